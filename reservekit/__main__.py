@@ -1,0 +1,5 @@
+"""`python -m reservekit`."""
+
+from reservekit.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""What is saved and loaded: tables, models, state, reports and pages."""

@@ -1,0 +1,76 @@
+"""Every failure that is not a bug. Each carries its remedy and its exit code."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+class ReservekitError(Exception):
+    """The root of reservekit's errors."""
+
+    exit_code = 1
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.remedy}".rstrip()
+
+
+class UsageError(ReservekitError):
+    """Options that are wrong or contradict each other, or a missing optional dependency."""
+
+    exit_code = 2
+
+
+class InputError(ReservekitError):
+    """A log, table, model or state file that cannot be used."""
+
+    exit_code = 3
+
+
+class MemoryLimitError(InputError):
+    """Work that would not fit in the memory limit."""
+
+
+class GuardrailError(ReservekitError):
+    """A guardrail refused the new table. `report` says what was found."""
+
+    exit_code = 4
+
+    def __init__(self, cause: str, remedy: str = "", report: dict[str, Any] | None = None) -> None:
+        super().__init__(cause, remedy)
+        self.report = report
+
+
+class OutputError(ReservekitError):
+    """An output that cannot be written, or a state file that another run holds."""
+
+    exit_code = 5
+
+
+def require(holds: bool, cause: str, remedy: str = "") -> None:
+    """Raise `UsageError` unless the condition holds."""
+    if not holds:
+        raise UsageError(cause, remedy)
+
+
+def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Raise `UsageError` unless the value is one of the choices."""
+    known = list(choices)
+    require(value in known, f"{option} cannot be {value!r}", f"Choose from {', '.join(known)}.")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, with a space after it, or nothing."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
+    return f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A user's value as it should appear in a message: quoted, escaped and short."""
+    text = "" if value is None else str(value)
+    return repr(text if len(text) <= width else text[: width - 3] + "...")

@@ -1,0 +1,1 @@
+"""One function a command: read, solve, measure. This is the Python API."""

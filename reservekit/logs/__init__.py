@@ -1,0 +1,1 @@
+"""Files to auctions: dialects, columns, checks and reduction."""

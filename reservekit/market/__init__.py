@@ -1,0 +1,1 @@
+"""The shared nouns: auctions, policies, who wins and what they pay."""

@@ -1,0 +1,113 @@
+"""Array types, and the sorting and grouping that the rest is built on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Flags = NDArray[np.bool_]
+Digests = NDArray[np.uint64]
+
+
+def order_by(*keys: Ints) -> Ints:
+    """The stable order by non-negative integer keys, the first key the most significant.
+
+    Keys and position are packed into as few words as hold them, since sorting plain words is
+    several times faster than an indirect sort.
+    """
+    count = len(keys[0])
+    if count == 0:
+        return np.zeros(0, np.int64)
+    position_bits = (count - 1).bit_length()
+    widths = [int(key.max()).bit_length() for key in keys]
+    if position_bits + sum(widths) > 63:
+        if len(keys) == 1:
+            return np.argsort(keys[0], kind="stable")
+        order = order_by(*keys[1:])
+        return order[order_by(keys[0][order])]
+    packed = keys[0].astype(np.int64)
+    for key, width in zip(keys[1:], widths[1:], strict=True):
+        packed <<= width
+        packed |= key
+    packed <<= position_bits
+    packed |= np.arange(count)
+    packed.sort()
+    packed &= (1 << position_bits) - 1
+    return packed
+
+
+def price_codes(prices: Floats) -> Ints:
+    """Non-negative integers that order and tie exactly as the prices do."""
+    if len(prices) and prices.min() >= 0:
+        for scale in (1e2, 1e4, 1e6):
+            if _on_lattice(prices[:64], scale) and prices.max() * scale < 2**40:
+                codes = np.rint(prices * scale)
+                if np.array_equal(codes / scale, prices):
+                    return codes.astype(np.int64)
+    return np.unique(prices, return_inverse=True)[1]
+
+
+def _on_lattice(prices: Floats, scale: float) -> bool:
+    return bool(prices.max() < 2**40) and np.array_equal(np.rint(prices * scale) / scale, prices)
+
+
+def run_starts(*columns: NDArray[Any]) -> Ints:
+    """Where each run of rows that agree in every column begins."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(changed)
+
+
+def run_lengths(starts: Ints, total: int) -> Ints:
+    """The length of each run, given where they begin."""
+    return np.diff(starts, append=total)
+
+
+def run_numbers(starts: Ints, total: int) -> Ints:
+    """For each row, the number of its run."""
+    return np.repeat(np.arange(len(starts)), run_lengths(starts, total))
+
+
+def factorize(codes: Ints) -> tuple[Ints, Ints]:
+    """The distinct non-negative codes in order, and each code's place among them."""
+    if len(codes) == 0 or codes.max() > 4 * len(codes) + 65_536:
+        return np.unique(codes, return_inverse=True)
+    seen = np.zeros(int(codes.max()) + 1, bool)
+    seen[codes] = True
+    return np.flatnonzero(seen), (np.cumsum(seen, dtype=np.int32) - 1)[codes]
+
+
+def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
+    """The sum of the values in each of `groups` groups."""
+    return np.bincount(group, values, groups).astype(np.float64, copy=False)
+
+
+def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
+    """For each row, the sum from it to the end of its run.
+
+    The running sum is brought back to zero between runs, so a run of cents loses no precision
+    beside a run of billions.
+    """
+    if len(values) == 0:
+        return values
+    ends = np.append(starts[1:], len(values))
+    totals = np.add.reduceat(values, starts)
+    padded = np.insert(values, starts, -totals)
+    sums = np.cumsum(padded[::-1])[::-1]
+    resets = starts + np.arange(len(starts))
+    left_over = np.append(sums[resets[1:]], 0.0)
+    return np.delete(sums, resets) - np.repeat(left_over, ends - starts)
+
+
+def scramble(words: Digests) -> Digests:
+    """A one-to-one mixing of 64-bit words (the SplitMix64 finaliser)."""
+    mixed = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    mixed ^= mixed >> np.uint64(31)
+    return mixed

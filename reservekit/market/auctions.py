@@ -1,0 +1,206 @@
+"""Auctions as arrays: the form in which every solver and measure sees a log."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Digests, Flags, Floats, Ints, order_by, price_codes, scramble
+
+ANY = "*"
+"""The key of a fallback row."""
+
+UNNAMED = -1
+"""The code of a bidder with no name, of no bidder at all, and of the fallback segment."""
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """What the segment and bidder codes stand for.
+
+    `segments` has one text column for each `--by` column and one row for each code; without
+    `--by` it is empty and there is one segment. `bidders` is sorted by bytes, so of two equal
+    bids the lower code wins.
+    """
+
+    segments: pl.DataFrame
+    bidders: pl.Series
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        return tuple(self.segments.columns)
+
+    @property
+    def segment_count(self) -> int:
+        return self.segments.height if self.by else 1
+
+    @property
+    def bidder_count(self) -> int:
+        return len(self.bidders)
+
+    def keys(self, segment: Ints, bidder: Ints | None = None) -> list[pl.Series]:
+        """The text columns for these codes, with `*` for `UNNAMED`."""
+        columns = [_spell(column, segment) for column in self.segments]
+        if bidder is not None:
+            columns.append(_spell(self.bidders, bidder).alias("bidder"))
+        return columns
+
+    def may_have_row(self, segment: Ints, bidder: Ints | None = None) -> Flags:
+        """Which codes can have a table row of their own: those with no `*` for a name."""
+        allowed = np.ones(len(segment), bool)
+        for column in self.keys(segment, bidder):
+            allowed &= (column != ANY).to_numpy()
+        return allowed
+
+    def pair(self, segment: Ints, bidder: Ints) -> Ints:
+        """One non-negative code for each segment and bidder, `UNNAMED` bidders included."""
+        return segment.astype(np.int64) * (self.bidder_count + 1) + (bidder + 1)
+
+    def unpair(self, pair: Ints) -> tuple[Ints, Ints]:
+        """The segments and bidders of codes made by `pair`."""
+        segment, bidder = np.divmod(pair, self.bidder_count + 1)
+        return segment, bidder - 1
+
+
+def _spell(names: pl.Series, codes: Ints) -> pl.Series:
+    return names.extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Bids:
+    """Every bidder's highest bid. Auction `a` has rows `start[a]:start[a + 1]`, the best first."""
+
+    start: Ints
+    bidder: Ints
+    price: Floats
+
+    @property
+    def auction(self) -> Ints:
+        """For each bid, the position of its auction."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def take(self, auctions: Ints) -> "Bids":
+        counts = self.start[auctions + 1] - self.start[auctions]
+        start = np.concatenate([[0], np.cumsum(counts)])
+        rows = np.repeat(self.start[auctions] - start[:-1], counts) + np.arange(start[-1])
+        return Bids(start, self.bidder[rows], self.price[rows])
+
+    @staticmethod
+    def concat(parts: Sequence["Bids"]) -> "Bids":
+        counts = np.concatenate([np.diff(part.start) for part in parts])
+        return Bids(
+            np.concatenate([[0], np.cumsum(counts)]),
+            np.concatenate([part.bidder for part in parts]),
+            np.concatenate([part.price for part in parts]),
+        )
+
+
+_ARRAYS = ("digest", "segment", "winner", "top", "second", "logged_weight", "logged_floor", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class Auctions:
+    """A batch of whole auctions. Every array has one entry an auction.
+
+    `top` and `second` are the two best bids of distinct bidders, 0 where there is none, and
+    `winner` made the top one. `key` is the auction's key as logged, and its name is the word to
+    call it by. `digest` is a hash of the key that is the same in every format and release.
+    `bids` and `features` are present only when the reader was asked for them.
+    """
+
+    names: Names
+    key: pl.Series
+    digest: Digests
+    segment: Ints
+    winner: Ints
+    top: Floats
+    second: Floats
+    logged_weight: Floats | None = None
+    logged_floor: Floats | None = None
+    time: Floats | None = None
+    bids: Bids | None = None
+    features: pl.DataFrame | None = None
+
+    def __len__(self) -> int:
+        return len(self.top)
+
+    @property
+    def weight(self) -> Floats:
+        return self._or_constant(self.logged_weight, 1.0)
+
+    @property
+    def floor(self) -> Floats:
+        return self._or_constant(self.logged_floor, 0.0)
+
+    def _or_constant(self, logged: Floats | None, value: float) -> Floats:
+        return np.broadcast_to(value, len(self)) if logged is None else logged
+
+    @property
+    def all_bids(self) -> Bids:
+        """`bids`, for code that asked the reader for them."""
+        if self.bids is None:
+            raise ValueError("these auctions were read without their bids")
+        return self.bids
+
+    @cached_property
+    def nbytes(self) -> int:
+        arrays = [getattr(self, name) for name in _ARRAYS]
+        if self.bids is not None:
+            arrays += [self.bids.start, self.bids.bidder, self.bids.price]
+        features = 0 if self.features is None else self.features.estimated_size()
+        text = self.key.estimated_size() + 16 * len(self) * (self.key.dtype == pl.String)
+        return int(sum(array.nbytes for array in arrays if array is not None) + features + text)
+
+    def label(self, position: int) -> str:
+        """One auction, as a message should name it."""
+        return f"{self.key.name} {self.key[position]}"
+
+    def draw(self, seed: int, purpose: str) -> Floats:
+        """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose."""
+        salt = scramble(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
+        return (scramble(self.digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
+
+    def take(self, rows: Ints | Flags) -> "Auctions":
+        """The auctions at these positions, or under this mask."""
+        index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows.astype(np.int64)
+        arrays: dict[str, Any] = {
+            name: array[index] for name in _ARRAYS if (array := getattr(self, name)) is not None
+        }
+        return replace(
+            self,
+            key=self.key.gather(index),
+            bids=None if self.bids is None else self.bids.take(index),
+            features=None if self.features is None else self.features[index],
+            **arrays,
+        )
+
+    def in_canonical_order(self) -> "Auctions":
+        """Sorted by segment and digest, an order that no shuffle of the log's rows can change."""
+        order = np.argsort(self.digest)
+        if (self.digest[order[1:]] == self.digest[order[:-1]]).any():
+            order = np.lexsort((self.winner, self.second, price_codes(self.top), self.digest))
+        return self.take(order[order_by(self.segment[order])])
+
+    @staticmethod
+    def concat(parts: Sequence["Auctions"]) -> "Auctions":
+        """Join batches that share their `names`."""
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in _ARRAYS
+            if getattr(first, name) is not None
+        }
+        features = [part.features for part in parts if part.features is not None]
+        return Auctions(
+            names=first.names,
+            key=pl.concat([part.key for part in parts]),
+            bids=None if first.bids is None else Bids.concat([part.all_bids for part in parts]),
+            features=pl.concat(features, how="vertical_relaxed") if features else None,
+            **arrays,
+        )

@@ -1,0 +1,102 @@
+"""Guardrails: which reserves a solver may choose."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import UsageError
+from reservekit.market.arrays import Floats
+from reservekit.market.auctions import ANY
+from reservekit.market.table import ReserveTable
+
+
+@dataclass(frozen=True)
+class Window:
+    """The least and greatest reserve allowed for each of some rows. Both are allowed prices."""
+
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The guardrails. `ladder` is sorted, and excludes `tick`."""
+
+    min_reserve: float = 0.0
+    max_reserve: float = math.inf
+    tick: float | None = None
+    ladder: tuple[float, ...] = ()
+    min_sell_through: float = 0.0
+    max_change: float | None = None
+    previous: ReserveTable | None = None
+    shrink: float = 1.0
+
+    def round_down(self, prices: Floats) -> Floats:
+        """The greatest price on the tick or ladder that is not above each; -inf if none."""
+        if self.ladder:
+            rungs = np.array([-np.inf, *self.ladder])
+            return rungs[np.searchsorted(rungs, prices, side="right") - 1]
+        if self.tick is None:
+            return prices
+        steps = np.rint(prices / self.tick)
+        return self._ticks(steps - (self._ticks(steps) > prices))
+
+    def round_up(self, prices: Floats) -> Floats:
+        """The least price on the tick or ladder that is not below each; inf if none."""
+        if self.ladder:
+            rungs = np.array([*self.ladder, np.inf])
+            return rungs[np.searchsorted(rungs, prices)]
+        return -self.round_down(-prices) + 0.0
+
+    def _ticks(self, steps: Floats) -> Floats:
+        """Multiples of the tick as they would be typed: 7 ticks of 0.1 are 0.7."""
+        numerator, denominator = Decimal(repr(self.tick)).as_integer_ratio()
+        return steps * float(numerator) / float(denominator)
+
+    def window(self, seller_value: float, floors: Floats, previous: Floats | None = None) -> Window:
+        """What is allowed for rows with these lowest logged floors and previous reserves.
+
+        `previous` is NaN where there was none. When limits conflict, the seller value and the
+        least and greatest reserve come first, then the logged floor, then the greatest change.
+        """
+        least = self.round_up(np.array([max(seller_value, self.min_reserve)]))[0]
+        most = self.round_down(np.array([self.max_reserve]))[0]
+        if not least <= most or least == math.inf:
+            raise UsageError(
+                "the limits leave no reserve to choose",
+                "Some price on the tick or ladder must be at least --seller-value and "
+                "--min-reserve, and at most --max-reserve.",
+            )
+        low = np.clip(self.round_up(floors), least, most)
+        high = np.full(len(floors), most)
+        if previous is None or self.max_change is None:
+            return Window(low, high)
+        known = ~np.isnan(previous)
+        centre = np.where(known, previous, 0.0)
+        down = self.round_up(_as_typed(centre * (1 - self.max_change)))
+        up = self.round_down(_as_typed(centre * (1 + self.max_change)))
+        up = np.clip(np.where(known, up, np.inf), low, high)
+        return Window(np.clip(down, low, up), up)
+
+    def previous_for(self, keys: list[pl.Series], count: int) -> Floats | None:
+        """What `--max-change` holds these rows to: NaN where the previous table had nothing."""
+        if self.previous is None or self.max_change is None:
+            return None
+        given = {column.name: column for column in keys}
+        stars = pl.repeat(ANY, count, eager=True)
+        frame = pl.DataFrame({key: given.get(key, stars) for key in self.previous.keys})
+        return self.previous.reserves_for(frame, count, missing=np.nan)
+
+    def shrunk(self, reserves: Floats, window: Window) -> Floats:
+        """The reserves scaled down by `shrink`, and still allowed."""
+        if self.shrink == 1:
+            return reserves
+        return np.clip(self.round_down(_as_typed(reserves * self.shrink)), window.low, window.high)
+
+
+def _as_typed(prices: Floats) -> Floats:
+    """A product without its binary noise, so that 10 * 1.1 is 11."""
+    return pl.Series(prices).round_sig_figs(14).to_numpy()

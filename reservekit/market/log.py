@@ -1,0 +1,115 @@
+"""A log of any size, seen as batches of auctions that can be folded into a result."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from reservekit.errors import MemoryLimitError
+from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.market.auctions import Auctions, Names
+
+T = TypeVar("T")
+
+
+class AuctionLog(ABC):
+    """Auctions that may lie in memory, on disk or across a cluster.
+
+    Code written with `fold` runs at any size and on any engine. `collect` is for solvers that
+    need every auction at once.
+    """
+
+    names: Names
+    memory_limit: float = math.inf
+
+    @abstractmethod
+    def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
+        """Measure each batch, and merge the results until one is left.
+
+        Both functions may run on other threads or machines, so they must be pure and must not
+        hold a log. `merge` is called on lists of any length, in no promised order. A batch may be
+        empty, and there is at least one.
+        """
+
+    def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
+        """The auctions that the function keeps."""
+        return _Subset(self, keep)
+
+    def total(self, measure: Callable[[Auctions], Any]) -> Any:
+        """The sum over batches of a number or an array."""
+        return self.fold(measure, sum)
+
+    @cached_property
+    def segment_sizes(self) -> Ints:
+        """How many auctions each segment has."""
+        count = self.names.segment_count
+        return self.total(lambda batch: np.bincount(batch.segment, minlength=count))
+
+    @property
+    def count(self) -> int:
+        return int(self.segment_sizes.sum())
+
+    @cached_property
+    def lowest_floors(self) -> Floats:
+        """Each segment's lowest logged floor, and last, at `UNNAMED`, that of the whole log."""
+        lowest = self.fold(_lowest_floors, np.minimum.reduce)
+        lowest = np.append(lowest, lowest.min())
+        return np.where(np.isfinite(lowest), lowest, 0.0)
+
+    def collect(self, overhead: float = 3.0) -> Auctions:
+        """Every auction, in canonical order.
+
+        `overhead` is the caller's peak memory as a multiple of the auctions' own size. Work that
+        would pass the memory limit is refused here, before it starts.
+        """
+        self.require_memory(overhead * self.total(lambda batch: batch.nbytes), "this solver")
+        batches = self.fold(lambda batch: [batch], lambda lists: [b for bs in lists for b in bs])
+        return Auctions.concat(batches).in_canonical_order()
+
+    def require_memory(self, needed: float, work: str) -> None:
+        """Refuse work that needs more bytes than the limit, and name the ways out."""
+        check_memory(needed, self.memory_limit, work)
+
+
+def check_memory(needed: float, limit: float, work: str) -> None:
+    """Raise `MemoryLimitError` if the bytes needed pass the limit."""
+    if needed > limit:
+        share = float(f"{0.8 * limit / needed:.1g}")
+        raise MemoryLimitError(
+            f"{work} needs about {needed / 1e6:,.0f} MB, and --memory-limit leaves it "
+            f"{limit / 1e6:,.0f} MB",
+            f"Fit on part of the auctions with --sample {share:g}, or raise --memory-limit.",
+        )
+
+
+def _lowest_floors(batch: Auctions) -> Floats:
+    lowest = np.full(batch.names.segment_count, np.inf)
+    if batch.logged_floor is not None:
+        np.minimum.at(lowest, batch.segment, batch.logged_floor)
+    return lowest
+
+
+class MemoryLog(AuctionLog):
+    """One batch of auctions, as a log."""
+
+    def __init__(self, auctions: Auctions) -> None:
+        self.names = auctions.names
+        self._auctions = auctions
+
+    def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
+        return merge([measure(self._auctions)])
+
+
+class _Subset(AuctionLog):
+    def __init__(self, whole: AuctionLog, keep: Callable[[Auctions], Flags]) -> None:
+        self.names = whole.names
+        self.memory_limit = whole.memory_limit
+        self._whole = whole
+        self._keep = keep
+
+    def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
+        keep = self._keep
+        return self._whole.fold(lambda batch: measure(batch.take(keep(batch))), merge)

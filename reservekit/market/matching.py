@@ -1,0 +1,122 @@
+"""Which row of a table applies to a key.
+
+The row with the fewest `*` wins, then the one whose left-most keys are exact.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Ints
+from reservekit.market.auctions import ANY, Names
+
+NO_ROW = -1
+_MOST_PAIRS_CACHED = 2_000_000
+
+
+def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
+    """The row of `rules` for each of the `count` rows of `keys`, or `NO_ROW`.
+
+    `rules` has only key columns, and `keys` has at least those. Both hold text.
+    """
+    found = np.full(count, NO_ROW)
+    for exact, rows in _patterns(rules):
+        _, place = _join(rules.select(exact), rows, keys, count)
+        found = np.where((found == NO_ROW) & (place >= 0), rows[place], found)
+    return found
+
+
+class RowFinder:
+    """`match_rows` for the segment and bidder codes of one log, at array speed."""
+
+    def __init__(self, rules: pl.DataFrame, names: Names) -> None:
+        self._width = names.bidder_count + 1 if "bidder" in rules.columns else 1
+        self._height = names.segment_count + 1
+        segments = pl.DataFrame(names.keys(np.append(np.arange(self._height - 1), -1)))
+        self._patterns = [
+            self._pattern(rules, exact, rows, segments, names) for exact, rows in _patterns(rules)
+        ]
+        self._cache: Ints | None = None
+        if self._height * self._width <= max(_MOST_PAIRS_CACHED, self._height):
+            segment, bidder = np.divmod(np.arange(self._height * self._width), self._width)
+            self._cache = self._search(segment, bidder).reshape(self._height, self._width)
+
+    def __call__(self, segment: Ints, bidder: Ints) -> Ints:
+        """The row for each pair of codes, or `NO_ROW`. `UNNAMED` meets only `*`."""
+        if self._cache is None:
+            return self._search(segment, bidder % self._width)
+        return self._cache[:, 0][segment] if self._width == 1 else self._cache[segment, bidder]
+
+    def _pattern(
+        self,
+        rules: pl.DataFrame,
+        exact: list[str],
+        rows: Ints,
+        segments: pl.DataFrame,
+        names: Names,
+    ) -> "_Pattern":
+        by = [column for column in exact if column != "bidder"]
+        rule_code, segment_code = _join(rules.select(by), rows, segments, self._height)
+        codes = rule_code * self._width
+        if "bidder" in exact:
+            bidder = names.bidders.alias("bidder").to_frame()
+            _, place = _join(bidder, np.arange(len(bidder)), rules[rows], len(rows))
+            codes = np.where(place >= 0, codes + place, np.iinfo(np.int64).max)
+        order = np.argsort(codes)
+        return _Pattern(segment_code, "bidder" in exact, codes[order], rows[order])
+
+    def _search(self, segment: Ints, bidder: Ints) -> Ints:
+        found = np.full(len(segment), NO_ROW)
+        for pattern in self._patterns:
+            code = pattern.segment_code[segment] * self._width + bidder * pattern.by_bidder
+            place = np.minimum(np.searchsorted(pattern.codes, code), len(pattern.codes) - 1)
+            matches = (found == NO_ROW) & (pattern.codes[place] == code)
+            found[matches] = pattern.rows[place[matches]]
+        return found
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """The rules that have `*` in the same columns, sorted by their code."""
+
+    segment_code: Ints
+    by_bidder: bool
+    codes: Ints
+    rows: Ints
+
+
+def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
+    """The exact columns and the rows of each pattern of `*`, the one that wins first."""
+    if rules.width == 0:
+        return [([], np.zeros(1, np.int64))]
+    pattern = np.zeros(rules.height, np.int64)
+    for column in rules:
+        pattern = 2 * pattern + (column == ANY).to_numpy()
+    ranked = sorted(np.unique(pattern).tolist(), key=lambda bits: (bits.bit_count(), bits))
+    return [
+        (
+            [name for at, name in enumerate(rules.columns, 1) if not bits >> rules.width - at & 1],
+            np.flatnonzero(pattern == bits),
+        )
+        for bits in ranked
+    ]
+
+
+def _join(table: pl.DataFrame, rows: Ints, keys: pl.DataFrame, count: int) -> tuple[Ints, Ints]:
+    """For `table[rows]` and for `keys`, the first place in `rows` with equal text, or -1."""
+    if table.width == 0:
+        return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
+    on = [f"key{at}" for at in range(table.width)]
+    own, asked = (
+        pl.DataFrame([frame[name].alias(key) for name, key in zip(table.columns, on, strict=True)])
+        for frame in (table[rows], keys)
+    )
+    first = own.with_row_index("place").unique(on, keep="first")
+
+    def places(frame: pl.DataFrame) -> Ints:
+        joined = frame.join(first, on=on, how="left", maintain_order="left")
+        return joined["place"].cast(pl.Int64).fill_null(-1).to_numpy()
+
+    return places(own), places(asked)

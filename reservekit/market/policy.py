@@ -1,0 +1,53 @@
+"""What every table and model has in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from reservekit.market.auctions import Auctions, Names
+from reservekit.market.rules import Outcome, second_price
+
+Auctioneer = Callable[[Auctions], Outcome]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What must be read from a log besides the top two bids."""
+
+    by: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    bidders: bool = False
+    all_bids: bool = False
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(
+            tuple(dict.fromkeys(self.by + other.by)),
+            tuple(dict.fromkeys(self.features + other.features)),
+            self.bidders or other.bidders,
+            self.all_bids or other.all_bids,
+        )
+
+
+class Policy(Protocol):
+    """A way to run auctions, stated in names so that it applies to any log."""
+
+    @property
+    def needs(self) -> Needs: ...
+
+    def bind(self, names: Names) -> Auctioneer:
+        """The function that runs the auctions of a log with these names."""
+
+
+@dataclass(frozen=True)
+class FlatReserve:
+    """The same reserve everywhere. At the seller value it is the baseline of every report."""
+
+    reserve: float
+
+    @property
+    def needs(self) -> Needs:
+        return Needs()
+
+    def bind(self, names: Names) -> Auctioneer:
+        return partial(second_price, reserve=self.reserve)

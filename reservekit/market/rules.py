@@ -1,0 +1,71 @@
+"""Who wins and what they pay. Each auction rule is defined here and nowhere else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats, Ints, run_starts
+from reservekit.market.auctions import UNNAMED, Auctions
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One entry an auction. `winner`, `bid` and `price` mean something only where `sold`.
+
+    `fallback` marks the auctions that a fallback reserve, or the lack of any, decided.
+    """
+
+    sold: Flags
+    winner: Ints
+    bid: Floats
+    price: Floats
+    fallback: Flags
+
+    def revenue(self, seller_value: float) -> Floats:
+        """What each auction earns, before weights."""
+        return np.where(self.sold, self.price, seller_value)
+
+    def welfare(self, seller_value: float) -> Floats:
+        """What the item is worth to whoever ends up with it, before weights."""
+        return np.where(self.sold, self.bid, seller_value)
+
+
+def second_price(
+    auctions: Auctions, reserve: Floats | float, fallback: Flags | bool = False
+) -> Outcome:
+    """The top bidder wins if it meets its reserve: the single and the lazy rule."""
+    hurdle = reserve if auctions.logged_floor is None else np.maximum(reserve, auctions.floor)
+    return Outcome(
+        sold=(auctions.top >= hurdle) & (auctions.top > 0),
+        winner=auctions.winner,
+        bid=auctions.top,
+        price=np.maximum(auctions.second, hurdle),
+        fallback=np.broadcast_to(fallback, len(auctions)),
+    )
+
+
+def eager(auctions: Auctions, reserve: Floats, fallback: Flags | bool = False) -> Outcome:
+    """Bids under their own reserve are removed first. The arguments have one entry a bid."""
+    bids = auctions.all_bids
+    auction = bids.auction
+    hurdle = np.maximum(reserve, auctions.floor[auction])
+    cleared = np.flatnonzero(bids.price >= hurdle)
+    first = run_starts(auction[cleared])
+    best, following = cleared[first], cleared[np.minimum(first + 1, len(cleared) - 1)]
+    sales = auction[best]
+    has_rival = (following != best) & (auction[following] == sales)
+
+    def spread(values: Floats) -> Floats:
+        full = np.zeros(len(auctions))
+        full[sales] = values
+        return full
+
+    winner = np.full(len(auctions), UNNAMED, np.int32)
+    winner[sales] = bids.bidder[best]
+    on_fallback = np.broadcast_to(fallback, len(auction))
+    decided_by_fallback = np.zeros(len(auctions), bool)
+    decided_by_fallback[auctions.top > 0] = on_fallback[bids.start[:-1][auctions.top > 0]]
+    decided_by_fallback[sales] = on_fallback[best]
+    bid = spread(bids.price[best])
+    price = spread(np.maximum(hurdle[best], np.where(has_rival, bids.price[following], 0.0)))
+    return Outcome(bid > 0, winner, bid, price, decided_by_fallback)

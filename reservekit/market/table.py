@@ -1,0 +1,112 @@
+"""The reserve table: reserves by segment and bidder, with `*` rows to fall back on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import UsageError
+from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.market.auctions import ANY, Auctions, Names
+from reservekit.market.matching import RowFinder, match_rows
+from reservekit.market.policy import Auctioneer, Needs
+from reservekit.market.rules import Outcome, eager, second_price
+
+MECHANISMS = ("single", "lazy", "eager", "first-price")
+
+
+@dataclass(frozen=True, eq=False)
+class ReserveTable:
+    """`frame` has the text key columns, then `reserve`, `mechanism`, and any others."""
+
+    frame: pl.DataFrame
+    mechanism: str
+
+    @staticmethod
+    def from_codes(
+        names: Names,
+        mechanism: str,
+        segment: Ints,
+        bidder: Ints | None,
+        reserve: Floats,
+        auctions: Ints,
+    ) -> "ReserveTable":
+        """The table with one row for each entry of the arrays. `UNNAMED` is written `*`."""
+        keys = names.keys(segment, bidder)
+        frame = pl.DataFrame([*keys, pl.Series("reserve", reserve, pl.Float64)]).with_columns(
+            mechanism=pl.lit(mechanism), auctions=pl.Series(auctions).cast(pl.Int64)
+        )
+        return ReserveTable(frame, mechanism).sorted()
+
+    @property
+    def keys(self) -> list[str]:
+        return self.frame.columns[: self.frame.get_column_index("reserve")]
+
+    @property
+    def key_frame(self) -> pl.DataFrame:
+        return pl.DataFrame([self.frame[key] for key in self.keys])
+
+    @property
+    def personalised(self) -> bool:
+        return "bidder" in self.keys
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(
+            by=tuple(key for key in self.keys if key != "bidder"),
+            bidders=self.personalised,
+            all_bids=self.personalised and self.mechanism == "eager",
+        )
+
+    @property
+    def reserves(self) -> Floats:
+        return self.frame["reserve"].to_numpy()
+
+    @property
+    def is_fallback(self) -> Flags:
+        """Which rows have a `*` among their keys."""
+        starred = np.zeros(self.frame.height, bool)
+        for key in self.keys:
+            starred |= (self.frame[key] == ANY).to_numpy()
+        return starred
+
+    def sorted(self) -> "ReserveTable":
+        if not self.keys:
+            return self
+        order = self.key_frame.select(pl.arg_sort_by(pl.all(), maintain_order=True))
+        return replace(self, frame=self.frame[order.to_series()])
+
+    def with_evidence(self, min_auctions: int) -> "ReserveTable":
+        """Without the rows fitted on fewer auctions. The all-`*` row always stays."""
+        catch_all = np.ones(self.frame.height, bool)
+        for key in self.keys:
+            catch_all &= (self.frame[key] == ANY).to_numpy()
+        keep = catch_all | (self.frame["auctions"] >= min_auctions).to_numpy()
+        return replace(self, frame=self.frame.filter(pl.Series(keep)))
+
+    def reserves_for(self, keys: pl.DataFrame, count: int, missing: float = 0.0) -> Floats:
+        """The reserve for each of the `count` rows of text keys."""
+        return np.append(self.reserves, missing)[match_rows(self.key_frame, keys, count)]
+
+    def finder(self, names: Names) -> RowFinder:
+        return RowFinder(self.key_frame, names)
+
+    def bind(self, names: Names) -> Auctioneer:
+        if self.mechanism == "first-price":
+            raise UsageError(
+                "a first-price table cannot be replayed, because bids change with the floor",
+                "Measure it live with tune-fpa, or pass --mechanism single to replay it under "
+                "second-price rules.",
+            )
+        find, per_bid = self.finder(names), self.needs.all_bids
+        reserve, fallback = np.append(self.reserves, 0.0), np.append(self.is_fallback, True)
+
+        def run(auctions: Auctions) -> Outcome:
+            if per_bid:
+                bids = auctions.all_bids
+                row = find(auctions.segment[bids.auction], bids.bidder)
+                return eager(auctions, reserve[row], fallback[row])
+            row = find(auctions.segment, auctions.winner)
+            return second_price(auctions, reserve[row], fallback[row])
+
+        return run

@@ -1,0 +1,1 @@
+"""What a policy earns, how sure that is, and what to warn of."""

@@ -1,0 +1,1 @@
+"""Auctions to a policy, with no I/O."""

@@ -1,0 +1,45 @@
+"""Revenue and sell-through against a single reserve."""
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import run_numbers, sum_by
+from reservekit.market.auctions import UNNAMED
+from reservekit.market.fit import FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.solvers.layers import segment_layers
+from reservekit.solvers.single import tally_segments
+from reservekit.solvers.sweep import Terms, sweep
+
+POINTS = 500
+
+
+def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
+    """The `--by` columns, `reserve`, `revenue` and `sell_through`; `*` is the whole log.
+
+    There is a row at the lower limit and at each distinct top or second bid above it. A segment
+    with more than `POINTS` of them keeps that many, evenly spread by rank, and its best.
+    """
+    count, spec = log.names.segment_count, FitSpec(seller_value)
+    weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
+    weights = np.append(weights, weights.sum())
+    frames = []
+    for layer in segment_layers(log, tally_segments(log)):
+        terms = Terms.of_tally(layer.tally, seller_value, with_sales=True)
+        swept = sweep(terms, spec.window(log, layer.segment))
+        row = run_numbers(swept.starts, len(swept.reserve))
+        rank = np.arange(len(row)) - swept.starts[row]
+        step = (POINTS - 1) / np.maximum(swept.sizes - 1, 1)[row]
+        keep = np.floor(rank * step + 1e-9) > np.floor((rank - 1) * step + 1e-9)
+        keep[swept.best()] = True
+        keep &= layer.eligible[row] & ((layer.auctions[row] > 0) | (layer.segment[row] == UNNAMED))
+        segment = layer.segment[row[keep]]
+        weight = weights[segment]
+        sales = np.zeros(len(row)) if swept.sales is None else swept.sales
+        columns = [
+            pl.Series("reserve", swept.reserve[keep]),
+            pl.Series("revenue", swept.value[keep] + seller_value * weight).round_sig_figs(14),
+            pl.Series("sell_through", sales[keep] / np.where(weight > 0, weight, 1.0)),
+        ]
+        frames.append(pl.DataFrame([*log.names.keys(segment), *columns]))
+    return pl.concat(frames)

@@ -1,0 +1,139 @@
+"""Tables built in layers: the whole log, then each segment, then each bidder in a segment.
+
+Every row of a layer is the sweep's optimum on that row's auctions. A row with too little
+evidence is left out, and its auctions meet the row above it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.errors import GuardrailError
+from reservekit.market.arrays import Flags, Floats, Ints, sum_by
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.limits import Window
+from reservekit.market.log import AuctionLog
+from reservekit.market.table import ReserveTable
+from reservekit.market.tally import Tally
+from reservekit.solvers.previous import held_to_previous
+from reservekit.solvers.sell_through import best_selling
+from reservekit.solvers.sweep import Terms, best_reserves, sweep
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Rows of one kind. Group `g` of the tally belongs to row `g`.
+
+    `parent` is the row of the layer above that each falls back on. `served` tallies the auctions
+    that the rows will meet, where those are not the ones they are fitted on.
+    """
+
+    tally: Tally
+    segment: Ints
+    bidder: Ints
+    auctions: Ints
+    parent: Ints
+    eligible: Flags
+    served: Tally | None = None
+
+
+def segment_layers(log: AuctionLog, by_segment: Tally) -> list[Layer]:
+    """The layers of single reserves: the whole log and, with `--by`, each segment."""
+    count, one = log.names.segment_count, np.zeros(1, np.int64)
+    whole = by_segment.regrouped(np.zeros_like(by_segment.group)) if log.names.by else by_segment
+    layers = [Layer(whole, one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool))]
+    if log.names.by:
+        segment, nobody = np.arange(count), np.full(count, UNNAMED)
+        eligible = log.names.may_have_row(segment)
+        layers.append(Layer(by_segment, segment, nobody, log.segment_sizes, nobody * 0, eligible))
+    return layers
+
+
+def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, Ints]:
+    """The distinct codes in the log, in order, and how often each comes."""
+
+    def merge(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
+        distinct, place = np.unique(np.concatenate([p[0] for p in parts]), return_inverse=True)
+        counts = sum_by(place, np.concatenate([p[1] for p in parts]), len(distinct))
+        return distinct, counts.astype(np.int64)
+
+    return log.fold(lambda batch: np.unique(codes(batch), return_counts=True), merge)
+
+
+def solve_layers(log: AuctionLog, spec: FitSpec, layers: Sequence[Layer], mechanism: str) -> Fit:
+    """Choose every row's reserve within the guardrails, and write the table."""
+    kept = [layer.eligible & (layer.auctions >= spec.min_auctions) for layer in layers]
+    kept[0] = layers[0].eligible
+    windows = [spec.window(log, layer.segment, layer.bidder) for layer in layers]
+    details = {}
+    if spec.limits.min_sell_through > 0:
+        reserves, gap = _selling_enough(log, spec, layers, kept, windows)
+        details = {"guardrails": {"sell_through_gap": gap}}
+    else:
+        reserves = [_own_optimum(spec, *pair) for pair in zip(layers, windows, strict=True)]
+
+    rows = np.concatenate(kept)
+    shrunk = [spec.limits.shrunk(*pair) for pair in zip(reserves, windows, strict=True)]
+    bidder = np.concatenate([layer.bidder for layer in layers])[rows]
+    table = ReserveTable.from_codes(
+        log.names,
+        mechanism,
+        np.concatenate([layer.segment for layer in layers])[rows],
+        None if mechanism == "single" else bidder,
+        np.concatenate(shrunk)[rows],
+        np.concatenate([layer.auctions for layer in layers])[rows],
+    )
+    table = held_to_previous(table, spec)
+    return Fit(table, table.frame, details)
+
+
+def _selling_enough(
+    log: AuctionLog,
+    spec: FitSpec,
+    layers: Sequence[Layer],
+    kept: Sequence[Flags],
+    windows: Sequence[Window],
+) -> tuple[list[Floats], float]:
+    """Each layer's reserves under `--min-sell-through`, and the last layer's gap.
+
+    Each layer meets the share by itself, with its left-out rows at their fallbacks. If those
+    fallbacks leave too little to sell, they drop to their lower limits.
+    """
+    weight = float(log.total(lambda batch: batch.weight.sum()))
+    required = spec.limits.min_sell_through * weight
+    for first_free in range(len(layers)):
+        reserves: list[Floats] = []
+        gap = 0.0
+        for depth, (layer, own, window) in enumerate(zip(layers, kept, windows, strict=True)):
+            fixed = reserves[-1][layer.parent] if reserves else window.low
+            low = np.where(own, window.low, fixed)
+            high = np.where(own, window.high, fixed)
+            if depth < first_free:
+                reserves.append(low)
+                continue
+            served = layer.served or layer.tally
+            if layer.served is not None:
+                high = _own_optimum(spec, layer, Window(low, high))
+            terms = Terms.of_tally(served, spec.seller_value, with_sales=True)
+            swept = sweep(terms, Window(low, high), spec.limits)
+            if (found := best_selling(swept, required)) is None:
+                break
+            reserves.append(swept.reserve[found[0]])
+            gap = found[1]
+        else:
+            return reserves, gap
+    raise cannot_sell(spec.limits.min_sell_through)
+
+
+def _own_optimum(spec: FitSpec, layer: Layer, window: Window) -> Floats:
+    return best_reserves(Terms.of_tally(layer.tally, spec.seller_value), window, spec.limits)[0]
+
+
+def cannot_sell(share: float) -> GuardrailError:
+    """The error for a `--min-sell-through` that no allowed reserves meet."""
+    return GuardrailError(
+        f"even the lowest reserves allowed sell less than {share:.1%} of the auctions",
+        "Lower --min-sell-through, or loosen the limits that hold reserves up.",
+    )

@@ -1,0 +1,69 @@
+"""One reserve for each bidder, applied after the winner is chosen (Paes Leme et al.).
+
+A lazy reserve touches only the auctions that its bidder tops, so the problem splits into one
+sweep for each winner (Proposition 5.1). Monopoly prices are the sweep on all of a bidder's bids,
+with no second bids.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reservekit.market.arrays import Ints
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.tally import Tally, tally_log
+from reservekit.solvers.layers import Layer, count_by, segment_layers, solve_layers
+
+
+def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit:
+    """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
+    wins = _tally_wins(log)
+    return _solve(log, spec, wins, _bidder_layer(log, wins, *count_by(log, _winners)))
+
+
+def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
+    """The price that would earn most from each bidder alone. `auctions` counts its bids."""
+    wins = _tally_wins(log)
+    pairs, counts = count_by(log, _bidders)
+    layer = _bidder_layer(log, tally_log(log, _tally_bids), pairs, counts)
+    return _solve(log, spec, wins, replace(layer, served=_numbered(wins, pairs)))
+
+
+def _solve(log: AuctionLog, spec: FitSpec, wins: Tally, bidders: Layer) -> Fit:
+    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0]))
+    return solve_layers(log, spec, [*layers, bidders] if len(bidders.segment) else layers, "lazy")
+
+
+def _bidder_layer(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Layer:
+    segment, bidder = log.names.unpair(pairs)
+    eligible = log.names.may_have_row(segment, bidder)
+    return Layer(_numbered(tally, pairs), segment, bidder, counts, segment, eligible)
+
+
+def _numbered(tally: Tally, pairs: Ints) -> Tally:
+    """The tally with its groups numbered by their place in `pairs`, which has them all."""
+    sizes = np.diff(np.searchsorted(tally.group, pairs), append=len(tally.group))
+    return replace(tally, group=np.repeat(np.arange(len(pairs)), sizes))
+
+
+def _tally_wins(log: AuctionLog) -> Tally:
+    return tally_log(log, lambda batch: Tally.of_auctions(batch, _winners(batch)))
+
+
+def _winners(batch: Auctions) -> Ints:
+    return batch.names.pair(batch.segment, batch.winner)
+
+
+def _bidders(batch: Auctions) -> Ints:
+    return batch.names.pair(batch.segment[batch.all_bids.auction], batch.all_bids.bidder)
+
+
+def _tally_bids(batch: Auctions) -> Tally:
+    price, auction = batch.all_bids.price, batch.all_bids.auction
+    floor = batch.floor[auction]
+    live = price >= floor
+    return Tally.of_sales(
+        _bidders(batch)[live], price[live], floor[live], batch.weight[auction][live]
+    )

@@ -1,0 +1,16 @@
+"""One reserve for each segment: the exact optimum on the top two bids (Coey et al., section 2)."""
+
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.tally import Tally, tally_log
+from reservekit.solvers.layers import segment_layers, solve_layers
+
+
+def solve_single(log: AuctionLog, spec: FitSpec) -> Fit:
+    """The best single reserve for each segment, and for the whole log as the fallback."""
+    return solve_layers(log, spec, segment_layers(log, tally_segments(log)), "single")
+
+
+def tally_segments(log: AuctionLog) -> Tally:
+    """The log's tally, with a group for each segment."""
+    return tally_log(log, lambda batch: Tally.of_auctions(batch, batch.segment))

@@ -1,0 +1,122 @@
+"""The exact one-dimensional optimum that the other solvers share.
+
+For each group, over the allowed reserves r, maximise
+
+    value(r) = sum, over the group's terms with price >= r, of slope * r + constant
+
+A top bid h of weight w is the term (h, w, -w * seller_value) and a second bid s is the term
+(s, -w, w * s); `value` is then revenue less what the seller would have by selling nothing.
+The maximum lies at a term's price or at the lower limit, so one sort and two running sums give
+all of it, for all groups at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.market.arrays import (
+    Floats,
+    Ints,
+    order_by,
+    price_codes,
+    run_lengths,
+    run_starts,
+    sums_to_run_end,
+)
+from reservekit.market.limits import Limits, Window
+from reservekit.market.tally import Tally
+
+TOLERANCE = 1e-11
+"""Values this close, relatively, are tied, so that summation order cannot pick the reserve."""
+
+_ANY_PRICE = Limits()
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Sorted by group and then by price. `sales` is the weight sold while a term counts."""
+
+    group: Ints
+    price: Floats
+    slope: Floats
+    constant: Floats
+    sales: Floats | None = None
+
+    @staticmethod
+    def of(group: Ints, price: Floats, slope: Floats, constant: Floats) -> "Terms":
+        """From terms in any order."""
+        order = order_by(group, price_codes(price))
+        return Terms(group[order], price[order], slope[order], constant[order])
+
+    @staticmethod
+    def of_tally(tally: Tally, seller_value: float, *, with_sales: bool = False) -> "Terms":
+        constant = tally.seconds * tally.price - seller_value * tally.tops
+        sales = tally.tops if with_sales else None
+        return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Every reserve that could be best, rising within each group, and its value.
+
+    Group `g` begins at `starts[g]` with its lower limit.
+    """
+
+    starts: Ints
+    reserve: Floats
+    value: Floats
+    sales: Floats | None
+
+    def best(self, value: Floats | None = None) -> Ints:
+        """For each group, the position of the lowest reserve that has the greatest value."""
+        value = self.value if value is None else value
+        peak = np.maximum.reduceat(value, self.starts)
+        good_enough = np.repeat(peak - TOLERANCE * np.abs(peak), self.sizes)
+        tied = np.flatnonzero(value >= good_enough)
+        return tied[np.searchsorted(tied, self.starts)]
+
+    @property
+    def sizes(self) -> Ints:
+        return run_lengths(self.starts, len(self.reserve))
+
+
+def sweep(terms: Terms, window: Window, limits: Limits = _ANY_PRICE) -> Sweep:
+    """Evaluate groups 0 to `len(window.low) - 1` inside their windows, on the tick or ladder."""
+    groups = np.arange(len(window.low))
+    price = limits.round_down(terms.price)
+    if np.isfinite(window.high).any():
+        price = np.minimum(price, window.high[terms.group])
+    counts = price >= window.low[terms.group]
+    kept = slice(None) if counts.all() else np.flatnonzero(counts)
+    first = np.searchsorted(terms.group[kept], groups)
+    price = np.insert(price[kept], first, window.low)
+    starts = first + groups
+    distinct = np.zeros(len(price), bool)
+    distinct[run_starts(price)] = True
+    distinct[starts] = True
+    candidates = np.flatnonzero(distinct)
+
+    def from_here_up(values: Floats) -> Floats:
+        return sums_to_run_end(np.insert(values[kept], first, 0.0), starts)[candidates]
+
+    reserve = price[candidates]
+    return Sweep(
+        starts=np.searchsorted(candidates, starts),
+        reserve=reserve,
+        value=reserve * from_here_up(terms.slope) + from_here_up(terms.constant),
+        sales=None if terms.sales is None else from_here_up(terms.sales),
+    )
+
+
+def best_reserves(
+    terms: Terms, window: Window, limits: Limits = _ANY_PRICE
+) -> tuple[Floats, Floats]:
+    """Each group's best reserve and its value."""
+    swept = sweep(terms, window, limits)
+    best = swept.best()
+    return swept.reserve[best], swept.value[best]
+
+
+def open_window(groups: int, low: float = 0.0) -> Window:
+    """No limit but the lower one."""
+    return Window(np.full(groups, low), np.full(groups, np.inf))
