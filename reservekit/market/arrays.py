@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -101,6 +102,11 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
     resets = starts + np.arange(len(starts))
     left_over = np.append(sums[resets[1:]], 0.0)
     return np.delete(sums, resets) - np.repeat(left_over, ends - starts)
+
+
+def as_typed(values: Floats, digits: int = 14) -> Floats:
+    """Sums or products without their binary noise, so that 10 * 1.1 is 11."""
+    return pl.Series(values).round_sig_figs(digits).to_numpy()
 
 
 def scramble(words: Digests) -> Digests:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from reservekit.errors import quoted, require
 from reservekit.market.arrays import Digests, Flags, Floats, Ints, order_by, price_codes, scramble
 
 ANY = "*"
@@ -16,6 +17,15 @@ ANY = "*"
 
 UNNAMED = -1
 """The code of a bidder with no name, of no bidder at all, and of the fallback segment."""
+
+KEY_JOINER = "\x1f"
+"""What stands between the parts of a composite auction key."""
+
+
+def key_label(keys: pl.Series, position: int) -> str:
+    """An auction key as a message should give it, after the name of its column."""
+    key = keys[position]
+    return f"{keys.name} {quoted(key.replace(KEY_JOINER, ' / ')) if isinstance(key, str) else key}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,13 @@ class Names:
         if bidder is not None:
             columns.append(_spell(self.bidders, bidder).alias("bidder"))
         return columns
+
+    def frame(self, segment: Ints, bidder: Ints | None = None, /, **columns: Any) -> pl.DataFrame:
+        """The keys of these codes, and then the given columns."""
+        for name in self.by:
+            require(name not in columns, f"--by cannot be {name!r}, a column of this table")
+        values = [pl.Series(name, column, nan_to_null=True) for name, column in columns.items()]
+        return pl.DataFrame([*self.keys(segment, bidder), *values])
 
     def may_have_row(self, segment: Ints, bidder: Ints | None = None) -> Flags:
         """Which codes can have a table row of their own: those with no `*` for a name."""
@@ -155,9 +172,12 @@ class Auctions:
         text = self.key.estimated_size() + 16 * len(self) * (self.key.dtype == pl.String)
         return int(sum(array.nbytes for array in arrays if array is not None) + features + text)
 
+    def renamed(self, names: Names) -> "Auctions":
+        return replace(self, names=names)
+
     def label(self, position: int) -> str:
         """One auction, as a message should name it."""
-        return f"{self.key.name} {self.key[position]}"
+        return key_label(self.key, position)
 
     def draw(self, seed: int, purpose: str) -> Floats:
         """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose."""

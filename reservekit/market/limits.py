@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.errors import UsageError
-from reservekit.market.arrays import Floats
+from reservekit.market.arrays import Floats, as_typed
 from reservekit.market.auctions import ANY
 from reservekit.market.table import ReserveTable
 
@@ -76,8 +76,8 @@ class Limits:
             return Window(low, high)
         known = ~np.isnan(previous)
         centre = np.where(known, previous, 0.0)
-        down = self.round_up(_as_typed(centre * (1 - self.max_change)))
-        up = self.round_down(_as_typed(centre * (1 + self.max_change)))
+        down = self.round_up(as_typed(centre * (1 - self.max_change)))
+        up = self.round_down(as_typed(centre * (1 + self.max_change)))
         up = np.clip(np.where(known, up, np.inf), low, high)
         return Window(np.clip(down, low, up), up)
 
@@ -94,9 +94,4 @@ class Limits:
         """The reserves scaled down by `shrink`, and still allowed."""
         if self.shrink == 1:
             return reserves
-        return np.clip(self.round_down(_as_typed(reserves * self.shrink)), window.low, window.high)
-
-
-def _as_typed(prices: Floats) -> Floats:
-    """A product without its binary noise, so that 10 * 1.1 is 11."""
-    return pl.Series(prices).round_sig_figs(14).to_numpy()
+        return np.clip(self.round_down(as_typed(reserves * self.shrink)), window.low, window.high)

@@ -24,6 +24,7 @@ class AuctionLog(ABC):
 
     names: Names
     memory_limit: float = math.inf
+    has_floors: bool = True
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
@@ -40,7 +41,7 @@ class AuctionLog(ABC):
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:
         """The sum over batches of a number or an array."""
-        return self.fold(measure, sum)
+        return self.fold(measure, lambda parts: sum(parts))
 
     @cached_property
     def segment_sizes(self) -> Ints:
@@ -55,6 +56,8 @@ class AuctionLog(ABC):
     @cached_property
     def lowest_floors(self) -> Floats:
         """Each segment's lowest logged floor, and last, at `UNNAMED`, that of the whole log."""
+        if not self.has_floors:
+            return np.zeros(self.names.segment_count + 1)
         lowest = self.fold(_lowest_floors, np.minimum.reduce)
         lowest = np.append(lowest, lowest.min())
         return np.where(np.isfinite(lowest), lowest, 0.0)
@@ -107,6 +110,7 @@ class _Subset(AuctionLog):
     def __init__(self, whole: AuctionLog, keep: Callable[[Auctions], Flags]) -> None:
         self.names = whole.names
         self.memory_limit = whole.memory_limit
+        self.has_floors = whole.has_floors
         self._whole = whole
         self._keep = keep
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Literal, Protocol
 
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
@@ -12,11 +12,24 @@ Auctioneer = Callable[[Auctions], Outcome]
 
 
 @dataclass(frozen=True)
+class Feature:
+    """A column that describes an auction.
+
+    A `number` is read as Float64 with null for missing, a `price` likewise and scaled as bids
+    are, and a `category` as text with "" for missing. `auto` is a number if the log's first rows
+    all are, and a category otherwise.
+    """
+
+    name: str
+    kind: Literal["auto", "number", "price", "category"] = "auto"
+
+
+@dataclass(frozen=True)
 class Needs:
     """What must be read from a log besides the top two bids."""
 
     by: tuple[str, ...] = ()
-    features: tuple[str, ...] = ()
+    features: tuple[Feature, ...] = ()
     bidders: bool = False
     all_bids: bool = False
 

@@ -73,8 +73,7 @@ class ReserveTable:
     def sorted(self) -> "ReserveTable":
         if not self.keys:
             return self
-        order = self.key_frame.select(pl.arg_sort_by(pl.all(), maintain_order=True))
-        return replace(self, frame=self.frame[order.to_series()])
+        return replace(self, frame=self.frame.sort(pl.nth(range(len(self.keys)))))
 
     def with_evidence(self, min_auctions: int) -> "ReserveTable":
         """Without the rows fitted on fewer auctions. The all-`*` row always stays."""

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import run_numbers, sum_by
+from reservekit.market.arrays import as_typed, run_numbers, sum_by
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
@@ -36,10 +36,12 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
         segment = layer.segment[row[keep]]
         weight = weights[segment]
         sales = np.zeros(len(row)) if swept.sales is None else swept.sales
-        columns = [
-            pl.Series("reserve", swept.reserve[keep]),
-            pl.Series("revenue", swept.value[keep] + seller_value * weight).round_sig_figs(14),
-            pl.Series("sell_through", sales[keep] / np.where(weight > 0, weight, 1.0)),
-        ]
-        frames.append(pl.DataFrame([*log.names.keys(segment), *columns]))
+        frames.append(
+            log.names.frame(
+                segment,
+                reserve=swept.reserve[keep],
+                revenue=as_typed(swept.value[keep] + seller_value * weight),
+                sell_through=sales[keep] / np.where(weight > 0, weight, 1.0),
+            )
+        )
     return pl.concat(frames)

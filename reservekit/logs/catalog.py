@@ -1,0 +1,89 @@
+"""One set of codes for the segments and bidders of a whole log.
+
+Each block names its own. The catalog numbers them as they arrive, and once all have arrived,
+in the order of their bytes, so that the final codes do not depend on the order of the rows.
+"""
+
+from dataclasses import dataclass, replace
+from threading import Lock
+
+import numpy as np
+import polars as pl
+
+from reservekit.logs.rows import Rows
+from reservekit.market.arrays import Ints
+from reservekit.market.auctions import UNNAMED, Auctions, Names
+
+
+@dataclass(frozen=True)
+class Recoding:
+    """The new code for each old one. `bidder` ends with `UNNAMED`, which so maps to itself."""
+
+    names: Names
+    segment: Ints
+    bidder: Ints
+
+    def rows(self, rows: Rows) -> Rows:
+        frame = rows.frame.with_columns(
+            segment=pl.Series(self.segment.take(rows.frame["segment"].to_numpy())),
+            bidder=pl.Series(self.bidder.take(rows.frame["bidder"].to_numpy())),
+        )
+        return Rows(frame, self.names)
+
+    def auctions(self, auctions: Auctions) -> Auctions:
+        bids = auctions.bids
+        return replace(
+            auctions,
+            names=self.names,
+            segment=self.segment.take(auctions.segment),
+            winner=self.bidder.take(auctions.winner),
+            bids=None if bids is None else replace(bids, bidder=self.bidder.take(bids.bidder)),
+        )
+
+
+class Catalog:
+    def __init__(self, by: tuple[str, ...]) -> None:
+        self._by = by
+        self._segments = _Register(len(by))
+        self._bidders = _Register(1)
+        self._lock = Lock()
+        self.pending = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
+
+    def adopt(self, names: Names) -> Recoding:
+        """From a block's codes to codes by arrival, which have no names until `finish`."""
+        with self._lock:
+            segment = self._segments.codes(names.segments) if self._by else np.zeros(1, np.int32)
+            bidder = self._bidders.codes(names.bidders.to_frame())
+        return Recoding(self.pending, segment, np.append(bidder, np.int32(UNNAMED)))
+
+    def finish(self) -> Recoding:
+        """From codes by arrival to the final ones."""
+        bidders, bidder = self._bidders.sorted(("bidder",))
+        segments = pl.DataFrame()
+        segment: Ints = np.zeros(1, np.int32)
+        if self._by:
+            segments, segment = self._segments.sorted(self._by)
+        names = Names(segments, bidders.to_series())
+        return Recoding(names, segment, np.append(bidder, np.int32(UNNAMED)))
+
+
+class _Register:
+    def __init__(self, width: int) -> None:
+        self._on = [f"key{at}" for at in range(width)]
+        self._known = pl.DataFrame(schema={"code": pl.UInt32} | dict.fromkeys(self._on, pl.String))
+
+    def codes(self, distinct: pl.DataFrame) -> Ints:
+        asked = pl.DataFrame(dict(zip(self._on, distinct, strict=True)))
+        found = asked.join(self._known, on=self._on, how="left", maintain_order="left")["code"]
+        codes = found.fill_null(0).to_numpy().astype(np.int32)
+        if found.has_nulls():
+            new = asked.filter(found.is_null()).with_row_index("code", self._known.height)
+            codes[found.is_null().to_numpy()] = new["code"].to_numpy()
+            self._known = pl.concat([self._known, new], rechunk=True)
+        return codes
+
+    def sorted(self, names: tuple[str, ...]) -> tuple[pl.DataFrame, Ints]:
+        ordered = self._known.sort(self._on)
+        rank = np.zeros(ordered.height, np.int32)
+        rank[ordered["code"].to_numpy()] = np.arange(ordered.height)
+        return pl.DataFrame(dict(zip(names, ordered.drop("code"), strict=True))), rank

@@ -1,0 +1,100 @@
+"""A block's cells as checked arrays, with a record of the rows that cannot be used."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, quoted
+from reservekit.logs.census import MOST_REJECTS_LISTED
+from reservekit.logs.keys import as_text
+from reservekit.logs.numbers import NumberStyle, scaled
+from reservekit.logs.source import Block, Fault, Source
+from reservekit.logs.where import RowFilter
+from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.market.policy import Feature
+
+LARGEST = 1e50
+"""Sums of squares of numbers up to this size stay finite."""
+
+_NUMBER_REMEDY = "Mend the cell, or say how numbers are written with --decimal."
+
+
+class Cells:
+    """Reads columns of one block. Each method marks the rows that it finds bad."""
+
+    def __init__(self, block: Block, styles: Mapping[str, NumberStyle], scale: float = 1.0) -> None:
+        self.block, self._styles, self._scale = block, styles, scale
+        self.faults = list(block.faults)
+        self.rejected = len(self.faults)
+        self.bad = np.zeros(block.frame.height, bool)
+        self.currencies: set[str] = set()
+
+    def column(self, name: str) -> pl.Series:
+        return self.block.frame.get_column(name)
+
+    def refuse(
+        self,
+        wrong: Flags | None,
+        cells: pl.Series,
+        cause: str,
+        remedy: str,
+        row: Ints | None = None,
+    ) -> None:
+        """Mark the rows of the `wrong` cells. `row` gives each cell's row, if they differ."""
+        if wrong is None or not wrong.any():
+            return
+        places = np.flatnonzero(wrong)
+        rows, first = np.unique(places if row is None else row[places], return_index=True)
+        fresh = ~self.bad[rows]
+        rows, places = rows[fresh], places[first][fresh][:MOST_REJECTS_LISTED]
+        self.bad[rows] = True
+        self.rejected += len(rows)
+        for line, cell in zip(self.block.lines[rows].tolist(), cells.gather(places), strict=False):
+            shown = quoted(repr(cell).removesuffix(".0") if isinstance(cell, float) else cell)
+            self.faults.append(
+                Fault(line, f"{shown} in column {quoted(cells.name)} {cause}", remedy)
+            )
+
+    def keep_matching(self, condition: RowFilter) -> None:
+        """Drop the rows that `--where` leaves out, so that nothing in them is checked."""
+        keep, undecided = condition.apply(self.block.frame)
+        for name, wrong in undecided.items():
+            cause = "is not of the type that --where compares it with"
+            self.refuse(wrong, self.column(name), cause, "Mend the cell.")
+        self.block, self.bad = self.block.filter(keep), self.bad[keep]
+
+    def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Floats:
+        """Numbers that cannot be negative, such as prices and weights. NaN where missing."""
+        values = self._numbers(cells, what, row, count_currency=what != "weight")
+        if len(values) and not (values.min() >= 0 and values.max() <= LARGEST):
+            self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
+            self.refuse(values > LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
+        return values
+
+    def prices(self, cells: pl.Series, what: str = "price", row: Ints | None = None) -> Floats:
+        return scaled(self.amounts(cells, what, row), self._scale)
+
+    def feature(self, name: str, feature: Feature) -> pl.Series:
+        cells = self.column(name)
+        if feature.kind == "category":
+            return as_text(cells).alias(feature.name)
+        values = self._numbers(cells, "number", None, count_currency=False)
+        self.refuse(np.abs(values) > LARGEST, cells, "is an infinite number", "Empty the cell.")
+        values = scaled(values, self._scale) if feature.kind == "price" else values
+        return pl.Series(feature.name, values, nan_to_null=True)
+
+    def _numbers(
+        self, cells: pl.Series, what: str, row: Ints | None, count_currency: bool
+    ) -> Floats:
+        numbers = self._styles[cells.name].read(cells)
+        self.refuse(numbers.unreadable, cells, f"is not a readable {what}", _NUMBER_REMEDY, row)
+        if count_currency:
+            self.currencies |= numbers.currencies
+        return numbers.values
+
+    def stop_at_fault(self, source: Source, way_out: str = "") -> None:
+        """Raise the error for the first bad row, if there is one."""
+        if self.faults:
+            first = min(self.faults, key=lambda fault: fault.line)
+            raise InputError(f"{source.place(first.line)}: {first.cause}", first.remedy + way_out)

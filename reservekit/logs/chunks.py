@@ -1,0 +1,82 @@
+"""Text cut into chunks of whole records, which threads can parse apart."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.errors import InputError
+from reservekit.logs.streams import LINE_LIMIT, Utf8Reader
+
+QUOTE, NEWLINE, RETURN = b'"\n\r'
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """`data` ends with a line feed. `regular` says that its quotes follow RFC 4180."""
+
+    data: bytes
+    first_line: int
+    lines: int
+    regular: bool = True
+
+
+def cut(
+    text: Utf8Reader, name: str, size: int, delimiter: str | None = None, skip: int = 0
+) -> Iterator[Chunk]:
+    """The chunks after `skip` lines. With a delimiter, a quoted line break ends no record."""
+    rest, line, more = b"", 1, True
+    while more:
+        fresh = text.read(size)
+        more = bool(fresh)
+        data = rest + fresh if more or not rest else rest + b"\n"
+        _check_line_lengths(data, name, line)
+        start = 0
+        while line <= skip and (end := data.find(b"\n", start)) >= 0:
+            start, line = end + 1, line + 1
+        data = data[start:]
+        end, regular = last_record_end(data, delimiter) if line > skip else (0, True)
+        whole, rest = data[:end], data[end:]
+        if whole:
+            lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == NEWLINE))
+            yield Chunk(whole, line, lines, regular)
+            line += lines
+        if rest and (not more or len(rest) > LINE_LIMIT):
+            raise InputError(
+                f"{name}, line {line}: a quoted cell is not closed"
+                + (" within 2 MB" if more else " when the file ends"),
+                "Close the quote. If the file is cut off, fetch it again.",
+            )
+
+
+def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
+    """Where the last whole record ends, and whether the quotes before that are regular."""
+    end = data.rfind(b"\n") + 1
+    if delimiter is None or data.find(b'"', 0, end) < 0:
+        return end, True
+    octets = np.frombuffer(data, np.uint8, end)
+    quotes = np.flatnonzero(octets == QUOTE)
+    may_touch = np.zeros(256, bool)
+    may_touch[[ord(delimiter), QUOTE, NEWLINE, RETURN]] = True
+    if may_touch[octets[quotes[0::2] - 1]].all() and may_touch[octets[quotes[1::2] + 1]].all():
+        while (before := int(np.searchsorted(quotes, end))) % 2:
+            end = data.rfind(b"\n", 0, int(quotes[before - 1])) + 1
+        return end, True
+    mark = re.escape(delimiter.encode())
+    cell = rb'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^%s\n]*+' % mark
+    records = re.match(rb"(?:%s(?:%s%s)*+\n)*+" % (cell, mark, cell), data)
+    return (records.end() if records else 0), False
+
+
+def _check_line_lengths(data: bytes, name: str, first_line: int) -> None:
+    start = 0
+    while len(data) - start > LINE_LIMIT:
+        end = data.rfind(b"\n", start, start + LINE_LIMIT + 1)
+        if end < 0:
+            line = first_line + data.count(b"\n", 0, start)
+            raise InputError(
+                f"{name}, line {line}: the line is longer than the limit of 2 MB",
+                "Check that this is a log with one record a line.",
+            )
+        start = end + 1

@@ -1,0 +1,151 @@
+"""CSV and its kin.
+
+Polars parses a chunk once its fields have been counted, since polars itself pads short rows and
+shifts long ones. A chunk with anything irregular goes through the `csv` module instead.
+"""
+
+import csv
+import io
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.logs.chunks import NEWLINE, QUOTE, RETURN, Chunk
+from reservekit.logs.header import allow_long_cells, find_header, no_header
+from reservekit.logs.options import LogOptions
+from reservekit.logs.source import Block, Fault, Request, numbered
+from reservekit.logs.text import TextFile, TextSource
+from reservekit.market.arrays import Ints
+
+_HEAD_BYTES = 2**18
+_COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
+
+
+@dataclass(kw_only=True)
+class DelimitedSource(TextSource):
+    delimiter: str = ","
+
+    @staticmethod
+    def of(
+        text: TextFile, options: LogOptions, expected: Collection[str]
+    ) -> "DelimitedSource | None":
+        """None for a file with nothing in it."""
+        name = text.file.name
+        chunks = text.chunks(_HEAD_BYTES, skip=options.skip_rows or 0)
+        head = next((chunk for chunk, _ in chunks), None)
+        if head is None:
+            return None
+        lines = head.data.decode(errors="replace")
+        header = find_header(lines, name, expected, options.delimiter_mark, options.skip_rows)
+        if header is None:
+            if lines.strip(" \t\r\n,;") or next(chunks, None):
+                raise no_header(name)
+            return None
+        dialect = {"format": "csv", **text.dialect, "skip_rows": header.above}
+        if len(header.cells) > 1:
+            dialect["delimiter"] = header.delimiter
+        return DelimitedSource(
+            name=name,
+            own_columns=header.names,
+            size=text.file.size,
+            partition=text.file.partition,
+            dialect=dialect,
+            text=text,
+            delimiter=header.delimiter,
+            skip=header.end,
+        )
+
+    def _parse(self, chunk: Chunk, request: Request) -> Block:
+        if chunk.regular and not _has_lone_return(chunk.data):
+            for numbers in dict.fromkeys([request.numbers, frozenset[str]()]):
+                try:
+                    block = self._parse_regular(chunk, request.columns, numbers)
+                except (pl.exceptions.PolarsError, OSError):
+                    continue
+                if block is not None:
+                    return block
+                break
+        return self._parse_carefully(chunk, request.columns)
+
+    def _parse_regular(
+        self, chunk: Chunk, columns: tuple[str, ...], numbers: frozenset[str]
+    ) -> Block | None:
+        """None unless every record has all its fields and none is empty."""
+        width = len(self.own_columns)
+        places = {name: place for place, name in enumerate(self.own_columns)}
+        parsed = sorted({width - 1, *(places[name] for name in columns)})
+        frame = pl.read_csv(
+            chunk.data,
+            has_header=False,
+            separator=self.delimiter,
+            schema={
+                str(place): pl.Float64 if name in numbers else pl.String
+                for name, place in places.items()
+            },
+            columns=parsed,
+        )
+        if all(column.has_nulls() for column in frame) and (
+            frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
+        ):
+            return None
+        cells = pl.DataFrame([frame[str(places[name])].alias(name) for name in columns]).rechunk()
+        octets = np.frombuffer(chunk.data, np.uint8)
+        if b'"' not in chunk.data and not frame[str(width - 1)].has_nulls():
+            # No row is short, so the right total leaves no room for a long one.
+            marks = np.count_nonzero(octets == ord(self.delimiter))
+            whole = frame.height == chunk.lines and marks == chunk.lines * (width - 1)
+            return numbered(cells, chunk.first_line) if whole else None
+        lines = self._record_lines(chunk, frame.height)
+        return None if lines is None else Block(cells, lines)
+
+    def _record_lines(self, chunk: Chunk, records: int) -> Ints | None:
+        """The line that each record begins on, if there are so many and each has every field."""
+        width = len(self.own_columns)
+        octets = np.frombuffer(chunk.data, np.uint8)
+        is_newline = octets == NEWLINE
+        ends_cell = is_newline | (octets == ord(self.delimiter))
+        if b'"' in chunk.data:
+            ends_cell &= ~np.logical_xor.accumulate(octets == QUOTE)
+        cell_ends = np.flatnonzero(ends_cell)
+        record_ends = cell_ends[width - 1 :: width]
+        if len(cell_ends) != records * width or not is_newline[record_ends].all():
+            return None
+        if np.count_nonzero(is_newline & ends_cell) != records:
+            return None
+        if records == chunk.lines:
+            return chunk.first_line + np.arange(records)
+        before = np.searchsorted(np.flatnonzero(is_newline), record_ends[:-1]) + 1
+        return chunk.first_line + np.append(0, before)
+
+    def _parse_carefully(self, chunk: Chunk, columns: tuple[str, ...]) -> Block:
+        allow_long_cells()
+        width, places = len(self.own_columns), [self.own_columns.index(name) for name in columns]
+        text = io.StringIO(self.text.decode(chunk).replace("\r\r\n", "\n"), newline="")
+        reader = csv.reader(text, delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
+        cells: list[list[str]] = [[] for _ in places]
+        lines, faults, line = [], [], chunk.first_line
+        for record in reader:
+            if not any(cell.strip(" \t\u00a0\x1a") for cell in record) and (
+                width > 1 or not record
+            ):
+                pass
+            elif len(record) == width:
+                lines.append(line)
+                for column, place in zip(cells, places, strict=True):
+                    column.append(record[place])
+            else:
+                amount = "many" if len(record) > width else "few"
+                cause = f"too {amount} fields: {len(record):,}, where the header has {width:,}"
+                faults.append(Fault(line, cause, _COUNT_REMEDY))
+            line = chunk.first_line + reader.line_num
+        series = [pl.Series(*column, pl.String) for column in zip(columns, cells, strict=True)]
+        return Block(pl.DataFrame(series), np.array(lines, np.int64), faults)
+
+
+def _has_lone_return(data: bytes) -> bool:
+    if b"\r" not in data:
+        return False
+    octets = np.frombuffer(data, np.uint8)
+    return bool(((octets[:-1] == RETURN) & (octets[1:] != NEWLINE)).any())

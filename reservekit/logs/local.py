@@ -1,0 +1,147 @@
+"""Reading a log on one machine.
+
+The first attempt takes each auction's rows to be together, and reduces every block as it comes.
+If any key then turns up twice, the log is read again through hash partitions.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import polars as pl
+
+from reservekit.logs.catalog import Catalog
+from reservekit.logs.census import Census
+from reservekit.logs.memory import Budget
+from reservekit.logs.partitions import Partitions, grouped, split
+from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.reduce import key_starts, reduce_rows, require_few_bidders
+from reservekit.logs.repeats import count_repeats, count_repeats_in, tell_apart
+from reservekit.logs.rows import Rows, check_block
+from reservekit.logs.source import Task
+from reservekit.logs.store import StoredLog
+from reservekit.logs.workers import map_in_order
+from reservekit.market.arrays import run_starts
+from reservekit.market.auctions import Auctions
+from reservekit.progress import announce
+
+T = TypeVar("T")
+
+
+class _ScatteredError(Exception):
+    """Some auction's rows are not together."""
+
+
+def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+    if plan.layout.form != "bids":
+        return _read_whole_auctions(plan, budget)
+    try:
+        return _read_grouped(plan, budget)
+    except _ScatteredError:
+        pass
+    return _read_scattered(plan, budget)
+
+
+def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
+    """For the forms in which each line is an auction, whatever its key."""
+    return reduce_rows(plan, rows, run_starts(rows.frame["origin"].to_numpy()))
+
+
+def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+    catalog, census, log = _start(plan, budget)
+
+    def reduce(rows: Rows) -> Auctions:
+        return catalog.adopt(rows.names).auctions(reduce_whole_auctions(plan, rows))
+
+    for auctions in _each_block(plan, budget, census, reduce):
+        log.add(auctions)
+    final = catalog.finish()
+    log.change(lambda _, batch: final.auctions(batch))
+    log.close(final.names)
+    if log.added and plan.layout.auction:
+        census.repeated_keys = count_repeats_in(log)
+    elif log.added:
+        tell_apart(log)
+    return log, census
+
+
+def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+    catalog, census, log = _start(plan, budget)
+    edges = Partitions(budget)
+
+    def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
+        """A block's first and last auctions may go on in its neighbours, so they wait."""
+        starts, recoding = key_starts(rows), catalog.adopt(rows.names)
+        require_few_bidders(plan, rows, starts)
+        if len(starts) <= 2:
+            return None, recoding.rows(rows).frame
+        first, last = int(starts[1]), int(starts[-1])
+        inner = reduce_rows(plan, rows[first:last], starts[1:-1] - first)
+        if count_repeats(inner.digest.copy()):
+            raise _ScatteredError
+        outer = Rows(pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True), rows.names)
+        return recoding.auctions(inner), recoding.rows(outer).frame
+
+    for inner, outer in _each_block(plan, budget, census, reduce):
+        edges.add(split(outer))
+        if inner is not None:
+            log.add(inner)
+    _add_partitions(plan, budget, log, catalog, edges)
+    if log.added and count_repeats_in(log):
+        raise _ScatteredError
+    return log, census
+
+
+def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+    catalog, census, log = _start(plan, budget)
+    partitions = Partitions(budget)
+    for part in _each_block(
+        plan, budget, census, lambda rows: split(catalog.adopt(rows.names).rows(rows).frame)
+    ):
+        partitions.add(part)
+    _add_partitions(plan, budget, log, catalog, partitions)
+    return log, census
+
+
+def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, Census, StoredLog]:
+    return Catalog(plan.needs.by), Census(), StoredLog(budget, plan.layout.floor is not None)
+
+
+def _add_partitions(
+    plan: LogPlan, budget: Budget, log: StoredLog, catalog: Catalog, partitions: Partitions
+) -> None:
+    """Give the log its final codes, and then the auctions that lie in the partitions."""
+    final = catalog.finish()
+    log.change(lambda _, batch: final.auctions(batch))
+
+    def reduce(load: tuple[Callable[[], pl.DataFrame], float]) -> tuple[Auctions, float]:
+        rows, starts = grouped(final.rows(Rows(load[0](), catalog.pending)))
+        return reduce_rows(plan, rows, starts).renamed(catalog.pending), load[1]
+
+    for auctions, done in map_in_order(reduce, partitions.loads(), budget.workers):
+        announce("Grouping bids", done)
+        log.add(auctions)
+    log.close(final.names)
+
+
+def _each_block(
+    plan: LogPlan, budget: Budget, census: Census, work: Callable[[Rows], T]
+) -> Iterator[T]:
+    """The work's result for each block's checked rows, in order. Adds to the census."""
+    total = sum(file.source.size for file in plan.files) or 1
+
+    def tasks() -> Iterator[tuple[FilePlan, Task, float]]:
+        before = 0
+        for file in plan.files:
+            for task in file.source.tasks(file.request(budget.block_rows)):
+                yield file, task, (before + task.done * file.source.size) / total
+            before += file.source.size
+
+    def run(item: tuple[FilePlan, Task, float]) -> tuple[list[T], Census, float]:
+        file, task, done = item
+        rows, counted = check_block(plan, file, task.parse())
+        return [work(rows)] if len(rows) else [], counted, done
+
+    for results, counted, done in map_in_order(run, tasks(), budget.workers):
+        announce("Reading", done)
+        census.add(counted)
+        yield from results

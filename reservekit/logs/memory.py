@@ -1,0 +1,84 @@
+"""How much memory a run may use, and how the reader divides it."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from reservekit.errors import UsageError, require
+
+_DEFAULT_SHARE = 0.6
+_LIBRARIES = 200e6
+_LEAST_LIMIT = 400e6
+_BYTES_PER_WORKER = 250e6
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`limit` is the most that the whole process should hold, in bytes."""
+
+    limit: float
+    temp_dir: str | None = None
+
+    @staticmethod
+    def of(memory_limit: str | int | None, temp_dir: str | None) -> "Budget":
+        require(
+            temp_dir is None or Path(temp_dir).is_dir(), f"--temp-dir {temp_dir} is not a folder"
+        )
+        if memory_limit is None:
+            return Budget(max(_DEFAULT_SHARE * _machine_memory(), _LEAST_LIMIT), temp_dir)
+        limit = parse_size(memory_limit)
+        require(limit >= _LEAST_LIMIT, "--memory-limit must be at least 400MB")
+        return Budget(limit, temp_dir)
+
+    @property
+    def _free(self) -> float:
+        return self.limit - _LIBRARIES
+
+    @property
+    def workers(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max(1, min(cores or 1, 16, int(0.4 * self._free / _BYTES_PER_WORKER)))
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows one worker takes at a time."""
+        return int(min(2**19, self._free / 1500))
+
+    @property
+    def auctions(self) -> float:
+        """For the reduced auctions. The rest of them go to disk."""
+        return 0.15 * self._free
+
+    @property
+    def partitions(self) -> float:
+        """For rows that wait for the rest of their auction."""
+        return min(0.15 * self._free, 1e9)
+
+    @property
+    def solver(self) -> float:
+        """What is left once the log is read."""
+        return self._free - self.auctions
+
+
+def parse_size(size: str | int) -> float:
+    """Bytes, from text such as `2GB`, `512MiB` or `1.5g`."""
+    match = re.fullmatch(r"\s*(\d+(?:\.\d*)?)\s*(?:([kmgt])(i)?)?b?\s*", str(size).lower())
+    if not match:
+        raise UsageError(f"--memory-limit {size!r} is not a size", "Write it like 2GB or 512MB.")
+    power = "kmgt".index(match[2]) + 1 if match[2] else 0
+    return float(match[1]) * (1024 if match[3] else 1000) ** power
+
+
+def _machine_memory() -> float:
+    """The least of the physical memory, the container's limit and the process's own."""
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,72 @@
+"""Warnings about a log that was read, but perhaps not as its owner meant."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from reservekit.errors import quoted
+from reservekit.logs.census import Census
+from reservekit.logs.plan import LogPlan
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+
+
+def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Notice]:
+    layout = plan.layout
+    if census.rejected_rows:
+        name, line, cause = census.rejects[0]
+        yield Notice(
+            "rejected-rows",
+            f"Left out {census.rejected_rows:,} of {census.rows:,} rows as bad. The first is "
+            f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them.",
+        )
+    if census.ruined_key:
+        yield Notice(
+            "ruined-ids",
+            f"Auction ids such as {quoted(census.ruined_key)} look rounded by a spreadsheet, so "
+            "separate auctions may have been merged. Export the log again with the ids as text.",
+        )
+    if census.repeated_keys:
+        yield Notice(
+            "repeated-auctions",
+            f"{census.repeated_keys:,} rows repeat an earlier auction key. Each row was read as an "
+            "auction of its own. If they are copies, remove them.",
+        )
+    if layout.unused_sale:
+        yield Notice(
+            "several-sales",
+            f"Column {quoted(layout.unused_sale)} is not part of the auction key, so sales that "
+            "share a request were read as one auction. To keep them apart, add it as a second "
+            "--auction-col.",
+        )
+    for file in plan.files:
+        encoding = str(file.source.dialect.get("encoding", "utf"))
+        if plan.options.encoding is None and not encoding.startswith("utf"):
+            yield Notice(
+                "guessed-encoding",
+                f"{file.source.name} is not UTF-8, and was read as {encoding}. If names look "
+                "wrong, pass --encoding.",
+            )
+            break
+    for column in (*log.names.segments, log.names.bidders):
+        if pair := _differing_in_case(column):
+            yield Notice(
+                "case-differs",
+                f"{quoted(pair[0])} and {quoted(pair[1])} in {quoted(column.name)} differ only in "
+                "case, and were kept apart.",
+            )
+    if census.bids == 0:
+        yield Notice("no-bids", "No auction has a bid. Check the column of bids.")
+    elif not log.total(lambda batch: int((batch.second > 0).any())):
+        yield Notice(
+            "one-bid",
+            "Every auction has at most one bid, so the baseline earns only its floor. If the log "
+            "should show competition, check --auction-col, --bidder-col and --second-col.",
+        )
+
+
+def _differing_in_case(column: pl.Series) -> list[str]:
+    names = column.unique()
+    folded = names.str.to_lowercase()
+    clashes = folded.filter(folded.is_duplicated())
+    return names.filter(folded == clashes.min()).sort().to_list() if len(clashes) else []

@@ -1,0 +1,141 @@
+"""Numbers as people write them. How a column is written is decided once, from its first rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, quoted
+from reservekit.logs.keys import PADDING, as_text
+from reservekit.market.arrays import Flags, Floats, as_typed
+
+MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
+
+_CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Kč|Ft|Fr\.?|Rs\.?|usd|eur|gbp)"
+_AMOUNT = (
+    rf"^(?<sign>[-+−]?)\s*(?<before>{_CURRENCY})?\s*(?<late_sign>[-+−]?)"  # noqa: RUF001
+    rf"(?<digits>[0-9.,](?:[0-9.,\s'’]*[0-9.,])?(?:[eE][-+]?[0-9]+)?)\s*(?<after>{_CURRENCY})?$"  # noqa: RUF001
+)
+_SAME_CURRENCY = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "₹": "INR", "¥": "JPY"}
+_EITHER_WAY = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """`values` is NaN where a cell is missing or `unreadable`."""
+
+    values: Floats
+    unreadable: Flags | None = None
+    currencies: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """`grouped` says that a cell such as `1,234` is known to hold a thousands separator."""
+
+    decimal: str = "."
+    grouped: bool = False
+
+    def read(self, column: pl.Series) -> Numbers:
+        if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
+            return Numbers(column.cast(pl.Float64).to_numpy())
+        # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
+        text = column.cast(pl.String) if column.dtype.is_numeric() else column
+        text = text if text.dtype == pl.String else as_text(text)
+        plain = text
+        if self.decimal == "," and not column.dtype.is_numeric():
+            plain = text.str.replace_many([".", ","], ["?", "."])
+        quick = plain.cast(pl.Float64, strict=False)
+        if quick.null_count() == text.null_count():
+            return Numbers(quick.to_numpy())
+        values = quick.to_numpy(writable=True)
+        rest = np.flatnonzero((quick.is_null() & text.is_not_null()).to_numpy())
+        cells = _amounts(text.gather(rest))
+        read = cells.select(self._value()).to_series()
+        values[rest] = read.to_numpy()
+        unreadable = np.zeros(len(values), bool)
+        unreadable[rest] = (read.is_null() & ~cells["missing"]).to_numpy()
+        named = cells.filter(read.is_not_null())
+        currencies = pl.concat([named["before"], named["after"]]).drop_nulls().unique()
+        return Numbers(values, unreadable, frozenset(map(currency_code, currencies)))
+
+    def _value(self) -> pl.Expr:
+        digits, thousands = pl.col("digits"), "," if self.decimal == "." else "."
+        valid = digits.str.contains(_grammar(self.decimal))
+        if not self.grouped:
+            valid &= ~(
+                digits.str.contains(_EITHER_WAY) & digits.str.contains(thousands, literal=True)
+            )
+        bare = digits.str.replace_all(rf"[{thousands}\s'’]", "").str.replace(",", ".")  # noqa: RUF001
+        negative = (pl.col("sign") + pl.col("late_sign")).str.contains("[-−]")  # noqa: RUF001
+        number = bare.cast(pl.Float64, strict=False)
+        return pl.when(valid).then(pl.when(negative).then(-number).otherwise(number))
+
+
+def decide_style(
+    column: pl.Series,
+    others: Sequence[pl.Series],
+    decimal: str | None,
+    delimiter: object,
+    name: str,
+) -> NumberStyle:
+    """The style that the column shows. Where it shows none, the file's other numbers decide."""
+    if column.dtype != pl.String:
+        return NumberStyle()
+    if decimal is not None:
+        return NumberStyle(decimal, grouped=True)
+    digits = _digits(column)
+    unclear = digits.filter(digits.str.contains(_EITHER_WAY))
+    shown = _decimal_shown(digits)
+    if shown is None and (texts := [other for other in others if other.dtype == pl.String]):
+        shown = _decimal_shown(pl.concat([_digits(other) for other in texts]))
+    if shown is None and len(unclear) and (delimiter == ";" or unclear.str.contains(",").any()):
+        raise InputError(
+            f"{name}: {quoted(unclear[0])} in column {quoted(column.name)} could have a decimal "
+            "mark or a thousands separator",
+            "Say which mark is the decimal one, with --decimal . or --decimal ,",
+        )
+    shown = shown or "."
+    thousands = "," if shown == "." else "."
+    sound = digits.filter(digits.str.contains(_grammar(shown)))
+    return NumberStyle(shown, bool(sound.str.contains(thousands, literal=True).any()))
+
+
+def currency_code(text: str) -> str:
+    return _SAME_CURRENCY.get(text, text.upper())
+
+
+def scaled(values: Floats, scale: float) -> Floats:
+    """The product as it would be typed, so that 70,000 micros are 0.07 and clear that reserve."""
+    if scale == 1:
+        return values
+    return as_typed(values * scale, 15)
+
+
+def _grammar(decimal: str) -> str:
+    thousands = "," if decimal == "." else "."
+    western = rf"[1-9][0-9]{{0,2}}(?:[{thousands}\s'’][0-9]{{3}})+"  # noqa: RUF001
+    indian = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
+    whole = rf"(?:[0-9]+|{western}{indian})"
+    return rf"^(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?$"
+
+
+def _amounts(text: pl.Series) -> pl.DataFrame:
+    text = text.str.strip_chars(PADDING + "\t")
+    missing = text.str.to_lowercase().is_in(MISSING).alias("missing")
+    return text.str.extract_groups(_AMOUNT).struct.unnest().with_columns(missing)
+
+
+def _digits(column: pl.Series) -> pl.Series:
+    """The digits and marks of each distinct cell."""
+    cells = column.drop_nulls().unique(maintain_order=True).alias("digits")
+    if cells.cast(pl.Float64, strict=False).has_nulls():
+        return _amounts(cells)["digits"].drop_nulls()
+    return cells.str.strip_chars_start(" +-")
+
+
+def _decimal_shown(digits: pl.Series) -> str | None:
+    point, comma = (digits.str.contains(_grammar(mark)) for mark in ".,")
+    points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
+    return None if points == commas == 0 else "." if points >= commas else ","

@@ -1,0 +1,107 @@
+"""Bringing each auction's rows together, in memory or by way of the disk."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from reservekit.logs.memory import Budget
+from reservekit.logs.reduce import key_starts
+from reservekit.logs.rows import Rows
+from reservekit.logs.scratch import Scratch
+from reservekit.market.arrays import Ints, order_by, run_starts
+
+_PARTS = 256
+_DEEPEST = 3
+_GROUPING_SEED = 1000
+
+Split = tuple[pl.DataFrame, Ints]
+"""Rows in the order of their partitions, and where each partition begins."""
+
+
+def split(frame: pl.DataFrame, depth: int = 0, parts: int = _PARTS) -> Split:
+    """Sort rows into partitions by a hash of their key."""
+    part = (frame["key"].hash(depth).to_numpy() >> np.uint64(48)).astype(np.uint16) % np.uint16(
+        parts
+    )
+    order = np.argsort(part.astype(np.uint8) if parts <= 256 else part, kind="stable")
+    return frame[order], np.append(0, np.cumsum(np.bincount(part, minlength=parts)))
+
+
+def grouped(rows: Rows) -> tuple[Rows, Ints]:
+    """The rows with each auction's together, and where each auction begins."""
+    key = rows.frame["key"]
+    spare_bits = max(len(rows) - 1, 1).bit_length() + 1
+    code = (key.hash(_GROUPING_SEED).to_numpy() >> np.uint64(spare_bits)).view(np.int64)
+    order = order_by(code)
+    together = rows[order]
+    starts = key_starts(together)
+    if len(run_starts(code[order[starts]])) < len(starts):
+        # Two keys share a hash, so their rows may be interleaved.
+        together = rows[order_by(key.rank("dense").to_numpy().astype(np.int64))]
+        starts = key_starts(together)
+    return together, starts
+
+
+class Partitions:
+    """Rows by partition. They wait in memory until the budget is spent, and then on disk."""
+
+    def __init__(self, budget: Budget, depth: int = 0) -> None:
+        self._budget, self._depth = budget, depth
+        self._waiting: list[Split] = []
+        self._waiting_bytes = 0.0
+        self._scratch: Scratch | None = None
+        self._tickets: list[list[tuple[int, int]]] = [[] for _ in range(_PARTS)]
+        self._sizes = np.zeros(_PARTS, np.int64)
+
+    def add(self, rows: Split) -> None:
+        frame, starts = rows
+        self._waiting.append(rows)
+        self._sizes += np.diff(starts)
+        views = 16 * frame.height * frame.dtypes.count(pl.String())
+        self._waiting_bytes += frame.estimated_size() + views
+        if self._waiting_bytes > self._budget.partitions:
+            self._spill()
+
+    def loads(self) -> Iterator[tuple[Callable[[], pl.DataFrame], float]]:
+        """Functions that each load some whole auctions, with the share then done."""
+        if self._scratch is not None:
+            self._spill()
+        ends, most = np.cumsum(self._sizes), self._budget.block_rows
+        first = 0
+        while first < _PARTS:
+            before = ends[first] - self._sizes[first]
+            last = max(int(np.searchsorted(ends, before + most // 2, side="right")), first + 1)
+            rows, done = ends[last - 1] - before, float(ends[last - 1] / max(ends[-1], 1))
+            if rows > 2 * most and self._depth < _DEEPEST:
+                finer = Partitions(self._budget, self._depth + 1)
+                for piece in self._pieces(first, last):
+                    finer.add(split(piece, self._depth + 1))
+                yield from ((load, done) for load, _ in finer.loads())
+            elif rows:
+                yield partial(self._load, first, last), done
+            first = last
+
+    def _load(self, first: int, last: int) -> pl.DataFrame:
+        return pl.concat(self._pieces(first, last), rechunk=True)
+
+    def _pieces(self, first: int, last: int) -> Iterator[pl.DataFrame]:
+        yield from self._waiting_pieces(first, last)
+        if self._scratch is not None:
+            for tickets in self._tickets[first:last]:
+                yield from map(self._scratch.get, tickets)
+
+    def _waiting_pieces(self, first: int, last: int) -> list[pl.DataFrame]:
+        return [
+            frame.slice(int(starts[first]), int(starts[last] - starts[first]))
+            for frame, starts in self._waiting
+            if starts[last] > starts[first]
+        ]
+
+    def _spill(self) -> None:
+        self._scratch = self._scratch or Scratch(self._budget.temp_dir)
+        for part, tickets in enumerate(self._tickets):
+            if pieces := self._waiting_pieces(part, part + 1):
+                tickets.append(self._scratch.put(pl.concat(pieces, rechunk=True)))
+        self._waiting, self._waiting_bytes = [], 0.0

@@ -1,0 +1,103 @@
+"""The one reader: files or a frame in, a log of auctions out."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from reservekit.errors import InputError
+from reservekit.logs.census import Census
+from reservekit.logs.formats import Logs
+from reservekit.logs.local import read_locally
+from reservekit.logs.memory import Budget
+from reservekit.logs.notices import reading_notices
+from reservekit.logs.options import LogOptions
+from reservekit.logs.plan import LogPlan, no_auctions, plan_log
+from reservekit.logs.trim import trimmed
+from reservekit.market.arrays import Flags
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Needs
+
+_NOTHING = Needs()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A log, and what was learned in reading it. `read` counts auctions before any were dropped."""
+
+    log: AuctionLog
+    plan: LogPlan
+    census: Census
+    read: int
+    notices: tuple[Notice, ...]
+
+    @property
+    def has_bidders(self) -> bool:
+        return self.log.names.bidder_count > 0
+
+    @property
+    def has_all_bids(self) -> bool:
+        return self.plan.needs.all_bids
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The report's `input`."""
+        return {
+            "files": [file.source.name for file in self.plan.files],
+            "rows": self.census.rows,
+            "rejected_rows": self.census.rejected_rows,
+            "filtered_rows": self.census.filtered_rows,
+            "bids": self.census.bids,
+            "auctions": self.log.count,
+            "dropped_auctions": self.read - self.log.count,
+            "bidders": self.log.names.bidder_count,
+            "segments": int((self.log.segment_sizes > 0).sum()),
+            "currency": next(iter(self.census.currencies), None),
+        }
+
+    @property
+    def rejects(self) -> pl.DataFrame:
+        schema = {"file": pl.String, "line": pl.Int64, "cause": pl.String}
+        return pl.DataFrame(self.census.rejects, schema, orient="row")
+
+
+def read_log(
+    logs: Logs, options: LogOptions, needs: Needs = _NOTHING, wishes: Needs = _NOTHING
+) -> Reading:
+    """Read and check a whole log.
+
+    A log without what `needs` names is refused. All bids are kept if `wishes` asks for them and
+    the log has them.
+    """
+    budget = Budget.of(options.memory_limit, options.temp_dir)
+    plan = plan_log(logs, options, needs, wishes)
+    log: AuctionLog
+    log, census = read_locally(plan, budget)
+    if census.rows == census.rejected_rows + census.filtered_rows:
+        raise _nothing_left(plan, census)
+    read, notices = log.count, tuple(reading_notices(plan, census, log))
+    if options.sample < 1:
+        log = log.where(partial(_sampled, options.seed, options.sample))
+    if options.trim > 0:
+        log = trimmed(log, options.trim)
+    if log.count == 0:
+        raise no_auctions([file.source for file in plan.files], "Raise --sample.")
+    if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
+        raise InputError("every auction has a weight of 0", "Check --weight-col.")
+    return Reading(log, plan, census, read, notices)
+
+
+def _sampled(seed: int, share: float, batch: Auctions) -> Flags:
+    return batch.draw(seed, "sample") < share
+
+
+def _nothing_left(plan: LogPlan, census: Census) -> InputError:
+    remedy = "Check that the export finished."
+    if census.filtered_rows:
+        remedy = "No good row matches --where."
+    elif census.rejects:
+        remedy = f"Every row is bad. The first: {census.rejects[0][2]}."
+    return no_auctions([file.source for file in plan.files], remedy)

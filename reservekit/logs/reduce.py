@@ -1,0 +1,163 @@
+"""From rows that are grouped by auction to the auctions' top two bids."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, quoted
+from reservekit.logs.digests import digest_keys, digest_numbers
+from reservekit.logs.plan import LogPlan
+from reservekit.logs.rows import Rows
+from reservekit.market.arrays import (
+    Digests,
+    Floats,
+    Ints,
+    order_by,
+    price_codes,
+    run_lengths,
+    run_starts,
+    scramble,
+)
+from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
+
+BIDDER_LIMIT = 100_000
+
+
+def key_starts(rows: Rows) -> Ints:
+    """Where each run of rows with one key begins."""
+    key = rows.frame["key"]
+    if key.dtype == pl.Int64:
+        return run_starts(key.to_numpy())
+    return key.ne_missing(key.shift(1)).arg_true().to_numpy().astype(np.int64)
+
+
+def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
+    """One auction for each run of rows. The bidder codes must be in the order of their names."""
+    frame = rows.frame
+    sizes = run_lengths(starts, len(rows))
+    auction = np.repeat(np.arange(len(starts)), sizes)
+    _require_constant(plan, rows, starts)
+    require_few_bidders(plan, rows, starts)
+    price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
+
+    top = np.maximum.reduceat(price, starts)
+    tops = np.flatnonzero(price == top[auction])
+    winner = bidder[tops]
+    if len(tops) > len(starts):
+        winner = np.minimum.reduceat(winner, run_starts(auction[tops]))
+    if "second" in frame.columns:
+        second = frame["second"].to_numpy()
+    else:
+        second = np.maximum.reduceat(price * (bidder != winner[auction]), starts)
+
+    def lowest(name: str) -> Floats | None:
+        if name not in frame.columns:
+            return None
+        return np.nan_to_num(np.fmin.reduceat(frame[name].to_numpy(), starts))
+
+    features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
+    key = frame["key"].gather(starts).alias(plan.key_name)
+    auctions = Auctions(
+        names=rows.names,
+        key=key,
+        digest=digest_keys(key),
+        segment=frame["segment"].to_numpy()[starts],
+        winner=np.maximum(winner, UNNAMED),
+        top=top,
+        second=second,
+        logged_weight=lowest("weight"),
+        logged_floor=lowest("floor"),
+        time=lowest("time"),
+        bids=_highest_bids(auction, bidder, price, len(starts)) if plan.needs.all_bids else None,
+        features=pl.DataFrame(features)[starts] if features else None,
+    )
+    return auctions if plan.layout.auction else replace(auctions, digest=_content(auctions))
+
+
+def _each_unnamed_apart(bidder: Ints) -> Ints:
+    """A code of its own for each unnamed bid. No name sorts before every name."""
+    if len(bidder) == 0 or bidder.min() >= 0:
+        return bidder
+    return np.where(bidder < 0, ~np.arange(len(bidder), dtype=np.int32), bidder)
+
+
+def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bids:
+    made = np.flatnonzero(price > 0)
+    auction, bidder, price = auction[made], bidder[made], price[made]
+    codes = price_codes(price)
+    falling = codes.max(initial=0) - codes
+    name = np.maximum(bidder, UNNAMED) + 1
+    order = order_by(auction, name, falling)
+    order = order[run_starts(auction[order], bidder[order])]
+    order = order[order_by(auction[order], falling[order])]
+    start = np.append(0, np.cumsum(np.bincount(auction[order], minlength=count)))
+    return Bids(start, name[order] - 1, price[order])
+
+
+def _content(auctions: Auctions) -> Digests:
+    """For a log with no auction key, a digest of what the auction holds."""
+    parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
+    parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
+    numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
+    parts += [digest_numbers(each) for each in (*numbers, auctions.time) if each is not None]
+    for column in () if auctions.features is None else auctions.features:
+        is_text = column.dtype == pl.String
+        parts.append(digest_keys(column) if is_text else digest_numbers(column.to_numpy()))
+    digest = parts[0]
+    for part in parts[1:]:
+        digest = scramble(digest) ^ part
+    return digest
+
+
+def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
+    """Segments, weights and features belong to the auction, so its rows must agree on them."""
+    if plan.layout.form != "bids":
+        return
+    parts = {"segment": "the segment", "weight": "the weight"}
+    parts |= {
+        f"feature {at}": f"feature {quoted(f.name)}" for at, f in enumerate(plan.needs.features)
+    }
+    for name, what in parts.items():
+        if name not in rows.frame.columns or (name == "segment" and not plan.needs.by):
+            continue
+        column = rows.frame[name]
+        if column.dtype == pl.String or column.has_nulls():
+            changes = column[1:].ne_missing(column[:-1]).to_numpy(writable=True)
+        else:
+            changes = column.to_numpy()[1:] != column.to_numpy()[:-1]
+        changes[starts[1:] - 1] = False
+        if changes.any():
+            row = int(changes.argmax())
+            raise _changes_inside(plan, rows, name, what, row)
+
+
+def _changes_inside(plan: LogPlan, rows: Rows, name: str, what: str, row: int) -> InputError:
+    def value(at: int) -> str:
+        cell: Any = rows.frame[name][at]
+        return quoted(" / ".join(rows.names.segments.row(cell)) if name == "segment" else cell)
+
+    earlier, later = sorted((row, row + 1), key=lambda at: rows.frame["origin"][at])
+    return InputError(
+        f"{plan.place(rows.frame['origin'][later])}: {what} changes inside an auction "
+        f"({key_label(rows.frame['key'].alias(plan.key_name), row)}), from {value(earlier)} to "
+        f"{value(later)}",
+        "Use a column that describes the whole auction. If the key covers several sales, add "
+        "the column that tells them apart as a second --auction-col.",
+    )
+
+
+def require_few_bidders(plan: LogPlan, rows: Rows, starts: Ints) -> None:
+    sizes = run_lengths(starts, len(rows))
+    for large in np.flatnonzero(sizes > BIDDER_LIMIT):
+        start, stop = int(starts[large]), int(starts[large] + sizes[large])
+        made = rows.frame["price"].to_numpy()[start:stop] > 0
+        bidder = _each_unnamed_apart(rows.frame["bidder"].to_numpy()[start:stop])
+        if len(np.unique(bidder[made])) > BIDDER_LIMIT:
+            raise InputError(
+                f"{plan.place(rows.frame['origin'][start])}: "
+                f"{key_label(rows.frame['key'].alias(plan.key_name), start)} has over "
+                f"{BIDDER_LIMIT:,} bidders, which is the limit for one auction",
+                "Check that --auction-col names the key of one sale.",
+            )

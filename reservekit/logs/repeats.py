@@ -1,0 +1,60 @@
+"""Auctions that share a digest."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from reservekit.errors import MemoryLimitError
+from reservekit.logs.store import StoredLog
+from reservekit.market.arrays import Digests, run_numbers, run_starts, scramble
+from reservekit.market.auctions import Auctions
+
+_BYTES_TO_NUMBER_ONE = 56
+
+
+def count_repeats(digests: Digests) -> int:
+    """How many digests equal an earlier one. The array is sorted in place."""
+    digests.sort()
+    return int(np.count_nonzero(digests[1:] == digests[:-1]))
+
+
+def count_repeats_in(log: StoredLog) -> int:
+    """`count_repeats` for a whole log, in as many passes as the memory limit calls for."""
+    passes = 2 ** max(0, math.ceil(math.log2(max(log.added, 1) * 48 / log.memory_limit)))
+    mask, repeats = np.uint64(passes - 1), 0
+    for part in range(passes):
+        pieces = log.each(partial(_digests_ending, mask, part))
+        repeats += count_repeats(np.concatenate(list(pieces)))
+    return repeats
+
+
+def _digests_ending(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
+    return batch.digest[batch.digest & mask == bits] if mask else batch.digest
+
+
+def numbered_apart(digests: Digests) -> Digests:
+    """Mix each digest with the number of equal ones before it."""
+    order = np.argsort(digests)
+    starts = run_starts(digests[order])
+    nth = np.empty(len(order), np.uint64)
+    nth[order] = np.arange(len(order)) - starts[run_numbers(starts, len(order))]
+    return scramble(digests + scramble(nth))
+
+
+def tell_apart(log: StoredLog) -> None:
+    """Give the auctions of a keyless log distinct digests, whatever the order of its rows.
+
+    Auctions with the same content can stand in for each other, so it does not matter which of
+    them gets which number.
+    """
+    if log.added * _BYTES_TO_NUMBER_ONE > log.memory_limit:
+        raise MemoryLimitError(
+            f"{log.added:,} auctions with no key are too many to tell apart within --memory-limit",
+            "Give the log an auction_id column, or raise --memory-limit.",
+        )
+    parts = list(log.each(lambda batch: batch.digest))
+    ends = np.cumsum([len(part) for part in parts])
+    digests = np.split(numbered_apart(np.concatenate(parts)), ends[:-1])
+    log.change(lambda number, batch: replace(batch, digest=digests[number]))

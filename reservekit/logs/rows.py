@@ -1,0 +1,184 @@
+"""From a block of any form to checked rows, one a bid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.logs.cells import Cells
+from reservekit.logs.census import Census
+from reservekit.logs.keys import as_text, encode, encode_rows
+from reservekit.logs.lists import split_lists
+from reservekit.logs.numbers import MISSING, currency_code
+from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
+from reservekit.logs.source import Block
+from reservekit.market.arrays import Flags, Floats, Ints, factorize
+from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
+
+_RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
+_WAY_OUT = " To leave out bad rows, pass --on-bad-rows skip."
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Bids with all that is known of their auctions.
+
+    `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
+    bid), and where the log has them, `second`, `weight`, `floor`, `time` and `feature 0` onward.
+    The codes are those of `names`.
+    """
+
+    frame: pl.DataFrame
+    names: Names
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    def __getitem__(self, rows: slice | Ints) -> "Rows":
+        return replace(self, frame=self.frame[rows])
+
+
+def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Census]:
+    """The block's good rows. A bad one is an error unless the user chose to skip them."""
+    layout, total = file.layout, block.frame.height + len(block.faults)
+    cells = Cells(block, file.styles, plan.options.price_scale)
+    if file.filter is not None:
+        cells.keep_matching(file.filter)
+    filtered = total - cells.rejected - cells.block.frame.height
+    columns = _auction_columns(plan, file, cells)
+    price, bidders, row = _bids(plan, file, cells, columns)
+    if plan.options.on_bad_rows == "error":
+        cells.stop_at_fault(file.source, _WAY_OUT)
+
+    good: slice | Ints = np.flatnonzero(~cells.bad) if cells.bad.any() else slice(None)
+    labels = [
+        cells.column(own)[good].alias(name)
+        for own, name in zip(layout.by, plan.needs.by, strict=True)
+    ]
+    frame = pl.DataFrame(columns)[good]
+    segment, segments = encode_rows(labels, frame.height)
+    frame = frame.with_columns(segment=pl.Series(segment))
+    items = good
+    if row is not None:
+        items = np.flatnonzero(~cells.bad[row])
+        frame = frame[(np.cumsum(~cells.bad) - 1)[row[items]]]
+    price = price[items]
+    is_bid = price > 0
+    bid_count = int(np.count_nonzero(is_bid))
+    if bid_count < len(price):
+        price = np.where(is_bid, price, 0.0)
+    bidder, names = _bidder_codes(None if bidders is None else bidders[items], is_bid)
+    frame = frame.with_columns(bidder=pl.Series(bidder), price=pl.Series(price))
+
+    if layout.currency is not None:
+        codes = encode(cells.column(layout.currency)[good])[1]
+        cells.currencies |= {currency_code(code) for code in codes if code.lower() not in MISSING}
+    faults = sorted(cells.faults, key=lambda fault: fault.line)
+    census = Census(
+        rows=total,
+        rejected_rows=cells.rejected,
+        filtered_rows=filtered,
+        bids=bid_count + (int((frame["second"] > 0).sum()) if "second" in columns else 0),
+        rejects=[(file.source.name, fault.line, fault.cause) for fault in faults],
+        currencies=dict.fromkeys(cells.currencies, file.source.name),
+        ruined_key=_ruined_key(cells, layout.auction),
+    )
+    return Rows(frame, Names(segments, names)), census
+
+
+def _auction_columns(plan: LogPlan, file: FilePlan, cells: Cells) -> dict[str, pl.Series]:
+    layout, lines = file.layout, cells.block.lines
+    columns = {
+        "key": _keys(plan, file, cells),
+        "origin": pl.Series(lines + (file.number << LINE_BITS)),
+    }
+    if layout.weight is not None:
+        weight = cells.amounts(cells.column(layout.weight), "weight")
+        cells.refuse(np.isnan(weight), cells.column(layout.weight), "is no weight", "Fill it in.")
+        columns["weight"] = pl.Series(weight)
+    if layout.floor is not None:
+        columns["floor"] = pl.Series(cells.prices(cells.column(layout.floor), "floor"))
+    if layout.time is not None:
+        time = file.time.read(cells.column(layout.time))
+        remedy = "Mend the cell, or say how times are written with --time-format."
+        cells.refuse(np.isnan(time), cells.column(layout.time), "is not a readable time", remedy)
+        columns["time"] = pl.Series(time)
+    for at, (name, feature) in enumerate(zip(layout.features, plan.needs.features, strict=True)):
+        columns[f"feature {at}"] = cells.feature(name, feature)
+    return columns
+
+
+def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
+    parts = []
+    for name in file.layout.auction:
+        column = cells.column(name)
+        part = column.cast(pl.Int64) if plan.integer_keys else as_text(column)
+        missing = part.is_null() if plan.integer_keys else part.is_in(["", "\\N"])
+        if missing.any():
+            cause = "leaves the auction key missing"
+            cells.refuse(missing.to_numpy(), column, cause, "Fill in the key, or remove the row.")
+        parts.append(part)
+    if len(parts) > 1:
+        return pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()
+    return parts[0] if parts else pl.Series(cells.block.lines)
+
+
+def _bids(
+    plan: LogPlan, file: FilePlan, cells: Cells, columns: dict[str, pl.Series]
+) -> tuple[Floats, pl.Series | None, Ints | None]:
+    """The price and bidder of each bid, and its row where a row has several."""
+    layout, height = file.layout, cells.block.frame.height
+    first = cells.column(layout.prices[0])
+    bidders = None if layout.bidder is None else cells.column(layout.bidder)
+    if layout.form == "wide":
+        prices = np.column_stack([cells.prices(cells.column(name)) for name in layout.prices])
+        # The first cell stays even when it is no bid, so that an unsold auction has a row.
+        row, place = np.nonzero((prices > 0) | (np.arange(len(layout.prices)) == 0))
+        names = pl.Series(plan.options.bid_col, dtype=pl.Enum(plan.options.bid_col))
+        return prices[row, place], names.gather(place), row
+    if layout.form == "list":
+        items, sizes = split_lists(first, layout.separator)
+        row = np.repeat(np.arange(height), sizes.to_numpy())
+        if bidders is not None:
+            names, counts = split_lists(bidders, layout.separator)
+            cause = "does not have one name for each bid"
+            cells.refuse((counts != sizes).to_numpy(), bidders, cause, "Mend the row.")
+            count, size = (each.to_numpy().astype(np.int64) for each in (counts, sizes))
+            nth = np.arange(len(row)) - (np.cumsum(size) - size)[row]
+            bidders = names.gather(
+                (np.cumsum(count) - count)[row] + np.minimum(nth, count[row] - 1)
+            )
+        return cells.prices(items, row=row), bidders, row
+    price = cells.prices(first)
+    if len(layout.prices) == 2:
+        second = np.nan_to_num(cells.prices(cells.column(layout.prices[1])), posinf=0.0)
+        remedy = "Check --top-col and --second-col."
+        above = second > np.nan_to_num(price)
+        cells.refuse(above, cells.column(layout.prices[1]), "is above the top bid", remedy)
+        columns["second"] = pl.Series(second)
+    return price, bidders, None
+
+
+def _bidder_codes(bidders: pl.Series | None, is_bid: Flags) -> tuple[Ints, pl.Series]:
+    """Codes for those who made a bid under a name, and `UNNAMED` for the rest."""
+    if bidders is None:
+        return np.full(len(is_bid), UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
+    codes, names = encode(bidders)
+    named = (names != "").to_numpy()
+    if named.all() and is_bid.all():
+        return codes, names.alias("bidder")
+    used = factorize(codes[is_bid])[0]
+    used = used[named[used]]
+    recoded = np.full(len(names), UNNAMED, np.int32)
+    recoded[used] = np.arange(len(used))
+    return np.where(is_bid, recoded[codes], np.int32(UNNAMED)), names.gather(used).alias("bidder")
+
+
+def _ruined_key(cells: Cells, columns: tuple[str, ...]) -> str | None:
+    """An id that has been through a float. A spreadsheet does that to a whole column."""
+    for name in columns:
+        if not (column := cells.column(name)).dtype.is_integer():
+            sample = as_text(column.gather_every(max(len(column) // 2000, 1)))
+            if len(ruined := sample.filter(sample.str.contains(_RUINED))):
+                return str(ruined[0])
+    return None

@@ -1,0 +1,98 @@
+"""The reduced auctions of a log: in memory as far as the budget goes, and on disk beyond it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from reservekit.logs.memory import Budget
+from reservekit.logs.scratch import Scratch
+from reservekit.logs.workers import map_in_order
+from reservekit.market.auctions import Auctions, Names
+from reservekit.market.log import AuctionLog
+
+T = TypeVar("T")
+
+_MERGED_AT_ONCE = 8
+
+
+@dataclass
+class _OnDisk:
+    """A batch, and the changes to make each time that it is loaded."""
+
+    scratch: Scratch
+    ticket: tuple[int, int]
+    changes: list[Callable[[int, Auctions], Auctions]] = field(default_factory=list)
+
+
+class StoredLog(AuctionLog):
+    """Batches are added one by one, and then `close` gives them their names."""
+
+    def __init__(self, budget: Budget, has_floors: bool) -> None:
+        self.memory_limit = budget.solver
+        self.has_floors = has_floors
+        self.added = 0
+        self._budget = budget
+        self._small: list[Auctions] = []
+        self._batches: list[Auctions | _OnDisk] = []
+        self._held_bytes = 0
+        self._scratch: Scratch | None = None
+
+    def add(self, auctions: Auctions) -> None:
+        self.added += len(auctions)
+        self._small.append(auctions)
+        if sum(batch.nbytes for batch in self._small) >= 16 * self._budget.block_rows:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._small:
+            return
+        batch, self._small = Auctions.concat(self._small), []
+        if self._held_bytes + batch.nbytes <= self._budget.auctions:
+            self._held_bytes += batch.nbytes
+            self._batches.append(batch)
+        else:
+            self._scratch = self._scratch or Scratch(self._budget.temp_dir)
+            self._batches.append(_OnDisk(self._scratch, self._scratch.put(batch)))
+
+    def close(self, names: Names) -> None:
+        self.flush()
+        self.names = names
+        self.change(lambda _, batch: batch.renamed(names))
+
+    def change(self, function: Callable[[int, Auctions], Auctions]) -> None:
+        """Replace each batch with a function of its number and itself."""
+        self.flush()
+        for number, batch in enumerate(self._batches):
+            if isinstance(batch, Auctions):
+                self._batches[number] = function(number, batch)
+            else:
+                batch.changes.append(function)
+
+    def each(self, measure: Callable[[Auctions], T]) -> Iterator[T]:
+        """The measure of each batch, in order."""
+        self.flush()
+        numbers = range(len(self._batches))
+        workers = min(self._budget.workers, max(len(numbers), 1))
+        return map_in_order(lambda number: measure(self._load(number)), numbers, workers)
+
+    def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
+        levels: list[list[T]] = []
+        for result in self.each(measure):
+            for level in levels:
+                level.append(result)
+                if len(level) < _MERGED_AT_ONCE:
+                    break
+                result = merge(level[:])
+                level.clear()
+            else:
+                levels.append([result])
+        return merge([result for level in levels for result in level])
+
+    def _load(self, number: int) -> Auctions:
+        batch = self._batches[number]
+        if isinstance(batch, Auctions):
+            return batch
+        loaded: Auctions = batch.scratch.get(batch.ticket)
+        for function in batch.changes:
+            loaded = function(number, loaded)
+        return loaded

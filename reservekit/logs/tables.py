@@ -1,0 +1,147 @@
+"""Reserve tables, as reservekit writes them and as people type them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, quoted
+from reservekit.logs.cells import Cells
+from reservekit.logs.files import LogFile
+from reservekit.logs.formats import open_file
+from reservekit.logs.keys import as_text
+from reservekit.logs.names import find_column, folded, missing_column
+from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.logs.options import LogOptions
+from reservekit.logs.source import Block, Request, Source
+from reservekit.logs.typed import FrameSource
+from reservekit.market.arrays import Ints
+from reservekit.market.table import MECHANISMS
+
+_RESERVE = [["reserve"], ["reserve_price", "floor", "floor_price"]]
+_STANDARD = ("bidder", "mechanism", "auctions", "arm", "share")
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """`frame` has the keys, `reserve`, and then the rest. `ignored` might have been keys."""
+
+    name: str
+    frame: pl.DataFrame
+    mechanism: str | None
+    ignored: tuple[str, ...]
+
+
+def read_table(
+    table: LogFile | pl.DataFrame, decimal: str | None, unescape: Callable[[pl.Series], pl.Series]
+) -> TableFile:
+    """The dialect is guessed afresh: `decimal`, the log's mark, only settles an ambiguity.
+
+    `unescape` is applied to the names and keys of a CSV file.
+    """
+    source = _open(table)
+    reserve = find_column(source, _RESERVE, "a header of `reserve`")
+    if reserve is None:
+        raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
+    block = _whole(source)
+    cells = Cells(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
+    reserves = cells.amounts(cells.column(reserve), "reserve")
+    cells.refuse(np.isnan(reserves), cells.column(reserve), "is no reserve", "Write 0 for none.")
+    cells.stop_at_fault(source)
+    if len(cells.currencies) > 1:
+        raise InputError(f"{source.name} has more than one currency", "Convert to one.")
+    if block.frame.height == 0:
+        raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
+
+    plain = unescape if source.dialect["format"] == "csv" else lambda text: text
+    names = dict(zip(source.columns, plain(pl.Series(source.columns)), strict=True))
+    for name in _STANDARD:
+        if (column := find_column(source, [[name]], f"a header of `{name}`")) is not None:
+            names[column] = name
+    keys, others = _split_columns(names, reserve)
+    frame = pl.DataFrame(
+        [
+            *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
+            pl.Series("reserve", reserves),
+            *(cells.column(other).alias(names[other]) for other in others),
+        ]
+    )
+    frame = _without_repeats(source, frame, len(keys), block.lines)
+    typed = "mechanism" not in frame.columns
+    ignored = tuple(names[other] for other in others if typed and names[other] not in _STANDARD)
+    return TableFile(source.name, frame, _mechanism(source, frame), ignored)
+
+
+def _open(table: LogFile | pl.DataFrame) -> Source:
+    if isinstance(table, pl.DataFrame):
+        return FrameSource.of(table, "the table")
+    expected = {folded(name) for names in (*_RESERVE, _STANDARD) for name in names}
+    source = open_file(table, LogOptions(), expected)
+    if source is None:
+        raise InputError(f"{table.name} is empty", "A table has its keys and a reserve column.")
+    source.partition = {}
+    return source
+
+
+def _whole(source: Source) -> Block:
+    blocks = [task.parse() for task in source.tasks(Request(tuple(source.columns)))]
+    if not blocks:
+        return Block(source.head(source.columns), np.zeros(0, np.int64))
+    return Block(
+        pl.concat([block.frame for block in blocks]),
+        np.concatenate([block.lines for block in blocks]),
+        [fault for block in blocks for fault in block.faults],
+    )
+
+
+def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberStyle:
+    try:
+        return decide_style(reserves, [], None, source.dialect.get("delimiter"), source.name)
+    except InputError:
+        if decimal is None:
+            raise
+    return NumberStyle(decimal, grouped=True)
+
+
+def _split_columns(names: dict[str, str], reserve: str) -> tuple[list[str], list[str]]:
+    """The keys stand left of `reserve`, or in a typed table that begins with it, right of it."""
+    columns = [column for column in names if column != reserve]
+    place = list(names).index(reserve)
+    # A column with no name is a row number from R or pandas, or a trailing delimiter.
+    unnamed = {column for at, column in enumerate(names, 1) if column == f"column {at}"}
+    keys = [c for c in columns[:place] if c not in unnamed and names[c] not in _STANDARD[:3]]
+    if not keys and "mechanism" not in names.values():
+        keys = [c for c in columns if c not in unnamed and names[c] not in _STANDARD]
+    keys += [column for column in columns if names[column] == "bidder"]
+    return keys, [column for column in columns if column not in keys and column not in unnamed]
+
+
+def _without_repeats(source: Source, frame: pl.DataFrame, keys: int, lines: Ints) -> pl.DataFrame:
+    """Rows may repeat, but one key may not have two reserves unless they are different arms."""
+    parts = [*frame.columns[:keys], *(["arm"] if "arm" in frame.columns[keys:] else [])]
+    identity = pl.DataFrame(
+        {str(at): frame[name] for at, name in enumerate(parts)} or {"0": lines * 0}
+    )
+    first = identity.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+    priced = identity.with_columns(reserve=frame["reserve"])
+    clash = priced.select(pl.struct(pl.all()).is_first_distinct()).to_series() & ~first
+    if clash.any():
+        row = int(clash.arg_true()[0])
+        key = quoted(" / ".join(frame[name][row] for name in frame.columns[:keys]) or "*")
+        raise InputError(
+            f"{source.place(int(lines[row]))}: a second reserve for {key}", "Keep one of them."
+        )
+    return frame.filter(first)
+
+
+def _mechanism(source: Source, frame: pl.DataFrame) -> str | None:
+    if "mechanism" not in frame.columns:
+        return None
+    stated = sorted(set(as_text(frame["mechanism"]).str.to_lowercase()) - {""})
+    if len(stated) > 1 or not set(stated) <= set(MECHANISMS):
+        raise InputError(
+            f"{source.name} has the mechanism {' and '.join(map(quoted, stated[:3]))}",
+            f"Give every row the same one of {', '.join(MECHANISMS)}.",
+        )
+    return stated[0] if stated else None

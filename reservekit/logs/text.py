@@ -1,0 +1,63 @@
+"""What the text formats share: a file read as chunks of UTF-8."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from reservekit.logs.chunks import Chunk, cut
+from reservekit.logs.files import LogFile
+from reservekit.logs.source import Block, Request, Source, Task
+from reservekit.logs.streams import Utf8Reader, decompressed, undecodable
+
+_BYTES_PER_ROW = 16
+
+
+@dataclass(frozen=True)
+class TextFile:
+    file: LogFile
+    compression: str | None
+    encoding: str
+
+    def chunks(
+        self, size: int, delimiter: str | None = None, skip: int = 0
+    ) -> Iterator[tuple[Chunk, float]]:
+        """Each chunk, with the share of the file that has been read."""
+        name, total = self.file.name, max(self.file.size, 1)
+        with decompressed(self.file, self.compression) as (content, raw):
+            for chunk in cut(Utf8Reader(content, self.encoding, name), name, size, delimiter, skip):
+                yield chunk, raw.tell() / total
+
+    def decode(self, chunk: Chunk) -> str:
+        try:
+            return chunk.data.decode()
+        except UnicodeDecodeError as error:
+            line = chunk.first_line + chunk.data.count(b"\n", 0, error.start)
+            raise undecodable(self.file.name, line, "UTF-8") from None
+
+    @property
+    def dialect(self) -> dict[str, str | int]:
+        return {"compression": self.compression or "none", "encoding": self.encoding}
+
+
+@dataclass(kw_only=True)
+class TextSource(Source):
+    """`skip` is the number of lines before the first record."""
+
+    text: TextFile
+    delimiter: str | None = None
+    skip: int = 0
+
+    def _tasks(self, request: Request) -> Iterator[Task]:
+        for chunk, done in self.text.chunks(
+            request.rows * _BYTES_PER_ROW, self.delimiter, self.skip
+        ):
+            yield Task(partial(self._checked, chunk, request), done)
+
+    def _checked(self, chunk: Chunk, request: Request) -> Block:
+        if not chunk.data.isascii():
+            self.text.decode(chunk)
+        return self._parse(chunk, request)
+
+    @abstractmethod
+    def _parse(self, chunk: Chunk, request: Request) -> Block: ...

@@ -1,0 +1,138 @@
+"""Times, as seconds since 1970. How a column is written is decided from its first rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, UsageError, quoted
+from reservekit.logs.keys import as_text
+from reservekit.logs.numbers import MISSING, NumberStyle, decide_style
+from reservekit.market.arrays import Floats
+
+ISO = "%Y-%m-%d"
+
+_CLOCKS = (
+    " %H:%M:%S%.f",
+    " %H:%M:%S%.f%#z",
+    " %H:%M",
+    " %H:%M%#z",
+    " %I:%M:%S%.f %p",
+    " %I:%M %p",
+    "",
+)
+_DAYS = {
+    ISO: r"\d{4}-\d\d?-",
+    "%Y/%m/%d": r"\d{4}/",
+    "%Y.%m.%d": r"\d{4}\.",
+    "%Y%m%d": r"\d{8} ",
+    **{
+        f"%{first}{mark}%{second}{mark}%{year}": rf"\d\d?\{mark}\d\d?\{mark}\d{{{digits}}}\b"
+        for year, digits in (("Y", 4), ("y", 2))
+        for mark, first, second in ("/md", "/dm", "-md", "-dm", ".dm")
+    },
+    "%d %B %Y": r"\d\d? [A-Za-z]+ \d{4}",
+    "%d-%B-%Y": r"\d\d?-[A-Za-z]+-\d{4}",
+    "%d-%B-%y": r"\d\d?-[A-Za-z]+-\d\d\b",
+    "%d/%B/%Y": r"\d\d?/[A-Za-z]+/\d{4}",
+    "%B %d %Y": r"[A-Za-z]+ \d\d? \d{4}",
+}
+
+
+@dataclass(frozen=True)
+class TimeStyle:
+    """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`."""
+
+    format: str | None = None
+    day: str | None = None
+    number: NumberStyle = NumberStyle()  # noqa: RUF009
+    per_second: float = 1.0
+
+    def read(self, column: pl.Series) -> Floats:
+        """NaN where a cell is missing or unreadable."""
+        if column.dtype in (pl.Date, pl.Datetime):
+            return _seconds(column)
+        if self.format is not None:
+            return _seconds(_strptime(as_text(column), self.format))
+        if self.day is not None:
+            return _read_days(_tidied(column), self.day)
+        if column.dtype.is_temporal():
+            column = column.to_physical()
+        values = self.number.read(column).values
+        return np.where(np.isfinite(values), values, np.nan) / self.per_second
+
+
+def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeStyle:
+    if column.dtype.is_temporal():
+        return TimeStyle()
+    if given is not None:
+        return TimeStyle(day=given) if given in _DAYS else TimeStyle(format=given)
+    if days := day_formats(column):
+        if len(days) > 1:
+            raise InputError(
+                f"{name}: dates such as {quoted(column.drop_nulls()[0])} in column "
+                f"{quoted(column.name)} could have the day or the month first",
+                f"Say which, with --time-format '{days[0]}' or --time-format '{days[1]}'.",
+            )
+        return TimeStyle(day=days[0])
+    number = decide_style(column, [], None, None, name)
+    values = number.read(column).values
+    typical = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+    # Each unit of an epoch has its own range of magnitudes for the years 1973 to 5138.
+    thousands = sum(typical >= bound for bound in (1e11, 1e14, 1e17))
+    return TimeStyle(number=number, per_second=1000.0**thousands)
+
+
+def day_formats(column: pl.Series) -> list[str]:
+    """The date formats that read the most of a text column, if that is most of it."""
+    if column.dtype not in (pl.String, pl.Categorical):
+        return []
+    text = _tidied(column.unique(maintain_order=True))
+    text = text.filter(~text.str.to_lowercase().is_in(MISSING))
+    read = {
+        day: int(np.isfinite(_read_days(text, day)).sum())
+        for day, shape in _DAYS.items()
+        if text.head(20).str.contains(f"^{shape}").any()
+    }
+    most = max(read.values(), default=0)
+    return [day for day, count in read.items() if count == most and 2 * most > len(text)]
+
+
+def _tidied(column: pl.Series) -> pl.Series:
+    """One space between the date and the clock, and no weekday or `UTC`."""
+    return (
+        as_text(column)
+        .str.replace(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? ", "")
+        .str.replace(r"^([A-Za-z]+ \d\d?),", "$1")
+        .str.replace(
+            r"^(\d+[-/.]\w+[-/.]\d+|\d{8}|\w+ \w+ \d{4})(?:[T_:-]|,?\s+(?:at )?)(\d\d?:)", "$1 $2"
+        )
+        .str.replace(r"\s*(?:UTC|GMT)$", "")
+        .str.replace(r"(:\d\d),(\d)", "$1.$2")
+        .str.replace(r"\s+([+-]\d\d:?\d*)$", "$1")
+        .str.replace(r"\s*([AaPp][Mm])$", " $1")
+    )
+
+
+def _read_days(text: pl.Series, day: str) -> Floats:
+    seconds = np.full(len(text), np.nan)
+    pending = np.flatnonzero(text.str.contains(f"^{_DAYS[day]}").to_numpy())
+    for clock in _CLOCKS:
+        if len(pending):
+            seconds[pending] = _seconds(_strptime(text.gather(pending), day + clock))
+            pending = pending[np.isnan(seconds[pending])]
+    return seconds
+
+
+def _strptime(text: pl.Series, pattern: str) -> pl.Series:
+    try:
+        return text.str.to_datetime(pattern, time_unit="us", strict=False)
+    except pl.exceptions.PolarsError as error:
+        raise UsageError(
+            f"--time-format {pattern!r} cannot be used: {str(error).splitlines()[0]}",
+            "Write it like '%d/%m/%Y %H:%M:%S'.",
+        ) from None
+
+
+def _seconds(times: pl.Series) -> Floats:
+    return times.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6

@@ -1,0 +1,129 @@
+"""Sources whose columns have types: Parquet files and polars frames."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from reservekit.errors import InputError
+from reservekit.logs.files import LogFile
+from reservekit.logs.source import Block, Request, Source, Task, columns_of, numbered
+
+
+@dataclass(kw_only=True)
+class FrameSource(Source):
+    frame: pl.DataFrame
+
+    @staticmethod
+    def of(frame: pl.DataFrame, name: str = "the frame") -> "FrameSource":
+        return FrameSource(
+            name=name,
+            own_columns=frame.columns,
+            size=int(frame.estimated_size()),
+            dialect={"format": "frame"},
+            unit="row",
+            frame=frame,
+        )
+
+    def _tasks(self, request: Request) -> Iterator[Task]:
+        frame = columns_of(self.frame, request.columns)
+        for start in range(0, frame.height, request.rows):
+            rows = frame.slice(start, request.rows)
+            yield Task(partial(numbered, rows, start + 1), (start + rows.height) / frame.height)
+
+
+@dataclass(kw_only=True)
+class ParquetSource(Source):
+    """`groups` are the row groups to read, and `group_rows` has the size of each in the file."""
+
+    file: LogFile
+    group_rows: list[int]
+    groups: range
+
+    @staticmethod
+    def of(file: LogFile) -> "ParquetSource":
+        with _parquet(file) as parquet:
+            groups = range(parquet.num_row_groups)
+            return ParquetSource(
+                name=file.name,
+                own_columns=parquet.schema_arrow.names,
+                size=file.size,
+                partition=file.partition,
+                dialect={"format": "parquet"},
+                unit="row",
+                file=file,
+                group_rows=[parquet.metadata.row_group(group).num_rows for group in groups],
+                groups=groups,
+            )
+
+    def _tasks(self, request: Request) -> Iterator[Task]:
+        row, end = (
+            sum(self.group_rows[: self.groups.start]),
+            sum(self.group_rows[: self.groups.stop]),
+        )
+        with _parquet(self.file, request.labels & set(request.columns)) as parquet:
+            # One reader for the whole file would keep every row group's buffers until the end.
+            for groups in self._runs_of_groups(request.rows):
+                for batch in parquet.iter_batches(
+                    request.rows, groups, list(request.columns), use_threads=False
+                ):
+                    parse = partial(_block, batch, row + 1, self.name)
+                    row += batch.num_rows
+                    yield Task(parse, row / max(end, 1))
+            if row != end:
+                raise ValueError(f"it holds {row:,} rows and its footer says {end:,}")
+
+    def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
+        run: list[int] = []
+        for group in self.groups:
+            if run and sum(self.group_rows[run[0] : group + 1]) > rows:
+                yield run
+                run = []
+            run.append(group)
+        if run:
+            yield run
+
+
+def _block(batch: Any, first_row: int, name: str) -> Block:
+    with _damage_explained(name):
+        batch.validate(full=True)
+        columns = zip(batch.schema.names, batch.columns, strict=True)
+        return numbered(pl.DataFrame([pl.Series(*column) for column in columns]), first_row)
+
+
+@contextmanager
+def _parquet(file: LogFile, dictionaries: frozenset[str] = frozenset()) -> Iterator[Any]:
+    from pyarrow.parquet import ParquetFile
+
+    with file.open() as handle, _damage_explained(file.name):
+        yield ParquetFile(
+            handle,
+            read_dictionary=list(dictionaries),
+            buffer_size=2**20,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            arrow_extensions_enabled=False,
+        )
+
+
+@contextmanager
+def _damage_explained(name: str) -> Iterator[None]:
+    from pyarrow import ArrowException
+
+    try:
+        yield
+    except (
+        ArrowException,
+        OSError,
+        ValueError,
+        KeyError,
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+    ) as error:
+        raise InputError(
+            f"{name} is cut off or damaged (Parquet: {str(error).strip().rstrip('.')[:200]})",
+            "Fetch it again. Nothing is fitted on the part that could be read.",
+        ) from None
