@@ -66,7 +66,7 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, with a space after it, or nothing."""
     by_folded = {name.casefold(): name for name in known}
-    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
+    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
     return f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
 
 

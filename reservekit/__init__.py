@@ -1,0 +1,77 @@
+"""Reserve prices from auction bid logs, with an honest report of what they earn.
+
+Each command is one function here. It takes paths or a polars frame, returns a `Result` with the
+table and the report, and prints and writes nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from reservekit.errors import (
+    GuardrailError,
+    InputError,
+    MemoryLimitError,
+    OutputError,
+    ReservekitError,
+    UsageError,
+)
+from reservekit.version import __version__
+
+if TYPE_CHECKING:
+    from reservekit.jobs.apply import apply, apply_batches
+    from reservekit.jobs.cluster_reserves import cluster_reserves
+    from reservekit.jobs.compare import compare
+    from reservekit.jobs.evaluate import evaluate
+    from reservekit.jobs.export_prebid import export_prebid
+    from reservekit.jobs.generate import generate, generate_batches
+    from reservekit.jobs.inspect import inspect
+    from reservekit.jobs.optimize_eager_lp import optimize_eager_lp
+    from reservekit.jobs.optimize_lazy import optimize_lazy
+    from reservekit.jobs.optimize_myerson import optimize_myerson
+    from reservekit.jobs.optimize_single import optimize_single
+    from reservekit.jobs.result import Result, Stream
+    from reservekit.jobs.sample_size import sample_size
+    from reservekit.jobs.simulate_ab import simulate_ab
+    from reservekit.jobs.simulate_fpa import simulate_fpa
+    from reservekit.jobs.tune_fpa import tune_fpa
+
+__all__ = [
+    "GuardrailError",
+    "InputError",
+    "MemoryLimitError",
+    "OutputError",
+    "ReservekitError",
+    "Result",
+    "Stream",
+    "UsageError",
+    "__version__",
+    "apply",
+    "apply_batches",
+    "cluster_reserves",
+    "compare",
+    "evaluate",
+    "export_prebid",
+    "generate",
+    "generate_batches",
+    "inspect",
+    "optimize_eager_lp",
+    "optimize_lazy",
+    "optimize_myerson",
+    "optimize_single",
+    "sample_size",
+    "simulate_ab",
+    "simulate_fpa",
+    "tune_fpa",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import a job when it is first used, so that `--help` does not wait for polars."""
+    if name not in __all__:
+        raise AttributeError(f"module 'reservekit' has no attribute {name!r}")
+    module = "result" if name in ("Result", "Stream") else name.removesuffix("_batches")
+    return getattr(import_module(f"reservekit.jobs.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

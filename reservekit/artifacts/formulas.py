@@ -1,0 +1,23 @@
+"""Keeping text from being run as a formula when a CSV file is opened in a spreadsheet.
+
+Text that begins with `=`, `+`, `-`, `@`, a tab or a carriage return, and is not a plain number,
+gets a leading apostrophe. So does such text behind apostrophes of its own, which is what lets
+`unescape` be the exact inverse.
+"""
+
+import polars as pl
+
+_FORMULA = r"^'*[=+\-@\t\r]"
+_NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
+
+
+def needs_escape(text: pl.Series) -> pl.Series:
+    return (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
+
+
+def escape(text: pl.Series) -> pl.Series:
+    return text.zip_with(~needs_escape(text), "'" + text)
+
+
+def unescape(text: pl.Series) -> pl.Series:
+    return text.zip_with(~needs_escape(text), text.str.strip_prefix("'"))

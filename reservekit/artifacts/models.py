@@ -1,0 +1,36 @@
+"""Saved policies that are more than a table."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from reservekit.artifacts.documents import Document, damaged, seal, unseal
+from reservekit.errors import InputError, quoted
+from reservekit.market.policy import Policy
+
+FORMAT = "reservekit-model"
+VERSION = 1
+
+# Each of these modules has `policy_from(body)`.
+_KINDS = {
+    "contextual": "reservekit.artifacts.contextual_model",
+    "myerson": "reservekit.artifacts.myerson_model",
+}
+
+
+def model_document(kind: str, body: Mapping[str, Any]) -> Document:
+    return seal(FORMAT, VERSION, {"kind": kind, **body})
+
+
+def load_model(document: bytes | Mapping[str, Any], name: str) -> Policy:
+    body = unseal(document, FORMAT, VERSION, name)
+    if (module := _KINDS.get(str(body.get("kind")))) is None:
+        raise InputError(
+            f"{name} is a model of an unknown kind, {quoted(body.get('kind'))}",
+            "Upgrade reservekit.",
+        )
+    try:
+        policy: Policy = import_module(module).policy_from(body)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise damaged(name, f"{type(error).__name__}: {error}") from None
+    return policy

@@ -1,0 +1,28 @@
+from functools import partial
+from typing import Any
+
+import reservekit
+from reservekit.cli import declare, options
+from reservekit.cli.declare import file_option
+
+
+@declare.command(
+    "optimize-single",
+    options.logs(),
+    [file_option("--curve", "Write revenue and sell-through against the reserve.")],
+    options.OUTPUT,
+    options.HTML,
+    options.FITTING,
+    options.GUARDRAILS,
+    options.READING,
+    example="reservekit optimize-single bids.parquet --by slot -o floors.csv --report report.json",
+)
+def command(**given: Any) -> None:
+    """One reserve for each segment.
+
+    The exact optimum for a second-price auction, from each auction's top two bids. LOG is a file,
+    folder or glob of Parquet, CSV or JSON Lines, or - for standard input.
+    """
+    from reservekit.cli.running import run_fit
+
+    run_fit(partial(reservekit.optimize_single, curve=given["curve"] is not None), given)

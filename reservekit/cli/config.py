@@ -1,0 +1,101 @@
+"""`--config`: defaults from a TOML file, for every command or under one command's name."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from reservekit.errors import UsageError, suggestion
+
+
+def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
+    """Make the file's values this command's defaults, and check the variables for slips."""
+    if ctx.resilient_parsing:
+        return path
+    if variables := [name for name in os.environ if name.startswith("RESERVEKIT_")]:
+        _check_variables(variables, _options(ctx))
+    if path is not None:
+        ctx.default_map = _defaults(_read(path), path, _options(ctx), ctx.command.name or "")
+    return path
+
+
+def _options(ctx: click.Context) -> dict[str, dict[str, click.Parameter]]:
+    """By command, each parameter under its keyword name and its long flags."""
+    program = ctx.find_root().command
+    assert isinstance(program, click.Group)
+    return {
+        name: {
+            key.lstrip("-").replace("-", "_"): parameter
+            for parameter in command.params
+            for key in (parameter.name or "", *parameter.opts)
+            if len(key) != 2 or key[0] != "-"
+        }
+        for name in program.list_commands(ctx)
+        if (command := program.get_command(ctx, name))
+    }
+
+
+def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, object]]) -> None:
+    """Scripts keep variables of their own under the prefix, so only a near miss is an error."""
+    from difflib import get_close_matches
+
+    known = {key.upper() for keys in options.values() for key in keys}
+    for variable in variables:
+        name = variable.removeprefix("RESERVEKIT_")
+        if name not in known and (near := get_close_matches(name.upper(), known, 1, 0.8)):
+            raise UsageError(f"unknown variable {variable}", f"Did you mean RESERVEKIT_{near[0]}?")
+
+
+def _read(path: str) -> dict[str, Any]:
+    import tomllib
+
+    try:
+        return tomllib.loads(Path(path).read_text("utf-8-sig"))
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}", "Check --config.") from None
+    except ValueError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}", "Put text in quotes.") from None
+
+
+def _defaults(
+    config: dict[str, Any], path: str, options: dict[str, dict[str, click.Parameter]], command: str
+) -> dict[str, Any]:
+    everywhere = {key: None for keys in options.values() for key in keys}
+    tables = {name: value for name, value in config.items() if isinstance(value, dict)}
+    shared = {name: value for name, value in config.items() if name not in tables}
+    chosen = _checked(shared, everywhere, path)
+    for title, table in tables.items():
+        if (name := title.replace("_", "-")) not in options:
+            raise UsageError(
+                f"{path} has an unknown section [{title}]", suggestion(title, options).strip()
+            )
+        checked = _checked(table, options[name], f"[{title}] in {path}")
+        chosen |= checked if name == command else {}
+    own = options[command]
+    return {
+        own[key].name or key: _fitted(own[key], value, path)
+        for key, value in chosen.items()
+        if key in own
+    }
+
+
+def _checked(table: dict[str, Any], known: Mapping[str, object], place: str) -> dict[str, Any]:
+    for key in table:
+        if key.replace("-", "_") not in known:
+            flags = [name.replace("_", "-") if "_" not in key else name for name in known]
+            raise UsageError(f"{place} has an unknown key {key!r}", suggestion(key, flags).strip())
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _fitted(parameter: click.Parameter, value: Any, path: str) -> Any:
+    """The value as the command line would give it, so that it meets the same checks."""
+    values = value if isinstance(value, list) else [value]
+    if any(isinstance(each, dict | list) for each in values):
+        raise UsageError(f"{parameter.name} in {path} cannot hold a table or nested lists")
+    if parameter.multiple or parameter.nargs == -1:
+        return [str(each) for each in values]
+    if isinstance(value, list) and parameter.name != "ladder":
+        raise UsageError(f"{parameter.name} in {path} takes one value, not a list")
+    return ",".join(map(str, values))

@@ -1,0 +1,73 @@
+"""Where a command's outputs go, checked before any work is done."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from reservekit.artifacts.atomic import (
+    STANDARD_OUTPUT,
+    check_writable,
+    is_standard_output,
+    is_stream,
+)
+from reservekit.artifacts.tables import table_format
+from reservekit.errors import InputError, UsageError, require
+from reservekit.logs.files import expand
+
+FRAMES = ("curve", "trace", "rejects")
+_OPTIONS = ("output", "report", "model", "html", *FRAMES)
+
+
+@dataclass(frozen=True)
+class Destinations:
+    """`paths` has each output that was asked for, under its option's name."""
+
+    paths: dict[str, str]
+
+    @staticmethod
+    def take_from(options: dict[str, Any]) -> "Destinations":
+        """Remove the output options. The table takes standard output if nothing else does."""
+        paths = {name: path for name in _OPTIONS if (path := options.pop(name, None)) is not None}
+        for name, path in paths.items():
+            require(path != "", f"--{name} needs a file name")
+        if not any(map(is_standard_output, paths.values())):
+            paths.setdefault("output", STANDARD_OUTPUT)
+        return Destinations(paths)
+
+    def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
+        """`others` are further files that the command writes itself, by option."""
+        taken: dict[object, str] = {}
+        for name, path in {**self.paths, **others}.items():
+            if name in ("output", *FRAMES):
+                table_format(path.removesuffix(".gz"))
+            if is_stream(path) and not is_standard_output(path):
+                continue
+            if (earlier := taken.setdefault(_identity(path), name)) != name:
+                raise UsageError(f"--{earlier} and --{name} both name {path}", "Give each its own.")
+        for file in _input_files(inputs):
+            if file != "-" and (name := taken.get(_identity(file), "")):
+                raise UsageError(
+                    f"--{name} would overwrite {file}, which is an input",
+                    "Write to another file, outside any folder that is read as the log.",
+                )
+        for path in (*self.paths.values(), *others.values()):
+            check_writable(path)
+
+
+def _input_files(inputs: Sequence[str]) -> list[str]:
+    try:
+        return [file for pattern in inputs for file in expand(pattern)]
+    except InputError:
+        return []  # The reader says what is missing.
+
+
+def _identity(path: str) -> object:
+    if is_standard_output(path):
+        return STANDARD_OUTPUT
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino

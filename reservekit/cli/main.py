@@ -1,0 +1,123 @@
+"""The `reservekit` program: finding the command, and turning failures into exit codes."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from reservekit.cli import signals
+from reservekit.cli.terminal import say, say_error
+from reservekit.errors import ReservekitError
+from reservekit.version import __version__
+
+COMMANDS = (
+    "inspect",
+    "compare",
+    "optimize-single",
+    "optimize-lazy",
+    "optimize-eager-lp",
+    "optimize-myerson",
+    "cluster-reserves",
+    "simulate-fpa",
+    "tune-fpa",
+    "evaluate",
+    "apply",
+    "simulate-ab",
+    "sample-size",
+    "export-prebid",
+    "generate",
+)
+
+
+class _Program(click.Group):
+    """Each command is `command` in the module of its name, imported when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMANDS if self.get_command(ctx, name)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        # Without every command in `commands`, click could not suggest one for a slip.
+        for name in [cmd_name] if cmd_name in COMMANDS else COMMANDS:
+            with suppress(ModuleNotFoundError):
+                self.commands[name] = import_module(
+                    f"reservekit.cli.commands.{name.replace('-', '_')}"
+                ).command
+        return self.commands.get(cmd_name)
+
+
+@click.group(
+    "reservekit",
+    cls=_Program,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="\b\nExample:\n  reservekit optimize-single bids.parquet --by slot -o floors.csv",
+)
+@click.version_option(__version__, "--version", message="reservekit %(version)s")
+@click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
+@click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+def program(quiet: bool, debug: bool) -> None:
+    """Reserve prices from auction bid logs, with an honest report of what they earn."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit code."""
+    debug = "--debug" in arguments or os.environ.get("RESERVEKIT_DEBUG", "0") not in (
+        "",
+        "0",
+        "false",
+    )
+    try:
+        return program.main(list(arguments), "reservekit", standalone_mode=False) or 0
+    except click.ClickException as error:
+        shown = io.StringIO()
+        error.show(shown)
+        say(shown.getvalue().rstrip(), keep="\n")
+        return error.exit_code
+    except signals.Stopped as stop:
+        say_error(stop.message)
+        return stop.exit_code
+    except SystemExit:
+        raise
+    except BaseException as error:  # A panic inside polars is not an Exception.
+        if debug:
+            import traceback
+
+            say(traceback.format_exc(), keep="\n")
+        return _explain(error.__cause__ or error if isinstance(error, click.Abort) else error)
+
+
+def _explain(error: BaseException) -> int:
+    if isinstance(error, ReservekitError):
+        say_error(f"{error.cause}.", error.remedy)
+        return error.exit_code
+    if isinstance(error, KeyboardInterrupt):
+        say_error("interrupted.")
+        return 130
+    if isinstance(error, MemoryError):
+        say_error("out of memory.", "Set --memory-limit to what is free, or fit on a --sample.")
+        return 3
+    say_error(
+        f"a bug in reservekit: {type(error).__name__}: {str(error)[:500]}",
+        "Run it again with --debug, and report the traceback.",
+    )
+    return 1
+
+
+def main() -> NoReturn:
+    """The console script."""
+    signals.install()
+    # Work is spread over threads already, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    code = run(sys.argv[1:])
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except (OSError, AttributeError):
+            # What a closed pipe would not take must not be tried again on the way out.
+            with suppress(OSError, AttributeError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    sys.exit(code)

@@ -1,0 +1,90 @@
+"""`evaluate`."""
+
+from typing import Any, Literal, Unpack
+
+import polars as pl
+
+from reservekit.artifacts.reports import build_report
+from reservekit.jobs.fit_options import check_holdout, check_price
+from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
+from reservekit.jobs.reserves import Reserves, load_reserves
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import read_log
+from reservekit.logs.source import columns_of
+from reservekit.market.notices import Notice
+from reservekit.market.table import ReserveTable
+from reservekit.measure.breakdown import breakdown
+from reservekit.measure.holdout import split_log
+from reservekit.measure.outliers import outlier_notice
+from reservekit.measure.score import score
+from reservekit.measure.warnings import censored_notice
+from reservekit.progress import announce
+
+
+def evaluate(
+    logs: Logs,
+    reserves: Reserves,
+    *,
+    mechanism: Literal["single", "lazy", "eager"] | None = None,
+    seller_value: float = 0.0,
+    holdout: float = 0.0,
+    **options: Unpack[ReadKeywords],
+) -> Result:
+    """Replay a log under a table or model. The table has the result by segment and bidder.
+
+    With `holdout`, the report also has the replay of the auctions that a fit would hold out.
+    """
+    check_price("--seller-value", seller_value)
+    check_holdout(holdout)
+    log_options = options_from(LogOptions, options)
+    loaded = load_reserves(reserves, log_options, mechanism).spelt_as(log_options.by)
+    policy = loaded.policy
+    reading = read_log(logs, log_options, policy.needs)
+    log, layout = reading.log, reading.plan.layout
+    announce("Replaying")
+    replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
+    split = split_log(log, holdout, log_options.seed, layout.time is not None)
+    fallback = replayed.share(replayed.policy.fallback)
+    settings = {
+        **settings_of(log_options),
+        "reserves": loaded.name,
+        "mechanism": policy.mechanism if isinstance(policy, ReserveTable) else None,
+        "seller_value": seller_value,
+        "holdout": holdout,
+    }
+    keyed = isinstance(policy, ReserveTable) and not policy.is_fallback.all()
+    report = build_report(
+        "evaluate",
+        settings,
+        {"input": reading.summary},
+        replayed.sections(),
+        {
+            "revenue": {"lift_ci95": replayed.lift_interval()},
+            "holdout": split and split.section(score(split.held_out, policy, seller_value)),
+            "fallback_share": fallback,
+            "segments": _records(table, "segment", ["bidder"]),
+            "bidders": _records(table, "bidder", list(log.names.by)),
+        },
+        notices=[
+            *reading.notices,
+            *loaded.notices,
+            censored_notice(log, layout.unused_floor),
+            outlier_notice(log, policy),
+            _UNMATCHED if keyed and fallback == 1 else None,
+        ],
+    )
+    return Result(table, report, frames={"rejects": reading.rejects})
+
+
+_UNMATCHED = Notice(
+    "no-match",
+    "No auction met a row of its own in the table. Keys are compared as text: check their "
+    "spelling, case and leading zeros.",
+)
+
+
+def _records(table: pl.DataFrame, level: str, summed_over: list[str]) -> list[dict[str, Any]]:
+    kept = [name for name in table.columns if name not in ("level", *summed_over)]
+    return columns_of(table.filter(table["level"] == level), kept).to_dicts()

@@ -1,0 +1,117 @@
+"""`inspect`."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.reports import build_report
+from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.logs.layout import FORMS
+from reservekit.logs.options import LogOptions
+from reservekit.logs.plan import FilePlan
+from reservekit.logs.reader import Reading, read_log
+from reservekit.market.arrays import Floats
+from reservekit.market.auctions import Auctions
+from reservekit.market.policy import Needs
+from reservekit.measure.sampling import sampled
+from reservekit.measure.warnings import censored_notice
+
+_QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
+_COLUMN_PARTS = ("auction", "prices", "bidder", "by", "weight", "floor", "time", "currency")
+
+
+def inspect(logs: Logs, **options: Unpack[ReadKeywords]) -> Result:
+    """Read a log as every other command would, and say how. The table has `item` and `value`."""
+    log_options = options_from(LogOptions, options)
+    reading = read_log(logs, log_options, wishes=Needs(all_bids=True))
+    plan, layout = reading.plan, reading.plan.layout
+    pins = [list(_pins(file)) for file in plan.files]
+    shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
+    sections = {
+        "dialect": _dialect(plan.files[0]),
+        "dialects": [{"file": file.source.name, **_dialect(file)} for file in plan.files],
+        "form": layout.form,
+        "columns": {part: asdict(layout)[part] for part in _COLUMN_PARTS},
+        "quantiles": _quantiles(reading),
+        "unsold_auctions": reading.log.total(lambda batch: int((batch.top == 0).sum())),
+        "pin_options": [word for pin in shared for word in pin],
+    }
+    report = build_report(
+        "inspect",
+        settings_of(log_options),
+        {"input": reading.summary},
+        sections,
+        notices=[*reading.notices, censored_notice(reading.log, layout.unused_floor)],
+    )
+    table = pl.DataFrame(list(_items(report)), ["item", "value"], orient="row")
+    return Result(table, report, frames={"rejects": reading.rejects})
+
+
+def _dialect(file: FilePlan) -> dict[str, Any]:
+    dialect: dict[str, Any] = dict(file.source.dialect)
+    if "encoding" in dialect:
+        dialect["decimal"] = file.styles[file.layout.prices[0]].decimal
+    if time_format := file.time.format or file.time.day:
+        dialect["time_format"] = time_format
+    return dialect
+
+
+def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
+    """The options that would leave nothing about this file to a guess."""
+    layout = file.layout
+    yield from (("--auction-col", name) for name in layout.auction)
+    if layout.bidder is not None:
+        yield "--bidder-col", layout.bidder
+    if layout.form == "top-two":
+        yield from zip(("--top-col", "--second-col"), layout.prices, strict=False)
+    else:
+        yield from (("--bid-col", name) for name in layout.prices)
+    for key, value in _dialect(file).items():
+        if key not in ("format", "compression"):
+            yield f"--{key.replace('_', '-')}", "tab" if value == "\t" else str(value)
+
+
+def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
+    def every_bid(batch: Auctions) -> Floats:
+        return np.append(batch.top, batch.second) if batch.bids is None else batch.bids.price
+
+    kinds = {"bid": every_bid, "top_bid": lambda b: b.top, "second_bid": lambda b: b.second}
+    quantiles: dict[str, dict[str, float] | None] = {}
+    for name, prices in kinds.items():
+        values = sampled(reading.log, prices)
+        if len(values := values[values > 0]) == 0:
+            quantiles[name] = None
+            continue
+        points = np.quantile(values, list(_QUANTILES.values()), method="inverted_cdf")
+        # The greatest price is the one most likely to be a mistake, so no sample may miss it.
+        points[-1] = reading.log.fold(lambda b, prices=prices: prices(b).max(initial=0.0), max)  # type: ignore[misc]
+        quantiles[name] = dict(zip(_QUANTILES, points.tolist(), strict=True))
+    return quantiles
+
+
+def _items(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    counts = report["input"]
+    yield "files", str(len(counts["files"]))
+    for key in dict.fromkeys(
+        key for dialect in report["dialects"] for key in dialect if key != "file"
+    ):
+        values = dict.fromkeys(str(each[key]) for each in report["dialects"] if key in each)
+        yield key.replace("_", " "), " or ".join(values).replace("\t", "tab")
+    yield "form", FORMS[report["form"]]
+    for part, names in report["columns"].items():
+        if names:
+            yield f"{part} column", names if isinstance(names, str) else ", ".join(names)
+    for key, value in counts.items():
+        if key != "files" and value is not None:
+            yield key.replace("_", " "), str(value)
+    yield "auctions with no bid", str(report["unsold_auctions"])
+    for name, points in report["quantiles"].items():
+        if points:
+            yield name.replace("_", " "), ", ".join(f"{key} {x:.12g}" for key, x in points.items())
+    yield "to pin these guesses", "reservekit COMMAND LOG " + shlex.join(report["pin_options"])

@@ -1,0 +1,87 @@
+"""The keyword arguments that the jobs share, and the options that they become.
+
+Each keyword is its command-line option with underscores, and `None` means the default.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, Literal, TypedDict, TypeVar
+
+from reservekit.errors import UsageError, suggestion
+from reservekit.jobs.reserves import Reserves
+from reservekit.logs.formats import PathLike
+
+Columns = str | Sequence[str]
+T = TypeVar("T")
+
+
+class ReadKeywords(TypedDict, total=False):
+    """How to read the log."""
+
+    auction_col: Columns
+    bidder_col: str | None
+    bid_col: Columns
+    top_col: str | None
+    second_col: str | None
+    by: Columns
+    weight_col: str | None
+    floor_col: str | None
+    time_col: str | None
+    where: str | None
+    price_scale: float
+    trim: float
+    sample: float
+    seed: int
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    skip_rows: int | None
+    time_format: str | None
+    on_bad_rows: Literal["error", "skip"]
+    memory_limit: str | int | None
+    temp_dir: PathLike | None
+    engine: Literal["local", "spark"]
+    spark_master: str | None
+    spark_conf: Columns
+
+
+class FitKeywords(ReadKeywords, total=False):
+    """How to read the log, fit on it and guard the result."""
+
+    seller_value: float
+    holdout: float
+    min_auctions: int | Literal["auto"]
+    min_reserve: float
+    max_reserve: float
+    tick: float | None
+    ladder: Sequence[float]
+    min_sell_through: float
+    max_change: float | None
+    previous: Reserves | None
+    shrink: float
+    require_lift: float | None
+    charts: bool
+
+
+def options_from(kind: type[T], keywords: Mapping[str, Any], *others: type) -> T:
+    """The dataclass `kind` from its keywords. A keyword of none of the classes is an error."""
+    own = {field.name: field.default for field in fields(kind)}  # type: ignore[arg-type]
+    known = [*own, *(field.name for other in others for field in fields(other))]
+    values = {}
+    for name, value in keywords.items():
+        if name not in known:
+            raise UsageError(f"unknown option {name!r}", suggestion(name, known).strip())
+        if name in own and value is not None:
+            if isinstance(own[name], tuple):
+                value = (value,) if isinstance(value, str) else tuple(value)
+            values[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return kind(**values)
+
+
+def settings_of(*options: Any) -> dict[str, Any]:
+    """The fields of some dataclasses, for the report. Spark's settings may hold secrets."""
+    settings = {field.name: getattr(each, field.name) for each in options for field in fields(each)}
+    if "spark_conf" in settings:
+        settings["spark_conf"] = [entry.split("=")[0] for entry in settings["spark_conf"]]
+    return settings

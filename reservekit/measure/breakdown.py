@@ -1,0 +1,95 @@
+"""A replay by segment and by bidder.
+
+A bidder's `auctions` are those in which it bid highest. Its `baseline` is what it pays with no
+reserve, and its `optimized` what it pays under the policy; an unsold item's seller value stays
+with the highest bidder, so that the rows add up to the total.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Floats, Ints, as_typed, factorize, sum_by
+from reservekit.market.auctions import UNNAMED, Auctions, Names
+from reservekit.market.log import AuctionLog
+from reservekit.market.policy import FlatReserve, Policy
+
+_SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fallback")
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """`values` has a row for each of `_SUMS` and a column for each code."""
+
+    codes: Ints
+    values: Floats
+
+    @staticmethod
+    def of(codes: Ints, values: Floats) -> "_Sums":
+        distinct, place = factorize(codes)
+        return _Sums(distinct, np.array([sum_by(place, row, len(distinct)) for row in values]))
+
+    @staticmethod
+    def merge(parts: list["_Sums"]) -> "_Sums":
+        return _Sums.of(
+            np.concatenate([p.codes for p in parts]), np.hstack([p.values for p in parts])
+        )
+
+
+def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFrame:
+    """Rows whose `level` is `total`, `segment`, `bidder` or `segment-bidder`, in that order.
+
+    A key that a row sums over is `*`. The bidder "" stands for unnamed bids and for no bid.
+    """
+    names = log.names
+    run_baseline, run_policy = FlatReserve(seller_value).bind(names), policy.bind(names)
+
+    def measure(batch: Auctions) -> _Sums:
+        before, after, weight = run_baseline(batch), run_policy(batch), batch.weight
+        ones, zeros = np.ones(len(batch)), np.zeros(len(batch))
+        topped = [ones, weight, before.revenue(seller_value) * weight, zeros]
+        topped += [after.sold * weight, zeros, after.fallback * weight]
+        paid = [zeros, zeros, zeros, after.revenue(seller_value) * weight]
+        paid += [zeros, after.welfare(seller_value) * weight, zeros]
+        payer = np.where(after.sold, after.winner, batch.winner)
+        by_top = _Sums.of(names.pair(batch.segment, batch.winner), np.array(topped))
+        return _Sums.merge([by_top, _Sums.of(names.pair(batch.segment, payer), np.array(paid))])
+
+    pairs = log.fold(measure, _Sums.merge)
+    segment, bidder = names.unpair(pairs.codes)
+    levels = {"total": pairs.codes * 0}
+    if names.by:
+        levels["segment"] = names.pair(segment, bidder * 0)
+    if names.bidder_count:
+        levels["bidder"] = names.pair(segment * 0, bidder)
+    if names.by and names.bidder_count:
+        levels["segment-bidder"] = pairs.codes
+    return pl.concat(
+        _rows(names, level, _Sums.of(codes, pairs.values)) for level, codes in levels.items()
+    )
+
+
+def _rows(names: Names, level: str, sums: _Sums) -> pl.DataFrame:
+    segment, bidder = names.unpair(sums.codes)
+    total = dict(zip(_SUMS, map(as_typed, sums.values), strict=True))
+
+    def ratio(above: Floats, below: Floats) -> Floats:
+        return as_typed(above / np.where(below > 0, below, np.nan))
+
+    frame = names.frame(
+        segment if "segment" in level else np.full(len(segment), UNNAMED),
+        (bidder if "bidder" in level else bidder * 0 + UNNAMED) if names.bidder_count else None,
+        level=[level] * len(segment),
+        auctions=total["auctions"].astype(np.int64),
+        baseline=total["baseline"],
+        optimized=total["optimized"],
+        lift=ratio(as_typed(total["optimized"] - total["baseline"]), total["baseline"]),
+        sell_through=ratio(total["sold"], total["weight"]),
+        welfare=total["welfare"],
+        fallback_share=ratio(total["fallback"], total["weight"]),
+    )
+    if "bidder" not in level:
+        return frame
+    nameless = pl.Series(bidder == UNNAMED)
+    return frame.with_columns(bidder=pl.when(nameless).then(pl.lit("")).otherwise("bidder"))

@@ -1,0 +1,64 @@
+"""`--min-auctions auto`: how much evidence a row needs, by cross-validation."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.log import AuctionLog
+from reservekit.market.policy import Policy
+from reservekit.market.table import ReserveTable
+from reservekit.progress import announce
+
+FOLDS = 5
+_THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
+
+
+def cross_validated(solver: Solver) -> Solver:
+    """The solver with the `min_auctions` that earns most out of fold. Of equals, the greatest."""
+
+    def solve(log: AuctionLog, spec: FitSpec) -> Fit:
+        thresholds = [*(each for each in _THRESHOLDS if each <= log.count), log.count + 1]
+        earned = np.zeros(len(thresholds))
+        for fold in range(FOLDS):
+            announce("Choosing --min-auctions", fold / FOLDS)
+            training = log.where(partial(_in_fold, spec.seed, fold, False))
+            if 0 < training.count < log.count:
+                policies = _policies(solver, training, spec, thresholds)
+                held = log.where(partial(_in_fold, spec.seed, fold, True))
+                earned += _revenues(held, policies, spec.seller_value)
+        chosen = thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]
+        fit = solver(log, replace(spec, min_auctions=chosen))
+        choice = {**fit.details.get("fit", {}), "min_auctions": chosen}
+        return replace(fit, details={**fit.details, "fit": choice})
+
+    return solve
+
+
+def _in_fold(seed: int, fold: int, inside: bool, batch: Auctions) -> Flags:
+    return (np.floor(batch.draw(seed, "evidence") * FOLDS) == fold) == inside
+
+
+def _policies(
+    solver: Solver, log: AuctionLog, spec: FitSpec, thresholds: list[int]
+) -> list[Policy]:
+    """A table is fitted once and thinned. A model is fitted again for each threshold."""
+    exact = solver(log, replace(spec, min_auctions=1)).policy
+    if isinstance(exact, ReserveTable):
+        return [exact.with_evidence(threshold) for threshold in thresholds]
+    return [
+        exact,
+        *(solver(log, replace(spec, min_auctions=each)).policy for each in thresholds[1:]),
+    ]
+
+
+def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> Floats:
+    runs = [policy.bind(log.names) for policy in policies]
+    return log.total(
+        lambda batch: np.array(
+            [(run(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
+        )
+    )

@@ -1,0 +1,60 @@
+"""The `outlier` warning: a reserve that a handful of auctions decide."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Ints
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
+from reservekit.market.table import ReserveTable
+
+HANDFUL = 5
+_MOST_SOLD = 0.1
+
+
+def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
+    """Warn when a reserve sells at most five of its auctions, and at most a tenth of them."""
+    run = policy.bind(log.names)
+    group, groups = _grouping(log, policy)
+
+    def count(batch: Auctions) -> Ints:
+        state = 3 * group(batch) + (batch.top >= np.maximum(batch.floor, 5e-324)) + run(batch).sold
+        return np.bincount(state, minlength=3 * groups)
+
+    _, kept_back, sold = log.total(count).reshape(groups, 3).T
+    suspect: Flags = (sold > 0) & (sold <= HANDFUL) & (sold <= _MOST_SOLD * (sold + kept_back))
+    if not suspect.any():
+        return None
+
+    def dearest(batch: Auctions) -> tuple[float, str, int, int]:
+        outcome, own = run(batch), group(batch)
+        price = np.where(outcome.sold & suspect[own], outcome.price, -1.0)
+        if len(batch) == 0 or price.max() < 0:
+            return -1.0, "", 0, 0
+        return max(
+            (float(price[at]), batch.label(int(at)), int(own[at]), int(batch.segment[at]))
+            for at in np.flatnonzero(price == price.max())
+        )
+
+    price, label, worst, segment = log.fold(dearest, lambda parts: max(parts))
+    needed = sold[worst] / log.segment_sizes[segment]
+    share = min(10.0 ** math.ceil(math.log10(needed) - 1e-9), 0.1)
+    others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
+    return Notice(
+        "outlier",
+        f"A handful of auctions decide a reserve: it sells {sold[worst]} of "
+        f"{sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}.{others} If such bids "
+        f"are mistakes or will not recur, leave them out with --trim {share:g} or --where.",
+    )
+
+
+def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:
+    """The table row that each auction meets or, where no one row decides, its segment."""
+    if isinstance(policy, ReserveTable) and not policy.needs.all_bids:
+        find = policy.finder(log.names)
+        return lambda batch: find(batch.segment, batch.winner) + 1, policy.frame.height + 1
+    return lambda batch: batch.segment, log.names.segment_count

@@ -1,0 +1,76 @@
+"""Warnings that a fit's figures should not be taken at face value."""
+
+from collections.abc import Iterator
+
+from reservekit.errors import quoted
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
+from reservekit.market.table import ReserveTable
+from reservekit.measure.score import Score
+
+THIN = 30
+
+
+def lift_notices(fitted: Score, held: Score | None) -> Iterator[Notice]:
+    """`overfit` and `no-lift`."""
+    if held is None:
+        if fitted.gain <= 0:
+            yield Notice(
+                "no-lift", "These reserves earn no more than having none, even on this log."
+            )
+        return
+    interval = held.lift_interval()
+    if fitted.lift and fitted.lift > 0 and held.lift is not None and interval is not None:
+        overfit = held.lift < fitted.lift / 2 and interval[1] < fitted.lift
+        shown = f"{fitted.lift:+.2%} on the fitted auctions and {held.lift:+.2%} on held-out ones"
+    else:
+        promised, (_, most) = fitted.gain / fitted.weight * held.weight, held.gain_interval()
+        overfit = promised > 0 and held.gain < promised / 2 and most < promised
+        shown = "less than half as large on held-out auctions as on the fitted ones"
+    if overfit:
+        yield Notice(
+            "overfit",
+            f"The lift is {shown}, so the fit has partly memorised the log. Expect the held-out "
+            "figure, and try --min-auctions auto, fewer segments or a longer log.",
+        )
+    if (interval or held.gain_interval())[0] <= 0:
+        bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
+        yield Notice(
+            "no-lift",
+            f"The held-out auctions do not show that these reserves earn more than having none: "
+            f"the 95% interval{bounds} does not lie above zero.",
+        )
+
+
+def thin_notice(policy: Policy) -> Notice | None:
+    """`thin-segments`, for a table with rows that rest on few auctions."""
+    if not isinstance(policy, ReserveTable) or "auctions" not in policy.frame.columns:
+        return None
+    thin = int(policy.frame["auctions"].is_between(1, THIN - 1).sum())
+    if thin == 0:
+        return None
+    return Notice(
+        "thin-segments",
+        f"{thin:,} of {policy.frame.height:,} reserves rest on fewer than {THIN} auctions each. "
+        "With --min-auctions auto, such rows use their fallback where that earns more.",
+    )
+
+
+def censored_notice(log: AuctionLog, unused_floor: str | None) -> Notice | None:
+    """`censored`, for a log whose auctions ran under floors."""
+    if unused_floor is not None:
+        return Notice(
+            "censored",
+            f"Column {quoted(unused_floor)} looks like a floor that was in force. Without "
+            "--floor-col, finding that floor again is counted as lift.",
+        )
+    floored = log.total(lambda batch: int((batch.floor > 0).sum())) if log.has_floors else 0
+    if floored == 0:
+        return None
+    return Notice(
+        "censored",
+        f"{floored:,} of {log.count:,} auctions ran under a floor, and the log cannot show what "
+        "would have sold below it. A lower reserve may be better: serve some traffic with no floor "
+        "to find out.",
+    )

@@ -1,0 +1,91 @@
+"""A synthetic ad exchange.
+
+A bid is lognormal around the product of its slot's level, the effects of the auction's country,
+device, viewability and hour, a shock that all of the auction's bidders share, and the bidder's
+own strength. Bidders differ in how often they bid and how widely their bids spread. Prices are
+CPM in whole cents, and the auctions span one week.
+"""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Floats
+from reservekit.synthetic.options import MarketOptions, numbered_names
+
+_COUNTRIES = {
+    "US": (0.45, 0.3),
+    "GB": (0.15, 0.15),
+    "DE": (0.15, 0.05),
+    "BR": (0.15, -0.5),
+    "IN": (0.1, -0.8),
+}
+_DEVICES = {"mobile": (0.6, -0.1), "desktop": (0.33, 0.2), "tablet": (0.07, 0.0)}
+_START = int(datetime(2026, 1, 5, tzinfo=UTC).timestamp())
+_WEEK = 7 * 86_400
+
+
+class Exchange:
+    def __init__(self, options: MarketOptions) -> None:
+        self._options = options
+        world = np.random.default_rng([options.market_seed % 2**64, 1])
+        self.width = options.bidders or 12
+        self._strength = world.normal(0.0, 0.4, self.width)
+        self._spread = world.uniform(0.2, 0.9, self.width)
+        self._turnout = _turnout(world.lognormal(0.0, 0.5, self.width), options.bids_per_auction)
+        self._level = world.normal(0.0, 0.5, options.slots)
+        traffic = world.lognormal(0.0, 0.8, options.slots)
+        self._traffic = traffic / traffic.sum()
+        self._slots = numbered_names("slot", options.slots)
+        self._bidders = numbered_names("dsp", self.width)
+
+    def draw(self, random: np.random.Generator, first: int, count: int) -> pl.DataFrame:
+        slot = random.choice(len(self._traffic), count, p=self._traffic)
+        country, country_effect = _pick(random, _COUNTRIES, count)
+        device, device_effect = _pick(random, _DEVICES, count)
+        viewability = np.round(random.beta(4, 2, count), 2)
+        ids = np.arange(first, first + count)
+        second = ((ids - 1) * (_WEEK / self._options.auctions)).astype(np.int64)
+        level = self._level[slot] + country_effect + device_effect + 1.2 * (viewability - 0.67)
+        level += 0.1 * np.sin(2 * np.pi * second / 86_400) + random.normal(0.0, 0.25, count)
+
+        joins = random.random((count, self.width), np.float32) < self._turnout
+        unsold = np.count_nonzero(joins, axis=1) == 0
+        joins[unsold, 0] = True
+        auction, bidder = np.nonzero(joins)
+        noise = self._spread[bidder] * random.standard_normal(len(bidder))
+        bid = np.maximum(np.round(np.exp(level[auction] + self._strength[bidder] + noise), 2), 0.01)
+        auctions = pl.DataFrame(
+            {
+                "auction_id": ids,
+                "time": pl.Series((_START + second) * 1000).cast(pl.Datetime("ms")),
+                "slot": self._slots[slot],
+                "country": country,
+                "device": device,
+                "viewability": viewability,
+            }
+        )
+        made = pl.Series(~unsold[auction])
+        return auctions[auction].with_columns(
+            bidder=pl.when(made).then(self._bidders[bidder]), bid=pl.when(made).then(pl.Series(bid))
+        )
+
+
+def _turnout(appetite: Floats, bids_per_auction: float) -> Floats:
+    """Each bidder's chance of bidding: as its appetite, at most 1, and adding up to the mean."""
+    chance = np.ones(len(appetite))
+    if bids_per_auction < len(appetite):
+        chance = appetite
+        for _ in range(50):
+            chance = np.minimum(chance * bids_per_auction / chance.sum(), 1.0)
+    return chance
+
+
+def _pick(
+    random: np.random.Generator, kinds: dict[str, tuple[float, float]], count: int
+) -> tuple[pl.Series, Floats]:
+    """Names drawn by their shares, and their effects on the log of the price."""
+    shares, effects = np.array(list(kinds.values())).T
+    picked = random.choice(len(kinds), count, p=shares)
+    return pl.Series(list(kinds))[picked], effects[picked]
