@@ -1,0 +1,82 @@
+"""What a page is made of. Every string here is plain text, except a chart's `svg`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+from reservekit.artifacts.reports import Report
+
+Tone = Literal["good", "doubt", "bad", "plain"]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A job's result, as the page is given it."""
+
+    report: Report
+    table: pl.DataFrame
+    frames: Mapping[str, pl.DataFrame]
+
+
+@dataclass(frozen=True)
+class Stat:
+    """A headline figure."""
+
+    label: str
+    value: str
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`legend` has a label and a colour for each line. It is set in HTML, outside the picture."""
+
+    title: str
+    svg: str
+    caption: str = ""
+    legend: Sequence[tuple[str, str]] = ()
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A bar in a table's cell. `start` and `width` are percentages of the cell."""
+
+    start: float
+    width: float
+    negative: bool
+
+
+@dataclass(frozen=True)
+class Column:
+    """Text is set to the left and may wrap. A `minor` column is hidden on narrow screens."""
+
+    name: str
+    cells: Sequence[str]
+    numeric: bool = True
+    minor: bool = False
+    bars: Sequence[Bar] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """`marked` is the row to stress."""
+
+    title: str
+    columns: Sequence[Column]
+    caption: str = ""
+    marked: int | None = None
+
+
+@dataclass(frozen=True)
+class Page:
+    """`answer` is the headline, and `next_step` a command line to copy."""
+
+    answer: str
+    detail: str
+    tone: Tone = "plain"
+    stats: Sequence[Stat] = ()
+    charts: Sequence[Chart] = ()
+    tables: Sequence[Table] = ()
+    next_step: str | None = None

@@ -1,0 +1,77 @@
+"""Revenue and sell-through against a single reserve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.html.blocks import Chart
+from reservekit.artifacts.html.columns import key_text
+from reservekit.artifacts.html.plot import INK, Axis, Line, line_chart
+from reservekit.market.auctions import ANY
+
+MOST_SEGMENTS = 5
+_SHOWN_DOWN_TO = 0.75
+
+
+def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
+    """The whole log, and the segments that earn most. `curve` is as `--curve` writes it."""
+    by = curve.columns[: curve.get_column_index("reserve")]
+    parts, segments = _largest(curve, by)
+    relative = all(part["revenue"][0] > 0 for part in parts.values())
+    revenue, sales, reach = [], [], 0.0
+    for at, (label, part) in enumerate(parts.items()):
+        reserve, earned, sold = (part[name].to_numpy() for name in curve.columns[len(by) :])
+        best, colour = int(earned.argmax()), None if at else INK
+        kept = np.flatnonzero(earned >= _SHOWN_DOWN_TO * earned[best])
+        reach = max(reach, reserve[min(kept[-1] + 1, len(reserve) - 1)])
+        height = earned / earned[0] - 1 if relative else earned
+        for lines, y in ((revenue, height), (sales, sold)):
+            lines.append(Line(label, reserve, y, mark=(reserve[best], y[best]), colour=colour))
+    across = Axis("Reserve", limits=(0, 1.05 * reach))
+    peak = max(float(np.max(line.y)) for line in revenue)
+    lowest = _SHOWN_DOWN_TO * (1 + float(np.max(revenue[0].y))) - 1
+    up = Axis("Revenue", limits=(0, None))
+    if relative:
+        up = Axis("Change in revenue", "change", (min(lowest, -0.1 * peak), 1.1 * peak + 0.02))
+    left_out = (
+        f" The {MOST_SEGMENTS} that earn most of {segments:,} segments are drawn."
+        if segments > MOST_SEGMENTS
+        else ""
+    )
+    return [
+        line_chart(
+            "Revenue against a single reserve",
+            revenue,
+            across,
+            up,
+            f"On the whole log. A dot marks the best reserve before any guardrail.{left_out}",
+            level=0,
+        ),
+        line_chart(
+            "Sell-through against a single reserve",
+            sales,
+            across,
+            Axis("Auctions sold", "share", (0, 1.03)),
+            "The share of auctions that still sell.",
+        ),
+    ]
+
+
+def _largest(curve: pl.DataFrame, by: Sequence[str]) -> tuple[dict[str, pl.DataFrame], int]:
+    """The curves to draw by label, the whole log first, and how many segments there are."""
+    if not by:
+        return {"Whole log": curve}, 0
+    numbered = [f"key{at}" for at in range(len(by))]
+    curve = curve.rename(dict(zip(by, numbered, strict=True)))
+    whole = pl.all_horizontal(pl.col(numbered) == ANY)
+    sizes = curve.filter(~whole).group_by(numbered, maintain_order=True).agg(pl.max("revenue"))
+    largest = sizes.sort("revenue", descending=True, maintain_order=True).head(MOST_SEGMENTS)
+    parts = {"Whole log": curve.filter(whole)}
+    for key in largest.select(numbered).iter_rows():
+        own = [pl.col(name) == value for name, value in zip(numbered, key, strict=True)]
+        label = key_text(key)
+        while label in parts:
+            label += " "
+        parts[label] = curve.filter(own)
+    return parts, sizes.height

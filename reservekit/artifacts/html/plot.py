@@ -1,0 +1,153 @@
+"""Drawing with matplotlib, as SVG to set inside a page.
+
+No text of the user's goes into a picture: keys appear in legends and tables, which are HTML. So
+matplotlib never parses one as mathtext, and the browser finds a font for any script.
+"""
+
+import io
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from reservekit.artifacts.html.blocks import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, MUTED, GOOD = "#1c2733", "#66727f", "#0b7a55"
+COLOURS = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
+
+Unit = Literal["number", "share", "change"]
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "reservekit",
+    "font.size": 9.5,
+    "text.color": INK,
+    "axes.edgecolor": "#c5ccd3",
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e9edf0",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+}
+_FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A limit of None follows the data."""
+
+    label: str
+    unit: Unit = "number"
+    limits: tuple[float | None, float | None] = (None, None)
+    log: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """`band` is the lower and upper edge around `y`, and `mark` a point to stress."""
+
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    band: tuple[ArrayLike, ArrayLike] | None = None
+    mark: tuple[float, float] | None = None
+    colour: str | None = None
+    style: Literal["solid", "dashed", "dots", "steps"] = "solid"
+
+
+def line_chart(
+    title: str,
+    lines: Sequence[Line],
+    x: Axis,
+    y: Axis,
+    caption: str = "",
+    level: float | None = None,
+) -> Chart:
+    """Lines on one pair of axes. `level` is a height to rule across."""
+    spare = iter(COLOURS * len(lines))
+    colours = [line.colour or next(spare) for line in lines]
+
+    def draw(axes: "Axes") -> None:
+        if level is not None:
+            axes.axhline(level, color=MUTED, linewidth=0.8)
+        for line, colour in zip(lines, colours, strict=True):
+            _draw_line(axes, line, colour)
+        set_axis(axes, "x", x)
+        set_axis(axes, "y", y)
+
+    legend = [(line.label, c) for line, c in zip(lines, colours, strict=True) if line.label]
+    return Chart(title, picture(draw), caption, legend if len(lines) > 1 else ())
+
+
+def picture(draw: Callable[["Axes"], None], height: float = 3.0) -> str:
+    """The SVG element of one pair of axes, the same whatever the user's matplotlibrc says."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    text = io.StringIO()
+    with style.context(["default", _STYLE]):
+        figure = Figure(figsize=(4.7, height), layout="constrained")
+        draw(figure.add_subplot())
+        unstamped = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=unstamped)
+    svg = text.getvalue()
+    # Group ids would repeat from chart to chart, and nothing refers to them.
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+    return re.sub(r"'DejaVu Sans'[^;\"]*", _FONTS, svg)
+
+
+def set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
+    from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+    scale = axes.xaxis if which == "x" else axes.yaxis
+    if axis.log:
+        axes.set(**{f"{which}scale": "log"})
+        scale.set_minor_locator(NullLocator())
+    else:
+        scale.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    low, high = axis.limits
+    if (low is not None or high is not None) and low != high:
+        axes.set(**{f"{which}lim": axis.limits})
+    scale.set_label_text(axis.label)
+    scale.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, axis.unit)))
+
+
+def _draw_line(axes: "Axes", line: Line, colour: str) -> None:
+    x, y = np.asarray(line.x, float), np.asarray(line.y, float)
+    if line.band is not None:
+        low, high = (np.asarray(edge, float) for edge in line.band)
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    if line.style == "dots" or len(x) == 1:
+        axes.plot(x, y, "o", color=colour, markersize=4, alpha=0.75, markeredgewidth=0)
+    else:
+        axes.plot(
+            x,
+            y,
+            color=colour,
+            linewidth=2.0 if colour == INK else 1.5,
+            linestyle="--" if line.style == "dashed" else "-",
+            drawstyle="steps-post" if line.style == "steps" else "default",
+        )
+    if line.mark is not None:
+        axes.plot(*line.mark, "o", color=colour, markeredgecolor="white", markersize=7, zorder=5)
+
+
+def _tick(value: float, unit: Unit) -> str:
+    if unit != "number":
+        sign = "+" if unit == "change" and value > 1e-12 else ""
+        return f"{sign}{round(100 * value, 9) + 0:,.6g}%"
+    for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if size * (10 if suffix == "k" else 1) <= abs(value) < 1e12:
+            return f"{value / size:.6g}{suffix}"
+    return f"{value + 0:,.6g}"
