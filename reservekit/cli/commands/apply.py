@@ -1,0 +1,40 @@
+from typing import Any
+
+import reservekit
+from reservekit.cli import declare, options
+from reservekit.cli.declare import column, number, only, section
+
+
+@declare.command(
+    "apply",
+    options.logs(),
+    only(options.RESERVES, "reserves"),
+    options.OUTPUT,
+    section(
+        "Columns",
+        column("--bidder-col", "The bidder, for a table by bidder. Default bidder."),
+        column("--reserve-col", "The name of the new column. Default reserve."),
+        number(
+            "--price-scale", "X", "Multiply a model's prediction column, as when it was fitted."
+        ),
+    ),
+    only(options.SELECTION, "where"),
+    options.DIALECT,
+    only(options.BAD_ROWS, "on_bad_rows"),
+    only(options.ENGINE, "temp_dir"),
+    example="reservekit apply requests.parquet --reserves model.json -o priced.parquet",
+)
+def command(**given: Any) -> None:
+    """Write the reserve for each auction or row of a file.
+
+    The file needs the table's keys or the model's features, and no bids. Its rows are written in
+    order and as they were, with a reserve column added. It is streamed, so it may be of any size.
+    """
+    from reservekit.cli.running import run_job
+
+    run_job(reservekit.apply_batches, given, _lines)
+
+
+def _lines(report: dict[str, Any]) -> list[str]:
+    rows, fallback = report["output"]["rows"], report["output"]["fallback_rows"]
+    return [f"Gave {rows:,} rows a reserve; {fallback:,} met a fallback or no row"]

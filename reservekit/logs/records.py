@@ -1,0 +1,191 @@
+"""Any file's rows as they were written, each with its keys and features. No bids are needed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from reservekit.errors import InputError, quoted
+from reservekit.logs.cells import Cells
+from reservekit.logs.census import Census
+from reservekit.logs.formats import Logs, open_sources
+from reservekit.logs.keys import as_text
+from reservekit.logs.layout import _BIDDER, _WINNER, Layout, expected_names, find_layout
+from reservekit.logs.names import find_column, missing_column, require_column
+from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.logs.options import LogOptions
+from reservekit.logs.source import Block, Request, Source
+from reservekit.logs.where import RowFilter, plan_filter
+from reservekit.market.auctions import ANY
+from reservekit.market.policy import Needs
+
+_CELLS_AT_ONCE = 2**22
+_WAY_OUT = " To leave out bad rows, pass --on-bad-rows skip."
+
+
+@dataclass(frozen=True)
+class Records:
+    """Some rows, and for each its text `keys` and its `features`, under the names in `Needs`.
+
+    An unnamed bidder is `*`. `done` is the share of the input that has been read.
+    """
+
+    rows: pl.DataFrame
+    keys: pl.DataFrame
+    features: pl.DataFrame
+    census: Census
+    done: float
+
+
+@dataclass(frozen=True)
+class _File:
+    """`keys` and `features` give the file's own spelling of each column that is needed."""
+
+    source: Source
+    schema: pl.Schema
+    keys: dict[str, str]
+    features: dict[str, str]
+    styles: dict[str, NumberStyle]
+    filter: RowFilter | None
+
+
+@dataclass(frozen=True)
+class RecordReader:
+    """`schema` has every column of every file, in the order in which they first appear."""
+
+    files: tuple[_File, ...]
+    schema: pl.Schema
+    options: LogOptions
+    needs: Needs
+
+    @staticmethod
+    def open(logs: Logs, options: LogOptions, needs: Needs) -> "RecordReader":
+        """Look at each file's first rows, and refuse one that lacks a needed column."""
+        sources = open_sources(logs, options, expected_names(options, needs))
+        if not sources:
+            raise InputError("the input is empty", "Check that the export finished.")
+        filled = [source for source in sources if not source.is_empty()] or sources[:1]
+        files = tuple(_plan(source, options, needs) for source in filled)
+        return RecordReader(files, _common([file.schema for file in files]), options, needs)
+
+    def __iter__(self) -> Iterator[Records]:
+        sizes = [max(file.source.size, 1) for file in self.files]
+        before, whole = 0, sum(sizes)
+        for file, size in zip(self.files, sizes, strict=True):
+            columns = tuple(file.source.columns)
+            rows = min(max(_CELLS_AT_ONCE // len(columns), 256), Request.rows)
+            for task in file.source.tasks(Request(columns, rows=rows)):
+                yield self._records(file, task.parse(), (before + size * task.done) / whole)
+            before += size
+
+    def _records(self, file: _File, block: Block, done: float) -> Records:
+        total = block.frame.height + len(block.faults)
+        cells = Cells(block, file.styles, self.options.price_scale)
+        if file.filter is not None:
+            cells.keep_matching(file.filter)
+        filtered = total - cells.rejected - cells.block.frame.height
+        features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
+        if self.options.on_bad_rows == "error":
+            cells.stop_at_fault(file.source, _WAY_OUT)
+        keys = {key: as_text(cells.column(own)) for key, own in file.keys.items()}
+        if self.needs.bidders:
+            keys["bidder"] = keys["bidder"].replace("", ANY)
+        good = pl.Series(~cells.bad)
+        first = sorted(cells.faults, key=lambda fault: fault.line)[:1]
+        return Records(
+            rows=self._conformed(cells.block.frame.filter(good), file.source),
+            keys=pl.DataFrame({key: column.filter(good) for key, column in keys.items()}),
+            features=pl.DataFrame([column.filter(good) for column in features]),
+            census=Census(
+                rows=total,
+                rejected_rows=cells.rejected,
+                filtered_rows=filtered,
+                rejects=[(file.source.name, fault.line, fault.cause) for fault in first],
+            ),
+            done=done,
+        )
+
+    def _conformed(self, frame: pl.DataFrame, source: Source) -> pl.DataFrame:
+        """The rows under the common schema. An empty CSV cell is null, however it was parsed."""
+        columns = []
+        for name, dtype in self.schema.items():
+            absent = pl.Series(name, [], dtype).extend_constant(None, frame.height)
+            column = frame.get_column(name) if name in frame.columns else absent
+            if source.dialect["format"] == "csv" and column.dtype == pl.String:
+                column = column.replace("", None)
+            try:
+                columns.append(column.cast(dtype))
+            except pl.exceptions.PolarsError:
+                raise InputError(
+                    f"column {quoted(name)} is {column.dtype} in {source.name}, and of another "
+                    "type in another file",
+                    "Apply the reserves to each kind of file by itself.",
+                ) from None
+        return pl.DataFrame(columns)
+
+
+def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
+    def needed(name: str) -> str:
+        if (column := find_column(source, [[name]], "the same spelling as the reserves")) is None:
+            raise missing_column(source, name, "The reserves depend on that column.")
+        return column
+
+    keys = {name: needed(name) for name in needs.by}
+    features = {feature.name: needed(feature.name) for feature in needs.features}
+    layout = _layout_if_log(source, options, needs)
+    if needs.bidders:
+        keys["bidder"] = _bidder_column(source, options, layout)
+    head = source.head(source.columns)
+    numeric = [features[each.name] for each in needs.features if each.kind != "category"]
+    # As in a replay, the bids help to tell which mark is the decimal one.
+    prices = layout.number_columns if layout and layout.form != "list" else []
+    others = [head.get_column(name) for name in dict.fromkeys([*prices, *numeric])][:20]
+    delimiter = source.dialect.get("delimiter")
+    styles = {
+        name: decide_style(
+            head.get_column(name), others, options.decimal_mark, delimiter, source.name
+        )
+        for name in numeric
+    }
+    schema = pl.Schema({name: head.schema[name] for name in source.columns})
+    return _File(source, schema, keys, features, styles, plan_filter(source, options))
+
+
+def _layout_if_log(source: Source, options: LogOptions, needs: Needs) -> Layout | None:
+    try:
+        return find_layout(source, options, needs)
+    except InputError:
+        return None
+
+
+def _bidder_column(source: Source, options: LogOptions, layout: Layout | None) -> str:
+    """The column that a replay would take, or for a file with no bids, one of the usual names."""
+    if layout is not None and layout.form == "list":
+        raise InputError(
+            f"{source.name} has several bids in a row, and the table has a reserve for each bidder",
+            "Use a file with one row a bidder.",
+        )
+    if options.bidder_col is not None:
+        return require_column(source, options.bidder_col, "--bidder-col")
+    column = layout.bidder if layout else find_column(source, _BIDDER + _WINNER, "--bidder-col")
+    if column is None:
+        raise missing_column(source, "bidder", "Name the column of bidders with --bidder-col.")
+    return column
+
+
+def _common(schemas: Sequence[pl.Schema]) -> pl.Schema:
+    types: dict[str, list[pl.DataType]] = {}
+    for schema in schemas:
+        for name, dtype in schema.items():
+            types.setdefault(name, []).append(dtype)
+    return pl.Schema({name: _holding_all(found) for name, found in types.items()})
+
+
+def _holding_all(types: list[pl.DataType]) -> pl.DataType:
+    """A type that changes no value: the widest of integers or of floats, and otherwise text."""
+    distinct = list(dict.fromkeys(each for each in types if each != pl.Null)) or types[:1]
+    if len(distinct) == 1:
+        return distinct[0]
+    if all(each.is_integer() for each in distinct) and pl.UInt64 not in distinct:
+        return pl.Int64()
+    return pl.Float64() if all(each.is_float() for each in distinct) else pl.String()
