@@ -1,5 +1,6 @@
 """The one reader: files or a frame in, a log of auctions out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +23,12 @@ from reservekit.market.notices import Notice
 from reservekit.market.policy import Needs
 
 _NOTHING = Needs()
+_SPARK_UNUSED = Notice(
+    "spark-unused",
+    "The log was read on this machine. --spark-master and --spark-conf need --engine spark.",
+)
+
+_Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, Census]]
 
 
 @dataclass(frozen=True)
@@ -73,12 +80,14 @@ def read_log(
     the log has them.
     """
     budget = Budget.of(options.memory_limit, options.temp_dir)
+    engine = _choose_engine(logs, options)
     plan = plan_log(logs, options, needs, wishes)
-    log: AuctionLog
-    log, census = read_locally(plan, budget)
+    log, census = engine(plan, budget)
     if census.rows == census.rejected_rows + census.filtered_rows:
         raise _nothing_left(plan, census)
     read, notices = log.count, tuple(reading_notices(plan, census, log))
+    if options.engine == "local" and (options.spark_master or options.spark_conf):
+        notices += (_SPARK_UNUSED,)
     if options.sample < 1:
         log = log.where(partial(_sampled, options.seed, options.sample))
     if options.trim > 0:
@@ -88,6 +97,16 @@ def read_log(
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
     return Reading(log, plan, census, read, notices)
+
+
+def _choose_engine(logs: Logs, options: LogOptions) -> _Engine:
+    if options.engine == "local":
+        return read_locally
+    from reservekit.logs.spark.engine import read_on_spark
+    from reservekit.logs.spark.requirements import require_spark
+
+    require_spark(logs, options)
+    return read_on_spark
 
 
 def _sampled(seed: int, share: float, batch: Auctions) -> Flags:

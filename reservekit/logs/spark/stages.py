@@ -1,0 +1,177 @@
+"""What executors do on each side of the shuffle. Nothing here needs Spark.
+
+A reading task sends checked rows to the partitions, and its `Account` to one more partition
+after them. Counts so travel as data, of which Spark keeps one copy however often a task runs.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import InputError, ReservekitError
+from reservekit.logs.catalog import Catalog
+from reservekit.logs.census import MOST_REJECTS_LISTED, Census
+from reservekit.logs.digests import digest_keys
+from reservekit.logs.local import reduce_whole_auctions
+from reservekit.logs.memory import Budget
+from reservekit.logs.partitions import Partitions, grouped, split
+from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.reduce import reduce_rows
+from reservekit.logs.repeats import count_repeats_in, tell_apart
+from reservekit.logs.rows import Rows, check_block
+from reservekit.logs.spark.failures import errors_raised
+from reservekit.logs.spark.labels import Codebook, with_digests
+from reservekit.logs.store import StoredLog
+from reservekit.market.arrays import Ints, order_by, run_lengths, run_starts
+from reservekit.market.auctions import Auctions, Names
+
+_TASK_BYTES = 1e9
+_PARCEL_ROWS = 2**12
+_MOST_ROWS_HELD = 2**22
+_NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
+
+
+@dataclass(frozen=True)
+class Account:
+    """What one reading task counted and named, up to its `error` if it met one."""
+
+    task: int
+    census: Census
+    names: Names
+    error: ReservekitError | None
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """How many of a partition's one-row auctions repeat a key."""
+
+    count: int
+
+
+Parcel = pl.DataFrame | ReservekitError
+
+
+def read_pieces(
+    plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
+) -> Iterator[tuple[int, Parcel | Account]]:
+    """Each parcel of checked rows with its partition, and then the account."""
+    catalog, census, budget = Catalog(plan.needs.by), Census(), _task_budget()
+
+    def frames() -> Iterator[pl.DataFrame]:
+        for piece in pieces:
+            for block in piece.source.tasks(piece.request(budget.block_rows)):
+                rows, counted = check_block(plan, piece, block.parse())
+                census.add(counted)
+                if len(rows):
+                    catalog.adopt(rows.names)
+                    part = _partition_of(plan, rows, partitions)
+                    yield with_digests(rows).with_columns(partition=pl.Series(part))
+
+    failure = None
+    try:
+        for frame in _gathered(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
+            yield from _parcels(frame)
+    except ReservekitError as error:
+        failure = error
+        # A task that is run again after an executor is lost has no one to read its account.
+        yield from ((part, error) for part in range(partitions))
+    yield partitions, Account(task, census, catalog.finish().names, failure)
+
+
+def settle_accounts(plan: LogPlan, accounts: Iterable[Account]) -> Iterator[tuple[Census, Names]]:
+    """The census and names of the whole log, or the error that comes first in it."""
+    catalog = Catalog(plan.needs.by)
+    by_task: dict[int, tuple[Census, ReservekitError | None]] = {}
+    for account in accounts:
+        catalog.adopt(account.names)
+        by_task[account.task] = account.census, account.error
+        if account.census.rejects:
+            _forget_late_rejects(by_task[task][0] for task in sorted(by_task))
+    total = Census()
+    for _, (census, error) in sorted(by_task.items()):
+        total.add(census)
+        if error is not None:
+            raise error
+    yield total, catalog.finish().names
+
+
+def reduce_parcels(
+    plan: LogPlan, codebook: Codebook, memory_limit: float, parcels: Iterable[Parcel]
+) -> Iterator[Auctions | Repeats]:
+    """A partition's auctions. They have the final codes, and are stored without the names."""
+    budget, names = _task_budget(), codebook.names
+    frames = map(codebook.with_codes, _gathered(errors_raised(parcels), budget.block_rows))
+    log = StoredLog(budget, plan.layout.floor is not None)
+    log.memory_limit = memory_limit
+    if plan.layout.form == "bids":
+        waiting = Partitions(budget)
+        for frame in frames:
+            waiting.add(split(frame))
+        for load, _ in waiting.loads():
+            log.add(_reduce_bids(plan, Rows(load(), names)).renamed(_NO_NAMES))
+    else:
+        for frame in frames:
+            log.add(reduce_whole_auctions(plan, Rows(frame, names)).renamed(_NO_NAMES))
+        if log.added and plan.layout.auction:
+            yield Repeats(count_repeats_in(log))
+        elif log.added:
+            tell_apart(log)
+    yield from log.each(lambda batch: batch)
+
+
+def _reduce_bids(plan: LogPlan, rows: Rows) -> Auctions:
+    try:
+        return reduce_rows(plan, *grouped(rows))
+    except InputError:
+        # Parcels arrive in any order, and the line that an error names depends on the order.
+        return reduce_rows(plan, *grouped(rows[order_by(rows.frame["origin"].to_numpy())]))
+
+
+def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
+    """By the auction's digest, which unlike polars' hash is the same on every machine."""
+    if plan.layout.auction:
+        digest = digest_keys(rows.frame["key"])
+    else:
+        sizes = run_lengths(run_starts(rows.frame["origin"].to_numpy()), len(rows))
+        digest = np.repeat(reduce_whole_auctions(plan, rows).digest, sizes)
+    # The low bits are left to `count_repeats_in`, which divides its work by them.
+    return ((digest >> np.uint64(32)) * np.uint64(partitions) >> np.uint64(32)).astype(np.int32)
+
+
+def _parcels(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
+    parts = frame.partition_by("partition", as_dict=True, include_key=False)
+    return ((part, rows) for (part,), rows in parts.items())
+
+
+def _gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """The frames, joined until each but the last has so many rows."""
+    held: list[pl.DataFrame] = []
+    count = 0
+    for frame in frames:
+        held.append(frame)
+        if (count := count + frame.height) >= rows:
+            yield pl.concat(held, rechunk=True)
+            held, count = [], 0
+    if held:
+        yield pl.concat(held, rechunk=True)
+
+
+def _forget_late_rejects(censuses: Iterable[Census]) -> None:
+    room = MOST_REJECTS_LISTED
+    for census in censuses:
+        del census.rejects[room:]
+        room -= len(census.rejects)
+
+
+class _TaskBudget(Budget):
+    @property
+    def workers(self) -> int:
+        return 1
+
+
+def _task_budget() -> Budget:
+    """One core's share, with what does not fit going to the executor's own scratch folder."""
+    return _TaskBudget(_TASK_BYTES, os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None)
