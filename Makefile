@@ -30,6 +30,13 @@ lint: $(VENV)/.with-lint
 test-spark: $(VENV)/.with-test $(VENV)/.with-spark
 	$(BIN)/pytest --quiet -m spark
 
+tests/prebid/node_modules: tests/prebid/package.json
+	cd tests/prebid && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
+	touch $@
+
+test-prebid: $(VENV)/.with-test tests/prebid/node_modules
+	$(BIN)/pytest --quiet -m prebid tests/prebid
+
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 

@@ -1,0 +1,138 @@
+"""The Prebid floors file (schema 2), holding only rules that its target will honour.
+
+Prebid escapes nothing, compares keys in lower case, and drops what it cannot use in silence. So
+every row of the table is either written in a form that works or listed as left out, with why.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.prebid_pruning import most_worth
+from reservekit.artifacts.prebid_rules import Arm, Rules
+from reservekit.artifacts.prebid_targets import Target
+from reservekit.artifacts.reports import json_bytes
+from reservekit.errors import require
+from reservekit.market.arrays import Flags
+from reservekit.market.auctions import ANY
+
+KEPT = "kept"
+_DELIMITERS = "|;~#@!%&="
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the file says besides its rules. Without a `model_version`, the rules name it."""
+
+    fields: Sequence[str]
+    arms: Sequence[Arm]
+    currency: str
+    skip_rate: int
+    model_version: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class FloorsFile:
+    """`rules` are those in the document. `status` has one entry for each rule that was offered.
+
+    It is `kept`, or why not: `unusable-key`, `case-collision` or `over-limit`.
+    """
+
+    document: dict[str, Any]
+    rules: Rules
+    status: list[str]
+
+
+def floors_file(rules: Rules, header: Header, target: Target) -> FloorsFile:
+    delimiter = min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
+    status = np.full(len(rules), KEPT, object)
+    status[_unusable(rules, delimiter, target)] = "unusable-key"
+    usable = np.flatnonzero(status == KEPT)
+    rules, first = _merge_cases(rules.take(status == KEPT))
+    status[usable[~first]] = "case-collision"
+    kept = _within_limits(rules, header, delimiter, target)
+    status[usable[first][~kept]] = "over-limit"
+    rules = rules.take(kept)
+    return FloorsFile(_document(rules, header, delimiter), rules, status.tolist())
+
+
+def floors_bytes(document: Any) -> bytes:
+    """On one line, since hosts limit the file's size."""
+    return json_bytes(document, indent=None)
+
+
+def _holding(rules: Rules, text: str) -> Flags:
+    """Which rules have the text inside a key."""
+    found = [(key.str.contains(text, literal=True) & (key != ANY)).to_numpy() for key in rules.keys]
+    return np.any(found, axis=0)
+
+
+def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
+    """A missing value meets only `*`.
+
+    Prebid.js also ranks a `*` inside a value as a wildcard, and keeps its rules in an object,
+    where `__proto__` cannot be a key.
+    """
+    never = ["", "__proto__"] if target.is_page and rules.keys.width == 1 else [""]
+    unusable = np.any([key.is_in(never).to_numpy() for key in rules.lowered], axis=0)
+    return unusable | _holding(rules, delimiter) | (_holding(rules, ANY) & target.is_page)
+
+
+def _merge_cases(rules: Rules) -> tuple[Rules, Flags]:
+    """Of keys that differ only in case, the one with the lowest floor stands for all."""
+    group = rules.lowered.select(pl.struct(pl.all()).rank("dense") - 1).to_series().to_numpy()
+    order = np.lexsort((np.nanmin(rules.floors, axis=1), group))
+    first = np.zeros(len(rules), bool)
+    first[order[np.unique(group[order], return_index=True)[1]]] = True
+    if rules.auctions is not None:
+        rules = replace(rules, auctions=np.bincount(group, rules.auctions)[group])
+    return rules.take(first), first
+
+
+def _within_limits(rules: Rules, header: Header, delimiter: str, target: Target) -> Flags:
+    sizes, spare = np.zeros(len(rules), np.int64), math.inf
+    if target.max_kb is not None:
+        least = _document(rules.take(rules.is_catch_all), header, delimiter)
+        spare = 1000 * target.max_kb - len(floors_bytes(least))
+        require(spare >= 0, f"even the catch-all rule alone takes over {target.max_kb} KB")
+        for row, key in enumerate(_written_keys(rules, delimiter)):
+            floors = [floor for floor in rules.floors[row].tolist() if not math.isnan(floor)]
+            # The braces and line end of an entry are as long as its comma and space, and one more.
+            sizes[row] = sum(len(floors_bytes({key: floor})) - 1 for floor in floors)
+        sizes[rules.is_catch_all] = 0
+    return most_worth(rules, sizes, target.max_rules or math.inf, spare)
+
+
+def _written_keys(rules: Rules, delimiter: str) -> Iterator[str]:
+    """Beyond ASCII each Prebid has its own lower case, so such keys are left for it to fold."""
+    for parts in rules.keys.iter_rows():
+        yield delimiter.join(part.lower() if part.isascii() else part for part in parts)
+
+
+def _document(rules: Rules, header: Header, delimiter: str) -> dict[str, Any]:
+    keys, groups = list(_written_keys(rules, delimiter)), []
+    for arm, floors in zip(header.arms, rules.floors.T.tolist(), strict=True):
+        values = {k: floor for k, floor in zip(keys, floors, strict=True) if not math.isnan(floor)}
+        digest = hashlib.sha256(json.dumps([header.fields, values]).encode()).hexdigest()
+        groups.append(
+            {
+                "modelWeight": arm.weight,
+                "modelVersion": arm.name or header.model_version or f"reservekit-{digest[:10]}",
+                "schema": {"fields": list(header.fields), "delimiter": delimiter},
+                "values": values,
+                "default": values[delimiter.join(ANY * len(header.fields))],
+            }
+        )
+    return {
+        "floorsSchemaVersion": 2,
+        "currency": header.currency,
+        "floorProvider": "reservekit",
+        "skipRate": header.skip_rate,
+        "modelGroups": groups,
+    }

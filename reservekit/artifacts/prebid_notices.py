@@ -1,0 +1,110 @@
+"""Warnings about a floors file: where Prebid will not do what the table says."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from reservekit.artifacts.prebid import FloorsFile, Header
+from reservekit.artifacts.prebid_rules import Rules
+from reservekit.artifacts.prebid_targets import Target
+from reservekit.errors import quoted
+from reservekit.market.auctions import ANY
+from reservekit.market.notices import Notice
+from reservekit.market.table import ReserveTable
+
+BIDDER_FUNCTION = "(request, bid) => request?.bidder ?? bid.bidderCode"
+_DEAREST_CPM = 1000
+_SHARE_TOLERANCE = 0.005
+
+
+def export_notices(
+    table: ReserveTable, offered: Rules, written: FloorsFile, header: Header, target: Target
+) -> Iterator[Notice]:
+    if table.mechanism != "first-price":
+        yield Notice(
+            "second-price-table",
+            "Prebid auctions are first-price, and this is a table of second-price reserves "
+            f"(mechanism {table.mechanism}). A lift measured by replay does not carry over: keep a "
+            "control group with --skip-rate, or learn floors live with tune-fpa.",
+        )
+    for field in header.fields:
+        if field not in target.fields:
+            example = f", as in bidder: {BIDDER_FUNCTION}" if field == "bidder" else ""
+            yield Notice(
+                "page-function",
+                f"Prebid.js rejects this whole file unless the page defines {quoted(field)} in "
+                f"floors.additionalSchemaFields{example}.",
+            )
+    yield from _left_out(offered, written, target)
+    yield from _foreign_values(written.rules, header.fields, target)
+    yield from _odd_floors(table, offered)
+    total = sum(arm.weight for arm in header.arms)
+    worst = max(header.arms, key=lambda arm: abs(arm.weight / total - arm.share))
+    if abs(worst.weight / total - worst.share) > _SHARE_TOLERANCE:
+        yield Notice(
+            "arm-shares",
+            f"Model weights are whole numbers from 1 to 100, so the arm {quoted(worst.name)} gets "
+            f"{worst.weight / total:.2%} of the traffic in place of {worst.share:.2%}.",
+        )
+
+
+def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[Notice]:
+    limits = [
+        f"{most:,} {unit}"
+        for most, unit in ((target.max_rules, "rules"), (target.max_kb, "KB"))
+        if most is not None
+    ]
+    causes = {
+        "unusable-key": (
+            f"{target.name} cannot match a key that is empty or holds its own syntax",
+            "They meet their fallback",
+        ),
+        "case-collision": (
+            "Prebid ignores case in keys",
+            "They meet the lowest floor of the keys spelt like them",
+        ),
+        "over-limit": (
+            f"The file is held to {' and '.join(limits)}",
+            "The rules worth most were kept, and the rest meet their fallback",
+        ),
+    }
+    for code, (cause, effect) in causes.items():
+        rows = np.array(written.status) == code
+        if not rows.any():
+            continue
+        lost = offered.take(rows)
+        order = np.arange(len(lost))
+        if lost.auctions is not None:
+            order = np.argsort(-lost.auctions, kind="stable")
+        names = _some([" / ".join(lost.keys.row(int(at))) for at in order[:3]], len(lost))
+        yield Notice(
+            code,
+            f"{cause}, so {len(lost):,} of {len(offered):,} rules were dropped: {names}. {effect}. "
+            "The report lists each under `dropped`.",
+        )
+
+
+def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
+    for field, column in zip(fields, rules.keys, strict=True):
+        values = column.unique(maintain_order=True)
+        foreign = [value for value in values if value != ANY and not target.can_send(field, value)]
+        if foreign:
+            yield Notice(
+                "unmatched-values",
+                f"For {field}, {target.name} looks up {target.values[field][1]}. The rules for "
+                f"{_some(foreign[:3], len(foreign))} are unlikely ever to match: check --field, "
+                "or spell the values in the log as Prebid does.",
+            )
+
+
+def _odd_floors(table: ReserveTable, rules: Rules) -> Iterator[Notice]:
+    remedy = "Floors are CPM: if the table is in other units, pass --price-scale."
+    if (zeroed := int((table.reserves > 0).sum() - (rules.floors > 0).sum())) > 0:
+        yield Notice("not-cpm", f"{zeroed:,} reserves round down to a floor of 0. {remedy}")
+    if (dearest := np.nanmax(rules.floors)) > _DEAREST_CPM:
+        yield Notice("not-cpm", f"The highest floor is {dearest:,.14g}. {remedy}")
+
+
+def _some(names: Sequence[str], total: int) -> str:
+    more = f" and {total - len(names):,} more" if total > len(names) else ""
+    return ", ".join(map(quoted, names)) + more

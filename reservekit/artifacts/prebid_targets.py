@@ -1,0 +1,116 @@
+"""What each Prebid accepts: its fields, the values that they take, and its default limits."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from reservekit.errors import UsageError, quoted, require, suggestion
+
+_PAGE_FIELDS = ("gptSlot", "adUnitCode", "size", "domain", "mediaType")
+_SERVER_FIELDS = (
+    *_PAGE_FIELDS,
+    *("siteDomain", "pubDomain", "bundle", "channel", "country", "deviceType"),
+)
+_PAGE_VALUES = {
+    "size": (r"\d+x\d+", "sizes such as 300x250"),
+    "domain": (r"[a-z0-9_.-]+", "bare host names such as www.example.com"),
+    "mediaType": ("banner|video|native|audio", "banner, video, native or audio"),
+}
+_SERVER_VALUES = {
+    "size": _PAGE_VALUES["size"],
+    "mediaType": (
+        "banner|video|video-instream|video-outstream|native|audio",
+        "banner, video, video-outstream, native or audio",
+    ),
+    "deviceType": ("phone|tablet|desktop", "phone, tablet or desktop"),
+    "country": ("[a-z]{3}", "three-letter codes such as USA"),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A limit of None is no limit. `max_rules` is for each model group.
+
+    `values` has, for some fields, a pattern for the values that occur and those values in words.
+    `is_page` marks Prebid.js, where a page can define further fields.
+    """
+
+    name: str
+    fields: tuple[str, ...]
+    values: Mapping[str, tuple[str, str]]
+    max_rules: int | None = None
+    max_kb: int | None = None
+    max_fields: int | None = None
+    is_page: bool = False
+
+    def can_send(self, field: str, value: str) -> bool:
+        return field not in self.values or bool(re.fullmatch(self.values[field][0], value.lower()))
+
+
+TARGETS = {
+    "js": Target("Prebid.js", _PAGE_FIELDS, _PAGE_VALUES, is_page=True),
+    "go": Target("Prebid Server (Go)", _SERVER_FIELDS, _SERVER_VALUES, 100, 100, 3),
+    "java": Target(
+        "Prebid Server (Java)", (*_SERVER_FIELDS, "bidder"), _SERVER_VALUES, None, 200, 5
+    ),
+}
+
+
+def choose_fields(
+    keys: Sequence[str], named: Mapping[str, str], custom: Sequence[str], target: Target
+) -> list[str]:
+    """The Prebid field for each key column. `custom` are the fields that the page defines."""
+    require(
+        target.is_page or not custom,
+        f"--custom-field needs --target js, since {target.name} has a fixed list of fields",
+    )
+    known = [*target.fields, *custom, *(["bidder"] if target.is_page else [])]
+    by_column = {_key_named(column, keys): field for column, field in named.items()}
+    fields = [_field_for(key, by_column.get(key, key), known, target) for key in keys]
+    for field in fields:
+        require(
+            fields.count(field) == 1,
+            f"two columns of the table are both the Prebid field {field}",
+            "Give each its own with --field COL=FIELD.",
+        )
+    require(
+        target.max_fields is None or len(fields) <= target.max_fields,
+        f"the table has {len(fields)} keys, and {target.name} ignores floors with more than "
+        f"{target.max_fields} fields",
+        "Fit with fewer --by columns, or pass --max-fields if your host has raised the limit.",
+    )
+    return fields
+
+
+def _key_named(column: str, keys: Sequence[str]) -> str:
+    if (key := _spelt(column, keys)) is None:
+        raise UsageError(
+            f"--field names {quoted(column)}, which is not a key of the table",
+            f"{suggestion(column, keys)}Its keys are {', '.join(map(quoted, keys)) or 'none'}.",
+        )
+    return key
+
+
+def _field_for(key: str, wanted: str, known: Sequence[str], target: Target) -> str:
+    if (field := _spelt(wanted, known)) is not None:
+        return field
+    if wanted == "bidder":
+        raise UsageError(
+            f"{target.name} has no floors by bidder",
+            "Export a table from optimize-single, or use --target java or js.",
+        )
+    page = " If the page defines the field, name it with --custom-field." if target.is_page else ""
+    raise UsageError(
+        f"{target.name} has no field {quoted(wanted)}, and would reject the file",
+        f"{suggestion(wanted, target.fields)}Map the column with --field {quoted(f'{key}=FIELD')}, "
+        f"where FIELD is one of {', '.join(target.fields)}.{page}",
+    )
+
+
+def _spelt(name: str, known: Sequence[str]) -> str | None:
+    """The known name that this one is, if need be without its case and underscores."""
+
+    def bare(text: str) -> str:
+        return text.replace("_", "").replace(" ", "").casefold()
+
+    return name if name in known else next((k for k in known if bare(k) == bare(name)), None)
