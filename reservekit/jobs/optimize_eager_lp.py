@@ -1,0 +1,93 @@
+"""`optimize-eager-lp`."""
+
+from typing import Any, Literal, Unpack
+
+from reservekit.jobs.fitting import Fitting, Measured
+from reservekit.jobs.keywords import FitKeywords, options_from, settings_of
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Needs
+from reservekit.measure.score import tidy
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.options import EagerOptions
+from reservekit.solvers.eager.solve import solve_eager
+from reservekit.solvers.sweep import TOLERANCE
+
+
+def optimize_eager_lp(
+    logs: Logs,
+    *,
+    method: Literal["auto", "lp", "dual", "greedy", "lazy", "monopoly"] = "auto",
+    grid: int = 30,
+    grid_spacing: Literal["quantile", "even"] = "quantile",
+    draws: int | None = None,
+    polish: bool = True,
+    time_limit: float | None = None,
+    **options: Unpack[FitKeywords],
+) -> Result:
+    """A reserve for each bidder, applied before the winner is chosen, and a bound on the best.
+
+    The report adds `revenue.upper_bound` and `revenue.certified_ratio`; `baselines`, the revenue
+    of `zero`, `single`, `monopoly`, `lazy` and `greedy` reserves applied eagerly; `lp` and `dual`,
+    where those methods ran; and `search`. There are no frames beyond the standard ones.
+    """
+    given = {
+        "method": method,
+        "grid": grid,
+        "grid_spacing": grid_spacing,
+        "draws": draws,
+        "polish": polish,
+        "time_limit": time_limit,
+    }
+    search = options_from(EagerOptions, given)
+    clock = Clock.after(search.time_limit)
+    fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=True))
+
+    def main_fit(log: AuctionLog, spec: FitSpec) -> Fit:
+        if log is not fitting.log:
+            return solve_eager(log, spec, search, certify=False, clock=clock.share(0.03))
+        return solve_eager(log, spec, search, clock=clock.share(0.7 if fitting.split else 1.0))
+
+    def holdout_fit(log: AuctionLog, spec: FitSpec) -> Fit:
+        last = fitting.split is not None and log is fitting.split.training
+        share = 1.0 if last else 0.03
+        return solve_eager(log, spec, search, certify=False, clock=clock.share(share))
+
+    measured = fitting.measure(main_fit, holdout_fit)
+    stages = {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short}
+    return fitting.finish(
+        "optimize-eager-lp",
+        measured,
+        settings_of(search),
+        _figures(measured),
+        {"search": stages},
+        notices=[_time_notice(clock)],
+    )
+
+
+def _figures(measured: Measured) -> dict[str, dict[str, Any]]:
+    """The solver's sums to the digits of the replay's, and the certified ratio."""
+    sections = {
+        name: {key: tidy(v) if isinstance(v, float) else v for key, v in section.items()}
+        for name, section in measured.fit.details.items()
+    }
+    earned, bound = measured.fitted.policy.revenue, sections["revenue"]["upper_bound"]
+    if bound < earned * (1 - 100 * TOLERANCE):
+        raise RuntimeError(f"the bound {bound} is under the revenue {earned} that it bounds")
+    if bound <= earned * (1 + TOLERANCE / 10):
+        bound = earned
+    ratio = earned / bound if bound > 0 else 1.0
+    return {**sections, "revenue": {"upper_bound": bound, "certified_ratio": ratio}}
+
+
+def _time_notice(clock: Clock) -> Notice | None:
+    if not clock.cut_short:
+        return None
+    return Notice(
+        "time-limit",
+        f"The search stopped early at --time-limit (cut short: {', '.join(clock.cut_short)}). The "
+        "table is the best found so far and the bound holds, but another run may give other ones.",
+    )

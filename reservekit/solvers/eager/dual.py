@@ -1,0 +1,264 @@
+"""A tight certificate at any size, by descent on a smoothed form of the bound.
+
+Each row's greatest F(r) is replaced by a softmax over some of its own bids. The softmax is a
+lottery over reserves, as in the LP, and the slopes of the bound are its chances: a bid's bonus
+costs the chance of a reserve up to u + z, and the auction's base saves the chance of one from
+there to the bid. Bonuses stay feasible by construction,
+
+    z[j] = max(y[j], floor - u, bid[j] - u - least z above j)
+
+and the steps move u and y. Step and temperature shrink together, and the last rounds are averaged.
+
+The log is cut into pieces that descend apart, which keeps the work in the processor's cache and
+the time linear. The descent is approximate, in single precision; `bound.py` does the proving.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reservekit.market.arrays import Floats, Ints, run_starts, sum_by
+from reservekit.progress import announce
+from reservekit.solvers.eager.bound import Certificate
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.grid import Grid, Lottery, bid_quantiles, places
+from reservekit.solvers.eager.problem import Problem, packed_runs
+
+Singles = NDArray[np.float32]
+
+_PIECE_BIDS = 120_000
+_PIECE_BIDS_A_ROW = 2_000
+_PRICES = 256
+_SLOTS_A_PRICE = 6
+_ROUNDS = 120
+_AVERAGED = 0.3
+_MOMENTUM = 0.6
+_STEP = (0.1, 0.01)
+_TEMPERATURE = (0.01, 0.001)
+_MEMORY = 0.0
+_TINY = 1e-30
+
+
+def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certificate, Lottery]:
+    """A certificate, and the lottery that the first piece of each segment settles on.
+
+    Without `whole` only those pieces are worked, which is all that the lottery needs.
+    """
+    certificate = Certificate.of_second_bids(problem)
+    pieces = [piece for piece in _pieces(problem) if whole or piece[2]]
+    lotteries = []
+    for done, (first, last, leads) in enumerate(pieces):
+        announce("Tightening the bound", done / len(pieces))
+        if clock.stops("dual"):
+            break
+        piece, rows = problem.part(first, last)
+        found, lottery = _descend_piece(piece, clock)
+        certificate.base[first:last] = found.base
+        certificate.bonus[problem.start[first] : problem.start[last]] = found.bonus
+        if leads:
+            grid = Grid(rows[lottery.grid.row], lottery.grid.price)
+            lotteries.append(Lottery(grid, lottery.chance))
+    return certificate, Lottery.join(lotteries)
+
+
+def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
+    """Ranges of auctions, and whether each begins a segment.
+
+    Small segments go together. A large one is cut into random samples, since auctions lie in the
+    order of their keys' hashes.
+    """
+    bounds = problem.segment_start
+    bids = np.diff(problem.start[bounds])
+    rows = np.bincount(problem.row_segment, minlength=problem.segments)
+    for first, last in packed_runs(bids, _PIECE_BIDS):
+        count = max(1, bids[first] // max(_PIECE_BIDS, _PIECE_BIDS_A_ROW * rows[first]))
+        cuts = np.unique(np.linspace(bounds[first], bounds[last], count + 1).astype(np.int64))
+        yield from ((int(a), int(b), a == bounds[first]) for a, b in pairwise(cuts))
+
+
+def _descend_piece(problem: Problem, clock: Clock) -> tuple[Certificate, Lottery]:
+    ranks = _Ranks.of(problem)
+    curves = _Curves(problem, ranks)
+    base = ranks.scaled((problem.second - problem.unsold_value)[ranks.auctions])
+    wish = np.zeros_like(ranks.bid)
+    base_speed, wish_speed = np.zeros_like(base), np.zeros_like(wish)
+    means = [np.zeros_like(base), np.zeros_like(wish), np.zeros(len(curves.grid.price))]
+    settled = int(_ROUNDS * (1 - _AVERAGED))
+    schedule = zip(np.geomspace(*_STEP, _ROUNDS), np.geomspace(*_TEMPERATURE, _ROUNDS), strict=True)
+    for done, (step, temperature) in enumerate(schedule):
+        bonus, trail = ranks.feasible(base, wish)
+        chance, cost, saving = curves.slopes(ranks.spread(base), bonus, temperature)
+        for mean, value in zip(means, (base, bonus, chance), strict=True):
+            if done <= settled:
+                mean[:] = value
+            else:
+                mean += (value - mean) / (done - settled + 1)
+        if done + 1 == _ROUNDS or clock.stops("dual"):
+            break
+        slopes = ranks.pulled_back(trail, cost, saving)
+        for value, speed, slope in zip((base, wish), (base_speed, wish_speed), slopes, strict=True):
+            speed *= _MOMENTUM
+            speed -= np.float32(step) * slope
+            value += speed
+        np.clip(base, 0, 1, out=base)
+        np.clip(wish, 0, ranks.bid, out=wish)
+
+    certificate = Certificate(np.empty(len(base)), np.empty(len(wish)))
+    certificate.base[ranks.auctions] = means[0] * ranks.unit
+    certificate.bonus[ranks.bids] = means[1] * ranks.spread(ranks.unit)
+    return certificate, Lottery(curves.grid, means[2])
+
+
+@dataclass(frozen=True)
+class _Ranks:
+    """Bids laid out rank by rank, with the auctions that have most bids first.
+
+    The auctions that reach a rank are then a prefix, and work down the ranks needs no indexing.
+    `spans` gives each rank's place among the bids. Prices are in `unit`s, each auction's top bid.
+    """
+
+    auctions: Ints
+    bids: Ints
+    spans: list[slice]
+    unit: Floats
+    bid: Singles
+    floor: Singles
+
+    @staticmethod
+    def of(problem: Problem) -> "_Ranks":
+        counts = np.diff(problem.start)
+        auctions = np.argsort(-counts, kind="stable")
+        reaching = np.cumsum(np.bincount(counts)[::-1])[::-1][1:]
+        rank, place = places(reaching)
+        bids = problem.start[auctions[place]] + rank
+        spans = [slice(*ends) for ends in pairwise([0, *np.cumsum(reaching).tolist()])]
+        excess = problem.price[bids] - problem.unsold_value
+        unit = np.where(excess[spans[0]] > 0, excess[spans[0]], problem.auctions.top[auctions])
+        floor = (problem.auctions.floor[auctions] - problem.unsold_value) / unit
+        bid = excess / unit[place]
+        return _Ranks(auctions, bids, spans, unit, bid.astype(np.float32), floor.astype(np.float32))
+
+    def scaled(self, prices: Floats) -> Singles:
+        return (prices / self.unit).astype(np.float32)
+
+    def spread(self, values: NDArray[np.floating]) -> NDArray[np.floating]:
+        """From one value an auction to one a bid."""
+        return np.concatenate([values[: span.stop - span.start] for span in self.spans])
+
+    def feasible(self, base: Singles, wish: Singles) -> tuple[Singles, NDArray[np.bool_]]:
+        """The bonuses z for the wishes y, and for each bid whether a bid above set its bonus,
+        whether the floor did, and whether it is the least so far."""
+        bonus, trail = np.empty_like(wish), np.zeros((3, len(wish)), bool)
+        short = self.floor - base
+        least = np.full(len(base), np.inf, np.float32)
+        for span in self.spans:
+            count = span.stop - span.start
+            own = np.maximum(wish[span], short[:count])
+            needed = self.bid[span] - base[:count] - least[:count]
+            np.maximum(own, needed, out=bonus[span])
+            np.greater(needed, own, out=trail[0, span])
+            np.greater(short[:count], wish[span], out=trail[1, span])
+            np.less(bonus[span], least[:count], out=trail[2, span])
+            np.minimum(least[:count], bonus[span], out=least[:count])
+        return bonus, trail
+
+    def pulled_back(
+        self, trail: NDArray[np.bool_], cost: Singles, saving: Singles
+    ) -> tuple[Singles, Singles]:
+        """The bound's slopes in u and y, given those of each bid's term in z and -u."""
+        base_slope, wish_slope = np.ones(len(self.unit), np.float32), np.empty_like(cost)
+        through_least = np.zeros_like(base_slope)
+        for span in reversed(self.spans):
+            count = span.stop - span.start
+            by_rival, by_floor, is_least = trail[:, span]
+            passed = through_least[:count] * is_least
+            total = cost[span] + passed
+            through_least[:count] -= passed + total * by_rival
+            forced = total * (by_rival | by_floor)
+            base_slope[:count] -= saving[span] + forced
+            wish_slope[span] = total - forced
+        return base_slope, wish_slope
+
+
+class _Curves:
+    """Each row's F on a grid of its bids, in shares of the row's summed bids."""
+
+    def __init__(self, problem: Problem, ranks: _Ranks) -> None:
+        self.grid = grid = bid_quantiles(problem, _PRICES, crowding=2.0)
+        row, price = problem.row[ranks.bids], problem.price[ranks.bids]
+        weight = problem.auctions.weight[problem.auction[ranks.bids]]
+        scale = sum_by(row, weight * (price - problem.unsold_value), problem.rows)
+        scale = np.where(scale > 0, scale, np.inf)
+        unit = ranks.spread(ranks.unit)
+        self._starts = run_starts(grid.row)
+        self._sizes = np.diff(self._starts, append=len(grid.row))
+        self._excess = grid.price - problem.unsold_value
+        # Each row has a spare cell after its prices, so that a cell says whose it is.
+        self._cell = np.arange(len(grid.row)) + grid.row
+        self._cells = len(grid.row) + problem.rows
+        self._past_bid = grid.past(row, price) + row
+        self._slope_weight = weight / scale[row]
+        self._weight = self._slope_weight * unit
+        self._slope_to_bid = sum_by(self._past_bid, self._slope_weight, self._cells)
+        self._spare = self._starts + self._sizes + np.arange(problem.rows)
+        self._locator = _Locator(grid, self._excess, problem.unsold_value, row, unit)
+        self._value = 0.0
+
+    def slopes(
+        self, base: NDArray[np.floating], bonus: Singles, temperature: float
+    ) -> tuple[Floats, Singles, Singles]:
+        """The lottery, and for each bid its chance of a reserve under the bend and over it."""
+        bend = base + bonus
+        past_bend = np.minimum(self._locator(bend), self._past_bid)
+        slope = self._slope_to_bid - sum_by(past_bend, self._slope_weight, self._cells)
+        constant = sum_by(past_bend, self._weight * bend, self._cells)
+        constant -= sum_by(self._past_bid, self._weight * base, self._cells)
+        value = self._excess * self._above(slope) + self._above(constant)
+        value = self._value = _MEMORY * self._value + (1 - _MEMORY) * value
+
+        value = value - np.repeat(np.maximum.reduceat(value, self._starts), self._sizes)
+        chance = np.exp(np.maximum(value / temperature, -50))
+        chance /= np.repeat(np.add.reduceat(chance, self._starts), self._sizes)
+        steps = np.zeros(self._cells + 1)
+        steps[self._cell + 1] = chance
+        steps[self._spare + 1] = -1
+        under = np.cumsum(steps).astype(np.float32)
+        cost = under.take(past_bend)
+        return chance, cost, under.take(self._past_bid) - cost
+
+    def _above(self, counts: Floats) -> Floats:
+        """For each price, the sum over its row's later cells."""
+        total = np.cumsum(counts)
+        return np.repeat(total[self._spare], self._sizes) - total[self._cell]
+
+
+class _Locator:
+    """Roughly `Grid.past`, from a table of slots evenly spaced in the logarithm of the price.
+
+    F is continuous at a bend, so putting one in the next cell hardly changes it.
+    """
+
+    def __init__(self, grid: Grid, excess: Floats, zero: float, row: Ints, unit: Floats) -> None:
+        sizes = np.bincount(grid.row)
+        last = np.cumsum(sizes) - 1
+        high = np.log(np.maximum(excess[last], _TINY))
+        low = np.log(np.maximum(excess[last - sizes + 1], np.maximum(1e-4 * excess[last], _TINY)))
+        inner = _SLOTS_A_PRICE * sizes
+        density = inner / np.maximum(high - low, 1e-2)
+        owner, slot = places(inner + 2)
+        middle = np.exp(low[owner] + (slot - 0.5) / density[owner]) + zero
+        self._table = grid.past(owner, middle) + owner
+        self._first = (np.cumsum(inner + 2) - inner - 2)[row]
+        self._last = (inner + 1)[row].astype(np.float32)
+        self._density = density[row].astype(np.float32)
+        self._shift = ((np.log(unit) - low[row]) * density[row] + 1).astype(np.float32)
+
+    def __call__(self, price: NDArray[np.floating]) -> Ints:
+        slot = np.log(price + np.float32(_TINY))
+        slot *= self._density
+        slot += self._shift
+        np.minimum(np.maximum(slot, 0, out=slot), self._last, out=slot)
+        return self._table.take(slot.astype(np.int64) + self._first)

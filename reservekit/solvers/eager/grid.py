@@ -1,0 +1,105 @@
+"""Candidate prices for each row, and lotteries over them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.market.arrays import Floats, Ints, order_by, price_codes, run_starts
+from reservekit.solvers.eager.problem import Allowed, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Distinct prices, sorted by row and then by price."""
+
+    row: Ints
+    price: Floats
+
+    @staticmethod
+    def of(row: Ints, price: Floats) -> "Grid":
+        """From prices in any order, repeats included."""
+        order = order_by(row, price_codes(price))
+        distinct = order[run_starts(row[order], price[order])]
+        return Grid(row[distinct], price[distinct])
+
+    def first(self, row: Ints) -> Ints:
+        """The position of each row's lowest price."""
+        return np.searchsorted(self.row, row)
+
+    def past(self, row: Ints, price: Floats) -> Ints:
+        """The position after the last of each row's prices that is at most the given one."""
+        return np.searchsorted(self._keys, row + 1j * price, side="right")
+
+    @cached_property
+    def _keys(self) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+        # Complex numbers sort by one part and then the other, with no loss of precision.
+        return self.row + 1j * self.price
+
+
+def places(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of these lengths laid end to end, each item's run and its place in the run."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
+def bid_quantiles(problem: Problem, count: int, crowding: float = 1.0) -> Grid:
+    """At most `count` of each row's own bids, with its lowest: all of them if it has no more.
+
+    A `crowding` above 1 puts more of them among the high bids.
+    """
+    order = order_by(problem.row, price_codes(problem.price))
+    row, price = problem.row[order], problem.price[order]
+    distinct = run_starts(row, price)
+    many = np.bincount(row[distinct], minlength=problem.rows) > count
+    bids = np.bincount(row, minlength=problem.rows)
+    from_top = (np.arange(count, 0, -1) / count) ** crowding
+    picked = np.cumsum(bids)[many, None] - np.ceil(bids[many, None] * from_top).astype(np.int64)
+    chosen = np.concatenate([distinct[~many[row[distinct]]], picked.ravel()])
+    return Grid.of(row[chosen], price[chosen])
+
+
+def price_grid(problem: Problem, allowed: Allowed, count: int, spacing: str) -> Grid:
+    """At most `count` allowed prices for each row, the first its lowest allowed reserve.
+
+    `even` runs from there to the segment's highest bid. `quantile` takes the row's own bids.
+    """
+    every_row, low = np.arange(problem.rows), allowed.window.low
+    if spacing == "even":
+        highest = np.zeros(problem.segments)
+        np.maximum.at(highest, problem.auctions.segment, problem.auctions.top)
+        ends = np.clip(highest[problem.row_segment], low, allowed.window.high)
+        row, price = np.repeat(every_row, count), np.linspace(low, ends, count, axis=1).ravel()
+    else:
+        bids = bid_quantiles(problem, count - 1)
+        row, price = np.append(every_row, bids.row), np.append(low, bids.price)
+    return Grid.of(row, allowed.nearest(price, row))
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """A chance for each price of a grid (q in Derakhshan et al.). A row's chances add up to 1."""
+
+    grid: Grid
+    chance: Floats
+
+    @staticmethod
+    def join(parts: list["Lottery"]) -> "Lottery":
+        """Lotteries for successive rows."""
+        row = np.concatenate([np.zeros(0, np.int64), *(part.grid.row for part in parts)])
+        price = np.concatenate([[], *(part.grid.price for part in parts)])
+        return Lottery(Grid(row, price), np.concatenate([[], *(part.chance for part in parts)]))
+
+    def draw(self, random: np.random.Generator, count: int, otherwise: Floats) -> Floats:
+        """Reserve vectors (count, rows), each row drawn by itself. Rows with no prices keep
+        their reserve in `otherwise`."""
+        starts = run_starts(self.grid.row)
+        last = np.append(starts[1:], len(self.chance))[: len(starts)] - 1
+        total = np.concatenate([[0.0], np.cumsum(self.chance)])
+        aim = total[starts] + random.random((count, len(starts))) * (
+            total[last + 1] - total[starts]
+        )
+        drawn = np.minimum(np.searchsorted(total, aim, side="right") - 1, last)
+        reserves = np.tile(otherwise, (count, 1))
+        reserves[:, self.grid.row[starts]] = self.grid.price[drawn]
+        return reserves

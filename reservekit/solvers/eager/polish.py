@@ -1,0 +1,181 @@
+"""Exact best responses: each row in turn takes its best reserve, given all the others.
+
+Take an auction's outcome without the bidder. If its bid is above every other that clears, clearing
+changes the price to the greater of its reserve and the best of those. If not, it lifts the price
+to its own bid where that is higher. Both are terms of the sweep, so the best of all real prices
+costs one sort. Rows that share no auction respond together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats, Ints, order_by, run_lengths, run_starts
+from reservekit.market.limits import Window
+from reservekit.progress import announce
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.grid import places
+from reservekit.solvers.eager.hinges import hinge_terms
+from reservekit.solvers.eager.problem import Allowed, Problem
+from reservekit.solvers.sell_through import best_selling
+from reservekit.solvers.sweep import TOLERANCE, sweep
+
+_MOST_ROUNDS = 100
+_SHARED_TURNS = 62
+
+
+@dataclass(frozen=True)
+class Turn:
+    """Rows that share no auction, and their bids. `owner` is each bid's place in `rows`."""
+
+    rows: Ints
+    bids: Ints
+    owner: Ints
+
+    def only(self, keep: Flags) -> "Turn":
+        if keep.all():
+            return self
+        kept = keep[self.owner]
+        return Turn(self.rows[keep], self.bids[kept], (np.cumsum(keep) - 1)[self.owner[kept]])
+
+
+def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
+    """Reserves that earn at least what `start` does, and that no change of one row improves.
+
+    Of equal responses a row takes the lowest. If sales are required, `start` must make them.
+    """
+    reserves = start.copy()
+    turns = _turns(problem, allowed.window.low < allowed.window.high)
+    leaders = _Leaders(problem, reserves)
+    changed_at = np.zeros(problem.segments, np.int64)
+    answered_at = np.full(problem.rows, -1)
+    tick = 0
+    for _ in range(_MOST_ROUNDS):
+        announce("Polishing")
+        before = tick
+        for whole in turns:
+            stale = answered_at[whole.rows] < changed_at[problem.row_segment[whole.rows]]
+            if not stale.any():
+                continue
+            if clock.stops("polish"):
+                return reserves
+            turn = whole.only(stale)
+            response = _respond(problem, allowed, leaders, turn, reserves[turn.rows])
+            moved = turn.rows[response != reserves[turn.rows]]
+            if len(moved):
+                tick += 1
+                reserves[turn.rows] = response
+                leaders.update(turn.bids, response[turn.owner])
+                # Required sales tie the segments together.
+                changed = slice(None) if allowed.required_sales else problem.row_segment[moved]
+                changed_at[changed] = tick
+            answered_at[turn.rows] = tick
+        if tick == before:
+            break
+    return reserves
+
+
+class _Leaders:
+    """The three best cleared bids of each auction, as positions; one past the end for none."""
+
+    def __init__(self, problem: Problem, reserves: Floats) -> None:
+        self._problem = problem
+        self.price = np.append(problem.price, 0.0)
+        self.cleared = problem.price >= reserves[problem.row]
+        self.hurdle = np.append(reserves[problem.row], 0.0)
+        self.best = np.full((len(problem.auctions), 3), problem.size)
+        self._rank(np.flatnonzero(self.cleared))
+
+    def update(self, bids: Ints, reserves: Floats) -> None:
+        problem = self._problem
+        self.hurdle[bids] = reserves
+        flipped = bids[(problem.price[bids] >= reserves) != self.cleared[bids]]
+        self.cleared[flipped] ^= True
+        auctions = problem.auction[flipped]
+        self.best[auctions] = problem.size
+        run, place = places(problem.start[auctions + 1] - problem.start[auctions])
+        affected = problem.start[auctions][run] + place
+        self._rank(affected[self.cleared[affected]])
+
+    def _rank(self, cleared: Ints) -> None:
+        auction = self._problem.auction[cleared]
+        _, place = places(run_lengths(run_starts(auction), len(auction)))
+        leading = place < 3
+        self.best[auction[leading], place[leading]] = cleared[leading]
+
+    def without(self, bids: Ints, auction: Ints) -> tuple[Ints, Ints]:
+        """The winner and the runner-up of each bid's auction, were that bid not there."""
+        first, second, third = self.best.take(auction, axis=0).T
+        leads = first == bids
+        return np.where(leads, second, first), np.where(leads | (second == bids), third, second)
+
+
+def _respond(
+    problem: Problem, allowed: Allowed, leaders: _Leaders, turn: Turn, now: Floats
+) -> Floats:
+    auction, bid = problem.auction[turn.bids], problem.price[turn.bids]
+    floor, weight = problem.auctions.floor[auction], problem.auctions.weight[auction]
+    winner, runner_up = leaders.without(turn.bids, auction)
+    unsold = winner == problem.size
+    price = np.maximum(np.maximum(leaders.hurdle[winner], leaders.price[runner_up]), floor)
+    price[unsold] = problem.unsold_value
+    rival = np.maximum(leaders.price[winner], floor)
+    level = np.maximum(np.minimum(bid, rival) - price, 0.0)
+
+    window = Window(allowed.window.low[turn.rows], allowed.window.high[turn.rows])
+    reach = np.minimum(allowed.limits.round_down(bid), window.high[turn.owner])
+    sales = weight * unsold if allowed.required_sales else None
+    terms = hinge_terms(turn.owner, reach, weight, rival, level, sales)
+    swept = sweep(terms, window, allowed.limits)
+    if sales is None:
+        return swept.reserve[swept.best()]
+
+    def earned(reserves: Floats) -> float:
+        reserve = reserves[turn.owner]
+        return float((weight * (level + np.maximum(reserve - rival, 0)))[bid >= reserve].sum())
+
+    sold = problem.auctions.weight[leaders.best[:, 0] < problem.size].sum()
+    spare = sold - allowed.required_sales * (1 - TOLERANCE / 2)
+    found = best_selling(swept, sales[leaders.cleared[turn.bids]].sum() - spare)
+    if found is None:
+        return now
+    # The knapsack search is not exact, so its answer may be worse than what stands.
+    response, to_beat = swept.reserve[found[0]], earned(now)
+    margin = -TOLERANCE if (response <= now).all() else TOLERANCE
+    return response if earned(response) >= to_beat * (1 + margin) else now
+
+
+def _turns(problem: Problem, free: Flags) -> list[Turn]:
+    """The free rows in as few turns as a greedy colouring finds, the busiest rows first."""
+    counts = np.bincount(problem.row, minlength=problem.rows)
+    by_size = order_by(problem.row_segment, counts.max(initial=0) - counts)
+    seat = np.empty(problem.rows, np.int64)
+    seat[by_size] = places(np.bincount(problem.row_segment))[1]
+    colour = seat + _SHARED_TURNS
+    taken = np.zeros(len(problem.auctions), np.int64)
+    for turn in _grouped(problem, free & (counts > 0), seat):
+        auction = problem.auction[turn.bids]
+        used = np.bitwise_or.reduceat(taken[auction], run_starts(turn.owner))
+        lowest_unused = ~used & (used + 1) & (2**_SHARED_TURNS - 1)
+        taken[auction] |= lowest_unused[turn.owner]
+        shares = lowest_unused > 0
+        colour[turn.rows[shares]] = np.bitwise_count(lowest_unused[shares] - 1)
+    # A row with no bid that can clear still has to come down to its lowest reserve.
+    colour[counts == 0] = 0
+    return _grouped(problem, free, colour)
+
+
+def _grouped(problem: Problem, chosen: Flags, label: Ints) -> list[Turn]:
+    """A turn for each label among the chosen rows, with its bids sorted by row."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[order_by(label[rows])]
+    place = np.full(problem.rows, len(rows))
+    place[rows] = np.arange(len(rows))
+    bids = order_by(place[problem.row])
+    owner = place[problem.row[bids]]
+    cuts = np.append(run_starts(label[rows]), len(rows))
+    ends = np.searchsorted(owner, cuts)
+    return [
+        Turn(rows[first:last], bids[begin:end], owner[begin:end] - first)
+        for first, last, begin, end in zip(cuts, cuts[1:], ends, ends[1:], strict=False)
+    ]

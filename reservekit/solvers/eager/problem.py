@@ -1,0 +1,204 @@
+"""The eager problem in numbers: one reserve for each row, and what a vector of them earns.
+
+A row is a bidder in a segment; the unnamed bids of a segment share one. Segments share no auction
+and no row, so every search here runs on all of them at once and chooses for each apart.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.market.auctions import Auctions, Bids
+from reservekit.market.limits import Limits, Window
+from reservekit.market.rules import eager
+from reservekit.solvers.sell_through import best_selling
+from reservekit.solvers.sweep import TOLERANCE, Sweep
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The auctions that can sell, sorted by segment, with only the bids that can clear.
+
+    Their floors are at least the seller value: raising a reserve to it never loses revenue.
+    `row` has one entry a bid and `row_segment` one a row. Revenue is counted as `gain`, the
+    excess over selling nothing, where each unsold item is worth `unsold_value`.
+    """
+
+    auctions: Auctions
+    row: Ints
+    row_segment: Ints
+    segments: int
+    unsold_value: float
+
+    @staticmethod
+    def of(auctions: Auctions, row: Ints, row_segment: Ints, seller_value: float) -> "Problem":
+        bids, floor = auctions.all_bids, np.maximum(auctions.floor, seller_value)
+        auction = bids.auction
+        live = (bids.price >= floor[auction]) & (auctions.weight > 0)[auction]
+        counts = np.bincount(auction[live], minlength=len(auctions))
+        start = np.concatenate([[0], np.cumsum(counts[counts > 0])])
+        kept = replace(auctions, logged_floor=floor, bids=None, features=None).take(counts > 0)
+        kept = replace(kept, bids=Bids(start, bids.bidder[live], bids.price[live]))
+        return Problem(kept, row[live], row_segment, auctions.names.segment_count, seller_value)
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_segment)
+
+    @property
+    def size(self) -> int:
+        """The number of bids."""
+        return len(self.row)
+
+    @property
+    def price(self) -> Floats:
+        return self.auctions.all_bids.price
+
+    @property
+    def start(self) -> Ints:
+        return self.auctions.all_bids.start
+
+    @cached_property
+    def auction(self) -> Ints:
+        return self.auctions.all_bids.auction
+
+    @property
+    def rank(self) -> Ints:
+        """For each bid, how many stand above it in its auction."""
+        return np.arange(self.size) - self.start[self.auction]
+
+    @property
+    def second(self) -> Floats:
+        """What each auction earns with no reserve but its floor."""
+        rivalled = np.diff(self.start) > 1
+        return np.where(rivalled, self.price[self.start[:-1] + rivalled], self.auctions.floor)
+
+    @cached_property
+    def segment_start(self) -> Ints:
+        """Segment `s` has auctions `segment_start[s]:segment_start[s + 1]`."""
+        return np.searchsorted(self.auctions.segment, np.arange(self.segments + 1))
+
+    def by_segment(self, values: Floats | Flags) -> Floats:
+        """The weighted sum, in each segment, of one value an auction."""
+        return sum_by(self.auctions.segment, self.auctions.weight * values, self.segments)
+
+    def replay(self, reserves: Floats) -> tuple[Floats, Floats]:
+        """Each segment's gain and the weight that it sells."""
+        outcome = eager(self.auctions, reserves[self.row])
+        gain = outcome.revenue(self.unsold_value) - self.unsold_value
+        return self.by_segment(gain), self.by_segment(outcome.sold)
+
+    def part(self, first: int, last: int) -> tuple["Problem", Ints]:
+        """Auctions `first:last` as a problem of their own, and the rows that it has."""
+        rows, row = factorize(self.row[self.start[first] : self.start[last]])
+        auctions = self.auctions.take(np.arange(first, last))
+        return replace(self, auctions=auctions, row=row, row_segment=self.row_segment[rows]), rows
+
+    def repeated(self, copies: int) -> "Problem":
+        """Copies side by side as further segments, so that one search runs from many starts."""
+        if copies == 1:
+            return self
+
+        def shifted(codes: Ints, count: int) -> Ints:
+            return (codes + count * np.arange(copies)[:, None]).ravel()
+
+        auctions = Auctions.concat([self.auctions] * copies)
+        return Problem(
+            replace(auctions, segment=shifted(self.auctions.segment, self.segments)),
+            shifted(self.row, self.rows),
+            shifted(self.row_segment, self.segments),
+            self.segments * copies,
+            self.unsold_value,
+        )
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """The reserves that a search may choose, and the weight that they must sell together.
+
+    A row that the table leaves out has a window of one price, that of its fallback.
+    """
+
+    window: Window
+    limits: Limits
+    required_sales: float = 0.0
+
+    def nearest(self, prices: Floats, row: Ints | slice = slice(None)) -> Floats:
+        """Prices rounded down to the tick or ladder, and brought inside their rows' windows."""
+        return np.clip(self.limits.round_down(prices), self.window.low[row], self.window.high[row])
+
+    def sells_enough(self, sales: Floats) -> bool:
+        return bool(sales.sum() >= self.required_sales * (1 - TOLERANCE))
+
+    def repeated(self, copies: int) -> "Allowed":
+        low, high = np.tile(self.window.low, copies), np.tile(self.window.high, copies)
+        return Allowed(Window(low, high), self.limits)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Reserve vectors (candidates, rows), with their gains and sales (candidates, segments)."""
+
+    reserves: Floats
+    gain: Floats
+    sales: Floats
+
+    @staticmethod
+    def of(problem: Problem, reserves: Floats) -> "Candidates":
+        """Replay one vector, or several at once."""
+        reserves = np.atleast_2d(reserves)
+        gain, sales = problem.repeated(len(reserves)).replay(reserves.ravel())
+        return Candidates(reserves, *(each.reshape(len(reserves), -1) for each in (gain, sales)))
+
+    @staticmethod
+    def join(*parts: "Candidates") -> "Candidates":
+        return Candidates(
+            np.concatenate([part.reserves for part in parts]),
+            np.concatenate([part.gain for part in parts]),
+            np.concatenate([part.sales for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.reserves)
+
+    def first(self, count: int) -> "Candidates":
+        return Candidates(self.reserves[:count], self.gain[:count], self.sales[:count])
+
+    def leading(self, problem: Problem, count: int) -> "Candidates":
+        """In each segment, the `count` that earn most."""
+        return self._picked(problem, np.argsort(-self.gain, axis=0, kind="stable")[:count])
+
+    def best(self, problem: Problem, required_sales: float = 0.0) -> "Candidates":
+        """In each segment the one that earns most, and of equals the lowest.
+
+        With `required_sales`, the lowest allowed reserves must be among the candidates.
+        """
+        height = np.array([sum_by(problem.row_segment, r, problem.segments) for r in self.reserves])
+        order = np.argsort(height, axis=0, kind="stable")
+        starts = np.arange(problem.segments) * len(self)
+        heights, gain, sales = (
+            np.take_along_axis(each, order, 0).T.ravel() for each in (height, self.gain, self.sales)
+        )
+        swept = Sweep(starts, heights, gain, sales)
+        found = best_selling(swept, required_sales)
+        return self._picked(problem, order.T.ravel()[starts if found is None else found[0]][None])
+
+    def _picked(self, problem: Problem, choice: Ints) -> "Candidates":
+        return Candidates(
+            np.take_along_axis(self.reserves, choice[:, problem.row_segment], 0),
+            np.take_along_axis(self.gain, choice, 0),
+            np.take_along_axis(self.sales, choice, 0),
+        )
+
+
+def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
+    """Consecutive ranges whose sizes add up to at most `most`, or else that hold one item."""
+    ends = np.cumsum(sizes)
+    runs, first = [], 0
+    while first < len(sizes):
+        fitting = np.searchsorted(ends, ends[first] - sizes[first] + most, side="right")
+        runs.append((first, max(int(fitting), first + 1)))
+        first = runs[-1][1]
+    return runs

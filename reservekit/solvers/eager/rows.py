@@ -1,0 +1,88 @@
+"""Between reserve tables and vectors of reserves.
+
+The `*` rows hold single reserves and take no part in the search. Unnamed bidders, and bidders
+with fewer than `min_auctions` bids, meet them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import GuardrailError
+from reservekit.market.arrays import Flags, Floats, Ints, factorize
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Window
+from reservekit.market.log import AuctionLog
+from reservekit.market.table import ReserveTable
+from reservekit.market.tally import Tally
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
+from reservekit.solvers.layers import cannot_sell, segment_layers, solve_layers
+from reservekit.solvers.single import tally_segments
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each bidder in each segment. `own` marks those that the table gives a row."""
+
+    log: AuctionLog
+    spec: FitSpec
+    segment: Ints
+    bidder: Ints
+    bids: Ints
+    own: Flags
+    window: Window
+    singles: Tally
+
+    def read(self, table: ReserveTable) -> Floats:
+        """The reserve that each row meets under a table."""
+        return table.reserves[table.finder(self.log.names)(self.segment, self.bidder)]
+
+    def fallbacks(self, shrink: float = 1.0) -> ReserveTable:
+        """The `*` rows, and those that `--max-change` keeps from the previous table."""
+        limits = replace(self.spec.limits, shrink=shrink)
+        if len(self.singles.price) == 0:
+            limits = replace(limits, min_sell_through=0.0)
+        layers = segment_layers(self.log, self.singles)
+        fit = solve_layers(self.log, replace(self.spec, limits=limits), layers, "eager")
+        return ReserveTable(fit.table, "eager")
+
+    def allowed(self, required_sales: float) -> Allowed:
+        fixed = self.read(self.fallbacks())
+        low, high = (np.where(self.own, end, fixed) for end in (self.window.low, self.window.high))
+        return Allowed(Window(low, high), self.spec.limits, required_sales)
+
+    def table(self, reserves: Floats, fallbacks: ReserveTable) -> ReserveTable:
+        """The table of these reserves, after `--shrink`."""
+        shrunk = self.spec.limits.shrunk(reserves, self.window)
+        columns = (self.segment, self.bidder, shrunk, self.bids)
+        segment, bidder, reserve, bids = (column[self.own] for column in columns)
+        own = ReserveTable.from_codes(self.log.names, "eager", segment, bidder, reserve, bids)
+        others = fallbacks.frame.join(own.key_frame, on=own.keys, how="anti")
+        return replace(own, frame=pl.concat([own.frame, others])).sorted()
+
+
+def pose(log: AuctionLog, auctions: Auctions, spec: FitSpec) -> tuple[Rows, Problem, Allowed]:
+    """The problem that a log's auctions set, and what the guardrails allow.
+
+    If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
+    """
+    bids, names = auctions.all_bids, log.names
+    pairs, row = factorize(names.pair(auctions.segment[bids.auction], bids.bidder))
+    segment, bidder = names.unpair(pairs)
+    counts = np.bincount(row, minlength=len(pairs))
+    own = names.may_have_row(segment, bidder) & (counts >= spec.min_auctions)
+    window = spec.window(log, segment, bidder)
+    problem = Problem.of(auctions, row, segment, spec.seller_value)
+    required = spec.limits.min_sell_through * float(auctions.weight.sum())
+    no_bids = Tally(np.zeros(0, np.int64), *np.zeros((3, 0)))
+    for singles in (tally_segments(log), no_bids):
+        rows = Rows(log, spec, segment, bidder, counts, own, window, singles)
+        try:
+            allowed = rows.allowed(required)
+        except GuardrailError:
+            continue
+        if not required or allowed.sells_enough(Candidates.of(problem, allowed.window.low).sales):
+            return rows, problem, allowed
+    raise cannot_sell(spec.limits.min_sell_through)

@@ -1,0 +1,229 @@
+"""The best eager reserves that can be found, and a bound on the best there are.
+
+Finding the best is NP-hard (Paes Leme et al., Proposition 5.2). Each method proposes reserves,
+best responses polish them, and the bound says how much could still be missing. The effort that
+goes to each step depends on the log's size alone, so without a time limit the answer is repeatable.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from reservekit.errors import UsageError
+from reservekit.market.arrays import Floats, Ints
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.solvers.eager.baselines import baselines
+from reservekit.solvers.eager.bound import Certificate, proven_gain
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.dual import descend
+from reservekit.solvers.eager.grid import Grid, Lottery, price_grid
+from reservekit.solvers.eager.lp import count_variables, solve_lp
+from reservekit.solvers.eager.options import EagerOptions
+from reservekit.solvers.eager.polish import polish
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
+from reservekit.solvers.eager.rows import Rows, pose
+from reservekit.solvers.eager.sell_through import proven_gain_selling, selling_enough
+
+_DEFAULTS = EagerOptions()
+_MEMORY_OVERHEAD = 16.0
+_LP_BYTES_A_VARIABLE = 3_000
+
+# The LP's limits are in variables: for one segment, and for all of them.
+_LP_MOST = (250_000, 5_000_000)
+_LP_MOST_IN_AUTO = (6_000, 40_000)
+
+# Work is counted in bids replayed.
+_DRAWS, _LEAST_DRAWS, _DRAWING_WORK = 200, 8, 20_000_000
+_MOST_STARTS, _POLISHING_WORK = 32, 400_000
+
+
+def solve_eager(
+    log: AuctionLog,
+    spec: FitSpec,
+    options: EagerOptions = _DEFAULTS,
+    *,
+    certify: bool = True,
+    clock: Clock | None = None,
+) -> Fit:
+    """An eager reserve for each bidder in each segment. `auctions` counts its bids.
+
+    Without `certify` the table is the same, and the bound and the report's sections are left out.
+    A `clock` replaces `options.time_limit`.
+    """
+    clock = clock or Clock.after(options.time_limit)
+    auctions = log.collect(_MEMORY_OVERHEAD)
+    worth_unsold = spec.seller_value * float(auctions.weight.sum())
+    rows, problem, allowed = pose(log, auctions, spec)
+    del auctions
+    grid = _lp_grid(log, problem, allowed, options)
+    search = _Search(rows, problem, allowed, options, clock, worth_unsold)
+    search.propose(grid, certify)
+    best = search.choose()
+    fallbacks = rows.fallbacks(spec.limits.shrink)
+    table = rows.table(best.reserves[0], fallbacks)
+    if not certify:
+        return Fit(table, table.frame)
+    details = search.account(best, rows.read(fallbacks))
+    return Fit(table, table.frame, details, tuple(search.notices))
+
+
+def _lp_grid(
+    log: AuctionLog, problem: Problem, allowed: Allowed, options: EagerOptions
+) -> Grid | None:
+    """The LP's grid if the method solves one. An LP too big is refused before it is built."""
+    if options.method not in ("lp", "auto"):
+        return None
+    most = _LP_MOST if options.method == "lp" else _LP_MOST_IN_AUTO
+
+    def fits(variables: Ints) -> bool:
+        return bool(variables.max(initial=0) <= most[0] and variables.sum() <= most[1])
+
+    variables = count_variables(problem)
+    if options.grid_spacing == "even":
+        variables += options.grid * np.bincount(problem.row_segment, minlength=problem.segments)
+    if fits(variables):
+        grid = price_grid(problem, allowed, options.grid, options.grid_spacing)
+        if fits(variables := count_variables(problem, grid)):
+            log.require_memory(_LP_BYTES_A_VARIABLE * variables.max(initial=0), "the LP")
+            return grid
+    if options.method == "auto":
+        return None
+    raise UsageError(
+        f"the LP would have at least {variables.sum():,} variables, {variables.max():,} of them in "
+        f"one segment, and the limits are {most[1]:,} and {most[0]:,}",
+        "Use --method auto or --method dual, which bound the optimum at any size.",
+    )
+
+
+@dataclass
+class _Search:
+    """One fit as it proceeds. `proposals` holds each method's own answer, before polishing."""
+
+    rows: Rows
+    problem: Problem
+    allowed: Allowed
+    options: EagerOptions
+    clock: Clock
+    worth_unsold: float
+    proposals: dict[str, Candidates] = field(default_factory=dict)
+    spare_draws: list[Candidates] = field(default_factory=list)
+    bounds: list[Floats] = field(default_factory=list)
+    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    premium: float = 0.0
+
+    def propose(self, grid: Grid | None, certify: bool) -> None:
+        problem, method = self.problem, self.options.method
+        self.proposals = baselines(self.rows, problem, self.allowed)
+        if grid is not None and self._relax(grid):
+            return
+        if method in ("auto", "dual") or certify:
+            share = 0.5 if self.options.polish else 0.8
+            certificate, lottery = descend(problem, self.clock.share(share), whole=certify)
+            if method in ("auto", "dual"):
+                self._round("dual", lottery)
+            if certify:
+                self.bounds.append(proven_gain(problem, certificate))
+
+    def _relax(self, grid: Grid) -> bool:
+        """Solve and round the LP. True if its bound is one that no descent could tighten."""
+        problem, options = self.problem, self.options
+        found = solve_lp(problem, grid, self.clock.share(0.8 if options.method == "lp" else 0.4))
+        if found is None:
+            if "lp" not in self.clock.cut_short:
+                message = "HiGHS could not solve the LP, so the reserves come from other methods."
+                self.notices.append(Notice("lp-failed", message))
+            return False
+        self.sections["lp"] = {
+            "value": self._revenue(found.gain),
+            "variables": int(count_variables(problem, grid).sum()),
+            "grid": options.grid,
+            "grid_spacing": options.grid_spacing,
+        }
+        self._round("lp", found.lottery)
+        self.bounds.append(proven_gain(problem, found.certificate))
+        return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
+
+    def _round(self, method: str, lottery: Lottery) -> None:
+        """Draw reserves from a lottery, and propose the best of those and zero reserves."""
+        problem, allowed = self.problem, self.allowed
+        size = max(problem.size, problem.rows, problem.segments)
+        affordable = _DRAWS if method == "lp" else max(_DRAWING_WORK // size, _LEAST_DRAWS)
+        wanted = self.options.draws or min(_DRAWS, affordable)
+        at_once = max(_POLISHING_WORK // size, 1)
+        random = np.random.default_rng([self.rows.spec.seed % 2**64, 3])
+        zero, single = self.proposals["zero"], self.proposals["single"].reserves[0]
+        best, drawn, total = zero, 0, 0.0
+        clock = self.clock.share(0.3)
+        while drawn < wanted and not (drawn and clock.stops("rounding")):
+            reserves = lottery.draw(random, min(at_once, wanted - drawn), single)
+            draws = Candidates.of(problem, allowed.nearest(reserves))
+            if not drawn:
+                self.spare_draws.append(draws.first(_MOST_STARTS // 2))
+            drawn, total = drawn + len(draws), total + float(draws.gain.sum())
+            best = self._better(best, Candidates.join(best, draws))
+        self.proposals[method] = best
+        mean = self._revenue(total / drawn)
+        self.sections.setdefault(method, {}).update(draws=drawn, mean_draw_revenue=mean)
+
+    def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
+        """The best mix of the candidates that sells enough. `safe` does, and is one of them."""
+        required = self.allowed.required_sales
+        mixed = Candidates.join(self.proposals["zero"], candidates).best(self.problem, required)
+        return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
+
+    def choose(self) -> Candidates:
+        problem, allowed = self.problem, self.allowed
+        if self.options.method in self.proposals:
+            starts = safe = self.proposals[self.options.method]
+        else:
+            starts = Candidates.join(*self.proposals.values())
+            leader = max(self.proposals.values(), key=lambda proposal: proposal.gain.sum())
+            safe = self._better(leader, starts)
+        if not self.options.polish:
+            return safe
+        room = min(max(_POLISHING_WORK // max(problem.size, problem.rows, 1), 1), _MOST_STARTS)
+        if len(starts) > 1:
+            starts = Candidates.join(starts.leading(problem, room), *self.spare_draws).first(room)
+        copies = len(starts)
+        clock = self.clock.share(0.3 if allowed.required_sales else 1.0)
+        reserves = polish(
+            problem.repeated(copies), allowed.repeated(copies), starts.reserves.ravel(), clock
+        )
+        best = Candidates.of(problem, reserves.reshape(starts.reserves.shape)).best(problem)
+        if not allowed.sells_enough(best.sales):
+            best, self.premium = selling_enough(problem, allowed, safe, best, self.clock)
+        return best
+
+    def account(self, best: Candidates, fallback: Floats) -> dict[str, dict[str, Any]]:
+        """The report's sections. `fallback` is what each row would meet in the `*` rows."""
+        problem, rows = self.problem, self.rows
+        plain = proven_gain(problem, Certificate.of_second_bids(problem))
+        bound = np.min([plain, *self.bounds], axis=0)
+        sections = {"revenue": {"upper_bound": self._revenue(bound.sum())}, **self.sections}
+
+        def as_written(proposal: Candidates) -> float:
+            if rows.spec.limits.shrink < 1:
+                shrunk = rows.spec.limits.shrunk(proposal.reserves[0], rows.window)
+                proposal = Candidates.of(problem, np.where(rows.own, shrunk, fallback))
+            return self._revenue(proposal.gain.sum())
+
+        revenues = {name: as_written(proposal) for name, proposal in self.proposals.items()}
+        for method in ("lp", "dual"):
+            if method in revenues:
+                sections[method]["revenue"] = revenues.pop(method)
+        sections["baselines"] = revenues
+        if self.allowed.required_sales:
+            most = float(bound.sum())
+            if self.premium:
+                most = min(
+                    most, proven_gain_selling(problem, self.allowed, self.premium, self.clock)
+                )
+            sections["guardrails"] = {"sell_through_gap": max(most - float(best.gain.sum()), 0.0)}
+        return sections
+
+    def _revenue(self, gain: float) -> float:
+        return float(gain) + self.worth_unsold
