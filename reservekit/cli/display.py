@@ -7,7 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.cli.terminal import is_terminal, printable
+from reservekit.artifacts.words import printable
+from reservekit.cli.terminal import is_terminal
 from reservekit.progress import listening
 
 MOST_ROWS = 60

@@ -1,21 +1,11 @@
 """A report in a few lines. It leads with the held-out lift, which is what a seller can expect."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
+from reservekit.artifacts.words import amount, lift
+
 Report = dict[str, Any]
-
-
-def amount(value: float) -> str:
-    return f"{value:,.2f}" if abs(value) >= 1 or value == 0 else f"{value:.4g}"
-
-
-def lift(value: float | None, interval: Sequence[float] | None = None) -> str:
-    if value is None:
-        return "no lift can be given, as the baseline earns nothing"
-    return f"{value:+.2%}" + (
-        f" (95% interval {interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
-    )
 
 
 def standard_lines(report: Report) -> Iterator[str]:

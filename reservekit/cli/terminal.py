@@ -7,16 +7,11 @@ from typing import IO, Any
 
 import click
 
+from reservekit.artifacts.words import printable
+
 
 def is_terminal(stream: IO[Any] | None) -> bool:
     return stream is not None and stream.isatty()
-
-
-def printable(text: str, keep: str = "") -> str:
-    """The text with anything that is not printable spelt out, as in `\\x1b`."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
 
 
 def say(text: str, label: str = "", colour: str | None = None, keep: str = "") -> None:

@@ -30,14 +30,21 @@ def cut(
     while more:
         fresh = text.read(size)
         more = bool(fresh)
-        data = rest + fresh if more or not rest else rest + b"\n"
+        if rest and not more:
+            fresh = b"\n"
+        end = fresh.rfind(b"\n") + 1
+        data, rest = (
+            (b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]) if end else (b"", rest + fresh)
+        )
         _check_line_lengths(data, name, line)
+        if len(rest) > LINE_LIMIT:
+            _check_line_lengths(rest, name, line + data.count(b"\n"))
         start = 0
-        while line <= skip and (end := data.find(b"\n", start)) >= 0:
-            start, line = end + 1, line + 1
+        while line <= skip and start < len(data):
+            start, line = data.index(b"\n", start) + 1, line + 1
         data = data[start:]
-        end, regular = last_record_end(data, delimiter) if line > skip else (0, True)
-        whole, rest = data[:end], data[end:]
+        end, regular = last_record_end(data, delimiter)
+        whole, rest = data[:end], data[end:] + rest
         if whole:
             lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == NEWLINE))
             yield Chunk(whole, line, lines, regular)

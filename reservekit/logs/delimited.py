@@ -90,7 +90,7 @@ class DelimitedSource(TextSource):
             frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
         ):
             return None
-        cells = pl.DataFrame([frame[str(places[name])].alias(name) for name in columns]).rechunk()
+        cells = pl.DataFrame([frame[str(places[name])].alias(name) for name in columns])
         octets = np.frombuffer(chunk.data, np.uint8)
         if b'"' not in chunk.data and not frame[str(width - 1)].has_nulls():
             # No row is short, so the right total leaves no room for a long one.

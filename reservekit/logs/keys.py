@@ -9,8 +9,14 @@ from reservekit.market.arrays import Ints, factorize
 PADDING = " \u00a0\u202f\ufeff"
 
 
-def as_text(column: pl.Series) -> pl.Series:
-    """The column without padding, with "" for a missing value. 7.0 in a float column is `7`."""
+_SLOT_BITS = (16, 20)
+
+
+def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
+    """The column without padding, with "" for a missing value. 7.0 in a float column is `7`.
+
+    A caller that knows there is no padding can save the search for it.
+    """
     if column.dtype.is_float():
         column = column.fill_nan(None)
         text = column.cast(pl.String).str.strip_suffix(".0")
@@ -25,19 +31,19 @@ def as_text(column: pl.Series) -> pl.Series:
             "Use a column of text or numbers.",
         )
     else:
-        text = column.cast(pl.String).str.strip_chars(PADDING)
+        text = column.cast(pl.String)
+        text = text.str.strip_chars(PADDING) if padded else text
     return text.fill_null("") if text.has_nulls() else text
 
 
 def encode(column: pl.Series) -> tuple[Ints, pl.Series]:
     """A code for each row, and the text of each code. The texts are distinct and sorted."""
-    raw = _any_codes(column)
-    distinct, place = factorize(raw)
-    example = np.zeros(len(distinct), np.int64)
-    example[place] = np.arange(len(place))
-    texts = as_text(column.gather(example))
-    ranks = texts.rank("dense").to_numpy().astype(np.int32) - 1
-    return ranks[place], texts.unique().sort()
+    slot, example = _slots(column)
+    used = np.flatnonzero(example >= 0)
+    texts = as_text(column.gather(example[used]))
+    code = np.zeros(len(example), np.int32)
+    code[used] = texts.rank("dense").to_numpy().astype(np.int32) - 1
+    return code.take(slot), texts.unique().sort()
 
 
 def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFrame]:
@@ -55,14 +61,29 @@ def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFram
     return codes.astype(np.int32, copy=False), pl.DataFrame(values)
 
 
-def _any_codes(column: pl.Series) -> Ints:
-    """Non-negative integers that are equal where the values are."""
-    if column.dtype.is_integer() and len(column) and not column.has_nulls():
-        low, high = column.min(), column.max()
-        if isinstance(low, int) and isinstance(high, int) and low >= 0 and high < 2**62:
-            return column.cast(pl.Int64).to_numpy()
-    if not isinstance(column.dtype, pl.Categorical | pl.Enum):
-        text = column if column.dtype == pl.String else as_text(column)
-        column = text.cast(pl.Categorical(pl.Categories.random()))
-    codes = column.to_physical().cast(pl.Int64)
-    return ((codes + 1).fill_null(0) if codes.has_nulls() else codes).to_numpy()
+def _slots(column: pl.Series) -> tuple[Ints, Ints]:
+    """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
+    if isinstance(column.dtype, pl.Categorical | pl.Enum):
+        physical = column.to_physical().cast(pl.Int64)
+        slot = ((physical + 1).fill_null(0) if physical.has_nulls() else physical).to_numpy()
+        if slot.max(initial=0) > 2**20:
+            slot = factorize(slot)[1]
+        return slot, _examples(slot, int(slot.max(initial=0)) + 1)
+    if column.dtype != pl.String and not column.dtype.is_integer():
+        column = as_text(column)
+    # A few values land in slots of their own by their hash alone, far faster than a dictionary.
+    hashes = column.hash().to_numpy()
+    for bits in _SLOT_BITS:
+        slot = (hashes >> np.uint64(64 - bits)).view(np.int64)
+        example = _examples(slot, 2**bits)
+        if len(hashes) == 0 or np.array_equal(hashes.take(example).take(slot), hashes):
+            return slot, example
+        if np.count_nonzero(example >= 0) > 2**10:
+            break
+    return _slots(column.cast(pl.String).cast(pl.Categorical(pl.Categories.random())))
+
+
+def _examples(slot: Ints, slots: int) -> Ints:
+    example = np.full(slots, -1, np.int32)
+    example[slot] = np.arange(len(slot), dtype=np.int32)
+    return example

@@ -52,7 +52,7 @@ def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Cens
     def reduce(rows: Rows) -> Auctions:
         return catalog.adopt(rows.names).auctions(reduce_whole_auctions(plan, rows))
 
-    for auctions in _each_block(plan, budget, census, reduce):
+    for auctions in each_block(plan, budget, census, reduce):
         log.add(auctions)
     final = catalog.finish()
     log.change(lambda _, batch: final.auctions(batch))
@@ -81,7 +81,7 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
         outer = Rows(pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True), rows.names)
         return recoding.auctions(inner), recoding.rows(outer).frame
 
-    for inner, outer in _each_block(plan, budget, census, reduce):
+    for inner, outer in each_block(plan, budget, census, reduce):
         edges.add(split(outer))
         if inner is not None:
             log.add(inner)
@@ -94,7 +94,7 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
 def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
     catalog, census, log = _start(plan, budget)
     partitions = Partitions(budget)
-    for part in _each_block(
+    for part in each_block(
         plan, budget, census, lambda rows: split(catalog.adopt(rows.names).rows(rows).frame)
     ):
         partitions.add(part)
@@ -123,7 +123,7 @@ def _add_partitions(
     log.close(final.names)
 
 
-def _each_block(
+def each_block(
     plan: LogPlan, budget: Budget, census: Census, work: Callable[[Rows], T]
 ) -> Iterator[T]:
     """The work's result for each block's checked rows, in order. Adds to the census."""

@@ -17,6 +17,7 @@ from reservekit.market.arrays import (
     order_by,
     price_codes,
     run_lengths,
+    run_numbers,
     run_starts,
     scramble,
 )
@@ -30,14 +31,13 @@ def key_starts(rows: Rows) -> Ints:
     key = rows.frame["key"]
     if key.dtype == pl.Int64:
         return run_starts(key.to_numpy())
-    return key.ne_missing(key.shift(1)).arg_true().to_numpy().astype(np.int64)
+    return run_starts(key.rle_id().to_numpy())
 
 
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     """One auction for each run of rows. The bidder codes must be in the order of their names."""
     frame = rows.frame
-    sizes = run_lengths(starts, len(rows))
-    auction = np.repeat(np.arange(len(starts)), sizes)
+    auction = run_numbers(starts, len(rows))
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
     price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
@@ -80,7 +80,9 @@ def _each_unnamed_apart(bidder: Ints) -> Ints:
     """A code of its own for each unnamed bid. No name sorts before every name."""
     if len(bidder) == 0 or bidder.min() >= 0:
         return bidder
-    return np.where(bidder < 0, ~np.arange(len(bidder), dtype=np.int32), bidder)
+    apart, unnamed = bidder.copy(), np.flatnonzero(bidder < 0)
+    apart[unnamed] = ~np.arange(len(unnamed))
+    return apart
 
 
 def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bids:

@@ -12,7 +12,7 @@ from reservekit.logs.lists import split_lists
 from reservekit.logs.numbers import MISSING, currency_code
 from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
 from reservekit.logs.source import Block
-from reservekit.market.arrays import Flags, Floats, Ints, factorize
+from reservekit.market.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
@@ -112,7 +112,7 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
     parts = []
     for name in file.layout.auction:
         column = cells.column(name)
-        part = column.cast(pl.Int64) if plan.integer_keys else as_text(column)
+        part = column.cast(pl.Int64) if plan.integer_keys else as_text(column, cells.block.padded)
         missing = part.is_null() if plan.integer_keys else part.is_in(["", "\\N"])
         if missing.any():
             cause = "leaves the auction key missing"
@@ -163,15 +163,13 @@ def _bidder_codes(bidders: pl.Series | None, is_bid: Flags) -> tuple[Ints, pl.Se
     """Codes for those who made a bid under a name, and `UNNAMED` for the rest."""
     if bidders is None:
         return np.full(len(is_bid), UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
+    if (idle := bidders.gather(np.flatnonzero(~is_bid))).null_count() < len(idle):
+        bidders = pl.select(pl.when(pl.Series(is_bid)).then(bidders)).to_series()
     codes, names = encode(bidders)
-    named = (names != "").to_numpy()
-    if named.all() and is_bid.all():
-        return codes, names.alias("bidder")
-    used = factorize(codes[is_bid])[0]
-    used = used[named[used]]
-    recoded = np.full(len(names), UNNAMED, np.int32)
-    recoded[used] = np.arange(len(used))
-    return np.where(is_bid, recoded[codes], np.int32(UNNAMED)), names.gather(used).alias("bidder")
+    if len(names) and names[0] == "":
+        codes += UNNAMED
+        names = names[1:]
+    return codes, names.alias("bidder")
 
 
 def _ruined_key(cells: Cells, columns: tuple[str, ...]) -> str | None:

@@ -26,11 +26,15 @@ class Fault:
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows, the line that each begins on, and the rows that could not be split in cells."""
+    """Some rows, the line that each begins on, and the rows that could not be split in cells.
+
+    `padded` is false if no cell has a space in it.
+    """
 
     frame: pl.DataFrame
     lines: Ints
     faults: Sequence[Fault] = ()
+    padded: bool = True
 
     def filter(self, keep: Flags) -> "Block":
         if keep.all():

@@ -40,7 +40,7 @@ class StoredLog(AuctionLog):
     def add(self, auctions: Auctions) -> None:
         self.added += len(auctions)
         self._small.append(auctions)
-        if sum(batch.nbytes for batch in self._small) >= 16 * self._budget.block_rows:
+        if sum(batch.nbytes for batch in self._small) >= 40 * self._budget.block_rows:
             self.flush()
 
     def flush(self) -> None:

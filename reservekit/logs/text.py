@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from reservekit.logs.chunks import Chunk, cut
@@ -57,7 +57,10 @@ class TextSource(Source):
     def _checked(self, chunk: Chunk, request: Request) -> Block:
         if not chunk.data.isascii():
             self.text.decode(chunk)
-        return self._parse(chunk, request)
+            return self._parse(chunk, request)
+        return replace(
+            self._parse(chunk, request), padded=b" " in chunk.data or b"\\" in chunk.data
+        )
 
     @abstractmethod
     def _parse(self, chunk: Chunk, request: Request) -> Block: ...

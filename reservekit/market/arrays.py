@@ -1,5 +1,7 @@
 """Array types, and the sorting and grouping that the rest is built on."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,13 +43,23 @@ def order_by(*keys: Ints) -> Ints:
 
 def price_codes(prices: Floats) -> Ints:
     """Non-negative integers that order and tie exactly as the prices do."""
+    return coded_prices(prices)[0]
+
+
+def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
+    """`price_codes`, and the way back. Whole cents or micros need no sort."""
     if len(prices) and prices.min() >= 0:
         for scale in (1e2, 1e4, 1e6):
             if _on_lattice(prices[:64], scale) and prices.max() * scale < 2**40:
-                codes = np.rint(prices * scale)
-                if np.array_equal(codes / scale, prices):
-                    return codes.astype(np.int64)
-    return np.unique(prices, return_inverse=True)[1]
+                codes = prices * scale
+                if np.array_equal(np.rint(codes, out=codes) / scale, prices):
+                    return codes.astype(np.int64), partial(_divided, scale)
+    distinct, places = np.unique(prices, return_inverse=True)
+    return places, distinct.take
+
+
+def _divided(scale: float, codes: Ints) -> Floats:
+    return codes / scale
 
 
 def _on_lattice(prices: Floats, scale: float) -> bool:

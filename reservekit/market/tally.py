@@ -9,7 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, order_by, price_codes, run_starts
+from reservekit.market.arrays import (
+    Floats,
+    Ints,
+    coded_prices,
+    factorize,
+    order_by,
+    run_numbers,
+    run_starts,
+    sum_by,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
 
@@ -28,33 +37,45 @@ class Tally:
     @staticmethod
     def of(group: Ints, price: Floats, tops: Floats, seconds: Floats) -> "Tally":
         """The tally of entries in any order, repeats included."""
-        order = order_by(group, price_codes(price))
-        group, price = group[order], price[order]
-        starts = run_starts(group, price)
+        codes, price_of = coded_prices(price)
+        if (width := int(codes.max(initial=0)) + 1) * (int(group.max(initial=0)) + 1) <= 2 * len(
+            codes
+        ):
+            cells, place = factorize(group.astype(np.int64) * width + codes)
+            group, codes = np.divmod(cells, width)
+        else:
+            order = order_by(group, codes)
+            group, codes, tops, seconds = group[order], codes[order], tops[order], seconds[order]
+            starts = run_starts(group, codes)
+            group, codes, place = group[starts], codes[starts], run_numbers(starts, len(order))
         return Tally(
-            group[starts],
-            price[starts],
-            np.add.reduceat(tops[order], starts),
-            np.add.reduceat(seconds[order], starts),
+            group,
+            price_of(codes),
+            sum_by(place, tops, len(group)),
+            sum_by(place, seconds, len(group)),
         )
 
     @staticmethod
-    def of_sales(group: Ints, top: Floats, second: Floats, weight: Floats) -> "Tally":
+    def of_sales(group: Ints, top: Floats, second: Floats, weight: Floats | None) -> "Tally":
         """The tally of auctions that can sell, one entry of each array an auction."""
-        rivalled = np.flatnonzero(second > 0)
-        return Tally.of(
-            np.concatenate([group, group[rivalled]]),
-            np.concatenate([top, second[rivalled]]),
-            np.concatenate([weight, np.zeros(len(rivalled))]),
-            np.concatenate([np.zeros(len(top)), weight[rivalled]]),
-        )
+        rivalled = second > 0
+        group = np.concatenate([group, group[rivalled]], dtype=np.int64)
+        price = np.concatenate([top, second[rivalled]])
+        if weight is None and group.max(initial=0) < 2**22:
+            return _counted(group, price, len(top))
+        weight = np.ones(len(top)) if weight is None else weight
+        tops, seconds = np.zeros((2, len(price)))
+        tops[: len(top)], seconds[len(top) :] = weight, weight[rivalled]
+        return Tally.of(group, price, tops, seconds)
 
     @staticmethod
     def of_auctions(auctions: Auctions, group: Ints) -> "Tally":
         """The tally of a batch. A logged floor acts as a rival's bid."""
-        live = np.flatnonzero((auctions.top > 0) & (auctions.top >= auctions.floor))
-        second = np.maximum(auctions.second, auctions.floor)
-        return Tally.of_sales(group[live], auctions.top[live], second[live], auctions.weight[live])
+        live, second, weight = auctions.top > 0, auctions.second, auctions.logged_weight
+        if (floor := auctions.logged_floor) is not None:
+            live, second = live & (auctions.top >= floor), np.maximum(second, floor)
+        weight = None if weight is None else weight[live]
+        return Tally.of_sales(group[live], auctions.top[live], second[live], weight)
 
     @staticmethod
     def merge(parts: Sequence["Tally"]) -> "Tally":
@@ -70,6 +91,26 @@ class Tally:
     def regrouped(self, group: Ints) -> "Tally":
         """The same counts under coarser groups, one for each entry."""
         return Tally.of(group, self.price, self.tops, self.seconds)
+
+
+def _counted(words: Ints, price: Floats, tops: int) -> Tally:
+    """With no weights an entry fits in one word, and sorting the words counts them.
+
+    `words` holds the groups and is overwritten. The first `tops` entries are top bids.
+    """
+    codes, price_of = coded_prices(price)
+    bits = int(codes.max(initial=0)).bit_length()
+    words <<= bits
+    words |= codes
+    words <<= 1
+    words[tops:] |= 1
+    words.sort()
+    seconds_before = np.zeros(len(words) + 1, np.int64)
+    np.cumsum(words & 1, out=seconds_before[1:])
+    words >>= 1
+    bounds = np.append(run_starts(words), len(words))
+    cells, seconds = words[bounds[:-1]], np.diff(seconds_before[bounds]).astype(np.float64)
+    return Tally(cells >> bits, price_of(cells & (2**bits - 1)), np.diff(bounds) - seconds, seconds)
 
 
 def tally_log(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reservekit.errors import GuardrailError
-from reservekit.market.arrays import Flags, Floats, Ints, sum_by
+from reservekit.market.arrays import Flags, Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Window
@@ -59,7 +59,11 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
         counts = sum_by(place, np.concatenate([p[1] for p in parts]), len(distinct))
         return distinct, counts.astype(np.int64)
 
-    return log.fold(lambda batch: np.unique(codes(batch), return_counts=True), merge)
+    def count(batch: Auctions) -> tuple[Ints, Ints]:
+        distinct, place = factorize(codes(batch))
+        return distinct, np.bincount(place, minlength=len(distinct))
+
+    return log.fold(count, merge)
 
 
 def solve_layers(log: AuctionLog, spec: FitSpec, layers: Sequence[Layer], mechanism: str) -> Fit:
