@@ -1,0 +1,140 @@
+"""`cluster-reserves`."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Unpack
+
+from reservekit.artifacts.contextual_model import contextual_document
+from reservekit.errors import quoted, require
+from reservekit.jobs.fitting import Fitting, Measured
+from reservekit.jobs.keywords import Columns, FitKeywords
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.market.contextual import ContextualPolicy
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Feature, Needs
+from reservekit.measure.score import Score, score
+from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
+from reservekit.solvers.contextual.pricing import flat
+from reservekit.solvers.contextual.solve import Recipe, solve_contextual
+from reservekit.solvers.contextual.trees import import_lightgbm
+
+
+def cluster_reserves(
+    logs: Logs,
+    *,
+    feature: Columns = (),
+    category: Columns = (),
+    prediction_col: str | None = None,
+    predictor: Literal["auto", "linear", "trees"] = "auto",
+    method: Literal["auto", "ric", "offset", "lines", "dc"] = "auto",
+    clusters: int | Literal["auto"] = "auto",
+    **options: Unpack[FitKeywords],
+) -> Result:
+    """Reserves from auction features, or from the user's own prediction of the top bid.
+
+    The table describes the clusters, and `model` is the policy that `apply` and `evaluate` take.
+    Columns of `by` are category features too, unless `prediction_col` is given.
+
+    `frames["validation"]` has a row for each way to price that was tried: `method`, `predictor`,
+    `clusters`, `revenue` and `chosen`. `frames["predictions"]` has up to 2,000 auctions:
+    `prediction` (out of fold), `top_bid`, `second_bid` and `reserve`.
+    """
+    features = _features(_listed(feature), _listed(category), options.get("by"), prediction_col)
+    recipe = Recipe(
+        tuple(each.name for each in features),
+        prediction_col is not None,
+        predictor or "auto",
+        method or "auto",
+        None if clusters == "auto" else clusters,
+    )
+    if recipe.predictor == "trees" or recipe.given:
+        require(recipe.predictor == "auto" or not recipe.given, _NOTHING_TO_TRAIN)
+        require(recipe.method != "dc" or recipe.given, "--method dc is linear, and has no trees")
+        if not recipe.given:
+            import_lightgbm()
+    settings: dict[str, Any] = {
+        "feature": _listed(feature),
+        "category": _listed(category),
+        "prediction_col": prediction_col,
+        "predictor": recipe.predictor,
+        "method": recipe.method,
+        "clusters": recipe.clusters or "auto",
+    }
+    if options.get("min_auctions") == "auto":
+        # The number of clusters is cross-validated already, which is what `auto` asks for.
+        options["min_auctions"], settings["min_auctions"] = LEAST_IN_CLUSTER, "auto"
+
+    fitting = Fitting.start(logs, options, Needs(features=features))
+    measured = fitting.measure(partial(solve_contextual, recipe))
+    policy, chosen = measured.fit.policy, measured.fit.details["policy"]["method"]
+    assert isinstance(policy, ContextualPolicy)
+    paired = _against_single(fitting, measured)
+    return fitting.finish(
+        "cluster-reserves",
+        measured,
+        settings,
+        {} if paired is None else {"holdout": {"against_single": _paired_section(paired)}},
+        notices=[_no_feature_lift(chosen, paired)],
+        model=contextual_document(policy, chosen),
+    )
+
+
+_NOTHING_TO_TRAIN = "--predictor cannot go with --prediction-col, which leaves nothing to train"
+
+
+def _listed(names: Columns | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def _features(
+    guessed: tuple[str, ...], categories: tuple[str, ...], by: Columns | None, given: str | None
+) -> tuple[Feature, ...]:
+    if given is not None:
+        require(
+            not guessed and not categories,
+            "--prediction-col cannot go with --feature or --category",
+            f"To use that prediction beside other features, pass {quoted(given)} as a --feature.",
+        )
+        return (Feature(given, "price"),)
+    features = {name: Feature(name) for name in guessed}
+    features |= {name: Feature(name, "category") for name in (*categories, *_listed(by))}
+    require(
+        bool(features),
+        "there is nothing to predict bids from",
+        "Name columns that are known before the auction with --feature, or a prediction of your "
+        "own with --prediction-col.",
+    )
+    return tuple(features.values())
+
+
+def _against_single(fitting: Fitting, measured: Measured) -> Score | None:
+    """The held-out replay beside the single reserve of the same training auctions."""
+    if fitting.split is None or not isinstance(blind := measured.blind, ContextualPolicy):
+        return None
+    single = replace(blind, pricing=flat(blind.pricing.fallback))
+    return score(fitting.split.held_out, blind, fitting.spec.seller_value, single)
+
+
+def _paired_section(paired: Score) -> dict[str, Any]:
+    return {
+        "single": paired.baseline.revenue,
+        "lift": paired.lift,
+        "lift_ci95": paired.lift_interval(),
+    }
+
+
+def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
+    if method == "single":
+        return Notice(
+            "no-feature-lift",
+            "No method clearly beat a single reserve on validation auctions, so the model is a "
+            "single reserve. Any lift reported is that reserve's, and none is due to the features.",
+        )
+    if paired is None or (paired.lift_interval() or paired.gain_interval())[0] > 0:
+        return None
+    return Notice(
+        "no-feature-lift",
+        "The held-out auctions do not show that the features earn more than a single reserve, "
+        "which is simpler to serve.",
+    )

@@ -1,0 +1,1 @@
+"""Reserves from auction features (Muñoz Medina and Vassilvitskii, 2017)."""

@@ -1,0 +1,126 @@
+"""Choosing the predictor, the method and the number of clusters on validation revenue.
+
+Each fold is priced by lines that were fitted on the other folds, so every auction validates. A
+partition looks only at predictions, never at the bids that it is judged on, and serves all folds.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.market.arrays import Floats, Ints
+from reservekit.market.contextual import Pricing
+from reservekit.solvers.contextual.clusters import best_partitions
+from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, Shape, single_pricing
+from reservekit.solvers.contextual.training import FOLDS, Candidate, spread_over
+
+CLUSTER_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+LEAST_IN_CLUSTER = 30
+MOST_VALIDATED = 100_000
+_PATIENCE = 3
+_STANDARD_ERRORS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One way to price. `gain_error` is the standard error of its gain over a single reserve."""
+
+    method: str
+    candidate: Candidate
+    clusters: int
+    revenue: float
+    gain_error: float
+
+    @property
+    def shapes(self) -> Sequence[Shape]:
+        return _shapes(self.method, self.candidate)
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """`rows` are the auctions of the log that `market` and `fold` describe."""
+
+    market: Market
+    fold: Ints
+    rows: Ints
+    clusters: int | None
+
+    @staticmethod
+    def of(market: Market, fold: Ints, clusters: int | None) -> "Validation":
+        rows = spread_over(np.arange(len(fold)), MOST_VALIDATED)
+        return Validation(market.take(rows), fold[rows], rows, clusters)
+
+    @property
+    def least_in_cluster(self) -> int:
+        """A number of clusters that the user gave is held only to `--min-auctions`."""
+        least = self.market.spec.min_auctions
+        return least if self.clusters else max(least, LEAST_IN_CLUSTER)
+
+    def single(self, candidate: Candidate) -> Trial:
+        return Trial("single", candidate, 1, float(self._single_revenue.sum()), 0.0)
+
+    def trials(self, candidate: Candidate, methods: Sequence[str]) -> Iterator[Trial]:
+        """More clusters are tried until several counts in a row bring nothing."""
+        pricer = Pricer(self.market, candidate.prediction[self.rows])
+        clustered = any(method in ("ric", "lines") for method in methods)
+        most = (self.clusters or CLUSTER_COUNTS[-1]) if clustered else 1
+        partitions = best_partitions(
+            pricer.prediction, self.market.weight, most, self.least_in_cluster
+        )
+        counts = [self.clusters] if self.clusters else CLUSTER_COUNTS
+        counts = sorted({min(count, len(partitions)) for count in counts})
+        for method in methods:
+            revenues: list[float] = []
+            for count in counts if method in ("ric", "lines") else [1]:
+                earned = self._earned(pricer, partitions[count - 1], _shapes(method, candidate))
+                error = float((earned - self._single_revenue).std() * np.sqrt(len(earned)))
+                revenues.append(float(earned.sum()))
+                yield Trial(method, candidate, count, revenues[-1], error)
+                if len(revenues) - 1 - np.argmax(revenues) >= _PATIENCE:
+                    break
+
+    @cached_property
+    def _singles(self) -> list[Pricing]:
+        share = self.market.spec.limits.min_sell_through
+        return [single_pricing(self.market, share, self.fold != fold) for fold in range(FOLDS)]
+
+    @cached_property
+    def _single_revenue(self) -> Floats:
+        return self._replay(self._singles, np.zeros(len(self.fold)))
+
+    @cached_property
+    def _parts(self) -> list[tuple[Ints, Market]]:
+        folds = (np.flatnonzero(self.fold == fold) for fold in range(FOLDS))
+        return [(rows, self.market.take(rows)) for rows in folds]
+
+    def _earned(self, pricer: Pricer, edges: Floats, shapes: Sequence[Shape]) -> Floats:
+        share = self.market.spec.limits.min_sell_through
+        pricings = [
+            pricer.price(edges, shapes, single.fallback, share, self.fold != fold)
+            for fold, single in enumerate(self._singles)
+        ]
+        return self._replay(pricings, pricer.prediction)
+
+    def _replay(self, pricings: list[Pricing], prediction: Floats) -> Floats:
+        earned = np.zeros(len(self.fold))
+        for (rows, part), pricing in zip(self._parts, pricings, strict=True):
+            earned[rows] = part.revenue(pricing, prediction[rows])
+        return earned
+
+
+def best_trial(trials: Sequence[Trial]) -> Trial:
+    """Of equals, the first, since simpler ones are tried first."""
+    most = max(trial.revenue for trial in trials)
+    return next(trial for trial in trials if trial.revenue >= most * (1 - 1e-9))
+
+
+def clearly_better(trial: Trial, single: Trial) -> bool:
+    """The best of many trials leads a single reserve by luck alone, so a lead must be clear."""
+    lead = trial.revenue - single.revenue
+    return lead > _STANDARD_ERRORS * trial.gain_error and lead > 1e-9 * single.revenue
+
+
+def _shapes(method: str, candidate: Candidate) -> Sequence[Shape]:
+    return {"single": FLAT, "ric": FLAT, "lines": LINES}.get(method, candidate.shapes)

@@ -1,0 +1,170 @@
+"""What a fit on features has to tell: its clusters, its predictor and the paper's bound."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.market.contextual import ContextualPolicy, Pricing
+from reservekit.market.predictors import TrainedPredictor
+from reservekit.market.rules import second_price
+from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
+from reservekit.solvers.contextual.pricing import Market
+from reservekit.solvers.contextual.training import FOLDS, Candidate, spread_over
+
+MOST_POINTS = 2_000
+
+
+def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.DataFrame:
+    """A row for each cluster, and a last one with no number if some predictions are missing."""
+    auctions, value = market.auctions, market.spec.seller_value
+    cluster, count = pricing.cluster_of(prediction), len(pricing.slopes)
+    outcome = market.outcome(pricing, prediction)
+
+    def total(values: Any) -> Floats:
+        return as_typed(sum_by(cluster, values * auctions.weight, count + 1))
+
+    known = prediction[~np.isnan(prediction)]
+    span = np.concatenate([known, pricing.edges]) if len(known) else np.full(1, np.nan)
+    slopes = np.append(pricing.slopes, 0.0)
+    intercepts = np.append(pricing.intercepts, pricing.fallback)
+    weight = total(1.0)
+    table = pl.DataFrame(
+        {
+            "cluster": pl.Series([*range(1, count + 1), None], dtype=pl.Int64),
+            "prediction_from": np.concatenate([[span.min()], pricing.edges, [np.nan]]),
+            "prediction_to": np.concatenate([pricing.edges, [span.max(), np.nan]]),
+            "reserve": np.where(slopes == 0, intercepts, np.nan),
+            "slope": slopes,
+            "intercept": intercepts,
+            "auctions": np.bincount(cluster, minlength=count + 1),
+            "baseline": total(second_price(auctions, value).revenue(value)),
+            "revenue": total(outcome.revenue(value)),
+            "sell_through": as_typed(total(outcome.sold) / np.where(weight > 0, weight, np.nan)),
+        }
+    ).fill_nan(None)
+    return table if len(known) < len(prediction) else table.head(count)
+
+
+def accuracy(market: Market, prediction: Floats) -> dict[str, float | None]:
+    """Over the auctions that have a bid and a prediction, and a say in the fit."""
+    rows = (market.auctions.top > 0) & (market.weight > 0) & ~np.isnan(prediction)
+    if not rows.any():
+        return {"squared_loss": None, "absolute_loss": None, "r_squared": None}
+    top, weight = market.auctions.top[rows], market.weight[rows]
+    loss, spread = _mean((prediction[rows] - top) ** 2, weight), _variance(top, weight)
+    return {
+        "squared_loss": loss,
+        "absolute_loss": _mean(np.abs(prediction[rows] - top), weight),
+        "r_squared": 1 - loss / spread if np.ptp(top) > 0 and spread > 0 else None,
+    }
+
+
+def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
+    """Lemma 2: (3 B)^(1/3) (mean over auctions of their cluster's deviation)^(2/3)."""
+    count = int(cluster.max()) + 1
+    mass = sum_by(cluster, weight, count)
+    mean = sum_by(cluster, weight * top, count) / np.where(mass > 0, mass, 1.0)
+    squares = sum_by(cluster, weight * (top - mean[cluster]) ** 2, count)
+    deviation = float(np.sqrt(mass * squares).sum() / weight.sum())
+    return float((3 * _mean(top, weight)) ** (1 / 3) * deviation ** (2 / 3))
+
+
+def separation_section(
+    market: Market, trial: Trial, pricing: Pricing, prediction: Floats
+) -> dict[str, Any]:
+    """`value` is of the model as saved. `out_of_fold` is what the clusters were fitted to."""
+    auctions, spec, blind = market.auctions, market.spec, trial.candidate.prediction
+    served = market.outcome(pricing, prediction).revenue(spec.seller_value)
+    section = {
+        "mean_top_bid": _mean(auctions.top, auctions.weight),
+        "value": _mean(auctions.top - served, auctions.weight),
+    }
+    if not market.weight.sum() > 0:
+        return {**section, "out_of_fold": None, "bound": None, "bound_applies": False}
+    earned = market.outcome(pricing, blind).revenue(spec.seller_value)
+    limits = spec.limits
+    free = (market.window.low == spec.seller_value).all() and np.isinf(market.window.high).all()
+    free &= not (limits.tick or limits.ladder or limits.min_sell_through or limits.shrink < 1)
+    free &= not auctions.floor.any() and not np.isnan(blind).any()
+    return {
+        **section,
+        "out_of_fold": _mean(auctions.top - earned, market.weight),
+        "bound": separation_bound(auctions.top, market.weight, pricing.cluster_of(blind)),
+        "bound_applies": bool(free and trial.method in ("single", "ric", "lines")),
+    }
+
+
+def predictor_section(market: Market, trial: Trial, policy: ContextualPolicy) -> dict[str, Any]:
+    predictor = policy.predictor
+    trained = predictor if isinstance(predictor, TrainedPredictor) else None
+    return {
+        "kind": trial.candidate.name,
+        "logarithmic": bool(trained and trained.logarithmic),
+        "trees": len(trained.forest.trees) if trained and trained.forest else 0,
+        "features": [{"name": each.name, "kind": each.kind} for each in predictor.features],
+        **accuracy(market, trial.candidate.prediction),
+    }
+
+
+def validation_section(
+    validation: Validation, trials: Sequence[Trial], predictors: Sequence[Candidate]
+) -> dict[str, Any]:
+    """Each method at its best. The first trial is the single reserve."""
+    market, single = validation.market, trials[0].revenue
+    value = market.spec.seller_value
+    methods = {}
+    for method in dict.fromkeys(trial.method for trial in trials):
+        best = best_trial([trial for trial in trials if trial.method == method])
+        methods[method] = {
+            "revenue": best.revenue,
+            "lift_over_single": best.revenue / single - 1 if single > 0 else None,
+            "gain_standard_error": best.gain_error,
+            "predictor": None if method == "single" else best.candidate.name,
+            "clusters": best.clusters,
+            **({"gamma": best.candidate.gamma} if method == "dc" else {}),
+        }
+    return {
+        "auctions": int(np.count_nonzero(market.weight)),
+        "folds": FOLDS,
+        "baseline": float(
+            (second_price(market.auctions, value).revenue(value) * market.weight).sum()
+        ),
+        "methods": methods,
+        "predictors": {
+            each.name: accuracy(market, each.prediction[validation.rows]) for each in predictors
+        },
+    }
+
+
+def chart_frames(
+    market: Market, trials: Sequence[Trial], chosen: Trial, pricing: Pricing
+) -> dict[str, pl.DataFrame]:
+    """`validation` and `predictions`, as `cluster_reserves` describes them."""
+    rows = spread_over(np.flatnonzero(market.weight > 0), MOST_POINTS)
+    part, prediction = market.take(rows), chosen.candidate.prediction[rows]
+    points = {
+        "prediction": prediction,
+        "top_bid": part.auctions.top,
+        "second_bid": part.auctions.second,
+        "reserve": pricing.reserves(prediction, part.window, market.spec.limits),
+    }
+    tried = {
+        "method": [trial.method for trial in trials],
+        "predictor": [trial.candidate.name for trial in trials],
+        "clusters": [trial.clusters for trial in trials],
+        "revenue": [trial.revenue for trial in trials],
+        "chosen": [trial is chosen for trial in trials],
+    }
+    return {"validation": pl.DataFrame(tried), "predictions": pl.DataFrame(points).fill_nan(None)}
+
+
+def _mean(values: Floats, weight: Floats) -> float:
+    total = weight.sum()
+    return float((values * weight).sum() / total) if total > 0 else 0.0
+
+
+def _variance(values: Floats, weight: Floats) -> float:
+    return _mean((values - _mean(values, weight)) ** 2, weight)

@@ -1,0 +1,172 @@
+"""The linear predictor: least squares on numbers, and a shrunken effect for each category level.
+
+The two are fitted in turn until they settle (backfitting), so a feature with 100,000 levels
+costs no more than one with two. How far a feature's effects shrink is estimated from the spread
+between its levels beside the spread within them, so a feature of noise gets almost none.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Floats, Ints, sum_by
+from reservekit.market.predictors import (
+    CategoryTerm,
+    NumberTerm,
+    Term,
+    TrainedPredictor,
+    numbers_of,
+)
+
+MOST_LEVELS = 100_000
+_MOST_PASSES = 30
+_ROWS_AT_ONCE = 2**15
+_RIDGE = 1e-3
+_RIDGE_ON_MISSING = 1.0
+
+
+def blank_term(column: pl.Series) -> Term:
+    """How a feature is read, with no effect yet. Bids play no part in it.
+
+    A number is held within three spans of its central 99.8%, so that a stray 1e9 cannot set its
+    slope. A level needs two auctions to have an effect.
+    """
+    if column.dtype == pl.String:
+        counts = column.alias("level").value_counts(name="count").filter(pl.col("count") > 1)
+        levels = counts.sort("count", "level", descending=[True, False])["level"].head(MOST_LEVELS)
+        return CategoryTerm(column.name, levels, np.zeros(len(levels)))
+    values = numbers_of(column)
+    values = values[~np.isnan(values)]
+    low = high = log_floor = 0.0
+    if len(values):
+        low, high = np.quantile(values, [0.001, 0.999], method="nearest").tolist()
+        if low == high:
+            low, high = float(values.min()), float(values.max())
+        if low >= 0 and high > 0:
+            log_floor = float(values[values > 0].min())
+    margin = 3 * (high - low)
+    return NumberTerm(column.name, low - margin, high + margin, 0.0, 0.0, log_floor, 0.0)
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column of the matrix: `(raw - centre) / scale`, for one field of one term."""
+
+    term: int
+    field: str
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The number features as standardised columns, after a column of ones.
+
+    On the logarithmic scale, a feature that is not negative also has its logarithm.
+    """
+
+    terms: tuple[Term, ...]
+    inputs: list[Floats | Ints]
+    logarithmic: bool
+    ceiling: float
+    columns: tuple[_Column, ...]
+    matrix: Floats
+
+    @staticmethod
+    def of(
+        terms: Sequence[Term], inputs: list[Floats | Ints], logarithmic: bool, ceiling: float
+    ) -> "Design":
+        wanted = [
+            (at, term, field)
+            for at, term in enumerate(terms)
+            if isinstance(term, NumberTerm)
+            for field, used in (
+                ("slope", True),
+                ("log_slope", logarithmic and term.log_floor > 0),
+                ("missing", np.isnan(inputs[at]).any()),
+            )
+            if used
+        ]
+        matrix, columns = np.ones((len(inputs[0]), 1 + len(wanted)), order="F"), []
+        for place, (at, term, field) in enumerate(wanted, 1):
+            values = np.asarray(inputs[at], float)
+            raw, known = replace(term, **{field: 1.0})(values), ~np.isnan(values)  # type: ignore[arg-type]
+            centre, scale = 0.0, 1.0
+            if field != "missing" and known.any():
+                centre = float(raw[known].mean())
+                scale = float(raw[known].std()) if np.ptp(raw[known]) > 1e-100 else np.inf
+                raw = np.where(known, (raw - centre) / scale, 0.0)
+            matrix[:, place] = raw
+            columns.append(_Column(at, field, centre, scale))
+        return Design(tuple(terms), inputs, logarithmic, ceiling, tuple(columns), matrix)
+
+    @property
+    def categories(self) -> list[int]:
+        return [at for at, term in enumerate(self.terms) if isinstance(term, CategoryTerm)]
+
+    def predictor(self, weights: Floats, effects: dict[int, Floats]) -> TrainedPredictor:
+        """From a weight for each column, and each category's effects with a last one of 0."""
+        intercept, terms = float(weights[0]), list(self.terms)
+        for column, weight in zip(self.columns, weights[1:].tolist(), strict=True):
+            term, slope = terms[column.term], weight / column.scale
+            assert isinstance(term, NumberTerm)
+            if column.field == "missing":
+                terms[column.term] = replace(term, missing=term.missing + slope)
+            else:
+                usual = term.missing + slope * column.centre
+                terms[column.term] = replace(term, missing=usual, **{column.field: slope})  # type: ignore[arg-type]
+                intercept -= slope * column.centre
+        for at, effect in effects.items():
+            terms[at] = replace(terms[at], effects=effect[:-1])  # type: ignore[call-arg]
+        return TrainedPredictor(intercept, tuple(terms), self.logarithmic, self.ceiling)
+
+
+def fit_linear(design: Design, target: Floats, weight: Floats) -> tuple[Floats, dict[int, Floats]]:
+    """The arguments of `Design.predictor`. Rows of weight 0 are left out."""
+    matrix, used = design.matrix, np.count_nonzero(weight)
+    weight = weight * (used / weight.sum()) if used else weight
+    penalty = [_RIDGE_ON_MISSING if each.field == "missing" else _RIDGE for each in design.columns]
+    gram = np.diag([1e-12, *penalty])
+    for start in range(0, len(target), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        gram += (matrix[rows] * weight[rows, None]).T @ matrix[rows]
+
+    weights, residual = np.zeros(matrix.shape[1]), target.copy()
+    effects = {
+        at: np.zeros(len(term.levels) + 1)
+        for at, term in enumerate(design.terms)
+        if isinstance(term, CategoryTerm)
+    }
+    loss = np.inf
+    for _ in range(_MOST_PASSES):
+        residual += matrix @ weights
+        weights = np.linalg.solve(gram, (weight * residual) @ matrix)
+        residual -= matrix @ weights
+        before, loss = loss, float((weight * residual**2).sum())
+        if not effects or not used or loss >= before * (1 - 1e-4):
+            break
+        for at, effect in effects.items():
+            codes = np.asarray(design.inputs[at], np.intp)
+            residual += effect[codes]
+            effects[at] = _shrunken_means(codes, residual, weight, len(effect))
+            residual -= effects[at][codes]
+    return weights, effects
+
+
+def _shrunken_means(codes: Ints, values: Floats, weight: Floats, levels: int) -> Floats:
+    """Each level's effect under a one-way random-effects model. The last level gets none."""
+    mass, total = sum_by(codes, weight, levels), weight.sum()
+    values = values - (weight * values).sum() / total
+    sums, seen = sum_by(codes, weight * values, levels), mass > 0
+    effects, groups = np.zeros(levels), int(seen.sum())
+    if groups < 2 or total < groups + 0.5:
+        return effects
+    between = float((sums[seen] ** 2 / mass[seen]).sum())
+    noise = max(float((weight * values**2).sum()) - between, 0.0) / (total - groups)
+    spread = (between - (groups - 1) * noise) / max(total - (mass**2).sum() / total, 1e-9)
+    if spread > 0:
+        effects[seen] = sums[seen] / (mass[seen] + noise / spread)
+    effects[-1] = 0.0
+    return effects

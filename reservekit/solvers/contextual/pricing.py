@@ -1,0 +1,197 @@
+"""The best line for each cluster of predictions, within the guardrails.
+
+Each shape of line has one free number x, and gives auction i the reserve base[i] + x * gain[i].
+Moving its bids to (bid - base) / gain makes that the shared sweep, so x is exact. An auction's
+window enters as its bids do: the lower limit acts as a rival's bid, and a top bid over the upper
+limit always sells.
+
+On a tick or ladder, a flat reserve is exact. A sloped line is raised to the next allowed price;
+the sweep knows exactly what then sells, and takes the price as the line's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats, Ints, order_by, run_numbers, run_starts
+from reservekit.market.auctions import Auctions
+from reservekit.market.contextual import Pricing
+from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Limits, Window
+from reservekit.market.rules import Outcome, second_price
+from reservekit.solvers.sell_through import best_selling
+from reservekit.solvers.sweep import Sweep, Terms, sweep
+
+Shape = float | None
+"""A fixed slope with a free intercept or, for None, a free slope through the origin."""
+
+FLAT: tuple[Shape, ...] = (0.0,)
+OFFSET: tuple[Shape, ...] = (1.0,)
+LINES: tuple[Shape, ...] = (0.0, 0.5, 1.0, None)
+
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Auctions, each with the reserves allowed in it and the `weight` that a fit gives it."""
+
+    auctions: Auctions
+    window: Window
+    weight: Floats
+    spec: FitSpec
+
+    def take(self, rows: Ints) -> "Market":
+        window = Window(self.window.low[rows], self.window.high[rows])
+        return Market(self.auctions.take(rows), window, self.weight[rows], self.spec)
+
+    def outcome(self, pricing: Pricing, prediction: Floats) -> Outcome:
+        reserve = pricing.reserves(prediction, self.window, self.spec.limits)
+        return second_price(self.auctions, reserve)
+
+    def revenue(self, pricing: Pricing, prediction: Floats) -> Floats:
+        """What each auction earns, weighted."""
+        return self.outcome(pricing, prediction).revenue(self.spec.seller_value) * self.weight
+
+    def widest(self, count: int) -> Window:
+        """`count` copies of the window that holds every auction's."""
+        return Window(np.full(count, self.window.low.min()), np.full(count, self.window.high.max()))
+
+
+@dataclass(frozen=True, eq=False)
+class Pricer:
+    """Prices any clusters of one prediction. Each shape's terms are sorted once, and kept."""
+
+    market: Market
+    prediction: Floats
+    _sorted: dict[Shape, Terms] = field(default_factory=dict)
+
+    def price(
+        self,
+        edges: Floats,
+        shapes: Sequence[Shape],
+        fallback: float,
+        share_sold: float,
+        rows: Flags | None = None,
+    ) -> Pricing:
+        """The lines that earn most on these rows, of those that sell the share of them.
+
+        If none sell so much, the lowest lines.
+        """
+        count, auctions = len(edges) + 1, self.market.auctions
+        cluster = np.searchsorted(edges, self.prediction)
+        fitted = ~np.isnan(self.prediction) & (True if rows is None else rows)
+        sweeps = [self._sweep(shape, cluster, count, fitted, share_sold > 0) for shape in shapes]
+        swept, origin = _side_by_side(sweeps)
+        chosen = swept.best()
+        if share_sold > 0:
+            weight = self.market.weight * fitted
+            certain = auctions.top >= np.maximum(self.market.window.high, auctions.floor)
+            found = best_selling(swept, share_sold * weight.sum() - weight[certain].sum())
+            chosen = swept.starts if found is None else found[0]
+
+        # Rounding must not lift a line over the bid that set it, so sloped ones start a hair low.
+        largest = np.zeros(count)
+        np.maximum.at(largest, cluster[fitted], np.abs(self.prediction[fitted]))
+        free, slope = swept.reserve[chosen], np.array(shapes, float)[origin[chosen]]
+        through_origin = np.isnan(slope)
+        hair = _ROUNDING * (np.abs(free) + np.abs(slope) * largest) * (slope != 0)
+        return Pricing(
+            edges,
+            np.where(through_origin, free * (1 - _ROUNDING), slope),
+            np.where(through_origin, 0.0, free - hair),
+            fallback,
+        )
+
+    def _sweep(self, shape: Shape, cluster: Ints, count: int, rows: Flags, whole: bool) -> Sweep:
+        """Every candidate if `whole`, and otherwise only each cluster's best."""
+        if shape not in self._sorted:
+            self._sorted[shape] = _terms(self.market, self.prediction, shape)
+        own = self._sorted[shape]
+        kept = np.flatnonzero(rows[own.group])
+        group = cluster[own.group[kept]]
+        order = order_by(group)
+        kept = kept[order]
+        sales = own.sales[kept] if whole and own.sales is not None else None
+        terms = Terms(group[order], own.price[kept], own.slope[kept], own.constant[kept], sales)
+        if shape == 0:
+            swept = sweep(terms, self.market.widest(count), self.market.spec.limits)
+        else:
+            lowest = np.zeros(count)
+            np.minimum.at(lowest, terms.group, terms.price)
+            swept = sweep(terms, Window(lowest, np.full(count, np.inf)))
+        if whole:
+            return swept
+        best = swept.best()
+        return Sweep(np.arange(count), swept.reserve[best], swept.value[best], None)
+
+
+def single_pricing(market: Market, share_sold: float, rows: Flags | None = None) -> Pricing:
+    """The best single reserve, which also serves auctions with no prediction."""
+    pricer = Pricer(market, np.zeros(len(market.auctions)))
+    return flat(float(pricer.price(np.zeros(0), FLAT, 0.0, share_sold, rows).intercepts[0]))
+
+
+def flat(reserve: float) -> Pricing:
+    return Pricing(np.zeros(0), np.zeros(1), np.full(1, reserve), reserve)
+
+
+def shrunk(pricing: Pricing, market: Market) -> Pricing:
+    """Every line scaled by `--shrink`."""
+    limits = market.spec.limits
+    levels = np.append(pricing.intercepts, pricing.fallback)
+    held = limits.shrunk(levels, market.widest(len(levels)))
+    return replace(
+        pricing,
+        slopes=pricing.slopes * limits.shrink,
+        intercepts=np.where(pricing.slopes == 0, held[:-1], pricing.intercepts * limits.shrink),
+        fallback=float(held[-1]),
+    )
+
+
+def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
+    """Sorted by price alone. `group` is each term's auction."""
+    auctions, limits, low = market.auctions, market.spec.limits, market.window.low
+    live = (auctions.top > 0) & (auctions.top >= np.maximum(low, auctions.floor))
+    live &= (market.weight > 0) & (prediction > 1e-100 if shape is None else ~np.isnan(prediction))
+    at = np.flatnonzero(live)
+    weight, high = market.weight[at], market.window.high[at]
+    base = np.zeros(len(at)) if shape is None else shape * prediction[at]
+    gain = prediction[at] if shape is None else 1.0
+    top, second = _sale_range(auctions, at, low[at], high, limits)
+    certain = auctions.top[at] >= high
+    beyond = np.where(certain, np.maximum(high, second), market.spec.seller_value)
+
+    price = np.concatenate([(top - base) / gain, (np.minimum(second, top) - base) / gain])
+    order = np.argsort(price, kind="stable")
+    return Terms(
+        group=np.tile(at, 2)[order],
+        price=price[order],
+        slope=np.concatenate([weight * gain, -weight * gain])[order],
+        constant=np.concatenate([weight * (base - beyond), weight * (second - base)])[order],
+        sales=np.concatenate([weight * ~certain, np.zeros(len(at))])[order],
+    )
+
+
+def _sale_range(
+    auctions: Auctions, at: Ints, low: Floats, high: Floats, limits: Limits
+) -> tuple[Floats, Floats]:
+    """The highest allowed reserve at which each auction sells, and the least that it pays."""
+    top = limits.round_down(np.minimum(auctions.top[at], high))
+    return top, np.maximum(np.maximum(auctions.second[at], auctions.floor[at]), low)
+
+
+def _side_by_side(sweeps: Sequence[Sweep]) -> tuple[Sweep, Ints]:
+    """One sweep with each cluster's candidates from them all, and which each came from."""
+    cluster = np.concatenate([run_numbers(each.starts, len(each.value)) for each in sweeps])
+    origin = np.repeat(np.arange(len(sweeps)), [len(each.value) for each in sweeps])
+    order = order_by(cluster)
+    sales = [each.sales for each in sweeps if each.sales is not None]
+    merged = Sweep(
+        starts=run_starts(cluster[order]),
+        reserve=np.concatenate([each.reserve for each in sweeps])[order],
+        value=np.concatenate([each.value for each in sweeps])[order],
+        sales=np.concatenate(sales)[order] if sales else None,
+    )
+    return merged, origin[order]

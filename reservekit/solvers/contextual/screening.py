@@ -1,0 +1,80 @@
+"""What in a log would mislead the fit: a mistyped bid, or a feature that gives the bid away."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import quoted
+from reservekit.market.arrays import Flags, Floats
+from reservekit.market.auctions import Auctions
+from reservekit.market.notices import Notice
+from reservekit.market.predictors import numbers_of
+
+_HANDFUL = 5
+_WILD_FACTOR = 10
+_LEAST_PEERS = 50
+_BAND = 500
+_MOST_BANDS = 32
+_MOST_COMPARED = 50_000
+
+
+def wild_bids(top: Floats, prediction: Floats | None = None) -> Flags:
+    """Top bids over ten times the sixth highest among their peers, so at most five of those.
+
+    The peers are the whole log or, given a prediction, each band of auctions with a like one.
+    """
+    bid = np.flatnonzero(top > 0)
+    bands = [bid]
+    if prediction is not None:
+        ranked = bid[np.argsort(prediction[bid], kind="stable")]
+        bands = np.array_split(ranked, min(max(len(bid) // _BAND, 1), _MOST_BANDS))
+    wild = np.zeros(len(top), bool)
+    for band in bands:
+        if len(band) >= _LEAST_PEERS:
+            usual = np.partition(top[band], -_HANDFUL - 1)[-_HANDFUL - 1]
+            wild[band] = top[band] > _WILD_FACTOR * usual
+    return wild
+
+
+def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
+    if not wild.any():
+        return None
+    worst, others = int(np.argmax(auctions.top * wild)), int(wild.sum()) - 1
+    return Notice(
+        "outlier",
+        f"The top bid of {auctions.label(worst)}, {auctions.top[worst]:,.14g}, is over "
+        f"{_WILD_FACTOR} times that of nearly all like auctions"
+        + (f", and so it is in {others:,} more" if others else "")
+        + ". Such auctions had no say in the reserves, but count in the revenue reported. If they "
+        "are mistakes, leave them out with --trim or --where.",
+    )
+
+
+def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Notice]:
+    """`leakage`, for each feature that all but equals the top or second bid, in any unit."""
+    rows = slice(None, None, len(auctions) // _MOST_COMPARED + 1)
+    for column in features:
+        values = numbers_of(column[rows].cast(pl.Float64, strict=False))
+        for what, bids in (("top", auctions.top), ("second", auctions.second)):
+            if _all_but_equal(values, bids[rows]):
+                yield Notice(
+                    "leakage",
+                    f"Column {quoted(column.name)} all but equals the {what} bid, or a fixed "
+                    "multiple of it. Unless it is known before the auction runs, the lift "
+                    "reported here, held-out lift included, cannot be had: leave it out.",
+                )
+                break
+
+
+def _all_but_equal(values: Floats, bids: Floats) -> bool:
+    """Nine in ten are within 2% of the bid, or within 3% of the bids' own spread."""
+    known = (bids > 0) & (values > 0)
+    if known.sum() < max(10, 0.2 * np.count_nonzero(bids)):
+        return False
+    values, bids = values[known], bids[known]
+    miss = np.abs(values * np.median(bids / values) - bids)
+    away = np.abs(bids - np.median(bids))
+    if np.quantile(miss / bids, 0.9) <= min(0.02, 0.2 * np.quantile(away / bids, 0.9)):
+        return bool(np.quantile(away, 0.9) > 0)
+    return bool(np.quantile(miss, 0.9) < 0.03 * np.quantile(away, 0.75))

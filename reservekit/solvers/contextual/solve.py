@@ -1,0 +1,185 @@
+"""Reserves from features: predict the top bid, cluster the predictions, price each cluster.
+
+Everything is chosen by cross-validation inside the log that the solver is given.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import UsageError, require, require_choice
+from reservekit.market.arrays import Floats
+from reservekit.market.contextual import ContextualPolicy, Pricing, features_of
+from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.limits import Limits, Window
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.progress import announce
+from reservekit.solvers.contextual import findings
+from reservekit.solvers.contextual.bounds import allowed_reserves
+from reservekit.solvers.contextual.choice import Trial, Validation, best_trial, clearly_better
+from reservekit.solvers.contextual.clusters import best_partitions
+from reservekit.solvers.contextual.dc_training import dc_on_features, dc_on_prediction
+from reservekit.solvers.contextual.pricing import Market, Pricer, shrunk, single_pricing
+from reservekit.solvers.contextual.screening import leakage_notices, wild_bids, wild_notice
+from reservekit.solvers.contextual.training import FOLDS, Candidate, Trainer, given_candidate
+from reservekit.solvers.layers import cannot_sell
+
+METHODS = ("ric", "offset", "lines", "dc")
+PREDICTORS = ("auto", "linear", "trees")
+MOST_CLUSTERS = 500
+LEAST_FOR_TREES = 1_000
+_MEMORY_OVERHEAD = 9.0
+_TRIES_TO_SELL = 8
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to fit. With `given`, the only feature is the user's prediction."""
+
+    features: tuple[str, ...]
+    given: bool = False
+    predictor: str = "auto"
+    method: str = "auto"
+    clusters: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("--predictor", self.predictor, PREDICTORS)
+        require_choice("--method", self.method, ("auto", *METHODS))
+        if self.clusters is not None:
+            require(
+                isinstance(self.clusters, int) and 1 <= self.clusters <= MOST_CLUSTERS,
+                f"--clusters must be a whole number from 1 to {MOST_CLUSTERS}, or auto",
+            )
+            require(
+                self.method not in ("offset", "dc"),
+                f"--method {self.method} has no clusters",
+                "Leave out --clusters, or use --method ric or lines.",
+            )
+
+
+def contextual_solver(features: Sequence[str]) -> Solver:
+    """The default solver, for a log that was read with these features."""
+    return partial(solve_contextual, Recipe(tuple(features)))
+
+
+def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
+    """The policy and its table of clusters. The log may hold other features besides."""
+    auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
+    features = pl.DataFrame([features_of(auctions).get_column(name) for name in recipe.features])
+    auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)
+    window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
+    fold = (auctions.draw(spec.seed, "features") * FOLDS).astype(np.int64)
+
+    wild = wild_bids(auctions.top)
+    market = Market(auctions, window, auctions.weight * ~wild, spec)
+    predictors, dc, trouble = _candidates(recipe, Trainer(market, features, fold))
+    wild |= wild_bids(auctions.top, _closest(market, predictors).prediction)
+    market = replace(market, weight=auctions.weight * ~wild)
+
+    announce("Choosing the method")
+    validation = Validation.of(market, fold, recipe.clusters)
+    trials = _trials(recipe, validation, predictors, dc)
+    chosen = best_trial(trials[1:])
+    if recipe.method == "auto" and not clearly_better(chosen, trials[0]):
+        chosen = trials[0]
+
+    predictor = chosen.candidate.finish()
+    announce("Pricing the clusters")
+    served = predictor(features)
+    pricing = _priced(market, chosen, validation.least_in_cluster, served)
+    grid = Limits(tick=spec.limits.tick, ladder=spec.limits.ladder)
+    policy = ContextualPolicy(predictor, pricing, bounds, grid)
+    details = {
+        "policy": {
+            "method": chosen.method,
+            "clusters": len(pricing.slopes),
+            "single_reserve": pricing.fallback,
+            "ignored_auctions": int(wild.sum()),
+        },
+        "predictor": findings.predictor_section(market, chosen, policy),
+        "separation": findings.separation_section(market, chosen, pricing, served),
+        "validation": findings.validation_section(validation, trials, predictors),
+    }
+    notices = [trouble, wild_notice(auctions, wild), *leakage_notices(auctions, features)]
+    notices.append(_fewer_clusters(recipe, chosen, pricing))
+    return Fit(
+        policy,
+        findings.cluster_table(market, pricing, served),
+        details,
+        tuple(filter(None, notices)),
+        findings.chart_frames(market, trials, chosen, pricing),
+    )
+
+
+def _candidates(
+    recipe: Recipe, trainer: Trainer
+) -> tuple[list[Candidate], Candidate | None, Notice | None]:
+    """The predictors to choose among, the DC baseline if it is wanted, and any warning."""
+    wants_dc = recipe.method in ("auto", "dc")
+    if recipe.given:
+        given = given_candidate(trainer.features, recipe.features[0])
+        return [given], dc_on_prediction(trainer, given) if wants_dc else None, None
+    fits = [trainer.linear(logarithmic) for logarithmic in (False, True)]
+    predictors, trouble = [fit.candidate for fit in fits], None
+    base = fits[predictors.index(_closest(trainer.market, predictors))]
+    if recipe.method != "dc" and recipe.predictor == "trees":
+        predictors = [trainer.trees(base)]
+    elif recipe.method != "dc" and recipe.predictor == "auto":
+        try:
+            if np.count_nonzero(trainer.weight) >= LEAST_FOR_TREES:
+                predictors.append(trainer.trees(base))
+        except UsageError as error:
+            trouble = Notice("no-trees", f"Only linear predictors were tried, as {error}")
+    return predictors, dc_on_features(trainer, fits[0]) if wants_dc else None, trouble
+
+
+def _closest(market: Market, predictors: Sequence[Candidate]) -> Candidate:
+    """By absolute error, which a few very large lots do not decide."""
+    losses = [findings.accuracy(market, each.prediction)["absolute_loss"] for each in predictors]
+    return predictors[int(np.argmin([loss or 0.0 for loss in losses]))]
+
+
+def _trials(
+    recipe: Recipe, validation: Validation, predictors: Sequence[Candidate], dc: Candidate | None
+) -> list[Trial]:
+    """A single reserve first, and then each method that the recipe allows."""
+    methods = [each for each in METHODS if recipe.method in ("auto", each) and each != "dc"]
+    trials = [validation.single(predictors[0])]
+    for number, candidate in enumerate(predictors):
+        announce("Choosing the method", number / len(predictors))
+        trials += validation.trials(candidate, methods)
+    return trials + ([*validation.trials(dc, ["dc"])] if dc else [])
+
+
+def _priced(market: Market, trial: Trial, least: int, served: Floats) -> Pricing:
+    """The lines on all the out-of-fold predictions.
+
+    `--min-sell-through` must hold for the `served` ones too, so more is asked until it does.
+    """
+    pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
+    edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
+    wanted = asked = market.spec.limits.min_sell_through
+    for attempt in range(_TRIES_TO_SELL, -1, -1):
+        # No reserves sell twice over, so the last attempt gets the lowest ones.
+        share = asked if attempt else 2.0
+        fallback = single_pricing(market, share).fallback
+        pricing = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
+        short = wanted * weight.sum() - weight[market.outcome(pricing, served).sold].sum()
+        if short <= 1e-10 * wanted * weight.sum():
+            return pricing
+        asked += short / weight.sum() * 2 ** (_TRIES_TO_SELL - attempt)
+    raise cannot_sell(wanted)
+
+
+def _fewer_clusters(recipe: Recipe, chosen: Trial, pricing: Pricing) -> Notice | None:
+    count = len(pricing.slopes)
+    if recipe.clusters is None or count == recipe.clusters:
+        return None
+    reason = "there are too few distinct predictions, or too few auctions for --min-auctions"
+    if chosen.method not in ("ric", "lines"):
+        reason = f"validation chose the method {chosen.method!r}. --method ric or lines keeps them"
+    return Notice("fewer-clusters", f"Made {count} of the {recipe.clusters} clusters: {reason}.")
