@@ -3,6 +3,7 @@
 from typing import Literal, Unpack
 
 from reservekit.errors import require_choice
+from reservekit.jobs.confidence import check_confidence, with_confidence
 from reservekit.jobs.fitting import Fitting
 from reservekit.jobs.keywords import FitKeywords
 from reservekit.jobs.result import Result
@@ -17,10 +18,19 @@ def optimize_lazy(
     logs: Logs,
     *,
     method: Literal["optimal", "monopoly"] = "optimal",
+    confidence: float | None = None,
     **options: Unpack[FitKeywords],
 ) -> Result:
-    """A reserve for each bidder, checked only against the highest bid."""
+    """A reserve for each bidder, checked only against the highest bid.
+
+    With `confidence`, a level such as 0.95, the table has `reserve_low` and `reserve_high`, and
+    the report's `confidence` has an interval for revenue.
+    """
     require_choice("--method", method, _SOLVERS)
-    fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=method == "monopoly"))
-    measured = fitting.measure(_SOLVERS[method])
-    return fitting.finish("optimize-lazy", measured, {"method": method})
+    check_confidence(confidence)
+    solver, every_bid = _SOLVERS[method], method == "monopoly"
+    fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=every_bid))
+    measured = with_confidence(
+        fitting, fitting.measure(solver), solver, confidence, every_bid=every_bid
+    )
+    return fitting.finish("optimize-lazy", measured, {"method": method, "confidence": confidence})

@@ -2,6 +2,7 @@ from typing import Any
 
 import reservekit
 from reservekit.cli import declare, options
+from reservekit.cli.confidence import CONFIDENCE, confidence_lines
 from reservekit.cli.declare import choice
 
 
@@ -12,6 +13,7 @@ from reservekit.cli.declare import choice
     options.OUTPUT,
     options.HTML,
     options.FITTING,
+    CONFIDENCE,
     options.GUARDRAILS,
     options.READING,
     example="reservekit optimize-lazy bids.parquet --by slot --min-auctions auto -o floors.csv",
@@ -24,4 +26,4 @@ def command(**given: Any) -> None:
     """
     from reservekit.cli.running import run_fit
 
-    run_fit(reservekit.optimize_lazy, given)
+    run_fit(reservekit.optimize_lazy, given, confidence_lines)

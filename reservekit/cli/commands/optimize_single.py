@@ -3,6 +3,7 @@ from typing import Any
 
 import reservekit
 from reservekit.cli import declare, options
+from reservekit.cli.confidence import CONFIDENCE, confidence_lines
 from reservekit.cli.declare import file_option
 
 
@@ -13,6 +14,7 @@ from reservekit.cli.declare import file_option
     options.OUTPUT,
     options.HTML,
     options.FITTING,
+    CONFIDENCE,
     options.GUARDRAILS,
     options.READING,
     example="reservekit optimize-single bids.parquet --by slot -o floors.csv --report report.json",
@@ -25,4 +27,8 @@ def command(**given: Any) -> None:
     """
     from reservekit.cli.running import run_fit
 
-    run_fit(partial(reservekit.optimize_single, curve=given["curve"] is not None), given)
+    run_fit(
+        partial(reservekit.optimize_single, curve=given["curve"] is not None),
+        given,
+        confidence_lines,
+    )

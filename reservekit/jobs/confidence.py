@@ -1,0 +1,99 @@
+"""`--confidence`, for the optimisers whose every row is one sweep."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import GuardrailError, require
+from reservekit.jobs.fitting import Fitting, Measured
+from reservekit.market.arrays import Floats
+from reservekit.market.fit import FitSpec, Solver
+from reservekit.market.limits import Window
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
+from reservekit.market.table import ReserveTable
+from reservekit.market.tally import Tally
+from reservekit.measure.reserve_interval import LEAST_AUCTIONS, reserve_intervals
+from reservekit.measure.revenue_interval import revenue_interval
+from reservekit.solvers.sweep import Terms, sweep
+
+
+def check_confidence(level: float | None) -> None:
+    require(
+        level is None or 0.5 <= level <= 0.999,
+        "--confidence must be from 0.5 to 0.999",
+        "For 95% intervals, pass 0.95.",
+    )
+
+
+def with_confidence(
+    fitting: Fitting,
+    measured: Measured,
+    solver: Solver,
+    level: float | None,
+    *,
+    every_bid: bool = False,
+) -> Measured:
+    """With `reserve_low` and `reserve_high` in the table, and `confidence` in the report.
+
+    The interval is for the row's best reserve within the price limits. Where `--shrink` or
+    `--min-sell-through` holds the written reserve away from that, it is stretched to reach it.
+    """
+    if level is None:
+        return measured
+    fit, log = measured.fit, fitting.log
+    for name in ("reserve_low", "reserve_high"):
+        require(name not in log.names.by, f"--by cannot be {name!r}, a column of this table")
+    chosen = fit.details.get("fit", {}).get("min_auctions", fitting.spec.min_auctions)
+    spec = replace(fitting.spec, min_auctions=chosen)
+    table = optima = cast(ReserveTable, fit.policy)
+    if (free := _unheld(spec)).limits != spec.limits:
+        own = cast(ReserveTable, solver(log, free).policy)
+        reserves = own.reserves_for(table.key_frame, table.frame.height)
+        optima = replace(table, frame=table.frame.with_columns(reserve=reserves))
+
+    def best(tally: Tally, window: Window, slack: Floats | float) -> Floats:
+        swept = sweep(Terms.of_tally(tally, spec.seller_value), window, spec.limits)
+        if not np.any(slack):
+            return swept.reserve[swept.best()]
+        enough = np.maximum.reduceat(swept.value, swept.starts) - slack
+        return swept.reserve[swept.best(np.minimum(swept.value, np.repeat(enough, swept.sizes)))]
+
+    def refit(part: AuctionLog) -> Policy:
+        try:
+            return solver(part, spec).policy
+        except GuardrailError:  # Part of a log may be unable to sell the share that all of it can.
+            return solver(part, free).policy
+
+    low, high = reserve_intervals(log, optima, spec, best, level, every_bid=every_bid)
+    section = {
+        "level": level,
+        "revenue_ci": revenue_interval(log, table, refit, spec.seller_value, level, spec.seed),
+        "rows_without_interval": int(np.isnan(low).sum()),
+    }
+    framed = fit.table.with_columns(
+        reserve_low=pl.Series(np.minimum(low, table.reserves), nan_to_null=True),
+        reserve_high=pl.Series(np.maximum(high, table.reserves), nan_to_null=True),
+    )
+    return replace(
+        measured,
+        fit=replace(fit, table=framed, details={**fit.details, "confidence": section}),
+        notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low))),
+    )
+
+
+def _unheld(spec: FitSpec) -> FitSpec:
+    return replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
+
+
+def _missing_notice(missing: int, rows: int) -> Notice | None:
+    if missing == 0:
+        return None
+    return Notice(
+        "no-interval",
+        f"{missing:,} of {rows:,} reserves rest on fewer than {LEAST_AUCTIONS} auctions, too few "
+        "to subsample. Their reserve_low and reserve_high are empty: they could be anywhere.",
+    )

@@ -1,0 +1,239 @@
+"""`sample-size`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.reports import build_report
+from reservekit.errors import UsageError, require
+from reservekit.jobs.fit_options import check_price
+from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import Reading, read_log
+from reservekit.market.arrays import Floats, Ints, run_starts, sum_by
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.tally import Tally
+from reservekit.measure.bound import MOST_AUCTIONS, auctions_needed, shortfall_bound
+from reservekit.measure.buckets import generator
+from reservekit.measure.learning import learn
+from reservekit.measure.score import tidy
+from reservekit.measure.warnings import THIN, censored_notice
+from reservekit.progress import announce
+from reservekit.solvers.sweep import Terms, open_window, sweep
+
+_COMMAND = "sample-size"
+_MOST_IN_MARKET = 50_000
+_MARKETS_AT_ONCE = 20
+_BYTES_A_FIT = 64
+_POINTS = ("needed_q05", "needed_q50", "needed_q95")
+
+
+@dataclass(frozen=True)
+class _Question:
+    """The command's own options."""
+
+    auctions: int | None
+    epsilon: float | None
+    delta: float
+    max_value: float | None
+    seller_value: float
+    sequences: int
+    length: int
+    max_segments: int
+
+    def __post_init__(self) -> None:
+        require(
+            self.auctions is None or self.epsilon is None,
+            "--auctions cannot go with --epsilon",
+            "Give one of them, and the bound gives the other.",
+        )
+        for option, count, most in (
+            ("--auctions", self.auctions, MOST_AUCTIONS),
+            ("--sequences", self.sequences, 1_000_000),
+            ("--length", self.length, 100_000),
+            ("--max-segments", self.max_segments, 1_000_000),
+        ):
+            require(
+                count is None or (1 <= count <= most and count == int(count)),
+                f"{option} must be a whole number from 1 to {most:,}",
+            )
+        for option, price in (("--epsilon", self.epsilon), ("--max-value", self.max_value)):
+            require(price is None or 0 < price <= 1e50, f"{option} must be a positive price")
+        require(0 < self.delta < 1, "--delta must be above 0 and under 1", "For 95%, pass 0.05.")
+        check_price("--seller-value", self.seller_value)
+
+
+def sample_size(
+    logs: Logs | None = None,
+    *,
+    auctions: int | None = None,
+    epsilon: float | None = None,
+    delta: float = 0.05,
+    max_value: float | None = None,
+    seller_value: float = 0.0,
+    sequences: int = 1000,
+    length: int = 250,
+    max_segments: int = 100,
+    **options: Unpack[ReadKeywords],
+) -> Result:
+    """How many auctions a single reserve needs: in the worst case, and on a log like this one.
+
+    The report's `bound` has the shortfall `epsilon` for `auctions`, or the reverse. Without a log
+    that is also the table, and `max_value` is 1 unless given. With one, `auctions` and `max_value`
+    are by default its size and its highest bid.
+
+    With a log, the table has a row for each segment, and `*` for the whole log: `auctions`,
+    `best_lift`, the 5%, 50% and 95% points of the auctions needed to beat no reserve for the first
+    time (`needed_q05`, `needed_q50`, `needed_q95`), and `break_even`, from which a fit beats it on
+    average. A count beyond `length` is null.
+
+    `frames["curve"]` then has the `--by` columns and, for each `history` (auctions fitted on):
+    `revenue` an auction, as the mean over sequences, with `revenue_low` and `revenue_high` (5% and
+    95% points); `baseline` and `best` in the same units; `share_of_best`; `beats_baseline`, a
+    share of the sequences; `reserve_mean` and `reserve_sd`.
+    """
+    asked = _Question(
+        auctions, epsilon, delta, max_value, seller_value, sequences, length, max_segments
+    )
+    log_options = options_from(LogOptions, options)
+    if logs is not None and not (isinstance(logs, list | tuple) and len(logs) == 0):
+        return _from_log(read_log(logs, log_options), asked)
+    if auctions is None and epsilon is None:
+        raise UsageError(
+            "sample-size needs a log, --auctions or --epsilon",
+            "For example: reservekit sample-size --auctions 5000 --max-value 10",
+        )
+    bound = _bound(asked, 1, 1.0)
+    settings = {"auctions": auctions, "epsilon": epsilon, "delta": delta, "max_value": max_value}
+    report = build_report(_COMMAND, settings, {"bound": bound}, notices=[_vacuous_notice(bound)])
+    return Result(pl.DataFrame([bound]), report)
+
+
+def _bound(asked: _Question, auctions: int, max_value: float) -> dict[str, Any]:
+    """The arguments serve where the question gives no value."""
+    max_value, auctions = float(asked.max_value or max_value), int(asked.auctions or auctions)
+    if asked.epsilon is not None:
+        if (needed := auctions_needed(asked.epsilon, asked.delta, max_value)) is None:
+            raise UsageError(
+                f"--epsilon {asked.epsilon:g} would need over {MOST_AUCTIONS:.0e} auctions",
+                "It is a price, in the units of --max-value.",
+            )
+        auctions = needed
+    epsilon = asked.epsilon or shortfall_bound(auctions, asked.delta, max_value)
+    return {"auctions": auctions, "epsilon": epsilon, "delta": asked.delta, "max_value": max_value}
+
+
+def _vacuous_notice(bound: dict[str, Any]) -> Notice | None:
+    if bound["epsilon"] < bound["max_value"]:
+        return None
+    return Notice(
+        "vacuous-bound",
+        "The bound is no less than the highest value, so it says nothing. It covers the worst "
+        "market there could be; the learning curve of a log shows what a real one needs.",
+    )
+
+
+def _from_log(reading: Reading, asked: _Question) -> Result:
+    log, seed = reading.log, reading.plan.options.seed
+    log.require_memory(_BYTES_A_FIT * asked.sequences * asked.length, "this many --sequences")
+    highest = log.fold(lambda batch: float(batch.top.max(initial=0.0)), lambda parts: max(parts))
+    bound = _bound(asked, log.count, highest)
+    segments, left_out = _largest_segments(log, asked.max_segments)
+    revenues, rows, curves = partial(_revenues, asked.seller_value), [], []
+    for done, (segment, market) in enumerate(_markets(log, segments, seed)):
+        announce("Drawing learning curves", done / (len(segments) + 1))
+        shape, random = (asked.length, asked.sequences), generator(seed, segment + 1)
+        found = learn(market, revenues, asked.seller_value, shape, random)
+        curves.append(log.names.frame(np.full(asked.length, segment), **found.curve()))
+        size = log.count if segment == UNNAMED else log.segment_sizes[segment]
+        lift = tidy(found.best / found.baseline) - 1 if found.baseline > 0 else math.nan
+        counts = [math.nan if n is None else n for n in (*found.first_wins(), found.break_even())]
+        rows.append((segment, size, round(lift, 10), *counts))
+
+    codes, *columns = np.array(rows).T
+    names = ("auctions", "best_lift", *_POINTS, "break_even")
+    table = log.names.frame(codes.astype(np.int64), **dict(zip(names, columns, strict=True)))
+    table = table.cast(dict.fromkeys(set(names) - {"best_lift"}, pl.Int64))
+    whole = {name: table[name][0] for name in names[1:]}
+    report = build_report(
+        _COMMAND,
+        settings_of(reading.plan.options, asked),
+        {"input": reading.summary, "bound": bound},
+        {"learning": {"sequences": asked.sequences, "length": asked.length, **whole}},
+        notices=[
+            *reading.notices,
+            censored_notice(log, reading.plan.layout.unused_floor),
+            *_learning_notices(table, asked, left_out),
+            _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
+        ],
+    )
+    return Result(table, report, frames={"curve": pl.concat(curves), "rejects": reading.rejects})
+
+
+def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
+    """Their codes in order, and how many others there are."""
+    if not log.names.by:
+        return np.zeros(0, np.int64), 0
+    count = log.names.segment_count
+    weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
+    codes = np.flatnonzero((weights > 0) & log.names.may_have_row(np.arange(count)))
+    largest = np.argsort(-log.segment_sizes[codes], kind="stable")[:most]
+    return np.sort(codes[largest]), len(codes) - len(largest)
+
+
+def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, Auctions]]:
+    """The whole log and then each segment: its auctions that have weight, or a sample of them."""
+    log, count = log.where(lambda batch: batch.weight > 0), log.names.segment_count
+
+    def drawn(share: Floats) -> Auctions:
+        return log.where(lambda b: b.draw(seed, "learning") < share[b.segment]).collect()
+
+    yield UNNAMED, drawn(np.full(count, _MOST_IN_MARKET / log.count))
+    for first in range(0, len(segments), _MARKETS_AT_ONCE):
+        some, share = segments[first : first + _MARKETS_AT_ONCE], np.zeros(count)
+        share[some] = _MOST_IN_MARKET / log.segment_sizes[some]
+        auctions = drawn(share)
+        for rows in np.split(np.arange(len(auctions)), run_starts(auctions.segment)[1:]):
+            yield int(auctions.segment[rows[0]]), auctions.take(rows)
+
+
+def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats:
+    """The sweep at these sorted reserves. They join the tally with no weight, to be visited."""
+    group, nothing = np.zeros(len(reserves), np.int64), np.zeros(len(reserves))
+    sales = Tally.of_auctions(market, np.zeros(len(market), np.int64))
+    tally = Tally.merge([sales, Tally(group, reserves, nothing, nothing)])
+    swept = sweep(Terms.of_tally(tally, seller_value), open_window(1, reserves[0]))
+    value = swept.value[np.searchsorted(swept.reserve, reserves)]
+    return value + seller_value * market.weight.sum()
+
+
+def _learning_notices(table: pl.DataFrame, asked: _Question, left_out: int) -> Iterator[Notice]:
+    if left_out:
+        yield Notice(
+            "segments-left-out",
+            f"Only the {asked.max_segments:,} largest segments have a learning curve. Raise "
+            f"--max-segments for the other {left_out:,}.",
+        )
+    if thin := int((table["auctions"] < max(asked.length, THIN)).sum()):
+        yield Notice(
+            "thin-segments",
+            f"{thin:,} of {table.height:,} rows rest on fewer than {max(asked.length, THIN):,} "
+            "auctions. Their fits are judged on the very auctions that they were drawn from, so "
+            "they look better, and sooner, than they would on new ones.",
+        )
+    if late := table["break_even"].null_count():
+        yield Notice(
+            "no-break-even",
+            f"In {late:,} of {table.height:,} rows, a reserve fitted on {asked.length:,} auctions "
+            "earns on average no more than having none. Raise --length to see whether more would "
+            "do; where best_lift is 0, no number will.",
+        )

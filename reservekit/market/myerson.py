@@ -1,0 +1,138 @@
+"""Myerson's auction: bids are ranked by marginal revenue, and not by price.
+
+Bids under their bidder's reserve are removed. Of the rest, the highest marginal revenue wins and
+pays the least bid with which it would still have won. Since no curve falls, raising a bid never
+loses an auction and never changes the price, so bidding one's value is best.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from reservekit.market.arrays import Flags, Floats, Ints, run_numbers, run_starts
+from reservekit.market.auctions import UNNAMED, Auctions, Names
+from reservekit.market.matching import RowFinder
+from reservekit.market.policy import Auctioneer, Needs
+from reservekit.market.rules import Outcome
+from reservekit.market.table import ReserveTable
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Marginal revenue against the bid. Curve `c` has the points `start[c]:start[c + 1]`.
+
+    Neither coordinate falls along a curve. Points are joined by straight lines, two at one bid
+    make a jump whose upper end counts, and beyond its ends a curve goes on with slope 1.
+    """
+
+    start: Ints
+    bid: Floats
+    marginal_revenue: Floats
+
+    @cached_property
+    def curve(self) -> Ints:
+        """For each point, the number of its curve."""
+        return run_numbers(self.start[:-1], len(self.bid))
+
+    def at(self, curve: Ints, bid: Floats) -> Floats:
+        """The marginal revenue of each bid."""
+        return self._read(self.bid, self.marginal_revenue, curve, bid, "right")
+
+    def least_bid(self, curve: Ints, marginal_revenue: Floats, *, passing: bool) -> Floats:
+        """The bid from which each curve reaches that marginal revenue, or from which it passes."""
+        side: Literal["left", "right"] = "right" if passing else "left"
+        return self._read(self.marginal_revenue, self.bid, curve, marginal_revenue, side)
+
+    def _read(
+        self, x: Floats, y: Floats, curve: Ints, at: Floats, side: Literal["left", "right"]
+    ) -> Floats:
+        place = np.searchsorted(_pairs(self.curve, x), _pairs(curve, at), side)
+        before = np.maximum(place - 1, self.start[curve])
+        after = np.minimum(place, self.start[curve + 1] - 1)
+        inside = before != after
+        run, rise = x[after] - x[before], y[after] - y[before]
+        between = y[before] + rise * ((at - x[before]) / np.where(inside, run, 1.0))
+        between = np.where(at == x[after], y[after], np.minimum(between, y[after]))
+        return np.where(inside, between, y[before] + (at - x[before]))
+
+
+def _pairs(major: Ints, minor: Floats) -> NDArray[Any]:
+    """Numbers that sort by both parts: numpy orders complex ones by the real part first."""
+    return major + 1j * minor
+
+
+@dataclass(frozen=True, eq=False)
+class MyersonAuction:
+    """`keys` has a row for each curve, matched as a table's rows are. Both have an all-`*` row."""
+
+    reserves: ReserveTable
+    keys: pl.DataFrame
+    curves: Curves
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(self.reserves.needs.by, bidders=True, all_bids=True)
+
+    def bind(self, names: Names) -> Auctioneer:
+        find_reserve, find_curve = self.reserves.finder(names), RowFinder(self.keys, names)
+        reserve, fallback, curves = self.reserves.reserves, self.reserves.is_fallback, self.curves
+
+        def run(auctions: Auctions) -> Outcome:
+            bids = auctions.all_bids
+            segment = auctions.segment[bids.auction]
+            row, curve = find_reserve(segment, bids.bidder), find_curve(segment, bids.bidder)
+            sales = myerson(auctions, reserve[row], curves, curve)
+            decider = np.where(sales.sold, sales.winner, auctions.winner)
+            on_fallback = fallback[find_reserve(auctions.segment, decider)] & (auctions.top > 0)
+            return Outcome(sales.sold, sales.winner, sales.bid, sales.price, on_fallback)
+
+        return run
+
+
+def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) -> Outcome:
+    """Run the auctions. `reserve` and `curve` have one entry a bid.
+
+    Of equal marginal revenues the name that sorts first wins, whatever the bids: that is what
+    makes a flat stretch of a curve earn more than ranking its bids would. Bids with no name come
+    first, and the higher of two such bids wins.
+    """
+    bids = auctions.all_bids
+    auction = bids.auction
+    hurdle = np.maximum(reserve, auctions.floor[auction])
+    cleared = np.flatnonzero(bids.price >= hurdle)
+    auction, bidder, bid = auction[cleared], bids.bidder[cleared], bids.price[cleared]
+    curve, hurdle = curve[cleared], hurdle[cleared]
+    rank = curves.at(curve, bid)
+
+    best = _leaders(auction, rank, bidder)
+    losers = np.delete(np.arange(len(bid)), best)
+    rival = losers[_leaders(auction[losers], rank[losers], bidder[losers])]
+    contested = best[np.searchsorted(auction[best], auction[rival])]
+    to_win = bid[rival]
+    for passing, rows in (
+        (False, bidder[contested] < bidder[rival]),
+        (True, bidder[contested] > bidder[rival]),
+    ):
+        to_win[rows] = curves.least_bid(curve[contested[rows]], rank[rival[rows]], passing=passing)
+    hurdle[contested] = np.clip(to_win, hurdle[contested], bid[contested])
+
+    sold: Flags = np.zeros(len(auctions), bool)
+    winner = np.full(len(auctions), UNNAMED, np.int32)
+    winning_bid, price = np.zeros((2, len(auctions)))
+    sales = auction[best]
+    sold[sales], winner[sales] = True, bidder[best]
+    winning_bid[sales], price[sales] = bid[best], hurdle[best]
+    return Outcome(sold, winner, winning_bid, price, np.zeros(len(auctions), bool))
+
+
+def _leaders(auction: Ints, rank: Floats, bidder: Ints) -> Ints:
+    """In each auction the first of the rows with the greatest rank and then the least bidder."""
+    starts = run_starts(auction)
+    run = run_numbers(starts, len(auction))
+    code = np.where(rank == np.maximum.reduceat(rank, starts)[run], bidder, np.iinfo(np.int32).max)
+    leading = np.flatnonzero(code == np.minimum.reduceat(code, starts)[run])
+    return leading[np.searchsorted(leading, starts)]

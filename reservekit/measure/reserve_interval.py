@@ -1,0 +1,206 @@
+"""An interval for each row's best reserve, by subsampling (Coey et al., Theorem 2).
+
+A reserve fitted on n auctions errs by a multiple of n ** (-1 / 3), and the plain bootstrap gets
+that error wrong. So each row is fitted again on many draws of m auctions, far fewer than n, and
+the distance that `level` of those fits stay within is scaled by (m / n) ** (1 / 3). Auctions are
+drawn with replacement, and the interval is symmetric, which covers better than equal tails.
+
+That rate needs top bids on both sides of the best reserve. Where rivals are many, the best reserve
+often lies under every top bid in the log, and no subsample can point to it. So the interval also
+reaches down to any reserve that would be best if a few more sales had been lost: as many as a log
+can fail to show, which is three at 95%.
+
+Draws come from a pool of at most about `_MOST_POOLED` of the row's auctions, and the pools are
+gathered a few rows at a time, so the memory needed does not grow with the log.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Floats, Ints, as_typed, order_by, run_starts, sum_by
+from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
+from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Window
+from reservekit.market.log import AuctionLog
+from reservekit.market.matching import match_rows
+from reservekit.market.table import ReserveTable
+from reservekit.market.tally import Tally
+from reservekit.measure.buckets import generator
+from reservekit.progress import announce
+
+LEAST_AUCTIONS = 30
+_EXPONENT = 0.7
+_MOST_DRAWN = 5_000
+_MOST_POOLED = 50_000
+_POOLED_AT_ONCE = 1_000_000
+_DRAWN_AT_ONCE = 100_000
+_BYTES_POOLED = 120
+_DRAWS_OUTSIDE = 10
+
+BestReserves = Callable[[Tally, Window, Floats | float], Floats]
+"""For each group of a tally, the lowest reserve whose revenue is within a slack of the best."""
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """For each row of a table: its codes, how many auctions it rests on, and its allowed prices."""
+
+    segment: Ints
+    bidder: Ints
+    auctions: Ints
+    window: Window
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """Auctions sorted by the row they bear on. One that cannot sell has no weight."""
+
+    row: Ints
+    top: Floats
+    second: Floats
+    weight: Floats
+
+    def tally(self, picked: Ints, group: Ints) -> Tally:
+        live = self.weight[picked] > 0
+        picked = picked[live]
+        weight = self.weight[picked]
+        weights = None if (weight == 1).all() else weight
+        return Tally.of_sales(group[live], self.top[picked], self.second[picked], weights)
+
+
+def reserve_intervals(
+    log: AuctionLog,
+    table: ReserveTable,
+    spec: FitSpec,
+    best: BestReserves,
+    level: float,
+    *,
+    every_bid: bool = False,
+) -> tuple[Floats, Floats]:
+    """The two ends for each row of a table of optima, and NaN where it has too few auctions.
+
+    With `every_bid`, a bidder's row was fitted on all of its bids alone, and not on its wins.
+    """
+    segment, bidder = _codes(table, log.names)
+    auctions = table.frame["auctions"].to_numpy()
+    rows = _Rows(segment, bidder, auctions, spec.window(log, segment, bidder))
+    enough = np.flatnonzero(auctions >= LEAST_AUCTIONS)
+    drawn = np.minimum(np.ceil(auctions**_EXPONENT), _MOST_DRAWN).astype(np.int64)
+    pooled = np.minimum(auctions, _MOST_POOLED)
+    log.require_memory(_BYTES_POOLED * min(pooled[enough].sum(), _POOLED_AT_ONCE), "--confidence")
+    draws = max(200, math.ceil(_DRAWS_OUTSIDE / (1 - level)))
+
+    distance, unrefuted = np.zeros((2, len(auctions)))
+    at_stake, done = -math.log(1 - level) * (table.reserves - spec.seller_value), 0
+    for gathered in _runs(enough, pooled, _POOLED_AT_ONCE):
+        pool = _gather(log, table, rows, gathered, spec.seed, every_bid)
+        for some in _runs(gathered, pooled, _DRAWN_AT_ONCE):
+            unrefuted[some] = _lowest_unrefuted(pool, some, at_stake, rows.window, best)
+        for some in _runs(gathered, drawn * draws, _DRAWN_AT_ONCE):
+            announce("Subsampling reserves", done / drawn[enough].sum())
+            fits = _fits(pool, some, drawn, draws, rows.window, best, spec.seed)
+            errors = np.abs(fits - table.reserves[some, None])
+            distance[some] = np.quantile(errors, level, axis=1, method="higher")
+            done += drawn[some].sum()
+
+    reach = as_typed(distance[enough] * np.cbrt(drawn[enough] / auctions[enough]), 3)
+    low, high = np.full((2, len(auctions)), np.nan)
+    low[enough] = spec.limits.round_down(as_typed(table.reserves[enough] - reach))
+    low = np.minimum(low, unrefuted)
+    high[enough] = spec.limits.round_up(as_typed(table.reserves[enough] + reach))
+    most = min(spec.limits.ladder[-1:], default=np.inf)
+    return np.maximum(low, rows.window.low), np.minimum(high, np.minimum(rows.window.high, most))
+
+
+def _codes(table: ReserveTable, names: Names) -> tuple[Ints, Ints]:
+    """Each row's segment and bidder, with `UNNAMED` for `*`."""
+    keys, count = table.key_frame, table.frame.height
+
+    def code(known: pl.DataFrame) -> Ints:
+        if known.width == 0 or known.height == 0 or known.columns[0] not in keys.columns:
+            return np.full(count, UNNAMED)
+        starred = (keys.get_column(known.columns[0]) == ANY).to_numpy()
+        return np.where(starred, UNNAMED, match_rows(known, keys, count))
+
+    return code(names.segments), code(names.bidders.alias("bidder").to_frame())
+
+
+def _runs(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
+    """The rows in order, cut so that each run costs about the budget."""
+    if len(rows):
+        yield from np.split(rows, run_starts(np.cumsum(cost[rows]) // budget)[1:])
+
+
+def _gather(
+    log: AuctionLog, table: ReserveTable, rows: _Rows, wanted: Ints, seed: int, every_bid: bool
+) -> _Pool:
+    find, segmented = table.finder(log.names), bool(log.names.by)
+    share = np.zeros(len(rows.auctions))
+    share[wanted] = _MOST_POOLED / rows.auctions[wanted]
+    depth = np.where(rows.bidder == UNNAMED, rows.segment != UNNAMED, 2)
+    depths = np.unique(depth[wanted]).tolist()
+
+    def members(batch: Auctions) -> list[Floats]:
+        luck, found = batch.draw(seed, "reserve-interval"), []
+        nobody = np.full(len(batch), UNNAMED)
+        for layer in depths:
+            auction, top, second = np.arange(len(batch)), batch.top, batch.second
+            bidder = batch.winner if layer == 2 else nobody
+            if layer == 2 and every_bid:
+                bids = batch.all_bids
+                auction, bidder, top, second = bids.auction, bids.bidder, bids.price, bids.price * 0
+            row = find(batch.segment[auction] if layer and segmented else nobody[auction], bidder)
+            kept = np.flatnonzero((depth[row] == layer) & (luck[auction] < share[row]))
+            auction, top = auction[kept], top[kept]
+            floor = batch.floor[auction]
+            weight = batch.weight[auction] * ((top > 0) & (top >= floor))
+            second = np.maximum(second[kept], floor)
+            found.append(np.array([row[kept], luck[auction], top, second, weight]))
+        return found
+
+    columns = np.hstack(log.fold(members, lambda lists: [part for ps in lists for part in ps]))
+    order = np.argsort(columns[1])
+    if (np.diff(columns[1, order]) == 0).any():
+        order = np.lexsort(columns[:0:-1])
+    order = order[order_by(columns[0, order].astype(np.int64))]
+    return _Pool(columns[0, order].astype(np.int64), *(column[order] for column in columns[2:]))
+
+
+def _lowest_unrefuted(
+    pool: _Pool, rows: Ints, at_stake: Floats, window: Window, best: BestReserves
+) -> Floats:
+    """`at_stake` is what each row would lose by the sales that its log may have missed."""
+    picked = np.arange(*np.searchsorted(pool.row, [rows[0], rows[-1] + 1]))
+    group, weight = np.searchsorted(rows, pool.row[picked]), pool.weight[picked]
+    typical = sum_by(group, weight**2, len(rows)) / np.maximum(
+        sum_by(group, weight, len(rows)), 1e-300
+    )
+    own = Window(window.low[rows], window.high[rows])
+    return best(pool.tally(picked, group), own, at_stake[rows] * typical)
+
+
+def _fits(
+    pool: _Pool,
+    rows: Ints,
+    drawn: Ints,
+    draws: int,
+    window: Window,
+    best: BestReserves,
+    seed: int,
+) -> Floats:
+    """For each of the rows, the best reserve on each of `draws` subsamples."""
+    random = generator(seed, int(rows[0]))
+    first, end = np.searchsorted(pool.row, rows), np.searchsorted(pool.row, rows, side="right")
+    own = np.repeat(np.arange(len(rows)), draws)
+    sizes, fits = drawn[rows][own], []
+    for subsamples in _runs(np.arange(len(own)), sizes, _DRAWN_AT_ONCE):
+        group = np.repeat(np.arange(len(subsamples)), sizes[subsamples])
+        member = own[subsamples][group]
+        picked = first[member] + (random.random(len(group)) * (end - first)[member]).astype(int)
+        row = rows[own[subsamples]]
+        fits.append(best(pool.tally(picked, group), Window(window.low[row], window.high[row]), 0))
+    return np.concatenate(fits).reshape(len(rows), draws)

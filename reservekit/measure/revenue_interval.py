@@ -1,0 +1,67 @@
+"""A bootstrap interval for what a fitted policy is worth (Coey et al., Theorem 3).
+
+Revenue converges at the square-root rate, and to that order it does not matter that the reserves
+were fitted. With many rows on few auctions each it matters a great deal, since the replay of the
+fitted auctions is then far too good. So the two ends are bootstrapped apart. The upper end is from
+that replay, which overstates even the best policy. The lower end is from a replay in which no
+auction meets a fit that saw it, which understates the policy fitted on all of them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.policy import Policy
+from reservekit.measure.buckets import bucket_sums, generator
+from reservekit.measure.score import tidy
+from reservekit.progress import announce
+
+FOLDS = 5
+LEAST_AUCTIONS = 30
+_DRAWS_IN_A_TAIL = 25
+
+
+def revenue_interval(
+    log: AuctionLog,
+    policy: Policy,
+    fit: Callable[[AuctionLog], Policy],
+    seller_value: float,
+    level: float,
+    seed: int,
+) -> tuple[float, float] | None:
+    """For the expected revenue of as many auctions as the log has. None if they are too few."""
+    if log.count < LEAST_AUCTIONS:
+        return None
+    fitted, blind = policy.bind(log.names), []
+    for fold in range(FOLDS):
+        announce("Bootstrapping revenue", fold / FOLDS)
+        blind.append(fit(log.where(partial(_outside, seed, fold))).bind(log.names))
+
+    def revenues(batch: Auctions) -> list[Floats]:
+        fold, unseen = _fold(seed, batch), np.zeros(len(batch))
+        for number, run in enumerate(blind):
+            inside = fold == number
+            unseen[inside] = run(batch.take(inside)).revenue(seller_value)
+        return [unseen, fitted(batch).revenue(seller_value)]
+
+    sums = bucket_sums(log, revenues, seed)
+    tail, parts = (1 - level) / 2, sums.shape[1]
+    random, means = generator(seed), []
+    for _ in range(max(round(_DRAWS_IN_A_TAIL / tail / 1000), 1)):
+        drawn = random.integers(parts, size=(1000, parts))
+        weight, *earned = (row[drawn].sum(axis=1) for row in sums)
+        means.append(np.array(earned) / weight)
+    ends = np.quantile(np.hstack(means), [tail, 1 - tail], axis=1) * sums[0].sum()
+    return tidy(ends[0].min()), tidy(ends[1].max())
+
+
+def _fold(seed: int, batch: Auctions) -> Ints:
+    return (batch.draw(seed, "revenue-interval") * FOLDS).astype(np.int64)
+
+
+def _outside(seed: int, fold: int, batch: Auctions) -> Flags:
+    return _fold(seed, batch) != fold

@@ -1,0 +1,99 @@
+"""The optimal auction for independent bidders, from the top two bids and the winner's name.
+
+Each bidder's curve comes from the auctions that it topped. Its reserve, where the curve reaches
+the seller value, is its best lazy reserve on those auctions, so the guardrails are searched as
+they are for lazy reserves. The auction sells whenever any bid clears, and so at least as often as
+the lazy rule that `--min-sell-through` is held to.
+
+Bidders with too few wins are fitted together as one type, which is the segment's `*` row. If even
+together they have too few, that row is fitted on the whole segment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.market.arrays import Flags, sum_by
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.matching import match_rows
+from reservekit.market.myerson import MyersonAuction
+from reservekit.market.table import ReserveTable
+from reservekit.market.tally import Tally
+from reservekit.solvers.ironing import ironed_curves
+from reservekit.solvers.layers import Layer, count_by, segment_layers, solve_layers
+from reservekit.solvers.lazy import _bidder_layer, _tally_wins, _winners
+
+LEAST_WINS = 30
+"""The usual `min_auctions`. A curve needs more evidence than one price does."""
+
+
+def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit:
+    """The policy is a `MyersonAuction`, and the table has a row for each point of each curve."""
+    layers = _with_pools(log, lazy_layers(log), spec.min_auctions)
+    lazy = solve_layers(log, spec, layers, "lazy")
+    reserves = ReserveTable(lazy.table.with_columns(mechanism=pl.lit("eager")), "eager")
+
+    kept = [layer.eligible & (layer.auctions >= spec.min_auctions) for layer in layers]
+    kept[0] = layers[0].eligible
+    rows = np.concatenate(kept)
+    segment = np.concatenate([layer.segment for layer in layers])[rows]
+    bidder = np.concatenate([layer.bidder for layer in layers])[rows]
+    curves = ironed_curves(_stacked(layers, rows), len(segment), spec.seller_value)
+    auction = MyersonAuction(reserves, pl.DataFrame(log.names.keys(segment, bidder)), curves)
+    return Fit(auction, _points(auction), lazy.details, frames={"reserves": reserves.frame})
+
+
+def lazy_layers(log: AuctionLog) -> list[Layer]:
+    wins = _tally_wins(log)
+    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0]))
+    bidders = _bidder_layer(log, wins, *count_by(log, _winners))
+    return [*layers, bidders] if len(bidders.segment) else layers
+
+
+def _with_pools(log: AuctionLog, layers: list[Layer], least: int) -> list[Layer]:
+    """The layers, with each segment's `*` row fitted on its thin bidders where they are enough."""
+    if len(layers) == 1 + bool(log.names.by):
+        return layers
+    *above, segments, bidders = layers
+    thin = ~bidders.eligible | (bidders.auctions < least)
+    wins = sum_by(bidders.segment, bidders.auctions * thin, len(segments.segment)).astype(np.int64)
+    pooled = wins >= max(least, LEAST_WINS)
+    own = _only(bidders.tally, (thin & pooled[bidders.segment])[bidders.tally.group])
+    parts = [
+        replace(own, group=bidders.segment[own.group]),
+        _only(segments.tally, ~pooled[segments.tally.group]),
+    ]
+    auctions = np.where(pooled, wins, segments.auctions)
+    pools = replace(segments, tally=Tally.merge(parts), auctions=auctions, served=segments.tally)
+    return [*above, pools, bidders]
+
+
+def _only(tally: Tally, keep: Flags) -> Tally:
+    return Tally(tally.group[keep], tally.price[keep], tally.tops[keep], tally.seconds[keep])
+
+
+def _stacked(layers: Sequence[Layer], rows: Flags) -> Tally:
+    """One tally, with a group for each of the layers' rows that is kept."""
+    number, parts, first = np.cumsum(rows) - 1, [], 0
+    for layer in layers:
+        tally = _only(layer.tally, rows[first + layer.tally.group])
+        parts.append(replace(tally, group=number[first + tally.group]))
+        first += len(layer.segment)
+    return Tally.merge(parts)
+
+
+def _points(auction: MyersonAuction) -> pl.DataFrame:
+    """Every row of the reserves, once for each point of the curve that it meets."""
+    reserves, curves = auction.reserves, auction.curves
+    curve = match_rows(auction.keys, reserves.key_frame, reserves.frame.height)
+    counts = np.diff(curves.start)[curve]
+    row = np.repeat(np.arange(len(curve)), counts)
+    point = np.arange(len(row)) + (curves.start[curve] - np.cumsum(counts) + counts)[row]
+    return reserves.frame[row].with_columns(
+        mechanism=pl.lit("myerson"),
+        bid=curves.bid[point],
+        marginal_revenue=curves.marginal_revenue[point],
+    )
