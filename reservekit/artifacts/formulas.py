@@ -7,6 +7,8 @@ gets a leading apostrophe. So does such text behind apostrophes of its own, whic
 
 import polars as pl
 
+from reservekit.market.notices import Notice
+
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
@@ -21,3 +23,11 @@ def escape(text: pl.Series) -> pl.Series:
 
 def unescape(text: pl.Series) -> pl.Series:
     return text.zip_with(~needs_escape(text), text.str.strip_prefix("'"))
+
+
+def escape_notice(cells: int) -> Notice:
+    return Notice(
+        "escaped-keys",
+        f"{cells:,} cells that a spreadsheet would run as a formula got a leading ' in the CSV. "
+        "reservekit removes it when it reads a table; for other readers, write Parquet or JSON.",
+    )

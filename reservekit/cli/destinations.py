@@ -13,8 +13,8 @@ from reservekit.artifacts.atomic import (
     is_stream,
 )
 from reservekit.artifacts.tables import table_format
-from reservekit.errors import InputError, UsageError, require
-from reservekit.logs.files import expand
+from reservekit.errors import UsageError, require
+from reservekit.jobs.inputs import input_files
 
 FRAMES = ("curve", "trace", "rejects")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
@@ -46,7 +46,7 @@ class Destinations:
                 continue
             if (earlier := taken.setdefault(_identity(path), name)) != name:
                 raise UsageError(f"--{earlier} and --{name} both name {path}", "Give each its own.")
-        for file in _input_files(inputs):
+        for file in input_files(inputs):
             if file != "-" and (name := taken.get(_identity(file), "")):
                 raise UsageError(
                     f"--{name} would overwrite {file}, which is an input",
@@ -54,13 +54,6 @@ class Destinations:
                 )
         for path in (*self.paths.values(), *others.values()):
             check_writable(path)
-
-
-def _input_files(inputs: Sequence[str]) -> list[str]:
-    try:
-        return [file for pattern in inputs for file in expand(pattern)]
-    except InputError:
-        return []  # The reader says what is missing.
 
 
 def _identity(path: str) -> object:

@@ -10,6 +10,7 @@ import click
 import polars as pl
 
 from reservekit.artifacts.atomic import Outputs, is_standard_output, write_file
+from reservekit.artifacts.formulas import escape_notice
 from reservekit.artifacts.reports import Report, json_bytes, warning
 from reservekit.artifacts.tables import write_table
 from reservekit.cli.destinations import FRAMES, Destinations
@@ -19,7 +20,6 @@ from reservekit.cli.summary import standard_lines
 from reservekit.cli.terminal import is_terminal, say, say_warning
 from reservekit.errors import GuardrailError
 from reservekit.jobs.result import Result, Stream
-from reservekit.market.notices import Notice
 
 Lines = Callable[[Report], Iterable[str]]
 
@@ -92,7 +92,7 @@ class Run:
                     frame = result.frames.get(name, pl.DataFrame())
                     escaped += self._stage_table(outputs, self.paths[name], iter([frame]), False)
             if escaped:
-                result.report["warnings"].append(warning(_escaped(escaped)))
+                result.report["warnings"].append(warning(escape_notice(escaped)))
             for path, content in {**self._documents(result), **extra}.items():
                 if path != table:
                     outputs.stage_bytes(path, content)
@@ -141,11 +141,3 @@ class Run:
                 say(f"Wrote {', '.join(files)}")
         for each in report["warnings"]:
             say_warning(each["code"], each["message"])
-
-
-def _escaped(cells: int) -> Notice:
-    return Notice(
-        "escaped-keys",
-        f"{cells:,} cells that a spreadsheet would run as a formula got a leading ' in the CSV. "
-        "reservekit removes it when it reads a table; for other readers, write Parquet or JSON.",
-    )

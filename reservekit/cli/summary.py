@@ -18,7 +18,7 @@ def standard_lines(report: Report) -> Iterator[str]:
             yield f"Held-out lift: {lift(held['lift'], held['lift_ci95'])} {size}"
         if previous := held.get("against_previous"):
             yield f"Against the previous table: {lift(previous['lift'], previous['lift_ci95'])}"
-    if (revenue := report.get("revenue")) and revenue.get("baseline") is not None:
+    if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
         change = (
             ""
             if revenue["lift"] is None
@@ -26,7 +26,7 @@ def standard_lines(report: Report) -> Iterator[str]:
         )
         before, after = amount(revenue["baseline"]), amount(revenue["optimized"])
         yield f"Revenue on this log: {before} -> {after}{change}"
-    if (sold := report.get("sell_through")) and sold.get("baseline") is not None:
+    if (sold := report.get("sell_through")) and sold.get("optimized") is not None:
         yield f"Sell-through: {sold['baseline']:.1%} -> {sold['optimized']:.1%}"
     if least := report.get("fit", {}).get("min_auctions"):
         yield f"Cross-validation chose --min-auctions {least}"

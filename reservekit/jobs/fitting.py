@@ -53,6 +53,7 @@ class Fitting:
     options: FitOptions
     spec: FitSpec
     previous: Loaded | None
+    command: str = ""
 
     @staticmethod
     def start(
@@ -97,9 +98,19 @@ class Fitting:
 
     def solve(self, solver: Solver, log: AuctionLog) -> Fit:
         """Run a solver as the options ask, `--min-auctions auto` included."""
-        return (cross_validated(solver) if self.options.min_auctions == "auto" else solver)(
-            log, self.spec
-        )
+        if self.options.min_auctions == "auto":
+            solver = cross_validated(solver)
+        try:
+            return solver(log, self.spec)
+        except GuardrailError as refusal:
+            sections = {
+                "input": self.reading.summary,
+                "guardrails": {"refused": True, "reason": refusal.cause},
+            }
+            refusal.report = build_report(
+                self.command, self.settings, sections, notices=self.notices
+            )
+            raise
 
     def measure(self, solver: Solver, holdout_solver: Solver | None = None) -> Measured:
         """`holdout_solver` may skip work that only the report of the main fit needs."""

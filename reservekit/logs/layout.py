@@ -23,13 +23,13 @@ FORMS: dict[Form, str] = {
 # Ranks of names, the likeliest first.
 _AUCTION = [["auction_id"], ["auction_id_64"], ["auction"], ["request_id", "bid_request_id"]]
 _SALE = [["adUnitCode"], ["impid"]]
-_BIDDER = [
+BIDDER_NAMES = [
     ["bidder"],
     ["bidderCode", "buyer_member_id", "BidBidder"],
     ["bidder_id", "bidder_name"],
     ["buyer", "buyer_id", "dsp", "seat"],
 ]
-_WINNER = [["bidder"], ["winner", "winning_bidder", "top_bidder"], *_BIDDER[1:]]
+WINNER_NAMES = [["bidder"], ["winner", "winning_bidder", "top_bidder"], *BIDDER_NAMES[1:]]
 _BID = [
     ["bid"],
     ["cpm", "actual_bid_price", "BidPrice"],
@@ -83,7 +83,7 @@ class Layout:
 def expected_names(options: LogOptions, needs: Needs) -> set[str]:
     """The folded names that mark a line as a log's header."""
     usual = [
-        name for ranks in (_AUCTION, _WINNER, _BID, _TOP, _SECOND) for r in ranks for name in r
+        name for ranks in (_AUCTION, WINNER_NAMES, _BID, _TOP, _SECOND) for r in ranks for name in r
     ]
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, *options.auction_col, *options.bid_col]
@@ -109,7 +109,9 @@ def find_layout(source: Source, options: LogOptions, needs: Needs) -> Layout:
     if form == "wide":
         bidder = None
     elif bidder is None:
-        bidder = find_column(source, _WINNER if form == "top-two" else _BIDDER, "--bidder-col")
+        bidder = find_column(
+            source, WINNER_NAMES if form == "top-two" else BIDDER_NAMES, "--bidder-col"
+        )
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
     return Layout(

@@ -20,6 +20,10 @@ from reservekit.market.arrays import Ints
 from reservekit.market.table import MECHANISMS
 
 _RESERVE = [["reserve"], ["reserve_price", "floor", "floor_price"]]
+_MODEL_TABLES = {
+    ("prediction_from", "slope"): "cluster-reserves",
+    ("marginal_revenue",): "optimize-myerson",
+}
 _STANDARD = ("bidder", "mechanism", "auctions", "arm", "share")
 
 
@@ -41,6 +45,12 @@ def read_table(
     `unescape` is applied to the names and keys of a CSV file.
     """
     source = _open(table)
+    for columns, command in _MODEL_TABLES.items():
+        if set(columns) <= set(source.columns):
+            raise InputError(
+                f"{source.name} only describes a model, and cannot be applied",
+                f"Pass the file that {command} --model saves.",
+            )
     reserve = find_column(source, _RESERVE, "a header of `reserve`")
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")

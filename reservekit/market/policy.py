@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, Protocol
 
+from reservekit.errors import require
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
 
@@ -34,9 +35,17 @@ class Needs:
     all_bids: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
+        features: dict[str, Feature] = {}
+        for feature in self.features + other.features:
+            earlier = features.setdefault(feature.name, feature)
+            require(
+                earlier == feature or "auto" in (earlier.kind, feature.kind),
+                f"{feature.name!r} cannot be read both as a {earlier.kind} and as a {feature.kind}",
+            )
+            features[feature.name] = feature if earlier.kind == "auto" else earlier
         return Needs(
             tuple(dict.fromkeys(self.by + other.by)),
-            tuple(dict.fromkeys(self.features + other.features)),
+            tuple(features.values()),
             self.bidders or other.bidders,
             self.all_bids or other.all_bids,
         )

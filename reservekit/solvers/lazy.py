@@ -19,8 +19,13 @@ from reservekit.solvers.layers import Layer, count_by, segment_layers, solve_lay
 
 def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit:
     """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
+    return solve_layers(log, spec, lazy_layers(log), "lazy")
+
+
+def lazy_layers(log: AuctionLog) -> list[Layer]:
+    """The whole log, the segments if there are any, and the winners in each segment."""
     wins = _tally_wins(log)
-    return _solve(log, spec, wins, _bidder_layer(log, wins, *count_by(log, _winners)))
+    return _layers(log, wins, _bidder_layer(log, wins, *count_by(log, _winners)))
 
 
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
@@ -28,12 +33,13 @@ def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
     wins = _tally_wins(log)
     pairs, counts = count_by(log, _bidders)
     layer = _bidder_layer(log, tally_log(log, _tally_bids), pairs, counts)
-    return _solve(log, spec, wins, replace(layer, served=_numbered(wins, pairs)))
+    layers = _layers(log, wins, replace(layer, served=_numbered(wins, pairs)))
+    return solve_layers(log, spec, layers, "lazy")
 
 
-def _solve(log: AuctionLog, spec: FitSpec, wins: Tally, bidders: Layer) -> Fit:
+def _layers(log: AuctionLog, wins: Tally, bidders: Layer) -> list[Layer]:
     layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0]))
-    return solve_layers(log, spec, [*layers, bidders] if len(bidders.segment) else layers, "lazy")
+    return [*layers, bidders] if len(bidders.segment) else layers
 
 
 def _bidder_layer(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Layer:

@@ -1,0 +1,81 @@
+"""A log that does not fit gives the answer of one that does."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import reservekit
+from reservekit.logs import partitions
+from reservekit.logs.memory import Budget, parse_size
+from reservekit.logs.rows import Rows
+from reservekit.logs.scratch import Scratch
+from tests.support.samples import fitted
+
+LOG = reservekit.generate(auctions=3000, slots=30).table
+ARRANGED = {
+    "grouped": LOG,
+    "shuffled": LOG.sample(fraction=1, shuffle=True, seed=0),
+    "one row astray": pl.concat([LOG[1:], LOG[:1]]),
+    "text keys": LOG.sample(fraction=1, shuffle=True, seed=1).cast({"auction_id": pl.String}),
+}
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """Budgets so small that everything goes to disk. Gives the list of what was put there."""
+    put, spilled = Scratch.put, []
+
+    def squeeze():
+        for name, value in {"block_rows": 512, "auctions": 20_000, "partitions": 50_000}.items():
+            monkeypatch.setattr(Budget, name, value)
+        monkeypatch.setattr(partitions, "_PARTS", 4)
+        monkeypatch.setattr(
+            Scratch, "put", lambda self, value: spilled.append(1) or put(self, value)
+        )
+        return spilled
+
+    return squeeze
+
+
+@pytest.mark.parametrize("name", ARRANGED)
+@pytest.mark.parametrize("options", [{}, {"method": "monopoly", "trim": 0.02, "time_col": "time"}])
+def test_spilling_changes_nothing(name, options, cramped, tmp_path):
+    rows, revenue, _, held, counts = fitted(LOG, **options)
+    spilled = cramped()
+    again = fitted(ARRANGED[name], temp_dir=tmp_path, **options)
+    assert (again[0], again[4], again[3]["auctions"]) == (rows, counts, held["auctions"])
+    assert again[1] == pytest.approx(revenue)
+    assert again[3]["lift_ci95"] == pytest.approx(held["lift_ci95"])
+    assert spilled
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_keyless_log_spills_too(cramped):
+    log = pl.DataFrame({"top_bid": np.arange(5000) % 7, "bidder": "a", "slot": "s"})
+    expected = fitted(log)
+    spilled = cramped()
+    assert fitted(log.reverse())[3]["optimized"] == expected[3]["optimized"]
+    assert spilled
+
+
+def test_keys_that_share_a_hash_are_still_grouped_apart(monkeypatch):
+    monkeypatch.setattr(
+        pl.Series, "hash", lambda self, seed: pl.zeros(len(self), pl.UInt64, eager=True)
+    )
+    rows, starts = partitions.grouped(Rows(pl.DataFrame({"key": list("abab")}), None))
+    assert (rows.frame["key"].to_list(), starts.tolist()) == (list("aabb"), [0, 2])
+
+
+def test_work_past_the_limit_is_refused_with_the_way_out(monkeypatch):
+    monkeypatch.setattr(Budget, "solver", 100_000)
+    log = reservekit.generate("uniform", auctions=3000).table
+    with pytest.raises(reservekit.MemoryLimitError, match=r"--sample 0\.1"):
+        reservekit.optimize_single(log)
+    assert reservekit.optimize_single(log, sample=0.1).report["input"]["auctions"] > 250
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("2GB", 2e9), ("512MiB", 2**29), ("1.5g", 1.5e9), (7, 7)]
+)
+def test_sizes(text, size):
+    assert parse_size(text) == size

@@ -1,0 +1,56 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import reservekit
+
+
+def warnings(result):
+    return {warning["code"]: warning["message"] for warning in result.report["warnings"]}
+
+
+@pytest.fixture(scope="module")
+def log():
+    return reservekit.generate("uniform", auctions=5000).table
+
+
+def test_a_sound_fit_has_none(log):
+    assert warnings(reservekit.optimize_single(log)) == {}
+
+
+def test_a_mistyped_bid_is_named_and_the_suggested_trim_removes_it(log):
+    typo = pl.concat([log, pl.DataFrame({"auction_id": [77], "bidder": ["c"], "bid": [1e6]})])
+    result = reservekit.optimize_single(typo)
+    assert result.table["reserve"][0] == 1e6
+    assert "auction_id 77" in warnings(result)["outlier"]
+    assert "--trim 0.001 " in warnings(result)["outlier"]
+    mended = reservekit.optimize_single(typo, trim=0.001)
+    assert mended.table["reserve"][0] == pytest.approx(0.5, abs=0.08)
+    assert (warnings(mended), mended.report["input"]["dropped_auctions"]) == ({}, 5)
+
+
+def test_a_memorised_table_is_overfit_and_thin(log):
+    rare = log.with_columns(bidder=pl.col("bidder") + (pl.col("auction_id") // 2).cast(pl.String))
+    assert {"overfit", "thin-segments"} <= set(warnings(reservekit.optimize_lazy(rare)))
+
+
+@pytest.mark.parametrize("holdout", [0, 0.2])
+def test_bidders_who_bid_alike_leave_no_lift(holdout):
+    bids = np.random.default_rng(0).random(500) + 1
+    log = pl.DataFrame({"top_bid": bids, "second_bid": bids})
+    assert set(warnings(reservekit.optimize_single(log, holdout=holdout))) == {"no-lift"}
+
+
+def test_floors_censor_a_log_whether_or_not_they_are_named(log):
+    floored = log.with_columns(bidfloor=0.1)
+    assert (
+        "5,000 of 5,000"
+        in warnings(reservekit.optimize_single(floored, floor_col="bidfloor"))["censored"]
+    )
+    assert "--floor-col" in warnings(reservekit.optimize_single(floored))["censored"]
+    assert warnings(reservekit.optimize_single(log.with_columns(f=0), floor_col="f")) == {}
+
+
+def test_a_table_that_matches_nothing_is_flagged(log):
+    table = pl.DataFrame({"bidder": ["Bidder_1"], "reserve": [0.5]})
+    assert "no-match" in warnings(reservekit.evaluate(log, table, mechanism="lazy"))
