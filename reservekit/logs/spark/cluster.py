@@ -19,6 +19,7 @@ from reservekit.progress import announce
 
 _PACKAGE = Path(__file__).parents[2]
 _POLL_SECONDS = 0.25
+_POOL = "spark.scheduler.pool"
 
 _starting = threading.Lock()
 _in_use: "weakref.WeakValueDictionary[Any, _Session]" = weakref.WeakValueDictionary()
@@ -74,26 +75,28 @@ class Cluster:
         The job waits on another thread, so that an interrupt finds this one free to cancel it.
         """
         from py4j.protocol import Py4JError
-        from pyspark import InheritableThread
 
         group = f"reservekit-{uuid.uuid4()}"
         result: Future[list[Any]] = Future()
 
-        def collect() -> None:
+        def collect(pool: str | None) -> None:
             try:
+                self.context.setLocalProperty(_POOL, pool)
                 self.context.setJobGroup(group, f"reservekit: {stage or 'Measuring'}", True)
                 items = rdd.collect() if only is None else self.context.runJob(rdd, iter, [only])
                 result.set_result(items)
             except BaseException as error:
                 result.set_exception(error)
 
-        thread = InheritableThread(collect, daemon=True)
-        thread.start()
         try:
+            pool = self.context.getLocalProperty(_POOL)
+            threading.Thread(target=collect, args=(pool,), daemon=True).start()
             while not wait([result], _POLL_SECONDS).done:
                 if stage is not None:
                     self._announce(stage, group)
-            thread.join()
+            # With an SQL session, PySpark turns Java's exceptions into classes of its own.
+            if (failure := result.exception()) is not None:
+                raise explained(_trace(failure)) from failure
             return list(errors_raised(result.result()))
         except Py4JError as error:
             raise explained(_trace(error)) from error
@@ -149,7 +152,7 @@ def _send_package(context: Any) -> None:
     context.addPyFile(str(path))
 
 
-def _trace(error: Exception) -> str:
+def _trace(error: BaseException) -> str:
     """A Java exception asks the JVM for its text, and the JVM may be what failed."""
     try:
         return str(error)

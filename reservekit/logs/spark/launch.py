@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -36,6 +37,13 @@ def start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitStac
 
     The user's settings come first, then `spark-defaults.conf`, and then the defaults here.
     """
+    with warnings.catch_warnings():
+        # PySpark remarks on the version of pandas, which nothing here uses.
+        warnings.filterwarnings("ignore", module="pyspark")
+        return _start_context(settings, budget, cleanup)
+
+
+def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) -> Any:
     from pyspark import SparkConf, SparkContext
 
     if SparkContext._gateway is None:

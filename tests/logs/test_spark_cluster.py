@@ -1,0 +1,315 @@
+"""The Spark engine beside the local one, on two executors that are processes of their own."""
+
+import gzip
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import reservekit
+from reservekit.errors import InputError, MemoryLimitError, ReservekitError, UsageError
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import read_log
+from reservekit.logs.spark import engine, log, pieces
+from reservekit.market.policy import Feature, Needs
+from reservekit.progress import listening
+from tests.support import brute
+from tests.support.process import PROGRAM, run_process
+
+pytestmark = pytest.mark.spark
+
+CLUSTER = "local-cluster[2,1,1024]"
+
+
+def make_sales(count):
+    """Few prices and few bidders, so that ties and repeated bids are everywhere."""
+    draw = random.Random(0)
+    bidders, prices = ["a", "B", "é", "d", None], [0.0, 0.07, 0.5, 1.0, 1.1, 2.5, 3.0, 7.0]
+    return [
+        brute.Sale(
+            [(draw.choice(bidders), draw.choice(prices)) for _ in range(draw.randrange(7))],
+            segment=draw.choice(["s", "t", "007", "7"]),
+            weight=draw.choice([1.0, 0.5, 3.0]),
+            floor=draw.choice([0.0, 0.0, 0.5]),
+        )
+        for _ in range(count)
+    ]
+
+
+SALES = make_sales(1500)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The sales' rows, dealt at random into four files of four formats."""
+    folder = tmp_path_factory.mktemp("log")
+    rows = brute.frame(SALES).sample(fraction=1, shuffle=True, seed=0)
+    a, b, c, d = (rows.gather_every(4, offset) for offset in range(4))
+    a.write_parquet(folder / "a.parquet", row_group_size=200)
+    b.write_csv(folder / "b.csv")
+    c.write_ndjson(folder / "c.jsonl")
+    (folder / "d.csv.gz").write_bytes(gzip.compress(d.write_csv().encode()))
+    return folder
+
+
+def processes():
+    """Each live process's id, with its parent's and its command line."""
+    listing = subprocess.check_output(["ps", "-eww", "-o", "pid=,ppid=,stat=,args="], text=True)
+    fields = (line.split(None, 3) for line in listing.splitlines())
+    return {int(f[0]): (int(f[1]), f[-1]) for f in fields if not f[2].startswith("Z")}
+
+
+def descendants(root, word=""):
+    everything, family = processes(), {root}
+    while new := {pid for pid, (parent, _) in everything.items() if parent in family} - family:
+        family |= new
+    return sorted(pid for pid in family - {root} if word in everything[pid][1])
+
+
+def eventually(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return value
+
+
+def comparable(report):
+    """Without the settings, which name the engine, and with sums cut to 11 digits."""
+    text = json.dumps({key: value for key, value in report.items() if key != "settings"})
+    return json.loads(text, parse_float=lambda number: pytest.approx(float(number), rel=1e-11))
+
+
+def assert_same(spark, local, exact=True):
+    assert_frame_equal(spark.table, local.table, check_exact=exact, rel_tol=1e-11)
+    assert spark.report["settings"]["engine"] == "spark"
+    plain = json.loads(json.dumps({k: v for k, v in spark.report.items() if k != "settings"}))
+    assert plain == comparable(local.report)
+
+
+def error_of(job, *arguments, **options):
+    with pytest.raises(ReservekitError) as caught:
+        job(*arguments, **options)
+    return type(caught.value), str(caught.value)
+
+
+@pytest.fixture(scope="class")
+def context(tmp_path_factory):
+    """A caller's own session. It ends before the tests that start theirs."""
+    import pyspark
+    from pyspark.sql import SparkSession
+
+    home = tmp_path_factory.mktemp("spark")
+    for name in ("bin", "jars", "python"):
+        (home / name).symlink_to(Path(pyspark.__file__).with_name(name))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_HOME", str(home))
+        patch.setenv("SPARK_SCALA_VERSION", "2.13")
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        builder = SparkSession.builder.master(CLUSTER).config("spark.ui.enabled", "false")
+        session = builder.config("spark.sql.warehouse.dir", str(home)).getOrCreate()
+        # A small log gets the shape of a large one: cut files, and several partitions.
+        patch.setattr(pieces, "LEAST_ROWS", 600)
+        patch.setattr(pieces, "MOST_ROWS", 600)
+        patch.setattr(engine, "PARTITION_ROWS", 2500)
+        yield session.sparkContext
+        session.stop()
+
+
+@pytest.mark.usefixtures("context")
+class TestInTheCallersSession:
+    @pytest.mark.parametrize("job", ["optimize_single", "optimize_lazy"])
+    def test_tables_and_reports_are_the_local_engines(self, folder, job, monkeypatch):
+        monkeypatch.chdir(folder.parent)
+        options = {"by": "segment", "weight_col": "weight", "floor_col": "logged_floor"}
+        fit = getattr(reservekit, job)
+        spark = fit(folder.name, engine="spark", **options)
+        assert_same(spark, fit(folder.name, **options))
+        earned = brute.table_revenue(SALES, spark.table, "lazy")
+        assert spark.report["revenue"]["optimized"] == pytest.approx(earned, rel=1e-12)
+
+    def test_an_eager_table_is_replayed_through_a_tree_of_merges(self, folder, monkeypatch):
+        monkeypatch.setattr(log, "FAN_IN", 2)
+        table = pl.DataFrame({"bidder": ["a", "é", "*"], "reserve": [2.5, 7.0, 1.0]})
+        options = {"mechanism": "eager", "weight_col": "weight", "floor_col": "logged_floor"}
+        spark = reservekit.evaluate(folder, table, engine="spark", **options)
+        assert_same(spark, reservekit.evaluate(folder, table, **options), exact=False)
+        earned = brute.table_revenue(SALES, table, "eager")
+        assert spark.report["revenue"]["optimized"] == pytest.approx(earned, rel=1e-12)
+
+    def test_a_solver_gets_the_local_engines_sample(self, folder):
+        needs = Needs(features=(Feature("weight", "number"),), bidders=True, all_bids=True)
+        spark, local = (
+            read_log(
+                folder, LogOptions(by=("segment",), sample=0.3, trim=0.02, engine=name), needs
+            ).log.collect()
+            for name in ("spark", "local")
+        )
+        assert 350 < len(spark) < 550
+        for name in ("key", "digest", "segment", "winner", "top", "second"):
+            assert list(getattr(spark, name)) == list(getattr(local, name))
+        for name in ("start", "bidder", "price"):
+            assert list(getattr(spark.bids, name)) == list(getattr(local.bids, name))
+        assert_frame_equal(spark.features, local.features)
+
+    @pytest.mark.parametrize(
+        ("header", "row", "options"),
+        [
+            ("top_bid,second_bid", "{top},1", {}),
+            ("auction_id,top_bid,second_bid", "{key},{top},1", {}),
+            ("x,y", "{top},3", {"bid_col": ("x", "y")}),
+        ],
+    )
+    def test_logs_with_one_row_an_auction(self, tmp_path, header, row, options):
+        for name in "ab":
+            rows = (row.format(key=at, top=1 + at % 5) for at in range(1500))
+            (tmp_path / name).write_text("\n".join([header, *rows]).ljust(40_000, "\n"))
+        spark, local = (
+            read_log(tmp_path, LogOptions(engine=name, **options)) for name in ("spark", "local")
+        )
+        assert (spark.census, spark.notices) == (local.census, local.notices)
+        assert spark.census.repeated_keys == 1500 * ("auction_id" in header)
+        ours, theirs = spark.log.collect(), local.log.collect()
+        assert (list(ours.digest), list(ours.top)) == (list(theirs.digest), list(theirs.top))
+
+    @pytest.mark.parametrize(
+        ("faults", "words"),
+        [
+            ({2000: "1,s,a,-1", 2900: "1,s,a,oops"}, "line 2002"),
+            ({2900: "1,t,a,1"}, "line 2902: the segment changes"),
+            ({5: "1,s,a,$1", 2900: "1,s,a,€1"}, "more than one currency"),
+        ],
+    )
+    def test_errors_are_the_local_engines(self, tmp_path, context, faults, words):
+        rows = [faults.get(at, f"{at // 3},s,bidder {at % 3},1.5") for at in range(3000)]
+        (tmp_path / "log.csv").write_text("\n".join(["auction_id,slot,bidder,bid", *rows]))
+        failed = self.failed_tasks(context)
+        error = error_of(reservekit.optimize_single, tmp_path, by="slot", engine="spark")
+        assert error == error_of(reservekit.optimize_single, tmp_path, by="slot")
+        assert error[0] is InputError
+        assert words in error[1]
+        assert self.failed_tasks(context) == failed
+
+    @staticmethod
+    def failed_tasks(context):
+        context._jsc.sc().listenerBus().waitUntilEmpty()
+        executors = context._jsc.sc().statusStore().executorList(False)
+        return sum(executors.apply(at).failedTasks() for at in range(executors.size()))
+
+    def test_skipped_rows_are_listed_by_line(self, tmp_path):
+        rows = [f"{at // 3},bidder {at % 3},{'oops' if at % 700 == 9 else 2}" for at in range(3000)]
+        (tmp_path / "log.csv").write_text("\n".join(["auction_id,bidder,bid", *rows]))
+        spark, local = (
+            read_log(tmp_path, LogOptions(on_bad_rows="skip", engine=name))
+            for name in ("spark", "local")
+        )
+        assert spark.rejects["line"].to_list() == [11, 711, 1411, 2111, 2811]
+        assert (spark.census, spark.summary) == (local.census, local.summary)
+
+    def test_failures_inside_a_fold(self, folder):
+        def too_large(_):
+            raise MemoryLimitError("too large", "Use --sample.")
+
+        read = read_log(folder, LogOptions(engine="spark")).log
+        assert error_of(read.fold, len, too_large) == (MemoryLimitError, "too large. Use --sample.")
+        kind, message = error_of(read.total, lambda _: __import__("no_such_dependency"))
+        assert kind is UsageError
+        assert "No module named 'no_such_dependency'" in message
+        assert "org.apache" not in message
+
+    def test_the_session_is_left_as_it_was(self, folder, context):
+        def persisted():
+            return set(context._jsc.getPersistentRDDs())
+
+        before = persisted()
+        reading = read_log(folder, LogOptions(engine="spark", spark_master=CLUSTER))
+        assert persisted() - before
+        del reading
+        assert not persisted() - before
+        assert context.getLocalProperty("spark.jobGroup.id") is None
+        assert context.parallelize([1, 2], 1).sum() == 3
+        kind, message = error_of(reservekit.inspect, folder, engine="spark", spark_master="local")
+        assert kind is UsageError
+        assert "already running with another spark.master" in message
+
+    def test_killed_executors_change_nothing(self, folder, context):
+        """One dies among the reading tasks, and one while it holds reduced auctions."""
+        killed, failed = {}, self.failed_tasks(context)
+
+        def executors():
+            return descendants(context._gateway.proc.pid, "CoarseGrainedExecutorBackend")
+
+        def kill(stage, done):
+            is_due = stage == "Replaying" or (stage == "Reading" and 0 < done < 0.7)
+            if is_due and stage not in killed:
+                killed[stage] = executors()[0]
+                os.kill(killed[stage], signal.SIGKILL)
+
+        options = {"by": "segment", "weight_col": "weight", "floor_col": "logged_floor"}
+        with pytest.MonkeyPatch.context() as patch, listening(kill):
+            patch.setattr(pieces, "MOST_ROWS", 100)
+            spark = reservekit.optimize_lazy(folder, engine="spark", **options)
+        assert len(set(killed.values())) == 2
+        assert self.failed_tasks(context) > failed
+        assert_same(spark, reservekit.optimize_lazy(folder, **options))
+
+
+class TestAsACommand:
+    @pytest.fixture
+    def place(self, tmp_path):
+        """Keywords for a process whose working and temporary folders can be looked into."""
+        for name in ("work", "temp"):
+            (tmp_path / name).mkdir()
+        variables = {"TMPDIR": str(tmp_path / "temp"), "SPARK_LOCAL_IP": "127.0.0.1"}
+        return {"cwd": tmp_path / "work", "env": os.environ | variables}
+
+    @staticmethod
+    def on_spark(master):
+        return ["--engine", "spark", "--spark-master", master, "--temp-dir", "../temp"]
+
+    def test_output_is_the_local_engines_and_nothing_is_left(self, folder, tmp_path, place):
+        command = ["optimize-lazy", folder, "--by", "segment", "-o", "-"]
+        secret = ["--spark-conf", "spark.password=hunter2", "--report", "../report.json"]
+        spark = run_process(*command, *secret, *self.on_spark(CLUSTER), **place, timeout=240)
+        report = (tmp_path / "report.json").read_text()
+        local = run_process(*command, *secret[2:], **place)
+        assert (spark.returncode, spark.stdout, spark.stderr) == (0, local.stdout, local.stderr)
+        assert "spark.password" in report
+        assert "hunter2" not in report
+        assert [*(tmp_path / "work").iterdir(), *(tmp_path / "temp").iterdir()] == []
+
+    def test_a_bad_row_has_the_local_message_and_exit_code(self, tmp_path, place):
+        rows = "".join(f"{at},a,1\n" for at in range(400_000))
+        (tmp_path / "log.csv").write_text(f"auction_id,bidder,bid\n{rows}7,a,-1\n")
+        spark = run_process("optimize-single", "../log.csv", *self.on_spark("local[1]"), **place)
+        local = run_process("optimize-single", "../log.csv", **place)
+        assert (spark.returncode, spark.stderr) == (3, local.stderr)
+
+    def test_a_master_that_spark_rejects_is_a_usage_error(self, folder, place):
+        ran = run_process("inspect", folder, *self.on_spark("local[many]"), **place, text=True)
+        assert ran.returncode == 2
+        assert "Spark did not start: Could not parse Master URL" in ran.stderr
+        assert "org.apache" not in ran.stderr
+
+    @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+    def test_a_signal_stops_spark_too(self, folder, tmp_path, place, number):
+        command = [*PROGRAM, "optimize-lazy", folder, "-o", "out.csv", *self.on_spark("local[1]")]
+        with subprocess.Popen(command, **place, stderr=subprocess.PIPE, text=True) as process:
+            eventually(lambda: descendants(process.pid, "pyspark.daemon"))
+            started = descendants(process.pid)
+            process.send_signal(number)
+            said = process.communicate(timeout=60)[1]
+        if number == signal.SIGINT:
+            assert process.returncode == 130
+            assert len(said.splitlines()) == 1
+        eventually(lambda: not set(started) & set(processes()))
+        assert [*(tmp_path / "work").iterdir(), *(tmp_path / "temp").iterdir()] == []
