@@ -24,8 +24,8 @@ from reservekit.market.notices import Notice
 from reservekit.market.tally import Tally
 from reservekit.measure.bound import MOST_AUCTIONS, auctions_needed, shortfall_bound
 from reservekit.measure.buckets import generator
-from reservekit.measure.learning import learn
 from reservekit.measure.score import tidy
+from reservekit.measure.short_histories import learn
 from reservekit.measure.warnings import THIN, censored_notice
 from reservekit.progress import announce
 from reservekit.solvers.sweep import Terms, open_window, sweep

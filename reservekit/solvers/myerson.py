@@ -23,8 +23,8 @@ from reservekit.market.myerson import MyersonAuction
 from reservekit.market.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.ironing import ironed_curves
-from reservekit.solvers.layers import Layer, count_by, segment_layers, solve_layers
-from reservekit.solvers.lazy import _bidder_layer, _tally_wins, _winners
+from reservekit.solvers.layers import Layer, solve_layers
+from reservekit.solvers.lazy import lazy_layers
 
 LEAST_WINS = 30
 """The usual `min_auctions`. A curve needs more evidence than one price does."""
@@ -44,13 +44,6 @@ def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit:
     curves = ironed_curves(_stacked(layers, rows), len(segment), spec.seller_value)
     auction = MyersonAuction(reserves, pl.DataFrame(log.names.keys(segment, bidder)), curves)
     return Fit(auction, _points(auction), lazy.details, frames={"reserves": reserves.frame})
-
-
-def lazy_layers(log: AuctionLog) -> list[Layer]:
-    wins = _tally_wins(log)
-    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0]))
-    bidders = _bidder_layer(log, wins, *count_by(log, _winners))
-    return [*layers, bidders] if len(bidders.segment) else layers
 
 
 def _with_pools(log: AuctionLog, layers: list[Layer], least: int) -> list[Layer]:
