@@ -1,0 +1,318 @@
+"""`simulate-fpa`."""
+
+import math
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.reports import build_report
+from reservekit.errors import InputError, quoted, require, require_choice
+from reservekit.jobs.keywords import options_from, settings_of
+from reservekit.jobs.learner_options import (
+    LearnerKeywords,
+    LearnerOptions,
+    first_price_notices,
+    flag,
+    unused_notice,
+)
+from reservekit.jobs.result import Result
+from reservekit.logs.formats import Logs
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import Reading, read_log
+from reservekit.market.arrays import Floats
+from reservekit.market.auctions import UNNAMED, Names
+from reservekit.market.log import check_memory
+from reservekit.market.notices import Notice
+from reservekit.market.table import ReserveTable
+from reservekit.measure.learning import Learning, bands
+from reservekit.measure.warnings import thin_notice
+from reservekit.progress import announce
+from reservekit.solvers.first_price.base_bids import BaseBids, UniformBids, logged_bids
+from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
+from reservekit.solvers.first_price.learner import Learner
+from reservekit.solvers.first_price.simulation import Schedule, simulate
+
+_MOST_SAMPLES = 20_000_000
+_MOST_STEPS = 20_000_000
+_HANDFUL = 5
+_PARAMETERS = {
+    "perfect": ("shading",),
+    "epsilon": ("shading", "epsilon"),
+    "equilibrium": ("bidders",),
+    "mixture": ("shading", "unresponsive"),
+    "none": (),
+}
+_NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
+
+
+class SimulateKeywords(LearnerKeywords, total=False):
+    response: str
+    shading: float
+    epsilon: float | None
+    unresponsive: float
+    bidders: int
+    rounds: int
+    samples: int
+    trials: int
+
+
+@dataclass(frozen=True)
+class SimulateOptions:
+    response: str = "perfect"
+    shading: float = Bidders.shading
+    epsilon: float | None = None
+    unresponsive: float = Bidders.unresponsive
+    bidders: int = Bidders.bidders
+    rounds: int = Schedule.rounds
+    samples: int = Schedule.samples
+    trials: int = Schedule.trials
+
+    def __post_init__(self) -> None:
+        require_choice("--response", self.response, RESPONSES)
+        require(1e-6 <= self.shading <= 1, "--shading must be above 0 and at most 1")
+        require(0 <= (self.epsilon or 0) <= 1e50, "--epsilon must be a price of 0 or more")
+        require(0 <= self.unresponsive <= 1, "--unresponsive must be from 0 to 1")
+        require(2 <= self.bidders <= 1000, "--bidders must be from 2 to 1000")
+        require(2 <= self.samples <= _MOST_SAMPLES, f"--samples must be from 2 to {_MOST_SAMPLES}")
+        require(self.samples % 2 == 0, "--samples must be even, as two probes share it equally")
+        require(min(self.rounds, self.trials) >= 1, "--rounds and --trials must be 1 or more")
+        require(
+            self.rounds * self.trials <= _MOST_STEPS,
+            f"--rounds times --trials can be at most {_MOST_STEPS}",
+        )
+
+    def facing(self, base: BaseBids) -> Bidders:
+        epsilon = Bidders.epsilon * base.unit if self.epsilon is None else self.epsilon
+        return Bidders(base, self.response, self.shading, epsilon, self.unresponsive, self.bidders)
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    """One row of the table, and what is kept of its trials."""
+
+    segment: int
+    auctions: int
+    reserve: float
+    best_sell_through: float
+    figures: dict[str, float]
+    trace: dict[str, Floats]
+
+
+def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) -> Result:
+    """Learn a first-price reserve against simulated bidders, over and over.
+
+    Base bids are the log's top bids in each segment, or the paper's uniform ones. The table has
+    each segment's median learned reserve over the trials.
+
+    `frames["trace"]` has the `--by` columns, `round`, and the means over trials of `reserve`,
+    `share_of_best` and `served_share_of_best`, each followed by its 95% band in `..._low` and
+    `..._high`. `frames["learning"]` has the two shares in that form for all segments together.
+    `frames["curve"]` has the true `revenue` an auction and `sell_through` at each `reserve`, for
+    the whole log.
+    """
+    log_options = options_from(LogOptions, options, LearnerOptions, SimulateOptions)
+    market = options_from(SimulateOptions, options, LogOptions, LearnerOptions)
+    has_log = logs is not None and not (isinstance(logs, list | tuple) and not logs)
+    learning = _learner_options(options, None if has_log else log_options.price_scale)
+    learner = learning.learner()
+    learning.require_start_within_limits()
+    reading, names = None, _NO_NAMES
+    if logs is not None and has_log:
+        reading = read_log(logs, log_options)
+        names = reading.log.names
+        bases, weights, sizes = _logged_markets(reading, market)
+    else:
+        _require_no_reading(log_options)
+        draws = market.bidders if market.response == "equilibrium" else 1
+        bases = {UNNAMED: UniformBids(draws, log_options.price_scale)}
+        weights, sizes = {UNNAMED: 1.0}, {UNNAMED: market.rounds * market.samples}
+
+    rows, overall = [], Learning.nothing(market.rounds, market.trials)
+    for segment, base in bases.items():
+        announce("Simulating", len(rows) / len(bases))
+        keys = [column[0] for column in names.keys(np.array([segment]))]
+        random = np.random.default_rng([log_options.seed % 2**64, zlib.crc32(ascii(keys).encode())])
+        start = learning.initial_reserve or base.unit / 2
+        row, learned = _row(segment, sizes[segment], market, base, learner, start, random)
+        rows.append(row)
+        overall = overall.plus(learned, weights[segment])
+
+    table = ReserveTable.from_codes(
+        names,
+        "first-price",
+        np.array([row.segment for row in rows]),
+        None,
+        np.array([row.reserve for row in rows]),
+        np.array([row.auctions for row in rows]),
+    )
+    whole, bidders = rows[-1], market.facing(bases[UNNAMED])
+    unused = {name for names_ in _PARAMETERS.values() for name in names_}
+    report = build_report(
+        "simulate-fpa",
+        settings_of(reading.plan.options if reading else log_options, learning, market),
+        {"input": reading.summary if reading else None},
+        {
+            "learning": {
+                "response": market.response,
+                "algorithm": learning.algorithm,
+                "reserve": whole.reserve,
+                "best_reserve": whole.figures["best_reserve"],
+                **overall.section(),
+                "reserves": _in_key_order(names, _records(names, rows)).to_dicts(),
+            }
+        },
+        notices=[
+            _assumption(market, reading is not None),
+            *(_log_notices(reading, rows, table) if reading else ()),
+            unused_notice(options, learning.unused, f"--algorithm {learning.algorithm}"),
+            unused_notice(
+                options,
+                sorted(unused - set(_PARAMETERS[market.response])),
+                f"--response {market.response}",
+            ),
+        ],
+    )
+    frames = {
+        "trace": _in_key_order(names, _trace(names, rows, market.rounds)),
+        "learning": _NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
+        "curve": _curve(bidders, learner, whole),
+    }
+    if reading:
+        frames["rejects"] = reading.rejects
+    return Result(table.frame, report, None, frames)
+
+
+def _learner_options(options: Mapping[str, Any], paper_unit: float | None) -> LearnerOptions:
+    """The paper's demand models forget nothing, and with no log its limits apply."""
+    learning = options_from(LearnerOptions, options, LogOptions, SimulateOptions)
+    if learning.algorithm != "auto" and options.get("half_life") is None:
+        learning = replace(learning, half_life=math.inf)
+    if paper_unit is None:
+        return learning
+    least, most = paper_unit / 10, paper_unit * 5
+    if options.get("min_reserve") is None and least < learning.max_reserve:
+        learning = replace(learning, min_reserve=least)
+    if options.get("max_reserve") is None and most > learning.min_reserve:
+        learning = replace(learning, max_reserve=most)
+    return learning
+
+
+def _require_no_reading(options: LogOptions) -> None:
+    for each in fields(options):
+        if each.name in ("by", "where", "trim", "sample") or each.name.endswith("_col"):
+            require(getattr(options, each.name) == each.default, f"{flag(each.name)} needs a log")
+
+
+def _logged_markets(
+    reading: Reading, market: SimulateOptions
+) -> tuple[dict[int, BaseBids], dict[int, float], dict[int, int]]:
+    """Base bids, weights and sizes by segment. The whole log comes last, under `UNNAMED`.
+
+    It weighs as much as the segments that use it for want of a row of their own.
+    """
+    log = reading.log
+    check_memory(250 * market.rounds * log.names.segment_count, log.memory_limit, "the trace")
+    logged = logged_bids(log)
+    if UNNAMED not in logged:
+        raise InputError("no auction in the log has a bid", "Check --bid-col or --top-col.")
+    own = log.names.may_have_row(np.arange(log.names.segment_count))
+    kept = {code: bids for code, bids in logged.items() if code == UNNAMED or own[code]}
+    weights = {code: float(bids.weights.sum()) for code, bids in kept.items()}
+    weights[UNNAMED] = sum(bids.weights.sum() for code, bids in logged.items() if code not in kept)
+    if len(kept) == 1:
+        weights[UNNAMED] = float(kept[UNNAMED].weights.sum())
+    sizes = np.append(log.segment_sizes, log.count)
+    return dict(kept), weights, {code: int(sizes[code]) for code in kept}
+
+
+def _row(
+    segment: int,
+    auctions: int,
+    market: SimulateOptions,
+    base: BaseBids,
+    learner: Learner,
+    start: float,
+    random: np.random.Generator,
+) -> tuple[_Row, Learning]:
+    bidders, schedule = market.facing(base), Schedule(market.rounds, market.samples, market.trials)
+    run = simulate(bidders, learner, schedule, start, random)
+    learned = Learning(run.revenue, run.served, run.best_revenue, 1.0)
+    figures = {
+        "initial_reserve": run.reserve[0, 0],
+        "best_reserve": run.best_reserve,
+        "best_revenue": run.best_revenue,
+        "share_of_best": run.share_of_best,
+        "served_share_of_best": run.served_share_of_best,
+    }
+    trace = learned.trace()
+    row = _Row(
+        segment=segment,
+        auctions=auctions,
+        reserve=float(np.quantile(run.reserve[-1], 0.5, method="lower")),
+        best_sell_through=float(bidders.sell_through(np.array([run.best_reserve]))[0]),
+        figures=figures,
+        trace={"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace},
+    )
+    return row, learned
+
+
+def _records(names: Names, rows: list[_Row]) -> pl.DataFrame:
+    figures = {name: [float(row.figures[name]) for row in rows] for name in rows[0].figures}
+    segments = np.array([row.segment for row in rows])
+    return names.frame(segments, reserve=[row.reserve for row in rows], **figures)
+
+
+def _trace(names: Names, rows: list[_Row], rounds: int) -> pl.DataFrame:
+    columns = {name: np.concatenate([row.trace[name] for row in rows]) for name in rows[0].trace}
+    return names.frame(np.repeat([row.segment for row in rows], rounds), **columns)
+
+
+def _in_key_order(names: Names, frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.sort(pl.nth(range(len(names.by))), maintain_order=True) if names.by else frame
+
+
+def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
+    marks = (row.reserve, row.figures["best_reserve"], row.figures["initial_reserve"])
+    reserve = np.union1d(np.linspace(0, 2 * max(marks), 201)[1:], marks)
+    revenue = bidders.revenue(reserve, learner.seller_value)
+    return pl.DataFrame(
+        {"reserve": reserve, "revenue": revenue, "sell_through": bidders.sell_through(reserve)}
+    )
+
+
+def _assumption(market: SimulateOptions, has_log: bool) -> Notice:
+    source = "the log's top bids" if has_log else "synthetic uniform bids"
+    return Notice(
+        "assumed-response",
+        f"The result rests on the assumed response ({market.response}) of simulated bidders with "
+        f"{source}. Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
+    )
+
+
+def _log_notices(
+    reading: Reading, rows: list[_Row], table: ReserveTable
+) -> Iterator[Notice | None]:
+    yield from first_price_notices(reading)
+    layout = reading.plan.layout
+    if (floor := layout.floor or layout.unused_floor) is not None:
+        yield Notice(
+            "censored",
+            f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "
+            "that one was in force. If so, keep only traffic that had none, with --where.",
+        )
+    for row in rows:
+        sales = row.best_sell_through * row.auctions
+        if 0 < sales < _HANDFUL + 0.5 and row.best_sell_through < 0.01:
+            yield Notice(
+                "outlier",
+                f"A best reserve, {row.figures['best_reserve']:g}, sells only about {sales:.0f} "
+                f"of {row.auctions:,} auctions, so a handful of bids decide it and every share "
+                "of it. If they are mistakes, drop them with --trim 0.001 or --where.",
+            )
+            break
+    if thin := thin_notice(table):
+        yield replace(thin, message=thin.message.partition(" With ")[0])

@@ -1,0 +1,98 @@
+"""A first-price experiment: what is being served, and what has been learned so far.
+
+A *lane* is one independent learner: a row of the table in the tuner, a trial in the simulator.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any
+
+import polars as pl
+
+from reservekit.market.arrays import Floats, Ints
+
+ARMS = ("low", "high", "control")
+LOW, HIGH, CONTROL = range(3)
+"""The first two arms are the probes."""
+
+SLOTS = 12
+"""The size of a lane's history."""
+
+HIDDEN = 15
+"""The hidden units of a demand network."""
+
+
+class Field(IntEnum):
+    """What a history sums over auctions. Prices are multiples of the floor."""
+
+    AUCTIONS = 0
+    ROUNDS = 1
+    AGE = 2
+    LOG_FLOOR = 3
+    SOLD = 4
+    AT_FLOOR = 5
+    NEAR = 6
+    NEXT = 7
+    CAPPED = 8
+    EXCESS = 9
+    EXCESS_SQUARED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Lanes:
+    """Where each lane stands. Every array has one entry a lane.
+
+    `position` moves freely, and `reserve` is the allowed price nearest to it. The probes lie the
+    share `width` under and over the position. `unit` is the price that the paper would call 1.
+    `network` has no columns unless a network is being trained. `history` is (fields, lanes,
+    slots, 2), and has no slots if the algorithm keeps none.
+    """
+
+    unit: Floats
+    position: Floats
+    reserve: Floats
+    width: Floats
+    network: Floats
+    history: Floats
+
+    def take(self, lanes: Ints) -> "Lanes":
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
+        history = arrays.pop("history")[:, lanes]
+        return Lanes(**{name: array[lanes] for name, array in arrays.items()}, history=history)
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """`floors` is (lanes, 3) and `shares` is (3,), in the order of `ARMS`."""
+
+    floors: Floats
+    shares: Floats
+
+    def take(self, lanes: Ints) -> "Arms":
+        return Arms(self.floors[lanes], self.shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`keys` has the `--by` columns and a row for each lane, an all-`*` one among them.
+
+    `arms` are being served, and `last_arms` were while the latest log was written. For each lane,
+    `auctions` counts all that it has learned from, `waiting` (lanes, 2) those at each probe since
+    it last stepped, and `idle` the rounds since it had any. `logs` has the fingerprints of the
+    latest logs, the newest last.
+    """
+
+    settings: Mapping[str, Any]
+    keys: pl.DataFrame
+    lanes: Lanes
+    arms: Arms
+    last_arms: Arms
+    auctions: Ints
+    waiting: Ints
+    idle: Ints
+    rounds: int = 0
+    logs: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.auctions)

@@ -1,0 +1,225 @@
+"""The default learner: a revenue curve from all past rounds, and its peak within a trust region.
+
+Raising a first-price floor loses the sales that no longer clear it, and gains from the winners
+who raise their bids. With D the sell-through and v the seller value,
+
+    d revenue / d floor = (floor - v) * D'(floor) + bunching(floor) + the rest
+
+*Bunching* is the share of auctions won at or just over the floor. One probe shows it with little
+noise, and for bidders who just meet the floor it is the whole gain. *The rest* is whatever other
+bids do. It starts near zero and is learned from the prices paid, so with enough auctions the
+curve is that of revenue itself, whatever the response.
+
+Each part is a smooth function of the *offset*, the log of a floor over the lane's position, and
+every price enters as a multiple of a floor. So there is no step size and no price scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.market.arrays import Floats
+from reservekit.market.experiment import Field
+from reservekit.solvers.first_price.history import BAND, CAP, History
+from reservekit.solvers.first_price.regression import (
+    Prior,
+    fit_linear,
+    fit_sell_through,
+    logistic,
+    predict,
+)
+
+WIDEST, NARROWEST = 0.10, 0.04
+"""How far the probes lie from the position, with no evidence and with plenty."""
+
+_TRUST = 0.5
+"""The greatest offset of one step."""
+
+_SPACING = 0.05
+OFFSETS = np.arange(-40, 41) * _SPACING
+_HERE = len(OFFSETS) // 2
+_PRICE = np.exp(OFFSETS)
+_KNOTS = np.arange(-3, 4) * 0.45
+_BUMP_WIDTH = 0.4
+_NEARBY = 0.3
+_BAND_WIDTH = np.log(BAND)
+
+_DAY_VARIANCE = 0.07**2
+"""Of the relative change that a round's own conditions make to both of its probes."""
+
+_STEEPEST_GUESS = 1.8
+"""The log odds of a sale are expected to fall by at most this for a unit of offset."""
+
+_CURIOSITY = 0.01
+"""A slope added to the curve, as a share of sell-through. A floor that binds no one shows
+nothing, so of floors that seem to earn the same the higher is tried."""
+
+
+def best_move(
+    history: History, centre: Floats, seller_value: Floats, down: Floats, up: Floats
+) -> Floats:
+    """The offset of each lane's next position, from `down` to `up`.
+
+    `centre` is the log of the position in the lane's unit, and `seller_value` a multiple of the
+    position. While evidence is short a move has a cost, which keeps noise from throwing the lane.
+    """
+    seen = _Seen.around(history, centre)
+    curve, sell_through = _revenue_curve(seen, seller_value)
+    binding = seen.nearby[Field.NEAR] / (seen.nearby[Field.SOLD] + 1)
+    caution = sell_through[:, _HERE] * np.sqrt(binding * 100 / (seen.nearby[Field.AUCTIONS] + 1))
+    curve += _CURIOSITY * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
+    return _peak(curve, np.clip(down, -_TRUST, up), np.clip(up, down, _TRUST))
+
+
+def probe_width(history: History, centre: Floats) -> Floats:
+    """Probes narrow as sales near the position add up."""
+    offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
+    sales = (history.sums[Field.SOLD] * _closeness(offset)).sum(axis=(1, 2))
+    return np.maximum(WIDEST * (1 + sales / 100) ** -0.25, NARROWEST)
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """A history from where each lane stands. Arrays are (lanes, slots, 2) unless noted.
+
+    `slack` is a variance that no number of auctions removes: old rounds may be of another market,
+    and far floors need not fit a curve that is drawn for here. `day` (lanes, slots) is the variance
+    that a slot's probes share. `nearby` (fields, lanes) sums the auctions at floors near here.
+    """
+
+    sums: Floats
+    offset: Floats
+    basis: Floats
+    slack: Floats
+    day: Floats
+    nearby: Floats
+
+    @staticmethod
+    def around(history: History, centre: Floats) -> "_Seen":
+        offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
+        on_grid = np.clip(offset, OFFSETS[0], OFFSETS[-1] - 1e-9)
+        far = 0.01 * np.square(offset**2) + 100 * (offset - on_grid) ** 2
+        return _Seen(
+            sums=history.sums,
+            offset=on_grid,
+            basis=_basis(on_grid),
+            slack=1e-5 + 0.002 * history.mean(Field.AGE) + far,
+            day=_DAY_VARIANCE / np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1),
+            nearby=np.einsum("flsp,lsp->fl", history.sums, _closeness(offset)),
+        )
+
+    def per_sale(self, field: Field) -> Floats:
+        return self.sums[field] / (self.sums[Field.SOLD] + 1e-30)
+
+    def weight(self, variance: Floats | float) -> Floats:
+        """Of a mean over sales, where one sale has this variance."""
+        return self.sums[Field.SOLD] / (variance + self.sums[Field.SOLD] * self.slack)
+
+    def share_of_sales(self, observed: Floats, variance: float, prior: Prior) -> Floats:
+        """A smooth curve on `OFFSETS` through an observed share."""
+        fitted = fit_linear(self.basis, observed, self.weight(variance), prior, self.day / 8)
+        return np.clip(fitted @ _ON_GRID, 0, 1)
+
+
+def _revenue_curve(seen: _Seen, seller_value: Floats) -> tuple[Floats, Floats]:
+    """Revenue in multiples of the position, up to a constant, and sell-through, on `OFFSETS`."""
+    history = History(seen.sums)
+    odds = fit_sell_through(seen.basis, history, _demand_prior(seen), 10 * seen.slack, 4 * seen.day)
+    sell_through = logistic(odds @ _ON_GRID)
+
+    # Where winners sit exactly on the floor, the other bids near it would be there anyway, and
+    # the band above says how many those are.
+    at_floor, near = (seen.sums[each].sum(axis=(1, 2)) for each in (Field.AT_FLOOR, Field.NEAR))
+    exact = (at_floor / (near + 1))[:, None, None]
+    bunched = seen.per_sale(Field.NEAR) - 0.7 * exact * seen.per_sale(Field.NEXT)
+    bunching = seen.share_of_sales(bunched, 0.2, _prior((0.2, 1.0), (0.2, 0.4), 0.12))
+
+    # A winner who does not bunch pays the same at a higher floor, and so less over it.
+    excess = -_integral(_PRICE * sell_through * (1 - bunching))
+    excess += _the_rest(seen, odds, excess, leeway=1 - 0.9 * exact)
+    return (_PRICE - seller_value[:, None]) * sell_through + excess, sell_through
+
+
+def _demand_prior(seen: _Seen) -> Prior:
+    """What the prices paid say of the slope of the log odds of a sale.
+
+    No one bids over their value, so a higher floor can lose only auctions that are won near this
+    one. Winners who sit on the floor have mostly been lifted to it, and few of them will be lost.
+    """
+    sales = seen.nearby[Field.SOLD]
+    unsold = 1 - (sales + 0.5) / (seen.nearby[Field.AUCTIONS] + 1)
+    near, at_floor = (
+        (seen.nearby[each] + 1) / (sales + 1) / unsold for each in (Field.NEAR, Field.AT_FLOOR)
+    )
+    steepest, exact = near / _BAND_WIDTH, at_floor / near
+    guess = np.minimum(exact * 0.8 * at_floor + (1 - exact) * steepest, _STEEPEST_GUESS)
+    shape = _prior((0.0, 10.0), (-1.0, 0.9), 0.33)
+    deviation = shape.deviation * np.minimum(0.4 * steepest + 0.05, 1)[:, None]
+    deviation[:, 0] = shape.deviation[0]
+    return Prior(shape.mean * guess[:, None], deviation)
+
+
+def _the_rest(seen: _Seen, odds: Floats, explained: Floats, leeway: Floats) -> Floats:
+    """What winners pay over the floor beyond the `explained` curve. `leeway` scales its prior."""
+    sell_through, at_probes = logistic(odds @ _ON_GRID), logistic(predict(seen.basis, odds))
+    here = sell_through[:, _HERE, None, None]
+    # The cap on recorded prices rises with the floor, which is no gain.
+    capped = seen.share_of_sales(seen.per_sale(Field.CAPPED), 0.1, _prior((0, 1), (0, 0.2), 0.1))
+    expected = explained + CAP * _integral(_PRICE * sell_through * capped)
+
+    excess, sales = seen.per_sale(Field.EXCESS), seen.sums[Field.SOLD]
+    variance = np.maximum(seen.per_sale(Field.EXCESS_SQUARED) - excess**2, 0)
+    variance = (variance * sales + 1) / (sales + 5) + 0.1 * (
+        CAP * capped[:, _HERE, None, None]
+    ) ** 2
+    floor, shape = np.exp(seen.offset), _prior((0.03, 0.1), (0.0, 0.03), 0.05)
+    fitted = fit_linear(
+        # The last term is the constant of integration.
+        np.concatenate([seen.basis * leeway[..., None], 1 / floor[..., None]], axis=-1),
+        (excess * at_probes - _interpolated(expected, seen.offset) / floor) / here,
+        seen.weight(variance) * np.minimum(here / at_probes, 3) ** 2,
+        Prior(np.append(shape.mean, 0.0), np.append(shape.deviation, 10.0)),
+        seen.day * (0.1 + excess.mean(axis=-1) ** 2),
+    )
+    return fitted[:, :-1] @ _ON_GRID * _PRICE * (here * leeway)[:, 0]
+
+
+def _basis(offset: Floats) -> Floats:
+    """A level, a slope and a row of bumps."""
+    offset = offset[..., None]
+    bumps = np.exp(-0.5 * ((offset - _KNOTS) / _BUMP_WIDTH) ** 2)
+    return np.concatenate([np.ones_like(offset), offset, bumps], axis=-1)
+
+
+_ON_GRID = _basis(OFFSETS).T
+
+
+def _prior(level: tuple[float, float], slope: tuple[float, float], bump: float) -> Prior:
+    """From the mean and deviation of the level and the slope, and the deviation of each bump."""
+    mean, deviation = np.array([level, slope, *[(0.0, bump)] * len(_KNOTS)], float).T
+    return Prior(mean, deviation)
+
+
+def _closeness(offset: Floats) -> Floats:
+    return np.exp(-0.5 * (offset / _NEARBY) ** 2)
+
+
+def _integral(values: Floats) -> Floats:
+    """Over the offset, by trapezoids, up to a constant."""
+    return (np.cumsum(values, axis=1) - values / 2) * _SPACING
+
+
+def _interpolated(curve: Floats, offset: Floats) -> Floats:
+    place = (offset.reshape(len(curve), -1) - OFFSETS[0]) / _SPACING
+    left = place.astype(np.int64)
+    below, above = (np.take_along_axis(curve, left + step, axis=1) for step in (0, 1))
+    return (below + (above - below) * (place - left)).reshape(offset.shape)
+
+
+def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:
+    """The offset of the highest point in range, refined by a parabola through its neighbours."""
+    allowed = (down[:, None] - _SPACING < OFFSETS) & (up[:, None] + _SPACING > OFFSETS)
+    best = np.clip(np.argmax(np.where(allowed, curve, -np.inf), axis=1), 1, len(OFFSETS) - 2)
+    before, at, after = np.take_along_axis(curve, best[:, None] + np.arange(-1, 2), axis=1).T
+    shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
+    return np.clip(OFFSETS[best] + _SPACING * np.clip(shift, -1, 1), down, up)

@@ -1,0 +1,179 @@
+"""One round of learning, for any of the algorithms: serve two probes, look, and move."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.errors import require
+from reservekit.market.arrays import Flags, Floats
+from reservekit.market.experiment import HIGH, LOW, SLOTS, Field, Lanes
+from reservekit.market.limits import Limits, Window
+from reservekit.solvers.first_price import auto, demand, gradients
+from reservekit.solvers.first_price.history import History
+from reservekit.solvers.first_price.sample import Sample
+
+PAPER_ALGORITHMS = (
+    "naive",
+    "bid-truncation",
+    "quantile-truncation",
+    "demand-bid-truncation",
+    "demand-quantile-truncation",
+)
+ALGORITHMS = ("auto", *PAPER_ALGORITHMS)
+DEMAND_MODELS = ("logistic", "network")
+HALF_LIFE = 20.0
+
+LEAST_PRICE = 1e-100
+"""The lower limit when there is none."""
+
+_DIGITS = 3
+_FARTHEST = 1e9
+"""No reserve strays further than this factor from its unit, however long nothing sells."""
+
+
+@dataclass(frozen=True)
+class Learner:
+    """An algorithm and its limits. `step_size` to `demand_model` are for the paper's five."""
+
+    algorithm: str = "auto"
+    step_size: float = 0.05
+    perturbation: float = 0.1
+    quantile: float = 0.8
+    demand_model: str = "logistic"
+    half_life: float = HALF_LIFE
+    seller_value: float = 0.0
+    limits: Limits = field(default_factory=Limits)
+
+    @cached_property
+    def window(self) -> Window:
+        """The least and greatest reserve. Probes are ratios, so a reserve of 0 is not allowed."""
+        return self._window(np.zeros(1))
+
+    @property
+    def models_demand(self) -> bool:
+        return self.algorithm.startswith("demand")
+
+    def require_room(self) -> None:
+        require(
+            self.window.low[0] < self.window.high[0],
+            "the limits allow only one reserve, and an experiment needs two",
+            "Widen --min-reserve and --max-reserve, or use a finer --tick or --ladder.",
+        )
+
+    def start(self, reserve: Floats, unit: Floats) -> Lanes:
+        lanes = len(reserve)
+        remembers = self.algorithm == "auto" or self.models_demand
+        trains = self.models_demand and self.demand_model == "network"
+        return Lanes(
+            unit=unit,
+            position=np.clip(reserve, self.window.low, self.window.high),
+            reserve=self.allowed(reserve),
+            width=np.full(lanes, auto.WIDEST if self.algorithm == "auto" else self.perturbation),
+            network=demand.new_network(lanes) if trains else np.zeros((lanes, 0)),
+            history=np.zeros((len(Field), lanes, SLOTS if remembers else 0, 2)),
+        )
+
+    def allowed(self, prices: Floats) -> Floats:
+        """The nearest prices that the limits allow."""
+        prices = np.minimum(np.maximum(prices, self.window.low), self.window.high)
+        if not self._stepped:
+            return prices
+        down, up = self.limits.round_down(prices), self.limits.round_up(prices)
+        return np.where(prices - down <= up - prices, down, up)
+
+    def probes(self, lanes: Lanes) -> Floats:
+        """(lanes, 2): the floors to serve next. They differ if the limits allow two prices."""
+        position = np.minimum(np.maximum(lanes.position, self.window.low), self.window.high)
+        wanted = position[:, None] * (1 + lanes.width[:, None] * np.array([-1.0, 1.0]))
+        floors = self._quotable(wanted)
+        low, high = floors[:, LOW], floors[:, HIGH]
+        if self._stepped and (same := low == high).any():
+            above = np.minimum(self.limits.round_up(high * (1 + 1e-9)), self.window.high)
+            below = np.maximum(self.limits.round_down(low * (1 - 1e-9)), self.window.low)
+            upward = ((position >= high) & (above > high)) | (below == low)
+            return np.column_stack(
+                [np.where(same & ~upward, below, low), np.where(same & upward, above, high)]
+            )
+        return floors
+
+    def step(self, lanes: Lanes, sample: Sample, moves: Flags | bool = True) -> Lanes:
+        """Record a round, and move the lanes that may."""
+        is_auto = self.algorithm == "auto"
+        history = History(lanes.history)
+        if lanes.history.size:
+            history = history.after(sample, lanes.unit, self.half_life, prices=is_auto)
+            network = (
+                demand.trained(lanes.network, history) if lanes.network.size else lanes.network
+            )
+            lanes = replace(lanes, history=history.sums, network=network)
+        low, high, window = self._reach(lanes)
+        width = lanes.width
+        if is_auto:
+            centre = np.log(lanes.position / lanes.unit)
+            move = auto.best_move(
+                history,
+                centre,
+                self.seller_value / lanes.position,
+                np.log(low / lanes.position),
+                np.log(high / lanes.position),
+            )
+            position = lanes.position * np.exp(move)
+            width = np.where(moves, auto.probe_width(history, centre + move), width)
+        else:
+            position = lanes.position + self.step_size * lanes.unit * self._slope(lanes, sample)
+        position = np.minimum(np.maximum(position, low), high)
+        reserve = np.minimum(np.maximum(self._quotable(position), window.low), window.high)
+        return replace(
+            lanes,
+            position=np.where(moves, position, lanes.position),
+            reserve=np.where(moves, reserve, lanes.reserve),
+            width=width,
+        )
+
+    def _slope(self, lanes: Lanes, sample: Sample) -> Floats:
+        """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
+        floors, sold = sample.floors, sample.sell_through
+        if self.models_demand:
+            prices = floors / lanes.unit[:, None]
+            if self.demand_model == "network":
+                sold = demand.network_demand(lanes.network, prices)
+            else:
+                sold = demand.logistic_demand(History(lanes.history), prices)
+        kept = -self.seller_value * gradients.slope(floors, sold) if self.seller_value else 0.0
+        if self.algorithm == "naive":
+            return gradients.naive_slope(sample) + kept
+        if self.algorithm.endswith("bid-truncation"):
+            bidding = gradients.bid_truncated_slope(sample)
+        else:
+            bidding = gradients.quantile_truncated_slope(sample, self.quantile)
+        return bidding + gradients.demand_slope(floors, sold) + kept
+
+    def _reach(self, lanes: Lanes) -> tuple[Floats, Floats, Window]:
+        """The least and greatest next position, and the window for the next reserve.
+
+        No step more than doubles or halves a position, so that one freak bid cannot throw it.
+        """
+        window = self.window
+        if self.limits.max_change is not None:
+            window = self._window(np.zeros(len(lanes.reserve)), lanes.reserve)
+        low = np.maximum(lanes.position / 2, lanes.unit / _FARTHEST)
+        high = np.minimum(lanes.position * 2, lanes.unit * _FARTHEST)
+        low, high = (np.minimum(np.maximum(end, window.low), window.high) for end in (low, high))
+        return low, high, window
+
+    def _window(self, zeros: Floats, previous: Floats | None = None) -> Window:
+        return self.limits.window(max(self.seller_value, LEAST_PRICE), zeros, previous)
+
+    @property
+    def _stepped(self) -> bool:
+        return self.limits.tick is not None or bool(self.limits.ladder)
+
+    def _quotable(self, prices: Floats) -> Floats:
+        """Allowed prices on the tick or ladder, or else with few enough digits to survive a log."""
+        if not self._stepped:
+            places = _DIGITS - 1 - np.floor(np.log10(prices))
+            up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+            # The nudge decides halves alike at every scale.
+            prices = np.floor(prices * up / down + (0.5 + 1e-7)) * down / up
+        return self.allowed(prices)
