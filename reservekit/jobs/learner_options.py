@@ -1,14 +1,18 @@
-"""The options that `simulate-fpa` and `tune-fpa` share."""
+"""What `simulate-fpa` and `tune-fpa` share: the learner's options, and reading for them."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import polars as pl
+
 from reservekit.errors import require, require_choice
 from reservekit.jobs.fit_options import FitOptions
 from reservekit.jobs.keywords import ReadKeywords
+from reservekit.logs.formats import Logs
 from reservekit.logs.reader import Reading
+from reservekit.market.auctions import Names
 from reservekit.market.notices import Notice
 from reservekit.solvers.first_price.learner import ALGORITHMS, DEMAND_MODELS, HALF_LIFE, Learner
 
@@ -107,6 +111,15 @@ class LearnerOptions:
             "demand_model": models_demand,
         }
         return [name for name, read in reads.items() if not read]
+
+
+def is_given(logs: Logs | None) -> bool:
+    return logs is not None and not (isinstance(logs, list | tuple) and not logs)
+
+
+def by_key(names: Names, frame: pl.DataFrame) -> pl.DataFrame:
+    """A frame that begins with the `--by` columns, sorted by them and otherwise as it was."""
+    return frame.sort(pl.nth(range(len(names.by))), maintain_order=True) if names.by else frame
 
 
 def flag(keyword: str) -> str:

@@ -15,8 +15,10 @@ from reservekit.jobs.keywords import options_from, settings_of
 from reservekit.jobs.learner_options import (
     LearnerKeywords,
     LearnerOptions,
+    by_key,
     first_price_notices,
     flag,
+    is_given,
     unused_notice,
 )
 from reservekit.jobs.result import Result
@@ -116,7 +118,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
     """
     log_options = options_from(LogOptions, options, LearnerOptions, SimulateOptions)
     market = options_from(SimulateOptions, options, LogOptions, LearnerOptions)
-    has_log = logs is not None and not (isinstance(logs, list | tuple) and not logs)
+    has_log = is_given(logs)
     learning = _learner_options(options, None if has_log else log_options.price_scale)
     learner = learning.learner()
     learning.require_start_within_limits()
@@ -162,7 +164,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
                 "reserve": whole.reserve,
                 "best_reserve": whole.figures["best_reserve"],
                 **overall.section(),
-                "reserves": _in_key_order(names, _records(names, rows)).to_dicts(),
+                "reserves": by_key(names, _records(names, rows)).to_dicts(),
             }
         },
         notices=[
@@ -177,7 +179,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         ],
     )
     frames = {
-        "trace": _in_key_order(names, _trace(names, rows, market.rounds)),
+        "trace": by_key(names, _trace(names, rows, market.rounds)),
         "learning": _NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
         "curve": _curve(bidders, learner, whole),
     }
@@ -269,10 +271,6 @@ def _records(names: Names, rows: list[_Row]) -> pl.DataFrame:
 def _trace(names: Names, rows: list[_Row], rounds: int) -> pl.DataFrame:
     columns = {name: np.concatenate([row.trace[name] for row in rows]) for name in rows[0].trace}
     return names.frame(np.repeat([row.segment for row in rows], rounds), **columns)
-
-
-def _in_key_order(names: Names, frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.sort(pl.nth(range(len(names.by))), maintain_order=True) if names.by else frame
 
 
 def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints
+from reservekit.market.arrays import Flags, Floats, Ints
 
 ARMS = ("low", "high", "control")
 LOW, HIGH, CONTROL = range(3)
@@ -79,8 +79,8 @@ class Experiment:
 
     `arms` are being served, and `last_arms` were while the latest log was written. For each lane,
     `auctions` counts all that it has learned from, `waiting` (lanes, 2) those at each probe since
-    it last stepped, and `idle` the rounds since it had any. `logs` has the fingerprints of the
-    latest logs, the newest last.
+    it last stepped, and `idle` the rounds since it had any; `stepped` is for the latest round.
+    `logs` has the fingerprints of the latest logs, the newest last.
     """
 
     settings: Mapping[str, Any]
@@ -91,6 +91,7 @@ class Experiment:
     auctions: Ints
     waiting: Ints
     idle: Ints
+    stepped: Flags
     rounds: int = 0
     logs: tuple[str, ...] = ()
 

@@ -82,9 +82,17 @@ class Learner:
         down, up = self.limits.round_down(prices), self.limits.round_up(prices)
         return np.where(prices - down <= up - prices, down, up)
 
+    def within_limits(self, lanes: Lanes) -> Lanes:
+        """For lanes that were saved under other limits."""
+        position = np.clip(lanes.position, self.window.low, self.window.high)
+        width = (
+            lanes.width if self.algorithm == "auto" else np.full_like(position, self.perturbation)
+        )
+        return replace(lanes, position=position, reserve=self.allowed(lanes.reserve), width=width)
+
     def probes(self, lanes: Lanes) -> Floats:
         """(lanes, 2): the floors to serve next. They differ if the limits allow two prices."""
-        position = np.minimum(np.maximum(lanes.position, self.window.low), self.window.high)
+        position = lanes.position
         wanted = position[:, None] * (1 + lanes.width[:, None] * np.array([-1.0, 1.0]))
         floors = self._quotable(wanted)
         low, high = floors[:, LOW], floors[:, HIGH]

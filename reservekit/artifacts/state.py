@@ -1,0 +1,106 @@
+"""The state file of `tune-fpa`.
+
+Its size depends on the number of segments, not on the rounds or auctions. What a person may want
+to read is plain JSON. Each history is 32-bit floats, little-endian, in base64.
+"""
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.documents import Document, damaged, seal, unseal
+from reservekit.market.arrays import Floats
+from reservekit.market.auctions import ANY
+from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, Field, Lanes
+
+FORMAT = "reservekit-tuner-state"
+VERSION = 1
+
+_PRICES = ("unit", "position", "reserve", "width")
+
+
+def state_document(experiment: Experiment) -> Document:
+    lanes = experiment.lanes
+    body = {
+        "rounds": experiment.rounds,
+        "settings": experiment.settings,
+        "logs": experiment.logs,
+        "by": experiment.keys.columns,
+        "keys": [column.to_list() for column in experiment.keys],
+        "arms": _arms_body(experiment.arms),
+        "last_arms": _arms_body(experiment.last_arms),
+        **{name: getattr(lanes, name) for name in _PRICES},
+        **{name: getattr(experiment, name) for name in ("auctions", "idle", "stepped")},
+        "waiting": experiment.waiting.T,
+        "network": _packed(lanes.network),
+        "history": _packed(lanes.history),
+    }
+    return seal(FORMAT, VERSION, body)
+
+
+def load_state(document: bytes | Mapping[str, Any], name: str) -> Experiment:
+    body = unseal(document, FORMAT, VERSION, name)
+    try:
+        return _experiment(body)
+    except (KeyError, IndexError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise damaged(name, f"{type(error).__name__}: {error}") from None
+
+
+def _experiment(body: Document) -> Experiment:
+    count = len(body["reserve"])
+    by = zip(body["by"], body["keys"], strict=True)
+    keys = pl.DataFrame([pl.Series(name, values, pl.String) for name, values in by])
+    if (ANY,) * keys.width not in (keys.rows() or [()]) or count != (keys.height or 1):
+        raise ValueError("the keys do not fit the segments")
+    lanes = Lanes(
+        **{name: _positive(body[name], count) for name in _PRICES},
+        network=_unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
+        history=_unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
+    )
+    return Experiment(
+        settings=dict(body["settings"]),
+        keys=keys,
+        lanes=lanes,
+        arms=_arms(body["arms"], count),
+        last_arms=_arms(body["last_arms"], count),
+        auctions=np.array(body["auctions"], np.int64).reshape(count),
+        waiting=np.array(body["waiting"], np.int64).reshape(2, count).T,
+        idle=np.array(body["idle"], np.int64).reshape(count),
+        stepped=np.array(body["stepped"], bool).reshape(count),
+        rounds=int(body["rounds"]),
+        logs=tuple(map(str, body["logs"])),
+    )
+
+
+def _arms_body(arms: Arms) -> dict[str, Any]:
+    return {
+        name: {"share": arms.shares[at], "reserve": arms.floors[:, at]}
+        for at, name in enumerate(ARMS)
+    }
+
+
+def _arms(body: Mapping[str, Any], count: int) -> Arms:
+    floors = np.column_stack([_positive(body[name]["reserve"], count) for name in ARMS])
+    return Arms(floors, np.array([float(body[name]["share"]) for name in ARMS]))
+
+
+def _positive(values: Any, count: int) -> Floats:
+    array = np.array(values, np.float64).reshape(count)
+    if not ((array > 0) & np.isfinite(array)).all():
+        raise ValueError("a price is not a positive number")
+    return array
+
+
+def _packed(values: Floats) -> str:
+    return base64.b64encode(values.astype("<f4").tobytes()).decode()
+
+
+def _unpacked(text: str, shape: tuple[int, ...], size: int) -> Floats:
+    """The axis of `shape` that is -1 has the `size`, or is empty if the algorithm needs none."""
+    values = np.frombuffer(base64.b64decode(text, validate=True), "<f4").astype(np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError("a number is not finite")
+    return values.reshape([size * bool(text) if axis < 0 else axis for axis in shape])

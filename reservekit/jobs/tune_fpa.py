@@ -1,0 +1,288 @@
+"""`tune-fpa`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.reports import build_report
+from reservekit.artifacts.state import load_state, state_document
+from reservekit.errors import InputError, quoted, require
+from reservekit.jobs import tuner_notices
+from reservekit.jobs.keywords import options_from, settings_of
+from reservekit.jobs.learner_options import (
+    LearnerKeywords,
+    by_key,
+    first_price_notices,
+    is_given,
+    unused_notice,
+)
+from reservekit.jobs.reserves import Reserves, load_reserves
+from reservekit.jobs.result import Result
+from reservekit.jobs.tuner_options import TunerOptions, another_experiment
+from reservekit.logs.digests import digest_numbers
+from reservekit.logs.formats import Logs, PathLike
+from reservekit.logs.names import folded
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import read_log
+from reservekit.market.arrays import Floats, scramble
+from reservekit.market.auctions import ANY, Auctions, Names
+from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Experiment
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.measure.arms import ArmTotals
+from reservekit.progress import announce
+from reservekit.solvers.first_price.floors import Matched, logged_floors, match_floors
+from reservekit.solvers.first_price.tuner import in_key_order, serving_lanes
+
+State = PathLike | Mapping[str, Any] | Result
+"""A state: its path, its JSON document, or the result that holds it."""
+
+_OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
+
+
+class TuneKeywords(LearnerKeywords, total=False):
+    control_share: float
+    min_auctions: int
+    max_segments: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """The experiment after a run, and what that run has to report."""
+
+    experiment: Experiment
+    stepped: bool = False
+    input: Mapping[str, Any] | None = None
+    learning: Mapping[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice | None, ...] = ()
+    frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+
+
+def tune_fpa(
+    logs: Logs | None = None,
+    *,
+    state: State | None = None,
+    reserves: Reserves | None = None,
+    **options: Unpack[TuneKeywords],
+) -> Result:
+    """One round of a live first-price experiment. The next state is the result's `model`.
+
+    With no state, or a path where there is none yet, it starts at `initial_reserve`, or from the
+    table `reserves`. With a log it steps, unless it has seen that log. With neither it gives the
+    current arms again. The table has a row for each segment and arm.
+
+    With a log, `frames["arms"]` has a row for each of its segments and arms: the `--by` columns,
+    `arm`, the `reserve` that was served, `auctions`, `revenue`, `sell_through`, and
+    `revenue_per_auction` with its 95% interval in `..._low` and `..._high`.
+    """
+    log_options = options_from(LogOptions, options, TunerOptions)
+    has_log = is_given(logs)
+    saved = _load(state)
+    tuning = TunerOptions.of(options, saved.settings if saved else {})
+    tuner = tuning.tuner()
+    if saved is None:
+        require(
+            not has_log,
+            "there is no experiment yet to learn from this log",
+            "Check --state. To start one, run tune-fpa with --initial-reserve and no log, and "
+            "serve its table.",
+        )
+        keys, starts = _starting_point(reserves, tuning, log_options)
+        done = _Round(in_key_order(tuner.start(tuning.settings, keys, starts)))
+    else:
+        log_options = _segmented_as(saved, log_options)
+        saved = replace(saved, settings=tuning.settings)
+        if logs is not None and has_log:
+            done = _learn(logs, log_options, tuning, saved)
+        else:
+            starts_again = reserves is not None or options.get("initial_reserve") is not None
+            done = _Round(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
+
+    experiment = done.experiment
+    guesses = [
+        pl.Series("reserve", experiment.lanes.reserve),
+        pl.Series("auctions", experiment.auctions),
+        pl.Series("stepped", experiment.stepped),
+    ]
+    learning = {
+        "algorithm": tuning.algorithm,
+        "rounds": experiment.rounds,
+        "stepped": done.stepped,
+        **{"floors": None, "arms": [], "against_control": None, **done.learning},
+        "reserves": pl.DataFrame([*experiment.keys, *guesses]).to_dicts(),
+    }
+    report = build_report(
+        "tune-fpa",
+        settings_of(replace(log_options, by=tuple(experiment.keys.columns)), tuning),
+        {"input": done.input, "learning": learning},
+        notices=[
+            *done.notices,
+            unused_notice(options, tuning.unused, f"--algorithm {tuning.algorithm}"),
+        ],
+    )
+    return Result(_arms_table(experiment), report, state_document(experiment), done.frames)
+
+
+_ALREADY_STARTED = Notice(
+    "already-started",
+    "The state holds an experiment already, so nothing was started and the table has its current "
+    "arms. To start afresh, name a new --state file.",
+)
+_REPEATED_LOG = Notice(
+    "repeated-log",
+    "This log has been learned from already, so no step was taken and the table has the current "
+    "arms.",
+)
+
+
+def _load(state: State | None) -> Experiment | None:
+    document = state.model if isinstance(state, Result) else state
+    if document is None:
+        return None
+    if isinstance(document, Mapping):
+        return load_state(document, "the state")
+    path = os.fspath(document)
+    try:
+        return load_state(Path(path).read_bytes(), path)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "Check --state.") from None
+
+
+def _starting_point(
+    reserves: Reserves | None, tuning: TunerOptions, options: LogOptions
+) -> tuple[pl.DataFrame, Floats]:
+    """The first lanes' keys and reserves. `initial_reserve` serves where a table has none."""
+    tuning.require_start_within_limits()
+    by, keys, starts = options.by, pl.DataFrame(), np.zeros(0)
+    if reserves is not None:
+        table = load_reserves(reserves, options, "first-price").spelt_as(by).table("--reserves")
+        require(not table.personalised, "--reserves has reserves by bidder, and tune-fpa has none")
+        by, starts = by or tuple(table.keys), table.reserves
+        for key in table.keys:
+            require(key in by, f"--reserves has reserves by {quoted(key)}", "Add it to --by.")
+        keys = table.key_frame
+    for name in by:
+        require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
+    columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
+    if not len(starts) or (by and (ANY,) * len(by) not in zip(*columns, strict=True)):
+        columns, starts = [[*column, ANY] for column in columns], np.append(starts, 0.0)
+    require(
+        tuning.initial_reserve is not None or bool(starts.all()),
+        "--reserves leaves some segments with no reserve to start from"
+        if reserves is not None
+        else "there is no experiment yet, and no reserve to start one from",
+        "Give one with --initial-reserve.",
+    )
+    frame = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
+    return frame, np.where(starts > 0, starts, tuning.initial_reserve or 0.0)
+
+
+def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
+    by = tuple(experiment.keys.columns)
+    if options.by and sorted(map(folded, options.by)) != sorted(map(folded, by)):
+        raise another_experiment("--by", ", ".join(by) or "none", ", ".join(options.by))
+    return replace(options, by=by)
+
+
+def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experiment) -> _Round:
+    require(
+        options.floor_col is not None,
+        "tune-fpa needs the floor that each auction got, to tell its arm",
+        "Name that column with --floor-col.",
+    )
+    reading, tuner = read_log(logs, options), tuning.tuner()
+    log, names = reading.log, reading.log.names
+    read = _Round(
+        tuner.serving(saved),
+        input=reading.summary,
+        notices=tuple(first_price_notices(reading)),
+        frames={"rejects": reading.rejects},
+    )
+    fingerprint = _fingerprint(log)
+    if repeated := fingerprint in saved.logs:
+        read = replace(read, notices=(*read.notices, _REPEATED_LOG))
+        if fingerprint != saved.logs[-1]:
+            return read
+
+    announce("Matching floors to arms")
+    lanes = serving_lanes(saved, names)
+    arms = saved.last_arms if repeated else saved.arms
+    matched = match_floors(log, logged_floors(log), arms.take(lanes))
+    if not matched.counts.any():
+        raise tuner_notices.no_arm_matches(matched, names, saved.last_arms.take(lanes))
+    experiment, left_out = read.experiment, 0
+    if not repeated:
+        announce("Learning")
+        experiment, left_out = tuner.advance(saved, names, matched, fingerprint)
+    learning, by_arm = _measured(matched, names, tuning.seller_value)
+    notices = (
+        *read.notices,
+        *tuner_notices.log_notices(matched, names),
+        *tuner_notices.step_notices(experiment, tuning.min_auctions, left_out),
+    )
+    frames = {**read.frames, "arms": by_arm}
+    return _Round(experiment, not repeated, read.input, learning, notices, frames)
+
+
+def _fingerprint(log: AuctionLog) -> str:
+    """Of each auction's key, top bid and floor, whatever the order of rows and the format."""
+
+    def digest(batch: Auctions) -> int:
+        words = scramble(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
+        return int(scramble(words).sum())
+
+    return f"{log.total(digest) % 2**64:016x}"
+
+
+def _measured(
+    matched: Matched, names: Names, seller_value: float
+) -> tuple[dict[str, Any], pl.DataFrame]:
+    """The report's figures for the round that the log records, and the same by segment."""
+    shares, floors = matched.arms.shares, matched.floors
+    totals = ArmTotals.of(matched.paid, matched.counts, matched.cell, shares, seller_value)
+    served = np.flatnonzero(shares > 0).tolist()
+    none = int(floors.tops[floors.price == 0].sum())
+    learning: dict[str, Any] = {
+        "floors": {
+            "matched": matched.counts.sum(),
+            "no_floor": none,
+            "unmatched": int(floors.tops[~matched.on_arm].sum()) - none,
+            "rounding": matched.rounding,
+        },
+        "arms": [
+            {"arm": ARMS[arm], "share": shares[arm], **totals.pooled([arm]).section()}
+            for arm in served
+        ],
+    }
+    if CONTROL in served:
+        learning["against_control"] = totals.pooled([LOW, HIGH]).lift_over(totals.pooled([CONTROL]))
+    columns = {"reserve": matched.arms.floors, **totals.columns()}
+    frame = names.frame(
+        np.arange(names.segment_count).repeat(len(served)),
+        arm=[ARMS[arm] for arm in served] * names.segment_count,
+        **{name: values[:, served].ravel() for name, values in columns.items()},
+    )
+    return learning, by_key(names, frame)
+
+
+def _arms_table(experiment: Experiment) -> pl.DataFrame:
+    arms = experiment.arms
+    served = np.flatnonzero(arms.shares > 0)
+    lane, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
+    return pl.DataFrame(
+        [
+            *(column.gather(lane) for column in experiment.keys),
+            pl.Series("reserve", arms.floors[lane, arm]),
+            pl.Series("mechanism", ["first-price"] * len(lane)),
+            pl.Series("auctions", experiment.auctions[lane]),
+            pl.Series("arm", ARMS).gather(arm),
+            pl.Series("share", arms.shares[arm]),
+        ]
+    )

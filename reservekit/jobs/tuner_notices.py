@@ -1,0 +1,86 @@
+"""What `tune-fpa` has to say about a log that does not fit its experiment."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from reservekit.errors import InputError, quoted
+from reservekit.market.auctions import Names
+from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
+from reservekit.market.notices import Notice
+from reservekit.solvers.first_price.floors import Matched, best_rounding
+from reservekit.solvers.first_price.tuner import is_pooled
+
+_STRAYS = 0.01
+
+
+def no_arm_matches(matched: Matched, names: Names, earlier: Arms) -> InputError:
+    if best_rounding(matched.floors, earlier)[2].any():
+        remedy = (
+            "They match the round before, so the latest table may not have been deployed. Run "
+            "tune-fpa with no log to write it again."
+        )
+    else:
+        remedy = "Check --floor-col and --price-scale, and that this experiment's table is served."
+    return InputError(f"the log's floors match no arm: {_commonest_stray(matched, names)}", remedy)
+
+
+def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
+    floors = matched.floors
+    if not (matched.paid.price == 0).any():
+        yield Notice(
+            "no-unsold",
+            "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
+            "nothing and the reserves will climb without end. Log each with an empty bid.",
+        )
+    strays = int(floors.tops[~matched.on_arm & (floors.price > 0)].sum())
+    if strays > _STRAYS * floors.tops.sum():
+        yield Notice(
+            "unmatched-floors",
+            f"{strays:,} of {int(floors.tops.sum()):,} auctions ran under a floor that is no "
+            f"arm's, and were left out: {_commonest_stray(matched, names)}. Give each run only the "
+            "auctions since the table last changed.",
+        )
+    by_probe = matched.counts[matched.cell[:, [LOW, HIGH]]]
+    if blurred := int((matched.blurred & by_probe.any(axis=1)).sum()):
+        yield Notice(
+            "coarse-floors",
+            f"The log rounds floors {matched.rounding}, which makes the two probes alike in "
+            f"{blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in full.",
+        )
+    # The probes have equal shares, so their sizes differ as a fair coin's sides do.
+    low, high = by_probe.sum(axis=0).tolist()
+    if abs(low - high) > max(6 * (low + high) ** 0.5, 0.02 * (low + high)):
+        yield Notice(
+            "uneven-arms",
+            f"The low probe has {low:,} auctions and the high one {high:,}, though their shares "
+            "are equal. That does no harm if arms are drawn at random. If one loses auctions from "
+            "the log, such as its unsold ones, the step is biased.",
+        )
+
+
+def step_notices(experiment: Experiment, least: int, left_out: int) -> Iterator[Notice]:
+    seen = (experiment.idle == 0) & (~is_pooled(experiment))
+    if thin := int((seen & ~experiment.stepped).sum()):
+        yield Notice(
+            "thin-segments",
+            f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} auctions at "
+            "each probe (--min-auctions).",
+        )
+    if left_out:
+        yield Notice(
+            "too-many-segments",
+            f"{left_out:,} new segments found no room and keep using the fallback. Raise "
+            "--max-segments, or segment more coarsely.",
+        )
+
+
+def _commonest_stray(matched: Matched, names: Names) -> str:
+    floors = matched.floors
+    weight = np.where(matched.on_arm, -1, np.where(floors.price > 0, floors.tops, 0))
+    entry = int(np.argmax(weight))
+    segment = floors.group[entry]
+    place = f" in {quoted(' / '.join(names.segments.row(segment)))}" if names.by else ""
+    arms = matched.arms.floors[segment][matched.arms.shares > 0]
+    served = ", ".join(f"{floor:.12g}" for floor in arms)
+    return f"the commonest is {floors.price[entry]:.12g}{place}, where the arms are {served}"

@@ -1,0 +1,86 @@
+"""Revenue by arm of a live experiment, with intervals. Arms are independent samples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reservekit.market.arrays import Floats, Ints, sum_by
+from reservekit.market.tally import Tally
+from reservekit.measure.score import t_quantile, tidy
+
+
+@dataclass(frozen=True, eq=False)
+class ArmTotals:
+    """`sums` is (7, ...). With w an auction's weight and y its revenue, it holds the number of
+    auctions and the sums of w, w if sold, w y, w w, w w y and w w y y."""
+
+    sums: Floats
+
+    @staticmethod
+    def of(
+        paid: Tally, counts: Ints, cell: Ints, shares: Floats, seller_value: float
+    ) -> "ArmTotals":
+        """For each segment and arm. `paid` sums weights in `tops` and their squares in `seconds`.
+
+        Arms that have one `cell` divide it by their shares of traffic.
+        """
+        sold = paid.price > 0
+        earned = np.where(sold, paid.price, seller_value)
+        terms = [paid.tops, paid.tops * sold, paid.tops * earned]
+        terms += [paid.seconds * earned**power for power in range(3)]
+        sums = np.array([counts, *(sum_by(paid.group, term, len(counts)) for term in terms)])
+        together = (cell[:, :, None] == cell[:, None, :]) @ shares
+        return ArmTotals(sums[:, cell] * shares / np.where(together > 0, together, 1.0))
+
+    def pooled(self, arms: list[int]) -> "ArmTotals":
+        """These arms together, over all segments."""
+        return ArmTotals(self.sums[:, :, arms].sum(axis=(1, 2)))
+
+    def columns(self) -> dict[str, Any]:
+        """NaN where there are too few auctions to say."""
+        auctions, weight, sold, revenue = self.sums[:4]
+        mean, spread = self._mean(), self._half_width(self._variance())
+        return {
+            "auctions": np.rint(auctions).astype(np.int64),
+            "revenue": revenue,
+            "sell_through": sold / np.where(weight > 0, weight, np.nan),
+            "revenue_per_auction": mean,
+            "revenue_per_auction_low": np.maximum(mean - spread, 0),
+            "revenue_per_auction_high": mean + spread,
+        }
+
+    def section(self) -> dict[str, Any]:
+        """The figures of a `pooled` total, for the report."""
+        figures = {name: tidy(value) for name, value in self.columns().items()}
+        interval = [figures.pop(f"revenue_per_auction_{end}") for end in ("low", "high")]
+        return {
+            **figures,
+            "auctions": int(figures["auctions"]),
+            "revenue_per_auction_ci95": interval if np.isfinite(interval).all() else None,
+        }
+
+    def lift_over(self, control: "ArmTotals") -> dict[str, Any]:
+        """Of one `pooled` total over another, by the delta method for a ratio."""
+        if not (control._mean() > 0 and np.isfinite(self._mean())):
+            return {"lift": None, "lift_ci95": None}
+        ratio = self._mean() / control._mean()
+        variance = (self._variance() + ratio**2 * control._variance()) / control._mean() ** 2
+        spread = max(self._half_width(variance), control._half_width(variance))
+        interval = [tidy(max(ratio - 1 - spread, -1.0)), tidy(ratio - 1 + spread)]
+        return {"lift": tidy(ratio - 1), "lift_ci95": interval if np.isfinite(spread) else None}
+
+    def _mean(self) -> Any:
+        return self.sums[3] / np.where(self.sums[1] > 0, self.sums[1], np.nan)
+
+    def _freedom(self) -> Any:
+        return np.where(self.sums[0] >= 2, self.sums[0] - 1, np.nan)
+
+    def _variance(self) -> Any:
+        """Of the mean."""
+        mean, (ones, firsts, seconds) = self._mean(), self.sums[4:]
+        squares = np.maximum(seconds - 2 * mean * firsts + mean**2 * ones, 0)
+        return squares * (1 + 1 / self._freedom()) / self.sums[1] ** 2
+
+    def _half_width(self, variance: Any) -> Any:
+        return t_quantile(0.975, self._freedom()) * np.sqrt(variance)
