@@ -1,6 +1,6 @@
 """`optimize-myerson`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Unpack, cast
 
 from reservekit.artifacts.documents import Document
@@ -12,9 +12,10 @@ from reservekit.jobs.keywords import FitKeywords
 from reservekit.jobs.result import Result
 from reservekit.logs.formats import Logs
 from reservekit.market.fit import Fit
+from reservekit.market.log import AuctionLog
 from reservekit.market.myerson import MyersonAuction
 from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs
+from reservekit.market.policy import Needs, Policy
 from reservekit.measure.dependence import Dependence, dependence
 from reservekit.measure.score import Score, score
 from reservekit.progress import announce
@@ -65,9 +66,15 @@ def _model(fitting: Fitting, fit: Fit) -> Document:
     return myerson_document(cast(MyersonAuction, fit.policy), fitting.spec.seller_value)
 
 
+def _fit_single(fitting: Fitting, log: AuctionLog) -> Policy:
+    """Under the same limits, except that a yardstick is not held to the previous table."""
+    limits = replace(fitting.spec.limits, max_change=None, previous=None)
+    free = replace(fitting, spec=replace(fitting.spec, limits=limits))
+    return free.solve(solve_single, log).policy
+
+
 def _single_reserve(fitting: Fitting) -> Score:
-    policy = fitting.solve(solve_single, fitting.log).policy
-    return score(fitting.log, policy, fitting.spec.seller_value)
+    return score(fitting.log, _fit_single(fitting, fitting.log), fitting.spec.seller_value)
 
 
 def _beside_single(fitting: Fitting, measured: Measured) -> dict[str, Any]:
@@ -77,7 +84,7 @@ def _beside_single(fitting: Fitting, measured: Measured) -> dict[str, Any]:
     if fitting.split is None or measured.blind is None:
         return {**section, "holdout": None}
     held_out = fitting.split.held_out
-    single = fitting.solve(solve_single, fitting.split.training).policy
+    single = _fit_single(fitting, fitting.split.training)
     paired = score(held_out, measured.blind, seller_value, single)
     held = _section(score(held_out, single, seller_value), paired.policy.revenue)
     return {**section, "holdout": {**held, "myerson_lift_ci95": paired.lift_interval()}}

@@ -29,6 +29,6 @@ def bucket_sums(
     return np.array([as_typed(row[sums[0] > 0], 12) for row in sums])
 
 
-def generator(seed: int, *purpose: int) -> np.random.Generator:
+def generator(seed: int, *purpose: int) -> "np.random.Generator":
     """Random numbers for any seed, a negative one too. Each purpose has its own."""
     return np.random.default_rng([seed % 2**64, *purpose])
