@@ -1,5 +1,6 @@
 """The Spark engine beside the local one, on two executors that are processes of their own."""
 
+import gc
 import gzip
 import json
 import os
@@ -22,7 +23,7 @@ from reservekit.logs.spark import engine, log, pieces
 from reservekit.market.policy import Feature, Needs
 from reservekit.progress import listening
 from tests.support import brute
-from tests.support.process import PROGRAM, run_process
+from tests.support.process import PROGRAM, SAMPLES, run_process
 
 pytestmark = pytest.mark.spark
 
@@ -123,6 +124,21 @@ def context(tmp_path_factory):
         patch.setattr(engine, "PARTITION_ROWS", 2500)
         yield session.sparkContext
         session.stop()
+
+
+@pytest.fixture(scope="class")
+def held():
+    """The keywords of a session that a log keeps running, and that stops when the log goes."""
+    from pyspark import SparkContext
+
+    keywords = {"engine": "spark", "spark_master": "local[1]"}
+    reading = read_log(SAMPLES / "exchange.csv", LogOptions(**keywords))
+    context = SparkContext._active_spark_context
+    yield keywords
+    assert SparkContext._active_spark_context is context
+    del reading
+    gc.collect()
+    assert SparkContext._active_spark_context is None
 
 
 @pytest.mark.usefixtures("context")
@@ -261,6 +277,31 @@ class TestInTheCallersSession:
         assert len(set(killed.values())) == 2
         assert self.failed_tasks(context) > failed
         assert_same(spark, reservekit.optimize_lazy(folder, **options))
+
+
+class TestInASessionOfItsOwn:
+    """Whatever a job measures has to survive being sent to another process."""
+
+    @pytest.mark.parametrize(
+        ("job", "options"),
+        [
+            ("inspect", {"auction_col": ("auction_id", "slot"), "where": "country = 'US'"}),
+            ("optimize_single", {"by": ("slot", "device"), "time_col": "time", "charts": True}),
+            ("optimize_eager_lp", {"method": "greedy", "sample": 0.5}),
+            ("optimize_myerson", {}),
+            ("cluster_reserves", {"feature": "viewability", "category": "slot", "clusters": 2}),
+            ("compare", {"by": "slot", "sample": 0.3}),
+            ("simulate_ab", {"reserves": pl.DataFrame({"reserve": [1.0]})}),
+            ("sample_size", {"sequences": 20}),
+            ("simulate_fpa", {"trials": 2, "rounds": 5}),
+        ],
+    )
+    def test_every_job_gives_the_local_engines_table(self, held, job, options):
+        run, path = getattr(reservekit, job), SAMPLES / "exchange.csv"
+        spark, local = run(path, **held, **options), run(path, **options)
+        assert_frame_equal(spark.table, local.table, rel_tol=1e-9)
+        assert spark.report["input"] == local.report["input"]
+        assert spark.report["warnings"] == local.report["warnings"]
 
 
 class TestAsACommand:

@@ -98,7 +98,7 @@ class Cluster:
             if (failure := result.exception()) is not None:
                 raise explained(_trace(failure)) from failure
             return list(errors_raised(result.result()))
-        except Py4JError as error:
+        except (Py4JError, ConnectionError) as error:
             raise explained(_trace(error)) from error
         finally:
             if not result.done():
@@ -154,10 +154,12 @@ def _send_package(context: Any) -> None:
 
 def _trace(error: BaseException) -> str:
     """A Java exception asks the JVM for its text, and the JVM may be what failed."""
-    try:
-        return str(error)
-    except Exception:
-        return "the driver's JVM has gone"
+    from py4j.protocol import Py4JNetworkError
+
+    if not isinstance(error, Py4JNetworkError | ConnectionError):
+        with suppress(Exception):
+            return str(error)
+    return "the driver's JVM has gone"
 
 
 def _release(release: Callable[[], object]) -> None:

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitSta
             context = SparkContext(conf=conf)
     except Exception as error:
         raise _not_started(str(error)) from error
-    cleanup.callback(context.stop)
+    cleanup.callback(_stop_context, context)
     context.pythonExec = conf.get(
         "spark.pyspark.python", os.environ.get("PYSPARK_PYTHON", sys.executable)
     )
@@ -91,6 +91,14 @@ def _start_jvm(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) 
     SparkContext._ensure_initialized(gateway=gateway)
     if gateway.proc is not None:
         cleanup.callback(_stop_jvm, gateway)
+
+
+def _stop_context(context: Any) -> None:
+    """If the JVM has died the first call fails, and the second clears PySpark's own state."""
+    with warnings.catch_warnings(action="ignore"):
+        with suppress(ConnectionError):
+            context.stop()
+        context.stop()
 
 
 def _stop_jvm(gateway: Any) -> None:
