@@ -29,7 +29,8 @@ from reservekit.market.predictors import (
 
 Body = Mapping[str, Any]
 
-_MOST_TREES = 2_000
+_MOST_TREES = 1_000
+_MOST_POSITIONS = 2**14
 _LARGEST = 1e300
 
 
@@ -177,7 +178,9 @@ def _numbers(values: Any) -> Floats:
 
 def _whole(value: object) -> int:
     number = _number(value)
-    _check(0 <= number < 2**31 and number.is_integer(), "a position is not a whole number")
+    _check(
+        0 <= number < _MOST_POSITIONS and number.is_integer(), "a position is not a whole number"
+    )
     return int(number)
 
 

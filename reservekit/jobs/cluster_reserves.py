@@ -48,11 +48,8 @@ def cluster_reserves(
         method or "auto",
         None if clusters == "auto" else clusters,
     )
-    if recipe.predictor == "trees" or recipe.given:
-        require(recipe.predictor == "auto" or not recipe.given, _NOTHING_TO_TRAIN)
-        require(recipe.method != "dc" or recipe.given, "--method dc is linear, and has no trees")
-        if not recipe.given:
-            import_lightgbm()
+    if recipe.predictor == "trees":
+        import_lightgbm()
     settings: dict[str, Any] = {
         "feature": _listed(feature),
         "category": _listed(category),
@@ -78,9 +75,6 @@ def cluster_reserves(
         notices=[_no_feature_lift(chosen, paired)],
         model=contextual_document(policy, chosen),
     )
-
-
-_NOTHING_TO_TRAIN = "--predictor cannot go with --prediction-col, which leaves nothing to train"
 
 
 def _listed(names: Columns | None) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from reservekit.logs.cells import Cells
 from reservekit.logs.census import Census
 from reservekit.logs.formats import Logs, open_sources
 from reservekit.logs.keys import as_text
-from reservekit.logs.layout import _BIDDER, _WINNER, Layout, expected_names, find_layout
+from reservekit.logs.layout import BIDDER_NAMES, WINNER_NAMES, Layout, expected_names, find_layout
 from reservekit.logs.names import find_column, missing_column, require_column
 from reservekit.logs.numbers import NumberStyle, decide_style
 from reservekit.logs.options import LogOptions
@@ -87,7 +87,7 @@ class RecordReader:
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
         if self.options.on_bad_rows == "error":
             cells.stop_at_fault(file.source, _WAY_OUT)
-        keys = {key: as_text(cells.column(own)) for key, own in file.keys.items()}
+        keys = {key: as_text(cells.column(own).alias("")) for key, own in file.keys.items()}
         if self.needs.bidders:
             keys["bidder"] = keys["bidder"].replace("", ANY)
         good = pl.Series(~cells.bad)
@@ -109,12 +109,13 @@ class RecordReader:
         """The rows under the common schema. An empty CSV cell is null, however it was parsed."""
         columns = []
         for name, dtype in self.schema.items():
-            absent = pl.Series(name, [], dtype).extend_constant(None, frame.height)
-            column = frame.get_column(name) if name in frame.columns else absent
+            absent = pl.Series(dtype=dtype).clear(frame.height)
+            # Polars would take a name such as ^a$ for a pattern.
+            column = frame.get_column(name, default=absent).alias("")
             if source.dialect["format"] == "csv" and column.dtype == pl.String:
                 column = column.replace("", None)
             try:
-                columns.append(column.cast(dtype))
+                columns.append(column.cast(dtype).alias(name))
             except pl.exceptions.PolarsError:
                 raise InputError(
                     f"column {quoted(name)} is {column.dtype} in {source.name}, and of another "
@@ -167,7 +168,11 @@ def _bidder_column(source: Source, options: LogOptions, layout: Layout | None) -
         )
     if options.bidder_col is not None:
         return require_column(source, options.bidder_col, "--bidder-col")
-    column = layout.bidder if layout else find_column(source, _BIDDER + _WINNER, "--bidder-col")
+    column = (
+        layout.bidder
+        if layout
+        else find_column(source, BIDDER_NAMES + WINNER_NAMES, "--bidder-col")
+    )
     if column is None:
         raise missing_column(source, "bidder", "Name the column of bidders with --bidder-col.")
     return column

@@ -99,11 +99,16 @@ def _lookup(branches: list[tuple[int, Branch]], trees: int) -> _Lookup:
         else:
             cuts.add(branch.test)
     edges = np.array(sorted(cuts), np.float64)
+    place = {cut: at for at, cut in enumerate(edges.tolist())}
     words = np.full((len(edges) + 2, trees), _ALL_LEAVES, np.uint32)
     for tree, branch in branches:
-        left = (
-            np.isin(edges, branch.test) if isinstance(branch.test, tuple) else edges <= branch.test
-        )
-        right = np.append(~left, [True, not branch.missing_left])
-        words[right, tree] &= np.uint32(_ALL_LEAVES ^ (2**branch.last - 2**branch.first))
+        mask = np.uint32(_ALL_LEAVES ^ (2**branch.last - 2**branch.first))
+        if isinstance(branch.test, tuple):
+            words[np.delete(np.arange(len(edges) + 1), [place[c] for c in branch.test]), tree] &= (
+                mask
+            )
+        else:
+            words[place[branch.test] + 1 : -1, tree] &= mask
+        if not branch.missing_left:
+            words[-1, tree] &= mask
     return _Lookup(edges, words)

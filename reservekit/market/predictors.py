@@ -124,5 +124,5 @@ def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
     if levels.is_empty() or column.is_empty():
         return np.zeros(len(column), np.int32)
     codes = np.arange(len(levels), dtype=np.int32)
-    found = column.replace_strict(levels, pl.Series(codes), default=len(levels))
+    found = column.alias("").replace_strict(levels, pl.Series(codes), default=len(levels))
     return found.cast(pl.Int32).to_numpy()

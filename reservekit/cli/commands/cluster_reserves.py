@@ -5,7 +5,6 @@ from typing import Any
 import reservekit
 from reservekit.cli import declare, options
 from reservekit.cli.declare import choice, column, count_or_auto
-from reservekit.cli.summary import amount, lift
 
 
 @declare.command(
@@ -47,6 +46,8 @@ def command(**given: Any) -> None:
 
 
 def _lines(report: dict[str, Any], saved: bool) -> Iterator[str]:
+    from reservekit.artifacts.words import amount, lift
+
     policy, predictor = report["policy"], report["predictor"]
     if (paired := (report["holdout"] or {}).get("against_single")) and paired["lift"] is not None:
         yield f"Held out, against a single reserve: {lift(paired['lift'], paired['lift_ci95'])}"

@@ -75,9 +75,8 @@ class Validation:
             revenues: list[float] = []
             for count in counts if method in ("ric", "lines") else [1]:
                 earned = self._earned(pricer, partitions[count - 1], _shapes(method, candidate))
-                error = float((earned - self._single_revenue).std() * np.sqrt(len(earned)))
                 revenues.append(float(earned.sum()))
-                yield Trial(method, candidate, count, revenues[-1], error)
+                yield Trial(method, candidate, count, revenues[-1], self._gain_error(earned))
                 if len(revenues) - 1 - np.argmax(revenues) >= _PATIENCE:
                     break
 
@@ -94,6 +93,12 @@ class Validation:
     def _parts(self) -> list[tuple[Ints, Market]]:
         folds = (np.flatnonzero(self.fold == fold) for fold in range(FOLDS))
         return [(rows, self.market.take(rows)) for rows in folds]
+
+    def _gain_error(self, earned: Floats) -> float:
+        """A reserve a little too high gains on every auction until it loses a whole sale. The
+        sample may hold no such loss, so it is charged one."""
+        variance = (earned - self._single_revenue).var() * len(earned)
+        return float(np.sqrt(variance + self._single_revenue.mean() ** 2))
 
     def _earned(self, pricer: Pricer, edges: Floats, shapes: Sequence[Shape]) -> Floats:
         share = self.market.spec.limits.min_sell_through

@@ -29,11 +29,11 @@ def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 
     middle = (below + above) / 2
     edge_after = np.where(middle < above, middle, below)
 
-    best, ends_before = cost[0], []
+    best, ends_before, later = cost[0], [], np.ascontiguousarray(cost[1:].T)
     for _ in range(1, min(most, len(starts))):
-        totals = best[:-1, None] + cost[1:]
-        ends_before.append(totals.argmin(axis=0))
-        best = totals[ends_before[-1], np.arange(len(starts))]
+        totals = later + best[:-1]
+        ends_before.append(totals.argmin(axis=1))
+        best = totals[np.arange(len(starts)), ends_before[-1]]
         if np.isinf(best[-1]):
             break
         ends = [len(starts) - 1]

@@ -7,6 +7,7 @@ between its levels beside the spread within them, so a feature of noise gets alm
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -92,7 +93,7 @@ class Design:
         matrix, columns = np.ones((len(inputs[0]), 1 + len(wanted)), order="F"), []
         for place, (at, term, field) in enumerate(wanted, 1):
             values = np.asarray(inputs[at], float)
-            raw, known = replace(term, **{field: 1.0})(values), ~np.isnan(values)  # type: ignore[arg-type]
+            raw, known = _with(term, {field: 1.0})(values), ~np.isnan(values)
             centre, scale = 0.0, 1.0
             if field != "missing" and known.any():
                 centre = float(raw[known].mean())
@@ -116,11 +117,17 @@ class Design:
                 terms[column.term] = replace(term, missing=term.missing + slope)
             else:
                 usual = term.missing + slope * column.centre
-                terms[column.term] = replace(term, missing=usual, **{column.field: slope})  # type: ignore[arg-type]
+                terms[column.term] = _with(term, {"missing": usual, column.field: slope})
                 intercept -= slope * column.centre
         for at, effect in effects.items():
-            terms[at] = replace(terms[at], effects=effect[:-1])  # type: ignore[call-arg]
+            category = terms[at]
+            assert isinstance(category, CategoryTerm)
+            terms[at] = replace(category, effects=effect[:-1])
         return TrainedPredictor(intercept, tuple(terms), self.logarithmic, self.ceiling)
+
+
+def _with(term: NumberTerm, changes: dict[str, Any]) -> NumberTerm:
+    return replace(term, **changes)
 
 
 def fit_linear(design: Design, target: Floats, weight: Floats) -> tuple[Floats, dict[int, Floats]]:

@@ -49,6 +49,14 @@ class Recipe:
     def __post_init__(self) -> None:
         require_choice("--predictor", self.predictor, PREDICTORS)
         require_choice("--method", self.method, ("auto", *METHODS))
+        require(
+            self.predictor == "auto" or not self.given,
+            "--predictor cannot go with --prediction-col, which leaves nothing to train",
+        )
+        require(
+            (self.method, self.predictor) != ("dc", "trees"),
+            "--method dc is linear in the features, and cannot go with --predictor trees",
+        )
         if self.clusters is not None:
             require(
                 isinstance(self.clusters, int) and 1 <= self.clusters <= MOST_CLUSTERS,

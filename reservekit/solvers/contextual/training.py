@@ -89,8 +89,12 @@ class Trainer:
 
     @cached_property
     def training_rows(self) -> list[Flags]:
-        """Those of each fold's model, and last those of the whole one."""
-        return [self.fold != fold for fold in range(FOLDS + 1)]
+        """Those of each fold's model, and last those of the whole one.
+
+        A fold that holds every bid of a tiny log has to be trained on itself.
+        """
+        others = [self.fold != fold for fold in range(FOLDS + 1)]
+        return [rows if self.weight[rows].any() else others[-1] for rows in others]
 
     def design(self, logarithmic: bool) -> Design:
         ceiling = float(self.market.auctions.top[self.weight > 0].max(initial=0))

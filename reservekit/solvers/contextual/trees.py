@@ -96,7 +96,7 @@ class Booster:
         )
 
     def _can_train(self, rows: Flags) -> bool:
-        return self._scale > 0 and np.count_nonzero(rows & self._usable) >= _LEAST_ROWS
+        return self._scale > 0 and int((rows & self._usable).sum()) >= _LEAST_ROWS
 
     def _part(self, rows: Flags) -> Any:
         return self._table.subset(np.flatnonzero(rows & self._usable).tolist())
