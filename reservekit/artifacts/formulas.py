@@ -7,6 +7,7 @@ gets a leading apostrophe. So does such text behind apostrophes of its own, whic
 
 import polars as pl
 
+from reservekit.market.arrays import nameless
 from reservekit.market.notices import Notice
 
 _FORMULA = r"^'*[=+\-@\t\r]"
@@ -14,15 +15,16 @@ _NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
 
 def needs_escape(text: pl.Series) -> pl.Series:
+    text = nameless(text)
     return (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
 
 
 def escape(text: pl.Series) -> pl.Series:
-    return text.zip_with(~needs_escape(text), "'" + text)
+    return text.zip_with(~needs_escape(text), "'" + nameless(text))
 
 
 def unescape(text: pl.Series) -> pl.Series:
-    return text.zip_with(~needs_escape(text), text.str.strip_prefix("'"))
+    return text.zip_with(~needs_escape(text), nameless(text).str.strip_prefix("'"))
 
 
 def escape_notice(cells: int) -> Notice:

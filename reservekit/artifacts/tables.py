@@ -10,6 +10,7 @@ import polars as pl
 
 from reservekit.artifacts.formulas import escape, needs_escape
 from reservekit.errors import UsageError
+from reservekit.market.arrays import nameless
 
 _FORMATS = {
     ".csv": "csv",
@@ -53,7 +54,7 @@ def _write_delimited(batches: Iterable[pl.DataFrame], handle: IO[bytes], separat
         for column, name in zip(
             batch, escape(pl.Series(batch.columns, dtype=pl.String)), strict=True
         ):
-            column = _flat(column)
+            column = _flat(nameless(column))
             if column.dtype == pl.String and (risky := int(needs_escape(column).sum())):
                 column, escaped = escape(column), escaped + risky
             columns.append(column.alias(name))

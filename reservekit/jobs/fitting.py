@@ -153,7 +153,7 @@ class Fitting:
             {**self.settings, **settings},
             {"input": self.reading.summary},
             measured.fitted.sections(),
-            {"holdout": self._holdout_section(measured)},
+            {"holdout": self.holdout_section(measured.held, measured.against_previous)},
             fit.details,
             *sections,
             notices=[*self.notices, *measured.notices, *notices],
@@ -175,11 +175,14 @@ class Fitting:
             frames = {**frames, "curve": revenue_curve(self.log, self.spec.seller_value)}
         return {**frames, "breakdown": breakdown(log, policy, self.spec.seller_value)}
 
-    def _holdout_section(self, measured: Measured) -> dict[str, Any] | None:
-        if self.split is None or measured.held is None:
+    def holdout_section(
+        self, held: Score | None, against_previous: Score | None
+    ) -> dict[str, Any] | None:
+        """The report's `holdout`."""
+        if self.split is None or held is None:
             return None
-        section = self.split.section(measured.held)
-        if (paired := measured.against_previous) is not None:
+        section = self.split.section(held)
+        if (paired := against_previous) is not None:
             section["against_previous"] = {
                 "previous": paired.baseline.revenue,
                 "lift": paired.lift,

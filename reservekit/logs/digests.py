@@ -6,7 +6,7 @@ They decide which auctions are held out, sampled and trimmed, so a change here c
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Digests, Floats, scramble
+from reservekit.market.arrays import Digests, Floats, nameless, scramble
 
 _WORD_MASKS = np.array([2 ** (8 * length) - 1 for length in range(9)], np.uint64)
 
@@ -15,6 +15,7 @@ def digest_keys(keys: pl.Series) -> Digests:
     """The integer 7 and the text `7` have one digest; `007` has another."""
     if keys.dtype == pl.Int64:
         return scramble(keys.to_numpy().view(np.uint64))
+    keys = nameless(keys)
     numbers = keys.cast(pl.Int64, strict=False)
     if numbers.null_count() == len(keys):
         return _digest_text(keys)

@@ -8,6 +8,7 @@ import polars as pl
 
 from reservekit.logs.keys import as_text
 from reservekit.logs.numbers import NumberStyle
+from reservekit.market.arrays import nameless
 from reservekit.market.policy import Feature
 
 
@@ -21,7 +22,7 @@ def settle_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:
 def _holds_numbers(head: pl.Series) -> bool:
     if head.dtype.is_numeric() or head.dtype == pl.Null:
         return True
-    text = as_text(head)
+    text = as_text(nameless(head))
     if text.str.contains(r"^0\d").any():
         return False
     readings = [NumberStyle(mark, grouped=True).read(text) for mark in ".,"]

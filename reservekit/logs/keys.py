@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.errors import InputError, quoted
-from reservekit.market.arrays import Ints, factorize
+from reservekit.market.arrays import Ints, factorize, nameless
 
 PADDING = " \u00a0\u202f\ufeff"
 
@@ -17,6 +17,7 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
 
     A caller that knows there is no padding can save the search for it.
     """
+    name, column = column.name, nameless(column)
     if column.dtype.is_float():
         column = column.fill_nan(None)
         text = column.cast(pl.String).str.strip_suffix(".0")
@@ -27,23 +28,23 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
             text = column.bin.encode("hex")
     elif column.dtype.is_nested() or column.dtype in (pl.Object, pl.Duration):
         raise InputError(
-            f"column {quoted(column.name)} holds values of type {column.dtype}",
+            f"column {quoted(name)} holds values of type {column.dtype}",
             "Use a column of text or numbers.",
         )
     else:
         text = column.cast(pl.String)
         text = text.str.strip_chars(PADDING) if padded else text
-    return text.fill_null("") if text.has_nulls() else text
+    return (text.fill_null("") if text.has_nulls() else text).alias(name)
 
 
 def encode(column: pl.Series) -> tuple[Ints, pl.Series]:
     """A code for each row, and the text of each code. The texts are distinct and sorted."""
     slot, example = _slots(column)
     used = np.flatnonzero(example >= 0)
-    texts = as_text(column.gather(example[used]))
+    texts = nameless(as_text(column[example[used]]))
     code = np.zeros(len(example), np.int32)
     code[used] = texts.rank("dense").to_numpy().astype(np.int32) - 1
-    return code.take(slot), texts.unique().sort()
+    return code.take(slot), texts.unique().sort().alias(column.name)
 
 
 def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFrame]:
@@ -55,7 +56,7 @@ def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFram
         if values:
             pairs, codes = factorize(codes.astype(np.int64) * len(texts) + own)
             earlier, last = np.divmod(pairs, max(len(texts), 1))
-            values = [*(value.gather(earlier) for value in values), texts.gather(last)]
+            values = [*(value[earlier] for value in values), texts[last]]
         else:
             codes, values = own, [texts]
     return codes.astype(np.int32, copy=False), pl.DataFrame(values)
@@ -63,6 +64,7 @@ def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFram
 
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:
     """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
+    name, column = column.name, nameless(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
         physical = column.to_physical().cast(pl.Int64)
         slot = ((physical + 1).fill_null(0) if physical.has_nulls() else physical).to_numpy()
@@ -70,7 +72,7 @@ def _slots(column: pl.Series) -> tuple[Ints, Ints]:
             slot = factorize(slot)[1]
         return slot, _examples(slot, int(slot.max(initial=0)) + 1)
     if column.dtype != pl.String and not column.dtype.is_integer():
-        column = as_text(column)
+        column = nameless(as_text(column.alias(name)))
     # A few values land in slots of their own by their hash alone, far faster than a dictionary.
     hashes = column.hash().to_numpy()
     for bits in _SLOT_BITS:

@@ -7,6 +7,7 @@ import polars as pl
 from reservekit.errors import quoted
 from reservekit.logs.census import Census
 from reservekit.logs.plan import LogPlan
+from reservekit.market.arrays import nameless
 from reservekit.market.log import AuctionLog
 from reservekit.market.notices import Notice
 
@@ -66,7 +67,7 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
 
 
 def _differing_in_case(column: pl.Series) -> list[str]:
-    names = column.unique()
+    names = nameless(column).unique()
     folded = names.str.to_lowercase()
     clashes = folded.filter(folded.is_duplicated())
     return names.filter(folded == clashes.min()).sort().to_list() if len(clashes) else []

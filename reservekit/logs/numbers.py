@@ -8,7 +8,7 @@ import polars as pl
 
 from reservekit.errors import InputError, quoted
 from reservekit.logs.keys import PADDING, as_text
-from reservekit.market.arrays import Flags, Floats, as_typed
+from reservekit.market.arrays import Flags, Floats, as_typed, nameless
 
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
 
@@ -38,6 +38,7 @@ class NumberStyle:
     grouped: bool = False
 
     def read(self, column: pl.Series) -> Numbers:
+        column = nameless(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
             return Numbers(column.cast(pl.Float64).to_numpy())
         # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
@@ -129,7 +130,7 @@ def _amounts(text: pl.Series) -> pl.DataFrame:
 
 def _digits(column: pl.Series) -> pl.Series:
     """The digits and marks of each distinct cell."""
-    cells = column.drop_nulls().unique(maintain_order=True).alias("digits")
+    cells = nameless(column).drop_nulls().unique(maintain_order=True)
     if cells.cast(pl.Float64, strict=False).has_nulls():
         return _amounts(cells)["digits"].drop_nulls()
     return cells.str.strip_chars_start(" +-")

@@ -20,8 +20,9 @@ Split = tuple[pl.DataFrame, Ints]
 """Rows in the order of their partitions, and where each partition begins."""
 
 
-def split(frame: pl.DataFrame, depth: int = 0, parts: int = _PARTS) -> Split:
+def split(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Split:
     """Sort rows into partitions by a hash of their key."""
+    parts = parts or _PARTS
     part = (frame["key"].hash(depth).to_numpy() >> np.uint64(48)).astype(np.uint16) % np.uint16(
         parts
     )

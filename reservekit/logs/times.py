@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.errors import InputError, UsageError, quoted
 from reservekit.logs.keys import as_text
 from reservekit.logs.numbers import MISSING, NumberStyle, decide_style
-from reservekit.market.arrays import Floats
+from reservekit.market.arrays import Floats, nameless
 
 ISO = "%Y-%m-%d"
 
@@ -50,6 +50,7 @@ class TimeStyle:
 
     def read(self, column: pl.Series) -> Floats:
         """NaN where a cell is missing or unreadable."""
+        column = nameless(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
         if self.format is not None:
@@ -70,7 +71,7 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
     if days := day_formats(column):
         if len(days) > 1:
             raise InputError(
-                f"{name}: dates such as {quoted(column.drop_nulls()[0])} in column "
+                f"{name}: dates such as {quoted(nameless(column).drop_nulls()[0])} in column "
                 f"{quoted(column.name)} could have the day or the month first",
                 f"Say which, with --time-format '{days[0]}' or --time-format '{days[1]}'.",
             )
@@ -87,7 +88,7 @@ def day_formats(column: pl.Series) -> list[str]:
     """The date formats that read the most of a text column, if that is most of it."""
     if column.dtype not in (pl.String, pl.Categorical):
         return []
-    text = _tidied(column.unique(maintain_order=True))
+    text = _tidied(nameless(column).unique(maintain_order=True))
     text = text.filter(~text.str.to_lowercase().is_in(MISSING))
     read = {
         day: int(np.isfinite(_read_days(text, day)).sum())

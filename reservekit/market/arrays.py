@@ -14,6 +14,11 @@ Flags = NDArray[np.bool_]
 Digests = NDArray[np.uint64]
 
 
+def nameless(column: pl.Series) -> pl.Series:
+    """A user's column, safe to work on. Polars would read a name such as `^a$` as a pattern."""
+    return column.alias("")
+
+
 def order_by(*keys: Ints) -> Ints:
     """The stable order by non-negative integer keys, the first key the most significant.
 

@@ -10,7 +10,16 @@ import numpy as np
 import polars as pl
 
 from reservekit.errors import quoted, require
-from reservekit.market.arrays import Digests, Flags, Floats, Ints, order_by, price_codes, scramble
+from reservekit.market.arrays import (
+    Digests,
+    Flags,
+    Floats,
+    Ints,
+    nameless,
+    order_by,
+    price_codes,
+    scramble,
+)
 
 ANY = "*"
 """The key of a fallback row."""
@@ -84,7 +93,8 @@ class Names:
 
 
 def _spell(names: pl.Series, codes: Ints) -> pl.Series:
-    return names.extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
+    spelt = nameless(names).extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
+    return spelt.alias(names.name)
 
 
 @dataclass(frozen=True, eq=False)

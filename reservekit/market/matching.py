@@ -23,7 +23,7 @@ def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
     """
     found = np.full(count, NO_ROW)
     for exact, rows in _patterns(rules):
-        _, place = _join(rules.select(exact), rows, keys, count)
+        _, place = _join(rules, exact, rows, keys, count)
         found = np.where((found == NO_ROW) & (place >= 0), rows[place], found)
     return found
 
@@ -58,11 +58,11 @@ class RowFinder:
         names: Names,
     ) -> "_Pattern":
         by = [column for column in exact if column != "bidder"]
-        rule_code, segment_code = _join(rules.select(by), rows, segments, self._height)
+        rule_code, segment_code = _join(rules, by, rows, segments, self._height)
         codes = rule_code * self._width
         if "bidder" in exact:
             bidder = names.bidders.alias("bidder").to_frame()
-            _, place = _join(bidder, np.arange(len(bidder)), rules[rows], len(rows))
+            _, place = _join(bidder, ["bidder"], np.arange(len(bidder)), rules[rows], len(rows))
             codes = np.where(place >= 0, codes + place, np.iinfo(np.int64).max)
         order = np.argsort(codes)
         return _Pattern(segment_code, "bidder" in exact, codes[order], rows[order])
@@ -104,13 +104,15 @@ def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
     ]
 
 
-def _join(table: pl.DataFrame, rows: Ints, keys: pl.DataFrame, count: int) -> tuple[Ints, Ints]:
+def _join(
+    table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame, count: int
+) -> tuple[Ints, Ints]:
     """For `table[rows]` and for `keys`, the first place in `rows` with equal text, or -1."""
-    if table.width == 0:
+    if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
-    on = [f"key{at}" for at in range(table.width)]
+    on = [f"key{at}" for at in range(len(columns))]
     own, asked = (
-        pl.DataFrame([frame[name].alias(key) for name, key in zip(table.columns, on, strict=True)])
+        pl.DataFrame([frame[name].alias(key) for name, key in zip(columns, on, strict=True)])
         for frame in (table[rows], keys)
     )
     first = own.with_row_index("place").unique(on, keep="first")

@@ -60,7 +60,7 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
     segment, bidder = names.unpair(pairs.codes)
     levels = {"total": pairs.codes * 0}
     if names.by:
-        levels["segment"] = names.pair(segment, bidder * 0)
+        levels["segment"] = names.pair(segment, np.full(len(bidder), UNNAMED))
     if names.bidder_count:
         levels["bidder"] = names.pair(segment * 0, bidder)
     if names.by and names.bidder_count:

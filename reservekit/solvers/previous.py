@@ -7,6 +7,7 @@ import polars as pl
 
 from reservekit.market.auctions import ANY
 from reservekit.market.fit import FitSpec
+from reservekit.market.matching import match_rows
 from reservekit.market.table import ReserveTable
 
 
@@ -16,14 +17,19 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
     The row has the allowed reserve nearest to that fallback, and 0 auctions.
     """
     previous, keys = spec.limits.previous, table.keys
-    if previous is None or spec.limits.max_change is None or not previous.keys:
+    if previous is None or spec.limits.max_change is None or not (previous.keys and keys):
         return table
     stars = pl.repeat(ANY, previous.frame.height, eager=True)
     old = pl.DataFrame({key: previous.frame.get_column(key, default=stars) for key in keys})
     starred = np.sum([(column == ANY).to_numpy() for column in old], axis=0)
     # The broadest rows go first, since each one added is a fallback for narrower ones.
     for count in sorted(set(starred.tolist()), reverse=True):
-        gone = old.filter(pl.Series(starred == count)).join(table.key_frame, on=keys, how="anti")
+        row = match_rows(table.key_frame, old, old.height)
+        has_own_row = np.all(
+            [(table.frame[key][row] == old[key]).to_numpy() for key in keys], axis=0
+        )
+        gone = old.filter(pl.Series((starred == count) & ~has_own_row))
+        gone = gone.filter(pl.struct(pl.all()).is_first_distinct())
         fallback = table.reserves_for(gone, gone.height)
         before = spec.limits.previous_for(gone.get_columns(), gone.height)
         window = spec.limits.window(spec.seller_value, np.zeros(gone.height), before)

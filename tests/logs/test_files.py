@@ -29,7 +29,8 @@ def test_row_order_file_splits_and_formats_change_nothing(sales, random, files, 
     for optimise in (reservekit.optimize_single, reservekit.optimize_lazy):
         (table, report), (same_table, same) = optimise(log, **options), optimise(folder, **options)
         assert same_table.equals(table)
-        assert same["revenue"] == pytest.approx(report["revenue"], rel=1e-12, abs=1e-12)
+        for key in ("baseline", "optimized"):
+            assert same["revenue"][key] == pytest.approx(report["revenue"][key], rel=1e-12)
         for key in ("auctions", "baseline", "optimized"):
             assert (same["holdout"] or {}).get(key) == pytest.approx(
                 (report["holdout"] or {}).get(key)

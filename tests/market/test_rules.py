@@ -57,7 +57,7 @@ def test_sell_through_welfare_fallbacks_and_who_pays():
         Sale([("a", 2.0)]),
         Sale([]),
     ]
-    table = pl.DataFrame({"bidder": ["a", "b", "*"], "reserve": [8, 2, 3.5]})
+    table = pl.DataFrame({"bidder": ["a", "b", "*"], "reserve": [8.0, 2.0, 3.5]})
     report = reservekit.evaluate(
         brute.frame(sales), table, mechanism="eager", seller_value=1
     ).report

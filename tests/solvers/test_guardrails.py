@@ -135,3 +135,11 @@ def test_require_lift_is_against_the_previous_table_if_there_is_one():
 def test_require_lift_refuses_a_log_too_small_to_tell():
     with pytest.raises(reservekit.GuardrailError, match="too small"):
         reservekit.optimize_single(brute.frame([Sale([("a", 1.0)])]), require_lift=0)
+
+
+@pytest.mark.parametrize("by", [(), "segment"])
+def test_a_previous_table_by_bidder_holds_a_table_without_bidders_to_its_fallback(by):
+    previous = pl.DataFrame({"bidder": ["*", "a", "b"], "reserve": [1.0, 3.0, 4.0]})
+    log = brute.frame([Sale([("a", 9.0)])])
+    table, _ = reservekit.optimize_single(log, by=by, previous=previous, max_change=0.1)
+    assert table["reserve"].to_list() == [1.1] * (1 + bool(by))
