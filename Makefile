@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
 
-.PHONY: demo test lint test-spark test-prebid test-browser bench docs sample-data clean
+.PHONY: demo test lint test-spark test-prebid test-browser bench docs images sample-data clean
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.base: pyproject.toml
@@ -37,11 +37,17 @@ tests/prebid/node_modules: tests/prebid/package.json
 test-prebid: $(VENV)/.with-test tests/prebid/node_modules
 	$(BIN)/pytest --quiet -m prebid tests/prebid
 
+test-browser: $(VENV)/.with-test $(VENV)/.with-browser
+	$(BIN)/pytest --quiet -m browser tests/browser
+
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 
 docs: $(VENV)/.base
 	$(BIN)/python -m reservekit.cli.reference > docs/commands.md
+
+images: $(VENV)/.base
+	$(BIN)/python docs/images/draw.py
 
 sample-data: $(VENV)/.base
 	$(BIN)/python sample_data/regenerate.py sample_data

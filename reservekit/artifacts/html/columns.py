@@ -5,8 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Bar, Column, Table
+from reservekit.artifacts.html.blocks import Bar, Column
 from reservekit.artifacts.words import amount
+from reservekit.market.auctions import ANY
 
 MOST_ROWS = 20
 _LONGEST_KEY = 80
@@ -24,9 +25,13 @@ def change(value: float) -> str:
     return f"{value:+.2%}"
 
 
+def bounds(interval: Sequence[float]) -> str:
+    return " to ".join(map(change, interval))
+
+
 def price(value: float) -> str:
-    """In full, since someone may copy it."""
-    return f"{value:.15g}"
+    """In full, since someone may copy it, and to the cent at least."""
+    return f"{value:.2f}" if round(value, 2) == value else repr(value)
 
 
 def key_text(parts: Iterable[object]) -> str:
@@ -44,7 +49,7 @@ def keys(frame: pl.DataFrame, names: Sequence[str]) -> list[Column]:
 
 def numbers(
     name: str,
-    values: Iterable[float | None],
+    values: Iterable[Any],
     form: Callable[[Any], str] = amount,
     *,
     minor: bool = False,
@@ -56,17 +61,11 @@ def numbers(
     return Column(name, cells, True, minor, _bars([v or 0.0 for v in values]) if bars else ())
 
 
-def first_rows(title: str, frame: pl.DataFrame, caption: str = "") -> Table:
-    """The start of any frame, as it is."""
-    columns = []
-    for column in frame.head(MOST_ROWS):
-        if column.dtype.is_numeric():
-            form = count if column.dtype.is_integer() else amount
-            name = column.name.replace("_", " ").capitalize()
-            columns.append(numbers(name, column, price if column.name == "reserve" else form))
-        else:
-            columns += keys(column.to_frame(), [column.name])
-    return Table(title, columns, f"{caption} {shown_of(frame.height, 'first', 'rows')}".strip())
+def whole_log(frame: pl.DataFrame, after_keys: str) -> pl.DataFrame:
+    """The rows whose keys, the columns left of the one named, are all `*`."""
+    for name in frame.columns[: frame.get_column_index(after_keys)]:
+        frame = frame.filter(frame[name] == ANY)
+    return frame
 
 
 def shown_of(total: int, which: str, things: str) -> str:

@@ -12,6 +12,7 @@ from reservekit.market.auctions import ANY
 
 MOST_SEGMENTS = 5
 _SHOWN_DOWN_TO = 0.75
+_SPREAD_FOR_LOG_SCALE = 4
 
 
 def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
@@ -29,6 +30,9 @@ def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
         for lines, y in ((revenue, height), (sales, sold)):
             lines.append(Line(label, reserve, y, mark=(reserve[best], y[best]), colour=colour))
     across = Axis("Reserve", limits=(0, 1.05 * reach))
+    optima = [line.mark[0] for line in revenue if line.mark and line.mark[0] > 0]
+    if optima and max(optima) > _SPREAD_FOR_LOG_SCALE * min(optima):
+        across = Axis("Reserve (log scale)", limits=(min(optima) / 6, 1.05 * reach), log=True)
     peak = max(float(np.max(line.y)) for line in revenue)
     lowest = _SHOWN_DOWN_TO * (1 + float(np.max(revenue[0].y))) - 1
     up = Axis("Revenue", limits=(0, None))

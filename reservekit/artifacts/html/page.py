@@ -8,7 +8,16 @@ import polars as pl
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from reservekit.artifacts.html import columns, replays
+from reservekit.artifacts.html import (
+    clusters,
+    columns,
+    evidence,
+    first_price,
+    myerson,
+    ranking,
+    replays,
+    tuning,
+)
 from reservekit.artifacts.html.blocks import Findings, Page
 from reservekit.artifacts.reports import Report
 from reservekit.artifacts.words import printable
@@ -17,13 +26,20 @@ _PAGES: dict[str, Callable[[Findings], Page]] = {
     "optimize-single": replays.fit_page,
     "optimize-lazy": replays.fit_page,
     "optimize-eager-lp": replays.fit_page,
+    "optimize-myerson": myerson.myerson_page,
+    "cluster-reserves": clusters.clusters_page,
+    "simulate-fpa": first_price.simulation_page,
+    "tune-fpa": tuning.tuning_page,
+    "compare": ranking.compare_page,
+    "simulate-ab": evidence.rollout_page,
+    "sample-size": evidence.sample_size_page,
     "evaluate": replays.evaluate_page,
 }
 
 
 def render_page(report: Report, table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]) -> str:
     """The HTML of a `Result`'s report, table and frames. The same result gives the same page."""
-    page = _PAGES.get(report["command"], _table_page)(Findings(report, table, frames))
+    page = _PAGES[report["command"]](Findings(report, table, frames))
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,
@@ -42,11 +58,6 @@ def render_page(report: Report, table: pl.DataFrame, frames: Mapping[str, pl.Dat
     return environment.from_string(template).render(
         page=page, report=report, settings=settings, source=_source(report), style=style
     )
-
-
-def _table_page(found: Findings) -> Page:
-    tables = [columns.first_rows("Table", found.table)]
-    return Page(f"The result of {found.report['command']}", "", tables=tables)
 
 
 def _as_text(value: object) -> object:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 INK, MUTED, GOOD = "#1c2733", "#66727f", "#0b7a55"
 COLOURS = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
 
-Unit = Literal["number", "share", "change"]
+Unit = Literal["number", "count", "share", "change"]
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
@@ -66,6 +66,33 @@ class Line:
     style: Literal["solid", "dashed", "dots", "steps"] = "solid"
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """`name` is set in the picture, so it is one of reservekit's own and never a user's."""
+
+    name: str
+    value: float
+    interval: Sequence[float]
+    colour: str = COLOURS[0]
+
+
+def interval_chart(title: str, estimates: Sequence[Estimate], x: Axis, caption: str) -> Chart:
+    """A dot and a line for each estimate, from the top down."""
+
+    def draw(axes: "Axes") -> None:
+        if x.unit == "change":
+            axes.axvline(0, color=MUTED, linewidth=0.8)
+        for row, each in enumerate(estimates):
+            axes.plot(each.interval, [row, row], color=each.colour, linewidth=2.5)
+            axes.plot(each.value, row, "o", color=each.colour, markeredgecolor="white", ms=9)
+        axes.set_yticks(range(len(estimates)), [each.name for each in estimates])
+        axes.set_ylim(len(estimates) - 0.5, -0.5)
+        axes.grid(False, axis="y")
+        _set_axis(axes, "x", x)
+
+    return Chart(title, _picture(draw, min(3.0, 1.0 + 0.4 * len(estimates))), caption)
+
+
 def line_chart(
     title: str,
     lines: Sequence[Line],
@@ -83,14 +110,14 @@ def line_chart(
             axes.axhline(level, color=MUTED, linewidth=0.8)
         for line, colour in zip(lines, colours, strict=True):
             _draw_line(axes, line, colour)
-        set_axis(axes, "x", x)
-        set_axis(axes, "y", y)
+        _set_axis(axes, "x", x)
+        _set_axis(axes, "y", y)
 
     legend = [(line.label, c) for line, c in zip(lines, colours, strict=True) if line.label]
-    return Chart(title, picture(draw), caption, legend if len(lines) > 1 else ())
+    return Chart(title, _picture(draw), caption, legend if len(lines) > 1 else ())
 
 
-def picture(draw: Callable[["Axes"], None], height: float = 3.0) -> str:
+def _picture(draw: Callable[["Axes"], None], height: float = 3.0) -> str:
     """The SVG element of one pair of axes, the same whatever the user's matplotlibrc says."""
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -107,18 +134,23 @@ def picture(draw: Callable[["Axes"], None], height: float = 3.0) -> str:
     return re.sub(r"'DejaVu Sans'[^;\"]*", _FONTS, svg)
 
 
-def set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
-    from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+def _set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
     scale = axes.xaxis if which == "x" else axes.yaxis
     if axis.log:
         axes.set(**{f"{which}scale": "log"})
         scale.set_minor_locator(NullLocator())
-    else:
-        scale.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     low, high = axis.limits
     if (low is not None or high is not None) and low != high:
         axes.set(**{f"{which}lim": axis.limits})
+    least, most = scale.get_view_interval()
+    if axis.log and most > 8 * least:
+        scale.set_major_locator(
+            LogLocator(subs=(1, 3) if most < 2000 * least else (1,), numticks=8)
+        )
+    else:
+        scale.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.unit == "count"))
     scale.set_label_text(axis.label)
     scale.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, axis.unit)))
 
@@ -129,7 +161,8 @@ def _draw_line(axes: "Axes", line: Line, colour: str) -> None:
         low, high = (np.asarray(edge, float) for edge in line.band)
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     if line.style == "dots" or len(x) == 1:
-        axes.plot(x, y, "o", color=colour, markersize=4, alpha=0.75, markeredgewidth=0)
+        alpha = 0.8 if len(x) < 100 else 0.35
+        axes.plot(x, y, "o", color=colour, markersize=4, alpha=alpha, markeredgewidth=0)
     else:
         axes.plot(
             x,
@@ -144,7 +177,7 @@ def _draw_line(axes: "Axes", line: Line, colour: str) -> None:
 
 
 def _tick(value: float, unit: Unit) -> str:
-    if unit != "number":
+    if unit in ("share", "change"):
         sign = "+" if unit == "change" and value > 1e-12 else ""
         return f"{sign}{round(100 * value, 9) + 0:,.6g}%"
     for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):

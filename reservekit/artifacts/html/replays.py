@@ -1,19 +1,30 @@
 """The pages of the optimisers and of `evaluate`: what some reserves earn, and where."""
 
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
 from reservekit.artifacts.html import columns
 from reservekit.artifacts.html.blocks import Findings, Page, Stat, Table, Tone
-from reservekit.artifacts.html.columns import MOST_ROWS, change, count, numbers, share
+from reservekit.artifacts.html.columns import MOST_ROWS, bounds, change, count, numbers, share
 from reservekit.artifacts.html.curves import reserve_charts
+from reservekit.artifacts.html.reserves import evidence_charts, reserve_tables
 from reservekit.artifacts.reports import Report
 from reservekit.artifacts.words import amount
 
 
 def fit_page(found: Findings) -> Page:
+    """For an optimiser whose result is a reserve table."""
+    page = replay_page(found)
+    charts = [*page.charts, *evidence_charts(found.table)]
+    return replace(page, charts=charts, tables=[*reserve_tables(found.table), *page.tables])
+
+
+def replay_page(found: Findings) -> Page:
+    """What any optimiser has to show: its held-out lift, and where that comes from."""
     report = found.report
     held = report["holdout"]
     if held is None:
@@ -25,18 +36,17 @@ def fit_page(found: Findings) -> Page:
         tone: Tone = "doubt"
     else:
         answer, tone = _verdict(held)
-        detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. {_range(held)}"
+        detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. "
+        detail += interval_sentence(held)
+    curves = reserve_charts(found.frames["curve"]) if "curve" in found.frames else []
     where = "held-out auctions" if held else "the fitted auctions"
     return Page(
         answer,
         detail,
         tone,
         list(_stats(report, "Lift on the fitted log")),
-        reserve_charts(found.frames["curve"]) if "curve" in found.frames else [],
-        [
-            columns.first_rows("Reserves", found.table),
-            *lift_tables(found.frames.get("breakdown"), where),
-        ],
+        curves,
+        list(lift_tables(found.frames.get("breakdown"), where)),
     )
 
 
@@ -45,8 +55,8 @@ def evaluate_page(found: Findings) -> Page:
     revenue = report["revenue"]
     answer, tone = _verdict(revenue)
     detail = (
-        f"Replayed on {report['input']['auctions']:,} auctions. {_range(revenue)} If the reserves "
-        "were fitted on these same auctions, this overstates what to expect."
+        f"Replayed on {report['input']['auctions']:,} auctions. {interval_sentence(revenue)} If "
+        "the reserves were fitted on these same auctions, this overstates what to expect."
     )
     fallback = Stat("Met a fallback or no row", share(report["fallback_share"]), "of auctions")
     stats = [*_stats(report, "Lift on this log"), fallback]
@@ -60,7 +70,8 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str) -> Iterator[Table]:
     named = breakdown.columns[: breakdown.get_column_index("level")]
     by = [name for name in named if name != "bidder"]
     for level, keys in (("segment", by), ("bidder", ["bidder"])):
-        rows = breakdown.filter(breakdown["level"] == level)
+        earns = (breakdown["baseline"] > 0) | (breakdown["optimized"] > 0)
+        rows = breakdown.filter((breakdown["level"] == level) & earns)
         if rows.height < 2:
             continue
         shown = rows.sort(["baseline", "optimized"], descending=True, maintain_order=True)
@@ -70,14 +81,16 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str) -> Iterator[Table]:
             (rows["optimized"] < rows["baseline"]).sum(),
         )
         yield Table(
-            f"Lift by {level}",
+            "Lift by segment" if level == "segment" else "What each bidder pays",
             [
                 *columns.keys(shown, keys),
                 numbers("Auctions", shown["auctions"], count, minor=True),
                 numbers("No reserve", shown["baseline"], minor=True),
                 numbers("With reserves", shown["optimized"], minor=True),
-                numbers("Sold", shown["sell_through"], share),
-                numbers("Lift", shown["lift"], change, bars=True),
+                numbers("Sold", shown["sell_through"], share, minor=len(keys) > 1),
+                numbers(
+                    "Lift" if level == "segment" else "Change", shown["lift"], change, bars=True
+                ),
             ],
             f"On {where}, revenue rises for {gained:,} and falls for {lost:,}. A row with few "
             f"auctions is mostly noise. {columns.shown_of(rows.height, 'largest', f'{level}s')}",
@@ -97,28 +110,41 @@ def _verdict(earned: Mapping[str, Any]) -> tuple[str, Tone]:
     return "These reserves do not clearly earn more than no reserve", "doubt"
 
 
-def _range(earned: Mapping[str, Any]) -> str:
+def interval_sentence(earned: Mapping[str, Any]) -> str:
     if (interval := earned["lift_ci95"]) is None:
         return "There is no lift to give, as the baseline is zero."
-    return f"The 95% interval of the lift is {change(interval[0])} to {change(interval[1])}."
+    return f"The 95% interval of the lift is {bounds(interval)}."
 
 
 def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
-    held, revenue = report["holdout"], report["revenue"]
-    if held and held["lift"] is not None:
-        yield Stat("Held-out lift", change(held["lift"]), f"on {held['auctions']:,} auctions")
-    if held and (previous := held.get("against_previous")) and previous["lift"] is not None:
-        bounds = " to ".join(map(change, previous["lift_ci95"]))
-        yield Stat("Against the previous table", change(previous["lift"]), bounds)
+    revenue = report["revenue"]
+    if report["holdout"]:
+        yield from held_stats(report["holdout"])
     totals = f"{amount(revenue['baseline'])} to {amount(revenue['optimized'])}"
     if revenue["lift"] is None:
         yield Stat("Revenue", amount(revenue["optimized"]), "from nothing with no reserve")
     else:
         yield Stat(own_lift, change(revenue["lift"]), totals)
-    sold, welfare = report["sell_through"], report["welfare"]
+    yield from effect_stats(report)
+    if ratio := revenue.get("certified_ratio"):
+        # A proven share is never rounded up.
+        proven = share(math.floor(1000 * ratio) / 1000)
+        yield Stat("Proven share of the best", proven, "of any eager reserves on this log")
+
+
+def held_stats(held: Mapping[str, Any]) -> Iterator[Stat]:
+    if held["lift"] is not None:
+        yield Stat("Held-out lift", change(held["lift"]), f"on {held['auctions']:,} auctions")
+    if (previous := held.get("against_previous")) and previous["lift"] is not None:
+        yield Stat(
+            "Against the previous table", change(previous["lift"]), bounds(previous["lift_ci95"])
+        )
+
+
+def effect_stats(sections: Mapping[str, Any]) -> Iterator[Stat]:
+    """What reserves cost: sales, and the value of those sales."""
+    sold, welfare = sections["sell_through"], sections["welfare"]
     yield Stat("Sell-through", share(sold["optimized"]), f"from {share(sold['baseline'])}")
     if welfare["baseline"] > 0:
         lost = change(welfare["optimized"] / welfare["baseline"] - 1)
         yield Stat("Welfare", lost, "value to whoever gets the item")
-    if ratio := revenue.get("certified_ratio"):
-        yield Stat("Proven share of the best", share(ratio), "of any eager reserves on this log")

@@ -1,0 +1,110 @@
+"""The page of `cluster-reserves`: how predictions become reserves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import polars as pl
+
+from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.html.columns import (
+    MOST_ROWS,
+    bounds,
+    change,
+    count,
+    numbers,
+    price,
+    share,
+    shown_of,
+)
+from reservekit.artifacts.html.plot import COLOURS, Axis, Line, line_chart
+from reservekit.artifacts.html.replays import replay_page
+from reservekit.artifacts.reports import Report
+from reservekit.artifacts.words import amount
+
+_MOST_DOTS = 600
+_SHOWN_SHARE = 0.98
+
+
+def clusters_page(found: Findings) -> Page:
+    report = found.report
+    page = replay_page(found)
+    stats = list(page.stats)
+    if (paired := (report["holdout"] or {}).get("against_single")) and paired["lift"] is not None:
+        stats.append(
+            Stat("Against a single reserve", change(paired["lift"]), bounds(paired["lift_ci95"]))
+        )
+    return replace(
+        page,
+        stats=stats,
+        charts=[*_prediction_charts(found.frames["predictions"]), *page.charts[:1]],
+        tables=[_clusters(found.table), _methods(report), *page.tables],
+    )
+
+
+def _prediction_charts(points: pl.DataFrame) -> Iterator[Chart]:
+    points = points.drop_nulls().sort("prediction")
+    if points.height == 0:
+        return
+    dots = points.gather_every(-(-points.height // _MOST_DOTS))
+    right, top = (points[name].quantile(_SHOWN_SHARE) or 0.0 for name in ("prediction", "top_bid"))
+    yield line_chart(
+        "Reserves against the predicted bid",
+        [
+            Line("Top bid", dots["prediction"], dots["top_bid"], colour=COLOURS[0], style="dots"),
+            Line("Reserve", points["prediction"], points["reserve"], colour=COLOURS[1]),
+        ],
+        Axis("Predicted top bid", limits=(min(points["prediction"][0], 0), 1.05 * right)),
+        Axis("Price", limits=(0, 1.1 * top)),
+        "A sample of auctions, each predicted by a fit that did not see it. Those under the line "
+        "go unsold. The highest few are off the chart.",
+    )
+
+
+def _clusters(table: pl.DataFrame) -> Table:
+    shown = table.head(MOST_ROWS)
+    spans = [
+        "No prediction" if low is None else f"{amount(low)} to {amount(high)}"
+        for low, high in shown.select("prediction_from", "prediction_to").iter_rows()
+    ]
+    rules = [
+        price(reserve)
+        if reserve is not None
+        else f"{slope:.3g} \N{MULTIPLICATION SIGN} prediction {intercept:+.4g}".removesuffix(" +0")
+        for reserve, slope, intercept in shown.select("reserve", "slope", "intercept").iter_rows()
+    ]
+    lifts = [
+        new / old - 1 if old > 0 else None
+        for old, new in shown.select("baseline", "revenue").iter_rows()
+    ]
+    return Table(
+        "Clusters",
+        [
+            Column("Predicted top bid", spans, numeric=False),
+            Column("Reserve", rules, numeric=False),
+            numbers("Auctions", shown["auctions"], count, minor=True),
+            numbers("Sold", shown["sell_through"], share, minor=True),
+            numbers("Lift", lifts, change, bars=True),
+        ],
+        f"On the fitted auctions. {shown_of(table.height, 'first', 'clusters')}",
+    )
+
+
+def _methods(report: Report) -> Table:
+    methods, chosen = report["validation"]["methods"], report["policy"]["method"]
+    tried = list(methods.values())
+    return Table(
+        "Methods tried",
+        [
+            Column("Method", list(methods), numeric=False),
+            Column("Predictor", [each["predictor"] or "" for each in tried], False, minor=True),
+            numbers("Clusters", [each["clusters"] for each in tried], count, minor=True),
+            numbers(
+                "Against a single reserve",
+                [each["lift_over_single"] for each in tried],
+                change,
+                bars=True,
+            ),
+        ],
+        "Each at its best, on validation auctions. The chosen one is marked.",
+        list(methods).index(chosen),
+    )

@@ -1,0 +1,86 @@
+"""The page of `simulate-fpa`: how a learner closes in on the best first-price reserve."""
+
+import polars as pl
+
+from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat
+from reservekit.artifacts.html.columns import share, whole_log
+from reservekit.artifacts.html.plot import MUTED, Axis, Line, line_chart
+from reservekit.artifacts.html.reserves import reserve_tables
+from reservekit.artifacts.words import amount
+
+_ROUNDS = Axis("Round", "count")
+_MOST_POINTS = 500
+
+
+def simulation_page(found: Findings) -> Page:
+    settings, learning = found.report["settings"], found.report["learning"]
+    stats = [
+        Stat("Learned reserve", amount(learning["reserve"]), "median of the trials"),
+        Stat("Best reserve", amount(learning["best_reserve"]), "against these bidders"),
+    ]
+    stats += [
+        Stat(label, share(learning[key]), "of the best revenue")
+        for key, label in (
+            ("share_of_best", "At the chosen reserve"),
+            ("served_share_of_best", "At the probes served"),
+            ("final_share_of_best", "After the last round"),
+        )
+        if learning[key] is not None
+    ]
+    served = learning["served_share_of_best"]
+    earned = "nothing" if served is None else f"{served:.1%} of the best possible revenue"
+    return Page(
+        f"While learning, the reserve earns {earned} in simulation",
+        f"The algorithm {learning['algorithm']} ran {settings['trials']:,} times for "
+        f"{settings['rounds']:,} rounds of {settings['samples']:,} auctions, against simulated "
+        f"bidders whose response is “{learning['response']}”.",
+        "plain",
+        stats,
+        [
+            _learning_chart(found.frames["learning"]),
+            _reserve_chart(whole_log(found.frames["trace"], "round"), learning["best_reserve"]),
+            *_truth_charts(found.frames["curve"], learning["reserve"]),
+        ],
+        list(reserve_tables(found.table)) if found.table.height > 1 else [],
+    )
+
+
+def _banded(label: str, frame: pl.DataFrame, name: str) -> Line:
+    frame = frame.gather_every(-(-frame.height // _MOST_POINTS))
+    return Line(label, frame["round"], frame[name], (frame[f"{name}_low"], frame[f"{name}_high"]))
+
+
+def _learning_chart(learning: pl.DataFrame) -> Chart:
+    lines = [
+        _banded("At the chosen reserve", learning, "share_of_best"),
+        _banded("At the probes served", learning, "served_share_of_best"),
+    ]
+    up = Axis("Share of the best revenue", "share")
+    return line_chart("Learning curve", lines, _ROUNDS, up, "Means over trials, with 95% bands.", 1)
+
+
+def _reserve_chart(trace: pl.DataFrame, best: float) -> Chart:
+    ends = [trace["round"][0], trace["round"][-1]]
+    lines = [
+        _banded("Learner", trace, "reserve"),
+        Line("Best", ends, [best, best], colour=MUTED, style="dashed"),
+    ]
+    caption = "For the whole log. The mean over trials, with its 95% band."
+    return line_chart("Reserve by round", lines, _ROUNDS, Axis("Reserve"), caption)
+
+
+def _truth_charts(curve: pl.DataFrame, reserve: float) -> list[Chart]:
+    learned = int((curve["reserve"] - reserve).abs().arg_min() or 0)
+    return [
+        line_chart(
+            f"{title} against the reserve",
+            [Line("", curve["reserve"], curve[name], mark=(reserve, curve[name][learned]))],
+            Axis("Reserve"),
+            up,
+            "The truth of the simulation, which the learner never sees. The dot is its answer.",
+        )
+        for title, name, up in (
+            ("Revenue", "revenue", Axis("Revenue an auction")),
+            ("Sell-through", "sell_through", Axis("Auctions sold", "share", (0, 1.03))),
+        )
+    ]

@@ -1,0 +1,98 @@
+"""Every kind of page in headless Chromium: no errors, no requests, and keys only as text."""
+
+import os
+import shutil
+from dataclasses import dataclass, field
+
+import pytest
+
+from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, write_market, write_page
+
+pytestmark = pytest.mark.browser
+
+WIDTHS = (1280, 360)
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    program = next(filter(None, map(shutil.which, names)), None)
+    assert program, "Chromium is not on the PATH: install it, or name it in $CHROMIUM"
+    with sync_playwright() as playwright:
+        # Chromium's sandbox refuses to run as root.
+        yield playwright.chromium.launch(
+            executable_path=program, args=QUIET, chromium_sandbox=os.geteuid() != 0
+        )
+
+
+@dataclass
+class Visit:
+    errors: list[str] = field(default_factory=list)
+    requests: list[str] = field(default_factory=list)
+    too_wide: list[int] = field(default_factory=list)
+    text: str = ""
+    active: int = 0
+    charts: int = 0
+
+
+def visit(browser, path):
+    seen = Visit()
+    with browser.new_context(offline=True) as context:
+        page = context.new_page()
+        page.on("console", lambda message: seen.errors.append(message.text))
+        page.on("pageerror", lambda error: seen.errors.append(error.message))
+        page.on("dialog", lambda dialog: (seen.errors.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: seen.requests.append(request.url))
+        page.goto(path.as_uri())
+        seen.requests.remove(path.as_uri())
+        seen.text = page.inner_text("body")
+        seen.active = page.locator("script, img, iframe, a, object, [onerror]").count()
+        drawn = page.locator("figure svg").all()
+        seen.charts = sum(each.bounding_box()["height"] > 100 for each in drawn)
+        for width in WIDTHS:
+            page.set_viewport_size({"width": width, "height": 800})
+            if page.evaluate("document.documentElement.scrollWidth") > width:
+                seen.too_wide.append(width)
+    return seen
+
+
+def assert_sound(seen):
+    assert (seen.errors, seen.requests, seen.active, seen.too_wide) == ([], [], 0, [])
+
+
+def test_the_checks_catch_a_bad_page(browser, tmp_path):
+    path = tmp_path / "bad.html"
+    path.write_text('<img src="missing.png"><script>boom()</script><p style="width: 500px">x</p>')
+    seen = visit(browser, path)
+    assert "boom is not defined" in seen.errors
+    assert seen.requests == [(tmp_path / "missing.png").as_uri()]
+    assert (seen.active, seen.too_wide) == (2, [360])
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_hostile_keys_are_text(browser, cli, tmp_path, command):
+    write_market(tmp_path, HOSTILE, HOSTILE, 4000, COLUMN)
+    seen = visit(browser, write_page(cli, tmp_path, command, "--by", COLUMN))
+    assert_sound(seen)
+    assert seen.charts > 0 or command == "evaluate"
+    if command != "simulate-ab":  # Its page shows no keys.
+        assert [key for key in (*SPELT, COLUMN) if key not in seen.text] == []
+
+
+@pytest.mark.parametrize("segments", [3, 5000])
+@pytest.mark.parametrize("command", ["optimize-single", "optimize-lazy", "evaluate", "compare"])
+def test_a_page_stays_small_at_any_number_of_segments(browser, cli, tmp_path, command, segments):
+    write_market(tmp_path, [f"slot {at}" for at in range(segments)], list("abcd"), 15_000)
+    path = write_page(cli, tmp_path, command, "--by", "slot")
+    assert_sound(visit(browser, path))
+    assert path.stat().st_size < 400_000
