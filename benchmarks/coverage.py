@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth, over simulated logs of markets whose truth is known.
 
-    python -m benchmarks.coverage [--logs 300] [--markets uniform lognormal] [--auctions 1000]
+    python -m benchmarks.coverage [--logs 200] [--markets uniform lognormal] [--auctions 1000]
 
 The truths are integrals over the bid distributions, and share no code with reservekit: the best
 reserve, the expected revenue of that reserve, and the expected lift of the reserve that the
@@ -121,7 +121,7 @@ def row(name, auctions, logs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--logs", type=int, default=300)
+    parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--markets", nargs="+", choices=MARKETS, default=list(MARKETS))
     parser.add_argument("--auctions", nargs="+", type=int, default=[200, 1_000, 10_000])
     asked = parser.parse_args()

@@ -1,6 +1,6 @@
 """Coey et al., section 5.2: Myerson's auction, fitted on a log and run on fresh auctions.
 
-python -m benchmarks.myerson [--fits 20] [--fresh 200000]
+python -m benchmarks.myerson [--fits 10] [--fresh 100000]
 """
 
 import argparse
@@ -39,8 +39,8 @@ def row(auctions, seller_value, fresh, fits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fits", type=int, default=20)
-    parser.add_argument("--fresh", type=int, default=200_000)
+    parser.add_argument("--fits", type=int, default=10)
+    parser.add_argument("--fresh", type=int, default=100_000)
     asked = parser.parse_args()
     fresh = reservekit.generate("asymmetric", auctions=asked.fresh, seed=0).table
     header = ["Fitted on", "Seller value", "No reserve", "Single", "Fitted Myerson", "True Myerson"]

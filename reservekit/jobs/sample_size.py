@@ -19,15 +19,18 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arrays import Floats, Ints, run_starts, sum_by
 from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.notices import Notice
 from reservekit.market.tally import Tally
 from reservekit.measure.bound import MOST_AUCTIONS, auctions_needed, shortfall_bound
 from reservekit.measure.buckets import generator
+from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.score import tidy
 from reservekit.measure.short_histories import learn
 from reservekit.measure.warnings import THIN, censored_notice
 from reservekit.progress import announce
+from reservekit.solvers.single import solve_single
 from reservekit.solvers.sweep import Terms, open_window, sweep
 
 _COMMAND = "sample-size"
@@ -172,6 +175,7 @@ def _from_log(reading: Reading, asked: _Question) -> Result:
         notices=[
             *reading.notices,
             censored_notice(log, reading.plan.layout.unused_floor),
+            outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
             *_learning_notices(table, asked, left_out),
             _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
         ],

@@ -131,8 +131,8 @@ def test_the_command_writes_a_table_that_evaluate_reads(cli):
 
 def test_keys_are_any_text():
     log = uniform(300)
-    keys = pl.Series("=a b", [("*", "=1+1", "")[number % 3] for number in log["auction_id"]])
-    table = reservekit.optimize_lazy(log.with_columns(keys), by="=a b", confidence=0.95).table
+    keys = pl.Series("^a$", [("*", "=1+1", "")[number % 3] for number in log["auction_id"]])
+    table = reservekit.optimize_lazy(log.with_columns(keys), by="^a$", confidence=0.95).table
     assert table.height == 7
     assert table["reserve"].is_between(table["reserve_low"], table["reserve_high"]).sum() == 7
 

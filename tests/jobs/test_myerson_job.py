@@ -102,8 +102,8 @@ def test_max_change_holds_every_bidder_to_the_previous_table():
 
 def test_keys_are_any_text():
     log = reservekit.generate("asymmetric", auctions=300).table
-    keys = pl.Series("=a b", [("*", "=1+1", "")[number % 3] for number in log["auction_id"]])
-    result = reservekit.optimize_myerson(log.with_columns(keys), by="=a b")
-    assert set(result.table.get_column("=a b")) == {"*", "=1+1", ""}
+    keys = pl.Series("^a$", [("*", "=1+1", "")[number % 3] for number in log["auction_id"]])
+    result = reservekit.optimize_myerson(log.with_columns(keys), by="^a$")
+    assert set(result.table.get_column("^a$")) == {"*", "=1+1", ""}
     replayed = reservekit.evaluate(log.with_columns(keys), result).report
     assert replayed["revenue"]["optimized"] == result.report["revenue"]["optimized"]

@@ -81,6 +81,12 @@ def test_a_market_where_no_reserve_helps_never_breaks_even():
     assert "no-break-even" in {warning["code"] for warning in result.report["warnings"]}
 
 
+def test_a_best_reserve_that_one_bid_decides_is_called_an_outlier():
+    log = pl.DataFrame({"top_bid": [1.0] * 99 + [1e6]})
+    report = reservekit.sample_size(log, sequences=2, length=2).report
+    assert "outlier" in {warning["code"] for warning in report["warnings"]}
+
+
 def test_each_of_the_largest_segments_has_a_curve_whatever_the_row_order():
     log = pl.read_parquet(EXCHANGE)
     one, other = (
@@ -97,9 +103,9 @@ def test_each_of_the_largest_segments_has_a_curve_whatever_the_row_order():
 
 
 def test_keys_are_any_text_and_may_have_no_weight():
-    log = pl.DataFrame({"=a b": ["*", "=1+1", "", "idle"], "top_bid": 1.0, "w": [1, 1, 1, 0]})
-    table = reservekit.sample_size(log, by="=a b", weight_col="w", sequences=2, length=2).table
-    assert table.get_column("=a b").to_list() == ["*", "", "=1+1"]
+    log = pl.DataFrame({"^a$": ["*", "=1+1", "", "idle"], "top_bid": 1.0, "w": [1, 1, 1, 0]})
+    table = reservekit.sample_size(log, by="^a$", weight_col="w", sequences=2, length=2).table
+    assert table.get_column("^a$").to_list() == ["*", "", "=1+1"]
 
 
 def test_the_command_writes_the_curve(cli, tmp_path):
