@@ -1,6 +1,6 @@
 """cluster-reserves with trees on a million synthetic auctions with 20 features.
 
-    python -m benchmarks.features_scale [mixed|linear] [--auctions N]
+    python -m benchmarks.features_scale [mixed|linear] [--auctions N] [--holdout F]
 
 `mixed` has numbers, categories of up to 50,000 levels, interactions and second bids. `linear` is
 the paper's scenario, where the trees find nothing and stop at once, so training is at its
@@ -44,7 +44,7 @@ def mixed_log(auctions: int) -> pl.DataFrame:
     )
 
 
-def timed_fit(log: Path, figures: Path) -> None:
+def timed_fit(log: Path, figures: Path, holdout: float) -> None:
     """Runs in a process of its own, and writes down the seconds spent in each phase."""
     seconds: Counter[str] = Counter()
     phase, since = "reading", time.perf_counter()
@@ -59,7 +59,9 @@ def timed_fit(log: Path, figures: Path) -> None:
     import lightgbm  # noqa: F401  (its import is not training)
 
     with listening(enter):
-        result = reservekit.cluster_reserves(log, feature=FEATURES, predictor="trees")
+        result = reservekit.cluster_reserves(
+            log, feature=FEATURES, predictor="trees", holdout=holdout
+        )
         json_bytes(result.model, indent=None)
     enter("Done")
     figures.write_text(json.dumps({**seconds, "report": result.report}))
@@ -69,10 +71,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("logs", nargs="*", default=["mixed", "linear"])
     parser.add_argument("--auctions", type=int, default=1_000_000)
+    parser.add_argument("--holdout", type=float, default=0.2)
     parser.add_argument("--child", nargs=2, type=Path, help=argparse.SUPPRESS)
     asked = parser.parse_args()
     if asked.child:
-        timed_fit(*asked.child)
+        timed_fit(*asked.child, asked.holdout)
         return
     WORK.mkdir(parents=True, exist_ok=True)
     rows = []
@@ -82,7 +85,8 @@ def main() -> None:
             mixed_log(asked.auctions).write_parquet(log)
         elif not log.exists():
             reservekit.generate(name, auctions=asked.auctions, features=20).table.write_parquet(log)
-        cost = measure([sys.executable, "-m", __spec__.name, "--child", str(log), str(figures)])
+        child = [sys.executable, "-m", __spec__.name, "--holdout", str(asked.holdout), "--child"]
+        cost = measure([*child, str(log), str(figures)])
         found = json.loads(figures.read_text())
         rows.append(
             [
