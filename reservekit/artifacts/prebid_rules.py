@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.errors import InputError, quoted
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.market.arrays import Flags, Floats, Ints, sum_by
 from reservekit.market.auctions import ANY
 from reservekit.market.matching import match_rows
 from reservekit.market.table import ReserveTable
@@ -82,7 +82,7 @@ def table_rules(table: ReserveTable, name: str, scale: float) -> tuple[Rules, li
     auctions = None
     if "auctions" in frame.columns:
         counts = frame["auctions"].cast(pl.Float64, strict=False).to_numpy()
-        auctions = np.bincount(row, np.nan_to_num(counts, posinf=0).clip(0), distinct.height)
+        auctions = sum_by(row, np.nan_to_num(counts, posinf=0).clip(0), distinct.height)
     rules = Rules(distinct, floors, auctions if auctions is not None and auctions.any() else None)
     floors = np.where(rules.is_catch_all[:, None], np.nan_to_num(floors), floors)
     return replace(rules, floors=floors), arms

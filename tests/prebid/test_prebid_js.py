@@ -151,3 +151,11 @@ def test_arms_and_skips_are_drawn_in_proportion(export):
     assert len(skipped) / 400 == pytest.approx(0.25, abs=0.065)
     for (arm, _), count in served.items():
         assert count / served.total() == pytest.approx(shares[arm], abs=0.085)
+
+
+def test_the_arms_of_tune_fpa_are_served_as_they_are(export):
+    start = pl.DataFrame({"adUnitCode": ["top", "*"], "reserve": [2.0, 0.7]})
+    table = reservekit.tune_fpa(reserves=start, control_share=0.2).table
+    outcomes = auctions(export(table), [{"adUnitCode": "top"}] * 40)
+    wanted = table.filter(adUnitCode="top").select("arm", "reserve").rows()
+    assert {(each["model"], each["signalled"]) for each in outcomes} == set(wanted)

@@ -11,16 +11,22 @@ from reservekit.artifacts.html.plot import INK, Axis, Line, line_chart
 from reservekit.market.auctions import ANY
 
 MOST_SEGMENTS = 5
+_LEAST_PRICES = 30
 _SHOWN_DOWN_TO = 0.75
 _SPREAD_FOR_LOG_SCALE = 4
 
 
 def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
-    """The whole log, and the segments that earn most. `curve` is as `--curve` writes it."""
+    """The whole log, and the segments that earn most. `curve` is as `--curve` writes it.
+
+    A segment with few prices is left out: its curve is noise, and would dwarf the others.
+    """
     by = curve.columns[: curve.get_column_index("reserve")]
     parts, segments = _largest(curve, by)
     relative = all(part["revenue"][0] > 0 for part in parts.values())
-    revenue, sales, reach = [], [], 0.0
+    revenue: list[Line] = []
+    sales: list[Line] = []
+    reach = 0.0
     for at, (label, part) in enumerate(parts.items()):
         reserve, earned, sold = (part[name].to_numpy() for name in curve.columns[len(by) :])
         best, colour = int(earned.argmax()), None if at else INK
@@ -38,11 +44,11 @@ def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
     up = Axis("Revenue", limits=(0, None))
     if relative:
         up = Axis("Change in revenue", "change", (min(lowest, -0.1 * peak), 1.1 * peak + 0.02))
-    left_out = (
-        f" The {MOST_SEGMENTS} that earn most of {segments:,} segments are drawn."
-        if segments > MOST_SEGMENTS
-        else ""
-    )
+    left_out = ""
+    if segments >= len(parts):
+        left_out = (
+            f" Drawn: {len(parts) - 1} of {segments:,} segments, the largest with enough bids."
+        )
     return [
         line_chart(
             "Revenue against a single reserve",
@@ -69,8 +75,15 @@ def _largest(curve: pl.DataFrame, by: Sequence[str]) -> tuple[dict[str, pl.DataF
     numbered = [f"key{at}" for at in range(len(by))]
     curve = curve.rename(dict(zip(by, numbered, strict=True)))
     whole = pl.all_horizontal(pl.col(numbered) == ANY)
-    sizes = curve.filter(~whole).group_by(numbered, maintain_order=True).agg(pl.max("revenue"))
-    largest = sizes.sort("revenue", descending=True, maintain_order=True).head(MOST_SEGMENTS)
+    sizes = (
+        curve.filter(~whole)
+        .group_by(numbered, maintain_order=True)
+        .agg(pl.first("revenue"), pl.len(), best=pl.max("revenue"))
+    )
+    thick = sizes.filter(pl.col("len") >= _LEAST_PRICES)
+    largest = thick.sort("revenue", "best", descending=True, maintain_order=True).head(
+        MOST_SEGMENTS
+    )
     parts = {"Whole log": curve.filter(whole)}
     for key in largest.select(numbered).iter_rows():
         own = [pl.col(name) == value for name, value in zip(numbered, key, strict=True)]

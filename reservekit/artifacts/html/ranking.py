@@ -30,7 +30,7 @@ def compare_page(found: Findings) -> Page:
         answer = "Ship no reserve: none of the policies clearly earns more"
         detail, stats = f"{tested} {chosen['reason']}", []
     else:
-        gain = "" if held["lift"] is None else f": it earns {held['lift']:.2%} more than no reserve"
+        gain = "" if held["lift"] is None else f", for {held['lift']:.2%} more than no reserve"
         answer = f"Ship {chosen['title']}{gain}"
         detail = f"{tested} {interval_sentence(held)} {chosen['reason']} To fit it:"
         earned = Stat("Revenue", amount(held["optimized"]), f"from {amount(held['baseline'])}")

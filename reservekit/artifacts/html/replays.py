@@ -125,7 +125,7 @@ def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
         yield Stat("Revenue", amount(revenue["optimized"]), "from nothing with no reserve")
     else:
         yield Stat(own_lift, change(revenue["lift"]), totals)
-    yield from effect_stats(report)
+    yield from effect_stats(report["holdout"] or report)
     if ratio := revenue.get("certified_ratio"):
         # A proven share is never rounded up.
         proven = share(math.floor(1000 * ratio) / 1000)

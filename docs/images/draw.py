@@ -1,0 +1,15 @@
+"""Redraw the README's picture: the chart of `compare` on the sample log."""
+
+from pathlib import Path
+
+import reservekit
+from reservekit.artifacts.html.ranking import policy_chart
+
+HERE = Path(__file__).parent
+
+result = reservekit.compare(
+    HERE.parents[1] / "sample_data" / "exchange.parquet",
+    by="slot",
+    feature=["country", "device", "viewability"],
+)
+(HERE / "compare.svg").write_text(policy_chart(result.report["policies"]).svg, "utf-8")

@@ -1,0 +1,126 @@
+"""The policies that `compare` tries, from the simplest up, and the command that fits each."""
+
+import os
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from reservekit.logs.formats import Logs
+from reservekit.logs.reader import Reading
+from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.log import AuctionLog
+from reservekit.market.policy import Feature
+from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
+from reservekit.solvers.contextual.solve import contextual_solver
+from reservekit.solvers.eager.solve import solve_eager
+from reservekit.solvers.lazy import solve_lazy, solve_monopoly
+from reservekit.solvers.myerson import LEAST_WINS, solve_myerson
+from reservekit.solvers.single import solve_single
+
+NONE = "none"
+POLICIES = (NONE, "single", "segment", "monopoly", "lazy", "eager", "myerson", "features")
+
+# Spark's settings may hold secrets. The others concern only the comparison.
+_NOT_REPEATED = ("spark_conf", "charts", "previous")
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`command` is the start of the line that fits it, and `saves` the end.
+
+    `lacks` says why this log cannot support it. `min_auctions` has what its own command makes of
+    that option when it is None or `auto`, where that is unusual.
+    """
+
+    name: str
+    title: str
+    solver: Solver
+    command: Sequence[str]
+    lacks: str | None = None
+    saves: Sequence[str] = ("-o", "floors.csv")
+    min_auctions: Mapping[object, int] = field(default_factory=dict)
+
+    def command_line(self, logs: Logs, keywords: Mapping[str, Any]) -> str:
+        """With the options given to `compare`. A frame is called LOG."""
+        unwanted = (*_NOT_REPEATED, *(["by"] if self.name == "single" else []))
+        options = _words({name: value for name, value in keywords.items() if name not in unwanted})
+        name, *own = self.command
+        return shlex.join(["reservekit", name, *_paths(logs), *own, *options, *self.saves])
+
+
+def contenders(
+    reading: Reading, features: Sequence[Feature], named: Mapping[str, Sequence[str]]
+) -> list[Contender]:
+    """Every policy but no reserve. `named` has the options that gave the features."""
+    unnamed = None if reading.has_bidders else "The log names no bidders."
+    top_two = "The log has only the top two bids of each auction, and this needs them all."
+    partial_bids = unnamed or (None if reading.has_all_bids else top_two)
+    model = ("--model", "model.json")
+    return [
+        Contender("single", "one reserve for everything", _solve_whole, ["optimize-single"]),
+        Contender(
+            "segment",
+            "a reserve for each segment",
+            solve_single,
+            ["optimize-single"],
+            None if reading.log.names.by else "No --by column was given.",
+        ),
+        Contender(
+            "monopoly",
+            "a monopoly price for each bidder",
+            solve_monopoly,
+            ["optimize-lazy", "--method", "monopoly"],
+            partial_bids,
+        ),
+        Contender("lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"], unnamed),
+        Contender(
+            "eager",
+            "an eager reserve for each bidder",
+            partial(solve_eager, certify=False),
+            ["optimize-eager-lp"],
+            partial_bids,
+        ),
+        Contender(
+            "myerson",
+            "Myerson's optimal auction",
+            solve_myerson,
+            ["optimize-myerson"],
+            partial_bids,
+            model,
+            {None: LEAST_WINS},
+        ),
+        Contender(
+            "features",
+            "reserves from features",
+            contextual_solver([each.name for each in features]),
+            ["cluster-reserves", *_words(named)],
+            None if features else "No --feature column was given.",
+            model,
+            {"auto": LEAST_IN_CLUSTER},
+        ),
+    ]
+
+
+def _solve_whole(log: AuctionLog, spec: FitSpec) -> Fit:
+    """No segment has this many auctions, so only the catch-all row is left."""
+    return solve_single(log, replace(spec, min_auctions=log.count + 1))
+
+
+def _words(keywords: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in keywords.items():
+        values = value if isinstance(value, list | tuple) else [value]
+        texts = [
+            str(each).removesuffix(".0") if isinstance(each, float) else str(each)
+            for each in values
+            if each is not None
+        ]
+        for text in [",".join(texts)] if name == "ladder" and texts else texts:
+            yield from (f"--{name.replace('_', '-')}", text)
+
+
+def _paths(logs: Logs) -> list[str]:
+    given = logs if isinstance(logs, list | tuple) else [logs]
+    paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else "LOG" for each in given]
+    return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
