@@ -19,7 +19,7 @@ from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, 
 FORMAT = "reservekit-tuner-state"
 VERSION = 1
 
-_PRICES = ("unit", "position", "reserve", "width")
+_POSITIVE = ("unit", "position", "reserve", "width", "volatility")
 
 
 def state_document(experiment: Experiment) -> Document:
@@ -32,7 +32,7 @@ def state_document(experiment: Experiment) -> Document:
         "keys": [column.to_list() for column in experiment.keys],
         "arms": _arms_body(experiment.arms),
         "last_arms": _arms_body(experiment.last_arms),
-        **{name: getattr(lanes, name) for name in _PRICES},
+        **{name: getattr(lanes, name) for name in _POSITIVE},
         **{name: getattr(experiment, name) for name in ("auctions", "idle", "stepped")},
         "waiting": experiment.waiting.T,
         "network": _packed(lanes.network),
@@ -56,7 +56,7 @@ def _experiment(body: Document) -> Experiment:
     if (ANY,) * keys.width not in (keys.rows() or [()]) or count != (keys.height or 1):
         raise ValueError("the keys do not fit the segments")
     lanes = Lanes(
-        **{name: _positive(body[name], count) for name in _PRICES},
+        **{name: _positive(body[name], count) for name in _POSITIVE},
         network=_unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
         history=_unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
     )
@@ -90,7 +90,7 @@ def _arms(body: Mapping[str, Any], count: int) -> Arms:
 def _positive(values: Any, count: int) -> Floats:
     array = np.array(values, np.float64).reshape(count)
     if not ((array > 0) & np.isfinite(array)).all():
-        raise ValueError("a price is not a positive number")
+        raise ValueError("a number is not positive")
     return array
 
 

@@ -36,7 +36,13 @@ from reservekit.progress import announce
 from reservekit.solvers.first_price.base_bids import BaseBids, UniformBids, logged_bids
 from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
 from reservekit.solvers.first_price.learner import Learner
-from reservekit.solvers.first_price.simulation import Schedule, simulate
+from reservekit.solvers.first_price.simulation import (
+    Market,
+    Schedule,
+    Simulated,
+    markets_at_once,
+    simulate,
+)
 
 _MOST_SAMPLES = 20_000_000
 _MOST_STEPS = 20_000_000
@@ -134,13 +140,9 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         weights, sizes = {UNNAMED: 1.0}, {UNNAMED: market.rounds * market.samples}
 
     rows, overall = [], Learning.nothing(market.rounds, market.trials)
-    for segment, base in bases.items():
-        announce("Simulating", len(rows) / len(bases))
-        keys = [column[0] for column in names.keys(np.array([segment]))]
-        random = np.random.default_rng([log_options.seed % 2**64, zlib.crc32(ascii(keys).encode())])
-        start = learning.initial_reserve or base.unit / 2
-        row, learned = _row(segment, sizes[segment], market, base, learner, start, random)
-        rows.append(row)
+    for segment, bidders, run in _runs(names, bases, market, learning, log_options.seed):
+        learned = Learning(run.revenue, run.served, run.best_revenue, 1.0)
+        rows.append(_row(segment, sizes[segment], bidders, run, learned))
         overall = overall.plus(learned, weights[segment])
 
     table = ReserveTable.from_codes(
@@ -231,18 +233,29 @@ def _logged_markets(
     return dict(kept), weights, {code: int(sizes[code]) for code in kept}
 
 
-def _row(
-    segment: int,
-    auctions: int,
+def _runs(
+    names: Names,
+    bases: Mapping[int, BaseBids],
     market: SimulateOptions,
-    base: BaseBids,
-    learner: Learner,
-    start: float,
-    random: np.random.Generator,
-) -> tuple[_Row, Learning]:
-    bidders, schedule = market.facing(base), Schedule(market.rounds, market.samples, market.trials)
-    run = simulate(bidders, learner, schedule, start, random)
-    learned = Learning(run.revenue, run.served, run.best_revenue, 1.0)
+    learning: LearnerOptions,
+    seed: int,
+) -> Iterator[tuple[int, Bidders, Simulated]]:
+    """Each segment's trials. Its chance depends only on the seed and its own keys."""
+
+    def market_of(segment: int) -> Market:
+        keys, base = [column[0] for column in names.keys(np.array([segment]))], bases[segment]
+        random = np.random.default_rng([seed % 2**64, zlib.crc32(ascii(keys).encode())])
+        return Market(market.facing(base), learning.initial_reserve or base.unit / 2, random)
+
+    schedule, segments = Schedule(market.rounds, market.samples, market.trials), list(bases)
+    for first in range(0, len(segments), at_once := markets_at_once(schedule)):
+        announce("Simulating", first / len(segments))
+        markets = [market_of(segment) for segment in segments[first : first + at_once]]
+        for at, run in enumerate(simulate(markets, learning.learner(), schedule)):
+            yield segments[first + at], markets[at].bidders, run
+
+
+def _row(segment: int, auctions: int, bidders: Bidders, run: Simulated, learned: Learning) -> _Row:
     figures = {
         "initial_reserve": run.reserve[0, 0],
         "best_reserve": run.best_reserve,
@@ -251,7 +264,7 @@ def _row(
         "served_share_of_best": run.served_share_of_best,
     }
     trace = learned.trace()
-    row = _Row(
+    return _Row(
         segment=segment,
         auctions=auctions,
         reserve=float(np.quantile(run.reserve[-1], 0.5, method="lower")),
@@ -259,7 +272,6 @@ def _row(
         figures=figures,
         trace={"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace},
     )
-    return row, learned
 
 
 def _records(names: Names, rows: list[_Row]) -> pl.DataFrame:

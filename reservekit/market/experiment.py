@@ -45,14 +45,16 @@ class Lanes:
 
     `position` moves freely, and `reserve` is the allowed price nearest to it. The probes lie the
     share `width` under and over the position. `unit` is the price that the paper would call 1.
-    `network` has no columns unless a network is being trained. `history` is (fields, lanes,
-    slots, 2), and has no slots if the algorithm keeps none.
+    `volatility` is the variance, between rounds, of the log odds of a sale. `network` has no
+    columns unless a network is being trained. `history` is (fields, lanes, slots, 2), and has no
+    slots if the algorithm keeps none.
     """
 
     unit: Floats
     position: Floats
     reserve: Floats
     width: Floats
+    volatility: Floats
     network: Floats
     history: Floats
 

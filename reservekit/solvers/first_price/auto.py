@@ -44,31 +44,35 @@ _BUMP_WIDTH = 0.4
 _NEARBY = 0.3
 _BAND_WIDTH = np.log(BAND)
 
-_DAY_VARIANCE = 0.07**2
-"""Of the relative change that a round's own conditions make to both of its probes."""
-
 _STEEPEST_GUESS = 1.8
 """The log odds of a sale are expected to fall by at most this for a unit of offset."""
 
-_CURIOSITY = 0.01
+_CURIOSITY = 0.015
 """A slope added to the curve, as a share of sell-through. A floor that binds no one shows
 nothing, so of floors that seem to earn the same the higher is tried."""
 
 
 def best_move(
-    history: History, centre: Floats, seller_value: Floats, down: Floats, up: Floats
+    history: History,
+    centre: Floats,
+    volatility: Floats,
+    seller_value: Floats,
+    down: Floats,
+    up: Floats,
 ) -> Floats:
     """The offset of each lane's next position, from `down` to `up`.
 
     `centre` is the log of the position in the lane's unit, and `seller_value` a multiple of the
     position. While evidence is short a move has a cost, which keeps noise from throwing the lane.
+    Where nothing sells, the only way is down.
     """
-    seen = _Seen.around(history, centre)
+    seen = _Seen.around(history, centre, volatility)
     curve, sell_through = _revenue_curve(seen, seller_value)
     binding = seen.nearby[Field.NEAR] / (seen.nearby[Field.SOLD] + 1)
     caution = sell_through[:, _HERE] * np.sqrt(binding * 100 / (seen.nearby[Field.AUCTIONS] + 1))
     curve += _CURIOSITY * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
-    return _peak(curve, np.clip(down, -_TRUST, up), np.clip(up, down, _TRUST))
+    down, up = np.clip(down, -_TRUST, up), np.clip(up, down, _TRUST)
+    return np.where(seen.nearby[Field.SOLD] < 0.5, down, _peak(curve, down, up))
 
 
 def probe_width(history: History, centre: Floats) -> Floats:
@@ -82,9 +86,10 @@ def probe_width(history: History, centre: Floats) -> Floats:
 class _Seen:
     """A history from where each lane stands. Arrays are (lanes, slots, 2) unless noted.
 
-    `slack` is a variance that no number of auctions removes: old rounds may be of another market,
-    and far floors need not fit a curve that is drawn for here. `day` (lanes, slots) is the variance
-    that a slot's probes share. `nearby` (fields, lanes) sums the auctions at floors near here.
+    Old rounds may be of another market, and far floors need not fit a curve that is drawn for here.
+    That doubt is a variance that no number of auctions removes. Most of it is in `day` (lanes,
+    slots), which a slot's two probes share, and the rest in `slack`. `nearby` (fields, lanes) sums
+    the auctions at floors near here.
     """
 
     sums: Floats
@@ -95,16 +100,20 @@ class _Seen:
     nearby: Floats
 
     @staticmethod
-    def around(history: History, centre: Floats) -> "_Seen":
+    def around(history: History, centre: Floats, volatility: Floats) -> "_Seen":
         offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
         on_grid = np.clip(offset, OFFSETS[0], OFFSETS[-1] - 1e-9)
-        far = 0.01 * np.square(offset**2) + 100 * (offset - on_grid) ** 2
+        doubt = 0.02 * np.square(offset**2) + 100 * (offset - on_grid) ** 2
+        doubt += history.staleness
+        doubt = np.where(history.auctions > 0, doubt, 0).max(axis=-1)
+        gap = np.minimum((offset[..., 1] - offset[..., 0]) ** 2, 0.1)
         return _Seen(
             sums=history.sums,
             offset=on_grid,
             basis=_basis(on_grid),
-            slack=1e-5 + 0.002 * history.mean(Field.AGE) + far,
-            day=_DAY_VARIANCE / np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1),
+            slack=(2e-6 + 5 * gap * doubt)[..., None],
+            day=volatility[:, None] / 4 / np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1)
+            + 2.5 * doubt,
             nearby=np.einsum("flsp,lsp->fl", history.sums, _closeness(offset)),
         )
 
@@ -117,7 +126,7 @@ class _Seen:
 
     def share_of_sales(self, observed: Floats, variance: float, prior: Prior) -> Floats:
         """A smooth curve on `OFFSETS` through an observed share."""
-        fitted = fit_linear(self.basis, observed, self.weight(variance), prior, self.day / 8)
+        fitted = fit_linear(self.basis, observed, self.weight(variance), prior, self.day / 4)
         return np.clip(fitted @ _ON_GRID, 0, 1)
 
 
@@ -131,7 +140,7 @@ def _revenue_curve(seen: _Seen, seller_value: Floats) -> tuple[Floats, Floats]:
     # the band above says how many those are.
     at_floor, near = (seen.sums[each].sum(axis=(1, 2)) for each in (Field.AT_FLOOR, Field.NEAR))
     exact = (at_floor / (near + 1))[:, None, None]
-    bunched = seen.per_sale(Field.NEAR) - 0.7 * exact * seen.per_sale(Field.NEXT)
+    bunched = seen.per_sale(Field.NEAR) - 0.8 * exact * seen.per_sale(Field.NEXT)
     bunching = seen.share_of_sales(bunched, 0.2, _prior((0.2, 1.0), (0.2, 0.4), 0.12))
 
     # A winner who does not bunch pays the same at a higher floor, and so less over it.
@@ -144,15 +153,17 @@ def _demand_prior(seen: _Seen) -> Prior:
     """What the prices paid say of the slope of the log odds of a sale.
 
     No one bids over their value, so a higher floor can lose only auctions that are won near this
-    one. Winners who sit on the floor have mostly been lifted to it, and few of them will be lost.
+    one. Winners who bunch there have mostly been lifted to it, and fewer of them will be lost.
     """
     sales = seen.nearby[Field.SOLD]
     unsold = 1 - (sales + 0.5) / (seen.nearby[Field.AUCTIONS] + 1)
-    near, at_floor = (
-        (seen.nearby[each] + 1) / (sales + 1) / unsold for each in (Field.NEAR, Field.AT_FLOOR)
+    near, beyond = (
+        (seen.nearby[each] + 1) / (sales + 1) / unsold for each in (Field.NEAR, Field.NEXT)
     )
-    steepest, exact = near / _BAND_WIDTH, at_floor / near
-    guess = np.minimum(exact * 0.8 * at_floor + (1 - exact) * steepest, _STEEPEST_GUESS)
+    steepest, natural = near / _BAND_WIDTH, np.minimum(beyond / near, 1)
+    # Where most auctions go unsold, many of them would have had no bidder at any floor.
+    filled = np.maximum(np.minimum(1.5 * (1 - unsold), 1) ** 2, 5 / (sales + 5))
+    guess = np.minimum(0.7 * (1 - natural) * near + natural * steepest * filled, _STEEPEST_GUESS)
     shape = _prior((0.0, 10.0), (-1.0, 0.9), 0.33)
     deviation = shape.deviation * np.minimum(0.4 * steepest + 0.05, 1)[:, None]
     deviation[:, 0] = shape.deviation[0]

@@ -36,7 +36,7 @@ class UniformBids:
 
     @property
     def support(self) -> Floats:
-        return np.arange(1, 10_001) * self.unit / 10_000
+        return np.arange(1, 2_001) * self.unit / 2_000
 
     def quantile(self, level: Floats) -> Floats:
         return self.unit * level ** (1 / self.draws)

@@ -8,9 +8,12 @@ import numpy as np
 from reservekit.market.arrays import Floats
 from reservekit.market.experiment import HIDDEN, Field
 from reservekit.solvers.first_price.history import History
-from reservekit.solvers.first_price.regression import Prior, fit_sell_through, logistic
+from reservekit.solvers.first_price.regression import logistic
 
-_LOGISTIC_PRIOR = Prior(np.zeros(2), np.array([100.0, 1.0]))
+_NEWTON_STEPS = 2
+_PENALTY = np.array([[1e-4, 0, 1], [0, 0, 0]])[..., None]
+"""A ridge of 1 on the slope of the logistic model, and next to none on its level."""
+
 _EPOCHS = 40
 _LEARNING_RATE = 0.01
 _DECAY = 0.3
@@ -18,10 +21,25 @@ _DECAY = 0.3
 
 def logistic_demand(history: History, prices: Floats) -> Floats:
     """Sell-through at (lanes, any) prices, with log odds that are linear in the price."""
-    floors = np.exp(history.mean(Field.LOG_FLOOR))
-    basis = np.stack([np.ones_like(floors), floors], axis=-1)
-    line = fit_sell_through(basis, history, _LOGISTIC_PRIOR)
-    return logistic(line[:, :1] + line[:, 1:] * prices)
+    lanes = len(prices)
+    floors = np.exp(history.mean(Field.LOG_FLOOR)).reshape(lanes, -1)
+    auctions, sold = (
+        history.sums[each].reshape(lanes, -1) for each in (Field.AUCTIONS, Field.SOLD)
+    )
+    powers = np.stack([np.ones_like(floors), floors, floors * floors], axis=1)
+    # Newton's method from the observed log odds, with its two equations solved by hand.
+    chance = (sold + 0.5) / (auctions + 1)
+    logit = np.log(chance / (1 - chance))
+    for step in range(_NEWTON_STEPS):
+        chance = logistic(logit) if step else chance
+        weight = auctions * chance * (1 - chance)
+        sums = powers @ np.stack([weight, weight * logit + sold - auctions * chance], axis=-1)
+        (ones, firsts, seconds), (total, moment, _) = sums.T + _PENALTY
+        determinant = ones * seconds - firsts * firsts
+        level = ((seconds * total - firsts * moment) / determinant)[:, None]
+        slope = ((ones * moment - firsts * total) / determinant)[:, None]
+        logit = level + slope * floors
+    return logistic(level + slope * prices)
 
 
 def new_network(lanes: int) -> Floats:

@@ -35,17 +35,27 @@ class History:
         """How many auctions each probe of each slot is still worth."""
         return self.sums[Field.AUCTIONS]
 
+    @property
+    def staleness(self) -> Floats:
+        """A relative variance that grows with age, however many auctions a slot has."""
+        return 0.003 * (2 ** np.minimum(self.mean(Field.AGE), 30) - 1)
+
     def mean(self, field: Field) -> Floats:
         return self.sums[field] / (self.auctions + _NOTHING)
 
-    def after(self, sample: Sample, unit: Floats, half_life: float, prices: bool) -> "History":
-        """One round later. Without `prices` only floors and sales are recorded."""
-        sums = self.sums * 0.5 ** (1 / half_life)
-        sums[Field.AGE] += sums[Field.AUCTIONS] / half_life
+    def after(self, sample: Sample, unit: Floats, half_lives: Floats, prices: bool) -> "History":
+        """With one more round, and the others older. Without `prices` only floors and sales are recorded."""
+        sums = self.aged(half_lives).sums if half_lives.any() else self.sums.copy()
         lanes = np.flatnonzero(sample.auctions.any(axis=1))
         kept, freed = (slot[lanes] for slot in self._most_alike())
         sums[:, lanes, kept] += sums[:, lanes, freed]
         sums[:, lanes, freed] = _sums_of(sample, unit, prices)[:, lanes]
+        return History(sums)
+
+    def aged(self, half_lives: Floats) -> "History":
+        """As if each lane's rounds were this much older."""
+        sums = self.sums * 0.5 ** half_lives[:, None, None]
+        sums[Field.AGE] += sums[Field.AUCTIONS] * half_lives[:, None, None]
         return History(sums)
 
     def _most_alike(self) -> tuple[Ints, Ints]:

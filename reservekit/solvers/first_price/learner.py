@@ -9,7 +9,7 @@ from reservekit.errors import require
 from reservekit.market.arrays import Flags, Floats
 from reservekit.market.experiment import HIGH, LOW, SLOTS, Field, Lanes
 from reservekit.market.limits import Limits, Window
-from reservekit.solvers.first_price import auto, demand, gradients
+from reservekit.solvers.first_price import auto, demand, drift, gradients
 from reservekit.solvers.first_price.history import History
 from reservekit.solvers.first_price.sample import Sample
 
@@ -70,6 +70,7 @@ class Learner:
             position=np.clip(reserve, self.window.low, self.window.high),
             reserve=self.allowed(reserve),
             width=np.full(lanes, auto.WIDEST if self.algorithm == "auto" else self.perturbation),
+            volatility=np.full(lanes, drift.CALM),
             network=demand.new_network(lanes) if trains else np.zeros((lanes, 0)),
             history=np.zeros((len(Field), lanes, SLOTS if remembers else 0, 2)),
         )
@@ -110,7 +111,11 @@ class Learner:
         is_auto = self.algorithm == "auto"
         history = History(lanes.history)
         if lanes.history.size:
-            history = history.after(sample, lanes.unit, self.half_life, prices=is_auto)
+            ageing = np.full(len(lanes.unit), 1 / self.half_life)
+            if is_auto:
+                shift, volatility = drift.shift(history, sample, lanes.unit, lanes.volatility)
+                ageing, lanes = ageing + shift, replace(lanes, volatility=volatility)
+            history = history.after(sample, lanes.unit, ageing, prices=is_auto)
             network = (
                 demand.trained(lanes.network, history) if lanes.network.size else lanes.network
             )
@@ -122,6 +127,7 @@ class Learner:
             move = auto.best_move(
                 history,
                 centre,
+                lanes.volatility,
                 self.seller_value / lanes.position,
                 np.log(low / lanes.position),
                 np.log(high / lanes.position),

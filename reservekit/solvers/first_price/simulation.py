@@ -1,5 +1,6 @@
 """A learner against simulated bidders, for many trials at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from reservekit.solvers.first_price.learner import Learner
 from reservekit.solvers.first_price.sample import Sample
 
 _MOST_DRAWS = 1_000_000
-_MOST_TRIALS = 1_000
+_MOST_LANES = 250
 
 
 @dataclass(frozen=True)
@@ -45,27 +46,50 @@ class Simulated:
         return float(self.served.mean() / (self.best_revenue or np.nan))
 
 
-def simulate(
-    bidders: Bidders,
-    learner: Learner,
-    schedule: Schedule,
-    initial_reserve: float,
-    random: np.random.Generator,
-) -> Simulated:
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Bidders with their own stream of chance, so that no other market can change their result."""
+
+    bidders: Bidders
+    initial_reserve: float
+    random: np.random.Generator
+
+
+def markets_at_once(schedule: Schedule) -> int:
+    """How many markets are worth simulating together."""
+    return max(_lanes_at_once(schedule) // schedule.trials, 1)
+
+
+def simulate(markets: Sequence[Market], learner: Learner, schedule: Schedule) -> list[Simulated]:
     """The learner sees the floors and the prices paid, and nothing else of the bidders."""
-    at_once = max(min(_MOST_DRAWS // schedule.samples, _MOST_TRIALS), 1)
-    reserve = np.empty((schedule.rounds + 1, schedule.trials))
-    probes = np.empty((schedule.rounds, schedule.trials, 2))
-    for first in range(0, schedule.trials, at_once):
-        count = min(at_once, schedule.trials - first)
-        trials = slice(first, first + count)
-        lanes = learner.start(np.full(count, initial_reserve), np.full(count, bidders.base.unit))
-        reserve[0, trials] = lanes.reserve
+    reserve = np.empty((len(markets), schedule.rounds + 1, schedule.trials))
+    probes = np.empty((len(markets), schedule.rounds, schedule.trials, 2))
+    starts = np.array([(market.initial_reserve, market.bidders.base.unit) for market in markets])
+    for first in range(0, schedule.trials, _lanes_at_once(schedule)):
+        count = min(_lanes_at_once(schedule), schedule.trials - first)
+        trials, shape = slice(first, first + count), (count, 2, schedule.samples // 2)
+        lanes = learner.start(*starts.repeat(count, axis=0).T)
+        reserve[:, 0, trials] = lanes.reserve.reshape(-1, count)
         for number in range(schedule.rounds):
-            probes[number, trials] = floors = learner.probes(lanes)
-            paid = bidders.paid(floors[..., None], (count, 2, schedule.samples // 2), random)
-            lanes = learner.step(lanes, Sample.of_draws(floors, paid))
-            reserve[number + 1, trials] = lanes.reserve
+            floors = learner.probes(lanes)
+            probes[:, number, trials] = by_market = floors.reshape(-1, count, 2)
+            paid = [
+                market.bidders.paid(own[..., None], shape, market.random)
+                for market, own in zip(markets, by_market, strict=True)
+            ]
+            lanes = learner.step(lanes, Sample.of_draws(floors, np.concatenate(paid)))
+            reserve[:, number + 1, trials] = lanes.reserve.reshape(-1, count)
+    return [
+        _scored(market.bidders, learner, reserve[at], probes[at])
+        for at, market in enumerate(markets)
+    ]
+
+
+def _lanes_at_once(schedule: Schedule) -> int:
+    return max(min(_MOST_DRAWS // schedule.samples, _MOST_LANES), 1)
+
+
+def _scored(bidders: Bidders, learner: Learner, reserve: Floats, probes: Floats) -> Simulated:
     value = learner.seller_value
     best = bidders.best_reserve(learner.window, learner.limits, value)
     return Simulated(

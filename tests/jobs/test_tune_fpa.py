@@ -1,0 +1,145 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+from reservekit import InputError, UsageError, tune_fpa
+from reservekit.solvers.first_price.learner import PAPER_ALGORITHMS
+from tests.support.live_market import serve
+
+FROZEN = Path(__file__).parents[1] / "frozen" / "tuner-state-v1.json"
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def step(state, log, **options):
+    return tune_fpa(log, state=state, floor_col="floor", **options)
+
+
+def guesses(result):
+    return {row.get("slot"): row["reserve"] for row in result.report["learning"]["reserves"]}
+
+
+def codes(result):
+    return [each["code"] for each in result.report["warnings"]]
+
+
+def test_the_first_table():
+    table = tune_fpa(initial_reserve=0.5, by="slot", control_share=0.1).table
+    assert table.columns == ["slot", "reserve", "mechanism", "auctions", "arm", "share"]
+    assert table.select("slot", "reserve", "arm", "share").rows() == [
+        ("*", 0.45, "low", 0.45),
+        ("*", 0.55, "high", 0.45),
+        ("*", 0.5, "control", 0.1),
+    ]
+
+
+def test_a_start_from_a_table():
+    table = pl.DataFrame({"slot": ["b", "a"], "reserve": [3.0, 0.0]})
+    assert guesses(tune_fpa(reserves=table, initial_reserve=1)) == {"*": 1, "a": 1, "b": 3}
+    with pytest.raises(UsageError, match="no reserve to start from"):
+        tune_fpa(reserves=table)
+
+
+def test_new_segments_join_and_thin_ones_wait(random):
+    result = tune_fpa(initial_reserve=2, by="slot", max_segments=2)
+    scales, sizes = {"a": 1, "b": 1, "c": 1, "*": 1}, {"a": 2000, "b": 16, "c": 3, "*": 90}
+    result = step(result, serve(result.table, scales, sizes, random))
+    assert list(guesses(result)) == ["*", "a", "b"]
+    assert guesses(result)["a"] < 2 == guesses(result)["b"]
+    assert codes(result) == ["thin-segments", "too-many-segments"]
+    for _ in range(5):
+        result = step(result, serve(result.table, {"b": 1}, 16, random))
+    assert guesses(result)["b"] < 2
+
+
+def test_arms_of_unequal_size_and_weight(random):
+    start = tune_fpa(initial_reserve=2)
+    log = serve(start.table.with_columns(share=pl.Series([0.8, 0.2])), {"a": 1}, 20_000, random)
+    log = log.with_columns(weight=1 + pl.col("auction_id") % 3)
+    result = step(start, log, weight_col="weight")
+    assert codes(result) == ["uneven-arms"]
+    assert guesses(result)[None] < 1.8
+    for arm, floor in zip(result.report["learning"]["arms"], (1.8, 2.2), strict=True):
+        own = log.filter(pl.col("floor") == floor)
+        mean = np.average(own["bid"].fill_null(0), weights=own["weight"])
+        assert (arm["auctions"], arm["revenue_per_auction"]) == (own.height, pytest.approx(mean))
+
+
+def test_intervals_cover_the_truth(random):
+    start = tune_fpa(initial_reserve=1.5, by="slot")
+    arms = step(start, serve(start.table, dict.fromkeys(map(str, range(300)), 1), 300, random))
+    arms = arms.frames["arms"]
+    truth = arms["reserve"] * (1 - 0.4 * arms["reserve"])
+    covered = truth.is_between(arms["revenue_per_auction_low"], arms["revenue_per_auction_high"])
+    assert 0.92 < covered.mean() < 0.98
+
+
+@pytest.mark.parametrize(
+    "logged",
+    [
+        pl.col("floor").round(2),
+        (pl.col("floor") * 100).floor() / 100,
+        (pl.col("floor") * 100).ceil() / 100,
+        pl.col("floor").cast(pl.Float32).cast(pl.Float64),
+    ],
+)
+def test_rounded_floors_give_the_same_step(random, logged):
+    start = tune_fpa(initial_reserve=0.537, control_share=0.2)
+    log = serve(start.table, {"a": 1}, 1000, random)
+    assert step(start, log.with_columns(logged)).table.equals(step(start, log).table)
+
+
+def test_probes_that_are_logged_alike_take_no_step(random):
+    start = tune_fpa(initial_reserve=0.02)
+    log = serve(start.table, {"a": 0.02}, 500, random).with_columns(pl.col("floor").round(2))
+    result = step(start, log)
+    assert "coarse-floors" in codes(result)
+    assert result.table["reserve"].equals(start.table["reserve"])
+
+
+def test_logs_that_do_not_fit(random):
+    start = tune_fpa(initial_reserve=1)
+    log = serve(start.table, {"a": 1}, 2000, random)
+    assert "no-unsold" in codes(step(start, log.drop_nulls()))
+    stray = log.with_columns(floor=pl.when(pl.col("auction_id") < 500).then(7).otherwise("floor"))
+    assert codes(step(start, stray)) == ["unmatched-floors"]
+    with pytest.raises(InputError, match=r"match no arm: the commonest is 7, .* 0.9, 1.1"):
+        step(start, log.with_columns(floor=7.0))
+    with pytest.raises(InputError, match="may not have been deployed"):
+        step(step(start, log), log.head(900))
+    with pytest.raises(UsageError, match="no experiment yet"):
+        step(None, log)
+    with pytest.raises(UsageError, match="--floor-col"):
+        tune_fpa(log, state=start)
+
+
+def test_settings_are_kept_and_limits_may_change():
+    start = tune_fpa(initial_reserve=1, by="slot", tick=0.25, control_share=0.2)
+    assert tune_fpa(state=start).model == start.model
+    assert tune_fpa(state=start, max_reserve=0.8).table["reserve"].to_list() == [0.5, 0.75, 0.75]
+    for change in ({"by": "site"}, {"algorithm": "naive"}, {"initial_reserve": 2}):
+        with pytest.raises(UsageError, match="cannot change"):
+            tune_fpa(state=start, **change)
+
+
+@pytest.mark.parametrize("algorithm", PAPER_ALGORITHMS)
+def test_the_papers_learners_run_live(random, algorithm):
+    result = tune_fpa(initial_reserve=2, algorithm=algorithm, demand_model="network")
+    for _ in range(6):
+        result = step(result, serve(result.table, {"a": 1}, 4000, random))
+    assert 1 < guesses(result)[None] < 1.8
+
+
+def test_a_state_of_version_1_still_steps(random):
+    saved = tune_fpa(state=FROZEN)
+    assert saved.model == json.loads(FROZEN.read_text())
+    stepped = step(FROZEN, serve(saved.table, {"top": 1, "side": 4}, 2000, random))
+    assert stepped.report["learning"]["rounds"] == 4
+    with pytest.raises(InputError, match="damaged"):
+        tune_fpa(state={**saved.model, "rounds": 9})

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from reservekit.market.limits import Limits
+from reservekit.solvers.first_price import demand
+from reservekit.solvers.first_price.base_bids import UniformBids
+from reservekit.solvers.first_price.bidders import Bidders
+from reservekit.solvers.first_price.history import History
+from reservekit.solvers.first_price.learner import ALGORITHMS, Learner
+from reservekit.solvers.first_price.sample import Sample
+
+
+def rounds(learner, scales, start=0.5, auctions=100, lanes=8):
+    """The floors served and the lanes after each round, on uniform bids up to each scale."""
+    random, state = np.random.default_rng(0), learner.start(np.full(lanes, start), np.ones(lanes))
+    for scale in scales:
+        floors = learner.probes(state)
+        paid = Bidders(UniformBids(1, scale)).paid(floors[..., None], (lanes, 2, auctions), random)
+        state = learner.step(state, Sample.of_draws(floors, paid))
+        yield floors, state
+
+
+def share(floors, scale):
+    return Bidders(UniformBids(1, scale)).revenue(floors).mean() / (0.625 * scale)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_every_floor_keeps_to_the_limits(algorithm):
+    limits = Limits(0.4, 0.9, tick=0.05, max_change=0.15)
+    before = np.full(8, 0.5)
+    for floors, lanes in rounds(Learner(algorithm, step_size=0.3, limits=limits), [1.0] * 20):
+        assert set(floors.ravel()) | set(lanes.reserve) <= set(np.arange(8, 19) / 20)
+        assert (floors[:, 0] < floors[:, 1]).all()
+        assert (np.abs(lanes.reserve / before - 1) <= 0.15 + 1e-9).all()
+        before = lanes.reserve
+    assert before.mean() > 0.55
+
+
+@pytest.mark.parametrize("start", [0.02, 100.0])
+def test_auto_finds_the_best_from_far_away(start):
+    *_, (floors, _) = rounds(Learner(), [1.0] * 45, start, auctions=2000)
+    assert share(floors, 1.0) > 0.97
+
+
+def test_auto_does_not_return_to_floors_that_were_good_before_a_fall():
+    served = [floors for floors, _ in rounds(Learner(), [1.0] * 25 + [0.5] * 25, auctions=1000)]
+    assert np.mean([share(floors, 0.5) for floors in served[30:]]) > 0.97
+
+
+def test_auto_rides_out_good_and_bad_days():
+    scales = np.exp(0.15 * np.random.default_rng(1).normal(size=60))
+    served = [floors for floors, _ in rounds(Learner(), scales, auctions=1000)]
+    assert np.mean([share(floors, 1.0) for floors in served[30:]]) > 0.96
+
+
+def test_a_seller_value_raises_the_reserve():
+    *_, (_, lanes) = rounds(Learner(seller_value=0.5), [1.0] * 25, 1.0, auctions=5000)
+    assert np.median(lanes.reserve) == pytest.approx(1.5, rel=0.08)
+
+
+@pytest.mark.parametrize("model", ["logistic", "network"])
+def test_demand_models_learn_the_sell_through(model):
+    learner = Learner("demand-bid-truncation", demand_model=model, half_life=np.inf)
+    *_, (floors, lanes) = rounds(learner, [1.0] * 40, auctions=1000)
+    assert lanes.history[0].sum(axis=(1, 2)) == pytest.approx(80_000)
+    if model == "network":
+        modelled = demand.network_demand(lanes.network, floors)
+    else:
+        modelled = demand.logistic_demand(History(lanes.history), floors)
+    np.testing.assert_allclose(modelled, 1 - 0.4 * floors, atol=0.03)
