@@ -16,6 +16,10 @@ from reservekit.solvers.eager.options import EagerOptions
 from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.sweep import TOLERANCE
 
+# Shares of the time left under --time-limit.
+_MAIN_FIT_TIME = 0.7
+_FOLD_TIME = 0.05
+
 
 def optimize_eager_lp(
     logs: Logs,
@@ -46,17 +50,19 @@ def optimize_eager_lp(
     clock = Clock.after(search.time_limit)
     fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=True))
 
-    def main_fit(log: AuctionLog, spec: FitSpec) -> Fit:
-        if log is not fitting.log:
-            return solve_eager(log, spec, search, certify=False, clock=clock.share(0.03))
-        return solve_eager(log, spec, search, clock=clock.share(0.7 if fitting.split else 1.0))
+    def solver(log: AuctionLog, spec: FitSpec) -> Fit:
+        """Only the fit on the whole log needs a bound, and it gets most of the time."""
+        if log is fitting.log:
+            share = _MAIN_FIT_TIME if fitting.split else 1.0
+            return solve_eager(log, spec, search, clock=clock.share(share))
+        held_out = fitting.split is not None and log is fitting.split.training
+        own = Clock.after(clock.left * (1.0 if held_out else _FOLD_TIME))
+        fit = solve_eager(log, spec, search, certify=False, clock=own)
+        if own.cut_short:
+            clock.record("holdout" if held_out else "cross-validation")
+        return fit
 
-    def holdout_fit(log: AuctionLog, spec: FitSpec) -> Fit:
-        last = fitting.split is not None and log is fitting.split.training
-        share = 1.0 if last else 0.03
-        return solve_eager(log, spec, search, certify=False, clock=clock.share(share))
-
-    measured = fitting.measure(main_fit, holdout_fit)
+    measured = fitting.measure(solver)
     stages = {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short}
     return fitting.finish(
         "optimize-eager-lp",

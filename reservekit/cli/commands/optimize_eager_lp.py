@@ -5,7 +5,6 @@ from typing import Any
 import reservekit
 from reservekit.cli import declare, options
 from reservekit.cli.declare import Option, choice, count, number, section
-from reservekit.cli.summary import Report, amount
 
 _SEARCH = section(
     "Search",
@@ -54,7 +53,9 @@ def command(**given: Any) -> None:
     run_fit(reservekit.optimize_eager_lp, given, _lines)
 
 
-def _lines(report: Report) -> Iterator[str]:
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    from reservekit.artifacts.words import amount
+
     revenue = report["revenue"]
     ratio = math.floor(revenue["certified_ratio"] * 1e4) / 1e4
     yield (

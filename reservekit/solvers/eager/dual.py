@@ -33,12 +33,12 @@ _PIECE_BIDS = 120_000
 _PIECE_BIDS_A_ROW = 2_000
 _PRICES = 256
 _SLOTS_A_PRICE = 6
-_ROUNDS = 120
+_ROUNDS = 60
+_LEAST_ROUNDS = 15
 _AVERAGED = 0.3
 _MOMENTUM = 0.6
-_STEP = (0.1, 0.01)
-_TEMPERATURE = (0.01, 0.001)
-_MEMORY = 0.0
+_STEP = (0.07, 0.0007)
+_TEMPERATURE = (0.002, 0.00005)
 _TINY = 1e-30
 
 
@@ -50,12 +50,20 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
     certificate = Certificate.of_second_bids(problem)
     pieces = [piece for piece in _pieces(problem) if whole or piece[2]]
     lotteries = []
+    seconds, rounds_done, rounds = clock.left, 0, _ROUNDS
     for done, (first, last, leads) in enumerate(pieces):
         announce("Tightening the bound", done / len(pieces))
         if clock.stops("dual"):
             break
+        if done and np.isfinite(seconds):
+            # A short descent on every piece proves more than a full one on some.
+            pace = rounds_done / max(seconds - clock.left, _TINY)
+            rounds = int(np.clip(pace * clock.left / (len(pieces) - done), _LEAST_ROUNDS, _ROUNDS))
+            if rounds < _ROUNDS:
+                clock.record("dual")
         piece, rows = problem.part(first, last)
-        found, lottery = _descend_piece(piece, clock)
+        found, lottery = _descend_piece(piece, rounds, clock)
+        rounds_done += rounds
         certificate.base[first:last] = found.base
         certificate.bonus[problem.start[first] : problem.start[last]] = found.bonus
         if leads:
@@ -79,24 +87,23 @@ def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
         yield from ((int(a), int(b), a == bounds[first]) for a, b in pairwise(cuts))
 
 
-def _descend_piece(problem: Problem, clock: Clock) -> tuple[Certificate, Lottery]:
+def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certificate, Lottery]:
     ranks = _Ranks.of(problem)
     curves = _Curves(problem, ranks)
     base = ranks.scaled((problem.second - problem.unsold_value)[ranks.auctions])
     wish = np.zeros_like(ranks.bid)
     base_speed, wish_speed = np.zeros_like(base), np.zeros_like(wish)
-    means = [np.zeros_like(base), np.zeros_like(wish), np.zeros(len(curves.grid.price))]
-    settled = int(_ROUNDS * (1 - _AVERAGED))
-    schedule = zip(np.geomspace(*_STEP, _ROUNDS), np.geomspace(*_TEMPERATURE, _ROUNDS), strict=True)
+    sums: list[Floats] = [np.zeros(len(each)) for each in (base, wish, curves.grid.price)]
+    settled, averaged = int(rounds * (1 - _AVERAGED)), 0
+    schedule = zip(np.geomspace(*_STEP, rounds), np.geomspace(*_TEMPERATURE, rounds), strict=True)
     for done, (step, temperature) in enumerate(schedule):
         bonus, trail = ranks.feasible(base, wish)
         chance, cost, saving = curves.slopes(ranks.spread(base), bonus, temperature)
-        for mean, value in zip(means, (base, bonus, chance), strict=True):
-            if done <= settled:
-                mean[:] = value
-            else:
-                mean += (value - mean) / (done - settled + 1)
-        if done + 1 == _ROUNDS or clock.stops("dual"):
+        last = done + 1 == rounds or clock.stops("dual")
+        if done >= settled or last:
+            averaged += 1
+            sums = [sums[0] + base, sums[1] + bonus, sums[2] + chance]
+        if last:
             break
         slopes = ranks.pulled_back(trail, cost, saving)
         for value, speed, slope in zip((base, wish), (base_speed, wish_speed), slopes, strict=True):
@@ -107,9 +114,9 @@ def _descend_piece(problem: Problem, clock: Clock) -> tuple[Certificate, Lottery
         np.clip(wish, 0, ranks.bid, out=wish)
 
     certificate = Certificate(np.empty(len(base)), np.empty(len(wish)))
-    certificate.base[ranks.auctions] = means[0] * ranks.unit
-    certificate.bonus[ranks.bids] = means[1] * ranks.spread(ranks.unit)
-    return certificate, Lottery(curves.grid, means[2])
+    certificate.base[ranks.auctions] = sums[0] / averaged * ranks.unit
+    certificate.bonus[ranks.bids] = sums[1] / averaged * ranks.spread(ranks.unit)
+    return certificate, Lottery(curves.grid, sums[2] / averaged)
 
 
 @dataclass(frozen=True)
@@ -192,7 +199,7 @@ class _Curves:
         weight = problem.auctions.weight[problem.auction[ranks.bids]]
         scale = sum_by(row, weight * (price - problem.unsold_value), problem.rows)
         scale = np.where(scale > 0, scale, np.inf)
-        unit = ranks.spread(ranks.unit)
+        unit = ranks.spread(ranks.unit).astype(np.float64, copy=False)
         self._starts = run_starts(grid.row)
         self._sizes = np.diff(self._starts, append=len(grid.row))
         self._excess = grid.price - problem.unsold_value
@@ -205,7 +212,6 @@ class _Curves:
         self._slope_to_bid = sum_by(self._past_bid, self._slope_weight, self._cells)
         self._spare = self._starts + self._sizes + np.arange(problem.rows)
         self._locator = _Locator(grid, self._excess, problem.unsold_value, row, unit)
-        self._value = 0.0
 
     def slopes(
         self, base: NDArray[np.floating], bonus: Singles, temperature: float
@@ -217,7 +223,6 @@ class _Curves:
         constant = sum_by(past_bend, self._weight * bend, self._cells)
         constant -= sum_by(self._past_bid, self._weight * base, self._cells)
         value = self._excess * self._above(slope) + self._above(constant)
-        value = self._value = _MEMORY * self._value + (1 - _MEMORY) * value
 
         value = value - np.repeat(np.maximum.reduceat(value, self._starts), self._sizes)
         chance = np.exp(np.maximum(value / temperature, -50))

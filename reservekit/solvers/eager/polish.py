@@ -105,8 +105,9 @@ class _Leaders:
 
     def without(self, bids: Ints, auction: Ints) -> tuple[Ints, Ints]:
         """The winner and the runner-up of each bid's auction, were that bid not there."""
-        first, second, third = self.best.take(auction, axis=0).T
-        leads = first == bids
+        best = self.best.take(auction, axis=0)
+        first, second, third = best[:, 0], best[:, 1], best[:, 2]
+        leads: Flags = first == bids
         return np.where(leads, second, first), np.where(leads | (second == bids), third, second)
 
 

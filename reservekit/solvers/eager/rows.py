@@ -5,6 +5,7 @@ with fewer than `min_auctions` bids, meet them.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,7 @@ from reservekit.market.arrays import Flags, Floats, Ints, factorize
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
-from reservekit.market.log import AuctionLog
+from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
@@ -39,8 +40,18 @@ class Rows:
         """The reserve that each row meets under a table."""
         return table.reserves[table.finder(self.log.names)(self.segment, self.bidder)]
 
-    def fallbacks(self, shrink: float = 1.0) -> ReserveTable:
+    @cached_property
+    def fallbacks(self) -> ReserveTable:
         """The `*` rows, and those that `--max-change` keeps from the previous table."""
+        return self._fallbacks(1.0)
+
+    @cached_property
+    def written_fallbacks(self) -> ReserveTable:
+        """The same after `--shrink`."""
+        shrink = self.spec.limits.shrink
+        return self.fallbacks if shrink == 1 else self._fallbacks(shrink)
+
+    def _fallbacks(self, shrink: float) -> ReserveTable:
         limits = replace(self.spec.limits, shrink=shrink)
         if len(self.singles.price) == 0:
             limits = replace(limits, min_sell_through=0.0)
@@ -49,26 +60,26 @@ class Rows:
         return ReserveTable(fit.table, "eager")
 
     def allowed(self, required_sales: float) -> Allowed:
-        fixed = self.read(self.fallbacks())
+        fixed = self.read(self.fallbacks)
         low, high = (np.where(self.own, end, fixed) for end in (self.window.low, self.window.high))
         return Allowed(Window(low, high), self.spec.limits, required_sales)
 
-    def table(self, reserves: Floats, fallbacks: ReserveTable) -> ReserveTable:
+    def table(self, reserves: Floats) -> ReserveTable:
         """The table of these reserves, after `--shrink`."""
         shrunk = self.spec.limits.shrunk(reserves, self.window)
-        columns = (self.segment, self.bidder, shrunk, self.bids)
-        segment, bidder, reserve, bids = (column[self.own] for column in columns)
+        segment, bidder, bids = (each[self.own] for each in (self.segment, self.bidder, self.bids))
+        reserve = shrunk[self.own]
         own = ReserveTable.from_codes(self.log.names, "eager", segment, bidder, reserve, bids)
-        others = fallbacks.frame.join(own.key_frame, on=own.keys, how="anti")
+        others = self.written_fallbacks.frame.join(own.key_frame, on=own.keys, how="anti")
         return replace(own, frame=pl.concat([own.frame, others])).sorted()
 
 
-def pose(log: AuctionLog, auctions: Auctions, spec: FitSpec) -> tuple[Rows, Problem, Allowed]:
-    """The problem that a log's auctions set, and what the guardrails allow.
+def pose(auctions: Auctions, spec: FitSpec) -> tuple[Rows, Problem, Allowed]:
+    """The problem that auctions in canonical order set, and what the guardrails allow.
 
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
     """
-    bids, names = auctions.all_bids, log.names
+    log, bids, names = MemoryLog(auctions), auctions.all_bids, auctions.names
     pairs, row = factorize(names.pair(auctions.segment[bids.auction], bids.bidder))
     segment, bidder = names.unpair(pairs)
     counts = np.bincount(row, minlength=len(pairs))

@@ -5,6 +5,7 @@ best responses polish them, and the bound says how much could still be missing. 
 goes to each step depends on the log's size alone, so without a time limit the answer is repeatable.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,8 +33,8 @@ _MEMORY_OVERHEAD = 16.0
 _LP_BYTES_A_VARIABLE = 3_000
 
 # The LP's limits are in variables: for one segment, and for all of them.
-_LP_MOST = (250_000, 5_000_000)
-_LP_MOST_IN_AUTO = (6_000, 40_000)
+_LP_MOST = (250_000, 2_000_000)
+_LP_MOST_IN_AUTO = (20_000, 60_000)
 
 # Work is counted in bids replayed.
 _DRAWS, _LEAST_DRAWS, _DRAWING_WORK = 200, 8, 20_000_000
@@ -56,18 +57,15 @@ def solve_eager(
     clock = clock or Clock.after(options.time_limit)
     auctions = log.collect(_MEMORY_OVERHEAD)
     worth_unsold = spec.seller_value * float(auctions.weight.sum())
-    rows, problem, allowed = pose(log, auctions, spec)
-    del auctions
+    rows, problem, allowed = pose(auctions, spec)
     grid = _lp_grid(log, problem, allowed, options)
     search = _Search(rows, problem, allowed, options, clock, worth_unsold)
     search.propose(grid, certify)
     best = search.choose()
-    fallbacks = rows.fallbacks(spec.limits.shrink)
-    table = rows.table(best.reserves[0], fallbacks)
+    table = rows.table(best.reserves[0])
     if not certify:
         return Fit(table, table.frame)
-    details = search.account(best, rows.read(fallbacks))
-    return Fit(table, table.frame, details, tuple(search.notices))
+    return Fit(table, table.frame, search.account(best), tuple(search.notices))
 
 
 def _lp_grid(
@@ -118,12 +116,18 @@ class _Search:
     def propose(self, grid: Grid | None, certify: bool) -> None:
         problem, method = self.problem, self.options.method
         self.proposals = baselines(self.rows, problem, self.allowed)
-        if grid is not None and self._relax(grid):
-            return
-        if method in ("auto", "dual") or certify:
-            share = 0.5 if self.options.polish else 0.8
-            certificate, lottery = descend(problem, self.clock.share(share), whole=certify)
-            if method in ("auto", "dual"):
+        descent = None
+        if grid is not None:
+            if math.isfinite(self.clock.left):
+                # HiGHS may overrun its time and then return nothing, so a fallback comes first.
+                descent = descend(problem, self.clock.share(0.3), whole=certify)
+            if self._relax(grid):
+                return
+        rounds = method in ("auto", "dual") or (method == "lp" and "lp" not in self.proposals)
+        if rounds or certify:
+            clock = self.clock.share(0.5 if self.options.polish else 0.8)
+            certificate, lottery = descent or descend(problem, clock, whole=certify)
+            if rounds:
                 self._round("dual", lottery)
             if certify:
                 self.bounds.append(proven_gain(problem, certificate))
@@ -131,7 +135,7 @@ class _Search:
     def _relax(self, grid: Grid) -> bool:
         """Solve and round the LP. True if its bound is one that no descent could tighten."""
         problem, options = self.problem, self.options
-        found = solve_lp(problem, grid, self.clock.share(0.8 if options.method == "lp" else 0.4))
+        found = solve_lp(problem, grid, self.clock.share(0.7 if options.method == "lp" else 0.4))
         if found is None:
             if "lp" not in self.clock.cut_short:
                 message = "HiGHS could not solve the LP, so the reserves come from other methods."
@@ -176,8 +180,12 @@ class _Search:
         return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
 
     def choose(self) -> Candidates:
+        """The method's proposal, polished; for `auto`, or an unfinished method, the best of all."""
         problem, allowed = self.problem, self.allowed
-        if self.options.method in self.proposals:
+        if (
+            self.options.method in self.proposals
+            and self.options.method not in self.clock.cut_short
+        ):
             starts = safe = self.proposals[self.options.method]
         else:
             starts = Candidates.join(*self.proposals.values())
@@ -198,8 +206,8 @@ class _Search:
             best, self.premium = selling_enough(problem, allowed, safe, best, self.clock)
         return best
 
-    def account(self, best: Candidates, fallback: Floats) -> dict[str, dict[str, Any]]:
-        """The report's sections. `fallback` is what each row would meet in the `*` rows."""
+    def account(self, best: Candidates) -> dict[str, dict[str, Any]]:
+        """The report's sections."""
         problem, rows = self.problem, self.rows
         plain = proven_gain(problem, Certificate.of_second_bids(problem))
         bound = np.min([plain, *self.bounds], axis=0)
@@ -208,6 +216,7 @@ class _Search:
         def as_written(proposal: Candidates) -> float:
             if rows.spec.limits.shrink < 1:
                 shrunk = rows.spec.limits.shrunk(proposal.reserves[0], rows.window)
+                fallback = rows.read(rows.written_fallbacks)
                 proposal = Candidates.of(problem, np.where(rows.own, shrunk, fallback))
             return self._revenue(proposal.gain.sum())
 
