@@ -44,7 +44,7 @@ class History:
         return self.sums[field] / (self.auctions + _NOTHING)
 
     def after(self, sample: Sample, unit: Floats, half_lives: Floats, prices: bool) -> "History":
-        """With one more round, and the others older. Without `prices` only floors and sales are recorded."""
+        """With one more round and an older past. Without `prices` it keeps floors and sales."""
         sums = self.aged(half_lives).sums if half_lives.any() else self.sums.copy()
         lanes = np.flatnonzero(sample.auctions.any(axis=1))
         kept, freed = (slot[lanes] for slot in self._most_alike())
