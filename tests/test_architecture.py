@@ -24,6 +24,7 @@ OF_THE_COMMAND_LINE = {
     "model",
     "html",
     "rejects",
+    "curve",
     "trace",
     "config",
     "quiet",

@@ -54,6 +54,7 @@ class Outputs:
     def __init__(self) -> None:
         self._staged: list[_Staged] = []
         self._cleanup = ExitStack()
+        self.pipe_closed = False
 
     def __enter__(self) -> Self:
         return self
@@ -65,7 +66,10 @@ class Outputs:
         """Write a file aside. A stream is written at once, and a closed pipe is no error."""
         with _explained(path):
             if is_stream(path):
-                _write_stream(path, write)
+                try:
+                    _write_stream(path, write)
+                except BrokenPipeError:
+                    self.pipe_closed = True
                 return
             staged = _Staged(path)
             self._cleanup.callback(staged.discard)
@@ -152,7 +156,7 @@ def _opened_folder(folder: Path) -> Iterator[int]:
 
 
 def _write_stream(path: str, write: Writer) -> None:
-    with suppress(BrokenPipeError), ExitStack() as stack:
+    with ExitStack() as stack:
         if not is_standard_output(path):
             handle: IO[bytes] = stack.enter_context(Path(path).open("ab"))
         elif sys.stdout is None:

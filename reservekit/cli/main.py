@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import click
 
-from reservekit.cli import signals
+from reservekit.cli import process, signals
 from reservekit.cli.terminal import say, say_error
 from reservekit.errors import ReservekitError
 from reservekit.version import __version__
@@ -110,8 +110,7 @@ def _explain(error: BaseException) -> int:
 def main() -> NoReturn:
     """The console script."""
     signals.install()
-    # Work is spread over threads already, and idle BLAS threads spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    process.tune()
     code = run(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         try:

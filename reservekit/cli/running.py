@@ -98,6 +98,7 @@ class Run:
                     outputs.stage_bytes(path, content)
             finish_regardless()
             outputs.commit()
+        self._quiet |= outputs.pipe_closed
         self._summarise(result.report, list(self.paths.values()))
 
     def refuse(self, refusal: GuardrailError) -> None:
