@@ -55,7 +55,7 @@ def command(**given: Any) -> None:
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.cli.summary import amount
+    from reservekit.artifacts.words import amount
 
     learning, settings = report["learning"], report["settings"]
     whole = " for the whole log" if len(learning["reserves"]) > 1 else ""

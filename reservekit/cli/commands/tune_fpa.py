@@ -76,7 +76,7 @@ def _held(state: str) -> Iterator[None]:
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.cli.summary import amount, lift
+    from reservekit.artifacts.words import amount, lift
 
     learning = report["learning"]
     for arm in learning["arms"]:

@@ -36,7 +36,7 @@ _TRUST = 0.5
 """The greatest offset of one step."""
 
 _SPACING = 0.05
-OFFSETS = np.arange(-40, 41) * _SPACING
+OFFSETS: Floats = np.arange(-40, 41, dtype=np.float64) * _SPACING
 _HERE = len(OFFSETS) // 2
 _PRICE = np.exp(OFFSETS)
 _KNOTS = np.arange(-3, 4) * 0.45
@@ -163,7 +163,9 @@ def _demand_prior(seen: _Seen) -> Prior:
     steepest, natural = near / _BAND_WIDTH, np.minimum(beyond / near, 1)
     # Where most auctions go unsold, many of them would have had no bidder at any floor.
     filled = np.maximum(np.minimum(1.5 * (1 - unsold), 1) ** 2, 5 / (sales + 5))
-    guess = np.minimum(0.7 * (1 - natural) * near + natural * steepest * filled, _STEEPEST_GUESS)
+    # A floor that nearly every winner sits on has outrun the bids, and is more likely too high.
+    lost = 0.7 + 0.6 * (near * unsold) ** 4
+    guess = np.minimum(lost * (1 - natural) * near + natural * steepest * filled, _STEEPEST_GUESS)
     shape = _prior((0.0, 10.0), (-1.0, 0.9), 0.33)
     deviation = shape.deviation * np.minimum(0.4 * steepest + 0.05, 1)[:, None]
     deviation[:, 0] = shape.deviation[0]

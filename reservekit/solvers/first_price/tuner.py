@@ -87,7 +87,7 @@ class Tuner:
         waiting = grown.waiting + counts
         # The paper's learners see only the latest round's bids, so earlier ones are no help.
         evidence = waiting if self.learner.algorithm == "auto" else counts
-        moves = (evidence >= self.min_auctions).all(axis=1) & counts.any(axis=1)
+        moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
         stepped = replace(
             grown,
             lanes=self.learner.step(grown.lanes, sample, moves),
