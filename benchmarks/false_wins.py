@@ -30,7 +30,7 @@ def hopeless(seed, auctions=400):
     return _with_noise(random, 1 + random.random((auctions, 4)))
 
 
-def flat(seed, auctions=1000):
+def flat(seed, auctions=400):
     """Two bidders with 1 + Exp(1). Revenue falls slowly with the reserve, so chance can win."""
     random = np.random.default_rng(seed)
     return _with_noise(random, 1 + random.exponential(size=(auctions, 2)))

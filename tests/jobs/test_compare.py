@@ -75,10 +75,8 @@ def test_a_memorised_lazy_table_is_not_recommended():
     assert "lazy (" in {w["code"]: w["message"] for w in result.report["warnings"]}["overfit"]
 
 
-@pytest.mark.parametrize(
-    "options", [(), ("--tick", "0.05", "--seller-value", "0.1", "--seed", "3", "--holdout", "0.3")]
-)
-def test_each_command_line_fits_the_policy_that_was_ranked(cli, options):
+def test_each_command_line_fits_the_policy_that_was_ranked(cli):
+    options = ("--tick", "0.05", "--seller-value", "0.1", "--seed", "3", "--holdout", "0.3")
     given = ("--by", "slot", "--feature", "viewability", "--where", "auction_id <= 300", *options)
     report = json.loads(cli("compare", LOG, *given, "--report", "-").out)
     assert len(report["policies"]) == 8

@@ -45,7 +45,9 @@ def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
     if relative:
         up = Axis("Change in revenue", "change", (min(lowest, -0.1 * peak), 1.1 * peak + 0.02))
     left_out = ""
-    if segments >= len(parts):
+    if segments and len(parts) == 1:
+        left_out = " No segment has enough bids for a curve of its own."
+    elif segments >= len(parts):
         left_out = (
             f" Drawn: {len(parts) - 1} of {segments:,} segments, the largest with enough bids."
         )

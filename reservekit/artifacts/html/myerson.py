@@ -35,7 +35,7 @@ def myerson_page(found: Findings) -> Page:
 
 def _curves(points: pl.DataFrame, reserves: pl.DataFrame, seller_value: float) -> Chart:
     """Those of the busiest bidders in the largest segment."""
-    *by, _ = keys = key_names(reserves)
+    *by, _ = key_names(reserves)
     named = reserves.filter(reserves["bidder"] != ANY)
     segment = busiest(named if named.height else reserves, 1).row(0)[: len(by)]
     for name, value in zip(by, segment, strict=True):
@@ -47,7 +47,7 @@ def _curves(points: pl.DataFrame, reserves: pl.DataFrame, seller_value: float) -
         mark = (reserve, seller_value)
         lines.append(Line(label, curve["bid"], curve["marginal_revenue"], mark=mark))
     reach = _SHOWN_UP_TO * max(shown["reserve"].to_list()) or max(points["bid"].to_list())
-    where = f"In {key_text(segment)}. " if len(keys) > 1 else ""
+    where = f"In {key_text(segment)}. " if set(segment) - {ANY} else ""
     some = f" The {shown.height} busiest of {reserves.height:,} are drawn."
     return line_chart(
         "Marginal revenue curves",
