@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal, TypedDict, Unpack
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.reports import Report, build_report
 from reservekit.errors import UsageError, quoted, require
-from reservekit.jobs.keywords import options_from, settings_of
+from reservekit.jobs.keywords import RowKeywords, options_from, settings_of
 from reservekit.jobs.reserves import Loaded, Reserves, load_reserves
 from reservekit.jobs.result import Result, Stream
 from reservekit.logs.census import Census
-from reservekit.logs.formats import Logs, PathLike
+from reservekit.logs.formats import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.records import RecordReader, Records
 from reservekit.market.arrays import Flags, Floats
@@ -24,27 +24,12 @@ from reservekit.market.table import ReserveTable
 from reservekit.progress import announce
 
 
-class ApplyKeywords(TypedDict, total=False):
-    """Those of `ReadKeywords` that bear on a file with no bids."""
-
-    bidder_col: str | None
-    where: str | None
-    price_scale: float
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    skip_rows: int | None
-    time_format: str | None
-    on_bad_rows: Literal["error", "skip"]
-    temp_dir: PathLike | None
-
-
 def apply(
     logs: Logs,
     reserves: Reserves,
     *,
     reserve_col: str = "reserve",
-    **options: Unpack[ApplyKeywords],
+    **options: Unpack[RowKeywords],
 ) -> Result:
     """The input's rows, in order and as they were, with the reserve of each as a last column.
 
@@ -59,12 +44,12 @@ def apply_batches(
     reserves: Reserves,
     *,
     reserve_col: str = "reserve",
-    **options: Unpack[ApplyKeywords],
+    **options: Unpack[RowKeywords],
 ) -> Stream:
     """`apply`, a batch at a time, for input of any size."""
     log_options = options_from(LogOptions, options)
     for name in options:
-        require(name in ApplyKeywords.__annotations__, f"apply has no option {name!r}")
+        require(name in RowKeywords.__annotations__, f"apply has no option {name!r}")
     require(reserve_col != "", "--reserve-col needs a name")
     # A bidder's reserve is the same whenever it is checked, so the table need not say when.
     loaded = load_reserves(reserves, log_options, assumed="lazy")
@@ -92,7 +77,7 @@ def apply_batches(
 
     def report() -> Report:
         read = settings_of(log_options)
-        settings = {name: read[name] for name in ApplyKeywords.__annotations__}
+        settings = {name: read[name] for name in RowKeywords.__annotations__}
         return build_report(
             "apply",
             {**settings, "reserves": loaded.name, "reserve_col": reserve_col},

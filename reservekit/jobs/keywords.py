@@ -16,11 +16,25 @@ Columns = str | Sequence[str]
 T = TypeVar("T")
 
 
-class ReadKeywords(TypedDict, total=False):
+class RowKeywords(TypedDict, total=False):
+    """How to read the rows of a file, with or without bids."""
+
+    bidder_col: str | None
+    where: str | None
+    price_scale: float
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    skip_rows: int | None
+    time_format: str | None
+    on_bad_rows: Literal["error", "skip"]
+    temp_dir: PathLike | None
+
+
+class ReadKeywords(RowKeywords, total=False):
     """How to read the log."""
 
     auction_col: Columns
-    bidder_col: str | None
     bid_col: Columns
     top_col: str | None
     second_col: str | None
@@ -28,19 +42,10 @@ class ReadKeywords(TypedDict, total=False):
     weight_col: str | None
     floor_col: str | None
     time_col: str | None
-    where: str | None
-    price_scale: float
     trim: float
     sample: float
     seed: int
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    skip_rows: int | None
-    time_format: str | None
-    on_bad_rows: Literal["error", "skip"]
     memory_limit: str | int | None
-    temp_dir: PathLike | None
     engine: Literal["local", "spark"]
     spark_master: str | None
     spark_conf: Columns

@@ -278,7 +278,7 @@ def _arms_table(experiment: Experiment) -> pl.DataFrame:
     lane, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
     return pl.DataFrame(
         [
-            *(column.gather(lane) for column in experiment.keys),
+            *(column[lane] for column in experiment.keys),
             pl.Series("reserve", arms.floors[lane, arm]),
             pl.Series("mechanism", ["first-price"] * len(lane)),
             pl.Series("auctions", experiment.auctions[lane]),

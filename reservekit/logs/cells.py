@@ -17,6 +17,7 @@ from reservekit.market.policy import Feature
 LARGEST = 1e50
 """Sums of squares of numbers up to this size stay finite."""
 
+SKIP_REMEDY = " To leave out bad rows, pass --on-bad-rows skip."
 _NUMBER_REMEDY = "Mend the cell, or say how numbers are written with --decimal."
 
 

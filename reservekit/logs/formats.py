@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import polars as pl
 
@@ -21,6 +22,7 @@ PathLike = str | os.PathLike[str]
 Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame
 """Files, folders or globs, or a polars frame."""
 
+_COMMENT = re.compile(r"#|//|```")
 _FOREIGN = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -59,9 +61,13 @@ def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> 
         if head.startswith(magic):
             raise InputError(f"{file.name} is {kind}", "Save it as CSV or Parquet.")
     text = TextFile(file, compression, options.encoding or guess_encoding(head, file.name))
-    start = head[:4096].decode(text.encoding, "ignore").lstrip("\ufeff \t\r\n")
+    start = head[: 2**16].decode(text.encoding, "ignore").lstrip("\ufeff")
+    skip = options.skip_rows
+    if skip is None:
+        skip = len(list(takewhile(_COMMENT.match, start.split("\n"))))
+    start = start.split("\n", skip)[-1].lstrip()
     if re.match(r'\{\s*["}]', start):
-        return JsonLinesSource.of(text, options.skip_rows or 0)
+        return JsonLinesSource.of(text, skip)
     if re.match(r"\[\s*[{\]]", start):
         return array_source(text)
     return DelimitedSource.of(text, options, expected)

@@ -1,7 +1,7 @@
 """JSON Lines, and a JSON array of records. Every value is handed on as text."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ class JsonLinesSource(TextSource):
     def of(text: TextFile, skip: int) -> "JsonLinesSource":
         """The columns are the keys met in the first megabyte."""
         head = next(text.chunks(_HEAD_BYTES, skip=skip))[0]
-        records = [_record(line) for line in head.data.split(b"\n")]
-        columns = list({key: None for record in records for key in record or ()})
+        columns = _keys(head)
         if not columns:
             raise InputError(
                 f"{text.file.name}, line {skip + 1}: not a JSON object on one line",
@@ -40,6 +39,14 @@ class JsonLinesSource(TextSource):
             text=text,
             skip=skip,
         )
+
+    def with_every_key(self) -> "JsonLinesSource":
+        """With the keys of all its records as columns, which takes a pass over the file."""
+        keys = dict.fromkeys(self.own_columns)
+        for chunk, _ in self.text.chunks(_HEAD_BYTES, skip=self.skip):
+            keys |= dict.fromkeys(_keys(chunk))
+            check_width(len(keys), self.name)
+        return replace(self, own_columns=list(keys))
 
     def _parse(self, chunk: Chunk, request: Request) -> Block:
         try:
@@ -78,6 +85,11 @@ def array_source(text: TextFile) -> Source:
     source = FrameSource.of(_frame(records, columns), name)
     source.dialect = {"format": "json", **text.dialect}
     return source
+
+
+def _keys(chunk: Chunk) -> list[str]:
+    records = map(_record, chunk.data.split(b"\n"))
+    return list({key: None for record in records for key in record or ()})
 
 
 def _is_faithful(frame: pl.DataFrame) -> bool:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import polars as pl
 
 from reservekit.errors import InputError, quoted
-from reservekit.logs.cells import Cells
+from reservekit.logs.cells import SKIP_REMEDY, Cells
 from reservekit.logs.census import Census
 from reservekit.logs.formats import Logs, open_sources
+from reservekit.logs.jsonl import JsonLinesSource
 from reservekit.logs.keys import as_text
 from reservekit.logs.layout import BIDDER_NAMES, WINNER_NAMES, Layout, expected_names, find_layout
 from reservekit.logs.names import find_column, missing_column, require_column
@@ -16,11 +17,11 @@ from reservekit.logs.numbers import NumberStyle, decide_style
 from reservekit.logs.options import LogOptions
 from reservekit.logs.source import Block, Request, Source
 from reservekit.logs.where import RowFilter, plan_filter
+from reservekit.market.arrays import nameless
 from reservekit.market.auctions import ANY
 from reservekit.market.policy import Needs
 
 _CELLS_AT_ONCE = 2**22
-_WAY_OUT = " To leave out bad rows, pass --on-bad-rows skip."
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ class RecordReader:
         if not sources:
             raise InputError("the input is empty", "Check that the export finished.")
         filled = [source for source in sources if not source.is_empty()] or sources[:1]
-        files = tuple(_plan(source, options, needs) for source in filled)
+        whole = [s.with_every_key() if isinstance(s, JsonLinesSource) else s for s in filled]
+        files = tuple(_plan(source, options, needs) for source in whole)
         return RecordReader(files, _common([file.schema for file in files]), options, needs)
 
     def __iter__(self) -> Iterator[Records]:
@@ -86,8 +88,8 @@ class RecordReader:
         filtered = total - cells.rejected - cells.block.frame.height
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
         if self.options.on_bad_rows == "error":
-            cells.stop_at_fault(file.source, _WAY_OUT)
-        keys = {key: as_text(cells.column(own).alias("")) for key, own in file.keys.items()}
+            cells.stop_at_fault(file.source, SKIP_REMEDY)
+        keys = {key: as_text(nameless(cells.column(own))) for key, own in file.keys.items()}
         if self.needs.bidders:
             keys["bidder"] = keys["bidder"].replace("", ANY)
         good = pl.Series(~cells.bad)
@@ -110,8 +112,7 @@ class RecordReader:
         columns = []
         for name, dtype in self.schema.items():
             absent = pl.Series(dtype=dtype).clear(frame.height)
-            # Polars would take a name such as ^a$ for a pattern.
-            column = frame.get_column(name, default=absent).alias("")
+            column = nameless(frame.get_column(name, default=absent))
             if source.dialect["format"] == "csv" and column.dtype == pl.String:
                 column = column.replace("", None)
             try:

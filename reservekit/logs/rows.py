@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.logs.cells import Cells
+from reservekit.logs.cells import SKIP_REMEDY, Cells
 from reservekit.logs.census import Census
 from reservekit.logs.keys import as_text, encode, encode_rows
 from reservekit.logs.lists import split_lists
@@ -16,7 +16,6 @@ from reservekit.market.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
-_WAY_OUT = " To leave out bad rows, pass --on-bad-rows skip."
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     columns = _auction_columns(plan, file, cells)
     price, bidders, row = _bids(plan, file, cells, columns)
     if plan.options.on_bad_rows == "error":
-        cells.stop_at_fault(file.source, _WAY_OUT)
+        cells.stop_at_fault(file.source, SKIP_REMEDY)
 
     good: slice | Ints = np.flatnonzero(~cells.bad) if cells.bad.any() else slice(None)
     labels = [

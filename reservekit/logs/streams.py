@@ -80,7 +80,10 @@ def guess_encoding(head: bytes, name: str) -> str:
     if even.count(0) > 0.6 * len(even) and odd.count(0) < 0.2 * len(odd):
         return "utf-16-be"
     if b"\0" in head[:4096]:
-        raise InputError(f"{name} is not Parquet or text", "Save it as Parquet, CSV or JSON Lines.")
+        raise InputError(
+            f"{name} has NUL bytes, so it is not Parquet or text",
+            "Save it as Parquet, CSV or JSON Lines. If it is text, name its --encoding.",
+        )
     if head.isascii():
         return "utf-8"
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)

@@ -135,3 +135,10 @@ def test_what_is_missing_or_meaningless_is_named():
         reservekit.apply(pl.DataFrame({"site": ["a"]}), TABLE)
     with pytest.raises(UsageError, match="no option 'trim'"):
         reservekit.apply(pl.DataFrame({"slot": ["a"]}), TABLE, trim=0.1)
+
+
+def test_a_json_key_that_first_comes_late_is_kept(tmp_path):
+    path = tmp_path / "rows.jsonl"
+    path.write_text(f'{{"slot": "{"a" * 500}"}}\n' * 3000 + '{"slot": "b", "note": "late"}\n')
+    rows = reservekit.apply(path, pl.DataFrame({"slot": ["b"], "reserve": [2.0]})).table
+    assert rows.row(-1, named=True) == {"slot": "b", "note": "late", "reserve": 2.0}

@@ -65,6 +65,7 @@ TEXTS = {
     },
     "json lines": jsonl(False),
     "escaped json lines": "\n" + jsonl(True).replace("\n", "\r\n\r\n"),
+    "commented json lines": "# exported\n" + jsonl(False),
     "json array": json.dumps(CLEAN.to_dicts(), indent=1),
 }
 FILES = {
