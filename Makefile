@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RUN := $(BIN)/reservekit
 DEMO := build/demo
+LOG := sample_data/exchange.parquet
+FEATURES := --by slot --feature country --feature device --feature viewability
 
-.PHONY: demo test lint test-spark test-prebid test-browser bench docs images sample-data clean
+.PHONY: demo test lint test-install test-spark test-prebid test-browser bench docs images sample-data clean
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.base: pyproject.toml
@@ -17,7 +20,14 @@ $(VENV)/.with-%: $(VENV)/.base
 
 demo: $(VENV)/.base
 	mkdir -p $(DEMO)
-	$(BIN)/reservekit optimize-single sample_data/exchange.parquet --by slot -o $(DEMO)/single.csv
+	$(RUN) optimize-single $(LOG) --by slot -o $(DEMO)/single.csv --report $(DEMO)/single.json
+	$(RUN) optimize-lazy $(LOG) --by slot -o $(DEMO)/lazy.csv
+	$(RUN) optimize-eager-lp $(LOG) --by slot -o $(DEMO)/eager.csv
+	$(RUN) cluster-reserves $(LOG) $(FEATURES) -o $(DEMO)/clusters.csv --model $(DEMO)/model.json
+	$(RUN) simulate-fpa $(LOG) --by slot --rounds 50 -o $(DEMO)/first-price.csv
+	$(RUN) compare $(LOG) $(FEATURES) -o $(DEMO)/compare.csv --html $(DEMO)/compare.html
+	@echo
+	@echo "Open $(DEMO)/compare.html in a browser."
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8
@@ -26,6 +36,9 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-install: $(VENV)/.with-test
+	$(BIN)/pytest --quiet -m install tests/test_install.py
 
 test-spark: $(VENV)/.with-test $(VENV)/.with-spark
 	$(BIN)/pytest --quiet -m spark

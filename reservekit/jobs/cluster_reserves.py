@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 from reservekit.artifacts.contextual_model import contextual_document
 from reservekit.errors import quoted, require
 from reservekit.jobs.fitting import Fitting, Measured
-from reservekit.jobs.keywords import Columns, FitKeywords
+from reservekit.jobs.keywords import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
 from reservekit.logs.formats import Logs
 from reservekit.market.contextual import ContextualPolicy
@@ -40,7 +40,7 @@ def cluster_reserves(
     `clusters`, `revenue` and `chosen`. `frames["predictions"]` has up to 2,000 auctions:
     `prediction` (out of fold), `top_bid`, `second_bid` and `reserve`.
     """
-    features = _features(_listed(feature), _listed(category), options.get("by"), prediction_col)
+    features = features_named(listed(feature), listed(category), options.get("by"), prediction_col)
     recipe = Recipe(
         tuple(each.name for each in features),
         prediction_col is not None,
@@ -51,8 +51,8 @@ def cluster_reserves(
     if recipe.predictor == "trees":
         import_lightgbm()
     settings: dict[str, Any] = {
-        "feature": _listed(feature),
-        "category": _listed(category),
+        "feature": listed(feature),
+        "category": listed(category),
         "prediction_col": prediction_col,
         "predictor": recipe.predictor,
         "method": recipe.method,
@@ -62,13 +62,12 @@ def cluster_reserves(
         # The number of clusters is cross-validated already, which is what `auto` asks for.
         options["min_auctions"], settings["min_auctions"] = LEAST_IN_CLUSTER, "auto"
 
-    fitting = Fitting.start(logs, options, Needs(features=features))
+    fitting = Fitting.start("cluster-reserves", logs, options, Needs(features=features))
     measured = fitting.measure(partial(solve_contextual, recipe))
     policy, chosen = measured.fit.policy, measured.fit.details["policy"]["method"]
     assert isinstance(policy, ContextualPolicy)
     paired = _against_single(fitting, measured)
     return fitting.finish(
-        "cluster-reserves",
         measured,
         settings,
         {} if paired is None else {"holdout": {"against_single": _paired_section(paired)}},
@@ -77,11 +76,7 @@ def cluster_reserves(
     )
 
 
-def _listed(names: Columns | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names or ())
-
-
-def _features(
+def features_named(
     guessed: tuple[str, ...], categories: tuple[str, ...], by: Columns | None, given: str | None
 ) -> tuple[Feature, ...]:
     if given is not None:
@@ -92,7 +87,7 @@ def _features(
         )
         return (Feature(given, "price"),)
     features = {name: Feature(name) for name in guessed}
-    features |= {name: Feature(name, "category") for name in (*categories, *_listed(by))}
+    features |= {name: Feature(name, "category") for name in (*categories, *listed(by))}
     require(
         bool(features),
         "there is nothing to predict bids from",

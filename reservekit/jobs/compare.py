@@ -8,10 +8,10 @@ import polars as pl
 
 from reservekit.artifacts.reports import build_report
 from reservekit.errors import GuardrailError, InputError, UsageError, require, require_choice
-from reservekit.jobs.cluster_reserves import _features, _listed
+from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.contenders import NONE, POLICIES, Contender, contenders
 from reservekit.jobs.fitting import Fitting
-from reservekit.jobs.keywords import Columns, FitKeywords
+from reservekit.jobs.keywords import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
 from reservekit.logs.formats import Logs
 from reservekit.market.fit import Fit
@@ -57,14 +57,15 @@ def compare(
     is the recommended policy by segment and bidder on the held-out auctions.
     """
     wanted, named = (
-        _listed(policy) or POLICIES,
-        {"feature": _listed(feature), "category": _listed(category)},
+        listed(policy) or POLICIES,
+        {"feature": listed(feature), "category": listed(category)},
     )
     _check(wanted, options)
     features: tuple[Feature, ...] = ()
     if (feature or category) and "features" in wanted:
-        features = _features(named["feature"], named["category"], options.get("by"), None)
+        features = features_named(named["feature"], named["category"], options.get("by"), None)
     fitting = Fitting.start(
+        "compare",
         logs,
         options,
         Needs(features=features),

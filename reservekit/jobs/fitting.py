@@ -49,15 +49,19 @@ class Measured:
 class Fitting:
     """A log that has been read, and what is asked of any fit on it."""
 
+    command: str
     reading: Reading
     options: FitOptions
     spec: FitSpec
     previous: Loaded | None
-    command: str = ""
 
     @staticmethod
     def start(
-        logs: Logs, keywords: Mapping[str, Any], needs: Needs = _NOTHING, wishes: Needs = _NOTHING
+        command: str,
+        logs: Logs,
+        keywords: Mapping[str, Any],
+        needs: Needs = _NOTHING,
+        wishes: Needs = _NOTHING,
     ) -> "Fitting":
         """Check the `FitKeywords` and read the log. See `read_log` for `needs` and `wishes`."""
         log_options = options_from(LogOptions, keywords, FitOptions)
@@ -69,7 +73,7 @@ class Fitting:
         spec = options.spec(log_options.seed, held_to)
         spec.limits.window(spec.seller_value, np.zeros(0))
         needs |= previous.policy.needs if previous else _NOTHING
-        return Fitting(read_log(logs, log_options, needs, wishes), options, spec, previous)
+        return Fitting(command, read_log(logs, log_options, needs, wishes), options, spec, previous)
 
     @property
     def log(self) -> AuctionLog:
@@ -137,7 +141,6 @@ class Fitting:
 
     def finish(
         self,
-        command: str,
         measured: Measured,
         settings: Mapping[str, Any],
         *sections: Mapping[str, Any],
@@ -149,7 +152,7 @@ class Fitting:
         """The result, with the job's own settings and sections, unless a guardrail refuses it."""
         fit = measured.fit
         report = build_report(
-            command,
+            self.command,
             {**self.settings, **settings},
             {"input": self.reading.summary},
             measured.fitted.sections(),

@@ -4,7 +4,7 @@ Each keyword is its command-line option with underscores, and `None` means the d
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -69,6 +69,13 @@ class FitKeywords(ReadKeywords, total=False):
     charts: bool
 
 
+def listed(value: Any) -> tuple[Any, ...]:
+    """A repeatable option, which may be given as one value."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return () if value is None else (value,)
+    return tuple(value)
+
+
 def options_from(kind: type[T], keywords: Mapping[str, Any], *others: type) -> T:
     """The dataclass `kind` from its keywords. A keyword of none of the classes is an error."""
     own = {field.name: field.default for field in fields(kind)}  # type: ignore[arg-type]
@@ -79,7 +86,7 @@ def options_from(kind: type[T], keywords: Mapping[str, Any], *others: type) -> T
             raise UsageError(f"unknown option {name!r}", suggestion(name, known).strip())
         if name in own and value is not None:
             if isinstance(own[name], tuple):
-                value = (value,) if isinstance(value, str) else tuple(value)
+                value = listed(value)
             values[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
     return kind(**values)
 

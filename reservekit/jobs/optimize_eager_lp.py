@@ -48,7 +48,7 @@ def optimize_eager_lp(
     }
     search = options_from(EagerOptions, given)
     clock = Clock.after(search.time_limit)
-    fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=True))
+    fitting = Fitting.start("optimize-eager-lp", logs, options, Needs(bidders=True, all_bids=True))
 
     def solver(log: AuctionLog, spec: FitSpec) -> Fit:
         """Only the fit on the whole log needs a bound, and it gets most of the time."""
@@ -65,7 +65,6 @@ def optimize_eager_lp(
     measured = fitting.measure(solver)
     stages = {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short}
     return fitting.finish(
-        "optimize-eager-lp",
         measured,
         settings_of(search),
         _figures(measured),

@@ -29,8 +29,8 @@ def optimize_lazy(
     require_choice("--method", method, _SOLVERS)
     check_confidence(confidence)
     solver, every_bid = _SOLVERS[method], method == "monopoly"
-    fitting = Fitting.start(logs, options, Needs(bidders=True, all_bids=every_bid))
+    fitting = Fitting.start("optimize-lazy", logs, options, Needs(bidders=True, all_bids=every_bid))
     measured = with_confidence(
         fitting, fitting.measure(solver), solver, confidence, every_bid=every_bid
     )
-    return fitting.finish("optimize-lazy", measured, {"method": method, "confidence": confidence})
+    return fitting.finish(measured, {"method": method, "confidence": confidence})

@@ -22,7 +22,6 @@ from reservekit.progress import announce
 from reservekit.solvers.myerson import LEAST_WINS, solve_myerson
 from reservekit.solvers.single import solve_single
 
-_COMMAND = "optimize-myerson"
 _NO_REPLAY = Notice(
     "no-replay",
     "This log has only the top two bids. That is enough for the curves, but not to replay the "
@@ -43,7 +42,9 @@ def optimize_myerson(logs: Logs, **options: Unpack[FitKeywords]) -> Result:
     """
     if options.get("min_auctions") is None:
         options["min_auctions"] = LEAST_WINS
-    fitting = Fitting.start(logs, options, Needs(bidders=True), wishes=Needs(all_bids=True))
+    fitting = Fitting.start(
+        "optimize-myerson", logs, options, Needs(bidders=True), wishes=Needs(all_bids=True)
+    )
     for name in ("bid", "marginal_revenue"):
         require(name not in fitting.log.names.by, f"--by cannot be {name!r}, a column of the table")
     found = dependence(fitting.log, fitting.spec.seed)
@@ -53,7 +54,6 @@ def optimize_myerson(logs: Logs, **options: Unpack[FitKeywords]) -> Result:
     announce("Comparing with a single reserve")
     single = _beside_single(fitting, measured)
     return fitting.finish(
-        _COMMAND,
         measured,
         {},
         {"single_reserve": single, "dependence": asdict(found)},
@@ -125,7 +125,7 @@ def _curves_only(fitting: Fitting, found: Dependence) -> Result:
     }
     notices = [notice for notice in fitting.notices if notice and notice.code != "no-holdout"]
     report = build_report(
-        _COMMAND,
+        fitting.command,
         fitting.settings,
         {"input": fitting.reading.summary, **unknown, "holdout": None},
         fit.details,

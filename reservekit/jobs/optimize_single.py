@@ -25,7 +25,7 @@ def optimize_single(
     the report's `confidence` has an interval for revenue.
     """
     check_confidence(confidence)
-    fitting = Fitting.start(logs, options)
+    fitting = Fitting.start("optimize-single", logs, options)
     measured = with_confidence(fitting, fitting.measure(solve_single), solve_single, confidence)
     frames = {"curve": revenue_curve(fitting.log, fitting.spec.seller_value)} if curve else {}
-    return fitting.finish("optimize-single", measured, {"confidence": confidence}, frames=frames)
+    return fitting.finish(measured, {"confidence": confidence}, frames=frames)

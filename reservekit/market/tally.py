@@ -5,9 +5,11 @@ machines.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reservekit.market.arrays import (
     Floats,
@@ -23,6 +25,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
 
 _PEAK_BYTES_PER_ENTRY = 130
+_ENTRIES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -79,18 +82,32 @@ class Tally:
 
     @staticmethod
     def merge(parts: Sequence["Tally"]) -> "Tally":
+        """The sum, taken a few groups at a time so that the sorting stays in the cache."""
         if len(parts) == 1:
             return parts[0]
-        return Tally.of(
-            np.concatenate([part.group for part in parts]),
-            np.concatenate([part.price for part in parts]),
-            np.concatenate([part.tops for part in parts]),
-            np.concatenate([part.seconds for part in parts]),
-        )
+        longest = max((part.group for part in parts), key=len)
+        step = max(_ENTRIES_AT_ONCE // len(parts), 1)
+        cuts = [0, *np.unique(longest[step::step]), np.iinfo(np.int64).max]
+        bounds = [np.searchsorted(part.group, cuts) for part in parts]
+        pieces = [
+            Tally.of(*_joined(parts, [slice(*own[at : at + 2]) for own in bounds]))
+            for at in range(len(cuts) - 1)
+        ]
+        return Tally(*_joined(pieces, [slice(None)] * len(pieces)))
 
     def regrouped(self, group: Ints) -> "Tally":
         """The same counts under coarser groups, one for each entry."""
         return Tally.of(group, self.price, self.tops, self.seconds)
+
+
+def _joined(parts: Sequence[Tally], rows: Sequence[slice]) -> list[NDArray[Any]]:
+    """Each field's array, over these rows of each part."""
+    return [
+        np.concatenate(
+            [getattr(part, field.name)[own] for part, own in zip(parts, rows, strict=True)]
+        )
+        for field in fields(Tally)
+    ]
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:

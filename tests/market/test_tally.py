@@ -12,7 +12,8 @@ from reservekit.market.tally import Tally
 @pytest.mark.parametrize("groups", [1, 40, 2**40])
 @pytest.mark.parametrize("digits", [0, 2, 5, 15])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_every_way_of_counting_agrees_with_a_counter(groups, digits, weighted):
+def test_every_way_of_counting_agrees_with_a_counter(groups, digits, weighted, monkeypatch):
+    monkeypatch.setattr("reservekit.market.tally._ENTRIES_AT_ONCE", 100)
     random = np.random.default_rng(digits)
     group = random.integers(0, groups, 600)
     second, top = np.sort(np.round(random.choice(random.random(30) * 2, (2, 600)), digits), axis=0)
