@@ -88,7 +88,7 @@ def trial(market, auctions, seed):
     ).table
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     solver = solve_lazy if market.lazy else solve_single
-    fitting = Fitting.start(log, {"seed": seed}, Needs(bidders=True))
+    fitting = Fitting.start("optimize-lazy", log, {"seed": seed}, Needs(bidders=True))
     measured = with_confidence(fitting, fitting.measure(solver), solver, LEVEL)
 
     keys = log.select(pl.col("bidder").cast(pl.String).unique().sort())

@@ -32,7 +32,9 @@ def instance(correlation: float, mu: float, seed: int) -> dict[str, np.ndarray]:
     )
     greedy = reservekit.optimize_eager_lp(training, method="greedy", ladder=prices, **published)
     auto = reservekit.optimize_eager_lp(training, holdout=0)
-    auctions = Fitting.start(fresh, {}, Needs(bidders=True, all_bids=True)).log.collect()
+    auctions = Fitting.start(
+        "optimize-eager-lp", fresh, {}, Needs(bidders=True, all_bids=True)
+    ).log.collect()
 
     def on_test_sets(result: reservekit.Result) -> np.ndarray:
         outcome = ReserveTable(result.table, "eager").bind(auctions.names)(auctions)

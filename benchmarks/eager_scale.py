@@ -58,7 +58,7 @@ def solve(auctions: int, slots: int = 20, by_slot: bool = False) -> tuple[timing
 def highs(scenario: str, spacing: str) -> tuple[int, float]:
     """Variables and seconds for 1,000 auctions in which all 10 bidders bid, on 30 prices."""
     log = reservekit.generate(scenario, auctions=1000, bidders=10, bids_per_auction=10).table
-    fitting = Fitting.start(log, {}, Needs(bidders=True, all_bids=True))
+    fitting = Fitting.start("optimize-eager-lp", log, {}, Needs(bidders=True, all_bids=True))
     _, problem, allowed = pose(fitting.log.collect(), fitting.spec)
     grid = price_grid(problem, allowed, 30, spacing)
     start = time.perf_counter()

@@ -32,7 +32,7 @@ OF_THE_COMMAND_LINE = {
 }
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
+@pytest.mark.parametrize("package", sorted(MAY_IMPORT))
 def test_import_direction(package):
     files = list((ROOT / "reservekit" / package).rglob("*.py"))
     assert files

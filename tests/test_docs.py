@@ -36,7 +36,7 @@ def checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", filter(commands, RUNNABLE), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(commands, RUNNABLE)], ids=lambda page: page.name)
 def test_every_command_shown_runs(page, cli, checkout):
     for line in commands(page):
         if line.startswith("printf"):
@@ -97,10 +97,10 @@ def test_the_second_price_recipe_ships_holds_and_follows(nightly, tmp_path):
     first = pl.read_csv(folder / "floors.csv")
     assert nightly("second-price")["guardrails"]["refused"] is True
     assert pl.read_csv(folder / "floors.csv").equals(first)
-    log.with_columns(pl.col("bid") * 2).write_parquet(folder / "logs/week.parquet")
+    log.with_columns(pl.col("bid") / 2).write_parquet(folder / "logs/week.parquet")
     assert nightly("second-price")["guardrails"]["refused"] is False
     moved = pl.read_csv(folder / "floors.csv").join(first, on="slot")
-    assert (moved["reserve"] / moved["reserve_right"]).is_between(1.1, 1.2 + 1e-9).all()
+    assert (moved["reserve"] / moved["reserve_right"]).is_between(0.8 - 1e-9, 0.9).all()
 
 
 def test_the_first_price_recipe_starts_steps_and_publishes(nightly, tmp_path):

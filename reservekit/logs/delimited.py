@@ -73,13 +73,14 @@ class DelimitedSource(TextSource):
         self, chunk: Chunk, columns: tuple[str, ...], numbers: frozenset[str]
     ) -> Block | None:
         """None unless every record has all its fields and none is empty."""
-        width = len(self.own_columns)
+        width, quoted = len(self.own_columns), b'"' in chunk.data
         places = {name: place for place, name in enumerate(self.own_columns)}
         parsed = sorted({width - 1, *(places[name] for name in columns)})
         frame = pl.read_csv(
             chunk.data,
             has_header=False,
             separator=self.delimiter,
+            quote_char='"' if quoted else None,
             schema={
                 str(place): pl.Float64 if name in numbers else pl.String
                 for name, place in places.items()
@@ -92,7 +93,7 @@ class DelimitedSource(TextSource):
             return None
         cells = pl.DataFrame([frame[str(places[name])].alias(name) for name in columns])
         octets = np.frombuffer(chunk.data, np.uint8)
-        if b'"' not in chunk.data and not frame[str(width - 1)].has_nulls():
+        if not quoted and not frame[str(width - 1)].has_nulls():
             # No row is short, so the right total leaves no room for a long one.
             marks = np.count_nonzero(octets == ord(self.delimiter))
             whole = frame.height == chunk.lines and marks == chunk.lines * (width - 1)

@@ -9,7 +9,7 @@ from reservekit.market.arrays import Ints, factorize, nameless
 PADDING = " \u00a0\u202f\ufeff"
 
 
-_SLOT_BITS = (16, 20)
+_SLOT_BITS = (17, 20)
 
 
 def as_text(column: pl.Series, padded: bool = True) -> pl.Series:

@@ -24,7 +24,7 @@ def optimize(sales, **options):
 def posed(sales, **options):
     """The solver's rows, problem and allowed reserves."""
     needs = Needs(bidders=True, all_bids=True)
-    fitting = Fitting.start(brute.frame(sales), COLUMNS | options, needs)
+    fitting = Fitting.start("optimize-eager-lp", brute.frame(sales), COLUMNS | options, needs)
     return pose(fitting.log.collect(), fitting.spec)
 
 
