@@ -65,6 +65,9 @@ def read_csv(log: str) -> None:
 
 
 def check_csv(log: str) -> None:
+    from reservekit.cli.process import tune
+
+    tune()  # As the command line does, before the libraries load.
     from reservekit.logs.census import Census
     from reservekit.logs.local import each_block
     from reservekit.logs.memory import Budget

@@ -10,6 +10,7 @@ from reservekit.errors import InputError
 from reservekit.logs.streams import LINE_LIMIT, Utf8Reader
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
+_CACHED = 2**19
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,12 @@ def cut(
         if rest and not more:
             fresh = b"\n"
         end = fresh.rfind(b"\n") + 1
-        data, rest = (
-            (b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]) if end else (b"", rest + fresh)
-        )
+        if not end:
+            data, rest = b"", rest + fresh
+        elif rest:
+            data, rest = b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]
+        else:
+            data, rest = fresh[:end], fresh[end:]
         _check_line_lengths(data, name, line)
         if len(rest) > LINE_LIMIT:
             _check_line_lengths(rest, name, line + data.count(b"\n"))
@@ -46,7 +50,7 @@ def cut(
         end, regular = last_record_end(data, delimiter)
         whole, rest = data[:end], data[end:] + rest
         if whole:
-            lines = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == NEWLINE))
+            lines = count_byte(whole, NEWLINE)
             yield Chunk(whole, line, lines, regular)
             line += lines
         if rest and (not more or len(rest) > LINE_LIMIT):
@@ -55,6 +59,13 @@ def cut(
                 + (" within 2 MB" if more else " when the file ends"),
                 "Close the quote. If the file is cut off, fetch it again.",
             )
+
+
+def count_byte(data: bytes, byte: int) -> int:
+    """Several times faster than `bytes.count`, and it lets other threads run."""
+    octets = np.frombuffer(data, np.uint8)
+    pieces = (octets[at : at + _CACHED] for at in range(0, len(octets), _CACHED))
+    return sum(int(np.count_nonzero(piece == byte)) for piece in pieces)
 
 
 def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:

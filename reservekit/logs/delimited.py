@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.logs.chunks import NEWLINE, QUOTE, RETURN, Chunk
+from reservekit.logs.chunks import NEWLINE, QUOTE, RETURN, Chunk, count_byte
 from reservekit.logs.header import allow_long_cells, find_header, no_header
 from reservekit.logs.options import LogOptions
 from reservekit.logs.source import Block, Fault, Request, numbered
@@ -92,10 +92,9 @@ class DelimitedSource(TextSource):
         ):
             return None
         cells = pl.DataFrame([frame[str(places[name])].alias(name) for name in columns])
-        octets = np.frombuffer(chunk.data, np.uint8)
         if not quoted and not frame[str(width - 1)].has_nulls():
             # No row is short, so the right total leaves no room for a long one.
-            marks = np.count_nonzero(octets == ord(self.delimiter))
+            marks = count_byte(chunk.data, ord(self.delimiter))
             whole = frame.height == chunk.lines and marks == chunk.lines * (width - 1)
             return numbered(cells, chunk.first_line) if whole else None
         lines = self._record_lines(chunk, frame.height)

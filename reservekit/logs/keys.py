@@ -66,8 +66,10 @@ def _slots(column: pl.Series) -> tuple[Ints, Ints]:
     """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
     name, column = column.name, nameless(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
-        physical = column.to_physical().cast(pl.Int64)
-        slot = ((physical + 1).fill_null(0) if physical.has_nulls() else physical).to_numpy()
+        physical = column.to_physical()
+        if physical.has_nulls():
+            physical = (physical.cast(pl.UInt32) + 1).fill_null(0)
+        slot = physical.to_numpy().astype(np.int64)
         if slot.max(initial=0) > 2**20:
             slot = factorize(slot)[1]
         return slot, _examples(slot, int(slot.max(initial=0)) + 1)

@@ -19,9 +19,9 @@ from reservekit.logs.repeats import count_repeats, count_repeats_in, tell_apart
 from reservekit.logs.rows import Rows, check_block
 from reservekit.logs.source import Task
 from reservekit.logs.store import StoredLog
-from reservekit.logs.workers import map_in_order
 from reservekit.market.arrays import run_starts
 from reservekit.market.auctions import Auctions
+from reservekit.market.workers import map_in_order
 from reservekit.progress import announce
 
 T = TypeVar("T")
@@ -76,7 +76,8 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
             return None, recoding.rows(rows).frame
         first, last = int(starts[1]), int(starts[-1])
         inner = reduce_rows(plan, rows[first:last], starts[1:-1] - first)
-        if count_repeats(inner.digest.copy()):
+        # An early sign, from an eighth of the auctions. All are checked at the end.
+        if count_repeats(inner.digest[inner.digest < 2**61]):
             raise _ScatteredError
         outer = Rows(pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True), rows.names)
         return recoding.auctions(inner), recoding.rows(outer).frame

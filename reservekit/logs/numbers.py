@@ -40,7 +40,7 @@ class NumberStyle:
     def read(self, column: pl.Series) -> Numbers:
         column = nameless(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
-            return Numbers(column.cast(pl.Float64).to_numpy())
+            return Numbers(_with_nans(column.cast(pl.Float64)))
         # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
         text = column.cast(pl.String) if column.dtype.is_numeric() else column
         text = text if text.dtype == pl.String else as_text(text)
@@ -49,7 +49,7 @@ class NumberStyle:
             plain = text.str.replace_many([".", ","], ["?", "."])
         quick = plain.cast(pl.Float64, strict=False)
         if quick.null_count() == text.null_count():
-            return Numbers(quick.to_numpy())
+            return Numbers(_with_nans(quick))
         values = quick.to_numpy(writable=True)
         rest = np.flatnonzero((quick.is_null() & text.is_not_null()).to_numpy())
         cells = _amounts(text.gather(rest))
@@ -112,6 +112,11 @@ def scaled(values: Floats, scale: float) -> Floats:
     if scale == 1:
         return values
     return as_typed(values * scale, 15)
+
+
+def _with_nans(numbers: pl.Series) -> Floats:
+    """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
+    return (numbers.fill_null(np.nan) if numbers.has_nulls() else numbers).to_numpy()
 
 
 def _grammar(decimal: str) -> str:

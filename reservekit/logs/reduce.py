@@ -42,15 +42,14 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     require_few_bidders(plan, rows, starts)
     price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
 
-    top = np.maximum.reduceat(price, starts)
-    tops = np.flatnonzero(price == top[auction])
-    winner = bidder[tops]
-    if len(tops) > len(starts):
-        winner = np.minimum.reduceat(winner, run_starts(auction[tops]))
+    top = _greatest(price, auction, len(starts))
+    tops = np.flatnonzero(price == top.take(auction))
+    winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
+    np.minimum.at(winner, auction.take(tops), bidder.take(tops))
     if "second" in frame.columns:
         second = frame["second"].to_numpy()
     else:
-        second = np.maximum.reduceat(price * (bidder != winner[auction]), starts)
+        second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
 
     def lowest(name: str) -> Floats | None:
         if name not in frame.columns:
@@ -74,6 +73,13 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         features=pl.DataFrame(features)[starts] if features else None,
     )
     return auctions if plan.layout.auction else replace(auctions, digest=_content(auctions))
+
+
+def _greatest(price: Floats, auction: Ints, count: int) -> Floats:
+    """Each auction's highest price. Prices order as their bits do, and `reduceat` is slower."""
+    greatest = np.zeros(count, np.int64)
+    np.maximum.at(greatest, auction, price.view(np.int64))
+    return greatest.view(np.float64)
 
 
 def _each_unnamed_apart(bidder: Ints) -> Ints:

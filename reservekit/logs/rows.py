@@ -112,7 +112,7 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
     for name in file.layout.auction:
         column = cells.column(name)
         part = column.cast(pl.Int64) if plan.integer_keys else as_text(column, cells.block.padded)
-        missing = part.is_null() if plan.integer_keys else part.is_in(["", "\\N"])
+        missing = part.is_null() if plan.integer_keys else (part == "") | (part == "\\N")
         if missing.any():
             cause = "leaves the auction key missing"
             cells.refuse(missing.to_numpy(), column, cause, "Fill in the key, or remove the row.")

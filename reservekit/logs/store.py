@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from reservekit.logs.memory import Budget
 from reservekit.logs.scratch import Scratch
-from reservekit.logs.workers import map_in_order
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
+from reservekit.market.workers import map_in_order
 
 T = TypeVar("T")
 
@@ -30,6 +30,7 @@ class StoredLog(AuctionLog):
     def __init__(self, budget: Budget, has_floors: bool) -> None:
         self.memory_limit = budget.solver
         self.has_floors = has_floors
+        self.workers = budget.workers
         self.added = 0
         self._budget = budget
         self._small: list[Auctions] = []
@@ -72,8 +73,7 @@ class StoredLog(AuctionLog):
         """The measure of each batch, in order."""
         self.flush()
         numbers = range(len(self._batches))
-        workers = min(self._budget.workers, max(len(numbers), 1))
-        return map_in_order(lambda number: measure(self._load(number)), numbers, workers)
+        return map_in_order(lambda number: measure(self._load(number)), numbers, self.workers)
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
         levels: list[list[T]] = []

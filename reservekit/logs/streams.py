@@ -69,6 +69,20 @@ def _decompressor(raw: IO[bytes], compression: str | None) -> Any:
     return openers[compression](raw) if compression else raw
 
 
+class ToLineEnds:
+    """Reads on to the end of a line if that is near, which spares `cut` a copy of each chunk."""
+
+    def __init__(self, raw: IO[bytes]) -> None:
+        self._raw = raw
+
+    def read(self, size: int) -> bytes:
+        start = self._raw.tell()
+        self._raw.seek(start + size - 1)
+        ahead = self._raw.read(min(size, 4096)).find(b"\n")
+        self._raw.seek(start)
+        return self._raw.read(size + max(ahead, 0))
+
+
 def guess_encoding(head: bytes, name: str) -> str:
     """The encoding of a file that begins with these bytes."""
     for mark, encoding in _MARKS:
@@ -111,7 +125,7 @@ def _code_page(head: bytes) -> str:
 class Utf8Reader:
     """Reads a stream as UTF-8 with no byte order mark, and with LF where it has a lone CR."""
 
-    def __init__(self, stream: IO[bytes], encoding: str, name: str) -> None:
+    def __init__(self, stream: IO[bytes] | ToLineEnds, encoding: str, name: str) -> None:
         self._stream, self._encoding, self._name = stream, encoding, name
         is_utf8 = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
         self._decoder = None if is_utf8 else codecs.getincrementaldecoder(encoding)()

@@ -8,7 +8,7 @@ from functools import partial
 from reservekit.logs.chunks import Chunk, cut
 from reservekit.logs.files import LogFile
 from reservekit.logs.source import Block, Request, Source, Task
-from reservekit.logs.streams import Utf8Reader, decompressed, undecodable
+from reservekit.logs.streams import ToLineEnds, Utf8Reader, decompressed, undecodable
 
 _BYTES_PER_ROW = 16
 
@@ -25,7 +25,8 @@ class TextFile:
         """Each chunk, with the share of the file that has been read."""
         name, total = self.file.name, max(self.file.size, 1)
         with decompressed(self.file, self.compression) as (content, raw):
-            for chunk in cut(Utf8Reader(content, self.encoding, name), name, size, delimiter, skip):
+            stream = ToLineEnds(raw) if content is raw and raw.seekable() else content
+            for chunk in cut(Utf8Reader(stream, self.encoding, name), name, size, delimiter, skip):
                 yield chunk, raw.tell() / total
 
     def decode(self, chunk: Chunk) -> str:

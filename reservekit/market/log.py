@@ -19,12 +19,13 @@ class AuctionLog(ABC):
     """Auctions that may lie in memory, on disk or across a cluster.
 
     Code written with `fold` runs at any size and on any engine. `collect` is for solvers that
-    need every auction at once.
+    need every auction at once. `workers` is how many threads work on the results may use.
     """
 
     names: Names
     memory_limit: float = math.inf
     has_floors: bool = True
+    workers: int = 1
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
@@ -111,6 +112,7 @@ class _Subset(AuctionLog):
         self.names = whole.names
         self.memory_limit = whole.memory_limit
         self.has_floors = whole.has_floors
+        self.workers = whole.workers
         self._whole = whole
         self._keep = keep
 

@@ -5,7 +5,7 @@ machines.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,14 @@ from reservekit.market.arrays import (
     coded_prices,
     factorize,
     order_by,
+    run_lengths,
     run_numbers,
     run_starts,
     sum_by,
 )
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
+from reservekit.market.workers import map_in_order
 
 _PEAK_BYTES_PER_ENTRY = 130
 _ENTRIES_AT_ONCE = 2**16
@@ -81,33 +83,55 @@ class Tally:
         return Tally.of_sales(group[live], auctions.top[live], second[live], weight)
 
     @staticmethod
-    def merge(parts: Sequence["Tally"]) -> "Tally":
-        """The sum, taken a few groups at a time so that the sorting stays in the cache."""
-        if len(parts) == 1:
-            return parts[0]
-        longest = max((part.group for part in parts), key=len)
-        step = max(_ENTRIES_AT_ONCE // len(parts), 1)
-        cuts = [0, *np.unique(longest[step::step]), np.iinfo(np.int64).max]
-        bounds = [np.searchsorted(part.group, cuts) for part in parts]
-        pieces = [
-            Tally.of(*_joined(parts, [slice(*own[at : at + 2]) for own in bounds]))
+    def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":
+        """The sum of several tallies."""
+        return parts[0] if len(parts) == 1 else _summed(parts, workers)
+
+    def regrouped(self, group: Ints, workers: int = 1) -> "Tally":
+        """The same counts under coarser groups, one for each entry and in the same order."""
+        return _summed([replace(self, group=group)], workers)
+
+    def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
+        """Runs of groups that fit in the cache, each with its tally, numbered from 0."""
+        cuts = _cuts(self.group, _ENTRIES_AT_ONCE, groups)
+        bounds = np.searchsorted(self.group, cuts)
+        return [
+            (slice(*cuts[at : at + 2]), self._rows(slice(*bounds[at : at + 2]), cuts[at]))
             for at in range(len(cuts) - 1)
         ]
-        return Tally(*_joined(pieces, [slice(None)] * len(pieces)))
 
-    def regrouped(self, group: Ints) -> "Tally":
-        """The same counts under coarser groups, one for each entry."""
-        return Tally.of(group, self.price, self.tops, self.seconds)
-
-
-def _joined(parts: Sequence[Tally], rows: Sequence[slice]) -> list[NDArray[Any]]:
-    """Each field's array, over these rows of each part."""
-    return [
-        np.concatenate(
-            [getattr(part, field.name)[own] for part, own in zip(parts, rows, strict=True)]
+    def _rows(self, rows: slice, first_group: int) -> "Tally":
+        return Tally(
+            self.group[rows] - first_group, self.price[rows], self.tops[rows], self.seconds[rows]
         )
-        for field in fields(Tally)
-    ]
+
+
+def _cuts(group: Ints, step: int, groups: int) -> Ints:
+    """From 0 to `groups`, by way of the group of every `step`th entry."""
+    return np.unique([0, *group[step::step], groups])
+
+
+def _summed(parts: Sequence[Tally], workers: int) -> Tally:
+    """A few groups at a time, so that the sorting stays in the cache."""
+    longest = max((part.group for part in parts), key=len)
+    groups = 1 + max(int(part.group[-1:].sum()) for part in parts)
+    cuts = _cuts(longest, max(_ENTRIES_AT_ONCE // len(parts), 1), groups)
+    bounds = [np.searchsorted(part.group, cuts) for part in parts]
+
+    def summed(at: int) -> Tally:
+        rows = [
+            part._rows(slice(*own[at : at + 2]), cuts[at])
+            for part, own in zip(parts, bounds, strict=True)
+        ]
+        piece = Tally.of(*_joined(rows))
+        return replace(piece, group=piece.group + cuts[at])
+
+    return Tally(*_joined(list(map_in_order(summed, range(len(cuts) - 1), workers))))
+
+
+def _joined(parts: Sequence[Tally]) -> list[NDArray[Any]]:
+    """Each field's array, over all the parts."""
+    return [np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Tally)]
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:
@@ -121,22 +145,23 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
     words |= codes
     words <<= 1
     words[tops:] |= 1
-    words.sort()
-    seconds_before = np.zeros(len(words) + 1, np.int64)
-    np.cumsum(words & 1, out=seconds_before[1:])
-    words >>= 1
-    bounds = np.append(run_starts(words), len(words))
-    cells, seconds = words[bounds[:-1]], np.diff(seconds_before[bounds]).astype(np.float64)
-    return Tally(cells >> bits, price_of(cells & (2**bits - 1)), np.diff(bounds) - seconds, seconds)
+    packed = words.astype(np.uint32) if words.max(initial=0) < 2**32 else words
+    packed.sort()
+    starts = run_starts(packed >> 1)
+    cells = (packed.take(starts) >> 1).astype(np.int64)
+    seconds_so_far = np.cumsum(packed & 1, dtype=packed.dtype)
+    sizes = run_lengths(starts, len(packed))
+    seconds = np.diff(seconds_so_far.take(starts + sizes - 1), prepend=0).astype(np.float64)
+    return Tally(cells >> bits, price_of(cells & (2**bits - 1)), sizes - seconds, seconds)
 
 
 def tally_log(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
     """The tally of a whole log. Its size grows with the distinct prices, not the auctions."""
-    limit = log.memory_limit
+    limit, workers = log.memory_limit, log.workers
 
     def merge(parts: list[Tally]) -> Tally:
         entries = sum(len(part.price) for part in parts)
         check_memory(entries * _PEAK_BYTES_PER_ENTRY, limit, "counting this many distinct prices")
-        return Tally.merge(parts)
+        return Tally.merge(parts, workers)
 
     return log.fold(tally_batch, merge)

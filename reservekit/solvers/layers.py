@@ -17,6 +17,7 @@ from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.table import ReserveTable
 from reservekit.market.tally import Tally
+from reservekit.market.workers import map_in_order
 from reservekit.solvers.previous import held_to_previous
 from reservekit.solvers.sell_through import best_selling
 from reservekit.solvers.sweep import Terms, best_reserves, sweep
@@ -76,7 +77,7 @@ def solve_layers(log: AuctionLog, spec: FitSpec, layers: Sequence[Layer], mechan
         reserves, gap = _selling_enough(log, spec, layers, kept, windows)
         details = {"guardrails": {"sell_through_gap": gap}}
     else:
-        reserves = [_own_optimum(spec, *pair) for pair in zip(layers, windows, strict=True)]
+        reserves = [_own_optimum(log, spec, *pair) for pair in zip(layers, windows, strict=True)]
 
     rows = np.concatenate(kept)
     shrunk = [spec.limits.shrunk(*pair) for pair in zip(reserves, windows, strict=True)]
@@ -119,7 +120,7 @@ def _selling_enough(
                 continue
             served = layer.served or layer.tally
             if layer.served is not None:
-                high = _own_optimum(spec, layer, Window(low, high))
+                high = _own_optimum(log, spec, layer, Window(low, high))
             terms = Terms.of_tally(served, spec.seller_value, with_sales=True)
             swept = sweep(terms, Window(low, high), spec.limits)
             if (found := best_selling(swept, required)) is None:
@@ -131,8 +132,14 @@ def _selling_enough(
     raise cannot_sell(spec.limits.min_sell_through)
 
 
-def _own_optimum(spec: FitSpec, layer: Layer, window: Window) -> Floats:
-    return best_reserves(Terms.of_tally(layer.tally, spec.seller_value), window, spec.limits)[0]
+def _own_optimum(log: AuctionLog, spec: FitSpec, layer: Layer, window: Window) -> Floats:
+    def solve(piece: tuple[slice, Tally]) -> Floats:
+        rows, tally = piece
+        own = Window(window.low[rows], window.high[rows])
+        return best_reserves(Terms.of_tally(tally, spec.seller_value), own, spec.limits)[0]
+
+    pieces = layer.tally.pieces(len(window.low))
+    return np.concatenate([np.zeros(0), *map_in_order(solve, pieces, log.workers)])
 
 
 def cannot_sell(share: float) -> GuardrailError:

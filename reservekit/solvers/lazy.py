@@ -38,7 +38,7 @@ def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
 
 
 def _layers(log: AuctionLog, wins: Tally, bidders: Layer) -> list[Layer]:
-    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0]))
+    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
     return [*layers, bidders] if len(bidders.segment) else layers
 
 

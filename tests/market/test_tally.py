@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import reservekit
 from reservekit.market.arrays import order_by
 from reservekit.market.tally import Tally
 
@@ -32,6 +33,15 @@ def test_every_way_of_counting_agrees_with_a_counter(groups, digits, weighted, m
             seconds[group[at], second[at]] += weight[at] if weighted else 1
     expected = [(*cell, tops[cell], seconds[cell]) for cell in sorted({*tops, *seconds})]
     assert list(zip(tally.group, tally.price, tally.tops, tally.seconds, strict=True)) == expected
+
+
+@pytest.mark.parametrize("method", ["optimal", "monopoly"])
+def test_a_tally_taken_in_small_pieces_gives_the_same_table(method, monkeypatch):
+    log = reservekit.generate(auctions=2000, slots=30).table
+    options = {"by": "slot", "holdout": 0, "max_reserve": 3, "method": method}
+    whole = reservekit.optimize_lazy(log, **options).table
+    monkeypatch.setattr("reservekit.market.tally._ENTRIES_AT_ONCE", 50)
+    assert reservekit.optimize_lazy(log, **options).table.equals(whole)
 
 
 @given(

@@ -1,7 +1,7 @@
 """Work on a few threads, with results in order and little held at once."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ R = TypeVar("R")
 
 def map_in_order(work: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
     """Like `map`. An error in producing an item is raised after the results before it."""
-    if workers == 1:
+    if workers == 1 or (isinstance(items, Sized) and len(items) <= 1):
         yield from map(work, items)
         return
     pool = ThreadPoolExecutor(workers)
