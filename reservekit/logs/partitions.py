@@ -7,10 +7,12 @@ import numpy as np
 import polars as pl
 
 from reservekit.logs.memory import Budget
+from reservekit.logs.packing import Packed, pack, unpack
 from reservekit.logs.reduce import key_starts
 from reservekit.logs.rows import Rows
 from reservekit.logs.scratch import Scratch
 from reservekit.market.arrays import Ints, order_by, run_starts
+from reservekit.market.workers import map_in_order
 
 _PARTS = 256
 _DEEPEST = 3
@@ -91,7 +93,7 @@ class Partitions:
         yield from self._waiting_pieces(first, last)
         if self._scratch is not None:
             for tickets in self._tickets[first:last]:
-                yield from map(self._scratch.get, tickets)
+                yield from map(unpack, map(self._scratch.get, tickets))
 
     def _waiting_pieces(self, first: int, last: int) -> list[pl.DataFrame]:
         return [
@@ -102,7 +104,12 @@ class Partitions:
 
     def _spill(self) -> None:
         self._scratch = self._scratch or Scratch(self._budget.temp_dir)
-        for part, tickets in enumerate(self._tickets):
-            if pieces := self._waiting_pieces(part, part + 1):
-                tickets.append(self._scratch.put(pl.concat(pieces, rechunk=True)))
+
+        def packed(part: int) -> Packed | None:
+            pieces = self._waiting_pieces(part, part + 1)
+            return pack(pl.concat(pieces, rechunk=True)) if pieces else None
+
+        for part, rows in enumerate(map_in_order(packed, range(_PARTS), self._budget.workers)):
+            if rows is not None:
+                self._tickets[part].append(self._scratch.put(rows))
         self._waiting, self._waiting_bytes = [], 0.0

@@ -53,14 +53,21 @@ def price_codes(prices: Floats) -> Ints:
 
 def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
     """`price_codes`, and the way back. Whole cents or micros need no sort."""
+    if (coded := lattice_codes(prices)) is not None:
+        return coded[0], partial(_divided, coded[1])
+    distinct, places = np.unique(prices, return_inverse=True)
+    return places, distinct.take
+
+
+def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
+    """The prices as whole cents or micros and the scale, if dividing gives them back exactly."""
     if len(prices) and prices.min() >= 0:
         for scale in (1e2, 1e4, 1e6):
             if _on_lattice(prices[:64], scale) and prices.max() * scale < 2**40:
                 codes = prices * scale
                 if np.array_equal(np.rint(codes, out=codes) / scale, prices):
-                    return codes.astype(np.int64), partial(_divided, scale)
-    distinct, places = np.unique(prices, return_inverse=True)
-    return places, distinct.take
+                    return codes.astype(np.int64), scale
+    return None
 
 
 def _divided(scale: float, codes: Ints) -> Floats:
