@@ -65,7 +65,7 @@ def read_csv(log: str) -> None:
 
 
 def check_csv(log: str) -> None:
-    from reservekit.cli.process import tune
+    from reservekit.cli.process import tune, wind_down
 
     tune()  # As the command line does, before the libraries load.
     from reservekit.logs.census import Census
@@ -77,6 +77,7 @@ def check_csv(log: str) -> None:
 
     plan = plan_log(log, LogOptions(by=("slot",)), Needs(), Needs())
     sum(each_block(plan, Budget.of(None, None), Census(), len))
+    wind_down()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Timing whole processes, and printing the results as Markdown."""
 
+import compileall
 import os
 import platform
 import statistics
@@ -8,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 WORK = Path(__file__).parents[1] / "build" / "bench"
@@ -28,7 +30,14 @@ class Cost:
     megabytes: float
 
 
+@cache
+def _compile() -> None:
+    """As pip does on installing. Under PYTHONDONTWRITEBYTECODE, each run would compile anew."""
+    compileall.compile_dir(WORK.parents[1] / "reservekit", quiet=1)
+
+
 def reservekit(*arguments: object) -> list[str]:
+    _compile()
     return [str(Path(sys.executable).with_name("reservekit")), *map(str, arguments)]
 
 

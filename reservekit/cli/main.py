@@ -119,4 +119,5 @@ def main() -> NoReturn:
             # What a closed pipe would not take must not be tried again on the way out.
             with suppress(OSError, AttributeError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    process.wind_down()
     sys.exit(code)

@@ -1,4 +1,4 @@
-"""Settings of the whole process, made before the heavy libraries load. The API makes none."""
+"""Settings of the whole process, most made before the libraries load. The API makes none."""
 
 import gc
 import os
@@ -31,6 +31,11 @@ def tune() -> None:
                 mallopt(*setting)
     if _sorts_slowly() and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
         os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4 AVX512_ICL AVX512_SPR")
+
+
+def wind_down() -> None:
+    """The collector's last passes over the libraries' objects would take a fifth of a second."""
+    gc.freeze()
 
 
 def _sorts_slowly() -> bool:

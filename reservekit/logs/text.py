@@ -10,7 +10,7 @@ from reservekit.logs.files import LogFile
 from reservekit.logs.source import Block, Request, Source, Task
 from reservekit.logs.streams import ToLineEnds, Utf8Reader, decompressed, undecodable
 
-_BYTES_PER_ROW = 16
+_BYTES_PER_ROW = 24
 
 
 @dataclass(frozen=True)
