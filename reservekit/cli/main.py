@@ -38,15 +38,13 @@ class _Program(click.Group):
     """Each command is `command` in the module of its name, imported when it is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if self.get_command(ctx, name)]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         # Without every command in `commands`, click could not suggest one for a slip.
         for name in [cmd_name] if cmd_name in COMMANDS else COMMANDS:
-            with suppress(ModuleNotFoundError):
-                self.commands[name] = import_module(
-                    f"reservekit.cli.commands.{name.replace('-', '_')}"
-                ).command
+            module = import_module(f"reservekit.cli.commands.{name.replace('-', '_')}")
+            self.commands[name] = module.command
         return self.commands.get(cmd_name)
 
 

@@ -86,7 +86,7 @@ class Run:
             if isinstance(result, Stream):
                 if table is None:
                     sum(batch.height for batch in batches)
-                result = Result(pl.DataFrame(), result.report())
+                result = Result(pl.DataFrame(), result.report(), frames=result.frames())
             for name in FRAMES:
                 if name in self.paths:
                     frame = result.frames.get(name, pl.DataFrame())

@@ -89,7 +89,7 @@ def apply_batches(
             ],
         )
 
-    return Stream(batches(), report)
+    return Stream(batches(), report, lambda: {"rejects": counts.census.reject_table})
 
 
 def _applicable(loaded: Loaded) -> ReserveTable | ContextualPolicy:

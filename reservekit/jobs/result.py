@@ -28,11 +28,12 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """A table too large to hold. There is at least one batch; call `report` after the last."""
+    """A table too large to hold. There is at least one batch; the rest follow the last."""
 
     batches: Iterator[pl.DataFrame]
     report: Callable[[], Report]
+    frames: Callable[[], Mapping[str, pl.DataFrame]] = dict
 
     def collect(self) -> Result:
         table = pl.concat(self.batches)
-        return Result(table, self.report())
+        return Result(table, self.report(), frames=self.frames())

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import polars as pl
+
 from reservekit.errors import InputError
 
 MOST_REJECTS_LISTED = 1_000_000
@@ -19,6 +21,11 @@ class Census:
     currencies: dict[str, str] = field(default_factory=dict)
     ruined_key: str | None = None
     repeated_keys: int = 0
+
+    @property
+    def reject_table(self) -> pl.DataFrame:
+        schema = {"file": pl.String, "line": pl.Int64, "cause": pl.String}
+        return pl.DataFrame(self.rejects, schema, orient="row")
 
     def add(self, other: "Census") -> None:
         self.rows += other.rows

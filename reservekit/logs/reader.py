@@ -67,8 +67,7 @@ class Reading:
 
     @property
     def rejects(self) -> pl.DataFrame:
-        schema = {"file": pl.String, "line": pl.Int64, "cause": pl.String}
-        return pl.DataFrame(self.census.rejects, schema, orient="row")
+        return self.census.reject_table
 
 
 def read_log(

@@ -1,5 +1,6 @@
 import gzip
 from datetime import date
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -142,3 +143,12 @@ def test_a_json_key_that_first_comes_late_is_kept(tmp_path):
     path.write_text(f'{{"slot": "{"a" * 500}"}}\n' * 3000 + '{"slot": "b", "note": "late"}\n')
     rows = reservekit.apply(path, pl.DataFrame({"slot": ["b"], "reserve": [2.0]})).table
     assert rows.row(-1, named=True) == {"slot": "b", "note": "late", "reserve": 2.0}
+
+
+def test_rejects_lists_the_rows_that_got_no_reserve(cli):
+    Path("rows.csv").write_text("slot,size\na,1\nb\na,3\n")
+    Path("table.csv").write_text("slot,reserve\na,2\n")
+    skip = ["--on-bad-rows", "skip", "--rejects", "bad.csv"]
+    ran = cli("apply", "rows.csv", "--reserves", "table.csv", *skip)
+    assert ran.out == "slot,size,reserve\na,1,2.0\na,3,2.0\n"
+    assert pl.read_csv("bad.csv").select("file", "line").rows() == [("rows.csv", 3)]

@@ -20,7 +20,7 @@ from reservekit.cli.declare import column, number, only, section
     ),
     only(options.SELECTION, "where"),
     options.DIALECT,
-    only(options.BAD_ROWS, "on_bad_rows"),
+    options.BAD_ROWS,
     only(options.ENGINE, "temp_dir"),
     example="reservekit apply requests.parquet --reserves model.json -o priced.parquet",
 )
