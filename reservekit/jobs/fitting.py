@@ -26,7 +26,13 @@ from reservekit.measure.evidence import cross_validated
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.score import Score, score
-from reservekit.measure.warnings import censored_notice, lift_notices, thin_notice
+from reservekit.measure.warnings import (
+    censored_notice,
+    lift_notices,
+    thin_notice,
+    untested_loss,
+    untested_notice,
+)
 from reservekit.progress import announce
 from reservekit.solvers.curve import revenue_curve
 
@@ -35,7 +41,10 @@ _NOTHING = Needs()
 
 @dataclass(frozen=True)
 class Measured:
-    """A fit on the whole log, its replay there, and the replay of a `blind` one on the holdout."""
+    """A fit on the whole log, its replay there, and the replay of a `blind` one on the holdout.
+
+    `untested` is the share of revenue by which the fit may fall short of the blind one.
+    """
 
     fit: Fit
     fitted: Score
@@ -43,6 +52,7 @@ class Measured:
     held: Score | None
     against_previous: Score | None
     notices: tuple[Notice | None, ...]
+    untested: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -123,21 +133,30 @@ class Fitting:
         fit = self.solve(solver, self.log)
         announce("Replaying")
         fitted = score(self.log, fit.policy, seller_value)
+        outlier, untested = outlier_notice(self.log, fit.policy), 0.0
         blind = held = against_previous = None
         if self.split is not None:
             announce("Measuring on held-out auctions")
             blind = self.solve(holdout_solver or solver, self.split.training).policy
             held = score(self.split.held_out, blind, seller_value)
+            departure = score(self.split.training, fit.policy, seller_value, blind)
+            untested = untested_loss(departure, held, outlier is not None)
             if self.previous is not None:
                 against_previous = score(
                     self.split.held_out, blind, seller_value, self.previous.policy
                 )
         notices = (
-            outlier_notice(self.log, fit.policy),
-            *lift_notices(fitted, held),
-            thin_notice(fit.policy),
+            *fit.notices,
+            outlier,
+            untested_notice(untested) if untested else None,
+            *(
+                each
+                for each in lift_notices(fitted, held)
+                if not untested or each.code != "overfit"
+            ),
+            thin_notice(fit.policy, self.options.min_auctions),
         )
-        return Measured(fit, fitted, blind, held, against_previous, (*fit.notices, *notices))
+        return Measured(fit, fitted, blind, held, against_previous, notices, untested)
 
     def finish(
         self,
@@ -213,10 +232,15 @@ class Fitting:
             return "the log is too small to hold auctions out, so --require-lift cannot be met"
         rival = "the previous table" if self.previous else "no reserve"
         if (interval := paired.lift_interval()) is None:
-            gains = paired.gain_interval()[0] > 0
+            gains = paired.gain_interval()[0] > 0 and not measured.untested
             return None if gains else f"the held-out auctions show no gain over {rival}"
         if interval[0] > least:
-            return None
+            if (1 + interval[0]) * (1 - measured.untested) - 1 > least or not measured.untested:
+                return None
+            return (
+                f"the new reserves are not the ones that cleared --require-lift {least:g}: they "
+                f"earn {measured.untested:.1%} less on the auctions that were not held out"
+            )
         return (
             f"the held-out lift over {rival} could be as low as {interval[0]:+.2%}, which does not "
             f"clear --require-lift {least:g}"

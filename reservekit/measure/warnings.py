@@ -10,6 +10,7 @@ from reservekit.market.table import ReserveTable
 from reservekit.measure.score import Score
 
 THIN = 30
+_SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
 
 
 def lift_notices(fitted: Score, held: Score | None) -> Iterator[Notice]:
@@ -43,17 +44,41 @@ def lift_notices(fitted: Score, held: Score | None) -> Iterator[Notice]:
         )
 
 
-def thin_notice(policy: Policy) -> Notice | None:
+def untested_loss(departure: Score, held: Score, has_outlier: bool) -> float:
+    """The share of revenue by which the held-out lift may flatter the table, or 0 if it is slight.
+
+    `departure` replays the table beside the tested fit on that fit's own auctions. The table always
+    loses a little there. It loses much when a mistyped bid among the held-out auctions has set it.
+    """
+    loss = -(departure.lift or 0.0)
+    low, high = held.lift_interval() or (0.0, 0.0)
+    slight = max(_SLIGHT_LOSS if has_outlier else _GRAVE_LOSS, (high - low) / 2)
+    return loss if loss > slight else 0.0
+
+
+def untested_notice(loss: float) -> Notice:
+    return Notice(
+        "untested",
+        "Do not expect the held-out lift. The held-out auctions moved these reserves far from the "
+        f"ones that they tested: on all the other auctions these earn {loss:.1%} less. Look for "
+        "mistyped bids or a change of units, and leave them out with --trim or --where.",
+    )
+
+
+def thin_notice(policy: Policy, min_auctions: int | str = 1) -> Notice | None:
     """`thin-segments`, for a table with rows that rest on few auctions."""
     if not isinstance(policy, ReserveTable) or "auctions" not in policy.frame.columns:
         return None
     thin = int(policy.frame["auctions"].is_between(1, THIN - 1).sum())
     if thin == 0:
         return None
+    remedy = "With --min-auctions auto, such rows use their fallback where that earns more."
+    if min_auctions == "auto":
+        remedy = "They were kept because such rows beat their fallback in cross-validation."
     return Notice(
         "thin-segments",
         f"{thin:,} of {policy.frame.height:,} reserves rest on fewer than {THIN} auctions each. "
-        "With --min-auctions auto, such rows use their fallback where that earns more.",
+        + remedy,
     )
 
 

@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 import reservekit
+from tests.support.process import SAMPLES
 
 
 def warnings(result):
@@ -54,3 +55,20 @@ def test_floors_censor_a_log_whether_or_not_they_are_named(log):
 def test_a_table_that_matches_nothing_is_flagged(log):
     table = pl.DataFrame({"bidder": ["Bidder_1"], "reserve": [0.5]})
     assert "no-match" in warnings(reservekit.evaluate(log, table, mechanism="lazy"))
+
+
+def with_a_late_mistyped_bid():
+    log = pl.read_parquet(SAMPLES / "exchange.parquet").sort("time")
+    return pl.concat([log, log.tail(1).with_columns(bidder=pl.lit("typo"), bid=pl.lit(50_000.0))])
+
+
+def test_a_mistyped_bid_that_was_held_out_does_not_pass_require_lift():
+    options = {"by": "slot", "time_col": "time", "require_lift": 0.01}
+    with pytest.raises(reservekit.GuardrailError, match="not the ones that cleared") as refusal:
+        reservekit.optimize_single(with_a_late_mistyped_bid(), **options)
+    report = refusal.value.report
+    assert report["holdout"]["lift_ci95"][0] > 0.01
+    assert [each["code"] for each in report["warnings"]] == ["outlier", "untested"]
+    trimmed = reservekit.optimize_single(with_a_late_mistyped_bid(), trim=0.001, **options)
+    assert trimmed.report["warnings"] == []
+    assert trimmed.table["reserve"].max() < 20
