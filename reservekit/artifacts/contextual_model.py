@@ -39,6 +39,7 @@ def contextual_document(policy: ContextualPolicy, method: str) -> Document:
     bounds = policy.bounds
     body = {
         "method": method,
+        "price_scale": policy.price_scale,
         "pricing": asdict(policy.pricing),
         "bounds": {
             "keys": [{"name": each.name, "values": each.to_list()} for each in bounds.keys],
@@ -59,9 +60,10 @@ def policy_from(body: Body) -> ContextualPolicy:
     _check(tick is None or tick >= 1e-12, "the tick is not positive")
     _check((np.diff(ladder) > 0).all(), "the ladder does not rise")
     limits = Limits(tick=tick, ladder=tuple(ladder.tolist()))
-    return ContextualPolicy(
-        _predictor(body["predictor"]), _pricing(body["pricing"]), _bounds(bounds, limits), limits
-    )
+    scale = _number(body["price_scale"])
+    _check(scale > 0, "the price scale is not positive")
+    predictor, pricing = _predictor(body["predictor"]), _pricing(body["pricing"])
+    return ContextualPolicy(predictor, pricing, _bounds(bounds, limits), limits, scale)
 
 
 def _predictor_body(predictor: Predictor) -> Body:

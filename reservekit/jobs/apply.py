@@ -52,7 +52,7 @@ def apply_batches(
         require(name in RowKeywords.__annotations__, f"apply has no option {name!r}")
     require(reserve_col != "", "--reserve-col needs a name")
     # A bidder's reserve is the same whenever it is checked, so the table need not say when.
-    loaded = load_reserves(reserves, log_options, assumed="lazy")
+    loaded = load_reserves(reserves, log_options, assumed="lazy", bids=False)
     policy = _applicable(loaded)
     reader = RecordReader.open(logs, log_options, policy.needs)
     kept_as = _free_name(reserve_col, reader.schema)

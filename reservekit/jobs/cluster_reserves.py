@@ -66,6 +66,7 @@ def cluster_reserves(
     measured = fitting.measure(partial(solve_contextual, recipe))
     policy, chosen = measured.fit.policy, measured.fit.details["policy"]["method"]
     assert isinstance(policy, ContextualPolicy)
+    policy = replace(policy, price_scale=float(fitting.reading.plan.options.price_scale))
     paired = _against_single(fitting, measured)
     return fitting.finish(
         measured,

@@ -1,5 +1,6 @@
 """Loading the table or model that `--reserves` or `--previous` names."""
 
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -17,8 +18,10 @@ from reservekit.logs.formats import PathLike
 from reservekit.logs.names import folded
 from reservekit.logs.options import LogOptions
 from reservekit.logs.tables import TableFile, read_table
+from reservekit.market.contextual import ContextualPolicy
 from reservekit.market.notices import Notice
 from reservekit.market.policy import Policy
+from reservekit.market.predictors import GivenPrediction
 from reservekit.market.table import MECHANISMS, ReserveTable
 
 Reserves = PathLike | pl.DataFrame | Result | Mapping[str, Any]
@@ -53,20 +56,28 @@ def load_reserves(
     *,
     assumed: str | None = None,
     arms: bool = False,
+    bids: bool = True,
 ) -> Loaded:
     """`mechanism` overrides a table's own; `assumed` serves a table by bidder that has none.
 
-    A table with several arms for a key is refused unless `arms` is set.
+    A table with several arms for a key is refused unless `arms` is set, which is for a caller that
+    prices no rows. `bids` says whether the reserves will meet bids that are read with `options`.
     """
     if mechanism is not None:
         require_choice("--mechanism", mechanism, MECHANISMS)
     if isinstance(reserves, Result):
         reserves = reserves.table if reserves.model is None else reserves.model
+
+    def model(document: bytes | Mapping[str, Any], name: str) -> Loaded:
+        require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
+        loaded = Loaded(name, load_model(document, name))
+        return loaded if arms else _at_scale(loaded, options.price_scale, bids)
+
     if isinstance(reserves, Mapping):
-        return _model(reserves, "the model", mechanism)
+        return model(reserves, "the model")
     source = reserves if isinstance(reserves, pl.DataFrame) else _one_file(reserves, options)
     if isinstance(source, LogFile) and (document := _model_bytes(source)) is not None:
-        return _model(document, source.name, mechanism)
+        return model(document, source.name)
     read = read_table(source, options.decimal_mark, unescape)
     table = _with_mechanism(read, mechanism, assumed)
     if not arms and table.frame.height > (table.key_frame.n_unique() if table.keys else 1):
@@ -101,9 +112,26 @@ def _model_bytes(file: LogFile) -> bytes | None:
     return None
 
 
-def _model(document: bytes | Mapping[str, Any], name: str, mechanism: str | None) -> Loaded:
-    require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
-    return Loaded(name, load_model(document, name))
+def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
+    """A model's prices are in the units of its fit, so another scale may mix two units."""
+    policy = loaded.policy
+    if not isinstance(policy, ContextualPolicy) or math.isclose(policy.price_scale, scale):
+        return loaded
+    fitted = f"--price-scale {policy.price_scale:.12g}"
+    cause = f"{loaded.name} was fitted with {fitted}, and this run has {scale:.12g}"
+    if isinstance(policy.predictor, GivenPrediction):
+        raise UsageError(
+            cause,
+            f"Pass {fitted}, with column {quoted(policy.predictor.column)} and any bids in the "
+            "units of the fitted log. For other units, fit the model again.",
+        )
+    if not bids:
+        return loaded
+    message = (
+        f"The model's prices may not be in the units of these bids: {cause}. Unless this log is "
+        f"written in other units than the fitted one, pass {fitted}."
+    )
+    return replace(loaded, notices=(Notice("price-scale", message),))
 
 
 def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> ReserveTable:

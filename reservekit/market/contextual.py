@@ -62,12 +62,16 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class ContextualPolicy:
-    """Of `limits`, only the tick or ladder counts: the rest is in `bounds` and `pricing`."""
+    """Of `limits`, only the tick or ladder counts: the rest is in `bounds` and `pricing`.
+
+    `price_scale` is the `--price-scale` of the log that it was fitted on.
+    """
 
     predictor: Predictor
     pricing: Pricing
     bounds: Bounds
     limits: Limits
+    price_scale: float = 1.0
 
     @property
     def needs(self) -> Needs:

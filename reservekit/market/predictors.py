@@ -1,7 +1,8 @@
 """Predictors of an auction's top bid from its features (the paper's h).
 
 A row's prediction does not depend on the rows beside it, down to the last bit, so that `apply`
-and a replay agree however they cut a file into batches.
+and a replay agree however they cut a file into batches. Polars takes the logarithms and powers, as
+numpy's last bit depends on the processor features in use, which the command line may change.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class NumberTerm:
         held = np.clip(values, self.low, self.high)
         effect = self.slope * held
         if self.log_slope:
-            effect += self.log_slope * np.log(np.maximum(held, self.log_floor))
+            effect += self.log_slope * pl.Series(np.maximum(held, self.log_floor)).log().to_numpy()
         return np.where(np.isnan(values), self.missing, effect)
 
 
@@ -107,7 +108,7 @@ class TrainedPredictor:
         return score
 
     def as_price(self, score: Floats) -> Floats:
-        price = np.exp(np.minimum(score, 700.0)) if self.logarithmic else score
+        price = pl.Series(np.minimum(score, 700.0)).exp().to_numpy() if self.logarithmic else score
         return np.clip(price, 0.0, self.ceiling)
 
 

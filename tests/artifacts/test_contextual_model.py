@@ -70,7 +70,7 @@ def places(node, path=()):
 
 def test_no_wrong_value_under_a_good_checksum_crashes_or_gives_a_wild_reserve():
     document = json.loads(FROZEN.read_text())
-    body = {key: document[key] for key in ("pricing", "bounds", "predictor")}
+    body = {key: document[key] for key in ("price_scale", "pricing", "bounds", "predictor")}
     refused = 0
     for *path, last in places(body):
         for wrong in (None, "x", -1, 40, 1e300, [], {}, [[]]):

@@ -120,15 +120,17 @@ def test_a_bad_row_leaves_the_old_output_unless_it_is_skipped(cli, tmp_path):
 
 
 def test_a_models_features_are_read_as_a_replay_reads_them(tmp_path):
-    log = pl.DataFrame({"top_bid": [1.0, 2.0, 3.0], "guess": [2.0, 3.0, 4.0]})
-    model = reservekit.cluster_reserves(log, prediction_col="guess", method="offset", holdout=0)
+    log = pl.DataFrame({"top_bid": [100, 200, 300], "guess": [200, 300, 400]})
+    model = reservekit.cluster_reserves(
+        log, prediction_col="guess", method="offset", holdout=0, price_scale=0.01
+    )
     (tmp_path / "in.csv").write_text("id;Guess\n1;250,5\n2;NA\n3;soon\n")
     options = {"price_scale": 0.01, "on_bad_rows": "skip"}
     table = reservekit.apply(tmp_path / "in.csv", model, **options).table
     assert table["Guess"].to_list() == ["250,5", "NA"]
     assert table["reserve"].to_list() == pytest.approx([1.505, 2.0])
     with pytest.raises(InputError, match=r"line 4: 'soon' .* not a readable number"):
-        reservekit.apply(tmp_path / "in.csv", model)
+        reservekit.apply(tmp_path / "in.csv", model, price_scale=0.01)
 
 
 def test_what_is_missing_or_meaningless_is_named():

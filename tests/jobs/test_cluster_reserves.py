@@ -281,3 +281,28 @@ def test_the_command_writes_what_apply_reads(cli, tmp_path):
     reserves = set(pl.read_parquet(tmp_path / "out.parquet")["reserve"])
     assert reserves == set(pl.read_csv(tmp_path / "clusters.csv")["reserve"])
     assert "--model" in cli("apply", "log.csv", "--reserves", "clusters.csv").err
+
+
+def test_a_prediction_is_never_read_at_another_price_scale():
+    cents = pl.DataFrame({"top_bid": [100, 200, 300], "guess": [150, 250, 350]})
+    options = {"prediction_col": "guess", "method": "offset", "holdout": 0}
+    model = reservekit.cluster_reserves(cents, price_scale=0.01, **options)
+    priced = reservekit.apply(cents, model, price_scale=0.01).table
+    assert priced["reserve"].to_list() == pytest.approx([1, 2, 3])
+    for job in (reservekit.apply, reservekit.evaluate, reservekit.simulate_ab):
+        with pytest.raises(UsageError, match=r"Pass --price-scale 0\.01"):
+            job(cents, model)
+    with pytest.raises(UsageError, match=r"Pass --price-scale 0\.01"):
+        reservekit.optimize_single(cents, previous=model)
+    with pytest.raises(UsageError, match="Pass --price-scale 1,"):
+        reservekit.apply(cents, reservekit.cluster_reserves(cents, **options), price_scale=0.01)
+    with pytest.raises(UsageError, match="takes a reserve table"):
+        reservekit.export_prebid(model)
+
+
+def test_a_trained_model_warns_of_bids_at_another_price_scale():
+    log = market()
+    model = reservekit.cluster_reserves(log, method="offset", price_scale=0.01, **QUICK)
+    assert "price-scale" in codes(reservekit.evaluate(log, model))
+    assert "price-scale" not in codes(reservekit.evaluate(log, model, price_scale=0.01))
+    assert codes(reservekit.apply(log, model)) == set()

@@ -14,9 +14,7 @@ from reservekit.cli.declare import column, number, only, section
         "Columns",
         column("--bidder-col", "The bidder, for a table by bidder. Default bidder."),
         column("--reserve-col", "The name of the new column. Default reserve."),
-        number(
-            "--price-scale", "X", "Multiply a model's prediction column, as when it was fitted."
-        ),
+        number("--price-scale", "X", "Multiply a model's prediction column. Must be the fit's."),
     ),
     only(options.SELECTION, "where"),
     options.DIALECT,
