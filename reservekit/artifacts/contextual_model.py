@@ -77,6 +77,7 @@ def _predictor_body(predictor: Predictor) -> Body:
             "name": term.name,
             "levels": term.levels.to_list(),
             "effects": term.effects,
+            "unseen": term.unseen,
         }
         for term in predictor.terms
     ]
@@ -122,7 +123,9 @@ def _term(body: Body) -> Term:
     _check(body["kind"] == "category", "a feature is of an unknown kind")
     levels, effects = _texts("level", body["levels"]), _numbers(body["effects"])
     _check(levels.n_unique() == len(levels) == len(effects), "levels and effects do not pair up")
-    return CategoryTerm(name, levels, effects)
+    unseen = _number(body["unseen"])
+    _check(0 <= unseen <= 1, "a share is not from 0 to 1")
+    return CategoryTerm(name, levels, effects, unseen)
 
 
 def _tree(body: Body, inputs: int) -> Tree:

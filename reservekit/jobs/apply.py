@@ -21,6 +21,7 @@ from reservekit.market.contextual import ContextualPolicy
 from reservekit.market.matching import NO_ROW, match_rows
 from reservekit.market.notices import Notice
 from reservekit.market.table import ReserveTable
+from reservekit.measure.unseen import Unseen
 from reservekit.progress import announce
 
 
@@ -56,7 +57,7 @@ def apply_batches(
     policy = _applicable(loaded)
     reader = RecordReader.open(logs, log_options, policy.needs)
     kept_as = _free_name(reserve_col, reader.schema)
-    counts = _Counts()
+    counts = _Counts(Unseen.none(policy))
 
     def with_reserves(rows: pl.DataFrame, reserve: Floats) -> pl.DataFrame:
         columns = [each.alias(kept_as) if each.name == reserve_col else each for each in rows]
@@ -71,6 +72,7 @@ def apply_batches(
                 counts.rows += len(reserve)
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched
+                counts.unseen = counts.unseen.plus(records.features)
                 yield with_reserves(records.rows, reserve)
         if counts.rows == 0:
             yield with_reserves(pl.DataFrame(schema=reader.schema), np.zeros(0))
@@ -82,9 +84,11 @@ def apply_batches(
             "apply",
             {**settings, "reserves": loaded.name, "reserve_col": reserve_col},
             counts.sections([file.source.name for file in reader.files]),
+            counts.unseen.sections(),
             notices=[
                 *loaded.notices,
                 *counts.notices(policy),
+                *counts.unseen.notices("rows"),
                 _renamed(reserve_col, kept_as) if kept_as != reserve_col else None,
             ],
         )
@@ -127,6 +131,7 @@ def _renamed(name: str, kept_as: str) -> Notice:
 
 @dataclass
 class _Counts:
+    unseen: Unseen
     census: Census = field(default_factory=Census)
     rows: int = 0
     fallback: int = 0

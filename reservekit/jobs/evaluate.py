@@ -19,6 +19,7 @@ from reservekit.measure.breakdown import breakdown
 from reservekit.measure.holdout import split_log
 from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.score import score
+from reservekit.measure.unseen import Unseen
 from reservekit.measure.warnings import censored_notice
 from reservekit.progress import announce
 
@@ -47,6 +48,7 @@ def evaluate(
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
     split = split_log(log, holdout, log_options.seed, layout.time is not None)
     fallback = replayed.share(replayed.policy.fallback)
+    unseen = Unseen.in_log(log, policy)
     settings = {
         **settings_of(log_options),
         "reserves": loaded.name,
@@ -67,11 +69,13 @@ def evaluate(
             "segments": _records(table, "segment", ["bidder"]),
             "bidders": _records(table, "bidder", list(log.names.by)),
         },
+        unseen.sections(),
         notices=[
             *reading.notices,
             *loaded.notices,
             censored_notice(log, layout.unused_floor),
             outlier_notice(log, policy),
+            *unseen.notices("auctions"),
             _UNMATCHED if keyed and fallback == 1 else None,
         ],
     )

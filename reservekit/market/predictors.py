@@ -12,6 +12,7 @@ import polars as pl
 
 from reservekit.market.arrays import Floats, Ints
 from reservekit.market.forest import Forest
+from reservekit.market.levels import level_codes
 from reservekit.market.policy import Feature
 
 
@@ -54,11 +55,15 @@ class NumberTerm:
 
 @dataclass(frozen=True, eq=False)
 class CategoryTerm:
-    """An effect for each level, the commonest first. Any other level has none."""
+    """An effect for each level, the commonest first. Any other level has none.
+
+    `unseen` is the share of new auctions that the fit expects to have such another level.
+    """
 
     name: str
     levels: pl.Series
     effects: Floats
+    unseen: float = 0.0
 
     def read(self, features: pl.DataFrame) -> Ints:
         return level_codes(features.get_column(self.name), self.levels)
@@ -118,12 +123,3 @@ Predictor = GivenPrediction | TrainedPredictor
 def numbers_of(column: pl.Series) -> Floats:
     """A number feature, with NaN for missing."""
     return column.cast(pl.Float64).to_numpy()
-
-
-def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
-    """Each cell's place among the levels, or the number of levels if it is none of them."""
-    if levels.is_empty() or column.is_empty():
-        return np.zeros(len(column), np.int32)
-    codes = np.arange(len(levels), dtype=np.int32)
-    found = column.alias("").replace_strict(levels, pl.Series(codes), default=len(levels))
-    return found.cast(pl.Int32).to_numpy()

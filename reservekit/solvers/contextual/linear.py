@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.market.arrays import Floats, Ints, sum_by
+from reservekit.market.levels import as_levels
 from reservekit.market.predictors import (
     CategoryTerm,
     NumberTerm,
@@ -32,12 +33,15 @@ def blank_term(column: pl.Series) -> Term:
     """How a feature is read, with no effect yet. Bids play no part in it.
 
     A number is held within three spans of its central 99.8%, so that a stray 1e9 cannot set its
-    slope. A level needs two auctions to have an effect.
+    slope. A level needs two auctions to have an effect. A new auction's level is as likely to be
+    unknown as one of this log's would be had its auction been left out.
     """
     if column.dtype == pl.String:
-        counts = column.alias("level").value_counts(name="count").filter(pl.col("count") > 1)
-        levels = counts.sort("count", "level", descending=[True, False])["level"].head(MOST_LEVELS)
-        return CategoryTerm(column.name, levels, np.zeros(len(levels)))
+        counts = as_levels(column).alias("level").value_counts(name="count")
+        kept = counts.filter(pl.col("count") > 1).sort("count", "level", descending=[True, False])
+        levels, sizes = kept["level"].head(MOST_LEVELS), kept["count"].to_numpy()[:MOST_LEVELS]
+        unseen = 1 - int(sizes[sizes > 2].sum()) / max(len(column), 1)
+        return CategoryTerm(column.name, levels, np.zeros(len(levels)), unseen)
     values = numbers_of(column)
     values = values[~np.isnan(values)]
     low = high = log_floor = 0.0

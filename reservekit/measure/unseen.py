@@ -1,0 +1,99 @@
+"""How often a model meets category levels that it does not know, beside what its fit expected."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import quoted
+from reservekit.market.contextual import ContextualPolicy, features_of
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
+from reservekit.market.predictors import CategoryTerm, TrainedPredictor
+
+_LEAST_EXCESS = 0.02
+_STANDARD_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Of some `rows`, for each term, how many have an unknown level, and the first by bytes."""
+
+    terms: tuple[CategoryTerm, ...]
+    rows: int
+    counts: tuple[int, ...]
+    examples: tuple[str | None, ...]
+
+    @staticmethod
+    def none(policy: Policy) -> "Unseen":
+        terms = _categories(policy)
+        return Unseen(terms, 0, (0,) * len(terms), (None,) * len(terms))
+
+    @staticmethod
+    def in_log(log: AuctionLog, policy: Policy) -> "Unseen":
+        if not (start := Unseen.none(policy)).terms:
+            return start
+        return log.fold(lambda batch: start.plus(features_of(batch)), Unseen.merge)
+
+    @staticmethod
+    def merge(parts: Sequence["Unseen"]) -> "Unseen":
+        counts = zip(*(part.counts for part in parts), strict=True)
+        examples = zip(*(part.examples for part in parts), strict=True)
+        return Unseen(
+            parts[0].terms,
+            sum(part.rows for part in parts),
+            tuple(map(sum, counts)),
+            tuple(min((t for t in texts if t is not None), default=None) for texts in examples),
+        )
+
+    def plus(self, features: pl.DataFrame) -> "Unseen":
+        unknown = [
+            features.get_column(term.name).alias("")[
+                np.flatnonzero(term.read(features) == len(term.levels))
+            ]
+            for term in self.terms
+        ]
+        examples = tuple(str(cells.min()) if len(cells) else None for cells in unknown)
+        more = Unseen(self.terms, features.height, tuple(map(len, unknown)), examples)
+        return Unseen.merge([self, more])
+
+    def sections(self) -> dict[str, Any]:
+        """The report's `unseen_levels`, for a model with categories."""
+        shares = [
+            {"feature": term.name, "share": count / max(self.rows, 1), "expected": term.unseen}
+            for term, count in zip(self.terms, self.counts, strict=True)
+        ]
+        return {"unseen_levels": shares} if shares else {}
+
+    def notices(self, unit: str) -> Iterator[Notice]:
+        """`unseen-levels`. `unit` is the plural of what was counted."""
+        for term, count, example in zip(self.terms, self.counts, self.examples, strict=True):
+            if count and _far_above(count / self.rows, term.unseen, self.rows):
+                known = f" It knows {quoted(term.levels[0])}." if len(term.levels) else ""
+                yield Notice(
+                    "unseen-levels",
+                    f"{count:,} of {self.rows:,} {unit} ({count / self.rows:.1%}, where the fit "
+                    f"expected {term.unseen:.1%}) have a level of {quoted(term.name)} that the "
+                    f"model does not know, such as {quoted(example)}, so their reserves ignore "
+                    f"that feature.{known} Check spelling and case, or fit on a newer log.",
+                )
+
+
+def _categories(policy: Policy) -> tuple[CategoryTerm, ...]:
+    """None for a single reserve, which no level changes."""
+    if not isinstance(policy, ContextualPolicy):
+        return ()
+    predictor, slopes = policy.predictor, policy.pricing.slopes
+    if not isinstance(predictor, TrainedPredictor) or (len(slopes) == 1 and slopes[0] == 0):
+        return ()
+    return tuple(term for term in predictor.terms if isinstance(term, CategoryTerm))
+
+
+def _far_above(share: float, expected: float, rows: int) -> bool:
+    """Twice the share expected or half way from it to all, and more than chance would give."""
+    chance = _STANDARD_ERRORS * math.sqrt(expected * (1 - expected) / rows)
+    return share - expected > max(_LEAST_EXCESS, min(expected, (1 - expected) / 2), chance)
