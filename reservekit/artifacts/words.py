@@ -7,9 +7,13 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 1 or value == 0 else f"{value:.4g}"
 
 
+def counted(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
 def lift(value: float | None, interval: Sequence[float] | None = None) -> str:
     if value is None:
-        return "no lift can be given, as the baseline earns nothing"
+        return "no lift can be given"
     return f"{value:+.2%}" + (
         f" (95% interval {interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
     )

@@ -3,21 +3,22 @@
 from collections.abc import Iterator
 from typing import Any
 
-from reservekit.artifacts.words import amount, lift
+from reservekit.artifacts.verdicts import against_previous, baseline_name
+from reservekit.artifacts.words import amount, counted, lift
 
 Report = dict[str, Any]
+
+_STANDING = {
+    "ahead": "",
+    "level": ", so the table in use is not clearly beaten",
+    "behind": ", so the table in use earns more",
+}
 
 
 def standard_lines(report: Report) -> Iterator[str]:
     """What any report has to say of its holdout, revenue and input."""
     if held := report.get("holdout"):
-        size = f"on {held['auctions']:,} auctions"
-        if held["lift"] is None:
-            yield f"Held-out revenue: {amount(held['optimized'])} {size}, against a baseline of 0"
-        else:
-            yield f"Held-out lift: {lift(held['lift'], held['lift_ci95'])} {size}"
-        if previous := held.get("against_previous"):
-            yield f"Against the previous table: {lift(previous['lift'], previous['lift_ci95'])}"
+        yield from _holdout_lines(report, held)
     if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
         change = (
             ""
@@ -25,15 +26,53 @@ def standard_lines(report: Report) -> Iterator[str]:
             else f", {lift(revenue['lift'], revenue.get('lift_ci95'))}"
         )
         before, after = amount(revenue["baseline"]), amount(revenue["optimized"])
-        yield f"Revenue on this log: {before} -> {after}{change}"
+        yield f"Revenue on this log: {before}{_under_floors(report, 'with')} -> {after}{change}"
     if (sold := report.get("sell_through")) and sold.get("optimized") is not None:
-        yield f"Sell-through: {sold['baseline']:.1%} -> {sold['optimized']:.1%}"
+        shares = [f"{_shares(sold)} on this log"]
+        shares += [f"{_shares(held['sell_through'])} held out"] if held else []
+        yield f"Sell-through: {', '.join(shares)}"
     if least := report.get("fit", {}).get("min_auctions"):
         yield f"Cross-validation chose --min-auctions {least}"
     if (read := report.get("input")) and "bids" in read and read["files"]:
-        counts = [f"{read['auctions']:,} auctions", f"{read['bids']:,} bids"]
-        counts += [
-            f"{read[key]:,} {key}" for key in ("bidders", "segments") if read.get(key, 0) > 1
-        ]
-        files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
-        yield f"Read {', '.join(counts)} from {files}"
+        yield _read_line(read, report["settings"])
+
+
+def _holdout_lines(report: Report, held: Report) -> Iterator[str]:
+    size = f"on {counted(held['auctions'], 'auction')}"
+    if held["lift"] is None:
+        yield f"Held-out revenue: {amount(held['optimized'])} {size}, against a baseline of 0"
+    else:
+        over = _under_floors(report, "over")
+        yield f"Held-out lift{over}: {lift(held['lift'], held['lift_ci95'])} {size}"
+    if side := against_previous(held):
+        previous = held["against_previous"]
+        change = lift(previous["lift"], previous["lift_ci95"])
+        if previous["lift"] is None:
+            change = f"{amount(previous['previous'])} -> {amount(held['optimized'])}"
+        yield f"Against the previous table: {change}{_STANDING[side]}"
+
+
+def _under_floors(report: Report, preposition: str) -> str:
+    """The baseline is named only where it is not the usual one."""
+    settings = report["settings"]
+    return f" {preposition} {baseline_name(settings)}" if settings.get("floor_col") else ""
+
+
+def _shares(sold: Report) -> str:
+    return f"{sold['baseline']:.1%} -> {sold['optimized']:.1%}"
+
+
+def _read_line(read: Report, settings: Report) -> str:
+    """Bids are counted before any auction is dropped, so auctions are too."""
+    dropped = read.get("dropped_auctions", 0)
+    counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
+    counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read.get(key, 0) > 1]
+    files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
+    line = f"Read {', '.join(counts)} from {files}"
+    if not dropped:
+        return line
+    causes = ["--sample"] * (settings["sample"] < 1) + ["--trim"] * (settings["trim"] > 0)
+    return (
+        f"{line}; {' and '.join(causes)} dropped {counted(dropped, 'auction')}, "
+        f"leaving {read['auctions']:,}"
+    )

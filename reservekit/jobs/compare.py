@@ -1,17 +1,19 @@
 """`compare`."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import polars as pl
 
 from reservekit.artifacts.reports import build_report
-from reservekit.errors import GuardrailError, InputError, UsageError, require, require_choice
+from reservekit.artifacts.verdicts import baseline_name
+from reservekit.errors import InputError, require, require_choice
 from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.contenders import NONE, POLICIES, Contender, contenders
 from reservekit.jobs.fitting import Fitting
 from reservekit.jobs.keywords import Columns, FitKeywords, listed
+from reservekit.jobs.recommendation import REFUSALS, Entry, Recommendation, recommend
 from reservekit.jobs.result import Result
 from reservekit.logs.formats import Logs
 from reservekit.market.fit import Fit
@@ -19,24 +21,13 @@ from reservekit.market.notices import Notice
 from reservekit.market.policy import Feature, FlatReserve, Needs, Policy
 from reservekit.measure.breakdown import breakdown
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split
-from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.ranking import Ranking, Standing, rank
 from reservekit.measure.score import Score, score
-from reservekit.measure.warnings import lift_notices, thin_notice
+from reservekit.measure.warnings import lift_notices
 from reservekit.progress import announce
 from reservekit.solvers.curve import revenue_curve
 
 _NEED_EVERY_BID = {"monopoly", "eager", "myerson"}
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A policy fitted on the training auctions, and its replay on them."""
-
-    contender: Contender
-    fit: Fit
-    fitted: Score
-    command: str
 
 
 def compare(
@@ -50,10 +41,10 @@ def compare(
     """Fit each policy on one split, rank them on its held-out auctions, and recommend one.
 
     `policy` limits the contest to those named and no reserve. The table has a row for each policy,
-    the highest earner first. The report has the same under `policies`, and adds `recommended` and
-    `skipped`. Its `holdout` is that of the recommended policy.
+    the highest earner first. The report has the same under `policies`, and adds `recommended`,
+    `recommended_floors` and `skipped`. Its `holdout` is that of the recommended policy.
 
-    With `charts`, `frames["curve"]` is revenue against a single reserve, and `frames["breakdown"]`
+    With `charts`, `frames["curve"]` is revenue at each single reserve, and `frames["breakdown"]`
     is the recommended policy by segment and bidder on the held-out auctions.
     """
     wanted, named = (
@@ -80,14 +71,15 @@ def compare(
     seller_value, entries, skipped = fitting.spec.seller_value, {}, []
     for contender in contenders(fitting.reading, features, named):
         fit: Fit | str = "Not named by --policy."
+        own = _as_its_command(fitting, contender, options.get("min_auctions"))
         if contender.name in wanted:
-            fit = contender.lacks or _fit(fitting, split, contender, options.get("min_auctions"))
+            fit = contender.lacks or _fit(own, split, contender)
         if isinstance(fit, str):
             skipped.append({"policy": contender.name, "reason": fit})
             continue
         fitted = score(split.training, fit.policy, seller_value)
-        entries[contender.name] = _Entry(
-            contender, fit, fitted, contender.command_line(logs, options)
+        entries[contender.name] = Entry(
+            contender, own, fit, fitted, contender.command_line(logs, options)
         )
     require(
         bool(entries),
@@ -100,20 +92,28 @@ def compare(
     policies |= {name: entry.fit.policy for name, entry in entries.items()}
     ranking = rank(split.held_out, policies, seller_value)
     chosen = ranking.recommended
-    records = [_record(each, entries.get(each.name), chosen) for each in ranking.standings]
+    baseline = baseline_name(fitting.settings)
+    records = [
+        _record(each, entries.get(each.name), chosen, baseline) for each in ranking.standings
+    ]
+    best = recommend(fitting, split, ranking, entries)
+    floors = best if best.section["is_floors"] else _best_floors(fitting, split, policies, entries)
+    notices = [*fitting.notices, *best.notices, _overfit_rivals(ranking, entries)]
+    if floors and floors is not best:
+        lead = f"Among floors, for {floors.section['title']}: "
+        notices += [Notice(each.code, lead + each.message) for each in floors.notices]
     report = build_report(
         "compare",
         {**fitting.settings, **named, "policy": wanted},
         {
             "input": fitting.reading.summary,
-            "recommended": _recommendation(ranking, entries),
-            "holdout": fitting.holdout_section(
-                chosen.held, _against_previous(fitting, split, policies[chosen.name])
-            ),
+            "recommended": best.section,
+            "recommended_floors": floors and {**floors.section, "holdout": floors.holdout},
+            "holdout": best.holdout,
             "policies": records,
             "skipped": skipped,
         },
-        notices=[*fitting.notices, *_notices(split, ranking, entries)],
+        notices=notices,
     )
     frames = {"rejects": fitting.reading.rejects}
     if fitting.options.charts:
@@ -135,59 +135,44 @@ def _check(wanted: Sequence[str], options: Mapping[str, Any]) -> None:
         )
 
 
-def _fit(fitting: Fitting, split: Split, contender: Contender, least: object) -> Fit | str:
-    """The policy as its own command fits it on the training auctions, or why it cannot be had."""
+def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fitting:
+    """With `--min-auctions` as the policy's own command reads it."""
+    if (own := contender.min_auctions.get(least)) is None:
+        return fitting
+    return replace(
+        fitting,
+        options=replace(fitting.options, min_auctions=own),
+        spec=replace(fitting.spec, min_auctions=own),
+    )
+
+
+def _fit(fitting: Fitting, split: Split, contender: Contender) -> Fit | str:
+    """The policy on the training auctions, or why it cannot be had."""
     announce(f"Fitting {contender.name}")
-    if (own := contender.min_auctions.get(least)) is not None:
-        fitting = replace(
-            fitting,
-            options=replace(fitting.options, min_auctions=own),
-            spec=replace(fitting.spec, min_auctions=own),
-        )
     try:
         return fitting.solve(contender.solver, split.training)
-    except (GuardrailError, InputError, UsageError) as refusal:
+    except REFUSALS as refusal:
         return str(refusal)[0].upper() + str(refusal)[1:]
 
 
-def _against_previous(fitting: Fitting, split: Split, policy: Policy) -> Score | None:
-    if fitting.previous is None:
+def _best_floors(
+    fitting: Fitting, split: Split, policies: Mapping[str, Policy], entries: Mapping[str, Entry]
+) -> Recommendation | None:
+    """What would be recommended had only floors been tried, if any were."""
+    floors = {name: entry for name, entry in entries.items() if entry.contender.is_floors}
+    if not floors:
         return None
-    return score(split.held_out, policy, fitting.spec.seller_value, fitting.previous.policy)
+    tried = {name: policies[name] for name in (NONE, *floors)}
+    return recommend(fitting, split, rank(split.held_out, tried, fitting.spec.seller_value), floors)
 
 
-def _title(name: str, entries: Mapping[str, _Entry]) -> str:
-    return "no reserve" if name == NONE else entries[name].contender.title
-
-
-def _recommendation(ranking: Ranking, entries: Mapping[str, _Entry]) -> dict[str, Any]:
-    chosen, best = ranking.recommended, ranking.standings[0]
-    if chosen is best:
-        reason = "It earns the most on the held-out auctions."
-        if chosen.name != NONE:
-            reason = "It earns the most on the held-out auctions, and no simpler policy keeps up."
-    else:
-        more = ""
-        if chosen.held.policy.revenue > 0:
-            more = f" {best.held.policy.revenue / chosen.held.policy.revenue - 1:.2%}"
-        reason = (
-            f"No policy clearly beats it. The highest earner, {_title(best.name, entries)}, is"
-            f"{more} ahead on the held-out auctions, which could be chance among this many."
-        )
-    return {
-        "policy": chosen.name,
-        "title": _title(chosen.name, entries),
-        "reason": reason,
-        "command": entries[chosen.name].command if chosen.name != NONE else None,
-        "level": ranking.level,
-    }
-
-
-def _record(standing: Standing, entry: _Entry | None, chosen: Standing) -> dict[str, Any]:
+def _record(
+    standing: Standing, entry: Entry | None, chosen: Standing, baseline: str
+) -> dict[str, Any]:
     held = standing.held
     return {
         "policy": standing.name,
-        "title": entry.contender.title if entry else "no reserve",
+        "title": entry.contender.title if entry else baseline,
         "recommended": standing is chosen,
         "revenue": held.policy.revenue,
         "lift": held.lift,
@@ -219,40 +204,22 @@ def _table(records: Sequence[Mapping[str, Any]]) -> pl.DataFrame:
     return pl.DataFrame({name: [row[name] for row in rows] for name in schema}, schema)
 
 
-def _notices(
-    split: Split, ranking: Ranking, entries: Mapping[str, _Entry]
-) -> Iterator[Notice | None]:
-    chosen = ranking.recommended
-    own = {
-        each.name: {n.code: n for n in lift_notices(entries[each.name].fitted, each.held)}
-        for each in ranking.standings
-        if each.name != NONE
-    }
-    if chosen.name == NONE:
-        yield Notice(
-            "no-lift",
-            "The held-out auctions do not clearly show that any policy earns more than having no "
-            "reserve. A longer log may.",
-        )
-        # One mistyped bid can spoil every fit, and then it is the reason.
-        yield outlier_notice(split.training, next(iter(entries.values())).fit.policy)
-    else:
-        fit = entries[chosen.name].fit
-        yield from fit.notices
-        yield own[chosen.name].get("no-lift")
-        yield outlier_notice(split.training, fit.policy)
-        yield thin_notice(fit.policy)
+def _overfit_rivals(ranking: Ranking, entries: Mapping[str, Entry]) -> Notice | None:
+    """The recommended policy has the warnings of its own command."""
     overfit = [
-        _shortfall(each.name, entries[each.name].fitted, each.held)
+        _shortfall(each.name, entry.fitted, each.held)
         for each in ranking.standings
-        if "overfit" in own.get(each.name, ())
+        if each is not ranking.recommended
+        and (entry := entries.get(each.name))
+        and any(notice.code == "overfit" for notice in lift_notices(entry.fitted, each.held))
     ]
-    if overfit:
-        yield Notice(
-            "overfit",
-            f"Some policies partly memorised the log: {', '.join(overfit)}. They may do better "
-            "with --min-auctions auto, fewer segments or a longer log.",
-        )
+    if not overfit:
+        return None
+    return Notice(
+        "overfit",
+        f"Some policies partly memorised the log: {', '.join(overfit)}. They may do better "
+        "with --min-auctions auto, fewer segments or a longer log.",
+    )
 
 
 def _shortfall(name: str, fitted: Score, held: Score) -> str:

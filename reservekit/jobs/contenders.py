@@ -31,7 +31,8 @@ class Contender:
     """`command` is the start of the line that fits it, and `saves` the end.
 
     `lacks` says why this log cannot support it. `min_auctions` has what its own command makes of
-    that option when it is None or `auto`, where that is unusual.
+    that option when it is None or `auto`, where that is unusual. A policy that `is_floors` leaves
+    the rule of a second-price auction as it is.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Contender:
     lacks: str | None = None
     saves: Sequence[str] = ("-o", "floors.csv")
     min_auctions: Mapping[object, int] = field(default_factory=dict)
+    is_floors: bool = True
 
     def command_line(self, logs: Logs, keywords: Mapping[str, Any]) -> str:
         """With the options given to `compare`. A frame is called LOG."""
@@ -90,6 +92,7 @@ def contenders(
             partial_bids,
             model,
             {None: LEAST_WINS},
+            is_floors=False,
         ),
         Contender(
             "features",

@@ -1,7 +1,12 @@
 """Logs with awkward keys, and a command line for each kind of page."""
 
+import html
+import re
+
 import numpy as np
 import polars as pl
+
+from reservekit.artifacts.html.page import render_page
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -26,6 +31,18 @@ _FAST = {
 }
 COMMANDS = ["optimize-single", "optimize-lazy", "optimize-eager-lp", "optimize-myerson", *_FAST]
 COMMANDS += ["tune-fpa"]
+
+
+def page_of(result):
+    return render_page(result.report, result.table, result.frames)
+
+
+def headline(page):
+    return html.unescape(re.search("<h1>(.*)</h1>", page)[1])
+
+
+def tone(page):
+    return re.search('<header class="(.*)">', page)[1]
 
 
 def write_market(folder, slots, bidders, auctions, column="slot"):

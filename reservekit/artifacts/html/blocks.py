@@ -70,8 +70,16 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Step:
+    """What to do next, and a command line to copy if there is one."""
+
+    text: str
+    command: str | None = None
+
+
+@dataclass(frozen=True)
 class Page:
-    """`answer` is the headline, and `next_step` a command line to copy."""
+    """`answer` is the headline."""
 
     answer: str
     detail: str
@@ -79,4 +87,4 @@ class Page:
     stats: Sequence[Stat] = ()
     charts: Sequence[Chart] = ()
     tables: Sequence[Table] = ()
-    next_step: str | None = None
+    steps: Sequence[Step] = ()

@@ -15,11 +15,12 @@ from reservekit.artifacts.html.columns import (
     price,
     share,
     shown_of,
+    whole_log,
 )
 from reservekit.artifacts.html.plot import COLOURS, Axis, Line, line_chart
 from reservekit.artifacts.html.replays import replay_page
 from reservekit.artifacts.reports import Report
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.words import amount, counted
 
 _MOST_DOTS = 600
 _SHOWN_SHARE = 0.98
@@ -27,7 +28,12 @@ _SHOWN_SHARE = 0.98
 
 def clusters_page(found: Findings) -> Page:
     report = found.report
-    page = replay_page(found)
+    page = replay_page(_without_wild_prices(found))
+    curves = list(page.charts[:1])
+    if ignored := report["policy"]["ignored_auctions"]:
+        note = f"It stops short of the outlying bids of {counted(ignored, 'auction')}"
+        note += ", which had no say in the model."
+        curves = [replace(each, caption=f"{each.caption} {note}") for each in curves]
     stats = list(page.stats)
     if (paired := (report["holdout"] or {}).get("against_single")) and paired["lift"] is not None:
         stats.append(
@@ -36,9 +42,20 @@ def clusters_page(found: Findings) -> Page:
     return replace(
         page,
         stats=stats,
-        charts=[*_prediction_charts(found.frames["predictions"]), *page.charts[:1]],
+        charts=[*_prediction_charts(found.frames["predictions"]), *curves],
         tables=[_clusters(found.table), _methods(report), *page.tables],
     )
+
+
+def _without_wild_prices(found: Findings) -> Findings:
+    """With the curve ending at the highest sampled bid of those that had a say in the model."""
+    policy, curve = found.report["policy"], found.frames.get("curve")
+    if curve is None or not policy["ignored_auctions"]:
+        return found
+    bids, prices = found.frames["predictions"]["top_bid"], curve["reserve"]
+    start = whole_log(curve, "reserve")["reserve"][0]
+    shown = curve.filter(prices <= max(start, policy["single_reserve"], *bids.drop_nulls()))
+    return replace(found, frames={**found.frames, "curve": shown})
 
 
 def _prediction_charts(points: pl.DataFrame) -> Iterator[Chart]:

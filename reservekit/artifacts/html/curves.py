@@ -1,4 +1,4 @@
-"""Revenue and sell-through against a single reserve."""
+"""Revenue and sell-through at each reserve."""
 
 from collections.abc import Sequence
 
@@ -53,19 +53,20 @@ def reserve_charts(curve: pl.DataFrame) -> list[Chart]:
         )
     return [
         line_chart(
-            "Revenue against a single reserve",
+            "Revenue at each reserve price",
             revenue,
             across,
             up,
-            f"On the whole log. A dot marks the best reserve before any guardrail.{left_out}",
+            "On the whole log, if all the auctions of a line had the same reserve. A dot marks the "
+            f"best one before any guardrail.{left_out}",
             level=0,
         ),
         line_chart(
-            "Sell-through against a single reserve",
+            "Sell-through at each reserve price",
             sales,
             across,
             Axis("Auctions sold", "share", (0, 1.03)),
-            "The share of auctions that still sell.",
+            "The share of auctions that still sell, on the whole log.",
         ),
     ]
 

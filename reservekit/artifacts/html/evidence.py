@@ -9,6 +9,7 @@ from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat, Table,
 from reservekit.artifacts.html.columns import change, count, numbers, share
 from reservekit.artifacts.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.html.reserves import busiest
+from reservekit.artifacts.verdicts import baseline_name
 from reservekit.artifacts.words import amount
 
 _RULES = ("lazy", "eager")
@@ -111,11 +112,11 @@ def sample_size_page(found: Findings) -> Page:
             f"{bound['auctions']:,} auctions fall short by at most {amount(bound['epsilon'])} each"
         )
         return Page(answer, f"{worst} Give a log to see what a real market needs.")
-    beyond = f"over {learning['length']:,}"
+    beyond, baseline = f"over {learning['length']:,}", baseline_name(found.report["settings"])
     stats = [
         Stat(label, beyond if learning[key] is None else count(learning[key]), note)
         for key, label, note in (
-            ("break_even", "Break-even", "auctions to beat no reserve on average"),
+            ("break_even", "Break-even", f"auctions to beat {baseline} on average"),
             ("needed_q50", "First ahead, median", "auctions, over random sequences"),
             ("needed_q95", "First ahead, 95% point", "auctions, over random sequences"),
         )
@@ -130,18 +131,18 @@ def sample_size_page(found: Findings) -> Page:
         f"That is for one reserve on a log like this. {worst}",
         "doubt" if even is None else "good",
         stats,
-        _learning_charts(columns.whole_log(found.frames["curve"], "history")),
+        _learning_charts(columns.whole_log(found.frames["curve"], "history"), baseline),
         list(_segment_tables(found.table)),
     )
 
 
-def _learning_charts(curve: pl.DataFrame) -> list[Chart]:
+def _learning_charts(curve: pl.DataFrame, baseline: str) -> list[Chart]:
     history, across = curve["history"], Axis("Auctions fitted on", "count")
     band = (curve["revenue_low"], curve["revenue_high"])
     least, best = 0.8 * curve["baseline"][0], curve["best"][0]
     lines = [
         Line("Fitted reserve", history, curve["revenue"], band),
-        Line("No reserve", history, curve["baseline"], style="dashed"),
+        Line(baseline.capitalize(), history, curve["baseline"], style="dashed"),
         Line("Best reserve", history, curve["best"], style="dashed"),
     ]
     return [
@@ -153,11 +154,11 @@ def _learning_charts(curve: pl.DataFrame) -> list[Chart]:
             "The mean over random sequences of auctions. Nine in ten fall within the band.",
         ),
         line_chart(
-            "Chance of beating no reserve",
+            f"Chance of beating {baseline}",
             [Line("", history, curve["beats_baseline"])],
             across,
             Axis("Sequences ahead", "share", (0, 1.03)),
-            "The share of sequences whose fitted reserve earns more than having none.",
+            f"The share of sequences whose fitted reserve earns more than {baseline}.",
         ),
     ]
 

@@ -20,7 +20,7 @@ from reservekit.artifacts.html import (
 )
 from reservekit.artifacts.html.blocks import Findings, Page
 from reservekit.artifacts.reports import Report
-from reservekit.artifacts.words import printable
+from reservekit.artifacts.words import counted, printable
 
 _PAGES: dict[str, Callable[[Findings], Page]] = {
     "optimize-single": replays.fit_page,
@@ -74,4 +74,4 @@ def _source(report: Report) -> str:
     if not (names := read.get("files")) or "auctions" not in read:
         return ""
     name = columns.key_text(names) if len(names) == 1 else f"{len(names):,} files"
-    return f"{read['auctions']:,} auctions from {name}"
+    return f"{counted(read['auctions'], 'auction')} from {name}"

@@ -4,54 +4,97 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Step, Table, Tone
 from reservekit.artifacts.html.columns import bounds, change, numbers, share
 from reservekit.artifacts.html.curves import reserve_charts
 from reservekit.artifacts.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
 from reservekit.artifacts.html.replays import (
+    UNTESTED,
     effect_stats,
     held_stats,
     interval_sentence,
     lift_tables,
+    previous_sentence,
+    previous_verdict,
 )
+from reservekit.artifacts.reports import Report
+from reservekit.artifacts.verdicts import NEW_RULE, baseline_name, best_floors
 from reservekit.artifacts.words import amount
 
 Record = Mapping[str, Any]
 
 _BEATEN = "#9aa5b1"
-_LEGEND = (("Recommended", GOOD), ("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
+_LEGEND = (("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
 
 
 def compare_page(found: Findings) -> Page:
     report = found.report
     chosen, held, policies = report["recommended"], report["holdout"], report["policies"]
-    tested = f"Measured on {held['auctions']:,} auctions that no fit saw."
-    if chosen["policy"] == "none":
-        answer = "Ship no reserve: none of the policies clearly earns more"
-        detail, stats = f"{tested} {chosen['reason']}", []
-    else:
-        gain = "" if held["lift"] is None else f", for {held['lift']:.2%} more than no reserve"
-        answer = f"Ship {chosen['title']}{gain}"
-        detail = f"{tested} {interval_sentence(held)} {chosen['reason']} To fit it:"
-        earned = Stat("Revenue", amount(held["optimized"]), f"from {amount(held['baseline'])}")
-        stats = [*held_stats(held), earned, *effect_stats(held)]
+    baseline = baseline_name(report["settings"])
+    detail, stats = [f"Measured on {held['auctions']:,} auctions that no fit saw."], []
+    if chosen["beats_previous"] is False:
+        detail.append(previous_sentence(held))
+    if chosen["policy"] != "none":
+        detail.append(interval_sentence(held, baseline))
+        before = f"from {amount(held['baseline'])}"
+        earned = Stat("Revenue, held out", amount(held["optimized"]), before)
+        stats = [*held_stats(held), earned, *effect_stats(report)]
+    answer, tone = _answer(report, baseline)
+    ready = chosen["beats_previous"] is not False and "untested" not in chosen["warnings"]
+    label = "Recommended" if ready else "Best of those tried"
+    detail += [f"{label}: {chosen['title']}."] * (not ready) + [chosen["reason"]]
     curves = reserve_charts(found.frames["curve"])[:1] if "curve" in found.frames else []
     return Page(
         answer,
-        detail,
-        "good" if held["gain_ci95"][0] > 0 else "doubt",
+        " ".join(detail),
+        tone,
         stats,
-        [policy_chart(policies), *curves],
+        [policy_chart(policies, baseline, label), *curves],
         [
-            _ranking(policies, chosen["level"]),
+            _ranking(report, label),
             *_skipped(report["skipped"]),
-            *lift_tables(found.frames.get("breakdown"), "held-out auctions"),
+            *lift_tables(found.frames.get("breakdown"), "held-out auctions", baseline),
         ],
-        chosen["command"],
+        list(_steps(report)),
     )
 
 
-def policy_chart(policies: Sequence[Record]) -> Chart:
+def _answer(report: Report, baseline: str) -> tuple[str, Tone]:
+    chosen, held = report["recommended"], report["holdout"]
+    title = chosen["title"]
+    if "untested" in chosen["warnings"]:
+        return f"Do not ship yet: {title} ranks best, but its final fit is untested", "bad"
+    if unbeaten := previous_verdict(held, title):
+        return unbeaten
+    if chosen["policy"] == "none":
+        verb = "Keep" if report["settings"]["floor_col"] else "Ship"
+        return f"{verb} {title}: none of the policies clearly earns more", "doubt"
+    tone: Tone = "good" if held["gain_ci95"][0] > 0 else "doubt"
+    gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"
+    if chosen["is_floors"]:
+        return f"Ship {title}{gain and f', for {gain}'}", tone
+    answer = f"{title} earns {gain or 'the most'}, but needs a new auction rule"
+    if (floors := report["recommended_floors"]) and floors["command"]:
+        answer += f". The best floors: {floors['title']}"
+        if {"untested", "previous-not-beaten", "no-lift"} & set(floors["warnings"]):
+            return f"{answer}, with warnings", "doubt"
+    return answer, tone
+
+
+def _steps(report: Report) -> Iterator[Step]:
+    chosen = report["recommended"]
+    if chosen["command"]:
+        before = [] if chosen["is_floors"] else [f"{chosen['title']} {NEW_RULE}."]
+        before += [UNTESTED] * ("untested" in chosen["warnings"])
+        yield Step(" ".join([*before, "To fit it:"]), chosen["command"])
+    if sentence := best_floors(report):
+        command = (report["recommended_floors"] or {}).get("command")
+        yield Step(f"{sentence} To fit those floors:" if command else sentence, command)
+
+
+def policy_chart(
+    policies: Sequence[Record], baseline: str = "no reserve", chosen: str = "Recommended"
+) -> Chart:
     """Each policy's held-out lift with its interval, or its gain if the baseline earns nothing."""
     relative = all(each["lift"] is not None for each in policies)
 
@@ -65,21 +108,26 @@ def policy_chart(policies: Sequence[Record]) -> Chart:
         for each in policies
     ]
     across = (
-        Axis("Held-out lift over no reserve", "change") if relative else Axis("Held-out revenue")
+        Axis(f"Held-out lift over {baseline}", "change") if relative else Axis("Held-out revenue")
     )
     chart = interval_chart(
         "Lift by policy", estimates, across, "Each line is a paired 95% interval."
     )
-    return replace(chart, legend=_LEGEND)
+    return replace(chart, legend=((chosen, GOOD), *_LEGEND))
 
 
-def _ranking(policies: Sequence[Record], level: float) -> Table:
+def _ranking(report: Report, chosen: str) -> Table:
+    policies, level = report["policies"], report["recommended"]["level"]
+    floors = (report["recommended_floors"] or {}).get("policy")
+
     def figures(key: str) -> list[Any]:
         return [each[key] for each in policies]
 
     verdicts = [
-        "Ship this"
+        chosen
         if each["recommended"]
+        else "Best among floors"
+        if each["policy"] == floors
         else f"Beaten by {each['beaten_by']}"
         if each["beaten_by"]
         else "Not clearly beaten"
@@ -97,8 +145,8 @@ def _ranking(policies: Sequence[Record], level: float) -> Table:
             numbers("Welfare", figures("welfare"), minor=True),
             Column("Verdict", verdicts, numeric=False),
         ],
-        f"A policy is clearly beaten when another's paired {level:.1%} interval over it lies above "
-        "zero. A fitted lift far above the held-out one is memorised.",
+        f"On the held-out auctions. A policy is clearly beaten when another's paired {level:.1%} "
+        "interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
         figures("recommended").index(True),
     )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -13,31 +13,58 @@ from reservekit.artifacts.html.columns import MOST_ROWS, bounds, change, count, 
 from reservekit.artifacts.html.curves import reserve_charts
 from reservekit.artifacts.html.reserves import evidence_charts, reserve_tables
 from reservekit.artifacts.reports import Report
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.verdicts import (
+    against_previous,
+    baseline_name,
+    cost_of_switching,
+    has_warning,
+)
+from reservekit.artifacts.words import amount, counted
 
 
-def fit_page(found: Findings) -> Page:
+@dataclass(frozen=True)
+class Subject:
+    """What a headline is about, as it is written inside a sentence."""
+
+    name: str
+    plural: bool
+
+    def does(self, one: str, many: str) -> str:
+        return f"{self.name[0].upper()}{self.name[1:]} {many if self.plural else one}"
+
+
+RESERVES = Subject("these reserves", plural=True)
+UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
+
+
+def fit_page(found: Findings, subject: Subject = RESERVES) -> Page:
     """For an optimiser whose result is a reserve table."""
-    page = replay_page(found)
+    page = replay_page(found, subject)
     charts = [*page.charts, *evidence_charts(found.table)]
     return replace(page, charts=charts, tables=[*reserve_tables(found.table), *page.tables])
 
 
-def replay_page(found: Findings) -> Page:
+def replay_page(found: Findings, subject: Subject = RESERVES) -> Page:
     """What any optimiser has to show: its held-out lift, and where that comes from."""
     report = found.report
-    held = report["holdout"]
+    held, baseline = report["holdout"], baseline_name(report["settings"])
     if held is None:
-        answer = "The lift of these reserves is untested"
+        answer = f"The lift of {subject.name} is untested"
         detail = (
-            "No auctions were held out. The figures here come from the auctions that the reserves "
-            "were fitted on, and overstate what to expect."
+            "No auctions were held out. The figures here come from the auctions that the fit "
+            "saw, and overstate what to expect."
         )
         tone: Tone = "doubt"
     else:
-        answer, tone = _verdict(held)
+        answer, tone = _verdict(held, baseline, subject)
         detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. "
-        detail += interval_sentence(held)
+        detail += interval_sentence(held, baseline)
+        if has_warning(report, "untested"):
+            answer = f"Do not ship {subject.name} yet: the held-out lift is that of another fit"
+            detail, tone = f"{UNTESTED} {detail}", "bad"
+        elif unbeaten := previous_verdict(held, subject.name):
+            answer, tone = unbeaten
+            detail = f"{previous_sentence(held)} {detail}"
     curves = reserve_charts(found.frames["curve"]) if "curve" in found.frames else []
     where = "held-out auctions" if held else "the fitted auctions"
     return Page(
@@ -46,24 +73,26 @@ def replay_page(found: Findings) -> Page:
         tone,
         list(_stats(report, "Lift on the fitted log")),
         curves,
-        list(lift_tables(found.frames.get("breakdown"), where)),
+        list(lift_tables(found.frames.get("breakdown"), where, baseline)),
     )
 
 
 def evaluate_page(found: Findings) -> Page:
     report = found.report
-    revenue = report["revenue"]
-    answer, tone = _verdict(revenue)
+    revenue, baseline = report["revenue"], baseline_name(report["settings"])
+    answer, tone = _verdict(revenue, baseline, RESERVES)
     detail = (
-        f"Replayed on {report['input']['auctions']:,} auctions. {interval_sentence(revenue)} If "
-        "the reserves were fitted on these same auctions, this overstates what to expect."
+        f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
+        f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
+        "auctions, this overstates what to expect."
     )
     fallback = Stat("Met a fallback or no row", share(report["fallback_share"]), "of auctions")
     stats = [*_stats(report, "Lift on this log"), fallback]
-    return Page(answer, detail, tone, stats, [], list(lift_tables(found.table, "this log")))
+    tables = list(lift_tables(found.table, "this log", baseline))
+    return Page(answer, detail, tone, stats, [], tables)
 
 
-def lift_tables(breakdown: pl.DataFrame | None, where: str) -> Iterator[Table]:
+def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> Iterator[Table]:
     """Lift by segment and by bidder, for those that earn most."""
     if breakdown is None:
         return
@@ -85,7 +114,7 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str) -> Iterator[Table]:
             [
                 *columns.keys(shown, keys),
                 numbers("Auctions", shown["auctions"], count, minor=True),
-                numbers("No reserve", shown["baseline"], minor=True),
+                numbers(baseline.removeprefix("the ").capitalize(), shown["baseline"], minor=True),
                 numbers("With reserves", shown["optimized"], minor=True),
                 numbers("Sold", shown["sell_through"], share, minor=len(keys) > 1),
                 numbers(
@@ -97,23 +126,40 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str) -> Iterator[Table]:
         )
 
 
-def _verdict(earned: Mapping[str, Any]) -> tuple[str, Tone]:
-    lift, interval = earned["lift"], earned["lift_ci95"]
+def _verdict(earned: Mapping[str, Any], baseline: str, subject: Subject) -> tuple[str, Tone]:
+    lift, interval, earns = earned["lift"], earned["lift_ci95"], subject.does("earns", "earn")
     if lift is None:
         if earned["optimized"] <= 0:
-            return "These auctions earn nothing, with these reserves or without", "doubt"
-        return f"These reserves earn {amount(earned['optimized'])} where none earns nothing", "good"
+            return f"These auctions earn nothing, with {subject.name} or without", "doubt"
+        return f"{earns} {amount(earned['optimized'])}, against nothing with {baseline}", "good"
     if interval[0] > 0:
-        return f"These reserves earn {lift:.2%} more than no reserve", "good"
+        return f"{earns} {lift:.2%} more than {baseline}", "good"
     if interval[1] < 0:
-        return f"These reserves earn {-lift:.2%} less than no reserve", "bad"
-    return "These reserves do not clearly earn more than no reserve", "doubt"
+        return f"{earns} {-lift:.2%} less than {baseline}", "bad"
+    return f"{subject.does('does', 'do')} not clearly earn more than {baseline}", "doubt"
 
 
-def interval_sentence(earned: Mapping[str, Any]) -> str:
+def previous_verdict(held: Mapping[str, Any], name: str) -> tuple[str, Tone] | None:
+    """The headline when there is a table in use, and it is not beaten."""
+    if (cost := cost_of_switching(held, name)) is None:
+        return None
+    tone: Tone = "bad" if against_previous(held) == "behind" else "doubt"
+    return f"The table in use is not beaten: {cost}", tone
+
+
+def previous_sentence(held: Mapping[str, Any]) -> str:
+    if (interval := held["against_previous"]["lift_ci95"]) is None:
+        return "Neither earns anything."
+    return (
+        f"The 95% interval of the lift over the table in use is {bounds(interval)}, which flatters "
+        "that table if it was fitted on this log."
+    )
+
+
+def interval_sentence(earned: Mapping[str, Any], baseline: str) -> str:
     if (interval := earned["lift_ci95"]) is None:
         return "There is no lift to give, as the baseline is zero."
-    return f"The 95% interval of the lift is {bounds(interval)}."
+    return f"The 95% interval of the lift over {baseline} is {bounds(interval)}."
 
 
 def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
@@ -122,10 +168,11 @@ def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
         yield from held_stats(report["holdout"])
     totals = f"{amount(revenue['baseline'])} to {amount(revenue['optimized'])}"
     if revenue["lift"] is None:
-        yield Stat("Revenue", amount(revenue["optimized"]), "from nothing with no reserve")
+        note = f"from nothing with {baseline_name(report['settings'])}"
+        yield Stat("Revenue", amount(revenue["optimized"]), note)
     else:
         yield Stat(own_lift, change(revenue["lift"]), totals)
-    yield from effect_stats(report["holdout"] or report)
+    yield from effect_stats(report)
     if ratio := revenue.get("certified_ratio"):
         # A proven share is never rounded up.
         proven = share(math.floor(1000 * ratio) / 1000)
@@ -141,10 +188,12 @@ def held_stats(held: Mapping[str, Any]) -> Iterator[Stat]:
         )
 
 
-def effect_stats(sections: Mapping[str, Any]) -> Iterator[Stat]:
-    """What reserves cost: sales, and the value of those sales."""
+def effect_stats(report: Report) -> Iterator[Stat]:
+    """What reserves cost: sales, and the value of those sales. They are held out if any are."""
+    sections, where = (report["holdout"], "held out") if report["holdout"] else (report, "this log")
     sold, welfare = sections["sell_through"], sections["welfare"]
-    yield Stat("Sell-through", share(sold["optimized"]), f"from {share(sold['baseline'])}")
+    before = f"from {share(sold['baseline'])}"
+    yield Stat(f"Sell-through, {where}", share(sold["optimized"]), before)
     if welfare["baseline"] > 0:
         lost = change(welfare["optimized"] / welfare["baseline"] - 1)
-        yield Stat("Welfare", lost, "value to whoever gets the item")
+        yield Stat(f"Welfare, {where}", lost, "value to whoever gets the item")

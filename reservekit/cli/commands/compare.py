@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 import reservekit
+from reservekit.artifacts.verdicts import NEW_RULE, best_floors, cost_of_switching
 from reservekit.cli import declare, options
 from reservekit.cli.declare import Option, column, number, without
 
@@ -50,6 +51,16 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     for reason, names in reasons.items():
         yield f"Skipped {', '.join(names)}: {reason}"
     chosen = report["recommended"]
-    yield f"Recommended: {chosen['title']}. {chosen['reason']}"
+    title = chosen["title"] + ("" if chosen["is_floors"] else f", which {NEW_RULE}")
+    if cost := cost_of_switching(report["holdout"], chosen["title"]):
+        yield f"The table in use is not beaten: {cost}."
+    ready = not cost and "untested" not in chosen["warnings"]
+    yield f"{'Recommended' if ready else 'Best of those tried'}: {title}. {chosen['reason']}"
+    if "untested" in chosen["warnings"]:
+        yield "Do not ship it yet: its fit on the whole log is untested. See the warnings."
     if chosen["command"]:
         yield f"To fit it: {chosen['command']}"
+    if sentence := best_floors(report):
+        yield sentence
+        if command := (report["recommended_floors"] or {}).get("command"):
+            yield f"To fit those floors: {command}"

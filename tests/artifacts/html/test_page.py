@@ -7,17 +7,17 @@ import pytest
 
 import reservekit
 from reservekit.artifacts.html.columns import numbers
-from reservekit.artifacts.html.page import render_page
-from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, write_market, write_page
+from tests.support.pages import (
+    COLUMN,
+    COMMANDS,
+    HOSTILE,
+    SPELT,
+    headline,
+    page_of,
+    write_market,
+    write_page,
+)
 from tests.support.process import SAMPLES
-
-
-def page_of(result):
-    return render_page(result.report, result.table, result.frames)
-
-
-def headline(page):
-    return html.unescape(re.search("<h1>(.*)</h1>", page)[1])
 
 
 def top_two(top, second):

@@ -1,0 +1,55 @@
+"""What a report's figures amount to, so that a page, a summary and a warning say the same."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+Section = Mapping[str, Any]
+Side = Literal["ahead", "level", "behind"]
+
+NEW_RULE = "needs a new auction rule and is not a table of floors"
+
+
+def baseline_name(settings: Section) -> str:
+    """What lift is measured against. A replay never goes under a logged floor."""
+    return "the logged floors" if settings.get("floor_col") else "no reserve"
+
+
+def has_warning(report: Section, code: str) -> bool:
+    return any(each["code"] == code for each in report["warnings"])
+
+
+def against_previous(held: Section | None) -> Side | None:
+    """How a report's `holdout` stands to the table in use, if there is one."""
+    if not held or not (paired := held.get("against_previous")):
+        return None
+    if (interval := paired["lift_ci95"]) is None:
+        return "ahead" if held["optimized"] > paired["previous"] else "level"
+    return "ahead" if interval[0] > 0 else "behind" if interval[1] < 0 else "level"
+
+
+def cost_of_switching(held: Section | None, to: str) -> str | None:
+    """A clause for a `holdout` that does not beat the table in use, and None for any other."""
+    side = against_previous(held)
+    if held and side == "behind":
+        return f"switching to {to} loses {-held['against_previous']['lift']:.2%}"
+    return f"switching to {to} brings no clear gain" if side == "level" else None
+
+
+def best_floors(report: Section) -> str | None:
+    """For a `compare` that recommends a new auction rule, what to do with floors alone."""
+    if report["recommended"]["is_floors"]:
+        return None
+    if (floors := report["recommended_floors"]) is None:
+        return "No policy that sets floors was tried."
+    held, baseline = floors["holdout"], baseline_name(report["settings"])
+    if floors["command"] is None:
+        sentence = f"No floors that were tried clearly earn more than {baseline}"
+    else:
+        sentence = f"The best choice among floors is {floors['title']}"
+        if "untested" in floors["warnings"]:
+            sentence += ", but its fit on the whole log is untested"
+        elif held["lift"] is not None:
+            sentence += f", for {held['lift']:.2%} more than {baseline}"
+    if cost := cost_of_switching(held, "that"):
+        return f"{sentence}. The table in use is not beaten: {cost}."
+    return f"{sentence}."

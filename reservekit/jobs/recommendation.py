@@ -1,0 +1,135 @@
+"""The policy that `compare` recommends, and what to know before its command is run."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from reservekit.artifacts.verdicts import baseline_name, cost_of_switching
+from reservekit.artifacts.words import lift
+from reservekit.errors import GuardrailError, InputError, UsageError
+from reservekit.jobs.contenders import Contender
+from reservekit.jobs.fitting import Fitting
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
+from reservekit.market.policy import FlatReserve, Policy
+from reservekit.measure.dependence import dependence
+from reservekit.measure.holdout import Split
+from reservekit.measure.outliers import outlier_notice
+from reservekit.measure.ranking import Ranking
+from reservekit.measure.score import Score, score
+
+REFUSALS = (GuardrailError, InputError, UsageError)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A policy fitted on the training auctions, and its replay on them.
+
+    `fitting` has the options as the policy's own command reads them.
+    """
+
+    contender: Contender
+    fitting: Fitting
+    fit: Fit
+    fitted: Score
+    command: str
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """`section` and `holdout` are for the report."""
+
+    section: dict[str, Any]
+    holdout: dict[str, Any] | None
+    notices: list[Notice]
+
+
+def recommend(
+    fitting: Fitting, split: Split, ranking: Ranking, entries: Mapping[str, Entry]
+) -> Recommendation:
+    """The ranking's choice. No reserve has no entry."""
+    chosen, seller_value = ranking.recommended, fitting.spec.seller_value
+    baseline = baseline_name(fitting.settings)
+    titles = {name: each.contender.title for name, each in entries.items()}
+    policy: Policy
+    if entry := entries.get(chosen.name):
+        policy, found = entry.fit.policy, list(_command_notices(entry))
+    else:
+        policy, found = FlatReserve(seller_value), list(_no_lift(split, entries, baseline))
+    title, paired = titles.get(chosen.name, baseline), None
+    if fitting.previous is not None:
+        paired = score(split.held_out, policy, seller_value, fitting.previous.policy)
+    holdout = fitting.holdout_section(chosen.held, paired)
+    cost = cost_of_switching(holdout, title)
+    if paired and cost:
+        found.append(_not_beaten(cost, paired, fitting.options.min_sell_through))
+    notices = [each for each in found if each]
+    section = {
+        "policy": chosen.name,
+        "title": title,
+        "reason": _reason(ranking, titles.get(ranking.standings[0].name, baseline), bool(entry)),
+        "command": entry.command if entry else None,
+        "level": ranking.level,
+        "is_floors": entry is None or entry.contender.is_floors,
+        "beats_previous": cost is None if paired else None,
+        "warnings": list(dict.fromkeys(each.code for each in notices)),
+    }
+    return Recommendation(section, holdout, notices)
+
+
+def _reason(ranking: Ranking, best_title: str, has_simpler: bool) -> str:
+    chosen, best = ranking.recommended, ranking.standings[0]
+    if chosen is best:
+        simpler = ", and no simpler policy keeps up" if has_simpler else ""
+        return f"Of the policies tried, it earns the most on the held-out auctions{simpler}."
+    more = ""
+    if chosen.held.policy.revenue > 0:
+        more = f" {best.held.policy.revenue / chosen.held.policy.revenue - 1:.2%}"
+    return (
+        f"No policy tried clearly beats it. The highest earner, {best_title}, is{more} ahead on "
+        "the held-out auctions, which could be chance among this many."
+    )
+
+
+def _command_notices(entry: Entry) -> Iterator[Notice | None]:
+    """The command fits on the whole log, where a held-out auction can move it anywhere."""
+    fitting, solver = entry.fitting, entry.contender.solver
+
+    def already_fitted(log: AuctionLog, spec: FitSpec) -> Fit:
+        is_training = fitting.split is not None and log is fitting.split.training
+        return entry.fit if is_training else solver(log, spec)
+
+    try:
+        yield from fitting.measure(solver, already_fitted).notices
+    except REFUSALS as refusal:
+        yield Notice(
+            "untested",
+            "The policy was fitted on the auctions that were not held out, but its fit on the "
+            f"whole log is refused, so expect its command to fail: {refusal.cause}.",
+        )
+    if entry.contender.name == "myerson":
+        yield dependence(fitting.log, fitting.spec.seed).notice
+
+
+def _no_lift(split: Split, entries: Mapping[str, Entry], baseline: str) -> Iterator[Notice | None]:
+    yield Notice(
+        "no-lift",
+        f"The held-out auctions do not clearly show that any policy earns more than {baseline}. "
+        "A longer log may.",
+    )
+    # One mistyped bid can spoil every fit, and then it is the reason.
+    yield outlier_notice(split.training, next(iter(entries.values())).fit.policy)
+
+
+def _not_beaten(cost: str, paired: Score, least_sold: float) -> Notice:
+    message = f"The table in use is not beaten: {cost}."
+    if paired.lift is not None:
+        message += f" The held-out lift over it is {lift(paired.lift, paired.lift_interval())}."
+    if (sold := paired.share(paired.baseline.sold)) < least_sold:
+        message += (
+            f" But it sells {sold:.1%} of those auctions, under --min-sell-through {least_sold:g}."
+        )
+    return Notice(
+        "previous-not-beaten", f"{message} If it was fitted on this log, these figures flatter it."
+    )
