@@ -12,6 +12,8 @@ from reservekit.cli.terminal import is_terminal
 from reservekit.progress import listening
 
 MOST_ROWS = 60
+_MOST_NAMED = 6
+_SLACK = 100
 
 
 def show_table(frame: pl.DataFrame, more: bool = False) -> None:
@@ -21,26 +23,29 @@ def show_table(frame: pl.DataFrame, more: bool = False) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for name, dtype in frame.schema.items():
-        justify: Any = "right" if dtype.is_numeric() else "left"
-        table.add_column(Text(printable(name)), justify=justify, overflow="fold")
-    for row in frame.head(MOST_ROWS).iter_rows():
-        table.add_row(
-            *(Text(_cell(name, value)) for name, value in zip(frame.columns, row, strict=True))
-        )
+    from reservekit.cli.table_layout import lay_out
+
     console = Console(highlight=False)
-    console.print(table)
+    layout = lay_out(frame.head(MOST_ROWS), console.width)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    for column in layout.columns:
+        justify: Any = "right" if column.numeric else "left"
+        table.add_column(Text(column.name), justify=justify, width=column.width, overflow="fold")
+    for row in zip(*(column.cells for column in layout.columns), strict=True):
+        table.add_row(*map(Text, row))
+    # With room to spare, rich keeps to the widths that it is given.
+    Console(highlight=False, width=console.width + _SLACK).print(table)
+    notes = []
     if more or frame.height > MOST_ROWS:
         rest = "More" if more else f"{frame.height - MOST_ROWS:,} more"
-        console.print(Text(f"{rest} rows follow: use -o FILE or a pipe for all of them.", "dim"))
-
-
-def _cell(column: str, value: object) -> str:
-    """A reserve is shown in full, since someone may copy it."""
-    if isinstance(value, float) and column != "reserve":
-        return f"{value:,.2f}" if abs(value) >= 1000 else f"{value:.5g}"
-    return "" if value is None else printable(str(value))
+        notes.append(f"{rest} rows follow.")
+    if left_out := layout.left_out:
+        others = f" and {len(left_out) - _MOST_NAMED:,} more" * (len(left_out) > _MOST_NAMED)
+        notes.append(f"No room for {', '.join(left_out[:_MOST_NAMED])}{others}.")
+    if layout.rounds_reserves:
+        notes.append("Long reserves are rounded.")
+    if notes:
+        console.print(Text(f"{' '.join(notes)} Use -o FILE or a pipe for the whole table.", "dim"))
 
 
 @contextmanager

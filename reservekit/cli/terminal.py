@@ -8,6 +8,7 @@ from typing import IO, Any
 import click
 
 from reservekit.artifacts.words import printable
+from reservekit.cli.wrapping import wrapped
 
 
 def is_terminal(stream: IO[Any] | None) -> bool:
@@ -15,11 +16,15 @@ def is_terminal(stream: IO[Any] | None) -> bool:
 
 
 def say(text: str, label: str = "", colour: str | None = None, keep: str = "") -> None:
-    """One line. A run does not fail because no one is listening."""
-    if label and is_terminal(sys.stderr) and not os.environ.get("NO_COLOR"):
-        label = click.style(label, fg=colour, bold=True)
+    """One line, wrapped only on a terminal. A run does not fail because no one is listening."""
+    text = f"{label}{' ' if label else ''}{printable(text, keep)}"
+    if is_terminal(sys.stderr):
+        if (width := _width()) and not text.startswith("Traceback"):
+            text = "\n".join(wrapped(line, width) for line in text.split("\n"))
+        if label and text.startswith(label) and not os.environ.get("NO_COLOR"):
+            text = click.style(label, fg=colour, bold=True) + text.removeprefix(label)
     with suppress(OSError, AttributeError):
-        sys.stderr.write(f"{label}{' ' if label else ''}{printable(text, keep)}\n")
+        sys.stderr.write(f"{text}\n")
         sys.stderr.flush()
 
 
@@ -31,3 +36,12 @@ def say_error(cause: str, remedy: str = "") -> None:
 
 def say_warning(code: str, message: str) -> None:
     say(message, f"warning [{code}]:", "yellow")
+
+
+def _width() -> int:
+    """The columns of standard error, or 0 if they are not known."""
+    with suppress(KeyError, ValueError):
+        return max(int(os.environ["COLUMNS"]), 0)
+    with suppress(OSError, ValueError):
+        return os.get_terminal_size(sys.stderr.fileno()).columns
+    return 0

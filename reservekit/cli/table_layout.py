@@ -1,0 +1,77 @@
+"""Fitting a table to the width of a terminal. Long text may fold, and a number never does."""
+
+import re
+from dataclasses import dataclass, replace
+
+import polars as pl
+from rich.cells import cell_len
+
+from reservekit.artifacts.words import printable
+
+GAP = 2
+_FOLD_AT = 24
+_RESERVE_DECIMALS = 6
+_CHANGE = re.compile(r"(\w+_)?lift(_low|_high)?")
+_SHARE = re.compile(r"(\w+_)?(share|share_of_best|sell_through)|detected|shows_loss")
+_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: list[str]
+    numeric: bool
+    width: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: list[Column]
+    left_out: list[str]
+    rounds_reserves: bool
+
+
+def lay_out(frame: pl.DataFrame, width: int) -> Layout:
+    """Columns that do not fit are left out from the right, except the reserve."""
+    shown = [_narrowest(each) for each in frame]
+    left_out: list[str] = []
+    spare = width + GAP - sum(each.width + GAP for each in shown)
+    while spare < 0 and len(shown) > 1:
+        dropped = shown.pop(-2 if shown[-1].name == "reserve" else -1)
+        left_out.insert(0, dropped.name)
+        spare += dropped.width + GAP
+    for at, column in enumerate(shown):
+        extra = min(max(map(cell_len, [column.name, *column.cells])) - column.width, spare)
+        shown[at], spare = replace(column, width=column.width + extra), spare - extra
+    reserves = frame.get_column("reserve", default=pl.Series([]))
+    return Layout(shown, left_out, any(map(_is_long, reserves)))
+
+
+def _narrowest(values: pl.Series) -> Column:
+    name, cells = printable(values.name), [_cell(values.name, value) for value in values]
+    numeric = values.dtype.is_numeric()
+    whole = [cell_len(cell) for cell in cells if numeric or _NUMBER.fullmatch(cell)]
+    folded = min(max(map(cell_len, [name, *cells])), _FOLD_AT)
+    return Column(name, cells, numeric, max(1, folded, *whole))
+
+
+def _cell(column: str, value: object) -> str:
+    """A reserve is shown in full unless it is long, since someone may copy it."""
+    if not isinstance(value, float):
+        return "" if value is None else printable(str(value))
+    if column == "reserve":
+        if not _is_long(value):
+            return str(value)
+        return f"{value:.{_RESERVE_DECIMALS}{'f' if abs(value) >= 1 else 'g'}}"
+    if _CHANGE.fullmatch(column):
+        return f"{value:+.2%}"
+    if _SHARE.fullmatch(column) and 0 <= value <= 1:
+        return f"{value:.1%}"
+    return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"
+
+
+def _is_long(value: object) -> bool:
+    """It has more decimals than are shown, and more significant digits too."""
+    if not isinstance(value, float):
+        return False
+    return value not in (round(value, _RESERVE_DECIMALS), float(f"{value:.{_RESERVE_DECIMALS}g}"))
