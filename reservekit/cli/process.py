@@ -4,9 +4,6 @@ import gc
 import os
 import resource
 import sys
-from contextlib import suppress
-from importlib.util import find_spec
-from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -29,23 +26,8 @@ def tune() -> None:
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
             for setting in settings.items():
                 mallopt(*setting)
-    if _sorts_slowly() and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
-        os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4 AVX512_ICL AVX512_SPR")
 
 
 def wind_down() -> None:
     """The collector's last passes over the libraries' objects would take a fifth of a second."""
     gc.freeze()
-
-
-def _sorts_slowly() -> bool:
-    """On AMD's Zen 4, numpy's AVX-512 sort takes three times as long as its AVX2 one.
-
-    Only a wheel, which has `numpy.libs` beside it, is sure to run with AVX-512 switched off.
-    """
-    with suppress(OSError), Path("/proc/cpuinfo").open() as processors:
-        first = processors.read(4096)
-        if all(sign in first for sign in ("AuthenticAMD", "cpu family\t: 25\n", "avx512f")):
-            numpy = find_spec("numpy")
-            return Path((numpy and numpy.origin) or "").parent.with_suffix(".libs").is_dir()
-    return False

@@ -8,15 +8,15 @@ import numpy as np
 
 from reservekit.errors import MemoryLimitError
 from reservekit.logs.store import StoredLog
-from reservekit.market.arrays import Digests, run_numbers, run_starts, scramble
+from reservekit.market.arrays import Digests, run_numbers, run_starts, scramble, sorted_words
 from reservekit.market.auctions import Auctions
 
 _BYTES_TO_NUMBER_ONE = 56
 
 
 def count_repeats(digests: Digests) -> int:
-    """How many digests equal an earlier one. The array is sorted in place."""
-    digests.sort()
+    """How many digests equal an earlier one. The array may be overwritten."""
+    digests = sorted_words(digests)
     return int(np.count_nonzero(digests[1:] == digests[:-1]))
 
 

@@ -1,7 +1,9 @@
 """Array types, and the sorting and grouping that the rest is built on."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,23 @@ Digests = NDArray[np.uint64]
 def nameless(column: pl.Series) -> pl.Series:
     """A user's column, safe to work on. Polars would read a name such as `^a$` as a pattern."""
     return column.alias("")
+
+
+def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
+    """The integers in order. The array that is passed may be overwritten."""
+    if len(words) > 10_000 and _numpy_sorts_slowly():
+        return pl.Series(words).sort().to_numpy(writable=True)
+    words.sort()
+    return words
+
+
+@cache
+def _numpy_sorts_slowly() -> bool:
+    """On AMD's Zen 4, numpy's AVX-512 sort takes three times as long as polars."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as processors:
+        first = processors.read(4096)
+        return all(sign in first for sign in ("AuthenticAMD", "cpu family\t: 25\n", "avx512f"))
+    return False
 
 
 def order_by(*keys: Ints) -> Ints:
@@ -41,7 +60,7 @@ def order_by(*keys: Ints) -> Ints:
         packed |= key
     packed <<= position_bits
     packed |= np.arange(count)
-    packed.sort()
+    packed = sorted_words(packed)
     packed &= (1 << position_bits) - 1
     return packed
 

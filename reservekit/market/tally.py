@@ -20,6 +20,7 @@ from reservekit.market.arrays import (
     run_lengths,
     run_numbers,
     run_starts,
+    sorted_words,
     sum_by,
 )
 from reservekit.market.auctions import Auctions
@@ -145,8 +146,7 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
     words |= codes
     words <<= 1
     words[tops:] |= 1
-    packed = words.astype(np.uint32) if words.max(initial=0) < 2**32 else words
-    packed.sort()
+    packed = sorted_words(words.astype(np.uint32) if words.max(initial=0) < 2**32 else words)
     starts = run_starts(packed >> 1)
     cells = (packed.take(starts) >> 1).astype(np.int64)
     seconds_so_far = np.cumsum(packed & 1, dtype=packed.dtype)
