@@ -35,6 +35,7 @@ from reservekit.measure.warnings import (
 )
 from reservekit.progress import announce
 from reservekit.solvers.curve import revenue_curve
+from reservekit.solvers.previous import change_notice
 
 _NOTHING = Needs()
 
@@ -147,6 +148,7 @@ class Fitting:
                 )
         notices = (
             *fit.notices,
+            change_notice(fit.policy, self.spec.limits),
             outlier,
             untested_notice(untested) if untested else None,
             *(

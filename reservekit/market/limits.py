@@ -61,6 +61,7 @@ class Limits:
 
         `previous` is NaN where there was none. When limits conflict, the seller value and the
         least and greatest reserve come first, then the logged floor, then the greatest change.
+        If no tick or rung is within that, the nearest is taken, and the lower of two as near.
         """
         least = self.round_up(np.array([max(seller_value, self.min_reserve)]))[0]
         most = self.round_down(np.array([self.max_reserve]))[0]
@@ -78,6 +79,8 @@ class Limits:
         centre = np.where(known, previous, 0.0)
         down = self.round_up(as_typed(centre * (1 - self.max_change)))
         up = self.round_down(as_typed(centre * (1 + self.max_change)))
+        # Where no allowed price is within the change, `down` lies above `up`.
+        up = np.where((down > up) & (down - centre < centre - up), down, up)
         up = np.clip(np.where(known, up, np.inf), low, high)
         return Window(np.clip(down, low, up), up)
 

@@ -3,6 +3,7 @@
 The row with the fewest `*` wins, then the one whose left-most keys are exact.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,6 +27,25 @@ def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
         _, place = _join(rules, exact, rows, keys, count)
         found = np.where((found == NO_ROW) & (place >= 0), rows[place], found)
     return found
+
+
+def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
+    """The rows of both, and for each two that overlap, the broadest key that matches both.
+
+    The frames have the same key columns.
+    """
+    names = {name: f"key{at}" for at, name in enumerate(first.columns)}
+    left, right = (
+        pl.DataFrame([f[n].alias(key) for n, key in names.items()]) for f in (first, second)
+    )
+    found = [left, right]
+    for (own, rows), (other, other_rows) in itertools.product(_patterns(left), _patterns(right)):
+        if set(own) - set(other) and set(other) - set(own):
+            these, those = left[rows].select(own), right[other_rows].select(other)
+            shared = [key for key in own if key in other]
+            found.append(these.join(those, on=shared or None, how="inner" if shared else "cross"))
+    keys = pl.concat(found, how="diagonal").fill_null(ANY).unique(maintain_order=True)
+    return pl.DataFrame([keys[key].alias(name) for name, key in names.items()])
 
 
 class RowFinder:

@@ -146,5 +146,6 @@ def cannot_sell(share: float) -> GuardrailError:
     """The error for a `--min-sell-through` that no allowed reserves meet."""
     return GuardrailError(
         f"even the lowest reserves allowed sell less than {share:.1%} of the auctions",
-        "Lower --min-sell-through, or loosen the limits that hold reserves up.",
+        "Lower --min-sell-through, or loosen the limits that hold reserves up. Auctions with no "
+        "bid count as unsold.",
     )

@@ -1,13 +1,17 @@
-"""`--max-change` for keys that had a row in the previous table and have none in the new one."""
+"""`--max-change` for keys with no row of their own, and a warning where it cannot hold."""
 
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
+from reservekit.errors import quoted
 from reservekit.market.auctions import ANY
 from reservekit.market.fit import FitSpec
-from reservekit.market.matching import match_rows
+from reservekit.market.limits import Limits
+from reservekit.market.matching import match_rows, overlaps
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
 from reservekit.market.table import ReserveTable
 
 
@@ -19,8 +23,7 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
     previous, keys = spec.limits.previous, table.keys
     if previous is None or spec.limits.max_change is None or not (previous.keys and keys):
         return table
-    stars = pl.repeat(ANY, previous.frame.height, eager=True)
-    old = pl.DataFrame({key: previous.frame.get_column(key, default=stars) for key in keys})
+    old = _telling_keys(table, previous, keys)
     starred = np.sum([(column == ANY).to_numpy() for column in old], axis=0)
     # The broadest rows go first, since each one added is a fallback for narrower ones.
     for count in sorted(set(starred.tolist()), reverse=True):
@@ -29,7 +32,6 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
             [(table.frame[key][row] == old[key]).to_numpy() for key in keys], axis=0
         )
         gone = old.filter(pl.Series((starred == count) & ~has_own_row))
-        gone = gone.filter(pl.struct(pl.all()).is_first_distinct())
         fallback = table.reserves_for(gone, gone.height)
         before = spec.limits.previous_for(gone.get_columns(), gone.height)
         window = spec.limits.window(spec.seller_value, np.zeros(gone.height), before)
@@ -39,3 +41,39 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
         ).filter(pl.Series(held != fallback))
         table = replace(table, frame=pl.concat([table.frame, added], how="diagonal"))
     return table.sorted()
+
+
+def change_notice(table: Policy, limits: Limits) -> Notice | None:
+    """`over-max-change`, with the key that moves most."""
+    previous, most = limits.previous, limits.max_change
+    if previous is None or most is None or not isinstance(table, ReserveTable):
+        return None
+    keys = _telling_keys(table, previous, list(dict.fromkeys(table.keys + previous.keys)))
+    count = max(keys.height, 1)
+    before, after = previous.reserves_for(keys, count, np.nan), table.reserves_for(keys, count)
+    over = np.flatnonzero(np.abs(after - before) > (most + 1e-9) * before)
+    if len(over) == 0:
+        return None
+    worst = int(over[np.argmax(np.abs(after - before)[over] / (after + before)[over])])
+    where = f" for {quoted(' / '.join(keys.row(worst)))}" if keys.width else ""
+    cause = "The tick or ladder, the bounds, the seller value and logged floors all come first."
+    if previous.personalised and not table.personalised:
+        cause = "One reserve cannot stay near each bidder's previous one."
+    return Notice(
+        "over-max-change",
+        f"{len(over):,} of {count:,} reserves move by more than --max-change {most:g}, as from "
+        f"{before[worst]:,.14g} to {after[worst]:,.14g}{where}. {cause}",
+    )
+
+
+def _telling_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) -> pl.DataFrame:
+    """A key for each pair of rows, one from each table, that can serve the same bid."""
+    if not keys:
+        return pl.DataFrame()
+
+    def widened(own: pl.DataFrame) -> pl.DataFrame:
+        stars = pl.repeat(ANY, own.height, eager=True)
+        return pl.DataFrame({key: own.get_column(key, default=stars) for key in keys})
+
+    old, new = widened(previous.frame), widened(table.frame)
+    return overlaps(overlaps(old, old), new)

@@ -143,3 +143,48 @@ def test_a_previous_table_by_bidder_holds_a_table_without_bidders_to_its_fallbac
     log = brute.frame([Sale([("a", 9.0)])])
     table, _ = reservekit.optimize_single(log, by=by, previous=previous, max_change=0.1)
     assert table["reserve"].to_list() == [1.1] * (1 + bool(by))
+
+
+def codes(result):
+    return [warning["code"] for warning in result.report["warnings"]]
+
+
+@given(
+    st.sampled_from([reservekit.optimize_lazy, reservekit.optimize_eager_lp]),
+    st.dictionaries(st.tuples(*map(st.sampled_from, ("st*", "xy*", "ab*"))), st.integers(1, 9)),
+    st.sampled_from([1, 2, 99]),
+)
+@settings(max_examples=40)
+def test_no_key_at_all_moves_by_more_than_the_greatest_change(optimise, rows, min_auctions):
+    names = ["slot", "country", "bidder"]
+    rows = {("*", "*", "*"): 2} | rows
+    previous = pl.DataFrame(
+        [(*key, 1.0 * r) for key, r in rows.items()], [*names, "reserve"], orient="row"
+    )
+    bids = [
+        (n // 2, "st"[n // 2 % 2], "xy"[n // 6 % 2], "abc"[n % 3], 1.0 + n % 7) for n in range(20)
+    ]
+    log = pl.DataFrame(bids, ["auction_id", *names, "bid"], orient="row")
+    options = {"by": names[:2], "holdout": 0, "min_auctions": min_auctions}
+    result = optimise(log, previous=previous, max_change=0.1, **options)
+    keys = pl.DataFrame(list(itertools.product("stu", "xyz", "abcd")), names, orient="row")
+    before, after = (reservekit.apply(keys, t).table["reserve"] for t in (previous, result.table))
+    assert (after / before - 1).abs().max() <= 0.1 + 1e-9
+    assert "over-max-change" not in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [(7.0, 8.0), (5.0, 4.0), (6.0, 4.0), (0.1, 2.0), (20.0, 8.0)]
+)
+def test_with_no_rung_in_reach_the_nearest_is_taken_and_named(before, after):
+    log, previous = brute.frame([Sale([("a", 3.0)])]), pl.DataFrame({"reserve": [before]})
+    result = reservekit.optimize_single(log, ladder=[2, 4, 8], previous=previous, max_change=0.1)
+    assert result.table["reserve"].to_list() == [after]
+    assert "over-max-change" in codes(result)
+
+
+def test_a_single_reserve_that_is_far_from_a_bidder_s_previous_one_says_so():
+    previous = pl.DataFrame({"bidder": ["*", "a"], "reserve": [3.0, 1.0]})
+    log = brute.frame([Sale([("a", 3.0)])])
+    warned = reservekit.optimize_single(log, previous=previous, max_change=0.1, holdout=0)
+    assert any("from 1 to 3 for 'a'" in each["message"] for each in warned.report["warnings"])
