@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from reservekit.errors import UsageError, suggestion
 
@@ -66,6 +67,8 @@ def _defaults(
     tables = {name: value for name, value in config.items() if isinstance(value, dict)}
     shared = {name: value for name, value in config.items() if name not in tables}
     chosen = _checked(shared, everywhere, path)
+    own = options[command]
+    chosen = {key: value for key, value in chosen.items() if key in own and _is_shared(own[key])}
     for title, table in tables.items():
         if (name := title.replace("_", "-")) not in options:
             raise UsageError(
@@ -73,12 +76,22 @@ def _defaults(
             )
         checked = _checked(table, options[name], f"[{title}] in {path}")
         chosen |= checked if name == command else {}
-    own = options[command]
-    return {
-        own[key].name or key: _fitted(own[key], value, path)
-        for key, value in chosen.items()
-        if key in own
-    }
+    return {own[key].name or key: _fitted(own[key], value, path) for key, value in chosen.items()}
+
+
+def _is_shared(parameter: click.Parameter) -> bool:
+    return getattr(parameter, "shared", True)
+
+
+def drop_outranked(keywords: dict[str, Any], *rivals: str) -> None:
+    """Of options that exclude each other, keep those from the strongest source."""
+    context, kinds = click.get_current_context(), ParameterSource
+    ranks = [kinds.COMMANDLINE, kinds.ENVIRONMENT, kinds.DEFAULT_MAP]
+    sources = {name: context.get_parameter_source(name) for name in rivals if name in keywords}
+    strongest = next((source for source in ranks if source in sources.values()), None)
+    for name, source in sources.items():
+        if source != strongest:
+            del keywords[name]
 
 
 def _checked(table: dict[str, Any], known: Mapping[str, object], place: str) -> dict[str, Any]:

@@ -11,12 +11,18 @@ FILE = click.Path(allow_dash=True, readable=False)
 
 
 class Option(click.Option):
-    """An option whose default, `None`, leaves the choice to the job."""
+    """An option whose default, `None`, leaves the choice to the job.
 
-    def __init__(self, names: str, help: str, section: str = "Options", **details: Any) -> None:
+    One that is not `shared` means something else in other commands, so it takes no variable and no
+    top-level key of the config.
+    """
+
+    def __init__(
+        self, names: str, help: str, section: str = "Options", shared: bool = True, **details: Any
+    ) -> None:
         super().__init__(names.split(), help=help, **details)
-        self.section = section
-        self.envvar = f"RESERVEKIT_{self.name}".upper()
+        self.section, self.shared = section, shared
+        self.envvar = f"RESERVEKIT_{self.name}".upper() if shared else None
 
     def value_from_envvar(self, ctx: click.Context) -> Any:
         """A repeatable option's variable is split at commas, since column names hold spaces."""

@@ -55,6 +55,15 @@ class Destinations:
         for path in (*self.paths.values(), *others.values()):
             check_writable(path)
 
+    def require_spared(self, previous: str, successor: str | None) -> None:
+        """No output but `successor` may be the file of `--previous`."""
+        for name, path in self.paths.items():
+            if name != successor and path != "-" and _identity(path) == _identity(previous):
+                raise UsageError(
+                    f"--{name} would overwrite {previous}, which is --previous",
+                    "Write to another file.",
+                )
+
 
 def _identity(path: str) -> object:
     if is_standard_output(path):

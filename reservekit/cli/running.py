@@ -13,6 +13,7 @@ from reservekit.artifacts.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.formulas import escape_notice
 from reservekit.artifacts.reports import Report, json_bytes, warning
 from reservekit.artifacts.tables import write_table
+from reservekit.cli.config import drop_outranked
 from reservekit.cli.destinations import FRAMES, Destinations
 from reservekit.cli.display import MOST_ROWS, progress_shown, show_table
 from reservekit.cli.signals import finish_regardless
@@ -59,12 +60,21 @@ class Run:
             self.keywords.pop("quiet") or click.get_current_context().find_root().params["quiet"]
         )
         del self.keywords["debug"]
-        self.keywords.pop("config", None)
+        config = self.keywords.pop("config", None)
+        drop_outranked(self.keywords, "tick", "ladder")
         self._lines = lines
         destinations = Destinations.take_from(self.keywords)
         self.paths = destinations.paths
-        inputs = [*self.keywords.get("logs", ()), *filter(None, [self.keywords.get("reserves")])]
+        inputs = [
+            *self.keywords.get("logs", ()),
+            *filter(None, [self.keywords.get("reserves"), config]),
+        ]
         destinations.check(inputs, {name: self.keywords[name] for name in also_writes})
+        if previous := self.keywords.get("previous"):
+            # Only the new policy may take the place of the one in use.
+            is_optimiser = str(click.get_current_context().command.name).startswith("optimize-")
+            successor = "model" if "model" in options else "output" if is_optimiser else None
+            destinations.require_spared(previous, successor)
 
     def progress(self) -> AbstractContextManager[None]:
         return progress_shown(self._quiet)

@@ -71,3 +71,38 @@ def test_a_misspelt_variable(cli, monkeypatch):
     monkeypatch.setenv("RESERVEKIT_MAX_RESRVE", "1")
     refused = cli("optimize-single", LOG)
     assert (refused.code, "Did you mean RESERVEKIT_MAX_RESERVE?" in refused.err) == (2, True)
+
+
+def test_a_shared_price_scale_is_not_applied_again_on_export(cli, monkeypatch):
+    Path("floors.csv").write_text("reserve\n0.93\n")
+    Path("c.toml").write_text("price-scale = 0.01")
+    monkeypatch.setenv("RESERVEKIT_PRICE_SCALE", "0.01")
+    assert "0.93" in cli("export-prebid", "floors.csv", "--config", "c.toml").out
+    Path("c.toml").write_text("[export-prebid]\nprice-scale = 10")
+    assert "9.3" in cli("export-prebid", "floors.csv", "--config", "c.toml").out
+
+
+def test_a_ladder_on_the_command_line_beats_a_tick_in_the_file(cli):
+    Path("c.toml").write_text("tick = 0.01")
+    fit = ["optimize-single", LOG, "--config", "c.toml", "--ladder", "0.7,100"]
+    assert cli(*fit).out.splitlines()[1].startswith("0.7,")
+    assert cli(*fit, "--tick", "0.1").code == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "option", "path"),
+    [
+        ("optimize-single", "--report", "live.csv"),
+        ("optimize-single", "--curve", "live.csv"),
+        ("optimize-single", "--report", "c.toml"),
+        ("optimize-myerson", "-o", "live.csv"),
+        ("compare", "-o", "live.csv"),
+    ],
+)
+def test_no_output_overwrites_the_config_or_the_table_in_use(cli, command, option, path):
+    files = {"live.csv": "reserve\n1\n", "c.toml": "seed = 1"}
+    for name, text in files.items():
+        Path(name).write_text(text)
+    ran = cli(command, LOG, "--previous", "live.csv", "--config", "c.toml", option, path)
+    assert (ran.code, "would overwrite" in ran.err) == (2, True)
+    assert {name: Path(name).read_text() for name in files} == files
