@@ -139,7 +139,8 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
             "Use a log of every bid. Single and lazy reserves work on the top two.",
         )
     if needs.bidders and not layout.has_bidders:
-        raise missing_column(source, "bidder", "Name the column of bidders with --bidder-col.")
+        remedy = "Name the column of bidders with --bidder-col."
+        raise missing_column(source, "bidder", remedy, taken=layout.prices)
 
 
 def _any_of(source: Source, names: list[str]) -> str | None:

@@ -40,11 +40,12 @@ def require_column(source: Source, name: str, option: str) -> str:
     return column
 
 
-def missing_column(source: Source, name: str, remedy: str) -> InputError:
+def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] = ()) -> InputError:
+    """The columns that are `taken` for another part are not suggested."""
     columns = source.columns
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
     return InputError(
         f"{source.name} has no column {quoted(name)}; it has {listed}{more}",
-        suggestion(name, [column[:100] for column in columns]) + remedy,
+        suggestion(name, [column[:100] for column in columns if column not in taken]) + remedy,
     )

@@ -7,9 +7,16 @@ import polars as pl
 from reservekit.errors import quoted
 from reservekit.logs.census import Census
 from reservekit.logs.plan import LogPlan
+from reservekit.logs.reused import reused_ids
 from reservekit.market.arrays import nameless
+from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.notices import Notice
+
+_WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
+_NOT_IDS = sorted(
+    {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
+)
 
 
 def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Notice]:
@@ -27,6 +34,15 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
             f"Auction ids such as {quoted(census.ruined_key)} look rounded by a spreadsheet, so "
             "separate auctions may have been merged. Export the log again with the ids as text.",
         )
+    has_text_ids = layout.auction and not plan.integer_keys
+    if has_text_ids and (word := log.fold(_suspect_id, lambda words: max(words))):
+        yield Notice(
+            "suspect-ids",
+            f"The rows with the id {quoted(word)} were read as one auction. If their id is missing "
+            "or they hold a total, leave them out with --where.",
+        )
+    if reused := reused_ids(plan):
+        yield reused
     if census.repeated_keys:
         yield Notice(
             "repeated-auctions",
@@ -64,6 +80,11 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
             "Every auction has at most one bid, so the baseline earns only its floor. If the log "
             "should show competition, check --auction-col, --bidder-col and --second-col.",
         )
+
+
+def _suspect_id(batch: Auctions) -> str:
+    keys = nameless(batch.key)
+    return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
 
 def _differing_in_case(column: pl.Series) -> list[str]:

@@ -91,7 +91,10 @@ def decide_style(
     shown = _decimal_shown(digits)
     if shown is None and (texts := [other for other in others if other.dtype == pl.String]):
         shown = _decimal_shown(pl.concat([_digits(other) for other in texts]))
-    if shown is None and len(unclear) and (delimiter == ";" or unclear.str.contains(",").any()):
+    # No program writes 900 beside 1.250 and means a decimal point.
+    mixed = unclear.str.ends_with("0").any() and digits.str.contains(r"^[1-9][0-9]{0,2}$").any()
+    foreign = delimiter == ";" or unclear.str.contains(",").any() or mixed
+    if shown is None and len(unclear) and foreign:
         raise InputError(
             f"{name}: {quoted(unclear[0])} in column {quoted(column.name)} could have a decimal "
             "mark or a thousands separator",

@@ -67,7 +67,9 @@ class LogOptions:
             require(
                 name not in _TABLE_COLUMNS,
                 f"--by cannot be {name!r}, which is a column of every reserve table",
-                "For reserves by bidder use optimize-lazy or optimize-eager-lp.",
+                "For reserves by bidder use optimize-lazy or optimize-eager-lp."
+                if name == "bidder"
+                else "Rename that column of the log.",
             )
         if self.decimal_mark is not None:
             require_choice("--decimal", self.decimal_mark, (".", ","))

@@ -15,7 +15,7 @@ from reservekit.logs.memory import Budget
 from reservekit.logs.notices import reading_notices
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import LogPlan, no_auctions, plan_log
-from reservekit.logs.trim import trimmed
+from reservekit.logs.trim import nothing_trimmed, trimmed
 from reservekit.market.arrays import Flags
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -90,7 +90,9 @@ def read_log(
     if options.sample < 1:
         log = log.where(partial(_sampled, options.seed, options.sample))
     if options.trim > 0:
-        log = trimmed(log, options.trim)
+        whole, log = log, trimmed(log, options.trim)
+        if log.count == whole.count:
+            notices += (nothing_trimmed(whole, options.trim),)
     if log.count == 0:
         raise no_auctions([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:

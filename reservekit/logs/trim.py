@@ -7,6 +7,7 @@ import numpy as np
 from reservekit.market.arrays import Digests, Flags, Floats, Ints, run_numbers, run_starts
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.notices import Notice
 
 _Highest = tuple[Ints, Floats, Digests]
 
@@ -30,6 +31,14 @@ def trimmed(log: AuctionLog, share: float) -> AuctionLog:
     cut_top, cut_digest = np.full(len(quota), np.inf), np.zeros(len(quota), np.uint64)
     cut_top[segment[last]], cut_digest[segment[last]] = top[last], digest[last]
     return log.where(partial(_below, cut_top, cut_digest))
+
+
+def nothing_trimmed(log: AuctionLog, share: float) -> Notice:
+    return Notice(
+        "nothing-trimmed",
+        f"--trim {share:g} dropped no auction: the share is rounded down in each segment, and the "
+        f"largest has {log.segment_sizes.max():,}. Raise it, or use --where.",
+    )
 
 
 def _below(top: Floats, digest: Digests, batch: Auctions) -> Flags:

@@ -99,7 +99,8 @@ def plan_filter(source: Source, options: LogOptions) -> RowFilter | None:
     if options.where is None:
         return None
     columns = {
-        name: require_column(source, name, "--where") for name in named_columns(options.where)
+        name: require_column(source, name, "--where (text takes single quotes)")
+        for name in named_columns(options.where)
     }
     head = source.head(list(dict.fromkeys(columns.values())))
     choices = [_kinds(name, head.get_column(columns[name]), source, options) for name in columns]

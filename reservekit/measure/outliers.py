@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from reservekit.errors import quoted
 from reservekit.market.arrays import Flags, Ints
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -46,10 +47,14 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
     others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
     return Notice(
         "outlier",
-        f"A handful of auctions decide a reserve: it sells {sold[worst]} of "
+        f"A handful of auctions decide a reserve{_place(log, segment)}: it sells {sold[worst]} of "
         f"{sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}.{others} If such bids "
         f"are mistakes or will not recur, leave them out with --trim {share:g} or --where.",
     )
+
+
+def _place(log: AuctionLog, segment: int) -> str:
+    return f" in {quoted(' / '.join(log.names.segments.row(segment)))}" if log.names.by else ""
 
 
 def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:

@@ -130,3 +130,10 @@ def test_line_numbers_hold_across_batches(pack, end, note, cli, tmp_path, monkey
     assert f"log, line {bad[0]}:" in cli("inspect", "log").err
     cli("inspect", "log", "--on-bad-rows", "skip", "--rejects", "bad.csv")
     assert pl.read_csv("bad.csv")["line"].to_list() == bad
+
+
+def test_whole_numbers_beside_groups_of_three_leave_the_mark_in_doubt(cli, tmp_path):
+    (tmp_path / "log.tsv").write_text("auction_id\tbid\n1\t1.250\n2\t900\n3\t12.500\n")
+    ran = cli("optimize-single", "log.tsv")
+    assert (ran.code, "--decimal" in ran.err) == (3, True)
+    assert "12500.0," in cli("optimize-single", "log.tsv", "--decimal", ",").out
