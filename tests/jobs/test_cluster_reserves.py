@@ -121,6 +121,8 @@ def test_a_mistyped_bid_sets_no_reserve():
         (pl.col("top_bid"), True),
         (pl.col("top_bid") * 1e6 + pl.col("x"), True),
         (pl.col("second_bid") + 0.01, True),
+        (pl.col("top_bid").log(), True),
+        ((1 / pl.col("top_bid")).round(4), True),
         (pl.col("guess"), False),
         (pl.lit(1.0), False),
     ],
@@ -306,3 +308,20 @@ def test_a_trained_model_warns_of_bids_at_another_price_scale():
     assert "price-scale" in codes(reservekit.evaluate(log, model))
     assert "price-scale" not in codes(reservekit.evaluate(log, model, price_scale=0.01))
     assert codes(reservekit.apply(log, model)) == set()
+
+
+def rate_card(seed):
+    random = np.random.default_rng(seed)
+    qty, item = random.integers(1, 30, 1500), random.integers(0, 5, 1500)
+    top = (qty * np.array([0.59, 1.29, 0.86, 1.75, 1.02])[item]).round(2)
+    return pl.DataFrame({"qty": qty, "item": item.astype(str), "top_bid": top})
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("predictor", ["linear", "trees"])
+def test_near_exact_predictions_still_sell_after_the_refit(seed, predictor):
+    options = {"feature": "qty", "category": "item", "predictor": predictor, "holdout": 0}
+    result = reservekit.cluster_reserves(rate_card(seed), method="offset", **options)
+    for log in (rate_card(seed), rate_card(seed + 10)):
+        earned = reservekit.evaluate(log, result).report["revenue"]["optimized"]
+        assert earned > 0.99 * log["top_bid"].sum()

@@ -73,9 +73,12 @@ def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
 
 
 def separation_section(
-    market: Market, trial: Trial, pricing: Pricing, prediction: Floats
+    market: Market, trial: Trial, pricing: Pricing, prediction: Floats, lowered: bool
 ) -> dict[str, Any]:
-    """`value` is of the model as saved. `out_of_fold` is what the clusters were fitted to."""
+    """`value` is of the model as saved. `out_of_fold` is what the clusters were fitted to.
+
+    Lines that were `lowered` for a margin are not the best ones, which the lemma is about.
+    """
     auctions, spec, blind = market.auctions, market.spec, trial.candidate.prediction
     served = market.outcome(pricing, prediction).revenue(spec.seller_value)
     section = {
@@ -93,7 +96,7 @@ def separation_section(
         **section,
         "out_of_fold": _mean(auctions.top - earned, market.weight),
         "bound": separation_bound(auctions.top, market.weight, pricing.cluster_of(blind)),
-        "bound_applies": bool(free and trial.method in ("single", "ric", "lines")),
+        "bound_applies": bool(free and not lowered and trial.method in ("single", "ric", "lines")),
     }
 
 

@@ -17,6 +17,8 @@ _LEAST_PEERS = 50
 _BAND = 500
 _MOST_BANDS = 32
 _MOST_COMPARED = 50_000
+_LEAST_DISTINCT = 20
+_SAME_ORDER = 0.9995
 
 
 def wild_bids(top: Floats, prediction: Floats | None = None) -> Flags:
@@ -52,19 +54,35 @@ def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
 
 
 def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Notice]:
-    """`leakage`, for each feature that all but equals the top or second bid, in any unit."""
+    """`leakage`, for each feature that all but equals the top or second bid, or ranks as it."""
     rows = slice(None, None, len(auctions) // _MOST_COMPARED + 1)
     for column in features:
         values = numbers_of(column[rows].cast(pl.Float64, strict=False))
         for what, bids in (("top", auctions.top), ("second", auctions.second)):
             if _all_but_equal(values, bids[rows]):
-                yield Notice(
-                    "leakage",
-                    f"Column {quoted(column.name)} all but equals the {what} bid, or a fixed "
-                    "multiple of it. Unless it is known before the auction runs, the lift "
-                    "reported here, held-out lift included, cannot be had: leave it out.",
-                )
-                break
+                finding = f"all but equals the {what} bid, or a fixed multiple of it"
+            elif _same_order(values, bids[rows]):
+                finding = f"follows the order of the {what} bid all but exactly, as its log would"
+            else:
+                continue
+            yield Notice(
+                "leakage",
+                f"Column {quoted(column.name)} {finding}. Unless it is known before the auction "
+                "runs, the lift reported here, held-out lift included, cannot be had: leave it "
+                "out.",
+            )
+            break
+
+
+def _same_order(values: Floats, bids: Floats) -> bool:
+    """By rank correlation, of either sign. A few price tiers may well agree, and do not count."""
+    known = (bids > 0) & ~np.isnan(values)
+    pair = [pl.Series(each[known]) for each in (values, bids)]
+    if known.sum() < 0.2 * np.count_nonzero(bids):
+        return False
+    if min(each.n_unique() for each in pair) < _LEAST_DISTINCT:
+        return False
+    return bool(abs(np.corrcoef([each.rank().to_numpy() for each in pair])[0, 1]) >= _SAME_ORDER)
 
 
 def _all_but_equal(values: Floats, bids: Floats) -> bool:

@@ -23,6 +23,7 @@ from reservekit.solvers.contextual.bounds import allowed_reserves
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial, clearly_better
 from reservekit.solvers.contextual.clusters import best_partitions
 from reservekit.solvers.contextual.dc_training import dc_on_features, dc_on_prediction
+from reservekit.solvers.contextual.margin import Margin
 from reservekit.solvers.contextual.pricing import Market, Pricer, shrunk, single_pricing
 from reservekit.solvers.contextual.screening import leakage_notices, wild_bids, wild_notice
 from reservekit.solvers.contextual.training import FOLDS, Candidate, Trainer, given_candidate
@@ -98,7 +99,7 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     predictor = chosen.candidate.finish()
     announce("Pricing the clusters")
     served = predictor(features)
-    pricing = _priced(market, chosen, validation.least_in_cluster, served)
+    pricing, lowered = _priced(market, chosen, validation.least_in_cluster, served)
     grid = Limits(tick=spec.limits.tick, ladder=spec.limits.ladder)
     policy = ContextualPolicy(predictor, pricing, bounds, grid)
     details = {
@@ -109,7 +110,7 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
             "ignored_auctions": int(wild.sum()),
         },
         "predictor": findings.predictor_section(market, chosen, policy),
-        "separation": findings.separation_section(market, chosen, pricing, served),
+        "separation": findings.separation_section(market, chosen, pricing, served, lowered),
         "validation": findings.validation_section(validation, trials, predictors),
     }
     notices = [trouble, wild_notice(auctions, wild), *leakage_notices(auctions, features)]
@@ -163,22 +164,24 @@ def _trials(
     return trials + ([*validation.trials(dc, ["dc"])] if dc else [])
 
 
-def _priced(market: Market, trial: Trial, least: int, served: Floats) -> Pricing:
-    """The lines on all the out-of-fold predictions.
+def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
+    """The lines on all the out-of-fold predictions, and whether any was given a margin.
 
     `--min-sell-through` must hold for the `served` ones too, so more is asked until it does.
     """
     pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
     edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
+    margin = Margin(market, pricer.prediction, served, trial.shapes)
     wanted = asked = market.spec.limits.min_sell_through
     for attempt in range(_TRIES_TO_SELL, -1, -1):
         # No reserves sell twice over, so the last attempt gets the lowest ones.
         share = asked if attempt else 2.0
         fallback = single_pricing(market, share).fallback
-        pricing = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
+        best = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
+        pricing = margin.given_to(best, share)
         short = wanted * weight.sum() - weight[market.outcome(pricing, served).sold].sum()
         if short <= 1e-10 * wanted * weight.sum():
-            return pricing
+            return pricing, pricing is not best
         asked += short / weight.sum() * 2 ** (_TRIES_TO_SELL - attempt)
     raise cannot_sell(wanted)
 
