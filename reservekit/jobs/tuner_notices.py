@@ -9,6 +9,7 @@ from reservekit.market.auctions import Names
 from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
 from reservekit.market.notices import Notice
 from reservekit.solvers.first_price.floors import Matched, best_rounding
+from reservekit.solvers.first_price.sales import Sales
 from reservekit.solvers.first_price.tuner import is_pooled
 
 _STRAYS = 0.01
@@ -41,6 +42,7 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
             f"arm's, and were left out: {_commonest_stray(matched, names)}. Give each run only the "
             "auctions since the table last changed.",
         )
+    yield from _rounding_notices(matched.sales)
     by_probe = matched.counts[matched.cell[:, [LOW, HIGH]]]
     if blurred := int((matched.blurred & by_probe.any(axis=1)).sum()):
         yield Notice(
@@ -72,6 +74,23 @@ def step_notices(experiment: Experiment, least: int, left_out: int) -> Iterator[
             "too-many-segments",
             f"{left_out:,} new segments found no room and keep using the fallback. Raise "
             "--max-segments, or segment more coarsely.",
+        )
+
+
+def _rounding_notices(sales: Sales) -> Iterator[Notice]:
+    step = np.format_float_positional(sales.step or 0.01, trim="-")
+    remedy = f"Pass --tick {step}, so that no bid is rounded across a floor, or log bids in full."
+    if sales.rounded:
+        yield Notice(
+            "rounded-bids",
+            f"Bids are logged in steps of {step}, and {sales.rounded:,} that lie less than a step "
+            f"under their floor look like rounded winners, so they count as sales at it. {remedy}",
+        )
+    if sales.doubtful:
+        yield Notice(
+            "bids-under-floor",
+            f"{sales.doubtful:,} bids crowd just under their floor, and count as unsold. If they "
+            f"are winners whose bids were rounded, the reserves will go astray. {remedy}",
         )
 
 

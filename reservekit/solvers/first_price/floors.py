@@ -16,9 +16,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-
-_TOLERANCE = 2e-7
-"""Relative. A floor may have passed through a 32-bit float."""
+from reservekit.solvers.first_price.sales import TOLERANCE, Sales, sales_of
 
 
 def _down(floors: Floats, scale: float) -> Floats:
@@ -52,10 +50,14 @@ class Matched:
     arms: Arms
     logged: Floats
     cell: Ints
-    paid: Tally
+    sales: Sales
     counts: Ints
     floors: Tally
     on_arm: Flags
+
+    @property
+    def paid(self) -> Tally:
+        return self.sales.paid
 
     @property
     def blurred(self) -> Flags:
@@ -94,24 +96,25 @@ def match_floors(log: AuctionLog, floors: Tally, arms: Arms) -> Matched:
     cell = np.where(first < 0, np.arange(logged.size), segment * len(ARMS) + first)
     # A bid that met the floor as it was served or as it was logged has won.
     hurdle = logged if rounding == "none" else np.minimum(logged, _down(arms.floors, 1e4))
-    hurdle = hurdle.ravel() * (1 - _TOLERANCE)
 
-    def prices(batch: Auctions) -> Tally:
+    def bids(batch: Auctions) -> Tally:
         arm = _arm_of(batch.floor, batch.segment, logged)
         kept = np.flatnonzero((arm >= 0) & (batch.weight > 0))
         cells, top = batch.segment[kept].astype(np.int64) * len(ARMS) + arm[kept], batch.top[kept]
         weight = batch.weight[kept]
-        return Tally.of(cells, np.where(top >= hurdle[cells], top, 0.0), weight, weight**2)
+        return Tally.of(cells, top, weight, weight**2)
 
     entry = floors.group * len(ARMS) + _arm_of(floors.price, floors.group, logged)
     counts = np.bincount(entry[on_arm], floors.tops[on_arm], logged.size).astype(np.int64)
-    paid = tally_log(log, prices)
-    return Matched(rounding, arms, logged, cell.reshape(logged.shape), paid, counts, floors, on_arm)
+    sales = sales_of(tally_log(log, bids), arms.floors.ravel(), hurdle.ravel())
+    return Matched(
+        rounding, arms, logged, cell.reshape(logged.shape), sales, counts, floors, on_arm
+    )
 
 
 def _arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
     """The first arm of its segment that each floor matches, or -1."""
-    arm, slack = np.full(len(floor), -1), _TOLERANCE * floor
+    arm, slack = np.full(len(floor), -1), TOLERANCE * floor
     for each in reversed(range(len(ARMS))):
         arm[np.abs(logged[:, each][segment] - floor) <= slack] = each
     return arm
