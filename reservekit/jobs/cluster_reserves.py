@@ -11,6 +11,8 @@ from reservekit.jobs.keywords import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
 from reservekit.logs.formats import Logs
 from reservekit.market.contextual import ContextualPolicy
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
 from reservekit.market.notices import Notice
 from reservekit.market.policy import Feature, Needs
 from reservekit.measure.score import Score, score
@@ -63,7 +65,14 @@ def cluster_reserves(
         options["min_auctions"], settings["min_auctions"] = LEAST_IN_CLUSTER, "auto"
 
     fitting = Fitting.start("cluster-reserves", logs, options, Needs(features=features))
-    measured = fitting.measure(partial(solve_contextual, recipe))
+    blind: dict[str, Any] = {}
+
+    def solve_blind(log: AuctionLog, spec: FitSpec) -> Fit:
+        fit = solve_contextual(recipe, log, spec)
+        blind.update({key: fit.details["policy"][key] for key in ("method", "clusters")})
+        return fit
+
+    measured = fitting.measure(partial(solve_contextual, recipe), solve_blind)
     policy, chosen = measured.fit.policy, measured.fit.details["policy"]["method"]
     assert isinstance(policy, ContextualPolicy)
     policy = replace(policy, price_scale=float(fitting.reading.plan.options.price_scale))
@@ -71,8 +80,8 @@ def cluster_reserves(
     return fitting.finish(
         measured,
         settings,
-        {} if paired is None else {"holdout": {"against_single": _paired_section(paired)}},
-        notices=[_no_feature_lift(chosen, paired)],
+        {} if paired is None else {"holdout": {**blind, "against_single": _paired_section(paired)}},
+        notices=[_no_feature_lift(chosen, paired), _methods_differ(chosen, blind.get("method"))],
         model=contextual_document(policy, chosen),
     )
 
@@ -115,16 +124,26 @@ def _paired_section(paired: Score) -> dict[str, Any]:
 
 
 def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
-    if method == "single":
-        return Notice(
-            "no-feature-lift",
-            "No method clearly beat a single reserve on validation auctions, so the model is a "
-            "single reserve. Any lift reported is that reserve's, and none is due to the features.",
-        )
-    if paired is None or (paired.lift_interval() or paired.gain_interval())[0] > 0:
+    """Where it chose a single reserve, the solver has warned already."""
+    if method == "single" or paired is None:
+        return None
+    if (paired.lift_interval() or paired.gain_interval())[0] > 0:
         return None
     return Notice(
         "no-feature-lift",
         "The held-out auctions do not show that the features earn more than a single reserve, "
         "which is simpler to serve.",
+    )
+
+
+def _methods_differ(saved: str, blind: str | None) -> Notice | None:
+    """Two methods on features are near kin, and often trade places. A single reserve is not."""
+    if blind is None or saved == blind or "single" not in (saved, blind):
+        return None
+    here, there = ("a single reserve" if m == "single" else f"method {m}" for m in (saved, blind))
+    return Notice(
+        "methods-differ",
+        f"The saved model is {here}, but without the held-out auctions the fit chose {there}. The "
+        "held-out figures describe that fit, and not the saved model. Set --method to measure one "
+        "method, or use a longer log.",
     )

@@ -325,3 +325,35 @@ def test_near_exact_predictions_still_sell_after_the_refit(seed, predictor):
     for log in (rate_card(seed), rate_card(seed + 10)):
         earned = reservekit.evaluate(log, result).report["revenue"]["optimized"]
         assert earned > 0.99 * log["top_bid"].sum()
+
+
+def test_auto_takes_no_lead_from_a_predictor_no_better_than_the_mean(monkeypatch):
+    monkeypatch.setattr("reservekit.solvers.contextual.solve.clearly_better", lambda *_: True)
+    log = market(signal=0)
+    noise = pl.DataFrame(np.random.default_rng(1).normal(size=(600, 30)))
+    wide = pl.concat([log, noise], how="horizontal")
+    result = reservekit.cluster_reserves(wide, feature=noise.columns, holdout=0)
+    assert result.report["predictor"]["r_squared"] < 0
+    assert result.table["reserve"].equals(reservekit.optimize_single(log).table["reserve"])
+    assert any("no better than its mean" in each["message"] for each in result.report["warnings"])
+
+
+def test_the_report_says_when_the_held_out_fit_chose_otherwise(cli, tmp_path):
+    # Only the latest fifth, which is held out, has anything to predict.
+    late = pl.col("auction_id") >= 480
+    log = market().with_columns(
+        time=pl.col("auction_id") + 1_700_000_000,
+        x=late.cast(pl.Float64),
+        top_bid=pl.when(late).then(9.0).otherwise(2.0),
+        second_bid=0.5,
+    )
+    log.write_csv(tmp_path / "log.csv")
+    result = reservekit.cluster_reserves(log, feature="x", time_col="time")
+    assert (result.report["policy"]["method"], result.report["holdout"]["method"]) == (
+        "ric",
+        "single",
+    )
+    assert "methods-differ" in codes(result)
+    ran = cli("cluster-reserves", "log.csv", "--feature", "x", "--time-col", "time")
+    assert "chose another method: single" in ran.err
+    assert "methods-differ" not in codes(reservekit.cluster_reserves(market(), feature="guess"))

@@ -49,8 +49,11 @@ def _lines(report: dict[str, Any], saved: bool) -> Iterator[str]:
     from reservekit.artifacts.words import amount, lift
 
     policy, predictor = report["policy"], report["predictor"]
-    if (paired := (report["holdout"] or {}).get("against_single")) and paired["lift"] is not None:
+    held = report["holdout"] or {}
+    if (paired := held.get("against_single")) and paired["lift"] is not None:
         yield f"Held out, against a single reserve: {lift(paired['lift'], paired['lift_ci95'])}"
+    if held and held["method"] != policy["method"]:
+        yield f"The held-out figures are of a fit that chose another method: {held['method']}"
     if policy["method"] == "single":
         yield f"Chose a single reserve of {amount(policy['single_reserve'])}"
     else:

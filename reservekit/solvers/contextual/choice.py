@@ -127,5 +127,18 @@ def clearly_better(trial: Trial, single: Trial) -> bool:
     return lead > _STANDARD_ERRORS * trial.gain_error and lead > 1e-9 * single.revenue
 
 
+def beats_the_mean(market: Market, prediction: Floats) -> bool:
+    """By squared error in prices or, since a few large lots can decide that, in logarithms."""
+    rows = (market.auctions.top > 0) & (market.weight > 0)
+    top, prediction, weight = market.auctions.top[rows], prediction[rows], market.weight[rows]
+    if not rows.any() or np.ptp(top) == 0:
+        return False
+    scales = [(top, prediction), (np.log(top), np.log(np.maximum(prediction, top.min())))]
+    return any(
+        weight @ (bid - guess) ** 2 < weight @ (bid - np.average(bid, weights=weight)) ** 2
+        for bid, guess in scales
+    )
+
+
 def _shapes(method: str, candidate: Candidate) -> Sequence[Shape]:
     return {"single": FLAT, "ric": FLAT, "lines": LINES}.get(method, candidate.shapes)

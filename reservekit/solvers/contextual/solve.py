@@ -20,7 +20,13 @@ from reservekit.market.notices import Notice
 from reservekit.progress import announce
 from reservekit.solvers.contextual import findings
 from reservekit.solvers.contextual.bounds import allowed_reserves
-from reservekit.solvers.contextual.choice import Trial, Validation, best_trial, clearly_better
+from reservekit.solvers.contextual.choice import (
+    Trial,
+    Validation,
+    beats_the_mean,
+    best_trial,
+    clearly_better,
+)
 from reservekit.solvers.contextual.clusters import best_partitions
 from reservekit.solvers.contextual.dc_training import dc_on_features, dc_on_prediction
 from reservekit.solvers.contextual.margin import Margin
@@ -92,9 +98,10 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     announce("Choosing the method")
     validation = Validation.of(market, fold, recipe.clusters)
     trials = _trials(recipe, validation, predictors, dc)
-    chosen = best_trial(trials[1:])
-    if recipe.method == "auto" and not clearly_better(chosen, trials[0]):
-        chosen = trials[0]
+    useful = [
+        each for each in predictors if recipe.given or beats_the_mean(market, each.prediction)
+    ]
+    chosen = _auto(trials, useful) if recipe.method == "auto" else best_trial(trials[1:])
 
     predictor = chosen.candidate.finish()
     announce("Pricing the clusters")
@@ -114,6 +121,8 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
         "validation": findings.validation_section(validation, trials, predictors),
     }
     notices = [trouble, wild_notice(auctions, wild), *leakage_notices(auctions, features)]
+    if chosen.method == "single":
+        notices.append(_single_notice(bool(useful)))
     notices.append(_fewer_clusters(recipe, chosen, pricing))
     return Fit(
         policy,
@@ -162,6 +171,25 @@ def _trials(
         announce("Choosing the method", number / len(predictors))
         trials += validation.trials(candidate, methods)
     return trials + ([*validation.trials(dc, ["dc"])] if dc else [])
+
+
+def _auto(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
+    """A lead on a predictor that is not `useful` is luck. DC needs the features to predict too."""
+    single, *others = trials
+    if not useful:
+        return single
+    best = best_trial([each for each in others if each.method == "dc" or each.candidate in useful])
+    return best if clearly_better(best, single) else single
+
+
+def _single_notice(predicts: bool) -> Notice:
+    reason = "No method clearly beat a single reserve on validation auctions"
+    if not predicts:
+        reason = "The features predict the top bid no better than its mean does"
+    return Notice(
+        "no-feature-lift",
+        f"{reason}, so the model is a single reserve, and none of its lift is due to the features.",
+    )
 
 
 def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
