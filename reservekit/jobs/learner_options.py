@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from reservekit.errors import require, require_choice
@@ -12,6 +13,7 @@ from reservekit.jobs.fit_options import FitOptions
 from reservekit.jobs.keywords import ReadKeywords
 from reservekit.logs.formats import Logs
 from reservekit.logs.reader import Reading
+from reservekit.market.arrays import Floats
 from reservekit.market.auctions import Names
 from reservekit.market.notices import Notice
 from reservekit.solvers.first_price.learner import ALGORITHMS, DEMAND_MODELS, HALF_LIFE, Learner
@@ -131,6 +133,19 @@ def unused_notice(given: Mapping[str, Any], unused: Iterable[str], choice: str) 
     if flags := [flag(name) for name in unused if given.get(name) is not None]:
         return Notice("unused-options", f"{choice} makes no use of {', '.join(flags)}.")
     return None
+
+
+def held_notice(needed: Floats, what: str) -> Notice | None:
+    """`held-by-max-change`, from `Learner.change_needed` for some segments or trials."""
+    if not needed.any():
+        return None
+    enough = math.ceil(needed.max() * 1000 - 1e-9) / 1000
+    return Notice(
+        "held-by-max-change",
+        f"In {np.count_nonzero(needed):,} of {len(needed):,} {what} the reserve would move, but "
+        "the next tick or rung is further off than --max-change allows, so it stays put. "
+        f"--max-change {enough:.12g} would allow that step, as may a finer --tick or --ladder.",
+    )
 
 
 def first_price_notices(reading: Reading) -> list[Notice]:

@@ -18,6 +18,7 @@ from reservekit.jobs.learner_options import (
     by_key,
     first_price_notices,
     flag,
+    held_notice,
     is_given,
     unused_notice,
 )
@@ -106,6 +107,7 @@ class _Row:
     auctions: int
     reserve: float
     best_sell_through: float
+    change_needed: Floats
     figures: dict[str, float]
     trace: dict[str, Floats]
 
@@ -172,6 +174,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         notices=[
             _assumption(market, reading is not None),
             *(_log_notices(reading, rows, table) if reading else ()),
+            held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
             unused_notice(options, learning.unused, f"--algorithm {learning.algorithm}"),
             unused_notice(
                 options,
@@ -269,6 +272,7 @@ def _row(segment: int, auctions: int, bidders: Bidders, run: Simulated, learned:
         auctions=auctions,
         reserve=float(np.quantile(run.reserve[-1], 0.5, method="lower")),
         best_sell_through=float(bidders.sell_through(np.array([run.best_reserve]))[0]),
+        change_needed=run.change_needed,
         figures=figures,
         trace={"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace},
     )

@@ -122,6 +122,7 @@ def tune_fpa(
         {"input": done.input, "learning": learning},
         notices=[
             *done.notices,
+            tuner_notices.limits_notice(saved, tuner) if saved else None,
             unused_notice(options, tuning.unused, f"--algorithm {tuning.algorithm}"),
         ],
     )
@@ -225,7 +226,7 @@ def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experim
     notices = (
         *read.notices,
         *tuner_notices.log_notices(matched, names),
-        *tuner_notices.step_notices(experiment, tuning.min_auctions, left_out),
+        *tuner_notices.step_notices(experiment, tuner, left_out),
     )
     frames = {**read.frames, "arms": by_arm}
     return _Round(experiment, not repeated, read.input, learning, notices, frames)

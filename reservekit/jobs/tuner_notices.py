@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from reservekit.errors import InputError, quoted
+from reservekit.jobs.learner_options import held_notice
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
 from reservekit.market.notices import Notice
 from reservekit.solvers.first_price.floors import Matched, best_rounding
 from reservekit.solvers.first_price.sales import Sales
-from reservekit.solvers.first_price.tuner import is_pooled
+from reservekit.solvers.first_price.tuner import Tuner, is_pooled
 
 _STRAYS = 0.01
 
@@ -61,9 +62,11 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
         )
 
 
-def step_notices(experiment: Experiment, least: int, left_out: int) -> Iterator[Notice]:
+def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
+    least, needed = tuner.min_auctions, tuner.learner.change_needed(experiment.lanes)
+    yield held_notice(needed[experiment.idle == 0], "segments")
     seen = (experiment.idle == 0) & (~is_pooled(experiment))
-    if thin := int((seen & ~experiment.stepped).sum()):
+    if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
         yield Notice(
             "thin-segments",
             f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} auctions at "
@@ -75,6 +78,19 @@ def step_notices(experiment: Experiment, least: int, left_out: int) -> Iterator[
             f"{left_out:,} new segments found no room and keep using the fallback. Raise "
             "--max-segments, or segment more coarsely.",
         )
+
+
+def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
+    """For reserves that this run's limits move further than `--max-change`."""
+    most, before = tuner.learner.limits.max_change, saved.lanes.reserve
+    change = np.abs(tuner.learner.allowed(before) / before - 1)
+    if most is None or not (over := change > most + 1e-9).any():
+        return None
+    return Notice(
+        "moved-by-limits",
+        f"The new limits, tick or ladder move {int(over.sum()):,} of {len(saved):,} reserves "
+        f"further than --max-change, by up to {change.max():.1%}.",
+    )
 
 
 def _rounding_notices(sales: Sales) -> Iterator[Notice]:

@@ -57,6 +57,16 @@ def test_segments_have_their_own_rows_whatever_the_row_order():
     assert table["reserve"][1] > 15 * table["reserve"][2]
 
 
+def test_trials_held_by_max_change_draw_a_warning():
+    held, free = (
+        simulate_fpa(tick=0.05, max_change=change, rounds=10, trials=4) for change in (0.05, 0.1)
+    )
+    assert held.report["learning"]["reserve"] == 0.5 < free.report["learning"]["reserve"]
+    assert held.report["warnings"][1]["code"] == "held-by-max-change"
+    assert "--max-change 0.1 would" in held.report["warnings"][1]["message"]
+    assert len(free.report["warnings"]) == 1
+
+
 def test_a_freak_bid_draws_a_warning():
     log = pl.concat([LOG, pl.DataFrame({"top_bid": [1e9], "slot": ["a"]})])
     assert "outlier" in [each["code"] for each in simulate_fpa(log, rounds=1).report["warnings"]]

@@ -119,6 +119,51 @@ def test_logs_that_do_not_fit(random):
         tune_fpa(log, state=start)
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "naive"])
+@pytest.mark.parametrize(
+    ("limits", "start", "scale", "enough", "freed"),
+    [
+        ({"ladder": [0.1, 0.25, 0.5, 1, 2], "max_change": 0.2}, 0.5, 0.22, 0.5, 0.25),
+        ({"ladder": [0.1, 0.25, 0.5, 1, 2], "max_change": 0.6}, 0.5, 0.8, 1, 1),
+        ({"tick": 0.05, "max_change": 0.05}, 0.5, 0.8, 0.1, 0.55),
+        ({"tick": 0.01, "max_change": 0.1}, 0.09, 0.04, 0.112, 0.08),
+    ],
+)
+def test_a_segment_held_by_max_change_says_what_would_free_it(
+    random, algorithm, limits, start, scale, enough, freed
+):
+    result = tune_fpa(initial_reserve=start, algorithm=algorithm, step_size=0.2, **limits)
+    for _ in range(12):
+        result = step(result, serve(result.table, {"a": scale}, 20_000, random))
+        assert guesses(result)[None] == start
+    assert codes(result) == ["held-by-max-change"]
+    assert f"--max-change {enough} would" in result.report["warnings"][0]["message"]
+    assert result.report["learning"]["reserves"][0]["stepped"] is False
+    result = step(result, serve(result.table, {"a": scale}, 20_000, random), max_change=enough)
+    assert guesses(result)[None] == freed
+
+
+def test_new_limits_that_outrank_max_change_say_so():
+    start = tune_fpa(initial_reserve=1, max_change=0.2)
+    moved = tune_fpa(state=start, ladder=[0.5, 2])
+    assert (guesses(moved)[None], codes(moved)) == (0.5, ["moved-by-limits"])
+    assert codes(tune_fpa(state=start, max_reserve=0.8)) == []
+
+
+def test_a_segment_on_its_best_rung_is_not_held(random):
+    result = tune_fpa(initial_reserve=0.5, ladder=[0.1, 0.25, 0.5, 1, 2], max_change=0.2)
+    for _ in range(8):
+        result = step(result, serve(result.table, {"a": 0.4}, 4000, random))
+        assert codes(result) == []
+
+
+def test_a_max_change_finer_than_three_digits_still_moves(random):
+    result = tune_fpa(initial_reserve=2, max_change=0.001)
+    for _ in range(3):
+        result = step(result, serve(result.table, {"a": 1}, 4000, random))
+    assert guesses(result)[None] == pytest.approx(2 * 0.999**3)
+
+
 def test_settings_are_kept_and_limits_may_change():
     start = tune_fpa(initial_reserve=1, by="slot", tick=0.25, control_share=0.2)
     assert tune_fpa(state=start).model == start.model

@@ -28,6 +28,7 @@ LEAST_PRICE = 1e-100
 """The lower limit when there is none."""
 
 _DIGITS = 3
+_LAST_DIGIT = 10.0 ** (1 - _DIGITS)
 _FARTHEST = 1e9
 """No reserve strays further than this factor from its unit, however long nothing sells."""
 
@@ -98,8 +99,7 @@ class Learner:
         floors = self._quotable(wanted)
         low, high = floors[:, LOW], floors[:, HIGH]
         if self._stepped and (same := low == high).any():
-            above = np.minimum(self.limits.round_up(high * (1 + 1e-9)), self.window.high)
-            below = np.maximum(self.limits.round_down(low * (1 - 1e-9)), self.window.low)
+            below, above = self._neighbours(low)
             upward = ((position >= high) & (above > high)) | (below == low)
             return np.column_stack(
                 [np.where(same & ~upward, below, low), np.where(same & upward, above, high)]
@@ -137,13 +137,30 @@ class Learner:
         else:
             position = lanes.position + self.step_size * lanes.unit * self._slope(lanes, sample)
         position = np.minimum(np.maximum(position, low), high)
-        reserve = np.minimum(np.maximum(self._quotable(position), window.low), window.high)
+        # Three digits would round away every move that so small a --max-change allows.
+        creeps = not self._stepped and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
+        reserve = position if creeps else self._quotable(position)
+        reserve = np.minimum(np.maximum(reserve, window.low), window.high)
         return replace(
             lanes,
             position=np.where(moves, position, lanes.position),
             reserve=np.where(moves, reserve, lanes.reserve),
             width=width,
         )
+
+    def change_needed(self, lanes: Lanes) -> Floats:
+        """The `max_change` that would free each lane that it holds fast, and 0 for the others.
+
+        A lane is held when its position has come halfway to a price that is out of reach.
+        """
+        reserve = lanes.reserve
+        if self.limits.max_change is None or not self._stepped:
+            return np.zeros(len(reserve))
+        window, (below, above) = self._next_window(lanes), self._neighbours(reserve)
+        wanted = np.where(lanes.position < reserve, below, above)
+        halfway = np.abs(lanes.position - reserve) >= np.abs(wanted - reserve) * (0.5 - 1e-9)
+        held = halfway & ((wanted < window.low) | (wanted > window.high))
+        return np.where(held, np.abs(wanted / reserve - 1), 0.0)
 
     def _slope(self, lanes: Lanes, sample: Sample) -> Floats:
         """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
@@ -167,14 +184,29 @@ class Learner:
         """The least and greatest next position, and the window for the next reserve.
 
         No step more than doubles or halves a position, so that one freak bid cannot throw it.
+        Towards a tick or rung that is out of reach it may go halfway, which leaves the reserve as
+        it is, lets the probes look that way, and shows that the lane is held.
         """
-        window = self.window
-        if self.limits.max_change is not None:
-            window = self._window(np.zeros(len(lanes.reserve)), lanes.reserve)
+        window = self._next_window(lanes)
+        least, most = window.low, window.high
+        if self.limits.max_change is not None and self._stepped:
+            below, above = self._neighbours(least)[0], self._neighbours(most)[1]
+            least = np.where(least >= lanes.reserve, (least + below) / 2, least)
+            most = np.where(most <= lanes.reserve, (most + above) / 2, most)
         low = np.maximum(lanes.position / 2, lanes.unit / _FARTHEST)
         high = np.minimum(lanes.position * 2, lanes.unit * _FARTHEST)
-        low, high = (np.minimum(np.maximum(end, window.low), window.high) for end in (low, high))
+        low, high = (np.minimum(np.maximum(end, least), most) for end in (low, high))
         return low, high, window
+
+    def _next_window(self, lanes: Lanes) -> Window:
+        if self.limits.max_change is None:
+            return self.window
+        return self._window(np.zeros(len(lanes.reserve)), lanes.reserve)
+
+    def _neighbours(self, prices: Floats) -> tuple[Floats, Floats]:
+        """The next tick or rung down and up from allowed prices, or the same at the limits."""
+        below = np.maximum(self.limits.round_down(prices * (1 - 1e-9)), self.window.low)
+        return below, np.minimum(self.limits.round_up(prices * (1 + 1e-9)), self.window.high)
 
     def _window(self, zeros: Floats, previous: Floats | None = None) -> Window:
         return self.limits.window(max(self.seller_value, LEAST_PRICE), zeros, previous)

@@ -28,7 +28,8 @@ class Simulated:
     """`reserve` is (rounds + 1, trials), from the initial reserve to the learned one.
 
     `revenue` is what an auction is expected to earn at each of those. `served` is (rounds,
-    trials), and is the same at the probes.
+    trials), and is the same at the probes. `change_needed` has, for each trial that `max_change`
+    holds fast at the end, the one that would free it, and 0 for the others.
     """
 
     reserve: Floats
@@ -36,6 +37,7 @@ class Simulated:
     served: Floats
     best_reserve: float
     best_revenue: float
+    change_needed: Floats
 
     @property
     def share_of_best(self) -> float:
@@ -64,6 +66,7 @@ def simulate(markets: Sequence[Market], learner: Learner, schedule: Schedule) ->
     """The learner sees the floors and the prices paid, and nothing else of the bidders."""
     reserve = np.empty((len(markets), schedule.rounds + 1, schedule.trials))
     probes = np.empty((len(markets), schedule.rounds, schedule.trials, 2))
+    needed = np.empty((len(markets), schedule.trials))
     starts = np.array([(market.initial_reserve, market.bidders.base.unit) for market in markets])
     for first in range(0, schedule.trials, _lanes_at_once(schedule)):
         count = min(_lanes_at_once(schedule), schedule.trials - first)
@@ -79,8 +82,9 @@ def simulate(markets: Sequence[Market], learner: Learner, schedule: Schedule) ->
             ]
             lanes = learner.step(lanes, Sample.of_draws(floors, np.concatenate(paid)))
             reserve[:, number + 1, trials] = lanes.reserve.reshape(-1, count)
+        needed[:, trials] = learner.change_needed(lanes).reshape(-1, count)
     return [
-        _scored(market.bidders, learner, reserve[at], probes[at])
+        _scored(market.bidders, learner, reserve[at], probes[at], needed[at])
         for at, market in enumerate(markets)
     ]
 
@@ -89,7 +93,9 @@ def _lanes_at_once(schedule: Schedule) -> int:
     return max(min(_MOST_DRAWS // schedule.samples, _MOST_LANES), 1)
 
 
-def _scored(bidders: Bidders, learner: Learner, reserve: Floats, probes: Floats) -> Simulated:
+def _scored(
+    bidders: Bidders, learner: Learner, reserve: Floats, probes: Floats, needed: Floats
+) -> Simulated:
     value = learner.seller_value
     best = bidders.best_reserve(learner.window, learner.limits, value)
     return Simulated(
@@ -98,4 +104,5 @@ def _scored(bidders: Bidders, learner: Learner, reserve: Floats, probes: Floats)
         served=bidders.revenue(probes, value).mean(axis=-1),
         best_reserve=best,
         best_revenue=float(bidders.revenue(np.array([best]), value)[0]),
+        change_needed=needed,
     )

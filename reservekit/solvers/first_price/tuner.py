@@ -88,13 +88,15 @@ class Tuner:
         # The paper's learners see only the latest round's bids, so earlier ones are no help.
         evidence = waiting if self.learner.algorithm == "auto" else counts
         moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
+        lanes = self.learner.step(grown.lanes, sample, moves)
+        held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)
         stepped = replace(
             grown,
-            lanes=self.learner.step(grown.lanes, sample, moves),
+            lanes=lanes,
             last_arms=grown.arms,
             auctions=grown.auctions + counts.sum(axis=1),
             waiting=np.where(moves[:, None], 0, waiting),
-            stepped=moves,
+            stepped=moves & ~held,
             rounds=experiment.rounds + 1,
             logs=(*experiment.logs, fingerprint)[-REMEMBERED_LOGS:],
         )
