@@ -216,7 +216,7 @@ def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experim
     lanes = serving_lanes(saved, names)
     arms = saved.last_arms if repeated else saved.arms
     matched = match_floors(log, logged_floors(log), arms.take(lanes))
-    if not matched.counts.any():
+    if not matched.fits:
         raise tuner_notices.no_arm_matches(matched, names, saved.last_arms.take(lanes))
     experiment, left_out = read.experiment, 0
     if not repeated:

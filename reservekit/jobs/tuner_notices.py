@@ -17,25 +17,29 @@ _STRAYS = 0.01
 
 
 def no_arm_matches(matched: Matched, names: Names, earlier: Arms) -> InputError:
-    if best_rounding(matched.floors, earlier)[2].any():
-        remedy = (
-            "They match the round before, so the latest table may not have been deployed. Run "
-            "tune-fpa with no log to write it again."
-        )
+    undeployed = (
+        "the latest table may not have been deployed. Run tune-fpa with no log to write it again."
+    )
+    but = " but the control" if matched.counts.any() else ""
+    if (best_rounding(matched.floors, earlier)[2] & matched.strays).any():
+        remedy = f"They match the round before, so {undeployed}"
+    elif but:
+        remedy = f"The log may be an old one, or {undeployed}"
     else:
         remedy = "Check --floor-col and --price-scale, and that this experiment's table is served."
-    return InputError(f"the log's floors match no arm: {_commonest_stray(matched, names)}", remedy)
+    stray = _commonest_stray(matched, names)
+    return InputError(f"the log's floors match no arm{but}: {stray}", remedy)
 
 
 def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
     floors = matched.floors
-    if not (matched.paid.price == 0).any():
+    if not (matched.paid.price == 0).any() and not floors.seconds[matched.strays].any():
         yield Notice(
             "no-unsold",
             "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
             "nothing and the reserves will climb without end. Log each with an empty bid.",
         )
-    strays = int(floors.tops[~matched.on_arm & (floors.price > 0)].sum())
+    strays = int(floors.tops[matched.strays].sum())
     if strays > _STRAYS * floors.tops.sum():
         yield Notice(
             "unmatched-floors",

@@ -164,6 +164,31 @@ def test_a_max_change_finer_than_three_digits_still_moves(random):
     assert guesses(result)[None] == pytest.approx(2 * 0.999**3)
 
 
+def test_the_control_does_not_vouch_for_a_log_of_old_arms(random):
+    states = [tune_fpa(initial_reserve=2, control_share=0.2)]
+    for _ in range(2):
+        states.append(step(states[-1], serve(states[-1].table, {"a": 0.5}, 2000, random)))
+    for old, cause in zip(states, ("be an old one", "the round before"), strict=False):
+        with pytest.raises(
+            InputError, match=f"but the control(?s:.*){cause}.* not have been deployed"
+        ):
+            step(states[-1], serve(old.table, {"a": 0.5}, 2000, random))
+
+
+def test_a_probe_at_the_control_s_floor_does_not_vouch_either(random):
+    start = tune_fpa(initial_reserve=1, ladder=[0.5, 1, 2], control_share=0.2)
+    log = serve(start.table.with_columns(pl.col("reserve").replace(2, 0.5)), {"a": 1}, 500, random)
+    with pytest.raises(InputError, match="not have been deployed"):
+        step(start, log)
+
+
+def test_unsold_auctions_at_no_arm_show_that_the_log_keeps_them(random):
+    start = tune_fpa(initial_reserve=1)
+    sales = serve(start.table, {"a": 1}, 2000, random).drop_nulls()
+    strays = serve(start.table.with_columns(reserve=2.0), {"a": 1}, 200, random, first_id=2000)
+    assert codes(step(start, pl.concat([sales, strays]))) == ["unmatched-floors"]
+
+
 def test_settings_are_kept_and_limits_may_change():
     start = tune_fpa(initial_reserve=1, by="slot", tick=0.25, control_share=0.2)
     assert tune_fpa(state=start).model == start.model

@@ -87,7 +87,12 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
                 f"{arm['auctions']:,} sold"
             )
     if control := learning["against_control"]:
-        yield f"Probes against control: {lift(control['lift'], control['lift_ci95'])}"
+        *probes, baseline = (arm["auctions"] for arm in learning["arms"])
+        verdict = lift(control["lift"], control["lift_ci95"])
+        if control["lift"] is None and not (any(probes) and baseline):
+            absent = "the control" if any(probes) else "a probe"
+            verdict = f"no lift can be given, as no auction ran at {absent}"
+        yield f"Probes against control: {verdict}"
     rows = learning["reserves"]
     guess = f"the best guess is {amount(rows[0]['reserve'])}"
     if len(rows) > 1:

@@ -13,10 +13,13 @@ import numpy as np
 
 from reservekit.market.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import Auctions
-from reservekit.market.experiment import ARMS, HIGH, LOW, Arms
+from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.first_price.sales import TOLERANCE, Sales, sales_of
+
+_CLEARLY_UNDER = 0.9
+"""Of a floor. A bid nearer to it may be a rounded winner."""
 
 
 def _down(floors: Floats, scale: float) -> Floats:
@@ -64,13 +67,26 @@ class Matched:
         """The segments whose two probes are logged as one floor."""
         return self.cell[:, LOW] == self.cell[:, HIGH]
 
+    @property
+    def strays(self) -> Flags:
+        """The entries of `floors` whose auctions had a floor, and one that is no arm's."""
+        return ~self.on_arm & (self.floors.price > 0) & (self.floors.tops > 0)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the log can be of these arms. The control never moves, so it is no proof."""
+        probes = self.cell[:, [LOW, HIGH]]
+        telling = probes[probes != self.cell[:, [CONTROL]]] if self.strays.any() else self.cell
+        return bool(self.counts[telling].any())
+
 
 def logged_floors(log: AuctionLog) -> Tally:
-    """The number of auctions at each floor of each segment."""
+    """The number of auctions at each floor of each segment, with the unsold in `seconds`."""
 
     def count(batch: Auctions) -> Tally:
         counted = (batch.weight > 0).astype(np.float64)
-        return Tally.of(batch.segment, batch.floor, counted, counted)
+        unsold = batch.top < _CLEARLY_UNDER * batch.floor
+        return Tally.of(batch.segment, batch.floor, counted, counted * unsold)
 
     return tally_log(log, count)
 

@@ -86,3 +86,11 @@ def test_a_refused_log_changes_nothing(cli, started):
     before = files()
     started.with_columns(floor=9.0).write_csv("log.csv")
     assert (cli(*STEP).code, files()) == (3, before)
+
+
+@pytest.mark.parametrize(("control", "absent"), [(True, "a probe"), (False, "the control")])
+def test_a_missing_lift_names_the_arm_with_no_auctions(cli, control, absent):
+    cli("tune-fpa", *FILES, "--initial-reserve", 0.5, "--control-share", 0.2)
+    arms = pl.read_csv("arms.csv").filter((pl.col("arm") == "control") == control)
+    serve(arms, {"a": 1}, 200, np.random.default_rng(0)).write_csv("log.csv")
+    assert f"no lift can be given, as no auction ran at {absent}" in cli(*STEP).err
