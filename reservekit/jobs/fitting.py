@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.reports import Report, build_report
+from reservekit.artifacts.verdicts import baseline_name
 from reservekit.errors import GuardrailError, UsageError, quoted
 from reservekit.jobs.fit_options import FitOptions
 from reservekit.jobs.keywords import options_from, settings_of
@@ -153,7 +154,7 @@ class Fitting:
             untested_notice(untested) if untested else None,
             *(
                 each
-                for each in lift_notices(fitted, held)
+                for each in lift_notices(fitted, held, baseline_name(self.settings))
                 if not untested or each.code != "overfit"
             ),
             thin_notice(fit.policy, self.options.min_auctions),
@@ -232,7 +233,7 @@ class Fitting:
             return None
         if (paired := measured.against_previous or measured.held) is None:
             return "the log is too small to hold auctions out, so --require-lift cannot be met"
-        rival = "the previous table" if self.previous else "no reserve"
+        rival = "the previous table" if self.previous else baseline_name(self.settings)
         if (interval := paired.lift_interval()) is None:
             gains = paired.gain_interval()[0] > 0 and not measured.untested
             return None if gains else f"the held-out auctions show no gain over {rival}"

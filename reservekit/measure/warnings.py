@@ -13,12 +13,14 @@ THIN = 30
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
 
 
-def lift_notices(fitted: Score, held: Score | None) -> Iterator[Notice]:
+def lift_notices(
+    fitted: Score, held: Score | None, baseline: str = "no reserve"
+) -> Iterator[Notice]:
     """`overfit` and `no-lift`."""
     if held is None:
         if fitted.gain <= 0:
             yield Notice(
-                "no-lift", "These reserves earn no more than having none, even on this log."
+                "no-lift", f"These reserves earn no more than {baseline}, even on this log."
             )
         return
     interval = held.lift_interval()
@@ -39,7 +41,7 @@ def lift_notices(fitted: Score, held: Score | None) -> Iterator[Notice]:
         bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
         yield Notice(
             "no-lift",
-            f"The held-out auctions do not show that these reserves earn more than having none: "
+            f"The held-out auctions do not show that these reserves earn more than {baseline}: "
             f"the 95% interval{bounds} does not lie above zero.",
         )
 

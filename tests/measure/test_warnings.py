@@ -109,3 +109,10 @@ def test_a_trim_that_drops_nothing_says_so(log):
         in warnings(reservekit.optimize_single(log, trim=1e-4))["nothing-trimmed"]
     )
     assert "nothing-trimmed" not in warnings(reservekit.optimize_single(log, trim=2e-4))
+
+
+def test_under_logged_floors_the_baseline_is_called_by_its_name(log):
+    floored = log.with_columns(floor=pl.lit(0.5))
+    with pytest.raises(reservekit.GuardrailError, match="over the logged floors") as refusal:
+        reservekit.optimize_single(floored, floor_col="floor", require_lift=0.05)
+    assert "more than the logged floors" in warnings(refusal.value)["no-lift"]
