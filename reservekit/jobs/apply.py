@@ -21,6 +21,7 @@ from reservekit.market.contextual import ContextualPolicy
 from reservekit.market.matching import NO_ROW, match_rows
 from reservekit.market.notices import Notice
 from reservekit.market.table import ReserveTable
+from reservekit.measure.slips import Slips
 from reservekit.measure.unseen import Unseen
 from reservekit.progress import announce
 
@@ -55,9 +56,10 @@ def apply_batches(
     # A bidder's reserve is the same whenever it is checked, so the table need not say when.
     loaded = load_reserves(reserves, log_options, assumed="lazy", bids=False)
     policy = _applicable(loaded)
-    reader = RecordReader.open(logs, log_options, policy.needs)
+    with loaded.naming_its_columns():
+        reader = RecordReader.open(logs, log_options, policy.needs)
     kept_as = _free_name(reserve_col, reader.schema)
-    counts = _Counts(Unseen.none(policy))
+    counts, slips = _Counts(Unseen.none(policy)), Slips.of(policy)
 
     def with_reserves(rows: pl.DataFrame, reserve: Floats) -> pl.DataFrame:
         columns = [each.alias(kept_as) if each.name == reserve_col else each for each in rows]
@@ -73,6 +75,7 @@ def apply_batches(
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched
                 counts.unseen = counts.unseen.plus(records.features)
+                slips.see(records.keys)
                 yield with_reserves(records.rows, reserve)
         if counts.rows == 0:
             yield with_reserves(pl.DataFrame(schema=reader.schema), np.zeros(0))
@@ -88,6 +91,7 @@ def apply_batches(
             notices=[
                 *loaded.notices,
                 *counts.notices(policy),
+                slips.notice(loaded.name),
                 *counts.unseen.notices("rows"),
                 _renamed(reserve_col, kept_as) if kept_as != reserve_col else None,
             ],

@@ -19,6 +19,7 @@ from reservekit.measure.breakdown import breakdown
 from reservekit.measure.holdout import split_log
 from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.score import score
+from reservekit.measure.slips import Slips
 from reservekit.measure.unseen import Unseen
 from reservekit.measure.warnings import censored_notice
 from reservekit.progress import announce
@@ -36,13 +37,15 @@ def evaluate(
     """Replay a log under a table or model. The table has the result by segment and bidder.
 
     With `holdout`, the report also has the replay of the auctions that a fit would hold out.
+    That is a held-out figure only if the reserves were fitted without them.
     """
     check_price("--seller-value", seller_value)
     check_holdout(holdout)
     log_options = options_from(LogOptions, options)
     loaded = load_reserves(reserves, log_options, mechanism).spelt_as(log_options.by)
     policy = loaded.policy
-    reading = read_log(logs, log_options, policy.needs)
+    with loaded.naming_its_columns(log_options.by):
+        reading = read_log(logs, log_options, policy.needs)
     log, layout = reading.log, reading.plan.layout
     announce("Replaying")
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
@@ -71,10 +74,12 @@ def evaluate(
         },
         unseen.sections(),
         notices=[
+            _holdout_unchecked(loaded.name) if split else None,
             *reading.notices,
             *loaded.notices,
             censored_notice(log, layout.unused_floor),
             outlier_notice(log, policy),
+            Slips.in_log(log, policy).notice(loaded.name),
             *unseen.notices("auctions"),
             _UNMATCHED if keyed and fallback == 1 else None,
         ],
@@ -87,6 +92,15 @@ _UNMATCHED = Notice(
     "No auction met a row of its own in the table. Keys are compared as text: check their "
     "spelling, case and leading zeros.",
 )
+
+
+def _holdout_unchecked(name: str) -> Notice:
+    return Notice(
+        "holdout-unchecked",
+        f"The held-out figure is held out only if {name} was fitted without those auctions, which "
+        "evaluate cannot tell. What a fit writes is fitted on its whole log, so on that log the "
+        "figure is too high: use the fit's own held-out lift, or evaluate on a later log.",
+    )
 
 
 def _records(table: pl.DataFrame, level: str, summed_over: list[str]) -> list[dict[str, Any]]:

@@ -3,7 +3,8 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,29 @@ class Loaded:
         if not isinstance(self.policy, ReserveTable):
             raise UsageError(f"{user} takes a reserve table, and {self.name} is a model")
         return self.policy
+
+    @contextmanager
+    def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
+        """Around opening a log: a missing column that `by` did not ask for is put down to this."""
+        try:
+            yield
+        except InputError as error:
+            needs = self.policy.needs
+            for name in (*needs.by, *(feature.name for feature in needs.features)):
+                if name not in by and f" has no column {quoted(name)};" in error.cause:
+                    guess = re.match(r"Did you mean .*\? ", error.remedy)
+                    remedy = (guess[0] if guess else "") + self._why_needed(name)
+                    raise InputError(error.cause, remedy) from None
+            raise
+
+    def _why_needed(self, column: str) -> str:
+        if not isinstance(self.policy, ReserveTable):
+            return f"The reserves of {self.name} depend on that column."
+        return (
+            f"In {self.name}, {quoted(column)} is read as a key. If it is only a note, remove it "
+            "or move it right of the reserve, with the keys on the left. If it holds bidders, name "
+            "it 'bidder'."
+        )
 
     def spelt_as(self, by: Sequence[str]) -> "Loaded":
         """With a table's keys renamed to those of `by` that differ only in case and spacing."""

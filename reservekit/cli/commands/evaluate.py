@@ -10,7 +10,14 @@ from reservekit.cli.declare import number, only
     options.logs(),
     options.RESERVES,
     only(options.FITTING, "seller_value"),
-    [number("--holdout", "F", "Also replay the auctions that a fit with this share holds out.")],
+    [
+        number(
+            "--holdout",
+            "F",
+            "Also replay the auctions that a fit with this share holds out. They are a fair test "
+            "only of reserves fitted without them.",
+        )
+    ],
     options.OUTPUT,
     options.HTML,
     options.READING,

@@ -1,0 +1,126 @@
+"""Rows of a table that match nothing because a key is spelt a little otherwise than in the log."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from reservekit.errors import quoted
+from reservekit.market.arrays import Flags, Ints, factorize
+from reservekit.market.auctions import ANY, Auctions
+from reservekit.market.contextual import ContextualPolicy
+from reservekit.market.levels import as_levels
+from reservekit.market.log import AuctionLog
+from reservekit.market.matching import NO_ROW, match_rows
+from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
+from reservekit.market.table import ReserveTable
+
+_MOST_KEPT = 100_000
+_MOST_NAMED = 3
+
+
+@dataclass
+class Slips:
+    """Watches keys go by. Of those that meet a fallback or no row, it keeps the first 100,000.
+
+    A slip is a row that nothing used, and that would take such a key if spelling were loose. A row
+    whose segment is simply absent resembles no key, and is none.
+    """
+
+    columns: list[str]
+    rules: pl.DataFrame
+    used: Flags
+    fallen: pl.DataFrame = field(default_factory=pl.DataFrame)
+
+    @staticmethod
+    def of(policy: Policy) -> "Slips":
+        """For a table's keys, or the segments that have their own limits in a model."""
+        keys = pl.DataFrame()
+        if isinstance(policy, ReserveTable):
+            keys = policy.key_frame
+        elif isinstance(policy, ContextualPolicy):
+            keys = policy.bounds.keys
+        return Slips(keys.columns, _numbered(keys, keys.columns), np.zeros(keys.height, bool))
+
+    @staticmethod
+    def in_log(log: AuctionLog, policy: Policy) -> "Slips":
+        slips, names = Slips.of(policy), log.names
+        if "bidder" in slips.columns:
+            pairs = log.fold(_pairs, lambda parts: np.unique(np.concatenate(parts)))
+            slips.see(pl.DataFrame(names.keys(*names.unpair(pairs))))
+        elif slips.columns:
+            slips.see(pl.DataFrame(names.keys(np.flatnonzero(log.segment_sizes))))
+        return slips
+
+    def see(self, keys: pl.DataFrame) -> None:
+        """`keys` has at least the policy's key columns, as text."""
+        if not self.columns or (self.used | (self._stars[:-1] == len(self.columns))).all():
+            return
+        keys = _numbered(keys, self.columns).unique(maintain_order=True)
+        row = match_rows(self.rules, keys, keys.height)
+        self.used[row[row != NO_ROW]] = True
+        if self.fallen.height < _MOST_KEPT:
+            fallen = keys.filter(self._stars[row] > 0)
+            fallen = pl.concat([self.fallen, fallen]) if self.fallen.width else fallen
+            self.fallen = fallen.unique(maintain_order=True).head(_MOST_KEPT)
+
+    def notice(self, name: str) -> Notice | None:
+        """`misspelt-keys`."""
+        unused = np.flatnonzero(~self.used)
+        if len(unused) == 0 or self.fallen.height == 0:
+            return None
+        keys, stars = self.fallen, self._stars
+        near = match_rows(_loosened(self.rules[unused]), _loosened(keys), keys.height)
+        near = np.append(unused, NO_ROW)[near]
+        slipped = np.flatnonzero(stars[near] < stars[match_rows(self.rules, keys, keys.height)])
+        rows, first = np.unique(near[slipped], return_index=True)
+        if len(rows) == 0:
+            return None
+        pairs = [
+            _beside(self.rules.row(int(row)), keys.row(int(key)))
+            for row, key in zip(rows[:_MOST_NAMED], slipped[first], strict=False)
+        ]
+        more = f", and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
+        return Notice(
+            "misspelt-keys",
+            f"In {name}, keys that match nothing look like keys of the input that met a fallback "
+            f"or no row: {', '.join(pairs)}{more}. Keys are compared as text, so spell them alike.",
+        )
+
+    @cached_property
+    def _stars(self) -> Ints:
+        """How many `*` each row has, and last, at `NO_ROW`, more than any."""
+        stars = np.sum([(column == ANY).to_numpy() for column in self.rules], axis=0)
+        return np.append(stars, len(self.columns) + 1)
+
+
+def _pairs(batch: Auctions) -> Ints:
+    """The codes of each segment and bidder that a reserve is looked up for."""
+    segment, bidder = batch.segment, batch.winner
+    if batch.bids is not None:
+        segment, bidder = segment[batch.bids.auction], batch.bids.bidder
+    return factorize(batch.names.pair(segment, bidder))[0]
+
+
+def _numbered(keys: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
+    return pl.DataFrame({f"key{at}": keys.get_column(name) for at, name in enumerate(columns)})
+
+
+def _beside(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
+    meant = [ANY if own == ANY else cell for own, cell in zip(rule, key, strict=True)]
+    return f"{quoted(' / '.join(rule))} for {quoted(' / '.join(meant))}"
+
+
+def _loosened(keys: pl.DataFrame) -> pl.DataFrame:
+    columns = (as_levels(column) for column in keys)
+    return pl.DataFrame([c.replace({text: _loose(text) for text in c.unique()}) for c in columns])
+
+
+def _loose(text: str) -> str:
+    """Without case, punctuation or leading zeros. `1.5` is still not `15`, nor `-1` `1`."""
+    words = re.findall(r"^-(?=\d)|\d+(?:\.\d+)*|[^\W\d_]+", text.casefold())
+    numbered = [f"<{word.lstrip('0')}>" if word[0].isdigit() else word for word in words]
+    return "".join(numbered) or text
