@@ -91,7 +91,7 @@ def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
     if most is None or not (over := change > most + 1e-9).any():
         return None
     return Notice(
-        "moved-by-limits",
+        "over-max-change",
         f"The new limits, tick or ladder move {int(over.sum()):,} of {len(saved):,} reserves "
         f"further than --max-change, by up to {change.max():.1%}.",
     )

@@ -146,7 +146,7 @@ def test_a_segment_held_by_max_change_says_what_would_free_it(
 def test_new_limits_that_outrank_max_change_say_so():
     start = tune_fpa(initial_reserve=1, max_change=0.2)
     moved = tune_fpa(state=start, ladder=[0.5, 2])
-    assert (guesses(moved)[None], codes(moved)) == (0.5, ["moved-by-limits"])
+    assert (guesses(moved)[None], codes(moved)) == (0.5, ["over-max-change"])
     assert codes(tune_fpa(state=start, max_reserve=0.8)) == []
 
 
