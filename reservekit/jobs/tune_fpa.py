@@ -173,10 +173,16 @@ def _starting_point(
         require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
     columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
     if not len(starts) or (by and (ANY,) * len(by) not in zip(*columns, strict=True)):
+        require(
+            reserves is None or tuning.initial_reserve is not None,
+            "--reserves has no * row, so segments that it does not list have no reserve to start "
+            "from",
+            "Add a row with * in every --by column, or give that reserve with --initial-reserve.",
+        )
         columns, starts = [[*column, ANY] for column in columns], np.append(starts, 0.0)
     require(
         tuning.initial_reserve is not None or bool(starts.all()),
-        "--reserves leaves some segments with no reserve to start from"
+        "--reserves has a reserve of 0, which leaves no reserve to start from"
         if reserves is not None
         else "there is no experiment yet, and no reserve to start one from",
         "Give one with --initial-reserve.",

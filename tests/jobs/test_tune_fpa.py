@@ -46,6 +46,13 @@ def test_a_start_from_a_table():
         tune_fpa(reserves=table)
 
 
+def test_a_table_that_cannot_start_says_what_it_lacks():
+    with pytest.raises(UsageError, match=r"has no \* row"):
+        tune_fpa(reserves=pl.DataFrame({"slot": ["a", "b"], "reserve": [1.0, 2.0]}), by="slot")
+    with pytest.raises(UsageError, match="has a reserve of 0"):
+        tune_fpa(reserves=pl.DataFrame({"slot": ["a", "*"], "reserve": [0.0, 2.0]}))
+
+
 def test_new_segments_join_and_thin_ones_wait(random):
     result = tune_fpa(initial_reserve=2, by="slot", max_segments=2)
     scales, sizes = {"a": 1, "b": 1, "c": 1, "*": 1}, {"a": 2000, "b": 16, "c": 3, "*": 90}
