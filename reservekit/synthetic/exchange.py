@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
+from reservekit.errors import require
 from reservekit.market.arrays import Floats
 from reservekit.synthetic.options import MarketOptions, numbered_names
 
@@ -31,9 +32,15 @@ class Exchange:
         self._options = options
         world = np.random.default_rng([options.market_seed % 2**64, 1])
         self.width = options.bidders or 12
+        bids = options.bids_per_auction or min(5.0, self.width)
+        require(
+            bids <= self.width,
+            f"--bids-per-auction {bids:g} is more than the number of bidders, {self.width:,}",
+            "A bidder bids at most once in an auction. Lower it, or raise --bidders.",
+        )
         self._strength = world.normal(0.0, 0.4, self.width)
         self._spread = world.uniform(0.2, 0.9, self.width)
-        self._turnout = _turnout(world.lognormal(0.0, 0.5, self.width), options.bids_per_auction)
+        self._turnout = _turnout(world.lognormal(0.0, 0.5, self.width), bids)
         self._level = world.normal(0.0, 0.5, options.slots)
         traffic = world.lognormal(0.0, 0.8, options.slots)
         self._traffic = traffic / traffic.sum()

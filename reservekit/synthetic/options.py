@@ -20,7 +20,7 @@ class MarketOptions:
     auctions: int = 10_000
     bidders: int | None = None
     slots: int = 20
-    bids_per_auction: float = 5.0
+    bids_per_auction: float | None = None
     features: int = 10
     noise: float = 0.1
     mu: float | None = None
@@ -35,7 +35,10 @@ class MarketOptions:
             self.bidders is None or 0 < self.bidders <= 100_000, "--bidders must be 1 to 100,000"
         )
         require(0 < self.slots <= 10**7, "--slots must be 1 to 10,000,000")
-        require(0 < self.bids_per_auction < np.inf, "--bids-per-auction must be above 0")
+        require(
+            self.bids_per_auction is None or 0 < self.bids_per_auction < np.inf,
+            "--bids-per-auction must be above 0",
+        )
         require(0 < self.features <= 1000, "--features must be 1 to 1,000")
         require(0 <= self.noise <= 1e6, "--noise must be from 0 to 1,000,000")
         require(self.mu is None or abs(self.mu) <= 30, "--mu must be from -30 to 30")

@@ -42,3 +42,11 @@ def test_bimodal_bids_are_the_sum_or_forty():
     log = reservekit.generate("bimodal", noise=0).table
     total = log.select(pl.sum_horizontal(pl.col(r"^x\d+$"))).to_series().to_numpy()
     assert log["bid"].to_numpy() == pytest.approx(np.where(total > 30, 40, total))
+
+
+def test_more_bids_an_auction_than_bidders_are_refused_only_if_asked_for():
+    for options in ({"bids_per_auction": 50}, {"bids_per_auction": 5, "bidders": 3}):
+        with pytest.raises(reservekit.UsageError, match="more than the number of bidders"):
+            reservekit.generate_batches(**options)
+    assert reservekit.generate(auctions=10, bidders=3).table["bid"].count() == 30
+    assert reservekit.generate(auctions=10, bids_per_auction=12).table["bid"].count() == 120

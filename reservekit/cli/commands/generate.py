@@ -16,7 +16,7 @@ from reservekit.cli.declare import choice, count, number
         count("--auctions", "Default 10000."),
         count("--bidders", "Default 12 in exchange, 3 in asymmetric, 2 in uniform and lognormal."),
         count("--slots", "Ad slots in exchange. Default 20."),
-        number("--bids-per-auction", "X", "The mean in exchange. Default 5."),
+        number("--bids-per-auction", "X", "The mean in exchange, at most --bidders. Default 5."),
         count("--features", "Features in linear and bimodal. Default 10."),
         number("--noise", "X", "Standard deviation in linear and bimodal. Default 0.1."),
         number(
