@@ -1,28 +1,31 @@
 """`simulate-fpa`."""
 
-import math
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.reports import build_report
-from reservekit.errors import InputError, quoted, require, require_choice
+from reservekit.errors import InputError, quoted
 from reservekit.jobs.keywords import options_from, settings_of
 from reservekit.jobs.learner_options import (
-    LearnerKeywords,
     LearnerOptions,
     by_key,
     first_price_notices,
-    flag,
     held_notice,
     is_given,
     unused_notice,
 )
 from reservekit.jobs.result import Result
+from reservekit.jobs.simulation_options import (
+    SimulateKeywords,
+    SimulateOptions,
+    require_no_reading,
+    simulated_learner,
+)
 from reservekit.logs.formats import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
@@ -35,7 +38,7 @@ from reservekit.measure.learning import Learning, bands
 from reservekit.measure.warnings import thin_notice
 from reservekit.progress import announce
 from reservekit.solvers.first_price.base_bids import BaseBids, UniformBids, logged_bids
-from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
+from reservekit.solvers.first_price.bidders import Bidders
 from reservekit.solvers.first_price.learner import Learner
 from reservekit.solvers.first_price.simulation import (
     Market,
@@ -45,58 +48,8 @@ from reservekit.solvers.first_price.simulation import (
     simulate,
 )
 
-_MOST_SAMPLES = 20_000_000
-_MOST_STEPS = 20_000_000
 _HANDFUL = 5
-_PARAMETERS = {
-    "perfect": ("shading",),
-    "epsilon": ("shading", "epsilon"),
-    "equilibrium": ("bidders",),
-    "mixture": ("shading", "unresponsive"),
-    "none": (),
-}
 _NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
-
-
-class SimulateKeywords(LearnerKeywords, total=False):
-    response: str
-    shading: float
-    epsilon: float | None
-    unresponsive: float
-    bidders: int
-    rounds: int
-    samples: int
-    trials: int
-
-
-@dataclass(frozen=True)
-class SimulateOptions:
-    response: str = "perfect"
-    shading: float = Bidders.shading
-    epsilon: float | None = None
-    unresponsive: float = Bidders.unresponsive
-    bidders: int = Bidders.bidders
-    rounds: int = Schedule.rounds
-    samples: int = Schedule.samples
-    trials: int = Schedule.trials
-
-    def __post_init__(self) -> None:
-        require_choice("--response", self.response, RESPONSES)
-        require(1e-6 <= self.shading <= 1, "--shading must be above 0 and at most 1")
-        require(0 <= (self.epsilon or 0) <= 1e50, "--epsilon must be a price of 0 or more")
-        require(0 <= self.unresponsive <= 1, "--unresponsive must be from 0 to 1")
-        require(2 <= self.bidders <= 1000, "--bidders must be from 2 to 1000")
-        require(2 <= self.samples <= _MOST_SAMPLES, f"--samples must be from 2 to {_MOST_SAMPLES}")
-        require(self.samples % 2 == 0, "--samples must be even, as two probes share it equally")
-        require(min(self.rounds, self.trials) >= 1, "--rounds and --trials must be 1 or more")
-        require(
-            self.rounds * self.trials <= _MOST_STEPS,
-            f"--rounds times --trials can be at most {_MOST_STEPS}",
-        )
-
-    def facing(self, base: BaseBids) -> Bidders:
-        epsilon = Bidders.epsilon * base.unit if self.epsilon is None else self.epsilon
-        return Bidders(base, self.response, self.shading, epsilon, self.unresponsive, self.bidders)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +80,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
     log_options = options_from(LogOptions, options, LearnerOptions, SimulateOptions)
     market = options_from(SimulateOptions, options, LogOptions, LearnerOptions)
     has_log = is_given(logs)
-    learning = _learner_options(options, None if has_log else log_options.price_scale)
+    learning = simulated_learner(options, None if has_log else log_options.price_scale)
     learner = learning.learner()
     learning.require_start_within_limits()
     reading, names = None, _NO_NAMES
@@ -136,7 +89,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         names = reading.log.names
         bases, weights, sizes = _logged_markets(reading, market)
     else:
-        _require_no_reading(log_options)
+        require_no_reading(log_options)
         draws = market.bidders if market.response == "equilibrium" else 1
         bases = {UNNAMED: UniformBids(draws, log_options.price_scale)}
         weights, sizes = {UNNAMED: 1.0}, {UNNAMED: market.rounds * market.samples}
@@ -156,7 +109,6 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         np.array([row.auctions for row in rows]),
     )
     whole, bidders = rows[-1], market.facing(bases[UNNAMED])
-    unused = {name for names_ in _PARAMETERS.values() for name in names_}
     report = build_report(
         "simulate-fpa",
         settings_of(reading.plan.options if reading else log_options, learning, market),
@@ -176,11 +128,7 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
             *(_log_notices(reading, rows, table) if reading else ()),
             held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
             unused_notice(options, learning.unused, f"--algorithm {learning.algorithm}"),
-            unused_notice(
-                options,
-                sorted(unused - set(_PARAMETERS[market.response])),
-                f"--response {market.response}",
-            ),
+            unused_notice(options, market.unused, f"--response {market.response}"),
         ],
     )
     frames = {
@@ -191,27 +139,6 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
     if reading:
         frames["rejects"] = reading.rejects
     return Result(table.frame, report, None, frames)
-
-
-def _learner_options(options: Mapping[str, Any], paper_unit: float | None) -> LearnerOptions:
-    """The paper's demand models forget nothing, and with no log its limits apply."""
-    learning = options_from(LearnerOptions, options, LogOptions, SimulateOptions)
-    if learning.algorithm != "auto" and options.get("half_life") is None:
-        learning = replace(learning, half_life=math.inf)
-    if paper_unit is None:
-        return learning
-    least, most = paper_unit / 10, paper_unit * 5
-    if options.get("min_reserve") is None and least < learning.max_reserve:
-        learning = replace(learning, min_reserve=least)
-    if options.get("max_reserve") is None and most > learning.min_reserve:
-        learning = replace(learning, max_reserve=most)
-    return learning
-
-
-def _require_no_reading(options: LogOptions) -> None:
-    for each in fields(options):
-        if each.name in ("by", "where", "trim", "sample") or each.name.endswith("_col"):
-            require(getattr(options, each.name) == each.default, f"{flag(each.name)} needs a log")
 
 
 def _logged_markets(
