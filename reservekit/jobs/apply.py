@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.reports import Report, build_report
-from reservekit.errors import UsageError, quoted, require
+from reservekit.errors import InputError, UsageError, quoted, require
 from reservekit.jobs.keywords import RowKeywords, options_from, settings_of
 from reservekit.jobs.reserves import Loaded, Reserves, load_reserves
 from reservekit.jobs.result import Result, Stream
@@ -24,6 +24,11 @@ from reservekit.market.table import ReserveTable
 from reservekit.measure.slips import Slips
 from reservekit.measure.unseen import Unseen
 from reservekit.progress import announce
+
+_NOT_MYERSON = (
+    "apply takes neither the model nor the curves of optimize-myerson. Replay the model with "
+    "evaluate, or fit reserves by bidder with optimize-eager-lp or optimize-lazy and apply those."
+)
 
 
 def apply(
@@ -53,9 +58,7 @@ def apply_batches(
     for name in options:
         require(name in RowKeywords.__annotations__, f"apply has no option {name!r}")
     require(reserve_col != "", "--reserve-col needs a name")
-    # A bidder's reserve is the same whenever it is checked, so the table need not say when.
-    loaded = load_reserves(reserves, log_options, assumed="lazy", bids=False)
-    policy = _applicable(loaded)
+    loaded, policy = _applicable(reserves, log_options)
     with loaded.naming_its_columns():
         reader = RecordReader.open(logs, log_options, policy.needs)
     kept_as = _free_name(reserve_col, reader.schema)
@@ -100,13 +103,23 @@ def apply_batches(
     return Stream(batches(), report, lambda: {"rejects": counts.census.reject_table})
 
 
-def _applicable(loaded: Loaded) -> ReserveTable | ContextualPolicy:
+def _applicable(
+    reserves: Reserves, options: LogOptions
+) -> tuple[Loaded, ReserveTable | ContextualPolicy]:
+    try:
+        # A bidder's reserve is the same whenever it is checked, so the table need not say when.
+        loaded = load_reserves(reserves, options, assumed="lazy", bids=False)
+    except InputError as error:
+        # A table of curves is usually answered by its model, which apply cannot take either.
+        if "optimize-myerson --model" in error.remedy:
+            raise InputError(error.cause, _NOT_MYERSON) from None
+        raise
     if not isinstance(loaded.policy, ReserveTable | ContextualPolicy):
         raise UsageError(
             f"{loaded.name} ranks bids as well as setting reserves, so no one column describes it",
-            "Apply the table that was written with it, or replay the model with evaluate.",
+            _NOT_MYERSON,
         )
-    return loaded.policy
+    return loaded, loaded.policy
 
 
 def _priced(policy: ReserveTable | ContextualPolicy, records: Records) -> tuple[Floats, Flags, int]:

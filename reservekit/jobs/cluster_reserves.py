@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal, Unpack
 
 from reservekit.artifacts.contextual_model import contextual_document
-from reservekit.errors import quoted, require
+from reservekit.errors import UsageError, quoted, require, suggestion
 from reservekit.jobs.fitting import Fitting, Measured
 from reservekit.jobs.keywords import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
@@ -20,6 +21,8 @@ from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
 from reservekit.solvers.contextual.pricing import flat
 from reservekit.solvers.contextual.solve import Recipe, solve_contextual
 from reservekit.solvers.contextual.trees import import_lightgbm
+
+_OWN_KEYWORDS = ("feature", "category", "prediction_col", "predictor", "method", "clusters")
 
 
 def cluster_reserves(
@@ -42,6 +45,12 @@ def cluster_reserves(
     `clusters`, `revenue` and `chosen`. `frames["predictions"]` has up to 2,000 auctions:
     `prediction` (out of fold), `top_bid`, `second_bid` and `reserve`.
     """
+    known = [*_OWN_KEYWORDS, *FitKeywords.__annotations__]
+    for name in options:
+        if name not in known:
+            raise UsageError(f"unknown option {name!r}", suggestion(name, known).strip())
+    if isinstance(clusters, Integral):
+        clusters = int(clusters)
     features = features_named(listed(feature), listed(category), options.get("by"), prediction_col)
     recipe = Recipe(
         tuple(each.name for each in features),

@@ -14,9 +14,16 @@ from reservekit.market.policy import Feature
 
 def settle_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:
     """`auto` becomes `number` if every file's first rows are numbers, and `category` if not."""
+    for head in heads:
+        require_plain(head)
     if feature.kind != "auto":
         return feature
     return replace(feature, kind="number" if all(map(_holds_numbers, heads)) else "category")
+
+
+def require_plain(column: pl.Series) -> None:
+    """Refuse a column of lists or the like while its name is still at hand."""
+    as_text(column.clear())
 
 
 def _holds_numbers(head: pl.Series) -> bool:

@@ -8,6 +8,7 @@ import polars as pl
 from reservekit.errors import InputError, quoted
 from reservekit.logs.cells import SKIP_REMEDY, Cells
 from reservekit.logs.census import Census
+from reservekit.logs.features import require_plain
 from reservekit.logs.formats import Logs, open_sources
 from reservekit.logs.jsonl import JsonLinesSource
 from reservekit.logs.keys import as_text
@@ -138,6 +139,8 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
     if needs.bidders:
         keys["bidder"] = _bidder_column(source, options, layout)
     head = source.head(source.columns)
+    for name in (*keys.values(), *features.values()):
+        require_plain(head.get_column(name))
     numeric = [features[each.name] for each in needs.features if each.kind != "category"]
     # As in a replay, the bids help to tell which mark is the decimal one.
     prices = layout.number_columns if layout and layout.form != "list" else []

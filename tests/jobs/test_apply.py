@@ -154,3 +154,11 @@ def test_rejects_lists_the_rows_that_got_no_reserve(cli):
     ran = cli("apply", "rows.csv", "--reserves", "table.csv", *skip)
     assert ran.out == "slot,size,reserve\na,1,2.0\na,3,2.0\n"
     assert pl.read_csv("bad.csv").select("file", "line").rows() == [("rows.csv", 3)]
+
+
+def test_neither_form_of_a_myerson_auction_is_answered_with_the_other():
+    log = SAMPLES / "exchange.csv"
+    fitted = reservekit.optimize_myerson(log, holdout=0)
+    for form in (fitted.model, fitted.table):
+        with pytest.raises((InputError, UsageError), match="neither the model nor the curves"):
+            reservekit.apply(log, form)

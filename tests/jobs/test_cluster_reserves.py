@@ -255,6 +255,8 @@ def test_a_feature_that_varies_inside_an_auction_is_refused():
         ({"feature": "x", "method": "dc", "predictor": "trees"}, "is linear"),
         ({"feature": "x", "method": "offset", "clusters": 3}, "has no clusters"),
         ({"feature": "x", "clusters": 0}, "from 1 to"),
+        ({"feature": "x", "clusters": 2.5}, "whole number"),
+        ({"features": ["x"]}, "unknown option 'features'. Did you mean 'feature'"),
     ],
 )
 def test_wrong_usage(options, message):
@@ -357,3 +359,26 @@ def test_the_report_says_when_the_held_out_fit_chose_otherwise(cli, tmp_path):
     ran = cli("cluster-reserves", "log.csv", "--feature", "x", "--time-col", "time")
     assert "chose another method: single" in ran.err
     assert "methods-differ" not in codes(reservekit.cluster_reserves(market(), feature="guess"))
+
+
+def test_a_numpy_integer_counts_clusters():
+    result = reservekit.cluster_reserves(market(), method="ric", clusters=np.int64(3), **QUICK)
+    assert result.table.height == result.report["settings"]["clusters"] == 3
+
+
+@pytest.mark.parametrize("name", ["x", "site"])
+def test_a_feature_of_lists_is_refused_by_name(name):
+    model = reservekit.cluster_reserves(market(), method="offset", **QUICK)
+    log, message = market().with_columns(pl.concat_list(name)), f"column '{name}' holds"
+    with pytest.raises(InputError, match=message):
+        reservekit.cluster_reserves(log, **QUICK)
+    for job in (reservekit.apply, reservekit.evaluate):
+        with pytest.raises(InputError, match=message):
+            job(log, model)
+
+
+def test_further_outliers_are_counted_in_a_sentence_of_their_own():
+    log = market()
+    typos = log.with_columns(log["top_bid"].scatter([17, 18], [3e11, 2e11]))
+    warnings = reservekit.cluster_reserves(typos, method="offset", **QUICK).report["warnings"]
+    assert any(". The same is true of one other auction. " in each["message"] for each in warnings)

@@ -43,13 +43,15 @@ def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
     if not wild.any():
         return None
     worst, others = int(np.argmax(auctions.top * wild)), int(wild.sum()) - 1
+    more = {0: "", 1: " The same is true of one other auction."}.get(
+        others, f" The same is true of {others:,} other auctions."
+    )
     return Notice(
         "outlier",
         f"The top bid of {auctions.label(worst)}, {auctions.top[worst]:,.14g}, is over "
-        f"{_WILD_FACTOR} times that of nearly all like auctions"
-        + (f", and so it is in {others:,} more" if others else "")
-        + ". Such auctions had no say in the reserves, but count in the revenue reported. If they "
-        "are mistakes, leave them out with --trim or --where.",
+        f"{_WILD_FACTOR} times the top bid of nearly every similar auction.{more} Such auctions "
+        "had no say in the reserves, but count in the revenue reported. If they are mistakes, "
+        "leave them out with --trim or --where.",
     )
 
 
