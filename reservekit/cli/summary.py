@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from reservekit.artifacts.verdicts import against_previous, baseline_name
+from reservekit.artifacts.verdicts import against_previous, baseline_name, has_warning
 from reservekit.artifacts.words import amount, counted, lift
 
 Report = dict[str, Any]
@@ -39,6 +39,10 @@ def standard_lines(report: Report) -> Iterator[str]:
 
 def _holdout_lines(report: Report, held: Report) -> Iterator[str]:
     size = f"on {counted(held['auctions'], 'auction')}"
+    if has_warning(report, "holdout-unchecked"):
+        size += ", if the fit never saw them"
+    elif has_warning(report, "untested"):
+        size += ", for a fit unlike this one"
     if held["lift"] is None:
         yield f"Held-out revenue: {amount(held['optimized'])} {size}, against a baseline of 0"
     else:

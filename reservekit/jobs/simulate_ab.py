@@ -65,7 +65,8 @@ def simulate_ab(
     loaded = load_reserves(reserves, log_options, mechanism, assumed="eager")
     policy = loaded.spelt_as(log_options.by).policy
     own = policy if isinstance(policy, ReserveTable) else None
-    reading = read_log(logs, log_options, policy.needs, Needs(all_bids=own is not None))
+    with loaded.naming_its_columns(log_options.by):
+        reading = read_log(logs, log_options, policy.needs, Needs(all_bids=own is not None))
     log, seed = reading.log, log_options.seed
 
     announce("Replaying")

@@ -73,3 +73,9 @@ def test_a_column_that_only_the_table_asks_for_is_put_down_to_it(job):
 def test_a_missing_by_column_is_put_down_to_by():
     with pytest.raises(reservekit.InputError, match="Check --by"):
         reservekit.evaluate(LOG, pl.DataFrame({"note": ["hi"], "reserve": [0.5]}), by="note")
+
+
+def test_the_summary_gives_the_condition_beside_the_figure(cli):
+    cli("optimize-lazy", LOG, "-o", "floors.csv")
+    ran = cli("evaluate", LOG, "--reserves", "floors.csv", "--holdout", 0.2)
+    assert ran.err.splitlines()[0].endswith("if the fit never saw them")
