@@ -37,22 +37,33 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
     return (text.fill_null("") if text.has_nulls() else text).alias(name)
 
 
-def encode(column: pl.Series) -> tuple[Ints, pl.Series]:
-    """A code for each row, and the text of each code. The texts are distinct and sorted."""
-    slot, example = _slots(column)
-    used = np.flatnonzero(example >= 0)
-    texts = nameless(as_text(column[example[used]]))
-    code = np.zeros(len(example), np.int32)
+def encode(column: pl.Series, dictionary: pl.Series | None = None) -> tuple[Ints, pl.Series]:
+    """A code for each row, and the text of each code. The texts are distinct and sorted.
+
+    With a `dictionary`, the column holds places in it.
+    """
+    if dictionary is None:
+        slot, example = _slots(column)
+        used = np.flatnonzero(example >= 0)
+        values = column[example[used]]
+    else:
+        slot = _places(nameless(column), len(dictionary))
+        used = np.flatnonzero(np.bincount(slot))
+        values = nameless(dictionary).extend_constant(None, 1)[used].alias(column.name)
+    texts = nameless(as_text(values))
+    code = np.zeros(used.max(initial=0) + 1, np.int32)
     code[used] = texts.rank("dense").to_numpy().astype(np.int32) - 1
     return code.take(slot), texts.unique().sort().alias(column.name)
 
 
-def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFrame]:
-    """`encode` for several columns together."""
+def encode_rows(
+    columns: list[tuple[pl.Series, pl.Series | None]], count: int
+) -> tuple[Ints, pl.DataFrame]:
+    """`encode` for several columns together, each with its dictionary."""
     codes: Ints = np.zeros(count, np.int32)
     values: list[pl.Series] = []
-    for column in columns:
-        own, texts = encode(column)
+    for column, dictionary in columns:
+        own, texts = encode(column, dictionary)
         if values:
             pairs, codes = factorize(codes.astype(np.int64) * len(texts) + own)
             earlier, last = np.divmod(pairs, max(len(texts), 1))
@@ -62,14 +73,15 @@ def encode_rows(columns: list[pl.Series], count: int) -> tuple[Ints, pl.DataFram
     return codes.astype(np.int32, copy=False), pl.DataFrame(values)
 
 
+def _places(column: pl.Series, missing: int) -> Ints:
+    return (column.fill_null(missing) if column.has_nulls() else column).to_numpy().astype(np.int64)
+
+
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:
     """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
     name, column = column.name, nameless(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
-        physical = column.to_physical()
-        if physical.has_nulls():
-            physical = (physical.cast(pl.UInt32) + 1).fill_null(0)
-        slot = physical.to_numpy().astype(np.int64)
+        slot = _places(column.to_physical().cast(pl.Int64), -1) + 1
         if slot.max(initial=0) > 2**20:
             slot = factorize(slot)[1]
         return slot, _examples(slot, int(slot.max(initial=0)) + 1)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from reservekit.errors import MemoryLimitError
 from reservekit.logs.store import StoredLog
@@ -12,12 +13,16 @@ from reservekit.market.arrays import Digests, run_numbers, run_starts, scramble,
 from reservekit.market.auctions import Auctions
 
 _BYTES_TO_NUMBER_ONE = 56
+_LONG_RUN = 1000
 
 
-def count_repeats(digests: Digests) -> int:
-    """How many digests equal an earlier one. The array may be overwritten."""
-    digests = sorted_words(digests)
-    return int(np.count_nonzero(digests[1:] == digests[:-1]))
+def count_repeats(words: Digests) -> int:
+    """How many words equal an earlier one. The array may be overwritten."""
+    if np.count_nonzero(words[1:] < words[:-1]) * _LONG_RUN < len(words):
+        words.sort(kind="stable")  # It merges rising runs, such as ids in order, in linear time.
+    else:
+        words = sorted_words(words)
+    return int(np.count_nonzero(words[1:] == words[:-1]))
 
 
 def count_repeats_in(log: StoredLog) -> int:
@@ -25,13 +30,15 @@ def count_repeats_in(log: StoredLog) -> int:
     passes = 2 ** max(0, math.ceil(math.log2(max(log.added, 1) * 48 / log.memory_limit)))
     mask, repeats = np.uint64(passes - 1), 0
     for part in range(passes):
-        pieces = log.each(partial(_digests_ending, mask, part))
+        pieces = log.each(partial(_identities, mask, part))
         repeats += count_repeats(np.concatenate(list(pieces)))
     return repeats
 
 
-def _digests_ending(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
-    return batch.digest[batch.digest & mask == bits] if mask else batch.digest
+def _identities(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
+    """The whole-number keys, or else the digests, of auctions whose digest ends in these bits."""
+    words = batch.key.to_numpy().view(np.uint64) if batch.key.dtype == pl.Int64 else batch.digest
+    return words[batch.digest & mask == bits] if mask else words
 
 
 def numbered_apart(digests: Digests) -> Digests:

@@ -51,7 +51,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
 
     good: slice | Ints = np.flatnonzero(~cells.bad) if cells.bad.any() else slice(None)
     labels = [
-        cells.column(own)[good].alias(name)
+        (cells.column(own)[good].alias(name), block.dictionaries.get(own))
         for own, name in zip(layout.by, plan.needs.by, strict=True)
     ]
     frame = pl.DataFrame(columns)[good]
@@ -66,11 +66,17 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     bid_count = int(np.count_nonzero(is_bid))
     if bid_count < len(price):
         price = np.where(is_bid, price, 0.0)
-    bidder, names = _bidder_codes(None if bidders is None else bidders[items], is_bid)
+    bidder, names = _bidder_codes(
+        None if bidders is None else bidders[items],
+        block.dictionaries.get(layout.bidder or ""),
+        is_bid,
+    )
     frame = frame.with_columns(bidder=pl.Series(bidder), price=pl.Series(price))
 
     if layout.currency is not None:
-        codes = encode(cells.column(layout.currency)[good])[1]
+        codes = encode(
+            cells.column(layout.currency)[good], block.dictionaries.get(layout.currency)
+        )[1]
         cells.currencies |= {currency_code(code) for code in codes if code.lower() not in MISSING}
     faults = sorted(cells.faults, key=lambda fault: fault.line)
     census = Census(
@@ -158,13 +164,15 @@ def _bids(
     return price, bidders, None
 
 
-def _bidder_codes(bidders: pl.Series | None, is_bid: Flags) -> tuple[Ints, pl.Series]:
+def _bidder_codes(
+    bidders: pl.Series | None, dictionary: pl.Series | None, is_bid: Flags
+) -> tuple[Ints, pl.Series]:
     """Codes for those who made a bid under a name, and `UNNAMED` for the rest."""
     if bidders is None:
         return np.full(len(is_bid), UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
     if (idle := bidders.gather(np.flatnonzero(~is_bid))).null_count() < len(idle):
         bidders = pl.select(pl.when(pl.Series(is_bid)).then(bidders)).to_series()
-    codes, names = encode(bidders)
+    codes, names = encode(bidders, dictionary)
     if len(names) and names[0] == "":
         codes += UNNAMED
         names = names[1:]

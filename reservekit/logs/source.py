@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,13 +28,15 @@ class Fault:
 class Block:
     """Some rows, the line that each begins on, and the rows that could not be split in cells.
 
-    `padded` is false if no cell has a space in it.
+    `padded` is false if no cell has a space in it. A column that is in `dictionaries` holds
+    places in its dictionary, and not the values.
     """
 
     frame: pl.DataFrame
     lines: Ints
     faults: Sequence[Fault] = ()
     padded: bool = True
+    dictionaries: Mapping[str, pl.Series] = field(default_factory=dict)
 
     def filter(self, keep: Flags) -> "Block":
         if keep.all():
@@ -47,7 +49,7 @@ class Request:
     """The columns to read. The hints let a format hand some over in a faster type.
 
     `numbers` may come as Float64 where they are plainly written, and `labels`, which repeat a
-    few values, as Categorical.
+    few values, as places in a dictionary.
     """
 
     columns: tuple[str, ...]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -64,13 +64,14 @@ class ParquetSource(Source):
             sum(self.group_rows[: self.groups.start]),
             sum(self.group_rows[: self.groups.stop]),
         )
-        with _parquet(self.file, request.labels & set(request.columns)) as parquet:
+        labels = request.labels & set(request.columns)
+        with _parquet(self.file, labels) as parquet:
             # One reader for the whole file would keep every row group's buffers until the end.
             for groups in self._runs_of_groups(request.rows):
                 for batch in parquet.iter_batches(
                     request.rows, groups, list(request.columns), use_threads=False
                 ):
-                    parse = partial(_block, batch, row + 1, self.name)
+                    parse = partial(_block, batch, row + 1, self.name, labels)
                     row += batch.num_rows
                     yield Task(parse, row / max(end, 1))
             if row != end:
@@ -87,11 +88,16 @@ class ParquetSource(Source):
             yield run
 
 
-def _block(batch: Any, first_row: int, name: str) -> Block:
+def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Block:
     with _damage_explained(name):
         batch.validate(full=True)
-        columns = zip(batch.schema.names, batch.columns, strict=True)
-        return numbered(pl.DataFrame([pl.Series(*column) for column in columns]), first_row)
+        columns, dictionaries = [], {}
+        for title, column in zip(batch.schema.names, batch.columns, strict=True):
+            is_coded = title in labels and hasattr(column, "dictionary")
+            if is_coded:
+                dictionaries[title] = pl.Series(title, column.dictionary)
+            columns.append(pl.Series(title, column.indices if is_coded else column))
+        return replace(numbered(pl.DataFrame(columns), first_row), dictionaries=dictionaries)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ def nameless(column: pl.Series) -> pl.Series:
 
 def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
     """The integers in order. The array that is passed may be overwritten."""
-    if len(words) > 10_000 and _numpy_sorts_slowly():
+    if len(words) > 30_000 and _numpy_sorts_slowly():
         return pl.Series(words).sort().to_numpy(writable=True)
     words.sort()
     return words

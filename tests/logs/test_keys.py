@@ -1,8 +1,13 @@
+import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import reservekit
 from reservekit.logs.digests import digest_keys
 from reservekit.logs.keys import encode
+from reservekit.logs.repeats import count_repeats
 
 MASK = 2**64 - 1
 
@@ -37,3 +42,26 @@ def test_codes_stand_for_sorted_texts(distinct, dtype):
     codes, texts = encode(numbers.cast(pl.String).cast(dtype))
     assert texts.to_list() == sorted(set(texts))
     assert texts.gather(codes).to_list() == numbers.cast(pl.String).fill_null("").to_list()
+
+
+@pytest.mark.parametrize("places", [pa.int8(), pa.int32()])
+def test_a_parquet_dictionary_gives_the_same_table_as_plain_text(tmp_path, places):
+    names = ["never", "b", " b ", "a", "", *map(str, range(122))]
+    coded = pa.DictionaryArray.from_arrays(pa.array([3, 1, 2, None, 4, 126], places), names)
+    columns = {"auction_id": range(6), "bid": [1.0, 2.0, 3.0, 4.0, 5.0, None]}
+    log = pa.table({**columns, "bidder": coded, "slot": coded})
+    pq.write_table(log, tmp_path / "log.parquet")
+    plain = pl.DataFrame(log.to_pydict())
+    first, second = (
+        reservekit.optimize_lazy(each, by="slot") for each in (tmp_path / "log.parquet", plain)
+    )
+    assert first.table.equals(second.table)
+    assert first.table["bidder"].unique().sort().to_list() == ["*", "a", "b"]
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_repeats_are_counted_in_order_or_out_of_it(shuffled):
+    words = np.concatenate([np.arange(5000), [17, 4999, 6000], np.arange(4998, 5003)]).astype(
+        np.uint64
+    )
+    assert count_repeats(np.random.default_rng(0).permutation(words) if shuffled else words) == 4

@@ -48,7 +48,7 @@ def test_a_tally_taken_in_small_pieces_gives_the_same_table(method, monkeypatch)
 @pytest.mark.parametrize("kind", [np.uint32, np.uint64, np.int64])
 def test_either_sort_gives_the_same_words(by_polars, kind, monkeypatch):
     monkeypatch.setattr("reservekit.market.arrays._numpy_sorts_slowly", lambda: by_polars)
-    words = np.random.default_rng(0).integers(0, np.iinfo(kind).max, 20_000, kind)
+    words = np.random.default_rng(0).integers(0, np.iinfo(kind).max, 40_000, kind)
     ordered = sorted_words(words.copy())
     assert (ordered.dtype, ordered.tolist()) == (kind, sorted(words.tolist()))
 
