@@ -15,6 +15,9 @@ Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 Digests = NDArray[np.uint64]
 
+SPARSEST = 12
+"""With up to this many cells for each entry, marking the cells is faster than sorting."""
+
 
 def nameless(column: pl.Series) -> pl.Series:
     """A user's column, safe to work on. Polars would read a name such as `^a$` as a pattern."""
@@ -24,7 +27,7 @@ def nameless(column: pl.Series) -> pl.Series:
 def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
     """The integers in order. The array that is passed may be overwritten."""
     if len(words) > 30_000 and _numpy_sorts_slowly():
-        return pl.Series(words).sort().to_numpy(writable=True)
+        return pl.Series(words).sort(multithreaded=False).to_numpy(writable=True)
     words.sort()
     return words
 
@@ -118,11 +121,13 @@ def run_numbers(starts: Ints, total: int) -> Ints:
 
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
     """The distinct non-negative codes in order, and each code's place among them."""
-    if len(codes) == 0 or codes.max() > 4 * len(codes) + 65_536:
+    if len(codes) == 0 or codes.max() > SPARSEST * len(codes) + 65_536:
         return np.unique(codes, return_inverse=True)
     seen = np.zeros(int(codes.max()) + 1, bool)
     seen[codes] = True
-    return np.flatnonzero(seen), (np.cumsum(seen, dtype=np.int32) - 1)[codes]
+    distinct, place = np.flatnonzero(seen), np.empty(len(seen), np.int32)
+    place[distinct] = np.arange(len(distinct), dtype=np.int32)
+    return distinct, place.take(codes)
 
 
 def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:

@@ -88,8 +88,8 @@ class Names:
 
     def unpair(self, pair: Ints) -> tuple[Ints, Ints]:
         """The segments and bidders of codes made by `pair`."""
-        segment, bidder = np.divmod(pair, self.bidder_count + 1)
-        return segment, bidder - 1
+        segment = pair // (self.bidder_count + 1)
+        return segment, pair - segment * (self.bidder_count + 1) - 1
 
 
 def _spell(names: pl.Series, codes: Ints) -> pl.Series:

@@ -61,13 +61,13 @@ class RowFinder:
         self._cache: Ints | None = None
         if self._height * self._width <= max(_MOST_PAIRS_CACHED, self._height):
             segment, bidder = np.divmod(np.arange(self._height * self._width), self._width)
-            self._cache = self._search(segment, bidder).reshape(self._height, self._width)
+            self._cache = self._search(segment, (bidder - 1) % self._width)
 
     def __call__(self, segment: Ints, bidder: Ints) -> Ints:
         """The row for each pair of codes, or `NO_ROW`. `UNNAMED` meets only `*`."""
         if self._cache is None:
             return self._search(segment, bidder % self._width)
-        return self._cache[:, 0][segment] if self._width == 1 else self._cache[segment, bidder]
+        return self._cache.take(segment if self._width == 1 else segment * self._width + bidder + 1)
 
     def _pattern(
         self,

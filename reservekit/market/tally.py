@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reservekit.market.arrays import (
+    SPARSEST,
     Floats,
     Ints,
     coded_prices,
@@ -44,11 +45,12 @@ class Tally:
     def of(group: Ints, price: Floats, tops: Floats, seconds: Floats) -> "Tally":
         """The tally of entries in any order, repeats included."""
         codes, price_of = coded_prices(price)
-        if (width := int(codes.max(initial=0)) + 1) * (int(group.max(initial=0)) + 1) <= 2 * len(
-            codes
-        ):
-            cells, place = factorize(group.astype(np.int64) * width + codes)
-            group, codes = np.divmod(cells, width)
+        most_cells = SPARSEST * len(codes)
+        distinct, rank = factorize(codes) if codes.max(initial=0) <= most_cells else (None, codes)
+        if distinct is not None and len(distinct) * (int(group.max(initial=0)) + 1) <= most_cells:
+            cells, place = factorize(group.astype(np.int64, copy=False) * len(distinct) + rank)
+            group = cells // max(len(distinct), 1)
+            codes = distinct.take(cells - group * len(distinct))
         else:
             order = order_by(group, codes)
             group, codes, tops, seconds = group[order], codes[order], tops[order], seconds[order]
@@ -127,7 +129,14 @@ def _summed(parts: Sequence[Tally], workers: int) -> Tally:
         piece = Tally.of(*_joined(rows))
         return replace(piece, group=piece.group + cuts[at])
 
-    return Tally(*_joined(list(map_in_order(summed, range(len(cuts) - 1), workers))))
+    # Each piece is let go as soon as it is copied, and room that stays unused is never touched.
+    room, filled = sum(len(part.price) for part in parts), 0
+    columns: list[NDArray[Any]] = [np.empty(room, np.int64), *(np.empty(room) for _ in range(3))]
+    for piece in map_in_order(summed, range(len(cuts) - 1), workers):
+        for column, field in zip(columns, fields(Tally), strict=True):
+            column[filled : filled + len(piece.price)] = getattr(piece, field.name)
+        filled += len(piece.price)
+    return Tally(*(column[:filled] for column in columns))
 
 
 def _joined(parts: Sequence[Tally]) -> list[NDArray[Any]]:
