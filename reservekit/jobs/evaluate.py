@@ -13,7 +13,9 @@ from reservekit.logs.formats import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.source import columns_of
+from reservekit.market.myerson import MyersonAuction
 from reservekit.market.notices import Notice
+from reservekit.market.policy import Policy
 from reservekit.market.table import ReserveTable
 from reservekit.measure.breakdown import breakdown
 from reservekit.measure.holdout import split_log
@@ -55,7 +57,7 @@ def evaluate(
     settings = {
         **settings_of(log_options),
         "reserves": loaded.name,
-        "mechanism": policy.mechanism if isinstance(policy, ReserveTable) else None,
+        "mechanism": _mechanism(policy),
         "seller_value": seller_value,
         "holdout": holdout,
     }
@@ -92,6 +94,12 @@ _UNMATCHED = Notice(
     "No auction met a row of its own in the table. Keys are compared as text: check their "
     "spelling, case and leading zeros.",
 )
+
+
+def _mechanism(policy: Policy) -> str | None:
+    if isinstance(policy, MyersonAuction):
+        return "myerson"
+    return policy.mechanism if isinstance(policy, ReserveTable) else None
 
 
 def _holdout_unchecked(name: str) -> Notice:

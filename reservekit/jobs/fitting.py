@@ -27,6 +27,7 @@ from reservekit.measure.evidence import cross_validated
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.score import Score, score
+from reservekit.measure.unseen import Unseen
 from reservekit.measure.warnings import (
     censored_notice,
     lift_notices,
@@ -103,7 +104,10 @@ class Fitting:
     @property
     def notices(self) -> list[Notice | None]:
         """The warnings that hold whatever is fitted."""
-        notices = [*self.reading.notices, *(self.previous.notices if self.previous else ())]
+        notices = [*self.reading.notices]
+        if previous := self.previous:
+            unseen = Unseen.in_log(self.log, previous.policy)
+            notices += [*previous.notices, *unseen.notices(f"auctions priced by {previous.name}")]
         if self.options.holdout > 0 and self.split is None:
             message = (
                 f"The log is too small to hold out {LEAST_AUCTIONS} auctions, so the lift is "

@@ -8,12 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal, TypedDict, TypeVar
 
-from reservekit.errors import UsageError, suggestion
+from reservekit.errors import UsageError, quoted, suggestion
 from reservekit.jobs.reserves import Reserves
 from reservekit.logs.formats import PathLike
 
 Columns = str | Sequence[str]
 T = TypeVar("T")
+
+_NUMBERS = (int, float, int | None, float | None)
 
 
 class RowKeywords(TypedDict, total=False):
@@ -78,14 +80,16 @@ def listed(value: Any) -> tuple[Any, ...]:
 
 def options_from(kind: type[T], keywords: Mapping[str, Any], *others: type) -> T:
     """The dataclass `kind` from its keywords. A keyword of none of the classes is an error."""
-    own = {field.name: field.default for field in fields(kind)}  # type: ignore[arg-type]
+    own = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
     known = [*own, *(field.name for other in others for field in fields(other))]
     values = {}
     for name, value in keywords.items():
         if name not in known:
             raise UsageError(f"unknown option {name!r}", suggestion(name, known).strip())
         if name in own and value is not None:
-            if isinstance(own[name], tuple):
+            if isinstance(value, str) and own[name].type in _NUMBERS:
+                raise UsageError(f"{name} must be a number, and is the text {quoted(value)}")
+            if isinstance(own[name].default, tuple):
                 value = listed(value)
             values[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
     return kind(**values)

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.reports import build_report
+from reservekit.artifacts.verdicts import baseline_name
 from reservekit.errors import UsageError, require
 from reservekit.jobs.fit_options import check_price
 from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
@@ -167,16 +168,17 @@ def _from_log(reading: Reading, asked: _Question) -> Result:
     table = log.names.frame(codes.astype(np.int64), **dict(zip(names, columns, strict=True)))
     table = table.cast(dict.fromkeys(set(names) - {"best_lift"}, pl.Int64))
     whole = {name: table[name][0] for name in names[1:]}
+    settings = settings_of(reading.plan.options, asked)
     report = build_report(
         _COMMAND,
-        settings_of(reading.plan.options, asked),
+        settings,
         {"input": reading.summary, "bound": bound},
         {"learning": {"sequences": asked.sequences, "length": asked.length, **whole}},
         notices=[
             *reading.notices,
             censored_notice(log, reading.plan.layout.unused_floor),
             outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
-            *_learning_notices(table, asked, left_out),
+            *_learning_notices(table, asked, left_out, baseline_name(settings)),
             _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
         ],
     )
@@ -220,7 +222,9 @@ def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats
     return value + seller_value * market.weight.sum()
 
 
-def _learning_notices(table: pl.DataFrame, asked: _Question, left_out: int) -> Iterator[Notice]:
+def _learning_notices(
+    table: pl.DataFrame, asked: _Question, left_out: int, baseline: str
+) -> Iterator[Notice]:
     if left_out:
         yield Notice(
             "segments-left-out",
@@ -238,6 +242,6 @@ def _learning_notices(table: pl.DataFrame, asked: _Question, left_out: int) -> I
         yield Notice(
             "no-break-even",
             f"In {late:,} of {table.height:,} rows, a reserve fitted on {asked.length:,} auctions "
-            "earns on average no more than having none. Raise --length to see whether more would "
+            f"earns on average no more than {baseline}. Raise --length to see whether more would "
             "do; where best_lift is 0, no number will.",
         )

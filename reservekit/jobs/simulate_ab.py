@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Literal, Unpack
 
 from reservekit.artifacts.reports import build_report
+from reservekit.artifacts.verdicts import baseline_name
 from reservekit.errors import require
 from reservekit.jobs.fit_options import check_price
 from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
@@ -19,6 +20,7 @@ from reservekit.measure.auction_split import Design, auction_split
 from reservekit.measure.outliers import outlier_notice
 from reservekit.measure.rollout import roll_out
 from reservekit.measure.score import score
+from reservekit.measure.unseen import Unseen
 from reservekit.measure.warnings import censored_notice
 from reservekit.progress import announce
 
@@ -26,10 +28,6 @@ _NO_EAGER = Notice(
     "no-replay",
     "This log has only the top two bids, so the eager columns are empty: when a bidder is shut "
     "out, a lower bid may win or set the price. Give a log with every bid to see them.",
-)
-_NO_LIFT = Notice(
-    "no-lift",
-    "On this log the reserves earn no more than having none, so a test has no gain to find.",
 )
 
 
@@ -77,7 +75,8 @@ def simulate_ab(
         *loaded.notices,
         censored_notice(log, reading.plan.layout.unused_floor),
         outlier_notice(log, policy),
-        _NO_LIFT if replayed.gain <= 0 else None,
+        *Unseen.in_log(log, policy).notices("auctions"),
+        _no_lift(baseline_name(settings_of(log_options))) if replayed.gain <= 0 else None,
     ]
     section = None
     if own is None or not reading.has_bidders:
@@ -114,3 +113,10 @@ def simulate_ab(
         notices=notices,
     )
     return Result(table, report, frames={"split": split, "rejects": reading.rejects})
+
+
+def _no_lift(baseline: str) -> Notice:
+    return Notice(
+        "no-lift",
+        f"On this log the reserves earn no more than {baseline}, so a test has no gain to find.",
+    )

@@ -256,6 +256,8 @@ def test_a_feature_that_varies_inside_an_auction_is_refused():
         ({"feature": "x", "method": "offset", "clusters": 3}, "has no clusters"),
         ({"feature": "x", "clusters": 0}, "from 1 to"),
         ({"feature": "x", "clusters": 2.5}, "whole number"),
+        ({"feature": "x", "tick": "0.1"}, "tick must be a number, and is the text '0.1'"),
+        ({"feature": "x", "seed": "1"}, "seed must be a number"),
         ({"features": ["x"]}, "unknown option 'features'. Did you mean 'feature'"),
     ],
 )

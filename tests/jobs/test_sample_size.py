@@ -81,6 +81,13 @@ def test_a_market_where_no_reserve_helps_never_breaks_even():
     assert "no-break-even" in {warning["code"] for warning in result.report["warnings"]}
 
 
+def test_logged_floors_are_named_as_what_a_reserve_must_beat():
+    log = pl.DataFrame({"top_bid": [1.0, 2.0], "second_bid": [1.0, 2.0], "floor": 0.5})
+    report = reservekit.sample_size(log, floor_col="floor", sequences=20, length=10).report
+    (message,) = (w["message"] for w in report["warnings"] if w["code"] == "no-break-even")
+    assert "no more than the logged floors" in message
+
+
 def test_a_best_reserve_that_one_bid_decides_is_called_an_outlier():
     log = pl.DataFrame({"top_bid": [1.0] * 99 + [1e6]})
     report = reservekit.sample_size(log, sequences=2, length=2).report

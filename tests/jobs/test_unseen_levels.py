@@ -52,6 +52,17 @@ def test_unknown_levels_are_counted_and_named(job):
     assert "'D'" in message
 
 
+@pytest.mark.parametrize(
+    "job",
+    [reservekit.simulate_ab, lambda log, model: reservekit.optimize_single(log, previous=model)],
+)
+def test_every_replay_of_a_model_warns_of_unknown_levels(job):
+    model = reservekit.cluster_reserves(LOG, **QUICK)
+    assert not warned(job(LOG, model))
+    (message,) = warned(job(LOG.with_columns(pl.col("k").replace("d", "D")), model))
+    assert "50 of 200" in message
+
+
 def test_a_long_tail_of_new_levels_is_expected():
     def log(seed):
         user = np.random.default_rng(seed).zipf(1.2, 4000)

@@ -7,13 +7,12 @@ import polars as pl
 from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat, Step
 from reservekit.artifacts.html.columns import bounds, change, key_text
 from reservekit.artifacts.html.plot import COLOURS, Axis, Line, line_chart
-from reservekit.artifacts.html.replays import Subject, fit_page
+from reservekit.artifacts.html.replays import MYERSON, fit_page
 from reservekit.artifacts.html.reserves import busiest, key_names, reserve_tables
 from reservekit.artifacts.verdicts import NEW_RULE
 from reservekit.market.auctions import ANY
 
 _SHOWN_UP_TO = 3.0
-_AUCTION = Subject("Myerson's auction", plural=False)
 _NOT_FLOORS = Step(
     f"Myerson's auction {NEW_RULE}: the winner is chosen by marginal revenue. The reserves below "
     "will not earn this on their own. For floors, use compare or optimize-eager-lp."
@@ -31,7 +30,7 @@ def myerson_page(found: Findings) -> Page:
             charts=[chart],
             tables=list(reserve_tables(reserves)),
         )
-    page = fit_page(replace(found, table=reserves), _AUCTION)
+    page = fit_page(replace(found, table=reserves), MYERSON)
     stats, held = list(page.stats), report["single_reserve"]["holdout"]
     if held and held["myerson_lift"] is not None:
         interval = bounds(held["myerson_lift_ci95"])

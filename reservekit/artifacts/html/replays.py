@@ -14,6 +14,7 @@ from reservekit.artifacts.html.curves import reserve_charts
 from reservekit.artifacts.html.reserves import evidence_charts, reserve_tables
 from reservekit.artifacts.reports import Report
 from reservekit.artifacts.verdicts import (
+    NEW_RULE,
     against_previous,
     baseline_name,
     cost_of_switching,
@@ -34,6 +35,7 @@ class Subject:
 
 
 RESERVES = Subject("these reserves", plural=True)
+MYERSON = Subject("Myerson's auction", plural=False)
 UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
 
 
@@ -80,12 +82,15 @@ def replay_page(found: Findings, subject: Subject = RESERVES) -> Page:
 def evaluate_page(found: Findings) -> Page:
     report = found.report
     revenue, baseline = report["revenue"], baseline_name(report["settings"])
-    answer, tone = _verdict(revenue, baseline, RESERVES)
+    new_rule = report["settings"]["mechanism"] == "myerson"
+    answer, tone = _verdict(revenue, baseline, MYERSON if new_rule else RESERVES)
     detail = (
         f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
         f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
         "auctions, this overstates what to expect."
     )
+    if new_rule:
+        detail += f" It {NEW_RULE}."
     fallback = Stat("Met a fallback or no row", share(report["fallback_share"]), "of auctions")
     stats = [*_stats(report, "Lift on this log"), fallback]
     tables = list(lift_tables(found.table, "this log", baseline))

@@ -47,6 +47,13 @@ def test_the_headline_is_the_answer(reserve, answer):
     assert headline(page_of(result)) == answer
 
 
+def test_a_replay_of_myersons_auction_is_not_called_reserves():
+    log = SAMPLES / "exchange.csv"
+    page = page_of(reservekit.evaluate(log, reservekit.optimize_myerson(log, holdout=0)))
+    assert html.unescape(headline(page)).startswith("Myerson's auction ")
+    assert "needs a new auction rule" in page
+
+
 def test_a_fit_leads_with_its_held_out_lift_and_shows_each_warning():
     result = reservekit.optimize_lazy(SAMPLES / "exchange.csv", by="slot", charts=True)
     page, held = page_of(result), result.report["holdout"]
