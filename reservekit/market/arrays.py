@@ -68,6 +68,18 @@ def order_by(*keys: Ints) -> Ints:
     return packed
 
 
+def order_of(values: Floats) -> Ints:
+    """The stable order of floats, NaN last.
+
+    Their leading bits give nearly that order by `order_by`, and a merge sort finishes it in about
+    linear time.
+    """
+    bits = (values + 0.0).view(np.int64)  # Adding turns -0.0 into 0.0.
+    rising = (bits ^ ((bits >> 63) | np.int64(-(2**63)))).view(np.uint64)
+    nearly = order_by((rising >> np.uint64(len(values).bit_length() + 1)).view(np.int64))
+    return nearly[np.argsort(values[nearly], kind="stable")]
+
+
 def price_codes(prices: Floats) -> Ints:
     """Non-negative integers that order and tie exactly as the prices do."""
     return coded_prices(prices)[0]

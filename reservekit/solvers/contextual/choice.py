@@ -12,6 +12,7 @@ import numpy as np
 
 from reservekit.market.arrays import Floats, Ints
 from reservekit.market.contextual import Pricing
+from reservekit.market.workers import map_in_order
 from reservekit.solvers.contextual.clusters import best_partitions
 from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, Shape, single_pricing
 from reservekit.solvers.contextual.training import FOLDS, Candidate, spread_over
@@ -46,11 +47,12 @@ class Validation:
     fold: Ints
     rows: Ints
     clusters: int | None
+    workers: int
 
     @staticmethod
-    def of(market: Market, fold: Ints, clusters: int | None) -> "Validation":
+    def of(market: Market, fold: Ints, clusters: int | None, workers: int) -> "Validation":
         rows = spread_over(np.arange(len(fold)), MOST_VALIDATED)
-        return Validation(market.take(rows), fold[rows], rows, clusters)
+        return Validation(market.take(rows), fold[rows], rows, clusters, workers)
 
     @property
     def least_in_cluster(self) -> int:
@@ -102,10 +104,12 @@ class Validation:
 
     def _earned(self, pricer: Pricer, edges: Floats, shapes: Sequence[Shape]) -> Floats:
         share = self.market.spec.limits.min_sell_through
-        pricings = [
-            pricer.price(edges, shapes, single.fallback, share, self.fold != fold)
-            for fold, single in enumerate(self._singles)
-        ]
+        singles = self._singles
+
+        def price(fold: int) -> Pricing:
+            return pricer.price(edges, shapes, singles[fold].fallback, share, self.fold != fold)
+
+        pricings = list(map_in_order(price, range(FOLDS), self.workers))
         return self._replay(pricings, pricer.prediction)
 
     def _replay(self, pricings: list[Pricing], prediction: Floats) -> Floats:

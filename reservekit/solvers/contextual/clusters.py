@@ -7,7 +7,7 @@ predictions every cut is tried. With more, the program is exact over the cuts be
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, run_lengths, run_starts
+from reservekit.market.arrays import Floats, Ints, order_of, run_lengths, run_starts
 
 BUCKETS = 1_000
 
@@ -18,7 +18,7 @@ def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 
     The list ends early where no more clusters can be made. An edge is its cluster's upper limit.
     """
     counted = np.flatnonzero((weight > 0) & ~np.isnan(prediction))
-    order = counted[np.argsort(prediction[counted], kind="stable")]
+    order = counted[order_of(prediction[counted])]
     values, weight = prediction[order], weight[order]
     partitions = [np.zeros(0)]
     if most == 1 or len(values) < 2 * least:

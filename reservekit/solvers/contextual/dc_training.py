@@ -29,19 +29,18 @@ _STAGE = "Fitting the DC baseline"
 def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
     """`linear` is the fit in prices. A category enters as one column, its effects in that fit."""
     announce(_STAGE)
-    design = trainer.design(False)
-    width, blank = design.matrix.shape[1], replace(design, matrix=np.zeros((0, 0)))
+    design, width = linear.design, 1 + len(linear.design.columns)
     samples = [_sample(trainer, rows) for rows in trainer.training_rows]
-    numbers = [design.matrix[at] for at in samples]
+    numbers = [design.matrix_at(at) for at in samples]
 
     def fit(fold: int, gamma: float) -> TrainedPredictor:
         (weights, effects), at = linear.parts[fold], samples[fold]
         units = {n: float(np.abs(effect).max()) or 1.0 for n, effect in effects.items()}
-        levels = [effects[n][np.asarray(blank.inputs[n][at], np.intp)] / units[n] for n in effects]
+        levels = [effects[n][design.inputs[n][at].astype(np.intp)] / units[n] for n in effects]
         matrix = np.column_stack([numbers[fold], *levels])
         found = _fit(trainer.market.take(at), matrix, np.append(weights, [*units.values()]), gamma)
         scaled = zip(effects, found[width:], strict=True)
-        return blank.predictor(found[:width], {n: effects[n] * by / units[n] for n, by in scaled})
+        return design.predictor(found[:width], {n: effects[n] * by / units[n] for n, by in scaled})
 
     tried = {gamma: fit(0, gamma) for gamma in GAMMAS}
     held = _sample(trainer, trainer.fold == 0)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints, sum_by
+from reservekit.market.arrays import Flags, Floats, Ints, sum_by
 from reservekit.market.levels import as_levels
 from reservekit.market.predictors import (
     CategoryTerm,
@@ -64,6 +64,11 @@ class _Column:
     centre: float
     scale: float
 
+    def standardised(self, raw: Floats, known: Flags) -> Floats:
+        if self.field == "missing":
+            return raw
+        return np.where(known, (raw - self.centre) / self.scale, 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -102,10 +107,23 @@ class Design:
             if field != "missing" and known.any():
                 centre = float(raw[known].mean())
                 scale = float(raw[known].std()) if np.ptp(raw[known]) > 1e-100 else np.inf
-                raw = np.where(known, (raw - centre) / scale, 0.0)
-            matrix[:, place] = raw
             columns.append(_Column(at, field, centre, scale))
+            matrix[:, place] = columns[-1].standardised(raw, known)
         return Design(tuple(terms), inputs, logarithmic, ceiling, tuple(columns), matrix)
+
+    def without_matrix(self) -> "Design":
+        """Small enough to keep. `matrix_at` still works."""
+        return replace(self, matrix=np.zeros((0, 0)))
+
+    def matrix_at(self, rows: Ints) -> Floats:
+        """Some rows of the matrix, from the inputs."""
+        matrix = np.ones((len(rows), 1 + len(self.columns)))
+        for place, column in enumerate(self.columns, 1):
+            term, values = self.terms[column.term], self.inputs[column.term][rows].astype(float)
+            assert isinstance(term, NumberTerm)
+            raw = _with(term, {column.field: 1.0})(values)
+            matrix[:, place] = column.standardised(raw, ~np.isnan(values))
+        return matrix
 
     @property
     def categories(self) -> list[int]:

@@ -14,7 +14,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, order_by, run_numbers, run_starts
+from reservekit.market.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    order_by,
+    order_of,
+    run_numbers,
+    run_starts,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.contextual import Pricing
 from reservekit.market.fit import FitSpec
@@ -164,7 +172,7 @@ def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
     beyond = np.where(certain, np.maximum(high, second), market.spec.seller_value)
 
     price = np.concatenate([(top - base) / gain, (np.minimum(second, top) - base) / gain])
-    order = np.argsort(price, kind="stable")
+    order = order_of(price)
     return Terms(
         group=np.tile(at, 2)[order],
         price=price[order],

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.errors import quoted
-from reservekit.market.arrays import Flags, Floats
+from reservekit.market.arrays import Flags, Floats, order_of
 from reservekit.market.auctions import Auctions
 from reservekit.market.notices import Notice
 from reservekit.market.predictors import numbers_of
@@ -29,7 +29,7 @@ def wild_bids(top: Floats, prediction: Floats | None = None) -> Flags:
     bid = np.flatnonzero(top > 0)
     bands = [bid]
     if prediction is not None:
-        ranked = bid[np.argsort(prediction[bid], kind="stable")]
+        ranked = bid[order_of(prediction[bid])]
         bands = np.array_split(ranked, min(max(len(bid) // _BAND, 1), _MOST_BANDS))
     wild = np.zeros(len(top), bool)
     for band in bands:

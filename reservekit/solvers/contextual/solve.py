@@ -96,7 +96,7 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     market = replace(market, weight=auctions.weight * ~wild)
 
     announce("Choosing the method")
-    validation = Validation.of(market, fold, recipe.clusters)
+    validation = Validation.of(market, fold, recipe.clusters, log.workers)
     trials = _trials(recipe, validation, predictors, dc)
     useful = [
         each for each in predictors if recipe.given or beats_the_mean(market, each.prediction)

@@ -58,10 +58,10 @@ class Trainer:
 
     def linear(self, logarithmic: bool) -> "LinearFits":
         announce(TRAINING)
-        design, target = self.design(logarithmic), self._target(logarithmic)
+        design, target = self._design(logarithmic), self._target(logarithmic)
         parts = [fit_linear(design, target, self.weight * rows) for rows in self.training_rows]
         models = [design.predictor(*each) for each in parts]
-        return LinearFits(parts, models[-1], self.out_of_fold(models))
+        return LinearFits(design.without_matrix(), parts, models[-1], self.out_of_fold(models))
 
     def trees(self, linear: "LinearFits") -> Candidate:
         """Stacked on the linear score out of fold. The first fold decides how many trees."""
@@ -96,7 +96,7 @@ class Trainer:
         others = [self.fold != fold for fold in range(FOLDS + 1)]
         return [rows if self.weight[rows].any() else others[-1] for rows in others]
 
-    def design(self, logarithmic: bool) -> Design:
+    def _design(self, logarithmic: bool) -> Design:
         ceiling = float(self.market.auctions.top[self.weight > 0].max(initial=0))
         return Design.of(self._terms, self._inputs, logarithmic, ceiling)
 
@@ -116,6 +116,7 @@ class Trainer:
 class LinearFits:
     """`parts` has `fit_linear`'s answer for each fold and then for the `whole` log."""
 
+    design: Design
     parts: list[tuple[Floats, dict[int, Floats]]]
     whole: TrainedPredictor
     score: Floats

@@ -26,6 +26,14 @@ def test_linear_equals_weighted_least_squares():
     assert fitted(features, target, weight=weight)(features) == pytest.approx(expected, abs=1e-3)
 
 
+def test_rows_of_a_design_can_be_had_without_its_matrix():
+    features = pl.DataFrame({"x": [1.0, 3.0, None, 9.0] * 5, "flat": 2.0, "site": ["a", "b"] * 10})
+    terms = [blank_term(column) for column in features]
+    design = Design.of(terms, [term.read(features) for term in terms], True, 1e9)
+    rows = np.array([7, 2, 0])
+    assert np.array_equal(design.without_matrix().matrix_at(rows), design.matrix[rows])
+
+
 def test_missing_and_unseen_values():
     features = pl.DataFrame({"x": [1.0, 3.0, None] * 200, "site": ["007", "7"] * 300})
     target = np.array([11.0, 13.0, 50.0] * 200) + np.array([-2.0, 2.0] * 300)
