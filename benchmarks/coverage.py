@@ -17,9 +17,9 @@ from scipy import stats
 
 import reservekit
 from benchmarks.timing import print_table
-from reservekit.jobs.confidence import with_confidence
-from reservekit.jobs.fitting import Fitting
-from reservekit.market.policy import Needs
+from reservekit.jobs.steps.confidence import with_confidence
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.market.policies.policy import Needs
 from reservekit.solvers.lazy import solve_lazy
 from reservekit.solvers.single import solve_single
 

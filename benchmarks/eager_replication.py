@@ -12,9 +12,9 @@ import polars as pl
 
 import reservekit
 from benchmarks import timing
-from reservekit.jobs.fitting import Fitting
-from reservekit.market.policy import Needs
-from reservekit.market.table import ReserveTable
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.market.policies.policy import Needs
+from reservekit.market.policies.table import ReserveTable
 
 INSTANCES, AUCTIONS, TEST_SETS, PRICES = 50, 100, 100, 30
 

@@ -15,11 +15,11 @@ import scipy.optimize  # noqa: F401  (loaded here, so that the LP's time does no
 
 import reservekit
 from benchmarks import timing
-from reservekit.jobs.fitting import Fitting
-from reservekit.market.policy import Needs
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.market.policies.policy import Needs
+from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import price_grid
-from reservekit.solvers.eager.lp import count_variables, solve_lp
 from reservekit.solvers.eager.rows import pose
 
 LPS = [("exchange", "quantile"), ("lognormal", "even"), ("exchange", "even")]

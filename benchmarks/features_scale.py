@@ -19,9 +19,9 @@ import polars as pl
 
 import reservekit
 from benchmarks.timing import WORK, measure, print_machine, print_table, verdict
-from reservekit.artifacts.reports import json_bytes
-from reservekit.progress import listening
-from reservekit.solvers.contextual.training import TRAINING
+from reservekit.artifacts.report.document import json_bytes
+from reservekit.core.progress import listening
+from reservekit.solvers.contextual.predictors.training import TRAINING
 
 FEATURES = [f"x{number}" for number in range(1, 21)]
 

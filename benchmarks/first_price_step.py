@@ -8,7 +8,7 @@ import polars as pl
 
 import reservekit
 from benchmarks import timing
-from reservekit.artifacts.reports import json_bytes
+from reservekit.artifacts.report.document import json_bytes
 
 SEGMENTS, WARM_ROUNDS = 1_000, 3
 

@@ -13,10 +13,10 @@ import reservekit
 from benchmarks import timing
 from benchmarks.first_price_loop import plain_share
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price.base_bids import UniformBids
-from reservekit.solvers.first_price.bidders import Bidders
-from reservekit.solvers.first_price.learner import PAPER_ALGORITHMS, Learner
-from reservekit.solvers.first_price.simulation import Market, Schedule, simulate
+from reservekit.solvers.first_price.learners.learner import PAPER_ALGORITHMS, Learner
+from reservekit.solvers.first_price.simulate.base_bids import UniformBids
+from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.simulation import Market, Schedule, simulate
 
 # Percent of the best revenue over the first 50 rounds, for algorithms (I) to (V).
 PAPER = {

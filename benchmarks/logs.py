@@ -9,8 +9,8 @@ import polars as pl
 
 import reservekit
 from benchmarks.timing import WORK
-from reservekit.artifacts.atomic import Outputs
-from reservekit.artifacts.tables import write_table
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.artifacts.write.atomic import Outputs
 
 COLUMNS = ["auction_id", "bidder", "bid", "slot"]
 _AUCTIONS_A_BUCKET = 1_000_000

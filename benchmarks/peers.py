@@ -65,15 +65,15 @@ def read_csv(log: str) -> None:
 
 
 def check_csv(log: str) -> None:
-    from reservekit.cli.process import tune, wind_down
+    from reservekit.cli.run.process import tune, wind_down
 
     tune()  # As the command line does, before the libraries load.
-    from reservekit.logs.census import Census
-    from reservekit.logs.local import each_block
-    from reservekit.logs.memory import Budget
+    from reservekit.logs.engines.local.engine import each_block
     from reservekit.logs.options import LogOptions
+    from reservekit.logs.parse.census import Census
     from reservekit.logs.plan import plan_log
-    from reservekit.market.policy import Needs
+    from reservekit.logs.spill.memory import Budget
+    from reservekit.market.policies.policy import Needs
 
     plan = plan_log(log, LogOptions(by=("slot",)), Needs(), Needs())
     sum(each_block(plan, Budget.of(None, None), Census(), len))

@@ -11,10 +11,10 @@ import reservekit
 from reservekit.cli.main import COMMANDS, program
 from tests.support.process import ROOT, SAMPLES
 
-BASE = {"market", "errors", "progress", "version"}
+BASE = {"market", "core", "version"}
 MIDDLE = {"logs", "solvers", "measure", "artifacts", "synthetic"}
 MAY_IMPORT = {
-    "cli": {"jobs", "artifacts", "errors", "progress", "version"},
+    "cli": {"jobs", "artifacts", "core", "version"},
     "jobs": MIDDLE | BASE,
     **dict.fromkeys(MIDDLE | {"market"}, BASE),
 }

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import reservekit
-from reservekit.artifacts.html.ranking import policy_chart
+from reservekit.artifacts.report.html.pages.ranking import policy_chart
 
 HERE = Path(__file__).parent
 

@@ -1,1 +1,2 @@
-"""What is saved and loaded: tables, models, state, reports and pages."""
+"""Tables, models, state and reports enter.
+Files leave, and saved models and state are read back."""

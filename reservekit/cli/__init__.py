@@ -1,1 +1,2 @@
-"""The command line: options in, one job called, the result shown."""
+"""The command line. Flags, variables and a config file enter, and one job is called.
+Files, a summary and an exit code leave."""

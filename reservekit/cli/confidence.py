@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from reservekit.artifacts.words import amount
-from reservekit.cli.declare import number, section
+from reservekit.artifacts.report.formatting import amount
+from reservekit.cli.options.declare import number, section
 
 CONFIDENCE = section(
     "Fitting",

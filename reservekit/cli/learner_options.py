@@ -2,8 +2,8 @@
 
 import click
 
-from reservekit.cli import options
-from reservekit.cli.declare import Option, choice, number, only, section
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import Option, choice, number, only, section
 
 _ALGORITHMS = (
     "auto",

@@ -10,9 +10,9 @@ from typing import NoReturn
 
 import click
 
-from reservekit.cli import process, signals
-from reservekit.cli.terminal import say, say_error
-from reservekit.errors import ReservekitError
+from reservekit.cli.run import process, signals
+from reservekit.cli.show.terminal import say, say_error
+from reservekit.core.errors import ReservekitError
 from reservekit.version import __version__
 
 COMMANDS = (

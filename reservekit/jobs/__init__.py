@@ -1,1 +1,2 @@
-"""One function a command: read, solve, measure. This is the Python API."""
+"""The Python API, with one module a command. Logs and keywords enter.
+A `Result` with the table and the report leaves."""

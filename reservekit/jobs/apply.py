@@ -7,23 +7,23 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import Report, build_report
-from reservekit.errors import InputError, UsageError, quoted, require
-from reservekit.jobs.keywords import RowKeywords, options_from, settings_of
-from reservekit.jobs.reserves import Loaded, Reserves, load_reserves
+from reservekit.artifacts.report.document import Report, build_report
+from reservekit.core.arrays import Flags, Floats
+from reservekit.core.errors import InputError, UsageError, quoted, require
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.signature import RowKeywords, options_from, settings_of
 from reservekit.jobs.result import Result, Stream
-from reservekit.logs.census import Census
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.load_reserves import Loaded, Reserves, load_reserves
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.census import Census
 from reservekit.logs.records import RecordReader, Records
-from reservekit.market.arrays import Flags, Floats
-from reservekit.market.contextual import ContextualPolicy
-from reservekit.market.matching import NO_ROW, match_rows
-from reservekit.market.notices import Notice
-from reservekit.market.table import ReserveTable
-from reservekit.measure.slips import Slips
-from reservekit.measure.unseen import Unseen
-from reservekit.progress import announce
+from reservekit.market.policies.contextual import ContextualPolicy
+from reservekit.market.policies.matching import NO_ROW, match_rows
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.misspelt_keys import Slips
+from reservekit.measure.diagnostics.unseen_levels import Unseen
 
 _NOT_MYERSON = (
     "apply takes neither the model nor the curves of optimize-myerson. Replay the model with "

@@ -5,22 +5,22 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Unpack
 
-from reservekit.artifacts.contextual_model import contextual_document
-from reservekit.errors import UsageError, quoted, require, suggestion
-from reservekit.jobs.fitting import Fitting, Measured
-from reservekit.jobs.keywords import Columns, FitKeywords, listed
+from reservekit.artifacts.saved.contextual_model import contextual_document
+from reservekit.core.errors import UsageError, quoted, require, suggestion
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.signature import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
-from reservekit.market.contextual import ContextualPolicy
+from reservekit.jobs.steps.fitting import Fitting, Measured
+from reservekit.logs.formats.detect import Logs
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Feature, Needs
-from reservekit.measure.score import Score, score
+from reservekit.market.policies.contextual import ContextualPolicy
+from reservekit.market.policies.policy import Feature, Needs
+from reservekit.measure.replay.score import Score, score
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
+from reservekit.solvers.contextual.predictors.trees import import_lightgbm
 from reservekit.solvers.contextual.pricing import flat
 from reservekit.solvers.contextual.solve import Recipe, solve_contextual
-from reservekit.solvers.contextual.trees import import_lightgbm
 
 _OWN_KEYWORDS = ("feature", "category", "prediction_col", "predictor", "method", "clusters")
 

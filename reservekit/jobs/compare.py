@@ -6,26 +6,26 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.artifacts.verdicts import baseline_name
-from reservekit.errors import InputError, require, require_choice
+from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.core.errors import InputError, require, require_choice
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
 from reservekit.jobs.cluster_reserves import features_named
-from reservekit.jobs.contenders import NONE, POLICIES, Contender, contenders
-from reservekit.jobs.fitting import Fitting
-from reservekit.jobs.keywords import Columns, FitKeywords, listed
-from reservekit.jobs.recommendation import REFUSALS, Entry, Recommendation, recommend
+from reservekit.jobs.options.signature import Columns, FitKeywords, listed
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.contenders import NONE, POLICIES, Contender, contenders
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
+from reservekit.logs.formats.detect import Logs
 from reservekit.market.fit import Fit
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Feature, FlatReserve, Needs, Policy
-from reservekit.measure.breakdown import breakdown
-from reservekit.measure.holdout import LEAST_AUCTIONS, Split
-from reservekit.measure.ranking import Ranking, Standing, rank
-from reservekit.measure.score import Score, score
-from reservekit.measure.warnings import lift_notices
-from reservekit.progress import announce
-from reservekit.solvers.curve import revenue_curve
+from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
+from reservekit.measure.diagnostics.fit_warnings import lift_notices
+from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split
+from reservekit.measure.inference.ranking import Ranking, Standing, rank
+from reservekit.measure.replay.breakdown import breakdown
+from reservekit.measure.replay.score import Score, score
+from reservekit.solvers.revenue_curve import revenue_curve
 
 _NEED_EVERY_BID = {"monopoly", "eager", "myerson"}
 

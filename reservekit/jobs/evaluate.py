@@ -4,27 +4,27 @@ from typing import Any, Literal, Unpack
 
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.jobs.fit_options import check_holdout, check_price
-from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
-from reservekit.jobs.reserves import Reserves, load_reserves
+from reservekit.artifacts.report.document import build_report
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.fitting import check_holdout, check_price
+from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
+from reservekit.logs.formats.detect import Logs
+from reservekit.logs.formats.source import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.logs.source import columns_of
-from reservekit.market.myerson import MyersonAuction
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
-from reservekit.measure.breakdown import breakdown
-from reservekit.measure.holdout import split_log
-from reservekit.measure.outliers import outlier_notice
-from reservekit.measure.score import score
-from reservekit.measure.slips import Slips
-from reservekit.measure.unseen import Unseen
-from reservekit.measure.warnings import censored_notice
-from reservekit.progress import announce
+from reservekit.market.policies.myerson import MyersonAuction
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.diagnostics.misspelt_keys import Slips
+from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.inference.holdout import split_log
+from reservekit.measure.replay.breakdown import breakdown
+from reservekit.measure.replay.score import score
 
 
 def evaluate(

@@ -9,14 +9,20 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.prebid import KEPT, FloorsFile, Header, floors_bytes, floors_file
-from reservekit.artifacts.prebid_notices import export_notices
-from reservekit.artifacts.prebid_rules import Arm, Rules, table_rules
-from reservekit.artifacts.prebid_targets import TARGETS, Target, choose_fields
-from reservekit.artifacts.reports import build_report
-from reservekit.errors import quoted, require, require_choice
-from reservekit.jobs.reserves import Reserves, load_reserves
+from reservekit.artifacts.exports.prebid.floors_file import (
+    KEPT,
+    FloorsFile,
+    Header,
+    floors_bytes,
+    floors_file,
+)
+from reservekit.artifacts.exports.prebid.rules import Arm, Rules, table_rules
+from reservekit.artifacts.exports.prebid.targets import TARGETS, Target, choose_fields
+from reservekit.artifacts.exports.prebid.warnings import export_notices
+from reservekit.artifacts.report.document import build_report
+from reservekit.core.errors import quoted, require, require_choice
 from reservekit.jobs.result import Result
+from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
 from reservekit.logs.options import LogOptions
 
 _FIELD_OF_A_LONE_RESERVE = "mediaType"

@@ -5,10 +5,10 @@ from typing import TypedDict, Unpack
 
 import polars as pl
 
-from reservekit.artifacts.reports import Report, build_report
-from reservekit.jobs.keywords import options_from, settings_of
+from reservekit.artifacts.report.document import Report, build_report
+from reservekit.core.progress import announce
+from reservekit.jobs.options.signature import options_from, settings_of
 from reservekit.jobs.result import Result, Stream
-from reservekit.progress import announce
 from reservekit.synthetic.options import MarketOptions
 from reservekit.synthetic.scenarios import synthetic_batches
 

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
+from reservekit.artifacts.report.document import build_report
+from reservekit.core.arrays import Floats
+from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
-from reservekit.logs.layout import FORMS
+from reservekit.logs.columns.layout import FORMS
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import FilePlan
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.arrays import Floats
 from reservekit.market.auctions import Auctions
-from reservekit.market.policy import Needs
-from reservekit.measure.sampling import sampled
-from reservekit.measure.warnings import censored_notice
+from reservekit.market.policies.policy import Needs
+from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.inference.quantiles import sampled
 
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 _COLUMN_PARTS = ("auction", "prices", "bidder", "by", "weight", "floor", "time", "currency")

@@ -2,19 +2,19 @@
 
 from typing import Any, Literal, Unpack
 
-from reservekit.jobs.fitting import Fitting, Measured
-from reservekit.jobs.keywords import FitKeywords, options_from, settings_of
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.signature import FitKeywords, options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.fitting import Fitting, Measured
+from reservekit.logs.formats.detect import Logs
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs
-from reservekit.measure.score import tidy
+from reservekit.market.policies.policy import Needs
+from reservekit.measure.replay.score import tidy
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.options import EagerOptions
 from reservekit.solvers.eager.solve import solve_eager
-from reservekit.solvers.sweep import TOLERANCE
+from reservekit.solvers.shared.sweep import TOLERANCE
 
 # Shares of the time left under --time-limit.
 _MAIN_FIT_TIME = 0.7

@@ -2,13 +2,13 @@
 
 from typing import Literal, Unpack
 
-from reservekit.errors import require_choice
-from reservekit.jobs.confidence import check_confidence, with_confidence
-from reservekit.jobs.fitting import Fitting
-from reservekit.jobs.keywords import FitKeywords
+from reservekit.core.errors import require_choice
+from reservekit.jobs.options.signature import FitKeywords
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
-from reservekit.market.policy import Needs
+from reservekit.jobs.steps.confidence import check_confidence, with_confidence
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.logs.formats.detect import Logs
+from reservekit.market.policies.policy import Needs
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
 
 _SOLVERS = {"optimal": solve_lazy, "monopoly": solve_monopoly}

@@ -3,23 +3,23 @@
 from dataclasses import asdict, replace
 from typing import Any, Unpack, cast
 
-from reservekit.artifacts.documents import Document
-from reservekit.artifacts.myerson_model import myerson_document
-from reservekit.artifacts.reports import build_report
-from reservekit.errors import require
-from reservekit.jobs.fitting import Fitting, Measured
-from reservekit.jobs.keywords import FitKeywords
+from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.saved.envelope import Document
+from reservekit.artifacts.saved.myerson_model import myerson_document
+from reservekit.core.errors import require
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.signature import FitKeywords
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.fitting import Fitting, Measured
+from reservekit.logs.formats.detect import Logs
 from reservekit.market.fit import Fit
 from reservekit.market.log import AuctionLog
-from reservekit.market.myerson import MyersonAuction
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs, Policy
-from reservekit.measure.dependence import Dependence, dependence
-from reservekit.measure.score import Score, score
-from reservekit.progress import announce
-from reservekit.solvers.myerson import LEAST_WINS, solve_myerson
+from reservekit.market.policies.myerson import MyersonAuction
+from reservekit.market.policies.policy import Needs, Policy
+from reservekit.measure.diagnostics.dependence import Dependence, dependence
+from reservekit.measure.replay.score import Score, score
+from reservekit.solvers.myerson.solve import LEAST_WINS, solve_myerson
 from reservekit.solvers.single import solve_single
 
 _NO_REPLAY = Notice(

@@ -2,12 +2,12 @@
 
 from typing import Unpack
 
-from reservekit.jobs.confidence import check_confidence, with_confidence
-from reservekit.jobs.fitting import Fitting
-from reservekit.jobs.keywords import FitKeywords
+from reservekit.jobs.options.signature import FitKeywords
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
-from reservekit.solvers.curve import revenue_curve
+from reservekit.jobs.steps.confidence import check_confidence, with_confidence
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.logs.formats.detect import Logs
+from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.single import solve_single
 
 

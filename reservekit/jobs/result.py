@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.reports import Report
+from reservekit.artifacts.report.document import Report
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,30 +9,30 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.artifacts.verdicts import baseline_name
-from reservekit.errors import UsageError, require
-from reservekit.jobs.fit_options import check_price
-from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
+from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.core.arrays import Floats, Ints, run_starts, sum_by
+from reservekit.core.errors import UsageError, require
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.fitting import check_price
+from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.arrays import Floats, Ints, run_starts, sum_by
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
 from reservekit.market.tally import Tally
-from reservekit.measure.bound import MOST_AUCTIONS, auctions_needed, shortfall_bound
-from reservekit.measure.buckets import generator
-from reservekit.measure.outliers import outlier_notice
-from reservekit.measure.score import tidy
-from reservekit.measure.short_histories import learn
-from reservekit.measure.warnings import THIN, censored_notice
-from reservekit.progress import announce
+from reservekit.measure.diagnostics.fit_warnings import THIN, censored_notice
+from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.inference.buckets import generator
+from reservekit.measure.inference.learning_curve import learn
+from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
+from reservekit.measure.replay.score import tidy
+from reservekit.solvers.shared.sweep import Terms, open_window, sweep
 from reservekit.solvers.single import solve_single
-from reservekit.solvers.sweep import Terms, open_window, sweep
 
 _COMMAND = "sample-size"
 _MOST_IN_MARKET = 50_000

@@ -3,26 +3,26 @@
 from dataclasses import asdict
 from typing import Literal, Unpack
 
-from reservekit.artifacts.reports import build_report
-from reservekit.artifacts.verdicts import baseline_name
-from reservekit.errors import require
-from reservekit.jobs.fit_options import check_price
-from reservekit.jobs.keywords import ReadKeywords, options_from, settings_of
-from reservekit.jobs.reserves import Reserves, load_reserves
+from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.core.errors import require
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.fitting import check_price
+from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs
-from reservekit.market.table import ReserveTable
-from reservekit.measure.auction_split import Design, auction_split
-from reservekit.measure.outliers import outlier_notice
-from reservekit.measure.rollout import roll_out
-from reservekit.measure.score import score
-from reservekit.measure.unseen import Unseen
-from reservekit.measure.warnings import censored_notice
-from reservekit.progress import announce
+from reservekit.market.policies.policy import Needs
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.experiments.auction_split import Design, auction_split
+from reservekit.measure.experiments.rollout import roll_out
+from reservekit.measure.replay.score import score
 
 _NO_EAGER = Notice(
     "no-replay",

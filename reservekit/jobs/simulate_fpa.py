@@ -8,10 +8,20 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.errors import InputError, quoted
-from reservekit.jobs.keywords import options_from, settings_of
-from reservekit.jobs.learner_options import (
+from reservekit.artifacts.report.document import build_report
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import InputError, quoted
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.first_price import (
+    SimulateKeywords,
+    SimulateOptions,
+    require_no_reading,
+    simulated_learner,
+)
+from reservekit.jobs.options.signature import options_from, settings_of
+from reservekit.jobs.result import Result
+from reservekit.jobs.steps.first_price import (
     LearnerOptions,
     by_key,
     first_price_notices,
@@ -19,28 +29,18 @@ from reservekit.jobs.learner_options import (
     is_given,
     unused_notice,
 )
-from reservekit.jobs.result import Result
-from reservekit.jobs.simulation_options import (
-    SimulateKeywords,
-    SimulateOptions,
-    require_no_reading,
-    simulated_learner,
-)
-from reservekit.logs.formats import Logs
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.arrays import Floats
 from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.log import check_memory
-from reservekit.market.notices import Notice
-from reservekit.market.table import ReserveTable
-from reservekit.measure.learning import Learning, bands
-from reservekit.measure.warnings import thin_notice
-from reservekit.progress import announce
-from reservekit.solvers.first_price.base_bids import BaseBids, UniformBids, logged_bids
-from reservekit.solvers.first_price.bidders import Bidders
-from reservekit.solvers.first_price.learner import Learner
-from reservekit.solvers.first_price.simulation import (
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.fit_warnings import thin_notice
+from reservekit.measure.experiments.share_of_best import Learning, bands
+from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.simulate.base_bids import BaseBids, UniformBids, logged_bids
+from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.simulation import (
     Market,
     Schedule,
     Simulated,

@@ -9,35 +9,35 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import build_report
-from reservekit.artifacts.state import load_state, state_document
-from reservekit.errors import InputError, quoted, require
-from reservekit.jobs import tuner_notices
-from reservekit.jobs.keywords import options_from, settings_of
-from reservekit.jobs.learner_options import (
+from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.saved.state import load_state, state_document
+from reservekit.core.arrays import Floats, scramble
+from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.signature import options_from, settings_of
+from reservekit.jobs.result import Result
+from reservekit.jobs.steps import tuner_warnings as tuner_notices
+from reservekit.jobs.steps.first_price import (
     LearnerKeywords,
     by_key,
     first_price_notices,
     is_given,
     unused_notice,
 )
-from reservekit.jobs.reserves import Reserves, load_reserves
-from reservekit.jobs.result import Result
-from reservekit.jobs.tuner_options import TunerOptions, another_experiment
-from reservekit.logs.digests import digest_numbers
-from reservekit.logs.formats import Logs, PathLike
-from reservekit.logs.names import folded
+from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
+from reservekit.jobs.steps.tuner_settings import TunerOptions, another_experiment
+from reservekit.logs.columns.names import folded
+from reservekit.logs.formats.detect import Logs, PathLike
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.arrays import Floats, scramble
+from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import ANY, Auctions, Names
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Experiment
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.measure.arms import ArmTotals
-from reservekit.progress import announce
-from reservekit.solvers.first_price.floors import Matched, logged_floors, match_floors
-from reservekit.solvers.first_price.tuner import in_key_order, serving_lanes
+from reservekit.measure.experiments.arms import ArmTotals
+from reservekit.solvers.first_price.live.arm_matching import Matched, logged_floors, match_floors
+from reservekit.solvers.first_price.live.tuner import in_key_order, serving_lanes
 
 State = PathLike | Mapping[str, Any] | Result
 """A state: its path, its JSON document, or the result that holds it."""

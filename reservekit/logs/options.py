@@ -4,7 +4,7 @@ import codecs
 import math
 from dataclasses import dataclass
 
-from reservekit.errors import UsageError, require, require_choice
+from reservekit.core.errors import UsageError, require, require_choice
 
 _DELIMITER_WORDS = {
     "tab": "\t",

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from reservekit.errors import InputError
-from reservekit.logs.features import settle_kind
-from reservekit.logs.formats import Logs, open_sources
-from reservekit.logs.layout import FORMS, Layout, expected_names, find_layout, require_needs
-from reservekit.logs.lists import split_lists
-from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.core.errors import InputError
+from reservekit.logs.columns.features import settle_kind
+from reservekit.logs.columns.layout import FORMS, Layout, expected_names, find_layout, require_needs
+from reservekit.logs.formats.detect import Logs, open_sources
+from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Request, Source
-from reservekit.logs.times import TimeStyle, decide_time_style
-from reservekit.logs.where import RowFilter, plan_filter
-from reservekit.market.policy import Feature, Needs
+from reservekit.logs.parse.lists import split_lists
+from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.times import TimeStyle, decide_time_style
+from reservekit.logs.parse.where import RowFilter, plan_filter
+from reservekit.market.policies.policy import Feature, Needs
 
 LINE_BITS = 40
 

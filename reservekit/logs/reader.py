@@ -7,20 +7,20 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.errors import InputError
-from reservekit.logs.census import Census
-from reservekit.logs.formats import Logs
-from reservekit.logs.local import read_locally
-from reservekit.logs.memory import Budget
-from reservekit.logs.notices import reading_notices
+from reservekit.core.arrays import Flags
+from reservekit.core.errors import InputError
+from reservekit.core.warnings import Notice
+from reservekit.logs.engines.local.engine import read_locally
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import LogPlan, no_auctions, plan_log
-from reservekit.logs.trim import nothing_trimmed, trimmed
-from reservekit.market.arrays import Flags
+from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.warnings import reading_notices
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs
+from reservekit.market.policies.policy import Needs
 
 _NOTHING = Needs()
 _SPARK_UNUSED = Notice(
@@ -103,8 +103,8 @@ def read_log(
 def _choose_engine(logs: Logs, options: LogOptions) -> _Engine:
     if options.engine == "local":
         return read_locally
-    from reservekit.logs.spark.engine import read_on_spark
-    from reservekit.logs.spark.requirements import require_spark
+    from reservekit.logs.engines.spark.engine import read_on_spark
+    from reservekit.logs.engines.spark.requirements import require_spark
 
     require_spark(logs, options)
     return read_on_spark

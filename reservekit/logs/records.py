@@ -5,22 +5,28 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.logs.cells import SKIP_REMEDY, Cells
-from reservekit.logs.census import Census
-from reservekit.logs.features import require_plain
-from reservekit.logs.formats import Logs, open_sources
-from reservekit.logs.jsonl import JsonLinesSource
-from reservekit.logs.keys import as_text
-from reservekit.logs.layout import BIDDER_NAMES, WINNER_NAMES, Layout, expected_names, find_layout
-from reservekit.logs.names import find_column, missing_column, require_column
-from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.columns.features import require_plain
+from reservekit.logs.columns.layout import (
+    BIDDER_NAMES,
+    WINNER_NAMES,
+    Layout,
+    expected_names,
+    find_layout,
+)
+from reservekit.logs.columns.names import find_column, missing_column, require_column
+from reservekit.logs.formats.detect import Logs, open_sources
+from reservekit.logs.formats.jsonl import JsonLinesSource
+from reservekit.logs.formats.source import Block, Request, Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Block, Request, Source
-from reservekit.logs.where import RowFilter, plan_filter
-from reservekit.market.arrays import nameless
+from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
+from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.where import RowFilter, plan_filter
 from reservekit.market.auctions import ANY
-from reservekit.market.policy import Needs
+from reservekit.market.policies.policy import Needs
 
 _CELLS_AT_ONCE = 2**22
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.logs.cells import Cells
-from reservekit.logs.files import LogFile
-from reservekit.logs.formats import open_file
-from reservekit.logs.keys import as_text
-from reservekit.logs.names import find_column, folded, missing_column
-from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.core.arrays import Ints
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.columns.names import find_column, folded, missing_column
+from reservekit.logs.formats.detect import open_file
+from reservekit.logs.formats.parquet import FrameSource
+from reservekit.logs.formats.source import Block, Request, Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Block, Request, Source
-from reservekit.logs.typed import FrameSource
-from reservekit.market.arrays import Ints
-from reservekit.market.table import MECHANISMS
+from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.stores.files import LogFile
+from reservekit.market.policies.table import MECHANISMS
 
 _RESERVE = [["reserve"], ["reserve_price", "floor", "floor_price"]]
 _MODEL_TABLES = {

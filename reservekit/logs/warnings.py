@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.errors import quoted
-from reservekit.logs.census import Census
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
+from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import LogPlan
-from reservekit.logs.reused import reused_ids
-from reservekit.market.arrays import nameless
+from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
 
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.errors import quoted, require
-from reservekit.market.arrays import (
+from reservekit.core.arrays import (
     Digests,
     Flags,
     Floats,
@@ -20,6 +19,7 @@ from reservekit.market.arrays import (
     price_codes,
     scramble,
 )
+from reservekit.core.errors import quoted, require
 
 ANY = "*"
 """The key of a fallback row."""

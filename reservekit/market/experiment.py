@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
 
 ARMS = ("low", "high", "control")
 LOW, HIGH, CONTROL = range(3)

@@ -6,11 +6,11 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.market.arrays import Ints
+from reservekit.core.arrays import Ints
+from reservekit.core.warnings import Notice
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
+from reservekit.market.policies.policy import Policy
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.errors import UsageError
-from reservekit.market.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, as_typed
+from reservekit.core.errors import UsageError
 from reservekit.market.auctions import ANY
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from reservekit.errors import MemoryLimitError
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, run_starts
 from reservekit.market.auctions import UNNAMED, Auctions
 
 

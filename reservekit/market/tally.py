@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.market.arrays import (
+from reservekit.core.arrays import (
     SPARSEST,
     Floats,
     Ints,
@@ -24,9 +24,9 @@ from reservekit.market.arrays import (
     sorted_words,
     sum_by,
 )
+from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
-from reservekit.market.workers import map_in_order
 
 _PEAK_BYTES_PER_ENTRY = 130
 _ENTRIES_AT_ONCE = 2**16

@@ -1,1 +1,2 @@
-"""What a policy earns, how sure that is, and what to warn of."""
+"""A log and a policy enter.
+What the policy earns leaves, with how sure that is and what to warn of."""

@@ -1,1 +1,2 @@
-"""Auctions to a policy, with no I/O."""
+"""A log of auctions and a `FitSpec` enter, and a `Fit` with its policy leaves.
+Nothing here reads or writes a file."""

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.market.arrays import Ints
+from reservekit.core.arrays import Ints
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.layers import Layer, count_by, segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import Layer, count_by, segment_layers, solve_layers
 
 
 def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit:

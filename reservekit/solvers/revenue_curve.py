@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import as_typed, run_numbers, sum_by
+from reservekit.core.arrays import as_typed, run_numbers, sum_by
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.solvers.layers import segment_layers
+from reservekit.solvers.shared.fallback_rows import segment_layers
+from reservekit.solvers.shared.sweep import Terms, sweep
 from reservekit.solvers.single import tally_segments
-from reservekit.solvers.sweep import Terms, sweep
 
 POINTS = 500
 

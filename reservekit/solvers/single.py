@@ -3,7 +3,7 @@
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.layers import segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import segment_layers, solve_layers
 
 
 def solve_single(log: AuctionLog, spec: FitSpec) -> Fit:

@@ -1,1 +1,2 @@
-"""Generators of synthetic logs."""
+"""A scenario's name and options enter.
+A synthetic log leaves, in batches."""

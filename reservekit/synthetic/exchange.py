@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
-from reservekit.errors import require
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import require
 from reservekit.synthetic.options import MarketOptions, numbered_names
 
 _COUNTRIES = {

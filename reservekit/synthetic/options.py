@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import require
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import require
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.synthetic.options import MarketOptions, one_row_a_bid
 
 Random = np.random.Generator

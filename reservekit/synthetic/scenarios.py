@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.errors import require_choice
+from reservekit.core.errors import require_choice
 from reservekit.synthetic import papers
 from reservekit.synthetic.exchange import Exchange
 from reservekit.synthetic.options import MarketOptions

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from reservekit.market.arrays import order_of
+from reservekit.core.arrays import order_of
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 1024, 1025, 40_000])

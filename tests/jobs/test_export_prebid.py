@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reservekit import InputError, UsageError, export_prebid
-from reservekit.artifacts.prebid import floors_bytes
-from reservekit.artifacts.prebid_rules import round_down
+from reservekit.artifacts.exports.prebid.floors_file import floors_bytes
+from reservekit.artifacts.exports.prebid.rules import round_down
 
 
 def table(*rows, columns=("adUnitCode", "reserve"), mechanism="first-price"):

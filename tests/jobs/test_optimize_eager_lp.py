@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.errors import UsageError
+from reservekit.core.errors import UsageError
 from reservekit.solvers.eager import clock
 from tests.solvers.eager.oracles import optimize, optimum, random_sales
 from tests.support import brute

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import reservekit
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.policy import Needs
-from reservekit.market.table import ReserveTable
-from reservekit.measure import rollout
+from reservekit.market.policies.policy import Needs
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.experiments import rollout
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 

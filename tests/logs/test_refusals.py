@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from reservekit.logs.memory import Budget
+from reservekit.logs.spill.memory import Budget
 from tests.support.samples import CLEAN
 
 HEAD = "auction_id,bidder,bid,slot\n1,a,2.5,s\n"

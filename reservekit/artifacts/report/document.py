@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.notices import Notice
+from reservekit.core.warnings import Notice
 from reservekit.version import __version__
 
 SCHEMA_VERSION = 1

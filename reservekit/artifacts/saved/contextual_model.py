@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.documents import Document
-from reservekit.artifacts.models import model_document
-from reservekit.market.arrays import Floats
+from reservekit.artifacts.saved.envelope import Document
+from reservekit.artifacts.saved.models import model_document
+from reservekit.core.arrays import Floats
 from reservekit.market.auctions import ANY
-from reservekit.market.contextual import Bounds, ContextualPolicy, Pricing
-from reservekit.market.forest import MOST_LEAVES, Branch, Forest, Tree
 from reservekit.market.limits import Limits, Window
-from reservekit.market.predictors import (
+from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
+from reservekit.market.policies.forest import MOST_LEAVES, Branch, Forest, Tree
+from reservekit.market.policies.predictors import (
     CategoryTerm,
     GivenPrediction,
     NumberTerm,

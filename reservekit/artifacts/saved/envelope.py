@@ -5,8 +5,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from reservekit.artifacts.reports import plain
-from reservekit.errors import InputError
+from reservekit.artifacts.report.document import plain
+from reservekit.core.errors import InputError
 
 Document = dict[str, Any]
 

@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from reservekit.artifacts.documents import Document, damaged, seal, unseal
-from reservekit.errors import InputError, quoted
-from reservekit.market.policy import Policy
+from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
+from reservekit.core.errors import InputError, quoted
+from reservekit.market.policies.policy import Policy
 
 FORMAT = "reservekit-model"
 VERSION = 1
 
 # Each of these modules has `policy_from(body)`.
 _KINDS = {
-    "contextual": "reservekit.artifacts.contextual_model",
-    "myerson": "reservekit.artifacts.myerson_model",
+    "contextual": "reservekit.artifacts.saved.contextual_model",
+    "myerson": "reservekit.artifacts.saved.myerson_model",
 }
 
 

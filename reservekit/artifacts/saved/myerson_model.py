@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.documents import Document
-from reservekit.artifacts.models import model_document
-from reservekit.market.arrays import Floats
+from reservekit.artifacts.saved.envelope import Document
+from reservekit.artifacts.saved.models import model_document
+from reservekit.core.arrays import Floats
 from reservekit.market.auctions import ANY
-from reservekit.market.myerson import Curves, MyersonAuction
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.myerson import Curves, MyersonAuction
+from reservekit.market.policies.table import ReserveTable
 
 
 def myerson_document(auction: MyersonAuction, seller_value: float) -> Document:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.documents import Document, damaged, seal, unseal
-from reservekit.market.arrays import Floats
+from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
+from reservekit.core.arrays import Floats
 from reservekit.market.auctions import ANY
 from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, Field, Lanes
 

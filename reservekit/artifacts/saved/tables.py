@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import polars as pl
 
-from reservekit.artifacts.formulas import escape, needs_escape
-from reservekit.errors import UsageError
-from reservekit.market.arrays import nameless
+from reservekit.artifacts.write.spreadsheet_escape import escape, needs_escape
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import UsageError
 
 _FORMATS = {
     ".csv": "csv",

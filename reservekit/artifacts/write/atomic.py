@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
 
-from reservekit.errors import OutputError
+from reservekit.core.errors import OutputError
 
 STANDARD_OUTPUT = "-"
 

@@ -7,8 +7,8 @@ gets a leading apostrophe. So does such text behind apostrophes of its own, whic
 
 import polars as pl
 
-from reservekit.market.arrays import nameless
-from reservekit.market.notices import Notice
+from reservekit.core.arrays import nameless
+from reservekit.core.warnings import Notice
 
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"

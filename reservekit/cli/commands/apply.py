@@ -1,8 +1,9 @@
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import column, number, only, section
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import column, number, only, section
 
 
 @declare.command(
@@ -28,7 +29,7 @@ def command(**given: Any) -> None:
     The file needs the table's keys or the model's features, and no bids. Its rows are written in
     order and as they were, with a reserve column added. It is streamed, so it may be of any size.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.apply_batches, given, _lines)
 

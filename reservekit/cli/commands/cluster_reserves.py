@@ -3,8 +3,9 @@ from functools import partial
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import choice, column, count_or_auto
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import choice, column, count_or_auto
 
 
 @declare.command(
@@ -40,13 +41,13 @@ def command(**given: Any) -> None:
     dc      a reserve linear in the features (Mohri and Munoz Medina)
     auto    the best on validation data, or a single reserve if none is clearly better
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(reservekit.cluster_reserves, given, partial(_lines, saved=given["model"] is not None))
 
 
 def _lines(report: dict[str, Any], saved: bool) -> Iterator[str]:
-    from reservekit.artifacts.words import amount, lift
+    from reservekit.artifacts.report.formatting import amount, lift
 
     policy, predictor = report["policy"], report["predictor"]
     held = report["holdout"] or {}

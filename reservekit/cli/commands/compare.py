@@ -4,9 +4,10 @@ from typing import Any
 import click
 
 import reservekit
-from reservekit.artifacts.verdicts import NEW_RULE, best_floors, cost_of_switching
-from reservekit.cli import declare, options
-from reservekit.cli.declare import Option, column, number, without
+from reservekit.artifacts.report.verdicts import NEW_RULE, best_floors, cost_of_switching
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import Option, column, number, without
 
 _POLICIES = ("single", "segment", "monopoly", "lazy", "eager", "myerson", "features")
 
@@ -39,7 +40,7 @@ def command(**given: Any) -> None:
     It recommends the simplest policy that no other clearly beats, which may be no reserve, and
     gives the command that fits it. The table is the ranking.
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(reservekit.compare, given, _lines)
 

@@ -1,8 +1,9 @@
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import number, only
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import number, only
 
 
 @declare.command(
@@ -29,7 +30,7 @@ def command(**given: Any) -> None:
     The table gives revenue, sell-through, welfare and the share of auctions that met a fallback:
     in total, by segment and by bidder.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.evaluate, given, _lines)
 

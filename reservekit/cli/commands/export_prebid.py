@@ -3,8 +3,18 @@ from typing import Any
 import click
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import FILE, Option, choice, count, file_option, number, only, section
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import (
+    FILE,
+    Option,
+    choice,
+    count,
+    file_option,
+    number,
+    only,
+    section,
+)
 
 
 @declare.command(
@@ -54,8 +64,8 @@ def command(**given: Any) -> None:
     Floors are rounded down, there is always a catch-all rule, and the arms of tune-fpa become
     model groups. Over the target's limits, the rules worth most are kept.
     """
-    from reservekit.artifacts.prebid import floors_bytes
-    from reservekit.cli.running import Run
+    from reservekit.artifacts.exports.prebid.floors_file import floors_bytes
+    from reservekit.cli.run.runner import Run
 
     run = Run(given, _lines)
     result = reservekit.export_prebid(**run.keywords)

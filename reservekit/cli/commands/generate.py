@@ -1,8 +1,9 @@
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import choice, count, number
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import choice, count, number
 
 
 @declare.command(
@@ -44,7 +45,7 @@ def command(**given: Any) -> None:
     linear      Munoz Medina and Vassilvitskii, section 7
     bimodal     the same section's second scenario
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.generate_batches, given, _lines)
 

@@ -1,7 +1,8 @@
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
 
 
 @declare.command(
@@ -17,6 +18,6 @@ def command(**given: Any) -> None:
     Shows the dialect, the columns, counts, bid quantiles and warnings, and the options that would
     pin each guess.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.inspect, given)

@@ -3,8 +3,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import Option, choice, count, number, section
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import Option, choice, count, number, section
 
 _SEARCH = section(
     "Search",
@@ -48,13 +49,13 @@ def command(**given: Any) -> None:
     report proves how near the result is to the best: no reserves at any prices earn more on this
     log than revenue.upper_bound.
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(reservekit.optimize_eager_lp, given, _lines)
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.artifacts.words import amount
+    from reservekit.artifacts.report.formatting import amount
 
     revenue = report["revenue"]
     ratio = math.floor(revenue["certified_ratio"] * 1e4) / 1e4

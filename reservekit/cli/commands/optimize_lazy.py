@@ -1,9 +1,10 @@
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
 from reservekit.cli.confidence import CONFIDENCE, confidence_lines
-from reservekit.cli.declare import choice
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import choice
 
 
 @declare.command(
@@ -24,6 +25,6 @@ def command(**given: Any) -> None:
     The highest bidder wins if it meets its own reserve, and otherwise nothing is sold. The result
     is the exact optimum.
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(reservekit.optimize_lazy, given, confidence_lines)

@@ -2,9 +2,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import reservekit
-from reservekit.artifacts.words import lift
-from reservekit.cli import declare, options
-from reservekit.cli.declare import count_or_auto, section, without
+from reservekit.artifacts.report.formatting import lift
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import count_or_auto, section, without
 
 
 @declare.command(
@@ -32,7 +33,7 @@ def command(**given: Any) -> None:
     marginal revenue above the seller value wins, and pays its least winning bid. No auction earns
     more if bidders are independent. Give the --model to evaluate.
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(reservekit.optimize_myerson, given, _lines)
 

@@ -2,9 +2,10 @@ from functools import partial
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
 from reservekit.cli.confidence import CONFIDENCE, confidence_lines
-from reservekit.cli.declare import file_option
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import file_option
 
 
 @declare.command(
@@ -25,7 +26,7 @@ def command(**given: Any) -> None:
     The exact optimum for a second-price auction, from each auction's top two bids. LOG is a file,
     folder or glob of Parquet, CSV or JSON Lines, or - for standard input.
     """
-    from reservekit.cli.running import run_fit
+    from reservekit.cli.run.runner import run_fit
 
     run_fit(
         partial(reservekit.optimize_single, curve=given["curve"] is not None),

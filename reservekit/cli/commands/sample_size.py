@@ -2,10 +2,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import reservekit
-from reservekit.artifacts.words import amount
-from reservekit.cli import declare, options
-from reservekit.cli.declare import count, file_option, number, section
-from reservekit.errors import require
+from reservekit.artifacts.report.formatting import amount
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import count, file_option, number, section
+from reservekit.core.errors import require
 
 
 @declare.command(
@@ -38,7 +39,7 @@ def command(**given: Any) -> None:
     With --auctions or --epsilon, a bound that holds in any market. With a LOG, how soon a reserve
     fitted on auctions like these beats having none, which is usually far sooner.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     require(bool(given["logs"]) or given["curve"] is None, "--curve needs a log")
     run_job(reservekit.sample_size, given, _lines)

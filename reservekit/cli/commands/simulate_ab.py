@@ -2,8 +2,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, options
-from reservekit.cli.declare import count, number, only, section
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import count, number, only, section
 
 
 @declare.command(
@@ -29,7 +30,7 @@ def command(**given: Any) -> None:
     The table gives lazy and eager revenue for each number of treated bidders. The summary says how
     many auctions a test split by auction needs. Use a log that the reserves were not fitted on.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.simulate_ab, given, _lines)
 

@@ -2,8 +2,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, learner_options, options
-from reservekit.cli.declare import choice, count, file_option, number, section, without
+from reservekit.cli import learner_options
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import choice, count, file_option, number, section, without
 
 
 @declare.command(
@@ -49,13 +51,13 @@ def command(**given: Any) -> None:
     uniform on [0, 1] and reserves stay from 0.1 to 5, as in Feng et al. The result rests on the
     assumed --response; tune-fpa runs the same learners on live traffic.
     """
-    from reservekit.cli.running import run_job
+    from reservekit.cli.run.runner import run_job
 
     run_job(reservekit.simulate_fpa, given, _lines)
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.artifacts.words import amount
+    from reservekit.artifacts.report.formatting import amount
 
     learning, settings = report["learning"], report["settings"]
     whole = " for the whole log" if len(learning["reserves"]) > 1 else ""

@@ -4,9 +4,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import reservekit
-from reservekit.cli import declare, learner_options, options
-from reservekit.cli.declare import count, file_option, number, without
-from reservekit.errors import OutputError, require
+from reservekit.cli import learner_options
+from reservekit.cli.options import declare
+from reservekit.cli.options import outputs as options
+from reservekit.cli.options.declare import count, file_option, number, without
+from reservekit.core.errors import OutputError, require
 
 
 @declare.command(
@@ -39,9 +41,9 @@ def command(**given: Any) -> None:
     The state keeps --by, the learner's options and the limits. A log that it has seen takes no
     second step, so a failed run can simply be repeated.
     """
-    from reservekit.artifacts.atomic import is_stream
-    from reservekit.artifacts.reports import json_bytes
-    from reservekit.cli.running import Run
+    from reservekit.artifacts.report.document import json_bytes
+    from reservekit.artifacts.write.atomic import is_stream
+    from reservekit.cli.run.runner import Run
 
     state = given["state"]
     require(state != "" and not is_stream(state), "--state must name a regular file")
@@ -76,7 +78,7 @@ def _held(state: str) -> Iterator[None]:
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.artifacts.words import amount, lift
+    from reservekit.artifacts.report.formatting import amount, lift
 
     learning = report["learning"]
     for arm in learning["arms"]:

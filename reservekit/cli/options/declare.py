@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from reservekit.cli.config import load_config
+from reservekit.cli.run.config import load_config
 
 FILE = click.Path(allow_dash=True, readable=False)
 

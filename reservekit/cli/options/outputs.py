@@ -2,7 +2,7 @@
 
 import click
 
-from reservekit.cli.declare import (
+from reservekit.cli.options.declare import (
     FILE,
     Option,
     choice,

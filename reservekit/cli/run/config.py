@@ -8,7 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from reservekit.errors import UsageError, suggestion
+from reservekit.core.errors import UsageError, suggestion
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:

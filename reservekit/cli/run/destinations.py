@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from reservekit.artifacts.atomic import (
+from reservekit.artifacts.saved.tables import table_format
+from reservekit.artifacts.write.atomic import (
     STANDARD_OUTPUT,
     check_writable,
     is_standard_output,
     is_stream,
 )
-from reservekit.artifacts.tables import table_format
-from reservekit.errors import UsageError, require
-from reservekit.jobs.inputs import input_files
+from reservekit.core.errors import UsageError, require
+from reservekit.jobs.steps.inputs import input_files
 
 FRAMES = ("curve", "trace", "rejects")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)

@@ -9,17 +9,17 @@ from typing import Any
 import click
 import polars as pl
 
-from reservekit.artifacts.atomic import Outputs, is_standard_output, write_file
-from reservekit.artifacts.formulas import escape_notice
-from reservekit.artifacts.reports import Report, json_bytes, warning
-from reservekit.artifacts.tables import write_table
-from reservekit.cli.config import drop_outranked
-from reservekit.cli.destinations import FRAMES, Destinations
-from reservekit.cli.display import MOST_ROWS, progress_shown, show_table
-from reservekit.cli.signals import finish_regardless
-from reservekit.cli.summary import standard_lines
-from reservekit.cli.terminal import is_terminal, say, say_warning
-from reservekit.errors import GuardrailError
+from reservekit.artifacts.report.document import Report, json_bytes, warning
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
+from reservekit.artifacts.write.spreadsheet_escape import escape_notice
+from reservekit.cli.run.config import drop_outranked
+from reservekit.cli.run.destinations import FRAMES, Destinations
+from reservekit.cli.run.signals import finish_regardless
+from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
+from reservekit.cli.show.summary import standard_lines
+from reservekit.cli.show.terminal import is_terminal, say, say_warning
+from reservekit.core.errors import GuardrailError
 from reservekit.jobs.result import Result, Stream
 
 Lines = Callable[[Report], Iterable[str]]
@@ -136,7 +136,7 @@ class Run:
         if path := self.paths.get("model"):
             documents[path] = json_bytes(result.model, indent=None)
         if path := self.paths.get("html"):
-            from reservekit.artifacts.html.page import render_page
+            from reservekit.artifacts.report.html.page import render_page
 
             with self.progress():
                 documents[path] = render_page(result.report, result.table, result.frames).encode()

@@ -7,9 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.words import printable
-from reservekit.cli.terminal import is_terminal
-from reservekit.progress import listening
+from reservekit.artifacts.report.formatting import printable
+from reservekit.cli.show.terminal import is_terminal
+from reservekit.core.progress import listening
 
 MOST_ROWS = 60
 _MOST_NAMED = 6
@@ -23,7 +23,7 @@ def show_table(frame: pl.DataFrame, more: bool = False) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from reservekit.cli.table_layout import lay_out
+    from reservekit.cli.show.table_layout import lay_out
 
     console = Console(highlight=False)
     layout = lay_out(frame.head(MOST_ROWS), console.width)

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from reservekit.artifacts.verdicts import against_previous, baseline_name, has_warning
-from reservekit.artifacts.words import amount, counted, lift
+from reservekit.artifacts.report.formatting import amount, counted, lift
+from reservekit.artifacts.report.verdicts import against_previous, baseline_name, has_warning
 
 Report = dict[str, Any]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 from rich.cells import cell_len
 
-from reservekit.artifacts.words import printable
+from reservekit.artifacts.report.formatting import printable
 
 GAP = 2
 _FOLD_AT = 24

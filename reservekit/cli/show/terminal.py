@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import click
 
-from reservekit.artifacts.words import printable
-from reservekit.cli.wrapping import wrapped
+from reservekit.artifacts.report.formatting import printable
+from reservekit.cli.show.wrapping import wrapped
 
 
 def is_terminal(stream: IO[Any] | None) -> bool:

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from reservekit.errors import require, require_choice
-from reservekit.jobs.keywords import options_from
-from reservekit.jobs.learner_options import (
+from reservekit.core.errors import require, require_choice
+from reservekit.jobs.options.signature import options_from
+from reservekit.jobs.steps.first_price import (
     LearnerKeywords,
     LearnerOptions,
     flag,
 )
 from reservekit.logs.options import LogOptions
-from reservekit.solvers.first_price.base_bids import BaseBids
-from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
-from reservekit.solvers.first_price.simulation import (
+from reservekit.solvers.first_price.simulate.base_bids import BaseBids
+from reservekit.solvers.first_price.simulate.bidders import RESPONSES, Bidders
+from reservekit.solvers.first_price.simulate.simulation import (
     Schedule,
 )
 

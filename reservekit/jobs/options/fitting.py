@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from reservekit.errors import require
-from reservekit.jobs.reserves import Reserves
+from reservekit.core.errors import require
+from reservekit.jobs.steps.load_reserves import Reserves
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal, TypedDict, TypeVar
 
-from reservekit.errors import UsageError, quoted, suggestion
-from reservekit.jobs.reserves import Reserves
-from reservekit.logs.formats import PathLike
+from reservekit.core.errors import UsageError, quoted, suggestion
+from reservekit.jobs.steps.load_reserves import Reserves
+from reservekit.logs.formats.detect import PathLike
 
 Columns = str | Sequence[str]
 T = TypeVar("T")

@@ -6,19 +6,19 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.errors import GuardrailError, require
-from reservekit.jobs.fitting import Fitting, Measured
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import GuardrailError, require
+from reservekit.core.warnings import Notice
+from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import FitSpec, Solver
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.measure.reserve_interval import LEAST_AUCTIONS, reserve_intervals
-from reservekit.measure.revenue_interval import revenue_interval
-from reservekit.solvers.sweep import Terms, sweep
+from reservekit.measure.inference.reserve_interval import LEAST_AUCTIONS, reserve_intervals
+from reservekit.measure.inference.revenue_interval import revenue_interval
+from reservekit.solvers.shared.sweep import Terms, sweep
 
 
 def check_confidence(level: float | None) -> None:

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from reservekit.logs.formats import Logs
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.reader import Reading
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import Feature
+from reservekit.market.policies.policy import Feature
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
 from reservekit.solvers.contextual.solve import contextual_solver
 from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
-from reservekit.solvers.myerson import LEAST_WINS, solve_myerson
+from reservekit.solvers.myerson.solve import LEAST_WINS, solve_myerson
 from reservekit.solvers.single import solve_single
 
 NONE = "none"

@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.errors import require, require_choice
-from reservekit.jobs.fit_options import FitOptions
-from reservekit.jobs.keywords import ReadKeywords
-from reservekit.logs.formats import Logs
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import require, require_choice
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.fitting import FitOptions
+from reservekit.jobs.options.signature import ReadKeywords
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.reader import Reading
-from reservekit.market.arrays import Floats
 from reservekit.market.auctions import Names
-from reservekit.market.notices import Notice
-from reservekit.solvers.first_price.learner import ALGORITHMS, DEMAND_MODELS, HALF_LIFE, Learner
+from reservekit.solvers.first_price.learners.learner import (
+    ALGORITHMS,
+    DEMAND_MODELS,
+    HALF_LIFE,
+    Learner,
+)
 
 
 class LearnerKeywords(ReadKeywords, total=False):

@@ -8,36 +8,36 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.reports import Report, build_report
-from reservekit.artifacts.verdicts import baseline_name
-from reservekit.errors import GuardrailError, UsageError, quoted
-from reservekit.jobs.fit_options import FitOptions
-from reservekit.jobs.keywords import options_from, settings_of
-from reservekit.jobs.reserves import Loaded, load_reserves
+from reservekit.artifacts.report.document import Report, build_report
+from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.core.errors import GuardrailError, UsageError, quoted
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.fitting import FitOptions
+from reservekit.jobs.options.signature import options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.logs.formats import Logs
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Needs, Policy
-from reservekit.measure.breakdown import breakdown
-from reservekit.measure.evidence import cross_validated
-from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
-from reservekit.measure.outliers import outlier_notice
-from reservekit.measure.score import Score, score
-from reservekit.measure.unseen import Unseen
-from reservekit.measure.warnings import (
+from reservekit.market.policies.policy import Needs, Policy
+from reservekit.measure.diagnostics.fit_warnings import (
     censored_notice,
     lift_notices,
     thin_notice,
     untested_loss,
     untested_notice,
 )
-from reservekit.progress import announce
-from reservekit.solvers.curve import revenue_curve
-from reservekit.solvers.previous import change_notice
+from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.inference.cross_validation import cross_validated
+from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split, split_log
+from reservekit.measure.replay.breakdown import breakdown
+from reservekit.measure.replay.score import Score, score
+from reservekit.solvers.revenue_curve import revenue_curve
+from reservekit.solvers.shared.max_change import change_notice
 
 _NOTHING = Needs()
 

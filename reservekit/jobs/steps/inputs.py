@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from reservekit.errors import InputError
-from reservekit.logs.files import expand
+from reservekit.core.errors import InputError
+from reservekit.logs.stores.files import expand
 
 
 def input_files(patterns: Sequence[str]) -> list[str]:

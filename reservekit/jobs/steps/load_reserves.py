@@ -10,20 +10,20 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.formulas import unescape
-from reservekit.artifacts.models import load_model
-from reservekit.errors import InputError, UsageError, quoted, require, require_choice
+from reservekit.artifacts.saved.models import load_model
+from reservekit.artifacts.write.spreadsheet_escape import unescape
+from reservekit.core.errors import InputError, UsageError, quoted, require, require_choice
+from reservekit.core.warnings import Notice
 from reservekit.jobs.result import Result
-from reservekit.logs.files import LogFile, find_files
-from reservekit.logs.formats import PathLike
-from reservekit.logs.names import folded
+from reservekit.logs.columns.names import folded
+from reservekit.logs.formats.detect import PathLike
 from reservekit.logs.options import LogOptions
-from reservekit.logs.tables import TableFile, read_table
-from reservekit.market.contextual import ContextualPolicy
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.predictors import GivenPrediction
-from reservekit.market.table import MECHANISMS, ReserveTable
+from reservekit.logs.reserve_tables import TableFile, read_table
+from reservekit.logs.stores.files import LogFile, find_files
+from reservekit.market.policies.contextual import ContextualPolicy
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.predictors import GivenPrediction
+from reservekit.market.policies.table import MECHANISMS, ReserveTable
 
 Reserves = PathLike | pl.DataFrame | Result | Mapping[str, Any]
 """A table or model: its path, its frame, its JSON document, or the result that holds it."""

@@ -4,20 +4,20 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from reservekit.artifacts.verdicts import baseline_name, cost_of_switching
-from reservekit.artifacts.words import lift
-from reservekit.errors import GuardrailError, InputError, UsageError
-from reservekit.jobs.contenders import Contender
-from reservekit.jobs.fitting import Fitting
+from reservekit.artifacts.report.formatting import lift
+from reservekit.artifacts.report.verdicts import baseline_name, cost_of_switching
+from reservekit.core.errors import GuardrailError, InputError, UsageError
+from reservekit.core.warnings import Notice
+from reservekit.jobs.steps.contenders import Contender
+from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import FlatReserve, Policy
-from reservekit.measure.dependence import dependence
-from reservekit.measure.holdout import Split
-from reservekit.measure.outliers import outlier_notice
-from reservekit.measure.ranking import Ranking
-from reservekit.measure.score import Score, score
+from reservekit.market.policies.policy import FlatReserve, Policy
+from reservekit.measure.diagnostics.dependence import dependence
+from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.inference.holdout import Split
+from reservekit.measure.inference.ranking import Ranking
+from reservekit.measure.replay.score import Score, score
 
 REFUSALS = (GuardrailError, InputError, UsageError)
 

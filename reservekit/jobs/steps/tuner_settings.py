@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from reservekit.errors import UsageError, require
-from reservekit.jobs.keywords import options_from, settings_of
-from reservekit.jobs.learner_options import LearnerOptions, flag
+from reservekit.core.errors import UsageError, require
+from reservekit.jobs.options.signature import options_from, settings_of
+from reservekit.jobs.steps.first_price import LearnerOptions, flag
 from reservekit.logs.options import LogOptions
-from reservekit.solvers.first_price.tuner import Tuner
+from reservekit.solvers.first_price.live.tuner import Tuner
 
 _FIXED = ("initial_reserve", "algorithm", "demand_model")
 _UNBOUNDED = ("half_life", "max_reserve")

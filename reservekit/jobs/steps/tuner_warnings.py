@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reservekit.errors import InputError, quoted
-from reservekit.jobs.learner_options import held_notice
+from reservekit.core.errors import InputError, quoted
+from reservekit.core.warnings import Notice
+from reservekit.jobs.steps.first_price import held_notice
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
-from reservekit.market.notices import Notice
-from reservekit.solvers.first_price.floors import Matched, best_rounding
-from reservekit.solvers.first_price.sales import Sales
-from reservekit.solvers.first_price.tuner import Tuner, is_pooled
+from reservekit.solvers.first_price.live.arm_matching import Matched, best_rounding
+from reservekit.solvers.first_price.live.sales import Sales
+from reservekit.solvers.first_price.live.tuner import Tuner, is_pooled
 
 _STRAYS = 0.01
 

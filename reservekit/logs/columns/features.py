@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.logs.keys import as_text
-from reservekit.logs.numbers import NumberStyle
-from reservekit.market.arrays import nameless
-from reservekit.market.policy import Feature
+from reservekit.core.arrays import nameless
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle
+from reservekit.market.policies.policy import Feature
 
 
 def settle_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from reservekit.errors import InputError
-from reservekit.logs.lists import list_separator, split_lists
-from reservekit.logs.names import find_column, folded, missing_column, require_column
+from reservekit.core.errors import InputError
+from reservekit.logs.columns.names import find_column, folded, missing_column, require_column
+from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Source
-from reservekit.logs.where import named_columns
-from reservekit.market.policy import Needs
+from reservekit.logs.parse.lists import list_separator, split_lists
+from reservekit.logs.parse.where import named_columns
+from reservekit.market.policies.policy import Needs
 
 Form = Literal["bids", "top-two", "wide", "list"]
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from reservekit.errors import InputError, quoted, suggestion
-from reservekit.logs.source import Source
+from reservekit.core.errors import InputError, quoted, suggestion
+from reservekit.logs.formats.source import Source
 
 _MOST_LISTED = 30
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.errors import InputError
-from reservekit.logs.streams import LINE_LIMIT, Utf8Reader
+from reservekit.core.errors import InputError
+from reservekit.logs.stores.streams import LINE_LIMIT, Utf8Reader
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 _CACHED = 2**19

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.logs.chunks import NEWLINE, QUOTE, RETURN, Chunk, count_byte
-from reservekit.logs.header import allow_long_cells, find_header, no_header
+from reservekit.core.arrays import Ints
+from reservekit.logs.formats.chunks import NEWLINE, QUOTE, RETURN, Chunk, count_byte
+from reservekit.logs.formats.header import allow_long_cells, find_header, no_header
+from reservekit.logs.formats.source import Block, Fault, Request, numbered
+from reservekit.logs.formats.text import TextFile, TextSource
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Block, Fault, Request, numbered
-from reservekit.logs.text import TextFile, TextSource
-from reservekit.market.arrays import Ints
 
 _HEAD_BYTES = 2**18
 _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."

@@ -8,15 +8,15 @@ from itertools import takewhile
 
 import polars as pl
 
-from reservekit.errors import InputError, UsageError
-from reservekit.logs.delimited import DelimitedSource
-from reservekit.logs.files import LogFile, find_files, spooled
-from reservekit.logs.jsonl import JsonLinesSource, array_source
+from reservekit.core.errors import InputError, UsageError
+from reservekit.logs.formats.delimited import DelimitedSource
+from reservekit.logs.formats.jsonl import JsonLinesSource, array_source
+from reservekit.logs.formats.parquet import FrameSource, ParquetSource
+from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.text import TextFile
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Source
-from reservekit.logs.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
-from reservekit.logs.text import TextFile
-from reservekit.logs.typed import FrameSource, ParquetSource
+from reservekit.logs.stores.files import LogFile, find_files, spooled
+from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
 
 PathLike = str | os.PathLike[str]
 Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from reservekit.errors import InputError
-from reservekit.logs.keys import PADDING
-from reservekit.logs.names import folded
-from reservekit.logs.source import check_width
-from reservekit.logs.streams import LINE_LIMIT
+from reservekit.core.errors import InputError
+from reservekit.logs.columns.names import folded
+from reservekit.logs.formats.source import check_width
+from reservekit.logs.parse.keys import PADDING
+from reservekit.logs.stores.streams import LINE_LIMIT
 
 _DELIMITERS = ",;\t|^"
 _NO_DELIMITER = "\x1e"

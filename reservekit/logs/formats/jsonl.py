@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError
-from reservekit.logs.chunks import Chunk
-from reservekit.logs.source import Block, Fault, Request, Source, check_width, numbered
-from reservekit.logs.streams import decompressed
-from reservekit.logs.text import TextFile, TextSource
-from reservekit.logs.typed import FrameSource
+from reservekit.core.errors import InputError
+from reservekit.logs.formats.chunks import Chunk
+from reservekit.logs.formats.parquet import FrameSource
+from reservekit.logs.formats.source import Block, Fault, Request, Source, check_width, numbered
+from reservekit.logs.formats.text import TextFile, TextSource
+from reservekit.logs.stores.streams import decompressed
 
 _HEAD_BYTES = 2**20
 _ARRAY_LIMIT = 2**28

@@ -8,9 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.errors import InputError
-from reservekit.logs.files import LogFile
-from reservekit.logs.source import Block, Request, Source, Task, columns_of, numbered
+from reservekit.core.errors import InputError
+from reservekit.logs.formats.source import Block, Request, Source, Task, columns_of, numbered
+from reservekit.logs.stores.files import LogFile
 
 
 @dataclass(kw_only=True)

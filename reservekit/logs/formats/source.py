@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.market.arrays import Flags, Ints
+from reservekit.core.arrays import Flags, Ints
+from reservekit.core.errors import InputError, quoted
 
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16

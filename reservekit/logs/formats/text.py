@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from reservekit.logs.chunks import Chunk, cut
-from reservekit.logs.files import LogFile
-from reservekit.logs.source import Block, Request, Source, Task
-from reservekit.logs.streams import ToLineEnds, Utf8Reader, decompressed, undecodable
+from reservekit.logs.formats.chunks import Chunk, cut
+from reservekit.logs.formats.source import Block, Request, Source, Task
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.streams import ToLineEnds, Utf8Reader, decompressed, undecodable
 
 _BYTES_PER_ROW = 24
 

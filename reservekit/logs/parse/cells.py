@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.logs.census import MOST_REJECTS_LISTED
-from reservekit.logs.keys import as_text
-from reservekit.logs.numbers import NumberStyle, scaled
-from reservekit.logs.source import Block, Fault, Source
-from reservekit.logs.where import RowFilter
-from reservekit.market.arrays import Flags, Floats, Ints
-from reservekit.market.policy import Feature
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.formats.source import Block, Fault, Source
+from reservekit.logs.parse.census import MOST_REJECTS_LISTED
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle, scaled
+from reservekit.logs.parse.where import RowFilter
+from reservekit.market.policies.policy import Feature
 
 LARGEST = 1e50
 """Sums of squares of numbers up to this size stay finite."""

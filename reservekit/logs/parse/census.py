@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from reservekit.errors import InputError
+from reservekit.core.errors import InputError
 
 MOST_REJECTS_LISTED = 1_000_000
 

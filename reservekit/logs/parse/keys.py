@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.market.arrays import Ints, factorize, nameless
+from reservekit.core.arrays import Ints, factorize, nameless
+from reservekit.core.errors import InputError, quoted
 
 PADDING = " \u00a0\u202f\ufeff"
 

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from reservekit.logs.keys import as_text
-from reservekit.logs.numbers import NumberStyle
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle
 
 _BRACKETED = r"^(?:\[.*\]|\{.*\}|c\(.*\)|\(.*,.*\))$"
 _SEVERAL = r"[0-9][^;|,\s]*\s*[;|,\s]\s*[^;|,\s]*[0-9]"

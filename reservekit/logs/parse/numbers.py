@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.logs.keys import PADDING, as_text
-from reservekit.market.arrays import Flags, Floats, as_typed, nameless
+from reservekit.core.arrays import Flags, Floats, as_typed, nameless
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.parse.keys import PADDING, as_text
 
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
 

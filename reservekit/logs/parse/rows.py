@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.logs.cells import SKIP_REMEDY, Cells
-from reservekit.logs.census import Census
-from reservekit.logs.keys import as_text, encode, encode_rows
-from reservekit.logs.lists import split_lists
-from reservekit.logs.numbers import MISSING, currency_code
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.logs.formats.source import Block
+from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
+from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.keys import as_text, encode, encode_rows
+from reservekit.logs.parse.lists import split_lists
+from reservekit.logs.parse.numbers import MISSING, currency_code
 from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
-from reservekit.logs.source import Block
-from reservekit.market.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"

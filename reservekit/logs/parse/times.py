@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, UsageError, quoted
-from reservekit.logs.keys import as_text
-from reservekit.logs.numbers import MISSING, NumberStyle, decide_style
-from reservekit.market.arrays import Floats, nameless
+from reservekit.core.arrays import Floats, nameless
+from reservekit.core.errors import InputError, UsageError, quoted
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
 
 ISO = "%Y-%m-%d"
 

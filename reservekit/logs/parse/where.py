@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import UsageError
-from reservekit.logs.keys import as_text
-from reservekit.logs.names import require_column
-from reservekit.logs.numbers import NumberStyle, decide_style
+from reservekit.core.arrays import Flags
+from reservekit.core.errors import UsageError
+from reservekit.logs.columns.names import require_column
+from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.source import Source
-from reservekit.logs.times import ISO, TimeStyle, day_formats, decide_time_style
-from reservekit.market.arrays import Flags
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.times import ISO, TimeStyle, day_formats, decide_time_style
 
 _REMEDY = """Write a condition on one row, as in --where "country = 'US' AND bid < 50"."""
 _MOST_TRIALS = 500

@@ -10,8 +10,8 @@ from threading import Lock
 import numpy as np
 import polars as pl
 
-from reservekit.logs.rows import Rows
-from reservekit.market.arrays import Ints
+from reservekit.core.arrays import Ints
+from reservekit.logs.parse.rows import Rows
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 
 

@@ -6,7 +6,7 @@ They decide which auctions are held out, sampled and trimmed, so a change here c
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Digests, Floats, nameless, scramble
+from reservekit.core.arrays import Digests, Floats, nameless, scramble
 
 _WORD_MASKS = np.array([2 ** (8 * length) - 1 for length in range(9)], np.uint64)
 

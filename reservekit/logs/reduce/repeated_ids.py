@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.errors import MemoryLimitError
-from reservekit.logs.store import StoredLog
-from reservekit.market.arrays import Digests, run_numbers, run_starts, scramble, sorted_words
+from reservekit.core.arrays import Digests, run_numbers, run_starts, scramble, sorted_words
+from reservekit.core.errors import MemoryLimitError
+from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions
 
 _BYTES_TO_NUMBER_ONE = 56

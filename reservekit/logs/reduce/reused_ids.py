@@ -9,10 +9,10 @@ import itertools
 import numpy as np
 import polars as pl
 
-from reservekit.logs.keys import as_text
+from reservekit.core.warnings import Notice
+from reservekit.logs.parse.keys import as_text
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.market.auctions import KEY_JOINER
-from reservekit.market.notices import Notice
 
 _FILES_COMPARED = 3
 _ROWS_COMPARED = 5_000

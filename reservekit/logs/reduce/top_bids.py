@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.logs.digests import digest_keys, digest_numbers
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.rows import Rows
-from reservekit.market.arrays import (
+from reservekit.core.arrays import (
     Digests,
     Floats,
     Ints,
@@ -21,6 +17,10 @@ from reservekit.market.arrays import (
     run_starts,
     scramble,
 )
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.parse.rows import Rows
+from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.digests import digest_keys, digest_numbers
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
 BIDDER_LIMIT = 100_000

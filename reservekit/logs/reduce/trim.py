@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.market.arrays import Digests, Flags, Floats, Ints, run_numbers, run_starts
+from reservekit.core.arrays import Digests, Flags, Floats, Ints, run_numbers, run_starts
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
 
 _Highest = tuple[Ints, Floats, Digests]
 

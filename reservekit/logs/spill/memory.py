@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from reservekit.errors import UsageError, require
+from reservekit.core.errors import UsageError, require
 
 _DEFAULT_SHARE = 0.6
 _LIBRARIES = 200e6

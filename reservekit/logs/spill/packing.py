@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.market.arrays import lattice_codes
+from reservekit.core.arrays import lattice_codes
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.logs.memory import Budget
-from reservekit.logs.packing import Packed, pack, unpack
-from reservekit.logs.reduce import key_starts
-from reservekit.logs.rows import Rows
-from reservekit.logs.scratch import Scratch
-from reservekit.market.arrays import Ints, order_by, run_starts
-from reservekit.market.workers import map_in_order
+from reservekit.core.arrays import Ints, order_by, run_starts
+from reservekit.core.workers import map_in_order
+from reservekit.logs.parse.rows import Rows
+from reservekit.logs.reduce.top_bids import key_starts
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.packing import Packed, pack, unpack
+from reservekit.logs.spill.scratch import Scratch
 
 _PARTS = 256
 _DEEPEST = 3

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from reservekit.errors import OutputError
+from reservekit.core.errors import OutputError
 
 
 class Scratch:

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from reservekit.logs.memory import Budget
-from reservekit.logs.scratch import Scratch
+from reservekit.core.workers import map_in_order
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.scratch import Scratch
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
-from reservekit.market.workers import map_in_order
 
 T = TypeVar("T")
 

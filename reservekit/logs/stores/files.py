@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import unquote
 
-from reservekit.errors import InputError, suggestion
-from reservekit.logs.scratch import Scratch
+from reservekit.core.errors import InputError, suggestion
+from reservekit.logs.spill.scratch import Scratch
 
 _BESIDE_THE_DATA = re.compile(
     r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$",

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from reservekit.errors import InputError
-from reservekit.logs.files import LogFile
+from reservekit.core.errors import InputError
+from reservekit.logs.stores.files import LogFile
 
 LINE_LIMIT = 2 * 2**20
 

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, nameless
 
 _TIME = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)"
 _RESPELLINGS = (

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.limits import Limits, Window
-from reservekit.market.matching import RowFinder, match_rows
-from reservekit.market.policy import Auctioneer, Needs
-from reservekit.market.predictors import Predictor
+from reservekit.market.policies.matching import RowFinder, match_rows
+from reservekit.market.policies.policy import Auctioneer, Needs
+from reservekit.market.policies.predictors import Predictor
 from reservekit.market.rules import Outcome, second_price
 
 

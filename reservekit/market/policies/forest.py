@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.market.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints
 
 MOST_LEAVES = 32
 _ALL_LEAVES = 2**MOST_LEAVES - 1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Ints
+from reservekit.core.arrays import Ints
 from reservekit.market.auctions import ANY, Names
 
 NO_ROW = -1

@@ -13,12 +13,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.market.arrays import Flags, Floats, Ints, run_numbers, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, run_numbers, run_starts
 from reservekit.market.auctions import UNNAMED, Auctions, Names
-from reservekit.market.matching import RowFinder
-from reservekit.market.policy import Auctioneer, Needs
+from reservekit.market.policies.matching import RowFinder
+from reservekit.market.policies.policy import Auctioneer, Needs
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import Outcome
-from reservekit.market.table import ReserveTable
 
 
 @dataclass(frozen=True, eq=False)

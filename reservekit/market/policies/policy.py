@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, Protocol
 
-from reservekit.errors import require
+from reservekit.core.errors import require
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
 

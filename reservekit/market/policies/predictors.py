@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints
-from reservekit.market.forest import Forest
-from reservekit.market.levels import level_codes
-from reservekit.market.policy import Feature
+from reservekit.core.arrays import Floats, Ints
+from reservekit.market.policies.categories import level_codes
+from reservekit.market.policies.forest import Forest
+from reservekit.market.policies.policy import Feature
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.errors import UsageError
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.errors import UsageError
 from reservekit.market.auctions import ANY, Auctions, Names
-from reservekit.market.matching import RowFinder, match_rows
-from reservekit.market.policy import Auctioneer, Needs
+from reservekit.market.policies.matching import RowFinder, match_rows
+from reservekit.market.policies.policy import Auctioneer, Needs
 from reservekit.market.rules import Outcome, eager, second_price
 
 MECHANISMS = ("single", "lazy", "eager", "first-price")

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, factorize, order_by, sum_by
+from reservekit.core.arrays import Floats, factorize, order_by, sum_by
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
 
 _MOST_AUCTIONS = 100_000
 _LEAST_BIDS = 30

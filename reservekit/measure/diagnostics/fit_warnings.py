@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from reservekit.errors import quoted
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
-from reservekit.measure.score import Score
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.replay.score import Score
 
 THIN = 30
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from reservekit.errors import quoted
-from reservekit.market.arrays import Flags, Ints, factorize
+from reservekit.core.arrays import Flags, Ints, factorize
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import ANY, Auctions
-from reservekit.market.contextual import ContextualPolicy
-from reservekit.market.levels import as_levels
 from reservekit.market.log import AuctionLog
-from reservekit.market.matching import NO_ROW, match_rows
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.categories import as_levels
+from reservekit.market.policies.contextual import ContextualPolicy
+from reservekit.market.policies.matching import NO_ROW, match_rows
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
 
 _MOST_KEPT = 100_000
 _MOST_NAMED = 3

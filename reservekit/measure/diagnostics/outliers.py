@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reservekit.errors import quoted
-from reservekit.market.arrays import Flags, Ints
+from reservekit.core.arrays import Flags, Ints
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
 
 HANDFUL = 5
 _MOST_SOLD = 0.1

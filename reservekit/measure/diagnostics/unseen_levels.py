@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.errors import quoted
-from reservekit.market.contextual import ContextualPolicy, features_of
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.predictors import CategoryTerm, TrainedPredictor
+from reservekit.market.policies.contextual import ContextualPolicy, features_of
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.predictors import CategoryTerm, TrainedPredictor
 
 _LEAST_EXCESS = 0.02
 _STANDARD_ERRORS = 3.0

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, sum_by
+from reservekit.core.arrays import Floats, Ints, sum_by
 from reservekit.market.tally import Tally
-from reservekit.measure.score import t_quantile, tidy
+from reservekit.measure.replay.score import t_quantile, tidy
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints, as_typed
+from reservekit.core.arrays import Floats, Ints, as_typed
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import FlatReserve, Policy
-from reservekit.measure.buckets import bucket_sums, generator
-from reservekit.measure.score import t_quantile
+from reservekit.market.policies.policy import FlatReserve, Policy
+from reservekit.measure.inference.buckets import bucket_sums, generator
+from reservekit.measure.replay.score import t_quantile
 
 SHARES = (0.01, 0.05, 0.1, 0.25, 0.5)
 _SPLITS = 1000

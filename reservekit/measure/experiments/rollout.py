@@ -15,14 +15,14 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Flags, Floats, Ints, as_typed, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sum_by
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import eager, second_price
-from reservekit.market.table import ReserveTable
-from reservekit.measure.buckets import generator
-from reservekit.progress import announce
+from reservekit.measure.inference.buckets import generator
 
 BAND = (0.05, 0.95)
 _MOST_STEPS = 50

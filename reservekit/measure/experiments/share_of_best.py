@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
-from reservekit.measure.score import t_quantile
+from reservekit.core.arrays import Floats
+from reservekit.measure.replay.score import t_quantile
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, as_typed, sum_by
+from reservekit.core.arrays import Floats, as_typed, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 

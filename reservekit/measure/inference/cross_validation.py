@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats
+from reservekit.core.arrays import Flags, Floats
+from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
-from reservekit.progress import announce
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
 
 FOLDS = 5
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)

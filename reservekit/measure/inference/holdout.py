@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats
+from reservekit.core.arrays import Flags, Floats
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.measure.sampling import sampled
-from reservekit.measure.score import Score
+from reservekit.measure.inference.quantiles import sampled
+from reservekit.measure.replay.score import Score
 
 LEAST_AUCTIONS = 10
 

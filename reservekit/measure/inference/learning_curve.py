@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, as_typed
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed
 from reservekit.market.auctions import Auctions
 from reservekit.market.rules import second_price
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import Policy
-from reservekit.measure.score import Score, score
+from reservekit.market.policies.policy import Policy
+from reservekit.measure.replay.score import Score, score
 
 ERROR_RATE = 0.05
 

@@ -21,16 +21,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints, as_typed, order_by, run_starts, sum_by
+from reservekit.core.arrays import Floats, Ints, as_typed, order_by, run_starts, sum_by
+from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.matching import match_rows
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.measure.buckets import generator
-from reservekit.progress import announce
+from reservekit.measure.inference.buckets import generator
 
 LEAST_AUCTIONS = 30
 _EXPONENT = 0.7

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import Policy
-from reservekit.measure.buckets import bucket_sums, generator
-from reservekit.measure.score import tidy
-from reservekit.progress import announce
+from reservekit.market.policies.policy import Policy
+from reservekit.measure.inference.buckets import bucket_sums, generator
+from reservekit.measure.replay.score import tidy
 
 FOLDS = 5
 LEAST_AUCTIONS = 30

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints, as_typed, factorize, sum_by
+from reservekit.core.arrays import Floats, Ints, as_typed, factorize, sum_by
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import FlatReserve, Policy
+from reservekit.market.policies.policy import FlatReserve, Policy
 
 _SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fallback")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policy import FlatReserve, Policy
+from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.rules import Outcome
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 from reservekit.market.auctions import ANY, UNNAMED
-from reservekit.market.contextual import Bounds
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.contextual import Bounds
 
 
 def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints
-from reservekit.market.contextual import Pricing
-from reservekit.market.workers import map_in_order
+from reservekit.core.arrays import Floats, Ints
+from reservekit.core.workers import map_in_order
+from reservekit.market.policies.contextual import Pricing
 from reservekit.solvers.contextual.clusters import best_partitions
+from reservekit.solvers.contextual.predictors.training import FOLDS, Candidate, spread_over
 from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, Shape, single_pricing
-from reservekit.solvers.contextual.training import FOLDS, Candidate, spread_over
 
 CLUSTER_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LEAST_IN_CLUSTER = 30

@@ -7,7 +7,7 @@ predictions every cut is tried. With more, the program is exact over the cuts be
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, order_of, run_lengths, run_starts
+from reservekit.core.arrays import Floats, Ints, order_of, run_lengths, run_starts
 
 BUCKETS = 1_000
 

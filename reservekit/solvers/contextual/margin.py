@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, sum_by
-from reservekit.market.contextual import Pricing
+from reservekit.core.arrays import Floats, sum_by
+from reservekit.market.policies.contextual import Pricing
 from reservekit.solvers.contextual.pricing import Market, Pricer, Shape, shrunk
 
 _STANDARD_ERRORS = 2.0

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.market.arrays import (
+from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
@@ -24,12 +24,12 @@ from reservekit.market.arrays import (
     run_starts,
 )
 from reservekit.market.auctions import Auctions
-from reservekit.market.contextual import Pricing
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window
+from reservekit.market.policies.contextual import Pricing
 from reservekit.market.rules import Outcome, second_price
-from reservekit.solvers.sell_through import best_selling
-from reservekit.solvers.sweep import Sweep, Terms, sweep
+from reservekit.solvers.shared.sell_through import best_selling
+from reservekit.solvers.shared.sweep import Sweep, Terms, sweep
 
 Shape = float | None
 """A fixed slope with a free intercept or, for None, a free slope through the origin."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Floats, Ints, as_typed, sum_by
-from reservekit.market.contextual import ContextualPolicy, Pricing
-from reservekit.market.predictors import TrainedPredictor
+from reservekit.core.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.market.policies.contextual import ContextualPolicy, Pricing
+from reservekit.market.policies.predictors import TrainedPredictor
 from reservekit.market.rules import second_price
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
+from reservekit.solvers.contextual.predictors.training import FOLDS, Candidate, spread_over
 from reservekit.solvers.contextual.pricing import Market
-from reservekit.solvers.contextual.training import FOLDS, Candidate, spread_over
 
 MOST_POINTS = 2_000
 

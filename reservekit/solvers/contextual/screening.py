@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from reservekit.errors import quoted
-from reservekit.market.arrays import Flags, Floats, order_of
+from reservekit.core.arrays import Flags, Floats, order_of
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions
-from reservekit.market.notices import Notice
-from reservekit.market.predictors import numbers_of
+from reservekit.market.policies.predictors import numbers_of
 
 _HANDFUL = 5
 _WILD_FACTOR = 10

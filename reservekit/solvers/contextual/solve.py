@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.errors import UsageError, require, require_choice
-from reservekit.market.arrays import Floats
-from reservekit.market.contextual import ContextualPolicy, Pricing, features_of
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import UsageError, require, require_choice
+from reservekit.core.progress import announce
+from reservekit.core.warnings import Notice
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
-from reservekit.progress import announce
-from reservekit.solvers.contextual import findings
+from reservekit.market.policies.contextual import ContextualPolicy, Pricing, features_of
+from reservekit.solvers.contextual import report as findings
 from reservekit.solvers.contextual.bounds import allowed_reserves
 from reservekit.solvers.contextual.choice import (
     Trial,
@@ -28,12 +28,17 @@ from reservekit.solvers.contextual.choice import (
     clearly_better,
 )
 from reservekit.solvers.contextual.clusters import best_partitions
-from reservekit.solvers.contextual.dc_training import dc_on_features, dc_on_prediction
 from reservekit.solvers.contextual.margin import Margin
+from reservekit.solvers.contextual.predictors.dc_training import dc_on_features, dc_on_prediction
+from reservekit.solvers.contextual.predictors.training import (
+    FOLDS,
+    Candidate,
+    Trainer,
+    given_candidate,
+)
 from reservekit.solvers.contextual.pricing import Market, Pricer, shrunk, single_pricing
 from reservekit.solvers.contextual.screening import leakage_notices, wild_bids, wild_notice
-from reservekit.solvers.contextual.training import FOLDS, Candidate, Trainer, given_candidate
-from reservekit.solvers.layers import cannot_sell
+from reservekit.solvers.shared.fallback_rows import cannot_sell
 
 METHODS = ("ric", "offset", "lines", "dc")
 PREDICTORS = ("auto", "linear", "trees")

@@ -1,1 +1,2 @@
-"""Eager reserves: a search for good ones, and a proof of how much any others could earn."""
+"""Eager reserves. A log with every bid enters.
+Good reserves leave, with a proof of how much any others could earn."""

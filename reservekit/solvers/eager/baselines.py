@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.errors import GuardrailError
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import GuardrailError
 from reservekit.market.fit import Solver
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
 from reservekit.solvers.eager.rows import Rows
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
-from reservekit.solvers.sweep import best_reserves
+from reservekit.solvers.shared.sweep import best_reserves
 
 
 def baselines(rows: Rows, problem: Problem, allowed: Allowed) -> dict[str, Candidates]:

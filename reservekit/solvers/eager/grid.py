@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, order_by, price_codes, run_starts
+from reservekit.core.arrays import Floats, Ints, order_by, price_codes, run_starts
 from reservekit.solvers.eager.problem import Allowed, Problem
 
 

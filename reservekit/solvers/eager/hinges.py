@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, order_by, price_codes
-from reservekit.solvers.sweep import Terms
+from reservekit.core.arrays import Floats, Ints, order_by, price_codes
+from reservekit.solvers.shared.sweep import Terms
 
 
 def hinge_terms(

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from reservekit.errors import require, require_choice
+from reservekit.core.errors import require, require_choice
 
 METHODS = ("auto", "lp", "dual", "greedy", "lazy", "monopoly")
 SPACINGS = ("quantile", "even")

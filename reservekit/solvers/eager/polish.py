@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, order_by, run_lengths, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, order_by, run_lengths, run_starts
+from reservekit.core.progress import announce
 from reservekit.market.limits import Window
-from reservekit.progress import announce
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import places
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Allowed, Problem
-from reservekit.solvers.sell_through import best_selling
-from reservekit.solvers.sweep import TOLERANCE, sweep
+from reservekit.solvers.shared.sell_through import best_selling
+from reservekit.solvers.shared.sweep import TOLERANCE, sweep
 
 _MOST_ROUNDS = 100
 _SHARED_TURNS = 62

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
 from reservekit.market.rules import eager
-from reservekit.solvers.sell_through import best_selling
-from reservekit.solvers.sweep import TOLERANCE, Sweep
+from reservekit.solvers.shared.sell_through import best_selling
+from reservekit.solvers.shared.sweep import TOLERANCE, Sweep
 
 
 @dataclass(frozen=True, eq=False)

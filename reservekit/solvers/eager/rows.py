@@ -10,16 +10,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from reservekit.errors import GuardrailError
-from reservekit.market.arrays import Flags, Floats, Ints, factorize
+from reservekit.core.arrays import Flags, Floats, Ints, factorize
+from reservekit.core.errors import GuardrailError
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog, MemoryLog
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.layers import cannot_sell, segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import cannot_sell, segment_layers, solve_layers
 from reservekit.solvers.single import tally_segments
 
 

@@ -7,10 +7,10 @@ sells. Best responses under the hard limit then spend what is left over.
 
 from dataclasses import replace
 
-from reservekit.market.arrays import Floats
-from reservekit.solvers.eager.bound import Certificate, proven_gain
+from reservekit.core.arrays import Floats
+from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
+from reservekit.solvers.eager.bounds.dual import descend
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.dual import descend
 from reservekit.solvers.eager.polish import polish
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
 

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.errors import UsageError
-from reservekit.market.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints
+from reservekit.core.errors import UsageError
+from reservekit.core.warnings import Notice
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.notices import Notice
 from reservekit.solvers.eager.baselines import baselines
-from reservekit.solvers.eager.bound import Certificate, proven_gain
+from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
+from reservekit.solvers.eager.bounds.dual import descend
+from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.dual import descend
 from reservekit.solvers.eager.grid import Grid, Lottery, price_grid
-from reservekit.solvers.eager.lp import count_variables, solve_lp
 from reservekit.solvers.eager.options import EagerOptions
 from reservekit.solvers.eager.polish import polish
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem

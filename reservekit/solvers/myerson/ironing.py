@@ -14,10 +14,10 @@ stays flat.
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, as_typed, run_numbers, run_starts
-from reservekit.market.myerson import Curves
+from reservekit.core.arrays import Floats, Ints, as_typed, run_numbers, run_starts
+from reservekit.market.policies.myerson import Curves
 from reservekit.market.tally import Tally
-from reservekit.solvers.sweep import Terms, open_window, sweep
+from reservekit.solvers.shared.sweep import Terms, open_window, sweep
 
 _HALF_WAY = 0.499
 """A little under a half, so that rounding cannot make two tilted steps overlap."""

@@ -15,16 +15,16 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Flags, sum_by
+from reservekit.core.arrays import Flags, sum_by
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.market.matching import match_rows
-from reservekit.market.myerson import MyersonAuction
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.myerson import MyersonAuction
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.solvers.ironing import ironed_curves
-from reservekit.solvers.layers import Layer, solve_layers
 from reservekit.solvers.lazy import lazy_layers
+from reservekit.solvers.myerson.ironing import ironed_curves
+from reservekit.solvers.shared.fallback_rows import Layer, solve_layers
 
 LEAST_WINS = 30
 """The usual `min_auctions`. A curve needs more evidence than one price does."""

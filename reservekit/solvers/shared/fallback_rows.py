@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.errors import GuardrailError
-from reservekit.market.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.errors import GuardrailError
+from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.market.workers import map_in_order
-from reservekit.solvers.previous import held_to_previous
-from reservekit.solvers.sell_through import best_selling
-from reservekit.solvers.sweep import Terms, best_reserves, sweep
+from reservekit.solvers.shared.max_change import held_to_previous
+from reservekit.solvers.shared.sell_through import best_selling
+from reservekit.solvers.shared.sweep import Terms, best_reserves, sweep
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.errors import quoted
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import ANY
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits
-from reservekit.market.matching import match_rows, overlaps
-from reservekit.market.notices import Notice
-from reservekit.market.policy import Policy
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.matching import match_rows, overlaps
+from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.table import ReserveTable
 
 
 def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:

@@ -7,8 +7,8 @@ group. The premium also proves how much better any choice could be.
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints
-from reservekit.solvers.sweep import TOLERANCE, Sweep
+from reservekit.core.arrays import Floats, Ints
+from reservekit.solvers.shared.sweep import TOLERANCE, Sweep
 
 _BISECTIONS = 50
 _MOST_CHANGES = 30

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import (
+from reservekit.core.arrays import (
     Floats,
     Ints,
     order_by,

@@ -8,8 +8,8 @@ import pytest
 
 import reservekit
 from reservekit import InputError
-from reservekit.artifacts.contextual_model import contextual_document
-from reservekit.artifacts.models import load_model, model_document
+from reservekit.artifacts.saved.contextual_model import contextual_document
+from reservekit.artifacts.saved.models import load_model, model_document
 from tests.support.process import ROOT, SAMPLES, run_process
 
 FROZEN = ROOT / "tests" / "frozen" / "contextual-model-v1.json"

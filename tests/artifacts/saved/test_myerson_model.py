@@ -3,7 +3,7 @@ import json
 import pytest
 
 import reservekit
-from reservekit.artifacts.models import model_document
+from reservekit.artifacts.saved.models import model_document
 from tests.support import brute
 from tests.support.brute import Sale
 from tests.support.process import ROOT

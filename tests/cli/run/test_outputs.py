@@ -13,7 +13,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from reservekit.artifacts import atomic
+from reservekit.artifacts.write import atomic
 from tests.support.process import PROGRAM, SAMPLES, run_process
 
 LOG = SAMPLES / "exchange.csv"

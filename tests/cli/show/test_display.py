@@ -5,10 +5,10 @@ import sys
 import polars as pl
 import pytest
 
-from reservekit.artifacts.words import lift
-from reservekit.cli.display import show_table
-from reservekit.cli.terminal import say, say_warning
-from reservekit.cli.wrapping import wrapped
+from reservekit.artifacts.report.formatting import lift
+from reservekit.cli.show.display import show_table
+from reservekit.cli.show.terminal import say, say_warning
+from reservekit.cli.show.wrapping import wrapped
 
 ROW = {
     "slot": ("top", "top"),

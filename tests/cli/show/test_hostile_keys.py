@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.artifacts.formulas import escape, unescape
+from reservekit.artifacts.write.spreadsheet_escape import escape, unescape
 
 KEYS = [
     "=1+1",

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import reservekit
-from reservekit.logs.memory import Budget
+from reservekit.logs.spill.memory import Budget
 from tests.support.samples import HEADER, as_csv, fitted
 
 NAMES = ["a", "B", "café", "x,y", "p;q", 'say "hi"', "two\nlines", "007", "NA", "a|b", "1,5", ""]

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.logs.times import decide_time_style
+from reservekit.logs.parse.times import decide_time_style
 
 MOMENT = datetime(2026, 3, 14, 15, 9, tzinfo=UTC).timestamp()
 

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.logs import partitions
-from reservekit.logs.memory import Budget, parse_size
-from reservekit.logs.rows import Rows
-from reservekit.logs.scratch import Scratch
+from reservekit.logs.parse.rows import Rows
+from reservekit.logs.spill import partitions
+from reservekit.logs.spill.memory import Budget, parse_size
+from reservekit.logs.spill.scratch import Scratch
 from tests.support.samples import fitted
 
 LOG = reservekit.generate(auctions=3000, slots=30).table

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.market import matching
 from reservekit.market.auctions import Names
+from reservekit.market.policies import matching
 
 RULES = st.lists(st.tuples(*[st.sampled_from("xy*")] * 3), min_size=1, unique=True)
 COLUMNS = ["site", "^size$", "bidder"]

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.artifacts.myerson_model import policy_from
+from reservekit.artifacts.saved.myerson_model import policy_from
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from tests.support import brute

@@ -5,8 +5,8 @@ from scipy import stats
 
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.policy import FlatReserve
-from reservekit.measure.ranking import rank
+from reservekit.market.policies.policy import FlatReserve
+from reservekit.measure.inference.ranking import rank
 
 
 def log_of(top, second):

@@ -10,8 +10,8 @@ from reservekit.market.auctions import Auctions, Names
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.solvers.contextual.clusters import best_partitions
-from reservekit.solvers.contextual.findings import separation_bound
 from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, single_pricing
+from reservekit.solvers.contextual.report import separation_bound
 
 PRICES = st.integers(0, 40).map(lambda tenths: tenths / 10)
 SALES = st.lists(

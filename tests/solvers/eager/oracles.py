@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 from scipy.sparse import dok_array
 
 import reservekit
-from reservekit.jobs.fitting import Fitting
-from reservekit.market.policy import Needs
+from reservekit.jobs.steps.fitting import Fitting
+from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.rows import pose
 from tests.support import brute
 from tests.support.brute import Sale

@@ -6,10 +6,10 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.errors import GuardrailError
+from reservekit.core.errors import GuardrailError
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import MemoryLog
-from reservekit.solvers.eager import dual
+from reservekit.solvers.eager.bounds import dual
 from reservekit.solvers.eager.solve import solve_eager
 from tests.solvers.eager.oracles import (
     COLUMNS,

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import assume, given, settings
 
 import reservekit
-from reservekit.artifacts.models import load_model
+from reservekit.artifacts.saved.models import load_model
 from tests.support import brute, strategies
 from tests.support.brute import Sale
 from tests.support.myerson_truth import MUS, marginal_revenue, true_revenue

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.prebid_pruning import most_worth
-from reservekit.artifacts.prebid_rules import Arm, Rules
-from reservekit.artifacts.prebid_targets import Target
-from reservekit.artifacts.reports import json_bytes
-from reservekit.errors import require
-from reservekit.market.arrays import Flags
+from reservekit.artifacts.exports.prebid.pruning import most_worth
+from reservekit.artifacts.exports.prebid.rules import Arm, Rules
+from reservekit.artifacts.exports.prebid.targets import Target
+from reservekit.artifacts.report.document import json_bytes
+from reservekit.core.arrays import Flags
+from reservekit.core.errors import require
 from reservekit.market.auctions import ANY
 
 KEPT = "kept"

@@ -8,9 +8,9 @@ of the room left, since keeping a rule changes what the rules under it are worth
 
 import numpy as np
 
-from reservekit.artifacts.prebid_rules import Rules
-from reservekit.market.arrays import Flags, Floats, Ints
-from reservekit.market.matching import match_rows
+from reservekit.artifacts.exports.prebid.rules import Rules
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.policies.matching import match_rows
 
 OVERSHOOT_COST = 2.0
 

@@ -7,11 +7,11 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, quoted
-from reservekit.market.arrays import Flags, Floats, Ints, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.core.errors import InputError, quoted
 from reservekit.market.auctions import ANY
-from reservekit.market.matching import match_rows
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.table import ReserveTable
 
 _PLACES = 4
 _MOST_WEIGHT = 100

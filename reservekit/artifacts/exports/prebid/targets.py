@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from reservekit.errors import UsageError, quoted, require, suggestion
+from reservekit.core.errors import UsageError, quoted, require, suggestion
 
 _PAGE_FIELDS = ("gptSlot", "adUnitCode", "size", "domain", "mediaType")
 _SERVER_FIELDS = (

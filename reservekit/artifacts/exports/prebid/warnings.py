@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reservekit.artifacts.prebid import FloorsFile, Header
-from reservekit.artifacts.prebid_rules import Rules
-from reservekit.artifacts.prebid_targets import Target
-from reservekit.errors import quoted
+from reservekit.artifacts.exports.prebid.floors_file import FloorsFile, Header
+from reservekit.artifacts.exports.prebid.rules import Rules
+from reservekit.artifacts.exports.prebid.targets import Target
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Notice
 from reservekit.market.auctions import ANY
-from reservekit.market.notices import Notice
-from reservekit.market.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable
 
 BIDDER_FUNCTION = "(request, bid) => request?.bidder ?? bid.bidderCode"
 _DEAREST_CPM = 1000

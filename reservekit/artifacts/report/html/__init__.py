@@ -1,1 +1,2 @@
-"""The self-contained page that `--html` writes."""
+"""A result's report, table and frames enter.
+The self-contained page of `--html` leaves."""

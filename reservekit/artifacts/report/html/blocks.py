@@ -6,7 +6,7 @@ from typing import Literal
 
 import polars as pl
 
-from reservekit.artifacts.reports import Report
+from reservekit.artifacts.report.document import Report
 
 Tone = Literal["good", "doubt", "bad", "plain"]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Bar, Column
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.html.blocks import Bar, Column
 from reservekit.market.auctions import ANY
 
 MOST_ROWS = 20

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Chart
-from reservekit.artifacts.html.columns import key_text
-from reservekit.artifacts.html.plot import INK, Axis, Line, line_chart
+from reservekit.artifacts.report.html.blocks import Chart
+from reservekit.artifacts.report.html.columns import key_text
+from reservekit.artifacts.report.html.plot import INK, Axis, Line, line_chart
 from reservekit.market.auctions import ANY
 
 MOST_SEGMENTS = 5

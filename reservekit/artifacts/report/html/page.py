@@ -8,19 +8,13 @@ import polars as pl
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from reservekit.artifacts.html import (
-    clusters,
-    columns,
-    evidence,
-    first_price,
-    myerson,
-    ranking,
-    replays,
-    tuning,
-)
-from reservekit.artifacts.html.blocks import Findings, Page
-from reservekit.artifacts.reports import Report
-from reservekit.artifacts.words import counted, printable
+from reservekit.artifacts.report.document import Report
+from reservekit.artifacts.report.formatting import counted, printable
+from reservekit.artifacts.report.html import columns
+from reservekit.artifacts.report.html.blocks import Findings, Page
+from reservekit.artifacts.report.html.pages import clusters, myerson, ranking, replays, tuning
+from reservekit.artifacts.report.html.pages import planning as evidence
+from reservekit.artifacts.report.html.pages import simulation as first_price
 
 _PAGES: dict[str, Callable[[Findings], Page]] = {
     "optimize-single": replays.fit_page,

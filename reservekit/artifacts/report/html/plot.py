@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reservekit.artifacts.html.blocks import Chart
+from reservekit.artifacts.report.html.blocks import Chart
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

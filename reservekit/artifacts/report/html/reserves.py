@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.artifacts.html import columns
-from reservekit.artifacts.html.blocks import Chart, Table
-from reservekit.artifacts.html.columns import MOST_ROWS, count, key_text, numbers, price
-from reservekit.artifacts.html.plot import Axis, Line, line_chart
+from reservekit.artifacts.report.html import columns
+from reservekit.artifacts.report.html.blocks import Chart, Table
+from reservekit.artifacts.report.html.columns import MOST_ROWS, count, key_text, numbers, price
+from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.market.auctions import ANY
 
 _MOST_DOTS = 600

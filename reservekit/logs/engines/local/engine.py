@@ -9,20 +9,20 @@ from typing import TypeVar
 
 import polars as pl
 
-from reservekit.logs.catalog import Catalog
-from reservekit.logs.census import Census
-from reservekit.logs.memory import Budget
-from reservekit.logs.partitions import Partitions, grouped, split
+from reservekit.core.arrays import run_starts
+from reservekit.core.progress import announce
+from reservekit.core.workers import map_in_order
+from reservekit.logs.formats.source import Task
+from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.rows import Rows, check_block
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.reduce import key_starts, reduce_rows, require_few_bidders
-from reservekit.logs.repeats import count_repeats, count_repeats_in, tell_apart
-from reservekit.logs.rows import Rows, check_block
-from reservekit.logs.source import Task
-from reservekit.logs.store import StoredLog
-from reservekit.market.arrays import run_starts
+from reservekit.logs.reduce.catalog import Catalog
+from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, tell_apart
+from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.partitions import Partitions, grouped, split
+from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions
-from reservekit.market.workers import map_in_order
-from reservekit.progress import announce
 
 T = TypeVar("T")
 

@@ -11,13 +11,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from reservekit.errors import UsageError
-from reservekit.logs.memory import Budget
-from reservekit.logs.spark.failures import errors_raised, explained
-from reservekit.logs.spark.launch import start_context
-from reservekit.progress import announce
+from reservekit.core.errors import UsageError
+from reservekit.core.progress import announce
+from reservekit.logs.engines.spark.failures import errors_raised, explained
+from reservekit.logs.engines.spark.launch import start_context
+from reservekit.logs.spill.memory import Budget
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[3]
 _POLL_SECONDS = 0.25
 _POOL = "spark.scheduler.pool"
 

@@ -5,20 +5,25 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from reservekit.errors import ReservekitError
-from reservekit.logs.census import Census
-from reservekit.logs.memory import Budget
+from reservekit.core.errors import ReservekitError
+from reservekit.core.progress import announce
+from reservekit.logs.engines.spark.cluster import Cluster
+from reservekit.logs.engines.spark.failures import errors_as_values
+from reservekit.logs.engines.spark.labels import Codebook
+from reservekit.logs.engines.spark.log import SparkLog
+from reservekit.logs.engines.spark.pieces import divide, estimated_rows, shared
+from reservekit.logs.engines.spark.ranges import count_lines
+from reservekit.logs.engines.spark.requirements import spark_settings
+from reservekit.logs.engines.spark.stages import (
+    Repeats,
+    read_pieces,
+    reduce_parcels,
+    settle_accounts,
+)
+from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.spark.cluster import Cluster
-from reservekit.logs.spark.failures import errors_as_values
-from reservekit.logs.spark.labels import Codebook
-from reservekit.logs.spark.log import SparkLog
-from reservekit.logs.spark.pieces import divide, estimated_rows, shared
-from reservekit.logs.spark.ranges import count_lines
-from reservekit.logs.spark.requirements import spark_settings
-from reservekit.logs.spark.stages import Repeats, read_pieces, reduce_parcels, settle_accounts
+from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import Auctions
-from reservekit.progress import announce
 
 PARTITION_ROWS = 2**24
 

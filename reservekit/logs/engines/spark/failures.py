@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from reservekit.errors import MemoryLimitError, ReservekitError, UsageError
+from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError
-from reservekit.logs.digests import digest_keys
-from reservekit.logs.rows import Rows
-from reservekit.market.arrays import Digests, scramble
+from reservekit.core.arrays import Digests, scramble
+from reservekit.core.errors import InputError
+from reservekit.logs.parse.rows import Rows
+from reservekit.logs.reduce.digests import digest_keys
 from reservekit.market.auctions import UNNAMED, Names
 
 

@@ -13,10 +13,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from reservekit.errors import UsageError
-from reservekit.logs.memory import Budget
-from reservekit.logs.spark.failures import SEE_THE_LOG, gist
-from reservekit.logs.spark.requirements import INSTALL_JAVA
+from reservekit.core.errors import UsageError
+from reservekit.logs.engines.spark.failures import SEE_THE_LOG, gist
+from reservekit.logs.engines.spark.requirements import INSTALL_JAVA
+from reservekit.logs.spill.memory import Budget
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_TO_STOP = 30

@@ -7,10 +7,10 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
-from reservekit.errors import ReservekitError
-from reservekit.logs.spark.cluster import Cluster
-from reservekit.logs.spark.failures import errors_as_values, errors_raised
-from reservekit.logs.spark.labels import log_changed
+from reservekit.core.errors import ReservekitError
+from reservekit.logs.engines.spark.cluster import Cluster
+from reservekit.logs.engines.spark.failures import errors_as_values, errors_raised
+from reservekit.logs.engines.spark.labels import log_changed
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
+from reservekit.logs.engines.spark.ranges import SharedFile, line_starts, text_range
+from reservekit.logs.engines.spark.requirements import not_shared
+from reservekit.logs.formats.parquet import ParquetSource
+from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.text import TextSource
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.source import Source
-from reservekit.logs.spark.ranges import SharedFile, line_starts, text_range
-from reservekit.logs.spark.requirements import not_shared
-from reservekit.logs.text import TextSource
-from reservekit.logs.typed import ParquetSource
 
 LEAST_ROWS = 2**19
 MOST_ROWS = 2**23

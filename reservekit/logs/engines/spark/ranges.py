@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
-from reservekit.errors import InputError
-from reservekit.logs.chunks import Chunk
-from reservekit.logs.files import LogFile
-from reservekit.logs.streams import LINE_LIMIT
-from reservekit.logs.text import TextFile, TextSource
+from reservekit.core.errors import InputError
+from reservekit.logs.formats.chunks import Chunk
+from reservekit.logs.formats.text import TextFile, TextSource
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.streams import LINE_LIMIT
 
 _SURVEY_BYTES = 2**22
 _SAME_PATHS = (

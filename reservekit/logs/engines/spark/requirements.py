@@ -8,8 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from reservekit.errors import UsageError, require
-from reservekit.logs.formats import Logs
+from reservekit.core.errors import UsageError, require
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 
 INSTALL_JAVA = (

@@ -11,21 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.errors import InputError, ReservekitError
-from reservekit.logs.catalog import Catalog
-from reservekit.logs.census import MOST_REJECTS_LISTED, Census
-from reservekit.logs.digests import digest_keys
-from reservekit.logs.local import reduce_whole_auctions
-from reservekit.logs.memory import Budget
-from reservekit.logs.partitions import Partitions, grouped, split
+from reservekit.core.arrays import Ints, order_by, run_lengths, run_starts
+from reservekit.core.errors import InputError, ReservekitError
+from reservekit.logs.engines.local.engine import reduce_whole_auctions
+from reservekit.logs.engines.spark.failures import errors_raised
+from reservekit.logs.engines.spark.labels import Codebook, with_digests
+from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
+from reservekit.logs.parse.rows import Rows, check_block
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.reduce import reduce_rows
-from reservekit.logs.repeats import count_repeats_in, tell_apart
-from reservekit.logs.rows import Rows, check_block
-from reservekit.logs.spark.failures import errors_raised
-from reservekit.logs.spark.labels import Codebook, with_digests
-from reservekit.logs.store import StoredLog
-from reservekit.market.arrays import Ints, order_by, run_lengths, run_starts
+from reservekit.logs.reduce.catalog import Catalog
+from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.reduce.repeated_ids import count_repeats_in, tell_apart
+from reservekit.logs.reduce.top_bids import reduce_rows
+from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.partitions import Partitions, grouped, split
+from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions, Names
 
 _TASK_BYTES = 1e9

@@ -11,7 +11,7 @@ quantile regression with its own two slopes for each auction, and never raises t
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 
 GAMMAS = (0.001, 0.01, 0.1, 1.0)
 _MOST_STEPS = 12

@@ -8,19 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints
-from reservekit.market.contextual import Pricing
-from reservekit.market.predictors import TrainedPredictor
-from reservekit.progress import announce
-from reservekit.solvers.contextual.dc import GAMMAS, fit_dc
-from reservekit.solvers.contextual.pricing import OFFSET, Market, Pricer
-from reservekit.solvers.contextual.training import (
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.progress import announce
+from reservekit.market.policies.contextual import Pricing
+from reservekit.market.policies.predictors import TrainedPredictor
+from reservekit.solvers.contextual.predictors.dc import GAMMAS, fit_dc
+from reservekit.solvers.contextual.predictors.training import (
     FOLDS,
     Candidate,
     LinearFits,
     Trainer,
     spread_over,
 )
+from reservekit.solvers.contextual.pricing import OFFSET, Market, Pricer
 
 MOST_AUCTIONS = 16_000
 _STAGE = "Fitting the DC baseline"

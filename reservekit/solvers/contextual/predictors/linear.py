@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Flags, Floats, Ints, sum_by
-from reservekit.market.levels import as_levels
-from reservekit.market.predictors import (
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.market.policies.categories import as_levels
+from reservekit.market.policies.predictors import (
     CategoryTerm,
     NumberTerm,
     Term,

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Flags, Floats, Ints
-from reservekit.market.predictors import GivenPrediction, Predictor, Term, TrainedPredictor
-from reservekit.progress import announce
-from reservekit.solvers.contextual.linear import Design, blank_term, fit_linear
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.progress import announce
+from reservekit.market.policies.predictors import GivenPrediction, Predictor, Term, TrainedPredictor
+from reservekit.solvers.contextual.predictors.linear import Design, blank_term, fit_linear
+from reservekit.solvers.contextual.predictors.trees import Booster
 from reservekit.solvers.contextual.pricing import OFFSET, Market, Shape
-from reservekit.solvers.contextual.trees import Booster
 
 FOLDS = 4
 TRAINING = "Training the predictor"

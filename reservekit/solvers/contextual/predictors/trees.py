@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.errors import UsageError
-from reservekit.market.arrays import Flags, Floats
-from reservekit.market.forest import MOST_LEAVES, Branch, Forest, Tree
+from reservekit.core.arrays import Flags, Floats
+from reservekit.core.errors import UsageError
+from reservekit.market.policies.forest import MOST_LEAVES, Branch, Forest, Tree
 
 MOST_TREES = 300
 _PATIENCE = 15

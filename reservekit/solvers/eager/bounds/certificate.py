@@ -20,10 +20,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, sum_by
+from reservekit.core.arrays import Floats, sum_by
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Problem
-from reservekit.solvers.sweep import open_window, sweep
+from reservekit.solvers.shared.sweep import open_window, sweep
 
 
 @dataclass(frozen=True)

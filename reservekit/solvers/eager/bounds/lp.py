@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints, sum_by
-from reservekit.progress import announce
-from reservekit.solvers.eager.bound import Certificate
+from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.core.progress import announce
+from reservekit.solvers.eager.bounds.certificate import Certificate
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery, places
 from reservekit.solvers.eager.problem import Problem, packed_runs

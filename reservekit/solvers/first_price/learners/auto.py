@@ -18,10 +18,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import Field
-from reservekit.solvers.first_price.history import BAND, CAP, History
-from reservekit.solvers.first_price.regression import (
+from reservekit.solvers.first_price.learners.history import BAND, CAP, History
+from reservekit.solvers.first_price.learners.regression import (
     Prior,
     fit_linear,
     fit_sell_through,

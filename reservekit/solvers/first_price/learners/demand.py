@@ -5,10 +5,10 @@ Both are trained on all past rounds, with prices in the lane's unit.
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import HIDDEN, Field
-from reservekit.solvers.first_price.history import History
-from reservekit.solvers.first_price.regression import logistic
+from reservekit.solvers.first_price.learners.history import History
+from reservekit.solvers.first_price.learners.regression import logistic
 
 _NEWTON_STEPS = 2
 _PENALTY = np.array([[1e-4, 0, 1], [0, 0, 0]])[..., None]

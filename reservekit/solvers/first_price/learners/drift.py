@@ -7,10 +7,10 @@ ages at once. A lane that is surprised often learns that its swings are wide.
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import Field
-from reservekit.solvers.first_price.history import History
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners.history import History
+from reservekit.solvers.first_price.learners.sample import Sample
 
 CALM = 0.008
 """The least volatility, and a new lane's."""

@@ -7,9 +7,9 @@ Each function returns one slope a lane.
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import HIGH, LOW
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners.sample import Sample
 
 
 def naive_slope(sample: Sample) -> Floats:

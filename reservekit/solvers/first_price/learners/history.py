@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints
 from reservekit.market.experiment import SLOTS, Field
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners.sample import Sample
 
 AT_FLOOR, BAND, CAP = 1.0103, 1.1503, 4.0007
 """Multiples of the floor. Prices up to the first are *at* it, those up to the second *near* it,

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.errors import require
-from reservekit.market.arrays import Flags, Floats
+from reservekit.core.arrays import Flags, Floats
+from reservekit.core.errors import require
 from reservekit.market.experiment import HIGH, LOW, SLOTS, Field, Lanes
 from reservekit.market.limits import Limits, Window
-from reservekit.solvers.first_price import auto, demand, drift, gradients
-from reservekit.solvers.first_price.history import History
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners import auto, demand, drift, gradients
+from reservekit.solvers.first_price.learners.history import History
+from reservekit.solvers.first_price.learners.sample import Sample
 
 PAPER_ALGORITHMS = (
     "naive",

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import Field
-from reservekit.solvers.first_price.history import History
+from reservekit.solvers.first_price.learners.history import History
 
 _NEWTON_STEPS = 3
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, run_lengths
+from reservekit.core.arrays import Flags, Floats, Ints, run_lengths
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.first_price.sales import TOLERANCE, Sales, sales_of
+from reservekit.solvers.first_price.live.sales import TOLERANCE, Sales, sales_of
 
 _CLEARLY_UNDER = 0.9
 """Of a floor. A bid nearer to it may be a rounded winner."""

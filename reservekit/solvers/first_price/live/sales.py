@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Flags, Floats, Ints, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.market.experiment import ARMS, HIGH, LOW
 from reservekit.market.tally import Tally
 

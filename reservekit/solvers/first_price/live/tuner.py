@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.market.arrays import Flags, Floats, Ints, as_typed, order_by, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, order_by, sum_by
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms, Experiment
-from reservekit.market.matching import match_rows
+from reservekit.market.policies.matching import match_rows
 from reservekit.market.tally import Tally
-from reservekit.solvers.first_price.floors import Matched
-from reservekit.solvers.first_price.learner import Learner
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.live.arm_matching import Matched
 
 REMEMBERED_LOGS = 256
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, run_starts
+from reservekit.core.arrays import Floats, run_starts
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, as_typed
 from reservekit.market.limits import Limits, Window
-from reservekit.solvers.first_price.base_bids import BaseBids
-from reservekit.solvers.first_price.learner import LEAST_PRICE
-from reservekit.solvers.sweep import TOLERANCE
+from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
+from reservekit.solvers.first_price.simulate.base_bids import BaseBids
+from reservekit.solvers.shared.sweep import TOLERANCE
 
 RESPONSES = ("perfect", "epsilon", "equilibrium", "mixture", "none")
 

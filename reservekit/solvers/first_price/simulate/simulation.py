@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.market.arrays import Floats
-from reservekit.solvers.first_price.bidders import Bidders
-from reservekit.solvers.first_price.learner import Learner
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.core.arrays import Floats
+from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.simulate.bidders import Bidders
 
 _MOST_DRAWS = 1_000_000
 _MOST_LANES = 250

@@ -9,8 +9,8 @@ import pytest
 
 import reservekit
 from benchmarks.false_wins import market
-from reservekit.artifacts.html import curves
-from reservekit.errors import GuardrailError
+from reservekit.artifacts.report.html import curves
+from reservekit.core.errors import GuardrailError
 from reservekit.solvers.single import solve_single
 from tests.support.pages import headline, page_of, tone
 from tests.support.process import SAMPLES
@@ -62,7 +62,7 @@ def test_a_refusal_on_the_whole_log_is_a_warning(monkeypatch):
             raise GuardrailError("too few would sell")
         return solve_single(log, spec)
 
-    monkeypatch.setattr("reservekit.jobs.contenders.solve_single", solver)
+    monkeypatch.setattr("reservekit.jobs.steps.contenders.solve_single", solver)
     assert "too few would sell" in warnings(reservekit.compare(steady()))["untested"]
 
 

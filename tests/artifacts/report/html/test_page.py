@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.artifacts.html.columns import numbers
+from reservekit.artifacts.report.html.columns import numbers
 from tests.support.pages import (
     COLUMN,
     COMMANDS,

@@ -16,12 +16,12 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import reservekit
-from reservekit.errors import InputError, MemoryLimitError, ReservekitError, UsageError
+from reservekit.core.errors import InputError, MemoryLimitError, ReservekitError, UsageError
+from reservekit.core.progress import listening
+from reservekit.logs.engines.spark import engine, log, pieces
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.logs.spark import engine, log, pieces
-from reservekit.market.policy import Feature, Needs
-from reservekit.progress import listening
+from reservekit.market.policies.policy import Feature, Needs
 from tests.support import brute
 from tests.support.process import PROGRAM, SAMPLES, run_process
 

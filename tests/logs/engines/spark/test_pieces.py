@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from reservekit.errors import InputError
+from reservekit.core.errors import InputError
+from reservekit.logs.engines.spark import labels, pieces, stages
+from reservekit.logs.engines.spark.ranges import count_lines
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import plan_log
-from reservekit.logs.spark import labels, pieces, stages
-from reservekit.logs.spark.ranges import count_lines
 from reservekit.market.auctions import Names
-from reservekit.market.policy import Needs
+from reservekit.market.policies.policy import Needs
 
 ROWS = [f"{row // 3},b{row % 5},{row % 17}.5" for row in range(600)]
 HEADER = "auction_id,bidder,bid"

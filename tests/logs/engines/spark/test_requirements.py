@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.errors import MemoryLimitError, ReservekitError, UsageError
-from reservekit.logs.spark import requirements
-from reservekit.logs.spark.failures import explained
+from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
+from reservekit.logs.engines.spark import requirements
+from reservekit.logs.engines.spark.failures import explained
 from tests.support.process import SAMPLES
 
 LOG = SAMPLES / "exchange.parquet"

@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 from scipy.optimize import linprog
 
-from reservekit.solvers.contextual.dc import dc_loss, fit_dc, two_slope_regression
-from reservekit.solvers.contextual.linear import Design, blank_term, fit_linear
-from reservekit.solvers.contextual.trees import forest_of
+from reservekit.solvers.contextual.predictors.dc import dc_loss, fit_dc, two_slope_regression
+from reservekit.solvers.contextual.predictors.linear import Design, blank_term, fit_linear
+from reservekit.solvers.contextual.predictors.trees import forest_of
 
 
 def fitted(features, target, logarithmic=False, weight=None):

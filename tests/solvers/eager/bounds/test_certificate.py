@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 
 import reservekit
-from reservekit.solvers.eager import dual
-from reservekit.solvers.eager.bound import Certificate, proven_gain
+from reservekit.solvers.eager.bounds import dual
+from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
 from reservekit.solvers.eager.clock import Clock
 from tests.solvers.eager.oracles import optimize, optimum, posed, random_sales
 from tests.support import brute, strategies

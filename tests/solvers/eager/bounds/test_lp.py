@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import reservekit
-from reservekit.errors import UsageError
-from reservekit.solvers.eager import lp
+from reservekit.core.errors import UsageError
+from reservekit.solvers.eager.bounds import lp
 from tests.solvers.eager.oracles import optimize, optimum, profile_lp, random_sales
 from tests.support.brute import Sale
 

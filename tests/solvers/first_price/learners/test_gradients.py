@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from reservekit.solvers.first_price import gradients
-from reservekit.solvers.first_price.base_bids import UniformBids
-from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners import gradients
+from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.simulate.base_bids import UniformBids
+from reservekit.solvers.first_price.simulate.bidders import RESPONSES, Bidders
 
 REPEATS, COUNT, EPSILON = 3000, 100, 0.01
 FLOORS = np.array([0.25, 0.35])

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price import demand
-from reservekit.solvers.first_price.base_bids import UniformBids
-from reservekit.solvers.first_price.bidders import Bidders
-from reservekit.solvers.first_price.history import History
-from reservekit.solvers.first_price.learner import ALGORITHMS, Learner
-from reservekit.solvers.first_price.sample import Sample
+from reservekit.solvers.first_price.learners import demand
+from reservekit.solvers.first_price.learners.history import History
+from reservekit.solvers.first_price.learners.learner import ALGORITHMS, Learner
+from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.simulate.base_bids import UniformBids
+from reservekit.solvers.first_price.simulate.bidders import Bidders
 
 
 def rounds(learner, scales, start=0.5, auctions=100, lanes=8):

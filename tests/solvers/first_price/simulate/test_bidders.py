@@ -3,9 +3,9 @@ import pytest
 
 from benchmarks.first_price_loop import revenue
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price.base_bids import LoggedBids, UniformBids
-from reservekit.solvers.first_price.bidders import RESPONSES, Bidders
-from reservekit.solvers.first_price.learner import Learner
+from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.simulate.base_bids import LoggedBids, UniformBids
+from reservekit.solvers.first_price.simulate.bidders import RESPONSES, Bidders
 
 LOGGED = LoggedBids(np.array([0, 0.3, 0.7, 1.1, 2.9]), np.array([2.0, 1, 3, 2.5, 1]))
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Table
-from reservekit.artifacts.html.columns import (
+from reservekit.artifacts.report.document import Report
+from reservekit.artifacts.report.formatting import amount, counted
+from reservekit.artifacts.report.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.report.html.columns import (
     MOST_ROWS,
     bounds,
     change,
@@ -17,10 +19,8 @@ from reservekit.artifacts.html.columns import (
     shown_of,
     whole_log,
 )
-from reservekit.artifacts.html.plot import COLOURS, Axis, Line, line_chart
-from reservekit.artifacts.html.replays import replay_page
-from reservekit.artifacts.reports import Report
-from reservekit.artifacts.words import amount, counted
+from reservekit.artifacts.report.html.pages.replays import replay_page
+from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
 
 _MOST_DOTS = 600
 _SHOWN_SHARE = 0.98

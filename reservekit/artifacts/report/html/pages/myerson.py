@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat, Step
-from reservekit.artifacts.html.columns import bounds, change, key_text
-from reservekit.artifacts.html.plot import COLOURS, Axis, Line, line_chart
-from reservekit.artifacts.html.replays import MYERSON, fit_page
-from reservekit.artifacts.html.reserves import busiest, key_names, reserve_tables
-from reservekit.artifacts.verdicts import NEW_RULE
+from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat, Step
+from reservekit.artifacts.report.html.columns import bounds, change, key_text
+from reservekit.artifacts.report.html.pages.replays import MYERSON, fit_page
+from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
+from reservekit.artifacts.report.html.reserves import busiest, key_names, reserve_tables
+from reservekit.artifacts.report.verdicts import NEW_RULE
 from reservekit.market.auctions import ANY
 
 _SHOWN_UP_TO = 3.0

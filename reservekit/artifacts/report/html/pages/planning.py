@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.artifacts.html import columns
-from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat, Table, Tone
-from reservekit.artifacts.html.columns import change, count, numbers, share
-from reservekit.artifacts.html.plot import Axis, Line, line_chart
-from reservekit.artifacts.html.reserves import busiest
-from reservekit.artifacts.verdicts import baseline_name
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.html import columns
+from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat, Table, Tone
+from reservekit.artifacts.report.html.columns import change, count, numbers, share
+from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
+from reservekit.artifacts.report.html.reserves import busiest
+from reservekit.artifacts.report.verdicts import baseline_name
 
 _RULES = ("lazy", "eager")
 

@@ -4,11 +4,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Step, Table, Tone
-from reservekit.artifacts.html.columns import bounds, change, numbers, share
-from reservekit.artifacts.html.curves import reserve_charts
-from reservekit.artifacts.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
-from reservekit.artifacts.html.replays import (
+from reservekit.artifacts.report.document import Report
+from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.html.blocks import (
+    Chart,
+    Column,
+    Findings,
+    Page,
+    Stat,
+    Step,
+    Table,
+    Tone,
+)
+from reservekit.artifacts.report.html.columns import bounds, change, numbers, share
+from reservekit.artifacts.report.html.curves import reserve_charts
+from reservekit.artifacts.report.html.pages.replays import (
     UNTESTED,
     effect_stats,
     held_stats,
@@ -17,9 +27,8 @@ from reservekit.artifacts.html.replays import (
     previous_sentence,
     previous_verdict,
 )
-from reservekit.artifacts.reports import Report
-from reservekit.artifacts.verdicts import NEW_RULE, baseline_name, best_floors
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.report.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
+from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name, best_floors
 
 Record = Mapping[str, Any]
 

@@ -7,20 +7,27 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.html import columns
-from reservekit.artifacts.html.blocks import Findings, Page, Stat, Table, Tone
-from reservekit.artifacts.html.columns import MOST_ROWS, bounds, change, count, numbers, share
-from reservekit.artifacts.html.curves import reserve_charts
-from reservekit.artifacts.html.reserves import evidence_charts, reserve_tables
-from reservekit.artifacts.reports import Report
-from reservekit.artifacts.verdicts import (
+from reservekit.artifacts.report.document import Report
+from reservekit.artifacts.report.formatting import amount, counted
+from reservekit.artifacts.report.html import columns
+from reservekit.artifacts.report.html.blocks import Findings, Page, Stat, Table, Tone
+from reservekit.artifacts.report.html.columns import (
+    MOST_ROWS,
+    bounds,
+    change,
+    count,
+    numbers,
+    share,
+)
+from reservekit.artifacts.report.html.curves import reserve_charts
+from reservekit.artifacts.report.html.reserves import evidence_charts, reserve_tables
+from reservekit.artifacts.report.verdicts import (
     NEW_RULE,
     against_previous,
     baseline_name,
     cost_of_switching,
     has_warning,
 )
-from reservekit.artifacts.words import amount, counted
 
 
 @dataclass(frozen=True)

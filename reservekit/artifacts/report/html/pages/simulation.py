@@ -2,11 +2,11 @@
 
 import polars as pl
 
-from reservekit.artifacts.html.blocks import Chart, Findings, Page, Stat
-from reservekit.artifacts.html.columns import share, whole_log
-from reservekit.artifacts.html.plot import MUTED, Axis, Line, line_chart
-from reservekit.artifacts.html.reserves import reserve_tables
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat
+from reservekit.artifacts.report.html.columns import share, whole_log
+from reservekit.artifacts.report.html.plot import MUTED, Axis, Line, line_chart
+from reservekit.artifacts.report.html.reserves import reserve_tables
 
 _ROUNDS = Axis("Round", "count")
 _MOST_POINTS = 500

@@ -5,12 +5,12 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.html import columns
-from reservekit.artifacts.html.blocks import Chart, Column, Findings, Page, Stat, Table
-from reservekit.artifacts.html.columns import bounds, change, count, numbers, price, share
-from reservekit.artifacts.html.plot import Axis, Estimate, interval_chart
-from reservekit.artifacts.html.reserves import busiest, key_names
-from reservekit.artifacts.words import amount
+from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.html import columns
+from reservekit.artifacts.report.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.report.html.columns import bounds, change, count, numbers, price, share
+from reservekit.artifacts.report.html.plot import Axis, Estimate, interval_chart
+from reservekit.artifacts.report.html.reserves import busiest, key_names
 
 
 def tuning_page(found: Findings) -> Page:

@@ -1,0 +1,2 @@
+"""One folder an ad server. A reserve table enters.
+The file that the server reads leaves."""

@@ -1,0 +1,2 @@
+"""A command's typed report enters.
+Its JSON, its page, and its figures in words leave."""

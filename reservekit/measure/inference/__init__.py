@@ -1,0 +1,2 @@
+"""A log, and a policy or a solver, enter.
+Holdouts, folds, intervals, rankings and sample sizes leave."""

@@ -1,0 +1,2 @@
+"""Features and top bids enter.
+Trained predictors leave, each with its out-of-fold predictions."""
