@@ -16,7 +16,7 @@ from reservekit.market.limits import Limits
 from reservekit.solvers.first_price.learners.learner import PAPER_ALGORITHMS, Learner
 from reservekit.solvers.first_price.simulate.base_bids import UniformBids
 from reservekit.solvers.first_price.simulate.bidders import Bidders
-from reservekit.solvers.first_price.simulate.simulation import Market, Schedule, simulate
+from reservekit.solvers.first_price.simulate.simulation import Schedule, SimulatedMarket, simulate
 
 # Percent of the best revenue over the first 50 rounds, for algorithms (I) to (V).
 PAPER = {
@@ -38,7 +38,9 @@ def learning(response, algorithm, seed=0):
 def our_shares(algorithm):
     """One column of the table. Its four markets run together, as a log's segments do."""
     markets = [
-        Market(Bidders(UniformBids(2 if each == "equilibrium" else 1), each), 0.5, default_rng(0))
+        SimulatedMarket(
+            Bidders(UniformBids(2 if each == "equilibrium" else 1), each), 0.5, default_rng(0)
+        )
         for each in PAPER
     ]
     learner = Learner(algorithm, half_life=math.inf, limits=Limits(0.1, 5.0))

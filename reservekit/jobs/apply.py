@@ -22,8 +22,8 @@ from reservekit.logs.records import RecordReader, Records
 from reservekit.market.policies.contextual import ContextualPolicy
 from reservekit.market.policies.matching import NO_ROW, match_rows
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure.diagnostics.misspelt_keys import Slips
-from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
+from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 
 _NOT_MYERSON = (
     "apply takes neither the model nor the curves of optimize-myerson. Replay the model with "
@@ -62,7 +62,7 @@ def apply_batches(
     with loaded.naming_its_columns():
         reader = RecordReader.open(logs, log_options, policy.needs)
     kept_as = _free_name(reserve_col, reader.schema)
-    counts, slips = _Counts(Unseen.none(policy)), Slips.of(policy)
+    counts, misspelt = _Counts(UnseenLevels.none(policy)), MisspeltKeys.of(policy)
 
     def with_reserves(rows: pl.DataFrame, reserve: Floats) -> pl.DataFrame:
         columns = [each.alias(kept_as) if each.name == reserve_col else each for each in rows]
@@ -78,7 +78,7 @@ def apply_batches(
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched
                 counts.unseen = counts.unseen.plus(records.features)
-                slips.see(records.keys)
+                misspelt.see(records.keys)
                 yield with_reserves(records.rows, reserve)
         if counts.rows == 0:
             yield with_reserves(pl.DataFrame(schema=reader.schema), np.zeros(0))
@@ -94,7 +94,7 @@ def apply_batches(
             notices=[
                 *loaded.notices,
                 *counts.notices(policy),
-                slips.notice(loaded.name),
+                misspelt.notice(loaded.name),
                 *counts.unseen.notices("rows"),
                 _renamed(reserve_col, kept_as) if kept_as != reserve_col else None,
             ],
@@ -148,7 +148,7 @@ def _renamed(name: str, kept_as: str) -> Notice:
 
 @dataclass
 class _Counts:
-    unseen: Unseen
+    unseen: UnseenLevels
     census: Census = field(default_factory=Census)
     rows: int = 0
     fallback: int = 0

@@ -19,9 +19,9 @@ from reservekit.market.policies.myerson import MyersonAuction
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
-from reservekit.measure.diagnostics.misspelt_keys import Slips
+from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
 from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.inference.holdout import split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import score
@@ -53,7 +53,7 @@ def evaluate(
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
     split = split_log(log, holdout, log_options.seed, layout.time is not None)
     fallback = replayed.share(replayed.policy.fallback)
-    unseen = Unseen.in_log(log, policy)
+    unseen = UnseenLevels.in_log(log, policy)
     settings = {
         **settings_of(log_options),
         "reserves": loaded.name,
@@ -81,7 +81,7 @@ def evaluate(
             *loaded.notices,
             censored_notice(log, layout.unused_floor),
             outlier_notice(log, policy),
-            Slips.in_log(log, policy).notice(loaded.name),
+            MisspeltKeys.in_log(log, policy).notice(loaded.name),
             *unseen.notices("auctions"),
             _UNMATCHED if keyed and fallback == 1 else None,
         ],

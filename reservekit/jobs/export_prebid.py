@@ -12,7 +12,7 @@ import polars as pl
 from reservekit.artifacts.exports.prebid.floors_file import (
     KEPT,
     FloorsFile,
-    Header,
+    FloorsHeader,
     floors_bytes,
     floors_file,
 )
@@ -71,7 +71,7 @@ def export_prebid(
         f"--model-version cannot go with {loaded.name}, whose arms name the model groups",
     )
     fields = choose_fields(table.keys, named, custom, host) or [_FIELD_OF_A_LONE_RESERVE]
-    header = Header(fields, arms, currency.upper(), int(skip_rate), model_version)
+    header = FloorsHeader(fields, arms, currency.upper(), int(skip_rate), model_version)
     written = floors_file(rules, header, host)
     listed = _listed(rules, written, fields, arms)
     settings = {

@@ -19,7 +19,7 @@ from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
 from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.experiments.auction_split import Design, auction_split
 from reservekit.measure.experiments.rollout import roll_out
 from reservekit.measure.replay.score import score
@@ -75,7 +75,7 @@ def simulate_ab(
         *loaded.notices,
         censored_notice(log, reading.plan.layout.unused_floor),
         outlier_notice(log, policy),
-        *Unseen.in_log(log, policy).notices("auctions"),
+        *UnseenLevels.in_log(log, policy).notices("auctions"),
         _no_lift(baseline_name(settings_of(log_options))) if replayed.gain <= 0 else None,
     ]
     section = None

@@ -36,14 +36,14 @@ from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.log import check_memory
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import thin_notice
-from reservekit.measure.experiments.share_of_best import Learning, bands
+from reservekit.measure.experiments.share_of_best import LearnerRevenue, bands
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.simulate.base_bids import BaseBids, UniformBids, logged_bids
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 from reservekit.solvers.first_price.simulate.simulation import (
-    Market,
     Schedule,
     Simulated,
+    SimulatedMarket,
     markets_at_once,
     simulate,
 )
@@ -94,9 +94,9 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         bases = {UNNAMED: UniformBids(draws, log_options.price_scale)}
         weights, sizes = {UNNAMED: 1.0}, {UNNAMED: market.rounds * market.samples}
 
-    rows, overall = [], Learning.nothing(market.rounds, market.trials)
+    rows, overall = [], LearnerRevenue.nothing(market.rounds, market.trials)
     for segment, bidders, run in _runs(names, bases, market, learning, log_options.seed):
-        learned = Learning(run.revenue, run.served, run.best_revenue, 1.0)
+        learned = LearnerRevenue(run.revenue, run.served, run.best_revenue, 1.0)
         rows.append(_row(segment, sizes[segment], bidders, run, learned))
         overall = overall.plus(learned, weights[segment])
 
@@ -172,10 +172,12 @@ def _runs(
 ) -> Iterator[tuple[int, Bidders, Simulated]]:
     """Each segment's trials. Its chance depends only on the seed and its own keys."""
 
-    def market_of(segment: int) -> Market:
+    def market_of(segment: int) -> SimulatedMarket:
         keys, base = [column[0] for column in names.keys(np.array([segment]))], bases[segment]
         random = np.random.default_rng([seed % 2**64, zlib.crc32(ascii(keys).encode())])
-        return Market(market.facing(base), learning.initial_reserve or base.unit / 2, random)
+        return SimulatedMarket(
+            market.facing(base), learning.initial_reserve or base.unit / 2, random
+        )
 
     schedule, segments = Schedule(market.rounds, market.samples, market.trials), list(bases)
     for first in range(0, len(segments), at_once := markets_at_once(schedule)):
@@ -185,7 +187,9 @@ def _runs(
             yield segments[first + at], markets[at].bidders, run
 
 
-def _row(segment: int, auctions: int, bidders: Bidders, run: Simulated, learned: Learning) -> _Row:
+def _row(
+    segment: int, auctions: int, bidders: Bidders, run: Simulated, learned: LearnerRevenue
+) -> _Row:
     figures = {
         "initial_reserve": run.reserve[0, 0],
         "best_reserve": run.best_reserve,

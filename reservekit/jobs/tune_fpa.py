@@ -17,7 +17,7 @@ from reservekit.core.progress import announce
 from reservekit.core.warnings import Notice
 from reservekit.jobs.options.signature import options_from, settings_of
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps import tuner_warnings as tuner_notices
+from reservekit.jobs.steps import tuner_warnings
 from reservekit.jobs.steps.first_price import (
     LearnerKeywords,
     by_key,
@@ -122,7 +122,7 @@ def tune_fpa(
         {"input": done.input, "learning": learning},
         notices=[
             *done.notices,
-            tuner_notices.limits_notice(saved, tuner) if saved else None,
+            tuner_warnings.limits_notice(saved, tuner) if saved else None,
             unused_notice(options, tuning.unused, f"--algorithm {tuning.algorithm}"),
         ],
     )
@@ -223,7 +223,7 @@ def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experim
     arms = saved.last_arms if repeated else saved.arms
     matched = match_floors(log, logged_floors(log), arms.take(lanes))
     if not matched.fits:
-        raise tuner_notices.no_arm_matches(matched, names, saved.last_arms.take(lanes))
+        raise tuner_warnings.no_arm_matches(matched, names, saved.last_arms.take(lanes))
     experiment, left_out = read.experiment, 0
     if not repeated:
         announce("Learning")
@@ -231,8 +231,8 @@ def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experim
     learning, by_arm = _measured(matched, names, tuning.seller_value)
     notices = (
         *read.notices,
-        *tuner_notices.log_notices(matched, names),
-        *tuner_notices.step_notices(experiment, tuner, left_out),
+        *tuner_warnings.log_notices(matched, names),
+        *tuner_warnings.step_notices(experiment, tuner, left_out),
     )
     frames = {**read.frames, "arms": by_arm}
     return _Round(experiment, not repeated, read.input, learning, notices, frames)

@@ -10,7 +10,7 @@ from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.names import find_column, folded, missing_column
 from reservekit.logs.formats.detect import open_file
-from reservekit.logs.formats.parquet import FrameSource
+from reservekit.logs.formats.frame import FrameSource
 from reservekit.logs.formats.source import Block, Request, Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import Cells

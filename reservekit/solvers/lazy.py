@@ -14,38 +14,38 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.shared.fallback_rows import Layer, count_by, segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import Tier, count_by, segment_tiers, solve_tiers
 
 
 def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit:
     """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
-    return solve_layers(log, spec, lazy_layers(log), "lazy")
+    return solve_tiers(log, spec, lazy_tiers(log), "lazy")
 
 
-def lazy_layers(log: AuctionLog) -> list[Layer]:
+def lazy_tiers(log: AuctionLog) -> list[Tier]:
     """The whole log, the segments if there are any, and the winners in each segment."""
     wins = _tally_wins(log)
-    return _layers(log, wins, _bidder_layer(log, wins, *count_by(log, _winners)))
+    return _tiers(log, wins, _bidder_tier(log, wins, *count_by(log, _winners)))
 
 
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
     """The price that would earn most from each bidder alone. `auctions` counts its bids."""
     wins = _tally_wins(log)
     pairs, counts = count_by(log, _bidders)
-    layer = _bidder_layer(log, tally_log(log, _tally_bids), pairs, counts)
-    layers = _layers(log, wins, replace(layer, served=_numbered(wins, pairs)))
-    return solve_layers(log, spec, layers, "lazy")
+    tier = _bidder_tier(log, tally_log(log, _tally_bids), pairs, counts)
+    tiers = _tiers(log, wins, replace(tier, served=_numbered(wins, pairs)))
+    return solve_tiers(log, spec, tiers, "lazy")
 
 
-def _layers(log: AuctionLog, wins: Tally, bidders: Layer) -> list[Layer]:
-    layers = segment_layers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
-    return [*layers, bidders] if len(bidders.segment) else layers
+def _tiers(log: AuctionLog, wins: Tally, bidders: Tier) -> list[Tier]:
+    tiers = segment_tiers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
+    return [*tiers, bidders] if len(bidders.segment) else tiers
 
 
-def _bidder_layer(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Layer:
+def _bidder_tier(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Tier:
     segment, bidder = log.names.unpair(pairs)
     eligible = log.names.may_have_row(segment, bidder)
-    return Layer(_numbered(tally, pairs), segment, bidder, counts, segment, eligible)
+    return Tier(_numbered(tally, pairs), segment, bidder, counts, segment, eligible)
 
 
 def _numbered(tally: Tally, pairs: Ints) -> Tally:

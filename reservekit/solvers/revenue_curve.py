@@ -7,7 +7,7 @@ from reservekit.core.arrays import as_typed, run_numbers, sum_by
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.solvers.shared.fallback_rows import segment_layers
+from reservekit.solvers.shared.fallback_rows import segment_tiers
 from reservekit.solvers.shared.sweep import Terms, sweep
 from reservekit.solvers.single import tally_segments
 
@@ -24,16 +24,16 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
     weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
     weights = np.append(weights, weights.sum())
     frames = []
-    for layer in segment_layers(log, tally_segments(log)):
-        terms = Terms.of_tally(layer.tally, seller_value, with_sales=True)
-        swept = sweep(terms, spec.window(log, layer.segment))
+    for tier in segment_tiers(log, tally_segments(log)):
+        terms = Terms.of_tally(tier.tally, seller_value, with_sales=True)
+        swept = sweep(terms, spec.window(log, tier.segment))
         row = run_numbers(swept.starts, len(swept.reserve))
         rank = np.arange(len(row)) - swept.starts[row]
         step = (POINTS - 1) / np.maximum(swept.sizes - 1, 1)[row]
         keep = np.floor(rank * step + 1e-9) > np.floor((rank - 1) * step + 1e-9)
         keep[swept.best()] = True
-        keep &= layer.eligible[row] & ((layer.auctions[row] > 0) | (layer.segment[row] == UNNAMED))
-        segment = layer.segment[row[keep]]
+        keep &= tier.eligible[row] & ((tier.auctions[row] > 0) | (tier.segment[row] == UNNAMED))
+        segment = tier.segment[row[keep]]
         weight = weights[segment]
         sales = np.zeros(len(row)) if swept.sales is None else swept.sales
         frames.append(

@@ -3,12 +3,12 @@
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.shared.fallback_rows import segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import segment_tiers, solve_tiers
 
 
 def solve_single(log: AuctionLog, spec: FitSpec) -> Fit:
     """The best single reserve for each segment, and for the whole log as the fallback."""
-    return solve_layers(log, spec, segment_layers(log, tally_segments(log)), "single")
+    return solve_tiers(log, spec, segment_tiers(log, tally_segments(log)), "single")
 
 
 def tally_segments(log: AuctionLog) -> Tally:

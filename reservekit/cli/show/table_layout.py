@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
-class Column:
+class ShownColumn:
     name: str
     cells: list[str]
     numeric: bool
@@ -25,13 +25,13 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Layout:
-    columns: list[Column]
+class TableLayout:
+    columns: list[ShownColumn]
     left_out: list[str]
     rounds_reserves: bool
 
 
-def lay_out(frame: pl.DataFrame, width: int) -> Layout:
+def lay_out(frame: pl.DataFrame, width: int) -> TableLayout:
     """Columns that do not fit are left out from the right, except the reserve."""
     shown = [_narrowest(each) for each in frame]
     left_out: list[str] = []
@@ -44,15 +44,15 @@ def lay_out(frame: pl.DataFrame, width: int) -> Layout:
         extra = min(max(map(cell_len, [column.name, *column.cells])) - column.width, spare)
         shown[at], spare = replace(column, width=column.width + extra), spare - extra
     reserves = frame.get_column("reserve", default=pl.Series([]))
-    return Layout(shown, left_out, any(map(_is_long, reserves)))
+    return TableLayout(shown, left_out, any(map(_is_long, reserves)))
 
 
-def _narrowest(values: pl.Series) -> Column:
+def _narrowest(values: pl.Series) -> ShownColumn:
     name, cells = printable(values.name), [_cell(values.name, value) for value in values]
     numeric = values.dtype.is_numeric()
     whole = [cell_len(cell) for cell in cells if numeric or _NUMBER.fullmatch(cell)]
     folded = min(max(map(cell_len, [name, *cells])), _FOLD_AT)
-    return Column(name, cells, numeric, max(1, folded, *whole))
+    return ShownColumn(name, cells, numeric, max(1, folded, *whole))
 
 
 def _cell(column: str, value: object) -> str:

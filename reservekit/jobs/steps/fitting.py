@@ -31,7 +31,7 @@ from reservekit.measure.diagnostics.fit_warnings import (
     untested_notice,
 )
 from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.diagnostics.unseen_levels import Unseen
+from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.inference.cross_validation import cross_validated
 from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.replay.breakdown import breakdown
@@ -106,7 +106,7 @@ class Fitting:
         """The warnings that hold whatever is fitted."""
         notices = [*self.reading.notices]
         if previous := self.previous:
-            unseen = Unseen.in_log(self.log, previous.policy)
+            unseen = UnseenLevels.in_log(self.log, previous.policy)
             notices += [*previous.notices, *unseen.notices(f"auctions priced by {previous.name}")]
         if self.options.holdout > 0 and self.split is None:
             message = (

@@ -10,8 +10,9 @@ import polars as pl
 
 from reservekit.core.errors import InputError, UsageError
 from reservekit.logs.formats.delimited import DelimitedSource
+from reservekit.logs.formats.frame import FrameSource
 from reservekit.logs.formats.jsonl import JsonLinesSource, array_source
-from reservekit.logs.formats.parquet import FrameSource, ParquetSource
+from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile
 from reservekit.logs.options import LogOptions

@@ -9,7 +9,7 @@ import polars as pl
 
 from reservekit.core.errors import InputError
 from reservekit.logs.formats.chunks import Chunk
-from reservekit.logs.formats.parquet import FrameSource
+from reservekit.logs.formats.frame import FrameSource
 from reservekit.logs.formats.source import Block, Fault, Request, Source, check_width, numbered
 from reservekit.logs.formats.text import TextFile, TextSource
 from reservekit.logs.stores.streams import decompressed

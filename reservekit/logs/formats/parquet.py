@@ -1,4 +1,4 @@
-"""Sources whose columns have types: Parquet files and polars frames."""
+"""Parquet, a run of row groups at a time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,30 +9,8 @@ from typing import Any
 import polars as pl
 
 from reservekit.core.errors import InputError
-from reservekit.logs.formats.source import Block, Request, Source, Task, columns_of, numbered
+from reservekit.logs.formats.source import Block, Request, Source, Task, numbered
 from reservekit.logs.stores.files import LogFile
-
-
-@dataclass(kw_only=True)
-class FrameSource(Source):
-    frame: pl.DataFrame
-
-    @staticmethod
-    def of(frame: pl.DataFrame, name: str = "the frame") -> "FrameSource":
-        return FrameSource(
-            name=name,
-            own_columns=frame.columns,
-            size=int(frame.estimated_size()),
-            dialect={"format": "frame"},
-            unit="row",
-            frame=frame,
-        )
-
-    def _tasks(self, request: Request) -> Iterator[Task]:
-        frame = columns_of(self.frame, request.columns)
-        for start in range(0, frame.height, request.rows):
-            rows = frame.slice(start, request.rows)
-            yield Task(partial(numbered, rows, start + 1), (start + rows.height) / frame.height)
 
 
 @dataclass(kw_only=True)

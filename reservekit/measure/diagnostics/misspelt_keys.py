@@ -23,11 +23,11 @@ _MOST_NAMED = 3
 
 
 @dataclass
-class Slips:
+class MisspeltKeys:
     """Watches keys go by. Of those that meet a fallback or no row, it keeps the first 100,000.
 
-    A slip is a row that nothing used, and that would take such a key if spelling were loose. A row
-    whose segment is simply absent resembles no key, and is none.
+    A row is misspelt if nothing used it, and it would take such a key were spelling loose. A row
+    whose segment is simply absent resembles no key, and is not.
     """
 
     columns: list[str]
@@ -36,24 +36,26 @@ class Slips:
     fallen: pl.DataFrame = field(default_factory=pl.DataFrame)
 
     @staticmethod
-    def of(policy: Policy) -> "Slips":
+    def of(policy: Policy) -> "MisspeltKeys":
         """For a table's keys, or the segments that have their own limits in a model."""
         keys = pl.DataFrame()
         if isinstance(policy, ReserveTable):
             keys = policy.key_frame
         elif isinstance(policy, ContextualPolicy):
             keys = policy.bounds.keys
-        return Slips(keys.columns, _numbered(keys, keys.columns), np.zeros(keys.height, bool))
+        return MisspeltKeys(
+            keys.columns, _numbered(keys, keys.columns), np.zeros(keys.height, bool)
+        )
 
     @staticmethod
-    def in_log(log: AuctionLog, policy: Policy) -> "Slips":
-        slips, names = Slips.of(policy), log.names
-        if "bidder" in slips.columns:
+    def in_log(log: AuctionLog, policy: Policy) -> "MisspeltKeys":
+        misspelt, names = MisspeltKeys.of(policy), log.names
+        if "bidder" in misspelt.columns:
             pairs = log.fold(_pairs, lambda parts: np.unique(np.concatenate(parts)))
-            slips.see(pl.DataFrame(names.keys(*names.unpair(pairs))))
-        elif slips.columns:
-            slips.see(pl.DataFrame(names.keys(np.flatnonzero(log.segment_sizes))))
-        return slips
+            misspelt.see(pl.DataFrame(names.keys(*names.unpair(pairs))))
+        elif misspelt.columns:
+            misspelt.see(pl.DataFrame(names.keys(np.flatnonzero(log.segment_sizes))))
+        return misspelt
 
     def see(self, keys: pl.DataFrame) -> None:
         """`keys` has at least the policy's key columns, as text."""
@@ -75,13 +77,13 @@ class Slips:
         keys, stars = self.fallen, self._stars
         near = match_rows(_loosened(self.rules[unused]), _loosened(keys), keys.height)
         near = np.append(unused, NO_ROW)[near]
-        slipped = np.flatnonzero(stars[near] < stars[match_rows(self.rules, keys, keys.height)])
-        rows, first = np.unique(near[slipped], return_index=True)
+        near_miss = np.flatnonzero(stars[near] < stars[match_rows(self.rules, keys, keys.height)])
+        rows, first = np.unique(near[near_miss], return_index=True)
         if len(rows) == 0:
             return None
         pairs = [
             _beside(self.rules.row(int(row)), keys.row(int(key)))
-            for row, key in zip(rows[:_MOST_NAMED], slipped[first], strict=False)
+            for row, key in zip(rows[:_MOST_NAMED], near_miss[first], strict=False)
         ]
         more = f", and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
         return Notice(

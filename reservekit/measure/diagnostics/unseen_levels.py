@@ -20,7 +20,7 @@ _STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
-class Unseen:
+class UnseenLevels:
     """Of some `rows`, for each term, how many have an unknown level, and the first by bytes."""
 
     terms: tuple[CategoryTerm, ...]
@@ -29,28 +29,28 @@ class Unseen:
     examples: tuple[str | None, ...]
 
     @staticmethod
-    def none(policy: Policy) -> "Unseen":
+    def none(policy: Policy) -> "UnseenLevels":
         terms = _categories(policy)
-        return Unseen(terms, 0, (0,) * len(terms), (None,) * len(terms))
+        return UnseenLevels(terms, 0, (0,) * len(terms), (None,) * len(terms))
 
     @staticmethod
-    def in_log(log: AuctionLog, policy: Policy) -> "Unseen":
-        if not (start := Unseen.none(policy)).terms:
+    def in_log(log: AuctionLog, policy: Policy) -> "UnseenLevels":
+        if not (start := UnseenLevels.none(policy)).terms:
             return start
-        return log.fold(lambda batch: start.plus(features_of(batch)), Unseen.merge)
+        return log.fold(lambda batch: start.plus(features_of(batch)), UnseenLevels.merge)
 
     @staticmethod
-    def merge(parts: Sequence["Unseen"]) -> "Unseen":
+    def merge(parts: Sequence["UnseenLevels"]) -> "UnseenLevels":
         counts = zip(*(part.counts for part in parts), strict=True)
         examples = zip(*(part.examples for part in parts), strict=True)
-        return Unseen(
+        return UnseenLevels(
             parts[0].terms,
             sum(part.rows for part in parts),
             tuple(map(sum, counts)),
             tuple(min((t for t in texts if t is not None), default=None) for texts in examples),
         )
 
-    def plus(self, features: pl.DataFrame) -> "Unseen":
+    def plus(self, features: pl.DataFrame) -> "UnseenLevels":
         unknown = [
             features.get_column(term.name).alias("")[
                 np.flatnonzero(term.read(features) == len(term.levels))
@@ -58,8 +58,8 @@ class Unseen:
             for term in self.terms
         ]
         examples = tuple(str(cells.min()) if len(cells) else None for cells in unknown)
-        more = Unseen(self.terms, features.height, tuple(map(len, unknown)), examples)
-        return Unseen.merge([self, more])
+        more = UnseenLevels(self.terms, features.height, tuple(map(len, unknown)), examples)
+        return UnseenLevels.merge([self, more])
 
     def sections(self) -> dict[str, Any]:
         """The report's `unseen_levels`, for a model with categories."""

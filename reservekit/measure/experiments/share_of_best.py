@@ -10,7 +10,7 @@ from reservekit.measure.replay.score import t_quantile
 
 
 @dataclass(frozen=True, eq=False)
-class Learning:
+class LearnerRevenue:
     """Expected revenue from auctions of a total `weight`, by round and trial.
 
     `chosen` is at each round's reserve, and has one more row for the reserve that was learned.
@@ -23,11 +23,11 @@ class Learning:
     weight: float
 
     @staticmethod
-    def nothing(rounds: int, trials: int) -> "Learning":
-        return Learning(np.zeros((rounds + 1, trials)), np.zeros((rounds, trials)), 0.0, 0.0)
+    def nothing(rounds: int, trials: int) -> "LearnerRevenue":
+        return LearnerRevenue(np.zeros((rounds + 1, trials)), np.zeros((rounds, trials)), 0.0, 0.0)
 
-    def plus(self, other: "Learning", times: float) -> "Learning":
-        return Learning(
+    def plus(self, other: "LearnerRevenue", times: float) -> "LearnerRevenue":
+        return LearnerRevenue(
             self.chosen + times * other.chosen,
             self.served + times * other.served,
             self.best + times * other.best,

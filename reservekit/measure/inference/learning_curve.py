@@ -25,7 +25,7 @@ Revenues = Callable[[Auctions, Floats], Floats]
 
 
 @dataclass(frozen=True)
-class Learning:
+class LearningCurve:
     """`reserve` and `revenue` have a row for each history, from 1 up, and a column a sequence.
 
     Revenues are means an auction. `baseline` is that of no reserve, and `best` the greatest.
@@ -77,7 +77,7 @@ def learn(
     seller_value: float,
     shape: tuple[int, int],
     random: np.random.Generator,
-) -> Learning:
+) -> LearningCurve:
     """`shape` is the length of a sequence and their number. Auctions are drawn by weight."""
     length, sequences = shape
     weight = market.weight.sum()
@@ -94,7 +94,7 @@ def learn(
         ]
     )
     earned = revenues(market, reserves) / weight
-    return Learning(reserves[chosen], earned[chosen], float(earned[0]), float(earned.max()))
+    return LearningCurve(reserves[chosen], earned[chosen], float(earned[0]), float(earned.max()))
 
 
 def prefix_fits(

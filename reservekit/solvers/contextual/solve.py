@@ -18,7 +18,7 @@ from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing, features_of
-from reservekit.solvers.contextual import report as findings
+from reservekit.solvers.contextual import report
 from reservekit.solvers.contextual.bounds import allowed_reserves
 from reservekit.solvers.contextual.choice import (
     Trial,
@@ -121,9 +121,9 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
             "single_reserve": pricing.fallback,
             "ignored_auctions": int(wild.sum()),
         },
-        "predictor": findings.predictor_section(market, chosen, policy),
-        "separation": findings.separation_section(market, chosen, pricing, served, lowered),
-        "validation": findings.validation_section(validation, trials, predictors),
+        "predictor": report.predictor_section(market, chosen, policy),
+        "separation": report.separation_section(market, chosen, pricing, served, lowered),
+        "validation": report.validation_section(validation, trials, predictors),
     }
     notices = [trouble, wild_notice(auctions, wild), *leakage_notices(auctions, features)]
     if chosen.method == "single":
@@ -131,10 +131,10 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     notices.append(_fewer_clusters(recipe, chosen, pricing))
     return Fit(
         policy,
-        findings.cluster_table(market, pricing, served),
+        report.cluster_table(market, pricing, served),
         details,
         tuple(filter(None, notices)),
-        findings.chart_frames(market, trials, chosen, pricing),
+        report.chart_frames(market, trials, chosen, pricing),
     )
 
 
@@ -162,7 +162,7 @@ def _candidates(
 
 def _closest(market: Market, predictors: Sequence[Candidate]) -> Candidate:
     """By absolute error, which a few very large lots do not decide."""
-    losses = [findings.accuracy(market, each.prediction)["absolute_loss"] for each in predictors]
+    losses = [report.accuracy(market, each.prediction)["absolute_loss"] for each in predictors]
     return predictors[int(np.argmin([loss or 0.0 for loss in losses]))]
 
 

@@ -15,12 +15,12 @@ from reservekit.market.fit import Solver
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.eager.rows import Rows
+from reservekit.solvers.eager.rows import TableRows
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
 from reservekit.solvers.shared.sweep import best_reserves
 
 
-def baselines(rows: Rows, problem: Problem, allowed: Allowed) -> dict[str, Candidates]:
+def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, Candidates]:
     """Each baseline within the guardrails. `zero` is the lowest reserves that they allow."""
     zero = Candidates.of(problem, allowed.window.low)
 
@@ -40,7 +40,7 @@ def baselines(rows: Rows, problem: Problem, allowed: Allowed) -> dict[str, Candi
     }
 
 
-def _fitted(rows: Rows, solver: Solver) -> Floats:
+def _fitted(rows: TableRows, solver: Solver) -> Floats:
     spec = replace(rows.spec, limits=replace(rows.spec.limits, shrink=1.0))
     try:
         return rows.read(ReserveTable(solver(rows.log, spec).table, "eager"))

@@ -19,12 +19,12 @@ from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.shared.fallback_rows import cannot_sell, segment_layers, solve_layers
+from reservekit.solvers.shared.fallback_rows import cannot_sell, segment_tiers, solve_tiers
 from reservekit.solvers.single import tally_segments
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class TableRows:
     """Each bidder in each segment. `own` marks those that the table gives a row."""
 
     log: AuctionLog
@@ -55,8 +55,8 @@ class Rows:
         limits = replace(self.spec.limits, shrink=shrink)
         if len(self.singles.price) == 0:
             limits = replace(limits, min_sell_through=0.0)
-        layers = segment_layers(self.log, self.singles)
-        fit = solve_layers(self.log, replace(self.spec, limits=limits), layers, "eager")
+        tiers = segment_tiers(self.log, self.singles)
+        fit = solve_tiers(self.log, replace(self.spec, limits=limits), tiers, "eager")
         return ReserveTable(fit.table, "eager")
 
     def allowed(self, required_sales: float) -> Allowed:
@@ -74,7 +74,7 @@ class Rows:
         return replace(own, frame=pl.concat([own.frame, others])).sorted()
 
 
-def pose(auctions: Auctions, spec: FitSpec) -> tuple[Rows, Problem, Allowed]:
+def pose(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
     """The problem that auctions in canonical order set, and what the guardrails allow.
 
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
@@ -89,7 +89,7 @@ def pose(auctions: Auctions, spec: FitSpec) -> tuple[Rows, Problem, Allowed]:
     required = spec.limits.min_sell_through * float(auctions.weight.sum())
     no_bids = Tally(np.zeros(0, np.int64), *np.zeros((3, 0)))
     for singles in (tally_segments(log), no_bids):
-        rows = Rows(log, spec, segment, bidder, counts, own, window, singles)
+        rows = TableRows(log, spec, segment, bidder, counts, own, window, singles)
         try:
             allowed = rows.allowed(required)
         except GuardrailError:

@@ -25,7 +25,7 @@ from reservekit.solvers.eager.grid import Grid, Lottery, price_grid
 from reservekit.solvers.eager.options import EagerOptions
 from reservekit.solvers.eager.polish import polish
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.eager.rows import Rows, pose
+from reservekit.solvers.eager.rows import TableRows, pose
 from reservekit.solvers.eager.sell_through import proven_gain_selling, selling_enough
 
 _DEFAULTS = EagerOptions()
@@ -100,7 +100,7 @@ def _lp_grid(
 class _Search:
     """One fit as it proceeds. `proposals` holds each method's own answer, before polishing."""
 
-    rows: Rows
+    rows: TableRows
     problem: Problem
     allowed: Allowed
     options: EagerOptions

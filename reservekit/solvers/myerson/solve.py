@@ -22,9 +22,9 @@ from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.myerson import MyersonAuction
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.solvers.lazy import lazy_layers
+from reservekit.solvers.lazy import lazy_tiers
 from reservekit.solvers.myerson.ironing import ironed_curves
-from reservekit.solvers.shared.fallback_rows import Layer, solve_layers
+from reservekit.solvers.shared.fallback_rows import Tier, solve_tiers
 
 LEAST_WINS = 30
 """The usual `min_auctions`. A curve needs more evidence than one price does."""
@@ -32,25 +32,25 @@ LEAST_WINS = 30
 
 def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit:
     """The policy is a `MyersonAuction`, and the table has a row for each point of each curve."""
-    layers = _with_pools(log, lazy_layers(log), spec.min_auctions)
-    lazy = solve_layers(log, spec, layers, "lazy")
+    tiers = _with_pools(log, lazy_tiers(log), spec.min_auctions)
+    lazy = solve_tiers(log, spec, tiers, "lazy")
     reserves = ReserveTable(lazy.table.with_columns(mechanism=pl.lit("eager")), "eager")
 
-    kept = [layer.eligible & (layer.auctions >= spec.min_auctions) for layer in layers]
-    kept[0] = layers[0].eligible
+    kept = [tier.eligible & (tier.auctions >= spec.min_auctions) for tier in tiers]
+    kept[0] = tiers[0].eligible
     rows = np.concatenate(kept)
-    segment = np.concatenate([layer.segment for layer in layers])[rows]
-    bidder = np.concatenate([layer.bidder for layer in layers])[rows]
-    curves = ironed_curves(_stacked(layers, rows), len(segment), spec.seller_value)
+    segment = np.concatenate([tier.segment for tier in tiers])[rows]
+    bidder = np.concatenate([tier.bidder for tier in tiers])[rows]
+    curves = ironed_curves(_stacked(tiers, rows), len(segment), spec.seller_value)
     auction = MyersonAuction(reserves, pl.DataFrame(log.names.keys(segment, bidder)), curves)
     return Fit(auction, _points(auction), lazy.details, frames={"reserves": reserves.frame})
 
 
-def _with_pools(log: AuctionLog, layers: list[Layer], least: int) -> list[Layer]:
-    """The layers, with each segment's `*` row fitted on its thin bidders where they are enough."""
-    if len(layers) == 1 + bool(log.names.by):
-        return layers
-    *above, segments, bidders = layers
+def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
+    """The tiers, with each segment's `*` row fitted on its thin bidders where they are enough."""
+    if len(tiers) == 1 + bool(log.names.by):
+        return tiers
+    *above, segments, bidders = tiers
     thin = ~bidders.eligible | (bidders.auctions < least)
     wins = sum_by(bidders.segment, bidders.auctions * thin, len(segments.segment)).astype(np.int64)
     pooled = wins >= max(least, LEAST_WINS)
@@ -68,13 +68,13 @@ def _only(tally: Tally, keep: Flags) -> Tally:
     return Tally(tally.group[keep], tally.price[keep], tally.tops[keep], tally.seconds[keep])
 
 
-def _stacked(layers: Sequence[Layer], rows: Flags) -> Tally:
-    """One tally, with a group for each of the layers' rows that is kept."""
+def _stacked(tiers: Sequence[Tier], rows: Flags) -> Tally:
+    """One tally, with a group for each of the tiers' rows that is kept."""
     number, parts, first = np.cumsum(rows) - 1, [], 0
-    for layer in layers:
-        tally = _only(layer.tally, rows[first + layer.tally.group])
+    for tier in tiers:
+        tally = _only(tier.tally, rows[first + tier.tally.group])
         parts.append(replace(tally, group=number[first + tally.group]))
-        first += len(layer.segment)
+        first += len(tier.segment)
     return Tally.merge(parts)
 
 

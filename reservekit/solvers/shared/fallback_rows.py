@@ -1,6 +1,6 @@
-"""Tables built in layers: the whole log, then each segment, then each bidder in a segment.
+"""Tables built in tiers: the whole log, then each segment, then each bidder in a segment.
 
-Every row of a layer is the sweep's optimum on that row's auctions. A row with too little
+Every row of a tier is the sweep's optimum on that row's auctions. A row with too little
 evidence is left out, and its auctions meet the row above it.
 """
 
@@ -24,10 +24,10 @@ from reservekit.solvers.shared.sweep import Terms, best_reserves, sweep
 
 
 @dataclass(frozen=True)
-class Layer:
+class Tier:
     """Rows of one kind. Group `g` of the tally belongs to row `g`.
 
-    `parent` is the row of the layer above that each falls back on. `served` tallies the auctions
+    `parent` is the row of the tier above that each falls back on. `served` tallies the auctions
     that the rows will meet, where those are not the ones they are fitted on.
     """
 
@@ -40,16 +40,16 @@ class Layer:
     served: Tally | None = None
 
 
-def segment_layers(log: AuctionLog, by_segment: Tally) -> list[Layer]:
-    """The layers of single reserves: the whole log and, with `--by`, each segment."""
+def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
+    """The tiers of single reserves: the whole log and, with `--by`, each segment."""
     count, one = log.names.segment_count, np.zeros(1, np.int64)
     whole = by_segment.regrouped(np.zeros_like(by_segment.group)) if log.names.by else by_segment
-    layers = [Layer(whole, one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool))]
+    tiers = [Tier(whole, one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool))]
     if log.names.by:
         segment, nobody = np.arange(count), np.full(count, UNNAMED)
         eligible = log.names.may_have_row(segment)
-        layers.append(Layer(by_segment, segment, nobody, log.segment_sizes, nobody * 0, eligible))
-    return layers
+        tiers.append(Tier(by_segment, segment, nobody, log.segment_sizes, nobody * 0, eligible))
+    return tiers
 
 
 def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, Ints]:
@@ -67,28 +67,28 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
     return log.fold(count, merge)
 
 
-def solve_layers(log: AuctionLog, spec: FitSpec, layers: Sequence[Layer], mechanism: str) -> Fit:
+def solve_tiers(log: AuctionLog, spec: FitSpec, tiers: Sequence[Tier], mechanism: str) -> Fit:
     """Choose every row's reserve within the guardrails, and write the table."""
-    kept = [layer.eligible & (layer.auctions >= spec.min_auctions) for layer in layers]
-    kept[0] = layers[0].eligible
-    windows = [spec.window(log, layer.segment, layer.bidder) for layer in layers]
+    kept = [tier.eligible & (tier.auctions >= spec.min_auctions) for tier in tiers]
+    kept[0] = tiers[0].eligible
+    windows = [spec.window(log, tier.segment, tier.bidder) for tier in tiers]
     details = {}
     if spec.limits.min_sell_through > 0:
-        reserves, gap = _selling_enough(log, spec, layers, kept, windows)
+        reserves, gap = _selling_enough(log, spec, tiers, kept, windows)
         details = {"guardrails": {"sell_through_gap": gap}}
     else:
-        reserves = [_own_optimum(log, spec, *pair) for pair in zip(layers, windows, strict=True)]
+        reserves = [_own_optimum(log, spec, *pair) for pair in zip(tiers, windows, strict=True)]
 
     rows = np.concatenate(kept)
     shrunk = [spec.limits.shrunk(*pair) for pair in zip(reserves, windows, strict=True)]
-    bidder = np.concatenate([layer.bidder for layer in layers])[rows]
+    bidder = np.concatenate([tier.bidder for tier in tiers])[rows]
     table = ReserveTable.from_codes(
         log.names,
         mechanism,
-        np.concatenate([layer.segment for layer in layers])[rows],
+        np.concatenate([tier.segment for tier in tiers])[rows],
         None if mechanism == "single" else bidder,
         np.concatenate(shrunk)[rows],
-        np.concatenate([layer.auctions for layer in layers])[rows],
+        np.concatenate([tier.auctions for tier in tiers])[rows],
     )
     table = held_to_previous(table, spec)
     return Fit(table, table.frame, details)
@@ -97,30 +97,30 @@ def solve_layers(log: AuctionLog, spec: FitSpec, layers: Sequence[Layer], mechan
 def _selling_enough(
     log: AuctionLog,
     spec: FitSpec,
-    layers: Sequence[Layer],
+    tiers: Sequence[Tier],
     kept: Sequence[Flags],
     windows: Sequence[Window],
 ) -> tuple[list[Floats], float]:
-    """Each layer's reserves under `--min-sell-through`, and the last layer's gap.
+    """Each tier's reserves under `--min-sell-through`, and the last tier's gap.
 
-    Each layer meets the share by itself, with its left-out rows at their fallbacks. If those
+    Each tier meets the share by itself, with its left-out rows at their fallbacks. If those
     fallbacks leave too little to sell, they drop to their lower limits.
     """
     weight = float(log.total(lambda batch: batch.weight.sum()))
     required = spec.limits.min_sell_through * weight
-    for first_free in range(len(layers)):
+    for first_free in range(len(tiers)):
         reserves: list[Floats] = []
         gap = 0.0
-        for depth, (layer, own, window) in enumerate(zip(layers, kept, windows, strict=True)):
-            fixed = reserves[-1][layer.parent] if reserves else window.low
+        for depth, (tier, own, window) in enumerate(zip(tiers, kept, windows, strict=True)):
+            fixed = reserves[-1][tier.parent] if reserves else window.low
             low = np.where(own, window.low, fixed)
             high = np.where(own, window.high, fixed)
             if depth < first_free:
                 reserves.append(low)
                 continue
-            served = layer.served or layer.tally
-            if layer.served is not None:
-                high = _own_optimum(log, spec, layer, Window(low, high))
+            served = tier.served or tier.tally
+            if tier.served is not None:
+                high = _own_optimum(log, spec, tier, Window(low, high))
             terms = Terms.of_tally(served, spec.seller_value, with_sales=True)
             swept = sweep(terms, Window(low, high), spec.limits)
             if (found := best_selling(swept, required)) is None:
@@ -132,13 +132,13 @@ def _selling_enough(
     raise cannot_sell(spec.limits.min_sell_through)
 
 
-def _own_optimum(log: AuctionLog, spec: FitSpec, layer: Layer, window: Window) -> Floats:
+def _own_optimum(log: AuctionLog, spec: FitSpec, tier: Tier, window: Window) -> Floats:
     def solve(piece: tuple[slice, Tally]) -> Floats:
         rows, tally = piece
         own = Window(window.low[rows], window.high[rows])
         return best_reserves(Terms.of_tally(tally, spec.seller_value), own, spec.limits)[0]
 
-    pieces = layer.tally.pieces(len(window.low))
+    pieces = tier.tally.pieces(len(window.low))
     return np.concatenate([np.zeros(0), *map_in_order(solve, pieces, log.workers)])
 
 

@@ -27,7 +27,7 @@ _DELIMITERS = "|;~#@!%&="
 
 
 @dataclass(frozen=True)
-class Header:
+class FloorsHeader:
     """What the file says besides its rules. Without a `model_version`, the rules name it."""
 
     fields: Sequence[str]
@@ -49,7 +49,7 @@ class FloorsFile:
     status: list[str]
 
 
-def floors_file(rules: Rules, header: Header, target: Target) -> FloorsFile:
+def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
     delimiter = min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
     status[_unusable(rules, delimiter, target)] = "unusable-key"
@@ -95,7 +95,7 @@ def _merge_cases(rules: Rules) -> tuple[Rules, Flags]:
     return rules.take(first), first
 
 
-def _within_limits(rules: Rules, header: Header, delimiter: str, target: Target) -> Flags:
+def _within_limits(rules: Rules, header: FloorsHeader, delimiter: str, target: Target) -> Flags:
     sizes, spare = np.zeros(len(rules), np.int64), math.inf
     if target.max_kb is not None:
         least = _document(rules.take(rules.is_catch_all), header, delimiter)
@@ -115,7 +115,7 @@ def _written_keys(rules: Rules, delimiter: str) -> Iterator[str]:
         yield delimiter.join(part.lower() if part.isascii() else part for part in parts)
 
 
-def _document(rules: Rules, header: Header, delimiter: str) -> dict[str, Any]:
+def _document(rules: Rules, header: FloorsHeader, delimiter: str) -> dict[str, Any]:
     keys, groups = list(_written_keys(rules, delimiter)), []
     for arm, floors in zip(header.arms, rules.floors.T.tolist(), strict=True):
         values = {k: floor for k, floor in zip(keys, floors, strict=True) if not math.isnan(floor)}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reservekit.artifacts.exports.prebid.floors_file import FloorsFile, Header
+from reservekit.artifacts.exports.prebid.floors_file import FloorsFile, FloorsHeader
 from reservekit.artifacts.exports.prebid.rules import Rules
 from reservekit.artifacts.exports.prebid.targets import Target
 from reservekit.core.errors import quoted
@@ -18,7 +18,7 @@ _SHARE_TOLERANCE = 0.005
 
 
 def export_notices(
-    table: ReserveTable, offered: Rules, written: FloorsFile, header: Header, target: Target
+    table: ReserveTable, offered: Rules, written: FloorsFile, header: FloorsHeader, target: Target
 ) -> Iterator[Notice]:
     if table.mechanism != "first-price":
         yield Notice(

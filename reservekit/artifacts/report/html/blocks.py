@@ -12,7 +12,7 @@ Tone = Literal["good", "doubt", "bad", "plain"]
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class JobOutput:
     """A job's result, as the page is given it."""
 
     report: Report

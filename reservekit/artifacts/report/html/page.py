@@ -11,29 +11,35 @@ from markupsafe import Markup
 from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import counted, printable
 from reservekit.artifacts.report.html import columns
-from reservekit.artifacts.report.html.blocks import Findings, Page
-from reservekit.artifacts.report.html.pages import clusters, myerson, ranking, replays, tuning
-from reservekit.artifacts.report.html.pages import planning as evidence
-from reservekit.artifacts.report.html.pages import simulation as first_price
+from reservekit.artifacts.report.html.blocks import JobOutput, Page
+from reservekit.artifacts.report.html.pages import (
+    clusters,
+    myerson,
+    planning,
+    ranking,
+    replays,
+    simulation,
+    tuning,
+)
 
-_PAGES: dict[str, Callable[[Findings], Page]] = {
+_PAGES: dict[str, Callable[[JobOutput], Page]] = {
     "optimize-single": replays.fit_page,
     "optimize-lazy": replays.fit_page,
     "optimize-eager-lp": replays.fit_page,
     "optimize-myerson": myerson.myerson_page,
     "cluster-reserves": clusters.clusters_page,
-    "simulate-fpa": first_price.simulation_page,
+    "simulate-fpa": simulation.simulation_page,
     "tune-fpa": tuning.tuning_page,
     "compare": ranking.compare_page,
-    "simulate-ab": evidence.rollout_page,
-    "sample-size": evidence.sample_size_page,
+    "simulate-ab": planning.rollout_page,
+    "sample-size": planning.sample_size_page,
     "evaluate": replays.evaluate_page,
 }
 
 
 def render_page(report: Report, table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]) -> str:
     """The HTML of a `Result`'s report, table and frames. The same result gives the same page."""
-    page = _PAGES[report["command"]](Findings(report, table, frames))
+    page = _PAGES[report["command"]](JobOutput(report, table, frames))
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,

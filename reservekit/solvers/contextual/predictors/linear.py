@@ -71,7 +71,7 @@ class _Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """The number features as standardised columns, after a column of ones.
 
     On the logarithmic scale, a feature that is not negative also has its logarithm.
@@ -87,7 +87,7 @@ class Design:
     @staticmethod
     def of(
         terms: Sequence[Term], inputs: list[Floats | Ints], logarithmic: bool, ceiling: float
-    ) -> "Design":
+    ) -> "DesignMatrix":
         wanted = [
             (at, term, field)
             for at, term in enumerate(terms)
@@ -109,9 +109,9 @@ class Design:
                 scale = float(raw[known].std()) if np.ptp(raw[known]) > 1e-100 else np.inf
             columns.append(_Column(at, field, centre, scale))
             matrix[:, place] = columns[-1].standardised(raw, known)
-        return Design(tuple(terms), inputs, logarithmic, ceiling, tuple(columns), matrix)
+        return DesignMatrix(tuple(terms), inputs, logarithmic, ceiling, tuple(columns), matrix)
 
-    def without_matrix(self) -> "Design":
+    def without_matrix(self) -> "DesignMatrix":
         """Small enough to keep. `matrix_at` still works."""
         return replace(self, matrix=np.zeros((0, 0)))
 
@@ -152,8 +152,10 @@ def _with(term: NumberTerm, changes: dict[str, Any]) -> NumberTerm:
     return replace(term, **changes)
 
 
-def fit_linear(design: Design, target: Floats, weight: Floats) -> tuple[Floats, dict[int, Floats]]:
-    """The arguments of `Design.predictor`. Rows of weight 0 are left out."""
+def fit_linear(
+    design: DesignMatrix, target: Floats, weight: Floats
+) -> tuple[Floats, dict[int, Floats]]:
+    """The arguments of `DesignMatrix.predictor`. Rows of weight 0 are left out."""
     matrix, used = design.matrix, np.count_nonzero(weight)
     weight = weight * (used / weight.sum()) if used else weight
     penalty = [_RIDGE_ON_MISSING if each.field == "missing" else _RIDGE for each in design.columns]

@@ -14,7 +14,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.progress import announce
 from reservekit.market.policies.predictors import GivenPrediction, Predictor, Term, TrainedPredictor
-from reservekit.solvers.contextual.predictors.linear import Design, blank_term, fit_linear
+from reservekit.solvers.contextual.predictors.linear import DesignMatrix, blank_term, fit_linear
 from reservekit.solvers.contextual.predictors.trees import Booster
 from reservekit.solvers.contextual.pricing import OFFSET, Market, Shape
 
@@ -96,9 +96,9 @@ class Trainer:
         others = [self.fold != fold for fold in range(FOLDS + 1)]
         return [rows if self.weight[rows].any() else others[-1] for rows in others]
 
-    def _design(self, logarithmic: bool) -> Design:
+    def _design(self, logarithmic: bool) -> DesignMatrix:
         ceiling = float(self.market.auctions.top[self.weight > 0].max(initial=0))
-        return Design.of(self._terms, self._inputs, logarithmic, ceiling)
+        return DesignMatrix.of(self._terms, self._inputs, logarithmic, ceiling)
 
     def _target(self, logarithmic: bool) -> Floats:
         top = np.where(self.weight > 0, self.market.auctions.top, 1.0)
@@ -116,7 +116,7 @@ class Trainer:
 class LinearFits:
     """`parts` has `fit_linear`'s answer for each fold and then for the `whole` log."""
 
-    design: Design
+    design: DesignMatrix
     parts: list[tuple[Floats, dict[int, Floats]]]
     whole: TrainedPredictor
     score: Floats

@@ -49,7 +49,7 @@ class Simulated:
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class SimulatedMarket:
     """Bidders with their own stream of chance, so that no other market can change their result."""
 
     bidders: Bidders
@@ -62,7 +62,9 @@ def markets_at_once(schedule: Schedule) -> int:
     return max(_lanes_at_once(schedule) // schedule.trials, 1)
 
 
-def simulate(markets: Sequence[Market], learner: Learner, schedule: Schedule) -> list[Simulated]:
+def simulate(
+    markets: Sequence[SimulatedMarket], learner: Learner, schedule: Schedule
+) -> list[Simulated]:
     """The learner sees the floors and the prices paid, and nothing else of the bidders."""
     reserve = np.empty((len(markets), schedule.rounds + 1, schedule.trials))
     probes = np.empty((len(markets), schedule.rounds, schedule.trials, 2))

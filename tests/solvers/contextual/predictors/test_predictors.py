@@ -5,13 +5,13 @@ import pytest
 from scipy.optimize import linprog
 
 from reservekit.solvers.contextual.predictors.dc import dc_loss, fit_dc, two_slope_regression
-from reservekit.solvers.contextual.predictors.linear import Design, blank_term, fit_linear
+from reservekit.solvers.contextual.predictors.linear import DesignMatrix, blank_term, fit_linear
 from reservekit.solvers.contextual.predictors.trees import forest_of
 
 
 def fitted(features, target, logarithmic=False, weight=None):
     terms = [blank_term(column) for column in features]
-    design = Design.of(terms, [term.read(features) for term in terms], logarithmic, 1e9)
+    design = DesignMatrix.of(terms, [term.read(features) for term in terms], logarithmic, 1e9)
     weight = np.ones(len(target)) if weight is None else weight
     return design.predictor(*fit_linear(design, target, weight))
 
@@ -29,7 +29,7 @@ def test_linear_equals_weighted_least_squares():
 def test_rows_of_a_design_can_be_had_without_its_matrix():
     features = pl.DataFrame({"x": [1.0, 3.0, None, 9.0] * 5, "flat": 2.0, "site": ["a", "b"] * 10})
     terms = [blank_term(column) for column in features]
-    design = Design.of(terms, [term.read(features) for term in terms], True, 1e9)
+    design = DesignMatrix.of(terms, [term.read(features) for term in terms], True, 1e9)
     rows = np.array([7, 2, 0])
     assert np.array_equal(design.without_matrix().matrix_at(rows), design.matrix[rows])
 

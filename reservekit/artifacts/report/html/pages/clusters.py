@@ -7,7 +7,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import amount, counted
-from reservekit.artifacts.report.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Stat, Table
 from reservekit.artifacts.report.html.columns import (
     MOST_ROWS,
     bounds,
@@ -26,7 +26,7 @@ _MOST_DOTS = 600
 _SHOWN_SHARE = 0.98
 
 
-def clusters_page(found: Findings) -> Page:
+def clusters_page(found: JobOutput) -> Page:
     report = found.report
     page = replay_page(_without_wild_prices(found))
     curves = list(page.charts[:1])
@@ -47,7 +47,7 @@ def clusters_page(found: Findings) -> Page:
     )
 
 
-def _without_wild_prices(found: Findings) -> Findings:
+def _without_wild_prices(found: JobOutput) -> JobOutput:
     """With the curve ending at the highest sampled bid of those that had a say in the model."""
     policy, curve = found.report["policy"], found.frames.get("curve")
     if curve is None or not policy["ignored_auctions"]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat, Step
+from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat, Step
 from reservekit.artifacts.report.html.columns import bounds, change, key_text
 from reservekit.artifacts.report.html.pages.replays import MYERSON, fit_page
 from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
@@ -19,7 +19,7 @@ _NOT_FLOORS = Step(
 )
 
 
-def myerson_page(found: Findings) -> Page:
+def myerson_page(found: JobOutput) -> Page:
     report, reserves = found.report, found.frames["reserves"]
     chart = _curves(found.table, reserves, report["settings"]["seller_value"])
     if report["revenue"]["optimized"] is None:

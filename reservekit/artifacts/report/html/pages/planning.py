@@ -6,7 +6,7 @@ import polars as pl
 
 from reservekit.artifacts.report.formatting import amount
 from reservekit.artifacts.report.html import columns
-from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat, Table, Tone
+from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat, Table, Tone
 from reservekit.artifacts.report.html.columns import change, count, numbers, share
 from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import busiest
@@ -15,7 +15,7 @@ from reservekit.artifacts.report.verdicts import baseline_name
 _RULES = ("lazy", "eager")
 
 
-def rollout_page(found: Findings) -> Page:
+def rollout_page(found: JobOutput) -> Page:
     report, split = found.report, found.frames["split"]
     design, revenue = report["auction_split"], report["revenue"]
     rules = {rule: own for rule in _RULES if (own := (report["rollout"] or {}).get(rule))}
@@ -100,7 +100,7 @@ def _split_table(split: pl.DataFrame) -> Table:
     )
 
 
-def sample_size_page(found: Findings) -> Page:
+def sample_size_page(found: JobOutput) -> Page:
     bound, learning = found.report["bound"], found.report.get("learning")
     worst = (
         f"With probability {100 * (1 - bound['delta']):.10g}%, a reserve fitted on "

@@ -9,7 +9,7 @@ from reservekit.artifacts.report.formatting import amount
 from reservekit.artifacts.report.html.blocks import (
     Chart,
     Column,
-    Findings,
+    JobOutput,
     Page,
     Stat,
     Step,
@@ -36,7 +36,7 @@ _BEATEN = "#9aa5b1"
 _LEGEND = (("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
 
 
-def compare_page(found: Findings) -> Page:
+def compare_page(found: JobOutput) -> Page:
     report = found.report
     chosen, held, policies = report["recommended"], report["holdout"], report["policies"]
     baseline = baseline_name(report["settings"])

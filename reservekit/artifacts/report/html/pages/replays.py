@@ -10,7 +10,7 @@ import polars as pl
 from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import amount, counted
 from reservekit.artifacts.report.html import columns
-from reservekit.artifacts.report.html.blocks import Findings, Page, Stat, Table, Tone
+from reservekit.artifacts.report.html.blocks import JobOutput, Page, Stat, Table, Tone
 from reservekit.artifacts.report.html.columns import (
     MOST_ROWS,
     bounds,
@@ -46,14 +46,14 @@ MYERSON = Subject("Myerson's auction", plural=False)
 UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
 
 
-def fit_page(found: Findings, subject: Subject = RESERVES) -> Page:
+def fit_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
     """For an optimiser whose result is a reserve table."""
     page = replay_page(found, subject)
     charts = [*page.charts, *evidence_charts(found.table)]
     return replace(page, charts=charts, tables=[*reserve_tables(found.table), *page.tables])
 
 
-def replay_page(found: Findings, subject: Subject = RESERVES) -> Page:
+def replay_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
     """What any optimiser has to show: its held-out lift, and where that comes from."""
     report = found.report
     held, baseline = report["holdout"], baseline_name(report["settings"])
@@ -86,7 +86,7 @@ def replay_page(found: Findings, subject: Subject = RESERVES) -> Page:
     )
 
 
-def evaluate_page(found: Findings) -> Page:
+def evaluate_page(found: JobOutput) -> Page:
     report = found.report
     revenue, baseline = report["revenue"], baseline_name(report["settings"])
     new_rule = report["settings"]["mechanism"] == "myerson"

@@ -3,7 +3,7 @@
 import polars as pl
 
 from reservekit.artifacts.report.formatting import amount
-from reservekit.artifacts.report.html.blocks import Chart, Findings, Page, Stat
+from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import share, whole_log
 from reservekit.artifacts.report.html.plot import MUTED, Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import reserve_tables
@@ -12,7 +12,7 @@ _ROUNDS = Axis("Round", "count")
 _MOST_POINTS = 500
 
 
-def simulation_page(found: Findings) -> Page:
+def simulation_page(found: JobOutput) -> Page:
     settings, learning = found.report["settings"], found.report["learning"]
     stats = [
         Stat("Learned reserve", amount(learning["reserve"]), "median of the trials"),

@@ -7,13 +7,13 @@ import polars as pl
 
 from reservekit.artifacts.report.formatting import amount
 from reservekit.artifacts.report.html import columns
-from reservekit.artifacts.report.html.blocks import Chart, Column, Findings, Page, Stat, Table
+from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Stat, Table
 from reservekit.artifacts.report.html.columns import bounds, change, count, numbers, price, share
 from reservekit.artifacts.report.html.plot import Axis, Estimate, interval_chart
 from reservekit.artifacts.report.html.reserves import busiest, key_names
 
 
-def tuning_page(found: Findings) -> Page:
+def tuning_page(found: JobOutput) -> Page:
     learning = found.report["learning"]
     guesses, rounds, arms = learning["reserves"], learning["rounds"], learning["arms"]
     stats = [Stat("Rounds", count(rounds), "learned from so far")]
