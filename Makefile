@@ -37,7 +37,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-install: $(VENV)/.with-test
+test-install: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/pytest --quiet -m install tests/test_install.py
 
 test-spark: $(VENV)/.with-test $(VENV)/.with-spark
@@ -56,8 +56,8 @@ test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 
-docs: $(VENV)/.base
-	$(BIN)/python -m reservekit.cli.reference > docs/commands.md
+docs: $(VENV)/.with-test
+	$(BIN)/python -m docs.generate
 
 images: $(VENV)/.base
 	$(BIN)/python docs/images/draw.py

@@ -17,6 +17,7 @@ from scipy import stats
 
 import reservekit
 from benchmarks.timing import print_table
+from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
@@ -88,7 +89,7 @@ def trial(market, auctions, seed):
     ).table
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     solver = solve_lazy if market.lazy else solve_single
-    fitting = Fitting.start("optimize-lazy", log, {"seed": seed}, Needs(bidders=True))
+    fitting = Fitting.start("optimize-lazy", FitOptions(log, seed=seed), Needs(bidders=True))
     measured = with_confidence(fitting, fitting.measure(solver), solver, LEVEL)
 
     keys = log.select(pl.col("bidder").cast(pl.String).unique().sort())
@@ -97,8 +98,8 @@ def trial(market, auctions, seed):
         table = keys.join(table, on="bidder", how="left", maintain_order="left")
     low, high = table["reserve_low"].to_numpy(), table["reserve_high"].to_numpy()
     given, best = ~np.isnan(low), market.best[: len(low)]
-    blind = measured.blind.reserves_for(keys, keys.height)
-    revenue = np.array(measured.fit.details["confidence"]["revenue_ci"]) / auctions
+    blind = measured.blind.policy.reserves_for(keys, keys.height)
+    revenue = np.array(measured.fit.sections["confidence"]["revenue_ci"]) / auctions
     return [
         *_check(low[given], high[given], best[given]),
         *_check(*revenue, market.revenue(market.best)),

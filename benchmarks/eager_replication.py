@@ -12,6 +12,7 @@ import polars as pl
 
 import reservekit
 from benchmarks import timing
+from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
@@ -33,7 +34,7 @@ def instance(correlation: float, mu: float, seed: int) -> dict[str, np.ndarray]:
     greedy = reservekit.optimize_eager_lp(training, method="greedy", ladder=prices, **published)
     auto = reservekit.optimize_eager_lp(training, holdout=0)
     auctions = Fitting.start(
-        "optimize-eager-lp", fresh, {}, Needs(bidders=True, all_bids=True)
+        "optimize-eager-lp", FitOptions(fresh), Needs(bidders=True, all_bids=True)
     ).log.collect()
 
     def on_test_sets(result: reservekit.Result) -> np.ndarray:

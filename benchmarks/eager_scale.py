@@ -15,6 +15,7 @@ import scipy.optimize  # noqa: F401  (loaded here, so that the LP's time does no
 
 import reservekit
 from benchmarks import timing
+from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
@@ -58,7 +59,9 @@ def solve(auctions: int, slots: int = 20, by_slot: bool = False) -> tuple[timing
 def highs(scenario: str, spacing: str) -> tuple[int, float]:
     """Variables and seconds for 1,000 auctions in which all 10 bidders bid, on 30 prices."""
     log = reservekit.generate(scenario, auctions=1000, bidders=10, bids_per_auction=10).table
-    fitting = Fitting.start("optimize-eager-lp", log, {}, Needs(bidders=True, all_bids=True))
+    fitting = Fitting.start(
+        "optimize-eager-lp", FitOptions(log), Needs(bidders=True, all_bids=True)
+    )
     _, problem, allowed = pose(fitting.log.collect(), fitting.spec)
     grid = price_grid(problem, allowed, 30, spacing)
     start = time.perf_counter()

@@ -10,7 +10,7 @@ import polars as pl
 
 import reservekit
 from benchmarks import timing
-from reservekit.solvers.first_price.learners.learner import ALGORITHMS, PAPER_ALGORITHMS
+from reservekit.solvers.first_price.options import ALGORITHMS, PAPER_ALGORITHMS
 
 STARTS = (0.25, 1.0, 4.0)
 

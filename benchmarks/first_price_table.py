@@ -13,10 +13,16 @@ import reservekit
 from benchmarks import timing
 from benchmarks.first_price_loop import plain_share
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price.learners.learner import PAPER_ALGORITHMS, Learner
+from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.options import (
+    PAPER_ALGORITHMS,
+    BidderOptions,
+    LearnerOptions,
+    Schedule,
+)
 from reservekit.solvers.first_price.simulate.base_bids import UniformBids
 from reservekit.solvers.first_price.simulate.bidders import Bidders
-from reservekit.solvers.first_price.simulate.simulation import Schedule, SimulatedMarket, simulate
+from reservekit.solvers.first_price.simulate.simulation import SimulatedMarket, simulate
 
 # Percent of the best revenue over the first 50 rounds, for algorithms (I) to (V).
 PAPER = {
@@ -39,11 +45,15 @@ def our_shares(algorithm):
     """One column of the table. Its four markets run together, as a log's segments do."""
     markets = [
         SimulatedMarket(
-            Bidders(UniformBids(2 if each == "equilibrium" else 1), each), 0.5, default_rng(0)
+            Bidders(UniformBids(2 if each == "equilibrium" else 1), BidderOptions(response=each)),
+            0.5,
+            default_rng(0),
         )
         for each in PAPER
     ]
-    learner = Learner(algorithm, half_life=math.inf, limits=Limits(0.1, 5.0))
+    learner = Learner(
+        LearnerOptions(algorithm=algorithm, half_life=math.inf), limits=Limits(0.1, 5.0)
+    )
     return [run.share_of_best for run in simulate(markets, learner, Schedule(**SCHEDULE))]
 
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+from reservekit import GuardrailError, Result
 from reservekit.cli.main import run
+from tests.support.schema import validate
 
 settings.register_profile(
     "seeded",
@@ -21,6 +23,26 @@ settings.load_profile("seeded")
 def _no_ambient_options(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RESERVEKIT_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _every_report_fits_the_published_schema():
+    """Whatever test a report is made in, it is checked as its result or its refusal takes it."""
+
+    def assign(refusal, name, value):
+        # No caller sees the refusals in compare, which turns them into warnings.
+        if name == "report" and value is not None and value["command"] != "compare":
+            validate(value)
+        Exception.__setattr__(refusal, name, value)
+
+    def initialise(result, table, report, *rest, make=Result.__init__, **more):
+        validate(report)
+        make(result, table, report, *rest, **more)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Result, "__init__", initialise)
+        patch.setattr(GuardrailError, "__setattr__", assign)
+        yield
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
-"""Imports go one way, and the command line and the Python API offer the same things."""
+"""The layout and the habits that docs/development.md describes."""
 
 import ast
-import inspect
-import typing
+import re
+from collections import Counter
 
-import click
 import pytest
 
-import reservekit
-from reservekit.cli.main import COMMANDS, program
-from tests.support.process import ROOT, SAMPLES
+from reservekit.market.policies.policy import Policy
+from tests.support.process import ROOT
+
+PACKAGE = ROOT / "reservekit"
+SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
+FOLDERS = sorted({name.rpartition("/")[0] for name in SOURCES} - {""})
 
 BASE = {"market", "core", "version"}
 MIDDLE = {"logs", "solvers", "measure", "artifacts", "synthetic"}
@@ -17,53 +19,74 @@ MAY_IMPORT = {
     "cli": {"jobs", "artifacts", "core", "version"},
     "jobs": MIDDLE | BASE,
     **dict.fromkeys(MIDDLE | {"market"}, BASE),
+    "core": set(),
 }
-OF_THE_COMMAND_LINE = {
-    "output",
-    "report",
-    "model",
-    "html",
-    "rejects",
-    "curve",
-    "trace",
-    "config",
-    "quiet",
-    "debug",
-}
+WHERE_JSON_ENTERS_OR_LEAVES = (
+    "artifacts/exports/prebid/floors_file.py",
+    "artifacts/report/document.py",
+    "artifacts/report/html/page.py",
+    "artifacts/saved/",
+    "core/errors.py",
+    "jobs/result.py",
+    "logs/formats/jsonl.py",
+    "solvers/contextual/predictors/trees.py",
+)
+
+
+def nodes(*kinds, under=""):
+    for name, text in SOURCES.items():
+        if name.startswith(under):
+            yield from ((name, n) for n in ast.walk(ast.parse(text)) if isinstance(n, kinds))
 
 
 @pytest.mark.parametrize("package", sorted(MAY_IMPORT))
 def test_import_direction(package):
-    files = list((ROOT / "reservekit" / package).rglob("*.py"))
-    assert files
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_text())):
-            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            modules += [node.module] if isinstance(node, ast.ImportFrom) else []
-            used = {module.split(".")[1] for module in modules if module.startswith("reservekit.")}
-            assert used <= MAY_IMPORT[package] | {package}, file
+    imports = list(nodes(ast.Import, ast.ImportFrom, under=f"{package}/"))
+    assert imports
+    for name, node in imports:
+        modules = [node.module] if isinstance(node, ast.ImportFrom) else [*node.names]
+        modules = [getattr(each, "name", each) for each in modules]
+        used = {module.split(".")[1] for module in modules if module.startswith("reservekit.")}
+        assert used <= MAY_IMPORT[package] | {package}, name
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_each_option_is_a_typed_keyword_of_the_command_s_function(name):
-    function = getattr(reservekit, name.replace("-", "_"))
-    hints = typing.get_type_hints(function)
-    keywords = set(inspect.signature(function).parameters)
-    assert keywords <= set(hints)
-    for hint in hints.values():
-        if typing.get_origin(hint) is typing.Unpack:
-            keywords |= set(typing.get_args(hint)[0].__annotations__)
-    command = program.get_command(click.Context(program), name)
-    assert {parameter.name for parameter in command.params} - OF_THE_COMMAND_LINE <= keywords
+def test_only_the_folders_with_a_module_a_command_hold_more_than_twelve():
+    sizes = Counter(name.rpartition("/")[0] for name in SOURCES if "__init__" not in name)
+    assert {folder for folder, size in sizes.items() if size > 12} == {"jobs", "cli/commands"}
 
 
-def test_the_api_prints_and_writes_nothing(capfd, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    table, report = reservekit.optimize_lazy(SAMPLES / "exchange.csv", by="slot")
-    assert (table.height > 1, report["command"]) == (True, "optimize-lazy")
-    assert (capfd.readouterr(), list(tmp_path.iterdir())) == (("", ""), [])
+def test_each_folder_says_in_two_lines_what_it_is_for():
+    lines = {name: SOURCES[f"{name}/__init__.py"].count("\n") for name in FOLDERS}
+    assert {name for name, count in lines.items() if count != 2} == set()
 
 
-def test_a_misspelt_keyword_gets_a_suggestion():
-    with pytest.raises(reservekit.UsageError, match="Did you mean 'seller_value'"):
-        reservekit.optimize_single(SAMPLES / "exchange.csv", seler_value=1)
+def test_the_manual_names_every_folder():
+    page = (ROOT / "docs/development.md").read_text()
+    assert [name for name in FOLDERS if f"{name.rpartition('/')[2]}/" not in page] == []
+
+
+def test_no_two_public_classes_share_a_name():
+    names = Counter(node.name for _, node in nodes(ast.ClassDef) if node.name[0] != "_")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_untyped_dictionaries_are_only_where_json_enters_or_leaves():
+    untyped = [name for name, text in SOURCES.items() if "[str, Any]" in text]
+    assert [name for name in untyped if not name.startswith(WHERE_JSON_ENTERS_OR_LEAVES)] == []
+
+
+def test_nothing_asks_what_class_a_policy_is():
+    import reservekit.jobs.compare  # noqa: F401 (it loads every kind of policy)
+
+    kinds = {kind.__name__ for kind in Policy.__subclasses__()}
+    assert "ReserveTable" in kinds
+    tests = [(n, call) for n, call in nodes(ast.Call) if ast.unparse(call.func) == "isinstance"]
+    assert [n for n, call in tests if kinds & set(re.findall(r"\w+", ast.unparse(call)))] == []
+
+
+def test_no_branch_depends_on_the_text_of_an_error_or_a_warning():
+    def reads_text(node):
+        return any(getattr(n, "attr", "") in ("cause", "remedy", "message") for n in ast.walk(node))
+
+    branches = nodes(ast.If, ast.IfExp, ast.While)
+    assert [(name, node.lineno) for name, node in branches if reads_text(node.test)] == []

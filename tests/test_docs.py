@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.cli.reference import reference
+from docs import generate
 from tests.support.process import ROOT, SAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -121,16 +121,9 @@ def test_the_first_price_recipe_starts_steps_and_publishes(nightly, tmp_path):
     assert '"top"' in (folder / "floors.json").read_text() != start
 
 
-def test_the_command_reference_is_current():
-    assert (ROOT / "docs/commands.md").read_text() == reference(), "run `make docs`"
-
-
-def test_every_warning_is_in_the_manual():
-    source = "".join(path.read_text() for path in (ROOT / "reservekit").rglob("*.py"))
-    manual = "".join(page.read_text() for page in PAGES)
-    codes = set(re.findall(r'Notice\(\s*"([a-z-]+)"', source))
-    assert "outlier" in codes
-    assert {code for code in codes if f"`{code}`" not in manual} == set()
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_the_pages_made_from_the_code_are_current(name):
+    assert (ROOT / "docs" / name).read_text() == generate.PAGES[name](), "run `make docs`"
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():

@@ -169,6 +169,11 @@ def as_typed(values: Floats, digits: int = 14) -> Floats:
     return pl.Series(values).round_sig_figs(digits).to_numpy()
 
 
+def tidy(total: float) -> float:
+    """A sum to 14 digits. The rest depend on the order in which it was added up."""
+    return float(f"{total:.14g}")
+
+
 def scramble(words: Digests) -> Digests:
     """A one-to-one mixing of 64-bit words (the SplitMix64 finaliser)."""
     mixed = words + np.uint64(0x9E3779B97F4A7C15)
@@ -177,3 +182,8 @@ def scramble(words: Digests) -> Digests:
         mixed *= np.uint64(factor)
     mixed ^= mixed >> np.uint64(31)
     return mixed
+
+
+def generator(seed: int, *purpose: int) -> "np.random.Generator":
+    """Random numbers for any seed, a negative one too. Each purpose has its own."""
+    return np.random.default_rng([seed % 2**64, *purpose])

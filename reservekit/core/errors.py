@@ -1,7 +1,6 @@
 """Every failure that is not a bug. Each carries its remedy and its exit code."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import Any
 
 
@@ -29,6 +28,24 @@ class InputError(ReservekitError):
     """A log, table, model or state file that cannot be used."""
 
     exit_code = 3
+
+
+class MissingColumnError(InputError):
+    """A file lacks `column`. `near` is the one of its columns that may have been meant."""
+
+    def __init__(
+        self, cause: str, remedy: str = "", column: str = "", near: str | None = None
+    ) -> None:
+        super().__init__(cause, did_you_mean(near) + remedy)
+        self.column, self.near = column, near
+
+
+class ModelTableError(InputError):
+    """A table that only describes a model was given as reserves. `command` wrote it."""
+
+    def __init__(self, cause: str, remedy: str = "", command: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.command = command
 
 
 class MemoryLimitError(InputError):
@@ -63,11 +80,22 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
     require(value in known, f"{option} cannot be {value!r}", f"Choose from {', '.join(known)}.")
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, with a space after it, or nothing."""
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that this one may be a slip for."""
+    from difflib import get_close_matches
+
     by_folded = {name.casefold(): name for name in known}
-    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
-    return f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
+    found = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
+    return by_folded[found[0]] if found else None
+
+
+def did_you_mean(word: str | None) -> str:
+    """A sentence that offers the word, with a space after it, or nothing."""
+    return "" if word is None else f"Did you mean {word!r}? "
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    return did_you_mean(nearest(word, known))
 
 
 def quoted(value: object, width: int = 60) -> str:

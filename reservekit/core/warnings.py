@@ -1,11 +1,121 @@
-"""Warnings that travel to the report."""
+"""Warnings, and the one registry of their codes. The manual's table is made from it."""
 
 from dataclasses import dataclass
+from enum import Enum
+
+
+class Code(Enum):
+    """What each warning means, and what to do. Users see `NO_LIFT` as `no-lift`."""
+
+    # Reading a log
+    REJECTED_ROWS = "Bad rows were skipped.", "List them with `--rejects`."
+    RUINED_IDS = "Auction ids look like `3.1066E+11`.", "Export the log again with the ids as text."
+    SUSPECT_IDS = "An auction id is a word such as `NULL`.", "Leave its rows out with `--where`."
+    REUSED_IDS = "Two files seem to reuse auction ids.", "Add the day as an `--auction-col`."
+    REPEATED_AUCTIONS = "Keys repeat in a log with one row an auction.", "Remove any copies."
+    SEVERAL_SALES = "`adUnitCode` or `impid` is not in the key.", "Add it as an `--auction-col`."
+    GUESSED_ENCODING = "A file is in a legacy code page.", "If names look wrong, pass `--encoding`."
+    CASE_DIFFERS = "Keys differ only in case.", "If they are one key, spell them alike."
+    NO_BIDS = "No auction has a bid.", "Check `--bid-col`."
+    ONE_BID = "No auction has two bids.", "Check the columns of keys, bidders and second bids."
+    NOTHING_TRIMMED = "`--trim` rounds down to no auction in every segment.", "Raise it."
+    SPARK_UNUSED = "Spark options were given to the local engine.", "Add `--engine spark`."
+    CENSORED = (
+        "Auctions ran under a floor, or a column looks like a floor and was not named.",
+        "Name the column with `--floor-col`, and serve some traffic with no floor.",
+    )
+
+    # Fitting
+    OUTLIER = (
+        "A reserve sells at most 5 auctions, and at most a tenth of those it could. Or a bid is "
+        "far above its peers.",
+        "If those bids are mistakes, leave them out with `--trim` or `--where`.",
+    )
+    OVERFIT = (
+        "The held-out lift is under half the fitted one, and its interval is under the fitted one.",
+        "Expect the held-out figure. Try `--min-auctions auto`, fewer segments or a longer log.",
+    )
+    UNTESTED = "The table is far from the fit that the holdout tested.", "Look for mistyped bids."
+    NO_LIFT = "No gain over the baseline is shown.", "Keep the baseline, or use a longer log."
+    NO_HOLDOUT = "The log is too small to hold auctions out.", "Use a longer log."
+    THIN_SEGMENTS = (
+        "Some rows rest on too few auctions: in a fit, under 30.",
+        "Use `--min-auctions auto`, fewer segments or a longer log.",
+    )
+    NO_INTERVAL = "A row has too few auctions for an interval.", "Do not rely on its reserve."
+    OVER_MAX_CHANGE = "Other limits move a reserve past `--max-change`.", "Check those limits."
+    PREVIOUS_NOT_BEATEN = "The table in use is not clearly beaten.", "Keep it."
+    TIME_LIMIT = "The eager search stopped early.", "For a repeatable table, raise `--time-limit`."
+    LP_FAILED = "HiGHS could not solve the LP.", "None is needed: other methods gave the table."
+    CORRELATED_BIDS = "Bids in one auction move together.", "Add a `--by`, or use eager reserves."
+    BEHIND_SINGLE_RESERVE = "Myerson's auction earns less than one reserve.", "Use `compare`."
+    NO_REPLAY = "The log has only the top two bids.", "To replay this rule, give every bid."
+
+    # Reserves from features
+    NO_FEATURE_LIFT = "The features are not shown to beat one reserve.", "Use `optimize-single`."
+    METHODS_DIFFER = (
+        "Only one of the saved model and the held-out fit is a single reserve.",
+        "Set `--method`, so that the held-out figures describe the model.",
+    )
+    LEAKAGE = "A feature gives the top or second bid away.", "Leave that feature out."
+    FEWER_CLUSTERS = "The model has fewer clusters than was asked.", "Lower `--clusters`."
+    NO_TREES = "LightGBM could not be loaded.", "Install the system's OpenMP runtime."
+
+    # Using a table or model
+    NO_MATCH = "No auction met a row of its own in the table.", "Check how the keys are spelt."
+    MISSPELT_KEYS = "An unused row looks like a key that met a fallback.", "Spell the two alike."
+    UNMATCHED_ROWS = "Some rows match nothing, and got a reserve of 0.", "Add a row of `*` keys."
+    IGNORED_COLUMNS = "A column right of `reserve` was not used as a key.", "Move any key left."
+    ESCAPED_KEYS = "Keys got a leading `'` in CSV.", "For other programs, write Parquet or JSON."
+    RENAMED_COLUMN = "The input already has the new column's name.", "Set `--reserve-col`."
+    UNSEEN_LEVELS = "Many rows have a level unknown to the model.", "Check spelling, or fit again."
+    PRICE_SCALE = "The model was fitted with another `--price-scale`.", "Pass the same one."
+    HOLDOUT_UNCHECKED = "The table may have seen the held-out auctions.", "Use a later log."
+
+    # Planning a test
+    ROLLOUT_DIP = "A test on some bidders can show a false loss.", "Split the test by auction."
+    NO_ROLLOUT = "A model, or a log with no names, has no rollout.", "Use the split by auction."
+    VACUOUS_BOUND = "The bound is no less than the highest value.", "Use a log's learning curve."
+    SEGMENTS_LEFT_OUT = "Only the largest segments have a curve.", "Raise `--max-segments`."
+    NO_BREAK_EVEN = "A fitted reserve does not pay within the sequences.", "Raise `--length`."
+
+    # First price
+    ASSUMED_RESPONSE = "The result rests on simulated bidders.", "Confirm it with `tune-fpa`."
+    UNUSED_OPTIONS = "The algorithm or response does not read an option.", "Leave it out."
+    HELD_BY_MAX_CHANGE = "No tick or rung is within `--max-change`.", "Raise it, or use more rungs."
+    NO_UNSOLD = "The log has only sales, so reserves will climb.", "Log unsold auctions too."
+    UNMATCHED_FLOORS = "Over 1% of auctions match no arm.", "Give each run only its own period."
+    COARSE_FLOORS = "Rounding makes two probes alike, so they cannot step.", "Pass `--tick 0.01`."
+    ROUNDED_BIDS = "Bids just under their floor count as sales at it.", "Pass the log's `--tick`."
+    BIDS_UNDER_FLOOR = (
+        "Bids crowd just under their floor, and count as unsold.",
+        "If they were rounded, reserves go astray: pass the log's step as `--tick`.",
+    )
+    UNEVEN_ARMS = "The probes differ in size.", "Check that neither loses auctions from the log."
+    REPEATED_LOG = "The log was learned from already, so no step is taken.", "Give the next log."
+    ALREADY_STARTED = "The state exists, so nothing starts.", "To restart, name a new `--state`."
+    TOO_MANY_SEGMENTS = "New segments keep the fallback.", "Raise `--max-segments`."
+
+    # Prebid floors
+    SECOND_PRICE_TABLE = "Prebid is first price, and this table is not.", "Use `tune-fpa`."
+    PAGE_FUNCTION = "The page must define a field.", "Add it to `floors.additionalSchemaFields`."
+    UNMATCHED_VALUES = "Rules have values that Prebid never sends.", "Spell them as it does."
+    NOT_CPM = "Floors round down to 0 or pass 1,000.", "Pass `--price-scale`."
+    ARM_SHARES = "An arm's weight is off by over half a point.", "Use whole percentages."
+    UNUSABLE_KEY = "Rules with keys that Prebid cannot match were dropped.", "Rename those keys."
+    CASE_COLLISION = "Rules that differ only in case were merged.", "Spell them alike in the log."
+    OVER_LIMIT = "Rules past the target's limits were dropped.", "Raise them if your host has."
+
+    def __init__(self, meaning: str, remedy: str) -> None:
+        self.meaning, self.remedy = meaning, remedy
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A stable `code` for programs and a `message` for people."""
+    """A stable `code` for programs, and a `message` with this run's particulars for people."""
 
-    code: str
+    code: Code
     message: str

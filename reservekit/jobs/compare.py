@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
 
 import polars as pl
 
-from reservekit.artifacts.report.document import build_report
-from reservekit.artifacts.report.verdicts import baseline_name
-from reservekit.core.errors import InputError, require, require_choice
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Skipped
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.cluster_reserves import features_named
-from reservekit.jobs.options.signature import Columns, FitKeywords, listed
+from reservekit.jobs.options.fitting import POLICIES, CompareOptions
+from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.contenders import NONE, POLICIES, Contender, contenders
+from reservekit.jobs.steps.contenders import NONE, Contender, contenders
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
-from reservekit.logs.formats.detect import Logs
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
 from reservekit.measure.diagnostics.fit_warnings import lift_notices
@@ -30,14 +29,8 @@ from reservekit.solvers.revenue_curve import revenue_curve
 _NEED_EVERY_BID = {"monopoly", "eager", "myerson"}
 
 
-def compare(
-    logs: Logs,
-    *,
-    feature: Columns = (),
-    category: Columns = (),
-    policy: Sequence[str] = (),
-    **options: Unpack[FitKeywords],
-) -> Result:
+@job(CompareOptions)
+def compare(options: CompareOptions) -> Result:
     """Fit each policy on one split, rank them on its held-out auctions, and recommend one.
 
     `policy` limits the contest to those named and no reserve. The table has a row for each policy,
@@ -47,31 +40,22 @@ def compare(
     With `charts`, `frames["curve"]` is revenue at each single reserve, and `frames["breakdown"]`
     is the recommended policy by segment and bidder on the held-out auctions.
     """
-    wanted, named = (
-        listed(policy) or POLICIES,
-        {"feature": listed(feature), "category": listed(category)},
-    )
-    _check(wanted, options)
+    wanted = options.policy or POLICIES
     features: tuple[Feature, ...] = ()
-    if (feature or category) and "features" in wanted:
-        features = features_named(named["feature"], named["category"], options.get("by"), None)
-    fitting = Fitting.start(
-        "compare",
-        logs,
-        options,
-        Needs(features=features),
-        Needs(all_bids=not _NEED_EVERY_BID.isdisjoint(wanted)),
-    )
+    if (options.feature or options.category) and "features" in wanted:
+        features = features_named(options, options.by)
+    wishes = Needs(all_bids=not _NEED_EVERY_BID.isdisjoint(wanted))
+    fitting = Fitting.start("compare", options, Needs(features=features), wishes)
     if (split := fitting.split) is None:
         raise InputError(
             f"{fitting.log.count:,} auctions are too few to fit on {LEAST_AUCTIONS} and hold out "
             f"{LEAST_AUCTIONS} more",
             "Give a longer log, or change --holdout.",
         )
-    seller_value, entries, skipped = fitting.spec.seller_value, {}, []
-    for contender in contenders(fitting.reading, features, named):
-        fit: Fit | str = "Not named by --policy."
-        own = _as_its_command(fitting, contender, options.get("min_auctions"))
+    seller_value, entries, skipped = fitting.spec.seller_value, {}, list[Skipped]()
+    for contender in contenders(fitting.reading, features, options):
+        fit: Fit[Policy] | str = "Not named by --policy."
+        own = _as_its_command(fitting, contender, options.given.get("min_auctions"))
         if contender.name in wanted:
             fit = contender.lacks or _fit(own, split, contender)
         if isinstance(fit, str):
@@ -79,7 +63,7 @@ def compare(
             continue
         fitted = score(split.training, fit.policy, seller_value)
         entries[contender.name] = Entry(
-            contender, own, fit, fitted, contender.command_line(logs, options)
+            contender, own, fit, fitted, contender.command_line(options)
         )
     require(
         bool(entries),
@@ -92,9 +76,9 @@ def compare(
     policies |= {name: entry.fit.policy for name, entry in entries.items()}
     ranking = rank(split.held_out, policies, seller_value)
     chosen = ranking.recommended
-    baseline = baseline_name(fitting.settings)
     records = [
-        _record(each, entries.get(each.name), chosen, baseline) for each in ranking.standings
+        _record(each, entries.get(each.name), chosen, fitting.baseline)
+        for each in ranking.standings
     ]
     best = recommend(fitting, split, ranking, entries)
     floors = best if best.section["is_floors"] else _best_floors(fitting, split, policies, entries)
@@ -102,37 +86,21 @@ def compare(
     if floors and floors is not best:
         lead = f"Among floors, for {floors.section['title']}: "
         notices += [Notice(each.code, lead + each.message) for each in floors.notices]
-    report = build_report(
-        "compare",
-        {**fitting.settings, **named, "policy": wanted},
-        {
-            "input": fitting.reading.summary,
-            "recommended": best.section,
-            "recommended_floors": floors and {**floors.section, "holdout": floors.holdout},
-            "holdout": best.holdout,
-            "policies": records,
-            "skipped": skipped,
-        },
-        notices=notices,
-    )
+    report: CompareReport = {
+        **heading("compare", {**options.values(), "policy": wanted}, notices),
+        "input": fitting.reading.summary,
+        "recommended": best.section,
+        "recommended_floors": {**floors.section, "holdout": floors.holdout} if floors else None,
+        "holdout": best.holdout,
+        "policies": records,
+        "skipped": skipped,
+    }
     frames = {"rejects": fitting.reading.rejects}
     if fitting.options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
         if chosen.name != NONE:
             frames["breakdown"] = breakdown(split.held_out, policies[chosen.name], seller_value)
-    return Result(_table(records), report, frames=frames)
-
-
-def _check(wanted: Sequence[str], options: Mapping[str, Any]) -> None:
-    for name in wanted:
-        require_choice("--policy", name, POLICIES)
-    require(options.get("holdout") != 0, "compare ranks on held-out auctions, and --holdout is 0")
-    for name in ("max_change", "require_lift"):
-        require(
-            options.get(name) is None,
-            f"--{name.replace('_', '-')} guards a table, and compare writes none",
-            "Pass it to the command that fits the policy.",
-        )
+    return Result(_table(records), released(report), frames=frames)
 
 
 def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fitting:
@@ -141,12 +109,12 @@ def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fi
         return fitting
     return replace(
         fitting,
-        options=replace(fitting.options, min_auctions=own),
+        options=fitting.options.changed(min_auctions=own),
         spec=replace(fitting.spec, min_auctions=own),
     )
 
 
-def _fit(fitting: Fitting, split: Split, contender: Contender) -> Fit | str:
+def _fit(fitting: Fitting, split: Split, contender: Contender) -> Fit[Policy] | str:
     """The policy on the training auctions, or why it cannot be had."""
     announce(f"Fitting {contender.name}")
     try:
@@ -168,15 +136,14 @@ def _best_floors(
 
 def _record(
     standing: Standing, entry: Entry | None, chosen: Standing, baseline: str
-) -> dict[str, Any]:
+) -> RankedPolicy:
     held = standing.held
     return {
         "policy": standing.name,
         "title": entry.contender.title if entry else baseline,
         "recommended": standing is chosen,
         "revenue": held.policy.revenue,
-        "lift": held.lift,
-        "lift_ci95": held.lift_interval(),
+        **held.lift_section(),
         "gain_ci95": held.gain_interval(),
         "sell_through": held.share(held.policy.sold),
         "welfare": held.policy.welfare,
@@ -188,7 +155,7 @@ def _record(
     }
 
 
-def _table(records: Sequence[Mapping[str, Any]]) -> pl.DataFrame:
+def _table(records: Sequence[RankedPolicy]) -> pl.DataFrame:
     figures = ("revenue", "lift", "lift_low", "lift_high", "sell_through", "welfare", "fitted_lift")
     schema = {
         "policy": pl.String,
@@ -211,12 +178,12 @@ def _overfit_rivals(ranking: Ranking, entries: Mapping[str, Entry]) -> Notice | 
         for each in ranking.standings
         if each is not ranking.recommended
         and (entry := entries.get(each.name))
-        and any(notice.code == "overfit" for notice in lift_notices(entry.fitted, each.held))
+        and any(notice.code == Code.OVERFIT for notice in lift_notices(entry.fitted, each.held))
     ]
     if not overfit:
         return None
     return Notice(
-        "overfit",
+        Code.OVERFIT,
         f"Some policies partly memorised the log: {', '.join(overfit)}. They may do better "
         "with --min-auctions auto, fewer segments or a longer log.",
     )

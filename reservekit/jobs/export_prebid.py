@@ -1,10 +1,9 @@
 """`export-prebid`."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -17,46 +16,34 @@ from reservekit.artifacts.exports.prebid.floors_file import (
     floors_file,
 )
 from reservekit.artifacts.exports.prebid.rules import Arm, Rules, table_rules
-from reservekit.artifacts.exports.prebid.targets import TARGETS, Target, choose_fields
+from reservekit.artifacts.exports.prebid.targets import TARGETS, choose_fields
 from reservekit.artifacts.exports.prebid.warnings import export_notices
-from reservekit.artifacts.report.document import build_report
-from reservekit.core.errors import quoted, require, require_choice
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.errors import quoted, require
+from reservekit.core.reports.files import DroppedRow, Exported, PrebidReport
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.writing import PrebidOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
+from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.logs.options import LogOptions
 
 _FIELD_OF_A_LONE_RESERVE = "mediaType"
+_LIMITS = ("max_rules", "max_kb", "max_fields")
 
 
-def export_prebid(
-    reserves: Reserves,
-    *,
-    target: Literal["js", "go", "java"] = "js",
-    field: Mapping[str, str] | Sequence[str] = (),
-    custom_field: Sequence[str] = (),
-    skip_rate: float = 0,
-    currency: str = "USD",
-    price_scale: float = 1.0,
-    model_version: str | None = None,
-    mechanism: Literal["single", "eager", "first-price"] | None = None,
-    max_rules: int | None = None,
-    max_kb: int | None = None,
-    max_fields: int | None = None,
-    decimal: str | None = None,
-) -> Result:
+@job(PrebidOptions)
+def export_prebid(options: PrebidOptions) -> Result:
     """A Prebid price floors file, as the result's `model`. `json.dumps` makes it the file.
 
     `field` maps columns to Prebid fields, as a mapping or as `COL=FIELD` texts. The table has a
     row for each rule and arm: the Prebid fields, `arm` if there are arms, `floor`, `served` (the
     floor that its auctions meet under the file) and `status` (`kept`, or why it was dropped).
     """
-    limits = {"max_rules": max_rules, "max_kb": max_kb, "max_fields": max_fields}
-    host = _target(target, limits)
-    _check_header(skip_rate, currency)
-    named = _named_fields(field)
-    custom = [custom_field] if isinstance(custom_field, str) else list(custom_field)
-    reading = LogOptions(price_scale=price_scale, decimal=decimal)
-    loaded = load_reserves(reserves, reading, mechanism, assumed="eager", arms=True)
+    host = TARGETS[options.target]
+    limits = {name: getattr(options, name) or getattr(host, name) for name in _LIMITS}
+    host, named = replace(host, **limits), _named_fields(options.field)
+    reading, mechanism = LogOptions.within(options), options.mechanism
+    loaded = load_reserves(options.reserves, reading, mechanism, assumed="eager", arms=True)
     table = loaded.table("export-prebid")
     require(
         table.mechanism != "lazy" or not table.personalised,
@@ -64,30 +51,28 @@ def export_prebid(
         "Fit with optimize-eager-lp, or check this table with evaluate --mechanism eager and then "
         "pass --mechanism eager here.",
     )
-    rules, arms = table_rules(table, loaded.name, float(price_scale))
+    rules, arms = table_rules(table, loaded.name, float(options.price_scale))
     require(math.isfinite(np.nanmax(rules.floors)), "--price-scale makes a floor infinite")
     require(
-        model_version is None or arms[0].name is None,
+        options.model_version is None or arms[0].name is None,
         f"--model-version cannot go with {loaded.name}, whose arms name the model groups",
     )
-    fields = choose_fields(table.keys, named, custom, host) or [_FIELD_OF_A_LONE_RESERVE]
-    header = FloorsHeader(fields, arms, currency.upper(), int(skip_rate), model_version)
+    fields = choose_fields(table.keys, named, options.custom_field, host)
+    fields, currency = fields or [_FIELD_OF_A_LONE_RESERVE], options.currency.upper()
+    header = FloorsHeader(fields, arms, currency, int(options.skip_rate), options.model_version)
     written = floors_file(rules, header, host)
     listed = _listed(rules, written, fields, arms)
     settings = {
+        **options.values("decimal"),
         "reserves": loaded.name,
-        "target": target,
         "field": dict(zip(table.keys, fields, strict=False)),
-        "custom_field": custom,
         "skip_rate": header.skip_rate,
-        "currency": header.currency,
-        "price_scale": price_scale,
-        "model_version": model_version,
+        "currency": currency,
         "mechanism": table.mechanism,
-        **{name: getattr(host, name) for name in limits},
+        **limits,
     }
     groups = written.document["modelGroups"]
-    output = {
+    output: Exported = {
         "fields": fields,
         "delimiter": groups[0]["schema"]["delimiter"],
         "rules": len(written.rules),
@@ -98,46 +83,20 @@ def export_prebid(
             for g in groups
         ],
     }
-    report = build_report(
-        "export-prebid",
-        settings,
-        {"output": output, "dropped": listed.filter(listed["status"] != KEPT).to_dicts()},
-        notices=[*loaded.notices, *export_notices(table, rules, written, header, host)],
-    )
-    return Result(listed, report, written.document)
-
-
-def _target(name: str, limits: Mapping[str, int | None]) -> Target:
-    require_choice("--target", name, TARGETS)
-    host = TARGETS[name]
-    for limit, most in limits.items():
-        require(most is None or most >= 1, f"--{limit.replace('_', '-')} must be at least 1")
-    return replace(
-        host,
-        max_rules=limits["max_rules"] or host.max_rules,
-        max_kb=limits["max_kb"] or host.max_kb,
-        max_fields=limits["max_fields"] or host.max_fields,
-    )
-
-
-def _check_header(skip_rate: float, currency: str) -> None:
-    require(
-        0 <= skip_rate <= 100 and skip_rate == int(skip_rate),
-        "--skip-rate must be a whole percentage from 0 to 100",
-        "For one auction in twenty, pass 5.",
-    )
-    require(
-        re.fullmatch("[A-Za-z]{3}", currency) is not None,
-        f"--currency cannot be {quoted(currency)}",
-        "Give a three-letter code such as EUR.",
-    )
+    notices = [*loaded.notices, *export_notices(table, rules, written, header, host)]
+    report: PrebidReport = {
+        **heading("export-prebid", settings, notices),
+        "output": output,
+        "dropped": cast(list[DroppedRow], listed.filter(listed["status"] != KEPT).to_dicts()),
+    }
+    return Result(listed, released(report), written.document)
 
 
 def _named_fields(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
     if isinstance(given, Mapping):
         return dict(given)
     named: dict[str, str] = {}
-    for pair in [given] if isinstance(given, str) else given:
+    for pair in given:
         column, _, field = pair.rpartition("=")
         require(
             bool(column and field),

@@ -2,18 +2,19 @@
 
 import shlex
 from collections.abc import Iterator
-from dataclasses import asdict
-from typing import Any, Unpack
+from typing import cast
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.report.document import heading, released
 from reservekit.core.arrays import Floats
-from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
+from reservekit.core.options import flag
+from reservekit.core.reports.files import ColumnsFound, Dialect, InspectReport
+from reservekit.jobs.options.replaying import InspectOptions
+from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.logs.columns.layout import FORMS
-from reservekit.logs.formats.detect import Logs
+from reservekit.logs.columns.layout import FORMS, Layout
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import FilePlan
 from reservekit.logs.reader import Reading, read_log
@@ -23,38 +24,34 @@ from reservekit.measure.diagnostics.fit_warnings import censored_notice
 from reservekit.measure.inference.quantiles import sampled
 
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
-_COLUMN_PARTS = ("auction", "prices", "bidder", "by", "weight", "floor", "time", "currency")
 
 
-def inspect(logs: Logs, **options: Unpack[ReadKeywords]) -> Result:
+@job(InspectOptions)
+def inspect(options: InspectOptions) -> Result:
     """Read a log as every other command would, and say how. The table has `item` and `value`."""
-    log_options = options_from(LogOptions, options)
-    reading = read_log(logs, log_options, wishes=Needs(all_bids=True))
+    reading = read_log(options.logs, LogOptions.within(options), wishes=Needs(all_bids=True))
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pins(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
-    sections = {
+    notices = [*reading.notices, censored_notice(reading.log, layout.unused_floor)]
+    columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
+    report: InspectReport = {
+        **heading("inspect", options.values(), notices),
+        "input": reading.summary,
         "dialect": _dialect(plan.files[0]),
         "dialects": [{"file": file.source.name, **_dialect(file)} for file in plan.files],
         "form": layout.form,
-        "columns": {part: asdict(layout)[part] for part in _COLUMN_PARTS},
+        "columns": cast(ColumnsFound, columns),
         "quantiles": _quantiles(reading),
         "unsold_auctions": reading.log.total(lambda batch: int((batch.top == 0).sum())),
         "pin_options": [word for pin in shared for word in pin],
     }
-    report = build_report(
-        "inspect",
-        settings_of(log_options),
-        {"input": reading.summary},
-        sections,
-        notices=[*reading.notices, censored_notice(reading.log, layout.unused_floor)],
-    )
-    table = pl.DataFrame(list(_items(report)), ["item", "value"], orient="row")
-    return Result(table, report, frames={"rejects": reading.rejects})
+    table = pl.DataFrame(list(_items(report, layout)), ["item", "value"], orient="row")
+    return Result(table, released(report), frames={"rejects": reading.rejects})
 
 
-def _dialect(file: FilePlan) -> dict[str, Any]:
-    dialect: dict[str, Any] = dict(file.source.dialect)
+def _dialect(file: FilePlan) -> Dialect:
+    dialect = dict(file.source.dialect)
     if "encoding" in dialect:
         dialect["decimal"] = file.styles[file.layout.prices[0]].decimal
     if time_format := file.time.format or file.time.day:
@@ -74,7 +71,7 @@ def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
         yield from (("--bid-col", name) for name in layout.prices)
     for key, value in _dialect(file).items():
         if key not in ("format", "compression"):
-            yield f"--{key.replace('_', '-')}", "tab" if value == "\t" else str(value)
+            yield flag(key), "tab" if value == "\t" else str(value)
 
 
 def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
@@ -95,7 +92,7 @@ def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
     return quantiles
 
 
-def _items(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
     counts = report["input"]
     yield "files", str(len(counts["files"]))
     for key in dict.fromkeys(
@@ -103,10 +100,10 @@ def _items(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     ):
         values = dict.fromkeys(str(each[key]) for each in report["dialects"] if key in each)
         yield key.replace("_", " "), " or ".join(values).replace("\t", "tab")
-    yield "form", FORMS[report["form"]]
+    yield "form", FORMS[layout.form]
     for part, names in report["columns"].items():
         if names:
-            yield f"{part} column", names if isinstance(names, str) else ", ".join(names)
+            yield f"{part} column", ", ".join(names) if isinstance(names, tuple) else str(names)
     for key, value in counts.items():
         if key != "files" and value is not None:
             yield key.replace("_", " "), str(value)

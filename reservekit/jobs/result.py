@@ -1,4 +1,4 @@
-"""What every job returns."""
+"""What every job returns, and what a job may be given back."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.report.document import Report
+from reservekit.logs.options import PathLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Result:
     """
 
     table: pl.DataFrame
-    report: Report
+    report: dict[str, Any]
     model: dict[str, Any] | None = None
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
@@ -31,9 +31,16 @@ class Stream:
     """A table too large to hold. There is at least one batch; the rest follow the last."""
 
     batches: Iterator[pl.DataFrame]
-    report: Callable[[], Report]
+    report: Callable[[], dict[str, Any]]
     frames: Callable[[], Mapping[str, pl.DataFrame]] = dict
 
     def collect(self) -> Result:
         table = pl.concat(self.batches)
         return Result(table, self.report(), frames=self.frames())
+
+
+Reserves = PathLike | pl.DataFrame | Result | Mapping[str, Any]
+"""A table or model: its path, its frame, its JSON document, or the result that holds it."""
+
+State = PathLike | Mapping[str, Any] | Result
+"""A tuner's state: its path, its JSON document, or the result that holds it."""

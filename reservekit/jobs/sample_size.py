@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import cast
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import build_report
+from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.report.verdicts import baseline_name
-from reservekit.core.arrays import Floats, Ints, run_starts, sum_by
-from reservekit.core.errors import UsageError, require
+from reservekit.core.arrays import Floats, Ints, generator, run_starts, sum_by, tidy
+from reservekit.core.errors import UsageError
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
-from reservekit.jobs.options.fitting import check_price
-from reservekit.jobs.options.signature import ReadKeywords, options_from, settings_of
+from reservekit.core.reports.planning import (
+    AuctionsNeeded,
+    BoundReport,
+    SampleSizeReport,
+    WorstCase,
+)
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.options.replaying import SampleSizeOptions
+from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import UNNAMED, Auctions
@@ -27,10 +31,8 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally
 from reservekit.measure.diagnostics.fit_warnings import THIN, censored_notice
 from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.inference.buckets import generator
 from reservekit.measure.inference.learning_curve import learn
 from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
-from reservekit.measure.replay.score import tidy
 from reservekit.solvers.shared.sweep import Terms, open_window, sweep
 from reservekit.solvers.single import solve_single
 
@@ -41,54 +43,8 @@ _BYTES_A_FIT = 64
 _POINTS = ("needed_q05", "needed_q50", "needed_q95")
 
 
-@dataclass(frozen=True)
-class _Question:
-    """The command's own options."""
-
-    auctions: int | None
-    epsilon: float | None
-    delta: float
-    max_value: float | None
-    seller_value: float
-    sequences: int
-    length: int
-    max_segments: int
-
-    def __post_init__(self) -> None:
-        require(
-            self.auctions is None or self.epsilon is None,
-            "--auctions cannot go with --epsilon",
-            "Give one of them, and the bound gives the other.",
-        )
-        for option, count, most in (
-            ("--auctions", self.auctions, MOST_AUCTIONS),
-            ("--sequences", self.sequences, 1_000_000),
-            ("--length", self.length, 100_000),
-            ("--max-segments", self.max_segments, 1_000_000),
-        ):
-            require(
-                count is None or (1 <= count <= most and count == int(count)),
-                f"{option} must be a whole number from 1 to {most:,}",
-            )
-        for option, price in (("--epsilon", self.epsilon), ("--max-value", self.max_value)):
-            require(price is None or 0 < price <= 1e50, f"{option} must be a positive price")
-        require(0 < self.delta < 1, "--delta must be above 0 and under 1", "For 95%, pass 0.05.")
-        check_price("--seller-value", self.seller_value)
-
-
-def sample_size(
-    logs: Logs | None = None,
-    *,
-    auctions: int | None = None,
-    epsilon: float | None = None,
-    delta: float = 0.05,
-    max_value: float | None = None,
-    seller_value: float = 0.0,
-    sequences: int = 1000,
-    length: int = 250,
-    max_segments: int = 100,
-    **options: Unpack[ReadKeywords],
-) -> Result:
+@job(SampleSizeOptions)
+def sample_size(asked: SampleSizeOptions) -> Result:
     """How many auctions a single reserve needs: in the worst case, and on a log like this one.
 
     The report's `bound` has the shortfall `epsilon` for `auctions`, or the reverse. Without a log
@@ -105,24 +61,21 @@ def sample_size(
     95% points); `baseline` and `best` in the same units; `share_of_best`; `beats_baseline`, a
     share of the sequences; `reserve_mean` and `reserve_sd`.
     """
-    asked = _Question(
-        auctions, epsilon, delta, max_value, seller_value, sequences, length, max_segments
-    )
-    log_options = options_from(LogOptions, options)
-    if logs is not None and not (isinstance(logs, list | tuple) and len(logs) == 0):
-        return _from_log(read_log(logs, log_options), asked)
-    if auctions is None and epsilon is None:
+    if (logs := asked.any_logs) is not None:
+        return _from_log(read_log(logs, LogOptions.within(asked)), asked)
+    if asked.auctions is None and asked.epsilon is None:
         raise UsageError(
             "sample-size needs a log, --auctions or --epsilon",
             "For example: reservekit sample-size --auctions 5000 --max-value 10",
         )
     bound = _bound(asked, 1, 1.0)
-    settings = {"auctions": auctions, "epsilon": epsilon, "delta": delta, "max_value": max_value}
-    report = build_report(_COMMAND, settings, {"bound": bound}, notices=[_vacuous_notice(bound)])
-    return Result(pl.DataFrame([bound]), report)
+    settings = {name: getattr(asked, name) for name in bound}
+    notices = [_vacuous_notice(bound)]
+    report: BoundReport = {**heading(_COMMAND, settings, notices), "bound": bound}
+    return Result(pl.DataFrame([bound]), released(report))
 
 
-def _bound(asked: _Question, auctions: int, max_value: float) -> dict[str, Any]:
+def _bound(asked: SampleSizeOptions, auctions: int, max_value: float) -> WorstCase:
     """The arguments serve where the question gives no value."""
     max_value, auctions = float(asked.max_value or max_value), int(asked.auctions or auctions)
     if asked.epsilon is not None:
@@ -136,17 +89,17 @@ def _bound(asked: _Question, auctions: int, max_value: float) -> dict[str, Any]:
     return {"auctions": auctions, "epsilon": epsilon, "delta": asked.delta, "max_value": max_value}
 
 
-def _vacuous_notice(bound: dict[str, Any]) -> Notice | None:
+def _vacuous_notice(bound: WorstCase) -> Notice | None:
     if bound["epsilon"] < bound["max_value"]:
         return None
     return Notice(
-        "vacuous-bound",
+        Code.VACUOUS_BOUND,
         "The bound is no less than the highest value, so it says nothing. It covers the worst "
         "market there could be; the learning curve of a log shows what a real one needs.",
     )
 
 
-def _from_log(reading: Reading, asked: _Question) -> Result:
+def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
     log, seed = reading.log, reading.plan.options.seed
     log.require_memory(_BYTES_A_FIT * asked.sequences * asked.length, "this many --sequences")
     highest = log.fold(lambda batch: float(batch.top.max(initial=0.0)), lambda parts: max(parts))
@@ -168,21 +121,22 @@ def _from_log(reading: Reading, asked: _Question) -> Result:
     table = log.names.frame(codes.astype(np.int64), **dict(zip(names, columns, strict=True)))
     table = table.cast(dict.fromkeys(set(names) - {"best_lift"}, pl.Int64))
     whole = {name: table[name][0] for name in names[1:]}
-    settings = settings_of(reading.plan.options, asked)
-    report = build_report(
-        _COMMAND,
-        settings,
-        {"input": reading.summary, "bound": bound},
-        {"learning": {"sequences": asked.sequences, "length": asked.length, **whole}},
-        notices=[
-            *reading.notices,
-            censored_notice(log, reading.plan.layout.unused_floor),
-            outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
-            *_learning_notices(table, asked, left_out, baseline_name(settings)),
-            _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
-        ],
-    )
-    return Result(table, report, frames={"curve": pl.concat(curves), "rejects": reading.rejects})
+    notices = [
+        *reading.notices,
+        censored_notice(log, reading.plan.layout.unused_floor),
+        outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
+        *_learning_notices(table, asked, left_out, baseline_name(asked.values())),
+        _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
+    ]
+    shown = {"sequences": asked.sequences, "length": asked.length, **whole}
+    report: SampleSizeReport = {
+        **heading(_COMMAND, asked.values(), notices),
+        "input": reading.summary,
+        "bound": bound,
+        "learning": cast(AuctionsNeeded, shown),
+    }
+    frames = {"curve": pl.concat(curves), "rejects": reading.rejects}
+    return Result(table, released(report), frames=frames)
 
 
 def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
@@ -223,24 +177,24 @@ def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats
 
 
 def _learning_notices(
-    table: pl.DataFrame, asked: _Question, left_out: int, baseline: str
+    table: pl.DataFrame, asked: SampleSizeOptions, left_out: int, baseline: str
 ) -> Iterator[Notice]:
     if left_out:
         yield Notice(
-            "segments-left-out",
+            Code.SEGMENTS_LEFT_OUT,
             f"Only the {asked.max_segments:,} largest segments have a learning curve. Raise "
             f"--max-segments for the other {left_out:,}.",
         )
     if thin := int((table["auctions"] < max(asked.length, THIN)).sum()):
         yield Notice(
-            "thin-segments",
+            Code.THIN_SEGMENTS,
             f"{thin:,} of {table.height:,} rows rest on fewer than {max(asked.length, THIN):,} "
             "auctions. Their fits are judged on the very auctions that they were drawn from, so "
             "they look better, and sooner, than they would on new ones.",
         )
     if late := table["break_even"].null_count():
         yield Notice(
-            "no-break-even",
+            Code.NO_BREAK_EVEN,
             f"In {late:,} of {table.height:,} rows, a reserve fitted on {asked.length:,} auctions "
             f"earns on average no more than {baseline}. Raise --length to see whether more would "
             "do; where best_lift is 0, no number will.",

@@ -1,47 +1,44 @@
 """`simulate-fpa`."""
 
+import math
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Unpack
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import build_report
-from reservekit.core.arrays import Floats
-from reservekit.core.errors import InputError, quoted
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.arrays import Floats, generator
+from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.options import flag
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
-from reservekit.jobs.options.first_price import (
-    SimulateKeywords,
-    SimulateOptions,
-    require_no_reading,
-    simulated_learner,
-)
-from reservekit.jobs.options.signature import options_from, settings_of
+from reservekit.core.reports.first_price import SimulatedRow, SimulationReport
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.options.first_price import SimulateOptions
+from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.first_price import (
-    LearnerOptions,
     by_key,
     first_price_notices,
     held_notice,
-    is_given,
+    learner_of,
+    require_start_within_limits,
     unused_notice,
 )
-from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.auctions import UNNAMED, Names
+from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
 from reservekit.market.log import check_memory
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import thin_notice
 from reservekit.measure.experiments.share_of_best import LearnerRevenue, bands
 from reservekit.solvers.first_price.learners.learner import Learner
+from reservekit.solvers.first_price.options import Schedule
 from reservekit.solvers.first_price.simulate.base_bids import BaseBids, UniformBids, logged_bids
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 from reservekit.solvers.first_price.simulate.simulation import (
-    Schedule,
     Simulated,
     SimulatedMarket,
     markets_at_once,
@@ -49,7 +46,6 @@ from reservekit.solvers.first_price.simulate.simulation import (
 )
 
 _HANDFUL = 5
-_NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +61,8 @@ class _Row:
     trace: dict[str, Floats]
 
 
-def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) -> Result:
+@job(SimulateOptions)
+def simulate_fpa(given: SimulateOptions) -> Result:
     """Learn a first-price reserve against simulated bidders, over and over.
 
     Base bids are the log's top bids in each segment, or the paper's uniform ones. The table has
@@ -77,25 +74,22 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
     `frames["curve"]` has the true `revenue` an auction and `sell_through` at each `reserve`, for
     the whole log.
     """
-    log_options = options_from(LogOptions, options, LearnerOptions, SimulateOptions)
-    market = options_from(SimulateOptions, options, LogOptions, LearnerOptions)
-    has_log = is_given(logs)
-    learning = simulated_learner(options, None if has_log else log_options.price_scale)
-    learner = learning.learner()
-    learning.require_start_within_limits()
-    reading, names = None, _NO_NAMES
-    if logs is not None and has_log:
-        reading = read_log(logs, log_options)
+    options = _as_in_the_paper(given)
+    learner = learner_of(options)
+    require_start_within_limits(options)
+    reading, names = None, NO_NAMES
+    if (logs := options.any_logs) is not None:
+        reading = read_log(logs, LogOptions.within(options))
         names = reading.log.names
-        bases, weights, sizes = _logged_markets(reading, market)
+        bases, weights, sizes = _logged_markets(reading, options)
     else:
-        require_no_reading(log_options)
-        draws = market.bidders if market.response == "equilibrium" else 1
-        bases = {UNNAMED: UniformBids(draws, log_options.price_scale)}
-        weights, sizes = {UNNAMED: 1.0}, {UNNAMED: market.rounds * market.samples}
+        _require_no_reading(options)
+        draws = options.bidders if options.response == "equilibrium" else 1
+        bases = {UNNAMED: UniformBids(draws, options.price_scale)}
+        weights, sizes = {UNNAMED: 1.0}, {UNNAMED: options.rounds * options.samples}
 
-    rows, overall = [], LearnerRevenue.nothing(market.rounds, market.trials)
-    for segment, bidders, run in _runs(names, bases, market, learning, log_options.seed):
+    rows, overall = [], LearnerRevenue.nothing(options.rounds, options.trials)
+    for segment, bidders, run in _runs(names, bases, options, learner):
         learned = LearnerRevenue(run.revenue, run.served, run.best_revenue, 1.0)
         rows.append(_row(segment, sizes[segment], bidders, run, learned))
         overall = overall.plus(learned, weights[segment])
@@ -108,48 +102,61 @@ def simulate_fpa(logs: Logs | None = None, **options: Unpack[SimulateKeywords]) 
         np.array([row.reserve for row in rows]),
         np.array([row.auctions for row in rows]),
     )
-    whole, bidders = rows[-1], market.facing(bases[UNNAMED])
-    report = build_report(
-        "simulate-fpa",
-        settings_of(reading.plan.options if reading else log_options, learning, market),
-        {"input": reading.summary if reading else None},
-        {
-            "learning": {
-                "response": market.response,
-                "algorithm": learning.algorithm,
-                "reserve": whole.reserve,
-                "best_reserve": whole.figures["best_reserve"],
-                **overall.section(),
-                "reserves": by_key(names, _records(names, rows)).to_dicts(),
-            }
+    whole, bidders = rows[-1], Bidders(bases[UNNAMED], options)
+    notices = [
+        _assumption(options, reading is not None),
+        *(_log_notices(reading, rows, table) if reading else ()),
+        held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
+        unused_notice(given, options.unused_by_algorithm, f"--algorithm {options.algorithm}"),
+        unused_notice(given, options.unused_by_response, f"--response {options.response}"),
+    ]
+    report: SimulationReport = {
+        **heading("simulate-fpa", options.values(), notices),
+        "input": reading.summary if reading else None,
+        "learning": {
+            "response": options.response,
+            "algorithm": options.algorithm,
+            "reserve": whole.reserve,
+            "best_reserve": whole.figures["best_reserve"],
+            **overall.section(),
+            "reserves": cast(list[SimulatedRow], by_key(names, _records(names, rows)).to_dicts()),
         },
-        notices=[
-            _assumption(market, reading is not None),
-            *(_log_notices(reading, rows, table) if reading else ()),
-            held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
-            unused_notice(options, learning.unused, f"--algorithm {learning.algorithm}"),
-            unused_notice(options, market.unused, f"--response {market.response}"),
-        ],
-    )
+    }
     frames = {
-        "trace": by_key(names, _trace(names, rows, market.rounds)),
-        "learning": _NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
+        "trace": by_key(names, _trace(names, rows, options.rounds)),
+        "learning": NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
         "curve": _curve(bidders, learner, whole),
     }
     if reading:
         frames["rejects"] = reading.rejects
-    return Result(table.frame, report, None, frames)
+    return Result(table.frame, released(report), None, frames)
+
+
+def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
+    """Its demand models forget nothing, and with no log its limits apply."""
+    defaults = {} if options.algorithm == "auto" else {"half_life": math.inf}
+    if options.any_logs is None:
+        least, most = options.price_scale / 10, options.price_scale * 5
+        defaults |= {"min_reserve": least} if least < options.max_reserve else {}
+        defaults |= {"max_reserve": most} if most > options.min_reserve else {}
+    return options.changed(**defaults | options.given)
+
+
+def _require_no_reading(options: SimulateOptions) -> None:
+    for name, option in LogOptions.declared.items():
+        if name in ("by", "where", "trim", "sample") or name.endswith("_col"):
+            require(getattr(options, name) == option.default, f"{flag(name)} needs a log")
 
 
 def _logged_markets(
-    reading: Reading, market: SimulateOptions
+    reading: Reading, options: SimulateOptions
 ) -> tuple[dict[int, BaseBids], dict[int, float], dict[int, int]]:
     """Base bids, weights and sizes by segment. The whole log comes last, under `UNNAMED`.
 
     It weighs as much as the segments that use it for want of a row of their own.
     """
     log = reading.log
-    check_memory(250 * market.rounds * log.names.segment_count, log.memory_limit, "the trace")
+    check_memory(250 * options.rounds * log.names.segment_count, log.memory_limit, "the trace")
     logged = logged_bids(log)
     if UNNAMED not in logged:
         raise InputError("no auction in the log has a bid", "Check --bid-col or --top-col.")
@@ -164,26 +171,22 @@ def _logged_markets(
 
 
 def _runs(
-    names: Names,
-    bases: Mapping[int, BaseBids],
-    market: SimulateOptions,
-    learning: LearnerOptions,
-    seed: int,
+    names: Names, bases: Mapping[int, BaseBids], options: SimulateOptions, learner: Learner
 ) -> Iterator[tuple[int, Bidders, Simulated]]:
     """Each segment's trials. Its chance depends only on the seed and its own keys."""
 
     def market_of(segment: int) -> SimulatedMarket:
         keys, base = [column[0] for column in names.keys(np.array([segment]))], bases[segment]
-        random = np.random.default_rng([seed % 2**64, zlib.crc32(ascii(keys).encode())])
+        random = generator(options.seed, zlib.crc32(ascii(keys).encode()))
         return SimulatedMarket(
-            market.facing(base), learning.initial_reserve or base.unit / 2, random
+            Bidders(base, options), options.initial_reserve or base.unit / 2, random
         )
 
-    schedule, segments = Schedule(market.rounds, market.samples, market.trials), list(bases)
+    schedule, segments = Schedule.within(options), list(bases)
     for first in range(0, len(segments), at_once := markets_at_once(schedule)):
         announce("Simulating", first / len(segments))
         markets = [market_of(segment) for segment in segments[first : first + at_once]]
-        for at, run in enumerate(simulate(markets, learning.learner(), schedule)):
+        for at, run in enumerate(simulate(markets, learner, schedule)):
             yield segments[first + at], markets[at].bidders, run
 
 
@@ -229,11 +232,11 @@ def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
     )
 
 
-def _assumption(market: SimulateOptions, has_log: bool) -> Notice:
+def _assumption(options: SimulateOptions, has_log: bool) -> Notice:
     source = "the log's top bids" if has_log else "synthetic uniform bids"
     return Notice(
-        "assumed-response",
-        f"The result rests on the assumed response ({market.response}) of simulated bidders with "
+        Code.ASSUMED_RESPONSE,
+        f"The result rests on the assumed response ({options.response}) of simulated bidders with "
         f"{source}. Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
     )
 
@@ -245,7 +248,7 @@ def _log_notices(
     layout = reading.plan.layout
     if (floor := layout.floor or layout.unused_floor) is not None:
         yield Notice(
-            "censored",
+            Code.CENSORED,
             f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "
             "that one was in force. If so, keep only traffic that had none, with --where.",
         )
@@ -253,11 +256,10 @@ def _log_notices(
         sales = row.best_sell_through * row.auctions
         if 0 < sales < _HANDFUL + 0.5 and row.best_sell_through < 0.01:
             yield Notice(
-                "outlier",
+                Code.OUTLIER,
                 f"A best reserve, {row.figures['best_reserve']:g}, sells only about {sales:.0f} "
                 f"of {row.auctions:,} auctions, so a handful of bids decide it and every share "
                 "of it. If they are mistakes, drop them with --trim 0.001 or --where.",
             )
             break
-    if thin := thin_notice(table):
-        yield replace(thin, message=thin.message.partition(" With ")[0])
+    yield thin_notice(table, None)

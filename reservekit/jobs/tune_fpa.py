@@ -3,32 +3,34 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, Unpack
+from typing import cast
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import build_report
-from reservekit.artifacts.saved.state import load_state, state_document
+from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.saved.state import load_state, read_state, state_document
 from reservekit.core.arrays import Floats, scramble
-from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.errors import quoted, require
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
-from reservekit.jobs.options.signature import options_from, settings_of
-from reservekit.jobs.result import Result
+from reservekit.core.reports.first_price import LoggedRound, TunedRow, TuningReport
+from reservekit.core.reports.shared import Input
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.result import Reserves, Result, State
 from reservekit.jobs.steps import tuner_warnings
 from reservekit.jobs.steps.first_price import (
-    LearnerKeywords,
     by_key,
     first_price_notices,
-    is_given,
+    learner_of,
+    require_start_within_limits,
     unused_notice,
 )
-from reservekit.jobs.steps.load_reserves import Reserves, load_reserves
-from reservekit.jobs.steps.tuner_settings import TunerOptions, another_experiment
+from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.tuner_settings import another_experiment, over_saved
 from reservekit.logs.columns.names import folded
-from reservekit.logs.formats.detect import Logs, PathLike
+from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.reduce.digests import digest_numbers
@@ -37,18 +39,9 @@ from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Experiment
 from reservekit.market.log import AuctionLog
 from reservekit.measure.experiments.arms import ArmTotals
 from reservekit.solvers.first_price.live.arm_matching import Matched, logged_floors, match_floors
-from reservekit.solvers.first_price.live.tuner import in_key_order, serving_lanes
-
-State = PathLike | Mapping[str, Any] | Result
-"""A state: its path, its JSON document, or the result that holds it."""
+from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order, serving_lanes
 
 _OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
-
-
-class TuneKeywords(LearnerKeywords, total=False):
-    control_share: float
-    min_auctions: int
-    max_segments: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,19 +50,14 @@ class _Round:
 
     experiment: Experiment
     stepped: bool = False
-    input: Mapping[str, Any] | None = None
-    learning: Mapping[str, Any] = field(default_factory=dict)
+    input: Input | None = None
+    learning: LoggedRound | None = None
     notices: tuple[Notice | None, ...] = ()
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
 
-def tune_fpa(
-    logs: Logs | None = None,
-    *,
-    state: State | None = None,
-    reserves: Reserves | None = None,
-    **options: Unpack[TuneKeywords],
-) -> Result:
+@job(TuneOptions)
+def tune_fpa(options: TuneOptions) -> Result:
     """One round of a live first-price experiment. The next state is the result's `model`.
 
     With no state, or a path where there is none yet, it starts at `initial_reserve`, or from the
@@ -80,27 +68,28 @@ def tune_fpa(
     `arm`, the `reserve` that was served, `auctions`, `revenue`, `sell_through`, and
     `revenue_per_auction` with its 95% interval in `..._low` and `..._high`.
     """
-    log_options = options_from(LogOptions, options, TunerOptions)
-    has_log = is_given(logs)
-    saved = _load(state)
-    tuning = TunerOptions.of(options, saved.settings if saved else {})
-    tuner = tuning.tuner()
+    log_options, logs, reserves = LogOptions.within(options), options.any_logs, options.reserves
+    saved = _load(options.state)
+    tuning = over_saved(options, saved.settings if saved else {})
+    tuner = Tuner(
+        learner_of(tuning), tuning.control_share, tuning.min_auctions, tuning.max_segments
+    )
     if saved is None:
         require(
-            not has_log,
+            logs is None,
             "there is no experiment yet to learn from this log",
             "Check --state. To start one, run tune-fpa with --initial-reserve and no log, and "
             "serve its table.",
         )
         keys, starts = _starting_point(reserves, tuning, log_options)
-        done = _Round(in_key_order(tuner.start(tuning.settings, keys, starts)))
+        done = _Round(in_key_order(tuner.start(tuning.values(), keys, starts)))
     else:
         log_options = _segmented_as(saved, log_options)
-        saved = replace(saved, settings=tuning.settings)
-        if logs is not None and has_log:
-            done = _learn(logs, log_options, tuning, saved)
+        saved = replace(saved, settings=tuning.values())
+        if logs is not None:
+            done = _learn(logs, log_options, tuner, saved)
         else:
-            starts_again = reserves is not None or options.get("initial_reserve") is not None
+            starts_again = reserves is not None or options.initial_reserve is not None
             done = _Round(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
 
     experiment = done.experiment
@@ -109,33 +98,34 @@ def tune_fpa(
         pl.Series("auctions", experiment.auctions),
         pl.Series("stepped", experiment.stepped),
     ]
-    learning = {
-        "algorithm": tuning.algorithm,
-        "rounds": experiment.rounds,
-        "stepped": done.stepped,
-        **{"floors": None, "arms": [], "against_control": None, **done.learning},
-        "reserves": pl.DataFrame([*experiment.keys, *guesses]).to_dicts(),
+    notices = [
+        *done.notices,
+        tuner_warnings.limits_notice(saved, tuner) if saved else None,
+        unused_notice(options, tuning.unused_by_algorithm, f"--algorithm {tuning.algorithm}"),
+    ]
+    settings = {**log_options.values(), "by": experiment.keys.columns, **tuning.values()}
+    report: TuningReport = {
+        **heading("tune-fpa", settings, notices),
+        "input": done.input,
+        "learning": {
+            "algorithm": tuning.algorithm,
+            "rounds": experiment.rounds,
+            "stepped": done.stepped,
+            **(done.learning or LoggedRound(floors=None, arms=[], against_control=None)),
+            "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
+        },
     }
-    report = build_report(
-        "tune-fpa",
-        settings_of(replace(log_options, by=tuple(experiment.keys.columns)), tuning),
-        {"input": done.input, "learning": learning},
-        notices=[
-            *done.notices,
-            tuner_warnings.limits_notice(saved, tuner) if saved else None,
-            unused_notice(options, tuning.unused, f"--algorithm {tuning.algorithm}"),
-        ],
-    )
-    return Result(_arms_table(experiment), report, state_document(experiment), done.frames)
+    state = state_document(experiment)
+    return Result(_arms_table(experiment), released(report), state, done.frames)
 
 
 _ALREADY_STARTED = Notice(
-    "already-started",
+    Code.ALREADY_STARTED,
     "The state holds an experiment already, so nothing was started and the table has its current "
     "arms. To start afresh, name a new --state file.",
 )
 _REPEATED_LOG = Notice(
-    "repeated-log",
+    Code.REPEATED_LOG,
     "This log has been learned from already, so no step was taken and the table has the current "
     "arms.",
 )
@@ -147,20 +137,14 @@ def _load(state: State | None) -> Experiment | None:
         return None
     if isinstance(document, Mapping):
         return load_state(document, "the state")
-    path = os.fspath(document)
-    try:
-        return load_state(Path(path).read_bytes(), path)
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}", "Check --state.") from None
+    return read_state(os.fspath(document))
 
 
 def _starting_point(
-    reserves: Reserves | None, tuning: TunerOptions, options: LogOptions
+    reserves: Reserves | None, tuning: TunerSettings, options: LogOptions
 ) -> tuple[pl.DataFrame, Floats]:
     """The first lanes' keys and reserves. `initial_reserve` serves where a table has none."""
-    tuning.require_start_within_limits()
+    require_start_within_limits(tuning)
     by, keys, starts = options.by, pl.DataFrame(), np.zeros(0)
     if reserves is not None:
         table = load_reserves(reserves, options, "first-price").spelt_as(by).table("--reserves")
@@ -195,16 +179,16 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
     by = tuple(experiment.keys.columns)
     if options.by and sorted(map(folded, options.by)) != sorted(map(folded, by)):
         raise another_experiment("--by", ", ".join(by) or "none", ", ".join(options.by))
-    return replace(options, by=by)
+    return options.changed(by=by)
 
 
-def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experiment) -> _Round:
+def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> _Round:
     require(
         options.floor_col is not None,
         "tune-fpa needs the floor that each auction got, to tell its arm",
         "Name that column with --floor-col.",
     )
-    reading, tuner = read_log(logs, options), tuning.tuner()
+    reading = read_log(logs, options)
     log, names = reading.log, reading.log.names
     read = _Round(
         tuner.serving(saved),
@@ -228,7 +212,7 @@ def _learn(logs: Logs, options: LogOptions, tuning: TunerOptions, saved: Experim
     if not repeated:
         announce("Learning")
         experiment, left_out = tuner.advance(saved, names, matched, fingerprint)
-    learning, by_arm = _measured(matched, names, tuning.seller_value)
+    learning, by_arm = _measured(matched, names, tuner.learner.seller_value)
     notices = (
         *read.notices,
         *tuner_warnings.log_notices(matched, names),
@@ -250,23 +234,21 @@ def _fingerprint(log: AuctionLog) -> str:
 
 def _measured(
     matched: Matched, names: Names, seller_value: float
-) -> tuple[dict[str, Any], pl.DataFrame]:
+) -> tuple[LoggedRound, pl.DataFrame]:
     """The report's figures for the round that the log records, and the same by segment."""
     shares, floors = matched.arms.shares, matched.floors
     totals = ArmTotals.of(matched.paid, matched.counts, matched.cell, shares, seller_value)
     served = np.flatnonzero(shares > 0).tolist()
     none = int(floors.tops[floors.price == 0].sum())
-    learning: dict[str, Any] = {
+    learning: LoggedRound = {
         "floors": {
-            "matched": matched.counts.sum(),
+            "matched": int(matched.counts.sum()),
             "no_floor": none,
             "unmatched": int(floors.tops[~matched.on_arm].sum()) - none,
             "rounding": matched.rounding,
         },
-        "arms": [
-            {"arm": ARMS[arm], "share": shares[arm], **totals.pooled([arm]).section()}
-            for arm in served
-        ],
+        "arms": [totals.pooled([arm]).section(ARMS[arm], shares[arm]) for arm in served],
+        "against_control": None,
     }
     if CONTROL in served:
         learning["against_control"] = totals.pooled([LOW, HIGH]).lift_over(totals.pooled([CONTROL]))

@@ -1,61 +1,110 @@
-"""How to read a log."""
+"""How to read a log. `None` and `()` ask for a guess."""
 
 import codecs
-import math
-from dataclasses import dataclass
+import os
+from typing import Literal
 
 from reservekit.core.errors import UsageError, require, require_choice
+from reservekit.core.options import (
+    POSITIVE,
+    UNDER_ONE,
+    UP_TO_ONE,
+    Check,
+    Converted,
+    Options,
+    Texts,
+    bad_rows,
+    column,
+    dialect,
+    scale,
+    selection,
+)
 
-_DELIMITER_WORDS = {
-    "tab": "\t",
-    "\\t": "\t",
-    "comma": ",",
-    "semicolon": ";",
-    "pipe": "|",
-    "caret": "^",
-    "space": " ",
-}
+_DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
+_DELIMITER_WORDS |= {"pipe": "|", "caret": "^", "space": " "}
 _DECIMAL_WORDS = {"point": ".", "dot": ".", "comma": ","}
 _TABLE_COLUMNS = ("reserve", "mechanism", "auctions", "bidder")
 
+PathLike = str | os.PathLike[str]
 
-@dataclass(frozen=True)
-class LogOptions:
-    """The reader's options, named as on the command line. `None` and `()` ask for a guess."""
 
-    auction_col: tuple[str, ...] = ()
-    bidder_col: str | None = None
-    bid_col: tuple[str, ...] = ()
-    top_col: str | None = None
-    second_col: str | None = None
-    by: tuple[str, ...] = ()
-    weight_col: str | None = None
-    floor_col: str | None = None
-    time_col: str | None = None
-    where: str | None = None
-    price_scale: float = 1.0
-    trim: float = 0.0
-    sample: float = 1.0
-    seed: int = 0
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    skip_rows: int | None = None
-    time_format: str | None = None
-    on_bad_rows: str = "error"
-    memory_limit: str | int | None = None
-    temp_dir: str | None = None
-    engine: str = "local"
-    spark_master: str | None = None
-    spark_conf: tuple[str, ...] = ()
+class DecimalOptions(Options):
+    decimal: str | None = dialect(None, ".|,", "The decimal mark.")
 
-    def __post_init__(self) -> None:
-        require(0 < self.price_scale < math.inf, "--price-scale must be a positive number")
-        require(0 <= self.trim < 1, "--trim must be at least 0 and under 1")
-        require(0 < self.sample <= 1, "--sample must be above 0 and at most 1")
-        require((self.skip_rows or 0) >= 0, "--skip-rows cannot be negative")
-        require_choice("--on-bad-rows", self.on_bad_rows, ("error", "skip"))
-        require_choice("--engine", self.engine, ("local", "spark"))
+    def check_together(self) -> None:
+        super().check_together()
+        if self.decimal_mark is not None:
+            require_choice("--decimal", self.decimal_mark, (".", ","))
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return _DECIMAL_WORDS.get(self.decimal or "", self.decimal)
+
+
+class RowOptions(DecimalOptions):
+    """How to read the rows of a file, with or without bids."""
+
+    bidder_col: str | None = column(
+        None, "COL", "The bidder, or a top-two log's winner. Default bidder."
+    )
+    where: str | None = selection(None, "SQL", "Keep only the rows that match, as logged.")
+    price_scale: float = selection(1.0, "X", "Multiply prices, for micros or cents.", POSITIVE)
+    encoding: str | None = dialect(None, "NAME", "The encoding, such as utf-8, utf-16 or cp1252.")
+    delimiter: str | None = dialect(None, "CHAR", "What separates cells: one character, or tab.")
+    skip_rows: int | None = dialect(
+        None, "N", "Lines above the header.", Check(lambda n: n >= 0, "0 or more")
+    )
+    time_format: str | None = dialect(None, "FORMAT", "How times look, as in '%d/%m/%Y %H:%M'.")
+    on_bad_rows: Literal["error", "skip"] = bad_rows(
+        "error", "", "Stop at a bad row, or count it and go on."
+    )
+    temp_dir: Converted[PathLike | None, str | None] = scale(None, "DIR", "Where large logs spill.")
+
+    def check_together(self) -> None:
+        super().check_together()
+        if (mark := self.delimiter_mark) is not None:
+            require(
+                len(mark) == 1 and mark.isascii() and mark not in '"\r\n',
+                f"--delimiter cannot be {self.delimiter!r}",
+                "Give one ASCII character, or the word tab.",
+            )
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+
+    @property
+    def delimiter_mark(self) -> str | None:
+        return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
+
+
+class LogOptions(RowOptions):
+    """How to read a log of auctions."""
+
+    by: Texts = column((), "COL", "Segment by this column; repeatable.")
+    auction_col: Texts = column(
+        (), "COL", "The auction key; repeat for a composite one. Default auction_id."
+    )
+    bid_col: Texts = column((), "COL", "The bid; repeat for one column a bidder. Default bid.")
+    top_col: str | None = column(
+        None, "COL", "The top bid, with one row an auction. Default top_bid."
+    )
+    second_col: str | None = column(None, "COL", "The second bid beside it. Default second_bid.")
+    weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
+    floor_col: str | None = column(None, "COL", "The floor in force when the auction ran.")
+    time_col: str | None = column(None, "COL", "When it ran. The latest auctions are held out.")
+    trim: float = selection(
+        0.0, "F", "Drop this share of each segment's auctions: the highest top bids.", UNDER_ONE
+    )
+    sample: float = selection(1.0, "F", "Use this share of the auctions, kept whole.", UP_TO_ONE)
+    seed: int = selection(0, "N", "Fixes every random choice.")
+    memory_limit: str | int | None = scale(
+        None, "SIZE", "The most to use, such as 2GB. Default 60% of the machine or container."
+    )
+    engine: Literal["local", "spark"] = scale("local", "", "Where the log is read.")
+    spark_master: str | None = scale(None, "URL", "Spark's master. Default Spark's own.")
+    spark_conf: Texts = scale((), "KEY=VALUE", "A Spark setting; repeatable.")
+
+    def check_together(self) -> None:
+        super().check_together()
         require(
             not (self.bid_col and (self.top_col or self.second_col)),
             "--bid-col cannot go with --top-col or --second-col",
@@ -71,24 +120,11 @@ class LogOptions:
                 if name == "bidder"
                 else "Rename that column of the log.",
             )
-        if self.decimal_mark is not None:
-            require_choice("--decimal", self.decimal_mark, (".", ","))
-        if (mark := self.delimiter_mark) is not None:
-            require(
-                len(mark) == 1 and mark.isascii() and mark not in '"\r\n',
-                f"--delimiter cannot be {self.delimiter!r}",
-                "Give one ASCII character, or the word tab.",
-            )
-        if self.encoding is not None:
-            _check_encoding(self.encoding)
 
-    @property
-    def delimiter_mark(self) -> str | None:
-        return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
-
-    @property
-    def decimal_mark(self) -> str | None:
-        return _DECIMAL_WORDS.get(self.decimal or "", self.decimal)
+    def values(self, *left_out: str) -> dict[str, object]:
+        """Spark's settings may hold secrets, so only their names are given."""
+        names = [entry.split("=")[0] for entry in self.spark_conf]
+        return super().values(*left_out) | {"spark_conf": names}
 
 
 def _check_encoding(encoding: str) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.shared import Input
+from reservekit.core.warnings import Code, Notice
 from reservekit.logs.engines.local.engine import read_locally
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
@@ -24,7 +24,7 @@ from reservekit.market.policies.policy import Needs
 
 _NOTHING = Needs()
 _SPARK_UNUSED = Notice(
-    "spark-unused",
+    Code.SPARK_UNUSED,
     "The log was read on this machine. --spark-master and --spark-conf need --engine spark.",
 )
 
@@ -50,13 +50,9 @@ class Reading:
         return self.plan.needs.all_bids
 
     @property
-    def summary(self) -> dict[str, Any]:
-        """The report's `input`."""
+    def summary(self) -> Input:
         return {
-            "files": [file.source.name for file in self.plan.files],
-            "rows": self.census.rows,
-            "rejected_rows": self.census.rejected_rows,
-            "filtered_rows": self.census.filtered_rows,
+            **self.census.section([file.source.name for file in self.plan.files]),
             "bids": self.census.bids,
             "auctions": self.log.count,
             "dropped_auctions": self.read - self.log.count,

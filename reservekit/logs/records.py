@@ -88,11 +88,8 @@ class RecordReader:
             before += size
 
     def _records(self, file: _File, block: Block, done: float) -> Records:
-        total = block.frame.height + len(block.faults)
         cells = Cells(block, file.styles, self.options.price_scale)
-        if file.filter is not None:
-            cells.keep_matching(file.filter)
-        filtered = total - cells.rejected - cells.block.frame.height
+        cells.keep_matching(file.filter)
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
         if self.options.on_bad_rows == "error":
             cells.stop_at_fault(file.source, SKIP_REMEDY)
@@ -100,17 +97,11 @@ class RecordReader:
         if self.needs.bidders:
             keys["bidder"] = keys["bidder"].replace("", ANY)
         good = pl.Series(~cells.bad)
-        first = sorted(cells.faults, key=lambda fault: fault.line)[:1]
         return Records(
             rows=self._conformed(cells.block.frame.filter(good), file.source),
             keys=pl.DataFrame({key: column.filter(good) for key, column in keys.items()}),
             features=pl.DataFrame([column.filter(good) for column in features]),
-            census=Census(
-                rows=total,
-                rejected_rows=cells.rejected,
-                filtered_rows=filtered,
-                rejects=[(file.source.name, fault.line, fault.cause) for fault in first],
-            ),
+            census=cells.census(file.source.name, 1),
             done=done,
         )
 

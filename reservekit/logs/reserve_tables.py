@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
-from reservekit.core.errors import InputError, quoted
+from reservekit.core.errors import InputError, ModelTableError, quoted
 from reservekit.logs.columns.names import find_column, folded, missing_column
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frame import FrameSource
@@ -47,9 +47,10 @@ def read_table(
     source = _open(table)
     for columns, command in _MODEL_TABLES.items():
         if set(columns) <= set(source.columns):
-            raise InputError(
+            raise ModelTableError(
                 f"{source.name} only describes a model, and cannot be applied",
                 f"Pass the file that {command} --model saves.",
+                command,
             )
     reserve = find_column(source, _RESERVE, "a header of `reserve`")
     if reserve is None:

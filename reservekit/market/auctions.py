@@ -75,6 +75,10 @@ class Names:
         values = [pl.Series(name, column, nan_to_null=True) for name, column in columns.items()]
         return pl.DataFrame([*self.keys(segment, bidder), *values])
 
+    def place(self, segment: int) -> str:
+        """A segment as a message should name it, after a space. Nothing without `--by`."""
+        return f" in {quoted(' / '.join(self.segments.row(segment)))}" if self.by else ""
+
     def may_have_row(self, segment: Ints, bidder: Ints | None = None) -> Flags:
         """Which codes can have a table row of their own: those with no `*` for a name."""
         allowed = np.ones(len(segment), bool)
@@ -90,6 +94,9 @@ class Names:
         """The segments and bidders of codes made by `pair`."""
         segment = pair // (self.bidder_count + 1)
         return segment, pair - segment * (self.bidder_count + 1) - 1
+
+
+NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
 
 
 def _spell(names: pl.Series, codes: Ints) -> pl.Series:
@@ -194,10 +201,14 @@ class Auctions:
         salt = scramble(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
         return (scramble(self.digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
 
+    def part(self, seed: int, purpose: str, parts: int) -> Ints:
+        """Which of so many folds or buckets `draw` puts each auction in."""
+        return (self.draw(seed, purpose) * parts).astype(np.int64)
+
     def take(self, rows: Ints | Flags) -> "Auctions":
         """The auctions at these positions, or under this mask."""
         index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows.astype(np.int64)
-        arrays: dict[str, Any] = {
+        arrays = {
             name: array[index] for name in _ARRAYS if (array := getattr(self, name)) is not None
         }
         return replace(
@@ -221,7 +232,7 @@ class Auctions:
         first = parts[0]
         if len(parts) == 1:
             return first
-        arrays: dict[str, Any] = {
+        arrays = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in _ARRAYS
             if getattr(first, name) is not None

@@ -6,7 +6,6 @@ A *lane* is one independent learner: a row of the table in the tuner, a trial in
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Any
 
 import polars as pl
 
@@ -85,7 +84,7 @@ class Experiment:
     `logs` has the fingerprints of the latest logs, the newest last.
     """
 
-    settings: Mapping[str, Any]
+    settings: Mapping[str, object]
     keys: pl.DataFrame
     lanes: Lanes
     arms: Arms

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic, TypeVar
 
 import polars as pl
 
 from reservekit.core.arrays import Ints
+from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
+
+P_co = TypeVar("P_co", bound=Policy, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,18 @@ class FitSpec:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A solver's answer.
+class Fit(Generic[P_co]):
+    """A solver's answer. A solver with sections of its own for the report has a subclass.
 
-    `table` is what the user is given to read. `details` holds sections for the report, and is
-    merged into the standard ones key by key. `frames` holds further tables, by name.
+    `table` is what the user is given to read, and `frames` holds further tables, by name.
     """
 
-    policy: Policy
+    policy: P_co
     table: pl.DataFrame
-    details: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    sections: FitSections = field(default_factory=FitSections)
     notices: tuple[Notice, ...] = ()
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
 
-Solver = Callable[[AuctionLog, FitSpec], Fit]
+AnyFit = TypeVar("AnyFit", bound=Fit[Policy])
+Solver = Callable[[AuctionLog, FitSpec], AnyFit]

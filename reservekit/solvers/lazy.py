@@ -13,11 +13,12 @@ from reservekit.core.arrays import Ints
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.shared.fallback_rows import Tier, count_by, segment_tiers, solve_tiers
 
 
-def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit:
+def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
     return solve_tiers(log, spec, lazy_tiers(log), "lazy")
 
@@ -28,7 +29,7 @@ def lazy_tiers(log: AuctionLog) -> list[Tier]:
     return _tiers(log, wins, _bidder_tier(log, wins, *count_by(log, _winners)))
 
 
-def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit:
+def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The price that would earn most from each bidder alone. `auctions` counts its bids."""
     wins = _tally_wins(log)
     pairs, counts = count_by(log, _bidders)

@@ -2,11 +2,12 @@
 
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.shared.fallback_rows import segment_tiers, solve_tiers
 
 
-def solve_single(log: AuctionLog, spec: FitSpec) -> Fit:
+def solve_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The best single reserve for each segment, and for the whole log as the fallback."""
     return solve_tiers(log, spec, segment_tiers(log, tally_segments(log)), "single")
 

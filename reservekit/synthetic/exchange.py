@@ -11,9 +11,10 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, generator
 from reservekit.core.errors import require
-from reservekit.synthetic.options import MarketOptions, numbered_names
+from reservekit.synthetic.columns import numbered_names
+from reservekit.synthetic.options import MarketOptions
 
 _COUNTRIES = {
     "US": (0.45, 0.3),
@@ -30,7 +31,7 @@ _WEEK = 7 * 86_400
 class Exchange:
     def __init__(self, options: MarketOptions) -> None:
         self._options = options
-        world = np.random.default_rng([options.market_seed % 2**64, 1])
+        world = generator(options.market_seed, 1)
         self.width = options.bidders or 12
         bids = options.bids_per_auction or min(5.0, self.width)
         require(

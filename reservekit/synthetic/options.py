@@ -1,61 +1,40 @@
-"""The size and shape of a synthetic market."""
+"""The size and shape of a synthetic market. `None` asks for the scenario's own value."""
 
-from dataclasses import dataclass
+from reservekit.core.options import POSITIVE, Options, argument, between, option, whole
 
-import numpy as np
-import polars as pl
-
-from reservekit.core.arrays import Floats
-from reservekit.core.errors import require
+SCENARIOS = ("exchange", "uniform", "lognormal", "asymmetric", "correlated", "linear", "bimodal")
 
 
-@dataclass(frozen=True)
-class MarketOptions:
-    """`None` asks for the scenario's own value.
-
-    `market_seed` fixes who the bidders and slots are and `seed` which auctions happen, so another
-    `seed` gives fresh auctions from the same market.
-    """
-
-    auctions: int = 10_000
-    bidders: int | None = None
-    slots: int = 20
-    bids_per_auction: float | None = None
-    features: int = 10
-    noise: float = 0.1
-    mu: float | None = None
-    sigma: float | None = None
-    correlation: float = 0.0
-    seed: int = 0
-    market_seed: int = 0
-
-    def __post_init__(self) -> None:
-        require(self.auctions > 0, "--auctions must be at least 1")
-        require(
-            self.bidders is None or 0 < self.bidders <= 100_000, "--bidders must be 1 to 100,000"
-        )
-        require(0 < self.slots <= 10**7, "--slots must be 1 to 10,000,000")
-        require(
-            self.bids_per_auction is None or 0 < self.bids_per_auction < np.inf,
-            "--bids-per-auction must be above 0",
-        )
-        require(0 < self.features <= 1000, "--features must be 1 to 1,000")
-        require(0 <= self.noise <= 1e6, "--noise must be from 0 to 1,000,000")
-        require(self.mu is None or abs(self.mu) <= 30, "--mu must be from -30 to 30")
-        require(self.sigma is None or 0 <= self.sigma <= 10, "--sigma must be from 0 to 10")
-        require(-1 <= self.correlation <= 1, "--correlation must be from -1 to 1")
+class _Scenario(Options, kw_only=False):
+    scenario: str = argument("", "The kind of market.", default="exchange", choices=SCENARIOS)
 
 
-def numbered_names(prefix: str, count: int) -> pl.Series:
-    """Names that sort as their numbers do."""
-    numbers = pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
-    return f"{prefix}_" + numbers
-
-
-def one_row_a_bid(first: int, bids: Floats) -> pl.DataFrame:
-    """A log from a matrix with a row for each auction and a column for each bidder."""
-    auction, bidder = np.divmod(np.arange(bids.size), bids.shape[1])
-    names = numbered_names("bidder", bids.shape[1])
-    return pl.DataFrame(
-        {"auction_id": first + auction, "bidder": names[bidder], "bid": bids.ravel()}
+class MarketOptions(_Scenario):
+    auctions: int = option(10_000, "N", "How many auctions to make.", whole(1))
+    bidders: int | None = option(
+        None,
+        "N",
+        "How many there are. Default 12 in exchange, 3 in asymmetric, 2 in uniform and lognormal.",
+        whole(1, 100_000),
     )
+    slots: int = option(20, "N", "Ad slots in exchange.", whole(1, 10**7))
+    bids_per_auction: float | None = option(
+        None, "X", "The mean in exchange, at most --bidders. Default 5.", POSITIVE
+    )
+    features: int = option(10, "N", "Features in linear and bimodal.", whole(1, 1000))
+    noise: float = option(0.1, "X", "Standard deviation in linear and bimodal.", between(0, 10**6))
+    mu: float | None = option(
+        None,
+        "X",
+        "Mean log bid in lognormal (0), and of the second in correlated (0.5).",
+        between(-30, 30),
+    )
+    sigma: float | None = option(
+        None,
+        "X",
+        "Its spread in lognormal (0.5), asymmetric (0.25), correlated (0.1).",
+        between(0, 10),
+    )
+    correlation: float = option(0.0, "X", "Of the log bids in correlated.", between(-1, 1))
+    seed: int = option(0, "N", "Another seed gives fresh auctions from the same market.")
+    market_seed: int = option(0, "N", "Another gives exchange other slots and bidders.")

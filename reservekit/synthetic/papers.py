@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats
-from reservekit.synthetic.options import MarketOptions, one_row_a_bid
+from reservekit.synthetic.columns import one_row_a_bid
+from reservekit.synthetic.options import MarketOptions
 
 Random = np.random.Generator
 

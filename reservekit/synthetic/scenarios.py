@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
 import polars as pl
 
-from reservekit.core.errors import require_choice
+from reservekit.core.arrays import generator
 from reservekit.synthetic import papers
 from reservekit.synthetic.exchange import Exchange
 from reservekit.synthetic.options import MarketOptions
@@ -19,16 +18,15 @@ _PAPERS = {
     "linear": papers.linear,
     "bimodal": papers.bimodal,
 }
-SCENARIOS = ("exchange", *_PAPERS)
 _CELLS_A_BATCH = 5_000_000
 
 
-def synthetic_batches(scenario: str, options: MarketOptions) -> Iterator[pl.DataFrame]:
+def synthetic_batches(options: MarketOptions) -> Iterator[pl.DataFrame]:
     """Whole auctions with ids from 1, in order."""
-    require_choice("--scenario", scenario, SCENARIOS)
+    scenario = options.scenario
     draw = Exchange(options).draw if scenario == "exchange" else partial(_PAPERS[scenario], options)
     size = min(100_000, _CELLS_A_BATCH // max(options.bidders or 1, options.features))
-    random = np.random.default_rng([options.seed % 2**64, 2])
+    random = generator(options.seed, 2)
     return (
         draw(random, done + 1, min(size, options.auctions - done))
         for done in range(0, options.auctions, size)

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import first_price_table as paper
 from reservekit import InputError, UsageError, simulate_fpa
-from reservekit.solvers.first_price.learners.learner import ALGORITHMS, PAPER_ALGORITHMS
+from reservekit.solvers.first_price.options import ALGORITHMS, PAPER_ALGORITHMS
 
 LOG = pl.DataFrame(
     {

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from reservekit import InputError, UsageError, tune_fpa
-from reservekit.solvers.first_price.learners.learner import PAPER_ALGORITHMS
+from reservekit.solvers.first_price.options import PAPER_ALGORITHMS
 from tests.support.live_market import serve
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "tuner-state-v1.json"

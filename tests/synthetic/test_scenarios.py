@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.synthetic.scenarios import SCENARIOS
+from reservekit.synthetic.options import SCENARIOS
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)

@@ -4,36 +4,37 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from reservekit.core.reports.shared import Report, Settings, WarningRecord
 from reservekit.core.warnings import Notice
 from reservekit.version import __version__
 
 SCHEMA_VERSION = 1
 
-Report = dict[str, Any]
 
-
-def build_report(
-    command: str,
-    settings: Mapping[str, Any],
-    *parts: Mapping[str, Any],
-    notices: Iterable[Notice | None] = (),
+def heading(
+    command: str, settings: Mapping[str, object], notices: Iterable[Notice | None]
 ) -> Report:
-    """The sections of the parts in order. Two sections of one name are merged key by key."""
-    report: Report = {"schema_version": SCHEMA_VERSION, "command": command, "version": __version__}
-    for part in ({"settings": settings}, *parts):
-        for name, section in part.items():
-            merges = isinstance(report.get(name), dict) and isinstance(section, Mapping)
-            report[name] = {**report[name], **section} if merges else plain(section)
-    report["warnings"] = [warning(notice) for notice in dict.fromkeys(notices) if notice]
-    return plain(report)
+    """What every report has. A job adds its sections."""
+    return {
+        "schema_version": SCHEMA_VERSION,
+        "command": command,
+        "version": __version__,
+        "settings": cast(Settings, settings),
+        "warnings": [warning(notice) for notice in dict.fromkeys(notices) if notice],
+    }
 
 
-def warning(notice: Notice) -> dict[str, str]:
-    return {"code": notice.code, "message": notice.message}
+def released(report: Report) -> dict[str, Any]:
+    """The dictionary that users get, with the warnings last."""
+    return plain(dict(sorted(report.items(), key=lambda item: item[0] == "warnings")))
+
+
+def warning(notice: Notice) -> WarningRecord:
+    return {"code": str(notice.code), "message": notice.message}
 
 
 def plain(value: Any) -> Any:

@@ -1,24 +1,28 @@
 """What a report's figures amount to, so that a page, a summary and a warning say the same."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
-Section = Mapping[str, Any]
+from reservekit.core.reports.fitting import CompareReport
+from reservekit.core.reports.planning import AbTestReport, RuleRollout
+from reservekit.core.reports.shared import Holdout, Report
+from reservekit.core.warnings import Code
+
 Side = Literal["ahead", "level", "behind"]
 
 NEW_RULE = "needs a new auction rule and is not a table of floors"
 
 
-def baseline_name(settings: Section) -> str:
+def baseline_name(settings: Mapping[str, object]) -> str:
     """What lift is measured against. A replay never goes under a logged floor."""
     return "the logged floors" if settings.get("floor_col") else "no reserve"
 
 
-def has_warning(report: Section, code: str) -> bool:
-    return any(each["code"] == code for each in report["warnings"])
+def has_warning(report: Report, code: Code) -> bool:
+    return any(each["code"] == str(code) for each in report["warnings"])
 
 
-def against_previous(held: Section | None) -> Side | None:
+def against_previous(held: Holdout | None) -> Side | None:
     """How a report's `holdout` stands to the table in use, if there is one."""
     if not held or not (paired := held.get("against_previous")):
         return None
@@ -27,15 +31,15 @@ def against_previous(held: Section | None) -> Side | None:
     return "ahead" if interval[0] > 0 else "behind" if interval[1] < 0 else "level"
 
 
-def cost_of_switching(held: Section | None, to: str) -> str | None:
+def cost_of_switching(held: Holdout | None, to: str) -> str | None:
     """A clause for a `holdout` that does not beat the table in use, and None for any other."""
     side = against_previous(held)
     if held and side == "behind":
-        return f"switching to {to} loses {-held['against_previous']['lift']:.2%}"
+        return f"switching to {to} loses {-(held['against_previous']['lift'] or 0):.2%}"
     return f"switching to {to} brings no clear gain" if side == "level" else None
 
 
-def best_floors(report: Section) -> str | None:
+def best_floors(report: CompareReport) -> str | None:
     """For a `compare` that recommends a new auction rule, what to do with floors alone."""
     if report["recommended"]["is_floors"]:
         return None
@@ -46,10 +50,16 @@ def best_floors(report: Section) -> str | None:
         sentence = f"No floors that were tried clearly earn more than {baseline}"
     else:
         sentence = f"The best choice among floors is {floors['title']}"
-        if "untested" in floors["warnings"]:
+        if str(Code.UNTESTED) in floors["warnings"]:
             sentence += ", but its fit on the whole log is untested"
         elif held["lift"] is not None:
             sentence += f", for {held['lift']:.2%} more than {baseline}"
     if cost := cost_of_switching(held, "that"):
         return f"{sentence}. The table in use is not beaten: {cost}."
     return f"{sentence}."
+
+
+def rules_rolled_out(report: AbTestReport) -> dict[str, RuleRollout]:
+    found = report["rollout"]
+    rules = {"lazy": found["lazy"], "eager": found["eager"]} if found else {}
+    return {rule: own for rule, own in rules.items() if own}

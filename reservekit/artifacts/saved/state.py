@@ -5,7 +5,10 @@ to read is plain JSON. Each history is 32-bit floats, little-endian, in base64.
 """
 
 import base64
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ import polars as pl
 
 from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
 from reservekit.core.arrays import Floats
+from reservekit.core.errors import InputError, OutputError
 from reservekit.market.auctions import ANY
 from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, Field, Lanes
 
@@ -49,6 +53,39 @@ def load_state(document: bytes | Mapping[str, Any], name: str) -> Experiment:
         raise damaged(name, f"{type(error).__name__}: {error}") from None
 
 
+def read_state(path: str) -> Experiment | None:
+    """None where there is no file yet."""
+    try:
+        return load_state(Path(path).read_bytes(), path)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", "Check --state.") from None
+
+
+@contextmanager
+def locked(state: str) -> Iterator[None]:
+    """The system lets go of the lock when its process ends, however that happens."""
+    from filelock import FileLock, Timeout
+
+    path = os.path.realpath(state) + ".lock"
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OutputError(
+            f"another run holds {state}", "Nothing was changed. Run again when it has finished."
+        ) from None
+    except OSError as error:
+        raise OutputError(
+            f"cannot lock {path}: {error.strerror}", "Check the file's and folder's permissions."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def _experiment(body: Document) -> Experiment:
     count = len(body["reserve"])
     by = zip(body["by"], body["keys"], strict=True)
@@ -75,14 +112,14 @@ def _experiment(body: Document) -> Experiment:
     )
 
 
-def _arms_body(arms: Arms) -> dict[str, Any]:
+def _arms_body(arms: Arms) -> Document:
     return {
         name: {"share": arms.shares[at], "reserve": arms.floors[:, at]}
         for at, name in enumerate(ARMS)
     }
 
 
-def _arms(body: Mapping[str, Any], count: int) -> Arms:
+def _arms(body: Document, count: int) -> Arms:
     floors = np.column_stack([_positive(body[name]["reserve"], count) for name in ARMS])
     return Arms(floors, np.array([float(body[name]["share"]) for name in ARMS]))
 

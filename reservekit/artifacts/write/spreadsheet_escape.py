@@ -8,7 +8,7 @@ gets a leading apostrophe. So does such text behind apostrophes of its own, whic
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
@@ -29,7 +29,7 @@ def unescape(text: pl.Series) -> pl.Series:
 
 def escape_notice(cells: int) -> Notice:
     return Notice(
-        "escaped-keys",
+        Code.ESCAPED_KEYS,
         f"{cells:,} cells that a spreadsheet would run as a formula got a leading ' in the CSV. "
         "reservekit removes it when it reads a table; for other readers, write Parquet or JSON.",
     )

@@ -1,39 +1,29 @@
-from typing import Any
+"""Replay a log under a reserve table or model.
 
-import reservekit
-from reservekit.cli.options import declare
-from reservekit.cli.options import outputs as options
-from reservekit.cli.options.declare import number, only
+The table gives revenue, sell-through, welfare and the share of auctions that met a fallback:
+in total, by segment and by bidder.
+"""
 
+from typing import TYPE_CHECKING
 
-@declare.command(
-    "evaluate",
-    options.logs(),
-    options.RESERVES,
-    only(options.FITTING, "seller_value"),
-    [
-        number(
-            "--holdout",
-            "F",
-            "Also replay the auctions that a fit with this share holds out. They are a fair test "
-            "only of reserves fitted without them.",
-        )
-    ],
-    options.OUTPUT,
-    options.HTML,
-    options.READING,
-    example="reservekit evaluate today.parquet --reserves floors.csv --report report.json",
-)
-def command(**given: Any) -> None:
-    """Replay a log under a reserve table or model.
+from reservekit.cli.options.declare import Command
+from reservekit.cli.options.outputs import HTML, TABLE
+from reservekit.jobs.options.replaying import EvaluateOptions
 
-    The table gives revenue, sell-through, welfare and the share of auctions that met a fallback:
-    in total, by segment and by bidder.
-    """
-    from reservekit.cli.run.runner import run_job
-
-    run_job(reservekit.evaluate, given, _lines)
+if TYPE_CHECKING:
+    from reservekit.core.reports.files import EvaluateReport
 
 
-def _lines(report: dict[str, Any]) -> list[str]:
+def _lines(report: "EvaluateReport") -> list[str]:
     return [f"Met a fallback or no row: {report['fallback_share']:.1%} of auctions"]
+
+
+command = Command(
+    "evaluate",
+    EvaluateOptions,
+    TABLE,
+    HTML,
+    help=__doc__,
+    example="reservekit evaluate today.parquet --reserves floors.csv --report report.json",
+    lines=_lines,
+)

@@ -1,23 +1,13 @@
-from typing import Any
+"""Say how a log is read.
 
-import reservekit
-from reservekit.cli.options import declare
-from reservekit.cli.options import outputs as options
+Shows the dialect, the columns, counts, bid quantiles and warnings, and the options that would
+pin each guess.
+"""
 
+from reservekit.cli.options.declare import Command
+from reservekit.cli.options.outputs import TABLE
+from reservekit.jobs.options.replaying import InspectOptions
 
-@declare.command(
-    "inspect",
-    options.logs(),
-    options.OUTPUT,
-    options.READING,
-    example="reservekit inspect export.csv",
+command = Command(
+    "inspect", InspectOptions, TABLE, help=__doc__, example="reservekit inspect export.csv"
 )
-def command(**given: Any) -> None:
-    """Say how a log is read.
-
-    Shows the dialect, the columns, counts, bid quantiles and warnings, and the options that would
-    pin each guess.
-    """
-    from reservekit.cli.run.runner import run_job
-
-    run_job(reservekit.inspect, given)

@@ -1,35 +1,19 @@
-from functools import partial
-from typing import Any
+"""One reserve for each segment.
 
-import reservekit
-from reservekit.cli.confidence import CONFIDENCE, confidence_lines
-from reservekit.cli.options import declare
-from reservekit.cli.options import outputs as options
-from reservekit.cli.options.declare import file_option
+The exact optimum for a second-price auction, from each auction's top two bids. LOG is a file,
+folder or glob of Parquet, CSV or JSON Lines, or - for standard input.
+"""
 
+from reservekit.cli.options.declare import Command
+from reservekit.cli.options.outputs import HTML, TABLE, output
+from reservekit.jobs.options.fitting import SingleOptions
 
-@declare.command(
+command = Command(
     "optimize-single",
-    options.logs(),
-    [file_option("--curve", "Write revenue and sell-through against the reserve.")],
-    options.OUTPUT,
-    options.HTML,
-    options.FITTING,
-    CONFIDENCE,
-    options.GUARDRAILS,
-    options.READING,
+    SingleOptions,
+    TABLE,
+    output("--curve", "Write revenue and sell-through against the reserve."),
+    HTML,
+    help=__doc__,
     example="reservekit optimize-single bids.parquet --by slot -o floors.csv --report report.json",
 )
-def command(**given: Any) -> None:
-    """One reserve for each segment.
-
-    The exact optimum for a second-price auction, from each auction's top two bids. LOG is a file,
-    folder or glob of Parquet, CSV or JSON Lines, or - for standard input.
-    """
-    from reservekit.cli.run.runner import run_fit
-
-    run_fit(
-        partial(reservekit.optimize_single, curve=given["curve"] is not None),
-        given,
-        confidence_lines,
-    )

@@ -1,85 +1,36 @@
-import os
+"""One step of a live experiment that learns first-price reserves.
+
+With no log it starts the experiment, or writes its current arms again. Serve each arm to its
+share of the traffic, at random. Then pass the period's log, with the floor that each auction
+got and an empty bid where nothing sold, and it writes the next arms.
+
+The state keeps --by, the learner's options and the limits. A log that it has seen takes no
+second step, so a failed run can simply be repeated.
+"""
+
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
-import reservekit
-from reservekit.cli import learner_options
-from reservekit.cli.options import declare
-from reservekit.cli.options import outputs as options
-from reservekit.cli.options.declare import count, file_option, number, without
-from reservekit.core.errors import OutputError, require
+from reservekit.artifacts.report.formatting import amount, lift
+from reservekit.cli.options.declare import Command
+from reservekit.cli.options.outputs import HTML, TABLE, output
+from reservekit.jobs.options.first_price import TuneOptions
 
-
-@declare.command(
-    "tune-fpa",
-    options.logs(required=False),
-    [
-        file_option("--state", "The experiment, as JSON. Each run rewrites it.", required=True),
-        number("--initial-reserve", "P", "Start an experiment here."),
-        file_option("--reserves", "Or start it from this table of reserves by segment."),
-        number("--control-share", "F", "Traffic that keeps the starting reserve. Default 0."),
-        count("--min-auctions", "A segment waits for this many at each probe. Default 20."),
-        count("--max-segments", "Further new segments use the fallback. Default 20000."),
-    ],
-    learner_options.LEARNER,
-    learner_options.PAPER,
-    learner_options.LIMITS,
-    options.OUTPUT,
-    options.HTML,
-    without(options.READING, "time_col"),
-    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 -o arms.csv\n"
-    "reservekit tune-fpa today.parquet --floor-col floor --state tuner.json -o arms.csv",
-)
-def command(**given: Any) -> None:
-    """One step of a live experiment that learns first-price reserves.
-
-    With no log it starts the experiment, or writes its current arms again. Serve each arm to its
-    share of the traffic, at random. Then pass the period's log, with the floor that each auction
-    got and an empty bid where nothing sold, and it writes the next arms.
-
-    The state keeps --by, the learner's options and the limits. A log that it has seen takes no
-    second step, so a failed run can simply be repeated.
-    """
-    from reservekit.artifacts.report.document import json_bytes
-    from reservekit.artifacts.write.atomic import is_stream
+if TYPE_CHECKING:
     from reservekit.cli.run.runner import Run
-
-    state = given["state"]
-    require(state != "" and not is_stream(state), "--state must name a regular file")
-    run = Run(given, _lines, also_writes=["state"])
-    with _held(state):
-        with run.progress():
-            result = reservekit.tune_fpa(**run.keywords)
-        run.deliver(result, extra={state: json_bytes(result.model, indent=None)})
+    from reservekit.core.reports.first_price import TuningReport
 
 
-@contextmanager
-def _held(state: str) -> Iterator[None]:
-    """The system lets go of the lock when its process ends, however that happens."""
-    from filelock import FileLock, Timeout
+def _run(run: "Run") -> None:
+    from reservekit.artifacts.report.document import json_bytes
+    from reservekit.artifacts.saved.state import locked
 
-    path = os.path.realpath(state) + ".lock"
-    lock = FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise OutputError(
-            f"another run holds {state}", "Nothing was changed. Run again when it has finished."
-        ) from None
-    except OSError as error:
-        raise OutputError(
-            f"cannot lock {path}: {error.strerror}", "Check the file's and folder's permissions."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+    with locked(state := str(run.keywords["state"])):
+        result = run.call()
+        run.deliver(result, {state: json_bytes(result.model, indent=None)})
 
 
-def _lines(report: dict[str, Any]) -> Iterator[str]:
-    from reservekit.artifacts.report.formatting import amount, lift
-
+def _lines(report: "TuningReport") -> Iterator[str]:
     learning = report["learning"]
     for arm in learning["arms"]:
         if (interval := arm["revenue_per_auction_ci95"]) is not None:
@@ -103,3 +54,17 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield f"After round {learning['rounds']:,}, {guess}"
     else:
         yield "Serve these arms, then run again with the period's log and --floor-col"
+
+
+command = Command(
+    "tune-fpa",
+    TuneOptions,
+    output("--state", "The experiment, as JSON. Each run rewrites it.", "Options", required=True),
+    TABLE,
+    HTML,
+    help=__doc__,
+    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 -o arms.csv\n"
+    "reservekit tune-fpa today.parquet --floor-col floor --state tuner.json -o arms.csv",
+    lines=_lines,
+    run=_run,
+)

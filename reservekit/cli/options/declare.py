@@ -1,120 +1,73 @@
-"""Declaring commands: options in sections, each with its `RESERVEKIT_*` variable."""
+"""Making a command from a job's declared options. Each has its `RESERVEKIT_*` variable."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import click
 
+from reservekit.cli.options.flags import FILE, Flag, parameter_of
+from reservekit.cli.options.outputs import REJECTS, REPORT
 from reservekit.cli.run.config import load_config
+from reservekit.core.options import SHARED_SECTIONS, Options
 
-FILE = click.Path(allow_dash=True, readable=False)
+if TYPE_CHECKING:
+    from reservekit.cli.run.runner import Lines, Run
 
-
-class Option(click.Option):
-    """An option whose default, `None`, leaves the choice to the job.
-
-    One that is not `shared` means something else in other commands, so it takes no variable and no
-    top-level key of the config.
-    """
-
-    def __init__(
-        self, names: str, help: str, section: str = "Options", shared: bool = True, **details: Any
-    ) -> None:
-        super().__init__(names.split(), help=help, **details)
-        self.section, self.shared = section, shared
-        self.envvar = f"RESERVEKIT_{self.name}".upper() if shared else None
-
-    def value_from_envvar(self, ctx: click.Context) -> Any:
-        """A repeatable option's variable is split at commas, since column names hold spaces."""
-        if self.multiple and (text := self.resolve_envvar_value(ctx)):
-            return [part.strip() for part in text.split(",")]
-        return super().value_from_envvar(ctx)
-
-
-class Command(click.Command):
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                sections.setdefault(getattr(parameter, "section", "General"), []).append(record)
-        for title, records in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(records, col_max=26)
-
-
-def command(
-    name: str, *groups: Iterable[click.Parameter], example: str
-) -> Callable[[Callable[..., None]], Command]:
-    """Make a command of a function. Its docstring is the help, which ends with the example."""
-
-    def declare(function: Callable[..., None]) -> Command:
-        return Command(
-            name,
-            callback=function,
-            params=[parameter for group in (*groups, _GENERAL) for parameter in group],
-            help=function.__doc__,
-            epilog="\b\nExample:\n" + "\n".join(f"  {line}" for line in example.splitlines()),
-        )
-
-    return declare
-
-
-def section(title: str, *options: Option) -> list[Option]:
-    for option in options:
-        option.section = title
-    return list(options)
-
-
-def only(options: Sequence[Option], *names: str) -> list[Option]:
-    """Some of a shared group, by their keyword names."""
-    return [option for option in options if option.name in names]
-
-
-def without(options: Sequence[Option], *names: str) -> list[Option]:
-    return [option for option in options if option.name not in names]
-
-
-def file_option(names: str, help: str, required: bool = False) -> Option:
-    return Option(names, help, type=FILE, metavar="FILE", required=required)
-
-
-def number(names: str, metavar: str, help: str) -> Option:
-    return Option(names, help, type=float, metavar=metavar)
-
-
-def count(names: str, help: str) -> Option:
-    return Option(names, help, type=int, metavar="N")
-
-
-def choice(names: str, choices: str, help: str) -> Option:
-    """`choices` is separated by `|`."""
-    return Option(names, help, type=click.Choice(choices.split("|")))
-
-
-def column(names: str, help: str, multiple: bool = False) -> Option:
-    return Option(names, help, metavar="COL", multiple=multiple)
-
-
-def _count_or_auto(text: object) -> int | str:
-    if str(text) != "auto" and not str(text).isdecimal():
-        raise ValueError("expected a whole number or auto")
-    return "auto" if text == "auto" else int(str(text))
-
-
-def count_or_auto(names: str, help: str) -> Option:
-    return Option(names, help, type=_count_or_auto, metavar="N|auto")
-
-
-_GENERAL = section(
-    "General",
-    Option(
+_LAST_SECTIONS = ["Output", *(section.title for section in SHARED_SECTIONS), "General"]
+_GENERAL = [
+    Flag(
         "--config",
         "TOML defaults. Flags beat RESERVEKIT_* variables, which beat the file.",
+        "General",
         type=FILE,
         metavar="FILE",
         is_eager=True,
         callback=load_config,
     ),
-    Option("-q --quiet", "Show only warnings and errors.", is_flag=True),
-    Option("--debug", "Show the traceback of an error.", is_flag=True),
-)
+    Flag("-q --quiet", "Show only warnings and errors.", "General", is_flag=True),
+    Flag("--debug", "Show the traceback of an error.", "General", is_flag=True),
+]
+
+
+class Command(click.Command):
+    """Runs the job of its name, and adds its `lines` to the summary.
+
+    `outputs` are its flags for what the job returns. A command with more to do gives its own `run`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        options: type[Options],
+        *outputs: Flag,
+        help: str | None,
+        example: str,
+        lines: "Lines | None" = None,
+        run: "Callable[[Run], None] | None" = None,
+    ) -> None:
+        epilog = "\b\nExample:\n" + "\n".join(f"  {line}" for line in example.splitlines())
+        super().__init__(name, callback=self._call, help=help, epilog=epilog)
+        self.options, self._outputs, self._lines, self._run = options, outputs, lines, run
+        del self.params  # They are made when first needed, since listing the commands needs none.
+
+    @cached_property
+    def params(self) -> list[click.Parameter]:  # type: ignore[override]
+        declared = self.options.declared
+        own = [parameter_of(each) for each in declared.values() if not each.python_only]
+        return [*own, *self._outputs, REPORT, *[REJECTS] * ("on_bad_rows" in declared), *_GENERAL]
+
+    def _call(self, **given: object) -> None:
+        from reservekit.cli.run.runner import Run
+
+        (self._run or Run.job)(Run(str(self.name), self.options, given, self._lines))
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "General"), []).append(record)
+        own = [title for title in sections if title not in _LAST_SECTIONS]
+        for title in filter(sections.get, [*own, *_LAST_SECTIONS]):
+            with formatter.section(title):
+                formatter.write_dl(sections[title], col_max=26)

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -12,7 +11,7 @@ from reservekit.core.errors import UsageError, suggestion
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
-    """Make the file's values this command's defaults, and check the variables for slips."""
+    """Make the file's values this command's defaults, and check the variables' spelling."""
     if ctx.resilient_parsing:
         return path
     if variables := [name for name in os.environ if name.startswith("RESERVEKIT_")]:
@@ -49,7 +48,7 @@ def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, ob
             raise UsageError(f"unknown variable {variable}", f"Did you mean RESERVEKIT_{near[0]}?")
 
 
-def _read(path: str) -> dict[str, Any]:
+def _read(path: str) -> dict[str, object]:
     import tomllib
 
     try:
@@ -61,8 +60,11 @@ def _read(path: str) -> dict[str, Any]:
 
 
 def _defaults(
-    config: dict[str, Any], path: str, options: dict[str, dict[str, click.Parameter]], command: str
-) -> dict[str, Any]:
+    config: dict[str, object],
+    path: str,
+    options: dict[str, dict[str, click.Parameter]],
+    command: str,
+) -> dict[str, object]:
     everywhere = {key: None for keys in options.values() for key in keys}
     tables = {name: value for name, value in config.items() if isinstance(value, dict)}
     shared = {name: value for name, value in config.items() if name not in tables}
@@ -83,7 +85,7 @@ def _is_shared(parameter: click.Parameter) -> bool:
     return getattr(parameter, "shared", True)
 
 
-def drop_outranked(keywords: dict[str, Any], *rivals: str) -> None:
+def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
     """Of options that exclude each other, keep those from the strongest source."""
     context, kinds = click.get_current_context(), ParameterSource
     ranks = [kinds.COMMANDLINE, kinds.ENVIRONMENT, kinds.DEFAULT_MAP]
@@ -94,7 +96,9 @@ def drop_outranked(keywords: dict[str, Any], *rivals: str) -> None:
             del keywords[name]
 
 
-def _checked(table: dict[str, Any], known: Mapping[str, object], place: str) -> dict[str, Any]:
+def _checked(
+    table: dict[str, object], known: Mapping[str, object], place: str
+) -> dict[str, object]:
     for key in table:
         if key.replace("-", "_") not in known:
             flags = [name.replace("_", "-") if "_" not in key else name for name in known]
@@ -102,7 +106,7 @@ def _checked(table: dict[str, Any], known: Mapping[str, object], place: str) -> 
     return {key.replace("-", "_"): value for key, value in table.items()}
 
 
-def _fitted(parameter: click.Parameter, value: Any, path: str) -> Any:
+def _fitted(parameter: click.Parameter, value: object, path: str) -> object:
     """The value as the command line would give it, so that it meets the same checks."""
     values = value if isinstance(value, list) else [value]
     if any(isinstance(each, dict | list) for each in values):

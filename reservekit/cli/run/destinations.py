@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from reservekit.artifacts.saved.tables import table_format
 from reservekit.artifacts.write.atomic import (
@@ -27,9 +26,9 @@ class Destinations:
     paths: dict[str, str]
 
     @staticmethod
-    def take_from(options: dict[str, Any]) -> "Destinations":
+    def take_from(options: dict[str, object]) -> "Destinations":
         """Remove the output options. The table takes standard output if nothing else does."""
-        paths = {name: path for name in _OPTIONS if (path := options.pop(name, None)) is not None}
+        paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
         for name, path in paths.items():
             require(path != "", f"--{name} needs a file name")
         if not any(map(is_standard_output, paths.values())):
@@ -37,7 +36,9 @@ class Destinations:
         return Destinations(paths)
 
     def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
-        """`others` are further files that the command writes itself, by option."""
+        """`others` are further files that the command reads and writes again, by option."""
+        for name, path in others.items():
+            require(path != "" and not is_stream(path), f"--{name} must name a regular file")
         taken: dict[object, str] = {}
         for name, path in {**self.paths, **others}.items():
             if name in ("output", *FRAMES):

@@ -2,14 +2,14 @@
 
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import click
 import polars as pl
 
-from reservekit.artifacts.report.document import Report, json_bytes, warning
+import reservekit
+from reservekit.artifacts.report.document import json_bytes, warning
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.write.spreadsheet_escape import escape_notice
@@ -17,67 +17,61 @@ from reservekit.cli.run.config import drop_outranked
 from reservekit.cli.run.destinations import FRAMES, Destinations
 from reservekit.cli.run.signals import finish_regardless
 from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
-from reservekit.cli.show.summary import standard_lines
+from reservekit.cli.show.summary import Summarised, standard_lines
 from reservekit.cli.show.terminal import is_terminal, say, say_warning
 from reservekit.core.errors import GuardrailError
+from reservekit.core.options import Options
 from reservekit.jobs.result import Result, Stream
 
-Lines = Callable[[Report], Iterable[str]]
-
-
-def run_job(
-    job: Callable[..., Result | Stream], options: dict[str, Any], lines: Lines | None = None
-) -> None:
-    """Call the job with the options that the user set. `lines` adds to the summary."""
-    run = Run(options, lines)
-    try:
-        with run.progress():
-            result = job(**run.keywords)
-    except GuardrailError as refusal:
-        run.refuse(refusal)
-        raise
-    run.deliver(result)
-
-
-def run_fit(
-    job: Callable[..., Result], options: dict[str, Any], lines: Lines | None = None
-) -> None:
-    """`run_job` for a job that takes `FitKeywords`, which makes its charts' data only if asked."""
-    run_job(job, {**options, "charts": options["html"] is not None}, lines)
+Lines = Callable[[Any], Iterable[str]]
+"""From a command's own type of report, its own lines of the summary."""
 
 
 class Run:
-    """The steps of `run_job`, for a command that has more to do between them.
-
-    `keywords` are the job's. `also_writes` names options whose files the command writes itself.
-    """
+    """One run of a command. `keywords` are the job's, and `paths` the outputs' by option."""
 
     def __init__(
-        self, options: dict[str, Any], lines: Lines | None = None, also_writes: Sequence[str] = ()
+        self, name: str, options: type[Options], given: Mapping[str, object], lines: Lines | None
     ) -> None:
-        self.keywords = {name: value for name, value in options.items() if value not in (None, ())}
-        self._quiet = (
-            self.keywords.pop("quiet") or click.get_current_context().find_root().params["quiet"]
-        )
+        self.lines, root = lines, click.get_current_context().find_root()
+        self._function = name.replace("-", "_")
+        self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
+        self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
         del self.keywords["debug"]
         config = self.keywords.pop("config", None)
         drop_outranked(self.keywords, "tick", "ladder")
-        self._lines = lines
         destinations = Destinations.take_from(self.keywords)
         self.paths = destinations.paths
-        inputs = [
-            *self.keywords.get("logs", ()),
-            *filter(None, [self.keywords.get("reserves"), config]),
-        ]
-        destinations.check(inputs, {name: self.keywords[name] for name in also_writes})
+        logs = cast(Sequence[str], self.keywords.get("logs", ()))
+        others = map(str, filter(None, [self.keywords.get("reserves"), config]))
+        state = {"state": str(given["state"])} if "state" in given else {}
+        destinations.check([*logs, *others], state)
         if previous := self.keywords.get("previous"):
             # Only the new policy may take the place of the one in use.
-            is_optimiser = str(click.get_current_context().command.name).startswith("optimize-")
-            successor = "model" if "model" in options else "output" if is_optimiser else None
-            destinations.require_spared(previous, successor)
+            is_optimiser = name.startswith("optimize-")
+            successor = "model" if "model" in given else "output" if is_optimiser else None
+            destinations.require_spared(str(previous), successor)
+        wanted = {"charts": "html" in self.paths, "curve": "curve" in self.paths}
+        self.keywords |= {key: asked for key, asked in wanted.items() if key in options.declared}
 
-    def progress(self) -> AbstractContextManager[None]:
-        return progress_shown(self._quiet)
+    def job(self) -> None:
+        """Call the job and deliver its result. A refused table leaves only its report."""
+        try:
+            result = self.call()
+        except GuardrailError as refusal:
+            if refusal.report is not None:
+                if path := self.paths.get("report"):
+                    write_file(path, json_bytes(refusal.report))
+                self._summarise(refusal.report, [path] if path else [])
+            raise
+        self.deliver(result)
+
+    def call(self) -> Any:
+        """The job's `Stream` if it offers one, and otherwise its `Result`."""
+        streamed = f"{self._function}_batches"
+        job = getattr(reservekit, streamed if streamed in reservekit.__all__ else self._function)
+        with progress_shown(self._quiet):
+            return job(**self.keywords)
 
     def deliver(self, result: Result | Stream, extra: dict[str, bytes] | None = None) -> None:
         """Write every output, the table last.
@@ -111,14 +105,6 @@ class Run:
         self._quiet |= outputs.pipe_closed
         self._summarise(result.report, list(self.paths.values()))
 
-    def refuse(self, refusal: GuardrailError) -> None:
-        """A refused table leaves only its report."""
-        if refusal.report is None:
-            return
-        if path := self.paths.get("report"):
-            write_file(path, json_bytes(refusal.report))
-        self._summarise(refusal.report, [path] if path else [])
-
     def _stage_table(
         self, outputs: Outputs, path: str, batches: Iterator[pl.DataFrame], long: bool
     ) -> int:
@@ -138,15 +124,16 @@ class Run:
         if path := self.paths.get("html"):
             from reservekit.artifacts.report.html.page import render_page
 
-            with self.progress():
+            with progress_shown(self._quiet):
                 documents[path] = render_page(result.report, result.table, result.frames).encode()
         if path := self.paths.get("report"):
             documents[path] = json_bytes(result.report)
         return documents
 
-    def _summarise(self, report: Report, written: list[str]) -> None:
+    def _summarise(self, document: object, written: list[str]) -> None:
+        report = cast(Summarised, document)
         if not self._quiet:
-            for line in (*standard_lines(report), *(self._lines(report) if self._lines else ())):
+            for line in (*standard_lines(report), *(self.lines(report) if self.lines else ())):
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")

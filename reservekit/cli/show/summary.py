@@ -1,12 +1,22 @@
 """A report in a few lines. It leads with the held-out lift, which is what a seller can expect."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from reservekit.artifacts.report.formatting import amount, counted, lift
 from reservekit.artifacts.report.verdicts import against_previous, baseline_name, has_warning
+from reservekit.core.reports.fitting import FitSections
+from reservekit.core.reports.shared import Change, Holdout, Input, Report, Revenue, Settings
+from reservekit.core.warnings import Code
 
-Report = dict[str, Any]
+
+class Summarised(Report, FitSections, total=False):
+    """The sections that a report of any command may have."""
+
+    input: Input | None
+    revenue: Revenue
+    sell_through: Change
+    holdout: Holdout | None
+
 
 _STANDING = {
     "ahead": "",
@@ -15,7 +25,7 @@ _STANDING = {
 }
 
 
-def standard_lines(report: Report) -> Iterator[str]:
+def standard_lines(report: Summarised) -> Iterator[str]:
     """What any report has to say of its holdout, revenue and input."""
     if held := report.get("holdout"):
         yield from _holdout_lines(report, held)
@@ -31,17 +41,23 @@ def standard_lines(report: Report) -> Iterator[str]:
         shares = [f"{_shares(sold)} on this log"]
         shares += [f"{_shares(held['sell_through'])} held out"] if held else []
         yield f"Sell-through: {', '.join(shares)}"
-    if least := report.get("fit", {}).get("min_auctions"):
-        yield f"Cross-validation chose --min-auctions {least}"
+    if chosen := report.get("fit"):
+        yield f"Cross-validation chose --min-auctions {chosen['min_auctions']}"
     if (read := report.get("input")) and "bids" in read and read["files"]:
         yield _read_line(read, report["settings"])
+    if (found := report.get("confidence")) and found["revenue_ci"]:
+        low, high = map(amount, found["revenue_ci"])
+        yield (
+            f"Expected revenue of this many auctions: {low} to {high} "
+            f"({100 * found['level']:g}% interval)"
+        )
 
 
-def _holdout_lines(report: Report, held: Report) -> Iterator[str]:
+def _holdout_lines(report: Report, held: Holdout) -> Iterator[str]:
     size = f"on {counted(held['auctions'], 'auction')}"
-    if has_warning(report, "holdout-unchecked"):
+    if has_warning(report, Code.HOLDOUT_UNCHECKED):
         size += ", if the fit never saw them"
-    elif has_warning(report, "untested"):
+    elif has_warning(report, Code.UNTESTED):
         size += ", for a fit unlike this one"
     if held["lift"] is None:
         yield f"Held-out revenue: {amount(held['optimized'])} {size}, against a baseline of 0"
@@ -62,15 +78,15 @@ def _under_floors(report: Report, preposition: str) -> str:
     return f" {preposition} {baseline_name(settings)}" if settings.get("floor_col") else ""
 
 
-def _shares(sold: Report) -> str:
+def _shares(sold: Change) -> str:
     return f"{sold['baseline']:.1%} -> {sold['optimized']:.1%}"
 
 
-def _read_line(read: Report, settings: Report) -> str:
+def _read_line(read: Input, settings: Settings) -> str:
     """Bids are counted before any auction is dropped, so auctions are too."""
-    dropped = read.get("dropped_auctions", 0)
+    dropped = read["dropped_auctions"]
     counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
-    counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read.get(key, 0) > 1]
+    counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
     files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
     line = f"Read {', '.join(counts)} from {files}"
     if not dropped:

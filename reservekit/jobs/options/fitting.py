@@ -1,79 +1,118 @@
-"""The options of every optimiser."""
+"""The options of the commands that fit second-price reserves."""
 
 import math
-from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.errors import require
-from reservekit.jobs.steps.load_reserves import Reserves
-from reservekit.market.fit import FitSpec
-from reservekit.market.limits import Limits
-from reservekit.market.policies.table import ReserveTable
+from reservekit.core.options import (
+    UP_TO_ONE,
+    Check,
+    Texts,
+    between,
+    fitting,
+    flag,
+    guardrail,
+    option,
+    override,
+    whole,
+)
+from reservekit.jobs.options.shared import HoldoutShare, OnLog, PriceLimits
+from reservekit.logs.options import LogOptions
+from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
+from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.myerson.options import LEAST_WINS
+
+if TYPE_CHECKING:
+    from reservekit.jobs.result import Reserves
+
+POLICIES = ("none", "single", "segment", "monopoly", "lazy", "eager", "myerson", "features")
+
+_LEVEL = between(0.5, 0.999)._replace(remedy="For 95% intervals, pass 0.95.")
+_FOR_THE_FIT = "Not taken here. Pass it to the function that fits the policy."
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    """Named as on the command line. Prices are in the log's units after `--price-scale`.
+class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
+    """How to read the log, fit on it and guard the result."""
 
-    `charts` adds the frames that the HTML page draws.
-    """
+    min_auctions: int | Literal["auto"] = fitting(
+        1,
+        "N|auto",
+        "Rows with less evidence use their fallback; auto cross-validates.",
+        whole(1, or_auto=True),
+    )
+    min_sell_through: float = guardrail(
+        0.0, "F", "Sell at least this share of the auctions.", between(0, 1)
+    )
+    previous: "Reserves | None" = guardrail(None, "FILE", "The table now in use.")
+    shrink: float = guardrail(1.0, "F", "Multiply the reserves by this, such as 0.95.", UP_TO_ONE)
+    require_lift: float | None = guardrail(
+        None,
+        "X",
+        "Exit 4 and write no table unless the held-out lift's interval lies above X, such as 0.01; "
+        "against --previous if given.",
+        Check(math.isfinite, "a share, such as 0.01"),
+    )
+    charts: bool = option(False, "", "Add the frames that the HTML page draws.", python_only=True)
 
-    seller_value: float = 0.0
-    holdout: float = 0.2
-    min_auctions: int | str = 1
-    min_reserve: float = 0.0
-    max_reserve: float = math.inf
-    tick: float | None = None
-    ladder: tuple[float, ...] = ()
-    min_sell_through: float = 0.0
-    max_change: float | None = None
-    previous: Reserves | None = None
-    shrink: float = 1.0
-    require_lift: float | None = None
-    charts: bool = False
-
-    def __post_init__(self) -> None:
-        check_price("--seller-value", self.seller_value)
-        check_price("--min-reserve", self.min_reserve)
-        for rung in self.ladder:
-            check_price("each price of --ladder", rung)
-        check_holdout(self.holdout)
+    def check_together(self) -> None:
+        super().check_together()
         require(
-            self.min_auctions == "auto"
-            or (isinstance(self.min_auctions, int) and self.min_auctions > 0),
-            "--min-auctions must be a whole number from 1 up, or auto",
+            self.max_change is None or self.previous is not None, "--max-change needs --previous"
         )
-        require(self.max_reserve >= self.min_reserve, "--max-reserve cannot be under --min-reserve")
-        require(self.tick is None or 1e-12 <= self.tick <= 1e50, "--tick must be a positive price")
-        require(self.tick is None or not self.ladder, "--tick cannot go with --ladder")
-        require(0 <= self.min_sell_through <= 1, "--min-sell-through must be from 0 to 1")
-        require(0 < self.shrink <= 1, "--shrink must be above 0 and at most 1")
-        if self.max_change is not None:
-            require(0 <= self.max_change < math.inf, "--max-change must be a share, such as 0.2")
-            require(self.previous is not None, "--max-change needs --previous")
-        if self.require_lift is not None:
+        require(
+            self.require_lift is None or self.holdout > 0,
+            "--require-lift needs held-out auctions, and --holdout is 0",
+        )
+
+
+class SweepOptions(FitOptions):
+    confidence: float | None = fitting(
+        None, "LEVEL", "Add intervals for each reserve and for revenue, as in 0.95.", _LEVEL
+    )
+
+
+class SingleOptions(SweepOptions):
+    curve: bool = option(False, "", "Add the frame of revenue by reserve.", python_only=True)
+
+
+class LazyOptions(SweepOptions):
+    method: Literal["optimal", "monopoly"] = option(
+        "optimal", "", "The best lazy reserves, or each bidder's monopoly price."
+    )
+
+
+class EagerOptions(SearchOptions, FitOptions):
+    pass
+
+
+class MyersonOptions(FitOptions):
+    min_auctions: int | Literal["auto"] = override(
+        default=LEAST_WINS,
+        help="Bidders with fewer wins share a pooled curve; auto cross-validates.",
+    )
+
+
+class ClusterOptions(RecipeOptions, FitOptions):
+    pass
+
+
+class CompareOptions(FeatureOptions, FitOptions):
+    policy: Texts = option(
+        (),
+        "NAME",
+        f"Try only these and no reserve; repeatable. From {', '.join(POLICIES[1:])}.",
+        choices=POLICIES,
+    )
+    holdout: float = override(help="Share held out to rank on.")
+    max_change: float | None = override(help=_FOR_THE_FIT, python_only=True)
+    require_lift: float | None = override(help=_FOR_THE_FIT, python_only=True)
+
+    def check_together(self) -> None:
+        require(self.holdout != 0, "compare ranks on held-out auctions, and --holdout is 0")
+        for name in ("max_change", "require_lift"):
             require(
-                math.isfinite(self.require_lift), "--require-lift must be a share, such as 0.01"
+                name not in self.given,
+                f"{flag(name)} guards a table, and compare writes none",
+                "Pass it to the command that fits the policy.",
             )
-            require(self.holdout > 0, "--require-lift needs held-out auctions, and --holdout is 0")
-
-    def spec(self, seed: int, previous: ReserveTable | None) -> FitSpec:
-        limits = Limits(
-            min_reserve=float(self.min_reserve),
-            max_reserve=float(self.max_reserve),
-            tick=None if self.tick is None else float(self.tick),
-            ladder=tuple(sorted(set(map(float, self.ladder)))),
-            min_sell_through=self.min_sell_through,
-            max_change=self.max_change,
-            previous=previous,
-            shrink=self.shrink,
-        )
-        least = self.min_auctions if isinstance(self.min_auctions, int) else 1
-        return FitSpec(float(self.seller_value), least, limits, seed)
-
-
-def check_price(option: str, price: float) -> None:
-    require(0 <= price <= 1e50, f"{option} must be a price of 0 or more")
-
-
-def check_holdout(share: float) -> None:
-    require(0 <= share < 1, "--holdout must be at least 0 and under 1")
+        super().check_together()

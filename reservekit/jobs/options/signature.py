@@ -1,103 +1,63 @@
-"""The keyword arguments that the jobs share, and the options that they become.
+"""A job's public function, made from its declared options."""
 
-Each keyword is its command-line option with underscores, and `None` means the default.
-"""
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
-from typing import Any, Literal, TypedDict, TypeVar
+from reservekit.core.options import Option, Options
+from reservekit.jobs.result import Reserves, State
+from reservekit.logs.formats.detect import Logs
 
-from reservekit.core.errors import UsageError, quoted, suggestion
-from reservekit.jobs.steps.load_reserves import Reserves
-from reservekit.logs.formats.detect import PathLike
+P = ParamSpec("P")
+R = TypeVar("R")
+Declared = TypeVar("Declared", bound=Options)
 
-Columns = str | Sequence[str]
-T = TypeVar("T")
-
-_NUMBERS = (int, float, int | None, float | None)
-
-
-class RowKeywords(TypedDict, total=False):
-    """How to read the rows of a file, with or without bids."""
-
-    bidder_col: str | None
-    where: str | None
-    price_scale: float
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    skip_rows: int | None
-    time_format: str | None
-    on_bad_rows: Literal["error", "skip"]
-    temp_dir: PathLike | None
+# Declarations name these types as text, since they need polars.
+_HEAVY: dict[object, object] = {
+    "Logs": Logs,
+    "Logs | None": Logs | None,
+    "State | None": State | None,
+}
+_HEAVY |= {"Reserves": Reserves, "Reserves | None": Reserves | None}
 
 
-class ReadKeywords(RowKeywords, total=False):
-    """How to read the log."""
+def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Callable[P, R]]:
+    """Turn a function of checked options into one that takes each as an argument or keyword.
 
-    auction_col: Columns
-    bid_col: Columns
-    top_col: str | None
-    second_col: str | None
-    by: Columns
-    weight_col: str | None
-    floor_col: str | None
-    time_col: str | None
-    trim: float
-    sample: float
-    seed: int
-    memory_limit: str | int | None
-    engine: Literal["local", "spark"]
-    spark_master: str | None
-    spark_conf: Columns
+    Type checkers see the class's fields through `P`, and `help` through the signature.
+    """
+    declared = cast(type[Options], kind).declared.values()
 
+    def publish(function: Callable[[Declared], R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+            return function(kind(*arguments, **keywords))
 
-class FitKeywords(ReadKeywords, total=False):
-    """How to read the log, fit on it and guard the result."""
+        returns = function.__annotations__["return"]
+        signature = inspect.Signature([*map(_parameter, declared)], return_annotation=returns)
+        vars(call)["__signature__"] = signature
+        call.__annotations__ = {o.name: _HEAVY.get(o.accepts, o.accepts) for o in declared}
+        call.__annotations__["return"] = returns
+        heading = f"{inspect.getdoc(function)}\n\nParameters\n----------"
+        call.__doc__ = "\n".join([heading, *map(_explained, declared)])
+        return call
 
-    seller_value: float
-    holdout: float
-    min_auctions: int | Literal["auto"]
-    min_reserve: float
-    max_reserve: float
-    tick: float | None
-    ladder: Sequence[float]
-    min_sell_through: float
-    max_change: float | None
-    previous: Reserves | None
-    shrink: float
-    require_lift: float | None
-    charts: bool
+    return publish
 
 
-def listed(value: Any) -> tuple[Any, ...]:
-    """A repeatable option, which may be given as one value."""
-    if isinstance(value, str) or not isinstance(value, Iterable):
-        return () if value is None else (value,)
-    return tuple(value)
+def _parameter(option: Option) -> inspect.Parameter:
+    kinds = inspect.Parameter
+    return inspect.Parameter(
+        option.name,
+        kinds.POSITIONAL_OR_KEYWORD if option.positional else kinds.KEYWORD_ONLY,
+        default=kinds.empty if option.default is ... else option.default,
+        annotation=option.accepts,
+    )
 
 
-def options_from(kind: type[T], keywords: Mapping[str, Any], *others: type) -> T:
-    """The dataclass `kind` from its keywords. A keyword of none of the classes is an error."""
-    own = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
-    known = [*own, *(field.name for other in others for field in fields(other))]
-    values = {}
-    for name, value in keywords.items():
-        if name not in known:
-            raise UsageError(f"unknown option {name!r}", suggestion(name, known).strip())
-        if name in own and value is not None:
-            if isinstance(value, str) and own[name].type in _NUMBERS:
-                raise UsageError(f"{name} must be a number, and is the text {quoted(value)}")
-            if isinstance(own[name].default, tuple):
-                value = listed(value)
-            values[name] = os.fspath(value) if isinstance(value, os.PathLike) else value
-    return kind(**values)
-
-
-def settings_of(*options: Any) -> dict[str, Any]:
-    """The fields of some dataclasses, for the report. Spark's settings may hold secrets."""
-    settings = {field.name: getattr(each, field.name) for each in options for field in fields(each)}
-    if "spark_conf" in settings:
-        settings["spark_conf"] = [entry.split("=")[0] for entry in settings["spark_conf"]]
-    return settings
+def _explained(option: Option) -> str:
+    choices = f" : {{{', '.join(map(repr, option.words))}}}" if option.words else ""
+    lines = textwrap.wrap(option.explanation, 92, break_on_hyphens=False)
+    return "\n    ".join([option.name + choices, *lines])

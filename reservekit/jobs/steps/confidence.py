@@ -1,16 +1,16 @@
 """`--confidence`, for the optimisers whose every row is one sweep."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import GuardrailError, require
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.fitting import Confidence
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.fitting import Fitting, Measured
-from reservekit.market.fit import FitSpec, Solver
+from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
@@ -20,23 +20,17 @@ from reservekit.measure.inference.reserve_interval import LEAST_AUCTIONS, reserv
 from reservekit.measure.inference.revenue_interval import revenue_interval
 from reservekit.solvers.shared.sweep import Terms, sweep
 
-
-def check_confidence(level: float | None) -> None:
-    require(
-        level is None or 0.5 <= level <= 0.999,
-        "--confidence must be from 0.5 to 0.999",
-        "For 95% intervals, pass 0.95.",
-    )
+TableFit = Fit[ReserveTable]
 
 
 def with_confidence(
     fitting: Fitting,
-    measured: Measured,
-    solver: Solver,
+    measured: Measured[TableFit],
+    solver: Solver[TableFit],
     level: float | None,
     *,
     every_bid: bool = False,
-) -> Measured:
+) -> Measured[TableFit]:
     """With `reserve_low` and `reserve_high` in the table, and `confidence` in the report.
 
     The interval is for the row's best reserve within the price limits. Where `--shrink` or
@@ -47,11 +41,11 @@ def with_confidence(
     fit, log = measured.fit, fitting.log
     for name in ("reserve_low", "reserve_high"):
         require(name not in log.names.by, f"--by cannot be {name!r}, a column of this table")
-    chosen = fit.details.get("fit", {}).get("min_auctions", fitting.spec.min_auctions)
-    spec = replace(fitting.spec, min_auctions=chosen)
-    table = optima = cast(ReserveTable, fit.policy)
+    chosen = fit.sections.get("fit")
+    spec = replace(fitting.spec, min_auctions=chosen["min_auctions"]) if chosen else fitting.spec
+    table = optima = fit.policy
     if (free := _unheld(spec)).limits != spec.limits:
-        own = cast(ReserveTable, solver(log, free).policy)
+        own = solver(log, free).policy
         reserves = own.reserves_for(table.key_frame, table.frame.height)
         optima = replace(table, frame=table.frame.with_columns(reserve=reserves))
 
@@ -69,7 +63,7 @@ def with_confidence(
             return solver(part, free).policy
 
     low, high = reserve_intervals(log, optima, spec, best, level, every_bid=every_bid)
-    section = {
+    section: Confidence = {
         "level": level,
         "revenue_ci": revenue_interval(log, table, refit, spec.seller_value, level, spec.seed),
         "rows_without_interval": int(np.isnan(low).sum()),
@@ -80,7 +74,7 @@ def with_confidence(
     )
     return replace(
         measured,
-        fit=replace(fit, table=framed, details={**fit.details, "confidence": section}),
+        fit=replace(fit, table=framed, sections={**fit.sections, "confidence": section}),
         notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low))),
     )
 
@@ -93,7 +87,7 @@ def _missing_notice(missing: int, rows: int) -> Notice | None:
     if missing == 0:
         return None
     return Notice(
-        "no-interval",
+        Code.NO_INTERVAL,
         f"{missing:,} of {rows:,} reserves rest on fewer than {LEAST_AUCTIONS} auctions, too few "
         "to subsample. Their reserve_low and reserve_high are empty: they could be anywhere.",
     )

@@ -2,28 +2,30 @@
 
 import os
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
+from reservekit.core.options import flag
+from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.reader import Reading
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Feature
+from reservekit.market.policies.policy import Feature, Policy
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
-from reservekit.solvers.contextual.solve import contextual_solver
+from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
+from reservekit.solvers.contextual.solve import solve_contextual
 from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
-from reservekit.solvers.myerson.solve import LEAST_WINS, solve_myerson
+from reservekit.solvers.myerson.options import LEAST_WINS
+from reservekit.solvers.myerson.solve import solve_myerson
 from reservekit.solvers.single import solve_single
 
-NONE = "none"
-POLICIES = (NONE, "single", "segment", "monopoly", "lazy", "eager", "myerson", "features")
+NONE = POLICIES[0]
 
 # Spark's settings may hold secrets. The others concern only the comparison.
-_NOT_REPEATED = ("spark_conf", "charts", "previous")
+_NOT_REPEATED = ("spark_conf", "charts", "previous", "logs", "policy", *FeatureOptions.declared)
 
 
 @dataclass(frozen=True)
@@ -37,25 +39,25 @@ class Contender:
 
     name: str
     title: str
-    solver: Solver
+    solver: Solver[Fit[Policy]]
     command: Sequence[str]
     lacks: str | None = None
     saves: Sequence[str] = ("-o", "floors.csv")
     min_auctions: Mapping[object, int] = field(default_factory=dict)
     is_floors: bool = True
 
-    def command_line(self, logs: Logs, keywords: Mapping[str, Any]) -> str:
+    def command_line(self, options: CompareOptions) -> str:
         """With the options given to `compare`. A frame is called LOG."""
         unwanted = (*_NOT_REPEATED, *(["by"] if self.name == "single" else []))
-        options = _words({name: value for name, value in keywords.items() if name not in unwanted})
+        given = _words(options, [name for name in options.given if name not in unwanted])
         name, *own = self.command
-        return shlex.join(["reservekit", name, *_paths(logs), *own, *options, *self.saves])
+        return shlex.join(["reservekit", name, *_paths(options.logs), *own, *given, *self.saves])
 
 
 def contenders(
-    reading: Reading, features: Sequence[Feature], named: Mapping[str, Sequence[str]]
+    reading: Reading, features: Sequence[Feature], options: CompareOptions
 ) -> list[Contender]:
-    """Every policy but no reserve. `named` has the options that gave the features."""
+    """Every policy but no reserve."""
     unnamed = None if reading.has_bidders else "The log names no bidders."
     top_two = "The log has only the top two bids of each auction, and this needs them all."
     partial_bids = unnamed or (None if reading.has_all_bids else top_two)
@@ -97,8 +99,8 @@ def contenders(
         Contender(
             "features",
             "reserves from features",
-            contextual_solver([each.name for each in features]),
-            ["cluster-reserves", *_words(named)],
+            partial(solve_contextual, RecipeOptions(), [each.name for each in features]),
+            ["cluster-reserves", *_words(options, FeatureOptions.declared)],
             None if features else "No --feature column was given.",
             model,
             {"auto": LEAST_IN_CLUSTER},
@@ -106,21 +108,20 @@ def contenders(
     ]
 
 
-def _solve_whole(log: AuctionLog, spec: FitSpec) -> Fit:
+def _solve_whole(log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
     """No segment has this many auctions, so only the catch-all row is left."""
     return solve_single(log, replace(spec, min_auctions=log.count + 1))
 
 
-def _words(keywords: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in keywords.items():
-        values = value if isinstance(value, list | tuple) else [value]
+def _words(options: CompareOptions, names: Iterable[str]) -> Iterator[str]:
+    for name in names:
+        value = getattr(options, name)
         texts = [
             str(each).removesuffix(".0") if isinstance(each, float) else str(each)
-            for each in values
-            if each is not None
+            for each in (value if isinstance(value, tuple) else [value])
         ]
-        for text in [",".join(texts)] if name == "ladder" and texts else texts:
-            yield from (f"--{name.replace('_', '-')}", text)
+        for text in [",".join(texts)] if options.declared[name].takes_commas and texts else texts:
+            yield from (flag(name), text)
 
 
 def _paths(logs: Logs) -> list[str]:

@@ -6,27 +6,20 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import polars as pl
 
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
-from reservekit.core.errors import InputError, UsageError, quoted, require, require_choice
-from reservekit.core.warnings import Notice
-from reservekit.jobs.result import Result
+from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.result import Reserves, Result
 from reservekit.logs.columns.names import folded
-from reservekit.logs.formats.detect import PathLike
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.reserve_tables import TableFile, read_table
 from reservekit.logs.stores.files import LogFile, find_files
-from reservekit.market.policies.contextual import ContextualPolicy
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.predictors import GivenPrediction
-from reservekit.market.policies.table import MECHANISMS, ReserveTable
-
-Reserves = PathLike | pl.DataFrame | Result | Mapping[str, Any]
-"""A table or model: its path, its frame, its JSON document, or the result that holds it."""
+from reservekit.market.policies.table import ReserveTable
 
 
 @dataclass(frozen=True)
@@ -37,26 +30,24 @@ class Loaded:
 
     def table(self, user: str) -> ReserveTable:
         """The policy, for a `user` that takes no model."""
-        if not isinstance(self.policy, ReserveTable):
+        if (table := self.policy.table) is None:
             raise UsageError(f"{user} takes a reserve table, and {self.name} is a model")
-        return self.policy
+        return table
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
         """Around opening a log: a missing column that `by` did not ask for is put down to this."""
         try:
             yield
-        except InputError as error:
-            needs = self.policy.needs
-            for name in (*needs.by, *(feature.name for feature in needs.features)):
-                if name not in by and f" has no column {quoted(name)};" in error.cause:
-                    guess = re.match(r"Did you mean .*\? ", error.remedy)
-                    remedy = (guess[0] if guess else "") + self._why_needed(name)
-                    raise InputError(error.cause, remedy) from None
-            raise
+        except MissingColumnError as error:
+            needs, column = self.policy.needs, error.column
+            if column in by or column not in (*needs.by, *(each.name for each in needs.features)):
+                raise
+            why = self._why_needed(column)
+            raise MissingColumnError(error.cause, why, column, error.near) from None
 
     def _why_needed(self, column: str) -> str:
-        if not isinstance(self.policy, ReserveTable):
+        if self.policy.table is None:
             return f"The reserves of {self.name} depend on that column."
         return (
             f"In {self.name}, {quoted(column)} is read as a key. If it is only a note, remove it "
@@ -66,7 +57,7 @@ class Loaded:
 
     def spelt_as(self, by: Sequence[str]) -> "Loaded":
         """With a table's keys renamed to those of `by` that differ only in case and spacing."""
-        if not isinstance(table := self.policy, ReserveTable):
+        if (table := self.policy.table) is None:
             return self
         spelling = {folded(name): name for name in by if name not in table.frame.columns}
         renamed = {key: spelling.pop(folded(key), key) for key in table.needs.by if key not in by}
@@ -87,12 +78,10 @@ def load_reserves(
     A table with several arms for a key is refused unless `arms` is set, which is for a caller that
     prices no rows. `bids` says whether the reserves will meet bids that are read with `options`.
     """
-    if mechanism is not None:
-        require_choice("--mechanism", mechanism, MECHANISMS)
     if isinstance(reserves, Result):
         reserves = reserves.table if reserves.model is None else reserves.model
 
-    def model(document: bytes | Mapping[str, Any], name: str) -> Loaded:
+    def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
         require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
         loaded = Loaded(name, load_model(document, name))
         return loaded if arms else _at_scale(loaded, options.price_scale, bids)
@@ -112,7 +101,7 @@ def load_reserves(
     if not read.ignored:
         return Loaded(read.name, table)
     notice = Notice(
-        "ignored-columns",
+        Code.IGNORED_COLUMNS,
         f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve and "
         "was not used as a key. If it is one, move it to the left.",
     )
@@ -139,14 +128,14 @@ def _model_bytes(file: LogFile) -> bytes | None:
 def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
     """A model's prices are in the units of its fit, so another scale may mix two units."""
     policy = loaded.policy
-    if not isinstance(policy, ContextualPolicy) or math.isclose(policy.price_scale, scale):
+    if policy.price_scale is None or math.isclose(policy.price_scale, scale):
         return loaded
     fitted = f"--price-scale {policy.price_scale:.12g}"
     cause = f"{loaded.name} was fitted with {fitted}, and this run has {scale:.12g}"
-    if isinstance(policy.predictor, GivenPrediction):
+    if prices := [each.name for each in policy.needs.features if each.kind == "price"]:
         raise UsageError(
             cause,
-            f"Pass {fitted}, with column {quoted(policy.predictor.column)} and any bids in the "
+            f"Pass {fitted}, with column {quoted(prices[0])} and any bids in the "
             "units of the fitted log. For other units, fit the model again.",
         )
     if not bids:
@@ -155,7 +144,7 @@ def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
         f"The model's prices may not be in the units of these bids: {cause}. Unless this log is "
         f"written in other units than the fitted one, pass {fitted}."
     )
-    return replace(loaded, notices=(Notice("price-scale", message),))
+    return replace(loaded, notices=(Notice(Code.PRICE_SCALE, message),))
 
 
 def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> ReserveTable:

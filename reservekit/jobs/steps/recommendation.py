@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from reservekit.artifacts.report.formatting import lift
-from reservekit.artifacts.report.verdicts import baseline_name, cost_of_switching
+from reservekit.artifacts.report.verdicts import cost_of_switching
 from reservekit.core.errors import GuardrailError, InputError, UsageError
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.fitting import Recommended
+from reservekit.core.reports.shared import Holdout
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.contenders import Contender
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.measure.diagnostics.dependence import dependence
+from reservekit.measure.diagnostics.dependence import dependence, dependence_notice
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.inference.holdout import Split
 from reservekit.measure.inference.ranking import Ranking
@@ -31,7 +32,7 @@ class Entry:
 
     contender: Contender
     fitting: Fitting
-    fit: Fit
+    fit: Fit[Policy]
     fitted: Score
     command: str
 
@@ -40,8 +41,8 @@ class Entry:
 class Recommendation:
     """`section` and `holdout` are for the report."""
 
-    section: dict[str, Any]
-    holdout: dict[str, Any] | None
+    section: Recommended
+    holdout: Holdout
     notices: list[Notice]
 
 
@@ -50,7 +51,7 @@ def recommend(
 ) -> Recommendation:
     """The ranking's choice. No reserve has no entry."""
     chosen, seller_value = ranking.recommended, fitting.spec.seller_value
-    baseline = baseline_name(fitting.settings)
+    baseline = fitting.baseline
     titles = {name: each.contender.title for name, each in entries.items()}
     policy: Policy
     if entry := entries.get(chosen.name):
@@ -60,12 +61,12 @@ def recommend(
     title, paired = titles.get(chosen.name, baseline), None
     if fitting.previous is not None:
         paired = score(split.held_out, policy, seller_value, fitting.previous.policy)
-    holdout = fitting.holdout_section(chosen.held, paired)
+    holdout = split.section(chosen.held, paired)
     cost = cost_of_switching(holdout, title)
     if paired and cost:
         found.append(_not_beaten(cost, paired, fitting.options.min_sell_through))
     notices = [each for each in found if each]
-    section = {
+    section: Recommended = {
         "policy": chosen.name,
         "title": title,
         "reason": _reason(ranking, titles.get(ranking.standings[0].name, baseline), bool(entry)),
@@ -73,7 +74,7 @@ def recommend(
         "level": ranking.level,
         "is_floors": entry is None or entry.contender.is_floors,
         "beats_previous": cost is None if paired else None,
-        "warnings": list(dict.fromkeys(each.code for each in notices)),
+        "warnings": list(dict.fromkeys(str(each.code) for each in notices)),
     }
     return Recommendation(section, holdout, notices)
 
@@ -96,7 +97,7 @@ def _command_notices(entry: Entry) -> Iterator[Notice | None]:
     """The command fits on the whole log, where a held-out auction can move it anywhere."""
     fitting, solver = entry.fitting, entry.contender.solver
 
-    def already_fitted(log: AuctionLog, spec: FitSpec) -> Fit:
+    def already_fitted(log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
         is_training = fitting.split is not None and log is fitting.split.training
         return entry.fit if is_training else solver(log, spec)
 
@@ -104,17 +105,17 @@ def _command_notices(entry: Entry) -> Iterator[Notice | None]:
         yield from fitting.measure(solver, already_fitted).notices
     except REFUSALS as refusal:
         yield Notice(
-            "untested",
+            Code.UNTESTED,
             "The policy was fitted on the auctions that were not held out, but its fit on the "
             f"whole log is refused, so expect its command to fail: {refusal.cause}.",
         )
-    if entry.contender.name == "myerson":
-        yield dependence(fitting.log, fitting.spec.seed).notice
+    if entry.fit.policy.mechanism == "myerson":
+        yield dependence_notice(dependence(fitting.log, fitting.spec.seed))
 
 
 def _no_lift(split: Split, entries: Mapping[str, Entry], baseline: str) -> Iterator[Notice | None]:
     yield Notice(
-        "no-lift",
+        Code.NO_LIFT,
         f"The held-out auctions do not clearly show that any policy earns more than {baseline}. "
         "A longer log may.",
     )
@@ -131,5 +132,6 @@ def _not_beaten(cost: str, paired: Score, least_sold: float) -> Notice:
             f" But it sells {sold:.1%} of those auctions, under --min-sell-through {least_sold:g}."
         )
     return Notice(
-        "previous-not-beaten", f"{message} If it was fitted on this log, these figures flatter it."
+        Code.PREVIOUS_NOT_BEATEN,
+        f"{message} If it was fitted on this log, these figures flatter it.",
     )

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reservekit.core.errors import InputError, quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.errors import InputError
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.first_price import held_notice
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
@@ -35,14 +35,14 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
     floors = matched.floors
     if not (matched.paid.price == 0).any() and not floors.seconds[matched.strays].any():
         yield Notice(
-            "no-unsold",
+            Code.NO_UNSOLD,
             "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
             "nothing and the reserves will climb without end. Log each with an empty bid.",
         )
     strays = int(floors.tops[matched.strays].sum())
     if strays > _STRAYS * floors.tops.sum():
         yield Notice(
-            "unmatched-floors",
+            Code.UNMATCHED_FLOORS,
             f"{strays:,} of {int(floors.tops.sum()):,} auctions ran under a floor that is no "
             f"arm's, and were left out: {_commonest_stray(matched, names)}. Give each run only the "
             "auctions since the table last changed.",
@@ -51,7 +51,7 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
     by_probe = matched.counts[matched.cell[:, [LOW, HIGH]]]
     if blurred := int((matched.blurred & by_probe.any(axis=1)).sum()):
         yield Notice(
-            "coarse-floors",
+            Code.COARSE_FLOORS,
             f"The log rounds floors {matched.rounding}, which makes the two probes alike in "
             f"{blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in full.",
         )
@@ -59,7 +59,7 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
     low, high = by_probe.sum(axis=0).tolist()
     if abs(low - high) > max(6 * (low + high) ** 0.5, 0.02 * (low + high)):
         yield Notice(
-            "uneven-arms",
+            Code.UNEVEN_ARMS,
             f"The low probe has {low:,} auctions and the high one {high:,}, though their shares "
             "are equal. That does no harm if arms are drawn at random. If one loses auctions from "
             "the log, such as its unsold ones, the step is biased.",
@@ -72,13 +72,13 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
     seen = (experiment.idle == 0) & (~is_pooled(experiment))
     if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
         yield Notice(
-            "thin-segments",
+            Code.THIN_SEGMENTS,
             f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} auctions at "
             "each probe (--min-auctions).",
         )
     if left_out:
         yield Notice(
-            "too-many-segments",
+            Code.TOO_MANY_SEGMENTS,
             f"{left_out:,} new segments found no room and keep using the fallback. Raise "
             "--max-segments, or segment more coarsely.",
         )
@@ -91,7 +91,7 @@ def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
     if most is None or not (over := change > most + 1e-9).any():
         return None
     return Notice(
-        "over-max-change",
+        Code.OVER_MAX_CHANGE,
         f"The new limits, tick or ladder move {int(over.sum()):,} of {len(saved):,} reserves "
         f"further than --max-change, by up to {change.max():.1%}.",
     )
@@ -102,13 +102,13 @@ def _rounding_notices(sales: Sales) -> Iterator[Notice]:
     remedy = f"Pass --tick {step}, so that no bid is rounded across a floor, or log bids in full."
     if sales.rounded:
         yield Notice(
-            "rounded-bids",
+            Code.ROUNDED_BIDS,
             f"Bids are logged in steps of {step}, and {sales.rounded:,} that lie less than a step "
             f"under their floor look like rounded winners, so they count as sales at it. {remedy}",
         )
     if sales.doubtful:
         yield Notice(
-            "bids-under-floor",
+            Code.BIDS_UNDER_FLOOR,
             f"{sales.doubtful:,} bids crowd just under their floor, and count as unsold. If they "
             f"are winners whose bids were rounded, the reserves will go astray. {remedy}",
         )
@@ -119,7 +119,7 @@ def _commonest_stray(matched: Matched, names: Names) -> str:
     weight = np.where(matched.on_arm, -1, np.where(floors.price > 0, floors.tops, 0))
     entry = int(np.argmax(weight))
     segment = floors.group[entry]
-    place = f" in {quoted(' / '.join(names.segments.row(segment)))}" if names.by else ""
     arms = matched.arms.floors[segment][matched.arms.shares > 0]
     served = ", ".join(f"{floor:.12g}" for floor in arms)
-    return f"the commonest is {floors.price[entry]:.12g}{place}, where the arms are {served}"
+    commonest = f"{floors.price[entry]:.12g}{names.place(segment)}"
+    return f"the commonest is {commonest}, where the arms are {served}"

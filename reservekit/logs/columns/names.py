@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from reservekit.core.errors import InputError, quoted, suggestion
+from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted
 from reservekit.logs.formats.source import Source
 
 _MOST_LISTED = 30
@@ -45,7 +45,9 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     columns = source.columns
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
-    return InputError(
+    return MissingColumnError(
         f"{source.name} has no column {quoted(name)}; it has {listed}{more}",
-        suggestion(name, [column[:100] for column in columns if column not in taken]) + remedy,
+        remedy,
+        name,
+        nearest(name, [column[:100] for column in columns if column not in taken]),
     )

@@ -15,11 +15,10 @@ from reservekit.logs.formats.jsonl import JsonLinesSource, array_source
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.stores.files import LogFile, find_files, spooled
 from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
 
-PathLike = str | os.PathLike[str]
 Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame
 """Files, folders or globs, or a polars frame."""
 

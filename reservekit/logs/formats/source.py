@@ -10,6 +10,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import InputError, quoted
+from reservekit.core.reports.files import Dialect
 
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
@@ -74,7 +75,7 @@ class Source(ABC):
     own_columns: list[str]
     size: int
     partition: dict[str, str] = field(default_factory=dict)
-    dialect: dict[str, str | int] = field(default_factory=dict)
+    dialect: Dialect = field(default_factory=dict)
     unit: str = "line"
 
     def __post_init__(self) -> None:

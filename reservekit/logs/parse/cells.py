@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.source import Block, Fault, Source
-from reservekit.logs.parse.census import MOST_REJECTS_LISTED
+from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle, scaled
 from reservekit.logs.parse.where import RowFilter
@@ -27,7 +27,8 @@ class Cells:
     def __init__(self, block: Block, styles: Mapping[str, NumberStyle], scale: float = 1.0) -> None:
         self.block, self._styles, self._scale = block, styles, scale
         self.faults = list(block.faults)
-        self.rejected = len(self.faults)
+        self.rejected, self.filtered = len(self.faults), 0
+        self._rows = block.frame.height + len(block.faults)
         self.bad = np.zeros(block.frame.height, bool)
         self.currencies: set[str] = set()
 
@@ -57,13 +58,16 @@ class Cells:
                 Fault(line, f"{shown} in column {quoted(cells.name)} {cause}", remedy)
             )
 
-    def keep_matching(self, condition: RowFilter) -> None:
+    def keep_matching(self, condition: RowFilter | None) -> None:
         """Drop the rows that `--where` leaves out, so that nothing in them is checked."""
+        if condition is None:
+            return
         keep, undecided = condition.apply(self.block.frame)
         for name, wrong in undecided.items():
             cause = "is not of the type that --where compares it with"
             self.refuse(wrong, self.column(name), cause, "Mend the cell.")
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
+        self.filtered = self._rows - self.rejected - self.block.frame.height
 
     def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Floats:
         """Numbers that cannot be negative, such as prices and weights. NaN where missing."""
@@ -93,6 +97,11 @@ class Cells:
         if count_currency:
             self.currencies |= numbers.currencies
         return numbers.values
+
+    def census(self, file: str, most_listed: int | None = None) -> Census:
+        faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]
+        rejects = [(file, fault.line, fault.cause) for fault in faults]
+        return Census(self._rows, self.rejected, self.filtered, rejects=rejects)
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
         """Raise the error for the first bad row, if there is one."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from reservekit.core.errors import InputError
+from reservekit.core.reports.shared import RowCounts
 
 MOST_REJECTS_LISTED = 1_000_000
 
@@ -26,6 +27,14 @@ class Census:
     def reject_table(self) -> pl.DataFrame:
         schema = {"file": pl.String, "line": pl.Int64, "cause": pl.String}
         return pl.DataFrame(self.rejects, schema, orient="row")
+
+    def section(self, files: list[str]) -> RowCounts:
+        return {
+            "files": files,
+            "rows": self.rows,
+            "rejected_rows": self.rejected_rows,
+            "filtered_rows": self.filtered_rows,
+        }
 
     def add(self, other: "Census") -> None:
         self.rows += other.rows

@@ -39,11 +39,8 @@ class Rows:
 
 def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Census]:
     """The block's good rows. A bad one is an error unless the user chose to skip them."""
-    layout, total = file.layout, block.frame.height + len(block.faults)
-    cells = Cells(block, file.styles, plan.options.price_scale)
-    if file.filter is not None:
-        cells.keep_matching(file.filter)
-    filtered = total - cells.rejected - cells.block.frame.height
+    layout, cells = file.layout, Cells(block, file.styles, plan.options.price_scale)
+    cells.keep_matching(file.filter)
     columns = _auction_columns(plan, file, cells)
     price, bidders, row = _bids(plan, file, cells, columns)
     if plan.options.on_bad_rows == "error":
@@ -78,13 +75,9 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
             cells.column(layout.currency)[good], block.dictionaries.get(layout.currency)
         )[1]
         cells.currencies |= {currency_code(code) for code in codes if code.lower() not in MISSING}
-    faults = sorted(cells.faults, key=lambda fault: fault.line)
-    census = Census(
-        rows=total,
-        rejected_rows=cells.rejected,
-        filtered_rows=filtered,
+    census = replace(
+        cells.census(file.source.name),
         bids=bid_count + (int((frame["second"] > 0).sum()) if "second" in columns else 0),
-        rejects=[(file.source.name, fault.line, fault.cause) for fault in faults],
         currencies=dict.fromkeys(cells.currencies, file.source.name),
         ruined_key=_ruined_key(cells, layout.auction),
     )

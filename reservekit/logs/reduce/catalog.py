@@ -12,7 +12,7 @@ import polars as pl
 
 from reservekit.core.arrays import Ints
 from reservekit.logs.parse.rows import Rows
-from reservekit.market.auctions import UNNAMED, Auctions, Names
+from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Catalog:
         self._segments = _Register(len(by))
         self._bidders = _Register(1)
         self._lock = Lock()
-        self.pending = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
+        self.pending = NO_NAMES
 
     def adopt(self, names: Names) -> Recoding:
         """From a block's codes to codes by arrival, which have no names until `finish`."""

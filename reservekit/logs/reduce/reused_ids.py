@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 import polars as pl
 
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.market.auctions import KEY_JOINER
@@ -29,7 +29,7 @@ def reused_ids(plan: LogPlan) -> Notice | None:
     for (name, rows), (other_name, other) in itertools.pairwise(heads):
         if sign := _sign(rows, other):
             return Notice(
-                "reused-ids",
+                Code.REUSED_IDS,
                 f"{name} and {other_name} share auction ids, {sign}, and rows with one id were "
                 "read as one auction. If ids start afresh in each file, add the day or partition "
                 "column as a second --auction-col.",

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from reservekit.core.arrays import Digests, Flags, Floats, Ints, run_numbers, run_starts
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
@@ -35,7 +35,7 @@ def trimmed(log: AuctionLog, share: float) -> AuctionLog:
 
 def nothing_trimmed(log: AuctionLog, share: float) -> Notice:
     return Notice(
-        "nothing-trimmed",
+        Code.NOTHING_TRIMMED,
         f"--trim {share:g} dropped no auction: the share is rounded down in each segment, and the "
         f"largest has {log.segment_sizes.max():,}. Raise it, or use --where.",
     )

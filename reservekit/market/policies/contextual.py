@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.matching import RowFinder, match_rows
-from reservekit.market.policies.policy import Auctioneer, Needs
-from reservekit.market.policies.predictors import Predictor
+from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
+from reservekit.market.policies.predictors import CategoryTerm, Predictor
 from reservekit.market.rules import Outcome, second_price
 
 
@@ -61,26 +61,37 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False)
-class ContextualPolicy:
-    """Of `limits`, only the tick or ladder counts: the rest is in `bounds` and `pricing`.
-
-    `price_scale` is the `--price-scale` of the log that it was fitted on.
-    """
+class ContextualPolicy(Policy):
+    """Of `limits`, only the tick or ladder counts: the rest is in `bounds` and `pricing`."""
 
     predictor: Predictor
     pricing: Pricing
     bounds: Bounds
     limits: Limits
     price_scale: float = 1.0
+    mechanism = None
 
     @property
     def needs(self) -> Needs:
         return Needs(by=tuple(self.bounds.keys.columns), features=self.predictor.features)
 
-    def reserves_for(self, keys: pl.DataFrame, prediction: Floats) -> Floats:
-        """The reserve for rows with these text keys and predictions."""
-        window = self.bounds.at(match_rows(self.bounds.keys, keys, len(prediction)))
-        return self.pricing.reserves(prediction, window, self.limits)
+    @property
+    def key_frame(self) -> pl.DataFrame:
+        return self.bounds.keys
+
+    @property
+    def categories(self) -> tuple[CategoryTerm, ...]:
+        is_single_reserve = len(self.pricing.slopes) == 1 and self.pricing.slopes[0] == 0
+        return () if is_single_reserve else self.predictor.categories
+
+    @property
+    def row_pricer(self) -> RowPricer:
+        def price(keys: pl.DataFrame, rows: pl.DataFrame, count: int) -> tuple[Floats, Flags, int]:
+            prediction = self.predictor(rows)
+            window = self.bounds.at(match_rows(self.bounds.keys, keys, count))
+            return self.pricing.reserves(prediction, window, self.limits), np.isnan(prediction), 0
+
+        return price
 
     def bind(self, names: Names) -> Auctioneer:
         allowed = self.bounds.by_segment(names)

@@ -29,15 +29,23 @@ def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
     return found
 
 
+def count_stars(keys: pl.DataFrame, count: int | None = None) -> Ints:
+    """How many keys of each row are `*`. A frame with no columns needs its `count` of rows."""
+    none = np.zeros(keys.height if count is None else count, np.int64)
+    return sum(((column == ANY).to_numpy() for column in keys), none)
+
+
+def numbered_keys(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+    """The columns as `key0` onward, names that polars will not take for patterns."""
+    return pl.DataFrame({f"key{at}": frame.get_column(name) for at, name in enumerate(columns)})
+
+
 def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     """The rows of both, and for each two that overlap, the broadest key that matches both.
 
     The frames have the same key columns.
     """
-    names = {name: f"key{at}" for at, name in enumerate(first.columns)}
-    left, right = (
-        pl.DataFrame([f[n].alias(key) for n, key in names.items()]) for f in (first, second)
-    )
+    left, right = numbered_keys(first, first.columns), numbered_keys(second, first.columns)
     found = [left, right]
     for (own, rows), (other, other_rows) in itertools.product(_patterns(left), _patterns(right)):
         if set(own) - set(other) and set(other) - set(own):
@@ -45,7 +53,7 @@ def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
             shared = [key for key in own if key in other]
             found.append(these.join(those, on=shared or None, how="inner" if shared else "cross"))
     keys = pl.concat(found, how="diagonal").fill_null(ANY).unique(maintain_order=True)
-    return pl.DataFrame([keys[key].alias(name) for name, key in names.items()])
+    return pl.DataFrame(dict(zip(first.columns, keys, strict=True)))
 
 
 class RowFinder:
@@ -130,15 +138,11 @@ def _join(
     """For `table[rows]` and for `keys`, the first place in `rows` with equal text, or -1."""
     if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
-    on = [f"key{at}" for at in range(len(columns))]
-    own, asked = (
-        pl.DataFrame([frame[name].alias(key) for name, key in zip(columns, on, strict=True)])
-        for frame in (table[rows], keys)
-    )
-    first = own.with_row_index("place").unique(on, keep="first")
+    own, asked = numbered_keys(table[rows], columns), numbered_keys(keys, columns)
+    first = own.with_row_index("place").unique(own.columns, keep="first")
 
     def places(frame: pl.DataFrame) -> Ints:
-        joined = frame.join(first, on=on, how="left", maintain_order="left")
+        joined = frame.join(first, on=own.columns, how="left", maintain_order="left")
         return joined["place"].cast(pl.Int64).fill_null(-1).to_numpy()
 
     return places(own), places(asked)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from reservekit.core.arrays import Flags, Floats, Ints, run_numbers, run_starts
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.policies.matching import RowFinder
-from reservekit.market.policies.policy import Auctioneer, Needs
+from reservekit.market.policies.policy import Auctioneer, Needs, Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import Outcome
 
@@ -66,12 +66,13 @@ def _pairs(major: Ints, minor: Floats) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class MyersonAuction:
+class MyersonAuction(Policy):
     """`keys` has a row for each curve, matched as a table's rows are. Both have an all-`*` row."""
 
     reserves: ReserveTable
     keys: pl.DataFrame
     curves: Curves
+    mechanism = "myerson"
 
     @property
     def needs(self) -> Needs:

@@ -1,15 +1,25 @@
 """What every table and model has in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Protocol
+from typing import TYPE_CHECKING, Literal
 
+import polars as pl
+
+from reservekit.core.arrays import Flags, Floats
 from reservekit.core.errors import require
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
 
+if TYPE_CHECKING:
+    from reservekit.market.policies.predictors import CategoryTerm
+    from reservekit.market.policies.table import ReserveTable
+
 Auctioneer = Callable[[Auctions], Outcome]
+RowPricer = Callable[[pl.DataFrame, pl.DataFrame, int], tuple[Floats, Flags, int]]
+"""From so many rows' keys and features: their reserves, the fallbacks, and how many met no row."""
 
 
 @dataclass(frozen=True)
@@ -51,25 +61,56 @@ class Needs:
         )
 
 
-class Policy(Protocol):
-    """A way to run auctions, stated in names so that it applies to any log."""
+class Policy(ABC):
+    """A way to run auctions, stated in names so that it applies to any log.
 
-    @property
-    def needs(self) -> Needs: ...
+    Callers ask it what it can do, and never what class it is. `mechanism` names its rule in the
+    report. `price_scale` is the `--price-scale` of its fit, if it keeps that.
+    """
 
-    def bind(self, names: Names) -> Auctioneer:
-        """The function that runs the auctions of a log with these names."""
-
-
-@dataclass(frozen=True)
-class FlatReserve:
-    """The same reserve everywhere. At the seller value it is the baseline of every report."""
-
-    reserve: float
+    mechanism: str | None
+    price_scale: float | None = None
 
     @property
     def needs(self) -> Needs:
         return Needs()
+
+    @abstractmethod
+    def bind(self, names: Names) -> Auctioneer:
+        """The function that runs the auctions of a log with these names."""
+
+    @property
+    def row_pricer(self) -> RowPricer | None:
+        """None if no column of reserves describes the policy."""
+        return None
+
+    @property
+    def table(self) -> "ReserveTable | None":
+        """The policy as a table that can be exported, thinned or compared. None for a model."""
+        return None
+
+    @property
+    def key_frame(self) -> pl.DataFrame:
+        """The text keys that a log's own are looked up among."""
+        return pl.DataFrame()
+
+    @property
+    def has_exact_rows(self) -> bool:
+        """Whether some auctions should meet a row that is no fallback."""
+        return False
+
+    @property
+    def categories(self) -> "tuple[CategoryTerm, ...]":
+        """The category features whose levels change its reserves."""
+        return ()
+
+
+@dataclass(frozen=True)
+class FlatReserve(Policy):
+    """The same reserve everywhere. At the seller value it is the baseline of every report."""
+
+    reserve: float
+    mechanism = "single"
 
     def bind(self, names: Names) -> Auctioneer:
         return partial(second_price, reserve=self.reserve)

@@ -21,6 +21,7 @@ class GivenPrediction:
     """The user's own prediction. It is NaN where the column is empty."""
 
     column: str
+    categories, logarithmic, forest = (), False, None
 
     @property
     def features(self) -> tuple[Feature, ...]:
@@ -95,6 +96,10 @@ class TrainedPredictor:
             Feature(term.name, "number" if isinstance(term, NumberTerm) else "category")
             for term in self.terms
         )
+
+    @property
+    def categories(self) -> tuple[CategoryTerm, ...]:
+        return tuple(term for term in self.terms if isinstance(term, CategoryTerm))
 
     def __call__(self, features: pl.DataFrame) -> Floats:
         inputs = [term.read(features) for term in self.terms]

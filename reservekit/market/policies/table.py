@@ -7,16 +7,16 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import UsageError
-from reservekit.market.auctions import ANY, Auctions, Names
-from reservekit.market.policies.matching import RowFinder, match_rows
-from reservekit.market.policies.policy import Auctioneer, Needs
+from reservekit.market.auctions import Auctions, Names
+from reservekit.market.policies.matching import NO_ROW, RowFinder, count_stars, match_rows
+from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
 from reservekit.market.rules import Outcome, eager, second_price
 
 MECHANISMS = ("single", "lazy", "eager", "first-price")
 
 
 @dataclass(frozen=True, eq=False)
-class ReserveTable:
+class ReserveTable(Policy):
     """`frame` has the text key columns, then `reserve`, `mechanism`, and any others."""
 
     frame: pl.DataFrame
@@ -65,10 +65,25 @@ class ReserveTable:
     @property
     def is_fallback(self) -> Flags:
         """Which rows have a `*` among their keys."""
-        starred = np.zeros(self.frame.height, bool)
-        for key in self.keys:
-            starred |= (self.frame[key] == ANY).to_numpy()
-        return starred
+        return count_stars(self.key_frame, self.frame.height) > 0
+
+    @property
+    def table(self) -> "ReserveTable":
+        return self
+
+    @property
+    def has_exact_rows(self) -> bool:
+        return not self.is_fallback.all()
+
+    @property
+    def row_pricer(self) -> RowPricer:
+        reserve, fallback = np.append(self.reserves, 0.0), np.append(self.is_fallback, True)
+
+        def price(keys: pl.DataFrame, _: pl.DataFrame, count: int) -> tuple[Floats, Flags, int]:
+            row = match_rows(self.key_frame, keys, count)
+            return reserve[row], fallback[row], int((row == NO_ROW).sum())
+
+        return price
 
     def sorted(self) -> "ReserveTable":
         if not self.keys:
@@ -77,9 +92,7 @@ class ReserveTable:
 
     def with_evidence(self, min_auctions: int) -> "ReserveTable":
         """Without the rows fitted on fewer auctions. The all-`*` row always stays."""
-        catch_all = np.ones(self.frame.height, bool)
-        for key in self.keys:
-            catch_all &= (self.frame[key] == ANY).to_numpy()
+        catch_all = count_stars(self.key_frame, self.frame.height) == len(self.keys)
         keep = catch_all | (self.frame["auctions"] >= min_auctions).to_numpy()
         return replace(self, frame=self.frame.filter(pl.Series(keep)))
 

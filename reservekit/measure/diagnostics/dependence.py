@@ -9,13 +9,13 @@ were. The measure is then Kendall's tau over such pairs of auctions.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, factorize, order_by, sum_by
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.fitting import Correlation
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
 
@@ -25,28 +25,20 @@ _LEAST_Z = 3.0
 _MATTERS = {"spearman": 0.1, "conditional-kendall": 0.05}
 
 
-@dataclass(frozen=True)
-class Dependence:
-    """`correlation` is None if there is nothing to compare. `z` is it in standard errors."""
-
-    measure: str
-    correlation: float | None
-    z: float
-
-    @property
-    def notice(self) -> Notice | None:
-        if abs(self.correlation or 0) < _MATTERS[self.measure] or abs(self.z) < _LEAST_Z:
-            return None
-        return Notice(
-            "correlated-bids",
-            f"Bids in the same auction are correlated (rank correlation {self.correlation:+.2f}), "
-            "and Myerson's auction assumes that they are independent. It stays truthful, but it is "
-            "no longer the best auction and may earn less than a single reserve. Segment --by what "
-            "moves the bids together, or use optimize-eager-lp, which makes no such assumption.",
-        )
+def dependence_notice(found: Correlation) -> Notice | None:
+    size = found["correlation"] or 0
+    if abs(size) < _MATTERS[found["measure"]] or abs(found["z"]) < _LEAST_Z:
+        return None
+    return Notice(
+        Code.CORRELATED_BIDS,
+        f"Bids in the same auction are correlated (rank correlation {size:+.2f}), "
+        "and Myerson's auction assumes that they are independent. It stays truthful, but it is "
+        "no longer the best auction and may earn less than a single reserve. Segment --by what "
+        "moves the bids together, or use optimize-eager-lp, which makes no such assumption.",
+    )
 
 
-def dependence(log: AuctionLog, seed: int) -> Dependence:
+def dependence(log: AuctionLog, seed: int) -> Correlation:
     """Measured on at most about `_MOST_AUCTIONS` auctions, without their weights."""
     share = _MOST_AUCTIONS / log.count
     auctions = log.where(lambda batch: batch.draw(seed, "dependence") < share).collect()
@@ -55,13 +47,13 @@ def dependence(log: AuctionLog, seed: int) -> Dependence:
     return _summed("spearman", *_rank_products(auctions))
 
 
-def _summed(measure: str, terms: Floats, scale: float) -> Dependence:
+def _summed(measure: str, terms: Floats, scale: float) -> Correlation:
     """The terms are uncorrelated, with mean zero, if bidders are independent."""
     squares = float(np.square(terms).sum())
     if scale <= 0 or squares == 0:
-        return Dependence(measure, None, 0.0)
+        return Correlation(measure=measure, correlation=None, z=0.0)
     total = float(terms.sum())
-    return Dependence(measure, total / scale, total / math.sqrt(squares))
+    return Correlation(measure=measure, correlation=total / scale, z=total / math.sqrt(squares))
 
 
 def _rank_products(auctions: Auctions) -> tuple[Floats, float]:

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.replay.score import Score
 
 THIN = 30
@@ -20,7 +19,7 @@ def lift_notices(
     if held is None:
         if fitted.gain <= 0:
             yield Notice(
-                "no-lift", f"These reserves earn no more than {baseline}, even on this log."
+                Code.NO_LIFT, f"These reserves earn no more than {baseline}, even on this log."
             )
         return
     interval = held.lift_interval()
@@ -33,14 +32,14 @@ def lift_notices(
         shown = "less than half as large on held-out auctions as on the fitted ones"
     if overfit:
         yield Notice(
-            "overfit",
+            Code.OVERFIT,
             f"The lift is {shown}, so the fit has partly memorised the log. Expect the held-out "
             "figure, and try --min-auctions auto, fewer segments or a longer log.",
         )
     if (interval or held.gain_interval())[0] <= 0:
         bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
         yield Notice(
-            "no-lift",
+            Code.NO_LIFT,
             f"The held-out auctions do not show that these reserves earn more than {baseline}: "
             f"the 95% interval{bounds} does not lie above zero.",
         )
@@ -60,35 +59,34 @@ def untested_loss(departure: Score, held: Score, has_outlier: bool) -> float:
 
 def untested_notice(loss: float) -> Notice:
     return Notice(
-        "untested",
+        Code.UNTESTED,
         "Do not expect the held-out lift. The held-out auctions moved these reserves far from the "
         f"ones that they tested: on all the other auctions these earn {loss:.1%} less. Look for "
         "mistyped bids or a change of units, and leave them out with --trim or --where.",
     )
 
 
-def thin_notice(policy: Policy, min_auctions: int | str = 1) -> Notice | None:
-    """`thin-segments`, for a table with rows that rest on few auctions."""
-    if not isinstance(policy, ReserveTable) or "auctions" not in policy.frame.columns:
+def thin_notice(policy: Policy, min_auctions: int | str | None) -> Notice | None:
+    """For a table with rows that rest on few auctions. None is for a fit with no such option."""
+    if (table := policy.table) is None or "auctions" not in table.frame.columns:
         return None
-    thin = int(policy.frame["auctions"].is_between(1, THIN - 1).sum())
-    if thin == 0:
+    if (thin := int(table.frame["auctions"].is_between(1, THIN - 1).sum())) == 0:
         return None
-    remedy = "With --min-auctions auto, such rows use their fallback where that earns more."
-    if min_auctions == "auto":
-        remedy = "They were kept because such rows beat their fallback in cross-validation."
-    return Notice(
-        "thin-segments",
-        f"{thin:,} of {policy.frame.height:,} reserves rest on fewer than {THIN} auctions each. "
-        + remedy,
+    message = (
+        f"{thin:,} of {table.frame.height:,} reserves rest on fewer than {THIN} auctions each."
     )
+    if min_auctions == "auto":
+        message += " They were kept because such rows beat their fallback in cross-validation."
+    elif min_auctions is not None:
+        message += " With --min-auctions auto, such rows use their fallback where that earns more."
+    return Notice(Code.THIN_SEGMENTS, message)
 
 
 def censored_notice(log: AuctionLog, unused_floor: str | None) -> Notice | None:
     """`censored`, for a log whose auctions ran under floors."""
     if unused_floor is not None:
         return Notice(
-            "censored",
+            Code.CENSORED,
             f"Column {quoted(unused_floor)} looks like a floor that was in force. Without "
             "--floor-col, finding that floor again is counted as lift.",
         )
@@ -96,7 +94,7 @@ def censored_notice(log: AuctionLog, unused_floor: str | None) -> Notice | None:
     if floored == 0:
         return None
     return Notice(
-        "censored",
+        Code.CENSORED,
         f"{floored:,} of {log.count:,} auctions ran under a floor, and the log cannot show what "
         "would have sold below it. A lower reserve may be better: serve some traffic with no floor "
         "to find out.",

@@ -9,14 +9,12 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Ints, factorize
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.categories import as_levels
-from reservekit.market.policies.contextual import ContextualPolicy
-from reservekit.market.policies.matching import NO_ROW, match_rows
+from reservekit.market.policies.matching import NO_ROW, count_stars, match_rows, numbered_keys
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.table import ReserveTable
 
 _MOST_KEPT = 100_000
 _MOST_NAMED = 3
@@ -37,14 +35,9 @@ class MisspeltKeys:
 
     @staticmethod
     def of(policy: Policy) -> "MisspeltKeys":
-        """For a table's keys, or the segments that have their own limits in a model."""
-        keys = pl.DataFrame()
-        if isinstance(policy, ReserveTable):
-            keys = policy.key_frame
-        elif isinstance(policy, ContextualPolicy):
-            keys = policy.bounds.keys
+        keys = policy.key_frame
         return MisspeltKeys(
-            keys.columns, _numbered(keys, keys.columns), np.zeros(keys.height, bool)
+            keys.columns, numbered_keys(keys, keys.columns), np.zeros(keys.height, bool)
         )
 
     @staticmethod
@@ -61,7 +54,7 @@ class MisspeltKeys:
         """`keys` has at least the policy's key columns, as text."""
         if not self.columns or (self.used | (self._stars[:-1] == len(self.columns))).all():
             return
-        keys = _numbered(keys, self.columns).unique(maintain_order=True)
+        keys = numbered_keys(keys, self.columns).unique(maintain_order=True)
         row = match_rows(self.rules, keys, keys.height)
         self.used[row[row != NO_ROW]] = True
         if self.fallen.height < _MOST_KEPT:
@@ -87,7 +80,7 @@ class MisspeltKeys:
         ]
         more = f", and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
         return Notice(
-            "misspelt-keys",
+            Code.MISSPELT_KEYS,
             f"In {name}, keys that match nothing look like keys of the input that met a fallback "
             f"or no row: {', '.join(pairs)}{more}. Keys are compared as text, so spell them alike.",
         )
@@ -95,8 +88,7 @@ class MisspeltKeys:
     @cached_property
     def _stars(self) -> Ints:
         """How many `*` each row has, and last, at `NO_ROW`, more than any."""
-        stars = np.sum([(column == ANY).to_numpy() for column in self.rules], axis=0)
-        return np.append(stars, len(self.columns) + 1)
+        return np.append(count_stars(self.rules), len(self.columns) + 1)
 
 
 def _pairs(batch: Auctions) -> Ints:
@@ -105,10 +97,6 @@ def _pairs(batch: Auctions) -> Ints:
     if batch.bids is not None:
         segment, bidder = segment[batch.bids.auction], batch.bids.bidder
     return factorize(batch.names.pair(segment, bidder))[0]
-
-
-def _numbered(keys: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
-    return pl.DataFrame({f"key{at}": keys.get_column(name) for at, name in enumerate(columns)})
 
 
 def _beside(rule: tuple[str, ...], key: tuple[str, ...]) -> str:

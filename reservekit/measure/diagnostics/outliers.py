@@ -6,12 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from reservekit.core.arrays import Flags, Ints
-from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.table import ReserveTable
 
 HANDFUL = 5
 _MOST_SOLD = 0.1
@@ -46,20 +44,17 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
     share = min(10.0 ** math.ceil(math.log10(needed) - 1e-9), 0.1)
     others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
     return Notice(
-        "outlier",
-        f"A handful of auctions decide a reserve{_place(log, segment)}: it sells {sold[worst]} of "
-        f"{sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}.{others} If such bids "
-        f"are mistakes or will not recur, leave them out with --trim {share:g} or --where.",
+        Code.OUTLIER,
+        f"A handful of auctions decide a reserve{log.names.place(segment)}: it sells "
+        f"{sold[worst]} of {sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}."
+        f"{others} If such bids are mistakes or will not recur, leave them out with "
+        f"--trim {share:g} or --where.",
     )
-
-
-def _place(log: AuctionLog, segment: int) -> str:
-    return f" in {quoted(' / '.join(log.names.segments.row(segment)))}" if log.names.by else ""
 
 
 def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:
     """The table row that each auction meets or, where no one row decides, its segment."""
-    if isinstance(policy, ReserveTable) and not policy.needs.all_bids:
-        find = policy.finder(log.names)
-        return lambda batch: find(batch.segment, batch.winner) + 1, policy.frame.height + 1
+    if (table := policy.table) and not table.needs.all_bids:
+        find = table.finder(log.names)
+        return lambda batch: find(batch.segment, batch.winner) + 1, table.frame.height + 1
     return lambda batch: batch.segment, log.names.segment_count

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.files import LevelsMet, UnseenShare
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.contextual import ContextualPolicy, features_of
+from reservekit.market.policies.contextual import features_of
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.predictors import CategoryTerm, TrainedPredictor
+from reservekit.market.policies.predictors import CategoryTerm
 
 _LEAST_EXCESS = 0.02
 _STANDARD_ERRORS = 3.0
@@ -30,7 +30,7 @@ class UnseenLevels:
 
     @staticmethod
     def none(policy: Policy) -> "UnseenLevels":
-        terms = _categories(policy)
+        terms = policy.categories
         return UnseenLevels(terms, 0, (0,) * len(terms), (None,) * len(terms))
 
     @staticmethod
@@ -61,9 +61,9 @@ class UnseenLevels:
         more = UnseenLevels(self.terms, features.height, tuple(map(len, unknown)), examples)
         return UnseenLevels.merge([self, more])
 
-    def sections(self) -> dict[str, Any]:
+    def sections(self) -> LevelsMet:
         """The report's `unseen_levels`, for a model with categories."""
-        shares = [
+        shares: list[UnseenShare] = [
             {"feature": term.name, "share": count / max(self.rows, 1), "expected": term.unseen}
             for term, count in zip(self.terms, self.counts, strict=True)
         ]
@@ -75,22 +75,12 @@ class UnseenLevels:
             if count and _far_above(count / self.rows, term.unseen, self.rows):
                 known = f" It knows {quoted(term.levels[0])}." if len(term.levels) else ""
                 yield Notice(
-                    "unseen-levels",
+                    Code.UNSEEN_LEVELS,
                     f"{count:,} of {self.rows:,} {unit} ({count / self.rows:.1%}, where the fit "
                     f"expected {term.unseen:.1%}) have a level of {quoted(term.name)} that the "
                     f"model does not know, such as {quoted(example)}, so their reserves ignore "
                     f"that feature.{known} Check spelling and case, or fit on a newer log.",
                 )
-
-
-def _categories(policy: Policy) -> tuple[CategoryTerm, ...]:
-    """None for a single reserve, which no level changes."""
-    if not isinstance(policy, ContextualPolicy):
-        return ()
-    predictor, slopes = policy.predictor, policy.pricing.slopes
-    if not isinstance(predictor, TrainedPredictor) or (len(slopes) == 1 and slopes[0] == 0):
-        return ()
-    return tuple(term for term in predictor.terms if isinstance(term, CategoryTerm))
 
 
 def _far_above(share: float, expected: float, rows: int) -> bool:

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.core.arrays import Floats, Ints, sum_by, tidy
+from reservekit.core.reports.first_price import ArmRevenue
+from reservekit.core.reports.shared import Lift
 from reservekit.market.tally import Tally
-from reservekit.measure.replay.score import t_quantile, tidy
+from reservekit.measure.replay.score import t_quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class ArmTotals:
         """These arms together, over all segments."""
         return ArmTotals(self.sums[:, :, arms].sum(axis=(1, 2)))
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, NDArray[Any]]:
         """NaN where there are too few auctions to say."""
         auctions, weight, sold, revenue = self.sums[:4]
         mean, spread = self._mean(), self._half_width(self._variance())
@@ -50,24 +53,27 @@ class ArmTotals:
             "revenue_per_auction_high": mean + spread,
         }
 
-    def section(self) -> dict[str, Any]:
-        """The figures of a `pooled` total, for the report."""
-        figures = {name: tidy(value) for name, value in self.columns().items()}
-        interval = [figures.pop(f"revenue_per_auction_{end}") for end in ("low", "high")]
+    def section(self, arm: str, share: float) -> ArmRevenue:
+        """The figures of a `pooled` total."""
+        auctions, revenue, sold, mean, low, high = (tidy(float(x)) for x in self.columns().values())
         return {
-            **figures,
-            "auctions": int(figures["auctions"]),
-            "revenue_per_auction_ci95": interval if np.isfinite(interval).all() else None,
+            "arm": arm,
+            "share": share,
+            "auctions": int(auctions),
+            "revenue": revenue,
+            "sell_through": sold,
+            "revenue_per_auction": mean,
+            "revenue_per_auction_ci95": (low, high) if np.isfinite([low, high]).all() else None,
         }
 
-    def lift_over(self, control: "ArmTotals") -> dict[str, Any]:
+    def lift_over(self, control: "ArmTotals") -> Lift:
         """Of one `pooled` total over another, by the delta method for a ratio."""
         if not (control._mean() > 0 and np.isfinite(self._mean())):
             return {"lift": None, "lift_ci95": None}
         ratio = self._mean() / control._mean()
         variance = (self._variance() + ratio**2 * control._variance()) / control._mean() ** 2
         spread = max(self._half_width(variance), control._half_width(variance))
-        interval = [tidy(max(ratio - 1 - spread, -1.0)), tidy(ratio - 1 + spread)]
+        interval = tidy(max(ratio - 1 - spread, -1.0)), tidy(ratio - 1 + spread)
         return {"lift": tidy(ratio - 1), "lift_ci95": interval if np.isfinite(spread) else None}
 
     def _mean(self) -> Any:

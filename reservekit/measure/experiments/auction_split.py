@@ -11,11 +11,11 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed
+from reservekit.core.arrays import Floats, Ints, as_typed, generator
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.measure.inference.buckets import bucket_sums, generator
+from reservekit.measure.inference.buckets import bucket_sums
 from reservekit.measure.replay.score import t_quantile
 
 SHARES = (0.01, 0.05, 0.1, 0.25, 0.5)

@@ -15,14 +15,14 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, generator, sum_by
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.planning import RuleRollout
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import eager, second_price
-from reservekit.measure.inference.buckets import generator
 
 BAND = (0.05, 0.95)
 _MOST_STEPS = 50
@@ -54,8 +54,7 @@ class Rollout:
         ]
         return pl.DataFrame([pl.Series("treated_bidders", self.treated), *figures])
 
-    def summary(self, revenue: Floats | None) -> dict[str, float | int | bool | None] | None:
-        """The full rollout under one rule, and the size of test that looks worst on average."""
+    def summary(self, revenue: Floats | None) -> RuleRollout | None:
         if revenue is None:
             return None
         baseline, mean = revenue[0, 0], revenue.mean(axis=0)
@@ -80,7 +79,7 @@ class Rollout:
             return None
         advice = "Split the test by auction, with every bidder treated in the test auctions"
         return Notice(
-            "rollout-dip",
+            Code.ROLLOUT_DIP,
             f"With {rule} reserves, a test on {found['worst_treated_bidders']:,} of the "
             f"{self.treated[-1]:,} bidders would show a loss for {found['worst_losing_share']:.0%} "
             f"of the groups tried ({found['worst_lift']:+.2%} on average), although the full "

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reservekit.core.arrays import Floats
+from reservekit.core.reports.first_price import Shares
+from reservekit.core.reports.shared import Interval
 from reservekit.measure.replay.score import t_quantile
 
 
@@ -34,19 +37,25 @@ class LearnerRevenue:
             self.weight + times * other.weight,
         )
 
-    def section(self) -> dict[str, Any]:
-        """The report's shares. They are null if the limits allow no reserve that earns anything."""
-        section: dict[str, Any] = {"best_revenue": self.best / self.weight}
-        for name, revenue in (
-            ("share_of_best", self.chosen[:-1].mean(axis=0)),
-            ("served_share_of_best", self.served.mean(axis=0)),
-            ("final_share_of_best", self.chosen[-1]),
-        ):
-            mean, low, high = bands(name, self._share(revenue)).values()
-            section |= {name: mean, f"{name}_ci95": [low, high] if np.isfinite(low) else None}
-        return section
+    def section(self) -> Shares:
+        chosen, chosen_ci95 = self._mean_share(self.chosen[:-1].mean(axis=0))
+        served, served_ci95 = self._mean_share(self.served.mean(axis=0))
+        final, final_ci95 = self._mean_share(self.chosen[-1])
+        return {
+            "best_revenue": self.best / self.weight,
+            "share_of_best": chosen,
+            "share_of_best_ci95": chosen_ci95,
+            "served_share_of_best": served,
+            "served_share_of_best_ci95": served_ci95,
+            "final_share_of_best": final,
+            "final_share_of_best_ci95": final_ci95,
+        }
 
-    def trace(self) -> dict[str, Any]:
+    def _mean_share(self, revenue: Floats) -> tuple[float, Interval | None]:
+        mean, low, high = map(float, bands("", self._share(revenue)).values())
+        return mean, (low, high) if np.isfinite(low) else None
+
+    def trace(self) -> dict[str, NDArray[Any]]:
         return {
             "round": np.arange(1, len(self.served) + 1),
             **bands("share_of_best", self._share(self.chosen[:-1])),

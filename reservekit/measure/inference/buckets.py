@@ -21,14 +21,9 @@ def bucket_sums(
     """A column for each bucket that has weight: that weight, then each value's weighted sum."""
 
     def measure(batch: Auctions) -> Floats:
-        bucket = (batch.draw(seed, "buckets") * BUCKETS).astype(np.int64)
+        bucket = batch.part(seed, "buckets", BUCKETS)
         rows = [np.ones(len(batch)), *values(batch)]
         return np.array([sum_by(bucket, row * batch.weight, BUCKETS) for row in rows])
 
     sums = log.total(measure)
     return np.array([as_typed(row[sums[0] > 0], 12) for row in sums])
-
-
-def generator(seed: int, *purpose: int) -> "np.random.Generator":
-    """Random numbers for any seed, a negative one too. Each purpose has its own."""
-    return np.random.default_rng([seed % 2**64, *purpose])

@@ -8,19 +8,18 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.fit import AnyFit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.table import ReserveTable
 
 FOLDS = 5
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 
-def cross_validated(solver: Solver) -> Solver:
+def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
     """The solver with the `min_auctions` that earns most out of fold. Of equals, the greatest."""
 
-    def solve(log: AuctionLog, spec: FitSpec) -> Fit:
+    def solve(log: AuctionLog, spec: FitSpec) -> AnyFit:
         thresholds = [*(each for each in _THRESHOLDS if each <= log.count), log.count + 1]
         earned = np.zeros(len(thresholds))
         for fold in range(FOLDS):
@@ -32,23 +31,22 @@ def cross_validated(solver: Solver) -> Solver:
                 earned += _revenues(held, policies, spec.seller_value)
         chosen = thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]
         fit = solver(log, replace(spec, min_auctions=chosen))
-        choice = {**fit.details.get("fit", {}), "min_auctions": chosen}
-        return replace(fit, details={**fit.details, "fit": choice})
+        return replace(fit, sections={**fit.sections, "fit": {"min_auctions": chosen}})
 
     return solve
 
 
 def _in_fold(seed: int, fold: int, inside: bool, batch: Auctions) -> Flags:
-    return (np.floor(batch.draw(seed, "evidence") * FOLDS) == fold) == inside
+    return (batch.part(seed, "evidence", FOLDS) == fold) == inside
 
 
 def _policies(
-    solver: Solver, log: AuctionLog, spec: FitSpec, thresholds: list[int]
+    solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec, thresholds: list[int]
 ) -> list[Policy]:
     """A table is fitted once and thinned. A model is fitted again for each threshold."""
     exact = solver(log, replace(spec, min_auctions=1)).policy
-    if isinstance(exact, ReserveTable):
-        return [exact.with_evidence(threshold) for threshold in thresholds]
+    if table := exact.table:
+        return [table.with_evidence(threshold) for threshold in thresholds]
     return [
         exact,
         *(solver(log, replace(spec, min_auctions=each)).policy for each in thresholds[1:]),

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats
+from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.measure.inference.quantiles import sampled
@@ -23,18 +23,24 @@ class Split:
     held_out: AuctionLog
     rule: str
 
-    def section(self, held: Score) -> dict[str, Any]:
-        """The report's `holdout`."""
-        sections = held.sections()
-        return {
+    def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
+        replay = held.sections()
+        section: Holdout = {
             "auctions": held.auctions,
-            **sections.pop("revenue"),
+            "baseline": held.baseline.revenue,
+            "optimized": held.policy.revenue,
+            "lift": held.lift,
             "lift_ci95": held.lift_interval(),
             "gain_ci95": held.gain_interval(),
-            **sections,
+            "sell_through": replay["sell_through"],
+            "welfare": replay["welfare"],
             "fallback_share": held.share(held.policy.fallback),
             "split": self.rule,
         }
+        if paired := against_previous:
+            earned = paired.baseline.revenue
+            section["against_previous"] = {"previous": earned, **paired.lift_section()}
+        return section
 
 
 def split_log(log: AuctionLog, share: float, seed: int, by_time: bool) -> Split | None:

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed, order_by, run_starts, sum_by
+from reservekit.core.arrays import Floats, Ints, as_typed, generator, order_by, run_starts, sum_by
 from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
 from reservekit.market.fit import FitSpec
@@ -30,7 +30,6 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.measure.inference.buckets import generator
 
 LEAST_AUCTIONS = 30
 _EXPONENT = 0.7

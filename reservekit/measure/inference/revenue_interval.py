@@ -12,13 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints, generator, tidy
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.measure.inference.buckets import bucket_sums, generator
-from reservekit.measure.replay.score import tidy
+from reservekit.measure.inference.buckets import bucket_sums
 
 FOLDS = 5
 LEAST_AUCTIONS = 30
@@ -60,7 +59,7 @@ def revenue_interval(
 
 
 def _fold(seed: int, batch: Auctions) -> Ints:
-    return (batch.draw(seed, "revenue-interval") * FOLDS).astype(np.int64)
+    return batch.part(seed, "revenue-interval", FOLDS)
 
 
 def _outside(seed: int, fold: int, batch: Auctions) -> Flags:

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, tidy
+from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
@@ -70,8 +70,10 @@ class Score:
             max(squares, 0) * count / (count - 1)
         )
 
-    def sections(self) -> dict[str, dict[str, Any]]:
-        """The report's `revenue`, `sell_through` and `welfare`."""
+    def lift_section(self) -> Lift:
+        return {"lift": self.lift, "lift_ci95": self.lift_interval()}
+
+    def sections(self) -> Replay:
         before, after = self.baseline, self.policy
         return {
             "revenue": {"baseline": before.revenue, "optimized": after.revenue, "lift": self.lift},
@@ -112,11 +114,6 @@ def score(
         moments=(sums[10], sums[11], sums[12]),
         losses=int(sums[13]),
     )
-
-
-def tidy(total: float) -> float:
-    """A sum to 14 digits. The rest depend on the order in which it was added up."""
-    return float(f"{total:.14g}")
 
 
 def t_quantile(probability: float, freedom: float) -> float:

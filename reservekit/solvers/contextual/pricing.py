@@ -14,15 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    order_by,
-    order_of,
-    run_numbers,
-    run_starts,
-)
+from reservekit.core.arrays import Flags, Floats, Ints, order_by, order_of, run_numbers, run_starts
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window

@@ -7,8 +7,14 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.core.reports.features import (
+    Accuracy,
+    ChosenPredictor,
+    MethodsTried,
+    MethodTried,
+    Separation,
+)
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing
-from reservekit.market.policies.predictors import TrainedPredictor
 from reservekit.market.rules import second_price
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
 from reservekit.solvers.contextual.predictors.training import FOLDS, Candidate, spread_over
@@ -48,7 +54,7 @@ def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.Da
     return table if len(known) < len(prediction) else table.head(count)
 
 
-def accuracy(market: Market, prediction: Floats) -> dict[str, float | None]:
+def accuracy(market: Market, prediction: Floats) -> Accuracy:
     """Over the auctions that have a bid and a prediction, and a say in the fit."""
     rows = (market.auctions.top > 0) & (market.weight > 0) & ~np.isnan(prediction)
     if not rows.any():
@@ -74,19 +80,22 @@ def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
 
 def separation_section(
     market: Market, trial: Trial, pricing: Pricing, prediction: Floats, lowered: bool
-) -> dict[str, Any]:
+) -> Separation:
     """`value` is of the model as saved. `out_of_fold` is what the clusters were fitted to.
 
     Lines that were `lowered` for a margin are not the best ones, which the lemma is about.
     """
     auctions, spec, blind = market.auctions, market.spec, trial.candidate.prediction
     served = market.outcome(pricing, prediction).revenue(spec.seller_value)
-    section = {
+    section: Separation = {
         "mean_top_bid": _mean(auctions.top, auctions.weight),
         "value": _mean(auctions.top - served, auctions.weight),
+        "out_of_fold": None,
+        "bound": None,
+        "bound_applies": False,
     }
     if not market.weight.sum() > 0:
-        return {**section, "out_of_fold": None, "bound": None, "bound_applies": False}
+        return section
     earned = market.outcome(pricing, blind).revenue(spec.seller_value)
     limits = spec.limits
     free = (market.window.low == spec.seller_value).all() and np.isinf(market.window.high).all()
@@ -100,13 +109,12 @@ def separation_section(
     }
 
 
-def predictor_section(market: Market, trial: Trial, policy: ContextualPolicy) -> dict[str, Any]:
+def predictor_section(market: Market, trial: Trial, policy: ContextualPolicy) -> ChosenPredictor:
     predictor = policy.predictor
-    trained = predictor if isinstance(predictor, TrainedPredictor) else None
     return {
         "kind": trial.candidate.name,
-        "logarithmic": bool(trained and trained.logarithmic),
-        "trees": len(trained.forest.trees) if trained and trained.forest else 0,
+        "logarithmic": predictor.logarithmic,
+        "trees": len(predictor.forest.trees) if predictor.forest else 0,
         "features": [{"name": each.name, "kind": each.kind} for each in predictor.features],
         **accuracy(market, trial.candidate.prediction),
     }
@@ -114,11 +122,11 @@ def predictor_section(market: Market, trial: Trial, policy: ContextualPolicy) ->
 
 def validation_section(
     validation: Validation, trials: Sequence[Trial], predictors: Sequence[Candidate]
-) -> dict[str, Any]:
+) -> MethodsTried:
     """Each method at its best. The first trial is the single reserve."""
     market, single = validation.market, trials[0].revenue
     value = market.spec.seller_value
-    methods = {}
+    methods: dict[str, MethodTried] = {}
     for method in dict.fromkeys(trial.method for trial in trials):
         best = best_trial([trial for trial in trials if trial.method == method])
         methods[method] = {
@@ -127,8 +135,9 @@ def validation_section(
             "gain_standard_error": best.gain_error,
             "predictor": None if method == "single" else best.candidate.name,
             "clusters": best.clusters,
-            **({"gamma": best.candidate.gamma} if method == "dc" else {}),
         }
+        if method == "dc":
+            methods[method]["gamma"] = best.candidate.gamma
     return {
         "auctions": int(np.count_nonzero(market.weight)),
         "folds": FOLDS,

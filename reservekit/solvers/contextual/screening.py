@@ -7,7 +7,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, order_of
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.policies.predictors import numbers_of
 
@@ -47,7 +47,7 @@ def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
         others, f" The same is true of {others:,} other auctions."
     )
     return Notice(
-        "outlier",
+        Code.OUTLIER,
         f"The top bid of {auctions.label(worst)}, {auctions.top[worst]:,.14g}, is over "
         f"{_WILD_FACTOR} times the top bid of nearly every similar auction.{more} Such auctions "
         "had no say in the reserves, but count in the revenue reported. If they are mistakes, "
@@ -68,7 +68,7 @@ def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Noti
             else:
                 continue
             yield Notice(
-                "leakage",
+                Code.LEAKAGE,
                 f"Column {quoted(column.name)} {finding}. Unless it is known before the auction "
                 "runs, the lift reported here, held-out lift included, cannot be had: leave it "
                 "out.",

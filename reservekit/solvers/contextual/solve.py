@@ -5,16 +5,16 @@ Everything is chosen by cross-validation inside the log that the solver is given
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats
-from reservekit.core.errors import UsageError, require, require_choice
+from reservekit.core.errors import UsageError
 from reservekit.core.progress import announce
-from reservekit.core.warnings import Notice
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.core.reports.features import FeatureSections
+from reservekit.core.warnings import Code, Notice
+from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing, features_of
@@ -29,6 +29,7 @@ from reservekit.solvers.contextual.choice import (
 )
 from reservekit.solvers.contextual.clusters import best_partitions
 from reservekit.solvers.contextual.margin import Margin
+from reservekit.solvers.contextual.options import RecipeOptions
 from reservekit.solvers.contextual.predictors.dc_training import dc_on_features, dc_on_prediction
 from reservekit.solvers.contextual.predictors.training import (
     FOLDS,
@@ -41,58 +42,25 @@ from reservekit.solvers.contextual.screening import leakage_notices, wild_bids, 
 from reservekit.solvers.shared.fallback_rows import cannot_sell
 
 METHODS = ("ric", "offset", "lines", "dc")
-PREDICTORS = ("auto", "linear", "trees")
-MOST_CLUSTERS = 500
 LEAST_FOR_TREES = 1_000
 _MEMORY_OVERHEAD = 9.0
 _TRIES_TO_SELL = 8
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """What to fit. With `given`, the only feature is the user's prediction."""
-
-    features: tuple[str, ...]
-    given: bool = False
-    predictor: str = "auto"
-    method: str = "auto"
-    clusters: int | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("--predictor", self.predictor, PREDICTORS)
-        require_choice("--method", self.method, ("auto", *METHODS))
-        require(
-            self.predictor == "auto" or not self.given,
-            "--predictor cannot go with --prediction-col, which leaves nothing to train",
-        )
-        require(
-            (self.method, self.predictor) != ("dc", "trees"),
-            "--method dc is linear in the features, and cannot go with --predictor trees",
-        )
-        if self.clusters is not None:
-            require(
-                isinstance(self.clusters, int) and 1 <= self.clusters <= MOST_CLUSTERS,
-                f"--clusters must be a whole number from 1 to {MOST_CLUSTERS}, or auto",
-            )
-            require(
-                self.method not in ("offset", "dc"),
-                f"--method {self.method} has no clusters",
-                "Leave out --clusters, or use --method ric or lines.",
-            )
+@dataclass(frozen=True, kw_only=True)
+class ContextualFit(Fit[ContextualPolicy]):
+    chosen: FeatureSections
 
 
-def contextual_solver(features: Sequence[str]) -> Solver:
-    """The default solver, for a log that was read with these features."""
-    return partial(solve_contextual, Recipe(tuple(features)))
-
-
-def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
-    """The policy and its table of clusters. The log may hold other features besides."""
+def solve_contextual(
+    recipe: RecipeOptions, names: Sequence[str], log: AuctionLog, spec: FitSpec
+) -> ContextualFit:
+    """The policy on the features of these names, and its table of clusters."""
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
-    features = pl.DataFrame([features_of(auctions).get_column(name) for name in recipe.features])
+    features = pl.DataFrame([features_of(auctions).get_column(name) for name in names])
     auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)
     window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
-    fold = (auctions.draw(spec.seed, "features") * FOLDS).astype(np.int64)
+    fold = auctions.part(spec.seed, "features", FOLDS)
 
     wild = wild_bids(auctions.top)
     market = Market(auctions, window, auctions.weight * ~wild, spec)
@@ -101,11 +69,10 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     market = replace(market, weight=auctions.weight * ~wild)
 
     announce("Choosing the method")
-    validation = Validation.of(market, fold, recipe.clusters, log.workers)
+    validation = Validation.of(market, fold, recipe.fixed_clusters, log.workers)
     trials = _trials(recipe, validation, predictors, dc)
-    useful = [
-        each for each in predictors if recipe.given or beats_the_mean(market, each.prediction)
-    ]
+    is_given = recipe.prediction_col is not None
+    useful = [each for each in predictors if is_given or beats_the_mean(market, each.prediction)]
     chosen = _auto(trials, useful) if recipe.method == "auto" else best_trial(trials[1:])
 
     predictor = chosen.candidate.finish()
@@ -114,7 +81,7 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     pricing, lowered = _priced(market, chosen, validation.least_in_cluster, served)
     grid = Limits(tick=spec.limits.tick, ladder=spec.limits.ladder)
     policy = ContextualPolicy(predictor, pricing, bounds, grid)
-    details = {
+    sections: FeatureSections = {
         "policy": {
             "method": chosen.method,
             "clusters": len(pricing.slopes),
@@ -129,22 +96,22 @@ def solve_contextual(recipe: Recipe, log: AuctionLog, spec: FitSpec) -> Fit:
     if chosen.method == "single":
         notices.append(_single_notice(bool(useful)))
     notices.append(_fewer_clusters(recipe, chosen, pricing))
-    return Fit(
+    return ContextualFit(
         policy,
         report.cluster_table(market, pricing, served),
-        details,
-        tuple(filter(None, notices)),
-        report.chart_frames(market, trials, chosen, pricing),
+        notices=tuple(filter(None, notices)),
+        frames=report.chart_frames(market, trials, chosen, pricing),
+        chosen=sections,
     )
 
 
 def _candidates(
-    recipe: Recipe, trainer: Trainer
+    recipe: RecipeOptions, trainer: Trainer
 ) -> tuple[list[Candidate], Candidate | None, Notice | None]:
     """The predictors to choose among, the DC baseline if it is wanted, and any warning."""
     wants_dc = recipe.method in ("auto", "dc")
-    if recipe.given:
-        given = given_candidate(trainer.features, recipe.features[0])
+    if recipe.prediction_col is not None:
+        given = given_candidate(trainer.features, recipe.prediction_col)
         return [given], dc_on_prediction(trainer, given) if wants_dc else None, None
     fits = [trainer.linear(logarithmic) for logarithmic in (False, True)]
     predictors, trouble = [fit.candidate for fit in fits], None
@@ -156,7 +123,7 @@ def _candidates(
             if np.count_nonzero(trainer.weight) >= LEAST_FOR_TREES:
                 predictors.append(trainer.trees(base))
         except UsageError as error:
-            trouble = Notice("no-trees", f"Only linear predictors were tried, as {error}")
+            trouble = Notice(Code.NO_TREES, f"Only linear predictors were tried, as {error}")
     return predictors, dc_on_features(trainer, fits[0]) if wants_dc else None, trouble
 
 
@@ -167,7 +134,10 @@ def _closest(market: Market, predictors: Sequence[Candidate]) -> Candidate:
 
 
 def _trials(
-    recipe: Recipe, validation: Validation, predictors: Sequence[Candidate], dc: Candidate | None
+    recipe: RecipeOptions,
+    validation: Validation,
+    predictors: Sequence[Candidate],
+    dc: Candidate | None,
 ) -> list[Trial]:
     """A single reserve first, and then each method that the recipe allows."""
     methods = [each for each in METHODS if recipe.method in ("auto", each) and each != "dc"]
@@ -192,7 +162,7 @@ def _single_notice(predicts: bool) -> Notice:
     if not predicts:
         reason = "The features predict the top bid no better than its mean does"
     return Notice(
-        "no-feature-lift",
+        Code.NO_FEATURE_LIFT,
         f"{reason}, so the model is a single reserve, and none of its lift is due to the features.",
     )
 
@@ -219,11 +189,11 @@ def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[P
     raise cannot_sell(wanted)
 
 
-def _fewer_clusters(recipe: Recipe, chosen: Trial, pricing: Pricing) -> Notice | None:
+def _fewer_clusters(recipe: RecipeOptions, chosen: Trial, pricing: Pricing) -> Notice | None:
     count = len(pricing.slopes)
-    if recipe.clusters is None or count == recipe.clusters:
+    if recipe.clusters in ("auto", count):
         return None
     reason = "there are too few distinct predictions, or too few auctions for --min-auctions"
     if chosen.method not in ("ric", "lines"):
         reason = f"validation chose the method {chosen.method!r}. --method ric or lines keeps them"
-    return Notice("fewer-clusters", f"Made {count} of the {recipe.clusters} clusters: {reason}.")
+    return Notice(Code.FEWER_CLUSTERS, f"Made {count} of the {recipe.clusters} clusters: {reason}.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import GuardrailError
-from reservekit.market.fit import Solver
+from reservekit.market.fit import Fit, Solver
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
@@ -40,7 +40,7 @@ def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, 
     }
 
 
-def _fitted(rows: TableRows, solver: Solver) -> Floats:
+def _fitted(rows: TableRows, solver: Solver[Fit[ReserveTable]]) -> Floats:
     spec = replace(rows.spec, limits=replace(rows.spec.limits, shrink=1.0))
     try:
         return rows.read(ReserveTable(solver(rows.log, spec).table, "eager"))

@@ -1,40 +1,29 @@
 """How eager reserves are searched for."""
 
-import math
-from dataclasses import dataclass
-from numbers import Integral, Real
+from typing import Literal
 
-from reservekit.core.errors import require, require_choice
+from reservekit.core.options import Check, Options, Section, whole
 
-METHODS = ("auto", "lp", "dual", "greedy", "lazy", "monopoly")
-SPACINGS = ("quantile", "even")
+_SECONDS = Check(lambda seconds: seconds >= 0, "a number of seconds, 0 or more")
 
-
-@dataclass(frozen=True)
-class EagerOptions:
-    """Named as on the command line. `draws` of None is 200, or fewer on a large log."""
-
-    method: str = "auto"
-    grid: int = 30
-    grid_spacing: str = "quantile"
-    draws: int | None = None
-    polish: bool = True
-    time_limit: float | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("--method", self.method, METHODS)
-        require_choice("--grid-spacing", self.grid_spacing, SPACINGS)
-        require(_whole(self.grid, 2), "--grid must be a whole number from 2 to 100,000")
-        require(
-            self.draws is None or _whole(self.draws, 1),
-            "--draws must be a whole number from 1 to 100,000",
-        )
-        limit = self.time_limit
-        require(
-            limit is None or (isinstance(limit, Real) and 0 <= float(limit) <= math.inf),
-            "--time-limit must be a number of seconds, 0 or more",
-        )
+search = Section("Search")
 
 
-def _whole(value: object, least: int) -> bool:
-    return isinstance(value, Integral) and least <= int(value) <= 100_000
+class SearchOptions(Options):
+    method: Literal["auto", "lp", "dual", "greedy", "lazy", "monopoly"] = search(
+        "auto",
+        "",
+        "auto takes the best of all that the log's size allows; lp rounds the Profile-LP; dual "
+        "rounds the bound, at any size; the last three are baselines.",
+    )
+    grid: int = search(30, "N", "Prices for each bidder in the LP.", whole(2, 100_000))
+    grid_spacing: Literal["quantile", "even"] = search(
+        "quantile", "", "The bidder's own bids, or even steps up to the segment's highest."
+    )
+    draws: int | None = search(
+        None, "N", "Roundings to try. Default 200, or fewer on a large log.", whole(1, 100_000)
+    )
+    polish: bool = search(True, "", "Improve the method's reserves by exact best responses.")
+    time_limit: float | None = search(
+        None, "SECONDS", "Stop with the best table so far; the bound still holds.", _SECONDS
+    )

@@ -7,28 +7,29 @@ goes to each step depends on the log's size alone, so without a time limit the a
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints, generator, tidy
 from reservekit.core.errors import UsageError
-from reservekit.core.warnings import Notice
+from reservekit.core.reports.fitting import EagerMethods, FitSections, Rounding
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.baselines import baselines
 from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
 from reservekit.solvers.eager.bounds.dual import descend
 from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery, price_grid
-from reservekit.solvers.eager.options import EagerOptions
+from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.polish import polish
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
 from reservekit.solvers.eager.rows import TableRows, pose
 from reservekit.solvers.eager.sell_through import proven_gain_selling, selling_enough
 
-_DEFAULTS = EagerOptions()
+_DEFAULTS = SearchOptions()
 _MEMORY_OVERHEAD = 16.0
 _LP_BYTES_A_VARIABLE = 3_000
 
@@ -41,14 +42,22 @@ _DRAWS, _LEAST_DRAWS, _DRAWING_WORK = 200, 8, 20_000_000
 _MOST_STARTS, _POLISHING_WORK = 32, 400_000
 
 
+@dataclass(frozen=True)
+class EagerFit(Fit[ReserveTable]):
+    """With what no eager reserves earn more than, and each method's revenue, if certified."""
+
+    upper_bound: float = math.inf
+    methods: EagerMethods = field(default_factory=lambda: EagerMethods(baselines={}))
+
+
 def solve_eager(
     log: AuctionLog,
     spec: FitSpec,
-    options: EagerOptions = _DEFAULTS,
+    options: SearchOptions = _DEFAULTS,
     *,
     certify: bool = True,
     clock: Clock | None = None,
-) -> Fit:
+) -> EagerFit:
     """An eager reserve for each bidder in each segment. `auctions` counts its bids.
 
     Without `certify` the table is the same, and the bound and the report's sections are left out.
@@ -63,13 +72,11 @@ def solve_eager(
     search.propose(grid, certify)
     best = search.choose()
     table = rows.table(best.reserves[0])
-    if not certify:
-        return Fit(table, table.frame)
-    return Fit(table, table.frame, search.account(best), tuple(search.notices))
+    return search.certified(table, best) if certify else EagerFit(table, table.frame)
 
 
 def _lp_grid(
-    log: AuctionLog, problem: Problem, allowed: Allowed, options: EagerOptions
+    log: AuctionLog, problem: Problem, allowed: Allowed, options: SearchOptions
 ) -> Grid | None:
     """The LP's grid if the method solves one. An LP too big is refused before it is built."""
     if options.method not in ("lp", "auto"):
@@ -103,13 +110,15 @@ class _Search:
     rows: TableRows
     problem: Problem
     allowed: Allowed
-    options: EagerOptions
+    options: SearchOptions
     clock: Clock
     worth_unsold: float
     proposals: dict[str, Candidates] = field(default_factory=dict)
     spare_draws: list[Candidates] = field(default_factory=list)
     bounds: list[Floats] = field(default_factory=list)
-    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    drawn: dict[str, tuple[int, float]] = field(default_factory=dict)
+    lp_value: float = 0.0
+    lp_variables: int = 0
     notices: list[Notice] = field(default_factory=list)
     premium: float = 0.0
 
@@ -139,14 +148,10 @@ class _Search:
         if found is None:
             if "lp" not in self.clock.cut_short:
                 message = "HiGHS could not solve the LP, so the reserves come from other methods."
-                self.notices.append(Notice("lp-failed", message))
+                self.notices.append(Notice(Code.LP_FAILED, message))
             return False
-        self.sections["lp"] = {
-            "value": self._revenue(found.gain),
-            "variables": int(count_variables(problem, grid).sum()),
-            "grid": options.grid,
-            "grid_spacing": options.grid_spacing,
-        }
+        self.lp_value = self._revenue(found.gain)
+        self.lp_variables = int(count_variables(problem, grid).sum())
         self._round("lp", found.lottery)
         self.bounds.append(proven_gain(problem, found.certificate))
         return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
@@ -158,7 +163,7 @@ class _Search:
         affordable = _DRAWS if method == "lp" else max(_DRAWING_WORK // size, _LEAST_DRAWS)
         wanted = self.options.draws or min(_DRAWS, affordable)
         at_once = max(_POLISHING_WORK // size, 1)
-        random = np.random.default_rng([self.rows.spec.seed % 2**64, 3])
+        random = generator(self.rows.spec.seed, 3)
         zero, single = self.proposals["zero"], self.proposals["single"].reserves[0]
         best, drawn, total = zero, 0, 0.0
         clock = self.clock.share(0.3)
@@ -170,8 +175,7 @@ class _Search:
             drawn, total = drawn + len(draws), total + float(draws.gain.sum())
             best = self._better(best, Candidates.join(best, draws))
         self.proposals[method] = best
-        mean = self._revenue(total / drawn)
-        self.sections.setdefault(method, {}).update(draws=drawn, mean_draw_revenue=mean)
+        self.drawn[method] = drawn, self._revenue(total / drawn)
 
     def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
         """The best mix of the candidates that sells enough. `safe` does, and is one of them."""
@@ -206,12 +210,10 @@ class _Search:
             best, self.premium = selling_enough(problem, allowed, safe, best, self.clock)
         return best
 
-    def account(self, best: Candidates) -> dict[str, dict[str, Any]]:
-        """The report's sections."""
+    def certified(self, table: ReserveTable, best: Candidates) -> EagerFit:
         problem, rows = self.problem, self.rows
         plain = proven_gain(problem, Certificate.of_second_bids(problem))
         bound = np.min([plain, *self.bounds], axis=0)
-        sections = {"revenue": {"upper_bound": self._revenue(bound.sum())}, **self.sections}
 
         def as_written(proposal: Candidates) -> float:
             if rows.spec.limits.shrink < 1:
@@ -221,18 +223,31 @@ class _Search:
             return self._revenue(proposal.gain.sum())
 
         revenues = {name: as_written(proposal) for name, proposal in self.proposals.items()}
-        for method in ("lp", "dual"):
-            if method in revenues:
-                sections[method]["revenue"] = revenues.pop(method)
-        sections["baselines"] = revenues
+        rounded = {
+            name: Rounding(draws=draws, mean_draw_revenue=mean, revenue=revenues.pop(name))
+            for name, (draws, mean) in self.drawn.items()
+        }
+        methods, sections = EagerMethods(baselines=revenues), FitSections()
+        if "lp" in rounded:
+            methods["lp"] = {
+                "value": self.lp_value,
+                "variables": self.lp_variables,
+                "grid": self.options.grid,
+                "grid_spacing": self.options.grid_spacing,
+                **rounded["lp"],
+            }
+        if "dual" in rounded:
+            methods["dual"] = rounded["dual"]
         if self.allowed.required_sales:
             most = float(bound.sum())
             if self.premium:
                 most = min(
                     most, proven_gain_selling(problem, self.allowed, self.premium, self.clock)
                 )
-            sections["guardrails"] = {"sell_through_gap": max(most - float(best.gain.sum()), 0.0)}
-        return sections
+            sections["guardrails"] = {"sell_through_gap": tidy(max(most - best.gain.sum(), 0.0))}
+        notices, most = tuple(self.notices), self._revenue(bound.sum())
+        return EagerFit(table, table.frame, sections, notices, upper_bound=most, methods=methods)
 
     def _revenue(self, gain: float) -> float:
-        return float(gain) + self.worth_unsold
+        """To the digits of a replay's."""
+        return tidy(float(gain) + self.worth_unsold)

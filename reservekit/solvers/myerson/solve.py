@@ -24,26 +24,22 @@ from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.lazy import lazy_tiers
 from reservekit.solvers.myerson.ironing import ironed_curves
-from reservekit.solvers.shared.fallback_rows import Tier, solve_tiers
-
-LEAST_WINS = 30
-"""The usual `min_auctions`. A curve needs more evidence than one price does."""
+from reservekit.solvers.myerson.options import LEAST_WINS
+from reservekit.solvers.shared.fallback_rows import Tier, kept_rows, solve_tiers
 
 
-def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit:
-    """The policy is a `MyersonAuction`, and the table has a row for each point of each curve."""
+def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
+    """The table has a row for each point of each curve."""
     tiers = _with_pools(log, lazy_tiers(log), spec.min_auctions)
     lazy = solve_tiers(log, spec, tiers, "lazy")
     reserves = ReserveTable(lazy.table.with_columns(mechanism=pl.lit("eager")), "eager")
 
-    kept = [tier.eligible & (tier.auctions >= spec.min_auctions) for tier in tiers]
-    kept[0] = tiers[0].eligible
-    rows = np.concatenate(kept)
+    rows = np.concatenate(kept_rows(tiers, spec.min_auctions))
     segment = np.concatenate([tier.segment for tier in tiers])[rows]
     bidder = np.concatenate([tier.bidder for tier in tiers])[rows]
     curves = ironed_curves(_stacked(tiers, rows), len(segment), spec.seller_value)
     auction = MyersonAuction(reserves, pl.DataFrame(log.names.keys(segment, bidder)), curves)
-    return Fit(auction, _points(auction), lazy.details, frames={"reserves": reserves.frame})
+    return Fit(auction, _points(auction), lazy.sections, frames={"reserves": reserves.frame})
 
 
 def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
 from reservekit.core.errors import GuardrailError
+from reservekit.core.reports.fitting import FitSections
 from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import Fit, FitSpec
@@ -67,15 +68,21 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
     return log.fold(count, merge)
 
 
-def solve_tiers(log: AuctionLog, spec: FitSpec, tiers: Sequence[Tier], mechanism: str) -> Fit:
+def kept_rows(tiers: Sequence[Tier], least: int) -> list[Flags]:
+    """Each tier's rows that have enough auctions. The whole log's row always stays."""
+    return [tiers[0].eligible, *(tier.eligible & (tier.auctions >= least) for tier in tiers[1:])]
+
+
+def solve_tiers(
+    log: AuctionLog, spec: FitSpec, tiers: Sequence[Tier], mechanism: str
+) -> Fit[ReserveTable]:
     """Choose every row's reserve within the guardrails, and write the table."""
-    kept = [tier.eligible & (tier.auctions >= spec.min_auctions) for tier in tiers]
-    kept[0] = tiers[0].eligible
+    kept = kept_rows(tiers, spec.min_auctions)
     windows = [spec.window(log, tier.segment, tier.bidder) for tier in tiers]
-    details = {}
+    sections: FitSections = {}
     if spec.limits.min_sell_through > 0:
         reserves, gap = _selling_enough(log, spec, tiers, kept, windows)
-        details = {"guardrails": {"sell_through_gap": gap}}
+        sections = {"guardrails": {"sell_through_gap": gap}}
     else:
         reserves = [_own_optimum(log, spec, *pair) for pair in zip(tiers, windows, strict=True)]
 
@@ -91,7 +98,7 @@ def solve_tiers(log: AuctionLog, spec: FitSpec, tiers: Sequence[Tier], mechanism
         np.concatenate([tier.auctions for tier in tiers])[rows],
     )
     table = held_to_previous(table, spec)
-    return Fit(table, table.frame, details)
+    return Fit(table, table.frame, sections)
 
 
 def _selling_enough(

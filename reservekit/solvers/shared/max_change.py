@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits
-from reservekit.market.policies.matching import match_rows, overlaps
+from reservekit.market.policies.matching import count_stars, match_rows, overlaps
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 
@@ -24,7 +24,7 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
     if previous is None or spec.limits.max_change is None or not (previous.keys and keys):
         return table
     old = _telling_keys(table, previous, keys)
-    starred = np.sum([(column == ANY).to_numpy() for column in old], axis=0)
+    starred = count_stars(old)
     # The broadest rows go first, since each one added is a fallback for narrower ones.
     for count in sorted(set(starred.tolist()), reverse=True):
         row = match_rows(table.key_frame, old, old.height)
@@ -43,10 +43,10 @@ def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
     return table.sorted()
 
 
-def change_notice(table: Policy, limits: Limits) -> Notice | None:
+def change_notice(policy: Policy, limits: Limits) -> Notice | None:
     """`over-max-change`, with the key that moves most."""
     previous, most = limits.previous, limits.max_change
-    if previous is None or most is None or not isinstance(table, ReserveTable):
+    if previous is None or most is None or (table := policy.table) is None:
         return None
     keys = _telling_keys(table, previous, list(dict.fromkeys(table.keys + previous.keys)))
     count = max(keys.height, 1)
@@ -60,7 +60,7 @@ def change_notice(table: Policy, limits: Limits) -> Notice | None:
     if previous.personalised and not table.personalised:
         cause = "One reserve cannot stay near each bidder's previous one."
     return Notice(
-        "over-max-change",
+        Code.OVER_MAX_CHANGE,
         f"{len(over):,} of {count:,} reserves move by more than --max-change {most:g}, as from "
         f"{before[worst]:,.14g} to {after[worst]:,.14g}{where}. {cause}",
     )

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from scipy.sparse import dok_array
 
 import reservekit
+from reservekit.jobs.options.fitting import EagerOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.rows import pose
@@ -24,7 +25,9 @@ def optimize(sales, **options):
 def posed(sales, **options):
     """The solver's rows, problem and allowed reserves."""
     needs = Needs(bidders=True, all_bids=True)
-    fitting = Fitting.start("optimize-eager-lp", brute.frame(sales), COLUMNS | options, needs)
+    fitting = Fitting.start(
+        "optimize-eager-lp", EagerOptions(brute.frame(sales), **COLUMNS | options), needs
+    )
     return pose(fitting.log.collect(), fitting.spec)
 
 

@@ -40,8 +40,8 @@ def test_the_default_finds_the_optimum_of_small_logs_and_the_bound_is_never_unde
         fit = solve_eager(MemoryLog(auctions.take(number == seed)), FitSpec(seller_value))
         best = optimum(sales, seller_value)
         earned = brute.table_revenue(sales, fit.table, "eager", seller_value)
-        assert fit.details["revenue"]["upper_bound"] >= best * (1 - 1e-12)
-        assert max(fit.details["baselines"].values()) * (1 - 1e-12) <= earned <= best * (1 + 1e-12)
+        assert fit.upper_bound >= best * (1 - 1e-12)
+        assert max(fit.methods["baselines"].values()) * (1 - 1e-12) <= earned <= best * (1 + 1e-12)
         found += earned >= best * (1 - 1e-12)
     assert found >= 190
 
@@ -135,7 +135,7 @@ def test_the_table_is_the_same_with_no_bound(monkeypatch):
     monkeypatch.setattr(dual, "_PIECE_BIDS_A_ROW", 1)
     rows, _, _ = posed(random_sales(1, "abcdef", (400, 400)))
     full, quick = (solve_eager(rows.log, rows.spec, certify=each) for each in (True, False))
-    assert "dual" in full.details
+    assert "dual" in full.methods
     assert quick.table.equals(full.table)
 
 

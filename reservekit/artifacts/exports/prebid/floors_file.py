@@ -20,6 +20,7 @@ from reservekit.artifacts.exports.prebid.targets import Target
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import require
+from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
 
 KEPT = "kept"
@@ -52,12 +53,12 @@ class FloorsFile:
 def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
     delimiter = min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
-    status[_unusable(rules, delimiter, target)] = "unusable-key"
+    status[_unusable(rules, delimiter, target)] = str(Code.UNUSABLE_KEY)
     usable = np.flatnonzero(status == KEPT)
     rules, first = _merge_cases(rules.take(status == KEPT))
-    status[usable[~first]] = "case-collision"
+    status[usable[~first]] = str(Code.CASE_COLLISION)
     kept = _within_limits(rules, header, delimiter, target)
-    status[usable[first][~kept]] = "over-limit"
+    status[usable[first][~kept]] = str(Code.OVER_LIMIT)
     rules = rules.take(kept)
     return FloorsFile(_document(rules, header, delimiter), rules, status.tolist())
 

@@ -10,7 +10,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError, quoted
 from reservekit.market.auctions import ANY
-from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.matching import count_stars, match_rows
 from reservekit.market.policies.table import ReserveTable
 
 _PLACES = 4
@@ -42,7 +42,7 @@ class Rules:
 
     @property
     def stars(self) -> Ints:
-        return np.sum([(column == ANY).to_numpy() for column in self.keys], axis=0)
+        return count_stars(self.keys)
 
     @property
     def is_catch_all(self) -> Flags:

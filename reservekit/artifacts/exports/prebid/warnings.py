@@ -8,7 +8,7 @@ from reservekit.artifacts.exports.prebid.floors_file import FloorsFile, FloorsHe
 from reservekit.artifacts.exports.prebid.rules import Rules
 from reservekit.artifacts.exports.prebid.targets import Target
 from reservekit.core.errors import quoted
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
 
@@ -22,7 +22,7 @@ def export_notices(
 ) -> Iterator[Notice]:
     if table.mechanism != "first-price":
         yield Notice(
-            "second-price-table",
+            Code.SECOND_PRICE_TABLE,
             "Prebid auctions are first-price, and this is a table of second-price reserves "
             f"(mechanism {table.mechanism}). A lift measured by replay does not carry over: keep a "
             "control group with --skip-rate, or learn floors live with tune-fpa.",
@@ -31,7 +31,7 @@ def export_notices(
         if field not in target.fields:
             example = f", as in bidder: {BIDDER_FUNCTION}" if field == "bidder" else ""
             yield Notice(
-                "page-function",
+                Code.PAGE_FUNCTION,
                 f"Prebid.js rejects this whole file unless the page defines {quoted(field)} in "
                 f"floors.additionalSchemaFields{example}.",
             )
@@ -42,7 +42,7 @@ def export_notices(
     worst = max(header.arms, key=lambda arm: abs(arm.weight / total - arm.share))
     if abs(worst.weight / total - worst.share) > _SHARE_TOLERANCE:
         yield Notice(
-            "arm-shares",
+            Code.ARM_SHARES,
             f"Model weights are whole numbers from 1 to 100, so the arm {quoted(worst.name)} gets "
             f"{worst.weight / total:.2%} of the traffic in place of {worst.share:.2%}.",
         )
@@ -55,21 +55,21 @@ def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[N
         if most is not None
     ]
     causes = {
-        "unusable-key": (
+        Code.UNUSABLE_KEY: (
             f"{target.name} cannot match a key that is empty or holds its own syntax",
             "They meet their fallback",
         ),
-        "case-collision": (
+        Code.CASE_COLLISION: (
             "Prebid ignores case in keys",
             "They meet the lowest floor of the keys spelt like them",
         ),
-        "over-limit": (
+        Code.OVER_LIMIT: (
             f"The file is held to {' and '.join(limits)}",
             "The rules worth most were kept, and the rest meet their fallback",
         ),
     }
     for code, (cause, effect) in causes.items():
-        rows = np.array(written.status) == code
+        rows = np.array(written.status) == str(code)
         if not rows.any():
             continue
         lost = offered.take(rows)
@@ -90,7 +90,7 @@ def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iter
         foreign = [value for value in values if value != ANY and not target.can_send(field, value)]
         if foreign:
             yield Notice(
-                "unmatched-values",
+                Code.UNMATCHED_VALUES,
                 f"For {field}, {target.name} looks up {target.values[field][1]}. The rules for "
                 f"{_some(foreign[:3], len(foreign))} are unlikely ever to match: check --field, "
                 "or spell the values in the log as Prebid does.",
@@ -100,9 +100,9 @@ def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iter
 def _odd_floors(table: ReserveTable, rules: Rules) -> Iterator[Notice]:
     remedy = "Floors are CPM: if the table is in other units, pass --price-scale."
     if (zeroed := int((table.reserves > 0).sum() - (rules.floors > 0).sum())) > 0:
-        yield Notice("not-cpm", f"{zeroed:,} reserves round down to a floor of 0. {remedy}")
+        yield Notice(Code.NOT_CPM, f"{zeroed:,} reserves round down to a floor of 0. {remedy}")
     if (dearest := np.nanmax(rules.floors)) > _DEAREST_CPM:
-        yield Notice("not-cpm", f"The highest floor is {dearest:,.14g}. {remedy}")
+        yield Notice(Code.NOT_CPM, f"The highest floor is {dearest:,.14g}. {remedy}")
 
 
 def _some(names: Sequence[str], total: int) -> str:

@@ -2,20 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Generic, Literal, TypeVar
 
 import polars as pl
 
-from reservekit.artifacts.report.document import Report
+from reservekit.core.reports.shared import Report
 
 Tone = Literal["good", "doubt", "bad", "plain"]
+R_co = TypeVar("R_co", bound=Report, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class JobOutput:
+class JobOutput(Generic[R_co]):
     """A job's result, as the page is given it."""
 
-    report: Report
+    report: R_co
     table: pl.DataFrame
     frames: Mapping[str, pl.DataFrame]
 

@@ -3,12 +3,12 @@
 import json
 from collections.abc import Callable, Mapping
 from importlib.resources import files
+from typing import Any
 
 import polars as pl
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import counted, printable
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import JobOutput, Page
@@ -21,8 +21,9 @@ from reservekit.artifacts.report.html.pages import (
     simulation,
     tuning,
 )
+from reservekit.core.reports.shared import Input
 
-_PAGES: dict[str, Callable[[JobOutput], Page]] = {
+_PAGES: dict[str, Callable[[JobOutput[Any]], Page]] = {
     "optimize-single": replays.fit_page,
     "optimize-lazy": replays.fit_page,
     "optimize-eager-lp": replays.fit_page,
@@ -37,7 +38,9 @@ _PAGES: dict[str, Callable[[JobOutput], Page]] = {
 }
 
 
-def render_page(report: Report, table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]) -> str:
+def render_page(
+    report: Mapping[str, Any], table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]
+) -> str:
     """The HTML of a `Result`'s report, table and frames. The same result gives the same page."""
     page = _PAGES[report["command"]](JobOutput(report, table, frames))
     environment = Environment(
@@ -56,7 +59,11 @@ def render_page(report: Report, table: pl.DataFrame, frames: Mapping[str, pl.Dat
         if value not in (None, [])
     }
     return environment.from_string(template).render(
-        page=page, report=report, settings=settings, source=_source(report), style=style
+        page=page,
+        report=report,
+        settings=settings,
+        source=_source(report.get("input")),
+        style=style,
     )
 
 
@@ -69,9 +76,8 @@ def _json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _source(report: Report) -> str:
-    read = report.get("input") or {}
-    if not (names := read.get("files")) or "auctions" not in read:
+def _source(read: Input | None) -> str:
+    if not read or not (names := read["files"]):
         return ""
     name = columns.key_text(names) if len(names) == 1 else f"{len(names):,} files"
     return f"{counted(read['auctions'], 'auction')} from {name}"

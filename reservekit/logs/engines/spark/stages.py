@@ -26,12 +26,11 @@ from reservekit.logs.reduce.top_bids import reduce_rows
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
-from reservekit.market.auctions import Auctions, Names
+from reservekit.market.auctions import NO_NAMES, Auctions, Names
 
 _TASK_BYTES = 1e9
 _PARCEL_ROWS = 2**12
 _MOST_ROWS_HELD = 2**22
-_NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
 
 
 @dataclass(frozen=True)
@@ -111,10 +110,10 @@ def reduce_parcels(
         for frame in frames:
             waiting.add(split(frame))
         for load, _ in waiting.loads():
-            log.add(_reduce_bids(plan, Rows(load(), names)).renamed(_NO_NAMES))
+            log.add(_reduce_bids(plan, Rows(load(), names)).renamed(NO_NAMES))
     else:
         for frame in frames:
-            log.add(reduce_whole_auctions(plan, Rows(frame, names)).renamed(_NO_NAMES))
+            log.add(reduce_whole_auctions(plan, Rows(frame, names)).renamed(NO_NAMES))
         if log.added and plan.layout.auction:
             yield Repeats(count_repeats_in(log))
         elif log.added:

@@ -5,9 +5,8 @@ costs no more than one with two. How far a feature's effects shrink is estimated
 between its levels beside the spread within them, so a feature of noise gets almost none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -148,8 +147,8 @@ class DesignMatrix:
         return TrainedPredictor(intercept, tuple(terms), self.logarithmic, self.ceiling)
 
 
-def _with(term: NumberTerm, changes: dict[str, Any]) -> NumberTerm:
-    return replace(term, **changes)
+def _with(term: NumberTerm, changes: Mapping[str, float]) -> NumberTerm:
+    return replace(term, **changes)  # type: ignore[arg-type]
 
 
 def fit_linear(

@@ -13,7 +13,6 @@ a certificate, which `bound.py` turns into a bound on all reserves.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -95,7 +94,7 @@ def _solve_part(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None
     )
 
 
-def _program(problem: Problem, grid: Grid) -> tuple[Ints, Floats, dict[str, Any]]:
+def _program(problem: Problem, grid: Grid) -> tuple[Ints, Floats, dict[str, object]]:
     """The auction and the gain of each x and y, and the constraints as `linprog` takes them.
 
     Variables run q, x, y. Inequalities run auctions, bids, then one for each x.

@@ -20,6 +20,8 @@ import numpy as np
 
 from reservekit.core.arrays import Floats
 from reservekit.market.experiment import Field
+from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS as C
+from reservekit.solvers.first_price.learners.auto_constants import Shape
 from reservekit.solvers.first_price.learners.history import BAND, CAP, History
 from reservekit.solvers.first_price.learners.regression import (
     Prior,
@@ -29,27 +31,11 @@ from reservekit.solvers.first_price.learners.regression import (
     predict,
 )
 
-WIDEST, NARROWEST = 0.10, 0.04
-"""How far the probes lie from the position, with no evidence and with plenty."""
-
-_TRUST = 0.5
-"""The greatest offset of one step."""
-
-_SPACING = 0.05
-OFFSETS: Floats = np.arange(-40, 41, dtype=np.float64) * _SPACING
-_HERE = len(OFFSETS) // 2
+OFFSETS: Floats = np.arange(-C.points_aside, C.points_aside + 1, dtype=np.float64) * C.spacing
+_HERE = C.points_aside
 _PRICE = np.exp(OFFSETS)
-_KNOTS = np.arange(-3, 4) * 0.45
-_BUMP_WIDTH = 0.4
-_NEARBY = 0.3
+_KNOTS = np.arange(-C.bumps_aside, C.bumps_aside + 1) * C.bump_spacing
 _BAND_WIDTH = np.log(BAND)
-
-_STEEPEST_GUESS = 1.8
-"""The log odds of a sale are expected to fall by at most this for a unit of offset."""
-
-_CURIOSITY = 0.015
-"""A slope added to the curve, as a share of sell-through. A floor that binds no one shows
-nothing, so of floors that seem to earn the same the higher is tried."""
 
 
 def best_move(
@@ -64,22 +50,23 @@ def best_move(
 
     `centre` is the log of the position in the lane's unit, and `seller_value` a multiple of the
     position. While evidence is short a move has a cost, which keeps noise from throwing the lane.
-    Where nothing sells, the only way is down.
+    A floor that binds no one shows nothing, so of floors that seem alike the higher is tried.
     """
     seen = _Seen.around(history, centre, volatility)
     curve, sell_through = _revenue_curve(seen, seller_value)
     binding = seen.nearby[Field.NEAR] / (seen.nearby[Field.SOLD] + 1)
-    caution = sell_through[:, _HERE] * np.sqrt(binding * 100 / (seen.nearby[Field.AUCTIONS] + 1))
-    curve += _CURIOSITY * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
-    down, up = np.clip(down, -_TRUST, up), np.clip(up, down, _TRUST)
-    return np.where(seen.nearby[Field.SOLD] < 0.5, down, _peak(curve, down, up))
+    unsure = binding * C.caution / (seen.nearby[Field.AUCTIONS] + 1)
+    caution = sell_through[:, _HERE] * np.sqrt(unsure)
+    curve += C.curiosity * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
+    down, up = np.clip(down, -C.trust, up), np.clip(up, down, C.trust)
+    return np.where(seen.nearby[Field.SOLD] < C.least_sales, down, _peak(curve, down, up))
 
 
 def probe_width(history: History, centre: Floats) -> Floats:
     """Probes narrow as sales near the position add up."""
     offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
     sales = (history.sums[Field.SOLD] * _closeness(offset)).sum(axis=(1, 2))
-    return np.maximum(WIDEST * (1 + sales / 100) ** -0.25, NARROWEST)
+    return np.maximum(C.widest * (1 + sales / C.sales_to_narrow) ** C.narrowing_power, C.narrowest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,17 +90,17 @@ class _Seen:
     def around(history: History, centre: Floats, volatility: Floats) -> "_Seen":
         offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
         on_grid = np.clip(offset, OFFSETS[0], OFFSETS[-1] - 1e-9)
-        doubt = 0.02 * np.square(offset**2) + 100 * (offset - on_grid) ** 2
+        doubt = C.far_doubt * np.square(offset**2) + C.off_grid_doubt * (offset - on_grid) ** 2
         doubt += history.staleness
         doubt = np.where(history.auctions > 0, doubt, 0).max(axis=-1)
-        gap = np.minimum((offset[..., 1] - offset[..., 0]) ** 2, 0.1)
+        gap = np.minimum((offset[..., 1] - offset[..., 0]) ** 2, C.widest_gap)
+        rounds = np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1)
         return _Seen(
             sums=history.sums,
             offset=on_grid,
             basis=_basis(on_grid),
-            slack=(2e-6 + 5 * gap * doubt)[..., None],
-            day=volatility[:, None] / 4 / np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1)
-            + 2.5 * doubt,
+            slack=(C.least_slack + C.slack_of_doubt * gap * doubt)[..., None],
+            day=volatility[:, None] / C.odds_of_share / rounds + C.day_of_doubt * doubt,
             nearby=np.einsum("flsp,lsp->fl", history.sums, _closeness(offset)),
         )
 
@@ -124,28 +111,29 @@ class _Seen:
         """Of a mean over sales, where one sale has this variance."""
         return self.sums[Field.SOLD] / (variance + self.sums[Field.SOLD] * self.slack)
 
-    def share_of_sales(self, observed: Floats, variance: float, prior: Prior) -> Floats:
+    def share_of_sales(self, observed: Floats, variance: float, shape: Shape) -> Floats:
         """A smooth curve on `OFFSETS` through an observed share."""
-        fitted = fit_linear(self.basis, observed, self.weight(variance), prior, self.day / 4)
+        day = self.day / C.odds_of_share
+        fitted = fit_linear(self.basis, observed, self.weight(variance), _prior(*shape), day)
         return np.clip(fitted @ _ON_GRID, 0, 1)
 
 
 def _revenue_curve(seen: _Seen, seller_value: Floats) -> tuple[Floats, Floats]:
     """Revenue in multiples of the position, up to a constant, and sell-through, on `OFFSETS`."""
-    history = History(seen.sums)
-    odds = fit_sell_through(seen.basis, history, _demand_prior(seen), 10 * seen.slack, 4 * seen.day)
+    slack, day = C.odds_slack * seen.slack, C.odds_of_share * seen.day
+    odds = fit_sell_through(seen.basis, History(seen.sums), _demand_prior(seen), slack, day)
     sell_through = logistic(odds @ _ON_GRID)
 
     # Where winners sit exactly on the floor, the other bids near it would be there anyway, and
     # the band above says how many those are.
     at_floor, near = (seen.sums[each].sum(axis=(1, 2)) for each in (Field.AT_FLOOR, Field.NEAR))
     exact = (at_floor / (near + 1))[:, None, None]
-    bunched = seen.per_sale(Field.NEAR) - 0.8 * exact * seen.per_sale(Field.NEXT)
-    bunching = seen.share_of_sales(bunched, 0.2, _prior((0.2, 1.0), (0.2, 0.4), 0.12))
+    bunched = seen.per_sale(Field.NEAR) - C.there_anyway * exact * seen.per_sale(Field.NEXT)
+    bunching = seen.share_of_sales(bunched, C.bunching_variance, C.bunching_prior)
 
     # A winner who does not bunch pays the same at a higher floor, and so less over it.
     excess = -_integral(_PRICE * sell_through * (1 - bunching))
-    excess += _the_rest(seen, odds, excess, leeway=1 - 0.9 * exact)
+    excess += _the_rest(seen, odds, excess, leeway=1 - C.rest_held_by_exact * exact)
     return (_PRICE - seller_value[:, None]) * sell_through + excess, sell_through
 
 
@@ -162,12 +150,13 @@ def _demand_prior(seen: _Seen) -> Prior:
     )
     steepest, natural = near / _BAND_WIDTH, np.minimum(beyond / near, 1)
     # Where most auctions go unsold, many of them would have had no bidder at any floor.
-    filled = np.maximum(np.minimum(1.5 * (1 - unsold), 1) ** 2, 5 / (sales + 5))
+    untried = C.sales_to_trust_fill / (sales + C.sales_to_trust_fill)
+    filled = np.maximum(np.minimum(C.fill_of_sold * (1 - unsold), 1) ** 2, untried)
     # A floor that nearly every winner sits on has outrun the bids, and is more likely too high.
-    lost = 0.7 + 0.6 * (near * unsold) ** 4
-    guess = np.minimum(lost * (1 - natural) * near + natural * steepest * filled, _STEEPEST_GUESS)
-    shape = _prior((0.0, 10.0), (-1.0, 0.9), 0.33)
-    deviation = shape.deviation * np.minimum(0.4 * steepest + 0.05, 1)[:, None]
+    lost = C.lost_at_least + C.lost_if_all_bunch * (near * unsold) ** C.lost_power
+    guess = np.minimum(lost * (1 - natural) * near + natural * steepest * filled, C.steepest_guess)
+    shape = _prior(*C.demand_prior)
+    deviation = shape.deviation * np.minimum(C.slope_leeway * steepest + C.least_leeway, 1)[:, None]
     deviation[:, 0] = shape.deviation[0]
     return Prior(shape.mean * guess[:, None], deviation)
 
@@ -177,22 +166,21 @@ def _the_rest(seen: _Seen, odds: Floats, explained: Floats, leeway: Floats) -> F
     sell_through, at_probes = logistic(odds @ _ON_GRID), logistic(predict(seen.basis, odds))
     here = sell_through[:, _HERE, None, None]
     # The cap on recorded prices rises with the floor, which is no gain.
-    capped = seen.share_of_sales(seen.per_sale(Field.CAPPED), 0.1, _prior((0, 1), (0, 0.2), 0.1))
+    capped = seen.share_of_sales(seen.per_sale(Field.CAPPED), C.capped_variance, C.capped_prior)
     expected = explained + CAP * _integral(_PRICE * sell_through * capped)
 
     excess, sales = seen.per_sale(Field.EXCESS), seen.sums[Field.SOLD]
     variance = np.maximum(seen.per_sale(Field.EXCESS_SQUARED) - excess**2, 0)
-    variance = (variance * sales + 1) / (sales + 5) + 0.1 * (
-        CAP * capped[:, _HERE, None, None]
-    ) ** 2
-    floor, shape = np.exp(seen.offset), _prior((0.03, 0.1), (0.0, 0.03), 0.05)
+    variance = (variance * sales + 1) / (sales + C.sales_to_trust_variance)
+    variance += C.capped_variance * (CAP * capped[:, _HERE, None, None]) ** 2
+    floor, shape = np.exp(seen.offset), _prior(*C.rest_prior)
     fitted = fit_linear(
         # The last term is the constant of integration.
         np.concatenate([seen.basis * leeway[..., None], 1 / floor[..., None]], axis=-1),
         (excess * at_probes - _interpolated(expected, seen.offset) / floor) / here,
-        seen.weight(variance) * np.minimum(here / at_probes, 3) ** 2,
-        Prior(np.append(shape.mean, 0.0), np.append(shape.deviation, 10.0)),
-        seen.day * (0.1 + excess.mean(axis=-1) ** 2),
+        seen.weight(variance) * np.minimum(here / at_probes, C.most_reweighting) ** 2,
+        Prior(np.append(shape.mean, 0.0), np.append(shape.deviation, C.rest_constant)),
+        seen.day * (C.rest_day + excess.mean(axis=-1) ** 2),
     )
     return fitted[:, :-1] @ _ON_GRID * _PRICE * (here * leeway)[:, 0]
 
@@ -200,7 +188,7 @@ def _the_rest(seen: _Seen, odds: Floats, explained: Floats, leeway: Floats) -> F
 def _basis(offset: Floats) -> Floats:
     """A level, a slope and a row of bumps."""
     offset = offset[..., None]
-    bumps = np.exp(-0.5 * ((offset - _KNOTS) / _BUMP_WIDTH) ** 2)
+    bumps = np.exp(-0.5 * ((offset - _KNOTS) / C.bump_width) ** 2)
     return np.concatenate([np.ones_like(offset), offset, bumps], axis=-1)
 
 
@@ -208,22 +196,21 @@ _ON_GRID = _basis(OFFSETS).T
 
 
 def _prior(level: tuple[float, float], slope: tuple[float, float], bump: float) -> Prior:
-    """From the mean and deviation of the level and the slope, and the deviation of each bump."""
     mean, deviation = np.array([level, slope, *[(0.0, bump)] * len(_KNOTS)], float).T
     return Prior(mean, deviation)
 
 
 def _closeness(offset: Floats) -> Floats:
-    return np.exp(-0.5 * (offset / _NEARBY) ** 2)
+    return np.exp(-0.5 * (offset / C.nearby) ** 2)
 
 
 def _integral(values: Floats) -> Floats:
     """Over the offset, by trapezoids, up to a constant."""
-    return (np.cumsum(values, axis=1) - values / 2) * _SPACING
+    return (np.cumsum(values, axis=1) - values / 2) * C.spacing
 
 
 def _interpolated(curve: Floats, offset: Floats) -> Floats:
-    place = (offset.reshape(len(curve), -1) - OFFSETS[0]) / _SPACING
+    place = (offset.reshape(len(curve), -1) - OFFSETS[0]) / C.spacing
     left = place.astype(np.int64)
     below, above = (np.take_along_axis(curve, left + step, axis=1) for step in (0, 1))
     return (below + (above - below) * (place - left)).reshape(offset.shape)
@@ -231,8 +218,8 @@ def _interpolated(curve: Floats, offset: Floats) -> Floats:
 
 def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:
     """The offset of the highest point in range, refined by a parabola through its neighbours."""
-    allowed = (down[:, None] - _SPACING < OFFSETS) & (up[:, None] + _SPACING > OFFSETS)
+    allowed = (down[:, None] - C.spacing < OFFSETS) & (up[:, None] + C.spacing > OFFSETS)
     best = np.clip(np.argmax(np.where(allowed, curve, -np.inf), axis=1), 1, len(OFFSETS) - 2)
     before, at, after = np.take_along_axis(curve, best[:, None] + np.arange(-1, 2), axis=1).T
     shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
-    return np.clip(OFFSETS[best] + _SPACING * np.clip(shift, -1, 1), down, up)
+    return np.clip(OFFSETS[best] + C.spacing * np.clip(shift, -1, 1), down, up)

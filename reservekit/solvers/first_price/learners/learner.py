@@ -10,19 +10,10 @@ from reservekit.core.errors import require
 from reservekit.market.experiment import HIGH, LOW, SLOTS, Field, Lanes
 from reservekit.market.limits import Limits, Window
 from reservekit.solvers.first_price.learners import auto, demand, drift, gradients
+from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS
 from reservekit.solvers.first_price.learners.history import History
 from reservekit.solvers.first_price.learners.sample import Sample
-
-PAPER_ALGORITHMS = (
-    "naive",
-    "bid-truncation",
-    "quantile-truncation",
-    "demand-bid-truncation",
-    "demand-quantile-truncation",
-)
-ALGORITHMS = ("auto", *PAPER_ALGORITHMS)
-DEMAND_MODELS = ("logistic", "network")
-HALF_LIFE = 20.0
+from reservekit.solvers.first_price.options import LearnerOptions
 
 LEAST_PRICE = 1e-100
 """The lower limit when there is none."""
@@ -35,14 +26,9 @@ _FARTHEST = 1e9
 
 @dataclass(frozen=True)
 class Learner:
-    """An algorithm and its limits. `step_size` to `demand_model` are for the paper's five."""
+    """An algorithm and its limits."""
 
-    algorithm: str = "auto"
-    step_size: float = 0.05
-    perturbation: float = 0.1
-    quantile: float = 0.8
-    demand_model: str = "logistic"
-    half_life: float = HALF_LIFE
+    options: LearnerOptions = field(default_factory=LearnerOptions)
     seller_value: float = 0.0
     limits: Limits = field(default_factory=Limits)
 
@@ -52,8 +38,8 @@ class Learner:
         return self._window(np.zeros(1))
 
     @property
-    def models_demand(self) -> bool:
-        return self.algorithm.startswith("demand")
+    def is_auto(self) -> bool:
+        return self.options.algorithm == "auto"
 
     def require_room(self) -> None:
         require(
@@ -64,13 +50,14 @@ class Learner:
 
     def start(self, reserve: Floats, unit: Floats) -> Lanes:
         lanes = len(reserve)
-        remembers = self.algorithm == "auto" or self.models_demand
-        trains = self.models_demand and self.demand_model == "network"
+        remembers = self.is_auto or self.options.models_demand
+        trains = self.options.models_demand and self.options.demand_model == "network"
+        width = CONSTANTS.widest if self.is_auto else self.options.perturbation
         return Lanes(
             unit=unit,
             position=np.clip(reserve, self.window.low, self.window.high),
             reserve=self.allowed(reserve),
-            width=np.full(lanes, auto.WIDEST if self.algorithm == "auto" else self.perturbation),
+            width=np.full(lanes, width),
             volatility=np.full(lanes, drift.CALM),
             network=demand.new_network(lanes) if trains else np.zeros((lanes, 0)),
             history=np.zeros((len(Field), lanes, SLOTS if remembers else 0, 2)),
@@ -87,9 +74,7 @@ class Learner:
     def within_limits(self, lanes: Lanes) -> Lanes:
         """For lanes that were saved under other limits."""
         position = np.clip(lanes.position, self.window.low, self.window.high)
-        width = (
-            lanes.width if self.algorithm == "auto" else np.full_like(position, self.perturbation)
-        )
+        width = lanes.width if self.is_auto else np.full_like(position, self.options.perturbation)
         return replace(lanes, position=position, reserve=self.allowed(lanes.reserve), width=width)
 
     def probes(self, lanes: Lanes) -> Floats:
@@ -108,21 +93,20 @@ class Learner:
 
     def step(self, lanes: Lanes, sample: Sample, moves: Flags | bool = True) -> Lanes:
         """Record a round, and move the lanes that may."""
-        is_auto = self.algorithm == "auto"
         history = History(lanes.history)
         if lanes.history.size:
-            ageing = np.full(len(lanes.unit), 1 / self.half_life)
-            if is_auto:
+            ageing = np.full(len(lanes.unit), 1 / self.options.half_life)
+            if self.is_auto:
                 shift, volatility = drift.shift(history, sample, lanes.unit, lanes.volatility)
                 ageing, lanes = ageing + shift, replace(lanes, volatility=volatility)
-            history = history.after(sample, lanes.unit, ageing, prices=is_auto)
+            history = history.after(sample, lanes.unit, ageing, prices=self.is_auto)
             network = (
                 demand.trained(lanes.network, history) if lanes.network.size else lanes.network
             )
             lanes = replace(lanes, history=history.sums, network=network)
         low, high, window = self._reach(lanes)
         width = lanes.width
-        if is_auto:
+        if self.is_auto:
             centre = np.log(lanes.position / lanes.unit)
             move = auto.best_move(
                 history,
@@ -135,7 +119,8 @@ class Learner:
             position = lanes.position * np.exp(move)
             width = np.where(moves, auto.probe_width(history, centre + move), width)
         else:
-            position = lanes.position + self.step_size * lanes.unit * self._slope(lanes, sample)
+            pace = self.options.step_size * lanes.unit
+            position = lanes.position + pace * self._slope(lanes, sample)
         position = np.minimum(np.maximum(position, low), high)
         # Three digits would round away every move that so small a --max-change allows.
         creeps = not self._stepped and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
@@ -165,19 +150,19 @@ class Learner:
     def _slope(self, lanes: Lanes, sample: Sample) -> Floats:
         """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
         floors, sold = sample.floors, sample.sell_through
-        if self.models_demand:
+        if self.options.models_demand:
             prices = floors / lanes.unit[:, None]
-            if self.demand_model == "network":
+            if self.options.demand_model == "network":
                 sold = demand.network_demand(lanes.network, prices)
             else:
                 sold = demand.logistic_demand(History(lanes.history), prices)
         kept = -self.seller_value * gradients.slope(floors, sold) if self.seller_value else 0.0
-        if self.algorithm == "naive":
+        if self.options.algorithm == "naive":
             return gradients.naive_slope(sample) + kept
-        if self.algorithm.endswith("bid-truncation"):
+        if self.options.algorithm.endswith("bid-truncation"):
             bidding = gradients.bid_truncated_slope(sample)
         else:
-            bidding = gradients.quantile_truncated_slope(sample, self.quantile)
+            bidding = gradients.quantile_truncated_slope(sample, self.options.quantile)
         return bidding + gradients.demand_slope(floors, sold) + kept
 
     def _reach(self, lanes: Lanes) -> tuple[Floats, Floats, Window]:

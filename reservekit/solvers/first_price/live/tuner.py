@@ -6,7 +6,6 @@ learns from it for that round. It then joins as a lane, starting from where that
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -36,7 +35,7 @@ class Tuner:
     max_segments: int
 
     def start(
-        self, settings: Mapping[str, Any], keys: pl.DataFrame, reserves: Floats
+        self, settings: Mapping[str, object], keys: pl.DataFrame, reserves: Floats
     ) -> Experiment:
         """The paper starts at half its unit, so the unit is twice the starting reserve."""
         reserves = self.learner.allowed(reserves)
@@ -86,7 +85,7 @@ class Tuner:
         sample, counts = _sample(matched, segment[useful], lane[useful], grown.arms)
         waiting = grown.waiting + counts
         # The paper's learners see only the latest round's bids, so earlier ones are no help.
-        evidence = waiting if self.learner.algorithm == "auto" else counts
+        evidence = waiting if self.learner.is_auto else counts
         moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
         lanes = self.learner.step(grown.lanes, sample, moves)
         held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)

@@ -10,10 +10,9 @@ import numpy as np
 from reservekit.core.arrays import Floats, as_typed
 from reservekit.market.limits import Limits, Window
 from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
+from reservekit.solvers.first_price.options import BidderOptions
 from reservekit.solvers.first_price.simulate.base_bids import BaseBids
 from reservekit.solvers.shared.sweep import TOLERANCE
-
-RESPONSES = ("perfect", "epsilon", "equilibrium", "mixture", "none")
 
 _JUST_UNDER = 1 - 1e-12
 """A value equal to its reserve clears, whatever the rounding of value = bid / shading."""
@@ -31,43 +30,41 @@ class Bidders:
     """
 
     base: BaseBids
-    response: str = "perfect"
-    shading: float = 0.4
-    epsilon: float = 0.05
-    unresponsive: float = 0.1
-    bidders: int = 2
+    options: BidderOptions
 
     def paid(self, reserve: Floats, shape: tuple[int, ...], random: np.random.Generator) -> Floats:
         """What fresh auctions fetch at these reserves: 0 if unsold."""
         bid = self.base.quantile(random.random(shape))
         clears = bid >= reserve * (self._shading * _JUST_UNDER)
-        if self.response == "equilibrium":
+        if self.options.response == "equilibrium":
             value = np.maximum(bid / self._shading, reserve)
-            lift = reserve / self.bidders * (reserve / value) ** (self.bidders - 1)
+            lift = reserve / self.options.bidders * (reserve / value) ** (self.options.bidders - 1)
             return (bid + lift) * clears
-        if self.response == "epsilon":
-            raised = reserve + self.epsilon * random.random(shape)
+        if self.options.response == "epsilon":
+            raised = reserve + self._epsilon * random.random(shape)
             return np.where(bid >= reserve * _JUST_UNDER, bid, raised) * clears
-        if self.response == "mixture":
-            clears &= (random.random(shape) >= self.unresponsive) | (bid >= reserve * _JUST_UNDER)
+        if self.options.response == "mixture":
+            reacts = random.random(shape) >= self.options.unresponsive
+            clears &= reacts | (bid >= reserve * _JUST_UNDER)
         return np.maximum(bid, reserve) * clears
 
     def sell_through(self, reserve: Floats) -> Floats:
         willing = self.base.tail(reserve * (self._shading * _JUST_UNDER), 0)
-        if self.response != "mixture":
+        if self.options.response != "mixture":
             return willing
-        return willing + self.unresponsive * (self.base.tail(reserve * _JUST_UNDER, 0) - willing)
+        unraised = self.base.tail(reserve * _JUST_UNDER, 0)
+        return willing + self.options.unresponsive * (unraised - willing)
 
     def revenue(self, reserve: Floats, seller_value: float = 0.0) -> Floats:
         """The mean for an auction at each positive reserve, with unsold items at their value."""
         sold = self.sell_through(reserve)
-        if self.response == "equilibrium":
+        if self.options.response == "equilibrium":
             least = reserve * (self._shading * _JUST_UNDER)
-            lift = reserve / self.bidders * self.base.tail(least, 1 - self.bidders)
+            lift = reserve / self.options.bidders * self.base.tail(least, 1 - self.options.bidders)
             earned = least * self.base.tail(least, 1) + lift
         else:
             least = reserve * _JUST_UNDER
-            raised = reserve + (self.epsilon / 2 if self.response == "epsilon" else 0.0)
+            raised = reserve + (self._epsilon / 2 if self.options.response == "epsilon" else 0.0)
             earned = least * self.base.tail(least, 1) + raised * (sold - self.base.tail(least, 0))
         return as_typed((earned + seller_value * (1 - sold)).ravel(), 11).reshape(sold.shape)
 
@@ -87,7 +84,11 @@ class Bidders:
         return float(candidates[np.argmax(earned >= earned.max() * (1 - TOLERANCE))])
 
     @property
+    def _epsilon(self) -> float:
+        return 0.05 * self.base.unit if self.options.epsilon is None else self.options.epsilon
+
+    @property
     def _shading(self) -> float:
-        if self.response == "equilibrium":
-            return 1 - 1 / self.bidders
-        return 1.0 if self.response == "none" else self.shading
+        if self.options.response == "equilibrium":
+            return 1 - 1 / self.options.bidders
+        return 1.0 if self.options.response == "none" else self.options.shading

@@ -8,19 +8,11 @@ import numpy as np
 from reservekit.core.arrays import Floats
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.options import Schedule
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 
 _MOST_DRAWS = 1_000_000
 _MOST_LANES = 250
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """`samples` is the auctions in a round, half at each probe."""
-
-    rounds: int = 200
-    samples: int = 100
-    trials: int = 50
 
 
 @dataclass(frozen=True, eq=False)

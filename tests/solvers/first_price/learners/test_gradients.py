@@ -5,8 +5,9 @@ import pytest
 
 from reservekit.solvers.first_price.learners import gradients
 from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
 from reservekit.solvers.first_price.simulate.base_bids import UniformBids
-from reservekit.solvers.first_price.simulate.bidders import RESPONSES, Bidders
+from reservekit.solvers.first_price.simulate.bidders import Bidders
 
 REPEATS, COUNT, EPSILON = 3000, 100, 0.01
 FLOORS = np.array([0.25, 0.35])
@@ -15,7 +16,7 @@ DELTA = 0.1
 
 def market(response):
     base = UniformBids(2, 0.5) if response == "equilibrium" else UniformBids(1, 0.4)
-    return Bidders(base, response, epsilon=EPSILON)
+    return Bidders(base, BidderOptions(response=response, epsilon=EPSILON))
 
 
 def sampled(bidders):

@@ -4,8 +4,9 @@ import pytest
 from reservekit.market.limits import Limits
 from reservekit.solvers.first_price.learners import demand
 from reservekit.solvers.first_price.learners.history import History
-from reservekit.solvers.first_price.learners.learner import ALGORITHMS, Learner
+from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.options import ALGORITHMS, BidderOptions, LearnerOptions
 from reservekit.solvers.first_price.simulate.base_bids import UniformBids
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 
@@ -15,20 +16,24 @@ def rounds(learner, scales, start=0.5, auctions=100, lanes=8):
     random, state = np.random.default_rng(0), learner.start(np.full(lanes, start), np.ones(lanes))
     for scale in scales:
         floors = learner.probes(state)
-        paid = Bidders(UniformBids(1, scale)).paid(floors[..., None], (lanes, 2, auctions), random)
+        paid = Bidders(UniformBids(1, scale), BidderOptions()).paid(
+            floors[..., None], (lanes, 2, auctions), random
+        )
         state = learner.step(state, Sample.of_draws(floors, paid))
         yield floors, state
 
 
 def share(floors, scale):
-    return Bidders(UniformBids(1, scale)).revenue(floors).mean() / (0.625 * scale)
+    return Bidders(UniformBids(1, scale), BidderOptions()).revenue(floors).mean() / (0.625 * scale)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_floor_keeps_to_the_limits(algorithm):
     limits = Limits(0.4, 0.9, tick=0.05, max_change=0.15)
     before = np.full(8, 0.5)
-    for floors, lanes in rounds(Learner(algorithm, step_size=0.3, limits=limits), [1.0] * 20):
+    for floors, lanes in rounds(
+        Learner(LearnerOptions(algorithm=algorithm, step_size=0.3), limits=limits), [1.0] * 20
+    ):
         assert set(floors.ravel()) | set(lanes.reserve) <= set(np.arange(8, 19) / 20)
         assert (floors[:, 0] < floors[:, 1]).all()
         assert (np.abs(lanes.reserve / before - 1) <= 0.15 + 1e-9).all()
@@ -60,7 +65,9 @@ def test_a_seller_value_raises_the_reserve():
 
 @pytest.mark.parametrize("model", ["logistic", "network"])
 def test_demand_models_learn_the_sell_through(model):
-    learner = Learner("demand-bid-truncation", demand_model=model, half_life=np.inf)
+    learner = Learner(
+        LearnerOptions(algorithm="demand-bid-truncation", demand_model=model, half_life=np.inf)
+    )
     *_, (floors, lanes) = rounds(learner, [1.0] * 40, auctions=1000)
     assert lanes.history[0].sum(axis=(1, 2)) == pytest.approx(80_000)
     if model == "network":

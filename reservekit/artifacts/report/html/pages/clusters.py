@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import amount, counted
-from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Stat, Table
+from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Table
 from reservekit.artifacts.report.html.columns import (
     MOST_ROWS,
-    bounds,
     change,
     count,
     numbers,
@@ -19,14 +17,15 @@ from reservekit.artifacts.report.html.columns import (
     shown_of,
     whole_log,
 )
-from reservekit.artifacts.report.html.pages.replays import replay_page
+from reservekit.artifacts.report.html.pages.replays import lift_stat, replay_page
 from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
+from reservekit.core.reports.features import ClusterReport
 
 _MOST_DOTS = 600
 _SHOWN_SHARE = 0.98
 
 
-def clusters_page(found: JobOutput) -> Page:
+def clusters_page(found: JobOutput[ClusterReport]) -> Page:
     report = found.report
     page = replay_page(_without_wild_prices(found))
     curves = list(page.charts[:1])
@@ -34,20 +33,16 @@ def clusters_page(found: JobOutput) -> Page:
         note = f"It stops short of the outlying bids of {counted(ignored, 'auction')}"
         note += ", which had no say in the model."
         curves = [replace(each, caption=f"{each.caption} {note}") for each in curves]
-    stats = list(page.stats)
-    if (paired := (report["holdout"] or {}).get("against_single")) and paired["lift"] is not None:
-        stats.append(
-            Stat("Against a single reserve", change(paired["lift"]), bounds(paired["lift_ci95"]))
-        )
+    paired = held["against_single"] if (held := report["holdout"]) else None
     return replace(
         page,
-        stats=stats,
+        stats=[*page.stats, *lift_stat("Against a single reserve", paired)],
         charts=[*_prediction_charts(found.frames["predictions"]), *curves],
         tables=[_clusters(found.table), _methods(report), *page.tables],
     )
 
 
-def _without_wild_prices(found: JobOutput) -> JobOutput:
+def _without_wild_prices(found: JobOutput[ClusterReport]) -> JobOutput[ClusterReport]:
     """With the curve ending at the highest sampled bid of those that had a say in the model."""
     policy, curve = found.report["policy"], found.frames.get("curve")
     if curve is None or not policy["ignored_auctions"]:
@@ -106,7 +101,7 @@ def _clusters(table: pl.DataFrame) -> Table:
     )
 
 
-def _methods(report: Report) -> Table:
+def _methods(report: ClusterReport) -> Table:
     methods, chosen = report["validation"]["methods"], report["policy"]["method"]
     tried = list(methods.values())
     return Table(

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat, Step
-from reservekit.artifacts.report.html.columns import bounds, change, key_text
-from reservekit.artifacts.report.html.pages.replays import MYERSON, fit_page
+from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Step
+from reservekit.artifacts.report.html.columns import key_text
+from reservekit.artifacts.report.html.pages.replays import MYERSON, fit_page, lift_stat
 from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import busiest, key_names, reserve_tables
 from reservekit.artifacts.report.verdicts import NEW_RULE
+from reservekit.core.reports.fitting import MyersonReport
+from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import ANY
 
 _SHOWN_UP_TO = 3.0
@@ -19,7 +21,7 @@ _NOT_FLOORS = Step(
 )
 
 
-def myerson_page(found: JobOutput) -> Page:
+def myerson_page(found: JobOutput[MyersonReport]) -> Page:
     report, reserves = found.report, found.frames["reserves"]
     chart = _curves(found.table, reserves, report["settings"]["seller_value"])
     if report["revenue"]["optimized"] is None:
@@ -32,9 +34,9 @@ def myerson_page(found: JobOutput) -> Page:
         )
     page = fit_page(replace(found, table=reserves), MYERSON)
     stats, held = list(page.stats), report["single_reserve"]["holdout"]
-    if held and held["myerson_lift"] is not None:
-        interval = bounds(held["myerson_lift_ci95"])
-        stats.append(Stat("Against a single reserve", change(held["myerson_lift"]), interval))
+    if held:
+        paired = Lift(lift=held["myerson_lift"], lift_ci95=held["myerson_lift_ci95"])
+        stats += lift_stat("Against a single reserve", paired)
     answer = f"{page.answer}, but needs a new auction rule" if page.tone == "good" else page.answer
     charts = [chart, *page.charts[:1]]
     return replace(page, answer=answer, stats=stats, charts=charts, steps=[_NOT_FLOORS])

@@ -10,15 +10,14 @@ from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import change, count, numbers, share
 from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import busiest
-from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.artifacts.report.verdicts import baseline_name, rules_rolled_out
+from reservekit.core.reports.planning import AbTestReport, SampleSizeReport
 
-_RULES = ("lazy", "eager")
 
-
-def rollout_page(found: JobOutput) -> Page:
+def rollout_page(found: JobOutput[AbTestReport]) -> Page:
     report, split = found.report, found.frames["split"]
     design, revenue = report["auction_split"], report["revenue"]
-    rules = {rule: own for rule in _RULES if (own := (report["rollout"] or {}).get(rule))}
+    rules = rules_rolled_out(report)
     gains, needed = revenue["optimized"] > revenue["baseline"], design["auctions_needed"]
     detail = "No number of auctions would show a difference."
     if needed is not None:
@@ -27,9 +26,10 @@ def rollout_page(found: JobOutput) -> Page:
             f"detect the {'gain' if gains else 'loss'} {100 * design['power']:g}% of the time."
         )
     tone: Tone = "doubt"
+    mechanism = report["settings"]["mechanism"]
     if not gains:
         answer = "These reserves have no gain for a test to find"
-    elif rules.get(report["settings"]["mechanism"], rules.get("eager", {})).get("misleading"):
+    elif (own := rules.get(mechanism or "", rules.get("eager"))) and own["misleading"]:
         answer = "Test these reserves by auction: a test on some bidders can show a false loss"
     else:
         answer, tone = "A test split by auction can show what these reserves earn", "good"
@@ -100,7 +100,7 @@ def _split_table(split: pl.DataFrame) -> Table:
     )
 
 
-def sample_size_page(found: JobOutput) -> Page:
+def sample_size_page(found: JobOutput[SampleSizeReport]) -> Page:
     bound, learning = found.report["bound"], found.report.get("learning")
     worst = (
         f"With probability {100 * (1 - bound['delta']):.10g}%, a reserve fitted on "
@@ -114,11 +114,11 @@ def sample_size_page(found: JobOutput) -> Page:
         return Page(answer, f"{worst} Give a log to see what a real market needs.")
     beyond, baseline = f"over {learning['length']:,}", baseline_name(found.report["settings"])
     stats = [
-        Stat(label, beyond if learning[key] is None else count(learning[key]), note)
-        for key, label, note in (
-            ("break_even", "Break-even", f"auctions to beat {baseline} on average"),
-            ("needed_q50", "First ahead, median", "auctions, over random sequences"),
-            ("needed_q95", "First ahead, 95% point", "auctions, over random sequences"),
+        Stat(label, beyond if needed is None else count(needed), note)
+        for needed, label, note in (
+            (learning["break_even"], "Break-even", f"auctions to beat {baseline} on average"),
+            (learning["needed_q50"], "First ahead, median", "auctions, over random sequences"),
+            (learning["needed_q95"], "First ahead, 95% point", "auctions, over random sequences"),
         )
     ]
     if learning["best_lift"] is not None:

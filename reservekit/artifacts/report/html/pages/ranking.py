@@ -1,10 +1,8 @@
 """The page of `compare`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
-from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import amount
 from reservekit.artifacts.report.html.blocks import (
     Chart,
@@ -29,14 +27,16 @@ from reservekit.artifacts.report.html.pages.replays import (
 )
 from reservekit.artifacts.report.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
 from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name, best_floors
+from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Skipped
+from reservekit.core.warnings import Code
 
-Record = Mapping[str, Any]
-
+_UNTESTED = str(Code.UNTESTED)
+_DOUBTS = (Code.UNTESTED, Code.PREVIOUS_NOT_BEATEN, Code.NO_LIFT)
 _BEATEN = "#9aa5b1"
 _LEGEND = (("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
 
 
-def compare_page(found: JobOutput) -> Page:
+def compare_page(found: JobOutput[CompareReport]) -> Page:
     report = found.report
     chosen, held, policies = report["recommended"], report["holdout"], report["policies"]
     baseline = baseline_name(report["settings"])
@@ -47,9 +47,9 @@ def compare_page(found: JobOutput) -> Page:
         detail.append(interval_sentence(held, baseline))
         before = f"from {amount(held['baseline'])}"
         earned = Stat("Revenue, held out", amount(held["optimized"]), before)
-        stats = [*held_stats(held), earned, *effect_stats(report)]
+        stats = [*held_stats(held), earned, *effect_stats(held, "held out")]
     answer, tone = _answer(report, baseline)
-    ready = chosen["beats_previous"] is not False and "untested" not in chosen["warnings"]
+    ready = chosen["beats_previous"] is not False and _UNTESTED not in chosen["warnings"]
     label = "Recommended" if ready else "Best of those tried"
     detail += [f"{label}: {chosen['title']}."] * (not ready) + [chosen["reason"]]
     curves = reserve_charts(found.frames["curve"])[:1] if "curve" in found.frames else []
@@ -68,10 +68,10 @@ def compare_page(found: JobOutput) -> Page:
     )
 
 
-def _answer(report: Report, baseline: str) -> tuple[str, Tone]:
+def _answer(report: CompareReport, baseline: str) -> tuple[str, Tone]:
     chosen, held = report["recommended"], report["holdout"]
     title = chosen["title"]
-    if "untested" in chosen["warnings"]:
+    if _UNTESTED in chosen["warnings"]:
         return f"Do not ship yet: {title} ranks best, but its final fit is untested", "bad"
     if unbeaten := previous_verdict(held, title):
         return unbeaten
@@ -85,24 +85,24 @@ def _answer(report: Report, baseline: str) -> tuple[str, Tone]:
     answer = f"{title} earns {gain or 'the most'}, but needs a new auction rule"
     if (floors := report["recommended_floors"]) and floors["command"]:
         answer += f". The best floors: {floors['title']}"
-        if {"untested", "previous-not-beaten", "no-lift"} & set(floors["warnings"]):
+        if any(str(code) in floors["warnings"] for code in _DOUBTS):
             return f"{answer}, with warnings", "doubt"
     return answer, tone
 
 
-def _steps(report: Report) -> Iterator[Step]:
+def _steps(report: CompareReport) -> Iterator[Step]:
     chosen = report["recommended"]
     if chosen["command"]:
         before = [] if chosen["is_floors"] else [f"{chosen['title']} {NEW_RULE}."]
-        before += [UNTESTED] * ("untested" in chosen["warnings"])
+        before += [UNTESTED] * (_UNTESTED in chosen["warnings"])
         yield Step(" ".join([*before, "To fit it:"]), chosen["command"])
     if sentence := best_floors(report):
-        command = (report["recommended_floors"] or {}).get("command")
+        command = floors["command"] if (floors := report["recommended_floors"]) else None
         yield Step(f"{sentence} To fit those floors:" if command else sentence, command)
 
 
 def policy_chart(
-    policies: Sequence[Record], baseline: str = "no reserve", chosen: str = "Recommended"
+    policies: Sequence[RankedPolicy], baseline: str = "no reserve", chosen: str = "Recommended"
 ) -> Chart:
     """Each policy's held-out lift with its interval, or its gain if the baseline earns nothing."""
     relative = all(each["lift"] is not None for each in policies)
@@ -110,8 +110,8 @@ def policy_chart(
     estimates = [
         Estimate(
             each["policy"],
-            each["lift" if relative else "revenue"],
-            each["lift_ci95" if relative else "gain_ci95"],
+            (each["lift"] or 0.0) if relative else each["revenue"],
+            (relative and each["lift_ci95"]) or each["gain_ci95"],
             GOOD if each["recommended"] else _BEATEN if each["beaten_by"] else COLOURS[0],
         )
         for each in policies
@@ -125,13 +125,9 @@ def policy_chart(
     return replace(chart, legend=((chosen, GOOD), *_LEGEND))
 
 
-def _ranking(report: Report, chosen: str) -> Table:
+def _ranking(report: CompareReport, chosen: str) -> Table:
     policies, level = report["policies"], report["recommended"]["level"]
-    floors = (report["recommended_floors"] or {}).get("policy")
-
-    def figures(key: str) -> list[Any]:
-        return [each[key] for each in policies]
-
+    floors = best["policy"] if (best := report["recommended_floors"]) else None
     verdicts = [
         chosen
         if each["recommended"]
@@ -145,26 +141,27 @@ def _ranking(report: Report, chosen: str) -> Table:
     return Table(
         "Ranking",
         [
-            Column("Policy", figures("policy"), numeric=False),
-            Column("What it is", figures("title"), numeric=False, minor=True),
-            numbers("Lift", figures("lift"), change),
-            numbers("95% interval", figures("lift_ci95"), bounds, minor=True),
-            numbers("Fitted lift", figures("fitted_lift"), change, minor=True),
-            numbers("Sold", figures("sell_through"), share),
-            numbers("Welfare", figures("welfare"), minor=True),
+            Column("Policy", [each["policy"] for each in policies], numeric=False),
+            Column("What it is", [each["title"] for each in policies], numeric=False, minor=True),
+            numbers("Lift", [each["lift"] for each in policies], change),
+            numbers("95% interval", [each["lift_ci95"] for each in policies], bounds, minor=True),
+            numbers("Fitted lift", [each["fitted_lift"] for each in policies], change, minor=True),
+            numbers("Sold", [each["sell_through"] for each in policies], share),
+            numbers("Welfare", [each["welfare"] for each in policies], minor=True),
             Column("Verdict", verdicts, numeric=False),
         ],
         f"On the held-out auctions. A policy is clearly beaten when another's paired {level:.1%} "
         "interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
-        figures("recommended").index(True),
+        [each["recommended"] for each in policies].index(True),
     )
 
 
-def _skipped(skipped: Sequence[Record]) -> Iterator[Table]:
+def _skipped(skipped: Sequence[Skipped]) -> Iterator[Table]:
     if skipped:
-        headings = {"Policy": "policy", "Why": "reason"}
-        columns = [
-            Column(heading, [each[key] for each in skipped], numeric=False)
-            for heading, key in headings.items()
-        ]
-        yield Table("Skipped", columns)
+        yield Table(
+            "Skipped",
+            [
+                Column("Policy", [each["policy"] for each in skipped], numeric=False),
+                Column("Why", [each["reason"] for each in skipped], numeric=False),
+            ],
+        )

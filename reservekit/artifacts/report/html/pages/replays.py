@@ -1,13 +1,11 @@
 """The pages of the optimisers and of `evaluate`: what some reserves earn, and where."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import polars as pl
 
-from reservekit.artifacts.report.document import Report
 from reservekit.artifacts.report.formatting import amount, counted
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import JobOutput, Page, Stat, Table, Tone
@@ -28,6 +26,9 @@ from reservekit.artifacts.report.verdicts import (
     cost_of_switching,
     has_warning,
 )
+from reservekit.core.reports.files import EvaluateReport
+from reservekit.core.reports.shared import Holdout, Lift, ReplayReport, Revenue
+from reservekit.core.warnings import Code
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ MYERSON = Subject("Myerson's auction", plural=False)
 UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
 
 
-def fit_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
+def fit_page(found: JobOutput[ReplayReport], subject: Subject = RESERVES) -> Page:
     """For an optimiser whose result is a reserve table."""
     page = replay_page(found, subject)
     charts = [*page.charts, *evidence_charts(found.table)]
     return replace(page, charts=charts, tables=[*reserve_tables(found.table), *page.tables])
 
 
-def replay_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
+def replay_page(found: JobOutput[ReplayReport], subject: Subject = RESERVES) -> Page:
     """What any optimiser has to show: its held-out lift, and where that comes from."""
     report = found.report
     held, baseline = report["holdout"], baseline_name(report["settings"])
@@ -68,7 +69,7 @@ def replay_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
         answer, tone = _verdict(held, baseline, subject)
         detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. "
         detail += interval_sentence(held, baseline)
-        if has_warning(report, "untested"):
+        if has_warning(report, Code.UNTESTED):
             answer = f"Do not ship {subject.name} yet: the held-out lift is that of another fit"
             detail, tone = f"{UNTESTED} {detail}", "bad"
         elif unbeaten := previous_verdict(held, subject.name):
@@ -86,7 +87,7 @@ def replay_page(found: JobOutput, subject: Subject = RESERVES) -> Page:
     )
 
 
-def evaluate_page(found: JobOutput) -> Page:
+def evaluate_page(found: JobOutput[EvaluateReport]) -> Page:
     report = found.report
     revenue, baseline = report["revenue"], baseline_name(report["settings"])
     new_rule = report["settings"]["mechanism"] == "myerson"
@@ -138,9 +139,9 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> It
         )
 
 
-def _verdict(earned: Mapping[str, Any], baseline: str, subject: Subject) -> tuple[str, Tone]:
+def _verdict(earned: Holdout | Revenue, baseline: str, subject: Subject) -> tuple[str, Tone]:
     lift, interval, earns = earned["lift"], earned["lift_ci95"], subject.does("earns", "earn")
-    if lift is None:
+    if lift is None or interval is None:
         if earned["optimized"] <= 0:
             return f"These auctions earn nothing, with {subject.name} or without", "doubt"
         return f"{earns} {amount(earned['optimized'])}, against nothing with {baseline}", "good"
@@ -151,7 +152,7 @@ def _verdict(earned: Mapping[str, Any], baseline: str, subject: Subject) -> tupl
     return f"{subject.does('does', 'do')} not clearly earn more than {baseline}", "doubt"
 
 
-def previous_verdict(held: Mapping[str, Any], name: str) -> tuple[str, Tone] | None:
+def previous_verdict(held: Holdout, name: str) -> tuple[str, Tone] | None:
     """The headline when there is a table in use, and it is not beaten."""
     if (cost := cost_of_switching(held, name)) is None:
         return None
@@ -159,7 +160,7 @@ def previous_verdict(held: Mapping[str, Any], name: str) -> tuple[str, Tone] | N
     return f"The table in use is not beaten: {cost}", tone
 
 
-def previous_sentence(held: Mapping[str, Any]) -> str:
+def previous_sentence(held: Holdout) -> str:
     if (interval := held["against_previous"]["lift_ci95"]) is None:
         return "Neither earns anything."
     return (
@@ -168,13 +169,13 @@ def previous_sentence(held: Mapping[str, Any]) -> str:
     )
 
 
-def interval_sentence(earned: Mapping[str, Any], baseline: str) -> str:
+def interval_sentence(earned: Holdout | Revenue, baseline: str) -> str:
     if (interval := earned["lift_ci95"]) is None:
         return "There is no lift to give, as the baseline is zero."
     return f"The 95% interval of the lift over {baseline} is {bounds(interval)}."
 
 
-def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
+def _stats(report: ReplayReport, own_lift: str) -> Iterator[Stat]:
     revenue = report["revenue"]
     if report["holdout"]:
         yield from held_stats(report["holdout"])
@@ -184,25 +185,27 @@ def _stats(report: Report, own_lift: str) -> Iterator[Stat]:
         yield Stat("Revenue", amount(revenue["optimized"]), note)
     else:
         yield Stat(own_lift, change(revenue["lift"]), totals)
-    yield from effect_stats(report)
+    held = report["holdout"]
+    yield from effect_stats(held, "held out") if held else effect_stats(report, "this log")
     if ratio := revenue.get("certified_ratio"):
         # A proven share is never rounded up.
         proven = share(math.floor(1000 * ratio) / 1000)
         yield Stat("Proven share of the best", proven, "of any eager reserves on this log")
 
 
-def held_stats(held: Mapping[str, Any]) -> Iterator[Stat]:
+def held_stats(held: Holdout) -> Iterator[Stat]:
     if held["lift"] is not None:
         yield Stat("Held-out lift", change(held["lift"]), f"on {held['auctions']:,} auctions")
-    if (previous := held.get("against_previous")) and previous["lift"] is not None:
-        yield Stat(
-            "Against the previous table", change(previous["lift"]), bounds(previous["lift_ci95"])
-        )
+    yield from lift_stat("Against the previous table", held.get("against_previous"))
 
 
-def effect_stats(report: Report) -> Iterator[Stat]:
-    """What reserves cost: sales, and the value of those sales. They are held out if any are."""
-    sections, where = (report["holdout"], "held out") if report["holdout"] else (report, "this log")
+def lift_stat(label: str, paired: Lift | None) -> Iterator[Stat]:
+    if paired and paired["lift"] is not None and paired["lift_ci95"]:
+        yield Stat(label, change(paired["lift"]), bounds(paired["lift_ci95"]))
+
+
+def effect_stats(sections: Holdout | ReplayReport, where: str) -> Iterator[Stat]:
+    """What reserves cost: sales, and the value of those sales."""
     sold, welfare = sections["sell_through"], sections["welfare"]
     before = f"from {share(sold['baseline'])}"
     yield Stat(f"Sell-through, {where}", share(sold["optimized"]), before)

@@ -7,25 +7,26 @@ from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import share, whole_log
 from reservekit.artifacts.report.html.plot import MUTED, Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import reserve_tables
+from reservekit.core.reports.first_price import SimulationReport
 
 _ROUNDS = Axis("Round", "count")
 _MOST_POINTS = 500
 
 
-def simulation_page(found: JobOutput) -> Page:
+def simulation_page(found: JobOutput[SimulationReport]) -> Page:
     settings, learning = found.report["settings"], found.report["learning"]
     stats = [
         Stat("Learned reserve", amount(learning["reserve"]), "median of the trials"),
         Stat("Best reserve", amount(learning["best_reserve"]), "against these bidders"),
     ]
     stats += [
-        Stat(label, share(learning[key]), "of the best revenue")
-        for key, label in (
-            ("share_of_best", "At the chosen reserve"),
-            ("served_share_of_best", "At the probes served"),
-            ("final_share_of_best", "After the last round"),
+        Stat(label, share(value), "of the best revenue")
+        for value, label in (
+            (learning["share_of_best"], "At the chosen reserve"),
+            (learning["served_share_of_best"], "At the probes served"),
+            (learning["final_share_of_best"], "After the last round"),
         )
-        if learning[key] is not None
+        if value is not None
     ]
     served = learning["served_share_of_best"]
     earned = "nothing" if served is None else f"{served:.1%} of the best possible revenue"

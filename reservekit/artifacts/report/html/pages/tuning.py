@@ -1,19 +1,20 @@
 """The page of `tune-fpa`: what each arm earned, and the floors to serve next."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import polars as pl
 
 from reservekit.artifacts.report.formatting import amount
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Stat, Table
-from reservekit.artifacts.report.html.columns import bounds, change, count, numbers, price, share
+from reservekit.artifacts.report.html.columns import count, numbers, price, share
+from reservekit.artifacts.report.html.pages.replays import lift_stat
 from reservekit.artifacts.report.html.plot import Axis, Estimate, interval_chart
 from reservekit.artifacts.report.html.reserves import busiest, key_names
+from reservekit.core.reports.first_price import ArmRevenue, TuningReport
 
 
-def tuning_page(found: JobOutput) -> Page:
+def tuning_page(found: JobOutput[TuningReport]) -> Page:
     learning = found.report["learning"]
     guesses, rounds, arms = learning["reserves"], learning["rounds"], learning["arms"]
     stats = [Stat("Rounds", count(rounds), "learned from so far")]
@@ -26,12 +27,9 @@ def tuning_page(found: JobOutput) -> Page:
     else:
         stepped = sum(guess["stepped"] for guess in guesses)
         answer = f"In round {rounds:,}, {stepped:,} of {len(guesses):,} floors took a step"
-    if arms:
-        stats.append(Stat("Auctions", count(learning["floors"]["matched"]), "matched to an arm"))
-    if (control := learning["against_control"]) and control["lift_ci95"]:
-        stats.append(
-            Stat("Probes against control", change(control["lift"]), bounds(control["lift_ci95"]))
-        )
+    if floors := learning["floors"]:
+        stats.append(Stat("Auctions", count(floors["matched"]), "matched to an arm"))
+    stats += lift_stat("Probes against control", learning["against_control"])
     measured = [arm for arm in arms if arm["revenue_per_auction_ci95"]]
     return Page(
         answer,
@@ -44,16 +42,18 @@ def tuning_page(found: JobOutput) -> Page:
     )
 
 
-def _arms_chart(arms: Sequence[Mapping[str, Any]]) -> Chart:
+def _arms_chart(arms: Sequence[ArmRevenue]) -> Chart:
     estimates = [
-        Estimate(arm["arm"], arm["revenue_per_auction"], arm["revenue_per_auction_ci95"])
+        Estimate(arm["arm"], mean, interval)
         for arm in arms
+        if (mean := arm["revenue_per_auction"]) is not None
+        and (interval := arm["revenue_per_auction_ci95"])
     ]
     caption = "In this log, over all segments. Each line is a 95% interval."
     return interval_chart("Revenue by arm", estimates, Axis("Revenue an auction"), caption)
 
 
-def _last_round(arms: Sequence[Mapping[str, Any]]) -> Table:
+def _last_round(arms: Sequence[ArmRevenue]) -> Table:
     return Table(
         "The arms in this log",
         [

@@ -1,0 +1,133 @@
+"""Write the pages that are made from the code: `python -m docs.generate`."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+import msgspec
+
+from reservekit.artifacts.report.document import SCHEMA_VERSION
+from reservekit.cli.main import COMMANDS, program
+from reservekit.core.reports import features, files, first_price, fitting, planning
+from reservekit.core.warnings import Code
+
+REPORTS = {
+    "inspect": [files.InspectReport],
+    "compare": [fitting.CompareReport],
+    "optimize-single": [fitting.FitReport, fitting.RefusalReport],
+    "optimize-lazy": [fitting.FitReport, fitting.RefusalReport],
+    "optimize-eager-lp": [fitting.EagerReport, fitting.RefusalReport],
+    "optimize-myerson": [fitting.MyersonReport, fitting.CurvesReport, fitting.RefusalReport],
+    "cluster-reserves": [features.ClusterReport, fitting.RefusalReport],
+    "simulate-fpa": [first_price.SimulationReport],
+    "tune-fpa": [first_price.TuningReport],
+    "evaluate": [files.EvaluateReport],
+    "apply": [files.ApplyReport],
+    "simulate-ab": [planning.AbTestReport],
+    "sample-size": [planning.SampleSizeReport],
+    "export-prebid": [files.PrebidReport],
+    "generate": [files.GenerateReport],
+}
+_JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}
+
+_COMMANDS = """\
+# Command reference
+
+`make docs` writes this page from the help texts. Each option can also be set in a `--config` file
+or a `RESERVEKIT_*` variable; see [Running unattended](operations.md).
+"""
+_WARNINGS = """\
+# Warnings
+
+A warning says that a result should not be taken at face value. It never changes the exit code. It
+is printed on standard error, and listed under `warnings` in the report with a `code` for programs
+and a `message` that gives the particulars. `make docs` writes this page from the code.
+
+| Code | Meaning | What to do |
+| --- | --- | --- |
+"""
+
+
+def commands():
+    root = click.Context(
+        program, info_name="reservekit", terminal_width=100, **program.context_settings
+    )
+    pages = [_COMMANDS, f"```text\n{program.get_help(root)}\n```\n"]
+    for name in COMMANDS:
+        command = program.get_command(root, name)
+        text = command.get_help(click.Context(command, root, name))
+        pages += [f"## {name}\n", f"```text\n{text}\n```\n"]
+    return "\n".join(pages)
+
+
+def warnings():
+    rows = (f"| `{code}` | {code.meaning} | {code.remedy} |\n" for code in sorted(Code, key=str))
+    return _WARNINGS + "".join(rows)
+
+
+def schema():
+    """One schema for every report, which chooses a branch by `command`."""
+    kinds = list(dict.fromkeys(kind for name in COMMANDS for kind in REPORTS[name]))
+    references, definitions = msgspec.json.schema_components(kinds)
+    reference = dict(zip(kinds, references, strict=True))
+    definitions["Settings"] = {"type": "object", "description": "The options of the run."}
+    for name, definition in definitions.items():
+        definition.pop("title", None)
+        if name.endswith("Row"):
+            definition["description"] = "A row also has a text for each of its key columns."
+    branches = [
+        {
+            "if": {"properties": {"command": {"const": name}}},
+            "then": {
+                "anyOf": [reference[kind] for kind in REPORTS[name]],
+                "properties": {"settings": _settings(name)},
+            },
+        }
+        for name in COMMANDS
+    ]
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "A report of reservekit",
+        "description": "A later release may add keys, commands and warning codes.",
+        "type": "object",
+        "required": ["schema_version", "command"],
+        "properties": {"schema_version": {"const": SCHEMA_VERSION}, "command": {"type": "string"}},
+        "allOf": branches,
+        "$defs": definitions,
+    }
+
+
+def _settings(command):
+    """An infinite number is null, and a table or model is its path or a description."""
+    declared = program.get_command(click.Context(program), command).options.declared
+    properties = {}
+    for name, option in declared.items():
+        kinds = {_JSON_TYPES.get(each, "string") for each in option.types if each is not type(None)}
+        if option.default == ():
+            kinds = {"object" if Mapping.__name__ in str(option.accepts) else "array"}
+        if name != "logs":
+            properties[name] = {"type": [*sorted(kinds or {"object", "string"}), "null"]}
+    return {"properties": properties}
+
+
+def _laid_out(value, indent=""):
+    """JSON in which whatever fits on a line has one line."""
+    if len(flat := json.dumps(value)) + len(indent) <= 80 or not isinstance(value, dict | list):
+        return flat
+    inner = indent + "  "
+    if isinstance(value, list):
+        return "[\n" + ",\n".join(inner + _laid_out(v, inner) for v in value) + f"\n{indent}]"
+    lines = (f"{inner}{json.dumps(key)}: {_laid_out(v, inner)}" for key, v in value.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
+PAGES = {
+    "commands.md": commands,
+    "warnings.md": warnings,
+    "report.schema.json": lambda: _laid_out(schema()) + "\n",
+}
+
+if __name__ == "__main__":
+    for name, write in PAGES.items():
+        Path(__file__).with_name(name).write_text(write(), "utf-8")

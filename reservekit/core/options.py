@@ -1,0 +1,235 @@
+"""How an option is declared: once, as a field of an `Options` class.
+
+The field gives the name, type, default, help and check. The flag, the config key, the variable, the
+function's keyword and the reference are all made from it. Modules that declare options import
+nothing heavy, since `--help` reads them.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Real
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Generic,
+    NamedTuple,
+    Self,
+    TypeVar,
+    dataclass_transform,
+    get_args,
+)
+
+from reservekit.core.errors import UsageError, quoted, require, require_choice, suggestion
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+class Converted(Generic[In, Out]):
+    """The type of an option that is given as one thing and read as another."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, options: object, kind: object) -> Out: ...
+        def __set__(self, options: object, value: In) -> None: ...
+
+
+Texts = Converted[str | Sequence[str], tuple[str, ...]]
+"""A repeatable option, which may be given as one value."""
+
+
+class Check(NamedTuple):
+    """What each value must be, as a test and as the end of "--flag must be ..."."""
+
+    holds: Callable[[Any], bool]
+    must_be: str
+    remedy: str = ""
+
+
+PRICE = Check(lambda x: 0 <= x <= 1e50, "a price of 0 or more")
+POSITIVE = Check(lambda x: 0 < x < math.inf, "a positive number")
+UNDER_ONE = Check(lambda x: 0 <= x < 1, "at least 0 and under 1")
+UP_TO_ONE = Check(lambda x: 0 < x <= 1, "above 0 and at most 1")
+
+
+def between(least: float, most: float) -> Check:
+    return Check(lambda x: least <= x <= most, f"from {least:,} to {most:,}")
+
+
+def whole(least: int, most: float = math.inf, or_auto: bool = False) -> Check:
+    span = "up" if most == math.inf else f"to {most:,}"
+    return Check(
+        lambda x: least <= x <= most if isinstance(x, int) else or_auto and x == "auto",
+        f"a whole number from {least} {span}" + ", or auto" * or_auto,
+    )
+
+
+class Option(NamedTuple):
+    """One declaration. A `default` of `...` makes it required, and a tuple makes it repeatable.
+
+    One that is not `shared` means something else in other commands, so it takes no variable and no
+    top-level key of the config. The class fills in `name`, `accepts` and `positional`.
+    """
+
+    default: object
+    metavar: str
+    help: str
+    check: Check | None = None
+    choices: Sequence[str] = ()
+    section: str = "Options"
+    shared: bool = True
+    python_only: bool = False
+    name: str = ""
+    accepts: object = None
+    positional: bool = False
+
+    @property
+    def flag(self) -> str:
+        return flag(self.name)
+
+    @property
+    def types(self) -> list[object]:
+        """The plain types and the literal words in the annotation."""
+        return [] if isinstance(self.accepts, str) else _leaves(self.accepts)
+
+    @property
+    def words(self) -> Sequence[str]:
+        """The values allowed, if they can be listed."""
+        literals = [each for each in self.types if isinstance(each, str)]
+        return self.choices or ([] if int in self.types else literals)
+
+    @property
+    def takes_commas(self) -> bool:
+        """A list of numbers is one flag with commas, where a list of names repeats the flag."""
+        return self.default == () and float in self.types
+
+    @property
+    def explanation(self) -> str:
+        """The help, and the default if it is a value."""
+        if (default := self.default) in (None, (), ..., math.inf) or self.python_only:
+            return self.help
+        shown = "on" if default is True else f"{default:g}" if type(default) is float else default
+        return f"{self.help} Default {shown}."
+
+    def checked(self, value: Any) -> object:
+        """The value as a job reads it."""
+        if self.default != () or isinstance(value, Mapping):
+            return self._checked_one(value, self.flag)
+        values = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
+        name = f"each price of {self.flag}" if self.takes_commas else self.flag
+        return tuple(self._checked_one(each, name) for each in values)
+
+    def _checked_one(self, value: Any, name: str) -> object:
+        types = set(self.types) - {type(None)}
+        if isinstance(value, str) and types in ({int}, {float}):
+            raise UsageError(f"{self.name} must be a number, and is the text {quoted(value)}")
+        if int in types and isinstance(value, Real) and value % 1 == 0:
+            value = math.floor(value)
+        if self.words:
+            require_choice(name, value, self.words)
+        if check := self.check:
+            require(check.holds(value), f"{name} must be {check.must_be}", check.remedy)
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class Section(NamedTuple):
+    """A heading of the help. Call it to declare an option under it."""
+
+    title: str
+
+    def __call__(
+        self, default: object, metavar: str, help: str, check: Check | None = None, **more: Any
+    ) -> Any:
+        return Option(default, metavar, help, check, section=self.title, **more)
+
+
+option, fitting, guardrail = Section("Options"), Section("Fitting"), Section("Guardrails")
+column, selection = Section("Columns"), Section("Choosing auctions")
+dialect = Section("Reading text (each is guessed unless given)")
+bad_rows, scale = Section("Bad rows"), Section("Scale")
+SHARED_SECTIONS = (fitting, guardrail, column, selection, dialect, bad_rows, scale)
+
+
+def argument(metavar: str, help: str, *, default: object = ..., **more: Any) -> Any:
+    """A field of a class with `kw_only=False`, which a function may be given by position."""
+    return Option(default, metavar, help, **more)
+
+
+def override(**changes: object) -> Any:
+    """An inherited option, with another default or help in this command."""
+    return changes
+
+
+@dataclass_transform(kw_only_default=True, field_specifiers=(argument,))
+class Options:
+    """Checked values for the declared options. `None` asks for the default.
+
+    Type checkers take a subclass for a dataclass. It is none, since making forty fields into one
+    for each command would double the time of `--help`. `given` has what the caller set.
+    """
+
+    declared: ClassVar[Mapping[str, Option]] = {}
+
+    def __init_subclass__(cls, kw_only: bool = True) -> None:
+        bases = [getattr(base, "declared", {}) for base in cls.__bases__]
+        inherited: dict[str, Option] = {}
+        for base in [*bases, *reversed(bases)]:  # In the order of the bases, and the first wins.
+            inherited |= base
+        own = {}
+        for name, annotation in cls.__annotations__.items():
+            converts = getattr(annotation, "__origin__", None) is Converted
+            accepts = get_args(annotation)[0] if converts else annotation
+            made = vars(cls)[name]
+            made = inherited[name]._replace(**made) if isinstance(made, dict) else made
+            own[name] = made._replace(name=name, accepts=accepts, positional=not kw_only)
+        # Arguments come first and in the order of inheritance, and then a class's own keywords.
+        arguments = {name: each for name, each in (inherited | own).items() if each.positional}
+        cls.declared = arguments | own | inherited | own
+
+    def __init__(self, *arguments: object, **keywords: object) -> None:
+        names = [name for name, each in self.declared.items() if each.positional]
+        if len(arguments) > len(names) or keywords.keys() & names[: len(arguments)]:
+            raise TypeError(f"only {', '.join(names) or 'nothing'} can be given by position, once")
+        keywords = dict(zip(names, arguments, strict=False)) | keywords
+        for name in keywords:
+            if name not in self.declared:
+                raise self.unknown(name)
+        self.given = {n: self.declared[n].checked(v) for n, v in keywords.items() if v is not None}
+        for name, each in self.declared.items():
+            if each.default is ... and name not in keywords:
+                raise TypeError(f"the argument {name!r} is missing")
+            setattr(self, name, self.given.get(name, None if each.default is ... else each.default))
+        self.check_together()
+
+    def unknown(self, name: str) -> UsageError:
+        return UsageError(f"unknown option {name!r}", suggestion(name, self.declared).strip())
+
+    def check_together(self) -> None:
+        """Refuse options that contradict each other."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        return cls(**values)
+
+    @classmethod
+    def within(cls, options: "Options") -> Self:
+        """This class's part of a command's options."""
+        return cls(**{n: getattr(options, n) for n in cls.declared if n in options.declared})
+
+    def changed(self, **changes: object) -> Self:
+        return self.of(self.given | changes)
+
+    def values(self, *left_out: str) -> dict[str, object]:
+        """Each option by name, but for the arguments and those named."""
+        kept = [n for n, each in self.declared.items() if not (each.positional or n in left_out)]
+        return {name: getattr(self, name) for name in kept}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _leaves(annotation: object) -> list[object]:
+    return [leaf for part in get_args(annotation) for leaf in _leaves(part)] or [annotation]

@@ -1,0 +1,104 @@
+"""The reports of the commands that look at a file or write one. A `...Row` also has its keys."""
+
+from typing import NotRequired, TypedDict
+
+from reservekit.core.reports.shared import Input, ReplayReport, Report, RowCounts
+
+Dialect = dict[str, str | int]
+"""How a file is written: its `format`, and the rest under the names of the options."""
+
+
+class ColumnsFound(TypedDict):
+    auction: tuple[str, ...]
+    prices: tuple[str, ...]
+    bidder: str | None
+    by: tuple[str, ...]
+    weight: str | None
+    floor: str | None
+    time: str | None
+    currency: str | None
+
+
+class InspectReport(Report):
+    input: Input
+    dialect: Dialect
+    dialects: list[Dialect]
+    form: str
+    columns: ColumnsFound
+    quantiles: dict[str, dict[str, float] | None]
+    unsold_auctions: int
+    pin_options: list[str]
+
+
+class UnseenShare(TypedDict):
+    feature: str
+    share: float
+    expected: float
+
+
+class LevelsMet(TypedDict, total=False):
+    unseen_levels: list[UnseenShare]
+
+
+class ReplayedRow(TypedDict):
+    auctions: int
+    baseline: float
+    optimized: float
+    lift: float | None
+    sell_through: float | None
+    welfare: float
+    fallback_share: float | None
+
+
+class EvaluateReport(ReplayReport, LevelsMet):
+    fallback_share: float
+    segments: list[ReplayedRow]
+    bidders: list[ReplayedRow]
+
+
+class Applied(TypedDict):
+    rows: int
+    fallback_rows: int
+    unmatched_rows: int
+
+
+class ApplyReport(Report, LevelsMet):
+    input: RowCounts
+    output: Applied
+
+
+class ModelGroup(TypedDict):
+    version: str
+    weight: int
+    catch_all: float
+
+
+class Exported(TypedDict):
+    fields: list[str]
+    delimiter: str
+    rules: int
+    dropped_rules: int
+    bytes: int
+    model_groups: list[ModelGroup]
+
+
+class DroppedRow(TypedDict):
+    arm: NotRequired[str]
+    floor: float
+    served: float
+    status: str
+
+
+class PrebidReport(Report):
+    output: Exported
+    dropped: list[DroppedRow]
+
+
+class Generated(TypedDict):
+    synthetic: bool
+    rows: int
+    auctions: int
+
+
+class GenerateReport(Report):
+    output: Generated

@@ -1,0 +1,80 @@
+"""The reports of `simulate-fpa` and `tune-fpa`. A `...Row` also has the `--by` columns."""
+
+from typing import TypedDict
+
+from reservekit.core.reports.shared import Input, Interval, Lift, Report
+
+
+class Shares(TypedDict):
+    """They are null if the limits allow no reserve that earns anything."""
+
+    best_revenue: float
+    share_of_best: float | None
+    share_of_best_ci95: Interval | None
+    served_share_of_best: float | None
+    served_share_of_best_ci95: Interval | None
+    final_share_of_best: float | None
+    final_share_of_best_ci95: Interval | None
+
+
+class SimulatedRow(TypedDict):
+    reserve: float
+    initial_reserve: float
+    best_reserve: float
+    best_revenue: float
+    share_of_best: float | None
+    served_share_of_best: float | None
+
+
+class Simulation(Shares):
+    response: str
+    algorithm: str
+    reserve: float
+    best_reserve: float
+    reserves: list[SimulatedRow]
+
+
+class SimulationReport(Report):
+    input: Input | None
+    learning: Simulation
+
+
+class FloorCounts(TypedDict):
+    matched: int
+    no_floor: int
+    unmatched: int
+    rounding: str
+
+
+class ArmRevenue(TypedDict):
+    arm: str
+    share: float
+    auctions: int
+    revenue: float
+    sell_through: float | None
+    revenue_per_auction: float | None
+    revenue_per_auction_ci95: Interval | None
+
+
+class LoggedRound(TypedDict):
+    floors: FloorCounts | None
+    arms: list[ArmRevenue]
+    against_control: Lift | None
+
+
+class TunedRow(TypedDict):
+    reserve: float
+    auctions: int
+    stepped: bool
+
+
+class Tuning(LoggedRound):
+    algorithm: str
+    rounds: int
+    stepped: bool
+    reserves: list[TunedRow]
+
+
+class TuningReport(Report):
+    input: Input | None
+    learning: Tuning

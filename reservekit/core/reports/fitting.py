@@ -1,0 +1,156 @@
+"""The reports of the commands that fit second-price reserves."""
+
+from typing import NotRequired, TypedDict
+
+from reservekit.core.reports.shared import Holdout, Input, Interval, Lift, ReplayReport, Report
+
+
+class Guardrails(TypedDict, total=False):
+    sell_through_gap: float
+    refused: bool
+    reason: str | None
+
+
+class CrossValidation(TypedDict):
+    min_auctions: int
+
+
+class Confidence(TypedDict):
+    level: float
+    revenue_ci: Interval | None
+    rows_without_interval: int
+
+
+class FitSections(TypedDict, total=False):
+    guardrails: Guardrails
+    fit: CrossValidation
+    confidence: Confidence
+
+
+class FitReport(ReplayReport, FitSections):
+    pass
+
+
+class RefusalReport(Report):
+    """No allowed reserves meet the guardrails, so there was nothing to replay."""
+
+    input: Input
+    guardrails: Guardrails
+
+
+class Rounding(TypedDict):
+    draws: int
+    mean_draw_revenue: float
+    revenue: float
+
+
+class SolvedLp(Rounding):
+    value: float
+    variables: int
+    grid: int
+    grid_spacing: str
+
+
+class EagerMethods(TypedDict):
+    lp: NotRequired[SolvedLp]
+    dual: NotRequired[Rounding]
+    baselines: dict[str, float]
+
+
+class Search(TypedDict):
+    stopped_early: bool
+    cut_short: list[str]
+
+
+class EagerReport(FitReport, EagerMethods):
+    search: Search
+
+
+class Correlation(TypedDict):
+    """`correlation` is null if there is nothing to compare. `z` is it in standard errors."""
+
+    measure: str
+    correlation: float | None
+    z: float
+
+
+class BesideSingle(TypedDict):
+    """A single reserve's revenue and lift, and the lift of Myerson's auction over it."""
+
+    revenue: float
+    lift: float | None
+    myerson_lift: float | None
+    myerson_lift_ci95: NotRequired[Interval | None]
+
+
+class SingleReserve(BesideSingle):
+    holdout: BesideSingle | None
+
+
+class MyersonSections(TypedDict):
+    single_reserve: SingleReserve
+    dependence: Correlation
+
+
+class MyersonReport(FitReport, MyersonSections):
+    pass
+
+
+class Unreplayed(TypedDict):
+    baseline: float
+    optimized: None
+    lift: NotRequired[None]
+
+
+class CurvesReport(Report, FitSections, MyersonSections):
+    """Myerson's auction cannot be replayed on a log of the top two bids."""
+
+    input: Input
+    revenue: Unreplayed
+    sell_through: Unreplayed
+    welfare: Unreplayed
+    holdout: None
+
+
+class Recommended(TypedDict):
+    policy: str
+    title: str
+    reason: str
+    command: str | None
+    level: float
+    is_floors: bool
+    beats_previous: bool | None
+    warnings: list[str]
+
+
+class RecommendedFloors(Recommended):
+    holdout: Holdout
+
+
+class RankedPolicy(Lift):
+    policy: str
+    title: str
+    recommended: bool
+    revenue: float
+    gain_ci95: Interval
+    sell_through: float
+    welfare: float
+    fitted_lift: float | None
+    against_best: float | None
+    against_best_ci95: Interval | None
+    beaten_by: str | None
+    command: str | None
+
+
+class Skipped(TypedDict):
+    policy: str
+    reason: str
+
+
+class CompareReport(Report):
+    input: Input
+    recommended: Recommended
+    recommended_floors: RecommendedFloors | None
+    holdout: Holdout
+    policies: list[RankedPolicy]
+    skipped: list[Skipped]

@@ -1,0 +1,109 @@
+"""What every report has, and the sections about reading and replaying a log."""
+
+from typing import NotRequired, TypedDict
+
+Interval = tuple[float, float]
+
+
+class Settings(TypedDict, total=False):
+    """The options of the run. Only those that our own code looks up are typed here."""
+
+    floor_col: str | None
+    sample: float
+    trim: float
+    seller_value: float
+    min_auctions: int | str
+    mechanism: str | None
+    rounds: int
+    samples: int
+    trials: int
+    skip_rate: int
+    currency: str
+
+
+class WarningRecord(TypedDict):
+    code: str
+    message: str
+
+
+class Report(TypedDict):
+    schema_version: int
+    command: str
+    version: str
+    settings: Settings
+    warnings: list[WarningRecord]
+
+
+class RowCounts(TypedDict):
+    files: list[str]
+    rows: int
+    rejected_rows: int
+    filtered_rows: int
+
+
+class Input(RowCounts):
+    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample."""
+
+    bids: int
+    auctions: int
+    dropped_auctions: int
+    bidders: int
+    segments: int
+    currency: str | None
+
+
+class Change(TypedDict):
+    """A figure under the baseline, and under the policy."""
+
+    baseline: float
+    optimized: float
+
+
+class Lift(TypedDict):
+    """A ratio of revenues less 1. It is null where the baseline earns nothing."""
+
+    lift: float | None
+    lift_ci95: Interval | None
+
+
+class Revenue(Change):
+    """`upper_bound` and `certified_ratio` are for eager reserves."""
+
+    lift: float | None
+    lift_ci95: NotRequired[Interval | None]
+    upper_bound: NotRequired[float]
+    certified_ratio: NotRequired[float]
+
+
+class AgainstPrevious(Lift):
+    previous: float
+
+
+class AgainstSingle(Lift):
+    single: float
+
+
+class Holdout(Change, Lift):
+    """The replay of auctions that the fit never saw. The last three keys are for features."""
+
+    auctions: int
+    gain_ci95: Interval
+    sell_through: Change
+    welfare: Change
+    fallback_share: float
+    split: str
+    against_previous: NotRequired[AgainstPrevious]
+    method: NotRequired[str]
+    clusters: NotRequired[int]
+    against_single: NotRequired[AgainstSingle]
+
+
+class Replay(TypedDict):
+    revenue: Revenue
+    sell_through: Change
+    welfare: Change
+
+
+class ReplayReport(Report, Replay):
+    input: Input
+    holdout: Holdout | None

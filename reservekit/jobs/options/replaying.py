@@ -1,0 +1,80 @@
+"""The options of the commands that read a log, and fit nothing to ship."""
+
+from reservekit.core.errors import UsageError, require
+from reservekit.core.options import Check, Section, column, override, whole
+from reservekit.jobs.options.shared import (
+    HoldoutShare,
+    MaybeOnLog,
+    OnLog,
+    OnLogAndReserves,
+    ReplayOptions,
+    SellerValue,
+)
+from reservekit.logs.options import LogOptions, RowOptions
+
+_SHARE = Check(lambda share: 0 < share < 1, "above 0 and under 1")
+_DELTA = _SHARE._replace(remedy="For 95%, pass 0.05.")
+_ALPHA = Check(lambda level: 1e-9 <= level <= 0.5, "above 0 and at most 0.5", "The usual is 0.05.")
+_POWER = Check(lambda chance: 0.5 <= chance < 1, "at least 0.5 and under 1", "The usual is 0.8.")
+_PRICE = Check(lambda price: 0 < price <= 1e50, "a positive price")
+
+test, bound = Section("The test"), Section("The worst-case bound")
+curve = Section("The learning curve of a log")
+
+
+class InspectOptions(OnLog, LogOptions):
+    pass
+
+
+class EvaluateOptions(ReplayOptions, HoldoutShare, LogOptions):
+    holdout: float = override(
+        default=0.0,
+        help="Also replay the auctions that a fit with this share holds out. They are a fair test "
+        "only of reserves fitted without them.",
+    )
+
+
+class ApplyOptions(OnLogAndReserves, RowOptions):
+    bidder_col: str | None = override(help="The bidder, for a table by bidder. Default bidder.")
+    reserve_col: str = column(
+        "reserve", "COL", "The name of the new column.", Check(bool, "a name")
+    )
+    price_scale: float = override(help="Multiply a model's prediction column. Must be the fit's.")
+
+    def unknown(self, name: str) -> UsageError:
+        needs_bids = name in LogOptions.declared
+        return UsageError(f"apply has no option {name!r}") if needs_bids else super().unknown(name)
+
+
+class AbTestOptions(ReplayOptions, LogOptions):
+    groups: int = test(
+        40, "N", "Average over this many groups of bidders or more.", whole(1, 10**4)
+    )
+    treated_share: float = test(0.5, "F", "Share of auctions in the test arm.", _SHARE)
+    alpha: float = test(0.05, "F", "The test's two-sided significance level.", _ALPHA)
+    power: float = test(0.8, "F", "The chance that the test should detect the lift.", _POWER)
+
+
+class SampleSizeOptions(MaybeOnLog, SellerValue, LogOptions):
+    auctions: int | None = bound(
+        None, "N", "Give the most that a fit on this many falls short, an auction.", whole(1, 2**62)
+    )
+    epsilon: float | None = bound(
+        None, "P", "Give the auctions needed to fall short by at most this price.", _PRICE
+    )
+    delta: float = bound(0.05, "F", "The chance that the bound fails.", _DELTA)
+    max_value: float | None = bound(
+        None, "P", "No bid is higher. Default the log's highest bid, or else 1.", _PRICE
+    )
+    sequences: int = curve(1000, "N", "Sequences of auctions to draw.", whole(1, 10**6))
+    length: int = curve(250, "N", "Auctions in a sequence.", whole(1, 10**5))
+    max_segments: int = curve(100, "N", "Study this many of the largest segments.", whole(1, 10**6))
+    seller_value: float = override(section=curve.title)
+
+    def check_together(self) -> None:
+        super().check_together()
+        require(
+            self.auctions is None or self.epsilon is None,
+            "--auctions cannot go with --epsilon",
+            "Give one of them, and the bound gives the other.",
+        )

@@ -1,0 +1,56 @@
+"""The options of the commands that write a file, and read no log."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+from reservekit.core.options import POSITIVE, Check, Options, Section, Texts, argument, option
+from reservekit.logs.options import DecimalOptions
+from reservekit.synthetic.options import MarketOptions
+
+if TYPE_CHECKING:
+    from reservekit.jobs.result import Reserves
+
+_LIMIT = Check(lambda most: most >= 1, "at least 1")
+_PERCENT = Check(
+    lambda rate: 0 <= rate <= 100 and rate == int(rate),
+    "a whole percentage from 0 to 100",
+    "For one auction in twenty, pass 5.",
+)
+_CODE = Check(lambda code: bool(re.fullmatch("[A-Za-z]{3}", code)), "three letters, such as EUR")
+
+limit = Section("Limits (each is the target's default unless given)")
+
+
+class GenerateOptions(MarketOptions):
+    pass
+
+
+class _OnTable(Options, kw_only=False):
+    reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
+
+
+class PrebidOptions(_OnTable, DecimalOptions):
+    target: Literal["js", "go", "java"] = option(
+        "js", "", "Prebid.js, or Prebid Server in Go or Java."
+    )
+    field: Mapping[str, str] | Sequence[str] = option(
+        (), "COL=FIELD", "The Prebid field for a key column whose name differs; repeatable."
+    )
+    custom_field: Texts = option(
+        (), "FIELD", "A field that the page defines in additionalSchemaFields; repeatable."
+    )
+    skip_rate: float = option(
+        0, "PERCENT", "Serve this much with no floor, as a control.", _PERCENT
+    )
+    currency: str = option("USD", "CODE", "The table's currency.", _CODE)
+    price_scale: float = option(
+        1.0, "X", "Multiply the reserves, if they are not CPM.", POSITIVE, shared=False
+    )
+    model_version: str | None = option(None, "NAME", "The name that Prebid logs. Default a hash.")
+    mechanism: Literal["single", "lazy", "eager", "first-price"] | None = option(
+        None, "single|eager|first-price", "Supply or override the table's rule."
+    )
+    max_rules: int | None = limit(None, "N", "Rules in a model group.", _LIMIT)
+    max_kb: int | None = limit(None, "N", "Size of the file.", _LIMIT)
+    max_fields: int | None = limit(None, "N", "Fields of a rule.", _LIMIT)

@@ -1,0 +1,16 @@
+import re
+
+from reservekit.core.warnings import Code
+from tests.support.process import ROOT
+
+
+def test_every_released_code_is_still_there():
+    released = (ROOT / "tests/frozen/release-0.1.0/warnings.txt").read_text().split()
+    assert set(released) <= set(map(str, Code))
+
+
+def test_every_code_is_raised_somewhere_and_none_is_an_alias():
+    source = "".join(path.read_text() for path in (ROOT / "reservekit").rglob("*.py"))
+    raised = re.findall(r"Notice\(\s*Code\.(\w+)|Code\.(\w+): \(", source)
+    assert {"".join(found) for found in raised} == set(Code.__members__)
+    assert len(Code) == len(Code.__members__)
