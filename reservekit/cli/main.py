@@ -41,7 +41,7 @@ class _Program(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        # Without every command in `commands`, click could not suggest one for a slip.
+        # Without every command in `commands`, click could not suggest one for a misspelling.
         for name in [cmd_name] if cmd_name in COMMANDS else COMMANDS:
             module = import_module(f"reservekit.cli.commands.{name.replace('-', '_')}")
             self.commands[name] = module.command
@@ -108,7 +108,8 @@ def _explain(error: BaseException) -> int:
 def main() -> NoReturn:
     """The console script."""
     signals.install()
-    process.tune()
+    if {"-h", "--help"}.isdisjoint(sys.argv):
+        process.tune()
     code = run(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         try:

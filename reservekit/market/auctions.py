@@ -180,6 +180,13 @@ class Auctions:
             raise ValueError("these auctions were read without their bids")
         return self.bids
 
+    @property
+    def all_features(self) -> pl.DataFrame:
+        """`features`, likewise."""
+        if self.features is None:
+            raise ValueError("these auctions were read without their features")
+        return self.features
+
     @cached_property
     def nbytes(self) -> int:
         arrays = [getattr(self, name) for name in _ARRAYS]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 
 import click
 from click.core import ParameterSource
@@ -50,6 +49,7 @@ def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, ob
 
 def _read(path: str) -> dict[str, object]:
     import tomllib
+    from pathlib import Path
 
     try:
         return tomllib.loads(Path(path).read_text("utf-8-sig"))

@@ -8,7 +8,6 @@ from typing import IO, Any
 import click
 
 from reservekit.artifacts.report.formatting import printable
-from reservekit.cli.show.wrapping import wrapped
 
 
 def is_terminal(stream: IO[Any] | None) -> bool:
@@ -20,6 +19,8 @@ def say(text: str, label: str = "", colour: str | None = None, keep: str = "") -
     text = f"{label}{' ' if label else ''}{printable(text, keep)}"
     if is_terminal(sys.stderr):
         if (width := _width()) and not text.startswith("Traceback"):
+            from reservekit.cli.show.wrapping import wrapped
+
             text = "\n".join(wrapped(line, width) for line in text.split("\n"))
         if label and text.startswith(label) and not os.environ.get("NO_COLOR"):
             text = click.style(label, fg=colour, bold=True) + text.removeprefix(label)

@@ -97,16 +97,9 @@ class ContextualPolicy(Policy):
         allowed = self.bounds.by_segment(names)
 
         def run(auctions: Auctions) -> Outcome:
-            prediction = self.predictor(features_of(auctions))
+            prediction = self.predictor(auctions.all_features)
             window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
             reserve = self.pricing.reserves(prediction, window, self.limits)
             return second_price(auctions, reserve, np.isnan(prediction))
 
         return run
-
-
-def features_of(auctions: Auctions) -> pl.DataFrame:
-    """`features`, for code that asked the reader for them."""
-    if auctions.features is None:
-        raise ValueError("these auctions were read without their features")
-    return auctions.features

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -11,9 +12,10 @@ from reservekit.core.errors import quoted
 from reservekit.core.reports.files import LevelsMet, UnseenShare
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.contextual import features_of
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.predictors import CategoryTerm
+
+if TYPE_CHECKING:
+    from reservekit.market.policies.predictors import CategoryTerm
 
 _LEAST_EXCESS = 0.02
 _STANDARD_ERRORS = 3.0
@@ -23,7 +25,7 @@ _STANDARD_ERRORS = 3.0
 class UnseenLevels:
     """Of some `rows`, for each term, how many have an unknown level, and the first by bytes."""
 
-    terms: tuple[CategoryTerm, ...]
+    terms: "tuple[CategoryTerm, ...]"
     rows: int
     counts: tuple[int, ...]
     examples: tuple[str | None, ...]
@@ -37,7 +39,7 @@ class UnseenLevels:
     def in_log(log: AuctionLog, policy: Policy) -> "UnseenLevels":
         if not (start := UnseenLevels.none(policy)).terms:
             return start
-        return log.fold(lambda batch: start.plus(features_of(batch)), UnseenLevels.merge)
+        return log.fold(lambda batch: start.plus(batch.all_features), UnseenLevels.merge)
 
     @staticmethod
     def merge(parts: Sequence["UnseenLevels"]) -> "UnseenLevels":

@@ -17,7 +17,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.contextual import ContextualPolicy, Pricing, features_of
+from reservekit.market.policies.contextual import ContextualPolicy, Pricing
 from reservekit.solvers.contextual import report
 from reservekit.solvers.contextual.bounds import allowed_reserves
 from reservekit.solvers.contextual.choice import (
@@ -57,7 +57,7 @@ def solve_contextual(
 ) -> ContextualFit:
     """The policy on the features of these names, and its table of clusters."""
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
-    features = pl.DataFrame([features_of(auctions).get_column(name) for name in names])
+    features = pl.DataFrame([auctions.all_features.get_column(name) for name in names])
     auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)
     window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
     fold = auctions.part(spec.seed, "features", FOLDS)
