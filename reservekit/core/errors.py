@@ -81,7 +81,7 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
-    """The known word that this one may be a slip for."""
+    """The known word that this one may be a misspelling of."""
     from difflib import get_close_matches
 
     by_folded = {name.casefold(): name for name in known}

@@ -125,8 +125,8 @@ class Option(NamedTuple):
         types = set(self.types) - {type(None)}
         if isinstance(value, str) and types in ({int}, {float}):
             raise UsageError(f"{self.name} must be a number, and is the text {quoted(value)}")
-        if int in types and isinstance(value, Real) and value % 1 == 0:
-            value = math.floor(value)
+        if int in types and issubclass(type(value), Real) and value % 1 == 0:
+            value = int(value)
         if self.words:
             require_choice(name, value, self.words)
         if check := self.check:

@@ -34,6 +34,10 @@ def test_values_take_the_form_that_a_job_reads():
     assert list(options.given) == ["file", "by", "least"]
 
 
+def test_a_large_numpy_integer_keeps_every_digit():
+    assert Shared(least=np.int64(2**62 + 1)).least == 2**62 + 1
+
+
 def test_an_override_keeps_the_check_and_leaves_its_base_alone():
     assert (Shared().share, Own("a").share, Diamond("a").share) == (0.2, 0.5, 0.5)
     assert Own.declared["share"].explanation == "A share. Default 0.5."

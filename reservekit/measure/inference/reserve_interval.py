@@ -146,14 +146,14 @@ def _gather(
     def members(batch: Auctions) -> list[Floats]:
         luck, found = batch.draw(seed, "reserve-interval"), []
         nobody = np.full(len(batch), UNNAMED)
-        for layer in depths:
+        for tier in depths:
             auction, top, second = np.arange(len(batch)), batch.top, batch.second
-            bidder = batch.winner if layer == 2 else nobody
-            if layer == 2 and every_bid:
+            bidder = batch.winner if tier == 2 else nobody
+            if tier == 2 and every_bid:
                 bids = batch.all_bids
                 auction, bidder, top, second = bids.auction, bids.bidder, bids.price, bids.price * 0
-            row = find(batch.segment[auction] if layer and segmented else nobody[auction], bidder)
-            kept = np.flatnonzero((depth[row] == layer) & (luck[auction] < share[row]))
+            row = find(batch.segment[auction] if tier and segmented else nobody[auction], bidder)
+            kept = np.flatnonzero((depth[row] == tier) & (luck[auction] < share[row]))
             auction, top = auction[kept], top[kept]
             floor = batch.floor[auction]
             weight = batch.weight[auction] * ((top > 0) & (top >= floor))
