@@ -167,7 +167,7 @@ class Options:
     """Checked values for the declared options. `None` asks for the default.
 
     Type checkers take a subclass for a dataclass. It is none, since making forty fields into one
-    for each command would double the time of `--help`. `given` has what the caller set.
+    for each command would slow `--help`. `given` has what the caller set.
     """
 
     declared: ClassVar[Mapping[str, Option]] = {}
