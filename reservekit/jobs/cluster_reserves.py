@@ -44,16 +44,18 @@ def cluster_reserves(options: ClusterOptions) -> Result:
     fitting = Fitting.start("cluster-reserves", options, Needs(features=features))
     names = [each.name for each in features]
     measured = fitting.measure(partial(solve_contextual, RecipeOptions.within(options), names))
-    fit, blind, paired = measured.fit, measured.blind, None
+    fit, blind = measured.fit, measured.blind
+    method = fit.chosen["policy"]["method"]
+    paired = differ = None
     if fitting.split and blind:
         single = replace(blind.policy, pricing=flat(blind.policy.pricing.fallback))
         paired = score(fitting.split.held_out, blind.policy, fitting.spec.seller_value, single)
-    method, tested = fit.chosen["policy"]["method"], blind.chosen["policy"] if blind else None
-    differ = _methods_differ(method, tested["method"]) if tested else None
+        differ = _methods_differ(method, blind.chosen["policy"]["method"])
     notices = _no_feature_lift(method, paired), differ
     report: ClusterReport = {**fitting.report(measured, *notices), **fit.chosen}
     report["settings"]["min_auctions"] = asked
-    if (held := report["holdout"]) and tested and paired:
+    if (held := report["holdout"]) and blind and paired:
+        tested = blind.chosen["policy"]
         held["method"], held["clusters"] = tested["method"], tested["clusters"]
         held["against_single"] = {"single": paired.baseline.revenue, **paired.lift_section()}
     policy = replace(fit.policy, price_scale=float(options.price_scale))

@@ -20,8 +20,15 @@ from reservekit.core.options import (
     selection,
 )
 
-_DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
-_DELIMITER_WORDS |= {"pipe": "|", "caret": "^", "space": " "}
+_DELIMITER_WORDS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "caret": "^",
+    "space": " ",
+}
 _DECIMAL_WORDS = {"point": ".", "dot": ".", "comma": ","}
 _TABLE_COLUMNS = ("reserve", "mechanism", "auctions", "bidder")
 

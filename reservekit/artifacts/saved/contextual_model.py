@@ -14,10 +14,10 @@ import polars as pl
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import model_document
 from reservekit.core.arrays import Floats
-from reservekit.market.auctions import ANY
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
 from reservekit.market.policies.forest import MOST_LEAVES, Branch, Forest, Tree
+from reservekit.market.policies.matching import count_stars
 from reservekit.market.policies.predictors import (
     CategoryTerm,
     GivenPrediction,
@@ -161,9 +161,9 @@ def _bounds(body: Body, limits: Limits) -> Bounds:
     _check(len({column.name for column in columns} - {"bidder"}) == len(columns), "a key is wrong")
     _check(((low >= 0) & (low <= high)).all(), "the bounds leave no reserve")
     _check(not limits.ladder or (high <= limits.ladder[-1]).all(), "a bound is above the ladder")
-    starred = [(column == ANY).to_numpy() for column in columns]
-    _check(np.all(starred, axis=0).any(), "no bounds cover a new segment")
-    return Bounds(pl.DataFrame(columns), Window(low, high))
+    keys = pl.DataFrame(columns)
+    _check((count_stars(keys, len(low)) == keys.width).any(), "no bounds cover a new segment")
+    return Bounds(keys, Window(low, high))
 
 
 def _check(holds: object, fault: str) -> None:

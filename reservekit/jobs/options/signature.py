@@ -18,9 +18,10 @@ Declared = TypeVar("Declared", bound=Options)
 _HEAVY: dict[object, object] = {
     "Logs": Logs,
     "Logs | None": Logs | None,
+    "Reserves": Reserves,
+    "Reserves | None": Reserves | None,
     "State | None": State | None,
 }
-_HEAVY |= {"Reserves": Reserves, "Reserves | None": Reserves | None}
 
 
 def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Callable[P, R]]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.chunks import Chunk, cut
 from reservekit.logs.formats.source import Block, Request, Source, Task
 from reservekit.logs.stores.files import LogFile
@@ -37,7 +38,7 @@ class TextFile:
             raise undecodable(self.file.name, line, "UTF-8") from None
 
     @property
-    def dialect(self) -> dict[str, str | int]:
+    def dialect(self) -> Dialect:
         return {"compression": self.compression or "none", "encoding": self.encoding}
 
 

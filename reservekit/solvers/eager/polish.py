@@ -3,7 +3,7 @@
 Take an auction's outcome without the bidder. If its bid is above every other that clears, clearing
 changes the price to the greater of its reserve and the best of those. If not, it lifts the price
 to its own bid where that is higher. Both are terms of the sweep, so the best of all real prices
-costs one sort. TableRows that share no auction respond together.
+costs one sort. Rows that share no auction respond together.
 """
 
 from dataclasses import dataclass
