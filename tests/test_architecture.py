@@ -28,7 +28,7 @@ WHERE_JSON_ENTERS_OR_LEAVES = (
     "artifacts/saved/",
     "core/errors.py",
     "jobs/result.py",
-    "logs/formats/jsonl.py",
+    "logs/formats/nested/",
     "solvers/contextual/predictors/trees.py",
 )
 

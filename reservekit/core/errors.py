@@ -1,5 +1,6 @@
 """Every failure that is not a bug. Each carries its remedy and its exit code."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -102,3 +103,11 @@ def quoted(value: object, width: int = 60) -> str:
     """A user's value as it should appear in a message: quoted, escaped and short."""
     text = "" if value is None else str(value)
     return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def shell_word(text: str) -> str:
+    """A user's text in a command that may be pasted. SQL reads best between double quotes."""
+    from shlex import quote
+
+    is_plain_sql = "'" in text and re.fullmatch(r"[\w '(),.=<>/:-]*", text)
+    return f'"{text}"' if is_plain_sql else quote(text)

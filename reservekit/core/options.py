@@ -7,7 +7,7 @@ nothing heavy, since `--help` reads them.
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import (
     TYPE_CHECKING,
@@ -52,6 +52,9 @@ PRICE = Check(lambda x: 0 <= x <= 1e50, "a price of 0 or more")
 POSITIVE = Check(lambda x: 0 < x < math.inf, "a positive number")
 UNDER_ONE = Check(lambda x: 0 <= x < 1, "at least 0 and under 1")
 UP_TO_ONE = Check(lambda x: 0 < x <= 1, "above 0 and at most 1")
+CURRENCY = Check(
+    lambda x: len(x) == 3 and x.isascii() and x.isalpha(), "three letters, such as EUR"
+)
 
 
 def between(least: float, most: float) -> Check:
@@ -103,7 +106,7 @@ class Option(NamedTuple):
     @property
     def takes_commas(self) -> bool:
         """A list of numbers is one flag with commas, where a list of names repeats the flag."""
-        return self.default == () and float in self.types
+        return self.default == () and self.types == [float]
 
     @property
     def explanation(self) -> str:
@@ -147,9 +150,10 @@ class Section(NamedTuple):
 
 option, fitting, guardrail = Section("Options"), Section("Fitting"), Section("Guardrails")
 column, selection = Section("Columns"), Section("Choosing auctions")
+meaning = Section("What the log means (each is found unless given)")
 dialect = Section("Reading text (each is guessed unless given)")
 bad_rows, scale = Section("Bad rows"), Section("Scale")
-SHARED_SECTIONS = (fitting, guardrail, column, selection, dialect, bad_rows, scale)
+SHARED_SECTIONS = (fitting, guardrail, column, meaning, selection, dialect, bad_rows, scale)
 
 
 def argument(metavar: str, help: str, *, default: object = ..., **more: Any) -> Any:
@@ -225,6 +229,19 @@ class Options:
         """Each option by name, but for the arguments and those named."""
         kept = [n for n, each in self.declared.items() if not (each.positional or n in left_out)]
         return {name: getattr(self, name) for name in kept}
+
+    def words(self, names: Iterable[str]) -> Iterator[str]:
+        """These options as a command line gives them."""
+        for name in names:
+            value = getattr(self, name)
+            if isinstance(value, Mapping):
+                value = tuple(f"{key}={each}" for key, each in value.items())
+            texts = [
+                str(each).removesuffix(".0") if isinstance(each, float) else str(each)
+                for each in (value if isinstance(value, tuple) else [value])
+            ]
+            for text in [",".join(texts)] if self.declared[name].takes_commas and texts else texts:
+                yield from (flag(name), text)
 
 
 def flag(name: str) -> str:

@@ -7,13 +7,29 @@ from enum import Enum
 class Code(Enum):
     """What each warning means, and what to do. Users see `NO_LIFT` as `no-lift`."""
 
+    # What a log means
+    FIRST_PRICE_LOG = (
+        "Winners pay their bids, so a replay cannot show a lift.",
+        "Use `simulate-fpa` and `tune-fpa`.",
+    )
+    SECOND_PRICE_LOG = "A first-price command got a second-price log.", "Use `optimize-single`."
+    BID_STATUS = (
+        "A column seems to mark blocked or late bids, and nothing says which count.",
+        "Say which with `--eligible`.",
+    )
+    NO_REQUEST = "Prebid Server logged responses with no request.", "Log the request too."
+    CEILING = "The would-be floor lies over the bids.", "Procurement logs are not supported."
+    CURRENCY_DROPPED = "`--price-scale` may have changed the currency.", "Convert with `--rate`."
+
     # Reading a log
+    TOTAL_ROW = "A row that sums the others was left out.", "None is needed."
+    LOOKALIKE_KEYS = "Keys differ only in how they are encoded.", "Spell them alike."
     REJECTED_ROWS = "Bad rows were skipped.", "List them with `--rejects`."
     RUINED_IDS = "Auction ids look like `3.1066E+11`.", "Export the log again with the ids as text."
     SUSPECT_IDS = "An auction id is a word such as `NULL`.", "Leave its rows out with `--where`."
     REUSED_IDS = "Two files seem to reuse auction ids.", "Add the day as an `--auction-col`."
     REPEATED_AUCTIONS = "Keys repeat in a log with one row an auction.", "Remove any copies."
-    SEVERAL_SALES = "`adUnitCode` or `impid` is not in the key.", "Add it as an `--auction-col`."
+    SEVERAL_SALES = "The ad unit or impression is not in the key.", "Add it as an `--auction-col`."
     GUESSED_ENCODING = "A file is in a legacy code page.", "If names look wrong, pass `--encoding`."
     CASE_DIFFERS = "Keys differ only in case.", "If they are one key, spell them alike."
     NO_BIDS = "No auction has a bid.", "Check `--bid-col`."
@@ -101,6 +117,7 @@ class Code(Enum):
     PAGE_FUNCTION = "The page must define a field.", "Add it to `floors.additionalSchemaFields`."
     UNMATCHED_VALUES = "Rules have values that Prebid never sends.", "Spell them as it does."
     NOT_CPM = "Floors round down to 0 or pass 1,000.", "Pass `--price-scale`."
+    OTHER_CURRENCY = "`--currency` is not the table's own.", "Convert with `--rate` in the fit."
     ARM_SHARES = "An arm's weight is off by over half a point.", "Use whole percentages."
     UNUSABLE_KEY = "Rules with keys that Prebid cannot match were dropped.", "Rename those keys."
     CASE_COLLISION = "Rules that differ only in case were merged.", "Spell them alike in the log."

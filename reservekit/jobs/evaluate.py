@@ -12,7 +12,7 @@ from reservekit.jobs.options.replaying import EvaluateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.logs.formats.source import columns_of
+from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
@@ -36,6 +36,7 @@ def evaluate(options: EvaluateOptions) -> Result:
     policy = loaded.policy
     with loaded.naming_its_columns(log_options.by):
         reading = read_log(options.logs, log_options, policy.needs)
+    loaded.require_currency(reading.currency)
     log, layout = reading.log, reading.plan.layout
     announce("Replaying")
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
@@ -47,7 +48,7 @@ def evaluate(options: EvaluateOptions) -> Result:
         _holdout_unchecked(loaded.name) if split else None,
         *reading.notices,
         *loaded.notices,
-        censored_notice(log, layout.unused_floor),
+        censored_notice(log, layout.signs.floor),
         outlier_notice(log, policy),
         MisspeltKeys.in_log(log, policy).notice(loaded.name),
         *unseen.notices("auctions"),

@@ -21,11 +21,13 @@ from reservekit.artifacts.exports.prebid.warnings import export_notices
 from reservekit.artifacts.report.document import heading, released
 from reservekit.core.errors import quoted, require
 from reservekit.core.reports.files import DroppedRow, Exported, PrebidReport
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.writing import PrebidOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.logs.options import LogOptions
+from reservekit.market.currency import changes_currency
 
 _FIELD_OF_A_LONE_RESERVE = "mediaType"
 _LIMITS = ("max_rules", "max_kb", "max_fields")
@@ -58,7 +60,8 @@ def export_prebid(options: PrebidOptions) -> Result:
         f"--model-version cannot go with {loaded.name}, whose arms name the model groups",
     )
     fields = choose_fields(table.keys, named, options.custom_field, host)
-    fields, currency = fields or [_FIELD_OF_A_LONE_RESERVE], options.currency.upper()
+    fields = fields or [_FIELD_OF_A_LONE_RESERVE]
+    currency, relabelled = _currency(table.currency, options)
     header = FloorsHeader(fields, arms, currency, int(options.skip_rate), options.model_version)
     written = floors_file(rules, header, host)
     listed = _listed(rules, written, fields, arms)
@@ -83,13 +86,31 @@ def export_prebid(options: PrebidOptions) -> Result:
             for g in groups
         ],
     }
-    notices = [*loaded.notices, *export_notices(table, rules, written, header, host)]
+    notices = [*loaded.notices, relabelled, *export_notices(table, rules, written, header, host)]
     report: PrebidReport = {
         **heading("export-prebid", settings, notices),
         "output": output,
         "dropped": cast(list[DroppedRow], listed.filter(listed["status"] != KEPT).to_dicts()),
     }
     return Result(listed, released(report), written.document)
+
+
+def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:
+    """The file's currency, and a warning if that is not the table's own for no stated reason."""
+    given, converted = (options.currency or "").upper(), changes_currency(options.price_scale)
+    if own is None or (given and converted) or given == own:
+        return given or "USD", None
+    if given:
+        message = f"The table is in {own}, and its reserves were labelled {given} unconverted."
+        return given, Notice(Code.OTHER_CURRENCY, message)
+    if not converted:
+        return own, None
+    return "USD", Notice(
+        Code.CURRENCY_DROPPED,
+        f"--price-scale {options.price_scale:.12g} is not a power of ten, so the floors may no "
+        f"longer be in {own}, the table's currency. They were labelled USD. Say which currency "
+        "they are in with --currency.",
+    )
 
 
 def _named_fields(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:

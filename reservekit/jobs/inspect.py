@@ -14,6 +14,7 @@ from reservekit.core.reports.files import ColumnsFound, Dialect, InspectReport
 from reservekit.jobs.options.replaying import InspectOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
+from reservekit.jobs.steps.log_meaning import meaning_of
 from reservekit.logs.columns.layout import FORMS, Layout
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import FilePlan
@@ -33,17 +34,19 @@ def inspect(options: InspectOptions) -> Result:
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pins(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
-    notices = [*reading.notices, censored_notice(reading.log, layout.unused_floor)]
+    notices = [*reading.notices, censored_notice(reading.log, layout.signs.floor)]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
+    unsold = reading.log.total(lambda batch: int((batch.top == 0).sum()))
     report: InspectReport = {
         **heading("inspect", options.values(), notices),
         "input": reading.summary,
+        "meaning": meaning_of(options.logs, reading, unsold),
         "dialect": _dialect(plan.files[0]),
         "dialects": [{"file": file.source.name, **_dialect(file)} for file in plan.files],
         "form": layout.form,
         "columns": cast(ColumnsFound, columns),
         "quantiles": _quantiles(reading),
-        "unsold_auctions": reading.log.total(lambda batch: int((batch.top == 0).sum())),
+        "unsold_auctions": unsold,
         "pin_options": [word for pin in shared for word in pin],
     }
     table = pl.DataFrame(list(_items(report, layout)), ["item", "value"], orient="row")
@@ -62,6 +65,8 @@ def _dialect(file: FilePlan) -> Dialect:
 def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
     """The options that would leave nothing about this file to a guess."""
     layout = file.layout
+    if layout.preset is not None:
+        yield "--preset", layout.preset.name
     yield from (("--auction-col", name) for name in layout.auction)
     if layout.bidder is not None:
         yield "--bidder-col", layout.bidder
@@ -93,7 +98,13 @@ def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
 
 
 def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
-    counts = report["input"]
+    counts, meaning = report["input"], report["meaning"]
+    for key, said in meaning.items():
+        if isinstance(said, str):
+            yield key.replace("_", " "), said
+    if meaning["segments"]:
+        yield "segment by", ", ".join(meaning["segments"])
+    yield from (("note", note) for note in meaning["notes"])
     yield "files", str(len(counts["files"]))
     for key in dict.fromkeys(
         key for dialect in report["dialects"] for key in dialect if key != "file"
@@ -105,10 +116,14 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
         if names:
             yield f"{part} column", ", ".join(names) if isinstance(names, tuple) else str(names)
     for key, value in counts.items():
-        if key != "files" and value is not None:
+        if (
+            key not in ("files", "floor_column", "preset", "auction_type", "currency")
+            and value is not None
+        ):
             yield key.replace("_", " "), str(value)
     yield "auctions with no bid", str(report["unsold_auctions"])
     for name, points in report["quantiles"].items():
         if points:
             yield name.replace("_", " "), ", ".join(f"{key} {x:.12g}" for key, x in points.items())
     yield "to pin these guesses", "reservekit COMMAND LOG " + shlex.join(report["pin_options"])
+    yield from (("run next", command) for command in meaning["next_commands"])

@@ -50,7 +50,9 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         **measured.fit.methods,
         "search": {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short},
     }
-    _certify(report["revenue"], measured.fit.upper_bound)
+    # Where winners pay their bids, no reserves earn more in a replay than none do.
+    revenue = report["revenue"]
+    _certify(revenue, revenue["baseline"] if fitting.log.first_price else measured.fit.upper_bound)
     return fitting.finish(measured, report)
 
 

@@ -17,6 +17,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import MyersonOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
+from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import Fit
 from reservekit.market.log import AuctionLog
@@ -132,4 +133,6 @@ def _curves_only(fitting: Fitting, found: Correlation) -> Result:
     }
     frames = {"rejects": fitting.reading.rejects, **fit.frames}
     model = myerson_document(fit.policy, fitting.spec.seller_value)
-    return Result(fit.table, released(report), model, frames)
+    return Result(
+        with_currency(fit.table, fitting.reading.currency), released(report), model, frames
+    )

@@ -49,6 +49,7 @@ def simulate_ab(options: AbTestOptions) -> Result:
     own = policy.table
     with loaded.naming_its_columns(log_options.by):
         reading = read_log(options.logs, log_options, policy.needs, Needs(all_bids=bool(own)))
+    loaded.require_currency(reading.currency)
     log, seed = reading.log, log_options.seed
 
     announce("Replaying")
@@ -57,10 +58,10 @@ def simulate_ab(options: AbTestOptions) -> Result:
     notices = [
         *reading.notices,
         *loaded.notices,
-        censored_notice(log, reading.plan.layout.unused_floor),
+        censored_notice(log, reading.plan.layout.signs.floor),
         outlier_notice(log, policy),
         *UnseenLevels.in_log(log, policy).notices("auctions"),
-        _no_lift(baseline_name(options.values())) if replayed.gain <= 0 else None,
+        _no_lift(baseline_name(reading.summary)) if replayed.gain <= 0 else None,
     ]
     section: BidderRollout | None = None
     if own is None or not reading.has_bidders:

@@ -19,9 +19,9 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import SimulateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.first_price import (
+from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.first_price.learner import (
     by_key,
-    first_price_notices,
     held_notice,
     learner_of,
     require_start_within_limits,
@@ -79,7 +79,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     require_start_within_limits(options)
     reading, names = None, NO_NAMES
     if (logs := options.any_logs) is not None:
-        reading = read_log(logs, LogOptions.within(options))
+        reading = read_log(logs, LogOptions.within(options), assumed="first-price")
         names = reading.log.names
         bases, weights, sizes = _logged_markets(reading, options)
     else:
@@ -127,9 +127,10 @@ def simulate_fpa(given: SimulateOptions) -> Result:
         "learning": NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
         "curve": _curve(bidders, learner, whole),
     }
+    currency = reading.currency if reading else options.to_currency and options.to_currency.upper()
     if reading:
         frames["rejects"] = reading.rejects
-    return Result(table.frame, released(report), None, frames)
+    return Result(with_currency(table.frame, currency), released(report), None, frames)
 
 
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
@@ -144,7 +145,7 @@ def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
 
 def _require_no_reading(options: SimulateOptions) -> None:
     for name, option in LogOptions.declared.items():
-        if name in ("by", "where", "trim", "sample") or name.endswith("_col"):
+        if name in ("by", "where", "trim", "sample", "eligible", "rate") or name.endswith("_col"):
             require(getattr(options, name) == option.default, f"{flag(name)} needs a log")
 
 
@@ -244,9 +245,9 @@ def _assumption(options: SimulateOptions, has_log: bool) -> Notice:
 def _log_notices(
     reading: Reading, rows: list[_Row], table: ReserveTable
 ) -> Iterator[Notice | None]:
-    yield from first_price_notices(reading)
+    yield from reading.notices
     layout = reading.plan.layout
-    if (floor := layout.floor or layout.unused_floor) is not None:
+    if (floor := layout.floor or layout.signs.floor) is not None:
         yield Notice(
             Code.CENSORED,
             f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "

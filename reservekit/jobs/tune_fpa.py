@@ -19,24 +19,26 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result, State
-from reservekit.jobs.steps import tuner_warnings
-from reservekit.jobs.steps.first_price import (
+from reservekit.jobs.steps.currency import require_one_currency, with_currency
+from reservekit.jobs.steps.first_price import tuner_warnings
+from reservekit.jobs.steps.first_price.learner import (
     by_key,
-    first_price_notices,
     learner_of,
     require_start_within_limits,
     unused_notice,
 )
+from reservekit.jobs.steps.first_price.tuner_settings import another_experiment, over_saved
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.steps.tuner_settings import another_experiment, over_saved
-from reservekit.logs.columns.names import folded
+from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import ANY, Auctions, Names
+from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Experiment
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import Needs
 from reservekit.measure.experiments.arms import ArmTotals
 from reservekit.solvers.first_price.live.arm_matching import Matched, logged_floors, match_floors
 from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order, serving_lanes
@@ -81,11 +83,12 @@ def tune_fpa(options: TuneOptions) -> Result:
             "Check --state. To start one, run tune-fpa with --initial-reserve and no log, and "
             "serve its table.",
         )
-        keys, starts = _starting_point(reserves, tuning, log_options)
-        done = _Round(in_key_order(tuner.start(tuning.values(), keys, starts)))
+        keys, starts, currency = _starting_point(reserves, tuning, log_options)
+        started = _in_currency(in_key_order(tuner.start(tuning.values(), keys, starts)), currency)
+        done = _Round(_in_currency(started, options.to_currency and options.to_currency.upper()))
     else:
         log_options = _segmented_as(saved, log_options)
-        saved = replace(saved, settings=tuning.values())
+        saved = _in_currency(replace(saved, settings=tuning.values()), _currency(saved))
         if logs is not None:
             done = _learn(logs, log_options, tuner, saved)
         else:
@@ -116,7 +119,12 @@ def tune_fpa(options: TuneOptions) -> Result:
         },
     }
     state = state_document(experiment)
-    return Result(_arms_table(experiment), released(report), state, done.frames)
+    return Result(
+        with_currency(_arms_table(experiment), _currency(experiment)),
+        released(report),
+        state,
+        done.frames,
+    )
 
 
 _ALREADY_STARTED = Notice(
@@ -140,19 +148,31 @@ def _load(state: State | None) -> Experiment | None:
     return read_state(os.fspath(document))
 
 
+def _currency(experiment: Experiment) -> str | None:
+    return cast(str | None, experiment.settings.get("currency"))
+
+
+def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
+    """An experiment keeps the first currency that its table, an option or a log names."""
+    require_one_currency("the experiment", _currency(experiment), currency)
+    if not is_currency(currency):
+        return experiment
+    return replace(experiment, settings={**experiment.settings, "currency": currency})
+
+
 def _starting_point(
     reserves: Reserves | None, tuning: TunerSettings, options: LogOptions
-) -> tuple[pl.DataFrame, Floats]:
-    """The first lanes' keys and reserves. `initial_reserve` serves where a table has none."""
+) -> tuple[pl.DataFrame, Floats, str | None]:
+    """The first keys, reserves and currency. `initial_reserve` serves where a table has none."""
     require_start_within_limits(tuning)
-    by, keys, starts = options.by, pl.DataFrame(), np.zeros(0)
+    by, keys, starts, currency = options.by, pl.DataFrame(), np.zeros(0), None
     if reserves is not None:
         table = load_reserves(reserves, options, "first-price").spelt_as(by).table("--reserves")
         require(not table.personalised, "--reserves has reserves by bidder, and tune-fpa has none")
         by, starts = by or tuple(table.keys), table.reserves
         for key in table.keys:
             require(key in by, f"--reserves has reserves by {quoted(key)}", "Add it to --by.")
-        keys = table.key_frame
+        keys, currency = table.key_frame, table.currency
     for name in by:
         require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
     columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
@@ -172,7 +192,7 @@ def _starting_point(
         "Give one with --initial-reserve.",
     )
     frame = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
-    return frame, np.where(starts > 0, starts, tuning.initial_reserve or 0.0)
+    return frame, np.where(starts > 0, starts, tuning.initial_reserve or 0.0), currency
 
 
 def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
@@ -183,17 +203,13 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
 
 
 def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> _Round:
-    require(
-        options.floor_col is not None,
-        "tune-fpa needs the floor that each auction got, to tell its arm",
-        "Name that column with --floor-col.",
-    )
-    reading = read_log(logs, options)
+    reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
+    saved = _in_currency(saved, reading.currency)
     log, names = reading.log, reading.log.names
     read = _Round(
         tuner.serving(saved),
         input=reading.summary,
-        notices=tuple(first_price_notices(reading)),
+        notices=reading.notices,
         frames={"rejects": reading.rejects},
     )
     fingerprint = _fingerprint(log)

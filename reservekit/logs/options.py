@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import re
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from reservekit.core.errors import UsageError, require, require_choice
+from reservekit.core.errors import UsageError, quoted, require, require_choice
 from reservekit.core.options import (
+    CURRENCY,
     POSITIVE,
     UNDER_ONE,
     UP_TO_ONE,
@@ -16,6 +19,7 @@ from reservekit.core.options import (
     bad_rows,
     column,
     dialect,
+    meaning,
     scale,
     selection,
 )
@@ -33,6 +37,7 @@ _DECIMAL_WORDS = {"point": ".", "dot": ".", "comma": ","}
 _TABLE_COLUMNS = ("reserve", "mechanism", "auctions", "bidder")
 
 PathLike = str | os.PathLike[str]
+AuctionType = Literal["first-price", "second-price"]
 
 
 class DecimalOptions(Options):
@@ -54,6 +59,9 @@ class RowOptions(DecimalOptions):
     bidder_col: str | None = column(
         None, "COL", "The bidder, or a top-two log's winner. Default bidder."
     )
+    preset: Literal["auto", "none", "prebid", "prebid-server", "openrtb", "ad-manager", "xandr"] = (
+        meaning("auto", "", "Whose log this is. It supplies the columns, and what they mean.")
+    )
     where: str | None = selection(None, "SQL", "Keep only the rows that match, as logged.")
     price_scale: float = selection(1.0, "X", "Multiply prices, for micros or cents.", POSITIVE)
     encoding: str | None = dialect(None, "NAME", "The encoding, such as utf-8, utf-16 or cp1252.")
@@ -61,6 +69,8 @@ class RowOptions(DecimalOptions):
     skip_rows: int | None = dialect(
         None, "N", "Lines above the header.", Check(lambda n: n >= 0, "0 or more")
     )
+    columns: Texts = dialect((), "A,B,C", "Names for the columns of a file with no header.")
+    sheet: str | None = dialect(None, "NAME", "Which sheet of a workbook holds the log.")
     time_format: str | None = dialect(None, "FORMAT", "How times look, as in '%d/%m/%Y %H:%M'.")
     on_bad_rows: Literal["error", "skip"] = bad_rows(
         "error", "", "Stop at a bad row, or count it and go on."
@@ -77,6 +87,13 @@ class RowOptions(DecimalOptions):
             )
         if self.encoding is not None:
             _check_encoding(self.encoding)
+        names = self.column_names
+        require(all(names), "--columns has an empty name", "Name every column, in order.")
+        require(len(set(names)) == len(names), "--columns names a column twice")
+
+    @property
+    def column_names(self) -> list[str]:
+        return [name.strip() for names in self.columns for name in names.split(",")]
 
     @property
     def delimiter_mark(self) -> str | None:
@@ -98,6 +115,17 @@ class LogOptions(RowOptions):
     weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
     floor_col: str | None = column(None, "COL", "The floor in force when the auction ran.")
     time_col: str | None = column(None, "COL", "When it ran. The latest auctions are held out.")
+    currency_col: str | None = column(None, "COL", "Each price's currency. Default currency.")
+    auction_type: Literal["auto", "first-price", "second-price"] = meaning(
+        "auto", "", "What the winner pays."
+    )
+    eligible: str | None = meaning(
+        None, "SQL", "A bid that fails this was never in the running. Its auction still counts."
+    )
+    to_currency: str | None = meaning(None, "CODE", "The currency to work in.", CURRENCY)
+    rate: Mapping[str, float] | Sequence[str] | str = meaning(
+        (), "CODE=X", "What one unit of another currency is worth in that one; repeatable."
+    )
     trim: float = selection(
         0.0, "F", "Drop this share of each segment's auctions: the highest top bids.", UNDER_ONE
     )
@@ -117,6 +145,13 @@ class LogOptions(RowOptions):
             "--bid-col cannot go with --top-col or --second-col",
             "Use --bid-col when the log has every bid, and --top-col when it has the top two.",
         )
+        require(
+            not self.rates or self.to_currency is not None,
+            "--rate needs --to-currency",
+            "Name the currency that the rates are in, as in --to-currency USD --rate EUR=1.08.",
+        )
+        own = (self.to_currency or "").upper()
+        require(self.rates.get(own, 1) == 1, f"--rate cannot convert {own} to itself")
         for option, names in (("--by", self.by), ("--bid-col", self.bid_col)):
             require(len(set(names)) == len(names), f"{option} names a column twice")
         for name in self.by:
@@ -127,6 +162,20 @@ class LogOptions(RowOptions):
                 if name == "bidder"
                 else "Rename that column of the log.",
             )
+
+    @property
+    def rates(self) -> dict[str, float]:
+        given, rates = self.rate, dict[str, float]()
+        for pair in [f"{c}={x}" for c, x in given.items()] if isinstance(given, Mapping) else given:
+            code, _, text = (part.strip() for part in str(pair).partition("="))
+            rate = float(text) if re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else 0.0
+            require(
+                bool(code) and POSITIVE.holds(rate),
+                f"--rate cannot be {quoted(pair)}",
+                "Write CODE=X with a positive number, as in EUR=1.08.",
+            )
+            require(rates.setdefault(code.upper(), rate) == rate, f"--rate names {code} twice")
+        return rates
 
     def values(self, *left_out: str) -> dict[str, object]:
         """Spark's settings may hold secrets, so only their names are given."""

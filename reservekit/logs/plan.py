@@ -1,16 +1,21 @@
 """Everything that is decided about a log before its rows are read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import polars as pl
 
-from reservekit.core.errors import InputError
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.features import settle_kind
-from reservekit.logs.columns.layout import FORMS, Layout, expected_names, find_layout, require_needs
-from reservekit.logs.formats.detect import Logs, open_sources
+from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
+from reservekit.logs.columns.presets.choose import with_preset
+from reservekit.logs.columns.presets.preset import Preset
+from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.digits import EXACT
 from reservekit.logs.parse.lists import split_lists
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.times import TimeStyle, decide_time_style
@@ -22,7 +27,10 @@ LINE_BITS = 40
 
 @dataclass(frozen=True)
 class FilePlan:
-    """How to read one source. `number` is its place in the log."""
+    """How to read one source. `number` is its place in the log.
+
+    `totals` has the lines that sum the others, and is None until they have been looked for.
+    """
 
     number: int
     source: Source
@@ -30,14 +38,24 @@ class FilePlan:
     styles: dict[str, NumberStyle]
     time: TimeStyle
     filter: RowFilter | None
+    eligible: RowFilter | None
+    totals: tuple[int, ...] | None
 
     def request(self, rows: int) -> Request:
         layout = self.layout
-        others = [*layout.other_columns, *(self.filter.columns if self.filter else ())]
-        plain = {name for name in layout.number_columns if self.styles[name].decimal == "."}
+        others = [*layout.other_columns]
+        others += [name for each in (self.filter, self.eligible) if each for name in each.columns]
+        plain = {
+            n
+            for n in layout.number_columns
+            if self.styles[n].decimal == "." and not self.styles[n].long
+        }
+        wanted = [*layout.number_columns, *layout.label_columns, *others]
+        if not layout.auction and self.source.dialect["format"] in ("csv", "workbook"):
+            wanted.append(self.source.own_columns[0])  # Where a total would have its name.
         in_lists = {*layout.prices, layout.bidder} if layout.form == "list" else set()
         return Request(
-            columns=tuple(dict.fromkeys([*layout.number_columns, *layout.label_columns, *others])),
+            columns=tuple(dict.fromkeys(wanted)),
             numbers=frozenset(plain - {*layout.label_columns, *others} - in_lists),
             labels=frozenset(
                 set(layout.label_columns) - {*layout.number_columns, *others} - in_lists
@@ -60,6 +78,38 @@ class LogPlan:
         """The first file's. The others have the same form."""
         return self.files[0].layout
 
+    @cached_property
+    def has_floors(self) -> bool:
+        """This and the next two hold if they do for any file, as all rows have the same columns."""
+        return any(file.layout.floor for file in self.files)
+
+    @cached_property
+    def has_prices_paid(self) -> bool:
+        return any(file.layout.signs.paid for file in self.files)
+
+    @cached_property
+    def has_own_floors(self) -> bool:
+        """Whether a preset tells which bids lost to a floor, and which were let in under one."""
+        has_preset = self.layout.form == "bids" and any(file.layout.preset for file in self.files)
+        return has_preset and not self.needs.served_floors
+
+    @cached_property
+    def watches_ad_unit(self) -> bool:
+        return all(file.layout.signs.ad_unit for file in self.files)
+
+    def with_sales_apart(self) -> "LogPlan":
+        """For a log whose ad unit changes inside an auction. A named key stays as it is."""
+
+        def changed(file: FilePlan) -> FilePlan:
+            layout, unit = file.layout, str(file.layout.signs.ad_unit)
+            signs, key = replace(layout.signs, ad_unit=None), (*layout.auction, unit)
+            if self.options.auction_col:
+                signs, key = replace(signs, other_sale=unit), layout.auction
+            return replace(file, layout=replace(layout, auction=key, signs=signs))
+
+        integer_keys = self.integer_keys and bool(self.options.auction_col)
+        return replace(self, files=tuple(map(changed, self.files)), integer_keys=integer_keys)
+
     @property
     def key_name(self) -> str:
         return " / ".join(self.layout.auction) or f"the auction on {self.files[0].source.unit}"
@@ -69,20 +119,36 @@ class LogPlan:
         return self.files[origin >> LINE_BITS].source.place(origin & (2**LINE_BITS - 1))
 
 
-def plan_log(logs: Logs, options: LogOptions, needs: Needs, wishes: Needs) -> LogPlan:
-    """Open the files and look at their first rows. `wishes` are read only if the log has them."""
-    needs = Needs(by=options.by) | needs
-    sources = open_sources(logs, options, expected_names(options, needs))
-    filled = [source for source in sources if not source.is_empty()]
+def plan_log(
+    sources: Sequence[Source], options: LogOptions, needs: Needs, wishes: Needs, late: bool = False
+) -> LogPlan:
+    """Look at the sources' first rows. `wishes` are read only if the log has them.
+
+    With `late`, JSON is first searched throughout for the keys that could matter.
+    """
+    wanted = [*GUESSED, *given_names(options, needs)]
+    presets: list[Preset | None] = []
+    filled = []
+    for stored in sources:
+        source, preset = with_preset(stored, options)
+        if late and source is stored:
+            source, preset = with_preset(stored.with_late_keys(wanted), options)
+        elif late:
+            source = source.with_late_keys(given_names(options, needs))
+        if not source.is_empty():
+            filled.append(source)
+            presets.append(preset)
     if not filled:
         raise no_auctions(sources, "Check that the export finished.")
-    layouts = [find_layout(source, options, needs) for source in filled]
+    layouts = [find_layout(s, options, needs, p) for s, p in zip(filled, presets, strict=True)]
     for source, layout in zip(filled, layouts, strict=True):
         require_needs(source, layout, needs)
         _require_alike(filled[0], layouts[0], source, layout)
     heads = [
-        source.head(list(dict.fromkeys([*layout.number_columns, *layout.other_columns])))
-        for source, layout in zip(filled, layouts, strict=True)
+        source.head(
+            list(dict.fromkeys([*each.number_columns, *each.other_columns, *each.signs.columns]))
+        )
+        for source, each in zip(filled, layouts, strict=True)
     ]
     features = tuple(
         settle_kind(
@@ -99,9 +165,8 @@ def plan_log(logs: Logs, options: LogOptions, needs: Needs, wishes: Needs) -> Lo
         for layout, head in zip(layouts, heads, strict=True)
     )
     all_bids = needs.all_bids or (wishes.all_bids and layouts[0].form != "top-two")
-    return LogPlan(
-        files, options, Needs(needs.by, features, layouts[0].has_bidders, all_bids), integer_keys
-    )
+    read = replace(needs, features=features, bidders=layouts[0].has_bidders, all_bids=all_bids)
+    return LogPlan(files, options, read, integer_keys)
 
 
 def no_auctions(sources: Sequence[Source], remedy: str) -> InputError:
@@ -129,7 +194,29 @@ def _plan_file(
     time = TimeStyle()
     if layout.time is not None:
         time = decide_time_style(head.get_column(layout.time), options.time_format, source.name)
-    return FilePlan(number, source, layout, styles, time, plan_filter(source, options))
+    _require_whole_keys(source, layout, head)
+    bids = None if layout.form == "list" else cells[layout.prices[0]]
+    signs = layout.signs.borne_out(head, layout.auction, bids, layout.floor)
+    is_table = (
+        source.stored is source
+        and layout.form != "list"
+        and not source.path(layout.prices[0]).lists
+    )
+    where, eligible = (plan_filter(source, options, name) for name in ("--where", "--eligible"))
+    layout, totals = replace(layout, signs=signs), None if is_table else ()
+    return FilePlan(number, source, layout, styles, time, where, eligible, totals)
+
+
+def _require_whole_keys(source: Source, layout: Layout, head: pl.DataFrame) -> None:
+    """Ids of 64 bits that were stored as floats have run together, and cannot be parted again."""
+    for name in layout.auction:
+        column = nameless(head.get_column(name))
+        if layout.preset and column.dtype.is_float() and (column.abs() >= EXACT).any():
+            raise InputError(
+                f"{source.name}: column {quoted(name)} holds floats, so its ids have lost digits "
+                "and separate auctions would merge",
+                "Export the log again with the ids as integers or text.",
+            )
 
 
 def _fits_int64(dtype: pl.DataType) -> bool:

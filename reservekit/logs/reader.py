@@ -1,7 +1,7 @@
 """The one reader: files or a frame in, a log of auctions out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import polars as pl
@@ -10,12 +10,18 @@ from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.engines.local.engine import read_locally
-from reservekit.logs.formats.detect import Logs
-from reservekit.logs.options import LogOptions
+from reservekit.logs.formats.detect import Logs, open_sources
+from reservekit.logs.formats.source import panics_explained
+from reservekit.logs.meaning import PriceRule, currency_of, price_rule
+from reservekit.logs.next_steps import first_price_commands, first_price_notice
+from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.totals import with_totals_found
 from reservekit.logs.plan import LogPlan, no_auctions, plan_log
 from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
+from reservekit.logs.second_look import LateKeyError, SeveralSalesError, TotalRowError
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.warnings import reading_notices
 from reservekit.market.auctions import Auctions
@@ -40,6 +46,8 @@ class Reading:
     census: Census
     read: int
     notices: tuple[Notice, ...]
+    rule: PriceRule
+    currency: str | None
 
     @property
     def has_bidders(self) -> bool:
@@ -58,7 +66,11 @@ class Reading:
             "dropped_auctions": self.read - self.log.count,
             "bidders": self.log.names.bidder_count,
             "segments": int((self.log.segment_sizes > 0).sum()),
-            "currency": next(iter(self.census.currencies), None),
+            "currency": self.currency,
+            "preset": preset.name if (preset := self.plan.layout.preset) else None,
+            "auction_type": self.rule.kind,
+            "ineligible_bids": self.census.ineligible_bids,
+            "floor_column": next((f.layout.floor for f in self.plan.files if f.layout.floor), None),
         }
 
     @property
@@ -67,20 +79,27 @@ class Reading:
 
 
 def read_log(
-    logs: Logs, options: LogOptions, needs: Needs = _NOTHING, wishes: Needs = _NOTHING
+    logs: Logs,
+    options: LogOptions,
+    needs: Needs = _NOTHING,
+    wishes: Needs = _NOTHING,
+    assumed: AuctionType = "second-price",
 ) -> Reading:
     """Read and check a whole log.
 
     A log without what `needs` names is refused. All bids are kept if `wishes` asks for them and
-    the log has them.
+    the log has them. `assumed` is the kind of auction that the caller is for.
     """
     budget = Budget.of(options.memory_limit, options.temp_dir)
     engine = _choose_engine(logs, options)
-    plan = plan_log(logs, options, needs, wishes)
-    log, census = engine(plan, budget)
+    with panics_explained():
+        plan, log, census = _read(logs, options, needs, wishes, lambda plan: engine(plan, budget))
     if census.rows == census.rejected_rows + census.filtered_rows:
         raise _nothing_left(plan, census)
-    read, notices = log.count, tuple(reading_notices(plan, census, log))
+    rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
+    log.first_price = rule.kind == "first-price"
+    found = [_other_kind(logs, plan, log, rule) if rule.kind != assumed else None, dropped]
+    read, notices = log.count, (*filter(None, found), *reading_notices(plan, census, log))
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
     if options.sample < 1:
@@ -93,7 +112,45 @@ def read_log(
         raise no_auctions([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
-    return Reading(log, plan, census, read, notices)
+    return Reading(log, plan, census, read, notices, rule, currency)
+
+
+def _read(
+    logs: Logs,
+    options: LogOptions,
+    needs: Needs,
+    wishes: Needs,
+    engine: Callable[[LogPlan], tuple[AuctionLog, Census]],
+) -> tuple[LogPlan, AuctionLog, Census]:
+    """Each second look changes the plan so that it cannot be asked for again."""
+    needs = Needs(by=options.by) | needs
+    sources = open_sources(logs, options, expected_names(options, needs))
+    planned = partial(plan_log, sources, options, needs, wishes)
+    try:
+        plan = planned()
+    except InputError:
+        if all(source.complete for source in sources):
+            raise
+        plan = planned(late=True)
+    while True:
+        try:
+            return plan, *engine(plan)
+        except LateKeyError:
+            plan = planned(late=True)
+        except SeveralSalesError:
+            plan = plan.with_sales_apart()
+        except TotalRowError:
+            plan = replace(plan, files=tuple(map(with_totals_found, plan.files)))
+
+
+def _other_kind(logs: Logs, plan: LogPlan, log: AuctionLog, rule: PriceRule) -> Notice:
+    if rule.kind == "first-price":
+        return first_price_notice(rule, first_price_commands(logs, plan, log))
+    return Notice(
+        Code.SECOND_PRICE_LOG,
+        f"This command is for first-price auctions, and these are second price, since "
+        f"{rule.reason}. Fit reserves with optimize-single, or pass --auction-type first-price.",
+    )
 
 
 def _choose_engine(logs: Logs, options: LogOptions) -> _Engine:

@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.core.errors import InputError, quoted
+from reservekit.core.errors import InputError, MissingColumnError, quoted
 from reservekit.logs.columns.features import require_plain
 from reservekit.logs.columns.layout import (
-    BIDDER_NAMES,
-    WINNER_NAMES,
     Layout,
     expected_names,
     find_layout,
 )
 from reservekit.logs.columns.names import find_column, missing_column, require_column
+from reservekit.logs.columns.presets.choose import with_preset
+from reservekit.logs.columns.vocabulary import BIDDER, WINNER
+from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import Logs, open_sources
-from reservekit.logs.formats.jsonl import JsonLinesSource
-from reservekit.logs.formats.source import Block, Request, Source
+from reservekit.logs.formats.nested.view import ViewSource
+from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
@@ -47,9 +48,13 @@ class Records:
 
 @dataclass(frozen=True)
 class _File:
-    """`keys` and `features` give the file's own spelling of each column that is needed."""
+    """`columns` are read, and those of `schema` are handed on.
+
+    `keys` and `features` give the file's own spelling of each column that is needed.
+    """
 
     source: Source
+    columns: tuple[str, ...]
     schema: pl.Schema
     keys: dict[str, str]
     features: dict[str, str]
@@ -72,16 +77,16 @@ class RecordReader:
         sources = open_sources(logs, options, expected_names(options, needs))
         if not sources:
             raise InputError("the input is empty", "Check that the export finished.")
+        sources = [source.with_late_keys() for source in sources]
         filled = [source for source in sources if not source.is_empty()] or sources[:1]
-        whole = [s.with_every_key() if isinstance(s, JsonLinesSource) else s for s in filled]
-        files = tuple(_plan(source, options, needs) for source in whole)
+        files = tuple(_plan_either_way(source, options, needs) for source in filled)
         return RecordReader(files, _common([file.schema for file in files]), options, needs)
 
     def __iter__(self) -> Iterator[Records]:
         sizes = [max(file.source.size, 1) for file in self.files]
         before, whole = 0, sum(sizes)
         for file, size in zip(self.files, sizes, strict=True):
-            columns = tuple(file.source.columns)
+            columns = file.columns
             rows = min(max(_CELLS_AT_ONCE // len(columns), 256), Request.rows)
             for task in file.source.tasks(Request(columns, rows=rows)):
                 yield self._records(file, task.parse(), (before + size * task.done) / whole)
@@ -111,7 +116,7 @@ class RecordReader:
         for name, dtype in self.schema.items():
             absent = pl.Series(dtype=dtype).clear(frame.height)
             column = nameless(frame.get_column(name, default=absent))
-            if source.dialect["format"] == "csv" and column.dtype == pl.String:
+            if source.dialect["format"] in ("csv", "workbook") and column.dtype == pl.String:
                 column = column.replace("", None)
             try:
                 columns.append(column.cast(dtype).alias(name))
@@ -122,6 +127,16 @@ class RecordReader:
                     "Apply the reserves to each kind of file by itself.",
                 ) from None
         return pl.DataFrame(columns)
+
+
+def _plan_either_way(source: Source, options: LogOptions, needs: Needs) -> _File:
+    """An ad server's records stay as they are, unless only its preset has the needed columns."""
+    try:
+        return _plan(source, options, needs)
+    except MissingColumnError:
+        if (flat := with_preset(source, options)[0]) is source:
+            raise
+    return _plan(flat, options, needs)
 
 
 def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
@@ -135,13 +150,23 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
     layout = _layout_if_log(source, options, needs)
     if needs.bidders:
         keys["bidder"] = _bidder_column(source, options, layout)
-    head = source.head(source.columns)
+    where = plan_filter(source, options)
+    # A key that lies in a list gives a row for each element, which then shows that key too.
+    paths = [name for name in (*keys.values(), *features.values()) if source.path(name).lists]
+    paths.sort(key=lambda name: -len(source.path(name).lists))
+    own = source.view.columns if isinstance(source, ViewSource) else source.flat_columns
+    shown = list(dict.fromkeys([*own, *paths]))
+    wanted = [*paths, *shown, *keys.values(), *features.values(), *(where.columns if where else ())]
+    columns = tuple(dict.fromkeys(wanted))
+    head = source.head(columns)
     for name in (*keys.values(), *features.values()):
         require_plain(head.get_column(name))
     numeric = [features[each.name] for each in needs.features if each.kind != "category"]
     # As in a replay, the bids help to tell which mark is the decimal one.
     prices = layout.number_columns if layout and layout.form != "list" else []
-    others = [head.get_column(name) for name in dict.fromkeys([*prices, *numeric])][:20]
+    others = [head.get_column(name) for name in dict.fromkeys([*prices, *numeric]) if name in head][
+        :20
+    ]
     delimiter = source.dialect.get("delimiter")
     styles = {
         name: decide_style(
@@ -149,8 +174,8 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
         )
         for name in numeric
     }
-    schema = pl.Schema({name: head.schema[name] for name in source.columns})
-    return _File(source, schema, keys, features, styles, plan_filter(source, options))
+    schema = pl.Schema({name: head.schema[name] for name in shown})
+    return _File(source, columns, schema, keys, features, styles, where)
 
 
 def _layout_if_log(source: Source, options: LogOptions, needs: Needs) -> Layout | None:
@@ -169,11 +194,7 @@ def _bidder_column(source: Source, options: LogOptions, layout: Layout | None) -
         )
     if options.bidder_col is not None:
         return require_column(source, options.bidder_col, "--bidder-col")
-    column = (
-        layout.bidder
-        if layout
-        else find_column(source, BIDDER_NAMES + WINNER_NAMES, "--bidder-col")
-    )
+    column = layout.bidder if layout else find_column(source, BIDDER + WINNER, "--bidder-col")
     if column is None:
         raise missing_column(source, "bidder", "Name the column of bidders with --bidder-col.")
     return column

@@ -1,6 +1,6 @@
 """Reserve tables, as reservekit writes them and as people type them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,23 +8,28 @@ import polars as pl
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, ModelTableError, quoted
-from reservekit.logs.columns.names import find_column, folded, missing_column
+from reservekit.logs.columns.names import find_column, missing_column
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frame import FrameSource
-from reservekit.logs.formats.source import Block, Request, Source
+from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.numbers import NumberStyle, currency_code, decide_style
 from reservekit.logs.stores.files import LogFile
+from reservekit.market.auctions import ANY
+from reservekit.market.currency import is_currency
 from reservekit.market.policies.table import MECHANISMS
 
+_LEAST_BYTES_A_CELL = 6
 _RESERVE = [["reserve"], ["reserve_price", "floor", "floor_price"]]
 _MODEL_TABLES = {
     ("prediction_from", "slope"): "cluster-reserves",
     ("marginal_revenue",): "optimize-myerson",
 }
-_STANDARD = ("bidder", "mechanism", "auctions", "arm", "share")
+_STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency")
 
 
 @dataclass(frozen=True)
@@ -35,18 +40,22 @@ class TableFile:
     frame: pl.DataFrame
     mechanism: str | None
     ignored: tuple[str, ...]
+    currency: str | None
 
 
 def read_table(
-    table: LogFile | pl.DataFrame, decimal: str | None, unescape: Callable[[pl.Series], pl.Series]
+    table: LogFile | pl.DataFrame,
+    decimal: str | None,
+    limit: float,
+    unescape: Callable[[pl.Series], pl.Series],
 ) -> TableFile:
     """The dialect is guessed afresh: `decimal`, the log's mark, only settles an ambiguity.
 
-    `unescape` is applied to the names and keys of a CSV file.
+    `unescape` is applied to the names and keys of a CSV file. `limit` is in bytes, unpacked.
     """
     source = _open(table)
     for columns, command in _MODEL_TABLES.items():
-        if set(columns) <= set(source.columns):
+        if set(columns) <= set(source.flat_columns):
             raise ModelTableError(
                 f"{source.name} only describes a model, and cannot be applied",
                 f"Pass the file that {command} --model saves.",
@@ -55,21 +64,21 @@ def read_table(
     reserve = find_column(source, _RESERVE, "a header of `reserve`")
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
-    block = _whole(source)
+    block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
     cells = Cells(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
-    reserves = cells.amounts(cells.column(reserve), "reserve")
+    numbers = cells.amounts(cells.column(reserve), "reserve")
+    reserves = numbers.values
     cells.refuse(np.isnan(reserves), cells.column(reserve), "is no reserve", "Write 0 for none.")
     cells.stop_at_fault(source)
-    if len(cells.currencies) > 1:
-        raise InputError(f"{source.name} has more than one currency", "Convert to one.")
     if block.frame.height == 0:
         raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
 
     plain = unescape if source.dialect["format"] == "csv" else lambda text: text
-    names = dict(zip(source.columns, plain(pl.Series(source.columns)), strict=True))
+    names = dict(zip(source.flat_columns, plain(pl.Series(source.flat_columns)), strict=True))
     for name in _STANDARD:
         if (column := find_column(source, [[name]], f"a header of `{name}`")) is not None:
-            names[column] = name
+            is_key = name == "currency" and list(names).index(column) < list(names).index(reserve)
+            names[column] = names[column] if is_key else name
     keys, others = _split_columns(names, reserve)
     frame = pl.DataFrame(
         [
@@ -81,24 +90,55 @@ def read_table(
     frame = _without_repeats(source, frame, len(keys), block.lines)
     typed = "mechanism" not in frame.columns
     ignored = tuple(names[other] for other in others if typed and names[other] not in _STANDARD)
-    return TableFile(source.name, frame, _mechanism(source, frame), ignored)
+    currency = _currency(source, frame, numbers.currencies)
+    return TableFile(source.name, frame, _mechanism(source, frame), ignored, currency)
+
+
+def _currency(source: Source, frame: pl.DataFrame, signs: Iterable[str]) -> str | None:
+    """That of a `currency` column, or else of the signs beside the reserves."""
+    column = frame.get_column("currency", default=pl.Series(dtype=pl.String))
+    named = set(as_text(column).unique()) - {"", ANY}
+    is_key = "currency" in frame.columns[: frame.get_column_index("reserve")]
+    found = set(map(currency_code, named or signs))
+    if len(found) > 1 and not (is_key and named):
+        raise InputError(f"{source.name} has more than one currency", "Convert to one.")
+    currency = found.pop() if len(found) == 1 else None
+    return currency if is_currency(currency) else None
 
 
 def _open(table: LogFile | pl.DataFrame) -> Source:
     if isinstance(table, pl.DataFrame):
         return FrameSource.of(table, "the table")
     expected = {folded(name) for names in (*_RESERVE, _STANDARD) for name in names}
-    source = open_file(table, LogOptions(), expected)
-    if source is None:
-        raise InputError(f"{table.name} is empty", "A table has its keys and a reserve column.")
+    sources = list(open_file(table, LogOptions(), expected))
+    if len(sources) != 1:
+        raise InputError(
+            f"{table.name} {'holds several files' if sources else 'is empty'}",
+            "A table has its keys and a reserve column.",
+        )
+    source = sources[0].with_late_keys()
     source.partition = {}
     return source
 
 
-def _whole(source: Source) -> Block:
-    blocks = [task.parse() for task in source.tasks(Request(tuple(source.columns)))]
+def too_large(name: str, limit: float) -> InputError:
+    return InputError(
+        f"{name} is over the limit for a table or model, which is {limit / 1e6:,.0f} MB here",
+        "Check the path. The limit is an eighth of the memory limit, and at most 800 MB.",
+    )
+
+
+def _whole(source: Source, limit: float) -> Block:
+    blocks, size = [], 0.0
+    for task in source.tasks(Request(tuple(source.flat_columns))):
+        blocks.append(task.parse())
+        cells = blocks[-1].frame.height * blocks[-1].frame.width
+        if (
+            size := size + max(blocks[-1].frame.estimated_size(), _LEAST_BYTES_A_CELL * cells)
+        ) > limit:
+            raise too_large(source.name, limit)
     if not blocks:
-        return Block(source.head(source.columns), np.zeros(0, np.int64))
+        return Block(source.head(source.flat_columns), np.zeros(0, np.int64))
     return Block(
         pl.concat([block.frame for block in blocks]),
         np.concatenate([block.lines for block in blocks]),

@@ -1,18 +1,24 @@
 """Warnings about a log that was read, but perhaps not as its owner meant."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.core.errors import quoted
+from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.presets.preset import Standing
+from reservekit.logs.columns.statuses import doubted
 from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.running import standing_of
+from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
+_MOST_SUGGESTED = 20
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
@@ -21,6 +27,23 @@ _NOT_IDS = sorted(
 
 def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Notice]:
     layout = plan.layout
+    yield from _status_notices(plan, census)
+    if layout.signs.ceiling:
+        yield Notice(
+            Code.CEILING,
+            f"Column {quoted(layout.signs.ceiling)} lies over the bids, so it looks like a "
+            "ceiling, as in a procurement auction, where the lowest bid wins. These results are "
+            "for sales to the highest bid, and mean nothing for such a log. If it is a floor, "
+            "check that it is in the same units as the bids.",
+        )
+    caution = layout.preset and layout.preset.caution
+    if caution and caution[1] in census.values.get(caution[0], ()):
+        yield caution[2]
+    if totals := [file.source.place(line) for file in plan.files for line in file.totals or ()]:
+        others = f" So do {len(totals) - 1:,} more rows." * (len(totals) > 1)
+        yield Notice(
+            Code.TOTAL_ROW, f"{totals[0]} sums the rows above it, and was left out.{others}"
+        )
     if census.rejected_rows:
         name, line, cause = census.rejects[0]
         yield Notice(
@@ -49,12 +72,12 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
             f"{census.repeated_keys:,} rows repeat an earlier auction key. Each row was read as an "
             "auction of its own. If they are copies, remove them.",
         )
-    if layout.unused_sale:
+    if layout.signs.other_sale:
         yield Notice(
             Code.SEVERAL_SALES,
-            f"Column {quoted(layout.unused_sale)} is not part of the auction key, so sales that "
-            "share a request were read as one auction. To keep them apart, add it as a second "
-            "--auction-col.",
+            f"Column {quoted(layout.signs.other_sale)} is not part of the auction key, so sales "
+            "that share a request were read as one auction. To keep them apart, add it as a "
+            "second --auction-col.",
         )
     for file in plan.files:
         encoding = str(file.source.dialect.get("encoding", "utf"))
@@ -72,14 +95,51 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
                 f"{quoted(pair[0])} and {quoted(pair[1])} in {quoted(column.name)} differ only in "
                 "case, and were kept apart.",
             )
+        if alike := _looking_alike(column):
+            spelt = " and ".join(ascii(each[:60]) for each in alike[:3])
+            yield Notice(
+                Code.LOOKALIKE_KEYS,
+                f"Values of {quoted(column.name)} look alike and were kept apart, as their "
+                f"accents or spaces are written differently: {spelt}.",
+            )
     if census.bids == 0:
-        yield Notice(Code.NO_BIDS, "No auction has a bid. Check the column of bids.")
-    elif not log.total(lambda batch: int((batch.second > 0).any())):
+        suspect = "which bids are eligible" if census.ineligible_bids else "the column of bids"
+        yield Notice(Code.NO_BIDS, f"No auction has a bid. Check {suspect}.")
+    elif not log.first_price and not log.total(lambda batch: int((batch.second > 0).any())):
         yield Notice(
             Code.ONE_BID,
             "Every auction has at most one bid, so the baseline earns only its floor. If the log "
             "should show competition, check --auction-col, --bidder-col and --second-col.",
         )
+
+
+def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
+    statuses = dict.fromkeys(name for file in plan.files for name in file.layout.signs.statuses)
+    for column in statuses:
+        counts = census.values.get(column, Counter())
+        if out := sorted(doubted(column, counts), key=lambda value: (-counts[value], value)):
+            kept = sorted(counts.keys() - out)[:_MOST_SUGGESTED] or ["ok"]
+            yield Notice(
+                Code.BID_STATUS,
+                f"Column {quoted(column)} seems to mark bids that were never in the running: "
+                f"{_some(out, counts)}. They were counted, and can set a reserve. Say which bids "
+                f"count, as in --eligible {shell_word(one_of(column, kept))}",
+            )
+    judges = {name: judge for file in plan.files for name, judge in file.layout.judges.items()}
+    for column, judge in judges.items():
+        counts = census.values.get(column, Counter())
+        if unknown := sorted(v for v in counts if standing_of(judge, v) == Standing.UNKNOWN):
+            yield Notice(
+                Code.BID_STATUS,
+                f"Column {quoted(column)} has values whose meaning is not known: "
+                f"{_some(unknown, counts)}. Those bids were left out of the running. To count "
+                "them, say which bids count with --eligible.",
+            )
+
+
+def _some(values: list[str], counts: Counter[str]) -> str:
+    shown = ", ".join(f"{counts[value]:,} with {quoted(value, 30)}" for value in values[:4])
+    return shown + ", and others" * (len(values) > 4)
 
 
 def _suspect_id(batch: Auctions) -> str:
@@ -89,6 +149,19 @@ def _suspect_id(batch: Auctions) -> str:
 
 def _differing_in_case(column: pl.Series) -> list[str]:
     names = nameless(column).unique()
-    folded = names.str.to_lowercase()
-    clashes = folded.filter(folded.is_duplicated())
-    return names.filter(folded == clashes.min()).sort().to_list() if len(clashes) else []
+    return _first_clash(names, names.str.to_lowercase())
+
+
+def _looking_alike(column: pl.Series) -> list[str]:
+    """Names that differ only in how an accent or a space is encoded, or in unseen characters."""
+    names = nameless(column)
+    if not names.str.contains(r"[^!-~ ]|  ").any():
+        return []
+    names = names.unique()
+    seen = names.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "").str.replace_all(r"\s+", " ")
+    return _first_clash(names, seen.str.strip_chars())
+
+
+def _first_clash(names: pl.Series, compared: pl.Series) -> list[str]:
+    clashes = compared.filter(compared.is_duplicated())
+    return names.filter(compared == clashes.min()).sort().to_list() if len(clashes) else []

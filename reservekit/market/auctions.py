@@ -133,7 +133,8 @@ class Bids:
         )
 
 
-_ARRAYS = ("digest", "segment", "winner", "top", "second", "logged_weight", "logged_floor", "time")
+_ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
+_ARRAYS += ("logged_weight", "logged_floor", "logged_paid")
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +159,7 @@ class Auctions:
     time: Floats | None = None
     bids: Bids | None = None
     features: pl.DataFrame | None = None
+    logged_paid: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.top)

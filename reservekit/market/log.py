@@ -11,6 +11,8 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
+from reservekit.market.policies.policy import Auctioneer, Policy
+from reservekit.market.rules import Payment, as_priced, paid_as_bid
 
 T = TypeVar("T")
 
@@ -20,12 +22,15 @@ class AuctionLog(ABC):
 
     Code written with `fold` runs at any size and on any engine. `collect` is for solvers that
     need every auction at once. `workers` is how many threads work on the results may use.
+    In a `first_price` log winners pay their bids. Solvers ignore that, and whatever is reported
+    heeds it through `replay` or `payment`.
     """
 
     names: Names
     memory_limit: float = math.inf
     has_floors: bool = True
     workers: int = 1
+    first_price: bool = False
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
@@ -35,6 +40,16 @@ class AuctionLog(ABC):
         hold a log. `merge` is called on lists of any length, in no promised order. A batch may be
         empty, and there is at least one.
         """
+
+    @property
+    def payment(self) -> Payment:
+        """From an outcome under a policy's own rule to what this log's winners would pay."""
+        return paid_as_bid if self.first_price else as_priced
+
+    def replay(self, policy: Policy) -> Auctioneer:
+        """The function that runs this log's auctions under a policy."""
+        run, pay = policy.bind(self.names), self.payment
+        return lambda batch: pay(run(batch))
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
         """The auctions that the function keeps."""
@@ -113,6 +128,7 @@ class _Subset(AuctionLog):
         self.memory_limit = whole.memory_limit
         self.has_floors = whole.has_floors
         self.workers = whole.workers
+        self.first_price = whole.first_price
         self._whole = whole
         self._keep = keep
 

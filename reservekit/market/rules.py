@@ -1,6 +1,7 @@
 """Who wins and what they pay. Each auction rule is defined here and nowhere else."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +43,18 @@ def second_price(
         price=np.maximum(auctions.second, hurdle),
         fallback=np.broadcast_to(fallback, len(auctions)),
     )
+
+
+Payment = Callable[[Outcome], Outcome]
+
+
+def paid_as_bid(outcome: Outcome) -> Outcome:
+    """The same sales under first price: each winner pays its own bid, whatever the reserve."""
+    return replace(outcome, price=outcome.bid)
+
+
+def as_priced(outcome: Outcome) -> Outcome:
+    return outcome
 
 
 def eager(auctions: Auctions, reserve: Floats, fallback: Flags | bool = False) -> Outcome:

@@ -25,7 +25,9 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
     weights = np.append(weights, weights.sum())
     frames = []
     for tier in segment_tiers(log, tally_segments(log)):
-        terms = Terms.of_tally(tier.tally, seller_value, with_sales=True)
+        terms = Terms.of_tally(
+            tier.tally, seller_value, with_sales=True, first_price=log.first_price
+        )
         swept = sweep(terms, spec.window(log, tier.segment))
         row = run_numbers(swept.starts, len(swept.reserve))
         rank = np.arange(len(row)) - swept.starts[row]

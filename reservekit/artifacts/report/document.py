@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from reservekit.core.reports.shared import Report, Settings, WarningRecord
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.version import __version__
 
 SCHEMA_VERSION = 1
@@ -18,13 +18,16 @@ SCHEMA_VERSION = 1
 def heading(
     command: str, settings: Mapping[str, object], notices: Iterable[Notice | None]
 ) -> Report:
-    """What every report has. A job adds its sections."""
+    """What every report has. A job adds its sections. `first-price-log` leads the warnings."""
+    found = sorted(
+        filter(None, dict.fromkeys(notices)), key=lambda n: n.code != Code.FIRST_PRICE_LOG
+    )
     return {
         "schema_version": SCHEMA_VERSION,
         "command": command,
         "version": __version__,
         "settings": cast(Settings, settings),
-        "warnings": [warning(notice) for notice in dict.fromkeys(notices) if notice],
+        "warnings": list(map(warning, found)),
     }
 
 

@@ -1,11 +1,10 @@
 """What a report's figures amount to, so that a page, a summary and a warning say the same."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 from reservekit.core.reports.fitting import CompareReport
 from reservekit.core.reports.planning import AbTestReport, RuleRollout
-from reservekit.core.reports.shared import Holdout, Report
+from reservekit.core.reports.shared import Holdout, Input, Report
 from reservekit.core.warnings import Code
 
 Side = Literal["ahead", "level", "behind"]
@@ -13,9 +12,9 @@ Side = Literal["ahead", "level", "behind"]
 NEW_RULE = "needs a new auction rule and is not a table of floors"
 
 
-def baseline_name(settings: Mapping[str, object]) -> str:
+def baseline_name(read: Input) -> str:
     """What lift is measured against. A replay never goes under a logged floor."""
-    return "the logged floors" if settings.get("floor_col") else "no reserve"
+    return "the logged floors" if read["floor_column"] else "no reserve"
 
 
 def has_warning(report: Report, code: Code) -> bool:
@@ -45,7 +44,7 @@ def best_floors(report: CompareReport) -> str | None:
         return None
     if (floors := report["recommended_floors"]) is None:
         return "No policy that sets floors was tried."
-    held, baseline = floors["holdout"], baseline_name(report["settings"])
+    held, baseline = floors["holdout"], baseline_name(report["input"])
     if floors["command"] is None:
         sentence = f"No floors that were tried clearly earn more than {baseline}"
     else:

@@ -23,6 +23,7 @@ from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, 
 FORMAT = "reservekit-tuner-state"
 VERSION = 1
 
+_MOST_BYTES = 800e6
 _POSITIVE = ("unit", "position", "reserve", "width", "volatility")
 
 
@@ -56,6 +57,8 @@ def load_state(document: bytes | Mapping[str, Any], name: str) -> Experiment:
 def read_state(path: str) -> Experiment | None:
     """None where there is no file yet."""
     try:
+        if Path(path).stat().st_size > _MOST_BYTES:
+            raise InputError(f"{path} is over the limit of 800 MB for a state", "Check --state.")
         return load_state(Path(path).read_bytes(), path)
     except FileNotFoundError:
         return None

@@ -1,7 +1,8 @@
-"""Say how a log is read.
+"""Say what a log means, and how it is read.
 
-Shows the dialect, the columns, counts, bid quantiles and warnings, and the options that would
-pin each guess.
+Shows whose log it is, what winners pay, which bids were in the running, its floors and currency,
+and whether unsold auctions are there. Then come the dialect, columns, counts and bid quantiles,
+the options that would pin each guess, and the command to run next.
 """
 
 from reservekit.cli.options.declare import Command

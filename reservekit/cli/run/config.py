@@ -1,12 +1,16 @@
 """`--config`: defaults from a TOML file, for every command or under one command's name."""
 
 import os
+import re
 from collections.abc import Mapping
 
 import click
 from click.core import ParameterSource
 
 from reservekit.core.errors import UsageError, suggestion
+
+_MOST_CHARACTERS = 10**6
+_DEEP_KEY = r"""(?m)(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}"""
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
@@ -52,7 +56,17 @@ def _read(path: str) -> dict[str, object]:
     from pathlib import Path
 
     try:
-        return tomllib.loads(Path(path).read_text("utf-8-sig"))
+        with Path(path).open(encoding="utf-8-sig") as file:
+            text = file.read(_MOST_CHARACTERS + 1)
+        # The parser takes the square of a dotted key's length, and recurses into lists and tables.
+        if len(text) > _MOST_CHARACTERS or re.search(_DEEP_KEY, text):
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise UsageError(
+            f"{path} is past the limit for a config file: 1 MB, and nested 100 deep",
+            "It needs only keys, and a section for each command.",
+        ) from None
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}", "Check --config.") from None
     except ValueError as error:

@@ -10,6 +10,7 @@ import polars as pl
 
 import reservekit
 from reservekit.artifacts.report.document import json_bytes, warning
+from reservekit.artifacts.report.verdicts import has_warning
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.write.spreadsheet_escape import escape_notice
@@ -21,6 +22,7 @@ from reservekit.cli.show.summary import Summarised, standard_lines
 from reservekit.cli.show.terminal import is_terminal, say, say_warning
 from reservekit.core.errors import GuardrailError
 from reservekit.core.options import Options
+from reservekit.core.warnings import Code
 from reservekit.jobs.result import Result, Stream
 
 Lines = Callable[[Any], Iterable[str]]
@@ -132,10 +134,15 @@ class Run:
 
     def _summarise(self, document: object, written: list[str]) -> None:
         report = cast(Summarised, document)
+        warnings, own_lines = report["warnings"], self.lines
+        if has_warning(report, Code.FIRST_PRICE_LOG):
+            # It comes before any figure, and a command's own lines would be about second price.
+            say_warning(warnings[0]["code"], warnings[0]["message"])
+            warnings, own_lines = warnings[1:], None
         if not self._quiet:
-            for line in (*standard_lines(report), *(self.lines(report) if self.lines else ())):
+            for line in (*standard_lines(report), *(own_lines(report) if own_lines else ())):
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")
-        for each in report["warnings"]:
+        for each in warnings:
             say_warning(each["code"], each["message"])

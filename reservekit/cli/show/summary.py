@@ -53,7 +53,7 @@ def standard_lines(report: Summarised) -> Iterator[str]:
         )
 
 
-def _holdout_lines(report: Report, held: Holdout) -> Iterator[str]:
+def _holdout_lines(report: Summarised, held: Holdout) -> Iterator[str]:
     size = f"on {counted(held['auctions'], 'auction')}"
     if has_warning(report, Code.HOLDOUT_UNCHECKED):
         size += ", if the fit never saw them"
@@ -64,7 +64,7 @@ def _holdout_lines(report: Report, held: Holdout) -> Iterator[str]:
     else:
         over = _under_floors(report, "over")
         yield f"Held-out lift{over}: {lift(held['lift'], held['lift_ci95'])} {size}"
-    if side := against_previous(held):
+    if not has_warning(report, Code.FIRST_PRICE_LOG) and (side := against_previous(held)):
         previous = held["against_previous"]
         change = lift(previous["lift"], previous["lift_ci95"])
         if previous["lift"] is None:
@@ -72,10 +72,10 @@ def _holdout_lines(report: Report, held: Holdout) -> Iterator[str]:
         yield f"Against the previous table: {change}{_STANDING[side]}"
 
 
-def _under_floors(report: Report, preposition: str) -> str:
+def _under_floors(report: Summarised, preposition: str) -> str:
     """The baseline is named only where it is not the usual one."""
-    settings = report["settings"]
-    return f" {preposition} {baseline_name(settings)}" if settings.get("floor_col") else ""
+    read = report.get("input")
+    return f" {preposition} {baseline_name(read)}" if read and read["floor_column"] else ""
 
 
 def _shares(sold: Change) -> str:
@@ -89,6 +89,12 @@ def _read_line(read: Input, settings: Settings) -> str:
     counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
     files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
     line = f"Read {', '.join(counts)} from {files}"
+    kind = [f"preset {read['preset']}"] * bool(read["preset"]) + [f"in {read['currency']}"] * bool(
+        read["currency"]
+    )
+    line += f" ({', '.join(kind)})" if kind else ""
+    if out := read["ineligible_bids"]:
+        line += f"; {counted(out, 'other bid')} never in the running"
     if not dropped:
         return line
     causes = ["--sample"] * (settings["sample"] < 1) + ["--trim"] * (settings["trim"] > 0)

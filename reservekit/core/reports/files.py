@@ -19,8 +19,23 @@ class ColumnsFound(TypedDict):
     currency: str | None
 
 
+class Meaning(TypedDict):
+    """What the log means, in words for people. Programs read `input`."""
+
+    preset: str
+    auction_type: str
+    eligible_bids: str
+    floors: str
+    currency: str
+    unsold_auctions: str
+    segments: list[str]
+    notes: list[str]
+    next_commands: list[str]
+
+
 class InspectReport(Report):
     input: Input
+    meaning: Meaning
     dialect: Dialect
     dialects: list[Dialect]
     form: str

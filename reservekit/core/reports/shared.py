@@ -8,7 +8,6 @@ Interval = tuple[float, float]
 class Settings(TypedDict, total=False):
     """The options of the run. Only those that our own code looks up are typed here."""
 
-    floor_col: str | None
     sample: float
     trim: float
     seller_value: float
@@ -50,6 +49,10 @@ class Input(RowCounts):
     bidders: int
     segments: int
     currency: str | None
+    preset: str | None
+    auction_type: str
+    ineligible_bids: int
+    floor_column: str | None
 
 
 class Change(TypedDict):

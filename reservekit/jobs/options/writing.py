@@ -1,10 +1,18 @@
 """The options of the commands that write a file, and read no log."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
-from reservekit.core.options import POSITIVE, Check, Options, Section, Texts, argument, option
+from reservekit.core.options import (
+    CURRENCY,
+    POSITIVE,
+    Check,
+    Options,
+    Section,
+    Texts,
+    argument,
+    option,
+)
 from reservekit.logs.options import DecimalOptions
 from reservekit.synthetic.options import MarketOptions
 
@@ -17,7 +25,6 @@ _PERCENT = Check(
     "a whole percentage from 0 to 100",
     "For one auction in twenty, pass 5.",
 )
-_CODE = Check(lambda code: bool(re.fullmatch("[A-Za-z]{3}", code)), "three letters, such as EUR")
 
 limit = Section("Limits (each is the target's default unless given)")
 
@@ -43,7 +50,9 @@ class PrebidOptions(_OnTable, DecimalOptions):
     skip_rate: float = option(
         0, "PERCENT", "Serve this much with no floor, as a control.", _PERCENT
     )
-    currency: str = option("USD", "CODE", "The table's currency.", _CODE)
+    currency: str | None = option(
+        None, "CODE", "The floors' currency. Default the table's own, or else USD.", CURRENCY
+    )
     price_scale: float = option(
         1.0, "X", "Multiply the reserves, if they are not CPM.", POSITIVE, shared=False
     )

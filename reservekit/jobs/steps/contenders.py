@@ -1,14 +1,12 @@
 """The policies that `compare` tries, from the simplest up, and the command that fits each."""
 
-import os
 import shlex
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from reservekit.core.options import flag
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
-from reservekit.logs.formats.detect import Logs
+from reservekit.logs.next_steps import log_words
 from reservekit.logs.reader import Reading
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
@@ -49,9 +47,9 @@ class Contender:
     def command_line(self, options: CompareOptions) -> str:
         """With the options given to `compare`. A frame is called LOG."""
         unwanted = (*_NOT_REPEATED, *(["by"] if self.name == "single" else []))
-        given = _words(options, [name for name in options.given if name not in unwanted])
+        given = options.words([name for name in options.given if name not in unwanted])
         name, *own = self.command
-        return shlex.join(["reservekit", name, *_paths(options.logs), *own, *given, *self.saves])
+        return shlex.join(["reservekit", name, *log_words(options.logs), *own, *given, *self.saves])
 
 
 def contenders(
@@ -100,7 +98,7 @@ def contenders(
             "features",
             "reserves from features",
             partial(solve_contextual, RecipeOptions(), [each.name for each in features]),
-            ["cluster-reserves", *_words(options, FeatureOptions.declared)],
+            ["cluster-reserves", *options.words(FeatureOptions.declared)],
             None if features else "No --feature column was given.",
             model,
             {"auto": LEAST_IN_CLUSTER},
@@ -111,20 +109,3 @@ def contenders(
 def _solve_whole(log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
     """No segment has this many auctions, so only the catch-all row is left."""
     return solve_single(log, replace(spec, min_auctions=log.count + 1))
-
-
-def _words(options: CompareOptions, names: Iterable[str]) -> Iterator[str]:
-    for name in names:
-        value = getattr(options, name)
-        texts = [
-            str(each).removesuffix(".0") if isinstance(each, float) else str(each)
-            for each in (value if isinstance(value, tuple) else [value])
-        ]
-        for text in [",".join(texts)] if options.declared[name].takes_commas and texts else texts:
-            yield from (flag(name), text)
-
-
-def _paths(logs: Logs) -> list[str]:
-    given = logs if isinstance(logs, list | tuple) else [logs]
-    paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else "LOG" for each in given]
-    return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]

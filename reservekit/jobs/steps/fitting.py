@@ -17,7 +17,8 @@ from reservekit.core.reports.shared import Report
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.gate import short_of_lift, short_of_sales
+from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.gate import FIRST_PRICE, short_of_lift, short_of_sales
 from reservekit.jobs.steps.limits import price_limits
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import LogOptions
@@ -89,6 +90,8 @@ class Fitting:
         limits.window(spec.seller_value, np.zeros(0))
         needs |= previous.policy.needs if previous else _NOTHING
         reading = read_log(options.logs, log_options, needs, wishes)
+        if previous is not None:
+            previous.require_currency(reading.currency)
         return Fitting(command, reading, options, spec, previous)
 
     @property
@@ -97,7 +100,7 @@ class Fitting:
 
     @property
     def baseline(self) -> str:
-        return baseline_name(self.options.values())
+        return baseline_name(self.reading.summary)
 
     @cached_property
     def split(self) -> Split | None:
@@ -117,7 +120,7 @@ class Fitting:
                 "measured on the fitted auctions alone and overstates what to expect."
             )
             notices.append(Notice(Code.NO_HOLDOUT, message))
-        return [*notices, censored_notice(self.log, self.reading.plan.layout.unused_floor)]
+        return [*notices, censored_notice(self.log, self.reading.plan.layout.signs.floor)]
 
     def heading(self, notices: Iterable[Notice | None]) -> Report:
         return heading(self.command, self.options.values("curve"), notices)
@@ -152,8 +155,9 @@ class Fitting:
             announce("Measuring on held-out auctions")
             blind = self.solve(holdout_solver or solver, self.split.training)
             held = score(self.split.held_out, blind.policy, seller_value)
-            departure = score(self.split.training, fit.policy, seller_value, blind.policy)
-            untested = untested_loss(departure, held, outlier is not None)
+            if not self.log.first_price:  # There is then no held-out lift to be flattered by.
+                departure = score(self.split.training, fit.policy, seller_value, blind.policy)
+                untested = untested_loss(departure, held, outlier is not None)
             if self.previous is not None:
                 against_previous = score(
                     self.split.held_out, blind.policy, seller_value, self.previous.policy
@@ -197,12 +201,16 @@ class Fitting:
             if "curve" not in frames:
                 frames["curve"] = revenue_curve(self.log, seller_value)
             frames["breakdown"] = breakdown(log, policy, seller_value)
-        return Result(fit.table, released(report), model, frames)
+        return Result(
+            with_currency(fit.table, self.reading.currency), released(report), model, frames
+        )
 
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
         least = self.options.require_lift
         cause = short_of_sales(measured.fitted, self.options.min_sell_through)
-        if cause is None and least is not None:
+        if cause is None and least is not None and self.log.first_price:
+            cause = FIRST_PRICE
+        elif cause is None and least is not None:
             rival = "the previous table" if self.previous else self.baseline
             paired = measured.against_previous or measured.held
             cause = short_of_lift(paired, measured.untested, rival, least)

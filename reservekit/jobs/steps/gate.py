@@ -2,6 +2,8 @@
 
 from reservekit.measure.replay.score import Score
 
+FIRST_PRICE = "winners pay their own bids in this log, so no replay can meet --require-lift"
+
 
 def short_of_sales(fitted: Score, least: float) -> str | None:
     if (sold := fitted.share(fitted.policy.sold)) >= least * (1 - 1e-9):

@@ -14,9 +14,11 @@ from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
-from reservekit.logs.columns.names import folded
+from reservekit.jobs.steps.currency import require_one_currency
+from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import LogOptions, PathLike
-from reservekit.logs.reserve_tables import TableFile, read_table
+from reservekit.logs.reserve_tables import TableFile, read_table, too_large
+from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile, find_files
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
@@ -33,6 +35,9 @@ class Loaded:
         if (table := self.policy.table) is None:
             raise UsageError(f"{user} takes a reserve table, and {self.name} is a model")
         return table
+
+    def require_currency(self, logged: str | None) -> None:
+        require_one_currency(self.name, self.policy.currency, logged)
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
@@ -89,9 +94,12 @@ def load_reserves(
     if isinstance(reserves, Mapping):
         return model(reserves, "the model")
     source = reserves if isinstance(reserves, pl.DataFrame) else _one_file(reserves, options)
+    limit = Budget.of(options.memory_limit, options.temp_dir).saved_file
+    if isinstance(source, LogFile) and source.size > limit:
+        raise too_large(source.name, limit)
     if isinstance(source, LogFile) and (document := _model_bytes(source)) is not None:
         return model(document, source.name)
-    read = read_table(source, options.decimal_mark, unescape)
+    read = read_table(source, options.decimal_mark, limit, unescape)
     table = _with_mechanism(read, mechanism, assumed)
     if not arms and table.frame.height > (table.key_frame.n_unique() if table.keys else 1):
         raise InputError(
@@ -156,4 +164,6 @@ def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> 
             "Pass --mechanism eager if bids are filtered before the winner is chosen, or "
             "--mechanism lazy if only the winner is checked.",
         )
-    return ReserveTable(read.frame.with_columns(mechanism=pl.lit(mechanism)), mechanism)
+    return ReserveTable(
+        read.frame.with_columns(mechanism=pl.lit(mechanism)), mechanism, read.currency
+    )

@@ -52,6 +52,8 @@ def recommend(
     """The ranking's choice. No reserve has no entry."""
     chosen, seller_value = ranking.recommended, fitting.spec.seller_value
     baseline = fitting.baseline
+    if fitting.log.first_price:
+        return _nothing(split, ranking, baseline, fitting.previous is not None)
     titles = {name: each.contender.title for name, each in entries.items()}
     policy: Policy
     if entry := entries.get(chosen.name):
@@ -77,6 +79,21 @@ def recommend(
         "warnings": list(dict.fromkeys(str(each.code) for each in notices)),
     }
     return Recommendation(section, holdout, notices)
+
+
+def _nothing(split: Split, ranking: Ranking, baseline: str, has_previous: bool) -> Recommendation:
+    """For a first-price log, on which no policy can beat the baseline in a replay."""
+    section: Recommended = {
+        "policy": ranking.recommended.name,
+        "title": baseline,
+        "reason": "Winners pay their own bids, so a replay cannot recommend any floors.",
+        "command": None,
+        "level": ranking.level,
+        "is_floors": True,
+        "beats_previous": False if has_previous else None,
+        "warnings": [str(Code.FIRST_PRICE_LOG)],
+    }
+    return Recommendation(section, split.section(ranking.recommended.held), [])
 
 
 def _reason(ranking: Ranking, best_title: str, has_simpler: bool) -> str:

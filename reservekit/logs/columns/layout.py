@@ -1,10 +1,14 @@
 """Which column of a file plays which part."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from reservekit.core.errors import InputError
-from reservekit.logs.columns.names import find_column, folded, missing_column, require_column
+from reservekit.core.errors import InputError, require
+from reservekit.logs.columns import vocabulary as names
+from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
+from reservekit.logs.columns.presets.preset import Judge, Preset
+from reservekit.logs.columns.signs import Signs
+from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.lists import list_separator, split_lists
@@ -20,33 +24,13 @@ FORMS: dict[Form, str] = {
     "list": "all of an auction's bids in one cell",
 }
 
-# Ranks of names, the likeliest first.
-_AUCTION = [["auction_id"], ["auction_id_64"], ["auction"], ["request_id", "bid_request_id"]]
-_SALE = [["adUnitCode"], ["impid"]]
-BIDDER_NAMES = [
-    ["bidder"],
-    ["bidderCode", "buyer_member_id", "BidBidder"],
-    ["bidder_id", "bidder_name"],
-    ["buyer", "buyer_id", "dsp", "seat"],
-]
-WINNER_NAMES = [["bidder"], ["winner", "winning_bidder", "top_bidder"], *BIDDER_NAMES[1:]]
-_BID = [
-    ["bid"],
-    ["cpm", "actual_bid_price", "BidPrice"],
-    ["bids", "bid_amount", "bid_value", "bid_cpm"],
-]
-_TOP = [["top_bid"], ["highest_bid", "first_bid"]]
-_SECOND = [["second_bid"], ["second_highest_bid"]]
-_CURRENCY = ["currency", "cur", "currency_code", "bid_currency"]
-_FLOOR = ["floor", "bidfloor", "floor_price", "reserve_price", "SellerReservePrice"]
-
 
 @dataclass(frozen=True)
 class Layout:
     """Column names as the file spells them.
 
-    `prices` is the bid column, the top and perhaps the second, or one column a bidder.
-    `unused_sale` and `unused_floor` are columns that the user may have meant to name.
+    `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
+    has the preset's columns that say what became of a bid.
     """
 
     form: Form
@@ -59,9 +43,11 @@ class Layout:
     floor: str | None
     time: str | None
     currency: str | None
-    separator: str = ","
-    unused_sale: str | None = None
-    unused_floor: str | None = None
+    floor_currency: str | None
+    separator: str
+    preset: Preset | None
+    judges: dict[str, Judge]
+    signs: Signs = field(default_factory=Signs)
 
     @property
     def has_bidders(self) -> bool:
@@ -73,48 +59,55 @@ class Layout:
 
     @property
     def label_columns(self) -> list[str]:
-        return [*self.by, *filter(None, (self.bidder, self.currency))]
+        own = filter(None, (self.bidder, self.currency, self.floor_currency))
+        return [*self.by, *own, *self.judges, *self.signs.labels]
 
     @property
     def other_columns(self) -> list[str]:
-        return [*self.auction, *self.features, *filter(None, (self.time,))]
+        return [*self.auction, *self.features, *filter(None, (self.time, self.signs.paid))]
+
+
+def given_names(options: LogOptions, needs: Needs) -> list[str]:
+    """The columns that the user, a table or a model asks for."""
+    named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
+    named += [options.floor_col, options.time_col, options.currency_col]
+    named += [*options.auction_col, *options.bid_col, *needs.by]
+    named += [feature.name for feature in needs.features]
+    named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]
+    return [name for name in named if name]
 
 
 def expected_names(options: LogOptions, needs: Needs) -> set[str]:
     """The folded names that mark a line as a log's header."""
-    usual = [
-        name for ranks in (_AUCTION, WINNER_NAMES, _BID, _TOP, _SECOND) for r in ranks for name in r
-    ]
-    named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
-    named += [options.floor_col, options.time_col, *options.auction_col, *options.bid_col]
-    named += [*needs.by, *(feature.name for feature in needs.features)]
-    return {folded(name) for name in [*usual, *named, *named_columns(options.where)] if name}
+    return {*names.HEADER_NAMES, *map(folded, given_names(options, needs))}
 
 
-def find_layout(source: Source, options: LogOptions, needs: Needs) -> Layout:
+def find_layout(
+    source: Source, options: LogOptions, needs: Needs, preset: Preset | None = None
+) -> Layout:
     def named(name: str | None, option: str) -> str | None:
         return None if name is None else require_column(source, name, option)
 
-    sale = find_column(source, _SALE, "--auction-col")
-    auction = _auction_columns(source, options, sale)
-    form, prices, separator = _price_columns(source, options, bool(auction), sale)
+    form, prices, separator = _price_columns(source, options, preset)
+    guess = Guesser(source, prices[0])
+    auction, sale = _auction_columns(guess, options, preset)
     if form == "bids" and not auction:
         raise missing_column(
             source,
             "auction_id",
             f"Name the auction key with --auction-col, or pass --top-col {prices[0]} if each row "
             "is a whole auction.",
+            taken=prices,
         )
     bidder = named(options.bidder_col, "--bidder-col")
     if form == "wide":
         bidder = None
     elif bidder is None:
-        bidder = find_column(
-            source, WINNER_NAMES if form == "top-two" else BIDDER_NAMES, "--bidder-col"
-        )
+        bidder = guess.column(names.WINNER if form == "top-two" else names.BIDDER, "--bidder-col")
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
-    return Layout(
+    floor = named(options.floor_col, "--floor-col") or guess.any_of(preset.floor if preset else ())
+    layout = Layout(
         form=form,
         auction=auction,
         prices=prices,
@@ -122,13 +115,21 @@ def find_layout(source: Source, options: LogOptions, needs: Needs) -> Layout:
         by=tuple(require_column(source, name, "--by") for name in needs.by),
         features=tuple(require_column(source, each.name, "--feature") for each in needs.features),
         weight=named(options.weight_col, "--weight-col"),
-        floor=named(options.floor_col, "--floor-col"),
+        floor=floor,
         time=named(options.time_col, "--time-col"),
-        currency=_any_of(source, _CURRENCY),
+        currency=named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY),
+        floor_currency=floor and Guesser(source, floor).any_of(names.FLOOR_CURRENCY),
         separator=separator,
-        unused_sale=sale if form == "bids" and sale not in auction else None,
-        unused_floor=None if options.floor_col else _any_of(source, _FLOOR),
+        preset=preset,
+        judges=_judges(guess, preset),
     )
+    signs = Signs.of(guess, options, preset, {*layout.number_columns, *layout.judges, *auction})
+    if form == "bids" and sale not in auction and not _has_own_key(source, preset):
+        ad_unit = next((n for n in guess.all_of(names.AD_UNIT, True) if n not in auction), None)
+        slot = None if ad_unit else guess.any_of(names.SLOT, anywhere=True)
+        slot = None if slot in (*layout.by, *auction) else slot
+        signs = replace(signs, other_sale=sale, ad_unit=None if sale else ad_unit, slot=slot)
+    return replace(layout, signs=signs)
 
 
 def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
@@ -141,41 +142,89 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
     if needs.bidders and not layout.has_bidders:
         remedy = "Name the column of bidders with --bidder-col."
         raise missing_column(source, "bidder", remedy, taken=layout.prices)
+    if needs.served_floors:
+        require(
+            layout.floor is not None,
+            "tune-fpa needs the floor that each auction got, to tell its arm",
+            "Name that column with --floor-col.",
+        )
+        preset = layout.preset
+        if preset and preset.floors_on_bids and source.stored is not source:
+            raise InputError(
+                f"in {source.name}, as in any {preset.title} event, a sale with no bid has no "
+                "floor, and without those sales the higher floor would always seem the better",
+                "Give tune-fpa a log with a row for every sale, and the floor that it was served.",
+            )
 
 
-def _any_of(source: Source, names: list[str]) -> str | None:
-    wanted = {folded(name) for name in names}
-    return next((column for column in source.columns if folded(column) in wanted), None)
+def _judges(guess: Guesser, preset: Preset | None) -> dict[str, Judge]:
+    if preset is None:
+        return {}
+    found = {guess.any_of(judge.names): judge for judge in preset.judges}
+    return {column: judge for column, judge in found.items() if column is not None}
 
 
-def _auction_columns(source: Source, options: LogOptions, sale: str | None) -> tuple[str, ...]:
+def _has_own_key(source: Source, preset: Preset | None) -> bool:
+    return source.stored is not source or bool(preset and preset.key)
+
+
+def _auction_columns(
+    guess: Guesser, options: LogOptions, preset: Preset | None
+) -> tuple[tuple[str, ...], str | None]:
+    """The key, and the column that tells the sales of one request apart."""
+    source = guess.source
+    sale = guess.column(names.SALE, "--auction-col") or _id_of_nested_sale(guess)
     if options.auction_col:
-        return tuple(require_column(source, name, "--auction-col") for name in options.auction_col)
-    key = find_column(source, [*_AUCTION, ["id"]] if sale else _AUCTION, "--auction-col")
-    if key is not None:
-        return (key, sale) if sale else (key,)
-    ad_manager = (_any_of(source, ["KeyPart"]), _any_of(source, ["TimeUsec2"]))
-    return tuple(filter(None, ad_manager)) if all(ad_manager) else ()
+        key = tuple(require_column(source, name, "--auction-col") for name in options.auction_col)
+        return key, sale
+    if preset and preset.records and source.stored is not source:
+        return preset.records.key, sale
+    own = [guess.any_of([name]) for name in (preset.key if preset else ())]
+    if own and all(own):
+        return tuple(filter(None, own)), sale
+    # A nested bid's own id is no key, and the record's is.
+    has_ids = sale or (guess.bids and source.path(guess.bids).lists)
+    request = guess.column(names.AUCTION, "--auction-col")
+    if request is None and has_ids:
+        request = find_column(source, [["id"]], "--auction-col")
+    if request is not None:
+        return ((request, sale) if sale else (request,)), sale
+    own = [guess.any_of([name]) for name in names.AD_MANAGER_KEY]
+    return (tuple(filter(None, own)) if all(own) else ()), sale
+
+
+def _id_of_nested_sale(guess: Guesser) -> str | None:
+    """Where bids lie in a list of impressions or slots, the id of each."""
+    outer = guess.source.path(guess.bids).lists[:-1] if guess.bids else ()
+    kinds = ("imp", "slot", "adunit", "unit", "placement", "lot", "item", "sale", "auction")
+    for steps in reversed(outer):
+        if folded(steps[-1]).startswith(kinds):
+            ids = [".".join([*steps, last]) for last in ("id", "code", "tagid", "slot", "name")]
+            return guess.any_of(ids)
+    return None
 
 
 def _price_columns(
-    source: Source, options: LogOptions, has_key: bool, sale: str | None
+    source: Source, options: LogOptions, preset: Preset | None
 ) -> tuple[Form, tuple[str, ...], str]:
     bids = tuple(require_column(source, name, "--bid-col") for name in options.bid_col)
     if len(bids) > 1:
         return "wide", bids, ","
-    wants_top_two = bool(options.top_col or options.second_col)
-    if not bids and not wants_top_two and (has_key or not find_column(source, _TOP, "--top-col")):
-        # In OpenRTB a bid is called a price. Elsewhere that is usually what was paid.
-        ranks = [*_BID, ["price"]] if sale and folded(sale) == "impid" else _BID
-        bids = tuple(filter(None, [find_column(source, ranks, "--bid-col")]))
+    guess, wants_top_two = Guesser(source), bool(options.top_col or options.second_col)
+    if not bids and not wants_top_two:
+        key, sale = _auction_columns(Guesser(source, source.own_columns[0]), options, preset)
+        if key or not guess.column(names.TOP, "--top-col"):
+            # In OpenRTB a bid is called a price. Elsewhere that is usually what was paid.
+            ranks = [*names.NESTED_BID, *([["price"]] if sale and folded(sale) == "impid" else [])]
+            own = guess.any_of(preset.bid) if preset else None
+            bids = tuple(filter(None, [own or guess.column(ranks, "--bid-col")]))
     if bids:
         separator = list_separator(source.head(bids).to_series())
         return ("list", bids, separator) if separator else ("bids", bids, ",")
     if options.top_col:
         top: str | None = require_column(source, options.top_col, "--top-col")
     else:
-        top = find_column(source, _TOP, "--top-col")
+        top = guess.column(names.TOP, "--top-col")
     if top is None:
         raise missing_column(
             source,
@@ -184,7 +233,8 @@ def _price_columns(
         )
     if options.second_col:
         return "top-two", (top, require_column(source, options.second_col, "--second-col")), ","
-    return "top-two", (top, *filter(None, [find_column(source, _SECOND, "--second-col")])), ","
+    second = Guesser(source, top).column(names.SECOND, "--second-col")
+    return "top-two", (top, *filter(None, [second])), ","
 
 
 def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: str) -> str | None:

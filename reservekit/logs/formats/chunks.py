@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,9 +23,22 @@ class Chunk:
     lines: int
     regular: bool = True
 
+    @cached_property
+    def is_ascii(self) -> bool:
+        return self.data.isascii()
+
+    @property
+    def may_be_padded(self) -> bool:
+        return not self.is_ascii or b" " in self.data or b"\\" in self.data
+
 
 def cut(
-    text: Utf8Reader, name: str, size: int, delimiter: str | None = None, skip: int = 0
+    text: Utf8Reader,
+    name: str,
+    size: int,
+    delimiter: str | None = None,
+    skip: int = 0,
+    limit: int = LINE_LIMIT,
 ) -> Iterator[Chunk]:
     """The chunks after `skip` lines. With a delimiter, a quoted line break ends no record."""
     rest, line, more = b"", 1, True
@@ -40,9 +54,9 @@ def cut(
             data, rest = b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]
         else:
             data, rest = fresh[:end], fresh[end:]
-        _check_line_lengths(data, name, line)
-        if len(rest) > LINE_LIMIT:
-            _check_line_lengths(rest, name, line + data.count(b"\n"))
+        _check_line_lengths(data, name, line, limit)
+        if len(rest) > limit:
+            _check_line_lengths(rest, name, line + data.count(b"\n"), limit)
         start = 0
         while line <= skip and start < len(data):
             start, line = data.index(b"\n", start) + 1, line + 1
@@ -53,7 +67,7 @@ def cut(
             lines = count_byte(whole, NEWLINE)
             yield Chunk(whole, line, lines, regular)
             line += lines
-        if rest and (not more or len(rest) > LINE_LIMIT):
+        if rest and (not more or len(rest) > limit):
             raise InputError(
                 f"{name}, line {line}: a quoted cell is not closed"
                 + (" within 2 MB" if more else " when the file ends"),
@@ -87,14 +101,14 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
     return (records.end() if records else 0), False
 
 
-def _check_line_lengths(data: bytes, name: str, first_line: int) -> None:
+def _check_line_lengths(data: bytes, name: str, first_line: int, limit: int) -> None:
     start = 0
-    while len(data) - start > LINE_LIMIT:
-        end = data.rfind(b"\n", start, start + LINE_LIMIT + 1)
+    while len(data) - start > limit:
+        end = data.rfind(b"\n", start, start + limit + 1)
         if end < 0:
             line = first_line + data.count(b"\n", 0, start)
             raise InputError(
-                f"{name}, line {line}: the line is longer than the limit of 2 MB",
+                f"{name}, line {line}: the line is longer than the limit of {limit // 2**20} MB",
                 "Check that this is a log with one record a line.",
             )
         start = end + 1

@@ -6,18 +6,29 @@ shifts long ones. A chunk with anything irregular goes through the `csv` module 
 
 import csv
 import io
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.block import Block, Fault, numbered
 from reservekit.logs.formats.chunks import NEWLINE, QUOTE, RETURN, Chunk, count_byte
-from reservekit.logs.formats.header import allow_long_cells, find_header, no_header
-from reservekit.logs.formats.source import Block, Fault, Request, numbered
-from reservekit.logs.formats.text import TextFile, TextSource
+from reservekit.logs.formats.header import (
+    allow_long_cells,
+    find_header,
+    given_header,
+    header_remedy,
+    no_header,
+)
+from reservekit.logs.formats.joined import without_headers
+from reservekit.logs.formats.source import Request, Task
+from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW, TextFile, TextSource
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.digits import has_long_numbers
 
 _HEAD_BYTES = 2**18
 _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
@@ -25,7 +36,10 @@ _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
 
 @dataclass(kw_only=True)
 class DelimitedSource(TextSource):
+    """`titles` has the lines above the header, folded."""
+
     delimiter: str = ","
+    titles: frozenset[str] = frozenset()
 
     @staticmethod
     def of(
@@ -38,7 +52,10 @@ class DelimitedSource(TextSource):
         if head is None:
             return None
         lines = head.data.decode(errors="replace")
-        header = find_header(lines, name, expected, options.delimiter_mark, options.skip_rows)
+        if options.columns:
+            header = given_header(lines, name, options)
+        else:
+            header = find_header(lines, name, expected, options.delimiter_mark, options.skip_rows)
         if header is None:
             if lines.strip(" \t\r\n,;") or next(chunks, None):
                 raise no_header(name)
@@ -55,6 +72,19 @@ class DelimitedSource(TextSource):
             text=text,
             delimiter=header.delimiter,
             skip=header.end,
+            no_header=None if options.columns else header_remedy(lines, header, expected),
+            titles=frozenset(
+                map(folded, lines.split("\n")[: header.above - (options.skip_rows or 0)])
+            ),
+        )
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        return self.chunk_tasks(request.rows * BYTES_PER_FLAT_ROW, partial(self._block, request))
+
+    def _block(self, request: Request, chunk: Chunk) -> Block:
+        block = replace(self._parse(chunk, request), padded=chunk.may_be_padded)
+        return without_headers(
+            block, chunk, self.own_columns, self.delimiter, self.titles, self.place
         )
 
     def _parse(self, chunk: Chunk, request: Request) -> Block:
@@ -63,6 +93,8 @@ class DelimitedSource(TextSource):
                 try:
                     block = self._parse_regular(chunk, request.columns, numbers)
                 except (pl.exceptions.PolarsError, OSError):
+                    continue
+                if block is not None and any(has_long_numbers(each) for each in block.frame):
                     continue
                 if block is not None:
                     return block

@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
 from itertools import takewhile
 
 import polars as pl
 
 from reservekit.core.errors import InputError, UsageError
+from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.frame import FrameSource
-from reservekit.logs.formats.jsonl import JsonLinesSource, array_source
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile
@@ -23,12 +22,8 @@ Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame
 """Files, folders or globs, or a polars frame."""
 
 _COMMENT = re.compile(r"#|//|```")
-_FOREIGN = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"ARROW1": "an Arrow file",
-    b"Obj\x01": "an Avro file",
-}
+_MAY_BE_JSON = re.compile(r'\A[\[{]|^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
+_ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 
 def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> list[Source]:
@@ -42,32 +37,64 @@ def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> 
             "Pass paths or a polars frame. polars.from_pandas converts a pandas one.",
         )
     files = find_files([os.fspath(path) for path in paths], options.temp_dir)
-    sources = (open_file(file, options, expected) for file in files)
-    return [source for source in sources if source is not None and source.own_columns]
+    return [source for file in files for source in open_file(file, options, expected)]
 
 
-def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> Source | None:
-    """None for a file with nothing in it."""
+def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> Iterator[Source]:
+    """The file's source, or those of an archive's files. A file with nothing in it has none."""
     compression = compression_of(file)
     with decompressed(file, compression) as (content, _):
         head = content.read(4)
-        head += b"" if head == b"PAR1" else content.read(2 * LINE_LIMIT)
+        is_binary = head in (b"PAR1", b"Obj\x01", _OLD_WORKBOOK, *_ZIP)
+        head += b"" if is_binary else content.read(2 * LINE_LIMIT)
+    packed = not file.seeks
+    if head in (b"PAR1", *_ZIP) and (compression or packed):
+        with decompressed(file, compression) as (content, _):
+            file = LogFile(file.name, file.partition, spooled(content, options.temp_dir))
+        compression = None
+    if head in _ZIP:
+        from reservekit.logs.stores.archives import members
+
+        if (inside := members(file)) is not None:
+            if packed:
+                raise InputError(
+                    f"{file.name} is an archive in an archive", "Unpack the outer one."
+                )
+            yield from (each for member in inside for each in open_file(member, options, expected))
+            return
+    source = _open(file, compression, head, options, expected)
+    if source is not None and source.own_columns:
+        yield source
+
+
+def _open(
+    file: LogFile,
+    compression: str | None,
+    head: bytes,
+    options: LogOptions,
+    expected: Collection[str],
+) -> Source | None:
     if head == b"PAR1":
-        if compression:
-            with decompressed(file, compression) as (content, _):
-                file = replace(file, spool=spooled(content, options.temp_dir))
         return ParquetSource.of(file)
-    for magic, kind in _FOREIGN.items():
-        if head.startswith(magic):
-            raise InputError(f"{file.name} is {kind}", "Save it as CSV or Parquet.")
+    if head == b"Obj\x01":
+        from reservekit.logs.formats.nested.avro import AvroSource
+
+        return AvroSource.of(file, compression)
+    if head in (_OLD_WORKBOOK, *_ZIP):
+        from reservekit.logs.formats.workbook.sheets import open_workbook
+
+        return open_workbook(file, compression, options, expected)
+    if head.startswith(b"ARROW1"):
+        raise InputError(f"{file.name} is an Arrow file", "Save it as CSV or Parquet.")
     text = TextFile(file, compression, options.encoding or guess_encoding(head, file.name))
     start = head[: 2**16].decode(text.encoding, "ignore").lstrip("\ufeff")
     skip = options.skip_rows
     if skip is None:
         skip = len(list(takewhile(_COMMENT.match, start.split("\n"))))
-    start = start.split("\n", skip)[-1].lstrip()
-    if re.match(r'\{\s*["}]', start):
-        return JsonLinesSource.of(text, skip)
-    if re.match(r"\[\s*[{\]]", start):
-        return array_source(text)
+    if _MAY_BE_JSON.search(start.split("\n", skip)[-1].lstrip()):
+        from reservekit.logs.formats.nested.json_framing import open_json
+
+        start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1]
+        if source := open_json(text, start.lstrip(), skip, GUESSED):
+            return source
     return DelimitedSource.of(text, options, expected)

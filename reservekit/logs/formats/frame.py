@@ -6,7 +6,9 @@ from functools import partial
 
 import polars as pl
 
-from reservekit.logs.formats.source import Request, Source, Task, columns_of, numbered
+from reservekit.logs.formats.block import Block, columns_of, numbered
+from reservekit.logs.formats.nested.typed import paths_of
+from reservekit.logs.formats.source import Request, Source, Task
 
 
 @dataclass(kw_only=True)
@@ -18,13 +20,14 @@ class FrameSource(Source):
         return FrameSource(
             name=name,
             own_columns=frame.columns,
+            paths=paths_of(frame.schema, name),
             size=int(frame.estimated_size()),
             dialect={"format": "frame"},
             unit="row",
             frame=frame,
         )
 
-    def _tasks(self, request: Request) -> Iterator[Task]:
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         frame = columns_of(self.frame, request.columns)
         for start in range(0, frame.height, request.rows):
             rows = frame.slice(start, request.rows)

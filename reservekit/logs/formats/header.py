@@ -6,9 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+import polars as pl
+
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.names import folded
+from reservekit.logs.columns.content import likely_columns
+from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.source import check_width
+from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.keys import PADDING
 from reservekit.logs.stores.streams import LINE_LIMIT
 
@@ -60,6 +64,42 @@ def find_header(
     if len(best.cells) == 1 and delimiter is None:
         return Header(best.cells, _NO_DELIMITER, best.above, best.end)
     return best
+
+
+def given_header(text: str, name: str, options: LogOptions) -> Header | None:
+    """The names of `--columns`, with the delimiter that gives most lines so many cells."""
+    lines, names = text.split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED], options.column_names
+    widths = {
+        mark: Counter(len(record.cells) for record in _records(lines, mark, 0))
+        for mark in options.delimiter_mark or _DELIMITERS
+    }
+    if not any(widths.values()):
+        return None
+    mark = max(widths, key=lambda each: widths[each][len(names)])
+    if not widths[mark][len(names)]:
+        found = max(each.most_common(1)[0][0] for each in widths.values() if each)
+        raise InputError(
+            f"{name}, line {(options.skip_rows or 0) + 1}: {found:,} fields, where --columns has "
+            f"{len(names):,} names",
+            "Name every column, in order.",
+        )
+    return Header(list(names), mark, options.skip_rows or 0, options.skip_rows or 0)
+
+
+def header_remedy(text: str, header: Header, expected: Collection[str]) -> str | None:
+    """What to do if the line that was taken for the header is a row of data."""
+    known = {folded(cell) for cell in header.cells} & set(expected)
+    if len(known) > 1 or not any(re.fullmatch(r"\W?\d[\d.,]*", cell) for cell in header.cells):
+        return None
+    records = _records(text.split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED], header.delimiter, 0)
+    rows = [each.cells for each in records if len(each.cells) == len(header.cells)]
+    names = [f"c{place}" for place in range(1, len(header.cells) + 1)]
+    roles = likely_columns(pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row"))
+    guess = ",".join({c: role for role, c in roles.items()}.get(name, name) for name in names[:50])
+    return (
+        "Its first line looks like data. If the file has no header, name its columns in order, "
+        f"as in --columns {guess}"
+    )
 
 
 def allow_long_cells() -> None:

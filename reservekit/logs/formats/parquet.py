@@ -1,6 +1,6 @@
 """Parquet, a run of row groups at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,9 +8,12 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.core.errors import InputError
-from reservekit.logs.formats.source import Block, Request, Source, Task, numbered
+from reservekit.logs.formats.arrow_types import as_series, holdable
+from reservekit.logs.formats.block import Block, numbered
+from reservekit.logs.formats.nested.typed import paths_of
+from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.streams import damaged
 
 
 @dataclass(kw_only=True)
@@ -28,6 +31,7 @@ class ParquetSource(Source):
             return ParquetSource(
                 name=file.name,
                 own_columns=parquet.schema_arrow.names,
+                paths=paths_of(_nested_types(parquet.schema_arrow, file.name), file.name),
                 size=file.size,
                 partition=file.partition,
                 dialect={"format": "parquet"},
@@ -37,7 +41,10 @@ class ParquetSource(Source):
                 groups=groups,
             )
 
-    def _tasks(self, request: Request) -> Iterator[Task]:
+    def with_file(self, change: Callable[[LogFile], LogFile]) -> "ParquetSource":
+        return replace(self, file=change(self.file))
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         row, end = (
             sum(self.group_rows[: self.groups.start]),
             sum(self.group_rows[: self.groups.stop]),
@@ -66,6 +73,13 @@ class ParquetSource(Source):
             yield run
 
 
+def _nested_types(schema: Any, name: str) -> dict[str, pl.DataType]:
+    import pyarrow as pa
+
+    nested = [field for field in schema if pa.types.is_nested(field.type)]
+    return {f.name: pl.Series(pa.array([], holdable(f.type, name))).dtype for f in nested}
+
+
 def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Block:
     with _damage_explained(name):
         batch.validate(full=True)
@@ -74,7 +88,7 @@ def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Blo
             is_coded = title in labels and hasattr(column, "dictionary")
             if is_coded:
                 dictionaries[title] = pl.Series(title, column.dictionary)
-            columns.append(pl.Series(title, column.indices if is_coded else column))
+            columns.append(as_series(column.indices if is_coded else column, name).alias(title))
         return replace(numbered(pl.DataFrame(columns), first_row), dictionaries=dictionaries)
 
 
@@ -107,7 +121,4 @@ def _damage_explained(name: str) -> Iterator[None]:
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
     ) as error:
-        raise InputError(
-            f"{name} is cut off or damaged (Parquet: {str(error).strip().rstrip('.')[:200]})",
-            "Fetch it again. Nothing is fitted on the part that could be read.",
-        ) from None
+        raise damaged(name, f"Parquet: {str(error).strip().rstrip('.')[:200]}") from None

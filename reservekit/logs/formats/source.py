@@ -2,47 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Generic, TypeVar
 
-import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.files import Dialect
+from reservekit.logs.formats.block import Block
+from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.paths import ColumnPath
+from reservekit.logs.formats.nested.typed import unnested
+from reservekit.logs.stores.files import LogFile
 
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
+_ROWS_IN_A_NESTED_ONE = 8
+ROWS_IN_A_RECORD = 256
+"""A record held as Python objects may take as much memory as this many flat rows."""
 
-
-@dataclass(frozen=True)
-class Fault:
-    """Why a row cannot be used."""
-
-    line: int
-    cause: str
-    remedy: str
-
-
-@dataclass(frozen=True)
-class Block:
-    """Some rows, the line that each begins on, and the rows that could not be split in cells.
-
-    `padded` is false if no cell has a space in it. A column that is in `dictionaries` holds
-    places in its dictionary, and not the values.
-    """
-
-    frame: pl.DataFrame
-    lines: Ints
-    faults: Sequence[Fault] = ()
-    padded: bool = True
-    dictionaries: Mapping[str, pl.Series] = field(default_factory=dict)
-
-    def filter(self, keep: Flags) -> "Block":
-        if keep.all():
-            return self
-        return replace(self, frame=self.frame.filter(pl.Series(keep)), lines=self.lines[keep])
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -50,7 +33,8 @@ class Request:
     """The columns to read. The hints let a format hand some over in a faster type.
 
     `numbers` may come as Float64 where they are plainly written, and `labels`, which repeat a
-    few values, as places in a dictionary.
+    few values, as places in a dictionary. Where the first column is a path through lists, there
+    is a row for each of their elements.
     """
 
     columns: tuple[str, ...]
@@ -60,37 +44,79 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Task:
-    """A block that has yet to be parsed, and how far through its source it ends."""
+class Task(Generic[T]):
+    """A part of a source that has yet to be parsed, and how far through the source it ends.
 
-    parse: Callable[[], Block]
+    `text` is the part as it is written, if it is text.
+    """
+
+    parse: Callable[[], T]
     done: float
+    text: bytes | None = None
+
+    def then(self, work: Callable[[T], R]) -> "Task[R]":
+        return Task(lambda: work(self.parse()), self.done, self.text)
 
 
 @dataclass(kw_only=True)
 class Source(ABC):
-    """One file or frame. `dialect` says how it is written, under the names of the options."""
+    """One file or frame. `dialect` says how it is written, under the names of the options.
+
+    `paths` has the dotted names of what is nested in its own columns. `no_header` is the remedy
+    to give for a missing column, if the file's first line looks like data. It is `complete`
+    if no column can be left to find.
+    """
 
     name: str
     own_columns: list[str]
     size: int
+    paths: Mapping[str, ColumnPath] = field(default_factory=dict)
     partition: dict[str, str] = field(default_factory=dict)
     dialect: Dialect = field(default_factory=dict)
     unit: str = "line"
+    no_header: str | None = None
+    complete: bool = True
 
     def __post_init__(self) -> None:
         check_width(len(self.own_columns), self.name)
         if repeated := [name for name, count in Counter(self.own_columns).items() if count > 1]:
             raise InputError(
-                f"{self.name} has two columns named {quoted(repeated[0])}", "Rename one of them."
+                f"{self.name} has two columns named {quoted(repeated[0])}",
+                self.no_header or "Rename one of them.",
             )
+        taken = set(self.flat_columns)
+        self.paths = {name: path for name, path in self.paths.items() if name not in taken}
+
+    @property
+    def flat_columns(self) -> list[str]:
+        return [*self.own_columns, *(key for key in self.partition if key not in self.own_columns)]
 
     @property
     def columns(self) -> list[str]:
-        return [*self.own_columns, *(key for key in self.partition if key not in self.own_columns)]
+        return [*self.flat_columns, *self.paths]
+
+    def path(self, column: str) -> ColumnPath:
+        return self.paths.get(column) or ColumnPath((column,))
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
+
+    @property
+    def stored(self) -> "Source":
+        """The source whose bytes this one reads. Only a view of another source differs from it."""
+        return self
+
+    def over(self, stored: "Source") -> "Source":
+        """This source, reading another's bytes: a part of its own, or a shared copy."""
+        return stored
+
+    def with_file(self, change: Callable[[LogFile], LogFile]) -> "Source":
+        """With its file reached another way. A source that is held in memory has none."""
+        return self
+
+    def with_late_keys(self, wanted: Collection[str] | None = None) -> "Source":
+        """With the columns that only a pass over the file shows: those `wanted`, or else all."""
+        return self
 
     def head(self, columns: Sequence[str]) -> pl.DataFrame:
         """The first rows, from which the reader decides how each column is written."""
@@ -104,24 +130,71 @@ class Source(ABC):
         blocks = (task.parse() for task in self.tasks(request))
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
-    def tasks(self, request: Request) -> Iterator[Task]:
+    def tasks(self, request: Request) -> Iterator[Task[Block]]:
         """The whole source. Each block has the requested columns, hive keys included."""
-        own = tuple(name for name in request.columns if name in self.own_columns)
-        keys = {name: self.partition[name] for name in request.columns if name not in own}
-        for task in self._tasks(replace(request, columns=own or (self.own_columns[0],))):
-            yield _with_keys(task, keys) if keys else task
+        hive = self.partition.keys() - self.own_columns
+        keys = {name: self.partition[name] for name in request.columns if name in hive}
+        own = tuple(name for name in request.columns if name not in hive)
+        for task in self._nested_tasks(replace(request, columns=own or (self.own_columns[0],))):
+            yield task.then(partial(_with_keys, keys)) if keys else task
+
+    def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
+        if self.paths.keys().isdisjoint(request.columns):
+            return self._tasks(request)
+        wanted = self._wanted(request)
+        outer = tuple(dict.fromkeys(path.steps[0] for path in wanted.values()))
+        rows = max(request.rows // _ROWS_IN_A_NESTED_ONE, 256)
+        tasks = self._tasks(Request(outer, labels=request.labels, rows=rows))
+        return (task.then(partial(unnested, wanted=wanted)) for task in tasks)
+
+    def _wanted(self, request: Request) -> dict[str, ColumnPath]:
+        return {name: self.path(name) for name in request.columns}
 
     @abstractmethod
-    def _tasks(self, request: Request) -> Iterator[Task]: ...
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        """The blocks of some of its own columns."""
+
+    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
+        """Each row as an object, in parts that take about as much memory as so many flat rows."""
+        request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
+        return (task.then(_as_records) for task in self._tasks(request))
 
 
-def _with_keys(task: Task, keys: dict[str, str]) -> Task:
-    def parse() -> Block:
-        block = task.parse()
-        columns = [pl.lit(value, pl.String).alias(name) for name, value in keys.items()]
-        return replace(block, frame=block.frame.with_columns(columns))
+@dataclass(kw_only=True)
+class RecordSource(Source):
+    """A source that is read as objects, from which any column or path is then taken."""
 
-    return Task(parse, task.done)
+    def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
+        return self._tasks(request)
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        flatten = partial(RecordBatch.block, wanted=self._wanted(request))
+        return (task.then(flatten) for task in self.records(request.rows))
+
+    @abstractmethod
+    def records(self, rows: int) -> Iterator[Task[RecordBatch]]: ...
+
+
+def _with_keys(keys: dict[str, str], block: Block) -> Block:
+    columns = [pl.lit(value, pl.String).alias(name) for name, value in keys.items()]
+    return replace(block, frame=block.frame.with_columns(columns))
+
+
+def _as_records(block: Block) -> RecordBatch:
+    return RecordBatch(block.frame.to_dicts(), block.lines.tolist(), block.faults)
+
+
+@contextmanager
+def panics_explained() -> Iterator[None]:
+    """For a file that gets past every check, and then makes polars give up."""
+    try:
+        yield
+    except pl.exceptions.PanicException as error:
+        detail = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"the log holds something that cannot be read ({detail})",
+            "Write its columns as plain numbers and text.",
+        ) from None
 
 
 def check_width(columns: int, name: str) -> None:
@@ -130,13 +203,3 @@ def check_width(columns: int, name: str) -> None:
             f"{name} has {columns:,} columns, over the limit of {COLUMN_LIMIT:,} columns",
             "Write the log with one row a bid.",
         )
-
-
-def numbered(frame: pl.DataFrame, first: int) -> Block:
-    """A block whose rows follow one another from this line."""
-    return Block(frame, np.arange(first, first + frame.height))
-
-
-def columns_of(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """Like `select`, but a name such as `*` or `^a$` is only a name."""
-    return pl.DataFrame([frame.get_column(name) for name in names])

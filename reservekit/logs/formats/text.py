@@ -1,17 +1,26 @@
 """What the text formats share: a file read as chunks of UTF-8."""
 
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar, Self, TypeVar
 
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.chunks import Chunk, cut
-from reservekit.logs.formats.source import Block, Request, Source, Task
+from reservekit.logs.formats.source import Source, Task
 from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.streams import ToLineEnds, Utf8Reader, decompressed, undecodable
+from reservekit.logs.stores.streams import (
+    LINE_LIMIT,
+    ToLineEnds,
+    Utf8Reader,
+    decompressed,
+    undecodable,
+)
 
-_BYTES_PER_ROW = 24
+BYTES_PER_FLAT_ROW = 24
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,16 +28,24 @@ class TextFile:
     file: LogFile
     compression: str | None
     encoding: str
+    line_limit: int = LINE_LIMIT
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[Utf8Reader, Callable[[], float]]]:
+        """The text, and a function for the share of the file that has been read."""
+        total = max(self.file.size, 1)
+        with decompressed(self.file, self.compression) as (content, raw):
+            seeks = content is raw and self.file.seeks and raw.seekable()
+            stream = ToLineEnds(raw) if seeks else content
+            yield Utf8Reader(stream, self.encoding, self.file.name), lambda: raw.tell() / total
 
     def chunks(
         self, size: int, delimiter: str | None = None, skip: int = 0
     ) -> Iterator[tuple[Chunk, float]]:
         """Each chunk, with the share of the file that has been read."""
-        name, total = self.file.name, max(self.file.size, 1)
-        with decompressed(self.file, self.compression) as (content, raw):
-            stream = ToLineEnds(raw) if content is raw and raw.seekable() else content
-            for chunk in cut(Utf8Reader(stream, self.encoding, name), name, size, delimiter, skip):
-                yield chunk, raw.tell() / total
+        with self.opened() as (text, done):
+            for chunk in cut(text, self.file.name, size, delimiter, skip, self.line_limit):
+                yield chunk, done()
 
     def decode(self, chunk: Chunk) -> str:
         try:
@@ -44,25 +61,24 @@ class TextFile:
 
 @dataclass(kw_only=True)
 class TextSource(Source):
-    """`skip` is the number of lines before the first record."""
+    """`skip` is the number of lines before the first record.
+
+    It is `divisible` if it can be read from the start of any record's line.
+    """
 
     text: TextFile
     delimiter: str | None = None
     skip: int = 0
+    divisible: ClassVar[bool] = True
 
-    def _tasks(self, request: Request) -> Iterator[Task]:
-        for chunk, done in self.text.chunks(
-            request.rows * _BYTES_PER_ROW, self.delimiter, self.skip
-        ):
-            yield Task(partial(self._checked, chunk, request), done)
+    def with_file(self, change: Callable[[LogFile], LogFile]) -> Self:
+        return replace(self, text=replace(self.text, file=change(self.text.file)))
 
-    def _checked(self, chunk: Chunk, request: Request) -> Block:
-        if not chunk.data.isascii():
+    def chunk_tasks(self, size: int, parse: Callable[[Chunk], T]) -> Iterator[Task[T]]:
+        for chunk, done in self.text.chunks(size, self.delimiter, self.skip):
+            yield Task(partial(self._parsed, parse, chunk), done, chunk.data)
+
+    def _parsed(self, parse: Callable[[Chunk], T], chunk: Chunk) -> T:
+        if not chunk.is_ascii:
             self.text.decode(chunk)
-            return self._parse(chunk, request)
-        return replace(
-            self._parse(chunk, request), padded=b" " in chunk.data or b"\\" in chunk.data
-        )
-
-    @abstractmethod
-    def _parse(self, chunk: Chunk, request: Request) -> Block: ...
+        return parse(chunk)

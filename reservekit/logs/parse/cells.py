@@ -1,16 +1,19 @@
 """A block's cells as checked arrays, with a record of the rows that cannot be used."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import InputError, quoted
-from reservekit.logs.formats.source import Block, Fault, Source
+from reservekit.logs.formats.block import Block, Fault
+from reservekit.logs.formats.source import Source
 from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
-from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.numbers import NumberStyle, scaled
+from reservekit.logs.parse.digits import EXACT, never_above, scaled
+from reservekit.logs.parse.keys import as_text, encode
+from reservekit.logs.parse.numbers import Numbers, NumberStyle
 from reservekit.logs.parse.where import RowFilter
 from reservekit.market.policies.policy import Feature
 
@@ -30,10 +33,13 @@ class Cells:
         self.rejected, self.filtered = len(self.faults), 0
         self._rows = block.frame.height + len(block.faults)
         self.bad = np.zeros(block.frame.height, bool)
-        self.currencies: set[str] = set()
 
     def column(self, name: str) -> pl.Series:
         return self.block.frame.get_column(name)
+
+    def coded(self, name: str) -> tuple[Ints, pl.Series]:
+        """A code for each row, and the text of each code."""
+        return encode(self.column(name), self.block.dictionaries.get(name))
 
     def refuse(
         self,
@@ -62,41 +68,40 @@ class Cells:
         """Drop the rows that `--where` leaves out, so that nothing in them is checked."""
         if condition is None:
             return
-        keep, undecided = condition.apply(self.block.frame)
-        for name, wrong in undecided.items():
-            cause = "is not of the type that --where compares it with"
-            self.refuse(wrong, self.column(name), cause, "Mend the cell.")
+        keep = self.matching(condition)
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
 
-    def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Floats:
+    def matching(self, condition: RowFilter) -> Flags:
+        matches, undecided = condition.apply(self.block.frame)
+        for name, wrong in undecided.items():
+            cause = f"is not of the type that {condition.option} compares it with"
+            self.refuse(wrong, self.column(name), cause, "Mend the cell.")
+        return matches
+
+    def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Numbers:
         """Numbers that cannot be negative, such as prices and weights. NaN where missing."""
-        values = self._numbers(cells, what, row, count_currency=what != "weight")
-        if len(values) and not (values.min() >= 0 and values.max() <= LARGEST):
+        numbers, style = self._numbers(cells, what, row), self._styles[cells.name]
+        values = numbers.values
+        if len(values) and not (values.min() >= 0 and values.max() < EXACT and not style.long):
             self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
             self.refuse(values > LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
-        return values
-
-    def prices(self, cells: pl.Series, what: str = "price", row: Ints | None = None) -> Floats:
-        return scaled(self.amounts(cells, what, row), self._scale)
+            return replace(numbers, values=never_above(values, cells, style.decimal, style.long))
+        return numbers
 
     def feature(self, name: str, feature: Feature) -> pl.Series:
         cells = self.column(name)
         if feature.kind == "category":
             return as_text(cells).alias(feature.name)
-        values = self._numbers(cells, "number", None, count_currency=False)
+        values = self._numbers(cells, "number", None).values
         self.refuse(np.abs(values) > LARGEST, cells, "is an infinite number", "Empty the cell.")
         values = scaled(values, self._scale) if feature.kind == "price" else values
         return pl.Series(feature.name, values, nan_to_null=True)
 
-    def _numbers(
-        self, cells: pl.Series, what: str, row: Ints | None, count_currency: bool
-    ) -> Floats:
-        numbers = self._styles[cells.name].read(cells)
+    def _numbers(self, cells: pl.Series, what: str, row: Ints | None) -> Numbers:
+        numbers = self._styles[cells.name].read(cells, no_bid=what in ("price", "floor"))
         self.refuse(numbers.unreadable, cells, f"is not a readable {what}", _NUMBER_REMEDY, row)
-        if count_currency:
-            self.currencies |= numbers.currencies
-        return numbers.values
+        return numbers
 
     def census(self, file: str, most_listed: int | None = None) -> Census:
         faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]

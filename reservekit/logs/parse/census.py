@@ -1,5 +1,6 @@
 """What is counted while a log is read."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -8,18 +9,24 @@ from reservekit.core.errors import InputError
 from reservekit.core.reports.shared import RowCounts
 
 MOST_REJECTS_LISTED = 1_000_000
+_MOST_VALUES = 200
 
 
 @dataclass
 class Census:
-    """`rejects` has the file, line and cause of rejected rows; `currencies` a file for each."""
+    """`rejects` has the file, line and cause of rejected rows, and `currencies` a place for each.
+
+    `values` counts the commonest cells of the columns that say what the log means.
+    """
 
     rows: int = 0
     rejected_rows: int = 0
     filtered_rows: int = 0
     bids: int = 0
+    ineligible_bids: int = 0
     rejects: list[tuple[str, int, str]] = field(default_factory=list)
     currencies: dict[str, str] = field(default_factory=dict)
+    values: dict[str, Counter[str]] = field(default_factory=dict)
     ruined_key: str | None = None
     repeated_keys: int = 0
 
@@ -41,12 +48,26 @@ class Census:
         self.rejected_rows += other.rejected_rows
         self.filtered_rows += other.filtered_rows
         self.bids += other.bids
+        self.ineligible_bids += other.ineligible_bids
+        for column, counts in other.values.items():
+            self.values[column] = most_common(self.values.get(column, Counter()) + counts)
         self.rejects += other.rejects[: MOST_REJECTS_LISTED - len(self.rejects)]
         self.ruined_key = self.ruined_key or other.ruined_key
         self.currencies = other.currencies | self.currencies
         if len(self.currencies) > 1:
-            found = [f"{code} in {name}" for code, name in sorted(self.currencies.items())[:3]]
+            codes = sorted(self.currencies)[:3]
+            found = [f"{code[:20]} in {self.currencies[code]}" for code in codes]
+            codes = [code if code.isalnum() and len(code) < 9 else "CODE" for code in codes]
+            target = "USD" if "USD" in codes else codes[0]
+            rates = " ".join(f"--rate {code}=X" for code in codes if code != target)
             raise InputError(
                 f"the log has more than one currency: {' and '.join(found)}",
-                "Convert the prices to one currency, or keep one with --where.",
+                f"Convert them with --to-currency {target} {rates}, where X is what one unit is "
+                f"worth in {target}. Or keep one currency with --where.",
             )
+
+
+def most_common(counts: Counter[str]) -> Counter[str]:
+    return (
+        counts if len(counts) <= _MOST_VALUES else Counter(dict(counts.most_common(_MOST_VALUES)))
+    )

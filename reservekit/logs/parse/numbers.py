@@ -1,16 +1,21 @@
 """Numbers as people write them. How a column is written is decided once, from its first rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, as_typed, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, nameless
 from reservekit.core.errors import InputError, quoted
+from reservekit.logs.parse.digits import has_long_cells
 from reservekit.logs.parse.keys import PADDING, as_text
 
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
+_NO_BID = (
+    r"(?i)^(?:[-\u2013\u2014]+|nb|nil|no[ _-]?(?:bids?|fill|response|floor)|pass(?:ed|back)?|"
+    r"time(?:d)?[ _-]?out|unsold|undefined)$"
+)
 
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Kč|Ft|Fr\.?|Rs\.?|usd|eur|gbp)"
 _AMOUNT = (
@@ -18,26 +23,35 @@ _AMOUNT = (
     rf"(?<digits>[0-9.,](?:[0-9.,\s'’]*[0-9.,])?(?:[eE][-+]?[0-9]+)?)\s*(?<after>{_CURRENCY})?$"  # noqa: RUF001
 )
 _SAME_CURRENCY = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "₹": "INR", "¥": "JPY"}
+_SAME_CURRENCY |= {"R$": "BRL", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "AU$": "AUD", "₩": "KRW"}
 _EITHER_WAY = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """`values` is NaN where a cell is missing or `unreadable`."""
+    """`values` is NaN where a cell is missing or `unreadable`.
+
+    `currencies` has each sign or code that was written beside a number, and the cells that have it.
+    """
 
     values: Floats
     unreadable: Flags | None = None
-    currencies: frozenset[str] = frozenset()
+    currencies: Mapping[str, Ints] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class NumberStyle:
-    """`grouped` says that a cell such as `1,234` is known to hold a thousands separator."""
+    """`grouped` says that a cell such as `1,234` is known to hold a thousands separator.
+
+    `long` says that cells have more digits than a float holds.
+    """
 
     decimal: str = "."
     grouped: bool = False
+    long: bool = False
 
-    def read(self, column: pl.Series) -> Numbers:
+    def read(self, column: pl.Series, no_bid: bool = False) -> Numbers:
+        """With `no_bid`, words such as `timeout` and `pass` are missing numbers too."""
         column = nameless(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
             return Numbers(_with_nans(column.cast(pl.Float64)))
@@ -56,10 +70,15 @@ class NumberStyle:
         read = cells.select(self._value()).to_series()
         values[rest] = read.to_numpy()
         unreadable = np.zeros(len(values), bool)
-        unreadable[rest] = (read.is_null() & ~cells["missing"]).to_numpy()
-        named = cells.filter(read.is_not_null())
-        currencies = pl.concat([named["before"], named["after"]]).drop_nulls().unique()
-        return Numbers(values, unreadable, frozenset(map(currency_code, currencies)))
+        missing = cells["missing"] | cells["no_bid"] if no_bid else cells["missing"]
+        unreadable[rest] = (read.is_null() & ~missing).to_numpy()
+        signs = cells.select(pl.when(read.is_not_null()).then(pl.coalesce("before", "after")))
+        found = signs.to_series()
+        currencies = {
+            sign: rest[found.eq_missing(sign).to_numpy()]
+            for sign in found.drop_nulls().unique().sort()
+        }
+        return Numbers(values, unreadable, currencies)
 
     def _value(self) -> pl.Expr:
         digits, thousands = pl.col("digits"), "," if self.decimal == "." else "."
@@ -82,6 +101,17 @@ def decide_style(
     name: str,
 ) -> NumberStyle:
     """The style that the column shows. Where it shows none, the file's other numbers decide."""
+    style = _marks(column, others, decimal, delimiter, name)
+    return replace(style, long=has_long_cells(column))
+
+
+def _marks(
+    column: pl.Series,
+    others: Sequence[pl.Series],
+    decimal: str | None,
+    delimiter: object,
+    name: str,
+) -> NumberStyle:
     if column.dtype != pl.String:
         return NumberStyle()
     if decimal is not None:
@@ -110,13 +140,6 @@ def currency_code(text: str) -> str:
     return _SAME_CURRENCY.get(text, text.upper())
 
 
-def scaled(values: Floats, scale: float) -> Floats:
-    """The product as it would be typed, so that 70,000 micros are 0.07 and clear that reserve."""
-    if scale == 1:
-        return values
-    return as_typed(values * scale, 15)
-
-
 def _with_nans(numbers: pl.Series) -> Floats:
     """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
     return (numbers.fill_null(np.nan) if numbers.has_nulls() else numbers).to_numpy()
@@ -133,7 +156,8 @@ def _grammar(decimal: str) -> str:
 def _amounts(text: pl.Series) -> pl.DataFrame:
     text = text.str.strip_chars(PADDING + "\t")
     missing = text.str.to_lowercase().is_in(MISSING).alias("missing")
-    return text.str.extract_groups(_AMOUNT).struct.unnest().with_columns(missing)
+    parts = text.str.extract_groups(_AMOUNT).struct.unnest()
+    return parts.with_columns(missing, no_bid=text.str.contains(_NO_BID))
 
 
 def _digits(column: pl.Series) -> pl.Series:

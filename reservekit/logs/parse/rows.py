@@ -1,18 +1,24 @@
 """From a block of any form to checked rows, one a bid."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.logs.formats.source import Block
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.logs.columns.presets.preset import Standing
+from reservekit.logs.formats.block import Block
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.currency import Converter
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.lists import split_lists
-from reservekit.logs.parse.numbers import MISSING, currency_code
+from reservekit.logs.parse.running import counted, own_floors, standings, strike_out
+from reservekit.logs.parse.totals import without_totals
 from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
+from reservekit.logs.reduce.digests import digest_keys
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
@@ -23,8 +29,9 @@ class Rows:
     """Bids with all that is known of their auctions.
 
     `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
-    bid), and where the log has them, `second`, `weight`, `floor`, `time` and `feature 0` onward.
-    The codes are those of `names`.
+    bid), and where the log has them, `second`, `weight`, `floor`, `time`, `feature 0` onward,
+    `paid`, `refused` (the bid lost to its own floor), `unit` (a hash of the ad unit) and `nth` (the
+    row in its block, where that has several bids). The codes are those of `names`.
     """
 
     frame: pl.DataFrame
@@ -39,10 +46,19 @@ class Rows:
 
 def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Census]:
     """The block's good rows. A bad one is an error unless the user chose to skip them."""
-    layout, cells = file.layout, Cells(block, file.styles, plan.options.price_scale)
+    layout, options = file.layout, plan.options
+    cells = Cells(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
-    columns = _auction_columns(plan, file, cells)
-    price, bidders, row = _bids(plan, file, cells, columns)
+    money = Converter(
+        cells, file.source, options, layout.preset.currency if layout.preset else None
+    )
+    standing = standings(file, cells)
+    struck = None if standing is None else strike_out(file, cells, standing >= Standing.UNKNOWN)
+    columns = _auction_columns(plan, file, cells, money)
+    price, bidders, row = _bids(plan, file, cells, money, columns)
+    if plan.has_own_floors:
+        columns |= _held_to_own_floors(standing, price, columns.get("floor"))
+    values = _values_met(file, cells, price, row, struck)
     if plan.options.on_bad_rows == "error":
         cells.stop_at_fault(file.source, SKIP_REMEDY)
 
@@ -70,32 +86,70 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     )
     frame = frame.with_columns(bidder=pl.Series(bidder), price=pl.Series(price))
 
-    if layout.currency is not None:
-        codes = encode(
-            cells.column(layout.currency)[good], block.dictionaries.get(layout.currency)
-        )[1]
-        cells.currencies |= {currency_code(code) for code in codes if code.lower() not in MISSING}
     census = replace(
         cells.census(file.source.name),
         bids=bid_count + (int((frame["second"] > 0).sum()) if "second" in columns else 0),
-        currencies=dict.fromkeys(cells.currencies, file.source.name),
+        ineligible_bids=0 if struck is None else int(struck[good].sum()),
+        currencies=money.found,
+        values=values,
         ruined_key=_ruined_key(cells, layout.auction),
     )
     return Rows(frame, Names(segments, names)), census
 
 
-def _auction_columns(plan: LogPlan, file: FilePlan, cells: Cells) -> dict[str, pl.Series]:
+def _held_to_own_floors(
+    standing: Ints | None, price: Floats, floors: pl.Series | None
+) -> dict[str, pl.Series]:
+    standing = np.zeros(len(price), np.int8) if standing is None else standing
+    logged = np.full(len(price), np.nan) if floors is None else floors.to_numpy()
+    floor, refused = own_floors(standing, price, logged)
+    return {"refused": pl.Series(refused)} | ({} if floors is None else {"floor": pl.Series(floor)})
+
+
+def _values_met(
+    file: FilePlan, cells: Cells, price: Floats, row: Ints | None, struck: Ints | None
+) -> dict[str, Counter[str]]:
+    """The cells that say what the log means. A status counts only beside a bid."""
+    layout, good = file.layout, ~cells.bad
+    values = {n: counted(cells, n, good) for n in (layout.signs.rule, layout.signs.caution) if n}
+    if layout.signs.statuses:
+        has_bid = price > 0 if row is None else sum_by(row, price > 0, len(good)) > 0
+        values |= {name: counted(cells, name, good & has_bid) for name in layout.signs.statuses}
+    if struck is not None and file.eligible is None and struck.any():
+        values |= {name: counted(cells, name, good & (struck > 0)) for name in layout.judges}
+    return values
+
+
+def _auction_columns(
+    plan: LogPlan, file: FilePlan, cells: Cells, money: Converter
+) -> dict[str, pl.Series]:
     layout, lines = file.layout, cells.block.lines
     columns = {
         "key": _keys(plan, file, cells),
         "origin": pl.Series(lines + (file.number << LINE_BITS)),
     }
     if layout.weight is not None:
-        weight = cells.amounts(cells.column(layout.weight), "weight")
+        weight = cells.amounts(cells.column(layout.weight), "weight").values
         cells.refuse(np.isnan(weight), cells.column(layout.weight), "is no weight", "Fill it in.")
         columns["weight"] = pl.Series(weight)
-    if layout.floor is not None:
-        columns["floor"] = pl.Series(cells.prices(cells.column(layout.floor), "floor"))
+    if layout.form in ("wide", "list"):
+        columns["nth"] = pl.Series(np.arange(len(lines), dtype=np.int32))
+    if plan.has_floors:
+        floor = np.full(len(lines), np.nan)
+        if layout.floor is not None:
+            currency = layout.floor_currency or layout.currency
+            floor = money.prices(cells.column(layout.floor), currency, "floor")
+        columns["floor"] = pl.Series(floor)
+    if plan.has_prices_paid:
+        paid = np.full(len(lines), np.nan)
+        if layout.signs.paid is not None:
+            numbers = file.styles[layout.prices[0]].read(cells.column(layout.signs.paid))
+            paid = money.leniently(numbers, layout.currency)
+        columns["paid"] = pl.Series(paid)
+    if plan.watches_ad_unit:
+        codes, units = cells.coded(str(layout.signs.ad_unit))
+        hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
+        columns["unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
     if layout.time is not None:
         time = file.time.read(cells.column(layout.time))
         remedy = "Mend the cell, or say how times are written with --time-format."
@@ -122,14 +176,14 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
 
 
 def _bids(
-    plan: LogPlan, file: FilePlan, cells: Cells, columns: dict[str, pl.Series]
+    plan: LogPlan, file: FilePlan, cells: Cells, money: Converter, columns: dict[str, pl.Series]
 ) -> tuple[Floats, pl.Series | None, Ints | None]:
     """The price and bidder of each bid, and its row where a row has several."""
     layout, height = file.layout, cells.block.frame.height
-    first = cells.column(layout.prices[0])
+    first, read = cells.column(layout.prices[0]), partial(money.prices, column=layout.currency)
     bidders = None if layout.bidder is None else cells.column(layout.bidder)
     if layout.form == "wide":
-        prices = np.column_stack([cells.prices(cells.column(name)) for name in layout.prices])
+        prices = np.column_stack([read(cells.column(name)) for name in layout.prices])
         # The first cell stays even when it is no bid, so that an unsold auction has a row.
         row, place = np.nonzero((prices > 0) | (np.arange(len(layout.prices)) == 0))
         names = pl.Series(plan.options.bid_col, dtype=pl.Enum(plan.options.bid_col))
@@ -146,10 +200,10 @@ def _bids(
             bidders = names.gather(
                 (np.cumsum(count) - count)[row] + np.minimum(nth, count[row] - 1)
             )
-        return cells.prices(items, row=row), bidders, row
-    price = cells.prices(first)
+        return read(items, row=row), bidders, row
+    price = read(first)
     if len(layout.prices) == 2:
-        second = np.nan_to_num(cells.prices(cells.column(layout.prices[1])), posinf=0.0)
+        second = np.nan_to_num(read(cells.column(layout.prices[1])), posinf=0.0)
         remedy = "Check --top-col and --second-col."
         above = second > np.nan_to_num(price)
         cells.refuse(above, cells.column(layout.prices[1]), "is above the top bid", remedy)

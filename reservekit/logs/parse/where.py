@@ -1,17 +1,20 @@
-"""`--where`: an SQL condition on the rows as they are logged.
+"""`--where` and `--eligible`: an SQL condition on the rows as they are logged.
 
 Text files have no types, so each column that the condition names is tried as what its first
 rows suggest, and then as text or a number, until the condition makes sense.
 """
 
 import itertools
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags
-from reservekit.core.errors import UsageError
+from reservekit.core.errors import UsageError, require
 from reservekit.logs.columns.names import require_column
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
@@ -19,7 +22,11 @@ from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.times import ISO, TimeStyle, day_formats, decide_time_style
 
-_REMEDY = """Write a condition on one row, as in --where "country = 'US' AND bid < 50"."""
+_EXAMPLES = {"--where": "country = 'US' AND bid < 50", "--eligible": "status = 'ok'"}
+_MOST_CHARACTERS = 500_000
+_MOST_OPERATORS = 500
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|(?<=[(,])\s*-(?=\d)""")
+_OPERATOR = re.compile(r"\b(?:and|or|xor|is|in|like|ilike)\b|::|[-+*/%^&|<>=~]+", re.IGNORECASE)
 _MOST_TRIALS = 500
 _TRUTH = {"true": True, "false": False, "t": True, "f": False, "1": True, "0": False}
 
@@ -40,7 +47,7 @@ class _Operand:
         if self.kind == "as-is":
             return cells, None
         if self.kind == "number":
-            numbers = self.number.read(cells)
+            numbers = self.number.read(cells, no_bid=True)
             return pl.Series(numbers.values, nan_to_null=True), numbers.unreadable
         text = as_text(cells).replace("", None)
         if self.kind == "flag":
@@ -59,6 +66,7 @@ class _Operand:
 class RowFilter:
     condition: str
     operands: tuple[_Operand, ...]
+    option: str
 
     @property
     def columns(self) -> list[str]:
@@ -71,7 +79,7 @@ class RowFilter:
         try:
             result = _evaluate(self.condition, values)
         except pl.exceptions.PolarsError as error:
-            raise _unusable(error) from None
+            raise _unusable(error, self.option) from None
         unknown = result.is_null().to_numpy()
         undecided = {
             operand.column: unreadable & unknown
@@ -81,41 +89,79 @@ class RowFilter:
         return result.fill_null(False).to_numpy(), undecided
 
 
-def named_columns(condition: str | None) -> list[str]:
+def named_columns(condition: str | None, option: str = "--where") -> list[str]:
     """The columns that a condition names, as it spells them."""
     if condition is None:
         return []
+    return list(_parsed(condition, option)[0])
+
+
+@lru_cache(maxsize=4)
+def _parsed(condition: str, option: str) -> tuple[tuple[str, ...], bool]:
+    """The names in it, and whether it aggregates. Polars takes the cube of a condition's length."""
+    too_long = len(condition) > _MOST_CHARACTERS
+    if too_long or len(_OPERATOR.findall(_QUOTED.sub("", condition))) > _MOST_OPERATORS:
+        raise UsageError(
+            f"{option} is past the limit of {_MOST_CHARACTERS:,} characters and "
+            f"{_MOST_OPERATORS} operators",
+            "Write a run of ORs as one IN (...), or filter the log beforehand.",
+        )
     try:
         pl.sql_expr(condition)
-        names = list(dict.fromkeys(pl.sql_expr(f"({condition}\n)").meta.root_names()))
+        parsed = pl.sql_expr(f"({_with_paths(condition)}\n)").meta
     except pl.exceptions.PolarsError as error:
-        raise _unusable(error) from None
-    if not names:
-        raise UsageError("--where names no column", _REMEDY)
-    return names
+        raise _unusable(error, option) from None
+    if not (names := tuple(dict.fromkeys(parsed.root_names()))):
+        raise UsageError(f"{option} names no column", _remedy(option))
+    tree = parsed.serialize(format="json")
+    aggregates = any(f'{{"{node}":' in tree for node in ("Agg", "Over", "Window"))
+    return names, aggregates or '"Len"' in tree
 
 
-def plan_filter(source: Source, options: LogOptions) -> RowFilter | None:
-    if options.where is None:
+def _with_paths(condition: str) -> str:
+    """With each dotted path in double quotes, so that it is one name."""
+    return re.sub(
+        r"""('[^']*'|"[^"]*")|(?<![\w."])([^\W\d]\w*(?:\.[^\W\d]\w*)+)""",
+        lambda found: found[1] or f'"{found[2]}"',
+        condition,
+    )
+
+
+def one_of(column: str, values: Sequence[str]) -> str:
+    """The condition that a column has one of these cells."""
+    is_plain = re.fullmatch(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)*", column, re.ASCII)
+    name = column if is_plain else '"' + column.replace('"', '""') + '"'
+    texts = ["'" + value.replace("'", "''") + "'" for value in values if value]
+    tests = [f"{name} = {texts[0]}" if len(texts) == 1 else f"{name} IN ({', '.join(texts)})"]
+    return " OR ".join(tests * bool(texts) + [f"{name} IS NULL"] * ("" in values))
+
+
+def plan_filter(source: Source, options: LogOptions, option: str = "--where") -> RowFilter | None:
+    if (given := options.where if option == "--where" else options.eligible) is None:
         return None
     columns = {
-        name: require_column(source, name, "--where (text takes single quotes)")
-        for name in named_columns(options.where)
+        name: require_column(source, name, f"{option} (text takes single quotes)")
+        for name in named_columns(given, option)
     }
+    condition = _with_paths(given)
     head = source.head(list(dict.fromkeys(columns.values())))
     choices = [_kinds(name, head.get_column(columns[name]), source, options) for name in columns]
     failure: Exception = ValueError("it is not true or false for each row")
     for operands in itertools.islice(itertools.product(*choices), _MOST_TRIALS):
         values = {operand.name: operand.read(head.head(20))[0] for operand in operands}
         try:
-            result = _evaluate(options.where, values)
+            result = _evaluate(condition, values)
         except pl.exceptions.PolarsError as error:
             failure = error
             continue
         if result.dtype == pl.Boolean:
-            _refuse_aggregates(options.where)
-            return RowFilter(options.where, operands)
-    raise _unusable(failure)
+            # An average or a rank would be taken over each batch, and so depend on the row order.
+            aggregates = _parsed(given, option)[1]
+            require(
+                not aggregates, f"{option} cannot use an aggregate or a window", _remedy(option)
+            )
+            return RowFilter(condition, operands, option)
+    raise _unusable(failure, option)
 
 
 def _kinds(name: str, head: pl.Series, source: Source, options: LogOptions) -> list[_Operand]:
@@ -148,12 +194,10 @@ def _evaluate(condition: str, values: dict[str, pl.Series]) -> pl.Series:
     return rows.execute(f"SELECT ({condition}\n) AS kept FROM log", eager=True).to_series()
 
 
-def _refuse_aggregates(condition: str) -> None:
-    """An average or a rank would be taken over each batch, and so depend on the row order."""
-    tree = pl.sql_expr(f"({condition}\n)").meta.serialize(format="json")
-    if any(f'{{"{node}":' in tree for node in ("Agg", "Over", "Window")) or '"Len"' in tree:
-        raise UsageError("--where cannot use an aggregate or a window", _REMEDY)
+def _unusable(error: Exception, option: str) -> UsageError:
+    cause = str(error).splitlines()[0].rstrip(".")[:300]
+    return UsageError(f"{option} cannot be used: {cause}", _remedy(option))
 
 
-def _unusable(error: Exception) -> UsageError:
-    return UsageError(f"--where cannot be used: {str(error).splitlines()[0].rstrip('.')}", _REMEDY)
+def _remedy(option: str) -> str:
+    return f'Write a condition on one row, as in {option} "{_EXAMPLES[option]}".'

@@ -17,10 +17,13 @@ from reservekit.core.arrays import (
     run_starts,
     scramble,
 )
-from reservekit.core.errors import InputError, quoted
+from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.logs.columns.names import Guesser
+from reservekit.logs.columns.vocabulary import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.second_look import SeveralSalesError
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
 BIDDER_LIMIT = 100_000
@@ -34,14 +37,32 @@ def key_starts(rows: Rows) -> Ints:
     return run_starts(key.rle_id().to_numpy())
 
 
+def row_starts(rows: Rows) -> Ints:
+    """Where the bids of each logged row begin, for the forms in which a row is an auction."""
+    if "nth" not in rows.frame.columns:
+        return np.arange(len(rows))
+    return run_starts(rows.frame["origin"].to_numpy(), rows.frame["nth"].to_numpy())
+
+
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     """One auction for each run of rows. The bidder codes must be in the order of their names."""
     frame = rows.frame
     auction = run_numbers(starts, len(rows))
+    _require_one_sale(rows, starts)
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
     price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
 
+    def over_rows(name: str, choose: np.ufunc = np.fmin) -> Floats | None:
+        if name not in frame.columns:
+            return None
+        return np.nan_to_num(choose.reduceat(frame[name].to_numpy(), starts))
+
+    floor = over_rows("floor")
+    if "refused" in frame.columns:
+        # An auction has one floor, its lowest. A bid that lost to a higher one must not win by it.
+        clears = price >= (0.0 if floor is None else floor.take(auction))
+        price = np.where(frame["refused"].to_numpy() & clears, 0.0, price)
     top = _greatest(price, auction, len(starts))
     tops = np.flatnonzero(price == top.take(auction))
     winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
@@ -50,11 +71,6 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         second = frame["second"].to_numpy()
     else:
         second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
-
-    def lowest(name: str) -> Floats | None:
-        if name not in frame.columns:
-            return None
-        return np.nan_to_num(np.fmin.reduceat(frame[name].to_numpy(), starts))
 
     features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
     key = frame["key"].gather(starts).alias(plan.key_name)
@@ -66,9 +82,10 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         winner=np.maximum(winner, UNNAMED),
         top=top,
         second=second,
-        logged_weight=lowest("weight"),
-        logged_floor=lowest("floor"),
-        time=lowest("time"),
+        logged_weight=over_rows("weight"),
+        logged_floor=floor,
+        logged_paid=over_rows("paid", np.fmax),
+        time=over_rows("time"),
         bids=_highest_bids(auction, bidder, price, len(starts)) if plan.needs.all_bids else None,
         features=pl.DataFrame(features)[starts] if features else None,
     )
@@ -119,6 +136,13 @@ def _content(auctions: Auctions) -> Digests:
     return digest
 
 
+def _require_one_sale(rows: Rows, starts: Ints) -> None:
+    if "unit" in rows.frame.columns:
+        unit = rows.frame["unit"].to_numpy()
+        if (np.fmin.reduceat(unit, starts) < np.fmax.reduceat(unit, starts)).any():
+            raise SeveralSalesError("the ad unit changes inside an auction")
+
+
 def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
     """Segments, weights and features belong to the auction, so its rows must agree on them."""
     if plan.layout.form != "bids":
@@ -151,9 +175,32 @@ def _changes_inside(plan: LogPlan, rows: Rows, name: str, what: str, row: int) -
         f"{plan.place(rows.frame['origin'][later])}: {what} changes inside an auction "
         f"({key_label(rows.frame['key'].alias(plan.key_name), row)}), from {value(earlier)} to "
         f"{value(later)}",
-        "Use a column that describes the whole auction. If the key covers several sales, add "
-        "the column that tells them apart as a second --auction-col.",
+        _way_out(plan, rows, name, row),
     )
+
+
+def _way_out(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
+    """A column of the bid must stay out of the key, where it would split a sale and add lift."""
+    layout, column = plan.layout, None
+    if name == "segment":
+        pairs = zip(
+            *(rows.names.segments.row(rows.frame[name][row + n]) for n in (0, 1)), strict=True
+        )
+        column = next(
+            own for own, (one, other) in zip(layout.by, pairs, strict=True) if one != other
+        )
+    elif name.startswith("feature"):
+        column = layout.features[int(name.split()[1])]
+    guess = Guesser(plan.files[0].source, layout.prices[0])
+    units = guess.all_of(["adUnitCode", "tagid", *AD_UNIT, *SLOT], anywhere=True)
+    is_of_bid = column in guess.all_of(OF_THE_BID, anywhere=True)
+    if column is None or not (is_of_bid or (layout.preset and column not in units)):
+        return (
+            "Use a column that describes the whole auction. If the key covers several sales, add "
+            "the column that tells them apart as a second --auction-col."
+        )
+    instead = f", as in --by {shell_word(units[0])}" if units else ""
+    return f"{quoted(column)} belongs to the bid, and not to the sale. Use the ad unit{instead}"
 
 
 def require_few_bidders(plan: LogPlan, rows: Rows, starts: Ints) -> None:

@@ -58,6 +58,11 @@ class Budget:
         return min(0.15 * self._free, 1e9)
 
     @property
+    def saved_file(self) -> float:
+        """The most for a table or model, which takes several times its size to open."""
+        return min(self.limit / 8, 800e6)
+
+    @property
     def solver(self) -> float:
         """What is left once the log is read."""
         return self._free - self.auctions

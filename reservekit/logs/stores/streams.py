@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
+from zipfile import BadZipFile
 
 from reservekit.core.errors import InputError
 from reservekit.logs.stores.files import LogFile
@@ -42,8 +43,8 @@ _CODE_PAGES = [
 
 
 def compression_of(file: LogFile) -> str | None:
-    with file.open() as handle:
-        start = handle.read(10)
+    with decompressed(file, None) as (content, _):
+        start = content.read(10)
     return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
 
 
@@ -53,11 +54,15 @@ def decompressed(file: LogFile, compression: str | None) -> Iterator[tuple[IO[by
     with file.open() as raw:
         try:
             yield _decompressor(raw, compression), raw
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(
-                f"{file.name} is cut off or damaged ({compression or 'read error'}: {error})",
-                "Fetch it again. Nothing is fitted on the part that could be read.",
-            ) from None
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+            raise damaged(file.name, f"{compression or 'read error'}: {error}") from None
+
+
+def damaged(name: str, detail: str) -> InputError:
+    return InputError(
+        f"{name} is cut off or damaged ({detail})",
+        "Fetch it again. Nothing is fitted on the part that could be read.",
+    )
 
 
 def _decompressor(raw: IO[bytes], compression: str | None) -> Any:
@@ -96,7 +101,7 @@ def guess_encoding(head: bytes, name: str) -> str:
     if b"\0" in head[:4096]:
         raise InputError(
             f"{name} has NUL bytes, so it is not Parquet or text",
-            "Save it as Parquet, CSV or JSON Lines. If it is text, name its --encoding.",
+            "Save it as Parquet, Avro, CSV or JSON. If it is text, name its --encoding.",
         )
     if head.isascii():
         return "utf-8"

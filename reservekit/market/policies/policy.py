@@ -37,12 +37,16 @@ class Feature:
 
 @dataclass(frozen=True)
 class Needs:
-    """What must be read from a log besides the top two bids."""
+    """What must be read from a log besides the top two bids.
+
+    With `served_floors`, each auction keeps the floor that it was given, even if a deal went under.
+    """
 
     by: tuple[str, ...] = ()
     features: tuple[Feature, ...] = ()
     bidders: bool = False
     all_bids: bool = False
+    served_floors: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
         features: dict[str, Feature] = {}
@@ -58,6 +62,7 @@ class Needs:
             tuple(features.values()),
             self.bidders or other.bidders,
             self.all_bids or other.all_bids,
+            self.served_floors or other.served_floors,
         )
 
 
@@ -65,11 +70,13 @@ class Policy(ABC):
     """A way to run auctions, stated in names so that it applies to any log.
 
     Callers ask it what it can do, and never what class it is. `mechanism` names its rule in the
-    report. `price_scale` is the `--price-scale` of its fit, if it keeps that.
+    report. `price_scale` is the `--price-scale` of its fit, if it keeps that, and
+    `currency` is that of its prices, if it names one.
     """
 
     mechanism: str | None
     price_scale: float | None = None
+    currency: str | None = None
 
     @property
     def needs(self) -> Needs:

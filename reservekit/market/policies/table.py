@@ -21,6 +21,7 @@ class ReserveTable(Policy):
 
     frame: pl.DataFrame
     mechanism: str
+    currency: str | None = None
 
     @staticmethod
     def from_codes(

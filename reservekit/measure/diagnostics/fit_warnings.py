@@ -9,6 +9,8 @@ from reservekit.market.policies.policy import Policy
 from reservekit.measure.replay.score import Score
 
 THIN = 30
+_LEAST_SHOWN = 0.00005
+"""A smaller lift is shown as 0.00%."""
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
 
 
@@ -16,8 +18,9 @@ def lift_notices(
     fitted: Score, held: Score | None, baseline: str = "no reserve"
 ) -> Iterator[Notice]:
     """`overfit` and `no-lift`."""
+    gains = fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
     if held is None:
-        if fitted.gain <= 0:
+        if not gains:
             yield Notice(
                 Code.NO_LIFT, f"These reserves earn no more than {baseline}, even on this log."
             )
@@ -30,7 +33,7 @@ def lift_notices(
         promised, (_, most) = fitted.gain / fitted.weight * held.weight, held.gain_interval()
         overfit = promised > 0 and held.gain < promised / 2 and most < promised
         shown = "less than half as large on held-out auctions as on the fitted ones"
-    if overfit:
+    if overfit and gains:
         yield Notice(
             Code.OVERFIT,
             f"The lift is {shown}, so the fit has partly memorised the log. Expect the held-out "

@@ -17,7 +17,7 @@ _MOST_SOLD = 0.1
 
 def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
     """Warn when a reserve sells at most five of its auctions, and at most a tenth of them."""
-    run = policy.bind(log.names)
+    run = log.replay(policy)
     group, groups = _grouping(log, policy)
 
     def count(batch: Auctions) -> Ints:

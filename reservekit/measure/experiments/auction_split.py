@@ -50,7 +50,7 @@ def auction_split(
     points of the lift that they measure, the share that are significant with the right sign, and
     the share that show a loss. Those are null if an arm would be next to empty.
     """
-    runs = [each.bind(log.names) for each in (FlatReserve(seller_value), policy)]
+    runs = [log.replay(each) for each in (FlatReserve(seller_value), policy)]
 
     def revenues(batch: Auctions) -> list[Floats]:
         earned = [run(batch).revenue(seller_value) for run in runs]

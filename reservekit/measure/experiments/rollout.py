@@ -22,7 +22,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import eager, second_price
+from reservekit.market.rules import Payment, eager, second_price
 
 BAND = (0.05, 0.95)
 _MOST_STEPS = 50
@@ -100,11 +100,12 @@ def roll_out(
     steps = np.zeros((len(places), len(present)), np.int16)
     steps[:, present] = np.searchsorted(treated, places, side="right")
     find, reserves, size = table.finder(log.names), np.append(table.reserves, 0.0), len(treated)
+    pay = log.payment
 
     def changes(batch: Auctions, orders: Ints) -> Floats:
-        before = second_price(batch, seller_value).revenue(seller_value)
+        before = pay(second_price(batch, seller_value)).revenue(seller_value)
         own = reserves[find(batch.segment, batch.winner)]
-        gain = (second_price(batch, own).revenue(seller_value) - before) * batch.weight
+        gain = (pay(second_price(batch, own)).revenue(seller_value) - before) * batch.weight
         by_bidder = sum_by(batch.winner % len(present), gain, len(present))
         found = np.zeros((2, len(orders), size))
         found[0] = [sum_by(step, by_bidder, size) for step in orders]
@@ -112,7 +113,9 @@ def roll_out(
             bids = batch.all_bids
             own = reserves[find(batch.segment[bids.auction], bids.bidder)]
             touched, own = _touched(batch, own, seller_value)
-            found[1] = [_eager_changes(touched, own, step, seller_value, size) for step in orders]
+            found[1] = [
+                _eager_changes(touched, own, step, seller_value, size, pay) for step in orders
+            ]
         found[:, :, 0] += (before * batch.weight).sum()
         return found
 
@@ -168,17 +171,17 @@ def _touched(batch: Auctions, reserve: Floats, seller_value: float) -> tuple[Auc
 
 
 def _eager_changes(
-    auctions: Auctions, reserve: Floats, step_of: Ints, seller_value: float, size: int
+    auctions: Auctions, reserve: Floats, step_of: Ints, seller_value: float, size: int, pay: Payment
 ) -> Floats:
     """The change in eager revenue at each step of one order."""
     step, changes = step_of[auctions.all_bids.bidder], np.zeros(size)
-    earned = second_price(auctions, seller_value).revenue(seller_value)
+    earned = pay(second_price(auctions, seller_value)).revenue(seller_value)
     waiting = step
     while len(auctions):
         auction, starts = auctions.all_bids.auction, auctions.all_bids.start[:-1]
         now = np.minimum.reduceat(waiting, starts)
         treated = step <= now[auction]
-        earns = eager(auctions, np.where(treated, reserve, seller_value)).revenue(seller_value)
+        earns = pay(eager(auctions, np.where(treated, reserve, seller_value))).revenue(seller_value)
         changes += sum_by(now, (earns - earned) * auctions.weight, size)
         waiting = np.where(treated, size, step)
         going_on = np.minimum.reduceat(waiting, starts) < size

@@ -35,10 +35,10 @@ def revenue_interval(
     """For the expected revenue of as many auctions as the log has. None if they are too few."""
     if log.count < LEAST_AUCTIONS:
         return None
-    fitted, blind = policy.bind(log.names), []
+    fitted, blind = log.replay(policy), []
     for fold in range(FOLDS):
         announce("Bootstrapping revenue", fold / FOLDS)
-        blind.append(fit(log.where(partial(_outside, seed, fold))).bind(log.names))
+        blind.append(log.replay(fit(log.where(partial(_outside, seed, fold)))))
 
     def revenues(batch: Auctions) -> list[Floats]:
         fold, unseen = _fold(seed, batch), np.zeros(len(batch))

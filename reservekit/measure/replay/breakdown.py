@@ -43,7 +43,7 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
     A key that a row sums over is `*`. The bidder "" stands for unnamed bids and for no bid.
     """
     names = log.names
-    run_baseline, run_policy = FlatReserve(seller_value).bind(names), policy.bind(names)
+    run_baseline, run_policy = log.replay(FlatReserve(seller_value)), log.replay(policy)
 
     def measure(batch: Auctions) -> _Sums:
         before, after, weight = run_baseline(batch), run_policy(batch), batch.weight

@@ -92,8 +92,8 @@ def score(
     log: AuctionLog, policy: Policy, seller_value: float, baseline: Policy | None = None
 ) -> Score:
     """Replay the log. The baseline is a reserve at the seller value unless another is given."""
-    run_baseline = (baseline or FlatReserve(seller_value)).bind(log.names)
-    run_policy = policy.bind(log.names)
+    run_baseline = log.replay(baseline or FlatReserve(seller_value))
+    run_policy = log.replay(policy)
 
     def measure(batch: Auctions) -> Floats:
         before, earned = _totals(batch, run_baseline(batch), seller_value)

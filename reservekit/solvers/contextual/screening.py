@@ -17,6 +17,9 @@ _LEAST_PEERS = 50
 _BAND = 500
 _MOST_BANDS = 32
 _MOST_COMPARED = 50_000
+_MOST_FITTED = 2_000
+_MOST_COMBINED = 60
+_MOST_ACCOMPLICES = 3
 _LEAST_DISTINCT = 20
 _SAME_ORDER = 0.9995
 
@@ -56,24 +59,69 @@ def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
 
 
 def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Notice]:
-    """`leakage`, for each feature that all but equals the top or second bid, or ranks as it."""
+    """`leakage`, for each feature that gives the top or second bid away, or a few that do so."""
     rows = slice(None, None, len(auctions) // _MOST_COMPARED + 1)
+    prices = {"top": auctions.top[rows], "second": auctions.second[rows]}
+    innocent = {}
     for column in features:
         values = numbers_of(column[rows].cast(pl.Float64, strict=False))
-        for what, bids in (("top", auctions.top), ("second", auctions.second)):
-            if _all_but_equal(values, bids[rows]):
+        for what, bids in prices.items():
+            if _all_but_equal(values, bids):
                 finding = f"all but equals the {what} bid, or a fixed multiple of it"
-            elif _same_order(values, bids[rows]):
+            elif _same_order(values, bids):
                 finding = f"follows the order of the {what} bid all but exactly, as its log would"
             else:
                 continue
-            yield Notice(
-                Code.LEAKAGE,
-                f"Column {quoted(column.name)} {finding}. Unless it is known before the auction "
-                "runs, the lift reported here, held-out lift included, cannot be had: leave it "
-                "out.",
-            )
+            yield _leakage(f"Column {quoted(column.name)} {finding}", "it is", "it")
             break
+        else:
+            innocent[column.name] = values
+    for what, bids in prices.items():
+        if names := _giving_away_together(innocent, bids):
+            listed = " and ".join(map(quoted, names))
+            finding = f"together all but equal the {what} bid, by a sum, product or ratio"
+            yield _leakage(f"Columns {listed} {finding}", "all are", "one")
+            break
+
+
+def _leakage(finding: str, subject: str, left_out: str) -> Notice:
+    return Notice(
+        Code.LEAKAGE,
+        f"{finding}. Unless {subject} known before the auction runs, the lift reported here, "
+        f"held-out lift included, cannot be had: leave {left_out} out.",
+    )
+
+
+def _giving_away_together(features: dict[str, Floats], bids: Floats) -> list[str]:
+    """Two or three features of which the bid is a weighted sum, or its log is of their logs."""
+    made = np.flatnonzero(bids > 0)
+    made = made[:: len(made) // _MOST_FITTED + 1]
+    if len(np.unique(bids[made])) < _LEAST_DISTINCT:
+        return []
+    for logs in (False, True):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = {n: np.log(v[made]) if logs else v[made] for n, v in features.items()}
+        usable = [name for name, each in columns.items() if np.isfinite(each).mean() > 0.5]
+        chosen = usable[:_MOST_COMBINED]
+        if len(chosen) < 2 or not _explain(columns, chosen, bids[made], logs):
+            continue
+        for name in list(chosen):
+            if _explain(columns, others := [n for n in chosen if n != name], bids[made], logs):
+                chosen = others
+        if 2 <= len(chosen) <= _MOST_ACCOMPLICES:
+            return chosen
+    return []
+
+
+def _explain(columns: dict[str, Floats], names: list[str], bids: Floats, logs: bool) -> bool:
+    inputs = np.column_stack([np.ones(len(bids)), *(columns[name] for name in names)])
+    known = np.isfinite(inputs).all(axis=1)
+    if known.sum() < max(_LEAST_DISTINCT, 5 * len(names)):
+        return False
+    inputs, bids = inputs[known], bids[known]
+    inputs /= np.maximum(np.abs(inputs).max(axis=0), 1e-300)
+    fitted = inputs @ np.linalg.lstsq(inputs, np.log(bids) if logs else bids)[0]
+    return _all_but_equal(np.exp(fitted.clip(-200, 200)) if logs else fitted, bids)
 
 
 def _same_order(values: Floats, bids: Floats) -> bool:

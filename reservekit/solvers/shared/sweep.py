@@ -49,9 +49,15 @@ class Terms:
         return Terms(group[order], price[order], slope[order], constant[order])
 
     @staticmethod
-    def of_tally(tally: Tally, seller_value: float, *, with_sales: bool = False) -> "Terms":
-        constant = tally.seconds * tally.price - seller_value * tally.tops
+    def of_tally(
+        tally: Tally, seller_value: float, *, with_sales: bool = False, first_price: bool = False
+    ) -> "Terms":
+        """Under `first_price` a sale earns its top bid, whatever the reserve."""
         sales = tally.tops if with_sales else None
+        if first_price:
+            earned = tally.tops * (tally.price - seller_value)
+            return Terms(tally.group, tally.price, np.zeros(len(earned)), earned, sales)
+        constant = tally.seconds * tally.price - seller_value * tally.tops
         return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales)
 
 

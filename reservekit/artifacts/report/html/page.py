@@ -21,7 +21,10 @@ from reservekit.artifacts.report.html.pages import (
     simulation,
     tuning,
 )
+from reservekit.artifacts.report.html.pages.first_price_log import first_price_page
+from reservekit.artifacts.report.verdicts import has_warning
 from reservekit.core.reports.shared import Input
+from reservekit.core.warnings import Code
 
 _PAGES: dict[str, Callable[[JobOutput[Any]], Page]] = {
     "optimize-single": replays.fit_page,
@@ -42,7 +45,9 @@ def render_page(
     report: Mapping[str, Any], table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]
 ) -> str:
     """The HTML of a `Result`'s report, table and frames. The same result gives the same page."""
-    page = _PAGES[report["command"]](JobOutput(report, table, frames))
+    found: JobOutput[Any] = JobOutput(report, table, frames)
+    misplaced = has_warning(found.report, Code.FIRST_PRICE_LOG)
+    page = (first_price_page if misplaced else _PAGES[report["command"]])(found)
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,

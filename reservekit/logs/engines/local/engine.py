@@ -9,16 +9,16 @@ from typing import TypeVar
 
 import polars as pl
 
-from reservekit.core.arrays import run_starts
 from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
+from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Task
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.rows import Rows, check_block
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
 from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, tell_apart
-from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders
+from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
@@ -43,7 +43,7 @@ def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
 
 def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
     """For the forms in which each line is an auction, whatever its key."""
-    return reduce_rows(plan, rows, run_starts(rows.frame["origin"].to_numpy()))
+    return reduce_rows(plan, rows, row_starts(rows))
 
 
 def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
@@ -104,7 +104,7 @@ def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
 
 
 def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, Census, StoredLog]:
-    return Catalog(plan.needs.by), Census(), StoredLog(budget, plan.layout.floor is not None)
+    return Catalog(plan.needs.by), Census(), StoredLog(budget, plan.has_floors)
 
 
 def _add_partitions(
@@ -130,14 +130,14 @@ def each_block(
     """The work's result for each block's checked rows, in order. Adds to the census."""
     total = sum(file.source.size for file in plan.files) or 1
 
-    def tasks() -> Iterator[tuple[FilePlan, Task, float]]:
+    def tasks() -> Iterator[tuple[FilePlan, Task[Block], float]]:
         before = 0
         for file in plan.files:
             for task in file.source.tasks(file.request(budget.block_rows)):
                 yield file, task, (before + task.done * file.source.size) / total
             before += file.source.size
 
-    def run(item: tuple[FilePlan, Task, float]) -> tuple[list[T], Census, float]:
+    def run(item: tuple[FilePlan, Task[Block], float]) -> tuple[list[T], Census, float]:
         file, task, done = item
         rows, counted = check_block(plan, file, task.parse())
         return [work(rows)] if len(rows) else [], counted, done

@@ -64,7 +64,7 @@ def _read(cluster: Cluster, plan: LogPlan, budget: Budget) -> tuple[SparkLog, Ce
     counts = cluster.run(batches.map(_count), "Grouping bids")
     census.repeated_keys = sum(repeats for _, repeats in counts)
     log = SparkLog(cluster, batches, codebook, sum(auctions for auctions, _ in counts))
-    log.memory_limit, log.has_floors = budget.solver, plan.layout.floor is not None
+    log.memory_limit, log.has_floors = budget.solver, plan.has_floors
     return log, census
 
 

@@ -16,6 +16,7 @@ from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextSource
 from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.stores.files import LogFile
 
 LEAST_ROWS = 2**19
 MOST_ROWS = 2**23
@@ -33,20 +34,21 @@ def shared(plan: LogPlan) -> LogPlan:
 
 
 def _shared(source: Source) -> Source:
-    if isinstance(source, ParquetSource) and source.file.spool is None:
-        return replace(source, file=SharedFile.of(source.file))
-    if isinstance(source, TextSource) and source.text.file.spool is None:
-        return replace(source, text=replace(source.text, file=SharedFile.of(source.text.file)))
-    raise not_shared(
-        f"{source.name}, which is a pipe, a JSON array or Parquet inside a compressed file"
-    )
+    return source.over(source.stored.with_file(lambda file: file.shared(_on_a_shared_disk)))
+
+
+def _on_a_shared_disk(file: LogFile) -> LogFile:
+    if file.spool is not None:
+        raise not_shared(f"{file.name}, which is a pipe, or Parquet inside a packed file")
+    return SharedFile.of(file)
 
 
 def estimated_rows(source: Source) -> int:
     """Exact for Parquet. It only sizes tasks."""
+    source = source.stored
     if isinstance(source, ParquetSource):
         return sum(source.group_rows[source.groups.start : source.groups.stop])
-    is_plain = source.dialect["compression"] == "none"
+    is_plain = source.dialect.get("compression") == "none"
     return source.size // (_BYTES_PER_ROW if is_plain else _COMPRESSED_BYTES_PER_ROW) + 1
 
 
@@ -54,15 +56,20 @@ def divide(plan: LogPlan, cores: int, survey: Survey) -> list[list[FilePlan]]:
     """The pieces that each task reads, in the order of the log. The plan must be `shared`."""
     total = sum(estimated_rows(file.source) for file in plan.files)
     rows = min(max(math.ceil(total / cores), LEAST_ROWS), MOST_ROWS)
-    texts = {f.number: f.source for f in plan.files if isinstance(f.source, TextSource)}
+    stored = {file.number: file.source.stored for file in plan.files}
+    texts = {n: each for n, each in stored.items() if isinstance(each, TextSource) and _cuts(each)}
     ranges = _text_ranges(texts, rows * _BYTES_PER_ROW, survey)
     pieces = [
-        replace(file, source=source)
+        replace(file, source=file.source.over(source))
         for file in plan.files
-        for source in ranges.get(file.number) or _row_groups(file.source, rows)
+        for source in ranges.get(file.number) or _row_groups(file.source.stored, rows)
     ]
     sizes = [estimated_rows(piece.source) for piece in pieces]
     return [pieces[run.start : run.stop] for run in _runs(sizes, rows)]
+
+
+def _cuts(source: TextSource) -> bool:
+    return source.divisible and isinstance(source.text.file, SharedFile)
 
 
 def _runs(sizes: Sequence[int], target: int) -> Iterator[range]:

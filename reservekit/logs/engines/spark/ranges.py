@@ -75,7 +75,7 @@ class _Window(io.RawIOBase):
         super().close()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _TextRange(TextFile):
     lines_before: int
 
@@ -90,7 +90,10 @@ def text_range(source: TextSource, span: range, lines_before: int = 0) -> TextSo
     """The records in a span of a shared text file."""
     text = source.text
     assert isinstance(text.file, SharedFile)
-    part = _TextRange(replace(text.file, span=span), text.compression, text.encoding, lines_before)
+    file = replace(text.file, span=span)
+    part = _TextRange(
+        file, text.compression, text.encoding, text.line_limit, lines_before=lines_before
+    )
     return replace(source, text=part, size=len(span), skip=0 if span.start else source.skip)
 
 

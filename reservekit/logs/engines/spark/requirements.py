@@ -61,7 +61,7 @@ def spark_settings(options: LogOptions) -> dict[str, str]:
 def not_shared(what: str) -> UsageError:
     return UsageError(
         f"--engine spark cannot read {what}",
-        "Save the log as Parquet, CSV or JSON Lines where every executor sees it at the same "
+        "Save the log in plain files that every executor sees at the same "
         "path, or use --engine local.",
     )
 

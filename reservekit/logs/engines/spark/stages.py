@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, order_by, run_lengths, run_starts
+from reservekit.core.arrays import Ints, order_by, run_lengths
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.engines.local.engine import reduce_whole_auctions
 from reservekit.logs.engines.spark.failures import errors_raised
@@ -22,7 +22,7 @@ from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.repeated_ids import count_repeats_in, tell_apart
-from reservekit.logs.reduce.top_bids import reduce_rows
+from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
@@ -103,7 +103,7 @@ def reduce_parcels(
     """A partition's auctions. They have the final codes, and are stored without the names."""
     budget, names = _task_budget(), codebook.names
     frames = map(codebook.with_codes, _gathered(errors_raised(parcels), budget.block_rows))
-    log = StoredLog(budget, plan.layout.floor is not None)
+    log = StoredLog(budget, plan.has_floors)
     log.memory_limit = memory_limit
     if plan.layout.form == "bids":
         waiting = Partitions(budget)
@@ -134,7 +134,7 @@ def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
     if plan.layout.auction:
         digest = digest_keys(rows.frame["key"])
     else:
-        sizes = run_lengths(run_starts(rows.frame["origin"].to_numpy()), len(rows))
+        sizes = run_lengths(row_starts(rows), len(rows))
         digest = np.repeat(reduce_whole_auctions(plan, rows).digest, sizes)
     # The low bits are left to `count_repeats_in`, which divides its work by them.
     return ((digest >> np.uint64(32)) * np.uint64(partitions) >> np.uint64(32)).astype(np.int32)

@@ -112,7 +112,7 @@ def sample_size_page(found: JobOutput[SampleSizeReport]) -> Page:
             f"{bound['auctions']:,} auctions fall short by at most {amount(bound['epsilon'])} each"
         )
         return Page(answer, f"{worst} Give a log to see what a real market needs.")
-    beyond, baseline = f"over {learning['length']:,}", baseline_name(found.report["settings"])
+    beyond, baseline = f"over {learning['length']:,}", baseline_name(found.report["input"])
     stats = [
         Stat(label, beyond if needed is None else count(needed), note)
         for needed, label, note in (

@@ -39,7 +39,7 @@ _LEGEND = (("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
 def compare_page(found: JobOutput[CompareReport]) -> Page:
     report = found.report
     chosen, held, policies = report["recommended"], report["holdout"], report["policies"]
-    baseline = baseline_name(report["settings"])
+    baseline = baseline_name(report["input"])
     detail, stats = [f"Measured on {held['auctions']:,} auctions that no fit saw."], []
     if chosen["beats_previous"] is False:
         detail.append(previous_sentence(held))
@@ -76,7 +76,7 @@ def _answer(report: CompareReport, baseline: str) -> tuple[str, Tone]:
     if unbeaten := previous_verdict(held, title):
         return unbeaten
     if chosen["policy"] == "none":
-        verb = "Keep" if report["settings"]["floor_col"] else "Ship"
+        verb = "Keep" if report["input"]["floor_column"] else "Ship"
         return f"{verb} {title}: none of the policies clearly earns more", "doubt"
     tone: Tone = "good" if held["gain_ci95"][0] > 0 else "doubt"
     gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"

@@ -57,7 +57,7 @@ def fit_page(found: JobOutput[ReplayReport], subject: Subject = RESERVES) -> Pag
 def replay_page(found: JobOutput[ReplayReport], subject: Subject = RESERVES) -> Page:
     """What any optimiser has to show: its held-out lift, and where that comes from."""
     report = found.report
-    held, baseline = report["holdout"], baseline_name(report["settings"])
+    held, baseline = report["holdout"], baseline_name(report["input"])
     if held is None:
         answer = f"The lift of {subject.name} is untested"
         detail = (
@@ -89,7 +89,7 @@ def replay_page(found: JobOutput[ReplayReport], subject: Subject = RESERVES) -> 
 
 def evaluate_page(found: JobOutput[EvaluateReport]) -> Page:
     report = found.report
-    revenue, baseline = report["revenue"], baseline_name(report["settings"])
+    revenue, baseline = report["revenue"], baseline_name(report["input"])
     new_rule = report["settings"]["mechanism"] == "myerson"
     answer, tone = _verdict(revenue, baseline, MYERSON if new_rule else RESERVES)
     detail = (
@@ -181,7 +181,7 @@ def _stats(report: ReplayReport, own_lift: str) -> Iterator[Stat]:
         yield from held_stats(report["holdout"])
     totals = f"{amount(revenue['baseline'])} to {amount(revenue['optimized'])}"
     if revenue["lift"] is None:
-        note = f"from nothing with {baseline_name(report['settings'])}"
+        note = f"from nothing with {baseline_name(report['input'])}"
         yield Stat("Revenue", amount(revenue["optimized"]), note)
     else:
         yield Stat(own_lift, change(revenue["lift"]), totals)

@@ -6,7 +6,7 @@ import numpy as np
 
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.steps.first_price import held_notice
+from reservekit.jobs.steps.first_price.learner import held_notice
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
 from reservekit.solvers.first_price.live.arm_matching import Matched, best_rounding

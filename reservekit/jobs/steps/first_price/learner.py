@@ -12,7 +12,6 @@ from reservekit.core.options import Options, flag
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import FirstPriceOptions
 from reservekit.jobs.steps.limits import price_limits
-from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Names
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.options import LearnerOptions
@@ -57,8 +56,3 @@ def held_notice(needed: Floats, what: str) -> Notice | None:
         "the next tick or rung is further off than --max-change allows, so it stays put. "
         f"--max-change {enough:.12g} would allow that step, as may a finer --tick or --ladder.",
     )
-
-
-def first_price_notices(reading: Reading) -> list[Notice]:
-    """The reader's warnings. Only the top bid matters here, so one bid an auction is no fault."""
-    return [notice for notice in reading.notices if notice.code != Code.ONE_BID]

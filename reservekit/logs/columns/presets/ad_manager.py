@@ -1,0 +1,37 @@
+"""Google Ad Manager's Data Transfer bid files."""
+
+from reservekit.logs.columns.presets.preset import Judge, Preset, Standing
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.vocabulary import AD_MANAGER_KEY
+
+_REASONS = {
+    "": Standing.OPEN,
+    "winner": Standing.ACCEPTED,
+    "outbid": Standing.OPEN,
+    **dict.fromkeys(("floor", "optimizedpricing"), Standing.UNDER_FLOOR),
+    **dict.fromkeys(("noconsent", "unidentifiedvendor", "publisherblocked", "other"), Standing.OUT),
+}
+
+
+def _by_reason(reason: str) -> Standing:
+    return _REASONS.get(folded(reason), Standing.UNKNOWN)
+
+
+PRESET = Preset(
+    name="ad-manager",
+    title="Google Ad Manager",
+    first_price=True,
+    marks=((*AD_MANAGER_KEY, "BidPrice"),),
+    key=AD_MANAGER_KEY,
+    bid=("BidPrice",),
+    floor=("BidSellerReservePrice", "SellerReservePrice"),
+    judges=(Judge(("BidRejectionReason",), _by_reason),),
+    running="bids whose reason is Winner, Outbid, Floor or Optimized pricing",
+    unsold=False,
+    segments=("AdUnitId", "AdUnit", "Country", "DeviceCategory"),
+    notes=(
+        "BidPrice is net, in the network's currency, and is taken to be a CPM. Name the currency "
+        "with --to-currency, and another scale with --price-scale.",
+        "AuctionType tells Open Bidding from Ad Exchange, and says nothing of what is paid.",
+    ),
+)

@@ -1,0 +1,198 @@
+"""OpenRTB 2.6: a request with its responses in each record, or a flat table of bids."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, code_of
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.nested.objects import text_of
+from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.nested.view import NotARecordError, View, opened
+from reservekit.logs.formats.source import Source
+
+SEGMENTS = ("tagid", "adUnitCode", "domain", "bundle", "country", "deviceType", "mediaType")
+COLUMNS = ("id", "impid", *SEGMENTS, "size", "seat", "price", "cur", "bidfloor", "bidfloorcur")
+MEDIA = ("banner", "video", "native", "audio")
+
+_REQUEST = ("request", "bidrequest", "req")
+_RESPONSE = ("response", "responses", "bidresponse", "bidresponses", "resp", "res")
+_LOSS = ("loss", "loss_reason", "lossreason", "lossReason", "loss_code", "losscode", "lossCode")
+_INVALID_RESPONSE = 3
+_DEVICES = {"2": "desktop", "4": "phone", "5": "tablet"}
+_TABLET = re.compile(r"tablet|ipad|android(?!.*mobile)", re.IGNORECASE)
+_PHONE = re.compile(r"phone|mobile", re.IGNORECASE)
+
+
+def dig(value: Any, *steps: str) -> Any:
+    for step in steps:
+        value = value.get(step) if type(value) is dict else None
+    return value
+
+
+def objects(value: Any) -> list[Record]:
+    """A list of objects. One object alone, or nothing, is such a list too."""
+    value = opened(value)
+    found = [value] if type(value) is dict else [opened(each) for each in value or ()]
+    if any(each is not None and type(each) is not dict for each in found):
+        raise TypeError
+    return [each for each in found if each]
+
+
+def device_type(device: Any) -> str | None:
+    if named := _DEVICES.get(str(dig(device, "devicetype"))):
+        return named
+    if not isinstance(agent := dig(device, "ua"), str):
+        return None
+    return "tablet" if _TABLET.search(agent) else "phone" if _PHONE.search(agent) else "desktop"
+
+
+def sole(values: Iterable[str]) -> str | None:
+    """The one value, or none if there are several."""
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+def size_of(width: Any, height: Any) -> str | None:
+    return f"{text_of(width)}x{text_of(height)}" if width and height else None
+
+
+def sales_of(request: Record, key: str | None, others: Record) -> dict[str, Record]:
+    """A row with no bid for each impression. `key` is where the record holds the request."""
+    site, app, device = request.get("site"), request.get("app"), request.get("device")
+    page = {
+        **others,
+        **request,
+        "domain": dig(site, "domain") or dig(app, "domain"),
+        "bundle": dig(app, "bundle"),
+        "country": dig(device, "geo", "country") or dig(request, "user", "geo", "country"),
+        "deviceType": device_type(device),
+        "cur": None,
+    }
+    page.pop("seatbid", None)
+    sales = {}
+    for imp in objects(request.get("imp")):
+        ext, shapes = imp.get("ext"), [imp.get("banner"), imp.get("video")]
+        shapes += objects(dig(imp, "banner", "format"))
+        sales[str(text_of(imp.get("id")))] = {
+            **page,
+            **({key: {**request, "imp": imp}} if key else {}),
+            "imp": imp,
+            "impid": imp.get("id"),
+            "tagid": imp.get("tagid"),
+            "adUnitCode": dig(ext, "gpid")
+            or imp.get("tagid")
+            or dig(ext, "data", "pbadslot")
+            or dig(ext, "prebid", "storedrequest", "id"),
+            "mediaType": sole(kind for kind in MEDIA if imp.get(kind) is not None),
+            "size": sole(filter(None, (size_of(dig(s, "w"), dig(s, "h")) for s in shapes))),
+            "bidfloor": imp.get("bidfloor"),
+            "bidfloorcur": imp.get("bidfloorcur") or "USD",
+        }
+    return sales
+
+
+def bids_of(response: Record) -> Iterator[tuple[str, Record]]:
+    """The impression that each bid is for, and the bid's own columns."""
+    for seat in objects(response.get("seatbid")):
+        for bid in objects(seat.get("bid")):
+            yield str(text_of(bid.get("impid"))), bid_columns(bid, seat, response)
+
+
+def bid_columns(bid: Record, seat: Record, response: Record) -> Record:
+    size = size_of(bid.get("w"), bid.get("h"))
+    return {
+        "bid": bid,
+        "seat": seat.get("seat"),
+        "price": bid.get("price"),
+        "cur": response.get("cur") or "USD",
+        "dealid": bid.get("dealid"),
+        **({"size": size} if size else {}),
+    }
+
+
+def rows_of(sales: dict[str, Record], bids: Iterable[tuple[str, Record]]) -> list[Record]:
+    """A row for each bid, and one for each sale that has none."""
+    rows, unsold = [], dict(sales)
+    for sale, bid in bids:
+        rows.append({**sales[sale], **bid})
+        unsold.pop(sale, None)
+    return [*rows, *unsold.values()]
+
+
+def _flatten(record: Record) -> list[Record]:
+    key = next((key for key in record if folded(key) in _REQUEST), None)
+    answers = [key for key in record if folded(key) in _RESPONSE]
+    request = record if key is None else opened(record[key]) or {}
+    responses = [each for name in answers for each in objects(record[name])]
+    responses += [record] if "seatbid" in record else []
+    others = {name: value for name, value in record.items() if name not in answers}
+    if not (sales := sales_of(request, key, others)):
+        raise NotARecordError(
+            "there is no request with an impression",
+            "Log each request and its responses in one record, as request and response.",
+        )
+    bids, best = [], dict.fromkeys(sales, 0.0)
+    for sale in sales.values():
+        sale["at"] = request.get("at") or 2
+    for response in responses:
+        for sale_id, bid in bids_of(response):
+            holders = (bid["bid"], bid["bid"].get("ext"), response)
+            codes = (dig(holder, name) for holder in holders for name in _LOSS)
+            bid["loss"] = next((code for code in codes if code is not None), None)
+            if sale_id not in sales:
+                names_none = bid["bid"].get("impid") is None and len(sales) == 1
+                bid["loss"] = bid["loss"] if names_none else _INVALID_RESPONSE
+                sale_id = next(iter(sales))
+            sale, deal = sales[sale_id], _deal(sales[sale_id]["imp"], bid["dealid"])
+            if deal.get("bidfloor") is not None:
+                bid |= {
+                    "bidfloor": deal["bidfloor"],
+                    "bidfloorcur": deal.get("bidfloorcur") or "USD",
+                }
+            # The rule is that of the deal that wins.
+            could_win = _by_loss(text_of(bid["loss"]) or "") <= Standing.ACCEPTED
+            if could_win and type(bid["price"]) in (int, float) and bid["price"] > best[sale_id]:
+                best[sale_id], sale["at"] = bid["price"], deal.get("at") or request.get("at") or 2
+            bids.append((sale_id, bid))
+    return rows_of(sales, bids)
+
+
+def _deal(imp: Record, deal_id: object) -> Record:
+    deals = objects(dig(imp, "pmp", "deals")) if deal_id else []
+    return next((deal for deal in deals if deal.get("id") == deal_id), {})
+
+
+def _by_loss(text: str) -> Standing:
+    if (code := code_of(text)) is None or code >= 500:  # From 500, each exchange has its own.
+        return Standing.UNKNOWN if text else Standing.OPEN
+    standings = {0: Standing.ACCEPTED, 102: Standing.OPEN, 103: Standing.OPEN}
+    return Standing.UNDER_FLOOR if code in (100, 101) else standings.get(code, Standing.OUT)
+
+
+def _are_in(source: Source) -> bool:
+    names = set(map(folded, source.own_columns))
+    has_request = not names.isdisjoint(_REQUEST)
+    has_imps = any(path.steps[1] == "imp" for path in source.paths.values())
+    return {"imp", "seatbid"} <= names or (
+        (has_request or "imp" in names) and (has_imps or not names.isdisjoint(_RESPONSE))
+    )
+
+
+PRESET = Preset(
+    name="openrtb",
+    title="OpenRTB",
+    first_price=False,
+    marks=(("impid", "price"),),
+    records=Records(
+        _are_in,
+        View("an OpenRTB request with its responses", (*COLUMNS, "dealid", "at", "loss"), _flatten),
+        ("id", "impid"),
+    ),
+    bid=("price",),
+    floor=("bidfloor",),
+    judges=(Judge(_LOSS, _by_loss),),
+    running="bids with no loss code, or with code 0, 100, 101, 102 or 103",
+    segments=SEGMENTS,
+    notes=("A request with no `at` is second price, which is OpenRTB's default.",),
+)

@@ -1,0 +1,163 @@
+"""Prebid.js: `auctionEnd` events, `getEvents()` dumps, and flat exports of bids."""
+
+from typing import Any
+
+from reservekit.logs.columns.presets.openrtb import (
+    device_type,
+    dig,
+    objects,
+    rows_of,
+    size_of,
+    sole,
+)
+from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, by_flag
+from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.nested.view import NotARecordError, View, opened
+from reservekit.logs.formats.source import Source
+
+_UNDER_FLOOR = "Bid does not meet price floor"
+_SEGMENTS = ("adUnitCode", "domain", "gptSlot", "mediaType", "deviceType", "country")
+_COLUMNS = (
+    *("auctionId", "run", "timestamp", *_SEGMENTS, "size", "arm", "modelVersion", "skipped"),
+    *("bidderCode", "cpm", "currency", "floorValue", "floorCurrency", "dealId"),
+    *("accepted", "rejectionReason"),
+)
+_LISTS = frozenset(
+    {"adUnits", "adUnitCodes", "bidderRequests", "noBids", "bidsReceived", "bidsRejected"}
+    | {"winningBids", "seatNonBids", "metrics", "args", "events"}
+)
+
+
+def _flatten(record: Record) -> list[Record]:
+    own = {key: value for key, value in record.items() if key not in _LISTS}
+    if record.get("events") is not None:  # A dump, with the publisher's own keys around it.
+        return [row for each in objects(record["events"]) for row in _flatten({**own, **each})]
+    if record.get("eventType") not in (None, "auctionEnd"):
+        return []
+    event = opened(record.get("args")) or record
+    # Events of an auction's start and timeout have the same keys.
+    if event.get("auctionStatus") not in (None, "completed"):
+        return []
+    if event.get("bidsReceived") is None and event.get("adUnitCodes") is None:
+        raise NotARecordError(
+            "not an auctionEnd event: it has no adUnitCodes and no bidsReceived",
+            "Log each event whole, or with its eventType.",
+        )
+    own |= {key: value for key, value in event.items() if key not in _LISTS}
+    bids = [_bid(bid, False) for bid in objects(event.get("bidsReceived"))]
+    bids += [_bid(bid, True) for bid in objects(event.get("bidsRejected"))]
+    units = {unit.get("code"): unit for unit in objects(event.get("adUnits"))}
+    listed = opened(event.get("adUnitCodes"))
+    codes = [*(units if listed is None else listed), *(code for code, _ in bids)]
+    page = {**own, **_page(event, units)}
+    return rows_of({code: _sale(page, code, units.get(code, {})) for code in codes}, bids)
+
+
+def _page(event: Record, units: dict[Any, Record]) -> Record:
+    """The arm and the skip are drawn once a page, and only its requests name them."""
+    request = next(iter(objects(event.get("bidderRequests"))), {})
+    asked = [bid for holder in (request, *units.values()) for bid in objects(holder.get("bids"))]
+    floors: Record = next(filter(None, (bid.get("floorData") for bid in asked)), {})
+    ortb2, referer = request.get("ortb2"), request.get("refererInfo")
+    found = {
+        "ortb2": ortb2,
+        "refererInfo": referer,
+        "site": dig(ortb2, "site"),
+        "device": dig(ortb2, "device"),
+        "domain": dig(referer, "domain") or dig(ortb2, "site", "domain"),
+        "deviceType": device_type(dig(ortb2, "device")),
+        "country": dig(ortb2, "device", "geo", "country"),
+        "modelVersion": floors.get("modelVersion"),
+        "skipped": floors.get("skipped"),
+        "arm": "skipped" if floors.get("skipped") else floors.get("modelVersion"),
+    }
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def _sale(page: Record, code: Any, unit: Record) -> Record:
+    media = {kind: shape for kind, shape in (unit.get("mediaTypes") or {}).items() if shape}
+    sizes = unit.get("sizes") or dig(media, "banner", "sizes") or []
+    sizes = [sizes] if sizes and type(sizes[0]) is int else sizes
+    data = dig(unit, "ortb2Imp", "ext", "data")
+    # A page may supply its own auctionId and repeat it.
+    run = (page.get("timestamp"), unit.get("transactionId") or unit.get("adUnitId"))
+    return {
+        **page,
+        "run": " ".join(map(str, filter(None, run))) or "-",
+        "adUnit": unit,
+        "adUnitCode": code,
+        "gptSlot": dig(data, "adserver", "adslot") or dig(data, "pbadslot"),
+        "mediaType": sole(media),
+        "size": sole(filter(None, (size_of(*each) for each in sizes if len(each) == 2))),
+    }
+
+
+def _bid(bid: Record, rejected: bool) -> tuple[Any, Record]:
+    """A rejected bid's `cpm` is not adjusted. The adjusted one is in the floor's currency."""
+    floor, reason = bid.get("floorData") or {}, bid.get("rejectionReason")
+    if bid.get("status") == "bidRejected" and floor and not rejected:  # As older versions did.
+        rejected, reason = True, reason or _UNDER_FLOOR
+    price, currency = bid.get("cpm"), bid.get("currency") or "USD"
+    if rejected and floor.get("cpmAfterAdjustments") is not None:
+        price, currency = floor["cpmAfterAdjustments"], floor.get("floorCurrency") or currency
+    own = {"mediaType": bid.get("mediaType"), "size": size_of(bid.get("width"), bid.get("height"))}
+    return bid.get("adUnitCode"), {
+        "bid": bid,
+        "bidderCode": bid.get("bidderCode") or bid.get("bidder"),
+        "cpm": price,
+        "currency": currency,
+        "floorValue": floor.get("floorValue"),
+        "floorCurrency": floor.get("floorCurrency") or currency,
+        "dealId": bid.get("dealId"),
+        "accepted": not rejected,
+        "rejectionReason": (reason or "unknown") if rejected else None,
+        **{key: value for key, value in own.items() if value},
+    }
+
+
+def _by_reason(reason: str) -> Standing:
+    if not reason:
+        return Standing.OPEN
+    return Standing.UNDER_FLOOR if reason == _UNDER_FLOOR.lower() else Standing.OUT
+
+
+def _by_message(message: str) -> Standing:
+    if message in ("", "bid available"):
+        return Standing.OPEN
+    out = ("bid timed out", "bid returned empty or error response", "pending")
+    return Standing.OUT if message in out else Standing.UNKNOWN
+
+
+def _by_deal(deal: str) -> Standing:
+    """By default, Prebid does not hold a deal to the floor."""
+    return Standing.OPEN if deal in ("", "0") else Standing.ACCEPTED
+
+
+def _are_in(source: Source) -> bool:
+    names = set(source.columns)
+    marks = ({"eventType", "args"}, {"events.eventType"}, {"auctionId", "bidsReceived"})
+    return any(mark <= names for mark in (*marks, {"auctionId", "adUnitCodes"}))
+
+
+PRESET = Preset(
+    name="prebid",
+    title="Prebid.js",
+    first_price=True,
+    marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
+    records=Records(
+        _are_in, View("a Prebid.js event", _COLUMNS, _flatten), ("auctionId", "run", "adUnitCode")
+    ),
+    bid=("cpm",),
+    floor=("floorValue", "floorData.floorValue", "floor"),
+    arm=("arm", "modelVersion"),
+    judges=(
+        Judge(("rejectionReason",), _by_reason),
+        Judge(("statusMessage",), _by_message),
+        Judge(("dealId",), _by_deal),
+        Judge(("accepted",), by_flag),
+    ),
+    running="accepted bids, and those rejected only for being under the floor",
+    floors_on_bids=True,
+    segments=_SEGMENTS,
+    notes=("A bid with a dealId is accepted under the floor, and pays its own price.",),
+)

@@ -1,0 +1,96 @@
+"""Prebid Server's analytics log, from its Go and Java versions."""
+
+from collections.abc import Iterator
+
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.presets import openrtb
+from reservekit.logs.columns.presets.openrtb import dig, objects
+from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, code_of
+from reservekit.logs.formats.nested.objects import text_of
+from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.nested.view import View, opened
+from reservekit.logs.formats.source import Source
+
+_AUCTIONS = ("/openrtb2/auction", "/openrtb2/amp")
+_ENDPOINTS = ("/openrtb2/", "/cookie_sync", "/set_uid", "/setuid", "/event")
+_REQUEST = ("Request", "request")
+_RESPONSE = ("Response", "AuctionResponse", "response", "bidResponse", "event")
+_FLOOR_CODES = (301, 304)
+_LEAST_REFUSAL = 100
+
+
+def _flatten(record: Record) -> list[Record]:
+    if record.get("type") not in _AUCTIONS:
+        return []
+    key = next((key for key in _REQUEST if record.get(key)), None)
+    request = opened(record[key]) if key else {}
+    # Java writes the response's own keys beside the type.
+    response = next((opened(record[key]) for key in _RESPONSE if record.get(key)), record)
+    floors = dig(request, "ext", "prebid", "floors")
+    groups = objects(dig(floors, "data", "modelgroups") or dig(floors, "data", "modelGroups"))
+    version = (groups[0].get("modelversion") or groups[0].get("modelVersion")) if groups else None
+    # A stored request repeats its id, so the time and the transaction tell its auctions apart.
+    run = (record.get("StartTime"), record.get("log_time"), dig(request, "source", "tid"))
+    others = {
+        **{name: value for name, value in record.items() if name not in (*_RESPONSE, "seatbid")},
+        "id": response.get("id") or "-",
+        "run": " ".join(map(str, filter(None, run))) or "-",
+        "arm": "skipped" if dig(floors, "skipped") else version,
+        "has_request": bool(request),
+    }
+    sales = openrtb.sales_of(request, key, others)
+    bids = [(sale, {**bid, "statuscode": "accepted"}) for sale, bid in openrtb.bids_of(response)]
+    bids += _refused(response)
+    for sale, _ in bids:
+        sales.setdefault(sale, {**others, "id": request.get("id") or others["id"], "impid": sale})
+    return openrtb.rows_of(sales, bids)
+
+
+def _refused(response: Record) -> Iterator[tuple[str, Record]]:
+    ext = response.get("ext")
+    for seat in objects(dig(ext, "prebid", "seatnonbid") or dig(ext, "seatnonbid")):
+        for entry in objects(seat.get("nonbid")):
+            code, bid = entry.get("statuscode") or 0, dig(entry, "ext", "prebid", "bid")
+            bid = bid if bid and int(code) >= _LEAST_REFUSAL else {}
+            columns = openrtb.bid_columns(bid, seat, response)
+            yield str(text_of(entry.get("impid"))), {**columns, "statuscode": code}
+
+
+def _by_code(text: str) -> Standing:
+    if (code := code_of(text)) is None:
+        return Standing.ACCEPTED if text == "accepted" else Standing.OPEN
+    return Standing.UNDER_FLOOR if code in _FLOOR_CODES else Standing.OUT
+
+
+def _are_in(source: Source) -> bool:
+    if "type" not in source.own_columns:
+        return False
+    types = source.head(["type"]).to_series().head(1000).to_list()
+    return any(str(each).startswith(_ENDPOINTS) for each in types)
+
+
+_COLUMNS = (*openrtb.COLUMNS, "dealid", "statuscode", "arm", "run", "has_request")
+_NO_REQUEST = Notice(
+    Code.NO_REQUEST,
+    "Some auctions were logged without their request, as all are in the stock log of Prebid "
+    "Server's Java version. They have no ad unit, floor or arm, and their sales with no bid are "
+    "missing. Log the request beside the response as Request, with imp[].tagid, imp[].bidfloor "
+    "and ext.prebid.floors.",
+)
+
+PRESET = Preset(
+    name="prebid-server",
+    title="Prebid Server",
+    first_price=True,
+    records=Records(
+        _are_in, View("a Prebid Server auction", _COLUMNS, _flatten), ("id", "run", "impid")
+    ),
+    bid=("price",),
+    floor=("bidfloor",),
+    arm=("arm",),
+    judges=(Judge(("statuscode",), _by_code),),
+    running="bids in the response, and those refused with status code 301 or 304",
+    segments=openrtb.SEGMENTS,
+    notes=("Refused bids are logged only if the request sets ext.prebid.returnallbidstatus.",),
+    caution=("has_request", "false", _NO_REQUEST),
+)

@@ -1,0 +1,80 @@
+"""What is known of one ad server's log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+from reservekit.core.warnings import Notice
+from reservekit.logs.formats.nested.view import View
+from reservekit.logs.formats.source import Source
+
+
+class Standing(IntEnum):
+    """What a log says became of a bid. Where its columns differ, the greatest holds."""
+
+    OPEN = 0
+    """In the running. Its floor decides whether it could win."""
+    ACCEPTED = 1
+    """Let in whatever its floor, as a deal may be."""
+    UNDER_FLOOR = 2
+    """In the running, and lost to a floor."""
+    UNKNOWN = 3
+    """Taken as out, with a warning."""
+    OUT = 4
+
+
+@dataclass(frozen=True)
+class Judge:
+    """A column that tells a bid's standing. `standing` is given a cell in lower case."""
+
+    names: tuple[str, ...]
+    standing: Callable[[str], Standing]
+
+
+@dataclass(frozen=True)
+class Records:
+    """The ad server's own nested records: how to know them, their view, and its key."""
+
+    are_in: Callable[[Source], bool]
+    view: View
+    key: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preset:
+    """A flat log is this server's if it has every column of one of the `marks`.
+
+    `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `currency`
+    is for a log that does not name its own. `running` and `notes` are sentences for `inspect`.
+    `caution` is a column, a value of it, and the warning for a log in which that appears.
+    `unsold` says whether sales with no bid are logged, where that is always so or never.
+    """
+
+    name: str
+    title: str
+    first_price: bool
+    marks: tuple[tuple[str, ...], ...] = ()
+    records: Records | None = None
+    key: tuple[str, ...] = ()
+    bid: tuple[str, ...]
+    floor: tuple[str, ...]
+    arm: tuple[str, ...] = ()
+    currency: str | None = None
+    judges: tuple[Judge, ...]
+    running: str
+    unsold: bool | None = None
+    floors_on_bids: bool = False
+    segments: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    caution: tuple[str, str, Notice] | None = None
+
+
+def code_of(text: str) -> int | None:
+    """A whole number, however a spreadsheet wrote it."""
+    digits = text.removesuffix(".0")
+    return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 10 else None
+
+
+def by_flag(flag: str) -> Standing:
+    """For a column that marks the bids that won or were let in."""
+    return Standing.ACCEPTED if flag in ("1", "true") else Standing.OPEN

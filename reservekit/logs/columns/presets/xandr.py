@@ -1,0 +1,41 @@
+"""Xandr's Bid Landscape feed."""
+
+from reservekit.logs.columns.presets.preset import Judge, Preset, Standing, by_flag, code_of
+
+_FLOOR_CODES = (310, 347, 400, 401, 606)
+_FLOOR_OR_BLOCK = 306
+
+
+def _by_reason(reason: str) -> Standing:
+    code = code_of(reason or "0")
+    if code in (None, _FLOOR_OR_BLOCK):
+        return Standing.UNKNOWN
+    return (
+        Standing.OPEN
+        if code == 0
+        else Standing.UNDER_FLOOR
+        if code in _FLOOR_CODES
+        else Standing.OUT
+    )
+
+
+PRESET = Preset(
+    name="xandr",
+    title="Xandr",
+    first_price=True,
+    marks=(("auction_id_64", "actual_bid_price"),),
+    key=("auction_id_64",),
+    bid=("actual_bid_price",),
+    floor=("modified_hard_floor",),
+    currency="USD",
+    judges=(Judge(("bid_reject_reason",), _by_reason), Judge(("is_winning_bid",), by_flag)),
+    running="bids whose bid_reject_reason is 0, or one of the floor codes "
+    + ", ".join(map(str, _FLOOR_CODES)),
+    unsold=False,
+    segments=("tag_id", "publisher_id", "seller_member_id", "geo_country"),
+    notes=(
+        "Xandr's pages disagree on what the winner pays. First price is assumed, as its overview "
+        "for bidders says. If your auctions are not, pass --auction-type second-price.",
+        "The feed samples 1% of users and keeps the top 15 bids, so revenue is that of the sample.",
+    ),
+)

@@ -1,0 +1,123 @@
+"""Avro object container files."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import polars as pl
+
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import InputError, ReservekitError
+from reservekit.logs.formats.block import Block
+from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, paths_in, too_deep
+from reservekit.logs.formats.source import ROWS_IN_A_RECORD, RecordSource, Request, Task
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.streams import damaged, decompressed
+
+_RECORDS_SEARCHED = 200
+_MOST_FIELDS = 100_000
+
+
+@dataclass(kw_only=True)
+class AvroSource(RecordSource):
+    """`singles` are the columns of 32-bit floats."""
+
+    file: LogFile
+    compression: str | None
+    singles: frozenset[str]
+
+    @staticmethod
+    def of(file: LogFile, compression: str | None) -> "AvroSource":
+        with _avro(file, compression) as (reader, _):
+            example = _Example(file.name)
+            fields = example.of(reader.writer_schema, ())
+            if not isinstance(fields, dict):
+                raise InputError(f"{file.name} holds no Avro records", "Write a record a row.")
+            # A map's keys are not in the schema.
+            first = [fields, *islice(reader, _RECORDS_SEARCHED)]
+        return AvroSource(
+            name=file.name,
+            own_columns=list(fields),
+            paths=paths_in(first),
+            size=file.size,
+            partition=file.partition,
+            dialect={"format": "avro"},
+            unit="record",
+            file=file,
+            compression=compression,
+            singles=frozenset(example.singles),
+        )
+
+    def with_file(self, change: Callable[[LogFile], LogFile]) -> "AvroSource":
+        return replace(self, file=change(self.file))
+
+    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
+        size = max(rows // (ROWS_IN_A_RECORD if self.paths else ROWS_IN_A_RECORD // 16), 256)
+        with _avro(self.file, self.compression) as (reader, raw):
+            first = 1
+            while records := list(islice(reader, size)):
+                batch = partial(RecordBatch, records, range(first, first + len(records)))
+                yield Task(batch, raw.tell() / max(self.size, 1))
+                first += len(records)
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        return (task.then(self._as_printed) for task in super()._tasks(request))
+
+    def _as_printed(self, block: Block) -> Block:
+        """A 32-bit 0.7 is decoded as 0.699999988, and would not clear a reserve of 0.7."""
+
+        def printed(column: pl.Series) -> pl.Series:
+            single = nameless(column).cast(pl.Float64, strict=False).cast(pl.Float32)
+            return single.cast(pl.String).fill_null(nameless(column)).alias(column.name)
+
+        columns = [printed(each) if each.name in self.singles else each for each in block.frame]
+        return replace(block, frame=pl.DataFrame(columns))
+
+
+class _Example:
+    """Makes a record with every field of a schema, and notes the 32-bit floats on the way."""
+
+    def __init__(self, name: str) -> None:
+        self.singles: set[str] = set()
+        self._name, self._left = name, _MOST_FIELDS
+        self._named: dict[str, Any] = {}
+
+    def of(self, schema: Any, steps: tuple[str, ...], depth: int = 1) -> object:
+        self._left -= 1
+        if depth > DEPTH_LIMIT or self._left < 0:  # A record that holds its own type ends here.
+            raise too_deep(self._name)
+        if isinstance(schema, list):
+            kinds = [self.of(each, steps, depth) for each in schema]
+            return next(filter(None, kinds), None)
+        if isinstance(schema, str):
+            self.singles |= {".".join(steps)} if schema == "float" else set()
+            return self.of(self._named[schema], steps, depth) if schema in self._named else None
+        if schema["type"] == "record":
+            self._named[schema["name"]] = schema
+            fields = [(each["name"], each["type"]) for each in schema["fields"]]
+            return {name: self.of(kind, (*steps, name), depth + 1) for name, kind in fields}
+        if schema["type"] == "array":
+            return [self.of(schema["items"], steps, depth + 1)]
+        if schema["type"] == "map":
+            self.of(schema["values"], (*steps, "*"), depth + 1)
+            return None
+        return self.of(schema["type"], steps, depth)
+
+
+@contextmanager
+def _avro(file: LogFile, compression: str | None) -> Iterator[tuple[Any, Any]]:
+    import fastavro
+
+    with decompressed(file, compression) as (content, raw):
+        try:
+            yield fastavro.reader(content), raw
+        except RecursionError:
+            raise too_deep(file.name) from None
+        except ReservekitError:
+            raise
+        except Exception as error:  # fastavro lets through whatever a damaged byte leads to.
+            raise damaged(file.name, f"Avro: {str(error)[:200] or type(error).__name__}") from None

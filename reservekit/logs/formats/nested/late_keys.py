@@ -1,0 +1,94 @@
+"""Sources with no schema, whose columns are the keys met so far.
+
+The first megabyte gives the columns. Later text is searched for the keys that would change how the
+log is read, which is far quicker than listing the keys of every record.
+"""
+
+import json
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import polars as pl
+
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.paths import Record, paths_in
+from reservekit.logs.formats.source import RecordSource, Request
+from reservekit.logs.second_look import LateKeyError
+
+HEAD_BYTES = 2**20
+_EXAMPLES = 500
+_MOST_EXAMPLES = 5_000
+
+
+@dataclass(kw_only=True)
+class SchemalessSource(RecordSource):
+    """`watch` matches the keys that would matter, and have not been met.
+
+    `late` has some records in which later keys first appear. They count among the first rows.
+    """
+
+    complete: bool = False
+    watch: str | None = None
+    late: list[Record] = field(default_factory=list)
+
+    def with_keys_of(self, records: Sequence[Record], wanted: Collection[str] | None) -> Self:
+        """Any number of paths is taken on if they are `wanted`, and a few thousand others."""
+        keys = dict.fromkeys(self.own_columns) | {key: None for each in records for key in each}
+        found, paths = paths_in(records), dict(self.paths)
+        names = {folded(name) for name in wanted or ()}
+        for name, path in found.items():
+            if len(paths) < 2_000 or folded(name) in names:
+                paths.setdefault(name, path)
+        return replace(self, own_columns=list(keys), paths=paths)
+
+    def watching(self, names: Collection[str]) -> Self:
+        seen = {folded(step) for column in self.columns for step in self.path(column).steps}
+        unseen = [name for name in names if folded(name) not in seen]
+        return self if self.complete else replace(self, watch=_pattern(unseen))
+
+    def check_keys(self, text: bytes) -> None:
+        if self.watch is not None and _mentions(text, self.watch):
+            raise LateKeyError(f"{self.name} has keys that its first megabyte lacks")
+
+    def with_late_keys(self, wanted: Collection[str] | None = None) -> Self:
+        found = replace(self, complete=True, watch=None)
+        for task in () if self.complete else found.records(Request.rows):
+            if wanted is not None and task.text is not None:
+                seen = set(map(folded, found.columns))
+                pattern = _pattern(name for name in wanted if folded(name) not in seen)
+                if pattern is None or not _mentions(task.text, pattern):
+                    continue
+            records = task.parse().records
+            before, found = set(found.columns), found.with_keys_of(records, wanted)
+            if new := {found.path(name).steps[0] for name in found.columns if name not in before}:
+                examples = [each for each in records if not new.isdisjoint(each)]
+                spread = examples[:: len(examples) // _EXAMPLES + 1]
+                found.late = [*found.late, *spread][:_MOST_EXAMPLES]
+        return found
+
+    def head(self, columns: Sequence[str]) -> pl.DataFrame:
+        first = super().head(columns)
+        if not self.late:
+            return first
+        batch = RecordBatch(self.late, [0] * len(self.late))
+        late = batch.block(self._wanted(Request(tuple(columns)))).frame
+        return pl.concat([first, late], how="diagonal")
+
+
+def _pattern(names: Iterable[str]) -> str | None:
+    """Matches a JSON key that is one of the names, or the last step of one, in any spelling."""
+
+    def spelt(letter: str) -> str:
+        escaped = re.escape(json.dumps(letter)[1:-1])
+        return re.escape(letter) if letter.isascii() else f"(?:{letter}|{escaped})"
+
+    steps = {folded(part) for name in names for part in (name, name.rpartition(".")[2])}
+    keys = ["[ _.-]?".join(map(spelt, step)) for step in sorted(steps) if step.isalnum()]
+    return f'(?i)"[_@]?(?:{"|".join(keys)})" *:' if keys else None
+
+
+def _mentions(text: bytes, pattern: str) -> bool:
+    return bool(pl.Series([text.decode(errors="replace")]).str.contains(pattern).item())

@@ -1,0 +1,85 @@
+"""A source of flat rows over one of nested records, such as an ad server's events."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from reservekit.logs.formats.block import Fault
+from reservekit.logs.formats.nested.late_keys import SchemalessSource
+from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.source import Source, Task
+
+_HEAD_ROWS = 2**16
+_RECORDS_SEARCHED = 1_000
+
+
+class NotARecordError(ValueError):
+    """A record that a view cannot flatten. Its arguments are the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class View:
+    """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
+
+    `kind` says what a record is, after "not".
+    """
+
+    kind: str
+    columns: tuple[str, ...]
+    flatten: Callable[[Record], list[Record]]
+
+
+@dataclass(kw_only=True)
+class ViewSource(SchemalessSource):
+    inner: Source
+    view: View
+
+    @staticmethod
+    def of(inner: Source, view: View) -> "ViewSource":
+        if isinstance(inner, SchemalessSource):
+            inner = replace(inner, watch=None)
+        source = ViewSource(
+            name=inner.name,
+            own_columns=list(view.columns),
+            size=inner.size,
+            partition=inner.partition,
+            dialect=inner.dialect,
+            unit=inner.unit,
+            inner=inner,
+            view=view,
+        )
+        batches = (task.parse().records for task in source.records(_HEAD_ROWS))
+        return source.with_keys_of(next(filter(None, batches), [])[:_RECORDS_SEARCHED], None)
+
+    @property
+    def stored(self) -> Source:
+        return self.inner
+
+    def over(self, stored: Source) -> Source:
+        return replace(self, inner=stored, size=stored.size)
+
+    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
+        return (task.then(self._flattened) for task in self.inner.records(rows))
+
+    def _flattened(self, batch: RecordBatch) -> RecordBatch:
+        rows: list[Record] = []
+        lines, faults = [], list(batch.faults)
+        for record, line in zip(batch.records, batch.lines, strict=True):
+            try:
+                own = self.view.flatten(record)
+            except NotARecordError as error:
+                faults.append(Fault(line, *error.args))
+            except (AttributeError, LookupError, TypeError, ValueError, RecursionError):
+                cause = f"not {self.view.kind}: one of its parts is of the wrong type"
+                faults.append(Fault(line, cause, "Mend the record, or check --preset."))
+            else:
+                rows += own
+                lines += [line] * len(own)
+        return RecordBatch(rows, lines, faults)
+
+
+def opened(value: Any) -> Any:
+    """An object or list, which a warehouse's export may hold as JSON text."""
+    return (json.loads(value) if value.strip() else None) if isinstance(value, str) else value

@@ -1,0 +1,110 @@
+"""What a log that has been read turns out to mean: what its winners pay, and in what currency."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.core.arrays import Ints
+from reservekit.core.errors import quoted, shell_word
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.statuses import may_name_rules, rule_of
+from reservekit.logs.options import AuctionType
+from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.where import one_of
+from reservekit.logs.plan import LogPlan
+from reservekit.market.auctions import Auctions
+from reservekit.market.currency import changes_currency, is_currency
+from reservekit.market.log import AuctionLog
+
+_CLEAR_GAP = 0.05
+_NEAR, _HALF_A_CENT = 0.01, 0.005
+_SOME, _NEARLY_ALL = 0.1, 0.9
+
+
+@dataclass(frozen=True)
+class PriceRule:
+    """`reason` is a clause. `mixed` is a sentence for a log that has both kinds of auction.
+
+    It is `stated` if the log or an option says so, and not where it is only the default.
+    """
+
+    kind: AuctionType
+    reason: str
+    stated: bool = True
+    mixed: str = ""
+
+
+def price_rule(plan: LogPlan, census: Census, log: AuctionLog, assumed: AuctionType) -> PriceRule:
+    """Any sign of first price is enough, as a second-price replay would promise a false lift."""
+    if (given := plan.options.auction_type) != "auto":
+        return PriceRule(given, "--auction-type says so")
+    for file in plan.files:
+        if (preset := file.layout.preset) and preset.first_price:
+            return PriceRule("first-price", f"it is a {preset.title} log")
+    signs = [file.layout.signs for file in plan.files]
+    columns = dict.fromkeys(each.rule for each in signs if each.rule)
+    found = [_by_column(name, census.values.get(name, Counter())) for name in columns]
+    if paid := next((each.paid for each in signs if each.paid), None):
+        found.append(_by_prices_paid(paid, log))
+    said = sorted(filter(None, found), key=lambda rule: rule.kind != "first-price")
+    return said[0] if said else PriceRule(assumed, "nothing in the log says otherwise", False)
+
+
+def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
+    if not may_name_rules(column, counts):
+        return None
+    first, second = (
+        sorted(value for value in counts if rule_of(column, value) == kind)
+        for kind in ("first-price", "second-price")
+    )
+    if not first and not second:
+        return None
+    reason = f"column {quoted(column)} says {quoted((first or second)[0])}"
+    if not (first and second):
+        return PriceRule("first-price" if first else "second-price", reason)
+    mixed = (
+        f"The log has auctions of both kinds. Keep the first-price ones with --where "
+        f"{shell_word(one_of(column, first))}, or the second-price ones with --where "
+        f"{shell_word(one_of(column, second))}."
+    )
+    return PriceRule("first-price", reason, mixed=mixed)
+
+
+def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
+    """Sales with a second bid decide if there are any, as a lone bidder may pay its bid anyway."""
+    contested, lone = log.total(_paid_their_bids)
+    sales, own = contested if contested[0] else lone
+    if sales == 0:
+        return None
+    if own < _SOME * sales:
+        return PriceRule("second-price", f"column {quoted(column)} is under the top bid")
+    reason = f"column {quoted(column)} equals the top bid in {own:,} of {sales:,} telling sales"
+    mixed = "The rest paid less. If a column tells the two kinds apart, keep one with --where."
+    return PriceRule("first-price", reason, mixed=mixed * bool(own < _NEARLY_ALL * sales))
+
+
+def _paid_their_bids(batch: Auctions) -> Ints:
+    """Of sales with a second bid and without: those in which the rules differ, and first price."""
+    assert batch.logged_paid is not None
+    top, paid = batch.top, batch.logged_paid
+    gap = top - np.maximum(batch.second, batch.floor)
+    telling = (paid > 0) & (gap > _CLEAR_GAP * top)
+    own = np.abs(paid - top) <= np.minimum(gap / 10, np.maximum(_NEAR * top, _HALF_A_CENT))
+    kinds = (telling & (batch.second > 0), telling & (batch.second == 0))
+    return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
+
+
+def currency_of(plan: LogPlan, census: Census) -> tuple[str | None, Notice | None]:
+    options = plan.options
+    currency = (options.to_currency or next(iter(census.currencies), "")).upper() or None
+    if currency is None or not changes_currency(options.price_scale):
+        return currency, None
+    if not is_currency(currency):
+        return None, None
+    return None, Notice(
+        Code.CURRENCY_DROPPED,
+        f"--price-scale {options.price_scale:.12g} is not a power of ten, so the prices may no "
+        f"longer be in {currency}, and the table names no currency. To convert, use --to-currency "
+        "and --rate in its place.",
+    )

@@ -1,0 +1,106 @@
+"""Prices in one currency: as they were logged, or converted with `--rate`."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats, Ints
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.formats.source import Source
+from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse.digits import scaled
+from reservekit.logs.parse.numbers import MISSING, Numbers, currency_code
+
+_SHARED_SIGN = re.compile(r"[$¥£]|kr\.?|Fr\.?|Rs\.?")
+"""Several currencies write these, so a column of currencies beats them."""
+
+
+@dataclass
+class Converter:
+    """Reads the prices of one block. `found` has a place for each currency that it left as it was.
+
+    `assumed` is the currency of prices that name none.
+    """
+
+    cells: Cells
+    source: Source
+    options: LogOptions
+    assumed: str | None
+    found: dict[str, str] = field(default_factory=dict)
+
+    def prices(
+        self, prices: pl.Series, column: str | None, what: str = "price", row: Ints | None = None
+    ) -> Floats:
+        """`column` names each row's currency. `row` gives each cell's row, if they differ."""
+        numbers = self.cells.amounts(prices, what, row)
+        factor = self._rates(numbers, prices, column, row)
+        return scaled(numbers.values, factor * self.options.price_scale)
+
+    def leniently(self, numbers: Numbers, column: str | None) -> Floats:
+        """For prices that only inform. One that cannot be converted is NaN."""
+        factor: Floats | float = 1.0
+        if self.options.to_currency is not None:
+            place, codes = self._currencies(numbers, None, column, None)
+            factor = np.array([self._rate(code) if code else 1.0 for code in codes])[place]
+        return scaled(numbers.values, factor * self.options.price_scale)
+
+    def _rates(
+        self, numbers: Numbers, prices: pl.Series, column: str | None, row: Ints | None
+    ) -> Floats | float:
+        if column is None and not numbers.currencies and self.assumed is None:
+            return 1.0
+        place, codes = self._currencies(numbers, prices, column, row)
+        priced = numbers.values > 0
+        if self.cells.bad.any():
+            priced &= ~(self.cells.bad if row is None else self.cells.bad[row])
+        rates, target = np.ones(len(codes)), self.options.to_currency
+        for at in np.flatnonzero(np.bincount(place[priced], minlength=len(codes))):
+            own, code = priced & (place == at), codes[at]
+            first = int(own.argmax())
+            where = self.source.place(self.cells.block.lines[first if row is None else row[first]])
+            if code is None:
+                if self.options.rates:
+                    self.cells.refuse(own, prices, "has no currency", "Fill it in.", row)
+            elif target is None:
+                self.found.setdefault(code, where)
+                if len(self.found) > 3:
+                    break
+            elif np.isnan(rate := self._rate(code)):
+                raise InputError(
+                    f"{where}: a price is in {quoted(code)}, and there is no rate for that",
+                    f"Say what one unit of it is worth in {target.upper()}, as in "
+                    f"--rate {code if code.isalnum() else 'CODE'}=1.08, or leave those rows out "
+                    "with --where.",
+                )
+            else:
+                rates[at] = rate
+        return 1.0 if (rates == 1).all() else rates[place]
+
+    def _rate(self, code: str) -> float:
+        is_target = code == (self.options.to_currency or "").upper()
+        return 1.0 if is_target else self.options.rates.get(code, np.nan)
+
+    def _currencies(
+        self, numbers: Numbers, prices: pl.Series | None, column: str | None, row: Ints | None
+    ) -> tuple[Ints, list[str | None]]:
+        """For each price, the place of its currency in the list."""
+        place: Ints = np.zeros(len(numbers.values), np.int32)
+        codes: list[str | None] = [None]
+        if column is not None:
+            place, texts = self.cells.coded(column)
+            place = place if row is None else place[row]
+            codes = [None if text.lower() in MISSING else currency_code(text) for text in texts]
+        if numbers.currencies:
+            place, named = place.copy(), np.array([code or "" for code in codes])[place]
+        for sign, at in numbers.currencies.items():
+            if prices is not None and not _SHARED_SIGN.fullmatch(sign):
+                wrong = np.zeros(len(place), bool)
+                wrong[at] = (named[at] != "") & (named[at] != currency_code(sign))
+                cause = f"is not in the currency that {quoted(column)} names"
+                self.cells.refuse(wrong, prices, cause, "Mend the row.", row)
+            place[at[named[at] == ""]] = len(codes)
+            codes.append(currency_code(sign))
+        return place, [code or self.assumed for code in codes]
