@@ -180,7 +180,7 @@ class LogOptions(RowOptions):
     def values(self, *left_out: str) -> dict[str, object]:
         """Spark's settings may hold secrets, so only their names are given."""
         names = [entry.split("=")[0] for entry in self.spark_conf]
-        return super().values(*left_out) | {"spark_conf": names}
+        return super().values(*left_out) | {"spark_conf": names, "rate": self.rates}
 
 
 def _check_encoding(encoding: str) -> None:

@@ -35,7 +35,7 @@ class Meaning(TypedDict):
 
 class InspectReport(Report):
     input: Input
-    meaning: Meaning
+    meaning: NotRequired[Meaning]
     dialect: Dialect
     dialects: list[Dialect]
     form: str

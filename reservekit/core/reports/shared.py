@@ -41,7 +41,10 @@ class RowCounts(TypedDict):
 
 
 class Input(RowCounts):
-    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample."""
+    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample.
+
+    Reports of release 0.1.0 lack the last four keys.
+    """
 
     bids: int
     auctions: int
@@ -49,10 +52,10 @@ class Input(RowCounts):
     bidders: int
     segments: int
     currency: str | None
-    preset: str | None
-    auction_type: str
-    ineligible_bids: int
-    floor_column: str | None
+    preset: NotRequired[str | None]
+    auction_type: NotRequired[str]
+    ineligible_bids: NotRequired[int]
+    floor_column: NotRequired[str | None]
 
 
 class Change(TypedDict):
