@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.presets.preset import Standing
+from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.statuses import doubted
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.running import standing_of
@@ -128,7 +128,7 @@ def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
     judges = {name: judge for file in plan.files for name, judge in file.layout.judges.items()}
     for column, judge in judges.items():
         counts = census.values.get(column, Counter())
-        if unknown := sorted(v for v in counts if standing_of(judge, v) == Standing.UNKNOWN):
+        if unknown := sorted(v for v in counts if standing_of(judge, v) == BidStanding.UNKNOWN):
             yield Notice(
                 Code.BID_STATUS,
                 f"Column {quoted(column)} has values whose meaning is not known: "

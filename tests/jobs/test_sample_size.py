@@ -45,7 +45,7 @@ def test_every_prefix_is_fitted_and_judged_as_brute_force_would(sales, seller_va
     market = read_log(brute.frame(sales), options).log.collect()
     found = learn(
         market,
-        lambda auctions, reserves: _revenues(seller_value, auctions, reserves),
+        lambda auctions, reserves: _revenues(seller_value, False, auctions, reserves),
         seller_value,
         (6, 3),
         np.random.default_rng(0),

@@ -58,7 +58,7 @@ def test_a_bad_row_stops_the_run_or_is_skipped_and_listed(row, cause, cli, tmp_p
         ("auction_id,bid,w\n1,2,\n", ["--weight-col", "w"], "is no weight"),
         ("auction_id,bid,w\n1,2,0\n", ["--weight-col", "w"], "weight of 0"),
         ("auction_id,bid,t\n1,2,soon\n", ["--time-col", "t"], "not a readable time"),
-        ("auction_id,bid\n1,$2\n2,€3\n", [], "more than one currency: EUR in log and USD"),
+        ("auction_id,bid\n1,$2\n2,€3\n", [], "currency: EUR in log, line 3 and USD in log, line 2"),
         ("auction_id,bid,currency\n1,2,USD\n2,3,EUR\n", [], "more than one currency"),
         ("auction_id,bid,bid\n1,2,3\n", [], "two columns named 'bid'"),
         ("auction_id,cpm,BidPrice\n1,2,3\n", [], "Name one exactly with --bid-col"),

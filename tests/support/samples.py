@@ -37,8 +37,19 @@ def fitted(log, **options):
     """What must not depend on how a log is written."""
     table, report = reservekit.optimize_lazy(log, **{"by": "slot", **options})
     counts = [report["input"][key] for key in ("auctions", "bidders", "segments")]
-    return table.rows(), report["revenue"], report["sell_through"], report["holdout"], counts
+    rows = table.drop("currency", strict=False).rows()
+    return rows, report["revenue"], report["sell_through"], report["holdout"], counts
 
 
 def codes(result):
     return {warning["code"] for warning in result.report["warnings"]}
+
+
+def message(result, code):
+    return " ".join(each["message"] for each in result.report["warnings"] if each["code"] == code)
+
+
+def earned(log, **options):
+    """Revenue with no reserve and with the best single one."""
+    revenue = reservekit.optimize_single(log, holdout=0, **options).report["revenue"]
+    return revenue["baseline"], revenue["optimized"]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
-from reservekit.logs.columns.presets.preset import Standing
+from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.formats.block import Block
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
@@ -53,7 +53,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
         cells, file.source, options, layout.preset.currency if layout.preset else None
     )
     standing = standings(file, cells)
-    struck = None if standing is None else strike_out(file, cells, standing >= Standing.UNKNOWN)
+    struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
     columns = _auction_columns(plan, file, cells, money)
     price, bidders, row = _bids(plan, file, cells, money, columns)
     if plan.has_own_floors:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
-from reservekit.logs.columns.presets.preset import Judge, Standing
+from reservekit.logs.columns.presets.preset import BidStanding, Judge
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.census import most_common
 from reservekit.logs.parse.lists import split_lists
@@ -16,7 +16,7 @@ from reservekit.logs.plan import FilePlan
 
 
 def standings(file: FilePlan, cells: Cells) -> Ints | None:
-    """Each row's `Standing`. None where nothing speaks of it."""
+    """Each row's `BidStanding`. None where nothing speaks of it."""
     if file.eligible is None and not file.layout.judges:
         return None
     standing = np.zeros(cells.block.frame.height, np.int8)
@@ -25,12 +25,12 @@ def standings(file: FilePlan, cells: Cells) -> Ints | None:
         own = np.array([standing_of(judge, text) for text in texts], np.int8)
         standing = np.maximum(standing, own[codes])
     if file.eligible is not None:
-        standing[standing >= Standing.UNKNOWN] = Standing.OPEN
-        standing[~cells.matching(file.eligible)] = Standing.OUT
+        standing[standing >= BidStanding.UNKNOWN] = BidStanding.OPEN
+        standing[~cells.matching(file.eligible)] = BidStanding.OUT
     return standing
 
 
-def standing_of(judge: Judge, cell: str) -> Standing:
+def standing_of(judge: Judge, cell: str) -> BidStanding:
     return judge.standing("" if cell.lower() in (*MISSING, "undefined") else cell.lower())
 
 
@@ -60,9 +60,9 @@ def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:
 
 def own_floors(standing: Ints, price: Floats, floor: Floats) -> tuple[Floats, Flags]:
     """The floor that each bid was really held to, and which bids lost to theirs."""
-    let_in = (standing == Standing.ACCEPTED) & (price > 0)
+    let_in = (standing == BidStanding.ACCEPTED) & (price > 0)
     floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
-    return floor, (standing == Standing.UNDER_FLOOR) | (price < floor)
+    return floor, (standing == BidStanding.UNDER_FLOOR) | (price < floor)
 
 
 def counted(cells: Cells, column: str, rows: Flags) -> Counter[str]:

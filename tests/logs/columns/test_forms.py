@@ -72,16 +72,17 @@ def test_a_list_without_names_is_one_bidder_an_item(write):
     ) == (5, 3, 4)
 
 
-@pytest.mark.parametrize("header", ["auctionId,adUnitCode,bidderCode,cpm", "id,impid,seat,price"])
-def test_the_sales_of_one_request_stay_apart(header, write):
+@pytest.mark.parametrize(
+    ("header", "paid"),
+    [("auctionId,adUnitCode,bidderCode,cpm", 5 + 2), ("id,impid,seat,price", 4 + 1)],
+)
+def test_the_sales_of_one_request_stay_apart(header, paid, write):
     path = write(header + "\nr,top,a,5\nr,top,b,4\nr,side,a,2\nr,side,b,1\n")
     request, sale = header.split(",")[:2]
     for options in ({}, {"auction_col": [request, sale]}):
         result = reservekit.optimize_single(path, **options)
-        assert (result.report["revenue"]["baseline"], "several-sales" in codes(result)) == (
-            5,
-            False,
-        )
+        assert result.report["revenue"]["baseline"] == paid
+        assert "several-sales" not in codes(result)
     assert "several-sales" in codes(reservekit.optimize_single(path, auction_col=request))
 
 

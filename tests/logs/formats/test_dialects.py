@@ -43,8 +43,6 @@ TEXTS = {
     "quoted line breaks": as_csv([[*row, 'a "b",\nc'] for row in ROWS], [*HEADER, "my\nnote"]),
     "stray quotes": PLAIN.replace("\n", ',5" disk\n'),
     "spaced names": as_csv(header=["Auction ID", " BIDDER", "Bid ", "Slot"]),
-    "prebid names": as_csv(header=["auctionId", "bidderCode", "cpm", "slot"]),
-    "xandr names": as_csv(header=["auction_id_64", "buyer_member_id", "actual_bid_price", "slot"]),
     "ad manager names": as_csv(header=["auctionid", "BidBidder", "BidPrice", "slot"]),
     "an exact name wins": as_csv([[*row, 9.0, 8.0] for row in ROWS], [*HEADER, "BID", "cpm"]),
     "decimal comma": as_csv(delimiter=";", price=lambda p: str(p).replace(".", ",")),
@@ -62,6 +60,10 @@ TEXTS = {
     **{
         f"no bid as {word}": PLAIN.replace("b,,", f"b,{word},")
         for word in ("NA", "N/A", "null", "NULL", "None", "NaN", "\\N", "0", "-0.0", " ")
+    },
+    **{
+        f"no bid as {word}": PLAIN.replace("b,,", f"b,{word},")
+        for word in ("no bid", "NO_BID", "No-Bid", "timeout", "Timed out", "pass")
     },
     "json lines": jsonl(False),
     "escaped json lines": "\n" + jsonl(True).replace("\n", "\r\n\r\n"),
@@ -100,6 +102,27 @@ def test_the_clean_log_keeps_its_keys_apart(clean):
 def test_text_files(name, clean, tmp_path):
     (path := tmp_path / "log[1].parquet").write_bytes(FILES[name])
     assert fitted(path) == clean
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["auctionId", "bidderCode", "cpm"], ["auction_id_64", "buyer_member_id", "actual_bid_price"]],
+)
+def test_an_ad_server_s_names_give_the_same_table_and_no_lift(names, clean, tmp_path):
+    (path := tmp_path / "log").write_text(as_csv(header=[*names, "slot"]))
+    rows, revenue, *_ = fitted(path)
+    assert rows == clean[0]
+    assert revenue["baseline"] == revenue["optimized"] == pytest.approx(1250.5 + 0.7 + 2.25 + 3000)
+    assert fitted(path, auction_type="second-price") == fitted(path, preset="none") == clean
+
+
+@pytest.mark.parametrize(
+    ("name", "currency"),
+    [("dollars", "USD"), ("euros", "EUR"), ("apostrophes in thousands", "CHF")],
+)
+def test_a_sign_beside_the_prices_names_the_table_s_currency(name, currency, tmp_path):
+    (path := tmp_path / "log").write_bytes(FILES[name])
+    assert reservekit.optimize_single(path).table["currency"].to_list() == [currency]
 
 
 @pytest.mark.parametrize("name", FILES)

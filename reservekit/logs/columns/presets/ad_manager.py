@@ -1,20 +1,22 @@
 """Google Ad Manager's Data Transfer bid files."""
 
-from reservekit.logs.columns.presets.preset import Judge, Preset, Standing
+from reservekit.logs.columns.presets.preset import BidStanding, Judge, Preset
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.columns.vocabulary import AD_MANAGER_KEY
 
 _REASONS = {
-    "": Standing.OPEN,
-    "winner": Standing.ACCEPTED,
-    "outbid": Standing.OPEN,
-    **dict.fromkeys(("floor", "optimizedpricing"), Standing.UNDER_FLOOR),
-    **dict.fromkeys(("noconsent", "unidentifiedvendor", "publisherblocked", "other"), Standing.OUT),
+    "": BidStanding.OPEN,
+    "winner": BidStanding.ACCEPTED,
+    "outbid": BidStanding.OPEN,
+    **dict.fromkeys(("floor", "optimizedpricing"), BidStanding.UNDER_FLOOR),
+    **dict.fromkeys(
+        ("noconsent", "unidentifiedvendor", "publisherblocked", "other"), BidStanding.OUT
+    ),
 }
 
 
-def _by_reason(reason: str) -> Standing:
-    return _REASONS.get(folded(reason), Standing.UNKNOWN)
+def _by_reason(reason: str) -> BidStanding:
+    return _REASONS.get(folded(reason), BidStanding.UNKNOWN)
 
 
 PRESET = Preset(

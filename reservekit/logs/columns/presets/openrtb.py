@@ -4,7 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, code_of
+from reservekit.logs.columns.presets.preset import (
+    BidStanding,
+    Judge,
+    NativeRecords,
+    Preset,
+    code_of,
+)
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
@@ -151,7 +157,7 @@ def _flatten(record: Record) -> list[Record]:
                     "bidfloorcur": deal.get("bidfloorcur") or "USD",
                 }
             # The rule is that of the deal that wins.
-            could_win = _by_loss(text_of(bid["loss"]) or "") <= Standing.ACCEPTED
+            could_win = _by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
             if could_win and type(bid["price"]) in (int, float) and bid["price"] > best[sale_id]:
                 best[sale_id], sale["at"] = bid["price"], deal.get("at") or request.get("at") or 2
             bids.append((sale_id, bid))
@@ -163,11 +169,11 @@ def _deal(imp: Record, deal_id: object) -> Record:
     return next((deal for deal in deals if deal.get("id") == deal_id), {})
 
 
-def _by_loss(text: str) -> Standing:
+def _by_loss(text: str) -> BidStanding:
     if (code := code_of(text)) is None or code >= 500:  # From 500, each exchange has its own.
-        return Standing.UNKNOWN if text else Standing.OPEN
-    standings = {0: Standing.ACCEPTED, 102: Standing.OPEN, 103: Standing.OPEN}
-    return Standing.UNDER_FLOOR if code in (100, 101) else standings.get(code, Standing.OUT)
+        return BidStanding.UNKNOWN if text else BidStanding.OPEN
+    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OPEN}
+    return BidStanding.UNDER_FLOOR if code in (100, 101) else standings.get(code, BidStanding.OUT)
 
 
 def _are_in(source: Source) -> bool:
@@ -184,7 +190,7 @@ PRESET = Preset(
     title="OpenRTB",
     first_price=False,
     marks=(("impid", "price"),),
-    records=Records(
+    records=NativeRecords(
         _are_in,
         View("an OpenRTB request with its responses", (*COLUMNS, "dealid", "at", "loss"), _flatten),
         ("id", "impid"),

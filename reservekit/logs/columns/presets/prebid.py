@@ -10,7 +10,13 @@ from reservekit.logs.columns.presets.openrtb import (
     size_of,
     sole,
 )
-from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, by_flag
+from reservekit.logs.columns.presets.preset import (
+    BidStanding,
+    Judge,
+    NativeRecords,
+    Preset,
+    by_flag,
+)
 from reservekit.logs.formats.nested.paths import Record
 from reservekit.logs.formats.nested.view import NotARecordError, View, opened
 from reservekit.logs.formats.source import Source
@@ -115,22 +121,22 @@ def _bid(bid: Record, rejected: bool) -> tuple[Any, Record]:
     }
 
 
-def _by_reason(reason: str) -> Standing:
+def _by_reason(reason: str) -> BidStanding:
     if not reason:
-        return Standing.OPEN
-    return Standing.UNDER_FLOOR if reason == _UNDER_FLOOR.lower() else Standing.OUT
+        return BidStanding.OPEN
+    return BidStanding.UNDER_FLOOR if reason == _UNDER_FLOOR.lower() else BidStanding.OUT
 
 
-def _by_message(message: str) -> Standing:
+def _by_message(message: str) -> BidStanding:
     if message in ("", "bid available"):
-        return Standing.OPEN
+        return BidStanding.OPEN
     out = ("bid timed out", "bid returned empty or error response", "pending")
-    return Standing.OUT if message in out else Standing.UNKNOWN
+    return BidStanding.OUT if message in out else BidStanding.UNKNOWN
 
 
-def _by_deal(deal: str) -> Standing:
+def _by_deal(deal: str) -> BidStanding:
     """By default, Prebid does not hold a deal to the floor."""
-    return Standing.OPEN if deal in ("", "0") else Standing.ACCEPTED
+    return BidStanding.OPEN if deal in ("", "0") else BidStanding.ACCEPTED
 
 
 def _are_in(source: Source) -> bool:
@@ -144,7 +150,7 @@ PRESET = Preset(
     title="Prebid.js",
     first_price=True,
     marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
-    records=Records(
+    records=NativeRecords(
         _are_in, View("a Prebid.js event", _COLUMNS, _flatten), ("auctionId", "run", "adUnitCode")
     ),
     bid=("cpm",),

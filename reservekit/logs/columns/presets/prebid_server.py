@@ -5,7 +5,13 @@ from collections.abc import Iterator
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets import openrtb
 from reservekit.logs.columns.presets.openrtb import dig, objects
-from reservekit.logs.columns.presets.preset import Judge, Preset, Records, Standing, code_of
+from reservekit.logs.columns.presets.preset import (
+    BidStanding,
+    Judge,
+    NativeRecords,
+    Preset,
+    code_of,
+)
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
 from reservekit.logs.formats.nested.view import View, opened
@@ -56,10 +62,10 @@ def _refused(response: Record) -> Iterator[tuple[str, Record]]:
             yield str(text_of(entry.get("impid"))), {**columns, "statuscode": code}
 
 
-def _by_code(text: str) -> Standing:
+def _by_code(text: str) -> BidStanding:
     if (code := code_of(text)) is None:
-        return Standing.ACCEPTED if text == "accepted" else Standing.OPEN
-    return Standing.UNDER_FLOOR if code in _FLOOR_CODES else Standing.OUT
+        return BidStanding.ACCEPTED if text == "accepted" else BidStanding.OPEN
+    return BidStanding.UNDER_FLOOR if code in _FLOOR_CODES else BidStanding.OUT
 
 
 def _are_in(source: Source) -> bool:
@@ -82,7 +88,7 @@ PRESET = Preset(
     name="prebid-server",
     title="Prebid Server",
     first_price=True,
-    records=Records(
+    records=NativeRecords(
         _are_in, View("a Prebid Server auction", _COLUMNS, _flatten), ("id", "run", "impid")
     ),
     bid=("price",),

@@ -9,7 +9,7 @@ from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
 
 
-class Standing(IntEnum):
+class BidStanding(IntEnum):
     """What a log says became of a bid. Where its columns differ, the greatest holds."""
 
     OPEN = 0
@@ -28,11 +28,11 @@ class Judge:
     """A column that tells a bid's standing. `standing` is given a cell in lower case."""
 
     names: tuple[str, ...]
-    standing: Callable[[str], Standing]
+    standing: Callable[[str], BidStanding]
 
 
 @dataclass(frozen=True)
-class Records:
+class NativeRecords:
     """The ad server's own nested records: how to know them, their view, and its key."""
 
     are_in: Callable[[Source], bool]
@@ -54,7 +54,7 @@ class Preset:
     title: str
     first_price: bool
     marks: tuple[tuple[str, ...], ...] = ()
-    records: Records | None = None
+    records: NativeRecords | None = None
     key: tuple[str, ...] = ()
     bid: tuple[str, ...]
     floor: tuple[str, ...]
@@ -75,6 +75,6 @@ def code_of(text: str) -> int | None:
     return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 10 else None
 
 
-def by_flag(flag: str) -> Standing:
+def by_flag(flag: str) -> BidStanding:
     """For a column that marks the bids that won or were let in."""
-    return Standing.ACCEPTED if flag in ("1", "true") else Standing.OPEN
+    return BidStanding.ACCEPTED if flag in ("1", "true") else BidStanding.OPEN

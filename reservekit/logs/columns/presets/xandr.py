@@ -1,21 +1,21 @@
 """Xandr's Bid Landscape feed."""
 
-from reservekit.logs.columns.presets.preset import Judge, Preset, Standing, by_flag, code_of
+from reservekit.logs.columns.presets.preset import BidStanding, Judge, Preset, by_flag, code_of
 
 _FLOOR_CODES = (310, 347, 400, 401, 606)
 _FLOOR_OR_BLOCK = 306
 
 
-def _by_reason(reason: str) -> Standing:
+def _by_reason(reason: str) -> BidStanding:
     code = code_of(reason or "0")
     if code in (None, _FLOOR_OR_BLOCK):
-        return Standing.UNKNOWN
+        return BidStanding.UNKNOWN
     return (
-        Standing.OPEN
+        BidStanding.OPEN
         if code == 0
-        else Standing.UNDER_FLOOR
+        else BidStanding.UNDER_FLOOR
         if code in _FLOOR_CODES
-        else Standing.OUT
+        else BidStanding.OUT
     )
 
 

@@ -8,8 +8,10 @@ import polars as pl
 import pytest
 
 from reservekit.core.errors import InputError
+from reservekit.logs.columns.vocabulary import HEADER_NAMES
 from reservekit.logs.engines.spark import labels, pieces, stages
 from reservekit.logs.engines.spark.ranges import count_lines
+from reservekit.logs.formats.detect import open_sources
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import plan_log
 from reservekit.market.auctions import Names
@@ -26,7 +28,9 @@ def _small_pieces(monkeypatch):
 
 
 def divided(path, **options):
-    plan = pieces.shared(plan_log(path, LogOptions(**options), Needs(), Needs()))
+    options = LogOptions(**options)
+    sources = open_sources(path, options, HEADER_NAMES)
+    plan = pieces.shared(plan_log(sources, options, Needs(), Needs()))
     tasks = pieces.divide(plan, 2, lambda ranges: [count_lines(each) for each in ranges])
     return pickle.loads(pickle.dumps((plan, tasks)))
 

@@ -1,7 +1,7 @@
 """What `--engine spark` refuses before it starts. None of this needs PySpark or Java."""
 
 import gzip
-import json
+import zipfile
 
 import polars as pl
 import pytest
@@ -59,10 +59,11 @@ def test_a_frame_is_refused():
         reservekit.optimize_single(pl.scan_parquet(LOG), engine="spark")
 
 
-@pytest.mark.parametrize("name", ["array.json", "log.parquet.gz"])
+@pytest.mark.parametrize("name", ["log.zip", "log.parquet.gz"])
 def test_files_that_only_the_driver_can_unpack_are_refused(cli, machine, tmp_path, name):
     machine(pyspark=True, java=True)
-    (tmp_path / "array.json").write_text(json.dumps([{"auction_id": 1, "bid": 2}]))
+    with zipfile.ZipFile(tmp_path / "log.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(LOG, "log.parquet")
     (tmp_path / "log.parquet.gz").write_bytes(gzip.compress(LOG.read_bytes()))
     ran = cli("optimize-single", name, "--engine", "spark")
     assert ran.code == 2

@@ -1,0 +1,163 @@
+"""Each ad server's log gives what its sales really paid."""
+
+import json
+
+import polars as pl
+import pytest
+
+import reservekit
+from tests.support import ad_servers, brute
+from tests.support.ad_servers import SERVERS, Offer, make_offers, prebid_event, request_of
+from tests.support.containers import as_lines, as_parquet
+from tests.support.samples import codes, earned, message
+
+TOP = [Offer(0, "top", [("11", 3.0, "ok"), ("22", 2.0, "ok")])]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def written(data):
+        (path := tmp_path / "log").write_bytes(data if isinstance(data, bytes) else as_lines(data))
+        return path
+
+    return written
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("server", SERVERS)
+def test_one_set_of_sales_gives_one_answer(server, seed, write):
+    writer, preset, unit, keeps_unsold = SERVERS[server]
+    offers = make_offers(seed)
+    path, sales = write(writer(offers)), [offer.sale for offer in offers]
+    report = reservekit.optimize_single(path).report
+    read, fates = report["input"], [fate for offer in offers for *_, fate in offer.bids]
+    assert (read["preset"], read["auction_type"]) == (preset, "first-price")
+    assert read["auctions"] == sum(keeps_unsold or bool(offer.bids) for offer in offers)
+    assert (read["ineligible_bids"], read["bidders"]) == (fates.count("blocked"), 4)
+    assert read["bids"] == len(fates) - fates.count("blocked")
+    assert report["revenue"]["baseline"] == pytest.approx(sum(offer.paid for offer in offers))
+    assert report["revenue"]["lift"] <= 0
+
+    best = [brute.best_single([s for s in sales if s.segment == slot]) for slot in ad_servers.SLOTS]
+    truth = brute.revenue(sales, lambda _: 0), sum(revenue for _, revenue in best)
+    assert earned(path, by=unit, auction_type="second-price") == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("server", SERVERS)
+def test_inspect_says_what_the_log_means_and_its_commands_run(server, write, cli):
+    writer, preset, unit, keeps_unsold = SERVERS[server]
+    path = write(writer(make_offers(0)))
+    meaning = reservekit.inspect(path).report["meaning"]
+    assert meaning["preset"].startswith(preset)
+    assert meaning["auction_type"].startswith("first-price")
+    assert ("overstated" in meaning["unsold_auctions"]) != keeps_unsold
+    assert meaning["currency"].startswith("not known" if preset == "ad-manager" else "USD")
+    assert "auctions have one" in meaning["floors"]
+    assert meaning["segments"][0] == unit
+    rehearse, start = (line.split()[1:] for line in meaning["next_commands"])
+    assert (cli(*rehearse, "--rounds", 2).code, cli(*start).code) == (0, 0)
+
+
+@pytest.mark.parametrize("server", ["prebid events", "prebid dump", "prebid server", "openrtb"])
+def test_the_page_s_fields_are_offered_as_segments(server, write):
+    table = reservekit.optimize_single(write(SERVERS[server][0](make_offers(0))), by="domain").table
+    assert table["domain"].to_list() == ["*", "site0.test", "site1.test"]
+
+
+def test_a_named_option_beats_the_preset(write):
+    offers = make_offers(0)
+    path = write(ad_servers.ad_manager(offers))
+    everything = sum(max([0, *(p for _, p, _ in o.bids if p >= o.floor)]) for o in offers)
+    assert earned(path, eligible="BidPrice > 0")[0] == pytest.approx(everything)
+    plain = reservekit.optimize_single(path, preset="none")
+    assert (plain.report["input"]["preset"], "bid-status" in codes(plain)) == (None, True)
+
+
+def test_a_prebid_deal_pays_its_own_price_under_the_floor(write):
+    event = prebid_event(0, [Offer(0, "top", [("11", 0.3, "ok"), ("22", 0.7, "floor")])])
+    event["bidsReceived"][0]["dealId"] = "deal-1"
+    assert earned(write([event]))[0] == 0.3
+
+
+def test_a_page_that_repeats_its_auction_id_has_a_sale_each_time(write):
+    events = [{**prebid_event(page, TOP), "auctionId": "mine"} for page in range(3)]
+    assert earned(write(events))[0] == 9
+
+
+def test_dumps_that_overlap_count_a_sale_once(write):
+    offers = make_offers(0)
+    path = write(ad_servers.prebid_dump(offers[:30]) + ad_servers.prebid_dump(offers))
+    report = reservekit.optimize_single(path).report
+    assert report["input"]["auctions"] == len(offers)
+    assert report["revenue"]["baseline"] == pytest.approx(sum(offer.paid for offer in offers))
+
+
+def test_a_skipped_page_is_not_in_its_model_s_arm(write):
+    events = [prebid_event(page, TOP) for page in range(2)]
+    events[1]["bidderRequests"][0]["bids"][0]["floorData"]["skipped"] = True
+    table = reservekit.optimize_single(write(events), by="arm").table
+    assert table["arm"].to_list() == ["*", "high", "skipped"]
+
+
+def test_the_tuner_refuses_events_whose_unsold_sales_have_no_floor(write):
+    state = reservekit.tune_fpa(initial_reserve=0.8)
+    with pytest.raises(reservekit.InputError, match="a sale with no bid has no floor"):
+        reservekit.tune_fpa(write(ad_servers.prebid_events(make_offers(0))), state=state)
+
+
+def test_a_record_that_is_no_event_is_a_bad_row(write):
+    path = write([prebid_event(0, TOP), {"auctionId": "p1", "bidsReceived": 5}])
+    with pytest.raises(reservekit.InputError, match=r"line 2: not a Prebid\.js event"):
+        earned(path)
+    assert earned(path, on_bad_rows="skip")[0] == 3
+
+
+@pytest.mark.parametrize("kind", ["structs", "json text"])
+def test_records_that_a_warehouse_exported_to_parquet(kind, write):
+    offers = make_offers(1)
+    pairs = ad_servers.openrtb_pairs(offers)
+    if kind == "json text":
+        pairs = [{key: json.dumps(value) for key, value in pair.items()} for pair in pairs]
+    path = write(as_parquet(pl.DataFrame(pairs, infer_schema_length=None)))
+    assert earned(path)[0] == pytest.approx(sum(offer.paid for offer in offers))
+
+
+def test_openrtb_is_second_price_by_default_and_a_deal_s_rule_overrides_that(write):
+    [pair] = ad_servers.openrtb_pairs(TOP)
+    del pair["request"]["at"]
+    assert earned(write([pair]))[0] == 2
+    pair["request"]["imp"][0]["pmp"] = {"deals": [{"id": "d", "at": 1}]}
+    pair["responses"][1]["seatbid"][0]["bid"][0]["dealid"] = "d"
+    assert earned(write([pair]))[0] == 3
+
+
+def test_an_openrtb_floor_has_a_currency_of_its_own(write):
+    [pair] = ad_servers.openrtb_pairs([Offer(0, "top", [("11", 3.0, "ok")])])
+    pair["request"]["at"], pair["request"]["imp"][0]["bidfloorcur"] = 2, "EUR"
+    with pytest.raises(reservekit.InputError, match="more than one currency"):
+        earned(write([pair]))
+    assert earned(write([pair]), to_currency="USD", rate="EUR=2")[0] == 1.6
+
+
+def test_prebid_server_s_java_log_is_read_with_a_word_on_what_it_lacks(write):
+    seats = [{"seat": "a", "bid": [{"impid": "1", "price": 2.5}]}]
+    stock = {"type": "/openrtb2/auction", "id": "r", "seatbid": seats}
+    result = reservekit.optimize_single(write([stock]))
+    assert result.report["revenue"]["baseline"] == 2.5
+    assert "imp[].bidfloor" in message(result, "no-request")
+    whole = reservekit.optimize_single(write([{**stock, "Request": request_of(0, TOP)}]))
+    assert "no-request" not in codes(whole)
+
+
+def test_a_code_of_unknown_meaning_is_left_out_with_a_warning():
+    log = pl.DataFrame(
+        {"auction_id_64": 1, "actual_bid_price": [9.0, 2.0], "bid_reject_reason": [306, 0]}
+    )
+    assert earned(log)[0] == 2
+    assert "'306'" in message(reservekit.optimize_single(log), "bid-status")
+
+
+def test_xandr_ids_that_went_through_a_float_are_refused():
+    log = pl.DataFrame({"auction_id_64": [2.0**62], "actual_bid_price": [1.0]})
+    with pytest.raises(reservekit.InputError, match="lost digits"):
+        earned(log)

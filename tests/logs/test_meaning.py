@@ -1,0 +1,142 @@
+"""What the winner pays, which bids were in the running, and the currency."""
+
+import json
+import re
+import shlex
+
+import polars as pl
+import pytest
+
+import reservekit
+from tests.support.samples import codes, earned, message
+
+LOG = pl.DataFrame(
+    {
+        "auction_id": [1, 1, 2, 2, 3, 3, 4, 4],
+        "bidder": list("abacbcca"),
+        "bid": [5, 2, 3, 1, 4, 2, 3, 2],
+    }
+)
+TOP, SECOND = pl.col("bid").max().over("auction_id"), pl.col("bid").min().over("auction_id")
+FIRST_PRICE, SECOND_PRICE = 15, 7
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "baseline"),
+    [
+        ("at", pl.lit(1), FIRST_PRICE),
+        ("at", pl.lit(1.0), FIRST_PRICE),
+        ("Auction Type", pl.lit("FIRST_PRICE"), FIRST_PRICE),
+        ("auction_type", pl.lit("1st price"), FIRST_PRICE),
+        ("is_first_price", pl.lit(True), FIRST_PRICE),
+        ("price_paid", TOP, FIRST_PRICE),
+        ("clearing_price", pl.when(pl.col("bid") == TOP).then(TOP), FIRST_PRICE),
+        ("at", pl.lit(2), SECOND_PRICE),
+        ("at", pl.col("auction_id") * 7 - 6, SECOND_PRICE),
+        ("auction_type", pl.lit("7 day auction"), SECOND_PRICE),
+        ("is_first_price", pl.lit(False), SECOND_PRICE),
+        ("closing_price", SECOND + 0.01, SECOND_PRICE),
+        ("max_bid", TOP, SECOND_PRICE),
+    ],
+)
+def test_what_a_column_says_of_the_price_rule(name, cells, baseline):
+    log = LOG.with_columns(cells.alias(name))
+    assert earned(log)[0] == baseline
+    assert earned(log, auction_type="first-price")[0] == FIRST_PRICE
+    assert earned(log, auction_type="second-price")[0] == SECOND_PRICE
+
+
+def test_a_log_of_both_kinds_is_first_price_and_the_warning_keeps_each_kind():
+    log = LOG.with_columns(at=pl.col("auction_id") % 2 + 1)
+    assert earned(log)[0] == FIRST_PRICE
+    said = message(reservekit.optimize_single(log), "first-price-log")
+    first, second = (shlex.split(each)[0] for each in re.findall(r"--where (.+?)[,.] ", said))
+    assert (earned(log, where=first)[0], earned(log, where=second)[0]) == (3 + 3, 2 + 2)
+
+
+def test_an_ineligible_bid_leaves_its_auction_where_a_filtered_one_does_not():
+    eligible, where = (
+        reservekit.optimize_single(LOG, **{name: "bid > 3"}).report["input"]
+        for name in ("eligible", "where")
+    )
+    assert (eligible["auctions"], eligible["bids"], eligible["ineligible_bids"]) == (4, 2, 6)
+    assert (where["auctions"], where["ineligible_bids"]) == (2, 0)
+
+
+def test_the_price_of_an_ineligible_bid_is_not_checked():
+    log = pl.DataFrame({"auction_id": 1, "bid": ["3", "-1", "oops"], "status": ["ok", "x", "x"]})
+    assert earned(log, eligible="status = 'ok'") == (0, 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "fine", "other", "warned"),
+    [
+        ("bid_status", "OK", "Timed out", True),
+        ("rejection_reason", None, "creative", True),
+        ("loss_code", 0, 205, True),
+        ("is_blocked", False, True, True),
+        ("valid", "Y", "N", True),
+        ("status", "won", "lost", False),
+        ("status", "ok", "below floor", False),
+        ("state", "CA", "NY", False),
+    ],
+)
+def test_which_columns_look_like_a_status(name, fine, other, warned):
+    late = pl.DataFrame({"auction_id": [1], "bidder": ["z"], "bid": [40]})
+    log = pl.concat([LOG, late]).with_columns(pl.Series(name, [fine] * 8 + [other]))
+    said = message(reservekit.optimize_single(log), "bid-status")
+    assert bool(said) == warned
+    if warned:
+        [condition] = shlex.split(said.rpartition("--eligible")[2])
+        assert earned(log, eligible=condition) == (7, 12)
+
+
+@pytest.mark.parametrize("name", ["currency", "Currency Code", "cur", "bid_currency", "ccy"])
+def test_bids_and_floors_convert_and_the_table_says_to_what(name):
+    log = pl.DataFrame(
+        {"auction_id": [1, 2], "bid": [300, 0.7], "floor": [100, 0.1], name: ["jpy", "EUR"]}
+    )
+    options = {"to_currency": "usd", "rate": ["JPY=0.007", "EUR=3"], "floor_col": "floor"}
+    table, report = reservekit.optimize_single(log, **options)
+    assert table.select("reserve", "currency").rows() == [(2.1, "USD")]
+    assert report["revenue"]["baseline"] == pytest.approx(0.7 + 0.3)
+    with pytest.raises(reservekit.InputError, match=r"row 2: .*--rate EUR="):
+        reservekit.optimize_single(log, **options | {"rate": "JPY=0.007"})
+
+
+@pytest.mark.parametrize(("scale", "currency"), [(0.001, "JPY"), (0.007, None)])
+def test_a_scale_that_may_convert_drops_the_currency(scale, currency):
+    yen = LOG.with_columns(currency=pl.lit("JPY"))
+    fit = reservekit.optimize_single(yen, price_scale=scale)
+    assert fit.table.to_dicts()[0].get("currency") == currency
+    exported = reservekit.export_prebid(reservekit.optimize_single(yen), price_scale=scale)
+    assert exported.report["output"]["currency"] == (currency or "USD")
+    for result in (fit, exported):
+        assert ("currency-dropped" in codes(result)) == (currency is None)
+
+
+def test_a_table_is_not_replayed_on_a_log_in_another_currency():
+    yen, euros = (LOG.with_columns(currency=pl.lit(code)) for code in ("JPY", "EUR"))
+    with pytest.raises(reservekit.InputError, match="--to-currency JPY --rate EUR="):
+        reservekit.evaluate(euros, reservekit.optimize_single(yen))
+
+
+def test_a_key_named_currency_stays_a_key():
+    table = reservekit.optimize_single(
+        LOG.with_columns(currency=pl.lit("EUR")), by="currency"
+    ).table
+    assert table.columns == ["currency", "reserve", "mechanism", "auctions"]
+
+
+def test_the_tuner_keeps_its_currency_between_runs(cli):
+    start = ["--initial-reserve", 100, "--to-currency", "JPY"]
+    assert cli("tune-fpa", "--state", "state.json", *start).code == 0
+    assert cli("tune-fpa", "--state", "state.json", "-o", "arms.csv").code == 0
+    assert json.loads(cli("export-prebid", "arms.csv").out)["currency"] == "JPY"
+
+
+def test_missing_columns_are_suggested_by_their_content():
+    log = reservekit.generate(auctions=200).table.select(c2="auction_id", c0="slot", c1="bid")
+    with pytest.raises(reservekit.InputError, match="--bid-col c1") as error:
+        reservekit.inspect(log)
+    assert "--auction-col c2" in str(error.value)
