@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RUN := $(BIN)/reservekit
+OLDEST := build/oldest
 DEMO := build/demo
 LOG := sample_data/exchange.parquet
 FEATURES := --by slot --feature country --feature device --feature viewability
 
-.PHONY: demo test lint test-install test-spark test-prebid test-browser bench docs images sample-data clean
+.PHONY: demo test lint test-limits test-oldest test-install test-spark test-prebid test-browser bench docs images sample-data clean
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.base: pyproject.toml
@@ -36,6 +37,17 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-limits: $(VENV)/.with-test
+	$(BIN)/pytest --quiet --numprocesses 2 -m limits tests/logs/test_limits.py
+
+# The tests again, with each dependency at the lowest version that pyproject.toml allows.
+test-oldest:
+	rm -rf $(OLDEST) && $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python tests/support/lower_bounds.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install --quiet --disable-pip-version-check --constraint $(OLDEST)/pins.txt \
+		--editable '.[test]'
+	$(OLDEST)/bin/pytest --quiet --numprocesses auto --maxprocesses 8
 
 test-install: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/pytest --quiet -m install tests/test_install.py

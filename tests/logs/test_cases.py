@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 import reservekit
+from tests.support.process import CASES
 from tests.support.samples import codes, earned, message
 
-CASES = Path(__file__).with_name("cases")
 NESTED = {
     "bid_col": "bids.price",
     "bidder_col": "bids.seat",

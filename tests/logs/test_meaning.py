@@ -94,7 +94,7 @@ def test_which_columns_look_like_a_status(name, fine, other, warned):
 @pytest.mark.parametrize("name", ["currency", "Currency Code", "cur", "bid_currency", "ccy"])
 def test_bids_and_floors_convert_and_the_table_says_to_what(name):
     log = pl.DataFrame(
-        {"auction_id": [1, 2], "bid": [300, 0.7], "floor": [100, 0.1], name: ["jpy", "EUR"]}
+        {"auction_id": [1, 2], "bid": [300.0, 0.7], "floor": [100.0, 0.1], name: ["jpy", "EUR"]}
     )
     options = {"to_currency": "usd", "rate": ["JPY=0.007", "EUR=3"], "floor_col": "floor"}
     table, report = reservekit.optimize_single(log, **options)
@@ -110,7 +110,7 @@ def test_a_scale_that_may_convert_drops_the_currency(scale, currency):
     fit = reservekit.optimize_single(yen, price_scale=scale)
     assert fit.table.to_dicts()[0].get("currency") == currency
     exported = reservekit.export_prebid(reservekit.optimize_single(yen), price_scale=scale)
-    assert exported.report["output"]["currency"] == (currency or "USD")
+    assert exported.model["currency"] == (currency or "USD")
     for result in (fit, exported):
         assert ("currency-dropped" in codes(result)) == (currency is None)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "sample_data"
+CASES = ROOT / "tests/logs/cases"
 PROGRAM = [sys.executable, "-m", "reservekit"]
 
 

@@ -23,7 +23,9 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Feature, Needs
 from tests.support import brute
-from tests.support.process import PROGRAM, SAMPLES, run_process
+from tests.support.ad_servers import SERVERS, make_offers
+from tests.support.containers import CONTAINERS, as_zip
+from tests.support.process import CASES, PROGRAM, SAMPLES, run_process
 
 pytestmark = pytest.mark.spark
 
@@ -152,6 +154,43 @@ class TestInTheCallersSession:
         assert_same(spark, fit(folder.name, **options))
         earned = brute.table_revenue(SALES, spark.table, "lazy")
         assert spark.report["revenue"]["optimized"] == pytest.approx(earned, rel=1e-12)
+
+    @pytest.mark.parametrize("server", SERVERS)
+    def test_each_ad_server_s_log(self, tmp_path, server):
+        writer, preset, unit, _ = SERVERS[server]
+        offers = make_offers(0, pages=400)
+        (path := tmp_path / "log").write_bytes(writer(offers))
+        spark = reservekit.optimize_single(path, by=unit, engine="spark")
+        assert_same(spark, reservekit.optimize_single(path, by=unit))
+        assert spark.report["input"]["preset"] == preset
+        assert spark.report["revenue"]["baseline"] == pytest.approx(sum(o.paid for o in offers))
+
+    @pytest.mark.parametrize(
+        "name", ["glued json", "joined csv", "no header", "workbook", "nested parquet", "zip"]
+    )
+    def test_other_containers(self, tmp_path, name):
+        rows = brute.frame(SALES).drop("weight", "logged_floor")
+        writer, options = CONTAINERS[name]
+        data = as_zip({"a.csv": rows.write_csv()}) if name == "zip" else writer(rows)
+        (path := tmp_path / "log").write_bytes(data)
+        options = {"by": "segment", **options}
+        spark = reservekit.optimize_lazy(path, engine="spark", **options)
+        assert_same(spark, reservekit.optimize_lazy(path, **options))
+        assert spark.table.rows() == reservekit.optimize_lazy(rows, by="segment").table.rows()
+
+    @pytest.mark.parametrize(
+        ("name", "options"),
+        [
+            ("ad-units.csv", {}),
+            ("total-row.csv", {}),
+            ("two-currencies.csv", {"to_currency": "USD", "rate": "EUR=2"}),
+            ("blocked.csv", {"eligible": "status = 'ok'"}),
+        ],
+    )
+    def test_logs_whose_meaning_takes_a_second_look(self, name, options):
+        spark = reservekit.optimize_single(CASES / name, engine="spark", **options)
+        assert_same(spark, reservekit.optimize_single(CASES / name, **options))
+        assert spark.report["revenue"]["baseline"] == 7
 
     def test_an_eager_table_is_replayed_through_a_tree_of_merges(self, folder, monkeypatch):
         monkeypatch.setattr(log, "FAN_IN", 2)
