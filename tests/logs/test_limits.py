@@ -149,7 +149,7 @@ def test_a_table_or_model_of_a_gigabyte(name, kind, tmp_path):
 @pytest.mark.parametrize("name", ["workbook", "zip", "avro, snappy", "nested json"])
 def test_an_ordinary_file_is_read_under_the_same_cap(name, kind, tmp_path):
     writer, options = CONTAINERS[name]
-    log = pl.DataFrame({"auction_id": 1, "bidder": list("abc"), "bid": [5, 2, 1], "segment": "s"})
+    log = pl.DataFrame({"auction_id": "r", "bidder": list("abc"), "bid": [5, 2, 1], "segment": "s"})
     (path := tmp_path / "log").write_bytes(writer(log))
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     done = run_process("optimize-single", path, *flags, preexec_fn=capped(kind), text=True)

@@ -10,6 +10,7 @@ import polars as pl
 
 from reservekit.logs.formats.arrow_types import as_series, holdable
 from reservekit.logs.formats.block import Block, numbered
+from reservekit.logs.formats.nested.paths import too_deep
 from reservekit.logs.formats.nested.typed import paths_of
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.stores.files import LogFile
@@ -121,4 +122,6 @@ def _damage_explained(name: str) -> Iterator[None]:
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
     ) as error:
+        if "too deeply nested" in str(error):  # Arrow has no class for this.
+            raise too_deep(name) from None
         raise damaged(name, f"Parquet: {str(error).strip().rstrip('.')[:200]}") from None
