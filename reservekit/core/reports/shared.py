@@ -41,10 +41,7 @@ class RowCounts(TypedDict):
 
 
 class Input(RowCounts):
-    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample.
-
-    Reports of release 0.1.0 lack the last four keys.
-    """
+    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample."""
 
     bids: int
     auctions: int
@@ -52,6 +49,7 @@ class Input(RowCounts):
     bidders: int
     segments: int
     currency: str | None
+    # Reports of release 0.1.0 lack these.
     preset: NotRequired[str | None]
     auction_type: NotRequired[str]
     ineligible_bids: NotRequired[int]
