@@ -65,8 +65,9 @@ test-prebid: $(VENV)/.with-test tests/prebid/node_modules
 test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 	$(BIN)/pytest --quiet -m browser tests/browser
 
-bench: $(VENV)/.with-bench
+bench: $(VENV)/.with-bench tests/prebid/node_modules
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.reading
 
 docs: $(VENV)/.with-test
 	$(BIN)/python -m docs.generate

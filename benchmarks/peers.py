@@ -2,7 +2,8 @@
 
 `duckdb` and `pandas` find each slot's best reserve. `scan` only reads the four columns, which is
 the least that any answer could cost. `read-csv` and `check-csv` load a CSV file: with polars
-alone, and through reservekit's reader with every check on each row.
+alone, and through reservekit's reader with every check on each row. `parse-lines` calls
+`json.loads` on each line of a file, and keeps nothing.
 """
 
 import sys
@@ -62,6 +63,15 @@ def read_csv(log: str) -> None:
     import polars as pl
 
     pl.read_csv(log)
+
+
+def parse_lines(log: str) -> None:
+    import json
+    from pathlib import Path
+
+    with Path(log).open() as lines:
+        for line in lines:
+            json.loads(line)
 
 
 def check_csv(log: str) -> None:
