@@ -159,6 +159,15 @@ class Source(ABC):
         request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
         return (task.then(_as_records) for task in self._tasks(request))
 
+    def reshaped(
+        self, rows: int, change: Callable[[RecordBatch], RecordBatch], deferred: Collection[str]
+    ) -> Iterator[Task[RecordBatch]]:
+        """The records after a change that treats each of them on its own.
+
+        The values of the `deferred` keys may reach it undecoded.
+        """
+        return (task.then(change) for task in self.records(rows))
+
 
 @dataclass(kw_only=True)
 class RecordSource(Source):

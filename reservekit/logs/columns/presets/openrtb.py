@@ -12,9 +12,10 @@ from reservekit.logs.columns.presets.preset import (
     code_of,
 )
 from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.nested.deferred import opened
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import NotARecordError, View, opened
+from reservekit.logs.formats.nested.view import NotARecordError, View
 from reservekit.logs.formats.source import Source
 
 SEGMENTS = ("tagid", "adUnitCode", "domain", "bundle", "country", "deviceType", "mediaType")
@@ -118,12 +119,11 @@ def bid_columns(bid: Record, seat: Record, response: Record) -> Record:
 
 
 def rows_of(sales: dict[str, Record], bids: Iterable[tuple[str, Record]]) -> list[Record]:
-    """A row for each bid, and one for each sale that has none."""
-    rows, unsold = [], dict(sales)
+    """A row for each bid, and one for each sale that has none. A sale's rows are together."""
+    rows: dict[str, list[Record]] = {sale: [] for sale in sales}
     for sale, bid in bids:
-        rows.append({**sales[sale], **bid})
-        unsold.pop(sale, None)
-    return [*rows, *unsold.values()]
+        rows[sale].append({**sales[sale], **bid})
+    return [row for sale, own in rows.items() for row in own or [sales[sale]]]
 
 
 def _flatten(record: Record) -> list[Record]:

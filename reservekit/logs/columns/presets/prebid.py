@@ -17,8 +17,9 @@ from reservekit.logs.columns.presets.preset import (
     Preset,
     by_flag,
 )
+from reservekit.logs.formats.nested.deferred import elements, opened
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import NotARecordError, View, opened
+from reservekit.logs.formats.nested.view import NotARecordError, View
 from reservekit.logs.formats.source import Source
 
 _UNDER_FLOOR = "Bid does not meet price floor"
@@ -36,33 +37,36 @@ _LISTS = frozenset(
 
 def _flatten(record: Record) -> list[Record]:
     own = {key: value for key, value in record.items() if key not in _LISTS}
-    if record.get("events") is not None:  # A dump, with the publisher's own keys around it.
-        return [row for each in objects(record["events"]) for row in _flatten({**own, **each})]
+    # A dump, with the publisher's own keys around it.
+    if (events := opened(record.get("events"))) is not None:
+        return [row for each in objects(events) for row in _flatten({**own, **each})]
     if record.get("eventType") not in (None, "auctionEnd"):
         return []
-    event = opened(record.get("args")) or record
+    event = opened(record.get("args"), _LISTS) or record
     # Events of an auction's start and timeout have the same keys.
     if event.get("auctionStatus") not in (None, "completed"):
         return []
-    if event.get("bidsReceived") is None and event.get("adUnitCodes") is None:
+    received, listed = opened(event.get("bidsReceived")), opened(event.get("adUnitCodes"))
+    if received is None and listed is None:
         raise NotARecordError(
             "not an auctionEnd event: it has no adUnitCodes and no bidsReceived",
             "Log each event whole, or with its eventType.",
         )
     own |= {key: value for key, value in event.items() if key not in _LISTS}
-    bids = [_bid(bid, False) for bid in objects(event.get("bidsReceived"))]
+    bids = [_bid(bid, False) for bid in objects(received)]
     bids += [_bid(bid, True) for bid in objects(event.get("bidsRejected"))]
     units = {unit.get("code"): unit for unit in objects(event.get("adUnits"))}
-    listed = opened(event.get("adUnitCodes"))
-    codes = [*(units if listed is None else listed), *(code for code, _ in bids)]
+    codes = dict.fromkeys([*(units if listed is None else listed), *(code for code, _ in bids)])
     page = {**own, **_page(event, units)}
     return rows_of({code: _sale(page, code, units.get(code, {})) for code in codes}, bids)
 
 
 def _page(event: Record, units: dict[Any, Record]) -> Record:
     """The arm and the skip are drawn once a page, and only its requests name them."""
-    request = next(iter(objects(event.get("bidderRequests"))), {})
-    asked = [bid for holder in (request, *units.values()) for bid in objects(holder.get("bids"))]
+    requests = elements(event.get("bidderRequests"))
+    first = objects(requests[:1] if type(requests) is list else requests) or objects(requests)
+    request = first[0] if first else {}
+    asked = (bid for holder in (request, *units.values()) for bid in objects(holder.get("bids")))
     floors: Record = next(filter(None, (bid.get("floorData") for bid in asked)), {})
     ortb2, referer = request.get("ortb2"), request.get("refererInfo")
     found = {
@@ -151,7 +155,9 @@ PRESET = Preset(
     first_price=True,
     marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
     records=NativeRecords(
-        _are_in, View("a Prebid.js event", _COLUMNS, _flatten), ("auctionId", "run", "adUnitCode")
+        _are_in,
+        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS),
+        ("auctionId", "run", "adUnitCode"),
     ),
     bid=("cpm",),
     floor=("floorValue", "floorData.floorValue", "floor"),

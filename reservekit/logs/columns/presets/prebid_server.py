@@ -12,9 +12,10 @@ from reservekit.logs.columns.presets.preset import (
     Preset,
     code_of,
 )
+from reservekit.logs.formats.nested.deferred import opened
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import View, opened
+from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
 
 _AUCTIONS = ("/openrtb2/auction", "/openrtb2/amp")

@@ -17,9 +17,6 @@ BYTES_PER_ROW = 16
 DECODER = json.JSONDecoder(parse_constant=str)
 """It takes what msgspec refuses, such as NaN, and says where a value ends."""
 
-_STEPS = bytes.maketrans(b"{[]}", b"\x01\x01\xff\xff")
-_OTHERS = bytes(set(range(256)) - set(b"{[]}"))
-
 
 @dataclass(kw_only=True)
 class JsonSource(TextSource, SchemalessSource):
@@ -28,7 +25,9 @@ class JsonSource(TextSource, SchemalessSource):
 
 def may_be_too_deep(text: bytes) -> bool:
     """By its brackets alone, those inside strings included."""
-    depth = np.cumsum(np.frombuffer(b"\0" + text.translate(_STEPS, _OTHERS), np.int8), dtype="i4")
+    curled = np.frombuffer(text, np.uint8) | 32  # A square bracket becomes a curly one.
+    brackets = curled[np.flatnonzero((curled == ord("{")) | (curled == ord("}")))]
+    depth = np.cumsum(np.r_[np.int8(0), ord("|") - brackets.view(np.int8)], dtype="i4")
     return bool((depth - np.minimum.accumulate(depth)).max() > DEPTH_LIMIT)
 
 

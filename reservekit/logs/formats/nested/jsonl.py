@@ -3,17 +3,20 @@
 A line may also hold several objects or an array of them, as happens where files were joined.
 """
 
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
+from msgspec.json import decode
 
 from reservekit.logs.formats.block import Block, Fault, numbered
 from reservekit.logs.formats.chunks import NEWLINE, Chunk
+from reservekit.logs.formats.nested.deferred import decode_except
 from reservekit.logs.formats.nested.json_text import (
     BYTES_PER_ROW,
     DECODER,
@@ -31,6 +34,8 @@ LOGGED_OBJECT = re.compile(_STAMP + rb'[^{",;\t]{0,200}[ :](?=\{")')
 """What a logger writes before an object: a date, a time, and words such as DEBUG."""
 
 _GAP = re.compile(r"[\s,\ufeff\x1a\x1e]*")
+_CACHED_TEXT = 2**15
+"""The objects of this much JSON stay in the processor's cache."""
 
 
 @dataclass(kw_only=True)
@@ -38,7 +43,16 @@ class JsonLinesSource(JsonSource):
     stamped: ClassVar[bool] = False
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return self.chunk_tasks(max(rows * BYTES_PER_ROW, 2**16), self._records)
+        return self.reshaped(rows, lambda batch: batch, ())
+
+    def reshaped(
+        self, rows: int, change: Callable[[RecordBatch], RecordBatch], deferred: Collection[str]
+    ) -> Iterator[Task[RecordBatch]]:
+        """A few lines at a time, so what the change drops is freed at once."""
+        return self.chunk_tasks(
+            max(rows * BYTES_PER_ROW, 2**16),
+            lambda chunk: RecordBatch.joined(map(change, self._decoded(chunk, deferred))),
+        )
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         if self.stamped or not self.paths.keys().isdisjoint(request.columns):
@@ -57,23 +71,28 @@ class JsonLinesSource(JsonSource):
                     return replace(block, padded=chunk.may_be_padded)
         except (pl.exceptions.PolarsError, OSError):
             pass
-        return self._records(chunk).block(self._wanted(request))
+        return RecordBatch.joined(self._decoded(chunk)).block(self._wanted(request))
 
-    def _records(self, chunk: Chunk) -> RecordBatch:
-        from msgspec.json import decode
-
+    def _decoded(self, chunk: Chunk, deferred: Collection[str] = ()) -> Iterator[RecordBatch]:
         self.check_keys(chunk.data)
         records: list[Record] = []
-        lines, faults, deep = [], [], may_be_too_deep(chunk.data)
-        for line, text in enumerate(chunk.data.split(b"\n"), chunk.first_line):
-            stamp = None
+        lines: list[int] = []
+        faults: list[Fault] = []
+        held, deep = 0, may_be_too_deep(chunk.data)
+        for line, text in enumerate(io.BytesIO(chunk.data), chunk.first_line):
+            if held > _CACHED_TEXT:
+                yield RecordBatch(records, lines, faults)
+                records, lines, faults, held = [], [], [], 0
+            stamp, held = None, held + len(text)
             if self.stamped and (logged := LOGGED_OBJECT.match(text)):
                 stamp, text = logged[1].decode(), text[logged.end() :]
             elif self.stamped and b'{"' not in text:
                 continue  # The application's own messages.
             try:
                 try:
-                    record = decode(text)
+                    record = (
+                        decode_except(text, deferred) if deferred and not deep else decode(text)
+                    )
                 except ValueError:
                     record = None
                 found = [record] if type(record) is dict else _objects(text.decode())
@@ -86,7 +105,7 @@ class JsonLinesSource(JsonSource):
                     raise too_deep(self.place(line))
                 records.append(record if stamp is None else {"log_time": stamp, **record})
                 lines.append(line)
-        return RecordBatch(records, lines, faults)
+        yield RecordBatch(records, lines, faults)
 
 
 class StampedLinesSource(JsonLinesSource):

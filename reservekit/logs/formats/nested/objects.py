@@ -1,7 +1,7 @@
 """Columns from records that are Python objects. Every value is handed on as text."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -29,6 +29,17 @@ class RecordBatch:
     records: list[Record]
     lines: Sequence[int]
     faults: Sequence[Fault] = ()
+
+    @staticmethod
+    def joined(batches: Iterable["RecordBatch"]) -> "RecordBatch":
+        records: list[Record] = []
+        lines: list[int] = []
+        faults: list[Fault] = []
+        for batch in batches:
+            records += batch.records
+            lines += batch.lines
+            faults += batch.faults
+        return RecordBatch(records, lines, faults)
 
     def block(self, wanted: Mapping[str, ColumnPath]) -> Block:
         """The first column's path decides which lists give a row for each element."""
@@ -79,7 +90,9 @@ def text_of(value: Any) -> str | None:
         return repr(value).removesuffix(".0")
     if value is None or value is _MISSHAPEN:
         return None
-    if isinstance(value, bool | list | dict):
+    if type(value) is bool:
+        return "true" if value else "false"
+    if isinstance(value, list | dict):
         return json.dumps(value, ensure_ascii=False, default=text_of)
     if isinstance(value, bytes):
         return value.decode() if value.isascii() else value.hex()

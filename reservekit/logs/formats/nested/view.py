@@ -1,9 +1,7 @@
 """A source of flat rows over one of nested records, such as an ad server's events."""
 
-import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 from reservekit.logs.formats.block import Fault
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
@@ -23,12 +21,14 @@ class NotARecordError(ValueError):
 class View:
     """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
 
-    `kind` says what a record is, after "not".
+    `kind` says what a record is, after "not". The keys that are `deferred` reach no row as they
+    are, and `flatten` reads them through `opened`.
     """
 
     kind: str
     columns: tuple[str, ...]
     flatten: Callable[[Record], list[Record]]
+    deferred: frozenset[str] = frozenset()
 
 
 @dataclass(kw_only=True)
@@ -61,7 +61,7 @@ class ViewSource(SchemalessSource):
         return replace(self, inner=stored, size=stored.size)
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return (task.then(self._flattened) for task in self.inner.records(rows))
+        return self.inner.reshaped(rows, self._flattened, self.view.deferred)
 
     def _flattened(self, batch: RecordBatch) -> RecordBatch:
         rows: list[Record] = []
@@ -78,8 +78,3 @@ class ViewSource(SchemalessSource):
                 rows += own
                 lines += [line] * len(own)
         return RecordBatch(rows, lines, faults)
-
-
-def opened(value: Any) -> Any:
-    """An object or list, which a warehouse's export may hold as JSON text."""
-    return (json.loads(value) if value.strip() else None) if isinstance(value, str) else value
