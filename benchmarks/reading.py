@@ -58,7 +58,7 @@ def events() -> None:
         "ours": reservekit("optimize-single", log, "--by", "adUnitCode", *outputs),
         "loop": peer("parse-lines", log),
     }
-    ours, loop = in_turn(commands).values()
+    ours, loop = in_turn(commands, rounds=5).values()
     report = json.loads((WORK / "events.json").read_text())
     same_revenue = math.isclose(report["revenue"]["baseline"], truth["revenue"], rel_tol=1e-10)
     if report["input"]["auctions"] != truth["auctions"] or not same_revenue:

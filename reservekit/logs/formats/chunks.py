@@ -11,7 +11,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.stores.streams import LINE_LIMIT, Utf8Reader
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
-_CACHED = 2**19
+CACHED = 2**19
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def cut(
 def count_byte(data: bytes, byte: int) -> int:
     """Several times faster than `bytes.count`, and it lets other threads run."""
     octets = np.frombuffer(data, np.uint8)
-    pieces = (octets[at : at + _CACHED] for at in range(0, len(octets), _CACHED))
+    pieces = (octets[at : at + CACHED] for at in range(0, len(octets), CACHED))
     return sum(int(np.count_nonzero(piece == byte)) for piece in pieces)
 
 

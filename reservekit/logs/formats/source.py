@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,7 +13,7 @@ import polars as pl
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.objects import RecordBatch, block_of
 from reservekit.logs.formats.nested.paths import ColumnPath
 from reservekit.logs.formats.nested.typed import unnested
 from reservekit.logs.stores.files import LogFile
@@ -159,14 +159,14 @@ class Source(ABC):
         request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
         return (task.then(_as_records) for task in self._tasks(request))
 
-    def reshaped(
-        self, rows: int, change: Callable[[RecordBatch], RecordBatch], deferred: Collection[str]
-    ) -> Iterator[Task[RecordBatch]]:
-        """The records after a change that treats each of them on its own.
+    def pieces(
+        self, rows: int, deferred: Collection[str] = ()
+    ) -> Iterator[Task[Iterable[RecordBatch]]]:
+        """The parts of `records`, which a format may make lazily, a few records at a time.
 
-        The values of the `deferred` keys may reach it undecoded.
+        The values of the `deferred` keys may be left undecoded.
         """
-        return (task.then(change) for task in self.records(rows))
+        return (task.then(lambda batch: [batch]) for task in self.records(rows))
 
 
 @dataclass(kw_only=True)
@@ -177,8 +177,8 @@ class RecordSource(Source):
         return self._tasks(request)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
-        flatten = partial(RecordBatch.block, wanted=self._wanted(request))
-        return (task.then(flatten) for task in self.records(request.rows))
+        flatten = partial(block_of, wanted=self._wanted(request))
+        return (task.then(flatten) for task in self.pieces(request.rows))
 
     @abstractmethod
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]: ...

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 from reservekit.logs.columns.presets.preset import (
@@ -26,6 +27,7 @@ _REQUEST = ("request", "bidrequest", "req")
 _RESPONSE = ("response", "responses", "bidresponse", "bidresponses", "resp", "res")
 _LOSS = ("loss", "loss_reason", "lossreason", "lossReason", "loss_code", "losscode", "lossCode")
 _INVALID_RESPONSE = 3
+_LONGEST_AGENT = 500
 _DEVICES = {"2": "desktop", "4": "phone", "5": "tablet"}
 _TABLET = re.compile(r"tablet|ipad|android(?!.*mobile)", re.IGNORECASE)
 _PHONE = re.compile(r"phone|mobile", re.IGNORECASE)
@@ -49,8 +51,12 @@ def objects(value: Any) -> list[Record]:
 def device_type(device: Any) -> str | None:
     if named := _DEVICES.get(str(dig(device, "devicetype"))):
         return named
-    if not isinstance(agent := dig(device, "ua"), str):
-        return None
+    agent = dig(device, "ua")
+    return _device_of_agent(agent[:_LONGEST_AGENT]) if isinstance(agent, str) else None
+
+
+@lru_cache(maxsize=2**12)
+def _device_of_agent(agent: str) -> str:
     return "tablet" if _TABLET.search(agent) else "phone" if _PHONE.search(agent) else "desktop"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from reservekit.logs.formats.chunks import CACHED
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT
 from reservekit.logs.formats.text import TextSource
@@ -25,9 +26,12 @@ class JsonSource(TextSource, SchemalessSource):
 
 def may_be_too_deep(text: bytes) -> bool:
     """By its brackets alone, those inside strings included."""
-    curled = np.frombuffer(text, np.uint8) | 32  # A square bracket becomes a curly one.
-    brackets = curled[np.flatnonzero((curled == ord("{")) | (curled == ord("}")))]
-    depth = np.cumsum(np.r_[np.int8(0), ord("|") - brackets.view(np.int8)], dtype="i4")
+    octets, steps = np.frombuffer(text, np.uint8), [np.zeros(1, np.int8)]
+    for at in range(0, len(octets), CACHED):
+        curled = octets[at : at + CACHED] | 32  # A square bracket becomes a curly one.
+        brackets = curled[np.flatnonzero((curled == ord("{")) | (curled == ord("}")))]
+        steps.append(ord("|") - brackets.view(np.int8))  # "|" lies between "{" and "}".
+    depth = np.cumsum(np.concatenate(steps), dtype="i4")
     return bool((depth - np.minimum.accumulate(depth)).max() > DEPTH_LIMIT)
 
 

@@ -5,7 +5,7 @@ A line may also hold several objects or an array of them, as happens where files
 
 import io
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -24,7 +24,7 @@ from reservekit.logs.formats.nested.json_text import (
     is_too_deep,
     may_be_too_deep,
 )
-from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.objects import RecordBatch, block_of
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, Record, too_deep
 from reservekit.logs.formats.source import Request, Task
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
@@ -34,7 +34,7 @@ LOGGED_OBJECT = re.compile(_STAMP + rb'[^{",;\t]{0,200}[ :](?=\{")')
 """What a logger writes before an object: a date, a time, and words such as DEBUG."""
 
 _GAP = re.compile(r"[\s,\ufeff\x1a\x1e]*")
-_CACHED_TEXT = 2**15
+_CACHED_TEXT = 2**17
 """The objects of this much JSON stay in the processor's cache."""
 
 
@@ -43,16 +43,13 @@ class JsonLinesSource(JsonSource):
     stamped: ClassVar[bool] = False
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return self.reshaped(rows, lambda batch: batch, ())
+        return (task.then(RecordBatch.joined) for task in self.pieces(rows))
 
-    def reshaped(
-        self, rows: int, change: Callable[[RecordBatch], RecordBatch], deferred: Collection[str]
-    ) -> Iterator[Task[RecordBatch]]:
-        """A few lines at a time, so what the change drops is freed at once."""
-        return self.chunk_tasks(
-            max(rows * BYTES_PER_ROW, 2**16),
-            lambda chunk: RecordBatch.joined(map(change, self._decoded(chunk, deferred))),
-        )
+    def pieces(
+        self, rows: int, deferred: Collection[str] = ()
+    ) -> Iterator[Task[Iterable[RecordBatch]]]:
+        size = max(rows * BYTES_PER_ROW, 2**16)
+        return self.chunk_tasks(size, partial(self._decoded, deferred=deferred))
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         if self.stamped or not self.paths.keys().isdisjoint(request.columns):
@@ -71,7 +68,7 @@ class JsonLinesSource(JsonSource):
                     return replace(block, padded=chunk.may_be_padded)
         except (pl.exceptions.PolarsError, OSError):
             pass
-        return RecordBatch.joined(self._decoded(chunk)).block(self._wanted(request))
+        return block_of(self._decoded(chunk), self._wanted(request))
 
     def _decoded(self, chunk: Chunk, deferred: Collection[str] = ()) -> Iterator[RecordBatch]:
         self.check_keys(chunk.data)

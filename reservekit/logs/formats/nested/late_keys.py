@@ -13,7 +13,7 @@ from typing import Self
 import polars as pl
 
 from reservekit.logs.columns.spelling import folded
-from reservekit.logs.formats.nested.objects import RecordBatch
+from reservekit.logs.formats.nested.objects import RecordBatch, block_of
 from reservekit.logs.formats.nested.paths import Record, paths_in
 from reservekit.logs.formats.source import RecordSource, Request
 from reservekit.logs.second_look import LateKeyError
@@ -74,7 +74,7 @@ class SchemalessSource(RecordSource):
         if not self.late:
             return first
         batch = RecordBatch(self.late, [0] * len(self.late))
-        late = batch.block(self._wanted(Request(tuple(columns)))).frame
+        late = block_of([batch], self._wanted(Request(tuple(columns)))).frame
         return pl.concat([first, late], how="diagonal")
 
 

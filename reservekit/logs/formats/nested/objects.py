@@ -41,22 +41,33 @@ class RecordBatch:
             faults += batch.faults
         return RecordBatch(records, lines, faults)
 
-    def block(self, wanted: Mapping[str, ColumnPath]) -> Block:
-        """The first column's path decides which lists give a row for each element."""
-        spine = next(iter(wanted.values())).lists
-        levels: list[list[Any]] = [self.records]
-        starts, sizes = [0, *map(len, spine)], []
-        for start, steps in zip(starts, spine, strict=False):
+
+def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -> Block:
+    """The first column's path decides which lists give a row for each element.
+
+    Each batch is let go before the next is asked for.
+    """
+    spine = next(iter(wanted.values())).lists
+    starts = [0, *map(len, spine)]
+    depths = {name: path.level_on(spine) for name, path in wanted.items()}
+    sizes: list[list[int]] = [[] for _ in spine]
+    cells: dict[str, list[Any]] = {name: [] for name in wanted}
+    lines: list[int] = []
+    faults: list[Fault] = []
+    for batch in batches:
+        levels: list[list[Any]] = [batch.records]
+        for start, steps, counts in zip(starts, spine, sizes, strict=False):
             found = _values(levels[-1], steps[start:])
             lists = [each or [None] if type(each) is list else [each] for each in found]
-            sizes.append(np.fromiter(map(len, lists), np.int64, len(lists)))
+            counts += map(len, lists)
             levels.append([element for each in lists for element in each])
-        columns = {}
-        for name, path in wanted.items():
-            level = path.level_on(spine)
-            columns[name] = _column(_values(levels[level], path.steps[starts[level] :]), level)
-        lines = np.array(self.lines, np.int64)
-        return assembled(columns, sizes, Block(pl.DataFrame(), lines, self.faults))
+        for name, level in depths.items():
+            cells[name] += _values(levels[level], wanted[name].steps[starts[level] :])
+        lines += batch.lines
+        faults += batch.faults
+    columns = {name: _column(cells[name], level) for name, level in depths.items()}
+    block = Block(pl.DataFrame(), np.array(lines, np.int64), faults)
+    return assembled(columns, [np.array(counts, np.int64) for counts in sizes], block)
 
 
 def _values(objects: list[Any], steps: Steps) -> list[Any]:
@@ -90,6 +101,8 @@ def text_of(value: Any) -> str | None:
         return repr(value).removesuffix(".0")
     if value is None or value is _MISSHAPEN:
         return None
+    if type(value) is int:
+        return str(value)
     if type(value) is bool:
         return "true" if value else "false"
     if isinstance(value, list | dict):

@@ -1,6 +1,6 @@
 """A source of flat rows over one of nested records, such as an ad server's events."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from reservekit.logs.formats.block import Fault
@@ -61,7 +61,13 @@ class ViewSource(SchemalessSource):
         return replace(self, inner=stored, size=stored.size)
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return self.inner.reshaped(rows, self._flattened, self.view.deferred)
+        return (task.then(RecordBatch.joined) for task in self.pieces(rows))
+
+    def pieces(
+        self, rows: int, deferred: Collection[str] = ()
+    ) -> Iterator[Task[Iterable[RecordBatch]]]:
+        tasks = self.inner.pieces(rows, self.view.deferred)
+        return (task.then(lambda batches: map(self._flattened, batches)) for task in tasks)
 
     def _flattened(self, batch: RecordBatch) -> RecordBatch:
         rows: list[Record] = []

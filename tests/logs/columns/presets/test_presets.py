@@ -112,6 +112,21 @@ def test_a_record_that_is_no_event_is_a_bad_row(write):
     assert earned(path, on_bad_rows="skip")[0] == 3
 
 
+@pytest.mark.parametrize("part", ["noBids", "adUnits", "bidderRequests"])
+def test_the_parts_of_an_event_that_are_not_used_are_still_json(part, write):
+    def with_value(text):
+        event = prebid_event(1, TOP)
+        event[part] = [{**each, "x": "?"} for each in event.get(part, [{}])]
+        return write(as_lines([prebid_event(0, TOP), event]).replace(b'"?"', text))
+
+    for odd in (b"NaN", b"1e999", b'"\\ud83d"', b"9" * 40):
+        assert earned(with_value(odd))[0] == 6
+    with pytest.raises(reservekit.InputError, match="line 2: not a JSON object"):
+        earned(with_value(b"{1}"))
+    with pytest.raises(reservekit.InputError, match="line 2: .*deep"):
+        earned(with_value(b"[" * 200 + b"]" * 200))
+
+
 @pytest.mark.parametrize("kind", ["structs", "json text"])
 def test_records_that_a_warehouse_exported_to_parquet(kind, write):
     offers = make_offers(1)
