@@ -70,6 +70,12 @@ def test_four_second_price_auctions(name, options):
     assert (table["reserve"].item(), report["input"]["auctions"]) == (3, 4)
 
 
+@pytest.mark.parametrize("totals", ["Total,,22,8", "Subtotal,,22,8\nTotal,,44,16"])
+def test_totals_under_a_first_price_log_hide_nothing(totals, tmp_path):
+    (log := tmp_path / "log.csv").write_text((CASES / "says-first-price.csv").read_text() + totals)
+    assert earned(log) == (15, 15)
+
+
 def test_a_column_says_first_price():
     result = fit("says-first-price.csv")
     assert result.report["revenue"] == {"baseline": 15, "optimized": 15, "lift": 0}

@@ -26,6 +26,7 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
     [
         ("at", pl.lit(1), FIRST_PRICE),
         ("at", pl.lit(1.0), FIRST_PRICE),
+        ("at", pl.Series([1] * 7 + [8]), FIRST_PRICE),
         ("Auction Type", pl.lit("FIRST_PRICE"), FIRST_PRICE),
         ("auction_type", pl.lit("1st price"), FIRST_PRICE),
         ("is_first_price", pl.lit(True), FIRST_PRICE),

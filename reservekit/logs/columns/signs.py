@@ -1,5 +1,6 @@
 """Columns that no one named, and that still bear on what a log means."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,8 +88,11 @@ class Signs:
         def values(name: str) -> list[str]:
             return as_text(nameless(head.get_column(name)).unique()[: _MOST_VALUES + 1]).to_list()
 
+        def first_cells(name: str) -> Counter[str]:
+            return Counter(as_text(nameless(head.get_column(name))[:_ROWS_COMPARED]))
+
         rule, would_be = self.rule, floor or self.floor
-        is_rule = rule is not None and is_plain(rule) and may_name_rules(rule, values(rule))
+        is_rule = rule is not None and is_plain(rule) and may_name_rules(rule, first_cells(rule))
         over = would_be is not None and is_plain(would_be) and bids is not None
         over = over and _lies_over(head.get_column(str(would_be)), bids)
         splits = is_plain(self.slot) and _changes_inside(head, key, str(self.slot))

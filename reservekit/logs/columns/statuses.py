@@ -1,13 +1,14 @@
 """What the cells of a column that no preset explains say of a bid, or of the auction's rule."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 from reservekit.logs.columns import vocabulary
 from reservekit.logs.columns.presets.preset import code_of
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AuctionType
 
+_FEW = 0.2
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
 _LOST_FAIRLY = re.compile(r"floor|reserve|outbid")
 _OUT = re.compile(
@@ -54,15 +55,20 @@ def rule_of(column: str, value: str) -> AuctionType | None:
     return "second-price" if word == "2" or _SECOND.fullmatch(word) else None
 
 
-def may_name_rules(column: str, values: Collection[str]) -> bool:
+def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
     """False for a column of times or other numbers, as one named `at` may be.
 
-    OpenRTB also has 3, for a deal at a fixed price, and an exchange's own from 500.
+    OpenRTB also has 3, for a deal at a fixed price, and an exchange's own from 500. A few
+    other numbers, such as a total, do not silence the rest.
     """
-    numbers = [value for value in values if value[:1].isdigit() and not rule_of(column, value)]
-    return all(
-        (code := code_of(each) or 0) == 3 or 500 <= code < 1000 or each == "0" for each in numbers
-    )
+    numbers = [value for value in counts if value[:1].isdigit() and not rule_of(column, value)]
+    strays = [
+        each
+        for each in numbers
+        if not ((code := code_of(each) or 0) == 3 or 500 <= code < 1000 or each == "0")
+    ]
+    filled = sum(count for value, count in counts.items() if value)
+    return sum(counts[each] for each in strays) <= _FEW * filled
 
 
 def _is(name: str, names: list[str]) -> bool:

@@ -31,7 +31,8 @@ def standings(file: FilePlan, cells: Cells) -> Ints | None:
 
 
 def standing_of(judge: Judge, cell: str) -> BidStanding:
-    return judge.standing("" if cell.lower() in (*MISSING, "undefined") else cell.lower())
+    words = " ".join(cell.lower().split())
+    return judge.standing("" if words in (*MISSING, "undefined") else words)
 
 
 def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:

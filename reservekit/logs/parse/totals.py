@@ -41,7 +41,7 @@ def with_totals_found(file: FilePlan) -> FilePlan:
     labels = [*layout.auction, *filter(None, [layout.bidder]), *file.source.own_columns[:3]]
     request = Request(tuple(dict.fromkeys([*layout.prices, *labels])))
     lines: list[int] = []
-    since_last, since_start = np.zeros((2, len(layout.prices)))
+    since_last, since_start, subtotals = np.zeros((3, len(layout.prices)))
     for task in file.source.tasks(request):
         block = task.parse()
         texts = [nameless(each) for each in block.frame if each.dtype == pl.String]
@@ -57,11 +57,11 @@ def with_totals_found(file: FilePlan) -> FilePlan:
             filled = prices[row] > 0
             sums = (
                 np.allclose(prices[row, filled], s[filled], _ROUNDED)
-                for s in (since_last, since_start)
+                for s in (since_last, since_start, since_start + subtotals)
             )
             if any(sums) and _has_no_key(file, block, row, bool(filled.any())):
                 lines.append(int(block.lines[row]))
-                since_last, start = since_last * 0, row + 1
+                since_last, subtotals, start = since_last * 0, subtotals + prices[row], row + 1
         rest = prices[start:].sum(axis=0)
         since_last, since_start = since_last + rest, since_start + rest
     return replace(file, totals=tuple(lines))

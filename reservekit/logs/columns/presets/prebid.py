@@ -87,7 +87,7 @@ def _page(event: Record, units: dict[Any, Record]) -> Record:
 def _sale(page: Record, code: Any, unit: Record) -> Record:
     media = {kind: shape for kind, shape in (unit.get("mediaTypes") or {}).items() if shape}
     sizes = unit.get("sizes") or dig(media, "banner", "sizes") or []
-    sizes = [sizes] if sizes and type(sizes[0]) is int else sizes
+    sizes = [sizes] if sizes and isinstance(sizes[0], int | float) else sizes
     data = dig(unit, "ortb2Imp", "ext", "data")
     # A page may supply its own auctionId and repeat it.
     run = (page.get("timestamp"), unit.get("transactionId") or unit.get("adUnitId"))

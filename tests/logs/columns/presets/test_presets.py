@@ -105,6 +105,14 @@ def test_the_tuner_refuses_events_whose_unsold_sales_have_no_floor(write):
         reservekit.tune_fpa(write(ad_servers.prebid_events(make_offers(0))), state=state)
 
 
+def test_sizes_written_as_decimals_and_statuses_with_odd_spaces(write):
+    event = prebid_event(0, TOP)
+    event["adUnits"][0]["mediaTypes"]["banner"]["sizes"] = [300.0, 250.0]
+    assert reservekit.optimize_single(write([event]), by="size").table["size"][-1] == "300x250"
+    rows = ad_servers.prebid_rows(TOP).replace(b"Bid available", "Bid\xa0 available".encode())
+    assert earned(write(rows))[0] == 3
+
+
 def test_a_record_that_is_no_event_is_a_bad_row(write):
     path = write([prebid_event(0, TOP), {"auctionId": "p1", "bidsReceived": 5}])
     with pytest.raises(reservekit.InputError, match=r"line 2: not a Prebid\.js event"):
@@ -123,7 +131,7 @@ def test_the_parts_of_an_event_that_are_not_used_are_still_json(part, write):
         assert earned(with_value(odd))[0] == 6
     with pytest.raises(reservekit.InputError, match="line 2: not a JSON object"):
         earned(with_value(b"{1}"))
-    with pytest.raises(reservekit.InputError, match="line 2: .*deep"):
+    with pytest.raises(reservekit.InputError, match="line 2 is nested deeper"):
         earned(with_value(b"[" * 200 + b"]" * 200))
 
 
