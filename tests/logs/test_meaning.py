@@ -141,3 +141,15 @@ def test_missing_columns_are_suggested_by_their_content():
     with pytest.raises(reservekit.InputError, match="--bid-col c1") as error:
         reservekit.inspect(log)
     assert "--auction-col c2" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "ending"), [("top_offer", "try --bid-col top_offer"), ("c", "-col.")]
+)
+def test_scattered_auctions_draw_no_wild_suggestion(name, ending):
+    bids = reservekit.generate(auctions=300).table.sample(fraction=1, shuffle=True, seed=0)
+    year = pl.int_range(pl.len()) // 500
+    log = bids.select("auction_id", "viewability", pl.col("bid").alias(name), year=year)
+    with pytest.raises(reservekit.InputError) as error:
+        reservekit.inspect(log)
+    assert str(error.value).endswith(ending)

@@ -1,13 +1,18 @@
 """Which columns hold what a key, a bidder and a bid would. It is for suggestions only."""
 
+import re
+
 import polars as pl
 
 from reservekit.core.arrays import nameless
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.vocabulary import KEY_NAMES
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle
 
 _ROWS = 2_000
 _EPOCH = 1e9
+_PRICE = re.compile(r"(bid|price|cpm|amount|amt|offer)s?(usd|eur|micros)?$")
 
 
 def likely_columns(head: pl.DataFrame) -> dict[str, str]:
@@ -19,11 +24,12 @@ def likely_columns(head: pl.DataFrame) -> dict[str, str]:
     found: dict[str, str] = {}
 
     # A key has many values, and each comes in one run of rows.
+    called = {name: cells for name, cells in texts.items() if folded(name) in KEY_NAMES}
     keys = [
         name
-        for name, cells in texts.items()
+        for name, cells in (called or texts).items()
         if numbers.get(name) != "fractions" and (cells != "").all()
-        if cells.rle().len() <= 1.1 * cells.n_unique() and cells.n_unique() < len(cells)
+        if cells.rle().len() <= 1.1 * cells.n_unique() and cells.n_unique() <= 0.9 * len(cells)
     ]
     key = max(keys, key=lambda name: texts[name].n_unique(), default=None)
     if key is not None:
@@ -37,8 +43,11 @@ def likely_columns(head: pl.DataFrame) -> dict[str, str]:
 
     varying = [name for name in texts if name != key and spread(name) > 0]
     prices = [name for name in varying if numbers.get(name) in ("fractions", "whole")]
-    if prices:
-        found["bid"] = max(prices, key=lambda n: (numbers[n] == "fractions", texts[n].n_unique()))
+    prices = [name for name in prices if _PRICE.search(folded(name))] or prices
+    prices = [name for name in prices if numbers[name] == "fractions"] or prices
+    # With no key, nothing tells a bid from any other number.
+    if len(prices) == 1 or (prices and key is not None):
+        found["bid"] = max(prices, key=lambda name: texts[name].n_unique())
     names = [n for n in varying if n != found.get("bid") and numbers.get(n) in (None, "whole")]
     names = [name for name in names if texts[name].n_unique() < max(len(texts[name]) / 2, 10)]
     if names and key is not None:
