@@ -38,9 +38,8 @@ def offered_segments(plan: LogPlan) -> list[str]:
     """The columns that people segment such a log by, the likeliest first."""
     layout = plan.layout
     guess = Guesser(plan.files[0].source, layout.prices[0])
-    return (
-        guess.all_of(layout.preset.segments) if layout.preset else guess.all_of([*SLOT, *AD_UNIT])
-    )
+    names = layout.preset.segments if layout.preset else (*SLOT, *AD_UNIT)
+    return [column for name in names if (column := guess.any_of([name]))]
 
 
 def segments_to_use(plan: LogPlan) -> list[str]:

@@ -68,7 +68,9 @@ def test_the_summary_and_the_page_open_with_what_to_do_instead(command, cli):
     ran = cli(command, "my log.csv", "--by", "segment", "--html", "page.html")
     assert "first-price-log" in ran.err.splitlines()[0]
     assert "reservekit simulate-fpa 'my log.csv' --by segment" in ran.err
-    assert "tune-fpa" in Path("page.html").read_text()
+    page = Path("page.html").read_text()
+    assert "tune-fpa" in page
+    assert "under first-price rules" in page
 
 
 def test_a_first_price_command_takes_a_log_as_first_price_unless_it_says_otherwise():
