@@ -94,11 +94,13 @@ def clean(revision: str) -> None:
             ]
             for name, folder in folders.items()
         }
-        now, before = in_turn(commands, rounds=9).values()
+        # The same code twice shows how far noise alone moves a ratio.
+        now, before, again = in_turn(commands | {"again": commands["before"]}, rounds=9).values()
         if (WORK / "now.csv").read_bytes() != (WORK / "before.csv").read_bytes():
             raise SystemExit(f"the two revisions give different tables for the {form} log")
-        rows.append([form, shown(now), shown(before), verdict(now.seconds / before.seconds, 1)])
-    print_table(["Log", "Now", revision, "Time ratio"], rows)
+        ratios = [f"{each.seconds / before.seconds:.2f}" for each in (now, again)]
+        rows.append([form, shown(now), shown(before), *ratios])
+    print_table(["Log", "Now", revision, "Time ratio", "Same code twice"], rows)
 
 
 if __name__ == "__main__":

@@ -117,7 +117,10 @@ class Code(Enum):
     PAGE_FUNCTION = "The page must define a field.", "Add it to `floors.additionalSchemaFields`."
     UNMATCHED_VALUES = "Rules have values that Prebid never sends.", "Spell them as it does."
     NOT_CPM = "Floors round down to 0 or pass 1,000.", "Pass `--price-scale`."
-    OTHER_CURRENCY = "`--currency` is not the table's own.", "Convert with `--rate` in the fit."
+    OTHER_CURRENCY = (
+        "Reserves went, unconverted, under another currency.",
+        "Convert with `--rate` in the fit.",
+    )
     ARM_SHARES = "An arm's weight is off by over half a point.", "Use whole percentages."
     UNUSABLE_KEY = "Rules with keys that Prebid cannot match were dropped.", "Rename those keys."
     CASE_COLLISION = "Rules that differ only in case were merged.", "Spell them alike in the log."

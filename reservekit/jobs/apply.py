@@ -16,6 +16,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.replaying import ApplyOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, Stream
+from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
@@ -70,6 +71,8 @@ def _applied(options: ApplyOptions) -> Stream:
                 counts.unmatched += unmatched
                 counts.unseen = counts.unseen.plus(records.features)
                 misspelt.see(records.keys)
+                if loaded.currency is not None:
+                    counts.currencies |= currencies_in(records.rows)
                 yield with_reserves(records.rows, reserve)
         if counts.rows == 0:
             yield with_reserves(pl.DataFrame(schema=reader.schema), np.zeros(0))
@@ -79,6 +82,7 @@ def _applied(options: ApplyOptions) -> Stream:
             *loaded.notices,
             *counts.notices(policy),
             misspelt.notice(loaded.name),
+            unconverted_notice(loaded.name, loaded.currency, counts.currencies),
             *counts.unseen.notices("rows"),
             _renamed(reserve_col, kept_as) if kept_as != reserve_col else None,
         ]
@@ -132,6 +136,7 @@ def _renamed(name: str, kept_as: str) -> Notice:
 class _Counts:
     unseen: UnseenLevels
     census: Census = field(default_factory=Census)
+    currencies: set[str] = field(default_factory=set)
     rows: int = 0
     fallback: int = 0
     unmatched: int = 0

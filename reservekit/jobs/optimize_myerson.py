@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from reservekit.artifacts.report.document import released
+from reservekit.artifacts.saved.models import in_currency
 from reservekit.artifacts.saved.myerson_model import myerson_document
 from reservekit.core.errors import require
 from reservekit.core.progress import announce
@@ -132,7 +133,6 @@ def _curves_only(fitting: Fitting, found: Correlation) -> Result:
         "dependence": found,
     }
     frames = {"rejects": fitting.reading.rejects, **fit.frames}
-    model = myerson_document(fit.policy, fitting.spec.seller_value)
-    return Result(
-        with_currency(fit.table, fitting.reading.currency), released(report), model, frames
-    )
+    currency = fitting.reading.currency
+    model = in_currency(myerson_document(fit.policy, fitting.spec.seller_value), currency)
+    return Result(with_currency(fit.table, currency), released(report), model, frames)

@@ -247,7 +247,8 @@ def _log_notices(
 ) -> Iterator[Notice | None]:
     yield from reading.notices
     layout = reading.plan.layout
-    if (floor := layout.floor or layout.signs.floor) is not None:
+    floored = layout.floor and reading.log.total(lambda batch: np.count_nonzero(batch.floor))
+    if (floor := layout.floor if floored else layout.signs.floor) is not None:
         yield Notice(
             Code.CENSORED,
             f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "

@@ -1,4 +1,4 @@
-"""What a log that has been read turns out to mean: what its winners pay, and in what currency."""
+"""What a log that has been read turns out to mean: its price rule, statuses and currency."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.statuses import may_name_rules, rule_of
+from reservekit.logs.columns.statuses import doubted, may_name_rules, rule_of
 from reservekit.logs.options import AuctionType
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.where import one_of
@@ -20,6 +20,8 @@ from reservekit.market.log import AuctionLog
 _CLEAR_GAP = 0.05
 _NEAR, _HALF_A_CENT = 0.01, 0.005
 _SOME, _NEARLY_ALL = 0.1, 0.9
+_MICROS = 1e6
+_MOST_SUGGESTED = 20
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,31 @@ def _paid_their_bids(batch: Auctions) -> Ints:
     """Of sales with a second bid and without: those in which the rules differ, and first price."""
     assert batch.logged_paid is not None
     top, paid = batch.top, batch.logged_paid
+    paid = np.where(paid > np.sqrt(_MICROS) * top, paid / _MICROS, paid)
     gap = top - np.maximum(batch.second, batch.floor)
     telling = (paid > 0) & (gap > _CLEAR_GAP * top)
     own = np.abs(paid - top) <= np.minimum(gap / 10, np.maximum(_NEAR * top, _HALF_A_CENT))
     kinds = (telling & (batch.second > 0), telling & (batch.second == 0))
     return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The values of a column that seem to rule bids `out`, and the `condition` that would."""
+
+    column: str
+    out: list[str]
+    condition: str
+
+
+def doubted_statuses(plan: LogPlan, census: Census) -> list[Doubt]:
+    doubts = []
+    for column in dict.fromkeys(n for file in plan.files for n in file.layout.signs.statuses):
+        counts = census.values.get(column, Counter())
+        if out := sorted(doubted(column, counts), key=lambda value: (-counts[value], value)):
+            kept = sorted(counts.keys() - out)[:_MOST_SUGGESTED] or ["ok"]
+            doubts.append(Doubt(column, out, one_of(column, kept)))
+    return doubts
 
 
 def currency_of(plan: LogPlan, census: Census) -> tuple[str | None, Notice | None]:

@@ -11,14 +11,17 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.vocabulary import AD_UNIT, SLOT
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.meaning import PriceRule
+from reservekit.logs.meaning import PriceRule, currency_of, doubted_statuses
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import LogPlan
 from reservekit.market.auctions import Auctions
+from reservekit.market.currency import is_currency
 from reservekit.market.log import AuctionLog
 
-# Spark's settings may hold secrets, and the first-price commands have no use for the others.
-_NOT_REPEATED = ("spark_conf", "time_col", "floor_col", "by", "trim", "sample")
+# Spark's settings may hold secrets, and a report is the same on either engine.
+_NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")
+_SECOND_PRICE_ONLY = ("time_col", "floor_col", "trim", "sample")
 
 
 def log_words(logs: Logs) -> list[str]:
@@ -28,10 +31,15 @@ def log_words(logs: Logs) -> list[str]:
     return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
 
 
-def reading_words(options: LogOptions, *left_out: str) -> Iterator[str]:
-    declared = LogOptions.declared.items()
+def reading_words(plan: LogPlan, census: Census, *left_out: str) -> Iterator[str]:
+    """The options that were given, and the `--eligible` that `bid-status` suggests."""
+    options, declared = plan.options, LogOptions.declared.items()
     changed = [name for name, each in declared if getattr(options, name) != each.default]
-    return options.words(name for name in changed if name not in left_out)
+    yield from options.words(n for n in changed if n not in (*_NEVER_REPEATED, *left_out))
+    if doubts := doubted_statuses(plan, census):
+        conditions = [doubt.condition for doubt in doubts]
+        yield "--eligible"
+        yield " AND ".join(f"({each})" for each in conditions) if conditions[1:] else conditions[0]
 
 
 def offered_segments(plan: LogPlan) -> list[str]:
@@ -46,11 +54,14 @@ def segments_to_use(plan: LogPlan) -> list[str]:
     return list(plan.options.by) or offered_segments(plan)[:1]
 
 
-def first_price_commands(logs: Logs, plan: LogPlan, log: AuctionLog) -> list[str]:
+def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: AuctionLog) -> list[str]:
     """One that rehearses on this log, and one that starts a live experiment."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    reading = reading_words(plan.options, *_NOT_REPEATED)
+    reading = reading_words(plan, census, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{_modest_floor(log):g}"]
+    # The tuner starts with no log, and floors with no currency are exported as dollars.
+    if (currency := currency_of(plan, census)[0]) and is_currency(currency):
+        start += ["--to-currency", currency]
     return [
         shlex.join(["reservekit", "simulate-fpa", *log_words(logs), *segments, *reading]),
         shlex.join(["reservekit", "tune-fpa", *segments, *start, "-o", "arms.csv"]),

@@ -13,6 +13,7 @@ from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_nam
 from reservekit.logs.columns.presets.choose import with_preset
 from reservekit.logs.columns.presets.preset import Preset
 from reservekit.logs.columns.vocabulary import GUESSED
+from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.digits import EXACT
@@ -128,7 +129,7 @@ def plan_log(
     """
     wanted = [*GUESSED, *given_names(options, needs)]
     presets: list[Preset | None] = []
-    filled = []
+    filled, if_empty = [], "Check that the export finished."
     for stored in sources:
         source, preset = with_preset(stored, options)
         if late and source is stored:
@@ -138,8 +139,10 @@ def plan_log(
         if not source.is_empty():
             filled.append(source)
             presets.append(preset)
+        elif isinstance(source, ViewSource):
+            if_empty = source.view.if_empty
     if not filled:
-        raise no_auctions(sources, "Check that the export finished.")
+        raise no_auctions(sources, if_empty)
     layouts = [find_layout(s, options, needs, p) for s, p in zip(filled, presets, strict=True)]
     for source, layout in zip(filled, layouts, strict=True):
         require_needs(source, layout, needs)

@@ -98,7 +98,7 @@ def read_log(
         raise _nothing_left(plan, census)
     rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
     log.first_price = rule.kind == "first-price"
-    found = [_other_kind(logs, plan, log, rule) if rule.kind != assumed else None, dropped]
+    found = [_other_kind(logs, plan, census, log, rule) if rule.kind != assumed else None, dropped]
     read, notices = log.count, (*filter(None, found), *reading_notices(plan, census, log))
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
@@ -143,9 +143,11 @@ def _read(
             plan = replace(plan, files=tuple(map(with_totals_found, plan.files)))
 
 
-def _other_kind(logs: Logs, plan: LogPlan, log: AuctionLog, rule: PriceRule) -> Notice:
+def _other_kind(
+    logs: Logs, plan: LogPlan, census: Census, log: AuctionLog, rule: PriceRule
+) -> Notice:
     if rule.kind == "first-price":
-        return first_price_notice(rule, first_price_commands(logs, plan, log))
+        return first_price_notice(rule, first_price_commands(logs, plan, census, log))
     return Notice(
         Code.SECOND_PRICE_LOG,
         f"This command is for first-price auctions, and these are second price, since "

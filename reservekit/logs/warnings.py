@@ -9,16 +9,14 @@ from reservekit.core.arrays import nameless
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
-from reservekit.logs.columns.statuses import doubted
+from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.running import standing_of
-from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
-_MOST_SUGGESTED = 20
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
@@ -114,17 +112,13 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
 
 
 def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
-    statuses = dict.fromkeys(name for file in plan.files for name in file.layout.signs.statuses)
-    for column in statuses:
-        counts = census.values.get(column, Counter())
-        if out := sorted(doubted(column, counts), key=lambda value: (-counts[value], value)):
-            kept = sorted(counts.keys() - out)[:_MOST_SUGGESTED] or ["ok"]
-            yield Notice(
-                Code.BID_STATUS,
-                f"Column {quoted(column)} seems to mark bids that were never in the running: "
-                f"{_some(out, counts)}. They were counted, and can set a reserve. Say which bids "
-                f"count, as in --eligible {shell_word(one_of(column, kept))}",
-            )
+    for doubt in doubted_statuses(plan, census):
+        yield Notice(
+            Code.BID_STATUS,
+            f"Column {quoted(doubt.column)} seems to mark bids that were never in the running: "
+            f"{_some(doubt.out, census.values[doubt.column])}. They were counted, and can set a "
+            f"reserve. Say which bids count, as in --eligible {shell_word(doubt.condition)}",
+        )
     judges = {name: judge for file in plan.files for name, judge in file.layout.judges.items()}
     for column, judge in judges.items():
         counts = census.values.get(column, Counter())

@@ -32,6 +32,13 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
         ("is_first_price", pl.lit(True), FIRST_PRICE),
         ("price_paid", TOP, FIRST_PRICE),
         ("clearing_price", pl.when(pl.col("bid") == TOP).then(TOP), FIRST_PRICE),
+        ("auction_type", pl.lit("Open auction (first price)"), FIRST_PRICE),
+        ("pricing_model", pl.lit("first_price"), FIRST_PRICE),
+        ("PricePaid(USD)", TOP, FIRST_PRICE),
+        ("clearing_price_micros", TOP * 10**6, FIRST_PRICE),
+        ("result", pl.struct(clearing_price=TOP), FIRST_PRICE),
+        ("pricing_model", pl.lit(1), SECOND_PRICE),
+        ("clearing_price_micros", SECOND * 10**6, SECOND_PRICE),
         ("at", pl.lit(2), SECOND_PRICE),
         ("at", pl.col("auction_id") * 7 - 6, SECOND_PRICE),
         ("auction_type", pl.lit("7 day auction"), SECOND_PRICE),
@@ -134,6 +141,72 @@ def test_the_tuner_keeps_its_currency_between_runs(cli):
     assert cli("tune-fpa", "--state", "state.json", *start).code == 0
     assert cli("tune-fpa", "--state", "state.json", "-o", "arms.csv").code == 0
     assert json.loads(cli("export-prebid", "arms.csv").out)["currency"] == "JPY"
+
+
+@pytest.mark.parametrize(
+    ("name", "fair", "out"),
+    [("loss_reason", [0, 102, 100, 103], 205), ("status", ["Won", "Didn't win"] * 2, "Blocked")],
+)
+def test_the_next_command_leaves_out_only_the_bids_that_were_never_in_the_running(name, fair, out):
+    blocked = pl.DataFrame({"auction_id": 1, "bidder": "d", "bid": 40}, LOG.schema)
+    log = pl.concat([LOG, blocked]).with_columns(pl.Series(name, [*fair, *fair, out]))
+    words = shlex.split(reservekit.inspect(log).report["meaning"]["next_commands"][0])
+    assert earned(log, eligible=words[words.index("--eligible") + 1]) == (7, 12)
+
+
+def test_the_suggested_tuner_starts_in_the_log_s_currency(cli):
+    log = LOG.with_columns(at=1, currency=pl.lit("JPY"), adUnitCode=pl.lit("top"))
+    command = reservekit.inspect(log).report["meaning"]["next_commands"][-1]
+    assert cli(*shlex.split(command)[1:]).code == 0
+    assert json.loads(cli("export-prebid", "arms.csv").out)["currency"] == "JPY"
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "stated", "currency"),
+    [
+        ("bid", "{} zł", None, "PLN"),
+        ("bid", "{} kr", "SEK", "SEK"),
+        ("bid", "${}", "cad", "CAD"),
+        ("Bid (EUR)", "{}", None, "EUR"),
+        ("bidCad", "${}", None, "CAD"),
+        ("bid_amateur", "{}", None, None),
+    ],
+)
+def test_a_currency_in_a_sign_or_a_name(name, cell, stated, currency):
+    log = LOG.select("auction_id", pl.format(cell, "bid").alias(name))
+    fit = reservekit.optimize_single(log, bid_col=name, to_currency=stated)
+    assert fit.table["reserve"].to_list() == [3]
+    assert fit.table.row(0, named=True).get("currency") == currency
+
+
+def test_bids_that_were_converted_are_not_in_the_currency_that_they_came_in():
+    log = LOG.rename({"bid": "bid_usd"}).with_columns(currency=pl.lit("EUR"))
+    assert reservekit.optimize_single(log, bid_col="bid_usd").table["currency"][0] == "USD"
+
+
+@pytest.mark.parametrize(
+    ("job", "options"), [("cluster_reserves", {"feature": "slot"}), ("optimize_myerson", {})]
+)
+def test_a_model_keeps_its_currency(job, options):
+    log = reservekit.generate(auctions=300).table
+    model = getattr(reservekit, job)(log, to_currency="JPY", **options).model
+    assert reservekit.evaluate(log, reserves=model, to_currency="JPY").report["revenue"]["lift"] > 0
+    with pytest.raises(reservekit.InputError, match="is in JPY, and the log is in EUR"):
+        reservekit.evaluate(log, reserves=model, to_currency="EUR")
+
+
+@pytest.mark.parametrize(("rows", "warned"), [("JPY", False), ("EUR", True)])
+def test_apply_says_when_rows_are_in_another_currency(rows, warned):
+    table = reservekit.optimize_single(LOG, to_currency="JPY").table
+    applied = reservekit.apply(LOG.with_columns(cur=pl.lit(rows)), reserves=table)
+    assert ("other-currency" in codes(applied)) == warned
+
+
+def test_bids_under_the_bidders_names_are_shown_as_paths():
+    log = pl.DataFrame({"auction_id": [1, 2], "bids": [{"a": 5, "b": 2}, {"a": 1, "b": 3}]})
+    with pytest.raises(reservekit.InputError, match=r"its paths are 'bids\.a', 'bids\.b'"):
+        earned(log)
+    assert earned(log, bid_col=["bids.a", "bids.b"])[0] == 3
 
 
 def test_missing_columns_are_suggested_by_their_content():

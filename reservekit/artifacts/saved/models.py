@@ -6,6 +6,7 @@ from typing import Any
 
 from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
 from reservekit.core.errors import InputError, quoted
+from reservekit.market.currency import is_currency
 from reservekit.market.policies.policy import Policy
 
 FORMAT = "reservekit-model"
@@ -22,7 +23,18 @@ def model_document(kind: str, body: Mapping[str, Any]) -> Document:
     return seal(FORMAT, VERSION, {"kind": kind, **body})
 
 
+def in_currency(document: Document, currency: str | None) -> Document:
+    """The model with the currency of its prices, which a reader that predates the key ignores."""
+    if not is_currency(currency):
+        return document
+    return seal(FORMAT, VERSION, unseal(document, FORMAT, VERSION, "") | {"currency": currency})
+
+
 def load_model(document: bytes | Mapping[str, Any], name: str) -> Policy:
+    return model_and_currency(document, name)[0]
+
+
+def model_and_currency(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, str | None]:
     body = unseal(document, FORMAT, VERSION, name)
     if (module := _KINDS.get(str(body.get("kind")))) is None:
         raise InputError(
@@ -33,4 +45,5 @@ def load_model(document: bytes | Mapping[str, Any], name: str) -> Policy:
         policy: Policy = import_module(module).policy_from(body)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise damaged(name, f"{type(error).__name__}: {error}") from None
-    return policy
+    currency = body.get("currency")
+    return policy, currency if isinstance(currency, str) and is_currency(currency) else None

@@ -1,7 +1,7 @@
 """One reserve for each segment.
 
 The exact optimum for a second-price auction, from each auction's top two bids. LOG is a file,
-folder or glob of Parquet, CSV or JSON Lines, or - for standard input.
+folder or glob of Parquet, CSV, JSON, Avro, Excel or zip files, or - for standard input.
 """
 
 from reservekit.cli.options.declare import Command

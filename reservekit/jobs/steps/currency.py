@@ -2,7 +2,11 @@
 
 import polars as pl
 
+from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.vocabulary import CURRENCY
 from reservekit.market.currency import is_currency
 
 
@@ -21,3 +25,24 @@ def require_one_currency(name: str, own: str | None, logged: str | None) -> None
             f"Convert the log with --to-currency {own} --rate {logged}=X, where X is what one "
             f"{logged} is worth in {own}.",
         )
+
+
+def currencies_in(rows: pl.DataFrame) -> set[str]:
+    """The codes in the rows' column of currencies, if they have one."""
+    names = set(map(folded, CURRENCY))
+    column = next((each for each in rows if folded(each.name) in names), None)
+    if column is None or column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return set()
+    codes = nameless(column).unique().cast(pl.String).str.strip_chars().str.to_uppercase()
+    return set(filter(is_currency, codes))
+
+
+def unconverted_notice(name: str, own: str | None, met: set[str]) -> Notice | None:
+    """For reserves that were written on rows in other currencies."""
+    if own is None or not (others := sorted(met - {own})):
+        return None
+    return Notice(
+        Code.OTHER_CURRENCY,
+        f"{name} is in {own}, and some rows are in {', '.join(others[:5])}. Every reserve was "
+        f"written in {own}, unconverted.",
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.report.verdicts import baseline_name
 from reservekit.artifacts.saved.envelope import Document
+from reservekit.artifacts.saved.models import in_currency
 from reservekit.core.errors import GuardrailError, UsageError, quoted
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
@@ -201,9 +202,9 @@ class Fitting:
             if "curve" not in frames:
                 frames["curve"] = revenue_curve(self.log, seller_value)
             frames["breakdown"] = breakdown(log, policy, seller_value)
-        return Result(
-            with_currency(fit.table, self.reading.currency), released(report), model, frames
-        )
+        currency = self.reading.currency
+        model = model and in_currency(model, currency)
+        return Result(with_currency(fit.table, currency), released(report), model, frames)
 
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
         least = self.options.require_lift

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from reservekit.artifacts.saved.models import load_model
+from reservekit.artifacts.saved.models import model_and_currency
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
@@ -28,6 +28,7 @@ from reservekit.market.policies.table import ReserveTable
 class Loaded:
     name: str
     policy: Policy
+    currency: str | None
     notices: tuple[Notice, ...] = ()
 
     def table(self, user: str) -> ReserveTable:
@@ -37,7 +38,7 @@ class Loaded:
         return table
 
     def require_currency(self, logged: str | None) -> None:
-        require_one_currency(self.name, self.policy.currency, logged)
+        require_one_currency(self.name, self.currency, logged)
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
@@ -88,7 +89,7 @@ def load_reserves(
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
         require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
-        loaded = Loaded(name, load_model(document, name))
+        loaded = Loaded(name, *model_and_currency(document, name))
         return loaded if arms else _at_scale(loaded, options.price_scale, bids)
 
     if isinstance(reserves, Mapping):
@@ -107,13 +108,13 @@ def load_reserves(
             "Keep the rows of one arm. export-prebid takes the arms as they are.",
         )
     if not read.ignored:
-        return Loaded(read.name, table)
+        return Loaded(read.name, table, read.currency)
     notice = Notice(
         Code.IGNORED_COLUMNS,
         f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve and "
         "was not used as a key. If it is one, move it to the left.",
     )
-    return Loaded(read.name, table, (notice,))
+    return Loaded(read.name, table, read.currency, (notice,))
 
 
 def _one_file(path: PathLike, options: LogOptions) -> LogFile:

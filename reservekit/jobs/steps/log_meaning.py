@@ -6,6 +6,7 @@ import numpy as np
 
 from reservekit.core.reports.files import Meaning
 from reservekit.logs.formats.detect import Logs
+from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import (
     first_price_commands,
     log_words,
@@ -37,6 +38,8 @@ def _eligible(reading: Reading) -> str:
         which = f"bids for which {condition}"
     elif layout.preset and layout.judges:
         which = layout.preset.running
+    elif doubts := doubted_statuses(reading.plan, census):
+        return f"every bid, but {doubts[0].column} seems to rule some out: say so with --eligible"
     else:
         return "every bid, since nothing says otherwise"
     return f"{which}: {census.bids:,} of {census.bids + census.ineligible_bids:,}"
@@ -71,8 +74,8 @@ def _unsold(reading: Reading, unsold: int) -> str:
 def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     plan = reading.plan
     if reading.log.first_price:
-        return first_price_commands(logs, plan, reading.log)
+        return first_price_commands(logs, plan, reading.census, reading.log)
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    words += reading_words(plan.options, "by", "spark_conf")
+    words += reading_words(plan, reading.census)
     words += ["--floor-col", floor] if (floor := plan.layout.signs.floor) else []
     return [shlex.join(["reservekit", "compare", *log_words(logs), *words])]

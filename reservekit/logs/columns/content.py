@@ -42,6 +42,7 @@ def likely_columns(head: pl.DataFrame) -> dict[str, str]:
         return pl.DataFrame({"k": texts[key], "v": texts[name]}).n_unique() - texts[key].n_unique()
 
     varying = [name for name in texts if name != key and spread(name) > 0]
+    varying = [name for name in varying if name not in called]
     prices = [name for name in varying if numbers.get(name) in ("fractions", "whole")]
     prices = [name for name in prices if _PRICE.search(folded(name))] or prices
     prices = [name for name in prices if numbers[name] == "fractions"] or prices

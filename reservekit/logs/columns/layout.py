@@ -8,7 +8,7 @@ from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.preset import Judge, Preset
 from reservekit.logs.columns.signs import Signs
-from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.spelling import currency_in, folded
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.lists import list_separator, split_lists
@@ -30,7 +30,8 @@ class Layout:
     """Column names as the file spells them.
 
     `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
-    has the preset's columns that say what became of a bid.
+    has the preset's columns that say what became of a bid. `assumed_currency` is that of
+    prices that name none.
     """
 
     form: Form
@@ -44,6 +45,7 @@ class Layout:
     time: str | None
     currency: str | None
     floor_currency: str | None
+    assumed_currency: str | None
     separator: str
     preset: Preset | None
     judges: dict[str, Judge]
@@ -107,6 +109,13 @@ def find_layout(
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
     floor = named(options.floor_col, "--floor-col") or guess.any_of(preset.floor if preset else ())
+    currency = named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY)
+    floor_currency = floor and Guesser(source, floor).any_of(names.FLOOR_CURRENCY)
+    # Beside `bid_usd`, a column of currencies says what the bids were converted from.
+    if stated := None if options.currency_col or form == "wide" else currency_in(prices[0]):
+        if floor and currency_in(floor) != stated:
+            floor_currency = floor_currency or currency
+        currency = None
     layout = Layout(
         form=form,
         auction=auction,
@@ -117,8 +126,9 @@ def find_layout(
         weight=named(options.weight_col, "--weight-col"),
         floor=floor,
         time=named(options.time_col, "--time-col"),
-        currency=named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY),
-        floor_currency=floor and Guesser(source, floor).any_of(names.FLOOR_CURRENCY),
+        currency=currency,
+        floor_currency=floor_currency,
+        assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
         judges=_judges(guess, preset),

@@ -7,6 +7,7 @@ from functools import cached_property
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
 from reservekit.logs.columns.content import likely_columns
 from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.vocabulary import BIDDER
 from reservekit.logs.formats.source import Source
 
 Ranks = Sequence[Sequence[str]]
@@ -106,7 +107,10 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     columns = source.columns
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
-    free = [column for column in columns if column not in taken]
+    others = {folded(each) for rank in BIDDER for each in rank} if name == "bid" else set()
+    free = [column for column in columns if column not in taken and folded(column) not in others]
+    holders = (folded(name), folded(name) + "s")
+    inside = [n for n, path in source.paths.items() if folded(path.steps[0]) in holders]
     ending = (column for column in free if folded(source.path(column).steps[-1]) == folded(name))
     near = next(ending, None) or nearest(name, [column[:100] for column in free])
     if source.no_header is not None:
@@ -114,6 +118,13 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     elif name in _OPTIONS:
         remedy += _by_content(source, name, taken)
     cause = f"{source.name} has no column {quoted(name)}; it has {listed}{more}"
+    if inside and name == "bid":
+        holder, near = source.path(inside[0]).steps[0], None
+        cause = (
+            f"in {source.name}, {quoted(holder)} holds objects and not prices; its paths are "
+            + ", ".join(quoted(each, 40) for each in inside[:_MOST_LISTED])
+        )
+        remedy = "Name one with --bid-col, or one for each bidder. Or write one record a bid."
     return MissingColumnError(cause, remedy, name, near)
 
 

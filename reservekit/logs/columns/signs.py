@@ -57,8 +57,8 @@ class Signs:
         if options.auction_type == "auto" and not (preset and preset.first_price):
             # Ad Manager's AuctionType is not the rule, even where its preset is turned off.
             rules = [] if guess.any_of(names.AD_MANAGER_KEY[:1]) else names.RULE
-            rule = first([*rules, *names.FIRST_PRICE_FLAG], anywhere=True)
-            signs = replace(signs, rule=rule, paid=first(names.PAID))
+            rule = first([*rules, *names.FIRST_PRICE_FLAG, *names.RULE_IN_WORDS], anywhere=True)
+            signs = replace(signs, rule=rule, paid=first(names.PAID, anywhere=True))
         if options.eligible is None and not is_view:
             flags = [*names.OUT_IF_TRUE, *names.OUT_IF_FALSE]
             statuses = free([*names.STATUS, *flags, *names.MAYBE_STATUS])

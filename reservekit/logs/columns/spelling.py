@@ -2,7 +2,15 @@
 
 import re
 
+_CODES = "USD|EUR|GBP|JPY|CAD|AUD|NZD|CHF|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|INR|CNY|KRW|SGD|HKD|ZAR"
+_CURRENCY = re.compile(rf"(?:[\W_]|(?<=[a-z])(?=[A-Z]))(?i:({_CODES})(?:[\W_]*micros)?)\W*$")
+
 
 def folded(name: str) -> str:
     """The name without case, spaces or punctuation: `Auction ID` is `auctionid`."""
     return re.sub(r"[\W_]+", "", name.casefold()) or name
+
+
+def currency_in(name: str) -> str | None:
+    """The code that ends a name such as `bid_eur`, `cpmUsd` or `Bid (EUR)`."""
+    return found[1].upper() if (found := _CURRENCY.search(name[-40:])) else None

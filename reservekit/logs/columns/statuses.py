@@ -19,10 +19,11 @@ _OUT = re.compile(
 _FINE = re.compile(
     r"(bid)?(|ok|good|valid|w[io]n(ner|ning)?|los[est](r|ing)?|accepted|success(ful)?|available|"
     r"eligible|rendered|targetingset|active|received|responded|placed|submitted|none|null|na|0|"
-    r"200|open|closed|ended|completed?|(un)?sold|(un)?filled)"
+    r"200|open|closed|ended|completed?|(un)?sold|(un)?filled|(didnt|didnot|not?)w[io]n)"
 )
-_FIRST = re.compile(r"(sealed(bid)?)?((first|1st)(price\w*)?|fp(a|sb)?|1p)")
-_SECOND = re.compile(r"(sealed(bid)?)?((second|2nd)(price\w*)?|sp(a|sb)?|2p|vickrey)")
+_FAIR_LOSS_CODES = (0, 100, 101, 102, 103)
+_FIRST = re.compile(r"(sealed(bid)?)?(first|1st|fp(a|sb)?|1p)|\w*(first|1st)price\w*")
+_SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(second|2nd)price\w*")
 
 
 def doubted(column: str, counts: Mapping[str, int]) -> list[str]:
@@ -35,6 +36,8 @@ def doubted(column: str, counts: Mapping[str, int]) -> list[str]:
         out = _TRUE if _is(name, vocabulary.OUT_IF_TRUE) else _FALSE
         return [value for value, word in words.items() if word in out]
     unclear = [v for v, w in words.items() if not (_FINE.fullmatch(w) or _LOST_FAIRLY.search(w))]
+    if _is(name, vocabulary.LOSS):  # Numbers are taken for OpenRTB's.
+        unclear = [value for value in unclear if code_of(value) not in _FAIR_LOSS_CODES]
     out_words = [value for value in unclear if _OUT.search(words[value])]
     if not _is(name, vocabulary.STATUS) and not _is(folded(column), vocabulary.STATUS):
         return out_words
@@ -48,7 +51,10 @@ def doubted(column: str, counts: Mapping[str, int]) -> list[str]:
 def rule_of(column: str, value: str) -> AuctionType | None:
     """What a cell of a column such as `at` or `auction_type` says. The numbers are OpenRTB's."""
     word = folded(value.removesuffix(".0"))
-    if _is(folded(column.rpartition(".")[2]), vocabulary.FIRST_PRICE_FLAG):
+    name = folded(column.rpartition(".")[2])
+    if word.isdigit() and _is(name, vocabulary.RULE_IN_WORDS):
+        return None
+    if _is(name, vocabulary.FIRST_PRICE_FLAG):
         return "first-price" if word in _TRUE else "second-price" if word in _FALSE else None
     if word == "1" or _FIRST.fullmatch(word):
         return "first-price"

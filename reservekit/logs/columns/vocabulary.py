@@ -52,16 +52,24 @@ RULE = [
     *("at", "auction_type", "auction_kind", "auction_format", "auction_mechanism"),
     *("price_rule", "pricing_rule", "payment_rule"),
 ]
+RULE_IN_WORDS = [
+    *("auction_model", "auction_mechanic", "auction_mode", "auction_rule"),
+    *("pricing_model", "pricing_type", "price_type", "pricing"),
+]
+"""A number in one of these may mean anything, such as a cost per click."""
+
 FIRST_PRICE_FLAG = ["is_first_price", "first_price"]
-PAID = [
+_PAID = [
     *("price_paid", "paid_price", "paid", "amount_paid", "paid_cpm", "cpm_paid", "charged_price"),
     *("clearing_price", "clear_price", "clearing_cpm", "closing_price", "settlement_price"),
     *("final_price", "sale_price", "hammer_price", "winning_price", "win_price"),
 ]
+PAID = [name + unit for unit in ("", "_usd", "_eur", "_gbp", "_cpm", "_micros") for name in _PAID]
+LOSS = ["loss_reason", "loss_code"]
 STATUS = [
     *("status", "bid_status", "status_message", "status_code", "bid_state", "bid_result"),
     *("bid_outcome", "rejection_reason", "reject_reason", "bid_reject_reason", "filter_reason"),
-    *("BidRejectionReason", "loss_reason", "loss_code", "block_reason", "error_code"),
+    *("BidRejectionReason", *LOSS, "block_reason", "error_code"),
 ]
 MAYBE_STATUS = ["state", "result", "outcome", "reason", "error", "disposition"]
 OUT_IF_TRUE = [
@@ -81,6 +89,7 @@ HEADER_NAMES = frozenset(map(folded, _names(AUCTION, WINNER, BID, TOP, SECOND)))
 GUESSED = (
     *_names(AUCTION, SALE, WINNER, BID, TOP, SECOND),
     *(*AD_UNIT, *CURRENCY, *FLOOR_CURRENCY, *FLOOR, *RULE, *FIRST_PRICE_FLAG, *PAID),
+    *RULE_IN_WORDS,
     *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id"),
 )
 """Every name that can change how a log is read without being given."""

@@ -1,6 +1,5 @@
 """Prices in one currency: as they were logged, or converted with `--rate`."""
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +13,14 @@ from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.digits import scaled
 from reservekit.logs.parse.numbers import MISSING, Numbers, currency_code
 
-_SHARED_SIGN = re.compile(r"[$¥£]|kr\.?|Fr\.?|Rs\.?")
+_SHARED_SIGNS = {
+    "$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP TWD",
+    "¥": "JPY CNY",
+    "£": "GBP EGP",
+    "kr": "SEK NOK DKK ISK",
+    "Fr": "CHF XAF XOF",
+    "Rs": "INR PKR LKR NPR",
+}
 """Several currencies write these, so a column of currencies beats them."""
 
 
@@ -96,11 +102,18 @@ class Converter:
         if numbers.currencies:
             place, named = place.copy(), np.array([code or "" for code in codes])[place]
         for sign, at in numbers.currencies.items():
-            if prices is not None and not _SHARED_SIGN.fullmatch(sign):
+            if prices is not None and sign.rstrip(".") not in _SHARED_SIGNS:
                 wrong = np.zeros(len(place), bool)
                 wrong[at] = (named[at] != "") & (named[at] != currency_code(sign))
                 cause = f"is not in the currency that {quoted(column)} names"
                 self.cells.refuse(wrong, prices, cause, "Mend the row.", row)
             place[at[named[at] == ""]] = len(codes)
-            codes.append(currency_code(sign))
+            codes.append(self._meant_by(sign))
         return place, [code or self.assumed for code in codes]
+
+    def _meant_by(self, sign: str) -> str:
+        """With nothing to convert, `--to-currency` says which of a sign's currencies it is."""
+        target = None if self.options.rates else self.options.to_currency
+        stated = (self.assumed or target or "").upper()
+        sharing = _SHARED_SIGNS.get(sign.rstrip("."), "").split()
+        return stated if stated in sharing else currency_code(sign)

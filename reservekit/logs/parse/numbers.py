@@ -24,6 +24,8 @@ _AMOUNT = (
 )
 _SAME_CURRENCY = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "₹": "INR", "¥": "JPY"}
 _SAME_CURRENCY |= {"R$": "BRL", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "AU$": "AUD", "₩": "KRW"}
+_SAME_CURRENCY |= {"zł": "PLN", "Kč": "CZK", "Ft": "HUF", "₽": "RUB", "₺": "TRY", "₴": "UAH"}
+_SAME_CURRENCY |= {"₪": "ILS", "฿": "THB", "₫": "VND", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD"}
 _EITHER_WAY = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 

@@ -49,9 +49,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     layout, options = file.layout, plan.options
     cells = Cells(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
-    money = Converter(
-        cells, file.source, options, layout.preset.currency if layout.preset else None
-    )
+    money = Converter(cells, file.source, options, layout.assumed_currency)
     standing = standings(file, cells)
     struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
     columns = _auction_columns(plan, file, cells, money)

@@ -15,7 +15,8 @@ from reservekit.core.errors import InputError, suggestion
 from reservekit.logs.spill.scratch import Scratch
 
 _BESIDE_THE_DATA = re.compile(
-    r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$",
+    r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$"
+    r"|^(readme|licen[cs]e)(\.(txt|md|pdf|html))?$",
     re.IGNORECASE,
 )
 _LINELESS = re.compile(rb"PAR1|PK\x03\x04|Obj\x01|\s*[\[{]")

@@ -70,13 +70,11 @@ class Policy(ABC):
     """A way to run auctions, stated in names so that it applies to any log.
 
     Callers ask it what it can do, and never what class it is. `mechanism` names its rule in the
-    report. `price_scale` is the `--price-scale` of its fit, if it keeps that, and
-    `currency` is that of its prices, if it names one.
+    report. `price_scale` is the `--price-scale` of its fit, if it keeps that.
     """
 
     mechanism: str | None
     price_scale: float | None = None
-    currency: str | None = None
 
     @property
     def needs(self) -> Needs:

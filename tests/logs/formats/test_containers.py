@@ -110,6 +110,7 @@ def test_two_sheets_of_bids_need_a_choice(write):
 def test_an_archive_s_folders_are_hive_keys_and_its_names_are_never_paths(write, tmp_path):
     parts = CLEAN.partition_by("slot", as_dict=True, include_key=False).items()
     files = {f"/x/slot={slot}/part.csv": part.write_csv() for (slot,), part in parts}
+    files["README.txt"] = "Bids for March."
     assert fitted(write(as_zip(files))) == fitted(CLEAN)
     assert [path.name for path in tmp_path.iterdir()] == ["log"]
 

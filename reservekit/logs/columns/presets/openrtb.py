@@ -136,7 +136,7 @@ def _flatten(record: Record) -> list[Record]:
     key = next((key for key in record if folded(key) in _REQUEST), None)
     answers = [key for key in record if folded(key) in _RESPONSE]
     request = record if key is None else opened(record[key]) or {}
-    responses = [each for name in answers for each in objects(record[name])]
+    responses = [each for name in answers for each in _responses(record[name])]
     responses += [record] if "seatbid" in record else []
     others = {name: value for name, value in record.items() if name not in answers}
     if not (sales := sales_of(request, key, others)):
@@ -168,6 +168,18 @@ def _flatten(record: Record) -> list[Record]:
                 best[sale_id], sale["at"] = bid["price"], deal.get("at") or request.get("at") or 2
             bids.append((sale_id, bid))
     return rows_of(sales, bids)
+
+
+def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
+    """A logger may wrap each response with its timing, or keep them under the bidders' names."""
+    for each in objects(value):
+        if "seatbid" in each:
+            yield each
+        elif depth:
+            for inner in (value for key, value in each.items() if key != "ext"):
+                for part in inner if type(inner) is list else [inner]:
+                    if type(part) is dict or (type(part) is str and '"seatbid"' in part):
+                        yield from _responses(part, depth - 1)
 
 
 def _deal(imp: Record, deal_id: object) -> Record:

@@ -23,12 +23,14 @@ from reservekit.logs.formats.nested.view import NotARecordError, View
 from reservekit.logs.formats.source import Source
 
 _UNDER_FLOOR = "Bid does not meet price floor"
+_NO_EVENTS = "Log the auctionEnd events, since only they list the sales that had no bid."
 _SEGMENTS = ("adUnitCode", "domain", "gptSlot", "mediaType", "deviceType", "country")
 _COLUMNS = (
     *("auctionId", "run", "timestamp", *_SEGMENTS, "size", "arm", "modelVersion", "skipped"),
     *("bidderCode", "cpm", "currency", "floorValue", "floorCurrency", "dealId"),
     *("accepted", "rejectionReason"),
 )
+_EVENT_KEYS = frozenset({"adUnitCodes", "bidsReceived", "eventType"})
 _LISTS = frozenset(
     {"adUnits", "adUnitCodes", "bidderRequests", "noBids", "bidsReceived", "bidsRejected"}
     | {"winningBids", "seatNonBids", "metrics", "args", "events"}
@@ -48,6 +50,10 @@ def _flatten(record: Record) -> list[Record]:
         return []
     received, listed = opened(event.get("bidsReceived")), opened(event.get("adUnitCodes"))
     if received is None and listed is None:
+        for key, value in own.items():  # A collector's envelope.
+            held = value if type(value) is list else [value]
+            if held and type(held[0]) is dict and not _EVENT_KEYS.isdisjoint(held[0]):
+                return _flatten({name: own[name] for name in own if name != key} | {"events": held})
         raise NotARecordError(
             "not an auctionEnd event: it has no adUnitCodes and no bidsReceived",
             "Log each event whole, or with its eventType.",
@@ -145,8 +151,18 @@ def _by_deal(deal: str) -> BidStanding:
 
 def _are_in(source: Source) -> bool:
     names = set(source.columns)
-    marks = ({"eventType", "args"}, {"events.eventType"}, {"auctionId", "bidsReceived"})
-    return any(mark <= names for mark in (*marks, {"auctionId", "adUnitCodes"}))
+    marks = (
+        {"eventType", "args"},
+        {"eventType", "args.auctionId"},
+        {"events.eventType"},
+        {"auctionId", "bidsReceived"},
+    )
+    holders = {path.steps[0] for path in source.paths.values()}
+    return any(
+        all(prefix + name in names for name in mark)
+        for prefix in ("", *(f"{holder}." for holder in holders))
+        for mark in (*marks, {"auctionId", "adUnitCodes"}, {"auctionId", "bidsReceived.cpm"})
+    )
 
 
 PRESET = Preset(
@@ -156,7 +172,7 @@ PRESET = Preset(
     marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
     records=NativeRecords(
         _are_in,
-        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS),
+        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS),
         ("auctionId", "run", "adUnitCode"),
     ),
     bid=("cpm",),

@@ -22,13 +22,14 @@ class View:
     """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
 
     `kind` says what a record is, after "not". The keys that are `deferred` reach no row as they
-    are, and `flatten` reads them through `opened`.
+    are, and `flatten` reads them through `opened`. `if_empty` is the remedy if no record has rows.
     """
 
     kind: str
     columns: tuple[str, ...]
     flatten: Callable[[Record], list[Record]]
     deferred: frozenset[str] = frozenset()
+    if_empty: str = "Check that it holds auctions, and --preset."
 
 
 @dataclass(kw_only=True)

@@ -113,6 +113,41 @@ def test_sizes_written_as_decimals_and_statuses_with_odd_spaces(write):
     assert earned(write(rows))[0] == 3
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda e: e, lambda e: [e], lambda e: {"eventType": "auctionEnd", "args": e}],
+    ids=["event", "list", "typed"],
+)
+def test_prebid_events_in_a_collector_s_envelope(wrap, write):
+    offers = make_offers(2)
+    events = (prebid_event(*page) for page in ad_servers.pages_of(offers))
+    path = write({"host": "web", "payload": wrap(event)} for event in events)
+    report = reservekit.optimize_single(path, by=["host", "adUnitCode"]).report
+    assert report["input"]["auctions"] == len(offers)
+    assert report["revenue"]["baseline"] == pytest.approx(sum(offer.paid for offer in offers))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda answers: [{"ms": 20, "response": each} for each in answers],
+        lambda answers: [{"ms": 20, "body": json.dumps(each)} for each in answers],
+        lambda answers: {f"dsp{n}": each for n, each in enumerate(answers)},
+    ],
+    ids=["timed", "text", "by bidder"],
+)
+def test_openrtb_responses_in_a_logger_s_wrapping(wrap, write):
+    offers = make_offers(2)
+    pairs = ad_servers.openrtb_pairs(offers)
+    path = write({**pair, "responses": wrap(pair["responses"])} for pair in pairs)
+    assert earned(path)[0] == pytest.approx(sum(offer.paid for offer in offers))
+
+
+def test_a_dump_with_no_end_of_an_auction_says_what_to_log(write):
+    with pytest.raises(reservekit.InputError, match="Log the auctionEnd events"):
+        earned(write([{"eventType": "bidWon", "args": {"cpm": 1}}]))
+
+
 def test_a_record_that_is_no_event_is_a_bad_row(write):
     path = write([prebid_event(0, TOP), {"auctionId": "p1", "bidsReceived": 5}])
     with pytest.raises(reservekit.InputError, match=r"line 2: not a Prebid\.js event"):
