@@ -1,6 +1,7 @@
 """Arrow types that polars cannot hold, and what to cast them to first."""
 
 import re
+from types import SimpleNamespace
 from typing import Any
 
 import polars as pl
@@ -35,6 +36,11 @@ def as_series(column: Any, name: str) -> pl.Series:
     """An Arrow array of the file with this name."""
     import pyarrow as pa
 
+    is_plain = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
+    if is_plain and isinstance(column, pa.Array):
+        # Given the array itself, polars loads pyarrow.compute, which takes a tenth of a second.
+        bare: Any = SimpleNamespace(__arrow_c_array__=column.__arrow_c_array__)
+        return pl.Series(bare)
     if (kind := holdable(column.type, name)) == column.type:
         return pl.Series(column)
     series = pl.Series(column.cast(kind))

@@ -108,6 +108,8 @@ class DelimitedSource(TextSource):
         width, quoted = len(self.own_columns), b'"' in chunk.data
         places = {name: place for place, name in enumerate(self.own_columns)}
         parsed = sorted({width - 1, *(places[name] for name in columns)})
+        if len(parsed) == 1 < width:  # One empty cell would look like an empty record.
+            parsed.insert(0, 0)
         frame = pl.read_csv(
             chunk.data,
             has_header=False,

@@ -88,7 +88,7 @@ def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Blo
         for title, column in zip(batch.schema.names, batch.columns, strict=True):
             is_coded = title in labels and hasattr(column, "dictionary")
             if is_coded:
-                dictionaries[title] = pl.Series(title, column.dictionary)
+                dictionaries[title] = as_series(column.dictionary, name).alias(title)
             columns.append(as_series(column.indices if is_coded else column, name).alias(title))
         return replace(numbered(pl.DataFrame(columns), first_row), dictionaries=dictionaries)
 
