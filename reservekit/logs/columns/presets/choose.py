@@ -20,10 +20,10 @@ def with_preset(source: Source, options: LogOptions) -> tuple[Source, Preset | N
     guess = Guesser(source)
     named = [name for name in (*options.bid_col, options.top_col) if name]
     flat = [name for ranks in (vocabulary.BID, vocabulary.TOP) for rank in ranks for name in rank]
-    in_sight = any(find_column(source, [[name]], "--bid-col") for name in named) or any(
-        column in source.own_columns for column in guess.all_of(flat)
-    )
-    for preset in tried:
+    in_sight = any(find_column(source, [[name]], "--bid-col") for name in named)
+    # A table of bids is no ad server's record, whatever else its rows carry.
+    is_table = any(column in source.own_columns for column in guess.all_of(flat))
+    for preset in () if is_table else tried:
         if preset.records is not None and preset.records.are_in(source):
             return source if in_sight else ViewSource.of(source, preset.records.view), preset
     for preset in tried:

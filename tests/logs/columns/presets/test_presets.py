@@ -148,6 +148,11 @@ def test_a_dump_with_no_end_of_an_auction_says_what_to_log(write):
         earned(write([{"eventType": "bidWon", "args": {"cpm": 1}}]))
 
 
+def test_plain_bids_with_events_of_their_own_stay_second_price(write):
+    rows = [{"auction_id": 1, "bid": bid, "events": [{"eventType": "click"}]} for bid in (5, 2)]
+    assert earned(write(rows)) == (2, 5)
+
+
 def test_a_record_that_is_no_event_is_a_bad_row(write):
     path = write([prebid_event(0, TOP), {"auctionId": "p1", "bidsReceived": 5}])
     with pytest.raises(reservekit.InputError, match=r"line 2: not a Prebid\.js event"):
