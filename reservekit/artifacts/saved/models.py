@@ -30,11 +30,8 @@ def in_currency(document: Document, currency: str | None) -> Document:
     return seal(FORMAT, VERSION, unseal(document, FORMAT, VERSION, "") | {"currency": currency})
 
 
-def load_model(document: bytes | Mapping[str, Any], name: str) -> Policy:
-    return model_and_currency(document, name)[0]
-
-
-def model_and_currency(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, str | None]:
+def load_model(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, str | None]:
+    """The policy, and the currency of its prices if the model names one."""
     body = unseal(document, FORMAT, VERSION, name)
     if (module := _KINDS.get(str(body.get("kind")))) is None:
         raise InputError(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from reservekit.artifacts.saved.models import model_and_currency
+from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
@@ -89,7 +89,7 @@ def load_reserves(
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
         require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
-        loaded = Loaded(name, *model_and_currency(document, name))
+        loaded = Loaded(name, *load_model(document, name))
         return loaded if arms else _at_scale(loaded, options.price_scale, bids)
 
     if isinstance(reserves, Mapping):

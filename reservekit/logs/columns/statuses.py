@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 
 from reservekit.logs.columns import vocabulary
-from reservekit.logs.columns.presets.preset import code_of
+from reservekit.logs.columns.presets.openrtb import by_loss
+from reservekit.logs.columns.presets.preset import BidStanding, code_of
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AuctionType
 
@@ -21,7 +22,6 @@ _FINE = re.compile(
     r"eligible|rendered|targetingset|active|received|responded|placed|submitted|none|null|na|0|"
     r"200|open|closed|ended|completed?|(un)?sold|(un)?filled|(didnt|didnot|not?)w[io]n)"
 )
-_FAIR_LOSS_CODES = (0, 100, 101, 102, 103)
 _FIRST = re.compile(r"(sealed(bid)?)?(first|1st|fp(a|sb)?|1p)|\w*(first|1st)price\w*")
 _SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(second|2nd)price\w*")
 
@@ -37,7 +37,7 @@ def doubted(column: str, counts: Mapping[str, int]) -> list[str]:
         return [value for value, word in words.items() if word in out]
     unclear = [v for v, w in words.items() if not (_FINE.fullmatch(w) or _LOST_FAIRLY.search(w))]
     if _is(name, vocabulary.LOSS):  # Numbers are taken for OpenRTB's.
-        unclear = [value for value in unclear if code_of(value) not in _FAIR_LOSS_CODES]
+        unclear = [value for value in unclear if by_loss(value) >= BidStanding.UNKNOWN]
     out_words = [value for value in unclear if _OUT.search(words[value])]
     if not _is(name, vocabulary.STATUS) and not _is(folded(column), vocabulary.STATUS):
         return out_words

@@ -23,7 +23,7 @@ def test_the_frozen_model_gives_the_reserves_worked_out_by_hand():
     reserves = reservekit.apply(ROWS, FROZEN).table["reserve"].to_list()
     assert reserves == [1.5, 2.0, 3.0, 3.0, 4.5, 5.5]
     document = json.loads(FROZEN.read_text())
-    assert contextual_document(load_model(document, "it"), "lines") == document
+    assert contextual_document(load_model(document, "it")[0], "lines") == document
 
 
 def test_a_new_process_gives_the_same_reserves_without_lightgbm(tmp_path, monkeypatch):

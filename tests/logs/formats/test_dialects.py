@@ -59,11 +59,10 @@ TEXTS = {
     "comma exponents": as_csv(delimiter=";", price=lambda p: f"{p:e}".replace(".", ",")),
     **{
         f"no bid as {word}": PLAIN.replace("b,,", f"b,{word},")
-        for word in ("NA", "N/A", "null", "NULL", "None", "NaN", "\\N", "0", "-0.0", " ")
-    },
-    **{
-        f"no bid as {word}": PLAIN.replace("b,,", f"b,{word},")
-        for word in ("no bid", "NO_BID", "No-Bid", "timeout", "Timed out", "pass")
+        for word in (
+            *("NA", "N/A", "null", "NULL", "None", "NaN", "\\N", "0", "-0.0", " "),
+            *("no bid", "NO_BID", "No-Bid", "timeout", "Timed out", "pass"),
+        )
     },
     "json lines": jsonl(False),
     "escaped json lines": "\n" + jsonl(True).replace("\n", "\r\n\r\n"),

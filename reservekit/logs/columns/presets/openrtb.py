@@ -163,7 +163,7 @@ def _flatten(record: Record) -> list[Record]:
                     "bidfloorcur": deal.get("bidfloorcur") or "USD",
                 }
             # The rule is that of the deal that wins.
-            could_win = _by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
+            could_win = by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
             if could_win and type(bid["price"]) in (int, float) and bid["price"] > best[sale_id]:
                 best[sale_id], sale["at"] = bid["price"], deal.get("at") or request.get("at") or 2
             bids.append((sale_id, bid))
@@ -187,7 +187,7 @@ def _deal(imp: Record, deal_id: object) -> Record:
     return next((deal for deal in deals if deal.get("id") == deal_id), {})
 
 
-def _by_loss(text: str) -> BidStanding:
+def by_loss(text: str) -> BidStanding:
     if (code := code_of(text)) is None or code >= 500:  # From 500, each exchange has its own.
         return BidStanding.UNKNOWN if text else BidStanding.OPEN
     standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OPEN}
@@ -215,7 +215,7 @@ PRESET = Preset(
     ),
     bid=("price",),
     floor=("bidfloor",),
-    judges=(Judge(_LOSS, _by_loss),),
+    judges=(Judge(_LOSS, by_loss),),
     running="bids with no loss code, or with code 0, 100, 101, 102 or 103",
     segments=SEGMENTS,
     notes=("A request with no `at` is second price, which is OpenRTB's default.",),
