@@ -10,7 +10,7 @@ class Code(Enum):
     # What a log means
     FIRST_PRICE_LOG = (
         "Winners pay their bids, so a replay cannot show a lift.",
-        "Use `simulate-fpa` and `tune-fpa`.",
+        "Use `optimize-fpa` and `tune-fpa`.",
     )
     SECOND_PRICE_LOG = "A first-price command got a second-price log.", "Use `optimize-single`."
     BID_STATUS = (
@@ -96,7 +96,10 @@ class Code(Enum):
     NO_BREAK_EVEN = "A fitted reserve does not pay within the sequences.", "Raise `--length`."
 
     # First price
-    ASSUMED_RESPONSE = "The result rests on simulated bidders.", "Confirm it with `tune-fpa`."
+    ASSUMED_RESPONSE = (
+        "The floors rest on an assumed response of bidders, and may lose money on real ones.",
+        "Use them only to start `tune-fpa`.",
+    )
     UNUSED_OPTIONS = "The algorithm or response does not read an option.", "Leave it out."
     HELD_BY_MAX_CHANGE = "No tick or rung is within `--max-change`.", "Raise it, or use more rungs."
     NO_UNSOLD = "The log has only sales, so reserves will climb.", "Log unsold auctions too."
@@ -108,6 +111,15 @@ class Code(Enum):
         "If they were rounded, reserves go astray: pass the log's step as `--tick`.",
     )
     UNEVEN_ARMS = "The probes differ in size.", "Check that neither loses auctions from the log."
+    LATE_LOG = "Auctions were served by an earlier round.", "Check that new floors are deployed."
+    MIXED_ROUNDS = (
+        "The log mixes rounds that it does not name, so it is left out of the running total.",
+        "Export with `--model-version '{arm}-{round}'`, and log that name.",
+    )
+    SPILLOVER = (
+        "The control arm's own revenue falls as the floors rise.",
+        "Keep running the tuner, which finds the cause at the starting floors.",
+    )
     REPEATED_LOG = "The log was learned from already, so no step is taken.", "Give the next log."
     ALREADY_STARTED = "The state exists, so nothing starts.", "To restart, name a new `--state`."
     TOO_MANY_SEGMENTS = "New segments keep the fallback.", "Raise `--max-segments`."
@@ -122,6 +134,11 @@ class Code(Enum):
         "Convert with `--rate` in the fit.",
     )
     ARM_SHARES = "An arm's weight is off by over half a point.", "Use whole percentages."
+    ARM_LABELS = "`tune-fpa` would misread a model version.", "Use `{arm}-{round}`."
+    MIXED_ARMS = (
+        "The server draws an arm for each bidder.",
+        "Run the experiment in Prebid.js or Go.",
+    )
     UNUSABLE_KEY = "Rules with keys that Prebid cannot match were dropped.", "Rename those keys."
     CASE_COLLISION = "Rules that differ only in case were merged.", "Spell them alike in the log."
     OVER_LIMIT = "Rules past the target's limits were dropped.", "Raise them if your host has."
