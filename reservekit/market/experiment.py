@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import IntEnum
 
+import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
@@ -20,6 +21,20 @@ SLOTS = 12
 
 HIDDEN = 15
 """The hidden units of a demand network."""
+
+
+COMPARISONS, DAYS = 6, 14
+"""How many comparisons of two floors a lane keeps for the pool, and how many rounds' prices."""
+
+
+class Slope(IntEnum):
+    """One comparison of two floors. `PAID` and `SOLD` are changes for each log of the floor."""
+
+    WEIGHT = 0
+    LOW = 1
+    HIGH = 2
+    PAID = 3
+    SOLD = 4
 
 
 class Field(IntEnum):
@@ -61,6 +76,33 @@ class Lanes:
         arrays = {each.name: getattr(self, each.name) for each in fields(self)}
         history = arrays.pop("history")[:, lanes]
         return Lanes(**{name: array[lanes] for name, array in arrays.items()}, history=history)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """What lanes know that they can share. Prices are logs, less the `days` entry of their round.
+
+    `days` has how dear each of the latest rounds was over all lanes, the newest last. `level` is a
+    lane's median top bid, by its own evidence alone, and `certainty` one over its variance.
+    `counts` (4, lanes) has the sales, and those at or near the floor, each beside the number that a
+    typical market would give. `slopes` is (fields, lanes, `COMPARISONS`).
+    """
+
+    days: Floats
+    level: Floats
+    certainty: Floats
+    counts: Floats
+    slopes: Floats
+
+    @staticmethod
+    def empty(lanes: int) -> "Pool":
+        slopes = np.zeros((len(Slope), lanes, COMPARISONS))
+        return Pool(np.zeros(DAYS), np.zeros(lanes), np.zeros(lanes), np.zeros((4, lanes)), slopes)
+
+    def take(self, lanes: Ints) -> "Pool":
+        own = (self.level, self.certainty, self.counts)
+        level, certainty, counts = (each[..., lanes] for each in own)
+        return Pool(self.days, level, certainty, counts, self.slopes[:, lanes])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,46 @@
+"""Every constant that the pooled learner was tuned with.
+
+A *place* is the log of a floor over the segment's price level, which is its median top bid.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    # Price levels
+    bid_spread: float = 0.33  # The scale of a logistic curve through a segment's log bids.
+    rarest: float = 0.05  # A smaller share of sales on one side of a price only bounds the level.
+    level_noise: float = 0.05  # How far one round's level strays, however many auctions it has,
+    level_drift: float = 0.03  # and how far the level itself moves in a round.
+    surprise: float = 4.0  # Standard deviations beyond which a segment's prices have jumped.
+    day_spread: float = 0.2  # How far all prices are expected to stray in one round.
+    day_margin: float = 0.1  # Rounds this far outside the week before begin a new market.
+    unknown_spread: float = 0.8  # Of the levels of segments, before any is seen.
+
+    # The curves
+    first_knot: float = -2.1  # The places of the smooth steps that make up a curve,
+    knot_spacing: float = 0.3
+    knots: int = 17
+    step_width: float = 0.3  # and how wide each is.
+    smoothness: float = 0.5  # The distance over which neighbouring steps are alike.
+    shared: float = 0.12  # The deviation of a step of the curve that all segments share,
+    own: float = 0.03  # of one segment's departure from it,
+    by_bunching: float = 0.1  # and of the departure that goes with its bunching.
+    bunching_gain: float = 0.1  # That last step is expected to be this high.
+    noise: float = 0.8  # Scales the variance of one auction's revenue.
+    slack: float = 0.02  # The least deviation of a slope, however many auctions show it.
+    cap: float = 2.0  # Prices count up to this multiple of the level or the high probe.
+
+    # Floors and probes
+    lowest: float = -1.2  # The lowest place worth serving,
+    spacing: float = 0.05  # and the distance between the places that are tried.
+    wariness: float = 0.7  # A place is lowered by this times the variance of the level.
+    widest: float = 0.4  # How far the probes lie from the position with no evidence,
+    narrowest: float = 0.06  # and with plenty.
+    to_narrow: float = 300  # They narrow by a power of the nearby evidence in units of this,
+    narrowing_power: float = -0.25  # and this is the power.
+    most_borrowed: float = 10_000  # The most evidence that the other segments can supply.
+
+
+CONSTANTS = Constants()

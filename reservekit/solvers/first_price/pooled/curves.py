@@ -1,0 +1,102 @@
+"""One curve of revenue for all segments, and each segment's own departure from it.
+
+In units of a segment's price level, and of its share of auctions with a bidder, revenue at a place
+is that of the typical market plus a row of smooth steps. Their heights have three Gaussian parts:
+one that all segments share, one that goes with how much a segment's winners bunch at the floor,
+and the segment's own. Sell-through has the same form, and prices what an unsold auction earns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.core.arrays import Flags, Floats
+from reservekit.market.experiment import Pool, Slope
+from reservekit.solvers.first_price.pooled import typical
+from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
+
+_KNOTS = C.first_knot + C.knot_spacing * np.arange(C.knots)
+_PLACES = np.arange(C.lowest, _KNOTS[-1], C.spacing)
+_REACH = np.minimum(np.exp(_KNOTS), 1.5)
+"""A floor far under the bids can change little."""
+
+_ALIKE = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)
+_STEPS = np.outer(_REACH, _REACH) * (_ALIKE + 0.1 * np.eye(C.knots))
+_SALES_TO_TRUST = 20
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """`heights` is (lanes, knots, 2): the steps of revenue, and of sell-through.
+
+    `places` and `evidence` are (lanes, comparisons), and say where each was made and its weight.
+    """
+
+    heights: Floats
+    places: Floats
+    evidence: Floats
+
+    @staticmethod
+    def fitted(pool: Pool, level: Floats) -> "Curves":
+        sales, typical_sales, near, typical_near = pool.counts
+        usual_fill = (sales.sum() + 1) / (typical_sales.sum() + 1)
+        fill = (sales + _SALES_TO_TRUST) / (typical_sales + _SALES_TO_TRUST / usual_fill)
+        fill = np.minimum(fill, 1)[:, None]
+        usual_near = (near.sum() + 1) / (typical_near.sum() + 1)
+        bunching = np.log((near + _SALES_TO_TRUST) / (typical_near * usual_near + _SALES_TO_TRUST))
+
+        low, high = pool.slopes[Slope.LOW : Slope.HIGH + 1] - level[:, None]
+        gap = np.maximum(high - low, 1e-6)
+        basis = (_steps(high) - _steps(low)) / gap[..., None]
+        paid = pool.slopes[Slope.PAID] / (fill * np.exp(level)[:, None])
+        paid -= (typical.paid(high) - typical.paid(low)) / gap
+        sold = pool.slopes[Slope.SOLD] / fill - (typical.sold(high) - typical.sold(low)) / gap
+        evidence = pool.slopes[Slope.WEIGHT] * fill / (C.noise * (2 - fill))
+        root = np.sqrt(evidence / (1 + evidence * C.slack**2))[..., None]
+        heights = _heights(basis * root, np.stack([paid, sold], axis=-1) * root, bunching)
+        return Curves(heights, (low + high) / 2, evidence)
+
+    def best(self, days: Floats, value: Floats) -> Floats:
+        """The place that earns most over such days. An unsold auction earns `value` levels."""
+        places, dear = _PLACES - days[:, None], np.exp(days)[:, None]
+        steps = _steps(places)
+        curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
+        curve += (typical.paid(places) * dear).mean(axis=0)
+        if value.any():
+            sold = self.heights[..., 1] @ steps.mean(axis=0).T + typical.sold(places).mean(axis=0)
+            curve -= value[:, None] * np.minimum.accumulate(sold, axis=1)
+        return _PLACES[np.argmax(curve, axis=1)]
+
+    def widths(self, place: Floats) -> Floats:
+        """Probes narrow as evidence near their place adds up, a lane's own or borrowed."""
+        own = (self.evidence * _closeness(self.places - place[:, None])).sum(axis=1)
+        cells = np.clip(np.rint((self.places - C.lowest) / C.spacing), 0, len(_PLACES) - 1)
+        lent = np.bincount(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_PLACES))
+        lent = np.interp(place, _PLACES, _closeness(_PLACES[:, None] - _PLACES) @ lent)
+        borrowed = np.clip(lent - own, 0, C.most_borrowed)
+        narrowing = (1 + (own + borrowed) / C.to_narrow) ** C.narrowing_power
+        return np.maximum(C.widest * narrowing, C.narrowest)
+
+
+def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
+    """The posterior mean, from (lanes, comparisons, any) arrays whose noise has a variance of 1."""
+    own = C.own**2 * basis @ _STEPS
+    design = np.concatenate([basis, basis * bunching[:, None, None]], axis=-1)
+    unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
+    weighted = (unexplained @ design).reshape(-1, 2 * C.knots).T
+    prior = np.kron(np.diag([C.shared**2, C.by_bunching**2]), _STEPS)
+    mean = np.zeros((2 * C.knots, 2))
+    mean[C.knots :] = C.bunching_gain * _REACH[:, None] * (_KNOTS[:, None] < 1.2)
+    normal = prior @ weighted @ design.reshape(-1, 2 * C.knots) + np.eye(2 * C.knots)
+    common = np.linalg.solve(normal, prior @ weighted @ seen.reshape(-1, 2) + mean)
+    departure = own.mT @ (unexplained @ (seen - design @ common))
+    return common[: C.knots] + bunching[:, None, None] * common[C.knots :] + departure
+
+
+def _steps(place: Floats) -> Floats:
+    return 0.5 * np.tanh((place[..., None] - _KNOTS) / C.step_width)
+
+
+def _closeness(distance: Floats) -> Floats:
+    return np.exp(-0.5 * (distance / C.knot_spacing) ** 2)

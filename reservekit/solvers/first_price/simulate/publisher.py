@@ -1,0 +1,190 @@
+"""Synthetic publishers: many slots, few bidders, and days that need not be alike.
+
+A bidder's value is the slot's price level, times a lognormal for the user and one of its own. It
+bids a share of that. Under a floor some bids stay as they are, and the rest rise to the floor or a
+little over it, if the value allows. Expected revenue is integrated, not sampled.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.core.arrays import Floats, Ints
+
+Span = tuple[float, float]
+
+WEEK = 7
+_WEEKDAYS = 5
+_STEP = 0.02
+_GRID = np.exp(np.arange(-400, 201) * _STEP)
+"""Prices, as multiples of a slot's level."""
+
+_USERS, _USER_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A market's constants. Each slot draws its own from a span."""
+
+    slots: int = 300
+    rounds: int = 30
+    auctions: int = 100_000  # In a round.
+    start: float = 0.15  # The one floor that the publisher begins with.
+    zipf: float = 1.1
+    level_sigma: float = 0.8
+    user_sigma: float = 0.35
+    bidder_sigma: Span = (0.3, 0.45)
+    bidders: int = 6
+    chance: Span = (0.1, 0.25)  # That one bidder bids.
+    shading: Span = (0.3, 0.55)
+    ignoring: Span = (0.1, 0.35)  # The share of bids that do not react.
+    overbid: Span = (0.05, 0.15)  # In half of the slots. In the rest, bids rise to the floor.
+    fixed_chance: Span = (0.0, 0.0)  # Of one more buyer, whose value is always the same
+    fixed_value: Span = (1.5, 2.5)  # multiple of the level.
+    fallback: Span = (0.0, 0.0)  # What an unsold auction earns, as a multiple of the level.
+    weekend: float = 1.0  # Prices on two days in seven, as a multiple of the others'.
+    leaving: float = 0.0  # The share of demand lost for each unit of floor over the start,
+    sag: float = 0.0  # the share lost whatever the floors,
+    pace: float = 0.35  # and the share of the way there that demand moves in a round.
+
+
+_ONE_SLOT = Recipe(
+    slots=1, rounds=45, auctions=60_000, level_sigma=0.0, shading=(0.35, 0.45), ignoring=(0.1, 0.25)
+)
+RECIPES = {
+    "long-tail": Recipe(),
+    "two-peaks": Recipe(fixed_chance=(0.1, 0.25)),
+    "weekends": Recipe(weekend=0.5),
+    "fallbacks": Recipe(fallback=(0.0, 0.8)),
+    "steady": _ONE_SLOT,
+    "leaving": replace(_ONE_SLOT, leaving=0.5),
+    "sagging": replace(_ONE_SLOT, sag=0.2),
+}
+
+
+@dataclass(frozen=True)
+class Day:
+    """The multiple of usual prices, and the share of auctions that bidders still look at."""
+
+    prices: float = 1.0
+    demand: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Publisher:
+    """Every array has one entry a slot. `traffic` sums to 1."""
+
+    recipe: Recipe
+    traffic: Floats
+    level: Floats
+    bidder_sigma: Floats
+    chance: Floats
+    shading: Floats
+    ignoring: Floats
+    overbid: Floats
+    fixed_chance: Floats
+    fixed_value: Floats
+    fallback: Floats
+
+    @staticmethod
+    def drawn(recipe: Recipe, random: np.random.Generator) -> "Publisher":
+        def within(span: Span) -> Floats:
+            return random.uniform(*span, recipe.slots)
+
+        traffic = np.arange(1, recipe.slots + 1) ** -recipe.zipf
+        level = random.lognormal(0, recipe.level_sigma, recipe.slots)
+        return Publisher(
+            recipe=recipe,
+            traffic=traffic / traffic.sum(),
+            level=level,
+            bidder_sigma=within(recipe.bidder_sigma),
+            chance=within(recipe.chance),
+            shading=within(recipe.shading),
+            ignoring=within(recipe.ignoring),
+            overbid=within(recipe.overbid) * (random.random(recipe.slots) < 0.5),
+            fixed_chance=within(recipe.fixed_chance),
+            fixed_value=within(recipe.fixed_value),
+            fallback=within(recipe.fallback) * level,
+        )
+
+    def prices_on(self, number: int) -> float:
+        """Rounds count from 0, which is a Monday."""
+        return self.recipe.weekend if number % WEEK >= _WEEKDAYS else 1.0
+
+    def demand_after(self, demand: float, mean_floor: float) -> float:
+        recipe = self.recipe
+        settled = 1 - recipe.sag - recipe.leaving * max(mean_floor - recipe.start, 0)
+        return demand + recipe.pace * (max(settled, 0) - demand)
+
+    def paid(self, slot: Ints, floor: Floats, day: Day, random: np.random.Generator) -> Floats:
+        """What fresh auctions fetch: 0 if unsold."""
+        level = self.level[slot] * day.prices
+        worth = level * random.lognormal(0, self.recipe.user_sigma, len(slot))
+        auction = np.arange(len(slot)).repeat(
+            random.binomial(self.recipe.bidders, self.chance[slot])
+        )
+        own, least = slot[auction], floor[auction]
+        value = worth[auction] * random.lognormal(0, self.bidder_sigma[own])
+        bid, raised = value * self.shading[own], np.minimum(least * (1 + self.overbid[own]), value)
+        reacts = (random.random(len(own)) >= self.ignoring[own]) & (value >= least)
+        fixed = level * self.fixed_value[slot]
+        buys = (random.random(len(slot)) < self.fixed_chance[slot]) & (fixed >= floor)
+        paid = np.maximum(fixed * self.shading[slot], floor) * buys
+        np.maximum.at(paid, auction, np.where(bid >= least, bid, raised * reacts))
+        return paid * (random.random(len(slot)) < day.demand)
+
+    def revenue(self, floors: Floats, day: Day) -> Floats:
+        """The mean for an auction at (slots, any) floors, with unsold ones at their fallback."""
+        level = self.level[:, None] * day.prices
+        floor = floors / level
+        sold, over = self._reaching(floor, floor), floor * self.overbid[:, None]
+        raised = over * self._reaching(floor + over / 2, floor)
+        place = np.clip(np.log((floor + over) / _GRID[0]) / _STEP, 0, len(_GRID) - 1.001)
+        left = place.astype(np.int64)
+        below, above = (np.take_along_axis(self._over, left + step, axis=1) for step in (0, 1))
+        paid = floor * sold + raised + below + (above - below) * (place - left)
+        return day.demand * paid * level + (1 - day.demand * sold) * self.fallback[:, None]
+
+    def usual_revenue(self, floors: Floats) -> Floats:
+        """Over a week, while no buyer has left."""
+        prices, days = np.unique([self.prices_on(n) for n in range(WEEK)], return_counts=True)
+        each = [self.revenue(floors, Day(float(price))) for price in prices]
+        return np.average(each, axis=0, weights=days)
+
+    @cached_property
+    def best_floors(self) -> Floats:
+        """For each slot, the one floor that has the most `usual_revenue`."""
+
+        def best_of(floors: Floats) -> Floats:
+            best = self.usual_revenue(floors).argmax(axis=1)
+            return np.take_along_axis(floors, best[:, None], axis=1)
+
+        coarse = best_of(self.level[:, None] * np.exp(np.linspace(-3, 1.5, 31)))
+        fixed = (self.level * self.fixed_value * (1 - 1e-9))[:, None]
+        return best_of(np.hstack([coarse * np.exp(np.linspace(-0.15, 0.15, 21)), fixed]))[:, 0]
+
+    @cached_property
+    def _over(self) -> Floats:
+        """(slots, grid): the mean by which the top bid with no floor passes each price."""
+        middles = np.sqrt(_GRID[1:] * _GRID[:-1])[None]
+        steps = self._reaching(middles, None) * np.diff(_GRID)
+        return np.pad(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+
+    def _reaching(self, price: Floats, floor: Floats | None) -> Floats:
+        """The chance that a price is paid or passed, for prices up to where raised bids end."""
+        from scipy.special import ndtr
+
+        shading, sigma = self.shading[:, None], self.bidder_sigma[:, None]
+        missed = np.zeros(np.broadcast_shapes(price.shape, shading.shape))
+        for user, weight in zip(_USERS * self.recipe.user_sigma, _USER_WEIGHTS, strict=True):
+            one = ndtr((user - np.log(price / shading)) / sigma)
+            if floor is not None:
+                able, unmoved = (ndtr((user - np.log(p)) / sigma) for p in (price, floor / shading))
+                one += (1 - self.ignoring[:, None]) * np.maximum(able - unmoved, 0)
+            missed += weight * (1 - self.chance[:, None] * one) ** self.recipe.bidders
+        fixed = self.fixed_value[:, None]
+        pays = fixed * shading >= price
+        if floor is not None:
+            pays |= (price <= floor) & (floor <= fixed)
+        return 1 - missed / _USER_WEIGHTS.sum() * (1 - self.fixed_chance[:, None] * pays)
