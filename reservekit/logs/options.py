@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, Self, cast
 
 from reservekit.core.errors import UsageError, quoted, require, require_choice
 from reservekit.core.options import (
@@ -163,6 +163,17 @@ class LogOptions(RowOptions):
                 else "Rename that column of the log.",
             )
 
+    @classmethod
+    def within(cls, options: Options) -> Self:
+        """With the columns that only some commands take, if this command takes any."""
+        if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn | UnitColumn):
+            return cast(Self, FullLogOptions.within(options))
+        return super().within(options)
+
+    def column_for(self, option: Literal["value_col", "arm_col", "unit_col"]) -> str | None:
+        """The column that one of those options names. None in a command that does not take it."""
+        return getattr(self, option, None)
+
     @property
     def rates(self) -> dict[str, float]:
         given, rates = self.rate, dict[str, float]()
@@ -181,6 +192,28 @@ class LogOptions(RowOptions):
         """Spark's settings may hold secrets, so only their names are given."""
         names = [entry.split("=")[0] for entry in self.spark_conf]
         return super().values(*left_out) | {"spark_conf": names, "rate": self.rates}
+
+
+class ValueColumn(Options):
+    """A command inherits this, or one of the next two, only if it honours the column."""
+
+    value_col: str | None = column(
+        None, "COL", "What the auction earns if unsold. Empty cells take --seller-value."
+    )
+
+
+class ArmColumn(Options):
+    arm_col: str | None = column(None, "COL", "The experiment arm that the auction got.")
+
+
+class UnitColumn(Options):
+    unit_col: str | None = column(
+        None, "COL", "The user, session or page whose auctions move together."
+    )
+
+
+class FullLogOptions(LogOptions, ValueColumn, ArmColumn, UnitColumn):
+    """All that the reader can be told."""
 
 
 def _check_encoding(encoding: str) -> None:

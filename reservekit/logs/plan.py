@@ -10,7 +10,7 @@ from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.features import settle_kind
 from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
-from reservekit.logs.columns.presets.choose import with_preset
+from reservekit.logs.columns.presets.choose import PRESETS, with_preset
 from reservekit.logs.columns.presets.preset import Preset
 from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.nested.view import ViewSource
@@ -81,12 +81,20 @@ class LogPlan:
 
     @cached_property
     def has_floors(self) -> bool:
-        """This and the next two hold if they do for any file, as all rows have the same columns."""
+        """Each `has_` holds if it does for any file, as all rows have the same columns."""
         return any(file.layout.floor for file in self.files)
 
     @cached_property
     def has_prices_paid(self) -> bool:
         return any(file.layout.signs.paid for file in self.files)
+
+    @cached_property
+    def has_arms(self) -> bool:
+        return any(file.layout.arm for file in self.files)
+
+    @cached_property
+    def has_units(self) -> bool:
+        return any(file.layout.unit for file in self.files)
 
     @cached_property
     def has_own_floors(self) -> bool:
@@ -106,6 +114,8 @@ class LogPlan:
             signs, key = replace(layout.signs, ad_unit=None), (*layout.auction, unit)
             if self.options.auction_col:
                 signs, key = replace(signs, other_sale=unit), layout.auction
+            elif self.needs.served_floors and not layout.unit:
+                layout = replace(layout, unit=layout.auction)
             return replace(file, layout=replace(layout, auction=key, signs=signs))
 
         integer_keys = self.integer_keys and bool(self.options.auction_col)
@@ -128,6 +138,8 @@ def plan_log(
     With `late`, JSON is first searched throughout for the keys that could matter.
     """
     wanted = [*GUESSED, *given_names(options, needs)]
+    if needs.served_floors:
+        wanted += [name for each in PRESETS.values() for name in (*each.arm, *each.skipped)]
     presets: list[Preset | None] = []
     filled, if_empty = [], "Check that the export finished."
     for stored in sources:

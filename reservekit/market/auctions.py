@@ -134,7 +134,7 @@ class Bids:
 
 
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
-_ARRAYS += ("logged_weight", "logged_floor", "logged_paid")
+_ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "let_in", "unit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,12 @@ class Auctions:
     `top` and `second` are the two best bids of distinct bidders, 0 where there is none, and
     `winner` made the top one. `key` is the auction's key as logged, and its name is the word to
     call it by. `digest` is a hash of the key that is the same in every format and release.
-    `bids` and `features` are present only when the reader was asked for them.
+    `bids` and `features` are present only when the reader was asked for them, and so are these:
+
+    - `logged_value` is what the auction earns if it goes unsold, and NaN where the log is silent.
+    - `arm` is the label of its experiment arm, and "" where it has none.
+    - `unit` is a hash that the auctions of one user or page share.
+    - `let_in` is its highest bid that was accepted whatever the floor, and 0 where there is none.
     """
 
     names: Names
@@ -160,6 +165,10 @@ class Auctions:
     bids: Bids | None = None
     features: pl.DataFrame | None = None
     logged_paid: Floats | None = None
+    logged_value: Floats | None = None
+    arm: pl.Series | None = None
+    unit: Digests | None = None
+    let_in: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.top)
@@ -171,6 +180,12 @@ class Auctions:
     @property
     def floor(self) -> Floats:
         return self._or_constant(self.logged_floor, 0.0)
+
+    def unsold_value(self, seller_value: float) -> Floats:
+        """What each auction earns if unsold: its logged value, or else the seller value."""
+        if self.logged_value is None:
+            return self._or_constant(None, float(seller_value))
+        return np.where(np.isnan(self.logged_value), seller_value, self.logged_value)
 
     def _or_constant(self, logged: Floats | None, value: float) -> Floats:
         return np.broadcast_to(value, len(self)) if logged is None else logged
@@ -196,6 +211,7 @@ class Auctions:
             arrays += [self.bids.start, self.bids.bidder, self.bids.price]
         features = 0 if self.features is None else self.features.estimated_size()
         text = self.key.estimated_size() + 16 * len(self) * (self.key.dtype == pl.String)
+        text += 0 if self.arm is None else self.arm.estimated_size() + 16 * len(self)
         return int(sum(array.nbytes for array in arrays if array is not None) + features + text)
 
     def renamed(self, names: Names) -> "Auctions":
@@ -223,6 +239,7 @@ class Auctions:
         return replace(
             self,
             key=self.key.gather(index),
+            arm=None if self.arm is None else self.arm.gather(index),
             bids=None if self.bids is None else self.bids.take(index),
             features=None if self.features is None else self.features[index],
             **arrays,
@@ -247,9 +264,11 @@ class Auctions:
             if getattr(first, name) is not None
         }
         features = [part.features for part in parts if part.features is not None]
+        arms = [part.arm for part in parts if part.arm is not None]
         return Auctions(
             names=first.names,
             key=pl.concat([part.key for part in parts]),
+            arm=pl.concat(arms) if arms else None,
             bids=None if first.bids is None else Bids.concat([part.all_bids for part in parts]),
             features=pl.concat(features, how="vertical_relaxed") if features else None,
             **arrays,

@@ -31,7 +31,8 @@ class Layout:
 
     `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
     has the preset's columns that say what became of a bid. `assumed_currency` is that of
-    prices that name none.
+    prices that name none. `skipped` flags the auctions that got no floor from their `arm`. `unit`
+    has the columns that the auctions of one user or page share.
     """
 
     form: Form
@@ -49,6 +50,10 @@ class Layout:
     separator: str
     preset: Preset | None
     judges: dict[str, Judge]
+    value: str | None = None
+    arm: str | None = None
+    skipped: str | None = None
+    unit: tuple[str, ...] = ()
     signs: Signs = field(default_factory=Signs)
 
     @property
@@ -57,22 +62,24 @@ class Layout:
 
     @property
     def number_columns(self) -> list[str]:
-        return [*self.prices, *filter(None, (self.weight, self.floor))]
+        return [*self.prices, *filter(None, (self.weight, self.floor, self.value))]
 
     @property
     def label_columns(self) -> list[str]:
-        own = filter(None, (self.bidder, self.currency, self.floor_currency))
-        return [*self.by, *own, *self.judges, *self.signs.labels]
+        own = filter(None, (self.bidder, self.currency, self.floor_currency, self.arm))
+        return [*self.by, *own, *filter(None, [self.skipped]), *self.judges, *self.signs.labels]
 
     @property
     def other_columns(self) -> list[str]:
-        return [*self.auction, *self.features, *filter(None, (self.time, self.signs.paid))]
+        own = filter(None, (self.time, self.signs.paid))
+        return [*self.auction, *self.features, *self.unit, *own]
 
 
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
     """The columns that the user, a table or a model asks for."""
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, options.currency_col]
+    named += map(options.column_for, ("value_col", "arm_col", "unit_col"))
     named += [*options.auction_col, *options.bid_col, *needs.by]
     named += [feature.name for feature in needs.features]
     named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]
@@ -116,6 +123,10 @@ def find_layout(
         if floor and currency_in(floor) != stated:
             floor_currency = floor_currency or currency
         currency = None
+    arm, skipped = _arm_columns(guess, options, needs, preset)
+    unit = tuple(filter(None, [named(options.column_for("unit_col"), "--unit-col")]))
+    if needs.served_floors and not unit:
+        unit = _page_columns(guess, auction, sale, preset)
     layout = Layout(
         form=form,
         auction=auction,
@@ -132,6 +143,10 @@ def find_layout(
         separator=separator,
         preset=preset,
         judges=_judges(guess, preset),
+        value=named(options.column_for("value_col"), "--value-col"),
+        arm=arm,
+        skipped=skipped,
+        unit=unit,
     )
     signs = Signs.of(guess, options, preset, {*layout.number_columns, *layout.judges, *auction})
     if form == "bids" and sale not in auction and not _has_own_key(source, preset):
@@ -154,17 +169,38 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
         raise missing_column(source, "bidder", remedy, taken=layout.prices)
     if needs.served_floors:
         require(
-            layout.floor is not None,
-            "tune-fpa needs the floor that each auction got, to tell its arm",
-            "Name that column with --floor-col.",
+            layout.floor is not None or layout.arm is not None,
+            "tune-fpa needs the floor that each auction got, or the name of its arm",
+            "Name one of those columns with --floor-col or --arm-col.",
         )
-        preset = layout.preset
-        if preset and preset.floors_on_bids and source.stored is not source:
-            raise InputError(
-                f"in {source.name}, as in any {preset.title} event, a sale with no bid has no "
-                "floor, and without those sales the higher floor would always seem the better",
-                "Give tune-fpa a log with a row for every sale, and the floor that it was served.",
-            )
+
+
+def _arm_columns(
+    guess: Guesser, options: LogOptions, needs: Needs, preset: Preset | None
+) -> tuple[str | None, str | None]:
+    """The arm's label, and the flag that overrules it where the label is the ad server's own."""
+    own = guess.all_of(preset.arm) if preset else []
+    if (name := options.column_for("arm_col")) is not None:
+        arm = require_column(guess.source, name, "--arm-col")
+    elif needs.served_floors and own:
+        arm = own[0]
+    else:
+        return None, None
+    return arm, guess.any_of(preset.skipped) if preset and arm in own else None
+
+
+def _page_columns(
+    guess: Guesser, key: tuple[str, ...], sale: str | None, preset: Preset | None
+) -> tuple[str, ...]:
+    """What the sales of one page view or request share, where the key shows it."""
+    records = preset.records if preset and guess.source.stored is not guess.source else None
+    if records is not None and key == records.key:
+        return records.page
+    of_a_sale = [*(name for rank in names.SALE for name in rank), *names.AD_UNIT, *names.SLOT]
+    sales = {sale, *guess.all_of(of_a_sale, anywhere=True)}
+    request = tuple(name for name in key if name not in sales)
+    is_period = set(request) <= set(guess.all_of(names.PERIOD, anywhere=True))
+    return () if request == key or is_period else request
 
 
 def _judges(guess: Guesser, preset: Preset | None) -> dict[str, Judge]:

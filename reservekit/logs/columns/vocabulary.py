@@ -17,6 +17,9 @@ AD_UNIT = [
 """These join it only if they change inside an auction."""
 
 SLOT = ["slot", "slot_id"]
+PERIOD = ["day", "date", "dt", "ds", "hour", "week", "month", "year", "partition", "file"]
+"""In a key, these tell apart ids that start afresh. They name no request."""
+
 OF_THE_BID = [
     *("size", "ad_size", "creative_size", "width", "height", "w", "h", "media_type", "deal_id"),
     *("creative_id", "crid", "adomain", "advertiser", "advertiser_id", "brand_id"),

@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.spelling import currency_in
 from reservekit.logs.formats.block import Block
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
@@ -18,6 +20,7 @@ from reservekit.logs.parse.lists import split_lists
 from reservekit.logs.parse.running import counted, own_floors, standings, strike_out
 from reservekit.logs.parse.totals import without_totals
 from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
+from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 
@@ -30,7 +33,8 @@ class Rows:
 
     `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
     bid), and where the log has them, `second`, `weight`, `floor`, `time`, `feature 0` onward,
-    `paid`, `refused` (the bid lost to its own floor), `unit` (a hash of the ad unit) and `nth` (the
+    `paid`, `value`, `arm`, `unit` (a hash of the user or page), `refused` (the bid lost to its own
+    floor), `accepted` (it was let in whatever its floor), `ad unit` (a hash of it) and `nth` (the
     row in its block, where that has several bids). The codes are those of `names`.
     """
 
@@ -56,6 +60,8 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     price, bidders, row = _bids(plan, file, cells, money, columns)
     if plan.has_own_floors:
         columns |= _held_to_own_floors(standing, price, columns.get("floor"))
+    elif plan.needs.served_floors:
+        columns |= _as_served(layout, standing, len(cells.bad))
     values = _values_met(file, cells, price, row, struck)
     if plan.options.on_bad_rows == "error":
         cells.stop_at_fault(file.source, SKIP_REMEDY)
@@ -104,6 +110,23 @@ def _held_to_own_floors(
     return {"refused": pl.Series(refused)} | ({} if floors is None else {"floor": pl.Series(floor)})
 
 
+def _as_served(layout: Layout, standing: Ints | None, height: int) -> dict[str, pl.Series]:
+    """A row's standing says nothing of any one bid where the row has several."""
+    if standing is None or layout.form in ("wide", "list"):
+        standing = np.zeros(height, np.int8)
+    columns = {"accepted": pl.Series(standing == BidStanding.ACCEPTED)}
+    if layout.form == "bids":
+        columns["refused"] = pl.Series(standing == BidStanding.UNDER_FLOOR)
+    return columns
+
+
+def _unsold_values(layout: Layout, name: str, cells: Cells, money: Converter) -> Floats:
+    """In the floor's currency, unless the column's name ends with its own."""
+    if stated := currency_in(name):
+        return replace(money, assumed=stated).prices(cells.column(name), None, "value")
+    return money.prices(cells.column(name), layout.floor_currency or layout.currency, "value")
+
+
 def _values_met(
     file: FilePlan, cells: Cells, price: Floats, row: Ints | None, struck: Ints | None
 ) -> dict[str, Counter[str]]:
@@ -138,6 +161,12 @@ def _auction_columns(
             currency = layout.floor_currency or layout.currency
             floor = money.prices(cells.column(layout.floor), currency, "floor")
         columns["floor"] = pl.Series(floor)
+    if layout.value is not None:
+        columns["value"] = pl.Series(_unsold_values(layout, layout.value, cells, money))
+    if plan.has_arms:
+        columns["arm"] = arm_labels(layout, cells)
+    if plan.has_units:
+        columns["unit"] = pl.Series(unit_digests(layout, cells))
     if plan.has_prices_paid:
         paid = np.full(len(lines), np.nan)
         if layout.signs.paid is not None:
@@ -147,7 +176,7 @@ def _auction_columns(
     if plan.watches_ad_unit:
         codes, units = cells.coded(str(layout.signs.ad_unit))
         hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
-        columns["unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
+        columns["ad unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
     if layout.time is not None:
         time = file.time.read(cells.column(layout.time))
         remedy = "Mend the cell, or say how times are written with --time-format."

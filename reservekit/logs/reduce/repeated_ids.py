@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Digests, run_numbers, run_starts, scramble, sorted_words
 from reservekit.core.errors import MemoryLimitError
+from reservekit.logs.reduce.digests import digest_keys, digest_numbers
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions
 
@@ -41,9 +42,9 @@ def _identities(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
     return words[batch.digest & mask == bits] if mask else words
 
 
-def numbered_apart(digests: Digests) -> Digests:
-    """Mix each digest with the number of equal ones before it."""
-    order = np.argsort(digests)
+def numbered_apart(digests: Digests, ties: Digests | None = None) -> Digests:
+    """Mix each digest with the number of equal ones before it, in the order of their `ties`."""
+    order = np.argsort(digests) if ties is None else np.lexsort((ties, digests))
     starts = run_starts(digests[order])
     nth = np.empty(len(order), np.uint64)
     nth[order] = np.arange(len(order)) - starts[run_numbers(starts, len(order))]
@@ -54,7 +55,7 @@ def tell_apart(log: StoredLog) -> None:
     """Give the auctions of a keyless log distinct digests, whatever the order of its rows.
 
     Auctions with the same content can stand in for each other, so it does not matter which of
-    them gets which number.
+    them gets which number. A value, arm or unit is no part of the content, and only settles that.
     """
     if log.added * _BYTES_TO_NUMBER_ONE > log.memory_limit:
         raise MemoryLimitError(
@@ -63,5 +64,21 @@ def tell_apart(log: StoredLog) -> None:
         )
     parts = list(log.each(lambda batch: batch.digest))
     ends = np.cumsum([len(part) for part in parts])
-    digests = np.split(numbered_apart(np.concatenate(parts)), ends[:-1])
-    log.change(lambda number, batch: replace(batch, digest=digests[number]))
+    extras = [each for each in log.each(_beside_content) if each is not None]
+    ties = np.concatenate(extras) if extras else None
+    del extras
+    digests = np.split(numbered_apart(np.concatenate(parts), ties), ends[:-1])
+    log.change(lambda number, batch: _with_digests(batch, digests[number]))
+
+
+def _beside_content(batch: Auctions) -> Digests | None:
+    parts = [] if batch.unit is None else [batch.unit]
+    parts += [] if batch.logged_value is None else [digest_numbers(batch.logged_value)]
+    parts += [] if batch.arm is None else [digest_keys(batch.arm)]
+    return reduce(lambda mixed, part: scramble(mixed) ^ part, parts) if parts else None
+
+
+def _with_digests(batch: Auctions, digest: Digests) -> Auctions:
+    """An auction that was its own unit stays so."""
+    unit = None if batch.unit is None else np.where(batch.unit == batch.digest, digest, batch.unit)
+    return replace(batch, digest=digest, unit=unit)

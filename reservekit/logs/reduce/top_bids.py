@@ -22,7 +22,9 @@ from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.vocabulary import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.arms_and_units import NO_UNIT
 from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.reduce.shared_cells import shared_cell
 from reservekit.logs.second_look import SeveralSalesError
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
@@ -72,6 +74,12 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     else:
         second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
 
+    let_in = None
+    if "accepted" in frame.columns:
+        let_in = _greatest(price * frame["accepted"].to_numpy(), auction, len(starts))
+    value, arm, unit = (
+        shared_cell(plan, rows, n, starts, auction) for n in ("value", "arm", "unit")
+    )
     features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
     key = frame["key"].gather(starts).alias(plan.key_name)
     auctions = Auctions(
@@ -88,8 +96,16 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         time=over_rows("time"),
         bids=_highest_bids(auction, bidder, price, len(starts)) if plan.needs.all_bids else None,
         features=pl.DataFrame(features)[starts] if features else None,
+        logged_value=None if value is None else value.to_numpy(),
+        arm=arm,
+        let_in=let_in,
     )
-    return auctions if plan.layout.auction else replace(auctions, digest=_content(auctions))
+    if not plan.layout.auction:
+        auctions = replace(auctions, digest=_content(auctions))
+    if unit is None:
+        return auctions
+    named = unit.to_numpy()
+    return replace(auctions, unit=np.where(named == NO_UNIT, auctions.digest, named))
 
 
 def _greatest(price: Floats, auction: Ints, count: int) -> Floats:
@@ -137,8 +153,8 @@ def _content(auctions: Auctions) -> Digests:
 
 
 def _require_one_sale(rows: Rows, starts: Ints) -> None:
-    if "unit" in rows.frame.columns:
-        unit = rows.frame["unit"].to_numpy()
+    if "ad unit" in rows.frame.columns:
+        unit = rows.frame["ad unit"].to_numpy()
         if (np.fmin.reduceat(unit, starts) < np.fmax.reduceat(unit, starts)).any():
             raise SeveralSalesError("the ad unit changes inside an auction")
 

@@ -39,7 +39,8 @@ class Feature:
 class Needs:
     """What must be read from a log besides the top two bids.
 
-    With `served_floors`, each auction keeps the floor that it was given, even if a deal went under.
+    With `served_floors`, each auction keeps the floor that it was given, even if a deal went under,
+    and gets its `arm`, `unit` and `let_in`.
     """
 
     by: tuple[str, ...] = ()

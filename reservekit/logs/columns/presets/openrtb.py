@@ -211,7 +211,8 @@ PRESET = Preset(
     records=NativeRecords(
         _are_in,
         View("an OpenRTB request with its responses", (*COLUMNS, "dealid", "at", "loss"), _flatten),
-        ("id", "impid"),
+        key=("id", "impid"),
+        page=("id",),
     ),
     bid=("price",),
     floor=("bidfloor",),

@@ -173,11 +173,13 @@ PRESET = Preset(
     records=NativeRecords(
         _are_in,
         View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS),
-        ("auctionId", "run", "adUnitCode"),
+        key=("auctionId", "run", "adUnitCode"),
+        page=("auctionId", "timestamp"),
     ),
     bid=("cpm",),
     floor=("floorValue", "floorData.floorValue", "floor"),
-    arm=("arm", "modelVersion"),
+    arm=("arm", "modelVersion", "floorData.modelVersion"),
+    skipped=("skipped", "floorData.skipped"),
     judges=(
         Judge(("rejectionReason",), _by_reason),
         Judge(("statusMessage",), _by_message),
@@ -185,7 +187,6 @@ PRESET = Preset(
         Judge(("accepted",), by_flag),
     ),
     running="accepted bids, and those rejected only for being under the floor",
-    floors_on_bids=True,
     segments=_SEGMENTS,
     notes=("A bid with a dealId is accepted under the floor, and pays its own price.",),
 )

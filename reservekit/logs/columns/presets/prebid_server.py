@@ -90,7 +90,10 @@ PRESET = Preset(
     title="Prebid Server",
     first_price=True,
     records=NativeRecords(
-        _are_in, View("a Prebid Server auction", _COLUMNS, _flatten), ("id", "run", "impid")
+        _are_in,
+        View("a Prebid Server auction", _COLUMNS, _flatten),
+        key=("id", "run", "impid"),
+        page=("id", "run"),
     ),
     bid=("price",),
     floor=("bidfloor",),

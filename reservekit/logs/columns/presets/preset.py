@@ -33,19 +33,24 @@ class Judge:
 
 @dataclass(frozen=True)
 class NativeRecords:
-    """The ad server's own nested records: how to know them, their view, and its key."""
+    """The ad server's own nested records: how to know them, their view, and its key.
+
+    `page` has the view's columns that the sales of one page view or request share.
+    """
 
     are_in: Callable[[Source], bool]
     view: View
     key: tuple[str, ...]
+    page: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Preset:
     """A flat log is this server's if it has every column of one of the `marks`.
 
-    `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `currency`
-    is for a log that does not name its own. `running` and `notes` are sentences for `inspect`.
+    `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `skipped`
+    lists the names of a flag for auctions that carry an arm's label and got none of its floors.
+    `currency` is for a log that names none. `running` and `notes` are sentences for `inspect`.
     `caution` is a column, a value of it, and the warning for a log in which that appears.
     `unsold` says whether sales with no bid are logged, where that is always so or never.
     """
@@ -59,11 +64,11 @@ class Preset:
     bid: tuple[str, ...]
     floor: tuple[str, ...]
     arm: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()
     currency: str | None = None
     judges: tuple[Judge, ...]
     running: str
     unsold: bool | None = None
-    floors_on_bids: bool = False
     segments: tuple[str, ...]
     notes: tuple[str, ...] = ()
     caution: tuple[str, str, Notice] | None = None

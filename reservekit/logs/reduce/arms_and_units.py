@@ -1,0 +1,55 @@
+"""The cells that place an auction in an experiment: its arm, and its user or page."""
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Digests, nameless
+from reservekit.logs.columns.layout import Layout
+from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.reduce.digests import digest_keys
+from reservekit.market.auctions import KEY_JOINER
+
+NO_UNIT = 0
+"""In place of the hash of a unit, for a row that names none."""
+
+_EMPTY = [
+    "",
+    "\\N",
+    "null",
+    "NULL",
+    "(null)",
+    "undefined",
+    "NA",
+    "N/A",
+    "#N/A",
+    "<NA>",
+    "NaN",
+    "nan",
+]
+_TRUE = ["true", "t", "yes", "y", "1", "1.0"]
+
+
+def arm_labels(layout: Layout, cells: Cells) -> pl.Series:
+    """Each row's label, or "". Only the distinct labels are ever handled as text."""
+    if layout.arm is None:
+        return pl.repeat("", cells.block.frame.height, eager=True)
+    codes, labels = cells.coded(layout.arm)
+    labels = nameless(labels).replace(_EMPTY, "")
+    if layout.skipped is not None:
+        flag, flags = cells.coded(layout.skipped)
+        skipped = nameless(flags).str.to_lowercase().is_in(_TRUE).to_numpy()[flag]
+        codes, labels = np.where(skipped, len(labels), codes), labels.extend_constant("skipped", 1)
+    return labels.gather(codes)
+
+
+def unit_digests(layout: Layout, cells: Cells) -> Digests:
+    """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
+    if not layout.unit or not cells.block.frame.height:
+        return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
+    parts = [nameless(as_text(cells.column(name), cells.block.padded)) for name in layout.unit]
+    empty = np.logical_and.reduce([part.is_in(_EMPTY).to_numpy() for part in parts])
+    if len(parts) > 1:
+        parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]
+    # One real hash is the mark for no unit, and takes its neighbour's place.
+    return np.where(empty, np.uint64(NO_UNIT), np.maximum(digest_keys(parts[0]), np.uint64(1)))
