@@ -17,6 +17,7 @@ from reservekit.artifacts.exports.prebid.floors_file import (
 )
 from reservekit.artifacts.exports.prebid.rules import Arm, Rules, table_rules
 from reservekit.artifacts.exports.prebid.targets import TARGETS, choose_fields
+from reservekit.artifacts.exports.prebid.versions import misread_notice, model_versions
 from reservekit.artifacts.exports.prebid.warnings import export_notices
 from reservekit.artifacts.report.document import heading, released
 from reservekit.core.errors import quoted, require
@@ -53,23 +54,21 @@ def export_prebid(options: PrebidOptions) -> Result:
         "Fit with optimize-eager-lp, or check this table with evaluate --mechanism eager and then "
         "pass --mechanism eager here.",
     )
-    rules, arms = table_rules(table, loaded.name, float(options.price_scale))
+    rules, arms = table_rules(table, loaded.name, float(options.price_scale), host)
     require(math.isfinite(np.nanmax(rules.floors)), "--price-scale makes a floor infinite")
-    require(
-        options.model_version is None or arms[0].name is None,
-        f"--model-version cannot go with {loaded.name}, whose arms name the model groups",
-    )
+    versions = model_versions(options.model_version, arms, table, loaded.name)
     fields = choose_fields(table.keys, named, options.custom_field, host)
     fields = fields or [_FIELD_OF_A_LONE_RESERVE]
     currency, relabelled = _currency(table.currency, options)
-    header = FloorsHeader(fields, arms, currency, int(options.skip_rate), options.model_version)
+    skip_rate = None if options.skip_rate is None else int(options.skip_rate)
+    header = FloorsHeader(fields, arms, currency, skip_rate, versions.names)
     written = floors_file(rules, header, host)
     listed = _listed(rules, written, fields, arms)
     settings = {
         **options.values("decimal"),
         "reserves": loaded.name,
         "field": dict(zip(table.keys, fields, strict=False)),
-        "skip_rate": header.skip_rate,
+        "skip_rate": skip_rate or 0,
         "currency": currency,
         "mechanism": table.mechanism,
         **limits,
@@ -86,7 +85,12 @@ def export_prebid(options: PrebidOptions) -> Result:
             for g in groups
         ],
     }
-    notices = [*loaded.notices, relabelled, *export_notices(table, rules, written, header, host)]
+    notices = [
+        *loaded.notices,
+        relabelled,
+        *export_notices(table, rules, written, header, host),
+        misread_notice(versions, arms),
+    ]
     report: PrebidReport = {
         **heading("export-prebid", settings, notices),
         "output": output,

@@ -27,6 +27,12 @@ from reservekit.jobs.steps.first_price.learner import (
     require_start_within_limits,
     unused_notice,
 )
+from reservekit.jobs.steps.first_price.rehearsal import (
+    assumption_notice,
+    lift_by_response,
+    response_parameters,
+    with_assumed_response,
+)
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
@@ -36,7 +42,12 @@ from reservekit.measure.diagnostics.fit_warnings import thin_notice
 from reservekit.measure.experiments.share_of_best import LearnerRevenue, bands
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.options import Schedule
-from reservekit.solvers.first_price.simulate.base_bids import BaseBids, UniformBids, logged_bids
+from reservekit.solvers.first_price.simulate.base_bids import (
+    BaseBids,
+    LoggedBids,
+    UniformBids,
+    logged_bids,
+)
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 from reservekit.solvers.first_price.simulate.simulation import (
     Simulated,
@@ -66,7 +77,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     """Learn a first-price reserve against simulated bidders, over and over.
 
     Base bids are the log's top bids in each segment, or the paper's uniform ones. The table has
-    each segment's median learned reserve over the trials.
+    each segment's median learned reserve over the trials, and the `assumed_response`.
 
     `frames["trace"]` has the `--by` columns, `round`, and the means over trials of `reserve`,
     `share_of_best` and `served_share_of_best`, each followed by its 95% band in `..._low` and
@@ -77,11 +88,11 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     options = _as_in_the_paper(given)
     learner = learner_of(options)
     require_start_within_limits(options)
-    reading, names = None, NO_NAMES
+    reading, names, logged = None, NO_NAMES, None
     if (logs := options.any_logs) is not None:
         reading = read_log(logs, LogOptions.within(options), assumed="first-price")
-        names = reading.log.names
-        bases, weights, sizes = _logged_markets(reading, options)
+        names, logged = reading.log.names, logged_bids(reading.log)
+        bases, weights, sizes = _logged_markets(reading, logged, options)
     else:
         _require_no_reading(options)
         draws = options.bidders if options.response == "equilibrium" else 1
@@ -103,8 +114,10 @@ def simulate_fpa(given: SimulateOptions) -> Result:
         np.array([row.auctions for row in rows]),
     )
     whole, bidders = rows[-1], Bidders(bases[UNNAMED], options)
+    reserves = {row.segment: row.reserve for row in rows}
+    lifts = lift_by_response(logged, reserves, options, learner.seller_value) if logged else None
     notices = [
-        _assumption(options, reading is not None),
+        assumption_notice(options, lifts),
         *(_log_notices(reading, rows, table) if reading else ()),
         held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
         unused_notice(given, options.unused_by_algorithm, f"--algorithm {options.algorithm}"),
@@ -113,8 +126,10 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     report: SimulationReport = {
         **heading("simulate-fpa", options.values(), notices),
         "input": reading.summary if reading else None,
+        "lift_by_response": lifts,
         "learning": {
             "response": options.response,
+            "response_parameters": response_parameters(options),
             "algorithm": options.algorithm,
             "reserve": whole.reserve,
             "best_reserve": whole.figures["best_reserve"],
@@ -130,7 +145,8 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     currency = reading.currency if reading else options.to_currency and options.to_currency.upper()
     if reading:
         frames["rejects"] = reading.rejects
-    return Result(with_currency(table.frame, currency), released(report), None, frames)
+    frame = with_currency(with_assumed_response(table.frame, options.response), currency)
+    return Result(frame, released(report), None, frames)
 
 
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
@@ -150,7 +166,7 @@ def _require_no_reading(options: SimulateOptions) -> None:
 
 
 def _logged_markets(
-    reading: Reading, options: SimulateOptions
+    reading: Reading, logged: Mapping[int, LoggedBids], options: SimulateOptions
 ) -> tuple[dict[int, BaseBids], dict[int, float], dict[int, int]]:
     """Base bids, weights and sizes by segment. The whole log comes last, under `UNNAMED`.
 
@@ -158,7 +174,6 @@ def _logged_markets(
     """
     log = reading.log
     check_memory(250 * options.rounds * log.names.segment_count, log.memory_limit, "the trace")
-    logged = logged_bids(log)
     if UNNAMED not in logged:
         raise InputError("no auction in the log has a bid", "Check --bid-col or --top-col.")
     own = log.names.may_have_row(np.arange(log.names.segment_count))
@@ -230,15 +245,6 @@ def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
     revenue = bidders.revenue(reserve, learner.seller_value)
     return pl.DataFrame(
         {"reserve": reserve, "revenue": revenue, "sell_through": bidders.sell_through(reserve)}
-    )
-
-
-def _assumption(options: SimulateOptions, has_log: bool) -> Notice:
-    source = "the log's top bids" if has_log else "synthetic uniform bids"
-    return Notice(
-        Code.ASSUMED_RESPONSE,
-        f"The result rests on the assumed response ({options.response}) of simulated bidders with "
-        f"{source}. Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
     )
 
 

@@ -79,7 +79,10 @@ def read_table(
         if (column := find_column(source, [[name]], f"a header of `{name}`")) is not None:
             is_key = name == "currency" and list(names).index(column) < list(names).index(reserve)
             names[column] = names[column] if is_key else name
-    keys, others = _split_columns(names, reserve)
+    notes = _notes(names, reserve, block.frame)
+    names |= notes
+    known = {*_STANDARD, *notes.values()}
+    keys, others = _split_columns(names, reserve, known)
     frame = pl.DataFrame(
         [
             *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
@@ -89,7 +92,7 @@ def read_table(
     )
     frame = _without_repeats(source, frame, len(keys), block.lines)
     typed = "mechanism" not in frame.columns
-    ignored = tuple(names[other] for other in others if typed and names[other] not in _STANDARD)
+    ignored = tuple(names[c] for c in others if typed and names[c] not in known)
     currency = _currency(source, frame, numbers.currencies)
     return TableFile(source.name, frame, _mechanism(source, frame), ignored, currency)
 
@@ -155,7 +158,29 @@ def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberSt
     return NumberStyle(decimal, grouped=True)
 
 
-def _split_columns(names: dict[str, str], reserve: str) -> tuple[list[str], list[str]]:
+def _notes(names: dict[str, str], reserve: str, frame: pl.DataFrame) -> dict[str, str]:
+    """The columns right of `reserve` that say where the table came from, with their usual names.
+
+    In a typed table a `round` might be a key. So it counts only if it is the same in every row, and
+    the table has arms or has its keys on the left.
+    """
+    place = list(names).index(reserve)
+    found = {}
+    for name in ("round", "assumed_response"):
+        spelt = [c for c in list(names)[place + 1 :] if folded(names[c]) == folded(name)]
+        if name in names.values():
+            spelt = [column for column in spelt if names[column] == name]
+        if spelt and name == "round":
+            is_plain = place > 0 or "arm" in names.values()
+            spelt = spelt if is_plain and frame.get_column(spelt[0]).n_unique() == 1 else []
+        if spelt:
+            found[spelt[0]] = name
+    return found
+
+
+def _split_columns(
+    names: dict[str, str], reserve: str, known: set[str]
+) -> tuple[list[str], list[str]]:
     """The keys stand left of `reserve`, or in a typed table that begins with it, right of it."""
     columns = [column for column in names if column != reserve]
     place = list(names).index(reserve)
@@ -163,7 +188,7 @@ def _split_columns(names: dict[str, str], reserve: str) -> tuple[list[str], list
     unnamed = {column for at, column in enumerate(names, 1) if column == f"column {at}"}
     keys = [c for c in columns[:place] if c not in unnamed and names[c] not in _STANDARD[:3]]
     if not keys and "mechanism" not in names.values():
-        keys = [c for c in columns if c not in unnamed and names[c] not in _STANDARD]
+        keys = [c for c in columns if c not in unnamed and names[c] not in known]
     keys += [column for column in columns if names[column] == "bidder"]
     return keys, [column for column in columns if column not in keys and column not in unnamed]
 

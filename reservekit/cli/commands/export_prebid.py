@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from reservekit.cli.run.runner import Run
     from reservekit.core.reports.files import PrebidReport
 
+_SERVER_CODE = "On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request"
+
 
 def _run(run: "Run") -> None:
     from reservekit.artifacts.exports.prebid.floors_file import floors_bytes
@@ -25,6 +27,7 @@ def _run(run: "Run") -> None:
 def _lines(report: "PrebidReport") -> list[str]:
     output, skipped = report["output"], report["settings"]["skip_rate"]
     groups = output["model_groups"]
+    by_gpid = report["settings"]["target"] != "js" and "adUnitCode" in output["fields"]
     return [
         f"Rules by {', '.join(output['fields'])}: {output['rules']:,} written, "
         f"{output['dropped_rules']:,} dropped, in {output['bytes']:,} bytes",
@@ -34,6 +37,7 @@ def _lines(report: "PrebidReport") -> list[str]:
             for group in groups
         ),
         *([f"{skipped}% of auctions get no floor"] if skipped else []),
+        *([_SERVER_CODE] if by_gpid else []),
     ]
 
 
@@ -43,7 +47,8 @@ command = Command(
     output("-o --output", "The floors file. Default standard output."),
     help=__doc__,
     example="reservekit export-prebid floors.csv --target js --field slot=adUnitCode "
-    "--skip-rate 5 -o floors.json",
+    "--skip-rate 5 -o floors.json\n"
+    "reservekit export-prebid arms.csv --model-version '{arm}-{round}' -o floors.json",
     lines=_lines,
     run=_run,
 )

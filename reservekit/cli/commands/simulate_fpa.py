@@ -8,6 +8,7 @@ assumed --response; tune-fpa runs the same learners on live traffic.
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
 from reservekit.artifacts.report.formatting import amount
 from reservekit.cli.options.declare import Command
 from reservekit.cli.options.outputs import HTML, TABLE, output
@@ -31,6 +32,10 @@ def _lines(report: "SimulationReport") -> Iterator[str]:
             f"{learning['served_share_of_best']:.1%} at the probes served, "
             f"{learning['final_share_of_best']:.1%} at the end"
         )
+    if lifts := report["lift_by_response"]:
+        response = learning["response"]
+        yield f"Assumed response: {response_in_words(response, learning['response_parameters'])}"
+        yield lifts_in_words(response, lifts)
 
 
 command = Command(

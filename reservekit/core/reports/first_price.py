@@ -27,7 +27,10 @@ class SimulatedRow(TypedDict):
 
 
 class Simulation(Shares):
+    """In `response_parameters`, a null epsilon is a tenth of each segment's median top bid."""
+
     response: str
+    response_parameters: dict[str, float | None]
     algorithm: str
     reserve: float
     best_reserve: float
@@ -35,7 +38,10 @@ class Simulation(Shares):
 
 
 class SimulationReport(Report):
+    """`lift_by_response` is the table's, over the log with no floor. With no log it is null."""
+
     input: Input | None
+    lift_by_response: dict[str, float] | None
     learning: Simulation
 
 

@@ -47,8 +47,11 @@ class PrebidOptions(_OnTable, DecimalOptions):
     custom_field: Texts = option(
         (), "FIELD", "A field that the page defines in additionalSchemaFields; repeatable."
     )
-    skip_rate: float = option(
-        0, "PERCENT", "Serve this much with no floor, as a control.", _PERCENT
+    skip_rate: float | None = option(
+        None,
+        "PERCENT",
+        "Serve this much with no floor, as a control. Default the page's own rate.",
+        _PERCENT,
     )
     currency: str | None = option(
         None, "CODE", "The floors' currency. Default the table's own, or else USD.", CURRENCY
@@ -56,7 +59,12 @@ class PrebidOptions(_OnTable, DecimalOptions):
     price_scale: float = option(
         1.0, "X", "Multiply the reserves, if they are not CPM.", POSITIVE, shared=False
     )
-    model_version: str | None = option(None, "NAME", "The name that Prebid logs. Default a hash.")
+    model_version: str | None = option(
+        None,
+        "NAME",
+        "The name that Prebid logs, in which {arm} and {round} are filled in from the table. "
+        "Default the arm's name, or else a hash.",
+    )
     mechanism: Literal["single", "lazy", "eager", "first-price"] | None = option(
         None, "single|eager|first-price", "Supply or override the table's rule."
     )

@@ -29,13 +29,17 @@ _DELIMITERS = "|;~#@!%&="
 
 @dataclass(frozen=True)
 class FloorsHeader:
-    """What the file says besides its rules. Without a `model_version`, the rules name it."""
+    """What the file says besides its rules.
+
+    `versions` has a name for each arm, or None where its rules are to name it. A `skip_rate` of
+    None is left out, since even 0 would override the rate that the page or the request sets.
+    """
 
     fields: Sequence[str]
     arms: Sequence[Arm]
     currency: str
-    skip_rate: int
-    model_version: str | None
+    skip_rate: int | None
+    versions: Sequence[str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +122,14 @@ def _written_keys(rules: Rules, delimiter: str) -> Iterator[str]:
 
 def _document(rules: Rules, header: FloorsHeader, delimiter: str) -> dict[str, Any]:
     keys, groups = list(_written_keys(rules, delimiter)), []
-    for arm, floors in zip(header.arms, rules.floors.T.tolist(), strict=True):
+    by_arm = rules.floors.T.tolist()
+    for arm, version, floors in zip(header.arms, header.versions, by_arm, strict=True):
         values = {k: floor for k, floor in zip(keys, floors, strict=True) if not math.isnan(floor)}
         digest = hashlib.sha256(json.dumps([header.fields, values]).encode()).hexdigest()
         groups.append(
             {
                 "modelWeight": arm.weight,
-                "modelVersion": arm.name or header.model_version or f"reservekit-{digest[:10]}",
+                "modelVersion": version or f"reservekit-{digest[:10]}",
                 "schema": {"fields": list(header.fields), "delimiter": delimiter},
                 "values": values,
                 "default": values[delimiter.join(ANY * len(header.fields))],
@@ -134,6 +139,6 @@ def _document(rules: Rules, header: FloorsHeader, delimiter: str) -> dict[str, A
         "floorsSchemaVersion": 2,
         "currency": header.currency,
         "floorProvider": "reservekit",
-        "skipRate": header.skip_rate,
+        **({} if header.skip_rate is None else {"skipRate": header.skip_rate}),
         "modelGroups": groups,
     }

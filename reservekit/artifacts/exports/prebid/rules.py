@@ -7,6 +7,8 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.exports.prebid.targets import Target
+from reservekit.artifacts.exports.prebid.weights import MOST_WEIGHT, weights_for
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError, quoted
 from reservekit.market.auctions import ANY
@@ -14,7 +16,6 @@ from reservekit.market.policies.matching import count_stars, match_rows
 from reservekit.market.policies.table import ReserveTable
 
 _PLACES = 4
-_MOST_WEIGHT = 100
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Rules:
         return served
 
 
-def table_rules(table: ReserveTable, name: str, scale: float) -> tuple[Rules, list[Arm]]:
+def table_rules(
+    table: ReserveTable, name: str, scale: float, target: Target
+) -> tuple[Rules, list[Arm]]:
     """The rules in key order. An arm without a catch-all gets one of 0, which is no floor."""
     frame = table.frame
     # Prebid Server needs one field at least, so a lone reserve becomes a catch-all on one.
@@ -76,7 +79,7 @@ def table_rules(table: ReserveTable, name: str, scale: float) -> tuple[Rules, li
     distinct = pl.concat([keys, catch_all]).unique().sort(keys.columns)
     numbered = keys.join(distinct.with_row_index(), keys.columns, maintain_order="left")
     row = numbered["index"].to_numpy()
-    arms, arm = _arms(table, name)
+    arms, arm = _arms(table, name, target)
     floors = np.full((distinct.height, len(arms)), np.nan)
     floors[row, arm] = [round_down(reserve, scale) for reserve in table.reserves.tolist()]
     auctions = None
@@ -97,13 +100,13 @@ def round_down(reserve: float, scale: float = 1.0) -> float:
     return float(Decimal(steps).scaleb(-_PLACES))
 
 
-def _arms(table: ReserveTable, name: str) -> tuple[list[Arm], Ints]:
+def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], Ints]:
     """The arms in order of appearance, and the arm of each row."""
     frame, others = table.frame, table.frame.columns[len(table.keys) :]
     if "arm" in table.keys:
         raise InputError(f"in {name}, arm stands left of the reserve", "Move it to the right.")
     if "arm" not in others:
-        return [Arm(None, 1.0, _MOST_WEIGHT)], np.zeros(frame.height, np.int64)
+        return [Arm(None, 1.0, MOST_WEIGHT)], np.zeros(frame.height, np.int64)
     names = frame["arm"].cast(pl.String).fill_null("").to_list()
     given = [1.0] * frame.height
     if "share" in others:
@@ -122,14 +125,7 @@ def _arms(table: ReserveTable, name: str) -> tuple[list[Arm], Ints]:
                 "Give each arm one share.",
             )
     parts = np.array(list(shares.values())) / sum(shares.values())
-    arms = [Arm(*each) for each in zip(shares, parts.tolist(), _weights(parts), strict=True)]
+    weights = weights_for(parts, target)
+    arms = [Arm(*each) for each in zip(shares, parts.tolist(), weights, strict=True)]
     place = {arm: at for at, arm in enumerate(shares)}
     return arms, np.array([place[arm] for arm in names])
-
-
-def _weights(shares: Floats) -> list[int]:
-    """Whole numbers from 1 to 100 in the nearest proportions: percentages, if those are exact."""
-    totals = [_MOST_WEIGHT, *range(1, int(_MOST_WEIGHT / shares.max()) + 1)]
-    tried = np.rint(np.outer(totals, shares)).clip(1, _MOST_WEIGHT)
-    error = np.abs(tried / tried.sum(axis=1, keepdims=True) - shares).max(axis=1)
-    return [int(weight) for weight in tried[error.round(9).argmin()]]

@@ -28,11 +28,49 @@ _SERVER_VALUES = {
 
 
 @dataclass(frozen=True)
+class Quirk:
+    """Well-formed values of a field that a target mistreats. `effect` is a sentence about them."""
+
+    field: str
+    pattern: str
+    effect: str
+
+
+_PAGE_CODE = Quirk(
+    "adUnitCode",
+    "(?i)div[-_].*",
+    "They look like a page's ad unit codes, and the server looks up the impression's gpid, or else "
+    "its tagid, pbadslot or stored request. Unless those are the same, fit on the server's log.",
+)
+_GO_QUIRKS = (
+    _PAGE_CODE,
+    Quirk("mediaType", "(?i)video-instream", "They never match: spell the value video."),
+)
+_JAVA_QUIRKS = (
+    _PAGE_CODE,
+    Quirk(
+        "deviceType",
+        "(?i)phone|tablet|desktop",
+        "It takes every real user agent for a desktop, so rules for phone and tablet never match, "
+        "and those for desktop meet all devices. Fit without that key.",
+    ),
+    Quirk(
+        "bidder",
+        ".*[A-Z].*",
+        "A bidder whose name has capitals gets the catch-all floor in place of its own. Give it an "
+        "alias in lower case.",
+    ),
+)
+
+
+@dataclass(frozen=True)
 class Target:
     """A limit of None is no limit. `max_rules` is for each model group.
 
     `values` has, for some fields, a pattern for the values that occur and those values in words.
-    `is_page` marks Prebid.js, where a page can define further fields.
+    `is_page` marks Prebid.js, where a page can define further fields. One that `favours_lightest`
+    draws its lightest model group as if that weighed 1 more. A bid passes if it is no more than
+    `tolerance` under its floor.
     """
 
     name: str
@@ -42,6 +80,10 @@ class Target:
     max_kb: int | None = None
     max_fields: int | None = None
     is_page: bool = False
+    quirks: tuple[Quirk, ...] = ()
+    favours_lightest: bool = False
+    draws_by_bidder: bool = False
+    tolerance: float = 0.0
 
     def can_send(self, field: str, value: str) -> bool:
         return field not in self.values or bool(re.fullmatch(self.values[field][0], value.lower()))
@@ -49,9 +91,25 @@ class Target:
 
 TARGETS = {
     "js": Target("Prebid.js", _PAGE_FIELDS, _PAGE_VALUES, is_page=True),
-    "go": Target("Prebid Server (Go)", _SERVER_FIELDS, _SERVER_VALUES, 100, 100, 3),
+    "go": Target(
+        "Prebid Server (Go)",
+        _SERVER_FIELDS,
+        _SERVER_VALUES,
+        max_rules=100,
+        max_kb=100,
+        max_fields=3,
+        quirks=_GO_QUIRKS,
+        favours_lightest=True,
+        tolerance=0.01,
+    ),
     "java": Target(
-        "Prebid Server (Java)", (*_SERVER_FIELDS, "bidder"), _SERVER_VALUES, None, 200, 5
+        "Prebid Server (Java)",
+        (*_SERVER_FIELDS, "bidder"),
+        _SERVER_VALUES,
+        max_kb=200,
+        max_fields=5,
+        quirks=_JAVA_QUIRKS,
+        draws_by_bidder=True,
     ),
 }
 

@@ -1,12 +1,16 @@
 """Warnings about a floors file: where Prebid will not do what the table says."""
 
+import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import polars as pl
 
 from reservekit.artifacts.exports.prebid.floors_file import FloorsFile, FloorsHeader
-from reservekit.artifacts.exports.prebid.rules import Rules
+from reservekit.artifacts.exports.prebid.rules import Arm, Rules
 from reservekit.artifacts.exports.prebid.targets import Target
+from reservekit.artifacts.exports.prebid.weights import drawn_shares
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY
@@ -27,6 +31,8 @@ def export_notices(
             f"(mechanism {table.mechanism}). A lift measured by replay does not carry over: keep a "
             "control group with --skip-rate, or learn floors live with tune-fpa.",
         )
+    if "assumed_response" in table.frame.columns[len(table.keys) :]:
+        yield _assumed_response(table.frame["assumed_response"])
     for field in header.fields:
         if field not in target.fields:
             example = f", as in bidder: {BIDDER_FUNCTION}" if field == "bidder" else ""
@@ -37,14 +43,59 @@ def export_notices(
             )
     yield from _left_out(offered, written, target)
     yield from _foreign_values(written.rules, header.fields, target)
+    yield from _mistreated_values(written.rules, header.fields, target)
     yield from _odd_floors(table, offered)
-    total = sum(arm.weight for arm in header.arms)
-    worst = max(header.arms, key=lambda arm: abs(arm.weight / total - arm.share))
-    if abs(worst.weight / total - worst.share) > _SHARE_TOLERANCE:
+    yield from _misdrawn_arms(header.arms, target)
+    yield from _arms_within_tolerance(written.rules, header.arms, target)
+
+
+def _assumed_response(column: pl.Series) -> Notice:
+    names = column.cast(pl.String, strict=False).drop_nulls().unique().sort().to_list()
+    which = f" ({_some(names[:3], len(names))})" if names else ""
+    return Notice(
+        Code.ASSUMED_RESPONSE,
+        f"These floors rest on an assumed response of bidders{which}, and may lose money on real "
+        "traffic. Start an experiment from them with tune-fpa --reserves, and export its arms.",
+    )
+
+
+def _misdrawn_arms(arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
+    drawn = drawn_shares(np.array([arm.weight for arm in arms], float), target)
+    errors = np.abs(drawn - [arm.share for arm in arms])
+    if errors[worst := int(errors.argmax())] > _SHARE_TOLERANCE:
+        favour = f", and {target.name} adds 1 to the lightest" if target.favours_lightest else ""
         yield Notice(
             Code.ARM_SHARES,
-            f"Model weights are whole numbers from 1 to 100, so the arm {quoted(worst.name)} gets "
-            f"{worst.weight / total:.2%} of the traffic in place of {worst.share:.2%}.",
+            f"Model weights are whole numbers from 1 to 100{favour}, so the arm "
+            f"{quoted(arms[worst].name)} gets {drawn[worst]:.2%} of the traffic in place of "
+            f"{arms[worst].share:.2%}.",
+        )
+    if target.draws_by_bidder and len(arms) > 1:
+        yield Notice(
+            Code.MIXED_ARMS,
+            f"{target.name} draws a model group for each bidder, so one auction mixes arms. That "
+            "is no experiment on auctions, and no arm's revenue can be read from its log. Serve "
+            "the arms with --target js or go.",
+        )
+
+
+def _arms_within_tolerance(rules: Rules, arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
+    """The control is left out: a probe passes close to it in the ordinary course of tuning."""
+    tested = [at for at, arm in enumerate(arms) if arm.name != "control"]
+    if not target.tolerance or len(tested) < 2:
+        return
+    floors, close = rules.floors_for(rules), np.zeros(len(rules), bool)
+    for one, other in itertools.combinations(tested, 2):
+        gap = np.abs(floors[:, one] - floors[:, other]).round(9)
+        close |= (gap > 0) & (gap <= target.tolerance)
+    if count := int(close.sum()):
+        names = _some([" / ".join(row) for row in rules.take(close).keys.head(3).rows()], count)
+        yield Notice(
+            Code.COARSE_FLOORS,
+            f"{target.name} passes a bid up to {target.tolerance:g} under its floor, and in "
+            f"{count:,} of {len(rules):,} rules two arms are no further apart: {names}. A bid at "
+            "the lower floor passes the higher one too. Keep the probes apart with tune-fpa "
+            f"--tick {2 * target.tolerance:g}.",
         )
 
 
@@ -94,6 +145,18 @@ def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iter
                 f"For {field}, {target.name} looks up {target.values[field][1]}. The rules for "
                 f"{_some(foreign[:3], len(foreign))} are unlikely ever to match: check --field, "
                 "or spell the values in the log as Prebid does.",
+            )
+
+
+def _mistreated_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
+    columns = dict(zip(fields, rules.keys, strict=True))
+    for quirk in target.quirks:
+        values = columns[quirk.field].unique(maintain_order=True) if quirk.field in columns else []
+        if found := [value for value in values if re.fullmatch(quirk.pattern, value)]:
+            yield Notice(
+                Code.UNMATCHED_VALUES,
+                f"In {target.name}, check the {quirk.field} rules for "
+                f"{_some(found[:3], len(found))}. {quirk.effect}",
             )
 
 

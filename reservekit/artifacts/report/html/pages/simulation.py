@@ -2,7 +2,8 @@
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.artifacts.report.formatting import amount, lift
 from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import share, whole_log
 from reservekit.artifacts.report.html.plot import MUTED, Axis, Line, line_chart
@@ -28,13 +29,17 @@ def simulation_page(found: JobOutput[SimulationReport]) -> Page:
         )
         if value is not None
     ]
+    assumed, stakes = response_in_words(learning["response"], learning["response_parameters"]), ""
+    if lifts := found.report["lift_by_response"]:
+        stats.append(Stat("If no bid changes", lift(lifts["none"]), "against no floor"))
+        stakes = f" {lifts_in_words(learning['response'], lifts)}."
     served = learning["served_share_of_best"]
     earned = "nothing" if served is None else f"{served:.1%} of the best possible revenue"
     return Page(
         f"While learning, the reserve earns {earned} in simulation",
         f"The algorithm {learning['algorithm']} ran {settings['trials']:,} times for "
         f"{settings['rounds']:,} rounds of {settings['samples']:,} auctions, against simulated "
-        f"bidders whose response is “{learning['response']}”.",
+        f"bidders whose response is {assumed}.{stakes}",
         "plain",
         stats,
         [
