@@ -12,10 +12,14 @@ _NUMBER = re.compile("(?<![0-9])[0-9]{1,7}(?![0-9])")
 
 @dataclass(frozen=True)
 class ArmLabel:
-    """`arm` is a place in `ARMS`. `numbers` may be its round, the likeliest first."""
+    """`arm` is a place in `ARMS`. `numbers` may be its round, the likeliest first.
+
+    A label `is_plain` unless that number ends a word, as in `v2`.
+    """
 
     arm: int
     numbers: tuple[int, ...]
+    is_plain: bool = True
 
 
 def read_label(text: str) -> ArmLabel | None:
@@ -38,4 +42,5 @@ def read_label(text: str) -> ArmLabel | None:
         return not marked, ends_a_word and not marked, distance
 
     numbers = sorted(_NUMBER.finditer(text), key=doubt)
-    return ArmLabel(ARMS.index(arm[0]), tuple(int(each[0]) for each in numbers))
+    is_plain = not numbers or not doubt(numbers[0])[1]
+    return ArmLabel(ARMS.index(arm[0]), tuple(int(each[0]) for each in numbers), is_plain)

@@ -4,13 +4,14 @@ A *lane* is one independent learner: a row of the table in the tuner, a trial in
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.track_record import Ledger, Watch
 
 ARMS = ("low", "high", "control")
 LOW, HIGH, CONTROL = range(3)
@@ -22,6 +23,8 @@ SLOTS = 12
 HIDDEN = 15
 """The hidden units of a demand network."""
 
+EARLIER = 8
+"""How many earlier rounds' arms are kept, for logs that come late."""
 
 COMPARISONS, DAYS = 6, 14
 """How many comparisons of two floors a lane keeps for the pool, and how many rounds' prices."""
@@ -85,24 +88,34 @@ class Pool:
     `days` has how dear each of the latest rounds was over all lanes, the newest last. `level` is a
     lane's median top bid, by its own evidence alone, and `certainty` one over its variance.
     `counts` (4, lanes) has the sales, and those at or near the floor, each beside the number that a
-    typical market would give. `slopes` is (fields, lanes, `COMPARISONS`).
+    typical market would give. `missed` is the number of sales that were expected since a lane's
+    last one. `slopes` is (fields, lanes, `COMPARISONS`).
     """
 
     days: Floats
     level: Floats
     certainty: Floats
     counts: Floats
+    missed: Floats
     slopes: Floats
 
     @staticmethod
     def empty(lanes: int) -> "Pool":
         slopes = np.zeros((len(Slope), lanes, COMPARISONS))
-        return Pool(np.zeros(DAYS), np.zeros(lanes), np.zeros(lanes), np.zeros((4, lanes)), slopes)
+        level, certainty, missed = np.zeros((3, lanes))
+        return Pool(np.zeros(DAYS), level, certainty, np.zeros((4, lanes)), missed, slopes)
 
     def take(self, lanes: Ints) -> "Pool":
-        own = (self.level, self.certainty, self.counts)
-        level, certainty, counts = (each[..., lanes] for each in own)
-        return Pool(self.days, level, certainty, counts, self.slopes[:, lanes])
+        own = (self.level, self.certainty, self.counts, self.missed)
+        level, certainty, counts, missed = (each[..., lanes] for each in own)
+        return Pool(self.days, level, certainty, counts, missed, self.slopes[:, lanes])
+
+    def without(self, lanes: Flags) -> "Pool":
+        """With nothing known of these lanes."""
+        own = (self.level, self.certainty, self.counts, self.missed)
+        level, certainty, counts, missed = (np.where(lanes, 0.0, each) for each in own)
+        slopes = np.where(lanes[:, None], 0.0, self.slopes)
+        return Pool(self.days, level, certainty, counts, missed, slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,23 +133,39 @@ class Arms:
 class Experiment:
     """`keys` has the `--by` columns and a row for each lane, an all-`*` one among them.
 
-    `arms` are being served, and `last_arms` were while the latest log was written. For each lane,
-    `auctions` counts all that it has learned from, `waiting` (lanes, 2) those at each probe since
-    it last stepped, and `idle` the rounds since it had any; `stepped` is for the latest round.
-    `logs` has the fingerprints of the latest logs, the newest last.
+    `arms` are being served, and the `earlier` ones were in the rounds before, the latest first. For
+    each lane, `auctions` counts all that it has learned from, `waiting` (lanes, 2) those at each
+    probe since it last stepped, and `idle` the rounds since it had any; `stepped` is for the latest
+    round. `value` is what its unsold auctions earn by the logs, and NaN where they do not say.
+    There is a `pool` if the lanes learn together. `logs` has the fingerprints of the latest logs,
+    the newest last.
     """
 
     settings: Mapping[str, object]
     keys: pl.DataFrame
     lanes: Lanes
     arms: Arms
-    last_arms: Arms
+    earlier: tuple[Arms, ...]
     auctions: Ints
     waiting: Ints
     idle: Ints
     stepped: Flags
+    value: Floats
+    pool: Pool | None = None
     rounds: int = 0
     logs: tuple[str, ...] = ()
+    ledger: Ledger = field(default_factory=Ledger)
+    watch: Watch = field(default_factory=Watch)
 
     def __len__(self) -> int:
         return len(self.auctions)
+
+    @property
+    def round(self) -> int:
+        """The number of the round that is being served. The first is 1."""
+        return self.rounds + 1
+
+    def tables(self, newest: int) -> dict[int, Arms]:
+        """The arms of each round that a log may be of, from this one back."""
+        known = dict(zip(range(self.round, 0, -1), (self.arms, *self.earlier), strict=False))
+        return {n: arms for n, arms in known.items() if newest - EARLIER < n <= newest}

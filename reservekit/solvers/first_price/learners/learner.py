@@ -91,8 +91,11 @@ class Learner:
             )
         return floors
 
-    def step(self, lanes: Lanes, sample: Sample, moves: Flags | bool = True) -> Lanes:
-        """Record a round, and move the lanes that may."""
+    def step(
+        self, lanes: Lanes, sample: Sample, moves: Flags | bool = True, value: Floats | None = None
+    ) -> Lanes:
+        """Record a round, and move the lanes that may. `value` is each lane's own seller value."""
+        unsold = np.full(len(lanes.unit), self.seller_value) if value is None else value
         history = History(lanes.history)
         if lanes.history.size:
             ageing = np.full(len(lanes.unit), 1 / self.options.half_life)
@@ -104,23 +107,30 @@ class Learner:
                 demand.trained(lanes.network, history) if lanes.network.size else lanes.network
             )
             lanes = replace(lanes, history=history.sums, network=network)
-        low, high, window = self._reach(lanes)
         width = lanes.width
         if self.is_auto:
+            low, high, _ = self._reach(lanes, unsold)
             centre = np.log(lanes.position / lanes.unit)
             move = auto.best_move(
                 history,
                 centre,
                 lanes.volatility,
-                self.seller_value / lanes.position,
+                unsold / lanes.position,
                 np.log(low / lanes.position),
                 np.log(high / lanes.position),
             )
             position = lanes.position * np.exp(move)
-            width = np.where(moves, auto.probe_width(history, centre + move), width)
+            width = auto.probe_width(history, centre + move)
         else:
             pace = self.options.step_size * lanes.unit
-            position = lanes.position + pace * self._slope(lanes, sample)
+            position = lanes.position + pace * self._slope(lanes, sample, unsold)
+        return self.moved(lanes, position, width, moves, unsold)
+
+    def moved(
+        self, lanes: Lanes, position: Floats, width: Floats, moves: Flags | bool, value: Floats
+    ) -> Lanes:
+        """With the lanes that may as near to these positions as one step and the limits allow."""
+        low, high, window = self._reach(lanes, value)
         position = np.minimum(np.maximum(position, low), high)
         # Three digits would round away every move that so small a --max-change allows.
         creeps = not self._stepped and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
@@ -130,7 +140,7 @@ class Learner:
             lanes,
             position=np.where(moves, position, lanes.position),
             reserve=np.where(moves, reserve, lanes.reserve),
-            width=width,
+            width=np.where(moves, width, lanes.width),
         )
 
     def change_needed(self, lanes: Lanes) -> Floats:
@@ -147,7 +157,7 @@ class Learner:
         held = halfway & ((wanted < window.low) | (wanted > window.high))
         return np.where(held, np.abs(wanted / reserve - 1), 0.0)
 
-    def _slope(self, lanes: Lanes, sample: Sample) -> Floats:
+    def _slope(self, lanes: Lanes, sample: Sample, value: Floats) -> Floats:
         """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
         floors, sold = sample.floors, sample.sell_through
         if self.options.models_demand:
@@ -156,7 +166,7 @@ class Learner:
                 sold = demand.network_demand(lanes.network, prices)
             else:
                 sold = demand.logistic_demand(History(lanes.history), prices)
-        kept = -self.seller_value * gradients.slope(floors, sold) if self.seller_value else 0.0
+        kept = -value * gradients.slope(floors, sold) if value.any() else 0.0
         if self.options.algorithm == "naive":
             return gradients.naive_slope(sample) + kept
         if self.options.algorithm.endswith("bid-truncation"):
@@ -165,12 +175,13 @@ class Learner:
             bidding = gradients.quantile_truncated_slope(sample, self.options.quantile)
         return bidding + gradients.demand_slope(floors, sold) + kept
 
-    def _reach(self, lanes: Lanes) -> tuple[Floats, Floats, Window]:
+    def _reach(self, lanes: Lanes, value: Floats) -> tuple[Floats, Floats, Window]:
         """The least and greatest next position, and the window for the next reserve.
 
         No step more than doubles or halves a position, so that one freak bid cannot throw it.
         Towards a tick or rung that is out of reach it may go halfway, which leaves the reserve as
-        it is, lets the probes look that way, and shows that the lane is held.
+        it is, lets the probes look that way, and shows that the lane is held. A lane under its
+        `value` must rise to it.
         """
         window = self._next_window(lanes)
         least, most = window.low, window.high
@@ -180,6 +191,7 @@ class Learner:
             most = np.where(most <= lanes.reserve, (most + above) / 2, most)
         low = np.maximum(lanes.position / 2, lanes.unit / _FARTHEST)
         high = np.minimum(lanes.position * 2, lanes.unit * _FARTHEST)
+        low, high = np.maximum(low, value), np.maximum(high, value)
         low, high = (np.minimum(np.maximum(end, least), most) for end in (low, high))
         return low, high, window
 

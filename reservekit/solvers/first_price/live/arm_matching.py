@@ -1,136 +1,163 @@
-"""Which arm each logged auction was in, and what it fetched.
+"""What the auctions of a log fetched, by round, segment and arm."""
 
-A log names no arm, only a floor, and that floor may have been rounded on its way: down to four
-places in a Prebid file, or to cents by the logger. One logger has one habit, so the rounding that
-explains the most auctions is taken for the whole log. Arms that are logged alike cannot be told
-apart, and share their auctions.
-"""
-
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.market.arm_labels import read_label
 from reservekit.market.auctions import Auctions
-from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms
+from reservekit.market.experiment import ARMS, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
+from reservekit.solvers.first_price.live.by_floors import place_by_floors
+from reservekit.solvers.first_price.live.by_labels import distinct_labels, place_by_labels
+from reservekit.solvers.first_price.live.left_out import LeftOut
+from reservekit.solvers.first_price.live.placement import Placement
 from reservekit.solvers.first_price.live.sales import TOLERANCE, Sales, sales_of
 
-_CLEARLY_UNDER = 0.9
-"""Of a floor. A bid nearer to it may be a rounded winner."""
-
-
-def _down(floors: Floats, scale: float) -> Floats:
-    return np.floor(floors * scale * (1 + 1e-12)) / scale
-
-
-_ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
-    "none": lambda floors: floors,
-    "down to 4 places": lambda floors: _down(floors, 1e4),
-    "up to 4 places": lambda floors: np.ceil(floors * 1e4 * (1 - 1e-12)) / 1e4,
-    "to 4 places": lambda floors: _down(floors + 5e-5, 1e4),
-    "to cents": lambda floors: _down(floors + 0.005, 100),
-    "to cents, halves to even": lambda floors: np.round(floors, 2),
-    "to cents, as printed": lambda floors: np.strings.mod("%.2f", floors).astype(float),
-    "down to cents": lambda floors: _down(floors, 100),
-    "up to cents": lambda floors: np.ceil(floors * 100 * (1 - 1e-12)) / 100,
-}
+_MOST_ASTRAY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """A log's auctions by arm. `arms`, `logged` and `cell` have a row for each of its segments.
+    """One round's auctions by arm. `arms`, `cell` and `astray` have a row for each segment.
 
-    `logged` is each arm's floor as the log spells it, and `cell` is the group of `paid` that holds
-    the arm's auctions. In `paid` an unsold auction has the price 0, `tops` sums the weights and
-    `seconds` their squares. `counts` has the number of auctions in each cell. `floors` counts the
-    auctions at each logged floor, and `on_arm` says which of its entries match an arm.
+    `cell` is the group of `paid` that holds an arm's auctions. In `paid` an unsold auction has the
+    price 0, `tops` sums the weights and `seconds` their squares. `counts` has the number of auctions
+    in each cell. A segment is `astray` if its logged floors are too often not its arms'.
     """
 
-    rounding: str
+    number: int
     arms: Arms
-    logged: Floats
     cell: Ints
     sales: Sales
+    paid: Tally
     counts: Ints
-    floors: Tally
-    on_arm: Flags
+    astray: Flags
 
     @property
-    def paid(self) -> Tally:
-        return self.sales.paid
+    def sizes(self) -> Ints:
+        """The auctions of each segment."""
+        return self.counts.reshape(-1, len(ARMS)).sum(axis=1)
+
+    @property
+    def probed(self) -> Flags:
+        """The segments that were served two probes."""
+        return self.arms.floors[:, LOW] < self.arms.floors[:, HIGH]
 
     @property
     def blurred(self) -> Flags:
         """The segments whose two probes are logged as one floor."""
-        return self.cell[:, LOW] == self.cell[:, HIGH]
+        return self.probed & (self.cell[:, LOW] == self.cell[:, HIGH])
 
     @property
-    def strays(self) -> Flags:
-        """The entries of `floors` whose auctions had a floor, and one that is no arm's."""
-        return ~self.on_arm & (self.floors.price > 0) & (self.floors.tops > 0)
+    def telling(self) -> Flags:
+        return self.probed & ~self.blurred & ~self.astray
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedLog:
+    """`rounds` are in the order of the placement's tables.
+
+    `values` is (2, segments): the weight of the auctions, and its product with what they would earn
+    unsold. It is None if the log does not say.
+    """
+
+    placement: Placement
+    left_out: LeftOut
+    rounds: list[Matched]
+    values: Floats | None
 
     @property
-    def fits(self) -> bool:
-        """Whether the log can be of these arms. The control never moves, so it is no proof."""
-        probes = self.cell[:, [LOW, HIGH]]
-        telling = probes[probes != self.cell[:, [CONTROL]]] if self.strays.any() else self.cell
-        return bool(self.counts[telling].any())
+    def main(self) -> Matched:
+        """The round with the most auctions."""
+        return max(self.rounds[::-1], key=lambda each: each.counts.sum())
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.sum([each.sizes for each in self.rounds], axis=0)
+
+    @property
+    def auctions(self) -> int:
+        """All that the log has."""
+        return int(self.sizes.sum()) + self.left_out.no_floor + self.left_out.unmatched
+
+    @property
+    def outcomes(self) -> partial[tuple[Ints, Floats]]:
+        """The function that gives each auction's cell, or -1, and what it fetched."""
+        rescued = np.concatenate([each.sales.rescued for each in self.rounds])
+        return partial(_outcomes, self.placement, rescued)
 
 
-def logged_floors(log: AuctionLog) -> Tally:
-    """The number of auctions at each floor of each segment, with the unsold in `seconds`."""
+def match_log(
+    log: AuctionLog, tables: Mapping[int, Arms], seller_value: float | None, by_arm: bool = False
+) -> MatchedLog:
+    """`tables` has the current round first, with a row of arms for each of the log's segments.
 
-    def count(batch: Auctions) -> Tally:
-        counted = (batch.weight > 0).astype(np.float64)
-        unsold = batch.top < _CLEARLY_UNDER * batch.floor
-        return Tally.of(batch.segment, batch.floor, counted, counted * unsold)
-
-    return tally_log(log, count)
-
-
-def best_rounding(floors: Tally, arms: Arms) -> tuple[str, Floats, Flags]:
-    """The first rounding that matches the most auctions, the arms under it, and the matches."""
-    found = []
-    for name, rounded in _ROUNDINGS.items():
-        logged = rounded(arms.floors)
-        # A floor of 0 is traffic with no floor, whatever an arm would round to.
-        logged = np.where((arms.shares > 0) & (logged > 0), logged, np.nan)
-        found.append((name, logged, _arm_of(floors.price, floors.group, logged) >= 0))
-        if (found[-1][2] | (floors.price == 0)).all():
-            break
-    return max(found, key=lambda each: floors.tops[each[2]].sum())
-
-
-def match_floors(log: AuctionLog, floors: Tally, arms: Arms) -> Matched:
-    """`arms` has a row for each of the log's segments, and `floors` is from `logged_floors`."""
-    rounding, logged, on_arm = best_rounding(floors, arms)
-    segment = np.arange(len(logged)).repeat(len(ARMS))
-    first = _arm_of(logged.ravel(), segment, logged)
-    cell = np.where(first < 0, np.arange(logged.size), segment * len(ARMS) + first)
-    # A bid that met the floor as it was served or as it was logged has won.
-    hurdle = logged if rounding == "none" else np.minimum(logged, _down(arms.floors, 1e4))
-
-    def bids(batch: Auctions) -> Tally:
-        arm = _arm_of(batch.floor, batch.segment, logged)
-        kept = np.flatnonzero((arm >= 0) & (batch.weight > 0))
-        cells, top = batch.segment[kept].astype(np.int64) * len(ARMS) + arm[kept], batch.top[kept]
-        weight = batch.weight[kept]
-        return Tally.of(cells, top, weight, weight**2)
-
-    entry = floors.group * len(ARMS) + _arm_of(floors.price, floors.group, logged)
-    counts = np.bincount(entry[on_arm], floors.tops[on_arm], logged.size).astype(np.int64)
-    sales = sales_of(tally_log(log, bids), arms.floors.ravel(), hurdle.ravel())
-    return Matched(
-        rounding, arms, logged, cell.reshape(logged.shape), sales, counts, floors, on_arm
-    )
+    Labels are used if any names an arm, or with `by_arm`. `seller_value` fills the gaps of a log
+    that has values, and is None for one that has none.
+    """
+    labels = distinct_labels(log)
+    if labels and (by_arm or any(map(read_label, labels))):
+        placement, left_out = place_by_labels(log, tables, labels)
+    else:
+        placement, left_out = place_by_floors(log, tables)
+    bids, size = tally_log(log, partial(_bids_of, placement)), placement.shared[0].size
+    counts, floored, astray = log.total(partial(_counts_of, placement))
+    rounds = []
+    for at, (number, arms) in enumerate(placement.tables.items()):
+        own = slice(at * size, (at + 1) * size)
+        open_bids, settled = (_groups(bids, own.start + skip, size) for skip in (0, len(counts)))
+        sales = sales_of(open_bids, placement.served[own], placement.hurdles[own])
+        wrong, known = (each[own].reshape(-1, len(ARMS)).sum(axis=1) for each in (astray, floored))
+        rounds.append(
+            Matched(
+                number=number,
+                arms=arms,
+                cell=placement.shared[at] - own.start,
+                sales=sales,
+                paid=Tally.merge([sales.paid, settled]) if len(settled.price) else sales.paid,
+                counts=counts[own].astype(np.int64),
+                astray=wrong > _MOST_ASTRAY * known,
+            )
+        )
+    values = None if seller_value is None else log.total(partial(_values_of, seller_value))
+    return MatchedLog(placement, left_out, rounds, values)
 
 
-def _arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
-    """The first arm of its segment that each floor matches, or -1."""
-    arm, slack = np.full(len(floor), -1), TOLERANCE * floor
-    for each in reversed(range(len(ARMS))):
-        arm[np.abs(logged[:, each][segment] - floor) <= slack] = each
-    return arm
+def _bids_of(placement: Placement, batch: Auctions) -> Tally:
+    """Top bids by cell. After those cells come the same again, with the prices that are settled."""
+    cell = placement.cells(batch)
+    paid, kept = placement.settled(batch, cell), cell >= 0
+    is_open, weight = np.isnan(paid), batch.weight[kept]
+    group = np.where(is_open, cell, cell + len(placement.served))
+    return Tally.of(group[kept], np.where(is_open, batch.top, paid)[kept], weight, weight**2)
+
+
+def _counts_of(placement: Placement, batch: Auctions) -> Floats:
+    cell = placement.cells(batch)
+    kinds = (cell >= 0, batch.floor > 0, placement.astray(batch, cell))
+    return np.array([sum_by(cell + 1, each, len(placement.served) + 1)[1:] for each in kinds])
+
+
+def _values_of(seller_value: float, batch: Auctions) -> Floats:
+    terms = (batch.weight, batch.weight * batch.unsold_value(seller_value))
+    return np.array([sum_by(batch.segment, term, batch.names.segment_count) for term in terms])
+
+
+def _groups(tally: Tally, first: int, count: int) -> Tally:
+    """This many groups, numbered from 0."""
+    rows = slice(*np.searchsorted(tally.group, [first, first + count]))
+    return Tally(tally.group[rows] - first, tally.price[rows], tally.tops[rows], tally.seconds[rows])
+
+
+def _outcomes(placement: Placement, rescued: Floats, batch: Auctions) -> tuple[Ints, Floats]:
+    cell = placement.cells(batch)
+    settled = placement.settled(batch, cell)
+    paid = np.where(batch.top >= placement.hurdles[cell] * (1 - TOLERANCE), batch.top, 0.0)
+    rounded = np.abs(batch.top - rescued[cell]) <= 2 * TOLERANCE * batch.top
+    paid = np.where(rounded & (paid == 0), placement.served[cell], paid)
+    return cell, np.where(np.isnan(settled), paid, settled)

@@ -29,10 +29,12 @@ class Sales:
     """`paid` has the price 0 for an unsold auction. Every bid is a multiple of `step`.
 
     `rounded` counts the bids just under their floor that were taken as sales at it, and `doubtful`
-    those that were not, where they crowd there as losing bids would not.
+    those that were not, where they crowd there as losing bids would not. `rescued` has that bid
+    for each cell, or NaN.
     """
 
     paid: Tally
+    rescued: Floats
     step: float | None = None
     rounded: int = 0
     doubtful: int = 0
@@ -44,14 +46,17 @@ def sales_of(bids: Tally, floors: Floats, hurdles: Floats) -> Sales:
     `floors` has each cell's floor as it was served, and `hurdles` the least bid that surely won.
     """
     under = (bids.price > 0) & (bids.price < hurdles[bids.group] * (1 - TOLERANCE))
+    rescued = np.full(len(floors), np.nan)
     if not under.any():
-        return Sales(bids)
+        return Sales(bids, rescued)
     step = _common_step(bids.price)
     rounded = _rounded_winners(bids, under, floors, step) if step else np.zeros_like(under)
     lost = under & ~rounded
     price = np.where(rounded, floors[bids.group], np.where(lost, 0.0, bids.price))
+    rescued[bids.group[rounded]] = bids.price[rounded]
     return Sales(
         Tally.of(bids.group, price, bids.tops, bids.seconds),
+        rescued,
         step,
         round(_counts(bids, rounded, len(floors)).sum()),
         _crowding(bids, lost, floors, step or 0.0),

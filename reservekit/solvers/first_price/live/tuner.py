@@ -1,28 +1,33 @@
 """A live experiment, from one round to the next.
 
-Each row of the table is a lane. A segment with no row of its own is served by a `*` row, which
-learns from it for that round. It then joins as a lane, starting from where that row stood.
+Each row of the table is a lane. A segment with no row of its own is served by a `*` row for one
+round. It then joins as a lane, starting from where that row stood. With `auto`, the lanes of an
+experiment that has segments learn together.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, order_by, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sum_by
 from reservekit.market.auctions import Names
-from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms, Experiment
+from reservekit.market.experiment import ARMS, CONTROL, EARLIER, Arms, Experiment, Lanes, Pool
 from reservekit.market.policies.matching import match_rows
-from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
-from reservekit.solvers.first_price.live.arm_matching import Matched
+from reservekit.solvers.first_price.live.arm_matching import MatchedLog
+from reservekit.solvers.first_price.live.samples import probe_counts, sample_of
+from reservekit.solvers.first_price.pooled.step import Traits, pooled_start, pooled_step
 
 REMEMBERED_LOGS = 256
 
 _IDLE_ROUNDS = 50
 """When the table is full, a segment unseen for this long gives way to a new one."""
+
+_PAST_VALUES = 50
+"""What a lane knew of its unsold auctions' value counts as this many new ones."""
 
 
 @dataclass(frozen=True)
@@ -40,31 +45,104 @@ class Tuner:
         """The paper starts at half its unit, so the unit is twice the starting reserve."""
         reserves = self.learner.allowed(reserves)
         lanes, count = self.learner.start(reserves, 2 * reserves), len(reserves)
+        pool = None
+        if self.learner.is_auto and keys.width:
+            lanes, pool = pooled_start(lanes)
         arms = Arms(np.column_stack([reserves] * len(ARMS)), np.zeros(len(ARMS)))
-        zeros = np.zeros(count, np.int64)
-        waiting = np.zeros((count, 2), np.int64)
         return self.serving(
-            Experiment(settings, keys, lanes, arms, arms, zeros, waiting, zeros, zeros > 0)
+            Experiment(
+                settings=settings,
+                keys=keys,
+                lanes=lanes,
+                arms=arms,
+                earlier=(arms,) * EARLIER,
+                auctions=np.zeros(count, np.int64),
+                waiting=np.zeros((count, 2), np.int64),
+                idle=np.zeros(count, np.int64),
+                stepped=np.zeros(count, bool),
+                value=np.full(count, np.nan),
+                pool=pool,
+            )
         )
 
     def serving(self, experiment: Experiment) -> Experiment:
         """With the arms that its lanes call for, within the limits as they now are."""
         lanes = self.learner.within_limits(experiment.lanes)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
+        probes = [control, control] if experiment.watch.paused else self.learner.probes(lanes).T
         probe_share = (1 - self.control_share) / 2
         arms = Arms(
-            np.column_stack([self.learner.probes(lanes), control]),
+            np.column_stack([*probes, control]),
             as_typed(np.array([probe_share, probe_share, self.control_share], float)),
         )
         return replace(experiment, lanes=lanes, arms=arms)
 
     def advance(
-        self, experiment: Experiment, names: Names, matched: Matched, fingerprint: str
+        self, experiment: Experiment, names: Names, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
-        """The experiment after a round, and how many new segments found no room in it."""
+        """The experiment after a log, and how many new segments found no room in it."""
+        grown, segment, lane, left_out = self._with_new_segments(experiment, names, matched.sizes)
+        grown = replace(grown, value=_values(grown, matched, segment, lane))
+        # The main round comes last.
+        rounds = sorted(matched.rounds, key=lambda each: each is matched.main)
+        counts = np.sum([probe_counts(each, segment, lane, len(grown)) for each in rounds], axis=0)
+        if grown.pool is not None:
+            # A segment that has just joined teaches the pool through its own lane alone.
+            own = len(segment) - 1 - np.unique(segment[::-1], return_index=True)[1]
+            segment, lane = segment[own], lane[own]
+        moves, waiting = self._ready(grown, counts)
+        lanes, pool = grown.lanes, grown.pool
+        if moves is not None:
+            tables = grown.tables(grown.round)
+            samples = [sample_of(each, segment, lane, tables[each.number]) for each in rounds]
+            lanes, pool = self._learned(grown, samples, moves)
+        held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)
+        stepped = replace(
+            grown,
+            lanes=lanes,
+            pool=pool,
+            earlier=(grown.arms, *grown.earlier)[:EARLIER],
+            auctions=grown.auctions + counts.sum(axis=1),
+            waiting=waiting,
+            stepped=~held & (False if moves is None else moves),
+            rounds=experiment.rounds + 1,
+            logs=(*experiment.logs, fingerprint)[-REMEMBERED_LOGS:],
+        )
+        return self.serving(in_key_order(stepped)), left_out
+
+    def _ready(self, experiment: Experiment, counts: Ints) -> tuple[Flags | None, Ints]:
+        """The lanes that may move, or None if nothing is learned, and what then stays waiting."""
+        if not counts.any() or experiment.watch.paused:
+            return None, experiment.waiting
+        waiting = experiment.waiting + counts
+        if experiment.pool is not None:
+            # Once a lane has shown its prices, the others' auctions are news for it too.
+            waiting = np.minimum(waiting, self.min_auctions)
+            return waiting.min(axis=1) >= self.min_auctions, waiting
+        # The paper's learners see only the latest round's bids, so earlier ones are no help.
+        evidence = waiting if self.learner.is_auto else counts
+        moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
+        return moves, np.where(moves[:, None], 0, waiting)
+
+    def _learned(
+        self, experiment: Experiment, samples: Sequence[Sample], moves: Flags
+    ) -> tuple[Lanes, Pool | None]:
+        lanes, keys = experiment.lanes, experiment.keys
+        value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
+        if experiment.pool is not None:
+            codes = [key.rank("dense").to_numpy().astype(np.int64) for key in keys]
+            traits = Traits(experiment.arms.floors[:, CONTROL], value, codes * (len(codes) > 1))
+            return pooled_step(self.learner, lanes, experiment.pool, samples, traits, moves)
+        for sample in samples:
+            lanes = self.learner.step(lanes, sample, moves & (sample is samples[-1]), value)
+        return lanes, None
+
+    def _with_new_segments(
+        self, experiment: Experiment, names: Names, sizes: Ints
+    ) -> tuple[Experiment, Ints, Ints, int]:
+        """Also which segments teach which lanes, and the number that found no room."""
         served_by = serving_lanes(experiment, names)
-        sizes = matched.counts.reshape(-1, len(ARMS)).sum(axis=1)
-        is_new = is_pooled(experiment)[served_by]
+        is_new = is_fallback(experiment)[served_by]
         new = np.flatnonzero(is_new & names.may_have_row(np.arange(len(sizes))) & (sizes > 0))
         idle = np.where(sum_by(served_by, sizes, len(experiment)) > 0, 0, experiment.idle + 1)
         experiment = replace(experiment, idle=idle)
@@ -75,39 +153,20 @@ class Tuner:
         lane_of[staying] = np.arange(len(staying))
         segment = np.concatenate([np.arange(len(sizes)), joining])
         lane = np.concatenate([lane_of[served_by], np.arange(len(staying), len(source))])
-        grown = _taken(experiment, source)
-        grown = self._afresh(grown, np.arange(len(source)) >= len(staying))
+        grown = experiment if len(staying) == len(experiment) else _taken(experiment, staying)
         if len(joining):
-            keys = pl.concat([experiment.keys[staying], pl.DataFrame(names.keys(joining))])
-            grown = replace(grown, keys=keys)
-
-        useful = (lane >= 0) & ~matched.blurred[segment]
-        sample, counts = _sample(matched, segment[useful], lane[useful], grown.arms)
-        waiting = grown.waiting + counts
-        # The paper's learners see only the latest round's bids, so earlier ones are no help.
-        evidence = waiting if self.learner.is_auto else counts
-        moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
-        lanes = self.learner.step(grown.lanes, sample, moves)
-        held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)
-        stepped = replace(
-            grown,
-            lanes=lanes,
-            last_arms=grown.arms,
-            auctions=grown.auctions + counts.sum(axis=1),
-            waiting=np.where(moves[:, None], 0, waiting),
-            stepped=moves & ~held,
-            rounds=experiment.rounds + 1,
-            logs=(*experiment.logs, fingerprint)[-REMEMBERED_LOGS:],
-        )
-        return self.serving(in_key_order(stepped)), len(new) - len(joining)
+            keys = pl.concat([grown.keys, pl.DataFrame(names.keys(joining))])
+            grown = replace(_taken(experiment, source), keys=keys)
+            grown = self._afresh(grown, np.arange(len(source)) >= len(staying))
+        return grown, segment[lane >= 0], lane[lane >= 0], len(new) - len(joining)
 
     def _make_room(
         self, experiment: Experiment, names: Names, new: Ints, sizes: Ints
     ) -> tuple[Ints, Ints]:
         """The lanes that stay, and the new segments that join them: the busiest first."""
-        pooled = is_pooled(experiment)
-        room = self.max_segments - int((~pooled).sum())
-        stale = np.flatnonzero((experiment.idle >= _IDLE_ROUNDS) & ~pooled)
+        fallback = is_fallback(experiment)
+        room = self.max_segments - int((~fallback).sum())
+        stale = np.flatnonzero((experiment.idle >= _IDLE_ROUNDS) & ~fallback)
         leaving = stale[np.argsort(-experiment.idle[stale], kind="stable")]
         leaving = leaving[: max(len(new) - room, 0)]
         if len(new) > (room := max(room + len(leaving), 0)):
@@ -118,16 +177,18 @@ class Tuner:
     def _afresh(self, experiment: Experiment, new: Flags) -> Experiment:
         """New lanes keep their place, and nothing that was learned from other segments."""
         lanes = experiment.lanes
-        blank = self.learner.start(lanes.position[:1], lanes.unit[:1])
+        blank = self.learner.start(lanes.position[:1], lanes.unit[:1]).network
         return replace(
             experiment,
             lanes=replace(
                 lanes,
-                network=np.where(new[:, None], blank.network, lanes.network),
-                history=np.where(new[:, None, None], blank.history, lanes.history),
+                network=np.where(new[:, None], blank, lanes.network),
+                history=np.where(new[:, None, None], 0.0, lanes.history),
             ),
             auctions=np.where(new, 0, experiment.auctions),
             waiting=np.where(new[:, None], 0, experiment.waiting),
+            value=np.where(new, np.nan, experiment.value),
+            pool=experiment.pool and experiment.pool.without(new),
         )
 
 
@@ -136,7 +197,7 @@ def serving_lanes(experiment: Experiment, names: Names) -> Ints:
     return match_rows(experiment.keys, names.segments, names.segment_count)
 
 
-def is_pooled(experiment: Experiment) -> Flags:
+def is_fallback(experiment: Experiment) -> Flags:
     """Which lanes have a `*` among their keys."""
     names = Names(experiment.keys, pl.Series(dtype=pl.String))
     return ~names.may_have_row(np.arange(len(experiment)))
@@ -157,37 +218,24 @@ def _taken(experiment: Experiment, lanes: Ints) -> Experiment:
         keys=experiment.keys[lanes] if experiment.keys.width else experiment.keys,
         lanes=experiment.lanes.take(lanes),
         arms=experiment.arms.take(lanes),
-        last_arms=experiment.last_arms.take(lanes),
+        earlier=tuple(arms.take(lanes) for arms in experiment.earlier),
         auctions=experiment.auctions[lanes],
         waiting=experiment.waiting[lanes],
         idle=experiment.idle[lanes],
         stepped=experiment.stepped[lanes],
+        value=experiment.value[lanes],
+        pool=experiment.pool and experiment.pool.take(lanes),
     )
 
 
-def _sample(matched: Matched, segment: Ints, lane: Ints, arms: Arms) -> tuple[Sample, Ints]:
-    """What each lane saw, where `lane[i]` learns from `segment[i]`, and the auctions by probe."""
-    paid, cells = matched.paid, 2 * len(arms.floors)
-    source = matched.cell[segment][:, [LOW, HIGH]].ravel()
-    target = (2 * lane[:, None] + np.array([LOW, HIGH])).ravel()
-    order = order_by(target)
-    source, target = source[order], target[order]
-    first = np.searchsorted(paid.group, source)
-    lengths = np.searchsorted(paid.group, source, side="right") - first
-    entry = np.repeat(first - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-    # An entry of no weight leaves no cell empty.
-    nothing = np.zeros(cells)
-    tally = Tally.of(
-        np.concatenate([np.arange(cells), np.repeat(target, lengths)]),
-        *(np.concatenate([nothing, each[entry]]) for each in (paid.price, paid.tops, paid.seconds)),
+def _values(experiment: Experiment, matched: MatchedLog, segment: Ints, lane: Ints) -> Floats:
+    """What each lane's unsold auctions earn, with this log."""
+    if matched.values is None:
+        return np.full(len(experiment), np.nan)
+    weight, total, count = (
+        sum_by(lane, each[segment], len(experiment)) for each in (*matched.values, matched.sizes)
     )
-    weight, squares = (sum_by(tally.group, each, cells) for each in (tally.tops, tally.seconds))
-    effective = np.divide(weight**2, squares, out=np.zeros(cells), where=squares > 0)
-    sample = Sample(
-        floors=arms.floors[:, [LOW, HIGH]],
-        auctions=effective.reshape(-1, 2),
-        starts=np.searchsorted(tally.group, np.arange(cells)),
-        paid=tally.price,
-        share=tally.tops / np.where(weight > 0, weight, 1.0)[tally.group],
-    )
-    return sample, sum_by(target, matched.counts[source], cells).astype(np.int64).reshape(-1, 2)
+    past = experiment.value
+    seen = np.divide(total, weight, out=past.copy(), where=weight > 0)
+    value = np.where(np.isnan(past), seen, past + (seen - past) * count / (count + _PAST_VALUES))
+    return value.astype(np.float32).astype(np.float64)

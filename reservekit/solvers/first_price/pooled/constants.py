@@ -42,5 +42,10 @@ class Constants:
     narrowing_power: float = -0.25  # and this is the power.
     most_borrowed: float = 10_000  # The most evidence that the other segments can supply.
 
+    # Segments that do not sell
+    dry: float = 6.0  # With this many expected sales missing, a segment stays where it is,
+    search: float = 3.0  # and its low probe falls by this factor in each round,
+    deepest: float = 0.001  # down to this multiple of its floor.
+
 
 CONSTANTS = Constants()

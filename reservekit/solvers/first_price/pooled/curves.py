@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats
+from reservekit.core.arrays import Floats
 from reservekit.market.experiment import Pool, Slope
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
@@ -23,7 +23,6 @@ _REACH = np.minimum(np.exp(_KNOTS), 1.5)
 _ALIKE = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)
 _STEPS = np.outer(_REACH, _REACH) * (_ALIKE + 0.1 * np.eye(C.knots))
 _SALES_TO_TRUST = 20
-_TINY = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +38,7 @@ class Curves:
 
     @staticmethod
     def fitted(pool: Pool, level: Floats) -> "Curves":
-        sales, typical_sales, near, typical_near = pool.counts
-        usual_fill = (sales.sum() + 1) / (typical_sales.sum() + 1)
-        fill = (sales + _SALES_TO_TRUST) / (typical_sales + _SALES_TO_TRUST / usual_fill)
-        fill = np.minimum(fill, 1)[:, None]
+        (near, typical_near), fill = pool.counts[2:], fill_of(pool)[:, None]
         usual_near = (near.sum() + 1) / (typical_near.sum() + 1)
         bunching = np.log((near + _SALES_TO_TRUST) / (typical_near * usual_near + _SALES_TO_TRUST))
 
@@ -77,6 +73,13 @@ class Curves:
         borrowed = np.clip(lent - own, 0, C.most_borrowed)
         narrowing = (1 + (own + borrowed) / C.to_narrow) ** C.narrowing_power
         return np.maximum(C.widest * narrowing, C.narrowest)
+
+
+def fill_of(pool: Pool) -> Floats:
+    """Each lane's share of auctions with a bidder."""
+    sales, typical_sales = pool.counts[:2]
+    usual = (sales.sum() + 1) / (typical_sales.sum() + 1)
+    return np.minimum((sales + _SALES_TO_TRUST) / (typical_sales + _SALES_TO_TRUST / usual), 1)
 
 
 def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from reservekit.core.arrays import Floats
-from reservekit.market.experiment import COMPARISONS, HIGH, LOW, Pool, Slope
-from reservekit.solvers.first_price.learners.history import BAND
+from reservekit.market.experiment import COMPARISONS, HIGH, LOW, Field, Lanes, Pool, Slope
+from reservekit.solvers.first_price.learners.history import BAND, CAP, History
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
@@ -29,21 +29,39 @@ def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> P
 
     cap = C.cap * np.maximum(1.5 * np.exp(level + day), sample.floors[:, HIGH])
     paid = sample.mean(np.minimum(sample.paid, sample.spread(cap.repeat(2)))) * np.exp(-day)
-    gap = floors[:, HIGH] - floors[:, LOW]
-    newest = np.empty((len(Slope), len(gap)))
-    newest[Slope.WEIGHT] = gap**2 * sample.auctions.prod(axis=1)
-    newest[Slope.WEIGHT] /= sample.auctions.sum(axis=1) + _TINY
-    newest[Slope.LOW], newest[Slope.HIGH] = floors.T - day
-    for field, mean in ((Slope.PAID, paid), (Slope.SOLD, sample.sell_through)):
-        newest[field] = (mean[:, HIGH] - mean[:, LOW]) / np.where(gap > 0, gap, np.inf)
+    newest = _comparison(floors - day, sample.auctions, paid, sample.sell_through)
     slopes = np.concatenate([pool.slopes, newest[..., None]], axis=-1)
     slopes[Slope.WEIGHT, :, :-1] *= fading
     return replace(
-        pool, counts=pool.counts * fading + np.sum(counts, axis=-1), slopes=one_fewer(slopes)
+        pool, counts=pool.counts * fading + np.sum(counts, axis=-1), slopes=_one_fewer(slopes)
     )
 
 
-def one_fewer(slopes: Floats) -> Floats:
+def with_history(pool: Pool, lanes: Lanes) -> Pool:
+    """With what lanes learned alone, as those in a state of version 1 did."""
+    history, slopes = History(lanes.history), pool.slopes
+    floors = history.mean(Field.LOG_FLOOR) + np.log(lanes.unit)[:, None, None]
+    sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)
+    # A history caps prices at a multiple of the floor, and a cap that rises is no gain.
+    paid = sold + history.mean(Field.EXCESS) - CAP * capped.mean(axis=-1, keepdims=True)
+    for slot in range(floors.shape[1]):
+        seen = (each[:, slot] for each in (floors, history.auctions, paid * np.exp(floors), sold))
+        slopes = _one_fewer(np.concatenate([slopes, _comparison(*seen)[..., None]], axis=-1))
+    return replace(pool, slopes=slopes)
+
+
+def _comparison(floors: Floats, auctions: Floats, paid: Floats, sold: Floats) -> Floats:
+    """(fields, lanes), from (lanes, 2) arrays. The floors are logs."""
+    gap = floors[:, HIGH] - floors[:, LOW]
+    found = np.empty((len(Slope), len(gap)))
+    found[Slope.WEIGHT] = gap**2 * auctions.prod(axis=1) / (auctions.sum(axis=1) + _TINY)
+    found[Slope.LOW], found[Slope.HIGH] = floors.T
+    for field, mean in ((Slope.PAID, paid), (Slope.SOLD, sold)):
+        found[field] = (mean[:, HIGH] - mean[:, LOW]) / np.where(gap > 0, gap, np.inf)
+    return found
+
+
+def _one_fewer(slopes: Floats) -> Floats:
     """With the two comparisons of each lane that lose least by it, by Ward's criterion, as one."""
     lightness, lanes = 1 / (slopes[Slope.WEIGHT] + _TINY), np.arange(slopes.shape[1])
     distance = sum(
