@@ -120,6 +120,10 @@ class Code(Enum):
         "The control arm's own revenue falls as the floors rise.",
         "Keep running the tuner, which finds the cause at the starting floors.",
     )
+    NO_VALUES = (
+        "Earlier logs said what unsold auctions earn, and this does not.",
+        "Pass `--value-col`.",
+    )
     REPEATED_LOG = "The log was learned from already, so no step is taken.", "Give the next log."
     ALREADY_STARTED = "The state exists, so nothing starts.", "To restart, name a new `--state`."
     TOO_MANY_SEGMENTS = "New segments keep the fallback.", "Raise `--max-segments`."

@@ -12,36 +12,33 @@ from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.state import load_state, read_state, state_document
 from reservekit.core.arrays import Floats, scramble
 from reservekit.core.errors import quoted, require
-from reservekit.core.progress import announce
-from reservekit.core.reports.first_price import LoggedRound, TunedRow, TuningReport
+from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_currency
-from reservekit.jobs.steps.first_price import tuner_warnings
-from reservekit.jobs.steps.first_price.learner import (
-    by_key,
-    learner_of,
-    require_start_within_limits,
-    unused_notice,
+from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
+from reservekit.jobs.steps.first_price.learner import require_start_within_limits, unused_notice
+from reservekit.jobs.steps.first_price.live_round import ScoredLog, after_log, scored_log
+from reservekit.jobs.steps.first_price.tuner_settings import (
+    another_experiment,
+    over_saved,
+    tuner_of,
 )
-from reservekit.jobs.steps.first_price.tuner_settings import another_experiment, over_saved
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.reduce.digests import digest_numbers
-from reservekit.market.auctions import ANY, Auctions, Names
+from reservekit.market.auctions import ANY, Auctions
 from reservekit.market.currency import is_currency
-from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Experiment
+from reservekit.market.experiment import ARMS, Experiment
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
-from reservekit.measure.experiments.arms import ArmTotals
-from reservekit.solvers.first_price.live.arm_matching import Matched, logged_floors, match_floors
-from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order, serving_lanes
+from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
 
 _OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
 
@@ -53,7 +50,7 @@ class _Round:
     experiment: Experiment
     stepped: bool = False
     input: Input | None = None
-    learning: LoggedRound | None = None
+    scored: ScoredLog | None = None
     notices: tuple[Notice | None, ...] = ()
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
@@ -68,14 +65,14 @@ def tune_fpa(options: TuneOptions) -> Result:
 
     With a log, `frames["arms"]` has a row for each of its segments and arms: the `--by` columns,
     `arm`, the `reserve` that was served, `auctions`, `revenue`, `sell_through`, and
-    `revenue_per_auction` with its 95% interval in `..._low` and `..._high`.
+    `revenue_per_auction` with its 95% interval in `..._low` and `..._high`, for each `round` in
+    the log. `frames["watch"]` has the revenue an auction of the `control` and of `all` traffic in
+    each of the latest logs.
     """
     log_options, logs, reserves = LogOptions.within(options), options.any_logs, options.reserves
     saved = _load(options.state)
     tuning = over_saved(options, saved.settings if saved else {})
-    tuner = Tuner(
-        learner_of(tuning), tuning.control_share, tuning.min_auctions, tuning.max_segments
-    )
+    tuner = tuner_of(tuning)
     if saved is None:
         require(
             logs is None,
@@ -96,12 +93,8 @@ def tune_fpa(options: TuneOptions) -> Result:
             done = _Round(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
 
     experiment = done.experiment
-    guesses = [
-        pl.Series("reserve", experiment.lanes.reserve),
-        pl.Series("auctions", experiment.auctions),
-        pl.Series("stepped", experiment.stepped),
-    ]
     notices = [
+        *tuner_warnings.spillover_notices(experiment, tuner),
         *done.notices,
         tuner_warnings.limits_notice(saved, tuner) if saved else None,
         unused_notice(options, tuning.unused_by_algorithm, f"--algorithm {tuning.algorithm}"),
@@ -110,20 +103,14 @@ def tune_fpa(options: TuneOptions) -> Result:
     report: TuningReport = {
         **heading("tune-fpa", settings, notices),
         "input": done.input,
-        "learning": {
-            "algorithm": tuning.algorithm,
-            "rounds": experiment.rounds,
-            "stepped": done.stepped,
-            **(done.learning or LoggedRound(floors=None, arms=[], against_control=None)),
-            "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
-        },
+        "learning": tuner_report.learning_section(experiment, tuner, done.scored, done.stepped),
     }
-    state = state_document(experiment)
+    table = with_currency(_arms_table(experiment), _currency(experiment))
     return Result(
-        with_currency(_arms_table(experiment), _currency(experiment)),
+        tuner_report.with_round_column(table, experiment.round),
         released(report),
-        state,
-        done.frames,
+        state_document(experiment),
+        {**done.frames, "watch": tuner_report.watch_frame(experiment.watch)},
     )
 
 
@@ -205,37 +192,32 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
 def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> _Round:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
     saved = _in_currency(saved, reading.currency)
-    log, names = reading.log, reading.log.names
     read = _Round(
         tuner.serving(saved),
         input=reading.summary,
         notices=reading.notices,
         frames={"rejects": reading.rejects},
     )
-    fingerprint = _fingerprint(log)
+    fingerprint = _fingerprint(reading.log)
     if repeated := fingerprint in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
         if fingerprint != saved.logs[-1]:
             return read
 
-    announce("Matching floors to arms")
-    lanes = serving_lanes(saved, names)
-    arms = saved.last_arms if repeated else saved.arms
-    matched = match_floors(log, logged_floors(log), arms.take(lanes))
-    if not matched.fits:
-        raise tuner_warnings.no_arm_matches(matched, names, saved.last_arms.take(lanes))
+    current, value_col = saved.round - repeated, options.column_for("value_col")
+    by_arm, seller_value = options.column_for("arm_col") is not None, tuner.learner.seller_value
+    scored = scored_log(reading.log, saved, current, seller_value, value_col is not None, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
-        announce("Learning")
-        experiment, left_out = tuner.advance(saved, names, matched, fingerprint)
-    learning, by_arm = _measured(matched, names, tuner.learner.seller_value)
+        experiment, left_out = after_log(saved, tuner, scored, fingerprint)
     notices = (
         *read.notices,
-        *tuner_warnings.log_notices(matched, names),
+        *tuner_warnings.log_notices(scored, current),
         *tuner_warnings.step_notices(experiment, tuner, left_out),
+        tuner_warnings.values_notice(saved, value_col),
     )
-    frames = {**read.frames, "arms": by_arm}
-    return _Round(experiment, not repeated, read.input, learning, notices, frames)
+    frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
+    return _Round(experiment, not repeated, read.input, scored, notices, frames)
 
 
 def _fingerprint(log: AuctionLog) -> str:
@@ -246,35 +228,6 @@ def _fingerprint(log: AuctionLog) -> str:
         return int(scramble(words).sum())
 
     return f"{log.total(digest) % 2**64:016x}"
-
-
-def _measured(
-    matched: Matched, names: Names, seller_value: float
-) -> tuple[LoggedRound, pl.DataFrame]:
-    """The report's figures for the round that the log records, and the same by segment."""
-    shares, floors = matched.arms.shares, matched.floors
-    totals = ArmTotals.of(matched.paid, matched.counts, matched.cell, shares, seller_value)
-    served = np.flatnonzero(shares > 0).tolist()
-    none = int(floors.tops[floors.price == 0].sum())
-    learning: LoggedRound = {
-        "floors": {
-            "matched": int(matched.counts.sum()),
-            "no_floor": none,
-            "unmatched": int(floors.tops[~matched.on_arm].sum()) - none,
-            "rounding": matched.rounding,
-        },
-        "arms": [totals.pooled([arm]).section(ARMS[arm], shares[arm]) for arm in served],
-        "against_control": None,
-    }
-    if CONTROL in served:
-        learning["against_control"] = totals.pooled([LOW, HIGH]).lift_over(totals.pooled([CONTROL]))
-    columns = {"reserve": matched.arms.floors, **totals.columns()}
-    frame = names.frame(
-        np.arange(names.segment_count).repeat(len(served)),
-        arm=[ARMS[arm] for arm in served] * names.segment_count,
-        **{name: values[:, served].ravel() for name, values in columns.items()},
-    )
-    return learning, by_key(names, frame)
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:

@@ -1,13 +1,15 @@
 """The state file of `tune-fpa`.
 
 Its size depends on the number of segments, not on the rounds or auctions. What a person may want
-to read is plain JSON. Each history is 32-bit floats, little-endian, in base64.
+to read is plain JSON. The rest is little-endian floats in base64: 64 bits for the floors of earlier
+rounds, which must match a log's exactly, and otherwise 32.
 """
 
 import base64
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +20,34 @@ from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError, OutputError
 from reservekit.market.auctions import ANY
-from reservekit.market.experiment import ARMS, HIDDEN, SLOTS, Arms, Experiment, Field, Lanes
+from reservekit.market.experiment import (
+    ARMS,
+    COMPARISONS,
+    DAYS,
+    EARLIER,
+    HIDDEN,
+    SLOTS,
+    Arms,
+    Experiment,
+    Field,
+    Lanes,
+    Pool,
+    Slope,
+)
+from reservekit.market.track_record import BUCKETS, WATCHED, WEEK, Ledger, Sign, Status, Watch
 
 FORMAT = "reservekit-tuner-state"
-VERSION = 1
+VERSION = 2
 
 _MOST_BYTES = 800e6
 _POSITIVE = ("unit", "position", "reserve", "width", "volatility")
+_WATCH_COUNTS = ("logs", "seen", "newest", "since", "left")
+_WATCH_SHARES = ("fall", "overall", "rise", "recovery")
+_LEDGER = ("gain", "baseline", "scale", "rounds", "newest", "counted")
 
 
 def state_document(experiment: Experiment) -> Document:
-    lanes = experiment.lanes
+    lanes, pool, earlier = experiment.lanes, experiment.pool, experiment.earlier
     body = {
         "rounds": experiment.rounds,
         "settings": experiment.settings,
@@ -36,12 +55,19 @@ def state_document(experiment: Experiment) -> Document:
         "by": experiment.keys.columns,
         "keys": [column.to_list() for column in experiment.keys],
         "arms": _arms_body(experiment.arms),
-        "last_arms": _arms_body(experiment.last_arms),
+        "earlier": {
+            "shares": _packed(np.array([arms.shares for arms in earlier]), "<f8"),
+            "floors": _packed(np.array([arms.floors for arms in earlier]), "<f8"),
+        },
         **{name: getattr(lanes, name) for name in _POSITIVE},
         **{name: getattr(experiment, name) for name in ("auctions", "idle", "stepped")},
         "waiting": experiment.waiting.T,
         "network": _packed(lanes.network),
         "history": _packed(lanes.history),
+        "value": _packed(np.nan_to_num(experiment.value, nan=-1.0)),
+        "pool": pool and {name: _packed(array) for name, array in vars(pool).items()},
+        "ledger": _ledger_body(experiment.ledger),
+        "watch": _watch_body(experiment.watch),
     }
     return seal(FORMAT, VERSION, body)
 
@@ -100,19 +126,81 @@ def _experiment(body: Document) -> Experiment:
         network=_unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
         history=_unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
     )
-    return Experiment(
+    arms = _arms(body["arms"], count)
+    experiment = Experiment(
         settings=dict(body["settings"]),
         keys=keys,
         lanes=lanes,
-        arms=_arms(body["arms"], count),
-        last_arms=_arms(body["last_arms"], count),
+        arms=arms,
+        earlier=(),
         auctions=np.array(body["auctions"], np.int64).reshape(count),
         waiting=np.array(body["waiting"], np.int64).reshape(2, count).T,
         idle=np.array(body["idle"], np.int64).reshape(count),
         stepped=np.array(body["stepped"], bool).reshape(count),
+        value=np.full(count, np.nan),
         rounds=int(body["rounds"]),
         logs=tuple(map(str, body["logs"])),
     )
+    return (_from_version_1 if body["version"] == 1 else _from_version_2)(experiment, body)
+
+
+def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
+    """It knew one earlier round, and kept no totals. Its histories join the pool at the next step."""
+    last = _arms(body["last_arms"], len(experiment))
+    unknown = Arms(last.floors, np.zeros(len(ARMS)))
+    pools = experiment.settings["algorithm"] == "auto" and experiment.keys.width > 0
+    pool = Pool.empty(len(experiment)) if pools else None
+    return replace(experiment, earlier=(last, *[unknown] * (EARLIER - 1)), pool=pool)
+
+
+def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
+    count = len(experiment)
+    floors = _unpacked(body["earlier"]["floors"], (EARLIER, count, len(ARMS)), kind="<f8")
+    shares = _unpacked(body["earlier"]["shares"], (EARLIER, len(ARMS)), kind="<f8")
+    value = _unpacked(body["value"], (count,))
+    return replace(
+        experiment,
+        earlier=tuple(map(Arms, floors, shares)),
+        value=np.where(value < 0, np.nan, value),
+        pool=body["pool"] and _pool(body["pool"], count),
+        ledger=_ledger(body["ledger"]),
+        watch=_watch(body["watch"]),
+    )
+
+
+def _pool(body: Document, count: int) -> Pool:
+    shapes = {"days": (DAYS,), "counts": (4, count), "slopes": (len(Slope), count, COMPARISONS)}
+    return Pool(
+        **{name: _unpacked(text, shapes.get(name, (count,))) for name, text in body.items()}
+    )
+
+
+def _ledger_body(ledger: Ledger) -> Document:
+    return {**{name: getattr(ledger, name) for name in _LEDGER}, "buckets": _packed(ledger.buckets)}
+
+
+def _ledger(body: Document) -> Ledger:
+    gain, baseline, scale = (float(body[name]) for name in _LEDGER[:3])
+    rounds, newest, counted = (int(body[name]) for name in _LEDGER[3:])
+    buckets = _unpacked(body["buckets"], (4, BUCKETS))
+    return Ledger(gain, baseline, scale, rounds, newest, counted, buckets)
+
+
+def _watch_body(watch: Watch) -> Document:
+    return {
+        "status": str(watch.status),
+        **{name: getattr(watch, name) for name in (*_WATCH_COUNTS, *_WATCH_SHARES)},
+        "recent": _packed(watch.recent),
+        "start": _packed(watch.start),
+    }
+
+
+def _watch(body: Document) -> Watch:
+    numbers: Document = {name: int(body[name]) for name in _WATCH_COUNTS}
+    numbers |= {name: None if body[name] is None else float(body[name]) for name in _WATCH_SHARES}
+    recent = _unpacked(body["recent"], (len(Sign), WATCHED))
+    start = _unpacked(body["start"], (len(Sign), WEEK))
+    return Watch(Status(body["status"]), recent, start, **numbers)
 
 
 def _arms_body(arms: Arms) -> Document:
@@ -134,13 +222,13 @@ def _positive(values: Any, count: int) -> Floats:
     return array
 
 
-def _packed(values: Floats) -> str:
-    return base64.b64encode(values.astype("<f4").tobytes()).decode()
+def _packed(values: Floats, kind: str = "<f4") -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
 
 
-def _unpacked(text: str, shape: tuple[int, ...], size: int) -> Floats:
+def _unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
     """The axis of `shape` that is -1 has the `size`, or is empty if the algorithm needs none."""
-    values = np.frombuffer(base64.b64decode(text, validate=True), "<f4").astype(np.float64)
+    values = np.frombuffer(base64.b64decode(text, validate=True), kind).astype(np.float64)
     if not np.isfinite(values).all():
         raise ValueError("a number is not finite")
     return values.reshape([size * bool(text) if axis < 0 else axis for axis in shape])

@@ -1,8 +1,10 @@
 """One step of a live experiment that learns first-price reserves.
 
 With no log it starts the experiment, or writes its current arms again. Serve each arm to its
-share of the traffic, at random. Then pass the period's log, with the floor that each auction
-got and an empty bid where nothing sold, and it writes the next arms.
+share of the traffic, at random. Then pass the period's log, and it writes the next arms. The
+log is Prebid's raw events, or any other that has each auction's floor or arm, and an empty bid
+where nothing sold. With --control-share it keeps a running total of the gain, and notices
+buyers who leave.
 
 The state keeps --by, the learner's options and the limits. A log that it has seen takes no
 second step, so a failed run can simply be repeated.
@@ -11,7 +13,7 @@ second step, so a failed run can simply be repeated.
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from reservekit.artifacts.report.formatting import amount, lift
+from reservekit.artifacts.report.formatting import amount, counted, lift
 from reservekit.cli.options.declare import Command
 from reservekit.cli.options.outputs import HTML, TABLE, output
 from reservekit.jobs.options.first_price import TuneOptions
@@ -46,14 +48,24 @@ def _lines(report: "TuningReport") -> Iterator[str]:
             absent = "the control" if any(probes) else "a probe"
             verdict = f"no lift can be given, as no auction ran at {absent}"
         yield f"Probes against control: {verdict}"
+    if total := learning["cumulative"]:
+        doubt = ", which is overstated if buyers have left" if total["overstated"] else ""
+        yield (
+            f"Running total over {counted(total['rounds'], 'round')}: "
+            f"{lift(total['lift'], total['lift_ci95'])}, a gain of {amount(total['gain'])}{doubt}"
+        )
     rows = learning["reserves"]
     guess = f"the best guess is {amount(rows[0]['reserve'])}"
     if len(rows) > 1:
         guess = f"{sum(row['stepped'] for row in rows):,} of {len(rows):,} reserves stepped"
-    if learning["rounds"]:
-        yield f"After round {learning['rounds']:,}, {guess}"
-    else:
-        yield "Serve these arms, then run again with the period's log and --floor-col"
+    if learning["status"] != "learning":
+        guess = f"the tuner is {learning['status']} at the starting floors"
+    if not learning["rounds"]:
+        yield "Serve these arms, then run again with the period's log"
+        return
+    yield f"After round {learning['rounds']:,}, {guess}"
+    if (alarm := learning["spillover"]) and learning["status"] == "learning":
+        yield from [learning["reason"]] * (alarm["since_round"] > learning["rounds"])
 
 
 command = Command(
@@ -63,7 +75,9 @@ command = Command(
     TABLE,
     HTML,
     help=__doc__,
-    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 -o arms.csv\n"
+    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 "
+    "--control-share 0.1 -o arms.csv\n"
+    "reservekit tune-fpa events.jsonl --state tuner.json -o arms.csv\n"
     "reservekit tune-fpa today.parquet --floor-col floor --state tuner.json -o arms.csv",
     lines=_lines,
     run=_run,

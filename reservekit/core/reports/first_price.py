@@ -1,6 +1,6 @@
 """The reports of `simulate-fpa` and `tune-fpa`. A `...Row` also has the `--by` columns."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
@@ -30,7 +30,7 @@ class Simulation(Shares):
     """In `response_parameters`, a null epsilon is a tenth of each segment's median top bid."""
 
     response: str
-    response_parameters: dict[str, float | None]
+    response_parameters: NotRequired[dict[str, float | None]]
     algorithm: str
     reserve: float
     best_reserve: float
@@ -41,7 +41,7 @@ class SimulationReport(Report):
     """`lift_by_response` is the table's, over the log with no floor. With no log it is null."""
 
     input: Input | None
-    lift_by_response: dict[str, float] | None
+    lift_by_response: NotRequired[dict[str, float] | None]
     learning: Simulation
 
 
@@ -62,10 +62,37 @@ class ArmRevenue(TypedDict):
     revenue_per_auction_ci95: Interval | None
 
 
+class RoundInLog(TypedDict):
+    round: int
+    auctions: int
+    against_control: Lift | None
+
+
 class LoggedRound(TypedDict):
+    """`arms` and `against_control` are of the round that has the most auctions in the log."""
+
     floors: FloorCounts | None
     arms: list[ArmRevenue]
     against_control: Lift | None
+    logged_rounds: NotRequired[list[RoundInLog]]
+
+
+class Cumulative(Lift):
+    """It is `overstated` while buyers seem to be leaving, since that lowers the control too."""
+
+    gain: float
+    rounds: int
+    overstated: bool
+
+
+class Spillover(TypedDict):
+    """The changes are in revenue an auction, at the last alarm and against the start."""
+
+    control_change: float
+    overall_change: float
+    recovery: float | None
+    since_round: int
+    rounds_left: int
 
 
 class TunedRow(TypedDict):
@@ -75,9 +102,15 @@ class TunedRow(TypedDict):
 
 
 class Tuning(LoggedRound):
+    """`status` is learning, checking or holding."""
+
     algorithm: str
     rounds: int
     stepped: bool
+    status: NotRequired[str]
+    reason: NotRequired[str]
+    spillover: NotRequired[Spillover | None]
+    cumulative: NotRequired[Cumulative | None]
     reserves: list[TunedRow]
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from reservekit.core.options import UNDER_ONE, Check, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, PriceLimits
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import ArmColumn, LogOptions, UnitColumn, ValueColumn
 from reservekit.solvers.first_price.options import BidderOptions, LearnerOptions, Schedule, learner
 
 if TYPE_CHECKING:
@@ -41,9 +41,15 @@ class TunerSettings(FirstPriceOptions):
     control_share: float = option(0.0, "F", "Traffic that keeps the starting reserve.", UNDER_ONE)
     min_auctions: int = option(20, "N", "A segment waits for this many at each probe.", whole(1))
     max_segments: int = option(20_000, "N", "Further new segments use the fallback.", whole(1))
+    spillover: str = option(
+        "auto",
+        "",
+        "Whether to return to the starting floors when buyers seem to leave. off ends a hold.",
+        choices=("auto", "off"),
+    )
 
 
-class TuneOptions(MaybeOnLog, TunerSettings, LogOptions):
+class TuneOptions(MaybeOnLog, TunerSettings, LogOptions, ValueColumn, ArmColumn, UnitColumn):
     state: "State | None" = option(
         None,
         "",

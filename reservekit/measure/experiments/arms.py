@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, Ints, sum_by, tidy
+from reservekit.core.arrays import Floats, tidy
 from reservekit.core.reports.first_price import ArmRevenue
 from reservekit.core.reports.shared import Lift
-from reservekit.market.tally import Tally
 from reservekit.measure.replay.score import t_quantile
 
 
@@ -19,22 +18,6 @@ class ArmTotals:
     auctions and the sums of w, w if sold, w y, w w, w w y and w w y y."""
 
     sums: Floats
-
-    @staticmethod
-    def of(
-        paid: Tally, counts: Ints, cell: Ints, shares: Floats, seller_value: float
-    ) -> "ArmTotals":
-        """For each segment and arm. `paid` sums weights in `tops` and their squares in `seconds`.
-
-        Arms that have one `cell` divide it by their shares of traffic.
-        """
-        sold = paid.price > 0
-        earned = np.where(sold, paid.price, seller_value)
-        terms = [paid.tops, paid.tops * sold, paid.tops * earned]
-        terms += [paid.seconds * earned**power for power in range(3)]
-        sums = np.array([counts, *(sum_by(paid.group, term, len(counts)) for term in terms)])
-        together = (cell[:, :, None] == cell[:, None, :]) @ shares
-        return ArmTotals(sums[:, cell] * shares / np.where(together > 0, together, 1.0))
 
     def pooled(self, arms: list[int]) -> "ArmTotals":
         """These arms together, over all segments."""

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from reservekit.core.errors import UsageError
 from reservekit.core.options import flag
 from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
+from reservekit.jobs.steps.first_price.learner import learner_of
+from reservekit.solvers.first_price.live.tuner import Tuner
 
 _FIXED = ("initial_reserve", "algorithm", "demand_model")
 _UNBOUNDED = ("half_life", "max_reserve")
@@ -24,6 +26,12 @@ def over_saved(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettin
     if given.keys() & {"tick", "ladder"}:
         kept |= {"tick": None, "ladder": ()}
     return TunerSettings.of(kept | given)
+
+
+def tuner_of(settings: TunerSettings) -> Tuner:
+    watches = settings.spillover == "auto" and settings.control_share > 0
+    limits = (settings.min_auctions, settings.max_segments)
+    return Tuner(learner_of(settings), settings.control_share, *limits, watches)
 
 
 def another_experiment(option: str, saved: object, given: object) -> UsageError:

@@ -1,63 +1,43 @@
-"""What `tune-fpa` has to say about a log that does not fit its experiment."""
+"""What `tune-fpa` has to say about a log, and about the step that it took."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.first_price.learner import held_notice
-from reservekit.market.auctions import Names
-from reservekit.market.experiment import HIGH, LOW, Arms, Experiment
-from reservekit.solvers.first_price.live.arm_matching import Matched, best_rounding
+from reservekit.jobs.steps.first_price.live_round import ScoredLog
+from reservekit.jobs.steps.first_price.tuner_report import reason
+from reservekit.market.experiment import HIGH, LOW, Experiment
+from reservekit.solvers.first_price.live.arm_matching import MatchedLog
+from reservekit.solvers.first_price.live.by_labels import NAME_THE_ROUND
+from reservekit.solvers.first_price.live.left_out import STRAYS
 from reservekit.solvers.first_price.live.sales import Sales
-from reservekit.solvers.first_price.live.tuner import Tuner, is_pooled
-
-_STRAYS = 0.01
+from reservekit.solvers.first_price.live.tuner import Tuner, is_fallback
 
 
-def no_arm_matches(matched: Matched, names: Names, earlier: Arms) -> InputError:
-    undeployed = (
-        "the latest table may not have been deployed. Run tune-fpa with no log to write it again."
-    )
-    but = " but the control" if matched.counts.any() else ""
-    if (best_rounding(matched.floors, earlier)[2] & matched.strays).any():
-        remedy = f"They match the round before, so {undeployed}"
-    elif but:
-        remedy = f"The log may be an old one, or {undeployed}"
-    else:
-        remedy = "Check --floor-col and --price-scale, and that this experiment's table is served."
-    stray = _commonest_stray(matched, names)
-    return InputError(f"the log's floors match no arm{but}: {stray}", remedy)
-
-
-def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
-    floors = matched.floors
-    if not (matched.paid.price == 0).any() and not floors.seconds[matched.strays].any():
+def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
+    matched, main = scored.matched, scored.matched.main
+    if not (main.paid.price == 0).any() and not matched.left_out.has_unsold:
         yield Notice(
             Code.NO_UNSOLD,
             "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
             "nothing and the reserves will climb without end. Log each with an empty bid.",
         )
-    strays = int(floors.tops[matched.strays].sum())
-    if strays > _STRAYS * floors.tops.sum():
-        yield Notice(
-            Code.UNMATCHED_FLOORS,
-            f"{strays:,} of {int(floors.tops.sum()):,} auctions ran under a floor that is no "
-            f"arm's, and were left out: {_commonest_stray(matched, names)}. Give each run only the "
-            "auctions since the table last changed.",
-        )
-    yield from _rounding_notices(matched.sales)
-    by_probe = matched.counts[matched.cell[:, [LOW, HIGH]]]
-    if blurred := int((matched.blurred & by_probe.any(axis=1)).sum()):
+    yield from _stray_notices(matched)
+    yield from _round_notices(matched, current)
+    yield from _rounding_notices(main.sales)
+    by_probe = main.counts[main.cell[:, [LOW, HIGH]]]
+    if blurred := int((main.blurred & by_probe.any(axis=1)).sum()):
         yield Notice(
             Code.COARSE_FLOORS,
-            f"The log rounds floors {matched.rounding}, which makes the two probes alike in "
-            f"{blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in full.",
+            f"The log rounds floors {matched.placement.rounding}, which makes the two probes alike "
+            f"in {blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in "
+            "full.",
         )
     # The probes have equal shares, so their sizes differ as a fair coin's sides do.
     low, high = by_probe.sum(axis=0).tolist()
-    if abs(low - high) > max(6 * (low + high) ** 0.5, 0.02 * (low + high)):
+    if abs(low - high) > max(6 * scored.main.imbalance_deviation, 0.02 * (low + high)):
         yield Notice(
             Code.UNEVEN_ARMS,
             f"The low probe has {low:,} auctions and the high one {high:,}, though their shares "
@@ -66,22 +46,86 @@ def log_notices(matched: Matched, names: Names) -> Iterator[Notice]:
         )
 
 
+def _stray_notices(matched: MatchedLog) -> Iterator[Notice]:
+    left_out, total = matched.left_out, matched.auctions
+    if left_out.unmatched > STRAYS * total:
+        what = "ran under a floor that is no arm's"
+        if matched.placement.labels is not None:
+            what = "name no arm of the latest rounds"
+        yield Notice(
+            Code.UNMATCHED_FLOORS,
+            f"{left_out.unmatched:,} of {total:,} auctions {what}, and were left out: "
+            f"{left_out.example}. Give each run only the auctions since the table last changed.",
+        )
+    main = matched.main
+    if main.sizes[main.astray].sum() > STRAYS * total and not left_out.mixes_rounds:
+        yield Notice(
+            Code.UNMATCHED_FLOORS,
+            f"In {int(main.astray.sum()):,} segments the logged floors are not those of the arms "
+            "that the log names, so nothing was learned from them. Check for a floorMin, for rules "
+            "that the export dropped, and that --by names what the rules match on.",
+        )
+
+
+def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
+    late = [each for each in matched.rounds if each.number != current]
+    if sum(each.sizes.sum() for each in late) > STRAYS * matched.auctions:
+        parts = " and ".join(f"{each.sizes.sum():,} of round {each.number}" for each in late)
+        yield Notice(
+            Code.LATE_LOG,
+            f"The table is at round {current}, and the log's auctions include {parts}. They count "
+            "for the floors that served them. If they are new, the latest table was not deployed.",
+        )
+    if matched.left_out.mixes_rounds:
+        yield Notice(
+            Code.MIXED_ROUNDS,
+            f"By their floors, {matched.left_out.unnamed_rounds:.1%} of the auctions are of other "
+            "rounds than the rest, and the control's cannot be told apart. So this log has no "
+            f"lift, and is left out of the running total. {NAME_THE_ROUND}",
+        )
+
+
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
     least, needed = tuner.min_auctions, tuner.learner.change_needed(experiment.lanes)
-    yield held_notice(needed[experiment.idle == 0], "segments")
-    seen = (experiment.idle == 0) & (~is_pooled(experiment))
-    if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
-        yield Notice(
-            Code.THIN_SEGMENTS,
-            f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} auctions at "
-            "each probe (--min-auctions).",
-        )
+    seen = (experiment.idle == 0) & ~is_fallback(experiment)
+    if not experiment.watch.paused and experiment.watch.since != experiment.round:
+        yield held_notice(needed[experiment.idle == 0], "segments")
+        if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
+            yield Notice(
+                Code.THIN_SEGMENTS,
+                f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} "
+                "auctions at each probe (--min-auctions).",
+            )
     if left_out:
         yield Notice(
             Code.TOO_MANY_SEGMENTS,
             f"{left_out:,} new segments found no room and keep using the fallback. Raise "
             "--max-segments, or segment more coarsely.",
         )
+
+
+def spillover_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
+    watch, most = experiment.watch, tuner.learner.limits.max_change
+    if watch.paused:
+        yield Notice(Code.SPILLOVER, reason(experiment, tuner))
+    if most is not None and watch.fall is not None and watch.since == experiment.round:
+        now, before = (a.floors[:, [LOW, HIGH]] for a in (experiment.arms, experiment.earlier[0]))
+        if (change := np.abs(now.mean(axis=1) / before.mean(axis=1) - 1).max()) > most:
+            yield Notice(
+                Code.OVER_MAX_CHANGE,
+                "The check for buyers who leave moves floors to their start and back in one round "
+                f"each, whatever --max-change is. In this one they move by up to {change:.1%}.",
+            )
+
+
+def values_notice(saved: Experiment, value_col: str | None) -> Notice | None:
+    if value_col is not None or np.isnan(saved.value).all():
+        return None
+    return Notice(
+        Code.NO_VALUES,
+        "The last log was read with --value-col and this one was not, so unsold auctions now earn "
+        "--seller-value and the floors will move to suit. The state keeps no column names.",
+    )
 
 
 def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
@@ -112,14 +156,3 @@ def _rounding_notices(sales: Sales) -> Iterator[Notice]:
             f"{sales.doubtful:,} bids crowd just under their floor, and count as unsold. If they "
             f"are winners whose bids were rounded, the reserves will go astray. {remedy}",
         )
-
-
-def _commonest_stray(matched: Matched, names: Names) -> str:
-    floors = matched.floors
-    weight = np.where(matched.on_arm, -1, np.where(floors.price > 0, floors.tops, 0))
-    entry = int(np.argmax(weight))
-    segment = floors.group[entry]
-    arms = matched.arms.floors[segment][matched.arms.shares > 0]
-    served = ", ".join(f"{floor:.12g}" for floor in arms)
-    commonest = f"{floors.price[entry]:.12g}{names.place(segment)}"
-    return f"the commonest is {commonest}, where the arms are {served}"

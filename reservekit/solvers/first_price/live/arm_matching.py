@@ -151,7 +151,9 @@ def _values_of(seller_value: float, batch: Auctions) -> Floats:
 def _groups(tally: Tally, first: int, count: int) -> Tally:
     """This many groups, numbered from 0."""
     rows = slice(*np.searchsorted(tally.group, [first, first + count]))
-    return Tally(tally.group[rows] - first, tally.price[rows], tally.tops[rows], tally.seconds[rows])
+    return Tally(
+        tally.group[rows] - first, tally.price[rows], tally.tops[rows], tally.seconds[rows]
+    )
 
 
 def _outcomes(placement: Placement, rescued: Floats, batch: Auctions) -> tuple[Ints, Floats]:

@@ -159,7 +159,9 @@ def _shown_round(
     number = next(n for n, (share, _) in found.items() if share >= _NEARLY_ALL * most)
     share, rounding = found[number]
     rest = floors.where(~floors.agree(tables[number], rounding))
-    of_others = np.any([rest.agree(arms, rounding) for arms in tables.values() if share < 1], axis=0)
+    of_others = np.any(
+        [rest.agree(arms, rounding) for arms in tables.values() if share < 1], axis=0
+    )
     mixed = float((rest.count * of_others).sum() / floors.count.sum())
     return (number, rounding, mixed) if share + mixed > 0.5 else (0, rounding, 0.0)
 

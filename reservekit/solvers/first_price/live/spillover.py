@@ -59,7 +59,10 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
     # The noise is itself an estimate, and a rough one at first.
     errors = _ERRORS_TO_ALARM * (1 + WEEK / min(watch.seen, watch.recent.shape[1]))
     for count in (count for count in (_WINDOW, WEEK) if watch.logs >= WEEK + count):
-        now, then = watch.recent[:, -count:], watch.start[:, np.arange(-count, 0) + watch.logs % WEEK]
+        now, then = (
+            watch.recent[:, -count:],
+            watch.start[:, np.arange(-count, 0) + watch.logs % WEEK],
+        )
         change, error = _change(watch, now, then)
         if change < -max(_LEAST_FALL, errors * error):
             return replace(

@@ -15,6 +15,7 @@ from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sum_by
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import ARMS, CONTROL, EARLIER, Arms, Experiment, Lanes, Pool
 from reservekit.market.policies.matching import match_rows
+from reservekit.market.track_record import Watch
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog
@@ -32,12 +33,16 @@ _PAST_VALUES = 50
 
 @dataclass(frozen=True)
 class Tuner:
-    """A lane steps once each probe has `min_auctions`. `max_segments` bounds the state."""
+    """A lane steps once each probe has `min_auctions`. `max_segments` bounds the state.
+
+    One that `watches` goes back to the starting floors when buyers seem to be leaving.
+    """
 
     learner: Learner
     control_share: float
     min_auctions: int
     max_segments: int
+    watches: bool = True
 
     def start(
         self, settings: Mapping[str, object], keys: pl.DataFrame, reserves: Floats
@@ -69,13 +74,14 @@ class Tuner:
         """With the arms that its lanes call for, within the limits as they now are."""
         lanes = self.learner.within_limits(experiment.lanes)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
-        probes = [control, control] if experiment.watch.paused else self.learner.probes(lanes).T
+        watch = experiment.watch if self.watches else Watch()
+        probes = np.array([control, control]) if watch.paused else self.learner.probes(lanes).T
         probe_share = (1 - self.control_share) / 2
         arms = Arms(
             np.column_stack([*probes, control]),
             as_typed(np.array([probe_share, probe_share, self.control_share], float)),
         )
-        return replace(experiment, lanes=lanes, arms=arms)
+        return replace(experiment, lanes=lanes, arms=arms, watch=watch)
 
     def advance(
         self, experiment: Experiment, names: Names, matched: MatchedLog, fingerprint: str

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Constants:
+class PoolConstants:
     # Price levels
     bid_spread: float = 0.33  # The scale of a logistic curve through a segment's log bids.
     rarest: float = 0.05  # A smaller share of sales on one side of a price only bounds the level.
@@ -48,4 +48,4 @@ class Constants:
     deepest: float = 0.001  # down to this multiple of its floor.
 
 
-CONSTANTS = Constants()
+CONSTANTS = PoolConstants()

@@ -26,7 +26,7 @@ _SALES_TO_TRUST = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class SharedCurves:
     """`heights` is (lanes, knots, 2): the steps of revenue, and of sell-through.
 
     `places` and `evidence` are (lanes, comparisons), and say where each was made and its weight.
@@ -37,7 +37,7 @@ class Curves:
     evidence: Floats
 
     @staticmethod
-    def fitted(pool: Pool, level: Floats) -> "Curves":
+    def fitted(pool: Pool, level: Floats) -> "SharedCurves":
         (near, typical_near), fill = pool.counts[2:], fill_of(pool)[:, None]
         usual_near = (near.sum() + 1) / (typical_near.sum() + 1)
         bunching = np.log((near + _SALES_TO_TRUST) / (typical_near * usual_near + _SALES_TO_TRUST))
@@ -51,7 +51,7 @@ class Curves:
         evidence = pool.slopes[Slope.WEIGHT] * fill / (C.noise * (2 - fill))
         root = np.sqrt(evidence / (1 + evidence * C.slack**2))[..., None]
         heights = _heights(basis * root, np.stack([paid, sold], axis=-1) * root, bunching)
-        return Curves(heights, (low + high) / 2, evidence)
+        return SharedCurves(heights, (low + high) / 2, evidence)
 
     def best(self, days: Floats, value: Floats) -> Floats:
         """The place that earns most over such days. An unsold auction earns `value` levels."""

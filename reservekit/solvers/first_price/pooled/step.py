@@ -11,7 +11,7 @@ from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
-from reservekit.solvers.first_price.pooled.curves import Curves, fill_of
+from reservekit.solvers.first_price.pooled.curves import SharedCurves, fill_of
 from reservekit.solvers.first_price.pooled.evidence import with_evidence, with_history
 from reservekit.solvers.first_price.pooled.levels import borrowed_levels, recent_days, with_levels
 
@@ -48,7 +48,7 @@ def pooled_step(
 
     position, width = lanes.position, lanes.width
     if pool.certainty.any():
-        curves, days = Curves.fitted(pool, level), recent_days(pool.days)
+        curves, days = SharedCurves.fitted(pool, level), recent_days(pool.days)
         place = curves.best(days, traits.value / np.exp(level))
         position = np.exp(level + place - C.wariness * variance)
         position = learner.moved(lanes, position, width, True, traits.value).position

@@ -4,42 +4,83 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.formatting import amount, counted
 from reservekit.artifacts.report.html import columns
-from reservekit.artifacts.report.html.blocks import Chart, Column, JobOutput, Page, Stat, Table
+from reservekit.artifacts.report.html.blocks import (
+    Chart,
+    Column,
+    JobOutput,
+    Page,
+    Stat,
+    Table,
+    Tone,
+)
 from reservekit.artifacts.report.html.columns import count, numbers, price, share
 from reservekit.artifacts.report.html.pages.replays import lift_stat
-from reservekit.artifacts.report.html.plot import Axis, Estimate, interval_chart
+from reservekit.artifacts.report.html.plot import (
+    MUTED,
+    Axis,
+    Estimate,
+    Line,
+    interval_chart,
+    line_chart,
+)
 from reservekit.artifacts.report.html.reserves import busiest, key_names
-from reservekit.core.reports.first_price import ArmRevenue, TuningReport
+from reservekit.core.reports.first_price import ArmRevenue, Tuning, TuningReport
 
 
 def tuning_page(found: JobOutput[TuningReport]) -> Page:
-    learning = found.report["learning"]
-    guesses, rounds, arms = learning["reserves"], learning["rounds"], learning["arms"]
-    stats = [Stat("Rounds", count(rounds), "learned from so far")]
-    if rounds == 0:
-        answer = "The experiment is ready: serve these floors"
-    elif len(guesses) == 1:
-        answer = (
-            f"After round {rounds:,}, the best guess is a floor of {amount(guesses[0]['reserve'])}"
-        )
-    else:
-        stepped = sum(guess["stepped"] for guess in guesses)
-        answer = f"In round {rounds:,}, {stepped:,} of {len(guesses):,} floors took a step"
+    learning, watched = found.report["learning"], found.frames["watch"]
+    stats = [Stat("Rounds", count(learning["rounds"]), "so far")]
     if floors := learning["floors"]:
         stats.append(Stat("Auctions", count(floors["matched"]), "matched to an arm"))
     stats += lift_stat("Probes against control", learning["against_control"])
-    measured = [arm for arm in arms if arm["revenue_per_auction_ci95"]]
+    if total := learning["cumulative"]:
+        stats += lift_stat(f"Running total{', overstated' * total['overstated']}", total)
+        if not total["overstated"]:
+            rounds = counted(total["rounds"], "round")
+            stats.append(Stat("Gain", amount(total["gain"]), f"over the control, in {rounds}"))
+    if (alarm := learning["spillover"]) and learning["status"] != "learning":
+        change = columns.change(alarm["overall_change"])
+        stats.append(Stat("All traffic", change, "against the start, at the alarm"))
+    measured = [arm for arm in learning["arms"] if arm["revenue_per_auction_ci95"]]
+    charts = [_arms_chart(measured)] if measured else []
+    charts += [_watch_chart(watched)] if watched.height > 1 else []
+    answer, tone = _headline(learning)
     return Page(
         answer,
-        "Serve each arm to its share of the traffic, at random. Then run tune-fpa on that period's "
-        "log, with the floor that each auction got.",
-        "plain",
-        stats if arms else [],
-        [_arms_chart(measured)] if measured else [],
+        f"{learning['reason']} Serve each arm to its share of the traffic, at random. Then run "
+        "tune-fpa on that period's log.",
+        tone,
+        stats if learning["rounds"] else [],
+        charts,
         [*([_last_round(measured)] if measured else []), _next_floors(found.table)],
     )
+
+
+def _headline(learning: Tuning) -> tuple[str, Tone]:
+    guesses, rounds = learning["reserves"], learning["rounds"]
+    if learning["status"] == "holding":
+        return "Higher floors drove buyers away, so the starting floors are held", "bad"
+    if learning["status"] == "checking":
+        return "Buyers may be leaving, so the starting floors are back for a check", "doubt"
+    if rounds == 0:
+        return "The experiment is ready: serve these floors", "plain"
+    if len(guesses) == 1:
+        floor = amount(guesses[0]["reserve"])
+        return f"After round {rounds:,}, the best guess is a floor of {floor}", "plain"
+    stepped = sum(guess["stepped"] for guess in guesses)
+    return f"In round {rounds:,}, {stepped:,} of {len(guesses):,} floors took a step", "plain"
+
+
+def _watch_chart(watched: pl.DataFrame) -> Chart:
+    lines = [
+        Line("All traffic", watched["log"], watched["all"]),
+        Line("At the starting floors", watched["log"], watched["control"], colour=MUTED),
+    ]
+    caption = "If the line for the starting floors sinks as floors rise, buyers may be leaving."
+    axes = Axis("Log", "count"), Axis("Revenue an auction")
+    return line_chart("Revenue in the latest logs", lines, *axes, caption)
 
 
 def _arms_chart(arms: Sequence[ArmRevenue]) -> Chart:

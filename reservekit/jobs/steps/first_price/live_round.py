@@ -1,0 +1,83 @@
+"""One log's worth of a live experiment: place its auctions, score them, watch, and learn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reservekit.core.arrays import Floats
+from reservekit.core.progress import announce
+from reservekit.market.experiment import CONTROL, Experiment
+from reservekit.market.log import AuctionLog
+from reservekit.market.track_record import Sign
+from reservekit.measure.experiments.round_totals import PROBES, RoundTotals, mean_of, round_totals
+from reservekit.measure.experiments.running_total import with_round
+from reservekit.solvers.first_price.live.arm_matching import MatchedLog, match_log
+from reservekit.solvers.first_price.live.spillover import observed
+from reservekit.solvers.first_price.live.tuner import Tuner, serving_lanes
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredLog:
+    """`totals` has an entry for each of the matched rounds."""
+
+    log: AuctionLog
+    matched: MatchedLog
+    totals: list[RoundTotals]
+
+    @property
+    def main(self) -> RoundTotals:
+        return self.totals[self.matched.rounds.index(self.matched.main)]
+
+
+def scored_log(
+    log: AuctionLog,
+    experiment: Experiment,
+    current: int,
+    seller_value: float,
+    has_values: bool = False,
+    by_arm: bool = False,
+) -> ScoredLog:
+    """`current` is the round that was being served when the log first came."""
+    announce("Matching auctions to arms")
+    lanes = serving_lanes(experiment, log.names)
+    tables = {number: arms.take(lanes) for number, arms in experiment.tables(current).items()}
+    matched = match_log(log, tables, seller_value if has_values else None, by_arm)
+    shares = np.array([each.arms.shares for each in matched.rounds])
+    totals = round_totals(log, matched.outcomes, matched.placement.shared, shares, seller_value)
+    return ScoredLog(log, matched, totals)
+
+
+def after_log(
+    experiment: Experiment, tuner: Tuner, scored: ScoredLog, fingerprint: str
+) -> tuple[Experiment, int]:
+    """The experiment a round further on, and how many new segments found no room in it."""
+    announce("Learning")
+    matched, ledger, watch = scored.matched, experiment.ledger, experiment.watch
+    if not matched.left_out.mixes_rounds:
+        for each, totals in zip(matched.rounds, scored.totals, strict=True):
+            ledger = with_round(ledger, totals, each.number)
+    if tuner.watches and (signs := _signs(matched, scored.totals)) is not None:
+        watch = observed(watch, signs, matched.main.number, experiment.round + 1)
+    experiment = replace(experiment, ledger=ledger, watch=watch)
+    return tuner.advance(experiment, scored.log.names, matched, fingerprint)
+
+
+def _signs(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | None:
+    """None unless the starting floors earned something."""
+    at_start, rise = np.zeros_like(totals[0].buckets[:, CONTROL]), 0.0
+    for each, own in zip(matched.rounds, totals, strict=True):
+        over = np.log(each.arms.floors / each.arms.floors[:, [CONTROL]])
+        at_start += own.buckets[:, ~over.any(axis=0)].sum(axis=1)
+        rise += float(each.sizes @ np.maximum(over[:, PROBES].mean(axis=1), 0))
+    control, auctions = mean_of(at_start), int(matched.sizes.sum())
+    if not control.value > 0 or control.freedom < 1:
+        return None
+    signs = np.empty(len(Sign))
+    signs[Sign.CONTROL] = math.log(control.value)
+    signs[Sign.VARIANCE] = control.variance / control.value**2
+    overall = mean_of(np.sum([own.buckets.sum(axis=1) for own in totals], axis=0))
+    signs[Sign.OVERALL] = math.log(overall.value)
+    signs[Sign.RISE], signs[Sign.AUCTIONS] = rise / auctions, auctions
+    return signs
