@@ -35,7 +35,7 @@ def evaluate(options: EvaluateOptions) -> Result:
     loaded = load_reserves(options.reserves, log_options, options.mechanism).spelt_as(options.by)
     policy = loaded.policy
     with loaded.naming_its_columns(log_options.by):
-        reading = read_log(options.logs, log_options, policy.needs)
+        reading = read_log(options.logs, log_options, policy.needs).valued(seller_value)
     loaded.require_currency(reading.currency)
     log, layout = reading.log, reading.plan.layout
     announce("Replaying")

@@ -20,6 +20,12 @@ from reservekit.jobs.options.first_price import SimulateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.first_price.assumptions import (
+    assumption_notice,
+    lift_by_response,
+    response_parameters,
+    with_assumed_response,
+)
 from reservekit.jobs.steps.first_price.learner import (
     by_key,
     held_notice,
@@ -27,12 +33,7 @@ from reservekit.jobs.steps.first_price.learner import (
     require_start_within_limits,
     unused_notice,
 )
-from reservekit.jobs.steps.first_price.rehearsal import (
-    assumption_notice,
-    lift_by_response,
-    response_parameters,
-    with_assumed_response,
-)
+from reservekit.jobs.steps.first_price.rehearsal import rehearse
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
@@ -84,7 +85,16 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     `..._high`. `frames["learning"]` has the two shares in that form for all segments together.
     `frames["curve"]` has the true `revenue` an auction and `sell_through` at each `reserve`, for
     the whole log.
+
+    With `market`, the live tuner runs on a synthetic publisher. The frames `trace` and `learning`
+    are then both for the whole publisher, and add the `lift` over its starting floor.
     """
+    if given.market is not None:
+        require(given.any_logs is None, "--market cannot go with a log, as it has its own bidders")
+        _require_no_reading(given)
+        return rehearse(given)
+    for name in ("slots", "control_share"):
+        require(getattr(given, name) is None, f"{flag(name)} needs --market")
     options = _as_in_the_paper(given)
     learner = learner_of(options)
     require_start_within_limits(options)
@@ -133,6 +143,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
             "algorithm": options.algorithm,
             "reserve": whole.reserve,
             "best_reserve": whole.figures["best_reserve"],
+            "market": None,
             **overall.section(),
             "reserves": cast(list[SimulatedRow], by_key(names, _records(names, rows)).to_dicts()),
         },

@@ -71,7 +71,12 @@ class Reading:
             "auction_type": self.rule.kind,
             "ineligible_bids": self.census.ineligible_bids,
             "floor_column": next((f.layout.floor for f in self.plan.files if f.layout.floor), None),
+            "value_column": self.plan.layout.value,
         }
+
+    def valued(self, seller_value: float) -> "Reading":
+        """Where a value column was read, with the seller value in its gaps."""
+        return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
 
     @property
     def rejects(self) -> pl.DataFrame:

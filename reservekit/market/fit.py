@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
@@ -30,7 +31,10 @@ class FitSpec:
         previous = None
         if self.limits.max_change is not None:
             previous = self.limits.previous_for(log.names.keys(segment, bidder), len(segment))
-        return self.limits.window(self.seller_value, log.lowest_floors[segment], previous)
+        least, floors = self.seller_value, log.lowest_floors
+        if log.has_values:
+            least, floors = 0.0, np.maximum(floors, log.lowest_values)
+        return self.limits.window(least, floors[segment], previous)
 
 
 @dataclass(frozen=True)

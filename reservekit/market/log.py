@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +24,8 @@ class AuctionLog(ABC):
     Code written with `fold` runs at any size and on any engine. `collect` is for solvers that
     need every auction at once. `workers` is how many threads work on the results may use.
     In a `first_price` log winners pay their bids. Solvers ignore that, and whatever is reported
-    heeds it through `replay` or `payment`.
+    heeds it through `replay` or `payment`. In one that `has_values`, every auction has its own
+    `logged_value`, which takes the place of the seller value.
     """
 
     names: Names
@@ -31,6 +33,7 @@ class AuctionLog(ABC):
     has_floors: bool = True
     workers: int = 1
     first_price: bool = False
+    has_values: bool = False
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
@@ -49,11 +52,17 @@ class AuctionLog(ABC):
     def replay(self, policy: Policy) -> Auctioneer:
         """The function that runs this log's auctions under a policy."""
         run, pay = policy.bind(self.names), self.payment
-        return lambda batch: pay(run(batch))
+        return lambda batch: pay(run(batch)).valued(batch)
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
         """The auctions that the function keeps."""
-        return _Subset(self, keep)
+        return _Changed(self, lambda batch: batch.take(keep(batch)))
+
+    def valued(self, seller_value: float) -> "AuctionLog":
+        """For a log that was read with values. The seller value fills their gaps."""
+        log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
+        log.has_values = True
+        return log
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:
         """The sum over batches of a number or an array."""
@@ -74,7 +83,15 @@ class AuctionLog(ABC):
         """Each segment's lowest logged floor, and last, at `UNNAMED`, that of the whole log."""
         if not self.has_floors:
             return np.zeros(self.names.segment_count + 1)
-        lowest = self.fold(_lowest_floors, np.minimum.reduce)
+        return self._lowest(lambda batch: batch.logged_floor)
+
+    @cached_property
+    def lowest_values(self) -> Floats:
+        """As `lowest_floors`, for what auctions earn unsold."""
+        return self._lowest(lambda batch: batch.logged_value)
+
+    def _lowest(self, prices: Callable[[Auctions], Floats | None]) -> Floats:
+        lowest = self.fold(partial(_lowest_by_segment, prices), np.minimum.reduce)
         lowest = np.append(lowest, lowest.min())
         return np.where(np.isfinite(lowest), lowest, 0.0)
 
@@ -104,10 +121,10 @@ def check_memory(needed: float, limit: float, work: str) -> None:
         )
 
 
-def _lowest_floors(batch: Auctions) -> Floats:
+def _lowest_by_segment(prices: Callable[[Auctions], Floats | None], batch: Auctions) -> Floats:
     lowest = np.full(batch.names.segment_count, np.inf)
-    if batch.logged_floor is not None:
-        np.minimum.at(lowest, batch.segment, batch.logged_floor)
+    if (own := prices(batch)) is not None:
+        np.minimum.at(lowest, batch.segment, own)
     return lowest
 
 
@@ -122,16 +139,17 @@ class MemoryLog(AuctionLog):
         return merge([measure(self._auctions)])
 
 
-class _Subset(AuctionLog):
-    def __init__(self, whole: AuctionLog, keep: Callable[[Auctions], Flags]) -> None:
+class _Changed(AuctionLog):
+    def __init__(self, whole: AuctionLog, change: Callable[[Auctions], Auctions]) -> None:
         self.names = whole.names
         self.memory_limit = whole.memory_limit
         self.has_floors = whole.has_floors
         self.workers = whole.workers
         self.first_price = whole.first_price
+        self.has_values = whole.has_values
         self._whole = whole
-        self._keep = keep
+        self._change = change
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
-        keep = self._keep
-        return self._whole.fold(lambda batch: measure(batch.take(keep(batch))), merge)
+        change = self._change
+        return self._whole.fold(lambda batch: measure(change(batch)), merge)

@@ -13,7 +13,8 @@ from reservekit.market.auctions import UNNAMED, Auctions
 class Outcome:
     """One entry an auction. `winner`, `bid` and `price` mean something only where `sold`.
 
-    `fallback` marks the auctions that a fallback reserve, or the lack of any, decided.
+    `fallback` marks the auctions that a fallback reserve, or the lack of any, decided. `unsold`
+    is what each earns if it does not sell, where that is not the seller value.
     """
 
     sold: Flags
@@ -21,14 +22,20 @@ class Outcome:
     bid: Floats
     price: Floats
     fallback: Flags
+    unsold: Floats | None = None
+
+    def valued(self, auctions: Auctions) -> "Outcome":
+        """With these auctions' own values, if they have any."""
+        value = auctions.logged_value
+        return self if value is None else replace(self, unsold=value)
 
     def revenue(self, seller_value: float) -> Floats:
         """What each auction earns, before weights."""
-        return np.where(self.sold, self.price, seller_value)
+        return np.where(self.sold, self.price, seller_value if self.unsold is None else self.unsold)
 
     def welfare(self, seller_value: float) -> Floats:
         """What the item is worth to whoever ends up with it, before weights."""
-        return np.where(self.sold, self.bid, seller_value)
+        return np.where(self.sold, self.bid, seller_value if self.unsold is None else self.unsold)
 
 
 def second_price(

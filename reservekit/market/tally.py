@@ -5,7 +5,7 @@ machines.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,16 +34,20 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Tally:
-    """One entry for each group and price, sorted by both."""
+    """One entry for each group and price, sorted by both.
+
+    `worth` sums what the auctions with that top bid would earn unsold, if the log says.
+    """
 
     group: Ints
     price: Floats
     tops: Floats
     seconds: Floats
+    worth: Floats | None = None
 
     @staticmethod
-    def of(group: Ints, price: Floats, tops: Floats, seconds: Floats) -> "Tally":
-        """The tally of entries in any order, repeats included."""
+    def of(group: Ints, price: Floats, *sums: Floats) -> "Tally":
+        """The tally of entries in any order, repeats included. `sums` are the further fields."""
         codes, price_of = coded_prices(price)
         most_cells = SPARSEST * len(codes)
         distinct, rank = factorize(codes) if codes.max(initial=0) <= most_cells else (None, codes)
@@ -53,28 +57,26 @@ class Tally:
             codes = distinct.take(cells - group * len(distinct))
         else:
             order = order_by(group, codes)
-            group, codes, tops, seconds = group[order], codes[order], tops[order], seconds[order]
+            group, codes, sums = group[order], codes[order], tuple(each[order] for each in sums)
             starts = run_starts(group, codes)
             group, codes, place = group[starts], codes[starts], run_numbers(starts, len(order))
-        return Tally(
-            group,
-            price_of(codes),
-            sum_by(place, tops, len(group)),
-            sum_by(place, seconds, len(group)),
-        )
+        return Tally(group, price_of(codes), *(sum_by(place, each, len(group)) for each in sums))
 
     @staticmethod
-    def of_sales(group: Ints, top: Floats, second: Floats, weight: Floats | None) -> "Tally":
+    def of_sales(
+        group: Ints, top: Floats, second: Floats, weight: Floats | None, value: Floats | None = None
+    ) -> "Tally":
         """The tally of auctions that can sell, one entry of each array an auction."""
         rivalled = second > 0
         group = np.concatenate([group, group[rivalled]], dtype=np.int64)
         price = np.concatenate([top, second[rivalled]])
-        if weight is None and group.max(initial=0) < 2**22:
+        if weight is None and value is None and group.max(initial=0) < 2**22:
             return _counted(group, price, len(top))
         weight = np.ones(len(top)) if weight is None else weight
         tops, seconds = np.zeros((2, len(price)))
         tops[: len(top)], seconds[len(top) :] = weight, weight[rivalled]
-        return Tally.of(group, price, tops, seconds)
+        worth = [] if value is None else [tops * np.pad(value, (0, len(price) - len(top)))]
+        return Tally.of(group, price, tops, seconds, *worth)
 
     @staticmethod
     def of_auctions(auctions: Auctions, group: Ints) -> "Tally":
@@ -83,7 +85,8 @@ class Tally:
         if (floor := auctions.logged_floor) is not None:
             live, second = live & (auctions.top >= floor), np.maximum(second, floor)
         weight = None if weight is None else weight[live]
-        return Tally.of_sales(group[live], auctions.top[live], second[live], weight)
+        value = None if auctions.logged_value is None else auctions.logged_value[live]
+        return Tally.of_sales(group[live], auctions.top[live], second[live], weight, value)
 
     @staticmethod
     def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":
@@ -103,10 +106,17 @@ class Tally:
             for at in range(len(cuts) - 1)
         ]
 
+    def groups(self, first: int, count: int) -> "Tally":
+        """This many groups, numbered from 0."""
+        return self._rows(slice(*np.searchsorted(self.group, [first, first + count])), first)
+
+    @property
+    def _columns(self) -> list[NDArray[Any]]:
+        worth = [] if self.worth is None else [self.worth]
+        return [self.group, self.price, self.tops, self.seconds, *worth]
+
     def _rows(self, rows: slice, first_group: int) -> "Tally":
-        return Tally(
-            self.group[rows] - first_group, self.price[rows], self.tops[rows], self.seconds[rows]
-        )
+        return Tally(self.group[rows] - first_group, *(each[rows] for each in self._columns[1:]))
 
 
 def _cuts(group: Ints, step: int, groups: int) -> Ints:
@@ -131,17 +141,18 @@ def _summed(parts: Sequence[Tally], workers: int) -> Tally:
 
     # Each piece is let go as soon as it is copied, and room that stays unused is never touched.
     room, filled = sum(len(part.price) for part in parts), 0
-    columns: list[NDArray[Any]] = [np.empty(room, np.int64), *(np.empty(room) for _ in range(3))]
+    columns: list[NDArray[Any]] = [np.empty(room, np.int64)]
+    columns += [np.empty(room) for _ in parts[0]._columns[1:]]
     for piece in map_in_order(summed, range(len(cuts) - 1), workers):
-        for column, field in zip(columns, fields(Tally), strict=True):
-            column[filled : filled + len(piece.price)] = getattr(piece, field.name)
+        for column, values in zip(columns, piece._columns, strict=True):
+            column[filled : filled + len(piece.price)] = values
         filled += len(piece.price)
     return Tally(*(column[:filled] for column in columns))
 
 
 def _joined(parts: Sequence[Tally]) -> list[NDArray[Any]]:
     """Each field's array, over all the parts."""
-    return [np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Tally)]
+    return [np.concatenate(each) for each in zip(*(part._columns for part in parts), strict=True)]
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:

@@ -71,6 +71,6 @@ def _tally_bids(batch: Auctions) -> Tally:
     price, auction = batch.all_bids.price, batch.all_bids.auction
     floor = batch.floor[auction]
     live = price >= floor
-    return Tally.of_sales(
-        _bidders(batch)[live], price[live], floor[live], batch.weight[auction][live]
-    )
+    value = None if batch.logged_value is None else batch.logged_value[auction][live]
+    weight = batch.weight[auction][live]
+    return Tally.of_sales(_bidders(batch)[live], price[live], floor[live], weight, value)

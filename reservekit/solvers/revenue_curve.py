@@ -23,6 +23,10 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
     count, spec = log.names.segment_count, FitSpec(seller_value)
     weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
     weights = np.append(weights, weights.sum())
+    unsold = seller_value * weights
+    if log.has_values:
+        unsold = log.total(lambda b: sum_by(b.segment, b.weight * b.unsold_value(0), count))
+        unsold = np.append(unsold, unsold.sum())
     frames = []
     for tier in segment_tiers(log, tally_segments(log)):
         terms = Terms.of_tally(
@@ -42,7 +46,7 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
             log.names.frame(
                 segment,
                 reserve=swept.reserve[keep],
-                revenue=as_typed(swept.value[keep] + seller_value * weight),
+                revenue=as_typed(swept.value[keep] + unsold[segment]),
                 sell_through=sales[keep] / np.where(weight > 0, weight, 1.0),
             )
         )

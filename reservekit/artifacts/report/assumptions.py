@@ -1,8 +1,9 @@
 """What a simulation assumed of its bidders, and what rests on that, in words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
-from reservekit.artifacts.report.formatting import lift
+from reservekit.artifacts.report.formatting import counted, lift
+from reservekit.core.reports.first_price import Rehearsal
 
 
 def response_in_words(response: str, parameters: Mapping[str, float | None]) -> str:
@@ -19,3 +20,23 @@ def lifts_in_words(response: str, lifts: Mapping[str, float]) -> str:
     unmoved = f"{lift(lifts['none'])} if no bid changes (response none)"
     assumed = "" if response == "none" else f"{lift(lifts[response])} if bidders respond so, and "
     return f"Against the log with no floor, the table earns {assumed}{unmoved}"
+
+
+def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
+    """Sentences without their full stops."""
+    yield (
+        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the best "
+        f"floors earn {lift(market['attainable_lift'])} against the start"
+    )
+    yield (
+        f"The tuner earns {lift(market['served_lift'])} while learning and "
+        f"{lift(market['final_lift'])} at the end"
+    )
+    served, final = market["served_share_of_lift"], market["final_share_of_lift"]
+    if served is not None and final is not None:
+        yield f"That is {served:.0%} and {final:.0%} of the attainable lift"
+    if market["alarms"]:
+        yield (
+            f"It warns of spillover in {market['alarms']:.0%} of the trials, and holds the starting "
+            f"floors in {market['holds']:.0%}"
+        )

@@ -14,6 +14,8 @@ NEW_RULE = "needs a new auction rule and is not a table of floors"
 
 def baseline_name(read: Input) -> str:
     """What lift is measured against. A replay never goes under a logged floor."""
+    if read["value_column"]:
+        return "a floor at each auction's own value"
     return "the logged floors" if read["floor_column"] else "no reserve"
 
 

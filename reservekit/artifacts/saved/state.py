@@ -145,7 +145,7 @@ def _experiment(body: Document) -> Experiment:
 
 
 def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
-    """It knew one earlier round, and kept no totals. Its histories join the pool at the next step."""
+    """It knew one earlier round, and no totals. Its histories join the pool at the next step."""
     last = _arms(body["last_arms"], len(experiment))
     unknown = Arms(last.floors, np.zeros(len(ARMS)))
     pools = experiment.settings["algorithm"] == "auto" and experiment.keys.width > 0

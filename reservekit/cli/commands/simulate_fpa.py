@@ -3,12 +3,18 @@
 Their bids with no reserve are the log's top bids, segment by segment. With no log they are
 uniform on [0, 1] and reserves stay from 0.1 to 5, as in Feng et al. The result rests on the
 assumed --response; tune-fpa runs the same learners on live traffic.
+
+With --market, tune-fpa itself is rehearsed on a synthetic publisher.
 """
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.artifacts.report.assumptions import (
+    lifts_in_words,
+    rehearsal_in_words,
+    response_in_words,
+)
 from reservekit.artifacts.report.formatting import amount
 from reservekit.cli.options.declare import Command
 from reservekit.cli.options.outputs import HTML, TABLE, output
@@ -20,6 +26,9 @@ if TYPE_CHECKING:
 
 def _lines(report: "SimulationReport") -> Iterator[str]:
     learning, settings = report["learning"], report["settings"]
+    if market := learning["market"]:
+        yield from rehearsal_in_words(market)
+        return
     whole = " for the whole log" if len(learning["reserves"]) > 1 else ""
     yield (
         f"Learned reserve{whole}: {amount(learning['reserve'])}, and the best is "
@@ -46,6 +55,7 @@ command = Command(
     HTML,
     help=__doc__,
     example="reservekit simulate-fpa --response mixture --rounds 50 --trace trace.csv\n"
-    "reservekit simulate-fpa bids.parquet --by slot --shading 0.6 -o floors.csv",
+    "reservekit simulate-fpa bids.parquet --by slot --shading 0.6 -o floors.csv\n"
+    "reservekit simulate-fpa --market leaving --html rehearsal.html",
     lines=_lines,
 )

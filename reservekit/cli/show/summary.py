@@ -75,7 +75,9 @@ def _holdout_lines(report: Summarised, held: Holdout) -> Iterator[str]:
 def _under_floors(report: Summarised, preposition: str) -> str:
     """The baseline is named only where it is not the usual one."""
     read = report.get("input")
-    return f" {preposition} {baseline_name(read)}" if read and read["floor_column"] else ""
+    if read and (read["floor_column"] or read["value_column"]):
+        return f" {preposition} {baseline_name(read)}"
+    return ""
 
 
 def _shares(sold: Change) -> str:

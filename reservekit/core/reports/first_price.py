@@ -26,6 +26,25 @@ class SimulatedRow(TypedDict):
     served_share_of_best: float | None
 
 
+class Rehearsal(TypedDict):
+    """Means over trials. A share of lift is null where the best floors earn no more than the start.
+
+    `collapsed` is the share of floors that end under a tenth of their best. `alarms` and `holds` are
+    the shares of trials that warned of spillover, and that ended in a hold.
+    """
+
+    name: str
+    slots: int
+    attainable_lift: float
+    served_lift: float
+    final_lift: float
+    served_share_of_lift: float | None
+    final_share_of_lift: float | None
+    collapsed: float
+    alarms: float
+    holds: float
+
+
 class Simulation(Shares):
     """In `response_parameters`, a null epsilon is a tenth of each segment's median top bid."""
 
@@ -34,6 +53,7 @@ class Simulation(Shares):
     algorithm: str
     reserve: float
     best_reserve: float
+    market: NotRequired[Rehearsal | None]
     reserves: list[SimulatedRow]
 
 

@@ -17,6 +17,7 @@ class Settings(TypedDict, total=False):
     samples: int
     trials: int
     skip_rate: int
+    target: str
     currency: str
 
 
@@ -54,6 +55,7 @@ class Input(RowCounts):
     auction_type: NotRequired[str]
     ineligible_bids: NotRequired[int]
     floor_column: NotRequired[str | None]
+    value_column: NotRequired[str | None]
 
 
 class Change(TypedDict):

@@ -2,10 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from reservekit.core.options import UNDER_ONE, Check, option, override, whole
+from reservekit.core.options import UNDER_ONE, Check, Section, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, PriceLimits
 from reservekit.logs.options import ArmColumn, LogOptions, UnitColumn, ValueColumn
-from reservekit.solvers.first_price.options import BidderOptions, LearnerOptions, Schedule, learner
+from reservekit.solvers.first_price.options import (
+    MARKETS,
+    BidderOptions,
+    LearnerOptions,
+    Schedule,
+    learner,
+)
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves, State
@@ -16,6 +22,8 @@ _START = Check(
     "Probes are a share under and over it, so 0 cannot be a start.",
 )
 _NOT_USED = "Checked as the log is read, and of no use to the learner."
+
+publisher = Section("A synthetic publisher")
 
 
 class FirstPriceOptions(LearnerOptions, PriceLimits):
@@ -30,6 +38,19 @@ class SimulateOptions(MaybeOnLog, Schedule, BidderOptions, FirstPriceOptions, Lo
     )
     half_life: float = override(
         help="How fast old rounds fade; inf keeps them, as Feng et al.'s do unless this is given."
+    )
+    market: str | None = publisher(
+        None,
+        "NAME",
+        f"Rehearse tune-fpa itself on one of {', '.join(MARKETS)}. Each has its own defaults for "
+        "--rounds, --samples, --trials and --initial-reserve.",
+        choices=MARKETS,
+    )
+    slots: int | None = publisher(
+        None, "N", "In the first four markets. Default 300.", whole(2, 20_000)
+    )
+    control_share: float | None = publisher(
+        None, "F", "As in tune-fpa. Default 0.15 in the last three markets, or else 0.", UNDER_ONE
     )
     floor_col: str | None = override(help=_NOT_USED, python_only=True)
     time_col: str | None = override(help=_NOT_USED, python_only=True)

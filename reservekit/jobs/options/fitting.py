@@ -17,7 +17,7 @@ from reservekit.core.options import (
     whole,
 )
 from reservekit.jobs.options.shared import HoldoutShare, OnLog, PriceLimits
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import LogOptions, ValueColumn
 from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.myerson.options import LEAST_WINS
@@ -65,7 +65,7 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
         )
 
 
-class SweepOptions(FitOptions):
+class SweepOptions(FitOptions, ValueColumn):
     confidence: float | None = fitting(
         None, "LEVEL", "Add intervals for each reserve and for revenue, as in 0.95.", _LEVEL
     )

@@ -10,7 +10,7 @@ from reservekit.jobs.options.shared import (
     ReplayOptions,
     SellerValue,
 )
-from reservekit.logs.options import LogOptions, RowOptions
+from reservekit.logs.options import LogOptions, RowOptions, ValueColumn
 from reservekit.measure.inference.worst_case import MOST_AUCTIONS
 
 _SHARE = Check(lambda share: 0 < share < 1, "above 0 and under 1")
@@ -27,7 +27,7 @@ class InspectOptions(OnLog, LogOptions):
     pass
 
 
-class EvaluateOptions(ReplayOptions, HoldoutShare, LogOptions):
+class EvaluateOptions(ReplayOptions, HoldoutShare, LogOptions, ValueColumn):
     holdout: float = override(
         default=0.0,
         help="Also replay the auctions that a fit with this share holds out. They are a fair test "

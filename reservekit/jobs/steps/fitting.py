@@ -90,7 +90,7 @@ class Fitting:
         spec = FitSpec(float(options.seller_value), least, limits, options.seed)
         limits.window(spec.seller_value, np.zeros(0))
         needs |= previous.policy.needs if previous else _NOTHING
-        reading = read_log(options.logs, log_options, needs, wishes)
+        reading = read_log(options.logs, log_options, needs, wishes).valued(spec.seller_value)
         if previous is not None:
             previous.require_currency(reading.currency)
         return Fitting(command, reading, options, spec, previous)

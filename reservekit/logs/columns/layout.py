@@ -79,7 +79,7 @@ def given_names(options: LogOptions, needs: Needs) -> list[str]:
     """The columns that the user, a table or a model asks for."""
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, options.currency_col]
-    named += map(options.column_for, ("value_col", "arm_col", "unit_col"))
+    named += [options.column_for(each) for each in ("value_col", "arm_col", "unit_col")]
     named += [*options.auction_col, *options.bid_col, *needs.by]
     named += [feature.name for feature in needs.features]
     named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]

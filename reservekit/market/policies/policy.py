@@ -113,10 +113,17 @@ class Policy(ABC):
 
 @dataclass(frozen=True)
 class FlatReserve(Policy):
-    """The same reserve everywhere. At the seller value it is the baseline of every report."""
+    """The same reserve everywhere. At the seller value it is the baseline of every report.
+
+    So an auction that has a value of its own meets that instead.
+    """
 
     reserve: float
     mechanism = "single"
 
     def bind(self, names: Names) -> Auctioneer:
-        return partial(second_price, reserve=self.reserve)
+        return partial(_at_value, self.reserve)
+
+
+def _at_value(reserve: float, batch: Auctions) -> Outcome:
+    return second_price(batch, reserve if batch.logged_value is None else batch.logged_value)

@@ -25,7 +25,7 @@ _SETS = (np.arange(2 ** len(ARMS))[:, None] >> np.arange(len(ARMS))) & 1
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """Revenue an auction. `errors` has each bucket's part in its error, and `sizes` its auctions."""
+    """Revenue an auction. `errors` has each bucket's part in the error, `sizes` its auctions."""
 
     value: float
     weight: float
@@ -69,7 +69,7 @@ class RoundTotals:
             probes, control = self.mean(PROBES), self.mean([CONTROL])
             errors = (probes.errors - (1 + lift["lift"]) * control.errors) / control.value
             freedom = min(probes.freedom, control.freedom)
-            lift["lift_ci95"] = _interval(lift["lift"], errors @ errors, freedom, least=-1.0)
+            lift["lift_ci95"] = _interval(lift["lift"], float(errors @ errors), freedom, least=-1.0)
         return lift
 
     @property
@@ -83,7 +83,7 @@ class RoundTotals:
 def mean_of(buckets: Floats) -> Mean:
     """From (3, `BUCKETS`) sums. The value is NaN where there is no auction."""
     sizes, weight, revenue = buckets
-    total, groups = float(weight.sum()), np.count_nonzero(sizes)
+    total, groups = float(weight.sum()), int(np.count_nonzero(sizes))
     if total == 0:
         return Mean(np.nan, 0.0, np.zeros(BUCKETS), sizes)
     value = float(revenue.sum()) / total

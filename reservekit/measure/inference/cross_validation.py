@@ -57,6 +57,6 @@ def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> F
     runs = [policy.bind(log.names) for policy in policies]
     return log.total(
         lambda batch: np.array(
-            [(run(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
+            [(run(batch).valued(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
         )
     )

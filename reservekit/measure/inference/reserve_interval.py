@@ -62,13 +62,15 @@ class _Pool:
     top: Floats
     second: Floats
     weight: Floats
+    value: Floats | None = None
 
     def tally(self, picked: Ints, group: Ints) -> Tally:
         live = self.weight[picked] > 0
         picked = picked[live]
         weight = self.weight[picked]
         weights = None if (weight == 1).all() else weight
-        return Tally.of_sales(group[live], self.top[picked], self.second[picked], weights)
+        value = None if self.value is None else self.value[picked]
+        return Tally.of_sales(group[live], self.top[picked], self.second[picked], weights, value)
 
 
 def reserve_intervals(
@@ -94,7 +96,8 @@ def reserve_intervals(
     draws = max(200, math.ceil(_DRAWS_OUTSIDE / (1 - level)))
 
     distance, unrefuted = np.zeros((2, len(auctions)))
-    at_stake, done = -math.log(1 - level) * (table.reserves - spec.seller_value), 0
+    least = log.lowest_values[segment] if log.has_values else spec.seller_value
+    at_stake, done = -math.log(1 - level) * (table.reserves - least), 0
     for gathered in _runs(enough, pooled, _POOLED_AT_ONCE):
         pool = _gather(log, table, rows, gathered, spec.seed, every_bid)
         for some in _runs(gathered, pooled, _DRAWN_AT_ONCE):
@@ -158,7 +161,8 @@ def _gather(
             floor = batch.floor[auction]
             weight = batch.weight[auction] * ((top > 0) & (top >= floor))
             second = np.maximum(second[kept], floor)
-            found.append(np.array([row[kept], luck[auction], top, second, weight]))
+            value = [] if batch.logged_value is None else [batch.logged_value[auction]]
+            found.append(np.array([row[kept], luck[auction], top, second, weight, *value]))
         return found
 
     columns = np.hstack(log.fold(members, lambda lists: [part for ps in lists for part in ps]))

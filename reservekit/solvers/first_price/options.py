@@ -30,6 +30,8 @@ RESPONSES = {
 }
 """Each way that simulated bidders may respond, with the options that it reads."""
 
+MARKETS = ("long-tail", "two-peaks", "weekends", "fallbacks", "steady", "leaving", "sagging")
+
 _MOST_STEPS = 20_000_000
 _HALF_LIFE = Check(lambda rounds: rounds >= 0.1, "0.1 rounds or more")
 _PERTURBATION = Check(lambda share: 0.01 <= share < 1, "at least 0.01 and under 1")

@@ -17,9 +17,11 @@ import numpy as np
 from reservekit.core.arrays import (
     Floats,
     Ints,
+    as_typed,
     order_by,
     price_codes,
     run_lengths,
+    run_numbers,
     run_starts,
     sums_to_run_end,
 )
@@ -34,13 +36,18 @@ _ANY_PRICE = Limits()
 
 @dataclass(frozen=True)
 class Terms:
-    """Sorted by group and then by price. `sales` is the weight sold while a term counts."""
+    """Sorted by group and then by price. `sales` is the weight sold while a term counts.
+
+    `unsold` is the mean value of a term's auctions, where each has its own. Such values may lie over
+    the lower limit, so it can pay to sell nothing at all.
+    """
 
     group: Ints
     price: Floats
     slope: Floats
     constant: Floats
     sales: Floats | None = None
+    unsold: Floats | None = None
 
     @staticmethod
     def of(group: Ints, price: Floats, slope: Floats, constant: Floats) -> "Terms":
@@ -54,11 +61,36 @@ class Terms:
     ) -> "Terms":
         """Under `first_price` a sale earns its top bid, whatever the reserve."""
         sales = tally.tops if with_sales else None
+        worth, unsold = tally.worth, None
+        if worth is None:
+            worth = seller_value * tally.tops
+        else:
+            unsold = worth / np.where(tally.tops > 0, tally.tops, 1.0)
         if first_price:
-            earned = tally.tops * (tally.price - seller_value)
-            return Terms(tally.group, tally.price, np.zeros(len(earned)), earned, sales)
-        constant = tally.seconds * tally.price - seller_value * tally.tops
-        return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales)
+            earned = tally.tops * tally.price - worth
+            return Terms(tally.group, tally.price, np.zeros(len(earned)), earned, sales, unsold)
+        constant = tally.seconds * tally.price - worth
+        return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales, unsold)
+
+    def with_refusals(self, limits: Limits) -> "Terms":
+        """With an empty term at an allowed price over each group's bids, where one might be best."""
+        if self.unsold is None or not len(self.price):
+            return self
+        last = np.append(run_starts(self.group)[1:], len(self.group)) - 1
+        top = self.price[last]
+        losing = np.zeros(len(last))
+        np.maximum.at(losing, run_numbers(run_starts(self.group), len(self.group)), self.unsold)
+        price = limits.round_up(np.maximum(as_typed(losing, 12), np.nextafter(top, np.inf)))
+        wanted = np.isfinite(price) & (losing > limits.round_down(top))
+        at = last[wanted] + 1
+        slope, constant = (np.insert(each, at, 0.0) for each in (self.slope, self.constant))
+        return Terms(
+            np.insert(self.group, at, self.group[at - 1]),
+            np.insert(self.price, at, price[wanted]),
+            slope,
+            constant,
+            None if self.sales is None else np.insert(self.sales, at, 0.0),
+        )
 
 
 @dataclass(frozen=True)
@@ -88,7 +120,7 @@ class Sweep:
 
 def sweep(terms: Terms, window: Window, limits: Limits = _ANY_PRICE) -> Sweep:
     """Evaluate groups 0 to `len(window.low) - 1` inside their windows, on the tick or ladder."""
-    groups = np.arange(len(window.low))
+    groups, terms = np.arange(len(window.low)), terms.with_refusals(limits)
     price = limits.round_down(terms.price)
     if np.isfinite(window.high).any():
         price = np.minimum(price, window.high[terms.group])

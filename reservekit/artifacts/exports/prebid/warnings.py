@@ -151,7 +151,7 @@ def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iter
 def _mistreated_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
     columns = dict(zip(fields, rules.keys, strict=True))
     for quirk in target.quirks:
-        values = columns[quirk.field].unique(maintain_order=True) if quirk.field in columns else []
+        values = columns.get(quirk.field, pl.Series(dtype=pl.String)).unique(maintain_order=True)
         if found := [value for value in values if re.fullmatch(quirk.pattern, value)]:
             yield Notice(
                 Code.UNMATCHED_VALUES,

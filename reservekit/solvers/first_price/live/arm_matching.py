@@ -26,8 +26,8 @@ class Matched:
     """One round's auctions by arm. `arms`, `cell` and `astray` have a row for each segment.
 
     `cell` is the group of `paid` that holds an arm's auctions. In `paid` an unsold auction has the
-    price 0, `tops` sums the weights and `seconds` their squares. `counts` has the number of auctions
-    in each cell. A segment is `astray` if its logged floors are too often not its arms'.
+    price 0, `tops` sums the weights and `seconds` their squares. `counts` has the number of
+    auctions in each cell. A segment is `astray` if its logged floors are too often not its arms'.
     """
 
     number: int
@@ -110,7 +110,7 @@ def match_log(
     rounds = []
     for at, (number, arms) in enumerate(placement.tables.items()):
         own = slice(at * size, (at + 1) * size)
-        open_bids, settled = (_groups(bids, own.start + skip, size) for skip in (0, len(counts)))
+        open_bids, settled = (bids.groups(own.start + skip, size) for skip in (0, len(counts)))
         sales = sales_of(open_bids, placement.served[own], placement.hurdles[own])
         wrong, known = (each[own].reshape(-1, len(ARMS)).sum(axis=1) for each in (astray, floored))
         rounds.append(
@@ -146,14 +146,6 @@ def _counts_of(placement: Placement, batch: Auctions) -> Floats:
 def _values_of(seller_value: float, batch: Auctions) -> Floats:
     terms = (batch.weight, batch.weight * batch.unsold_value(seller_value))
     return np.array([sum_by(batch.segment, term, batch.names.segment_count) for term in terms])
-
-
-def _groups(tally: Tally, first: int, count: int) -> Tally:
-    """This many groups, numbered from 0."""
-    rows = slice(*np.searchsorted(tally.group, [first, first + count]))
-    return Tally(
-        tally.group[rows] - first, tally.price[rows], tally.tops[rows], tally.seconds[rows]
-    )
 
 
 def _outcomes(placement: Placement, rescued: Floats, batch: Auctions) -> tuple[Ints, Floats]:

@@ -28,7 +28,9 @@ def place_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Placem
     counts = sum_by(cell, floors.tops[arm >= 0], arms.floors.size)
     if not _fits(placement.shared[0], counts, floors.tops[strays].sum()):
         before = earlier and (_best_rounding(floors, earlier[0][1])[1][strays] >= 0).any()
-        raise _no_arm_matches(_commonest(floors, arm, arms, log.names), counts.any(), bool(before))
+        raise _no_arm_matches(
+            _commonest(floors, arm, arms, log.names), bool(counts.any()), bool(before)
+        )
     if floors.tops[floors.price == 0].any():
         require_no_bias(log, lambda batch: batch.floor == 0, placement)
     of_old, others = np.zeros_like(strays), np.flatnonzero(strays)

@@ -78,7 +78,7 @@ def place_by_labels(
     log: AuctionLog, tables: Mapping[int, Arms], texts: list[str]
 ) -> tuple[Placement, LeftOut]:
     """The first of the `tables` is the current one, and `texts` is from `distinct_labels`."""
-    read = {at: label for at, text in enumerate(texts) if (label := read_label(text))}
+    read = {at: named for at, text in enumerate(texts) if (named := read_label(text))}
     if not read or len(texts) == _MOST_LABELS:
         raise InputError(
             f"the log's arms, such as {quoted(texts[-1])}, are not those of the experiment",
@@ -108,14 +108,10 @@ def place_by_labels(
 
     blank = [at for at, text in enumerate(texts) if text in _NO_FLOOR]
     strays = [at for at in range(len(texts)) if at not in rounds and at not in blank]
-    commonest = max(strays, key=sizes.__getitem__, default=None)
+    commonest = max(strays or blank, key=sizes.__getitem__, default=None)
     example = "" if commonest is None else f"the commonest is {quoted(texts[commonest])}"
-    _require_rounds(
-        sizes[[at for at in rounds if read[at].arm != CONTROL]].any() or not sizes[strays].any(),
-        unnamed,
-        example,
-        tables,
-    )
+    has_probes = bool(sizes[[at for at in rounds if read[at].arm != CONTROL]].any())
+    _require_rounds(has_probes or (bool(rounds) and not strays), unnamed, example, tables)
     found = sorted(set(rounds.values()))
     placement = Placement(
         {number: tables[number] for number in found},

@@ -21,8 +21,8 @@ _ERRORS = 4
 class LeftOut:
     """`unmatched` auctions had a floor or label that is no arm's, such as the `example`.
 
-    `has_unsold` says whether any of them went unsold. `unnamed_rounds` is the share of the log whose
-    floors show another round than it was taken for.
+    `has_unsold` says whether any of them went unsold. `unnamed_rounds` is the share of the log
+    whose floors show another round than it was taken for.
     """
 
     no_floor: int

@@ -12,7 +12,7 @@ class PoolConstants:
     bid_spread: float = 0.33  # The scale of a logistic curve through a segment's log bids.
     rarest: float = 0.05  # A smaller share of sales on one side of a price only bounds the level.
     level_noise: float = 0.05  # How far one round's level strays, however many auctions it has,
-    level_drift: float = 0.03  # and how far the level itself moves in a round.
+    level_drift: float = 0.015  # and how far the level itself moves in a round.
     surprise: float = 4.0  # Standard deviations beyond which a segment's prices have jumped.
     day_spread: float = 0.2  # How far all prices are expected to stray in one round.
     day_margin: float = 0.1  # Rounds this far outside the week before begin a new market.
@@ -25,8 +25,8 @@ class PoolConstants:
     step_width: float = 0.3  # and how wide each is.
     smoothness: float = 0.5  # The distance over which neighbouring steps are alike.
     shared: float = 0.12  # The deviation of a step of the curve that all segments share,
-    own: float = 0.03  # of one segment's departure from it,
-    by_bunching: float = 0.1  # and of the departure that goes with its bunching.
+    own: float = 0.06  # of one segment's departure from it,
+    by_bunching: float = 0.07  # and of the departure that goes with its bunching.
     bunching_gain: float = 0.1  # That last step is expected to be this high.
     noise: float = 0.8  # Scales the variance of one auction's revenue.
     slack: float = 0.02  # The least deviation of a slope, however many auctions show it.
@@ -40,7 +40,7 @@ class PoolConstants:
     narrowest: float = 0.06  # and with plenty.
     to_narrow: float = 300  # They narrow by a power of the nearby evidence in units of this,
     narrowing_power: float = -0.25  # and this is the power.
-    most_borrowed: float = 10_000  # The most evidence that the other segments can supply.
+    most_borrowed: float = 25_000  # The most evidence that the other segments can supply.
 
     # Segments that do not sell
     dry: float = 6.0  # With this many expected sales missing, a segment stays where it is,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, sum_by
 from reservekit.market.experiment import Pool, Slope
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
@@ -68,7 +68,7 @@ class SharedCurves:
         """Probes narrow as evidence near their place adds up, a lane's own or borrowed."""
         own = (self.evidence * _closeness(self.places - place[:, None])).sum(axis=1)
         cells = np.clip(np.rint((self.places - C.lowest) / C.spacing), 0, len(_PLACES) - 1)
-        lent = np.bincount(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_PLACES))
+        lent = sum_by(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_PLACES))
         lent = np.interp(place, _PLACES, _closeness(_PLACES[:, None] - _PLACES) @ lent)
         borrowed = np.clip(lent - own, 0, C.most_borrowed)
         narrowing = (1 + (own + borrowed) / C.to_narrow) ** C.narrowing_power

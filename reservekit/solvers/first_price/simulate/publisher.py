@@ -30,6 +30,7 @@ class Recipe:
     slots: int = 300
     rounds: int = 30
     auctions: int = 100_000  # In a round.
+    control_share: float = 0.0
     start: float = 0.15  # The one floor that the publisher begins with.
     zipf: float = 1.1
     level_sigma: float = 0.8
@@ -50,7 +51,13 @@ class Recipe:
 
 
 _ONE_SLOT = Recipe(
-    slots=1, rounds=45, auctions=60_000, level_sigma=0.0, shading=(0.35, 0.45), ignoring=(0.1, 0.25)
+    slots=1,
+    rounds=45,
+    auctions=60_000,
+    control_share=0.15,
+    level_sigma=0.0,
+    shading=(0.35, 0.45),
+    ignoring=(0.1, 0.25),
 )
 RECIPES = {
     "long-tail": Recipe(),
@@ -146,18 +153,22 @@ class Publisher:
         paid = floor * sold + raised + below + (above - below) * (place - left)
         return day.demand * paid * level + (1 - day.demand * sold) * self.fallback[:, None]
 
-    def usual_revenue(self, floors: Floats) -> Floats:
-        """Over a week, while no buyer has left."""
+    def usual_revenue(self, floors: Floats, demand: float = 1.0) -> Floats:
+        """Over a week."""
         prices, days = np.unique([self.prices_on(n) for n in range(WEEK)], return_counts=True)
-        each = [self.revenue(floors, Day(float(price))) for price in prices]
+        each = [self.revenue(floors, Day(float(price), demand)) for price in prices]
         return np.average(each, axis=0, weights=days)
 
     @cached_property
     def best_floors(self) -> Floats:
-        """For each slot, the one floor that has the most `usual_revenue`."""
+        """For each slot, the one floor that has the most `usual_revenue`, less what leaves.
+
+        That is exact where buyers stay, or there is one slot.
+        """
 
         def best_of(floors: Floats) -> Floats:
-            best = self.usual_revenue(floors).argmax(axis=1)
+            staying = 1 - self.recipe.leaving * np.maximum(floors - self.recipe.start, 0)
+            best = (self.usual_revenue(floors) * staying).argmax(axis=1)
             return np.take_along_axis(floors, best[:, None], axis=1)
 
         coarse = best_of(self.level[:, None] * np.exp(np.linspace(-3, 1.5, 31)))

@@ -2,13 +2,17 @@
 
 import polars as pl
 
-from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.artifacts.report.assumptions import (
+    lifts_in_words,
+    rehearsal_in_words,
+    response_in_words,
+)
 from reservekit.artifacts.report.formatting import amount, lift
 from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import share, whole_log
 from reservekit.artifacts.report.html.plot import MUTED, Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import reserve_tables
-from reservekit.core.reports.first_price import SimulationReport
+from reservekit.core.reports.first_price import Rehearsal, SimulationReport
 
 _ROUNDS = Axis("Round", "count")
 _MOST_POINTS = 500
@@ -16,6 +20,8 @@ _MOST_POINTS = 500
 
 def simulation_page(found: JobOutput[SimulationReport]) -> Page:
     settings, learning = found.report["settings"], found.report["learning"]
+    if market := learning["market"]:
+        return _rehearsal_page(found, market)
     stats = [
         Stat("Learned reserve", amount(learning["reserve"]), "median of the trials"),
         Stat("Best reserve", amount(learning["best_reserve"]), "against these bidders"),
@@ -51,6 +57,27 @@ def simulation_page(found: JobOutput[SimulationReport]) -> Page:
     )
 
 
+def _rehearsal_page(found: JobOutput[SimulationReport], market: Rehearsal) -> Page:
+    trace, best = found.frames["trace"], found.report["learning"]["best_reserve"]
+    up = Axis("Revenue against the start", "change")
+    caption = "Against keeping the starting floor. The mean over trials, with its 95% band."
+    return Page(
+        f"In a rehearsal, the tuner ends at {lift(market['final_lift'])} against its start",
+        " ".join(f"{sentence}." for sentence in rehearsal_in_words(market)),
+        "plain",
+        [
+            Stat("Best floors", lift(market["attainable_lift"]), "against the start"),
+            Stat("While learning", lift(market["served_lift"]), "at the probes served"),
+            Stat("At the end", lift(market["final_lift"]), "at the best guesses"),
+        ],
+        [
+            line_chart("Lift by round", [_banded("", trace, "lift")], _ROUNDS, up, caption, 0),
+            _reserve_chart(trace, best, "The best guess, averaged over traffic."),
+        ],
+        list(reserve_tables(found.table)) if found.table.height > 1 else [],
+    )
+
+
 def _banded(label: str, frame: pl.DataFrame, name: str) -> Line:
     frame = frame.gather_every(-(-frame.height // _MOST_POINTS))
     return Line(label, frame["round"], frame[name], (frame[f"{name}_low"], frame[f"{name}_high"]))
@@ -65,13 +92,13 @@ def _learning_chart(learning: pl.DataFrame) -> Chart:
     return line_chart("Learning curve", lines, _ROUNDS, up, "Means over trials, with 95% bands.", 1)
 
 
-def _reserve_chart(trace: pl.DataFrame, best: float) -> Chart:
+def _reserve_chart(trace: pl.DataFrame, best: float, what: str = "For the whole log.") -> Chart:
     ends = [trace["round"][0], trace["round"][-1]]
     lines = [
         _banded("Learner", trace, "reserve"),
         Line("Best", ends, [best, best], colour=MUTED, style="dashed"),
     ]
-    caption = "For the whole log. The mean over trials, with its 95% band."
+    caption = f"{what} The mean over trials, with its 95% band."
     return line_chart("Reserve by round", lines, _ROUNDS, Axis("Reserve"), caption)
 
 

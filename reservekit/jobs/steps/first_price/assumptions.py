@@ -1,0 +1,66 @@
+"""What `simulate-fpa` assumed of its bidders, and what its table earns if they do not react."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.core.warnings import Code, Notice
+from reservekit.market.auctions import UNNAMED
+from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
+from reservekit.solvers.first_price.simulate.base_bids import LoggedBids
+from reservekit.solvers.first_price.simulate.bidders import Bidders
+
+
+def with_assumed_response(table: pl.DataFrame, response: str) -> pl.DataFrame:
+    """With a last column that names it, unless a key has that name."""
+    if "assumed_response" in table.columns:
+        return table
+    return table.with_columns(assumed_response=pl.lit(response, pl.String))
+
+
+def response_parameters(options: BidderOptions) -> dict[str, float | None]:
+    """The options that the response reads. In equilibrium the shading follows from them."""
+    implied = {"shading": 1 - 1 / options.bidders} if options.response == "equilibrium" else {}
+    return {**implied, **{name: getattr(options, name) for name in RESPONSES[options.response]}}
+
+
+def lift_by_response(
+    logged: Mapping[int, LoggedBids],
+    reserves: Mapping[int, float],
+    options: BidderOptions,
+    seller_value: float,
+) -> dict[str, float]:
+    """The table's lift over the log with no floor, under the assumed response and under `none`.
+
+    Both mappings are by segment, with the whole log under `UNNAMED`. A segment with no reserve of
+    its own meets that one. A segment with no bid is unsold either way, and so gains nothing.
+    """
+    segments = {code: bids for code, bids in logged.items() if code != UNNAMED} or logged
+
+    def unfloored(bids: LoggedBids) -> float:
+        return float(bids.weights @ np.where(bids.prices > 0, bids.prices, seller_value))
+
+    def lift(response: str) -> float:
+        responding, gain = BidderOptions.within(options).changed(response=response), 0.0
+        for code, bids in segments.items():
+            reserve = np.array([reserves.get(code, reserves[UNNAMED])])
+            mean = Bidders(bids, responding).revenue(reserve, seller_value)[0]
+            gain += float(mean * bids.weights.sum()) - unfloored(bids)
+        # The means have eleven digits, so a table that changes nothing would miss 0 by a hair.
+        return round(gain / unfloored(logged[UNNAMED]), 10) + 0.0
+
+    return {response: lift(response) for response in dict.fromkeys([options.response, "none"])}
+
+
+def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
+    """`lifts` is None where there is no log."""
+    assumed = response_in_words(options.response, response_parameters(options))
+    source = "synthetic uniform bids" if lifts is None else "the log's top bids"
+    stakes = "" if lifts is None else f"{lifts_in_words(options.response, lifts)}. "
+    return Notice(
+        Code.ASSUMED_RESPONSE,
+        f"The result rests on the assumed response ({assumed}) of simulated bidders with {source}. "
+        f"{stakes}Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
+    )
