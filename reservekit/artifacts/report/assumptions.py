@@ -25,8 +25,8 @@ def lifts_in_words(response: str, lifts: Mapping[str, float]) -> str:
 def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
     """Sentences without their full stops."""
     yield (
-        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the best "
-        f"floors earn {lift(market['attainable_lift'])} against the start"
+        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the "
+        f"best floors earn {lift(market['attainable_lift'])} against the start"
     )
     yield (
         f"The tuner earns {lift(market['served_lift'])} while learning and "
@@ -37,6 +37,6 @@ def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
         yield f"That is {served:.0%} and {final:.0%} of the attainable lift"
     if market["alarms"]:
         yield (
-            f"It warns of spillover in {market['alarms']:.0%} of the trials, and holds the starting "
-            f"floors in {market['holds']:.0%}"
+            f"It warns of spillover in {market['alarms']:.0%} of the trials, and holds the "
+            f"starting floors in {market['holds']:.0%}"
         )

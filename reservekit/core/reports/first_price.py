@@ -29,8 +29,8 @@ class SimulatedRow(TypedDict):
 class Rehearsal(TypedDict):
     """Means over trials. A share of lift is null where the best floors earn no more than the start.
 
-    `collapsed` is the share of floors that end under a tenth of their best. `alarms` and `holds` are
-    the shares of trials that warned of spillover, and that ended in a hold.
+    `collapsed` is the share of floors that end under a tenth of their best. `alarms` and `holds`
+    are the shares of trials that warned of spillover, and that ended in a hold.
     """
 
     name: str

@@ -38,8 +38,8 @@ _ANY_PRICE = Limits()
 class Terms:
     """Sorted by group and then by price. `sales` is the weight sold while a term counts.
 
-    `unsold` is the mean value of a term's auctions, where each has its own. Such values may lie over
-    the lower limit, so it can pay to sell nothing at all.
+    `unsold` is the mean value of a term's auctions, where each has its own. Such values may lie
+    over the lower limit, so it can pay to sell nothing at all.
     """
 
     group: Ints
@@ -73,7 +73,7 @@ class Terms:
         return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales, unsold)
 
     def with_refusals(self, limits: Limits) -> "Terms":
-        """With an empty term at an allowed price over each group's bids, where one might be best."""
+        """With an empty term at an allowed price over a group's bids, where that may be best."""
         if self.unsold is None or not len(self.price):
             return self
         last = np.append(run_starts(self.group)[1:], len(self.group)) - 1

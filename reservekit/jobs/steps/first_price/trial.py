@@ -18,7 +18,7 @@ from reservekit.solvers.first_price.simulate.publisher import Day, Publisher
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """An experiment between rounds. `arms` and `guess` are by slot, and `demand` is the market's."""
+    """An experiment between rounds. `arms` and `guess` are by slot."""
 
     experiment: Experiment
     arms: Arms
@@ -58,7 +58,8 @@ def standings(
             has_values = auctions.logged_value is not None
             scored = scored_log(MemoryLog(auctions), experiment, experiment.round, 0.0, has_values)
             experiment, _ = after_log(experiment, tuner, scored, str(number))
-            demand = publisher.demand_after(demand, publisher.traffic @ arms.floors @ arms.shares)
+            mean_floor = float(publisher.traffic @ arms.floors @ arms.shares)
+            demand = publisher.demand_after(demand, mean_floor)
 
 
 def _traffic(

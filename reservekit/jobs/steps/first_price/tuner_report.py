@@ -65,7 +65,7 @@ def reason(experiment: Experiment, tuner: Tuner) -> str:
         return (
             f"{fell}, and it rose {watch.recovery:.1%} back at the starting floors. So the higher "
             f"floors drove buyers away: under them, all traffic earned {watch.overall:+.1%} "
-            "against the start. The tuner holds the starting floors, until you pass --spillover off."
+            "against the start. The tuner holds the starting floors, until --spillover off."
         )
     return (
         f"{fell}, and it did not recover at the starting floors ({watch.recovery:+.1%}). So the "

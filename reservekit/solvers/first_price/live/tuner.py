@@ -1,8 +1,8 @@
 """A live experiment, from one round to the next.
 
 Each row of the table is a lane. A segment with no row of its own is served by a `*` row for one
-round. It then joins as a lane, starting from where that row stood. With `auto`, the lanes of an
-experiment that has segments learn together.
+round. It then joins as a lane, starting from where that row stood. With `auto`, lanes learn through a
+pool, unless there is only one and its rounds are thin.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,6 +26,9 @@ REMEMBERED_LOGS = 256
 
 _IDLE_ROUNDS = 50
 """When the table is full, a segment unseen for this long gives way to a new one."""
+
+_THICK_ROUND = 1000
+"""With fewer auctions a round, a sole lane learns more from how winners bunch at its floor."""
 
 _PAST_VALUES = 50
 """What a lane knew of its unsold auctions' value counts as this many new ones."""
@@ -92,6 +95,8 @@ class Tuner:
         # The main round comes last.
         rounds = sorted(matched.rounds, key=lambda each: each is matched.main)
         counts = np.sum([probe_counts(each, segment, lane, len(grown)) for each in rounds], axis=0)
+        if self.learner.is_auto and grown.pool is None and counts.sum() >= _THICK_ROUND:
+            grown = replace(grown, pool=Pool.empty(len(grown)))
         if grown.pool is not None:
             # A segment that has just joined teaches the pool through its own lane alone.
             own = len(segment) - 1 - np.unique(segment[::-1], return_index=True)[1]

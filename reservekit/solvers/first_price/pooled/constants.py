@@ -35,11 +35,14 @@ class PoolConstants:
     # Floors and probes
     lowest: float = -1.2  # The lowest place worth serving,
     spacing: float = 0.05  # and the distance between the places that are tried.
+    hope: float = 2.0  # The typical gain counts this many times more, while its place is untried,
+    to_disappoint: float = 150  # and half of that once there is this much evidence near it.
     wariness: float = 0.7  # A place is lowered by this times the variance of the level.
     widest: float = 0.4  # How far the probes lie from the position with no evidence,
     narrowest: float = 0.06  # and with plenty.
     to_narrow: float = 300  # They narrow by a power of the nearby evidence in units of this,
     narrowing_power: float = -0.25  # and this is the power.
+    own_worth: float = 30.0  # A segment's own evidence counts this many times.
     most_borrowed: float = 25_000  # The most evidence that the other segments can supply.
 
     # Segments that do not sell

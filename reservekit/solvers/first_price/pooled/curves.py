@@ -58,7 +58,10 @@ class SharedCurves:
         places, dear = _PLACES - days[:, None], np.exp(days)[:, None]
         steps = _steps(places)
         curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
-        curve += (typical.paid(places) * dear).mean(axis=0)
+        # Without hope, a little bad luck at low floors would keep the better ones untried for good.
+        tried = (self.evidence * _closeness(self.places - typical.BEST)).sum()
+        hope = C.hope / (1 + tried / C.to_disappoint)
+        curve += ((typical.paid(places) + hope * typical.gain(places)) * dear).mean(axis=0)
         if value.any():
             sold = self.heights[..., 1] @ steps.mean(axis=0).T + typical.sold(places).mean(axis=0)
             curve -= value[:, None] * np.minimum.accumulate(sold, axis=1)
@@ -71,7 +74,7 @@ class SharedCurves:
         lent = sum_by(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_PLACES))
         lent = np.interp(place, _PLACES, _closeness(_PLACES[:, None] - _PLACES) @ lent)
         borrowed = np.clip(lent - own, 0, C.most_borrowed)
-        narrowing = (1 + (own + borrowed) / C.to_narrow) ** C.narrowing_power
+        narrowing = (1 + (C.own_worth * own + borrowed) / C.to_narrow) ** C.narrowing_power
         return np.maximum(C.widest * narrowing, C.narrowest)
 
 

@@ -38,7 +38,7 @@ def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> P
 
 
 def with_history(pool: Pool, lanes: Lanes) -> Pool:
-    """With what lanes learned alone, as those in a state of version 1 did."""
+    """With what lanes learned alone, while thin or in a state of version 1."""
     history, slopes = History(lanes.history), pool.slopes
     floors = history.mean(Field.LOG_FLOOR) + np.log(lanes.unit)[:, None, None]
     sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)

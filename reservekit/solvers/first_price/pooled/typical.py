@@ -5,10 +5,16 @@ import numpy as np
 from reservekit.core.arrays import Floats
 from reservekit.solvers.first_price.learners.regression import logistic
 
+BEST = 0.35
+
 
 def paid(place: Floats) -> Floats:
     """Revenue from an auction with a bidder, in levels. A floor near the level adds a little."""
-    return logistic((1.25 - place) / 0.25) + 0.1 * np.exp(-0.5 * ((place - 0.35) / 0.4) ** 2)
+    return logistic((1.25 - place) / 0.25) + gain(place)
+
+
+def gain(place: Floats) -> Floats:
+    return 0.1 * np.exp(-0.5 * ((place - BEST) / 0.4) ** 2)
 
 
 def sold(place: Floats) -> Floats:
