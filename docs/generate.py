@@ -20,6 +20,7 @@ REPORTS = {
     "optimize-eager-lp": [fitting.EagerReport, fitting.RefusalReport],
     "optimize-myerson": [fitting.MyersonReport, fitting.CurvesReport, fitting.RefusalReport],
     "cluster-reserves": [features.ClusterReport, fitting.RefusalReport],
+    "optimize-fpa": [first_price.StartReport],
     "simulate-fpa": [first_price.SimulationReport],
     "tune-fpa": [first_price.TuningReport],
     "evaluate": [files.EvaluateReport],

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from reservekit.jobs.generate import generate, generate_batches
     from reservekit.jobs.inspect import inspect
     from reservekit.jobs.optimize_eager_lp import optimize_eager_lp
+    from reservekit.jobs.optimize_fpa import optimize_fpa
     from reservekit.jobs.optimize_lazy import optimize_lazy
     from reservekit.jobs.optimize_myerson import optimize_myerson
     from reservekit.jobs.optimize_single import optimize_single
@@ -55,6 +56,7 @@ __all__ = [
     "generate_batches",
     "inspect",
     "optimize_eager_lp",
+    "optimize_fpa",
     "optimize_lazy",
     "optimize_myerson",
     "optimize_single",

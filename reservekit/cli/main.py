@@ -23,6 +23,7 @@ COMMANDS = (
     "optimize-eager-lp",
     "optimize-myerson",
     "cluster-reserves",
+    "optimize-fpa",
     "simulate-fpa",
     "tune-fpa",
     "evaluate",

@@ -11,7 +11,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.core.arrays import Floats, generator
-from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.errors import InputError, require
 from reservekit.core.options import flag
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import SimulatedRow, SimulationReport
@@ -22,6 +22,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.first_price.assumptions import (
     assumption_notice,
+    floored_notice,
     lift_by_response,
     response_parameters,
     with_assumed_response,
@@ -156,7 +157,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     currency = reading.currency if reading else options.to_currency and options.to_currency.upper()
     if reading:
         frames["rejects"] = reading.rejects
-    frame = with_currency(with_assumed_response(table.frame, options.response), currency)
+    frame = with_assumed_response(with_currency(table.frame, currency), options.response)
     return Result(frame, released(report), None, frames)
 
 
@@ -263,14 +264,7 @@ def _log_notices(
     reading: Reading, rows: list[_Row], table: ReserveTable
 ) -> Iterator[Notice | None]:
     yield from reading.notices
-    layout = reading.plan.layout
-    floored = layout.floor and reading.log.total(lambda batch: np.count_nonzero(batch.floor))
-    if (floor := layout.floor if floored else layout.signs.floor) is not None:
-        yield Notice(
-            Code.CENSORED,
-            f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "
-            "that one was in force. If so, keep only traffic that had none, with --where.",
-        )
+    yield floored_notice(reading)
     for row in rows:
         sales = row.best_sell_through * row.auctions
         if 0 < sales < _HANDFUL + 0.5 and row.best_sell_through < 0.01:

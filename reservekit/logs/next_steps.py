@@ -55,7 +55,7 @@ def segments_to_use(plan: LogPlan) -> list[str]:
 
 
 def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: AuctionLog) -> list[str]:
-    """One that rehearses on this log, and one that starts a live experiment."""
+    """One that estimates floors from this log, and one that starts a live experiment."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
     reading = reading_words(plan, census, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{_modest_floor(log):g}"]
@@ -63,7 +63,7 @@ def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: Auction
     if (currency := currency_of(plan, census)[0]) and is_currency(currency):
         start += ["--to-currency", currency]
     return [
-        shlex.join(["reservekit", "simulate-fpa", *log_words(logs), *segments, *reading]),
+        shlex.join(["reservekit", "optimize-fpa", *log_words(logs), *segments, *reading]),
         shlex.join(["reservekit", "tune-fpa", *segments, *start, "-o", "arms.csv"]),
     ]
 
@@ -74,8 +74,8 @@ def first_price_notice(rule: PriceRule, commands: list[str]) -> Notice:
         f"Winners pay their own bids here, since {rule.reason}. A floor earns more only if it "
         "makes bidders bid more, which no replay can show. So no lift is claimed, and "
         f"second-price reserves should not be served. {rule.mixed}{' ' * bool(rule.mixed)}"
-        f"Rehearse with `{commands[0]}`, and learn floors on live traffic with `{commands[1]}`. "
-        "If the auctions are second price, pass --auction-type second-price.",
+        f"Estimate starting floors with `{commands[0]}`, and learn floors on live traffic with "
+        f"`{commands[1]}`. If the auctions are second price, pass --auction-type second-price.",
     )
 
 

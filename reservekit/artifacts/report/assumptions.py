@@ -3,7 +3,13 @@
 from collections.abc import Iterator, Mapping
 
 from reservekit.artifacts.report.formatting import counted, lift
-from reservekit.core.reports.first_price import Rehearsal
+from reservekit.core.reports.first_price import Assumed, Rehearsal
+
+IF_BIDDERS = {
+    "equilibrium": "settle into a new equilibrium",
+    "perfect": "rise to any floor that they can",
+    "none": "do not react",
+}
 
 
 def response_in_words(response: str, parameters: Mapping[str, float | None]) -> str:
@@ -40,3 +46,15 @@ def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
             f"It warns of spillover in {market['alarms']:.0%} of the trials, and holds the "
             f"starting floors in {market['holds']:.0%}"
         )
+
+
+def start_in_words(assumed: Assumed) -> str:
+    response = assumed["response"]
+    sentence = f"The floors assume that bidders {IF_BIDDERS[response]}"
+    if response == "none":
+        return f"{sentence}."
+    share = assumed["shading" if response == "perfect" else "equilibrium_shading"]
+    sentence += f", and that bids are now about {share:.0%} of values"
+    if response == "equilibrium" and assumed["bidders"]:
+        return f"{sentence}, as with {assumed['bidders']} bidders (--bidders)."
+    return f"{sentence}."

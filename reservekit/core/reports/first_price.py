@@ -1,8 +1,25 @@
-"""The reports of `simulate-fpa` and `tune-fpa`. A `...Row` also has the `--by` columns."""
+"""The reports of the first-price commands. A `...Row` also has the `--by` columns."""
 
 from typing import NotRequired, TypedDict
 
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
+
+
+class Assumed(TypedDict):
+    """`shading` is for the perfect response. `bidders` is null if the log has second bids."""
+
+    response: str
+    shading: float
+    equilibrium_shading: float
+    bidders: int | None
+
+
+class StartReport(Report):
+    """`lift_by_response` is the table's, over the log with no floor."""
+
+    input: Input
+    assumed: Assumed
+    lift_by_response: dict[str, float]
 
 
 class Shares(TypedDict):

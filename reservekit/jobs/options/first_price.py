@@ -1,14 +1,15 @@
-"""The options of `simulate-fpa` and `tune-fpa`."""
+"""The options of `optimize-fpa`, `simulate-fpa` and `tune-fpa`."""
 
 from typing import TYPE_CHECKING
 
-from reservekit.core.options import UNDER_ONE, Check, Section, option, override, whole
-from reservekit.jobs.options.shared import MaybeOnLog, PriceLimits
+from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
+from reservekit.jobs.options.shared import MaybeOnLog, OnLog, PriceLimits, PriceRange
 from reservekit.logs.options import ArmColumn, LogOptions, UnitColumn, ValueColumn
 from reservekit.solvers.first_price.options import (
     MARKETS,
     BidderOptions,
     LearnerOptions,
+    ResponseOptions,
     Schedule,
     learner,
 )
@@ -24,6 +25,11 @@ _START = Check(
 _NOT_USED = "Checked as the log is read, and of no use to the learner."
 
 publisher = Section("A synthetic publisher")
+
+
+class StartOptions(OnLog, ResponseOptions, PriceRange, LogOptions):
+    min_auctions: int = fitting(1, "N", "Segments with fewer use the fallback.", whole(1))
+    time_col: str | None = override(help="Checked as the log is read.", python_only=True)
 
 
 class FirstPriceOptions(LearnerOptions, PriceLimits):

@@ -56,7 +56,7 @@ class ReplayOptions(OnLogAndReserves, SellerValue):
     )
 
 
-class PriceLimits(SellerValue):
+class PriceRange(SellerValue):
     """Prices are in the log's units after `--price-scale`."""
 
     min_reserve: float = guardrail(0.0, "P", "No reserve under this.", PRICE)
@@ -65,11 +65,14 @@ class PriceLimits(SellerValue):
     ladder: Converted[Sequence[float], tuple[float, ...]] = guardrail(
         (), "P,P,...", "Reserves come from this list.", PRICE
     )
-    max_change: float | None = guardrail(
-        None, "F", "Move no reserve by more than this share of its previous one.", _CHANGE
-    )
 
     def check_together(self) -> None:
         super().check_together()
         require(self.max_reserve >= self.min_reserve, "--max-reserve cannot be under --min-reserve")
         require(self.tick is None or not self.ladder, "--tick cannot go with --ladder")
+
+
+class PriceLimits(PriceRange):
+    max_change: float | None = guardrail(
+        None, "F", "Move no reserve by more than this share of its previous one.", _CHANGE
+    )

@@ -93,6 +93,6 @@ GUESSED = (
     *_names(AUCTION, SALE, WINNER, BID, TOP, SECOND),
     *(*AD_UNIT, *CURRENCY, *FLOOR_CURRENCY, *FLOOR, *RULE, *FIRST_PRICE_FLAG, *PAID),
     *RULE_IN_WORDS,
-    *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id"),
+    *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id", "skipped"),
 )
 """Every name that can change how a log is read without being given."""

@@ -97,6 +97,22 @@ class BidderOptions(Options):
         return sorted(BidderOptions.declared.keys() - {"response", *RESPONSES[self.response]})
 
 
+class ResponseOptions(Options):
+    response: str = option(
+        "equilibrium",
+        "",
+        "How bids are assumed to react to a floor.",
+        choices=("equilibrium", "perfect", "none"),
+    )
+    shading: float = option(0.4, "F", "In perfect, the bid over the value.", _SHADING)
+    bidders: int | None = option(
+        None,
+        "N",
+        "In equilibrium, how many compete. Default what the second bids show, or 2 with none.",
+        between(2, 1000),
+    )
+
+
 class Schedule(Options):
     rounds: int = option(200, "N", "How many times the learner moves.", whole(1))
     samples: int = option(100, "N", "Auctions a round, over both probes.", whole(2, _MOST_STEPS))

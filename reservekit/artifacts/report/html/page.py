@@ -19,6 +19,7 @@ from reservekit.artifacts.report.html.pages import (
     ranking,
     replays,
     simulation,
+    starting_floors,
     tuning,
 )
 from reservekit.artifacts.report.html.pages.first_price_log import first_price_page
@@ -32,6 +33,7 @@ _PAGES: dict[str, Callable[[JobOutput[Any]], Page]] = {
     "optimize-eager-lp": replays.fit_page,
     "optimize-myerson": myerson.myerson_page,
     "cluster-reserves": clusters.clusters_page,
+    "optimize-fpa": starting_floors.starting_page,
     "simulate-fpa": simulation.simulation_page,
     "tune-fpa": tuning.tuning_page,
     "compare": ranking.compare_page,

@@ -1,4 +1,4 @@
-"""What `simulate-fpa` assumed of its bidders, and what its table earns if they do not react."""
+"""What was assumed of a log's bidders, and what a table earns if they do not react."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,9 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
+from reservekit.logs.reader import Reading
 from reservekit.market.auctions import UNNAMED
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
 from reservekit.solvers.first_price.simulate.base_bids import LoggedBids
@@ -63,4 +65,16 @@ def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None)
         Code.ASSUMED_RESPONSE,
         f"The result rests on the assumed response ({assumed}) of simulated bidders with {source}. "
         f"{stakes}Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
+    )
+
+
+def floored_notice(reading: Reading) -> Notice | None:
+    layout = reading.plan.layout
+    floored = layout.floor and reading.log.total(lambda batch: np.count_nonzero(batch.floor))
+    if (floor := layout.floor if floored else layout.signs.floor) is None:
+        return None
+    return Notice(
+        Code.CENSORED,
+        f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "
+        "that one was in force. If so, keep only traffic that had none, with --where.",
     )

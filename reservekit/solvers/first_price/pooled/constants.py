@@ -36,6 +36,7 @@ class PoolConstants:
     lowest: float = -1.2  # The lowest place worth serving,
     spacing: float = 0.05  # and the distance between the places that are tried.
     hope: float = 2.0  # The typical gain counts this many times more, while its place is untried,
+    own_hope: float = 2.0  # or this many for a busy segment that has not tried it itself,
     to_disappoint: float = 150  # and half of that once there is this much evidence near it.
     wariness: float = 0.7  # A place is lowered by this times the variance of the level.
     widest: float = 0.4  # How far the probes lie from the position with no evidence,

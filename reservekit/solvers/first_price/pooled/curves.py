@@ -59,9 +59,12 @@ class SharedCurves:
         steps = _steps(places)
         curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
         # Without hope, a little bad luck at low floors would keep the better ones untried for good.
-        tried = (self.evidence * _closeness(self.places - typical.BEST)).sum()
-        hope = C.hope / (1 + tried / C.to_disappoint)
-        curve += ((typical.paid(places) + hope * typical.gain(places)) * dear).mean(axis=0)
+        # A lane has its own hope too, if it is busy enough to put that to the test.
+        tried = (self.evidence * _closeness(self.places - typical.BEST)).sum(axis=1)
+        busy = 1 - _untried(self.evidence.sum(axis=1))
+        hope = np.maximum(C.hope * _untried(tried.sum()), C.own_hope * busy * _untried(tried))
+        curve += (typical.paid(places) * dear).mean(axis=0)
+        curve += hope[:, None] * (typical.gain(places) * dear).mean(axis=0)
         if value.any():
             sold = self.heights[..., 1] @ steps.mean(axis=0).T + typical.sold(places).mean(axis=0)
             curve -= value[:, None] * np.minimum.accumulate(sold, axis=1)
@@ -102,6 +105,10 @@ def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
 
 def _steps(place: Floats) -> Floats:
     return 0.5 * np.tanh((place[..., None] - _KNOTS) / C.step_width)
+
+
+def _untried(evidence: Floats) -> Floats:
+    return 1 / (1 + evidence / C.to_disappoint)
 
 
 def _closeness(distance: Floats) -> Floats:

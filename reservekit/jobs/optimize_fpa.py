@@ -1,0 +1,93 @@
+"""`optimize-fpa`."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.report.assumptions import start_in_words
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.arrays import Floats, tidy
+from reservekit.core.progress import announce
+from reservekit.core.reports.first_price import Assumed, StartReport
+from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.options.first_price import StartOptions
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.result import Result
+from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.first_price.assumptions import floored_notice, with_assumed_response
+from reservekit.jobs.steps.limits import price_range
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import Reading, read_log
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import FitSpec
+from reservekit.solvers.first_price.start.solve import MULTIPLES, solve_start
+
+_FEW_AUCTIONS = 1000
+
+
+@job(StartOptions)
+def optimize_fpa(options: StartOptions) -> Result:
+    """Floors to start a first-price experiment from, estimated from a log with no floor.
+
+    They rest on the assumed `response`. The report's `lift_by_response` has the table's lift under
+    each one, and `frames["curve"]` has the same for each `multiple` of the table's floors.
+    """
+    spec = FitSpec(float(options.seller_value), options.min_auctions, price_range(options))
+    spec.limits.window(spec.seller_value, np.zeros(0))
+    reading = read_log(options.logs, LogOptions.within(options), assumed="first-price")
+    announce("Fitting")
+    start = solve_start(reading.log, spec, options.response, options.shading, options.bidders)
+    replay = partial(_replayed, start.reserves, options.shading, spec.seller_value)
+    before, perfect, none = reading.log.total(replay)
+    curves = {response: gain / before for response, gain in start.gains.items()}
+    lifts = {
+        "equilibrium": tidy(round(float(np.interp(1, MULTIPLES, curves["equilibrium"])), 8)),
+        "perfect": round(perfect / before - 1, 10) + 0.0,
+        "none": round(none / before - 1, 10) + 0.0,
+    }
+    assumed: Assumed = {
+        "response": options.response,
+        "shading": options.shading,
+        "equilibrium_shading": round(start.shading, 6),
+        "bidders": start.bidders,
+    }
+    notices = [
+        Notice(
+            Code.ASSUMED_RESPONSE,
+            f"{start_in_words(assumed)} The table changes revenue by {lifts['none']:+.1%} if no bid "
+            "changes, and no log can show whether they will. Serve it only as the start of an "
+            "experiment, with tune-fpa --reserves.",
+        ),
+        *reading.notices,
+        floored_notice(reading),
+        _thin_notice(reading),
+    ]
+    report: StartReport = {
+        **heading("optimize-fpa", options.values(), notices),
+        "input": reading.summary,
+        "assumed": assumed,
+        "lift_by_response": lifts,
+    }
+    frames = {"curve": pl.DataFrame({"multiple": MULTIPLES, **curves}), "rejects": reading.rejects}
+    table = with_currency(start.table.frame, reading.currency)
+    return Result(with_assumed_response(table, options.response), released(report), None, frames)
+
+
+def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auctions) -> Floats:
+    """Revenue with no floor, under the perfect response, and under none."""
+    top, floor = batch.top, reserves[batch.segment]
+    rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
+    paid = np.array([top, rises, top * (top >= floor)])
+    return np.where(paid > 0, paid, seller_value) @ batch.weight
+
+
+def _thin_notice(reading: Reading) -> Notice | None:
+    count = int(reading.log.total(lambda batch: np.count_nonzero(batch.top)))
+    if count >= _FEW_AUCTIONS:
+        return None
+    return Notice(
+        Code.THIN_SEGMENTS,
+        f"Only {count:,} auctions have a bid. With fewer than {_FEW_AUCTIONS:,}, chance moves the "
+        "floors and flatters their lifts.",
+    )

@@ -1,0 +1,155 @@
+"""The floor for each segment: on the low side of the peak of its gain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from reservekit.core.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.market.auctions import UNNAMED
+from reservekit.market.fit import FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
+from reservekit.solvers.first_price.start.gains import Gains, even_shading, gains_of, with_rivals
+from reservekit.solvers.first_price.start.histograms import (
+    ASIDE,
+    PRICES,
+    STEP,
+    BidShares,
+    Histograms,
+)
+
+START_RESPONSES = ("equilibrium", "perfect", "none")
+MULTIPLES: Floats = np.arange(1, 76) / 50
+
+_NEAR_THE_PEAK = 0.99
+_AGREEMENT = 0.9
+"""A floor is accepted by the second reading of the equilibrium if it has this share of its gain."""
+
+_HARMLESS = 1e-4
+"""The share of revenue that is taken for nothing."""
+
+_LEAST_SOLD = 0.1
+_FEW_RIVALS = 0.02
+_USUAL_BIDDERS = 2
+_AT_ONCE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """`reserves` has the floor that each of the log's segments meets.
+
+    `gains` has the log's gain under each response at `MULTIPLES` of those floors. `bidders` is None
+    if the second bids were the log's own, and `shading` is the share that the equilibrium implies.
+    """
+
+    table: ReserveTable
+    reserves: Floats
+    gains: dict[str, Floats]
+    bidders: int | None
+    shading: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Market:
+    bids: Histograms
+    bidders: int | None
+    shading: float
+    seller_value: float
+
+    def rivalled(self, shares: BidShares) -> BidShares:
+        return shares if self.bidders is None else with_rivals(shares, self.bidders)
+
+    def pieces(self) -> Iterator[tuple[slice, Gains]]:
+        for first in range(0, len(self.bids.level), _AT_ONCE):
+            level = self.bids.level[rows := slice(first, first + _AT_ONCE)]
+            shares = self.rivalled(self.bids.shares(first, len(level)))
+            yield rows, gains_of(shares, self.shading, self.seller_value / np.exp(level * STEP))
+
+
+def solve_start(
+    log: AuctionLog, spec: FitSpec, response: str, shading: float, bidders: int | None
+) -> Start:
+    """The `*` row has the one floor that would gain most over all segments."""
+    bids = Histograms.of(log)
+    if bidders is None and bids.overall.seconds.sum() < _FEW_RIVALS:
+        bidders = _USUAL_BIDDERS
+    market = _Market(bids, bidders, shading, spec.seller_value)
+    steps = np.arange(bids.level.min() - ASIDE, bids.level.max() + ASIDE + 1)
+    own, whole = np.zeros(len(bids.level)), np.zeros((len(fields(Gains)), 1, len(steps)))
+    for rows, gains in market.pieces():
+        own[rows] = bids.level[rows] - ASIDE + _chosen(gains, response)
+        whole[:, 0] += _together(gains, bids.level[rows], bids.weight[rows], steps)
+    fallback = steps[_chosen(Gains(*whole / bids.weight.sum()), response)]
+    reserves = _allowed(np.exp(np.append(own, fallback) * STEP), spec)
+
+    segment = np.arange(len(own))
+    kept = log.names.may_have_row(segment) & (bids.count > 0) & bool(log.names.by)
+    kept &= log.segment_sizes >= spec.min_auctions
+    listed = np.append(segment[kept], UNNAMED)
+    sizes = np.append(log.segment_sizes, log.count)
+    table = ReserveTable.from_codes(
+        log.names, "first-price", listed, None, reserves[listed], sizes[listed]
+    )
+    served = np.where(kept, reserves[:-1], reserves[UNNAMED])
+    implied = float(even_shading(market.rivalled(bids.overall))[0])
+    return Start(table, served, _gains_at(market, served), bidders, implied)
+
+
+def _chosen(gains: Gains, response: str) -> Ints:
+    """The place of each row's floor. It is never under the highest that harms nothing."""
+    nothing = _HARMLESS * gains.revenue[:, :1]
+    harms = gains.none < gains.none.max(axis=1, keepdims=True) - nothing
+    harms &= np.arange(harms.shape[1]) > gains.none.argmax(axis=1)[:, None]
+    safe = np.where(harms.any(axis=1), harms.argmax(axis=1), gains.none.argmax(axis=1) + 1) - 1
+    if response == "none":
+        return safe
+    if response == "perfect":
+        return np.maximum(safe, _low_side(gains.perfect, gains.perfect_sold, nothing))
+    even, uneven = (
+        _low_side(each, gains.even_sold, nothing) for each in (gains.even, gains.uneven)
+    )
+    at_even, at_own = (
+        np.take_along_axis(gains.uneven, at[:, None], 1)[:, 0] for at in (even, uneven)
+    )
+    return np.maximum(safe, np.where(at_even < _AGREEMENT * at_own, np.minimum(even, uneven), even))
+
+
+def _low_side(gain: Floats, sold: Floats, nothing: Floats) -> Ints:
+    """A peak that rests on the few highest bids is passed over."""
+    gain = np.where(sold >= _LEAST_SOLD, gain, -np.inf)
+    peak = gain.max(axis=1, keepdims=True)
+    return np.argmax((gain >= _NEAR_THE_PEAK * peak) & (peak > nothing), axis=1)
+
+
+def _together(gains: Gains, level: Ints, weight: Floats, steps: Ints) -> Floats:
+    """Each field's sum over these segments, on one grid of prices for all of them."""
+    place = (level[:, None] - ASIDE - steps[0] + np.arange(len(PRICES))).ravel()
+    sums = []
+    for name, values in vars(gains).items():
+        scale = weight if name.endswith("sold") else weight * np.exp(level * STEP)
+        changes = np.diff(values, axis=1, prepend=values[:, :1]) * scale[:, None]
+        sums.append(values[:, 0] @ scale + np.cumsum(sum_by(place, changes.ravel(), len(steps))))
+    return np.array(sums)
+
+
+def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
+    """Rounded down, and positive, since probes are a share under and over a start."""
+    window = spec.limits.window(max(spec.seller_value, LEAST_PRICE), np.zeros(1))
+    if spec.limits.tick is None and not spec.limits.ladder:
+        digit = 10.0 ** (np.floor(np.log10(reserves)) - 2)
+        reserves = as_typed(np.floor(reserves / digit + 1e-9) * digit)
+    return np.clip(spec.limits.round_down(reserves), window.low, window.high)
+
+
+def _gains_at(market: _Market, reserves: Floats) -> dict[str, Floats]:
+    totals = {response: np.zeros(len(MULTIPLES)) for response in START_RESPONSES}
+    for rows, gains in market.pieces():
+        level = market.bids.level[rows]
+        place = np.log(reserves[rows, None] * MULTIPLES) / STEP - level[:, None] + ASIDE
+        place = np.clip(np.rint(place), 0, 2 * ASIDE).astype(np.int64)
+        scale = market.bids.weight[rows] * np.exp((level + 0.5) * STEP)
+        for response, total in totals.items():
+            total += scale @ np.take_along_axis(gains.under(response), place, axis=1)
+    return totals
