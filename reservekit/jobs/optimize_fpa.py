@@ -23,7 +23,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.solvers.first_price.start.solve import MULTIPLES, solve_start
 
-_FEW_AUCTIONS = 1000
+_FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
 
 
 @job(StartOptions)
@@ -55,13 +55,13 @@ def optimize_fpa(options: StartOptions) -> Result:
     notices = [
         Notice(
             Code.ASSUMED_RESPONSE,
-            f"{start_in_words(assumed)} The table changes revenue by {lifts['none']:+.1%} if no bid "
-            "changes, and no log can show whether they will. Serve it only as the start of an "
+            f"{start_in_words(assumed)} The table changes revenue by {lifts['none']:+.1%} if no "
+            "bid changes, and no log can show whether they will. Serve it only as the start of an "
             "experiment, with tune-fpa --reserves.",
         ),
         *reading.notices,
         floored_notice(reading),
-        _thin_notice(reading),
+        _evidence_notice(reading, before),
     ]
     report: StartReport = {
         **heading("optimize-fpa", options.values(), notices),
@@ -82,12 +82,19 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
     return np.where(paid > 0, paid, seller_value) @ batch.weight
 
 
-def _thin_notice(reading: Reading) -> Notice | None:
-    count = int(reading.log.total(lambda batch: np.count_nonzero(batch.top)))
-    if count >= _FEW_AUCTIONS:
+def _evidence_notice(reading: Reading, revenue: float) -> Notice | None:
+    log = reading.log
+    if (count := int(log.total(lambda batch: np.count_nonzero(batch.top)))) < _FEW_AUCTIONS:
+        return Notice(
+            Code.THIN_SEGMENTS,
+            f"Only {count:,} auctions have a bid. With fewer than {_FEW_AUCTIONS:,}, chance moves "
+            "the floors and flatters their lifts.",
+        )
+    largest = log.fold(lambda batch: float((batch.top * batch.weight).max(initial=0)), np.max)
+    if largest < _TOO_LARGE * revenue:
         return None
     return Notice(
-        Code.THIN_SEGMENTS,
-        f"Only {count:,} auctions have a bid. With fewer than {_FEW_AUCTIONS:,}, chance moves the "
-        "floors and flatters their lifts.",
+        Code.OUTLIER,
+        f"One auction has {largest / revenue:.0%} of the log's revenue, which makes every gain and "
+        "loss look smaller. If it is a mistake, drop it with --trim 0.001 or --where.",
     )

@@ -30,6 +30,7 @@ RESPONSES = {
 }
 """Each way that simulated bidders may respond, with the options that it reads."""
 
+START_RESPONSES = ("equilibrium", "perfect", "none")
 MARKETS = ("long-tail", "two-peaks", "weekends", "fallbacks", "steady", "leaving", "sagging")
 
 _MOST_STEPS = 20_000_000
@@ -102,7 +103,7 @@ class ResponseOptions(Options):
         "equilibrium",
         "",
         "How bids are assumed to react to a floor.",
-        choices=("equilibrium", "perfect", "none"),
+        choices=START_RESPONSES,
     )
     shading: float = option(0.4, "F", "In perfect, the bid over the value.", _SHADING)
     bidders: int | None = option(

@@ -1,8 +1,8 @@
 """A live experiment, from one round to the next.
 
 Each row of the table is a lane. A segment with no row of its own is served by a `*` row for one
-round. It then joins as a lane, starting from where that row stood. With `auto`, lanes learn through a
-pool, unless there is only one and its rounds are thin.
+round. It then joins as a lane, starting from where that row stood. With `auto`, lanes learn through
+a pool, unless there is only one and its rounds are thin.
 """
 
 from collections.abc import Mapping, Sequence

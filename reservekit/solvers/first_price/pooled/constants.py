@@ -23,6 +23,7 @@ class PoolConstants:
     knot_spacing: float = 0.3
     knots: int = 17
     step_width: float = 0.3  # and how wide each is.
+    reach: float = 1.0  # Under the level, steps shrink with this power of the floor.
     smoothness: float = 0.5  # The distance over which neighbouring steps are alike.
     shared: float = 0.12  # The deviation of a step of the curve that all segments share,
     own: float = 0.06  # of one segment's departure from it,

@@ -17,7 +17,7 @@ from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
 
 _KNOTS = C.first_knot + C.knot_spacing * np.arange(C.knots)
 _PLACES = np.arange(C.lowest, _KNOTS[-1], C.spacing)
-_REACH = np.minimum(np.exp(_KNOTS), 1.5)
+_REACH = np.minimum(np.exp(C.reach * _KNOTS), 1.5)
 """A floor far under the bids can change little."""
 
 _ALIKE = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)

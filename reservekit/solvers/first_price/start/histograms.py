@@ -80,7 +80,7 @@ def _shrunk_levels(weight: Floats, count: Floats, logs: Floats, squares: Floats)
     seen = count > 0
     mean = logs / np.where(seen, weight, 1.0)
     spread = count @ (squares / np.where(seen, weight, 1.0) - mean**2)
-    within = max(spread / max(count.sum() - seen.sum(), 1), 1e-9)
+    within = max(float(spread) / max(int(count.sum() - seen.sum()), 1), 1e-9)
     between = max(mean[seen].var() - (within / count[seen]).mean(), 1e-3)
     usual = mean[seen].mean()
     return usual + (mean - usual) * count / (count + within / between)

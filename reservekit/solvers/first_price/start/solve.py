@@ -11,6 +11,7 @@ from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
+from reservekit.solvers.first_price.options import START_RESPONSES
 from reservekit.solvers.first_price.start.gains import Gains, even_shading, gains_of, with_rivals
 from reservekit.solvers.first_price.start.histograms import (
     ASIDE,
@@ -20,10 +21,9 @@ from reservekit.solvers.first_price.start.histograms import (
     Histograms,
 )
 
-START_RESPONSES = ("equilibrium", "perfect", "none")
 MULTIPLES: Floats = np.arange(1, 76) / 50
 
-_NEAR_THE_PEAK = 0.99
+_NEAR_THE_PEAK = 0.995
 _AGREEMENT = 0.9
 """A floor is accepted by the second reading of the equilibrium if it has this share of its gain."""
 
@@ -148,8 +148,8 @@ def _gains_at(market: _Market, reserves: Floats) -> dict[str, Floats]:
     for rows, gains in market.pieces():
         level = market.bids.level[rows]
         place = np.log(reserves[rows, None] * MULTIPLES) / STEP - level[:, None] + ASIDE
-        place = np.clip(np.rint(place), 0, 2 * ASIDE).astype(np.int64)
+        nearest = np.clip(np.rint(place), 0, 2 * ASIDE).astype(np.int64)
         scale = market.bids.weight[rows] * np.exp((level + 0.5) * STEP)
         for response, total in totals.items():
-            total += scale @ np.take_along_axis(gains.under(response), place, axis=1)
+            total += scale @ np.take_along_axis(gains.under(response), nearest, axis=1)
     return totals
