@@ -67,7 +67,7 @@ def test_the_summary_and_the_page_open_with_what_to_do_instead(command, cli):
     LOG.write_csv("my log.csv")
     ran = cli(command, "my log.csv", "--by", "segment", "--html", "page.html")
     assert "first-price-log" in ran.err.splitlines()[0]
-    assert "reservekit simulate-fpa 'my log.csv' --by segment" in ran.err
+    assert "reservekit optimize-fpa 'my log.csv' --by segment" in ran.err
     page = Path("page.html").read_text()
     assert "tune-fpa" in page
     assert "under first-price rules" in page

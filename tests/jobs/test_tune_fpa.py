@@ -7,7 +7,7 @@ import pytest
 
 from reservekit import InputError, UsageError, tune_fpa
 from reservekit.solvers.first_price.options import PAPER_ALGORITHMS
-from tests.support.live_market import serve
+from tests.support.live_market import codes, guesses, serve, share_of_best
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "tuner-state-v1.json"
 
@@ -21,22 +21,22 @@ def step(state, log, **options):
     return tune_fpa(log, state=state, floor_col="floor", **options)
 
 
-def guesses(result):
-    return {row.get("slot"): row["reserve"] for row in result.report["learning"]["reserves"]}
-
-
-def codes(result):
-    return [each["code"] for each in result.report["warnings"]]
-
-
 def test_the_first_table():
     table = tune_fpa(initial_reserve=0.5, by="slot", control_share=0.1).table
-    assert table.columns == ["slot", "reserve", "mechanism", "auctions", "arm", "share"]
+    assert table.columns == ["slot", "reserve", "mechanism", "auctions", "arm", "share", "round"]
     assert table.select("slot", "reserve", "arm", "share").rows() == [
-        ("*", 0.45, "low", 0.45),
-        ("*", 0.55, "high", 0.45),
+        ("*", 0.3, "low", 0.45),
+        ("*", 0.7, "high", 0.45),
         ("*", 0.5, "control", 0.1),
     ]
+    assert tune_fpa(initial_reserve=0.5).table.select("reserve", "round").rows() == [
+        (0.45, 1),
+        (0.55, 1),
+    ]
+
+
+def test_a_key_named_round_takes_the_place_of_that_column():
+    assert tune_fpa(initial_reserve=1, by="round").table["round"].to_list() == ["*", "*"]
 
 
 def test_a_start_from_a_table():
@@ -213,10 +213,32 @@ def test_the_papers_learners_run_live(random, algorithm):
     assert 1 < guesses(result)[None] < 1.8
 
 
-def test_a_state_of_version_1_still_steps(random):
-    saved = tune_fpa(state=FROZEN)
-    assert saved.model == json.loads(FROZEN.read_text())
-    stepped = step(FROZEN, serve(saved.table, {"top": 1, "side": 4}, 2000, random))
-    assert stepped.report["learning"]["rounds"] == 4
+def test_a_state_of_version_1_opens_whole():
+    old, new = json.loads(FROZEN.read_text()), tune_fpa(state=FROZEN).model
+    assert (old["version"], new["version"]) == (1, 2)
+    for key in old.keys() - {"version", "checksum", "settings", "last_arms"}:
+        assert new[key] == old[key], key
+    assert old["settings"].items() <= new["settings"].items()
     with pytest.raises(InputError, match="damaged"):
-        tune_fpa(state={**saved.model, "rounds": 9})
+        tune_fpa(state={**new, "rounds": 9})
+
+
+def test_a_state_of_version_1_carries_on(random):
+    result, scales = tune_fpa(state=FROZEN), {"top": 1, "side": 4}
+    last = json.loads(FROZEN.read_text())["last_arms"]
+    before = np.array([last[arm]["reserve"] for arm in ("low", "high", "control")]).T.ravel()
+    late = serve(result.table.with_columns(reserve=before), scales, 2000, random, label="{arm}-3")
+    assert codes(step(FROZEN, late, arm_col="served")) == ["late-log"]
+    for _ in range(6):
+        result = step(result, serve(result.table, scales, 2000, random))
+    learning = result.report["learning"]
+    assert (learning["rounds"], learning["cumulative"]["rounds"]) == (9, 6)
+    assert min(share_of_best(guesses(result)[slot], scales[slot]) for slot in scales) > 0.96
+
+
+def test_a_state_of_version_2_opens_unchanged_and_steps(random):
+    path = FROZEN.with_name("tuner-state-v2.json")
+    saved = tune_fpa(state=path)
+    assert saved.model == json.loads(path.read_text())
+    stepped = step(path, serve(saved.table, {"top": 1, "side": 4}, 2000, random))
+    assert stepped.report["learning"]["cumulative"]["rounds"] == 4

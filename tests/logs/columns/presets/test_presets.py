@@ -99,12 +99,6 @@ def test_a_skipped_page_is_not_in_its_model_s_arm(write):
     assert table["arm"].to_list() == ["*", "high", "skipped"]
 
 
-def test_the_tuner_refuses_events_whose_unsold_sales_have_no_floor(write):
-    state = reservekit.tune_fpa(initial_reserve=0.8)
-    with pytest.raises(reservekit.InputError, match="a sale with no bid has no floor"):
-        reservekit.tune_fpa(write(ad_servers.prebid_events(make_offers(0))), state=state)
-
-
 def test_sizes_written_as_decimals_and_statuses_with_odd_spaces(write):
     event = prebid_event(0, TOP)
     event["adUnits"][0]["mediaTypes"]["banner"]["sizes"] = [300.0, 250.0]

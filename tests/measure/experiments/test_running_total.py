@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from reservekit.market.track_record import BUCKETS, Ledger
+from reservekit.measure.experiments.round_totals import RoundTotals
+from reservekit.measure.experiments.running_total import cumulative, with_round
+
+LIFT, USERS = 0.1, 1500
+
+
+def holds(random, is_sticky):
+    """Users differ in worth and come back every night, to the same arm or to a fresh one."""
+    ledger, bucket = Ledger(), random.integers(BUCKETS, size=USERS)
+    worth, arm = random.lognormal(0, 0.6, USERS), None
+    for number in range(1, 21):
+        if arm is None or not is_sticky:
+            arm = random.choice(3, USERS, p=[0.4, 0.4, 0.2])
+        paid = worth * random.exponential(1 + number % 2, USERS) * np.where(arm < 2, 1 + LIFT, 1)
+        sums = [
+            np.bincount(arm * BUCKETS + bucket, each, 3 * BUCKETS) for each in (None, None, paid)
+        ]
+        ledger = with_round(ledger, RoundTotals(None, np.reshape(sums, (3, 3, -1)), True), number)
+        low, high = cumulative(ledger, False)["lift_ci95"]
+        if not low <= LIFT <= high:
+            return False
+    return high - low < (0.5 if is_sticky else 0.15)
+
+
+@pytest.mark.parametrize("is_sticky", [False, True])
+def test_the_interval_holds_on_every_night_at_once(is_sticky):
+    random = np.random.default_rng(0)
+    assert np.mean([holds(random, is_sticky) for _ in range(80)]) >= 0.93
