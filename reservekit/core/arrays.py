@@ -164,6 +164,14 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
     return np.delete(sums, resets) - np.repeat(left_over, ends - starts)
 
 
+def between_columns(rows: Floats, places: Floats) -> Floats:
+    """Each row's values at its own fractional places, by straight lines, and level at the ends."""
+    places = np.clip(places, 0, rows.shape[1] - 1)
+    left = np.minimum(places.astype(np.int64), rows.shape[1] - 2)
+    below, above = (np.take_along_axis(rows, left + step, axis=1) for step in (0, 1))
+    return below + (above - below) * (places - left)
+
+
 def as_typed(values: Floats, digits: int = 14) -> Floats:
     """Sums or products without their binary noise, so that 10 * 1.1 is 11."""
     return pl.Series(values).round_sig_figs(digits).to_numpy()

@@ -151,11 +151,12 @@ def test_a_segment_that_met_other_floors_than_its_arms_is_not_learned_from(state
 def test_raw_events_count_deals_and_sales_with_no_bid(tmp_path):
     offers = [
         Offer(0, "top", [("11", 0.5, "ok"), ("22", 0.7, "floor")]),
-        Offer(0, "side", [("11", 1.5, "ok")]),
-        Offer(0, "foot", [("11", 0.3, "floor")]),
-        Offer(0, "wall", []),
+        Offer(1, "top", [("11", 1.5, "ok")]),
+        Offer(2, "top", [("11", 0.3, "floor")]),
+        Offer(3, "top", []),
     ]
-    (path := tmp_path / "events.jsonl").write_bytes(as_lines([prebid_event(0, offers)]))
+    events = [prebid_event(offer.page, [offer]) for offer in offers]
+    (path := tmp_path / "events.jsonl").write_bytes(as_lines(events))
     start = tune_fpa(initial_reserve=0.7, ladder=[0.6, 0.8])
     high = tune_fpa(path, state=start).report["learning"]["arms"][1]
     assert (high["auctions"], high["revenue"], high["sell_through"]) == (4, 2.0, 0.5)

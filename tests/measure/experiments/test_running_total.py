@@ -8,7 +8,7 @@ from reservekit.measure.experiments.running_total import cumulative, with_round
 LIFT, USERS = 0.1, 1500
 
 
-def holds(random, is_sticky):
+def nightly_intervals(random, is_sticky):
     """Users differ in worth and come back every night, to the same arm or to a fresh one."""
     ledger, bucket = Ledger(), random.integers(BUCKETS, size=USERS)
     worth, arm = random.lognormal(0, 0.6, USERS), None
@@ -20,13 +20,13 @@ def holds(random, is_sticky):
             np.bincount(arm * BUCKETS + bucket, each, 3 * BUCKETS) for each in (None, None, paid)
         ]
         ledger = with_round(ledger, RoundTotals(None, np.reshape(sums, (3, 3, -1)), True), number)
-        low, high = cumulative(ledger, False)["lift_ci95"]
-        if not low <= LIFT <= high:
-            return False
-    return high - low < (0.5 if is_sticky else 0.15)
+        yield cumulative(ledger, False)["lift_ci95"]
 
 
 @pytest.mark.parametrize("is_sticky", [False, True])
 def test_the_interval_holds_on_every_night_at_once(is_sticky):
     random = np.random.default_rng(0)
-    assert np.mean([holds(random, is_sticky) for _ in range(80)]) >= 0.93
+    low, high = np.array([list(nightly_intervals(random, is_sticky)) for _ in range(80)]).T
+    assert ((low <= LIFT) & (high >= LIFT)).all(axis=0).mean() >= 0.93
+    # It is no wider than it need be: about three standard errors each way.
+    assert 2.5 < (high - low)[-1].mean() / (high + low)[-1].std() < 4

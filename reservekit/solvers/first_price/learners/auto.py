@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, between_columns
 from reservekit.market.experiment import Field
 from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS as C
 from reservekit.solvers.first_price.learners.auto_constants import Shape
@@ -211,9 +211,7 @@ def _integral(values: Floats) -> Floats:
 
 def _interpolated(curve: Floats, offset: Floats) -> Floats:
     place = (offset.reshape(len(curve), -1) - OFFSETS[0]) / C.spacing
-    left = place.astype(np.int64)
-    below, above = (np.take_along_axis(curve, left + step, axis=1) for step in (0, 1))
-    return (below + (above - below) * (place - left)).reshape(offset.shape)
+    return between_columns(curve, place).reshape(offset.shape)
 
 
 def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:

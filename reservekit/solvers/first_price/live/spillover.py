@@ -57,7 +57,7 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
     if rise < cleared + _LEAST_RISE or best > first_best - _LEAST_FALL / 2:
         return watch
     # The noise is itself an estimate, and a rough one at first.
-    errors = _ERRORS_TO_ALARM * (1 + WEEK / min(watch.seen, watch.recent.shape[1]))
+    errors = _ERRORS_TO_ALARM * (1 + 2 * WEEK / min(watch.seen, watch.recent.shape[1]))
     for count in (count for count in (_WINDOW, WEEK) if watch.logs >= WEEK + count):
         now, then = (
             watch.recent[:, -count:],

@@ -23,7 +23,7 @@ class PoolConstants:
     knot_spacing: float = 0.3
     knots: int = 17
     step_width: float = 0.3  # and how wide each is.
-    reach: float = 1.0  # Under the level, steps shrink with this power of the floor.
+    reach: float = 2.5  # Under the level, steps shrink with this power of the floor.
     smoothness: float = 0.5  # The distance over which neighbouring steps are alike.
     shared: float = 0.12  # The deviation of a step of the curve that all segments share,
     own: float = 0.06  # of one segment's departure from it,
@@ -37,9 +37,10 @@ class PoolConstants:
     lowest: float = -1.2  # The lowest place worth serving,
     spacing: float = 0.05  # and the distance between the places that are tried.
     hope: float = 2.0  # The typical gain counts this many times more, while its place is untried,
-    own_hope: float = 2.0  # or this many for a busy segment that has not tried it itself,
+    own_hope: float = 1.5  # or this many for a busy segment that has not tried it itself,
     to_disappoint: float = 150  # and half of that once there is this much evidence near it.
     wariness: float = 0.7  # A place is lowered by this times the variance of the level.
+    off_rung: float = 0.4  # A position keeps within this share of a step of the best tick or rung.
     widest: float = 0.4  # How far the probes lie from the position with no evidence,
     narrowest: float = 0.06  # and with plenty.
     to_narrow: float = 300  # They narrow by a power of the nearby evidence in units of this,

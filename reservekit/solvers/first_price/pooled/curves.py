@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, sum_by
+from reservekit.core.arrays import Floats, between_columns, sum_by
 from reservekit.market.experiment import Pool, Slope
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
@@ -53,8 +53,8 @@ class SharedCurves:
         heights = _heights(basis * root, np.stack([paid, sold], axis=-1) * root, bunching)
         return SharedCurves(heights, (low + high) / 2, evidence)
 
-    def best(self, days: Floats, value: Floats) -> Floats:
-        """The place that earns most over such days. An unsold auction earns `value` levels."""
+    def revenue(self, days: Floats, value: Floats) -> Floats:
+        """(lanes, places), over such days. An unsold auction earns `value` levels."""
         places, dear = _PLACES - days[:, None], np.exp(days)[:, None]
         steps = _steps(places)
         curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
@@ -68,7 +68,7 @@ class SharedCurves:
         if value.any():
             sold = self.heights[..., 1] @ steps.mean(axis=0).T + typical.sold(places).mean(axis=0)
             curve -= value[:, None] * np.minimum.accumulate(sold, axis=1)
-        return _PLACES[np.argmax(curve, axis=1)]
+        return curve
 
     def widths(self, place: Floats) -> Floats:
         """Probes narrow as evidence near their place adds up, a lane's own or borrowed."""
@@ -79,6 +79,19 @@ class SharedCurves:
         borrowed = np.clip(lent - own, 0, C.most_borrowed)
         narrowing = (1 + (C.own_worth * own + borrowed) / C.to_narrow) ** C.narrowing_power
         return np.maximum(C.widest * narrowing, C.narrowest)
+
+
+def peak(curve: Floats) -> Floats:
+    """The place of each row's highest point, refined by a parabola through its neighbours."""
+    best = np.clip(np.argmax(curve, axis=1), 1, len(_PLACES) - 2)
+    before, at, after = np.take_along_axis(curve, best[:, None] + np.arange(-1, 2), axis=1).T
+    shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
+    return _PLACES[best] + C.spacing * np.clip(shift, -1, 1)
+
+
+def height(curve: Floats, places: Floats) -> Floats:
+    """Each row's values at its own places."""
+    return between_columns(curve, (places - C.lowest) / C.spacing)
 
 
 def fill_of(pool: Pool) -> Floats:

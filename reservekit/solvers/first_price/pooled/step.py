@@ -11,7 +11,7 @@ from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
-from reservekit.solvers.first_price.pooled.curves import SharedCurves, fill_of
+from reservekit.solvers.first_price.pooled.curves import SharedCurves, fill_of, height, peak
 from reservekit.solvers.first_price.pooled.evidence import with_evidence, with_history
 from reservekit.solvers.first_price.pooled.levels import borrowed_levels, recent_days, with_levels
 
@@ -49,14 +49,26 @@ def pooled_step(
     position, width = lanes.position, lanes.width
     if pool.certainty.any():
         curves, days = SharedCurves.fitted(pool, level), recent_days(pool.days)
-        place = curves.best(days, traits.value / np.exp(level))
-        position = np.exp(level + place - C.wariness * variance)
+        curve = curves.revenue(days, traits.value / np.exp(level))
+        position = _best_position(learner, curve, level - C.wariness * variance)
         position = learner.moved(lanes, position, width, True, traits.value).position
         width = curves.widths(np.log(position) - level - days.mean())
     # No sale may mean no buyer, so only the low probe goes down to look for one.
     dry, searching = pool.missed >= C.dry, 1 - np.maximum((1 - lanes.width) / C.search, C.deepest)
     position, width = np.where(dry, lanes.position, position), np.where(dry, searching, width)
     return learner.moved(lanes, position, width, moves, traits.value), pool
+
+
+def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
+    """The peak, but nearest to the better of the two ticks or rungs beside it."""
+    position, window = np.exp(level + peak(curve)), learner.window
+    beside = [learner.limits.round_down(position), learner.limits.round_up(position)]
+    down, up = np.clip(beside, window.low, window.high)
+    at_down, at_up = height(curve, np.log(np.column_stack([down, up])) - level[:, None]).T
+    near = C.off_rung * (up - down)
+    return np.where(
+        at_up > at_down, np.maximum(position, up - near), np.minimum(position, down + near)
+    )
 
 
 def _after(

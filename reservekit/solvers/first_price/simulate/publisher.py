@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints, between_columns
 
 Span = tuple[float, float]
 
@@ -147,10 +147,8 @@ class Publisher:
         floor = floors / level
         sold, over = self._reaching(floor, floor), floor * self.overbid[:, None]
         raised = over * self._reaching(floor + over / 2, floor)
-        place = np.clip(np.log((floor + over) / _GRID[0]) / _STEP, 0, len(_GRID) - 1.001)
-        left = place.astype(np.int64)
-        below, above = (np.take_along_axis(self._over, left + step, axis=1) for step in (0, 1))
-        paid = floor * sold + raised + below + (above - below) * (place - left)
+        unmoved = between_columns(self._over, np.log((floor + over) / _GRID[0]) / _STEP)
+        paid = floor * sold + raised + unmoved
         return day.demand * paid * level + (1 - day.demand * sold) * self.fallback[:, None]
 
     def usual_revenue(self, floors: Floats, demand: float = 1.0) -> Floats:

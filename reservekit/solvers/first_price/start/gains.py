@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, between_columns
 from reservekit.solvers.first_price.start.histograms import PRICES, STEP, BidShares
 
 _LEAST_SHADING = 1 / 3
@@ -113,10 +113,7 @@ def _under(values: Floats) -> Floats:
 
 def _shifted(values: Floats, share: Floats) -> Floats:
     """Each row's values at a share of each price."""
-    place = np.clip(_PLACES + np.log(share)[:, None] / STEP, 0, len(PRICES) - 1.001)
-    left = place.astype(np.int64)
-    below, above = (np.take_along_axis(values, left + step, axis=1) for step in (0, 1))
-    return below + (above - below) * (place - left)
+    return between_columns(values, _PLACES + np.log(share)[:, None] / STEP)
 
 
 @cache
