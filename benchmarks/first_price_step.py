@@ -1,4 +1,4 @@
-"""A `tune-fpa` step on 1,000 segments against `optimize-single` on the same synthetic log.
+"""A `tune-fpa` step on 20,000 segments against `optimize-single` on the same synthetic log.
 
 python -m benchmarks.first_price_step
 """
@@ -10,18 +10,18 @@ import reservekit
 from benchmarks import timing
 from reservekit.artifacts.report.document import json_bytes
 
-SEGMENTS, WARM_ROUNDS = 1_000, 3
+SEGMENTS, WARM_ROUNDS = 20_000, 3
 
 
 def served(arms, auctions, random):
     """A period's log, with one row an auction and prices in cents."""
     slot = random.integers(0, SEGMENTS, auctions)
-    floors = arms["reserve"].to_numpy().reshape(-1, 2)
+    row = random.choice(3, auctions, p=arms["share"][:3].to_numpy())
     # The fallback comes first, and is all that a new experiment has.
-    floor = floors[slot + 1 if len(floors) > 1 else 0, random.integers(0, 2, auctions)]
+    floor = arms["reserve"].to_numpy()[row + 3 * (slot + 1) * (arms.height > 3)]
     base = np.round(random.lognormal(slot / SEGMENTS, 0.6), 2)
     bid = np.where(base / 0.4 >= floor, np.maximum(base, floor), np.nan)
-    names = pl.Series([f"slot_{each:04}" for each in range(SEGMENTS)])
+    names = pl.Series([f"slot_{each:05}" for each in range(SEGMENTS)])
     columns = {"slot": names.gather(slot), "bid": pl.Series(bid, nan_to_null=True), "floor": floor}
     return pl.DataFrame(columns).with_row_index("auction_id")
 
@@ -31,21 +31,21 @@ def main():
     timing.WORK.mkdir(parents=True, exist_ok=True)
     log, state = timing.WORK / "first-price.parquet", timing.WORK / "first-price-state.json"
     random, rows = np.random.default_rng(0), []
-    result = reservekit.tune_fpa(initial_reserve=1.5, by="slot")
+    result = reservekit.tune_fpa(initial_reserve=1.5, by="slot", control_share=0.1)
     for _ in range(WARM_ROUNDS):
-        period = served(result.table, 200_000, random)
+        period = served(result.table, 1_000_000, random)
         result = reservekit.tune_fpa(period, state=result, floor_col="floor")
     reading = (log, "--by", "slot", "--floor-col", "floor", "-q", "-o", timing.WORK / "floors.csv")
-    for auctions in (200_000, 2_000_000):
+    for auctions in (200_000, 1_000_000, 5_000_000):
         served(result.table, auctions, random).write_parquet(log)
         runs = []
-        for _ in range(3):
+        for _ in range(5):
             state.write_bytes(json_bytes(result.model, indent=None))
             step = timing.measure(timing.reservekit("tune-fpa", *reading, "--state", state))
             single = timing.measure(timing.reservekit("optimize-single", *reading))
             runs.append((step.seconds, single.seconds))
         step, single = np.median(runs, axis=0)
-        ratio = timing.verdict(step / single, 3)
+        ratio = timing.verdict(step / single, 2)
         rows.append([f"{auctions:,}", f"{step:.2f} s", f"{single:.2f} s", ratio])
     timing.print_table(["Auctions", "tune-fpa", "optimize-single", "Ratio"], rows)
     print(f"State: {state.stat().st_size / 1e6:.1f} MB")

@@ -90,7 +90,7 @@ def _evidence_notice(reading: Reading, revenue: float) -> Notice | None:
             f"Only {count:,} auctions have a bid. With fewer than {_FEW_AUCTIONS:,}, chance moves "
             "the floors and flatters their lifts.",
         )
-    largest: float = log.fold(lambda b: float((b.top * b.weight).max(initial=0)), max)
+    largest = log.fold(lambda batch: (batch.top * batch.weight).max(initial=0), np.maximum.reduce)
     if largest < _TOO_LARGE * revenue:
         return None
     return Notice(

@@ -37,8 +37,11 @@ def test_a_thin_segment_borrows_the_shape_and_probes_narrow():
     start = tune_fpa(initial_reserve=1, by="slot")
     result = after(start, 10, lambda table: serve(table, scales, {"big": 3000, "thin": 20}, random))
     assert share_of_best(guesses(result)["thin"], 20) > 0.93
-    low, high = result.table.filter(slot="big")["reserve"]
-    assert high / low < 1.3 < 2 < start.table["reserve"][1] / start.table["reserve"][0]
+    first, last = (
+        np.diff(np.log(each["reserve"])).item()
+        for each in (start.table, result.table.filter(slot="big"))
+    )
+    assert last < first / 2
 
 
 def test_no_floor_collapses_for_lack_of_sales_and_a_cheap_segment_is_found():

@@ -51,7 +51,7 @@ def pooled_step(
         curves, days = SharedCurves.fitted(pool, level), recent_days(pool.days)
         curve = curves.revenue(days, traits.value / np.exp(level))
         position = _best_position(learner, curve, level - C.wariness * variance)
-        position = learner.moved(lanes, position, width, True, traits.value).position
+        position = _within_reach(learner, lanes, position, traits.value)
         width = curves.widths(np.log(position) - level - days.mean())
     # No sale may mean no buyer, so only the low probe goes down to look for one.
     dry, searching = pool.missed >= C.dry, 1 - np.maximum((1 - lanes.width) / C.search, C.deepest)
@@ -69,6 +69,14 @@ def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
     return np.where(
         at_up > at_down, np.maximum(position, up - near), np.minimum(position, down + near)
     )
+
+
+def _within_reach(learner: Learner, lanes: Lanes, wanted: Floats, value: Floats) -> Floats:
+    """A lane is not held fast before its probes have looked at the rung that it cannot reach."""
+    moved = learner.moved(lanes, wanted, lanes.width, True, value)
+    way, before = moved.position - lanes.reserve, lanes.position - lanes.reserve
+    unseen = (learner.change_needed(moved) > 0) & (way * before <= 0)
+    return np.where(unseen, lanes.reserve + 2 * C.off_rung * way, moved.position)
 
 
 def _after(

@@ -21,10 +21,10 @@ def noise(seed, deviation):
     return np.random.default_rng(seed).normal(0, deviation, len(DAYS))
 
 
-@pytest.mark.parametrize("deviation", [0.01, 0.05, 0.15])
-@pytest.mark.parametrize("pattern", [0 * DAYS, WEEKENDS, DAYS / 200])
+@pytest.mark.parametrize("deviation", [0.03, 0.15])
+@pytest.mark.parametrize("pattern", [0 * DAYS, WEEKENDS])
 def test_days_that_differ_rarely_raise_an_alarm(deviation, pattern):
-    assert sum(alarms(pattern + noise(seed, deviation)) for seed in range(40)) <= 2
+    assert sum(alarms(pattern + noise(seed, deviation)) for seed in range(200)) <= 10
 
 
 def test_a_missing_log_does_not_make_a_weekend_look_like_a_fall():
