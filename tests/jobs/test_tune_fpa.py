@@ -1,4 +1,5 @@
 import json
+from base64 import b64decode
 from pathlib import Path
 
 import numpy as np
@@ -216,8 +217,10 @@ def test_the_papers_learners_run_live(random, algorithm):
 def test_a_state_of_version_1_opens_whole():
     old, new = json.loads(FROZEN.read_text()), tune_fpa(state=FROZEN).model
     assert (old["version"], new["version"]) == (1, 2)
+    packed = {"unit", "position", "width", "volatility"}
     for key in old.keys() - {"version", "checksum", "settings", "last_arms"}:
-        assert new[key] == old[key], key
+        value = np.frombuffer(b64decode(new[key]), "<f8").tolist() if key in packed else new[key]
+        assert value == old[key], key
     assert old["settings"].items() <= new["settings"].items()
     with pytest.raises(InputError, match="damaged"):
         tune_fpa(state={**new, "rounds": 9})

@@ -14,6 +14,8 @@ from reservekit.version import __version__
 
 SCHEMA_VERSION = 1
 
+_AS_THEY_ARE = (str, int, bool, type(None))
+
 
 def heading(
     command: str, settings: Mapping[str, object], notices: Iterable[Notice | None]
@@ -42,9 +44,15 @@ def warning(notice: Notice) -> WarningRecord:
 
 def plain(value: Any) -> Any:
     """The value in JSON's own types, with null for NaN and the infinities."""
+    if type(value) in _AS_THEY_ARE:
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Mapping):
+    if isinstance(value, dict | Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

@@ -2,13 +2,16 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import string
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from reservekit.artifacts.report.document import plain
 from reservekit.core.errors import InputError
 
 Document = dict[str, Any]
+
+_BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 
 
 def seal(format_name: str, version: int, body: Mapping[str, Any]) -> Document:
@@ -34,7 +37,11 @@ def unseal(
             f"{name} has format version {version}, newer than this reservekit reads ({newest})",
             "Upgrade reservekit.",
         )
-    if content.pop("checksum", None) != _checksum(content):
+    try:
+        is_whole = content.pop("checksum", None) == _checksum(content)
+    except RecursionError:
+        is_whole = False
+    if not is_whole:
         raise damaged(name, "its checksum does not match its content")
     return content
 
@@ -45,5 +52,42 @@ def damaged(name: str, detail: str) -> InputError:
 
 def _checksum(content: Mapping[str, Any]) -> str:
     """Of the values, not the layout, so that the file may pass through a JSON formatter."""
-    canonical = json.loads(json.dumps(content), parse_int=float)
-    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256()
+    for piece in _pieces(_as_floats(content), sorted):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def sealed_bytes(document: Mapping[str, Any]) -> bytes:
+    """One line of strict JSON in ASCII."""
+    return b"".join([*_pieces(document, list), b"\n"])
+
+
+def _pieces(value: Any, order: Callable[[Iterable[str]], list[str]]) -> Iterator[bytes]:
+    """What `json.dumps` writes, which would spend most of its time scanning packed arrays."""
+    if isinstance(value, Mapping) and value:
+        for at, key in enumerate(order(value)):
+            yield f"{', ' if at else '{'}{json.dumps(key)}: ".encode()
+            yield from _pieces(value[key], order)
+        yield b"}"
+    elif isinstance(value, str) and value.isascii() and _is_base64(text := value.encode()):
+        yield from (b'"', text, b'"')
+    else:
+        yield json.dumps(value, sort_keys=order is sorted).encode()
+
+
+def _is_base64(text: bytes) -> bool:
+    return not text.translate(None, _BASE64)
+
+
+def _as_floats(value: Any) -> Any:
+    """A formatter may write 2.0 as 2."""
+    if isinstance(value, Mapping):
+        return {key: _as_floats(item) for key, item in value.items()}
+    if not isinstance(value, list | tuple):
+        return float(str(value)) if type(value) is int else value
+    if (kinds := set(map(type, value))) <= {float, str, bool}:
+        return value
+    if kinds == {int} and max(map(abs, value)) < 2**53:
+        return list(map(float, value))
+    return list(map(_as_floats, value))

@@ -1,8 +1,8 @@
 """The state file of `tune-fpa`.
 
 Its size depends on the number of segments, not on the rounds or auctions. What a person may want
-to read is plain JSON. The rest is little-endian floats in base64: 64 bits for the floors of earlier
-rounds, which must match a log's exactly, and otherwise 32.
+to read is plain JSON. The rest is little-endian floats in base64: 64 bits for what decides or
+records a floor, and 32 for what has been learned.
 """
 
 import base64
@@ -40,7 +40,7 @@ FORMAT = "reservekit-tuner-state"
 VERSION = 2
 
 _MOST_BYTES = 800e6
-_POSITIVE = ("unit", "position", "reserve", "width", "volatility")
+_PLACE = ("unit", "position", "width", "volatility")
 _WATCH_COUNTS = ("logs", "seen", "newest", "since", "left")
 _WATCH_SHARES = ("fall", "overall", "rise", "recovery")
 _LEDGER = ("gain", "baseline", "scale", "rounds", "newest", "counted")
@@ -59,7 +59,8 @@ def state_document(experiment: Experiment) -> Document:
             "shares": _packed(np.array([arms.shares for arms in earlier]), "<f8"),
             "floors": _packed(np.array([arms.floors for arms in earlier]), "<f8"),
         },
-        **{name: getattr(lanes, name) for name in _POSITIVE},
+        "reserve": lanes.reserve,
+        **{name: _packed(getattr(lanes, name), "<f8") for name in _PLACE},
         **{name: getattr(experiment, name) for name in ("auctions", "idle", "stepped")},
         "waiting": experiment.waiting.T,
         "network": _packed(lanes.network),
@@ -119,10 +120,14 @@ def _experiment(body: Document) -> Experiment:
     count = len(body["reserve"])
     by = zip(body["by"], body["keys"], strict=True)
     keys = pl.DataFrame([pl.Series(name, values, pl.String) for name, values in by])
-    if (ANY,) * keys.width not in (keys.rows() or [()]) or count != (keys.height or 1):
+    starred = np.all([(column == ANY).to_numpy() for column in keys], axis=0)
+    if not starred.any() or count != (keys.height or 1):
         raise ValueError("the keys do not fit the segments")
+    is_first = body["version"] == 1
+    place = {n: body[n] if is_first else _unpacked(body[n], (count,), kind="<f8") for n in _PLACE}
     lanes = Lanes(
-        **{name: _positive(body[name], count) for name in _POSITIVE},
+        **{name: _positive(values, count) for name, values in place.items()},
+        reserve=_positive(body["reserve"], count),
         network=_unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
         history=_unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
     )
@@ -141,7 +146,7 @@ def _experiment(body: Document) -> Experiment:
         rounds=int(body["rounds"]),
         logs=tuple(map(str, body["logs"])),
     )
-    return (_from_version_1 if body["version"] == 1 else _from_version_2)(experiment, body)
+    return (_from_version_1 if is_first else _from_version_2)(experiment, body)
 
 
 def _from_version_1(experiment: Experiment, body: Document) -> Experiment:

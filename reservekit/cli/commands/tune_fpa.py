@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 
 
 def _run(run: "Run") -> None:
-    from reservekit.artifacts.report.document import json_bytes
+    from reservekit.artifacts.saved.envelope import sealed_bytes
     from reservekit.artifacts.saved.state import locked
 
     with locked(state := str(run.keywords["state"])):
         result = run.call()
-        run.deliver(result, {state: json_bytes(result.model, indent=None)})
+        run.deliver(result, {state: sealed_bytes(result.model)})
 
 
 def _lines(report: "TuningReport") -> Iterator[str]:

@@ -103,17 +103,21 @@ def fill_of(pool: Pool) -> Floats:
 
 def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
     """The posterior mean, from (lanes, comparisons, any) arrays whose noise has a variance of 1."""
-    own = C.own**2 * basis @ _STEPS
-    design = np.concatenate([basis, basis * bunching[:, None, None]], axis=-1)
+    size = C.knots
+    own = (basis.reshape(-1, size) @ (C.own**2 * _STEPS)).reshape(basis.shape)
     unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
-    weighted = (unexplained @ design).reshape(-1, 2 * C.knots).T
+    flat, weighted = basis.reshape(-1, size), (unexplained @ basis).reshape(-1, size).T
+    # The second shared curve has the same steps as the first, times each lane's bunching.
+    times = bunching.repeat(basis.shape[1])
+    plain, mixed, squared = (weighted * times**power @ flat for power in range(3))
     prior = np.kron(np.diag([C.shared**2, C.by_bunching**2]), _STEPS)
     mean = np.zeros((2 * C.knots, 2))
     mean[C.knots :] = C.bunching_gain * _REACH[:, None] * (_KNOTS[:, None] < 1.2)
-    normal = prior @ weighted @ design.reshape(-1, 2 * C.knots) + np.eye(2 * C.knots)
-    common = np.linalg.solve(normal, prior @ weighted @ seen.reshape(-1, 2) + mean)
-    departure = own.mT @ (unexplained @ (seen - design @ common))
-    return common[: C.knots] + bunching[:, None, None] * common[C.knots :] + departure
+    normal = prior @ np.block([[plain, mixed], [mixed, squared]]) + np.eye(2 * size)
+    shown = np.vstack([weighted @ (seen.reshape(-1, 2) * times[:, None] ** n) for n in range(2)])
+    common = np.linalg.solve(normal, prior @ shown + mean)
+    shared = common[:size] + bunching[:, None, None] * common[size:]
+    return shared + own.mT @ (unexplained @ (seen - basis @ shared))
 
 
 def _steps(place: Floats) -> Floats:
