@@ -10,7 +10,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.state import load_state, read_state, state_document
-from reservekit.core.arrays import Floats, scramble
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import quoted, require
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
@@ -20,6 +20,7 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_currency
 from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
+from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of, require_fresh
 from reservekit.jobs.steps.first_price.learner import require_start_within_limits, unused_notice
 from reservekit.jobs.steps.first_price.live_round import ScoredLog, after_log, scored_log
 from reservekit.jobs.steps.first_price.tuner_settings import (
@@ -32,11 +33,9 @@ from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.logs.reduce.digests import digest_numbers
-from reservekit.market.auctions import ANY, Auctions
+from reservekit.market.auctions import ANY
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
-from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
 
@@ -198,10 +197,10 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
         notices=reading.notices,
         frames={"rejects": reading.rejects},
     )
-    fingerprint = _fingerprint(reading.log)
-    if repeated := fingerprint in saved.logs:
+    fingerprint = fingerprint_of(reading.log)
+    if repeated := fingerprint.whole in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
-        if fingerprint != saved.logs[-1]:
+        if fingerprint.whole != saved.logs[-1]:
             return read
 
     current, value_col = saved.round - repeated, options.column_for("value_col")
@@ -209,7 +208,10 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
     scored = scored_log(reading.log, saved, current, seller_value, value_col is not None, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
-        experiment, left_out = after_log(saved, tuner, scored, fingerprint)
+        if reading.plan.layout.auction:
+            require_fresh(reading.log, saved.marks)
+        marked = replace(saved, marks=fingerprint.marks)
+        experiment, left_out = after_log(marked, tuner, scored, fingerprint.whole)
     notices = (
         *read.notices,
         *tuner_warnings.log_notices(scored, current),
@@ -218,16 +220,6 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
     )
     frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
     return _Round(experiment, not repeated, read.input, scored, notices, frames)
-
-
-def _fingerprint(log: AuctionLog) -> str:
-    """Of each auction's key, top bid and floor, whatever the order of rows and the format."""
-
-    def digest(batch: Auctions) -> int:
-        words = scramble(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
-        return int(scramble(words).sum())
-
-    return f"{log.total(digest) % 2**64:016x}"
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:

@@ -138,7 +138,7 @@ class Experiment:
     probe since it last stepped, and `idle` the rounds since it had any; `stepped` is for the latest
     round. `value` is what its unsold auctions earn by the logs, and NaN where they do not say.
     There is a `pool` if the lanes learn together. `logs` has the fingerprints of the latest logs,
-    the newest last.
+    the newest last, and `marks` those of a few auctions in the newest.
     """
 
     settings: Mapping[str, object]
@@ -154,6 +154,7 @@ class Experiment:
     pool: Pool | None = None
     rounds: int = 0
     logs: tuple[str, ...] = ()
+    marks: str = ""
     ledger: Ledger = field(default_factory=Ledger)
     watch: Watch = field(default_factory=Watch)
 

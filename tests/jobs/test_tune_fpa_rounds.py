@@ -116,6 +116,15 @@ def test_logs_that_cannot_be_placed_are_refused(states, random):
             step(states[2], bad)
 
 
+def test_a_file_that_only_grows_is_not_counted_twice(states, random):
+    first = log_of(states[2], random)
+    after = step(states[2], first)
+    grown = pl.concat([first, log_of(after, random, first_id=9000)])
+    with pytest.raises(InputError, match="would then count twice"):
+        step(after, grown)
+    assert codes(step(after, grown, where="served LIKE '%-4'")) == []
+
+
 def test_unsold_auctions_with_no_floor_and_no_arm_refuse_the_step(states, random):
     log = log_of(states[2], random)
     with pytest.raises(InputError, match="higher floor would always look the better"):

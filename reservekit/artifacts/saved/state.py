@@ -52,6 +52,7 @@ def state_document(experiment: Experiment) -> Document:
         "rounds": experiment.rounds,
         "settings": experiment.settings,
         "logs": experiment.logs,
+        "marks": experiment.marks,
         "by": experiment.keys.columns,
         "keys": [column.to_list() for column in experiment.keys],
         "arms": _arms_body(experiment.arms),
@@ -168,6 +169,7 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
         earlier=tuple(map(Arms, floors, shares)),
         value=np.where(value < 0, np.nan, value),
         pool=body["pool"] and _pool(body["pool"], count),
+        marks=bytes.fromhex(body["marks"]).hex(),
         ledger=_ledger(body["ledger"]),
         watch=_watch(body["watch"]),
     )

@@ -11,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -25,6 +26,7 @@ from reservekit.market.policies.policy import Feature, Needs
 from tests.support import brute
 from tests.support.ad_servers import SERVERS, make_offers
 from tests.support.containers import CONTAINERS, as_zip
+from tests.support.live_market import serve
 from tests.support.process import CASES, PROGRAM, SAMPLES, run_process
 
 pytestmark = pytest.mark.spark
@@ -333,6 +335,7 @@ class TestInASessionOfItsOwn:
             ("simulate_ab", {"reserves": pl.DataFrame({"reserve": [1.0]})}),
             ("sample_size", {"sequences": 20}),
             ("simulate_fpa", {"trials": 2, "rounds": 5}),
+            ("optimize_fpa", {"by": "slot"}),
         ],
     )
     def test_every_job_gives_the_local_engines_table(self, held, job, options):
@@ -341,6 +344,20 @@ class TestInASessionOfItsOwn:
         assert_frame_equal(spark.table, local.table, rel_tol=1e-9)
         assert spark.report["input"] == local.report["input"]
         assert spark.report["warnings"] == local.report["warnings"]
+
+    def test_arms_units_and_values_give_the_local_engines_results(self, held, tmp_path):
+        start = reservekit.tune_fpa(initial_reserve=0.5, by="slot", control_share=0.2)
+        log = serve(start.table, {"a": 1, "b": 3}, 900, np.random.default_rng(0), label="{arm}-1")
+        log = log.with_columns(user=pl.col("auction_id") % 97, worth=pl.col("auction_id") % 5 / 9)
+        log.write_parquet(path := tmp_path / "log.parquet")
+        tuning = {"state": start, "arm_col": "served", "unit_col": "user"}
+        for job, options in (("tune_fpa", tuning), ("optimize_single", {"by": "slot"})):
+            spark, local = (
+                getattr(reservekit, job)(path, value_col="worth", **engine, **options)
+                for engine in (held, {})
+            )
+            assert_frame_equal(spark.table, local.table)
+            assert spark.model == local.model
 
 
 class TestAsACommand:

@@ -1,0 +1,65 @@
+"""Knowing a log that was learned from already, and one that holds the last log and more."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from reservekit.core.arrays import Digests, scramble
+from reservekit.core.errors import InputError
+from reservekit.logs.reduce.digests import digest_numbers
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
+
+_MARKS = 16
+"""Ids may start afresh in each log, so a few auctions can recur by chance. This many cannot."""
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Both are hexadecimal, and the same whatever the order of rows and the format.
+
+    `whole` is of each auction's key, top bid and floor. `marks` is of a few auctions with a bid.
+    """
+
+    whole: str
+    marks: str
+
+
+def fingerprint_of(log: AuctionLog) -> Fingerprint:
+    def measure(batch: Auctions) -> tuple[int, Digests]:
+        words = _words(batch)
+        return int(words.sum()), _lowest(words[batch.top > 0])
+
+    def merge(parts: list[tuple[int, Digests]]) -> tuple[int, Digests]:
+        totals, marks = zip(*parts, strict=True)
+        return sum(totals), _lowest(np.concatenate(marks))
+
+    total, marks = log.fold(measure, merge)
+    text = marks.astype(">u8").tobytes().hex() if len(marks) == _MARKS else ""
+    return Fingerprint(f"{total % 2**64:016x}", text)
+
+
+def require_fresh(log: AuctionLog, last_marks: str) -> None:
+    """For a log with keys. Without them, auctions that are alike cannot be told apart."""
+    marks = np.frombuffer(bytes.fromhex(last_marks), ">u8").astype(np.uint64)
+    if len(marks) and log.total(partial(_found, marks)).all():
+        raise InputError(
+            "this log holds the auctions of the last one, which would then count twice",
+            "No step was taken. Give each run only the auctions since the last: start a new file "
+            "each time, or leave the old ones out with --where.",
+        )
+
+
+def _words(batch: Auctions) -> Digests:
+    words = scramble(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
+    return scramble(words)
+
+
+def _lowest(words: Digests) -> Digests:
+    return np.sort(np.partition(words, _MARKS)[:_MARKS] if len(words) > _MARKS else words)
+
+
+def _found(marks: Digests, batch: Auctions) -> Digests:
+    words = _words(batch)
+    return np.isin(marks, words[words <= marks[-1]]).astype(np.uint64)
