@@ -36,9 +36,10 @@ class PoolConstants:
     # Floors and probes
     lowest: float = -1.2  # The lowest place worth serving,
     spacing: float = 0.05  # and the distance between the places that are tried.
-    hope: float = 2.0  # The typical gain counts this many times more, while its place is untried,
-    own_hope: float = 1.5  # or this many for a busy segment that has not tried it itself,
-    to_disappoint: float = 150  # and half of that once there is this much evidence near it.
+    hope: float = 2.0  # The typical gain counts this many times more while its place is untried,
+    own_hope: float = 1.5  # or this many for a busy segment that has not tried it itself.
+    to_disappoint: float = 150  # This much evidence at or over that place halves the hope,
+    own_disappointment: float = 10  # and a segment's own counts this many times against its own.
     wariness: float = 0.7  # A place is lowered by this times the variance of the level.
     off_rung: float = 0.4  # A position keeps within this share of a step of the best tick or rung.
     widest: float = 0.4  # How far the probes lie from the position with no evidence,

@@ -60,9 +60,10 @@ class SharedCurves:
         curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
         # Without hope, a little bad luck at low floors would keep the better ones untried for good.
         # A lane has its own hope too, if it is busy enough to put that to the test.
-        tried = (self.evidence * _closeness(self.places - typical.BEST)).sum(axis=1)
+        tried = (self.evidence * _closeness(np.minimum(self.places - typical.BEST, 0))).sum(axis=1)
         busy = 1 - _untried(self.evidence.sum(axis=1))
-        hope = np.maximum(C.hope * _untried(tried.sum()), C.own_hope * busy * _untried(tried))
+        own_hope = C.own_hope * busy * _untried(tried * C.own_disappointment)
+        hope = np.maximum(C.hope * _untried(tried.sum()), own_hope)
         curve += (typical.paid(places) * dear).mean(axis=0)
         curve += hope[:, None] * (typical.gain(places) * dear).mean(axis=0)
         if value.any():
