@@ -25,6 +25,7 @@ demo: $(VENV)/.base
 	$(RUN) optimize-lazy $(LOG) --by slot -o $(DEMO)/lazy.csv
 	$(RUN) optimize-eager-lp $(LOG) --by slot -o $(DEMO)/eager.csv
 	$(RUN) cluster-reserves $(LOG) $(FEATURES) -o $(DEMO)/clusters.csv --model $(DEMO)/model.json
+	$(RUN) optimize-fpa $(LOG) --by slot -o $(DEMO)/start.csv
 	$(RUN) simulate-fpa $(LOG) --by slot --rounds 50 -o $(DEMO)/first-price.csv
 	$(RUN) compare $(LOG) $(FEATURES) -o $(DEMO)/compare.csv --html $(DEMO)/compare.html
 	@echo
