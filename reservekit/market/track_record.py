@@ -21,7 +21,8 @@ class Ledger:
     `buckets` (4, `BUCKETS`) has each group's part in the error of the gain and of the baseline, and
     its auctions at the probes and in the control. `scale` is the variance of the gain when that was
     first known. `rounds` counts those in the total, of which `newest` is the latest. Bit i of
-    `counted` says whether the round i before that one is among them.
+    `counted` says whether the round i before that one is among them. It is `overstated` for good
+    once floors have been found to drive buyers away.
     """
 
     gain: float = 0.0
@@ -31,6 +32,7 @@ class Ledger:
     newest: int = 0
     counted: int = 0
     buckets: Floats = field(default_factory=lambda: np.zeros((4, BUCKETS)))
+    overstated: bool = False
 
 
 class Status(StrEnum):

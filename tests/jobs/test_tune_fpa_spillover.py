@@ -48,6 +48,8 @@ def test_floors_that_drive_buyers_away_are_checked_and_then_held(by_arm):
     freed = tune_fpa(state=last, spillover="off")
     assert (statuses([freed]), codes(freed)) == (["learning"], [])
     assert guesses(freed)[None] > 1
+    assert freed.report["learning"]["cumulative"]["overstated"]
+    assert last.frames["watch"].height == 21
 
 
 def test_a_market_that_merely_sags_gets_its_floors_back():

@@ -183,14 +183,14 @@ def _pool(body: Document, count: int) -> Pool:
 
 
 def _ledger_body(ledger: Ledger) -> Document:
-    return {**{name: getattr(ledger, name) for name in _LEDGER}, "buckets": _packed(ledger.buckets)}
+    return {**vars(ledger), "buckets": _packed(ledger.buckets)}
 
 
 def _ledger(body: Document) -> Ledger:
     gain, baseline, scale = (float(body[name]) for name in _LEDGER[:3])
     rounds, newest, counted = (int(body[name]) for name in _LEDGER[3:])
     buckets = _unpacked(body["buckets"], (4, BUCKETS))
-    return Ledger(gain, baseline, scale, rounds, newest, counted, buckets)
+    return Ledger(gain, baseline, scale, rounds, newest, counted, buckets, bool(body["overstated"]))
 
 
 def _watch_body(watch: Watch) -> Document:

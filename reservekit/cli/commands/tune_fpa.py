@@ -50,9 +50,10 @@ def _lines(report: "TuningReport") -> Iterator[str]:
         yield f"Probes against control: {verdict}"
     if total := learning["cumulative"]:
         doubt = ", which is overstated if buyers have left" if total["overstated"] else ""
+        word, size = "loss" if total["gain"] < 0 else "gain", abs(total["gain"])
         yield (
             f"Running total over {counted(total['rounds'], 'round')}: "
-            f"{lift(total['lift'], total['lift_ci95'])}, a gain of {amount(total['gain'])}{doubt}"
+            f"{lift(total['lift'], total['lift_ci95'])}, a {word} of {amount(size)}{doubt}"
         )
     rows = learning["reserves"]
     guess = f"the best guess is {amount(rows[0]['reserve'])}"

@@ -115,7 +115,7 @@ class LoggedRound(TypedDict):
 
 
 class Cumulative(Lift):
-    """It is `overstated` while buyers seem to be leaving, since that lowers the control too."""
+    """It is `overstated` if buyers seem to have left, since that lowers the control too."""
 
     gain: float
     rounds: int

@@ -43,7 +43,7 @@ def with_round(ledger: Ledger, totals: RoundTotals, number: int) -> Ledger:
     )
 
 
-def cumulative(ledger: Ledger, overstated: bool) -> Cumulative | None:
+def cumulative(ledger: Ledger, in_doubt: bool) -> Cumulative | None:
     """None until a round with a control has been counted."""
     if not ledger.rounds:
         return None
@@ -59,7 +59,7 @@ def cumulative(ledger: Ledger, overstated: bool) -> Cumulative | None:
         "lift_ci95": interval,
         "gain": ledger.gain,
         "rounds": ledger.rounds,
-        "overstated": overstated,
+        "overstated": in_doubt or ledger.overstated,
     }
 
 

@@ -10,7 +10,7 @@ from reservekit.core.arrays import Floats
 from reservekit.core.progress import announce
 from reservekit.market.experiment import CONTROL, Experiment
 from reservekit.market.log import AuctionLog
-from reservekit.market.track_record import Sign
+from reservekit.market.track_record import Sign, Status
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals, mean_of, round_totals
 from reservekit.measure.experiments.running_total import with_round
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog, match_log
@@ -60,6 +60,8 @@ def after_log(
             ledger = with_round(ledger, totals, each.number)
     if tuner.watches and (signs := _signs(matched, scored.totals)) is not None:
         watch = observed(watch, signs, matched.main.number, experiment.round + 1)
+    if watch.status == Status.HOLDING:
+        ledger = replace(ledger, overstated=True)
     experiment = replace(experiment, ledger=ledger, watch=watch)
     return tuner.advance(experiment, scored.log.names, matched, fingerprint)
 

@@ -32,7 +32,7 @@ def learning_section(
         "status": str(watch.status),
         "reason": reason(experiment, tuner),
         "spillover": _spillover(watch),
-        "cumulative": cumulative(experiment.ledger, overstated=watch.paused),
+        "cumulative": cumulative(experiment.ledger, in_doubt=watch.paused),
         **(_logged(scored) if scored else nothing),
         "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
     }

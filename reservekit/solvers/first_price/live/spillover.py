@@ -30,7 +30,7 @@ _MEDIAN_DEVIATION = 0.6745
 def observed(watch: Watch, signs: Floats, number: int, upcoming: int) -> Watch:
     """After a log that is mostly of the round `number`. The `upcoming` one is served next."""
     is_remnant = signs[Sign.AUCTIONS] < watch.recent[Sign.AUCTIONS, -1] / 2
-    if watch.status == Status.HOLDING or (number <= watch.newest and is_remnant):
+    if number <= watch.newest and is_remnant:
         return watch
     signs, start = signs.astype(np.float32).astype(np.float64), watch.start.copy()
     if watch.logs < WEEK:
@@ -43,8 +43,8 @@ def observed(watch: Watch, signs: Floats, number: int, upcoming: int) -> Watch:
         seen=watch.seen + 1,
         newest=max(number, watch.newest),
     )
-    if watch.status == Status.LEARNING:
-        return _alarmed(watch, upcoming)
+    if watch.status != Status.CHECKING:
+        return watch if watch.paused else _alarmed(watch, upcoming)
     watch = replace(watch, left=watch.left - (number >= watch.since))
     return watch if watch.left else _judged(watch, upcoming)
 

@@ -39,7 +39,8 @@ def tuning_page(found: JobOutput[TuningReport]) -> Page:
         stats += lift_stat(f"Running total{', overstated' * total['overstated']}", total)
         if not total["overstated"]:
             rounds = counted(total["rounds"], "round")
-            stats.append(Stat("Gain", amount(total["gain"]), f"over the control, in {rounds}"))
+            word, size = "Loss" if total["gain"] < 0 else "Gain", amount(abs(total["gain"]))
+            stats.append(Stat(word, size, f"against the control, in {rounds}"))
     if (alarm := learning["spillover"]) and learning["status"] != "learning":
         change = columns.change(alarm["overall_change"])
         stats.append(Stat("All traffic", change, "against the start, at the alarm"))
