@@ -77,6 +77,8 @@ def test_limits_hold_and_no_floor_is_zero(random):
 def test_logs_that_say_little_or_mislead(random):
     log = equilibrium_log("uniform", 2, 2000, random)
     assert codes(optimize_fpa(log.head(1))) == ["assumed-response", "thin-segments"]
+    lonely = optimize_fpa(log.sample(fraction=0.4, seed=0)).report["warnings"][0]["message"]
+    assert "as a ceiling" in lonely
     assert "censored" in codes(optimize_fpa(log.with_columns(floor=0.01)))
     slip = log.with_columns(bid=pl.when(auction_id=7).then(1e9).otherwise("bid"))
     assert "outlier" in codes(result := optimize_fpa(slip))

@@ -22,7 +22,7 @@ SPELT = [*HOSTILE[:6], r"bell\x07 escape\x1b[2J \u202eevil", "w" * 79 + "…"]
 COLUMN = "^<b>slot</b>$"
 
 _FAST = {
-    "optimize-fpa": ["--by", "slot"],
+    "optimize-fpa": [],
     "simulate-fpa": ["--rounds", "8", "--trials", "3"],
     "sample-size": ["--sequences", "50", "--length", "60", "--max-segments", "25"],
     "simulate-ab": ["--reserves", "floors.parquet", "--groups", "4"],

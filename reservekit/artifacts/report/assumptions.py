@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from reservekit.artifacts.report.formatting import counted, lift
 from reservekit.core.reports.first_price import Assumed, Rehearsal
 
+_FEW_RIVALS = 0.4
+
 IF_BIDDERS = {
     "equilibrium": "settle into a new equilibrium",
     "perfect": "rise to any floor that they can",
@@ -57,4 +59,6 @@ def start_in_words(assumed: Assumed) -> str:
     sentence += f", and that bids are now about {share:.0%} of values"
     if response == "equilibrium" and assumed["bidders"]:
         return f"{sentence}, as with {assumed['bidders']} bidders (--bidders)."
+    if response == "equilibrium" and share < _FEW_RIVALS:
+        return f"{sentence}. Few auctions have a close rival, so take that lift as a ceiling."
     return f"{sentence}."

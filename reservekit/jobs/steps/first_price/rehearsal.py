@@ -16,7 +16,7 @@ from reservekit.jobs.options.first_price import SimulateOptions, TunerSettings
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.first_price.assumptions import with_assumed_response
 from reservekit.jobs.steps.first_price.learner import require_start_within_limits, unused_notice
-from reservekit.jobs.steps.first_price.trial import Standing, slot_names, standings
+from reservekit.jobs.steps.first_price.trial import BetweenRounds, slot_names, standings
 from reservekit.jobs.steps.first_price.tuner_settings import tuner_of
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.policies.table import ReserveTable
@@ -39,7 +39,7 @@ class _Trial:
     revenue: Floats
     by_slot: Floats
     guess: Floats
-    last: Standing
+    last: BetweenRounds
 
 
 def rehearse(given: SimulateOptions) -> Result:

@@ -17,7 +17,7 @@ from reservekit.solvers.first_price.simulate.publisher import Day, Publisher
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class BetweenRounds:
     """An experiment between rounds. `arms` and `guess` are by slot."""
 
     experiment: Experiment
@@ -42,7 +42,7 @@ def slot_names(publisher: Publisher) -> Names:
 
 def standings(
     publisher: Publisher, tuner: Tuner, random: np.random.Generator
-) -> Iterator[Standing]:
+) -> Iterator[BetweenRounds]:
     """Before each round, and after the last."""
     names, recipe, demand = slot_names(publisher), publisher.recipe, 1.0
     keys = pl.DataFrame(dict.fromkeys(names.by, ANY))
@@ -50,7 +50,7 @@ def standings(
     for number in range(recipe.rounds + 1):
         lanes = serving_lanes(experiment, names)
         arms = experiment.arms.take(lanes)
-        yield Standing(experiment, arms, best_guesses(experiment)[lanes], demand)
+        yield BetweenRounds(experiment, arms, best_guesses(experiment)[lanes], demand)
         if number < recipe.rounds:
             auctions = _traffic(
                 publisher, names, arms, Day(publisher.prices_on(number), demand), random

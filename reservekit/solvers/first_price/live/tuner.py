@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, nameless, sum_by
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import ARMS, CONTROL, EARLIER, Arms, Experiment, Lanes, Pool
 from reservekit.market.policies.matching import match_rows
@@ -141,7 +141,7 @@ class Tuner:
         lanes, keys = experiment.lanes, experiment.keys
         value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
         if experiment.pool is not None:
-            codes = [key.rank("dense").to_numpy().astype(np.int64) for key in keys]
+            codes = [nameless(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
             traits = Traits(experiment.arms.floors[:, CONTROL], value, codes * (len(codes) > 1))
             return pooled_step(self.learner, lanes, experiment.pool, samples, traits, moves)
         for sample in samples:

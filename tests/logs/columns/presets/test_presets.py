@@ -54,8 +54,8 @@ def test_inspect_says_what_the_log_means_and_its_commands_run(server, write, cli
     assert meaning["currency"].startswith("not known" if preset == "ad-manager" else "USD")
     assert "auctions have one" in meaning["floors"]
     assert meaning["segments"][0] == unit
-    rehearse, start = (line.split()[1:] for line in meaning["next_commands"])
-    assert (cli(*rehearse, "--rounds", 2).code, cli(*start).code) == (0, 0)
+    estimate, start = (line.split()[1:] for line in meaning["next_commands"])
+    assert (cli(*estimate).code, cli(*start).code) == (0, 0)
 
 
 @pytest.mark.parametrize("server", ["prebid events", "prebid dump", "prebid server", "openrtb"])
