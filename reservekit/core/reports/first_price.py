@@ -44,11 +44,7 @@ class SimulatedRow(TypedDict):
 
 
 class Rehearsal(TypedDict):
-    """Means over trials. A share of lift is null where the best floors earn no more than the start.
-
-    `collapsed` is the share of floors that end under a tenth of their best. `alarms` and `holds`
-    are the shares of trials that warned of spillover, and that ended in a hold.
-    """
+    """Means over trials. A share of lift is null where the best floors gain nothing."""
 
     name: str
     slots: int
@@ -57,9 +53,9 @@ class Rehearsal(TypedDict):
     final_lift: float
     served_share_of_lift: float | None
     final_share_of_lift: float | None
-    collapsed: float
-    alarms: float
-    holds: float
+    collapsed: float  # The share of floors that end under a tenth of their best.
+    alarms: float  # The shares of trials that warned of spillover,
+    holds: float  # and that ended in a hold.
 
 
 class Simulation(Shares):
