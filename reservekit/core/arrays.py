@@ -172,6 +172,14 @@ def between_columns(rows: Floats, places: Floats) -> Floats:
     return below + (above - below) * (places - left)
 
 
+def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
+    """Each row's `best` column, and how far from it a parabola through its neighbours peaks."""
+    best = np.clip(best, 1, rows.shape[1] - 2)
+    before, at, after = np.take_along_axis(rows, best[:, None] + np.arange(-1, 2), axis=1).T
+    shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
+    return best, np.clip(shift, -1, 1)
+
+
 def as_typed(values: Floats, digits: int = 14) -> Floats:
     """Sums or products without their binary noise, so that 10 * 1.1 is 11."""
     return pl.Series(values).round_sig_figs(digits).to_numpy()

@@ -7,7 +7,7 @@ import polars as pl
 
 from reservekit.artifacts.report.assumptions import start_in_words
 from reservekit.artifacts.report.document import heading, released
-from reservekit.core.arrays import Floats, tidy
+from reservekit.core.arrays import Floats
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Assumed, StartReport
 from reservekit.core.warnings import Code, Notice
@@ -42,7 +42,7 @@ def optimize_fpa(options: StartOptions) -> Result:
     before, perfect, none = reading.log.total(replay)
     curves = {response: gain / before for response, gain in start.gains.items()}
     lifts = {
-        "equilibrium": tidy(round(float(np.interp(1, MULTIPLES, curves["equilibrium"])), 8)),
+        "equilibrium": round(float(np.interp(1, MULTIPLES, curves["equilibrium"])), 8),
         "perfect": round(perfect / before - 1, 10) + 0.0,
         "none": round(none / before - 1, 10) + 0.0,
     }

@@ -20,7 +20,7 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_currency
 from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
-from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of, require_fresh
+from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of
 from reservekit.jobs.steps.first_price.learner import require_start_within_limits, unused_notice
 from reservekit.jobs.steps.first_price.live_round import ScoredLog, after_log, scored_log
 from reservekit.jobs.steps.first_price.tuner_settings import (
@@ -29,6 +29,7 @@ from reservekit.jobs.steps.first_price.tuner_settings import (
     tuner_of,
 )
 from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
@@ -106,7 +107,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     }
     table = with_currency(_arms_table(experiment), _currency(experiment))
     return Result(
-        tuner_report.with_round_column(table, experiment.round),
+        with_constant(table, "round", experiment.round),
         released(report),
         state_document(experiment),
         {**done.frames, "watch": tuner_report.watch_frame(experiment.watch)},
@@ -190,6 +191,7 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
 
 def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> _Round:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
+    reading = reading.valued(seller_value := tuner.learner.seller_value)
     saved = _in_currency(saved, reading.currency)
     read = _Round(
         tuner.serving(saved),
@@ -197,26 +199,25 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
         notices=reading.notices,
         frames={"rejects": reading.rejects},
     )
-    fingerprint = fingerprint_of(reading.log)
+    fingerprint = fingerprint_of(reading.log, saved.marks)
     if repeated := fingerprint.whole in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
         if fingerprint.whole != saved.logs[-1]:
             return read
 
-    current, value_col = saved.round - repeated, options.column_for("value_col")
-    by_arm, seller_value = options.column_for("arm_col") is not None, tuner.learner.seller_value
-    scored = scored_log(reading.log, saved, current, seller_value, value_col is not None, by_arm)
+    current, by_arm = saved.round - repeated, options.column_for("arm_col") is not None
+    scored = scored_log(reading.log, saved, current, seller_value, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
         if reading.plan.layout.auction:
-            require_fresh(reading.log, saved.marks)
+            fingerprint.require_fresh()
         marked = replace(saved, marks=fingerprint.marks)
         experiment, left_out = after_log(marked, tuner, scored, fingerprint.whole)
     notices = (
         *read.notices,
         *tuner_warnings.log_notices(scored, current),
         *tuner_warnings.step_notices(experiment, tuner, left_out),
-        tuner_warnings.values_notice(saved, value_col),
+        tuner_warnings.values_notice(saved, reading.log.has_values),
     )
     frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
     return _Round(experiment, not repeated, read.input, scored, notices, frames)

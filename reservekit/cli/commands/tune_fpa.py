@@ -65,8 +65,9 @@ def _lines(report: "TuningReport") -> Iterator[str]:
         yield "Serve these arms, then run again with the period's log"
         return
     yield f"After round {learning['rounds']:,}, {guess}"
-    if (alarm := learning["spillover"]) and learning["status"] == "learning":
-        yield from [learning["reason"]] * (alarm["since_round"] > learning["rounds"])
+    alarm = learning["spillover"]
+    if alarm and learning["status"] == "learning" and alarm["since_round"] > learning["rounds"]:
+        yield learning["reason"]
 
 
 command = Command(

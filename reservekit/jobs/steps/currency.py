@@ -5,6 +5,7 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.columns.vocabulary import CURRENCY
 from reservekit.market.currency import is_currency
@@ -12,9 +13,7 @@ from reservekit.market.currency import is_currency
 
 def with_currency(table: pl.DataFrame, currency: str | None) -> pl.DataFrame:
     """With a last column that names it, unless a key has that name."""
-    if not is_currency(currency) or "currency" in table.columns:
-        return table
-    return table.with_columns(currency=pl.lit(currency, pl.String))
+    return with_constant(table, "currency", str(currency)) if is_currency(currency) else table
 
 
 def require_one_currency(name: str, own: str | None, logged: str | None) -> None:

@@ -62,10 +62,9 @@ def tell_apart(log: StoredLog) -> None:
             f"{log.added:,} auctions with no key are too many to tell apart within --memory-limit",
             "Give the log an auction_id column, or raise --memory-limit.",
         )
-    parts = list(log.each(lambda batch: batch.digest))
+    parts, extras = zip(*log.each(lambda b: (b.digest, _beside_content(b))), strict=True)
     ends = np.cumsum([len(part) for part in parts])
-    extras = [each for each in log.each(_beside_content) if each is not None]
-    ties = np.concatenate(extras) if extras else None
+    ties = None if extras[0] is None else np.concatenate(extras)
     del extras
     digests = np.split(numbered_apart(np.concatenate(parts), ties), ends[:-1])
     log.change(lambda number, batch: _with_digests(batch, digests[number]))

@@ -21,7 +21,6 @@ from reservekit.core.arrays import (
     order_by,
     price_codes,
     run_lengths,
-    run_numbers,
     run_starts,
     sums_to_run_end,
 )
@@ -76,10 +75,9 @@ class Terms:
         """With an empty term at an allowed price over a group's bids, where that may be best."""
         if self.unsold is None or not len(self.price):
             return self
-        last = np.append(run_starts(self.group)[1:], len(self.group)) - 1
-        top = self.price[last]
-        losing = np.zeros(len(last))
-        np.maximum.at(losing, run_numbers(run_starts(self.group), len(self.group)), self.unsold)
+        starts = run_starts(self.group)
+        last = np.append(starts[1:], len(self.group)) - 1
+        top, losing = self.price[last], np.maximum.reduceat(self.unsold, starts)
         price = limits.round_up(np.maximum(as_typed(losing, 12), np.nextafter(top, np.inf)))
         wanted = np.isfinite(price) & (losing > limits.round_down(top))
         at = last[wanted] + 1

@@ -8,6 +8,7 @@ import polars as pl
 from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
+from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import UNNAMED
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
@@ -16,10 +17,7 @@ from reservekit.solvers.first_price.simulate.bidders import Bidders
 
 
 def with_assumed_response(table: pl.DataFrame, response: str) -> pl.DataFrame:
-    """With a last column that names it, unless a key has that name."""
-    if "assumed_response" in table.columns:
-        return table
-    return table.with_columns(assumed_response=pl.lit(response, pl.String))
+    return with_constant(table, "assumed_response", response)
 
 
 def response_parameters(options: BidderOptions) -> dict[str, float | None]:

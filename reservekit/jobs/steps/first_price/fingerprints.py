@@ -1,11 +1,10 @@
 """Knowing a log that was learned from already, and one that holds the last log and more."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, scramble
+from reservekit.core.arrays import Digests, Flags, scramble
 from reservekit.core.errors import InputError
 from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import Auctions
@@ -17,38 +16,41 @@ _MARKS = 16
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Both are hexadecimal, and the same whatever the order of rows and the format.
+    """The texts are hexadecimal, and the same whatever the order of rows and the format.
 
     `whole` is of each auction's key, top bid and floor. `marks` is of a few auctions with a bid.
+    The log `holds_last` if it has every auction that marks the last one.
     """
 
     whole: str
     marks: str
+    holds_last: bool
+
+    def require_fresh(self) -> None:
+        """For a log with keys. Without them, auctions that are alike cannot be told apart."""
+        if self.holds_last:
+            raise InputError(
+                "this log holds the auctions of the last one, which would then count twice",
+                "No step was taken. Give each run only the auctions since the last: start a new "
+                "file each time, or leave the old ones out with --where.",
+            )
 
 
-def fingerprint_of(log: AuctionLog) -> Fingerprint:
-    def measure(batch: Auctions) -> tuple[int, Digests]:
+def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
+    last = np.frombuffer(bytes.fromhex(last_marks), ">u8").astype(np.uint64)
+
+    def measure(batch: Auctions) -> tuple[int, Digests, Flags]:
         words = _words(batch)
-        return int(words.sum()), _lowest(words[batch.top > 0])
+        found = np.isin(last, words[words <= last.max(initial=0)])
+        return int(words.sum()), _lowest(words[batch.top > 0]), found
 
-    def merge(parts: list[tuple[int, Digests]]) -> tuple[int, Digests]:
-        totals, marks = zip(*parts, strict=True)
-        return sum(totals), _lowest(np.concatenate(marks))
+    def merge(parts: list[tuple[int, Digests, Flags]]) -> tuple[int, Digests, Flags]:
+        totals, marks, found = zip(*parts, strict=True)
+        return sum(totals), _lowest(np.concatenate(marks)), np.logical_or.reduce(found)
 
-    total, marks = log.fold(measure, merge)
+    total, marks, found = log.fold(measure, merge)
     text = marks.astype(">u8").tobytes().hex() if len(marks) == _MARKS else ""
-    return Fingerprint(f"{total % 2**64:016x}", text)
-
-
-def require_fresh(log: AuctionLog, last_marks: str) -> None:
-    """For a log with keys. Without them, auctions that are alike cannot be told apart."""
-    marks = np.frombuffer(bytes.fromhex(last_marks), ">u8").astype(np.uint64)
-    if len(marks) and log.total(partial(_found, marks)).all():
-        raise InputError(
-            "this log holds the auctions of the last one, which would then count twice",
-            "No step was taken. Give each run only the auctions since the last: start a new file "
-            "each time, or leave the old ones out with --where.",
-        )
+    return Fingerprint(f"{total % 2**64:016x}", text, bool(len(last) and found.all()))
 
 
 def _words(batch: Auctions) -> Digests:
@@ -58,8 +60,3 @@ def _words(batch: Auctions) -> Digests:
 
 def _lowest(words: Digests) -> Digests:
     return np.sort(np.partition(words, _MARKS)[:_MARKS] if len(words) > _MARKS else words)
-
-
-def _found(marks: Digests, batch: Auctions) -> Digests:
-    words = _words(batch)
-    return np.isin(marks, words[words <= marks[-1]]).astype(np.uint64)

@@ -36,14 +36,13 @@ def scored_log(
     experiment: Experiment,
     current: int,
     seller_value: float,
-    has_values: bool = False,
     by_arm: bool = False,
 ) -> ScoredLog:
     """`current` is the round that was being served when the log first came."""
     announce("Matching auctions to arms")
     lanes = serving_lanes(experiment, log.names)
     tables = {number: arms.take(lanes) for number, arms in experiment.tables(current).items()}
-    matched = match_log(log, tables, seller_value if has_values else None, by_arm)
+    matched = match_log(log, tables, by_arm)
     shares = np.array([each.arms.shares for each in matched.rounds])
     totals = round_totals(log, matched.outcomes, matched.placement.shared, shares, seller_value)
     return ScoredLog(log, matched, totals)

@@ -45,17 +45,17 @@ class _Trial:
 def rehearse(given: SimulateOptions) -> Result:
     name, options, recipe = str(given.market), *_settled(given)
     require_start_within_limits(options)
-    tuner = tuner_of(TunerSettings.of({n: getattr(options, n) for n in _shared_settings()}))
+    tuner = tuner_of(TunerSettings.within(options))
     publisher = Publisher.drawn(recipe, generator(options.seed, 0))
     trials = [_trial(publisher, tuner, options, number) for number in range(options.trials)]
 
     start = _held(publisher, np.full(recipe.slots, recipe.start))
     best, traffic = _held(publisher, publisher.best_floors), publisher.traffic
     chosen, served = np.array([trial.revenue for trial in trials]).T
-    overall = LearnerRevenue(chosen, served[:-1], float((best[:-1] @ traffic).mean()), 1.0)
+    most = float((best[:-1] @ traffic).mean())
     # Where demand moves, each round is held against the best floors in the same round.
-    level = overall.best / (best @ traffic)[:, None]
-    overall = replace(overall, chosen=chosen * level, served=(served * level)[:-1])
+    level = most / (best @ traffic)[:, None]
+    overall = LearnerRevenue(chosen * level, (served * level)[:-1], most, 1.0)
     guess = np.array([trial.guess for trial in trials]).T
     trace = pl.DataFrame(
         {
@@ -92,10 +92,6 @@ def rehearse(given: SimulateOptions) -> Result:
     }
     frames = {"trace": trace, "learning": trace.select(pl.exclude("^reserve.*$"))}
     return Result(with_assumed_response(table, name), released(report), None, frames)
-
-
-def _shared_settings() -> list[str]:
-    return [name for name in TunerSettings.declared if name in SimulateOptions.declared]
 
 
 def _settled(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:

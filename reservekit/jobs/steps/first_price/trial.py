@@ -11,7 +11,7 @@ from reservekit.jobs.steps.first_price.live_round import after_log, scored_log
 from reservekit.jobs.steps.first_price.tuner_report import best_guesses
 from reservekit.market.auctions import ANY, NO_NAMES, UNNAMED, Auctions, Names
 from reservekit.market.experiment import ARMS, HIGH, LOW, Arms, Experiment
-from reservekit.market.log import MemoryLog
+from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.solvers.first_price.live.tuner import Tuner, serving_lanes
 from reservekit.solvers.first_price.simulate.publisher import Day, Publisher
 
@@ -55,8 +55,9 @@ def standings(
             auctions = _traffic(
                 publisher, names, arms, Day(publisher.prices_on(number), demand), random
             )
-            has_values = auctions.logged_value is not None
-            scored = scored_log(MemoryLog(auctions), experiment, experiment.round, 0.0, has_values)
+            log: AuctionLog = MemoryLog(auctions)
+            log = log if auctions.logged_value is None else log.valued(0.0)
+            scored = scored_log(log, experiment, experiment.round, 0.0)
             experiment, _ = after_log(experiment, tuner, scored, str(number))
             mean_floor = float(publisher.traffic @ arms.floors @ arms.shares)
             demand = publisher.demand_after(demand, mean_floor)

@@ -9,6 +9,7 @@ from reservekit.core.arrays import Floats
 from reservekit.core.reports.first_price import LoggedRound, Spillover, TunedRow, Tuning
 from reservekit.jobs.steps.first_price.learner import by_key
 from reservekit.jobs.steps.first_price.live_round import ScoredLog
+from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.market.experiment import ARMS, CONTROL, Experiment
 from reservekit.market.track_record import WEEK, Sign, Status, Watch
 from reservekit.measure.experiments.running_total import cumulative
@@ -84,13 +85,8 @@ def arms_frame(scored: ScoredLog) -> pl.DataFrame:
             arm=pl.Series(ARMS).gather(np.tile(served, names.segment_count)),
             **{name: values[:, served].ravel() for name, values in columns.items()},
         )
-        parts.append(with_round_column(frame, each.number))
+        parts.append(with_constant(frame, "round", each.number))
     return by_key(names, pl.concat(parts))
-
-
-def with_round_column(frame: pl.DataFrame, number: int) -> pl.DataFrame:
-    """Unless a key has that name."""
-    return frame if "round" in frame else frame.with_columns(round=pl.lit(number, pl.Int64))
 
 
 def watch_frame(watch: Watch) -> pl.DataFrame:
@@ -135,7 +131,11 @@ def _logged(scored: ScoredLog) -> LoggedRound:
         "arms": [scored.main.section(arm, share) for arm, share in enumerate(shares) if share > 0],
         "against_control": lifts.get(matched.main.number),
         "logged_rounds": [
-            {"round": n, "auctions": int(each.sizes.sum()), "against_control": lifts.get(n)}
-            for n, each in zip(matched.placement.tables, matched.rounds, strict=True)
+            {
+                "round": each.number,
+                "auctions": int(each.sizes.sum()),
+                "against_control": lifts.get(each.number),
+            }
+            for each in matched.rounds
         ],
     }

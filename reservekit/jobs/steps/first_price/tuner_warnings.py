@@ -118,8 +118,8 @@ def spillover_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
             )
 
 
-def values_notice(saved: Experiment, value_col: str | None) -> Notice | None:
-    if value_col is not None or np.isnan(saved.value).all():
+def values_notice(saved: Experiment, has_values: bool) -> Notice | None:
+    if has_values or np.isnan(saved.value).all():
         return None
     return Notice(
         Code.NO_VALUES,

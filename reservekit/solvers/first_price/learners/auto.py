@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, between_columns
+from reservekit.core.arrays import Floats, between_columns, refined_peaks
 from reservekit.market.experiment import Field
 from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS as C
 from reservekit.solvers.first_price.learners.auto_constants import Shape
@@ -217,7 +217,5 @@ def _interpolated(curve: Floats, offset: Floats) -> Floats:
 def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:
     """The offset of the highest point in range, refined by a parabola through its neighbours."""
     allowed = (down[:, None] - C.spacing < OFFSETS) & (up[:, None] + C.spacing > OFFSETS)
-    best = np.clip(np.argmax(np.where(allowed, curve, -np.inf), axis=1), 1, len(OFFSETS) - 2)
-    before, at, after = np.take_along_axis(curve, best[:, None] + np.arange(-1, 2), axis=1).T
-    shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
-    return np.clip(OFFSETS[best] + C.spacing * np.clip(shift, -1, 1), down, up)
+    best, shift = refined_peaks(curve, np.argmax(np.where(allowed, curve, -np.inf), axis=1))
+    return np.clip(OFFSETS[best] + C.spacing * shift, down, up)

@@ -92,13 +92,10 @@ class MatchedLog:
         return partial(_outcomes, self.placement, rescued)
 
 
-def match_log(
-    log: AuctionLog, tables: Mapping[int, Arms], seller_value: float | None, by_arm: bool = False
-) -> MatchedLog:
+def match_log(log: AuctionLog, tables: Mapping[int, Arms], by_arm: bool = False) -> MatchedLog:
     """`tables` has the current round first, with a row of arms for each of the log's segments.
 
-    Labels are used if any names an arm, or with `by_arm`. `seller_value` fills the gaps of a log
-    that has values, and is None for one that has none.
+    Labels are used if any names an arm, or with `by_arm`.
     """
     labels = distinct_labels(log)
     if labels and (by_arm or any(map(read_label, labels))):
@@ -124,7 +121,7 @@ def match_log(
                 astray=wrong > _MOST_ASTRAY * known,
             )
         )
-    values = None if seller_value is None else log.total(partial(_values_of, seller_value))
+    values = log.total(_values_of) if log.has_values else None
     return MatchedLog(placement, left_out, rounds, values)
 
 
@@ -143,8 +140,8 @@ def _counts_of(placement: Placement, batch: Auctions) -> Floats:
     return np.array([sum_by(cell + 1, each, len(placement.served) + 1)[1:] for each in kinds])
 
 
-def _values_of(seller_value: float, batch: Auctions) -> Floats:
-    terms = (batch.weight, batch.weight * batch.unsold_value(seller_value))
+def _values_of(batch: Auctions) -> Floats:
+    terms = (batch.weight, batch.weight * batch.unsold_value(0))
     return np.array([sum_by(batch.segment, term, batch.names.segment_count) for term in terms])
 
 

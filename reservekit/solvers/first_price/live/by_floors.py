@@ -66,9 +66,9 @@ def _best_rounding(floors: Tally, arms: Arms) -> tuple[str, Ints]:
 def _fits(cell: Ints, counts: Floats, strays: float) -> bool:
     """Whether the log can be of these arms. The control never moves, so it is no proof."""
     probes = cell[:, [LOW, HIGH]]
-    if (probes == probes[:, :1]).all() and (probes == cell[:, [CONTROL]]).all():
-        return bool(counts.sum() > strays)
     telling: Flags = probes != cell[:, [CONTROL]]
+    if not telling.any():
+        return bool(counts.sum() > strays)
     return bool(counts[probes[telling] if strays else cell].any())
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, between_columns, sum_by
+from reservekit.core.arrays import Floats, between_columns, refined_peaks, sum_by
 from reservekit.market.experiment import Pool, Slope
 from reservekit.solvers.first_price.pooled import typical
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
@@ -84,10 +84,8 @@ class SharedCurves:
 
 def peak(curve: Floats) -> Floats:
     """The place of each row's highest point, refined by a parabola through its neighbours."""
-    best = np.clip(np.argmax(curve, axis=1), 1, len(_PLACES) - 2)
-    before, at, after = np.take_along_axis(curve, best[:, None] + np.arange(-1, 2), axis=1).T
-    shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
-    return _PLACES[best] + C.spacing * np.clip(shift, -1, 1)
+    best, shift = refined_peaks(curve, np.argmax(curve, axis=1))
+    return _PLACES[best] + C.spacing * shift
 
 
 def height(curve: Floats, places: Floats) -> Floats:

@@ -44,8 +44,9 @@ def with_history(pool: Pool, lanes: Lanes) -> Pool:
     sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)
     # A history caps prices at a multiple of the floor, and a cap that rises is no gain.
     paid = sold + history.mean(Field.EXCESS) - CAP * capped.mean(axis=-1, keepdims=True)
+    paid *= np.exp(floors)
     for slot in range(floors.shape[1]):
-        seen = (each[:, slot] for each in (floors, history.auctions, paid * np.exp(floors), sold))
+        seen = (each[:, slot] for each in (floors, history.auctions, paid, sold))
         slopes = _one_fewer(np.concatenate([slopes, _comparison(*seen)[..., None]], axis=-1))
     return replace(pool, slopes=slopes)
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, sum_by
 from reservekit.market.experiment import Pool, Slope
+from reservekit.market.track_record import WEEK
 from reservekit.solvers.first_price.learners.history import BAND
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.pooled.constants import CONSTANTS as C
 
-_WEEK = 7
 _LEAST_RUN = 3
 _TINY = 1e-12
 
@@ -54,11 +54,11 @@ def _robust_mean(news: Floats, joint: Floats, day: float, usual: float) -> float
 
 def recent_days(days: Floats) -> Floats:
     """The rounds that the next may be like: the last week, or those since a lasting change."""
-    for count in range(_LEAST_RUN, _WEEK):
-        since, before = days[-count:], days[-count - _WEEK : -count]
+    for count in range(_LEAST_RUN, WEEK):
+        since, before = days[-count:], days[-count - WEEK : -count]
         if max(since.min() - before.max(), before.min() - since.max()) > C.day_margin:
             return since
-    return days[-_WEEK:]
+    return days[-WEEK:]
 
 
 def borrowed_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Floats, Floats]:

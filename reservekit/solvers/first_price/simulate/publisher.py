@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, between_columns
+from reservekit.market.track_record import WEEK
 
 Span = tuple[float, float]
 
-WEEK = 7
 _WEEKDAYS = 5
 _STEP = 0.02
 _GRID = np.exp(np.arange(-400, 201) * _STEP)

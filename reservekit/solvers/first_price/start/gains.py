@@ -72,11 +72,12 @@ def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
     # Where the share was held to its least, the second values fall short of what is paid.
     shortfall = 1 - (bids.seconds @ PRICES / share)[:, None] / revenue
     even += value * unsold - shortfall * _shifted(paid, share)
+    none = value * tops - paid
     return Gains(
-        none=value * tops - paid,
+        none=none,
         perfect=PRICES * (tops - unable) - paid + value * unable,
         even=even,
-        uneven=_uneven(bids, alone, value * tops - paid, tops, even),
+        uneven=_uneven(bids, alone, none, tops, even),
         perfect_sold=1 - unable,
         even_sold=1 - unsold,
         revenue=revenue.repeat(len(PRICES), axis=1),
