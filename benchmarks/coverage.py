@@ -90,7 +90,7 @@ def trial(market, auctions, seed):
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     solver = solve_lazy if market.lazy else solve_single
     fitting = Fitting.start("optimize-lazy", FitOptions(log, seed=seed), Needs(bidders=True))
-    measured = with_confidence(fitting, fitting.measure(solver), solver, LEVEL)
+    measured = with_confidence(fitting, fitting.measure(solver), solver, solver, LEVEL)
 
     keys = log.select(pl.col("bidder").cast(pl.String).unique().sort())
     table = measured.fit.table

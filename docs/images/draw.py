@@ -12,4 +12,5 @@ result = reservekit.compare(
     by="slot",
     feature=["country", "device", "viewability"],
 )
-(HERE / "compare.svg").write_text(policy_chart(result.report["policies"]).svg, "utf-8")
+chart = policy_chart(result.report["policies"], result.report["recommended_floors"]["policy"])
+(HERE / "compare.svg").write_text(chart.svg, "utf-8")

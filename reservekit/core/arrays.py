@@ -89,8 +89,8 @@ def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
     """`price_codes`, and the way back. Whole cents or micros need no sort."""
     if (coded := lattice_codes(prices)) is not None:
         return coded[0], partial(_divided, coded[1])
-    distinct, places = np.unique(prices, return_inverse=True)
-    return places, distinct.take
+    distinct, codes = np.unique(prices, return_inverse=True)
+    return codes, distinct.take
 
 
 def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
@@ -131,6 +131,18 @@ def run_numbers(starts: Ints, total: int) -> Ints:
     return np.repeat(np.arange(len(starts)), run_lengths(starts, total))
 
 
+def places(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of these lengths laid end to end, each item's run and its place in the run."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+
+
+def spanned(first: Ints, end: Ints) -> tuple[Ints, Ints]:
+    """For each position from each `first` up to its `end`: the number of its span, and itself."""
+    span, place = places(end - first)
+    return span, first[span] + place
+
+
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
     """The distinct non-negative codes in order, and each code's place among them."""
     if len(codes) == 0 or codes.max() > SPARSEST * len(codes) + 65_536:
@@ -164,12 +176,12 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
     return np.delete(sums, resets) - np.repeat(left_over, ends - starts)
 
 
-def between_columns(rows: Floats, places: Floats) -> Floats:
+def between_columns(rows: Floats, at: Floats) -> Floats:
     """Each row's values at its own fractional places, by straight lines, and level at the ends."""
-    places = np.clip(places, 0, rows.shape[1] - 1)
-    left = np.minimum(places.astype(np.int64), rows.shape[1] - 2)
+    at = np.clip(at, 0, rows.shape[1] - 1)
+    left = np.minimum(at.astype(np.int64), rows.shape[1] - 2)
     below, above = (np.take_along_axis(rows, left + step, axis=1) for step in (0, 1))
-    return below + (above - below) * (places - left)
+    return below + (above - below) * (at - left)
 
 
 def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:

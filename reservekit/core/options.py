@@ -111,7 +111,11 @@ class Option(NamedTuple):
     @property
     def explanation(self) -> str:
         """The help, and the default if it is a value."""
-        if (default := self.default) in (None, (), ..., math.inf) or self.python_only:
+        if (
+            (default := self.default) in (None, (), ..., math.inf)
+            or default is False
+            or self.python_only
+        ):
             return self.help
         shown = "on" if default is True else f"{default:g}" if type(default) is float else default
         return f"{self.help} Default {shown}."
@@ -234,6 +238,9 @@ class Options:
         """These options as a command line gives them."""
         for name in names:
             value = getattr(self, name)
+            if isinstance(value, bool):
+                yield from [flag(name)] * value
+                continue
             if isinstance(value, Mapping):
                 value = tuple(f"{key}={each}" for key, each in value.items())
             texts = [

@@ -40,6 +40,21 @@ class Code(Enum):
         "Auctions ran under a floor, or a column looks like a floor and was not named.",
         "Name the column with `--floor-col`, and serve some traffic with no floor.",
     )
+    FLOORS_NOT_RANDOM = (
+        "Under `--random-floors`, the floors do not vary, or they move with the bids.",
+        "Serve them by a coin toss, log unsold auctions too, or leave the option out.",
+    )
+
+    # Intervals
+    SHARED_UNITS = (
+        "A column looks like a user or session with many auctions, and was not named.",
+        "Name it with `--unit-col`.",
+    )
+    FEW_DAYS = "The log is too short to show how days differ.", "Give five days or more."
+    HEAVY_TAIL = (
+        "A few auctions hold so much revenue that the interval cannot be trusted.",
+        "Cap the reserves with `--max-reserve`, and see the lift without them with `--trim`.",
+    )
 
     # Fitting
     OUTLIER = (
@@ -49,14 +64,18 @@ class Code(Enum):
     )
     OVERFIT = (
         "The held-out lift is under half the fitted one, and its interval is under the fitted one.",
-        "Expect the held-out figure. Try `--min-auctions auto`, fewer segments or a longer log.",
+        "Expect the held-out figure. Try `--pooling auto`, fewer segments or a longer log.",
+    )
+    DRIFT = (
+        "The lift falls as under `overfit`, and prices moved before the held-out auctions.",
+        "Fit on a shorter window, and fit again often.",
     )
     UNTESTED = "The table is far from the fit that the holdout tested.", "Look for mistyped bids."
     NO_LIFT = "No gain over the baseline is shown.", "Keep the baseline, or use a longer log."
     NO_HOLDOUT = "The log is too small to hold auctions out.", "Use a longer log."
     THIN_SEGMENTS = (
         "Some rows rest on too few auctions: in a fit, under 30.",
-        "Use `--min-auctions auto`, fewer segments or a longer log.",
+        "Use `--pooling auto`, fewer segments or a longer log.",
     )
     NO_INTERVAL = "A row has too few auctions for an interval.", "Do not rely on its reserve."
     OVER_MAX_CHANGE = "Other limits move a reserve past `--max-change`.", "Check those limits."

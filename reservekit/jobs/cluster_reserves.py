@@ -13,7 +13,7 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Feature, Needs
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay.score import Score
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
 from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
 from reservekit.solvers.contextual.predictors.trees import import_lightgbm
@@ -49,7 +49,7 @@ def cluster_reserves(options: ClusterOptions) -> Result:
     paired = differ = None
     if fitting.split and blind:
         single = replace(blind.policy, pricing=flat(blind.policy.pricing.fallback))
-        paired = score(fitting.split.held_out, blind.policy, fitting.spec.seller_value, single)
+        paired = fitting.split.score(blind.policy, fitting.spec.seller_value, single)
         differ = _methods_differ(method, blind.chosen["policy"]["method"])
     notices = _no_feature_lift(method, paired), differ
     report: ClusterReport = {**fitting.report(measured, *notices), **fit.chosen}

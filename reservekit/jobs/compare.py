@@ -14,19 +14,20 @@ from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.contenders import NONE, Contender, contenders
+from reservekit.jobs.steps.contenders import NONE, POOLED, Contender, contenders
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
-from reservekit.measure.diagnostics.fit_warnings import lift_notices
+from reservekit.measure.diagnostics.drift import price_move
+from reservekit.measure.diagnostics.fit_warnings import fall_from, thin_rows
 from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split
 from reservekit.measure.inference.ranking import Ranking, Standing, rank
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
 from reservekit.solvers.revenue_curve import revenue_curve
 
-_NEED_EVERY_BID = {"monopoly", "eager", "myerson"}
+_NEED_EVERY_BID = {"monopoly", "eager", "pooled-eager", "myerson"}
 
 
 @job(CompareOptions)
@@ -38,7 +39,8 @@ def compare(options: CompareOptions) -> Result:
     `recommended_floors` and `skipped`. Its `holdout` is that of the recommended policy.
 
     With `charts`, `frames["curve"]` is revenue at each single reserve, and `frames["breakdown"]`
-    is the recommended policy by segment and bidder on the held-out auctions.
+    is the recommended policy by segment and bidder on the held-out auctions. Where the recommended
+    floors are another policy, `frames["floors_breakdown"]` is theirs.
     """
     wanted = options.policy or POLICIES
     features: tuple[Feature, ...] = ()
@@ -48,8 +50,8 @@ def compare(options: CompareOptions) -> Result:
     fitting = Fitting.start("compare", options, Needs(features=features), wishes)
     if (split := fitting.split) is None:
         raise InputError(
-            f"{fitting.log.count:,} auctions are too few to fit on {LEAST_AUCTIONS} and hold out "
-            f"{LEAST_AUCTIONS} more",
+            f"{fitting.log.count:,} auctions are too few to fit on {fitting.least_held} and hold "
+            f"out {LEAST_AUCTIONS} more",
             "Give a longer log, or change --holdout.",
         )
     seller_value, entries, skipped = fitting.spec.seller_value, {}, list[Skipped]()
@@ -73,8 +75,8 @@ def compare(options: CompareOptions) -> Result:
 
     announce("Ranking on held-out auctions")
     policies: dict[str, Policy] = {NONE: FlatReserve(seller_value)}
-    policies |= {name: entry.fit.policy for name, entry in entries.items()}
-    ranking = rank(split.held_out, policies, seller_value)
+    policies |= {name: entries[name].fit.policy for name in _simplest_first(entries)}
+    ranking = rank(split, policies, seller_value)
     chosen = ranking.recommended
     records = [
         _record(each, entries.get(each.name), chosen, fitting.baseline)
@@ -82,10 +84,11 @@ def compare(options: CompareOptions) -> Result:
     ]
     best = recommend(fitting, split, ranking, entries)
     floors = best if best.section["is_floors"] else _best_floors(fitting, split, policies, entries)
-    notices = [*fitting.notices, *best.notices, _overfit_rivals(ranking, entries)]
-    if floors and floors is not best:
-        lead = f"Among floors, for {floors.section['title']}: "
-        notices += [Notice(each.code, lead + each.message) for each in floors.notices]
+    notices = [
+        *fitting.notices,
+        *_own_notices(best, floors),
+        _fallen_rivals(split, ranking, entries),
+    ]
     report: CompareReport = {
         **heading("compare", {**options.values(), "policy": wanted}, notices),
         "input": fitting.reading.summary,
@@ -96,15 +99,38 @@ def compare(options: CompareOptions) -> Result:
         "skipped": skipped,
     }
     frames = {"rejects": fitting.reading.rejects}
+    shipped = floors.section["policy"] if floors else None
     if fitting.options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
         if chosen.name != NONE:
             frames["breakdown"] = breakdown(split.held_out, policies[chosen.name], seller_value)
-    return Result(_table(records), released(report), frames=frames)
+        if floors is not best and shipped and shipped != NONE:
+            frames["floors_breakdown"] = breakdown(split.held_out, policies[shipped], seller_value)
+    return Result(_table(records, shipped), released(report), frames=frames)
+
+
+def _simplest_first(entries: Mapping[str, Entry]) -> list[str]:
+    """A pooled policy comes just after its exact twin, or just before one that has thin rows."""
+    names = list(entries)
+    for name, entry in entries.items():
+        if POOLED + name in entries and thin_rows(entry.fit.policy):
+            names.insert(names.index(name), names.pop(names.index(POOLED + name)))
+    return names
+
+
+def _own_notices(best: Recommendation, floors: Recommendation | None) -> list[Notice]:
+    if floors is None or floors is best:
+        return best.notices
+    leads = (
+        (floors, f"Among floors, for {floors.section['title']}"),
+        (best, f"For {best.section['title']}"),
+    )
+    return [Notice(n.code, f"{lead}: {n.message}") for own, lead in leads for n in own.notices]
 
 
 def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fitting:
-    """With `--min-auctions` as the policy's own command reads it."""
+    """With `--pooling` and `--min-auctions` as the policy's own command reads them."""
+    fitting = replace(fitting, pooling=contender.pooling)
     if (own := contender.min_auctions.get(least)) is None:
         return fitting
     return replace(
@@ -131,7 +157,7 @@ def _best_floors(
     if not floors:
         return None
     tried = {name: policies[name] for name in (NONE, *floors)}
-    return recommend(fitting, split, rank(split.held_out, tried, fitting.spec.seller_value), floors)
+    return recommend(fitting, split, rank(split, tried, fitting.spec.seller_value), floors)
 
 
 def _record(
@@ -155,36 +181,40 @@ def _record(
     }
 
 
-def _table(records: Sequence[RankedPolicy]) -> pl.DataFrame:
+def _table(records: Sequence[RankedPolicy], floors: str | None) -> pl.DataFrame:
     figures = ("revenue", "lift", "lift_low", "lift_high", "sell_through", "welfare", "fitted_lift")
     schema = {
         "policy": pl.String,
         **dict.fromkeys(figures, pl.Float64),
         "beaten_by": pl.String,
         "recommended": pl.Boolean,
+        "recommended_floors": pl.Boolean,
     }
     bounds = [each["lift_ci95"] or (None, None) for each in records]
     rows = [
-        {**each, "lift_low": low, "lift_high": high}
+        {**each, "lift_low": low, "lift_high": high, "recommended_floors": each["policy"] == floors}
         for each, (low, high) in zip(records, bounds, strict=True)
     ]
     return pl.DataFrame({name: [row[name] for row in rows] for name in schema}, schema)
 
 
-def _overfit_rivals(ranking: Ranking, entries: Mapping[str, Entry]) -> Notice | None:
-    """The recommended policy has the warnings of its own command."""
-    overfit = [
+def _fallen_rivals(split: Split, ranking: Ranking, entries: Mapping[str, Entry]) -> Notice | None:
+    """`drift` or `overfit`. The recommended policy has the warnings of its own command."""
+    fallen = ", ".join(
         _shortfall(each.name, entry.fitted, each.held)
         for each in ranking.standings
         if each is not ranking.recommended
         and (entry := entries.get(each.name))
-        and any(notice.code == Code.OVERFIT for notice in lift_notices(entry.fitted, each.held))
-    ]
-    if not overfit:
+        and fall_from(entry.fitted, each.held)
+    )
+    if not fallen:
         return None
+    if move := price_move(split):
+        message = f"Prices have moved: in the latest auctions {move}. Some lifts fell: {fallen}."
+        return Notice(Code.DRIFT, f"{message} They may do better on a shorter window.")
     return Notice(
         Code.OVERFIT,
-        f"Some policies partly memorised the log: {', '.join(overfit)}. They may do better "
+        f"Some policies partly memorised the log: {fallen}. They may do better when pooled, or "
         "with --min-auctions auto, fewer segments or a longer log.",
     )
 

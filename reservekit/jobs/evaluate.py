@@ -16,6 +16,8 @@ from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
+from reservekit.measure.diagnostics.interval_warnings import interval_notices
 from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
@@ -36,11 +38,12 @@ def evaluate(options: EvaluateOptions) -> Result:
     policy = loaded.policy
     with loaded.naming_its_columns(log_options.by):
         reading = read_log(options.logs, log_options, policy.needs).valued(seller_value)
-    loaded.require_currency(reading.currency)
+    reading = reading.with_random_floors(options.random_floors)
+    loaded.require_suits(reading)
     log, layout = reading.log, reading.plan.layout
     announce("Replaying")
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
-    split = split_log(log, options.holdout, options.seed, layout.time is not None)
+    split = split_log(log, options.holdout, options.seed)
     fallback = replayed.share(replayed.policy.fallback)
     unseen = UnseenLevels.in_log(log, policy)
     settings = {**options.values(), "reserves": loaded.name, "mechanism": policy.mechanism}
@@ -49,6 +52,9 @@ def evaluate(options: EvaluateOptions) -> Result:
         *reading.notices,
         *loaded.notices,
         censored_notice(log, layout.signs.floor),
+        floor_draw_notice(log, options.seed),
+        reading.unit_notice,
+        *interval_notices(log, policy, replayed, seller_value),
         outlier_notice(log, policy),
         MisspeltKeys.in_log(log, policy).notice(loaded.name),
         *unseen.notices("auctions"),
@@ -58,7 +64,7 @@ def evaluate(options: EvaluateOptions) -> Result:
         **heading("evaluate", settings, notices),
         "input": reading.summary,
         **replayed.sections(),
-        "holdout": split.section(score(split.held_out, policy, seller_value)) if split else None,
+        "holdout": split.section(split.score(policy, seller_value)) if split else None,
         "fallback_share": fallback,
         "segments": _records(table, "segment", ["bidder"]),
         "bidders": _records(table, "bidder", list(log.names.by)),

@@ -24,6 +24,7 @@ from reservekit.market.policies.policy import Needs
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
 from reservekit.measure.inference.quantiles import sampled
 
+_SAID_ELSEWHERE = ("files", "floor_column", "random_floors", "preset", "auction_type", "currency")
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 
 
@@ -34,7 +35,11 @@ def inspect(options: InspectOptions) -> Result:
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pins(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
-    notices = [*reading.notices, censored_notice(reading.log, layout.signs.floor)]
+    notices = [
+        *reading.notices,
+        reading.unit_notice,
+        censored_notice(reading.log, layout.signs.floor),
+    ]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
     unsold = reading.log.total(lambda batch: int((batch.top == 0).sum()))
     report: InspectReport = {
@@ -116,10 +121,7 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
         if names:
             yield f"{part} column", ", ".join(names) if isinstance(names, tuple) else str(names)
     for key, value in counts.items():
-        if (
-            key not in ("files", "floor_column", "preset", "auction_type", "currency")
-            and value is not None
-        ):
+        if key not in _SAID_ELSEWHERE and value is not None:
             yield key.replace("_", " "), str(value)
     yield "auctions with no bid", str(report["unsold_auctions"])
     for name, points in report["quantiles"].items():

@@ -1,5 +1,10 @@
 """`optimize-eager-lp`."""
 
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from reservekit.core.errors import MemoryLimitError
 from reservekit.core.reports.fitting import EagerReport
 from reservekit.core.reports.shared import Revenue
 from reservekit.core.warnings import Code, Notice
@@ -8,11 +13,13 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import EagerFit, solve_eager
+from reservekit.solvers.pooling.solve import pool_eager
 from reservekit.solvers.shared.sweep import TOLERANCE
 
 # Shares of the time left under --time-limit.
@@ -32,11 +39,12 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
     clock = Clock.after(search.time_limit)
     fitting = Fitting.start("optimize-eager-lp", options, Needs(bidders=True, all_bids=True))
 
-    def solver(log: AuctionLog, spec: FitSpec) -> EagerFit:
+    def search_on(log: AuctionLog, spec: FitSpec) -> EagerFit:
         """Only the fit on the whole log needs a bound, and it gets most of the time."""
         if log is fitting.log:
             share = _MAIN_FIT_TIME if fitting.split else 1.0
-            return solve_eager(log, spec, search, clock=clock.share(share))
+            certify = log.random_floors is None
+            return solve_eager(log, spec, search, certify=certify, clock=clock.share(share))
         held_out = fitting.split is not None and log is fitting.split.training
         own = Clock.after(clock.left * (1.0 if held_out else _FOLD_TIME))
         fit = solve_eager(log, spec, search, certify=False, clock=own)
@@ -44,15 +52,27 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
             clock.record("holdout" if held_out else "cross-validation")
         return fit
 
-    measured = fitting.measure(solver)
+    def pooled(log: AuctionLog, spec: FitSpec) -> EagerFit:
+        """The search is then run only for its bound, if the log fits in memory."""
+        fit = pool_eager(log, spec)
+        own = EagerFit(fit.policy, fit.table, fit.sections)
+        if log is fitting.log and log.random_floors is None:
+            with suppress(MemoryLimitError):
+                exact = search_on(log, replace(spec, limits=Limits()))
+                return replace(own, upper_bound=exact.upper_bound, methods=exact.methods)
+        return own
+
+    measured = fitting.measure(pooled if fitting.pools else search_on)
     report: EagerReport = {
         **fitting.report(measured, _time_notice(clock)),
         **measured.fit.methods,
         "search": {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short},
     }
     # Where winners pay their bids, no reserves earn more in a replay than none do.
-    revenue = report["revenue"]
-    _certify(revenue, revenue["baseline"] if fitting.log.first_price else measured.fit.upper_bound)
+    revenue, bound = report["revenue"], measured.fit.upper_bound
+    if math.isinf(bound):  # With no proof, the bound is that every winner pays its bid.
+        bound = max(report["welfare"]["baseline"], revenue["optimized"])
+    _certify(revenue, revenue["baseline"] if fitting.log.first_price else bound)
     return fitting.finish(measured, report)
 
 

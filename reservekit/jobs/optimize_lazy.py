@@ -7,6 +7,7 @@ from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
+from reservekit.solvers.pooling.solve import pool_lazy
 
 
 @job(LazyOptions)
@@ -17,8 +18,11 @@ def optimize_lazy(options: LazyOptions) -> Result:
     the report's `confidence` has an interval for revenue.
     """
     every_bid = options.method == "monopoly"
-    solver = solve_monopoly if every_bid else solve_lazy
+    exact = solve_monopoly if every_bid else solve_lazy
     fitting = Fitting.start("optimize-lazy", options, Needs(bidders=True, all_bids=every_bid))
+    solver = pool_lazy if fitting.pools else exact
     measured = fitting.measure(solver)
-    measured = with_confidence(fitting, measured, solver, options.confidence, every_bid=every_bid)
+    measured = with_confidence(
+        fitting, measured, solver, exact, options.confidence, every_bid=every_bid
+    )
     return fitting.finish(measured, fitting.report(measured))

@@ -83,10 +83,9 @@ def _beside_single(fitting: Fitting, measured: Measured[Fit[MyersonAuction]]) ->
     section = _section(fitted, measured.fitted.policy.revenue)
     if fitting.split is None or measured.blind is None:
         return {**section, "holdout": None}
-    held_out = fitting.split.held_out
     single = _fit_single(fitting, fitting.split.training)
-    paired = score(held_out, measured.blind.policy, seller_value, single)
-    held = _section(score(held_out, single, seller_value), paired.policy.revenue)
+    paired = fitting.split.score(measured.blind.policy, seller_value, single)
+    held = _section(score(fitting.split.held_out, single, seller_value), paired.policy.revenue)
     return {**section, "holdout": {**held, "myerson_lift_ci95": paired.lift_interval()}}
 
 

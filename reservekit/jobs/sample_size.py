@@ -155,7 +155,9 @@ def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, 
     log, count = log.where(lambda batch: batch.weight > 0), log.names.segment_count
 
     def drawn(share: Floats) -> Auctions:
-        return log.where(lambda b: b.draw(seed, "learning") < share[b.segment]).collect()
+        return log.where(
+            lambda b: b.draw(seed, "learning", by_unit=False) < share[b.segment]
+        ).collect()
 
     yield UNNAMED, drawn(np.full(count, _MOST_IN_MARKET / log.count))
     for first in range(0, len(segments), _MARKETS_AT_ONCE):

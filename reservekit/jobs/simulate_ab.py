@@ -16,6 +16,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.diagnostics.interval_warnings import interval_notices
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.experiments.auction_split import Design, auction_split
@@ -59,6 +60,8 @@ def simulate_ab(options: AbTestOptions) -> Result:
         *reading.notices,
         *loaded.notices,
         censored_notice(log, reading.plan.layout.signs.floor),
+        reading.unit_notice,
+        *interval_notices(log, policy, replayed, seller_value),
         outlier_notice(log, policy),
         *UnseenLevels.in_log(log, policy).notices("auctions"),
         _no_lift(baseline_name(reading.summary)) if replayed.gain <= 0 else None,

@@ -115,6 +115,9 @@ class LogOptions(RowOptions):
     weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
     floor_col: str | None = column(None, "COL", "The floor in force when the auction ran.")
     time_col: str | None = column(None, "COL", "When it ran. The latest auctions are held out.")
+    unit_col: str | None = column(
+        None, "COL", "The user, session or page whose auctions move together."
+    )
     currency_col: str | None = column(None, "COL", "Each price's currency. Default currency.")
     auction_type: Literal["auto", "first-price", "second-price"] = meaning(
         "auto", "", "What the winner pays."
@@ -166,11 +169,11 @@ class LogOptions(RowOptions):
     @classmethod
     def within(cls, options: Options) -> Self:
         """With the columns that only some commands take, if this command takes any."""
-        if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn | UnitColumn):
+        if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn):
             return cast(Self, FullLogOptions.within(options))
         return super().within(options)
 
-    def column_for(self, option: Literal["value_col", "arm_col", "unit_col"]) -> str | None:
+    def column_for(self, option: Literal["value_col", "arm_col"]) -> str | None:
         """The column that one of those options names. None in a command that does not take it."""
         return getattr(self, option, None)
 
@@ -195,7 +198,7 @@ class LogOptions(RowOptions):
 
 
 class ValueColumn(Options):
-    """A command inherits this, or one of the next two, only if it honours the column."""
+    """A command inherits this, or the next, only if it honours the column."""
 
     value_col: str | None = column(
         None, "COL", "What the auction earns if unsold. Empty cells take --seller-value."
@@ -206,13 +209,7 @@ class ArmColumn(Options):
     arm_col: str | None = column(None, "COL", "The experiment arm that the auction got.")
 
 
-class UnitColumn(Options):
-    unit_col: str | None = column(
-        None, "COL", "The user, session or page whose auctions move together."
-    )
-
-
-class FullLogOptions(LogOptions, ValueColumn, ArmColumn, UnitColumn):
+class FullLogOptions(LogOptions, ValueColumn, ArmColumn):
     """All that the reader can be told."""
 
 

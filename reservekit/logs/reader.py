@@ -7,7 +7,7 @@ from functools import partial
 import polars as pl
 
 from reservekit.core.arrays import Flags
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, require, shell_word
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
@@ -23,7 +23,7 @@ from reservekit.logs.plan import LogPlan, no_auctions, plan_log
 from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
 from reservekit.logs.second_look import LateKeyError, SeveralSalesError, TotalRowError
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.warnings import reading_notices
+from reservekit.logs.warnings import reading_notices, shared_units_notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
@@ -72,11 +72,30 @@ class Reading:
             "ineligible_bids": self.census.ineligible_bids,
             "floor_column": next((f.layout.floor for f in self.plan.files if f.layout.floor), None),
             "value_column": self.plan.layout.value,
+            "random_floors": self.log.random_floors is not None,
         }
 
     def valued(self, seller_value: float) -> "Reading":
         """Where a value column was read, with the seller value in its gaps."""
         return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
+
+    def with_random_floors(self, asked: bool) -> "Reading":
+        """As `--random-floors` asks."""
+        if not asked:
+            return self
+        likely = self.plan.layout.signs.floor
+        example = f", as in --floor-col {shell_word(likely)}" if likely else "."
+        require(
+            self.plan.has_floors,
+            "--random-floors needs the floor that each auction got",
+            f"Name it with --floor-col{example}",
+        )
+        return replace(self, log=self.log.with_random_floors())
+
+    @property
+    def unit_notice(self) -> Notice | None:
+        """For the commands that hold auctions out or give an interval."""
+        return None if self.log.first_price else shared_units_notice(self.plan, self.read)
 
     @property
     def rejects(self) -> pl.DataFrame:
@@ -103,6 +122,7 @@ def read_log(
         raise _nothing_left(plan, census)
     rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
     log.first_price = rule.kind == "first-price"
+    log.has_units, log.has_times = plan.has_units, plan.layout.time is not None
     found = [_other_kind(logs, plan, census, log, rule) if rule.kind != assumed else None, dropped]
     read, notices = log.count, (*filter(None, found), *reading_notices(plan, census, log))
     if options.engine == "local" and (options.spark_master or options.spark_conf):

@@ -17,6 +17,7 @@ from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
+_LEAST_SHARERS = 2
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
@@ -109,6 +110,19 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
             "Every auction has at most one bid, so the baseline earns only its floor. If the log "
             "should show competition, check --auction-col, --bidder-col and --second-col.",
         )
+
+
+def shared_units_notice(plan: LogPlan, auctions: int) -> Notice | None:
+    """`shared-units`, if an auction is likely to share its user or session with some others."""
+    unit = next((file.layout.signs.unit for file in plan.files if file.layout.signs.unit), None)
+    if unit is None or unit.chance * auctions < _LEAST_SHARERS:
+        return None
+    return Notice(
+        Code.SHARED_UNITS,
+        f"Column {quoted(unit.column)} looks like a user or session with many auctions. If those "
+        "move together, the intervals are too narrow, and a table that has only memorised them "
+        f"passes the holdout. Keep them whole with --unit-col {shell_word(unit.column)}",
+    )
 
 
 def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:

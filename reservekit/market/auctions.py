@@ -204,6 +204,13 @@ class Auctions:
             raise ValueError("these auctions were read without their features")
         return self.features
 
+    @property
+    def all_times(self) -> Floats:
+        """`time`, likewise."""
+        if self.time is None:
+            raise ValueError("these auctions were read without their times")
+        return self.time
+
     @cached_property
     def nbytes(self) -> int:
         arrays = [getattr(self, name) for name in _ARRAYS]
@@ -221,10 +228,14 @@ class Auctions:
         """One auction, as a message should name it."""
         return key_label(self.key, position)
 
-    def draw(self, seed: int, purpose: str) -> Floats:
-        """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose."""
+    def draw(self, seed: int, purpose: str, *, by_unit: bool = True) -> Floats:
+        """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose.
+
+        The auctions of one unit share theirs, so whatever is chosen by it keeps units whole.
+        """
+        digest = self.unit if by_unit and self.unit is not None else self.digest
         salt = scramble(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
-        return (scramble(self.digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
+        return (scramble(digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
 
     def part(self, seed: int, purpose: str, parts: int) -> Ints:
         """Which of so many folds or buckets `draw` puts each auction in."""

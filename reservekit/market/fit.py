@@ -7,7 +7,8 @@ from typing import Generic, TypeVar
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints
+from reservekit.core.arrays import Floats, Ints
+from reservekit.core.errors import require
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
 from reservekit.market.limits import Limits, Window
@@ -28,13 +29,25 @@ class FitSpec:
 
     def window(self, log: AuctionLog, segment: Ints, bidder: Ints | None = None) -> Window:
         """The reserves allowed in the table rows with these codes; `UNNAMED` is `*`."""
-        previous = None
-        if self.limits.max_change is not None:
-            previous = self.limits.previous_for(log.names.keys(segment, bidder), len(segment))
-        least, floors = self.seller_value, log.lowest_floors
-        if log.has_values:
-            least, floors = 0.0, np.maximum(floors, log.lowest_values)
-        return self.limits.window(least, floors[segment], previous)
+        keys = [] if self.limits.max_change is None else log.names.keys(segment, bidder)
+        return self.window_for(log, keys, log.lowest_floors[segment], segment)
+
+    def window_for(
+        self, log: AuctionLog, keys: list[pl.Series], floors: Floats, segment: Ints | None = None
+    ) -> Window:
+        """The same for rows with any keys. Without `segment`, `floors` allow for unsold values."""
+        least = 0.0 if log.has_values else self.seller_value
+        if log.has_values and segment is not None:
+            floors = np.maximum(floors, log.lowest_values[segment])
+        return self.limits.window(least, floors, self.limits.previous_for(keys, len(floors)))
+
+    def require_sales_known(self, log: AuctionLog) -> None:
+        """For a solver that replays each auction under its own floor, even if that was random."""
+        require(
+            log.random_floors is None or self.limits.min_sell_through == 0,
+            "this fit cannot meet --min-sell-through under --random-floors",
+            "Single and lazy reserves can, and so can eager ones with --pooling auto.",
+        )
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,14 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
+from reservekit.market.calendar import Calendar
 from reservekit.market.policies.policy import Auctioneer, Policy
+from reservekit.market.random_floors import FloorCounts, RandomFloors
 from reservekit.market.rules import Payment, as_priced, paid_as_bid
 
 T = TypeVar("T")
+
+_BYTES_A_FLOOR = 120
 
 
 class AuctionLog(ABC):
@@ -25,7 +29,8 @@ class AuctionLog(ABC):
     need every auction at once. `workers` is how many threads work on the results may use.
     In a `first_price` log winners pay their bids. Solvers ignore that, and whatever is reported
     heeds it through `replay` or `payment`. In one that `has_values`, every auction has its own
-    `logged_value`, which takes the place of the seller value.
+    `logged_value`, which takes the place of the seller value. One that `has_units` or `has_times`
+    gets intervals that allow for them. With `random_floors`, replays reach under the logged floors.
     """
 
     names: Names
@@ -34,6 +39,9 @@ class AuctionLog(ABC):
     workers: int = 1
     first_price: bool = False
     has_values: bool = False
+    has_units: bool = False
+    has_times: bool = False
+    random_floors: RandomFloors | None = None
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
@@ -49,9 +57,11 @@ class AuctionLog(ABC):
         """From an outcome under a policy's own rule to what this log's winners would pay."""
         return paid_as_bid if self.first_price else as_priced
 
-    def replay(self, policy: Policy) -> Auctioneer:
-        """The function that runs this log's auctions under a policy."""
-        run, pay = policy.bind(self.names), self.payment
+    def replay(self, policy: Policy, payment: Payment | None = None) -> Auctioneer:
+        """The function that runs this log's auctions under a policy, by default as they pay."""
+        run, pay, floors = policy.bind(self.names), payment or self.payment, self.random_floors
+        if floors is not None:
+            return lambda batch: floors.unfloored(pay(run(batch)), batch.segment).valued(batch)
         return lambda batch: pay(run(batch)).valued(batch)
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
@@ -62,6 +72,18 @@ class AuctionLog(ABC):
         """For a log that was read with values. The seller value fills their gaps."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
         log.has_values = True
+        return log
+
+    def with_random_floors(self) -> "AuctionLog":
+        """With the floors taken as served at random, in the shares that these auctions have."""
+        log, limit = _Changed(self, lambda batch: batch), self.memory_limit
+
+        def merge(parts: list[FloorCounts]) -> FloorCounts:
+            needed = _BYTES_A_FLOOR * sum(len(part.floor) for part in parts)
+            check_memory(needed, limit, "counting this many distinct floors")
+            return FloorCounts.merge(parts)
+
+        log.random_floors = RandomFloors.of(self.fold(FloorCounts.of_auctions, merge))
         return log
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:
@@ -77,6 +99,14 @@ class AuctionLog(ABC):
     @property
     def count(self) -> int:
         return int(self.segment_sizes.sum())
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The days of a log that `has_times`."""
+        ends = self.fold(Calendar.ends, np.concatenate)
+        length = Calendar.day_length(float(ends.min()), float(ends.max()))
+        days = self.fold(partial(Calendar.days_in, length), lambda d: np.unique(np.concatenate(d)))
+        return Calendar(length, days)
 
     @cached_property
     def lowest_floors(self) -> Floats:
@@ -147,8 +177,15 @@ class _Changed(AuctionLog):
         self.workers = whole.workers
         self.first_price = whole.first_price
         self.has_values = whole.has_values
+        self.has_units = whole.has_units
+        self.has_times = whole.has_times
+        self.random_floors = whole.random_floors
         self._whole = whole
         self._change = change
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return self._whole.calendar
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
         change = self._change

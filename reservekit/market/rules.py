@@ -14,7 +14,8 @@ class Outcome:
     """One entry an auction. `winner`, `bid` and `price` mean something only where `sold`.
 
     `fallback` marks the auctions that a fallback reserve, or the lack of any, decided. `unsold`
-    is what each earns if it does not sell, where that is not the seller value.
+    is what each earns if it does not sell, where that is not the seller value. Under random
+    floors, a sale `stands_for` itself and for those like it that higher floors hid.
     """
 
     sold: Flags
@@ -23,6 +24,12 @@ class Outcome:
     price: Floats
     fallback: Flags
     unsold: Floats | None = None
+    stands_for: Floats | None = None
+
+    @property
+    def sales(self) -> Flags | Floats:
+        """How many sales each auction counts as, before weights."""
+        return self.sold if self.stands_for is None else self.sold * self.stands_for
 
     def valued(self, auctions: Auctions) -> "Outcome":
         """With these auctions' own values, if they have any."""
@@ -31,11 +38,17 @@ class Outcome:
 
     def revenue(self, seller_value: float) -> Floats:
         """What each auction earns, before weights."""
-        return np.where(self.sold, self.price, seller_value if self.unsold is None else self.unsold)
+        return self._if_sold(self.price, seller_value)
 
     def welfare(self, seller_value: float) -> Floats:
         """What the item is worth to whoever ends up with it, before weights."""
-        return np.where(self.sold, self.bid, seller_value if self.unsold is None else self.unsold)
+        return self._if_sold(self.bid, seller_value)
+
+    def _if_sold(self, amount: Floats, seller_value: float) -> Floats:
+        unsold = seller_value if self.unsold is None else self.unsold
+        if self.stands_for is not None:
+            amount = unsold + self.stands_for * (amount - unsold)
+        return np.where(self.sold, amount, unsold)
 
 
 def second_price(

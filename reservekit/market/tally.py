@@ -23,10 +23,12 @@ from reservekit.core.arrays import (
     run_starts,
     sorted_words,
     sum_by,
+    sums_to_run_end,
 )
 from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
+from reservekit.market.random_floors import RandomFloors
 
 _PEAK_BYTES_PER_ENTRY = 130
 _ENTRIES_AT_ONCE = 2**16
@@ -96,6 +98,28 @@ class Tally:
     def regrouped(self, group: Ints, workers: int = 1) -> "Tally":
         """The same counts under coarser groups, one for each entry and in the same order."""
         return _summed([replace(self, group=group)], workers)
+
+    def unfloored(self, floors: RandomFloors | None, segment: Callable[[Ints], Ints]) -> "Tally":
+        """The tally that these auctions stand for, if their floors were served at random.
+
+        `segment` gives each group's. A sale is open at the prices from its second bid to its top
+        one. The open sales are scaled up price by price, and the second bids are whatever that
+        leaves, so at a floor their count may be negative.
+        """
+        if floors is None or not len(self.price):
+            return self
+        groups = self.group[run_starts(self.group)]
+        place, floor = floors.floors_of(segment(groups))
+        empty = [np.zeros(len(floor)) for _ in self._columns[2:]]
+        own = Tally.of(*_joined([self, Tally(groups[place], floor, *empty)]))
+        stands_for, starts = floors.at(segment(own.group), own.price)[0], run_starts(own.group)
+        closed = own.tops - own.seconds
+        open_under = sums_to_run_end(closed, starts)
+        before = np.roll(stands_for, 1)
+        before[starts] = stands_for[starts]
+        seconds = own.seconds * stands_for + open_under * (stands_for - before)
+        worth = None if own.worth is None else own.worth * stands_for
+        return Tally(own.group, own.price, own.tops * stands_for, seconds, worth)
 
     def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
         """Runs of groups that fit in the cache, each with its tally, numbered from 0."""

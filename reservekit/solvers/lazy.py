@@ -5,6 +5,7 @@ sweep for each winner (Proposition 5.1). Monopoly prices are the sweep on all of
 with no second bids.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,7 @@ def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The price that would earn most from each bidder alone. `auctions` counts its bids."""
     wins = _tally_wins(log)
     pairs, counts = count_by(log, _bidders)
-    tier = _bidder_tier(log, tally_log(log, _tally_bids), pairs, counts)
+    tier = _bidder_tier(log, _by_pair(log, _tally_bids), pairs, counts)
     tiers = _tiers(log, wins, replace(tier, served=_numbered(wins, pairs)))
     return solve_tiers(log, spec, tiers, "lazy")
 
@@ -56,7 +57,12 @@ def _numbered(tally: Tally, pairs: Ints) -> Tally:
 
 
 def _tally_wins(log: AuctionLog) -> Tally:
-    return tally_log(log, lambda batch: Tally.of_auctions(batch, _winners(batch)))
+    return _by_pair(log, lambda batch: Tally.of_auctions(batch, _winners(batch)))
+
+
+def _by_pair(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
+    tally = tally_log(log, tally_batch)
+    return tally.unfloored(log.random_floors, lambda pair: log.names.unpair(pair)[0])
 
 
 def _winners(batch: Auctions) -> Ints:

@@ -47,7 +47,7 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
                 segment,
                 reserve=swept.reserve[keep],
                 revenue=as_typed(swept.value[keep] + unsold[segment]),
-                sell_through=sales[keep] / np.where(weight > 0, weight, 1.0),
+                sell_through=np.minimum(sales[keep] / np.where(weight > 0, weight, 1.0), 1.0),
             )
         )
     return pl.concat(frames)

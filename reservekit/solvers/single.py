@@ -14,4 +14,5 @@ def solve_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 def tally_segments(log: AuctionLog) -> Tally:
     """The log's tally, with a group for each segment."""
-    return tally_log(log, lambda batch: Tally.of_auctions(batch, batch.segment))
+    tally = tally_log(log, lambda batch: Tally.of_auctions(batch, batch.segment))
+    return tally.unfloored(log.random_floors, lambda segment: segment)

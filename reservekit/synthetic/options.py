@@ -1,12 +1,17 @@
 """The size and shape of a synthetic market. `None` asks for the scenario's own value."""
 
+from typing import Literal
+
 from reservekit.core.options import POSITIVE, Options, argument, between, option, whole
 
 SCENARIOS = ("exchange", "uniform", "lognormal", "asymmetric", "correlated", "linear", "bimodal")
+HARD_SCENARIOS = ("thin", "users", "days", "pareto", "floors")
 
 
 class _Scenario(Options, kw_only=False):
-    scenario: str = argument("", "The kind of market.", default="exchange", choices=SCENARIOS)
+    scenario: str = argument(
+        "", "The kind of market.", default="exchange", choices=SCENARIOS + HARD_SCENARIOS
+    )
 
 
 class MarketOptions(_Scenario):
@@ -14,12 +19,13 @@ class MarketOptions(_Scenario):
     bidders: int | None = option(
         None,
         "N",
-        "How many there are. Default 12 in exchange, 3 in asymmetric, 2 in uniform and lognormal.",
+        "How many there are. Default 12 in exchange, 3 in asymmetric, 2 in uniform and lognormal, "
+        "and 6 in the last five markets.",
         whole(1, 100_000),
     )
     slots: int = option(20, "N", "Ad slots in exchange.", whole(1, 10**7))
     bids_per_auction: float | None = option(
-        None, "X", "The mean in exchange, at most --bidders. Default 5.", POSITIVE
+        None, "X", "The mean in exchange (5) and the last five markets (0.35 a bidder).", POSITIVE
     )
     features: int = option(10, "N", "Features in linear and bimodal.", whole(1, 1000))
     noise: float = option(0.1, "X", "Standard deviation in linear and bimodal.", between(0, 10**6))
@@ -32,9 +38,18 @@ class MarketOptions(_Scenario):
     sigma: float | None = option(
         None,
         "X",
-        "Its spread in lognormal (0.5), asymmetric (0.25), correlated (0.1).",
+        "Its spread in lognormal (0.5), asymmetric (0.25) and correlated (0.1), or that of the "
+        "price levels in users (1), days (0.25) and thin (1, as a multiple).",
         between(0, 10),
     )
     correlation: float = option(0.0, "X", "Of the log bids in correlated.", between(-1, 1))
+    sites: int = option(200, "N", "Sites of ten slots in thin.", whole(1, 10**6))
+    differ: Literal["level", "spread", "none"] = option(
+        "level", "", "In thin, segments differ in price level, in spread too, or not at all."
+    )
+    fixed_prices: bool = option(False, "", "In thin, bids sit on a few fixed prices.")
+    users: int = option(400, "N", "Users in users, four to a page.", whole(1, 10**7))
+    days: int = option(14, "N", "Days in days.", whole(1, 10**4))
+    tail_index: float = option(1.2, "X", "Of the price level in pareto.", between(0.5, 100))
     seed: int = option(0, "N", "Another seed gives fresh auctions from the same market.")
-    market_seed: int = option(0, "N", "Another gives exchange other slots and bidders.")
+    market_seed: int = option(0, "N", "Another gives other slots and bidders.")

@@ -8,7 +8,8 @@ import polars as pl
 from reservekit.core.arrays import generator
 from reservekit.synthetic import papers
 from reservekit.synthetic.exchange import Exchange
-from reservekit.synthetic.options import MarketOptions
+from reservekit.synthetic.hard_markets import HardMarket
+from reservekit.synthetic.options import HARD_SCENARIOS, MarketOptions
 
 _PAPERS = {
     "uniform": papers.uniform,
@@ -24,7 +25,12 @@ _CELLS_A_BATCH = 5_000_000
 def synthetic_batches(options: MarketOptions) -> Iterator[pl.DataFrame]:
     """Whole auctions with ids from 1, in order."""
     scenario = options.scenario
-    draw = Exchange(options).draw if scenario == "exchange" else partial(_PAPERS[scenario], options)
+    if scenario in HARD_SCENARIOS:
+        draw = getattr(HardMarket(options), scenario)
+    elif scenario == "exchange":
+        draw = Exchange(options).draw
+    else:
+        draw = partial(_PAPERS[scenario], options)
     size = min(100_000, _CELLS_A_BATCH // max(options.bidders or 1, options.features))
     random = generator(options.seed, 2)
     return (

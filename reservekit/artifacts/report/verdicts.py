@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from reservekit.artifacts.report.formatting import amount, lift
 from reservekit.core.reports.fitting import CompareReport
 from reservekit.core.reports.planning import AbTestReport, RuleRollout
 from reservekit.core.reports.shared import Holdout, Input, Report
@@ -16,6 +17,8 @@ def baseline_name(read: Input) -> str:
     """What lift is measured against. A replay never goes under a logged floor."""
     if read["value_column"]:
         return "a floor at each auction's own value"
+    if read.get("random_floors"):
+        return "the lowest floor served"
     return "the logged floors" if read["floor_column"] else "no reserve"
 
 
@@ -40,24 +43,20 @@ def cost_of_switching(held: Holdout | None, to: str) -> str | None:
     return f"switching to {to} brings no clear gain" if side == "level" else None
 
 
-def best_floors(report: CompareReport) -> str | None:
-    """For a `compare` that recommends a new auction rule, what to do with floors alone."""
-    if report["recommended"]["is_floors"]:
+def ceiling(report: CompareReport) -> str | None:
+    """Myerson's auction beside the recommended floors, if it was ranked."""
+    lifts = {each["policy"]: each for each in report["policies"]}
+    if (own := lifts.get("myerson")) is None:
         return None
-    if (floors := report["recommended_floors"]) is None:
-        return "No policy that sets floors was tried."
-    held, baseline = floors["holdout"], baseline_name(report["input"])
-    if floors["command"] is None:
-        sentence = f"No floors that were tried clearly earn more than {baseline}"
-    else:
-        sentence = f"The best choice among floors is {floors['title']}"
-        if str(Code.UNTESTED) in floors["warnings"]:
-            sentence += ", but its fit on the whole log is untested"
-        elif held["lift"] is not None:
-            sentence += f", for {held['lift']:.2%} more than {baseline}"
-    if cost := cost_of_switching(held, "that"):
-        return f"{sentence}. The table in use is not beaten: {cost}."
-    return f"{sentence}."
+    floors, earned = report["recommended_floors"], lift(own["lift"], own["lift_ci95"])
+    earned = (
+        f"{earned} over {baseline_name(report['input'])}"
+        if own["lift"] is not None
+        else amount(own["revenue"])
+    )
+    if floors and lifts[floors["policy"]]["revenue"] >= own["revenue"]:
+        return f"{own['title']} would not do better: it earns {earned}, and {NEW_RULE}."
+    return f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."
 
 
 def rules_rolled_out(report: AbTestReport) -> dict[str, RuleRollout]:

@@ -1,7 +1,8 @@
 """Fit every policy the log supports and rank them on held-out auctions.
 
-It recommends the simplest policy that no other clearly beats, which may be no reserve, and
-gives the command that fits it. The table is the ranking.
+It recommends the simplest floors that no others clearly beat, which may be no reserve, and
+gives the command that fits them. Myerson's auction is shown as the ceiling. The table is the
+ranking.
 """
 
 from collections.abc import Iterator
@@ -12,33 +13,58 @@ from reservekit.cli.options.outputs import HTML, TABLE
 from reservekit.jobs.options.fitting import CompareOptions
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from reservekit.core.reports.fitting import CompareReport
 
 
-def _lines(report: "CompareReport") -> Iterator[str]:
-    from reservekit.artifacts.report.verdicts import NEW_RULE, best_floors, cost_of_switching
+def _lead(report: "CompareReport") -> Iterator[str]:
+    from reservekit.artifacts.report.verdicts import cost_of_switching
     from reservekit.core.warnings import Code
 
+    if (floors := report["recommended_floors"]) is None:
+        yield "No policy that sets floors was tried."
+        return
+    cost = cost_of_switching(floors["holdout"], floors["title"])
+    untested = str(Code.UNTESTED) in floors["warnings"]
+    label = "Best of those tried" if cost or untested else "Recommended"
+    yield f"{label}: {floors['title']}. {floors['reason']}"
+    if cost:
+        yield f"The table in use is not beaten: {cost}."
+    if untested:
+        yield "Do not ship it yet: its fit on the whole log is untested. See the warnings."
+    if floors["command"]:
+        yield f"To fit it: {floors['command']}"
+
+
+def _lines(report: "CompareReport") -> Iterator[str]:
+    from reservekit.artifacts.report.verdicts import ceiling
+
+    if sentence := ceiling(report):
+        yield sentence
+    if report["recommended_floors"] is None and (command := report["recommended"]["command"]):
+        yield f"To fit it: {command}"
     reasons: dict[str, list[str]] = {}
     for each in report["skipped"]:
         reasons.setdefault(each["reason"], []).append(each["policy"])
     for reason, names in reasons.items():
         yield f"Skipped {', '.join(names)}: {reason}"
-    chosen = report["recommended"]
-    title = chosen["title"] + ("" if chosen["is_floors"] else f", which {NEW_RULE}")
-    if cost := cost_of_switching(report["holdout"], chosen["title"]):
-        yield f"The table in use is not beaten: {cost}."
-    untested = str(Code.UNTESTED) in chosen["warnings"]
-    ready = not (cost or untested)
-    yield f"{'Recommended' if ready else 'Best of those tried'}: {title}. {chosen['reason']}"
-    if untested:
-        yield "Do not ship it yet: its fit on the whole log is untested. See the warnings."
-    if chosen["command"]:
-        yield f"To fit it: {chosen['command']}"
-    if sentence := best_floors(report):
-        yield sentence
-        if (floors := report["recommended_floors"]) and floors["command"]:
-            yield f"To fit those floors: {floors['command']}"
+
+
+def _shown(table: "pl.DataFrame") -> "pl.DataFrame":
+    """One column says what to ship, and comes early enough for any terminal."""
+    import polars as pl
+
+    revenue = pl.col("revenue")
+    is_ceiling = (pl.col("policy") == "myerson") & (
+        revenue > revenue.filter("recommended_floors").sum()
+    )
+    verdict = (
+        pl.when("recommended_floors").then(pl.lit("yes")).when(is_ceiling).then(pl.lit("ceiling"))
+    )
+    first = ["policy", "recommended", "lift", "lift_low", "lift_high"]
+    shown = table.with_columns(recommended=verdict).drop("recommended_floors")
+    return shown.select(*first, pl.exclude(first))
 
 
 command = Command(
@@ -49,4 +75,6 @@ command = Command(
     help=__doc__,
     example="reservekit compare bids.parquet --by slot --feature country --html compare.html",
     lines=_lines,
+    lead=_lead,
+    shown=_shown,
 )

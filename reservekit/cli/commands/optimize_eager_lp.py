@@ -31,7 +31,8 @@ def _lines(report: "EagerReport") -> Iterator[str]:
             f"earn {amount(lp['mean_draw_revenue'])} on average"
         )
     earned = ", ".join(f"{name} {amount(value)}" for name, value in report["baselines"].items())
-    yield f"Baselines, applied eagerly: {earned}"
+    if earned:
+        yield f"Baselines, applied eagerly: {earned}"
 
 
 command = Command(

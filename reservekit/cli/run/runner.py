@@ -27,15 +27,23 @@ from reservekit.jobs.result import Result, Stream
 
 Lines = Callable[[Any], Iterable[str]]
 """From a command's own type of report, its own lines of the summary."""
+Shown = Callable[[pl.DataFrame], pl.DataFrame]
 
 
 class Run:
     """One run of a command. `keywords` are the job's, and `paths` the outputs' by option."""
 
     def __init__(
-        self, name: str, options: type[Options], given: Mapping[str, object], lines: Lines | None
+        self,
+        name: str,
+        options: type[Options],
+        given: Mapping[str, object],
+        lines: Lines | None,
+        lead: Lines | None = None,
+        shown: Shown | None = None,
     ) -> None:
         self.lines, root = lines, click.get_current_context().find_root()
+        self._lead, self._shown = lead, shown
         self._function = name.replace("-", "_")
         self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
         self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
@@ -112,6 +120,7 @@ class Run:
     ) -> int:
         if is_standard_output(path) and is_terminal(sys.stdout):
             first, *rest = itertools.islice(batches, 2)
+            first = self._shown(first) if self._shown else first
             show_table(first, more=bool(rest) or (long and first.height > MOST_ROWS))
             return 0
         escaped: list[int] = []
@@ -134,13 +143,13 @@ class Run:
 
     def _summarise(self, document: object, written: list[str]) -> None:
         report = cast(Summarised, document)
-        warnings, own_lines = report["warnings"], self.lines
+        warnings, parts = report["warnings"], [self._lead, standard_lines, self.lines]
         if has_warning(report, Code.FIRST_PRICE_LOG):
             # It comes before any figure, and a command's own lines would be about second price.
             say_warning(warnings[0]["code"], warnings[0]["message"])
-            warnings, own_lines = warnings[1:], None
+            warnings, parts = warnings[1:], [standard_lines]
         if not self._quiet:
-            for line in (*standard_lines(report), *(own_lines(report) if own_lines else ())):
+            for line in (line for part in filter(None, parts) for line in part(report)):
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from reservekit.artifacts.report.formatting import amount, counted, lift
 from reservekit.artifacts.report.verdicts import against_previous, baseline_name, has_warning
-from reservekit.core.reports.fitting import FitSections
+from reservekit.core.reports.fitting import FitSections, RecommendedFloors
 from reservekit.core.reports.shared import Change, Holdout, Input, Report, Revenue, Settings
 from reservekit.core.warnings import Code
 
@@ -16,6 +16,7 @@ class Summarised(Report, FitSections, total=False):
     revenue: Revenue
     sell_through: Change
     holdout: Holdout | None
+    recommended_floors: RecommendedFloors | None
 
 
 _STANDING = {
@@ -27,7 +28,8 @@ _STANDING = {
 
 def standard_lines(report: Summarised) -> Iterator[str]:
     """What any report has to say of its holdout, revenue and input."""
-    if held := report.get("holdout"):
+    floors = report.get("recommended_floors")
+    if held := floors["holdout"] if floors else report.get("holdout"):
         yield from _holdout_lines(report, held)
     if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
         change = (
@@ -41,7 +43,10 @@ def standard_lines(report: Summarised) -> Iterator[str]:
         shares = [f"{_shares(sold)} on this log"]
         shares += [f"{_shares(held['sell_through'])} held out"] if held else []
         yield f"Sell-through: {', '.join(shares)}"
-    if chosen := report.get("fit"):
+    if (chosen := report.get("fit")) and (pooling := chosen.get("pooling")):
+        level = ", at its own price level" * pooling["scaled"]
+        yield f"Pooling gave each row {pooling['strength']:,} auctions' worth of its parent{level}"
+    elif chosen:
         yield f"Cross-validation chose --min-auctions {chosen['min_auctions']}"
     if (read := report.get("input")) and "bids" in read and read["files"]:
         yield _read_line(read, report["settings"])
@@ -55,9 +60,11 @@ def standard_lines(report: Summarised) -> Iterator[str]:
 
 def _holdout_lines(report: Summarised, held: Holdout) -> Iterator[str]:
     size = f"on {counted(held['auctions'], 'auction')}"
+    size += f" of {counted(units, 'unit')}" if (units := held.get("units")) else ""
+    floors = report.get("recommended_floors")
     if has_warning(report, Code.HOLDOUT_UNCHECKED):
         size += ", if the fit never saw them"
-    elif has_warning(report, Code.UNTESTED):
+    elif str(Code.UNTESTED) in floors["warnings"] if floors else has_warning(report, Code.UNTESTED):
         size += ", for a fit unlike this one"
     if held["lift"] is None:
         yield f"Held-out revenue: {amount(held['optimized'])} {size}, against a baseline of 0"

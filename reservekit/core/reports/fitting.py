@@ -11,8 +11,16 @@ class Guardrails(TypedDict, total=False):
     reason: str | None
 
 
+class Pooling(TypedDict):
+    """A row takes `strength` auctions' worth of its parent, `scaled` to its own level or not."""
+
+    strength: int
+    scaled: bool
+
+
 class CrossValidation(TypedDict):
     min_auctions: int
+    pooling: NotRequired[Pooling]
 
 
 class Confidence(TypedDict):

@@ -56,6 +56,7 @@ class Input(RowCounts):
     ineligible_bids: NotRequired[int]
     floor_column: NotRequired[str | None]
     value_column: NotRequired[str | None]
+    random_floors: NotRequired[bool]
 
 
 class Change(TypedDict):
@@ -93,6 +94,7 @@ class Holdout(Change, Lift):
     """The replay of auctions that the fit never saw. The last three keys are for features."""
 
     auctions: int
+    units: NotRequired[int | None]
     gain_ci95: Interval
     sell_through: Change
     welfare: Change

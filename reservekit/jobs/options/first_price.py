@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, OnLog, PriceLimits, PriceRange
-from reservekit.logs.options import ArmColumn, LogOptions, UnitColumn, ValueColumn
+from reservekit.logs.options import ArmColumn, LogOptions, ValueColumn
 from reservekit.solvers.first_price.options import (
     MARKETS,
     BidderOptions,
@@ -76,7 +76,7 @@ class TunerSettings(FirstPriceOptions):
     )
 
 
-class TuneOptions(MaybeOnLog, TunerSettings, LogOptions, ValueColumn, ArmColumn, UnitColumn):
+class TuneOptions(MaybeOnLog, TunerSettings, LogOptions, ValueColumn, ArmColumn):
     state: "State | None" = option(
         None,
         "",

@@ -16,7 +16,7 @@ from reservekit.core.options import (
     override,
     whole,
 )
-from reservekit.jobs.options.shared import HoldoutShare, OnLog, PriceLimits
+from reservekit.jobs.options.shared import HoldoutShare, OnLog, PriceLimits, RandomFloorOption
 from reservekit.logs.options import LogOptions, ValueColumn
 from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
 from reservekit.solvers.eager.options import SearchOptions
@@ -25,7 +25,10 @@ from reservekit.solvers.myerson.options import LEAST_WINS
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
 
-POLICIES = ("none", "single", "segment", "monopoly", "lazy", "eager", "myerson", "features")
+POLICIES = (
+    *("none", "single", "segment", "pooled-segment", "monopoly", "lazy", "pooled-lazy"),
+    *("eager", "pooled-eager", "myerson", "features"),
+)
 
 _LEVEL = between(0.5, 0.999)._replace(remedy="For 95% intervals, pass 0.95.")
 _FOR_THE_FIT = "Not taken here. Pass it to the function that fits the policy."
@@ -64,8 +67,27 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
             "--require-lift needs held-out auctions, and --holdout is 0",
         )
 
+    @property
+    def pooling_asked(self) -> str | None:
+        """None for a fit that cannot be pooled."""
+        return None
 
-class SweepOptions(FitOptions, ValueColumn):
+
+class FloorOptions(FitOptions, RandomFloorOption):
+    """For the policies that set floors, and leave the auction's rule as it is."""
+
+
+class TableOptions(FloorOptions):
+    pooling: Literal["none", "auto"] = fitting(
+        "none", "", "With auto, thin rows borrow from their parents. none is the exact optimum."
+    )
+
+    @property
+    def pooling_asked(self) -> str | None:
+        return self.pooling
+
+
+class SweepOptions(TableOptions, ValueColumn):
     confidence: float | None = fitting(
         None, "LEVEL", "Add intervals for each reserve and for revenue, as in 0.95.", _LEVEL
     )
@@ -80,8 +102,20 @@ class LazyOptions(SweepOptions):
         "optimal", "", "The best lazy reserves, or each bidder's monopoly price."
     )
 
+    @property
+    def pooling_asked(self) -> str | None:
+        return self.pooling if self.method == "optimal" else None
 
-class EagerOptions(SearchOptions, FitOptions):
+    def check_together(self) -> None:
+        super().check_together()
+        require(
+            self.method == "optimal" or self.pooling == "none",
+            "--pooling auto cannot go with --method monopoly",
+            "Leave out --method, since pooled lazy reserves earn more, or pass --pooling none.",
+        )
+
+
+class EagerOptions(SearchOptions, TableOptions):
     pass
 
 
@@ -92,11 +126,11 @@ class MyersonOptions(FitOptions):
     )
 
 
-class ClusterOptions(RecipeOptions, FitOptions):
+class ClusterOptions(RecipeOptions, FloorOptions):
     pass
 
 
-class CompareOptions(FeatureOptions, FitOptions):
+class CompareOptions(FeatureOptions, TableOptions):
     policy: Texts = option(
         (),
         "NAME",
@@ -104,6 +138,9 @@ class CompareOptions(FeatureOptions, FitOptions):
         choices=POLICIES,
     )
     holdout: float = override(help="Share held out to rank on.")
+    pooling: Literal["none", "auto"] = override(
+        default="auto", help="With none, the pooled policies are left out."
+    )
     max_change: float | None = override(help=_FOR_THE_FIT, python_only=True)
     require_lift: float | None = override(help=_FOR_THE_FIT, python_only=True)
 

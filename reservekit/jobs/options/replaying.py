@@ -7,6 +7,7 @@ from reservekit.jobs.options.shared import (
     MaybeOnLog,
     OnLog,
     OnLogAndReserves,
+    RandomFloorOption,
     ReplayOptions,
     SellerValue,
 )
@@ -27,7 +28,7 @@ class InspectOptions(OnLog, LogOptions):
     pass
 
 
-class EvaluateOptions(ReplayOptions, HoldoutShare, LogOptions, ValueColumn):
+class EvaluateOptions(ReplayOptions, HoldoutShare, RandomFloorOption, LogOptions, ValueColumn):
     holdout: float = override(
         default=0.0,
         help="Also replay the auctions that a fit with this share holds out. They are a fair test "

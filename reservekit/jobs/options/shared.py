@@ -50,6 +50,14 @@ class HoldoutShare(Options):
     holdout: float = fitting(0.2, "F", "Share held out to measure lift; 0 turns it off.", UNDER_ONE)
 
 
+class RandomFloorOption(Options):
+    random_floors: bool = fitting(
+        False,
+        "",
+        "The logged floors were served at random, so reserves may go down to the lowest served.",
+    )
+
+
 class ReplayOptions(OnLogAndReserves, SellerValue):
     mechanism: Literal["single", "lazy", "eager"] | None = option(
         None, "", "Supply or override the table's rule."

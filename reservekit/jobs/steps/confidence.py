@@ -13,6 +13,7 @@ from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.matching import count_stars, match_rows
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
@@ -27,14 +28,16 @@ def with_confidence(
     fitting: Fitting,
     measured: Measured[TableFit],
     solver: Solver[TableFit],
+    exact: Solver[TableFit],
     level: float | None,
     *,
     every_bid: bool = False,
 ) -> Measured[TableFit]:
     """With `reserve_low` and `reserve_high` in the table, and `confidence` in the report.
 
-    The interval is for the row's best reserve within the price limits. Where `--shrink` or
-    `--min-sell-through` holds the written reserve away from that, it is stretched to reach it.
+    The interval is for the row's best reserve within the price limits, which `exact` finds. Where
+    `--shrink`, `--min-sell-through` or pooling holds the written reserve away from that, it is
+    stretched to reach it.
     """
     if level is None:
         return measured
@@ -44,10 +47,8 @@ def with_confidence(
     chosen = fit.sections.get("fit")
     spec = replace(fitting.spec, min_auctions=chosen["min_auctions"]) if chosen else fitting.spec
     table = optima = fit.policy
-    if (free := _unheld(spec)).limits != spec.limits:
-        own = solver(log, free).policy
-        reserves = own.reserves_for(table.key_frame, table.frame.height)
-        optima = replace(table, frame=table.frame.with_columns(reserve=reserves))
+    if (free := _unheld(spec)).limits != spec.limits or solver is not exact:
+        optima = exact(log, free).policy
 
     def best(tally: Tally, window: Window, slack: Floats | float) -> Floats:
         swept = sweep(Terms.of_tally(tally, spec.seller_value), window, spec.limits)
@@ -63,6 +64,10 @@ def with_confidence(
             return solver(part, free).policy
 
     low, high = reserve_intervals(log, optima, spec, best, level, every_bid=every_bid)
+    if table.keys:
+        row = match_rows(optima.key_frame, table.key_frame, table.frame.height)
+        has_own = count_stars(optima.key_frame)[row] == count_stars(table.key_frame)
+        low, high = (np.where(has_own, end[row], np.nan) for end in (low, high))
     section: Confidence = {
         "level": level,
         "revenue_ci": revenue_interval(log, table, refit, spec.seller_value, level, spec.seed),
@@ -75,7 +80,7 @@ def with_confidence(
     return replace(
         measured,
         fit=replace(fit, table=framed, sections={**fit.sections, "confidence": section}),
-        notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low))),
+        notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low), fitting)),
     )
 
 
@@ -83,11 +88,14 @@ def _unheld(spec: FitSpec) -> FitSpec:
     return replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
 
 
-def _missing_notice(missing: int, rows: int) -> Notice | None:
+def _missing_notice(missing: int, rows: int, fitting: Fitting) -> Notice | None:
     if missing == 0:
         return None
+    few = f"rest on fewer than {LEAST_AUCTIONS} {'units' if fitting.log.has_units else 'auctions'}"
+    few += ", too few to subsample" + ", or are partial fallbacks" * fitting.pools
+    outcome = "their own auctions cannot place them" if fitting.pools else "they could be anywhere"
     return Notice(
         Code.NO_INTERVAL,
-        f"{missing:,} of {rows:,} reserves rest on fewer than {LEAST_AUCTIONS} auctions, too few "
-        "to subsample. Their reserve_low and reserve_high are empty: they could be anywhere.",
+        f"{missing:,} of {rows:,} reserves {few}. Their reserve_low and reserve_high are empty: "
+        f"{outcome}.",
     )

@@ -18,12 +18,21 @@ from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
 from reservekit.solvers.myerson.options import LEAST_WINS
 from reservekit.solvers.myerson.solve import solve_myerson
+from reservekit.solvers.pooling.solve import pool_eager, pool_lazy, pool_single
 from reservekit.solvers.single import solve_single
 
-NONE = POLICIES[0]
+NONE, POOLED = POLICIES[0], "pooled-"
 
 # Spark's settings may hold secrets. The others concern only the comparison.
-_NOT_REPEATED = ("spark_conf", "charts", "previous", "logs", "policy", *FeatureOptions.declared)
+_NOT_REPEATED = (
+    "spark_conf",
+    "charts",
+    "previous",
+    "logs",
+    "policy",
+    "pooling",
+    *FeatureOptions.declared,
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class Contender:
 
     `lacks` says why this log cannot support it. `min_auctions` has what its own command makes of
     that option when it is None or `auto`, where that is unusual. A policy that `is_floors` leaves
-    the rule of a second-price auction as it is.
+    the rule of a second-price auction as it is. `pooling` is None if its command cannot pool.
     """
 
     name: str
@@ -43,6 +52,7 @@ class Contender:
     saves: Sequence[str] = ("-o", "floors.csv")
     min_auctions: Mapping[object, int] = field(default_factory=dict)
     is_floors: bool = True
+    pooling: str | None = None
 
     def command_line(self, options: CompareOptions) -> str:
         """With the options given to `compare`. A frame is called LOG."""
@@ -50,6 +60,19 @@ class Contender:
         given = options.words([name for name in options.given if name not in unwanted])
         name, *own = self.command
         return shlex.join(["reservekit", name, *log_words(options.logs), *own, *given, *self.saves])
+
+    def and_pooled(self, solver: Solver[Fit[Policy]], pooling: str) -> list["Contender"]:
+        """This exact policy, and then its twin. `pooling` is the option given to `compare`."""
+        twin = replace(
+            self,
+            name=POOLED + self.name,
+            title=self.title.replace(" ", " pooled ", 1).replace("an pooled", "a pooled"),
+            solver=solver,
+            command=[*self.command, "--pooling", "auto"],
+            lacks=self.lacks or ("--pooling is none." if pooling == "none" else None),
+            pooling="auto",
+        )
+        return [replace(self, pooling="none"), twin]
 
 
 def contenders(
@@ -62,13 +85,13 @@ def contenders(
     model = ("--model", "model.json")
     return [
         Contender("single", "one reserve for everything", _solve_whole, ["optimize-single"]),
-        Contender(
+        *Contender(
             "segment",
             "a reserve for each segment",
             solve_single,
             ["optimize-single"],
             None if reading.log.names.by else "No --by column was given.",
-        ),
+        ).and_pooled(pool_single, options.pooling),
         Contender(
             "monopoly",
             "a monopoly price for each bidder",
@@ -76,20 +99,22 @@ def contenders(
             ["optimize-lazy", "--method", "monopoly"],
             partial_bids,
         ),
-        Contender("lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"], unnamed),
-        Contender(
+        *Contender(
+            "lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"], unnamed
+        ).and_pooled(pool_lazy, options.pooling),
+        *Contender(
             "eager",
             "an eager reserve for each bidder",
             partial(solve_eager, certify=False),
             ["optimize-eager-lp"],
             partial_bids,
-        ),
+        ).and_pooled(pool_eager, options.pooling),
         Contender(
             "myerson",
             "Myerson's optimal auction",
             solve_myerson,
             ["optimize-myerson"],
-            partial_bids,
+            partial_bids or ("It cannot use --random-floors." if options.random_floors else None),
             model,
             {None: LEAST_WINS},
             is_floors=False,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -16,7 +15,7 @@ from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
 from reservekit.core.reports.shared import Report
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.fitting import FitOptions
+from reservekit.jobs.options.fitting import FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.gate import FIRST_PRICE, short_of_lift, short_of_sales
@@ -27,13 +26,18 @@ from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
+from reservekit.measure.diagnostics.drift import price_move
 from reservekit.measure.diagnostics.fit_warnings import (
     censored_notice,
-    lift_notices,
+    fall_from,
+    fall_notice,
+    no_lift_notice,
     thin_notice,
     untested_loss,
     untested_notice,
 )
+from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
+from reservekit.measure.diagnostics.interval_warnings import interval_notices
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.inference.cross_validation import cross_validated
@@ -64,13 +68,18 @@ class Measured(Generic[AnyFit]):
 
 @dataclass(frozen=True)
 class Fitting:
-    """A log that has been read, and what is asked of any fit on it."""
+    """A log that has been read, and what is asked of any fit on it.
+
+    `pooling` is None for a fit that cannot be pooled.
+    """
 
     command: str
     reading: Reading
     options: FitOptions
     spec: FitSpec
     previous: Loaded | None
+    split: Split | None
+    pooling: str | None
 
     @staticmethod
     def start(
@@ -91,9 +100,13 @@ class Fitting:
         limits.window(spec.seller_value, np.zeros(0))
         needs |= previous.policy.needs if previous else _NOTHING
         reading = read_log(options.logs, log_options, needs, wishes).valued(spec.seller_value)
+        reading = reading.with_random_floors(
+            isinstance(options, FloorOptions) and options.random_floors
+        )
         if previous is not None:
-            previous.require_currency(reading.currency)
-        return Fitting(command, reading, options, spec, previous)
+            previous.require_suits(reading)
+        split = split_log(reading.log, options.holdout, spec.seed)
+        return Fitting(command, reading, options, spec, previous, split, options.pooling_asked)
 
     @property
     def log(self) -> AuctionLog:
@@ -103,21 +116,25 @@ class Fitting:
     def baseline(self) -> str:
         return baseline_name(self.reading.summary)
 
-    @cached_property
-    def split(self) -> Split | None:
-        by_time = self.reading.plan.layout.time is not None
-        return split_log(self.log, self.options.holdout, self.spec.seed, by_time)
+    @property
+    def pools(self) -> bool:
+        return self.pooling == "auto"
+
+    @property
+    def least_held(self) -> str:
+        return f"{LEAST_AUCTIONS} {'units' if self.log.has_units else 'auctions'}"
 
     @property
     def notices(self) -> list[Notice | None]:
         """The warnings that hold whatever is fitted."""
-        notices = [*self.reading.notices]
+        notices = [*self.reading.notices, floor_draw_notice(self.log, self.spec.seed)]
+        notices.append(self.reading.unit_notice)
         if previous := self.previous:
             unseen = UnseenLevels.in_log(self.log, previous.policy)
             notices += [*previous.notices, *unseen.notices(f"auctions priced by {previous.name}")]
         if self.options.holdout > 0 and self.split is None:
             message = (
-                f"The log is too small to hold out {LEAST_AUCTIONS} auctions, so the lift is "
+                f"The log is too small to hold out {self.least_held}, so the lift is "
                 "measured on the fitted auctions alone and overstates what to expect."
             )
             notices.append(Notice(Code.NO_HOLDOUT, message))
@@ -127,8 +144,8 @@ class Fitting:
         return heading(self.command, self.options.values("curve"), notices)
 
     def solve(self, solver: Solver[AnyFit], log: AuctionLog) -> AnyFit:
-        """Run a solver as the options ask, `--min-auctions auto` included."""
-        if self.options.min_auctions == "auto":
+        """Run a solver as the options ask, `--min-auctions auto` included. Pooling needs none."""
+        if self.options.min_auctions == "auto" and not self.pools:
             solver = cross_validated(solver)
         try:
             return solver(log, self.spec)
@@ -145,7 +162,7 @@ class Fitting:
         self, solver: Solver[AnyFit], holdout_solver: Solver[AnyFit] | None = None
     ) -> Measured[AnyFit]:
         """`holdout_solver` may skip work that only the report of the main fit needs."""
-        seller_value = self.spec.seller_value
+        seller_value, least = self.spec.seller_value, self.options.min_auctions
         announce("Fitting")
         fit = self.solve(solver, self.log)
         announce("Replaying")
@@ -155,27 +172,32 @@ class Fitting:
         if self.split is not None:
             announce("Measuring on held-out auctions")
             blind = self.solve(holdout_solver or solver, self.split.training)
-            held = score(self.split.held_out, blind.policy, seller_value)
+            held = self.split.score(blind.policy, seller_value)
             if not self.log.first_price:  # There is then no held-out lift to be flattered by.
                 departure = score(self.split.training, fit.policy, seller_value, blind.policy)
                 untested = untested_loss(departure, held, outlier is not None)
             if self.previous is not None:
-                against_previous = score(
-                    self.split.held_out, blind.policy, seller_value, self.previous.policy
+                against_previous = self.split.score(
+                    blind.policy, seller_value, self.previous.policy
                 )
         notices = (
             *fit.notices,
             change_notice(fit.policy, self.spec.limits),
             outlier,
             untested_notice(untested) if untested else None,
-            *(
-                each
-                for each in lift_notices(fitted, held, self.baseline)
-                if not untested or each.code != Code.OVERFIT
-            ),
-            thin_notice(fit.policy, self.options.min_auctions),
+            None if untested else self.fall_notice(fitted, held),
+            no_lift_notice(fitted, held, self.baseline),
+            *interval_notices(self.log, fit.policy, fitted, seller_value),
+            None if self.pools else thin_notice(fit.policy, least, bool(self.pooling)),
         )
         return Measured(fit, fitted, blind, held, against_previous, notices, untested)
+
+    def fall_notice(self, fitted: Score, held: Score | None) -> Notice | None:
+        """`drift` or `overfit`, if the lift falls far on the held-out auctions."""
+        if self.split is None or held is None or not (fall := fall_from(fitted, held)):
+            return None
+        remedy = "--pooling auto" if self.pooling else "--min-auctions auto"
+        return fall_notice(fall, price_move(self.split), None if self.pools else remedy)
 
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:
         """The sections that every fit has, and the job's own warnings after the usual ones."""

@@ -17,6 +17,7 @@ from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.reader import Reading
 from reservekit.logs.reserve_tables import TableFile, read_table, too_large
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile, find_files
@@ -39,6 +40,15 @@ class Loaded:
 
     def require_currency(self, logged: str | None) -> None:
         require_one_currency(self.name, self.currency, logged)
+
+    def require_suits(self, reading: Reading) -> None:
+        """Refuse to replay the log if it cannot show what this policy earns."""
+        self.require_currency(reading.currency)
+        require(
+            reading.log.random_floors is None or self.policy.mechanism != "myerson",
+            f"--random-floors is for floors, and {self.name} is Myerson's auction",
+            "Replay it on the auctions with no floor, as in --where 'floor = 0'.",
+        )
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:

@@ -18,7 +18,7 @@ from reservekit.measure.diagnostics.dependence import dependence, dependence_not
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.inference.holdout import Split
 from reservekit.measure.inference.ranking import Ranking
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay.score import Score
 
 REFUSALS = (GuardrailError, InputError, UsageError)
 
@@ -62,7 +62,7 @@ def recommend(
         policy, found = FlatReserve(seller_value), list(_no_lift(split, entries, baseline))
     title, paired = titles.get(chosen.name, baseline), None
     if fitting.previous is not None:
-        paired = score(split.held_out, policy, seller_value, fitting.previous.policy)
+        paired = split.score(policy, seller_value, fitting.previous.policy)
     holdout = split.section(chosen.held, paired)
     cost = cost_of_switching(holdout, title)
     if paired and cost:
@@ -71,7 +71,12 @@ def recommend(
     section: Recommended = {
         "policy": chosen.name,
         "title": title,
-        "reason": _reason(ranking, titles.get(ranking.standings[0].name, baseline), bool(entry)),
+        "reason": _reason(
+            ranking,
+            titles.get(ranking.standings[0].name, baseline),
+            bool(entry),
+            all(each.contender.is_floors for each in entries.values()),
+        ),
         "command": entry.command if entry else None,
         "level": ranking.level,
         "is_floors": entry is None or entry.contender.is_floors,
@@ -96,16 +101,18 @@ def _nothing(split: Split, ranking: Ranking, baseline: str, has_previous: bool) 
     return Recommendation(section, split.section(ranking.recommended.held), [])
 
 
-def _reason(ranking: Ranking, best_title: str, has_simpler: bool) -> str:
+def _reason(ranking: Ranking, best_title: str, has_simpler: bool, only_floors: bool) -> str:
     chosen, best = ranking.recommended, ranking.standings[0]
     if chosen is best:
+        tried = "floors" if only_floors else "policies"
         simpler = ", and no simpler policy keeps up" if has_simpler else ""
-        return f"Of the policies tried, it earns the most on the held-out auctions{simpler}."
+        return f"Of the {tried} tried, it earns the most on the held-out auctions{simpler}."
     more = ""
     if chosen.held.policy.revenue > 0:
         more = f" {best.held.policy.revenue / chosen.held.policy.revenue - 1:.2%}"
     return (
-        f"No policy tried clearly beats it. The highest earner, {best_title}, is{more} ahead on "
+        f"{'No floors tried clearly beat' if only_floors else 'No policy tried clearly beats'} it. "
+        f"The highest earner, {best_title}, is{more} ahead on "
         "the held-out auctions, which could be chance among this many."
     )
 

@@ -7,6 +7,7 @@ from reservekit.core.errors import InputError, require
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.preset import Judge, Preset
+from reservekit.logs.columns.shared_units import unit_candidates
 from reservekit.logs.columns.signs import Signs
 from reservekit.logs.columns.spelling import currency_in, folded
 from reservekit.logs.formats.source import Source
@@ -78,8 +79,8 @@ class Layout:
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
     """The columns that the user, a table or a model asks for."""
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
-    named += [options.floor_col, options.time_col, options.currency_col]
-    named += [options.column_for(each) for each in ("value_col", "arm_col", "unit_col")]
+    named += [options.floor_col, options.time_col, options.currency_col, options.unit_col]
+    named += [options.column_for(each) for each in ("value_col", "arm_col")]
     named += [*options.auction_col, *options.bid_col, *needs.by]
     named += [feature.name for feature in needs.features]
     named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]
@@ -124,7 +125,7 @@ def find_layout(
             floor_currency = floor_currency or currency
         currency = None
     arm, skipped = _arm_columns(guess, options, needs, preset)
-    unit = tuple(filter(None, [named(options.column_for("unit_col"), "--unit-col")]))
+    unit = tuple(filter(None, [named(options.unit_col, "--unit-col")]))
     if needs.served_floors and not unit:
         unit = _page_columns(guess, auction, sale, preset)
     layout = Layout(
@@ -154,6 +155,9 @@ def find_layout(
         slot = None if ad_unit else guess.any_of(names.SLOT, anywhere=True)
         slot = None if slot in (*layout.by, *auction) else slot
         signs = replace(signs, other_sale=sale, ad_unit=None if sale else ad_unit, slot=slot)
+    if not unit:
+        taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
+        signs = replace(signs, units=unit_candidates(guess, taken))
     return replace(layout, signs=signs)
 
 

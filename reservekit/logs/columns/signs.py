@@ -10,6 +10,7 @@ from reservekit.core.arrays import nameless
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.presets.preset import Preset
+from reservekit.logs.columns.shared_units import LikelyUnit, likely_unit
 from reservekit.logs.columns.statuses import may_name_rules
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.keys import as_text
@@ -29,6 +30,7 @@ class Signs:
     not named, and `ceiling` is a would-be floor that lies over the bids. `ad_unit` is not in the
     key, and is watched for a change inside an auction. `slot` is too, in the first rows only.
     `other_sale` is known to belong in the key. `caution` is the column of the preset's caution.
+    `units` are named as users or sessions are, and `unit` is the one whose values bear that out.
     """
 
     rule: str | None = None
@@ -40,6 +42,8 @@ class Signs:
     slot: str | None = None
     other_sale: str | None = None
     caution: str | None = None
+    units: tuple[str, ...] = ()
+    unit: LikelyUnit | None = None
 
     @staticmethod
     def of(guess: Guesser, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Signs":
@@ -72,7 +76,7 @@ class Signs:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.labels, *filter(None, (self.paid, self.floor, self.slot))]
+        return [*self.labels, *filter(None, (self.paid, self.floor, self.slot)), *self.units]
 
     def borne_out(
         self, head: pl.DataFrame, key: tuple[str, ...], bids: pl.Series | None, floor: str | None
@@ -99,6 +103,7 @@ class Signs:
         return replace(
             self,
             slot=None,
+            unit=likely_unit(head, key, [name for name in self.units if is_plain(name)]),
             rule=rule if is_rule else None,
             paid=self.paid if is_plain(self.paid) else None,
             statuses=tuple(

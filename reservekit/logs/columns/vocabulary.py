@@ -81,6 +81,11 @@ OUT_IF_TRUE = [
     for prefix in ("", "is_")
 ]
 OUT_IF_FALSE = ["valid", "is_valid", "eligible", "is_eligible"]
+NO_LABEL = [
+    *("", "\\N", "null", "NULL", "(null)", "undefined"),
+    *("NA", "N/A", "#N/A", "<NA>", "NaN", "nan"),
+]
+"""Cells, and no names: those that leave an auction with no arm or unit."""
 
 
 def _names(*ranked: list[list[str]]) -> list[str]:

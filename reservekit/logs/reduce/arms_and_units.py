@@ -5,6 +5,7 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, nameless
 from reservekit.logs.columns.layout import Layout
+from reservekit.logs.columns.vocabulary import NO_LABEL
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.reduce.digests import digest_keys
@@ -13,20 +14,6 @@ from reservekit.market.auctions import KEY_JOINER
 NO_UNIT = 0
 """In place of the hash of a unit, for a row that names none."""
 
-_EMPTY = [
-    "",
-    "\\N",
-    "null",
-    "NULL",
-    "(null)",
-    "undefined",
-    "NA",
-    "N/A",
-    "#N/A",
-    "<NA>",
-    "NaN",
-    "nan",
-]
 _TRUE = ["true", "t", "yes", "y", "1", "1.0"]
 
 
@@ -35,7 +22,7 @@ def arm_labels(layout: Layout, cells: Cells) -> pl.Series:
     if layout.arm is None:
         return pl.repeat("", cells.block.frame.height, eager=True)
     codes, labels = cells.coded(layout.arm)
-    labels = nameless(labels).replace(_EMPTY, "")
+    labels = nameless(labels).replace(NO_LABEL, "")
     if layout.skipped is not None:
         flag, flags = cells.coded(layout.skipped)
         skipped = nameless(flags).str.to_lowercase().is_in(_TRUE).to_numpy()[flag]
@@ -48,7 +35,7 @@ def unit_digests(layout: Layout, cells: Cells) -> Digests:
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
     parts = [nameless(as_text(cells.column(name), cells.block.padded)) for name in layout.unit]
-    empty = np.logical_and.reduce([part.is_in(_EMPTY).to_numpy() for part in parts])
+    empty = np.logical_and.reduce([part.is_in(NO_LABEL).to_numpy() for part in parts])
     if len(parts) > 1:
         parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]
     # One real hash is the mark for no unit, and takes its neighbour's place.

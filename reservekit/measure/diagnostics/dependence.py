@@ -41,7 +41,7 @@ def dependence_notice(found: Correlation) -> Notice | None:
 def dependence(log: AuctionLog, seed: int) -> Correlation:
     """Measured on at most about `_MOST_AUCTIONS` auctions, without their weights."""
     share = _MOST_AUCTIONS / log.count
-    auctions = log.where(lambda batch: batch.draw(seed, "dependence") < share).collect()
+    auctions = log.where(lambda b: b.draw(seed, "dependence", by_unit=False) < share).collect()
     if auctions.bids is None:
         return _summed("conditional-kendall", *_concordance(auctions))
     return _summed("spearman", *_rank_products(auctions))

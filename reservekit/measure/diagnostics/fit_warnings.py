@@ -1,7 +1,5 @@
 """Warnings that a fit's figures should not be taken at face value."""
 
-from collections.abc import Iterator
-
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
@@ -14,38 +12,53 @@ _LEAST_SHOWN = 0.00005
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
 
 
-def lift_notices(
-    fitted: Score, held: Score | None, baseline: str = "no reserve"
-) -> Iterator[Notice]:
-    """`overfit` and `no-lift`."""
-    gains = fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
-    if held is None:
-        if not gains:
-            yield Notice(
-                Code.NO_LIFT, f"These reserves earn no more than {baseline}, even on this log."
-            )
-        return
-    interval = held.lift_interval()
-    if fitted.lift and fitted.lift > 0 and held.lift is not None and interval is not None:
-        overfit = held.lift < fitted.lift / 2 and interval[1] < fitted.lift
+def fall_from(fitted: Score, held: Score) -> str | None:
+    """The two lifts in words, if the held-out one is far lower, and by more than sampling error."""
+    held = held.on_these_days()
+    if not _gains(fitted):
+        return None
+    if fitted.lift and held.lift is not None and (interval := held.lift_interval()):
+        falls = held.lift < fitted.lift / 2 and interval[1] < fitted.lift
         shown = f"{fitted.lift:+.2%} on the fitted auctions and {held.lift:+.2%} on held-out ones"
     else:
         promised, (_, most) = fitted.gain / fitted.weight * held.weight, held.gain_interval()
-        overfit = promised > 0 and held.gain < promised / 2 and most < promised
+        falls = promised > 0 and held.gain < promised / 2 and most < promised
         shown = "less than half as large on held-out auctions as on the fitted ones"
-    if overfit and gains:
-        yield Notice(
-            Code.OVERFIT,
-            f"The lift is {shown}, so the fit has partly memorised the log. Expect the held-out "
-            "figure, and try --min-auctions auto, fewer segments or a longer log.",
+    return shown if falls else None
+
+
+def fall_notice(fall: str, move: str | None, try_first: str | None) -> Notice:
+    """`drift` if there was a `move` of prices, and `overfit` if not."""
+    if move:
+        return Notice(
+            Code.DRIFT,
+            f"The lift is {fall}, and prices have moved: in the latest auctions {move}. Reserves "
+            "fitted on the whole log suit the old prices. Fit on a shorter window, and often.",
         )
-    if (interval or held.gain_interval())[0] <= 0:
-        bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
-        yield Notice(
-            Code.NO_LIFT,
-            f"The held-out auctions do not show that these reserves earn more than {baseline}: "
-            f"the 95% interval{bounds} does not lie above zero.",
-        )
+    options = f"{try_first}, " * bool(try_first)
+    return Notice(
+        Code.OVERFIT,
+        f"The lift is {fall}, so the fit has partly memorised the log. Expect the held-out "
+        f"figure, and try {options}fewer segments or a longer log.",
+    )
+
+
+def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice | None:
+    if held is None:
+        message = f"These reserves earn no more than {baseline}, even on this log."
+        return None if _gains(fitted) else Notice(Code.NO_LIFT, message)
+    if ((interval := held.lift_interval()) or held.gain_interval())[0] > 0:
+        return None
+    bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
+    return Notice(
+        Code.NO_LIFT,
+        f"The held-out auctions do not show that these reserves earn more than {baseline}: "
+        f"the 95% interval{bounds} does not lie above zero.",
+    )
+
+
+def _gains(fitted: Score) -> bool:
+    return fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
 
 
 def untested_loss(departure: Score, held: Score, has_outlier: bool) -> float:
@@ -55,7 +68,7 @@ def untested_loss(departure: Score, held: Score, has_outlier: bool) -> float:
     loses a little there. It loses much when a mistyped bid among the held-out auctions has set it.
     """
     loss = -(departure.lift or 0.0)
-    low, high = held.lift_interval() or (0.0, 0.0)
+    low, high = held.on_these_days().lift_interval() or (0.0, 0.0)
     slight = max(_SLIGHT_LOSS if has_outlier else _GRAVE_LOSS, (high - low) / 2)
     return loss if loss > slight else 0.0
 
@@ -69,19 +82,30 @@ def untested_notice(loss: float) -> Notice:
     )
 
 
-def thin_notice(policy: Policy, min_auctions: int | str | None) -> Notice | None:
-    """For a table with rows that rest on few auctions. None is for a fit with no such option."""
+def thin_rows(policy: Policy) -> int:
+    """How many rows of a table rest on few auctions. A model has none."""
     if (table := policy.table) is None or "auctions" not in table.frame.columns:
-        return None
-    if (thin := int(table.frame["auctions"].is_between(1, THIN - 1).sum())) == 0:
+        return 0
+    return int(table.frame["auctions"].is_between(1, THIN - 1).sum())
+
+
+def thin_notice(
+    policy: Policy, min_auctions: int | str | None, can_pool: bool = False
+) -> Notice | None:
+    """For a table that was not pooled. None is for a fit with no `--min-auctions`."""
+    if (table := policy.table) is None or (thin := thin_rows(policy)) == 0:
         return None
     message = (
         f"{thin:,} of {table.frame.height:,} reserves rest on fewer than {THIN} auctions each."
     )
     if min_auctions == "auto":
         message += " They were kept because such rows beat their fallback in cross-validation."
-    elif min_auctions is not None:
+    elif min_auctions is not None and not can_pool:
         message += " With --min-auctions auto, such rows use their fallback where that earns more."
+    if can_pool:
+        message += (
+            " With --pooling auto, such rows borrow from similar ones, and tend to earn more."
+        )
     return Notice(Code.THIN_SEGMENTS, message)
 
 
@@ -93,12 +117,14 @@ def censored_notice(log: AuctionLog, unused_floor: str | None) -> Notice | None:
             f"Column {quoted(unused_floor)} looks like a floor that was in force. Without "
             "--floor-col, finding that floor again is counted as lift.",
         )
+    if log.random_floors is not None:
+        return None
     floored = log.total(lambda batch: int((batch.floor > 0).sum())) if log.has_floors else 0
     if floored == 0:
         return None
     return Notice(
         Code.CENSORED,
         f"{floored:,} of {log.count:,} auctions ran under a floor, and the log cannot show what "
-        "would have sold below it. A lower reserve may be better: serve some traffic with no floor "
-        "to find out.",
+        "would have sold below it. A lower reserve may be better: serve a random share of the "
+        "traffic with no floor, and pass --random-floors.",
     )

@@ -2,6 +2,7 @@
 
 A replay sees each auction under both policies. A live test sees it under one, so all the spread
 of revenue between auctions is noise to it, and it needs many more auctions than a replay does.
+Where the log has units, the test gives each unit one arm.
 """
 
 import math
@@ -16,7 +17,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.inference.buckets import bucket_sums
-from reservekit.measure.replay.score import t_quantile
+from reservekit.measure.replay.spread import t_quantile
 
 SHARES = (0.01, 0.05, 0.1, 0.25, 0.5)
 _SPLITS = 1000
@@ -60,6 +61,9 @@ def auction_split(
     means, squares = (sums[1:].sum(axis=1) / sums[0].sum()).reshape(2, 2)
     gain = means[1] - means[0] if abs(means[1] - means[0]) > 1e-10 * means[0] else 0.0
     variances = np.maximum(squares - means**2, 0.0)
+    if log.has_units and (parts := sums.shape[1]) > 1:
+        together = np.square(sums[1:3] - means[:, None] * sums[0]).sum(axis=1) / sums[0].sum()
+        variances = np.maximum(variances, together * parts / (parts - 1))
     luck = generator(seed).random((_SPLITS, sums.shape[1])).argsort(axis=1)
     rows = [
         (

@@ -14,7 +14,7 @@ from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS
 from reservekit.measure.experiments.arms import ArmTotals
-from reservekit.measure.replay.score import t_quantile
+from reservekit.measure.replay.spread import t_quantile
 
 Outcomes = Callable[[Auctions], tuple[Ints, Floats]]
 PROBES = [LOW, HIGH]

@@ -15,7 +15,7 @@ from reservekit.core.reports.first_price import Cumulative
 from reservekit.market.experiment import CONTROL, EARLIER
 from reservekit.market.track_record import Ledger
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals
-from reservekit.measure.replay.score import t_quantile
+from reservekit.measure.replay.spread import t_quantile
 
 _MISSES = 0.05
 _LEAST_GROUPS = 10

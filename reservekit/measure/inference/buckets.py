@@ -1,7 +1,7 @@
 """A log of any size as a few alike and independent parts, to be resampled in its place.
 
-Each auction's key sends it to one of `BUCKETS` parts. For a statistic made of sums, drawing parts
-is as good as drawing auctions, and takes one pass over the log however many draws there are.
+Each auction's key, or its unit's, sends it to one of `BUCKETS` parts. For a statistic made of sums,
+drawing parts is as good as drawing auctions, and takes one pass however many draws there are.
 """
 
 from collections.abc import Callable, Sequence

@@ -11,6 +11,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import AnyFit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
+from reservekit.market.rules import as_priced
 
 FOLDS = 5
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
@@ -54,9 +55,9 @@ def _policies(
 
 
 def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> Floats:
-    runs = [policy.bind(log.names) for policy in policies]
+    runs = [log.replay(policy, as_priced) for policy in policies]
     return log.total(
         lambda batch: np.array(
-            [(run(batch).valued(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
+            [(run(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
         )
     )

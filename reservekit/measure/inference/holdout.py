@@ -1,32 +1,63 @@
 """What a policy earns on auctions that its fit never saw."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats
+from reservekit.core.arrays import Flags, Floats, as_typed, sum_by
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.inference.quantiles import sampled
-from reservekit.measure.replay.score import Score
+from reservekit.measure.inference.units import count_units, whole_units
+from reservekit.measure.replay.score import Score, score
 
 LEAST_AUCTIONS = 10
 
 
 @dataclass(frozen=True)
 class Split:
-    """`rule` is `random` or `latest`."""
+    """`rule` is `random` or `latest`. `units` counts the held-out ones, where the log has units."""
 
     training: AuctionLog
     held_out: AuctionLog
     rule: str
+    units: int | None = None
+    _by_day: dict[tuple[int, float], tuple[Policy | None, Floats]] = field(default_factory=dict)
+
+    def score(self, policy: Policy, seller_value: float, baseline: Policy | None = None) -> Score:
+        """The held-out replay. Its few days cannot show how days differ, so all the others do."""
+        held = score(self.held_out, policy, seller_value, baseline)
+        if not held.days:
+            return held
+        weight, before = self._training_days(baseline, seller_value)
+        gain = as_typed(self._training_days(policy, seller_value)[1] - before, 10)
+        return replace(held, days=(*held.days, np.array([weight, before, gain])))
+
+    def _training_days(self, policy: Policy | None, seller_value: float) -> Floats:
+        """Each day's weight and revenue. A policy is replayed once, however many it meets."""
+        if (key := (id(policy), seller_value)) not in self._by_day:
+            run = self.training.replay(policy or FlatReserve(seller_value))
+            calendar = self.training.calendar
+
+            def measure(batch: Auctions) -> Floats:
+                day, revenue = calendar.day(batch), run(batch).revenue(seller_value) * batch.weight
+                return np.array(
+                    [sum_by(day, own, len(calendar)) for own in (batch.weight, revenue)]
+                )
+
+            sums = self.training.total(measure)
+            self._by_day[key] = policy, as_typed(sums.ravel(), 12).reshape(sums.shape)
+        return self._by_day[key][1]
 
     def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
         replay = held.sections()
         section: Holdout = {
             "auctions": held.auctions,
+            "units": self.units,
             "baseline": held.baseline.revenue,
             "optimized": held.policy.revenue,
             "lift": held.lift,
@@ -43,18 +74,24 @@ class Split:
         return section
 
 
-def split_log(log: AuctionLog, share: float, seed: int, by_time: bool) -> Split | None:
-    """Hold out whole auctions. None when turned off, or when either side would be too small."""
+def split_log(log: AuctionLog, share: float, seed: int) -> Split | None:
+    """Hold out whole auctions, or whole units. None when turned off, or if a side is too small."""
     if share == 0:
         return None
-    held = partial(_drawn, seed, share)
-    if by_time:
+    held: Callable[[Auctions], Flags] = partial(_drawn, seed, share)
+    if log.has_times:
         held = partial(_latest, seed, *_time_cut(log, share))
-    split = Split(
-        log.where(lambda batch: ~held(batch)), log.where(held), "latest" if by_time else "random"
-    )
-    count = split.training.count
-    return split if min(count, log.count - count) >= LEAST_AUCTIONS else None
+        held = whole_units(log, held, seed) if log.has_units else held
+    sides = [log.where(lambda batch: ~held(batch)), log.where(held)]
+    sizes = [count := sides[0].count, log.count - count]
+    if log.has_units and min(sizes) >= LEAST_AUCTIONS:
+        sizes = [count_units(sides[0], LEAST_AUCTIONS), count_units(sides[1])]
+    if min(sizes) < LEAST_AUCTIONS:
+        return None
+    if log.has_times and log.random_floors:  # The floors on offer change from day to day.
+        sides = [side.with_random_floors() for side in sides]
+    rule = "latest" if log.has_times else "random"
+    return Split(sides[0], sides[1], rule, sizes[1] if log.has_units else None)
 
 
 def _drawn(seed: int, share: float, batch: Auctions) -> Flags:
@@ -62,7 +99,7 @@ def _drawn(seed: int, share: float, batch: Auctions) -> Flags:
 
 
 def _latest(seed: int, cut: float, share_at_cut: float, batch: Auctions) -> Flags:
-    time = _times(batch)
+    time = batch.all_times
     return (time > cut) | ((time == cut) & _drawn(seed, share_at_cut, batch))
 
 
@@ -71,14 +108,8 @@ def _time_cut(log: AuctionLog, share: float) -> tuple[float, float]:
 
     Coarse times, such as days, tie in great numbers. The keys then decide within the tie.
     """
-    times = sampled(log, _times)
+    times = sampled(log, lambda batch: batch.all_times)
     wanted = max(round(share * len(times)), 1)
     cut = times[len(times) - wanted]
     first, after = np.searchsorted(times, cut), np.searchsorted(times, cut, side="right")
     return float(cut), float((wanted - (len(times) - after)) / (after - first))
-
-
-def _times(batch: Auctions) -> Floats:
-    if batch.time is None:
-        raise ValueError("these auctions were read without their times")
-    return batch.time

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed
+from reservekit.core.arrays import Digests, Flags, Floats, Ints, as_typed, run_starts, spanned
 from reservekit.market.auctions import Auctions
 from reservekit.market.rules import second_price
 
@@ -85,7 +85,10 @@ def learn(
     reserves, place = np.unique(
         np.append(np.maximum(market.top, lowest), lowest), return_inverse=True
     )
-    drawn = random.choice(len(market), (sequences, length), p=market.weight / weight)
+    if market.unit is None:
+        drawn = random.choice(len(market), (sequences, length), p=market.weight / weight)
+    else:
+        drawn = _whole_units(market, market.unit, shape, random)
     at_once = max(_CELLS_AT_ONCE // (length + 1), 1)
     chosen = np.hstack(
         [
@@ -95,6 +98,21 @@ def learn(
     )
     earned = revenues(market, reserves) / weight
     return LearningCurve(reserves[chosen], earned[chosen], float(earned[0]), float(earned.max()))
+
+
+def _whole_units(
+    market: Auctions, unit: Digests, shape: tuple[int, int], random: np.random.Generator
+) -> Ints:
+    """Sequences in which each unit's auctions come together, and the last unit is cut short."""
+    (length, sequences), order = shape, np.argsort(unit, kind="stable")
+    starts = np.append(run_starts(unit[order]), len(unit))
+    sizes = np.diff(starts)
+    chance = np.add.reduceat(market.weight[order], starts[:-1]) / sizes
+    drawn = []
+    for units in random.choice(len(sizes), (sequences, length), p=chance / chance.sum()):
+        needed = units[: np.searchsorted(np.cumsum(sizes[units]), length) + 1]
+        drawn.append(order[spanned(starts[needed], starts[needed + 1])[1][:length]])
+    return np.array(drawn)
 
 
 def prefix_fits(

@@ -15,5 +15,5 @@ def sampled(log: AuctionLog, values: Callable[[Auctions], Floats]) -> Floats:
     """The values of every auction, or of about a million that their keys choose, in order."""
     share = MOST_SAMPLED / max(log.count, 1)
     if share < 1:
-        log = log.where(lambda batch: batch.draw(0, "quantiles") < share)
+        log = log.where(lambda batch: batch.draw(0, "quantiles", by_unit=False) < share)
     return np.sort(log.fold(values, np.concatenate))

@@ -9,9 +9,9 @@ most about 2.5% of the time, however many are tried.
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.inference.holdout import Split
+from reservekit.measure.replay.score import Score
 
 ERROR_RATE = 0.05
 
@@ -38,22 +38,22 @@ class Ranking:
     level: float
 
 
-def rank(log: AuctionLog, policies: Mapping[str, Policy], seller_value: float) -> Ranking:
+def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> Ranking:
     """`policies` are given from the simplest up, and the first of them is no reserve.
 
     A policy that earns less than the first is never recommended, even if its results vary so much
     that nothing clearly beats it.
     """
     level = 1 - ERROR_RATE / max(len(policies) - 1, 1)
-    held = {name: score(log, policy, seller_value) for name, policy in policies.items()}
+    held = {name: split.score(policy, seller_value) for name, policy in policies.items()}
     earned = {name: each.policy.revenue for name, each in held.items()}
     order = sorted(policies, key=lambda name: -earned[name])
 
     def standing(name: str) -> Standing:
         own = policies[name]
-        against_best = score(log, own, seller_value, policies[order[0]])
+        against_best = split.score(own, seller_value, policies[order[0]])
         for rival in order[: order.index(name)]:
-            if score(log, policies[rival], seller_value, own).gain_interval(level)[0] > 0:
+            if split.score(policies[rival], seller_value, own).gain_interval(level)[0] > 0:
                 return Standing(name, held[name], against_best, rival)
         return Standing(name, held[name], against_best, None)
 

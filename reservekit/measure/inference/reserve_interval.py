@@ -10,6 +10,8 @@ often lies under every top bid in the log, and no subsample can point to it. So 
 reaches down to any reserve that would be best if a few more sales had been lost: as many as a log
 can fail to show, which is three at 95%.
 
+Where the log has units, they are drawn whole, and m and n count units.
+
 Draws come from a pool of at most about `_MOST_POOLED` of the row's auctions, and the pools are
 gathered a few rows at a time, so the memory needed does not grow with the log.
 """
@@ -21,7 +23,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed, generator, order_by, run_starts, sum_by
+from reservekit.core.arrays import (
+    Floats,
+    Ints,
+    as_typed,
+    generator,
+    order_by,
+    run_starts,
+    spanned,
+    sum_by,
+)
 from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
 from reservekit.market.fit import FitSpec
@@ -39,6 +50,7 @@ _POOLED_AT_ONCE = 1_000_000
 _DRAWN_AT_ONCE = 100_000
 _BYTES_POOLED = 120
 _DRAWS_OUTSIDE = 10
+_LEAST_UNITS_DRAWN = 10
 
 BestReserves = Callable[[Tally, Window, Floats | float], Floats]
 """For each group of a tally, the lowest reserve whose revenue is within a slack of the best."""
@@ -56,13 +68,24 @@ class _Rows:
 
 @dataclass(frozen=True)
 class _Pool:
-    """Auctions sorted by the row they bear on. One that cannot sell has no weight."""
+    """Auctions sorted by the row they bear on. One that cannot sell has no weight.
+
+    `starts` has where each unit begins in each row, and then the end.
+    """
 
     row: Ints
+    starts: Ints
     top: Floats
     second: Floats
     weight: Floats
     value: Floats | None = None
+
+    def units(self, rows: Ints) -> tuple[Ints, Ints]:
+        """For each of the rows, its first place in `starts` and its number of units."""
+        first, end = (
+            np.searchsorted(self.row[self.starts[:-1]], rows, s) for s in ("left", "right")
+        )
+        return first, end - first
 
     def tally(self, picked: Ints, group: Ints) -> Tally:
         live = self.weight[picked] > 0
@@ -96,20 +119,28 @@ def reserve_intervals(
     draws = max(200, math.ceil(_DRAWS_OUTSIDE / (1 - level)))
 
     distance, unrefuted = np.zeros((2, len(auctions)))
+    together, planned = np.ones(len(auctions)), drawn[enough].sum()
     least = log.lowest_values[segment] if log.has_values else spec.seller_value
     at_stake, done = -math.log(1 - level) * (table.reserves - least), 0
     for gathered in _runs(enough, pooled, _POOLED_AT_ONCE):
         pool = _gather(log, table, rows, gathered, spec.seed, every_bid)
+        if log.has_units:
+            units, sizes = pool.units(gathered)[1], np.bincount(pool.row, minlength=len(auctions))
+            together[gathered] = np.maximum(sizes[gathered], 1) / np.maximum(units, 1)
+            cap = np.maximum(_MOST_DRAWN / together, _LEAST_UNITS_DRAWN)
+            drawn[gathered] = np.ceil(np.minimum((auctions / together) ** _EXPONENT, cap))[gathered]
+            enough = np.setdiff1d(enough, gathered[units < LEAST_AUCTIONS])
+            gathered = gathered[units >= LEAST_AUCTIONS]
         for some in _runs(gathered, pooled, _DRAWN_AT_ONCE):
             unrefuted[some] = _lowest_unrefuted(pool, some, at_stake, rows.window, best)
-        for some in _runs(gathered, drawn * draws, _DRAWN_AT_ONCE):
-            announce("Subsampling reserves", done / drawn[enough].sum())
+        for some in _runs(gathered, np.ceil(drawn * together).astype(int) * draws, _DRAWN_AT_ONCE):
+            announce("Subsampling reserves", done / planned)
             fits = _fits(pool, some, drawn, draws, rows.window, best, spec.seed)
             errors = np.abs(fits - table.reserves[some, None])
             distance[some] = np.quantile(errors, level, axis=1, method="higher")
             done += drawn[some].sum()
 
-    reach = as_typed(distance[enough] * np.cbrt(drawn[enough] / auctions[enough]), 3)
+    reach = as_typed(distance[enough] * np.cbrt((drawn * together)[enough] / auctions[enough]), 3)
     low, high = np.full((2, len(auctions)), np.nan)
     low[enough] = spec.limits.round_down(as_typed(table.reserves[enough] - reach))
     low = np.minimum(low, unrefuted)
@@ -170,7 +201,9 @@ def _gather(
     if (np.diff(columns[1, order]) == 0).any():
         order = np.lexsort(columns[:0:-1])
     order = order[order_by(columns[0, order].astype(np.int64))]
-    return _Pool(columns[0, order].astype(np.int64), *(column[order] for column in columns[2:]))
+    row = columns[0, order].astype(np.int64)
+    starts = run_starts(row, columns[1, order]) if log.has_units else np.arange(len(row))
+    return _Pool(row, np.append(starts, len(row)), *(column[order] for column in columns[2:]))
 
 
 def _lowest_unrefuted(
@@ -178,6 +211,7 @@ def _lowest_unrefuted(
 ) -> Floats:
     """`at_stake` is what each row would lose by the sales that its log may have missed."""
     picked = np.arange(*np.searchsorted(pool.row, [rows[0], rows[-1] + 1]))
+    picked = picked[np.isin(pool.row[picked], rows)]
     group, weight = np.searchsorted(rows, pool.row[picked]), pool.weight[picked]
     typical = sum_by(group, weight**2, len(rows)) / np.maximum(
         sum_by(group, weight, len(rows)), 1e-300
@@ -197,13 +231,16 @@ def _fits(
 ) -> Floats:
     """For each of the rows, the best reserve on each of `draws` subsamples."""
     random = generator(seed, int(rows[0]))
-    first, end = np.searchsorted(pool.row, rows), np.searchsorted(pool.row, rows, side="right")
+    first, units = pool.units(rows)
+    together = -((pool.starts[first] - pool.starts[first + units]) // units)
     own = np.repeat(np.arange(len(rows)), draws)
     sizes, fits = drawn[rows][own], []
-    for subsamples in _runs(np.arange(len(own)), sizes, _DRAWN_AT_ONCE):
+    for subsamples in _runs(np.arange(len(own)), sizes * together[own], _DRAWN_AT_ONCE):
         group = np.repeat(np.arange(len(subsamples)), sizes[subsamples])
         member = own[subsamples][group]
-        picked = first[member] + (random.random(len(group)) * (end - first)[member]).astype(int)
+        unit = first[member] + (random.random(len(group)) * units[member]).astype(int)
+        of_draw, picked = spanned(pool.starts[unit], pool.starts[unit + 1])
+        group = group[of_draw]
         row = rows[own[subsamples]]
         fits.append(best(pool.tally(picked, group), Window(window.low[row], window.high[row]), 0))
     return np.concatenate(fits).reshape(len(rows), draws)

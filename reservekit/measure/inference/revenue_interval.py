@@ -4,20 +4,24 @@ Revenue converges at the square-root rate, and to that order it does not matter 
 were fitted. With many rows on few auctions each it matters a great deal, since the replay of the
 fitted auctions is then far too good. So the two ends are bootstrapped apart. The upper end is from
 that replay, which overstates even the best policy. The lower end is from a replay in which no
-auction meets a fit that saw it, which understates the policy fitted on all of them.
+auction meets a fit that saw it, which understates the policy fitted on all of them. Units are drawn
+whole, and the differences between days widen both ends.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, generator, tidy
+from reservekit.core.arrays import Flags, Floats, Ints, generator, sum_by, tidy
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.measure.inference.buckets import bucket_sums
+from reservekit.measure.inference.units import count_units
+from reservekit.measure.replay.spread import across_days
 
 FOLDS = 5
 LEAST_AUCTIONS = 30
@@ -33,7 +37,7 @@ def revenue_interval(
     seed: int,
 ) -> tuple[float, float] | None:
     """For the expected revenue of as many auctions as the log has. None if they are too few."""
-    if log.count < LEAST_AUCTIONS:
+    if log.count < LEAST_AUCTIONS or (log.has_units and count_units(log) < LEAST_AUCTIONS):
         return None
     fitted, blind = log.replay(policy), []
     for fold in range(FOLDS):
@@ -55,7 +59,26 @@ def revenue_interval(
         weight, *earned = (row[drawn].sum(axis=1) for row in sums)
         means.append(np.array(earned) / weight)
     ends = np.quantile(np.hstack(means), [tail, 1 - tail], axis=1) * sums[0].sum()
-    return tidy(ends[0].min()), tidy(ends[1].max())
+    low, high = float(ends[0].min()), float(ends[1].max())
+    if log.has_times:
+        sampling = float(np.diff(ends[:, 1])[0]) / 2
+        more = math.hypot(sampling, _across_days(log, fitted, seller_value, level)) - sampling
+        low, high = max(low - more, 0.0), high + more
+    return tidy(low), tidy(high)
+
+
+def _across_days(log: AuctionLog, run: Auctioneer, seller_value: float, level: float) -> float:
+    calendar = log.calendar
+
+    def measure(batch: Auctions) -> Floats:
+        day, revenue = calendar.day(batch), run(batch).revenue(seller_value)
+        terms = (1.0, revenue, batch.weight * revenue**2, batch.weight * revenue, batch.weight)
+        return np.array([sum_by(day, batch.weight * term, len(calendar)) for term in terms])
+
+    weight, revenue, *squares = log.total(measure)
+    mean = revenue / np.where(weight > 0, weight, 1.0)
+    noise = (squares[0] - 2 * mean * squares[1] + mean**2 * squares[2]).sum() / weight.sum()
+    return across_days([(weight, revenue)], max(float(noise), 0.0), level)
 
 
 def _fold(seed: int, batch: Auctions) -> Ints:

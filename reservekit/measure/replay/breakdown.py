@@ -49,7 +49,7 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
         before, after, weight = run_baseline(batch), run_policy(batch), batch.weight
         ones, zeros = np.ones(len(batch)), np.zeros(len(batch))
         topped = [ones, weight, before.revenue(seller_value) * weight, zeros]
-        topped += [after.sold * weight, zeros, after.fallback * weight]
+        topped += [after.sales * weight, zeros, after.fallback * weight]
         paid = [zeros, zeros, zeros, after.revenue(seller_value) * weight]
         paid += [zeros, after.welfare(seller_value) * weight, zeros]
         payer = np.where(after.sold, after.winner, batch.winner)
@@ -85,7 +85,7 @@ def _rows(names: Names, level: str, sums: _Sums) -> pl.DataFrame:
         baseline=total["baseline"],
         optimized=total["optimized"],
         lift=ratio(as_typed(total["optimized"] - total["baseline"]), total["baseline"]),
-        sell_through=ratio(total["sold"], total["weight"]),
+        sell_through=np.minimum(ratio(total["sold"], total["weight"]), 1.0),
         welfare=total["welfare"],
         fallback_share=ratio(total["fallback"], total["weight"]),
     )

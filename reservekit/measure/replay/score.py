@@ -1,27 +1,34 @@
 """Replaying a log under two policies at once, and how sure the difference is."""
 
 import math
-from dataclasses import dataclass
-from statistics import NormalDist
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, tidy
+from reservekit.core.arrays import Floats, Ints, as_typed, sum_by, tidy
 from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.rules import Outcome
+from reservekit.measure.replay.spread import across_days, across_units, t_quantile
+
+_UNIT_BUCKETS = 4096
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Weighted sums over auctions under one policy."""
+    """Weighted sums over auctions under one policy.
+
+    `squares` and `fourths` sum those powers of each auction's revenue.
+    """
 
     revenue: float
     sold: float
     welfare: float
     fallback: float
+    squares: float
+    fourths: float
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,10 @@ class Score:
 
     With b an auction's weighted baseline revenue and g its gain, `moments` holds the sums of
     b * b, b * g and g * g. `losses` counts the auctions with a negative gain.
+
+    `units` and each of `days` have three rows of sums: the weight, b and g. The first has a column
+    for each bucket of whole units. The others have one for each day, first of these auctions and
+    then of any others that show how days differ.
     """
 
     auctions: int
@@ -38,6 +49,8 @@ class Score:
     policy: Totals
     moments: tuple[float, float, float]
     losses: int
+    units: Floats | None = field(default=None, compare=False)
+    days: tuple[Floats, ...] = field(default=(), compare=False)
 
     @property
     def gain(self) -> float:
@@ -49,7 +62,8 @@ class Score:
 
     def gain_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The paired interval for the total gain on this many auctions."""
-        spread = self._half_width(self.moments[2] - self.gain**2 / max(self.auctions, 1), level)
+        squares = self.moments[2] - self.gain**2 / max(self.auctions, 1)
+        spread = self._half_width(squares, (-self.gain / (self.weight or 1), 0, 1), level)
         return self.gain - spread, self.gain + spread
 
     def lift_interval(self, level: float = 0.95) -> tuple[float, float] | None:
@@ -57,18 +71,28 @@ class Score:
         if (lift := self.lift) is None:
             return None
         squares = self.moments[2] - 2 * lift * self.moments[1] + lift**2 * self.moments[0]
-        spread = self._half_width(squares, level) / self.baseline.revenue
+        spread = self._half_width(squares, (0, -lift, 1), level) / self.baseline.revenue
         return max(lift - spread, -1.0), lift + spread
 
-    def _half_width(self, squares: float, level: float) -> float:
+    def on_these_days(self) -> "Score":
+        """With intervals for sampling error alone, as if no other days could come."""
+        return replace(self, days=())
+
+    def _half_width(self, squares: float, error: tuple[float, float, float], level: float) -> float:
+        """`error` gives a group's departure from the mean, as a mix of its three sums."""
         count = max(self.auctions, 2)
         if self.losses == 0 and self.moments[2] > 0:
             # Reserves gain a little often and lose a whole sale rarely. A sample that happens to
             # hold no loss would understate the variance, so it is charged one.
             squares += (self.baseline.revenue / count) ** 2
-        return t_quantile((1 + level) / 2, count - 1) * math.sqrt(
-            max(squares, 0) * count / (count - 1)
-        )
+        variance = max(squares, 0) * count / (count - 1)
+        width = t_quantile((1 + level) / 2, count - 1) * math.sqrt(variance)
+        if self.units is not None:
+            width = max(width, across_units(np.array(error) @ self.units, level))
+        if self.days and self.weight > 0:
+            parts = [(sums[0], _departures(sums, error)) for sums in self.days]
+            width = math.hypot(width, across_days(parts, variance / self.weight, level))
+        return width
 
     def lift_section(self) -> Lift:
         return {"lift": self.lift, "lift_ci95": self.lift_interval()}
@@ -85,7 +109,7 @@ class Score:
         }
 
     def share(self, weight: float) -> float:
-        return tidy(weight / self.weight) if self.weight > 0 else 0.0
+        return min(tidy(weight / self.weight), 1.0) if self.weight > 0 else 0.0
 
 
 def score(
@@ -94,49 +118,56 @@ def score(
     """Replay the log. The baseline is a reserve at the seller value unless another is given."""
     run_baseline = log.replay(baseline or FlatReserve(seller_value))
     run_policy = log.replay(policy)
+    buckets = _UNIT_BUCKETS * log.has_units
+    calendar = log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:
         before, earned = _totals(batch, run_baseline(batch), seller_value)
         after, earns = _totals(batch, run_policy(batch), seller_value)
         gain = earns - earned
-        moments = [
-            np.einsum("i,i", *pair) for pair in ((earned, earned), (earned, gain), (gain, gain))
-        ]
+        moments = [np.einsum("i,i", *pair) for pair in ((earned, gain), (gain, gain))]
         losses = np.count_nonzero(gain < 0)
-        return np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])
+        sums = [np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])]
 
-    sums = [tidy(total) for total in log.total(measure)]
+        def grouped(group: Ints, groups: int) -> list[Floats]:
+            return [sum_by(group, each, groups) for each in (batch.weight, earned, gain)]
+
+        sums += grouped(batch.part(0, "units", buckets), buckets) if buckets else []
+        sums += grouped(calendar.day(batch), len(calendar)) if calendar else []
+        return np.concatenate(sums)
+
+    plain, units, days = np.split(log.total(measure), [17, 17 + 3 * buckets])
+    sums = [tidy(total) for total in plain]
+    units, days = (as_typed(each, 12).reshape(3, -1) for each in (units, days))
     return Score(
         auctions=int(sums[0]),
         weight=sums[1],
-        baseline=Totals(*sums[2:6]),
-        policy=Totals(*sums[6:10]),
-        moments=(sums[10], sums[11], sums[12]),
-        losses=int(sums[13]),
+        baseline=Totals(*sums[2:8]),
+        policy=Totals(*sums[8:14]),
+        moments=(sums[6], sums[14], sums[15]),
+        losses=int(sums[16]),
+        units=units[:, units[0] > 0] if buckets else None,
+        days=(days,) if calendar else (),
     )
 
 
-def t_quantile(probability: float, freedom: float) -> float:
-    """Student's quantile, by Fisher's expansion: importing scipy would double a small run's time.
-
-    It is within 0.1% at the usual levels from 5 degrees of freedom.
-    """
-    z = NormalDist().inv_cdf(probability)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+def _departures(sums: Floats, error: tuple[float, float, float]) -> Floats:
+    """A part of the log is set against its own lift, as a fit earns more where it was fitted."""
+    _, earned, gain = sums
+    if error[1] and earned.sum() > 0:
+        return gain - earned * gain.sum() / earned.sum()
+    return gain
 
 
 def _totals(batch: Auctions, outcome: Outcome, seller_value: float) -> tuple[list[float], Floats]:
     """The fields of `Totals`, and each auction's weighted revenue."""
     revenue, welfare = outcome.revenue(seller_value), outcome.welfare(seller_value)
-    if (weight := batch.logged_weight) is None:
+    if batch.logged_weight is None and outcome.stands_for is None:
         sold, fallback = np.count_nonzero(outcome.sold), np.count_nonzero(outcome.fallback)
     else:
+        weight = batch.weight
         revenue, welfare = revenue * weight, welfare * weight
-        sold, fallback = weight[outcome.sold].sum(), weight[outcome.fallback].sum()
-    return [revenue.sum(), float(sold), welfare.sum(), float(fallback)], revenue
+        sold, fallback = (weight * outcome.sales).sum(), weight[outcome.fallback].sum()
+    squared = revenue * revenue
+    powers = [np.einsum("i,i", each, each) for each in (revenue, squared)]
+    return [revenue.sum(), float(sold), welfare.sum(), float(fallback), *powers], revenue

@@ -56,6 +56,7 @@ def solve_contextual(
     recipe: RecipeOptions, names: Sequence[str], log: AuctionLog, spec: FitSpec
 ) -> ContextualFit:
     """The policy on the features of these names, and its table of clusters."""
+    spec.require_sales_known(log)
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
     features = pl.DataFrame([auctions.all_features.get_column(name) for name in names])
     auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)

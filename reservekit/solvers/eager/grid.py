@@ -37,12 +37,6 @@ class Grid:
         return self.row + 1j * self.price
 
 
-def places(counts: Ints) -> tuple[Ints, Ints]:
-    """For runs of these lengths laid end to end, each item's run and its place in the run."""
-    run = np.repeat(np.arange(len(counts)), counts)
-    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
-
-
 def bid_quantiles(problem: Problem, count: int, crowding: float = 1.0) -> Grid:
     """At most `count` of each row's own bids, with its lowest: all of them if it has no more.
 

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, order_by, run_lengths, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, order_by, places, run_lengths, run_starts
 from reservekit.core.progress import announce
 from reservekit.market.limits import Window
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.grid import places
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.problem import Allowed, Problem
 from reservekit.solvers.shared.sell_through import best_selling

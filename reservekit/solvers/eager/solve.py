@@ -63,6 +63,7 @@ def solve_eager(
     Without `certify` the table is the same, and the bound and the report's sections are left out.
     A `clock` replaces `options.time_limit`.
     """
+    spec.require_sales_known(log)
     clock = clock or Clock.after(options.time_limit)
     auctions = log.collect(_MEMORY_OVERHEAD)
     worth_unsold = spec.seller_value * float(auctions.weight.sum())

@@ -26,19 +26,21 @@ from reservekit.artifacts.report.html.pages.replays import (
     previous_verdict,
 )
 from reservekit.artifacts.report.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
-from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name, best_floors
-from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Skipped
+from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name, ceiling
+from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Recommended, Skipped
+from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code
 
 _UNTESTED = str(Code.UNTESTED)
-_DOUBTS = (Code.UNTESTED, Code.PREVIOUS_NOT_BEATEN, Code.NO_LIFT)
-_BEATEN = "#9aa5b1"
+_BEATEN, _CEILING = "#9aa5b1", COLOURS[1]
 _LEGEND = (("Not clearly beaten", COLOURS[0]), ("Clearly beaten", _BEATEN))
 
 
 def compare_page(found: JobOutput[CompareReport]) -> Page:
     report = found.report
-    chosen, held, policies = report["recommended"], report["holdout"], report["policies"]
+    floors, policies = report["recommended_floors"], report["policies"]
+    chosen = floors or report["recommended"]
+    held = floors["holdout"] if floors else report["holdout"]
     baseline = baseline_name(report["input"])
     detail, stats = [f"Measured on {held['auctions']:,} auctions that no fit saw."], []
     if chosen["beats_previous"] is False:
@@ -48,73 +50,87 @@ def compare_page(found: JobOutput[CompareReport]) -> Page:
         before = f"from {amount(held['baseline'])}"
         earned = Stat("Revenue, held out", amount(held["optimized"]), before)
         stats = [*held_stats(held), earned, *effect_stats(held, "held out")]
-    answer, tone = _answer(report, baseline)
+    answer, tone = _answer(report, chosen, held, baseline)
     ready = chosen["beats_previous"] is not False and _UNTESTED not in chosen["warnings"]
     label = "Recommended" if ready else "Best of those tried"
     detail += [f"{label}: {chosen['title']}."] * (not ready) + [chosen["reason"]]
+    if floors and (sentence := ceiling(report)):
+        detail.append(sentence)
+    own = "breakdown" if chosen["policy"] == report["recommended"]["policy"] else "floors_breakdown"
     curves = reserve_charts(found.frames["curve"])[:1] if "curve" in found.frames else []
     return Page(
         answer,
         " ".join(detail),
         tone,
         stats,
-        [policy_chart(policies, baseline, label), *curves],
+        [policy_chart(policies, chosen["policy"], baseline, label), *curves],
         [
-            _ranking(report, label),
+            _ranking(policies, chosen, label),
             *_skipped(report["skipped"]),
-            *lift_tables(found.frames.get("breakdown"), "held-out auctions", baseline),
+            *lift_tables(found.frames.get(own), "held-out auctions", baseline),
         ],
-        list(_steps(report)),
+        list(_steps(chosen)),
     )
 
 
-def _answer(report: CompareReport, baseline: str) -> tuple[str, Tone]:
-    chosen, held = report["recommended"], report["holdout"]
+def _answer(
+    report: CompareReport, chosen: Recommended, held: Holdout, baseline: str
+) -> tuple[str, Tone]:
     title = chosen["title"]
     if _UNTESTED in chosen["warnings"]:
         return f"Do not ship yet: {title} ranks best, but its final fit is untested", "bad"
     if unbeaten := previous_verdict(held, title):
         return unbeaten
     if chosen["policy"] == "none":
-        verb = "Keep" if report["input"]["floor_column"] else "Ship"
-        return f"{verb} {title}: none of the policies clearly earns more", "doubt"
+        verb = "Keep" if baseline == "the logged floors" else "Ship"
+        return f"{verb} {title}: no floors that were tried clearly earn more", "doubt"
     tone: Tone = "good" if held["gain_ci95"][0] > 0 else "doubt"
     gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"
     if chosen["is_floors"]:
         return f"Ship {title}{gain and f', for {gain}'}", tone
-    answer = f"{title} earns {gain or 'the most'}, but needs a new auction rule"
-    if (floors := report["recommended_floors"]) and floors["command"]:
-        answer += f". The best floors: {floors['title']}"
-        if any(str(code) in floors["warnings"] for code in _DOUBTS):
-            return f"{answer}, with warnings", "doubt"
-    return answer, tone
+    return f"{title} earns {gain or 'the most'}, but needs a new auction rule", "doubt"
 
 
-def _steps(report: CompareReport) -> Iterator[Step]:
-    chosen = report["recommended"]
+def _steps(chosen: Recommended) -> Iterator[Step]:
     if chosen["command"]:
         before = [] if chosen["is_floors"] else [f"{chosen['title']} {NEW_RULE}."]
         before += [UNTESTED] * (_UNTESTED in chosen["warnings"])
         yield Step(" ".join([*before, "To fit it:"]), chosen["command"])
-    if sentence := best_floors(report):
-        command = floors["command"] if (floors := report["recommended_floors"]) else None
-        yield Step(f"{sentence} To fit those floors:" if command else sentence, command)
+
+
+def _verdicts(policies: Sequence[RankedPolicy], chosen: str, label: str) -> list[tuple[str, str]]:
+    """Each policy's standing in words, and its colour."""
+    earned = next(each["revenue"] for each in policies if each["policy"] == chosen)
+
+    def verdict(each: RankedPolicy) -> tuple[str, str]:
+        if each["policy"] == chosen:
+            return label, GOOD
+        if each["policy"] == "myerson" and each["revenue"] > earned:
+            return "Ceiling", _CEILING
+        if each["beaten_by"]:
+            return f"Beaten by {each['beaten_by']}", _BEATEN
+        return "Not clearly beaten", COLOURS[0]
+
+    return list(map(verdict, policies))
 
 
 def policy_chart(
-    policies: Sequence[RankedPolicy], baseline: str = "no reserve", chosen: str = "Recommended"
+    policies: Sequence[RankedPolicy],
+    chosen: str,
+    baseline: str = "no reserve",
+    label: str = "Recommended",
 ) -> Chart:
     """Each policy's held-out lift with its interval, or its gain if the baseline earns nothing."""
     relative = all(each["lift"] is not None for each in policies)
-
+    colours = [colour for _, colour in _verdicts(policies, chosen, label)]
     estimates = [
         Estimate(
             each["policy"],
             (each["lift"] or 0.0) if relative else each["revenue"],
             (relative and each["lift_ci95"]) or each["gain_ci95"],
-            GOOD if each["recommended"] else _BEATEN if each["beaten_by"] else COLOURS[0],
+            colour,
         )
-        for each in policies
+        for each, colour in zip(policies, colours, strict=True)
     ]
     across = (
         Axis(f"Held-out lift over {baseline}", "change") if relative else Axis("Held-out revenue")
@@ -122,22 +138,15 @@ def policy_chart(
     chart = interval_chart(
         "Lift by policy", estimates, across, "Each line is a paired 95% interval."
     )
-    return replace(chart, legend=((chosen, GOOD), *_LEGEND))
+    legend = ((label, GOOD), ("Ceiling", _CEILING), *_LEGEND)
+    return replace(chart, legend=tuple(each for each in legend if each[1] in colours))
 
 
-def _ranking(report: CompareReport, chosen: str) -> Table:
-    policies, level = report["policies"], report["recommended"]["level"]
-    floors = best["policy"] if (best := report["recommended_floors"]) else None
-    verdicts = [
-        chosen
-        if each["recommended"]
-        else "Best among floors"
-        if each["policy"] == floors
-        else f"Beaten by {each['beaten_by']}"
-        if each["beaten_by"]
-        else "Not clearly beaten"
-        for each in policies
-    ]
+def _ranking(policies: Sequence[RankedPolicy], chosen: Recommended, label: str) -> Table:
+    verdicts, level = (
+        [each for each, _ in _verdicts(policies, chosen["policy"], label)],
+        chosen["level"],
+    )
     return Table(
         "Ranking",
         [
@@ -152,7 +161,7 @@ def _ranking(report: CompareReport, chosen: str) -> Table:
         ],
         f"On the held-out auctions. A policy is clearly beaten when another's paired {level:.1%} "
         "interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
-        [each["recommended"] for each in policies].index(True),
+        verdicts.index(label),
     )
 
 

@@ -1,0 +1,112 @@
+"""What a log whose floors were served at random says of every reserve.
+
+Raising a reserve past a price x earns a little more from each sale that x prices, and loses each
+sale whose winning bid is x. Every auction whose floor was at most x shows both. If those are a
+share p(x) of their segment, each stands for 1 / p(x) auctions at that price. Adding up these
+changes, from the top price down, gives the revenue of any reserve from all the auctions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reservekit.core.arrays import (
+    Floats,
+    Ints,
+    as_typed,
+    order_by,
+    price_codes,
+    run_lengths,
+    run_numbers,
+    run_starts,
+    spanned,
+    sum_by,
+    sums_to_run_end,
+)
+from reservekit.market.auctions import Auctions
+from reservekit.market.rules import Outcome
+
+
+@dataclass(frozen=True)
+class FloorCounts:
+    """The weight of each floor in each segment, sorted by both."""
+
+    segment: Ints
+    floor: Floats
+    weight: Floats
+
+    @staticmethod
+    def of(segment: Ints, floor: Floats, weight: Floats) -> "FloorCounts":
+        order = order_by(segment, price_codes(floor))
+        segment, floor = segment[order].astype(np.int64), floor[order]
+        starts = run_starts(segment, floor)
+        summed = sum_by(run_numbers(starts, len(order)), weight[order], len(starts))
+        return FloorCounts(segment[starts], floor[starts], summed)
+
+    @staticmethod
+    def of_auctions(batch: Auctions) -> "FloorCounts":
+        counts = batch.weight > 0
+        return FloorCounts.of(batch.segment[counts], batch.floor[counts], batch.weight[counts])
+
+    @staticmethod
+    def merge(parts: Sequence["FloorCounts"]) -> "FloorCounts":
+        columns = zip(*((part.segment, part.floor, part.weight) for part in parts), strict=True)
+        return FloorCounts.of(*map(np.concatenate, columns))
+
+
+@dataclass(frozen=True)
+class RandomFloors:
+    """An entry for each floor of each segment, sorted by both.
+
+    From a floor up to the next, an auction `stands_for` 1 / p. `excess` is the integral of
+    1 / p - 1 from the floor upward. `key` orders the entries, with a floor's rank in `distinct`.
+    """
+
+    segment: Ints
+    floor: Floats
+    stands_for: Floats
+    excess: Floats
+    distinct: Floats
+    key: Ints
+
+    @staticmethod
+    def of(counts: FloorCounts) -> "RandomFloors":
+        segment, floor, weight = counts.segment, counts.floor, as_typed(counts.weight, 12)
+        starts = run_starts(segment)
+        sizes = run_lengths(starts, len(segment))
+        up_to = sums_to_run_end(weight[::-1], run_starts(segment[::-1]))[::-1]
+        stands_for = as_typed(np.repeat(up_to[starts + sizes - 1], sizes) / up_to, 12)
+        excess = sums_to_run_end((stands_for - 1) * np.diff(floor, append=0.0), starts)
+        distinct, rank = np.unique(floor, return_inverse=True)
+        key = segment * (len(distinct) + 1) + rank + 1
+        return RandomFloors(segment, floor, stands_for, excess, distinct, key)
+
+    def at(self, segment: Ints, price: Floats) -> tuple[Floats, Floats]:
+        """`stands_for` and `excess` at these prices. Under every floor they are 1 and 0."""
+        if not len(self.key):
+            return np.ones(len(price)), np.zeros(len(price))
+        rank = np.searchsorted(self.distinct, price, side="right")
+        key = segment.astype(np.int64) * (len(self.distinct) + 1) + rank
+        entry = np.searchsorted(self.key, key, side="right") - 1
+        known = (entry >= 0) & (self.segment[entry] == segment)
+        stands_for = np.where(known, self.stands_for[entry], 1.0)
+        excess = self.excess[entry] - (stands_for - 1) * (price - self.floor[entry])
+        return stands_for, np.where(known, excess, 0.0)
+
+    def unfloored(self, outcome: Outcome, segment: Ints) -> Outcome:
+        """An outcome whose sums estimate those of the segment's lowest floor for every auction.
+
+        One auction's price means nothing by itself, and may be negative.
+        """
+        stands_for, at_bid = self.at(segment, outcome.bid)
+        surplus = outcome.bid - outcome.price + self.at(segment, outcome.price)[1] - at_bid
+        is_plain = surplus == (outcome.bid - outcome.price) * stands_for
+        price = np.where(is_plain, outcome.price, outcome.bid - surplus / stands_for)
+        return replace(outcome, price=price, stands_for=stands_for)
+
+    def floors_of(self, segment: Ints) -> tuple[Ints, Floats]:
+        """Every floor of each of these segments, and its place among them."""
+        first, end = (np.searchsorted(self.segment, segment, side) for side in ("left", "right"))
+        place, entry = spanned(first, end)
+        return place, self.floor[entry]

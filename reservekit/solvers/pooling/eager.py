@@ -1,0 +1,87 @@
+"""Eager reserves for pooling: where to start, and each bid as an offer given the other reserves.
+
+Stopping a bid leaves the auction to the others. So one bidder's best reserve is that of a lazy
+auction in which an unsold item is worth whatever the others would pay. Such responses can stall
+where reserves must move together, so they start from the full search, on all segments as one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats, Ints, run_numbers, run_starts
+from reservekit.market.auctions import Auctions, Names
+from reservekit.market.fit import FitSpec
+from reservekit.market.log import MemoryLog
+from reservekit.market.policies.matching import RowFinder
+from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.eager.solve import solve_eager
+from reservekit.solvers.pooling.pool import Pool
+from reservekit.solvers.pooling.steps import Offers
+
+Reserves = Callable[[Ints, Ints], Floats]
+"""The reserve of each segment and bidder."""
+
+_BIDS_TO_START, _LEAST_BIDS = 50_000, 100
+
+
+def starting_reserves(pool: Pool) -> Reserves:
+    """The best eager reserves for a sample of the bids, each divided by its segment's level."""
+    log, seed = pool.log, pool.spec.seed
+    share = _BIDS_TO_START / max(log.total(lambda batch: len(batch.all_bids.price)), 1)
+    own = log.where(lambda batch: batch.draw(seed, "eager-start", by_unit=False) < share).collect()
+    by_segment = pool.grid.level(np.rint(np.round(pool.levels.by_depth[-1], 6)).astype(np.int64))
+    level, names = by_segment[own.segment], Names(pl.DataFrame(), log.names.bidders)
+    scaled = replace(
+        own,
+        names=names,
+        segment=own.segment * 0,
+        top=own.top / level,
+        second=own.second / level,
+        logged_floor=np.maximum(own.floor, pool.spec.seller_value) / level,
+        bids=replace(own.all_bids, price=own.all_bids.price / level[own.all_bids.auction]),
+    )
+    spec, search = FitSpec(min_auctions=_LEAST_BIDS, seed=seed), SearchOptions(method="dual")
+    table = solve_eager(MemoryLog(scaled), spec, search, certify=False).policy
+    return partial(_at_levels, by_segment, reserves_of(table, names))
+
+
+def reserves_of(table: ReserveTable, names: Names) -> Reserves:
+    return partial(_looked_up, table.finder(names), table.reserves)
+
+
+def _looked_up(find: RowFinder, reserves: Floats, segment: Ints, bidder: Ints) -> Floats:
+    return reserves[find(segment, bidder)]
+
+
+def _at_levels(level: Floats, multiples: Reserves, segment: Ints, bidder: Ints) -> Floats:
+    return level[segment] * multiples(segment * 0, bidder)
+
+
+def eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> Offers:
+    bids, auction = batch.all_bids, batch.all_bids.auction
+    floor, none = batch.floor[auction], len(auction)
+    hurdle = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)
+    cleared = np.flatnonzero(bids.price >= hurdle)
+    starts = run_starts(auction[cleared])
+    place = np.arange(len(cleared)) - starts[run_numbers(starts, len(cleared))]
+    leaders: Ints = np.full((len(batch), 3), none)
+    leads = place < 3
+    leaders[auction[cleared[leads]], place[leads]] = cleared[leads]
+
+    own, (first, second, third) = np.arange(none), (leaders[auction, at] for at in range(3))
+    winner = np.where(first == own, second, first)
+    runner_up = np.where((first == own) | (second == own), third, second)
+    price, hurdle, alone = np.append(bids.price, 0.0), np.append(hurdle, 0.0), winner == none
+    otherwise = np.where(alone, seller_value, np.maximum(hurdle[winner], price[runner_up]))
+    # A bid under the price to be paid without it changes nothing.
+    otherwise = np.where(alone, otherwise, np.minimum(otherwise, bids.price))
+    live = (bids.price >= floor) & (batch.weight[auction] > 0)
+    rival = np.maximum(price[winner], floor)[live]
+    return Offers(
+        auction[live], bids.bidder[live], bids.price[live], rival, otherwise[live], alone[live]
+    )

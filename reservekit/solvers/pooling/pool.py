@@ -1,0 +1,146 @@
+"""A log made ready for pooling, and how much to pool, by cross-validation."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.core.progress import announce
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Window
+from reservekit.market.log import AuctionLog
+from reservekit.solvers.pooling.curves import MOST_COLUMNS, Curves
+from reservekit.solvers.pooling.family import Family, Generation
+from reservekit.solvers.pooling.grid import PriceGrid
+from reservekit.solvers.pooling.levels import PriceLevels, price_levels
+from reservekit.solvers.pooling.steps import (
+    CONSTANT,
+    COUNT,
+    SALES,
+    SLOPE,
+    Source,
+    Steps,
+    count_steps,
+)
+
+STRENGTHS = (10_000, 1_000, 300, 100, 30, 5)
+_FOLDS, _ENOUGH_TO_JUDGE = 5, 30_000
+_MOST_FROM_A_SEGMENT = 100
+_EXPECTED_TO_SHOW = 3
+_BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
+
+
+@dataclass(frozen=True)
+class Borrowing:
+    """Each row takes `strength` auctions' worth of its parent's curve, at its own level or not."""
+
+    strength: int
+    scaled: bool
+
+
+@dataclass(frozen=True)
+class Pool:
+    """`steps` are numbered by the family's pairs. Folds from `folds` on are never judged on."""
+
+    log: AuctionLog
+    spec: FitSpec
+    source: Source
+    grid: PriceGrid
+    family: Family
+    steps: Steps
+    folds: int
+
+    @staticmethod
+    def of(log: AuctionLog, spec: FitSpec, source: Source, grid: PriceGrid, judge: bool) -> "Pool":
+        """One fold of a large log is enough to `judge` on, and takes less memory."""
+        folds = min(math.ceil(_FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), _FOLDS) * judge
+        steps = count_steps(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
+        segments = np.flatnonzero(log.segment_sizes)
+        family = Family.of(log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder)
+        log.require_memory(_BYTES_A_CURVE * len(family.pairs), "pooling this many rows")
+        steps = replace(steps, row=np.searchsorted(family.pairs, steps.row))
+        return Pool(log, spec, source, grid, family, steps, folds)
+
+    @cached_property
+    def generations(self) -> list[Generation]:
+        return self.family.generations()
+
+    @cached_property
+    def levels(self) -> PriceLevels:
+        return price_levels(self.family, self.steps, self.grid)
+
+    def best_borrowing(self) -> Borrowing:
+        """What earns most out of fold. Of equals, the one that borrows most."""
+        rows = self.generations[-1]
+        tried = [Borrowing(each, scaled) for each in STRENGTHS for scaled in (True, False)]
+        earned, window, unsold = np.zeros(len(tried)), self.window(rows), self.unsold(rows)
+        for fold in range(self.folds * (len(rows) > 1)):
+            announce("Choosing how much to pool", fold / self.folds)
+            training, held = (self.steps.where((self.steps.fold == fold) == x) for x in (0, 1))
+            levels = price_levels(self.family, training, self.grid)
+            row = rows.of_pair[held.row]
+            judged, place = np.unique(row, return_inverse=True)
+            constant = held.sums[CONSTANT] - held.sums[SALES] * unsold[row]
+            for scaled in (True, False):
+                curves = self._curves(rows, training, levels, scaled, bool(unsold.any()))
+                for at, each in enumerate(tried):
+                    if each.scaled == scaled:
+                        price = curves.peaks(each.strength, unsold, window, judged)
+                        counts = held.cell >= self.grid.cell(price)[place]
+                        earned[at] += (held.sums[SLOPE] * price[place] + constant) @ counts
+        return tried[int(np.argmax(earned >= earned.max() - 1e-9 * abs(earned.max())))]
+
+    def curves(self, rows: Generation, scaled: bool, with_sales: bool) -> Curves:
+        """A fallback is for segments not yet seen, so no one segment may speak loudly in it."""
+        steps = self.steps
+        if rows.depth < len(self.family.values):
+            sizes = self.log.segment_sizes[self.family.segment[steps.row]]
+            steps = replace(steps, sums=steps.sums / (1 + sizes / _MOST_FROM_A_SEGMENT))
+        return self._curves(rows, steps, self.levels, scaled, with_sales)
+
+    def _curves(
+        self, rows: Generation, steps: Steps, levels: PriceLevels, scaled: bool, with_sales: bool
+    ) -> Curves:
+        level = levels.of(rows) if scaled else np.full(len(rows), round(levels.by_depth[0][0]))
+        steps = replace(steps, row=rows.of_pair[steps.row])
+        return Curves.of(steps, level, rows, self.grid, with_sales)
+
+    def evidence(self, rows: Generation) -> Ints:
+        """Each row's auctions or, for a bidder, its offers."""
+        if rows.by_bidder:
+            counts = sum_by(rows.of_pair[self.steps.row], self.steps.sums[COUNT], len(rows))
+        else:
+            sizes = self.log.segment_sizes[self.family.segment] * (self.family.bidder < 0)
+            counts = sum_by(rows.of_pair, sizes, len(rows))
+        return np.rint(counts).astype(np.int64)
+
+    def unsold(self, rows: Generation) -> Floats:
+        values = self.source.unsold[self.family.segment]
+        return sum_by(rows.of_pair, values, len(rows)) / np.bincount(rows.of_pair)
+
+    def window(self, rows: Generation) -> Window:
+        """A row may go as low as any of its segments may."""
+        log, segment, floors = self.log, self.family.segment, np.full(len(rows), np.inf)
+        lowest = self._lowest_floors[segment]
+        if log.has_values:
+            lowest = np.maximum(lowest, log.lowest_values[segment])
+        np.minimum.at(floors, rows.of_pair, lowest)
+        keys = rows.keys(log.names, self.family.by_bidder) if self.spec.limits.previous else []
+        return self.spec.window_for(log, keys, floors)
+
+    @cached_property
+    def _lowest_floors(self) -> Floats:
+        """Under random floors, a segment may be too thin to have met the lowest one by chance."""
+        log, lowest = self.log, self.log.lowest_floors
+        if log.random_floors is None:
+            return lowest
+        least = lowest[-1]
+        share = log.total(lambda batch: np.count_nonzero(batch.floor <= least)) / log.count
+        return np.where(log.segment_sizes * share < _EXPECTED_TO_SHOW, least, lowest[:-1])
+
+
+def _fold(seed: int, folds: int, batch: Auctions) -> Ints:
+    return np.minimum(batch.part(seed, "evidence", _FOLDS), folds)

@@ -1,0 +1,137 @@
+"""What a pooled fit needs of a log: sums by row and cell of the price grid.
+
+Their number grows with the rows, and not with the auctions or their distinct prices.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, factorize, sum_by
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog, check_memory
+from reservekit.market.random_floors import RandomFloors
+from reservekit.market.tally import Tally
+from reservekit.solvers.pooling.grid import PriceGrid
+
+SLOPE, CONSTANT, SALES, WEIGHT, COUNT, TOPS = range(6)
+_PEAK_BYTES_AN_ENTRY = 180
+
+
+@dataclass(frozen=True)
+class Offers:
+    """Bids that a reserve can stop. Each pays the greater of its reserve and its `rival`.
+
+    `otherwise` is what the auction earns if the bid is stopped, and `alone` says that it then goes
+    unsold. `auction` is its position in the batch.
+    """
+
+    auction: Ints
+    bidder: Ints
+    bid: Floats
+    rival: Floats
+    otherwise: Floats
+    alone: Flags
+
+    @staticmethod
+    def of_winners(seller_value: float, batch: Auctions) -> "Offers":
+        """Under the single and the lazy rule, a reserve meets the top bid only."""
+        live = np.flatnonzero((batch.top > 0) & (batch.top >= batch.floor) & (batch.weight > 0))
+        rival = np.maximum(batch.second[live], batch.floor[live])
+        otherwise, alone = batch.unsold_value(seller_value)[live], np.ones(len(live), bool)
+        return Offers(live, batch.winner[live], batch.top[live], rival, otherwise, alone)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A reserve r earns `SLOPE * r + CONSTANT` from each entry whose `cell` it does not pass.
+
+    `sums` has a row for each of those two, for the `SALES` that hang on the entry, and for the
+    `WEIGHT` and `COUNT` of its bids, of which `TOPS` were their auction's highest. The segment's
+    usual unsold value is left out of the constant: it is no multiple of the price level, and is
+    taken off for each sale at the end.
+    """
+
+    row: Ints
+    fold: Ints
+    cell: Ints
+    sums: Floats
+
+    def where(self, kept: Flags) -> "Steps":
+        return Steps(self.row[kept], self.fold[kept], self.cell[kept], self.sums[:, kept])
+
+
+@dataclass(frozen=True)
+class Source:
+    """How to get the offers of a batch, and whose they are. `unsold` has each segment's value.
+
+    `floors` are the random ones to see past, which holds only for offers that are `alone`.
+    """
+
+    offers: Callable[[Auctions], Offers]
+    by_bidder: bool
+    unsold: Floats
+    floors: RandomFloors | None
+
+    def pairs(self, batch: Auctions, offers: Offers) -> Ints:
+        bidder = offers.bidder if self.by_bidder else np.full(len(offers.bid), -1)
+        return batch.names.pair(batch.segment[offers.auction], bidder)
+
+
+def count_steps(
+    log: AuctionLog,
+    source: Source,
+    grid: PriceGrid,
+    fold_of: Callable[[Auctions], Ints],
+    folds: int,
+) -> Steps:
+    """Each entry's `row` is a code of `Names.pair`."""
+    limit = log.memory_limit
+
+    def merge(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+        needed = _PEAK_BYTES_AN_ENTRY * sum(len(codes) for codes, _ in parts)
+        check_memory(needed, limit, "pooling this many rows")
+        if len(parts) == 1:
+            return parts[0]
+        return _summed(np.concatenate([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
+
+    codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
+    group, cell = np.divmod(codes, len(grid))
+    return Steps(*np.divmod(group, folds), cell, np.array([as_typed(each, 11) for each in sums]))
+
+
+def _entries(
+    source: Source,
+    grid: PriceGrid,
+    fold_of: Callable[[Auctions], Ints],
+    folds: int,
+    batch: Auctions,
+) -> tuple[Ints, Floats]:
+    offers = source.offers(batch)
+    group = source.pairs(batch, offers) * folds + fold_of(batch)[offers.auction]
+    weight, count = batch.weight[offers.auction], len(offers.bid)
+    lost = offers.otherwise - offers.alone * source.unsold[batch.segment[offers.auction]]
+    counts = [np.ones(count), offers.bid == batch.top[offers.auction]]
+    if source.floors is None:
+        rival = np.minimum(offers.rival, offers.bid)
+        sums = np.zeros((6, 2 * count))
+        sums[:, :count] = [weight, -weight * lost, weight * offers.alone, weight, *counts]
+        sums[:2, count:] = [-weight, weight * rival]
+        group, price = np.tile(group, 2), np.concatenate([offers.bid, rival])
+    else:
+        tally = Tally.of_sales(group, offers.bid, offers.rival, weight, lost)
+        tally = tally.unfloored(source.floors, lambda own: batch.names.unpair(own // folds)[0])
+        worth = 0.0 if tally.worth is None else tally.worth
+        slope, constant = tally.tops - tally.seconds, tally.seconds * tally.price - worth
+        sums = np.zeros((6, count + len(slope)))
+        sums[COUNT:, :count] = counts
+        sums[:COUNT, count:] = [slope, constant, tally.tops, tally.tops]
+        group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
+    return _summed(group * len(grid) + grid.cell(price), sums)
+
+
+def _summed(codes: Ints, sums: Floats) -> tuple[Ints, Floats]:
+    distinct, place = factorize(codes)
+    return distinct, np.array([sum_by(place, each, len(distinct)) for each in sums])
