@@ -28,6 +28,7 @@ from reservekit.solvers.single import solve_single
 
 USERS, DAYS = {"by": "page", "unit_col": "user_id"}, {"time_col": "time"}
 RANDOM = {"floor_col": "floor", "random_floors": True}
+TWO = {"bidders": 2, "bids_per_auction": 2}
 DOUBTS = ("heavy-tail", "few-days", "shared-units", "floors-not-random", "drift")
 
 
@@ -52,27 +53,31 @@ CASES = {
     "7 days": Case("days", 50_000, DAYS, 0.88, 0.25, {"days": 7}),
     "28 days, sigma 0.1": Case("days", 50_000, DAYS, 0.88, 0.1, {"days": 28}),
     "3 days": Case("days", 20_000, DAYS, None, 0.25, {"days": 3}),
+    "Lognormal, sigma 1.2": Case("users", 5_000, {}, 0.92, 1.2, {"users": 10**6}),
     "Independent": Case("days", 20_000, {}, 0.92),
     "Independent, 14 days": Case("days", 20_000, DAYS, 0.92),
     "Independent, 7 days": Case("days", 20_000, DAYS, 0.92, market={"days": 7}),
     "Independent, 400 users": Case("users", 20_000, {"unit_col": "user_id"}, 0.92),
-    "Pareto 1.2, 2,000 auctions": Case("pareto", 2_000, {}, None),
-    "Pareto 1.2, 20,000 auctions": Case("pareto", 20_000, {}, None),
+    "Pareto bids": Case("pareto", 20_000, {}, None),
+    "Pareto bids, 2,000 auctions": Case("pareto", 2_000, {}, None),
+    "Pareto bids, 2 bidders": Case("pareto", 5_000, {}, None, market=TWO),
+    "Pareto levels": Case("jackpot", 20_000, {}, None),
+    "Pareto levels, 2,000 auctions": Case("jackpot", 2_000, {}, None),
     "Random floors": Case("floors", 100_000, RANDOM, 0.92),
 }
 
 
 @cache
-def world(scenario, market_seed, sigma):
+def world(scenario, sigma, **shape):
     """The lift of some reserves, and the best lift."""
-    truth = Truth(scenario, market_seed=market_seed)
+    truth = Truth(scenario, **shape)
 
     def lift(reserves):
-        if scenario == "pareto":
-            return truth.lift_over_pareto_levels(reserves, 1.2)
+        if scenario == "jackpot":
+            return truth.lift_over_pareto_levels(reserves)
         return truth.lift_over_normal_levels(reserves, sigma)
 
-    return lift, max(0.0, *map(lift, np.exp(LOGS[500:1300:2])))
+    return lift, max(0.0, *map(lift, np.exp(LOGS[400:1200:2])))
 
 
 def trial(case, seed):
@@ -81,7 +86,7 @@ def trial(case, seed):
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     fitting = Fitting.start("optimize-single", SingleOptions(log, seed=seed, **case.options))
     measured = fitting.measure(solve_single)
-    lift, best = world(case.scenario, seed // 10, case.sigma)
+    lift, best = world(case.scenario, **shape)
     pages = log.select(pl.col("page").unique()) if "by" in case.options else None
 
     def true_lift(table):
@@ -115,7 +120,7 @@ def row(name, trials):
     return [
         name,
         shown(f"{mean['covered']:.1%}", mean["covered"] >= (case.covers or 0)),
-        shown(f"{mean['or warned']:.1%}", case.scenario != "pareto" or mean["or warned"] >= 0.9),
+        shown(f"{mean['or warned']:.1%}", "Pareto" not in name or mean["or warned"] >= 0.9),
         shown(f"{mean['passed']:.1%}", not has_target or mean["passed"] <= 0.05),
         shown(f"{mean['width']:.2f}", not is_plain or mean["width"] <= 1.25),
         shown(

@@ -13,12 +13,13 @@ from scipy.special import ndtr
 from reservekit.synthetic.hard_markets import HardMarket
 from reservekit.synthetic.options import MarketOptions
 
-LOGS = np.linspace(-9, 9, 1801)
+LOGS = np.linspace(-8, 14, 2201)
 
 
 class Truth:
     def __init__(self, scenario, **options):
-        self.market = HardMarket(MarketOptions(scenario, **options))
+        self.options = MarketOptions(scenario, **options)
+        self.market = HardMarket(self.options)
 
     def payments(self, spread=1.0):
         """What each bidder pays on average at level 0, at each lazy reserve of exp(LOGS).
@@ -28,9 +29,12 @@ class Truth:
         """
         market, x = self.market, np.exp(LOGS)
         z = (LOGS - market.strength[:, None]) / (spread * market.spread[:, None])
-        below = 1 - market.turnout * ndtr(-z)
+        above = ndtr(-z)
+        if self.options.scenario == "pareto":
+            above[:] = np.minimum(x**-self.options.tail_index, 1)
+        below = 1 - market.turnout * above
         rivals = np.array([np.delete(below, n, axis=0).prod(axis=0) for n in range(len(below))])
-        tops = _upward(_middles(rivals) * np.diff(below))
+        tops = _upward(_middles(rivals) * np.diff(below)) + 1 - below[:, -1:]
         return x * tops + _upward(_middles(tops - (1 - below) * rivals) * np.diff(x))
 
     @cached_property
@@ -49,9 +53,9 @@ class Truth:
         z = np.linspace(-6, 6, 241)
         return self.lift(reserves, sigma * z, np.exp(-(z**2) / 2))
 
-    def lift_over_pareto_levels(self, reserve, index):
-        levels = (np.arange(40_000) + 0.5) / 400
-        return self.lift(reserve, levels, np.exp(-index * levels))
+    def lift_over_pareto_levels(self, reserve):
+        levels = (np.arange(8_000) + 0.5) / 100
+        return self.lift(reserve, levels, np.exp(-self.options.tail_index * levels))
 
     @cached_property
     def by_segment(self):

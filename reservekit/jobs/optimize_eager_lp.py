@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from reservekit.core.errors import MemoryLimitError
+from reservekit.core.errors import GuardrailError, MemoryLimitError
 from reservekit.core.reports.fitting import EagerReport
 from reservekit.core.reports.shared import Revenue
 from reservekit.core.warnings import Code, Notice
@@ -13,13 +13,12 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import FitSpec
-from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import EagerFit, solve_eager
-from reservekit.solvers.pooling.solve import pool_eager
+from reservekit.solvers.pooling.eager import pool_eager
 from reservekit.solvers.shared.sweep import TOLERANCE
 
 # Shares of the time left under --time-limit.
@@ -57,8 +56,8 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         fit = pool_eager(log, spec)
         own = EagerFit(fit.policy, fit.table, fit.sections)
         if log is fitting.log and log.random_floors is None:
-            with suppress(MemoryLimitError):
-                exact = search_on(log, replace(spec, limits=Limits()))
+            with suppress(MemoryLimitError, GuardrailError):
+                exact = search_on(log, spec)
                 return replace(own, upper_bound=exact.upper_bound, methods=exact.methods)
         return own
 

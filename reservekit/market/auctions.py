@@ -181,6 +181,11 @@ class Auctions:
     def floor(self) -> Floats:
         return self._or_constant(self.logged_floor, 0.0)
 
+    @property
+    def unit_or_own(self) -> Digests:
+        """Where the log names no units, each auction is one."""
+        return self.digest if self.unit is None else self.unit
+
     def unsold_value(self, seller_value: float) -> Floats:
         """What each auction earns if unsold: its logged value, or else the seller value."""
         if self.logged_value is None:
@@ -233,7 +238,7 @@ class Auctions:
 
         The auctions of one unit share theirs, so whatever is chosen by it keeps units whole.
         """
-        digest = self.unit if by_unit and self.unit is not None else self.digest
+        digest = self.unit_or_own if by_unit else self.digest
         salt = scramble(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
         return (scramble(digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
 

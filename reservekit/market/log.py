@@ -14,7 +14,7 @@ from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar
 from reservekit.market.policies.policy import Auctioneer, Policy
-from reservekit.market.random_floors import FloorCounts, RandomFloors
+from reservekit.market.random_floors import RandomFloors, ServedFloors
 from reservekit.market.rules import Payment, as_priced, paid_as_bid
 
 T = TypeVar("T")
@@ -78,12 +78,12 @@ class AuctionLog(ABC):
         """With the floors taken as served at random, in the shares that these auctions have."""
         log, limit = _Changed(self, lambda batch: batch), self.memory_limit
 
-        def merge(parts: list[FloorCounts]) -> FloorCounts:
+        def merge(parts: list[ServedFloors]) -> ServedFloors:
             needed = _BYTES_A_FLOOR * sum(len(part.floor) for part in parts)
             check_memory(needed, limit, "counting this many distinct floors")
-            return FloorCounts.merge(parts)
+            return ServedFloors.merge(parts)
 
-        log.random_floors = RandomFloors.of(self.fold(FloorCounts.of_auctions, merge))
+        log.random_floors = RandomFloors.of(self.fold(ServedFloors.of_auctions, merge))
         return log
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:

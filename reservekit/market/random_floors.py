@@ -27,9 +27,11 @@ from reservekit.core.arrays import (
 from reservekit.market.auctions import Auctions
 from reservekit.market.rules import Outcome
 
+_NOISE = 1e-12
+
 
 @dataclass(frozen=True)
-class FloorCounts:
+class ServedFloors:
     """The weight of each floor in each segment, sorted by both."""
 
     segment: Ints
@@ -37,22 +39,22 @@ class FloorCounts:
     weight: Floats
 
     @staticmethod
-    def of(segment: Ints, floor: Floats, weight: Floats) -> "FloorCounts":
+    def of(segment: Ints, floor: Floats, weight: Floats) -> "ServedFloors":
         order = order_by(segment, price_codes(floor))
         segment, floor = segment[order].astype(np.int64), floor[order]
         starts = run_starts(segment, floor)
         summed = sum_by(run_numbers(starts, len(order)), weight[order], len(starts))
-        return FloorCounts(segment[starts], floor[starts], summed)
+        return ServedFloors(segment[starts], floor[starts], summed)
 
     @staticmethod
-    def of_auctions(batch: Auctions) -> "FloorCounts":
+    def of_auctions(batch: Auctions) -> "ServedFloors":
         counts = batch.weight > 0
-        return FloorCounts.of(batch.segment[counts], batch.floor[counts], batch.weight[counts])
+        return ServedFloors.of(batch.segment[counts], batch.floor[counts], batch.weight[counts])
 
     @staticmethod
-    def merge(parts: Sequence["FloorCounts"]) -> "FloorCounts":
+    def merge(parts: Sequence["ServedFloors"]) -> "ServedFloors":
         columns = zip(*((part.segment, part.floor, part.weight) for part in parts), strict=True)
-        return FloorCounts.of(*map(np.concatenate, columns))
+        return ServedFloors.of(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class RandomFloors:
     key: Ints
 
     @staticmethod
-    def of(counts: FloorCounts) -> "RandomFloors":
+    def of(counts: ServedFloors) -> "RandomFloors":
         segment, floor, weight = counts.segment, counts.floor, as_typed(counts.weight, 12)
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
@@ -103,6 +105,7 @@ class RandomFloors:
         surplus = outcome.bid - outcome.price + self.at(segment, outcome.price)[1] - at_bid
         is_plain = surplus == (outcome.bid - outcome.price) * stands_for
         price = np.where(is_plain, outcome.price, outcome.bid - surplus / stands_for)
+        price = np.where(np.abs(price) > _NOISE * outcome.bid, price, 0.0)
         return replace(outcome, price=price, stands_for=stands_for)
 
     def floors_of(self, segment: Ints) -> tuple[Ints, Floats]:

@@ -85,6 +85,12 @@ class HardMarket:
         return self._log(first, self._bids(random, level[(second // _DAY).astype(int)]), time=time)
 
     def pareto(self, random: Random, first: int, count: int) -> pl.DataFrame:
+        """The bids themselves are Pareto from 1 up, and independent."""
+        shape = (count, len(self.bidders))
+        bids = np.exp(random.exponential(1 / self._options.tail_index, shape))
+        return self._log(first, self._made(random, bids))
+
+    def jackpot(self, random: Random, first: int, count: int) -> pl.DataFrame:
         """Each auction's level is Pareto, so a few auctions hold much of the revenue."""
         level = random.exponential(1 / self._options.tail_index, count)
         return self._log(first, self._bids(random, level))
@@ -104,8 +110,10 @@ class HardMarket:
         shape = (len(level), len(self.strength))
         noise = self.spread * random.standard_normal(shape)
         noise *= 1.0 if spread is None else spread[:, None]
-        bids: Floats = np.round(np.exp(level[:, None] + self.strength + noise), 4)
-        return bids * (random.random(shape) < self.turnout)
+        return self._made(random, np.exp(level[:, None] + self.strength + noise))
+
+    def _made(self, random: Random, bids: Floats) -> Floats:
+        return np.where(random.random(bids.shape) < self.turnout, np.round(bids, 4), 0.0)
 
     def _log(self, first: int, bids: Floats, **columns: pl.Series) -> pl.DataFrame:
         """One row a bid, and one with no bid for an auction that has none."""

@@ -5,7 +5,7 @@ from typing import Literal
 from reservekit.core.options import POSITIVE, Options, argument, between, option, whole
 
 SCENARIOS = ("exchange", "uniform", "lognormal", "asymmetric", "correlated", "linear", "bimodal")
-HARD_SCENARIOS = ("thin", "users", "days", "pareto", "floors")
+HARD_SCENARIOS = ("thin", "users", "days", "pareto", "jackpot", "floors")
 
 
 class _Scenario(Options, kw_only=False):
@@ -20,12 +20,12 @@ class MarketOptions(_Scenario):
         None,
         "N",
         "How many there are. Default 12 in exchange, 3 in asymmetric, 2 in uniform and lognormal, "
-        "and 6 in the last five markets.",
+        "and 6 in the last six markets.",
         whole(1, 100_000),
     )
     slots: int = option(20, "N", "Ad slots in exchange.", whole(1, 10**7))
     bids_per_auction: float | None = option(
-        None, "X", "The mean in exchange (5) and the last five markets (0.35 a bidder).", POSITIVE
+        None, "X", "The mean in exchange (5) and the last six markets (0.35 a bidder).", POSITIVE
     )
     features: int = option(10, "N", "Features in linear and bimodal.", whole(1, 1000))
     noise: float = option(0.1, "X", "Standard deviation in linear and bimodal.", between(0, 10**6))
@@ -50,6 +50,8 @@ class MarketOptions(_Scenario):
     fixed_prices: bool = option(False, "", "In thin, bids sit on a few fixed prices.")
     users: int = option(400, "N", "Users in users, four to a page.", whole(1, 10**7))
     days: int = option(14, "N", "Days in days.", whole(1, 10**4))
-    tail_index: float = option(1.2, "X", "Of the price level in pareto.", between(0.5, 100))
+    tail_index: float = option(
+        1.2, "X", "Of the bids in pareto and the price level in jackpot.", between(0.5, 100)
+    )
     seed: int = option(0, "N", "Another seed gives fresh auctions from the same market.")
     market_seed: int = option(0, "N", "Another gives other slots and bidders.")

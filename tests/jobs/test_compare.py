@@ -79,7 +79,7 @@ def test_each_command_line_fits_the_policy_that_was_ranked(cli):
     options = ("--tick", "0.05", "--seller-value", "0.1", "--seed", "3", "--holdout", "0.3")
     given = ("--by", "slot", "--feature", "viewability", "--where", "auction_id <= 300", *options)
     report = json.loads(cli("compare", LOG, *given, "--report", "-").out)
-    assert len(report["policies"]) == 8
+    assert len(report["policies"]) == 11
     for each in report["policies"]:
         if each["policy"] != "none":
             ran = cli(*shlex.split(each["command"])[1:], "--report", "-")
@@ -99,7 +99,7 @@ def test_the_command_line_repeats_options_but_no_secret():
 
 def test_it_says_what_the_log_does_not_support():
     result = compare(SAMPLES / "top_two.csv")
-    assert set(result.table["policy"]) == {"none", "single", "lazy"}
+    assert set(result.table["policy"]) == {"none", "single", "lazy", "pooled-lazy"}
     reasons = skipped(result)
     assert "--by" in reasons["segment"]
     assert "--feature" in reasons["features"]
@@ -151,3 +151,18 @@ def test_wrong_usage(options, cause):
 def test_a_log_too_small_to_split_is_refused():
     with pytest.raises(InputError, match="too few"):
         compare(hopeless(0, auctions=15))
+
+
+def test_pooled_policies_are_ranked_and_win_on_thin_segments():
+    log, by = reservekit.generate("thin", sites=40, auctions=8000).table, ["site", "slot"]
+    result = compare(log, by=by, policy=["segment", "pooled-segment"])
+    assert recommended(result) == "pooled-segment"
+    assert "--pooling auto" in result.report["recommended_floors"]["command"]
+    assert result.table.filter("recommended_floors")["policy"].to_list() == ["pooled-segment"]
+    exact = compare(log, by=by, policy=["segment", "pooled-segment"], pooling="none")
+    assert skipped(exact)["pooled-segment"] == "--pooling is none."
+
+
+def test_with_no_thin_row_the_exact_twin_counts_as_simpler():
+    result = compare(SAMPLES / "exchange.parquet", by="slot", policy=["segment", "pooled-segment"])
+    assert recommended(result) == "segment"

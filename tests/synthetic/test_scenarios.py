@@ -3,10 +3,11 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.synthetic.options import SCENARIOS
+from benchmarks.truth import Truth
+from reservekit.synthetic.options import HARD_SCENARIOS, SCENARIOS
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", SCENARIOS + HARD_SCENARIOS)
 def test_a_seed_gives_one_log_with_every_auction(scenario):
     first, again, other = (
         reservekit.generate(scenario, auctions=300, seed=s).table for s in (1, 1, 2)
@@ -50,3 +51,12 @@ def test_more_bids_an_auction_than_bidders_are_refused_only_if_asked_for():
             reservekit.generate_batches(**options)
     assert reservekit.generate(auctions=10, bidders=3).table["bid"].count() == 30
     assert reservekit.generate(auctions=10, bids_per_auction=12).table["bid"].count() == 120
+
+
+@pytest.mark.parametrize(("scenario", "shape"), [("days", {}), ("pareto", {"tail_index": 2})])
+def test_the_benchmarks_truth_is_what_a_long_log_earns(scenario, shape):
+    log = reservekit.generate(scenario, auctions=100_000, sigma=0, **shape).table
+    found = reservekit.evaluate(log, pl.DataFrame({"reserve": [1.2]})).report["revenue"][
+        "lift_ci95"
+    ]
+    assert found[0] - 0.005 < Truth(scenario, **shape).lift(1.2) < found[1] + 0.005

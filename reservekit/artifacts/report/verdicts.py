@@ -10,6 +10,7 @@ from reservekit.core.warnings import Code
 
 Side = Literal["ahead", "level", "behind"]
 
+NO_FLOORS = "No policy that sets floors was tried."
 NEW_RULE = "needs a new auction rule and is not a table of floors"
 
 

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 
 def _lead(report: "CompareReport") -> Iterator[str]:
-    from reservekit.artifacts.report.verdicts import cost_of_switching
+    from reservekit.artifacts.report.verdicts import NO_FLOORS, cost_of_switching
     from reservekit.core.warnings import Code
 
     if (floors := report["recommended_floors"]) is None:
-        yield "No policy that sets floors was tried."
+        yield NO_FLOORS
         return
     cost = cost_of_switching(floors["holdout"], floors["title"])
     untested = str(Code.UNTESTED) in floors["warnings"]

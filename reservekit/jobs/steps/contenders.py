@@ -18,7 +18,8 @@ from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
 from reservekit.solvers.myerson.options import LEAST_WINS
 from reservekit.solvers.myerson.solve import solve_myerson
-from reservekit.solvers.pooling.solve import pool_eager, pool_lazy, pool_single
+from reservekit.solvers.pooling.eager import pool_eager
+from reservekit.solvers.pooling.solve import pool_lazy, pool_single
 from reservekit.solvers.single import solve_single
 
 NONE, POOLED = POLICIES[0], "pooled-"

@@ -25,7 +25,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Needs
+from reservekit.market.policies.policy import FlatReserve, Needs
 from reservekit.measure.diagnostics.drift import price_move
 from reservekit.measure.diagnostics.fit_warnings import (
     censored_notice,
@@ -37,7 +37,7 @@ from reservekit.measure.diagnostics.fit_warnings import (
     untested_notice,
 )
 from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
-from reservekit.measure.diagnostics.interval_warnings import interval_notices
+from reservekit.measure.diagnostics.interval_warnings import Replayed, few_days, heavy_tail
 from reservekit.measure.diagnostics.outliers import outlier_notice
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.inference.cross_validation import cross_validated
@@ -168,6 +168,7 @@ class Fitting:
         announce("Replaying")
         fitted = score(self.log, fit.policy, seller_value)
         outlier, untested = outlier_notice(self.log, fit.policy), 0.0
+        tested: Replayed = (self.log, fit.policy, fitted.policy)
         blind = held = against_previous = None
         if self.split is not None:
             announce("Measuring on held-out auctions")
@@ -176,6 +177,7 @@ class Fitting:
             if not self.log.first_price:  # There is then no held-out lift to be flattered by.
                 departure = score(self.split.training, fit.policy, seller_value, blind.policy)
                 untested = untested_loss(departure, held, outlier is not None)
+                tested = (self.split.training, blind.policy, departure.baseline)
             if self.previous is not None:
                 against_previous = self.split.score(
                     blind.policy, seller_value, self.previous.policy
@@ -187,7 +189,10 @@ class Fitting:
             untested_notice(untested) if untested else None,
             None if untested else self.fall_notice(fitted, held),
             no_lift_notice(fitted, held, self.baseline),
-            *interval_notices(self.log, fit.policy, fitted, seller_value),
+            heavy_tail(
+                [(self.log, FlatReserve(seller_value), fitted.baseline), tested], seller_value
+            ),
+            few_days(self.log, fitted),
             None if self.pools else thin_notice(fit.policy, least, bool(self.pooling)),
         )
         return Measured(fit, fitted, blind, held, against_previous, notices, untested)

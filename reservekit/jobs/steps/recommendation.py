@@ -112,7 +112,7 @@ def _reason(ranking: Ranking, best_title: str, has_simpler: bool, only_floors: b
         more = f" {best.held.policy.revenue / chosen.held.policy.revenue - 1:.2%}"
     return (
         f"{'No floors tried clearly beat' if only_floors else 'No policy tried clearly beats'} it. "
-        f"The highest earner, {best_title}, is{more} ahead on "
+        f"The highest earner of those, {best_title}, is{more} ahead on "
         "the held-out auctions, which could be chance among this many."
     )
 

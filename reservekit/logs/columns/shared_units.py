@@ -12,11 +12,11 @@ from reservekit.logs.parse.keys import as_text
 
 _PEOPLE = "user|visitor|viewer|reader|player|listener|subscriber|customer|household|cookie"
 _VISITS = "session|visit|pageview|pageload"
-_ID = "id|uid|uuid|guid|key|hash|token|number|no"
+_ID = "id|uid|uuid|guid|key|hash|token"
 _NAME = re.compile(
     rf"[a-z]{{0,10}}(?:{_PEOPLE}|{_VISITS})(?:pseudo|hashed)?(?:{_ID})?(?:64|hash|sha256|md5)?"
     rf"|(?:device|client|browser|anonymous|anon|pv)(?:{_ID})"
-    r"|(?:device)?(?:uid|ifa|idfa|gaid|maid|ppid|pubcid|sharedid|ip|ipaddress)|unit|unitid"
+    r"|(?:device)?(?:uid|ifa|idfa|gaid|maid|ppid|pubcid|sharedid|ip|ipaddress)"
 )
 _MOST_LOOKED_INTO = 3
 _ROWS = 20_000

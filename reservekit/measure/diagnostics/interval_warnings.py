@@ -1,5 +1,7 @@
 """Warnings that an interval cannot be trusted: `heavy-tail` and `few-days`."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from reservekit.core.arrays import Floats
@@ -10,28 +12,31 @@ from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.replay.score import Score, Totals
 from reservekit.measure.replay.spread import ENOUGH_DAYS, effective_days
 
-_FEW = 10
+_FEW, _GROWTH = 10, 0.33
+"""With a light tail, the auctions that hold the squares grow in number far faster than this."""
 _LEAST_TIMES_THE_MEAN = 15
+
+Replayed = tuple[AuctionLog, Policy, Totals]
+"""Some auctions, a policy, and what it earns on them."""
 
 
 def interval_notices(
     log: AuctionLog, policy: Policy, replayed: Score, seller_value: float
 ) -> list[Notice | None]:
-    """`replayed` is the policy's replay on the whole log."""
-    if log.first_price:  # A replay claims no lift there.
-        return []
-    return [_heavy_tail(log, policy, replayed, seller_value), _few_days(replayed)]
+    """For the interval of `replayed`, the policy's replay on this log."""
+    sides = [(log, FlatReserve(seller_value), replayed.baseline), (log, policy, replayed.policy)]
+    return [heavy_tail(sides, seller_value), few_days(log, replayed)]
 
 
-def _heavy_tail(
-    log: AuctionLog, policy: Policy, replayed: Score, seller_value: float
-) -> Notice | None:
+def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
     """An interval rests on the squares of revenue, and fails when a few auctions hold those."""
-    sides = ((FlatReserve(seller_value), replayed.baseline), (policy, replayed.policy))
-    heavy = [side for side in sides if _is_heavy(side[1], replayed.auctions)]
-    if not heavy:
+    heavy = (
+        side for side in sides if _is_heavy(side[2], side[0].count) and not side[0].first_price
+    )
+    if (found := next(heavy, None)) is None:
         return None
-    run, totals = log.replay(heavy[0][0]), heavy[0][1]
+    log, policy, totals = found
+    run = log.replay(policy)
 
     def dearest(parts: list[Floats]) -> Floats:
         return np.sort(np.concatenate(parts))[-_FEW:]
@@ -42,8 +47,8 @@ def _heavy_tail(
     most = log.fold(measure, dearest)
     return Notice(
         Code.HEAVY_TAIL,
-        f"The dearest of {replayed.auctions:,} auctions earns "
-        f"{most[-1] / totals.revenue * replayed.auctions:,.0f} times the mean, and the dearest "
+        f"In one replay, the dearest of {log.count:,} auctions earns "
+        f"{most[-1] / totals.revenue * log.count:,.0f} times the mean, and the dearest "
         f"{_FEW} hold {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another log may "
         "hold far more or less of such bids, so the lift may lie well outside its interval. Cap "
         "the reserves with --max-reserve, and use --trim to see the lift without those auctions.",
@@ -56,11 +61,14 @@ def _is_heavy(totals: Totals, auctions: int) -> bool:
         return False
     size = (totals.fourths / totals.squares) ** 0.5
     is_far = size > _LEAST_TIMES_THE_MEAN * totals.revenue / auctions
-    return is_far and totals.squares / size**2 < _FEW
+    return is_far and totals.squares / size**2 < max(_FEW, auctions**_GROWTH)
 
 
-def _few_days(replayed: Score) -> Notice | None:
-    if not replayed.days or round(days := effective_days(replayed.days[0][0])) >= ENOUGH_DAYS:
+def few_days(log: AuctionLog, replayed: Score) -> Notice | None:
+    """A replay of a first-price log claims no lift, and so needs neither warning."""
+    if log.first_price or not replayed.days:
+        return None
+    if round(days := effective_days(replayed.days[0][0].sum(axis=1))) >= ENOUGH_DAYS:
         return None
     span = "one day" if round(days) <= 1 else f"{round(days)} days"
     return Notice(

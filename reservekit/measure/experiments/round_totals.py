@@ -122,7 +122,7 @@ def _sums(
     revenue = weight * earned
     terms = [np.ones(len(cell)), weight, weight * sold, revenue]
     terms += [weight**2, weight * revenue, revenue**2]
-    unit = (batch.digest if batch.unit is None else batch.unit)[kept]
+    unit = batch.unit_or_own[kept]
     bucket = group[cell] * BUCKETS + (scramble(unit) % np.uint64(BUCKETS)).astype(np.int64)
     return np.concatenate(
         [

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, as_typed, sum_by
+from reservekit.core.arrays import Flags, Floats, as_typed
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -14,6 +14,7 @@ from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.inference.quantiles import sampled
 from reservekit.measure.inference.units import count_units, whole_units
 from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay.spread import day_sums
 
 LEAST_AUCTIONS = 10
 
@@ -34,20 +35,17 @@ class Split:
         if not held.days:
             return held
         weight, before = self._training_days(baseline, seller_value)
-        gain = as_typed(self._training_days(policy, seller_value)[1] - before, 10)
+        gain = self._training_days(policy, seller_value)[1] - before
         return replace(held, days=(*held.days, np.array([weight, before, gain])))
 
     def _training_days(self, policy: Policy | None, seller_value: float) -> Floats:
-        """Each day's weight and revenue. A policy is replayed once, however many it meets."""
+        """The `day_sums` of revenue. A policy is replayed once, however many it meets."""
         if (key := (id(policy), seller_value)) not in self._by_day:
             run = self.training.replay(policy or FlatReserve(seller_value))
             calendar = self.training.calendar
 
             def measure(batch: Auctions) -> Floats:
-                day, revenue = calendar.day(batch), run(batch).revenue(seller_value) * batch.weight
-                return np.array(
-                    [sum_by(day, own, len(calendar)) for own in (batch.weight, revenue)]
-                )
+                return day_sums(calendar, batch, run(batch).revenue(seller_value) * batch.weight)
 
             sums = self.training.total(measure)
             self._by_day[key] = policy, as_typed(sums.ravel(), 12).reshape(sums.shape)

@@ -14,14 +14,14 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, generator, sum_by, tidy
+from reservekit.core.arrays import Flags, Floats, Ints, generator, tidy
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.measure.inference.buckets import bucket_sums
 from reservekit.measure.inference.units import count_units
-from reservekit.measure.replay.spread import across_days
+from reservekit.measure.replay.spread import across_days, day_sums
 
 FOLDS = 5
 LEAST_AUCTIONS = 30
@@ -71,14 +71,10 @@ def _across_days(log: AuctionLog, run: Auctioneer, seller_value: float, level: f
     calendar = log.calendar
 
     def measure(batch: Auctions) -> Floats:
-        day, revenue = calendar.day(batch), run(batch).revenue(seller_value)
-        terms = (1.0, revenue, batch.weight * revenue**2, batch.weight * revenue, batch.weight)
-        return np.array([sum_by(day, batch.weight * term, len(calendar)) for term in terms])
+        return day_sums(calendar, batch, run(batch).revenue(seller_value) * batch.weight)
 
-    weight, revenue, *squares = log.total(measure)
-    mean = revenue / np.where(weight > 0, weight, 1.0)
-    noise = (squares[0] - 2 * mean * squares[1] + mean**2 * squares[2]).sum() / weight.sum()
-    return across_days([(weight, revenue)], max(float(noise), 0.0), level)
+    weights, totals = log.total(measure)
+    return across_days([(weights, totals)], level)
 
 
 def _fold(seed: int, batch: Auctions) -> Ints:

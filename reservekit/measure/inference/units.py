@@ -21,7 +21,7 @@ def count_units(log: AuctionLog, exact_up_to: int = _MOST_COUNTED) -> int:
         units = sorted_words(np.concatenate(parts))
         return units[run_starts(units)[: exact_up_to + 1]]
 
-    found = log.fold(lambda batch: lowest([_units(batch)]), lowest)
+    found = log.fold(lambda batch: lowest([batch.unit_or_own]), lowest)
     if len(found) <= exact_up_to:
         return len(found)
     return max(round(exact_up_to * 2.0**64 / float(found[-1])), len(found))
@@ -43,7 +43,7 @@ def whole_units(
 
     def measure(batch: Auctions) -> Digests:
         luck = (batch.draw(seed, "unit", by_unit=False) * 2.0**40).astype(np.uint64)
-        words = _units(batch) >> _REST << _REST | luck << np.uint64(1) | chosen(batch)
+        words = batch.unit_or_own >> _REST << _REST | luck << np.uint64(1) | chosen(batch)
         return first_drawn([words])
 
     words, flags = log.fold(measure, first_drawn), np.zeros(2**_BUCKET_BITS, bool)
@@ -52,8 +52,4 @@ def whole_units(
 
 
 def _flagged(flags: Flags, batch: Auctions) -> Flags:
-    return flags[_units(batch) >> _REST]
-
-
-def _units(batch: Auctions) -> Digests:
-    return batch.digest if batch.unit is None else batch.unit
+    return flags[batch.unit_or_own >> _REST]

@@ -5,15 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, as_typed, sum_by, tidy
+from reservekit.core.arrays import Floats, as_typed, sum_by, tidy
 from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.rules import Outcome
-from reservekit.measure.replay.spread import across_days, across_units, t_quantile
+from reservekit.measure.replay.spread import across_days, across_units, day_sums, t_quantile
 
 _UNIT_BUCKETS = 4096
+_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Score:
     b * b, b * g and g * g. `losses` counts the auctions with a negative gain.
 
     `units` and each of `days` have three rows of sums: the weight, b and g. The first has a column
-    for each bucket of whole units. The others have one for each day, first of these auctions and
-    then of any others that show how days differ.
+    for each bucket of whole units. The others are `day_sums`, first of these auctions and then of
+    any others that show how days differ.
     """
 
     auctions: int
@@ -89,9 +90,9 @@ class Score:
         width = t_quantile((1 + level) / 2, count - 1) * math.sqrt(variance)
         if self.units is not None:
             width = max(width, across_units(np.array(error) @ self.units, level))
-        if self.days and self.weight > 0:
+        if self.days:
             parts = [(sums[0], _departures(sums, error)) for sums in self.days]
-            width = math.hypot(width, across_days(parts, variance / self.weight, level))
+            width = math.hypot(width, across_days(parts, level))
         return width
 
     def lift_section(self) -> Lift:
@@ -128,16 +129,17 @@ def score(
         moments = [np.einsum("i,i", *pair) for pair in ((earned, gain), (gain, gain))]
         losses = np.count_nonzero(gain < 0)
         sums = [np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])]
-
-        def grouped(group: Ints, groups: int) -> list[Floats]:
-            return [sum_by(group, each, groups) for each in (batch.weight, earned, gain)]
-
-        sums += grouped(batch.part(0, "units", buckets), buckets) if buckets else []
-        sums += grouped(calendar.day(batch), len(calendar)) if calendar else []
+        if buckets:
+            bucket = batch.part(0, "units", buckets)
+            sums += [sum_by(bucket, each, buckets) for each in (batch.weight, earned, gain)]
+        if calendar:
+            sums.append(day_sums(calendar, batch, earned, gain).ravel())
         return np.concatenate(sums)
 
     plain, units, days = np.split(log.total(measure), [17, 17 + 3 * buckets])
     sums = [tidy(total) for total in plain]
+    if abs(sums[2]) < _NOISE * math.sqrt(sums[6]):  # Under random floors, prices may cancel.
+        sums[2] = 0.0
     units, days = (as_typed(each, 12).reshape(3, -1) for each in (units, days))
     return Score(
         auctions=int(sums[0]),
@@ -147,7 +149,7 @@ def score(
         moments=(sums[6], sums[14], sums[15]),
         losses=int(sums[16]),
         units=units[:, units[0] > 0] if buckets else None,
-        days=(days,) if calendar else (),
+        days=(days.reshape(3, len(calendar), -1),) if calendar else (),
     )
 
 

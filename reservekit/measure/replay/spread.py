@@ -10,21 +10,20 @@ from statistics import NormalDist
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, sum_by
+from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import Calendar
 
 ENOUGH_DAYS = 5
 _DAYS_TAKEN_ON_TRUST = 6
+SHARES_OF_A_DAY = 32
 
 
 def t_quantile(probability: float, freedom: float) -> float:
     """Student's quantile, by Fisher's expansion: importing scipy would double a small run's time.
 
-    It is within 0.1% at the usual levels from 5 degrees of freedom, and exact at 1 and 2.
+    It is within 0.1% at the usual levels from 5 degrees of freedom.
     """
-    if freedom < 2:
-        return math.tan(math.pi * (probability - 0.5))
-    if freedom < 3:
-        return (2 * probability - 1) / math.sqrt(2 * probability * (1 - probability))
     z = NormalDist().inv_cdf(probability)
     terms = (
         (z**3 + z) / 4,
@@ -33,6 +32,15 @@ def t_quantile(probability: float, freedom: float) -> float:
         (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
     )
     return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+
+
+def _reach(level: float, freedom: float) -> float:
+    """Half of a two-sided interval, in standard errors. The expansion is poor under 3 degrees."""
+    if freedom < 2:
+        return math.tan(math.pi * level / 2)
+    if freedom < 3:
+        return level * math.sqrt(2 / (1 - level**2))
+    return t_quantile((1 + level) / 2, freedom)
 
 
 def across_units(errors: Floats, level: float) -> float:
@@ -47,7 +55,15 @@ def across_units(errors: Floats, level: float) -> float:
     squares = np.square(errors / largest)
     freedom = min(max(2 * squares.sum() ** 2 / np.square(squares).sum(), 2), count - 1)
     error = largest * math.sqrt(squares.sum() * count / (count - 1))
-    return t_quantile((1 + level) / 2, freedom) * error
+    return _reach(level, freedom) * error
+
+
+def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
+    """The weight and then each value, summed by day and by random share of the day's units."""
+    share = (batch.unit_or_own % np.uint64(SHARES_OF_A_DAY)).astype(np.int64)
+    cell, cells = calendar.day(batch) * SHARES_OF_A_DAY + share, len(calendar) * SHARES_OF_A_DAY
+    sums = np.array([sum_by(cell, each, cells) for each in (batch.weight, *values)])
+    return sums.reshape(len(sums), len(calendar), SHARES_OF_A_DAY)
 
 
 def effective_days(weight: Floats) -> float:
@@ -55,26 +71,34 @@ def effective_days(weight: Floats) -> float:
     return float(1 / np.square(weight / weight.sum()).sum()) if weight.sum() > 0 else 0.0
 
 
-def across_days(parts: Sequence[tuple[Floats, Floats]], noise: float, level: float) -> float:
+def across_days(parts: Sequence[tuple[Floats, Floats]], level: float) -> float:
     """What the differences between days add, in quadrature, to the half-width for a sum.
 
-    Each part has a weight and a sum for each day, and the first is the one that was measured. The
-    parts may differ in their means. `noise` is the variance, for each unit of weight, that sampling
-    alone would give a day's sum. The rest of the days' spread is their own (DerSimonian and Laird).
-    Among a few days, a spread that is little over that noise is taken for chance.
+    Each part has weights and sums from `day_sums`, and the first is the one that was measured. The
+    parts may differ in their means. The shares of a day show how far sampling alone would move its
+    sum, and the rest of the days' spread is their own (DerSimonian and Laird). Among a few days, a
+    spread that is little over that noise is taken for chance.
+
+    A reserve earns much the same on most days and far less on a few, so the days' own spread is
+    harder to measure than a normal one. It counts for half as many degrees of freedom.
     """
-    spread = by_chance = reach = freedom = 0.0
-    for weight, total in parts:
-        weight, total = weight[weight > 0], total[weight > 0]
-        if len(weight) > 1:
-            days = effective_days(weight)
-            spread += float(weight @ np.square(total / weight - total.sum() / weight.sum()))
+    spread = by_chance = span = freedom = 0.0
+    for weights, totals in parts:
+        had = weights.sum(axis=1) > 0
+        weights, totals = weights[had], totals[had]
+        weight, total = weights.sum(axis=1), totals.sum(axis=1)
+        within = float((weight - np.square(weights).sum(axis=1) / weight).sum())
+        if len(weight) > 1 and within > 1e-9 * weight.sum():
+            days, mean = effective_days(weight), total / weight
+            noise = float(np.square(totals - weights * mean[:, None]).sum()) / within
+            spread += float(weight @ np.square(mean - total.sum() / weight.sum()))
             by_chance += noise * (len(weight) - 1)
-            reach += float(weight.sum()) * (1 - 1 / days)
+            span += float(weight.sum()) * (1 - 1 / days)
             freedom += days - 1
-    days = effective_days(sum((weight for weight, _ in parts), np.zeros(1)))
+    days = effective_days(np.sum([weights for weights, _ in parts], axis=(0, 2)))
     margin = 0.0 if days >= _DAYS_TAKEN_ON_TRUST else 1.5 * math.sqrt(2 / max(freedom, 1))
     if freedom < 0.5 or spread <= by_chance * (1 + margin):
         return 0.0
-    variance = (spread - by_chance) / reach * float(np.square(parts[0][0]).sum())
-    return t_quantile((1 + level) / 2, max(round(freedom), 1)) * math.sqrt(variance)
+    variance = (spread - by_chance) / span * float(np.square(parts[0][0].sum(axis=1)).sum())
+    freedom *= 1 - (1 - by_chance / spread) ** 2 / 2
+    return _reach(level, round(freedom)) * math.sqrt(variance)

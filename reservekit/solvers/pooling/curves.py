@@ -27,7 +27,7 @@ _MOST_BETWEEN_BIDDERS = 100
 
 
 @dataclass(frozen=True)
-class Curves:
+class RowCurves:
     """A row for each table row. Column `c` is at cell `first + c`, but column 0 is no reserve.
 
     `own` holds revenue, and then sales if they matter. Both count as many auctions as `count`.
@@ -47,7 +47,7 @@ class Curves:
     @staticmethod
     def of(
         steps: Steps, level: Ints, table: Generation, grid: PriceGrid, with_sales: bool
-    ) -> "Curves":
+    ) -> "RowCurves":
         """`level` has a cell for each row. The steps are numbered by row."""
         rows, relative = len(level), steps.cell - level[steps.row]
         start, width = _columns(relative, steps.sums[COUNT])
@@ -74,7 +74,7 @@ class Curves:
             for matrix, sold in zip(own[1:], sales, strict=True):
                 matrix[some] = (sold - sold[:, -1:])[:, ::-1] * worth[some, None]
         families = _families(count, own, table.parents)
-        return Curves(
+        return RowCurves(
             grid, first, price_level, count, own, table.parents, families, table.by_bidder
         )
 

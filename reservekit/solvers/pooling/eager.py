@@ -1,4 +1,4 @@
-"""Eager reserves for pooling: where to start, and each bid as an offer given the other reserves.
+"""Pooled eager reserves, by best responses.
 
 Stopping a bid leaves the auction to the others. So one bidder's best reserve is that of a lazy
 auction in which an unsold item is worth whatever the others would pay. Such responses can stall
@@ -13,23 +13,54 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, run_numbers, run_starts
+from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.fit import FitSpec
-from reservekit.market.log import MemoryLog
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import solve_eager
-from reservekit.solvers.pooling.pool import Pool
-from reservekit.solvers.pooling.steps import Offers
+from reservekit.solvers.pooling.pool import PooledLog
+from reservekit.solvers.pooling.solve import pool_of_winners, pooled_fit
+from reservekit.solvers.pooling.steps import Offers, OfferSource
+from reservekit.solvers.pooling.table import PooledTables
 
 Reserves = Callable[[Ints, Ints], Floats]
 """The reserve of each segment and bidder."""
 
 _BIDS_TO_START, _LEAST_BIDS = 50_000, 100
+_TURNS = ((0, 0), (1, 0), (2, 2), (4, 0), (1, 1))
+"""Who responds, by some bits of their codes. Two who always moved at once could swap forever."""
 
 
-def starting_reserves(pool: Pool) -> Reserves:
+def pool_eager(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
+    """The rows of `pool_lazy`. Each takes its pooled best response to the rest, a few times over.
+
+    `auctions` counts a bidder's bids.
+    """
+    free = replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
+    start = pool_of_winners(log, free, by_bidder=False, judge=False)
+
+    def responding(to: Reserves, judge: bool) -> PooledLog:
+        offers = partial(_eager_offers, to, spec.seller_value)
+        return PooledLog.of(
+            log, free, OfferSource(offers, True, start.source.unsold, None), start.grid, judge
+        )
+
+    pool = responding(_starting_reserves(start), judge=True)
+    borrowing, bidder, standing = pool.best_borrowing(), pool.generations[-1].bidder, np.zeros(1)
+    for done, (bits, turn) in enumerate(_TURNS):
+        announce("Pooling best responses", done / len(_TURNS))
+        tables = PooledTables(pool, borrowing, "eager")
+        *fallbacks, responses = tables.reserves()
+        standing = np.where(bidder & bits == turn, responses, standing)
+        table = tables.table([*fallbacks, standing])
+        pool = responding(_reserves_of(table, log.names), judge=False)
+    return pooled_fit(replace(pool, spec=spec), borrowing, "eager")
+
+
+def _starting_reserves(pool: PooledLog) -> Reserves:
     """The best eager reserves for a sample of the bids, each divided by its segment's level."""
     log, seed = pool.log, pool.spec.seed
     share = _BIDS_TO_START / max(log.total(lambda batch: len(batch.all_bids.price)), 1)
@@ -47,10 +78,10 @@ def starting_reserves(pool: Pool) -> Reserves:
     )
     spec, search = FitSpec(min_auctions=_LEAST_BIDS, seed=seed), SearchOptions(method="dual")
     table = solve_eager(MemoryLog(scaled), spec, search, certify=False).policy
-    return partial(_at_levels, by_segment, reserves_of(table, names))
+    return partial(_at_levels, by_segment, _reserves_of(table, names))
 
 
-def reserves_of(table: ReserveTable, names: Names) -> Reserves:
+def _reserves_of(table: ReserveTable, names: Names) -> Reserves:
     return partial(_looked_up, table.finder(names), table.reserves)
 
 
@@ -62,7 +93,7 @@ def _at_levels(level: Floats, multiples: Reserves, segment: Ints, bidder: Ints) 
     return level[segment] * multiples(segment * 0, bidder)
 
 
-def eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> Offers:
+def _eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> Offers:
     bids, auction = batch.all_bids, batch.all_bids.auction
     floor, none = batch.floor[auction], len(auction)
     hurdle = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)

@@ -12,7 +12,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
-from reservekit.solvers.pooling.curves import MOST_COLUMNS, Curves
+from reservekit.solvers.pooling.curves import MOST_COLUMNS, RowCurves
 from reservekit.solvers.pooling.family import Family, Generation
 from reservekit.solvers.pooling.grid import PriceGrid
 from reservekit.solvers.pooling.levels import PriceLevels, price_levels
@@ -21,7 +21,7 @@ from reservekit.solvers.pooling.steps import (
     COUNT,
     SALES,
     SLOPE,
-    Source,
+    OfferSource,
     Steps,
     count_steps,
 )
@@ -42,19 +42,21 @@ class Borrowing:
 
 
 @dataclass(frozen=True)
-class Pool:
+class PooledLog:
     """`steps` are numbered by the family's pairs. Folds from `folds` on are never judged on."""
 
     log: AuctionLog
     spec: FitSpec
-    source: Source
+    source: OfferSource
     grid: PriceGrid
     family: Family
     steps: Steps
     folds: int
 
     @staticmethod
-    def of(log: AuctionLog, spec: FitSpec, source: Source, grid: PriceGrid, judge: bool) -> "Pool":
+    def of(
+        log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, judge: bool
+    ) -> "PooledLog":
         """One fold of a large log is enough to `judge` on, and takes less memory."""
         folds = min(math.ceil(_FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), _FOLDS) * judge
         steps = count_steps(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
@@ -62,7 +64,7 @@ class Pool:
         family = Family.of(log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder)
         log.require_memory(_BYTES_A_CURVE * len(family.pairs), "pooling this many rows")
         steps = replace(steps, row=np.searchsorted(family.pairs, steps.row))
-        return Pool(log, spec, source, grid, family, steps, folds)
+        return PooledLog(log, spec, source, grid, family, steps, folds)
 
     @cached_property
     def generations(self) -> list[Generation]:
@@ -93,7 +95,7 @@ class Pool:
                         earned[at] += (held.sums[SLOPE] * price[place] + constant) @ counts
         return tried[int(np.argmax(earned >= earned.max() - 1e-9 * abs(earned.max())))]
 
-    def curves(self, rows: Generation, scaled: bool, with_sales: bool) -> Curves:
+    def curves(self, rows: Generation, scaled: bool, with_sales: bool) -> RowCurves:
         """A fallback is for segments not yet seen, so no one segment may speak loudly in it."""
         steps = self.steps
         if rows.depth < len(self.family.values):
@@ -103,10 +105,10 @@ class Pool:
 
     def _curves(
         self, rows: Generation, steps: Steps, levels: PriceLevels, scaled: bool, with_sales: bool
-    ) -> Curves:
+    ) -> RowCurves:
         level = levels.of(rows) if scaled else np.full(len(rows), round(levels.by_depth[0][0]))
         steps = replace(steps, row=rows.of_pair[steps.row])
-        return Curves.of(steps, level, rows, self.grid, with_sales)
+        return RowCurves.of(steps, level, rows, self.grid, with_sales)
 
     def evidence(self, rows: Generation) -> Ints:
         """Each row's auctions or, for a bidder, its offers."""

@@ -13,7 +13,7 @@ from reservekit.core.arrays import Flags, Floats, as_typed, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Window
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.pooling.pool import Pool
+from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.steps import COUNT, WEIGHT
 from reservekit.solvers.shared.sweep import Terms, best_reserves
 
@@ -21,7 +21,7 @@ _LEAST_CROWD = 3
 _LEAST_Z = 2.0
 
 
-def sharpened(pool: Pool, reserves: Floats, window: Window) -> Floats:
+def sharpened(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
     """`reserves` and `window` are for the finest rows."""
     rows, source, pairs = pool.generations[-1], pool.source, pool.family.pairs
     reach, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair

@@ -64,7 +64,7 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Source:
+class OfferSource:
     """How to get the offers of a batch, and whose they are. `unsold` has each segment's value.
 
     `floors` are the random ones to see past, which holds only for offers that are `alone`.
@@ -82,7 +82,7 @@ class Source:
 
 def count_steps(
     log: AuctionLog,
-    source: Source,
+    source: OfferSource,
     grid: PriceGrid,
     fold_of: Callable[[Auctions], Ints],
     folds: int,
@@ -103,7 +103,7 @@ def count_steps(
 
 
 def _entries(
-    source: Source,
+    source: OfferSource,
     grid: PriceGrid,
     fold_of: Callable[[Auctions], Ints],
     folds: int,
@@ -113,11 +113,11 @@ def _entries(
     group = source.pairs(batch, offers) * folds + fold_of(batch)[offers.auction]
     weight, count = batch.weight[offers.auction], len(offers.bid)
     lost = offers.otherwise - offers.alone * source.unsold[batch.segment[offers.auction]]
-    counts = [np.ones(count), offers.bid == batch.top[offers.auction]]
+    counts = [weight, np.ones(count), offers.bid == batch.top[offers.auction]]
     if source.floors is None:
         rival = np.minimum(offers.rival, offers.bid)
         sums = np.zeros((6, 2 * count))
-        sums[:, :count] = [weight, -weight * lost, weight * offers.alone, weight, *counts]
+        sums[:, :count] = [weight, -weight * lost, weight * offers.alone, *counts]
         sums[:2, count:] = [-weight, weight * rival]
         group, price = np.tile(group, 2), np.concatenate([offers.bid, rival])
     else:
@@ -126,8 +126,8 @@ def _entries(
         worth = 0.0 if tally.worth is None else tally.worth
         slope, constant = tally.tops - tally.seconds, tally.seconds * tally.price - worth
         sums = np.zeros((6, count + len(slope)))
-        sums[COUNT:, :count] = counts
-        sums[:COUNT, count:] = [slope, constant, tally.tops, tally.tops]
+        sums[WEIGHT:, :count] = counts
+        sums[:WEIGHT, count:] = [slope, constant, tally.tops]
         group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
     return _summed(group * len(grid) + grid.cell(price), sums)
 

@@ -9,8 +9,8 @@ from reservekit.core.arrays import Flags, Floats, Ints, scramble
 from reservekit.market.limits import Window
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import as_priced
-from reservekit.solvers.pooling.curves import Curves
-from reservekit.solvers.pooling.pool import Borrowing, Pool
+from reservekit.solvers.pooling.curves import RowCurves
+from reservekit.solvers.pooling.pool import Borrowing, PooledLog
 from reservekit.solvers.pooling.sharpen import sharpened
 from reservekit.solvers.shared.fallback_rows import cannot_sell
 from reservekit.solvers.shared.max_change import held_to_previous
@@ -24,7 +24,7 @@ class _Rows:
     """One generation. The `kept` rows are written."""
 
     keys: list[pl.Series]
-    curves: Curves
+    curves: RowCurves
     window: Window
     unsold: Floats
     evidence: Ints
@@ -34,7 +34,7 @@ class _Rows:
 class PooledTables:
     """The tables that a pool gives, by the premium that is put on each sale."""
 
-    def __init__(self, pool: Pool, borrowing: Borrowing, mechanism: str) -> None:
+    def __init__(self, pool: PooledLog, borrowing: Borrowing, mechanism: str) -> None:
         self._pool, self._strength, self._mechanism = pool, borrowing.strength, mechanism
         names, spec = pool.log.names, pool.spec
         with_sales = bool(pool.source.unsold.any()) or spec.limits.min_sell_through > 0

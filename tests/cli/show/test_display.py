@@ -5,10 +5,13 @@ import sys
 import polars as pl
 import pytest
 
+import reservekit
 from reservekit.artifacts.report.formatting import lift
+from reservekit.cli.commands.compare import _shown as compare_as_shown
 from reservekit.cli.show.display import show_table
 from reservekit.cli.show.terminal import say, say_warning
 from reservekit.cli.show.wrapping import wrapped
+from tests.support.process import SAMPLES
 
 ROW = {
     "slot": ("top", "top"),
@@ -87,3 +90,13 @@ def test_the_read_line_counts_what_was_dropped(cli):
 
 def test_a_missing_lift_is_given_no_cause():
     assert lift(None) == "no lift can be given"
+
+
+@pytest.mark.parametrize("width", [40, 80])
+def test_compare_shows_what_to_ship_on_any_terminal(shown, width):
+    log = SAMPLES / "exchange.parquet"
+    table = reservekit.compare(log, policy=["single", "myerson"]).table
+    head, _, *rows = shown(compare_as_shown(table), width)
+    assert head.split()[:3] == ["policy", "recommended", "lift"]
+    assert [row.split()[:2] for row in rows[:2]] == [["myerson", "ceiling"], ["single", "yes"]]
+    assert table["recommended"].to_list() == [True, False, False]

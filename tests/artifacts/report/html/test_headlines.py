@@ -1,5 +1,6 @@
 """A page, a summary and a report never promise more than the held-out auctions showed."""
 
+import html
 import json
 import re
 
@@ -105,7 +106,7 @@ def test_the_summary_recommends_neither_a_loss_nor_an_untested_fit(cli):
     assert "Recommended" not in losing + untested
 
 
-def test_myerson_is_called_a_new_rule_and_the_best_floors_are_named(cli, tmp_path):
+def test_compare_leads_with_floors_and_shows_myerson_as_the_ceiling(cli, tmp_path):
     floors = ("compare", EXCHANGE, "--by", "slot", "--policy", "segment", "--policy", "lazy")
     alone = json.loads(cli(*floors, "--report", "-").out)
     ran = cli(*floors, "--policy", "myerson", "--report", "-", "--html", "page.html")
@@ -115,9 +116,13 @@ def test_myerson_is_called_a_new_rule_and_the_best_floors_are_named(cli, tmp_pat
         False,
     )
     assert report["recommended_floors"] == {**alone["recommended"], "holdout": alone["holdout"]}
-    for text in (headline(page), ran.err):
+    floors_lift = f"{alone['holdout']['lift']:.2%}"
+    assert headline(page).startswith(f"Ship a lazy reserve for each bidder, for {floors_lift} more")
+    assert ran.err.startswith("Recommended: a lazy reserve for each bidder.")
+    assert f"Held-out lift: +{floors_lift}" in ran.err
+    for text in (html.unescape(page), ran.err):
+        assert f"ceiling is Myerson's optimal auction, at {report['holdout']['lift']:+.2%}" in text
         assert "needs a new auction rule" in text
-        assert "a lazy reserve for each bidder" in text
     assert alone["recommended"]["command"] in ran.err
     assert "warning [correlated-bids]" in ran.err
 

@@ -329,6 +329,8 @@ class TestInASessionOfItsOwn:
             ("inspect", {"auction_col": ("auction_id", "slot"), "where": "country = 'US'"}),
             ("optimize_single", {"by": ("slot", "device"), "time_col": "time", "charts": True}),
             ("optimize_eager_lp", {"method": "greedy", "sample": 0.5}),
+            ("optimize_lazy", {"by": ("slot", "device"), "pooling": "auto", "time_col": "time"}),
+            ("optimize_eager_lp", {"by": "slot", "pooling": "auto", "holdout": 0}),
             ("optimize_myerson", {}),
             ("cluster_reserves", {"feature": "viewability", "category": "slot", "clusters": 2}),
             ("compare", {"by": "slot", "sample": 0.3}),
@@ -344,6 +346,17 @@ class TestInASessionOfItsOwn:
         assert_frame_equal(spark.table, local.table, rel_tol=1e-9)
         assert spark.report["input"] == local.report["input"]
         assert spark.report["warnings"] == local.report["warnings"]
+
+    def test_random_floors_units_and_days_give_the_local_engines_results(self, held, tmp_path):
+        log, number = reservekit.generate("floors", auctions=3000).table, pl.col("auction_id")
+        log = log.with_columns(user=number // 4, day=number // 300, slot=number % 3)
+        log.write_parquet(path := tmp_path / "log.parquet")
+        options = {"by": "slot", "floor_col": "floor", "unit_col": "user", "time_col": "day"}
+        options |= {"random_floors": True, "pooling": "auto", "min_sell_through": 0.85}
+        spark, local = (reservekit.optimize_single(path, **own, **options) for own in (held, {}))
+        assert_frame_equal(spark.table, local.table)
+        for key in ("units", "lift_ci95"):
+            assert spark.report["holdout"][key] == pytest.approx(local.report["holdout"][key])
 
     def test_arms_units_and_values_give_the_local_engines_results(self, held, tmp_path):
         start = reservekit.tune_fpa(initial_reserve=0.5, by="slot", control_share=0.2)

@@ -26,7 +26,7 @@ from reservekit.artifacts.report.html.pages.replays import (
     previous_verdict,
 )
 from reservekit.artifacts.report.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
-from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name, ceiling
+from reservekit.artifacts.report.verdicts import NEW_RULE, NO_FLOORS, baseline_name, ceiling
 from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Recommended, Skipped
 from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code
@@ -54,8 +54,7 @@ def compare_page(found: JobOutput[CompareReport]) -> Page:
     ready = chosen["beats_previous"] is not False and _UNTESTED not in chosen["warnings"]
     label = "Recommended" if ready else "Best of those tried"
     detail += [f"{label}: {chosen['title']}."] * (not ready) + [chosen["reason"]]
-    if floors and (sentence := ceiling(report)):
-        detail.append(sentence)
+    detail += filter(None, [ceiling(report) if floors else NO_FLOORS])
     own = "breakdown" if chosen["policy"] == report["recommended"]["policy"] else "floors_breakdown"
     curves = reserve_charts(found.frames["curve"])[:1] if "curve" in found.frames else []
     return Page(
