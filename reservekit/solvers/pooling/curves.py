@@ -21,7 +21,7 @@ Matrix = NDArray[np.float32]
 MOST_COLUMNS = 320
 _CELLS_AT_ONCE = 2**17
 _LOW_TAIL, _HIGH_TAIL, _LEAST_ABOVE = 0.002, 0.001, 3
-_TIE = 1e-6
+_TIE, _VAST = 1e-6, 1e20
 _MOST_BETWEEN_BIDDERS = 100
 """Bidders differ far more than segments do, once their levels are taken out."""
 
@@ -57,7 +57,7 @@ class RowCurves:
         own = [np.empty((rows, width), np.float32) for _ in range(1 + with_sales)]
         order, size = order_by(steps.row), max(_CELLS_AT_ONCE // width, 1)
         bounds = np.searchsorted(steps.row[order], np.arange(0, rows + size, size))
-        finite = np.minimum(grid.prices, np.finfo(np.float32).max)
+        finite = np.nan_to_num(grid.prices, posinf=0.0)
         for piece, top in enumerate(range(0, rows, size)):
             some, entries = slice(top, top + size), order[bounds[piece] : bounds[piece + 1]]
             shape = (len(level[some]), width)
@@ -91,7 +91,9 @@ class RowCurves:
         best = np.zeros(len(rows), np.int64)
         low, high = window.low[rows], window.high[rows]
         lowest = np.clip(self.grid.cell(low) - self.first[rows], 0, width - 1)
-        highest = np.maximum(np.searchsorted(self.grid.prices, high) - self.first[rows], lowest)
+        # Column 1 also speaks for a greatest reserve that lies under every bid.
+        highest = np.searchsorted(self.grid.prices, high) - self.first[rows]
+        highest = np.maximum(highest, np.maximum(lowest, 1))
         for top in range(0, len(rows), size := max(_CELLS_AT_ONCE // width, 1)):
             at = slice(top, top + size)
             some = rows[at]
@@ -99,7 +101,8 @@ class RowCurves:
             for matrix, prior in zip([value, *sales], priors, strict=False):
                 matrix += prior[self.parents[-1][some]]
             for sold in sales:
-                value -= sold * (unsold[some] / self.level[some]).astype(np.float32)[:, None]
+                worth = np.clip(unsold[some] / self.level[some], -_VAST, _VAST)
+                value -= sold * worth.astype(np.float32)[:, None]
             # Of prices that earn alike, the lowest is taken.
             value -= (_TIE / width * (self.count[some, None] + 1)).astype(np.float32) * columns
             if lowest[at].any() or (highest[at] < width - 1).any():

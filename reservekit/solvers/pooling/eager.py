@@ -21,6 +21,7 @@ from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import solve_eager
+from reservekit.solvers.pooling.borrowing import best_borrowing
 from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.solve import pool_of_winners, pooled_fit
 from reservekit.solvers.pooling.steps import Offers, OfferSource
@@ -49,7 +50,7 @@ def pool_eager(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
         )
 
     pool = responding(_starting_reserves(start), judge=True)
-    borrowing, bidder, standing = pool.best_borrowing(), pool.generations[-1].bidder, np.zeros(1)
+    borrowing, bidder, standing = best_borrowing(pool), pool.generations[-1].bidder, np.zeros(1)
     for done, (bits, turn) in enumerate(_TURNS):
         announce("Pooling best responses", done / len(_TURNS))
         tables = PooledTables(pool, borrowing, "eager")

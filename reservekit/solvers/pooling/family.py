@@ -4,7 +4,7 @@ With the keys `site` and `slot`, the rows are `*,*`, each `site,*` and each `sit
 bidder has each of those again for each bidder.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -76,6 +76,10 @@ class Family:
         for value in values:
             prefixes.append(factorize(prefixes[-1].astype(np.int64) * len(value) + value)[1])
         return Family(pairs, *names.unpair(pairs), values, prefixes, by_bidder)
+
+    def only(self, kept: Ints) -> "Family":
+        pairs, segment, bidder = (each[kept] for each in (self.pairs, self.segment, self.bidder))
+        return replace(self, pairs=pairs, segment=segment, bidder=bidder)
 
     def generations(self) -> list[Generation]:
         """The broadest first, so that the last is the rows that most auctions will meet."""

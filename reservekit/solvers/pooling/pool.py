@@ -1,4 +1,4 @@
-"""A log made ready for pooling, and how much to pool, by cross-validation."""
+"""A log made ready for pooling: its sums, its rows and their limits."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,8 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, sum_by
-from reservekit.core.progress import announce
+from reservekit.core.arrays import Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
@@ -17,28 +16,16 @@ from reservekit.solvers.pooling.family import Family, Generation
 from reservekit.solvers.pooling.grid import PriceGrid
 from reservekit.solvers.pooling.levels import PriceLevels, price_levels
 from reservekit.solvers.pooling.steps import (
-    CONSTANT,
     COUNT,
-    SALES,
-    SLOPE,
     OfferSource,
     Steps,
     count_steps,
 )
 
-STRENGTHS = (10_000, 1_000, 300, 100, 30, 5)
 _FOLDS, _ENOUGH_TO_JUDGE = 5, 30_000
 _MOST_FROM_A_SEGMENT = 100
 _EXPECTED_TO_SHOW = 3
 _BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
-
-
-@dataclass(frozen=True)
-class Borrowing:
-    """Each row takes `strength` auctions' worth of its parent's curve, at its own level or not."""
-
-    strength: int
-    scaled: bool
 
 
 @dataclass(frozen=True)
@@ -66,6 +53,11 @@ class PooledLog:
         steps = replace(steps, row=np.searchsorted(family.pairs, steps.row))
         return PooledLog(log, spec, source, grid, family, steps, folds)
 
+    def without_empty_rows(self) -> "PooledLog":
+        """Those rows lend nothing and are never judged, and may be most of a table by bidder."""
+        seen, row = factorize(self.steps.row)
+        return replace(self, family=self.family.only(seen), steps=replace(self.steps, row=row))
+
     @cached_property
     def generations(self) -> list[Generation]:
         return self.family.generations()
@@ -74,36 +66,15 @@ class PooledLog:
     def levels(self) -> PriceLevels:
         return price_levels(self.family, self.steps, self.grid)
 
-    def best_borrowing(self) -> Borrowing:
-        """What earns most out of fold. Of equals, the one that borrows most."""
-        rows = self.generations[-1]
-        tried = [Borrowing(each, scaled) for each in STRENGTHS for scaled in (True, False)]
-        earned, window, unsold = np.zeros(len(tried)), self.window(rows), self.unsold(rows)
-        for fold in range(self.folds * (len(rows) > 1)):
-            announce("Choosing how much to pool", fold / self.folds)
-            training, held = (self.steps.where((self.steps.fold == fold) == x) for x in (0, 1))
-            levels = price_levels(self.family, training, self.grid)
-            row = rows.of_pair[held.row]
-            judged, place = np.unique(row, return_inverse=True)
-            constant = held.sums[CONSTANT] - held.sums[SALES] * unsold[row]
-            for scaled in (True, False):
-                curves = self._curves(rows, training, levels, scaled, bool(unsold.any()))
-                for at, each in enumerate(tried):
-                    if each.scaled == scaled:
-                        price = curves.peaks(each.strength, unsold, window, judged)
-                        counts = held.cell >= self.grid.cell(price)[place]
-                        earned[at] += (held.sums[SLOPE] * price[place] + constant) @ counts
-        return tried[int(np.argmax(earned >= earned.max() - 1e-9 * abs(earned.max())))]
-
     def curves(self, rows: Generation, scaled: bool, with_sales: bool) -> RowCurves:
         """A fallback is for segments not yet seen, so no one segment may speak loudly in it."""
         steps = self.steps
         if rows.depth < len(self.family.values):
             sizes = self.log.segment_sizes[self.family.segment[steps.row]]
             steps = replace(steps, sums=steps.sums / (1 + sizes / _MOST_FROM_A_SEGMENT))
-        return self._curves(rows, steps, self.levels, scaled, with_sales)
+        return self.curves_from(rows, steps, self.levels, scaled, with_sales)
 
-    def _curves(
+    def curves_from(
         self, rows: Generation, steps: Steps, levels: PriceLevels, scaled: bool, with_sales: bool
     ) -> RowCurves:
         level = levels.of(rows) if scaled else np.full(len(rows), round(levels.by_depth[0][0]))

@@ -10,8 +10,9 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.pooling.borrowing import Borrowing, best_borrowing
 from reservekit.solvers.pooling.grid import price_grid
-from reservekit.solvers.pooling.pool import Borrowing, PooledLog
+from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.steps import Offers, OfferSource
 from reservekit.solvers.pooling.table import PooledTables
 
@@ -19,13 +20,13 @@ from reservekit.solvers.pooling.table import PooledTables
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """A reserve for each segment, for each run of its leading keys, and for the whole log."""
     pool = pool_of_winners(log, spec, by_bidder=False)
-    return pooled_fit(pool, pool.best_borrowing(), "single")
+    return pooled_fit(pool, best_borrowing(pool), "single")
 
 
 def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The rows of `pool_single`, and each again for each bidder. `auctions` counts its sales."""
     pool = pool_of_winners(log, spec, by_bidder=True)
-    return pooled_fit(pool, pool.best_borrowing(), "lazy")
+    return pooled_fit(pool, best_borrowing(pool), "lazy")
 
 
 def pool_of_winners(

@@ -9,8 +9,9 @@ from reservekit.core.arrays import Flags, Floats, Ints, scramble
 from reservekit.market.limits import Window
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import as_priced
+from reservekit.solvers.pooling.borrowing import Borrowing
 from reservekit.solvers.pooling.curves import RowCurves
-from reservekit.solvers.pooling.pool import Borrowing, PooledLog
+from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.sharpen import sharpened
 from reservekit.solvers.shared.fallback_rows import cannot_sell
 from reservekit.solvers.shared.max_change import held_to_previous

@@ -168,3 +168,21 @@ def test_confidence_brackets_the_rows_that_have_enough_auctions():
 def test_monopoly_prices_are_not_pooled():
     with pytest.raises(reservekit.UsageError, match="--method monopoly"):
         reservekit.optimize_lazy(thin(100), method="monopoly", pooling="auto")
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e6, 1e40])
+def test_the_lift_is_the_same_at_any_price_scale(scale):
+    lifts = [
+        reservekit.optimize_single(
+            thin(3000), price_scale=x, seller_value=0.1 * x, **POOLED
+        ).report["revenue"]["lift"]
+        for x in (1, scale)
+    ]
+    assert lifts[1] == pytest.approx(lifts[0], rel=0.05)
+
+
+def test_a_cap_under_every_bid_of_a_dear_segment_is_its_reserve():
+    dear = pl.col("site") == "site_01"
+    log = thin().with_columns(pl.col("bid") * pl.when(dear).then(100).otherwise(1))
+    table = reservekit.optimize_single(log, max_reserve=0.6, **POOLED).table
+    assert set(table.filter(dear)["reserve"]) == {0.6}
