@@ -78,12 +78,17 @@ def compare(options: CompareOptions) -> Result:
     policies |= {name: entries[name].fit.policy for name in _simplest_first(entries)}
     ranking = rank(split, policies, seller_value)
     chosen = ranking.recommended
+    best = recommend(fitting, split, ranking, entries)
+    floors: Recommendation | None = best
+    among_floors = _rank_floors(split, ranking, policies, entries, seller_value)
+    if not best.section["is_floors"]:
+        own_entries = {name: each for name, each in entries.items() if each.contender.is_floors}
+        floors = recommend(fitting, split, among_floors, own_entries) if own_entries else None
+    beaten = {each.name: each.beaten_by for each in among_floors.standings}
     records = [
-        _record(each, entries.get(each.name), chosen, fitting.baseline)
+        _record(each, entries.get(each.name), chosen, fitting.baseline, beaten.get(each.name))
         for each in ranking.standings
     ]
-    best = recommend(fitting, split, ranking, entries)
-    floors = best if best.section["is_floors"] else _best_floors(fitting, split, policies, entries)
     notices = [
         *fitting.notices,
         *_own_notices(best, floors),
@@ -149,19 +154,22 @@ def _fit(fitting: Fitting, split: Split, contender: Contender) -> Fit[Policy] | 
         return str(refusal)[0].upper() + str(refusal)[1:]
 
 
-def _best_floors(
-    fitting: Fitting, split: Split, policies: Mapping[str, Policy], entries: Mapping[str, Entry]
-) -> Recommendation | None:
-    """What would be recommended had only floors been tried, if any were."""
-    floors = {name: entry for name, entry in entries.items() if entry.contender.is_floors}
-    if not floors:
-        return None
-    tried = {name: policies[name] for name in (NONE, *floors)}
-    return recommend(fitting, split, rank(split, tried, fitting.spec.seller_value), floors)
+def _rank_floors(
+    split: Split,
+    ranking: Ranking,
+    policies: Mapping[str, Policy],
+    entries: Mapping[str, Entry],
+    seller_value: float,
+) -> Ranking:
+    """The ranking that there would be had only floors been tried."""
+    others = {name for name, entry in entries.items() if not entry.contender.is_floors}
+    if others.isdisjoint([ranking.recommended.name, *(e.beaten_by for e in ranking.standings)]):
+        return ranking
+    return rank(split, {n: each for n, each in policies.items() if n not in others}, seller_value)
 
 
 def _record(
-    standing: Standing, entry: Entry | None, chosen: Standing, baseline: str
+    standing: Standing, entry: Entry | None, chosen: Standing, baseline: str, by_floors: str | None
 ) -> RankedPolicy:
     held = standing.held
     return {
@@ -177,6 +185,7 @@ def _record(
         "against_best": standing.against_best.lift,
         "against_best_ci95": standing.against_best.lift_interval(),
         "beaten_by": standing.beaten_by,
+        "beaten_by_floors": by_floors,
         "command": entry.command if entry else None,
     }
 

@@ -56,6 +56,12 @@ def test_an_even_draw_gives_an_eager_tables_true_revenue(sales):
     table = pl.DataFrame({"bidder": ["a", "b", "*"], "reserve": [2.5, 0.1, 1.0]})
     table = table.with_columns(mechanism=pl.lit("eager"))
     report = reservekit.evaluate(under_every_arm(sales), table, **READ, **RANDOM).report
+    plain = reservekit.evaluate(brute.frame(sales), table, **READ).report
+    sold = [
+        {b["bidder"]: b["sell_through"] for b in r["bidders"] if b["bidder"]}
+        for r in (report, plain)
+    ]
+    assert sold[0] == pytest.approx(sold[1])
     assert report["revenue"]["optimized"] == pytest.approx(
         brute.table_revenue(sales, table, "eager")
     )

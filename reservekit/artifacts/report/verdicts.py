@@ -27,6 +27,12 @@ def has_warning(report: Report, code: Code) -> bool:
     return any(each["code"] == str(code) for each in report["warnings"])
 
 
+def interval_in_doubt(report: Report) -> bool:
+    """Whether a warning says that the lift may lie well outside its interval."""
+    doubts = (Code.HEAVY_TAIL, Code.SHARED_UNITS, Code.FLOORS_NOT_RANDOM, Code.FEW_DAYS)
+    return any(has_warning(report, code) for code in doubts)
+
+
 def against_previous(held: Holdout | None) -> Side | None:
     """How a report's `holdout` stands to the table in use, if there is one."""
     if not held or not (paired := held.get("against_previous")):
@@ -46,16 +52,13 @@ def cost_of_switching(held: Holdout | None, to: str) -> str | None:
 
 def ceiling(report: CompareReport) -> str | None:
     """Myerson's auction beside the recommended floors, if it was ranked."""
-    lifts = {each["policy"]: each for each in report["policies"]}
-    if (own := lifts.get("myerson")) is None:
+    ranked = {each["policy"]: each for each in report["policies"]}
+    if (own := ranked.get("myerson")) is None:
         return None
-    floors, earned = report["recommended_floors"], lift(own["lift"], own["lift_ci95"])
-    earned = (
-        f"{earned} over {baseline_name(report['input'])}"
-        if own["lift"] is not None
-        else amount(own["revenue"])
-    )
-    if floors and lifts[floors["policy"]]["revenue"] >= own["revenue"]:
+    floors, earned = report["recommended_floors"], amount(own["revenue"])
+    if own["lift"] is not None:
+        earned = f"{lift(own['lift'], own['lift_ci95'])} over {baseline_name(report['input'])}"
+    if floors and ranked[floors["policy"]]["revenue"] >= own["revenue"]:
         return f"{own['title']} would not do better: it earns {earned}, and {NEW_RULE}."
     return f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."
 

@@ -147,6 +147,7 @@ class RankedPolicy(Lift):
     against_best: float | None
     against_best_ci95: Interval | None
     beaten_by: str | None
+    beaten_by_floors: NotRequired[str | None]
     command: str | None
 
 

@@ -67,7 +67,7 @@ class Contender:
         twin = replace(
             self,
             name=POOLED + self.name,
-            title=self.title.replace(" ", " pooled ", 1).replace("an pooled", "a pooled"),
+            title=f"a pooled {self.title.partition(' ')[2]}",
             solver=solver,
             command=[*self.command, "--pooling", "auto"],
             lacks=self.lacks or ("--pooling is none." if pooling == "none" else None),

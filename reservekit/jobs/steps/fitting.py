@@ -29,9 +29,10 @@ from reservekit.market.policies.policy import FlatReserve, Needs
 from reservekit.measure.diagnostics.drift import price_move
 from reservekit.measure.diagnostics.fit_warnings import (
     censored_notice,
+    drift_notice,
     fall_from,
-    fall_notice,
     no_lift_notice,
+    overfit_notice,
     thin_notice,
     untested_loss,
     untested_notice,
@@ -187,7 +188,7 @@ class Fitting:
             change_notice(fit.policy, self.spec.limits),
             outlier,
             untested_notice(untested) if untested else None,
-            None if untested else self.fall_notice(fitted, held),
+            self._fall_notice(fitted, held, untested),
             no_lift_notice(fitted, held, self.baseline),
             heavy_tail(
                 [(self.log, FlatReserve(seller_value), fitted.baseline), tested], seller_value
@@ -197,12 +198,14 @@ class Fitting:
         )
         return Measured(fit, fitted, blind, held, against_previous, notices, untested)
 
-    def fall_notice(self, fitted: Score, held: Score | None) -> Notice | None:
-        """`drift` or `overfit`, if the lift falls far on the held-out auctions."""
+    def _fall_notice(self, fitted: Score, held: Score | None, untested: float) -> Notice | None:
+        """`drift` or `overfit`. If the table is `untested`, that explains a fall better."""
         if self.split is None or held is None or not (fall := fall_from(fitted, held)):
             return None
+        if move := price_move(self.split):
+            return drift_notice(fall, move)
         remedy = "--pooling auto" if self.pooling else "--min-auctions auto"
-        return fall_notice(fall, price_move(self.split), None if self.pools else remedy)
+        return None if untested else overfit_notice(fall, None if self.pools else remedy)
 
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:
         """The sections that every fit has, and the job's own warnings after the usual ones."""

@@ -78,4 +78,9 @@ def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
     words += reading_words(plan, reading.census)
     words += ["--floor-col", floor] if (floor := plan.layout.signs.floor) else []
+    words += (
+        ["--unit-col", unit.column]
+        if reading.unit_notice and (unit := plan.layout.signs.unit)
+        else []
+    )
     return [shlex.join(["reservekit", "compare", *log_words(logs), *words])]

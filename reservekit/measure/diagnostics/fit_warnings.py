@@ -27,14 +27,15 @@ def fall_from(fitted: Score, held: Score) -> str | None:
     return shown if falls else None
 
 
-def fall_notice(fall: str, move: str | None, try_first: str | None) -> Notice:
-    """`drift` if there was a `move` of prices, and `overfit` if not."""
-    if move:
-        return Notice(
-            Code.DRIFT,
-            f"The lift is {fall}, and prices have moved: in the latest auctions {move}. Reserves "
-            "fitted on the whole log suit the old prices. Fit on a shorter window, and often.",
-        )
+def drift_notice(fall: str, move: str) -> Notice:
+    return Notice(
+        Code.DRIFT,
+        f"The lift is {fall}, and prices have moved: in the latest auctions {move}. Reserves "
+        "fitted on the whole log suit the old prices. Fit on a shorter window, and often.",
+    )
+
+
+def overfit_notice(fall: str, try_first: str | None) -> Notice:
     options = f"{try_first}, " * bool(try_first)
     return Notice(
         Code.OVERFIT,

@@ -54,7 +54,14 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
         paid += [zeros, after.welfare(seller_value) * weight, zeros]
         payer = np.where(after.sold, after.winner, batch.winner)
         by_top = _Sums.of(names.pair(batch.segment, batch.winner), np.array(topped))
-        return _Sums.merge([by_top, _Sums.of(names.pair(batch.segment, payer), np.array(paid))])
+        parts = [by_top, _Sums.of(names.pair(batch.segment, payer), np.array(paid))]
+        if before.stands_for is not None:
+            # The auctions that a sale stands for were logged with no bid, and are its bidder's.
+            hidden = np.zeros((len(_SUMS), len(batch)))
+            hidden[_SUMS.index("weight")] = (before.stands_for - 1) * before.sold * weight
+            for bidder, sign in ((batch.winner, 1), (np.full(len(batch), UNNAMED), -1)):
+                parts.append(_Sums.of(names.pair(batch.segment, bidder), sign * hidden))
+        return _Sums.merge(parts)
 
     pairs = log.fold(measure, _Sums.merge)
     segment, bidder = names.unpair(pairs.codes)

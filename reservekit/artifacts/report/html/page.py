@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib.resources import files
 from typing import Any
 
@@ -23,7 +24,7 @@ from reservekit.artifacts.report.html.pages import (
     tuning,
 )
 from reservekit.artifacts.report.html.pages.first_price_log import first_price_page
-from reservekit.artifacts.report.verdicts import has_warning
+from reservekit.artifacts.report.verdicts import has_warning, interval_in_doubt
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code
 
@@ -50,6 +51,8 @@ def render_page(
     found: JobOutput[Any] = JobOutput(report, table, frames)
     misplaced = has_warning(found.report, Code.FIRST_PRICE_LOG)
     page = (first_price_page if misplaced else _PAGES[report["command"]])(found)
+    if page.tone == "good" and interval_in_doubt(found.report):
+        page = replace(page, answer=f"{page.answer}, but see the warnings", tone="doubt")
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,

@@ -69,7 +69,7 @@ def _by_bidder(table: pl.DataFrame, by: list[str]) -> Iterator[Table]:
     """The busiest bidders side by side in the largest segments."""
     segment = pl.Series(table.select(pl.struct(pl.nth(range(len(by)))).rank("dense")).to_series())
     own = (
-        table.select(pl.nth(range(len(by))) != ANY).select(pl.any_horizontal(pl.all())).to_series()
+        table.select(pl.nth(range(len(by))) != ANY).select(pl.all_horizontal(pl.all())).to_series()
     )
     rows = pl.DataFrame(
         [segment.alias("segment"), *(table[n] for n in ("bidder", "reserve", "auctions"))]

@@ -123,6 +123,8 @@ def test_compare_leads_with_floors_and_shows_myerson_as_the_ceiling(cli, tmp_pat
     for text in (html.unescape(page), ran.err):
         assert f"ceiling is Myerson's optimal auction, at {report['holdout']['lift']:+.2%}" in text
         assert "needs a new auction rule" in text
+    assert "Beaten by lazy" in page
+    assert "Beaten by myerson" not in page
     assert alone["recommended"]["command"] in ran.err
     assert "warning [correlated-bids]" in ran.err
 
@@ -169,3 +171,10 @@ def test_the_curve_of_a_model_leaves_out_bids_that_had_no_say(monkeypatch):
     (line,) = drawn[0]
     assert (max(line.x), line.mark) == (2, (2, 1))
     assert "outlying bids of 1 auction," in page
+
+
+def test_a_lift_whose_interval_is_in_doubt_is_not_headlined_as_sure():
+    log = reservekit.generate("users", auctions=8000, sigma=0.3).table
+    doubted, sure = (reservekit.optimize_single(log, unit_col=each) for each in (None, "user_id"))
+    assert headline(page_of(doubted)).endswith("more than no reserve, but see the warnings")
+    assert headline(page_of(sure)).endswith("more than no reserve")

@@ -106,8 +106,8 @@ def _verdicts(policies: Sequence[RankedPolicy], chosen: str, label: str) -> list
             return label, GOOD
         if each["policy"] == "myerson" and each["revenue"] > earned:
             return "Ceiling", _CEILING
-        if each["beaten_by"]:
-            return f"Beaten by {each['beaten_by']}", _BEATEN
+        if rival := each.get("beaten_by_floors"):
+            return f"Beaten by {rival}", _BEATEN
         return "Not clearly beaten", COLOURS[0]
 
     return list(map(verdict, policies))
@@ -155,11 +155,10 @@ def _ranking(policies: Sequence[RankedPolicy], chosen: Recommended, label: str) 
             numbers("95% interval", [each["lift_ci95"] for each in policies], bounds, minor=True),
             numbers("Fitted lift", [each["fitted_lift"] for each in policies], change, minor=True),
             numbers("Sold", [each["sell_through"] for each in policies], share),
-            numbers("Welfare", [each["welfare"] for each in policies], minor=True),
             Column("Verdict", verdicts, numeric=False),
         ],
-        f"On the held-out auctions. A policy is clearly beaten when another's paired {level:.1%} "
-        "interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
+        f"On the held-out auctions. A policy is clearly beaten when other floors' paired "
+        f"{level:.1%} interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
         verdicts.index(label),
     )
 
