@@ -86,7 +86,13 @@ def compare(options: CompareOptions) -> Result:
         floors = recommend(fitting, split, among_floors, own_entries) if own_entries else None
     beaten = {each.name: each.beaten_by for each in among_floors.standings}
     records = [
-        _record(each, entries.get(each.name), chosen, fitting.baseline, beaten.get(each.name))
+        _record(
+            each,
+            entries.get(each.name),
+            chosen,
+            fitting.baseline,
+            beaten.get(each.name, each.beaten_by),
+        )
         for each in ranking.standings
     ]
     notices = [

@@ -92,7 +92,8 @@ class Score:
             width = max(width, across_units(np.array(error) @ self.units, level))
         if self.days:
             parts = [(sums[0], _departures(sums, error)) for sums in self.days]
-            width = math.hypot(width, across_days(parts, level))
+            prices = [(sums[0], sums[1]) for sums in self.days]
+            width = math.hypot(width, across_days(parts, level, prices))
         return width
 
     def lift_section(self) -> Lift:

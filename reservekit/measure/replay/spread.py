@@ -16,7 +16,11 @@ from reservekit.market.calendar import Calendar
 
 ENOUGH_DAYS = 5
 _DAYS_TAKEN_ON_TRUST = 6
-SHARES_OF_A_DAY = 32
+_PLAINLY = 6
+_SHARES_OF_A_DAY = 32
+
+Parts = Sequence[tuple[Floats, Floats]]
+"""Weights and sums from `day_sums`, for some parts of a log that may differ in their means."""
 
 
 def t_quantile(probability: float, freedom: float) -> float:
@@ -60,10 +64,10 @@ def across_units(errors: Floats, level: float) -> float:
 
 def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
     """The weight and then each value, summed by day and by random share of the day's units."""
-    share = (batch.unit_or_own % np.uint64(SHARES_OF_A_DAY)).astype(np.int64)
-    cell, cells = calendar.day(batch) * SHARES_OF_A_DAY + share, len(calendar) * SHARES_OF_A_DAY
+    share = (batch.unit_or_own % np.uint64(_SHARES_OF_A_DAY)).astype(np.int64)
+    cell, cells = calendar.day(batch) * _SHARES_OF_A_DAY + share, len(calendar) * _SHARES_OF_A_DAY
     sums = np.array([sum_by(cell, each, cells) for each in (batch.weight, *values)])
-    return sums.reshape(len(sums), len(calendar), SHARES_OF_A_DAY)
+    return sums.reshape(len(sums), len(calendar), _SHARES_OF_A_DAY)
 
 
 def effective_days(weight: Floats) -> float:
@@ -71,16 +75,39 @@ def effective_days(weight: Floats) -> float:
     return float(1 / np.square(weight / weight.sum()).sum()) if weight.sum() > 0 else 0.0
 
 
-def across_days(parts: Sequence[tuple[Floats, Floats]], level: float) -> float:
+def across_days(parts: Parts, level: float, prices: Parts = ()) -> float:
     """What the differences between days add, in quadrature, to the half-width for a sum.
 
-    Each part has weights and sums from `day_sums`, and the first is the one that was measured. The
-    parts may differ in their means. The shares of a day show how far sampling alone would move its
-    sum, and the rest of the days' spread is their own (DerSimonian and Laird). Among a few days, a
-    spread that is little over that noise is taken for chance.
+    The first part is the one that was measured. Among a few days, a spread that is little over
+    chance is taken for chance. But where the days' `prices` plainly differ, their sums do too, and
+    by at least as much as so few days could hide.
 
     A reserve earns much the same on most days and far less on a few, so the days' own spread is
-    harder to measure than a normal one. It counts for half as many degrees of freedom.
+    harder to measure than a normal one. It counts for half as many degrees of freedom, and at least
+    two: a log with fewer gets a warning in place of an interval too wide to use.
+    """
+    spread, by_chance, span, freedom = _day_spread(parts)
+    if freedom < 0.5:
+        return 0.0
+    own, hidden = spread - by_chance, by_chance * math.sqrt(2 / freedom)
+    price_spread, price_noise, *_ = _day_spread(prices)
+    days = effective_days(np.sum([weights for weights, _ in parts], axis=(0, 2)))
+    if price_spread > _PLAINLY * price_noise and round(days) >= ENOUGH_DAYS:
+        own = max(own, hidden)
+    elif days < _DAYS_TAKEN_ON_TRUST and own < 1.5 * hidden:
+        own = 0.0
+    if own <= 0:
+        return 0.0
+    freedom *= 1 - (own / (own + by_chance)) ** 2 / 2
+    variance = own / span * float(np.square(parts[0][0].sum(axis=1)).sum())
+    return _reach(level, max(round(freedom), 2)) * math.sqrt(variance)
+
+
+def _day_spread(parts: Parts) -> tuple[float, float, float, float]:
+    """The weighted squares of the days' means, and what sampling alone would make those.
+
+    The shares of each day show the second. The difference, over the third figure, is the variance
+    of a day's true mean (DerSimonian and Laird). The last is the degrees of freedom.
     """
     spread = by_chance = span = freedom = 0.0
     for weights, totals in parts:
@@ -95,10 +122,4 @@ def across_days(parts: Sequence[tuple[Floats, Floats]], level: float) -> float:
             by_chance += noise * (len(weight) - 1)
             span += float(weight.sum()) * (1 - 1 / days)
             freedom += days - 1
-    days = effective_days(np.sum([weights for weights, _ in parts], axis=(0, 2)))
-    margin = 0.0 if days >= _DAYS_TAKEN_ON_TRUST else 1.5 * math.sqrt(2 / max(freedom, 1))
-    if freedom < 0.5 or spread <= by_chance * (1 + margin):
-        return 0.0
-    variance = (spread - by_chance) / span * float(np.square(parts[0][0].sum(axis=1)).sum())
-    freedom *= 1 - (1 - by_chance / spread) ** 2 / 2
-    return _reach(level, round(freedom)) * math.sqrt(variance)
+    return spread, by_chance, span, freedom

@@ -44,6 +44,7 @@ def test_days_with_no_noise_get_students_interval_on_half_the_freedom():
     assert across_days([(weights, weights * means)], 0.95) == pytest.approx(expected, rel=1e-3)
     noisy = means + 2 * means.std(ddof=1) * np.array([1, -1, 1, -1])
     assert across_days([(weights, weights * noisy)], 0.95) == 0
+    assert across_days([(weights, weights * noisy)], 0.95, [(weights, weights * means)]) > 0
 
 
 def test_the_interval_covers_when_days_differ_and_stays_narrow_when_they_do_not():

@@ -157,8 +157,9 @@ def _ranking(policies: Sequence[RankedPolicy], chosen: Recommended, label: str) 
             numbers("Sold", [each["sell_through"] for each in policies], share),
             Column("Verdict", verdicts, numeric=False),
         ],
-        f"On the held-out auctions. A policy is clearly beaten when other floors' paired "
-        f"{level:.1%} interval over it lies above zero. A fitted lift far above the held-out one is memorised.",
+        "On the held-out auctions. A policy is clearly beaten when other floors' paired "
+        f"{level:.1%} interval over it lies above zero. A fitted lift far above the held-out one "
+        "is memorised.",
         verdicts.index(label),
     )
 
