@@ -91,7 +91,9 @@ def nightly(tmp_path, monkeypatch):
 
 
 def test_the_second_price_recipe_ships_holds_and_follows(nightly, tmp_path):
-    folder, log = tmp_path / "second-price", pl.read_parquet(SAMPLES / "exchange.parquet")
+    """The log is long enough to show the gain from one step of 20% after prices halve."""
+    folder = tmp_path / "second-price"
+    log = reservekit.generate(auctions=100_000, slots=6, bidders=8, bids_per_auction=3).table
     log.write_parquet(folder / "logs/week.parquet")
     assert nightly("second-price")["guardrails"]["refused"] is False
     first = pl.read_csv(folder / "floors.csv")
