@@ -159,6 +159,12 @@ def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
     return np.bincount(group, values, groups).astype(np.float64, copy=False)
 
 
+def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
+    """The distinct codes in order, and each row's sum for each of them."""
+    distinct, place = factorize(codes)
+    return distinct, np.array([sum_by(place, row, len(distinct)) for row in rows])
+
+
 def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
     """For each row, the sum from it to the end of its run.
 

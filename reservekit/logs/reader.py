@@ -27,6 +27,7 @@ from reservekit.logs.warnings import reading_notices, shared_units_notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
+from reservekit.market.tally import with_random_floors
 
 _NOTHING = Needs()
 _SPARK_UNUSED = Notice(
@@ -90,7 +91,7 @@ class Reading:
             "--random-floors needs the floor that each auction got",
             f"Name it with --floor-col{example}",
         )
-        return replace(self, log=self.log.with_random_floors())
+        return replace(self, log=with_random_floors(self.log))
 
     @property
     def unit_notice(self) -> Notice | None:

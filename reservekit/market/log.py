@@ -14,12 +14,10 @@ from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar
 from reservekit.market.policies.policy import Auctioneer, Policy
-from reservekit.market.random_floors import RandomFloors, ServedFloors
+from reservekit.market.random_floors import RandomFloors
 from reservekit.market.rules import Payment, as_priced, paid_as_bid
 
 T = TypeVar("T")
-
-_BYTES_A_FLOOR = 120
 
 
 class AuctionLog(ABC):
@@ -74,16 +72,10 @@ class AuctionLog(ABC):
         log.has_values = True
         return log
 
-    def with_random_floors(self) -> "AuctionLog":
-        """With the floors taken as served at random, in the shares that these auctions have."""
-        log, limit = _Changed(self, lambda batch: batch), self.memory_limit
-
-        def merge(parts: list[ServedFloors]) -> ServedFloors:
-            needed = _BYTES_A_FLOOR * sum(len(part.floor) for part in parts)
-            check_memory(needed, limit, "counting this many distinct floors")
-            return ServedFloors.merge(parts)
-
-        log.random_floors = RandomFloors.of(self.fold(ServedFloors.of_auctions, merge))
+    def under(self, floors: RandomFloors) -> "AuctionLog":
+        """With its floors taken as served at random, in these shares."""
+        log = _Changed(self, lambda batch: batch)
+        log.random_floors = floors
         return log
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:

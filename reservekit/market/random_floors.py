@@ -6,7 +6,6 @@ share p(x) of their segment, each stands for 1 / p(x) auctions at that price. Ad
 changes, from the top price down, gives the revenue of any reserve from all the auctions.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,46 +14,14 @@ from reservekit.core.arrays import (
     Floats,
     Ints,
     as_typed,
-    order_by,
-    price_codes,
     run_lengths,
-    run_numbers,
     run_starts,
     spanned,
-    sum_by,
     sums_to_run_end,
 )
-from reservekit.market.auctions import Auctions
 from reservekit.market.rules import Outcome
 
 _NOISE = 1e-12
-
-
-@dataclass(frozen=True)
-class ServedFloors:
-    """The weight of each floor in each segment, sorted by both."""
-
-    segment: Ints
-    floor: Floats
-    weight: Floats
-
-    @staticmethod
-    def of(segment: Ints, floor: Floats, weight: Floats) -> "ServedFloors":
-        order = order_by(segment, price_codes(floor))
-        segment, floor = segment[order].astype(np.int64), floor[order]
-        starts = run_starts(segment, floor)
-        summed = sum_by(run_numbers(starts, len(order)), weight[order], len(starts))
-        return ServedFloors(segment[starts], floor[starts], summed)
-
-    @staticmethod
-    def of_auctions(batch: Auctions) -> "ServedFloors":
-        counts = batch.weight > 0
-        return ServedFloors.of(batch.segment[counts], batch.floor[counts], batch.weight[counts])
-
-    @staticmethod
-    def merge(parts: Sequence["ServedFloors"]) -> "ServedFloors":
-        columns = zip(*((part.segment, part.floor, part.weight) for part in parts), strict=True)
-        return ServedFloors.of(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True)
@@ -73,8 +40,9 @@ class RandomFloors:
     key: Ints
 
     @staticmethod
-    def of(counts: ServedFloors) -> "RandomFloors":
-        segment, floor, weight = counts.segment, counts.floor, as_typed(counts.weight, 12)
+    def of(segment: Ints, floor: Floats, weight: Floats) -> "RandomFloors":
+        """From the weight of each entry."""
+        weight = as_typed(weight, 12)
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
         up_to = sums_to_run_end(weight[::-1], run_starts(segment[::-1]))[::-1]

@@ -199,13 +199,27 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
     return Tally(cells >> bits, price_of(cells & (2**bits - 1)), sizes - seconds, seconds)
 
 
-def tally_log(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
+def tally_log(
+    log: AuctionLog, tally_batch: Callable[[Auctions], Tally], of: str = "prices"
+) -> Tally:
     """The tally of a whole log. Its size grows with the distinct prices, not the auctions."""
     limit, workers = log.memory_limit, log.workers
 
     def merge(parts: list[Tally]) -> Tally:
         entries = sum(len(part.price) for part in parts)
-        check_memory(entries * _PEAK_BYTES_PER_ENTRY, limit, "counting this many distinct prices")
+        check_memory(entries * _PEAK_BYTES_PER_ENTRY, limit, f"counting this many distinct {of}")
         return Tally.merge(parts, workers)
 
     return log.fold(tally_batch, merge)
+
+
+def with_random_floors(log: AuctionLog) -> AuctionLog:
+    """With the floors taken as served at random, in the shares that these auctions have."""
+    served = tally_log(log, _floors_served, "floors")
+    return log.under(RandomFloors.of(served.group, served.price, served.tops))
+
+
+def _floors_served(batch: Auctions) -> Tally:
+    counts = batch.weight > 0
+    segment, weight = batch.segment[counts].astype(np.int64), batch.weight[counts]
+    return Tally.of(segment, batch.floor[counts], weight, np.zeros(len(weight)))

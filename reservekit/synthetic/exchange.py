@@ -6,14 +6,12 @@ own strength. Bidders differ in how often they bid and how widely their bids spr
 CPM in whole cents, and the auctions span one week.
 """
 
-from datetime import UTC, datetime
-
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, generator
 from reservekit.core.errors import require
-from reservekit.synthetic.columns import numbered_names
+from reservekit.synthetic.columns import DAY, numbered_names, times, with_bids
 from reservekit.synthetic.options import MarketOptions
 
 _COUNTRIES = {
@@ -24,8 +22,7 @@ _COUNTRIES = {
     "IN": (0.1, -0.8),
 }
 _DEVICES = {"mobile": (0.6, -0.1), "desktop": (0.33, 0.2), "tablet": (0.07, 0.0)}
-_START = int(datetime(2026, 1, 5, tzinfo=UTC).timestamp())
-_WEEK = 7 * 86_400
+_WEEK = 7 * DAY
 
 
 class Exchange:
@@ -56,7 +53,7 @@ class Exchange:
         ids = np.arange(first, first + count)
         second = ((ids - 1) * (_WEEK / self._options.auctions)).astype(np.int64)
         level = self._level[slot] + country_effect + device_effect + 1.2 * (viewability - 0.67)
-        level += 0.1 * np.sin(2 * np.pi * second / 86_400) + random.normal(0.0, 0.25, count)
+        level += 0.1 * np.sin(2 * np.pi * second / DAY) + random.normal(0.0, 0.25, count)
 
         joins = random.random((count, self.width), np.float32) < self._turnout
         unsold = np.count_nonzero(joins, axis=1) == 0
@@ -67,17 +64,14 @@ class Exchange:
         auctions = pl.DataFrame(
             {
                 "auction_id": ids,
-                "time": pl.Series((_START + second) * 1000).cast(pl.Datetime("ms")),
+                "time": times(second),
                 "slot": self._slots[slot],
                 "country": country,
                 "device": device,
                 "viewability": viewability,
             }
         )
-        made = pl.Series(~unsold[auction])
-        return auctions[auction].with_columns(
-            bidder=pl.when(made).then(self._bidders[bidder]), bid=pl.when(made).then(pl.Series(bid))
-        )
+        return with_bids(auctions[auction], self._bidders[bidder], bid, ~unsold[auction])
 
 
 def _turnout(appetite: Floats, bids_per_auction: float) -> Floats:

@@ -4,14 +4,13 @@ Six unequal lognormal bidders each bid with a chance of 0.35, and their bids sha
 price level. The markets differ in what sets that level.
 """
 
-from datetime import UTC, datetime
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, generator
-from reservekit.synthetic.columns import numbered_names
+from reservekit.core.arrays import Floats, generator
+from reservekit.synthetic.columns import DAY, numbered_names, times, with_bids
 from reservekit.synthetic.options import MarketOptions
 
 Random = np.random.Generator
@@ -20,7 +19,6 @@ _TURNOUT = 0.35
 _SLOTS_A_SITE = 10
 _USERS_A_PAGE = 4
 _FIXED_PRICES = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0])
-_START, _DAY = int(datetime(2026, 1, 5, tzinfo=UTC).timestamp()), 86_400
 
 
 class HardMarket:
@@ -80,9 +78,9 @@ class HardMarket:
         """Each day has a level. Another seed brings other days."""
         options = self._options
         level = generator(options.seed, 6).normal(0, self._sigma(0.25), options.days)
-        second = (first - 1 + np.arange(count)) * (options.days * _DAY / options.auctions)
-        time = pl.Series((_START + second.astype(np.int64)) * 1000).cast(pl.Datetime("ms"))
-        return self._log(first, self._bids(random, level[(second // _DAY).astype(int)]), time=time)
+        second = (first - 1 + np.arange(count)) * (options.days * DAY / options.auctions)
+        time = times(second.astype(np.int64))
+        return self._log(first, self._bids(random, level[(second // DAY).astype(int)]), time=time)
 
     def pareto(self, random: Random, first: int, count: int) -> pl.DataFrame:
         """The bids themselves are Pareto from 1 up, and independent."""
@@ -119,11 +117,7 @@ class HardMarket:
         """One row a bid, and one with no bid for an auction that has none."""
         has_row = bids > 0
         has_row[~has_row.any(axis=1), 0] = True
-        auction: Ints
         auction, bidder = np.nonzero(has_row)
-        made = pl.Series(bids[auction, bidder] > 0)
         auctions = pl.DataFrame({"auction_id": first + np.arange(len(bids)), **columns})
-        return auctions[auction].with_columns(
-            bidder=pl.when(made).then(self.bidders[bidder]),
-            bid=pl.when(made).then(pl.Series(bids[auction, bidder])),
-        )
+        bid = bids[auction, bidder]
+        return with_bids(auctions[auction], self.bidders[bidder], bid, bid > 0)

@@ -11,10 +11,10 @@ from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
+from reservekit.market.tally import with_random_floors
 from reservekit.measure.inference.quantiles import sampled
 from reservekit.measure.inference.units import count_units, whole_units
-from reservekit.measure.replay.score import Score, score
-from reservekit.measure.replay.spread import day_sums
+from reservekit.measure.replay.score import Score, revenue_by_day, score
 
 LEAST_AUCTIONS = 10
 
@@ -27,10 +27,18 @@ class Split:
     held_out: AuctionLog
     rule: str
     units: int | None = None
-    _by_day: dict[tuple[int, float], tuple[Policy | None, Floats]] = field(default_factory=dict)
+    _scores: dict[tuple[Policy, Policy, float], Score] = field(default_factory=dict)
+    _by_day: dict[tuple[Policy, float], Floats] = field(default_factory=dict)
 
     def score(self, policy: Policy, seller_value: float, baseline: Policy | None = None) -> Score:
-        """The held-out replay. Its few days cannot show how days differ, so all the others do."""
+        """The held-out replay. It is kept, since rankings ask for the same pair again."""
+        key = (policy, baseline or FlatReserve(seller_value), seller_value)
+        if key not in self._scores:
+            self._scores[key] = self._score(*key)
+        return self._scores[key]
+
+    def _score(self, policy: Policy, baseline: Policy, seller_value: float) -> Score:
+        """The few held-out days cannot show how days differ, so all the others do."""
         held = score(self.held_out, policy, seller_value, baseline)
         if not held.days:
             return held
@@ -38,18 +46,12 @@ class Split:
         gain = self._training_days(policy, seller_value)[1] - before
         return replace(held, days=(*held.days, np.array([weight, before, gain])))
 
-    def _training_days(self, policy: Policy | None, seller_value: float) -> Floats:
-        """The `day_sums` of revenue. A policy is replayed once, however many it meets."""
-        if (key := (id(policy), seller_value)) not in self._by_day:
-            run = self.training.replay(policy or FlatReserve(seller_value))
-            calendar = self.training.calendar
-
-            def measure(batch: Auctions) -> Floats:
-                return day_sums(calendar, batch, run(batch).revenue(seller_value) * batch.weight)
-
-            sums = self.training.total(measure)
-            self._by_day[key] = policy, as_typed(sums.ravel(), 12).reshape(sums.shape)
-        return self._by_day[key][1]
+    def _training_days(self, policy: Policy, seller_value: float) -> Floats:
+        """A policy is replayed once, however many it meets."""
+        if (key := (policy, seller_value)) not in self._by_day:
+            sums = revenue_by_day(self.training, policy, seller_value)
+            self._by_day[key] = as_typed(sums.ravel(), 12).reshape(sums.shape)
+        return self._by_day[key]
 
     def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
         replay = held.sections()
@@ -87,7 +89,7 @@ def split_log(log: AuctionLog, share: float, seed: int) -> Split | None:
     if min(sizes) < LEAST_AUCTIONS:
         return None
     if log.has_times and log.random_floors:  # The floors on offer change from day to day.
-        sides = [side.with_random_floors() for side in sides]
+        sides = [with_random_floors(side) for side in sides]
     rule = "latest" if log.has_times else "random"
     return Split(sides[0], sides[1], rule, sizes[1] if log.has_units else None)
 

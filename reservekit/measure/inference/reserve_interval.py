@@ -82,9 +82,8 @@ class _Pool:
 
     def units(self, rows: Ints) -> tuple[Ints, Ints]:
         """For each of the rows, its first place in `starts` and its number of units."""
-        first, end = (
-            np.searchsorted(self.row[self.starts[:-1]], rows, s) for s in ("left", "right")
-        )
+        bounds = [np.searchsorted(self.row, rows, side) for side in ("left", "right")]
+        first, end = np.searchsorted(self.starts, bounds)
         return first, end - first
 
     def tally(self, picked: Ints, group: Ints) -> Tally:

@@ -18,10 +18,11 @@ from reservekit.core.arrays import Flags, Floats, Ints, generator, tidy
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Auctioneer, Policy
+from reservekit.market.policies.policy import Policy
 from reservekit.measure.inference.buckets import bucket_sums
 from reservekit.measure.inference.units import count_units
-from reservekit.measure.replay.spread import across_days, day_sums
+from reservekit.measure.replay.score import revenue_by_day
+from reservekit.measure.replay.spread import across_days
 
 FOLDS = 5
 LEAST_AUCTIONS = 30
@@ -37,7 +38,7 @@ def revenue_interval(
     seed: int,
 ) -> tuple[float, float] | None:
     """For the expected revenue of as many auctions as the log has. None if they are too few."""
-    if log.count < LEAST_AUCTIONS or (log.has_units and count_units(log) < LEAST_AUCTIONS):
+    if (count_units(log, LEAST_AUCTIONS) if log.has_units else log.count) < LEAST_AUCTIONS:
         return None
     fitted, blind = log.replay(policy), []
     for fold in range(FOLDS):
@@ -62,19 +63,10 @@ def revenue_interval(
     low, high = float(ends[0].min()), float(ends[1].max())
     if log.has_times:
         sampling = float(np.diff(ends[:, 1])[0]) / 2
-        more = math.hypot(sampling, _across_days(log, fitted, seller_value, level)) - sampling
+        weights, totals = revenue_by_day(log, policy, seller_value)
+        more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
         low, high = max(low - more, 0.0), high + more
     return tidy(low), tidy(high)
-
-
-def _across_days(log: AuctionLog, run: Auctioneer, seller_value: float, level: float) -> float:
-    calendar = log.calendar
-
-    def measure(batch: Auctions) -> Floats:
-        return day_sums(calendar, batch, run(batch).revenue(seller_value) * batch.weight)
-
-    weights, totals = log.total(measure)
-    return across_days([(weights, totals)], level)
 
 
 def _fold(seed: int, batch: Auctions) -> Ints:

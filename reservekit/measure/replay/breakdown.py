@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed, factorize, sum_by
+from reservekit.core.arrays import Floats, Ints, as_typed, sums_by_code
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
@@ -27,8 +27,7 @@ class _Sums:
 
     @staticmethod
     def of(codes: Ints, values: Floats) -> "_Sums":
-        distinct, place = factorize(codes)
-        return _Sums(distinct, np.array([sum_by(place, row, len(distinct)) for row in values]))
+        return _Sums(*sums_by_code(codes, values))
 
     @staticmethod
     def merge(parts: list["_Sums"]) -> "_Sums":

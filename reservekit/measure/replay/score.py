@@ -37,7 +37,7 @@ class Score:
     """A policy beside a baseline on the same auctions.
 
     With b an auction's weighted baseline revenue and g its gain, `moments` holds the sums of
-    b * b, b * g and g * g. `losses` counts the auctions with a negative gain.
+    b * g and of g * g. `losses` counts the auctions with a negative gain.
 
     `units` and each of `days` have three rows of sums: the weight, b and g. The first has a column
     for each bucket of whole units. The others are `day_sums`, first of these auctions and then of
@@ -48,7 +48,7 @@ class Score:
     weight: float
     baseline: Totals
     policy: Totals
-    moments: tuple[float, float, float]
+    moments: tuple[float, float]
     losses: int
     units: Floats | None = field(default=None, compare=False)
     days: tuple[Floats, ...] = field(default=(), compare=False)
@@ -63,7 +63,7 @@ class Score:
 
     def gain_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The paired interval for the total gain on this many auctions."""
-        squares = self.moments[2] - self.gain**2 / max(self.auctions, 1)
+        squares = self.moments[1] - self.gain**2 / max(self.auctions, 1)
         spread = self._half_width(squares, (-self.gain / (self.weight or 1), 0, 1), level)
         return self.gain - spread, self.gain + spread
 
@@ -71,7 +71,7 @@ class Score:
         """The paired interval for the lift, by the delta method for a ratio."""
         if (lift := self.lift) is None:
             return None
-        squares = self.moments[2] - 2 * lift * self.moments[1] + lift**2 * self.moments[0]
+        squares = self.moments[1] - 2 * lift * self.moments[0] + lift**2 * self.baseline.squares
         spread = self._half_width(squares, (0, -lift, 1), level) / self.baseline.revenue
         return max(lift - spread, -1.0), lift + spread
 
@@ -82,7 +82,7 @@ class Score:
     def _half_width(self, squares: float, error: tuple[float, float, float], level: float) -> float:
         """`error` gives a group's departure from the mean, as a mix of its three sums."""
         count = max(self.auctions, 2)
-        if self.losses == 0 and self.moments[2] > 0:
+        if self.losses == 0 and self.moments[1] > 0:
             # Reserves gain a little often and lose a whole sale rarely. A sample that happens to
             # hold no loss would understate the variance, so it is charged one.
             squares += (self.baseline.revenue / count) ** 2
@@ -147,11 +147,17 @@ def score(
         weight=sums[1],
         baseline=Totals(*sums[2:8]),
         policy=Totals(*sums[8:14]),
-        moments=(sums[6], sums[14], sums[15]),
+        moments=(sums[14], sums[15]),
         losses=int(sums[16]),
         units=units[:, units[0] > 0] if buckets else None,
         days=(days.reshape(3, len(calendar), -1),) if calendar else (),
     )
+
+
+def revenue_by_day(log: AuctionLog, policy: Policy, seller_value: float) -> Floats:
+    """The `day_sums` of what a policy earns."""
+    run, calendar = log.replay(policy), log.calendar
+    return log.total(lambda b: day_sums(calendar, b, run(b).revenue(seller_value) * b.weight))
 
 
 def _departures(sums: Floats, error: tuple[float, float, float]) -> Floats:

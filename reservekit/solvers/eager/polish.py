@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, order_by, places, run_lengths, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, order_by, places, run_starts, spanned
 from reservekit.core.progress import announce
 from reservekit.market.limits import Window
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.hinges import hinge_terms
+from reservekit.solvers.eager.leaders import leaders_without, seat_leaders
 from reservekit.solvers.eager.problem import Allowed, Problem
 from reservekit.solvers.shared.sell_through import best_selling
 from reservekit.solvers.shared.sweep import TOLERANCE, sweep
@@ -83,7 +84,7 @@ class _Leaders:
         self.cleared = problem.price >= reserves[problem.row]
         self.hurdle = np.append(reserves[problem.row], 0.0)
         self.best = np.full((len(problem.auctions), 3), problem.size)
-        self._rank(np.flatnonzero(self.cleared))
+        seat_leaders(self.best, problem.auction, np.flatnonzero(self.cleared))
 
     def update(self, bids: Ints, reserves: Floats) -> None:
         problem = self._problem
@@ -92,22 +93,8 @@ class _Leaders:
         self.cleared[flipped] ^= True
         auctions = problem.auction[flipped]
         self.best[auctions] = problem.size
-        run, place = places(problem.start[auctions + 1] - problem.start[auctions])
-        affected = problem.start[auctions][run] + place
-        self._rank(affected[self.cleared[affected]])
-
-    def _rank(self, cleared: Ints) -> None:
-        auction = self._problem.auction[cleared]
-        _, place = places(run_lengths(run_starts(auction), len(auction)))
-        leading = place < 3
-        self.best[auction[leading], place[leading]] = cleared[leading]
-
-    def without(self, bids: Ints, auction: Ints) -> tuple[Ints, Ints]:
-        """The winner and the runner-up of each bid's auction, were that bid not there."""
-        best = self.best.take(auction, axis=0)
-        first, second, third = best[:, 0], best[:, 1], best[:, 2]
-        leads: Flags = first == bids
-        return np.where(leads, second, first), np.where(leads | (second == bids), third, second)
+        _, affected = spanned(problem.start[auctions], problem.start[auctions + 1])
+        seat_leaders(self.best, problem.auction, affected[self.cleared[affected]])
 
 
 def _respond(
@@ -115,7 +102,7 @@ def _respond(
 ) -> Floats:
     auction, bid = problem.auction[turn.bids], problem.price[turn.bids]
     floor, weight = problem.auctions.floor[auction], problem.auctions.weight[auction]
-    winner, runner_up = leaders.without(turn.bids, auction)
+    winner, runner_up = leaders_without(leaders.best, turn.bids, auction)
     unsold = winner == problem.size
     price = np.maximum(np.maximum(leaders.hurdle[winner], leaders.price[runner_up]), floor)
     price[unsold] = problem.unsold_value

@@ -6,6 +6,7 @@ import numpy as np
 
 from reservekit.core.arrays import Floats, factorize, sum_by
 from reservekit.core.progress import announce
+from reservekit.market.limits import Window
 from reservekit.solvers.pooling.levels import price_levels
 from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.steps import CONSTANT, SALES, SLOPE
@@ -33,10 +34,12 @@ def best_borrowing(pool: PooledLog) -> Borrowing:
     """
     if not len(pool.steps.row) or len((pool := pool.without_empty_rows()).generations[-1]) == 1:
         return _TRIED[0]
-    folds, earned = min(pool.folds, max(_ROWS_JUDGED // len(pool.generations[-1]), 1)), []
+    rows = pool.generations[-1]
+    window, unsold = pool.window(rows), pool.unsold(rows)
+    folds, earned = min(pool.folds, max(_ROWS_JUDGED // len(rows), 1)), []
     for fold in range(folds):
         announce("Choosing how much to pool", fold / folds)
-        earned.append(_earned(pool, fold))
+        earned.append(_earned(pool, fold, window, unsold))
     by_row = np.hstack(earned)
     total, is_safe = by_row.sum(axis=1), np.array([e.strength >= _LEAST_ON_TRUST for e in _TRIED])
     safest = int(np.argmax(np.where(is_safe, total, -np.inf)))
@@ -48,10 +51,9 @@ def _variances(rows: Floats) -> Floats:
     return rows.var(axis=1) if rows.shape[1] else np.zeros(len(rows))
 
 
-def _earned(pool: PooledLog, fold: int) -> Floats:
+def _earned(pool: PooledLog, fold: int, window: Window, unsold: Floats) -> Floats:
     """What each of `_TRIED`, fitted without the fold, earns in each row that the fold has."""
     rows = pool.generations[-1]
-    window, unsold = pool.window(rows), pool.unsold(rows)
     training, held = (pool.steps.where((pool.steps.fold == fold) == inside) for inside in (0, 1))
     levels = price_levels(pool.family, training, pool.grid)
     judged, place = factorize(rows.of_pair[held.row])

@@ -12,13 +12,14 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, run_numbers, run_starts
+from reservekit.core.arrays import Floats, Ints
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.eager.leaders import leaders_without, seat_leaders
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.pooling.borrowing import best_borrowing
@@ -98,16 +99,9 @@ def _eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> O
     bids, auction = batch.all_bids, batch.all_bids.auction
     floor, none = batch.floor[auction], len(auction)
     hurdle = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)
-    cleared = np.flatnonzero(bids.price >= hurdle)
-    starts = run_starts(auction[cleared])
-    place = np.arange(len(cleared)) - starts[run_numbers(starts, len(cleared))]
-    leaders: Ints = np.full((len(batch), 3), none)
-    leads = place < 3
-    leaders[auction[cleared[leads]], place[leads]] = cleared[leads]
-
-    own, (first, second, third) = np.arange(none), (leaders[auction, at] for at in range(3))
-    winner = np.where(first == own, second, first)
-    runner_up = np.where((first == own) | (second == own), third, second)
+    leaders = np.full((len(batch), 3), none)
+    seat_leaders(leaders, auction, np.flatnonzero(bids.price >= hurdle))
+    winner, runner_up = leaders_without(leaders, np.arange(none), auction)
     price, hurdle, alone = np.append(bids.price, 0.0), np.append(hurdle, 0.0), winner == none
     otherwise = np.where(alone, seller_value, np.maximum(hurdle[winner], price[runner_up]))
     # A bid under the price to be paid without it changes nothing.

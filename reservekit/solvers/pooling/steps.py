@@ -9,12 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, factorize, sum_by
-from reservekit.market.auctions import Auctions
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sums_by_code
+from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog, check_memory
 from reservekit.market.random_floors import RandomFloors
 from reservekit.market.tally import Tally
 from reservekit.solvers.pooling.grid import PriceGrid
+from reservekit.solvers.shared.sweep import Terms
 
 SLOPE, CONSTANT, SALES, WEIGHT, COUNT, TOPS = range(6)
 _PEAK_BYTES_AN_ENTRY = 180
@@ -76,7 +77,7 @@ class OfferSource:
     floors: RandomFloors | None
 
     def pairs(self, batch: Auctions, offers: Offers) -> Ints:
-        bidder = offers.bidder if self.by_bidder else np.full(len(offers.bid), -1)
+        bidder = offers.bidder if self.by_bidder else np.full(len(offers.bid), UNNAMED)
         return batch.names.pair(batch.segment[offers.auction], bidder)
 
 
@@ -95,7 +96,7 @@ def count_steps(
         check_memory(needed, limit, "pooling this many rows")
         if len(parts) == 1:
             return parts[0]
-        return _summed(np.concatenate([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
+        return sums_by_code(np.concatenate([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
 
     codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
     group, cell = np.divmod(codes, len(grid))
@@ -123,15 +124,9 @@ def _entries(
     else:
         tally = Tally.of_sales(group, offers.bid, offers.rival, weight, lost)
         tally = tally.unfloored(source.floors, lambda own: batch.names.unpair(own // folds)[0])
-        worth = 0.0 if tally.worth is None else tally.worth
-        slope, constant = tally.tops - tally.seconds, tally.seconds * tally.price - worth
-        sums = np.zeros((6, count + len(slope)))
+        terms = Terms.of_tally(tally, 0.0)
+        sums = np.zeros((6, count + len(tally.price)))
         sums[WEIGHT:, :count] = counts
-        sums[:WEIGHT, count:] = [slope, constant, tally.tops]
+        sums[:WEIGHT, count:] = [terms.slope, terms.constant, tally.tops]
         group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
-    return _summed(group * len(grid) + grid.cell(price), sums)
-
-
-def _summed(codes: Ints, sums: Floats) -> tuple[Ints, Floats]:
-    distinct, place = factorize(codes)
-    return distinct, np.array([sum_by(place, each, len(distinct)) for each in sums])
+    return sums_by_code(group * len(grid) + grid.cell(price), sums)

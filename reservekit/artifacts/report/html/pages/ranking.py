@@ -142,10 +142,8 @@ def policy_chart(
 
 
 def _ranking(policies: Sequence[RankedPolicy], chosen: Recommended, label: str) -> Table:
-    verdicts, level = (
-        [each for each, _ in _verdicts(policies, chosen["policy"], label)],
-        chosen["level"],
-    )
+    verdicts = [each for each, _ in _verdicts(policies, chosen["policy"], label)]
+    level = chosen["level"]
     return Table(
         "Ranking",
         [
