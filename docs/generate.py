@@ -9,7 +9,7 @@ import msgspec
 
 from reservekit.artifacts.report.document import SCHEMA_VERSION
 from reservekit.cli.main import COMMANDS, program
-from reservekit.core.reports import features, files, first_price, fitting, planning
+from reservekit.core.reports import features, files, first_price, fitting, live, planning
 from reservekit.core.warnings import Code
 
 REPORTS = {
@@ -23,6 +23,9 @@ REPORTS = {
     "optimize-fpa": [first_price.StartReport],
     "simulate-fpa": [first_price.SimulationReport],
     "tune-fpa": [first_price.TuningReport],
+    "monitor": [live.MonitorReport],
+    "diff": [live.DiffReport],
+    "init": [live.InitReport],
     "evaluate": [files.EvaluateReport],
     "apply": [files.ApplyReport],
     "simulate-ab": [planning.AbTestReport],

@@ -21,10 +21,13 @@ if TYPE_CHECKING:
     from reservekit.jobs.apply import apply, apply_batches
     from reservekit.jobs.cluster_reserves import cluster_reserves
     from reservekit.jobs.compare import compare
+    from reservekit.jobs.diff import diff
     from reservekit.jobs.evaluate import evaluate
     from reservekit.jobs.export_prebid import export_prebid
     from reservekit.jobs.generate import generate, generate_batches
+    from reservekit.jobs.init import init
     from reservekit.jobs.inspect import inspect
+    from reservekit.jobs.monitor import monitor
     from reservekit.jobs.optimize_eager_lp import optimize_eager_lp
     from reservekit.jobs.optimize_fpa import optimize_fpa
     from reservekit.jobs.optimize_lazy import optimize_lazy
@@ -50,11 +53,14 @@ __all__ = [
     "apply_batches",
     "cluster_reserves",
     "compare",
+    "diff",
     "evaluate",
     "export_prebid",
     "generate",
     "generate_batches",
+    "init",
     "inspect",
+    "monitor",
     "optimize_eager_lp",
     "optimize_fpa",
     "optimize_lazy",

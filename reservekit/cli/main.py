@@ -16,6 +16,7 @@ from reservekit.core.errors import ReservekitError
 from reservekit.version import __version__
 
 COMMANDS = (
+    "init",
     "inspect",
     "compare",
     "optimize-single",
@@ -26,6 +27,8 @@ COMMANDS = (
     "optimize-fpa",
     "simulate-fpa",
     "tune-fpa",
+    "monitor",
+    "diff",
     "evaluate",
     "apply",
     "simulate-ab",

@@ -54,9 +54,13 @@ class MemoryLimitError(InputError):
 
 
 class GuardrailError(ReservekitError):
-    """A guardrail refused the new table. `report` says what was found."""
+    """A guardrail refused the new table. `report` says what was found.
+
+    Under `--fail-on`, `result` is what the job would have returned.
+    """
 
     exit_code = 4
+    result: Any = None
 
     def __init__(self, cause: str, remedy: str = "", report: dict[str, Any] | None = None) -> None:
         super().__init__(cause, remedy)

@@ -67,7 +67,8 @@ class Code(Enum):
         "Expect the held-out figure. Try `--pooling auto`, fewer segments or a longer log.",
     )
     DRIFT = (
-        "The lift falls as under `overfit`, and prices moved before the held-out auctions.",
+        "Prices have moved: before the held-out auctions of a fit, or on the last days of a live "
+        "log.",
         "Fit on a shorter window, and fit again often.",
     )
     UNTESTED = "The table is far from the fit that the holdout tested.", "Look for mistyped bids."
@@ -80,6 +81,10 @@ class Code(Enum):
     NO_INTERVAL = "A row has too few auctions for an interval.", "Do not rely on its reserve."
     OVER_MAX_CHANGE = "Other limits move a reserve past `--max-change`.", "Check those limits."
     PREVIOUS_NOT_BEATEN = "The table in use is not clearly beaten.", "Keep it."
+    PREVIOUS_MOVED = (
+        "The table in use breaks a bound or a minimum, and was moved to it.",
+        "None is needed.",
+    )
     TIME_LIMIT = "The eager search stopped early.", "For a repeatable table, raise `--time-limit`."
     LP_FAILED = "HiGHS could not solve the LP.", "None is needed: other methods gave the table."
     CORRELATED_BIDS = "Bids in one auction move together.", "Add a `--by`, or use eager reserves."
@@ -121,15 +126,21 @@ class Code(Enum):
     )
     UNUSED_OPTIONS = "The algorithm or response does not read an option.", "Leave it out."
     HELD_BY_MAX_CHANGE = "No tick or rung is within `--max-change`.", "Raise it, or use more rungs."
-    NO_UNSOLD = "The log has only sales, so reserves will climb.", "Log unsold auctions too."
-    UNMATCHED_FLOORS = "Over 1% of auctions match no arm.", "Give each run only its own period."
+    NO_UNSOLD = (
+        "The log has only sales, so floors seem to lose nothing.",
+        "Log unsold auctions too.",
+    )
+    UNMATCHED_FLOORS = (
+        "Auctions ran under floors that are not those of the table or its arms.",
+        "Check that the table is deployed, and give each run of the tuner only its own period.",
+    )
     COARSE_FLOORS = "Rounding makes two probes alike, so they cannot step.", "Pass `--tick 0.01`."
     ROUNDED_BIDS = "Bids just under their floor count as sales at it.", "Pass the log's `--tick`."
     BIDS_UNDER_FLOOR = (
         "Bids crowd just under their floor, and count as unsold.",
         "If they were rounded, reserves go astray: pass the log's step as `--tick`.",
     )
-    UNEVEN_ARMS = "The probes differ in size.", "Check that neither loses auctions from the log."
+    UNEVEN_ARMS = "The arms are not of their shares' sizes.", "Check that none loses auctions."
     LATE_LOG = "Auctions were served by an earlier round.", "Check that new floors are deployed."
     MIXED_ROUNDS = (
         "The log mixes rounds that it does not name, so it is left out of the running total.",
@@ -147,6 +158,21 @@ class Code(Enum):
     ALREADY_STARTED = "The state exists, so nothing starts.", "To restart, name a new `--state`."
     TOO_MANY_SEGMENTS = "New segments keep the fallback.", "Raise `--max-segments`."
 
+    # Live floors
+    LOSING = (
+        "The floors earn less than the control: in all, lately, or in some segments.",
+        "Fit again on the latest auctions, or roll back.",
+    )
+    STALE_LOG = "The log is old.", "Check that new logs still arrive."
+    NO_CONTROL = (
+        "Nothing ran without the floors, or the log does not show what did.",
+        "Serve a control arm, and log each auction's arm.",
+    )
+    NO_ARMS = (
+        "The log has no arms and no floors, so the tuner took no step.",
+        "Serve its table, and log each auction's arm.",
+    )
+
     # Prebid floors
     SECOND_PRICE_TABLE = "Prebid is first price, and this table is not.", "Use `tune-fpa`."
     PAGE_FUNCTION = "The page must define a field.", "Add it to `floors.additionalSchemaFields`."
@@ -161,6 +187,10 @@ class Code(Enum):
     MIXED_ARMS = (
         "The server draws an arm for each bidder.",
         "Run the experiment in Prebid.js or Go.",
+    )
+    SEVERAL_GROUPS = (
+        "A floors file has several model groups, and only the heaviest was used.",
+        "To use another, give a file with only that one.",
     )
     UNUSABLE_KEY = "Rules with keys that Prebid cannot match were dropped.", "Rename those keys."
     CASE_COLLISION = "Rules that differ only in case were merged.", "Spell them alike in the log."

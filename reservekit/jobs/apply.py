@@ -1,7 +1,7 @@
 """`apply`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,7 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.jobs.steps.serving.prebid_keys import in_lower_case
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.records import RecordReader
@@ -65,12 +66,14 @@ def _applied(options: ApplyOptions) -> Stream:
             announce("Applying", records.done)
             counts.census.add(records.census)
             if count := records.rows.height:
-                reserve, fallback, unmatched = price(records.keys, records.features, count)
+                keys = records.keys
+                keys = in_lower_case(keys, keys.columns) if loaded.from_prebid else keys
+                reserve, fallback, unmatched = price(keys, records.features, count)
                 counts.rows += count
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched
                 counts.unseen = counts.unseen.plus(records.features)
-                misspelt.see(records.keys)
+                misspelt.see(keys)
                 if loaded.currency is not None:
                     counts.currencies |= currencies_in(records.rows)
                 yield with_reserves(records.rows, reserve)
@@ -110,6 +113,11 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
         if error.command == "optimize-myerson":
             raise InputError(error.cause, _NOT_MYERSON) from None
         raise
+    if loaded.from_prebid:
+        table = loaded.table("apply")
+        loaded = replace(
+            loaded, policy=replace(table, frame=in_lower_case(table.frame, table.keys))
+        )
     if (price := loaded.policy.row_pricer) is None:
         raise UsageError(
             f"{loaded.name} ranks bids as well as setting reserves, so no one column describes it",

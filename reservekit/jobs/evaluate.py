@@ -35,10 +35,10 @@ def evaluate(options: EvaluateOptions) -> Result:
     """
     log_options, seller_value = LogOptions.within(options), options.seller_value
     loaded = load_reserves(options.reserves, log_options, options.mechanism).spelt_as(options.by)
-    policy = loaded.policy
     with loaded.naming_its_columns(log_options.by):
-        reading = read_log(options.logs, log_options, policy.needs).valued(seller_value)
+        reading = read_log(options.logs, log_options, loaded.policy.needs).valued(seller_value)
     reading = reading.with_random_floors(options.random_floors)
+    policy = loaded.for_log(reading).policy
     loaded.require_suits(reading)
     log, layout = reading.log, reading.plan.layout
     announce("Replaying")

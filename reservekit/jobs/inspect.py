@@ -24,7 +24,15 @@ from reservekit.market.policies.policy import Needs
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
 from reservekit.measure.inference.quantiles import sampled
 
-_SAID_ELSEWHERE = ("files", "floor_column", "random_floors", "preset", "auction_type", "currency")
+_SAID_ELSEWHERE = (
+    "files",
+    "floor_column",
+    "random_floors",
+    "preset",
+    "auction_type",
+    "currency",
+    "period",
+)
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 
 
@@ -123,6 +131,8 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
     for key, value in counts.items():
         if key not in _SAID_ELSEWHERE and value is not None:
             yield key.replace("_", " "), str(value)
+    if period := counts["period"]:
+        yield "period", f"{period['start']} to {period['end']}"
     yield "auctions with no bid", str(report["unsold_auctions"])
     for name, points in report["quantiles"].items():
         if points:

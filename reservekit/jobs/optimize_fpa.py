@@ -1,5 +1,6 @@
 """`optimize-fpa`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.first_price.assumptions import floored_notice, with_assumed_response
 from reservekit.jobs.steps.limits import price_range
+from reservekit.jobs.steps.serving.minimums import load_minimums
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
@@ -35,7 +37,12 @@ def optimize_fpa(options: StartOptions) -> Result:
     """
     spec = FitSpec(float(options.seller_value), options.min_auctions, price_range(options))
     spec.limits.window(spec.seller_value, np.zeros(0))
-    reading = read_log(options.logs, LogOptions.within(options), assumed="first-price")
+    log_options = LogOptions.within(options)
+    least = load_minimums(options.min_reserves, log_options, spec.limits)
+    reading = read_log(options.logs, log_options, assumed="first-price")
+    if least is not None:
+        minimums = least.for_log(reading).table("--min-reserves")
+        spec = replace(spec, limits=replace(spec.limits, minimums=minimums))
     announce("Fitting")
     start = solve_start(reading.log, spec, options.response, options.shading, options.bidders)
     replay = partial(_replayed, start.reserves, options.shading, spec.seller_value)

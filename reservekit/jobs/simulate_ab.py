@@ -46,11 +46,12 @@ def simulate_ab(options: AbTestOptions) -> Result:
     log_options, seller_value = LogOptions.within(options), options.seller_value
     design = Design(options.treated_share, options.alpha, options.power)
     loaded = load_reserves(options.reserves, log_options, options.mechanism, assumed="eager")
-    policy = loaded.spelt_as(log_options.by).policy
-    own = policy.table
+    loaded = loaded.spelt_as(log_options.by)
+    wishes = Needs(all_bids=bool(loaded.policy.table))
     with loaded.naming_its_columns(log_options.by):
-        reading = read_log(options.logs, log_options, policy.needs, Needs(all_bids=bool(own)))
-    loaded.require_currency(reading.currency)
+        reading = read_log(options.logs, log_options, loaded.policy.needs, wishes)
+    policy = loaded.for_log(reading).policy
+    own = policy.table
     log, seed = reading.log, log_options.seed
 
     announce("Replaying")

@@ -1,7 +1,7 @@
 """`tune-fpa`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -10,37 +10,37 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.state import load_state, read_state, state_document
-from reservekit.core.arrays import Floats
-from reservekit.core.errors import quoted, require
+from reservekit.core.errors import require
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
+from reservekit.jobs.options.first_price import TuneOptions
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.result import Reserves, Result, State
+from reservekit.jobs.result import Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_currency
 from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
 from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of
-from reservekit.jobs.steps.first_price.learner import require_start_within_limits, unused_notice
+from reservekit.jobs.steps.first_price.learner import unused_notice
 from reservekit.jobs.steps.first_price.live_round import ScoredLog, after_log, scored_log
+from reservekit.jobs.steps.first_price.start import starting_point
 from reservekit.jobs.steps.first_price.tuner_settings import (
     another_experiment,
     over_saved,
     tuner_of,
 )
-from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.serving.minimums import load_minimums
 from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.period.files import not_yet_met
 from reservekit.logs.reader import read_log
-from reservekit.market.auctions import ANY
+from reservekit.logs.stores.files import find_files
+from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
-
-_OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,30 +69,36 @@ def tune_fpa(options: TuneOptions) -> Result:
     the log. `frames["watch"]` has the revenue an auction of the `control` and of `all` traffic in
     each of the latest logs.
     """
-    log_options, logs, reserves = LogOptions.within(options), options.any_logs, options.reserves
+    log_options, logs = LogOptions.within(options), options.any_logs
     saved = _load(options.state)
     tuning = over_saved(options, saved.settings if saved else {})
-    tuner = tuner_of(tuning)
+    tuner, met = tuner_of(tuning), saved.files if saved else ()
+    if options.new_only and logs is not None:
+        logs, met = _new_files(logs, met)
     if saved is None:
         require(
-            logs is None,
+            logs is None or options.new_only,
             "there is no experiment yet to learn from this log",
             "Check --state. To start one, run tune-fpa with --initial-reserve and no log, and "
             "serve its table.",
         )
-        keys, starts, currency = _starting_point(reserves, tuning, log_options)
-        started = _in_currency(in_key_order(tuner.start(tuning.values(), keys, starts)), currency)
+        at = starting_point(options, tuning, log_options)
+        tuner = _with_minimums(tuner, options, log_options.changed(by=at.keys.columns), None)
+        started = tuner.start(tuning.values(), at.keys, at.reserves, at.control)
+        started = _in_currency(in_key_order(started), at.currency)
         done = _Round(_in_currency(started, options.to_currency and options.to_currency.upper()))
     else:
         log_options = _segmented_as(saved, log_options)
+        tuner = _with_minimums(tuner, options, log_options, saved)
         saved = _in_currency(replace(saved, settings=tuning.values()), _currency(saved))
         if logs is not None:
-            done = _learn(logs, log_options, tuner, saved)
+            done = _learn(logs, log_options, tuner, saved, options.new_only)
         else:
-            starts_again = reserves is not None or options.initial_reserve is not None
+            starts = (options.reserves, options.control_reserves, options.initial_reserve)
+            starts_again = any(each is not None for each in starts)
             done = _Round(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
 
-    experiment = done.experiment
+    experiment = replace(done.experiment, files=met, minimums=tuner.minimums)
     notices = [
         *tuner_warnings.spillover_notices(experiment, tuner),
         *done.notices,
@@ -118,6 +124,11 @@ _ALREADY_STARTED = Notice(
     Code.ALREADY_STARTED,
     "The state holds an experiment already, so nothing was started and the table has its current "
     "arms. To start afresh, name a new --state file.",
+)
+_NO_ARMS = Notice(
+    Code.NO_ARMS,
+    "No auction in the log names an arm or a floor, so no step was taken and the table has the "
+    "current arms. Serve it, and log each auction's arm.",
 )
 _REPEATED_LOG = Notice(
     Code.REPEATED_LOG,
@@ -147,39 +158,28 @@ def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
     return replace(experiment, settings={**experiment.settings, "currency": currency})
 
 
-def _starting_point(
-    reserves: Reserves | None, tuning: TunerSettings, options: LogOptions
-) -> tuple[pl.DataFrame, Floats, str | None]:
-    """The first keys, reserves and currency. `initial_reserve` serves where a table has none."""
-    require_start_within_limits(tuning)
-    by, keys, starts, currency = options.by, pl.DataFrame(), np.zeros(0), None
-    if reserves is not None:
-        table = load_reserves(reserves, options, "first-price").spelt_as(by).table("--reserves")
-        require(not table.personalised, "--reserves has reserves by bidder, and tune-fpa has none")
-        by, starts = by or tuple(table.keys), table.reserves
-        for key in table.keys:
-            require(key in by, f"--reserves has reserves by {quoted(key)}", "Add it to --by.")
-        keys, currency = table.key_frame, table.currency
-    for name in by:
-        require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
-    columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
-    if not len(starts) or (by and (ANY,) * len(by) not in zip(*columns, strict=True)):
-        require(
-            reserves is None or tuning.initial_reserve is not None,
-            "--reserves has no * row, so segments that it does not list have no reserve to start "
-            "from",
-            "Add a row with * in every --by column, or give that reserve with --initial-reserve.",
-        )
-        columns, starts = [[*column, ANY] for column in columns], np.append(starts, 0.0)
-    require(
-        tuning.initial_reserve is not None or bool(starts.all()),
-        "--reserves has a reserve of 0, which leaves no reserve to start from"
-        if reserves is not None
-        else "there is no experiment yet, and no reserve to start one from",
-        "Give one with --initial-reserve.",
-    )
-    frame = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
-    return frame, np.where(starts > 0, starts, tuning.initial_reserve or 0.0), currency
+def _with_minimums(
+    tuner: Tuner, options: TuneOptions, log_options: LogOptions, saved: Experiment | None
+) -> Tuner:
+    """The state keeps them, so that a run which leaves the option out breaks no contract."""
+    given = options.min_reserves
+    if given is None and saved is not None and saved.minimums is not None:
+        given = saved.minimums.frame
+    if (loaded := load_minimums(given, log_options, tuner.learner.limits)) is None:
+        return tuner
+    loaded.require_currency(_currency(saved) if saved else None)
+    return replace(tuner, minimums=loaded.table("--min-reserves"))
+
+
+def _new_files(logs: Logs, met: Sequence[str]) -> tuple[Logs | None, tuple[str, ...]]:
+    """The files that the state has not met, if any, and the ids of all of them."""
+    paths = [logs] if isinstance(logs, str | os.PathLike) else logs
+    remedy = "Name the folder that the logs arrive in."
+    require(isinstance(paths, Sequence) and "-" not in paths, "--new-only needs files", remedy)
+    files = find_files([os.fspath(path) for path in cast(Sequence[str], paths)], None)
+    require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
+    names, ids = not_yet_met(files, met)
+    return names or None, tuple(ids)
 
 
 def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
@@ -189,7 +189,9 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
     return options.changed(by=by)
 
 
-def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> _Round:
+def _learn(
+    logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment, may_wait: bool
+) -> _Round:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
     reading = reading.valued(seller_value := tuner.learner.seller_value)
     saved = _in_currency(saved, reading.currency)
@@ -199,13 +201,16 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
         notices=reading.notices,
         frames={"rejects": reading.rejects},
     )
+    has_columns = reading.plan.has_floors or reading.plan.has_arms
+    if not has_columns or (may_wait and not reading.log.total(_served)):
+        return replace(read, notices=(*read.notices, _NO_ARMS))
     fingerprint = fingerprint_of(reading.log, saved.marks)
     if repeated := fingerprint.whole in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
         if fingerprint.whole != saved.logs[-1]:
             return read
 
-    current, by_arm = saved.round - repeated, options.column_for("arm_col") is not None
+    current, by_arm = saved.round - repeated, options.column_for("arm_col") not in (None, AUTO)
     scored = scored_log(reading.log, saved, current, seller_value, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
@@ -221,6 +226,13 @@ def _learn(logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment) -> 
     )
     frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
     return _Round(experiment, not repeated, read.input, scored, notices, frames)
+
+
+def _served(batch: Auctions) -> int:
+    """How many floors and arms the auctions name."""
+    return int(np.count_nonzero(batch.floor)) + (
+        0 if batch.arm is None else int((batch.arm != "").sum())
+    )
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:

@@ -21,7 +21,7 @@ from reservekit.market.log import AuctionLog
 
 # Spark's settings may hold secrets, and a report is the same on either engine.
 _NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")
-_SECOND_PRICE_ONLY = ("time_col", "floor_col", "trim", "sample")
+_SECOND_PRICE_ONLY = ("time_col", "since", "until", "floor_col", "trim", "sample")
 
 
 def log_words(logs: Logs) -> list[str]:
@@ -58,7 +58,7 @@ def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: Auction
     """One that estimates floors from this log, and one that starts a live experiment."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
     reading = reading_words(plan, census, *_SECOND_PRICE_ONLY)
-    start = ["--state", "tuner.json", "--initial-reserve", f"{_modest_floor(log):g}"]
+    start = ["--state", "tuner.json", "--initial-reserve", f"{modest_floor(log):g}"]
     # The tuner starts with no log, and floors with no currency are exported as dollars.
     if (currency := currency_of(plan, census)[0]) and is_currency(currency):
         start += ["--to-currency", currency]
@@ -79,7 +79,7 @@ def first_price_notice(rule: PriceRule, commands: list[str]) -> Notice:
     )
 
 
-def _modest_floor(log: AuctionLog) -> float:
+def modest_floor(log: AuctionLog) -> float:
     """Half of a typical top bid, to two digits."""
 
     def logs_of_tops(batch: Auctions) -> Floats:

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Literal, Self, cast
 
 from reservekit.core.errors import UsageError, quoted, require, require_choice
@@ -23,6 +24,10 @@ from reservekit.core.options import (
     scale,
     selection,
 )
+from reservekit.logs.period.bounds import Period
+
+AUTO = "auto"
+"""In place of a column's name: the one with a usual name, in the files that have one."""
 
 _DELIMITER_WORDS = {
     "tab": "\t",
@@ -113,8 +118,10 @@ class LogOptions(RowOptions):
     )
     second_col: str | None = column(None, "COL", "The second bid beside it. Default second_bid.")
     weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
-    floor_col: str | None = column(None, "COL", "The floor in force when the auction ran.")
-    time_col: str | None = column(None, "COL", "When it ran. The latest auctions are held out.")
+    floor_col: str | None = column(None, "COL", "The floor in force when the auction ran, or auto.")
+    time_col: str | None = column(
+        None, "COL", "When it ran, or auto. The latest auctions are held out."
+    )
     unit_col: str | None = column(
         None, "COL", "The user, session or page whose auctions move together."
     )
@@ -129,6 +136,13 @@ class LogOptions(RowOptions):
     rate: Mapping[str, float] | Sequence[str] | str = meaning(
         (), "CODE=X", "What one unit of another currency is worth in that one; repeatable."
     )
+    since: str | date | None = selection(
+        None,
+        "WHEN",
+        "Keep auctions from this date, time or age, such as 7d. last-7d is the log's own last "
+        "seven days.",
+    )
+    until: str | date | None = selection(None, "WHEN", "Keep auctions before this.")
     trim: float = selection(
         0.0, "F", "Drop this share of each segment's auctions: the highest top bids.", UNDER_ONE
     )
@@ -152,6 +166,11 @@ class LogOptions(RowOptions):
             not self.rates or self.to_currency is not None,
             "--rate needs --to-currency",
             "Name the currency that the rates are in, as in --to-currency USD --rate EUR=1.08.",
+        )
+        require(
+            self.period.is_open or self.time_col is not None,
+            "--since and --until need the time of each auction",
+            "Name its column with --time-col, or pass --time-col auto.",
         )
         own = (self.to_currency or "").upper()
         require(self.rates.get(own, 1) == 1, f"--rate cannot convert {own} to itself")
@@ -178,6 +197,10 @@ class LogOptions(RowOptions):
         return getattr(self, option, None)
 
     @property
+    def period(self) -> Period:
+        return Period.of(self.since, self.until)
+
+    @property
     def rates(self) -> dict[str, float]:
         given, rates = self.rate, dict[str, float]()
         for pair in [f"{c}={x}" for c, x in given.items()] if isinstance(given, Mapping) else given:
@@ -194,7 +217,10 @@ class LogOptions(RowOptions):
     def values(self, *left_out: str) -> dict[str, object]:
         """Spark's settings may hold secrets, so only their names are given."""
         names = [entry.split("=")[0] for entry in self.spark_conf]
-        return super().values(*left_out) | {"spark_conf": names, "rate": self.rates}
+        bounds = {
+            n: None if (at := getattr(self, n)) is None else str(at) for n in ("since", "until")
+        }
+        return super().values(*left_out) | {"spark_conf": names, "rate": self.rates, **bounds}
 
 
 class ValueColumn(Options):
@@ -206,7 +232,7 @@ class ValueColumn(Options):
 
 
 class ArmColumn(Options):
-    arm_col: str | None = column(None, "COL", "The experiment arm that the auction got.")
+    arm_col: str | None = column(None, "COL", "The experiment arm that the auction got, or auto.")
 
 
 class FullLogOptions(LogOptions, ValueColumn, ArmColumn):

@@ -7,20 +7,22 @@ from functools import cached_property
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.core.errors import InputError, quoted
+from reservekit.core.errors import InputError, quoted, require
 from reservekit.logs.columns.features import settle_kind
 from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
 from reservekit.logs.columns.presets.choose import PRESETS, with_preset
 from reservekit.logs.columns.presets.preset import Preset
+from reservekit.logs.columns.signs import is_of_the_auction
 from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.digits import EXACT
 from reservekit.logs.parse.lists import split_lists
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.times import TimeStyle, decide_time_style
 from reservekit.logs.parse.where import RowFilter, plan_filter
+from reservekit.logs.period.bounds import Period
 from reservekit.market.policies.policy import Feature, Needs
 
 LINE_BITS = 40
@@ -30,7 +32,9 @@ LINE_BITS = 40
 class FilePlan:
     """How to read one source. `number` is its place in the log.
 
-    `totals` has the lines that sum the others, and is None until they have been looked for.
+    `totals` has the lines that sum the others, and is None until they have been looked for. A
+    file with no column of times may have a `day` for all its auctions. It has `one_time` if its
+    first rows show that those of an auction share theirs.
     """
 
     number: int
@@ -41,6 +45,8 @@ class FilePlan:
     filter: RowFilter | None
     eligible: RowFilter | None
     totals: tuple[int, ...] | None
+    one_time: bool = True
+    day: float | None = None
 
     def request(self, rows: int) -> Request:
         layout = self.layout
@@ -73,6 +79,7 @@ class LogPlan:
     options: LogOptions
     needs: Needs
     integer_keys: bool
+    period: Period = Period()  # noqa: RUF009
 
     @property
     def layout(self) -> Layout:
@@ -83,6 +90,15 @@ class LogPlan:
     def has_floors(self) -> bool:
         """Each `has_` holds if it does for any file, as all rows have the same columns."""
         return any(file.layout.floor for file in self.files)
+
+    @property
+    def has_times(self) -> bool:
+        return self.layout.time is not None or self.files[0].day is not None
+
+    @cached_property
+    def cuts_rows(self) -> bool:
+        """Whether rows outside the period can be dropped as they are read, and no auction split."""
+        return not self.period.is_open and all(file.one_time for file in self.files)
 
     @cached_property
     def has_prices_paid(self) -> bool:
@@ -156,8 +172,14 @@ def plan_log(
     if not filled:
         raise no_auctions(sources, if_empty)
     layouts = [find_layout(s, options, needs, p) for s, p in zip(filled, presets, strict=True)]
+    may_lack_floors = AUTO in (options.floor_col, options.column_for("arm_col"))
     for source, layout in zip(filled, layouts, strict=True):
         require_needs(source, layout, needs)
+        require(
+            not needs.served_floors or bool(layout.floor or layout.arm) or may_lack_floors,
+            "tune-fpa needs the floor that each auction got, or the name of its arm",
+            "Name one of those columns with --floor-col or --arm-col.",
+        )
         _require_alike(filled[0], layouts[0], source, layout)
     heads = [
         source.head(
@@ -219,7 +241,9 @@ def _plan_file(
     )
     where, eligible = (plan_filter(source, options, name) for name in ("--where", "--eligible"))
     layout, totals = replace(layout, signs=signs), None if is_table else ()
-    return FilePlan(number, source, layout, styles, time, where, eligible, totals)
+    one_time = layout.time is None or layout.form != "bids" or options.period.is_open
+    one_time = one_time or is_of_the_auction(head, layout.auction, str(layout.time))
+    return FilePlan(number, source, layout, styles, time, where, eligible, totals, one_time)
 
 
 def _require_whole_keys(source: Source, layout: Layout, head: pl.DataFrame) -> None:

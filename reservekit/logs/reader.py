@@ -1,14 +1,16 @@
 """The one reader: files or a frame in, a log of auctions out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError, require, shell_word
-from reservekit.core.reports.shared import Input
+from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.engines.local.engine import read_locally
@@ -16,15 +18,18 @@ from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.source import panics_explained
 from reservekit.logs.meaning import PriceRule, currency_of, price_rule
 from reservekit.logs.next_steps import first_price_commands, first_price_notice
-from reservekit.logs.options import AuctionType, LogOptions
+from reservekit.logs.options import AUTO, AuctionType, LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.totals import with_totals_found
+from reservekit.logs.period.files import FileChoice, on_disk
+from reservekit.logs.period.narrow import narrowed, outside
 from reservekit.logs.plan import LogPlan, no_auctions, plan_log
 from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
 from reservekit.logs.second_look import LateKeyError, SeveralSalesError, TotalRowError
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.warnings import reading_notices, shared_units_notice
 from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.market.tally import with_random_floors
@@ -49,6 +54,7 @@ class Reading:
     notices: tuple[Notice, ...]
     rule: PriceRule
     currency: str | None
+    choice: FileChoice
 
     @property
     def has_bidders(self) -> bool:
@@ -74,6 +80,22 @@ class Reading:
             "floor_column": next((f.layout.floor for f in self.plan.files if f.layout.floor), None),
             "value_column": self.plan.layout.value,
             "random_floors": self.log.random_floors is not None,
+            "period": self._period if self.log.has_times else None,
+        }
+
+    @property
+    def _period(self) -> PeriodRead:
+        (since, until, _), choice = self.plan.period, self.choice
+        first, last = in_seconds(np.array(self.log.time_span)).tolist()
+        read = {on_disk(f.source.name, choice.ids) or f.source.name for f in self.plan.files}
+        return {
+            "start": time_text(first),
+            "end": time_text(last),
+            "since": time_text(since) if math.isfinite(since) else None,
+            "until": time_text(until) if self.plan.options.until is not None else None,
+            "time_column": self.plan.layout.time,
+            "skipped_files": max(choice.found - len(read) - len(choice.copies), 0),
+            "repeated_files": choice.copies,
         }
 
     def valued(self, seller_value: float) -> "Reading":
@@ -81,8 +103,8 @@ class Reading:
         return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
 
     def with_random_floors(self, asked: bool) -> "Reading":
-        """As `--random-floors` asks."""
-        if not asked:
+        """As `--random-floors` asks. With `--floor-col auto`, it waits for the floors to appear."""
+        if not asked or (self.plan.options.floor_col == AUTO and not self.plan.has_floors):
             return self
         likely = self.plan.layout.signs.floor
         example = f", as in --floor-col {shell_word(likely)}" if likely else "."
@@ -109,22 +131,30 @@ def read_log(
     needs: Needs = _NOTHING,
     wishes: Needs = _NOTHING,
     assumed: AuctionType = "second-price",
+    either_kind: bool = False,
 ) -> Reading:
     """Read and check a whole log.
 
     A log without what `needs` names is refused. All bids are kept if `wishes` asks for them and
-    the log has them. `assumed` is the kind of auction that the caller is for.
+    the log has them. `assumed` is the kind of auction that the caller is for, and another brings a
+    warning unless the caller suits `either_kind`.
     """
     budget = Budget.of(options.memory_limit, options.temp_dir)
     engine = _choose_engine(logs, options)
+    choice = FileChoice(options, options.period)
     with panics_explained():
-        plan, log, census = _read(logs, options, needs, wishes, lambda plan: engine(plan, budget))
+        plan, log, census = _read(logs, choice, needs, wishes, lambda plan: engine(plan, budget))
     if census.rows == census.rejected_rows + census.filtered_rows:
         raise _nothing_left(plan, census)
     rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
     log.first_price = rule.kind == "first-price"
-    log.has_units, log.has_times = plan.has_units, plan.layout.time is not None
-    found = [_other_kind(logs, plan, census, log, rule) if rule.kind != assumed else None, dropped]
+    log.has_units, log.has_times = plan.has_units, plan.has_times
+    if not (plan.period.is_open or plan.cuts_rows):
+        log = log.during(plan.period.since, plan.period.until)
+        if log.count == 0:
+            raise outside(plan.period)
+    suits = either_kind or rule.kind == assumed
+    found = [None if suits else _other_kind(logs, plan, census, log, rule), dropped]
     read, notices = log.count, (*filter(None, found), *reading_notices(plan, census, log))
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
@@ -138,20 +168,24 @@ def read_log(
         raise no_auctions([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
-    return Reading(log, plan, census, read, notices, rule, currency)
+    return Reading(log, plan, census, read, notices, rule, currency, choice)
 
 
 def _read(
     logs: Logs,
-    options: LogOptions,
+    choice: FileChoice,
     needs: Needs,
     wishes: Needs,
     engine: Callable[[LogPlan], tuple[AuctionLog, Census]],
 ) -> tuple[LogPlan, AuctionLog, Census]:
     """Each second look changes the plan so that it cannot be asked for again."""
+    options = choice.options
     needs = Needs(by=options.by) | needs
-    sources = open_sources(logs, options, expected_names(options, needs))
-    planned = partial(plan_log, sources, options, needs, wishes)
+    sources = open_sources(logs, options, expected_names(options, needs), choice)
+
+    def planned(late: bool = False) -> LogPlan:
+        return narrowed(plan_log(sources, options, needs, wishes, late), choice)
+
     try:
         plan = planned()
     except InputError:
@@ -197,8 +231,10 @@ def _sampled(seed: int, share: float, batch: Auctions) -> Flags:
 
 def _nothing_left(plan: LogPlan, census: Census) -> InputError:
     remedy = "Check that the export finished."
+    if census.filtered_rows and plan.options.where is None:
+        return outside(plan.period)
     if census.filtered_rows:
-        remedy = "No good row matches --where."
+        remedy = f"No good row {'in the period ' * plan.cuts_rows}matches --where."
     elif census.rejects:
         remedy = f"Every row is bad. The first: {census.rejects[0][2]}."
     return no_auctions([file.source for file in plan.files], remedy)

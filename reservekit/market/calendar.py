@@ -1,6 +1,7 @@
 """The days of a log: the periods within which prices move together."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -10,6 +11,29 @@ from reservekit.market.auctions import Auctions
 _DAY = 86_400.0
 _MOST_NUMBERED = 1_000
 _DATES_AS_NUMBERS = (1900_01_01, 2100_12_31)
+_YEAR_10000 = 253_402_300_800
+
+
+def in_seconds(times: Floats) -> Floats:
+    """With each number such as 20260105 as that day's midnight."""
+    is_date = (times >= _DATES_AS_NUMBERS[0]) & (times <= _DATES_AS_NUMBERS[1])
+    if not is_date.any():
+        return times
+    year, rest = np.divmod(np.where(is_date, times, 1970_01_01).astype(np.int64), 10_000)
+    months = ((year - 1970) * 12 + rest // 100 - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]").astype(np.int64) + rest % 100 - 1
+    return np.where(is_date, days * _DAY, times)
+
+
+def is_moment(seconds: float) -> bool:
+    """Whether a time is one of the calendar, and not the number of a period."""
+    return _DATES_AS_NUMBERS[0] <= seconds < _YEAR_10000
+
+
+def time_text(seconds: float) -> str:
+    if not is_moment(seconds):
+        return f"{seconds:.12g}"
+    return datetime.fromtimestamp(seconds // 1, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 @dataclass(frozen=True)

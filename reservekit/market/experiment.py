@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import Ledger, Watch
 
 ARMS = ("low", "high", "control")
@@ -138,7 +139,8 @@ class Experiment:
     probe since it last stepped, and `idle` the rounds since it had any; `stepped` is for the latest
     round. `value` is what its unsold auctions earn by the logs, and NaN where they do not say.
     There is a `pool` if the lanes learn together. `logs` has the fingerprints of the latest logs,
-    the newest last, and `marks` those of a few auctions in the newest.
+    the newest last, and `marks` those of a few auctions in the newest. `files` has the ids of those
+    that `--new-only` has met, and `minimums` the least reserves by key.
     """
 
     settings: Mapping[str, object]
@@ -155,6 +157,8 @@ class Experiment:
     rounds: int = 0
     logs: tuple[str, ...] = ()
     marks: str = ""
+    files: tuple[str, ...] = ()
+    minimums: ReserveTable | None = None
     ledger: Ledger = field(default_factory=Ledger)
     watch: Watch = field(default_factory=Watch)
 

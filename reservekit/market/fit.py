@@ -29,7 +29,7 @@ class FitSpec:
 
     def window(self, log: AuctionLog, segment: Ints, bidder: Ints | None = None) -> Window:
         """The reserves allowed in the table rows with these codes; `UNNAMED` is `*`."""
-        keys = [] if self.limits.max_change is None else log.names.keys(segment, bidder)
+        keys = log.names.keys(segment, bidder) if self.limits.go_by_key else []
         return self.window_for(log, keys, log.lowest_floors[segment], segment)
 
     def window_for(
@@ -39,6 +39,7 @@ class FitSpec:
         least = 0.0 if log.has_values else self.seller_value
         if log.has_values and segment is not None:
             floors = np.maximum(floors, log.lowest_values[segment])
+        floors = np.maximum(floors, self.limits.minimums_for(keys, len(floors)))
         return self.limits.window(least, floors, self.limits.previous_for(keys, len(floors)))
 
     def require_sales_known(self, log: AuctionLog) -> None:

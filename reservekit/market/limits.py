@@ -23,7 +23,10 @@ class Window:
 
 @dataclass(frozen=True)
 class Limits:
-    """The guardrails. `ladder` is sorted, and excludes `tick`."""
+    """The guardrails. `ladder` is sorted, and excludes `tick`.
+
+    `minimums` has the least reserve by key. Each of those is an allowed price, or 0.
+    """
 
     min_reserve: float = 0.0
     max_reserve: float = math.inf
@@ -33,6 +36,7 @@ class Limits:
     max_change: float | None = None
     previous: ReserveTable | None = None
     shrink: float = 1.0
+    minimums: ReserveTable | None = None
 
     def round_down(self, prices: Floats) -> Floats:
         """The greatest price on the tick or ladder that is not above each; -inf if none."""
@@ -88,13 +92,25 @@ class Limits:
         """What `--max-change` holds these rows to: NaN where the previous table had nothing."""
         if self.previous is None or self.max_change is None:
             return None
-        given = {column.name: column for column in keys}
-        stars = pl.repeat(ANY, count, eager=True)
-        frame = pl.DataFrame({key: given.get(key, stars) for key in self.previous.keys})
-        return self.previous.reserves_for(frame, count, missing=np.nan)
+        return _looked_up(self.previous, keys, count, np.nan)
+
+    def minimums_for(self, keys: list[pl.Series], count: int) -> Floats:
+        return np.zeros(count) if self.minimums is None else _looked_up(self.minimums, keys, count)
+
+    @property
+    def go_by_key(self) -> bool:
+        return self.max_change is not None or self.minimums is not None
 
     def shrunk(self, reserves: Floats, window: Window) -> Floats:
         """The reserves scaled down by `shrink`, and still allowed."""
         if self.shrink == 1:
             return reserves
         return np.clip(self.round_down(as_typed(reserves * self.shrink)), window.low, window.high)
+
+
+def _looked_up(
+    table: ReserveTable, keys: list[pl.Series], count: int, missing: float = 0.0
+) -> Floats:
+    given, stars = {column.name: column for column in keys}, pl.repeat(ANY, count, eager=True)
+    frame = pl.DataFrame({key: given.get(key, stars) for key in table.keys})
+    return table.reserves_for(frame, count, missing)

@@ -12,7 +12,7 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.calendar import Calendar
+from reservekit.market.calendar import Calendar, in_seconds
 from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.market.random_floors import RandomFloors
 from reservekit.market.rules import Payment, as_priced, paid_as_bid
@@ -66,6 +66,15 @@ class AuctionLog(ABC):
         """The auctions that the function keeps."""
         return _Changed(self, lambda batch: batch.take(keep(batch)))
 
+    def during(self, since: float, until: float) -> "AuctionLog":
+        """The auctions from one time up to another, as a log with a calendar of its own."""
+
+        def inside(batch: Auctions) -> Auctions:
+            times = in_seconds(batch.all_times)
+            return batch.take((times >= since) & (times < until))
+
+        return _Changed(self, inside, shares_days=False)
+
     def valued(self, seller_value: float) -> "AuctionLog":
         """For a log that was read with values. The seller value fills their gaps."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
@@ -93,10 +102,15 @@ class AuctionLog(ABC):
         return int(self.segment_sizes.sum())
 
     @cached_property
-    def calendar(self) -> Calendar:
-        """The days of a log that `has_times`."""
+    def time_span(self) -> tuple[float, float]:
+        """The first and the last time of a log that `has_times`."""
         ends = self.fold(Calendar.ends, np.concatenate)
-        length = Calendar.day_length(float(ends.min()), float(ends.max()))
+        return float(ends.min()), float(ends.max())
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """Its days."""
+        length = Calendar.day_length(*self.time_span)
         days = self.fold(partial(Calendar.days_in, length), lambda d: np.unique(np.concatenate(d)))
         return Calendar(length, days)
 
@@ -162,7 +176,9 @@ class MemoryLog(AuctionLog):
 
 
 class _Changed(AuctionLog):
-    def __init__(self, whole: AuctionLog, change: Callable[[Auctions], Auctions]) -> None:
+    def __init__(
+        self, whole: AuctionLog, change: Callable[[Auctions], Auctions], shares_days: bool = True
+    ) -> None:
         self.names = whole.names
         self.memory_limit = whole.memory_limit
         self.has_floors = whole.has_floors
@@ -174,10 +190,11 @@ class _Changed(AuctionLog):
         self.random_floors = whole.random_floors
         self._whole = whole
         self._change = change
+        self._shares_days = shares_days
 
     @cached_property
     def calendar(self) -> Calendar:
-        return self._whole.calendar
+        return self._whole.calendar if self._shares_days else super().calendar
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
         change = self._change

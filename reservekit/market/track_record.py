@@ -1,7 +1,8 @@
-"""What a live experiment has earned so far, and whether its buyers are staying."""
+"""What live floors have earned so far, and whether their buyers are staying."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from reservekit.core.arrays import Floats
 
 BUCKETS = 512
 """Users or pages are hashed into this many groups, which vary independently of each other."""
+
+MARKS = 16
+"""Ids may start afresh in each log, so a few auctions can recur by chance. This many cannot."""
 
 WEEK, WATCHED = 7, 28
 """The rounds in which traffic repeats itself, and those whose revenue is kept."""
@@ -33,6 +37,50 @@ class Ledger:
     counted: int = 0
     buckets: Floats = field(default_factory=lambda: np.zeros((4, BUCKETS)))
     overstated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What one log showed of one `day`. It is `timed` if the log said when each auction ran.
+
+    It `logged` so many auctions from `first` to `last`. The other sums are over those that had both
+    floors and a control to hold them against: `auctions` of that `weight`, which earned `gain` over
+    a `baseline`. `errors` (2, `BUCKETS`) has each group's part in the error of those two, and the
+    smaller side fills `units` groups. The `fingerprint` is of all its auctions, `marks` are the
+    lowest hashes among them, and `files` are the ids of its files if it is not timed.
+    """
+
+    ADDITIVE: ClassVar = (
+        *("logged", "auctions", "control_auctions", "weight", "gain", "baseline"),
+        *("sold", "control_sold", "floor", "errors"),
+    )
+
+    day: float | None
+    timed: bool
+    first: float
+    last: float
+    logged: int
+    auctions: int
+    control_auctions: int
+    units: int
+    weight: float
+    gain: float
+    baseline: float
+    sold: float
+    control_sold: float
+    floor: float
+    fingerprint: str
+    marks: tuple[int, ...]
+    files: tuple[str, ...]
+    errors: Floats
+
+
+@dataclass(frozen=True)
+class LiveHistory:
+    """What `monitor` keeps. The records are in the order of their days."""
+
+    records: tuple[Record, ...] = ()
+    currency: str | None = None
 
 
 class Status(StrEnum):

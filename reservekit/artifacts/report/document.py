@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from reservekit.core.reports.shared import Report, Settings, WarningRecord
+from reservekit.core.reports.shared import Heading, Report, Settings, WarningRecord
 from reservekit.core.warnings import Code, Notice
 from reservekit.version import __version__
 
@@ -33,7 +33,7 @@ def heading(
     }
 
 
-def released(report: Report) -> dict[str, Any]:
+def released(report: Heading) -> dict[str, Any]:
     """The dictionary that users get, with the warnings last."""
     return plain(dict(sorted(report.items(), key=lambda item: item[0] == "warnings")))
 

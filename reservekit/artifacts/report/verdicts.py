@@ -27,6 +27,11 @@ def has_warning(report: Report, code: Code) -> bool:
     return any(each["code"] == str(code) for each in report["warnings"])
 
 
+def was_kept(report: Report) -> bool:
+    """Whether `--allow-keep` left the table in use in its place."""
+    return report.get("guardrails", {}).get("kept", False)
+
+
 def interval_in_doubt(report: Report) -> bool:
     """Whether a warning says that the lift may lie well outside its interval."""
     doubts = (Code.HEAVY_TAIL, Code.SHARED_UNITS, Code.FLOORS_NOT_RANDOM, Code.FEW_DAYS)

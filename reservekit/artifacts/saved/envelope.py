@@ -1,12 +1,16 @@
-"""The envelope of a saved model or state: its format, its version and a checksum."""
+"""The envelope of a saved model, state or history: its format, its version and a checksum."""
 
+import base64
 import hashlib
 import json
 import string
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from reservekit.artifacts.report.document import plain
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError
 
 Document = dict[str, Any]
@@ -91,3 +95,15 @@ def _as_floats(value: Any) -> Any:
     if kinds == {int} and max(map(abs, value)) < 2**53:
         return list(map(float, value))
     return list(map(_as_floats, value))
+
+
+def packed(values: Floats, kind: str = "<f4") -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+
+def unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
+    """The axis of `shape` that is -1 has the `size`, or is empty if the algorithm needs none."""
+    values = np.frombuffer(base64.b64decode(text, validate=True), kind).astype(np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError("a number is not finite")
+    return values.reshape([size * bool(text) if axis < 0 else axis for axis in shape])

@@ -5,7 +5,6 @@ to read is plain JSON. The rest is little-endian floats in base64: 64 bits for w
 records a floor, and 32 for what has been learned.
 """
 
-import base64
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
+from reservekit.artifacts.saved.envelope import Document, damaged, packed, seal, unpacked, unseal
 from reservekit.core.arrays import Floats, nameless
 from reservekit.core.errors import InputError, OutputError
 from reservekit.market.auctions import ANY
@@ -34,6 +33,7 @@ from reservekit.market.experiment import (
     Pool,
     Slope,
 )
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import BUCKETS, WATCHED, WEEK, Ledger, Sign, Status, Watch
 
 FORMAT = "reservekit-tuner-state"
@@ -57,20 +57,24 @@ def state_document(experiment: Experiment) -> Document:
         "keys": [column.to_list() for column in experiment.keys],
         "arms": _arms_body(experiment.arms),
         "earlier": {
-            "shares": _packed(np.array([arms.shares for arms in earlier]), "<f8"),
-            "floors": _packed(np.array([arms.floors for arms in earlier]), "<f8"),
+            "shares": packed(np.array([arms.shares for arms in earlier]), "<f8"),
+            "floors": packed(np.array([arms.floors for arms in earlier]), "<f8"),
         },
         "reserve": lanes.reserve,
-        **{name: _packed(getattr(lanes, name), "<f8") for name in _PLACE},
+        **{name: packed(getattr(lanes, name), "<f8") for name in _PLACE},
         **{name: getattr(experiment, name) for name in ("auctions", "idle", "stepped")},
         "waiting": experiment.waiting.T,
-        "network": _packed(lanes.network),
-        "history": _packed(lanes.history),
-        "value": _packed(np.nan_to_num(experiment.value, nan=-1.0)),
-        "pool": pool and {name: _packed(array) for name, array in vars(pool).items()},
+        "network": packed(lanes.network),
+        "history": packed(lanes.history),
+        "value": packed(np.nan_to_num(experiment.value, nan=-1.0)),
+        "pool": pool and {name: packed(array) for name, array in vars(pool).items()},
         "ledger": _ledger_body(experiment.ledger),
         "watch": _watch_body(experiment.watch),
     }
+    if experiment.files:
+        body["files"] = experiment.files
+    if experiment.minimums is not None:
+        body["minimums"] = [[column.name, column.to_list()] for column in experiment.minimums.frame]
     return seal(FORMAT, VERSION, body)
 
 
@@ -125,12 +129,12 @@ def _experiment(body: Document) -> Experiment:
     if not starred.any() or count != (keys.height or 1):
         raise ValueError("the keys do not fit the segments")
     is_first = body["version"] == 1
-    place = {n: body[n] if is_first else _unpacked(body[n], (count,), kind="<f8") for n in _PLACE}
+    place = {n: body[n] if is_first else unpacked(body[n], (count,), kind="<f8") for n in _PLACE}
     lanes = Lanes(
         **{name: _positive(values, count) for name, values in place.items()},
         reserve=_positive(body["reserve"], count),
-        network=_unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
-        history=_unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
+        network=unpacked(body["network"], (count, -1), 3 * HIDDEN + 1),
+        history=unpacked(body["history"], (len(Field), count, -1, 2), SLOTS),
     )
     arms = _arms(body["arms"], count)
     experiment = Experiment(
@@ -161,35 +165,43 @@ def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
 
 def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
     count = len(experiment)
-    floors = _unpacked(body["earlier"]["floors"], (EARLIER, count, len(ARMS)), kind="<f8")
-    shares = _unpacked(body["earlier"]["shares"], (EARLIER, len(ARMS)), kind="<f8")
-    value = _unpacked(body["value"], (count,))
+    floors = unpacked(body["earlier"]["floors"], (EARLIER, count, len(ARMS)), kind="<f8")
+    shares = unpacked(body["earlier"]["shares"], (EARLIER, len(ARMS)), kind="<f8")
+    value = unpacked(body["value"], (count,))
     return replace(
         experiment,
         earlier=tuple(map(Arms, floors, shares)),
         value=np.where(value < 0, np.nan, value),
         pool=body["pool"] and _pool(body["pool"], count),
         marks=bytes.fromhex(body["marks"]).hex(),
+        files=tuple(map(str, body.get("files", ()))),
+        minimums=_minimums(body["minimums"]) if "minimums" in body else None,
         ledger=_ledger(body["ledger"]),
         watch=_watch(body["watch"]),
     )
 
 
-def _pool(body: Document, count: int) -> Pool:
-    shapes = {"days": (DAYS,), "counts": (4, count), "slopes": (len(Slope), count, COMPARISONS)}
-    return Pool(
-        **{name: _unpacked(text, shapes.get(name, (count,))) for name, text in body.items()}
+def _minimums(columns: list[tuple[str, list[object]]]) -> ReserveTable:
+    kinds = [pl.String] * (len(columns) - 1)
+    typed = zip(columns, [*kinds, pl.Float64], strict=True)
+    return ReserveTable(
+        pl.DataFrame([pl.Series(*each, kind) for each, kind in typed]), "first-price"
     )
 
 
+def _pool(body: Document, count: int) -> Pool:
+    shapes = {"days": (DAYS,), "counts": (4, count), "slopes": (len(Slope), count, COMPARISONS)}
+    return Pool(**{name: unpacked(text, shapes.get(name, (count,))) for name, text in body.items()})
+
+
 def _ledger_body(ledger: Ledger) -> Document:
-    return {**vars(ledger), "buckets": _packed(ledger.buckets)}
+    return {**vars(ledger), "buckets": packed(ledger.buckets)}
 
 
 def _ledger(body: Document) -> Ledger:
     gain, baseline, scale = (float(body[name]) for name in _LEDGER[:3])
     rounds, newest, counted = (int(body[name]) for name in _LEDGER[3:])
-    buckets = _unpacked(body["buckets"], (4, BUCKETS))
+    buckets = unpacked(body["buckets"], (4, BUCKETS))
     return Ledger(gain, baseline, scale, rounds, newest, counted, buckets, bool(body["overstated"]))
 
 
@@ -197,16 +209,16 @@ def _watch_body(watch: Watch) -> Document:
     return {
         "status": str(watch.status),
         **{name: getattr(watch, name) for name in (*_WATCH_COUNTS, *_WATCH_SHARES)},
-        "recent": _packed(watch.recent),
-        "start": _packed(watch.start),
+        "recent": packed(watch.recent),
+        "start": packed(watch.start),
     }
 
 
 def _watch(body: Document) -> Watch:
     numbers: Document = {name: int(body[name]) for name in _WATCH_COUNTS}
     numbers |= {name: None if body[name] is None else float(body[name]) for name in _WATCH_SHARES}
-    recent = _unpacked(body["recent"], (len(Sign), WATCHED))
-    start = _unpacked(body["start"], (len(Sign), WEEK))
+    recent = unpacked(body["recent"], (len(Sign), WATCHED))
+    start = unpacked(body["start"], (len(Sign), WEEK))
     return Watch(Status(body["status"]), recent, start, **numbers)
 
 
@@ -227,15 +239,3 @@ def _positive(values: Any, count: int) -> Floats:
     if not ((array > 0) & np.isfinite(array)).all():
         raise ValueError("a number is not positive")
     return array
-
-
-def _packed(values: Floats, kind: str = "<f4") -> str:
-    return base64.b64encode(values.astype(kind).tobytes()).decode()
-
-
-def _unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
-    """The axis of `shape` that is -1 has the `size`, or is empty if the algorithm needs none."""
-    values = np.frombuffer(base64.b64decode(text, validate=True), kind).astype(np.float64)
-    if not np.isfinite(values).all():
-        raise ValueError("a number is not finite")
-    return values.reshape([size * bool(text) if axis < 0 else axis for axis in shape])

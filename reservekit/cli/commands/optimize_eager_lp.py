@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from reservekit.artifacts.report.formatting import amount
 from reservekit.cli.options.declare import Command
-from reservekit.cli.options.outputs import HTML, TABLE
+from reservekit.cli.options.outputs import ARMS, HTML, TABLE
 from reservekit.jobs.options.fitting import EagerOptions
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ command = Command(
     EagerOptions,
     TABLE,
     HTML,
+    ARMS,
     help=__doc__,
     example="reservekit optimize-eager-lp bids.parquet --by slot -o floors.csv --report run.json",
     lines=_lines,

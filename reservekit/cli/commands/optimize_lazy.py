@@ -5,7 +5,7 @@ is the exact optimum.
 """
 
 from reservekit.cli.options.declare import Command
-from reservekit.cli.options.outputs import HTML, TABLE
+from reservekit.cli.options.outputs import ARMS, HTML, TABLE
 from reservekit.jobs.options.fitting import LazyOptions
 
 command = Command(
@@ -13,6 +13,7 @@ command = Command(
     LazyOptions,
     TABLE,
     HTML,
+    ARMS,
     help=__doc__,
     example="reservekit optimize-lazy bids.parquet --by slot --min-auctions auto -o floors.csv",
 )

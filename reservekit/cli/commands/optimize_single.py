@@ -5,7 +5,7 @@ folder or glob of Parquet, CSV, JSON, Avro, Excel or zip files, or - for standar
 """
 
 from reservekit.cli.options.declare import Command
-from reservekit.cli.options.outputs import HTML, TABLE, output
+from reservekit.cli.options.outputs import ARMS, HTML, TABLE, output
 from reservekit.jobs.options.fitting import SingleOptions
 
 command = Command(
@@ -14,6 +14,7 @@ command = Command(
     TABLE,
     output("--curve", "Write revenue and sell-through against the reserve."),
     HTML,
+    ARMS,
     help=__doc__,
     example="reservekit optimize-single bids.parquet --by slot -o floors.csv --report report.json",
 )

@@ -26,6 +26,13 @@ _GENERAL = [
         callback=load_config,
     ),
     Flag("-q --quiet", "Show only warnings and errors.", "General", is_flag=True),
+    Flag(
+        "--mute",
+        "Leave this warning in the report, and do not print it; repeatable.",
+        "General",
+        metavar="CODE",
+        multiple=True,
+    ),
     Flag("--debug", "Show the traceback of an error.", "General", is_flag=True),
 ]
 
@@ -64,7 +71,7 @@ class Command(click.Command):
     def _call(self, **given: object) -> None:
         from reservekit.cli.run.runner import Run
 
-        (self._run or Run.job)(Run(str(self.name), self.options, given, *self._telling))
+        Run(str(self.name), self.options, given, *self._telling).perform(self._run or Run.job)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

@@ -15,7 +15,7 @@ from reservekit.artifacts.write.atomic import (
 from reservekit.core.errors import UsageError, require
 from reservekit.jobs.steps.inputs import input_files
 
-FRAMES = ("curve", "trace", "rejects")
+FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
 
 
@@ -59,11 +59,15 @@ class Destinations:
     def require_spared(self, previous: str, successor: str | None) -> None:
         """No output but `successor` may be the file of `--previous`."""
         for name, path in self.paths.items():
-            if name != successor and path != "-" and _identity(path) == _identity(previous):
+            if name != successor and same_file(path, previous):
                 raise UsageError(
                     f"--{name} would overwrite {previous}, which is --previous",
                     "Write to another file.",
                 )
+
+
+def same_file(output: str, other: str) -> bool:
+    return output != "-" and _identity(output) == _identity(other)
 
 
 def _identity(path: str) -> object:

@@ -10,24 +10,30 @@ import polars as pl
 
 import reservekit
 from reservekit.artifacts.report.document import json_bytes, warning
-from reservekit.artifacts.report.verdicts import has_warning
+from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.write.spreadsheet_escape import escape_notice
 from reservekit.cli.run.config import drop_outranked
-from reservekit.cli.run.destinations import FRAMES, Destinations
+from reservekit.cli.run.destinations import FRAMES, Destinations, same_file
 from reservekit.cli.run.signals import finish_regardless
 from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
 from reservekit.cli.show.summary import Summarised, standard_lines
 from reservekit.cli.show.terminal import is_terminal, say, say_warning
 from reservekit.core.errors import GuardrailError
 from reservekit.core.options import Options
+from reservekit.core.reports.shared import Report, WarningRecord
 from reservekit.core.warnings import Code
+from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.result import Result, Stream
+from reservekit.jobs.steps.fail_on import refuse_warned
 
 Lines = Callable[[Any], Iterable[str]]
 """From a command's own type of report, its own lines of the summary."""
 Shown = Callable[[pl.DataFrame], pl.DataFrame]
+
+_TABLES_READ = ("reserves", "min_reserves", "control_reserves", "old", "new")
+_REWRITTEN = ("state", "history")
 
 
 class Run:
@@ -48,33 +54,53 @@ class Run:
         self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
         self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
         del self.keywords["debug"]
+        self._muted = cast(Sequence[str], self.keywords.pop("mute", ()))
+        require_codes("--mute", self._muted)
         config = self.keywords.pop("config", None)
         drop_outranked(self.keywords, "tick", "ladder")
         destinations = Destinations.take_from(self.keywords)
         self.paths = destinations.paths
         logs = cast(Sequence[str], self.keywords.get("logs", ()))
-        others = map(str, filter(None, [self.keywords.get("reserves"), config]))
-        state = {"state": str(given["state"])} if "state" in given else {}
-        destinations.check([*logs, *others], state)
+        others = map(str, filter(None, [*map(self.keywords.get, _TABLES_READ), config]))
+        rewritten = {name: str(given[name]) for name in _REWRITTEN if given.get(name) is not None}
+        destinations.check([*logs, *others], rewritten)
         if previous := self.keywords.get("previous"):
             # Only the new policy may take the place of the one in use.
             is_optimiser = name.startswith("optimize-")
             successor = "model" if "model" in given else "output" if is_optimiser else None
             destinations.require_spared(str(previous), successor)
-        wanted = {"charts": "html" in self.paths, "curve": "curve" in self.paths}
+        wanted = {
+            "charts": "html" in self.paths,
+            **{name: name in self.paths for name in ("curve", "arms")},
+        }
         self.keywords |= {key: asked for key, asked in wanted.items() if key in options.declared}
 
-    def job(self) -> None:
-        """Call the job and deliver its result. A refused table leaves only its report."""
+    def perform(self, work: Callable[["Run"], None]) -> None:
+        """A refused table leaves only its report."""
         try:
-            result = self.call()
+            work(self)
         except GuardrailError as refusal:
             if refusal.report is not None:
                 if path := self.paths.get("report"):
                     write_file(path, json_bytes(refusal.report))
                 self._summarise(refusal.report, [path] if path else [])
             raise
+
+    def job(self) -> None:
+        """Call the job and deliver its result."""
+        result = self.call()
+        if isinstance(result, Result) and was_kept(cast(Report, result.report)):
+            self._leave_the_kept_alone(result)
         self.deliver(result)
+
+    def _leave_the_kept_alone(self, result: Result) -> None:
+        """An output gets the policy in use, unless it is that very file or cannot hold it."""
+        previous = str(self.keywords["previous"])
+        is_moved = has_warning(cast(Report, result.report), Code.PREVIOUS_MOVED)
+        for name, has_it in (("output", result.table.width > 0), ("model", bool(result.model))):
+            is_same = same_file(self.paths.get(name, "-"), previous)
+            if not has_it or (is_same and not is_moved):
+                self.paths.pop(name, None)
 
     def call(self) -> Any:
         """The job's `Stream` if it offers one, and otherwise its `Result`."""
@@ -107,6 +133,8 @@ class Run:
                     escaped += self._stage_table(outputs, self.paths[name], iter([frame]), False)
             if escaped:
                 result.report["warnings"].append(warning(escape_notice(escaped)))
+                if str(Code.ESCAPED_KEYS) in cast(Sequence[str], self.keywords.get("fail_on", ())):
+                    refuse_warned(result.report, [str(Code.ESCAPED_KEYS)])
             for path, content in {**self._documents(result), **extra}.items():
                 if path != table:
                     outputs.stage_bytes(path, content)
@@ -144,14 +172,20 @@ class Run:
     def _summarise(self, document: object, written: list[str]) -> None:
         report = cast(Summarised, document)
         warnings, parts = report["warnings"], [self._lead, standard_lines, self.lines]
+        if self._quiet and was_kept(report):  # The other warnings are about a table not shipped.
+            warnings = [each for each in warnings if each["code"] == str(Code.PREVIOUS_MOVED)]
         if has_warning(report, Code.FIRST_PRICE_LOG):
             # It comes before any figure, and a command's own lines would be about second price.
-            say_warning(warnings[0]["code"], warnings[0]["message"])
+            self._warn(warnings[:1])
             warnings, parts = warnings[1:], [standard_lines]
         if not self._quiet:
             for line in (line for part in filter(None, parts) for line in part(report)):
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")
+        self._warn(warnings)
+
+    def _warn(self, warnings: Sequence[WarningRecord]) -> None:
         for each in warnings:
-            say_warning(each["code"], each["message"])
+            if each["code"] not in self._muted:
+                say_warning(each["code"], each["message"])

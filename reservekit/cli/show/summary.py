@@ -3,7 +3,12 @@
 from collections.abc import Iterator
 
 from reservekit.artifacts.report.formatting import amount, counted, lift
-from reservekit.artifacts.report.verdicts import against_previous, baseline_name, has_warning
+from reservekit.artifacts.report.verdicts import (
+    against_previous,
+    baseline_name,
+    has_warning,
+    was_kept,
+)
 from reservekit.core.reports.fitting import FitSections, RecommendedFloors
 from reservekit.core.reports.shared import Change, Holdout, Input, Report, Revenue, Settings
 from reservekit.core.warnings import Code
@@ -29,6 +34,8 @@ _STANDING = {
 def standard_lines(report: Summarised) -> Iterator[str]:
     """What any report has to say of its holdout, revenue and input."""
     floors = report.get("recommended_floors")
+    if was_kept(report):
+        yield f"Kept the table in use, since {report['guardrails']['reason']}. The new fit had:"
     if held := floors["holdout"] if floors else report.get("holdout"):
         yield from _holdout_lines(report, held)
     if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
@@ -102,6 +109,8 @@ def _read_line(read: Input, settings: Settings) -> str:
         read["currency"]
     )
     line += f" ({', '.join(kind)})" if kind else ""
+    if (period := read.get("period")) and (period["since"] or period["until"]):
+        line += f", {' to '.join(dict.fromkeys([period['start'][:10], period['end'][:10]]))}"
     if out := read["ineligible_bids"]:
         line += f"; {counted(out, 'other bid')} never in the running"
     if not dropped:

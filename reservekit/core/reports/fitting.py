@@ -2,13 +2,16 @@
 
 from typing import NotRequired, TypedDict
 
-from reservekit.core.reports.shared import Holdout, Input, Interval, Lift, ReplayReport, Report
-
-
-class Guardrails(TypedDict, total=False):
-    sell_through_gap: float
-    refused: bool
-    reason: str | None
+from reservekit.core.reports.shared import (
+    Guardrails,
+    Heading,
+    Holdout,
+    Input,
+    Interval,
+    Lift,
+    ReplayReport,
+    Report,
+)
 
 
 class Pooling(TypedDict):
@@ -39,7 +42,7 @@ class FitReport(ReplayReport, FitSections):
     pass
 
 
-class RefusalReport(Report):
+class RefusalReport(Heading):
     """No allowed reserves meet the guardrails, so there was nothing to replay."""
 
     input: Input

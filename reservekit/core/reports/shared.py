@@ -19,6 +19,7 @@ class Settings(TypedDict, total=False):
     skip_rate: int
     target: str
     currency: str
+    history: str | None
 
 
 class WarningRecord(TypedDict):
@@ -26,7 +27,16 @@ class WarningRecord(TypedDict):
     message: str
 
 
-class Report(TypedDict):
+class Guardrails(TypedDict, total=False):
+    """`kept` says that --allow-keep left the previous table in place, for that `reason`."""
+
+    sell_through_gap: float
+    refused: bool
+    kept: bool
+    reason: str | None
+
+
+class Heading(TypedDict):
     schema_version: int
     command: str
     version: str
@@ -34,11 +44,27 @@ class Report(TypedDict):
     warnings: list[WarningRecord]
 
 
+class Report(Heading):
+    guardrails: NotRequired[Guardrails]
+
+
 class RowCounts(TypedDict):
     files: list[str]
     rows: int
     rejected_rows: int
     filtered_rows: int
+
+
+class PeriodRead(TypedDict):
+    """The first and last auction's times, the bounds asked for, and the files left out."""
+
+    start: str
+    end: str
+    since: str | None
+    until: str | None
+    time_column: str | None
+    skipped_files: int
+    repeated_files: list[str]
 
 
 class Input(RowCounts):
@@ -57,6 +83,7 @@ class Input(RowCounts):
     floor_column: NotRequired[str | None]
     value_column: NotRequired[str | None]
     random_floors: NotRequired[bool]
+    period: NotRequired[PeriodRead | None]
 
 
 class Change(TypedDict):

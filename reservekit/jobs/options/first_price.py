@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
-from reservekit.jobs.options.shared import MaybeOnLog, OnLog, PriceLimits, PriceRange
+from reservekit.jobs.options.shared import MaybeOnLog, MinReserves, OnLog, PriceLimits, PriceRange
 from reservekit.logs.options import ArmColumn, LogOptions, ValueColumn
 from reservekit.solvers.first_price.options import (
     MARKETS,
@@ -23,13 +23,14 @@ _START = Check(
     "Probes are a share under and over it, so 0 cannot be a start.",
 )
 _NOT_USED = "Checked as the log is read, and of no use to the learner."
+_FOR_THE_PERIOD = "When the auction ran, or auto. It serves only --since and --until."
 
 publisher = Section("A synthetic publisher")
 
 
-class StartOptions(OnLog, ResponseOptions, PriceRange, LogOptions):
+class StartOptions(OnLog, ResponseOptions, PriceRange, MinReserves, LogOptions):
     min_auctions: int = fitting(1, "N", "Segments with fewer use the fallback.", whole(1))
-    time_col: str | None = override(help="Checked as the log is read.", python_only=True)
+    time_col: str | None = override(help=_FOR_THE_PERIOD, shared=False)
 
 
 class FirstPriceOptions(LearnerOptions, PriceLimits):
@@ -59,7 +60,7 @@ class SimulateOptions(MaybeOnLog, Schedule, BidderOptions, FirstPriceOptions, Lo
         None, "F", "As in tune-fpa. Default 0.15 in the last three markets, or else 0.", UNDER_ONE
     )
     floor_col: str | None = override(help=_NOT_USED, python_only=True)
-    time_col: str | None = override(help=_NOT_USED, python_only=True)
+    time_col: str | None = override(help=_FOR_THE_PERIOD, shared=False)
 
 
 class TunerSettings(FirstPriceOptions):
@@ -76,7 +77,7 @@ class TunerSettings(FirstPriceOptions):
     )
 
 
-class TuneOptions(MaybeOnLog, TunerSettings, LogOptions, ValueColumn, ArmColumn):
+class TuneOptions(MaybeOnLog, TunerSettings, MinReserves, LogOptions, ValueColumn, ArmColumn):
     state: "State | None" = option(
         None,
         "",
@@ -86,4 +87,14 @@ class TuneOptions(MaybeOnLog, TunerSettings, LogOptions, ValueColumn, ArmColumn)
     reserves: "Reserves | None" = option(
         None, "FILE", "Start from this table of reserves by segment."
     )
-    time_col: str | None = override(help=_NOT_USED, python_only=True)
+    control_reserves: "Reserves | None" = option(
+        None,
+        "FILE",
+        "The floors that the control keeps, such as today's. Default the starting ones.",
+    )
+    new_only: bool = option(
+        False,
+        "",
+        "Pass over the files that the state has met, so that LOG can be a growing folder.",
+    )
+    time_col: str | None = override(help=_FOR_THE_PERIOD, shared=False)

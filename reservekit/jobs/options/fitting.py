@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.errors import require
 from reservekit.core.options import (
+    UNDER_ONE,
     UP_TO_ONE,
     Check,
+    Options,
+    Section,
     Texts,
     between,
     fitting,
@@ -16,7 +19,13 @@ from reservekit.core.options import (
     override,
     whole,
 )
-from reservekit.jobs.options.shared import HoldoutShare, OnLog, PriceLimits, RandomFloorOption
+from reservekit.jobs.options.shared import (
+    HoldoutShare,
+    MinReserves,
+    OnLog,
+    PriceLimits,
+    RandomFloorOption,
+)
 from reservekit.logs.options import LogOptions, ValueColumn
 from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
 from reservekit.solvers.eager.options import SearchOptions
@@ -33,8 +42,10 @@ POLICIES = (
 _LEVEL = between(0.5, 0.999)._replace(remedy="For 95% intervals, pass 0.95.")
 _FOR_THE_FIT = "Not taken here. Pass it to the function that fits the policy."
 
+as_arms = Section("Serving as arms")
 
-class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
+
+class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
     """How to read the log, fit on it and guard the result."""
 
     min_auctions: int | Literal["auto"] = fitting(
@@ -46,7 +57,9 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
     min_sell_through: float = guardrail(
         0.0, "F", "Sell at least this share of the auctions.", between(0, 1)
     )
-    previous: "Reserves | None" = guardrail(None, "FILE", "The table now in use.")
+    previous: "Reserves | None" = guardrail(
+        None, "FILE", "The table or Prebid floors file now in use."
+    )
     shrink: float = guardrail(1.0, "F", "Multiply the reserves by this, such as 0.95.", UP_TO_ONE)
     require_lift: float | None = guardrail(
         None,
@@ -54,6 +67,9 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, LogOptions):
         "Exit 4 and write no table unless the held-out lift's interval lies above X, such as 0.01; "
         "against --previous if given.",
         Check(math.isfinite, "a share, such as 0.01"),
+    )
+    allow_keep: bool = guardrail(
+        False, "", "If --require-lift finds that --previous was not beaten, keep it and exit 0."
     )
     charts: bool = option(False, "", "Add the frames that the HTML page draws.", python_only=True)
 
@@ -87,7 +103,20 @@ class TableOptions(FloorOptions):
         return self.pooling
 
 
-class SweepOptions(TableOptions, ValueColumn):
+class ArmShares(Options):
+    arms: bool = option(False, "", "Add the frame of arms to serve.", python_only=True)
+    control_share: float = as_arms(0.05, "F", "Traffic in the control, with no floor.", UNDER_ONE)
+    low_share: float = as_arms(0.1, "F", "Traffic at floors that are 40% lower.", UNDER_ONE)
+
+    def check_together(self) -> None:
+        super().check_together()
+        require(
+            not self.arms or self.control_share + self.low_share < 1,
+            "--control-share and --low-share leave no traffic for the floors",
+        )
+
+
+class SweepOptions(TableOptions, ArmShares, ValueColumn):
     confidence: float | None = fitting(
         None, "LEVEL", "Add intervals for each reserve and for revenue, as in 0.95.", _LEVEL
     )
@@ -115,7 +144,7 @@ class LazyOptions(SweepOptions):
         )
 
 
-class EagerOptions(SearchOptions, TableOptions):
+class EagerOptions(SearchOptions, TableOptions, ArmShares):
     pass
 
 
@@ -143,10 +172,11 @@ class CompareOptions(FeatureOptions, TableOptions):
     )
     max_change: float | None = override(help=_FOR_THE_FIT, python_only=True)
     require_lift: float | None = override(help=_FOR_THE_FIT, python_only=True)
+    allow_keep: bool = override(help=_FOR_THE_FIT, python_only=True)
 
     def check_together(self) -> None:
         require(self.holdout != 0, "compare ranks on held-out auctions, and --holdout is 0")
-        for name in ("max_change", "require_lift"):
+        for name in ("max_change", "require_lift", "allow_keep"):
             require(
                 name not in self.given,
                 f"{flag(name)} guards a table, and compare writes none",

@@ -4,18 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
-from reservekit.core.errors import require
+from reservekit.core.errors import quoted, require, suggestion
 from reservekit.core.options import (
     PRICE,
     UNDER_ONE,
     Check,
     Converted,
     Options,
+    Texts,
     argument,
     fitting,
     guardrail,
     option,
 )
+from reservekit.core.warnings import Code
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
@@ -26,16 +28,45 @@ _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")
 _CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
 
 
-class OnLog(Options, kw_only=False):
+def require_codes(option: str, codes: Sequence[str]) -> None:
+    known = list(map(str, Code))
+    for code in codes:
+        remedy = f"{suggestion(code, known)}A warning begins with its code, in square brackets."
+        require(code in known, f"{option} cannot be {quoted(code)}", remedy)
+
+
+class FailOn(Options):
+    """Every command has this."""
+
+    fail_on: Texts = guardrail(
+        (), "CODE", "Exit 4 and write no table if this warning comes; repeatable."
+    )
+
+    def check_together(self) -> None:
+        super().check_together()
+        require_codes("--fail-on", self.fail_on)
+
+
+class OnLog(FailOn, kw_only=False):
     logs: "Logs" = argument("LOG...", _LOGS)
 
 
-class MaybeOnLog(Options, kw_only=False):
+class OnTwoTables(FailOn, kw_only=False):
+    old: "Reserves" = argument("OLD", "The earlier table or floors file.")
+    new: "Reserves" = argument("NEW", "The later one.")
+    logs: "Logs | None" = argument("[LOG...]", _LOGS, default=None)
+
+
+class MaybeOnLog(FailOn, kw_only=False):
     logs: "Logs | None" = argument("[LOG...]", _LOGS, default=None)
 
     @property
     def any_logs(self) -> "Logs | None":
-        return None if isinstance(self.logs, list | tuple) and not self.logs else self.logs
+        return if_any(self.logs)
+
+
+def if_any(logs: "Logs | None") -> "Logs | None":
+    return None if isinstance(logs, list | tuple) and not logs else logs
 
 
 class OnLogAndReserves(OnLog, kw_only=False):
@@ -78,6 +109,12 @@ class PriceRange(SellerValue):
         super().check_together()
         require(self.max_reserve >= self.min_reserve, "--max-reserve cannot be under --min-reserve")
         require(self.tick is None or not self.ladder, "--tick cannot go with --ladder")
+
+
+class MinReserves(Options):
+    min_reserves: "Reserves | None" = guardrail(
+        None, "FILE", "A table of least reserves by key, for contracts and rate cards."
+    )
 
 
 class PriceLimits(PriceRange):

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
 from reservekit.core.options import Option, Options
-from reservekit.jobs.result import Reserves, State
+from reservekit.jobs.result import Reserves, Result, State, Stream
+from reservekit.jobs.steps.fail_on import vetted
 from reservekit.logs.formats.detect import Logs
 
 P = ParamSpec("P")
@@ -34,7 +35,8 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
     def publish(function: Callable[[Declared], R]) -> Callable[P, R]:
         @functools.wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> R:
-            return function(kind(*arguments, **keywords))
+            options = kind(*arguments, **keywords)
+            return cast(R, vetted(cast(Result | Stream, function(options)), options))
 
         returns = function.__annotations__["return"]
         signature = inspect.Signature([*map(_parameter, declared)], return_annotation=returns)

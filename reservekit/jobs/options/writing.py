@@ -7,12 +7,12 @@ from reservekit.core.options import (
     CURRENCY,
     POSITIVE,
     Check,
-    Options,
     Section,
     Texts,
     argument,
     option,
 )
+from reservekit.jobs.options.shared import FailOn
 from reservekit.logs.options import DecimalOptions
 from reservekit.synthetic.options import MarketOptions
 
@@ -29,11 +29,11 @@ _PERCENT = Check(
 limit = Section("Limits (each is the target's default unless given)")
 
 
-class GenerateOptions(MarketOptions):
+class GenerateOptions(MarketOptions, FailOn):
     pass
 
 
-class _OnTable(Options, kw_only=False):
+class _OnTable(FailOn, kw_only=False):
     reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
 
 

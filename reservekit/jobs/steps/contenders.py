@@ -83,9 +83,16 @@ def contenders(
     unnamed = None if reading.has_bidders else "The log names no bidders."
     top_two = "The log has only the top two bids of each auction, and this needs them all."
     partial_bids = unnamed or (None if reading.has_all_bids else top_two)
+    by_key = options.min_reserves is not None and bool(reading.log.names.by)
     model = ("--model", "model.json")
     return [
-        Contender("single", "one reserve for everything", _solve_whole, ["optimize-single"]),
+        Contender(
+            "single",
+            "one reserve for everything",
+            _solve_whole,
+            ["optimize-single"],
+            "It cannot meet --min-reserves by segment." if by_key else None,
+        ),
         *Contender(
             "segment",
             "a reserve for each segment",

@@ -7,20 +7,23 @@ from typing import Generic
 import numpy as np
 
 from reservekit.artifacts.report.document import heading, released
-from reservekit.artifacts.report.verdicts import baseline_name
+from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
 from reservekit.core.errors import GuardrailError, UsageError, quoted
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
-from reservekit.core.reports.shared import Report
+from reservekit.core.reports.shared import Guardrails, Report
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.fitting import FitOptions, FloorOptions
+from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.gate import FIRST_PRICE, short_of_lift, short_of_sales
+from reservekit.jobs.steps.gate import FIRST_PRICE, is_unbeaten, short_of_lift, short_of_sales
 from reservekit.jobs.steps.limits import price_limits
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.jobs.steps.serving.arms import arms_table, require_arm_columns_free
+from reservekit.jobs.steps.serving.keeping import as_kept, within_bounds
+from reservekit.jobs.steps.serving.minimums import load_minimums
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver
@@ -89,23 +92,31 @@ class Fitting:
         """Read the log. See `read_log` for `needs` and `wishes`."""
         log_options = LogOptions.within(options)
         previous = _load_previous(options, log_options)
-        held_to = previous if options.max_change is not None else None
+        if previous and options.max_change is not None:
+            previous.table("--max-change")
         limits = replace(
-            price_limits(options),
-            min_sell_through=options.min_sell_through,
-            previous=held_to.table("--max-change") if held_to else None,
-            shrink=options.shrink,
+            price_limits(options), min_sell_through=options.min_sell_through, shrink=options.shrink
         )
-        least = 1 if options.min_auctions == "auto" else options.min_auctions
-        spec = FitSpec(float(options.seller_value), least, limits, options.seed)
-        limits.window(spec.seller_value, np.zeros(0))
+        limits.window(seller_value := float(options.seller_value), np.zeros(0))
+        minimums = load_minimums(options.min_reserves, log_options, limits, needs.bidders)
+        if isinstance(options, ArmShares) and options.arms:
+            require_arm_columns_free(options.by)
         needs |= previous.policy.needs if previous else _NOTHING
-        reading = read_log(options.logs, log_options, needs, wishes).valued(spec.seller_value)
+        reading = read_log(options.logs, log_options, needs, wishes).valued(seller_value)
         reading = reading.with_random_floors(
             isinstance(options, FloorOptions) and options.random_floors
         )
+        if minimums is not None:
+            limits = replace(limits, minimums=minimums.for_log(reading).table("--min-reserves"))
         if previous is not None:
+            previous = previous.for_log(reading)
             previous.require_suits(reading)
+            if options.allow_keep or minimums is not None:
+                previous = within_bounds(previous, limits)
+            if options.max_change is not None:
+                limits = replace(limits, previous=previous.policy.table)
+        least = 1 if options.min_auctions == "auto" else options.min_auctions
+        spec = FitSpec(seller_value, least, limits, options.seed)
         split = split_log(reading.log, options.holdout, spec.seed)
         return Fitting(command, reading, options, spec, previous, split, options.pooling_asked)
 
@@ -142,7 +153,7 @@ class Fitting:
         return [*notices, censored_notice(self.log, self.reading.plan.layout.signs.floor)]
 
     def heading(self, notices: Iterable[Notice | None]) -> Report:
-        return heading(self.command, self.options.values("curve"), notices)
+        return heading(self.command, self.options.values("curve", "arms"), notices)
 
     def solve(self, solver: Solver[AnyFit], log: AuctionLog) -> AnyFit:
         """Run a solver as the options ask, `--min-auctions auto` included. Pooling needs none."""
@@ -234,7 +245,13 @@ class Fitting:
             frames["breakdown"] = breakdown(log, policy, seller_value)
         currency = self.reading.currency
         model = model and in_currency(model, currency)
-        return Result(with_currency(fit.table, currency), released(report), model, frames)
+        table, served = with_currency(fit.table, currency), fit.policy.table
+        if self.previous is not None and was_kept(report):
+            frames["candidate"], served = table, self.previous.policy.table
+            table, model = as_kept(self.previous, currency)
+        if isinstance(self.options, ArmShares) and self.options.arms and served is not None:
+            frames["arms"] = with_currency(arms_table(served, self.spec, self.options), currency)
+        return Result(table, released(report), model, frames)
 
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
         least = self.options.require_lift
@@ -245,6 +262,10 @@ class Fitting:
             rival = "the previous table" if self.previous else self.baseline
             paired = measured.against_previous or measured.held
             cause = short_of_lift(paired, measured.untested, rival, least)
+            if self.options.allow_keep and is_unbeaten(measured.against_previous, least):
+                kept: Guardrails = {"refused": False, "kept": True, "reason": cause}
+                report.setdefault("guardrails", {}).update(kept)
+                return
         if cause is not None or least is not None:
             report.setdefault("guardrails", {}).update({"refused": bool(cause), "reason": cause})
         if cause is not None:
@@ -257,6 +278,8 @@ def _load_previous(options: FitOptions, log_options: LogOptions) -> Loaded | Non
     if options.previous is None:
         return None
     loaded = load_reserves(options.previous, log_options, assumed="eager").spelt_as(log_options.by)
+    if isinstance(options, ArmShares) and options.arms and options.allow_keep:
+        loaded.table("--arms with --allow-keep")
     for key in loaded.policy.needs.by:
         if key not in log_options.by:
             raise UsageError(

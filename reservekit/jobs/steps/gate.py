@@ -11,6 +11,14 @@ def short_of_sales(fitted: Score, least: float) -> str | None:
     return f"the reserves sell {sold:.2%} of the auctions, under --min-sell-through {least:g}"
 
 
+def is_unbeaten(paired: Score | None, least: float) -> bool:
+    """Whether the only fault of the new table is that its lift over the rival is not shown."""
+    if paired is None:
+        return False
+    interval = paired.lift_interval()
+    return paired.gain_interval()[0] <= 0 if interval is None else interval[0] <= least
+
+
 def short_of_lift(paired: Score | None, untested: float, rival: str, least: float) -> str | None:
     """`paired` is the held-out replay beside the `rival`. The `untested` share comes off it."""
     if paired is None:

@@ -3,18 +3,20 @@
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import polars as pl
 
+from reservekit.artifacts.exports.prebid.reading import FloorsRead, may_be_floors, read_floors
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
+from reservekit.jobs.steps.serving.prebid_keys import columns_for, in_case_of
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.reader import Reading
@@ -24,13 +26,19 @@ from reservekit.logs.stores.files import LogFile, find_files
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 
+_TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
+
 
 @dataclass(frozen=True)
 class Loaded:
+    """A model keeps its `document`. A table `from_prebid` was a floors file."""
+
     name: str
     policy: Policy
     currency: str | None
     notices: tuple[Notice, ...] = ()
+    document: bytes | Mapping[str, object] | None = None
+    from_prebid: bool = False
 
     def table(self, user: str) -> ReserveTable:
         """The policy, for a `user` that takes no model."""
@@ -41,9 +49,18 @@ class Loaded:
     def require_currency(self, logged: str | None) -> None:
         require_one_currency(self.name, self.currency, logged)
 
+    def for_log(self, reading: Reading) -> "Loaded":
+        """In the log's currency, or refused. A floors file's keys take the log's capitals."""
+        self.require_currency(reading.currency)
+        return self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
+
+    def in_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
+        if not self.from_prebid:
+            return self
+        return replace(self, policy=in_case_of(self.table(self.name), columns))
+
     def require_suits(self, reading: Reading) -> None:
         """Refuse to replay the log if it cannot show what this policy earns."""
-        self.require_currency(reading.currency)
         require(
             reading.log.random_floors is None or self.policy.mechanism != "myerson",
             f"--random-floors is for floors, and {self.name} is Myerson's auction",
@@ -65,6 +82,11 @@ class Loaded:
     def _why_needed(self, column: str) -> str:
         if self.policy.table is None:
             return f"The reserves of {self.name} depend on that column."
+        if self.from_prebid:
+            return (
+                f"{self.name} has floors by that field. If the log calls it by a usual name, such "
+                "as slot, pass that with --by. Otherwise rename the field in a copy of the file."
+            )
         return (
             f"In {self.name}, {quoted(column)} is read as a key. If it is only a note, remove it "
             "or move it right of the reserve, with the keys on the left. If it holds bidders, name "
@@ -77,7 +99,10 @@ class Loaded:
             return self
         spelling = {folded(name): name for name in by if name not in table.frame.columns}
         renamed = {key: spelling.pop(folded(key), key) for key in table.needs.by if key not in by}
-        return replace(self, policy=replace(table, frame=table.frame.rename(renamed)))
+        table = replace(table, frame=table.frame.rename(renamed))
+        if self.from_prebid:
+            table = replace(table, frame=table.frame.rename(columns_for(table.needs.by, by)))
+        return replace(self, policy=table)
 
 
 def load_reserves(
@@ -98,12 +123,15 @@ def load_reserves(
         reserves = reserves.table if reserves.model is None else reserves.model
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
+        is_worth_a_look = not isinstance(document, bytes) or may_be_floors(document)
+        if is_worth_a_look and (floors := read_floors(document, name)):
+            return _floors_as_table(floors, name, mechanism, arms)
         require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
-        loaded = Loaded(name, *load_model(document, name))
+        loaded = Loaded(name, *load_model(document, name), document=document)
         return loaded if arms else _at_scale(loaded, options.price_scale, bids)
 
     if isinstance(reserves, Mapping):
-        return model(reserves, "the model")
+        return model(reserves, "the model" if "format" in reserves else "the document")
     source = reserves if isinstance(reserves, pl.DataFrame) else _one_file(reserves, options)
     limit = Budget.of(options.memory_limit, options.temp_dir).saved_file
     if isinstance(source, LogFile) and source.size > limit:
@@ -127,6 +155,23 @@ def load_reserves(
     return Loaded(read.name, table, read.currency, (notice,))
 
 
+def _floors_as_table(floors: FloorsRead, name: str, mechanism: str | None, arms: bool) -> Loaded:
+    """Prebid removes low bids before it picks the winner, so floors by bidder are eager."""
+    frame, notices = floors.frame, floors.notices
+    if "arm" in frame.columns and not arms:
+        heaviest = frame.row(int(frame["share"].arg_max() or 0), named=True)
+        frame = frame.filter(frame["arm"] == heaviest["arm"])
+        frame = frame.drop("arm", "share", "round", strict=False)
+        message = (
+            f"{name} has several model groups. Only the heaviest was used: "
+            f"{quoted(heaviest['arm'])}, with {heaviest['share']:.0%} of the traffic."
+        )
+        notices += (Notice(Code.SEVERAL_GROUPS, message),)
+    read = TableFile(name, frame, None, (), floors.currency)
+    table = _with_mechanism(read, mechanism, "eager")
+    return Loaded(name, table, floors.currency, notices, from_prebid=True)
+
+
 def _one_file(path: PathLike, options: LogOptions) -> LogFile:
     files = find_files([os.fspath(path)], options.temp_dir)
     require(len(files) == 1, f"{os.fspath(path)} is {len(files)} files", "Name one table or model.")
@@ -138,8 +183,8 @@ def _model_bytes(file: LogFile) -> bytes | None:
     with file.open() as handle:
         start = handle.read(4096)
         is_object = start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
-        is_record = re.match(rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor)\w*"\s*:', start, re.IGNORECASE)
-        if is_object and (b"reservekit-" in start or not is_record):
+        is_record = re.match(_TABLE_RECORD, start, re.IGNORECASE)
+        if is_object and (b"reservekit-" in start or may_be_floors(start) or not is_record):
             return start + handle.read()
     return None
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from reservekit.core.errors import InputError, require
+from reservekit.core.errors import InputError
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.preset import Judge, Preset
@@ -11,8 +11,9 @@ from reservekit.logs.columns.shared_units import unit_candidates
 from reservekit.logs.columns.signs import Signs
 from reservekit.logs.columns.spelling import currency_in, folded
 from reservekit.logs.formats.source import Source
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.lists import list_separator, split_lists
+from reservekit.logs.parse.times import holds_times
 from reservekit.logs.parse.where import named_columns
 from reservekit.market.policies.policy import Needs
 
@@ -81,6 +82,12 @@ def given_names(options: LogOptions, needs: Needs) -> list[str]:
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, options.currency_col, options.unit_col]
     named += [options.column_for(each) for each in ("value_col", "arm_col")]
+    usual = zip(
+        (options.time_col, options.floor_col, options.column_for("arm_col")),
+        (names.TIME, names.FLOOR, names.ARM),
+        strict=True,
+    )
+    named += [name for given, each in usual if given == AUTO for name in each]
     named += [*options.auction_col, *options.bid_col, *needs.by]
     named += [feature.name for feature in needs.features]
     named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]
@@ -116,7 +123,11 @@ def find_layout(
         bidder = guess.column(names.WINNER if form == "top-two" else names.BIDDER, "--bidder-col")
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
-    floor = named(options.floor_col, "--floor-col") or guess.any_of(preset.floor if preset else ())
+    floor = guess.any_of(preset.floor if preset else ())
+    if not _is_auto(options.floor_col, source):
+        floor = named(options.floor_col, "--floor-col") or floor
+    elif floor is None and source.stored is source:
+        floor = guess.any_of(names.FLOOR, anywhere=True)
     currency = named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY)
     floor_currency = floor and Guesser(source, floor).any_of(names.FLOOR_CURRENCY)
     # Beside `bid_usd`, a column of currencies says what the bids were converted from.
@@ -137,7 +148,9 @@ def find_layout(
         features=tuple(require_column(source, each.name, "--feature") for each in needs.features),
         weight=named(options.weight_col, "--weight-col"),
         floor=floor,
-        time=named(options.time_col, "--time-col"),
+        time=_usual_time(guess, options)
+        if _is_auto(options.time_col, source)
+        else named(options.time_col, "--time-col"),
         currency=currency,
         floor_currency=floor_currency,
         assumed_currency=stated or (preset.currency if preset else None),
@@ -150,6 +163,9 @@ def find_layout(
         unit=unit,
     )
     signs = Signs.of(guess, options, preset, {*layout.number_columns, *layout.judges, *auction})
+    if needs.paid and source.stored is source:
+        paid = [name for name in guess.all_of(names.PAID, anywhere=True) if name not in prices]
+        signs = replace(signs, paid=next(iter(paid), None))
     if form == "bids" and sale not in auction and not _has_own_key(source, preset):
         ad_unit = next((n for n in guess.all_of(names.AD_UNIT, True) if n not in auction), None)
         slot = None if ad_unit else guess.any_of(names.SLOT, anywhere=True)
@@ -171,12 +187,20 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
     if needs.bidders and not layout.has_bidders:
         remedy = "Name the column of bidders with --bidder-col."
         raise missing_column(source, "bidder", remedy, taken=layout.prices)
-    if needs.served_floors:
-        require(
-            layout.floor is not None or layout.arm is not None,
-            "tune-fpa needs the floor that each auction got, or the name of its arm",
-            "Name one of those columns with --floor-col or --arm-col.",
-        )
+
+
+def _is_auto(name: str | None, source: Source) -> bool:
+    return name == AUTO and name not in source.columns
+
+
+def _usual_time(guess: Guesser, options: LogOptions) -> str | None:
+    source = guess.source
+    readable = (
+        name
+        for name in guess.all_of(names.TIME, anywhere=True)
+        if holds_times(source.head([name]).get_column(name), options.time_format, source.name)
+    )
+    return next(readable, None)
 
 
 def _arm_columns(
@@ -184,10 +208,13 @@ def _arm_columns(
 ) -> tuple[str | None, str | None]:
     """The arm's label, and the flag that overrules it where the label is the ad server's own."""
     own = guess.all_of(preset.arm) if preset else []
-    if (name := options.column_for("arm_col")) is not None:
+    is_auto = _is_auto(name := options.column_for("arm_col"), guess.source)
+    if name is not None and not is_auto:
         arm = require_column(guess.source, name, "--arm-col")
     elif needs.served_floors and own:
         arm = own[0]
+    elif is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
+        arm = usual
     else:
         return None, None
     return arm, guess.any_of(preset.skipped) if preset and arm in own else None

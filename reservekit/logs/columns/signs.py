@@ -128,6 +128,14 @@ def _lies_over(limits: pl.Series, bids: pl.Series | None) -> bool:
     )
 
 
+def is_of_the_auction(head: pl.DataFrame, key: tuple[str, ...], name: str) -> bool:
+    """Whether some of the first auctions have several rows, and the column changes in none."""
+    keys = pl.DataFrame(
+        {str(at): head.get_column(each)[:_ROWS_COMPARED] for at, each in enumerate(key)}
+    )
+    return keys.n_unique() < keys.height and not _changes_inside(head, key, name)
+
+
 def _changes_inside(head: pl.DataFrame, key: tuple[str, ...], name: str) -> bool:
     columns = [as_text(head.get_column(each)[:_ROWS_COMPARED]) for each in (*key, name)]
     rows = pl.DataFrame([column.alias(str(at)) for at, column in enumerate(columns)])

@@ -20,6 +20,14 @@ SLOT = ["slot", "slot_id"]
 PERIOD = ["day", "date", "dt", "ds", "hour", "week", "month", "year", "partition", "file"]
 """In a key, these tell apart ids that start afresh. They name no request."""
 
+TIME = [
+    *("time", "timestamp", "auction_time", "event_time", "event_timestamp", "ts", "datetime"),
+    *("log_time", "request_time", "StartTime", "created_at", "date", "event_date", "dt", "ds"),
+    "day",
+]
+ARM = ["arm", "floor_arm", "experiment_arm", "test_arm", "model_version"]
+"""These two are looked for only where a column is given as `auto`."""
+
 OF_THE_BID = [
     *("size", "ad_size", "creative_size", "width", "height", "w", "h", "media_type", "deal_id"),
     *("creative_id", "crid", "adomain", "advertiser", "advertiser_id", "brand_id"),

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import takewhile
 
 import polars as pl
@@ -26,8 +26,13 @@ _MAY_BE_JSON = re.compile(r'\A[\[{]|^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 
-def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> list[Source]:
-    """A source for each file that has a header. `expected` has folded names that mark one."""
+def open_sources(
+    logs: Logs,
+    options: LogOptions,
+    expected: Collection[str],
+    choose: Callable[[list[LogFile]], list[LogFile]] = list,
+) -> list[Source]:
+    """A source for each chosen file with a header. `expected` has folded names that mark one."""
     if isinstance(logs, pl.DataFrame | pl.LazyFrame):
         return [FrameSource.of(logs.lazy().collect())] if logs.collect_schema() else []
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
@@ -37,7 +42,7 @@ def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> 
             "Pass paths or a polars frame. polars.from_pandas converts a pandas one.",
         )
     files = find_files([os.fspath(path) for path in paths], options.temp_dir)
-    return [source for file in files for source in open_file(file, options, expected)]
+    return [source for file in choose(files) for source in open_file(file, options, expected)]
 
 
 def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> Iterator[Source]:

@@ -1,10 +1,11 @@
 """Parquet, a run of row groups at a time."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
@@ -15,6 +16,12 @@ from reservekit.logs.formats.nested.typed import paths_of
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.streams import damaged
+
+_TIME_UNITS: dict[str, Literal["ms", "us", "ns"]] = {
+    "milliseconds": "ms",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+}
 
 
 @dataclass(kw_only=True)
@@ -44,6 +51,31 @@ class ParquetSource(Source):
 
     def with_file(self, change: Callable[[LogFile], LogFile]) -> "ParquetSource":
         return replace(self, file=change(self.file))
+
+    def extremes(self, column: str) -> pl.Series | None:
+        import pyarrow as pa
+
+        if column not in self.own_columns:
+            return None
+        with _parquet(self.file) as parquet:
+            kind, stored = parquet.schema_arrow.field(column).type, parquet.schema
+            paths = [stored.column(at).path for at in range(len(stored))]
+            if not pa.types.is_primitive(kind) or paths.count(column) != 1:
+                return None
+            groups = (parquet.metadata.row_group(group) for group in self.groups)
+            found = [group.column(paths.index(column)).statistics for group in groups]
+            if not found or not all(each is not None and each.has_min_max for each in found):
+                return None
+            if not pa.types.is_temporal(kind):
+                return pl.Series([float(x) for each in found for x in (each.min, each.max)])
+            logical = json.loads(found[0].logical_type.to_json())
+            raw = pl.Series([x for each in found for x in (each.min_raw, each.max_raw)])
+        if logical["Type"] == "Date":
+            return raw.cast(pl.Date)
+        unit = (
+            _TIME_UNITS.get(logical.get("timeUnit", "")) if logical["Type"] == "Timestamp" else None
+        )
+        return None if unit is None else raw.cast(pl.Datetime(unit))
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         row, end = (

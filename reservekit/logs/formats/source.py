@@ -123,6 +123,10 @@ class Source(ABC):
         block = self._first_block(Request(tuple(columns), rows=_HEAD_ROWS))
         return block.frame if block else pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
 
+    def extremes(self, column: str) -> pl.Series | None:
+        """Values among which are the column's least and greatest, if they cost no reading."""
+        return None
+
     def is_empty(self) -> bool:
         return self._first_block(Request((self.own_columns[0],), rows=256)) is None
 

@@ -66,9 +66,10 @@ class Cells:
 
     def keep_matching(self, condition: RowFilter | None) -> None:
         """Drop the rows that `--where` leaves out, so that nothing in them is checked."""
-        if condition is None:
-            return
-        keep = self.matching(condition)
+        if condition is not None:
+            self.keep(self.matching(condition))
+
+    def keep(self, keep: Flags) -> None:
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
 

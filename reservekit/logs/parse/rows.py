@@ -23,6 +23,7 @@ from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
 from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
+from reservekit.market.calendar import in_seconds
 
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
 
@@ -53,10 +54,13 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     layout, options = file.layout, plan.options
     cells = Cells(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
+    times = _times_in_period(plan, file, cells)
     money = Converter(cells, file.source, options, layout.assumed_currency)
     standing = standings(file, cells)
     struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
     columns = _auction_columns(plan, file, cells, money)
+    if times is not None:
+        columns["time"] = pl.Series(times)
     price, bidders, row = _bids(plan, file, cells, money, columns)
     if plan.has_own_floors:
         columns |= _held_to_own_floors(standing, price, columns.get("floor"))
@@ -99,6 +103,21 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
         ruined_key=_ruined_key(cells, layout.auction),
     )
     return Rows(frame, Names(segments, names)), census
+
+
+def _times_in_period(plan: LogPlan, file: FilePlan, cells: Cells) -> Floats | None:
+    """Rows outside the period are dropped first, so that nothing else in them is checked."""
+    if (name := file.layout.time) is None:
+        return None if file.day is None else np.full(len(cells.bad), file.day)
+    times = file.time.read(cells.column(name))
+    if plan.cuts_rows:
+        seconds = in_seconds(times)
+        if (outside := (seconds < plan.period.since) | (seconds >= plan.period.until)).any():
+            cells.keep(~outside)
+            times = times[~outside]
+    remedy = "Mend the cell, or say how times are written with --time-format."
+    cells.refuse(np.isnan(times), cells.column(name), "is not a readable time", remedy)
+    return times
 
 
 def _held_to_own_floors(
@@ -177,11 +196,6 @@ def _auction_columns(
         codes, units = cells.coded(str(layout.signs.ad_unit))
         hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
         columns["ad unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
-    if layout.time is not None:
-        time = file.time.read(cells.column(layout.time))
-        remedy = "Mend the cell, or say how times are written with --time-format."
-        cells.refuse(np.isnan(time), cells.column(layout.time), "is not a readable time", remedy)
-        columns["time"] = pl.Series(time)
     for at, (name, feature) in enumerate(zip(layout.features, plan.needs.features, strict=True)):
         columns[f"feature {at}"] = cells.feature(name, feature)
     return columns

@@ -84,6 +84,13 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
     return TimeStyle(number=number, per_second=1000.0**thousands)
 
 
+def holds_times(column: pl.Series, given: str | None, name: str) -> bool:
+    """Whether most of a column's cells are times, and not times of day or spans."""
+    if column.dtype.is_nested() or column.dtype in (pl.Time, pl.Duration, pl.Boolean, pl.Null):
+        return False
+    return bool(np.isfinite(decide_time_style(column, given, name).read(column)).mean() > 0.5)
+
+
 def day_formats(column: pl.Series) -> list[str]:
     """The date formats that read the most of a text column, if that is most of it."""
     if column.dtype not in (pl.String, pl.Categorical):

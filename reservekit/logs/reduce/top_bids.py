@@ -101,7 +101,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         let_in=let_in,
     )
     if not plan.layout.auction:
-        auctions = replace(auctions, digest=_content(auctions))
+        auctions = replace(auctions, digest=_content(auctions, plan.layout.time is not None))
     if unit is None:
         return auctions
     named = unit.to_numpy()
@@ -137,12 +137,13 @@ def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bid
     return Bids(start, name[order] - 1, price[order])
 
 
-def _content(auctions: Auctions) -> Digests:
+def _content(auctions: Auctions, with_time: bool) -> Digests:
     """For a log with no auction key, a digest of what the auction holds."""
     parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
     parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
     numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
-    parts += [digest_numbers(each) for each in (*numbers, auctions.time) if each is not None]
+    time = auctions.time if with_time else None
+    parts += [digest_numbers(each) for each in (*numbers, time) if each is not None]
     for column in () if auctions.features is None else auctions.features:
         is_text = column.dtype == pl.String
         parts.append(digest_keys(column) if is_text else digest_numbers(column.to_numpy()))

@@ -40,6 +40,12 @@ def numbered_keys(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
     return pl.DataFrame({f"key{at}": frame.get_column(name) for at, name in enumerate(columns)})
 
 
+def widened(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """These key columns, with `*` in those that the frame lacks."""
+    stars = pl.repeat(ANY, frame.height, eager=True)
+    return pl.DataFrame({key: frame.get_column(key, default=stars) for key in keys})
+
+
 def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     """The rows of both, and for each two that overlap, the broadest key that matches both.
 

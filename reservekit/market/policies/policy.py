@@ -40,7 +40,8 @@ class Needs:
     """What must be read from a log besides the top two bids.
 
     With `served_floors`, each auction keeps the floor that it was given, even if a deal went under,
-    and gets its `arm`, `unit` and `let_in`.
+    and gets its `arm`, `unit` and `let_in`. With `paid`, a column of prices paid is read if there
+    is one, even where nothing else needs it.
     """
 
     by: tuple[str, ...] = ()
@@ -48,6 +49,7 @@ class Needs:
     bidders: bool = False
     all_bids: bool = False
     served_floors: bool = False
+    paid: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
         features: dict[str, Feature] = {}
@@ -64,6 +66,7 @@ class Needs:
             self.bidders or other.bidders,
             self.all_bids or other.all_bids,
             self.served_floors or other.served_floors,
+            self.paid or other.paid,
         )
 
 

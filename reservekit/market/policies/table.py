@@ -73,6 +73,24 @@ class ReserveTable(Policy):
         return self
 
     @property
+    def arms(self) -> "list[TableArm]":
+        """In the order in which they appear. A plain table is one arm with no name."""
+        notes = {column.name: column for column in self.frame.get_columns()[len(self.keys) :]}
+        if "arm" not in notes:
+            return [TableArm(None, 1.0, self)]
+        names = notes["arm"].cast(pl.String).fill_null("")
+        shares = notes.get("share", pl.ones(len(names), eager=True)).cast(pl.Float64, strict=False)
+        given = {
+            name: max(shares.filter(names == name)[0] or 0, 0)
+            for name in names.unique(maintain_order=True)
+        }
+        whole = sum(given.values()) or 1
+        return [
+            TableArm(name, share / whole, replace(self, frame=self.frame.filter(names == name)))
+            for name, share in given.items()
+        ]
+
+    @property
     def has_exact_rows(self) -> bool:
         return not self.is_fallback.all()
 
@@ -123,3 +141,10 @@ class ReserveTable(Policy):
             return second_price(auctions, reserve[row], fallback[row])
 
         return run
+
+
+@dataclass(frozen=True)
+class TableArm:
+    name: str | None
+    share: float
+    table: ReserveTable

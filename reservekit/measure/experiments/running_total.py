@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.core.arrays import tidy
+from reservekit.core.arrays import Floats, tidy
 from reservekit.core.reports.first_price import Cumulative
+from reservekit.core.reports.shared import Interval
 from reservekit.market.experiment import CONTROL, EARLIER
 from reservekit.market.track_record import Ledger
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals
@@ -48,12 +49,8 @@ def cumulative(ledger: Ledger, in_doubt: bool) -> Cumulative | None:
     if not ledger.rounds:
         return None
     lift = ledger.gain / ledger.baseline if ledger.baseline > 0 else None
-    interval = None
     groups = int(np.count_nonzero(ledger.buckets[2:], axis=1).min())
-    if lift is not None and groups >= _LEAST_GROUPS:
-        errors = ledger.buckets[0] - lift * ledger.buckets[1]
-        spread = _boundary(float(errors @ errors), ledger.scale, groups) / ledger.baseline
-        interval = tidy(max(lift - spread, -1.0)), tidy(lift + spread)
+    interval = sequence_interval(ledger.gain, ledger.baseline, ledger.buckets, ledger.scale, groups)
     return {
         "lift": None if lift is None else tidy(lift),
         "lift_ci95": interval,
@@ -61,6 +58,18 @@ def cumulative(ledger: Ledger, in_doubt: bool) -> Cumulative | None:
         "rounds": ledger.rounds,
         "overstated": in_doubt or ledger.overstated,
     }
+
+
+def sequence_interval(
+    gain: float, baseline: float, errors: Floats, scale: float, groups: int
+) -> Interval | None:
+    """For the lift. The first two rows of `errors` are those of the gain and of the baseline."""
+    if not baseline > 0 or groups < _LEAST_GROUPS:
+        return None
+    lift = gain / baseline
+    own = errors[0] - lift * errors[1]
+    spread = _boundary(float(own @ own), scale, groups) / baseline
+    return tidy(max(lift - spread, -1.0)), tidy(lift + spread)
 
 
 def _boundary(variance: float, scale: float, groups: int) -> float:

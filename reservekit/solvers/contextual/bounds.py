@@ -8,6 +8,9 @@ from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.contextual import Bounds
+from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.shared.minimums import held_to_minimums
 
 
 def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
@@ -34,6 +37,15 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
         keys = keys.filter(first)
     before = limits.previous_for(keys.get_columns(), len(floors))
     window = limits.window(spec.seller_value, floors, before)
+    if limits.minimums is not None:
+        keys, window = _above(limits.minimums, keys, window)
     if (window.low == window.low[0]).all() and (window.high == window.high[0]).all():
         return Bounds(pl.DataFrame(), Window(window.low[:1], window.high[:1]))
     return Bounds(keys, window)
+
+
+def _above(least: ReserveTable, keys: pl.DataFrame, window: Window) -> tuple[pl.DataFrame, Window]:
+    lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
+    held = held_to_minimums(lows, least)
+    high = window.high[match_rows(keys, held.key_frame, held.frame.height)]
+    return held.key_frame, Window(held.reserves, np.maximum(high, held.reserves))

@@ -20,6 +20,7 @@ from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
 from reservekit.solvers.shared.fallback_rows import cannot_sell, segment_tiers, solve_tiers
+from reservekit.solvers.shared.minimums import held_to_minimums
 from reservekit.solvers.single import tally_segments
 
 
@@ -71,7 +72,8 @@ class TableRows:
         reserve = shrunk[self.own]
         own = ReserveTable.from_codes(self.log.names, "eager", segment, bidder, reserve, bids)
         others = self.written_fallbacks.frame.join(own.key_frame, on=own.keys, how="anti")
-        return replace(own, frame=pl.concat([own.frame, others])).sorted()
+        table = replace(own, frame=pl.concat([own.frame, others])).sorted()
+        return held_to_minimums(table, self.spec.limits.minimums)
 
 
 def pose(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:

@@ -101,7 +101,7 @@ class PooledLog:
         if log.has_values:
             lowest = np.maximum(lowest, log.lowest_values[segment])
         np.minimum.at(floors, rows.of_pair, lowest)
-        keys = rows.keys(log.names, self.family.by_bidder) if self.spec.limits.previous else []
+        keys = rows.keys(log.names, self.family.by_bidder) if self.spec.limits.go_by_key else []
         return self.spec.window_for(log, keys, floors)
 
     @cached_property

@@ -14,7 +14,7 @@ from reservekit.solvers.pooling.curves import RowCurves
 from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.sharpen import sharpened
 from reservekit.solvers.shared.fallback_rows import cannot_sell
-from reservekit.solvers.shared.max_change import held_to_previous
+from reservekit.solvers.shared.max_change import held_to_limits
 
 _DOUBLINGS, _BISECTIONS = 12, 9
 _STAGGER = 0.05
@@ -80,7 +80,7 @@ class PooledTables:
                 pl.Series("auctions", rows.evidence, pl.Int64),
             ]
             frames.append(pl.DataFrame(columns).filter(pl.Series(rows.kept)))
-        return held_to_previous(ReserveTable(pl.concat(frames), self._mechanism).sorted(), spec)
+        return held_to_limits(ReserveTable(pl.concat(frames), self._mechanism).sorted(), spec)
 
     def _sells_enough(self, table: ReserveTable) -> bool:
         log, least = self._pool.log, self._pool.spec.limits.min_sell_through

@@ -19,7 +19,7 @@ from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.solvers.shared.max_change import held_to_previous
+from reservekit.solvers.shared.max_change import held_to_limits
 from reservekit.solvers.shared.sell_through import best_selling
 from reservekit.solvers.shared.sweep import Terms, best_reserves, sweep
 
@@ -97,7 +97,7 @@ def solve_tiers(
         np.concatenate(shrunk)[rows],
         np.concatenate([tier.auctions for tier in tiers])[rows],
     )
-    table = held_to_previous(table, spec)
+    table = held_to_limits(table, spec)
     return Fit(table, table.frame, sections)
 
 

@@ -7,15 +7,20 @@ import polars as pl
 
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
-from reservekit.market.auctions import ANY
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits
-from reservekit.market.policies.matching import count_stars, match_rows, overlaps
+from reservekit.market.policies.matching import count_stars, match_rows, overlaps, widened
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.shared.minimums import held_to_minimums
 
 
-def held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
+def held_to_limits(table: ReserveTable, spec: FitSpec) -> ReserveTable:
+    """With the rows that `--max-change` and `--min-reserves` need beside the fitted ones."""
+    return held_to_minimums(_held_to_previous(table, spec), spec.limits.minimums)
+
+
+def _held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
     """Add a row wherever dropping to the new fallback would be too great a change.
 
     The row has the allowed reserve nearest to that fallback, and 0 auctions.
@@ -70,10 +75,5 @@ def _telling_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) 
     """A key for each pair of rows, one from each table, that can serve the same bid."""
     if not keys:
         return pl.DataFrame()
-
-    def widened(own: pl.DataFrame) -> pl.DataFrame:
-        stars = pl.repeat(ANY, own.height, eager=True)
-        return pl.DataFrame({key: own.get_column(key, default=stars) for key in keys})
-
-    old, new = widened(previous.frame), widened(table.frame)
+    old, new = widened(previous.frame, keys), widened(table.frame, keys)
     return overlaps(overlaps(old, old), new)

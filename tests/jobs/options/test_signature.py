@@ -19,7 +19,7 @@ from tests.support.process import PROGRAM, ROOT, SAMPLES
 
 LOG = SAMPLES / "exchange.csv"
 OF_THE_COMMAND_LINE = {"output", "report", "model", "html", "rejects", "curve", "trace"}
-OF_THE_COMMAND_LINE |= {"config", "quiet", "debug"}
+OF_THE_COMMAND_LINE |= {"config", "quiet", "mute", "debug"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)

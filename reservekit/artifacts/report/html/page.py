@@ -15,6 +15,7 @@ from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import JobOutput, Page
 from reservekit.artifacts.report.html.pages import (
     clusters,
+    monitoring,
     myerson,
     planning,
     ranking,
@@ -24,7 +25,7 @@ from reservekit.artifacts.report.html.pages import (
     tuning,
 )
 from reservekit.artifacts.report.html.pages.first_price_log import first_price_page
-from reservekit.artifacts.report.verdicts import has_warning, interval_in_doubt
+from reservekit.artifacts.report.verdicts import has_warning, interval_in_doubt, was_kept
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code
 
@@ -41,6 +42,7 @@ _PAGES: dict[str, Callable[[JobOutput[Any]], Page]] = {
     "simulate-ab": planning.rollout_page,
     "sample-size": planning.sample_size_page,
     "evaluate": replays.evaluate_page,
+    "monitor": monitoring.monitor_page,
 }
 
 
@@ -48,9 +50,12 @@ def render_page(
     report: Mapping[str, Any], table: pl.DataFrame, frames: Mapping[str, pl.DataFrame]
 ) -> str:
     """The HTML of a `Result`'s report, table and frames. The same result gives the same page."""
-    found: JobOutput[Any] = JobOutput(report, table, frames)
+    found: JobOutput[Any] = JobOutput(report, frames.get("candidate", table), frames)
     misplaced = has_warning(found.report, Code.FIRST_PRICE_LOG)
     page = (first_price_page if misplaced else _PAGES[report["command"]])(found)
+    if was_kept(found.report):
+        detail = f"This page shows the new fit, which was not shipped. {page.detail}"
+        page = replace(page, answer="The table in use was kept", detail=detail, tone="plain")
     if page.tone == "good" and interval_in_doubt(found.report):
         page = replace(page, answer=f"{page.answer}, but see the warnings", tone="doubt")
     environment = Environment(

@@ -8,6 +8,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 INK, MUTED, GOOD = "#1c2733", "#66727f", "#0b7a55"
 COLOURS = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
 
-Unit = Literal["number", "count", "share", "change"]
+Unit = Literal["number", "count", "share", "change", "date"]
+"""A date is its ordinal."""
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
@@ -40,6 +42,7 @@ _STYLE: dict[Any, Any] = {
     "xtick.major.size": 0,
     "ytick.major.size": 0,
 }
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 
@@ -135,7 +138,13 @@ def _picture(draw: Callable[["Axes"], None], height: float = 3.0) -> str:
 
 
 def _set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+    from matplotlib.ticker import (
+        FuncFormatter,
+        LogLocator,
+        MaxNLocator,
+        MultipleLocator,
+        NullLocator,
+    )
 
     scale = axes.xaxis if which == "x" else axes.yaxis
     if axis.log:
@@ -149,6 +158,9 @@ def _set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
         scale.set_major_locator(
             LogLocator(subs=(1, 3) if most < 2000 * least else (1,), numticks=8)
         )
+    elif axis.unit == "date":
+        step = next(n for n in (1, 2, 7, 14, 28, 56, 91, 182, 365, 10**6) if most - least <= 6 * n)
+        scale.set_major_locator(MultipleLocator(step))
     else:
         scale.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.unit == "count"))
     scale.set_label_text(axis.label)
@@ -177,6 +189,9 @@ def _draw_line(axes: "Axes", line: Line, colour: str) -> None:
 
 
 def _tick(value: float, unit: Unit) -> str:
+    if unit == "date":
+        day = date.fromordinal(min(max(round(value), 1), date.max.toordinal()))
+        return f"{day.day} {_MONTHS[day.month - 1]}"
     if unit in ("share", "change"):
         sign = "+" if unit == "change" and value > 1e-12 else ""
         return f"{sign}{round(100 * value, 9) + 0:,.6g}%"

@@ -9,9 +9,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-
-_MARKS = 16
-"""Ids may start afresh in each log, so a few auctions can recur by chance. This many cannot."""
+from reservekit.market.track_record import MARKS
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
         return sum(totals), _lowest(np.concatenate(marks)), np.logical_or.reduce(found)
 
     total, marks, found = log.fold(measure, merge)
-    text = marks.astype(">u8").tobytes().hex() if len(marks) == _MARKS else ""
+    text = marks.astype(">u8").tobytes().hex() if len(marks) == MARKS else ""
     return Fingerprint(f"{total % 2**64:016x}", text, bool(len(last) and found.all()))
 
 
@@ -59,4 +57,4 @@ def _words(batch: Auctions) -> Digests:
 
 
 def _lowest(words: Digests) -> Digests:
-    return np.sort(np.partition(words, _MARKS)[:_MARKS] if len(words) > _MARKS else words)
+    return np.sort(np.partition(words, MARKS)[:MARKS] if len(words) > MARKS else words)

@@ -29,7 +29,7 @@ from reservekit.solvers.first_price.live.placement import (
 NAME_THE_ROUND = "Export with --model-version '{arm}-{round}', so that the log names each round."
 
 _NO_FLOOR = ("", "skipped")
-_MOST_LABELS = 1000
+MOST_LABELS = 1000
 _MOST_MIXED = 0.25
 _NEARLY_ALL = 0.98
 _ROUNDS_AHEAD = 100
@@ -40,10 +40,10 @@ def distinct_labels(log: AuctionLog) -> list[str]:
     """In order, and none if the log has no arm column."""
 
     def labels(batch: Auctions) -> set[str]:
-        return set() if batch.arm is None else set(batch.arm.unique().sort().head(_MOST_LABELS))
+        return set() if batch.arm is None else set(batch.arm.unique().sort().head(MOST_LABELS))
 
     def merge(parts: list[set[str]]) -> set[str]:
-        return set(sorted(set().union(*parts))[:_MOST_LABELS])
+        return set(sorted(set().union(*parts))[:MOST_LABELS])
 
     return sorted(log.fold(labels, merge))
 
@@ -79,7 +79,7 @@ def place_by_labels(
 ) -> tuple[Placement, LeftOut]:
     """The first of the `tables` is the current one, and `texts` is from `distinct_labels`."""
     read = {at: named for at, text in enumerate(texts) if (named := read_label(text))}
-    if not read or len(texts) == _MOST_LABELS:
+    if not read or len(texts) == MOST_LABELS:
         raise InputError(
             f"the log's arms, such as {quoted(texts[-1])}, are not those of the experiment",
             "Check --arm-col. Its cells should be low, high or control, and may add the round, as "

@@ -49,19 +49,29 @@ def require_no_bias(
         each = [flags & also for flags in kinds for also in (True, batch.top == 0)]
         return np.array([sum_by(batch.segment, flags, batch.names.segment_count) for flags in each])
 
-    blank, blank_bidless, placed, placed_bidless = log.total(count)
+    if found := mostly_bidless(*log.total(count)):
+        raise InputError(
+            f"{found} They seem to be the arms' unsold auctions, and without them the higher floor "
+            "would always look the better",
+            "No step was taken. Log the floor of every auction, or its arm for --arm-col. If these "
+            "really ran with no floor, leave them out with --where.",
+        )
+
+
+def mostly_bidless(
+    blank: Floats, blank_bidless: Floats, placed: Floats, placed_bidless: Floats
+) -> str | None:
+    """A sentence, if by these counts for each segment the blank auctions draw far fewer bids."""
     both = np.maximum(blank + placed, 2)
     share = (blank_bidless + placed_bidless) / both
     # The test of Cochran, Mantel and Haenszel, with the segments as strata.
     excess = (blank_bidless - blank * share).sum()
     variance = (blank * placed * share * (1 - share) / (both - 1)).sum()
     missing = (blank_bidless - blank * placed_bidless / np.maximum(placed, 1))[placed > 0].sum()
-    if excess > _ERRORS * variance**0.5 and missing > STRAYS * placed.sum():
-        raise InputError(
-            f"{int(blank.sum()):,} auctions have no floor and no arm, and "
-            f"{blank_bidless.sum() / blank.sum():.0%} of them drew no bid, against "
-            f"{placed_bidless.sum() / placed.sum():.0%} of the rest. They seem to be the arms' "
-            "unsold auctions, and without them the higher floor would always look the better",
-            "No step was taken. Log the floor of every auction, or its arm for --arm-col. If these "
-            "really ran with no floor, leave them out with --where.",
-        )
+    if not (excess > _ERRORS * variance**0.5 and missing > STRAYS * placed.sum()):
+        return None
+    return (
+        f"{int(blank.sum()):,} auctions have no floor and no arm, and "
+        f"{blank_bidless.sum() / blank.sum():.0%} of them drew no bid, against "
+        f"{placed_bidless.sum() / placed.sum():.0%} of the rest."
+    )

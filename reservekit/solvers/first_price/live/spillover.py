@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from reservekit.core.arrays import Floats
-from reservekit.market.track_record import WEEK, Sign, Status, Watch
+from reservekit.market.track_record import WATCHED, WEEK, Sign, Status, Watch
 
 _WINDOW = 3
 """The latest rounds that are compared, besides the whole week."""
@@ -20,6 +20,8 @@ _LEAST_FALL, _LEAST_RISE = 0.05, 0.1
 _ERRORS_TO_ALARM, _ERRORS_TO_HOLD = 3.0, 2.0
 _LEAST_RECOVERY = 0.25
 """Of the fall."""
+
+_STEEP = math.log(0.72)
 
 _QUIET_LOGS = 8 * WEEK
 """After floors are cleared of a fall, the same floors are not suspected again for this long."""
@@ -65,6 +67,8 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
         )
         change, error = _change(watch, now, then)
         if change < -max(_LEAST_FALL, errors * error):
+            if _fell_at_once(watch):
+                return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
             return replace(
                 watch,
                 status=Status.CHECKING,
@@ -76,6 +80,21 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
                 recovery=None,
             )
     return watch
+
+
+def _fell_at_once(watch: Watch) -> bool:
+    """Whether a steep fall came from one log to the next, under floors that were not rising.
+
+    Budgets move slowly, so that is the market's doing. It must show against the log before and
+    against the same weekday, and it must be most of the fall since the start.
+    """
+    control, rise = watch.recent[[Sign.CONTROL, Sign.RISE], -min(watch.seen, WATCHED) :]
+    whole = float(control[-WEEK:].mean() - watch.start[Sign.CONTROL].mean())
+    for at in range(max(len(control) - WEEK - _WINDOW, WEEK), len(control)):
+        step = max(control[at] - control[at - 1], control[at] - control[at - WEEK])
+        if step < min(_STEEP, 0.7 * whole) and rise[at] < rise[at - _WINDOW] + _LEAST_RISE:
+            return True
+    return False
 
 
 def _judged(watch: Watch, upcoming: int) -> Watch:

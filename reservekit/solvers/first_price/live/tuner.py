@@ -15,12 +15,14 @@ from reservekit.core.arrays import Flags, Floats, Ints, as_typed, nameless, sum_
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import ARMS, CONTROL, EARLIER, Arms, Experiment, Lanes, Pool
 from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import Watch
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog
 from reservekit.solvers.first_price.live.samples import probe_counts, sample_of
 from reservekit.solvers.first_price.pooled.step import Traits, pooled_start, pooled_step
+from reservekit.solvers.shared.minimums import held_to_minimums
 
 REMEMBERED_LOGS = 256
 
@@ -38,7 +40,8 @@ _PAST_VALUES = 50
 class Tuner:
     """A lane steps once each probe has `min_auctions`. `max_segments` bounds the state.
 
-    One that `watches` goes back to the starting floors when buyers seem to be leaving.
+    One that `watches` goes back to the control's floors when buyers seem to be leaving. No arm goes
+    under the `minimums`.
     """
 
     learner: Learner
@@ -46,9 +49,14 @@ class Tuner:
     min_auctions: int
     max_segments: int
     watches: bool = True
+    minimums: ReserveTable | None = None
 
     def start(
-        self, settings: Mapping[str, object], keys: pl.DataFrame, reserves: Floats
+        self,
+        settings: Mapping[str, object],
+        keys: pl.DataFrame,
+        reserves: Floats,
+        control: Floats | None = None,
     ) -> Experiment:
         """The paper starts at half its unit, so the unit is twice the starting reserve."""
         reserves = self.learner.allowed(reserves)
@@ -56,7 +64,8 @@ class Tuner:
         pool = None
         if self.learner.is_auto and keys.width:
             lanes, pool = pooled_start(lanes)
-        arms = Arms(np.column_stack([reserves] * len(ARMS)), np.zeros(len(ARMS)))
+        control = reserves if control is None else self.learner.allowed(control)
+        arms = Arms(np.column_stack([reserves, reserves, control]), np.zeros(len(ARMS)))
         return self.serving(
             Experiment(
                 settings=settings,
@@ -75,16 +84,36 @@ class Tuner:
 
     def serving(self, experiment: Experiment) -> Experiment:
         """With the arms that its lanes call for, within the limits as they now are."""
+        experiment, least = self._under_contract(experiment)
         lanes = self.learner.within_limits(experiment.lanes)
+        raised = {name: np.maximum(getattr(lanes, name), least) for name in ("position", "reserve")}
+        lanes = replace(lanes, **raised)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
         probes = np.array([control, control]) if watch.paused else self.learner.probes(lanes).T
         probe_share = (1 - self.control_share) / 2
         arms = Arms(
-            np.column_stack([*probes, control]),
+            np.maximum(np.column_stack([*probes, control]), least[:, None]),
             as_typed(np.array([probe_share, probe_share, self.control_share], float)),
         )
         return replace(experiment, lanes=lanes, arms=arms, watch=watch)
+
+    def _under_contract(self, experiment: Experiment) -> tuple[Experiment, Floats]:
+        """With a lane for each key whose minimum is not its fallback's, and each lane's minimum."""
+        if (minimums := self.minimums) is None:
+            return experiment, np.zeros(len(experiment))
+        keys = experiment.keys
+        least = pl.Series("reserve", minimums.reserves_for(keys, len(experiment)))
+        held = held_to_minimums(ReserveTable(pl.DataFrame([*keys, least]), "first-price"), minimums)
+        if held.frame.height > len(experiment):
+            source = match_rows(keys, held.key_frame, held.frame.height)
+            is_new = np.any(
+                [(keys[c.name][source] != c).to_numpy() for c in held.key_frame], axis=0
+            )
+            experiment = self._afresh(
+                replace(_taken(experiment, source), keys=held.key_frame), is_new
+            )
+        return experiment, minimums.reserves_for(experiment.keys, len(experiment))
 
     def advance(
         self, experiment: Experiment, names: Names, matched: MatchedLog, fingerprint: str
@@ -142,7 +171,7 @@ class Tuner:
         value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
         if experiment.pool is not None:
             codes = [nameless(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
-            traits = Traits(experiment.arms.floors[:, CONTROL], value, codes * (len(codes) > 1))
+            traits = Traits(lanes.unit / 2, value, codes * (len(codes) > 1))
             return pooled_step(self.learner, lanes, experiment.pool, samples, traits, moves)
         for sample in samples:
             lanes = self.learner.step(lanes, sample, moves & (sample is samples[-1]), value)

@@ -20,6 +20,7 @@ from reservekit.solvers.first_price.start.histograms import (
     BidShares,
     Histograms,
 )
+from reservekit.solvers.shared.minimums import held_to_minimums
 
 MULTIPLES: Floats = np.arange(1, 76) / 50
 
@@ -93,6 +94,8 @@ def solve_start(
         log.names, "first-price", listed, None, reserves[listed], sizes[listed]
     )
     served = np.where(kept, reserves[:-1], reserves[UNNAMED])
+    served = np.maximum(served, spec.limits.minimums_for(log.names.keys(segment), len(segment)))
+    table = held_to_minimums(table, spec.limits.minimums)
     implied = float(even_shading(market.rivalled(bids.overall))[0])
     return Start(table, served, _gains_at(market, served), bidders, implied)
 

@@ -1,0 +1,160 @@
+"""A Prebid floors file as a reserve table, whoever wrote it."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from reservekit.core.errors import InputError, quoted
+from reservekit.core.warnings import Code, Notice
+from reservekit.market.arm_labels import read_label
+from reservekit.market.auctions import ANY
+from reservekit.market.experiment import ARMS
+
+_WRAPPERS = ("ext", "prebid", "floors", "data")
+_MARKS = re.compile(rb'"(?:modelGroups|floorsSchemaVersion)"\s*:|"schema"\s*:\s*\{')
+_OWN_COLUMNS = ("reserve", "mechanism", "auctions", "arm", "share", "round")
+
+Json = Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class FloorsRead:
+    """`frame` has a column for each field that some rule uses, and `reserve`.
+
+    With several model groups it also has `arm` and `share`, and `round` if they all name one.
+    """
+
+    frame: pl.DataFrame
+    currency: str
+    notices: tuple[Notice, ...]
+
+
+@dataclass(frozen=True)
+class _Group:
+    name: str
+    weight: float
+    fields: list[str]
+    rules: dict[tuple[str, ...], float]
+    currency: str
+    dropped: list[str]
+
+
+def may_be_floors(text: bytes) -> bool:
+    return bool(_MARKS.search(text))
+
+
+def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
+    """None for other JSON. It may be the bare data, or the page's or a request's settings."""
+    try:
+        outer = json.loads(document) if isinstance(document, bytes) else document
+    except (ValueError, RecursionError) as error:
+        raise _malformed(name, f"it is not valid JSON: {error}") from None
+    layers = [outer] if isinstance(outer, Mapping) else []
+    for wrapper in _WRAPPERS:
+        if layers and isinstance(inner := layers[-1].get(wrapper), Mapping):
+            layers.append(inner)
+    if not layers or not {"modelGroups", "schema", "floorsSchemaVersion"} & layers[-1].keys():
+        return None
+    shared = {key: value for layer in layers for key, value in layer.items()}
+    listed = shared.get("modelGroups", [{}])
+    if not isinstance(listed, list) or not listed or not all(type(g) is dict for g in listed):
+        raise _malformed(name, "its modelGroups are not a list of groups")
+    groups = [_group(shared | own, at, name) for at, own in enumerate(listed, 1)]
+    currencies = {group.currency for group in groups}
+    if len(currencies) > 1:
+        raise InputError(f"{name} has more than one currency", "Convert to one.")
+    notices = [_dropped_notice(name, dropped)] if (dropped := groups[0].dropped) else []
+    return FloorsRead(_frame(groups, name), currencies.pop(), tuple(notices))
+
+
+def _group(group: Json, number: int, name: str) -> _Group:
+    schema, values = group.get("schema") or {}, group.get("values", {})
+    fields = schema.get("fields", []) if isinstance(schema, Mapping) else None
+    if not isinstance(schema, Mapping) or not isinstance(fields, list):
+        raise _malformed(name, "its schema has no list of fields")
+    if not all(isinstance(f, str) for f in fields) or len(set(fields)) < len(fields):
+        raise _malformed(name, "its fields are not distinct names")
+    if not isinstance(values, Mapping) or (values and not fields):
+        raise _malformed(name, "its values are not rules for the fields of a schema")
+    delimiter, currency = str(schema.get("delimiter") or "|"), _currency(group.get("currency"))
+    least = _price(group.get("floorMin") or 0, "floorMin", name)
+    if least and _currency(group.get("floorMinCur") or currency) != currency:
+        raise InputError(f"{name} has its floorMin in another currency", "Convert it.")
+    rules, dropped = dict[str, tuple[tuple[str, ...], float]](), []
+    for key, value in values.items():
+        if len(parts := tuple(key.split(delimiter))) != len(fields):
+            dropped.append(key)
+        else:  # Prebid ignores case, and of two rules that are then alike it keeps the last.
+            rules[key.lower()] = parts, max(_price(value, key, name), least)
+    if group.get("default") is not None:
+        default = max(_price(group["default"], "default", name), least)
+        rules.setdefault(delimiter.join(ANY * len(fields)), ((ANY,) * len(fields), default))
+    if not rules:
+        raise _malformed(name, "a group has no rule that Prebid could use, and no default")
+    weight = _price(group.get("modelWeight", 1), "modelWeight", name)
+    version = str(group.get("modelVersion") or f"group {number}")
+    return _Group(version, weight, fields, dict(rules.values()), currency, dropped)
+
+
+def _frame(groups: Sequence[_Group], name: str) -> pl.DataFrame:
+    if not (groups := [group for group in groups if group.weight > 0]):
+        raise _malformed(name, "no group has a weight")
+    used = {
+        f for g in groups for at, f in enumerate(g.fields) if any(k[at] != ANY for k in g.rules)
+    }
+    fields = [f for f in dict.fromkeys(f for group in groups for f in group.fields) if f in used]
+    if taken := used & set(_OWN_COLUMNS):
+        raise _malformed(name, f"its field {quoted(taken.pop())} is a column of every table")
+    arms, number = _arms([group.name for group in groups])
+    total, frames = sum(group.weight for group in groups), []
+    for group, arm in zip(groups, arms, strict=True):
+        own = dict(zip(group.fields, zip(*group.rules, strict=True), strict=True))
+        keys = [pl.Series(f, own.get(f, [ANY] * len(group.rules)), pl.String) for f in fields]
+        frame = pl.DataFrame([*keys, pl.Series("reserve", list(group.rules.values()), pl.Float64)])
+        if len(groups) > 1:
+            frame = frame.with_columns(arm=pl.lit(arm), share=pl.lit(group.weight / total))
+        frames.append(frame if number is None else frame.with_columns(round=pl.lit(number)))
+    return pl.concat(frames)
+
+
+def _arms(versions: list[str]) -> tuple[list[str], int | None]:
+    """`low-7` and `high-7` are the arms low and high of round 7. Other names stay as they are."""
+    labels = [label for label in map(read_label, versions) if label]
+    if 1 < len(versions) == len({label.arm for label in labels}):
+        rounds = {
+            label.numbers[0] if label.numbers and label.is_plain else None for label in labels
+        }
+        return [ARMS[label.arm] for label in labels], rounds.pop() if len(rounds) == 1 else None
+    if len(set(versions)) < len(versions):
+        return [f"{version} ({at})" for at, version in enumerate(versions, 1)], None
+    return versions, None
+
+
+def _price(value: object, key: str, name: str) -> float:
+    try:
+        price = float(value) if isinstance(value, int | float | str) else math.nan
+    except (ValueError, OverflowError):
+        price = math.nan
+    if isinstance(value, bool) or not 0 <= price <= 1e50:
+        raise _malformed(name, f"{quoted(key)} has {quoted(json.dumps(value))} for a number")
+    return price
+
+
+def _currency(code: object) -> str:
+    return str(code or "USD").upper()
+
+
+def _malformed(name: str, cause: str) -> InputError:
+    return InputError(f"{name} is no usable Prebid floors file: {cause}", "Mend the file.")
+
+
+def _dropped_notice(name: str, keys: Sequence[str]) -> Notice:
+    return Notice(
+        Code.UNUSABLE_KEY,
+        f"In {name}, {len(keys):,} rules such as {quoted(keys[0])} do not have one part for each "
+        "field. Prebid ignores them, and so they were left out.",
+    )

@@ -1,0 +1,134 @@
+"""The reports of the commands that run floors day by day: `monitor`, `diff` and `init`."""
+
+from typing import Literal, TypedDict
+
+from reservekit.core.reports.shared import Input, Interval, Lift, Report
+
+
+class Versus(TypedDict):
+    """A figure in the control, and under the floors."""
+
+    control: float | None
+    floors: float | None
+
+
+class LiveArm(Lift):
+    arm: str
+    auctions: int
+    share: float
+    revenue_per_auction: float | None
+    sell_through: float | None
+    mean_floor: float | None
+
+
+class LiveRow(Lift):
+    """`auctions` had the floors, and `gain` is what they earned over as many in the control."""
+
+    auctions: int
+    control_auctions: int
+    gain: float | None
+    revenue_per_auction: Versus
+    sell_through: Versus
+    losing: bool
+
+
+class LivePeriod(Lift):
+    """`day` is null for a log that has no times and no file."""
+
+    day: str | None
+    auctions: int
+    control_auctions: int
+    gain: float | None
+    running_gain: float
+    mean_floor: float | None
+    sell_through: Versus
+
+
+class RunningTotal(Lift):
+    """Over all the periods that had a control. Its intervals may be read every night."""
+
+    gain: float
+    money: float
+    money_ci95: Interval | None
+    periods: int
+
+
+class LiveResult(Lift):
+    """`gain` is in the log's units. `money` is a thousandth of it if `prices` are `cpm`."""
+
+    summary: str
+    verdict: Literal["gaining", "unclear", "losing", "unmeasured"]
+    steady_days: int | None
+    control: str
+    auctions: int
+    control_auctions: int
+    left_out: int
+    stratified: bool
+    gain: float | None
+    money: float | None
+    prices: Literal["cpm", "each"]
+    revenue_per_auction: Versus
+    sell_through: Versus
+    arms: list[LiveArm]
+    segments: list[LiveRow]
+    periods: list[LivePeriod]
+    cumulative: RunningTotal | None
+
+
+class MonitorReport(Report):
+    input: Input
+    live: LiveResult
+
+
+class AtStake(TypedDict):
+    """The auctions whose reserve changes. `gain` is null where a replay cannot show one."""
+
+    auctions: int
+    share_of_auctions: float
+    revenue: float
+    share_of_revenue: float | None
+    gain: float | None
+
+
+class ArmChange(TypedDict):
+    arm: str
+    old_share: float | None
+    new_share: float | None
+
+
+class Changes(TypedDict):
+    """Counts of rows. Those `to_fallback` are removed rows whose keys now meet another row."""
+
+    added: int
+    removed: int
+    changed: int
+    unchanged: int
+    to_fallback: int
+    from_fallback: int
+    raised: int
+    lowered: int
+    arms: list[ArmChange]
+    mechanisms: tuple[str, str] | None
+    at_stake: AtStake | None
+
+
+class DiffReport(Report):
+    input: Input | None
+    changes: Changes
+
+
+class JobSetup(TypedDict):
+    """`serve` is the file that the ad server needs, and `to_log` what it must write down."""
+
+    dir: str
+    auction_type: str
+    files: list[str]
+    serve: str
+    cron: str
+    to_log: list[str]
+    notes: list[str]
+
+
+class InitReport(Report):
+    input: Input
+    job: JobSetup

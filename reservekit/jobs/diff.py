@@ -1,0 +1,204 @@
+"""`diff`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.exports.prebid.rules import round_down
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.arrays import Floats, Ints, as_typed, tidy
+from reservekit.core.errors import InputError, require
+from reservekit.core.reports.live import AtStake, Changes, DiffReport
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.live import DiffOptions
+from reservekit.jobs.options.shared import if_any
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.result import Reserves, Result
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import read_log
+from reservekit.market.policies.table import ReserveTable, TableArm
+from reservekit.measure.diagnostics.fit_warnings import censored_notice
+from reservekit.measure.replay.table_changes import TableChanges
+
+_OWN_COLUMNS = ("change", "old", "new", "relative", "fallback", "revenue", "gain", "arm")
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """An arm of each table. `share` is the traffic that the later one gets."""
+
+    name: str | None
+    share: float
+    changes: TableChanges
+
+
+@job(DiffOptions)
+def diff(options: DiffOptions) -> Result:
+    """What changes between two tables or Prebid floors files, the greatest effect first.
+
+    The table has the keys of each row that is added, removed or changed, and the `old` and `new`
+    reserve that those keys meet. With a log it also has their `auctions`, their `revenue` under the
+    old table, and for second price the `gain` of a replay.
+    """
+    log_options = LogOptions.within(options)
+    old, new = _alike(_load(options.old, log_options), _load(options.new, log_options), options)
+    reading, notices = None, list[Notice | None]([*old.notices, *new.notices])
+    if (logs := if_any(options.logs)) is not None:
+        needs = old.policy.needs | new.policy.needs
+        with old.naming_its_columns(options.by), new.naming_its_columns(options.by):
+            reading = read_log(logs, log_options, needs, either_kind=True)
+        reading = reading.with_random_floors(options.random_floors)
+        old, new = old.for_log(reading), new.for_log(reading)
+        notices += reading.notices
+    tables = old.table("diff"), new.table("diff")
+    keys = sorted(dict.fromkeys(tables[1].keys + tables[0].keys), key=lambda key: key == "bidder")
+    for key in keys:
+        require(key not in _OWN_COLUMNS, f"a key cannot be {key!r}, a column of diff's table")
+    pairs, stakes, replays = _pairs(*tables, keys), None, False
+    if reading is not None:
+        log, value = reading.log, float(options.seller_value)
+        replays = not log.first_price and all(t.mechanism != "first-price" for t in tables)
+        stakes = [pair.share * pair.changes.at_stake(log, value, replays) for pair in pairs]
+        notices += [censored_notice(log, reading.plan.layout.signs.floor)] * replays
+    rows = pl.concat(
+        _rows(pair, None if stakes is None else stakes[at], replays)
+        for at, pair in enumerate(pairs)
+    )
+    report: DiffReport = {
+        **heading("diff", {**options.values(), "old": old.name, "new": new.name}, notices),
+        "input": reading.summary if reading else None,
+        "changes": _changes(rows, old, new, _at_stake(stakes, replays) if stakes else None),
+    }
+    frames = {"rejects": reading.rejects} if reading else {}
+    return Result(_ranked(rows, pairs), released(report), None, frames)
+
+
+def _load(reserves: Reserves, options: LogOptions) -> Loaded:
+    loaded = load_reserves(reserves, options, assumed="eager", arms=True)
+    loaded.table("diff")
+    return loaded
+
+
+def _alike(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:
+    """With the same names, capitals and decimal places wherever Prebid would see no difference."""
+    if old.currency and new.currency and old.currency != new.currency:
+        raise InputError(
+            f"{old.name} is in {old.currency}, and {new.name} is in {new.currency}",
+            "Compare tables in one currency.",
+        )
+    lead, other = (old, new) if new.from_prebid else (new, old)
+    lead = lead.spelt_as(options.by)
+    table = lead.table("diff")
+    other = other.spelt_as([*table.needs.by, *options.by]).in_case_of(table.key_frame)
+    if other.from_prebid and not lead.from_prebid:
+        floors = pl.Series("reserve", [round_down(each) for each in table.reserves.tolist()])
+        lead = replace(lead, policy=replace(table, frame=table.frame.with_columns(floors)))
+    return (lead, other) if new.from_prebid else (other, lead)
+
+
+def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]:
+    """Arms are paired by name, and the rest in order. A plain table meets each arm of the other."""
+    before, after = old.arms, new.arms
+    if len(before) == 1 or len(after) == 1:
+        named = after if len(after) > 1 else before
+        both = [(b, a) for b in before for a in after]
+        names = [arm.name if len(named) > 1 else None for arm in named]
+        return [
+            _Pair(name, arm.share, TableChanges.of(b.table, a.table, keys))
+            for name, arm, (b, a) in zip(names, named, both, strict=True)
+        ]
+    by_name, kept = {arm.name: arm for arm in before}, {arm.name for arm in after}
+    spare = [arm for arm in before if arm.name not in kept]
+    matched = [(by_name.get(arm.name) or (spare.pop(0) if spare else None), arm) for arm in after]
+    none = TableArm(None, 0.0, ReserveTable(pl.DataFrame({"reserve": [0.0]}), "single"))
+    return [
+        _Pair(
+            (a or b or none).name,
+            (a or none).share,
+            TableChanges.of((b or none).table, (a or none).table, keys),
+        )
+        for b, a in [*matched, *((arm, None) for arm in spare)]
+    ]
+
+
+def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
+    own, (old, new) = pair.changes, pair.changes.reserves
+    columns: dict[str, Floats | Ints | pl.Series] = (
+        {} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}
+    )
+    columns |= {"change": own.kinds, "old": old, "new": new}
+    columns |= {"relative": as_typed(new / np.where(old > 0, old, np.nan) - 1, 6)}
+    columns |= {"fallback": own.fallback}
+    if stake is not None:
+        auctions, revenue, gain = stake[:, :-1]
+        columns |= {
+            "auctions": np.rint(auctions).astype(np.int64),
+            "revenue": as_typed(revenue, 10),
+        }
+        columns |= {"gain": as_typed(gain, 10) + 0.0 if replays else gain * np.nan}
+    values = [pl.Series(name, each, nan_to_null=True) for name, each in columns.items()]
+    return pl.DataFrame([*own.keys, *values])
+
+
+def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
+    """By the replay's gain, or else by the traffic times the size of the move."""
+    move = (rows["new"] - rows["old"]).abs().to_numpy()
+    orders = [move]
+    if "auctions" in rows.columns:
+        larger = np.maximum(np.maximum(rows["old"].to_numpy(), rows["new"].to_numpy()), 1e-300)
+        orders += [
+            rows["revenue"].to_numpy() * move / larger,
+            rows["gain"].abs().fill_null(0).to_numpy(),
+        ]
+    else:
+        counted = [(pair.changes.counted_traffic, pair.share) for pair in pairs]
+        if all(traffic is not None for traffic, _ in counted):
+            orders += [move * np.concatenate([t * share for t, share in counted if t is not None])]
+    rows = rows[np.lexsort([-each for each in orders])]
+    return rows.filter(rows["change"] != "unchanged")
+
+
+def _at_stake(stakes: list[Floats], replays: bool) -> AtStake:
+    moved, whole = (np.sum([s[:, :end].sum(axis=1) for s in stakes], axis=0) for end in (-1, None))
+    return {
+        "auctions": round(moved[0]),
+        "share_of_auctions": tidy(moved[0] / whole[0]),
+        "revenue": tidy(moved[1]),
+        "share_of_revenue": tidy(moved[1] / whole[1]) if whole[1] > 0 else None,
+        "gain": tidy(whole[2]) if replays else None,
+    }
+
+
+def _changes(rows: pl.DataFrame, old: Loaded, new: Loaded, at_stake: AtStake | None) -> Changes:
+    def count(column: str, value: str) -> int:
+        return int((rows[column] == value).sum())
+
+    before, after = (
+        {a.name: a.share for a in each.table("diff").arms if a.name} for each in (old, new)
+    )
+    moved, rules = (
+        rows.filter(rows["change"] != "unchanged"),
+        (old.policy.mechanism, new.policy.mechanism),
+    )
+    states_rules = not (old.from_prebid or new.from_prebid)
+    return {
+        "added": count("change", "added"),
+        "removed": count("change", "removed"),
+        "changed": count("change", "changed"),
+        "unchanged": count("change", "unchanged"),
+        "to_fallback": count("fallback", "to"),
+        "from_fallback": count("fallback", "from"),
+        "raised": int((moved["new"] > moved["old"]).sum()),
+        "lowered": int((moved["new"] < moved["old"]).sum()),
+        "arms": [
+            {"arm": name, "old_share": before.get(name), "new_share": after.get(name)}
+            for name in before | after
+            if before and after and abs(before.get(name, -1) - after.get(name, -1)) > 1e-9
+        ],
+        "mechanisms": (str(rules[0]), str(rules[1]))
+        if states_rules and len(set(rules)) > 1
+        else None,
+        "at_stake": at_stake,
+    }

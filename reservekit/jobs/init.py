@@ -1,0 +1,207 @@
+"""`init`."""
+
+import io
+import os
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.core.errors import quoted, require
+from reservekit.core.reports.live import InitReport
+from reservekit.jobs.options.live import InitOptions
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.result import Result
+from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.jobs.steps.serving.minimums import load_minimums
+from reservekit.jobs.steps.setup import choices
+from reservekit.jobs.steps.setup.texts import cron_line, job_files
+from reservekit.logs.meaning import doubted_statuses
+from reservekit.logs.next_steps import modest_floor, offered_segments
+from reservekit.logs.options import AUTO, FullLogOptions, LogOptions
+from reservekit.logs.reader import Reading, read_log
+from reservekit.market.currency import is_currency
+from reservekit.market.limits import Limits
+from reservekit.market.policies.table import ReserveTable
+
+_FOUND_LATER = ("time_col", "floor_col", "arm_col")
+# Spark's settings may hold secrets, and the window is the job's own.
+_NOT_COPIED = ("by", "since", "until", "spark_conf")
+_NOT_PREBID = ("ad-manager", "xandr")
+
+
+@job(InitOptions)
+def init(options: InitOptions) -> Result:
+    """The files of a nightly job for this kind of log, as a table of `file` and `content`.
+
+    The command writes them to `dir`. The report's `job` has the cron line, and says what the ad
+    server must serve and log.
+    """
+    folder = Path(os.path.abspath(options.dir))  # noqa: PTH100 (links stay as they were typed)
+    require(
+        str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
+    )
+    logs, notes = choices.nightly_logs(options.logs, folder)
+    reading, previous = _read(options)
+    log, tick = reading.log, choices.tick_for(reading.log)
+    load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
+    before = choices.floors_in(reading) if previous is None else _as_previous(previous, reading)
+    settings, export = _reading_settings(options, reading), _export(reading)
+    texts = job_files(
+        {
+            "first_price": log.first_price,
+            "logs": logs,
+            "by": list(log.names.by),
+            "reading": settings,
+            "time_col": settings["time-col"],
+            "tick": tick,
+            "min_reserves": _path_of(options.min_reserves),
+            "has_floors": bool(before.reserves.any()),
+            "start": f"{max(modest_floor(log), tick):g}",
+            "export": export,
+        }
+    )
+    stream = io.BytesIO()
+    frame = before.frame.with_columns(
+        mechanism=pl.lit("first-price" if log.first_price else "single")
+    )
+    write_table([with_currency(frame, reading.currency)], "before.csv", stream)
+    texts["before.csv"] = stream.getvalue().decode()
+    serve = "floors.csv" if log.first_price else "arms.csv"
+    serve = "floors.json" if export and reading.plan.layout.preset else serve
+    report: InitReport = {
+        **heading("init", options.values(), reading.notices),
+        "input": reading.summary,
+        "job": {
+            "dir": str(folder),
+            "auction_type": reading.rule.kind,
+            "files": list(texts),
+            "serve": str(folder / serve),
+            "cron": cron_line(folder),
+            "to_log": _to_log(reading),
+            "notes": [*_notes(reading, before, previous, export), *notes],
+        },
+    }
+    table = pl.DataFrame({"file": list(texts), "content": list(texts.values())})
+    return Result(table, released(report), frames={"rejects": reading.rejects})
+
+
+def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
+    """With no `--by`, the segments are those of the floors in use, or else the log's ad units."""
+    asked = LogOptions.within(options)
+    asked = asked.changed(**{name: getattr(asked, name) or AUTO for name in _FOUND_LATER})
+    previous = (
+        None
+        if options.previous is None
+        else load_reserves(options.previous, asked, assumed="eager")
+    )
+    reading = read_log(options.logs, asked, either_kind=True)
+    offered = offered_segments(reading.plan)
+    by = list(options.by) or offered[:1]
+    if previous is not None:
+        previous = previous.spelt_as([*options.by, *offered])
+        table = previous.table("init --previous")
+        require(
+            not table.personalised, f"{previous.name} has floors by bidder, and the job has none"
+        )
+        by = list(dict.fromkeys([*options.by, *table.keys])) or by
+    if by != list(options.by):
+        with previous.naming_its_columns(options.by) if previous else nullcontext():
+            reading = read_log(options.logs, asked.changed(by=by), either_kind=True)
+    return reading, previous
+
+
+def _as_previous(previous: Loaded, reading: Reading) -> ReserveTable:
+    """In the form in which a fit writes a table that it keeps, so that the job can tell the two."""
+    table = previous.for_log(reading).table("init --previous")
+    return replace(table, frame=pl.DataFrame([*table.key_frame, table.frame["reserve"]]))
+
+
+def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, object]:
+    """What was given, and what a later log might otherwise be read differently by."""
+    plan = reading.plan
+    settings: dict[str, object] = {name: getattr(options, name) or AUTO for name in _FOUND_LATER}
+    for name, value in options.given.items():
+        if name in (*FullLogOptions.declared, "seller_value") and name not in _NOT_COPIED:
+            settings[name] = (
+                [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
+            )
+    # A second-price job must notice a log that turns first price, so that kind is not pinned.
+    if reading.log.first_price:
+        settings["auction_type"] = "first-price"
+    if doubts := doubted_statuses(plan, reading.census):
+        settings["eligible"] = " AND ".join(f"({each.condition})" for each in doubts)
+    if reading.unit_notice and (unit := plan.layout.signs.unit):
+        settings["unit_col"] = unit.column
+    if "temp_dir" in settings:
+        settings["temp_dir"] = _path_of(settings["temp_dir"])
+    if reading.log.first_price and is_currency(reading.currency):
+        settings["to_currency"] = reading.currency
+    return {name.replace("_", "-"): value for name, value in settings.items()}
+
+
+def _path_of(given: object) -> str | None:
+    if given is None:
+        return None
+    require(isinstance(given, str), "init takes the path of a table, which the job will read")
+    return os.path.abspath(str(given))  # noqa: PTH100
+
+
+def _export(reading: Reading) -> dict[str, object] | None:
+    """None for a job with no Prebid floors file."""
+    preset = reading.summary["preset"]
+    if not reading.log.first_price or preset in _NOT_PREBID:
+        return None
+    target = "go" if preset == "prebid-server" else "js"
+    field, custom = choices.prebid_fields(reading.log.names.by, target)
+    return {"target": target, "field": field, "custom": custom}
+
+
+def _to_log(reading: Reading) -> list[str]:
+    preset = reading.plan.layout.preset
+    if preset and preset.name == "prebid":
+        return ["Prebid's auctionEnd events, whole. They name each sale's arm, floor and time."]
+    arm = "floors, low or control"
+    if reading.log.first_price:
+        arm = "low, high or control, with its round, as in low-7"
+    return [
+        "Every auction, with an empty bid where there was none.",
+        f"arm: the arm that it got, which is {arm}.",
+        "floor: the floor that it was served.",
+        "time: when it ran.",
+    ]
+
+
+def _notes(
+    reading: Reading,
+    before: ReserveTable,
+    previous: Loaded | None,
+    export: Mapping[str, object] | None,
+) -> list[str]:
+    rule, by, notes = reading.rule, reading.log.names.by, []
+    other = "second-price" if reading.log.first_price else "first-price"
+    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {rule.reason}.")
+    if not rule.stated:
+        notes[-1] += f" If they are not, remove the job and pass --auction-type {other}."
+    notes.append(
+        f"Floors are by {', '.join(by)}."
+        if by
+        else "There is one floor for everything. For segments, pass --by."
+    )
+    if previous is None and before.reserves.any():
+        notes.append("before.csv has the floors in use, as the log shows them. Check it.")
+    if doubts := doubted_statuses(reading.plan, reading.census):
+        column = quoted(doubts[0].column)
+        notes.append(f"The config's eligible leaves out bids that {column} seems to rule out.")
+    if export and not reading.plan.layout.preset:
+        notes.append("The job also writes its arms as floors.json, for Prebid.")
+    if export and export["custom"]:
+        notes.append(
+            "Prebid has no field for some keys. The config lists those that the page must define."
+        )
+    return notes

@@ -1,0 +1,193 @@
+"""`monitor`."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.live_words import verdict_on
+from reservekit.artifacts.saved.history import history_document, load_history, read_history
+from reservekit.core.errors import InputError, require
+from reservekit.core.progress import announce
+from reservekit.core.reports.live import MonitorReport
+from reservekit.core.warnings import Notice
+from reservekit.jobs.options.live import MonitorOptions
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.result import Result, State
+from reservekit.jobs.steps.currency import require_one_currency
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.jobs.steps.monitoring import doubts
+from reservekit.jobs.steps.monitoring.records import pieces_of
+from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section, live_table
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.warnings import shared_units_notice
+from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import Needs
+from reservekit.market.track_record import LiveHistory
+from reservekit.measure.live.alarms import losing_notice, price_move_in, stale_notice, steady_days
+from reservekit.measure.live.cells import Live
+from reservekit.measure.live.deployment import Deployment
+from reservekit.measure.live.earnings import Earnings
+from reservekit.measure.live.history import Piece, by_period, with_pieces
+from reservekit.measure.live.sides import Sides, Takings
+from reservekit.solvers.first_price.live.by_labels import MOST_LABELS, distinct_labels
+
+_DAY = 86_400.0
+_LAST_PART = 0.25
+"""Of the last day. The table was replaced at some time in it, and old files stay cached."""
+
+
+@job(MonitorOptions)
+def monitor(options: MonitorOptions) -> Result:
+    """What live floors really earned against a control, in all and by segment.
+
+    The table has the whole log under `*` and then the segments, the greatest loss first. The
+    result's `model` is the history with this log in it. Pass it as `history` next time.
+    """
+    log_options, stored = LogOptions.within(options), _stored(options.history)
+    loaded = _live_table(options, log_options)
+    reading = _read(options, log_options, loaded)
+    require_one_currency("the history", stored.currency, reading.currency)
+    log, names = reading.log, reading.log.names
+    sides = _sides(log, options.control)
+    deployed = None
+    if loaded is not None:
+        table = loaded.for_log(reading).table("--reserves")
+        deployed = Deployment.of(loaded.name, table, sides, names)
+    takings, unknown = _takings(reading, sides, deployed, float(options.seller_value))
+
+    announce("Measuring")
+    live = Live(sides, takings, log.calendar if log.has_times else None, names.segment_count)
+    earnings = Earnings.of(log, live)
+    if misplaced := doubts.misplaced_unsold(earnings.cells, sides):
+        earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})))
+    pieces = pieces_of(reading, live, earnings, stored.records)
+    records, fresh = with_pieces(stored.records, pieces)
+    periods, has_news = by_period(records), bool(fresh) if stored.records else None
+    move = price_move_in(periods, fresh)
+    loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
+    notices = [
+        losing_notice(earnings, loss, names),
+        move and move.notice,
+        stale_notice(_end(pieces), time.time(), has_news),
+        misplaced or doubts.no_control(reading, sides, earnings),
+        doubts.no_unsold(earnings.cells),
+        unknown,
+        *reading.notices,
+        *(loaded.notices if loaded else ()),
+        shared_units_notice(reading.plan, reading.read),
+    ]
+    # A log with no news may be older than the table, which a later step of its job replaced.
+    if deployed is not None and has_news is not False and earnings.cells.counts[1].any():
+        notices += deployed.notices(_latest(log, pieces), names, reading.plan.has_floors)
+
+    table_of_lifts = live_table(earnings, names, loss is not None)
+    prices = _prices(reading) if options.prices == "auto" else options.prices
+    settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
+    settings["history"] = options.history if isinstance(options.history, str) else None
+    report: MonitorReport = {
+        **heading("monitor", settings, notices),
+        "input": reading.summary,
+        "live": live_section(earnings, sides, table_of_lifts, periods, prices),
+    }
+    verdict, summary = verdict_on(report, loss.share if loss else None, options.history is not None)
+    steady = steady_days(periods, move, loss) or (
+        live.days if earnings.losing_segments.any() else None
+    )
+    report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
+    history = history_document(LiveHistory(tuple(records), stored.currency or reading.currency))
+    return Result(table_of_lifts, released(report), history, {"rejects": reading.rejects})
+
+
+def _stored(history: State | None) -> LiveHistory:
+    document = history.model if isinstance(history, Result) else history
+    if document is None:
+        return LiveHistory()
+    if isinstance(document, Mapping):
+        return load_history(document, "the history")
+    return read_history(os.fspath(document))
+
+
+def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | None:
+    if options.reserves is None:
+        return None
+    loaded = load_reserves(options.reserves, log_options, assumed="eager", arms=True)
+    loaded.table("monitor --reserves")
+    return loaded.spelt_as(options.by)
+
+
+def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | None) -> Reading:
+    needs = Needs(by=loaded.policy.needs.by if loaded else (), served_floors=True, paid=True)
+    for name in (*options.by, *needs.by):
+        require(name not in OWN_COLUMNS, f"--by cannot be {name!r}, a column of monitor's table")
+    # A first-price table speaks for a log that does not say which kind it is.
+    is_first_price = loaded is not None and loaded.policy.mechanism == "first-price"
+    kind: Literal["first-price", "second-price"] = (
+        "first-price" if is_first_price else "second-price"
+    )
+    if loaded is None:
+        reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
+    else:
+        with loaded.naming_its_columns(options.by):
+            reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
+    return reading.valued(float(options.seller_value))
+
+
+def _sides(log: AuctionLog, control: str) -> Sides:
+    if len(labels := distinct_labels(log)) >= MOST_LABELS:
+        raise InputError(
+            f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
+        )
+    return Sides.of(labels, control)
+
+
+def _takings(
+    reading: Reading, sides: Sides, deployed: Deployment | None, seller_value: float
+) -> tuple[Takings, Notice | None]:
+    log, files = reading.log, reading.plan.files
+    lacks_floors = sides.labels is not None and not reading.plan.has_floors
+    floors = deployed.floor_of if lacks_floors and deployed else None
+    has_paid = all(file.layout.signs.paid for file in files)
+    takings = Takings(log.first_price, seller_value, floors).learnt_from(log, has_paid)
+    if not lacks_floors or takings.says_paid:
+        return takings, None
+    require(
+        log.first_price or deployed is not None,
+        "a second-price winner may pay its floor, and the log has no floors",
+        "Name their column with --floor-col, or the live table with --reserves. If winners pay "
+        "their own bids, pass --auction-type first-price.",
+    )
+    is_known = log.first_price and deployed is not None
+    return takings, None if is_known else doubts.unknown_floors(
+        reading, deployed.name if deployed else None
+    )
+
+
+def _main(pieces: list[Piece]) -> list[Piece]:
+    """Without last days of a few auctions, which come from clients whose clocks are wrong."""
+    most = max(piece.record.logged for piece in pieces)
+    return [piece for piece in pieces if piece.record.logged >= most / 100]
+
+
+def _end(pieces: list[Piece]) -> float | None:
+    record = _main(pieces)[-1].record
+    return record.last if record.timed else None if record.day is None else record.day + _DAY
+
+
+def _latest(log: AuctionLog, pieces: list[Piece]) -> AuctionLog:
+    record = _main(pieces)[-1].record
+    if record.day is None:
+        return log
+    first, last = (record.first, record.last) if record.timed else (record.day, record.day)
+    return log.during(last - _LAST_PART * (last - first), float(np.nextafter(last, np.inf)))
+
+
+def _prices(reading: Reading) -> Literal["cpm", "each"]:
+    layout = reading.plan.layout
+    return "cpm" if layout.preset or "cpm" in folded(layout.prices[0]) else "each"

@@ -1,0 +1,88 @@
+"""Reasons why a live log cannot show what its floors earned, or may show it wrongly."""
+
+import numpy as np
+
+from reservekit.core.errors import quoted
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.reader import Reading
+from reservekit.measure.live.cells import Cells, Side, Sum
+from reservekit.measure.live.earnings import Earnings
+from reservekit.measure.live.sides import CONTROL, Sides
+from reservekit.solvers.first_price.live.left_out import mostly_bidless
+
+_LEAST_COVERED = 0.5
+_MOST_LISTED = 6
+_ENOUGH_TO_MISS_SOME = 200
+
+
+def misplaced_unsold(cells: Cells, sides: Sides) -> Notice | None:
+    """`no-control`, if auctions with no bid lack the floor or the arm that they were given.
+
+    The floors would then seem never to lose a sale, so no lift is given.
+    """
+    sums = cells.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
+    blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
+    if sides.labels is not None:
+        # Where both sides lose those auctions alike, the lift stands.
+        blank = sums[:, Side.NEITHER]
+        if not sums[1, Side.CONTROL].any() or placed[1].any():
+            return None
+    if (found := mostly_bidless(*blank, *placed)) is None:
+        return None
+    return Notice(
+        Code.NO_CONTROL,
+        f"{found} They seem to be the floors' own unsold auctions, so no lift can be given. Log "
+        "the arm of every auction, sold or not.",
+    )
+
+
+def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | None:
+    control, floors = earnings.cells.counts.sum(axis=(1, 2))
+    compared = earnings.whole.totals[Sum.AUCTIONS, Side.FLOORS, 0]
+    remedy = "Serve a random share of the traffic without the floors, and log each auction's arm."
+    if control and floors and compared >= _LEAST_COVERED * floors:
+        return None
+    if sides.labels is not None and not control:
+        listed = ", ".join(map(quoted, sorted(sides.labels)[:_MOST_LISTED]))
+        cause = (
+            f"No auction is in the arm {quoted(sides.arms[CONTROL])}. The log's arms are {listed}"
+        )
+        remedy = (
+            f"Name the control with --control. If there is none: {remedy[0].lower()}{remedy[1:]}"
+        )
+    elif not (reading.plan.has_floors or reading.plan.has_arms):
+        cause = "The log has no column of arms or of floors"
+        remedy = "Log them as arm and floor, or name them with --arm-col and --floor-col."
+    elif not floors:
+        cause, remedy = "No auction had the floors", "Check that the table is deployed."
+    elif not control:
+        cause = "Every auction had a floor"
+    else:
+        message = (
+            f"Only {compared / floors:.0%} of the auctions with floors have a control on their own "
+            f"day and in their own segment, and the lift is for those alone. {remedy}"
+        )
+        return Notice(Code.NO_CONTROL, message)
+    return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
+
+
+def no_unsold(cells: Cells) -> Notice | None:
+    count, weight, _, sold, floor, _ = cells.sums[:, Side.FLOORS].sum(axis=(1, 2))
+    if count < _ENOUGH_TO_MISS_SOME or floor == 0 or not np.isclose(sold, weight, rtol=1e-12):
+        return None
+    return Notice(
+        Code.NO_UNSOLD,
+        "Every auction with floors sold. If the unsold ones were left out of the log, the floors "
+        "seem to lose nothing and the lift is too high. Log each with an empty bid.",
+    )
+
+
+def unknown_floors(reading: Reading, from_table: str | None) -> Notice:
+    """For a log that has arms, and neither floors nor prices paid."""
+    if from_table:
+        taken = f"so each is taken from {from_table}, which is wrong for days of an earlier table"
+    else:
+        taken = "so every logged bid is taken to have met its floor"
+    fit = "" if reading.log.first_price else " A fit on this log needs them too."
+    message = f"The log has arms and no floors, {taken}. Log each auction's floor.{fit}"
+    return Notice(Code.CENSORED, message)

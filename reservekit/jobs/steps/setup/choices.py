@@ -1,0 +1,125 @@
+"""What `init` makes of a log: where later ones will be, the segments, and the prices' step."""
+
+import glob
+import math
+import os
+from collections.abc import Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.exports.prebid.targets import TARGETS
+from reservekit.core.arrays import Floats, run_starts
+from reservekit.core.errors import require
+from reservekit.jobs.steps.serving.prebid_keys import columns_for
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.formats.detect import Logs
+from reservekit.logs.reader import Reading
+from reservekit.logs.stores.files import expand
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
+from reservekit.market.tally import Tally, tally_log
+from reservekit.measure.inference.quantiles import sampled
+
+_WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.json", "before.csv")
+_TICKS_IN_A_TOP_BID = 25
+
+
+def nightly_logs(logs: Logs, folder: Path) -> tuple[list[str], list[str]]:
+    """Absolute paths or globs at which each night's log will be found, and notes on that."""
+    given = [logs] if isinstance(logs, str | os.PathLike) else logs
+    names = [os.fspath(each) for each in given] if isinstance(given, Sequence) else []
+    require(
+        bool(names) and all(_stays(name) for name in names),
+        "init needs the place where the logs will arrive, which a pipe or a frame is not",
+        "Name their folder.",
+    )
+    paths = [
+        os.path.abspath(name)  # noqa: PTH100 (a link to the latest log must stay a link)
+        if os.path.lexists(name)
+        else os.path.normpath(Path(glob.escape(str(Path.cwd()))) / name)
+        for name in names
+    ]
+    for path in paths:
+        is_inside = Path(path).is_dir() and folder.resolve().is_relative_to(Path(path).resolve())
+        matches = not os.path.lexists(path) and any(
+            fnmatch(str(folder / n), path) for n in _WRITTEN
+        )
+        require(
+            not (is_inside or matches),
+            f"the job's own files in {folder} would be read as part of the log {path}",
+            "Give --dir a folder of its own.",
+        )
+    if not all(Path(path).is_file() for path in paths):
+        return paths, []
+    if len(paths) > 1 and (pattern := _pattern_of(paths, folder)):
+        return [pattern], [f"The job reads {pattern}, so that it finds later files too."]
+    return paths, [
+        "The job reads only the files that you named, so replace them each night. For a rolling "
+        "window over several nights, set logs in reservekit.toml to their folder."
+    ]
+
+
+def _stays(name: str) -> bool:
+    return name != "-" and not (
+        Path(name).exists() and not Path(name).is_file() and not Path(name).is_dir()
+    )
+
+
+def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
+    """The glob that a shell may have turned into these files."""
+    first = Path(paths[0])
+    pattern = str(Path(glob.escape(str(first.parent))) / f"*{glob.escape(first.suffix)}")
+    return pattern if first.parent != folder and set(expand(pattern)) == set(paths) else None
+
+
+def tick_for(log: AuctionLog) -> float:
+    """A power of ten that is fine beside a typical top bid, and no finer than the bids are."""
+    tops = sampled(log, lambda batch: batch.top)
+    require(bool((tops := tops[tops > 0]).size), "no auction has a bid", "Check --bid-col.")
+    power = math.floor(math.log10(float(np.median(tops)) / _TICKS_IN_A_TOP_BID))
+    is_in_cents = power < -2 and np.allclose(tops * 100, np.rint(tops * 100), rtol=0, atol=1e-4)
+    # Cents are the usual step, unless prices run to thousands.
+    return float(f"1e{-2 if is_in_cents or -2 <= power < 1 else max(power, -12)}")
+
+
+def floors_in(reading: Reading) -> ReserveTable:
+    """Each segment's median logged floor. An auction with no bid often has none, and has no say."""
+    log, count = reading.log, reading.log.names.segment_count
+    floors = np.zeros(count + 1)
+    if reading.plan.has_floors:
+        tally = tally_log(log, _floors_by_segment)
+        floors[:-1], floors[-1] = (
+            _medians(tally, count),
+            _medians(tally.regrouped(tally.group * 0), 1)[0],
+        )
+    own = np.arange(count if log.names.by else 0)
+    rows = np.append(own[log.names.may_have_row(own) & (floors[own] != floors[-1])], UNNAMED)
+    frame = pl.DataFrame([*log.names.keys(rows), pl.Series("reserve", floors[rows])])
+    return ReserveTable(frame, "single").sorted()
+
+
+def _floors_by_segment(batch: Auctions) -> Tally:
+    has_bid = (batch.top > 0).astype(np.float64)
+    return Tally.of(batch.segment, batch.floor, has_bid, has_bid)
+
+
+def _medians(tally: Tally, count: int) -> Floats:
+    medians, below = np.zeros(count), np.cumsum(tally.tops)
+    starts = run_starts(tally.group)
+    halves = below[starts] - tally.tops[starts] + np.add.reduceat(tally.tops, starts) / 2
+    medians[tally.group[starts]] = tally.price[np.maximum(np.searchsorted(below, halves), starts)]
+    return medians
+
+
+def prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]]:
+    """The `--field` and `--custom-field` that the export needs for these keys."""
+    known = TARGETS[target].fields
+    others = [name for name in by if folded(name) not in set(map(folded, known))]
+    free = [field for field in known if folded(field) not in set(map(folded, by))]
+    found = columns_for(sorted(free, key=lambda field: field != "adUnitCode"), others)
+    custom = [name for name in others if name not in found.values()]
+    return [f"{column}={field}" for field, column in found.items()], custom

@@ -1,0 +1,104 @@
+"""A plan for only the files that hold part of the period, by the times that are in them."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from reservekit.core.errors import InputError
+from reservekit.logs.formats.source import Request
+from reservekit.logs.period.bounds import DAY, Period
+from reservekit.logs.period.files import FileChoice, on_disk
+from reservekit.logs.period.paths import ANY_TIME, Span
+from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.market.calendar import Calendar, in_seconds, time_text
+
+_NEARLY_ALL = 0.99
+_TINY = 1 / 20
+
+
+def narrowed(plan: LogPlan, choice: FileChoice) -> LogPlan:
+    files = _dated(plan.files, choice.days)
+    if not (period := choice.period).is_open:
+        spans = {file.number: _span(file, choice.spans) for file in files}
+        if period.last is not None:
+            period = period.ending_at(*_end(files, spans, period))
+        known = [time for span in spans.values() for time in span if math.isfinite(time)]
+        if not (files := [file for file in files if not period.misses(*spans[file.number])]):
+            raise outside(period, f"It runs from {_range(known)}. " if known else "")
+    numbered = tuple(replace(file, number=at) for at, file in enumerate(files))
+    return replace(plan, files=numbered, period=period)
+
+
+def outside(period: Period, extent: str = "") -> InputError:
+    edges = (("from", period.since), ("before", period.until))
+    asked = " and ".join(f"{word} {time_text(at)}" for word, at in edges if math.isfinite(at))
+    return InputError(
+        f"the log has no auctions {asked}",
+        f"{extent}An age such as 7d counts back from now, and last-7d from the log's own end.",
+    )
+
+
+def _range(times: Sequence[float]) -> str:
+    return f"{time_text(min(times))} to {time_text(max(times))}"
+
+
+def _dated(files: Sequence[FilePlan], days: Mapping[str, float]) -> list[FilePlan]:
+    """Under `--time-col auto`. Files from before the log had times are left out once it has."""
+    if timed := [file for file in files if file.layout.time]:
+        return timed
+    return [replace(file, day=days.get(on_disk(file.source.name, days))) for file in files]
+
+
+def _span(file: FilePlan, by_path: Mapping[str, Span]) -> Span:
+    if file.layout.time is None:
+        return ANY_TIME if file.day is None else (file.day, file.day)
+    if (extremes := file.source.extremes(file.layout.time)) is not None:
+        times = in_seconds(file.time.read(extremes))
+        if np.isfinite(times).all():
+            return float(times.min()), float(times.max())
+    return by_path.get(file.source.name, ANY_TIME)
+
+
+def _end(files: Sequence[FilePlan], spans: dict[int, Span], period: Period) -> tuple[float, float]:
+    """The log's last time, and the length of its days. Files that are read get their true spans.
+
+    Clients' clocks may be far out. So a time does not count if it lies over a day after nearly all
+    of its file, or in the future in a file that is tiny beside the others.
+    """
+    usual, end = sorted(file.source.size for file in files)[(len(files) - 1) // 2], -math.inf
+    for file in sorted(files, key=lambda file: -spans[file.number][1]):
+        if spans[file.number][1] <= end:
+            break
+        if spans[file.number][0] < period.until:
+            spans[file.number], trusted = _scanned(file)
+            if trusted < time.time() + DAY or file.source.size >= _TINY * usual:
+                end = max(end, trusted)
+    if end == -math.inf:
+        raise InputError("the log has no readable time for --since to count from", "Check it.")
+    first = min(span[0] for span in spans.values() if math.isfinite(span[0]))
+    return end, Calendar.day_length(first, end)
+
+
+def _scanned(file: FilePlan) -> tuple[Span, float]:
+    if (name := file.layout.time) is None:
+        day = -math.inf if file.day is None else file.day
+        return (day, day), day
+    marks, sizes = [np.zeros(0)], [np.zeros(0)]
+    for task in file.source.tasks(Request((name,))):
+        times = in_seconds(file.time.read(task.parse().frame.get_column(name)))
+        if len(times := times[np.isfinite(times)]):
+            # The latest time of each day stands for all of that day's.
+            days, place, counts = np.unique(times // DAY, return_inverse=True, return_counts=True)
+            latest = np.full(len(days), -np.inf)
+            np.maximum.at(latest, place, times)
+            marks += [latest, times.min(keepdims=True)]
+            sizes += [counts.astype(np.float64), np.zeros(1)]
+    if not len(times := np.concatenate(marks)):
+        return ANY_TIME, -math.inf
+    order = np.argsort(times)
+    times, share = times[order], np.cumsum(np.concatenate(sizes)[order])
+    bulk = times[np.searchsorted(share, _NEARLY_ALL * share[-1])]
+    return (float(times[0]), float(times[-1])), float(times[times <= bulk + DAY][-1])

@@ -1,0 +1,113 @@
+"""A live log summed by day, segment and side, which is all that a lift itself needs."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from reservekit.core.arrays import Digests, Floats, Ints, scramble, sum_by
+from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import Calendar
+from reservekit.market.log import AuctionLog
+from reservekit.market.track_record import BUCKETS
+from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
+
+_UNEVEN = 4.0
+_LEAST_EXPECTED = 10
+
+
+class Sum(IntEnum):
+    """All but the counts are weighted."""
+
+    AUCTIONS = 0
+    WEIGHT = 1
+    REVENUE = 2
+    SOLD = 3
+    FLOOR = 4
+    BIDLESS = 5
+
+
+class Side(IntEnum):
+    CONTROL = 0
+    FLOORS = 1
+    NEITHER = 2
+
+
+@dataclass(frozen=True)
+class Live:
+    """How to place and price any batch of one log. It holds no log, so it may travel."""
+
+    sides: Sides
+    takings: Takings
+    calendar: Calendar | None
+    segments: int
+
+    @property
+    def days(self) -> int:
+        return len(self.calendar) if self.calendar else 1
+
+    def day(self, batch: Auctions) -> Ints:
+        return self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
+
+    def cell(self, batch: Auctions, arm: Ints) -> Ints:
+        side = np.where(arm == LEFT_OUT, Side.NEITHER, arm != CONTROL)
+        return (side * self.days + self.day(batch)) * self.segments + batch.segment
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`sums` is (`Sum`, `Side`, days, segments), and `by_arm` is (`Sum`, arms, `BUCKETS`)."""
+
+    sums: Floats
+    by_arm: Floats
+
+    @staticmethod
+    def of(log: AuctionLog, live: Live) -> "Cells":
+        shape = (len(Sum), len(Side), live.days, live.segments)
+        log.require_memory(8 * 8 * math.prod(shape), "a sum for each day and segment")
+        arms = len(live.sides.arms)
+
+        def measure(batch: Auctions) -> Floats:
+            arm, weight, (revenue, sold) = live.sides.arm(batch), batch.weight, live.takings(batch)
+            terms = [np.ones(len(batch)), weight, weight * revenue, weight * sold]
+            terms += [weight * live.takings.floor(batch), (batch.top == 0) * 1.0]
+            cell, place = live.cell(batch, arm), (arm + 1) * BUCKETS + bucket_of(batch.unit_or_own)
+            by_cell = [sum_by(cell, term, math.prod(shape[1:])) for term in terms]
+            by_arm = [sum_by(place, term, (arms + 1) * BUCKETS)[BUCKETS:] for term in terms]
+            return np.concatenate([*by_cell, *by_arm])
+
+        sums, by_arm = np.split(log.total(measure), [math.prod(shape)])
+        return Cells(sums.reshape(shape), by_arm.reshape(len(Sum), arms, BUCKETS))
+
+    @property
+    def counts(self) -> Floats:
+        """(2, days, segments): the auctions of the control, and those with floors."""
+        return self.sums[Sum.AUCTIONS, : Side.NEITHER]
+
+    @property
+    def are_uneven(self) -> bool:
+        """Whether the control's share differs between days or segments, by more than chance."""
+        return any(_differ(*self.counts.sum(axis=axis)) for axis in (1, 2))
+
+    @property
+    def thick(self) -> Ints:
+        """(days, segments): 1 where a fair draw would give each side enough to stand alone."""
+        sides = self.counts.sum(axis=2)
+        share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
+        return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
+
+
+def bucket_of(units: Digests) -> Ints:
+    return (scramble(units) % np.uint64(BUCKETS)).astype(np.int64)
+
+
+def _differ(control: Floats, floors: Floats) -> bool:
+    """Pearson's test, on the groups that are large enough, by Wilson and Hilferty's cube root."""
+    size = control + floors
+    share = control.sum() / max(size.sum(), 1)
+    if not (large := size * min(share, 1 - share) >= _LEAST_EXPECTED / 2).any():
+        return False
+    squares = (control - size * share)[large] ** 2 / (size[large] * share * (1 - share))
+    spread = 2 / (9 * len(squares))
+    return bool(squares.mean() ** (1 / 3) > 1 - spread + _UNEVEN * spread**0.5)

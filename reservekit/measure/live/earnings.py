@@ -1,0 +1,94 @@
+"""What live floors earned, in the groupings that `monitor` shows, and where they lose.
+
+Arms that are drawn alike everywhere are compared as wholes, which anyone can check by hand. Where
+the control's share differs by day or segment, each of those is held against its own control.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reservekit.core.arrays import Flags
+from reservekit.market.log import AuctionLog
+from reservekit.measure.live.cells import Cells, Live
+from reservekit.measure.live.lifts import Grouping, Lifts, arm_lifts, lifts_of
+
+_IN_ALL, _LATELY, _IN_SEGMENTS = 0.025, 0.01, 0.015
+"""The chances of a false `losing` where floors change nothing. They add up to 5%."""
+
+_AFTER_A_FALL = 0.05
+_RECOVERED = 2.0
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Over so many of the last `days`, or with 0 over the whole log."""
+
+    lifts: Lifts
+    days: int
+
+    @property
+    def share(self) -> float:
+        return -float(self.lifts.lift[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Earnings:
+    """`lately` has the last day, and then the last two, each segment against its own control."""
+
+    cells: Cells
+    stratified: bool
+    whole: Lifts
+    by_day: Lifts
+    by_segment: Lifts
+    last_day_by_segment: Lifts
+    lately: tuple[Lifts, ...]
+
+    @staticmethod
+    def of(log: AuctionLog, live: Live) -> "Earnings":
+        cells = Cells.of(log, live)
+        day, segment = np.indices((live.days, live.segments))
+        uneven, thick = cells.are_uneven, cells.thick
+        # Thin segments share a stratum within their day, and thin days within their segment.
+        in_day = day * (live.segments + 1) + (segment + 1) * thick
+        in_segment = segment * (live.days + 1) + (day + 1) * thick
+        age = int(np.flatnonzero(cells.counts.sum(axis=(0, 2))).max(initial=0)) - day
+        ways = [
+            Grouping(day * 0, in_day * uneven),
+            Grouping(day, in_day if uneven else day),
+            Grouping(segment, in_segment if uneven else segment),
+            Grouping(np.where(age == 0, segment, -1), segment),
+            *(Grouping(np.where(age < n, 0, -1), in_day) for n in (1, 2)[: live.days]),
+        ]
+        whole, by_day, by_segment, last, *lately = lifts_of(log, live, cells, ways)
+        return Earnings(cells, uneven, whole, by_day, by_segment, last, tuple(lately))
+
+    @cached_property
+    def by_arm(self) -> Lifts:
+        return arm_lifts(self.cells)
+
+    def loss(self, prices_fell: bool) -> Loss | None:
+        """After a fall in prices a loss is likely, and less evidence is asked of the last days."""
+        allowed = _AFTER_A_FALL if prices_fell else _LATELY / len(self.lately)
+        tests = [(self.whole, 0, _IN_ALL)]
+        tests += [
+            (own, days * (len(self.lately) > 1), allowed) for days, own in enumerate(self.lately, 1)
+        ]
+        for own, days, chance in tests:
+            if own.chance_of_no_loss[0] < chance and not _has_recovered(own, self.lately[0])[0]:
+                return Loss(own, days)
+        return None
+
+    @cached_property
+    def losing_segments(self) -> Flags:
+        """By Bonferroni's bound, so that many segments raise no more false alarms than one."""
+        own = self.by_segment
+        loses = own.chance_of_no_loss < _IN_SEGMENTS / max(int(own.testable.sum()), 1)
+        return loses & ~_has_recovered(own, self.last_day_by_segment)
+
+
+def _has_recovered(over_days: Lifts, last_day: Lifts) -> Flags:
+    """A loss under an earlier table is no news once the last day is plainly better, and gains."""
+    better = last_day.lift - over_days.lift > _RECOVERED * last_day.error
+    return last_day.testable & better & (last_day.lift > 0)

@@ -1,0 +1,114 @@
+"""Which auctions of a live log had the floors, which were the control, and what each fetched."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.arm_labels import read_label
+from reservekit.market.auctions import Auctions
+from reservekit.market.experiment import ARMS
+from reservekit.market.log import AuctionLog
+
+CONTROL, LEFT_OUT = 0, -1
+SKIPPED = "skipped"
+
+_TOLERANCE = 2e-7
+_CENT = 0.01
+_FEW = 0.02
+
+
+@dataclass(frozen=True)
+class Sides:
+    """`arms` names the control and then the others. `labels` has each label's place among them.
+
+    With no labels, an auction with no floor is in the control, and any other in the arm `floors`.
+    """
+
+    arms: tuple[str, ...] = ("no floor", "floors")
+    labels: Mapping[str, int] | None = None
+
+    @staticmethod
+    def of(labels: Sequence[str], control: str) -> "Sides":
+        """`low-7` is of the arm `low`. Prebid's skipped auctions are the control if no arm is."""
+        if not (labels := [label for label in labels if label]):
+            return Sides()
+        name = re.escape(control.casefold())
+        is_exact = control.casefold() in map(str.casefold, labels)
+        pattern = f"^{name}(?:[-_ ][0-9]+)?$" if is_exact else f"(?<![a-z0-9]){name}(?![a-z])"
+        controls = [label for label in labels if re.search(pattern, label.casefold())]
+        if not controls and control == ARMS[-1] and SKIPPED in labels:
+            control, controls = SKIPPED, [SKIPPED]
+        others = {label: _arm_of(label) for label in labels if label not in (*controls, SKIPPED)}
+        names = sorted(set(others.values()))
+        places = {label: 1 + names.index(arm) for label, arm in others.items()}
+        return Sides((control, *names), dict.fromkeys(controls, CONTROL) | places)
+
+    def arm(self, batch: Auctions) -> Ints:
+        if self.labels is None or batch.arm is None:
+            arm = (batch.floor > 0).astype(np.int64)
+        else:
+            known = dict(self.labels) or {"": LEFT_OUT}
+            arm = batch.arm.replace_strict(
+                known, default=LEFT_OUT, return_dtype=pl.Int64
+            ).to_numpy()
+        return np.where(batch.weight > 0, arm, LEFT_OUT)
+
+
+def _arm_of(label: str) -> str:
+    read = read_label(label)
+    return ARMS[read.arm] if read and read.arm != len(ARMS) - 1 else label
+
+
+@dataclass(frozen=True)
+class Takings:
+    """What auctions fetched. `floors` gives each one's floor, for a log that has only its arm.
+
+    A log that `says_paid` is taken at its word. In one that `rounds`, a bid less than a cent under
+    its floor was a winner whose bid was rounded.
+    """
+
+    first_price: bool
+    seller_value: float
+    floors: Callable[[Auctions], Floats] | None = None
+    says_paid: bool = False
+    rounds: bool = False
+
+    def learnt_from(self, log: AuctionLog, has_paid: bool) -> "Takings":
+        near, far, paid, top = log.total(self._signs)
+        rounds = bool(near > 0 and far <= _FEW * near)
+        return replace(self, says_paid=has_paid and bool(0 < paid <= 1.5 * top), rounds=rounds)
+
+    def floor(self, batch: Auctions) -> Floats:
+        return batch.floor if self.floors is None else self.floors(batch)
+
+    def __call__(self, batch: Auctions) -> tuple[Floats, Flags]:
+        """Each auction's revenue, with its unsold value, and whether it sold."""
+        floor, top = self.floor(batch), batch.top
+        met = (top > 0) & (top >= floor * (1 - _TOLERANCE) - _CENT * self.rounds)
+        price = np.maximum(top if self.first_price else batch.second, floor)
+        deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
+        paid, sold = np.where(met, price, deal), met | (deal > 0)
+        if self.says_paid:
+            paid = _as_paid(batch)
+            sold = (paid > 0) | (met & (price == 0))
+        return np.where(sold, paid, batch.unsold_value(self.seller_value)), sold
+
+    def _signs(self, batch: Auctions) -> Floats:
+        """Top bids just under their floor, those further under, and the sums of paid and of top."""
+        top = batch.top
+        short = (self.floor(batch) * (1 - _TOLERANCE) - top) * (top > 0)
+        near = (
+            (short > 0)
+            & (short < 0.99 * _CENT)
+            & (np.abs(top / _CENT - np.rint(top / _CENT)) < 1e-4)
+        )
+        return np.array([near.sum(), ((short > 0) & ~near).sum(), _as_paid(batch).sum(), top.sum()])
+
+
+def _as_paid(batch: Auctions) -> Floats:
+    paid = np.zeros(len(batch)) if batch.logged_paid is None else batch.logged_paid
+    return np.where((batch.top > 0) & (paid > 1e3 * batch.top), paid / 1e6, paid)
