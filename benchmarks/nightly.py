@@ -62,7 +62,7 @@ def play(kind, seed, auctions, folder):
 
 
 def judge(nights, total):
-    """Ordinary nights are all but those of the fall, the missing log and the kill."""
+    """Ordinary nights are all but the first two of the fall, the missing log's and the kill's."""
     served, said = zip(*nights, strict=True)
     codes = [re.findall(r"\[([a-z-]+)\]", text or "") for text in said]
     losing = [n for n, s in enumerate(served) if s.floors < (1 - WORTH_NAMING) * s.control]
@@ -70,7 +70,7 @@ def judge(nights, total):
     waits = [
         next((k + 1 for k, c in enumerate(codes[n:]) if "losing" in c), np.inf) for n in starts
     ]
-    ordinary = [n for n in range(NIGHTS) if n + 1 not in (FALL, MISSING, KILLED)]
+    ordinary = [n for n in range(NIGHTS) if n + 1 not in (FALL, FALL + 1, MISSING, KILLED)]
     counted = [s for n, s in enumerate(served, 1) if n != MISSING]
     truth = sum(s.auctions * (s.floors - s.control) for s in counted)
     return {

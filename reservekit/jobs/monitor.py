@@ -64,17 +64,18 @@ def monitor(options: MonitorOptions) -> Result:
 
     announce("Measuring")
     live = Live(sides, takings, log.calendar if log.has_times else None, names.segment_count)
-    earnings = Earnings.of(log, live)
+    earnings = Earnings.of(log, live, has_history := options.history is not None)
     if misplaced := doubts.misplaced_unsold(earnings.cells, sides):
-        earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})))
+        earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
     records, fresh = with_pieces(stored.records, pieces)
     periods, has_news = by_period(records), bool(fresh) if stored.records else None
     move = price_move_in(periods, fresh)
     loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
+    loss = loss if loss and loss.share > options.tolerance else None
     notices = [
-        losing_notice(earnings, loss, names),
-        move and move.notice,
+        losing_notice(earnings, loss, names, options.tolerance),
+        move.notice if move else None,
         stale_notice(_end(pieces), time.time(), has_news),
         misplaced or doubts.no_control(reading, sides, earnings),
         doubts.no_unsold(earnings.cells),
@@ -96,7 +97,7 @@ def monitor(options: MonitorOptions) -> Result:
         "input": reading.summary,
         "live": live_section(earnings, sides, table_of_lifts, periods, prices),
     }
-    verdict, summary = verdict_on(report, loss.share if loss else None, options.history is not None)
+    verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
     steady = steady_days(periods, move, loss) or (
         live.days if earnings.losing_segments.any() else None
     )

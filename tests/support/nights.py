@@ -103,7 +103,9 @@ class AdServer:
                 rows["share"][0],
                 look_up(rows, self.market.keys),
             )
-            for (arm,), rows in pl.read_csv(path).partition_by("arm", as_dict=True).items()
+            for (arm,), rows in pl.read_csv(path.read_bytes())
+            .partition_by("arm", as_dict=True)
+            .items()
         ]
 
     def serve(self, day, prices=1.0):

@@ -42,6 +42,8 @@ def verdict_on(report: MonitorReport, loss: float | None, has_history: bool) -> 
     earned = f"{size} {'less' if gained < 0 else 'more'} than the control {when}"
     low, high = shown["lift_ci95"] or (0.0, 0.0)
     but = _reservation(report)
+    if any(has_warning(report, code) for code in _DOUBTS):
+        return "unclear", f"The floors seem to have earned {earned}: read the warnings first."
     if low > 0:
         return "gaining", f"The floors earned {earned}: keep them{but}."
     if high < 0:
@@ -55,6 +57,4 @@ def _reservation(report: MonitorReport) -> str:
         return f", and look at the {counted(losing, 'segment')} where they lose"
     if has_warning(report, Code.STALE_LOG) and (period := report["input"].get("period")):
         return f", and find out why the log ends on {period['end'][:10]}"
-    if any(has_warning(report, code) for code in _DOUBTS):
-        return ", and read the warnings, which cast doubt on that figure"
     return ""

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.options import (
+    UNDER_ONE,
     Check,
     Converted,
     guardrail,
@@ -28,6 +29,9 @@ class MonitorOptions(OnLog, SellerValue, LogOptions, ValueColumn, ArmColumn):
     )
     reserves: "Reserves | None" = option(
         None, "FILE", "The table, arms or floors file that is live. The log is checked against it."
+    )
+    tolerance: float = option(
+        0.0, "F", "Warn of a loss only if it is over this share of the revenue.", UNDER_ONE
     )
     prices: Literal["auto", "cpm", "each"] = option(
         "auto", "", "With cpm a price is for a thousand auctions, as in an ad server's log."

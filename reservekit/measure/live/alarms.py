@@ -20,21 +20,24 @@ _NAMED = 3
 _LEAST_MOVE, _ERRORS = 0.15, 3.0
 
 
-def losing_notice(earnings: Earnings, loss: Loss | None, names: Names) -> Notice | None:
+def losing_notice(
+    earnings: Earnings, loss: Loss | None, names: Names, tolerance: float
+) -> Notice | None:
     parts = []
     if loss is not None:
         when = ("In this log", "On the last day", "On the last two days")[loss.days]
-        alike = ", segment for segment," * (loss.lifts is not earnings.whole and bool(names.by))
+        alike = ", segment for segment," * bool(names.by)
         parts.append(f"{when}{alike} the floors earned {_loss(loss.lifts)}.")
     own, losing = earnings.by_segment, np.flatnonzero(earnings.losing_segments)
-    if len(losing) and names.by:
+    if names.by and len(losing) and (parts or earnings.lost_in_segments > tolerance):
         worst = losing[np.argsort(own.gain[losing], kind="stable")][:_NAMED].tolist()
         listed = ", ".join(
             f"{quoted(' / '.join(names.segments.row(at)))} ({own.lift[at]:+.1%})" for at in worst
         )
+        more = ", and others" * (len(losing) > _NAMED)
         parts.append(
-            f"{'They' if parts else 'The floors'} lose in {len(losing):,} of the {int(own.testable.sum()):,} "
-            f"segments that could be tested: {listed}{', and others' * (len(losing) > _NAMED)}."
+            f"{'They' if parts else 'The floors'} lose in {len(losing):,} of the "
+            f"{int(own.testable.sum()):,} segments that could be tested: {listed}{more}."
         )
     remedy = "Fit again on the latest auctions, or roll the table back."
     return Notice(Code.LOSING, " ".join([*parts, remedy])) if parts else None
@@ -96,7 +99,7 @@ def price_move_in(periods: Sequence[Record], fresh: int) -> PriceMove | None:
 def steady_days(periods: Sequence[Record], move: PriceMove | None, loss: Loss | None) -> int | None:
     """How many of the latest periods are like the last. None if nothing shows a change."""
     if move is not None or loss is None:
-        return move and move.periods
+        return move.periods if move else None
     losing = itertools.takewhile(lambda each: each.gain < 0, reversed(periods))
     return max(len(list(losing)), 1)
 

@@ -1,7 +1,8 @@
 """What live floors earned, in the groupings that `monitor` shows, and where they lose.
 
 Arms that are drawn alike everywhere are compared as wholes, which anyone can check by hand. Where
-the control's share differs by day or segment, each of those is held against its own control.
+the control's share differs by day or segment, each of those is held against its own control. The
+days of the history and the tests for a loss always are, since that takes out much of the noise.
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,11 @@ from reservekit.measure.live.lifts import Grouping, Lifts, arm_lifts, lifts_of
 _IN_ALL, _LATELY, _IN_SEGMENTS = 0.025, 0.01, 0.015
 """The chances of a false `losing` where floors change nothing. They add up to 5%."""
 
+_NIGHTLY = 0.2
+"""With a history someone looks every night, and each chance is this share of the above."""
+
 _AFTER_A_FALL = 0.05
-_RECOVERED = 2.0
+_RECOVERED, _STILL_LOSING = 2.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Loss:
 
 @dataclass(frozen=True, eq=False)
 class Earnings:
-    """`lately` has the last day, and then the last two, each segment against its own control."""
+    """`lately` has the last day, the last two and all of them, as far as the log has so many."""
 
     cells: Cells
     stratified: bool
@@ -44,9 +48,10 @@ class Earnings:
     by_segment: Lifts
     last_day_by_segment: Lifts
     lately: tuple[Lifts, ...]
+    nightly: bool
 
     @staticmethod
-    def of(log: AuctionLog, live: Live) -> "Earnings":
+    def of(log: AuctionLog, live: Live, nightly: bool) -> "Earnings":
         cells = Cells.of(log, live)
         day, segment = np.indices((live.days, live.segments))
         uneven, thick = cells.are_uneven, cells.thick
@@ -56,13 +61,13 @@ class Earnings:
         age = int(np.flatnonzero(cells.counts.sum(axis=(0, 2))).max(initial=0)) - day
         ways = [
             Grouping(day * 0, in_day * uneven),
-            Grouping(day, in_day if uneven else day),
+            Grouping(day, in_day),
             Grouping(segment, in_segment if uneven else segment),
             Grouping(np.where(age == 0, segment, -1), segment),
-            *(Grouping(np.where(age < n, 0, -1), in_day) for n in (1, 2)[: live.days]),
+            *(Grouping(np.where(age < n, 0, -1), in_day) for n in (1, 2, np.inf)[: live.days]),
         ]
         whole, by_day, by_segment, last, *lately = lifts_of(log, live, cells, ways)
-        return Earnings(cells, uneven, whole, by_day, by_segment, last, tuple(lately))
+        return Earnings(cells, uneven, whole, by_day, by_segment, last, tuple(lately), nightly)
 
     @cached_property
     def by_arm(self) -> Lifts:
@@ -70,25 +75,31 @@ class Earnings:
 
     def loss(self, prices_fell: bool) -> Loss | None:
         """After a fall in prices a loss is likely, and less evidence is asked of the last days."""
-        allowed = _AFTER_A_FALL if prices_fell else _LATELY / len(self.lately)
-        tests = [(self.whole, 0, _IN_ALL)]
-        tests += [
-            (own, days * (len(self.lately) > 1), allowed) for days, own in enumerate(self.lately, 1)
-        ]
-        for own, days, chance in tests:
-            if own.chance_of_no_loss[0] < chance and not _has_recovered(own, self.lately[0])[0]:
+        *last, whole = self.lately
+        tests = [(own, days, _LATELY / len(last)) for days, own in enumerate(last, 1)]
+        for own, days, chance in [*tests, (whole, 0, _IN_ALL + _LATELY * (not last))]:
+            chance *= _NIGHTLY if self.nightly else 1
+            chance = _AFTER_A_FALL if prices_fell and (days or len(last) < 2) else chance
+            if own.chance_of_no_loss[0] < chance and self._goes_on(own, self.lately[0])[0]:
                 return Loss(own, days)
         return None
 
     @cached_property
     def losing_segments(self) -> Flags:
         """By Bonferroni's bound, so that many segments raise no more false alarms than one."""
-        own = self.by_segment
-        loses = own.chance_of_no_loss < _IN_SEGMENTS / max(int(own.testable.sum()), 1)
-        return loses & ~_has_recovered(own, self.last_day_by_segment)
+        own, chance = self.by_segment, _IN_SEGMENTS * (_NIGHTLY if self.nightly else 1)
+        loses = own.chance_of_no_loss < chance / max(int(own.testable.sum()), 1)
+        return loses & self._goes_on(own, self.last_day_by_segment)
 
+    @property
+    def lost_in_segments(self) -> float:
+        """What the losing segments lose, as a share of all that the control would have earned."""
+        own, losing = self.by_segment, self.losing_segments
+        return float(-own.gain[losing].sum() / own.baseline.sum()) if losing.any() else 0.0
 
-def _has_recovered(over_days: Lifts, last_day: Lifts) -> Flags:
-    """A loss under an earlier table is no news once the last day is plainly better, and gains."""
-    better = last_day.lift - over_days.lift > _RECOVERED * last_day.error
-    return last_day.testable & better & (last_day.lift > 0)
+    def _goes_on(self, over_days: Lifts, last_day: Lifts) -> Flags:
+        """A loss under an earlier table is no news. Each night must show some of it afresh."""
+        if self.nightly:
+            return ~last_day.testable | (last_day.lift < -_STILL_LOSING * last_day.error)
+        better = last_day.lift - over_days.lift > _RECOVERED * last_day.error
+        return ~(last_day.testable & better & (last_day.lift > 0))

@@ -11,6 +11,7 @@ from reservekit.core.arrays import tidy
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.market.track_record import MARKS, Record
 from reservekit.measure.experiments.running_total import sequence_interval
+from reservekit.measure.live.lifts import ratio_bounds
 from reservekit.measure.replay.spread import t_quantile
 
 _UNITS_FOR_AN_INTERVAL = 5
@@ -77,7 +78,8 @@ def lift_in(record: Record) -> Lift:
     if record.units >= _UNITS_FOR_AN_INTERVAL:
         error = float(np.linalg.norm(record.errors[0] - lift * record.errors[1])) / record.baseline
         reach = t_quantile(0.975, record.units - 1) * error
-        interval = tidy(max(lift - reach, -1.0)), tidy(lift + reach)
+        low, high = ratio_bounds(np.array(lift), np.array(reach))
+        interval = tidy(float(low)), tidy(float(high))
     return {"lift": tidy(lift), "lift_ci95": interval}
 
 

@@ -69,7 +69,7 @@ class Lifts:
 
         error, freedom = self._spread
         reach = np.where(self.units >= _UNITS_FOR_AN_INTERVAL, stdtrit(freedom, 0.975), np.nan)
-        return np.maximum(self.lift - reach * error, -1.0), self.lift + reach * error
+        return ratio_bounds(self.lift, reach * error)
 
     @property
     def error(self) -> Floats:
@@ -92,7 +92,8 @@ class Lifts:
         more = _over(*self.sizes.sum(axis=2))
         unseen = np.where(more > 1, np.maximum(control * more - floors, 0), 0)
         error = np.sqrt(error**2 + _over(unseen, self.baseline**2))
-        chance = stdtr(freedom, self.lift / np.maximum(error, 1e-12))
+        ratio = np.maximum(1 + self.lift, 1e-6)
+        chance = stdtr(freedom, ratio * np.log(ratio) / np.maximum(error, 1e-12))
         return np.where(self.testable, chance, 1.0)
 
     def section(self, group: int = 0) -> Lift:
@@ -111,6 +112,13 @@ class Lifts:
         spread = np.nan_to_num(_over(3 * squares.sum(axis=1) ** 2, np.square(squares).sum(axis=1)))
         freedom = np.clip(np.where(spread > 0, spread, np.inf), 1, units - 1)
         return np.sqrt(squares.sum(axis=1) * units / (units - 1)), freedom
+
+
+def ratio_bounds(lift: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """Even on the scale of logarithms, since the error of a ratio grows with the ratio."""
+    ratio = 1 + lift
+    factor = np.exp(np.minimum(reach / np.maximum(ratio, 1e-12), 50))
+    return ratio / factor - 1, ratio * factor - 1
 
 
 def lifts_of(log: AuctionLog, live: Live, cells: Cells, ways: Sequence[Grouping]) -> list[Lifts]:

@@ -48,10 +48,12 @@ class Sides:
         return Sides((control, *names), dict.fromkeys(controls, CONTROL) | places)
 
     def arm(self, batch: Auctions) -> Ints:
-        if self.labels is None or batch.arm is None:
+        if self.labels is None:
             arm = (batch.floor > 0).astype(np.int64)
+        elif batch.arm is None or not self.labels:
+            arm = np.full(len(batch), LEFT_OUT)
         else:
-            known = dict(self.labels) or {"": LEFT_OUT}
+            known = dict(self.labels)
             arm = batch.arm.replace_strict(
                 known, default=LEFT_OUT, return_dtype=pl.Int64
             ).to_numpy()

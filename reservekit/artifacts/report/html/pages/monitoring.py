@@ -78,7 +78,11 @@ def _stats(live: LiveResult, currency: str | None, has_history: bool) -> list[St
         stats.append(Stat("Gain in this log", money(live["money"], currency)))
     if live["gain"] is not None:
         sold = live["sell_through"]
-        stats += lift_stat("Lift in this log", live)
+        if has_history and (last := live["periods"][-1])["lift"] is not None:
+            sold = last["sell_through"]
+            stats += lift_stat(f"Lift on {last['day']}" if last["day"] else "Latest lift", last)
+        else:
+            stats += lift_stat("Lift in this log", live)
         note = f"{share(sold['control'] or 0)} in the control"
         stats.append(Stat("Sell-through", share(sold["floors"] or 0), note))
     return stats

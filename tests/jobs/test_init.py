@@ -1,0 +1,169 @@
+"""The jobs that `init` writes, run through make. benchmarks/nightly.py plays sixty nights."""
+
+import json
+import shutil
+import subprocess
+import tomllib
+from pathlib import Path
+
+import polars as pl
+
+import reservekit
+from tests.support.ad_servers import make_offers, pages_of, prebid_event
+from tests.support.containers import as_lines
+from tests.support.nights import AdServer, FirstPrice, SecondPrice, make
+from tests.support.process import SAMPLES
+
+ODD = """it's "odd" $(touch x) $HOME `touch x` 100% #1 [a]; é"""
+
+
+def read(path):
+    """Polars would take the path for a glob."""
+    return pl.read_csv(path.read_bytes())
+
+
+def names_in(folder):
+    return [path.name for path in Path(folder).iterdir()]
+
+
+def start(cli, market, folder, auctions):
+    server = AdServer(market, folder, auctions, 0)
+    server.deliver(server.serve(1)[0], 1)
+    by = [word for key in market.by for word in ("--by", key)]
+    ran = cli("init", server.logs, "--dir", server.job, *by, *market.options)
+    assert ran.code == 0, ran.err
+    return server, ran.out.splitlines()[-1].split(maxsplit=5)[5]
+
+
+def night(server, day=None, prices=1.0, **more):
+    """The codes that the job prints, after a day's log if there is one, and that day's truth."""
+    served = None
+    if day is not None:
+        log, served = server.serve(day, prices)
+        server.deliver(log, day)
+    ran = make(server.job, **more)
+    assert (ran.returncode, ran.stdout) == (0, ""), ran.stderr
+    return [
+        line.split("]")[0].removeprefix("warning [") for line in ran.stderr.splitlines()
+    ], served
+
+
+def test_the_second_price_job_starts_bare_keeps_quiet_follows_a_fall_and_rolls_back(cli, tmp_path):
+    server, cron = start(cli, SecondPrice(1), tmp_path / ODD, 30_000)
+    floors = server.job / "floors.csv"
+    subprocess.run(cron, shell=True, env={"PATH": "/usr/bin:/bin"}, check=True, capture_output=True)
+    said, served = night(server, 2)
+    assert (said, served.overall > 0.98 * served.best) == ([], True)
+    before = floors.read_bytes()
+    shutil.copy(server.logs / "bids-2025-01-08.parquet", server.logs / "sent again.parquet")
+    assert night(server, 3, 0.6)[0] == ["losing", "drift"]
+    after = server.serve(4, 0.6)[1]
+    assert after.overall > 0.98 * after.best
+    assert read(server.job / "changes.csv")["relative"].median() == pytest.approx(-0.4, abs=0.1)
+    periods = json.loads((server.job / "monitor.json").read_text())["live"]["periods"]
+    assert [each["auctions"] + each["control_auctions"] for each in periods] == [0, 30_000, 30_000]
+
+    elsewhere = ["make", "-f", str(server.job / "Makefile"), "rollback"]
+    subprocess.run(elsewhere, cwd="/", check=True, capture_output=True)
+    assert floors.read_bytes() == before != (server.job / "undone/floors.csv").read_bytes()
+    arms = read(server.job / "arms.csv").filter(arm="floors")
+    assert arms["reserve"].equals(read(floors)["reserve"])
+    assert not list(tmp_path.rglob("x"))
+
+    turned = server.serve(4, 0.6)[0].with_columns(auction_type=pl.lit("first price"))
+    server.deliver(turned, 4)
+    ran = make(server.job)
+    assert (ran.returncode, "error:" in ran.stderr, floors.read_bytes()) == (2, True, before)
+
+
+def test_the_first_price_job_survives_a_kill_a_missing_log_and_a_rollback(cli, tmp_path):
+    server, _ = start(cli, FirstPrice(1, slots=5), tmp_path, 8000)
+    state, published = server.job / "tuner.json", server.job / "floors.json"
+    night(server)
+    first = published.read_bytes()
+    assert night(server, 2)[0] == []
+
+    # This run dies after the tuner's step, with the old floors file still out.
+    server.deliver(server.serve(3)[0], 3)
+    program = (server.job / "Makefile").read_text().split("RUN = ")[1].splitlines()[0]
+    (dying := tmp_path / "dying.sh").write_text(
+        f'test "$1" = export-prebid && kill -9 0\n{program} "$@"'
+    )
+    assert make(server.job, "nightly", f"RUN=sh {dying}", start_new_session=True).returncode == -9
+    assert '"low-2"' in published.read_text()
+    assert night(server)[0] == ["stale-log"]
+    assert (json.loads(state.read_text())["rounds"], '"low-3"' in published.read_text()) == (
+        2,
+        True,
+    )
+    live = json.loads((server.job / "monitor.json").read_text())["live"]
+    assert [each["auctions"] + each["control_auctions"] for each in live["periods"]] == [
+        0,
+        8000,
+        8000,
+    ]
+
+    assert [make(server.job, "rollback").returncode for _ in range(3)] == [0, 0, 2]
+    assert (published.read_bytes(), json.loads(state.read_text())["rounds"]) == (first, 0)
+
+
+def job_for(log, tmp_path, **options):
+    found = reservekit.init(log, dir=tmp_path / "job", **options)
+    files = dict(found.table.iter_rows())
+    return tomllib.loads(files["reservekit.toml"]), files, found.report["job"]
+
+
+def test_prebid_events_and_today_s_floors_file_need_no_option(cli, tmp_path):
+    events = [prebid_event(*page) for page in pages_of(make_offers(0, 200))]
+    Path("events.jsonl").write_bytes(as_lines(events))
+    Path("live.json").write_text(
+        json.dumps({"schema": {"fields": ["adUnitCode"]}, "values": {"TOP": 0.8, "side": 0.4}})
+    )
+    ran = cli("init", "events.jsonl", "--dir", "job", "--previous", "live.json")
+    assert (ran.code, "auctionEnd" in ran.out) == (0, True)
+    ran = make(tmp_path / "job")
+    assert ran.returncode == 0, ran.stderr
+    control = json.loads(Path("job/floors.json").read_text())["modelGroups"][2]
+    assert (control["modelVersion"], control["values"]) == (
+        "control-1",
+        {"*": 0.01, "side": 0.4, "top": 0.8},
+    )
+
+
+def test_the_floors_in_a_log_are_the_ones_to_beat(tmp_path):
+    floors = {"slot": ["a"] * 3 + ["b"] * 4, "floor": [1, 1, 0, 2, 2, 2, 9], "top_bid": 10.0}
+    pl.DataFrame(floors).write_csv(tmp_path / "log.csv")
+    config, files, _ = job_for(tmp_path / "log.csv", tmp_path)
+    assert (config["by"], files["before.csv"]) == (
+        ["slot"],
+        "slot,reserve,mechanism\n*,2.0,single\na,1.0,single\n",
+    )
+    assert "--previous before.csv" in files["Makefile"]
+
+
+def test_what_was_given_is_in_the_config_and_paths_are_absolute(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("logs").mkdir()
+    for name in ("a.csv", "b.csv"):
+        shutil.copy(SAMPLES / "exchange.csv", Path("logs", name))
+    Path("least.csv").write_text("reserve\n0.1\n")
+    given = {"where": "device <> 'a\"\\b'", "price_scale": 0.001, "min_reserves": "least.csv"}
+    config, _, _ = job_for(["logs/a.csv", "logs/b.csv"], tmp_path, **given)
+    assert config["logs"] == [str(tmp_path / "logs/*.csv")]
+    assert (config["where"], config["price-scale"], config["tick"]) == (given["where"], 0.001, 1e-5)
+    assert config["min-reserves"] == str(tmp_path / "least.csv")
+
+
+def test_it_overwrites_nothing_and_keeps_out_of_the_log_s_folder(cli):
+    Path("logs").mkdir()
+    shutil.copy(SAMPLES / "exchange.csv", "logs")
+    Path("job").mkdir()
+    Path("job/reservekit.toml").write_text("mine")
+    assert cli("init", "logs", "--dir", "job").code == 5
+    assert (names_in("job"), Path("job/reservekit.toml").read_text()) == (
+        ["reservekit.toml"],
+        "mine",
+    )
+    for log, folder in (("logs", "logs/job"), ("logs/*.csv", "logs"), ("-", "new")):
+        assert cli("init", log, "--dir", folder).code == 2
+    assert (names_in("logs"), Path("new").exists()) == (["exchange.csv"], False)

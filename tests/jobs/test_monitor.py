@@ -1,0 +1,251 @@
+"""`monitor`, against sums made by hand and markets whose true lift is known."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import reservekit
+from tests.support.live_logs import by_hand, codes, live_log
+from tests.support.pages import headline, page_of, tone
+
+LOG = live_log(0)
+ARMS = pl.DataFrame(
+    {
+        "reserve": [0.8, 0.0],
+        "mechanism": "single",
+        "arm": ["floors", "control"],
+        "share": [0.7, 0.3],
+    }
+)
+
+
+def live(log, **options):
+    return reservekit.monitor(log, **options).report["live"]
+
+
+@pytest.mark.parametrize("first_price", [False, True])
+def test_the_lift_is_what_was_paid_in_all_and_by_segment(first_price):
+    log = live_log(1, first_price=first_price)
+    found = live(log, by="slot", auction_type="first-price" if first_price else "auto")
+    assert (found["lift"], found["gain"]) == pytest.approx(by_hand(log))
+    assert found["money"] == found["gain"]
+    assert len(found["segments"]) == 4
+    for row in found["segments"]:
+        own = log.filter(slot=row["slot"]).with_columns(
+            sold=(pl.col("top_bid") >= pl.col("floor")) & (pl.col("top_bid") > 0)
+        )
+        assert (row["lift"], row["gain"]) == pytest.approx(by_hand(own))
+        assert row["sell_through"] == pytest.approx(
+            {arm: own.filter(arm=arm)["sold"].mean() for arm in ("control", "floors")}
+        )
+
+
+def test_the_interval_is_the_textbook_one_for_a_ratio():
+    control, floors = (LOG.filter(arm=arm)["truth"] for arm in ("control", "floors"))
+    ratio = floors.mean() / control.mean()
+    error = (
+        ratio * sum(each.var() / len(each) / each.mean() ** 2 for each in (control, floors)) ** 0.5
+    )
+    low, high = live(LOG)["lift_ci95"]
+    assert (high - low) / 2 == pytest.approx(1.96 * error, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("log", "options"),
+    [
+        (LOG.drop("arm"), {}),
+        (LOG.drop("floor"), {"reserves": ARMS}),
+        (LOG.drop("floor").rename({"truth": "price_paid"}), {}),
+        (LOG.with_columns(pl.col("arm") + "-7").rename({"arm": "cell"}), {"arm_col": "cell"}),
+        (
+            LOG.with_columns(pl.col("arm").replace({"control": "B", "floors": "A"})),
+            {"control": "B"},
+        ),
+        (LOG.with_columns(pl.col("arm").replace({"control": "skipped"})), {}),
+        (pl.concat([LOG, live_log(0, day=1).with_columns(arm=None)], how="vertical_relaxed"), {}),
+    ],
+)
+def test_every_way_to_log_the_arms_gives_one_lift(log, options):
+    assert live(log, **options)["lift"] == pytest.approx(by_hand(LOG)[0])
+
+
+def test_weights_unsold_values_and_cpm_are_heeded():
+    unsold = (pl.col("top_bid") < pl.col("floor")) | (pl.col("top_bid") == 0)
+    log = LOG.with_columns(
+        w=1 + pl.col("auction_id") % 3, truth=pl.when(unsold).then(0.2).otherwise("truth")
+    )
+    found = live(log, weight_col="w", seller_value=0.2, prices="cpm")
+    lift, gain = by_hand(log[np.arange(log.height).repeat(log["w"])])
+    assert (found["lift"], found["gain"], found["money"]) == pytest.approx(
+        (lift, gain, gain / 1000)
+    )
+
+
+def test_winners_whose_bids_were_rounded_under_their_floor_are_sales():
+    log = live_log(2, floor=0.804, first_price=True)
+    raised = pl.when(pl.col("top_bid") > 0.6).then(pl.max_horizontal("top_bid", "floor"))
+    kept = pl.when(pl.col("arm") == "control").then("top_bid").otherwise(raised).fill_null(0)
+    log = log.with_columns(truth=kept, top_bid=kept.round(2), second_bid=0)
+    assert live(log, auction_type="first-price")["lift"] == pytest.approx(by_hand(log)[0], abs=1e-3)
+
+
+def test_a_control_that_is_larger_where_prices_are_low_is_no_gain():
+    log = live_log(3, 20_000, floor=1e-6, slots=2, prices=[1, 5], control=[0.5, 0.1])
+    found = live(log, by="slot")
+    assert by_hand(log)[0] > 0.5
+    assert found["stratified"]
+    assert found["lift_ci95"][0] < 0 < found["lift_ci95"][1] < 0.08
+
+
+def test_intervals_hold_only_if_the_unit_that_draws_the_arm_is_named():
+    def holds(seed, **options):
+        low, high = live(live_log(seed, 3000, floor=1e-6, control=0.5, users=200), **options)[
+            "lift_ci95"
+        ]
+        return low < 0 < high
+
+    assert sum(holds(seed, unit_col="person") for seed in range(40)) >= 34
+    assert sum(holds(seed) for seed in range(20)) <= 12
+
+
+def test_many_segments_raise_no_more_false_alarms_than_one():
+    runs = [
+        reservekit.monitor(live_log(seed, 20_000, 1e-6, slots=100), by="slot") for seed in range(20)
+    ]
+    assert all((each.table["lift_high"] < 0).any() for each in runs[:3])
+    assert sum("losing" in codes(each) for each in runs) <= 3
+
+
+def test_one_losing_segment_among_many_is_named():
+    found = reservekit.monitor(live_log(4, 40_000, [4.0] + [0.8] * 49, slots=50), by="slot")
+    assert (
+        found.table.filter("losing")["slot"].to_list()
+        == ["s0"]
+        == found.table["slot"][1:2].to_list()
+    )
+    assert "'s0'" in found.report["warnings"][0]["message"]
+    assert "keep them, and look at the 1 segment where they lose" in found.report["live"]["summary"]
+
+
+def test_a_loss_on_the_last_day_shows_through_earlier_gains():
+    days = [
+        live_log(5, 8000, day=day, prices=0.5 if day == 5 else 1, floor=1.0) for day in range(6)
+    ]
+    found = reservekit.monitor(pl.concat(days), by="slot")
+    assert found.report["live"]["lift_ci95"][0] > 0
+    assert codes(found) == ["losing", "drift"]
+    assert (found.report["live"]["verdict"], found.report["live"]["steady_days"]) == ("losing", 1)
+    assert (headline(page := page_of(found)), tone(page)) == (
+        found.report["live"]["summary"],
+        "bad",
+    )
+
+
+def test_a_loss_under_an_earlier_table_is_no_longer_named():
+    days = [live_log(6, 8000, day=0, floor=2.5), live_log(6, 8000, day=1)]
+    found = reservekit.monitor(pl.concat(days))
+    assert found.report["live"]["lift_ci95"][1] < 0
+    assert codes(found) == []
+
+
+def test_a_weekend_is_drift_only_the_first_time():
+    result, warned = None, []
+    for day in range(16):
+        prices = 0.55 if day % 7 > 4 else 1
+        result = reservekit.monitor(live_log(7, day=day, prices=prices, floor=0.3), history=result)
+        warned += [day] * ("drift" in codes(result))
+    assert warned == [5]
+
+
+def test_an_old_log_is_stale_and_a_feed_that_lags_is_named_once():
+    def is_stale(result):
+        return "stale-log" in [each["code"] for each in result.report["warnings"]]
+
+    lag = datetime.now(UTC).replace(tzinfo=None) - LOG["time"].max() - timedelta(hours=3)
+    assert not is_stale(reservekit.monitor(LOG.with_columns(pl.col("time") + lag)))
+    assert is_stale(first := reservekit.monitor(LOG))
+    assert not is_stale(second := reservekit.monitor(live_log(0, day=1), history=first))
+    assert is_stale(reservekit.monitor(live_log(0, day=1), history=second))
+
+
+@pytest.mark.parametrize(
+    ("log", "words"),
+    [
+        (LOG.drop("arm", "floor"), "no column of arms or of floors"),
+        (
+            LOG.filter(arm="floors"),
+            "No auction is in the arm 'control'. The log's arms are 'floors'",
+        ),
+        (LOG.filter(arm="floors").drop("arm"), "Every auction had a floor"),
+        (LOG.filter(arm="control"), "No auction had the floors"),
+        (
+            LOG.drop("arm").with_columns(
+                pl.when(pl.col("top_bid") >= pl.col("floor")).then(
+                    pl.col("top_bid", "second_bid", "floor")
+                )
+            ),
+            "the floors' own unsold auctions",
+        ),
+    ],
+)
+def test_no_lift_is_given_without_a_control(log, words):
+    found = reservekit.monitor(log)
+    assert (codes(found), found.report["live"]["lift"]) == (["no-control"], None)
+    assert words in found.report["warnings"][-1]["message"]
+    assert "cannot be measured" in headline(page_of(found))
+
+
+def test_a_log_of_sales_alone_is_doubted():
+    found = reservekit.monitor(
+        LOG.filter(pl.col("top_bid") >= pl.col("floor"), pl.col("top_bid") > 0)
+    )
+    assert codes(found) == ["no-unsold"]
+    assert "read the warnings" in found.report["live"]["summary"]
+    assert tone(page_of(found)) == "doubt"
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (ARMS, []),
+        (pl.DataFrame({"reserve": [0.8]}), []),
+        (ARMS.with_columns(reserve=pl.Series([0.80004, 0])), []),
+        (ARMS.with_columns(share=pl.Series([0.9, 0.1])), ["uneven-arms"]),
+        (ARMS.with_columns(reserve=pl.Series([0.81, 0])), ["unmatched-floors"]),
+        (pl.DataFrame({"slot": ["*", "s1"], "reserve": [0.8, 1.0]}), ["unmatched-floors"]),
+    ],
+)
+def test_the_log_is_held_to_the_live_table(table, expected):
+    before = live_log(0, day=0, floor=0.5)
+    assert (
+        codes(reservekit.monitor(pl.concat([before, live_log(0, day=1)]), reserves=table))
+        == expected
+    )
+
+
+@pytest.mark.parametrize(("number", "expected"), [(4, []), (9, ["unmatched-floors"])])
+def test_a_log_may_be_a_round_behind_its_table_and_no_more(number, expected):
+    log = LOG.with_columns(pl.col("arm").replace({"floors": "high"}) + "-3")
+    table = ARMS.with_columns(
+        pl.col("arm").replace({"floors": "high"}), pl.col("reserve") * 2, round=number
+    )
+    assert codes(reservekit.monitor(log, reserves=table)) == expected
+
+
+def test_a_second_price_log_with_no_floors_at_all_is_refused():
+    with pytest.raises(reservekit.UsageError, match="--floor-col"):
+        live(LOG.drop("floor"))
+
+
+def test_a_failed_night_still_gets_its_page_and_its_record(cli):
+    live_log(0, floor=3.0).write_parquet("log.parquet")
+    outputs = ["--history", "h.json", "--html", "p.html", "--report", "r.json", "-o", "lift.csv"]
+    ran = cli("monitor", "log.parquet", *outputs, "--fail-on", "losing", "-q")
+    assert (ran.code, ran.err.count("warning [losing]")) == (4, 1)
+    assert {path.name for path in Path().glob("*.*")} >= {"h.json", "p.html", "r.json"}
+    assert not Path("lift.csv").exists()
+    assert json.loads(Path("r.json").read_text())["guardrails"]["refused"] is True
