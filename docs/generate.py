@@ -44,9 +44,10 @@ or a `RESERVEKIT_*` variable; see [Running unattended](operations.md).
 _WARNINGS = """\
 # Warnings
 
-A warning says that a result should not be taken at face value. It never changes the exit code. It
-is printed on standard error, and listed under `warnings` in the report with a `code` for programs
-and a `message` that gives the particulars. `make docs` writes this page from the code.
+A warning says that a result should not be taken at face value. It changes the exit code only if
+`--fail-on` names it. It is printed on standard error, and listed under `warnings` in the report
+with a `code` for programs and a `message` that gives the particulars. `make docs` writes this page
+from the code.
 
 | Code | Meaning | What to do |
 | --- | --- | --- |

@@ -1,15 +1,11 @@
 """What the manual shows is what the product does."""
 
-import json
-import os
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import polars as pl
 import pytest
 
 import reservekit
@@ -27,7 +23,9 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return [line for line in lines if line.startswith(("reservekit ", "printf "))]
+    return [
+        line for line in lines if line.startswith(("reservekit ", "printf ", "mkdir ", "make -C "))
+    ]
 
 
 @pytest.fixture
@@ -39,7 +37,7 @@ def checkout(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [*filter(commands, RUNNABLE)], ids=lambda page: page.name)
 def test_every_command_shown_runs(page, cli, checkout):
     for line in commands(page):
-        if line.startswith("printf"):
+        if not line.startswith("reservekit"):
             subprocess.run(line, shell=True, check=True)
         else:
             ran = cli(*shlex.split(line, comments=True)[1:])
@@ -52,7 +50,7 @@ def test_the_readme_shows_what_its_first_command_prints(cli, checkout):
 
 
 def test_the_readme_s_make_targets_exist():
-    targets = re.findall(r"^make (\S+)", "".join(blocks(PAGES[0], "sh")), re.MULTILINE)
+    targets = re.findall(r"^make (\S+)", blocks(PAGES[0], "sh")[0], re.MULTILINE)
     assert targets == ["demo", "test"]
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
@@ -65,62 +63,6 @@ def test_the_python_example_runs(checkout, capsys):
 def test_the_example_config_is_valid(cli):
     Path("c.toml").write_text(blocks(ROOT / "docs/operations.md", "toml")[0])
     assert cli("optimize-single", SAMPLES / "exchange.csv", "--config", "c.toml").code == 0
-
-
-@pytest.fixture
-def nightly(tmp_path, monkeypatch):
-    """Lay out a recipe's files, and give a function that runs its cron line."""
-    page = ROOT / "docs/recipes.md"
-    for text in blocks(page, "(?:toml|make)"):
-        path = tmp_path / text.splitlines()[0].removeprefix("# ")
-        (path.parent / "logs").mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
-
-    def run(recipe):
-        line = next(line for line in blocks(page, "text") if recipe in line).split(maxsplit=5)[5]
-        line = line.replace(
-            "/opt/reservekit/bin", f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        )
-        done = subprocess.run(
-            line.replace("/srv", str(tmp_path)), shell=True, env={}, capture_output=True
-        )
-        assert (done.returncode, done.stdout) == (0, b""), done.stderr
-        return json.loads((tmp_path / recipe / "report.json").read_text())
-
-    return run
-
-
-def test_the_second_price_recipe_ships_holds_and_follows(nightly, tmp_path):
-    """The log is long enough to show the gain from one step of 20% after prices halve."""
-    folder = tmp_path / "second-price"
-    log = reservekit.generate(auctions=100_000, slots=6, bidders=8, bids_per_auction=3).table
-    log.write_parquet(folder / "logs/week.parquet")
-    assert nightly("second-price")["guardrails"]["refused"] is False
-    first = pl.read_csv(folder / "floors.csv")
-    assert nightly("second-price")["guardrails"]["refused"] is True
-    assert pl.read_csv(folder / "floors.csv").equals(first)
-    log.with_columns(pl.col("bid") / 2).write_parquet(folder / "logs/week.parquet")
-    assert nightly("second-price")["guardrails"]["refused"] is False
-    moved = pl.read_csv(folder / "floors.csv").join(first, on="slot")
-    assert (moved["reserve"] / moved["reserve_right"]).is_between(0.8 - 1e-9, 0.9).all()
-
-
-def test_the_first_price_recipe_starts_steps_and_publishes(nightly, tmp_path):
-    folder = tmp_path / "first-price"
-    nightly("first-price")
-    arms, start = pl.read_csv(folder / "arms.csv"), (folder / "floors.json").read_text()
-    random = np.random.default_rng(0)
-    floor = random.choice(arms["reserve"], 4000, p=arms["share"])
-    value = random.uniform(0, 2.5, 4000)
-    bid = pl.Series(
-        np.where(value >= floor, np.maximum(0.4 * value, floor), np.nan), nan_to_null=True
-    )
-    log = pl.DataFrame({"auction_id": range(4000), "slot": "top", "floor": floor, "bid": bid})
-    log.write_parquet(folder / "logs/latest.parquet")
-    nightly("first-price")
-    stepped = pl.read_csv(folder / "arms.csv").filter(slot="top", arm="high")["reserve"].item()
-    assert stepped > arms["reserve"].max()
-    assert '"top"' in (folder / "floors.json").read_text() != start
 
 
 @pytest.mark.parametrize("name", generate.PAGES)

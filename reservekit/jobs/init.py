@@ -73,7 +73,7 @@ def init(options: InitOptions) -> Result:
     write_table([with_currency(frame, reading.currency)], "before.csv", stream)
     texts["before.csv"] = stream.getvalue().decode()
     serve = "floors.csv" if log.first_price else "arms.csv"
-    serve = "floors.json" if export and reading.plan.layout.preset else serve
+    serve = "floors.json" if export and _is_prebid(reading) else serve
     report: InitReport = {
         **heading("init", options.values(), reading.notices),
         "input": reading.summary,
@@ -159,7 +159,16 @@ def _export(reading: Reading) -> dict[str, object] | None:
         return None
     target = "go" if preset == "prebid-server" else "js"
     field, custom = choices.prebid_fields(reading.log.names.by, target)
+    require(
+        target == "js" or not custom,
+        f"Prebid Server has no field for {quoted(custom[0] if custom else '')}",
+        "Choose other --by columns.",
+    )
     return {"target": target, "field": field, "custom": custom}
+
+
+def _is_prebid(reading: Reading) -> bool:
+    return (reading.summary["preset"] or "").startswith("prebid")
 
 
 def _to_log(reading: Reading) -> list[str]:
@@ -198,8 +207,10 @@ def _notes(
     if doubts := doubted_statuses(reading.plan, reading.census):
         column = quoted(doubts[0].column)
         notes.append(f"The config's eligible leaves out bids that {column} seems to rule out.")
-    if export and not reading.plan.layout.preset:
+    if export and not _is_prebid(reading):
         notes.append("The job also writes its arms as floors.json, for Prebid.")
+    if export and export["target"] == "go":
+        notes.append("The export is for Prebid Server in Go. The config has its target and limits.")
     if export and export["custom"]:
         notes.append(
             "Prebid has no field for some keys. The config lists those that the page must define."

@@ -1,12 +1,15 @@
 """Every kind of page in headless Chromium: no errors, no requests, and keys only as text."""
 
 import os
+import re
 import shutil
 from dataclasses import dataclass, field
 
 import pytest
 
-from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, write_market, write_page
+import reservekit
+from tests.support.live_logs import live_log
+from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, page_of, write_market, write_page
 
 pytestmark = pytest.mark.browser
 
@@ -90,9 +93,37 @@ def test_hostile_keys_are_text(browser, cli, tmp_path, command):
 
 
 @pytest.mark.parametrize("segments", [3, 5000])
-@pytest.mark.parametrize("command", ["optimize-single", "optimize-lazy", "evaluate", "compare"])
+@pytest.mark.parametrize(
+    "command", ["optimize-single", "optimize-lazy", "evaluate", "compare", "monitor"]
+)
 def test_a_page_stays_small_at_any_number_of_segments(browser, cli, tmp_path, command, segments):
     write_market(tmp_path, [f"slot {at}" for at in range(segments)], list("abcd"), 15_000)
     path = write_page(cli, tmp_path, command, "--by", "slot")
     assert_sound(visit(browser, path))
     assert path.stat().st_size < 400_000
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_monitor_leads_with_its_sentence_and_its_gain_and_draws_the_days(browser, tmp_path, width):
+    result = None
+    for day in range(12):
+        log = live_log(0, 6000, [0.8, 0.8, 0.8, 3.0], day=day, prices=[5, 1, 1, 1])
+        result = reservekit.monitor(log, by="slot", history=result, to_currency="EUR")
+    (path := tmp_path / "page.html").write_text(page_of(result))
+    assert_sound(seen := visit(browser, path))
+    assert seen.charts == 4
+    with browser.new_context(offline=True, viewport={"width": width, "height": 700}) as context:
+        page, live = context.new_page(), result.report["live"]
+        page.goto(path.as_uri())
+        box = page.locator("h1").bounding_box()
+        assert (page.inner_text("h1"), box["y"] + box["height"] < 350) == (live["summary"], True)
+        assert (
+            page.locator(".stats .value").first.inner_text()
+            == f"{live['cumulative']['money']:,.2f} EUR"
+        )
+        titles = page.locator("figure h2").all_inner_texts()
+        assert titles == ["Running gain in EUR", "Lift", "Floors", "Sell-through"]
+        assert "10 Mar" in page.locator("figure svg").first.text_content()
+        losing = page.locator("tbody tr").first
+        assert re.fullmatch(r"s3\s.*loses", losing.inner_text(), re.DOTALL)
+        assert losing.bounding_box()["width"] <= width

@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 import polars as pl
+import pytest
 
 import reservekit
 from tests.support.ad_servers import make_offers, pages_of, prebid_event
@@ -139,6 +140,22 @@ def test_the_floors_in_a_log_are_the_ones_to_beat(tmp_path):
         "slot,reserve,mechanism\n*,2.0,single\na,1.0,single\n",
     )
     assert "--previous before.csv" in files["Makefile"]
+
+
+def test_floors_that_are_not_beaten_go_live_as_arms(cli, tmp_path):
+    log = reservekit.generate(auctions=3000, slots=2).table
+    log.write_parquet("log.parquet")
+    best = reservekit.optimize_single(log, by="slot", tick=0.01, to_currency="EUR").table
+    best.write_csv("today.csv")
+    assert (
+        cli(
+            "init", "log.parquet", "--dir", "job", "--previous", "today.csv", "--to-currency", "EUR"
+        ).code
+        == 0
+    )
+    assert make(tmp_path / "job").returncode == 0
+    assert Path("job/floors.csv").read_bytes() == Path("job/before.csv").read_bytes()
+    assert read(Path("job/arms.csv")).filter(arm="floors")["reserve"].equals(best["reserve"])
 
 
 def test_what_was_given_is_in_the_config_and_paths_are_absolute(tmp_path, monkeypatch):

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.support.nights import make
+
 pytestmark = pytest.mark.prebid
 
 PAGES = 300
@@ -67,3 +69,20 @@ def test_the_lift_reported_is_the_lift_that_the_page_counted(cli):
     )
     floors = {row["adUnitCode"]: row["reserve"] for row in learning["reserves"]}
     assert floors["top"] > floors["side"] > floors["foot"]
+
+
+def test_a_job_from_init_goes_from_today_s_floors_to_the_gain_that_the_page_counted(cli, tmp_path):
+    today = {"schema": {"fields": ["mediaType"]}, "values": {"*": 0.2}}
+    Path("today.json").write_text(json.dumps(today))
+    Path("logs").mkdir()
+    serve("today.json", "logs/0.jsonl", 0)
+    assert cli("init", "logs", "--dir", "job", "--previous", "today.json").code == 0
+    assert make(tmp_path / "job").returncode == 0
+    truth = serve("job/floors.json", "logs/1.jsonl", 1)
+    ran = make(tmp_path / "job")
+    assert (ran.returncode, ran.stderr) == (0, "")
+    gain, baseline = gain_and_baseline(truth, 1)
+    live = json.loads(Path("job/monitor.json").read_text())["live"]
+    assert (live["lift"], live["money"]) == pytest.approx((gain / baseline, gain / 1000))
+    assert live["arms"][0]["auctions"] == truth["control-1"]["auctions"]
+    assert '"low-2"' in Path("job/floors.json").read_text()

@@ -31,7 +31,7 @@ _FAST = {
     "cluster-reserves": ["--feature", "quality", "--predictor", "linear"],
 }
 COMMANDS = ["optimize-single", "optimize-lazy", "optimize-eager-lp", "optimize-myerson", *_FAST]
-COMMANDS += ["tune-fpa"]
+COMMANDS += ["tune-fpa", "monitor"]
 
 
 def page_of(result):
@@ -69,6 +69,8 @@ def write_page(cli, folder, command, *options):
     own = _FAST.get(command, [])
     if command == "tune-fpa":
         own = _serve_a_round(cli, folder, options)
+    elif command == "monitor":
+        _serve_some_days(folder)
     ran = cli(command, "log.parquet", *own, *options, "--html", "page.html", "-o", "out.parquet")
     assert ran.code == 0, ran.err
     return folder / "page.html"
@@ -85,3 +87,10 @@ def _serve_a_round(cli, folder, options):
     log = log.with_columns(bid=pl.when(pl.col("bid") >= pl.col("floor")).then("bid"))
     log.write_parquet(folder / "log.parquet")
     return [*state, "--floor-col", "floor"]
+
+
+def _serve_some_days(folder):
+    """Give the log's auctions ten days in turn, and a third of them no floor."""
+    log, number = pl.read_parquet(folder / "log.parquet"), pl.col("auction_id")
+    floor, time = (number % 3 > 0) * 1.5, 1_750_000_000 + number // 400 * 86_400
+    log.with_columns(floor=floor, time=time).write_parquet(folder / "log.parquet")

@@ -194,10 +194,12 @@ def _is_auto(name: str | None, source: Source) -> bool:
 
 
 def _usual_time(guess: Guesser, options: LogOptions) -> str | None:
-    source = guess.source
+    """Beside a month, a day is one of that month, and would start again at 1."""
+    source, usual = guess.source, names.TIME
+    usual = [name for name in usual if name != "day"] if guess.any_of(["month"]) else usual
     readable = (
         name
-        for name in guess.all_of(names.TIME, anywhere=True)
+        for name in guess.all_of(usual, anywhere=True)
         if holds_times(source.head([name]).get_column(name), options.time_format, source.name)
     )
     return next(readable, None)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import time
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -43,18 +43,19 @@ class FileChoice:
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
         self.days = {file.name: _day_of(file) for file in kept}
-        self.ids = {file.name: file_id(file) for file in kept}
+        named = [time_col or "", *self.options.auction_col, *self.options.by]
+        self.ids = {file.name: file_id(file, named) for file in kept}
         first = {self.ids[f.name]: f for f in sorted(kept, key=lambda f: self.days[f.name])[::-1]}
         self.copies = [file.name for file in kept if first[self.ids[file.name]] is not file]
         return [file for file in kept if first[self.ids[file.name]] is file]
 
 
-def file_id(file: LogFile) -> str:
+def file_id(file: LogFile, named: Collection[str] = ()) -> str:
     """The same for a file that is sent again under another name. Only its ends are read.
 
     A gzip file begins with its name and time, and ends with a checksum of its content.
     """
-    digest = hashlib.sha256(repr(other_keys(file.partition)).encode())
+    digest = hashlib.sha256(repr(other_keys(file.partition, named)).encode())
     with file.open() as handle:
         head, size = handle.read(_END_BYTES), file.size
         is_gzip = head.startswith(b"\x1f\x8b")

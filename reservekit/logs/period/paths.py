@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -41,9 +41,10 @@ def day_in_path(name: str, partition: Mapping[str, str]) -> float | None:
     return span[0] if span else _last_date(name)[0]
 
 
-def other_keys(partition: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
-    """Those that do not name a time."""
-    return tuple(pair for pair in partition.items() if folded(pair[0]) not in _PERIOD_KEYS)
+def other_keys(partition: Mapping[str, str], named: Collection[str]) -> tuple[tuple[str, str], ...]:
+    """Those that do not name a time, and those that are `named` as columns of the log."""
+    passed_over = set(_PERIOD_KEYS) - set(map(folded, named))
+    return tuple(pair for pair in partition.items() if folded(pair[0]) not in passed_over)
 
 
 def _partition_span(partition: Mapping[str, str], time_col: str) -> Span | None:

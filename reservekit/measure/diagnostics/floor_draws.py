@@ -57,9 +57,13 @@ def floor_draw_notice(log: AuctionLog, seed: int) -> Notice | None:
 
 
 def _unmixed_share(starts: Ints, floor: Floats) -> float:
-    """Among the groups large enough to have met a rare floor. With none, the log is one group."""
+    """Among the groups large enough to have met a rare floor. With none, the log is one group.
+
+    A day with no floors at all hides nothing, so it does not count if other groups had some.
+    """
     sizes = run_lengths(starts, len(floor))
     unmixed = np.minimum.reduceat(floor, starts) == np.maximum.reduceat(floor, starts)
+    unmixed &= (floor[starts] > 0) | (not floor.any())
     if not (large := sizes >= _LEAST_TO_MIX).any():
         return float(unmixed.all())
     return float(sizes[large & unmixed].sum() / sizes[large].sum())

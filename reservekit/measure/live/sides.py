@@ -18,7 +18,7 @@ SKIPPED = "skipped"
 
 _TOLERANCE = 2e-7
 _CENT = 0.01
-_FEW = 0.02
+_FEW, _WITNESSES = 0.02, 5
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Takings:
 
     def learnt_from(self, log: AuctionLog, has_paid: bool) -> "Takings":
         near, far, paid, top = log.total(self._signs)
-        rounds = bool(near > 0 and far <= _FEW * near)
+        rounds = bool(near >= _WITNESSES and far <= _FEW * near)
         return replace(self, says_paid=has_paid and bool(0 < paid <= 1.5 * top), rounds=rounds)
 
     def floor(self, batch: Auctions) -> Floats:

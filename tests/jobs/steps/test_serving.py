@@ -14,6 +14,7 @@ import reservekit
 from benchmarks.truth import look_up
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.shared.minimums import held_to_minimums
+from tests.support.live_logs import codes, live_log
 from tests.support.pages import headline
 
 LOG = reservekit.generate(auctions=3000, slots=3, bidders=4, bids_per_auction=2).table
@@ -125,6 +126,12 @@ def test_arms_are_the_table_a_step_down_and_no_floor(cli):
         "modelGroups"
     ]
     assert [each["modelWeight"] for each in groups] == [85, 12, 3]
+
+
+def test_days_from_before_the_arms_are_no_sign_that_floors_are_not_random():
+    days = [live_log(0, day=day, control=0.3 if day == 5 else 1) for day in range(6)]
+    options = {"time_col": "time", "floor_col": "floor", "random_floors": True}
+    assert "floors-not-random" not in codes(reservekit.optimize_single(pl.concat(days), **options))
 
 
 def test_no_arm_breaks_a_contract_or_sells_under_the_seller_s_value():

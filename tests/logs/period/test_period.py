@@ -189,6 +189,22 @@ def test_like_files_of_two_segments_are_both_read(tmp_path):
     assert found.report["input"]["auctions"] == 240
 
 
+def test_like_files_are_both_read_if_their_partition_is_a_named_column(tmp_path):
+    for day in (1, 2):
+        (tmp_path / f"date=2026-01-0{day}").mkdir()
+        on(1).write_csv(tmp_path / f"date=2026-01-0{day}/part.csv")
+    found = fit(tmp_path, since="last-7d", auction_col=["auction_id", "date"])
+    assert found.report["input"]["auctions"] == 240
+    assert fit(tmp_path, since="last-7d").report["input"]["auctions"] == 120
+
+
+def test_auto_does_not_take_a_day_of_the_month_for_a_time(tmp_path):
+    for day, folder in enumerate(("month=1/day=30", "month=1/day=31", "month=2/day=1"), 4):
+        (tmp_path / "year=2026" / folder).mkdir(parents=True)
+        on(day).drop("time").write_csv(tmp_path / "year=2026" / folder / "part.csv")
+    assert_same(fit(tmp_path, time_col="auto", since="last-2d"), on(5, 6))
+
+
 def test_auto_dates_a_bare_file_by_its_name_or_else_its_last_change(tmp_path):
     for folder in ("named", "plain"):
         (tmp_path / folder).mkdir()

@@ -26,6 +26,7 @@ from reservekit.market.policies.policy import Feature, Needs
 from tests.support import brute
 from tests.support.ad_servers import SERVERS, make_offers
 from tests.support.containers import CONTAINERS, as_zip
+from tests.support.live_logs import live_log
 from tests.support.live_market import serve
 from tests.support.process import CASES, PROGRAM, SAMPLES, run_process
 
@@ -193,6 +194,16 @@ class TestInTheCallersSession:
         spark = reservekit.optimize_single(CASES / name, engine="spark", **options)
         assert_same(spark, reservekit.optimize_single(CASES / name, **options))
         assert spark.report["revenue"]["baseline"] == 7
+
+    def test_monitor_and_a_period_give_the_local_engine_s_figures(self, tmp_path):
+        for day in range(3):
+            live_log(0, 1500, day=day, users=300).write_parquet(tmp_path / f"{day}.parquet")
+        table = pl.DataFrame({"slot": ["*", "s1"], "reserve": [0.8, 1.0]})
+        options = {"unit_col": "person", "since": "last-36h", "reserves": table}
+        spark = reservekit.monitor(tmp_path, engine="spark", **options)
+        assert_same(spark, reservekit.monitor(tmp_path, **options), exact=False)
+        both = (table, table.head(1), tmp_path)
+        assert_same(reservekit.diff(*both, engine="spark"), reservekit.diff(*both), exact=False)
 
     def test_an_eager_table_is_replayed_through_a_tree_of_merges(self, folder, monkeypatch):
         monkeypatch.setattr(log, "FAN_IN", 2)
