@@ -18,7 +18,7 @@ from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.policies.table import ReserveTable, TableArm
+from reservekit.market.policies.table import ReserveTable, TableArm, keys_of
 from reservekit.measure.diagnostics.fit_warnings import censored_notice
 from reservekit.measure.replay.table_changes import TableChanges
 
@@ -53,7 +53,7 @@ def diff(options: DiffOptions) -> Result:
         old, new = old.for_log(reading), new.for_log(reading)
         notices += reading.notices
     tables = old.table("diff"), new.table("diff")
-    keys = sorted(dict.fromkeys(tables[1].keys + tables[0].keys), key=lambda key: key == "bidder")
+    keys = keys_of(*tables[::-1])
     for key in keys:
         require(key not in _OWN_COLUMNS, f"a key cannot be {key!r}, a column of diff's table")
     pairs, stakes, replays = _pairs(*tables, keys), None, False

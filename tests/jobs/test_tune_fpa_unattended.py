@@ -82,21 +82,17 @@ def test_no_arm_goes_under_a_minimum_even_when_a_run_leaves_it_out(first_told):
 
 
 @pytest.mark.parametrize(
-    ("falls", "rises", "status"),
-    [
-        ([0.6], [1.0], Status.LEARNING),
-        ([0.6], [1.5], Status.CHECKING),
-        ([0.9, 0.8, 0.72, 0.66, 0.6], [1.0], Status.CHECKING),
-    ],
+    ("falls", "rise", "suspected"),
+    [([0.6], 1.0, False), ([0.6], 1.5, True), ([0.9, 0.8, 0.72, 0.66, 0.6], 1.0, True)],
 )
-def test_a_fall_overnight_under_steady_floors_is_the_market_s(falls, rises, status):
-    watch, random = Watch(), np.random.default_rng(0)
-    for number in range(1, 31):
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fall_overnight_under_steady_floors_is_the_market_s(falls, rise, suspected, seed):
+    watch, random, statuses = Watch(), np.random.default_rng(seed), set()
+    for number in range(1, 46):
         since, signs = number - 20, np.zeros(len(Sign))
-        level = np.log(falls[min(since, len(falls) - 1)] if since >= 0 else 1) + random.normal(
-            0, 0.01
-        )
-        signs[[Sign.CONTROL, Sign.OVERALL, Sign.VARIANCE, Sign.AUCTIONS]] = level, level, 1e-4, 1e5
-        signs[Sign.RISE] = rises[0] if since >= 0 else 1.0
+        level = np.log(falls[min(since, len(falls) - 1)] if since >= 0 else 1)
+        signs[[Sign.CONTROL, Sign.OVERALL]] = level + random.normal(0, 0.025)
+        signs[[Sign.VARIANCE, Sign.AUCTIONS, Sign.RISE]] = 0.025**2, 1e5, rise if since >= 0 else 1
         watch = observed(watch, signs, number, number + 1)
-    assert watch.status == status
+        statuses.add(watch.status)
+    assert (Status.CHECKING in statuses) == suspected

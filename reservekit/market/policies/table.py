@@ -148,3 +148,9 @@ class TableArm:
     name: str | None
     share: float
     table: ReserveTable
+
+
+def keys_of(*tables: ReserveTable) -> list[str]:
+    """The keys that any of them has, with the bidder last."""
+    keys = dict.fromkeys(key for table in tables for key in table.keys)
+    return sorted(keys, key=lambda key: key == "bidder")

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.market.policies.matching import count_stars, match_rows, overlaps, widened
-from reservekit.market.policies.table import ReserveTable
+from reservekit.market.policies.table import ReserveTable, keys_of
 
 
 def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> ReserveTable:
@@ -16,9 +16,7 @@ def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> Reserve
     """
     if least is None:
         return table
-    keys = [key for key in dict.fromkeys(table.keys + least.keys) if key != "bidder"]
-    keys += ["bidder"] * (table.personalised or least.personalised)
-    if not keys:
+    if not (keys := keys_of(table, least)):
         raised = table.frame.with_columns(reserve=pl.lit(least.reserves[0]))
         return table if table.reserves[0] >= least.reserves[0] else replace(table, frame=raised)
     own, contracts, held = widened(table.frame, keys), widened(least.frame, keys), table

@@ -203,6 +203,14 @@ def test_a_kept_table_is_raised_to_a_new_contract(nightly):
     assert pl.read_csv("floors.csv").filter(slot="unseen")["reserve"].item() == 7
 
 
+def test_a_kept_table_with_fewer_keys_than_its_contracts_still_has_arms():
+    options = {"previous": pl.DataFrame({"reserve": [1.0]}), "require_lift": 5, "allow_keep": True}
+    least = pl.DataFrame({"slot": ["unseen"], "reserve": [0.5]})
+    found = reservekit.optimize_single(LOG, by="slot", min_reserves=least, arms=True, **options)
+    rows = [("*", "floors", 1), ("*", "low", 0.6), ("*", "control", 0), ("unseen", "control", 0.5)]
+    assert found.frames["arms"].select("slot", "arm", "reserve").rows() == rows
+
+
 def test_a_kept_model_is_the_result_s_model():
     options = {"feature": "viewability", "predictor": "linear"}
     first = reservekit.cluster_reserves(LOG, **options)

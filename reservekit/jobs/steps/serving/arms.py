@@ -10,7 +10,8 @@ from reservekit.core.arrays import Floats, as_typed
 from reservekit.core.errors import require
 from reservekit.jobs.options.fitting import ArmShares
 from reservekit.market.fit import FitSpec
-from reservekit.market.policies.table import ReserveTable
+from reservekit.market.policies.matching import widened
+from reservekit.market.policies.table import ReserveTable, keys_of
 from reservekit.solvers.shared.minimums import held_to_minimums
 
 STEP_DOWN = 0.6
@@ -25,13 +26,16 @@ def require_arm_columns_free(by: Sequence[str]) -> None:
 def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.DataFrame:
     """No arm goes under the seller value, `--min-reserve` or `--min-reserves`."""
     limits, reserves = spec.limits, table.reserves
+    keys = table.key_frame
+    if limits.minimums is not None:
+        keys = widened(table.frame, keys_of(table, limits.minimums))
     least = np.array([max(spec.seller_value, limits.min_reserve)])
     least = np.where(least > 0, limits.round_up(least), 0.0)
     low = np.maximum(limits.round_down(as_typed(reserves * STEP_DOWN, 4)), least)
     auctions = table.frame.get_column("auctions", default=pl.Series([0] * len(reserves)))
 
     def arm(name: str, floors: Floats, share: float) -> pl.DataFrame:
-        frame = pl.DataFrame([*table.key_frame, pl.Series("reserve", floors)]).with_columns(
+        frame = pl.DataFrame([*keys, pl.Series("reserve", floors)]).with_columns(
             mechanism=pl.lit(table.mechanism),
             auctions=auctions.cast(pl.Int64, strict=False),
             arm=pl.lit(name),
@@ -45,5 +49,4 @@ def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.Data
         ("control", least.repeat(len(reserves)), shares.control_share),
     ]
     frame = pl.concat([arm(*each) for each in arms if each[2] > 0])
-    keys = range(frame.get_column_index("reserve"))
-    return frame.sort(pl.nth(keys), maintain_order=True) if keys else frame
+    return frame.sort(pl.nth(range(keys.width)), maintain_order=True) if keys.width else frame

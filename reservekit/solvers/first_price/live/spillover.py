@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from reservekit.core.arrays import Floats
-from reservekit.market.track_record import WATCHED, WEEK, Sign, Status, Watch
+from reservekit.market.track_record import WEEK, Sign, Status, Watch
 
 _WINDOW = 3
 """The latest rounds that are compared, besides the whole week."""
@@ -52,6 +52,10 @@ def observed(watch: Watch, signs: Floats, number: int, upcoming: int) -> Watch:
 
 
 def _alarmed(watch: Watch, upcoming: int) -> Watch:
+    if _fell_at_once(watch, WEEK):
+        return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
+    if any(_fell_at_once(watch, count) for count in range(1, WEEK)):
+        return watch  # The new start needs a whole week at the new prices.
     rise = float(watch.recent[Sign.RISE, -_WINDOW:].mean())
     cleared = (watch.rise or 0.0) if watch.logs < _QUIET_LOGS else 0.0
     # A missing log puts weekdays out of step, which leaves the best day of a week as it is.
@@ -67,8 +71,6 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
         )
         change, error = _change(watch, now, then)
         if change < -max(_LEAST_FALL, errors * error):
-            if _fell_at_once(watch):
-                return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
             return replace(
                 watch,
                 status=Status.CHECKING,
@@ -82,19 +84,20 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
     return watch
 
 
-def _fell_at_once(watch: Watch) -> bool:
-    """Whether a steep fall came from one log to the next, under floors that were not rising.
+def _fell_at_once(watch: Watch, count: int) -> bool:
+    """Whether the last so many logs began with a steep fall, under floors that were not rising.
 
     Budgets move slowly, so that is the market's doing. It must show against the log before and
-    against the same weekday, and it must be most of the fall since the start.
+    against the same weekday, it must last, and it must be most of the fall since the start.
     """
-    control, rise = watch.recent[[Sign.CONTROL, Sign.RISE], -min(watch.seen, WATCHED) :]
-    whole = float(control[-WEEK:].mean() - watch.start[Sign.CONTROL].mean())
-    for at in range(max(len(control) - WEEK - _WINDOW, WEEK), len(control)):
-        step = max(control[at] - control[at - 1], control[at] - control[at - WEEK])
-        if step < min(_STEEP, 0.7 * whole) and rise[at] < rise[at - _WINDOW] + _LEAST_RISE:
-            return True
-    return False
+    if watch.logs < WEEK + count:
+        return False
+    control, rise = watch.recent[[Sign.CONTROL, Sign.RISE]]
+    step = control[-count] - min(control[-count - 1], control[-count - WEEK])
+    start = watch.start[Sign.CONTROL, np.arange(-count, 0) + watch.logs % WEEK]
+    whole = float((control[-count:] - start).mean())
+    is_steady = rise[-count] < rise[-count - _WINDOW] + _LEAST_RISE
+    return bool(is_steady and step < min(_STEEP, 0.7 * whole) and whole < _STEEP / 2)
 
 
 def _judged(watch: Watch, upcoming: int) -> Watch:
