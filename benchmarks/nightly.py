@@ -88,7 +88,7 @@ def judge(nights, total):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5, 6])
     parser.add_argument("--auctions", type=int, default=30_000, help="In a night.")
     parser.add_argument("--keep", type=Path, help="Leave the jobs and their logs in this folder.")
     asked = parser.parse_args()

@@ -25,6 +25,7 @@ from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import modest_floor, offered_segments
 from reservekit.logs.options import AUTO, FullLogOptions, LogOptions
 from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.warnings import shared_units_notice
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
 from reservekit.market.policies.table import ReserveTable
@@ -42,7 +43,7 @@ def init(options: InitOptions) -> Result:
     The command writes them to `dir`. The report's `job` has the cron line, and says what the ad
     server must serve and log.
     """
-    folder = Path(os.path.abspath(options.dir))  # noqa: PTH100 (links stay as they were typed)
+    folder = Path(os.path.abspath(options.dir or "."))  # noqa: PTH100 (links stay as they were typed)
     require(
         str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
     )
@@ -136,7 +137,7 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
         settings["auction_type"] = "first-price"
     if doubts := doubted_statuses(plan, reading.census):
         settings["eligible"] = " AND ".join(f"({each.condition})" for each in doubts)
-    if reading.unit_notice and (unit := plan.layout.signs.unit):
+    if shared_units_notice(plan, reading.read) and (unit := plan.layout.signs.unit):
         settings["unit_col"] = unit.column
     if "temp_dir" in settings:
         settings["temp_dir"] = _path_of(settings["temp_dir"])

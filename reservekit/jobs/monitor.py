@@ -3,10 +3,9 @@
 import os
 import time
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal
-
-import numpy as np
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.report.live_words import verdict_on
@@ -21,10 +20,10 @@ from reservekit.jobs.result import Result, State
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.monitoring import doubts
-from reservekit.jobs.steps.monitoring.records import pieces_of
+from reservekit.jobs.steps.monitoring.records import end_of, last_part, pieces_of
 from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section, live_table
 from reservekit.logs.columns.spelling import folded
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.warnings import shared_units_notice
 from reservekit.market.log import AuctionLog
@@ -34,13 +33,9 @@ from reservekit.measure.live.alarms import losing_notice, price_move_in, stale_n
 from reservekit.measure.live.cells import Live
 from reservekit.measure.live.deployment import Deployment
 from reservekit.measure.live.earnings import Earnings
-from reservekit.measure.live.history import Piece, by_period, with_pieces
+from reservekit.measure.live.history import by_period, with_pieces
 from reservekit.measure.live.sides import Sides, Takings
 from reservekit.solvers.first_price.live.by_labels import MOST_LABELS, distinct_labels
-
-_DAY = 86_400.0
-_LAST_PART = 0.25
-"""Of the last day. The table was replaced at some time in it, and old files stay cached."""
 
 
 @job(MonitorOptions)
@@ -60,6 +55,7 @@ def monitor(options: MonitorOptions) -> Result:
     if loaded is not None:
         table = loaded.for_log(reading).table("--reserves")
         deployed = Deployment.of(loaded.name, table, sides, names)
+        sides = deployed.sides
     takings, unknown = _takings(reading, sides, deployed, float(options.seller_value))
 
     announce("Measuring")
@@ -68,6 +64,7 @@ def monitor(options: MonitorOptions) -> Result:
     if misplaced := doubts.misplaced_unsold(earnings.cells, sides):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
+    last = next(p.record for p in pieces if p.place == earnings.cells.last_day)
     records, fresh = with_pieces(stored.records, pieces)
     periods, has_news = by_period(records), bool(fresh) if stored.records else None
     move = price_move_in(periods, fresh)
@@ -76,7 +73,7 @@ def monitor(options: MonitorOptions) -> Result:
     notices = [
         losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
-        stale_notice(_end(pieces), time.time(), has_news),
+        stale_notice(end_of(last), time.time(), has_news),
         misplaced or doubts.no_control(reading, sides, earnings),
         doubts.no_unsold(earnings.cells),
         unknown,
@@ -86,7 +83,7 @@ def monitor(options: MonitorOptions) -> Result:
     ]
     # A log with no news may be older than the table, which a later step of its job replaced.
     if deployed is not None and has_news is not False and earnings.cells.counts[1].any():
-        notices += deployed.notices(_latest(log, pieces), names, reading.plan.has_floors)
+        notices += deployed.notices(last_part(log, last), names, reading.plan.has_floors)
 
     table_of_lifts = live_table(earnings, names, loss is not None)
     prices = _prices(reading) if options.prices == "auto" else options.prices
@@ -98,9 +95,7 @@ def monitor(options: MonitorOptions) -> Result:
         "live": live_section(earnings, sides, table_of_lifts, periods, prices),
     }
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
-    steady = steady_days(periods, move, loss) or (
-        live.days if earnings.losing_segments.any() else None
-    )
+    steady = steady_days(periods, move, loss, live.days * bool(earnings.losing_segments.any()))
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
     history = history_document(LiveHistory(tuple(records), stored.currency or reading.currency))
     return Result(table_of_lifts, released(report), history, {"rejects": reading.rejects})
@@ -129,14 +124,9 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
         require(name not in OWN_COLUMNS, f"--by cannot be {name!r}, a column of monitor's table")
     # A first-price table speaks for a log that does not say which kind it is.
     is_first_price = loaded is not None and loaded.policy.mechanism == "first-price"
-    kind: Literal["first-price", "second-price"] = (
-        "first-price" if is_first_price else "second-price"
-    )
-    if loaded is None:
+    kind: AuctionType = "first-price" if is_first_price else "second-price"
+    with loaded.naming_its_columns(options.by) if loaded else nullcontext():
         reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
-    else:
-        with loaded.naming_its_columns(options.by):
-            reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
     return reading.valued(float(options.seller_value))
 
 
@@ -164,29 +154,9 @@ def _takings(
         "Name their column with --floor-col, or the live table with --reserves. If winners pay "
         "their own bids, pass --auction-type first-price.",
     )
-    is_known = log.first_price and deployed is not None
-    return takings, None if is_known else doubts.unknown_floors(
-        reading, deployed.name if deployed else None
-    )
-
-
-def _main(pieces: list[Piece]) -> list[Piece]:
-    """Without last days of a few auctions, which come from clients whose clocks are wrong."""
-    most = max(piece.record.logged for piece in pieces)
-    return [piece for piece in pieces if piece.record.logged >= most / 100]
-
-
-def _end(pieces: list[Piece]) -> float | None:
-    record = _main(pieces)[-1].record
-    return record.last if record.timed else None if record.day is None else record.day + _DAY
-
-
-def _latest(log: AuctionLog, pieces: list[Piece]) -> AuctionLog:
-    record = _main(pieces)[-1].record
-    if record.day is None:
-        return log
-    first, last = (record.first, record.last) if record.timed else (record.day, record.day)
-    return log.during(last - _LAST_PART * (last - first), float(np.nextafter(last, np.inf)))
+    if log.first_price and deployed is not None:
+        return takings, None
+    return takings, doubts.unknown_floors(reading, deployed.name if deployed else None)
 
 
 def _prices(reading: Reading) -> Literal["cpm", "each"]:

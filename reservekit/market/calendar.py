@@ -8,7 +8,7 @@ import numpy as np
 from reservekit.core.arrays import Floats, Ints, run_starts
 from reservekit.market.auctions import Auctions
 
-_DAY = 86_400.0
+DAY = 86_400.0
 _MOST_NUMBERED = 1_000
 _DATES_AS_NUMBERS = (1900_01_01, 2100_12_31)
 _YEAR_10000 = 253_402_300_800
@@ -22,7 +22,7 @@ def in_seconds(times: Floats) -> Floats:
     year, rest = np.divmod(np.where(is_date, times, 1970_01_01).astype(np.int64), 10_000)
     months = ((year - 1970) * 12 + rest // 100 - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]").astype(np.int64) + rest % 100 - 1
-    return np.where(is_date, days * _DAY, times)
+    return np.where(is_date, days * DAY, times)
 
 
 def is_moment(seconds: float) -> bool:
@@ -55,7 +55,7 @@ class Calendar:
         """Times are seconds, and days are UTC's. But 3 and 20260105 can only name a period."""
         low, high = _DATES_AS_NUMBERS
         is_numbered = last < low and last - first <= _MOST_NUMBERED
-        return 1.0 if is_numbered or low <= first <= last <= high else _DAY
+        return 1.0 if is_numbered or low <= first <= last <= high else DAY
 
     @staticmethod
     def ends(batch: Auctions) -> Floats:

@@ -60,6 +60,7 @@ def test_the_interval_is_the_textbook_one_for_a_ratio():
         (LOG.drop("arm"), {}),
         (LOG.drop("floor"), {"reserves": ARMS}),
         (LOG.drop("floor").rename({"truth": "price_paid"}), {}),
+        (LOG.with_columns(paid=(pl.col("truth") > 0).cast(pl.Int64)), {}),
         (LOG.with_columns(pl.col("arm") + "-7").rename({"arm": "cell"}), {"arm_col": "cell"}),
         (
             LOG.with_columns(pl.col("arm").replace({"control": "B", "floors": "A"})),
@@ -71,6 +72,13 @@ def test_the_interval_is_the_textbook_one_for_a_ratio():
 )
 def test_every_way_to_log_the_arms_gives_one_lift(log, options):
     assert live(log, **options)["lift"] == pytest.approx(by_hand(LOG)[0])
+
+
+def test_a_control_with_floors_of_its_own_is_told_by_them():
+    log = LOG.with_columns(pl.col("floor").replace({0: 1e-3}))
+    table = ARMS.with_columns(pl.col("reserve").replace({0: 1e-3}))
+    assert live(log.drop("arm"))["lift"] is None
+    assert live(log.drop("arm"), reserves=table)["lift"] == live(log)["lift"] is not None
 
 
 def test_weights_unsold_values_and_cpm_are_heeded():
@@ -135,7 +143,8 @@ def test_a_loss_on_the_last_day_shows_through_earlier_gains():
     days = [
         live_log(5, 8000, day=day, prices=0.5 if day == 5 else 1, floor=1.0) for day in range(6)
     ]
-    found = reservekit.monitor(pl.concat(days), by="slot")
+    wrong_clock = live_log(5, 2, day=30_000)
+    found = reservekit.monitor(pl.concat([*days, wrong_clock]), by="slot")
     assert found.report["live"]["lift_ci95"][0] > 0
     assert codes(found) == ["losing", "drift"]
     assert (found.report["live"]["verdict"], found.report["live"]["steady_days"]) == ("losing", 1)
@@ -182,6 +191,12 @@ def test_an_old_log_is_stale_and_a_feed_that_lags_is_named_once():
         ),
         (LOG.filter(arm="floors").drop("arm"), "Every auction had a floor"),
         (LOG.filter(arm="control"), "No auction had the floors"),
+        (
+            LOG.with_columns(
+                pl.when(pl.col("truth") > 0).then(pl.col("top_bid", "second_bid", "arm"))
+            ),
+            "the floors' own unsold auctions",
+        ),
         (
             LOG.drop("arm").with_columns(
                 pl.when(pl.col("top_bid") >= pl.col("floor")).then(

@@ -38,7 +38,7 @@ def verdict_on(report: MonitorReport, loss: float | None, has_history: bool) -> 
     shown: Lift = total or live
     gained = total["money"] if total else live["money"] or 0.0
     when = f"over {periods_in_words(live, total['periods'])}" if total else "in this log"
-    size = money(abs(gained), currency) + (f" ({shown['lift']:+.1%})" if shown["lift"] else "")
+    size = money(abs(gained), currency) + (f" ({abs(shown['lift']):.1%})" if shown["lift"] else "")
     earned = f"{size} {'less' if gained < 0 else 'more'} than the control {when}"
     low, high = shown["lift_ci95"] or (0.0, 0.0)
     but = _reservation(report)

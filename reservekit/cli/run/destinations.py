@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from reservekit.artifacts.exports.prebid.reading import may_be_floors
 from reservekit.artifacts.saved.tables import table_format
 from reservekit.artifacts.write.atomic import (
     STANDARD_OUTPUT,
@@ -58,12 +59,23 @@ class Destinations:
 
     def require_spared(self, previous: str, successor: str | None) -> None:
         """No output but `successor` may be the file of `--previous`."""
+        if same_file(self.paths.get("output", "-"), previous) and _is_floors_file(previous):
+            raise UsageError(
+                f"--output would put a table in place of {previous}, a Prebid floors file",
+                "Write the table to another file, and pass that to export-prebid.",
+            )
         for name, path in self.paths.items():
             if name != successor and same_file(path, previous):
                 raise UsageError(
                     f"--{name} would overwrite {previous}, which is --previous",
                     "Write to another file.",
                 )
+
+
+def _is_floors_file(path: str) -> bool:
+    return (
+        Path(path).is_file() and os.access(path, os.R_OK) and may_be_floors(Path(path).read_bytes())
+    )
 
 
 def same_file(output: str, other: str) -> bool:

@@ -57,8 +57,11 @@ class DiffOptions(OnTwoTables, SellerValue, RandomFloorOption, LogOptions):
 
 
 class InitOptions(OnLog, MinReserves, SellerValue, LogOptions, ValueColumn, ArmColumn):
-    dir: Converted[PathLike, str] = option(
-        ".", "DIR", "The job's folder. It is made if need be.", Check(bool, "a folder")
+    dir: Converted[PathLike | None, str | None] = option(
+        None,
+        "DIR",
+        "The job's folder, made if need be. Default the working one.",
+        Check(bool, "a folder"),
     )
     previous: "Reserves | None" = guardrail(
         None, "FILE", "The table or Prebid floors file now in use."

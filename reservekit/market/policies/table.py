@@ -84,7 +84,8 @@ class ReserveTable(Policy):
             name: max(shares.filter(names == name)[0] or 0, 0)
             for name in names.unique(maintain_order=True)
         }
-        whole = sum(given.values()) or 1
+        given = given if any(given.values()) else dict.fromkeys(given, 1)
+        whole = sum(given.values())
         return [
             TableArm(name, share / whole, replace(self, frame=self.frame.filter(names == name)))
             for name, share in given.items()

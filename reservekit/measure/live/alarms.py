@@ -10,12 +10,11 @@ import numpy as np
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Names
-from reservekit.market.calendar import is_moment, time_text
+from reservekit.market.calendar import DAY, is_moment, time_text
 from reservekit.market.track_record import WEEK, Record
 from reservekit.measure.live.earnings import Earnings, Loss
 from reservekit.measure.live.lifts import Lifts
 
-_DAY = 86_400.0
 _NAMED = 3
 _LEAST_MOVE, _ERRORS = 0.15, 3.0
 
@@ -96,10 +95,17 @@ def price_move_in(periods: Sequence[Record], fresh: int) -> PriceMove | None:
     return None
 
 
-def steady_days(periods: Sequence[Record], move: PriceMove | None, loss: Loss | None) -> int | None:
-    """How many of the latest periods are like the last. None if nothing shows a change."""
-    if move is not None or loss is None:
-        return move.periods if move else None
+def steady_days(
+    periods: Sequence[Record], move: PriceMove | None, loss: Loss | None, lost_in_segments: int
+) -> int | None:
+    """How many of the latest periods are like the last. None if nothing shows a change.
+
+    `lost_in_segments` is the number over which some segments were found to lose, or 0.
+    """
+    if move is not None:
+        return move.periods
+    if loss is None:
+        return lost_in_segments or None
     losing = itertools.takewhile(lambda each: each.gain < 0, reversed(periods))
     return max(len(list(losing)), 1)
 
@@ -111,7 +117,7 @@ def stale_notice(end: float | None, now: float, has_news: bool | None) -> Notice
     """
     if end is None or not is_moment(end) or has_news:
         return None
-    if (age := (now - end) / _DAY) < (2 if has_news is None else 1):
+    if (age := (now - end) / DAY) < (2 if has_news is None else 1):
         return None
     seen = "" if has_news is None else ", and the history had all of its auctions already"
     return Notice(

@@ -15,6 +15,7 @@ from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
 
 _UNEVEN = 4.0
 _LEAST_EXPECTED = 10
+_LEAST_OF_A_DAY = 0.01
 
 
 class Sum(IntEnum):
@@ -56,14 +57,14 @@ class Live:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class LiveSums:
     """`sums` is (`Sum`, `Side`, days, segments), and `by_arm` is (`Sum`, arms, `BUCKETS`)."""
 
     sums: Floats
     by_arm: Floats
 
     @staticmethod
-    def of(log: AuctionLog, live: Live) -> "Cells":
+    def of(log: AuctionLog, live: Live) -> "LiveSums":
         shape = (len(Sum), len(Side), live.days, live.segments)
         log.require_memory(8 * 8 * math.prod(shape), "a sum for each day and segment")
         arms = len(live.sides.arms)
@@ -78,12 +79,18 @@ class Cells:
             return np.concatenate([*by_cell, *by_arm])
 
         sums, by_arm = np.split(log.total(measure), [math.prod(shape)])
-        return Cells(sums.reshape(shape), by_arm.reshape(len(Sum), arms, BUCKETS))
+        return LiveSums(sums.reshape(shape), by_arm.reshape(len(Sum), arms, BUCKETS))
 
     @property
     def counts(self) -> Floats:
         """(2, days, segments): the auctions of the control, and those with floors."""
         return self.sums[Sum.AUCTIONS, : Side.NEITHER]
+
+    @property
+    def last_day(self) -> int:
+        """Later days of a few auctions do not count. They come from clients with wrong clocks."""
+        logged = self.sums[Sum.AUCTIONS].sum(axis=(0, 2))
+        return int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
 
     @property
     def are_uneven(self) -> bool:

@@ -12,11 +12,12 @@ from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.arm_labels import read_label
 from reservekit.market.auctions import Auctions, Names
+from reservekit.market.experiment import ARMS
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import BUCKETS
 from reservekit.measure.live.cells import bucket_of
-from reservekit.measure.live.sides import CONTROL, SKIPPED, Sides
+from reservekit.measure.live.sides import CONTROL, SKIPPED, Sides, logged_as
 
 _ERRORS, _LEAST_OFF = 4.5, 0.05
 _STRAYS = 0.02
@@ -41,6 +42,10 @@ class Deployment:
     def of(name: str, table: ReserveTable, sides: Sides, names: Names) -> "Deployment":
         parts = {arm.name: arm.table for arm in table.arms if arm.name is not None}
         shares = {arm.name: arm.share for arm in table.arms if arm.name is not None}
+        control = parts.get(ARMS[-1]) if sides.labels is None and not table.personalised else None
+        if control is not None and control.reserves.any():
+            own = control.reserves_for(names.segments, names.segment_count)
+            sides = Sides((ARMS[-1], sides.arms[1]), None, own)
         floors = np.full((len(sides.arms), names.segment_count), np.nan)
         for at, arm in enumerate(sides.arms):
             part = parts.get(arm) if parts else None if at == CONTROL or arm in _PROBES else table
@@ -136,7 +141,5 @@ def _strays(sides: Sides, floors: Floats, labels: list[str] | None, batch: Aucti
     checked: Flags = (arm >= 0) & np.isfinite(floors.ravel()[cell]) & (batch.top + logged > 0)
     if labels is not None and batch.arm is not None:
         checked &= batch.arm.is_in(labels).to_numpy()
-    in_cents = np.abs(logged * 100 - np.rint(logged * 100)) < 1e-4
-    rounding = np.where(in_cents, 0.00999, 1.01e-4) + 1e-6 * logged
-    stray = checked & (np.abs(logged - np.nan_to_num(floors.ravel()[cell])) > rounding)
+    stray = checked & ~logged_as(logged, np.nan_to_num(floors.ravel()[cell]))
     return np.array([sum_by(cell, each, floors.size) for each in (checked, stray, stray * logged)])

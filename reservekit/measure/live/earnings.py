@@ -12,7 +12,7 @@ import numpy as np
 
 from reservekit.core.arrays import Flags
 from reservekit.market.log import AuctionLog
-from reservekit.measure.live.cells import Cells, Live
+from reservekit.measure.live.cells import Live, LiveSums
 from reservekit.measure.live.lifts import Grouping, Lifts, arm_lifts, lifts_of
 
 _IN_ALL, _LATELY, _IN_SEGMENTS = 0.025, 0.01, 0.015
@@ -41,7 +41,7 @@ class Loss:
 class Earnings:
     """`lately` has the last day, the last two and all of them, as far as the log has so many."""
 
-    cells: Cells
+    cells: LiveSums
     stratified: bool
     whole: Lifts
     by_day: Lifts
@@ -52,13 +52,13 @@ class Earnings:
 
     @staticmethod
     def of(log: AuctionLog, live: Live, nightly: bool) -> "Earnings":
-        cells = Cells.of(log, live)
+        cells = LiveSums.of(log, live)
         day, segment = np.indices((live.days, live.segments))
         uneven, thick = cells.are_uneven, cells.thick
         # Thin segments share a stratum within their day, and thin days within their segment.
         in_day = day * (live.segments + 1) + (segment + 1) * thick
         in_segment = segment * (live.days + 1) + (day + 1) * thick
-        age = int(np.flatnonzero(cells.counts.sum(axis=(0, 2))).max(initial=0)) - day
+        age = cells.last_day - day
         ways = [
             Grouping(day * 0, in_day * uneven),
             Grouping(day, in_day),
@@ -77,7 +77,7 @@ class Earnings:
         """After a fall in prices a loss is likely, and less evidence is asked of the last days."""
         *last, whole = self.lately
         tests = [(own, days, _LATELY / len(last)) for days, own in enumerate(last, 1)]
-        for own, days, chance in [*tests, (whole, 0, _IN_ALL + _LATELY * (not last))]:
+        for own, days, chance in [*tests, (whole, 0, _IN_ALL)]:
             chance *= _NIGHTLY if self.nightly else 1
             chance = _AFTER_A_FALL if prices_fell and (days or len(last) < 2) else chance
             if own.chance_of_no_loss[0] < chance and self._goes_on(own, self.lately[0])[0]:

@@ -19,12 +19,13 @@ _UNITS_FOR_AN_INTERVAL = 5
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A new log's record of one day, and what that day has in common with the stored records.
+    """A new log's record of the day at this `place` in its calendar.
 
-    `marks_held` has those of their marks that are among its auctions. It is None if the log has no
-    auction key, as its auctions cannot then be told from like ones.
+    `marks_held` has the stored records' marks that are among its auctions. It is None if the log
+    has no auction key, as its auctions cannot then be told from like ones.
     """
 
+    place: int
     record: Record
     marks_held: frozenset[int] | None
 

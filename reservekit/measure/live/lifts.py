@@ -16,7 +16,7 @@ from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS
-from reservekit.measure.live.cells import Cells, Live, Side, Sum, bucket_of
+from reservekit.measure.live.cells import Live, LiveSums, Side, Sum, bucket_of
 
 _MOST_BUCKETS_IN_ALL, _FEWEST_BUCKETS = 2**19, 32
 _UNITS_FOR_AN_INTERVAL, _UNITS_FOR_A_TEST = 5, 20
@@ -121,7 +121,7 @@ def ratio_bounds(lift: Floats, reach: Floats) -> tuple[Floats, Floats]:
     return ratio / factor - 1, ratio * factor - 1
 
 
-def lifts_of(log: AuctionLog, live: Live, cells: Cells, ways: Sequence[Grouping]) -> list[Lifts]:
+def lifts_of(log: AuctionLog, live: Live, cells: LiveSums, ways: Sequence[Grouping]) -> list[Lifts]:
     """One pass over the log gives the errors of every grouping."""
     plans = [_Plan.of(cells, way) for way in ways]
 
@@ -137,7 +137,7 @@ def lifts_of(log: AuctionLog, live: Live, cells: Cells, ways: Sequence[Grouping]
     ]
 
 
-def arm_lifts(cells: Cells) -> Lifts:
+def arm_lifts(cells: LiveSums) -> Lifts:
     """A group for each arm, held against the whole control."""
     both = np.stack([np.broadcast_to(cells.by_arm[:, :1], cells.by_arm.shape), cells.by_arm], 1)
     totals = both.sum(axis=3)
@@ -159,7 +159,7 @@ class _Plan:
     buckets: int
 
     @staticmethod
-    def of(cells: Cells, way: Grouping) -> "_Plan":
+    def of(cells: LiveSums, way: Grouping) -> "_Plan":
         group, groups = way.group.ravel(), int(way.group.max()) + 1
         keys, stratum = np.unique(np.where(group < 0, -1, way.stratum.ravel()), return_inverse=True)
         own = cells.sums[:, : Side.NEITHER].reshape(2 * len(Sum), -1)

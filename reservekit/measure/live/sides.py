@@ -21,15 +21,18 @@ _CENT = 0.01
 _FEW, _WITNESSES = 0.02, 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sides:
     """`arms` names the control and then the others. `labels` has each label's place among them.
 
     With no labels, an auction with no floor is in the control, and any other in the arm `floors`.
+    But where the live table gives the control floors of its own, it is told by those: they are
+    `control_floors`, by segment.
     """
 
     arms: tuple[str, ...] = ("no floor", "floors")
     labels: Mapping[str, int] | None = None
+    control_floors: Floats | None = None
 
     @staticmethod
     def of(labels: Sequence[str], control: str) -> "Sides":
@@ -48,7 +51,10 @@ class Sides:
         return Sides((control, *names), dict.fromkeys(controls, CONTROL) | places)
 
     def arm(self, batch: Auctions) -> Ints:
-        if self.labels is None:
+        if self.control_floors is not None:
+            is_control = logged_as(batch.floor, self.control_floors[batch.segment])
+            arm = np.where(is_control, CONTROL, np.where(batch.floor > 0, 1, LEFT_OUT))
+        elif self.labels is None:
             arm = (batch.floor > 0).astype(np.int64)
         elif batch.arm is None or not self.labels:
             arm = np.full(len(batch), LEFT_OUT)
@@ -58,6 +64,16 @@ class Sides:
                 known, default=LEFT_OUT, return_dtype=pl.Int64
             ).to_numpy()
         return np.where(batch.weight > 0, arm, LEFT_OUT)
+
+
+def logged_as(logged: Floats, floors: Floats) -> Flags:
+    """Whether these may be those floors, rounded to four places or to cents on their way."""
+    rounding = np.where(_in_cents(logged) & (logged > 0), 0.999 * _CENT, 1.01e-4)
+    return np.abs(logged - floors) <= rounding + 1e-6 * logged
+
+
+def _in_cents(prices: Floats) -> Flags:
+    return np.abs(prices / _CENT - np.rint(prices / _CENT)) < 1e-4
 
 
 def _arm_of(label: str) -> str:
@@ -80,9 +96,9 @@ class Takings:
     rounds: bool = False
 
     def learnt_from(self, log: AuctionLog, has_paid: bool) -> "Takings":
-        near, far, paid, top = log.total(self._signs)
+        near, far, paid, too_much = log.total(self._signs)
         rounds = bool(near >= _WITNESSES and far <= _FEW * near)
-        return replace(self, says_paid=has_paid and bool(0 < paid <= 1.5 * top), rounds=rounds)
+        return replace(self, says_paid=has_paid and bool(too_much < _FEW * paid), rounds=rounds)
 
     def floor(self, batch: Auctions) -> Floats:
         return batch.floor if self.floors is None else self.floors(batch)
@@ -100,15 +116,13 @@ class Takings:
         return np.where(sold, paid, batch.unsold_value(self.seller_value)), sold
 
     def _signs(self, batch: Auctions) -> Floats:
-        """Top bids just under their floor, those further under, and the sums of paid and of top."""
+        """Counts of top bids just and well under their floor, of payments, and of ones too high."""
         top = batch.top
         short = (self.floor(batch) * (1 - _TOLERANCE) - top) * (top > 0)
-        near = (
-            (short > 0)
-            & (short < 0.99 * _CENT)
-            & (np.abs(top / _CENT - np.rint(top / _CENT)) < 1e-4)
-        )
-        return np.array([near.sum(), ((short > 0) & ~near).sum(), _as_paid(batch).sum(), top.sum()])
+        near = (short > 0) & (short < 0.99 * _CENT) & _in_cents(top)
+        paid = _as_paid(batch)
+        kinds = (near, (short > 0) & ~near, paid > 0, paid > top * (1 + _FEW) + _CENT)
+        return np.array([np.count_nonzero(each) for each in kinds])
 
 
 def _as_paid(batch: Auctions) -> Floats:

@@ -68,6 +68,16 @@ def test_a_fit_starts_from_the_floors_in_use():
     assert table.select("slot", "reserve").rows() == [("*", 1.5), ("Side", 1.5), ("Top", 3.0)]
 
 
+def test_the_live_file_is_never_replaced_by_a_table(cli):
+    Path("floors.json").write_text(text := json.dumps(DATA))
+    ran = cli("optimize-single", "log.csv", "--previous", "floors.json", "-o", "floors.json")
+    assert (ran.code, "export-prebid" in ran.err, Path("floors.json").read_text()) == (
+        2,
+        True,
+        text,
+    )
+
+
 def test_the_tuner_s_arms_come_back_from_their_export():
     started = reservekit.tune_fpa(by="adUnitCode", initial_reserve=0.5, control_share=0.1).table
     exported = reservekit.export_prebid(started, model_version="{arm}-{round}").model

@@ -38,7 +38,7 @@ def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
     last = np.frombuffer(bytes.fromhex(last_marks), ">u8").astype(np.uint64)
 
     def measure(batch: Auctions) -> tuple[int, Digests, Flags]:
-        words = _words(batch)
+        words = auction_words(batch)
         found = np.isin(last, words[words <= last.max(initial=0)])
         return int(words.sum()), _lowest(words[batch.top > 0]), found
 
@@ -51,7 +51,8 @@ def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
     return Fingerprint(f"{total % 2**64:016x}", text, bool(len(last) and found.all()))
 
 
-def _words(batch: Auctions) -> Digests:
+def auction_words(batch: Auctions) -> Digests:
+    """A hash of each auction's key, top bid and floor. Stored files hold these."""
     words = scramble(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
     return scramble(words)
 

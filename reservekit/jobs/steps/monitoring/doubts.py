@@ -5,7 +5,7 @@ import numpy as np
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.reader import Reading
-from reservekit.measure.live.cells import Cells, Side, Sum
+from reservekit.measure.live.cells import LiveSums, Side, Sum
 from reservekit.measure.live.earnings import Earnings
 from reservekit.measure.live.sides import CONTROL, Sides
 from reservekit.solvers.first_price.live.left_out import mostly_bidless
@@ -15,18 +15,15 @@ _MOST_LISTED = 6
 _ENOUGH_TO_MISS_SOME = 200
 
 
-def misplaced_unsold(cells: Cells, sides: Sides) -> Notice | None:
+def misplaced_unsold(cells: LiveSums, sides: Sides) -> Notice | None:
     """`no-control`, if auctions with no bid lack the floor or the arm that they were given.
 
     The floors would then seem never to lose a sale, so no lift is given.
     """
     sums = cells.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
-    if sides.labels is not None:
-        # Where both sides lose those auctions alike, the lift stands.
-        blank = sums[:, Side.NEITHER]
-        if not sums[1, Side.CONTROL].any() or placed[1].any():
-            return None
+    if sides.labels is not None or sides.control_floors is not None:
+        blank, placed = sums[:, Side.NEITHER], blank + placed
     if (found := mostly_bidless(*blank, *placed)) is None:
         return None
     return Notice(
@@ -56,7 +53,9 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     elif not floors:
         cause, remedy = "No auction had the floors", "Check that the table is deployed."
     elif not control:
-        cause = "Every auction had a floor"
+        cause = "Every auction had a floor" + ", and none the control's" * (
+            sides.control_floors is not None
+        )
     else:
         message = (
             f"Only {compared / floors:.0%} of the auctions with floors have a control on their own "
@@ -66,7 +65,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def no_unsold(cells: Cells) -> Notice | None:
+def no_unsold(cells: LiveSums) -> Notice | None:
     count, weight, _, sold, floor, _ = cells.sums[:, Side.FLOORS].sum(axis=(1, 2))
     if count < _ENOUGH_TO_MISS_SOME or floor == 0 or not np.isclose(sold, weight, rtol=1e-12):
         return None

@@ -5,15 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from reservekit.core.arrays import Digests, Floats, Ints, as_typed, order_by, scramble
+from reservekit.jobs.steps.first_price.fingerprints import auction_words
 from reservekit.logs.period.files import on_disk
 from reservekit.logs.reader import Reading
 from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import Auctions
-from reservekit.market.calendar import in_seconds
+from reservekit.market.calendar import DAY, in_seconds
+from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS, MARKS, Record
 from reservekit.measure.live.cells import Live, Side, Sum
 from reservekit.measure.live.earnings import Earnings
 from reservekit.measure.live.history import Piece
+
+_LAST_PART = 0.25
 
 _Seen = tuple[Digests, Floats, tuple[Ints, Digests], set[tuple[int, int]]]
 """By day: the sum of the auctions' hashes, their first and last times, and their lowest hashes.
@@ -62,15 +66,28 @@ def pieces_of(
             errors=np.array([floors - control, control]).astype(np.float32).astype(np.float64),
         )
         held = frozenset(mark for where, mark in met if where == at)
-        pieces.append(Piece(record, held if has_keys else None))
+        pieces.append(Piece(at, record, held if has_keys else None))
     return pieces
+
+
+def end_of(record: Record) -> float | None:
+    """When its last auction ran, at the latest."""
+    return record.last if record.timed else None if record.day is None else record.day + DAY
+
+
+def last_part(log: AuctionLog, record: Record) -> AuctionLog:
+    """Of a record's day. The table was replaced at some time in it, and old files stay cached."""
+    if record.day is None:
+        return log
+    first, last = (record.first, record.last) if record.timed else (record.day, record.day)
+    return log.during(last - _LAST_PART * (last - first), float(np.nextafter(last, np.inf)))
 
 
 def _seen(reading: Reading, live: Live, timed: bool, stored: Sequence[Record]) -> _Seen:
     known = np.unique(np.array([mark for each in stored for mark in each.marks], np.uint64))
 
     def measure(batch: Auctions) -> _Seen:
-        words, day = scramble(batch.digest ^ digest_numbers(batch.top)), live.day(batch)
+        words, day = auction_words(batch), live.day(batch)
         sums, ends = np.zeros(live.days, np.uint64), np.full((2, live.days), np.inf)
         if timed:
             times = in_seconds(batch.all_times)
