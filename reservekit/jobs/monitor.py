@@ -83,7 +83,9 @@ def monitor(options: MonitorOptions) -> Result:
     ]
     # A log with no news may be older than the table, which a later step of its job replaced.
     if deployed is not None and has_news is not False and earnings.cells.counts[1].any():
-        notices += deployed.notices(last_part(log, last), names, reading.plan.has_floors)
+        # With no times, a day's earlier files cannot be told from those that this table served.
+        checks_floors = reading.plan.has_floors and not (has_news and len(last.files) > 1)
+        notices += deployed.notices(last_part(log, last), names, checks_floors)
 
     table_of_lifts = live_table(earnings, names, loss is not None)
     prices = _prices(reading) if options.prices == "auto" else options.prices

@@ -251,6 +251,13 @@ def test_a_log_may_be_a_round_behind_its_table_and_no_more(number, expected):
     assert codes(reservekit.monitor(log, reserves=table)) == expected
 
 
+def test_a_day_s_earlier_files_with_no_times_are_not_held_to_a_new_table(tmp_path):
+    live_log(0, floor=0.5).drop("time").write_csv(tmp_path / "a.csv")
+    assert codes(first := reservekit.monitor(tmp_path, reserves=ARMS)) == ["unmatched-floors"]
+    live_log(0, day=1).drop("time").write_csv(tmp_path / "b.csv")
+    assert codes(reservekit.monitor(tmp_path, reserves=ARMS, history=first)) == []
+
+
 def test_a_second_price_log_with_no_floors_at_all_is_refused():
     with pytest.raises(reservekit.UsageError, match="--floor-col"):
         live(LOG.drop("floor"))

@@ -60,7 +60,7 @@ class Deployment:
     def floor_of(self) -> Callable[[Auctions], Floats]:
         return partial(_expected, self.sides, np.nan_to_num(self.floors))
 
-    def notices(self, latest: AuctionLog, names: Names, has_floors: bool) -> list[Notice | None]:
+    def notices(self, latest: AuctionLog, names: Names, checks_floors: bool) -> list[Notice | None]:
         """`latest` has the auctions that this table should have served."""
         sides, floors = self.sides, self.floors
         sizes = latest.total(partial(_sizes, sides))
@@ -68,7 +68,7 @@ class Deployment:
         if (behind := self._rounds_behind()) > _ROUNDS_BEHIND:
             message = f"The log's latest arms are {behind} rounds behind {self.name}."
             found.append(Notice(Code.UNMATCHED_FLOORS, f"{message} Check that it is deployed."))
-        elif has_floors and behind <= 0:
+        elif checks_floors and behind <= 0:
             counts = latest.total(partial(_strays, sides, floors, self._of_this_round()))
             found.append(self._unmatched(counts, names))
         return found

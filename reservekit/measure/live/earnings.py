@@ -21,7 +21,9 @@ _IN_ALL, _LATELY, _IN_SEGMENTS = 0.025, 0.01, 0.015
 _NIGHTLY = 0.2
 """With a history someone looks every night, and each chance is this share of the above."""
 
-_AFTER_A_FALL = 0.05
+_AFTER_A_FALL = 0.15
+"""Floors that were fitted before a steep fall lose more often than not, so one error is enough."""
+
 _RECOVERED, _STILL_LOSING = 2.0, 1.0
 
 
