@@ -19,7 +19,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.minimums import load_minimums
-from reservekit.jobs.steps.setup import choices
+from reservekit.jobs.steps.setup import advice, choices
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
 from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import modest_floor, offered_segments
@@ -52,6 +52,7 @@ def init(options: InitOptions) -> Result:
     log, tick = reading.log, choices.tick_for(reading.log)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
     before = choices.floors_in(reading) if previous is None else _as_previous(previous, reading)
+    has_floors = bool(before.reserves.any())
     settings, export = _reading_settings(options, reading), _export(reading)
     texts = job_files(
         {
@@ -62,7 +63,7 @@ def init(options: InitOptions) -> Result:
             "time_col": settings["time-col"],
             "tick": tick,
             "min_reserves": _path_of(options.min_reserves),
-            "has_floors": bool(before.reserves.any()),
+            "has_floors": has_floors,
             "start": f"{max(modest_floor(log), tick):g}",
             "export": export,
         }
@@ -73,8 +74,6 @@ def init(options: InitOptions) -> Result:
     )
     write_table([with_currency(frame, reading.currency)], "before.csv", stream)
     texts["before.csv"] = stream.getvalue().decode()
-    serve = "floors.csv" if log.first_price else "arms.csv"
-    serve = "floors.json" if export and _is_prebid(reading) else serve
     report: InitReport = {
         **heading("init", options.values(), reading.notices),
         "input": reading.summary,
@@ -82,10 +81,10 @@ def init(options: InitOptions) -> Result:
             "dir": str(folder),
             "auction_type": reading.rule.kind,
             "files": list(texts),
-            "serve": str(folder / serve),
+            "serve": str(folder / advice.file_to_serve(reading)),
             "cron": cron_line(folder),
-            "to_log": _to_log(reading),
-            "notes": [*_notes(reading, before, previous, export), *notes],
+            "to_log": advice.to_log(reading),
+            "notes": [*advice.notes_on(reading, has_floors and previous is None, export), *notes],
         },
     }
     table = pl.DataFrame({"file": list(texts), "content": list(texts.values())})
@@ -166,54 +165,3 @@ def _export(reading: Reading) -> dict[str, object] | None:
         "Choose other --by columns.",
     )
     return {"target": target, "field": field, "custom": custom}
-
-
-def _is_prebid(reading: Reading) -> bool:
-    return (reading.summary["preset"] or "").startswith("prebid")
-
-
-def _to_log(reading: Reading) -> list[str]:
-    preset = reading.plan.layout.preset
-    if preset and preset.name == "prebid":
-        return ["Prebid's auctionEnd events, whole. They name each sale's arm, floor and time."]
-    arm = "floors, low or control"
-    if reading.log.first_price:
-        arm = "low, high or control, with its round, as in low-7"
-    return [
-        "Every auction, with an empty bid where there was none.",
-        f"arm: the arm that it got, which is {arm}.",
-        "floor: the floor that it was served.",
-        "time: when it ran.",
-    ]
-
-
-def _notes(
-    reading: Reading,
-    before: ReserveTable,
-    previous: Loaded | None,
-    export: Mapping[str, object] | None,
-) -> list[str]:
-    rule, by, notes = reading.rule, reading.log.names.by, []
-    other = "second-price" if reading.log.first_price else "first-price"
-    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {rule.reason}.")
-    if not rule.stated:
-        notes[-1] += f" If they are not, remove the job and pass --auction-type {other}."
-    notes.append(
-        f"Floors are by {', '.join(by)}."
-        if by
-        else "There is one floor for everything. For segments, pass --by."
-    )
-    if previous is None and before.reserves.any():
-        notes.append("before.csv has the floors in use, as the log shows them. Check it.")
-    if doubts := doubted_statuses(reading.plan, reading.census):
-        column = quoted(doubts[0].column)
-        notes.append(f"The config's eligible leaves out bids that {column} seems to rule out.")
-    if export and not _is_prebid(reading):
-        notes.append("The job also writes its arms as floors.json, for Prebid.")
-    if export and export["target"] == "go":
-        notes.append("The export is for Prebid Server in Go. The config has its target and limits.")
-    if export and export["custom"]:
-        notes.append(
-            "Prebid has no field for some keys. The config lists those that the page must define."
-        )
-    return notes

@@ -230,9 +230,8 @@ def _learn(
 
 def _served(batch: Auctions) -> int:
     """How many floors and arms the auctions name."""
-    return int(np.count_nonzero(batch.floor)) + (
-        0 if batch.arm is None else int((batch.arm != "").sum())
-    )
+    named = 0 if batch.arm is None else int((batch.arm != "").sum())
+    return int(np.count_nonzero(batch.floor) + named)
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:

@@ -82,15 +82,17 @@ def test_the_first_price_job_survives_a_kill_a_missing_log_and_a_rollback(cli, t
     state, published = server.job / "tuner.json", server.job / "floors.json"
     night(server)
     first = published.read_bytes()
+    early = server.serve(3)[0].head(1000)
     assert night(server, 2)[0] == []
 
-    # This run dies after the tuner's step, with the old floors file still out.
-    server.deliver(server.serve(3)[0], 3)
+    # The day began under the last round. The run dies after its step, before it has exported.
+    server.deliver(pl.concat([early, server.serve(3)[0].tail(7000)]), 3)
     program = (server.job / "Makefile").read_text().split("RUN = ")[1].splitlines()[0]
     (dying := tmp_path / "dying.sh").write_text(
         f'test "$1" = export-prebid && kill -9 0\n{program} "$@"'
     )
-    assert make(server.job, "nightly", f"RUN=sh {dying}", start_new_session=True).returncode == -9
+    killed = make(server.job, "nightly", f"RUN=sh {dying}", start_new_session=True)
+    assert (killed.returncode, killed.stderr) == (-9, "")
     assert '"low-2"' in published.read_text()
     assert night(server)[0] == ["stale-log"]
     assert (json.loads(state.read_text())["rounds"], '"low-3"' in published.read_text()) == (

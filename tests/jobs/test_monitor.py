@@ -234,12 +234,17 @@ def test_a_log_of_sales_alone_is_doubted():
         (pl.DataFrame({"slot": ["*", "s1"], "reserve": [0.8, 1.0]}), ["unmatched-floors"]),
     ],
 )
-def test_the_log_is_held_to_the_live_table(table, expected):
-    before = live_log(0, day=0, floor=0.5)
-    assert (
-        codes(reservekit.monitor(pl.concat([before, live_log(0, day=1)]), reserves=table))
-        == expected
-    )
+@pytest.mark.parametrize("unlogged", [[], ["arm"]])
+def test_the_log_is_held_to_the_live_table(table, expected, unlogged):
+    log = pl.concat([live_log(0, day=0, floor=0.5), live_log(0, day=1)]).drop(unlogged)
+    assert codes(reservekit.monitor(log, reserves=table)) == expected
+
+
+def test_with_no_arms_in_the_log_the_floor_of_any_arm_will_do():
+    log = live_log(0, floor=[0.8, 0.8, 0.8, 0.5]).drop("arm")
+    low = ARMS.head(1).with_columns(reserve=0.5, arm=pl.lit("low"), share=0.0)
+    assert codes(reservekit.monitor(log, reserves=ARMS)) == ["unmatched-floors"]
+    assert codes(reservekit.monitor(log, reserves=pl.concat([ARMS, low]))) == []
 
 
 @pytest.mark.parametrize(("number", "expected"), [(4, []), (9, ["unmatched-floors"])])

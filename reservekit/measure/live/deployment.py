@@ -17,7 +17,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import BUCKETS
 from reservekit.measure.live.cells import bucket_of
-from reservekit.measure.live.sides import CONTROL, SKIPPED, Sides, logged_as
+from reservekit.measure.live.sides import SKIPPED, Sides, logged_as
 
 _ERRORS, _LEAST_OFF = 4.5, 0.05
 _STRAYS = 0.02
@@ -29,32 +29,42 @@ _PROBES = ("low", "high")
 class Deployment:
     """What a table called `name` gives a log: `floors` is (arms, segments), NaN where it is silent.
 
-    `shares` is by the name of the arm, and empty for a plain table.
+    Where the log names no arms, an auction outside the control may also have any of the `others`,
+    which is (more arms, segments). `shares` is by the log's arms, and empty for a plain table.
     """
 
     name: str
     sides: Sides
     floors: Floats
+    others: Floats
     shares: Mapping[str, float]
     round: int | None
 
     @staticmethod
     def of(name: str, table: ReserveTable, sides: Sides, names: Names) -> "Deployment":
-        parts = {arm.name: arm.table for arm in table.arms if arm.name is not None}
+        def floors_of(part: ReserveTable | None) -> Floats:
+            if part is None or table.personalised:
+                return np.full(names.segment_count, np.nan)
+            return part.reserves_for(names.segments, names.segment_count)
+
+        own = {arm.name: floors_of(arm.table) for arm in table.arms if arm.name is not None}
         shares = {arm.name: arm.share for arm in table.arms if arm.name is not None}
-        control = parts.get(ARMS[-1]) if sides.labels is None and not table.personalised else None
-        if control is not None and control.reserves.any():
-            own = control.reserves_for(names.segments, names.segment_count)
-            sides = Sides((ARMS[-1], sides.arms[1]), None, own)
-        floors = np.full((len(sides.arms), names.segment_count), np.nan)
-        for at, arm in enumerate(sides.arms):
-            part = parts.get(arm) if parts else None if at == CONTROL or arm in _PROBES else table
-            part = None if parts and sides.labels is None else part
-            if part is not None and not table.personalised:
-                floors[at] = part.reserves_for(names.segments, names.segment_count)
+        silent, others = floors_of(None), np.zeros((0, names.segment_count))
+        if not own:
+            own = {arm: floors_of(table) for arm in sides.arms[1:] if arm not in _PROBES}
+        elif sides.labels is None:
+            control, share = own.pop(ARMS[-1], silent), shares.get(ARMS[-1])
+            if (control > 0).any():
+                sides = Sides((ARMS[-1], sides.arms[1]), None, control)
+            others = np.array(list(own.values()) or [silent])
+            own, shares = {sides.arms[1]: others[0]}, {}
+            # An arm whose floor is the control's cannot be told from it.
+            if share and not logged_as(others, control).any():
+                shares = dict(zip(sides.arms, (share, 1 - share), strict=True))
+        floors = np.array([own.get(arm, silent) for arm in sides.arms])
         has_round = "round" in table.frame.columns[len(table.keys) :]
         number = table.frame["round"].cast(pl.Int64, strict=False)[0] if has_round else None
-        return Deployment(name, sides, floors, shares, number)
+        return Deployment(name, sides, floors, others, shares, number)
 
     @property
     def floor_of(self) -> Callable[[Auctions], Floats]:
@@ -64,12 +74,14 @@ class Deployment:
         """`latest` has the auctions that this table should have served."""
         sides, floors = self.sides, self.floors
         sizes = latest.total(partial(_sizes, sides))
-        found = [self._uneven(sizes) if self.shares and sides.labels else None]
+        found = [self._uneven(sizes) if self.shares else None]
         if (behind := self._rounds_behind()) > _ROUNDS_BEHIND:
             message = f"The log's latest arms are {behind} rounds behind {self.name}."
             found.append(Notice(Code.UNMATCHED_FLOORS, f"{message} Check that it is deployed."))
         elif checks_floors and behind <= 0:
-            counts = latest.total(partial(_strays, sides, floors, self._of_this_round()))
+            counts = latest.total(
+                partial(_strays, sides, floors, self.others, self._of_this_round())
+            )
             found.append(self._unmatched(counts, names))
         return found
 
@@ -133,7 +145,9 @@ def _sizes(sides: Sides, batch: Auctions) -> Floats:
     return sizes.reshape(-1, BUCKETS)[1:].astype(np.float64)
 
 
-def _strays(sides: Sides, floors: Floats, labels: list[str] | None, batch: Auctions) -> Floats:
+def _strays(
+    sides: Sides, floors: Floats, others: Floats, labels: list[str] | None, batch: Auctions
+) -> Floats:
     """By arm and segment: the auctions checked, those at another floor, and their floors' sum."""
     arm, logged = sides.arm(batch), batch.floor
     cell: Ints = arm.clip(0) * floors.shape[1] + batch.segment
@@ -142,4 +156,5 @@ def _strays(sides: Sides, floors: Floats, labels: list[str] | None, batch: Aucti
     if labels is not None and batch.arm is not None:
         checked &= batch.arm.is_in(labels).to_numpy()
     stray = checked & ~logged_as(logged, np.nan_to_num(floors.ravel()[cell]))
+    stray &= ~logged_as(logged, others[:, batch.segment]).any(axis=0)
     return np.array([sum_by(cell, each, floors.size) for each in (checked, stray, stray * logged)])

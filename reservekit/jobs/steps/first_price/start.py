@@ -32,21 +32,12 @@ class StartingPoint:
 def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOptions) -> StartingPoint:
     """`initial_reserve` serves where a table has no reserve."""
     require_start_within_limits(tuning)
-    reserves, by, keys, starts, currency = (
-        given.reserves,
-        options.by,
-        pl.DataFrame(),
-        np.zeros(0),
-        None,
-    )
+    reserves, by, currency = given.reserves, options.by, None
+    keys, starts = pl.DataFrame(), np.zeros(0)
     if reserves is not None:
         table = _by_segment(reserves, "--reserves", options)
-        by, keys, starts, currency = (
-            by or tuple(table.keys),
-            table.key_frame,
-            table.reserves,
-            table.currency,
-        )
+        by, currency = by or tuple(table.keys), table.currency
+        keys, starts = table.key_frame, table.reserves
     for name in by:
         require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
     columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
