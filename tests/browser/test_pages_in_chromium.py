@@ -123,7 +123,7 @@ def test_monitor_leads_with_its_sentence_and_its_gain_and_draws_the_days(browser
         )
         titles = page.locator("figure h2").all_inner_texts()
         assert titles == ["Running gain in EUR", "Lift", "Floors", "Sell-through"]
-        assert "10 Mar" in page.locator("figure svg").first.text_content()
+        assert len(re.findall(r"\b\d+ Mar", page.locator("figure svg").first.text_content())) >= 3
         losing = page.locator("tbody tr").first
         assert re.fullmatch(r"s3\s.*loses", losing.inner_text(), re.DOTALL)
         assert losing.bounding_box()["width"] <= width

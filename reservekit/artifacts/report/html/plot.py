@@ -43,6 +43,7 @@ _STYLE: dict[Any, Any] = {
     "ytick.major.size": 0,
 }
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28, 56, 91, 182, 365, 730, 10**6)
 _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 
@@ -159,7 +160,7 @@ def _set_axis(axes: "Axes", which: Literal["x", "y"], axis: Axis) -> None:
             LogLocator(subs=(1, 3) if most < 2000 * least else (1,), numticks=8)
         )
     elif axis.unit == "date":
-        step = next(n for n in (1, 2, 7, 14, 28, 56, 91, 182, 365, 10**6) if most - least <= 6 * n)
+        step = next(n for n in _DAYS_BETWEEN_TICKS if most - least <= 6 * n)
         scale.set_major_locator(MultipleLocator(step))
     else:
         scale.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.unit == "count"))
