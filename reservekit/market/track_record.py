@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Digests, Floats, Ints, scramble
 
 BUCKETS = 512
 """Users or pages are hashed into this many groups, which vary independently of each other."""
@@ -16,6 +16,10 @@ MARKS = 16
 
 WEEK, WATCHED = 7, 28
 """The rounds in which traffic repeats itself, and those whose revenue is kept."""
+
+
+def bucket_of(units: Digests) -> Ints:
+    return (scramble(units) % np.uint64(BUCKETS)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import hashlib
 import json
 import string
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from reservekit.core.errors import InputError
 
 Document = dict[str, Any]
 
+_MOST_BYTES = 800e6
 _BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 
 
@@ -48,6 +50,18 @@ def unseal(
     if not is_whole:
         raise damaged(name, "its checksum does not match its content")
     return content
+
+
+def stored_bytes(path: str, kind: str) -> bytes | None:
+    """The state or history that the option of that name gives. None where there is no file yet."""
+    try:
+        if Path(path).stat().st_size > _MOST_BYTES:
+            raise InputError(f"{path} is over the limit of 800 MB for a {kind}", f"Check --{kind}.")
+        return Path(path).read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}", f"Check --{kind}.") from None
 
 
 def damaged(name: str, detail: str) -> InputError:

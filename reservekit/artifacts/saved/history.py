@@ -5,17 +5,22 @@ in base64.
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from reservekit.artifacts.saved.envelope import Document, damaged, packed, seal, unpacked, unseal
-from reservekit.core.errors import InputError
+from reservekit.artifacts.saved.envelope import (
+    Document,
+    damaged,
+    packed,
+    seal,
+    stored_bytes,
+    unpacked,
+    unseal,
+)
 from reservekit.market.track_record import BUCKETS, LiveHistory, Record
 
 FORMAT = "reservekit-history"
 VERSION = 1
 
-_MOST_BYTES = 800e6
 _COUNTS = ("logged", "auctions", "control_auctions", "units")
 _AMOUNTS = ("first", "last", "weight", "gain", "baseline", "sold", "control_sold", "floor")
 
@@ -38,16 +43,8 @@ def load_history(document: bytes | Mapping[str, Any], name: str) -> LiveHistory:
 
 def read_history(path: str) -> LiveHistory:
     """Empty where there is no file yet."""
-    try:
-        if Path(path).stat().st_size > _MOST_BYTES:
-            raise InputError(
-                f"{path} is over the limit of 800 MB for a history", "Check --history."
-            )
-        return load_history(Path(path).read_bytes(), path)
-    except FileNotFoundError:
-        return LiveHistory()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}", "Check --history.") from None
+    stored = stored_bytes(path, "history")
+    return LiveHistory() if stored is None else load_history(stored, path)
 
 
 def _record(body: Document) -> Record:

@@ -9,15 +9,22 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.saved.envelope import Document, damaged, packed, seal, unpacked, unseal
+from reservekit.artifacts.saved.envelope import (
+    Document,
+    damaged,
+    packed,
+    seal,
+    stored_bytes,
+    unpacked,
+    unseal,
+)
 from reservekit.core.arrays import Floats, nameless
-from reservekit.core.errors import InputError, OutputError
+from reservekit.core.errors import OutputError
 from reservekit.market.auctions import ANY
 from reservekit.market.experiment import (
     ARMS,
@@ -39,7 +46,6 @@ from reservekit.market.track_record import BUCKETS, WATCHED, WEEK, Ledger, Sign,
 FORMAT = "reservekit-tuner-state"
 VERSION = 2
 
-_MOST_BYTES = 800e6
 _PLACE = ("unit", "position", "width", "volatility")
 _WATCH_COUNTS = ("logs", "seen", "newest", "since", "left")
 _WATCH_SHARES = ("fall", "overall", "rise", "recovery")
@@ -88,14 +94,8 @@ def load_state(document: bytes | Mapping[str, Any], name: str) -> Experiment:
 
 def read_state(path: str) -> Experiment | None:
     """None where there is no file yet."""
-    try:
-        if Path(path).stat().st_size > _MOST_BYTES:
-            raise InputError(f"{path} is over the limit of 800 MB for a state", "Check --state.")
-        return load_state(Path(path).read_bytes(), path)
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}", "Check --state.") from None
+    stored = stored_bytes(path, "state")
+    return None if stored is None else load_state(stored, path)
 
 
 @contextmanager

@@ -4,6 +4,8 @@ from typing import Literal, TypedDict
 
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
+AUCTIONS_IN_A_PRICE = {"cpm": 1000, "each": 1}
+
 
 class Versus(TypedDict):
     """A figure in the control, and under the floors."""

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, scramble, sum_by, tidy
+from reservekit.core.arrays import Floats, Ints, sum_by, tidy
 from reservekit.core.reports.first_price import ArmRevenue
 from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.log import AuctionLog
-from reservekit.market.track_record import BUCKETS
+from reservekit.market.track_record import BUCKETS, bucket_of
 from reservekit.measure.experiments.arms import ArmTotals
 from reservekit.measure.replay.spread import t_quantile
 
@@ -123,7 +123,7 @@ def _sums(
     terms = [np.ones(len(cell)), weight, weight * sold, revenue]
     terms += [weight**2, weight * revenue, revenue**2]
     unit = batch.unit_or_own[kept]
-    bucket = group[cell] * BUCKETS + (scramble(unit) % np.uint64(BUCKETS)).astype(np.int64)
+    bucket = group[cell] * BUCKETS + bucket_of(unit)
     return np.concatenate(
         [
             [float(batch.unit is not None)],

@@ -6,11 +6,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Floats, Ints, scramble, sum_by
+from reservekit.core.arrays import Floats, Ints, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
-from reservekit.market.track_record import BUCKETS
+from reservekit.market.track_record import BUCKETS, bucket_of
 from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
 
 _UNEVEN = 4.0
@@ -103,10 +103,6 @@ class LiveSums:
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
-
-
-def bucket_of(units: Digests) -> Ints:
-    return (scramble(units) % np.uint64(BUCKETS)).astype(np.int64)
 
 
 def _differ(control: Floats, floors: Floats) -> bool:

@@ -15,8 +15,7 @@ from reservekit.market.auctions import Auctions, Names
 from reservekit.market.experiment import ARMS
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.track_record import BUCKETS
-from reservekit.measure.live.cells import bucket_of
+from reservekit.market.track_record import BUCKETS, bucket_of
 from reservekit.measure.live.sides import SKIPPED, Sides, logged_as
 
 _ERRORS, _LEAST_OFF = 4.5, 0.05

@@ -11,10 +11,8 @@ from reservekit.core.arrays import tidy
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.market.track_record import MARKS, Record
 from reservekit.measure.experiments.running_total import sequence_interval
-from reservekit.measure.live.lifts import ratio_bounds
+from reservekit.measure.live.lifts import UNITS_FOR_AN_INTERVAL, ratio_bounds
 from reservekit.measure.replay.spread import t_quantile
-
-_UNITS_FOR_AN_INTERVAL = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ def lift_in(record: Record) -> Lift:
     if not record.baseline > 0:
         return {"lift": None, "lift_ci95": None}
     lift, interval = record.gain / record.baseline, None
-    if record.units >= _UNITS_FOR_AN_INTERVAL:
+    if record.units >= UNITS_FOR_AN_INTERVAL:
         error = float(np.linalg.norm(record.errors[0] - lift * record.errors[1])) / record.baseline
         reach = t_quantile(0.975, record.units - 1) * error
         low, high = ratio_bounds(np.array(lift), np.array(reach))

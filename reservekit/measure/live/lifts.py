@@ -15,11 +15,11 @@ from reservekit.core.arrays import Flags, Floats, Ints, sum_by, tidy
 from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.track_record import BUCKETS
-from reservekit.measure.live.cells import Live, LiveSums, Side, Sum, bucket_of
+from reservekit.market.track_record import BUCKETS, bucket_of
+from reservekit.measure.live.cells import Live, LiveSums, Side, Sum
 
 _MOST_BUCKETS_IN_ALL, _FEWEST_BUCKETS = 2**19, 32
-_UNITS_FOR_AN_INTERVAL, _UNITS_FOR_A_TEST = 5, 20
+UNITS_FOR_AN_INTERVAL, _UNITS_FOR_A_TEST = 5, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Lifts:
         from scipy.special import stdtrit
 
         error, freedom = self._spread
-        reach = np.where(self.units >= _UNITS_FOR_AN_INTERVAL, stdtrit(freedom, 0.975), np.nan)
+        reach = np.where(self.units >= UNITS_FOR_AN_INTERVAL, stdtrit(freedom, 0.975), np.nan)
         return ratio_bounds(self.lift, reach * error)
 
     @property

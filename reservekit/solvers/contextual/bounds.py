@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
-from reservekit.market.auctions import ANY, UNNAMED
+from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.contextual import Bounds
-from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.matching import match_rows, widened
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.shared.minimums import held_to_minimums
 
@@ -23,13 +23,7 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
     if previous is not None and previous.needs.by:
         # The previous table's order of columns decides which of its rows wins, so it is kept.
         order = list(dict.fromkeys([*previous.needs.by, *names.by]))
-        stars = pl.repeat(ANY, previous.frame.height, eager=True)
-        old = pl.DataFrame(
-            {
-                key: previous.frame.get_column(key) if key in previous.keys else stars
-                for key in order
-            }
-        )
+        old = widened(previous.key_frame, order)
         keys = pl.concat([pl.DataFrame([keys.get_column(key) for key in order]), old])
         plain = pl.DataFrame({str(at): column for at, column in enumerate(keys)})
         first = plain.to_struct().is_first_distinct()

@@ -9,6 +9,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, as_typed, tidy
 from reservekit.core.reports.live import (
+    AUCTIONS_IN_A_PRICE,
     LiveArm,
     LivePeriod,
     LiveResult,
@@ -31,7 +32,6 @@ OWN_COLUMNS = (
     *("revenue_per_auction", "control_revenue_per_auction", "sell_through", "control_sell_through"),
     "lift_ci95",
 )
-_A_THOUSAND = {"cpm": 1000, "each": 1}
 
 
 def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
@@ -76,7 +76,7 @@ def live_section(
 ) -> LiveResult:
     """All but its first three keys, which follow from these figures and the warnings."""
     whole, *segments = _records(table)
-    gain, per = whole["gain"], _A_THOUSAND[prices]
+    gain, per = whole["gain"], AUCTIONS_IN_A_PRICE[prices]
     return {
         "summary": "",
         "verdict": "unmeasured",

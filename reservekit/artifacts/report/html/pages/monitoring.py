@@ -29,7 +29,7 @@ from reservekit.artifacts.report.html.plot import (
 )
 from reservekit.artifacts.report.live_words import money, periods_in_words
 from reservekit.core.arrays import Floats
-from reservekit.core.reports.live import LivePeriod, LiveResult, MonitorReport
+from reservekit.core.reports.live import AUCTIONS_IN_A_PRICE, LivePeriod, LiveResult, MonitorReport
 
 _TONES: dict[str, Tone] = {"gaining": "good", "losing": "bad"}
 
@@ -91,7 +91,7 @@ def _stats(live: LiveResult, currency: str | None, has_history: bool) -> list[St
 def _over_time(live: LiveResult, currency: str | None) -> list[Chart]:
     periods = [each for each in live["periods"] if each["gain"] is not None]
     x, axis = _days(periods)
-    per = 1000 if live["prices"] == "cpm" else 1
+    per = AUCTIONS_IN_A_PRICE[live["prices"]]
     running = Line("", x, [each["running_gain"] / per for each in periods], colour=GOOD)
     low, high = zip(*(each["lift_ci95"] or (None, None) for each in periods), strict=True)
     lifts = Line("", x, _floats(p["lift"] for p in periods), (_floats(low), _floats(high)))
@@ -155,7 +155,7 @@ def _this_log(live: LiveResult) -> list[Chart]:
 def _segments(table: pl.DataFrame, live: LiveResult) -> Table:
     keys, rows = table.columns[: table.get_column_index("auctions")], table[1:]
     rows = rows.sort([rows["losing"], rows["gain"].abs()], descending=True, nulls_last=True)
-    shown, per = rows.head(columns.MOST_ROWS), 1000 if live["prices"] == "cpm" else 1
+    shown, per = rows.head(columns.MOST_ROWS), AUCTIONS_IN_A_PRICE[live["prices"]]
     intervals = [
         None if low is None else (low, high)
         for low, high in zip(shown["lift_low"], shown["lift_high"], strict=True)
