@@ -13,32 +13,75 @@ from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs
 
 COLUMNS = ["auction_id", "bidder", "bid", "slot"]
+KEYS = ["slot", "country", "device"]
 _AUCTIONS_A_BUCKET = 1_000_000
+_REALISTIC_SLOTS = 320
 
 
 def exchange_log(auctions: int, form: str = "grouped", slots: int = 200) -> Path:
     """50 bidders, five bids an auction, whole cents. `form`: grouped, shuffled, text-ids or csv."""
     path = WORK / f"{auctions}-{slots}-{form}.{'csv' if form == 'csv' else 'parquet'}"
     if not path.exists():
-        WORK.mkdir(parents=True, exist_ok=True)
         made = reservekit.generate_batches(auctions=auctions, bidders=50, slots=slots).batches
         batches = (batch.select(COLUMNS) for batch in made)
         if form == "shuffled":
             batches = _shuffled(batches, -(-auctions // _AUCTIONS_A_BUCKET))
         if form == "text-ids":
-            batches = map(_with_text_ids, batches)
-        with Outputs() as outputs:
-            outputs.stage(str(path), lambda handle: write_table(batches, str(path), handle))
-            outputs.commit()
+            batches = (batch.with_columns(auction_id=_hex_ids(batch)) for batch in batches)
+        _write(batches, path)
     return path
 
 
-def _with_text_ids(batch: pl.DataFrame) -> pl.DataFrame:
+def realistic_log(auctions: int) -> Path:
+    """As an ad server writes it: UUIDs, prices to six places, 4,800 segments and a week's times."""
+    path = WORK / f"{auctions}-realistic.parquet"
+    if not path.exists():
+        market = {"auctions": auctions, "bidders": 50, "slots": _REALISTIC_SLOTS}
+        random = np.random.default_rng(0)
+        made = reservekit.generate_batches(**market).batches
+        _write((_as_logged(batch, random) for batch in made), path)
+    return path
+
+
+def in_files(log: Path, files: int) -> Path:
+    """A folder that holds the log's rows in so many files of its own format."""
+    folder = WORK / f"{log.name}-in-{files}".replace(".", "-")
+    if not folder.exists():
+        rows = pl.read_csv(log) if log.suffix == ".csv" else pl.read_parquet(log)
+        with tempfile.TemporaryDirectory(dir=WORK) as scratch:
+            (made := Path(scratch, "log")).mkdir()
+            for number, part in enumerate(rows.iter_slices(-(-rows.height // files))):
+                write = part.write_csv if log.suffix == ".csv" else part.write_parquet
+                write(made / f"part-{number:05}{log.suffix}")
+            made.rename(folder)
+    return folder
+
+
+def _write(batches: Iterator[pl.DataFrame], path: Path) -> None:
+    WORK.mkdir(parents=True, exist_ok=True)
+    with Outputs() as outputs:
+        outputs.stage(str(path), lambda handle: write_table(batches, str(path), handle))
+        outputs.commit()
+
+
+def _as_logged(batch: pl.DataFrame, random: np.random.Generator) -> pl.DataFrame:
+    digits = _hex_ids(batch)
+    parts = [digits.str.slice(*part) for part in ((0, 8), (8, 4), (12, 4), (16, 4), (20, 12))]
+    micros = np.rint(batch["bid"].to_numpy() * 1e6) + random.integers(-5000, 5000, batch.height)
+    return batch.select(
+        auction_id=pl.concat_str(parts, separator="-"),
+        time=pl.col("time") + pl.duration(milliseconds=pl.col("auction_id") * 151 % 1000),
+        **{key: key for key in KEYS},
+        bidder="bidder",
+        bid=pl.Series(micros / 1e6, nan_to_null=True),
+    )
+
+
+def _hex_ids(batch: pl.DataFrame) -> pl.Series:
     """Ids of 32 hexadecimal digits, in no order."""
     halves = [pl.col("auction_id").hash(seed).reinterpret(signed=True) for seed in (1, 2)]
     words = batch.select(first=halves[0], second=halves[1]).to_numpy(order="c")
-    ids = pl.Series(np.frombuffer(words.tobytes().hex().encode(), "S32")).cast(pl.String)
-    return batch.with_columns(auction_id=ids)
+    return pl.Series(np.frombuffer(words.tobytes().hex().encode(), "S32")).cast(pl.String)
 
 
 def _shuffled(batches: Iterator[pl.DataFrame], buckets: int) -> Iterator[pl.DataFrame]:
