@@ -143,6 +143,17 @@ def spanned(first: Ints, end: Ints) -> tuple[Ints, Ints]:
     return span, first[span] + place
 
 
+def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
+    """Consecutive ranges whose sizes add up to at most `most`, or else that hold one item."""
+    ends = np.cumsum(sizes)
+    runs, first = [], 0
+    while first < len(sizes):
+        fitting = np.searchsorted(ends, ends[first] - sizes[first] + most, side="right")
+        runs.append((first, max(int(fitting), first + 1)))
+        first = runs[-1][1]
+    return runs
+
+
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
     """The distinct non-negative codes in order, and each code's place among them."""
     if len(codes) == 0 or codes.max() > SPARSEST * len(codes) + 65_536:
@@ -154,6 +165,15 @@ def factorize(codes: Ints) -> tuple[Ints, Ints]:
     return distinct, place.take(codes)
 
 
+def place_finder(distinct: Ints) -> Callable[[Ints], Ints]:
+    """The function from codes to their places among these, which are in order and have them all."""
+    if not len(distinct) or distinct[-1] > SPARSEST * len(distinct) + 65_536:
+        return partial(np.searchsorted, distinct)
+    place = np.zeros(distinct[-1] + 1, np.int32)
+    place[distinct] = np.arange(len(distinct), dtype=np.int32)
+    return place.take
+
+
 def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
     """The sum of the values in each of `groups` groups."""
     return np.bincount(group, values, groups).astype(np.float64, copy=False)
@@ -163,6 +183,23 @@ def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
     """The distinct codes in order, and each row's sum for each of them."""
     distinct, place = factorize(codes)
     return distinct, np.array([sum_by(place, row, len(distinct)) for row in rows])
+
+
+def sums_by_price(group: Ints, price: Floats, *values: Floats) -> tuple[Ints, Floats, list[Floats]]:
+    """The distinct pairs of a group and a price in order, and each value's sum for each of them."""
+    codes, price_of = coded_prices(price)
+    most_cells = SPARSEST * len(codes)
+    distinct, rank = factorize(codes) if codes.max(initial=0) <= most_cells else (None, codes)
+    if distinct is not None and len(distinct) * (int(group.max(initial=0)) + 1) <= most_cells:
+        cells, place = factorize(group.astype(np.int64, copy=False) * len(distinct) + rank)
+        group = cells // max(len(distinct), 1)
+        codes = distinct.take(cells - group * len(distinct))
+    else:
+        order = order_by(group, codes)
+        group, codes, values = group[order], codes[order], tuple(each[order] for each in values)
+        starts = run_starts(group, codes)
+        group, codes, place = group[starts], codes[starts], run_numbers(starts, len(order))
+    return group, price_of(codes), [sum_by(place, each, len(group)) for each in values]
 
 
 def sums_to_run_end(values: Floats, starts: Ints) -> Floats:

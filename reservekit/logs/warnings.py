@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 
+import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import Digests, nameless
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
@@ -13,6 +15,7 @@ from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.running import standing_of
 from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -150,8 +153,17 @@ def _some(values: list[str], counts: Counter[str]) -> str:
     return shown + ", and others" * (len(values) > 4)
 
 
+@cache
+def _not_id_digests() -> Digests:
+    return digest_keys(pl.Series(_NOT_IDS))
+
+
 def _suspect_id(batch: Auctions) -> str:
-    keys = nameless(batch.key)
+    """The digests spare a look at the keys, which may lie on disk."""
+    suspects = np.isin(batch.digest, _not_id_digests())
+    if not suspects.any():
+        return ""
+    keys = nameless(batch.take(suspects).key)
     return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
 

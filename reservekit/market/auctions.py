@@ -20,6 +20,7 @@ from reservekit.core.arrays import (
     scramble,
 )
 from reservekit.core.errors import quoted, require
+from reservekit.core.late_column import LateColumn, bytes_held, fetched, joined, taken_late
 
 ANY = "*"
 """The key of a fallback row."""
@@ -153,7 +154,7 @@ class Auctions:
     """
 
     names: Names
-    key: pl.Series
+    logged_key: pl.Series | LateColumn
     digest: Digests
     segment: Ints
     winner: Ints
@@ -172,6 +173,10 @@ class Auctions:
 
     def __len__(self) -> int:
         return len(self.top)
+
+    @property
+    def key(self) -> pl.Series:
+        return fetched(self.logged_key)
 
     @property
     def weight(self) -> Floats:
@@ -222,8 +227,8 @@ class Auctions:
         if self.bids is not None:
             arrays += [self.bids.start, self.bids.bidder, self.bids.price]
         features = 0 if self.features is None else self.features.estimated_size()
-        text = self.key.estimated_size() + 16 * len(self) * (self.key.dtype == pl.String)
-        text += 0 if self.arm is None else self.arm.estimated_size() + 16 * len(self)
+        text = bytes_held(self.logged_key)
+        text += 0 if self.arm is None else bytes_held(self.arm)
         return int(sum(array.nbytes for array in arrays if array is not None) + features + text)
 
     def renamed(self, names: Names) -> "Auctions":
@@ -231,7 +236,7 @@ class Auctions:
 
     def label(self, position: int) -> str:
         """One auction, as a message should name it."""
-        return key_label(self.key, position)
+        return key_label(fetched(self.logged_key, np.array([position])), 0)
 
     def draw(self, seed: int, purpose: str, *, by_unit: bool = True) -> Floats:
         """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose.
@@ -248,13 +253,17 @@ class Auctions:
 
     def take(self, rows: Ints | Flags) -> "Auctions":
         """The auctions at these positions, or under this mask."""
+        if rows.dtype == np.bool_ and rows.all():
+            return self
         index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows.astype(np.int64)
         arrays = {
-            name: array[index] for name in _ARRAYS if (array := getattr(self, name)) is not None
+            name: array.take(index)
+            for name in _ARRAYS
+            if (array := getattr(self, name)) is not None
         }
         return replace(
             self,
-            key=self.key.gather(index),
+            logged_key=taken_late(self.logged_key, index),
             arm=None if self.arm is None else self.arm.gather(index),
             bids=None if self.bids is None else self.bids.take(index),
             features=None if self.features is None else self.features[index],
@@ -283,7 +292,7 @@ class Auctions:
         arms = [part.arm for part in parts if part.arm is not None]
         return Auctions(
             names=first.names,
-            key=pl.concat([part.key for part in parts]),
+            logged_key=joined([part.logged_key for part in parts]),
             arm=pl.concat(arms) if arms else None,
             bids=None if first.bids is None else Bids.concat([part.all_bids for part in parts]),
             features=pl.concat(features, how="vertical_relaxed") if features else None,

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, run_starts
+from reservekit.core.arrays import Floats, Ints, run_lengths, run_starts
 from reservekit.market.auctions import Auctions
 
 DAY = 86_400.0
@@ -48,7 +48,9 @@ class Calendar:
 
     def day(self, batch: Auctions) -> Ints:
         """Each auction's place in `days`."""
-        return np.searchsorted(self.days, np.floor(batch.all_times / self.length))
+        days = np.floor(batch.all_times / self.length)
+        starts = run_starts(days)  # Most logs are in order of time.
+        return np.repeat(np.searchsorted(self.days, days[starts]), run_lengths(starts, len(days)))
 
     @staticmethod
     def day_length(first: float, last: float) -> float:

@@ -11,11 +11,15 @@ from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import require
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
+from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 
 P_co = TypeVar("P_co", bound=Policy, covariant=True)
+
+FOLDS = 5
+_THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,21 @@ class Fit(Generic[P_co]):
     sections: FitSections = field(default_factory=FitSections)
     notices: tuple[Notice, ...] = ()
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+
+
+def fold_of(seed: int, batch: Auctions) -> Ints:
+    """Each auction's fold, for choosing how much evidence a row needs."""
+    return batch.part(seed, "evidence", FOLDS)
+
+
+def thresholds_for(auctions: int) -> list[int]:
+    """What `--min-auctions auto` tries on so many auctions. The last leaves only the `*` row."""
+    return [*(each for each in _THRESHOLDS if each <= auctions), auctions + 1]
+
+
+def best_threshold(thresholds: list[int], earned: Floats) -> int:
+    """The one that earns most. Of equals, the greatest."""
+    return thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]
 
 
 AnyFit = TypeVar("AnyFit", bound=Fit[Policy])

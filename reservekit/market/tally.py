@@ -12,17 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import (
-    SPARSEST,
     Floats,
     Ints,
     coded_prices,
-    factorize,
-    order_by,
     run_lengths,
-    run_numbers,
     run_starts,
     sorted_words,
-    sum_by,
+    sums_by_price,
     sums_to_run_end,
 )
 from reservekit.core.workers import map_in_order
@@ -50,19 +46,8 @@ class Tally:
     @staticmethod
     def of(group: Ints, price: Floats, *sums: Floats) -> "Tally":
         """The tally of entries in any order, repeats included. `sums` are the further fields."""
-        codes, price_of = coded_prices(price)
-        most_cells = SPARSEST * len(codes)
-        distinct, rank = factorize(codes) if codes.max(initial=0) <= most_cells else (None, codes)
-        if distinct is not None and len(distinct) * (int(group.max(initial=0)) + 1) <= most_cells:
-            cells, place = factorize(group.astype(np.int64, copy=False) * len(distinct) + rank)
-            group = cells // max(len(distinct), 1)
-            codes = distinct.take(cells - group * len(distinct))
-        else:
-            order = order_by(group, codes)
-            group, codes, sums = group[order], codes[order], tuple(each[order] for each in sums)
-            starts = run_starts(group, codes)
-            group, codes, place = group[starts], codes[starts], run_numbers(starts, len(order))
-        return Tally(group, price_of(codes), *(sum_by(place, each, len(group)) for each in sums))
+        group, price, summed = sums_by_price(group, price, *sums)
+        return Tally(group, price, *summed)
 
     @staticmethod
     def of_sales(

@@ -47,7 +47,7 @@ def _tiers(log: AuctionLog, wins: Tally, bidders: Tier) -> list[Tier]:
 def _bidder_tier(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Tier:
     segment, bidder = log.names.unpair(pairs)
     eligible = log.names.may_have_row(segment, bidder)
-    return Tier(_numbered(tally, pairs), segment, bidder, counts, segment, eligible)
+    return Tier(segment, bidder, counts, segment, eligible, _numbered(tally, pairs))
 
 
 def _numbered(tally: Tally, pairs: Ints) -> Tally:

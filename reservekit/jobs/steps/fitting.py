@@ -1,8 +1,9 @@
 """What every optimiser does around its solver: read, fit, hold out, warn and guard."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
-from reservekit.core.errors import GuardrailError, UsageError, quoted
+from reservekit.core.errors import GuardrailError, MemoryLimitError, UsageError, quoted
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
 from reservekit.core.reports.shared import Guardrails, Report
@@ -48,10 +49,14 @@ from reservekit.measure.inference.cross_validation import cross_validated
 from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
+from reservekit.solvers.lazy import solve_lazy
 from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.shared.max_change import change_notice
+from reservekit.solvers.single import solve_single
+from reservekit.solvers.together.solve import can_solve_together, solve_together
 
 _NOTHING = Needs()
+_SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
 
 
 @dataclass(frozen=True)
@@ -170,13 +175,26 @@ class Fitting:
             refusal.report = released(report)
             raise
 
+    def _solve_together(self, solver: Solver[AnyFit]) -> list[AnyFit]:
+        """The fit and then the blind one from a single tally, where that is quicker. Else none."""
+        chooses, limits = self.options.min_auctions == "auto", self.spec.limits
+        has_cells = limits.tick is not None or bool(limits.ladder)
+        mechanism = _SUMS_OF_A_TALLY.get(solver)
+        if mechanism and (chooses or has_cells) and can_solve_together(self.log, self.spec):
+            is_held = self.split.is_held if self.split else None
+            with suppress(MemoryLimitError):  # One fit at a time may still have room.
+                fits = solve_together(self.log, self.spec, mechanism, is_held, chooses)
+                return cast("list[AnyFit]", fits)
+        return []
+
     def measure(
         self, solver: Solver[AnyFit], holdout_solver: Solver[AnyFit] | None = None
     ) -> Measured[AnyFit]:
         """`holdout_solver` may skip work that only the report of the main fit needs."""
         seller_value, least = self.spec.seller_value, self.options.min_auctions
         announce("Fitting")
-        fit = self.solve(solver, self.log)
+        together = self._solve_together(solver)
+        fit = together[0] if together else self.solve(solver, self.log)
         announce("Replaying")
         fitted = score(self.log, fit.policy, seller_value)
         outlier, untested = outlier_notice(self.log, fit.policy), 0.0
@@ -184,7 +202,8 @@ class Fitting:
         blind = held = against_previous = None
         if self.split is not None:
             announce("Measuring on held-out auctions")
-            blind = self.solve(holdout_solver or solver, self.split.training)
+            training = self.split.training
+            blind = together[1] if together else self.solve(holdout_solver or solver, training)
             held = self.split.score(blind.policy, seller_value)
             if not self.log.first_price:  # There is then no held-out lift to be flattered by.
                 departure = score(self.split.training, fit.policy, seller_value, blind.policy)

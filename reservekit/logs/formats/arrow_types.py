@@ -36,7 +36,11 @@ def as_series(column: Any, name: str) -> pl.Series:
     """An Arrow array of the file with this name."""
     import pyarrow as pa
 
-    is_plain = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
+    is_plain = pa.types.is_integer(column.type) or column.type in (
+        pa.float64(),
+        pa.string(),
+        pa.large_string(),
+    )
     if is_plain and isinstance(column, pa.Array):
         # Given the array itself, polars loads pyarrow.compute, which takes a tenth of a second.
         bare: Any = SimpleNamespace(__arrow_c_array__=column.__arrow_c_array__)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import polars as pl
 
 from reservekit.logs.formats.arrow_types import as_series, holdable
@@ -122,7 +123,23 @@ def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Blo
             if is_coded:
                 dictionaries[title] = as_series(column.dictionary, name).alias(title)
             columns.append(as_series(column.indices if is_coded else column, name).alias(title))
-        return replace(numbered(pl.DataFrame(columns), first_row), dictionaries=dictionaries)
+        padded = any(
+            _may_be_padded(batch[name]) for name in batch.schema.names if name not in dictionaries
+        )
+        block = numbered(pl.DataFrame(columns), first_row)
+        return replace(block, dictionaries=dictionaries, padded=padded)
+
+
+def _may_be_padded(column: Any) -> bool:
+    """A glance at the bytes of all its texts is far quicker than trimming each."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary
+    if column.type not in (pa.string(), pa.large_string()):
+        return not pa.types.is_primitive(column.type)
+    octets = np.frombuffer(column.buffers()[2] or b"", np.int8)  # Other than ASCII is negative.
+    return bool(len(octets) and octets.min() <= ord(" "))
 
 
 @contextmanager

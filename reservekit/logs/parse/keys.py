@@ -1,5 +1,7 @@
 """Keys as text, whatever type a file gave them, and as small integer codes."""
 
+import math
+
 import numpy as np
 import polars as pl
 
@@ -48,7 +50,7 @@ def encode(column: pl.Series, dictionary: pl.Series | None = None) -> tuple[Ints
         values = column[example[used]]
     else:
         slot = _places(nameless(column), len(dictionary))
-        used = np.flatnonzero(np.bincount(slot))
+        used = _used(slot, len(dictionary) + 1)
         values = nameless(dictionary).extend_constant(None, 1)[used].alias(column.name)
     texts = nameless(as_text(values))
     code = np.zeros(used.max(initial=0) + 1, np.int32)
@@ -60,6 +62,29 @@ def encode_rows(
     columns: list[tuple[pl.Series, pl.Series | None]], count: int
 ) -> tuple[Ints, pl.DataFrame]:
     """`encode` for several columns together, each with its dictionary."""
+    sizes = [len(each) + 1 for _, each in columns if each is not None]
+    if len(sizes) == len(columns) > 1 and math.prod(sizes) <= count:
+        # The places make one number, and only the distinct ones of those need their texts.
+        slot = np.zeros(count, np.int32)
+        for (column, _), size in zip(columns, sizes, strict=True):
+            slot *= size
+            slot += nameless(column).fill_null(size - 1).cast(pl.Int32).to_numpy()
+        used = _used(wide := slot.astype(np.int64), math.prod(sizes))
+        distinct = [
+            (pl.Series(column.name, own), dictionary)
+            for (column, dictionary), own in zip(
+                columns, np.unravel_index(used, sizes), strict=True
+            )
+        ]
+        code = np.zeros(math.prod(sizes), np.int32)
+        code[used], texts = _encode_each(distinct, len(used))
+        return code.take(wide), texts
+    return _encode_each(columns, count)
+
+
+def _encode_each(
+    columns: list[tuple[pl.Series, pl.Series | None]], count: int
+) -> tuple[Ints, pl.DataFrame]:
     codes: Ints = np.zeros(count, np.int32)
     values: list[pl.Series] = []
     for column, dictionary in columns:
@@ -71,6 +96,12 @@ def encode_rows(
         else:
             codes, values = own, [texts]
     return codes.astype(np.int32, copy=False), pl.DataFrame(values)
+
+
+def _used(slot: Ints, slots: int) -> Ints:
+    seen = np.zeros(slots, bool)
+    seen[slot] = True
+    return np.flatnonzero(seen)
 
 
 def _places(column: pl.Series, missing: int) -> Ints:

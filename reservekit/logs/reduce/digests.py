@@ -7,22 +7,27 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Digests, Floats, nameless, scramble
+from reservekit.core.late_column import PackedText
 
 _WORD_MASKS = np.array([2 ** (8 * length) - 1 for length in range(9)], np.uint64)
+_LONGEST_NUMBER = len(str(-(2**63)))
 
 
-def digest_keys(keys: pl.Series) -> Digests:
-    """The integer 7 and the text `7` have one digest; `007` has another."""
+def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
+    """The integer 7 and the text `7` have one digest; `007` has another.
+
+    A caller that has text keys `packed` already can save that work.
+    """
     if keys.dtype == pl.Int64:
         return scramble(keys.to_numpy().view(np.uint64))
     keys = nameless(keys)
-    numbers = keys.cast(pl.Int64, strict=False)
-    if numbers.null_count() == len(keys):
-        return _digest_text(keys)
+    too_long = (keys.str.len_bytes() > _LONGEST_NUMBER).all()
+    if too_long or (numbers := keys.cast(pl.Int64, strict=False)).null_count() == len(keys):
+        return _digest_text(packed or PackedText.of(keys))
     digests = scramble(numbers.fill_null(0).to_numpy().view(np.uint64))
     texts = np.flatnonzero(numbers.cast(pl.String).ne_missing(keys).to_numpy())
     if len(texts):
-        digests[texts] = _digest_text(keys.gather(texts))
+        digests[texts] = _digest_text(PackedText.of(keys.gather(texts)))
     return digests
 
 
@@ -30,13 +35,17 @@ def digest_numbers(values: Floats) -> Digests:
     return scramble(np.nan_to_num(values + 0.0, nan=-1.0).view(np.uint64))
 
 
-def _digest_text(keys: pl.Series) -> Digests:
+def _digest_text(keys: PackedText) -> Digests:
     """Eight bytes of every key at a time."""
-    left = keys.str.len_bytes().to_numpy().astype(np.int64)
-    joined = keys.str.join("").cast(pl.Binary).item() + bytes(8)
-    words = np.ndarray(len(joined) - 7, "<u8", joined, strides=(1,))
+    position, left = keys.starts[:-1].astype(np.int64), np.diff(keys.starts).astype(np.int64)
+    words = np.ndarray(len(keys.octets) - 7, "<u8", keys.octets, strides=(1,))
     digests = scramble(~left.view(np.uint64))
-    rows, position, state = np.arange(len(keys)), np.cumsum(left) - left, digests.copy()
+    if len(left) and (width := int(left[0])) and (left == width).all():
+        for at in range(0, width, 8):
+            digests ^= words[at::width][: len(left)] & _WORD_MASKS[min(width - at, 8)]
+            digests = scramble(digests)
+        return digests
+    rows, state = np.arange(len(left)), digests.copy()
     while len(rows):
         state = scramble(state ^ (words[position] & _WORD_MASKS[np.minimum(left, 8)]))
         position, left = position + 8, left - 8

@@ -38,8 +38,10 @@ def count_repeats_in(log: StoredLog) -> int:
 
 def _identities(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
     """The whole-number keys, or else the digests, of auctions whose digest ends in these bits."""
-    words = batch.key.to_numpy().view(np.uint64) if batch.key.dtype == pl.Int64 else batch.digest
-    return words[batch.digest & mask == bits] if mask else words
+    words, key = batch.digest, batch.logged_key
+    if isinstance(key, pl.Series) and key.dtype == pl.Int64:
+        words = key.to_numpy().view(np.uint64)
+    return words.compress(batch.digest & mask == bits) if mask else words
 
 
 def numbered_apart(digests: Digests, ties: Digests | None = None) -> Digests:

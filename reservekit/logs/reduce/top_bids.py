@@ -8,6 +8,7 @@ import polars as pl
 
 from reservekit.core.arrays import (
     Digests,
+    Flags,
     Floats,
     Ints,
     order_by,
@@ -18,6 +19,7 @@ from reservekit.core.arrays import (
     scramble,
 )
 from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.core.late_column import PackedText
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.vocabulary import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows
@@ -36,7 +38,8 @@ def key_starts(rows: Rows) -> Ints:
     key = rows.frame["key"]
     if key.dtype == pl.Int64:
         return run_starts(key.to_numpy())
-    return run_starts(key.rle_id().to_numpy())
+    changes = np.flatnonzero((key[1:] != key[:-1]).to_numpy())
+    return np.append(0, changes + 1)[: len(key)]
 
 
 def row_starts(rows: Rows) -> Ints:
@@ -58,7 +61,9 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     def over_rows(name: str, choose: np.ufunc = np.fmin) -> Floats | None:
         if name not in frame.columns:
             return None
-        return np.nan_to_num(choose.reduceat(frame[name].to_numpy(), starts))
+        values = frame[name].to_numpy()
+        varies = _changes(values, starts).any()
+        return np.nan_to_num(choose.reduceat(values, starts) if varies else values.take(starts))
 
     floor = over_rows("floor")
     if "refused" in frame.columns:
@@ -82,10 +87,11 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     )
     features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
     key = frame["key"].gather(starts).alias(plan.key_name)
+    packed = PackedText.of(key) if key.dtype == pl.String else None
     auctions = Auctions(
         names=rows.names,
-        key=key,
-        digest=digest_keys(key),
+        logged_key=packed.late() if packed else key,
+        digest=digest_keys(key, packed),
         segment=frame["segment"].to_numpy()[starts],
         winner=np.maximum(winner, UNNAMED),
         top=top,
@@ -174,12 +180,19 @@ def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
         column = rows.frame[name]
         if column.dtype == pl.String or column.has_nulls():
             changes = column[1:].ne_missing(column[:-1]).to_numpy(writable=True)
+            changes[starts[1:] - 1] = False
         else:
-            changes = column.to_numpy()[1:] != column.to_numpy()[:-1]
-        changes[starts[1:] - 1] = False
+            changes = _changes(column.to_numpy(), starts)
         if changes.any():
             row = int(changes.argmax())
             raise _changes_inside(plan, rows, name, what, row)
+
+
+def _changes(values: Floats | Ints, starts: Ints) -> Flags:
+    """For each row but the last, whether the next is of the same auction and differs."""
+    changes = values[1:] != values[:-1]
+    changes[starts[1:] - 1] = False
+    return changes
 
 
 def _changes_inside(plan: LogPlan, rows: Rows, name: str, what: str, row: int) -> InputError:

@@ -12,7 +12,7 @@ from reservekit.logs.parse.rows import Rows
 from reservekit.logs.reduce.top_bids import key_starts
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.packing import Packed, pack, unpack
-from reservekit.logs.spill.scratch import Scratch
+from reservekit.logs.spill.scratch import Scratch, Ticket
 
 _PARTS = 256
 _DEEPEST = 3
@@ -55,7 +55,7 @@ class Partitions:
         self._waiting: list[Split] = []
         self._waiting_bytes = 0.0
         self._scratch: Scratch | None = None
-        self._tickets: list[list[tuple[int, int]]] = [[] for _ in range(_PARTS)]
+        self._tickets: list[list[Ticket]] = [[] for _ in range(_PARTS)]
         self._sizes = np.zeros(_PARTS, np.int64)
 
     def add(self, rows: Split) -> None:

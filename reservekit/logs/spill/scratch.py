@@ -6,9 +6,14 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import IO, Any
 
+import numpy as np
+
 from reservekit.core.errors import OutputError
+
+Ticket = tuple[int, ...]
 
 
 class Scratch:
@@ -21,7 +26,7 @@ class Scratch:
         weakref.finalize(self, self._file.close)
         self.size = 0
 
-    def append(self, data: bytes) -> None:
+    def append(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
         with self._explained():
             while rest:
@@ -29,14 +34,27 @@ class Scratch:
                 self.size += written
                 rest = rest[written:]
 
-    def put(self, value: object) -> tuple[int, int]:
-        """Keep a value, and return the ticket for `get`."""
-        start = self.size
-        self.append(pickle.dumps(value, protocol=5))
-        return start, self.size - start
+    def put(self, value: object) -> Ticket:
+        """Keep a value, and return the ticket for `get`. Arrays are written as they lie."""
+        arrays: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+        ends = [self.size]
+        for data in (memoryview(rest), *(each.raw() for each in arrays)):
+            self.append(data)
+            ends.append(self.size)
+        return tuple(ends)
 
-    def get(self, ticket: tuple[int, int]) -> Any:
-        return pickle.loads(os.pread(self._file.fileno(), ticket[1], ticket[0]))
+    def get(self, ticket: Ticket) -> Any:
+        rest, *arrays = (self._read(*span) for span in pairwise(ticket))
+        return pickle.loads(rest, buffers=arrays)
+
+    def _read(self, start: int, end: int) -> memoryview:
+        data, done = np.empty(end - start, np.uint8).data, 0
+        while done < len(data):
+            if not (read := os.preadv(self._file.fileno(), [data[done:]], start + done)):
+                raise EOFError("a temporary file ends early")
+            done += read
+        return data
 
     def reopen(self) -> IO[bytes]:
         """A handle at the start of the file. Handles share a position: use one at a time."""

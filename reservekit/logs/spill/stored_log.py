@@ -1,18 +1,24 @@
 """The reduced auctions of a log: in memory as far as the budget goes, and on disk beyond it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
+import polars as pl
+
+from reservekit.core.late_column import LateColumn, Places
 from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.scratch import Scratch
+from reservekit.logs.spill.scratch import Scratch, Ticket
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
 
 T = TypeVar("T")
 
 _MERGED_AT_ONCE = 8
+_LEAST_BYTES_A_ROW = 6
+"""Batches that are smaller, for each row of a block, are joined."""
 
 
 @dataclass
@@ -20,8 +26,29 @@ class _OnDisk:
     """A batch, and the changes to make each time that it is loaded."""
 
     scratch: Scratch
-    ticket: tuple[int, int]
+    ticket: Ticket
+    text_keys: LateColumn | None
     changes: list[Callable[[int, Auctions], Auctions]] = field(default_factory=list)
+
+    @staticmethod
+    def of(scratch: Scratch, batch: Auctions) -> "_OnDisk":
+        """Text keys may outweigh all the rest and are seldom wanted, so they lie apart."""
+        if not isinstance(key := batch.logged_key, LateColumn):
+            return _OnDisk(scratch, scratch.put(batch), None)
+        late = LateColumn(partial(_keys_on_disk, scratch, scratch.put(key.fetch)), len(key), 0)
+        return _OnDisk(scratch, scratch.put(replace(batch, logged_key=pl.Series())), late)
+
+    def load(self, number: int) -> Auctions:
+        batch: Auctions = self.scratch.get(self.ticket)
+        if self.text_keys is not None:
+            batch = replace(batch, logged_key=self.text_keys)
+        for function in self.changes:
+            batch = function(number, batch)
+        return batch
+
+
+def _keys_on_disk(scratch: Scratch, ticket: Ticket, rows: Places) -> pl.Series:
+    return scratch.get(ticket)(rows)
 
 
 class StoredLog(AuctionLog):
@@ -34,6 +61,7 @@ class StoredLog(AuctionLog):
         self.added = 0
         self._budget = budget
         self._small: list[Auctions] = []
+        self._small_bytes = 0
         self._batches: list[Auctions | _OnDisk] = []
         self._held_bytes = 0
         self._scratch: Scratch | None = None
@@ -41,19 +69,20 @@ class StoredLog(AuctionLog):
     def add(self, auctions: Auctions) -> None:
         self.added += len(auctions)
         self._small.append(auctions)
-        if sum(batch.nbytes for batch in self._small) >= 40 * self._budget.block_rows:
+        self._small_bytes += auctions.nbytes
+        if self._small_bytes >= _LEAST_BYTES_A_ROW * self._budget.block_rows:
             self.flush()
 
     def flush(self) -> None:
         if not self._small:
             return
-        batch, self._small = Auctions.concat(self._small), []
+        batch, self._small, self._small_bytes = Auctions.concat(self._small), [], 0
         if self._held_bytes + batch.nbytes <= self._budget.auctions:
             self._held_bytes += batch.nbytes
             self._batches.append(batch)
         else:
             self._scratch = self._scratch or Scratch(self._budget.temp_dir)
-            self._batches.append(_OnDisk(self._scratch, self._scratch.put(batch)))
+            self._batches.append(_OnDisk.of(self._scratch, batch))
 
     def close(self, names: Names) -> None:
         self.flush()
@@ -90,9 +119,4 @@ class StoredLog(AuctionLog):
 
     def _load(self, number: int) -> Auctions:
         batch = self._batches[number]
-        if isinstance(batch, Auctions):
-            return batch
-        loaded: Auctions = batch.scratch.get(batch.ticket)
-        for function in batch.changes:
-            loaded = function(number, loaded)
-        return loaded
+        return batch if isinstance(batch, Auctions) else batch.load(number)

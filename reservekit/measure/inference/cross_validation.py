@@ -8,20 +8,25 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import AnyFit, FitSpec, Solver
+from reservekit.market.fit import (
+    FOLDS,
+    AnyFit,
+    FitSpec,
+    Solver,
+    best_threshold,
+    fold_of,
+    thresholds_for,
+)
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 from reservekit.market.rules import as_priced
-
-FOLDS = 5
-_THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 
 def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
     """The solver with the `min_auctions` that earns most out of fold. Of equals, the greatest."""
 
     def solve(log: AuctionLog, spec: FitSpec) -> AnyFit:
-        thresholds = [*(each for each in _THRESHOLDS if each <= log.count), log.count + 1]
+        thresholds = thresholds_for(log.count)
         earned = np.zeros(len(thresholds))
         for fold in range(FOLDS):
             announce("Choosing --min-auctions", fold / FOLDS)
@@ -30,7 +35,7 @@ def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
                 policies = _policies(solver, training, spec, thresholds)
                 held = log.where(partial(_in_fold, spec.seed, fold, True))
                 earned += _revenues(held, policies, spec.seller_value)
-        chosen = thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]
+        chosen = best_threshold(thresholds, earned)
         fit = solver(log, replace(spec, min_auctions=chosen))
         return replace(fit, sections={**fit.sections, "fit": {"min_auctions": chosen}})
 
@@ -38,7 +43,7 @@ def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
 
 
 def _in_fold(seed: int, fold: int, inside: bool, batch: Auctions) -> Flags:
-    return (batch.part(seed, "evidence", FOLDS) == fold) == inside
+    return (fold_of(seed, batch) == fold) == inside
 
 
 def _policies(

@@ -21,12 +21,16 @@ LEAST_AUCTIONS = 10
 
 @dataclass(frozen=True)
 class Split:
-    """`rule` is `random` or `latest`. `units` counts the held-out ones, where the log has units."""
+    """`rule` is `random` or `latest`. `units` counts the held-out ones, where the log has units.
+
+    `is_held` tells the two sides apart in a batch of the whole log.
+    """
 
     training: AuctionLog
     held_out: AuctionLog
     rule: str
     units: int | None = None
+    is_held: Callable[[Auctions], Flags] | None = None
     _scores: dict[tuple[Policy, Policy, float], Score] = field(default_factory=dict)
     _by_day: dict[tuple[Policy, float], Floats] = field(default_factory=dict)
 
@@ -91,7 +95,7 @@ def split_log(log: AuctionLog, share: float, seed: int) -> Split | None:
     if log.has_times and log.random_floors:  # The floors on offer change from day to day.
         sides = [with_random_floors(side) for side in sides]
     rule = "latest" if log.has_times else "random"
-    return Split(sides[0], sides[1], rule, sizes[1] if log.has_units else None)
+    return Split(sides[0], sides[1], rule, sizes[1] if log.has_units else None, held)
 
 
 def _drawn(seed: int, share: float, batch: Auctions) -> Flags:
@@ -100,7 +104,8 @@ def _drawn(seed: int, share: float, batch: Auctions) -> Flags:
 
 def _latest(seed: int, cut: float, share_at_cut: float, batch: Auctions) -> Flags:
     time = batch.all_times
-    return (time > cut) | ((time == cut) & _drawn(seed, share_at_cut, batch))
+    later, at_cut = time > cut, time == cut
+    return later | (at_cut & _drawn(seed, share_at_cut, batch)) if at_cut.any() else later
 
 
 def _time_cut(log: AuctionLog, share: float) -> tuple[float, float]:

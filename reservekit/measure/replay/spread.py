@@ -17,7 +17,7 @@ from reservekit.market.calendar import Calendar
 ENOUGH_DAYS = 5
 _DAYS_TAKEN_ON_TRUST = 6
 _PLAINLY = 6
-_SHARES_OF_A_DAY = 32
+_SHARES_OF_A_DAY = 2**5
 
 Parts = Sequence[tuple[Floats, Floats]]
 """Weights and sums from `day_sums`, for some parts of a log that may differ in their means."""
@@ -64,7 +64,7 @@ def across_units(errors: Floats, level: float) -> float:
 
 def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
     """The weight and then each value, summed by day and by random share of the day's units."""
-    share = (batch.unit_or_own % np.uint64(_SHARES_OF_A_DAY)).astype(np.int64)
+    share = (batch.unit_or_own & np.uint64(_SHARES_OF_A_DAY - 1)).view(np.int64)
     cell, cells = calendar.day(batch) * _SHARES_OF_A_DAY + share, len(calendar) * _SHARES_OF_A_DAY
     sums = np.array([sum_by(cell, each, cells) for each in (batch.weight, *values)])
     return sums.reshape(len(sums), len(calendar), _SHARES_OF_A_DAY)

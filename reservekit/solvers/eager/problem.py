@@ -196,14 +196,3 @@ class Candidates:
             np.take_along_axis(self.gain, choice, 0),
             np.take_along_axis(self.sales, choice, 0),
         )
-
-
-def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
-    """Consecutive ranges whose sizes add up to at most `most`, or else that hold one item."""
-    ends = np.cumsum(sizes)
-    runs, first = [], 0
-    while first < len(sizes):
-        fitting = np.searchsorted(ends, ends[first] - sizes[first] + most, side="right")
-        runs.append((first, max(int(fitting), first + 1)))
-        first = runs[-1][1]
-    return runs

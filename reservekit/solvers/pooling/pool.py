@@ -8,7 +8,7 @@ import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import FitSpec
+from reservekit.market.fit import FOLDS, FitSpec, fold_of
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.solvers.pooling.curves import MOST_COLUMNS, RowCurves
@@ -22,7 +22,7 @@ from reservekit.solvers.pooling.steps import (
     count_steps,
 )
 
-_FOLDS, _ENOUGH_TO_JUDGE = 5, 30_000
+_ENOUGH_TO_JUDGE = 30_000
 _MOST_FROM_A_SEGMENT = 100
 _EXPECTED_TO_SHOW = 3
 _BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
@@ -45,7 +45,7 @@ class PooledLog:
         log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, judge: bool
     ) -> "PooledLog":
         """One fold of a large log is enough to `judge` on, and takes less memory."""
-        folds = min(math.ceil(_FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), _FOLDS) * judge
+        folds = min(math.ceil(FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), FOLDS) * judge
         steps = count_steps(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
         segments = np.flatnonzero(log.segment_sizes)
         family = Family.of(log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder)
@@ -116,4 +116,4 @@ class PooledLog:
 
 
 def _fold(seed: int, folds: int, batch: Auctions) -> Ints:
-    return np.minimum(batch.part(seed, "evidence", _FOLDS), folds)
+    return np.minimum(fold_of(seed, batch), folds)

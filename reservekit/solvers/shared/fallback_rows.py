@@ -9,11 +9,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    factorize,
+    run_lengths,
+    run_starts,
+    sorted_words,
+    sum_by,
+)
 from reservekit.core.errors import GuardrailError
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.workers import map_in_order
-from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
@@ -25,19 +34,25 @@ from reservekit.solvers.shared.sweep import Terms, best_reserves, sweep
 
 
 @dataclass(frozen=True)
-class Tier:
-    """Rows of one kind. Group `g` of the tally belongs to row `g`.
+class TierRows:
+    """Rows of one kind. `parent` is the row of the tier above that each falls back on."""
 
-    `parent` is the row of the tier above that each falls back on. `served` tallies the auctions
-    that the rows will meet, where those are not the ones they are fitted on.
-    """
-
-    tally: Tally
     segment: Ints
     bidder: Ints
     auctions: Ints
     parent: Ints
     eligible: Flags
+
+
+@dataclass(frozen=True)
+class Tier(TierRows):
+    """Group `g` of the tally belongs to row `g`.
+
+    `served` tallies the auctions that the rows will meet, where those are not the ones they are
+    fitted on.
+    """
+
+    tally: Tally
     served: Tally | None = None
 
 
@@ -45,11 +60,11 @@ def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
     """The tiers of single reserves: the whole log and, with `--by`, each segment."""
     count, one = log.names.segment_count, np.zeros(1, np.int64)
     whole = by_segment.regrouped(np.zeros_like(by_segment.group)) if log.names.by else by_segment
-    tiers = [Tier(whole, one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool))]
+    tiers = [Tier(one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool), whole)]
     if log.names.by:
         segment, nobody = np.arange(count), np.full(count, UNNAMED)
         eligible = log.names.may_have_row(segment)
-        tiers.append(Tier(by_segment, segment, nobody, log.segment_sizes, nobody * 0, eligible))
+        tiers.append(Tier(segment, nobody, log.segment_sizes, nobody * 0, eligible, by_segment))
     return tiers
 
 
@@ -57,18 +72,19 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
     """The distinct codes in the log, in order, and how often each comes."""
 
     def merge(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
-        distinct, place = np.unique(np.concatenate([p[0] for p in parts]), return_inverse=True)
+        distinct, place = factorize(np.concatenate([p[0] for p in parts]))
         counts = sum_by(place, np.concatenate([p[1] for p in parts]), len(distinct))
         return distinct, counts.astype(np.int64)
 
     def count(batch: Auctions) -> tuple[Ints, Ints]:
-        distinct, place = factorize(codes(batch))
-        return distinct, np.bincount(place, minlength=len(distinct))
+        ordered = sorted_words(codes(batch).astype(np.int64))
+        starts = run_starts(ordered)
+        return ordered.take(starts), run_lengths(starts, len(ordered))
 
     return log.fold(count, merge)
 
 
-def kept_rows(tiers: Sequence[Tier], least: int) -> list[Flags]:
+def kept_rows(tiers: Sequence[TierRows], least: int) -> list[Flags]:
     """Each tier's rows that have enough auctions. The whole log's row always stays."""
     return [tiers[0].eligible, *(tier.eligible & (tier.auctions >= least) for tier in tiers[1:])]
 
@@ -86,19 +102,30 @@ def solve_tiers(
     else:
         reserves = [_own_optimum(log, spec, *pair) for pair in zip(tiers, windows, strict=True)]
 
-    rows = np.concatenate(kept)
     shrunk = [spec.limits.shrunk(*pair) for pair in zip(reserves, windows, strict=True)]
+    table = table_of(log.names, spec, mechanism, tiers, shrunk)
+    return Fit(table, table.frame, sections)
+
+
+def table_of(
+    names: Names,
+    spec: FitSpec,
+    mechanism: str,
+    tiers: Sequence[TierRows],
+    reserves: Sequence[Floats],
+) -> ReserveTable:
+    """The rows that have enough auctions, and those that the guardrails need beside them."""
+    rows = np.concatenate(kept_rows(tiers, spec.min_auctions))
     bidder = np.concatenate([tier.bidder for tier in tiers])[rows]
     table = ReserveTable.from_codes(
-        log.names,
+        names,
         mechanism,
         np.concatenate([tier.segment for tier in tiers])[rows],
         None if mechanism == "single" else bidder,
-        np.concatenate(shrunk)[rows],
+        np.concatenate(reserves)[rows],
         np.concatenate([tier.auctions for tier in tiers])[rows],
     )
-    table = held_to_limits(table, spec)
-    return Fit(table, table.frame, sections)
+    return held_to_limits(table, spec)
 
 
 def _selling_enough(

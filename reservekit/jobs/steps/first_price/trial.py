@@ -71,7 +71,7 @@ def _traffic(
     floor = arms.floors[slot, random.choice(len(ARMS), count, p=arms.shares / arms.shares.sum())]
     return Auctions(
         names=names,
-        key=pl.int_range(count, eager=True),
+        logged_key=pl.int_range(count, eager=True),
         digest=random.integers(2**64, size=count, dtype=np.uint64),
         segment=slot,
         winner=np.full(count, UNNAMED),

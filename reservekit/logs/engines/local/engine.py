@@ -79,8 +79,9 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
         # An early sign, from an eighth of the auctions. All are checked at the end.
         if count_repeats(inner.digest[inner.digest < 2**61]):
             raise _ScatteredError
-        outer = Rows(pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True), rows.names)
-        return recoding.auctions(inner), recoding.rows(outer).frame
+        outer = pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True)
+        outer = outer.with_columns(pl.col(pl.String) + "")  # A copy lets go of the block's text.
+        return recoding.auctions(inner), recoding.rows(Rows(outer, rows.names)).frame
 
     for inner, outer in each_block(plan, budget, census, reduce):
         edges.add(split(outer))

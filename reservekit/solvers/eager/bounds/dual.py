@@ -20,12 +20,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, Ints, places, run_starts, sum_by
+from reservekit.core.arrays import Floats, Ints, packed_runs, places, run_starts, sum_by
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.bounds.certificate import Certificate
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery, bid_quantiles
-from reservekit.solvers.eager.problem import Problem, packed_runs
+from reservekit.solvers.eager.problem import Problem
 
 Singles = NDArray[np.float32]
 

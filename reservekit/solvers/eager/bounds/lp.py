@@ -16,12 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, places, sum_by
+from reservekit.core.arrays import Floats, Ints, packed_runs, places, sum_by
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.bounds.certificate import Certificate
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery
-from reservekit.solvers.eager.problem import Problem, packed_runs
+from reservekit.solvers.eager.problem import Problem
 
 _VARIABLES_A_CALL = 4_000
 

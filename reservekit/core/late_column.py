@@ -1,0 +1,105 @@
+"""A column that is seldom looked at, and so is fetched or gathered only then."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from reservekit.core.arrays import Ints, nameless
+
+Places = Ints | slice
+_ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class LateColumn:
+    """`fetch` gives the cells of some rows, and `nbytes` is the memory that is held meanwhile.
+
+    It may rest on a file or on a far longer column, so a copy for another process is a plain one.
+    """
+
+    fetch: Callable[[Places], pl.Series]
+    length: int
+    nbytes: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return fetched, (self.fetch(_ALL),)
+
+
+def fetched(column: pl.Series | LateColumn, rows: Places = _ALL) -> pl.Series:
+    return column.fetch(rows) if isinstance(column, LateColumn) else column[rows]
+
+
+def taken_late(column: pl.Series | LateColumn, rows: Ints) -> LateColumn:
+    return LateColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
+
+
+def _taken(column: pl.Series | LateColumn, kept: Ints, rows: Places) -> pl.Series:
+    return fetched(column, kept[rows])
+
+
+def joined(columns: Sequence[pl.Series | LateColumn]) -> pl.Series | LateColumn:
+    """Late if any of them is."""
+    if all(isinstance(column, pl.Series) for column in columns):
+        return pl.concat([fetched(column) for column in columns])
+    fetchers = [
+        each.fetch if isinstance(each, LateColumn) else partial(fetched, each) for each in columns
+    ]
+    ends = np.cumsum([len(column) for column in columns])
+    return LateColumn(
+        partial(_from_each, fetchers, ends), int(ends[-1]), sum(map(bytes_held, columns))
+    )
+
+
+def _from_each(
+    fetchers: Sequence[Callable[[Places], pl.Series]], ends: Ints, rows: Places
+) -> pl.Series:
+    rows = np.arange(ends[-1])[rows]
+    order = np.argsort(rows)
+    parts = np.split(rows[order], np.searchsorted(rows[order], ends[:-1]))
+    wanted = zip(fetchers, parts, np.append(0, ends[:-1]), strict=True)
+    cells = [
+        fetch(own - first) for at, (fetch, own, first) in enumerate(wanted) if len(own) or not at
+    ]
+    return pl.concat(cells).gather(np.argsort(order))
+
+
+def bytes_held(column: pl.Series | LateColumn) -> int:
+    if isinstance(column, LateColumn):
+        return column.nbytes
+    return int(column.estimated_size()) + 16 * len(column) * (column.dtype == pl.String)
+
+
+@dataclass(frozen=True)
+class PackedText:
+    """Texts end to end, and then eight zeros. Text `i` is `octets[starts[i]:starts[i + 1]]`.
+
+    Cells that polars has gathered from a column keep the whole of that column in memory.
+    """
+
+    name: str
+    octets: NDArray[np.uint8]
+    starts: NDArray[np.unsignedinteger[Any]]
+
+    @staticmethod
+    def of(column: pl.Series) -> "PackedText":
+        texts = nameless(column)
+        data = texts.str.join("").cast(pl.Binary).item() + bytes(8)
+        starts = np.zeros(len(texts) + 1, np.min_scalar_type(len(data)))
+        np.cumsum(texts.str.len_bytes().to_numpy(), dtype=starts.dtype, out=starts[1:])
+        return PackedText(column.name, np.frombuffer(data, np.uint8), starts)
+
+    def late(self) -> LateColumn:
+        return LateColumn(self.texts, len(self.starts) - 1, self.octets.nbytes + self.starts.nbytes)
+
+    def texts(self, rows: Places) -> pl.Series:
+        data = self.octets.data
+        spans = zip(self.starts[:-1][rows].tolist(), self.starts[1:][rows].tolist(), strict=True)
+        return pl.Series(self.name, [str(data[a:b], "utf-8") for a, b in spans], pl.String)
