@@ -24,6 +24,11 @@ def nameless(column: pl.Series) -> pl.Series:
     return column.alias("")
 
 
+def filled(column: pl.Series, missing: float) -> NDArray[Any]:
+    """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
+    return (nameless(column).fill_null(missing) if column.has_nulls() else column).to_numpy()
+
+
 def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
     """The integers in order. The array that is passed may be overwritten."""
     if len(words) > 30_000 and _numpy_sorts_slowly():

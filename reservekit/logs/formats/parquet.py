@@ -83,18 +83,28 @@ class ParquetSource(Source):
             sum(self.group_rows[: self.groups.start]),
             sum(self.group_rows[: self.groups.stop]),
         )
-        labels = request.labels & set(request.columns)
-        with _parquet(self.file, labels) as parquet:
+        with _parquet(self.file, request.labels & set(request.columns)) as parquet:
             # One reader for the whole file would keep every row group's buffers until the end.
             for groups in self._runs_of_groups(request.rows):
-                for batch in parquet.iter_batches(
-                    request.rows, groups, list(request.columns), use_threads=False
-                ):
-                    parse = partial(_block, batch, row + 1, self.name, labels)
+                after = row + sum(self.group_rows[groups[0] : groups[-1] + 1])
+                if 0 < after - row <= request.rows and self.file.opens_many_times:
+                    parse = partial(self._decoded, parquet.metadata, groups, request, row, after)
+                    yield Task(parse, (row := after) / max(end, 1))
+                    continue
+                for batch in _batches(parquet, groups, request):
+                    parse = partial(_block, batch, row + 1, self.name, request.labels)
                     row += batch.num_rows
                     yield Task(parse, row / max(end, 1))
-            if row != end:
-                raise ValueError(f"it holds {row:,} rows and its footer says {end:,}")
+                _require_rows(row, after)
+
+    def _decoded(
+        self, footer: Any, groups: list[int], request: Request, row: int, after: int
+    ) -> Block:
+        """Row groups that make one block are decoded by the thread that goes on to check them."""
+        with _parquet(self.file, request.labels & set(request.columns), footer) as parquet:
+            batch = _as_one(list(_batches(parquet, groups, request)))
+            _require_rows(row + batch.num_rows, after)
+        return _block(batch, row + 1, self.name, request.labels)
 
     def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
         run: list[int] = []
@@ -105,6 +115,21 @@ class ParquetSource(Source):
             run.append(group)
         if run:
             yield run
+
+
+def _batches(parquet: Any, groups: list[int], request: Request) -> Iterator[Any]:
+    return parquet.iter_batches(request.rows, groups, list(request.columns), use_threads=False)
+
+
+def _as_one(batches: list[Any]) -> Any:
+    import pyarrow as pa
+
+    return batches[0] if len(batches) == 1 else pa.concat_batches(batches)
+
+
+def _require_rows(found: int, expected: int) -> None:
+    if found != expected:
+        raise ValueError(f"it holds {found:,} rows where its footer says {expected:,}")
 
 
 def _nested_types(schema: Any, name: str) -> dict[str, pl.DataType]:
@@ -143,12 +168,15 @@ def _may_be_padded(column: Any) -> bool:
 
 
 @contextmanager
-def _parquet(file: LogFile, dictionaries: frozenset[str] = frozenset()) -> Iterator[Any]:
+def _parquet(
+    file: LogFile, dictionaries: frozenset[str] = frozenset(), footer: Any = None
+) -> Iterator[Any]:
     from pyarrow.parquet import ParquetFile
 
     with file.open() as handle, _damage_explained(file.name):
         yield ParquetFile(
             handle,
+            metadata=footer,
             read_dictionary=list(dictionaries),
             buffer_size=2**20,
             pre_buffer=False,

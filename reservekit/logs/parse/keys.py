@@ -5,13 +5,13 @@ import math
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, factorize, nameless
+from reservekit.core.arrays import Ints, factorize, filled, nameless
 from reservekit.core.errors import InputError, quoted
 
 PADDING = " \u00a0\u202f\ufeff"
 
-
 _SLOT_BITS = (17, 20)
+_FEW = 2_000
 
 
 def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
@@ -47,15 +47,32 @@ def encode(column: pl.Series, dictionary: pl.Series | None = None) -> tuple[Ints
     if dictionary is None:
         slot, example = _slots(column)
         used = np.flatnonzero(example >= 0)
-        values = column[example[used]]
+        ranks, texts = _ranked(column[example[used]])
     else:
         slot = _places(nameless(column), len(dictionary))
         used = _used(slot, len(dictionary) + 1)
-        values = nameless(dictionary).extend_constant(None, 1)[used].alias(column.name)
-    texts = nameless(as_text(values))
+        ranks, texts = _ranked(dictionary.alias(column.name), used)
     code = np.zeros(used.max(initial=0) + 1, np.int32)
-    code[used] = texts.rank("dense").to_numpy().astype(np.int32) - 1
-    return code.take(slot), texts.unique().sort().alias(column.name)
+    code[used] = ranks
+    return code.take(slot), texts.alias(column.name)
+
+
+def _ranked(values: pl.Series, used: Ints | None = None) -> tuple[Ints, pl.Series]:
+    """Each value's place among the distinct texts, and those. A place past the end is missing.
+
+    For a few texts, waking polars' threads would take far longer than the work.
+    """
+    if values.dtype == pl.String and len(values) <= _FEW:
+        cells = [*values.to_list(), None]
+        cells = cells[:-1] if used is None else [cells[at] for at in used.tolist()]
+        own = [(cell or "").strip(PADDING) for cell in cells]
+        place = {text: at for at, text in enumerate(sorted(set(own)))}
+        ranks = np.array([place[text] for text in own], np.int32)
+        return ranks, pl.Series(list(place), dtype=pl.String)
+    if used is not None:
+        values = nameless(values).extend_constant(None, 1)[used].alias(values.name)
+    texts = nameless(as_text(values))
+    return texts.rank("dense").to_numpy().astype(np.int32) - 1, texts.unique().sort()
 
 
 def encode_rows(
@@ -68,7 +85,7 @@ def encode_rows(
         slot = np.zeros(count, np.int32)
         for (column, _), size in zip(columns, sizes, strict=True):
             slot *= size
-            slot += nameless(column).fill_null(size - 1).cast(pl.Int32).to_numpy()
+            np.add(slot, filled(column, size - 1), out=slot, casting="unsafe")
         used = _used(wide := slot.astype(np.int64), math.prod(sizes))
         distinct = [
             (pl.Series(column.name, own), dictionary)
@@ -105,7 +122,7 @@ def _used(slot: Ints, slots: int) -> Ints:
 
 
 def _places(column: pl.Series, missing: int) -> Ints:
-    return (column.fill_null(missing) if column.has_nulls() else column).to_numpy().astype(np.int64)
+    return filled(column, missing).astype(np.int64)
 
 
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:

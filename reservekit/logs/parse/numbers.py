@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, filled, nameless
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.parse.digits import has_long_cells
 from reservekit.logs.parse.keys import PADDING, as_text
@@ -56,7 +56,7 @@ class NumberStyle:
         """With `no_bid`, words such as `timeout` and `pass` are missing numbers too."""
         column = nameless(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
-            return Numbers(_with_nans(column.cast(pl.Float64)))
+            return Numbers(filled(column.cast(pl.Float64), np.nan))
         # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
         text = column.cast(pl.String) if column.dtype.is_numeric() else column
         text = text if text.dtype == pl.String else as_text(text)
@@ -65,7 +65,7 @@ class NumberStyle:
             plain = text.str.replace_many([".", ","], ["?", "."])
         quick = plain.cast(pl.Float64, strict=False)
         if quick.null_count() == text.null_count():
-            return Numbers(_with_nans(quick))
+            return Numbers(filled(quick, np.nan))
         values = quick.to_numpy(writable=True)
         rest = np.flatnonzero((quick.is_null() & text.is_not_null()).to_numpy())
         cells = _amounts(text.gather(rest))
@@ -140,11 +140,6 @@ def _marks(
 
 def currency_code(text: str) -> str:
     return _SAME_CURRENCY.get(text, text.upper())
-
-
-def _with_nans(numbers: pl.Series) -> Floats:
-    """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
-    return (numbers.fill_null(np.nan) if numbers.has_nulls() else numbers).to_numpy()
 
 
 def _grammar(decimal: str) -> str:

@@ -44,6 +44,11 @@ class LogFile:
     def size(self) -> int:
         return Path(self.name).stat().st_size if self.spool is None else self.spool.size
 
+    @property
+    def opens_many_times(self) -> bool:
+        """Whether several threads may each have it open."""
+        return self.seeks and self.spool is None
+
     def shared(self, share: "Callable[[LogFile], LogFile]") -> "LogFile":
         """For another machine. `share` does that for the file that holds the bytes."""
         return share(self)

@@ -79,12 +79,16 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
         # An early sign, from an eighth of the auctions. All are checked at the end.
         if count_repeats(inner.digest[inner.digest < 2**61]):
             raise _ScatteredError
-        outer = pl.concat([rows.frame[:first], rows.frame[last:]], rechunk=True)
-        outer = outer.with_columns(pl.col(pl.String) + "")  # A copy lets go of the block's text.
-        return recoding.auctions(inner), recoding.rows(Rows(outer, rows.names)).frame
+        outer = Rows(rows.frame[:first].vstack(rows.frame[last:]), rows.names)
+        return recoding.auctions(inner), recoding.rows(outer).frame
 
     for inner, outer in each_block(plan, budget, census, reduce):
-        edges.add(split(outer))
+        # A copy lets go of the rest of the block.
+        edges.add(
+            split(
+                outer.with_columns(pl.col(pl.String) + "") if pl.String in outer.dtypes else outer
+            )
+        )
         if inner is not None:
             log.add(inner)
     _add_partitions(plan, budget, log, catalog, edges)
