@@ -14,6 +14,7 @@ from reservekit.logs.columns.presets.choose import PRESETS, with_preset
 from reservekit.logs.columns.presets.preset import Preset
 from reservekit.logs.columns.signs import is_of_the_auction
 from reservekit.logs.columns.vocabulary import GUESSED
+from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import AUTO, LogOptions
@@ -25,8 +26,6 @@ from reservekit.logs.parse.where import RowFilter, plan_filter
 from reservekit.logs.period.bounds import Period
 from reservekit.market.policies.policy import Feature, Needs
 
-LINE_BITS = 40
-
 
 @dataclass(frozen=True)
 class FilePlan:
@@ -34,7 +33,8 @@ class FilePlan:
 
     `totals` has the lines that sum the others, and is None until they have been looked for. A
     file with no column of times may have a `day` for all its auctions. It has `one_time` if its
-    first rows show that those of an auction share theirs.
+    first rows show that those of an auction share theirs. A small file may have a `lender`: the
+    name of one of its kind, whose first rows stood in for its own.
     """
 
     number: int
@@ -47,6 +47,12 @@ class FilePlan:
     totals: tuple[int, ...] | None
     one_time: bool = True
     day: float | None = None
+    lender: str | None = None
+
+    def own_time_style(self, cells: pl.Series) -> TimeStyle:
+        """For these cells. A lender's numbers may count seconds where they count thousandths."""
+        is_certain = self.lender is None or self.time.format or self.time.day
+        return self.time if is_certain else decide_time_style(cells, None, self.source.name)
 
     def request(self, rows: int) -> Request:
         layout = self.layout
@@ -143,7 +149,7 @@ class LogPlan:
 
     def place(self, origin: int) -> str:
         """The file and line of a row's `origin`."""
-        return self.files[origin >> LINE_BITS].source.place(origin & (2**LINE_BITS - 1))
+        return self.files[origin >> LINE_BITS].source.place(line_of(origin))
 
 
 def plan_log(

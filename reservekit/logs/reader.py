@@ -23,9 +23,15 @@ from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.totals import with_totals_found
 from reservekit.logs.period.files import FileChoice, on_disk
 from reservekit.logs.period.narrow import narrowed, outside
-from reservekit.logs.plan import LogPlan, no_auctions, plan_log
+from reservekit.logs.plan import LogPlan, no_auctions
 from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
-from reservekit.logs.second_look import LateKeyError, SeveralSalesError, TotalRowError
+from reservekit.logs.second_look import (
+    LateKeyError,
+    SeveralSalesError,
+    TotalRowError,
+    UnlikeFilesError,
+)
+from reservekit.logs.small_files import plan_by_kind
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.warnings import reading_notices, shared_units_notice
 from reservekit.market.auctions import Auctions
@@ -183,20 +189,26 @@ def _read(
     needs = Needs(by=options.by) | needs
     sources = open_sources(logs, options, expected_names(options, needs), choice)
 
-    def planned(late: bool = False) -> LogPlan:
-        return narrowed(plan_log(sources, options, needs, wishes, late), choice)
+    alone: set[str] = set()
+
+    def planned(late: bool) -> LogPlan:
+        return narrowed(plan_by_kind(sources, options, needs, wishes, late, alone), choice)
 
     try:
-        plan = planned()
+        plan = planned(late := False)
     except InputError:
         if all(source.complete for source in sources):
             raise
-        plan = planned(late=True)
+        plan = planned(late := True)
     while True:
         try:
             return plan, *engine(plan)
         except LateKeyError:
-            plan = planned(late=True)
+            plan = planned(late := True)
+        except UnlikeFilesError as error:
+            # The first bundle may hold a plain mistake. After a second, no file is taken on trust.
+            alone.update([source.name for source in sources] if alone else error.names)
+            plan = planned(late)
         except SeveralSalesError:
             plan = plan.with_sales_apart()
         except TotalRowError:

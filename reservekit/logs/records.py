@@ -106,7 +106,7 @@ class RecordReader:
             rows=self._conformed(cells.block.frame.filter(good), file.source),
             keys=pl.DataFrame({key: column.filter(good) for key, column in keys.items()}),
             features=pl.DataFrame([column.filter(good) for column in features]),
-            census=cells.census(file.source.name, 1),
+            census=cells.census(file.source, 1),
             done=done,
         )
 

@@ -3,6 +3,8 @@
 Each is rare, and looking for it beforehand would cost every log a pass.
 """
 
+from collections.abc import Collection
+
 from reservekit.core.errors import InputError
 
 
@@ -16,3 +18,11 @@ class SeveralSalesError(InputError):
 
 class TotalRowError(InputError):
     """A row may be a total of the others."""
+
+
+class UnlikeFilesError(InputError):
+    """Some small files may not be written as the file is whose plan they were given."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        super().__init__("the log's small files are not all written alike")
+        self.names = names

@@ -2,11 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Ints
+
+LINE_BITS = 40
+"""Where the lines of several files meet, each has the number of its file above this many bits."""
+
+L = TypeVar("L", int, Ints)
+
+
+def line_of(origin: L) -> L:
+    """Without the number of its file."""
+    return origin & (2**LINE_BITS - 1)
 
 
 @dataclass(frozen=True)

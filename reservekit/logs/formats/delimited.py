@@ -6,6 +6,7 @@ shifts long ones. A chunk with anything irregular goes through the `csv` module 
 
 import csv
 import io
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +27,13 @@ from reservekit.logs.formats.header import (
 )
 from reservekit.logs.formats.joined import without_headers
 from reservekit.logs.formats.source import Request, Task
-from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW, TextFile, TextSource
+from reservekit.logs.formats.text import (
+    BYTES_PER_FLAT_ROW,
+    SMALL_BYTES,
+    TextFile,
+    TextSource,
+    small_text,
+)
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.digits import has_long_numbers
 
@@ -36,10 +43,13 @@ _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
 
 @dataclass(kw_only=True)
 class DelimitedSource(TextSource):
-    """`titles` has the lines above the header, folded."""
+    """`titles` has the lines above the header, folded. A small file has its `preamble`: the
+    bytes before its first record.
+    """
 
     delimiter: str = ","
     titles: frozenset[str] = frozenset()
+    preamble: bytes = b""
 
     @staticmethod
     def of(
@@ -77,6 +87,28 @@ class DelimitedSource(TextSource):
                 map(folded, lines.split("\n")[: header.above - (options.skip_rows or 0)])
             ),
         )
+
+    def noting_if_small(self, content: bytes) -> "DelimitedSource":
+        """`content` is the start of the file."""
+        if len(content) >= SMALL_BYTES:
+            return self
+        *above, rest = content.split(b"\n", self.skip)
+        preamble, encoding = content[: len(content) - len(rest)], self.text.encoding
+        is_plain = "\n,".encode(encoding) == b"\n," and len(above) == self.skip
+        if is_plain and re.search(rb"\w", rest) and not _has_lone_return(content):
+            kind = (preamble, tuple(self.own_columns), self.delimiter, encoding)
+            self.preamble, self.small = preamble, small_text(content, kind)
+        return self
+
+    def for_same_header(self, text: TextFile, content: bytes) -> "DelimitedSource | None":
+        """The source for another file, if this one is small and they share their header."""
+        is_alike = self.preamble and content.startswith(self.preamble) and not self.no_header
+        if not (self.small and is_alike and text.encoding == self.text.encoding):
+            return None
+        file, dialect = text.file, {**self.dialect, **text.dialect}
+        own = replace(self, name=file.name, size=file.size, partition=file.partition, small=None)
+        own.text, own.dialect = text, dialect
+        return own.noting_if_small(content)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         return self.chunk_tasks(request.rows * BYTES_PER_FLAT_ROW, partial(self._block, request))

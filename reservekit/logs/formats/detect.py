@@ -13,7 +13,7 @@ from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.frame import FrameSource
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
-from reservekit.logs.formats.text import TextFile
+from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.stores.files import LogFile, find_files, spooled
 from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
@@ -22,7 +22,7 @@ Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame
 """Files, folders or globs, or a polars frame."""
 
 _COMMENT = re.compile(r"#|//|```")
-_MAY_BE_JSON = re.compile(r'\A[\[{]|^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
+_STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 
@@ -42,11 +42,19 @@ def open_sources(
             "Pass paths or a polars frame. polars.from_pandas converts a pandas one.",
         )
     files = find_files([os.fspath(path) for path in paths], options.temp_dir)
-    return [source for file in choose(files) for source in open_file(file, options, expected)]
+    sources: list[Source] = []
+    for file in choose(files):
+        sources += open_file(file, options, expected, sources[-1] if sources else None)
+    return sources
 
 
-def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> Iterator[Source]:
-    """The file's source, or those of an archive's files. A file with nothing in it has none."""
+def open_file(
+    file: LogFile, options: LogOptions, expected: Collection[str], last: Source | None = None
+) -> Iterator[Source]:
+    """The file's source, or those of an archive's files. A file with nothing in it has none.
+
+    One that begins as the `last` source did is spared the search for its header.
+    """
     compression = compression_of(file)
     with decompressed(file, compression) as (content, _):
         head = content.read(4)
@@ -65,9 +73,12 @@ def open_file(file: LogFile, options: LogOptions, expected: Collection[str]) -> 
                 raise InputError(
                     f"{file.name} is an archive in an archive", "Unpack the outer one."
                 )
-            yield from (each for member in inside for each in open_file(member, options, expected))
+            for member in inside:
+                found = list(open_file(member, options, expected, last))
+                yield from found
+                last = found[-1] if found else last
             return
-    source = _open(file, compression, head, options, expected)
+    source = _open(file, compression, head, options, expected, last)
     if source is not None and source.own_columns:
         yield source
 
@@ -78,6 +89,7 @@ def _open(
     head: bytes,
     options: LogOptions,
     expected: Collection[str],
+    last: Source | None,
 ) -> Source | None:
     if head == b"PAR1":
         return ParquetSource.of(file)
@@ -96,10 +108,20 @@ def _open(
     skip = options.skip_rows
     if skip is None:
         skip = len(list(takewhile(_COMMENT.match, start.split("\n"))))
-    if _MAY_BE_JSON.search(start.split("\n", skip)[-1].lstrip()):
+    body = start.split("\n", skip)[-1].lstrip()
+    if body.startswith(("[", "{")) or ('{"' in body and _STAMPED_JSON.search(body)):
         from reservekit.logs.formats.nested.json_framing import open_json
 
         start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1]
         if source := open_json(text, start.lstrip(), skip, GUESSED):
+            if source.divisible and source.complete:
+                kind = (
+                    type(source),
+                    frozenset(source.own_columns),
+                    frozenset(source.paths.items()),
+                )
+                source.small = small_text(head, (*kind, text.encoding))
             return source
-    return DelimitedSource.of(text, options, expected)
+    if isinstance(last, DelimitedSource) and (alike := last.for_same_header(text, head)):
+        return alike
+    return (found := DelimitedSource.of(text, options, expected)) and found.noting_if_small(head)

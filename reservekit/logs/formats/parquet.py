@@ -1,11 +1,11 @@
 """Parquet, a run of row groups at a time."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -14,10 +14,12 @@ from reservekit.logs.formats.arrow_types import as_series, holdable
 from reservekit.logs.formats.block import Block, numbered
 from reservekit.logs.formats.nested.paths import too_deep
 from reservekit.logs.formats.nested.typed import paths_of
-from reservekit.logs.formats.source import Request, Source, Task
+from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task
+from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.streams import damaged
 
+_READ_WHOLE = 2**17
 _TIME_UNITS: dict[str, Literal["ms", "us", "ns"]] = {
     "milliseconds": "ms",
     "microseconds": "us",
@@ -36,19 +38,33 @@ class ParquetSource(Source):
     @staticmethod
     def of(file: LogFile) -> "ParquetSource":
         with _parquet(file) as parquet:
-            groups = range(parquet.num_row_groups)
+            footer, schema = parquet.metadata, parquet.schema_arrow
+            groups = range(footer.num_row_groups)
+            group_rows = [footer.row_group(group).num_rows for group in groups]
+            held = sum(footer.row_group(group).total_byte_size for group in groups)
+            rows = max(sum(group_rows), held // BYTES_PER_FLAT_ROW)
+            is_small = sum(group_rows) > 0 and rows < SMALL_ROWS
             return ParquetSource(
                 name=file.name,
-                own_columns=parquet.schema_arrow.names,
-                paths=paths_of(_nested_types(parquet.schema_arrow, file.name), file.name),
+                own_columns=schema.names,
+                paths=paths_of(_nested_types(schema.names, schema.types, file.name), file.name),
                 size=file.size,
                 partition=file.partition,
                 dialect={"format": "parquet"},
                 unit="row",
+                small=Small(tuple(zip(schema.names, schema.types, strict=True)), rows)
+                if is_small
+                else None,
                 file=file,
-                group_rows=[parquet.metadata.row_group(group).num_rows for group in groups],
+                group_rows=group_rows,
                 groups=groups,
             )
+
+    def joined(self, members: Sequence[Self]) -> tuple[Source, list[tuple[int, int]]]:
+        whole = _SmallFiles(
+            name=self.name, own_columns=self.own_columns, size=0, paths=self.paths, members=members
+        )
+        return whole, [(1, sum(each.group_rows)) for each in members]
 
     def with_file(self, change: Callable[[LogFile], LogFile]) -> "ParquetSource":
         return replace(self, file=change(self.file))
@@ -117,6 +133,24 @@ class ParquetSource(Source):
             yield run
 
 
+@dataclass(kw_only=True)
+class _SmallFiles(Source):
+    members: Sequence[ParquetSource]
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        yield Task(partial(self._decoded, request), 1.0)
+
+    def _decoded(self, request: Request) -> Block:
+        batches = []
+        for each in self.members:
+            with _parquet(each.file) as parquet:
+                own = parquet.read(list(request.columns), use_threads=False)
+                _require_rows(own.num_rows, sum(each.group_rows))
+            batches += own.to_batches()
+        with _damage_explained(self.name):
+            return _block(_as_one(batches), 1, self.name, frozenset())
+
+
 def _batches(parquet: Any, groups: list[int], request: Request) -> Iterator[Any]:
     return parquet.iter_batches(request.rows, groups, list(request.columns), use_threads=False)
 
@@ -132,11 +166,11 @@ def _require_rows(found: int, expected: int) -> None:
         raise ValueError(f"it holds {found:,} rows where its footer says {expected:,}")
 
 
-def _nested_types(schema: Any, name: str) -> dict[str, pl.DataType]:
+def _nested_types(names: list[str], kinds: list[Any], file: str) -> dict[str, pl.DataType]:
     import pyarrow as pa
 
-    nested = [field for field in schema if pa.types.is_nested(field.type)]
-    return {f.name: pl.Series(pa.array([], holdable(f.type, name))).dtype for f in nested}
+    nested = [pair for pair in zip(names, kinds, strict=True) if pa.types.is_nested(pair[1])]
+    return {name: pl.Series(pa.array([], holdable(kind, file))).dtype for name, kind in nested}
 
 
 def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Block:
@@ -171,11 +205,14 @@ def _may_be_padded(column: Any) -> bool:
 def _parquet(
     file: LogFile, dictionaries: frozenset[str] = frozenset(), footer: Any = None
 ) -> Iterator[Any]:
+    from pyarrow import BufferReader
     from pyarrow.parquet import ParquetFile
 
     with file.open() as handle, _damage_explained(file.name):
+        # Each call from Arrow back to a Python file costs more than reading a small one whole.
+        is_tiny = file.size < _READ_WHOLE
         yield ParquetFile(
-            handle,
+            BufferReader(handle.read()) if is_tiny else handle,
             metadata=footer,
             read_dictionary=list(dictionaries),
             buffer_size=2**20,

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import polars as pl
 
@@ -20,6 +20,7 @@ from reservekit.logs.stores.files import LogFile
 
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
+SMALL_ROWS = 2**15
 _ROWS_IN_A_NESTED_ONE = 8
 ROWS_IN_A_RECORD = 256
 """A record held as Python objects may take as much memory as this many flat rows."""
@@ -58,6 +59,17 @@ class Task(Generic[T]):
         return Task(lambda: work(self.parse()), self.done, self.text)
 
 
+@dataclass(frozen=True)
+class Small:
+    """A small file that has rows. It can be `joined` with others of its `kind`.
+
+    `rows` is how many flat rows take as much memory as it does.
+    """
+
+    kind: Hashable
+    rows: int
+
+
 @dataclass(kw_only=True)
 class Source(ABC):
     """One file or frame. `dialect` says how it is written, under the names of the options.
@@ -76,6 +88,7 @@ class Source(ABC):
     unit: str = "line"
     no_header: str | None = None
     complete: bool = True
+    small: Small | None = None
 
     def __post_init__(self) -> None:
         check_width(len(self.own_columns), self.name)
@@ -98,8 +111,17 @@ class Source(ABC):
     def path(self, column: str) -> ColumnPath:
         return self.paths.get(column) or ColumnPath((column,))
 
+    def locate(self, line: int) -> tuple[str, int]:
+        """The file that a line of its blocks is in, and the line there."""
+        return self.name, line
+
     def place(self, line: int) -> str:
-        return f"{self.name}, {self.unit} {line}"
+        name, line = self.locate(line)
+        return f"{name}, {self.unit} {line}"
+
+    def joined(self, members: Sequence[Self]) -> "tuple[Source, list[tuple[int, int]]]":
+        """The rows of these `small` files from line 1, and each one's first line and its count."""
+        raise TypeError(f"{self.name} is of a format that is never small")
 
     @property
     def stored(self) -> "Source":

@@ -1,6 +1,6 @@
 """What the text formats share: a file read as chunks of UTF-8."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,8 +8,8 @@ from typing import ClassVar, Self, TypeVar
 
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.chunks import Chunk, cut
-from reservekit.logs.formats.source import Source, Task
-from reservekit.logs.stores.files import LogFile
+from reservekit.logs.formats.source import SMALL_ROWS, Small, Source, Task
+from reservekit.logs.stores.files import HeldFile, LogFile
 from reservekit.logs.stores.streams import (
     LINE_LIMIT,
     ToLineEnds,
@@ -19,6 +19,7 @@ from reservekit.logs.stores.streams import (
 )
 
 BYTES_PER_FLAT_ROW = 24
+SMALL_BYTES = SMALL_ROWS * BYTES_PER_FLAT_ROW
 
 T = TypeVar("T")
 
@@ -74,6 +75,18 @@ class TextSource(Source):
     def with_file(self, change: Callable[[LogFile], LogFile]) -> Self:
         return replace(self, text=replace(self.text, file=change(self.text.file)))
 
+    def joined(self, members: Sequence[Self]) -> tuple[Source, list[tuple[int, int]]]:
+        texts, spans = [], []
+        for each in members:
+            chunks = [
+                chunk for chunk, _ in each.text.chunks(SMALL_BYTES, each.delimiter, each.skip)
+            ]
+            texts += [chunk.data for chunk in chunks]
+            spans.append((each.skip + 1, sum(chunk.lines for chunk in chunks)))
+        file = HeldFile(self.name, data=b"".join(texts))
+        text = replace(self.text, file=file, compression=None, encoding="utf-8")
+        return replace(self, text=text, skip=0, partition={}), spans
+
     def chunk_tasks(self, size: int, parse: Callable[[Chunk], T]) -> Iterator[Task[T]]:
         for chunk, done in self.text.chunks(size, self.delimiter, self.skip):
             yield Task(partial(self._parsed, parse, chunk), done, chunk.data)
@@ -82,3 +95,9 @@ class TextSource(Source):
         if not chunk.is_ascii:
             self.text.decode(chunk)
         return parse(chunk)
+
+
+def small_text(content: bytes, kind: Hashable) -> Small | None:
+    """For a file that has rows, given its start. A small one is all there."""
+    is_small = len(content) < SMALL_BYTES
+    return Small(kind, len(content) // BYTES_PER_FLAT_ROW + 1) if is_small else None

@@ -104,9 +104,9 @@ class Cells:
         self.refuse(numbers.unreadable, cells, f"is not a readable {what}", _NUMBER_REMEDY, row)
         return numbers
 
-    def census(self, file: str, most_listed: int | None = None) -> Census:
+    def census(self, source: Source, most_listed: int | None = None) -> Census:
         faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]
-        rejects = [(file, fault.line, fault.cause) for fault in faults]
+        rejects = [(*source.locate(fault.line), fault.cause) for fault in faults]
         return Census(self._rows, self.rejected, self.filtered, rejects=rejects)
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:

@@ -11,7 +11,7 @@ from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.spelling import currency_in
-from reservekit.logs.formats.block import Block
+from reservekit.logs.formats.block import LINE_BITS, Block, line_of
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.currency import Converter
@@ -19,7 +19,7 @@ from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.lists import split_lists
 from reservekit.logs.parse.running import counted, own_floors, standings, strike_out
 from reservekit.logs.parse.totals import without_totals
-from reservekit.logs.plan import LINE_BITS, FilePlan, LogPlan
+from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
@@ -95,7 +95,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     frame = frame.with_columns(bidder=pl.Series(bidder), price=pl.Series(price))
 
     census = replace(
-        cells.census(file.source.name),
+        cells.census(file.source),
         bids=bid_count + (int((frame["second"] > 0).sum()) if "second" in columns else 0),
         ineligible_bids=0 if struck is None else int(struck[good].sum()),
         currencies=money.found,
@@ -213,7 +213,7 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
         parts.append(part)
     if len(parts) > 1:
         return pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()
-    return parts[0] if parts else pl.Series(cells.block.lines)
+    return parts[0] if parts else pl.Series(line_of(cells.block.lines))
 
 
 def _bids(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, nameless
+from reservekit.core.arrays import Flags, Floats, nameless
 from reservekit.core.errors import InputError, UsageError, quoted
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
@@ -62,6 +62,13 @@ class TimeStyle:
         values = self.number.read(column).values
         return np.where(np.isfinite(values), values, np.nan) / self.per_second
 
+    def in_other_units(self, column: pl.Series) -> Flags:
+        """Which cells of a column of numbers are too large or too small for `per_second`."""
+        if column.dtype.is_temporal():
+            return np.zeros(len(column), bool)
+        values = self.number.read(column).values
+        return np.isfinite(values) & (_per_second(values) != self.per_second)
+
 
 def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeStyle:
     if column.dtype.is_temporal():
@@ -79,9 +86,12 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
     number = decide_style(column, [], None, None, name)
     values = number.read(column).values
     typical = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
-    # Each unit of an epoch has its own range of magnitudes for the years 1973 to 5138.
-    thousands = sum(typical >= bound for bound in (1e11, 1e14, 1e17))
-    return TimeStyle(number=number, per_second=1000.0**thousands)
+    return TimeStyle(number=number, per_second=float(_per_second(np.array([typical]))[0]))
+
+
+def _per_second(values: Floats) -> Floats:
+    """Each unit of an epoch has its own range of magnitudes for the years 1973 to 5138."""
+    return np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], values, side="right")]
 
 
 def holds_times(column: pl.Series, given: str | None, name: str) -> bool:

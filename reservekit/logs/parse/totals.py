@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
-from reservekit.logs.formats.block import Block
+from reservekit.core.arrays import Ints, nameless
+from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Request
 from reservekit.logs.plan import FilePlan
 from reservekit.logs.second_look import TotalRowError
@@ -25,12 +25,19 @@ _ROUNDED = 1e-3
 def without_totals(file: FilePlan, block: Block) -> Block:
     if file.totals is not None:
         return block.filter(~np.isin(block.lines, file.totals)) if file.totals else block
-    if block.frame.height:
-        last = block.frame.row(-1, named=True)
+    for row in _last_rows(block.lines):
+        last = block.frame.row(row, named=True)
         no_key = any(last[name] in (None, "") for name in file.layout.auction)
         if no_key or any(isinstance(cell, str) and re.match(_WORD, cell) for cell in last.values()):
-            raise TotalRowError(f"{file.source.place(block.lines[-1])} may be a total")
+            raise TotalRowError(f"{file.source.place(int(block.lines[row]))} may be a total")
     return block
+
+
+def _last_rows(lines: Ints) -> list[int]:
+    """Of each file that the block has rows of."""
+    if not len(lines) or lines[0] >> LINE_BITS == lines[-1] >> LINE_BITS:
+        return [-1] * bool(len(lines))
+    return np.flatnonzero(np.diff(lines >> LINE_BITS, append=-1)).tolist()
 
 
 def with_totals_found(file: FilePlan) -> FilePlan:

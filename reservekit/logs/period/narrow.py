@@ -56,7 +56,7 @@ def _span(file: FilePlan, by_path: Mapping[str, Span]) -> Span:
     if file.layout.time is None:
         return ANY_TIME if file.day is None else (file.day, file.day)
     if (extremes := file.source.extremes(file.layout.time)) is not None:
-        times = in_seconds(file.time.read(extremes))
+        times = in_seconds(file.own_time_style(extremes).read(extremes))
         if np.isfinite(times).all():
             return float(times.min()), float(times.max())
     return by_path.get(file.source.name, ANY_TIME)
@@ -88,7 +88,8 @@ def _scanned(file: FilePlan) -> tuple[Span, float]:
         return (day, day), day
     marks, sizes = [np.zeros(0)], [np.zeros(0)]
     for task in file.source.tasks(Request((name,))):
-        times = in_seconds(file.time.read(task.parse().frame.get_column(name)))
+        cells = task.parse().frame.get_column(name)
+        times = in_seconds(file.own_time_style(cells).read(cells))
         if len(times := times[np.isfinite(times)]):
             # The latest time of each day stands for all of that day's.
             days, place, counts = np.unique(times // DAY, return_inverse=True, return_counts=True)

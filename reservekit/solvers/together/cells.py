@@ -90,7 +90,7 @@ def _terms(
     if not (live := batch.top >= np.maximum(batch.floor, 5e-324)).all():
         at = at[live[at]]
     kind = np.int32 if row.max(initial=0) < 2 ** (31 - PART_BITS) else np.int64
-    group = (row.astype(kind) << PART_BITS | part_of(batch).astype(kind)).take(at)
+    group = (row.astype(np.int64) << PART_BITS | part_of(batch)).astype(kind).take(at)
     second = batch.second if batch.logged_floor is None else np.maximum(batch.second, batch.floor)
     top, second = batch.top.take(at), second.take(at)
     weight = np.ones(len(at)) if batch.logged_weight is None else batch.logged_weight.take(at)

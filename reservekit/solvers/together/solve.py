@@ -64,8 +64,8 @@ def solve_together(
     fits = []
     for fit, own in zip(sides, least, strict=True):
         rows = [replace(tier.rows, auctions=tier.auctions[fit]) for tier in tiers]
-        reserves = [tier.reserves[fit] for tier in tiers]
-        table = table_of(log.names, replace(spec, min_auctions=own), mechanism, rows, reserves)
+        best = [tier.reserves[fit] for tier in tiers]
+        table = table_of(log.names, replace(spec, min_auctions=own), mechanism, rows, best)
         fits.append(Fit(table, table.frame, {"fit": {"min_auctions": own}} if choose else {}))
     return fits
 
@@ -184,9 +184,9 @@ def _reserves(
     """Each fit's reserves after `--shrink`, and how many distinct prices the rows have."""
     rows, takes = tier.rows, parts.takes
     keys = log.names.keys(rows.segment, rows.bidder) if spec.limits.go_by_key else []
-    distinct, own = np.unique(tier.floors, axis=0, return_inverse=True)
+    distinct, inverse = np.unique(tier.floors, axis=0, return_inverse=True)
     windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct]
-    own = own.ravel().tolist()
+    own = inverse.ravel().tolist()
 
     def solve(piece: Piece) -> tuple[slice, Floats, int]:
         here = [Window(each.low[piece.rows], each.high[piece.rows]) for each in windows]
@@ -226,9 +226,9 @@ def _chosen(
         fold = np.where(is_training, part, part - FOLDS)
         places = [fold * rows + row_of(batch) for row_of, rows in finders]
         by_rank = np.zeros((len(tables), width))
-        for sums, table, counts in zip(by_rank, tables, (1.0, is_training), strict=False):
+        weights = (batch.weight, batch.weight * is_training)
+        for sums, table, weight in zip(by_rank, tables, weights, strict=False):
             before: Floats | float = 0.0
-            weight = batch.weight * counts
             for place, (reserves, ranks) in zip(places, table, strict=True):
                 earned = second_price(batch, reserves.take(place)).revenue(seller_value) * weight
                 sums += sum_by(ranks.take(place), earned - before, width)

@@ -19,6 +19,7 @@ from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
 from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, tell_apart
 from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
+from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
@@ -137,14 +138,18 @@ def each_block(
 
     def tasks() -> Iterator[tuple[FilePlan, Task[Block], float]]:
         before = 0
-        for file in plan.files:
-            for task in file.source.tasks(file.request(budget.block_rows)):
-                yield file, task, (before + task.done * file.source.size) / total
+        for file in bundled(plan.files, budget.block_rows // 2):
+            with second_look_on_failure(file):
+                for task in file.source.tasks(file.request(budget.block_rows)):
+                    yield file, task, (before + task.done * file.source.size) / total
             before += file.source.size
 
     def run(item: tuple[FilePlan, Task[Block], float]) -> tuple[list[T], Census, float]:
         file, task, done = item
-        rows, counted = check_block(plan, file, task.parse())
+        with second_look_on_failure(file):
+            rows, counted = check_block(plan, file, block := task.parse())
+            require_alike(plan, file, block, counted)
+        del block
         return [work(rows)] if len(rows) else [], counted, done
 
     for results, counted, done in map_in_order(run, tasks(), budget.workers):
