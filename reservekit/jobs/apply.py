@@ -68,7 +68,7 @@ def _applied(options: ApplyOptions) -> Stream:
             if count := records.rows.height:
                 keys = records.keys
                 keys = in_lower_case(keys, keys.columns) if loaded.from_prebid else keys
-                reserve, fallback, unmatched = price(keys, records.features, count)
+                reserve, fallback, unmatched = price(keys, records.key_of, records.features)
                 counts.rows += count
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched

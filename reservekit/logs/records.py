@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import Ints, nameless
 from reservekit.core.errors import InputError, MissingColumnError, quoted
+from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.features import require_plain
 from reservekit.logs.columns.layout import (
     Layout,
@@ -19,28 +21,33 @@ from reservekit.logs.columns.vocabulary import BIDDER, WINNER
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.nested.view import ViewSource
-from reservekit.logs.formats.source import Request, Source
+from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.keys import encode_rows
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.where import RowFilter, plan_filter
+from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.policy import Needs
 
 _CELLS_AT_ONCE = 2**22
+_MOST_WORKERS = 4
+_LONG_HEAD = 10_000
 
 
 @dataclass(frozen=True)
 class Records:
-    """Some rows, and for each its text `keys` and its `features`, under the names in `Needs`.
+    """Some rows, their distinct text `keys` and their `features`, under the names in `Needs`.
 
-    An unnamed bidder is `*`. `done` is the share of the input that has been read.
+    `key_of` has each row's place among the keys. An unnamed bidder is `*`. `done` is the share of
+    the input that has been read.
     """
 
     rows: pl.DataFrame
     keys: pl.DataFrame
+    key_of: Ints
     features: pl.DataFrame
     census: Census
     done: float
@@ -60,6 +67,12 @@ class _File:
     features: dict[str, str]
     styles: dict[str, NumberStyle]
     filter: RowFilter | None
+    labels: frozenset[str]
+
+    @property
+    def request(self) -> Request:
+        rows = min(max(_CELLS_AT_ONCE // len(self.columns), 256), Request.rows)
+        return Request(self.columns, labels=self.labels, rows=rows)
 
 
 @dataclass(frozen=True)
@@ -83,28 +96,44 @@ class RecordReader:
         return RecordReader(files, _common([file.schema for file in files]), options, needs)
 
     def __iter__(self) -> Iterator[Records]:
+        # Writing the rows takes more of the cores than reading them does.
+        workers = min(
+            max(Budget.of(self.options.memory_limit, None).workers // 2, 1), _MOST_WORKERS
+        )
+        return map_in_order(lambda task: task.parse(), self._tasks(), workers)
+
+    def _tasks(self) -> Iterator[Task[Records]]:
         sizes = [max(file.source.size, 1) for file in self.files]
         before, whole = 0, sum(sizes)
         for file, size in zip(self.files, sizes, strict=True):
-            columns = file.columns
-            rows = min(max(_CELLS_AT_ONCE // len(columns), 256), Request.rows)
-            for task in file.source.tasks(Request(columns, rows=rows)):
-                yield self._records(file, task.parse(), (before + size * task.done) / whole)
+            for task in file.source.tasks(file.request):
+                yield task.then(partial(self._records, file, (before + size * task.done) / whole))
             before += size
 
-    def _records(self, file: _File, block: Block, done: float) -> Records:
+    def _records(self, file: _File, done: float, block: Block) -> Records:
         cells = Cells(block, file.styles, self.options.price_scale)
         cells.keep_matching(file.filter)
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
         if self.options.on_bad_rows == "error":
             cells.stop_at_fault(file.source, SKIP_REMEDY)
-        keys = {key: as_text(nameless(cells.column(own))) for key, own in file.keys.items()}
+        good, coded = pl.Series(~cells.bad), block.dictionaries
+        frame = cells.block.frame.filter(good) if cells.bad.any() else cells.block.frame
+        labels = [
+            (frame.get_column(own).alias(key), coded.get(own)) for key, own in file.keys.items()
+        ]
+        key_of, keys = encode_rows(labels, frame.height)
         if self.needs.bidders:
-            keys["bidder"] = keys["bidder"].replace("", ANY)
-        good = pl.Series(~cells.bad)
+            keys = keys.with_columns(keys["bidder"].replace("", ANY))
+        spelt = [
+            nameless(coded[each.name]).gather(nameless(each)).alias(each.name)
+            if each.name in coded
+            else each
+            for each in frame
+        ]
         return Records(
-            rows=self._conformed(cells.block.frame.filter(good), file.source),
-            keys=pl.DataFrame({key: column.filter(good) for key, column in keys.items()}),
+            rows=self._conformed(pl.DataFrame(spelt), file.source),
+            keys=keys,
+            key_of=key_of,
             features=pl.DataFrame([column.filter(good) for column in features]),
             census=cells.census(file.source, 1),
             done=done,
@@ -175,7 +204,15 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
         for name in numeric
     }
     schema = pl.Schema({name: head.schema[name] for name in shown})
-    return _File(source, columns, schema, keys, features, styles, where)
+    parsed = {*features.values(), *(where.columns if where else ())}
+    labels = frozenset(name for name in shown if name not in parsed and _repeats(head[name]))
+    return _File(source, columns, schema, keys, features, styles, where, labels)
+
+
+def _repeats(cells: pl.Series) -> bool:
+    """Whether a long column of text has few values, and so is read quicker as a dictionary."""
+    is_long_text = cells.dtype == pl.String and len(cells) >= _LONG_HEAD
+    return is_long_text and nameless(cells).n_unique() <= len(cells) // 8
 
 
 def _layout_if_log(source: Source, options: LogOptions, needs: Needs) -> Layout | None:

@@ -3,14 +3,16 @@
 import gzip
 import io
 from collections.abc import Iterable
+from itertools import chain, islice
 from pathlib import PurePath
-from typing import IO, Any
+from typing import IO
 
 import polars as pl
 
-from reservekit.artifacts.write.spreadsheet_escape import escape, needs_escape
+from reservekit.artifacts.write.spreadsheet_escape import count_escapes, escape
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import UsageError
+from reservekit.core.workers import map_in_order
 
 _FORMATS = {
     ".csv": "csv",
@@ -48,21 +50,24 @@ def write_table(batches: Iterable[pl.DataFrame], path: str, handle: IO[bytes]) -
 
 
 def _write_delimited(batches: Iterable[pl.DataFrame], handle: IO[bytes], separator: str) -> int:
-    escaped = 0
-    for number, batch in enumerate(batches):
-        columns = []
-        for column, name in zip(
-            batch, escape(pl.Series(batch.columns, dtype=pl.String)), strict=True
-        ):
+    def written(numbered: tuple[int, pl.DataFrame]) -> tuple[io.BytesIO, int]:
+        (number, batch), columns, escaped = numbered, [], 0
+        names = escape(pl.Series(batch.columns, dtype=pl.String))
+        for column, name in zip(batch, names, strict=True):
             column = _flat(nameless(column))
-            if column.dtype == pl.String and (risky := int(needs_escape(column).sum())):
+            if column.dtype == pl.String and (risky := count_escapes(column)):
                 column, escaped = escape(column), escaped + risky
             columns.append(column.alias(name))
         # By way of a buffer, so that a failed write is Python's own OSError.
         buffer = io.BytesIO()
         pl.DataFrame(columns).write_csv(buffer, include_header=number == 0, separator=separator)
+        return buffer, escaped
+
+    total = 0
+    for buffer, escaped in map_in_order(written, enumerate(batches), 2):
         handle.write(buffer.getbuffer())
-    return escaped
+        total += escaped
+    return total
 
 
 def _flat(column: pl.Series) -> pl.Series:
@@ -78,17 +83,18 @@ def _flat(column: pl.Series) -> pl.Series:
 
 
 def _write_parquet(batches: Iterable[pl.DataFrame], handle: IO[bytes]) -> None:
+    rest = iter(batches)
+    first, *following = islice(rest, 2)
+    if following:
+        from reservekit.artifacts.write.long_parquet import write_long_parquet
+
+        return write_long_parquet(first.schema, chain([first], following, rest), handle)
     from pyarrow.parquet import ParquetWriter
 
-    writer: Any = None
-    try:
-        for batch in batches:
-            table = batch.to_arrow(compat_level=pl.CompatLevel.oldest())
-            writer = writer or ParquetWriter(handle, table.schema, compression="zstd")
-            writer.write_table(table)
-    finally:
-        if writer is not None:
-            writer.close()
+    table = first.to_arrow(compat_level=pl.CompatLevel.oldest())
+    with ParquetWriter(handle, table.schema, compression="zstd") as writer:
+        writer.write_table(table)
+    return None
 
 
 def _write_json(batches: Iterable[pl.DataFrame], handle: IO[bytes], as_array: bool) -> None:

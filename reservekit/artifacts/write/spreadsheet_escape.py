@@ -19,6 +19,13 @@ def needs_escape(text: pl.Series) -> pl.Series:
     return (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
 
 
+def count_escapes(text: pl.Series) -> int:
+    """Comparing is far quicker than matching, and all the marks but two come before a full stop."""
+    text = nameless(text)
+    marked = (text < ".") | ((text >= "=") & (text < "A"))
+    return int(needs_escape(text.filter(marked)).sum()) if marked.any() else 0
+
+
 def escape(text: pl.Series) -> pl.Series:
     return text.zip_with(~needs_escape(text), "'" + nameless(text))
 

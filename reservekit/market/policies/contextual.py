@@ -86,9 +86,9 @@ class ContextualPolicy(Policy):
 
     @property
     def row_pricer(self) -> RowPricer:
-        def price(keys: pl.DataFrame, rows: pl.DataFrame, count: int) -> tuple[Floats, Flags, int]:
+        def price(keys: pl.DataFrame, place: Ints, rows: pl.DataFrame) -> tuple[Floats, Flags, int]:
             prediction = self.predictor(rows)
-            window = self.bounds.at(match_rows(self.bounds.keys, keys, count))
+            window = self.bounds.at(match_rows(self.bounds.keys, keys, max(keys.height, 1))[place])
             return self.pricing.reserves(prediction, window, self.limits), np.isnan(prediction), 0
 
         return price

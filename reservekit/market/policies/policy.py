@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats
+from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import require
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from reservekit.market.policies.table import ReserveTable
 
 Auctioneer = Callable[[Auctions], Outcome]
-RowPricer = Callable[[pl.DataFrame, pl.DataFrame, int], tuple[Floats, Flags, int]]
-"""From so many rows' keys and features: their reserves, the fallbacks, and how many met no row."""
+RowPricer = Callable[[pl.DataFrame, Ints, pl.DataFrame], tuple[Floats, Flags, int]]
+"""From some keys, each row's place among them, and its features, to the rows' reserves, which of
+those are fallbacks, and how many rows met nothing."""
 
 
 @dataclass(frozen=True)

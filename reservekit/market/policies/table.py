@@ -99,9 +99,9 @@ class ReserveTable(Policy):
     def row_pricer(self) -> RowPricer:
         reserve, fallback = np.append(self.reserves, 0.0), np.append(self.is_fallback, True)
 
-        def price(keys: pl.DataFrame, _: pl.DataFrame, count: int) -> tuple[Floats, Flags, int]:
-            row = match_rows(self.key_frame, keys, count)
-            return reserve[row], fallback[row], int((row == NO_ROW).sum())
+        def price(keys: pl.DataFrame, place: Ints, _: pl.DataFrame) -> tuple[Floats, Flags, int]:
+            row = match_rows(self.key_frame, keys, max(keys.height, 1)).take(place)
+            return reserve.take(row), fallback.take(row), int(np.count_nonzero(row == NO_ROW))
 
         return price
 
