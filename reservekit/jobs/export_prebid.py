@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import polars as pl
@@ -21,7 +20,7 @@ from reservekit.artifacts.exports.prebid.versions import misread_notice, model_v
 from reservekit.artifacts.exports.prebid.warnings import export_notices
 from reservekit.artifacts.report.document import heading, released
 from reservekit.core.errors import quoted, require
-from reservekit.core.reports.files import DroppedRow, Exported, PrebidReport
+from reservekit.core.reports.files import Exported, PrebidReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.writing import PrebidOptions
@@ -94,9 +93,13 @@ def export_prebid(options: PrebidOptions) -> Result:
     report: PrebidReport = {
         **heading("export-prebid", settings, notices),
         "output": output,
-        "dropped": cast(list[DroppedRow], listed.filter(listed["status"] != KEPT).to_dicts()),
+        "dropped": [],
     }
-    return Result(listed, released(report), written.document)
+    # There may be a million of these, and they are in JSON's own types already.
+    names, dropped = listed.columns, listed.filter(listed["status"] != KEPT)
+    cells = zip(*(column.to_list() for column in dropped), strict=True)
+    rows = [dict(zip(names, row, strict=True)) for row in cells]
+    return Result(listed, released(report) | {"dropped": rows}, written.document)
 
 
 def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -65,5 +66,11 @@ def plain(value: Any) -> Any:
 
 def json_bytes(document: Any, indent: int | None = 2) -> bytes:
     """Strict JSON in ASCII, so that no control character reaches a terminal."""
-    text = json.dumps(document, indent=indent, allow_nan=False)
-    return text.replace("\x7f", "\\u007f").encode() + b"\n"
+    text = json.dumps(document, allow_nan=False).replace("\x7f", "\\u007f").encode()
+    if indent is not None:
+        from msgspec.json import format as indented  # Python's own takes five times as long.
+
+        with suppress(ValueError):  # It refuses half of a surrogate pair, as in a file's name.
+            return indented(text, indent=indent) + b"\n"
+        text = json.dumps(document, indent=indent).replace("\x7f", "\\u007f").encode()
+    return text + b"\n"

@@ -7,7 +7,7 @@ every row of the table is either written in a form that works or listed as left 
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from reservekit.artifacts.exports.prebid.pruning import most_worth
 from reservekit.artifacts.exports.prebid.rules import Arm, Rules
 from reservekit.artifacts.exports.prebid.targets import Target
 from reservekit.artifacts.report.document import json_bytes
-from reservekit.core.arrays import Flags
+from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import require
 from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
@@ -55,7 +55,8 @@ class FloorsFile:
 
 
 def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
-    delimiter = min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
+    unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
+    delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
     status[_unusable(rules, delimiter, target)] = str(Code.UNUSABLE_KEY)
     usable = np.flatnonzero(status == KEPT)
@@ -106,22 +107,34 @@ def _within_limits(rules: Rules, header: FloorsHeader, delimiter: str, target: T
         least = _document(rules.take(rules.is_catch_all), header, delimiter)
         spare = 1000 * target.max_kb - len(floors_bytes(least))
         require(spare >= 0, f"even the catch-all rule alone takes over {target.max_kb} KB")
-        for row, key in enumerate(_written_keys(rules, delimiter)):
-            floors = [floor for floor in rules.floors[row].tolist() if not math.isnan(floor)]
-            # The braces and line end of an entry are as long as its comma and space, and one more.
-            sizes[row] = sum(len(floors_bytes({key: floor})) - 1 for floor in floors)
+        sizes = _entry_bytes(rules, delimiter)
         sizes[rules.is_catch_all] = 0
     return most_worth(rules, sizes, target.max_rules or math.inf, spare)
 
 
-def _written_keys(rules: Rules, delimiter: str) -> Iterator[str]:
+def _entry_bytes(rules: Rules, delimiter: str) -> Ints:
+    """What each rule adds to the file: for each of its floors, `"key": floor, `."""
+    keys = _written_keys(rules, delimiter)
+    key_bytes = keys.str.len_bytes().to_numpy().astype(np.int64) + len('""')
+    escaped = np.flatnonzero(keys.str.contains(r'[^ -~]|["\\]').to_numpy())
+    key_bytes[escaped] = [len(floors_bytes(key)) - 1 for key in keys.gather(escaped)]
+    distinct, place = np.unique(rules.floors.ravel(), return_inverse=True)
+    floor_bytes = np.array([len(repr(floor)) for floor in distinct.tolist()])[place]
+    each = key_bytes[:, None] + floor_bytes.reshape(rules.floors.shape) + len(": , ")
+    return (each * ~np.isnan(rules.floors)).sum(axis=1)
+
+
+def _written_keys(rules: Rules, delimiter: str) -> pl.Series:
     """Beyond ASCII each Prebid has its own lower case, so such keys are left for it to fold."""
-    for parts in rules.keys.iter_rows():
-        yield delimiter.join(part.lower() if part.isascii() else part for part in parts)
+    is_ascii = pl.all().str.len_bytes() == pl.all().str.len_chars()
+    parts = rules.keys.select(
+        pl.when(is_ascii).then(pl.all().str.to_lowercase()).otherwise(pl.all())
+    )
+    return parts.select(pl.concat_str(pl.all(), separator=delimiter)).to_series()
 
 
 def _document(rules: Rules, header: FloorsHeader, delimiter: str) -> dict[str, Any]:
-    keys, groups = list(_written_keys(rules, delimiter)), []
+    keys, groups = _written_keys(rules, delimiter).to_list(), []
     by_arm = rules.floors.T.tolist()
     for arm, version, floors in zip(header.arms, header.versions, by_arm, strict=True):
         values = {k: floor for k, floor in zip(keys, floors, strict=True) if not math.isnan(floor)}

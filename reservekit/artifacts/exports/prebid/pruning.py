@@ -28,6 +28,11 @@ def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) ->
         worth = np.bincount(chains[reached], (now - harms)[reached], len(rules))
         spare = max_bytes - sizes[kept].sum()
         order = np.flatnonzero(~kept & (worth >= 0) & (sizes <= spare))
+        most = min(max_rules, spare / max(sizes[order].min(initial=2**62), 1))
+        if most + 1 < len(order):  # The others need no sorting, as they would not fit.
+            order = order[
+                worth[order] >= np.partition(worth[order], -int(most) - 1)[-int(most) - 1]
+            ]
         order = order[np.lexsort((-traffic[order], -worth[order]))]
         room = int(min(max_rules - kept.sum(), (np.cumsum(sizes[order]) <= spare).sum()))
         if room <= 0:

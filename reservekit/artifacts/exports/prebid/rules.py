@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -49,7 +50,7 @@ class Rules:
     def is_catch_all(self) -> Flags:
         return self.stars == self.keys.width
 
-    @property
+    @cached_property
     def lowered(self) -> pl.DataFrame:
         """The keys as Prebid compares them."""
         return self.keys.select(pl.all().str.to_lowercase())
@@ -81,7 +82,8 @@ def table_rules(
     row = numbered["index"].to_numpy()
     arms, arm = _arms(table, name, target)
     floors = np.full((distinct.height, len(arms)), np.nan)
-    floors[row, arm] = [round_down(reserve, scale) for reserve in table.reserves.tolist()]
+    reserves, place = np.unique(table.reserves, return_inverse=True)
+    floors[row, arm] = np.array([round_down(each, scale) for each in reserves.tolist()])[place]
     auctions = None
     if "auctions" in frame.columns:
         counts = frame["auctions"].cast(pl.Float64, strict=False).to_numpy()

@@ -119,8 +119,9 @@ def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[N
             "The rules worth most were kept, and the rest meet their fallback",
         ),
     }
+    status = pl.Series(written.status, dtype=pl.String)
     for code, (cause, effect) in causes.items():
-        rows = np.array(written.status) == str(code)
+        rows = (status == str(code)).to_numpy()
         if not rows.any():
             continue
         lost = offered.take(rows)
