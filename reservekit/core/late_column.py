@@ -37,7 +37,10 @@ def fetched(column: pl.Series | LateColumn, rows: Places = _ALL) -> pl.Series:
     return column.fetch(rows) if isinstance(column, LateColumn) else column[rows]
 
 
-def taken_late(column: pl.Series | LateColumn, rows: Ints) -> LateColumn:
+def taken_late(column: pl.Series | LateColumn, rows: Ints) -> pl.Series | LateColumn:
+    """Whole numbers are taken at once, which is quick and lets go of the others."""
+    if isinstance(column, pl.Series) and column.dtype == pl.Int64:
+        return pl.Series(column.name, column.to_numpy().take(rows))
     return LateColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
 
 

@@ -17,7 +17,8 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.options import SearchOptions
-from reservekit.solvers.eager.solve import EagerFit, solve_eager
+from reservekit.solvers.eager.search import EagerFit
+from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.pooling.eager import pool_eager
 from reservekit.solvers.shared.sweep import TOLERANCE
 
@@ -43,7 +44,10 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         if log is fitting.log:
             share = _MAIN_FIT_TIME if fitting.split else 1.0
             certify = log.random_floors is None
-            return solve_eager(log, spec, search, certify=certify, clock=clock.share(share))
+            own = clock.share(share)
+            return solve_eager(
+                log, spec, search, certify=certify, clock=own, past_memory=not fitting.pools
+            )
         held_out = fitting.split is not None and log is fitting.split.training
         own = Clock.after(clock.left * (1.0 if held_out else _FOLD_TIME))
         fit = solve_eager(log, spec, search, certify=False, clock=own)

@@ -208,6 +208,11 @@ class Auctions:
         return self.bids
 
     @property
+    def bid_pairs(self) -> Ints:
+        """For each of `all_bids`, the `Names.pair` of its segment and bidder."""
+        return self.names.pair(self.segment[self.all_bids.auction], self.all_bids.bidder)
+
+    @property
     def all_features(self) -> pl.DataFrame:
         """`features`, likewise."""
         if self.features is None:

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, Ints, as_typed
 from reservekit.core.errors import UsageError
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
@@ -19,6 +19,9 @@ class Window:
 
     low: Floats
     high: Floats
+
+    def __getitem__(self, rows: slice | Ints) -> "Window":
+        return Window(self.low[rows], self.high[rows])
 
 
 @dataclass(frozen=True)

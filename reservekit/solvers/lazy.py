@@ -33,7 +33,7 @@ def lazy_tiers(log: AuctionLog) -> list[Tier]:
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The price that would earn most from each bidder alone. `auctions` counts its bids."""
     wins = _tally_wins(log)
-    pairs, counts = count_by(log, _bidders)
+    pairs, counts = count_by(log, lambda batch: batch.bid_pairs)
     tier = _bidder_tier(log, _by_pair(log, _tally_bids), pairs, counts)
     tiers = _tiers(log, wins, replace(tier, served=_numbered(wins, pairs)))
     return solve_tiers(log, spec, tiers, "lazy")
@@ -69,14 +69,10 @@ def _winners(batch: Auctions) -> Ints:
     return batch.names.pair(batch.segment, batch.winner)
 
 
-def _bidders(batch: Auctions) -> Ints:
-    return batch.names.pair(batch.segment[batch.all_bids.auction], batch.all_bids.bidder)
-
-
 def _tally_bids(batch: Auctions) -> Tally:
     price, auction = batch.all_bids.price, batch.all_bids.auction
     floor = batch.floor[auction]
     live = price >= floor
     value = None if batch.logged_value is None else batch.logged_value[auction][live]
     weight = batch.weight[auction][live]
-    return Tally.of_sales(_bidders(batch)[live], price[live], floor[live], weight, value)
+    return Tally.of_sales(batch.bid_pairs[live], price[live], floor[live], weight, value)

@@ -109,7 +109,8 @@ def test_it_says_what_the_log_does_not_support():
 
 
 def test_a_policy_over_the_memory_limit_is_skipped(monkeypatch):
-    monkeypatch.setattr("reservekit.solvers.eager.solve._MEMORY_OVERHEAD", 1e12)
+    for module in ("solve", "large.solve"):
+        monkeypatch.setattr(f"reservekit.solvers.eager.{module}.MEMORY_OVERHEAD", 1e12)
     result = compare(hopeless(0))
     assert "--sample" in skipped(result)["eager"]
     assert "lazy" in result.table["policy"]

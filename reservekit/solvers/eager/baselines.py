@@ -33,7 +33,7 @@ def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, 
 
     return {
         "zero": zero,
-        "single": guarded(rows.read(rows.fallbacks)),
+        "single": guarded(rows.read(rows.singles.fitted)),
         "monopoly": guarded(_fitted(rows, solve_monopoly)),
         "lazy": guarded(_fitted(rows, solve_lazy)),
         "greedy": or_zero(Candidates.of(problem, _greedy(problem, allowed))),

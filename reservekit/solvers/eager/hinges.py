@@ -1,7 +1,5 @@
 """The one shape of curve that greedy reserves, best responses and the bound all maximise."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, order_by, price_codes
@@ -22,21 +20,32 @@ def hinge_terms(
 
     and that sell a weight of `sales` when they clear.
     """
+    terms = unsorted_hinges(row, bid, weight, bend, level, sales)
+    order = order_by(terms.group, price_codes(terms.price))
+    sold = None if terms.sales is None else terms.sales[order]
+    columns = (terms.group[order], terms.price[order], terms.slope[order], terms.constant[order])
+    return Terms(*columns, sold)
+
+
+def unsorted_hinges(
+    row: Ints,
+    bid: Floats,
+    weight: Floats,
+    bend: Floats,
+    level: Floats,
+    sales: Floats | None = None,
+) -> Terms:
+    """`hinge_terms`, in no order."""
     bends = bend < bid
     flat = ~bends & ((level > 0) if sales is None else (level > 0) | (sales > 0))
     rising, plain = np.flatnonzero(bends), np.flatnonzero(flat)
     slope, corner = weight[rising], bend[rising]
-    group = np.concatenate([row[rising], row[plain], row[rising]])
-    price = np.concatenate([bid[rising], bid[plain], corner])
     constant = [slope * (level[rising] - corner), weight[plain] * level[plain], slope * corner]
-    order = order_by(group, price_codes(price))
-    terms = Terms(
-        group[order],
-        price[order],
-        np.concatenate([slope, np.zeros(len(plain)), -slope])[order],
-        np.concatenate(constant)[order],
+    sold = [] if sales is None else [sales[rising], sales[plain], np.zeros(len(rising))]
+    return Terms(
+        np.concatenate([row[rising], row[plain], row[rising]]),
+        np.concatenate([bid[rising], bid[plain], corner]),
+        np.concatenate([slope, np.zeros(len(plain)), -slope]),
+        np.concatenate(constant),
+        np.concatenate(sold) if sold else None,
     )
-    if sales is None:
-        return terms
-    sold = np.concatenate([sales[rising], sales[plain], np.zeros(len(rising))])
-    return replace(terms, sales=sold[order])

@@ -12,7 +12,6 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, order_by, places, run_starts, spanned
 from reservekit.core.progress import announce
-from reservekit.market.limits import Window
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.hinges import hinge_terms
 from reservekit.solvers.eager.leaders import leaders_without, seat_leaders
@@ -46,7 +45,7 @@ def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> F
     """
     reserves = start.copy()
     turns = _turns(problem, allowed.window.low < allowed.window.high)
-    leaders = _Leaders(problem, reserves)
+    leaders = Leaders(problem, reserves)
     changed_at = np.zeros(problem.segments, np.int64)
     answered_at = np.full(problem.rows, -1)
     tick = 0
@@ -75,7 +74,7 @@ def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> F
     return reserves
 
 
-class _Leaders:
+class Leaders:
     """The three best cleared bids of each auction, as positions; one past the end for none."""
 
     def __init__(self, problem: Problem, reserves: Floats) -> None:
@@ -97,29 +96,49 @@ class _Leaders:
         seat_leaders(self.best, problem.auction, affected[self.cleared[affected]])
 
 
-def _respond(
-    problem: Problem, allowed: Allowed, leaders: _Leaders, turn: Turn, now: Floats
-) -> Floats:
-    auction, bid = problem.auction[turn.bids], problem.price[turn.bids]
+@dataclass(frozen=True)
+class Stakes:
+    """What each of some bids adds by clearing, with the others' reserves as they are.
+
+    At a reserve r up to the `bid`, that is `weight * (level + max(0, r - rival))`. An `unsold`
+    auction has no other bid that clears.
+    """
+
+    bid: Floats
+    weight: Floats
+    rival: Floats
+    level: Floats
+    unsold: Flags
+
+    def earned(self, reserve: Floats) -> Floats:
+        added = self.weight * (self.level + np.maximum(reserve - self.rival, 0))
+        return np.where(self.bid >= reserve, added, 0.0)
+
+
+def stakes(problem: Problem, leaders: Leaders, bids: Ints) -> Stakes:
+    auction, bid = problem.auction[bids], problem.price[bids]
     floor, weight = problem.auctions.floor[auction], problem.auctions.weight[auction]
-    winner, runner_up = leaders_without(leaders.best, turn.bids, auction)
+    winner, runner_up = leaders_without(leaders.best, bids, auction)
     unsold = winner == problem.size
     price = np.maximum(np.maximum(leaders.hurdle[winner], leaders.price[runner_up]), floor)
     price[unsold] = problem.unsold_value
     rival = np.maximum(leaders.price[winner], floor)
-    level = np.maximum(np.minimum(bid, rival) - price, 0.0)
+    return Stakes(bid, weight, rival, np.maximum(np.minimum(bid, rival) - price, 0.0), unsold)
 
-    window = Window(allowed.window.low[turn.rows], allowed.window.high[turn.rows])
-    reach = np.minimum(allowed.limits.round_down(bid), window.high[turn.owner])
-    sales = weight * unsold if allowed.required_sales else None
-    terms = hinge_terms(turn.owner, reach, weight, rival, level, sales)
+
+def _respond(
+    problem: Problem, allowed: Allowed, leaders: Leaders, turn: Turn, now: Floats
+) -> Floats:
+    own, window = stakes(problem, leaders, turn.bids), allowed.window[turn.rows]
+    reach = np.minimum(allowed.limits.round_down(own.bid), window.high[turn.owner])
+    sales = own.weight * own.unsold if allowed.required_sales else None
+    terms = hinge_terms(turn.owner, reach, own.weight, own.rival, own.level, sales)
     swept = sweep(terms, window, allowed.limits)
     if sales is None:
         return swept.reserve[swept.best()]
 
     def earned(reserves: Floats) -> float:
-        reserve = reserves[turn.owner]
-        return float((weight * (level + np.maximum(reserve - rival, 0)))[bid >= reserve].sum())
+        return float(own.earned(reserves[turn.owner]).sum())
 
     sold = problem.auctions.weight[leaders.best[:, 0] < problem.size].sum()
     spare = sold - allowed.required_sales * (1 - TOLERANCE / 2)

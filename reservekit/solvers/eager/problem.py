@@ -137,6 +137,9 @@ class Allowed:
     def sells_enough(self, sales: Floats) -> bool:
         return bool(sales.sum() >= self.required_sales * (1 - TOLERANCE))
 
+    def only(self, rows: slice) -> "Allowed":
+        return replace(self, window=self.window[rows])
+
     def repeated(self, copies: int) -> "Allowed":
         low, high = np.tile(self.window.low, copies), np.tile(self.window.high, copies)
         return Allowed(Window(low, high), self.limits)

@@ -25,6 +25,33 @@ from reservekit.solvers.single import tally_segments
 
 
 @dataclass(frozen=True, eq=False)
+class _Singles:
+    """The `*` rows, and those that `--max-change` keeps from the previous table."""
+
+    log: AuctionLog
+    spec: FitSpec
+    tally: Tally
+
+    @cached_property
+    def fitted(self) -> ReserveTable:
+        return self._table(1.0)
+
+    @cached_property
+    def written(self) -> ReserveTable:
+        """The same after `--shrink`."""
+        shrink = self.spec.limits.shrink
+        return self.fitted if shrink == 1 else self._table(shrink)
+
+    def _table(self, shrink: float) -> ReserveTable:
+        limits = replace(self.spec.limits, shrink=shrink)
+        if len(self.tally.price) == 0:
+            limits = replace(limits, min_sell_through=0.0)
+        tiers = segment_tiers(self.log, self.tally)
+        fit = solve_tiers(self.log, replace(self.spec, limits=limits), tiers, "eager")
+        return ReserveTable(fit.table, "eager")
+
+
+@dataclass(frozen=True, eq=False)
 class TableRows:
     """Each bidder in each segment. `own` marks those that the table gives a row."""
 
@@ -35,33 +62,37 @@ class TableRows:
     bids: Ints
     own: Flags
     window: Window
-    singles: Tally
+    singles: _Singles
+
+    @staticmethod
+    def of(log: AuctionLog, spec: FitSpec, pairs: Ints, bids: Ints) -> "TableRows":
+        """For these codes of `Names.pair`, which have so many bids each."""
+        segment, bidder = log.names.unpair(pairs)
+        own = log.names.may_have_row(segment, bidder) & (bids >= spec.min_auctions)
+        window, singles = (
+            spec.window(log, segment, bidder),
+            _Singles(log, spec, tally_segments(log)),
+        )
+        return TableRows(log, spec, segment, bidder, bids, own, window, singles)
+
+    def only(self, rows: slice) -> "TableRows":
+        segment, bidder, bids = self.segment[rows], self.bidder[rows], self.bids[rows]
+        own, window = self.own[rows], self.window[rows]
+        return TableRows(self.log, self.spec, segment, bidder, bids, own, window, self.singles)
 
     def read(self, table: ReserveTable) -> Floats:
         """The reserve that each row meets under a table."""
         return table.reserves[table.finder(self.log.names)(self.segment, self.bidder)]
 
-    @cached_property
-    def fallbacks(self) -> ReserveTable:
-        """The `*` rows, and those that `--max-change` keeps from the previous table."""
-        return self._fallbacks(1.0)
-
-    @cached_property
-    def written_fallbacks(self) -> ReserveTable:
-        """The same after `--shrink`."""
-        shrink = self.spec.limits.shrink
-        return self.fallbacks if shrink == 1 else self._fallbacks(shrink)
-
-    def _fallbacks(self, shrink: float) -> ReserveTable:
-        limits = replace(self.spec.limits, shrink=shrink)
-        if len(self.singles.price) == 0:
-            limits = replace(limits, min_sell_through=0.0)
-        tiers = segment_tiers(self.log, self.singles)
-        fit = solve_tiers(self.log, replace(self.spec, limits=limits), tiers, "eager")
-        return ReserveTable(fit.table, "eager")
+    def as_written(self, reserves: Floats) -> Floats:
+        """What each row meets in the table of these reserves."""
+        if self.spec.limits.shrink == 1:
+            return reserves
+        shrunk = self.spec.limits.shrunk(reserves, self.window)
+        return np.where(self.own, shrunk, self.read(self.singles.written))
 
     def allowed(self, required_sales: float) -> Allowed:
-        fixed = self.read(self.fallbacks)
+        fixed = self.read(self.singles.fitted)
         low, high = (np.where(self.own, end, fixed) for end in (self.window.low, self.window.high))
         return Allowed(Window(low, high), self.spec.limits, required_sales)
 
@@ -71,7 +102,7 @@ class TableRows:
         segment, bidder, bids = (each[self.own] for each in (self.segment, self.bidder, self.bids))
         reserve = shrunk[self.own]
         own = ReserveTable.from_codes(self.log.names, "eager", segment, bidder, reserve, bids)
-        others = self.written_fallbacks.frame.join(own.key_frame, on=own.keys, how="anti")
+        others = self.singles.written.frame.join(own.key_frame, on=own.keys, how="anti")
         table = replace(own, frame=pl.concat([own.frame, others])).sorted()
         return held_to_minimums(table, self.spec.limits.minimums)
 
@@ -81,17 +112,12 @@ def pose(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed
 
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
     """
-    log, bids, names = MemoryLog(auctions), auctions.all_bids, auctions.names
-    pairs, row = factorize(names.pair(auctions.segment[bids.auction], bids.bidder))
-    segment, bidder = names.unpair(pairs)
-    counts = np.bincount(row, minlength=len(pairs))
-    own = names.may_have_row(segment, bidder) & (counts >= spec.min_auctions)
-    window = spec.window(log, segment, bidder)
-    problem = Problem.of(auctions, row, segment, spec.seller_value)
+    pairs, row = factorize(auctions.bid_pairs)
+    fitted = TableRows.of(MemoryLog(auctions), spec, pairs, np.bincount(row, minlength=len(pairs)))
+    problem = Problem.of(auctions, row, fitted.segment, spec.seller_value)
     required = spec.limits.min_sell_through * float(auctions.weight.sum())
     no_bids = Tally(np.zeros(0, np.int64), *np.zeros((3, 0)))
-    for singles in (tally_segments(log), no_bids):
-        rows = TableRows(log, spec, segment, bidder, counts, own, window, singles)
+    for rows in (fitted, replace(fitted, singles=replace(fitted.singles, tally=no_bids))):
         try:
             allowed = rows.allowed(required)
         except GuardrailError:

@@ -169,8 +169,7 @@ def _selling_enough(
 def _own_optimum(log: AuctionLog, spec: FitSpec, tier: Tier, window: Window) -> Floats:
     def solve(piece: tuple[slice, Tally]) -> Floats:
         rows, tally = piece
-        own = Window(window.low[rows], window.high[rows])
-        return best_reserves(Terms.of_tally(tally, spec.seller_value), own, spec.limits)[0]
+        return best_reserves(Terms.of_tally(tally, spec.seller_value), window[rows], spec.limits)[0]
 
     pieces = tier.tally.pieces(len(window.low))
     return np.concatenate([np.zeros(0), *map_in_order(solve, pieces, log.workers)])

@@ -23,7 +23,6 @@ from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
-from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import second_price
@@ -189,7 +188,7 @@ def _reserves(
     own = inverse.ravel().tolist()
 
     def solve(piece: Piece) -> tuple[slice, Floats, int]:
-        here = [Window(each.low[piece.rows], each.high[piece.rows]) for each in windows]
+        here = [each[piece.rows] for each in windows]
         return piece.rows, *best_for_each(piece.terms(), takes, [here[at] for at in own])
 
     reserves, prices = np.empty(tier.auctions.shape), 0

@@ -43,17 +43,23 @@ def proven_gain(problem: Problem, certificate: Certificate) -> Floats:
     """For each segment, a gain that no reserves can pass."""
     if problem.size == 0:
         return np.zeros(problem.segments)
+    base, bend, bonus = made_feasible(problem, certificate)
+    weight = problem.auctions.weight[problem.auction]
+    terms = hinge_terms(problem.row, problem.price, weight, bend, bonus)
+    swept = sweep(terms, open_window(problem.rows))
+    peaks = np.maximum.reduceat(swept.value, swept.starts)
+    return problem.by_segment(base) + sum_by(problem.row_segment, peaks, problem.segments)
+
+
+def made_feasible(problem: Problem, certificate: Certificate) -> tuple[Floats, Floats, Floats]:
+    """Each auction's base, and for each bid the reserve at which its F bends, and its bonus."""
     base = np.fmax(certificate.base, 0.0)
     paid = (base + problem.unsold_value)[problem.auction]
     bonus = np.fmax(
         certificate.bonus, np.maximum(problem.auctions.floor[problem.auction] - paid, 0)
     )
     bonus = np.maximum(bonus, problem.price - paid - _least_above(problem, bonus))
-    weight = problem.auctions.weight[problem.auction]
-    terms = hinge_terms(problem.row, problem.price, weight, paid + bonus, bonus)
-    swept = sweep(terms, open_window(problem.rows))
-    peaks = np.maximum.reduceat(swept.value, swept.starts)
-    return problem.by_segment(base) + sum_by(problem.row_segment, peaks, problem.segments)
+    return base, paid + bonus, bonus
 
 
 def _least_above(problem: Problem, values: Floats) -> Floats:

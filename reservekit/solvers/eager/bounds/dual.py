@@ -10,7 +10,7 @@ there to the bid. Bonuses stay feasible by construction,
 and the steps move u and y. Step and temperature shrink together, and the last rounds are averaged.
 
 The log is cut into pieces that descend apart, which keeps the work in the processor's cache and
-the time linear. The descent is approximate, in single precision; `bound.py` does the proving.
+the time linear. The descent is approximate, in single precision; `certificate.py` does the proving.
 """
 
 from collections.abc import Iterator
@@ -72,6 +72,11 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
     return certificate, Lottery.join(lotteries)
 
 
+def piece_bids(rows: int) -> int:
+    """How many bids a piece of a segment with so many rows should have."""
+    return max(_PIECE_BIDS, _PIECE_BIDS_A_ROW * rows)
+
+
 def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
     """Ranges of auctions, and whether each begins a segment.
 
@@ -82,7 +87,7 @@ def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
     bids = np.diff(problem.start[bounds])
     rows = np.bincount(problem.row_segment, minlength=problem.segments)
     for first, last in packed_runs(bids, _PIECE_BIDS):
-        count = max(1, bids[first] // max(_PIECE_BIDS, _PIECE_BIDS_A_ROW * rows[first]))
+        count = max(1, bids[first] // piece_bids(rows[first]))
         cuts = np.unique(np.linspace(bounds[first], bounds[last], count + 1).astype(np.int64))
         yield from ((int(a), int(b), a == bounds[first]) for a, b in pairwise(cuts))
 

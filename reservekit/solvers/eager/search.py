@@ -1,0 +1,189 @@
+"""The search for eager reserves on auctions that are all in memory."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reservekit.core.arrays import Floats, generator, tidy
+from reservekit.core.reports.fitting import EagerMethods, FitSections, Rounding
+from reservekit.core.warnings import Code, Notice
+from reservekit.market.fit import Fit
+from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.eager.baselines import baselines
+from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
+from reservekit.solvers.eager.bounds.dual import descend
+from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.grid import Grid, Lottery
+from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.eager.polish import polish
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
+from reservekit.solvers.eager.rows import TableRows
+from reservekit.solvers.eager.sell_through import proven_gain_selling, selling_enough
+
+MEMORY_OVERHEAD = 16.0
+"""The search's peak memory, as a multiple of the auctions' own size."""
+
+# Work is counted in bids replayed.
+_DRAWS, _LEAST_DRAWS, _DRAWING_WORK = 200, 8, 20_000_000
+_MOST_STARTS, _POLISHING_WORK = 32, 400_000
+
+
+@dataclass(frozen=True)
+class EagerFit(Fit[ReserveTable]):
+    """With what no eager reserves earn more than, and each method's revenue, if certified."""
+
+    upper_bound: float = math.inf
+    methods: EagerMethods = field(default_factory=lambda: EagerMethods(baselines={}))
+
+
+@dataclass
+class Search:
+    """One fit as it proceeds. `proposals` holds each method's own answer, before polishing."""
+
+    rows: TableRows
+    problem: Problem
+    allowed: Allowed
+    options: SearchOptions
+    clock: Clock
+    worth_unsold: float
+    proposals: dict[str, Candidates] = field(default_factory=dict)
+    spare_draws: list[Candidates] = field(default_factory=list)
+    bounds: list[Floats] = field(default_factory=list)
+    drawn: dict[str, tuple[int, float]] = field(default_factory=dict)
+    lp_value: float = 0.0
+    lp_variables: int = 0
+    notices: list[Notice] = field(default_factory=list)
+    premium: float = 0.0
+
+    def propose(self, grid: Grid | None, certify: bool) -> None:
+        problem, method = self.problem, self.options.method
+        self.proposals = baselines(self.rows, problem, self.allowed)
+        descent = None
+        if grid is not None:
+            if math.isfinite(self.clock.left):
+                # HiGHS may overrun its time and then return nothing, so a fallback comes first.
+                descent = descend(problem, self.clock.share(0.3), whole=certify)
+            if self._relax(grid):
+                return
+        rounds = method in ("auto", "dual") or (method == "lp" and "lp" not in self.proposals)
+        if rounds or certify:
+            clock = self.clock.share(0.5 if self.options.polish else 0.8)
+            certificate, lottery = descent or descend(problem, clock, whole=certify)
+            if rounds:
+                self._round("dual", lottery)
+            if certify:
+                self.bounds.append(proven_gain(problem, certificate))
+
+    def _relax(self, grid: Grid) -> bool:
+        """Solve and round the LP. True if its bound is one that no descent could tighten."""
+        problem, options = self.problem, self.options
+        found = solve_lp(problem, grid, self.clock.share(0.7 if options.method == "lp" else 0.4))
+        if found is None:
+            if "lp" not in self.clock.cut_short:
+                message = "HiGHS could not solve the LP, so the reserves come from other methods."
+                self.notices.append(Notice(Code.LP_FAILED, message))
+            return False
+        self.lp_value = self._revenue(found.gain)
+        self.lp_variables = int(count_variables(problem, grid).sum())
+        self._round("lp", found.lottery)
+        self.bounds.append(proven_gain(problem, found.certificate))
+        return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
+
+    def _round(self, method: str, lottery: Lottery) -> None:
+        """Draw reserves from a lottery, and propose the best of those and zero reserves."""
+        problem, allowed = self.problem, self.allowed
+        size = max(problem.size, problem.rows, problem.segments)
+        affordable = _DRAWS if method == "lp" else max(_DRAWING_WORK // size, _LEAST_DRAWS)
+        wanted = self.options.draws or min(_DRAWS, affordable)
+        at_once = max(_POLISHING_WORK // size, 1)
+        random = generator(self.rows.spec.seed, 3)
+        zero, single = self.proposals["zero"], self.proposals["single"].reserves[0]
+        best, drawn, total = zero, 0, 0.0
+        clock = self.clock.share(0.3)
+        while drawn < wanted and not (drawn and clock.stops("rounding")):
+            reserves = lottery.draw(random, min(at_once, wanted - drawn), single)
+            draws = Candidates.of(problem, allowed.nearest(reserves))
+            if not drawn:
+                self.spare_draws.append(draws.first(_MOST_STARTS // 2))
+            drawn, total = drawn + len(draws), total + float(draws.gain.sum())
+            best = self._better(best, Candidates.join(best, draws))
+        self.proposals[method] = best
+        self.drawn[method] = drawn, self._revenue(total / drawn)
+
+    def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
+        """The best mix of the candidates that sells enough. `safe` does, and is one of them."""
+        required = self.allowed.required_sales
+        mixed = Candidates.join(self.proposals["zero"], candidates).best(self.problem, required)
+        return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
+
+    def choose(self) -> Candidates:
+        """The method's proposal, polished; for `auto`, or an unfinished method, the best of all."""
+        problem, allowed = self.problem, self.allowed
+        if (
+            self.options.method in self.proposals
+            and self.options.method not in self.clock.cut_short
+        ):
+            starts = safe = self.proposals[self.options.method]
+        else:
+            starts = Candidates.join(*self.proposals.values())
+            leader = max(self.proposals.values(), key=lambda proposal: proposal.gain.sum())
+            safe = self._better(leader, starts)
+        if not self.options.polish:
+            return safe
+        room = min(max(_POLISHING_WORK // max(problem.size, problem.rows, 1), 1), _MOST_STARTS)
+        if len(starts) > 1:
+            starts = Candidates.join(starts.leading(problem, room), *self.spare_draws).first(room)
+        copies = len(starts)
+        clock = self.clock.share(0.3 if allowed.required_sales else 1.0)
+        reserves = polish(
+            problem.repeated(copies), allowed.repeated(copies), starts.reserves.ravel(), clock
+        )
+        best = Candidates.of(problem, reserves.reshape(starts.reserves.shape)).best(problem)
+        if not allowed.sells_enough(best.sales):
+            best, self.premium = selling_enough(problem, allowed, safe, best, self.clock)
+        return best
+
+    def bound(self) -> Floats:
+        """For each segment, the least gain that was proved to be out of reach."""
+        plain = proven_gain(self.problem, Certificate.of_second_bids(self.problem))
+        return np.min([plain, *self.bounds], axis=0)
+
+    def certified(self, table: ReserveTable, best: Candidates) -> EagerFit:
+        problem, rows, bound = self.problem, self.rows, self.bound()
+
+        def as_written(proposal: Candidates) -> float:
+            if rows.spec.limits.shrink < 1:
+                proposal = Candidates.of(problem, rows.as_written(proposal.reserves[0]))
+            return self._revenue(proposal.gain.sum())
+
+        revenues = {name: as_written(proposal) for name, proposal in self.proposals.items()}
+        rounded = {
+            name: Rounding(draws=draws, mean_draw_revenue=mean, revenue=revenues.pop(name))
+            for name, (draws, mean) in self.drawn.items()
+        }
+        methods, sections = EagerMethods(baselines=revenues), FitSections()
+        if "lp" in rounded:
+            methods["lp"] = {
+                "value": self.lp_value,
+                "variables": self.lp_variables,
+                "grid": self.options.grid,
+                "grid_spacing": self.options.grid_spacing,
+                **rounded["lp"],
+            }
+        if "dual" in rounded:
+            methods["dual"] = rounded["dual"]
+        if self.allowed.required_sales:
+            most = float(bound.sum())
+            if self.premium:
+                most = min(
+                    most, proven_gain_selling(problem, self.allowed, self.premium, self.clock)
+                )
+            sections["guardrails"] = {"sell_through_gap": tidy(max(most - best.gain.sum(), 0.0))}
+        notices, most = tuple(self.notices), self._revenue(bound.sum())
+        return EagerFit(table, table.frame, sections, notices, upper_bound=most, methods=methods)
+
+    def _revenue(self, gain: float) -> float:
+        """To the digits of a replay's."""
+        return tidy(float(gain) + self.worth_unsold)
