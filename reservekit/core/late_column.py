@@ -71,7 +71,7 @@ def _from_each(
     cells = [
         fetch(own - first) for at, (fetch, own, first) in enumerate(wanted) if len(own) or not at
     ]
-    return pl.concat(cells).gather(np.argsort(order))
+    return pl.concat(cells)[np.argsort(order)]
 
 
 def bytes_held(column: pl.Series | LateColumn) -> int:

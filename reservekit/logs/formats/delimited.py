@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import polars as pl
@@ -62,6 +63,8 @@ class DelimitedSource(TextSource):
         if head is None:
             return None
         lines = head.data.decode(errors="replace")
+        if len(head.data) < _HEAD_BYTES // 2:  # A last line with no end comes by itself.
+            lines += "".join(chunk.data.decode(errors="replace") for chunk, _ in islice(chunks, 1))
         if options.columns:
             header = given_header(lines, name, options)
         else:

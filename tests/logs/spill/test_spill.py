@@ -9,7 +9,7 @@ from reservekit.logs.parse.rows import Rows
 from reservekit.logs.spill import partitions
 from reservekit.logs.spill.memory import Budget, parse_size
 from reservekit.logs.spill.scratch import Scratch
-from tests.support.samples import fitted
+from tests.support.samples import fitted, message
 
 LOG = reservekit.generate(auctions=3000, slots=30).table
 ARRANGED = {
@@ -79,3 +79,16 @@ def test_work_past_the_limit_is_refused_with_the_way_out(monkeypatch):
 )
 def test_sizes(text, size):
     assert parse_size(text) == size
+
+
+def test_text_keys_on_disk_still_name_their_auctions(cramped):
+    named = pl.when(pl.col("auction_id") == 2500).then(pl.lit("NULL"))
+    log = LOG.with_columns(
+        auction_id=named.otherwise(pl.format("id-{}", "auction_id")),
+        bid=pl.when(pl.col("auction_id") == 2900).then(pl.col("bid") * 1e6).otherwise("bid"),
+    )
+    spilled = cramped()
+    result = reservekit.optimize_single(log, sample=0.999)
+    assert spilled
+    assert "auction_id 'id-2900' pays" in message(result, "outlier")
+    assert "the id 'NULL'" in message(result, "suspect-ids")
