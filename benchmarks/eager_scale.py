@@ -1,6 +1,6 @@
-"""`optimize-eager-lp` on synthetic logs of up to a million auctions, beside HiGHS on 1,000.
+"""`optimize-eager-lp` on synthetic logs of up to ten million auctions, beside HiGHS on 1,000.
 
-    python -m benchmarks.eager_scale [scale] [segments]
+    python -m benchmarks.eager_scale [scale] [segments] [past-memory]
 
 HiGHS's time depends greatly on the bids and the grid, so it is given for three LPs. The target is
 set against the first, which is what `--method lp` builds by default on the same kind of log.
@@ -15,6 +15,7 @@ import scipy.optimize  # noqa: F401  (loaded here, so that the LP's time does no
 
 import reservekit
 from benchmarks import timing
+from benchmarks.logs import write
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
@@ -32,15 +33,18 @@ def exchange_log(auctions: int, slots: int) -> Path:
     if not path.exists():
         timing.WORK.mkdir(parents=True, exist_ok=True)
         market = {"auctions": auctions, "bidders": 50, "bids_per_auction": 5, "slots": slots}
-        reservekit.generate("exchange", **market).table.write_parquet(path)
+        write(reservekit.generate_batches("exchange", **market).batches, path)
     return path
 
 
-def solve(auctions: int, slots: int = 20, by_slot: bool = False) -> tuple[timing.Cost, list[str]]:
+def solve(
+    auctions: int, slots: int = 20, by_slot: bool = False, limit: str | None = None
+) -> tuple[timing.Cost, list[str]]:
     """The cost of the whole command, and its line of the table."""
     log, saved = exchange_log(auctions, slots), timing.WORK / "eager-report.json"
     options = ["--holdout", 0, "-o", timing.WORK / "eager-floors.csv", "--report", saved]
     options += ["--by", "slot"] if by_slot else []
+    options += ["--memory-limit", limit, "--temp-dir", timing.WORK] if limit else []
     cost = timing.measure(timing.reservekit("optimize-eager-lp", log, *options))
     report = json.loads(saved.read_text())
     revenue = report["revenue"]
@@ -50,7 +54,7 @@ def solve(auctions: int, slots: int = 20, by_slot: bool = False) -> tuple[timing
         f"{report['input'].get('segments', 1):,}",
         f"{cost.seconds:.1f}",
         f"{cost.megabytes:,.0f}",
-        f"{ratio:.4f}" + ("" if ratio >= 0.97 else " (target 0.97, MISSED)"),
+        f"{ratio:.4f}" + ("" if ratio >= 0.985 else " (target 0.985, MISSED)"),
         f"{revenue['lift']:.2%}",
         f"{report['baselines']['lazy'] / revenue['baseline'] - 1:.2%}",
     ]
@@ -88,8 +92,14 @@ def segments() -> None:
     timing.print_table(HEADER, [solve(1_000_000, 5_000, by_slot=True)[1]])
 
 
+def past_memory() -> None:
+    runs = [solve(10_000_000, limit="4GB"), solve(10_000_000, 5_000, by_slot=True, limit="4GB")]
+    timing.print_table(HEADER, [line for _, line in runs])
+    print(f"Peak GB: {timing.verdict(max(cost.megabytes for cost, _ in runs) / 1000, 4)}\n")
+
+
 if __name__ == "__main__":
-    parts = {"scale": scale, "segments": segments}
+    parts = {"scale": scale, "segments": segments, "past-memory": past_memory}
     timing.print_machine()
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -28,7 +28,7 @@ def exchange_log(auctions: int, form: str = "grouped", slots: int = 200) -> Path
             batches = _shuffled(batches, -(-auctions // _AUCTIONS_A_BUCKET))
         if form == "text-ids":
             batches = (batch.with_columns(auction_id=_hex_ids(batch)) for batch in batches)
-        _write(batches, path)
+        write(batches, path)
     return path
 
 
@@ -39,7 +39,7 @@ def realistic_log(auctions: int) -> Path:
         market = {"auctions": auctions, "bidders": 50, "slots": _REALISTIC_SLOTS}
         random = np.random.default_rng(0)
         made = reservekit.generate_batches(**market).batches
-        _write((_as_logged(batch, random) for batch in made), path)
+        write((_as_logged(batch, random) for batch in made), path)
     return path
 
 
@@ -57,7 +57,27 @@ def in_files(log: Path, files: int) -> Path:
     return folder
 
 
-def _write(batches: Iterator[pl.DataFrame], path: Path) -> None:
+def table_of_rules(rules: int) -> Path:
+    """Reserves by ad unit and country, with a fallback row for each ad unit."""
+    path, random = WORK / f"{rules}-rules.csv", np.random.default_rng(0)
+    if not path.exists():
+        unit, country = np.divmod(np.arange(rules), 10)
+        table = pl.DataFrame(
+            {
+                "gptSlot": np.char.add("/1234/site/unit-", unit.astype(str)),
+                "country": np.array(
+                    ["*", "USA", "GBR", "DEU", "FRA", "BRA", "JPN", "IND", "CAN", "ESP"]
+                )[country],
+                "reserve": random.lognormal(0, 0.7, rules).round(2),
+                "mechanism": "first-price",
+                "auctions": np.where(country, random.integers(1, 1_000, rules), 10_000),
+            }
+        )
+        write(iter([table]), path)
+    return path
+
+
+def write(batches: Iterator[pl.DataFrame], path: Path) -> None:
     WORK.mkdir(parents=True, exist_ok=True)
     with Outputs() as outputs:
         outputs.stage(str(path), lambda handle: write_table(batches, str(path), handle))

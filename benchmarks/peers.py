@@ -1,7 +1,8 @@
 """What reservekit is timed against: `python -m benchmarks.peers NAME LOG [RESULT.csv]`.
 
-`duckdb` and `pandas` find each slot's best reserve. `scan` only reads the four columns, which is
-the least that any answer could cost. `read-csv` and `check-csv` load a CSV file: with polars
+`duckdb` and `pandas` find each slot's best reserve, and `duckdb-nightly` does the nightly job on
+the realistic log. `scan` only reads every column, which is the least that any answer could cost,
+and `copy` writes them to Parquet again. `read-csv` and `check-csv` load a CSV file: with polars
 alone, and through reservekit's reader with every check on each row. `parse-lines` calls
 `json.loads` on each line of a file, and keeps nothing.
 """
@@ -27,6 +28,81 @@ WITH offers AS (
 )
 SELECT slot, arg_max(level, earned) AS reserve, max(earned) AS revenue FROM earnings GROUP BY slot
 """
+
+# The latest fifth is held out. Each of 12 fits, on the whole log or the earlier part and with all
+# five folds or four, finds the best whole-cent reserve of each segment and of the whole log. The
+# folds that were left out then choose how many auctions a segment needs.
+NIGHTLY = """
+CREATE TEMP TABLE sales AS
+WITH offers AS (
+    SELECT auction_id, bidder, max(bid) AS offer, min(time) AS time,
+        any_value(slot) AS slot, any_value(country) AS country, any_value(device) AS device
+    FROM source GROUP BY auction_id, bidder
+), best AS (
+    SELECT hash(auction_id) % 5 AS fold, max(offer, 2) AS two, min(time) AS time,
+        any_value(slot) || '/' || any_value(country) || '/' || any_value(device) AS segment
+    FROM offers GROUP BY auction_id
+)
+SELECT segment, fold, time > (SELECT quantile_disc(time, 0.8) FROM best) AS held,
+    ifnull(two[1], 0) AS top, ifnull(two[2], 0) AS second FROM best;
+
+CREATE TEMP TABLE fits AS
+SELECT blind, left_out FROM (VALUES (false), (true)) a(blind), range(-1, 5) b(left_out);
+
+CREATE TEMP TABLE reserves AS
+WITH cells AS (
+    SELECT ifnull(segment, '*') AS segment, fold, held, cents, sum(slope) AS slope,
+        sum(paid) AS paid, sum(slope > 0) AS auctions
+    FROM (
+        SELECT segment, fold, held, floor(top * 100 + 1e-7) AS cents, 1 AS slope, 0.0 AS paid
+        FROM sales UNION ALL
+        SELECT segment, fold, held, floor(second * 100 + 1e-7), -1, second FROM sales
+    ) GROUP BY GROUPING SETS ((segment, fold, held, cents), (fold, held, cents))
+), steps AS (
+    SELECT blind, left_out, segment, cents, sum(slope) AS slope, sum(paid) AS paid,
+        sum(auctions) AS auctions
+    FROM cells JOIN fits ON fold <> left_out AND NOT (blind AND held) GROUP BY ALL
+), earnings AS (
+    SELECT *, cents / 100 * sum(slope) OVER downward + sum(paid) OVER downward AS earned FROM steps
+    WINDOW downward AS (PARTITION BY blind, left_out, segment ORDER BY cents DESC)
+)
+SELECT blind, left_out, segment, arg_max(cents, earned) / 100 AS reserve, max(earned) AS revenue,
+    sum(auctions) AS auctions FROM earnings GROUP BY ALL;
+
+CREATE TEMP TABLE chosen AS
+WITH gains AS (
+    SELECT own.blind, own.auctions, sum(
+        if(top >= own.reserve, greatest(second, own.reserve), 0)
+        - if(top >= whole.reserve, greatest(second, whole.reserve), 0)) AS gain
+    FROM sales JOIN reserves own ON own.segment = sales.segment AND own.left_out = fold
+    JOIN reserves whole ON whole.segment = '*' AND whole.left_out = fold AND whole.blind = own.blind
+    WHERE NOT (own.blind AND held) GROUP BY ALL
+)
+SELECT blind, arg_max(least, gain) AS least FROM (
+    SELECT blind, least, sum(if(auctions >= least, gain, 0)) AS gain
+    FROM gains, unnest([1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000, 3000, 10000]) t(least)
+    GROUP BY ALL
+) GROUP BY blind;
+
+CREATE TEMP TABLE kept AS
+SELECT * FROM reserves JOIN chosen USING (blind) WHERE left_out = -1 AND auctions >= least;
+
+WITH met AS (
+    SELECT top, second,
+        ifnull(reserve, (SELECT reserve FROM kept WHERE blind AND segment = '*')) AS r
+    FROM sales LEFT JOIN kept ON blind AND kept.segment = sales.segment WHERE held
+)
+SELECT segment, reserve, auctions,
+    (SELECT sum(if(top >= r, greatest(second, r), 0)) / sum(second) - 1 FROM met) AS held_out_lift
+FROM kept WHERE NOT blind
+"""
+
+
+def duckdb_nightly(log: str, result: str) -> None:
+    import duckdb
+
+    duckdb.read_parquet(log).create_view("source")
+    duckdb.sql(NIGHTLY).write_csv(result)
 
 
 def duckdb(log: str, result: str) -> None:
@@ -55,8 +131,14 @@ def scan(log: str) -> None:
     import polars as pl
 
     rows = pl.scan_csv(log) if log.endswith(".csv") else pl.scan_parquet(log)
-    for _ in rows.select("auction_id", "bidder", "bid", "slot").collect_batches():
+    for _ in rows.collect_batches():
         pass
+
+
+def copy(log: str, result: str) -> None:
+    import polars as pl
+
+    pl.scan_parquet(log).sink_parquet(result)
 
 
 def read_csv(log: str) -> None:

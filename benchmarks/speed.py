@@ -10,11 +10,11 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.logs import exchange_log
+from benchmarks.logs import KEYS, exchange_log, in_files, realistic_log, table_of_rules
 from benchmarks.timing import WORK, Cost, in_turn, print_machine, print_table, reservekit, verdict
 
 AUCTIONS = 4_000_000
-TARGETS = {"grouped": 0.4, "shuffled": 0.8, "csv": 0.8, "text-ids": 0.8}
+TARGETS = {"grouped": 0.27, "shuffled": 0.8, "csv": 0.8, "text-ids": 0.8}
 
 
 def fit(
@@ -22,6 +22,14 @@ def fit(
 ) -> list[str]:
     outputs = ["-o", WORK / f"{name}.csv", "--report", WORK / f"{name}.json"]
     return reservekit(command, log, "--by", "slot", *outputs, *options)
+
+
+def nightly_fit(
+    log: Path, *options: object, command: str = "optimize-single", name: str = "nightly"
+) -> list[str]:
+    keys = [word for key in KEYS[1:] for word in ("--by", key)]
+    recipe = ["--time-col", "time", "--min-auctions", "auto", "--tick", 0.01]
+    return fit(log, *keys, *recipe, *options, command=command, name=name)
 
 
 def peer(name: str, *arguments: object) -> list[str]:
@@ -40,6 +48,39 @@ def require_agreement(name: str) -> None:
     same_reserves = (both["reserve"] <= both["reserve_right"]).all() and len(both) == len(theirs)
     if not (same_reserves and math.isclose(ours, theirs["revenue"].sum(), rel_tol=1e-10)):
         raise SystemExit(f"reservekit and {name} disagree")
+
+
+def require_same_nightly_job() -> None:
+    """DuckDB draws other folds, so it may keep a few more or fewer segments."""
+    theirs, ours = (pl.read_csv(WORK / f"{name}.csv") for name in ("duckdb", "nightly"))
+    both = ours.join(theirs, left_on=pl.concat_str(KEYS, separator="/"), right_on="segment")
+    lift = json.loads((WORK / "nightly.json").read_text())["holdout"]["lift"]
+    agree = (both["auctions"] == both["auctions_right"]).all() and len(both) > 0.8 * len(ours)
+    agree = agree and (both["reserve"] == both["reserve_right"]).mean() > 0.99
+    if not (agree and math.isclose(lift, theirs["held_out_lift"][0], rel_tol=0.05)):
+        raise SystemExit("reservekit and DuckDB disagree on the nightly job")
+
+
+def nightly() -> None:
+    log, copied = realistic_log(AUCTIONS), WORK / "copy.parquet"
+    jobs = {
+        "`optimize-single`": (nightly_fit(log), 7),
+        "With `--pooling auto`": (nightly_fit(log, "--pooling", "auto", name="pooled"), 11),
+        "`optimize-lazy`": (nightly_fit(log, command="optimize-lazy", name="lazy"), 11),
+    }
+    applied = reservekit("apply", log, "--reserves", WORK / "nightly.csv", "-o", copied)
+    others = {"Bare scan": peer("scan", log), "apply": applied, "copy": peer("copy", log, copied)}
+    costs = in_turn({title: job for title, (job, _) in jobs.items()} | others, rounds=5)
+    costs |= in_turn({"DuckDB": peer("duckdb-nightly", log, WORK / "duckdb.csv")}, rounds=1)
+    require_same_nightly_job()
+    scans = {title: cost.seconds / costs["Bare scan"].seconds for title, cost in costs.items()}
+    rows = [[t, shown(costs[t]), verdict(scans[t], most)] for t, (_, most) in jobs.items()]
+    rows += [[t, shown(costs[t]), f"{scans[t]:.2f}"] for t in ("DuckDB", "Bare scan")]
+    print_table(["Job", "Cost", "Scans"], rows)
+    print(f"GB for `optimize-single`: {verdict(costs['`optimize-single`'].megabytes / 1000, 1.2)}")
+    ours, theirs = costs["apply"], costs["copy"]
+    ratio = verdict(ours.seconds / theirs.seconds, 1.5)
+    print(f"`apply`: {shown(ours)}. A polars read and write: {shown(theirs)}. Ratio: {ratio}\n")
 
 
 def peers() -> None:
@@ -62,7 +103,7 @@ def peers() -> None:
                 form,
                 *(shown(costs[name]) for name in ("ours", "duckdb", "pandas", "scan")),
                 verdict(ours.seconds / duckdb.seconds, target),
-                verdict(ours.megabytes / duckdb.megabytes, 1),
+                verdict(ours.megabytes / duckdb.megabytes, 0.4 if form == "grouped" else 1),
                 *(f"{ours.seconds / costs[name].seconds:.2f}" for name in ("pandas", "scan")),
             ]
         )
@@ -93,6 +134,27 @@ def ratios() -> None:
             3,
         ),
     }
+    print_ratios(pairs)
+
+
+def growth() -> None:
+    pairs = {}
+    for form, name in (("grouped", "Parquet"), ("csv", "CSV")):
+        log = exchange_log(100_000, form)
+        many = fit(in_files(log, 2_000), name=f"many-{form}")
+        pairs[f"500,000 bids in 2,000 {name} files / in one"] = (many, fit(log), 4)
+    exports = [
+        reservekit(
+            "export-prebid", table_of_rules(rules), "--target", "java", "-o", WORK / "f.json"
+        )
+        for rules in (200_000, 20_000)
+    ]
+    print_ratios({**pairs, "A Java export of 200,000 rules / of 20,000": (*exports, 12)})
+    if len({(WORK / f"{n}.csv").read_bytes() for n in ("ours", "many-grouped", "many-csv")}) > 1:
+        raise SystemExit("the many files and the one gave different tables")
+
+
+def print_ratios(pairs: dict[str, tuple[list[str], list[str], float]]) -> None:
     rows = []
     for title, (first, second, target) in pairs.items():
         this, that = in_turn({"this": first, "that": second}, rounds=5).values()
@@ -102,23 +164,23 @@ def ratios() -> None:
 
 def scale() -> None:
     rows = []
+    limited, sizes = ["--memory-limit", "2GB", "--temp-dir", WORK], (AUCTIONS, 10 * AUCTIONS)
+    jobs = {"realistic": [nightly_fit(realistic_log(size), *limited) for size in sizes]}
     for form in ("grouped", "shuffled"):
-        limited = ["--holdout", 0, "--memory-limit", "2GB", "--temp-dir", WORK]
-        small, large = (exchange_log(auctions, form) for auctions in (AUCTIONS, 10 * AUCTIONS))
-        commands = {
-            "small": fit(small, *limited, name="small"),
-            "large": fit(large, *limited, name=form),
-        }
+        logs = [exchange_log(size, form) for size in sizes]
+        jobs[form] = [fit(log, "--holdout", 0, *limited, name=form) for log in logs]
+    for form, (small, large) in jobs.items():
+        commands = {"small": small, "large": large}
         less, more = in_turn(commands, rounds=3).values()
-        peak, growth = verdict(more.megabytes / 2000, 1), verdict(more.seconds / less.seconds, 12)
-        rows.append([form, shown(less), shown(more), growth, peak])
+        peak, ratio = verdict(more.megabytes / 2000, 1), verdict(more.seconds / less.seconds, 12)
+        rows.append([form, shown(less), shown(more), ratio, peak])
     if (WORK / "grouped.csv").read_bytes() != (WORK / "shuffled.csv").read_bytes():
         raise SystemExit("the grouped and the shuffled log gave different tables")
     print_table(["Log", "20 million bids", "200 million bids", "Time ratio", "Peak / 2 GB"], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, ratios, scale)}
+    parts = {part.__name__: part for part in (nightly, peers, ratios, growth, scale)}
     print_machine()
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -162,7 +162,10 @@ def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
     """The distinct non-negative codes in order, and each code's place among them."""
     if len(codes) == 0 or codes.max() > SPARSEST * len(codes) + 65_536:
-        return np.unique(codes, return_inverse=True)
+        order, own = order_by(codes), np.empty(len(codes), np.int64)
+        starts = run_starts(ordered := codes.take(order))
+        own[order] = run_numbers(starts, len(codes))
+        return ordered.take(starts), own
     seen = np.zeros(int(codes.max()) + 1, bool)
     seen[codes] = True
     distinct, place = np.flatnonzero(seen), np.empty(len(seen), np.int32)

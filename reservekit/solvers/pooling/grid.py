@@ -6,6 +6,7 @@ nearest tick or rung.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _STEPS_A_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
 _MARGIN, _MOST_PRICES = 1.5, 20_000
 _LEAST_CROWD, _CROWD_SHARE = 3, 0.25
 _FEW_NEW_PRICES = 0.02
+_MANY, _TRAILING_BITS = 30_000, 42
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,24 @@ class PriceGrid:
 
     def cell(self, price: Floats) -> Ints:
         """The last of `prices` that each reaches."""
-        return np.searchsorted(self.prices, price, side="right") - 1
+        if len(price) < _MANY:
+            return np.searchsorted(self.prices, price, side="right") - 1
+        first, known = self._by_leading_bits
+        cell = known.take((price.view(np.int64) >> _TRAILING_BITS) - first, mode="clip")
+        unsure = np.flatnonzero(cell < 0)
+        cell[unsure] = np.searchsorted(self.prices, price[unsure], side="right") - 1
+        return cell
+
+    @cached_property
+    def _by_leading_bits(self) -> tuple[int, Ints]:
+        """Most prices' leading bits settle their cell. It is -1 for those that need a search."""
+        spanned = self.prices[(self.prices > 0) & np.isfinite(self.prices)]
+        ends = (spanned[[0, -1]] if len(spanned) else np.ones(2)).view(np.int64) >> _TRAILING_BITS
+        bits = np.arange(ends[0] - 1, min(ends[1], ends[0] + 2**20) + 3)
+        reached = np.searchsorted(self.prices, (bits << _TRAILING_BITS).view(np.float64), "right")
+        known = np.where(reached[:-1] == reached[1:], reached[:-1] - 1, -1)
+        known[[0, -1]] = -1
+        return int(bits[0]), known
 
     def level(self, cell: Ints) -> Floats:
         return np.exp(self.origin + self.step * cell)

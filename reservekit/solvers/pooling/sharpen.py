@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, as_typed, sum_by
+from reservekit.core.arrays import Flags, Floats, as_typed, place_finder, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Window
 from reservekit.market.tally import Tally, tally_log
@@ -23,14 +23,14 @@ _LEAST_Z = 2.0
 
 def sharpened(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
     """`reserves` and `window` are for the finest rows."""
-    rows, source, pairs = pool.generations[-1], pool.source, pool.family.pairs
+    rows, source, place = pool.generations[-1], pool.source, place_finder(pool.family.pairs)
     reach, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair
     low = np.clip(limits.round_up(as_typed(reserves / reach, 4)), window.low, reserves)
     high = np.clip(limits.round_down(as_typed(reserves * reach, 4)), reserves, window.high)
 
     def nearby(batch: Auctions) -> Tally:
         offers = source.offers(batch)
-        row = of_pair[np.searchsorted(pairs, source.pairs(batch, offers))]
+        row = of_pair[place(source.pairs(batch, offers))]
         near = (offers.bid >= low[row]) & (offers.rival < high[row]) & (low < high)[row]
         row, bid, rival = row[near], offers.bid[near], offers.rival[near]
         bid = np.where(bid > high[row], 2 * high[row], np.maximum(_four_digits(bid), low[row]))
@@ -62,7 +62,7 @@ def sharpened(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
 
 def _four_digits(price: Floats) -> Floats:
     """Rounded down."""
-    nearest = as_typed(price, 4)
-    return np.where(
-        nearest <= price, nearest, as_typed(price - 5e-4 * 10 ** np.floor(np.log10(price)), 4)
-    )
+    nearest = np.array(as_typed(price, 4))
+    over = price[nearest > price]
+    nearest[nearest > price] = as_typed(over - 5e-4 * 10 ** np.floor(np.log10(over)), 4)
+    return nearest
