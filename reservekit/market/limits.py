@@ -48,8 +48,10 @@ class Limits:
             return rungs[np.searchsorted(rungs, prices, side="right") - 1]
         if self.tick is None:
             return prices
-        steps = np.rint(prices / self.tick)
-        return self._ticks(steps - (self._ticks(steps) > prices))
+        steps = prices / self.tick
+        np.rint(steps, out=steps)
+        steps -= self._ticks(steps) > prices
+        return self._ticks(steps)
 
     def round_up(self, prices: Floats) -> Floats:
         """The least price on the tick or ladder that is not below each; inf if none."""
@@ -61,7 +63,7 @@ class Limits:
     def _ticks(self, steps: Floats) -> Floats:
         """Multiples of the tick as they would be typed: 7 ticks of 0.1 are 0.7."""
         numerator, denominator = Decimal(repr(self.tick)).as_integer_ratio()
-        return steps * float(numerator) / float(denominator)
+        return (steps if numerator == 1 else steps * float(numerator)) / float(denominator)
 
     def window(self, seller_value: float, floors: Floats, previous: Floats | None = None) -> Window:
         """What is allowed for rows with these lowest logged floors and previous reserves.

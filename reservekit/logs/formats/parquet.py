@@ -107,7 +107,9 @@ class ParquetSource(Source):
                     parse = partial(self._decoded, parquet.metadata, groups, request, row, after)
                     yield Task(parse, (row := after) / max(end, 1))
                     continue
-                for batch in _batches(parquet, groups, request):
+                for batch in parquet.iter_batches(
+                    request.rows, groups, request.columns, use_threads=False
+                ):
                     parse = partial(_block, batch, row + 1, self.name, request.labels)
                     row += batch.num_rows
                     yield Task(parse, row / max(end, 1))
@@ -118,7 +120,7 @@ class ParquetSource(Source):
     ) -> Block:
         """Row groups that make one block are decoded by the thread that goes on to check them."""
         with _parquet(self.file, request.labels & set(request.columns), footer) as parquet:
-            batch = _as_one(list(_batches(parquet, groups, request)))
+            batch = _as_one(parquet.read_row_groups(groups, request.columns, use_threads=False))
             _require_rows(row + batch.num_rows, after)
         return _block(batch, row + 1, self.name, request.labels)
 
@@ -141,24 +143,21 @@ class _SmallFiles(Source):
         yield Task(partial(self._decoded, request), 1.0)
 
     def _decoded(self, request: Request) -> Block:
-        batches = []
+        import pyarrow as pa
+
+        tables = []
         for each in self.members:
             with _parquet(each.file) as parquet:
                 own = parquet.read(list(request.columns), use_threads=False)
                 _require_rows(own.num_rows, sum(each.group_rows))
-            batches += own.to_batches()
+            tables.append(own)
         with _damage_explained(self.name):
-            return _block(_as_one(batches), 1, self.name, frozenset())
+            return _block(_as_one(pa.concat_tables(tables)), 1, self.name, frozenset())
 
 
-def _batches(parquet: Any, groups: list[int], request: Request) -> Iterator[Any]:
-    return parquet.iter_batches(request.rows, groups, list(request.columns), use_threads=False)
-
-
-def _as_one(batches: list[Any]) -> Any:
-    import pyarrow as pa
-
-    return batches[0] if len(batches) == 1 else pa.concat_batches(batches)
+def _as_one(table: Any) -> Any:
+    """A table that has rows, as a batch."""
+    return table.combine_chunks().to_batches()[0]
 
 
 def _require_rows(found: int, expected: int) -> None:
@@ -175,30 +174,35 @@ def _nested_types(names: list[str], kinds: list[Any], file: str) -> dict[str, pl
 
 def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Block:
     with _damage_explained(name):
-        batch.validate(full=True)
-        columns, dictionaries = [], {}
+        batch.validate()
+        columns, dictionaries, padded = [], {}, False
         for title, column in zip(batch.schema.names, batch.columns, strict=True):
             is_coded = title in labels and hasattr(column, "dictionary")
+            is_plain = not is_coded and _is_plain(column)
+            if not is_plain:
+                column.validate(full=True)
+            padded |= not (is_plain or is_coded)
             if is_coded:
                 dictionaries[title] = as_series(column.dictionary, name).alias(title)
             columns.append(as_series(column.indices if is_coded else column, name).alias(title))
-        padded = any(
-            _may_be_padded(batch[name]) for name in batch.schema.names if name not in dictionaries
-        )
         block = numbered(pl.DataFrame(columns), first_row)
         return replace(block, dictionaries=dictionaries, padded=padded)
 
 
-def _may_be_padded(column: Any) -> bool:
-    """A glance at the bytes of all its texts is far quicker than trimming each."""
+def _is_plain(column: Any) -> bool:
+    """Whether it holds numbers, times, or only ASCII with no spaces.
+
+    A glance at all its bytes is far quicker than checking each text for UTF-8 and trimming it.
+    """
     import pyarrow as pa
 
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary
     if column.type not in (pa.string(), pa.large_string()):
-        return not pa.types.is_primitive(column.type)
+        return any(
+            test(column.type)
+            for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_timestamp)
+        )
     octets = np.frombuffer(column.buffers()[2] or b"", np.int8)  # Other than ASCII is negative.
-    return bool(len(octets) and octets.min() <= ord(" "))
+    return not len(octets) or bool(octets.min() > ord(" "))
 
 
 @contextmanager

@@ -153,4 +153,10 @@ def _strptime(text: pl.Series, pattern: str) -> pl.Series:
 
 
 def _seconds(times: pl.Series) -> Floats:
+    if (
+        isinstance(times.dtype, pl.Datetime)
+        and times.dtype.time_unit != "ns"
+        and not times.has_nulls()
+    ):
+        return times.to_physical().to_numpy() / (1e3 if times.dtype.time_unit == "ms" else 1e6)
     return times.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6

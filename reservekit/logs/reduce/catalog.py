@@ -44,8 +44,8 @@ class Recoding:
 class Catalog:
     def __init__(self, by: tuple[str, ...]) -> None:
         self._by = by
-        self._segments = _Register()
-        self._bidders = _Register()
+        self._segments = _Register(len(by))
+        self._bidders = _Register(1)
         self._lock = Lock()
         self.pending = NO_NAMES
 
@@ -68,17 +68,29 @@ class Catalog:
 
 
 class _Register:
-    def __init__(self) -> None:
-        self._known: dict[tuple[str, ...], int] = {}
+    def __init__(self, width: int) -> None:
+        self._on = [f"key{at}" for at in range(width)]
+        self._known = pl.DataFrame(schema={"code": pl.UInt32} | dict.fromkeys(self._on, pl.String))
+        self._last: tuple[pl.DataFrame, Ints] = (self._known, np.zeros(0, np.int32))
 
     def codes(self, distinct: pl.DataFrame) -> Ints:
-        known, rows = self._known, zip(*(column.to_list() for column in distinct), strict=True)
-        return np.array([known.setdefault(row, len(known)) for row in rows], np.int32)
+        """One block often has just the names of the last, and is then spared the join."""
+        if not distinct.equals(self._last[0]):
+            self._last = distinct, self._joined(distinct)
+        return self._last[1]
+
+    def _joined(self, distinct: pl.DataFrame) -> Ints:
+        asked = pl.DataFrame(dict(zip(self._on, distinct, strict=True)))
+        found = asked.join(self._known, on=self._on, how="left", maintain_order="left")["code"]
+        codes = found.fill_null(0).to_numpy().astype(np.int32)
+        if found.has_nulls():
+            new = asked.filter(found.is_null()).with_row_index("code", self._known.height)
+            codes[found.is_null().to_numpy()] = new["code"].to_numpy()
+            self._known = pl.concat([self._known, new], rechunk=True)
+        return codes
 
     def sorted(self, names: tuple[str, ...]) -> tuple[pl.DataFrame, Ints]:
-        columns = {f"key{at}": [row[at] for row in self._known] for at in range(len(names))}
-        frame = pl.DataFrame(columns, dict.fromkeys(columns, pl.String))
-        ordered = frame.with_row_index("code").sort(list(columns))
+        ordered = self._known.sort(self._on)
         rank = np.zeros(ordered.height, np.int32)
         rank[ordered["code"].to_numpy()] = np.arange(ordered.height)
         return pl.DataFrame(dict(zip(names, ordered.drop("code"), strict=True))), rank

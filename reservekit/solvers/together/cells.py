@@ -5,9 +5,10 @@ the folds on each side of the holdout, so every fit that a job needs is a sum of
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,56 +21,86 @@ from reservekit.solvers.shared.sweep import Terms
 PART_BITS = 4
 """A term's group is its row, followed by this many bits for its part."""
 
-_BYTES_A_TERM, _PEAK_BYTES_A_TERM = 28, 130
-_SHARE_OF_MEMORY = 0.35
+_BYTES_A_SALE, _BYTES_A_TERM, _PEAK_BYTES_A_TERM = 28, 32, 130
+_SHARE_OF_MEMORY = 0.4
 _SUMS_HELD = 32
 """A fold over the log holds about this many partial results at once, at the most."""
-_TERMS_A_PIECE = 2**16
+_SALES_A_CELL = 4
+"""With fewer, the auctions take less room than their sums, and less time."""
+_ENTRIES_A_PIECE = 2**15
+
+
+@dataclass(frozen=True)
+class _Sales:
+    """Auctions that can sell. A logged floor acts as a rival's bid."""
+
+    group: Ints
+    top: Floats
+    second: Floats
+    weight: Floats | None
+
+    @staticmethod
+    def of(row: Ints, part: Ints, at: Ints, batch: Auctions) -> "_Sales":
+        """Of the auctions `at` these positions."""
+        if not (live := batch.top >= np.maximum(batch.floor, 5e-324)).all():
+            at = at.compress(live.take(at))
+        kind = np.int32 if row.max(initial=0) < 2 ** (31 - PART_BITS) else np.int64
+        group = (row.astype(np.int64) << PART_BITS | part).astype(kind)
+        floor, weight = batch.logged_floor, batch.logged_weight
+        second = batch.second if floor is None else np.maximum(batch.second, floor)
+        weight = None if weight is None else weight.take(at)
+        return _Sales(group.take(at), batch.top.take(at), second.take(at), weight)
+
+    def terms(self, spec: FitSpec) -> Terms:
+        """In no order."""
+        weight = np.ones(len(self.top)) if self.weight is None else self.weight
+        price = spec.limits.round_down(np.concatenate([self.top, self.second]))
+        return Terms(
+            np.concatenate([self.group, self.group], dtype=np.int64),
+            np.maximum(price, 0.0) if spec.limits.ladder else price,
+            np.concatenate([weight, -weight]),
+            np.concatenate([-spec.seller_value * weight, weight * self.second]),
+        )
+
+
+Run = TypeVar("Run", _Sales, Terms)
+"""Sorted by row."""
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows, and the slices of `runs` that hold their terms."""
+    """Some rows, and the function that gives their terms: in no order, and numbered from row 0."""
 
     rows: slice
-    runs: Sequence[Terms]
-    first: Ints
-    end: Ints
-
-    def terms(self) -> Terms:
-        """In no order, with the rows numbered from 0."""
-        spans = list(map(slice, self.first.tolist(), self.end.tolist()))
-        terms = _joined(self.runs, spans)
-        terms.group[:] -= self.rows.start << PART_BITS
-        return terms
+    terms: Callable[[], Terms]
 
 
-def pieces_of(
+def passes_over(
     log: AuctionLog,
     spec: FitSpec,
     row_of: Callable[[Auctions], Ints],
     part_of: Callable[[Auctions], Ints],
     sizes: Ints,
     cells: int | None,
-) -> Iterator[Piece]:
-    """Every row's terms, in pieces that fit in the cache.
+) -> Iterator[list[Piece]]:
+    """Every row's terms, in pieces that fit in the cache. Each list takes one pass over the log.
 
     `sizes` has each row's auctions, and a row has at most `cells` distinct terms, if that is known.
-    Rows whose terms do not fit in memory together take several passes over the log.
+    There are several passes only if the terms do not fit in memory together.
     """
-    terms = 2 * sizes
-    summed = terms * 0 if cells is None else np.minimum(terms, cells)
-    held = np.minimum(terms, _SUMS_HELD * summed)
-    room = min(_SHARE_OF_MEMORY * log.memory_limit / _BYTES_A_TERM, 2**62)
-    for first, end in packed_runs(held, int(room)):
+    most = np.minimum(2 * sizes, cells or 0)
+    sums = sizes.sum() > _SALES_A_CELL * most.sum()
+    held = (
+        np.minimum(2 * sizes, _SUMS_HELD * most) * _BYTES_A_TERM if sums else sizes * _BYTES_A_SALE
+    )
+    for first, end in packed_runs(held, int(min(_SHARE_OF_MEMORY * log.memory_limit, 2**62))):
         some = log if end - first == len(sizes) else log.where(partial(_inside, row_of, first, end))
-        worth_summing = 2 * int(summed[first:end].sum())
-        runs = some.fold(
-            partial(_terms, spec, row_of, part_of, worth_summing),
-            partial(_merged, worth_summing, log.memory_limit),
-        )
-        yield from _cut(runs, first, end)
-        del runs
+        if sums:
+            summed = partial(_summed, spec, row_of, part_of), partial(_merged, log.memory_limit)
+            yield _cut([some.fold(*summed)], first, end, lambda terms: terms)
+        else:
+            ordered = partial(_ordered, row_of, part_of), lambda parts: list(chain(*parts))
+            yield _cut(some.fold(*ordered), first, end, partial(_Sales.terms, spec=spec))
 
 
 def _inside(row_of: Callable[[Auctions], Ints], first: int, end: int, batch: Auctions) -> Flags:
@@ -77,68 +108,56 @@ def _inside(row_of: Callable[[Auctions], Ints], first: int, end: int, batch: Auc
     return (row >= first) & (row < end)
 
 
-def _terms(
+def _ordered(
+    row_of: Callable[[Auctions], Ints], part_of: Callable[[Auctions], Ints], batch: Auctions
+) -> list[_Sales]:
+    row = row_of(batch)
+    return [_Sales.of(row, part_of(batch), order_by(row), batch)]
+
+
+def _summed(
     spec: FitSpec,
     row_of: Callable[[Auctions], Ints],
     part_of: Callable[[Auctions], Ints],
-    worth_summing: int,
     batch: Auctions,
-) -> list[Terms]:
-    """One run, sorted by row. A logged floor acts as a rival's bid."""
-    row, sums = row_of(batch), 2 * len(batch) > worth_summing
-    at = np.arange(len(batch)) if sums else order_by(row)
-    if not (live := batch.top >= np.maximum(batch.floor, 5e-324)).all():
-        at = at[live[at]]
-    kind = np.int32 if row.max(initial=0) < 2 ** (31 - PART_BITS) else np.int64
-    group = (row.astype(np.int64) << PART_BITS | part_of(batch)).astype(kind).take(at)
-    second = batch.second if batch.logged_floor is None else np.maximum(batch.second, batch.floor)
-    top, second = batch.top.take(at), second.take(at)
-    weight = np.ones(len(at)) if batch.logged_weight is None else batch.logged_weight.take(at)
-    terms = Terms(
-        _in_turn(group, group),
-        np.maximum(spec.limits.round_down(_in_turn(top, second)), 0.0),
-        _in_turn(weight, -weight),
-        _in_turn(-spec.seller_value * weight, weight * second),
-    )
-    return [_summed(terms) if sums else terms]
+) -> Terms:
+    sales = _Sales.of(row_of(batch), part_of(batch), np.arange(len(batch)), batch)
+    return _by_cell(sales.terms(spec))
 
 
-def _in_turn(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    both = np.empty(2 * len(first), first.dtype)
-    both[0::2], both[1::2] = first, second
-    return both
-
-
-def _merged(worth_summing: int, limit: float, parts: list[list[Terms]]) -> list[Terms]:
-    """Runs are kept apart unless summing would halve them, since the sweep sorts them anyway."""
-    runs = [run for part in parts for run in part]
-    count = sum(len(run.price) for run in runs)
-    if count <= worth_summing or len(runs) == 1:
-        return runs
+def _merged(limit: float, parts: list[Terms]) -> Terms:
+    count = sum(len(part.price) for part in parts)
     check_memory(count * _PEAK_BYTES_A_TERM, limit, "counting this many distinct prices")
-    return [_summed(_joined(runs, [slice(None)] * len(runs)))]
+    return parts[0] if len(parts) == 1 else _by_cell(_joined(parts, [slice(None)] * len(parts)))
 
 
-def _summed(terms: Terms) -> Terms:
+def _by_cell(terms: Terms) -> Terms:
     group, price, sums = sums_by_price(terms.group, terms.price, terms.slope, terms.constant)
-    return Terms(group.astype(terms.group.dtype), price, *sums)
+    return Terms(group, price, *sums)
 
 
-def _joined(runs: Sequence[Terms], spans: Sequence[slice]) -> Terms:
-    columns: list[Floats] = [
-        np.concatenate([getattr(run, name)[span] for run, span in zip(runs, spans, strict=True)])
-        for name in ("price", "slope", "constant")
-    ]
-    groups = [run.group[span] for run, span in zip(runs, spans, strict=True)]
-    return Terms(np.concatenate(groups, dtype=np.int64), *columns)
+def _joined(runs: Sequence[Run], spans: Sequence[slice]) -> Run:
+    """These slices of each run, one after another."""
+    columns = {
+        name: np.concatenate([getattr(run, name)[at] for run, at in zip(runs, spans, strict=True)])
+        for name, column in vars(runs[0]).items()
+        if column is not None
+    }
+    return replace(runs[0], **columns)
 
 
-def _cut(runs: Sequence[Terms], first: int, end: int) -> Iterator[Piece]:
-    """At the rows of evenly spaced terms. Rows count too, as each brings its limits."""
-    step = max(_TERMS_A_PIECE // len(runs) // 4, 1)
+def _cut(
+    runs: Sequence[Run], first: int, end: int, terms_of: Callable[[Run], Terms]
+) -> list[Piece]:
+    """At the rows of evenly spaced entries. Rows count too, as each brings its limits."""
+    step = max(_ENTRIES_A_PIECE // len(runs) // 4, 1)
     marks = np.sort(np.concatenate([run.group[step - 1 :: step] for run in runs])) >> PART_BITS
-    by_rows = range(first, end, _TERMS_A_PIECE // 8)
-    cuts = np.unique([*by_rows, *marks[:: _TERMS_A_PIECE // step], end])
+    by_rows = range(first, end, _ENTRIES_A_PIECE // 4)
+    cuts = np.unique([*by_rows, *marks[:: _ENTRIES_A_PIECE // step], end]).tolist()
     bounds = np.array([np.searchsorted(run.group >> PART_BITS, cuts) for run in runs]).T
-    for at, rows in enumerate(pairwise(cuts.tolist())):
-        yield Piece(slice(*rows), runs, bounds[at], bounds[at + 1])
+
+    def terms(at: int) -> Terms:
+        found = terms_of(_joined(runs, list(map(slice, *bounds[at : at + 2].tolist()))))
+        return replace(found, group=found.group - (cuts[at] << PART_BITS))
+
+    return [Piece(slice(*rows), partial(terms, at)) for at, rows in enumerate(pairwise(cuts))]

@@ -11,12 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Flags, Floats, Ints, order_by, price_codes, run_starts
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    order_by,
+    price_codes,
+    run_lengths,
+    run_numbers,
+    run_starts,
+    sum_by,
+)
 from reservekit.market.limits import Window
 from reservekit.solvers.shared.sweep import TOLERANCE, Terms
 from reservekit.solvers.together.cells import PART_BITS
 
-_PRICES_AT_ONCE = 2**13
+_PRICES_AT_ONCE = 2**14
+_DEPTH = 2**3
 
 
 def best_for_each(terms: Terms, takes: Flags, windows: Sequence[Window]) -> tuple[Floats, int]:
@@ -27,7 +38,7 @@ def best_for_each(terms: Terms, takes: Flags, windows: Sequence[Window]) -> tupl
     prices = _Prices.of(terms, takes, windows)
     low = np.array([window.low for window in windows])
     best, peak = np.full(low.shape, np.inf), np.zeros(low.shape)
-    carried = np.zeros((2, takes.shape[1]))
+    carried = np.zeros(2 * takes.shape[1])
     for first in range(0, len(prices.row), _PRICES_AT_ONCE):
         if first and prices.row[first] != prices.row[first - 1]:
             carried[:] = 0
@@ -55,38 +66,40 @@ class _Prices:
         shared: dict[int, tuple[Window, int]] = {}
         for fit, window in enumerate(windows):
             shared[id(window)] = window, shared.get(id(window), (window, 0))[1] | 1 << fit
-        # Each limit joins the terms, as an empty one. No limit is as good as one over every bid.
-        ends = [end for window, _ in shared.values() for end in (window.low, window.high)]
-        limits, count = np.concatenate(ends), len(terms.price)
-        is_open = np.isinf(limits)
-        price = np.concatenate([terms.price, np.where(is_open, 0.0, limits)])
-        codes = price_codes(price)
-        falling = codes.max() + 1 - codes
-        falling[count:][is_open] = 0
+        # Each limit joins the terms, as an empty one. A row with no upper one repeats its lower.
+        ends = [
+            end
+            for window, _ in shared.values()
+            for end in (window.low, np.where(np.isinf(window.high), window.low, window.high))
+        ]
+        price, count = np.concatenate([terms.price, *ends]), len(terms.price)
+        falling = price_codes(price)
+        np.subtract(falling.max(), falling, out=falling)
         rows = np.arange(len(ends[0]))
         row = np.concatenate([terms.group >> PART_BITS, *[rows] * len(ends)])
 
         order = order_by(row, falling)
-        is_new = np.zeros(len(order), bool)
-        is_new[starts := run_starts(row.take(order), falling.take(order))] = True
-        place, heads, is_term = np.cumsum(is_new) - 1, order.take(starts), order < count
+        row = row.take(order)
+        starts = run_starts(row, falling.take(order))
+        row, place = row.take(starts), run_numbers(starts, len(order))
+        limits, own = np.flatnonzero(order >= count), np.flatnonzero(order < count)
         limit_at = np.empty(len(limits), np.int64)
-        limit_at[order[~is_term] - count] = place[~is_term]
-        order, place = order[is_term], place[is_term]
+        limit_at[order.take(limits) - count] = place.take(limits)
+        price, order, place = price.take(order.take(starts)), order.take(own), place.take(own)
         part = terms.group.take(order) & (2**PART_BITS - 1)
 
-        tried = _fits_with_terms(takes, place, part, len(heads))
-        edges = np.zeros(len(heads) + 1, np.int32)
-        for (low, high), (_, bits) in zip(
+        tried, dearest = _fits_with_terms(takes, place, part, len(row)), run_starts(row)
+        edges = np.zeros(len(row) + 1, np.int32)
+        for (low, high), (window, bits) in zip(
             limit_at.reshape(len(shared), 2, -1), shared.values(), strict=True
         ):
             tried[low] |= bits
             tried[high] |= bits
-            edges[high] += bits
+            edges[np.where(np.isinf(window.high), dearest, high)] += bits
             edges[low + 1] -= bits
         tried &= np.cumsum(edges[:-1], dtype=np.int32).astype(np.uint16)
         slope, constant = terms.slope.take(order), terms.constant.take(order)
-        return _Prices(row.take(heads), price.take(heads), tried, place, part, slope, constant)
+        return _Prices(row, price, tried, place, part, slope, constant)
 
 
 def _fits_with_terms(takes: Flags, place: Ints, part: Ints, prices: int) -> NDArray[np.uint16]:
@@ -104,43 +117,60 @@ def _advance(
 ) -> None:
     """Go down through these prices, and bring the last three arguments up to date.
 
-    `carried` has the sums of the dearer prices of the first row. Before each row there is a spare
-    column that brings the running sums back to zero, so that cents lose nothing beside billions.
+    `carried` has the sums of the dearer prices of the first row. Each row fills whole stacks of
+    `_DEPTH` prices, which lie side by side, so that every step works on a long run of memory.
     """
     row, (fits, parts) = prices.row[span], takes.shape
-    rows = slice(int(row[0]), int(row[-1]) + 1)
-    column = np.arange(1, len(row) + 1) + (row - row[0])
-    spare, width = column[run_starts(row)] - 1, int(column[-1]) + 1
-    sizes = np.diff(spare, append=width)
+    rows, starts = slice(int(row[0]), int(row[-1]) + 1), run_starts(row)
+    sizes = -(-run_lengths(starts, len(row)) // _DEPTH)
+    firsts, stacks = np.cumsum(sizes) - sizes, int(sizes.sum())
+    padded = np.arange(len(row)) + (firsts * _DEPTH - starts).take(row - row[0])
+    stack, depth = padded // _DEPTH, padded & (_DEPTH - 1)
+    price, tried = np.zeros((_DEPTH, 1, stacks)), np.zeros((_DEPTH, 1, stacks), np.uint16)
+    slot = depth * stacks + stack
+    price.ravel()[slot], tried.ravel()[slot] = prices.price[span], prices.tried[span]
+
     terms = slice(*np.searchsorted(prices.place, [span.start, span.stop]))
-    cell = prices.part[terms] * width + column.take(prices.place[terms] - span.start)
-    resets = (np.arange(parts)[:, None] * width + spare).ravel()
-
-    def running(values: Floats, before: Floats) -> Floats:
-        sums = np.bincount(cell, values, parts * width).astype(np.float64, copy=False)
-        sums[1::width] += before
-        sums[resets[1:]] = -np.add.reduceat(sums, resets)[:-1]
-        np.cumsum(sums, out=sums)
-        if (left_over := sums.take(resets)).any():
-            sums -= np.repeat(left_over, np.tile(sizes, parts))
-        before[:] = sums[width - 1 :: width]
-        return sums.reshape(parts, width)
-
-    price, tried = np.zeros(width), np.zeros(width, np.uint16)
-    price[column], tried[column] = prices.price[span], prices.tried[span]
-    value = running(prices.slope[terms], carried[0])
-    value *= price
-    value += running(prices.constant[terms], carried[1])
-    value = takes.astype(np.float64) @ value
+    cell = (depth * (2 * parts * stacks) + stack).take(prices.place[terms] - span.start)
+    cell += prices.part[terms] * stacks
+    both = np.concatenate([prices.slope[terms], prices.constant[terms]])
+    sums = sum_by(np.append(cell, cell + parts * stacks), both, _DEPTH * 2 * parts * stacks)
+    sums = sums.reshape(_DEPTH, 2 * parts, stacks)
+    before = _sums_before(sums.sum(axis=0), firsts, sizes)
+    before[:, : sizes[0]] += carried[:, None]
+    for layer in sums:
+        before = np.add(layer, before, out=layer)
+    carried[:] = before[:, -1]
+    sums[:, :parts] *= price
+    sums[:, :parts] += sums[:, parts:]
+    value = takes.astype(np.float64) @ sums[:, :parts]
     value *= (tried & (1 << np.arange(fits, dtype=np.uint16))[:, None]) > 0
 
-    firsts = (np.arange(fits)[:, None] * width + spare).ravel()
-    highest = np.maximum.reduceat(value.ravel(), firsts).reshape(fits, -1)
-    peak[:, rows] = highest = np.maximum(highest, peak[:, rows])
-    enough = np.where(highest > 0, highest - TOLERANCE * highest, np.inf)
-    tied = np.flatnonzero(value.ravel() >= np.repeat(enough.ravel(), np.tile(sizes, fits)))
-    # Prices fall, so the last of a row's ties is its lowest.
-    owner = np.searchsorted(firsts, tied, side="right") - 1
-    last = np.flatnonzero(np.diff(owner, append=-1))
-    fit, own = np.divmod(owner[last], len(spare))
-    best[fit, rows.start + own] = price.take(tied[last] - fit * width)
+    highest, owners = (
+        value.max(axis=0).ravel(),
+        (np.arange(fits)[:, None] * stacks + firsts).ravel(),
+    )
+    most = np.maximum(np.maximum.reduceat(highest, owners), peak[:, rows].ravel())
+    peak[:, rows] = most.reshape(fits, -1)
+    enough = np.where(most > 0, most - TOLERANCE * most, np.inf)
+    # Prices fall, so the lowest of a row's ties is the deepest in the last stack that has one.
+    is_tied = highest >= np.repeat(enough, np.tile(sizes, fits))
+    last = np.maximum.reduceat(is_tied * np.arange(1, len(highest) + 1, dtype=np.int32), owners)
+    found = np.flatnonzero(last)
+    last = last.take(found) - 1
+    ties = value.reshape(_DEPTH, -1).take(last, axis=1) >= enough.take(found)
+    deepest = (ties * np.arange(_DEPTH, dtype=np.int8)[:, None]).max(axis=0)
+    fit = found // len(firsts)
+    best[fit, rows.start + found - fit * len(firsts)] = price[deepest, 0, last - fit * stacks]
+
+
+def _sums_before(totals: Floats, firsts: Ints, sizes: Ints) -> Floats:
+    """For each stack, the sum of the earlier ones of its row.
+
+    The running sum is brought back to zero between rows, so cents lose nothing beside billions.
+    """
+    steps = np.roll(totals, 1, axis=1)
+    steps[:, firsts] = 0
+    steps[:, firsts[1:]] = -np.add.reduceat(steps, firsts, axis=1)[:, :-1]
+    sums = np.cumsum(steps, axis=1)
+    return sums - np.repeat(sums[:, firsts], sizes, axis=1)

@@ -27,7 +27,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import second_price
 from reservekit.solvers.shared.fallback_rows import TierRows, count_by, table_of
-from reservekit.solvers.together.cells import PART_BITS, Piece, pieces_of
+from reservekit.solvers.together.cells import PART_BITS, Piece, passes_over
 from reservekit.solvers.together.peaks import best_for_each
 
 _BYTES_A_ROW_AND_FIT = 50
@@ -183,18 +183,19 @@ def _reserves(
     """Each fit's reserves after `--shrink`, and how many distinct prices the rows have."""
     rows, takes = tier.rows, parts.takes
     keys = log.names.keys(rows.segment, rows.bidder) if spec.limits.go_by_key else []
-    distinct, inverse = np.unique(tier.floors, axis=0, return_inverse=True)
-    windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct]
-    own = inverse.ravel().tolist()
+    distinct = {floors.tobytes(): floors for floors in tier.floors}
+    windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct.values()]
+    own = [list(distinct).index(floors.tobytes()) for floors in tier.floors]
 
     def solve(piece: Piece) -> tuple[slice, Floats, int]:
         here = [each[piece.rows] for each in windows]
         return piece.rows, *best_for_each(piece.terms(), takes, [here[at] for at in own])
 
     reserves, prices = np.empty(tier.auctions.shape), 0
-    pieces = pieces_of(log, spec, tier.row_of, parts, rows.auctions, cells)
-    for some, best, count in map_in_order(solve, pieces, log.workers):
-        reserves[:, some], prices = best, prices + count
+    for pieces in passes_over(log, spec, tier.row_of, parts, rows.auctions, cells):
+        for some, best, count in map_in_order(solve, pieces, log.workers):
+            reserves[:, some], prices = best, prices + count
+        del pieces  # The next pass needs its room.
     shrunk = [spec.limits.shrunk(each, windows[at]) for each, at in zip(reserves, own, strict=True)]
     return np.array(shrunk), prices
 

@@ -59,8 +59,9 @@ def test_the_table_and_the_report_are_those_of_one_fit_at_a_time(seed, monkeypat
         )
         if seed % 3:  # Many batches, pieces and passes, and rows that span several runs of prices.
             patch.setattr(Budget, "block_rows", 600)
-            patch.setattr(cells, "_TERMS_A_PIECE", 256)
-            patch.setattr(cells, "_SHARE_OF_MEMORY", 25_000 / Budget.of(None, None).solver)
+            patch.setattr(cells, "_ENTRIES_A_PIECE", 128)
+            patch.setattr(cells, "_SALES_A_CELL", 0 if seed % 3 == 1 else 4)
+            patch.setattr(cells, "_SHARE_OF_MEMORY", 12_000 / Budget.of(None, None).solver)
             patch.setattr(peaks, "_PRICES_AT_ONCE", 37)
         table, report = optimise(log, **options)
         patch.setattr(fitting, "_SUMS_OF_A_TALLY", {})
