@@ -175,7 +175,7 @@ def factorize(codes: Ints) -> tuple[Ints, Ints]:
 
 def place_finder(distinct: Ints) -> Callable[[Ints], Ints]:
     """The function from codes to their places among these, which are in order and have them all."""
-    if not len(distinct) or distinct[-1] > SPARSEST * len(distinct) + 65_536:
+    if not len(distinct) or distinct[-1] > SPARSEST * len(distinct) + 2**21:
         return distinct.searchsorted
     place = np.zeros(distinct[-1] + 1, np.int32)
     place[distinct] = np.arange(len(distinct), dtype=np.int32)

@@ -71,9 +71,10 @@ class Tally:
         live, second, weight = auctions.top > 0, auctions.second, auctions.logged_weight
         if (floor := auctions.logged_floor) is not None:
             live, second = live & (auctions.top >= floor), np.maximum(second, floor)
-        weight = None if weight is None else weight[live]
-        value = None if auctions.logged_value is None else auctions.logged_value[live]
-        return Tally.of_sales(group[live], auctions.top[live], second[live], weight, value)
+        at = np.flatnonzero(live)
+        weight = None if weight is None else weight.take(at)
+        value = None if auctions.logged_value is None else auctions.logged_value.take(at)
+        return Tally.of_sales(group.take(at), auctions.top.take(at), second.take(at), weight, value)
 
     @staticmethod
     def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":

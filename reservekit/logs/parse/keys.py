@@ -12,6 +12,7 @@ PADDING = " \u00a0\u202f\ufeff"
 
 _SLOT_BITS = (17, 20)
 _FEW = 2_000
+_ROWS_A_GLANCE = 8
 
 
 def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
@@ -116,8 +117,13 @@ def _encode_each(
 
 
 def _used(slot: Ints, slots: int) -> Ints:
+    """A file's dictionary seldom has unused entries, and a few of the rows then show them all."""
     seen = np.zeros(slots, bool)
-    seen[slot] = True
+    seen[slot[::_ROWS_A_GLANCE]] = True
+    if seen[:-1].all():
+        seen[-1] = seen[-1] or slot.max(initial=-1) == slots - 1
+    else:
+        seen[slot] = True
     return np.flatnonzero(seen)
 
 

@@ -31,7 +31,8 @@ def sharpened(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
     def nearby(batch: Auctions) -> Tally:
         offers = source.offers(batch)
         row = of_pair[place(source.pairs(batch, offers))]
-        near = (offers.bid >= low[row]) & (offers.rival < high[row]) & (low < high)[row]
+        reaches = (offers.bid >= low.take(row)) & (offers.rival < high.take(row))
+        near = np.flatnonzero(reaches & (low < high).take(row))
         row, bid, rival = row[near], offers.bid[near], offers.rival[near]
         bid = np.where(bid > high[row], 2 * high[row], np.maximum(_four_digits(bid), low[row]))
         rival = np.clip(_four_digits(np.maximum(rival, low[row])), low[row], bid)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, as_typed, sums_by_code
+from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog, check_memory
 from reservekit.market.random_floors import RandomFloors
@@ -19,6 +20,7 @@ from reservekit.solvers.shared.sweep import Terms
 
 SLOPE, CONSTANT, SALES, WEIGHT, COUNT, TOPS = range(6)
 _PEAK_BYTES_AN_ENTRY = 180
+_ENTRIES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -89,18 +91,32 @@ def count_steps(
     folds: int,
 ) -> Steps:
     """Each entry's `row` is a code of `Names.pair`."""
-    limit = log.memory_limit
+    limit, workers = log.memory_limit, log.workers
 
     def merge(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
         needed = _PEAK_BYTES_AN_ENTRY * sum(len(codes) for codes, _ in parts)
         check_memory(needed, limit, "pooling this many rows")
-        if len(parts) == 1:
-            return parts[0]
-        return sums_by_code(np.concatenate([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
+        return parts[0] if len(parts) == 1 else _summed(parts, workers)
 
     codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
     group, cell = np.divmod(codes, len(grid))
     return Steps(*np.divmod(group, folds), cell, np.array([as_typed(each, 11) for each in sums]))
+
+
+def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
+    """A range of the codes at a time, so that the sorting stays in the cache."""
+    step = max(_ENTRIES_AT_ONCE // len(parts), 1)
+    cuts = [0, *max((codes for codes, _ in parts), key=len)[step::step], np.iinfo(np.int64).max]
+    bounds = [np.searchsorted(codes, cuts) for codes, _ in parts]
+
+    def summed(at: int) -> tuple[Ints, Floats]:
+        spans = [(part, slice(*own[at : at + 2])) for part, own in zip(parts, bounds, strict=True)]
+        codes = np.concatenate([codes[span] for (codes, _), span in spans]) - cuts[at]
+        codes, sums = sums_by_code(codes, np.hstack([sums[:, span] for (_, sums), span in spans]))
+        return codes + cuts[at], sums
+
+    codes, sums = zip(*map_in_order(summed, range(len(cuts) - 1), workers), strict=True)
+    return np.concatenate(codes), np.hstack(sums)
 
 
 def _entries(
