@@ -29,6 +29,13 @@ def filled(column: pl.Series, missing: float) -> NDArray[Any]:
     return (nameless(column).fill_null(missing) if column.has_nulls() else column).to_numpy()
 
 
+def taken(column: pl.Series, rows: Ints) -> pl.Series:
+    """Whole numbers go by way of numpy, which does not wait for polars' threads."""
+    if column.dtype == pl.Int64 and not column.has_nulls():
+        return pl.Series(column.name, column.to_numpy().take(rows))
+    return column[rows]
+
+
 def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
     """The integers in order. The array that is passed may be overwritten."""
     if len(words) > 30_000 and _numpy_sorts_slowly():

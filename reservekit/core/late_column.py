@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, nameless, taken
 
 Places = Ints | slice
 _ALL = slice(None)
@@ -40,7 +40,7 @@ def fetched(column: pl.Series | LateColumn, rows: Places = _ALL) -> pl.Series:
 def taken_late(column: pl.Series | LateColumn, rows: Ints) -> pl.Series | LateColumn:
     """Whole numbers are taken at once, which is quick and lets go of the others."""
     if isinstance(column, pl.Series) and column.dtype == pl.Int64:
-        return pl.Series(column.name, column.to_numpy().take(rows))
+        return taken(column, rows)
     return LateColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
 
 

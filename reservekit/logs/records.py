@@ -125,10 +125,7 @@ class RecordReader:
         if self.needs.bidders:
             keys = keys.with_columns(keys["bidder"].replace("", ANY))
         spelt = [
-            nameless(coded[each.name]).gather(nameless(each)).alias(each.name)
-            if each.name in coded
-            else each
-            for each in frame
+            _looked_up(each, coded[each.name]) if each.name in coded else each for each in frame
         ]
         return Records(
             rows=self._conformed(pl.DataFrame(spelt), file.source),
@@ -143,8 +140,11 @@ class RecordReader:
         """The rows under the common schema. An empty CSV cell is null, however it was parsed."""
         columns = []
         for name, dtype in self.schema.items():
-            absent = pl.Series(dtype=dtype).clear(frame.height)
-            column = nameless(frame.get_column(name, default=absent))
+            column = (
+                nameless(frame[name])
+                if name in frame
+                else pl.Series(dtype=dtype).clear(frame.height)
+            )
             if source.dialect["format"] in ("csv", "workbook") and column.dtype == pl.String:
                 column = column.replace("", None)
             try:
@@ -156,6 +156,11 @@ class RecordReader:
                     "Apply the reserves to each kind of file by itself.",
                 ) from None
         return pl.DataFrame(columns)
+
+
+def _looked_up(places: pl.Series, dictionary: pl.Series) -> pl.Series:
+    values = pl.Series([*dictionary.to_list(), None], dtype=dictionary.dtype)
+    return values[places.cast(pl.UInt32)].alias(places.name)
 
 
 def _plan_either_way(source: Source, options: LogOptions, needs: Needs) -> _File:

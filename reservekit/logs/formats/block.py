@@ -34,7 +34,7 @@ class Block:
     """Some rows, the line that each begins on, and the rows that could not be split in cells.
 
     `padded` is false if no cell has a space in it. A column that is in `dictionaries` holds
-    places in its dictionary, and not the values.
+    places in its dictionary, and not the values. The place past its end is a missing value.
     """
 
     frame: pl.DataFrame

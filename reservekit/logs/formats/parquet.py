@@ -110,7 +110,7 @@ class ParquetSource(Source):
                 for batch in parquet.iter_batches(
                     request.rows, groups, request.columns, use_threads=False
                 ):
-                    parse = partial(_block, batch, row + 1, self.name, request.labels)
+                    parse = partial(_block, batch, row + 1, self.name, request)
                     row += batch.num_rows
                     yield Task(parse, row / max(end, 1))
                 _require_rows(row, after)
@@ -122,7 +122,7 @@ class ParquetSource(Source):
         with _parquet(self.file, request.labels & set(request.columns), footer) as parquet:
             batch = _as_one(parquet.read_row_groups(groups, request.columns, use_threads=False))
             _require_rows(row + batch.num_rows, after)
-        return _block(batch, row + 1, self.name, request.labels)
+        return _block(batch, row + 1, self.name, request)
 
     def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
         run: list[int] = []
@@ -152,7 +152,7 @@ class _SmallFiles(Source):
                 _require_rows(own.num_rows, sum(each.group_rows))
             tables.append(own)
         with _damage_explained(self.name):
-            return _block(_as_one(pa.concat_tables(tables)), 1, self.name, frozenset())
+            return _block(_as_one(pa.concat_tables(tables)), 1, self.name, request)
 
 
 def _as_one(table: Any) -> Any:
@@ -172,21 +172,37 @@ def _nested_types(names: list[str], kinds: list[Any], file: str) -> dict[str, pl
     return {name: pl.Series(pa.array([], holdable(kind, file))).dtype for name, kind in nested}
 
 
-def _block(batch: Any, first_row: int, name: str, labels: frozenset[str]) -> Block:
+def _block(batch: Any, first_row: int, name: str, request: Request) -> Block:
+    """Polars is slow to fill in nulls, so those of labels and of numbers are filled in here."""
     with _damage_explained(name):
         batch.validate()
         columns, dictionaries, padded = [], {}, False
         for title, column in zip(batch.schema.names, batch.columns, strict=True):
-            is_coded = title in labels and hasattr(column, "dictionary")
+            is_coded = title in request.labels and hasattr(column, "dictionary")
             is_plain = not is_coded and _is_plain(column)
             if not is_plain:
                 column.validate(full=True)
             padded |= not (is_plain or is_coded)
             if is_coded:
                 dictionaries[title] = as_series(column.dictionary, name).alias(title)
-            columns.append(as_series(column.indices if is_coded else column, name).alias(title))
+                cells = _filled(column.indices, len(column.dictionary))
+            elif title in request.numbers and str(column.type) == "double":
+                cells = _filled(column, np.nan)
+            else:
+                cells = as_series(column, name)
+            columns.append(cells.alias(title))
         block = numbered(pl.DataFrame(columns), first_row)
         return replace(block, dictionaries=dictionaries, padded=padded)
+
+
+def _filled(column: Any, missing: float) -> pl.Series:
+    (known, numbers), rows = column.buffers(), slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(numbers, str(column.type), rows.stop)[rows]
+    if column.null_count:
+        values = values.astype(np.promote_types(values.dtype, np.int32))
+        is_known = np.unpackbits(np.frombuffer(known, np.uint8), bitorder="little")[rows]
+        values[np.flatnonzero(is_known == 0)] = missing
+    return pl.Series(values)
 
 
 def _is_plain(column: Any) -> bool:
@@ -236,7 +252,7 @@ def _damage_explained(name: str) -> Iterator[None]:
         ArrowException,
         OSError,
         ValueError,
-        KeyError,
+        LookupError,
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
     ) as error:

@@ -59,6 +59,7 @@ class Cells:
         self.bad[rows] = True
         self.rejected += len(rows)
         for line, cell in zip(self.block.lines[rows].tolist(), cells.gather(places), strict=False):
+            cell = None if cell != cell else cell  # A reader may give NaN for an empty cell.
             shown = quoted(repr(cell).removesuffix(".0") if isinstance(cell, float) else cell)
             self.faults.append(
                 Fault(line, f"{shown} in column {quoted(cells.name)} {cause}", remedy)

@@ -13,6 +13,7 @@ PADDING = " \u00a0\u202f\ufeff"
 _SLOT_BITS = (17, 20)
 _FEW = 2_000
 _ROWS_A_GLANCE = 8
+_NO_ROWS = np.zeros(0, np.int64)
 
 
 def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
@@ -40,17 +41,24 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
     return (text.fill_null("") if text.has_nulls() else text).alias(name)
 
 
-def encode(column: pl.Series, dictionary: pl.Series | None = None) -> tuple[Ints, pl.Series]:
+def encode(
+    column: pl.Series, dictionary: pl.Series | None = None, blank: Ints = _NO_ROWS
+) -> tuple[Ints, pl.Series]:
     """A code for each row, and the text of each code. The texts are distinct and sorted.
 
-    With a `dictionary`, the column holds places in it.
+    With a `dictionary`, the column holds places in it. The `blank` rows count as missing.
     """
     if dictionary is None:
+        if len(blank) and nameless(column)[blank].null_count() < len(blank):
+            kept = np.ones(len(column), bool)
+            kept[blank] = False
+            column = pl.select(pl.when(pl.Series(kept)).then(column)).to_series()
         slot, example = _slots(column)
         used = np.flatnonzero(example >= 0)
         ranks, texts = _ranked(column[example[used]])
     else:
         slot = _places(nameless(column), len(dictionary))
+        slot[blank] = len(dictionary)
         used = _used(slot, len(dictionary) + 1)
         ranks, texts = _ranked(dictionary.alias(column.name), used)
     code = np.zeros(used.max(initial=0) + 1, np.int32)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.core.arrays import Floats, Ints, sum_by
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.spelling import currency_in
@@ -77,22 +77,24 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     ]
     frame = pl.DataFrame(columns)[good]
     segment, segments = encode_rows(labels, frame.height)
-    frame = frame.with_columns(segment=pl.Series(segment))
+    frame = frame.hstack([pl.Series("segment", segment)])
     items = good
     if row is not None:
         items = np.flatnonzero(~cells.bad[row])
         frame = frame[(np.cumsum(~cells.bad) - 1)[row[items]]]
     price = price[items]
-    is_bid = price > 0
-    bid_count = int(np.count_nonzero(is_bid))
-    if bid_count < len(price):
-        price = np.where(is_bid, price, 0.0)
+    idle = np.flatnonzero(~(price > 0))
+    bid_count = len(price) - len(idle)
+    if len(idle):
+        price = price.copy()
+        price[idle] = 0.0
     bidder, names = _bidder_codes(
         None if bidders is None else bidders[items],
         block.dictionaries.get(layout.bidder or ""),
-        is_bid,
+        len(price),
+        idle,
     )
-    frame = frame.with_columns(bidder=pl.Series(bidder), price=pl.Series(price))
+    frame = frame.hstack([pl.Series("bidder", bidder), pl.Series("price", price)])
 
     census = replace(
         cells.census(file.source),
@@ -206,10 +208,13 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
     for name in file.layout.auction:
         column = cells.column(name)
         part = column.cast(pl.Int64) if plan.integer_keys else as_text(column, cells.block.padded)
-        missing = part.is_null() if plan.integer_keys else (part == "") | (part == "\\N")
-        if missing.any():
-            cause = "leaves the auction key missing"
-            cells.refuse(missing.to_numpy(), column, cause, "Fill in the key, or remove the row.")
+        if part.has_nulls() or not plan.integer_keys:
+            missing = part.is_null() if plan.integer_keys else (part == "") | (part == "\\N")
+            wrong, cause = (
+                missing.to_numpy() if missing.any() else None,
+                "leaves the auction key missing",
+            )
+            cells.refuse(wrong, column, cause, "Fill in the key, or remove the row.")
         parts.append(part)
     if len(parts) > 1:
         return pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()
@@ -253,14 +258,12 @@ def _bids(
 
 
 def _bidder_codes(
-    bidders: pl.Series | None, dictionary: pl.Series | None, is_bid: Flags
+    bidders: pl.Series | None, dictionary: pl.Series | None, count: int, idle: Ints
 ) -> tuple[Ints, pl.Series]:
-    """Codes for those who made a bid under a name, and `UNNAMED` for the rest."""
+    """Codes for those who made a bid under a name, and `UNNAMED` for the `idle` and the rest."""
     if bidders is None:
-        return np.full(len(is_bid), UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
-    if (idle := bidders.gather(np.flatnonzero(~is_bid))).null_count() < len(idle):
-        bidders = pl.select(pl.when(pl.Series(is_bid)).then(bidders)).to_series()
-    codes, names = encode(bidders, dictionary)
+        return np.full(count, UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
+    codes, names = encode(bidders, dictionary, idle)
     if len(names) and names[0] == "":
         codes += UNNAMED
         names = names[1:]

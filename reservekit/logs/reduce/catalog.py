@@ -24,11 +24,12 @@ class Recoding:
     bidder: Ints
 
     def rows(self, rows: Rows) -> Rows:
-        frame = rows.frame.with_columns(
-            segment=pl.Series(self.segment.take(rows.frame["segment"].to_numpy())),
-            bidder=pl.Series(self.bidder.take(rows.frame["bidder"].to_numpy())),
-        )
-        return Rows(frame, self.names)
+        new = {"segment": self.segment, "bidder": self.bidder}
+        columns = [
+            pl.Series(c.name, new[c.name].take(c.to_numpy())) if c.name in new else c
+            for c in rows.frame
+        ]
+        return Rows(pl.DataFrame(columns), self.names)
 
     def auctions(self, auctions: Auctions) -> Auctions:
         bids = auctions.bids

@@ -14,9 +14,9 @@ from reservekit.core.arrays import (
     order_by,
     price_codes,
     run_lengths,
-    run_numbers,
     run_starts,
     scramble,
+    taken,
 )
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.core.late_column import PackedText
@@ -52,7 +52,9 @@ def row_starts(rows: Rows) -> Ints:
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     """One auction for each run of rows. The bidder codes must be in the order of their names."""
     frame = rows.frame
-    auction = run_numbers(starts, len(rows))
+    auction = np.zeros(len(rows), np.int64)
+    auction[starts[1:]] = 1
+    auction = auction.cumsum()  # No run is empty, so this is a quicker `run_numbers`.
     _require_one_sale(rows, starts)
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
@@ -86,7 +88,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         shared_cell(plan, rows, n, starts, auction) for n in ("value", "arm", "unit")
     )
     features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
-    key = frame["key"].gather(starts).alias(plan.key_name)
+    key = taken(frame["key"], starts).alias(plan.key_name)
     packed = PackedText.of(key) if key.dtype == pl.String else None
     auctions = Auctions(
         names=rows.names,

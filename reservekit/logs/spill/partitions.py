@@ -1,6 +1,6 @@
 """Bringing each auction's rows together, in memory or by way of the disk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,19 @@ def split(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Spli
     )
     order = np.argsort(part.astype(np.uint8) if parts <= 256 else part, kind="stable")
     return frame[order], np.append(0, np.cumsum(np.bincount(part, minlength=parts)))
+
+
+def gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """The frames, joined until each but the last has so many rows."""
+    held: list[pl.DataFrame] = []
+    count = 0
+    for frame in frames:
+        held.append(frame)
+        if (count := count + frame.height) >= rows:
+            yield pl.concat(held, rechunk=True)
+            held, count = [], 0
+    if held:
+        yield pl.concat(held, rechunk=True)
 
 
 def grouped(rows: Rows) -> tuple[Rows, Ints]:

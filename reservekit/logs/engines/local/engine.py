@@ -21,11 +21,13 @@ from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in,
 from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
 from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, grouped, split
+from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions
 
 T = TypeVar("T")
+
+_EDGE_ROWS = 2**12
 
 
 class _ScatteredError(Exception):
@@ -83,19 +85,24 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
         outer = Rows(rows.frame[:first].vstack(rows.frame[last:]), rows.names)
         return recoding.auctions(inner), recoding.rows(outer).frame
 
-    for inner, outer in each_block(plan, budget, census, reduce):
-        # A copy lets go of the rest of the block.
-        edges.add(
-            split(
-                outer.with_columns(pl.col(pl.String) + "") if pl.String in outer.dtypes else outer
-            )
-        )
-        if inner is not None:
-            log.add(inner)
+    def outer_rows() -> Iterator[pl.DataFrame]:
+        for inner, outer in each_block(plan, budget, census, reduce):
+            if inner is not None:
+                log.add(inner)
+            yield _copied(outer)
+
+    for rows in gathered(outer_rows(), _EDGE_ROWS):
+        edges.add(split(rows))
     _add_partitions(plan, budget, log, catalog, edges)
     if log.added and count_repeats_in(log):
         raise _ScatteredError
     return log, census
+
+
+def _copied(rows: pl.DataFrame) -> pl.DataFrame:
+    """A slice, or texts taken from one, would hold the whole block in memory."""
+    rows = rows.rechunk()
+    return rows.with_columns(pl.col(pl.String) + "") if pl.String in rows.dtypes else rows
 
 
 def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:

@@ -24,7 +24,7 @@ from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.repeated_ids import count_repeats_in, tell_apart
 from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, grouped, split
+from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, Auctions, Names
 
@@ -71,7 +71,7 @@ def read_pieces(
 
     failure = None
     try:
-        for frame in _gathered(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
+        for frame in gathered(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
             yield from _parcels(frame)
     except ReservekitError as error:
         failure = error
@@ -102,7 +102,7 @@ def reduce_parcels(
 ) -> Iterator[Auctions | Repeats]:
     """A partition's auctions. They have the final codes, and are stored without the names."""
     budget, names = _task_budget(), codebook.names
-    frames = map(codebook.with_codes, _gathered(errors_raised(parcels), budget.block_rows))
+    frames = map(codebook.with_codes, gathered(errors_raised(parcels), budget.block_rows))
     log = StoredLog(budget, plan.has_floors)
     log.memory_limit = memory_limit
     if plan.layout.form == "bids":
@@ -143,19 +143,6 @@ def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
 def _parcels(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
     parts = frame.partition_by("partition", as_dict=True, include_key=False)
     return ((part, rows) for (part,), rows in parts.items())
-
-
-def _gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    """The frames, joined until each but the last has so many rows."""
-    held: list[pl.DataFrame] = []
-    count = 0
-    for frame in frames:
-        held.append(frame)
-        if (count := count + frame.height) >= rows:
-            yield pl.concat(held, rechunk=True)
-            held, count = [], 0
-    if held:
-        yield pl.concat(held, rechunk=True)
 
 
 def _forget_late_rejects(censuses: Iterable[Census]) -> None:
