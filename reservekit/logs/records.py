@@ -32,7 +32,7 @@ from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.policy import Needs
 
-_CELLS_AT_ONCE = 2**22
+_CELLS_AT_ONCE = 2**21
 _MOST_WORKERS = 4
 _LONG_HEAD = 10_000
 

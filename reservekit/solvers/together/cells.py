@@ -27,7 +27,7 @@ _SUMS_HELD = 32
 """A fold over the log holds about this many partial results at once, at the most."""
 _SALES_A_CELL = 4
 """With fewer, the auctions take less room than their sums, and less time."""
-_ENTRIES_A_PIECE = 2**15
+_ENTRIES_A_PIECE, _ENTRIES_A_SLICE = 2**15, 400
 
 
 @dataclass(frozen=True)
@@ -150,10 +150,11 @@ def _cut(
     runs: Sequence[Run], first: int, end: int, terms_of: Callable[[Run], Terms]
 ) -> list[Piece]:
     """At the rows of evenly spaced entries. Rows count too, as each brings its limits."""
-    step = max(_ENTRIES_A_PIECE // len(runs) // 4, 1)
+    entries = min(max(_ENTRIES_A_PIECE, _ENTRIES_A_SLICE * len(runs)), 8 * _ENTRIES_A_PIECE)
+    step = max(entries // len(runs) // 4, 1)
     marks = np.sort(np.concatenate([run.group[step - 1 :: step] for run in runs])) >> PART_BITS
     by_rows = range(first, end, _ENTRIES_A_PIECE // 4)
-    cuts = np.unique([*by_rows, *marks[:: _ENTRIES_A_PIECE // step], end]).tolist()
+    cuts = np.unique([*by_rows, *marks[:: entries // step], end]).tolist()
     bounds = np.array([np.searchsorted(run.group >> PART_BITS, cuts) for run in runs]).T
 
     def terms(at: int) -> Terms:
