@@ -15,6 +15,7 @@ from reservekit.market.auctions import ANY, Names
 
 NO_ROW = -1
 _MOST_PAIRS_CACHED = 2_000_000
+_FEW_ROWS = 1_000
 
 
 def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
@@ -144,6 +145,8 @@ def _join(
     """For `table[rows]` and for `keys`, the first place in `rows` with equal text, or -1."""
     if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
+    if table.height + count <= _FEW_ROWS:
+        return _join_few(table, columns, rows, keys)
     own, asked = numbered_keys(table[rows], columns), numbered_keys(keys, columns)
     first = own.with_row_index("place").unique(own.columns, keep="first")
 
@@ -152,3 +155,16 @@ def _join(
         return joined["place"].cast(pl.Int64).fill_null(-1).to_numpy()
 
     return places(own), places(asked)
+
+
+def _join_few(
+    table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame
+) -> tuple[Ints, Ints]:
+    """`_join`, where waking polars' threads would take far longer than the work."""
+    every, asked = (
+        list(zip(*(frame.get_column(name).to_list() for name in columns), strict=True))
+        for frame in (table, keys)
+    )
+    first: dict[tuple[str, ...], int] = {}
+    own = [first.setdefault(every[row], at) for at, row in enumerate(rows.tolist())]
+    return np.array(own, np.int64), np.array([first.get(key, -1) for key in asked], np.int64)

@@ -1,6 +1,7 @@
 """The reserve table: reserves by segment and bidder, with `*` rows to fall back on."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPric
 from reservekit.market.rules import Outcome, eager, second_price
 
 MECHANISMS = ("single", "lazy", "eager", "first-price")
+_FINDERS: "WeakKeyDictionary[ReserveTable, tuple[Names, RowFinder]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,11 @@ class ReserveTable(Policy):
         return np.append(self.reserves, missing)[match_rows(self.key_frame, keys, count)]
 
     def finder(self, names: Names) -> RowFinder:
-        return RowFinder(self.key_frame, names)
+        """The last one is kept, since a job replays a table several times on one log."""
+        kept = _FINDERS.get(self)
+        if kept is None or kept[0] is not names:
+            kept = _FINDERS[self] = names, RowFinder(self.key_frame, names)
+        return kept[1]
 
     def bind(self, names: Names) -> Auctioneer:
         if self.mechanism == "first-price":

@@ -39,7 +39,7 @@ class EagerFit(Fit[ReserveTable]):
 
 
 @dataclass
-class Search:
+class EagerSearch:
     """One fit as it proceeds. `proposals` holds each method's own answer, before polishing."""
 
     rows: TableRows

@@ -18,7 +18,7 @@ from reservekit.solvers.eager.large.solve import solve_in_parts
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.problem import Allowed, Problem
 from reservekit.solvers.eager.rows import pose
-from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, Search
+from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSearch
 
 _DEFAULTS = SearchOptions()
 _LP_BYTES_A_VARIABLE = 3_000
@@ -54,7 +54,7 @@ def solve_eager(
     worth_unsold = spec.seller_value * float(auctions.weight.sum())
     rows, problem, allowed = pose(auctions, spec)
     grid = _lp_grid(log, problem, allowed, options)
-    search = Search(rows, problem, allowed, options, clock, worth_unsold)
+    search = EagerSearch(rows, problem, allowed, options, clock, worth_unsold)
     search.propose(grid, certify)
     best = search.choose()
     table = rows.table(best.reserves[0])

@@ -27,7 +27,8 @@ _SUMS_HELD = 32
 """A fold over the log holds about this many partial results at once, at the most."""
 _SALES_A_CELL = 4
 """With fewer, the auctions take less room than their sums, and less time."""
-_ENTRIES_A_PIECE, _ENTRIES_A_SLICE = 2**15, 400
+_ENTRIES_A_PIECE = 2**15
+_ENTRIES_A_SLICE = 400
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class _Sales:
         """Of the auctions `at` these positions."""
         if not (live := batch.top >= np.maximum(batch.floor, 5e-324)).all():
             at = at.compress(live.take(at))
-        kind = np.int32 if row.max(initial=0) < 2 ** (31 - PART_BITS) else np.int64
-        group = (row.astype(np.int64) << PART_BITS | part).astype(kind)
+        group: Ints = row.astype(np.int64) << PART_BITS | part
+        group = group.astype(np.int32) if group.max(initial=0) < 2**31 else group
         floor, weight = batch.logged_floor, batch.logged_weight
         second = batch.second if floor is None else np.maximum(batch.second, floor)
         weight = None if weight is None else weight.take(at)
@@ -68,7 +69,7 @@ Run = TypeVar("Run", _Sales, Terms)
 
 
 @dataclass(frozen=True)
-class Piece:
+class TermsPiece:
     """Some rows, and the function that gives their terms: in no order, and numbered from row 0."""
 
     rows: slice
@@ -82,7 +83,7 @@ def passes_over(
     part_of: Callable[[Auctions], Ints],
     sizes: Ints,
     cells: int | None,
-) -> Iterator[list[Piece]]:
+) -> Iterator[list[TermsPiece]]:
     """Every row's terms, in pieces that fit in the cache. Each list takes one pass over the log.
 
     `sizes` has each row's auctions, and a row has at most `cells` distinct terms, if that is known.
@@ -148,17 +149,19 @@ def _joined(runs: Sequence[Run], spans: Sequence[slice]) -> Run:
 
 def _cut(
     runs: Sequence[Run], first: int, end: int, terms_of: Callable[[Run], Terms]
-) -> list[Piece]:
+) -> list[TermsPiece]:
     """At the rows of evenly spaced entries. Rows count too, as each brings its limits."""
-    entries = min(max(_ENTRIES_A_PIECE, _ENTRIES_A_SLICE * len(runs)), 8 * _ENTRIES_A_PIECE)
-    step = max(entries // len(runs) // 4, 1)
-    marks = np.sort(np.concatenate([run.group[step - 1 :: step] for run in runs])) >> PART_BITS
-    by_rows = range(first, end, _ENTRIES_A_PIECE // 4)
-    cuts = np.unique([*by_rows, *marks[:: entries // step], end]).tolist()
+    entries: int = min(max(_ENTRIES_A_PIECE, _ENTRIES_A_SLICE * len(runs)), 8 * _ENTRIES_A_PIECE)
+    step: int = max(entries // len(runs) // 4, 1)
+    marks: Ints = (
+        np.sort(np.concatenate([run.group[step - 1 :: step] for run in runs])) >> PART_BITS
+    )
+    by_rows: range = range(first, end, _ENTRIES_A_PIECE // 4)
+    cuts: list[int] = np.unique([*by_rows, *marks[:: entries // step], end]).tolist()
     bounds = np.array([np.searchsorted(run.group >> PART_BITS, cuts) for run in runs]).T
 
     def terms(at: int) -> Terms:
         found = terms_of(_joined(runs, list(map(slice, *bounds[at : at + 2].tolist()))))
         return replace(found, group=found.group - (cuts[at] << PART_BITS))
 
-    return [Piece(slice(*rows), partial(terms, at)) for at, rows in enumerate(pairwise(cuts))]
+    return [TermsPiece(slice(*rows), partial(terms, at)) for at, rows in enumerate(pairwise(cuts))]

@@ -27,7 +27,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import second_price
 from reservekit.solvers.shared.fallback_rows import TierRows, count_by, table_of
-from reservekit.solvers.together.cells import PART_BITS, Piece, passes_over
+from reservekit.solvers.together.cells import PART_BITS, TermsPiece, passes_over
 from reservekit.solvers.together.peaks import best_for_each
 
 _BYTES_A_ROW_AND_FIT = 50
@@ -187,7 +187,7 @@ def _reserves(
     windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct.values()]
     own = [list(distinct).index(floors.tobytes()) for floors in tier.floors]
 
-    def solve(piece: Piece) -> tuple[slice, Floats, int]:
+    def solve(piece: TermsPiece) -> tuple[slice, Floats, int]:
         here = [each[piece.rows] for each in windows]
         return piece.rows, *best_for_each(piece.terms(), takes, [here[at] for at in own])
 

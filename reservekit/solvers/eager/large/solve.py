@@ -22,7 +22,7 @@ from reservekit.solvers.eager.large.segment import SegmentLog, problem_of
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.problem import Allowed, Candidates
 from reservekit.solvers.eager.rows import TableRows
-from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, Search
+from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSearch
 from reservekit.solvers.shared.fallback_rows import count_by
 
 _BYTES_AN_AUCTION, _BYTES_A_BID = 64, 12
@@ -128,14 +128,16 @@ class _Part:
         baselines = dict(zip(written, gains[len(tried) :].tolist(), strict=True))
         return _Found(reserves, proven_in_slices(segment, clock), baselines)
 
-    def _search(self, part: SegmentLog, auctions: Auctions, clock: Clock, certify: bool) -> Search:
+    def _search(
+        self, part: SegmentLog, auctions: Auctions, clock: Clock, certify: bool
+    ) -> EagerSearch:
         rows = replace(self.rows, log=MemoryLog(auctions))
-        search = Search(rows, part.pose(auctions), self.allowed, self.options, clock, 0.0)
+        search = EagerSearch(rows, part.pose(auctions), self.allowed, self.options, clock, 0.0)
         search.propose(None, certify)
         return search
 
     @staticmethod
-    def _baselines(search: Search) -> dict[str, Floats]:
+    def _baselines(search: EagerSearch) -> dict[str, Floats]:
         """As the table would hold them."""
         proposals = search.proposals.items()
         return {
