@@ -84,18 +84,23 @@ def clean(revision: str) -> None:
     folders, rows = {"now": ROOT, "before": code_of(revision)}, []
     for folder in folders.values():
         compileall.compile_dir(folder / "reservekit", quiet=1)
-    for form in ("grouped", "shuffled", "csv", "text-ids"):
-        log = exchange_log(AUCTIONS, form)
+    logs = {
+        form: exchange_log(AUCTIONS, form) for form in ("grouped", "shuffled", "csv", "text-ids")
+    }
+    logs |= {f"small {form}": exchange_log(2_000, form) for form in ("grouped", "csv")}
+    for form, log in logs.items():
         commands = {
             name: [
-                *("env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "reservekit"),
+                *("env", f"PYTHONPATH={folder}", "HOME=/nonexistent"),
+                *(sys.executable, "-P", "-m", "reservekit"),
                 *("optimize-single", str(log), "--by", "slot", "--holdout", "0"),
                 *("-o", str(WORK / f"{name}.csv")),
             ]
             for name, folder in folders.items()
         }
         # The same code twice shows how far noise alone moves a ratio.
-        now, before, again = in_turn(commands | {"again": commands["before"]}, rounds=9).values()
+        rounds = 25 if form.startswith("small") else 5
+        now, before, again = in_turn(commands | {"again": commands["before"]}, rounds).values()
         if (WORK / "now.csv").read_bytes() != (WORK / "before.csv").read_bytes():
             raise SystemExit(f"the two revisions give different tables for the {form} log")
         ratios = [f"{each.seconds / before.seconds:.2f}" for each in (now, again)]

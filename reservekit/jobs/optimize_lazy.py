@@ -7,7 +7,6 @@ from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
-from reservekit.solvers.pooling.solve import pool_lazy
 
 
 @job(LazyOptions)
@@ -20,7 +19,11 @@ def optimize_lazy(options: LazyOptions) -> Result:
     every_bid = options.method == "monopoly"
     exact = solve_monopoly if every_bid else solve_lazy
     fitting = Fitting.start("optimize-lazy", options, Needs(bidders=True, all_bids=every_bid))
-    solver = pool_lazy if fitting.pools else exact
+    solver = exact
+    if fitting.pools:
+        from reservekit.solvers.pooling.solve import pool_lazy
+
+        solver = pool_lazy
     measured = fitting.measure(solver)
     measured = with_confidence(
         fitting, measured, solver, exact, options.confidence, every_bid=every_bid

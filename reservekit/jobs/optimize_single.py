@@ -7,7 +7,6 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.solvers.pooling.solve import pool_single
 from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.single import solve_single
 
@@ -21,7 +20,11 @@ def optimize_single(options: SingleOptions) -> Result:
     the report's `confidence` has an interval for revenue.
     """
     fitting = Fitting.start("optimize-single", options)
-    solver = pool_single if fitting.pools else solve_single
+    solver = solve_single
+    if fitting.pools:
+        from reservekit.solvers.pooling.solve import pool_single
+
+        solver = pool_single
     measured = with_confidence(
         fitting, fitting.measure(solver), solver, solve_single, options.confidence
     )

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from reservekit.artifacts.exports.prebid.reading import may_be_floors
 from reservekit.artifacts.saved.tables import table_format
 from reservekit.artifacts.write.atomic import (
     STANDARD_OUTPUT,
@@ -73,6 +72,8 @@ class Destinations:
 
 
 def _is_floors_file(path: str) -> bool:
+    from reservekit.artifacts.exports.prebid.reading import may_be_floors
+
     return (
         Path(path).is_file() and os.access(path, os.R_OK) and may_be_floors(Path(path).read_bytes())
     )

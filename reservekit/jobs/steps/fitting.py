@@ -53,7 +53,6 @@ from reservekit.solvers.lazy import solve_lazy
 from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.shared.max_change import change_notice
 from reservekit.solvers.single import solve_single
-from reservekit.solvers.together.solve import can_solve_together, solve_together
 
 _NOTHING = Needs()
 _SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
@@ -179,8 +178,11 @@ class Fitting:
         """The fit and then the blind one from a single tally, where that is quicker. Else none."""
         chooses, limits = self.options.min_auctions == "auto", self.spec.limits
         has_cells = limits.tick is not None or bool(limits.ladder)
-        mechanism = _SUMS_OF_A_TALLY.get(solver)
-        if mechanism and (chooses or has_cells) and can_solve_together(self.log, self.spec):
+        if not (mechanism := _SUMS_OF_A_TALLY.get(solver)) or not (chooses or has_cells):
+            return []
+        from reservekit.solvers.together.solve import can_solve_together, solve_together
+
+        if can_solve_together(self.log, self.spec):
             is_held = self.split.is_held if self.split else None
             with suppress(MemoryLimitError):  # One fit at a time may still have room.
                 fits = solve_together(self.log, self.spec, mechanism, is_held, chooses)

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import polars as pl
 
-from reservekit.artifacts.exports.prebid.reading import FloorsRead, may_be_floors, read_floors
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
@@ -25,6 +25,9 @@ from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile, find_files
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
+
+if TYPE_CHECKING:
+    from reservekit.artifacts.exports.prebid.reading import FloorsRead
 
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
@@ -123,6 +126,8 @@ def load_reserves(
         reserves = reserves.table if reserves.model is None else reserves.model
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
+        from reservekit.artifacts.exports.prebid.reading import may_be_floors, read_floors
+
         is_worth_a_look = not isinstance(document, bytes) or may_be_floors(document)
         if is_worth_a_look and (floors := read_floors(document, name)):
             return _floors_as_table(floors, name, mechanism, arms)
@@ -155,7 +160,7 @@ def load_reserves(
     return Loaded(read.name, table, read.currency, (notice,))
 
 
-def _floors_as_table(floors: FloorsRead, name: str, mechanism: str | None, arms: bool) -> Loaded:
+def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arms: bool) -> Loaded:
     """Prebid removes low bids before it picks the winner, so floors by bidder are eager."""
     frame, notices = floors.frame, floors.notices
     if "arm" in frame.columns and not arms:
@@ -180,6 +185,8 @@ def _one_file(path: PathLike, options: LogOptions) -> LogFile:
 
 def _model_bytes(file: LogFile) -> bytes | None:
     """The file, if it is a JSON object and not the first record of a table."""
+    from reservekit.artifacts.exports.prebid.reading import may_be_floors
+
     with file.open() as handle:
         start = handle.read(4096)
         is_object = start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")

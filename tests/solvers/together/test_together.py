@@ -10,6 +10,7 @@ from reservekit.logs.spill.memory import Budget
 from reservekit.market.limits import Window
 from reservekit.solvers.shared.sweep import Terms
 from reservekit.solvers.together import cells, peaks
+from reservekit.solvers.together import solve as together
 
 OPTIONS = [
     {"tick": 0.01, "time_col": "time"},
@@ -52,10 +53,10 @@ def test_the_table_and_the_report_are_those_of_one_fit_at_a_time(seed, monkeypat
     options = {"by": ["slot", "device"], "min_auctions": "auto", **OPTIONS[seed % len(OPTIONS)]}
     if "max_change" in options:
         options["previous"] = optimise(market(99), by="slot", holdout=0).table
-    solve, calls = fitting.solve_together, []
+    solve, calls = together.solve_together, []
     with monkeypatch.context() as patch:
         patch.setattr(
-            fitting, "solve_together", lambda *given: calls.append(solve(*given)) or calls[-1]
+            together, "solve_together", lambda *given: calls.append(solve(*given)) or calls[-1]
         )
         if seed % 3:  # Many batches, pieces and passes, and rows that span several runs of prices.
             patch.setattr(Budget, "block_rows", 600)
