@@ -258,3 +258,12 @@ def test_a_refusal_leaves_the_old_file_and_the_table(cli, tmp_path):
     assert cli("export-prebid", "floors.csv", "-o", "floors.json").code == 2
     assert (tmp_path / "floors.json").read_text() == "old"
     assert "would overwrite" in cli("export-prebid", "floors.csv", "-o", "floors.csv").err
+
+
+@pytest.mark.parametrize("key", ['say "hi"', "back\\slash", "del\x7f", "tab\t", "😀", "Plain"])
+def test_a_rule_s_bytes_are_counted_as_they_are_written(key):
+    rows = [(f"{at}{key}x", 1 + at / 7) for at in range(100, 400)]
+    result = export_prebid(table(*rows), target="java", max_kb=3)
+    values = group(result)["values"]
+    longest = max(len(floors_bytes({name: values[name]})) - 1 for name in values)
+    assert 3000 - longest < len(floors_bytes(result.model)) <= 3000

@@ -22,6 +22,7 @@ from reservekit.core.progress import listening
 from reservekit.logs.engines.spark import engine, log, pieces
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
+from reservekit.logs.spill.memory import Budget
 from reservekit.market.policies.policy import Feature, Needs
 from tests.support import brute
 from tests.support.ad_servers import SERVERS, make_offers
@@ -157,6 +158,20 @@ class TestInTheCallersSession:
         assert_same(spark, fit(folder.name, **options))
         earned = brute.table_revenue(SALES, spark.table, "lazy")
         assert spark.report["revenue"]["optimized"] == pytest.approx(earned, rel=1e-12)
+
+    def test_the_shared_tally_and_eager_reserves_in_parts(self, folder, monkeypatch):
+        options = {
+            "by": "segment",
+            "floor_col": "logged_floor",
+            "min_auctions": "auto",
+            "tick": 0.5,
+        }
+        spark = reservekit.optimize_lazy(folder, engine="spark", **options)
+        assert_same(spark, reservekit.optimize_lazy(folder, **options))
+        monkeypatch.setattr(Budget, "solver", 1.5e6)
+        spark = reservekit.optimize_eager_lp(folder, engine="spark", holdout=0)
+        assert "dual" not in spark.report
+        assert_same(spark, reservekit.optimize_eager_lp(folder, holdout=0))
 
     @pytest.mark.parametrize("server", SERVERS)
     def test_each_ad_server_s_log(self, tmp_path, server):
