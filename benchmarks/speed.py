@@ -92,7 +92,8 @@ def peers() -> None:
                 "ours": fit(log, "--holdout", 0),
                 "duckdb": peer("duckdb", log, WORK / "duckdb.csv"),
                 "scan": peer("scan", log),
-            }
+            },
+            rounds=5,
         )
         costs |= in_turn({"pandas": peer("pandas", log, WORK / "pandas.csv")}, rounds=1)
         require_agreement("duckdb")
