@@ -13,8 +13,9 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing polars makes objects by the hundred thousand, and none of them is garbage.
     gc.set_threshold(100_000)
-    # Freed blocks are kept for the next batch, which saves faulting their pages in again.
-    settings = {_M_MMAP_THRESHOLD: 2**24, _M_TRIM_THRESHOLD: 2**26}
+    # Freed blocks are kept for the next batch, on any thread, which saves faulting in new pages.
+    # Threads gain nothing from an arena each, since numpy allocates while it holds the GIL.
+    settings = {_M_MMAP_THRESHOLD: 2**24, _M_TRIM_THRESHOLD: 2**26, _M_ARENA_MAX: 1}
     if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
         # Under `ulimit -v`, what allocators reserve counts as much as what they use.
         settings = {_M_ARENA_MAX: 1}
