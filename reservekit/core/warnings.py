@@ -1,7 +1,8 @@
 """Warnings, and the one registry of their codes. The manual's table is made from it."""
 
-from dataclasses import dataclass
 from enum import Enum
+
+from reservekit.core.frozen import frozen
 
 
 class Code(Enum):
@@ -203,7 +204,7 @@ class Code(Enum):
         return self.name.lower().replace("_", "-")
 
 
-@dataclass(frozen=True)
+@frozen
 class Notice:
     """A stable `code` for programs, and a `message` with this run's particulars for people."""
 

@@ -1,12 +1,12 @@
 """What a log that has been read turns out to mean: its price rule, statuses and currency."""
 
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import quoted, shell_word
+from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.statuses import doubted, may_name_rules, rule_of
 from reservekit.logs.options import AuctionType
@@ -24,7 +24,7 @@ _MICROS = 1e6
 _MOST_SUGGESTED = 20
 
 
-@dataclass(frozen=True)
+@frozen
 class PriceRule:
     """`reason` is a clause. `mixed` is a sentence for a log that has both kinds of auction.
 
@@ -98,7 +98,7 @@ def _paid_their_bids(batch: Auctions) -> Ints:
     return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
 
 
-@dataclass(frozen=True)
+@frozen
 class Doubt:
     """The values of a column that seem to rule bids `out`, and the `condition` that would."""
 

@@ -1,13 +1,14 @@
 """Everything that is decided about a log before its rows are read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import polars as pl
 
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns.features import settle_kind
 from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
 from reservekit.logs.columns.presets.choose import PRESETS, with_preset
@@ -27,7 +28,7 @@ from reservekit.logs.period.bounds import Period
 from reservekit.market.policies.policy import Feature, Needs
 
 
-@dataclass(frozen=True)
+@frozen
 class FilePlan:
     """How to read one source. `number` is its place in the log.
 
@@ -77,7 +78,7 @@ class FilePlan:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class LogPlan:
     """`needs` is what will be read. Auction keys are Int64 if every file types them so."""
 
@@ -85,7 +86,7 @@ class LogPlan:
     options: LogOptions
     needs: Needs
     integer_keys: bool
-    period: Period = Period()  # noqa: RUF009
+    period: Period = Period()
 
     @property
     def layout(self) -> Layout:

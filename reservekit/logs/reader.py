@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError, require, shell_word
+from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
@@ -49,7 +50,7 @@ _SPARK_UNUSED = Notice(
 _Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, Census]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Reading:
     """A log, and what was learned in reading it. `read` counts auctions before any were dropped."""
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from reservekit.artifacts.saved.tables import table_format
@@ -13,13 +12,14 @@ from reservekit.artifacts.write.atomic import (
     is_stream,
 )
 from reservekit.core.errors import UsageError, require
+from reservekit.core.frozen import frozen
 from reservekit.jobs.steps.inputs import input_files
 
 FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
 
 
-@dataclass(frozen=True)
+@frozen
 class Destinations:
     """`paths` has each output that was asked for, under its option's name."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Generic, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
 from reservekit.core.errors import GuardrailError, MemoryLimitError, UsageError, quoted
+from reservekit.core.frozen import frozen
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
 from reservekit.core.reports.shared import Guardrails, Report
@@ -58,7 +59,7 @@ _NOTHING = Needs()
 _SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Measured(Generic[AnyFit]):
     """A fit on the whole log, its replay there, and the replay of a `blind` one on the holdout.
 
@@ -74,7 +75,7 @@ class Measured(Generic[AnyFit]):
     untested: float = 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Fitting:
     """A log that has been read, and what is asked of any fit on it.
 

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -13,6 +13,7 @@ import polars as pl
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
+from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
 
-@dataclass(frozen=True)
+@frozen
 class Loaded:
     """A model keeps its `document`. A table `from_prebid` was a floors file."""
 

@@ -1,9 +1,10 @@
 """Which column of a file plays which part."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Literal
 
 from reservekit.core.errors import InputError
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.preset import Judge, Preset
@@ -27,7 +28,7 @@ FORMS: dict[Form, str] = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     """Column names as the file spells them.
 

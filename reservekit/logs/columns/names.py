@@ -1,10 +1,10 @@
 """Finding a column by name, whatever its case and spacing."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns.content import likely_columns
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.columns.vocabulary import BIDDER
@@ -42,7 +42,7 @@ def _first(source: Source, called: dict[str, str], ranks: Ranks, option: str) ->
     return None
 
 
-@dataclass(frozen=True)
+@frozen
 class Guesser:
     """Finds the columns that the user did not name, among those with one value for each bid.
 

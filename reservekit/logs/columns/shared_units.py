@@ -1,10 +1,10 @@
 """A column that no one named, and that looks like a user or session with many auctions."""
 
 import re
-from dataclasses import dataclass
 
 import polars as pl
 
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.columns.vocabulary import NO_LABEL
@@ -23,7 +23,7 @@ _ROWS = 20_000
 _LEAST_UNITS, _LEAST_PAIRS = 10, 20
 
 
-@dataclass(frozen=True)
+@frozen
 class LikelyUnit:
     """Two of the first auctions have this `chance` of sharing their cell of the column."""
 

@@ -1,12 +1,13 @@
 """Columns that no one named, and that still bear on what a log means."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import nameless
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.presets.preset import Preset
@@ -22,7 +23,7 @@ _ROWS_COMPARED = 5_000
 _NEARLY_ALL = 0.95
 
 
-@dataclass(frozen=True)
+@frozen
 class Signs:
     """`rule` may name the auction type, and `paid` holds what winners paid.
 

@@ -1,13 +1,14 @@
 """Rows as a format hands them over."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Ints
+from reservekit.core.frozen import frozen
 
 LINE_BITS = 40
 """Where the lines of several files meet, each has the number of its file above this many bits."""
@@ -20,7 +21,7 @@ def line_of(origin: L) -> L:
     return origin & (2**LINE_BITS - 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class Fault:
     """Why a row cannot be used."""
 
@@ -29,7 +30,7 @@ class Fault:
     remedy: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Block:
     """Some rows, the line that each begins on, and the rows that could not be split in cells.
 

@@ -11,7 +11,6 @@ from reservekit.core.errors import InputError, UsageError
 from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.frame import FrameSource
-from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
@@ -92,6 +91,8 @@ def _open(
     last: Source | None,
 ) -> Source | None:
     if head == b"PAR1":
+        from reservekit.logs.formats.parquet import ParquetSource
+
         return ParquetSource.of(file)
     if head == b"Obj\x01":
         from reservekit.logs.formats.nested.avro import AvroSource

@@ -11,6 +11,7 @@ from typing import Generic, Self, TypeVar
 import polars as pl
 
 from reservekit.core.errors import InputError, quoted
+from reservekit.core.frozen import frozen
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.objects import RecordBatch, block_of
@@ -29,7 +30,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """The columns to read. The hints let a format hand some over in a faster type.
 
@@ -44,7 +45,7 @@ class Request:
     rows: int = 2**19
 
 
-@dataclass(frozen=True)
+@frozen
 class Task(Generic[T]):
     """A part of a source that has yet to be parsed, and how far through the source it ends.
 
@@ -59,7 +60,7 @@ class Task(Generic[T]):
         return Task(lambda: work(self.parse()), self.done, self.text)
 
 
-@dataclass(frozen=True)
+@frozen
 class Small:
     """A small file that has rows. It can be `joined` with others of its `kind`.
 

@@ -1,12 +1,11 @@
 """Times, as seconds since 1970. How a column is written is decided from its first rows."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, nameless
 from reservekit.core.errors import InputError, UsageError, quoted
+from reservekit.core.frozen import frozen
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
 
@@ -39,13 +38,13 @@ _DAYS = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class TimeStyle:
     """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`."""
 
     format: str | None = None
     day: str | None = None
-    number: NumberStyle = NumberStyle()  # noqa: RUF009
+    number: NumberStyle = NumberStyle()
     per_second: float = 1.0
 
     def read(self, column: pl.Series) -> Floats:

@@ -7,7 +7,6 @@ rows suggest, and then as text or a number, until the condition makes sense.
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +14,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import UsageError, require
+from reservekit.core.frozen import frozen
 from reservekit.logs.columns.names import require_column
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
@@ -31,15 +31,15 @@ _MOST_TRIALS = 500
 _TRUTH = {"true": True, "false": False, "t": True, "f": False, "1": True, "0": False}
 
 
-@dataclass(frozen=True)
+@frozen
 class _Operand:
     """A column as the condition sees it: `as-is`, `number`, `integer`, `flag`, `time`, `text`."""
 
     name: str
     column: str
     kind: str
-    number: NumberStyle = NumberStyle()  # noqa: RUF009
-    time: TimeStyle = TimeStyle()  # noqa: RUF009
+    number: NumberStyle = NumberStyle()
+    time: TimeStyle = TimeStyle()
 
     def read(self, frame: pl.DataFrame) -> tuple[pl.Series, Flags | None]:
         """The values, and which cells are not of this kind."""
@@ -62,7 +62,7 @@ class _Operand:
         return values, (values.is_null() & text.is_not_null()).to_numpy()
 
 
-@dataclass(frozen=True)
+@frozen
 class RowFilter:
     condition: str
     operands: tuple[_Operand, ...]

@@ -1,6 +1,5 @@
 """Frames made small for the disk: whole numbers and cents go in the narrowest type that fits."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import lattice_codes
+from reservekit.core.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class _Narrow:
     """The column is `steps + least`, over `scale` if it has one."""
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -10,6 +9,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import require
+from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
 
@@ -23,7 +23,7 @@ RowPricer = Callable[[pl.DataFrame, Ints, pl.DataFrame], tuple[Floats, Flags, in
 those are fallbacks, and how many rows met nothing."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Feature:
     """A column that describes an auction.
 
@@ -36,7 +36,7 @@ class Feature:
     kind: Literal["auto", "number", "price", "category"] = "auto"
 
 
-@dataclass(frozen=True)
+@frozen
 class Needs:
     """What must be read from a log besides the top two bids.
 
@@ -115,7 +115,7 @@ class Policy(ABC):
         return ()
 
 
-@dataclass(frozen=True)
+@frozen
 class FlatReserve(Policy):
     """The same reserve everywhere. At the seller value it is the baseline of every report.
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import UsageError
+from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import NO_ROW, RowFinder, count_stars, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
@@ -150,7 +151,7 @@ class ReserveTable(Policy):
         return run
 
 
-@dataclass(frozen=True)
+@frozen
 class TableArm:
     name: str | None
     share: float

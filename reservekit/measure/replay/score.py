@@ -1,11 +1,12 @@
 """Replaying a log under two policies at once, and how sure the difference is."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
 from reservekit.core.arrays import Floats, as_typed, sum_by, tidy
+from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -17,7 +18,7 @@ _UNIT_BUCKETS = 4096
 _NOISE = 1e-12
 
 
-@dataclass(frozen=True)
+@frozen
 class Totals:
     """Weighted sums over auctions under one policy.
 
@@ -32,7 +33,7 @@ class Totals:
     fourths: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Score:
     """A policy beside a baseline on the same auctions.
 

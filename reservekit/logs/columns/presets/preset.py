@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
+from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Notice
 from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
@@ -23,7 +24,7 @@ class BidStanding(IntEnum):
     OUT = 4
 
 
-@dataclass(frozen=True)
+@frozen
 class Judge:
     """A column that tells a bid's standing. `standing` is given a cell in lower case."""
 
@@ -31,7 +32,7 @@ class Judge:
     standing: Callable[[str], BidStanding]
 
 
-@dataclass(frozen=True)
+@frozen
 class NativeRecords:
     """The ad server's own nested records: how to know them, their view, and its key.
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from reservekit.core.frozen import frozen
 from reservekit.logs.formats.block import Fault
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
 from reservekit.logs.formats.nested.objects import RecordBatch
@@ -17,7 +18,7 @@ class NotARecordError(ValueError):
     """A record that a view cannot flatten. Its arguments are the cause and the remedy."""
 
 
-@dataclass(frozen=True)
+@frozen
 class View:
     """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
 
