@@ -50,7 +50,8 @@ def in_files(log: Path, files: int) -> Path:
         rows = pl.read_csv(log) if log.suffix == ".csv" else pl.read_parquet(log)
         with tempfile.TemporaryDirectory(dir=WORK) as scratch:
             (made := Path(scratch, "log")).mkdir()
-            for number, part in enumerate(rows.iter_slices(-(-rows.height // files))):
+            for number in range(files):
+                part = rows[number * rows.height // files : (number + 1) * rows.height // files]
                 write = part.write_csv if log.suffix == ".csv" else part.write_parquet
                 write(made / f"part-{number:05}{log.suffix}")
             made.rename(folder)
