@@ -14,29 +14,32 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing polars makes objects by the hundred thousand, and none of them is garbage.
     gc.set_threshold(100_000)
+    settings, variables = _allocator_settings()
+    for name, value in variables.items():
+        os.environ.setdefault(name, value)
     if sys.platform == "linux":
         import ctypes
 
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            for setting in _allocator_settings():
+            for setting in settings:
                 mallopt(*setting)
 
 
-def _allocator_settings() -> list[tuple[int, int]]:
-    """Those for glibc. The other allocators' go into the environment."""
+def _allocator_settings() -> tuple[list[tuple[int, int]], dict[str, str]]:
+    """Those for glibc, and the environment variables of the other allocators."""
+    arrow_on_malloc = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
     if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
         # Under `ulimit -v`, what allocators reserve counts as much as what they use.
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-        os.environ.setdefault("_RJEM_MALLOC_CONF", "narenas:1,retain:false")
-        return [(_M_ARENA_MAX, 1)]
+        lean_polars = {"_RJEM_MALLOC_CONF": "narenas:1,retain:false"}
+        return [(_M_ARENA_MAX, 1)], arrow_on_malloc | lean_polars
     # Freed blocks are kept for the next batch, which saves faulting their pages in again.
     settings = [(_M_MMAP_THRESHOLD, 2**24), (_M_TRIM_THRESHOLD, 2**26)]
-    if len(os.sched_getaffinity(0)) <= _FEW_CORES:
+    if sys.platform == "linux" and len(os.sched_getaffinity(0)) <= _FEW_CORES:
         # Few threads seldom wait for one heap's lock, and Arrow and numpy then share its pages.
         # An old glibc refuses the higher threshold, and keeps the one above.
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         settings += [(_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 2**26), (_M_TRIM_THRESHOLD, 2**27)]
-    return settings
+        return settings, arrow_on_malloc
+    return settings, {}
 
 
 def wind_down() -> None:
