@@ -211,11 +211,9 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
         part = column.cast(pl.Int64) if plan.integer_keys else as_text(column, cells.block.padded)
         if part.has_nulls() or not plan.integer_keys:
             missing = part.is_null() if plan.integer_keys else (part == "") | (part == "\\N")
-            wrong, cause = (
-                missing.to_numpy() if missing.any() else None,
-                "leaves the auction key missing",
-            )
-            cells.refuse(wrong, column, cause, "Fill in the key, or remove the row.")
+            if missing.any():
+                remedy = "Fill in the key, or remove the row."
+                cells.refuse(missing.to_numpy(), column, "leaves the auction key missing", remedy)
         parts.append(part)
     if len(parts) > 1:
         return pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()

@@ -14,6 +14,7 @@ from reservekit.core.arrays import (
     order_by,
     price_codes,
     run_lengths,
+    run_numbers,
     run_starts,
     scramble,
     taken,
@@ -52,9 +53,7 @@ def row_starts(rows: Rows) -> Ints:
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     """One auction for each run of rows. The bidder codes must be in the order of their names."""
     frame = rows.frame
-    auction = np.zeros(len(rows), np.int64)
-    auction[starts[1:]] = 1
-    auction = auction.cumsum()  # No run is empty, so this is a quicker `run_numbers`.
+    auction = run_numbers(starts, len(rows))
     _require_one_sale(rows, starts)
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
