@@ -3,11 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUN := $(BIN)/reservekit
 OLDEST := build/oldest
+WEED := $(or $(shell command -v weed),build/seaweedfs/bin/weed)
 DEMO := build/demo
 LOG := sample_data/exchange.parquet
 FEATURES := --by slot --feature country --feature device --feature viewability
 
-.PHONY: demo test lint test-limits test-oldest test-install test-spark test-prebid test-browser bench docs images sample-data clean
+.PHONY: demo test lint test-limits test-oldest test-install test-stores test-spark test-prebid test-browser bench docs images sample-data clean
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.base: pyproject.toml
@@ -53,7 +54,14 @@ test-oldest:
 test-install: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/pytest --quiet -m install tests/test_install.py
 
-test-spark: $(VENV)/.with-test $(VENV)/.with-spark
+# The S3 server that the tests and the benchmark start on loopback.
+$(WEED):
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/seaweedfs --channel conda-forge seaweedfs
+
+test-stores: $(VENV)/.with-test $(VENV)/.with-test-stores $(WEED)
+	$(BIN)/pytest --quiet --numprocesses 2 -m stores
+
+test-spark: $(VENV)/.with-test $(VENV)/.with-test-stores $(VENV)/.with-spark $(WEED)
 	$(BIN)/pytest --quiet -m spark
 
 tests/prebid/node_modules: tests/prebid/package.json
@@ -66,9 +74,10 @@ test-prebid: $(VENV)/.with-test tests/prebid/node_modules
 test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 	$(BIN)/pytest --quiet -m browser tests/browser
 
-bench: $(VENV)/.with-bench tests/prebid/node_modules
+bench: $(VENV)/.with-bench $(VENV)/.with-test-stores $(WEED) tests/prebid/node_modules
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.buckets
 
 docs: $(VENV)/.with-test
 	$(BIN)/python -m docs.generate

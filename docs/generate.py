@@ -31,6 +31,7 @@ REPORTS = {
     "simulate-ab": [planning.AbTestReport],
     "sample-size": [planning.SampleSizeReport],
     "export-prebid": [files.PrebidReport],
+    "publish": [files.PublishReport],
     "generate": [files.GenerateReport],
 }
 _JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}

@@ -4,20 +4,20 @@ Each command is one function here. It takes paths or a polars frame, returns a `
 table and the report, and prints and writes nothing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-from reservekit.errors import (
-    GuardrailError,
-    InputError,
-    MemoryLimitError,
-    OutputError,
-    ReservekitError,
-    UsageError,
-)
-from reservekit.version import __version__
+# Nothing is imported here, not even typing: until __main__ runs, Ctrl-C would show a traceback.
+TYPE_CHECKING = False
 
 if TYPE_CHECKING:
+    from typing import Any
+
+    from reservekit.errors import (
+        GuardrailError,
+        InputError,
+        MemoryLimitError,
+        OutputError,
+        ReservekitError,
+        UsageError,
+    )
     from reservekit.jobs.apply import apply, apply_batches
     from reservekit.jobs.cluster_reserves import cluster_reserves
     from reservekit.jobs.compare import compare
@@ -33,11 +33,13 @@ if TYPE_CHECKING:
     from reservekit.jobs.optimize_lazy import optimize_lazy
     from reservekit.jobs.optimize_myerson import optimize_myerson
     from reservekit.jobs.optimize_single import optimize_single
+    from reservekit.jobs.publish import publish
     from reservekit.jobs.result import Result, Stream
     from reservekit.jobs.sample_size import sample_size
     from reservekit.jobs.simulate_ab import simulate_ab
     from reservekit.jobs.simulate_fpa import simulate_fpa
     from reservekit.jobs.tune_fpa import tune_fpa
+    from reservekit.version import __version__
 
 __all__ = [
     "GuardrailError",
@@ -66,6 +68,7 @@ __all__ = [
     "optimize_lazy",
     "optimize_myerson",
     "optimize_single",
+    "publish",
     "sample_size",
     "simulate_ab",
     "simulate_fpa",
@@ -73,12 +76,17 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     """Import a job when it is first used, so that `--help` does not wait for polars."""
+    from importlib import import_module
+
+    if name in ("errors", "version"):
+        return import_module(f"reservekit.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'reservekit' has no attribute {name!r}")
-    module = "result" if name in ("Result", "Stream") else name.removesuffix("_batches")
-    return getattr(import_module(f"reservekit.jobs.{module}"), name)
+    homes = {"Result": "jobs.result", "Stream": "jobs.result", "__version__": "version"}
+    usual = "errors" if name.endswith("Error") else f"jobs.{name.removesuffix('_batches')}"
+    return getattr(import_module(f"reservekit.{homes.get(name, usual)}"), name)
 
 
 def __dir__() -> list[str]:

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from reservekit import GuardrailError, Result
 from reservekit.cli.main import run
+from tests.support import s3 as servers
 from tests.support.schema import validate
 
 settings.register_profile(
@@ -43,6 +44,29 @@ def _every_report_fits_the_published_schema():
         patch.setattr(Result, "__init__", initialise)
         patch.setattr(GuardrailError, "__setattr__", assign)
         yield
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    """Its variables are set throughout, so that Spark's executors inherit them too."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        with servers.s3_server(tmp_path_factory.mktemp("s3")) as server:
+            for name, value in servers.variables(server.port).items():
+                patch.setenv(name, value)
+            yield server
+
+
+@pytest.fixture
+def relay(s3_server, monkeypatch):
+    """The product then reaches the server through this."""
+    relay = servers.Relay(s3_server.port)
+    for name, value in servers.variables(relay.port).items():
+        monkeypatch.setenv(name, value)
+    yield relay
+    relay.close()
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ COMMANDS = (
     "simulate-ab",
     "sample-size",
     "export-prebid",
+    "publish",
     "generate",
 )
 
@@ -73,18 +74,19 @@ def run(arguments: Sequence[str]) -> int:
         "false",
     )
     try:
+        signals.accept()
         return program.main(list(arguments), "reservekit", standalone_mode=False) or 0
     except click.ClickException as error:
         shown = io.StringIO()
         error.show(shown)
         say(shown.getvalue().rstrip(), keep="\n")
         return error.exit_code
-    except signals.Stopped as stop:
-        say_error(stop.message)
-        return stop.exit_code
     except SystemExit:
         raise
     except BaseException as error:  # A panic inside polars is not an Exception.
+        if stop := signals.received():
+            say_error(stop.message)
+            return stop.exit_code
         if debug:
             import traceback
 
@@ -110,11 +112,12 @@ def _explain(error: BaseException) -> int:
 
 
 def main() -> NoReturn:
-    """The console script."""
+    """The whole program, which `reservekit.__main__` starts."""
     signals.install()
     if {"-h", "--help"}.isdisjoint(sys.argv):
         process.tune()
     code = run(sys.argv[1:])
+    signals.finish_regardless()
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from reservekit.core.redaction import without_credentials
+
 
 class ReservekitError(Exception):
     """The root of reservekit's errors."""
@@ -11,9 +13,8 @@ class ReservekitError(Exception):
     exit_code = 1
 
     def __init__(self, cause: str, remedy: str = "") -> None:
-        super().__init__(cause, remedy)
-        self.cause = cause
-        self.remedy = remedy
+        self.cause, self.remedy = without_credentials(cause), without_credentials(remedy)
+        super().__init__(self.cause, self.remedy)
 
     def __str__(self) -> str:
         return f"{self.cause}. {self.remedy}".rstrip()
@@ -47,6 +48,14 @@ class ModelTableError(InputError):
     def __init__(self, cause: str, remedy: str = "", command: str = "") -> None:
         super().__init__(cause, remedy)
         self.command = command
+
+
+class StoreError(InputError):
+    """A request to a bucket failed. `kind` is keys, denied, bucket, passing or other."""
+
+    def __init__(self, cause: str, remedy: str = "", kind: str = "other") -> None:
+        super().__init__(cause, remedy)
+        self.kind = kind
 
 
 class MemoryLimitError(InputError):

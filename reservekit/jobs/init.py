@@ -11,7 +11,9 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.tables import write_table
+from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import quoted, require
+from reservekit.core.redaction import without_credentials
 from reservekit.core.reports.live import InitReport
 from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.options.signature import job
@@ -43,11 +45,21 @@ def init(options: InitOptions) -> Result:
     The command writes them to `dir`. The report's `job` has the cron line, and says what the ad
     server must serve and log.
     """
+    require(
+        not is_url(options.dir or ""),
+        "--dir must be on a disk, where make can run and the job's state can be locked",
+        f"Name a local folder, and send the floors to the bucket with --publish {options.dir}.",
+    )
     folder = Path(os.path.abspath(options.dir or "."))  # noqa: PTH100 (links stay as they were typed)
     require(
         str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
     )
-    logs, notes = choices.nightly_logs(options.logs, folder)
+    logs, notes = choices.nightly_logs(options.logs, folder, options.engine)
+    publish = choices.place_to_publish(options.publish, logs)
+    if any(map(is_url, [*logs, publish or ""])):
+        notes.append(advice.CREDENTIALS)
+    if _holds_a_token(options.spark_master):
+        notes.append(advice.SPARK_TOKEN)
     reading, previous = _read(options)
     log, tick = reading.log, choices.tick_for(reading.log)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
@@ -66,6 +78,8 @@ def init(options: InitOptions) -> Result:
             "has_floors": has_floors,
             "start": f"{max(modest_floor(log), tick):g}",
             "export": export,
+            "publish": publish,
+            "published": advice.files_to_publish(reading, export is not None),
         }
     )
     stream = io.BytesIO()
@@ -81,7 +95,7 @@ def init(options: InitOptions) -> Result:
             "dir": str(folder),
             "auction_type": reading.rule.kind,
             "files": list(texts),
-            "serve": str(folder / advice.file_to_serve(reading)),
+            "serve": f"{publish or str(folder).rstrip('/')}/{advice.file_to_serve(reading)}",
             "cron": cron_line(folder),
             "to_log": advice.to_log(reading),
             "notes": [*advice.notes_on(reading, has_floors and previous is None, export), *notes],
@@ -138,6 +152,8 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
         settings["eligible"] = " AND ".join(f"({each.condition})" for each in doubts)
     if shared_units_notice(plan, reading.read) and (unit := plan.layout.signs.unit):
         settings["unit_col"] = unit.column
+    if _holds_a_token(options.spark_master):
+        del settings["spark_master"]
     if "temp_dir" in settings:
         settings["temp_dir"] = _path_of(settings["temp_dir"])
     if reading.log.first_price and is_currency(reading.currency):
@@ -145,11 +161,15 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
     return {name.replace("_", "-"): value for name, value in settings.items()}
 
 
+def _holds_a_token(master: str | None) -> bool:
+    return master is not None and without_credentials(master) != master
+
+
 def _path_of(given: object) -> str | None:
     if given is None:
         return None
     require(isinstance(given, str), "init takes the path of a table, which the job will read")
-    return os.path.abspath(str(given))  # noqa: PTH100
+    return choices.from_anywhere(str(given))
 
 
 def _export(reading: Reading) -> dict[str, object] | None:

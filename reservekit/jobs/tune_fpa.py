@@ -33,9 +33,8 @@ from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.period.files import not_yet_met
+from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
-from reservekit.logs.stores.files import find_files
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
@@ -74,7 +73,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     tuning = over_saved(options, saved.settings if saved else {})
     tuner, met = tuner_of(tuning), saved.files if saved else ()
     if options.new_only and logs is not None:
-        logs, met = _new_files(logs, met)
+        logs, met = _new_files(logs, log_options, met)
     if saved is None:
         require(
             logs is None or options.new_only,
@@ -171,15 +170,17 @@ def _with_minimums(
     return replace(tuner, minimums=loaded.table("--min-reserves"))
 
 
-def _new_files(logs: Logs, met: Sequence[str]) -> tuple[Logs | None, tuple[str, ...]]:
+def _new_files(
+    logs: Logs, options: LogOptions, met: Sequence[str]
+) -> tuple[Logs | None, tuple[str, ...]]:
     """The files that the state has not met, if any, and the ids of all of them."""
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     remedy = "Name the folder that the logs arrive in."
     require(isinstance(paths, Sequence) and "-" not in paths, "--new-only needs files", remedy)
-    files = find_files([os.fspath(path) for path in cast(Sequence[str], paths)], None)
+    files = found_files(cast(Sequence[str], paths), options)
     require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
-    names, ids = not_yet_met(files, met)
-    return names or None, tuple(ids)
+    new, ids = not_yet_met(files, met)
+    return new or None, tuple(ids)
 
 
 def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:

@@ -24,6 +24,7 @@ from reservekit.core.options import (
     scale,
     selection,
 )
+from reservekit.core.redaction import without_credentials
 from reservekit.logs.period.bounds import Period
 
 AUTO = "auto"
@@ -79,6 +80,9 @@ class RowOptions(DecimalOptions):
     time_format: str | None = dialect(None, "FORMAT", "How times look, as in '%d/%m/%Y %H:%M'.")
     on_bad_rows: Literal["error", "skip"] = bad_rows(
         "error", "", "Stop at a bad row, or count it and go on."
+    )
+    allow_unfinished: bool = bad_rows(
+        False, "", "Read a folder that a job is still writing, or left unfinished."
     )
     temp_dir: Converted[PathLike | None, str | None] = scale(None, "DIR", "Where large logs spill.")
 
@@ -152,7 +156,9 @@ class LogOptions(RowOptions):
         None, "SIZE", "The most to use, such as 2GB. Default 60% of the machine or container."
     )
     engine: Literal["local", "spark"] = scale("local", "", "Where the log is read.")
-    spark_master: str | None = scale(None, "URL", "Spark's master. Default Spark's own.")
+    spark_master: str | None = scale(
+        None, "URL", "Spark's master, or sc://HOST for Spark Connect. Default Spark's own."
+    )
     spark_conf: Texts = scale((), "KEY=VALUE", "A Spark setting; repeatable.")
 
     def check_together(self) -> None:
@@ -220,7 +226,9 @@ class LogOptions(RowOptions):
         bounds = {
             n: None if (at := getattr(self, n)) is None else str(at) for n in ("since", "until")
         }
-        return super().values(*left_out) | {"spark_conf": names, "rate": self.rates, **bounds}
+        master = self.spark_master and without_credentials(self.spark_master)
+        shown = {"spark_conf": names, "spark_master": master, "rate": self.rates, **bounds}
+        return super().values(*left_out) | shown
 
 
 class ValueColumn(Options):

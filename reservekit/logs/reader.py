@@ -1,7 +1,7 @@
 """The one reader: files or a frame in, a log of auctions out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +16,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.engines.local.engine import read_locally
 from reservekit.logs.formats.detect import Logs, open_sources
-from reservekit.logs.formats.source import panics_explained
+from reservekit.logs.formats.source import Source, panics_explained
 from reservekit.logs.meaning import PriceRule, currency_of, price_rule
 from reservekit.logs.next_steps import first_price_commands, first_price_notice
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
@@ -34,6 +34,7 @@ from reservekit.logs.second_look import (
 )
 from reservekit.logs.small_files import plan_by_kind
 from reservekit.logs.spill.memory import Budget
+from reservekit.logs.stores.catalog_names import catalog_table
 from reservekit.logs.warnings import reading_notices, shared_units_notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
@@ -188,8 +189,7 @@ def _read(
     """Each second look changes the plan so that it cannot be asked for again."""
     options = choice.options
     needs = Needs(by=options.by) | needs
-    sources = open_sources(logs, options, expected_names(options, needs), choice)
-
+    sources = _sources(logs, needs, choice)
     alone: set[str] = set()
 
     def planned(late: bool) -> LogPlan:
@@ -214,6 +214,15 @@ def _read(
             plan = plan.with_sales_apart()
         except TotalRowError:
             plan = replace(plan, files=tuple(map(with_totals_found, plan.files)))
+
+
+def _sources(logs: Logs, needs: Needs, choice: FileChoice) -> Sequence[Source]:
+    options = choice.options
+    if (table := catalog_table(logs, options.engine)) is None:
+        return open_sources(logs, options, expected_names(options, needs), choice)
+    from reservekit.logs.engines.spark.catalog import open_table
+
+    return [open_table(table, options, Budget.of(options.memory_limit, options.temp_dir))]
 
 
 def _other_kind(

@@ -12,7 +12,8 @@ import numpy as np
 
 from reservekit.artifacts.report.document import plain
 from reservekit.core.arrays import Floats
-from reservekit.core.errors import InputError
+from reservekit.core.buckets.urls import is_url
+from reservekit.core.errors import InputError, require
 
 Document = dict[str, Any]
 
@@ -52,8 +53,18 @@ def unseal(
     return content
 
 
+def require_on_disk(path: str, kind: str) -> None:
+    require(
+        not is_url(path),
+        f"--{kind} cannot be {path}: it must be on a disk that can lock, so that two runs never "
+        "change it at once",
+        "Keep it on a local or mounted disk. The tables and reports may go to a bucket.",
+    )
+
+
 def stored_bytes(path: str, kind: str) -> bytes | None:
     """The state or history that the option of that name gives. None where there is no file yet."""
+    require_on_disk(path, kind)
     try:
         if Path(path).stat().st_size > _MOST_BYTES:
             raise InputError(f"{path} is over the limit of 800 MB for a {kind}", f"Check --{kind}.")

@@ -1,19 +1,25 @@
 """The one way that files are written: whole or not at all.
 
 Content is staged in a file with no name where the system has them, so that even SIGKILL leaves
-nothing behind, and takes its place by a rename.
+nothing behind, and takes its place by a rename. An object in a bucket is an `Upload`.
 """
 
+import io
 import os
 import secrets
+import shutil
 import stat
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from operator import methodcaller
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Protocol, Self
 
+from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import OutputError
+from reservekit.core.mounts import mounts
 
 STANDARD_OUTPUT = "-"
 
@@ -37,9 +43,13 @@ def is_stream(path: str) -> bool:
 
 def check_writable(path: str) -> None:
     """Raise `OutputError` now, before any work, if the path could not be written."""
-    if not is_stream(path):
+    if is_url(path):
+        from reservekit.artifacts.write.upload import check_reachable
+
+        check_reachable(path)
+    elif not is_stream(path):
         with _explained(path):
-            _Staged(path).discard()
+            _staged(path).discard()
 
 
 def write_file(path: str, content: bytes) -> None:
@@ -52,7 +62,7 @@ class Outputs:
     """Files that appear together. Leaving the block without `commit` changes none of them."""
 
     def __init__(self) -> None:
-        self._staged: list[_Staged] = []
+        self._staged: list[_Pending] = []
         self._cleanup = ExitStack()
         self.pipe_closed = False
 
@@ -71,7 +81,7 @@ class Outputs:
                 except BrokenPipeError:
                     self.pipe_closed = True
                 return
-            staged = _Staged(path)
+            staged = _staged(path)
             self._cleanup.callback(staged.discard)
             write(staged.handle)
             staged.sync()
@@ -82,22 +92,81 @@ class Outputs:
 
     def commit(self) -> None:
         """Put the files in place, the first staged last."""
-        for step in (_Staged.name, _Staged.publish):
+        for step in (methodcaller("name"), methodcaller("publish")):
             for staged in reversed(self._staged):
                 with _explained(staged.path):
                     step(staged)
 
 
+class _Pending(Protocol):
+    """An output is written to `handle`, and then takes these steps. Only `publish` shows it."""
+
+    path: str
+    handle: IO[bytes]
+
+    def sync(self) -> None: ...
+    def name(self) -> None: ...
+    def publish(self) -> None: ...
+    def discard(self) -> None: ...
+
+
+def _staged(path: str) -> _Pending:
+    if is_url(path):
+        from reservekit.artifacts.write.upload import Upload
+
+        return Upload(path)
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or path.endswith("/"):
+        raise IsADirectoryError(0, "it is a folder")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(0, "it is read-only")
+    with suppress(FileNotFoundError):
+        target.stat()
+    is_mounted = target.exists() and any(mount.point == str(target) for mount in mounts())
+    return _InPlace(path, target) if is_mounted else _Staged(path, target)
+
+
+class _InPlace:
+    """A file that is itself a mount point, as in a container, cannot be renamed over.
+
+    Room for the new content is claimed before any of the old is touched.
+    """
+
+    def __init__(self, path: str, target: Path) -> None:
+        self.path, self._target = path, target
+        try:
+            self.handle: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        except OSError:  # Such a container may have nowhere else to write.
+            self.handle = io.BytesIO()
+
+    def sync(self) -> None:
+        self.handle.flush()
+
+    def name(self) -> None:
+        """It has its name already."""
+
+    def publish(self) -> None:
+        size = self.handle.seek(0, os.SEEK_END)
+        self.handle.seek(0)
+        with self._target.open("r+b") as file:
+            if size > (earlier := os.fstat(file.fileno()).st_size):
+                try:
+                    os.posix_fallocate(file.fileno(), 0, size)
+                except OSError:
+                    file.truncate(earlier)
+                    raise
+            shutil.copyfileobj(self.handle, file, 2**24)
+            file.truncate()
+            os.fsync(file.fileno())
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self.handle.close()
+
+
 class _Staged:
-    def __init__(self, path: str) -> None:
-        self.path = path
-        self._target = Path(os.path.realpath(path))
-        if self._target.is_dir() or path.endswith("/"):
-            raise IsADirectoryError(0, "it is a folder")
-        if self._target.exists() and not os.access(self._target, os.W_OK):
-            raise PermissionError(0, "it is read-only")
-        with suppress(FileNotFoundError):
-            self._target.stat()
+    def __init__(self, path: str, target: Path) -> None:
+        self.path, self._target = path, target
         self._aside = self._target.with_name(f".reservekit-{secrets.token_hex(6)}.tmp")
         descriptor = _unnamed_file(self._target.parent)
         self._named = descriptor is None
@@ -109,7 +178,8 @@ class _Staged:
         self.handle.flush()
         with suppress(FileNotFoundError):
             earlier = self._target.stat()
-            with suppress(PermissionError):
+            # In a user namespace, an owner or a group with no mapping is an invalid argument.
+            with suppress(OSError):
                 os.fchown(
                     self.handle.fileno(),
                     earlier.st_uid if os.geteuid() == 0 else -1,

@@ -28,8 +28,8 @@ class Flag(click.Option):
 
 def parameter_of(option: Option) -> click.Parameter:
     name, metavar, required = option.name, option.metavar, option.default is ...
-    if name == "logs" or metavar in ("TABLE", "OLD", "NEW"):
-        count = -1 if name == "logs" else 1
+    if name in ("logs", "files") or metavar in ("TABLE", "OLD", "NEW"):
+        count = -1 if "..." in metavar else 1
         return click.Argument([name], nargs=count, required=required, type=FILE, metavar=metavar)
     common = option.explanation, option.section, option.shared
     if option.accepts is bool:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from reservekit.artifacts.saved.envelope import require_on_disk
 from reservekit.artifacts.saved.tables import table_format
 from reservekit.artifacts.write.atomic import (
     STANDARD_OUTPUT,
@@ -11,9 +12,10 @@ from reservekit.artifacts.write.atomic import (
     is_standard_output,
     is_stream,
 )
+from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import UsageError, require
 from reservekit.core.frozen import frozen
-from reservekit.jobs.steps.inputs import input_files
+from reservekit.jobs.steps.inputs import content_of, input_files, reading_url
 
 FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
@@ -38,6 +40,7 @@ class Destinations:
     def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
         """`others` are further files that the command reads and writes again, by option."""
         for name, path in others.items():
+            require_on_disk(path, name)
             require(path != "" and not is_stream(path), f"--{name} must name a regular file")
         taken: dict[object, str] = {}
         for name, path in {**self.paths, **others}.items():
@@ -52,6 +55,12 @@ class Destinations:
                 raise UsageError(
                     f"--{name} would overwrite {file}, which is an input",
                     "Write to another file, outside any folder that is read as the log.",
+                )
+        for name, path in self.paths.items():
+            if is_url(path) and (pattern := reading_url(inputs, path)):
+                raise UsageError(
+                    f"--{name} would write {path}, and {pattern} is an input",
+                    "Write to another key, outside any prefix that is read as the log.",
                 )
         for path in (*self.paths.values(), *others.values()):
             check_writable(path)
@@ -74,9 +83,7 @@ class Destinations:
 def _is_floors_file(path: str) -> bool:
     from reservekit.artifacts.exports.prebid.reading import may_be_floors
 
-    return (
-        Path(path).is_file() and os.access(path, os.R_OK) and may_be_floors(Path(path).read_bytes())
-    )
+    return may_be_floors(content_of(path))
 
 
 def same_file(output: str, other: str) -> bool:
@@ -86,6 +93,8 @@ def same_file(output: str, other: str) -> bool:
 def _identity(path: str) -> object:
     if is_standard_output(path):
         return STANDARD_OUTPUT
+    if is_url(path):
+        return Url.of(path).identity
     try:
         status = Path(path).stat()
     except OSError:

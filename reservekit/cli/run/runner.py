@@ -60,7 +60,7 @@ class Run:
         drop_outranked(self.keywords, "tick", "ladder")
         destinations = Destinations.take_from(self.keywords)
         self.paths = destinations.paths
-        logs = cast(Sequence[str], self.keywords.get("logs", ()))
+        logs = cast(Sequence[str], self.keywords.get("logs") or self.keywords.get("files", ()))
         others = map(str, filter(None, [*map(self.keywords.get, _TABLES_READ), config]))
         rewritten = {name: str(given[name]) for name in _REWRITTEN if given.get(name) is not None}
         destinations.check([*logs, *others], rewritten)

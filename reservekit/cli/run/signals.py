@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from types import FrameType
@@ -9,6 +10,7 @@ from types import FrameType
 _WORDS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
 _GRACE_SECONDS = 3.0
 _finishing = threading.Event()
+_received: list[int] = []
 
 
 class Stopped(BaseException):
@@ -26,6 +28,19 @@ def install() -> None:
     for number in _WORDS:
         signal.signal(number, _stop)
     threading.Thread(target=_watch, args=(listen,), daemon=True).start()
+    # A stop that is raised inside a finaliser cannot leave it. `_watch` then ends the run.
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda lost: None if lost.exc_type is Stopped else usual(lost)
+
+
+def accept() -> None:
+    """Take the signals that were held back while the program loaded, and any later ones."""
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _WORDS)
+
+
+def received() -> Stopped | None:
+    """A library that is interrupted as it loads may raise an error of its own instead."""
+    return Stopped(_received[0]) if _received else None
 
 
 def finish_regardless() -> None:
@@ -35,6 +50,7 @@ def finish_regardless() -> None:
 
 def _stop(number: int, _: FrameType | None) -> None:
     if not _finishing.is_set():
+        _received.append(number)
         raise Stopped(number)
 
 

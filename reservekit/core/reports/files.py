@@ -109,6 +109,16 @@ class PrebidReport(Report):
     dropped: list[DroppedRow]
 
 
+class Published(TypedDict):
+    file: str
+    destination: str
+    bytes: int
+
+
+class PublishReport(Report):
+    output: list[Published]
+
+
 class Generated(TypedDict):
     synthetic: bool
     rows: int

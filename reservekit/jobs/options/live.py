@@ -63,6 +63,12 @@ class InitOptions(OnLog, MinReserves, SellerValue, LogOptions, ValueColumn, ArmC
         "The job's folder, made if need be. Default the working one.",
         Check(bool, "a folder"),
     )
+    publish: Converted[PathLike | None, str | None] = option(
+        None,
+        "DIR",
+        "Each night, copy what is to be served to this folder or prefix, such as s3://BUCKET/floors.",
+        Check(bool, "a place"),
+    )
     previous: "Reserves | None" = guardrail(
         None, "FILE", "The table or Prebid floors file now in use."
     )

@@ -7,13 +7,14 @@ from reservekit.core.options import (
     CURRENCY,
     POSITIVE,
     Check,
+    Converted,
     Section,
     Texts,
     argument,
     option,
 )
 from reservekit.jobs.options.shared import FailOn
-from reservekit.logs.options import DecimalOptions
+from reservekit.logs.options import DecimalOptions, PathLike
 from reservekit.synthetic.options import MarketOptions
 
 if TYPE_CHECKING:
@@ -35,6 +36,16 @@ class GenerateOptions(MarketOptions, FailOn):
 
 class _OnTable(FailOn, kw_only=False):
     reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
+
+
+class _OnFiles(FailOn, kw_only=False):
+    files: Texts = argument("FILE...", "The tables, floors files or pages.", default=())
+
+
+class PublishOptions(_OnFiles):
+    to: Converted[PathLike | None, str | None] = option(
+        None, "DIR", "A folder, or a prefix such as s3://BUCKET/floors.", Check(bool, "a place")
+    )
 
 
 class PrebidOptions(_OnTable, DecimalOptions):

@@ -1,7 +1,6 @@
 """Loading the table or model that `--reserves` or `--previous` names."""
 
 import math
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,13 +16,14 @@ from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
+from reservekit.jobs.steps.inputs import one_file
 from reservekit.jobs.steps.serving.prebid_keys import columns_for, in_case_of
 from reservekit.logs.columns.spelling import folded
-from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading
 from reservekit.logs.reserve_tables import TableFile, read_table, too_large
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.stores.files import LogFile, find_files
+from reservekit.logs.stores.files import LogFile
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 
@@ -138,7 +138,9 @@ def load_reserves(
 
     if isinstance(reserves, Mapping):
         return model(reserves, "the model" if "format" in reserves else "the document")
-    source = reserves if isinstance(reserves, pl.DataFrame) else _one_file(reserves, options)
+    source = (
+        reserves if isinstance(reserves, pl.DataFrame) else one_file(reserves, options.temp_dir)
+    )
     limit = Budget.of(options.memory_limit, options.temp_dir).saved_file
     if isinstance(source, LogFile) and source.size > limit:
         raise too_large(source.name, limit)
@@ -176,12 +178,6 @@ def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arm
     read = TableFile(name, frame, None, (), floors.currency)
     table = _with_mechanism(read, mechanism, "eager")
     return Loaded(name, table, floors.currency, notices, from_prebid=True)
-
-
-def _one_file(path: PathLike, options: LogOptions) -> LogFile:
-    files = find_files([os.fspath(path)], options.temp_dir)
-    require(len(files) == 1, f"{os.fspath(path)} is {len(files)} files", "Name one table or model.")
-    return files[0]
 
 
 def _model_bytes(file: LogFile) -> bytes | None:

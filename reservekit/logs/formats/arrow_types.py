@@ -32,6 +32,12 @@ def holdable(kind: Any, name: str, depth: int = 2) -> Any:
     return kind
 
 
+def polars_type(kind: Any, name: str) -> pl.DataType:
+    import pyarrow as pa
+
+    return pl.Series(pa.array([], holdable(kind, name))).dtype
+
+
 def as_series(column: Any, name: str) -> pl.Series:
     """An Arrow array of the file with this name."""
     import pyarrow as pa

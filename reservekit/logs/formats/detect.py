@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import takewhile
+from typing import TYPE_CHECKING, cast
 
 import polars as pl
 
@@ -14,11 +15,16 @@ from reservekit.logs.formats.frame import FrameSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
-from reservekit.logs.stores.files import LogFile, find_files, spooled
+from reservekit.logs.period.files import found_files
+from reservekit.logs.stores.catalog_names import catalog_table
+from reservekit.logs.stores.files import LogFile, spooled, warm_up
 from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
 
+if TYPE_CHECKING:
+    from reservekit.logs.stores.tables.snapshot import SnapshotFile
+
 Logs = PathLike | Sequence[PathLike] | pl.DataFrame | pl.LazyFrame
-"""Files, folders or globs, or a polars frame."""
+"""Files, folders, globs or URLs, or a polars frame. Spark also takes a table or a DataFrame."""
 
 _COMMENT = re.compile(r"#|//|```")
 _STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
@@ -34,15 +40,16 @@ def open_sources(
     """A source for each chosen file with a header. `expected` has folded names that mark one."""
     if isinstance(logs, pl.DataFrame | pl.LazyFrame):
         return [FrameSource.of(logs.lazy().collect())] if logs.collect_schema() else []
+    catalog_table(logs, "local")  # It refuses one.
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
         raise UsageError(
             f"cannot read a log from {type(logs).__module__}.{type(logs).__name__}",
             "Pass paths or a polars frame. polars.from_pandas converts a pandas one.",
         )
-    files = find_files([os.fspath(path) for path in paths], options.temp_dir)
+    warm_up(files := choose(found_files(paths, options)))
     sources: list[Source] = []
-    for file in choose(files):
+    for file in files:
         sources += open_file(file, options, expected, sources[-1] if sources else None)
     return sources
 
@@ -54,6 +61,11 @@ def open_file(
 
     One that begins as the `last` source did is spared the search for its header.
     """
+    if file.is_of_a_table:
+        from reservekit.logs.formats.snapshot_file import open_snapshot_file
+
+        yield open_snapshot_file(cast("SnapshotFile", file))
+        return
     compression = compression_of(file)
     with decompressed(file, compression) as (content, _):
         head = content.read(4)

@@ -10,9 +10,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import polars as pl
 
-from reservekit.logs.formats.arrow_types import as_series, holdable
+from reservekit.logs.formats.arrow_types import as_series, polars_type
 from reservekit.logs.formats.block import Block, numbered
-from reservekit.logs.formats.nested.paths import too_deep
+from reservekit.logs.formats.nested.paths import ColumnPath, too_deep
 from reservekit.logs.formats.nested.typed import paths_of
 from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
@@ -47,7 +47,7 @@ class ParquetSource(Source):
             return ParquetSource(
                 name=file.name,
                 own_columns=schema.names,
-                paths=paths_of(_nested_types(schema.names, schema.types, file.name), file.name),
+                paths=paths_in_schema(schema.names, schema.types, file.name),
                 size=file.size,
                 partition=file.partition,
                 dialect={"format": "parquet"},
@@ -72,9 +72,9 @@ class ParquetSource(Source):
     def extremes(self, column: str) -> pl.Series | None:
         import pyarrow as pa
 
-        if column not in self.own_columns:
-            return None
         with _parquet(self.file) as parquet:
+            if column not in parquet.schema_arrow.names:
+                return None
             kind, stored = parquet.schema_arrow.field(column).type, parquet.schema
             paths = [stored.column(at).path for at in range(len(stored))]
             if not pa.types.is_primitive(kind) or paths.count(column) != 1:
@@ -94,6 +94,9 @@ class ParquetSource(Source):
         )
         return None if unit is None else raw.cast(pl.Datetime(unit))
 
+    def is_empty(self) -> bool:
+        return not any(self.group_rows)
+
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         row, end = (
             sum(self.group_rows[: self.groups.start]),
@@ -110,7 +113,7 @@ class ParquetSource(Source):
                 for batch in parquet.iter_batches(
                     request.rows, groups, request.columns, use_threads=False
                 ):
-                    parse = partial(_block, batch, row + 1, self.name, request)
+                    parse = partial(arrow_block, batch, row + 1, self.name, request)
                     row += batch.num_rows
                     yield Task(parse, row / max(end, 1))
                 _require_rows(row, after)
@@ -119,10 +122,14 @@ class ParquetSource(Source):
         self, footer: Any, groups: list[int], request: Request, row: int, after: int
     ) -> Block:
         """Row groups that make one block are decoded by the thread that goes on to check them."""
-        with _parquet(self.file, request.labels & set(request.columns), footer) as parquet:
-            batch = _as_one(parquet.read_row_groups(groups, request.columns, use_threads=False))
+        with _damage_explained(self.name):
+            spans = _spans(footer, groups, request.columns) if self.file.is_far else ()
+        with _parquet(self.file, request.labels & set(request.columns), footer, spans) as parquet:
+            batch = as_one_batch(
+                parquet.read_row_groups(groups, request.columns, use_threads=False)
+            )
             _require_rows(row + batch.num_rows, after)
-        return _block(batch, row + 1, self.name, request)
+        return arrow_block(batch, row + 1, self.name, request)
 
     def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
         run: list[int] = []
@@ -152,10 +159,10 @@ class _SmallFiles(Source):
                 _require_rows(own.num_rows, sum(each.group_rows))
             tables.append(own)
         with _damage_explained(self.name):
-            return _block(_as_one(pa.concat_tables(tables)), 1, self.name, request)
+            return arrow_block(as_one_batch(pa.concat_tables(tables)), 1, self.name, request)
 
 
-def _as_one(table: Any) -> Any:
+def as_one_batch(table: Any) -> Any:
     """A table that has rows, as a batch."""
     return table.combine_chunks().to_batches()[0]
 
@@ -165,14 +172,29 @@ def _require_rows(found: int, expected: int) -> None:
         raise ValueError(f"it holds {found:,} rows where its footer says {expected:,}")
 
 
-def _nested_types(names: list[str], kinds: list[Any], file: str) -> dict[str, pl.DataType]:
+def paths_in_schema(names: list[str], kinds: list[Any], file: str) -> dict[str, ColumnPath]:
     import pyarrow as pa
 
     nested = [pair for pair in zip(names, kinds, strict=True) if pa.types.is_nested(pair[1])]
-    return {name: pl.Series(pa.array([], holdable(kind, file))).dtype for name, kind in nested}
+    return paths_of({name: polars_type(kind, file) for name, kind in nested}, file)
 
 
-def _block(batch: Any, first_row: int, name: str, request: Request) -> Block:
+def stored_schema(file: LogFile) -> Any:
+    with _parquet(file) as parquet:
+        return parquet.schema_arrow
+
+
+def _spans(footer: Any, groups: Sequence[int], columns: Sequence[str]) -> list[range]:
+    """Where the file keeps these columns of these row groups."""
+    paths = [footer.schema.column(at).path for at in range(footer.num_columns)]
+    inside = tuple(f"{name}." for name in columns)
+    wanted = [at for at, path in enumerate(paths) if path in columns or path.startswith(inside)]
+    chunks = [footer.row_group(group).column(at) for group in groups for at in wanted]
+    starts = [c.dictionary_page_offset or c.data_page_offset for c in chunks]
+    return [range(at, at + c.total_compressed_size) for at, c in zip(starts, chunks, strict=True)]
+
+
+def arrow_block(batch: Any, first_row: int, name: str, request: Request) -> Block:
     """Polars is slow to fill in nulls, so those of labels and of numbers are filled in here."""
     with _damage_explained(name):
         batch.validate()
@@ -223,12 +245,15 @@ def _is_plain(column: Any) -> bool:
 
 @contextmanager
 def _parquet(
-    file: LogFile, dictionaries: frozenset[str] = frozenset(), footer: Any = None
+    file: LogFile,
+    dictionaries: frozenset[str] = frozenset(),
+    footer: Any = None,
+    spans: Sequence[range] = (),
 ) -> Iterator[Any]:
     from pyarrow import BufferReader
     from pyarrow.parquet import ParquetFile
 
-    with file.open() as handle, _damage_explained(file.name):
+    with file.open_parts(spans) as handle, _damage_explained(file.name):
         # Each call from Arrow back to a Python file costs more than reading a small one whole.
         is_tiny = file.size < _READ_WHOLE
         yield ParquetFile(

@@ -150,6 +150,12 @@ class Source(ABC):
         """Values among which are the column's least and greatest, if they cost no reading."""
         return None
 
+    def each_block(
+        self, source: "Source", request: Request, work: Callable[[Block], T]
+    ) -> Iterable[T]:
+        """Work on all of this source, or of a view over it, done wherever its rows are."""
+        return (work(task.parse()) for task in source.tasks(request))
+
     def is_empty(self) -> bool:
         return self._first_block(Request((self.own_columns[0],), rows=256)) is None
 

@@ -36,7 +36,7 @@ class TextFile:
         """The text, and a function for the share of the file that has been read."""
         total = max(self.file.size, 1)
         with decompressed(self.file, self.compression) as (content, raw):
-            seeks = content is raw and self.file.seeks and raw.seekable()
+            seeks = content is raw and self.file.seeks and not self.file.is_far and raw.seekable()
             stream = ToLineEnds(raw) if seeks else content
             yield Utf8Reader(stream, self.encoding, self.file.name), lambda: raw.tell() / total
 

@@ -2,16 +2,15 @@
 
 import hashlib
 import math
-import time
 from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from reservekit.core.errors import InputError
-from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.options import AUTO, LogOptions, PathLike
 from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.period.paths import Span, day_in_path, other_keys, within_by_path
-from reservekit.logs.stores.files import LogFile
+from reservekit.logs.period.paths import day_in_path, other_keys, within_by_path
+from reservekit.logs.stores.files import LogFile, Span, hive_keys, warm_up
+from reservekit.logs.stores.search import Search
 
 _END_BYTES, _GZIP_END_BYTES = 2**16, 256
 
@@ -43,11 +42,29 @@ class FileChoice:
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
         self.days = {file.name: _day_of(file) for file in kept}
+        warm_up(kept)
         named = [time_col or "", *self.options.auction_col, *self.options.by]
         self.ids = {file.name: file_id(file, named) for file in kept}
         first = {self.ids[f.name]: f for f in sorted(kept, key=lambda f: self.days[f.name])[::-1]}
         self.copies = [file.name for file in kept if first[self.ids[file.name]] is not file]
         return [file for file in kept if first[self.ids[file.name]] is file]
+
+
+def found_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
+    """The log's files. An unfinished job is refused, unless its partition is outside the period."""
+    search = Search(options.temp_dir)
+    files = search.files(paths)
+    jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
+    if jobs and not options.allow_unfinished:
+        inside, _ = within_by_path([*files, *jobs], options.period, options.time_col or "")
+        if jobs := [job for job in jobs if job in inside]:
+            raise InputError(
+                f"{jobs[0].name.rstrip('/')} has _temporary and no _SUCCESS, so the job that "
+                "writes it is still running or has failed",
+                "Wait for it, or run it again. To read the files that are there, pass "
+                "--allow-unfinished.",
+            )
+    return files
 
 
 def file_id(file: LogFile, named: Collection[str] = ()) -> str:
@@ -72,15 +89,31 @@ def on_disk(source: str, names: Container[str]) -> str:
     return source
 
 
-def not_yet_met(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The names of the files whose ids are new, each id once, and the ids of all the files."""
-    ids, known = {file_id(file): file.name for file in reversed(files)}, set(met)
-    return [name for id_, name in reversed(ids.items()) if id_ not in known], sorted(ids)
+def not_yet_met(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogFile], list[str]]:
+    """The files whose ids are new, each id once, and what to remember of all the files.
+
+    An object is remembered as `id/stamp`, so that it is not fetched again just to be recognised.
+    """
+    pairs = [each.partition("/")[::2] for each in met]
+    known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
+    stamps = [_stamp(file) if file.is_far else "" for file in files]
+    warm_up([file for file, stamp in zip(files, stamps, strict=True) if stamp not in stamped])
+    new: dict[str, LogFile] = {}
+    remembered = set()
+    for file, stamp in zip(files, stamps, strict=True):
+        id_ = stamped.get(stamp) or file_id(file)
+        remembered.add(f"{id_}/{stamp}" if stamp else id_)
+        if id_ not in known:
+            new.setdefault(id_, file)
+    return list(new.values()), sorted(remembered)
+
+
+def _stamp(file: LogFile) -> str:
+    return hashlib.sha256(repr((file.name, file.size, file.changed)).encode()).hexdigest()[:16]
 
 
 def _day_of(file: LogFile) -> float:
     """The date in its path, or else the day on which it was last changed."""
     if (day := day_in_path(file.name, file.partition)) is not None:
         return day
-    changed = time.time() if file.spool else Path(file.name).stat().st_mtime
-    return math.floor(changed / DAY) * DAY
+    return math.floor(file.changed / DAY) * DAY

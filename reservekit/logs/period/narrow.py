@@ -4,15 +4,19 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError
+from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Request
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.files import FileChoice, on_disk
-from reservekit.logs.period.paths import ANY_TIME, Span
+from reservekit.logs.period.paths import ANY_TIME
 from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.stores.files import Span
 from reservekit.market.calendar import Calendar, in_seconds, time_text
 
 _NEARLY_ALL = 0.99
@@ -86,20 +90,25 @@ def _scanned(file: FilePlan) -> tuple[Span, float]:
     if (name := file.layout.time) is None:
         day = -math.inf if file.day is None else file.day
         return (day, day), day
-    marks, sizes = [np.zeros(0)], [np.zeros(0)]
-    for task in file.source.tasks(Request((name,))):
-        cells = task.parse().frame.get_column(name)
-        times = in_seconds(file.own_time_style(cells).read(cells))
-        if len(times := times[np.isfinite(times)]):
-            # The latest time of each day stands for all of that day's.
-            days, place, counts = np.unique(times // DAY, return_inverse=True, return_counts=True)
-            latest = np.full(len(days), -np.inf)
-            np.maximum.at(latest, place, times)
-            marks += [latest, times.min(keepdims=True)]
-            sizes += [counts.astype(np.float64), np.zeros(1)]
-    if not len(times := np.concatenate(marks)):
+    marks = file.source.stored.each_block(
+        file.source, Request((name,)), partial(_marks, file, name)
+    )
+    times, sizes = np.concatenate([np.zeros((2, 0)), *marks], axis=1)
+    if not len(times):
         return ANY_TIME, -math.inf
     order = np.argsort(times)
-    times, share = times[order], np.cumsum(np.concatenate(sizes)[order])
+    times, share = times[order], np.cumsum(sizes[order])
     bulk = times[np.searchsorted(share, _NEARLY_ALL * share[-1])]
     return (float(times[0]), float(times[-1])), float(times[times <= bulk + DAY][-1])
+
+
+def _marks(file: FilePlan, name: str, block: Block) -> Floats:
+    """A row of times over a row of counts. The latest time of each day stands for the day."""
+    cells = block.frame.get_column(name)
+    times = in_seconds(file.own_time_style(cells).read(cells))
+    if not len(times := times[np.isfinite(times)]):
+        return np.zeros((2, 0))
+    days, place, counts = np.unique(times // DAY, return_inverse=True, return_counts=True)
+    latest = np.full(len(days), -np.inf)
+    np.maximum.at(latest, place, times)
+    return np.array([np.append(latest, times.min()), np.append(counts, 0)])

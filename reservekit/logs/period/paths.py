@@ -9,11 +9,10 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.vocabulary import TIME
+from reservekit.logs.options import AUTO
 from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.stores.files import LogFile
-
-Span = tuple[float, float]
-"""The first and the last time that a file may hold."""
+from reservekit.logs.stores.files import LogFile, Span
 
 ANY_TIME = (-math.inf, math.inf)
 
@@ -25,10 +24,12 @@ _PERIOD_KEYS = (*_DATE_KEYS, "year", "month", "hour", "hr")
 def within_by_path(
     files: Sequence[LogFile], period: Period, time_col: str
 ) -> tuple[list[LogFile], dict[str, Span]]:
-    """The files that may hold part of the period, and what each one's path says."""
+    """The files that may hold part of the period, and what each one's path or table says."""
+    timed = set(map(folded, TIME if time_col == AUTO else [time_col]))
     spans = _named_spans([file.name for file in files])
     for file in files:
-        spans[file.name] = _partition_span(file.partition, time_col) or spans[file.name]
+        told = _partition_span(file.partition, time_col) or file.times_in(timed)
+        spans[file.name] = told or spans[file.name]
     # One client with a wrong clock can make a partition that lies years ahead.
     starts = [first for first, _ in spans.values() if -math.inf < first < time.time()]
     if period.last is not None and starts:

@@ -2,17 +2,16 @@
 
 import os
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from reservekit.core.errors import UsageError, require
+from reservekit.logs.spill.cgroups import cgroup_limits
 
 _DEFAULT_SHARE = 0.6
 _LIBRARIES = 200e6
 _LEAST_LIMIT = 400e6
 _BYTES_PER_WORKER = 250e6
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,6 @@ def _machine_memory() -> float:
     """The least of the physical memory, the container's limit and the process's own."""
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits()]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in limits if limit > 0)

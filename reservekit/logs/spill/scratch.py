@@ -45,10 +45,10 @@ class Scratch:
         return tuple(ends)
 
     def get(self, ticket: Ticket) -> Any:
-        rest, *arrays = (self._read(*span) for span in pairwise(ticket))
+        rest, *arrays = (self.read(*span) for span in pairwise(ticket))
         return pickle.loads(rest, buffers=arrays)
 
-    def _read(self, start: int, end: int) -> memoryview:
+    def read(self, start: int, end: int) -> memoryview:
         data, done = np.empty(end - start, np.uint8).data, 0
         while done < len(data):
             if not (read := os.preadv(self._file.fileno(), [data[done:]], start + done)):

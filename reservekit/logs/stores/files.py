@@ -1,17 +1,17 @@
-"""From what the user typed to the files that it means."""
+"""A file of a log, and what its path says of it."""
 
-import glob
 import io
-import os
 import re
-import sys
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, ClassVar
 from urllib.parse import unquote
 
-from reservekit.core.errors import InputError, suggestion
+from reservekit.core.errors import InputError
+from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.scratch import Scratch
 
 _BESIDE_THE_DATA = re.compile(
@@ -21,28 +21,58 @@ _BESIDE_THE_DATA = re.compile(
 )
 _LINELESS = re.compile(rb"PAR1|PK\x03\x04|Obj\x01|\s*[\[{]")
 _SPOOL_BYTES = 2**22
+REQUESTS_AT_ONCE = 8
+
+Span = tuple[float, float]
+"""The first and the last time that a file may hold."""
 
 
 @dataclass(frozen=True)
 class LogFile:
     """A file that can be read more than once. `partition` has the keys of its hive path.
 
-    It `seeks` if reading from the middle costs no more than reading from the start.
+    It `seeks` if reading from the middle costs no more than reading from the start. One that was
+    found once can stand in for its path.
     """
 
     name: str
     partition: dict[str, str] = field(default_factory=dict)
     spool: Scratch | None = None
     seeks: ClassVar[bool] = True
+    is_of_a_table: ClassVar[bool] = False
+
+    def __fspath__(self) -> str:
+        return self.name
 
     def open(self) -> IO[bytes]:
         if self.spool is not None:
             return self.spool.reopen()
-        return _opened(self.name)
+        return opened(self.name)
+
+    def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
+        """For a reader that will want these bytes, and nothing beyond what it asks for."""
+        return self.open()
+
+    def warm(self) -> None:
+        """Get its first and last bytes ready, if they are slow to come."""
+
+    @property
+    def is_far(self) -> bool:
+        """Whether each read is a request to a server."""
+        return False
 
     @property
     def size(self) -> int:
         return Path(self.name).stat().st_size if self.spool is None else self.spool.size
+
+    @property
+    def changed(self) -> float:
+        """When it was last written."""
+        return time.time() if self.spool else Path(self.name).stat().st_mtime
+
+    def times_in(self, columns: Collection[str]) -> Span | None:
+        """Bounds on the columns of these folded names, if its table has kept any."""
+        return None
 
     @property
     def opens_many_times(self) -> bool:
@@ -71,43 +101,9 @@ class HeldFile(LogFile):
         return self
 
 
-def find_files(patterns: Sequence[str], temp_dir: str | None) -> list[LogFile]:
-    """Each file once. Standard input and pipes are copied to temporary files."""
-    found: dict[object, LogFile] = {}
-    for name in (name for pattern in patterns for name in expand(pattern)):
-        if name == "-":
-            if name not in found:
-                found[name] = LogFile("standard input", spool=spooled(_stdin(), temp_dir))
-            continue
-        try:
-            status = Path(name).stat()
-        except OSError as error:
-            raise _unreadable(name, error) from None
-        if (identity := (status.st_dev, status.st_ino or name)) in found:
-            continue
-        if Path(name).is_file():
-            found[identity] = LogFile(name, hive_keys(name))
-        else:
-            with _opened(name) as pipe:
-                found[identity] = LogFile(name, spool=spooled(pipe, temp_dir))
-    return list(found.values())
-
-
-def expand(pattern: str) -> list[str]:
-    """The names that a file, folder or glob stands for. A name that exists is never a glob."""
-    if pattern == "-":
-        return [pattern]
-    if os.path.lexists(pattern):
-        matches = [pattern]
-    else:
-        matches = sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
-        matches = [name for name in matches if not _led_astray(name, pattern)]
-    if not matches:
-        raise _not_found(pattern)
-    names = [name for match in matches for name in _files_under(match, set())]
-    if not names:
-        raise InputError(f"{pattern} has no files to read", "Name a folder that holds the log.")
-    return names
+def warm_up(files: Sequence[LogFile]) -> None:
+    """Many at a time, where each takes a request."""
+    deque(map_in_order(lambda f: f.warm(), [f for f in files if f.is_far], REQUESTS_AT_ONCE), 0)
 
 
 def spooled(stream: IO[bytes], temp_dir: str | None) -> Scratch:
@@ -128,27 +124,6 @@ def is_beside_the_data(name: str) -> bool:
     return bool(_BESIDE_THE_DATA.search(name))
 
 
-def _led_astray(match: str, pattern: str) -> bool:
-    """Whether a glob's wildcards led to something that lies beside the data."""
-    typed = set(Path(pattern).parts)
-    return any(is_beside_the_data(part) for part in Path(match).parts if part not in typed)
-
-
-def _files_under(name: str, visited: set[Path]) -> Iterator[str]:
-    path = Path(name)
-    if not path.is_dir():
-        yield name
-    elif (real := path.resolve()) not in visited:
-        visited.add(real)
-        try:
-            children = sorted(path.iterdir())
-        except OSError as error:
-            raise _unreadable(name, error) from None
-        for child in children:
-            if not is_beside_the_data(child.name):
-                yield from _files_under(str(child), visited)
-
-
 def hive_keys(name: str) -> dict[str, str]:
     pairs = (part.split("=", 1) for part in Path(name).parts[:-1] if "=" in part[1:])
     return {
@@ -157,30 +132,12 @@ def hive_keys(name: str) -> dict[str, str]:
     }
 
 
-def _stdin() -> IO[bytes]:
-    if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("nothing is piped to standard input", "Pipe a log in, or name a file.")
-    return sys.stdin.buffer
-
-
-def _opened(name: str) -> IO[bytes]:
+def opened(name: str) -> IO[bytes]:
     try:
         return Path(name).open("rb")
     except OSError as error:
-        raise _unreadable(name, error) from None
+        raise unreadable(name, error) from None
 
 
-def _unreadable(name: str, error: OSError) -> InputError:
+def unreadable(name: str, error: OSError) -> InputError:
     return InputError(f"cannot read {name}: {error.strerror}", "Check the path and permissions.")
-
-
-def _not_found(pattern: str) -> InputError:
-    if "://" in pattern:
-        return InputError(f"{pattern} is not a local path", "Download it, or pipe it in as -.")
-    try:
-        neighbours = [path.name for path in Path(pattern).parent.iterdir()][:1000]
-    except OSError:
-        neighbours = []
-    return InputError(
-        f"no file matches {pattern}", f"{suggestion(Path(pattern).name, neighbours)}Check the path."
-    )

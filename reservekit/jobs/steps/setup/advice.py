@@ -6,11 +6,28 @@ from reservekit.core.errors import quoted
 from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.reader import Reading
 
+CREDENTIALS = (
+    "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "
+    "keys in the store's own file, such as ~/.aws/credentials, and set AWS_ENDPOINT_URL in the "
+    "crontab if you use it."
+)
+SPARK_TOKEN = (
+    "--spark-master may hold a secret, so it is not in the config. Give it to the job as "
+    "RESERVEKIT_SPARK_MASTER."
+)
+
 
 def file_to_serve(reading: Reading) -> str:
     if not reading.log.first_price:
         return "arms.csv"
     return "floors.json" if _is_prebid(reading) else "floors.csv"
+
+
+def files_to_publish(reading: Reading, exports: bool) -> list[str]:
+    """A Prebid page's bucket is public, so it gets the floors file and not the table's counts."""
+    if not reading.log.first_price:
+        return ["arms.csv", "floors.csv"]
+    return ["floors.json"] * exports + ["floors.csv"] * (not _is_prebid(reading))
 
 
 def to_log(reading: Reading) -> list[str]:

@@ -11,13 +11,18 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.exports.prebid.targets import TARGETS
+from reservekit.artifacts.write.atomic import check_writable
 from reservekit.core.arrays import Floats, run_starts
+from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import require
+from reservekit.jobs.steps.inputs import reading_url
 from reservekit.jobs.steps.serving.prebid_keys import columns_for
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.reader import Reading
-from reservekit.logs.stores.files import expand
+from reservekit.logs.stores.catalog_names import PREFIX, catalog_table
+from reservekit.logs.stores.folders import Child
+from reservekit.logs.stores.search import Search, local_files
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
@@ -28,8 +33,10 @@ _WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.jso
 _TICKS_IN_A_TOP_BID = 25
 
 
-def nightly_logs(logs: Logs, folder: Path) -> tuple[list[str], list[str]]:
+def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
     """Absolute paths or globs at which each night's log will be found, and notes on that."""
+    if isinstance(table := catalog_table(logs, engine), str):
+        return [f"{PREFIX}{table}"], []
     given = [logs] if isinstance(logs, str | os.PathLike) else logs
     names = [os.fspath(each) for each in given] if isinstance(given, Sequence) else []
     require(
@@ -38,8 +45,8 @@ def nightly_logs(logs: Logs, folder: Path) -> tuple[list[str], list[str]]:
         "Name their folder.",
     )
     paths = [
-        os.path.abspath(name)  # noqa: PTH100 (a link to the latest log must stay a link)
-        if os.path.lexists(name)
+        from_anywhere(name)
+        if is_url(name) or os.path.lexists(name)
         else os.path.normpath(Path(glob.escape(str(Path.cwd()))) / name)
         for name in names
     ]
@@ -53,14 +60,43 @@ def nightly_logs(logs: Logs, folder: Path) -> tuple[list[str], list[str]]:
             f"the job's own files in {folder} would be read as part of the log {path}",
             "Give --dir a folder of its own.",
         )
-    if not all(Path(path).is_file() for path in paths):
+    if not all(map(_is_one_file, paths)):
         return paths, []
-    if len(paths) > 1 and (pattern := _pattern_of(paths, folder)):
+    if len(paths) > 1 and not any(map(is_url, paths)) and (pattern := _pattern_of(paths, folder)):
         return [pattern], [f"The job reads {pattern}, so that it finds later files too."]
     return paths, [
         "The job reads only the files that you named, so replace them each night. For a rolling "
         "window over several nights, set logs in reservekit.toml to their folder."
     ]
+
+
+def from_anywhere(name: str) -> str:
+    """A link to the latest log must stay a link."""
+    return name if is_url(name) else os.path.abspath(name)  # noqa: PTH100
+
+
+def place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
+    if given is None:
+        return None
+    place = from_anywhere(given).rstrip("/")
+    for output in (f"{place}/{name}" for name in ("floors.csv", "floors.json", "arms.csv")):
+        if is_url(place):
+            log = reading_url(logs, output)
+        else:
+            log = next((p for p in logs if fnmatch(output, p) or output.startswith(f"{p}/")), None)
+        require(
+            log is None,
+            f"{output} would be read as part of the log {log}",
+            "Give --publish a place of its own.",
+        )
+    check_writable(f"{place}/floors.csv")
+    return place
+
+
+def _is_one_file(name: str) -> bool:
+    if not is_url(name):
+        return Path(name).is_file()
+    return Search().folders_of(name).matches(name) == [Child(name, is_folder=False)]
 
 
 def _stays(name: str) -> bool:
@@ -73,7 +109,7 @@ def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
     """The glob that a shell may have turned into these files."""
     first = Path(paths[0])
     pattern = str(Path(glob.escape(str(first.parent))) / f"*{glob.escape(first.suffix)}")
-    return pattern if first.parent != folder and set(expand(pattern)) == set(paths) else None
+    return pattern if first.parent != folder and set(local_files(pattern)) == set(paths) else None
 
 
 def tick_for(log: AuctionLog) -> float:

@@ -1,26 +1,31 @@
 """Reading a log on Spark: one pass over the files, and one shuffle by auction."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from reservekit.core.errors import ReservekitError
-from reservekit.core.progress import announce
-from reservekit.logs.engines.spark.cluster import Cluster
+from reservekit.logs.engines.spark.catalog import CatalogSource, holding
+from reservekit.logs.engines.spark.clusters.cluster import Cluster, Parts
+from reservekit.logs.engines.spark.clusters.frames import FrameCluster
+from reservekit.logs.engines.spark.clusters.sessions import cluster_for_files, open_session
 from reservekit.logs.engines.spark.failures import errors_as_values
 from reservekit.logs.engines.spark.labels import Codebook
 from reservekit.logs.engines.spark.log import SparkLog
 from reservekit.logs.engines.spark.pieces import divide, estimated_rows, shared
 from reservekit.logs.engines.spark.ranges import count_lines
-from reservekit.logs.engines.spark.requirements import spark_settings
 from reservekit.logs.engines.spark.stages import (
+    Account,
     Repeats,
     read_pieces,
     reduce_parcels,
     settle_accounts,
 )
+from reservekit.logs.formats.text import TextSource
 from reservekit.logs.parse.census import Census
+from reservekit.logs.period.narrow import outside
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import Auctions
@@ -30,50 +35,87 @@ PARTITION_ROWS = 2**24
 
 def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, Census]:
     """Like `read_locally`. The budget is the driver's."""
+    table = plan.files[0].source.stored
+    if isinstance(table, CatalogSource):
+        frames = table.cluster()
+        return _read(frames, plan, budget, partial(_table_parts, frames, table, plan))
     plan = shared(plan)
-    announce("Starting Spark")
-    cluster = Cluster(spark_settings(plan.options), budget)
-    try:
-        return _read(cluster, plan, budget)
-    except BaseException:
-        cluster.close()
-        raise
+    cluster = cluster_for_files(open_session(plan.options, budget))
+    return _read(cluster, plan, budget, partial(_file_parts, cluster, plan))
 
 
-def _read(cluster: Cluster, plan: LogPlan, budget: Budget) -> tuple[SparkLog, Census]:
+class _Reading(NamedTuple):
+    """`pieces` gives the pieces of the log that one of the `parts` stands for."""
+
+    parts: Parts
+    pieces: Callable[[LogPlan, int, Iterator[Any]], Sequence[FilePlan]]
+    partitions: int
+
+
+def _file_parts(cluster: Cluster, plan: LogPlan) -> _Reading:
     cores = cluster.cores
     tasks = divide(
-        plan,
-        cores,
-        lambda ranges: cluster.run(cluster.spread(ranges).map(count_lines), "Counting lines"),
+        plan, cores, lambda ranges: cluster.run(cluster.spread(ranges), _survey, "Counting lines")
     )
     rows = sum(estimated_rows(file.source) for file in plan.files)
     partitions = max(math.ceil(rows / PARTITION_ROWS), min(cores, len(tasks)))
-    sent_plan = cluster.broadcast(plan)
-    shuffled = (
-        cluster.spread(list(enumerate(tasks)))
-        .flatMap(partial(_read_task, sent_plan, partitions))
-        .partitionBy(partitions + 1, int)
-    )
-    accounts = shuffled.mapPartitions(partial(_settle_task, sent_plan))
-    [(census, names)] = cluster.run(accounts, "Reading", only=partitions)
+    return _Reading(cluster.spread(tasks), _as_divided, partitions)
 
-    codebook = cluster.broadcast(Codebook.of(names))
-    reduce = partial(_reduce_task, sent_plan, codebook, budget.solver, partitions)
-    batches = cluster.persist(shuffled.mapPartitionsWithIndex(reduce))
-    counts = cluster.run(batches.map(_count), "Grouping bids")
+
+def _table_parts(cluster: FrameCluster, table: CatalogSource, plan: LogPlan) -> _Reading:
+    [file] = plan.files
+    table = table.during(plan.period, file.layout.time)
+    rows = cluster.asked(table.frame.count, "Counting rows")
+    if not rows:
+        raise outside(plan.period)
+    partitions = max(math.ceil(rows / PARTITION_ROWS), min(cluster.cores, rows // 2**16 + 1))
+    return _Reading(table.rows_for(file.source, file.request(0), cluster), _as_sent, partitions)
+
+
+def _read(
+    cluster: Cluster, plan: LogPlan, budget: Budget, divided: Callable[[], _Reading]
+) -> tuple[SparkLog, Census]:
+    try:
+        (parts, pieces, partitions), sent_plan = divided(), cluster.broadcast(plan)
+        read = partial(_read_task, sent_plan, pieces, partitions)
+        shuffled = cluster.shuffle(parts, read, partitions + 1, reused=True)
+        settle = partial(_settle_task, sent_plan)
+        [(census, names)] = cluster.run(shuffled, settle, "Reading", only=partitions)
+
+        codebook = cluster.broadcast(Codebook.of(names))
+        reduce = partial(_reduce_task, sent_plan, codebook, budget.solver, partitions)
+        batches = cluster.keep(shuffled, reduce)
+        counts = cluster.run(batches, _count_task, "Grouping bids")
+        cluster.done_with(shuffled)
+    except BaseException:
+        cluster.close()
+        raise
     census.repeated_keys = sum(repeats for _, repeats in counts)
     log = SparkLog(cluster, batches, codebook, sum(auctions for auctions, _ in counts))
     log.memory_limit, log.has_floors = budget.solver, plan.has_floors
     return log, census
 
 
-def _read_task(plan: Any, partitions: int, task: tuple[int, list[FilePlan]]) -> Iterator[object]:
-    return read_pieces(plan.value, partitions, *task)
+def _survey(_: int, ranges: Iterator[TextSource]) -> Iterator[int | None]:
+    return map(count_lines, ranges)
 
 
-def _settle_task(plan: Any, items: Iterable[tuple[int, Any]]) -> Iterator[object]:
-    return errors_as_values(settle_accounts(plan.value, (account for _, account in items)))
+def _as_divided(plan: LogPlan, task: int, items: Iterator[list[FilePlan]]) -> list[FilePlan]:
+    return next(items)
+
+
+def _as_sent(plan: LogPlan, task: int, batches: Iterator[Any]) -> list[FilePlan]:
+    return [replace(file, source=holding(file.source, task, batches)) for file in plan.files]
+
+
+def _read_task(
+    plan: Any, pieces: Any, partitions: int, task: int, items: Iterator[Any]
+) -> Iterator[object]:
+    return read_pieces(plan.value, partitions, task, pieces(plan.value, task, items))
+
+
+def _settle_task(plan: Any, _: int, accounts: Iterator[Account]) -> Iterator[object]:
+    return errors_as_values(settle_accounts(plan.value, accounts))
 
 
 def _reduce_task(
@@ -82,10 +124,14 @@ def _reduce_task(
     memory_limit: float,
     partitions: int,
     number: int,
-    items: Iterable[tuple[int, Any]],
+    items: Iterator[Any],
 ) -> Iterator[object]:
-    parcels = (parcel for _, parcel in items if number < partitions)
+    parcels = (parcel for parcel in items if number < partitions)
     return errors_as_values(reduce_parcels(plan.value, codebook.value, memory_limit, parcels))
+
+
+def _count_task(_: int, items: Iterator[Any]) -> Iterator[object]:
+    return map(_count, items)
 
 
 def _count(item: Auctions | Repeats | ReservekitError) -> tuple[int, int] | ReservekitError:

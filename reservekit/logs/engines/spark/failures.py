@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
+from reservekit.core.redaction import without_secrets
 
 T = TypeVar("T")
 
@@ -57,4 +58,4 @@ def gist(trace: str) -> str:
     python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", trace.split("\n\tat ")[0], re.M)
     java = re.findall(r"(?:Exception: |Error: |^(?=Invalid ))(.+)", trace, re.M)
     lines = [*python[-1:], *java, *trace.strip().splitlines()[-1:], "no reason was given"]
-    return str(lines[0]).strip().rstrip(".")[:400]
+    return without_secrets(str(lines[0])).strip().rstrip(".")[:400]

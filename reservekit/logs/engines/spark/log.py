@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 from reservekit.core.errors import ReservekitError
-from reservekit.logs.engines.spark.cluster import Cluster
+from reservekit.logs.engines.spark.clusters.cluster import Cluster, Parts, Work
 from reservekit.logs.engines.spark.failures import errors_as_values, errors_raised
 from reservekit.logs.engines.spark.labels import log_changed
 from reservekit.market.auctions import Auctions
@@ -29,23 +29,22 @@ class _Partial(Generic[T]):
 
 
 class SparkLog(AuctionLog):
-    """`batches` is a persisted RDD of `auctions` auctions, and `codebook` a broadcast."""
+    """`batches` holds `auctions` auctions, and `codebook` a broadcast."""
 
-    def __init__(self, cluster: Cluster, batches: Any, codebook: Any, auctions: int) -> None:
+    def __init__(self, cluster: Cluster, batches: Parts, codebook: Any, auctions: int) -> None:
         self.names = codebook.value.names
         self._cluster, self._batches, self._codebook = cluster, batches, codebook
         self._auctions = auctions
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
         """A tree of merges. Its shape is fixed, so that no sum depends on which task is first."""
-        results = self._batches.mapPartitionsWithIndex(
-            partial(_measure_partition, measure, merge, self._codebook)
-        )
-        while (count := results.getNumPartitions()) > FAN_IN:
-            results = results.partitionBy(
-                math.ceil(count / FAN_IN), partial(_parent, FAN_IN)
-            ).mapPartitionsWithIndex(partial(_merge_children, merge))
-        parts = errors_raised(part for _, part in self._cluster.run(results))
+        level = self._batches
+        work: Work = partial(_measure_partition, measure, merge, self._codebook)
+        while level.size > FAN_IN:
+            upwards = partial(_to_parents, FAN_IN, work)
+            level = self._cluster.shuffle(level, upwards, math.ceil(level.size / FAN_IN))
+            work = partial(_merge_children, merge)
+        parts = errors_raised(part for _, part in self._cluster.run(level, work))
         whole = next(_merged(merge, parts), None)
         # Spark rebuilds a lost partition from the files, whatever they hold by then.
         if whole is None or whole.auctions != self._auctions:
@@ -71,8 +70,10 @@ def _measure_partition(
     return ((number, part) for part in errors_as_values(_merged(merge, parts)))
 
 
-def _parent(fan_in: int, number: int) -> int:
-    return number // fan_in
+def _to_parents(
+    fan_in: int, work: Work, number: int, items: Iterator[Any]
+) -> Iterator[tuple[int, object]]:
+    return ((number // fan_in, result) for result in work(number, items))
 
 
 def _merge_children(

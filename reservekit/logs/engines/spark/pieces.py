@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
-from reservekit.logs.engines.spark.ranges import SharedFile, line_starts, text_range
+from reservekit.logs.engines.spark.ranges import Divisible, SharedFile, line_starts, text_range
 from reservekit.logs.engines.spark.requirements import not_shared
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
@@ -69,7 +69,7 @@ def divide(plan: LogPlan, cores: int, survey: Survey) -> list[list[FilePlan]]:
 
 
 def _cuts(source: TextSource) -> bool:
-    return source.divisible and isinstance(source.text.file, SharedFile)
+    return source.divisible and isinstance(source.text.file, Divisible)
 
 
 def _runs(sizes: Sequence[int], target: int) -> Iterator[range]:

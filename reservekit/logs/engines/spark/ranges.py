@@ -12,6 +12,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.formats.chunks import Chunk
 from reservekit.logs.formats.text import TextFile, TextSource
 from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.remote import RemoteFile
 from reservekit.logs.stores.streams import LINE_LIMIT
 
 _SURVEY_BYTES = 2**22
@@ -53,6 +54,10 @@ class SharedFile(LogFile):
         return InputError(f"Spark cannot read {self.path} on {host}: {reason}", _SAME_PATHS)
 
 
+Divisible = SharedFile | RemoteFile
+"""A file of which a task can be given one `span`."""
+
+
 class _Window(io.RawIOBase):
     """A span of a file, to be read from its start to its end."""
 
@@ -89,7 +94,7 @@ class _TextRange(TextFile):
 def text_range(source: TextSource, span: range, lines_before: int = 0) -> TextSource:
     """The records in a span of a shared text file."""
     text = source.text
-    assert isinstance(text.file, SharedFile)
+    assert isinstance(text.file, Divisible)
     file = replace(text.file, span=span)
     part = _TextRange(
         file, text.compression, text.encoding, text.line_limit, lines_before=lines_before

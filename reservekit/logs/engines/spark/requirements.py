@@ -2,15 +2,18 @@
 
 import os
 import shutil
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from reservekit.core.errors import UsageError, require
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import LogOptions
+from reservekit.logs.stores.catalog_names import catalog_table
 
 INSTALL_JAVA = (
     "Install Java 17 or 21 (on Debian, openjdk-17-jre-headless), and put it on PATH or in "
@@ -20,15 +23,15 @@ INSTALL_JAVA = (
 
 def require_spark(logs: Logs, options: LogOptions) -> None:
     """Refuse bad settings, a log that only this process can see, and missing software."""
-    spark_settings(options)
+    settings, table = spark_settings(options), catalog_table(logs, options.engine)
     if isinstance(logs, pl.DataFrame | pl.LazyFrame):
         raise not_shared("a frame")
-    if logs == "-" or (isinstance(logs, Sequence) and not isinstance(logs, str) and "-" in logs):
+    if "-" in (logs if isinstance(logs, list | tuple) else [logs]):
         raise not_shared("standard input")
     missing = {}
     if find_spec("pyspark") is None:
         missing["PySpark"] = "Install PySpark with pip install 'reservekit[spark]'."
-    if not _has_java():
+    if not uses_connect(settings, None if isinstance(table, str) else table) and not _has_java():
         missing["Java"] = INSTALL_JAVA
     require(
         not missing,
@@ -51,17 +54,42 @@ def spark_settings(options: LogOptions) -> dict[str, str]:
     if options.spark_master is not None:
         settings["spark.master"] = options.spark_master
     require(
-        "spark.remote" not in settings and not settings.get("spark.master", "").startswith("sc:"),
-        "--engine spark cannot use Spark Connect",
-        "Give --spark-master the cluster's own master, such as yarn or spark://HOST:7077.",
+        settings.get("spark.remote", "sc://").startswith("sc://"),
+        "spark.remote must be the sc:// URL of a Spark Connect server",
+        "For Spark on this machine, pass --spark-master 'local[*]'.",
     )
     return settings
+
+
+def connect_url(settings: Mapping[str, str]) -> str | None:
+    """A master that is named beats `SPARK_REMOTE`."""
+    url = settings.get("spark.remote") or settings.get("spark.master")
+    url = url or os.environ.get("SPARK_REMOTE", "")
+    return url if url.startswith("sc://") else None
+
+
+def callers_connect_session(settings: Mapping[str, str]) -> Any:
+    """The one that this process already has, unless the settings name a server or a master."""
+    module = sys.modules.get("pyspark.sql.connect.session")
+    if module is None or {"spark.remote", "spark.master"} & settings.keys():
+        return None
+    return module.SparkSession.getActiveSession() or module.SparkSession._get_default_session()
+
+
+def is_connect(frame: Any) -> bool:
+    return ".connect." in type(frame).__module__
+
+
+def uses_connect(settings: Mapping[str, str], frame: Any = None) -> bool:
+    if frame is not None:
+        return is_connect(frame)
+    return connect_url(settings) is not None or callers_connect_session(settings) is not None
 
 
 def not_shared(what: str) -> UsageError:
     return UsageError(
         f"--engine spark cannot read {what}",
-        "Save the log in plain files that every executor sees at the same "
+        "Save the log in a bucket, or in plain files that every executor sees at the same "
         "path, or use --engine local.",
     )
 

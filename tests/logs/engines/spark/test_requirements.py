@@ -78,10 +78,33 @@ def test_a_bad_setting_is_refused_without_being_shown(cli, entry):
     assert "hunter2" not in ran.err
 
 
-def test_spark_connect_is_refused(cli):
+def test_spark_connect_needs_no_java(cli, machine):
+    machine(pyspark=False, java=False)
     ran = cli("inspect", LOG, "--engine", "spark", "--spark-master", "sc://127.0.0.1")
     assert ran.code == 2
-    assert "Spark Connect" in ran.err
+    assert "needs PySpark, which" in ran.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["inspect", "table:ads.bids"], "table:ads.bids can be read only with --engine spark"),
+        (["apply", "table:bids", "--reserves", "t.csv"], "can be read only with --engine spark"),
+        (["inspect", "table:a", LOG, "--engine", "spark"], "table:a must be the whole log"),
+    ],
+)
+def test_a_catalog_table_is_for_spark_alone(cli, tmp_path, arguments, words):
+    (tmp_path / "t.csv").write_text("reserve\n1\n")
+    ran = cli(*arguments)
+    assert ran.code == 2
+    assert words in ran.err
+
+
+def test_a_mistyped_file_is_not_taken_for_a_table(cli, machine):
+    machine(pyspark=True, java=True)
+    for logs in (["bids.parquet"], [LOG, "more"]):
+        ran = cli("inspect", *logs, "--engine", "spark")
+        assert (ran.code, f"no file matches {logs[-1]}." in ran.err) == (3, True)
 
 
 def test_spark_options_without_the_engine_are_pointed_out():

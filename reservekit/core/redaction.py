@@ -1,0 +1,29 @@
+"""Keeping passwords, keys and tokens out of messages and reports."""
+
+import os
+import re
+
+_HIDDEN = "***"
+_URL = r"""\b[A-Za-z][\w+.-]{1,15}://[^\s'"]+"""
+_SECRET_NAME = r"(?i)SECRET|TOKEN|PASSWORD|_KEY(_ID)?$|CONNECTION_STRING"
+_SHORTEST = 6
+
+
+def without_credentials(text: str) -> str:
+    """Each URL in the text without its password, and the values of its query or parameters."""
+    return re.sub(_URL, _plain_url, text) if "://" in text else text
+
+
+def without_secrets(text: str) -> str:
+    """For what a library or a server said, which may repeat a secret from the environment."""
+    values = [value for name, value in os.environ.items() if re.search(_SECRET_NAME, name)]
+    values += [part.partition("=")[2] for value in values for part in value.split(";")]
+    for value in sorted(values, key=len, reverse=True):
+        if len(value) >= _SHORTEST:
+            text = text.replace(value, _HIDDEN)
+    return without_credentials(text)
+
+
+def _plain_url(found: re.Match[str]) -> str:
+    url = re.sub(r"://[^/:]*:(?!\d+(?:/|$)).*@", f"://{_HIDDEN}@", found[0])
+    return re.sub(r"([?;][\w-]+=).*", rf"\1{_HIDDEN}", url)

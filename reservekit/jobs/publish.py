@@ -1,0 +1,41 @@
+"""`publish`."""
+
+import os
+
+import polars as pl
+
+from reservekit.artifacts.report.document import heading, released
+from reservekit.core.errors import require
+from reservekit.core.reports.files import PublishReport
+from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.writing import PublishOptions
+from reservekit.jobs.result import Result
+from reservekit.jobs.steps.inputs import one_file
+from reservekit.logs.reserve_tables import too_large
+from reservekit.logs.spill.memory import Budget
+
+
+@job(PublishOptions)
+def publish(options: PublishOptions) -> Result:
+    """Files as they are, in a table of `file`, `destination` and `content`.
+
+    The command writes each to its destination, which is its own name under `to`.
+    """
+    require(bool(options.files), "publish needs a file to copy")
+    require(options.to is not None, "publish needs --to", "Name a folder, or a bucket's prefix.")
+    limit, folder, rows = Budget.of(None, None).saved_file, str(options.to).rstrip("/"), {}
+    for path in options.files:
+        file = one_file(path, None)
+        require(file.spool is None, "publish cannot name a pipe's content", "Give it a file.")
+        if file.size > limit:
+            raise too_large(file.name, limit)
+        destination = f"{folder}/{os.path.basename(file.name)}"  # noqa: PTH119 (it may be a URL)
+        require(destination not in rows, f"two files would both become {destination}")
+        with file.open() as handle:
+            rows[destination] = (file.name, destination, handle.read())
+    report: PublishReport = {
+        **heading("publish", options.values(), ()),
+        "output": [{"file": f, "destination": to, "bytes": len(b)} for f, to, b in rows.values()],
+    }
+    schema = {"file": pl.String, "destination": pl.String, "content": pl.Binary}
+    return Result(pl.DataFrame(list(rows.values()), schema, orient="row"), released(report))

@@ -1,0 +1,101 @@
+"""What is in a folder, on a disk or in a bucket."""
+
+import glob
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from pathlib import Path
+from typing import NamedTuple
+
+from reservekit.core.errors import InputError, suggestion
+from reservekit.logs.stores.files import LogFile, hive_keys, opened, spooled, unreadable
+
+
+class Child(NamedTuple):
+    name: str
+    is_folder: bool
+
+    @property
+    def last(self) -> str:
+        return last_part(self.name)
+
+
+def last_part(name: str) -> str:
+    return name.rstrip("/").rpartition("/")[2]
+
+
+class Folders(ABC):
+    @abstractmethod
+    def matches(self, pattern: str) -> list[Child]:
+        """What a name or a glob stands for, in order. A name that exists is never a glob."""
+
+    @abstractmethod
+    def children(self, folder: str) -> list[Child]:
+        """In order."""
+
+    @abstractmethod
+    def has(self, folder: str, name: str) -> bool:
+        """False too where it is not allowed to look."""
+
+    @abstractmethod
+    def full_name(self, name: str) -> str:
+        """The one spelling from which folders above can be reached."""
+
+    @abstractmethod
+    def identity(self, name: str) -> Hashable:
+        """The same for each name of one file or folder."""
+
+    @abstractmethod
+    def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
+        """A table knows the size and the time of its files, which spares a request."""
+
+    def before_descending(self, folder: str) -> None:  # noqa: B027 (a hint that a disk ignores)
+        """Everything under this folder is about to be asked for."""
+
+    def parent(self, name: str) -> str | None:
+        above, _, last = self.full_name(name).rpartition("/")
+        return (above or "/") if last and not above.endswith(":/") else None
+
+    def not_found(self, pattern: str) -> InputError:
+        try:
+            neighbours = [each.last for each in self.children(self.parent(pattern) or "")[:1000]]
+        except InputError:
+            neighbours = []
+        remedy = f"{suggestion(last_part(pattern), neighbours)}Check the path."
+        return InputError(f"no file matches {pattern}", remedy)
+
+
+class Disk(Folders):
+    def __init__(self, temp_dir: str | None = None) -> None:
+        self._temp_dir = temp_dir
+
+    def matches(self, pattern: str) -> list[Child]:
+        is_name = os.path.lexists(pattern)
+        names = [pattern] if is_name else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
+        return [Child(name, os.path.isdir(name)) for name in names]  # noqa: PTH112
+
+    def children(self, folder: str) -> list[Child]:
+        try:
+            return sorted(Child(str(each), each.is_dir()) for each in Path(folder).iterdir())
+        except OSError as error:
+            raise unreadable(folder, error) from None
+
+    def has(self, folder: str, name: str) -> bool:
+        return os.path.lexists(f"{folder}/{name}")
+
+    def full_name(self, name: str) -> str:
+        return os.path.abspath(name)  # noqa: PTH100 (a table's files are named from its own path)
+
+    def identity(self, name: str) -> Hashable:
+        try:
+            status = Path(name).stat()
+        except OSError as error:
+            raise unreadable(name, error) from None
+        return status.st_dev, status.st_ino or os.path.realpath(name)
+
+    def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
+        """A pipe is copied to a temporary file."""
+        if Path(name).is_file():
+            return LogFile(name, hive_keys(name))
+        with opened(name) as pipe:
+            return LogFile(name, spool=spooled(pipe, self._temp_dir))

@@ -1,0 +1,177 @@
+"""From what the user typed to the files that it means."""
+
+import os
+import re
+import sys
+from collections.abc import Hashable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from reservekit.core.buckets.urls import Url, is_url
+from reservekit.core.errors import InputError
+from reservekit.logs.options import PathLike
+from reservekit.logs.stores.files import LogFile, is_beside_the_data, spooled
+from reservekit.logs.stores.folders import Child, Disk, Folders, last_part
+from reservekit.logs.stores.tables.kinds import TableRoot, named_snapshot, table_at
+
+if TYPE_CHECKING:
+    from reservekit.logs.stores.remote import FirstLooks
+
+# Hive's keys, Iceberg's data folder, and the short random prefixes that both kinds of table use.
+_INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}"
+
+
+class Search:
+    """Call `files` once. `unfinished` then has the folders that a job is writing, or left."""
+
+    def __init__(self, temp_dir: str | None = None) -> None:
+        self.unfinished: list[str] = []
+        self._temp_dir, self._disk = temp_dir, Disk(temp_dir)
+        self._buckets: dict[tuple[str, str], Folders] = {}
+        self._looks: FirstLooks | None = None
+        self._roots: dict[str, TableRoot | None] = {}
+        self._selected: dict[TableRoot, set[str]] = {}
+
+    def files(self, patterns: Sequence[PathLike]) -> list[LogFile]:
+        """Each file once. Standard input and pipes are copied to temporary files."""
+        found: dict[Hashable, LogFile] = {}
+        for pattern in patterns:
+            if isinstance(pattern, LogFile):
+                found[pattern.name] = pattern
+            elif (text := os.fspath(pattern)) == "-":
+                if text not in found:
+                    found[text] = LogFile("standard input", spool=spooled(_stdin(), self._temp_dir))
+            else:
+                folders = self.folders_of(text)
+                for name in self._names(folders, text):
+                    if (identity := folders.identity(name)) not in found:
+                        found[identity] = folders.file(name)
+        for file in self._live_files():
+            found.setdefault(self.folders_of(file.name).identity(file.name), file)
+        return list(found.values())
+
+    def folders_of(self, name: str) -> Folders:
+        if not is_url(name):
+            return self._disk
+        from reservekit.logs.stores.prefixes import Prefixes
+        from reservekit.logs.stores.remote import FirstLooks
+
+        url, self._looks = Url.of(name), self._looks or FirstLooks(self._temp_dir)
+        if url[:2] not in self._buckets:
+            self._buckets[url.scheme, url.host] = Prefixes(url, self._looks)
+        return self._buckets[url.scheme, url.host]
+
+    def _names(self, folders: Folders, pattern: str) -> list[str]:
+        """Of the loose files. What lies in a table is noted, for its snapshot to settle."""
+        matches = _matches(folders, pattern)
+        is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
+        names, noted = [], False
+        for match in matches:
+            if table := self._table_of(folders, match, pattern, is_typed):
+                part = table.root if table.metadata else match.name
+                self._selected.setdefault(table, set()).add(folders.full_name(part))
+                noted = True
+                continue
+            if match.is_folder or not is_typed or match.last.startswith("part-"):
+                self._note_jobs_above(folders, match)
+            before = len(self._selected), len(self.unfinished)
+            names += self._walked(folders, match, set())[0]
+            noted |= before != (len(self._selected), len(self.unfinished))
+        if not names and not noted and not self._selected:
+            raise InputError(f"{pattern} has no files to read", "Name a folder that holds the log.")
+        return names
+
+    def _walked(self, folders: Folders, at: Child, seen: set[Hashable]) -> tuple[list[str], bool]:
+        """The loose files, and whether each lies under a `_SUCCESS` on the way down to it."""
+        if not at.is_folder:
+            return [at.name], False
+        if (identity := folders.identity(at.name)) in seen:
+            return [], False
+        seen.add(identity)
+        children = folders.children(at.name)
+        if table := table_at(folders, at.name):
+            self._selected.setdefault(table, set()).add(folders.full_name(at.name))
+            return [], False
+        wanted = [child for child in children if not is_beside_the_data(child.last)]
+        if any(child.is_folder for child in wanted):
+            folders.before_descending(at.name)
+        below = [self._walked(folders, child, seen) for child in wanted]
+        marks = {child.last for child in children}
+        is_done = "_SUCCESS" in marks or (bool(below) and all(done for _, done in below))
+        if "_temporary" in marks and not is_done:
+            self.unfinished.append(at.name)
+        return [name for names, _ in below for name in names], is_done
+
+    def _table_of(
+        self, folders: Folders, match: Child, pattern: str, is_typed: bool
+    ) -> TableRoot | None:
+        """The table that a match lies inside. A file that is named may only be lying beside it."""
+        if table := named_snapshot(folders, pattern, match):
+            return table
+        if is_typed and not match.is_folder and not match.last.endswith(".parquet"):
+            return None
+        if match.is_folder and table_at(folders, match.name):
+            return None
+        for folder in _folders_above(folders, match):
+            if folder not in self._roots:
+                self._roots[folder] = table_at(folders, folder)
+            if table := self._roots[folder]:
+                return table
+        return None
+
+    def _note_jobs_above(self, folders: Folders, match: Child) -> None:
+        """A job's parts lie in its folder, or in partitions under that."""
+        if match.is_folder and ("=" not in match.last or folders.has(match.name, "_SUCCESS")):
+            return
+        for folder in _folders_above(folders, match):
+            if folders.has(folder, "_SUCCESS"):
+                return
+            if folders.has(folder, "_temporary") and folder not in self.unfinished:
+                self.unfinished.append(folder)
+            if "=" not in last_part(folder):
+                return
+
+    def _live_files(self) -> Iterator[LogFile]:
+        roots: set[str] = set()
+        for table, parts in self._selected.items():
+            if (root := self.folders_of(table.root).full_name(table.root)) in roots:
+                raise InputError(
+                    f"the log names more than one snapshot of the table {table.root}",
+                    "Name the table's folder, or one metadata file.",
+                )
+            roots.add(root)
+            yield from table.files(self.folders_of, None if root in parts else parts)
+
+
+def local_files(pattern: str) -> list[str]:
+    """The names of the loose files that a local file, folder or glob stands for."""
+    search = Search()
+    return [pattern] if pattern == "-" else search._names(search._disk, pattern)
+
+
+def _matches(folders: Folders, pattern: str) -> list[Child]:
+    """Without what a glob's wildcards led to that lies beside the data."""
+    typed = set(Path(pattern).parts)
+    matches = [
+        match
+        for match in folders.matches(pattern)
+        if not any(is_beside_the_data(part) for part in Path(match.name).parts if part not in typed)
+    ]
+    if not matches:
+        raise folders.not_found(pattern)
+    return matches
+
+
+def _folders_above(folders: Folders, match: Child) -> Iterator[str]:
+    """Its own folder, and on upwards for as long as they look like parts of a larger whole."""
+    folder = folders.parent(match.name)
+    while folder is not None:
+        yield folder
+        is_part = re.fullmatch(f"{_INSIDE_A_DATASET}|metadata", last_part(folder))
+        folder = folders.parent(folder) if is_part else None
+
+
+def _stdin() -> IO[bytes]:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("nothing is piped to standard input", "Pipe a log in, or name a file.")
+    return sys.stdin.buffer

@@ -1,0 +1,186 @@
+"""The live files of an Iceberg table, as the manifests of its current snapshot give them."""
+
+import gzip
+import io
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from reservekit.core.arrays import Ints
+from reservekit.core.errors import InputError
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.folders import last_part
+from reservekit.logs.stores.tables.kinds import FoldersOf, TableRoot, metadata_files
+from reservekit.logs.stores.tables.snapshot import (
+    SnapshotFile,
+    as_key,
+    failures_explained,
+    local_path,
+    table_columns,
+)
+
+_HINT = "version-hint.text"
+
+
+def live_files(table: TableRoot, folders_of: FoldersOf) -> list[LogFile]:
+    with failures_explained(table):
+        return list(_Snapshot(table, folders_of).files())
+
+
+class _Snapshot:
+    """pyiceberg reads the metadata through `new_input`, and so with the log's own client."""
+
+    def __init__(self, table: TableRoot, folders_of: FoldersOf) -> None:
+        from pyiceberg.table.metadata import TableMetadataUtil
+
+        self._table, self._folders_of, self._lock = table, folders_of, threading.Lock()
+        self._moved_from: str | None = None
+        self._name = table.metadata or self._hinted()
+        content = self._bytes(self._name)
+        text = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        self._metadata = TableMetadataUtil.parse_raw(text.decode())
+        self._current = self._metadata.current_snapshot()
+        # A copied table still has its first place in every path, and the copy is what was named.
+        folder = f"{table.root}/metadata"
+        if self._current and folders_of(folder).has(folder, last_part(self._current.manifest_list)):
+            self._moved_from = f"{self._metadata.location.rstrip('/')}/"
+        self._deletions_in = cache(self._read_deletions)
+
+    def files(self) -> Iterator[LogFile]:
+        from pyiceberg.catalog.noop import NoopCatalog
+        from pyiceberg.table import StaticTable
+
+        if self._current is None:
+            return
+        reader: Any = self
+        table = StaticTable(("log",), self._metadata, self._name, reader, NoopCatalog("none"))
+        known_as = partial(_known_as, dict(_aliases(table.name_mapping() or ())))
+        columns = tuple(
+            replace(column, default=_typed(field, field.initial_default))
+            for column, field in zip(
+                table_columns(table.schema().as_arrow(), known_as),
+                table.schema().fields,
+                strict=True,
+            )
+        )
+        for task in table.scan().plan_files():
+            file, name = task.file, self._place(task.file.file_path)
+            if file.file_format.name != "PARQUET":
+                raise ValueError(f"it keeps its rows as {file.file_format.name}, and not Parquet")
+            deletes = [(each.file_path, each.file_format.name) for each in task.delete_files]
+            yield SnapshotFile(
+                name,
+                {key: as_key(value) for key, value in _partition(table, file)},
+                stored=self._folders_of(name).file(
+                    name, file.file_size_in_bytes, self._current.timestamp_ms / 1000
+                ),
+                columns=columns,
+                deleted=partial(self._deleted, file.file_path, deletes),
+                bounds=dict(_time_bounds(table, file)),
+            )
+
+    def new_input(self, location: str) -> "_Input":
+        return _Input(self._place(location), self._bytes(self._place(location)))
+
+    def _hinted(self) -> str:
+        root = self._table.root
+        folders, hint = self._folders_of(root), ""
+        names = {last_part(name): name for name in metadata_files(folders, root)}
+        if folders.has(f"{root}/metadata", _HINT):
+            hint = last_part(self._bytes(f"{root}/metadata/{_HINT}").decode().strip())
+        for stem in (f"v{hint}", f"v{hint}.gz", hint) if hint else ():
+            for name in (stem, f"{stem}.metadata.json", f"{stem}.metadata.json.gz"):
+                if name in names:
+                    return names[name]
+        raise InputError(
+            f"the Iceberg table {root} has no {_HINT} that names its current snapshot",
+            "Name the metadata file that your catalog gives as the table's metadata_location. The "
+            f"latest, {names[max(names, key=_version)]}, may be of a commit that failed.",
+        )
+
+    def _place(self, location: str) -> str:
+        if self._moved_from and location.startswith(self._moved_from):
+            return f"{self._table.root}/{location.removeprefix(self._moved_from)}"
+        return local_path(location)
+
+    def _bytes(self, name: str) -> bytes:
+        with self._lock:
+            file = self._folders_of(name).file(name)
+        with file.open() as handle:
+            return handle.read()
+
+    def _deleted(self, path: str, deletes: Sequence[tuple[str, str]]) -> Ints:
+        with failures_explained(self._table):
+            found = [self._deletions_in(*each).get(path, ()) for each in deletes]
+        return np.unique(np.concatenate([(), *found])).astype(np.int64)
+
+    def _read_deletions(self, location: str, kind: str) -> Mapping[str, Ints]:
+        """By the data file that they apply to."""
+        import polars as pl
+        from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
+        from pyiceberg.table.puffin import PuffinFile
+
+        content = self._bytes(self._place(location))
+        if kind == "PUFFIN":
+            vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
+            return {each.referenced_data_file: each.to_vector().to_numpy() for each in vectors}
+        rows = pl.read_parquet(content, columns=["file_path", "pos"]).group_by("file_path")
+        return {str(path): own["pos"].to_numpy() for (path,), own in rows}
+
+
+class _Input:
+    def __init__(self, location: str, content: bytes) -> None:
+        self.location, self._content = location, content
+
+    def open(self, seekable: bool = True) -> io.BytesIO:
+        return io.BytesIO(self._content)
+
+
+def _version(name: str) -> int:
+    digits = name.lstrip("v").replace(".", "-").partition("-")[0]
+    return int(digits) if digits.isdecimal() else -1
+
+
+def _aliases(mapped: Any) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """The names by which files with no field ids, which were imported, know each field."""
+    for field in mapped:
+        yield field.field_id, tuple(field.names)
+        yield from _aliases(field.fields)
+
+
+def _known_as(aliases: Mapping[int, tuple[str, ...]], field: Any) -> tuple[int, tuple[str, ...]]:
+    number = int(field.metadata[b"PARQUET:field_id"])
+    return number, aliases.get(number, (field.name,))
+
+
+def _partition(table: Any, file: Any) -> Iterator[tuple[str, object]]:
+    """The columns that have one value in the file, which therefore need not hold them."""
+    fields = {field.field_id: field for field in table.schema().fields}
+    for at, key in enumerate(table.specs()[file.spec_id].fields):
+        if str(key.transform) == "identity" and (field := fields.get(key.source_id)):
+            yield field.name, _typed(field, file.partition[at])
+
+
+def _time_bounds(table: Any, file: Any) -> Iterator[tuple[str, tuple[object, object]]]:
+    from pyiceberg.conversions import from_bytes
+
+    for field in table.schema().fields:
+        if str(field.field_type).startswith(("date", "timestamp")):
+            ends = [(e or {}).get(field.field_id) for e in (file.lower_bounds, file.upper_bounds)]
+            if None not in ends:
+                least, most = (_typed(field, from_bytes(field.field_type, end)) for end in ends)
+                yield field.name, (least, most)
+
+
+def _typed(field: Any, value: object) -> object:
+    """Manifests count dates in days, and times in microseconds or nanoseconds."""
+    from pyiceberg.utils.datetime import days_to_date, micros_to_timestamp
+
+    kind = str(field.field_type)
+    if isinstance(value, int) and kind.startswith("timestamp"):
+        return micros_to_timestamp(value // 1000 if kind.endswith("_ns") else value)
+    return days_to_date(value) if isinstance(value, int) and kind == "date" else value

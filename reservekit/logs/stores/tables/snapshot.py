@@ -1,0 +1,138 @@
+"""A file of a table's snapshot, and the table's columns."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import IO, Any, ClassVar
+
+import numpy as np
+
+from reservekit.core.arrays import Ints
+from reservekit.core.errors import InputError, ReservekitError
+from reservekit.core.redaction import without_secrets
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.stores.files import LogFile, Span
+from reservekit.logs.stores.tables.kinds import TableRoot
+
+_DAY = 86_400.0
+_ROUNDING = 1e-3
+"""Delta keeps its bounds to the millisecond."""
+
+
+@dataclass(frozen=True)
+class TableColumn:
+    """A column or a nested field, of an Arrow `kind`. Files know it by `number`, or else `names`.
+
+    A list has one part, which is its element. A file that lacks it gets the `default`.
+    """
+
+    name: str
+    kind: Any
+    number: int | None
+    names: tuple[str, ...]
+    parts: tuple["TableColumn", ...]
+    default: object = None
+
+
+def table_columns(
+    fields: Iterable[Any], known_as: Callable[[Any], tuple[int | None, tuple[str, ...]]]
+) -> tuple[TableColumn, ...]:
+    """From Arrow fields."""
+    import pyarrow as pa
+
+    def parts(kind: Any) -> Iterable[Any]:
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+            return [kind.value_field]
+        return kind if pa.types.is_struct(kind) else []
+
+    return tuple(
+        TableColumn(
+            each.name, each.type, *known_as(each), table_columns(parts(each.type), known_as)
+        )
+        for each in fields
+    )
+
+
+def nothing_deleted() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SnapshotFile(LogFile):
+    """`stored` has its bytes. `deleted` gives the rows that no longer count, from 0 and in order.
+
+    `bounds` has the least and the greatest value of each column of times, where they are known.
+    """
+
+    stored: LogFile
+    columns: tuple[TableColumn, ...]
+    deleted: Callable[[], Ints]
+    bounds: Mapping[str, tuple[object, object]]
+    is_of_a_table: ClassVar[bool] = True
+
+    def open(self) -> IO[bytes]:
+        return self.stored.open()
+
+    def warm(self) -> None:
+        self.stored.warm()
+
+    @property
+    def is_far(self) -> bool:
+        return self.stored.is_far
+
+    @property
+    def size(self) -> int:
+        return self.stored.size
+
+    @property
+    def changed(self) -> float:
+        return self.stored.changed
+
+    def times_in(self, columns: Collection[str]) -> Span | None:
+        named = [each.name for each in self.columns if folded(each.name) in columns]
+        ends = [end for name in named for end in self.bounds.get(name, (None,))]
+        if not ends or not all(isinstance(end, date) for end in ends):
+            return None
+        times = [_seconds(end) for end in ends if isinstance(end, date)]
+        return min(times), max(times) + _ROUNDING
+
+
+def _seconds(value: date) -> float:
+    if isinstance(value, datetime):
+        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
+    return (value - date(1970, 1, 1)).days * _DAY
+
+
+def as_key(value: object) -> str:
+    """A partition's value, as a column of its type would be written."""
+    import polars as pl
+
+    from reservekit.logs.parse.keys import as_text
+
+    if value is None or isinstance(value, str):
+        return value or ""
+    return str(value) if type(value) in (int, date) else as_text(pl.Series([value]))[0]
+
+
+def local_path(name: str) -> str:
+    """A table may name its files by `file:` URLs."""
+    return re.sub(r"^file:(//(localhost)?(?=/))?", "", name)
+
+
+@contextmanager
+def failures_explained(table: TableRoot) -> Iterator[None]:
+    """The libraries have many classes of error, and deltalake may panic."""
+    try:
+        yield
+    except BaseException as error:
+        is_theirs = isinstance(error, Exception) or type(error).__name__ == "PanicException"
+        if not is_theirs or isinstance(error, ReservekitError | MemoryError):
+            raise
+        said = without_secrets(" ".join(re.sub(r"\x1b\[[\d;]*m|↳", "", str(error)).split()))
+        raise InputError(
+            f"cannot read the {table.kind} table {table.root}: {said[:400].rstrip('.')}",
+            "If the table is sound, read it from Spark's catalog, with --engine spark and "
+            "table:NAME as the log.",
+        ) from None
