@@ -107,11 +107,9 @@ def s3_server(folder):
     command += ["-master.volumeSizeLimitMB=1024", "-volume.max=100", "-volume.minFreeSpace=100MiB"]
     command += ["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock"]
     command += [f"-{name}={port}" for name, port in ports.items()]
-    # Writes would wait a quarter of a minute for the seven volumes that it makes by default.
-    one_volume = os.environ | {"WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
     with (
         (folder / "weed.log").open("wb") as log,
-        subprocess.Popen(command, cwd=folder, env=one_volume, stdout=log, stderr=log) as process,
+        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process,
     ):
         try:
             yield _ready(Server(process, ports["s3.port"]), folder / "weed.log")
@@ -128,7 +126,8 @@ def _ready(server, log):
         try:
             socket.create_connection((HOST, server.port)).close()
             server.files.create_dir("tests")
-            server.put("s3://tests/ready", b"ready")
+            for name in ("first", "second"):  # The second waits for the server's volumes.
+                server.put(f"s3://tests/{name}", b"ready")
         except OSError:
             assert server.process.poll() is None, log.read_text()
             assert time.monotonic() < deadline, log.read_text()

@@ -57,5 +57,6 @@ def gist(trace: str) -> str:
     """The one line of a Java or Python trace that says most."""
     python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", trace.split("\n\tat ")[0], re.M)
     java = re.findall(r"(?:Exception: |Error: |^(?=Invalid ))(.+)", trace, re.M)
-    lines = [*python[-1:], *java, *trace.strip().splitlines()[-1:], "no reason was given"]
+    connect = re.findall(r'\A\[[A-Z_.]+\] .+|(?<=details = ").+(?="$)', trace, re.M)
+    lines = [*python[-1:], *connect, *java, *trace.strip().splitlines()[-1:], "no reason was given"]
     return without_secrets(str(lines[0])).strip().rstrip(".")[:400]

@@ -4,8 +4,8 @@ import json
 import os
 import sys
 from datetime import timedelta
-from pathlib import Path
 
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -39,6 +39,7 @@ def spark(request, s3_server, tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "connect":
+            patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")  # PySpark would set it and leave it.
             builder = SparkSession.builder.remote(request.getfixturevalue("server")[0])
         else:
             patch.setenv("SPARK_LOCAL_IP", s3.HOST)
@@ -101,9 +102,11 @@ class TestInTheCallersSession:
             answer("table:bidz", engine="spark")
 
     def test_a_period_leaves_the_other_partitions_of_a_catalog_table_unread(self, spark, tmp_path):
-        name = as_table(spark, "days", by_day(tmp_path), "date")
-        [first] = [f for f in spark.table("days").inputFiles() if f"date={DAYS[0]}" in f]
-        Path(first.removeprefix("file:")).write_bytes(b"damaged" * 9)
+        first = by_day(tmp_path) / f"date={DAYS[0]}/part-0.parquet"
+        pl.read_parquet(first).with_columns(time=pl.lit(None, pl.Datetime)).write_parquet(first)
+        name = as_table(spark, "days", tmp_path, "date")
+        with pytest.raises(reservekit.InputError, match="time"):
+            answer(name, engine="spark", time_col="time")
         for period in ({"since": DAYS[1], "until": DAYS[1] + timedelta(2)}, {"since": "last-3d"}):
             period["time_col"] = "time"
             assert answer(name, engine="spark", **period) == answer(LOG, **period)
@@ -202,7 +205,7 @@ class TestAsACommand:
             *command, "--engine=spark", "--spark-master=local[2]", cwd=work, text=True
         )
         assert ran.stdout == answer(LOG)[0], ran.stderr
-        assert len(ran.stderr.splitlines()) <= 6
+        assert "pyspark" not in ran.stderr
         assert list(work.iterdir()) == []
 
     @pytest.mark.parametrize("fault", ["no server", "wrong token"])

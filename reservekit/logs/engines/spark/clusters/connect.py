@@ -32,7 +32,7 @@ class ConnectSession:
             if spark is None:  # Its goodbye would only wait for the same server again.
                 self.spark.release_session_on_close = False
             raise UsageError(
-                f"cannot use the Spark Connect server{f' at {url} ' if url else ''}"
+                f"cannot use the Spark Connect server {f'at {url} ' if url else ''}"
                 f"({gist(str(error.__cause__ or error))})",
                 "Check that it is running, and the host, port and token in --spark-master.",
             ) from None
@@ -41,7 +41,7 @@ class ConnectSession:
 
     def _send_package(self) -> None:
         if self.spark not in _supplied:
-            with tempfile.TemporaryDirectory() as folder:
+            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
                 self.spark.addArtifact(packed_package(Path(folder)), pyfile=True)
             _supplied.add(self.spark)
 

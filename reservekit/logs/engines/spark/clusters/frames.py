@@ -6,6 +6,7 @@ A row has the `part` that it is for, the `source` part that made it, and its `pl
 
 import pickle
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import count, groupby
@@ -59,7 +60,9 @@ class FrameCluster(Cluster):
 
     def rows_of(self, frame: Any) -> Parts:
         """A part for each partition, however many there are. Its items are Arrow batches."""
-        return Parts(_Held(frame, _as_they_come), 0)
+        # mapInArrow would take a dot or a backtick in a name for syntax.
+        plain = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
+        return Parts(_Held(plain, partial(_as_they_come, frame.columns)), 0)
 
     def broadcast(self, value: object) -> Any:
         return SimpleNamespace(value=value)
@@ -112,7 +115,9 @@ class FrameCluster(Cluster):
 def _mapped(held: _Held, work: Work, slots: Sequence[int] | None = None) -> Any:
     """Spark finds a cache by its plan's bytes: they must never vary, and never match another's."""
     job = _pickled((held.unpack, work, slots, uuid.uuid4()))
-    return held.frame.mapInArrow(partial(_on_an_executor, job), _SCHEMA)
+    # PySpark remarks on the version of pandas, which nothing here uses.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        return held.frame.mapInArrow(partial(_on_an_executor, job), _SCHEMA)
 
 
 def _on_an_executor(job: bytes, batches: Iterator[Any]) -> Iterator[Any]:
@@ -174,10 +179,10 @@ def _picked(items: Sequence[bytes], batches: Iterator[Any]) -> Iterator[tuple[in
     return ((number, iter([pickle.loads(items[number])])) for number in numbers)
 
 
-def _as_they_come(batches: Iterator[Any]) -> Iterator[tuple[int, Iterator[Any]]]:
+def _as_they_come(names: list[str], batches: Iterator[Any]) -> Iterator[tuple[int, Iterator[Any]]]:
     from pyspark import TaskContext
 
-    yield TaskContext.get().partitionId(), batches
+    yield TaskContext.get().partitionId(), (each.rename_columns(names) for each in batches)
 
 
 def _slots(size: int) -> list[int]:
