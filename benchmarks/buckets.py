@@ -41,6 +41,7 @@ def times(server: s3.Server) -> None:
         ("The same, a partition a day", nightly_fit, by_day(realistic_log(AUCTIONS))),
         ("Simple Parquet", fit, exchange_log(AUCTIONS)),
         ("Simple CSV", fit, exchange_log(AUCTIONS, "csv")),
+        ("Simple Parquet in 200 files", fit, in_files(exchange_log(AUCTIONS), 200)),
         ("Simple Parquet in 2,000 files", fit, in_files(exchange_log(AUCTIONS), 2000)),
         ("Simple CSV in 2,000 files", fit, in_files(exchange_log(AUCTIONS, "csv"), 2000)),
     ):

@@ -9,6 +9,7 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.frozen import frozen
+from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.features import settle_kind
 from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
 from reservekit.logs.columns.presets.choose import PRESETS, with_preset
@@ -17,7 +18,7 @@ from reservekit.logs.columns.signs import is_of_the_auction
 from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.nested.view import ViewSource
-from reservekit.logs.formats.source import Request, Source
+from reservekit.logs.formats.source import Request, Source, threads_for
 from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.digits import EXACT
 from reservekit.logs.parse.lists import split_lists
@@ -178,7 +179,8 @@ def plan_log(
             if_empty = source.view.if_empty
     if not filled:
         raise no_auctions(sources, if_empty)
-    layouts = [find_layout(s, options, needs, p) for s, p in zip(filled, presets, strict=True)]
+    threads, pairs = threads_for(filled), zip(filled, presets, strict=True)
+    layouts = list(map_in_order(lambda p: find_layout(p[0], options, needs, p[1]), pairs, threads))
     may_lack_floors = AUTO in (options.floor_col, options.column_for("arm_col"))
     for source, layout in zip(filled, layouts, strict=True):
         require_needs(source, layout, needs)
@@ -188,12 +190,7 @@ def plan_log(
             "Name one of those columns with --floor-col or --arm-col.",
         )
         _require_alike(filled[0], layouts[0], source, layout)
-    heads = [
-        source.head(
-            list(dict.fromkeys([*each.number_columns, *each.other_columns, *each.signs.columns]))
-        )
-        for source, each in zip(filled, layouts, strict=True)
-    ]
+    heads = list(map_in_order(_head, zip(filled, layouts, strict=True), threads))
     features = tuple(
         settle_kind(
             feature, [h.get_column(lay.features[at]) for h, lay in zip(heads, layouts, strict=True)]
@@ -211,6 +208,12 @@ def plan_log(
     all_bids = needs.all_bids or (wishes.all_bids and layouts[0].form != "top-two")
     read = replace(needs, features=features, bidders=layouts[0].has_bidders, all_bids=all_bids)
     return LogPlan(files, options, read, integer_keys)
+
+
+def _head(pair: tuple[Source, Layout]) -> pl.DataFrame:
+    source, layout = pair
+    wanted = [*layout.number_columns, *layout.other_columns, *layout.signs.columns]
+    return source.head(list(dict.fromkeys(wanted)))
 
 
 def no_auctions(sources: Sequence[Source], remedy: str) -> InputError:

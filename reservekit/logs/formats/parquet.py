@@ -10,11 +10,12 @@ from typing import Any, Literal, Self
 import numpy as np
 import polars as pl
 
+from reservekit.core.workers import map_in_order
 from reservekit.logs.formats.arrow_types import as_series, polars_type
 from reservekit.logs.formats.block import Block, numbered
 from reservekit.logs.formats.nested.paths import ColumnPath, too_deep
 from reservekit.logs.formats.nested.typed import paths_of
-from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task
+from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task, threads_for
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.streams import damaged
@@ -94,6 +95,10 @@ class ParquetSource(Source):
         )
         return None if unit is None else raw.cast(pl.Datetime(unit))
 
+    @property
+    def waits(self) -> bool:
+        return self.file.is_far
+
     def is_empty(self) -> bool:
         return not any(self.group_rows)
 
@@ -122,14 +127,20 @@ class ParquetSource(Source):
         self, footer: Any, groups: list[int], request: Request, row: int, after: int
     ) -> Block:
         """Row groups that make one block are decoded by the thread that goes on to check them."""
-        with _damage_explained(self.name):
-            spans = _spans(footer, groups, request.columns) if self.file.is_far else ()
-        with _parquet(self.file, request.labels & set(request.columns), footer, spans) as parquet:
+        labels, spans = request.labels & set(request.columns), self.spans(request, groups, footer)
+        with _parquet(self.file, labels, footer, spans) as parquet:
             batch = as_one_batch(
                 parquet.read_row_groups(groups, request.columns, use_threads=False)
             )
             _require_rows(row + batch.num_rows, after)
         return arrow_block(batch, row + 1, self.name, request)
+
+    def spans(self, request: Request, groups: Sequence[int], footer: Any = None) -> list[range]:
+        """Where a far file keeps these columns of these groups, so that they come together."""
+        if not self.file.is_far or self.file.size < _READ_WHOLE:
+            return []
+        with _parquet(self.file, footer=footer) as parquet:
+            return _spans(parquet.metadata, groups, request.columns)
 
     def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
         run: list[int] = []
@@ -152,12 +163,13 @@ class _SmallFiles(Source):
     def _decoded(self, request: Request) -> Block:
         import pyarrow as pa
 
-        tables = []
-        for each in self.members:
-            with _parquet(each.file) as parquet:
+        def read(each: ParquetSource) -> Any:
+            with _parquet(each.file, spans=each.spans(request, each.groups)) as parquet:
                 own = parquet.read(list(request.columns), use_threads=False)
                 _require_rows(own.num_rows, sum(each.group_rows))
-            tables.append(own)
+            return own
+
+        tables = list(map_in_order(read, self.members, threads_for(self.members)))
         with _damage_explained(self.name):
             return arrow_block(as_one_batch(pa.concat_tables(tables)), 1, self.name, request)
 

@@ -17,7 +17,7 @@ from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.objects import RecordBatch, block_of
 from reservekit.logs.formats.nested.paths import ColumnPath
 from reservekit.logs.formats.nested.typed import unnested
-from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
@@ -108,6 +108,11 @@ class Source(ABC):
     @property
     def columns(self) -> list[str]:
         return [*self.flat_columns, *self.paths]
+
+    @property
+    def waits(self) -> bool:
+        """Whether a look at its first rows may wait for a server."""
+        return False
 
     def path(self, column: str) -> ColumnPath:
         return self.paths.get(column) or ColumnPath((column,))
@@ -215,6 +220,11 @@ class RecordSource(Source):
 
     @abstractmethod
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]: ...
+
+
+def threads_for(sources: Iterable[Source]) -> int:
+    """For light work on each, which gains from threads only while it waits."""
+    return REQUESTS_AT_ONCE if any(source.stored.waits for source in sources) else 1
 
 
 def _with_keys(keys: dict[str, str], block: Block) -> Block:

@@ -21,6 +21,8 @@ _TAKEN_WHOLE = 4 * _END
 _LARGEST_REQUEST = 2**23
 _MOST_AHEAD = 2**24
 _BRIDGED_GAP = 2**13
+_LOOKED_AT = 2**22 + _END
+_NOT_PARQUET = (".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".log", ".avro", ".gz", ".zst")
 _KEPT_OF_A_FILE = 2**23
 _KEPT_IN_ALL = 2**32
 
@@ -76,9 +78,15 @@ class RemoteFile(LogFile):
         return cast(IO[bytes], _Handle(self, reads_ahead=False, wanted=_joined(spans)))
 
     def warm(self) -> None:
-        ends = [range(_END), range(self.whole - _END, self.whole)]
-        if self.looks and self.looks.has_room:
-            self.open_parts([self.span] if self.whole <= _TAKEN_WHOLE else ends).close()
+        """Any file but Parquet is wanted from start to end, so more of its start is taken."""
+        if not (self.looks and self.looks.has_room):
+            return
+        is_wanted = self.whole <= _TAKEN_WHOLE or self.name.endswith(_NOT_PARQUET)
+        with self.open_parts([range(min(self.whole, _LOOKED_AT if is_wanted else _END))]) as handle:
+            if handle.read(4) != b"PAR1":
+                handle.read(_LOOKED_AT - 4)
+            handle.seek(max(self.whole - _END, 0))
+            handle.read()
 
     @property
     def is_far(self) -> bool:
