@@ -6,6 +6,7 @@ import re
 _HIDDEN = "***"
 _URL = r"""\b[A-Za-z][\w+.-]{1,15}://[^\s'"]+"""
 _SECRET_NAME = r"(?i)SECRET|TOKEN|PASSWORD|_KEY(_ID)?$|CONNECTION_STRING"
+_SECRET_PART = r"(?:AccountKey|sig)=([^;&]+)"
 _SHORTEST = 6
 
 
@@ -17,7 +18,7 @@ def without_credentials(text: str) -> str:
 def without_secrets(text: str) -> str:
     """For what a library or a server said, which may repeat a secret from the environment."""
     values = [value for name, value in os.environ.items() if re.search(_SECRET_NAME, name)]
-    values += [part.partition("=")[2] for value in values for part in value.split(";")]
+    values += [part for value in values for part in re.findall(_SECRET_PART, value)]
     for value in sorted(values, key=len, reverse=True):
         if len(value) >= _SHORTEST:
             text = text.replace(value, _HIDDEN)

@@ -27,6 +27,7 @@ from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import modest_floor, offered_segments
 from reservekit.logs.options import AUTO, FullLogOptions, LogOptions
 from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.stores.catalog_names import PREFIX
 from reservekit.logs.warnings import shared_units_notice
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
@@ -61,6 +62,11 @@ def init(options: InitOptions) -> Result:
     if _holds_a_token(options.spark_master):
         notes.append(advice.SPARK_TOKEN)
     reading, previous = _read(options)
+    require(
+        not (reading.log.first_price and logs[0].startswith(PREFIX)),
+        "a first-price job learns from each night's new files, and a catalog table shows none",
+        "Name the table's folder or prefix instead.",
+    )
     log, tick = reading.log, choices.tick_for(reading.log)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
     before = choices.floors_in(reading) if previous is None else _as_previous(previous, reading)

@@ -35,6 +35,7 @@ from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
+from reservekit.logs.stores.catalog_names import catalog_table
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
@@ -176,7 +177,8 @@ def _new_files(
     """The files that the state has not met, if any, and the ids of all of them."""
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     remedy = "Name the folder that the logs arrive in."
-    require(isinstance(paths, Sequence) and "-" not in paths, "--new-only needs files", remedy)
+    are_files = isinstance(paths, Sequence) and catalog_table(logs, options.engine) is None
+    require(are_files and "-" not in cast(Sequence[str], paths), "--new-only needs files", remedy)
     files = found_files(cast(Sequence[str], paths), options)
     require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
     new, ids = not_yet_met(files, met)

@@ -6,6 +6,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,7 +32,7 @@ _KINDS = {
 }
 
 
-class Entry(NamedTuple):
+class Listed(NamedTuple):
     """A file or a folder. A bucket's listing also gives a file's size and when it was written."""
 
     name: str
@@ -55,17 +56,22 @@ class Bucket:
     def __reduce__(self) -> tuple[object, ...]:
         return _on_an_executor, (self.root, self.address, self._run)
 
-    def entry(self, url: Url) -> Entry | None:
+    def entry(self, url: Url) -> Listed | None:
         from pyarrow.fs import FileType
 
-        found = self.ask(url, lambda client, path: client.get_file_info(path))
-        return None if found.type == FileType.NotFound else _entry(str(url), found)
+        def described(client: Any, path: str) -> Listed | None:
+            with suppress(FileNotFoundError):
+                if (found := client.get_file_info(path)).type != FileType.NotFound:
+                    return _entry(str(url), found)
+            return None
 
-    def entries(self, url: Url, deep: bool = False) -> list[Entry]:
+        return self.ask(url, described)
+
+    def entries(self, url: Url, deep: bool = False) -> list[Listed]:
         """What is in a folder, through every page of the listing. Nothing if there is none."""
         from pyarrow.fs import FileSelector
 
-        def listed(client: Any, path: str) -> list[Entry]:
+        def listed(client: Any, path: str) -> list[Listed]:
             try:  # The client's own allow_not_found would also hide a missing bucket.
                 found = client.get_file_info(FileSelector(path, recursive=deep))
             except (FileNotFoundError, NotADirectoryError):
@@ -95,7 +101,7 @@ class Bucket:
         raise self._failure
 
     def explained(self, url: Url, error: Exception) -> StoreError:
-        said = re.sub(r"(?s)^When .*?': AWS Error | \(Request ID: \w+\)", "", str(error))
+        said = re.sub(r"(?s)^(When .*?': )?AWS Error | \(Request ID: \w+\)", "", str(error))
         kinds = (kind for kind, words in _KINDS.items() if re.search(words, said, re.IGNORECASE))
         kind = next(kinds, "other")
         credentials = clients.CREDENTIALS[url.store] + self.whose
@@ -126,5 +132,5 @@ def _on_an_executor(root: Url, address: clients.Address, run: str) -> Bucket:
     return bucket
 
 
-def _entry(name: str, found: Any) -> Entry:
-    return Entry(name, not found.is_file, found.size or 0, (found.mtime_ns or 0) / 1e9)
+def _entry(name: str, found: Any) -> Listed:
+    return Listed(name, not found.is_file, found.size or 0, (found.mtime_ns or 0) / 1e9)

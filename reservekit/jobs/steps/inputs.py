@@ -8,7 +8,7 @@ from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import InputError, require
 from reservekit.logs.options import PathLike
 from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.search import Search, local_files
+from reservekit.logs.stores.search import FileSearch, local_files
 
 
 def input_files(patterns: Sequence[str]) -> list[str]:
@@ -28,7 +28,7 @@ def reading_url(patterns: Sequence[str], output: str) -> str | None:
 
 
 def one_file(path: PathLike, temp_dir: str | None) -> LogFile:
-    files = Search(temp_dir).files([path])
+    files = FileSearch(temp_dir).files([path])
     require(len(files) == 1, f"{os.fspath(path)} is {len(files)} files", "Name one table or model.")
     return files[0]
 

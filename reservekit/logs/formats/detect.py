@@ -62,7 +62,7 @@ def open_file(
     One that begins as the `last` source did is spared the search for its header.
     """
     if file.is_of_a_table:
-        from reservekit.logs.formats.snapshot_file import open_snapshot_file
+        from reservekit.logs.formats.snapshots.source import open_snapshot_file
 
         yield open_snapshot_file(cast("SnapshotFile", file))
         return

@@ -10,7 +10,7 @@ from reservekit.logs.options import AUTO, LogOptions, PathLike
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.paths import day_in_path, other_keys, within_by_path
 from reservekit.logs.stores.files import LogFile, Span, hive_keys, warm_up
-from reservekit.logs.stores.search import Search
+from reservekit.logs.stores.search import FileSearch
 
 _END_BYTES, _GZIP_END_BYTES = 2**16, 256
 
@@ -52,7 +52,7 @@ class FileChoice:
 
 def found_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
     """The log's files. An unfinished job is refused, unless its partition is outside the period."""
-    search = Search(options.temp_dir)
+    search = FileSearch(options.temp_dir)
     files = search.files(paths)
     jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
     if jobs and not options.allow_unfinished:

@@ -56,11 +56,14 @@ class Folders(ABC):
         above, _, last = self.full_name(name).rpartition("/")
         return (above or "/") if last and not above.endswith(":/") else None
 
-    def not_found(self, pattern: str) -> InputError:
+    def neighbours(self, name: str) -> list[Child]:
         try:
-            neighbours = [each.last for each in self.children(self.parent(pattern) or "")[:1000]]
+            return self.children(folder) if (folder := self.parent(name)) else []
         except InputError:
-            neighbours = []
+            return []
+
+    def not_found(self, pattern: str) -> InputError:
+        neighbours = [each.last for each in self.neighbours(pattern)[:1000]]
         remedy = f"{suggestion(last_part(pattern), neighbours)}Check the path."
         return InputError(f"no file matches {pattern}", remedy)
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from itertools import takewhile
 
-from reservekit.core.buckets.bucket import Bucket, Entry
+from reservekit.core.buckets.bucket import Bucket, Listed
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import StoreError
 from reservekit.logs.stores.files import LogFile, hive_keys, is_beside_the_data
@@ -20,7 +20,7 @@ class Prefixes(Folders):
         self.bucket, self._looks = Bucket(url), looks
         self._listed: dict[str, set[Child]] = {}
         self._in_depth: set[str] = set()
-        self._files: dict[str, Entry] = {}
+        self._files: dict[str, Listed] = {}
 
     def matches(self, pattern: str) -> list[Child]:
         url = Url.of(pattern)
@@ -64,7 +64,7 @@ class Prefixes(Folders):
         if size is None:
             if name not in self._files and not self._named(url, only_folder=False):
                 raise self.not_found(name)
-            _, _, size, changed = self._files.get(name, Entry(name, True))
+            _, _, size, changed = self._files.get(name, Listed(name, True))
         return RemoteFile(
             name,
             hive_keys(url.key),
@@ -75,6 +75,11 @@ class Prefixes(Folders):
             written=changed,
             looks=self._looks,
         )
+
+    def neighbours(self, name: str) -> list[Child]:
+        """A spelling is not worth a deep listing."""
+        is_cheap = self.bucket.root.store != "gs" or self.parent(name) in self._listed
+        return super().neighbours(name) if is_cheap else []
 
     def _url(self, name: str) -> Url:
         """A listed key may hold what a typed URL may not."""
@@ -99,6 +104,8 @@ class Prefixes(Folders):
         return entry and Child(name, entry.is_folder)
 
     def _list(self, folder: str, deep: bool) -> None:
+        # A shallow listing of Google's store leaves out each folder that has no marker object.
+        deep = deep or self.bucket.root.store == "gs"
         entries = self.bucket.entries(self._url(folder), deep)
         self._listed.setdefault(folder, set())
         for entry in entries:

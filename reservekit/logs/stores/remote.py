@@ -110,7 +110,6 @@ class _Handle(io.RawIOBase):
     def __init__(self, file: RemoteFile, reads_ahead: bool, wanted: Sequence[range] = ()) -> None:
         self._file, self._reads_ahead = file, reads_ahead
         self._object: Any = None
-        self._opening = threading.Lock()
         self._at, self._in_a_row = file.span.start, 0
         self._held: list[_Piece] = []
         self._held = self._pieces(wanted)
@@ -172,7 +171,7 @@ class _Handle(io.RawIOBase):
         file, pieces, missing = self._file, [], []
         for span in spans:
             near = [piece for piece in self._held if _common(piece[0], span)]
-            for gap in _gaps(span, near) if file.looks else ():
+            for gap in _gaps(span, near):
                 near += file.looks.within(file.name, gap) if file.looks else ()
             pieces += near
             missing += [
@@ -180,28 +179,26 @@ class _Handle(io.RawIOBase):
                 for gap in _gaps(span, near)
                 for start in gap[::_LARGEST_REQUEST]
             ]
+        if missing and self._object is None:
+            self._object = file.bucket.ask(file.url, lambda c, path: c.open_input_file(path))
+            if self._object.size() != file.whole:
+                raise _changed(file.url)
         pieces += zip(missing, map_in_order(self._fetched, missing, REQUESTS_AT_ONCE), strict=True)
         return sorted(pieces, key=lambda piece: piece[0].start)
 
     def _fetched(self, span: range) -> bytes:
         file = self._file
-
-        def fetch(client: Any, path: str) -> bytes:
-            with self._opening:
-                if self._object is None:
-                    self._object = client.open_input_file(path)
-            is_same = self._object.size() == file.whole
-            return self._object.read_at(len(span), span.start) if is_same else b""
-
-        if len(data := file.bucket.ask(file.url, fetch)) != len(span):
-            raise StoreError(
-                f"{file.url} changed while it was being read",
-                "Run again on objects that are complete.",
-            )
+        data = file.bucket.ask(file.url, lambda *_: self._object.read_at(len(span), span.start))
+        if len(data) != len(span):
+            raise _changed(file.url)
         is_an_end = span.stop <= _KEPT_OF_A_FILE or span.start >= file.whole - _TAKEN_WHOLE
         if file.looks and is_an_end:
             file.looks.keep(file.name, span, data)
         return data
+
+
+def _changed(url: Url) -> StoreError:
+    return StoreError(f"{url} changed while it was being read", "Run again when it is complete.")
 
 
 def _common(one: range, other: range) -> range:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}"
 
 
-class Search:
+class FileSearch:
     """Call `files` once. `unfinished` then has the folders that a job is writing, or left."""
 
     def __init__(self, temp_dir: str | None = None) -> None:
@@ -145,7 +145,7 @@ class Search:
 
 def local_files(pattern: str) -> list[str]:
     """The names of the loose files that a local file, folder or glob stands for."""
-    search = Search()
+    search = FileSearch()
     return [pattern] if pattern == "-" else search._names(search._disk, pattern)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from types import SimpleNamespace
 
 import pytest
 from pyarrow import fs
@@ -111,6 +112,22 @@ def test_each_store_s_paths_reach_its_client(cli, tmp_path, monkeypatch, scheme)
     by_day(tmp_path / "box/logs")
     root = f"hdfs://node:8020{tmp_path}/box" if scheme == "hdfs" else f"{scheme}://box"
     assert answer(f"{root}/logs") == answer(f"{root}/*/date=*") == answer(LOG)
+
+
+def test_google_s_folders_are_seen_although_a_shallow_listing_has_none(cli, tmp_path, monkeypatch):
+    disk = fs.GcsFileSystem()
+
+    def listed(asked):
+        found = disk.get_file_info(asked)
+        return [each for each in found if each.is_file] if isinstance(found, list) else found
+
+    client = SimpleNamespace(get_file_info=listed, open_input_file=disk.open_input_file)
+    monkeypatch.setattr(fs, "GcsFileSystem", lambda **_: client)
+    folder = by_day(tmp_path / "box/logs")
+    assert answer("gs://box/logs") == answer(LOG)
+    (folder / ".hoodie").mkdir()
+    (folder / ".hoodie/hoodie.properties").touch()
+    assert "is a Hudi table" in cli("inspect", "gs://box/logs").err
 
 
 def test_on_azure_the_old_blob_is_not_opened_for_writing(cli, tmp_path, monkeypatch):

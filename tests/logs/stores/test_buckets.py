@@ -16,7 +16,7 @@ import reservekit
 from reservekit.core.buckets import bucket, clients
 from reservekit.logs.period.files import not_yet_met
 from reservekit.logs.stores import remote
-from reservekit.logs.stores.search import Search
+from reservekit.logs.stores.search import FileSearch
 from tests.support import brute, s3
 from tests.support.containers import CONTAINERS, as_zip
 from tests.support.places import DAYS, LOG, answer, by_day
@@ -120,7 +120,7 @@ def test_any_run_of_reads_and_seeks_gives_the_object_s_bytes(s3_server, monkeypa
     monkeypatch.setattr(remote, "_TAKEN_WHOLE", 200)
     draw = random.Random(seed)
     s3_server.put(url := f"{s3_server.folder()}/bytes", content := draw.randbytes(6000))
-    [file] = Search().files([url])
+    [file] = FileSearch().files([url])
     file.warm()
     for _ in range(6):
         spans = [range(at, at + draw.randrange(1, 400)) for at in draw.sample(range(5600), 3)]
@@ -167,12 +167,23 @@ def test_a_server_that_goes_away_during_a_read(s3_server, relay, impatient, cli,
     assert Path("floors.csv").read_bytes() == OLD
 
 
-def test_an_object_that_is_replaced_during_the_run_is_refused(s3_server, relay):
+def test_ranges_that_are_fetched_together_do_not_each_wait_for_a_silent_server(
+    s3_server, relay, impatient
+):
+    s3_server.put(url := f"{s3_server.folder()}/bytes", bytes(10**6))
+    [file] = FileSearch().files([url])
+    relay.requests, relay.meddle = [], lambda *_: "hang"
+    with pytest.raises(reservekit.InputError, match="kept failing"):
+        file.open_parts([range(at, at + 9) for at in range(0, 10**6, 10**5)])
+    assert len(relay.requests) <= 2
+
+
+def test_an_object_that_is_replaced_during_the_run_is_refused(s3_server):
     s3_server.put(url := f"{s3_server.folder()}/log.csv", LOG.write_csv().encode())
-    shorter = LOG.head(9000).write_csv().encode()
-    relay.meddle = lambda method, _: s3_server.put(url, shorter) if method == "GET" else None
-    with pytest.raises(reservekit.InputError, match=f"{url}"):
-        answer(url)
+    files = FileSearch().files([url])
+    s3_server.put(url, pl.concat([LOG, LOG]).write_csv().encode())
+    with pytest.raises(reservekit.InputError, match=f"{url} changed while it was being read"):
+        answer(files)
 
 
 @pytest.mark.parametrize("wrong", ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"])
@@ -228,12 +239,12 @@ def test_an_unfinished_job_in_a_bucket(s3_server, days, cli):
 
 def test_objects_that_the_tuner_has_met_are_not_fetched_again(s3_server, days, relay):
     url = s3_server.upload(days[0])
-    new, met = not_yet_met(Search().files([url]), ())
+    new, met = not_yet_met(FileSearch().files([url]), ())
     assert len(new) == len(DAYS)
     first = f"date={DAYS[0]}/part-0.parquet"
     s3_server.put(f"{url}/sent-again.parquet", s3_server.get(f"{url}/{first}"))
     s3_server.put(f"{url}/new.csv", b"top_bid\n1\n")
     relay.requests.clear()
-    new, _ = not_yet_met(Search().files([url]), met)
+    new, _ = not_yet_met(FileSearch().files([url]), met)
     assert [file.name for file in new] == [f"{url}/new.csv"]
     assert relay.objects() == {f"{url[5:]}/new.csv", f"{url[5:]}/sent-again.parquet"}

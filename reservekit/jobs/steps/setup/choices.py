@@ -22,7 +22,7 @@ from reservekit.logs.formats.detect import Logs
 from reservekit.logs.reader import Reading
 from reservekit.logs.stores.catalog_names import PREFIX, catalog_table
 from reservekit.logs.stores.folders import Child
-from reservekit.logs.stores.search import Search, local_files
+from reservekit.logs.stores.search import FileSearch, local_files
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
@@ -96,7 +96,7 @@ def place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
 def _is_one_file(name: str) -> bool:
     if not is_url(name):
         return Path(name).is_file()
-    return Search().folders_of(name).matches(name) == [Child(name, is_folder=False)]
+    return FileSearch().folders_of(name).matches(name) == [Child(name, is_folder=False)]
 
 
 def _stays(name: str) -> bool:

@@ -133,6 +133,6 @@ def failures_explained(table: TableRoot) -> Iterator[None]:
         said = without_secrets(" ".join(re.sub(r"\x1b\[[\d;]*m|↳", "", str(error)).split()))
         raise InputError(
             f"cannot read the {table.kind} table {table.root}: {said[:400].rstrip('.')}",
-            "If the table is sound, read it from Spark's catalog, with --engine spark and "
-            "table:NAME as the log.",
+            "Check that it is whole and can be reached. If so, read it from Spark's catalog, with "
+            "--engine spark and table:NAME as the log.",
         ) from None
