@@ -6,7 +6,6 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +21,7 @@ PATIENCE_SECONDS = 20.0
 
 _LONGEST_PAUSE = 2.0
 # The clients raise OSError for nearly everything, so only its words tell the kinds apart.
+_NO_FOLDER = r"(?i)No such file or directory|Not a directory|Path does not exist"
 _KINDS = {
     "keys": r"INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT|Expired_?Token|Invalid_?Token|UNAUTHENTICATED"
     r"|Authenticat\w+ ?Fail|InvalidAuthentication|Failed to get token|could not find credentials",
@@ -60,10 +60,8 @@ class Bucket:
         from pyarrow.fs import FileType
 
         def described(client: Any, path: str) -> Listed | None:
-            with suppress(FileNotFoundError):
-                if (found := client.get_file_info(path)).type != FileType.NotFound:
-                    return _entry(str(url), found)
-            return None
+            found = client.get_file_info(path)
+            return None if found.type == FileType.NotFound else _entry(str(url), found)
 
         return self.ask(url, described)
 
@@ -74,8 +72,10 @@ class Bucket:
         def listed(client: Any, path: str) -> list[Listed]:
             try:  # The client's own allow_not_found would also hide a missing bucket.
                 found = client.get_file_info(FileSelector(path, recursive=deep))
-            except (FileNotFoundError, NotADirectoryError):
-                return []
+            except OSError as error:
+                if re.search(_NO_FOLDER, str(error)):
+                    return []
+                raise
             start = len(path.rstrip("/"))
             return [_entry(f"{url}{each.path[start:].rstrip('/')}", each) for each in found]
 

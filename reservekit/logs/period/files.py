@@ -26,6 +26,7 @@ class FileChoice:
     options: LogOptions
     period: Period
     found: int = 0
+    has_a_table: bool = False
     spans: dict[str, Span] = field(default_factory=dict)
     days: dict[str, float] = field(default_factory=dict)
     ids: dict[str, str] = field(default_factory=dict)
@@ -33,6 +34,7 @@ class FileChoice:
 
     def __call__(self, files: list[LogFile]) -> list[LogFile]:
         self.found, time_col = len(files), self.options.time_col
+        self.has_a_table = any(file.is_of_a_table for file in files)
         if self.period.is_open and time_col != AUTO:
             return files
         kept, self.spans = within_by_path(files, self.period, time_col or "")

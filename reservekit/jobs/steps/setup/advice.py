@@ -58,6 +58,11 @@ def notes_on(
         if by
         else "There is one floor for everything. For segments, pass --by."
     )
+    if reading.log.first_price and reading.choice.has_a_table:
+        notes.append(
+            "The tuner learns from each file that it has not met, so a compaction of this table "
+            "would make it count auctions twice. Give the job a table that is only appended to."
+        )
     if floors_from_log:
         notes.append("before.csv has the floors in use, as the log shows them. Check it.")
     if doubts := doubted_statuses(reading.plan, reading.census):
