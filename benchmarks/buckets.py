@@ -44,6 +44,7 @@ def times(server: s3.Server) -> None:
         ("Simple Parquet in 200 files", fit, in_files(exchange_log(AUCTIONS), 200)),
         ("Simple Parquet in 2,000 files", fit, in_files(exchange_log(AUCTIONS), 2000)),
         ("Simple CSV in 2,000 files", fit, in_files(exchange_log(AUCTIONS, "csv"), 2000)),
+        ("500,000 bids in 2,000 Parquet files", fit, in_files(exchange_log(100_000), 2000)),
     ):
         places = {"local": log, "s3": uploaded(server, log)}
         costs = in_turn({where: job(place, name=where) for where, place in places.items()}, 5)
@@ -51,7 +52,7 @@ def times(server: s3.Server) -> None:
             raise SystemExit(f"{name}: the two tables differ")
         ratio = verdict(costs["s3"].seconds / costs["local"].seconds, 2)
         rows.append([name, shown(costs["local"]), shown(costs["s3"]), ratio])
-    print_table(["20 million bids", "Local", "S3", "S3 / local"], rows)
+    print_table(["Log", "Local", "S3", "S3 / local"], rows)
 
 
 def fetched(server: s3.Server) -> None:

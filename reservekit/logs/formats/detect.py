@@ -17,7 +17,7 @@ from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.period.files import found_files
 from reservekit.logs.stores.catalog_names import catalog_table
-from reservekit.logs.stores.files import LogFile, spooled, warm_up
+from reservekit.logs.stores.files import LogFile, spooled, warmed
 from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
 
 if TYPE_CHECKING:
@@ -47,9 +47,8 @@ def open_sources(
             f"cannot read a log from {type(logs).__module__}.{type(logs).__name__}",
             "Pass paths or a polars frame. polars.from_pandas converts a pandas one.",
         )
-    warm_up(files := choose(found_files(paths, options)))
     sources: list[Source] = []
-    for file in files:
+    for file in warmed(choose(found_files(paths, options))):
         sources += open_file(file, options, expected, sources[-1] if sources else None)
     return sources
 

@@ -9,7 +9,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.options import AUTO, LogOptions, PathLike
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.paths import day_in_path, other_keys, within_by_path
-from reservekit.logs.stores.files import LogFile, Span, hive_keys, warm_up
+from reservekit.logs.stores.files import LogFile, Span, hive_keys, warmed
 from reservekit.logs.stores.search import FileSearch
 
 _END_BYTES, _GZIP_END_BYTES = 2**16, 256
@@ -44,9 +44,8 @@ class FileChoice:
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
         self.days = {file.name: _day_of(file) for file in kept}
-        warm_up(kept)
         named = [time_col or "", *self.options.auction_col, *self.options.by]
-        self.ids = {file.name: file_id(file, named) for file in kept}
+        self.ids = {file.name: file_id(file, named) for file in warmed(kept)}
         first = {self.ids[f.name]: f for f in sorted(kept, key=lambda f: self.days[f.name])[::-1]}
         self.copies = [file.name for file in kept if first[self.ids[file.name]] is not file]
         return [file for file in kept if first[self.ids[file.name]] is file]
@@ -98,12 +97,11 @@ def not_yet_met(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogF
     """
     pairs = [each.partition("/")[::2] for each in met]
     known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
-    stamps = [_stamp(file) if file.is_far else "" for file in files]
-    warm_up([file for file, stamp in zip(files, stamps, strict=True) if stamp not in stamped])
+    stamps = {file.name: _stamp(file) if file.is_far else "" for file in files}
     new: dict[str, LogFile] = {}
-    remembered = set()
-    for file, stamp in zip(files, stamps, strict=True):
-        id_ = stamped.get(stamp) or file_id(file)
+    remembered = {f"{stamped[stamp]}/{stamp}" for stamp in stamps.values() if stamp in stamped}
+    for file in warmed([file for file in files if stamps[file.name] not in stamped]):
+        id_, stamp = file_id(file), stamps[file.name]
         remembered.add(f"{id_}/{stamp}" if stamp else id_)
         if id_ not in known:
             new.setdefault(id_, file)

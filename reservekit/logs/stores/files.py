@@ -3,8 +3,7 @@
 import io
 import re
 import time
-from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, ClassVar
@@ -101,9 +100,11 @@ class HeldFile(LogFile):
         return self
 
 
-def warm_up(files: Sequence[LogFile]) -> None:
-    """Many at a time, where each takes a request."""
-    deque(map_in_order(lambda f: f.warm(), [f for f in files if f.is_far], REQUESTS_AT_ONCE), 0)
+def warmed(files: Sequence[LogFile]) -> Iterator[LogFile]:
+    """Each file once it is warm. The next few are fetched while the caller works on it."""
+    threads = REQUESTS_AT_ONCE if any(file.is_far for file in files) else 1
+    done = map_in_order(lambda file: file.warm(), files, threads)
+    return (file for file, _ in zip(files, done, strict=True))
 
 
 def spooled(stream: IO[bytes], temp_dir: str | None) -> Scratch:

@@ -18,6 +18,7 @@ from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 
 _END = 2**16
 _TAKEN_WHOLE = 4 * _END
+_SMALL = 2**20
 _LARGEST_REQUEST = 2**23
 _MOST_AHEAD = 2**24
 _BRIDGED_GAP = 2**13
@@ -53,6 +54,16 @@ class FirstLooks:
                 self._scratch.append(data)
                 self._places.setdefault(name, []).append((span, place))
 
+    def has(self, name: str) -> bool:
+        return name in self._places
+
+    def whole(self, name: str, size: int) -> IO[bytes] | None:
+        """A small object that came in one piece, which spares it the bookkeeping of ranges."""
+        span, place = self._places.get(name, [(None, 0)])[0]
+        if span != range(size) or size > _SMALL or self._scratch is None:
+            return None
+        return io.BytesIO(self._scratch.read(place, place + size))
+
     def within(self, name: str, wanted: range) -> Iterator[_Piece]:
         for span, place in tuple(self._places.get(name, ())):
             if (common := _common(span, wanted)) and self._scratch is not None:
@@ -72,17 +83,23 @@ class RemoteFile(LogFile):
     looks: FirstLooks | None = field(default=None, repr=False)
 
     def open(self) -> IO[bytes]:
-        return cast(IO[bytes], _Handle(self, reads_ahead=True))
+        return self._kept() or cast(IO[bytes], _Handle(self, reads_ahead=True))
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
-        return cast(IO[bytes], _Handle(self, reads_ahead=False, wanted=_joined(spans)))
+        return self._kept() or cast(IO[bytes], _Handle(self, False, _joined(spans)))
+
+    def _kept(self) -> IO[bytes] | None:
+        return self.looks.whole(self.name, self.whole) if self.looks else None
 
     def warm(self) -> None:
         """Any file but Parquet is wanted from start to end, so more of its start is taken."""
-        if not (self.looks and self.looks.has_room):
+        if not (self.looks and self.looks.has_room) or self.looks.has(self.name):
             return
         is_wanted = self.whole <= _TAKEN_WHOLE or self.name.endswith(_NOT_PARQUET)
-        with self.open_parts([range(min(self.whole, _LOOKED_AT if is_wanted else _END))]) as handle:
+        first = range(min(self.whole, _LOOKED_AT if is_wanted else _END))
+        with _Handle(self, reads_ahead=False, wanted=[first]) as handle:
+            if len(first) == self.whole:
+                return
             if handle.read(4) != b"PAR1":
                 handle.read(_LOOKED_AT - 4)
             handle.seek(max(self.whole - _END, 0))

@@ -30,7 +30,7 @@ class FileSearch:
         self._buckets: dict[tuple[str, str], Folders] = {}
         self._looks: FirstLooks | None = None
         self._roots: dict[str, TableRoot | None] = {}
-        self._selected: dict[TableRoot, set[str]] = {}
+        self._selected: list[tuple[TableRoot, str]] = []
 
     def files(self, patterns: Sequence[PathLike]) -> list[LogFile]:
         """Each file once. Standard input and pipes are copied to temporary files."""
@@ -43,7 +43,7 @@ class FileSearch:
                     found[text] = LogFile("standard input", spool=spooled(_stdin(), self._temp_dir))
             else:
                 folders = self.folders_of(text)
-                for name in self._names(folders, text):
+                for name in self.loose_names(text):
                     if (identity := folders.identity(name)) not in found:
                         found[identity] = folders.file(name)
         for file in self._live_files():
@@ -61,23 +61,20 @@ class FileSearch:
             self._buckets[url.scheme, url.host] = Prefixes(url, self._looks)
         return self._buckets[url.scheme, url.host]
 
-    def _names(self, folders: Folders, pattern: str) -> list[str]:
-        """Of the loose files. What lies in a table is noted, for its snapshot to settle."""
-        matches = _matches(folders, pattern)
+    def loose_names(self, pattern: str) -> list[str]:
+        """What lies in a table is left out and noted, for its snapshot to settle."""
+        matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
-        names, noted = [], False
+        names, noted = [], len(self._selected) + len(self.unfinished)
         for match in matches:
             if table := self._table_of(folders, match, pattern, is_typed):
                 part = table.root if table.metadata else match.name
-                self._selected.setdefault(table, set()).add(folders.full_name(part))
-                noted = True
+                self._selected.append((table, folders.full_name(part)))
                 continue
             if match.is_folder or not is_typed or match.last.startswith("part-"):
                 self._note_jobs_above(folders, match)
-            before = len(self._selected), len(self.unfinished)
             names += self._walked(folders, match, set())[0]
-            noted |= before != (len(self._selected), len(self.unfinished))
-        if not names and not noted and not self._selected:
+        if not names and noted == len(self._selected) + len(self.unfinished):
             raise InputError(f"{pattern} has no files to read", "Name a folder that holds the log.")
         return names
 
@@ -90,7 +87,7 @@ class FileSearch:
         seen.add(identity)
         children = folders.children(at.name)
         if table := table_at(folders, at.name):
-            self._selected.setdefault(table, set()).add(folders.full_name(at.name))
+            self._selected.append((table, folders.full_name(at.name)))
             return [], False
         wanted = [child for child in children if not is_beside_the_data(child.last)]
         if any(child.is_folder for child in wanted):
@@ -133,7 +130,8 @@ class FileSearch:
 
     def _live_files(self) -> Iterator[LogFile]:
         roots: set[str] = set()
-        for table, parts in self._selected.items():
+        for table in dict(self._selected):
+            parts = {part for each, part in self._selected if each == table}
             if (root := self.folders_of(table.root).full_name(table.root)) in roots:
                 raise InputError(
                     f"the log names more than one snapshot of the table {table.root}",
@@ -145,8 +143,7 @@ class FileSearch:
 
 def local_files(pattern: str) -> list[str]:
     """The names of the loose files that a local file, folder or glob stands for."""
-    search = FileSearch()
-    return [pattern] if pattern == "-" else search._names(search._disk, pattern)
+    return [pattern] if pattern == "-" else FileSearch().loose_names(pattern)
 
 
 def _matches(folders: Folders, pattern: str) -> list[Child]:

@@ -47,6 +47,13 @@ def test_a_hudi_table_is_refused(cli, tmp_path):
     assert (ran.code, "Hudi" in ran.err) == (3, True)
 
 
+def test_an_empty_folder_is_refused_after_a_table_too(cli, tmp_path):
+    touch(tmp_path / "bids" / MARKS["delta"])
+    (tmp_path / "late").mkdir()
+    ran = cli("optimize-single", "bids", "late")
+    assert (ran.code, "late has no files to read" in ran.err) == (3, True)
+
+
 def test_what_only_lies_beside_a_table_is_read_as_it_is(tmp_path):
     touch(tmp_path / MARKS["delta"])
     LOG.write_csv(tmp_path / "bids.csv")
