@@ -6,9 +6,13 @@ rate comes from the difference. The tables are checked against the local engine'
 
 import argparse
 import os
+import secrets
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.timing import WORK, measure, print_machine, print_table, reservekit
+from tests.support.spark import connect_server
 
 TINY = 2_000
 JOBS = {
@@ -28,9 +32,19 @@ def generated(auctions: int) -> tuple[Path, int]:
     return path, read_metadata(path).num_rows
 
 
-def seconds_on_both(job: list[object], log: Path, cores: int) -> tuple[float, float]:
+def runs(cores: int) -> Iterator[tuple[str, list[object], str]]:
+    """Each job's name, arguments and master. The Spark Connect server is already running."""
+    yield from ((name, job, f"local[{cores}]") for name, job in JOBS.items())
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        connect_server(Path(folder), secrets.token_hex(16), cores) as url,
+    ):
+        yield from ((f"{name}, Spark Connect", job, url) for name, job in JOBS.items())
+
+
+def seconds_on_both(job: list[object], log: Path, master: str) -> tuple[float, float]:
     """Spark's time and the local engine's."""
-    spark = ["--engine", "spark", "--spark-master", f"local[{cores}]"]
+    spark = ["--engine", "spark", "--spark-master", master]
     tables = WORK / "spark-table.csv", WORK / "spark-table-local.csv"
     on_spark, local = (
         measure(reservekit(*job, log, "--by", "slot", "-o", table, *engine)).seconds
@@ -50,9 +64,11 @@ def main() -> None:
     (tiny, few), (large, bids) = generated(TINY), generated(arguments.auctions)
     print_machine()
     rows = []
-    for name, job in JOBS.items():
-        fixed, _ = seconds_on_both(job, tiny, arguments.cores)
-        spark, local = seconds_on_both(job, large, arguments.cores)
+    for name, job, master in runs(arguments.cores):
+        if master.startswith("sc://"):  # A server's first job is slower than any that follows.
+            seconds_on_both(job, tiny, master)
+        fixed, _ = seconds_on_both(job, tiny, master)
+        spark, local = seconds_on_both(job, large, master)
         rate = (bids - few) / (spark - fixed) / arguments.cores
         shown = f"{rate:,.0f}" if spark > 1.2 * fixed else "too few bids to tell"
         rows.append([name, f"{fixed:.1f} s", f"{spark:.1f} s", f"{local:.1f} s", shown])

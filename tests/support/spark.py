@@ -13,7 +13,7 @@ from tests.support.s3 import HOST, free_ports
 
 
 @contextmanager
-def connect_server(folder, token):
+def connect_server(folder, token, cores=2):
     """Its URL. Its Python has reservekit's dependencies, and not reservekit."""
     import pyspark
 
@@ -22,7 +22,7 @@ def connect_server(folder, token):
     python.chmod(0o755)
     variables = {"SPARK_HOME": str(home), "SPARK_LOCAL_IP": HOST, "PYSPARK_PYTHON": str(python)}
     variables |= {"PYTHONPATH": str(home.parent), "SPARK_CONNECT_AUTHENTICATE_TOKEN": token}
-    command = [home / "bin/spark-submit", "--master", "local[2]", "--class"]
+    command = [home / "bin/spark-submit", "--master", f"local[{cores}]", "--class"]
     command += ["org.apache.spark.sql.connect.service.SparkConnectServer"]
     for setting in (f"connect.grpc.binding.port={port}", f"connect.grpc.binding.address={HOST}"):
         command += ["--conf", f"spark.{setting}"]

@@ -46,6 +46,9 @@ def spark(request, s3_server, tmp_path_factory):
             patch.setenv("PYSPARK_PYTHON", sys.executable)
             builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
             builder.config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+            # An earlier test's JVM may still be running, with the environment of its time.
+            for name, value in s3.variables(s3_server.port).items():
+                builder.config(f"spark.executorEnv.{name}", value)
         session = builder.getOrCreate()
         # A small log gets the shape of a large one: cut files, and several partitions.
         patch.setattr(pieces, "LEAST_ROWS", 12_000)

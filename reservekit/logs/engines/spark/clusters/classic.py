@@ -26,6 +26,7 @@ from reservekit.logs.engines.spark.failures import errors_raised, explained
 from reservekit.logs.spill.memory import Budget
 
 _POOL = "spark.scheduler.pool"
+_WAREHOUSE = "spark.sql.warehouse.dir"
 
 _starting = threading.Lock()
 _in_use: "weakref.WeakValueDictionary[Any, _OwnContext]" = weakref.WeakValueDictionary()
@@ -58,9 +59,15 @@ class ClassicSession:
 
     @cached_property
     def spark(self) -> Any:
+        from pyspark import SparkFiles
         from pyspark.sql import SparkSession
 
-        return SparkSession.getActiveSession() or SparkSession(self.context)
+        conf, options = self.context.getConf(), {}
+        is_hive = conf.get("spark.sql.catalogImplementation") == "hive"
+        if self._own and not is_hive and not conf.contains(_WAREHOUSE):
+            # Spark would otherwise leave an empty one in the working folder.
+            options[_WAREHOUSE] = Path(SparkFiles.getRootDirectory(), "warehouse").as_uri()
+        return SparkSession.getActiveSession() or SparkSession(self.context, options=options)
 
 
 class RddCluster(Cluster):
