@@ -61,8 +61,9 @@ $(WEED):
 test-stores: $(VENV)/.with-test $(VENV)/.with-test-stores $(WEED)
 	$(BIN)/pytest --quiet --numprocesses 2 -m stores
 
+# The tests' JVMs are short-lived, so their optimising compiler costs more time than it saves.
 test-spark: $(VENV)/.with-test $(VENV)/.with-test-stores $(VENV)/.with-spark $(WEED)
-	$(BIN)/pytest --quiet -m spark
+	JAVA_TOOL_OPTIONS='-XX:TieredStopAtLevel=1 -XX:+UseSerialGC' $(BIN)/pytest --quiet -m spark
 
 tests/prebid/node_modules: tests/prebid/package.json
 	cd tests/prebid && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
