@@ -13,7 +13,9 @@ from reservekit.core.redaction import without_secrets
 
 T = TypeVar("T")
 
-SEE_THE_LOG = "To see Spark's log, add --spark-conf spark.log.level=INFO."
+SEE_THE_LOG = (
+    "To see Spark's log, add --spark-conf spark.log.level=INFO. A Spark Connect server has its own."
+)
 _EXECUTOR_PYTHON = (
     "Every executor needs the driver's version of Python with reservekit's dependencies. Install "
     "them, and name that Python with --spark-conf spark.pyspark.python=PATH."
@@ -58,5 +60,6 @@ def gist(trace: str) -> str:
     python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", trace.split("\n\tat ")[0], re.M)
     java = re.findall(r"(?:Exception: |Error: |^(?=Invalid ))(.+)", trace, re.M)
     connect = re.findall(r'\A\[[A-Z_.]+\] .+|(?<=details = ").+(?="$)', trace, re.M)
-    lines = [*python[-1:], *connect, *java, *trace.strip().splitlines()[-1:], "no reason was given"]
+    words = trace.partition("\nJVM stacktrace:")[0].partition("\n\tat ")[0].strip().splitlines()
+    lines = [*python[-1:], *connect, *java, *words[-1:], "no reason was given"]
     return without_secrets(str(lines[0])).strip().rstrip(".")[:400]

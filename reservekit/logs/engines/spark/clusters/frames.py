@@ -108,8 +108,11 @@ class FrameCluster(Cluster):
         )
 
     def _cached(self, frame: Any) -> Any:
+        """Not in the heap: Spark's default 1 GB cannot hold such wide batches and sort them too."""
+        from pyspark import StorageLevel
+
         self._cleanup.callback(release, frame.unpersist)
-        return self.asked(frame.persist)
+        return self.asked(partial(frame.persist, StorageLevel.DISK_ONLY))
 
 
 def _mapped(held: _Held, work: Work, slots: Sequence[int] | None = None) -> Any:
