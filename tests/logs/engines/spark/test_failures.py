@@ -2,7 +2,7 @@
 
 import pytest
 
-from reservekit.core.errors import MemoryLimitError
+from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
 from reservekit.logs.engines.spark.failures import explained
 
 STACK = (
@@ -21,7 +21,20 @@ def test_spark_connect_s_reason_is_shown_and_not_a_line_of_its_stack(said):
     assert explained(said + STACK).cause == f"the Spark job failed: {said}"
 
 
-def test_a_full_heap_is_a_matter_of_memory():
-    error = explained("Job aborted: java.lang.OutOfMemoryError: Java heap space" + STACK)
-    assert type(error) is MemoryLimitError
-    assert error.cause == "Spark ran out of memory: Java heap space"
+@pytest.mark.parametrize(
+    ("cause", "kind", "words"),
+    [
+        ("ModuleNotFoundError: No module named 'polars'", UsageError, "named 'polars'. Every"),
+        ("java.lang.OutOfMemoryError: Java heap space", MemoryLimitError, "Java heap space"),
+        ("ZeroDivisionError: division by zero", ReservekitError, "failed: ZeroDivisionError"),
+    ],
+)
+def test_a_trace_becomes_one_line(cause, kind, words):
+    error = explained(
+        "An error occurred while calling z:collectAndServe.\n"
+        ": org.apache.spark.SparkException: Job aborted due to stage failure: Traceback:\n"
+        f'  File "worker.py", line 1, in main\n{cause}\n\n\tat org.apache.spark.Task.run\n'
+    )
+    assert type(error) is kind
+    assert words in str(error)
+    assert "\n" not in str(error)

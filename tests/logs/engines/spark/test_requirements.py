@@ -7,9 +7,8 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
+from reservekit.core.errors import UsageError
 from reservekit.logs.engines.spark import requirements
-from reservekit.logs.engines.spark.failures import explained
 from tests.support.process import SAMPLES
 
 LOG = SAMPLES / "exchange.parquet"
@@ -112,22 +111,3 @@ def test_spark_options_without_the_engine_are_pointed_out():
         return {each["code"] for each in reservekit.inspect(LOG, **options).report["warnings"]}
 
     assert codes(spark_master="local[1]") - codes() == {"spark-unused"}
-
-
-@pytest.mark.parametrize(
-    ("cause", "kind", "words"),
-    [
-        ("ModuleNotFoundError: No module named 'polars'", UsageError, "named 'polars'. Every"),
-        ("java.lang.OutOfMemoryError: Java heap space", MemoryLimitError, "Java heap space"),
-        ("ZeroDivisionError: division by zero", ReservekitError, "failed: ZeroDivisionError"),
-    ],
-)
-def test_a_trace_becomes_one_line(cause, kind, words):
-    error = explained(
-        "An error occurred while calling z:collectAndServe.\n"
-        ": org.apache.spark.SparkException: Job aborted due to stage failure: Traceback:\n"
-        f'  File "worker.py", line 1, in main\n{cause}\n\n\tat org.apache.spark.Task.run\n'
-    )
-    assert type(error) is kind
-    assert words in str(error)
-    assert "\n" not in str(error)
