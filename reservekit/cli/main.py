@@ -117,7 +117,7 @@ def main() -> NoReturn:
     if {"-h", "--help"}.isdisjoint(sys.argv):
         process.tune()
     code = run(sys.argv[1:])
-    signals.finish_regardless()
+    signals.ignore()
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

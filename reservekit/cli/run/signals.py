@@ -48,6 +48,13 @@ def finish_regardless() -> None:
     _finishing.set()
 
 
+def ignore() -> None:
+    """For the way out. Python drops its handlers as it shuts down, and a signal would then kill."""
+    finish_regardless()
+    for number in _WORDS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 def _stop(number: int, _: FrameType | None) -> None:
     if not _finishing.is_set():
         _received.append(number)

@@ -1,4 +1,4 @@
-"""Ctrl-C while the program loads gives one line, as it does later."""
+"""Ctrl-C while the program loads gives one line, and as it ends changes nothing."""
 
 import subprocess
 import sys
@@ -24,6 +24,19 @@ class Interrupter:
                 raise
 
 sys.meta_path.insert(0, Interrupter())
+from reservekit.__main__ import main
+main()
+"""
+# Python clears the sys module after it has given up its signal handlers.
+LATE = """
+import os, sys
+
+class Late:
+    def __del__(self, kill=os.kill, write=os.write, pid=os.getpid()):
+        kill(pid, %d)
+        write(1, b"signalled")
+
+sys.late = Late()
 from reservekit.__main__ import main
 main()
 """
@@ -56,3 +69,11 @@ def test_nothing_is_loaded_before_signals_are_held():
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert sorted(loaded) == ["reservekit", "reservekit.__main__"]
+
+
+@pytest.mark.parametrize("number", [2, 15])
+def test_a_signal_as_python_shuts_down_does_not_disown_the_new_table(tmp_path, number):
+    arguments = ["optimize-single", SAMPLES / "exchange.csv", "-o", tmp_path / "floors.csv"]
+    done = subprocess.run([sys.executable, "-c", LATE % number, *arguments], capture_output=True)
+    assert (done.returncode, done.stdout) == (0, b"signalled")
+    assert (tmp_path / "floors.csv").exists()
