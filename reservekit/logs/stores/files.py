@@ -102,9 +102,12 @@ class HeldFile(LogFile):
 
 def warmed(files: Sequence[LogFile]) -> Iterator[LogFile]:
     """Each file once it is warm. The next few are fetched while the caller works on it."""
-    threads = REQUESTS_AT_ONCE if any(file.is_far for file in files) else 1
-    done = map_in_order(lambda file: file.warm(), files, threads)
-    return (file for file, _ in zip(files, done, strict=True))
+
+    def warm(file: LogFile) -> LogFile:
+        file.warm()
+        return file
+
+    return map_in_order(warm, files, REQUESTS_AT_ONCE if any(f.is_far for f in files) else 1)
 
 
 def spooled(stream: IO[bytes], temp_dir: str | None) -> Scratch:

@@ -57,12 +57,12 @@ class FirstLooks:
     def has(self, name: str) -> bool:
         return name in self._places
 
-    def whole(self, name: str, size: int) -> IO[bytes] | None:
+    def whole(self, name: str, wanted: range) -> IO[bytes] | None:
         """A small object that came in one piece, which spares it the bookkeeping of ranges."""
         span, place = self._places.get(name, [(None, 0)])[0]
-        if span != range(size) or size > _SMALL or self._scratch is None:
+        if span != wanted or len(wanted) > _SMALL or self._scratch is None:
             return None
-        return io.BytesIO(self._scratch.read(place, place + size))
+        return io.BytesIO(self._scratch.read(place, place + len(wanted)))
 
     def within(self, name: str, wanted: range) -> Iterator[_Piece]:
         for span, place in tuple(self._places.get(name, ())):
@@ -89,7 +89,7 @@ class RemoteFile(LogFile):
         return self._kept() or cast(IO[bytes], _Handle(self, False, _joined(spans)))
 
     def _kept(self) -> IO[bytes] | None:
-        return self.looks.whole(self.name, self.whole) if self.looks else None
+        return self.looks.whole(self.name, self.span) if self.looks else None
 
     def warm(self) -> None:
         """Any file but Parquet is wanted from start to end, so more of its start is taken."""

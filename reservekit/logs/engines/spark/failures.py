@@ -57,9 +57,10 @@ def explained(trace: str) -> ReservekitError:
 
 def gist(trace: str) -> str:
     """The one line of a Java or Python trace that says most."""
-    python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", trace.split("\n\tat ")[0], re.M)
+    head = trace.partition("\n\tat ")[0]
+    python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", head, re.M)
     java = re.findall(r"(?:Exception: |Error: |^(?=Invalid ))(.+)", trace, re.M)
     connect = re.findall(r'\A\[[A-Z_.]+\] .+|(?<=details = ").+(?="$)', trace, re.M)
-    words = trace.partition("\nJVM stacktrace:")[0].partition("\n\tat ")[0].strip().splitlines()
+    words = head.partition("\nJVM stacktrace:")[0].strip().splitlines()
     lines = [*python[-1:], *connect, *java, *words[-1:], "no reason was given"]
     return without_secrets(str(lines[0])).strip().rstrip(".")[:400]
