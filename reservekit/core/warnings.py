@@ -1,5 +1,6 @@
 """Warnings, and the one registry of their codes. The manual's table is made from it."""
 
+from collections.abc import Iterable
 from enum import Enum
 
 from reservekit.core.frozen import frozen
@@ -202,6 +203,18 @@ class Code(Enum):
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
+
+
+FORMER_CODES: dict[str, Code | None] = {}
+"""Codes that no warning has any more, each with its successor, or None if the default is mended.
+
+`--mute` and `--fail-on` still take them.
+"""
+
+
+def current_codes(codes: Iterable[str]) -> list[str]:
+    """The codes, with each former one replaced by its successor."""
+    return [str(FORMER_CODES.get(code) or code) for code in codes]
 
 
 @frozen

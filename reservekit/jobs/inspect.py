@@ -32,6 +32,7 @@ _SAID_ELSEWHERE = (
     "auction_type",
     "currency",
     "period",
+    "findings",
 )
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 
@@ -133,6 +134,7 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
             yield key.replace("_", " "), said
     if meaning["segments"]:
         yield "segment by", ", ".join(meaning["segments"])
+    yield from (("found", sentence) for sentence in counts["findings"])
     yield from (("note", note) for note in meaning["notes"])
     yield "files", str(len(counts["files"]))
     for key in dict.fromkeys(

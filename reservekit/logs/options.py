@@ -203,6 +203,15 @@ class LogOptions(RowOptions):
         return getattr(self, option, None)
 
     @property
+    def dates_files(self) -> bool:
+        """Whether a file with no column of times counts for its own date.
+
+        That is asked for by a period, and by the commands that follow live arms from day to day.
+        """
+        is_live = self.column_for("arm_col") is not None
+        return self.time_col == AUTO and (is_live or not self.period.is_open)
+
+    @property
     def period(self) -> Period:
         return Period.of(self.since, self.until)
 

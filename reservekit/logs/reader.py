@@ -63,6 +63,7 @@ class Reading:
     rule: PriceRule
     currency: str | None
     choice: FileChoice
+    findings: tuple[str, ...] = ()
 
     @property
     def has_bidders(self) -> bool:
@@ -89,6 +90,7 @@ class Reading:
             "value_column": self.plan.layout.value,
             "random_floors": self.log.random_floors is not None,
             "period": self._period if self.log.has_times else None,
+            "findings": list(self.findings),
         }
 
     @property

@@ -1,12 +1,13 @@
 import re
 
-from reservekit.core.warnings import Code
+from reservekit.core.warnings import FORMER_CODES, Code
 from tests.support.process import ROOT
 
 
-def test_every_released_code_is_still_there():
-    released = (ROOT / "tests/frozen/release-0.1.0/warnings.txt").read_text().split()
-    assert set(released) <= set(map(str, Code))
+def test_every_released_code_is_still_taken():
+    lists = (ROOT / "tests/frozen").glob("release-*/warnings.txt")
+    released = {code for each in lists for code in each.read_text().split()}
+    assert released - set(map(str, Code)) == set(FORMER_CODES)
 
 
 def test_every_code_is_raised_somewhere_and_none_is_an_alias():

@@ -23,7 +23,7 @@ from reservekit.cli.show.terminal import is_terminal, say, say_warning
 from reservekit.core.errors import GuardrailError
 from reservekit.core.options import Options
 from reservekit.core.reports.shared import Report, WarningRecord
-from reservekit.core.warnings import Code
+from reservekit.core.warnings import Code, current_codes
 from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.fail_on import refuse_warned
@@ -49,7 +49,7 @@ class Run:
         self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
         self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
         del self.keywords["debug"]
-        self._muted = cast(Sequence[str], self.keywords.pop("mute", ()))
+        self._muted = current_codes(cast(Sequence[str], self.keywords.pop("mute", ())))
         require_codes("--mute", self._muted)
         config = self.keywords.pop("config", None)
         drop_outranked(self.keywords, "tick", "ladder")

@@ -68,7 +68,10 @@ class PeriodRead(TypedDict):
 
 
 class Input(RowCounts):
-    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample."""
+    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample.
+
+    `findings` says in sentences what the run found in the log and used, though no option named it.
+    """
 
     bids: int
     auctions: int
@@ -84,6 +87,7 @@ class Input(RowCounts):
     value_column: NotRequired[str | None]
     random_floors: NotRequired[bool]
     period: NotRequired[PeriodRead | None]
+    findings: NotRequired[list[str]]
 
 
 class Change(TypedDict):

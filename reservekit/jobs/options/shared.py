@@ -17,7 +17,7 @@ from reservekit.core.options import (
     guardrail,
     option,
 )
-from reservekit.core.warnings import Code
+from reservekit.core.warnings import FORMER_CODES, Code
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
@@ -32,7 +32,7 @@ def require_codes(option: str, codes: Sequence[str]) -> None:
     known = list(map(str, Code))
     for code in codes:
         remedy = f"{suggestion(code, known)}A warning begins with its code, in square brackets."
-        require(code in known, f"{option} cannot be {quoted(code)}", remedy)
+        require(code in (*known, *FORMER_CODES), f"{option} cannot be {quoted(code)}", remedy)
 
 
 class FailOn(Options):

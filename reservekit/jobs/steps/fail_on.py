@@ -6,12 +6,13 @@ from dataclasses import replace
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.core.errors import GuardrailError
 from reservekit.core.options import Options
+from reservekit.core.warnings import current_codes
 from reservekit.jobs.result import Result, Stream
 
 
 def vetted(result: Result | Stream, options: Options) -> Result | Stream:
     """A stream's warnings are known only after its last batch, when its report is asked for."""
-    if not (codes := getattr(options, "fail_on", ())):
+    if not (codes := current_codes(getattr(options, "fail_on", ()))):
         return result
     if isinstance(result, Stream):
         report = result.report

@@ -58,6 +58,7 @@ def standard_lines(report: Summarised) -> Iterator[str]:
         yield f"Cross-validation chose --min-auctions {chosen['min_auctions']}"
     if (read := report.get("input")) and "bids" in read and read["files"]:
         yield _read_line(read, report["settings"])
+        yield from (sentence.removesuffix(".") for sentence in read.get("findings", ()))
     if (found := report.get("confidence")) and found["revenue_ci"]:
         low, high = found["revenue_ci"]
         yield (
