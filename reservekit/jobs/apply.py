@@ -19,9 +19,10 @@ from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.prebid_keys import in_lower_case
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.census import Census
-from reservekit.logs.records import RecordReader
+from reservekit.logs.records import FloorsWanted, RecordReader
+from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.policy import Policy, RowPricer
 from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
@@ -37,7 +38,8 @@ def apply(options: ApplyOptions) -> Result:
     """Give each row of a file or frame the reserve that it meets.
 
     It is the reserve that `evaluate` uses, and 0 where no row of a table matches. The rows need the
-    keys or features of the reserves, and no bids.
+    keys or features of the reserves, and no bids. Where the reserves go on top of each auction's
+    own floor, the rows need that column too, and get the greater of the two.
 
     Returns
     -------
@@ -85,11 +87,16 @@ def apply_batches(options: ApplyOptions) -> Stream:
 
 
 def _applied(options: ApplyOptions) -> Stream:
-    log_options, reserve_col = LogOptions.within(options), options.reserve_col
+    log_options, reserve_col = (
+        LogOptions.within(options).changed(floor_col=None),
+        options.reserve_col,
+    )
     loaded, price = _applicable(options, log_options)
     policy = loaded.policy
     with loaded.naming_its_columns():
-        reader = RecordReader.open(options.logs, log_options, policy.needs)
+        reader = RecordReader.open(
+            options.logs, log_options, policy.needs, _floors(options, loaded)
+        )
     kept_as = _free_name(reserve_col, reader.schema)
     counts, misspelt = _Counts(UnseenLevels.none(policy)), MisspeltKeys.of(policy)
 
@@ -105,6 +112,9 @@ def _applied(options: ApplyOptions) -> Stream:
                 keys = records.keys
                 keys = in_lower_case(keys, keys.columns) if loaded.from_prebid else keys
                 reserve, fallback, unmatched = price(keys, records.key_of, records.features)
+                if records.floors is not None:
+                    counts.raised += int(np.count_nonzero(records.floors > reserve))
+                    reserve = np.fmax(reserve, records.floors)
                 counts.rows += count
                 counts.fallback += int(fallback.sum())
                 counts.unmatched += unmatched
@@ -135,6 +145,8 @@ def _applied(options: ApplyOptions) -> Stream:
             },
             **counts.unseen.sections(),
         }
+        if column := reader.floor_column:
+            report["output"] |= {"floor_column": column, "own_floor_rows": counts.raised}
         return released(report)
 
     return Stream(batches(), report, lambda: {"rejects": counts.census.reject_table})
@@ -162,6 +174,26 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
     return loaded, price
 
 
+def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
+    """The rows' own floors are read in the units in which the fit read the log's."""
+    asked, marked = options.floor_col, loaded.on_top
+    if asked == "none" or not (asked or marked):
+        return None
+    own = marked or OnTop(AUTO, loaded.policy.price_scale or 1.0)
+    reading = LogOptions(
+        price_scale=options.price_scale if "price_scale" in options.given else own.scale,
+        to_currency=next(iter(own.rates), loaded.currency),
+        rate=own.rates,
+    )
+    remedy = None if asked == AUTO else "Check --floor-col."
+    if marked and asked in (None, AUTO):
+        remedy = (
+            f"{loaded.name} earns what was claimed only on top of each row's own floor. Name those "
+            "with --floor-col COL, or pass --floor-col none if your server keeps to them itself."
+        )
+    return FloorsWanted(asked or own.column, reading, remedy, own.column)
+
+
 def _free_name(name: str, taken: pl.Schema) -> str:
     while name in taken:
         name = f"input_{name}"
@@ -184,6 +216,7 @@ class _Counts:
     rows: int = 0
     fallback: int = 0
     unmatched: int = 0
+    raised: int = 0
 
     def notices(self, policy: Policy) -> Iterator[Notice]:
         if self.census.rejected_rows:

@@ -8,14 +8,15 @@ import polars as pl
 from reservekit.artifacts.exports.prebid.rules import round_down
 from reservekit.artifacts.report.document import heading, released
 from reservekit.core.arrays import Floats, Ints, as_typed, tidy
-from reservekit.core.errors import InputError, require
+from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.live import AtStake, Changes, DiffReport
-from reservekit.core.warnings import Notice
+from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.live import DiffOptions
 from reservekit.jobs.options.shared import if_any
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
+from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.table import ReserveTable, TableArm, keys_of
@@ -59,10 +60,13 @@ def diff(options: DiffOptions) -> Result:
     log_options = LogOptions.within(options)
     old, new = _alike(_load(options.old, log_options), _load(options.new, log_options), options)
     reading, notices = None, list[Notice | None]([*old.notices, *new.notices])
+    notices.append(_served_otherwise(old, new))
     if (logs := if_any(options.logs)) is not None:
         needs = old.policy.needs | new.policy.needs
         with old.naming_its_columns(options.by), new.naming_its_columns(options.by):
-            reading = read_log(logs, log_options, needs, either_kind=True)
+            reading = read_under(
+                [new, old], log_options, lambda own: read_log(logs, own, needs, either_kind=True)
+            )
         reading = reading.with_random_floors(options.random_floors)
         old, new = old.for_log(reading), new.for_log(reading)
         notices += reading.notices
@@ -93,6 +97,22 @@ def _load(reserves: Reserves, options: LogOptions) -> Loaded:
     loaded = load_reserves(reserves, options, assumed="eager", arms=True)
     loaded.table("diff")
     return loaded
+
+
+def _served_otherwise(old: Loaded, new: Loaded) -> Notice | None:
+    """No row shows this change, and a replay holds both tables to the logged floors."""
+    if old.on_top == new.on_top:
+        return None
+    before, after = (
+        f"on top of each auction's own floor in {quoted(each.column)}" if each else "alone"
+        for each in (old.on_top, new.on_top)
+    )
+    units = ", read in other units" * (before == after)
+    return Notice(
+        Code.OWN_FLOORS,
+        f"{old.name} is served {before}, and {new.name} is served {after}{units}. The rows compare "
+        "the reserves only.",
+    )
 
 
 def _alike(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:

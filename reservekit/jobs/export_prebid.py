@@ -15,21 +15,24 @@ from reservekit.artifacts.exports.prebid.floors_file import (
     floors_file,
 )
 from reservekit.artifacts.exports.prebid.rules import Arm, Rules, table_rules
-from reservekit.artifacts.exports.prebid.targets import TARGETS, choose_fields
+from reservekit.artifacts.exports.prebid.targets import TARGETS, Target, choose_fields
 from reservekit.artifacts.exports.prebid.versions import misread_notice, model_versions
+from reservekit.artifacts.exports.prebid.video import in_server_terms
 from reservekit.artifacts.exports.prebid.warnings import export_notices
 from reservekit.artifacts.report.document import heading, released
-from reservekit.core.errors import quoted, require
+from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.files import Exported, PrebidReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.writing import PrebidOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import LogOptions
+from reservekit.market.auctions import ANY
 from reservekit.market.currency import changes_currency
 
 _FIELD_OF_A_LONE_RESERVE = "mediaType"
+_LEAST_FLOOR = 0.0001
 _LIMITS = ("max_rules", "max_kb", "max_fields")
 
 
@@ -69,11 +72,16 @@ def export_prebid(options: PrebidOptions) -> Result:
         "Fit with optimize-eager-lp, or check this table with evaluate --mechanism eager and then "
         "pass --mechanism eager here.",
     )
+    _require_own_floors(loaded, options, host)
+    fields = choose_fields(table.keys, named, options.custom_field, host)
+    if "mediaType" in fields and not host.is_page:
+        table = in_server_terms(table, table.keys[fields.index("mediaType")])
     rules, arms = table_rules(table, loaded.name, float(options.price_scale), host)
     require(math.isfinite(np.nanmax(rules.floors)), "--price-scale makes a floor infinite")
     versions = model_versions(options.model_version, arms, table, loaded.name)
-    fields = choose_fields(table.keys, named, options.custom_field, host)
     fields = fields or [_FIELD_OF_A_LONE_RESERVE]
+    if options.imp_floor_min:
+        rules, fields = _heeding_floor_min(rules, fields, host)
     currency, relabelled = _currency(table.currency, options)
     skip_rate = None if options.skip_rate is None else int(options.skip_rate)
     header = FloorsHeader(fields, arms, currency, skip_rate, versions.names)
@@ -99,6 +107,7 @@ def export_prebid(options: PrebidOptions) -> Result:
             {"version": g["modelVersion"], "weight": g["modelWeight"], "catch_all": g["default"]}
             for g in groups
         ],
+        "skipped_share": host.skipped_share(skip_rate or 0),
     }
     notices = [
         *loaded.notices,
@@ -116,6 +125,32 @@ def export_prebid(options: PrebidOptions) -> Result:
     cells = zip(*(column.to_list() for column in dropped), strict=True)
     rows = [dict(zip(names, row, strict=True)) for row in cells]
     return Result(listed, released(report) | {"dropped": rows}, written.document)
+
+
+def _require_own_floors(loaded: Loaded, options: PrebidOptions, host: Target) -> None:
+    if loaded.on_top is None or options.imp_floor_min:
+        return
+    holder = "ad unit's ortb2Imp" if host.is_page else "impression's imp[]"
+    raise InputError(
+        f"{loaded.name} earns what was claimed only on top of each auction's own floor in "
+        f"{quoted(loaded.on_top.column)}, and a floors file would replace that floor",
+        f"Put that floor in each {holder}.ext.prebid.floors.floorMin, and pass --imp-floor-min. Or "
+        "fit again with --by on the columns that those floors follow.",
+    )
+
+
+def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[Rules, list[str]]:
+    """The same rules, in a form under which the target takes each impression's own floorMin.
+
+    Go passes over it where the rule is 0. Prebid.js remembers a floor by the values of the fields,
+    so without `adUnitCode` among them one ad unit would get the floorMin of another.
+    """
+    if not host.is_page:
+        return replace(rules, floors=np.maximum(rules.floors, _LEAST_FLOOR)), fields
+    if "adUnitCode" in fields:
+        return rules, fields
+    keys = rules.keys.with_columns(pl.lit(ANY).alias(str(len(fields))))
+    return replace(rules, keys=keys), [*fields, "adUnitCode"]
 
 
 def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:

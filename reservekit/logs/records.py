@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Floats, Ints, nameless
 from reservekit.core.errors import InputError, MissingColumnError, quoted
 from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.features import require_plain
@@ -15,16 +15,18 @@ from reservekit.logs.columns.layout import (
     expected_names,
     find_layout,
 )
-from reservekit.logs.columns.names import find_column, missing_column, require_column
+from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.choose import with_preset
-from reservekit.logs.columns.vocabulary import BIDDER, WINNER
+from reservekit.logs.columns.spelling import currency_in
+from reservekit.logs.columns.vocabulary import BIDDER, CURRENCY, FLOOR, FLOOR_CURRENCY, WINNER
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, Task
-from reservekit.logs.options import LogOptions
+from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.currency import Converter
 from reservekit.logs.parse.keys import encode_rows
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.where import RowFilter, plan_filter
@@ -42,7 +44,7 @@ class Records:
     """Some rows, their distinct text `keys` and their `features`, under the names in `Needs`.
 
     `key_of` has each row's place among the keys. An unnamed bidder is `*`. `done` is the share of
-    the input that has been read.
+    the input that has been read. `floors` has each row's own, if those are read, and NaN for none.
     """
 
     rows: pl.DataFrame
@@ -51,6 +53,30 @@ class Records:
     features: pl.DataFrame
     census: Census
     done: float
+    floors: Floats | None = None
+
+
+@dataclass(frozen=True)
+class FloorsWanted:
+    """`column` may be `auto`. `options` has the scale and the rates that its prices are read with.
+
+    `remedy` is for an input that lacks it. With none, such an input is read without floors. `auto`
+    takes the `likeliest` column if the input has it, and else one with a usual name.
+    """
+
+    column: str
+    options: LogOptions
+    remedy: str | None
+    likeliest: str
+
+
+@dataclass(frozen=True)
+class _Floor:
+    """A file's column of floors, and the column or the code of their currency."""
+
+    column: str
+    currency_column: str | None
+    currency: str | None
 
 
 @dataclass(frozen=True)
@@ -68,6 +94,7 @@ class _File:
     styles: dict[str, NumberStyle]
     filter: RowFilter | None
     labels: frozenset[str]
+    floor: _Floor | None
 
     @property
     def request(self) -> Request:
@@ -83,17 +110,25 @@ class RecordReader:
     schema: pl.Schema
     options: LogOptions
     needs: Needs
+    floors: FloorsWanted | None = None
 
     @staticmethod
-    def open(logs: Logs, options: LogOptions, needs: Needs) -> "RecordReader":
+    def open(
+        logs: Logs, options: LogOptions, needs: Needs, floors: FloorsWanted | None = None
+    ) -> "RecordReader":
         """Look at each file's first rows, and refuse one that lacks a needed column."""
-        sources = open_sources(logs, options, expected_names(options, needs))
+        named = options.changed(floor_col=floors.column) if floors else options
+        sources = open_sources(logs, options, expected_names(named, needs))
         if not sources:
             raise InputError("the input is empty", "Check that the export finished.")
         sources = [source.with_late_keys() for source in sources]
         filled = [source for source in sources if not source.is_empty()] or sources[:1]
-        files = tuple(_plan_either_way(source, options, needs) for source in filled)
-        return RecordReader(files, _common([file.schema for file in files]), options, needs)
+        files = tuple(_plan_either_way(source, options, needs, floors) for source in filled)
+        return RecordReader(files, _common([file.schema for file in files]), options, needs, floors)
+
+    @property
+    def floor_column(self) -> str | None:
+        return next((file.floor.column for file in self.files if file.floor), None)
 
     def __iter__(self) -> Iterator[Records]:
         # Writing the rows takes more of the cores than reading them does.
@@ -114,6 +149,7 @@ class RecordReader:
         cells = Cells(block, file.styles, self.options.price_scale)
         cells.keep_matching(file.filter)
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
+        floors = self._floors(file, cells)
         if self.options.on_bad_rows == "error":
             cells.stop_at_fault(file.source, SKIP_REMEDY)
         good, coded = pl.Series(~cells.bad), block.dictionaries
@@ -134,7 +170,22 @@ class RecordReader:
             features=pl.DataFrame([column.filter(good) for column in features]),
             census=cells.census(file.source, 1),
             done=done,
+            floors=None if floors is None else floors[~cells.bad],
         )
+
+    def _floors(self, file: _File, cells: Cells) -> Floats | None:
+        if file.floor is None or self.floors is None:
+            return None
+        money = Converter(cells, file.source, self.floors.options, file.floor.currency)
+        try:
+            return money.prices(
+                cells.column(file.floor.column), file.floor.currency_column, "floor"
+            )
+        except InputError as error:  # Its remedy is --rate, which only a fit takes.
+            raise InputError(
+                error.cause,
+                "Give the floors in the currency of the reserves, or fit with a --rate for theirs.",
+            ) from None
 
     def _conformed(self, frame: pl.DataFrame, source: Source) -> pl.DataFrame:
         """The rows under the common schema. An empty CSV cell is null, however it was parsed."""
@@ -163,17 +214,19 @@ def _looked_up(places: pl.Series, dictionary: pl.Series) -> pl.Series:
     return values[places.cast(pl.UInt32)].alias(places.name)
 
 
-def _plan_either_way(source: Source, options: LogOptions, needs: Needs) -> _File:
+def _plan_either_way(
+    source: Source, options: LogOptions, needs: Needs, floors: FloorsWanted | None
+) -> _File:
     """An ad server's records stay as they are, unless only its preset has the needed columns."""
     try:
-        return _plan(source, options, needs)
+        return _plan(source, options, needs, floors)
     except MissingColumnError:
         if (flat := with_preset(source, options)[0]) is source:
             raise
-    return _plan(flat, options, needs)
+    return _plan(flat, options, needs, floors)
 
 
-def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
+def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWanted | None) -> _File:
     def needed(name: str) -> str:
         if (column := find_column(source, [[name]], "the same spelling as the reserves")) is None:
             raise missing_column(source, name, "The reserves depend on that column.")
@@ -185,17 +238,23 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
     if needs.bidders:
         keys["bidder"] = _bidder_column(source, options, layout)
     where = plan_filter(source, options)
+    floor = _floor_of(source, floors) if floors else None
+    priced = [
+        *features.values(),
+        *filter(None, (floor.column, floor.currency_column) if floor else ()),
+    ]
     # A key that lies in a list gives a row for each element, which then shows that key too.
-    paths = [name for name in (*keys.values(), *features.values()) if source.path(name).lists]
+    paths = [name for name in (*keys.values(), *priced) if source.path(name).lists]
     paths.sort(key=lambda name: -len(source.path(name).lists))
     own = source.view.columns if isinstance(source, ViewSource) else source.flat_columns
     shown = list(dict.fromkeys([*own, *paths]))
-    wanted = [*paths, *shown, *keys.values(), *features.values(), *(where.columns if where else ())]
+    wanted = [*paths, *shown, *keys.values(), *priced, *(where.columns if where else ())]
     columns = tuple(dict.fromkeys(wanted))
     head = source.head(columns)
-    for name in (*keys.values(), *features.values()):
+    for name in (*keys.values(), *priced):
         require_plain(head.get_column(name))
     numeric = [features[each.name] for each in needs.features if each.kind != "category"]
+    numeric += [floor.column] if floor else []
     # As in a replay, the bids help to tell which mark is the decimal one.
     prices = layout.number_columns if layout and layout.form != "list" else []
     others = [head.get_column(name) for name in dict.fromkeys([*prices, *numeric]) if name in head][
@@ -209,9 +268,23 @@ def _plan(source: Source, options: LogOptions, needs: Needs) -> _File:
         for name in numeric
     }
     schema = pl.Schema({name: head.schema[name] for name in shown})
-    parsed = {*features.values(), *(where.columns if where else ())}
+    parsed = {*priced, *(where.columns if where else ())}
     labels = frozenset(name for name in shown if name not in parsed and _repeats(head[name]))
-    return _File(source, columns, schema, keys, features, styles, where, labels)
+    return _File(source, columns, schema, keys, features, styles, where, labels, floor)
+
+
+def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
+    usual = Guesser(source).any_of(FLOOR, anywhere=True)
+    name = wanted.likeliest if wanted.column == AUTO else wanted.column
+    column = find_column(source, [[name]], "--floor-col")
+    if (column := column or (usual if wanted.column == AUTO else None)) is None:
+        if wanted.remedy is None:
+            return None
+        example = f" This input seems to have them in {quoted(usual)}." if usual else ""
+        raise missing_column(source, name, wanted.remedy + example)
+    guess, stated = Guesser(source, column), currency_in(column)
+    own = None if stated else guess.any_of(FLOOR_CURRENCY) or guess.any_of(CURRENCY)
+    return _Floor(column, own, stated)
 
 
 def _repeats(cells: pl.Series) -> bool:

@@ -21,6 +21,7 @@ from reservekit.logs.parse.numbers import NumberStyle, currency_code, decide_sty
 from reservekit.logs.stores.files import LogFile
 from reservekit.market.auctions import ANY
 from reservekit.market.currency import is_currency
+from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.table import MECHANISMS
 
 _LEAST_BYTES_A_CELL = 6
@@ -29,7 +30,7 @@ _MODEL_TABLES = {
     ("prediction_from", "slope"): "cluster-reserves",
     ("marginal_revenue",): "optimize-myerson",
 }
-_STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency")
+_STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency", *ON_TOP_NOTES)
 
 
 @frozen
@@ -41,6 +42,7 @@ class TableFile:
     mechanism: str | None
     ignored: tuple[str, ...]
     currency: str | None
+    on_top: OnTop | None = None
 
 
 def read_table(
@@ -87,14 +89,40 @@ def read_table(
         [
             *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
             pl.Series("reserve", reserves),
-            *(cells.column(other).alias(names[other]) for other in others),
+            *(
+                (
+                    plain(as_text(cells.column(c))) if names[c] in ON_TOP_NOTES else cells.column(c)
+                ).alias(names[c])
+                for c in others
+            ),
         ]
     )
     frame = _without_repeats(source, frame, len(keys), block.lines)
     typed = "mechanism" not in frame.columns
     ignored = tuple(names[c] for c in others if typed and names[c] not in known)
     currency = _currency(source, frame, numbers.currencies)
-    return TableFile(source.name, frame, _mechanism(source, frame), ignored, currency)
+    mechanism, on_top = _mechanism(source, frame), _on_top(source, frame, len(keys))
+    return TableFile(source.name, frame, mechanism, ignored, currency, on_top)
+
+
+def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
+    """A row that was added by hand may leave these cells empty."""
+    texts = []
+    for name in ON_TOP_NOTES:
+        stated = sorted(set(frame[name]) - {""}) if name in frame.columns[keys:] else []
+        if len(stated) > 1:
+            raise InputError(
+                f"{source.name} has both {' and '.join(map(quoted, stated[:2]))} under {name}",
+                "Give every row the same.",
+            )
+        texts.append("".join(stated))
+    try:
+        return OnTop.of(*texts)
+    except ValueError:
+        raise InputError(
+            f"in {source.name}, on_top_scale or on_top_rates is not as a fit writes it",
+            "Write a positive number for the first, and rates as in 'USD=1 EUR=1.08'.",
+        ) from None
 
 
 def _currency(source: Source, frame: pl.DataFrame, signs: Iterable[str]) -> str | None:

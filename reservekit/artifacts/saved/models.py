@@ -25,9 +25,11 @@ def model_document(kind: str, body: Mapping[str, Any]) -> Document:
 
 def in_currency(document: Document, currency: str | None) -> Document:
     """The model with the currency of its prices, which a reader that predates the key ignores."""
-    if not is_currency(currency):
-        return document
-    return seal(FORMAT, VERSION, unseal(document, FORMAT, VERSION, "") | {"currency": currency})
+    return with_notes(document, {"currency": str(currency)}) if is_currency(currency) else document
+
+
+def with_notes(document: Document, notes: Mapping[str, str]) -> Document:
+    return seal(FORMAT, VERSION, unseal(document, FORMAT, VERSION, "") | dict(notes))
 
 
 def load_model(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, str | None]:

@@ -73,9 +73,13 @@ class EvaluateReport(ReplayReport, LevelsMet):
 
 
 class Applied(TypedDict):
+    """`own_floor_rows` got their own floor from `floor_column`, since it was over the reserve."""
+
     rows: int
     fallback_rows: int
     unmatched_rows: int
+    floor_column: NotRequired[str]
+    own_floor_rows: NotRequired[int]
 
 
 class ApplyReport(Report, LevelsMet):
@@ -90,12 +94,15 @@ class ModelGroup(TypedDict):
 
 
 class Exported(TypedDict):
+    """`skipped_share` is what the target makes of the skip rate."""
+
     fields: list[str]
     delimiter: str
     rules: int
     dropped_rules: int
     bytes: int
     model_groups: list[ModelGroup]
+    skipped_share: NotRequired[float]
 
 
 class DroppedRow(TypedDict):

@@ -41,7 +41,17 @@ class ApplyOptions(OnLogAndReserves, RowOptions):
     reserve_col: str = column(
         "reserve", "COL", "The name of the new column.", Check(bool, "a name")
     )
-    price_scale: float = override(help="Multiply a model's prediction column. Must be the fit's.")
+    floor_col: str | None = column(
+        None,
+        "COL",
+        "Each row's own floor, which its reserve never goes under, or auto, or none. Default the "
+        "column that the table names under on_top_of.",
+        Check(bool, "a name"),
+        shared=False,
+    )
+    price_scale: float = override(
+        help="Multiply a model's prediction column, or the rows' own floors. Must be the fit's."
+    )
 
     def unknown(self, name: str) -> UsageError:
         needs_bids = name in LogOptions.declared

@@ -69,6 +69,12 @@ class PrebidOptions(_OnTable, DecimalOptions):
         "Serve this much with no floor, as a control. Default the page's own rate.",
         _PERCENT,
     )
+    imp_floor_min: bool = option(
+        False,
+        "",
+        "Each ad unit or impression brings its own floor, as ext.prebid.floors.floorMin. A table "
+        "with on_top_of needs that.",
+    )
     currency: str | None = option(
         None, "CODE", "The floors' currency. Default the table's own, or else USD.", CURRENCY
     )

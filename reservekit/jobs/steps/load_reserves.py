@@ -1,5 +1,6 @@
 """Loading the table or model that `--reserves` or `--previous` names."""
 
+import json
 import math
 import os
 import re
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from reservekit.artifacts.saved.envelope import damaged
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
@@ -26,6 +28,7 @@ from reservekit.logs.reader import Reading
 from reservekit.logs.reserve_tables import TableFile, read_table, too_large
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
+from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 
@@ -38,7 +41,7 @@ _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*
 @frozen
 class Loaded:
     """A model keeps its `document`. A table `from_prebid` was a floors file, and `skipped`
-    has its skip rates by arm."""
+    has its skip rates by arm. `on_top` names the auctions' own floors, if they must stay."""
 
     name: str
     policy: Policy
@@ -47,6 +50,7 @@ class Loaded:
     document: bytes | Mapping[str, object] | None = None
     from_prebid: bool = False
     skipped: Mapping[str | None, float] | None = None
+    on_top: OnTop | None = None
 
     def table(self, user: str) -> ReserveTable:
         """The policy, for a `user` that takes no model."""
@@ -138,6 +142,7 @@ def load_reserves(
             return _floors_as_table(floors, name, mechanism, arms)
         require(mechanism is None, f"--mechanism applies to tables, and {name} is a model")
         loaded = Loaded(name, *load_model(document, name), document=document)
+        loaded = replace(loaded, on_top=_model_on_top(document, name))
         return loaded if arms else _at_scale(loaded, options.price_scale, bids)
 
     if isinstance(reserves, Mapping):
@@ -162,13 +167,22 @@ def load_reserves(
             "Keep the rows of one arm. export-prebid takes the arms as they are.",
         )
     if not read.ignored:
-        return Loaded(read.name, table, read.currency)
+        return Loaded(read.name, table, read.currency, on_top=read.on_top)
     notice = Notice(
         Code.IGNORED_COLUMNS,
         f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve and "
         "was not used as a key. If it is one, move it to the left.",
     )
-    return Loaded(read.name, table, read.currency, (notice,))
+    return Loaded(read.name, table, read.currency, (notice,), on_top=read.on_top)
+
+
+def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | None:
+    if isinstance(document, bytes):
+        document = json.loads(document) if b'"on_top_of"' in document else {}
+    try:
+        return OnTop.of(*(str(dict(document).get(key, "")) for key in ON_TOP_NOTES))
+    except ValueError as error:
+        raise damaged(name, str(error)) from None
 
 
 def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arms: bool) -> Loaded:

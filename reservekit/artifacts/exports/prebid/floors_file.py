@@ -22,6 +22,7 @@ from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import require
 from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
+from reservekit.market.made_up_keys import seen_once
 
 KEPT = "kept"
 _DELIMITERS = "|;~#@!%&="
@@ -58,7 +59,9 @@ def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFil
     unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
     delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
-    status[_unusable(rules, delimiter, target)] = str(Code.UNUSABLE_KEY)
+    status[_unusable(rules, delimiter, target) | _made_up(rules, header.fields)] = str(
+        Code.UNUSABLE_KEY
+    )
     usable = np.flatnonzero(status == KEPT)
     rules, first = _merge_cases(rules.take(status == KEPT))
     status[usable[~first]] = str(Code.CASE_COLLISION)
@@ -88,6 +91,13 @@ def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
     never = ["", "__proto__"] if target.is_page and rules.keys.width == 1 else [""]
     unusable = np.any([key.is_in(never).to_numpy() for key in rules.lowered], axis=0)
     return unusable | _holding(rules, delimiter) | (_holding(rules, ANY) & target.is_page)
+
+
+def _made_up(rules: Rules, fields: Sequence[str]) -> Flags:
+    """An arm's count is that of one round, and says little of whether its key comes again."""
+    if rules.auctions is None or rules.floors.shape[1] > 1 or "adUnitCode" not in fields:
+        return np.zeros(len(rules), bool)
+    return seen_once(rules.keys.to_series(list(fields).index("adUnitCode")), rules.auctions)
 
 
 def _merge_cases(rules: Rules) -> tuple[Rules, Flags]:

@@ -15,7 +15,12 @@ from reservekit.market.auctions import ANY
 from reservekit.market.experiment import ARMS
 
 _WRAPPERS = ("ext", "prebid", "floors", "data")
-_MARKS = re.compile(rb'"(?:modelGroups|floorsSchemaVersion)"\s*:|"schema"\s*:\s*\{')
+_MARKS = re.compile(rb'(?i)"(?:modelGroups|floorsSchemaVersion)"\s*:|"schema"\s*:\s*\{')
+_SETTINGS = (
+    *("floorsSchemaVersion", "modelGroups", "modelWeight", "modelVersion", "currency", "skipRate"),
+    *("floorMin", "floorMinCur", "schema", "fields", "delimiter", "values", "default"),
+)
+_SPELLINGS = {name.lower(): name for name in (*_WRAPPERS, *_SETTINGS)}
 _OWN_COLUMNS = ("reserve", "mechanism", "auctions", "arm", "share", "round")
 
 Json = Mapping[str, object]
@@ -56,21 +61,25 @@ def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
         outer = json.loads(document) if isinstance(document, bytes) else document
     except (ValueError, RecursionError) as error:
         raise _malformed(name, f"it is not valid JSON: {error}") from None
-    layers = [outer] if isinstance(outer, Mapping) else []
+    layers = [_spelt(outer)] if isinstance(outer, Mapping) else []
     for wrapper in _WRAPPERS:
         if layers and isinstance(inner := layers[-1].get(wrapper), Mapping):
-            layers.append(inner)
+            layers.append(_spelt(inner))
     if not layers or not {"modelGroups", "schema", "floorsSchemaVersion"} & layers[-1].keys():
         return None
     shared = {key: value for layer in layers for key, value in layer.items()}
     listed = shared.get("modelGroups", [{}])
     if not isinstance(listed, list) or not listed or not all(type(g) is dict for g in listed):
         raise _malformed(name, "its modelGroups are not a list of groups")
-    groups = [_group(shared | own, at, name) for at, own in enumerate(listed, 1)]
+    # Other settings give way to those further in, and floorMin to the one beside the data.
+    around = layers[-2] if layers[1:] and "data" in layers[-2] else {}
+    least = {key: around.get(key) for key in ("floorMin", "floorMinCur") if "floorMin" in around}
+    groups = [_group(shared | _spelt(own) | least, at, name) for at, own in enumerate(listed, 1)]
     currencies = {group.currency for group in groups}
     if len(currencies) > 1:
         raise InputError(f"{name} has more than one currency", "Convert to one.")
-    notices = [_dropped_notice(name, dropped)] if (dropped := groups[0].dropped) else []
+    dropped = list(dict.fromkeys(key for group in groups for key in group.dropped))
+    notices = [_dropped_notice(name, dropped)] if dropped else []
     if not (groups := [group for group in groups if group.weight > 0]):
         raise _malformed(name, "no group has a weight")
     arms, _ = _arms([group.name for group in groups])
@@ -78,8 +87,21 @@ def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
     return FloorsRead(_frame(groups, name), currencies.pop(), tuple(notices), skipped)
 
 
+def _spelt(settings: Json) -> dict[str, object]:
+    """With the names that Prebid.js uses. Prebid Server in Go reads them in any case."""
+    return {_SPELLINGS.get(str(key).lower(), key): settings[key] for key in settings} | {
+        key: settings[key] for key in _SPELLINGS.values() if key in settings
+    }
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
 def _group(group: Json, number: int, name: str) -> _Group:
+    """As Prebid.js reads it: a rule of null is no floor at all, and one of text is dropped."""
     schema, values = group.get("schema") or {}, group.get("values", {})
+    schema = _spelt(schema) if isinstance(schema, Mapping) else schema
     fields = schema.get("fields", []) if isinstance(schema, Mapping) else None
     if not isinstance(schema, Mapping) or not isinstance(fields, list):
         raise _malformed(name, "its schema has no list of fields")
@@ -92,14 +114,19 @@ def _group(group: Json, number: int, name: str) -> _Group:
     if least and _currency(group.get("floorMinCur") or currency) != currency:
         raise InputError(f"{name} has its floorMin in another currency", "Convert it.")
     rules, dropped = dict[str, tuple[tuple[str, ...], float]](), []
+    catch_all, default = delimiter.join(ANY * len(fields)), group.get("default")
+    if default is not None and not _is_number(default):
+        dropped.append("default")
+    elif default is not None and values.get(catch_all) is None:
+        _price(default, "default", name)
+        values = {**values, catch_all: default}
     for key, value in values.items():
-        if len(parts := tuple(key.split(delimiter))) != len(fields):
+        parts = tuple(key.split(delimiter)) if fields else ()
+        if len(parts) != len(fields) or not (value is None or _is_number(value)):
             dropped.append(key)
         else:  # Prebid ignores case, and of two rules that are then alike it keeps the last.
-            rules[key.lower()] = parts, max(_price(value, key, name), least)
-    if group.get("default") is not None:
-        default = max(_price(group["default"], "default", name), least)
-        rules.setdefault(delimiter.join(ANY * len(fields)), ((ANY,) * len(fields), default))
+            floor = 0.0 if value is None else max(_price(value, key, name), least)
+            rules[key.lower()] = parts, floor
     if not rules:
         raise _malformed(name, "a group has no rule that Prebid could use, and no default")
     weight = _price(group.get("modelWeight", 1), "modelWeight", name)
@@ -167,6 +194,7 @@ def _malformed(name: str, cause: str) -> InputError:
 def _dropped_notice(name: str, keys: Sequence[str]) -> Notice:
     return Notice(
         Code.UNUSABLE_KEY,
-        f"In {name}, {len(keys):,} rules such as {quoted(keys[0])} do not have one part for each "
-        "field. Prebid ignores them, and so they were left out.",
+        f"In {name}, {len(keys):,} rules such as {quoted(keys[0])} lack a part for some field, "
+        "or have a floor that is not a JSON number. Prebid.js ignores them, and so they were left "
+        "out.",
     )

@@ -42,10 +42,6 @@ _PAGE_CODE = Quirk(
     "They look like a page's ad unit codes, and the server looks up the impression's gpid, or else "
     "its tagid, pbadslot or stored request. Unless those are the same, fit on the server's log.",
 )
-_GO_QUIRKS = (
-    _PAGE_CODE,
-    Quirk("mediaType", "(?i)video-instream", "They never match: spell the value video."),
-)
 _JAVA_QUIRKS = (
     _PAGE_CODE,
     Quirk(
@@ -68,9 +64,9 @@ class Target:
     """A limit of None is no limit. `max_rules` is for each model group.
 
     `values` has, for some fields, a pattern for the values that occur and those values in words.
-    `is_page` marks Prebid.js, where a page can define further fields. One that `favours_lightest`
-    draws its lightest model group as if that weighed 1 more. A bid passes if it is no more than
-    `tolerance` under its floor.
+    `is_page` marks Prebid.js, where a page can define further fields. One that `draws_one_more`
+    counts from 0 up to the total, so its lightest model group and its skip rate each get one
+    chance too many. A bid passes if it is no more than `tolerance` under its floor.
     """
 
     name: str
@@ -81,9 +77,13 @@ class Target:
     max_fields: int | None = None
     is_page: bool = False
     quirks: tuple[Quirk, ...] = ()
-    favours_lightest: bool = False
+    draws_one_more: bool = False
     draws_by_bidder: bool = False
     tolerance: float = 0.0
+
+    def skipped_share(self, skip_rate: int) -> float:
+        """The share of auctions that get no floor under this percentage."""
+        return (skip_rate + 1) / 101 if self.draws_one_more and skip_rate else skip_rate / 100
 
     def can_send(self, field: str, value: str) -> bool:
         return field not in self.values or bool(re.fullmatch(self.values[field][0], value.lower()))
@@ -98,8 +98,8 @@ TARGETS = {
         max_rules=100,
         max_kb=100,
         max_fields=3,
-        quirks=_GO_QUIRKS,
-        favours_lightest=True,
+        quirks=(_PAGE_CODE,),
+        draws_one_more=True,
         tolerance=0.01,
     ),
     "java": Target(

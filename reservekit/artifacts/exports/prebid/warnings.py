@@ -16,7 +16,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
 
-BIDDER_FUNCTION = "(request, bid) => request?.bidder ?? bid.bidderCode"
+BIDDER_FUNCTION = "(request, bid) => bid.originalBidder ?? bid.bidderCode ?? request.bidder"
 _DEAREST_CPM = 1000
 _SHARE_TOLERANCE = 0.005
 
@@ -63,7 +63,7 @@ def _misdrawn_arms(arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
     drawn = drawn_shares(np.array([arm.weight for arm in arms], float), target)
     errors = np.abs(drawn - [arm.share for arm in arms])
     if errors[worst := int(errors.argmax())] > _SHARE_TOLERANCE:
-        favour = f", and {target.name} adds 1 to the lightest" if target.favours_lightest else ""
+        favour = f", and {target.name} adds 1 to the lightest" if target.draws_one_more else ""
         yield Notice(
             Code.ARM_SHARES,
             f"Model weights are whole numbers from 1 to 100{favour}, so the arm "
@@ -107,7 +107,8 @@ def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[N
     ]
     causes = {
         Code.UNUSABLE_KEY: (
-            f"{target.name} cannot match a key that is empty or holds its own syntax",
+            f"{target.name} cannot match a key that is empty, holds its own syntax, or was made "
+            "up for one page view",
             "They meet their fallback",
         ),
         Code.CASE_COLLISION: (

@@ -15,7 +15,7 @@ def weights_for(shares: Floats, target: Target) -> list[int]:
     make up for that, and the largest numbers are taken, since the favour matters least to them.
     """
     totals = range(1, int(MOST_WEIGHT / shares.max()) + 1)
-    if target.favours_lightest:
+    if target.draws_one_more:
         tried = np.rint(np.outer(totals[::-1], shares))
         tried = np.concatenate([tried, tried - _lightest(tried)]).clip(1, MOST_WEIGHT)
         tried = tried[np.argsort(-tried.sum(axis=1), kind="stable")]
@@ -27,7 +27,7 @@ def weights_for(shares: Floats, target: Target) -> list[int]:
 
 def drawn_shares(weights: Floats, target: Target) -> Floats:
     """The share of traffic that each group gets. The groups lie along the last axis."""
-    chances = weights + _lightest(weights) * target.favours_lightest
+    chances = weights + _lightest(weights) * target.draws_one_more
     return chances / chances.sum(axis=-1, keepdims=True)
 
 

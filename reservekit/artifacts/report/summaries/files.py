@@ -1,5 +1,6 @@
 """The own lines of the commands that replay a table or write a file."""
 
+from reservekit.core.errors import quoted
 from reservekit.core.reports.files import ApplyReport, EvaluateReport, GenerateReport, PrebidReport
 
 _SERVER_CODE = "On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request"
@@ -11,11 +12,15 @@ def evaluate_lines(report: EvaluateReport) -> list[str]:
 
 def apply_lines(report: ApplyReport) -> list[str]:
     rows, fallback = report["output"]["rows"], report["output"]["fallback_rows"]
-    return [f"Gave {rows:,} rows a reserve; {fallback:,} met a fallback or no row"]
+    lines = [f"Gave {rows:,} rows a reserve; {fallback:,} met a fallback or no row"]
+    if column := report["output"].get("floor_column"):
+        kept = report["output"]["own_floor_rows"]
+        lines.append(f"{kept:,} kept their own floor from {quoted(column)}, which was higher")
+    return lines
 
 
 def prebid_lines(report: PrebidReport) -> list[str]:
-    output, skipped = report["output"], report["settings"]["skip_rate"]
+    output, skipped = report["output"], report["output"].get("skipped_share")
     groups = output["model_groups"]
     by_gpid = report["settings"]["target"] != "js" and "adUnitCode" in output["fields"]
     return [
@@ -26,7 +31,7 @@ def prebid_lines(report: PrebidReport) -> list[str]:
             f"{group['catch_all']:.14g} {report['settings']['currency']}"
             for group in groups
         ),
-        *([f"{skipped}% of auctions get no floor"] if skipped else []),
+        *([f"{100 * skipped:.3g}% of auctions get no floor"] if skipped else []),
         *([_SERVER_CODE] if by_gpid else []),
     ]
 
