@@ -54,10 +54,13 @@ class OwnFloors:
     unmarked: bool = False
 
     @staticmethod
-    def under(reading: Reading, options: FitOptions, claims: Sequence[Claim]) -> "OwnFloors":
+    def under(
+        reading: Reading, options: FitOptions, claims: Sequence[Claim], pooling: str | None = None
+    ) -> "OwnFloors":
         """The claims are those of the fit, and of the blind one on the held-out auctions.
 
-        The second shows what becomes of segments that the table has never met.
+        The second shows what becomes of segments that the table has never met. `pooling` is
+        for `compare`, whose recommended command has its own.
         """
         log, column = reading.log, reading.summary["floor_column"]
         if column is None or log.random_floors is not None or log.first_price:
@@ -67,8 +70,15 @@ class OwnFloors:
             return OwnFloors()
         read = reading.plan.options
         rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
-        unmarked = options.given.get("pooling") == "none" and read.floor_col not in (None, AUTO)
+        is_exact = (pooling or options.given.get("pooling")) == "none"
+        unmarked = is_exact and options.floor_col not in (None, AUTO)
         return OwnFloors(OnTop(column, float(read.price_scale), rates), loss, unmarked)
+
+    @staticmethod
+    def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
+        """What a kept table says of itself stands. `revenue` is about what it earns on the log."""
+        found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
+        return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 
     def table(self, table: pl.DataFrame) -> pl.DataFrame:
         """With the columns that name the floors, unless it names some already."""
@@ -88,10 +98,8 @@ class OwnFloors:
         if self.on_top is None:
             return
         column, scale = self.on_top.column, self.on_top.scale
-        line = (
-            f"The reserves go on top of each auction's own floor in {quoted(column)}, and served "
-            f"alone they would earn up to {self.loss:.1%} less"
-        )
+        line = f"The reserves go on top of each auction's own floor in {quoted(column)}"
+        line += f", and alone they would earn up to {self.loss:.1%} less" * (self.loss > 0)
         if self.unmarked:
             words = [
                 "apply",
