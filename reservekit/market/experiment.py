@@ -4,7 +4,7 @@ A *lane* is one independent learner: a row of the table in the tuner, a trial in
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -131,6 +131,29 @@ class Arms:
 
 
 @dataclass(frozen=True, eq=False)
+class Brake:
+    """`good` has each lane's last floor that kept up with the control, or None for the control's.
+
+    `excess` and `variance` sum the probes' lifts since then, each less the least that is allowed.
+    The latest hold is of so many `rounds` from the round `since`, and followed a round of `lift`.
+    """
+
+    good: Floats | None = None
+    excess: float = 0.0
+    variance: float = 0.0
+    since: int = 0
+    rounds: int = 0
+    lift: float = 0.0
+
+    def left(self, number: int) -> int:
+        """The rounds that are still held, with this one."""
+        return max(self.since + self.rounds - number, 0)
+
+    def take(self, lanes: Ints) -> "Brake":
+        return self if self.good is None else replace(self, good=self.good[lanes])
+
+
+@dataclass(frozen=True, eq=False)
 class Experiment:
     """`keys` has the `--by` columns and a row for each lane, an all-`*` one among them.
 
@@ -161,6 +184,7 @@ class Experiment:
     minimums: ReserveTable | None = None
     ledger: Ledger = field(default_factory=Ledger)
     watch: Watch = field(default_factory=Watch)
+    brake: Brake = field(default_factory=Brake)
 
     def __len__(self) -> int:
         return len(self.auctions)
