@@ -42,6 +42,10 @@ class Code(Enum):
         "Auctions ran under a floor, or a column looks like a floor and was not named.",
         "Name the column with `--floor-col`, and serve some traffic with no floor.",
     )
+    OWN_FLOORS = (
+        "Reserves go on top of each auction's own floor, and a table does not say so.",
+        "Serve them with `apply --floor-col`.",
+    )
     FLOORS_NOT_RANDOM = (
         "Under `--random-floors`, the floors do not vary, or they move with the bids.",
         "Serve them by a coin toss, log unsold auctions too, or leave the option out.",
