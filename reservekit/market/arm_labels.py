@@ -5,6 +5,12 @@ from dataclasses import dataclass
 
 from reservekit.market.experiment import ARMS
 
+SKIPPED = "skipped"
+"""The label of an auction that Prebid drew at random to go without its floors."""
+
+NO_FLOORS = "no-floors"
+"""The label of one that Prebid had no floors for, as when they came too late. It is in no arm."""
+
 _ARM = "|".join(ARMS)
 _AS_A_WORD = re.compile(f"(?<![a-z])(?:{_ARM})(?=[^a-z]|$|(?:r|round)[0-9])")
 _NUMBER = re.compile("(?<![0-9])[0-9]{1,7}(?![0-9])")

@@ -135,7 +135,8 @@ class Bids:
 
 
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
-_ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "let_in", "unit")
+_ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "unit")
+_ARRAYS += ("let_in", "let_in_bidder")
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +151,8 @@ class Auctions:
     - `logged_value` is what the auction earns if it goes unsold, and NaN where the log is silent.
     - `arm` is the label of its experiment arm, and "" where it has none.
     - `unit` is a hash that the auctions of one user or page share.
-    - `let_in` is its highest bid that was accepted whatever the floor, and 0 where there is none.
+    - `let_in` is its highest bid that no floor keeps out, such as a deal's, and 0 where there is
+      none. `let_in_bidder` made it. Under the floors as served, that is any bid that was accepted.
     """
 
     names: Names
@@ -170,6 +172,7 @@ class Auctions:
     arm: pl.Series | None = None
     unit: Digests | None = None
     let_in: Floats | None = None
+    let_in_bidder: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.top)

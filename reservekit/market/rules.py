@@ -16,7 +16,8 @@ class Outcome:
 
     `fallback` marks the auctions that a fallback reserve, or the lack of any, decided. `unsold`
     is what each earns if it does not sell, where that is not the seller value. Under random
-    floors, a sale `stands_for` itself and for those like it that higher floors hid.
+    floors, a sale `stands_for` itself and for those like it that higher floors hid. `deals` has
+    the `let_in` bids and their bidders, where the auctions have them.
     """
 
     sold: Flags
@@ -26,6 +27,7 @@ class Outcome:
     fallback: Flags
     unsold: Floats | None = None
     stands_for: Floats | None = None
+    deals: tuple[Floats, Ints] | None = None
 
     @property
     def sales(self) -> Flags | Floats:
@@ -63,15 +65,27 @@ def second_price(
         bid=auctions.top,
         price=np.maximum(auctions.second, hurdle),
         fallback=np.broadcast_to(fallback, len(auctions)),
+        deals=_deals(auctions),
     )
+
+
+def _deals(auctions: Auctions) -> tuple[Floats, Ints] | None:
+    if auctions.let_in is None or auctions.let_in_bidder is None:
+        return None
+    return auctions.let_in, auctions.let_in_bidder
 
 
 Payment = Callable[[Outcome], Outcome]
 
 
 def paid_as_bid(outcome: Outcome) -> Outcome:
-    """The same sales under first price: each winner pays its own bid, whatever the reserve."""
-    return replace(outcome, price=outcome.bid)
+    """Under first price: each winner pays its own bid, and a deal that no floor holds may win."""
+    if outcome.deals is None:
+        return replace(outcome, price=outcome.bid)
+    deal, bidder = outcome.deals
+    wins = deal > outcome.bid * outcome.sold
+    bid, winner = np.where(wins, deal, outcome.bid), np.where(wins, bidder, outcome.winner)
+    return replace(outcome, sold=outcome.sold | wins, winner=winner, bid=bid, price=bid)
 
 
 def as_priced(outcome: Outcome) -> Outcome:
@@ -102,4 +116,4 @@ def eager(auctions: Auctions, reserve: Floats, fallback: Flags | bool = False) -
     decided_by_fallback[sales] = on_fallback[best]
     bid = spread(bids.price[best])
     price = spread(np.maximum(hurdle[best], np.where(has_rival, bids.price[following], 0.0)))
-    return Outcome(bid > 0, winner, bid, price, decided_by_fallback)
+    return Outcome(bid > 0, winner, bid, price, decided_by_fallback, deals=_deals(auctions))

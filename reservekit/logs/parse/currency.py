@@ -1,17 +1,23 @@
 """Prices in one currency: as they were logged, or converted with `--rate`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints
+from reservekit.core.arrays import Floats, Ints, as_typed
 from reservekit.core.errors import InputError, quoted
+from reservekit.logs.columns.layout import Layout
+from reservekit.logs.columns.presets.clues import overwrite, texts_of
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.digits import scaled
-from reservekit.logs.parse.numbers import MISSING, Numbers, currency_code
+from reservekit.logs.parse.numbers import MISSING, Numbers, NumberStyle, currency_code
+
+_RATE_DIGITS = 4
+"""Prebid rounds what it converts, so the further digits of a rate differ from bid to bid."""
 
 _SHARED_SIGNS = {
     "$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP TWD",
@@ -28,7 +34,8 @@ _SHARED_SIGNS = {
 class Converter:
     """Reads the prices of one block. `found` has a place for each currency that it left as it was.
 
-    `assumed` is the currency of prices that name none.
+    `assumed` is the currency of prices that name none. `logged_rates` has, by column, what each
+    price is multiplied by before it is in the currency that its row names.
     """
 
     cells: Cells
@@ -36,6 +43,45 @@ class Converter:
     options: LogOptions
     assumed: str | None
     found: dict[str, str] = field(default_factory=dict)
+    logged_rates: dict[str, Floats] = field(default_factory=dict)
+
+    def use_logged_rates(self, layout: Layout, styles: Mapping[str, NumberStyle]) -> None:
+        """Where Prebid logged a bid in its floor's currency too, the two prices give the rate.
+
+        The floor is put in the bid's currency, or the bid in the floor's if that is the one to
+        convert to. A `--rate` comes first.
+        """
+        cells, twin = self.cells, layout.clues.get("bid in floor currency")
+        own, theirs = layout.currency, layout.floor_currency
+        if not (twin and own and theirs and layout.floor) or layout.form != "bids":
+            return
+        (of_bid, bids), (of_floor, floors) = self._codes(own), self._codes(theirs)
+        if len({*bids, *floors} - {None}) < 2:
+            return
+        bid, floor = np.array(bids, object)[of_bid], np.array(floors, object)[of_floor]
+        style = styles[layout.prices[0]]
+        price, converted = (style.read(cells.column(n)).values for n in (layout.prices[0], twin))
+        known = (bid != floor) & bid.astype(bool) & floor.astype(bool)
+        known &= (price > 0) & (converted > 0)
+        rate = np.divide(converted, price, out=np.ones(len(price)), where=known)
+        has_rate = [
+            np.array([not np.isnan(self._rate(code or "-")) for code in codes])[place]
+            for place, codes in ((of_bid, bids), (of_floor, floors))
+        ]
+        to_floor, to_bid = known & has_rate[1] & ~has_rate[0], known & ~has_rate[1]
+        overwrite(cells, own, to_floor, texts_of(cells, theirs))
+        overwrite(cells, theirs, to_bid, texts_of(cells, own))
+        self.logged_rates[layout.prices[0]] = np.where(to_floor, rate, 1.0)
+        # The rounded rate must not lift a floor over a bid that met it.
+        hurdle = styles[layout.floor].read(cells.column(layout.floor)).values
+        met = (converted >= hurdle) & (hurdle > 0)
+        most = np.divide(price, hurdle, out=np.full(len(price), np.inf), where=met)
+        back = np.minimum(as_typed(1 / rate, _RATE_DIGITS), most)
+        self.logged_rates[layout.floor] = np.where(to_bid, back, 1.0)
+
+    def _codes(self, column: str) -> tuple[Ints, list[str | None]]:
+        place, texts = self.cells.coded(column)
+        return place, [None if text.lower() in MISSING else currency_code(text) for text in texts]
 
     def prices(
         self, prices: pl.Series, column: str | None, what: str = "price", row: Ints | None = None
@@ -43,6 +89,7 @@ class Converter:
         """`column` names each row's currency. `row` gives each cell's row, if they differ."""
         numbers = self.cells.amounts(prices, what, row)
         factor = self._rates(numbers, prices, column, row)
+        factor = factor * self.logged_rates.get(prices.name, 1.0)
         return scaled(numbers.values, factor * self.options.price_scale)
 
     def leniently(self, numbers: Numbers, column: str | None) -> Floats:
@@ -96,9 +143,8 @@ class Converter:
         place: Ints = np.zeros(len(numbers.values), np.int32)
         codes: list[str | None] = [None]
         if column is not None:
-            place, texts = self.cells.coded(column)
+            place, codes = self._codes(column)
             place = place if row is None else place[row]
-            codes = [None if text.lower() in MISSING else currency_code(text) for text in texts]
         if numbers.currencies:
             place, named = place.copy(), np.array([code or "" for code in codes])[place]
         for sign, at in numbers.currencies.items():

@@ -7,32 +7,51 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
+from reservekit.logs.columns.presets import clues
 from reservekit.logs.columns.presets.preset import BidStanding, Judge
+from reservekit.logs.columns.presets.skips import is_true, word
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.census import most_common
 from reservekit.logs.parse.lists import split_lists
-from reservekit.logs.parse.numbers import MISSING
-from reservekit.logs.plan import FilePlan
+from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.market.auctions import UNNAMED, Auctions
+
+
+def follow_clues(file: FilePlan, cells: Cells) -> None:
+    """Give each bid of a flat export its real bidder, and the auction that it competed in."""
+    layout = file.layout
+    if layout.clues and layout.form == "bids":
+        clues.name_real_bidders(layout.clues, layout.bidder, cells)
+        clues.move_cached_wins(layout.clues, cells, [layout.floor, layout.arm])
 
 
 def standings(file: FilePlan, cells: Cells) -> Ints | None:
     """Each row's `BidStanding`. None where nothing speaks of it."""
+    said = getattr(file.layout, "clues", {})
     if file.eligible is None and not file.layout.judges:
         return None
     standing = np.zeros(cells.block.frame.height, np.int8)
+    accepted = np.zeros(len(standing), bool)
+    held = clues.rows_where(cells, said.get("floors deals"), is_true)
     for column, judge in file.layout.judges.items():
         codes, texts = cells.coded(column)
         own = np.array([standing_of(judge, text) for text in texts], np.int8)
-        standing = np.maximum(standing, own[codes])
-    if file.eligible is not None:
-        standing[standing >= BidStanding.UNKNOWN] = BidStanding.OPEN
+        if file.eligible is not None:
+            own[own >= BidStanding.UNKNOWN] = BidStanding.OPEN
+        own = own[codes]
+        own[held & (own == BidStanding.EXEMPT)] = BidStanding.OPEN
+        accepted |= own == BidStanding.ACCEPTED
+        standing = np.maximum(standing, own)
+    standing[accepted & (standing == BidStanding.OWN_FLOOR)] = BidStanding.EXEMPT
+    if file.eligible is None:
+        standing[clues.shut_out(said, cells) & ~accepted] = BidStanding.OUT
+    else:
         standing[~cells.matching(file.eligible)] = BidStanding.OUT
     return standing
 
 
 def standing_of(judge: Judge, cell: str) -> BidStanding:
-    words = " ".join(cell.lower().split())
-    return judge.standing("" if words in (*MISSING, "undefined") else words)
+    return judge.standing(word(cell))
 
 
 def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:
@@ -59,11 +78,92 @@ def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:
     return had
 
 
-def own_floors(standing: Ints, price: Floats, floor: Floats) -> tuple[Floats, Flags]:
-    """The floor that each bid was really held to, and which bids lost to theirs."""
-    let_in = (standing == BidStanding.ACCEPTED) & (price > 0)
-    floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
-    return floor, (standing == BidStanding.UNDER_FLOOR) | (price < floor)
+def as_they_ran(
+    plan: LogPlan,
+    file: FilePlan,
+    cells: Cells,
+    standing: Ints | None,
+    price: Floats,
+    floors: pl.Series | None,
+) -> tuple[Floats, dict[str, pl.Series]]:
+    """The bids at their real prices, and the rows' `standing` and `floor`, where a job needs them.
+
+    For a replay, each floor is the one that its bid was really held to. A row's standing says
+    nothing of any one bid where the row has several.
+    """
+    if not (plan.has_own_floors or plan.needs.served_floors):
+        return price, {}
+    if standing is None or file.layout.form in ("wide", "list"):
+        standing = np.zeros(len(cells.bad), np.int8)
+    if file.layout.form != "bids":
+        standing[standing > BidStanding.EXEMPT] = BidStanding.OPEN
+        return price, {"standing": pl.Series(standing)}
+    if plan.needs.served_floors and not file.layout.preset:
+        return price, {"standing": pl.Series(standing)}
+    floor = np.full(len(price), np.nan) if floors is None else floors.to_numpy()
+    fixed = clues.at_fixed_price(file.layout.clues, cells) & (floor > 0)
+    price = np.where(fixed & (price > floor), floor, price)
+    has_own = standing == BidStanding.OWN_FLOOR
+    standing[has_own] = np.where(price < floor, BidStanding.UNDER_FLOOR, BidStanding.EXEMPT)[
+        has_own
+    ]
+    if plan.needs.served_floors:
+        return price, {"standing": pl.Series(standing)}
+    floor = np.where(
+        _let_in(standing) & (price > 0), np.minimum(np.nan_to_num(floor), price), floor
+    )
+    standing[price < floor] = BidStanding.UNDER_FLOOR
+    columns = {"standing": pl.Series(standing)}
+    return price, columns | ({} if floors is None else {"floor": pl.Series(floor)})
+
+
+def _let_in(standing: Ints) -> Flags:
+    return (standing == BidStanding.ACCEPTED) | (standing == BidStanding.EXEMPT)
+
+
+def could_win(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Floats:
+    """The rows' prices, with 0 for the bids that a replay would make winners against the log.
+
+    An auction has one floor, its lowest, and a bid that lost to a higher one must not win by it.
+    Nor must one that lost to a lower bid, such as a deal's, or to a line item.
+    """
+    price = frame["price"].to_numpy()
+    if "standing" not in frame.columns or not (standing := frame["standing"].to_numpy()).any():
+        return price
+    clears = price >= (0.0 if floor is None else floor.take(auction))
+    price = np.where((standing == BidStanding.UNDER_FLOOR) & clears, 0.0, price)
+    if not (lost := standing == BidStanding.OUTRANKED).any():
+        return price
+    best = _highest(price, auction, standing < BidStanding.OUTRANKED)
+    return np.where(lost & (price > best.take(auction)), 0.0, price)
+
+
+def _highest(price: Floats, auction: Ints, rows: Flags) -> Floats:
+    """Each auction's highest price among these rows, or 0."""
+    highest = np.zeros(auction[-1] + 1 if len(auction) else 0)
+    np.fmax.at(highest, auction[rows], price[rows])
+    return highest
+
+
+def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
+    """With their `let_in` bids. A deal that wins pays at least its own floor, at either rule."""
+    if "standing" not in frame.columns:
+        return auctions
+    standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
+    deals = standing == BidStanding.EXEMPT
+    rows = _let_in(standing) if plan.needs.served_floors else deals
+    let_in, bidder = _highest(price, auction, rows), np.full(len(auctions), UNNAMED, np.int32)
+    best = np.flatnonzero(rows)
+    best = best[price[best] == let_in[auction[best]]]
+    np.maximum.at(bidder, auction[best], frame["bidder"].to_numpy()[best])
+    auctions = replace(auctions, let_in=let_in, let_in_bidder=bidder)
+    if "floor" not in frame.columns or not deals.any():
+        return auctions
+    wins = deals & (price == auctions.top.take(auction))
+    least = np.minimum(_highest(frame["floor"].to_numpy(), auction, wins), auctions.top)
+    if plan.needs.served_floors:
+        return replace(auctions, second=np.maximum(auctions.second, least))
+    return replace(auctions, logged_floor=np.maximum(auctions.floor, least))
 
 
 def counted(cells: Cells, column: str, rows: Flags) -> Counter[str]:
@@ -72,3 +172,10 @@ def counted(cells: Cells, column: str, rows: Flags) -> Counter[str]:
     counts = np.bincount(codes[rows], minlength=len(texts))
     met = np.flatnonzero(counts)
     return most_common(Counter(dict(zip(texts.gather(met), counts[met].tolist(), strict=True))))
+
+
+def own_floors(standing: Ints, price: Floats, floor: Floats) -> tuple[Floats, Flags]:
+    """The floor that each bid was really held to, and which bids lost to theirs."""
+    let_in = _let_in(standing) & (price > 0)
+    floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
+    return floor, (standing == BidStanding.UNDER_FLOOR) | (price < floor)

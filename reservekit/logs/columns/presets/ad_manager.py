@@ -7,7 +7,7 @@ from reservekit.logs.columns.vocabulary import AD_MANAGER_KEY
 _REASONS = {
     "": BidStanding.OPEN,
     "winner": BidStanding.ACCEPTED,
-    "outbid": BidStanding.OPEN,
+    "outbid": BidStanding.OUTRANKED,
     **dict.fromkeys(("floor", "optimizedpricing"), BidStanding.UNDER_FLOOR),
     **dict.fromkeys(
         ("noconsent", "unidentifiedvendor", "publisherblocked", "other"), BidStanding.OUT
@@ -19,6 +19,12 @@ def _by_reason(reason: str) -> BidStanding:
     return _REASONS.get(folded(reason), BidStanding.UNKNOWN)
 
 
+def _by_deal_type(kind: str) -> BidStanding:
+    """Pricing rules do not apply to deals that were agreed at a price."""
+    is_direct = "preferred" in kind or "guaranteed" in kind
+    return BidStanding.EXEMPT if is_direct else BidStanding.OPEN
+
+
 PRESET = Preset(
     name="ad-manager",
     title="Google Ad Manager",
@@ -27,13 +33,14 @@ PRESET = Preset(
     key=AD_MANAGER_KEY,
     bid=("BidPrice",),
     floor=("BidSellerReservePrice", "SellerReservePrice"),
-    judges=(Judge(("BidRejectionReason",), _by_reason),),
+    judges=(Judge(("BidRejectionReason",), _by_reason), Judge(("BidDealType",), _by_deal_type)),
     running="bids whose reason is Winner, Outbid, Floor or Optimized pricing",
     unsold=False,
     segments=("AdUnitId", "AdUnit", "Country", "DeviceCategory"),
     notes=(
         "BidPrice is net, in the network's currency, and is taken to be a CPM. Name the currency "
         "with --to-currency, and another scale with --price-scale.",
+        "Only a Winner is revenue. A sale whose bids were all Outbid went to a line item.",
         "AuctionType tells Open Bidding from Ad Exchange, and says nothing of what is paid.",
     ),
 )

@@ -1,7 +1,7 @@
 """OpenRTB 2.6: a request with its responses in each record, or a flat table of bids."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.nested.deferred import opened
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import NotARecordError, View
+from reservekit.logs.formats.nested.view import Links, NotARecordError, View
 from reservekit.logs.formats.source import Source
 
 SEGMENTS = ("tagid", "adUnitCode", "domain", "bundle", "country", "deviceType", "mediaType")
@@ -26,7 +26,8 @@ MEDIA = ("banner", "video", "native", "audio")
 _REQUEST = ("request", "bidrequest", "req")
 _RESPONSE = ("response", "responses", "bidresponse", "bidresponses", "resp", "res")
 _LOSS = ("loss", "loss_reason", "lossreason", "lossReason", "loss_code", "losscode", "lossCode")
-_INVALID_RESPONSE = 3
+_INVALID_RESPONSE, _INVALID_DEAL = 3, 4
+_FIXED_PRICE = "3"
 _LONGEST_AGENT = 500
 _DEVICES = {"2": "desktop", "4": "phone", "5": "tablet"}
 _TABLET = re.compile(r"tablet|ipad|android(?!.*mobile)", re.IGNORECASE)
@@ -70,8 +71,21 @@ def size_of(width: Any, height: Any) -> str | None:
     return f"{text_of(width)}x{text_of(height)}" if width and height else None
 
 
-def sales_of(request: Record, key: str | None, others: Record) -> dict[str, Record]:
-    """A row with no bid for each impression. `key` is where the record holds the request."""
+def media_of(imp: Record) -> list[str]:
+    return [kind for kind in MEDIA if imp.get(kind) is not None]
+
+
+def sales_of(
+    request: Record,
+    key: str | None,
+    others: Record,
+    media: Callable[[Record], list[str]] = media_of,
+) -> dict[str, Record]:
+    """A row with no bid for each impression. `key` is where the record holds the request.
+
+    Prebid.js sends ad units that share a code as several impressions, and one ad fills them all.
+    They get the same `impid` and segments, and each keeps its own floor.
+    """
     site, app, device = request.get("site"), request.get("app"), request.get("device")
     page = {
         **others,
@@ -83,42 +97,60 @@ def sales_of(request: Record, key: str | None, others: Record) -> dict[str, Reco
         "cur": None,
     }
     page.pop("seatbid", None)
+    slots: dict[object, list[Record]] = {}
+    for at, imp in enumerate(objects(request.get("imp"))):
+        code = text_of(dig(imp, "ext", "prebid", "adunitcode"))
+        slots.setdefault(code or at, []).append(imp)
     sales = {}
-    for imp in objects(request.get("imp")):
-        ext, shapes = imp.get("ext"), [imp.get("banner"), imp.get("video")]
-        shapes += objects(dig(imp, "banner", "format"))
-        sales[str(text_of(imp.get("id")))] = {
-            **page,
-            **({key: {**request, "imp": imp}} if key else {}),
-            "imp": imp,
-            "impid": imp.get("id"),
-            "tagid": imp.get("tagid"),
-            "adUnitCode": dig(ext, "gpid")
-            or imp.get("tagid")
-            or dig(ext, "data", "pbadslot")
-            or dig(ext, "prebid", "storedrequest", "id"),
-            "mediaType": sole(kind for kind in MEDIA if imp.get(kind) is not None),
-            "size": sole(filter(None, (size_of(dig(s, "w"), dig(s, "h")) for s in shapes))),
-            "bidfloor": imp.get("bidfloor"),
-            "bidfloorcur": imp.get("bidfloorcur") or "USD",
-        }
+    for imps in slots.values():
+        slot = {**page, **_slot(imps, media)}
+        slot |= {key: {**request, "imp": imps[0]}} if key else {}
+        for imp in imps:
+            # Beside another's floor, a missing one must be seen to be none.
+            none = 0 if len(imps) > 1 or imp.get("pmp") else None
+            floor = {
+                "bidfloor": none if imp.get("bidfloor") is None else imp["bidfloor"],
+                "bidfloorcur": imp.get("bidfloorcur") or "USD",
+            }
+            sales[str(text_of(imp.get("id")))] = {**slot, **floor}
     return sales
 
 
-def bids_of(response: Record) -> Iterator[tuple[str, Record]]:
-    """The impression that each bid is for, and the bid's own columns."""
+def _slot(imps: list[Record], media: Callable[[Record], list[str]]) -> Record:
+    first, ext = imps[0], imps[0].get("ext")
+    shapes = [imp.get(kind) for imp in imps for kind in ("banner", "video")]
+    shapes += [each for imp in imps for each in objects(dig(imp, "banner", "format"))]
+    return {
+        "imp": first,
+        "impid": first.get("id"),
+        "tagid": first.get("tagid"),
+        "adUnitCode": dig(ext, "gpid")
+        or first.get("tagid")
+        or dig(ext, "data", "pbadslot")
+        or dig(ext, "prebid", "storedrequest", "id"),
+        "mediaType": sole(kind for imp in imps for kind in media(imp)),
+        "size": sole(filter(None, (size_of(dig(s, "w"), dig(s, "h")) for s in shapes))),
+    }
+
+
+def bids_of(response: Record, currency: str = "USD") -> Iterator[tuple[str, Record]]:
+    """The impression that each bid is for, and the bid's own columns.
+
+    `currency` is that of a response that names none.
+    """
+    currency = response.get("cur") or currency
     for seat in objects(response.get("seatbid")):
         for bid in objects(seat.get("bid")):
-            yield str(text_of(bid.get("impid"))), bid_columns(bid, seat, response)
+            yield str(text_of(bid.get("impid"))), bid_columns(bid, seat, currency)
 
 
-def bid_columns(bid: Record, seat: Record, response: Record) -> Record:
+def bid_columns(bid: Record, seat: Record, currency: str) -> Record:
     size = size_of(bid.get("w"), bid.get("h"))
     return {
         "bid": bid,
         "seat": seat.get("seat"),
         "price": bid.get("price"),
-        "cur": response.get("cur") or "USD",
+        "cur": currency,
         "dealid": bid.get("dealid"),
         **({"size": size} if size else {}),
     }
@@ -132,7 +164,7 @@ def rows_of(sales: dict[str, Record], bids: Iterable[tuple[str, Record]]) -> lis
     return [row for sale, own in rows.items() for row in own or [sales[sale]]]
 
 
-def _flatten(record: Record) -> list[Record]:
+def _flatten(record: Record, _: Links) -> list[Record]:
     key = next((key for key in record if folded(key) in _REQUEST), None)
     answers = [key for key in record if folded(key) in _RESPONSE]
     request = record if key is None else opened(record[key]) or {}
@@ -144,6 +176,7 @@ def _flatten(record: Record) -> list[Record]:
             "there is no request with an impression",
             "Log each request and its responses in one record, as request and response.",
         )
+    imps = {str(text_of(imp.get("id"))): imp for imp in objects(request.get("imp"))}
     bids, best = [], dict.fromkeys(sales, 0.0)
     for sale in sales.values():
         sale["at"] = request.get("at") or 2
@@ -156,16 +189,14 @@ def _flatten(record: Record) -> list[Record]:
                 names_none = bid["bid"].get("impid") is None and len(sales) == 1
                 bid["loss"] = bid["loss"] if names_none else _INVALID_RESPONSE
                 sale_id = next(iter(sales))
-            sale, deal = sales[sale_id], _deal(sales[sale_id]["imp"], bid["dealid"])
-            if deal.get("bidfloor") is not None:
-                bid |= {
-                    "bidfloor": deal["bidfloor"],
-                    "bidfloorcur": deal.get("bidfloorcur") or "USD",
-                }
-            # The rule is that of the deal that wins.
+            bid |= _deal_columns(imps[sale_id].get("pmp"), bid)
+            # The rule is that of the deal that wins. A fixed price is the same under either.
+            is_fixed, price = text_of(bid.get("deal_at")) == _FIXED_PRICE, bid["price"]
+            price = bid.get("bidfloor", price) if is_fixed else price
             could_win = by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
-            if could_win and type(bid["price"]) in (int, float) and bid["price"] > best[sale_id]:
-                best[sale_id], sale["at"] = bid["price"], deal.get("at") or request.get("at") or 2
+            if could_win and type(price) in (int, float) and price > best[sale_id]:
+                own = None if is_fixed else bid.get("deal_at")
+                best[sale_id], sales[sale_id]["at"] = price, own or request.get("at") or 2
             bids.append((sale_id, bid))
     return rows_of(sales, bids)
 
@@ -182,15 +213,34 @@ def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
                         yield from _responses(part, depth - 1)
 
 
-def _deal(imp: Record, deal_id: object) -> Record:
-    deals = objects(dig(imp, "pmp", "deals")) if deal_id else []
-    return next((deal for deal in deals if deal.get("id") == deal_id), {})
+def _deal_columns(pmp: object, bid: Record) -> Record:
+    """What the impression's deals change for a bid. A private auction takes only their bids."""
+    deals, named = objects(dig(pmp, "deals")), text_of(bid["dealid"])
+    deal = next((deal for deal in deals if named and text_of(deal.get("id")) == named), None)
+    if deal is None:
+        is_private = text_of(dig(pmp, "private_auction")) in ("1", "true")
+        has_won = text_of(bid["loss"]) == "0"
+        return (
+            {"loss": _INVALID_DEAL} if is_private and not has_won and (deals or not named) else {}
+        )
+    if deal.get("bidfloor") is None:
+        return {"deal_at": None if text_of(deal.get("at")) == _FIXED_PRICE else deal.get("at")}
+    return {
+        "deal_at": deal.get("at"),
+        "has_deal_floor": True,
+        "bidfloor": deal["bidfloor"],
+        "bidfloorcur": deal.get("bidfloorcur") or "USD",
+    }
+
+
+def _by_deal(deal: str) -> BidStanding:
+    return BidStanding.OPEN if deal in ("", "0", "false") else BidStanding.OWN_FLOOR
 
 
 def by_loss(text: str) -> BidStanding:
     if (code := code_of(text)) is None or code >= 500:  # From 500, each exchange has its own.
         return BidStanding.UNKNOWN if text else BidStanding.OPEN
-    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OPEN}
+    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OUTRANKED}
     return BidStanding.UNDER_FLOOR if code in (100, 101) else standings.get(code, BidStanding.OUT)
 
 
@@ -203,6 +253,8 @@ def _are_in(source: Source) -> bool:
     )
 
 
+_COLUMNS = (*COLUMNS, "dealid", "at", "deal_at", "has_deal_floor", "loss")
+
 PRESET = Preset(
     name="openrtb",
     title="OpenRTB",
@@ -210,14 +262,22 @@ PRESET = Preset(
     marks=(("impid", "price"),),
     records=NativeRecords(
         _are_in,
-        View("an OpenRTB request with its responses", (*COLUMNS, "dealid", "at", "loss"), _flatten),
+        View("an OpenRTB request with its responses", _COLUMNS, _flatten),
         key=("id", "impid"),
         page=("id",),
     ),
     bid=("price",),
     floor=("bidfloor",),
-    judges=(Judge(_LOSS, by_loss),),
+    clues={
+        "deal": ("dealid",),
+        "deal rule": ("deal_at", "at"),
+        "private": ("private_auction", "pmp.private_auction"),
+    },
+    judges=(Judge(_LOSS, by_loss), Judge(("has_deal_floor", "dealid"), _by_deal)),
     running="bids with no loss code, or with code 0, 100, 101, 102 or 103",
     segments=SEGMENTS,
-    notes=("A request with no `at` is second price, which is OpenRTB's default.",),
+    notes=(
+        "A request with no `at` is second price, which is OpenRTB's default.",
+        "A deal with `at` 3 pays its floor, and a private auction takes no open bid.",
+    ),
 )

@@ -1,5 +1,6 @@
 """Prebid.js: `auctionEnd` events, `getEvents()` dumps, and flat exports of bids."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from reservekit.logs.columns.presets.openrtb import (
@@ -15,12 +16,16 @@ from reservekit.logs.columns.presets.preset import (
     Judge,
     NativeRecords,
     Preset,
+    by_deal,
     by_flag,
 )
+from reservekit.logs.columns.presets.skips import SKIP_CLUES, SKIP_FIELDS, skip_label
 from reservekit.logs.formats.nested.deferred import elements, opened
+from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import NotARecordError, View
+from reservekit.logs.formats.nested.view import Links, NotARecordError, View
 from reservekit.logs.formats.source import Source
+from reservekit.market.arm_labels import NO_FLOORS
 
 _UNDER_FLOOR = "Bid does not meet price floor"
 _NO_EVENTS = "Log the auctionEnd events, since only they list the sales that had no bid."
@@ -28,53 +33,104 @@ _SEGMENTS = ("adUnitCode", "domain", "gptSlot", "mediaType", "deviceType", "coun
 _COLUMNS = (
     *("auctionId", "run", "timestamp", *_SEGMENTS, "size", "arm", "modelVersion", "skipped"),
     *("bidderCode", "cpm", "currency", "floorValue", "floorCurrency", "dealId"),
-    *("accepted", "rejectionReason"),
+    *("skippedReason", "floorDeals", "cpmAfterAdjustments", "accepted", "rejectionReason"),
 )
 _EVENT_KEYS = frozenset({"adUnitCodes", "bidsReceived", "eventType"})
 _LISTS = frozenset(
     {"adUnits", "adUnitCodes", "bidderRequests", "noBids", "bidsReceived", "bidsRejected"}
     | {"winningBids", "seatNonBids", "metrics", "args", "events"}
 )
+_NOT_MOVED = _LISTS | {"ad", "vastXml", "native"}
 
 
-def _flatten(record: Record) -> list[Record]:
+def _events(record: Record) -> Iterator[tuple[Record, Record]]:
+    """Each event of a record, after the keys that lie around it."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
     # A dump, with the publisher's own keys around it.
     if (events := opened(record.get("events"))) is not None:
-        return [row for each in objects(events) for row in _flatten({**own, **each})]
-    if record.get("eventType") not in (None, "auctionEnd"):
-        return []
+        for each in objects(events):
+            yield from _events({**own, **each})
+        return
+    if record.get("eventType") not in (None, "auctionEnd", "bidWon"):
+        return
     event = opened(record.get("args"), _LISTS) or record
-    # Events of an auction's start and timeout have the same keys.
-    if event.get("auctionStatus") not in (None, "completed"):
-        return []
-    received, listed = opened(event.get("bidsReceived")), opened(event.get("adUnitCodes"))
-    if received is None and listed is None:
+    if record.get("eventType") is None and _EVENT_KEYS.isdisjoint(_filled(event)):
         for key, value in own.items():  # A collector's envelope.
             held = value if type(value) is list else [value]
             if held and type(held[0]) is dict and not _EVENT_KEYS.isdisjoint(held[0]):
-                return _flatten({name: own[name] for name in own if name != key} | {"events": held})
+                yield from _events({n: own[n] for n in own if n != key} | {"events": held})
+                return
+    # Events of an auction's start and timeout have the same keys.
+    if event.get("auctionStatus") in (None, "completed"):
+        yield own, event
+
+
+def _filled(event: Record) -> list[str]:
+    return [key for key in _EVENT_KEYS if event.get(key) is not None]
+
+
+def _flatten(record: Record, links: Links) -> list[Record]:
+    ends = (each for each in _events(record) if each[0].get("eventType") != "bidWon")
+    return [row for own, event in ends for row in _rows(own, event, links)]
+
+
+def _rows(own: Record, event: Record, links: Links) -> list[Record]:
+    received, listed = opened(event.get("bidsReceived")), opened(event.get("adUnitCodes"))
+    if received is None and listed is None:
         raise NotARecordError(
             "not an auctionEnd event: it has no adUnitCodes and no bidsReceived",
             "Log each event whole, or with its eventType.",
         )
-    own |= {key: value for key, value in event.items() if key not in _LISTS}
-    bids = [_bid(bid, False) for bid in objects(received)]
-    bids += [_bid(bid, True) for bid in objects(event.get("bidsRejected"))]
+    own = own | {key: value for key, value in event.items() if key not in _LISTS}
     units = {unit.get("code"): unit for unit in objects(event.get("adUnits"))}
-    codes = dict.fromkeys([*(units if listed is None else listed), *(code for code, _ in bids)])
-    page = {**own, **_page(event, units)}
-    return rows_of({code: _sale(page, code, units.get(code, {})) for code in codes}, bids)
+    codes = list(units if listed is None else listed)
+    accepted = objects(received)
+    if links:
+        auction = text_of(event.get("auctionId"))
+        accepted = [bid for bid in accepted if ("made", auction, bid.get("adId")) not in links]
+        accepted += filter(None, (links.get(("won", auction, code)) for code in codes))
+    rates = _floor_rates(accepted)
+    bids = [_bid(bid, False, rates) for bid in accepted]
+    bids += [_bid(bid, True, rates) for bid in objects(event.get("bidsRejected"))]
+    page, codes = {**own, **_page(event, units)}, [*codes, *(code for code, _ in bids)]
+    sales = {code: _sale(page, code, units.get(code, {})) for code in dict.fromkeys(codes)}
+    return rows_of(sales, bids)
+
+
+def _cached_wins(record: Record) -> Links | None:
+    """The bids that were made in one auction and won a later one. None if no bid is seen to win.
+
+    Such a bid met the floor of its own auction, which says nothing of the later one's.
+    """
+    won: list[Record] = []
+    for own, event in _events(record):
+        won += [event] if own.get("eventType") == "bidWon" else objects(event.get("winningBids"))
+        won += [
+            bid for bid in objects(event.get("bidsReceived")) if bid.get("status") == "rendered"
+        ]
+    won = [bid for bid in won if bid.get("latestTargetedAuctionId")]
+    links: dict[object, Record] = {}
+    for bid in won:
+        made, later = text_of(bid.get("auctionId")), text_of(bid["latestTargetedAuctionId"])
+        if made not in (None, later):
+            kept = {key: value for key, value in bid.items() if key not in _NOT_MOVED}
+            kept["floorData"] = {"enforcements": dig(bid, "floorData", "enforcements")}
+            links["won", later, bid.get("adUnitCode")] = kept
+            if bid.get("adId") is not None:
+                links["made", made, bid["adId"]] = kept
+    return links if won else None
 
 
 def _page(event: Record, units: dict[Any, Record]) -> Record:
-    """The arm and the skip are drawn once a page, and only its requests name them."""
+    """The arm and the skip are drawn once an event, and only its requests name them."""
     requests = elements(event.get("bidderRequests"))
     first = objects(requests[:1] if type(requests) is list else requests) or objects(requests)
     request = first[0] if first else {}
     asked = (bid for holder in (request, *units.values()) for bid in objects(holder.get("bids")))
     floors: Record = next(filter(None, (bid.get("floorData") for bid in asked)), {})
     ortb2, referer = request.get("ortb2"), request.get("refererInfo")
+    said = {clue: floors.get(name) for clue, name in SKIP_FIELDS.items()}
+    arm = skip_label(said, text_of(floors.get("modelVersion"))) if floors else None
     found = {
         "ortb2": ortb2,
         "refererInfo": referer,
@@ -85,7 +141,8 @@ def _page(event: Record, units: dict[Any, Record]) -> Record:
         "country": dig(ortb2, "device", "geo", "country"),
         "modelVersion": floors.get("modelVersion"),
         "skipped": floors.get("skipped"),
-        "arm": "skipped" if floors.get("skipped") else floors.get("modelVersion"),
+        "skippedReason": "not_found" if arm == NO_FLOORS else floors.get("skippedReason"),
+        "arm": arm,
     }
     return {key: value for key, value in found.items() if value is not None}
 
@@ -108,23 +165,45 @@ def _sale(page: Record, code: Any, unit: Record) -> Record:
     }
 
 
-def _bid(bid: Record, rejected: bool) -> tuple[Any, Record]:
+def _floor_rates(accepted: list[Record]) -> dict[str, float]:
+    """What a unit of each currency is worth in the floor's, where the two differ."""
+    rates = {}
+    for bid in accepted:
+        floor, currency = bid.get("floorData") or {}, bid.get("currency") or "USD"
+        if floor.get("floorCurrency", currency) != currency and (rate := _rate_of(bid)):
+            rates[currency] = rate
+    return rates
+
+
+def _rate_of(bid: Record) -> float | None:
+    prices = dig(bid, "floorData", "cpmAfterAdjustments"), bid.get("cpm")
+    return float(prices[0]) / float(prices[1]) if all(prices) and float(prices[1]) else None
+
+
+def _bid(bid: Record, rejected: bool, rates: Mapping[str, float]) -> tuple[Any, Record]:
     """A rejected bid's `cpm` is not adjusted. The adjusted one is in the floor's currency."""
     floor, reason = bid.get("floorData") or {}, bid.get("rejectionReason")
     if bid.get("status") == "bidRejected" and floor and not rejected:  # As older versions did.
         rejected, reason = True, reason or _UNDER_FLOOR
     price, currency = bid.get("cpm"), bid.get("currency") or "USD"
-    if rejected and floor.get("cpmAfterAdjustments") is not None:
-        price, currency = floor["cpmAfterAdjustments"], floor.get("floorCurrency") or currency
+    adjusted, floor_currency = floor.get("cpmAfterAdjustments"), floor.get("floorCurrency")
+    converts = (floor_currency or currency) != currency
+    if rejected and adjusted is not None:
+        if converts and bid.get("currency") and (rate := rates.get(currency) or _rate_of(bid)):
+            price = float(f"{float(adjusted) / rate:.12g}")
+        else:
+            price, currency = adjusted, floor_currency or currency
     own = {"mediaType": bid.get("mediaType"), "size": size_of(bid.get("width"), bid.get("height"))}
     return bid.get("adUnitCode"), {
         "bid": bid,
-        "bidderCode": bid.get("bidderCode") or bid.get("bidder"),
+        "bidderCode": bid.get("originalBidder") or bid.get("bidderCode") or bid.get("bidder"),
         "cpm": price,
         "currency": currency,
         "floorValue": floor.get("floorValue"),
-        "floorCurrency": floor.get("floorCurrency") or currency,
+        "floorCurrency": floor_currency or currency,
+        "cpmAfterAdjustments": adjusted,
         "dealId": bid.get("dealId"),
+        "floorDeals": dig(floor, "enforcements", "floorDeals"),
         "accepted": not rejected,
         "rejectionReason": (reason or "unknown") if rejected else None,
         **{key: value for key, value in own.items() if value},
@@ -142,11 +221,6 @@ def _by_message(message: str) -> BidStanding:
         return BidStanding.OPEN
     out = ("bid timed out", "bid returned empty or error response", "pending")
     return BidStanding.OUT if message in out else BidStanding.UNKNOWN
-
-
-def _by_deal(deal: str) -> BidStanding:
-    """By default, Prebid does not hold a deal to the floor."""
-    return BidStanding.OPEN if deal in ("", "0") else BidStanding.ACCEPTED
 
 
 def _are_in(source: Source) -> bool:
@@ -172,21 +246,34 @@ PRESET = Preset(
     marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
     records=NativeRecords(
         _are_in,
-        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS),
+        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS, _cached_wins),
         key=("auctionId", "run", "adUnitCode"),
         page=("auctionId", "timestamp"),
     ),
     bid=("cpm",),
     floor=("floorValue", "floorData.floorValue", "floor"),
     arm=("arm", "modelVersion", "floorData.modelVersion"),
-    skipped=("skipped", "floorData.skipped"),
+    skipped=SKIP_CLUES["skipped"],
+    clues={
+        "floors deals": (
+            *("floorDeals", "enforcements.floorDeals"),
+            *("floorData.floorDeals", "floorData.enforcements.floorDeals"),
+        ),
+        "real bidder": ("originalBidder",),
+        "bid in floor currency": ("cpmAfterAdjustments", "floorData.cpmAfterAdjustments"),
+        "auction": ("auctionId",),
+        "targeted auction": ("latestTargetedAuctionId",),
+        "bid status": ("status",),
+    },
     judges=(
         Judge(("rejectionReason",), _by_reason),
         Judge(("statusMessage",), _by_message),
-        Judge(("dealId",), _by_deal),
+        Judge(("dealId",), by_deal),
         Judge(("accepted",), by_flag),
     ),
     running="accepted bids, and those rejected only for being under the floor",
     segments=_SEGMENTS,
-    notes=("A bid with a dealId is accepted under the floor, and pays its own price.",),
+    notes=(
+        "No floor holds a bid with a dealId, in the log or in a replay, unless floorDeals is set.",
+    ),
 )

@@ -1,6 +1,8 @@
 """Prebid Server's analytics log, from its Go and Java versions."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets import openrtb
@@ -10,56 +12,88 @@ from reservekit.logs.columns.presets.preset import (
     Judge,
     NativeRecords,
     Preset,
+    by_deal,
     code_of,
 )
+from reservekit.logs.columns.presets.skips import SKIP_FIELDS, skip_label
 from reservekit.logs.formats.nested.deferred import opened
 from reservekit.logs.formats.nested.objects import text_of
 from reservekit.logs.formats.nested.paths import Record
-from reservekit.logs.formats.nested.view import View
+from reservekit.logs.formats.nested.view import Links, View
 from reservekit.logs.formats.source import Source
 
 _AUCTIONS = ("/openrtb2/auction", "/openrtb2/amp")
 _ENDPOINTS = ("/openrtb2/", "/cookie_sync", "/set_uid", "/setuid", "/event")
 _REQUEST = ("Request", "request")
 _RESPONSE = ("Response", "AuctionResponse", "response", "bidResponse", "event")
+_ONLY_IN_GO = frozenset({"Status", "StartTime", "Response", "AuctionResponse"})
 _FLOOR_CODES = (301, 304)
 _LEAST_REFUSAL = 100
 
 
-def _flatten(record: Record) -> list[Record]:
+def _flatten(record: Record, _: Links) -> list[Record]:
     if record.get("type") not in _AUCTIONS:
         return []
     key = next((key for key in _REQUEST if record.get(key)), None)
     request = opened(record[key]) if key else {}
     # Java writes the response's own keys beside the type.
     response = next((opened(record[key]) for key in _RESPONSE if record.get(key)), record)
-    floors = dig(request, "ext", "prebid", "floors")
-    groups = objects(dig(floors, "data", "modelgroups") or dig(floors, "data", "modelGroups"))
-    version = (groups[0].get("modelversion") or groups[0].get("modelVersion")) if groups else None
+    floors = _any_case(dig(request, "ext", "prebid", "floors"))
     # A stored request repeats its id, so the time and the transaction tell its auctions apart.
     run = (record.get("StartTime"), record.get("log_time"), dig(request, "source", "tid"))
     others = {
         **{name: value for name, value in record.items() if name not in (*_RESPONSE, "seatbid")},
         "id": response.get("id") or "-",
         "run": " ".join(map(str, filter(None, run))) or "-",
-        "arm": "skipped" if dig(floors, "skipped") else version,
+        "arm": _arm(floors),
+        "floorDeals": _any_case(floors.get("enforcement")).get("floordeals"),
         "has_request": bool(request),
     }
-    sales = openrtb.sales_of(request, key, others)
-    bids = [(sale, {**bid, "statuscode": "accepted"}) for sale, bid in openrtb.bids_of(response)]
-    bids += _refused(response)
-    for sale, _ in bids:
+    is_go = not _ONLY_IN_GO.isdisjoint(record)
+    sales = openrtb.sales_of(request, key, others, partial(_media_of, is_go))
+    # Go names the response's currency only if a bid is left in it.
+    asked = request.get("cur")
+    currency = response.get("cur") or (asked[0] if asked and type(asked) is list else asked)
+    accepted = openrtb.bids_of(response, currency or "USD")
+    bids = [(sale, {**bid, "statuscode": "accepted"}) for sale, bid in accepted]
+    bids += _refused(response, currency)
+    for sale in dict(bids):
         sales.setdefault(sale, {**others, "id": request.get("id") or others["id"], "impid": sale})
     return openrtb.rows_of(sales, bids)
 
 
-def _refused(response: Record) -> Iterator[tuple[str, Record]]:
+def _any_case(settings: Any) -> Record:
+    """Go writes these keys in lower case, and Java in camel case."""
+    return {key.lower(): value for key, value in (settings or {}).items()}
+
+
+def _arm(floors: Record) -> str | None:
+    """The server leaves in the request only the model group that it drew."""
+    data = _any_case(floors.get("data"))
+    group = _any_case(next(iter(objects(data.get("modelgroups"))), None))
+    said = {clue: floors.get(name.lower()) for clue, name in SKIP_FIELDS.items()}
+    # A logger may have left the rate out, so only an auction that was not skipped is judged by it.
+    rate = group.get("skiprate") or data.get("skiprate") or floors.get("skiprate") or 0
+    said["skip rate"] = None if floors.get("skipped") else rate
+    return skip_label(said, text_of(group.get("modelversion")))
+
+
+def _media_of(is_go: bool, imp: Record) -> list[str]:
+    """As the server's floors look it up: by `placement`, and never by `plcmt`."""
+    placement = text_of(dig(imp, "video", "placement"))
+    is_instream = placement == "1" or (placement is None and not is_go)
+    video = "video" if is_instream else "video-outstream"
+    return [video if kind == "video" else kind for kind in openrtb.media_of(imp)]
+
+
+def _refused(response: Record, currency: str | None) -> Iterator[tuple[str, Record]]:
     ext = response.get("ext")
     for seat in objects(dig(ext, "prebid", "seatnonbid") or dig(ext, "seatnonbid")):
         for entry in objects(seat.get("nonbid")):
             code, bid = entry.get("statuscode") or 0, dig(entry, "ext", "prebid", "bid")
             bid = bid if bid and int(code) >= _LEAST_REFUSAL else {}
-            columns = openrtb.bid_columns(bid, seat, response)
+            own = bid.get("origbidcur") if bid.get("origbidcpm") == bid.get("price") else None
+            columns = openrtb.bid_columns(bid, seat, currency or own or "USD")
             yield str(text_of(entry.get("impid"))), {**columns, "statuscode": code}
 
 
@@ -76,7 +110,7 @@ def _are_in(source: Source) -> bool:
     return any(str(each).startswith(_ENDPOINTS) for each in types)
 
 
-_COLUMNS = (*openrtb.COLUMNS, "dealid", "statuscode", "arm", "run", "has_request")
+_COLUMNS = (*openrtb.COLUMNS, "dealid", "floorDeals", "statuscode", "arm", "run", "has_request")
 _NO_REQUEST = Notice(
     Code.NO_REQUEST,
     "Some auctions were logged without their request, as all are in the stock log of Prebid "
@@ -98,7 +132,8 @@ PRESET = Preset(
     bid=("price",),
     floor=("bidfloor",),
     arm=("arm",),
-    judges=(Judge(("statuscode",), _by_code),),
+    clues={"floors deals": ("floorDeals",)},
+    judges=(Judge(("statuscode",), _by_code), Judge(("dealid",), by_deal)),
     running="bids in the response, and those refused with status code 301 or 304",
     segments=openrtb.SEGMENTS,
     notes=("Refused bids are logged only if the request sets ext.prebid.returnallbidstatus.",),

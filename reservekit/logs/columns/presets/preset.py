@@ -1,13 +1,32 @@
 """What is known of one ad server's log."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Literal
 
 from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Notice
 from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
+
+Clue = Literal[
+    "skipped",
+    "skipped reason",
+    "skip rate",
+    "floors location",
+    "fetch status",
+    "deal",
+    "deal rule",
+    "floors deals",
+    "private",
+    "real bidder",
+    "bid in floor currency",
+    "auction",
+    "targeted auction",
+    "bid status",
+]
+"""What a column may say that changes the meaning of others. `clues.py` reads them."""
 
 
 class BidStanding(IntEnum):
@@ -16,12 +35,18 @@ class BidStanding(IntEnum):
     OPEN = 0
     """In the running. Its floor decides whether it could win."""
     ACCEPTED = 1
-    """Let in whatever its floor, as a deal may be."""
-    UNDER_FLOOR = 2
+    """Let in, whatever floor was logged. Another floor could have kept it out."""
+    OWN_FLOOR = 2
+    """A deal that is held to the floor which was agreed for it, and to no other."""
+    EXEMPT = 3
+    """A deal that no floor keeps out."""
+    OUTRANKED = 4
+    """In the running, and lost. If it is over the winner's bid, more than the price decided."""
+    UNDER_FLOOR = 5
     """In the running, and lost to a floor."""
-    UNKNOWN = 3
+    UNKNOWN = 6
     """Taken as out, with a warning."""
-    OUT = 4
+    OUT = 7
 
 
 @frozen
@@ -51,6 +76,7 @@ class Preset:
 
     `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `skipped`
     lists the names of a flag for auctions that carry an arm's label and got none of its floors.
+    `clues` has the names of the columns that change what the others mean.
     `currency` is for a log that names none. `running` and `notes` are sentences for `inspect`.
     `caution` is a column, a value of it, and the warning for a log in which that appears.
     `unsold` says whether sales with no bid are logged, where that is always so or never.
@@ -66,6 +92,7 @@ class Preset:
     floor: tuple[str, ...]
     arm: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()
+    clues: Mapping[Clue, tuple[str, ...]] = field(default_factory=dict)
     currency: str | None = None
     judges: tuple[Judge, ...]
     running: str
@@ -83,4 +110,9 @@ def code_of(text: str) -> int | None:
 
 def by_flag(flag: str) -> BidStanding:
     """For a column that marks the bids that won or were let in."""
-    return BidStanding.ACCEPTED if flag in ("1", "true") else BidStanding.OPEN
+    return BidStanding.ACCEPTED if flag in ("1", "1.0", "true") else BidStanding.OPEN
+
+
+def by_deal(deal: str) -> BidStanding:
+    """Prebid does not hold a deal to the floor, unless `floorDeals` is set."""
+    return BidStanding.OPEN if deal in ("", "0") else BidStanding.EXEMPT

@@ -19,6 +19,11 @@ def _by_reason(reason: str) -> BidStanding:
     )
 
 
+def _by_win(flag: str) -> BidStanding:
+    """Tiers and biases can put a lower bid first."""
+    return BidStanding.OUTRANKED if flag in ("0", "0.0", "false") else by_flag(flag)
+
+
 PRESET = Preset(
     name="xandr",
     title="Xandr",
@@ -28,14 +33,16 @@ PRESET = Preset(
     bid=("actual_bid_price",),
     floor=("modified_hard_floor",),
     currency="USD",
-    judges=(Judge(("bid_reject_reason",), _by_reason), Judge(("is_winning_bid",), by_flag)),
+    judges=(Judge(("bid_reject_reason",), _by_reason), Judge(("is_winning_bid",), _by_win)),
     running="bids whose bid_reject_reason is 0, or one of the floor codes "
     + ", ".join(map(str, _FLOOR_CODES)),
     unsold=False,
-    segments=("tag_id", "publisher_id", "seller_member_id", "geo_country"),
+    # The feed itself has only the last. A join with the standard feed brings the others.
+    segments=("tag_id", "publisher_id", "geo_country", "seller_member_id"),
     notes=(
         "Xandr's pages disagree on what the winner pays. First price is assumed, as its overview "
         "for bidders says. If your auctions are not, pass --auction-type second-price.",
+        "The bid marked is_winning_bid wins, even where another is higher.",
         "The feed samples 1% of users and keeps the top 15 bids, so revenue is that of the sample.",
     ),
 )

@@ -1,0 +1,52 @@
+"""Why Prebid gave an auction none of its floors: by a random draw, or because it had none yet."""
+
+from collections.abc import Mapping
+
+from reservekit.logs.columns.presets.preset import Clue
+from reservekit.logs.parse.numbers import MISSING
+from reservekit.market.arm_labels import NO_FLOORS, SKIPPED
+
+SKIP_FIELDS: dict[Clue, str] = {
+    "skipped": "skipped",
+    "skipped reason": "skippedReason",
+    "skip rate": "skipRate",
+    "floors location": "location",
+    "fetch status": "fetchStatus",
+}
+"""As `floorData` has them."""
+
+SKIP_CLUES: dict[Clue, tuple[str, ...]] = {
+    clue: (f"floorData.{name}", f"floors.{name}", f"floor_{name}", name)
+    for clue, name in SKIP_FIELDS.items()
+}
+_NOT_FETCHED = ("timeout", "error", "inprogress")
+_STAND_INS = ("setconfig", "adunit", "request")
+
+
+def word(cell: object) -> str:
+    """In lower case with plain spaces, and empty for a missing value."""
+    text = "" if cell is None else " ".join(str(cell).lower().split())
+    return "" if text in MISSING or text == "undefined" else text
+
+
+def is_true(flag: str) -> bool:
+    return flag in ("true", "t", "yes", "y", "1", "1.0")
+
+
+def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
+    """An auction's arm: `SKIPPED`, `NO_FLOORS`, or else the `version` of its floors.
+
+    Only a random skip is a control. Floors come late on slow pages and first visits, whose bids
+    differ anyway. Older versions of Prebid.js and both servers log no reason, but they do say where
+    the floors came from. Stand-ins for late floors that are never skipped have no control.
+    """
+    skipped, reason, rate, location, fetch = (word(said.get(clue)) for clue in SKIP_FIELDS)
+    if reason in ("random", "not_found"):
+        return SKIPPED if reason == "random" else NO_FLOORS
+    never_skips, is_late = rate in ("0", "0.0"), fetch in _NOT_FETCHED
+    if is_true(skipped) or (version == SKIPPED and not skipped):
+        had_none = location == "nodata" or (is_late and not location and not word(version))
+        return NO_FLOORS if reason or never_skips or had_none else SKIPPED
+    if is_late and (location == "nodata" or (location in _STAND_INS and never_skips)):
+        return NO_FLOORS
+    return version
