@@ -1,8 +1,10 @@
 """`optimize-eager-lp`."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 from reservekit.core.errors import GuardrailError, MemoryLimitError
 from reservekit.core.reports.fitting import EagerReport
@@ -12,7 +14,7 @@ from reservekit.jobs.options.fitting import EagerOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.market.fit import FitSpec
+from reservekit.market.fit import FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
@@ -58,33 +60,37 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
     clock = Clock.after(search.time_limit)
     fitting = Fitting.start("optimize-eager-lp", options, Needs(bidders=True, all_bids=True))
 
-    def search_on(log: AuctionLog, spec: FitSpec) -> EagerFit:
-        """Only the fit on the whole log needs a bound, and it gets most of the time."""
-        if log is fitting.log:
-            share = _MAIN_FIT_TIME if fitting.split else 1.0
-            certify = log.random_floors is None
-            own = clock.share(share)
-            return solve_eager(
-                log, spec, search, certify=certify, clock=own, past_memory=not fitting.pools
-            )
-        held_out = fitting.split is not None and log is fitting.split.training
-        own = Clock.after(clock.left * (1.0 if held_out else _FOLD_TIME))
-        fit = solve_eager(log, spec, search, certify=False, clock=own)
-        if own.cut_short:
-            clock.record("holdout" if held_out else "cross-validation")
-        return fit
+    def timed(solve: Callable[[AuctionLog, FitSpec, Clock], EagerFit]) -> Solver[EagerFit]:
+        """The fit on the whole log gets most of the time."""
 
-    def pooled(log: AuctionLog, spec: FitSpec) -> EagerFit:
-        """The search is then run only for its bound, if the log fits in memory."""
-        fit = pool_eager(log, spec)
-        own = EagerFit(fit.policy, fit.table, fit.sections)
+        def solver(log: AuctionLog, spec: FitSpec) -> EagerFit:
+            if log is fitting.log:
+                return solve(log, spec, clock.share(_MAIN_FIT_TIME if fitting.split else 1.0))
+            held_out = fitting.split is not None and log is fitting.split.training
+            own = Clock.after(clock.left * (1.0 if held_out else _FOLD_TIME))
+            fit = solve(log, spec, own)
+            if own.cut_short:
+                clock.record("holdout" if held_out else "cross-validation")
+            return fit
+
+        return solver
+
+    def searched(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
+        """Only the fit on the whole log needs a bound."""
+        certify = log is fitting.log and log.random_floors is None
+        return solve_eager(log, spec, search, certify=certify, clock=own)
+
+    def pooled(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
+        """Where rows are pooled, the search is run only for its bound."""
+        exact = cache(lambda: searched(log, spec, own))
+        fit = pool_eager(log, spec, lambda _log, _spec: exact(), own)
+        found = EagerFit(fit.policy, fit.table, fit.sections)
         if log is fitting.log and log.random_floors is None:
             with suppress(MemoryLimitError, GuardrailError):
-                exact = search_on(log, spec)
-                return replace(own, upper_bound=exact.upper_bound, methods=exact.methods)
-        return own
+                return replace(found, upper_bound=exact().upper_bound, methods=exact().methods)
+        return found
 
-    measured = fitting.measure(pooled if fitting.pools else search_on)
+    measured = fitting.measure(timed(pooled if fitting.pools else searched))
     report: EagerReport = {
         **fitting.report(measured, _time_notice(clock)),
         **measured.fit.methods,

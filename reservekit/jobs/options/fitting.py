@@ -88,6 +88,11 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
         """None for a fit that cannot be pooled."""
         return None
 
+    @property
+    def wants_it_regardless(self) -> bool:
+        """Whether one particular table is asked for, whatever it earns on other auctions."""
+        return self.given.get("pooling") == "none"
+
 
 class FloorOptions(FitOptions, RandomFloorOption):
     """For the policies that set floors, and leave the auction's rule as it is."""
@@ -95,8 +100,18 @@ class FloorOptions(FitOptions, RandomFloorOption):
 
 class TableOptions(FloorOptions):
     pooling: Literal["none", "auto"] = fitting(
-        "none", "", "With auto, thin rows borrow from their parents. none is the exact optimum."
+        "auto", "", "With auto, thin rows borrow from their parents. none is the exact optimum."
     )
+
+    def check_together(self) -> None:
+        super().check_together()
+        if "pooling" not in self.given and self.names_another_fit:
+            self.pooling = "none"
+
+    @property
+    def names_another_fit(self) -> bool:
+        """Whether an option is given that only a fit without pooling can honour."""
+        return self.min_auctions == "auto"
 
     @property
     def pooling_asked(self) -> str | None:
@@ -135,17 +150,33 @@ class LazyOptions(SweepOptions):
     def pooling_asked(self) -> str | None:
         return self.pooling if self.method == "optimal" else None
 
+    @property
+    def names_another_fit(self) -> bool:
+        return super().names_another_fit or self.method != "optimal"
+
+    @property
+    def wants_it_regardless(self) -> bool:
+        return super().wants_it_regardless or self.method != "optimal"
+
     def check_together(self) -> None:
         super().check_together()
         require(
             self.method == "optimal" or self.pooling == "none",
             "--pooling auto cannot go with --method monopoly",
-            "Leave out --method, since pooled lazy reserves earn more, or pass --pooling none.",
+            "Leave out --method, since pooled lazy reserves earn more, or leave out --pooling.",
         )
 
 
 class EagerOptions(SearchOptions, TableOptions, ArmShares):
-    pass
+    @property
+    def names_another_fit(self) -> bool:
+        steering = SearchOptions.declared.keys() - {"time_limit"}
+        steered = any(getattr(self, name) != self.declared[name].default for name in steering)
+        return super().names_another_fit or steered
+
+    @property
+    def wants_it_regardless(self) -> bool:
+        return super().wants_it_regardless or self.method in ("greedy", "lazy", "monopoly")
 
 
 class MyersonOptions(FitOptions):
@@ -167,12 +198,14 @@ class CompareOptions(FeatureOptions, TableOptions):
         choices=POLICIES,
     )
     holdout: float = override(help="Share held out to rank on.")
-    pooling: Literal["none", "auto"] = override(
-        default="auto", help="With none, the pooled policies are left out."
-    )
+    pooling: Literal["none", "auto"] = override(help="With none, the pooled policies are left out.")
     max_change: float | None = override(help=_FOR_THE_FIT, python_only=True)
     require_lift: float | None = override(help=_FOR_THE_FIT, python_only=True)
     allow_keep: bool = override(help=_FOR_THE_FIT, python_only=True)
+
+    @property
+    def names_another_fit(self) -> bool:
+        return False
 
     def check_together(self) -> None:
         require(self.holdout != 0, "compare ranks on held-out auctions, and --holdout is 0")

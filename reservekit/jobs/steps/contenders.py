@@ -20,6 +20,7 @@ from reservekit.solvers.myerson.options import LEAST_WINS
 from reservekit.solvers.myerson.solve import solve_myerson
 from reservekit.solvers.pooling.eager import pool_eager
 from reservekit.solvers.pooling.solve import pool_lazy, pool_single
+from reservekit.solvers.pooling.unpooled import rests_on_a_handful
 from reservekit.solvers.single import solve_single
 
 NONE, POOLED = POLICIES[0], "pooled-"
@@ -73,7 +74,7 @@ class Contender:
             lacks=self.lacks or ("--pooling is none." if pooling == "none" else None),
             pooling="auto",
         )
-        return [replace(self, pooling="none"), twin]
+        return [replace(self, command=[*self.command, "--pooling", "none"], pooling="none"), twin]
 
 
 def contenders(
@@ -89,8 +90,8 @@ def contenders(
         Contender(
             "single",
             "one reserve for everything",
-            _solve_whole,
-            ["optimize-single"],
+            partial(_solve_whole, options.pooling == "auto"),
+            ["optimize-single", *["--pooling", "none"] * (options.pooling == "none")],
             "It cannot meet --min-reserves by segment." if by_key else None,
         ),
         *Contender(
@@ -139,6 +140,8 @@ def contenders(
     ]
 
 
-def _solve_whole(log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
+def _solve_whole(pools: bool, log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
     """No segment has this many auctions, so only the catch-all row is left."""
-    return solve_single(log, replace(spec, min_auctions=log.count + 1))
+    spec = replace(spec, min_auctions=log.count + 1)
+    exact = solve_single(log, spec)
+    return pool_single(log, spec) if pools and rests_on_a_handful(log, exact.policy) else exact

@@ -237,7 +237,7 @@ class Fitting:
             return None
         if move := price_move(self.split):
             return drift_notice(fall, move)
-        remedy = "--pooling auto" if self.pooling else "--min-auctions auto"
+        remedy = "the default of --pooling auto" if self.pooling else "--min-auctions auto"
         return None if untested else overfit_notice(fall, None if self.pools else remedy)
 
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:

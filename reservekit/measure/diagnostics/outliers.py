@@ -8,11 +8,9 @@ import numpy as np
 from reservekit.core.arrays import Flags, Ints
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
+from reservekit.market.fit import HANDFUL, MOST_SOLD_BY_A_HANDFUL
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-
-HANDFUL = 5
-_MOST_SOLD = 0.1
 
 
 def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
@@ -25,7 +23,9 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
         return np.bincount(state, minlength=3 * groups)
 
     _, kept_back, sold = log.total(count).reshape(groups, 3).T
-    suspect: Flags = (sold > 0) & (sold <= HANDFUL) & (sold <= _MOST_SOLD * (sold + kept_back))
+    suspect: Flags = (
+        (sold > 0) & (sold <= HANDFUL) & (sold <= MOST_SOLD_BY_A_HANDFUL * (sold + kept_back))
+    )
     if not suspect.any():
         return None
 

@@ -35,12 +35,11 @@ def solve_eager(
     *,
     certify: bool = True,
     clock: Clock | None = None,
-    past_memory: bool = True,
 ) -> EagerFit:
     """An eager reserve for each bidder in each segment. `auctions` counts its bids.
 
     Without `certify` the table is the same, and the bound and the report's sections are left out.
-    A `clock` replaces `options.time_limit`. Without `past_memory`, a log too large is refused.
+    A `clock` replaces `options.time_limit`.
     """
     spec.require_sales_known(log)
     clock = clock or Clock.after(options.time_limit)
@@ -48,7 +47,7 @@ def solve_eager(
         auctions = log.collect(MEMORY_OVERHEAD)
     except MemoryLimitError:
         # The LP and a share of sales each need every segment at once.
-        if not past_memory or options.method == "lp" or spec.limits.min_sell_through > 0:
+        if options.method == "lp" or spec.limits.min_sell_through > 0:
             raise
         return solve_in_parts(log, spec, options, certify, clock)
     worth_unsold = spec.seller_value * float(auctions.weight.sum())

@@ -15,10 +15,11 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.leaders import leaders_without, seat_leaders
 from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.solve import solve_eager
@@ -27,20 +28,31 @@ from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.solve import pool_of_winners, pooled_fit
 from reservekit.solvers.pooling.steps import Offers, OfferSource
 from reservekit.solvers.pooling.table import PooledTables
+from reservekit.solvers.pooling.unpooled import unpooled
 
 Reserves = Callable[[Ints, Ints], Floats]
 """The reserve of each segment and bidder."""
 
+_SEARCH = partial(solve_eager, certify=False)
 _BIDS_TO_START, _LEAST_BIDS = 50_000, 100
 _TURNS = ((0, 0), (1, 0), (2, 2), (4, 0), (1, 1))
 """Who responds, by some bits of their codes. Two who always moved at once could swap forever."""
 
 
-def pool_eager(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
+def pool_eager(
+    log: AuctionLog,
+    spec: FitSpec,
+    search: Solver[Fit[ReserveTable]] = _SEARCH,
+    clock: Clock | None = None,
+) -> Fit[ReserveTable]:
     """The rows of `pool_lazy`. Each takes its pooled best response to the rest, a few times over.
 
-    `auctions` counts a bidder's bids.
+    `auctions` counts a bidder's bids. `search` fits a log that has nothing to pool.
     """
+    clock = clock or Clock.after(None)
+    can_search = log.random_floors is None  # The search cannot see past random floors.
+    if can_search and (exact := unpooled(log, spec, search, lambda batch: batch.all_bids.bidder)):
+        return exact
     free = replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
     start = pool_of_winners(log, free, by_bidder=False, judge=False)
 
@@ -50,9 +62,11 @@ def pool_eager(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
             log, free, OfferSource(offers, True, start.source.unsold, None), start.grid, judge
         )
 
-    pool = responding(_starting_reserves(start), judge=True)
+    pool = responding(_starting_reserves(start, clock.share(0.5)), judge=True)
     borrowing, bidder, standing = best_borrowing(pool), pool.generations[-1].bidder, np.zeros(1)
     for done, (bits, turn) in enumerate(_TURNS):
+        if done and clock.stops("pooling"):
+            break
         announce("Pooling best responses", done / len(_TURNS))
         tables = PooledTables(pool, borrowing, "eager")
         *fallbacks, responses = tables.reserves()
@@ -62,7 +76,7 @@ def pool_eager(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     return pooled_fit(replace(pool, spec=spec), borrowing, "eager")
 
 
-def _starting_reserves(pool: PooledLog) -> Reserves:
+def _starting_reserves(pool: PooledLog, clock: Clock) -> Reserves:
     """The best eager reserves for a sample of the bids, each divided by its segment's level."""
     log, seed = pool.log, pool.spec.seed
     share = _BIDS_TO_START / max(log.total(lambda batch: len(batch.all_bids.price)), 1)
@@ -79,7 +93,7 @@ def _starting_reserves(pool: PooledLog) -> Reserves:
         bids=replace(own.all_bids, price=own.all_bids.price / level[own.all_bids.auction]),
     )
     spec, search = FitSpec(min_auctions=_LEAST_BIDS, seed=seed), SearchOptions(method="dual")
-    table = solve_eager(MemoryLog(scaled), spec, search, certify=False).policy
+    table = solve_eager(MemoryLog(scaled), spec, search, certify=False, clock=clock).policy
     return partial(_at_levels, by_segment, _reserves_of(table, names))
 
 

@@ -1,4 +1,4 @@
-"""`--pooling auto`: single and lazy reserves whose thin rows borrow from their parents."""
+"""Single and lazy reserves whose thin rows borrow from their parents."""
 
 from functools import partial
 
@@ -10,21 +10,28 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.lazy import solve_lazy
 from reservekit.solvers.pooling.borrowing import Borrowing, best_borrowing
 from reservekit.solvers.pooling.grid import price_grid
 from reservekit.solvers.pooling.pool import PooledLog
 from reservekit.solvers.pooling.steps import Offers, OfferSource
 from reservekit.solvers.pooling.table import PooledTables
+from reservekit.solvers.pooling.unpooled import unpooled
+from reservekit.solvers.single import solve_single
 
 
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """A reserve for each segment, for each run of its leading keys, and for the whole log."""
+    if exact := unpooled(log, spec, solve_single):
+        return exact
     pool = pool_of_winners(log, spec, by_bidder=False)
     return pooled_fit(pool, best_borrowing(pool), "single")
 
 
 def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The rows of `pool_single`, and each again for each bidder. `auctions` counts its sales."""
+    if exact := unpooled(log, spec, solve_lazy, lambda batch: batch.winner[batch.top > 0]):
+        return exact
     pool = pool_of_winners(log, spec, by_bidder=True)
     return pooled_fit(pool, best_borrowing(pool), "lazy")
 
