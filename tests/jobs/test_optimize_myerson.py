@@ -27,7 +27,7 @@ def test_evaluate_on_the_saved_model_gives_the_reported_revenue(cli, tmp_path):
     replayed = json.loads(cli("evaluate", EXCHANGE, "--reserves", "m.json", "--report", "-").out)
     report = json.loads(ran.out)
     assert replayed["revenue"]["optimized"] == report["revenue"]["optimized"]
-    single = reservekit.optimize_single(EXCHANGE, by="slot", min_auctions=30).report
+    single = reservekit.optimize_single(EXCHANGE, by="slot", min_auctions=30, pooling="none").report
     assert report["single_reserve"]["revenue"] == single["revenue"]["optimized"]
     assert report["single_reserve"]["holdout"]["lift"] == single["holdout"]["lift"]
 

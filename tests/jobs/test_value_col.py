@@ -45,7 +45,7 @@ def test_each_row_earns_the_most_that_any_reserve_can(kind, tick):
     keys = ["slot", "bidder"] if kind == "lazy" else ["slot"]
     for seed in range(8):
         log, options = make_log(seed), {"value_col": "worth", "weight_col": "weight"}
-        result = FITS[kind](log, by="slot", tick=tick, holdout=0, **options)
+        result = FITS[kind](log, by="slot", tick=tick, holdout=0, pooling="none", **options)
         rows, best = auctions_of(log), 0
         for _, part in rows.group_by(keys):
             tried = np.arange(0, 6, tick) if tick else [0, *part["top"], 9]

@@ -9,7 +9,7 @@ from tests.support import brute
 from tests.support.brute import Sale
 from tests.support.strategies import SELLER_VALUES, logs
 
-COLUMNS = {"weight_col": "weight", "floor_col": "logged_floor", "holdout": 0}
+COLUMNS = {"weight_col": "weight", "floor_col": "logged_floor", "holdout": 0, "pooling": "none"}
 
 
 def winner(sale):

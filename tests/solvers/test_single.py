@@ -8,7 +8,13 @@ from tests.support import brute
 from tests.support.brute import Sale
 from tests.support.strategies import SELLER_VALUES, logs
 
-COLUMNS = {"weight_col": "weight", "floor_col": "logged_floor", "by": "segment", "holdout": 0}
+COLUMNS = {
+    "weight_col": "weight",
+    "floor_col": "logged_floor",
+    "by": "segment",
+    "holdout": 0,
+    "pooling": "none",
+}
 
 
 @given(logs() | logs(floors=True), SELLER_VALUES)
@@ -50,7 +56,9 @@ def test_a_segment_of_cents_is_exact_beside_one_of_trillions():
     large = [
         Sale([("a", 9e14 + n), ("b", 3e14)], name) for name in ("large", "vast") for n in range(50)
     ]
-    table, _ = reservekit.optimize_single(brute.frame(small + large), by="segment", holdout=0)
+    table, _ = reservekit.optimize_single(
+        brute.frame(small + large), by="segment", holdout=0, pooling="none"
+    )
     assert table.filter(segment="small")["reserve"].item() == brute.best_single(small)[0] == 0.03
 
 

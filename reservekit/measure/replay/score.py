@@ -15,7 +15,7 @@ from reservekit.market.rules import Outcome
 from reservekit.measure.replay.spread import across_days, across_units, day_sums, t_quantile
 
 _UNIT_BUCKETS = 4096
-_NOISE = 1e-12
+_NOISE = 1e-9
 
 
 @frozen

@@ -50,7 +50,7 @@ def test_the_revenue_interval_has_the_width_of_the_closed_form():
 
 def test_the_revenue_interval_is_not_fooled_by_a_memorised_table():
     log = uniform(600).with_columns(bidder=pl.int_range(pl.len()))
-    result = reservekit.optimize_lazy(log, confidence=0.95)
+    result = reservekit.optimize_lazy(log, confidence=0.95, pooling="none")
     assert result.report["revenue"]["optimized"] / 600 > 0.6
     assert result.report["confidence"]["revenue_ci"][0] / 600 < 5 / 12
     assert result.table["reserve_low"].null_count() == 600
@@ -69,7 +69,9 @@ def test_each_bidders_interval_is_about_its_own_monopoly_price(method):
     log = uniform(16_000).with_columns(part=pl.col("auction_id") % 40)
     strong = log["bidder"].max()
     log = log.with_columns(pl.col("bid") * (1 + 0.5 * (pl.col("bidder") == strong)))
-    result = reservekit.optimize_lazy(log, by="part", method=method, confidence=0.95, holdout=0)
+    result = reservekit.optimize_lazy(
+        log, by="part", method=method, confidence=0.95, holdout=0, pooling="none"
+    )
     table = result.table.filter(pl.col("bidder") != "*")
     best = 0.5 + 0.25 * (table["bidder"] == strong)
     assert best.is_between(table["reserve_low"], table["reserve_high"]).mean() >= 0.9
@@ -90,8 +92,10 @@ def test_a_price_that_every_draw_agrees_on_is_its_own_interval():
     ],
 )
 def test_the_ends_are_allowed_prices_and_the_table_is_otherwise_the_same(limits):
-    plain = reservekit.optimize_lazy(EXCHANGE, by="slot", holdout=0, **limits).table
-    table = reservekit.optimize_lazy(EXCHANGE, by="slot", holdout=0, confidence=0.9, **limits).table
+    plain = reservekit.optimize_lazy(EXCHANGE, by="slot", holdout=0, pooling="none", **limits).table
+    table = reservekit.optimize_lazy(
+        EXCHANGE, by="slot", holdout=0, confidence=0.9, pooling="none", **limits
+    ).table
     assert table.drop(INTERVAL).equals(plain)
     assert table["reserve_low"].is_null().equals(table["auctions"] < 30)
     table = table.drop_nulls()
@@ -132,7 +136,9 @@ def test_the_command_writes_a_table_that_evaluate_reads(cli):
 def test_keys_are_any_text():
     log = uniform(300)
     keys = pl.Series("^a$", [("*", "=1+1", "")[number % 3] for number in log["auction_id"]])
-    table = reservekit.optimize_lazy(log.with_columns(keys), by="^a$", confidence=0.95).table
+    table = reservekit.optimize_lazy(
+        log.with_columns(keys), by="^a$", confidence=0.95, pooling="none"
+    ).table
     assert table.height == 7
     assert table["reserve"].is_between(table["reserve_low"], table["reserve_high"]).sum() == 7
 

@@ -21,18 +21,20 @@ def test_a_sound_fit_has_none(log):
 
 def test_a_mistyped_bid_is_named_and_the_suggested_trim_removes_it(log):
     typo = pl.concat([log, pl.DataFrame({"auction_id": [77], "bidder": ["c"], "bid": [1e6]})])
-    result = reservekit.optimize_single(typo)
+    result = reservekit.optimize_single(typo, pooling="none")
     assert result.table["reserve"][0] == 1e6
     assert "auction_id 77" in warnings(result)["outlier"]
     assert "--trim 0.001 " in warnings(result)["outlier"]
-    mended = reservekit.optimize_single(typo, trim=0.001)
+    mended = reservekit.optimize_single(typo, trim=0.001, pooling="none")
     assert mended.table["reserve"][0] == pytest.approx(0.5, abs=0.08)
     assert (warnings(mended), mended.report["input"]["dropped_auctions"]) == ({}, 5)
 
 
 def test_a_memorised_table_is_overfit_and_thin(log):
     rare = log.with_columns(bidder=pl.col("bidder") + (pl.col("auction_id") // 2).cast(pl.String))
-    assert {"overfit", "thin-segments"} <= set(warnings(reservekit.optimize_lazy(rare)))
+    assert {"overfit", "thin-segments"} <= set(
+        warnings(reservekit.optimize_lazy(rare, pooling="none"))
+    )
 
 
 @pytest.mark.parametrize("holdout", [0, 0.2])
@@ -65,11 +67,13 @@ def with_a_late_mistyped_bid():
 def test_a_mistyped_bid_that_was_held_out_does_not_pass_require_lift():
     options = {"by": "slot", "time_col": "time", "require_lift": 0.01}
     with pytest.raises(reservekit.GuardrailError, match="not the ones that cleared") as refusal:
-        reservekit.optimize_single(with_a_late_mistyped_bid(), **options)
+        reservekit.optimize_single(with_a_late_mistyped_bid(), pooling="none", **options)
     report = refusal.value.report
     assert report["holdout"]["lift_ci95"][0] > 0.01
     assert [each["code"] for each in report["warnings"]] == ["outlier", "untested"]
-    trimmed = reservekit.optimize_single(with_a_late_mistyped_bid(), trim=0.001, **options)
+    trimmed = reservekit.optimize_single(
+        with_a_late_mistyped_bid(), trim=0.001, pooling="none", **options
+    )
     assert trimmed.report["warnings"] == []
     assert trimmed.table["reserve"].max() < 20
 

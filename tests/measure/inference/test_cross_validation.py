@@ -8,7 +8,10 @@ def test_on_thousands_of_thin_segments_auto_earns_more_on_fresh_auctions(optimis
     log, fresh = (
         reservekit.generate(auctions=30_000, slots=3000, seed=seed).table for seed in (0, 1)
     )
-    exact, auto = (optimise(log, by="slot", min_auctions=least, holdout=0) for least in (1, "auto"))
+    exact, auto = (
+        optimise(log, by="slot", min_auctions=least, holdout=0, pooling="none")
+        for least in (1, "auto")
+    )
     assert exact.report["input"]["segments"] > 2500
     assert exact.report["revenue"]["optimized"] > auto.report["revenue"]["optimized"]
     later = [

@@ -14,6 +14,7 @@ def test_the_second_fit_never_sees_the_held_out_auctions():
     report = reservekit.optimize_single(
         log.with_columns(own=pl.col("auction_id"), top_bid=2.0 + pl.col("auction_id") % 10 / 100),
         by="own",
+        pooling="none",
     ).report
     held = report["holdout"]
     assert report["revenue"]["optimized"] == pytest.approx(2045)

@@ -55,7 +55,7 @@ def test_folds_do_not_reward_a_table_for_knowing_its_users():
 
 
 def test_the_gate_refuses_a_table_that_has_memorised_its_users():
-    options, log = {"by": "page", "require_lift": 0.05}, users(20_000)
+    options, log = {"by": "page", "require_lift": 0.05, "pooling": "none"}, users(20_000)
     passed = reservekit.optimize_single(log, **options)
     fresh = pl.concat(users(8000, seed=seed) for seed in range(1, 9))
     lift = reservekit.evaluate(fresh, passed, auction_col=["auction_id", "user_id"]).report[

@@ -19,7 +19,9 @@ COLUMNS = {"weight_col": "weight", "floor_col": "logged_floor", "holdout": 0}
 
 
 def optimize(sales, **options):
-    return reservekit.optimize_eager_lp(brute.frame(sales), **COLUMNS | options)
+    return reservekit.optimize_eager_lp(
+        brute.frame(sales), **COLUMNS | {"pooling": "none"} | options
+    )
 
 
 def posed(sales, **options):

@@ -102,7 +102,9 @@ def test_greedy_is_the_published_algorithm(seed):
 def test_lazy_and_monopoly_are_those_tables_applied_eagerly(method, lazily, shrink):
     sales = random_sales(3, ["a", "b", "c", "d", None], (30, 30), "st")
     options = {"by": "segment", "seller_value": 0.5, "shrink": shrink}
-    lazy = reservekit.optimize_lazy(brute.frame(sales), method=lazily, **COLUMNS, **options).table
+    lazy = reservekit.optimize_lazy(
+        brute.frame(sales), method=lazily, pooling="none", **COLUMNS, **options
+    ).table
     expected = pytest.approx(brute.table_revenue(sales, lazy, "eager", 0.5))
     assert (
         optimize(sales, method=method, polish=False, **options).report["revenue"]["optimized"]
@@ -114,7 +116,9 @@ def test_lazy_and_monopoly_are_those_tables_applied_eagerly(method, lazily, shri
 def test_star_rows_hold_single_reserves_and_serve_thin_bidders():
     sales = [*random_sales(1, ["a", "b", "*", None], (30, 30), "st"), Sale([("rare", 9.0)], "t")]
     table, _ = optimize(sales, by="segment", min_auctions=2)
-    single = reservekit.optimize_single(brute.frame(sales), by="segment", **COLUMNS).table
+    single = reservekit.optimize_single(
+        brute.frame(sales), by="segment", pooling="none", **COLUMNS
+    ).table
     columns = ["segment", "reserve", "auctions"]
     assert table.filter(bidder="*").select(columns).equals(single.select(columns))
     assert set(table["bidder"]) == {"*", "a", "b"}

@@ -29,7 +29,10 @@ def codes(result):
 @pytest.mark.parametrize(("job", "least"), [("optimize_single", 0.93), ("optimize_lazy", 0.9)])
 def test_thin_segments_earn_most_of_the_true_lift(differ, job, least):
     truth, fit = Truth("thin", sites=40, differ=differ), getattr(reservekit, job)
-    pooled, exact = fit(thin(differ=differ), **POOLED), fit(thin(differ=differ), by=BY, holdout=0)
+    pooled, exact = (
+        fit(thin(differ=differ), **POOLED),
+        fit(thin(differ=differ), by=BY, holdout=0, pooling="none"),
+    )
     assert truth.share_of_lift(pooled.table) >= least > truth.share_of_lift(exact.table)
     assert "--pooling auto" in codes(exact)["thin-segments"]
     assert "thin-segments" not in codes(pooled)
@@ -142,7 +145,7 @@ def test_what_is_kept_does_not_grow_with_the_auctions():
 
 def test_the_least_sales_are_met_and_hold_better_on_fresh_auctions():
     fit = reservekit.optimize_single(thin(), min_sell_through=0.88, **POOLED)
-    exact = reservekit.optimize_single(thin(), min_sell_through=0.88, by=BY)
+    exact = reservekit.optimize_single(thin(), min_sell_through=0.88, by=BY, pooling="none")
     own, other = (reservekit.evaluate(thin(50_000, seed=1), each).report for each in (fit, exact))
     assert 0.88 <= fit.report["sell_through"]["optimized"] < 0.885
     assert own["sell_through"]["optimized"] > other["sell_through"]["optimized"]

@@ -11,7 +11,7 @@ from tests.support.brute import Sale
 from tests.support.strategies import SELLER_VALUES, logs
 
 OPTIMISERS = st.sampled_from([reservekit.optimize_single, reservekit.optimize_lazy])
-COLUMNS = {"by": "segment", "weight_col": "weight", "holdout": 0}
+COLUMNS = {"by": "segment", "weight_col": "weight", "holdout": 0, "pooling": "none"}
 LIMITS = st.fixed_dictionaries(
     {},
     optional={

@@ -50,7 +50,12 @@ def market(seed, auctions=900):
 def test_the_table_and_the_report_are_those_of_one_fit_at_a_time(seed, monkeypatch):
     optimise = (reservekit.optimize_single, reservekit.optimize_lazy)[seed // len(OPTIONS)]
     log = market(seed)
-    options = {"by": ["slot", "device"], "min_auctions": "auto", **OPTIONS[seed % len(OPTIONS)]}
+    options = {
+        "by": ["slot", "device"],
+        "min_auctions": "auto",
+        "pooling": "none",
+        **OPTIONS[seed % len(OPTIONS)],
+    }
     if "max_change" in options:
         options["previous"] = optimise(market(99), by="slot", holdout=0).table
     solve, calls = together.solve_together, []

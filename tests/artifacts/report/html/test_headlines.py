@@ -39,7 +39,7 @@ def table(reserve):
 
 @pytest.mark.parametrize("least", [1, "auto"])
 def test_compare_gives_the_warnings_of_the_fit_on_the_whole_log(least):
-    options = {"time_col": "time", "min_auctions": least}
+    options = {"time_col": "time", "min_auctions": least, "pooling": "none"}
     ranked = reservekit.compare(mistyped(), **options)
     fitted = reservekit.optimize_single(mistyped(), **options)
     assert fitted.table["reserve"].to_list() == [50_000]
@@ -101,7 +101,7 @@ def test_the_summary_recommends_neither_a_loss_nor_an_untested_fit(cli):
     losing = cli("compare", "steady.csv", "--previous", "old.csv", "--max-reserve", 1.5).err
     assert "switching to one reserve for everything loses 25.00%" in losing
     assert "so the table in use earns more" in losing
-    untested = cli("compare", "mistyped.csv", "--time-col", "time").err
+    untested = cli("compare", "mistyped.csv", "--time-col", "time", "--pooling", "none").err
     assert "Do not ship it yet" in untested
     assert "Recommended" not in losing + untested
 

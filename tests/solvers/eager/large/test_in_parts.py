@@ -22,7 +22,7 @@ def in_parts(log, limit, monkeypatch, **options):
     with monkeypatch.context() as patch:
         patch.setattr(Budget, "solver", limit)
         patch.setattr(Budget, "block_rows", 8000)
-        result = reservekit.optimize_eager_lp(log, **{"holdout": 0, **options})
+        result = reservekit.optimize_eager_lp(log, **{"holdout": 0, "pooling": "none", **options})
     assert "dual" not in result.report
     return result
 
