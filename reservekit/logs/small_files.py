@@ -19,6 +19,7 @@ from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import FilePlan, LogPlan, plan_log
+from reservekit.logs.reduce.bid_conditions import with_bids_apart
 from reservekit.logs.second_look import SeveralSalesError, TotalRowError, UnlikeFilesError
 from reservekit.market.policies.policy import Needs
 
@@ -44,6 +45,9 @@ def plan_by_kind(
         if all(lender in able for lender in lenders.values()):
             break
         lenders = {name: lender for name, lender in lenders.items() if lender in able}
+    if options.where is not None:
+        plan = replace(plan, files=with_bids_apart(plan.files))
+        able = {file.source.name: file for file in plan.files}
     if not lenders:
         return plan
     planned = {id(file.source.stored): file for file in plan.files}
@@ -136,4 +140,5 @@ def require_alike(plan: LogPlan, file: FilePlan, block: Block, census: Census) -
 
 
 def _how_written(file: FilePlan) -> tuple[object, ...]:
-    return file.layout.form, file.styles, file.time, file.filter, file.eligible
+    where = file.filter and file.filter.operands
+    return file.layout.form, file.styles, file.time, where, file.eligible

@@ -1,12 +1,12 @@
 """A block's cells as checked arrays, with a record of the rows that cannot be used."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints
+from reservekit.core.arrays import Flags, Ints, nameless
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.source import Source
@@ -33,6 +33,7 @@ class Cells:
         self.rejected, self.filtered = len(self.faults), 0
         self._rows = block.frame.height + len(block.faults)
         self.bad = np.zeros(block.frame.height, bool)
+        self._outside: Flags | None = None
 
     def column(self, name: str) -> pl.Series:
         return self.block.frame.get_column(name)
@@ -54,6 +55,8 @@ class Cells:
             return
         places = np.flatnonzero(wrong)
         rows, first = np.unique(places if row is None else row[places], return_index=True)
+        if self._outside is not None:
+            self.bad[rows[self._outside[rows]]] = True
         fresh = ~self.bad[rows]
         rows, places = rows[fresh], places[first][fresh][:MOST_REJECTS_LISTED]
         self.bad[rows] = True
@@ -66,12 +69,33 @@ class Cells:
             )
 
     def keep_matching(self, condition: RowFilter | None) -> None:
-        """Drop the rows that `--where` leaves out, so that nothing in them is checked."""
-        if condition is not None:
-            self.keep(self.matching(condition))
+        """Drop the rows that `--where` leaves out, so that nothing in them is checked.
+
+        A row that fails a condition on bids stays with no bid, so that its auction still counts.
+        If it proves bad, it is dropped too.
+        """
+        parts = () if condition is None else condition.parts or (condition,)
+        for part in parts:
+            if not part.emptied:
+                self.keep(self.matching(part))
+        for emptied, fails in [(p.emptied, ~self.matching(p)) for p in parts if p.emptied]:
+            if (fails := fails & ~self.bad).any():
+                self._outside = fails if self._outside is None else self._outside | fails
+                self.empty(emptied, fails)
+
+    def empty(self, columns: Collection[str], rows: Flags) -> None:
+        kept = pl.Series(~rows)
+        cells = [
+            pl.select(pl.when(kept).then(nameless(each))).to_series().alias(each.name)
+            if each.name in columns
+            else each
+            for each in self.block.frame
+        ]
+        self.block = replace(self.block, frame=pl.DataFrame(cells))
 
     def keep(self, keep: Flags) -> None:
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
+        self._outside = None if self._outside is None else self._outside[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
 
     def matching(self, condition: RowFilter) -> Flags:
@@ -108,7 +132,8 @@ class Cells:
     def census(self, source: Source, most_listed: int | None = None) -> Census:
         faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]
         rejects = [(*source.locate(fault.line), fault.cause) for fault in faults]
-        return Census(self._rows, self.rejected, self.filtered, rejects=rejects)
+        filtered = self.filtered + (0 if self._outside is None else int(self._outside.sum()))
+        return Census(self._rows, self.rejected, filtered, rejects=rejects)
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
         """Raise the error for the first bad row, if there is one."""

@@ -64,9 +64,16 @@ class _Operand:
 
 @frozen
 class RowFilter:
+    """Where it has `parts`, they are applied in its place.
+
+    A row that fails a part with `emptied` columns loses its cells in those, and otherwise stays.
+    """
+
     condition: str
     operands: tuple[_Operand, ...]
     option: str
+    parts: tuple["RowFilter", ...] = ()
+    emptied: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -86,7 +93,7 @@ class RowFilter:
             for operand, (_, unreadable) in zip(self.operands, read, strict=True)
             if unreadable is not None
         }
-        return result.fill_null(False).to_numpy(), undecided
+        return np.broadcast_to(result.fill_null(False).to_numpy(), frame.height), undecided
 
 
 def named_columns(condition: str | None, option: str = "--where") -> list[str]:

@@ -76,3 +76,60 @@ def test_rows_left_out_are_not_checked_and_undecided_ones_are_bad(tmp_path):
     path.write_text("top_bid,n\n5,1\n6,2\n7,oops\n")
     with pytest.raises(reservekit.InputError, match="line 4: 'oops' in column 'n'"):
         reservekit.inspect(path, where="n < 2")
+
+
+BIDS = pl.DataFrame(
+    [
+        (1, "top", "x", 9.0, 80, "US"),
+        (1, "top", "y", 4.0, 20, "US"),
+        (2, "top", "x", 8.0, 30, "DE"),
+        (3, "top", None, None, None, "US"),
+        (4, "side", "x", 7.0, 90, "US"),
+        (4, "side", "y", 2.0, 10, "US"),
+        (5, "side", None, None, None, "DE"),
+    ],
+    ["auction_id", "slot", "bidder", "bid", "latency", "market"],
+    orient="row",
+)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.parametrize(
+    ("condition", "auctions", "welfare"),
+    [
+        ("bidder <> 'x'", 5, 6),
+        ("BID < 8", 5, 11),
+        ("latency < 50", 5, 14),
+        ("market = 'US'", 3, 16),
+        ("slot = 'top' AND bidder <> 'x'", 3, 4),
+        ("(bid BETWEEN 3 AND 8 and (market = 'US' AND 1 = 1))", 3, 11),
+        ("bidder <> 'x and y' AND slot IN ('side')", 2, 7),
+        ("CASE WHEN bid > 8 AND latency > 0 THEN false ELSE true END AND slot = 'top'", 3, 12),
+        ("slot = 'top' AND bid > 8 OR bid < 3", 5, 11),
+    ],
+)
+def test_a_condition_on_bids_removes_no_auction(tmp_path, kind, condition, auctions, welfare):
+    getattr(BIDS, f"write_{kind}")(tmp_path / "log")
+    report = reservekit.evaluate(tmp_path / "log", pl.DataFrame({"reserve": [0]}), where=condition)
+    found = report.report["input"]["auctions"], report.report["welfare"]["baseline"]
+    assert found == (auctions, welfare)
+
+
+@pytest.mark.parametrize(
+    ("log", "options", "auctions", "bids"),
+    [
+        (BIDS[[0, 2, 3]], {"where": "latency < 50"}, 3, 1),
+        ({"top_bid": [5, 6, None], "winner": ["x", "y", None]}, {"where": "winner <> 'x'"}, 3, 1),
+        ({"a": [50, 6], "b": [4, 3]}, {"bid_col": ["a", "b"], "where": "a < 10"}, 2, 3),
+        (
+            {"id": [1, 2, 3], "bids": [[{"price": 5, "ms": 9}], [{"price": 4, "ms": 1}], []]},
+            {"where": "bids.ms < 5"},
+            3,
+            1,
+        ),
+        ({"auction_id": [1, 1, None], "bid": [5, 4, 900]}, {"where": "bid < 100"}, 1, 2),
+    ],
+)
+def test_in_every_form_of_log(log, options, auctions, bids):
+    read = reservekit.inspect(pl.DataFrame(log), **options).report["input"]
+    assert (read["auctions"], read["bids"]) == (auctions, bids)

@@ -1,0 +1,143 @@
+"""The part of `--where` that is about bids. It leaves bids out, and never removes an auction."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from reservekit.core.arrays import nameless
+from reservekit.logs.columns import vocabulary as names
+from reservekit.logs.columns.names import Guesser
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.where import RowFilter, named_columns
+from reservekit.logs.plan import FilePlan
+
+_TOKEN = re.compile(
+    r"""'[^']*'|"[^"]*"|`[^`]*`|--[^\n]*|/\*.*?\*/|[()\[\]]|\b(?:and|x?or|between|case|end)\b""",
+    re.IGNORECASE | re.DOTALL,
+)
+_OF_THE_SALE = [
+    *(name for rank in names.SALE for name in rank),
+    *(*names.AD_UNIT, *names.SLOT, *names.TIME, *names.PERIOD, *names.ARM),
+    *("device", "device_type", "country", "site", "domain", "page", "publisher"),
+]
+_OF_A_BID = [
+    *(name for rank in (*names.BID, *names.WINNER) for name in rank),
+    *(*names.STATUS, *names.OUT_IF_TRUE, *names.OUT_IF_FALSE),
+]
+_WITH_THE_ID = [*names.PERIOD, "event_date", *names.AD_UNIT]
+"""Rows with one id may be of several auctions if they differ in these, or in their hour."""
+_HOUR = 3600
+
+
+def with_bids_apart(files: Sequence[FilePlan]) -> tuple[FilePlan, ...]:
+    """Each file's `--where` in its parts. A column that is the bid's in one file is so in all."""
+    of_bids = {name for file in files for name in _of_the_bid(file)}
+    return tuple(replace(file, filter=_divided(file, of_bids)) for file in files)
+
+
+def _divided(file: FilePlan, of_bids: set[str]) -> RowFilter | None:
+    if (whole := file.filter) is None or not of_bids:
+        return whole
+    by_effect: dict[tuple[str, ...], list[str]] = {}
+    for term in _terms(whole.condition):
+        spelt = _names_in(term)
+        named = [each for each in whole.operands if each.name in spelt]
+        is_of_bids = any(each.name in of_bids for each in named)
+        emptied = _emptied(file, {each.column for each in named}) if is_of_bids else ()
+        by_effect.setdefault(emptied, []).append(term)
+    parts = []
+    for emptied, terms in sorted(by_effect.items()):
+        condition = " AND ".join(f"({term}\n)" for term in terms)
+        spelt = _names_in(condition)
+        operands = tuple(each for each in whole.operands if each.name in spelt) or whole.operands
+        parts.append(RowFilter(condition, operands, whole.option, emptied=emptied))
+    return replace(whole, parts=tuple(parts))
+
+
+def _names_in(term: str) -> list[str]:
+    """A term such as `1 = 1` would be refused for naming no column, so it is given one."""
+    return named_columns(f'({term}\n) AND "no such column"')
+
+
+def _terms(condition: str) -> list[str]:
+    """The conditions that AND joins at the top of this one."""
+    text, depth, betweens, cuts = condition.strip(), 0, 0, []
+    closed_at = None
+    for token in _TOKEN.finditer(text):
+        word = token[0].lower()
+        depth += (word in ("(", "[", "case")) - (word in (")", "]", "end"))
+        if depth:
+            continue
+        closed_at = closed_at or token.end()
+        if word in ("or", "xor"):
+            return [text]
+        if word == "and" and not betweens:
+            cuts.append(token.span())
+        betweens += (word == "between") - (word == "and" and betweens > 0)
+    if cuts:
+        edges = [0, *(at for cut in cuts for at in cut), len(text)]
+        pieces = (text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True))
+        return [term for piece in pieces for term in _terms(piece)]
+    return _terms(text[1:-1]) if text.startswith("(") and closed_at == len(text) else [text]
+
+
+def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
+    """The columns that a row loses if it fails a condition on these, the prices first."""
+    layout = file.layout
+    prices = layout.prices
+    if layout.form == "wide" or prices[0] not in named:
+        prices = tuple(name for name in prices if name in named) or prices
+    others = [layout.signs.paid, layout.bidder if layout.form == "list" else None]
+    if not named.isdisjoint([layout.currency, layout.floor_currency]):
+        others += [layout.floor, layout.value]
+    return (*prices, *filter(None, others))
+
+
+def _of_the_bid(file: FilePlan) -> list[str]:
+    """Those names in the condition that stand for columns of the bid."""
+    if file.filter is None:
+        return []
+    layout, source = file.layout, file.source
+    guess = Guesser(source, layout.prices[0])
+    certain = {*layout.prices, layout.bidder, *layout.judges}
+    of_the_sale = {*layout.auction, *layout.by, *layout.features, *layout.unit}
+    of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm, layout.skipped}
+    of_the_sale |= set(guess.all_of(_OF_THE_SALE, anywhere=True))
+    lists = source.path(layout.prices[0]).lists
+
+    def is_of_the_bid(column: str) -> bool:
+        if column in certain or column in of_the_sale:
+            return column in certain
+        if column in guess.all_of(_OF_A_BID) or (lists and source.path(column).lists == lists):
+            return True
+        if layout.form != "bids":
+            return False
+        shown = _shown_by_rows(file, column)
+        return column in guess.all_of(names.OF_THE_BID, anywhere=True) if shown is None else shown
+
+    return [each.name for each in file.filter.operands if is_of_the_bid(each.column)]
+
+
+def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
+    """Whether the first rows show a column to be the bid's. None if they show neither.
+
+    It is if it changes inside an auction, or is empty just where there is no bid.
+    """
+    layout, price = file.layout, file.layout.prices[0]
+    key = [*layout.auction, *Guesser(file.source, price).all_of(_WITH_THE_ID)]
+    wanted = dict.fromkeys([price, column, *key, *filter(None, [layout.time])])
+    head = file.source.head(list(wanted))
+    if head.schema[column].is_nested():
+        return None
+    cells = nameless(as_text(head.get_column(column)))
+    parts = [nameless(head.get_column(name)) for name in key]
+    if layout.time is not None:
+        parts.append(pl.Series(file.time.read(head.get_column(layout.time)) // _HOUR))
+    rows = pl.DataFrame([part.alias(str(at)) for at, part in enumerate([*parts, cells])])
+    is_empty = cells.is_in(names.NO_LABEL).to_numpy()
+    has_bid = file.styles[price].read(head.get_column(price), no_bid=True).values > 0
+    if rows.n_unique() > rows.n_unique(rows.columns[:-1]):
+        return True
+    return None if has_bid.all() else bool(is_empty[~has_bid].all() and not is_empty.all())
