@@ -136,7 +136,7 @@ class Bids:
 
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
 _ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "unit")
-_ARRAYS += ("let_in", "let_in_bidder")
+_ARRAYS += ("let_in", "let_in_bidder", "who_won")
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +153,7 @@ class Auctions:
     - `unit` is a hash that the auctions of one user or page share.
     - `let_in` is its highest bid that no floor keeps out, such as a deal's, and 0 where there is
       none. `let_in_bidder` made it. Under the floors as served, that is any bid that was accepted.
+    - `who_won` is which of its bids the log says won, as a code of `logs/reduce/winners.py`.
     """
 
     names: Names
@@ -173,6 +174,7 @@ class Auctions:
     unit: Digests | None = None
     let_in: Floats | None = None
     let_in_bidder: Ints | None = None
+    who_won: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.top)
