@@ -17,6 +17,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.contenders import NONE, POOLED, Contender, contenders
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
+from reservekit.jobs.steps.serving.own_floors import Claim, OwnFloors
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
 from reservekit.measure.diagnostics.drift import price_move
@@ -127,6 +128,11 @@ def compare(options: CompareOptions) -> Result:
     }
     frames = {"rejects": fitting.reading.rejects}
     shipped = floors.section["policy"] if floors else None
+    if floors and shipped and shipped != NONE:
+        claim = Claim(split.held_out, policies[shipped], floors.holdout["optimized"])
+        OwnFloors.under(fitting.reading, options, [claim], entries[shipped].contender.pooling).tell(
+            report
+        )
     if fitting.options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
         if chosen.name != NONE:

@@ -1,5 +1,6 @@
 """`evaluate`."""
 
+from functools import partial
 from typing import cast
 
 import polars as pl
@@ -12,6 +13,7 @@ from reservekit.jobs.options.replaying import EvaluateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
@@ -52,7 +54,8 @@ def evaluate(options: EvaluateOptions) -> Result:
     log_options, seller_value = LogOptions.within(options), options.seller_value
     loaded = load_reserves(options.reserves, log_options, options.mechanism).spelt_as(options.by)
     with loaded.naming_its_columns(log_options.by):
-        reading = read_log(options.logs, log_options, loaded.policy.needs).valued(seller_value)
+        read = partial(read_log, options.logs, needs=loaded.policy.needs)
+        reading = read_under([loaded], log_options, read).valued(seller_value)
     reading = reading.with_random_floors(options.random_floors)
     policy = loaded.for_log(reading).policy
     loaded.require_suits(reading)

@@ -1,6 +1,7 @@
 """`simulate-ab`."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import cast
 
 from reservekit.artifacts.report.document import heading, released
@@ -12,6 +13,7 @@ from reservekit.jobs.options.replaying import AbTestOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
+from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
@@ -64,7 +66,8 @@ def simulate_ab(options: AbTestOptions) -> Result:
     loaded = loaded.spelt_as(log_options.by)
     wishes = Needs(all_bids=bool(loaded.policy.table))
     with loaded.naming_its_columns(log_options.by):
-        reading = read_log(options.logs, log_options, loaded.policy.needs, wishes)
+        read = partial(read_log, options.logs, needs=loaded.policy.needs, wishes=wishes)
+        reading = read_under([loaded], log_options, read)
     policy = loaded.for_log(reading).policy
     own = policy.table
     log, seed = reading.log, log_options.seed

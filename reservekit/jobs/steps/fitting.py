@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Generic, cast
 
 import numpy as np
@@ -26,6 +27,7 @@ from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.arms import arms_table, require_arm_columns_free
 from reservekit.jobs.steps.serving.keeping import as_kept, within_bounds
 from reservekit.jobs.steps.serving.minimums import load_minimums
+from reservekit.jobs.steps.serving.own_floors import Claim, OwnFloors, read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver
@@ -107,7 +109,8 @@ class Fitting:
         if isinstance(options, ArmShares) and options.arms:
             require_arm_columns_free(options.by)
         needs |= previous.policy.needs if previous else _NOTHING
-        reading = read_log(options.logs, log_options, needs, wishes).valued(seller_value)
+        read = partial(read_log, options.logs, needs=needs, wishes=wishes)
+        reading = read_under([previous], log_options, read).valued(seller_value)
         reading = reading.with_random_floors(
             isinstance(options, FloorOptions) and options.random_floors
         )
@@ -268,11 +271,19 @@ class Fitting:
         currency = self.reading.currency
         model = model and in_currency(model, currency)
         table, served = with_currency(fit.table, currency), fit.policy.table
+        claims = [Claim(self.log, fit.policy, measured.fitted.policy.revenue)]
+        if self.split and measured.blind and (held := measured.held):
+            claims.append(Claim(self.split.held_out, measured.blind.policy, held.policy.revenue))
+        own = OwnFloors.under(self.reading, self.options, claims)
         if self.previous is not None and was_kept(report):
-            frames["candidate"], served = table, self.previous.policy.table
+            frames["candidate"], served = own.table(table), self.previous.policy.table
             table, model = as_kept(self.previous, currency)
+            own = OwnFloors.of_kept(self.reading, self.options, self.previous, claims[0].revenue)
         if isinstance(self.options, ArmShares) and self.options.arms and served is not None:
-            frames["arms"] = with_currency(arms_table(served, self.spec, self.options), currency)
+            arms = with_currency(arms_table(served, self.spec, self.options), currency)
+            frames["arms"] = own.table(arms)
+        own.tell(report)
+        table, model = (table, own.model(model)) if model else (own.table(table), None)
         return Result(table, released(report), model, frames)
 
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
