@@ -60,13 +60,13 @@ class Records:
 class FloorsWanted:
     """`column` may be `auto`. `options` has the scale and the rates that its prices are read with.
 
-    `remedy` is for an input that lacks it. With none, such an input is read without floors. `auto`
-    takes the `likeliest` column if the input has it, and else one with a usual name.
+    `if_missing` is the remedy for an input that lacks it. With none, it is read without floors.
+    `auto` takes the `likeliest` column if the input has it, and else one with a usual name.
     """
 
     column: str
     options: LogOptions
-    remedy: str | None
+    if_missing: str | None
     likeliest: str
 
 
@@ -278,10 +278,10 @@ def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
     name = wanted.likeliest if wanted.column == AUTO else wanted.column
     column = find_column(source, [[name]], "--floor-col")
     if (column := column or (usual if wanted.column == AUTO else None)) is None:
-        if wanted.remedy is None:
+        if wanted.if_missing is None:
             return None
         example = f" This input seems to have them in {quoted(usual)}." if usual else ""
-        raise missing_column(source, name, wanted.remedy + example)
+        raise missing_column(source, name, wanted.if_missing + example)
     guess, stated = Guesser(source, column), currency_in(column)
     own = None if stated else guess.any_of(FLOOR_CURRENCY) or guess.any_of(CURRENCY)
     return _Floor(column, own, stated)

@@ -6,6 +6,7 @@ import pytest
 
 from reservekit import UsageError, export_prebid, simulate_fpa, tune_fpa
 from tests.support.live_market import codes
+from tests.support.process import CASES
 
 ARMS = tune_fpa(initial_reserve=1, by="adUnitCode", control_share=0.1).table
 
@@ -61,7 +62,7 @@ def test_arms_on_java_are_no_experiment_and_close_ones_on_go_are_none_either():
 @pytest.mark.parametrize(
     ("target", "field", "wrong", "right"),
     [
-        ("go", "mediaType", "video-instream", "video"),
+        ("js", "mediaType", "video-instream", "video"),
         ("go", "adUnitCode", "div-gpt-1", "/123/top"),
         ("java", "deviceType", "phone", None),
         ("java", "bidder", "OpenX", "openx"),
@@ -85,3 +86,63 @@ def test_a_rehearsal_on_a_log_says_its_shading_and_its_loss_and_its_export_warns
     assert "shading 0.7" in message
     assert f"{none:+.2%} if no bid changes" in message
     assert codes(export_prebid(result.table)) == ["assumed-response"]
+
+
+def values_of(result):
+    return result.model["modelGroups"][0]["values"]
+
+
+@pytest.mark.parametrize("target", ["go", "java"])
+def test_a_rule_for_video_covers_outstream_on_the_servers(target):
+    table = CASES / "floors-files" / "video-table.csv"
+    assert values_of(export_prebid(table)) == {"*": 0.1, "video": 5}
+    assert values_of(export_prebid(table, target=target)) == {
+        "*": 0.1,
+        "video": 5,
+        "video-outstream": 5,
+    }
+
+
+@pytest.mark.parametrize(
+    ("rows", "instream", "outstream"),
+    [
+        ({"Video": 5}, 5, 5),
+        ({"video": 5, "video-outstream": 2}, 5, 2),
+        ({"video": 5, "VIDEO-INSTREAM": 7}, 7, 5),
+        ({"video-instream": 7}, 7, None),
+    ],
+)
+def test_each_kind_of_video_gets_its_own_row_in_each_arm(rows, instream, outstream):
+    table = pl.DataFrame(
+        [(kind, "top", price * at, f"arm{at}") for kind, price in rows.items() for at in (1, 2)],
+        ["format", "adUnitCode", "reserve", "arm"],
+        orient="row",
+    )
+    floors = export_prebid(table, target="go", field={"format": "mediaType"}).model
+    for at, group in enumerate(floors["modelGroups"], 1):
+        assert group["values"]["video|top"] == instream * at
+        assert group["values"].get("video-outstream|top") == (outstream and outstream * at)
+
+
+@pytest.mark.parametrize("rate", [0, 1, 5, 100])
+def test_the_skipped_share_is_the_one_that_go_draws(rate):
+    """Go draws a whole number from 0 to 100, and skips unless that is over a rate above 0."""
+    drawn = sum(rate > 0 and rate >= number for number in range(101)) / 101
+    shares = {
+        target: export_prebid(ARMS, target=target, skip_rate=rate).report["output"]["skipped_share"]
+        for target in ("go", "js")
+    }
+    assert shares == pytest.approx({"go": drawn, "js": rate / 100})
+
+
+def test_the_summary_gives_the_share_that_go_skips():
+    assert "1.98% of auctions get" in export_prebid(ARMS, target="go", skip_rate=1).summary()
+
+
+@pytest.mark.parametrize(("auctions", "kept"), [(1, 2), (40, 22)])
+def test_codes_that_were_made_up_for_one_page_view_are_not_exported(auctions, kept):
+    made_up = [f"div-gpt-ad-{1772359200000 + 977 * at}-0" for at in range(20)]
+    table = pl.DataFrame(
+        {"adUnitCode": ["*", "top", *made_up], "reserve": 1.0, "mechanism": "first-price"}
+    ).with_columns(auctions=pl.Series([99, 1, *[auctions] * 20]))
+    assert len(values_of(export_prebid(table))) == kept

@@ -51,6 +51,7 @@ class Loaded:
     from_prebid: bool = False
     skipped: Mapping[str | None, float] | None = None
     on_top: OnTop | None = None
+    states_mechanism: bool = False
 
     def table(self, user: str) -> ReserveTable:
         """The policy, for a `user` that takes no model."""
@@ -166,14 +167,16 @@ def load_reserves(
             f"{read.name} has several arms for a key, so it gives no one reserve",
             "Keep the rows of one arm. export-prebid takes the arms as they are.",
         )
+    loaded = Loaded(read.name, table, read.currency, on_top=read.on_top)
+    loaded = replace(loaded, states_mechanism=read.mechanism is not None)
     if not read.ignored:
-        return Loaded(read.name, table, read.currency, on_top=read.on_top)
+        return loaded
     notice = Notice(
         Code.IGNORED_COLUMNS,
         f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve and "
         "was not used as a key. If it is one, move it to the left.",
     )
-    return Loaded(read.name, table, read.currency, (notice,), on_top=read.on_top)
+    return replace(loaded, notices=(notice,))
 
 
 def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | None:

@@ -7,11 +7,12 @@ import polars as pl
 import pytest
 
 import reservekit
+from tests.support.process import CASES
 
 DATA = {
     "currency": "EUR",
     "schema": {"fields": ["adUnitCode", "mediaType"], "delimiter": ";"},
-    "values": {"div-top;banner": 2, "DIV-TOP;*": 1.5, "*;video": "3"},
+    "values": {"div-top;banner": 2, "DIV-TOP;*": 1.5, "*;video": 3},
     "default": 0.25,
 }
 GROUPS = {
@@ -45,6 +46,31 @@ def floors(document, tmp_path, indent=None):
 )
 def test_each_form_of_the_file_gives_prebid_s_floors(tmp_path, document, indent):
     assert floors(document, tmp_path, indent) == [2, 1.5, 3, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("name", "top", "other", "warned"),
+    [
+        ("null-rule", 0, 1, []),
+        ("two-floormins", 2, 2, []),
+        ("text-floor", 1, 1, ["unusable-key"]),
+        ("go-mixed-case", 2, 2, []),
+        ("go-lower-case", 1, 1, []),
+    ],
+)
+def test_files_are_read_as_prebid_reads_them(name, top, other, warned):
+    """tests/prebid holds the first three, and their relatives, against Prebid.js itself."""
+    rows = pl.DataFrame({"adUnitCode": ["top", "other"]})
+    applied = reservekit.apply(rows, CASES / "floors-files" / f"{name}.json")
+    assert applied.table["reserve"].to_list() == [top, other]
+    assert [each["code"] for each in applied.report["warnings"]] == warned
+
+
+def test_go_reads_every_setting_in_any_case_and_a_rule_is_no_setting(tmp_path):
+    group = {"SCHEMA": {"Fields": ["adUnitCode"], "DELIMITER": ";"}, "Values": {"Side": 4}}
+    data = {"MODELGROUPS": [{**group, "Default": 1, "modelweight": 5}]}
+    document = {"Ext": {"PREBID": {"Floors": {"FLOORMIN": 2, "Data": data}}}}
+    assert floors(document, tmp_path) == [2, 2, 4, 4]
 
 
 def test_floor_min_raises_every_rule(tmp_path):
@@ -111,7 +137,7 @@ def test_a_rule_that_prebid_would_drop_is_dropped():
     [
         (json.dumps(DATA)[:-9], "not valid JSON"),
         (json.dumps({**DATA, "values": {"a;b": -1}}), "'a;b' has '-1' for a number"),
-        (json.dumps({**DATA, "values": {"a;b": None}}), "has 'null'"),
+        (json.dumps({**DATA, "values": {"a;b": "1"}, "default": None}), "no rule"),
         (json.dumps({**DATA, "values": [1]}), "not rules"),
         (json.dumps({**DATA, "schema": {"fields": "size"}}), "no list of fields"),
         (json.dumps({"modelGroups": []}), "not a list of groups"),

@@ -79,7 +79,7 @@ def test_no_fit_goes_under_a_minimum(command, options):
 def test_the_reserve_is_the_best_one_above_its_minimum_and_not_the_minimum():
     log = pl.DataFrame({"slot": "a", "top_bid": [1.0] * 10 + [5.0], "second_bid": 0.0})
     least = pl.DataFrame({"slot": ["a"], "reserve": [2.0]})
-    table = reservekit.optimize_single(log, by="slot", min_reserves=least).table
+    table = reservekit.optimize_single(log, by="slot", min_reserves=least, pooling="none").table
     assert table.select("slot", "reserve").rows() == [("*", 1.0), ("a", 5.0)]
 
 
@@ -187,7 +187,7 @@ def test_a_table_that_was_not_beaten_is_kept_in_silence(nightly):
         ["--auction-type", "first-price"],
         ["--sample", "0.005"],
         ["--min-sell-through", "0.99", "--max-change", "0.01"],
-        ["--min-auctions", "1", "--by", "country", "--by", "device", "--fail-on", "thin-segments"],
+        ["--pooling", "none", "--by", "country", "--by", "device", "--fail-on", "thin-segments"],
     ],
 )
 def test_every_other_refusal_is_still_loud(nightly, more):

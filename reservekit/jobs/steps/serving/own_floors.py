@@ -62,17 +62,15 @@ class OwnFloors:
         The second shows what becomes of segments that the table has never met. `pooling` is
         for `compare`, whose recommended command has its own.
         """
-        log, column = reading.log, reading.summary["floor_column"]
-        if column is None or log.random_floors is not None or log.first_price:
+        log = reading.log
+        if not reading.plan.has_floors or log.random_floors is not None or log.first_price:
             return OwnFloors()
         losses = (_lost_alone(each, float(options.seller_value)) for each in claims)
         if (loss := next((each for each in losses if each > _NOTICEABLE), None)) is None:
             return OwnFloors()
-        read = reading.plan.options
-        rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
         is_exact = (pooling or options.given.get("pooling")) == "none"
         unmarked = is_exact and options.floor_col not in (None, AUTO)
-        return OwnFloors(OnTop(column, float(read.price_scale), rates), loss, unmarked)
+        return OwnFloors(logged_floors(reading), loss, unmarked)
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
@@ -113,6 +111,13 @@ class OwnFloors:
         else:
             line += ". apply gives each row the greater of the two"
         report["input"]["findings"] = [*report["input"].get("findings", ()), f"{line}."]
+
+
+def logged_floors(reading: Reading) -> OnTop:
+    """Their column, and how it was read, for a log that has floors."""
+    read = reading.plan.options
+    rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
+    return OnTop(str(reading.summary["floor_column"]), float(read.price_scale), rates)
 
 
 def _lost_alone(claim: Claim, seller_value: float) -> float:

@@ -12,6 +12,7 @@ from reservekit.core.arrays import Flags, Floats, nameless
 _LEAST_KEYS = 8
 _NEARLY_ALL = 0.8
 _MOST_REFRESHES = 5
+_MUCH_OF_THE_TRAFFIC = 0.25
 
 
 def looks_made_up(keys: pl.Series) -> Flags:
@@ -33,16 +34,17 @@ def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
 
 
 def never_recur(keys: pl.Series, pages: pl.Series) -> bool:
-    """Whether the later half of these rows brings almost nothing but new, made-up keys.
+    """Whether many keys look made up, and the later rows hardly ever repeat an earlier one.
 
     `pages` tells which rows come from one page view or request. A slot that is refreshed keeps its
     key for a few of them.
     """
     rows = pl.DataFrame({"key": keys.cast(pl.String), "page": pages}).unique(maintain_order=True)
-    rows = rows.filter(pl.col("key") != "")
-    if rows["page"].n_unique() < _LEAST_KEYS:
+    made_up = looks_made_up(rows["key"])
+    rows = rows.filter(made_up)
+    if rows["page"].n_unique() < _LEAST_KEYS or made_up.mean() < _MUCH_OF_THE_TRAFFIC:
         return False
     earlier, later = rows["key"][: rows.height // 2], rows["key"][rows.height // 2 :]
-    is_new = ~later.is_in(earlier.implode()).to_numpy() & looks_made_up(later)
+    is_new = ~later.is_in(earlier.implode()).to_numpy()
     is_brief = later.n_unique() * _MOST_REFRESHES >= len(later)
     return is_brief and bool(is_new.mean() >= _NEARLY_ALL)
