@@ -13,7 +13,8 @@ class PoolConstants:
     rarest: float = 0.05  # A smaller share of sales on one side of a price only bounds the level.
     level_noise: float = 0.05  # How far one round's level strays, however many auctions it has,
     level_drift: float = 0.015  # and how far the level itself moves in a round.
-    surprise: float = 4.0  # Standard deviations beyond which a segment's prices have jumped.
+    surprise: float = 4.0  # Standard deviations beyond which a segment's prices have jumped,
+    sales_to_jump: float = 10  # if the round has this many sales to show it.
     day_spread: float = 0.2  # How far all prices are expected to stray in one round.
     day_margin: float = 0.1  # Rounds this far outside the week before begin a new market.
     unknown_spread: float = 0.8  # Of the levels of segments, before any is seen.
@@ -31,6 +32,7 @@ class PoolConstants:
     bunching_gain: float = 0.1  # That last step is expected to be this high.
     noise: float = 0.8  # Scales the variance of one auction's revenue.
     slack: float = 0.02  # The least deviation of a slope, however many auctions show it.
+    steepest: float = 1.5  # No true slope departs further from the typical one.
     cap: float = 2.0  # Prices count up to this multiple of the level or the high probe.
 
     # Floors and probes

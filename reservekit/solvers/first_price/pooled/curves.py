@@ -50,7 +50,11 @@ class SharedCurves:
         sold = pool.slopes[Slope.SOLD] / fill - (typical.sold(high) - typical.sold(low)) / gap
         evidence = pool.slopes[Slope.WEIGHT] * fill / (C.noise * (2 - fill))
         root = np.sqrt(evidence / (1 + evidence * C.slack**2))[..., None]
-        heights = _heights(basis * root, np.stack([paid, sold], axis=-1) * root, bunching)
+        # A lane with a wrong level shows a slope that no market has. Where few others have tried
+        # that place, it alone would bend the curve of them all.
+        most = C.surprise + C.steepest * root
+        seen = np.clip(np.stack([paid, sold], axis=-1) * root, -most, most)
+        heights = _heights(basis * root, seen, bunching)
         return SharedCurves(heights, (low + high) / 2, evidence)
 
     def revenue(self, days: Floats, value: Floats) -> Floats:

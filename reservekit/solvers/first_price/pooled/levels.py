@@ -28,7 +28,9 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
     day = usual + joint @ (seen - pool.level - usual) / (joint.sum() + C.day_spread**-2)
     day = _robust_mean(seen - pool.level, joint, day, usual)
     news = seen - day - pool.level
-    jumped = joint * news**2 > C.surprise**2
+    # Bids have long tails, so among many thin segments some always have one that is far out.
+    sales = (sample.sell_through * sample.auctions).sum(axis=1)
+    jumped = (joint * news**2 > C.surprise**2) & (sales >= C.sales_to_jump)
     certainty = np.where(jumped, 0.0, pool.certainty / (1 + pool.certainty * C.level_drift**2))
     move = news * precision / (certainty + precision + _TINY)
     slopes = pool.slopes.copy()
