@@ -24,7 +24,7 @@ def row(values, bidders, level_sigma):
         equilibrium_log(values, bidders, AUCTIONS, np.random.default_rng(seed), level_sigma)
         for seed in range(SEEDS)
     )
-    results = [reservekit.optimize_fpa(log) for log in logs]
+    results = [reservekit.optimize_fpa(log, response="equilibrium") for log in logs]
     floors, tried = [result.table["reserve"].item() for result in results], np.arange(1, 150) / 100
     lifts = true_lifts(values, bidders, tried, level_sigma)
     said = {

@@ -23,6 +23,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
+from reservekit.solvers.first_price.options import CAUTIOUS, CAUTIOUS_LOSS
 from reservekit.solvers.first_price.start.solve import MULTIPLES, solve_start
 
 _FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
@@ -32,7 +33,8 @@ _FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
 def optimize_fpa(options: StartOptions) -> Result:
     """Estimate floors to start a first-price experiment from, given a log with no floor.
 
-    They rest on the assumed `response`, which is how bidders react to a floor.
+    By default they are the best that lose at most 1% if no bidder reacts to them. Any other
+    `response` is an assumption of how bidders will react.
 
     Returns
     -------
@@ -74,12 +76,7 @@ def optimize_fpa(options: StartOptions) -> Result:
         "bidders": start.bidders,
     }
     notices = [
-        Notice(
-            Code.ASSUMED_RESPONSE,
-            f"{start_in_words(assumed)} The table changes revenue by {lifts['none']:+.1%} if no "
-            "bid changes, and no log can show whether they will. Serve it only as the start of an "
-            "experiment, with tune-fpa --reserves.",
-        ),
+        _risk_notice(assumed, lifts["none"]),
         *reading.notices,
         floored_notice(reading),
         _evidence_notice(reading, before),
@@ -101,6 +98,20 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
     rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
     paid = np.array([top, rises, top * (top >= floor)])
     return np.where(paid > 0, paid, seller_value) @ batch.weight
+
+
+def _risk_notice(assumed: Assumed, unmoved: float) -> Notice | None:
+    """`unmoved` is the lift if no bid changes."""
+    why = start_in_words(assumed)
+    if assumed["response"] == CAUTIOUS:
+        if unmoved >= -CAUTIOUS_LOSS:
+            return None
+        why = "The limits, tick or ladder allow no floors that are low enough to be cautious."
+    return Notice(
+        Code.ASSUMED_RESPONSE,
+        f"{why} The table changes revenue by {unmoved:+.1%} if no bid changes, and no log can show "
+        "whether they will. Serve it only as the start of an experiment, with tune-fpa --reserves.",
+    )
 
 
 def _evidence_notice(reading: Reading, revenue: float) -> Notice | None:

@@ -52,6 +52,8 @@ def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
 
 def start_in_words(assumed: Assumed) -> str:
     response = assumed["response"]
+    if response not in IF_BIDDERS:
+        return "The floors are cautious: they are held low, in case bidders do not react."
     sentence = f"The floors assume that bidders {IF_BIDDERS[response]}"
     if response == "none":
         return f"{sentence}."

@@ -1,8 +1,8 @@
 """Floors to start a first-price experiment from.
 
-They are estimated from a log that ran with no floor, and rest on the assumed --response of
-bidders. The summary always gives the loss if they do not react. Pass the table to tune-fpa
---reserves, which measures the real response.
+They are estimated from a log that ran with no floor. By default they are the best that lose at
+most 1% if no bidder reacts, and --response assumes a reaction instead. The summary gives the lift
+under each. Pass the table to tune-fpa --reserves, which measures the real response.
 """
 
 from reservekit.cli.options.declare import Command

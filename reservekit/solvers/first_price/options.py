@@ -31,6 +31,9 @@ RESPONSES = {
 """Each way that simulated bidders may respond, with the options that it reads."""
 
 START_RESPONSES = ("equilibrium", "perfect", "none")
+CAUTIOUS, CAUTIOUS_LOSS = "cautious", 0.01
+"""The choice that assumes no response, and the share of revenue that its floors may lose."""
+
 MARKETS = ("long-tail", "two-peaks", "weekends", "fallbacks", "steady", "leaving", "sagging")
 
 LIVE_SCHEDULES = ("constant", "decaying")
@@ -128,10 +131,11 @@ class BidderOptions(Options):
 
 class ResponseOptions(Options):
     response: str = option(
-        "equilibrium",
+        CAUTIOUS,
         "",
-        "How bids are assumed to react to a floor.",
-        choices=START_RESPONSES,
+        "How bids are assumed to react to a floor. cautious gives the best floors that lose at "
+        "most 1% if none does.",
+        choices=(CAUTIOUS, *START_RESPONSES),
     )
     shading: float = option(0.4, "F", "In perfect, the bid over the value.", _SHADING)
     bidders: int | None = option(

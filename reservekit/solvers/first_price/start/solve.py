@@ -11,7 +11,7 @@ from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
-from reservekit.solvers.first_price.options import START_RESPONSES
+from reservekit.solvers.first_price.options import CAUTIOUS, CAUTIOUS_LOSS, START_RESPONSES
 from reservekit.solvers.first_price.start.gains import Gains, even_shading, gains_of, with_rivals
 from reservekit.solvers.first_price.start.histograms import (
     ASIDE,
@@ -30,6 +30,9 @@ _AGREEMENT = 0.9
 
 _HARMLESS = 1e-4
 """The share of revenue that is taken for nothing."""
+
+_RISKS = np.append(CAUTIOUS_LOSS * 0.93 ** np.arange(32), _HARMLESS)
+"""The shares of its revenue that each segment may put at risk, in the order that they are tried."""
 
 _LEAST_SOLD = 0.1
 _FEW_RIVALS = 0.02
@@ -78,26 +81,46 @@ def solve_start(
         bidders = _USUAL_BIDDERS
     market = _Market(bids, bidders, shading, spec.seller_value)
     steps = np.arange(bids.level.min() - ASIDE, bids.level.max() + ASIDE + 1)
-    own, whole = np.zeros(len(bids.level)), np.zeros((len(fields(Gains)), 1, len(steps)))
+    own, whole = [], np.zeros((len(fields(Gains)), 1, len(steps)))
     for rows, gains in market.pieces():
-        own[rows] = bids.level[rows] - ASIDE + _chosen(gains, response)
+        own.append(bids.level[rows] - ASIDE + _choices(gains, response))
         whole[:, 0] += _together(gains, bids.level[rows], bids.weight[rows], steps)
-    fallback = steps[_chosen(Gains(*whole / bids.weight.sum()), response)]
-    reserves = _allowed(np.exp(np.append(own, fallback) * STEP), spec)
+    fallback = steps[_choices(Gains(*whole / bids.weight.sum()), response)]
 
-    segment = np.arange(len(own))
+    segment = np.arange(len(bids.level))
     kept = log.names.may_have_row(segment) & (bids.count > 0) & bool(log.names.by)
     kept &= log.segment_sizes >= spec.min_auctions
+    minimums = spec.limits.minimums_for(log.names.keys(segment), len(segment))
+    # Thin segments borrow their shape or their floor, so the log's own bids have the last word.
+    for choice in np.hstack([*own, fallback]):
+        reserves = _allowed(np.exp(choice * STEP), spec)
+        served = np.maximum(np.where(kept, reserves[:-1], reserves[UNNAMED]), minimums)
+        if _loss(market, served) <= CAUTIOUS_LOSS:
+            break
     listed = np.append(segment[kept], UNNAMED)
     sizes = np.append(log.segment_sizes, log.count)
     table = ReserveTable.from_codes(
         log.names, "first-price", listed, None, reserves[listed], sizes[listed]
     )
-    served = np.where(kept, reserves[:-1], reserves[UNNAMED])
-    served = np.maximum(served, spec.limits.minimums_for(log.names.keys(segment), len(segment)))
     table = held_to_minimums(table, spec.limits.minimums)
     implied = float(even_shading(market.rivalled(bids.overall))[0])
     return Start(table, served, _gains_at(market, served), bidders, implied)
+
+
+def _choices(gains: Gains, response: str) -> Ints:
+    """(choices, rows): places of floors. Only `cautious` has several, and they fall."""
+    if response != CAUTIOUS:
+        return _chosen(gains, response)[None]
+    within = [(gains.none >= -risk * gains.revenue).sum(axis=1) - 1 for risk in _RISKS]
+    return np.minimum(_chosen(gains, "equilibrium"), within)
+
+
+def _loss(market: _Market, reserves: Floats) -> float:
+    """The greatest share of the log's revenue that these floors can lose if no bid changes."""
+    tally = market.bids.tally
+    bid = np.exp((market.bids.level[tally.group] - ASIDE + tally.price) * STEP)
+    lost = (bid < reserves[tally.group] * (1 - 1e-9)) * (bid * np.exp(STEP) - market.seller_value)
+    return float(tally.tops @ lost / (tally.tops @ bid))
 
 
 def _chosen(gains: Gains, response: str) -> Ints:

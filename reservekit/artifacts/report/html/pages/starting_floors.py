@@ -19,7 +19,10 @@ def starting_page(found: JobOutput[StartReport]) -> Page:
         "The dots are this table. Lower floors gain less, and risk less.",
         0,
     )
-    hoped = f"{change(lifts[assumed['response']])} if bidders react as assumed, and "
+    if assumed["response"] in lifts:
+        hoped = f"{change(lifts[assumed['response']])} if bidders react as assumed, and "
+    else:
+        hoped = f"up to {change(max(lifts.values()))} if bidders react, and "
     return Page(
         f"These floors earn {hoped * (assumed['response'] != 'none')}{change(lifts['none'])} if no "
         "bid changes",
@@ -34,8 +37,7 @@ def starting_page(found: JobOutput[StartReport]) -> Page:
         [
             Step(
                 "Start an experiment from the table, here called start.csv.",
-                "reservekit tune-fpa --reserves start.csv --state tuner.json --control-share 0.1 "
-                "-o arms.csv",
+                "reservekit tune-fpa --reserves start.csv --state tuner.json -o arms.csv",
             )
         ],
     )
