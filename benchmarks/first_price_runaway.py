@@ -22,6 +22,7 @@ class Market:
     auctions: int = 100_000
     rounds: int = 10
     spread: float = 0.9
+    effect: float = 0.7
     scale: float = 1.0
     start: float = 0.05
     control_share: float = 0.1
@@ -34,12 +35,17 @@ MARKETS = {
     "No control": Market(control_share=0.0),
     "Prices in micros, and losing bids logged": Market(scale=1e6, logs_losers=True),
     "A start at a third of the median bid": Market(start=0.3),
+    "A start at the median bid": Market(start=1.0),
+    "20 segments, started at 0.6 of it": Market(keys=(20,), start=0.6),
     "A start at three times the median bid": Market(start=3.0),
     "Widely spread bids": Market(spread=1.5),
     "Close bids": Market(spread=0.4),
     "A freak bid in every thousand": Market(freaks=0.001),
     "A tenth of the traffic": Market(auctions=10_000, rounds=20),
     "20 segments": Market(keys=(20,), auctions=20_000, rounds=20),
+    "20 segments that are alike": Market(keys=(20,), effect=0.0, start=0.2),
+    "One segment": Market(keys=(1,), effect=0.0, auctions=20_000),
+    "300 thin segments that are alike": Market(keys=(300,), effect=0.0, auctions=10_000),
 }
 
 
@@ -47,7 +53,7 @@ def nights(market, seed):
     """Each round's result, and its probes' true lift over the start on the same auctions."""
     random = np.random.default_rng(seed)
     sizes = {f"key{at}": size for at, size in enumerate(market.keys)}
-    effects = {key: random.normal(0, 0.7, size) for key, size in sizes.items()}
+    effects = {key: random.normal(0, market.effect, size) for key, size in sizes.items()}
     start, count = market.start * market.scale, market.auctions
     result = reservekit.tune_fpa(
         by=list(sizes), initial_reserve=start, control_share=market.control_share

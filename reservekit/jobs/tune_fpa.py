@@ -83,7 +83,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     >>> import reservekit
     >>> start = reservekit.tune_fpa(initial_reserve=1.0)
     >>> start.table["arm"].to_list()
-    ['low', 'high']
+    ['low', 'high', 'control']
     >>> log = pl.DataFrame({"floor": start.table["reserve"].to_list() * 500, "top_bid": 2.0})
     >>> reservekit.tune_fpa(log, floor_col="floor", state=start).report["learning"]["rounds"]
     1
@@ -119,7 +119,7 @@ def tune_fpa(options: TuneOptions) -> Result:
 
     experiment = replace(done.experiment, files=met, minimums=tuner.minimums)
     notices = [
-        *tuner_warnings.spillover_notices(experiment, tuner),
+        *tuner_warnings.status_notices(experiment, tuner),
         *done.notices,
         tuner_warnings.limits_notice(saved, tuner) if saved else None,
         unused_notice(options, tuning.unused_by_algorithm, tuning.algorithm_flags),

@@ -23,21 +23,23 @@ def step(state, log, **options):
 
 
 def test_the_first_table():
-    table = tune_fpa(initial_reserve=0.5, by="slot", control_share=0.1).table
+    table = tune_fpa(initial_reserve=0.5, by="slot").table
     assert table.columns == ["slot", "reserve", "mechanism", "auctions", "arm", "share", "round"]
     assert table.select("slot", "reserve", "arm", "share").rows() == [
         ("*", 0.3, "low", 0.45),
         ("*", 0.7, "high", 0.45),
         ("*", 0.5, "control", 0.1),
     ]
-    assert tune_fpa(initial_reserve=0.5).table.select("reserve", "round").rows() == [
+    assert tune_fpa(initial_reserve=0.5, control_share=0).table.select(
+        "reserve", "round"
+    ).rows() == [
         (0.45, 1),
         (0.55, 1),
     ]
 
 
 def test_a_key_named_round_takes_the_place_of_that_column():
-    assert tune_fpa(initial_reserve=1, by="round").table["round"].to_list() == ["*", "*"]
+    assert tune_fpa(initial_reserve=1, by="round").table["round"].to_list() == ["*"] * 3
 
 
 def test_a_start_from_a_table():
@@ -67,7 +69,7 @@ def test_new_segments_join_and_thin_ones_wait(random):
 
 
 def test_arms_of_unequal_size_and_weight(random):
-    start = tune_fpa(initial_reserve=2)
+    start = tune_fpa(initial_reserve=2, control_share=0)
     log = serve(start.table.with_columns(share=pl.Series([0.8, 0.2])), {"a": 1}, 20_000, random)
     log = log.with_columns(weight=1 + pl.col("auction_id") % 3)
     result = step(start, log, weight_col="weight")
@@ -104,7 +106,7 @@ def test_rounded_floors_give_the_same_step(random, logged):
 
 
 def test_probes_that_are_logged_alike_take_no_step(random):
-    start = tune_fpa(initial_reserve=0.02)
+    start = tune_fpa(initial_reserve=0.02, control_share=0)
     log = serve(start.table, {"a": 0.02}, 500, random).with_columns(pl.col("floor").round(2))
     result = step(start, log)
     assert "coarse-floors" in codes(result)
@@ -140,7 +142,9 @@ def test_logs_that_do_not_fit(random):
 def test_a_segment_held_by_max_change_says_what_would_free_it(
     random, algorithm, limits, start, scale, enough, freed
 ):
-    result = tune_fpa(initial_reserve=start, algorithm=algorithm, step_size=0.2, **limits)
+    result = tune_fpa(
+        initial_reserve=start, algorithm=algorithm, step_size=0.2, control_share=0, **limits
+    )
     for _ in range(12):
         result = step(result, serve(result.table, {"a": scale}, 20_000, random))
         assert guesses(result)[None] == start
@@ -159,7 +163,9 @@ def test_new_limits_that_outrank_max_change_say_so():
 
 
 def test_a_segment_on_its_best_rung_is_not_held(random):
-    result = tune_fpa(initial_reserve=0.5, ladder=[0.1, 0.25, 0.5, 1, 2], max_change=0.2)
+    result = tune_fpa(
+        initial_reserve=0.5, ladder=[0.1, 0.25, 0.5, 1, 2], max_change=0.2, control_share=0
+    )
     for _ in range(8):
         result = step(result, serve(result.table, {"a": 0.4}, 4000, random))
         assert codes(result) == []

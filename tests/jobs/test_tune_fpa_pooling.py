@@ -38,7 +38,7 @@ def test_a_thin_segment_borrows_the_shape_and_probes_narrow():
     result = after(start, 10, lambda table: serve(table, scales, {"big": 3000, "thin": 20}, random))
     assert share_of_best(guesses(result)["thin"], 20) > 0.93
     first, last = (
-        np.diff(np.log(each["reserve"])).item()
+        np.diff(np.log(each.filter(pl.col("arm") != "control")["reserve"])).item()
         for each in (start.table, result.table.filter(slot="big"))
     )
     assert last < first / 2

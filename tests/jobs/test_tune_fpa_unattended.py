@@ -78,7 +78,8 @@ def test_no_arm_goes_under_a_minimum_even_when_a_run_leaves_it_out(first_told):
         state = reservekit.tune_fpa(logs, state=state, **start, **options)
         floors = np.array([look_up(arm, SLOTS) for arm in state.table.partition_by("arm")])
         assert number < first_told or (floors >= [0, 1.2, 2]).all()
-    assert floors[0, 0] < 1 < floors[0, 1] < floors[1, 1]
+        assert number != first_told or floors[0, 1] < floors[1, 1]
+    assert floors[0, 0] < 1 < floors[0, 1]
 
 
 @pytest.mark.parametrize(

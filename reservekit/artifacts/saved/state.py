@@ -34,6 +34,7 @@ from reservekit.market.experiment import (
     HIDDEN,
     SLOTS,
     Arms,
+    Brake,
     Experiment,
     Field,
     Lanes,
@@ -54,6 +55,7 @@ _LEDGER = ("gain", "baseline", "scale", "rounds", "newest", "counted")
 
 def state_document(experiment: Experiment) -> Document:
     lanes, pool, earlier = experiment.lanes, experiment.pool, experiment.earlier
+    brake = experiment.brake
     body = {
         "rounds": experiment.rounds,
         "settings": experiment.settings,
@@ -77,6 +79,11 @@ def state_document(experiment: Experiment) -> Document:
         "ledger": _ledger_body(experiment.ledger),
         "watch": _watch_body(experiment.watch),
     }
+    if brake.good is not None or brake.excess or brake.since:
+        body["brake"] = {
+            **vars(brake),
+            "good": None if brake.good is None else packed(brake.good, "<f8"),
+        }
     if experiment.files:
         body["files"] = experiment.files
     if experiment.minimums is not None:
@@ -178,6 +185,7 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
         minimums=_minimums(body["minimums"]) if "minimums" in body else None,
         ledger=_ledger(body["ledger"]),
         watch=_watch(body["watch"]),
+        brake=_brake(body["brake"], count) if "brake" in body else Brake(),
     )
 
 
@@ -220,6 +228,14 @@ def _watch(body: Document) -> Watch:
     recent = unpacked(body["recent"], (len(Sign), WATCHED))
     start = unpacked(body["start"], (len(Sign), WEEK))
     return Watch(Status(body["status"]), recent, start, **numbers)
+
+
+def _brake(body: Document, count: int) -> Brake:
+    numbers: Document = {name: float(body[name]) for name in ("excess", "variance", "lift")}
+    numbers |= {name: int(body[name]) for name in ("since", "rounds")}
+    if body["good"] is None:
+        return Brake(**numbers)
+    return Brake(_positive(unpacked(body["good"], (count,), kind="<f8"), count), **numbers)
 
 
 def _arms_body(arms: Arms) -> Document:

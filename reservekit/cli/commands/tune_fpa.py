@@ -3,8 +3,8 @@
 With no log it starts the experiment, or writes its current arms again. Serve each arm to its
 share of the traffic, at random. Then pass the period's log, and it writes the next arms. The
 log is Prebid's raw events, or any other that has each auction's floor or arm, and an empty bid
-where nothing sold. With --control-share it keeps a running total of the gain, and notices
-buyers who leave.
+where nothing sold. By a control arm it keeps a running total of the gain, goes back from floors
+that clearly lose, and notices buyers who leave.
 
 The state keeps --by, the learner's options and the limits. A log that it has seen takes no
 second step, so a failed run can simply be repeated.
@@ -36,9 +36,8 @@ command = Command(
     TABLE,
     HTML,
     help=__doc__,
-    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 "
-    "--control-share 0.1 -o arms.csv\n"
+    example="reservekit tune-fpa --state tuner.json --by slot --initial-reserve 0.5 -o arms.csv\n"
     "reservekit tune-fpa events.jsonl --state tuner.json -o arms.csv\n"
-    "reservekit tune-fpa today.parquet --floor-col floor --state tuner.json -o arms.csv",
+    "reservekit tune-fpa today.parquet --state tuner.json -o arms.csv",
     run=_run,
 )

@@ -128,6 +128,14 @@ class Spillover(TypedDict):
     rounds_left: int
 
 
+class Braking(TypedDict):
+    """The latest return to the last good floors. `lift` is that of the round which caused it."""
+
+    lift: float
+    since_round: int
+    rounds_left: int
+
+
 class TunedRow(TypedDict):
     reserve: float
     auctions: int
@@ -135,7 +143,7 @@ class TunedRow(TypedDict):
 
 
 class Tuning(LoggedRound):
-    """`status` is learning, checking or holding."""
+    """`status` is learning, braking, checking or holding."""
 
     algorithm: str
     rounds: int
@@ -143,6 +151,7 @@ class Tuning(LoggedRound):
     status: NotRequired[str]
     reason: NotRequired[str]
     spillover: NotRequired[Spillover | None]
+    brake: NotRequired[Braking | None]
     cumulative: NotRequired[Cumulative | None]
     reserves: list[TunedRow]
 

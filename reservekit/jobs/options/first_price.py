@@ -72,7 +72,9 @@ class TunerSettings(FirstPriceOptions):
         "--step-size by 20 over the square root of the round's number.",
         choices=LIVE_SCHEDULES,
     )
-    control_share: float = option(0.0, "F", "Traffic that keeps the starting reserve.", UNDER_ONE)
+    control_share: float = option(
+        0.1, "F", "Traffic that keeps the starting reserve, or 0 for no control.", UNDER_ONE
+    )
     min_auctions: int = option(20, "N", "A segment waits for this many at each probe.", whole(1))
     max_segments: int = option(20_000, "N", "Further new segments use the fallback.", whole(1))
     spillover: str = option(

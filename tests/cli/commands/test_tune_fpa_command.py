@@ -32,7 +32,8 @@ def files():
 
 @pytest.fixture
 def started(cli):
-    assert cli("tune-fpa", *FILES, "--initial-reserve", 0.5, "--by", "slot").code == 0
+    start = ("--initial-reserve", 0.5, "--by", "slot", "--control-share", 0)
+    assert cli("tune-fpa", *FILES, *start).code == 0
     log = serve(pl.read_csv("arms.csv"), {"a": 1, "b": 3}, 500, np.random.default_rng(0))
     log.write_csv("log.csv")
     return log

@@ -14,7 +14,10 @@ from reservekit.core.reports.first_price import SimulationReport, StartReport, T
 
 
 def start_lines(report: StartReport) -> Iterator[str]:
-    for response, value in report["lift_by_response"].items():
+    lifts = report["lift_by_response"]
+    least, most = lift(min(lifts.values())), lift(max(lifts.values()))
+    yield f"Against no floor, these floors earn {least} to {most}, depending on how bidders respond"
+    for response, value in lifts.items():
         assumed = ", as assumed" if response == report["assumed"]["response"] else ""
         yield f"If bidders {IF_BIDDERS[response]} ({response}{assumed}): {lift(value)}"
 
@@ -69,12 +72,17 @@ def tuning_lines(report: TuningReport) -> Iterator[str]:
     guess = f"the best guess is {as_price(rows[0]['reserve'], report)}"
     if len(rows) > 1:
         guess = f"{sum(row['stepped'] for row in rows):,} of {len(rows):,} reserves stepped"
-    if learning["status"] != "learning":
+    if learning["status"] == "braking":
+        guess = "the tuner is back at the last good floors, since the probes clearly lost"
+    elif learning["status"] != "learning":
         guess = f"the tuner is {learning['status']} at the starting floors"
     if not learning["rounds"]:
         yield "Serve these arms, then run again with the period's log"
         return
     yield f"After round {learning['rounds']:,}, {guess}"
     alarm = learning["spillover"]
-    if alarm and learning["status"] == "learning" and alarm["since_round"] > learning["rounds"]:
+    is_cleared = (
+        alarm and learning["status"] == "learning" and alarm["since_round"] > learning["rounds"]
+    )
+    if is_cleared or not (alarm or report["settings"]["control_share"]):
         yield learning["reason"]

@@ -6,16 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, sum_by
 from reservekit.core.progress import announce
-from reservekit.market.experiment import CONTROL, Experiment
+from reservekit.market.experiment import CONTROL, Brake, Experiment
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import Sign, Status
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals, mean_of, round_totals
 from reservekit.measure.experiments.running_total import with_round
+from reservekit.measure.replay.spread import t_quantile
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog, match_log
+from reservekit.solvers.first_price.live.brake import judged
 from reservekit.solvers.first_price.live.spillover import observed
 from reservekit.solvers.first_price.live.tuner import Tuner, serving_lanes
+
+_FEWEST_TO_BRAKE = 30
+"""With fewer users or auctions on a side, a round's standard error is too rough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +66,26 @@ def after_log(
         watch = observed(watch, signs, matched.main.number, experiment.round + 1)
     if watch.status == Status.HOLDING:
         ledger = replace(ledger, overstated=True)
-    experiment = replace(experiment, ledger=ledger, watch=watch)
+    experiment = replace(experiment, ledger=ledger, watch=watch, brake=_brake(experiment, scored))
     return tuner.advance(experiment, scored.log.names, matched, fingerprint)
+
+
+def _brake(experiment: Experiment, scored: ScoredLog) -> Brake:
+    """A log is no news if it ran before the last hold, or had only the control's floors."""
+    brake, main, totals = experiment.brake, scored.matched.main, scored.main
+    freedom = min(totals.mean(arms).freedom for arms in (PROBES, [CONTROL]))
+    floors = main.arms.floors
+    is_news = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
+    if not is_news or freedom < _FEWEST_TO_BRAKE or scored.matched.left_out.mixes_rounds:
+        return brake
+    found = totals.against_control()
+    if (lift := found["lift"]) is None or (interval := found["lift_ci95"]) is None:
+        return brake
+    error = (interval[1] - lift) / t_quantile(0.975, freedom)
+    lanes = serving_lanes(experiment, scored.log.names)
+    sizes = sum_by(lanes, main.sizes, len(experiment)).astype(np.int64)
+    arms = experiment.tables(experiment.round)[main.number]
+    return judged(brake, arms, sizes, lift, error, experiment.round + 1)
 
 
 def _signs(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | None:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats
-from reservekit.core.reports.first_price import LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
 from reservekit.jobs.steps.first_price.learner import by_key
 from reservekit.jobs.steps.first_price.live_round import ScoredLog
 from reservekit.jobs.steps.table_columns import with_constant
@@ -30,9 +30,10 @@ def learning_section(
         "algorithm": tuner.learner.options.algorithm,
         "rounds": experiment.rounds,
         "stepped": stepped,
-        "status": str(watch.status),
+        "status": "braking" if is_braking(experiment) else str(watch.status),
         "reason": reason(experiment, tuner),
         "spillover": _spillover(watch),
+        "brake": _braking(experiment),
         "cumulative": cumulative(experiment.ledger, in_doubt=watch.paused),
         **(_logged(scored) if scored else nothing),
         "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
@@ -45,15 +46,25 @@ def best_guesses(experiment: Experiment) -> Floats:
     return experiment.lanes.reserve
 
 
+def is_braking(experiment: Experiment) -> bool:
+    return experiment.brake.left(experiment.round) > 0 and not experiment.watch.paused
+
+
 def reason(experiment: Experiment, tuner: Tuner) -> str:
     """What the tuner is doing, and why."""
-    watch = experiment.watch
+    watch, brake = experiment.watch, experiment.brake
+    if is_braking(experiment):
+        return (
+            f"The probes clearly lost against the control ({brake.lift:+.1%} in the last round "
+            "judged), so the tuner went back to the last good floors. It serves those from round "
+            f"{brake.since} to round {brake.since + brake.rounds - 1}, and then probes again."
+        )
     if watch.fall is None:
         doing = "The tuner is probing a floor on each side of its best guess."
         if not tuner.control_share:
             return (
-                f"{doing} With no control it cannot measure the gain, or notice buyers who leave. "
-                "Keep one with --control-share 0.1."
+                f"{doing} With no control it cannot measure the gain, or notice a loss or buyers "
+                "who leave. Keep one with --control-share 0.1."
             )
         return doing if tuner.watches else f"{doing} It is not watching for buyers who leave."
     fell = f"The control's own revenue fell {-watch.fall:.1%} as the floors rose"
@@ -99,6 +110,13 @@ def watch_frame(watch: Watch) -> pl.DataFrame:
             "all": np.exp(recent[Sign.OVERALL]),
         }
     )
+
+
+def _braking(experiment: Experiment) -> Braking | None:
+    if not (brake := experiment.brake).since:
+        return None
+    left = brake.left(experiment.round)
+    return {"lift": brake.lift, "since_round": brake.since, "rounds_left": left}
 
 
 def _spillover(watch: Watch) -> Spillover | None:

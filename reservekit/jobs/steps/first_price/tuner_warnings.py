@@ -7,7 +7,7 @@ import numpy as np
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.first_price.learner import held_notice
 from reservekit.jobs.steps.first_price.live_round import ScoredLog
-from reservekit.jobs.steps.first_price.tuner_report import reason
+from reservekit.jobs.steps.first_price.tuner_report import is_braking, reason
 from reservekit.market.experiment import HIGH, LOW, Experiment
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog
 from reservekit.solvers.first_price.live.by_labels import NAME_THE_ROUND
@@ -88,7 +88,8 @@ def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
     least, needed = tuner.min_auctions, tuner.learner.change_needed(experiment.lanes)
     seen = (experiment.idle == 0) & ~is_fallback(experiment)
-    if not experiment.watch.paused and experiment.watch.since != experiment.round:
+    is_free = not experiment.watch.paused and not is_braking(experiment)
+    if is_free and experiment.watch.since != experiment.round:
         yield held_notice(needed[experiment.idle == 0], "segments")
         if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
             yield Notice(
@@ -104,17 +105,21 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
         )
 
 
-def spillover_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
+def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
     watch, most = experiment.watch, tuner.learner.limits.max_change
     if watch.paused:
         yield Notice(Code.SPILLOVER, reason(experiment, tuner))
-    if most is not None and watch.fall is not None and watch.since == experiment.round:
+    if braking := is_braking(experiment):
+        yield Notice(Code.LOSING, reason(experiment, tuner))
+    checked = watch.fall is not None and watch.since == experiment.round
+    if most is not None and (checked or (braking and experiment.brake.since == experiment.round)):
         now, before = (a.floors[:, [LOW, HIGH]] for a in (experiment.arms, experiment.earlier[0]))
         if (change := np.abs(now.mean(axis=1) / before.mean(axis=1) - 1).max()) > most:
+            what = "The check for buyers who leave" if checked else "The brake"
             yield Notice(
                 Code.OVER_MAX_CHANGE,
-                "The check for buyers who leave moves floors to their start and back in one round "
-                f"each, whatever --max-change is. In this one they move by up to {change:.1%}.",
+                f"{what} moves floors in one round, whatever --max-change is. In this one they "
+                f"move by up to {change:.1%}.",
             )
 
 

@@ -164,6 +164,12 @@ class Learner:
             width=np.where(moves, width, lanes.width),
         )
 
+    def placed(self, lanes: Lanes, prices: Floats) -> Lanes:
+        """At these prices, however far off they are, and with probes that lie close."""
+        prices = self._quotable(prices)
+        width = np.minimum(lanes.width, CONSTANTS.widest)
+        return replace(lanes, position=prices, reserve=prices, width=width)
+
     def change_needed(self, lanes: Lanes) -> Floats:
         """The `max_change` that would free each lane that it holds fast, and 0 for the others.
 

@@ -20,6 +20,7 @@ from reservekit.market.track_record import Watch
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog
+from reservekit.solvers.first_price.live.brake import last_good
 from reservekit.solvers.first_price.live.samples import probe_counts, sample_of
 from reservekit.solvers.first_price.pooled.step import Traits, pooled_start, pooled_step
 from reservekit.solvers.shared.minimums import held_to_minimums
@@ -90,7 +91,9 @@ class Tuner:
         lanes = replace(lanes, **raised)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
-        probes = np.array([control, control]) if watch.paused else self.learner.probes(lanes).T
+        probes = self.learner.probes(lanes).T
+        if watch.paused or experiment.brake.left(experiment.round):
+            probes = np.array([control if watch.paused else lanes.reserve] * 2)
         probe_share = (1 - self.control_share) / 2
         arms = Arms(
             np.maximum(np.column_stack([*probes, control]), least[:, None]),
@@ -137,6 +140,10 @@ class Tuner:
             samples = [sample_of(each, segment, lane, tables[each.number]) for each in rounds]
             lanes, pool = self._learned(grown, samples, moves)
         held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)
+        if grown.brake.left(upcoming := grown.round + 1):
+            is_new = grown.brake.since == upcoming
+            kept = last_good(grown.brake, grown.arms) if is_new else grown.lanes.reserve
+            lanes, moves = self.learner.placed(lanes, kept), None
         stepped = replace(
             grown,
             lanes=lanes,
@@ -266,6 +273,7 @@ def _taken(experiment: Experiment, lanes: Ints) -> Experiment:
         stepped=experiment.stepped[lanes],
         value=experiment.value[lanes],
         pool=experiment.pool and experiment.pool.take(lanes),
+        brake=experiment.brake.take(lanes),
     )
 
 

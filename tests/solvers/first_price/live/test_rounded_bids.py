@@ -9,7 +9,7 @@ from tests.support.live_market import serve, share_of_best
 
 BID = pl.col("bid")
 CENTS, TRUNCATED = BID.round(2), (BID * 100 + 1e-9).floor() / 100
-START = tune_fpa(initial_reserve=0.492)
+START = tune_fpa(initial_reserve=0.492, control_share=0)
 PROBES = (0.443, 0.541)
 
 
@@ -53,7 +53,7 @@ def test_rounded_winners_are_sales_at_the_floor(log, logged, losers):
 
 
 def test_the_step_is_found_at_any_price_scale(log):
-    start = tune_fpa(initial_reserve=0.000492)
+    start = tune_fpa(initial_reserve=0.000492, control_share=0)
     result, _ = stepped(log.with_columns(CENTS), start, price_scale=1e-3)
     assert sold(result) == sold_in(log)
     assert "--tick 0.00001," in result.report["warnings"][0]["message"]

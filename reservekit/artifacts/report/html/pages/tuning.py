@@ -44,7 +44,7 @@ def tuning_page(found: JobOutput[TuningReport]) -> Page:
             stats.append(
                 Stat(word, as_total(size, found.report), f"against the control, in {rounds}")
             )
-    if (alarm := learning["spillover"]) and learning["status"] != "learning":
+    if (alarm := learning["spillover"]) and learning["status"] in ("checking", "holding"):
         change = columns.change(alarm["overall_change"])
         stats.append(Stat("All traffic", change, "against the start, at the alarm"))
     measured = [arm for arm in learning["arms"] if arm["revenue_per_auction_ci95"]]
@@ -69,6 +69,8 @@ def _headline(report: TuningReport) -> tuple[str, Tone]:
         return "Higher floors drove buyers away, so the starting floors are held", "bad"
     if learning["status"] == "checking":
         return "Buyers may be leaving, so the starting floors are back for a check", "doubt"
+    if learning["status"] == "braking":
+        return "The probes clearly lost, so the last good floors are back", "bad"
     if rounds == 0:
         return "The experiment is ready: serve these floors", "plain"
     if len(guesses) == 1:
