@@ -65,11 +65,11 @@ def second_price(
         bid=auctions.top,
         price=np.maximum(auctions.second, hurdle),
         fallback=np.broadcast_to(fallback, len(auctions)),
-        deals=_deals(auctions),
+        deals=deals_of(auctions),
     )
 
 
-def _deals(auctions: Auctions) -> tuple[Floats, Ints] | None:
+def deals_of(auctions: Auctions) -> tuple[Floats, Ints] | None:
     if auctions.let_in is None or auctions.let_in_bidder is None:
         return None
     return auctions.let_in, auctions.let_in_bidder
@@ -116,4 +116,4 @@ def eager(auctions: Auctions, reserve: Floats, fallback: Flags | bool = False) -
     decided_by_fallback[sales] = on_fallback[best]
     bid = spread(bids.price[best])
     price = spread(np.maximum(hurdle[best], np.where(has_rival, bids.price[following], 0.0)))
-    return Outcome(bid > 0, winner, bid, price, decided_by_fallback, deals=_deals(auctions))
+    return Outcome(bid > 0, winner, bid, price, decided_by_fallback, deals=deals_of(auctions))
