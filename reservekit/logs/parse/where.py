@@ -81,6 +81,8 @@ class RowFilter:
 
     def apply(self, frame: pl.DataFrame) -> tuple[Flags, dict[str, Flags]]:
         """Which rows match, and by column, the rows left undecided by an unreadable cell."""
+        if not self.operands:
+            return np.ones(frame.height, bool), {}
         read = [operand.read(frame) for operand in self.operands]
         values = {op.name: cells for op, (cells, _) in zip(self.operands, read, strict=True)}
         try:
@@ -98,9 +100,13 @@ class RowFilter:
 
 def named_columns(condition: str | None, option: str = "--where") -> list[str]:
     """The columns that a condition names, as it spells them."""
-    if condition is None:
+    if condition is None or _is_always_true(condition):
         return []
     return list(_parsed(condition, option)[0])
+
+
+def _is_always_true(condition: str) -> bool:
+    return condition.strip().lower() == "true"
 
 
 @lru_cache(maxsize=4)
@@ -146,6 +152,8 @@ def one_of(column: str, values: Sequence[str]) -> str:
 def plan_filter(source: Source, options: LogOptions, option: str = "--where") -> RowFilter | None:
     if (given := options.where if option == "--where" else options.eligible) is None:
         return None
+    if _is_always_true(given):
+        return RowFilter(given, (), option)
     columns = {
         name: require_column(source, name, f"{option} (text takes single quotes)")
         for name in named_columns(given, option)

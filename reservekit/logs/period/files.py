@@ -6,7 +6,7 @@ from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 
 from reservekit.core.errors import InputError
-from reservekit.logs.options import AUTO, LogOptions, PathLike
+from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.paths import day_in_path, other_keys, within_by_path
 from reservekit.logs.stores.files import LogFile, Span, hive_keys, warmed
@@ -35,7 +35,7 @@ class FileChoice:
     def __call__(self, files: list[LogFile]) -> list[LogFile]:
         self.found, time_col = len(files), self.options.time_col
         self.has_a_table = any(file.is_of_a_table for file in files)
-        if self.period.is_open and time_col != AUTO:
+        if self.period.is_open and not self.options.dates_files:
             return files
         kept, self.spans = within_by_path(files, self.period, time_col or "")
         if files and not kept:

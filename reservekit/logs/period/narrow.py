@@ -24,7 +24,7 @@ _TINY = 1 / 20
 
 
 def narrowed(plan: LogPlan, choice: FileChoice) -> LogPlan:
-    files = _dated(plan.files, choice.days)
+    files = _dated(plan.files, choice.days) if choice.options.dates_files else list(plan.files)
     if not (period := choice.period).is_open:
         spans = {file.number: _span(file, choice.spans) for file in files}
         if period.last is not None:
@@ -50,7 +50,7 @@ def _range(times: Sequence[float]) -> str:
 
 
 def _dated(files: Sequence[FilePlan], days: Mapping[str, float]) -> list[FilePlan]:
-    """Under `--time-col auto`. Files from before the log had times are left out once it has."""
+    """Files from before the log had times are left out once it has."""
     if timed := [file for file in files if file.layout.time]:
         return timed
     return [replace(file, day=days.get(on_disk(file.source.name, days))) for file in files]

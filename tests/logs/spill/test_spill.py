@@ -70,8 +70,11 @@ def test_work_past_the_limit_is_refused_with_the_way_out(monkeypatch):
     monkeypatch.setattr(Budget, "solver", 100_000)
     log = reservekit.generate("uniform", auctions=3000).table
     with pytest.raises(reservekit.MemoryLimitError, match=r"--sample 0\.1"):
-        reservekit.optimize_single(log)
-    assert reservekit.optimize_single(log, sample=0.1).report["input"]["auctions"] > 250
+        reservekit.optimize_single(log, pooling="none")
+    assert (
+        reservekit.optimize_single(log, sample=0.1, pooling="none").report["input"]["auctions"]
+        > 250
+    )
 
 
 @pytest.mark.parametrize(
@@ -88,7 +91,7 @@ def test_text_keys_on_disk_still_name_their_auctions(cramped):
         bid=pl.when(pl.col("auction_id") == 2900).then(pl.col("bid") * 1e6).otherwise("bid"),
     )
     spilled = cramped()
-    result = reservekit.optimize_single(log, sample=0.999)
+    result = reservekit.optimize_single(log, sample=0.999, pooling="none")
     assert spilled
     assert "auction_id 'id-2900' pays" in message(result, "outlier")
     assert "the id 'NULL'" in message(result, "suspect-ids")
