@@ -29,8 +29,11 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.policy import Policy
 
-_NOTICEABLE = 0.001
-"""The share of revenue that reserves may lose when they are served alone."""
+_NOTICEABLE = (0.001, 0.005)
+"""The share of revenue that a fit may lose when it is served alone, and then that of a blind fit.
+
+The blind one has met fewer segments than the table has, so it overstates the loss in new ones.
+"""
 
 
 @frozen
@@ -66,7 +69,8 @@ class OwnFloors:
         if not reading.plan.has_floors or log.random_floors is not None or log.first_price:
             return OwnFloors()
         losses = (_lost_alone(each, float(options.seller_value)) for each in claims)
-        if (loss := next((each for each in losses if each > _NOTICEABLE), None)) is None:
+        noticed = (lost for lost, most in zip(losses, _NOTICEABLE, strict=False) if lost > most)
+        if (loss := next(noticed, None)) is None:
             return OwnFloors()
         is_exact = (pooling or options.given.get("pooling")) == "none"
         unmarked = is_exact and options.floor_col not in (None, AUTO)
