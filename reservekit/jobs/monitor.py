@@ -7,6 +7,8 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.report.live_words import verdict_on
 from reservekit.artifacts.saved.history import history_document, load_history, read_history
@@ -25,12 +27,12 @@ from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section,
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.logs.warnings import shared_units_notice
+from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.market.track_record import LiveHistory
 from reservekit.measure.live.alarms import losing_notice, price_move_in, stale_notice, steady_days
-from reservekit.measure.live.cells import Live
+from reservekit.measure.live.cells import Live, without_floors
 from reservekit.measure.live.deployment import Deployment
 from reservekit.measure.live.earnings import Earnings
 from reservekit.measure.live.history import by_period, with_pieces
@@ -57,7 +59,7 @@ def monitor(options: MonitorOptions) -> Result:
     >>> import reservekit
     >>> log = pl.DataFrame({"arm": ["control", "floors"] * 500, "floor": [0.0, 1.5] * 500})
     >>> log = log.with_columns(top_bid=2.0, second_bid=1.0)
-    >>> reservekit.monitor(log).report["live"]["lift"]
+    >>> reservekit.monitor(log, auction_type="second-price").report["live"]["lift"]
     0.5
     """
     log_options, stored = LogOptions.within(options), _stored(options.history)
@@ -65,18 +67,24 @@ def monitor(options: MonitorOptions) -> Result:
     reading = _read(options, log_options, loaded)
     require_one_currency("the history", stored.currency, reading.currency)
     log, names = reading.log, reading.log.names
-    sides = _sides(log, options.control)
+    sides = Sides.of(labels := _labels(log), options.control)
     deployed = None
     if loaded is not None:
         table = loaded.for_log(reading).table("--reserves")
         deployed = Deployment.of(loaded.name, table, sides, names)
         sides = deployed.sides
-    takings, unknown = _takings(reading, sides, deployed, float(options.seller_value))
+    takings = _takings(reading, sides, deployed, float(options.seller_value))
+    if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
+        doubts.require_auction_type(log, sides, takings)
+    unknown = _unknown_floors(reading, sides, deployed, takings)
 
     announce("Measuring")
     live = Live(sides, takings, log.calendar if log.has_times else None, names.segment_count)
     earnings = Earnings.of(log, live, has_history := options.history is not None)
-    if misplaced := doubts.misplaced_unsold(earnings.cells, sides):
+    no_floors = np.zeros((2, live.days, live.segments))
+    if NO_FLOORS in labels:
+        no_floors = without_floors(log, live)
+    if misplaced := doubts.misplaced_unsold(earnings.cells, sides, no_floors):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
     last = next(p.record for p in pieces if p.place == earnings.cells.last_day)
@@ -94,7 +102,6 @@ def monitor(options: MonitorOptions) -> Result:
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),
-        shared_units_notice(reading.plan, reading.read),
     ]
     # A log with no news may be older than the table, which a later step of its job replaced.
     if deployed is not None and has_news is not False and earnings.cells.counts[1].any():
@@ -109,7 +116,9 @@ def monitor(options: MonitorOptions) -> Result:
     report: MonitorReport = {
         **heading("monitor", settings, notices),
         "input": reading.summary,
-        "live": live_section(earnings, sides, table_of_lifts, periods, prices),
+        "live": live_section(
+            earnings, sides, table_of_lifts, periods, prices, int(no_floors[0].sum())
+        ),
     }
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
     steady = steady_days(periods, move, loss, live.days * bool(earnings.losing_segments.any()))
@@ -147,24 +156,30 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
     return reading.valued(float(options.seller_value))
 
 
-def _sides(log: AuctionLog, control: str) -> Sides:
+def _labels(log: AuctionLog) -> list[str]:
     if len(labels := distinct_labels(log)) >= MOST_LABELS:
         raise InputError(
             f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
         )
-    return Sides.of(labels, control)
+    return labels
 
 
 def _takings(
     reading: Reading, sides: Sides, deployed: Deployment | None, seller_value: float
-) -> tuple[Takings, Notice | None]:
+) -> Takings:
     log, files = reading.log, reading.plan.files
     lacks_floors = sides.labels is not None and not reading.plan.has_floors
     floors = deployed.floor_of if lacks_floors and deployed else None
     has_paid = all(file.layout.signs.paid for file in files)
-    takings = Takings(log.first_price, seller_value, floors).learnt_from(log, has_paid)
-    if not lacks_floors or takings.says_paid:
-        return takings, None
+    return Takings(log.first_price, seller_value, floors).learnt_from(log, has_paid)
+
+
+def _unknown_floors(
+    reading: Reading, sides: Sides, deployed: Deployment | None, takings: Takings
+) -> Notice | None:
+    log = reading.log
+    if sides.labels is None or reading.plan.has_floors or takings.says_paid:
+        return None
     require(
         log.first_price or deployed is not None,
         "a second-price winner may pay its floor, and the log has no floors",
@@ -172,8 +187,8 @@ def _takings(
         "their own bids, pass --auction-type first-price.",
     )
     if log.first_price and deployed is not None:
-        return takings, None
-    return takings, doubts.unknown_floors(reading, deployed.name if deployed else None)
+        return None
+    return doubts.unknown_floors(reading, deployed.name if deployed else None)
 
 
 def _prices(reading: Reading) -> Literal["cpm", "each"]:

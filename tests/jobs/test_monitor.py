@@ -263,6 +263,31 @@ def test_a_day_s_earlier_files_with_no_times_are_not_held_to_a_new_table(tmp_pat
     assert codes(reservekit.monitor(tmp_path, reserves=ARMS, history=first)) == []
 
 
+@pytest.mark.parametrize("table", [None, pl.DataFrame({"reserve": [0.8]})])
+def test_a_log_that_does_not_show_its_type_is_asked_for_it(table):
+    with pytest.raises(reservekit.InputError, match=r"-type first-price.*-type second-price"):
+        live(LOG.drop("auction_type"), reserves=table)
+
+
+@pytest.mark.parametrize("first_price", [False, True])
+def test_a_table_an_option_or_the_prices_paid_show_the_type(first_price):
+    log = live_log(1, first_price=first_price).drop("auction_type")
+    table = ARMS.with_columns(mechanism=pl.lit("first-price" if first_price else "single"))
+    kind = "first-price" if first_price else "second-price"
+    found = [
+        live(log, reserves=table),
+        live(log, auction_type=kind),
+        live(log.rename({"truth": "price_paid"})),
+    ]
+    assert [each["lift"] for each in found] == pytest.approx([by_hand(log)[0]] * 3)
+
+
+def test_the_type_is_not_asked_for_where_it_changes_nothing():
+    log = LOG.drop("auction_type")
+    assert live(log.filter(arm="floors"))["verdict"] == "unmeasured"
+    assert live(log.with_columns(second_bid="top_bid"))["lift"] < 0
+
+
 def test_a_second_price_log_with_no_floors_at_all_is_refused():
     with pytest.raises(reservekit.UsageError, match="--floor-col"):
         live(LOG.drop("floor"))

@@ -39,6 +39,7 @@ def live_log(
         {
             "auction_id": day * auctions + np.arange(auctions),
             "time": np.datetime64(START, "ms") + seconds * 1000,
+            "auction_type": "first-price" if first_price else "second-price",
             "slot": [f"s{each}" for each in slot],
             "person": user,
             "arm": np.where(luck < control, "control", "floors"),

@@ -56,7 +56,11 @@ class RunningTotal(Lift):
 
 
 class LiveResult(Lift):
-    """`gain` is in the log's units. `money` is a thousandth of it if `prices` are `cpm`."""
+    """`gain` is in the log's units. `money` is a thousandth of it if `prices` are `cpm`.
+
+    `no_floors` counts the auctions that Prebid had no floors for, as when they came too late. They
+    are among the `left_out`, and are the `no_floors_share` of the log.
+    """
 
     summary: str
     verdict: Literal["gaining", "unclear", "losing", "unmeasured"]
@@ -65,6 +69,8 @@ class LiveResult(Lift):
     auctions: int
     control_auctions: int
     left_out: int
+    no_floors: int
+    no_floors_share: float
     stratified: bool
     gain: float | None
     money: float | None

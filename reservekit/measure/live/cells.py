@@ -11,7 +11,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS, bucket_of
-from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
+from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings, had_no_floors
 
 _UNEVEN = 4.0
 _LEAST_EXPECTED = 10
@@ -103,6 +103,17 @@ class LiveSums:
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
+
+
+def without_floors(log: AuctionLog, live: Live) -> Floats:
+    """(2, days, segments): the auctions that Prebid had no floors for, and the bidless of those."""
+
+    def measure(batch: Auctions) -> Floats:
+        own = batch.take(had_no_floors(batch))
+        cell, size = live.day(own) * live.segments + own.segment, live.days * live.segments
+        return np.array([np.bincount(each, minlength=size) for each in (cell, cell[own.top == 0])])
+
+    return log.total(measure).reshape(2, live.days, live.segments).astype(np.float64)
 
 
 def _differ(control: Floats, floors: Floats) -> bool:

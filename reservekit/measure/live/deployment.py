@@ -10,13 +10,13 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
-from reservekit.market.arm_labels import read_label
+from reservekit.market.arm_labels import SKIPPED, read_label
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.experiment import ARMS
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.track_record import BUCKETS, bucket_of
-from reservekit.measure.live.sides import SKIPPED, Sides, logged_as
+from reservekit.measure.live.sides import Sides, logged_as
 
 _ERRORS, _LEAST_OFF = 4.5, 0.05
 _STRAYS = 0.02

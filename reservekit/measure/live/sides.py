@@ -8,13 +8,12 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.market.arm_labels import read_label
+from reservekit.market.arm_labels import NO_FLOORS, SKIPPED, read_label
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS
 from reservekit.market.log import AuctionLog
 
 CONTROL, LEFT_OUT = 0, -1
-SKIPPED = "skipped"
 
 _TOLERANCE = 2e-7
 _CENT = 0.01
@@ -36,9 +35,14 @@ class Sides:
 
     @staticmethod
     def of(labels: Sequence[str], control: str) -> "Sides":
-        """`low-7` is of the arm `low`. Prebid's skipped auctions are the control if no arm is."""
-        if not (labels := [label for label in labels if label]):
+        """`low-7` is of the arm `low`. Prebid's skipped auctions are the control if no arm is.
+
+        Those that it had no floors for are on neither side.
+        """
+        if not (labels := [label for label in labels if label not in ("", NO_FLOORS)]):
             return Sides()
+        if labels == [SKIPPED] and control in (SKIPPED, ARMS[-1]):  # The floors have no name.
+            return Sides((SKIPPED, "floors"), {SKIPPED: CONTROL, "": 1})
         name = re.escape(control.casefold())
         is_exact = control.casefold() in map(str.casefold, labels)
         pattern = f"^{name}(?:[-_ ][0-9]+)?$" if is_exact else f"(?<![a-z0-9]){name}(?![a-z])"
@@ -63,7 +67,12 @@ class Sides:
             arm = batch.arm.replace_strict(
                 known, default=LEFT_OUT, return_dtype=pl.Int64
             ).to_numpy()
-        return np.where(batch.weight > 0, arm, LEFT_OUT)
+        counts = batch.weight > 0
+        return np.where(counts if self.labels else counts & ~had_no_floors(batch), arm, LEFT_OUT)
+
+
+def had_no_floors(batch: Auctions) -> Flags:
+    return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def logged_as(logged: Floats, floors: Floats) -> Flags:

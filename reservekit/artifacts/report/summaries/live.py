@@ -18,6 +18,11 @@ def monitor_lead(report: MonitorReport) -> Iterator[str]:
             "control"
         )
         yield f"Sell-through: {sold['floors']:.1%}, against {sold['control']:.1%} in the control"
+    if live["no_floors"]:
+        yield (
+            f"No floors: {live['no_floors_share']:.1%} of the auctions ({live['no_floors']:,}), as "
+            "the floors came late or not at all. They count on neither side"
+        )
     if (total := live["cumulative"]) and report["settings"].get("history"):
         periods = counted(total["periods"], "period")
         yield f"Running total over {periods}: {lift(total['lift'], total['lift_ci95'])}"

@@ -1,29 +1,55 @@
 """Reasons why a live log cannot show what its floors earned, or may show it wrongly."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from reservekit.core.errors import quoted
+from reservekit.core.arrays import Floats, sum_by
+from reservekit.core.errors import InputError, quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.reader import Reading
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
 from reservekit.measure.live.cells import LiveSums, Side, Sum
 from reservekit.measure.live.earnings import Earnings
-from reservekit.measure.live.sides import CONTROL, Sides
+from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
 from reservekit.solvers.first_price.live.left_out import mostly_bidless
 
 _LEAST_COVERED = 0.5
 _MOST_LISTED = 6
 _ENOUGH_TO_MISS_SOME = 200
+_ALIKE = 1e-4
 
 
-def misplaced_unsold(cells: LiveSums, sides: Sides) -> Notice | None:
+def require_auction_type(log: AuctionLog, sides: Sides, takings: Takings) -> None:
+    """For a log that does not show its type. Stop if the two would measure the floors apart."""
+    rules = [replace(takings, first_price=first) for first in (True, False)]
+
+    def measure(batch: Auctions) -> Floats:
+        arm = sides.arm(batch)
+        side = np.where(arm == LEFT_OUT, Side.NEITHER, arm != CONTROL)
+        terms = [batch.weight, *(batch.weight * rule(batch)[0] for rule in rules)]
+        return np.array([sum_by(side, term, len(Side))[: Side.NEITHER] for term in terms])
+
+    weight, first, second = log.total(measure)
+    if weight.all() and not np.allclose(first, second, rtol=_ALIKE, atol=0):
+        raise InputError(
+            "the log does not show what its winners paid, and the lift depends on it",
+            "If each winner paid its own bid, pass --auction-type first-price. If it paid the "
+            "second bid or the floor, pass --auction-type second-price.",
+        )
+
+
+def misplaced_unsold(cells: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
     """`no-control`, if auctions with no bid lack the floor or the arm that they were given.
 
-    The floors would then seem never to lose a sale, so no lift is given.
+    The floors would then seem never to lose a sale, so no lift is given. `no_floors` is from
+    `without_floors`: those auctions are known to have had none.
     """
     sums = cells.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
     if sides.labels is not None or sides.control_floors is not None:
-        blank, placed = sums[:, Side.NEITHER], blank + placed
+        blank, placed = sums[:, Side.NEITHER] - no_floors.reshape(2, -1), blank + placed
     if (found := mostly_bidless(*blank, *placed)) is None:
         return None
     return Notice(

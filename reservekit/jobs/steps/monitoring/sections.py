@@ -73,6 +73,7 @@ def live_section(
     table: pl.DataFrame,
     periods: Sequence[Record],
     prices: Literal["cpm", "each"],
+    no_floors: int,
 ) -> LiveResult:
     """All but its first three keys, which follow from these figures and the warnings."""
     whole, *segments = _records(table)
@@ -90,6 +91,8 @@ def live_section(
         "auctions": whole["auctions"],
         "control_auctions": whole["control_auctions"],
         "left_out": int(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
+        "no_floors": no_floors,
+        "no_floors_share": tidy(no_floors / earnings.cells.sums[Sum.AUCTIONS].sum()),
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],

@@ -89,6 +89,9 @@ def _stats(live: LiveResult, currency: str | None, has_history: bool) -> list[St
             stats += lift_stat("Lift in this log", live)
         note = f"{share(sold['control'] or 0)} in the control"
         stats.append(Stat(title, share(sold["floors"] or 0), note))
+    if live["no_floors"]:
+        note = "They came late or not at all. These auctions count on neither side."
+        stats.append(Stat("Had no floors", share(live["no_floors_share"]), note))
     return stats
 
 
