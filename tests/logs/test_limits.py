@@ -82,6 +82,10 @@ CASES = {
         "line 3: the line is longer",
     ),
     "endless gzip": (lambda: gzip.compress(HEADER + b"1,a,2\n") + MEGABYTE * 5000, "limit of 2 MB"),
+    "blank lines": (
+        lambda: gzip.compress(HEADER + b"1,a,2\n") + gzip.compress(b"\n" * 2**20) * 4000,
+        "2,000,000 empty lines",
+    ),
     "endless header": (lambda: MEGABYTE * 5000, "limit of 2 MB"),
     "endless quote": (
         lambda: gzip.compress(HEADER + b'1,"') + gzip.compress(b"7\n" * 2**19) * 5000,

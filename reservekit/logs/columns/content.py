@@ -1,68 +1,295 @@
-"""Which columns hold what a key, a bidder and a bid would. It is for suggestions only."""
+"""Which columns hold what a key, a bidder and a bid would, by their values and their names.
+
+It is for suggestions, and for doubting a name. No column is read on its word alone.
+"""
 
 import re
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from itertools import permutations
 
+import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import Floats, nameless
+from reservekit.logs.columns import vocabulary
 from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import KEY_NAMES
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle
 
+Roles = dict[str, list[str]]
+"""Columns under `auction_id`, `bid`, `bidder`, `top_bid` and `second_bid`. Only `bid` repeats."""
+
 _ROWS = 2_000
 _EPOCH = 1e9
-_PRICE = re.compile(r"(bid|price|cpm|amount|amt|offer)s?(usd|eur|micros)?$")
+_MOST_BIDS = 200
+_TELLING_ROWS = 8
+
+# These match a name's words, which are in lower case with a space between.
+_PRICE = r"(bid|price|cpm|amount|amt|offer|\bpb)s?( ?(usd|eur|gbp|micros|cents|value))?$"
+_ID = (
+    r"[#\u2116]|(?<!b)(?<!pa)ids?$|(jo|pu|su|we|ta)bid$|^(n|no|nr|num|number|count)\b"
+    r"|\b(no|nr|num|number|key|code|ref|index|idx|seq|sequence|row|line|hash)$"
+)
+_TIME = (
+    r"(time|stamp|date|latency|elapsed|duration)|\b(ts|dt|at|ms|millis|secs?|seconds|ttl)$"
+    r"|\b(year|month|week|day|hour|minute)s?\b"
+)
+_MEASURE = (
+    r"\b(rank|position|pos|order|round|count|width|height|w|h|size|age|zip|volume|quantity|qty"
+    r"|rating|score|weight|rate|ratio|share|pct|percent|prob|probability|viewability|ctr|status"
+    r"|version|type|flag|lat|lon|latitude|longitude|clicks|impressions|budget|fee|increment)\b"
+)
+_FLOOR = r"floor|reserve|\b(min|minimum|start|starting|open|opening|ask|asking|list|slot) ?[bp]"
+_SECOND = r"second|2nd|runner|next|\b(pay|paid|clear|charged|settle|closing|final|cost)"
+_SALE = r"auc|\b(sale|lot|tender|listing|item|req|request|imp|impression|transaction)( ?id)?\b"
+_USER = (
+    r"user|cookie|visitor|device|session|customer|client|member|account|household|viewer|person"
+    r"|email|(?<![ug])uid$|\b(ip|ifa|idfa|gaid|maid|ppid)\b"
+)
+_BIDDER = (
+    r"bidder|buyer|partner|dsp|ssp|seat|network|supplier|vendor|company|firm|dealer|participant"
+)
+_PLACE = r"slot|placement|site|domain|publisher|country|region|city|geo|segment|campaign|ad ?unit"
 
 
-def likely_columns(head: pl.DataFrame) -> dict[str, str]:
-    """A column for as many of `auction_id`, `bid` and `bidder` as one fits."""
+class _Column:
+    """The first cells of a column."""
+
+    def __init__(self, column: pl.Series) -> None:
+        self.name, self.cells = column.name, nameless(as_text(column))
+        self.distinct = self.cells.n_unique()
+
+    def is_called(self, *patterns: str) -> bool:
+        return _is_called(self.name, *patterns)
+
+    @cached_property
+    def numbers(self) -> Floats | None:
+        """NaN where a cell has none. None for a column of other text."""
+        for mark in ".,":
+            read = NumberStyle(mark, grouped=True).read(self.cells, no_bid=True)
+            unreadable = 0 if read.unreadable is None else read.unreadable.sum()
+            if np.isfinite(read.values).sum() > 2 * unreadable:
+                return read.values
+        return None
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.zeros(0) if self.numbers is None else self.numbers[np.isfinite(self.numbers)]
+
+    @property
+    def has_fractions(self) -> bool:
+        return bool((self.values % 1).any())
+
+    @property
+    def counts(self) -> bool:
+        """Whether it numbers the rows: those of the file in any order, or those of each auction."""
+        values, steps = self.values, np.diff(self.values)
+        if len(values) < 3 or self.has_fractions:
+            return False
+        is_dense = self.distinct == len(values) == np.ptp(values) + 1
+        restarts = values.min() <= 1 and ((steps == 1) | (values[1:] == values.min())).all()
+        return bool(restarts or (is_dense and (len(values) >= _TELLING_ROWS or values.min() > 99)))
+
+    @cached_property
+    def may_be_price(self) -> bool:
+        values = self.values
+        if not (values > 0).any() or (values < 0).mean() > 0.1 or (values >= _EPOCH).all():
+            return False
+        if self.is_called(_ID, _FLOOR):
+            return False
+        if self.is_called(_PRICE):
+            return not (self.counts and len(values) >= _TELLING_ROWS)
+        if self.is_called(_TIME, _MEASURE, _USER) or self.counts or set(values) <= {0, 1}:
+            return False
+        only_grows = len(values) >= _TELLING_ROWS and (np.diff(values) >= 0).all()
+        # Ids, codes and compact dates have one length, and are not round.
+        lengths = self.cells.filter(self.cells != "").str.len_bytes()
+        is_code = lengths.n_unique() == 1 and values.min() >= 1e4 and (values % 10).any()
+        is_code = is_code or self.cells.str.contains(r"^0\d+$").any()
+        return not (only_grows or (is_code and not self.has_fractions))
+
+    @property
+    def comes_in_runs(self) -> bool:
+        return self.cells.rle().len() <= 1.1 * self.distinct
+
+    def pairs_with(self, other: "_Column") -> int:
+        return pl.DataFrame({"own": self.cells, "other": other.cells}).n_unique()
+
+    def varies_within(self, key: "_Column") -> bool:
+        return self.pairs_with(key) > key.distinct
+
+
+def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
+    """The roles that the first rows suggest. `bid` is the column of bids, if that is known."""
     plain = [c for c in head[:_ROWS] if not c.dtype.is_nested() and not c.dtype.is_temporal()]
-    texts = {column.name: nameless(as_text(column)) for column in plain}
-    texts = {name: cells for name, cells in texts.items() if cells.n_unique() > 1}
-    numbers = {name: kind for name, cells in texts.items() if (kind := _numbers(cells))}
-    found: dict[str, str] = {}
-
-    # A key has many values, and each comes in one run of rows.
-    called = {name: cells for name, cells in texts.items() if folded(name) in KEY_NAMES}
-    keys = [
-        name
-        for name, cells in (called or texts).items()
-        if numbers.get(name) != "fractions" and (cells != "").all()
-        if cells.rle().len() <= 1.1 * cells.n_unique() and cells.n_unique() <= 0.9 * len(cells)
-    ]
-    key = max(keys, key=lambda name: texts[name].n_unique(), default=None)
-    if key is not None:
-        found["auction_id"] = key
-
-    def spread(name: str) -> int:
-        """In how many ways it goes with the key. The auction's own columns add nothing."""
-        if key is None:
-            return texts[name].n_unique()
-        return pl.DataFrame({"k": texts[key], "v": texts[name]}).n_unique() - texts[key].n_unique()
-
-    varying = [name for name in texts if name != key and spread(name) > 0]
-    varying = [name for name in varying if name not in called]
-    prices = [name for name in varying if numbers.get(name) in ("fractions", "whole")]
-    prices = [name for name in prices if _PRICE.search(folded(name))] or prices
-    prices = [name for name in prices if numbers[name] == "fractions"] or prices
-    # With no key, nothing tells a bid from any other number.
-    if len(prices) == 1 or (prices and key is not None):
-        found["bid"] = max(prices, key=lambda name: texts[name].n_unique())
-    names = [n for n in varying if n != found.get("bid") and numbers.get(n) in (None, "whole")]
-    names = [name for name in names if texts[name].n_unique() < max(len(texts[name]) / 2, 10)]
-    if names and key is not None:
-        found["bidder"] = max(names, key=lambda name: (name not in numbers, spread(name)))
+    columns = [_Column(each) for each in plain]
+    prices = [each for each in columns if each.name == bid or each.may_be_price]
+    prices = [each for each in prices if folded(each.name) not in vocabulary.KEY_NAMES]
+    key = _key([each for each in columns if each.name != bid])
+    prices = [each for each in prices if each is not key]
+    if key is None or not key.is_called(_SALE):
+        # An auction has one price paid, so a key within which that changes is something else.
+        if (pair := _top_two(prices, bid)) and (key is None or _is_paid_often(pair[1], key)):
+            return {"top_bid": [pair[0].name], "second_bid": [pair[1].name]}
+        if bid is None and (wide := _one_for_each_bidder(prices, named_only=key is not None)):
+            return {"bid": [each.name for each in wide]}
+    if key is None:
+        named = [each for each in prices if each.is_called(_PRICE)]
+        bid = bid or (only[0].name if len(only := named or prices) == 1 else None)
+        return {"top_bid": [bid]} if bid else {}
+    found = {"auction_id": [key.name]}
+    varying = [each for each in columns if each is not key and each.varies_within(key)]
+    if bid := bid or _bid([each for each in prices if each in varying], key, columns):
+        found["bid"] = [bid]
+    if bidder := _bidder([each for each in varying if each.name != bid], key):
+        found["bidder"] = [bidder]
     return found
 
 
-def _numbers(cells: pl.Series) -> str | None:
-    """`fractions`, `whole`, or `long` for the likes of times and ids. None for other text."""
-    for mark in ".,":
-        read = NumberStyle(mark, grouped=True).read(cells, no_bid=True)
-        values = pl.Series(read.values).drop_nans()
-        if len(values) > len(cells) / 2:
-            if (values >= _EPOCH).all():
-                return "long"
-            return "fractions" if (values != values.floor()).any() else "whole"
-    return None
+def may_be_price(column: pl.Series) -> bool:
+    """False for an id, a counter, a time and the like."""
+    is_plain = not column.dtype.is_nested() and not column.dtype.is_temporal()
+    return is_plain and _Column(column[:_ROWS]).may_be_price
+
+
+def numbers_its_rows(column: pl.Series) -> bool:
+    """Whether it is a counter beyond doubt, whatever it is called."""
+    if column.dtype.is_nested() or len(column) < 3 * _TELLING_ROWS:
+        return False
+    return (own := _Column(column[:_ROWS])).counts and own.distinct > 2
+
+
+def is_called_price(name: str) -> bool:
+    """Of a bid, and not of a floor or a price paid."""
+    return _is_called(name, _PRICE) and not _is_called(name, _ID, _FLOOR, _SECOND)
+
+
+def _is_called(name: str, *patterns: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[-100:]).lower()
+    words = " ".join(re.findall(r"[^\W_]+|[#\u2116]", spaced))
+    return any(re.search(pattern, words) for pattern in patterns)
+
+
+def _key(columns: Sequence[_Column]) -> _Column | None:
+    """A key repeats. Unless its name says what it is, each value comes in one short run of rows."""
+    called = [each for each in columns if folded(each.name) in vocabulary.KEY_NAMES]
+    bidders = [each for each in columns if folded(each.name) in _folded(vocabulary.BIDDER)]
+
+    def fits(each: _Column) -> bool:
+        rows = len(each.cells)
+        if not (each.distinct <= 0.9 * rows and (each.cells != "").all()) or each.has_fractions:
+            return False
+        if each in called:
+            return True
+        if each.distinct == 1 or each.is_called(_TIME, _USER, _BIDDER, _PRICE, _MEASURE):
+            return False
+        if each.is_called(_SALE):
+            return each.comes_in_runs or rows <= 20 * each.distinct
+        is_time = each.cells.str.contains(r"^(\d{4}-\d\d-\d\d|\d\d?[:/.]\d\d?[:/.]\d)").all()
+        bid_once = all(bidder.pairs_with(each) >= 0.7 * rows for bidder in bidders)
+        is_short = each.comes_in_runs and rows <= _MOST_BIDS * each.distinct
+        return is_short and bid_once and not is_time and not each.is_called(_PLACE)
+
+    # Beside a sale's id that never repeats, whatever does repeat is a user, a page or a day.
+    sales = [each for each in columns if each.is_called(_SALE) and each.is_called(_ID)]
+    is_whole = any(each.distinct == len(each.cells) for each in sales)
+    keys = [each for each in called or columns if fits(each)]
+    keys = [each for each in keys if each.is_called(_SALE) or not is_whole]
+    return max(keys, key=lambda each: (each.is_called(_SALE), each.distinct), default=None)
+
+
+def _top_two(prices: Sequence[_Column], top: str | None) -> tuple[_Column, _Column] | None:
+    """Two prices of which one is never above the other, by more than chance."""
+    found = []
+    for first, second in permutations(prices[:12], 2):
+        if first.numbers is None or second.numbers is None or top not in (None, first.name):
+            continue
+        gaps = np.nan_to_num(first.numbers) - np.nan_to_num(second.numbers)
+        names = first.is_called(_PRICE, r"top|high|first|win|best") + second.is_called(_SECOND)
+        # With no names to go by, a floor or another quantity could pass for a second bid.
+        is_alike = second.distinct > first.distinct / 2 and _are_of_a_size([first, second])
+        is_told = second.is_called(_SECOND) or (len(gaps) >= _TELLING_ROWS and is_alike)
+        if is_told and (gaps >= 0).all() and (gaps > 0).any():
+            found.append(((names, np.nansum(first.numbers + second.numbers)), (first, second)))
+    return max(found, key=lambda each: each[0])[1] if found else None
+
+
+def _is_paid_often(second: _Column, key: _Column) -> bool:
+    paid = pl.DataFrame({"key": key.cells, "paid": second.numbers}, nan_to_null=True)
+    paid = paid.filter(pl.col("paid") > 0)
+    return paid.n_unique() > paid["key"].n_unique()
+
+
+def _one_for_each_bidder(prices: Sequence[_Column], named_only: bool) -> list[_Column]:
+    """Prices of one size, whose names differ in one word or number, or are all bare names."""
+    prices = [each for each in prices if not each.is_called(_SECOND, r"top|high|win|best|total")]
+    groups: dict[tuple[str, ...], list[_Column]] = {}
+    for each in prices:
+        words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", each.name).lower())
+        for at in range(len(words)):
+            groups.setdefault((*words[:at], "*", *words[at + 1 :]), []).append(each)
+    named = [own for stem, own in groups.items() if re.search(f"bid|{_PRICE}|{_BIDDER}", _of(stem))]
+    bare = [each for each in prices if each.has_fractions and not each.is_called(_PRICE)]
+    has_no_other = not named_only and not any(each.is_called(_PRICE) for each in prices)
+    for group in (*sorted(named, key=len, reverse=True), bare if has_no_other else []):
+        if len(group) > 1 and _are_of_a_size(group) and not _differ_by_currency(group):
+            return group
+    return []
+
+
+def _of(stem: Sequence[str]) -> str:
+    return " ".join(word for word in stem if word != "*")
+
+
+def _differ_by_currency(prices: Sequence[_Column]) -> bool:
+    """Or in any other way that keeps one a multiple of the other, as net and gross do."""
+    first, second = (each.numbers for each in prices[:2])
+    assert first is not None and second is not None
+    both = (first > 0) & (second > 0)
+    ratios = first[both] / second[both]
+    return len(ratios) > 2 and bool(ratios.std() < 0.05 * ratios.mean())
+
+
+def _are_of_a_size(prices: Sequence[_Column]) -> bool:
+    typical = [np.median(each.values[each.values > 0]) for each in prices if each.values.any()]
+    return bool(typical) and max(typical) <= 10 * min(typical)
+
+
+def _bid(prices: Sequence[_Column], key: _Column, columns: Sequence[_Column]) -> str | None:
+    named = [each for each in prices if each.is_called(_PRICE)]
+    # Among scattered rows, a bid differs within its auction no more than any other number does.
+    if not named and not key.comes_in_runs and sum(each.has_fractions for each in columns) > 1:
+        return None
+    best = max(
+        named or [each for each in prices if not each.is_called(_BIDDER)],
+        key=lambda each: (not each.is_called(_SECOND), each.has_fractions, each.distinct),
+        default=None,
+    )
+    return best.name if best else None
+
+
+def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
+    """A bidder comes back in other auctions, and unless the name says so, bids once in each."""
+    rows = len(key.cells)
+
+    def fits(each: _Column) -> bool:
+        if each.has_fractions or each.is_called(_TIME, _MEASURE, _PRICE):
+            return False
+        if each.is_called(_BIDDER, _USER):
+            return True
+        if folded(each.name) in _folded([vocabulary.OF_THE_BID, vocabulary.STATUS]):
+            return False
+        recurs = each.distinct < min(rows, max(rows / 2, 10))
+        return recurs and not each.counts and each.pairs_with(key) >= 0.9 * rows
+
+    best = max(
+        filter(fits, varying),
+        key=lambda each: (each.is_called(_BIDDER), each.numbers is None, each.pairs_with(key)),
+        default=None,
+    )
+    return best.name if best else None
+
+
+def _folded(ranks: Sequence[Sequence[str]]) -> Collection[str]:
+    return {folded(name) for rank in ranks for name in rank}

@@ -3,18 +3,34 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+import polars as pl
+
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
 from reservekit.core.frozen import frozen
-from reservekit.logs.columns.content import likely_columns
+from reservekit.logs.columns.content import (
+    Roles,
+    is_called_price,
+    likely_columns,
+    may_be_price,
+    numbers_its_rows,
+)
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.columns.vocabulary import BIDDER
 from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.stray_bytes import require_text_names
 
 Ranks = Sequence[Sequence[str]]
 
 _MOST_LISTED = 30
 _MOST_LOOKED_INTO = 100
-_OPTIONS = {"auction_id": "--auction-col", "bid": "--bid-col", "bidder": "--bidder-col"}
+_OPTIONS = {
+    "auction_id": "--auction-col",
+    "bid": "--bid-col",
+    "bidder": "--bidder-col",
+    "top_bid": "--top-col",
+    "second_bid": "--second-col",
+}
+_OF_PRICES = ("--bid-col", "--top-col", "--second-col")
 
 
 def find_column(source: Source, ranks: Ranks, option: str) -> str | None:
@@ -54,7 +70,17 @@ class Guesser:
 
     def column(self, ranks: Ranks, option: str) -> str | None:
         found = (_first(self.source, called, ranks, option) for called in self._ways[:3])
-        return next(filter(None, found), None)
+        column = next(filter(None, found), None)
+        return None if column and option in _OF_PRICES and self._numbers_bids(column) else column
+
+    def _numbers_bids(self, column: str) -> bool:
+        """Whether it is a `Bid #`, or a counter or id called `bid` that stands beside a price."""
+        if "#" in column or "\u2116" in column:
+            return True
+        flat = self._ways[0]
+        if column not in flat or not any(is_called_price(name) for name in flat if name != column):
+            return False
+        return numbers_its_rows(self.source.head([column]).to_series())
 
     def all_of(self, names: Iterable[str], anywhere: bool = False) -> list[str]:
         """In the order of the names. With `anywhere`, the last step of any path counts."""
@@ -105,6 +131,8 @@ def require_column(source: Source, name: str, option: str) -> str:
 def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] = ()) -> InputError:
     """The columns that are `taken` for another part are not suggested."""
     columns = source.columns
+    if name in _OPTIONS or not name.isascii():
+        require_text_names(columns, source.name)
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
     others = {folded(each) for rank in BIDDER for each in rank} if name == "bid" else set()
@@ -116,7 +144,13 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     if source.no_header is not None:
         remedy, near = source.no_header, None
     elif name in _OPTIONS:
-        remedy += _by_content(source, name, taken)
+        head = _first_rows(source)
+        likely = likely_columns(head, next(iter(taken), None))
+        remedy += _suggestion(likely, name, taken)
+        if name in ("bid", "top_bid", "second_bid"):
+            near = near if near in head and may_be_price(head.get_column(near)) else None
+        elif [near] != likely.get(name):
+            near = None
     cause = f"{source.name} has no column {quoted(name)}; it has {listed}{more}"
     if inside and name == "bid":
         holder, near = source.path(inside[0]).steps[0], None
@@ -128,19 +162,43 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     return MissingColumnError(cause, remedy, name, near)
 
 
-def _by_content(source: Source, missing: str, taken: Sequence[str]) -> str:
-    """A sentence with the options that the first rows suggest, or nothing."""
+def missing_auction(source: Source, bid: str) -> InputError:
+    """For a log of bids with no key. Its rows may be whole auctions."""
+    return missing_column(
+        source,
+        "auction_id",
+        "Name the auction key with --auction-col. If each row is a whole auction, name its bids "
+        "with --top-col and --second-col, and not with --bid-col.",
+        taken=[bid],
+    )
+
+
+def _first_rows(source: Source) -> pl.DataFrame:
+    """Of the columns that have one value for each element of the deepest list."""
     holders = {path.steps[0] for path in source.paths.values()}
     columns = sorted(source.columns, key=lambda name: -len(source.path(name).lists))
     spine = source.path(columns[0]).lists
     columns = [n for n in columns if (own := source.path(n).lists) == spine[: len(own)]]
     try:
-        head = source.head([name for name in columns if name not in holders][:_MOST_LOOKED_INTO])
-        likely = likely_columns(head)
+        return source.head([name for name in columns if name not in holders][:_MOST_LOOKED_INTO])
     except InputError:
+        return pl.DataFrame()
+
+
+def _suggestion(likely: Roles, missing: str, taken: Sequence[str]) -> str:
+    """A sentence with the options that would read the log, or nothing."""
+    is_whole = "top_bid" in likely and missing != "bidder"
+    if not (missing in likely or is_whole) or len(taken) > 1:
         return ""
-    if likely.get(missing, None) in (None, *taken):
-        return ""
-    roles = [role for role in _OPTIONS if role in likely and folded(likely[role]) != folded(role)]
-    words = " ".join(f"{_OPTIONS[role]} {shell_word(likely[role])}" for role in roles)
-    return f" By what the columns hold, try {words}"
+    words = [
+        f"{option} {shell_word(column)}"
+        for role, option in _OPTIONS.items()
+        for column in likely.get(role, ())
+        if is_whole or not (folded(column) == folded(role) or column in taken)
+    ]
+    lead = " By what the columns hold,"
+    if list(likely) == ["top_bid"]:
+        lead = " If each row is a whole auction and has only its top bid,"
+    elif len(likely.get("bid", ())) > 1:
+        lead = " With a column for each bidder, --bid-col repeats, so"
+    return f"{lead} try {' '.join(words)}" if words else ""

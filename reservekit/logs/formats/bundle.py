@@ -35,7 +35,7 @@ class Bundle(Source):
     def locate(self, line: int) -> tuple[str, int]:
         return self.members[line >> LINE_BITS].locate(line_of(line))
 
-    def tasks(self, request: Request) -> Iterator[Task[Block]]:
+    def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
         """The members may differ in their hive keys."""
         hive = [key for key in self.partition if key not in self.own_columns]
         keys = {
@@ -52,7 +52,8 @@ class Bundle(Source):
         first_lines, sizes = np.array(spans, np.int64).T
         starts = np.cumsum(sizes) - sizes + 1
         shifts = (np.arange(len(spans)) << LINE_BITS) + first_lines - starts
-        return (task.then(partial(_renumbered, starts, shifts)) for task in joined.tasks(request))
+        tasks = joined.tasks(replace(request, glanced=frozenset(request.columns)))
+        return (task.then(partial(_renumbered, starts, shifts)) for task in tasks)
 
 
 def _renumbered(starts: Ints, shifts: Ints, block: Block) -> Block:

@@ -62,9 +62,9 @@ class DelimitedSource(TextSource):
         head = next((chunk for chunk, _ in chunks), None)
         if head is None:
             return None
-        lines = head.data.decode(errors="replace")
+        lines = head.data.decode()
         if len(head.data) < _HEAD_BYTES // 2:  # A last line with no end comes by itself.
-            lines += "".join(chunk.data.decode(errors="replace") for chunk, _ in islice(chunks, 1))
+            lines += "".join(chunk.data.decode() for chunk, _ in islice(chunks, 1))
         if options.columns:
             header = given_header(lines, name, options)
         else:
@@ -191,7 +191,7 @@ class DelimitedSource(TextSource):
     def _parse_carefully(self, chunk: Chunk, columns: tuple[str, ...]) -> Block:
         allow_long_cells()
         width, places = len(self.own_columns), [self.own_columns.index(name) for name in columns]
-        text = io.StringIO(self.text.decode(chunk).replace("\r\r\n", "\n"), newline="")
+        text = io.StringIO(chunk.data.decode().replace("\r\r\n", "\n"), newline="")
         reader = csv.reader(text, delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
         cells: list[list[str]] = [[] for _ in places]
         lines, faults, line = [], [], chunk.first_line

@@ -16,7 +16,8 @@ from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.period.files import found_files
 from reservekit.logs.stores.catalog_names import catalog_table
 from reservekit.logs.stores.files import LogFile, spooled, warmed
-from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, guess_encoding
+from reservekit.logs.stores.other_formats import refuse_other_formats
+from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, encoding_of
 
 if TYPE_CHECKING:
     from reservekit.logs.stores.tables.snapshot import SnapshotFile
@@ -114,10 +115,15 @@ def _open(
         from reservekit.logs.formats.workbook.sheets import open_workbook
 
         return open_workbook(file, compression, options, expected)
-    if head.startswith(b"ARROW1"):
-        raise InputError(f"{file.name} is an Arrow file", "Save it as CSV or Parquet.")
-    text = TextFile(file, compression, options.encoding or guess_encoding(head, file.name))
+    refuse_other_formats(file.name, head)
+    text = TextFile(file, compression, encoding_of(head, options.encoding))
     start = head[: 2**16].decode(text.encoding, "ignore").lstrip("\ufeff")
+    if "\0" in start[:4096] and options.encoding is None:
+        raise InputError(
+            f"{file.name} has NUL bytes, so it is not Parquet or text",
+            "Save it as Parquet, Avro, or CSV or JSON in UTF-8. For a log in UTF-16 with no byte "
+            "order mark, pass `--encoding utf-16-le` or `--encoding utf-16-be`.",
+        )
     skip = options.skip_rows
     if skip is None:
         skip = len(list(takewhile(_COMMENT.match, start.split("\n"))))

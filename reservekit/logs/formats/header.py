@@ -95,7 +95,8 @@ def header_remedy(text: str, header: Header, expected: Collection[str]) -> str |
     rows = [each.cells for each in records if len(each.cells) == len(header.cells)]
     names = [f"c{place}" for place in range(1, len(header.cells) + 1)]
     roles = likely_columns(pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row"))
-    guess = ",".join({c: role for role, c in roles.items()}.get(name, name) for name in names[:50])
+    called = {columns[0]: role for role, columns in roles.items() if len(columns) == 1}
+    guess = ",".join(called.get(name, name) for name in names)
     return (
         "Its first line looks like data. If the file has no header, name its columns in order, "
         f"as in --columns {guess}"

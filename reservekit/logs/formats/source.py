@@ -17,6 +17,7 @@ from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.objects import RecordBatch, block_of
 from reservekit.logs.formats.nested.paths import ColumnPath
 from reservekit.logs.formats.nested.typed import unnested
+from reservekit.logs.formats.stray_bytes import may_have_marks, require_text, require_text_names
 from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 
 COLUMN_LIMIT = 10_000
@@ -36,13 +37,15 @@ class Request:
 
     `numbers` may come as Float64 where they are plainly written, and `labels`, which repeat a
     few values, as places in a dictionary. Where the first column is a path through lists, there
-    is a row for each of their elements.
+    is a row for each of their elements. Bytes that are not UTF-8 refuse the file, except in the
+    columns that are only `glanced` at.
     """
 
     columns: tuple[str, ...]
     numbers: frozenset[str] = frozenset()
     labels: frozenset[str] = frozenset()
     rows: int = 2**19
+    glanced: frozenset[str] = frozenset()
 
 
 @frozen
@@ -160,11 +163,20 @@ class Source(ABC):
         return self._first_block(Request((self.own_columns[0],), rows=256)) is None
 
     def _first_block(self, request: Request) -> Block | None:
-        blocks = (task.parse() for task in self.tasks(request))
+        tasks = self.tasks(replace(request, glanced=frozenset(request.columns)))
+        blocks = (task.parse() for task in tasks)
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
         """The whole source. Each block has the requested columns, hive keys included."""
+        used = [name for name in request.columns if name not in request.glanced]
+        require_text_names(used, self.name)
+        for task in self._keyed_tasks(request):
+            is_doubtful = used and may_have_marks(task.text)
+            check = partial(require_text, columns=used, place=self.place)
+            yield task.then(check) if is_doubtful else task
+
+    def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
         hive = self.partition.keys() - self.own_columns
         keys = {name: self.partition[name] for name in request.columns if name in hive}
         own = tuple(name for name in request.columns if name not in hive)

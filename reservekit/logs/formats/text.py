@@ -9,14 +9,9 @@ from typing import ClassVar, Self, TypeVar
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.chunks import Chunk, cut
 from reservekit.logs.formats.source import SMALL_ROWS, Small, Source, Task
+from reservekit.logs.formats.stray_bytes import with_marks
 from reservekit.logs.stores.files import HeldFile, LogFile
-from reservekit.logs.stores.streams import (
-    LINE_LIMIT,
-    ToLineEnds,
-    Utf8Reader,
-    decompressed,
-    undecodable,
-)
+from reservekit.logs.stores.streams import LINE_LIMIT, ToLineEnds, Utf8Reader, decompressed
 
 BYTES_PER_FLAT_ROW = 24
 SMALL_BYTES = SMALL_ROWS * BYTES_PER_FLAT_ROW
@@ -43,17 +38,13 @@ class TextFile:
     def chunks(
         self, size: int, delimiter: str | None = None, skip: int = 0
     ) -> Iterator[tuple[Chunk, float]]:
-        """Each chunk, with the share of the file that has been read."""
+        """Each chunk, with the share of the file that has been read. Stray bytes are marked."""
         with self.opened() as (text, done):
             for chunk in cut(text, self.file.name, size, delimiter, skip, self.line_limit):
-                yield chunk, done()
-
-    def decode(self, chunk: Chunk) -> str:
-        try:
-            return chunk.data.decode()
-        except UnicodeDecodeError as error:
-            line = chunk.first_line + chunk.data.count(b"\n", 0, error.start)
-            raise undecodable(self.file.name, line, "UTF-8") from None
+                if not chunk.is_ascii and (data := with_marks(chunk.data)) is not chunk.data:
+                    yield replace(chunk, data=data), done()
+                else:
+                    yield chunk, done()
 
     @property
     def dialect(self) -> Dialect:
@@ -89,12 +80,7 @@ class TextSource(Source):
 
     def chunk_tasks(self, size: int, parse: Callable[[Chunk], T]) -> Iterator[Task[T]]:
         for chunk, done in self.text.chunks(size, self.delimiter, self.skip):
-            yield Task(partial(self._parsed, parse, chunk), done, chunk.data)
-
-    def _parsed(self, parse: Callable[[Chunk], T], chunk: Chunk) -> T:
-        if not chunk.is_ascii:
-            self.text.decode(chunk)
-        return parse(chunk)
+            yield Task(partial(parse, chunk), done, chunk.data)
 
 
 def small_text(content: bytes, kind: Hashable) -> Small | None:

@@ -1,4 +1,4 @@
-"""A file's bytes as UTF-8 text: compression and encoding, told by content."""
+"""A file's bytes as UTF-8 text: compression, byte order marks and line ends."""
 
 import bz2
 import codecs
@@ -12,6 +12,7 @@ from typing import IO, Any
 from zipfile import BadZipFile
 
 from reservekit.core.errors import InputError
+from reservekit.logs.stores.blanks import Blanks
 from reservekit.logs.stores.files import LogFile
 
 LINE_LIMIT = 2 * 2**20
@@ -29,17 +30,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [
-    "cp1251",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "koi8_r",
-]
 
 
 def compression_of(file: LogFile) -> str | None:
@@ -88,43 +78,9 @@ class ToLineEnds:
         return self._raw.read(size + max(ahead, 0))
 
 
-def guess_encoding(head: bytes, name: str) -> str:
-    """The encoding of a file that begins with these bytes."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0:200:2], head[1:200:2]
-    if odd.count(0) > 0.6 * len(odd) and even.count(0) < 0.2 * len(even):
-        return "utf-16-le"
-    if even.count(0) > 0.6 * len(even) and odd.count(0) < 0.2 * len(odd):
-        return "utf-16-be"
-    if b"\0" in head[:4096]:
-        raise InputError(
-            f"{name} has NUL bytes, so it is not Parquet or text",
-            "Save it as Parquet, Avro, CSV or JSON. If it is text, name its --encoding.",
-        )
-    if head.isascii():
-        return "utf-8"
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
-    invalid = text.count("\ufffd") - head.count("\ufffd".encode())
-    # Text that is mostly sound UTF-8 is UTF-8, and its stray bytes are refused by line.
-    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * invalid:
-        return "utf-8"
-    return _code_page(head)
-
-
-def _code_page(head: bytes) -> str:
-    """Western text has its accents one or two at a time; other scripts come in runs."""
-    runs = re.findall(rb"[\x80-\xff]+", head[: 2**18])
-    if sum(len(run) for run in runs if len(run) > 2) > 0.4 * sum(map(len, runs)):
-        from charset_normalizer import from_bytes
-
-        words = dict.fromkeys(
-            re.findall(rb"[^,;\t\"\r\n]*[\x80-\xff][^,;\t\"\r\n]*", head[: 2**15])
-        )
-        if best := from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best():
-            return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", head) else "cp1252"
+def encoding_of(head: bytes, named: str | None) -> str:
+    """What the byte order mark says, or else what the user named, or else UTF-8."""
+    return next((each for mark, each in _MARKS if head.startswith(mark)), named or "utf-8")
 
 
 class Utf8Reader:
@@ -137,12 +93,14 @@ class Utf8Reader:
         self._lone_returns: bool | None = None
         self._after_return = False
         self._lines = 1
+        self._blanks = Blanks(name)
 
     def read(self, size: int) -> bytes:
-        """About `size` bytes, and none only at the end."""
+        """About `size` bytes, and none only at the end. Blank text is crossed in longer steps."""
         while True:
-            raw = self._stream.read(size)
+            raw = self._stream.read(max(size, min(self._blanks.stretch, 4 * LINE_LIMIT)))
             data = self._line_ends(self._decoded(raw))
+            self._blanks.count(data)
             if data or not raw:
                 return data
 
@@ -153,8 +111,10 @@ class Utf8Reader:
             data = self._decoder.decode(raw, final=not raw).encode()
         except UnicodeError as error:
             before = raw[: getattr(error, "start", 0)].decode(self._encoding, "ignore")
-            raise undecodable(
-                self._name, self._lines + before.count("\n"), self._encoding
+            line = self._lines + before.count("\n")
+            raise InputError(
+                f"{self._name}, line {line}: the bytes are not {self._encoding} text",
+                "Name the file's own encoding with --encoding, or mend the line.",
             ) from None
         self._lines += data.count(b"\n")
         return data
@@ -169,10 +129,3 @@ class Utf8Reader:
         data = data.removeprefix(b"\n") if self._after_return else data
         self._after_return = data.endswith(b"\r")
         return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-
-
-def undecodable(name: str, line: int, encoding: str) -> InputError:
-    return InputError(
-        f"{name}, line {line}: the bytes are not {encoding} text",
-        "Name the file's encoding, as in --encoding cp1252, or mend the line.",
-    )

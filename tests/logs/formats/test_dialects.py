@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import reservekit
-from tests.support.samples import CLEAN, HEADER, ROWS, as_csv, codes, fitted
+from tests.support.samples import CLEAN, HEADER, ROWS, as_csv, fitted
 
 PLAIN = as_csv()
 
@@ -71,10 +71,7 @@ TEXTS = {
 }
 FILES = {
     **{name: text.encode() for name, text in TEXTS.items()},
-    **{
-        name: PLAIN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
-    },
+    **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     "excel unicode text": as_csv(delimiter="\t", lineterminator="\r\n").encode("utf-16"),
     "gzip": gzip.compress(PLAIN.encode()),
     "gzip in members": gzip.compress(PLAIN.encode()[:50]) + gzip.compress(PLAIN.encode()[50:]),
@@ -165,20 +162,12 @@ def test_scaled_prices_are_what_would_be_typed(bid, scale, reserve):
     assert table["reserve"][0] == report["revenue"]["optimized"] == reserve
 
 
-@pytest.mark.parametrize(
-    ("encoding", "names"),
-    [
-        ("cp1251", ["Яндекс Директ", "Реклама на сайте"]),
-        ("cp932", ["広告の配信会社", "サイバー入札者です"]),
-    ],
-)
-def test_other_code_pages_are_guessed_with_a_warning(encoding, names, tmp_path):
-    rows = [[n, name, 1.0, "s"] for n, name in enumerate(names * 5)]
-    (path := tmp_path / "log.csv").write_bytes(as_csv(rows).encode(encoding))
-    result = reservekit.optimize_lazy(path)
-    assert set(result.table["bidder"]) == {"*", *names}
-    assert "guessed-encoding" in codes(result)
-    assert "guessed-encoding" not in codes(reservekit.optimize_lazy(path, encoding=encoding))
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "cp1252"])
+def test_an_encoding_with_no_mark_is_asked_for(encoding, clean, tmp_path):
+    (path := tmp_path / "log").write_bytes(PLAIN.encode(encoding))
+    with pytest.raises(reservekit.InputError, match=f"`--encoding {encoding}`"):
+        fitted(path)
+    assert fitted(path, encoding=encoding) == clean
 
 
 @pytest.mark.parametrize(("decimal", "reserve"), [(".", 1250), (",", 1.25)])

@@ -55,7 +55,7 @@ def random_file(draw, rows, digits):
     )
     text = draw.choice(["", "", "Daily export\n\n"]) + text + draw.choice(["", "\n"])
     return draw.choice(PACKERS)(
-        text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+        text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32"]))
     )
 
 

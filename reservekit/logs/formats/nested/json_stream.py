@@ -23,7 +23,7 @@ from reservekit.logs.formats.nested.json_text import (
 from reservekit.logs.formats.nested.objects import RecordBatch
 from reservekit.logs.formats.nested.paths import Record, too_deep
 from reservekit.logs.formats.source import Task
-from reservekit.logs.stores.streams import undecodable
+from reservekit.logs.formats.stray_bytes import marked
 
 _NEXT = re.compile(r"[^\s,\ufeff\x1a\x1e]")
 _CUT_TOKEN = 16
@@ -47,17 +47,14 @@ class JsonStreamSource(JsonSource):
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
         size, cursor, rest = max(rows * BYTES_PER_ROW, 2**16), _Cursor(), ""
-        decoder = codecs.getincrementaldecoder("utf-8")()
+        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         with self.text.opened() as (text, done):
             more = True
             while more:
                 data = text.read(min(max(size, len(rest)), RECORD_LIMIT + 1 - len(rest)))
                 more = bool(data)
-                try:
-                    rest += decoder.decode(data, final=not more)
-                except UnicodeDecodeError as error:
-                    line = cursor.line + rest.count("\n") + data.count(b"\n", 0, error.start)
-                    raise undecodable(self.name, line, "UTF-8") from None
+                fresh = decoder.decode(data, final=not more)
+                rest += fresh if fresh.isascii() else marked(fresh).decode()
                 while cursor.line <= self.skip and "\n" in rest:
                     rest, cursor.line = rest.partition("\n")[2], cursor.line + 1
                 batch, end = self._whole_records(rest, cursor, more)
