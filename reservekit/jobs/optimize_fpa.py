@@ -96,7 +96,9 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
     """Revenue with no floor, under the perfect response, and under none."""
     top, floor = batch.top, reserves[batch.segment]
     rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
-    paid = np.array([top, rises, top * (top >= floor)])
+    deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
+    # No floor keeps a deal out, so it has no cause to rise.
+    paid = np.maximum([top, np.where(top == deal, top, rises), top * (top >= floor)], deal)
     return np.where(paid > 0, paid, seller_value) @ batch.weight
 
 

@@ -21,7 +21,12 @@ from reservekit.jobs.steps.currency import require_one_currency, with_currency
 from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
 from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of
 from reservekit.jobs.steps.first_price.learner import unused_notice
-from reservekit.jobs.steps.first_price.live_round import ScoredLog, after_log, scored_log
+from reservekit.jobs.steps.first_price.live_round import (
+    ScoredLog,
+    after_log,
+    require_unsold,
+    scored_log,
+)
 from reservekit.jobs.steps.first_price.start import starting_point
 from reservekit.jobs.steps.first_price.tuner_settings import (
     another_experiment,
@@ -42,6 +47,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
 from reservekit.market.policies.policy import Needs
+from reservekit.solvers.first_price.live.placement import had_no_floors
 from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
 
 
@@ -236,6 +242,7 @@ def _learn(
     scored = scored_log(reading.log, saved, current, seller_value, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
+        require_unsold(scored)
         if reading.plan.layout.auction:
             fingerprint.require_fresh()
         marked = replace(saved, marks=fingerprint.marks)
@@ -251,9 +258,9 @@ def _learn(
 
 
 def _served(batch: Auctions) -> int:
-    """How many floors and arms the auctions name."""
-    named = 0 if batch.arm is None else int((batch.arm != "").sum())
-    return int(np.count_nonzero(batch.floor) + named)
+    """How many auctions name a floor or an arm."""
+    named = False if batch.arm is None else (batch.arm != "").to_numpy()
+    return int((((batch.floor > 0) | named) & ~had_no_floors(batch)).sum())
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:

@@ -142,6 +142,49 @@ def test_traffic_that_really_had_no_floor_is_only_left_out(states, random):
     assert result.table.equals(tune_fpa(log, state=states[2], floor_col="floor").table)
 
 
+@pytest.mark.parametrize("version", ["{arm}-{round}", "floors"])
+@pytest.mark.parametrize("stand_in", [None, 0.3])
+def test_auctions_whose_floors_came_late_are_in_no_arm(tmp_path, random, version, stand_in):
+    def event(page, floor, said, bid):
+        made = prebid_event(page, [Offer(page, "top", [("11", bid, "ok")] if bid else [])])
+        for each in made["bidsReceived"]:
+            each["floorData"] = {"floorValue": floor, "floorCurrency": "USD"} if floor else {}
+        made["bidderRequests"][0]["bids"] = [{"floorData": said}]
+        return made
+
+    def after(events, **options):
+        (tmp_path / "log.jsonl").write_bytes(as_lines(events))
+        return tune_fpa(tmp_path / "log.jsonl", state=start, **options)
+
+    start = tune_fpa(initial_reserve=0.3)
+    served = [
+        event(page, row["reserve"], {"modelVersion": version.format(**row)}, 1 + random.random())
+        for page, row in enumerate(start.table.to_dicts() * 100)
+    ]
+    said = {"skipped": True, "skippedReason": "not_found", "modelVersion": "control"}
+    late = [event(1000 + page, stand_in, said, 0.4 * (page % 2)) for page in range(200)]
+    alone, both = after(served), after(served + late)
+    assert both.report["learning"]["floors"]["no_floor"] == 200
+    assert both.report["learning"]["arms"] == alone.report["learning"]["arms"]
+    assert both.table.equals(alone.table)
+    assert "no-arms" in codes(after(late, new_only=True))
+
+
+@pytest.mark.parametrize("control_share", [0, 0.1])
+def test_a_log_of_sales_alone_is_refused_before_the_floors_run_away(random, control_share):
+    result = tune_fpa(initial_reserve=0.5, by="slot", control_share=control_share)
+    with pytest.raises(InputError, match="seems to hold only sales"):
+        for _ in range(4):
+            log = serve(result.table, {"a": 1}, 5000, random, label=NAMED)
+            result = step(result, log.drop_nulls())
+    assert guesses(result).get("a", 0.5) < 1.25
+
+
+def test_a_log_in_which_everything_really_sold_is_learned_from(states, random):
+    log = serve(states[2].table, SCALES, 5000, random, label=NAMED).with_columns(bid=50.0)
+    assert codes(step(states[2], log)) == ["no-unsold"]
+
+
 def test_a_segment_that_met_other_floors_than_its_arms_is_not_learned_from(states, random):
     raised = pl.when(slot="b").then(2.5).otherwise("reserve")
     table = states[2].table.with_columns(reserve=raised)

@@ -72,6 +72,12 @@ class RoundTotals:
             lift["lift_ci95"] = _interval(lift["lift"], float(errors @ errors), freedom, least=-1.0)
         return lift
 
+    def shortfall(self, arm: int, other: int, shares: Floats) -> tuple[float, float]:
+        """The share by which an arm has less traffic than another's implies, and its error."""
+        own, implied = self.buckets[1, arm], self.buckets[1, other] * shares[arm] / shares[other]
+        total, gaps = max(float(implied.sum()), 1e-300), implied - own
+        return float(gaps.sum()) / total, float(gaps @ gaps) ** 0.5 / total
+
     @property
     def imbalance_deviation(self) -> float:
         """Of the difference in size between two probes that are drawn fairly, once a unit."""

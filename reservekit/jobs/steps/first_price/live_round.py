@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reservekit.core.arrays import Floats, sum_by
+from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
-from reservekit.market.experiment import CONTROL, Brake, Experiment
+from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Brake, Experiment
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import Sign, Status
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals, mean_of, round_totals
@@ -19,6 +20,7 @@ from reservekit.solvers.first_price.live.brake import judged
 from reservekit.solvers.first_price.live.spillover import observed
 from reservekit.solvers.first_price.live.tuner import Tuner, serving_lanes
 
+_ERRORS_TO_REFUSE = 4
 _FEWEST_TO_BRAKE = 30
 """With fewer users or auctions on a side, a round's standard error is too rough."""
 
@@ -51,6 +53,24 @@ def scored_log(
     shares = np.array([each.arms.shares for each in matched.rounds])
     totals = round_totals(log, matched.outcomes, matched.placement.shared, shares, seller_value)
     return ScoredLog(log, matched, totals)
+
+
+def require_unsold(scored: ScoredLog) -> None:
+    """Refuse a log of sales alone. Every floor seems to gain in it, so the brake is blind too."""
+    matched, shares = scored.matched, scored.matched.main.arms.shares
+    if matched.has_unsold:
+        return
+    has_control = shares[CONTROL] > 0 and not matched.left_out.mixes_rounds
+    for other in (LOW, CONTROL) if has_control else (LOW,):
+        missing, error = scored.main.shortfall(HIGH, other, shares)
+        if missing > _ERRORS_TO_REFUSE * error:
+            raise InputError(
+                "the log seems to hold only sales: no auction in it went unsold, and the arm high "
+                f"has {missing:.0%} fewer auctions than the arm {ARMS[other]} implies. Without the "
+                "unsold ones, the higher floor would always look the better",
+                "No step was taken. Log every unsold auction, with an empty bid, and serve each "
+                "arm to its share of the traffic.",
+            )
 
 
 def after_log(

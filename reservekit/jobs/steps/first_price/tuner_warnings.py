@@ -18,11 +18,12 @@ from reservekit.solvers.first_price.live.tuner import Tuner, is_fallback
 
 def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
     matched, main = scored.matched, scored.matched.main
-    if not (main.paid.price == 0).any() and not matched.left_out.has_unsold:
+    if not matched.has_unsold:
         yield Notice(
             Code.NO_UNSOLD,
             "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
-            "nothing and the reserves will climb without end. Log each with an empty bid.",
+            "nothing, and the reserves climb until the arms' sizes show it. Log each with an empty "
+            "bid.",
         )
     yield from _stray_notices(matched)
     yield from _round_notices(matched, current)

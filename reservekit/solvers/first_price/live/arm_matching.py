@@ -86,6 +86,10 @@ class MatchedLog:
         return int(self.sizes.sum()) + self.left_out.no_floor + self.left_out.unmatched
 
     @property
+    def has_unsold(self) -> bool:
+        return bool((self.main.paid.price == 0).any()) or self.left_out.has_unsold
+
+    @property
     def outcomes(self) -> partial[tuple[Ints, Floats]]:
         """The function that gives each auction's cell, or -1, and what it fetched."""
         rescued = np.concatenate([each.sales.rescued for each in self.rounds])

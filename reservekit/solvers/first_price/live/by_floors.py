@@ -11,7 +11,13 @@ from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.first_price.live.left_out import LeftOut, require_no_bias
-from reservekit.solvers.first_price.live.placement import ROUNDINGS, Placement, arm_of, as_logged
+from reservekit.solvers.first_price.live.placement import (
+    ROUNDINGS,
+    Placement,
+    arm_of,
+    as_logged,
+    had_no_floors,
+)
 
 _CLEARLY_UNDER = 0.9
 """Of a floor. A bid nearer to it may be a rounded winner."""
@@ -32,7 +38,7 @@ def place_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Placem
             _commonest(floors, arm, arms, log.names), bool(counts.any()), bool(before)
         )
     if floors.tops[floors.price == 0].any():
-        require_no_bias(log, lambda batch: batch.floor == 0, placement)
+        require_no_bias(log, lambda batch: (batch.floor == 0) & ~had_no_floors(batch), placement)
     of_old, others = np.zeros_like(strays), np.flatnonzero(strays)
     for _, old in earlier if len(others) else ():
         found = arm_of(floors.price[others], floors.group[others], as_logged(old, rounding))
@@ -49,8 +55,9 @@ def place_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Placem
 def _floors_of(batch: Auctions) -> Tally:
     """The number of auctions at each floor of each segment, with the unsold in `seconds`."""
     counted = (batch.weight > 0).astype(np.float64)
-    unsold = batch.top < _CLEARLY_UNDER * batch.floor
-    return Tally.of(batch.segment, batch.floor, counted, counted * unsold)
+    floor = np.where(had_no_floors(batch), 0.0, batch.floor)
+    unsold = batch.top < _CLEARLY_UNDER * floor
+    return Tally.of(batch.segment, floor, counted, counted * unsold)
 
 
 def _best_rounding(floors: Tally, arms: Arms) -> tuple[str, Ints]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError, quoted
-from reservekit.market.arm_labels import ArmLabel, read_label
+from reservekit.market.arm_labels import NO_FLOORS, SKIPPED, ArmLabel, read_label
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, CONTROL, Arms
 from reservekit.market.log import AuctionLog
@@ -28,7 +28,7 @@ from reservekit.solvers.first_price.live.placement import (
 
 NAME_THE_ROUND = "Export with --model-version '{arm}-{round}', so that the log names each round."
 
-_NO_FLOOR = ("", "skipped")
+_NO_FLOOR = ("", SKIPPED, NO_FLOORS)
 MOST_LABELS = 1000
 _MOST_MIXED = 0.25
 _NEARLY_ALL = 0.98
@@ -169,7 +169,8 @@ def _require_rounds(has_probes: bool, unnamed: float, example: str, tables: Iter
         raise InputError(
             f"the log's arms and floors match no arm of {known}: {example}",
             "The log may be older than that, or of another experiment. Check --state and "
-            "--price-scale, and that this experiment's table is served.",
+            "--price-scale, and that this experiment's table is served. If the column of floors is "
+            "not what was served, pass --floor-col none.",
         )
     if unnamed > _MOST_MIXED:
         raise InputError(

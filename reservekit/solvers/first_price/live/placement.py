@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, Arms
 from reservekit.solvers.first_price.live.sales import TOLERANCE
@@ -50,6 +51,11 @@ def arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
     for each in reversed(range(len(ARMS))):
         arm[same_floor(floor, logged[:, each][segment])] = each
     return arm
+
+
+def had_no_floors(batch: Auctions) -> Flags:
+    """The auctions that Prebid had no floors for. They are in no arm, whatever floor stood in."""
+    return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def label_codes(batch: Auctions, codes: Mapping[str, int], other: int) -> Ints:
@@ -101,7 +107,8 @@ class Placement:
         """Each auction's cell, or -1."""
         segment = batch.segment.astype(np.int64)
         if self.labels is None:
-            place = arm = arm_of(batch.floor, segment, self.logged.reshape(-1, len(ARMS)))
+            arm = arm_of(batch.floor, segment, self.logged.reshape(-1, len(ARMS)))
+            place = np.where(had_no_floors(batch), -1, arm)
         else:
             place = label_codes(batch, self.labels, -1)
             part, arm = np.divmod(place, len(ARMS))
