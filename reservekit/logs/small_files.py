@@ -16,6 +16,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.bundle import Bundle
 from reservekit.logs.formats.source import Source
+from reservekit.logs.identity.dividers import with_path_columns
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import FilePlan, LogPlan, plan_log
@@ -36,6 +37,8 @@ def plan_by_kind(
     alone: Collection[str],
 ) -> LogPlan:
     """As `plan_log`. The files that are named in `alone` borrow no plan."""
+    if {"file", "folder"} & {*options.auction_col}:
+        sources = [with_path_columns(source, options.auction_col) for source in sources]
     may_borrow = options.engine == "local" and all(f.kind != "auto" for f in needs.features)
     lenders = _lenders(sources, alone) if may_borrow and not late else {}
     while True:

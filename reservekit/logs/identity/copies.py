@@ -1,0 +1,250 @@
+"""Auctions that are in more than one file.
+
+Equal rows in two files may be a copy, or two bids of one auction that happen to tie. One auction
+cannot show which, so the question is put to each pair of files, over all the ids that they share.
+"""
+
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Ints,
+    nameless,
+    order_by,
+    run_lengths,
+    run_numbers,
+    run_starts,
+    scramble,
+)
+from reservekit.logs.identity.dividers import file_numbers
+from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.periods import has_own_times
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.rows import Rows
+from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+
+Pair = tuple[int, int]
+"""The ranks of two files, the lower first."""
+
+_NEIGHBOURS = 4
+"""Of the files that have an id, each is compared with so many, and with the one that has most."""
+_ODDS = 50
+_FAR_PAST_CHANCE = 20.0
+_ROWS_FOR_CHANCE = 2_000
+
+
+def content_columns(plan: LogPlan) -> tuple[str, ...]:
+    """Those in which a copy of a row is like it. A file's own date is not among them."""
+    columns = ["segment", "bidder", "price", "second", "weight", "ad unit"]
+    columns += [f"feature {at}" for at in range(len(plan.needs.features))]
+    columns += [f"period {at}" for at in range(len(plan.files[0].periods))]
+    columns += [n for n in ("floor", "arm") if all(getattr(f.layout, n) for f in plan.files)]
+    return (*columns, *["time"] * has_own_times(plan))
+
+
+def content(rows: Rows, columns: Collection[str]) -> Digests:
+    """A digest of each row that survives a change of format, which may round prices and times."""
+    words = np.zeros(len(rows), np.uint64)
+    for column in (rows.frame[name] for name in columns if name in rows.frame.columns):
+        if column.dtype == pl.String:
+            part = digest_keys(column)
+        elif column.name == "time" or column.name.startswith(("period", "ad unit")):
+            part = digest_numbers(np.floor(column.to_numpy()))
+        elif column.dtype.is_float():
+            part = digest_numbers(column.cast(pl.Float32).cast(pl.Float64).to_numpy())
+        else:
+            part = column.to_numpy().astype(np.uint64)
+        words = scramble(words + np.uint64(1)) ^ part
+    return scramble(words)
+
+
+def note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
+    """`items` has the `id`, `file`, `word` and `bidder` of bids, or of one-row auctions."""
+    if items.is_empty():
+        return
+    ids, files = items["id"].to_numpy(), items["file"].to_numpy()
+    order = order_by(ids, files)
+    starts = run_starts(ids[order], files[order])
+    id_, file, size = ids[order[starts]], files[order[starts]], run_lengths(starts, len(order))
+    first, second = _compared(id_, size)
+    pairs = pl.DataFrame(
+        {"id": id_[first], "file": file[first], "other": file[second]}
+        | {"size": size[first], "other size": size[second]}
+    )
+    alike = _alike(items, "word")
+    ties = alike.group_by("file").agg(ties=(pl.col("count") * (pl.col("count") - 1) // 2).sum())
+    evidence.note("ties", ties)
+    within = pl.DataFrame({"file": file, "within": size * (size - 1) // 2})
+    evidence.note("within", within.group_by("file").sum())
+
+    named = items.filter(pl.col("bidder") >= 0)
+    for name, cells in (
+        ("common", alike),
+        ("named", _alike(named, "word") if len(alike) else alike),
+        ("bidders", _alike(named, "bidder")),
+    ):
+        pairs = _with_common(pairs, cells, name)
+    common, cross = pl.col("common"), pl.col("size") * pl.col("other size")
+    is_same = common == pl.max_horizontal("size", "other size")
+    sums = pairs.group_by("file", "other").agg(
+        pl.col("common", "named", "bidders").sum(),
+        shared=pl.len().cast(pl.Int64),
+        touched=(common > 0).cast(pl.Int64).sum(),
+        nested=(common == pl.min_horizontal("size", "other size")).cast(pl.Int64).sum(),
+        cross=cross.sum(),
+        same=(common * is_same).sum(),
+        same_cross=(cross * is_same).sum(),
+    )
+    evidence.note("pairs", sums)
+
+
+def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
+    """Pairs of places that have one id. All pairs would be too many where ids start afresh."""
+    steps = range(1, _NEIGHBOURS + 1)
+    firsts = [np.flatnonzero(id_[step:] == id_[:-step]) for step in steps]
+    seconds = [first + step for first, step in zip(firsts, steps, strict=True)]
+    starts, own = run_starts(id_), np.arange(len(id_))
+    largest = order_by(id_, size.max() - size)[starts][run_numbers(starts, len(id_))]
+    far = abs(own - largest) > _NEIGHBOURS
+    firsts.append(np.minimum(own, largest)[far])
+    seconds.append(np.maximum(own, largest)[far])
+    return np.concatenate(firsts), np.concatenate(seconds)
+
+
+def repeats(ids: Ints, values: Ints | Digests) -> Flags:
+    """Which rows have the id and the value of another, and very seldom one more."""
+    words = scramble(ids.astype(np.uint64)) ^ values.astype(np.uint64)
+    return pl.Series(words).is_duplicated().to_numpy()
+
+
+def _alike(items: pl.DataFrame, column: str) -> pl.DataFrame:
+    """How often each file has each value, of those that an id has more than once."""
+    items = items.filter(repeats(items["id"].to_numpy(), items[column].to_numpy()))
+    return items.group_by("id", "file", value=column).agg(count=pl.len().cast(pl.Int64))
+
+
+def _with_common(pairs: pl.DataFrame, cells: pl.DataFrame, name: str) -> pl.DataFrame:
+    if cells.is_empty():
+        return pairs.with_columns(pl.lit(0, pl.Int64).alias(name))
+    on = ["id", "file", "other"]
+    both = pairs.lazy().select(on).join(cells.lazy(), on=["id", "file"])
+    both = both.join(cells.lazy().rename({"file": "other"}), on=["id", "other", "value"])
+    common = both.group_by(on).agg(pl.min_horizontal("count", "count_right").sum().alias(name))
+    return pairs.lazy().join(common, on=on, how="left").fill_null(0).collect()
+
+
+def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
+    """Which items an overlapping file also has. Equal ones stay in the file that has the most."""
+    pairs = np.array([*overlaps, *(pair[::-1] for pair in overlaps)], np.int64)
+    items = items.with_row_index("row").with_columns(size=pl.len().over("id", "file"))
+    cells = (
+        items.lazy()
+        .filter(pl.col("file").is_in(np.unique(pairs).tolist()))
+        .group_by("id", "word", "file")
+        .agg("row", pl.col("size").first(), count=pl.len())
+    )
+    count, size, more, larger = map(pl.col, ("count", "size", "count_right", "size_right"))
+    is_fuller = (larger > size) | ((larger == size) & (pl.col("other") < pl.col("file")))
+    covered = (
+        cells.join(pl.LazyFrame({"file": pairs[:, 0], "other": pairs[:, 1]}), on="file")
+        .join(cells.drop("row").rename({"file": "other"}), on=["id", "word", "other"])
+        .filter((more > count) | ((more == count) & is_fuller))
+    )
+    flags = np.zeros(len(items), bool)
+    flags[covered.select(pl.col("row").explode()).collect()["row"].drop_nulls().to_numpy()] = True
+    return flags
+
+
+def tie_chance(plan: LogPlan, ranks: Ints) -> float:
+    """About how often two unrelated bids are equal. It only scales what counts as a surprise."""
+    file = plan.files[int(ranks.argmin())]
+    cells = nameless(file.source.head(file.layout.prices[:1]).to_series())[:_ROWS_FOR_CHANCE]
+    if cells.dtype.is_nested():
+        cells = cells.explode()
+    texts = as_text(cells)
+    if file.layout.form == "bids":
+        texts = texts.filter(~texts.is_in(["", "0"]))
+    counts = texts.unique_counts().to_numpy().astype(float)
+    return float((counts @ (counts - 1) / 2 + 1) / (math.comb(len(texts), 2) + 20))
+
+
+def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float]) -> dict[int, int]:
+    """The files that hold just what another does, each with its count of auctions.
+
+    With no key to go by, the rows must also be too many to be alike by chance.
+    """
+    if (sums := evidence.table("sums")).is_empty():
+        return {}
+    files = sums.join(evidence.table("files"), on=["file", "rows"]).sort("file")
+    found = dict(
+        files.filter(pl.col("file").is_in(alike_in_sums(files)))["file", "auctions"].rows()
+    )
+    if has_key:
+        return found
+    least = math.log(_ODDS * len(files) ** 2)
+    return {f: count for f, count in found.items() if -count * math.log(chance()) >= least}
+
+
+def file_sums(files: Ints, words: Digests) -> pl.DataFrame:
+    count = np.bincount(files)
+    sums = np.zeros(len(count), np.uint64)
+    np.add.at(sums, files, words)
+    met = np.flatnonzero(count)
+    return pl.DataFrame({"file": met, "rows": count[met], "word": sums[met]})
+
+
+def price_sums(rows: Rows) -> pl.DataFrame:
+    """`file_sums` of the prices alone, a cheap first sign of a copy."""
+    with np.errstate(over="ignore"):
+        prices = rows.frame["price"].to_numpy().astype(np.float32).view(np.uint32)
+    return file_sums(file_numbers(rows.frame), scramble(prices.astype(np.uint64)))
+
+
+def alike_in_sums(sums: pl.DataFrame) -> list[int]:
+    """The files with the `file_sums` of an earlier one, or else one that joins all the others."""
+    is_first = sums.select(pl.struct("rows", "word").is_first_distinct()).to_series()
+    if is_first.all():
+        is_half = (pl.col(name) == pl.col(name).sum() - pl.col(name) for name in ("rows", "word"))
+        return sums.filter(*is_half)["file"].to_list()
+    return sums.filter(~is_first)["file"].to_list()
+
+
+def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> set[Pair]:
+    """The pairs of files whose equal rows are copies."""
+    pairs = evidence.table("pairs")
+    if pairs.is_empty() or (touching := pairs.filter(pl.col("common") > 0)).is_empty():
+        return set()
+    ties, within = (dict(evidence.table(name).rows()) for name in ("ties", "within"))
+    is_bids, has_times = plan.layout.form == "bids", has_own_times(plan)
+    least = math.log(_ODDS * (1 + len(pairs) - len(touching)))
+
+    def overlap(file: int, other: int, **sums: int) -> bool:
+        shared, common, same = sums["shared"], sums["common"], sums["same"]
+        if sums["named"] and sums["named"] == sums["bidders"]:
+            return True  # Wherever a bidder is in both, so is its bid.
+        if sums["nested"] == shared and not is_bids:
+            return True
+        # Two dumps agree on every auction that they share, but for one at either end.
+        if is_bids and common > 1 and min(sums["touched"], sums["nested"] + 2) >= 0.95 * shared:
+            rest = _surprise(common - same, (sums["cross"] - sums["same_cross"]) * chance())
+            if rest - same * math.log(chance()) >= least:
+                return True
+        # Otherwise rows must be equal across the files far more often than inside them.
+        inside = within.get(file, 0) + within.get(other, 0)
+        rate = (ties.get(file, 0) + ties.get(other, 0) + 1) / (inside + 1) if is_bids else 0.0
+        expected = sums["cross"] * max(rate, chance())
+        is_fair = has_times or not sums["named"]  # A bidder may always bid the same.
+        return is_fair and common >= 3 * expected and _surprise(common, expected) > _FAR_PAST_CHANCE
+
+    return {(row["file"], row["other"]) for row in touching.iter_rows(named=True) if overlap(**row)}
+
+
+def _surprise(seen: int, expected: float) -> float:
+    """Minus the log of a bound on the chance of so many rare events."""
+    return seen * math.log(seen / expected) - seen + expected if seen > expected > 0 else 0.0

@@ -1,0 +1,229 @@
+"""Ids that start afresh, so that one id stands for several auctions.
+
+An auction may be spread over files, and may last for weeks, so a shared id proves nothing. A
+divider cuts the rows of each id in pieces, and the question is whether the pieces look like whole
+auctions: bidders who never bid twice in a piece bid again in the next, the bids of a piece come
+at one instant, or each period has all the ids of the others.
+"""
+
+import math
+from enum import Enum
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Floats,
+    Ints,
+    order_by,
+    order_of,
+    run_lengths,
+    run_numbers,
+    run_starts,
+)
+from reservekit.core.frozen import frozen
+from reservekit.logs.identity.copies import repeats
+from reservekit.logs.identity.dividers import BY_FILE, Divider, is_time_of_day
+from reservekit.logs.identity.evidence import Evidence
+from reservekit.market.auctions import KEY_JOINER
+
+_INSTANT = 5.0
+"""The bids of an automated auction all come within so many seconds."""
+_LONGEST_COUNTER = 15
+"""A longer id was drawn at random, and does not come up twice by counting."""
+_ALL = 0.995
+
+
+class Verdict(Enum):
+    ONE_AUCTION = 0
+    IN_DOUBT = 1
+    RESTARTS = 2
+
+
+def in_pieces(divider: Divider, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
+    """The order that brings each piece's rows together, and where each piece then begins."""
+    order = order_of(values)
+    order = order[order_by(id_[order])]
+    parts = divider.parts(values[order]) | (id_[1:] != id_[:-1])
+    return order, np.append(0, np.flatnonzero(parts) + 1)
+
+
+def note_labels(evidence: Evidence, divider: Divider, values: Floats, shared: bool) -> None:
+    """Count pieces by their label. They are `shared` if their id has others."""
+    label, count = np.unique(divider.labels(values[~np.isnan(values)]), return_counts=True)
+    table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
+    evidence.note(f"labels of {divider.words}", table)
+
+
+def note_pieces(
+    evidence: Evidence, divider: Divider, frame: pl.DataFrame, id_: Ints, words: Digests
+) -> None:
+    """The rows are those of ids that the divider cuts, and `words` has their content."""
+    order, starts = in_pieces(divider, values := divider.values(frame), id_)
+    values, size = values[order[starts]], run_lengths(starts, len(order))
+    note_labels(evidence, divider, values, shared=True)
+    firsts, labels = run_starts(id_[starts]), divider.labels(values)
+    step = np.flatnonzero(id_[starts[1:]] == id_[starts[:-1]])
+
+    def ends(cells: Floats | Ints) -> tuple[Floats, Floats]:
+        return np.fmin.reduceat(cells[order], starts), np.fmax.reduceat(cells[order], starts)
+
+    def in_both(flags: Flags) -> Flags:
+        return flags[step] & flags[step + 1]
+
+    price = frame["price"].to_numpy()
+    low, top = ends(np.where(price > 0, price, np.nan))
+    priced = step[in_both(top > 0)]
+    before, after = np.log(top[priced]), np.log(top[priced + 1])
+    first_line, last_line = ends(frame["origin"].to_numpy())
+    keys = frame["key"].gather(starts[firsts]).cast(pl.String).str.split(KEY_JOINER).list.first()
+    sums = {
+        "rows": len(order),
+        "ids": len(firsts),
+        "long ids": (keys.str.len_bytes() > _LONGEST_COUNTER).sum(),
+        "span": (np.maximum.reduceat(labels, firsts) - labels[firsts]).sum(),
+        "pieces": len(starts),
+        "together": (last_line - first_line < size).sum(),
+        "full": (size > 1).sum(),
+        "both full": in_both(size > 1).sum(),
+        "priced": len(priced),
+        "rising": (after > before).sum(),
+        "outbid": (low[priced + 1] > top[priced]).sum(),
+        "underbid": (top[priced + 1] < low[priced]).sum(),
+        **{"x": before.sum(), "y": after.sum(), "xy": before @ after},
+        **{"xx": before @ before, "yy": after @ after},
+        **_bidder_pairs(frame["bidder"].to_numpy()[order], words[order], id_, starts),
+    }
+    if "time" in frame.columns:
+        began, ended = ends(frame["time"].to_numpy())
+        is_clocked = is_time_of_day(began)
+        sums["clocked"] = is_clocked.sum()
+        sums["both sudden"] = in_both(is_clocked & (size > 1) & (ended - began <= _INSTANT)).sum()
+        sums["at once"] = (in_both(is_clocked) & (abs(np.diff(began)[step]) <= _INSTANT)).sum()
+    evidence.note_sums(divider.words, sums)
+
+
+def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
+    """The pairs of named bids inside a piece and across two, and how many are one bidder's.
+
+    Bids that are the same throughout count once, since they may be copies.
+    """
+    counted = bidder >= 0
+    if counted.any() and len(twins := np.flatnonzero(repeats(id_, words))):
+        twins = twins[np.lexsort((words[twins], id_[twins]))]
+        counted[np.delete(twins, run_starts(id_[twins], words[twins]))] = False
+    id_, piece, bidder = id_[counted], run_numbers(starts, len(id_))[counted], bidder[counted]
+    order = order_by(id_, bidder)
+
+    def pairs(*columns: Ints) -> float:
+        sizes = run_lengths(run_starts(*columns), len(id_)).astype(float)
+        return float(sizes @ (sizes - 1) / 2)
+
+    inside, same_inside = pairs(piece), pairs(piece[order], bidder[order])
+    same_across = pairs(id_, bidder[order]) - same_inside
+    counts = {"inside": inside, "same inside": same_inside, "same across": same_across}
+    return counts | {"across": pairs(id_) - inside}
+
+
+@frozen
+class _Pieces:
+    """What the pieces of all the ids that a divider cuts are like."""
+
+    sums: dict[str, float]
+    labels: pl.DataFrame
+
+    def share(self, part: str, whole: str) -> float:
+        return self.sums.get(part, 0.0) / max(self.sums[whole], 1.0)
+
+    @property
+    def steps(self) -> float:
+        return self.sums["pieces"] - self.sums["ids"]
+
+    @property
+    def compete(self) -> bool:
+        """Whether pieces have several bids, and are not an auction and then a straggler."""
+        full = self.share("full", "pieces")
+        return full >= 0.05 and self.sums["both full"] >= max(full**2 * self.steps / 2, 1)
+
+    @property
+    def recurrence(self) -> float:
+        """The share of a period's ids that others have too, leaving out the busiest period."""
+        others = self.labels.filter(pl.col("shared") > 0).sort("pieces", "label")[:-1]
+        return float(others["shared"].sum()) / max(float(others["pieces"].sum()), 1.0)
+
+    @property
+    def are_counted_alike(self) -> bool:
+        """Whether the busiest period has every id of the others, as when each counts from 1."""
+        most = self.labels["shared"].to_numpy().max()
+        return bool(self.recurrence >= _ALL and most >= _ALL * self.sums["ids"])
+
+    @property
+    def reach(self) -> float:
+        """The share of the log's length from an id's first piece to its last."""
+        return self.share("span", "ids") / (float(np.ptp(self.labels["label"].to_numpy())) or 1.0)
+
+    @property
+    def prices_agree(self) -> bool:
+        """Whether the top bid of one piece foretells that of the next, as in one auction."""
+        if (count := self.sums["priced"]) < 2:
+            return False
+        x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
+        spread = math.sqrt(max(xx - x * x, 1e-9) * max(yy - y * y, 1e-9))
+        return (xy - x * y) / spread > max(0.3, 4 / math.sqrt(count))
+
+
+def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Verdict:
+    """`bidders` and `rows` are those of the whole log."""
+    if (table := evidence.table(divider.words)).is_empty():
+        return Verdict.ONE_AUCTION
+    sums = table.row(0, named=True)
+    pieces = _Pieces(sums, evidence.table(f"labels of {divider.words}"))
+    # If the pieces were separate auctions, about so many pairs across them would be one bidder's.
+    by_chance = sums["across"] / max(bidders, 1)
+    bid_once = sums["same across"] <= by_chance / 10 and by_chance >= (
+        5 if divider.is_period else 1e-9
+    )
+    outbid = max(pieces.share("outbid", "priced"), pieces.share("underbid", "priced")) >= 0.9
+    if bid_once or (outbid and sums["priced"] >= 4) or sums.get("at once", 0) > pieces.steps / 2:
+        return Verdict.ONE_AUCTION
+
+    is_common = sums["rows"] >= rows / 100
+    alike = is_common and pieces.are_counted_alike
+    # If they were one auction, about so many pairs inside them would.
+    expected = pieces.share("same across", "across") * sums["inside"]
+    by_bidders = expected >= (2 if alike else 8) and sums["same inside"] <= expected / 10
+    by_bidders = by_bidders and sums["same across"] >= by_chance / 3
+    by_time = divider.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
+    rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
+    if pieces.compete and (by_bidders or by_time):
+        if rises:
+            return Verdict.IN_DOUBT if alike or by_time else Verdict.ONE_AUCTION
+        is_sure = (by_bidders and divider.is_period) or not pieces.prices_agree
+        is_sure = is_sure and not (divider.words == BY_FILE and _has_shards(evidence))
+        return Verdict.RESTARTS if is_sure else Verdict.IN_DOUBT
+    if rises or not is_common or sums["ids"] < 3 or pieces.share("long ids", "ids") > 0.5:
+        return Verdict.ONE_AUCTION
+    return _by_ids_alone(pieces, divider, alike)
+
+
+def _has_shards(evidence: Evidence) -> bool:
+    """Whether some two files share auctions, by the bidders who are never in both."""
+    pairs = evidence.table("pairs")
+    rate = pl.col("bidders").sum() / pl.col("cross").sum()
+    return bool(len(pairs) and len(pairs.filter(pl.col("cross") * rate > 20, bidders=0)))
+
+
+def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
+    bid_again = pieces.sums["same inside"] > 0
+    whole = pieces.compete and not bid_again and not pieces.prices_agree
+    if not divider.is_period:
+        in_doubt = alike and whole and pieces.share("together", "pieces") >= 0.9
+    elif alike and whole:
+        return Verdict.RESTARTS
+    elif divider.cells == "time" and pieces.share("clocked", "pieces") > 0.5:
+        in_doubt = False
+    else:
+        in_doubt = alike or (whole and pieces.recurrence >= 0.3 and pieces.reach >= 0.6)
+    return Verdict.IN_DOUBT if in_doubt else Verdict.ONE_AUCTION
