@@ -63,7 +63,8 @@ def require_unsold(scored: ScoredLog) -> None:
     has_control = shares[CONTROL] > 0 and not matched.left_out.mixes_rounds
     for other in (LOW, CONTROL) if has_control else (LOW,):
         missing, error = scored.main.shortfall(HIGH, other, shares)
-        if missing > _ERRORS_TO_REFUSE * error:
+        # A floor can remove only the bids under it. A wider gap is one of the arms' traffic.
+        if _ERRORS_TO_REFUSE * error < missing < 2 * matched.main.under_high(other):
             raise InputError(
                 "the log seems to hold only sales: no auction in it went unsold, and the arm high "
                 f"has {missing:.0%} fewer auctions than the arm {ARMS[other]} implies. Without the "

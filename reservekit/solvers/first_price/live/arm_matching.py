@@ -53,6 +53,12 @@ class Matched:
         """The segments whose two probes are logged as one floor."""
         return self.probed & (self.cell[:, LOW] == self.cell[:, HIGH])
 
+    def under_high(self, arm: int) -> float:
+        """The share of an arm's auctions that fetched less than the high probe's floor."""
+        segment, paid = self.paid.group // len(ARMS), self.paid
+        own = paid.tops * (paid.group == self.cell[segment, arm])
+        return float(own @ (paid.price < self.arms.floors[segment, HIGH]) / max(own.sum(), 1e-300))
+
     @property
     def telling(self) -> Flags:
         return self.probed & ~self.blurred & ~self.astray

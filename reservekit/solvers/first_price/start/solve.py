@@ -34,6 +34,7 @@ _HARMLESS = 1e-4
 _RISKS = np.append(CAUTIOUS_LOSS * 0.93 ** np.arange(32), _HARMLESS)
 """The shares of its revenue that each segment may put at risk, in the order that they are tried."""
 
+_BIDS_TO_TRUST = 5
 _LEAST_SOLD = 0.1
 _FEW_RIVALS = 0.02
 _USUAL_BIDDERS = 2
@@ -83,9 +84,9 @@ def solve_start(
     steps = np.arange(bids.level.min() - ASIDE, bids.level.max() + ASIDE + 1)
     own, whole = [], np.zeros((len(fields(Gains)), 1, len(steps)))
     for rows, gains in market.pieces():
-        own.append(bids.level[rows] - ASIDE + _choices(gains, response))
+        own.append(bids.level[rows] - ASIDE + _choices(gains, response, bids.count[rows]))
         whole[:, 0] += _together(gains, bids.level[rows], bids.weight[rows], steps)
-    fallback = steps[_choices(Gains(*whole / bids.weight.sum()), response)]
+    fallback = steps[_choices(Gains(*whole / bids.weight.sum()), response, bids.count.sum())]
 
     segment = np.arange(len(bids.level))
     kept = log.names.may_have_row(segment) & (bids.count > 0) & bool(log.names.by)
@@ -107,11 +108,13 @@ def solve_start(
     return Start(table, served, _gains_at(market, served), bidders, implied)
 
 
-def _choices(gains: Gains, response: str) -> Ints:
+def _choices(gains: Gains, response: str, count: Floats) -> Ints:
     """(choices, rows): places of floors. Only `cautious` has several, and they fall."""
     if response != CAUTIOUS:
         return _chosen(gains, response)[None]
-    within = [(gains.none >= -risk * gains.revenue).sum(axis=1) - 1 for risk in _RISKS]
+    # A level that rests on few bids fits those better than it will fit the next ones.
+    stake = gains.revenue * np.reshape(count / (count + _BIDS_TO_TRUST), (-1, 1))
+    within = [(gains.none >= -risk * stake).sum(axis=1) - 1 for risk in _RISKS]
     return np.minimum(_chosen(gains, "equilibrium"), within)
 
 
