@@ -62,6 +62,7 @@ class Converter:
         style = styles[layout.prices[0]]
         price, converted = (style.read(cells.column(n)).values for n in (layout.prices[0], twin))
         known = (bid != floor) & bid.astype(bool) & floor.astype(bool)
+        unpriced = known & (converted > 0) & ~(price > 0)  # As --where leaves a bid.
         known &= (price > 0) & (converted > 0)
         rate = np.divide(converted, price, out=np.ones(len(price)), where=known)
         has_rate = [
@@ -69,6 +70,7 @@ class Converter:
             for place, codes in ((of_bid, bids), (of_floor, floors))
         ]
         to_floor, to_bid = known & has_rate[1] & ~has_rate[0], known & ~has_rate[1]
+        overwrite(cells, layout.floor, unpriced & ~has_rate[1], None)
         overwrite(cells, own, to_floor, texts_of(cells, theirs))
         overwrite(cells, theirs, to_bid, texts_of(cells, own))
         self.logged_rates[layout.prices[0]] = np.where(to_floor, rate, 1.0)

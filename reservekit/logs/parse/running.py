@@ -46,7 +46,8 @@ def standings(file: FilePlan, cells: Cells) -> Ints | None:
     if file.eligible is None:
         standing[clues.shut_out(said, cells) & ~accepted] = BidStanding.OUT
     else:
-        standing[~cells.matching(file.eligible)] = BidStanding.OUT
+        out = np.where(accepted, BidStanding.VOIDED, BidStanding.OUT).astype(np.int8)
+        standing = np.where(cells.matching(file.eligible), standing, out)
     return standing
 
 
@@ -125,7 +126,8 @@ def could_win(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Float
     """The rows' prices, with 0 for the bids that a replay would make winners against the log.
 
     An auction has one floor, its lowest, and a bid that lost to a higher one must not win by it.
-    Nor must one that lost to a lower bid, such as a deal's, or to a line item.
+    Nor must one that lost to a lower bid, such as a deal's, or to a line item, unless the user
+    has left the winner out.
     """
     price = frame["price"].to_numpy()
     if "standing" not in frame.columns or not (standing := frame["standing"].to_numpy()).any():
@@ -135,6 +137,7 @@ def could_win(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Float
     if not (lost := standing == BidStanding.OUTRANKED).any():
         return price
     best = _highest(price, auction, standing < BidStanding.OUTRANKED)
+    best[auction[(standing == BidStanding.VOIDED) | (_let_in(standing) & (price == 0))]] = np.inf
     return np.where(lost & (price > best.take(auction)), 0.0, price)
 
 

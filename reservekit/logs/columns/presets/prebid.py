@@ -43,35 +43,32 @@ _LISTS = frozenset(
 _NOT_MOVED = _LISTS | {"ad", "vastXml", "native"}
 
 
-def _events(record: Record) -> Iterator[tuple[Record, Record]]:
-    """Each event of a record, after the keys that lie around it."""
+def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
+    """Each event of a record that is of these kinds or of none, after the keys around it."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
     # A dump, with the publisher's own keys around it.
     if (events := opened(record.get("events"))) is not None:
         for each in objects(events):
-            yield from _events({**own, **each})
+            yield from _events({**own, **each}, *kinds)
         return
-    if record.get("eventType") not in (None, "auctionEnd", "bidWon"):
+    if record.get("eventType") not in (None, *kinds):
         return
     event = opened(record.get("args"), _LISTS) or record
-    if record.get("eventType") is None and _EVENT_KEYS.isdisjoint(_filled(event)):
+    # Events of an auction's start and timeout have the same keys.
+    if event.get("auctionStatus") not in (None, "completed"):
+        return
+    if all(elements(event.get(key)) is None for key in ("adUnitCodes", "bidsReceived")):
         for key, value in own.items():  # A collector's envelope.
             held = value if type(value) is list else [value]
             if held and type(held[0]) is dict and not _EVENT_KEYS.isdisjoint(held[0]):
-                yield from _events({n: own[n] for n in own if n != key} | {"events": held})
+                around = {name: own[name] for name in own if name != key}
+                yield from _events(around | {"events": held}, *kinds)
                 return
-    # Events of an auction's start and timeout have the same keys.
-    if event.get("auctionStatus") in (None, "completed"):
-        yield own, event
-
-
-def _filled(event: Record) -> list[str]:
-    return [key for key in _EVENT_KEYS if event.get(key) is not None]
+    yield own, event
 
 
 def _flatten(record: Record, links: Links) -> list[Record]:
-    ends = (each for each in _events(record) if each[0].get("eventType") != "bidWon")
-    return [row for own, event in ends for row in _rows(own, event, links)]
+    return [row for each in _events(record, "auctionEnd") for row in _rows(*each, links)]
 
 
 def _rows(own: Record, event: Record, links: Links) -> list[Record]:
@@ -103,7 +100,7 @@ def _cached_wins(record: Record) -> Links | None:
     Such a bid met the floor of its own auction, which says nothing of the later one's.
     """
     won: list[Record] = []
-    for own, event in _events(record):
+    for own, event in _events(record, "auctionEnd", "bidWon"):
         won += [event] if own.get("eventType") == "bidWon" else objects(event.get("winningBids"))
         won += [
             bid for bid in objects(event.get("bidsReceived")) if bid.get("status") == "rendered"

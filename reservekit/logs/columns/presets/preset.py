@@ -47,6 +47,8 @@ class BidStanding(IntEnum):
     UNKNOWN = 6
     """Taken as out, with a warning."""
     OUT = 7
+    VOIDED = 8
+    """Won or was let in, and `--eligible` rules it out. The bids that lost to it may win."""
 
 
 @frozen

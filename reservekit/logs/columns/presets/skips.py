@@ -44,9 +44,9 @@ def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
     if reason in ("random", "not_found"):
         return SKIPPED if reason == "random" else NO_FLOORS
     never_skips, is_late = rate in ("0", "0.0"), fetch in _NOT_FETCHED
-    if is_true(skipped) or (version == SKIPPED and not skipped):
-        had_none = location == "nodata" or (is_late and not location and not word(version))
-        return NO_FLOORS if reason or never_skips or had_none else SKIPPED
     if is_late and (location == "nodata" or (location in _STAND_INS and never_skips)):
         return NO_FLOORS
-    return version
+    if not (is_true(skipped) or (version == SKIPPED and not skipped)):
+        return version
+    shows_no_floors = not location and not word(version) and (is_late or never_skips)
+    return NO_FLOORS if reason or location == "nodata" or shows_no_floors else SKIPPED

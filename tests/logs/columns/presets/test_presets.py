@@ -112,10 +112,11 @@ def test_sizes_written_as_decimals_and_statuses_with_odd_spaces(write):
     [lambda e: e, lambda e: [e], lambda e: {"eventType": "auctionEnd", "args": e}],
     ids=["event", "list", "typed"],
 )
-def test_prebid_events_in_a_collector_s_envelope(wrap, write):
+@pytest.mark.parametrize("around", [{}, {"eventType": "auctionEnd"}])
+def test_prebid_events_in_a_collector_s_envelope(wrap, around, write):
     offers = make_offers(2)
     events = (prebid_event(*page) for page in ad_servers.pages_of(offers))
-    path = write({"host": "web", "payload": wrap(event)} for event in events)
+    path = write(around | {"host": "web", "payload": wrap(event)} for event in events)
     report = reservekit.optimize_single(path, by=["host", "adUnitCode"]).report
     assert report["input"]["auctions"] == len(offers)
     assert report["revenue"]["baseline"] == pytest.approx(sum(offer.paid for offer in offers))
