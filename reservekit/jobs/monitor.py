@@ -84,7 +84,8 @@ def monitor(options: MonitorOptions) -> Result:
     no_floors = np.zeros((2, live.days, live.segments))
     if NO_FLOORS in labels:
         no_floors = without_floors(log, live)
-    if misplaced := doubts.misplaced_unsold(earnings.cells, sides, no_floors):
+    misplaced = doubts.misplaced_unsold(earnings.cells, sides, no_floors)
+    if misplaced := misplaced or doubts.unfair_control(log, live):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
     last = next(p.record for p in pieces if p.place == earnings.cells.last_day)
@@ -98,7 +99,7 @@ def monitor(options: MonitorOptions) -> Result:
         move.notice if move else None,
         stale_notice(end_of(last), time.time(), has_news),
         misplaced or doubts.no_control(reading, sides, earnings),
-        doubts.no_unsold(earnings.cells),
+        doubts.no_unsold(reading, earnings.cells),
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),

@@ -214,6 +214,20 @@ def test_no_lift_is_given_without_a_control(log, words):
     assert "cannot be measured" in headline(page_of(found))
 
 
+def test_floors_on_the_dearer_slots_alone_have_no_control():
+    log = live_log(0, slots=2, prices=[1, 2], control=[1.0, 0.0]).drop("arm")
+    assert by_hand(log.with_columns(arm=pl.col("slot").replace({"s0": "control"})))[0] > 0.5
+    found = reservekit.monitor(log)
+    assert (codes(found), found.report["live"]["lift"]) == (["no-control"], None)
+    assert "chance did not choose them" in found.report["warnings"][-1]["message"]
+
+
+def test_a_fair_draw_with_no_arms_is_not_doubted():
+    for seed in range(5):
+        log = live_log(seed, slots=2, prices=[1, 3], floor=[0.8, 2], control=[0.6, 0.1], users=60)
+        assert live(log.drop("arm"), by="slot", unit_col="person")["lift"] is not None
+
+
 def test_a_log_of_sales_alone_is_doubted():
     found = reservekit.monitor(
         LOG.filter(pl.col("top_bid") >= pl.col("floor"), pl.col("top_bid") > 0)

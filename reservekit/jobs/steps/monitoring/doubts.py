@@ -10,8 +10,9 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.measure.live.cells import LiveSums, Side, Sum
+from reservekit.measure.live.cells import Live, LiveSums, Side, Sum
 from reservekit.measure.live.earnings import Earnings
+from reservekit.measure.live.fair_draw import dear_shares
 from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
 from reservekit.solvers.first_price.live.left_out import mostly_bidless
 
@@ -59,6 +60,19 @@ def misplaced_unsold(cells: LiveSums, sides: Sides, no_floors: Floats) -> Notice
     )
 
 
+def unfair_control(log: AuctionLog, live: Live) -> Notice | None:
+    """`no-control`, if the control is told only by its lack of a floor, and is other traffic."""
+    by_floors = live.sides.labels is None and live.sides.control_floors is None
+    if log.first_price or not by_floors or not (found := dear_shares(log, live)):
+        return None
+    return Notice(
+        Code.NO_CONTROL,
+        f"A bid of {found[0]:.6g} or more came in {found[1]:.1%} of the auctions with no floor, "
+        f"and in {found[2]:.1%} of the rest. So chance did not choose them, and no lift can be "
+        "given. Log each auction's arm, or pass what the floors depend on as --by.",
+    )
+
+
 def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | None:
     control, floors = earnings.cells.counts.sum(axis=(1, 2))
     compared = earnings.whole.totals[Sum.AUCTIONS, Side.FLOORS, 0]
@@ -79,7 +93,8 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     elif not floors:
         cause, remedy = "No auction had the floors", "Check that the table is deployed."
     elif not control:
-        cause = "Every auction had a floor" + ", and none the control's" * (
+        but = " that counts" * bool(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].any())
+        cause = f"Every auction{but} had a floor" + ", and none the control's" * (
             sides.control_floors is not None
         )
     else:
@@ -91,8 +106,15 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def no_unsold(cells: LiveSums) -> Notice | None:
+def no_unsold(reading: Reading, cells: LiveSums) -> Notice | None:
     count, weight, _, sold, floor, _ = cells.sums[:, Side.FLOORS].sum(axis=(1, 2))
+    if count and (preset := reading.plan.layout.preset) and preset.unsold is False:
+        return Notice(
+            Code.NO_UNSOLD,
+            f"{preset.title} logs no auction that had no bid. Where a floor keeps every buyer from "
+            "bidding, the loss is not seen and the lift is too high. Check it against the server's "
+            "own revenue for each request in each arm.",
+        )
     if count < _ENOUGH_TO_MISS_SOME or floor == 0 or not np.isclose(sold, weight, rtol=1e-12):
         return None
     return Notice(
