@@ -12,7 +12,7 @@ import polars as pl
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.core.buckets.urls import is_url
-from reservekit.core.errors import quoted, require
+from reservekit.core.errors import quoted, require, shell_word
 from reservekit.core.redaction import without_credentials
 from reservekit.core.reports.live import InitReport
 from reservekit.jobs.options.live import InitOptions
@@ -65,7 +65,8 @@ def init(options: InitOptions) -> Result:
     require(
         not is_url(options.dir or ""),
         "--dir must be on a disk, where make can run and the job's state can be locked",
-        f"Name a local folder, and send the floors to the bucket with --publish {options.dir}.",
+        "Name a local folder, and send the floors to the bucket with "
+        f"--publish {shell_word(str(options.dir))}.",
     )
     folder = Path(os.path.abspath(options.dir or "."))  # noqa: PTH100 (links stay as they were typed)
     require(

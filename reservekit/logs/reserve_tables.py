@@ -14,6 +14,12 @@ from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames.source import FrameSource
 from reservekit.logs.formats.source import Request, Source
+from reservekit.logs.formats.stray_bytes import (
+    first_marked,
+    has_marks,
+    require_text,
+    require_text_names,
+)
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.keys import as_text
@@ -67,6 +73,7 @@ def read_table(
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
     block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
+    require_text(block, [reserve], source.place, table=source.name)
     cells = Cells(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
     numbers = cells.amounts(cells.column(reserve), "reserve")
     reserves = numbers.values
@@ -85,6 +92,11 @@ def read_table(
     names |= notes
     known = {*_STANDARD, *notes.values()}
     keys, others = _split_columns(names, reserve, known)
+    used = [*keys, *(other for other in others if names[other] in known)]
+    require_text_names(used, source.name, table=source.name)
+    require_text(block, used, source.place, table=source.name)
+    # A note that is not UTF-8 is left behind, or a kept table would be written out garbled.
+    others = [c for c in others if not has_marks(c) and first_marked(cells.column(c)) is None]
     frame = pl.DataFrame(
         [
             *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
@@ -161,7 +173,8 @@ def too_large(name: str, limit: float) -> InputError:
 
 def _whole(source: Source, limit: float) -> Block:
     blocks, size = [], 0.0
-    for task in source.tasks(Request(tuple(source.flat_columns))):
+    columns = tuple(source.flat_columns)
+    for task in source.tasks(Request(columns, glanced=frozenset(columns))):
         blocks.append(task.parse())
         cells = blocks[-1].frame.height * blocks[-1].frame.width
         if (

@@ -223,7 +223,7 @@ def test_a_kept_model_is_the_result_s_model():
 @pytest.mark.parametrize(
     ("words", "code"),
     [
-        (["optimize-fpa", "log.parquet"], "assumed-response"),
+        (["optimize-fpa", "log.parquet", "--response", "perfect"], "assumed-response"),
         (["apply", "log.parquet", "--reserves", "t.csv"], "no-match"),
         (["export-prebid", "t.csv", "--field", "slot=adUnitCode"], "second-price-table"),
         (["optimize-single", "log.parquet", "--by", "odd"], "escaped-keys"),

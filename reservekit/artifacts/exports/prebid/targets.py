@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from reservekit.core.errors import UsageError, quoted, require, suggestion
+from reservekit.core.errors import UsageError, quoted, require, shell_word, suggestion
 
 _PAGE_FIELDS = ("gptSlot", "adUnitCode", "size", "domain", "mediaType")
 _SERVER_FIELDS = (
@@ -160,8 +160,9 @@ def _field_for(key: str, wanted: str, known: Sequence[str], target: Target) -> s
     page = " If the page defines the field, name it with --custom-field." if target.is_page else ""
     raise UsageError(
         f"{target.name} has no field {quoted(wanted)}, and would reject the file",
-        f"{suggestion(wanted, target.fields)}Map the column with --field {quoted(f'{key}=FIELD')}, "
-        f"where FIELD is one of {', '.join(target.fields)}.{page}",
+        f"{suggestion(wanted, target.fields)}Map the column with "
+        f"--field {shell_word(f'{key}=FIELD')}, where FIELD is one of "
+        f"{', '.join(target.fields)}.{page}",
     )
 
 

@@ -32,7 +32,7 @@ def export_notices(
             "control group with --skip-rate, or learn floors live with tune-fpa.",
         )
     if "assumed_response" in table.frame.columns[len(table.keys) :]:
-        yield _assumed_response(table.frame["assumed_response"])
+        yield from _assumed_response(table.frame["assumed_response"])
     for field in header.fields:
         if field not in target.fields:
             example = f", as in bidder: {BIDDER_FUNCTION}" if field == "bidder" else ""
@@ -49,10 +49,12 @@ def export_notices(
     yield from _arms_within_tolerance(written.rules, header.arms, target)
 
 
-def _assumed_response(column: pl.Series) -> Notice:
+def _assumed_response(column: pl.Series) -> Iterator[Notice]:
     names = column.cast(pl.String, strict=False).drop_nulls().unique().sort().to_list()
+    if names == ["cautious"]:
+        return
     which = f" ({_some(names[:3], len(names))})" if names else ""
-    return Notice(
+    yield Notice(
         Code.ASSUMED_RESPONSE,
         f"These floors rest on an assumed response of bidders{which}, and may lose money on real "
         "traffic. Start an experiment from them with tune-fpa --reserves, and export its arms.",
