@@ -1,11 +1,12 @@
 """Reserve tables, as reservekit writes them and as people type them."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints
+from reservekit.core.arrays import Ints, nameless
 from reservekit.core.errors import InputError, ModelTableError, quoted
 from reservekit.core.frozen import frozen
 from reservekit.logs.columns.names import find_column, missing_column
@@ -19,6 +20,7 @@ from reservekit.logs.formats.stray_bytes import (
     has_marks,
     require_text,
     require_text_names,
+    with_marks,
 )
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.cells import Cells
@@ -73,6 +75,7 @@ def read_table(
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
     block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
+    block = _with_signs(block, reserve)
     require_text(block, [reserve], source.place, table=source.name)
     cells = Cells(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
     numbers = cells.amounts(cells.column(reserve), "reserve")
@@ -188,6 +191,15 @@ def _whole(source: Source, limit: float) -> Block:
         np.concatenate([block.lines for block in blocks]),
         [fault for block in blocks for fault in block.faults],
     )
+
+
+def _with_signs(block: Block, reserve: str) -> Block:
+    """Beside a number, these bytes of a spreadsheet's own code page can only be what they seem."""
+    if first_marked(cells := block.frame.get_column(reserve)) is None:
+        return block
+    signs = {with_marks(sign.encode("cp1252")).decode(): sign for sign in "€£¥\xa0"}
+    cells = nameless(cells).str.replace_many(list(signs), list(signs.values())).alias(reserve)
+    return replace(block, frame=block.frame.with_columns(cells))
 
 
 def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberStyle:

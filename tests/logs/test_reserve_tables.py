@@ -16,7 +16,7 @@ FROZEN = Path(__file__).parents[1] / "frozen"
     "content",
     [
         b"slot,reserve\n007,2000.5\n*,0.5\n",
-        b'Floors for March\r\n\r\nSlot ;Reserve\r\n007;"2.000,50 \xe2\x82\xac"\r\n*;0,50 \xe2\x82\xac\r\n\r\n',
+        b'Floors for March\r\n\r\nSlot ;Reserve\r\n007;"2.000,50 \x80"\r\n*;0,50 \x80\r\n\r\n',
         "sep=\t\nslot\tfloor\n007\t$2,000.50\n*\t$0.50\n".encode("utf-16"),
         b"reserve,slot\n2000.5,007\n.5,*\n.5,*\n",
         b'"",slot,reserve,\n1,007,2000.5,\n2,*,0.5,\n',
