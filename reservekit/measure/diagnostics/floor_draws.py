@@ -30,6 +30,29 @@ def floor_draw_notice(log: AuctionLog, seed: int) -> Notice | None:
     """`floors-not-random`. It is judged on about `_MOST_AUCTIONS` at most, with no weights."""
     if log.random_floors is None:
         return None
+    unmixed, lean = _mixing(log, seed)
+    within = "a segment and a day" if log.has_times else "a segment"
+    if unmixed > 0.5:
+        message = f"Within {within}, {unmixed:.0%} of the auctions met only one floor."
+        return Notice(Code.FLOORS_NOT_RANDOM, f"{message} {_REMEDY}")
+    if not lean:
+        return None
+    cause = ", or the log may lack the auctions that went unsold" if lean > 0 else ""
+    return Notice(
+        Code.FLOORS_NOT_RANDOM,
+        f"Of two auctions in {within}, the one with the higher floor has the better bids "
+        f"{(1 + lean) / 2:.0%} of the time, where chance gives 50%. The floors may depend on "
+        f"something that is not in --by, or bidders may react to them{cause}. {_REMEDY}",
+    )
+
+
+def floors_follow_bids(log: AuctionLog) -> bool:
+    """Whether, within a segment, the auctions with higher floors clearly have the better bids."""
+    return _mixing(log, 0)[1] > 0
+
+
+def _mixing(log: AuctionLog, seed: int) -> tuple[float, float]:
+    """The share of auctions whose segment and day met only one floor, and the `_lean`."""
     share, calendar = _MOST_AUCTIONS / log.count, log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:
@@ -41,19 +64,8 @@ def floor_draw_notice(log: AuctionLog, seed: int) -> Notice | None:
     columns = log.fold(measure, np.hstack)
     columns = columns[:, np.lexsort(columns[::-1])]
     _, place, floor, top, unit = columns[:, order_by(columns[1].astype(np.int64))]
-    within = "a segment and a day" if calendar else "a segment"
-    if (unmixed := _unmixed_share(run_starts(place), floor)) > 0.5:
-        message = f"Within {within}, {unmixed:.0%} of the auctions met only one floor."
-        return Notice(Code.FLOORS_NOT_RANDOM, f"{message} {_REMEDY}")
-    if not (lean := _lean(place, floor, top, np.unique(unit, return_inverse=True)[1])):
-        return None
-    cause = ", or the log may lack the auctions that went unsold" if lean > 0 else ""
-    return Notice(
-        Code.FLOORS_NOT_RANDOM,
-        f"Of two auctions in {within}, the one with the higher floor has the better bids "
-        f"{(1 + lean) / 2:.0%} of the time, where chance gives 50%. The floors may depend on "
-        f"something that is not in --by, or bidders may react to them{cause}. {_REMEDY}",
-    )
+    units = np.unique(unit, return_inverse=True)[1]
+    return _unmixed_share(run_starts(place), floor), _lean(place, floor, top, units)
 
 
 def _unmixed_share(starts: Ints, floor: Floats) -> float:
