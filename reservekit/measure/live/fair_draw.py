@@ -26,7 +26,8 @@ def dear_shares(log: AuctionLog, live: Live) -> tuple[float, float, float] | Non
     def placed(batch: Auctions) -> tuple[Auctions, Ints, Floats, Floats]:
         batch = batch.take(live.sides.arm(batch) != LEFT_OUT)
         cell = live.day(batch) * live.segments + batch.segment
-        return batch, cell, (live.sides.arm(batch) == CONTROL) * 1.0, (batch.top >= dear) * 1.0
+        control, high = live.sides.arm(batch) == CONTROL, batch.top >= dear
+        return batch, cell, control.astype(np.float64), high.astype(np.float64)
 
     def count(batch: Auctions) -> Floats:
         _, cell, control, high = placed(batch)

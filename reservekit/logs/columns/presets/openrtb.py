@@ -194,7 +194,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
             is_fixed, price = text_of(bid.get("deal_at")) == _FIXED_PRICE, bid["price"]
             price = bid.get("bidfloor", price) if is_fixed else price
             could_win = by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
-            if could_win and type(price) in (int, float) and price > best[sale_id]:
+            if could_win and isinstance(price, int | float) and price > best[sale_id]:
                 own = None if is_fixed else bid.get("deal_at")
                 best[sale_id], sales[sale_id]["at"] = price, own or request.get("at") or 2
             bids.append((sale_id, bid))

@@ -80,7 +80,7 @@ def _rows(own: Record, event: Record, links: Links) -> list[Record]:
         )
     own = own | {key: value for key, value in event.items() if key not in _LISTS}
     units = {unit.get("code"): unit for unit in objects(event.get("adUnits"))}
-    codes = list(units if listed is None else listed)
+    codes: list[Any] = list(units if listed is None else listed)
     accepted = objects(received)
     if links:
         auction = text_of(event.get("auctionId"))
@@ -173,8 +173,8 @@ def _floor_rates(accepted: list[Record]) -> dict[str, float]:
 
 
 def _rate_of(bid: Record) -> float | None:
-    prices = dig(bid, "floorData", "cpmAfterAdjustments"), bid.get("cpm")
-    return float(prices[0]) / float(prices[1]) if all(prices) and float(prices[1]) else None
+    converted, price = dig(bid, "floorData", "cpmAfterAdjustments"), float(bid.get("cpm") or 0)
+    return float(converted) / price if converted and price else None
 
 
 def _bid(bid: Record, rejected: bool, rates: Mapping[str, float]) -> tuple[Any, Record]:
