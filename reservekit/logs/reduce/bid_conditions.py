@@ -21,6 +21,7 @@ _OF_THE_SALE = [
     *(name for rank in names.SALE for name in rank),
     *(*names.AD_UNIT, *names.SLOT, *names.TIME, *names.PERIOD, *names.ARM),
     *("device", "device_type", "country", "site", "domain", "page", "publisher"),
+    *("skipped", "skippedReason"),
 ]
 _OF_A_BID = [
     *(name for rank in (*names.BID, *names.WINNER) for name in rank),
@@ -103,7 +104,7 @@ def _of_the_bid(file: FilePlan) -> list[str]:
     guess = Guesser(source, layout.prices[0])
     certain = {*layout.prices, layout.bidder, *layout.judges}
     of_the_sale = {*layout.auction, *layout.by, *layout.features, *layout.unit}
-    of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm, layout.skipped}
+    of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm}
     of_the_sale |= set(guess.all_of(_OF_THE_SALE, anywhere=True))
     lists = source.path(layout.prices[0]).lists
 
