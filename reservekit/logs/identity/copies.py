@@ -192,11 +192,12 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
 
 
 def file_sums(files: Ints, words: Digests) -> pl.DataFrame:
-    count = np.bincount(files)
-    sums = np.zeros(len(count), np.uint64)
-    np.add.at(sums, files, words)
-    met = np.flatnonzero(count)
-    return pl.DataFrame({"file": met, "rows": count[met], "word": sums[met]})
+    """For each file, the count of its words and the sums of their halves, which do not overflow."""
+    starts = run_starts(files)
+    halves = {"high": words >> np.uint64(32), "low": words & np.uint64(2**32 - 1)}
+    sums = {name: np.add.reduceat(half.view(np.int64), starts) for name, half in halves.items()}
+    runs = pl.DataFrame({"file": files[starts], "rows": run_lengths(starts, len(files)), **sums})
+    return runs.group_by("file").sum()
 
 
 def price_sums(rows: Rows) -> pl.DataFrame:
@@ -208,10 +209,10 @@ def price_sums(rows: Rows) -> pl.DataFrame:
 
 def alike_in_sums(sums: pl.DataFrame) -> list[int]:
     """The files with the `file_sums` of an earlier one, or else one that joins all the others."""
-    is_first = sums.select(pl.struct("rows", "word").is_first_distinct()).to_series()
+    names = ("rows", "high", "low")
+    is_first = sums.select(pl.struct(*names).is_first_distinct()).to_series()
     if is_first.all():
-        is_half = (pl.col(name) == pl.col(name).sum() - pl.col(name) for name in ("rows", "word"))
-        return sums.filter(*is_half)["file"].to_list()
+        return sums.filter(2 * pl.col(n) == pl.col(n).sum() for n in names)["file"].to_list()
     return sums.filter(~is_first)["file"].to_list()
 
 

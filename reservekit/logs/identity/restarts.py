@@ -171,7 +171,7 @@ class _Pieces:
             return False
         x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
         spread = math.sqrt(max(xx - x * x, 1e-9) * max(yy - y * y, 1e-9))
-        return (xy - x * y) / spread > max(0.3, 4 / math.sqrt(count))
+        return (xy - x * y) / spread > max(0.3, 5 / math.sqrt(count))
 
 
 def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Verdict:
@@ -197,13 +197,18 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
     by_bidders = by_bidders and sums["same across"] >= by_chance / 3
     by_time = divider.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
     rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
+    is_counter = pieces.share("long ids", "ids") <= 0.5
     if pieces.compete and (by_bidders or by_time):
         if rises:
             return Verdict.IN_DOUBT if alike or by_time else Verdict.ONE_AUCTION
-        is_sure = (by_bidders and divider.is_period) or not pieces.prices_agree
-        is_sure = is_sure and not (divider.words == BY_FILE and _has_shards(evidence))
-        return Verdict.RESTARTS if is_sure else Verdict.IN_DOUBT
-    if rises or not is_common or sums["ids"] < 3 or pieces.share("long ids", "ids") > 0.5:
+        if divider.is_period:
+            return Verdict.RESTARTS
+        # Several exchanges may each log the bids that the same buyers sent them for one auction.
+        if not is_counter:
+            return Verdict.ONE_AUCTION
+        in_doubt = pieces.prices_agree or (divider.words == BY_FILE and _has_shards(evidence))
+        return Verdict.IN_DOUBT if in_doubt else Verdict.RESTARTS
+    if rises or not is_common or sums["ids"] < 3 or not is_counter:
         return Verdict.ONE_AUCTION
     return _by_ids_alone(pieces, divider, alike)
 
@@ -217,7 +222,7 @@ def _has_shards(evidence: Evidence) -> bool:
 
 def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
     bid_again = pieces.sums["same inside"] > 0
-    whole = pieces.compete and not bid_again and not pieces.prices_agree
+    whole = pieces.compete and not bid_again
     if not divider.is_period:
         in_doubt = alike and whole and pieces.share("together", "pieces") >= 0.9
     elif alike and whole:
@@ -225,5 +230,7 @@ def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
     elif divider.cells == "time" and pieces.share("clocked", "pieces") > 0.5:
         in_doubt = False
     else:
-        in_doubt = alike or (whole and pieces.recurrence >= 0.3 and pieces.reach >= 0.6)
+        # A filter or a sample leaves each period only some of the ids.
+        recur = pieces.recurrence >= 0.3 and pieces.reach >= 0.6
+        in_doubt = alike or (whole and recur and not pieces.prices_agree)
     return Verdict.IN_DOUBT if in_doubt else Verdict.ONE_AUCTION

@@ -102,6 +102,10 @@ class Ruling:
         if plan.layout.form != "bids":
             starts = row_starts(rows)
             words, bidder = scramble(np.add.reduceat(words, starts)), np.full(len(starts), -1)
+            # Such a row has one time, so the same id at another is another auction.
+            when = [name for name in self.columns if name.startswith(("time", "period"))]
+            place = copies.content(rows, when) ^ scramble(id_.astype(np.uint64))
+            id_ = (place >> np.uint64(1)).view(np.int64)
         files = self.ranks.take(file_numbers(frame)[starts])
         columns = {"id": id_[starts], "file": files, "word": words, "bidder": bidder}
         return pl.DataFrame(columns), starts
