@@ -163,11 +163,11 @@ def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | No
         return given, Notice(Code.OTHER_CURRENCY, message)
     if not converted:
         return own, None
-    return "USD", Notice(
-        Code.CURRENCY_DROPPED,
+    raise InputError(
         f"--price-scale {options.price_scale:.12g} is not a power of ten, so the floors may no "
-        f"longer be in {own}, the table's currency. They were labelled USD. Say which currency "
-        "they are in with --currency.",
+        f"longer be in {own}, the table's currency",
+        f"Pass --currency {own} if they still are. If the scale is an exchange rate, name the "
+        f"currency that it gives, as in --currency {'EUR' if own == 'USD' else 'USD'}.",
     )
 
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -12,7 +13,7 @@ import polars as pl
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.core.buckets.urls import is_url
-from reservekit.core.errors import quoted, require, shell_word
+from reservekit.core.errors import InputError, quoted, require, shell_word
 from reservekit.core.redaction import without_credentials
 from reservekit.core.reports.live import InitReport
 from reservekit.jobs.options.live import InitOptions
@@ -21,7 +22,8 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.minimums import load_minimums
-from reservekit.jobs.steps.setup import advice, choices
+from reservekit.jobs.steps.serving.own_floors import OwnFloors, read_under
+from reservekit.jobs.steps.setup import advice, choices, doubts
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
 from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import modest_floor, offered_segments
@@ -31,6 +33,7 @@ from reservekit.logs.stores.catalog_names import PREFIX
 from reservekit.logs.warnings import shared_units_notice
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
+from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.table import ReserveTable
 
 _FOUND_LATER = ("time_col", "floor_col", "arm_col")
@@ -58,7 +61,7 @@ def init(options: InitOptions) -> Result:
     >>> import reservekit
     >>> with tempfile.TemporaryDirectory() as logs:
     ...     reservekit.generate(auctions=500).table.write_parquet(f"{logs}/monday.parquet")
-    ...     job = reservekit.init(logs, by="slot", dir="job")
+    ...     job = reservekit.init(logs, by="slot", dir="job", auction_type="second-price")
     >>> sorted(job.table["file"])
     ['Makefile', 'before.csv', 'reservekit.toml']
     """
@@ -85,10 +88,12 @@ def init(options: InitOptions) -> Result:
         "Name the table's folder or prefix instead.",
     )
     log, tick = reading.log, choices.tick_for(reading.log)
+    doubts.require_auction_type(options, reading, previous)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
-    before = choices.floors_in(reading) if previous is None else _as_previous(previous, reading)
-    has_floors = bool(before.reserves.any())
-    settings, export = _reading_settings(options, reading), _export(reading)
+    own_floors = choices.own_floors(reading, previous)
+    before = _before(reading, previous, own_floors)
+    has_floors = bool(before.reserves.any()) or own_floors is not None
+    settings, export = _reading_settings(options, reading), _export(options, reading)
     texts = job_files(
         {
             "first_price": log.first_price,
@@ -99,6 +104,7 @@ def init(options: InitOptions) -> Result:
             "tick": tick,
             "min_reserves": _path_of(options.min_reserves),
             "has_floors": has_floors,
+            "own_floors": own_floors is not None,
             "start": f"{max(modest_floor(log), tick):g}",
             "export": export,
             "publish": publish,
@@ -109,8 +115,10 @@ def init(options: InitOptions) -> Result:
     frame = before.frame.with_columns(
         mechanism=pl.lit("first-price" if log.first_price else "single")
     )
-    write_table([with_currency(frame, reading.currency)], "before.csv", stream)
+    frame = OwnFloors(own_floors).table(with_currency(frame, reading.currency))
+    write_table([frame], "before.csv", stream)
     texts["before.csv"] = stream.getvalue().decode()
+    from_log = previous is None and bool(before.reserves.any())
     report: InitReport = {
         **heading("init", options.values(), reading.notices),
         "input": reading.summary,
@@ -120,8 +128,8 @@ def init(options: InitOptions) -> Result:
             "files": list(texts),
             "serve": f"{publish or str(folder).rstrip('/')}/{advice.file_to_serve(reading)}",
             "cron": cron_line(folder),
-            "to_log": advice.to_log(reading),
-            "notes": [*advice.notes_on(reading, has_floors and previous is None, export), *notes],
+            "to_log": advice.to_log(reading, own_floors),
+            "notes": [*advice.notes_on(reading, from_log, export, own_floors), *notes],
         },
     }
     table = pl.DataFrame({"file": list(texts), "content": list(texts.values())})
@@ -137,7 +145,9 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
         if options.previous is None
         else load_reserves(options.previous, asked, assumed="eager")
     )
-    reading = read_log(options.logs, asked, either_kind=True)
+    read = partial(read_log, options.logs, assumed=doubts.kind_of(previous), either_kind=True)
+    reading = read_under([previous], asked, read)
+    asked = asked.changed(floor_col=reading.plan.options.floor_col)
     offered = offered_segments(reading.plan)
     by = list(options.by) or offered[:1]
     if previous is not None:
@@ -149,12 +159,14 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
         by = list(dict.fromkeys([*options.by, *table.keys])) or by
     if by != list(options.by):
         with previous.naming_its_columns(options.by) if previous else nullcontext():
-            reading = read_log(options.logs, asked.changed(by=by), either_kind=True)
+            reading = read(asked.changed(by=by))
     return reading, previous
 
 
-def _as_previous(previous: Loaded, reading: Reading) -> ReserveTable:
+def _before(reading: Reading, previous: Loaded | None, own_floors: OnTop | None) -> ReserveTable:
     """In the form in which a fit writes a table that it keeps, so that the job can tell the two."""
+    if previous is None:
+        return choices.floors_in(reading, are_replaced=own_floors is None)
     table = previous.for_log(reading).table("init --previous")
     return replace(table, frame=pl.DataFrame([*table.key_frame, table.frame["reserve"]]))
 
@@ -168,11 +180,16 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
             settings[name] = (
                 [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
             )
-    # A second-price job must notice a log that turns first price, so that kind is not pinned.
+    # A second-price job must notice a log that turns first price, so that kind is pinned only
+    # against the log's own word.
     if reading.log.first_price:
         settings["auction_type"] = "first-price"
-    if doubts := doubted_statuses(plan, reading.census):
-        settings["eligible"] = " AND ".join(f"({each.condition})" for each in doubts)
+    elif "auction_type" in settings and not doubts.seems_first_price(options, reading):
+        del settings["auction_type"]
+    if options.floor_col in (None, AUTO) and plan.options.floor_col != AUTO:
+        settings["floor_col"] = plan.options.floor_col
+    if statuses := doubted_statuses(plan, reading.census):
+        settings["eligible"] = " AND ".join(f"({each.condition})" for each in statuses)
     if shared_units_notice(plan, reading.read) and (unit := plan.layout.signs.unit):
         settings["unit_col"] = unit.column
     if _holds_a_token(options.spark_master):
@@ -195,7 +212,7 @@ def _path_of(given: object) -> str | None:
     return choices.from_anywhere(str(given))
 
 
-def _export(reading: Reading) -> dict[str, object] | None:
+def _export(options: InitOptions, reading: Reading) -> dict[str, object] | None:
     """None for a job with no Prebid floors file."""
     preset = reading.summary["preset"]
     if not reading.log.first_price or preset in _NOT_PREBID:
@@ -207,4 +224,8 @@ def _export(reading: Reading) -> dict[str, object] | None:
         f"Prebid Server has no field for {quoted(custom[0] if custom else '')}",
         "Choose other --by columns.",
     )
+    if cause := doubts.why_no_rule_matches(reading, field, target):
+        if not advice.is_prebid(reading):
+            return None
+        raise InputError(cause, doubts.other_segments(options, reading))
     return {"target": target, "field": field, "custom": custom}

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from reservekit import UsageError, export_prebid, simulate_fpa, tune_fpa
+from reservekit import InputError, UsageError, export_prebid, simulate_fpa, tune_fpa
 from tests.support.live_market import codes
 from tests.support.process import CASES
 
@@ -146,3 +146,11 @@ def test_codes_that_were_made_up_for_one_page_view_are_not_exported(auctions, ke
         {"adUnitCode": ["*", "top", *made_up], "reserve": 1.0, "mechanism": "first-price"}
     ).with_columns(auctions=pl.Series([99, 1, *[auctions] * 20]))
     assert len(values_of(export_prebid(table))) == kept
+
+
+def test_a_scale_that_may_be_an_exchange_rate_needs_the_currency():
+    yen = pl.DataFrame({"reserve": [300.0], "currency": "JPY"})
+    assert export_prebid(yen, price_scale=0.001).model["currency"] == "JPY"
+    with pytest.raises(InputError, match=r"(?s)--currency JPY.*--currency USD"):
+        export_prebid(yen, price_scale=0.007)
+    assert export_prebid(yen, price_scale=0.007, currency="USD").model["currency"] == "USD"

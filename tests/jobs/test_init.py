@@ -1,11 +1,14 @@
 """The jobs that `init` writes, run through make. benchmarks/nightly.py plays sixty nights."""
 
 import json
+import re
+import shlex
 import shutil
 import subprocess
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -13,7 +16,7 @@ import reservekit
 from tests.support.ad_servers import make_offers, pages_of, prebid_event
 from tests.support.containers import as_lines
 from tests.support.nights import AdServer, FirstPrice, SecondPrice, make
-from tests.support.process import SAMPLES
+from tests.support.process import CASES, SAMPLES
 
 ODD = """it's "odd" $(touch x) $HOME `touch x` 100% #1 [a]; é"""
 
@@ -113,7 +116,7 @@ def test_the_first_price_job_survives_a_kill_a_missing_log_and_a_rollback(cli, t
 
 
 def job_for(log, tmp_path, **options):
-    found = reservekit.init(log, dir=tmp_path / "job", **options)
+    found = reservekit.init(log, dir=tmp_path / "job", auction_type="second-price", **options)
     files = dict(found.table.iter_rows())
     return tomllib.loads(files["reservekit.toml"]), files, found.report["job"]
 
@@ -151,12 +154,8 @@ def test_floors_that_are_not_beaten_go_live_as_arms(cli, tmp_path):
     log.write_parquet("log.parquet")
     best = reservekit.optimize_single(log, by="slot", tick=0.01, to_currency="EUR").table
     best.write_csv("today.csv")
-    assert (
-        cli(
-            "init", "log.parquet", "--dir", "job", "--previous", "today.csv", "--to-currency", "EUR"
-        ).code
-        == 0
-    )
+    given = ("--previous", "today.csv", "--to-currency", "EUR", "--auction-type", "second-price")
+    assert cli("init", "log.parquet", "--dir", "job", *given).code == 0
     assert make(tmp_path / "job").returncode == 0
     assert Path("job/floors.csv").read_bytes() == Path("job/before.csv").read_bytes()
     assert read(Path("job/arms.csv")).filter(arm="floors")["reserve"].equals(best["reserve"])
@@ -188,3 +187,102 @@ def test_it_overwrites_nothing_and_keeps_out_of_the_log_s_folder(cli):
     for log, folder in (("logs", "logs/job"), ("logs/*.csv", "logs"), ("-", "new")):
         assert cli("init", log, "--dir", folder).code == 2
     assert (names_in("logs"), Path("new").exists()) == (["exchange.csv"], False)
+
+
+def choices_in(message):
+    return [shlex.split(line)[1:] for line in re.findall(r"`reservekit [^`]*", message)]
+
+
+def test_a_log_that_does_not_show_its_kind_is_asked_and_both_answers_run_as_pasted(cli):
+    reservekit.generate(auctions=300, slots=2).table.write_csv("my log.csv")
+    ran = cli("init", "my log.csv", "--dir", "job", "--by", "slot")
+    assert (ran.code, Path("job").exists()) == (3, False)
+    kinds = []
+    for words in choices_in(ran.err):
+        assert cli(*words).code == 0
+        config = tomllib.loads(Path("job/reservekit.toml").read_text())
+        kinds.append((config["by"], config.get("auction-type"), "tune-fpa" in config))
+        shutil.rmtree("job")
+    assert kinds == [(["slot"], "first-price", True), (["slot"], None, False)]
+
+
+def test_the_log_or_the_floors_in_use_may_show_the_kind(tmp_path):
+    def config(rule, **options):
+        log = pl.DataFrame({"top_bid": [2.0, 3.0], "second_bid": 1.0, **rule})
+        log.write_csv(tmp_path / "log.csv")
+        files = reservekit.init(tmp_path / "log.csv", dir=tmp_path / "job", **options).table
+        return tomllib.loads(dict(files.iter_rows())["reservekit.toml"])
+
+    assert "optimize-single" in config({"auction_type": "second price"})
+    today = pl.DataFrame({"reserve": [1.0], "mechanism": "first-price"})
+    assert config({}, previous=today)["auction-type"] == "first-price"
+    overruled = config({"auction_type": "first price"}, auction_type="second-price")
+    assert overruled["auction-type"] == "second-price"
+
+
+def write_events(codes_of_pages, sizes=((300, 250),)):
+    events = [
+        {
+            "auctionId": f"page {at}",
+            "adUnitCodes": codes,
+            "adUnits": [{"code": code, "sizes": sizes} for code in codes],
+            "bidsReceived": [{"adUnitCode": code, "bidderCode": "a", "cpm": 1} for code in codes],
+        }
+        for at, codes in enumerate(codes_of_pages)
+    ]
+    Path("events.jsonl").write_bytes(as_lines(events))
+
+
+@pytest.mark.parametrize(
+    ("codes_of_pages", "recur"),
+    [
+        ([[f"div-{1772359200000 + 977 * at}"] for at in range(24)], False),
+        ([["top", f"ad_{7919**3 * at % 16**8:08x}-9f3c2b"] for at in range(24)], False),
+        ([[f"Slot-{1772359200000 + at // 3}"] for at in range(60)], False),
+        ([[f"div-gpt-ad-1460505748561-{at}" for at in range(20)]], True),
+        ([[f"div-gpt-ad-1460505748561-{at % 6}"] for at in range(24)], True),
+        ([[f"div-gpt-ad-1460505748561-{at // 12}"] for at in range(48)], True),
+        ([[f"slot_{at}_300x250"] for at in range(24)], True),
+        ([[str(13144370 + at)] for at in range(24)], True),
+    ],
+)
+def test_only_ad_unit_codes_that_come_again_are_advised(cli, codes_of_pages, recur):
+    write_events(codes_of_pages)
+    assert (
+        reservekit.init("events.jsonl", dir="job")
+        .report["job"]["notes"][1]
+        .startswith("Floors are by adUnitCode" if recur else "There is one floor")
+    )
+    assert ("--by adUnitCode" in cli("inspect", "events.jsonl").out) == recur
+
+
+def test_made_up_codes_are_refused_by_name_with_a_way_out(cli):
+    ran = cli("init", CASES / "made-up-codes.jsonl", "--dir", "job", "--by", "adUnitCode")
+    assert (ran.code, "made up for each page view" in ran.err) == (3, True)
+    assert cli(*choices_in(ran.err)[0]).code == 0
+    assert tomllib.loads(Path("job/reservekit.toml").read_text())["by"] == ["domain"]
+
+
+def test_no_job_is_written_whose_export_would_drop_every_rule(cli):
+    write_events([["top"]] * 5, sizes=((300, 250), (728, 90)))
+    ran = cli("init", "events.jsonl", "--dir", "job", "--by", "size")
+    assert (ran.code, "every rule would be dropped" in ran.err) == (3, True)
+    assert cli(*choices_in(ran.err)[0]).code == 0
+
+
+@pytest.mark.slow
+def test_the_job_keeps_the_floors_that_sellers_set_themselves(cli, tmp_path):
+    random = np.random.default_rng(0)
+    opening = random.choice([5.0, 100.0], 3000)
+    values = np.sort(2 * opening[:, None] * random.random((3000, 2))).round(2)
+    second, top = (values * (values >= opening[:, None])).T
+    log = pl.DataFrame({"top_bid": top, "second_bid": second, "opening_bid": opening})
+    log.write_csv("log.csv")
+    assert cli("init", "log.csv", "--dir", "job", "--auction-type", "second-price").code == 0
+    for _ in range(2):
+        ran = make(tmp_path / "job")
+        assert ran.returncode == 0, ran.stderr
+        assert set(read(Path("job/arms.csv"))["on_top_of"]) == {"opening_bid"}
+        served = reservekit.apply(log, "job/floors.csv").table["reserve"].to_numpy()
+        earned = (np.maximum(values[:, 0], served) * (values[:, 1] >= served)).sum()
+        assert earned >= 0.99 * (np.maximum(second, opening) * (top > 0)).sum()

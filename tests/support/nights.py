@@ -20,7 +20,7 @@ FIRST_DAY = date(2025, 1, 6)
 class SecondPrice:
     """Sites of ten slots. Each has its own price level, and six unequal bidders."""
 
-    by, serves, options = ("site", "slot"), "arms.csv", ()
+    by, serves, options = ("site", "slot"), "arms.csv", ("--auction-type", "second-price")
 
     def __init__(self, seed, sites=2):
         """With more bids an auction, floors gain less, and lose sooner when prices fall."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from reservekit.core.errors import quoted
 from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.reader import Reading
+from reservekit.market.policies.on_top import OnTop
 
 CREDENTIALS = (
     "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "
@@ -20,17 +21,17 @@ SPARK_TOKEN = (
 def file_to_serve(reading: Reading) -> str:
     if not reading.log.first_price:
         return "arms.csv"
-    return "floors.json" if _is_prebid(reading) else "floors.csv"
+    return "floors.json" if is_prebid(reading) else "floors.csv"
 
 
 def files_to_publish(reading: Reading, exports: bool) -> list[str]:
     """A Prebid page's bucket is public, so it gets the floors file and not the table's counts."""
     if not reading.log.first_price:
         return ["arms.csv", "floors.csv"]
-    return ["floors.json"] * exports + ["floors.csv"] * (not _is_prebid(reading))
+    return ["floors.json"] * exports + ["floors.csv"] * (not is_prebid(reading))
 
 
-def to_log(reading: Reading) -> list[str]:
+def to_log(reading: Reading, own_floors: OnTop | None) -> list[str]:
     preset = reading.plan.layout.preset
     if preset and preset.name == "prebid":
         return ["Prebid's auctionEnd events, whole. They name each sale's arm, floor and time."]
@@ -40,19 +41,20 @@ def to_log(reading: Reading) -> list[str]:
     return [
         "Every auction, with an empty bid where there was none.",
         f"arm: the arm that it got, which is {arm}.",
-        "floor: the floor that it was served.",
+        f"{own_floors.column if own_floors else 'floor'}: the floor that it was served.",
         "time: when it ran.",
     ]
 
 
 def notes_on(
-    reading: Reading, floors_from_log: bool, export: Mapping[str, object] | None
+    reading: Reading,
+    floors_from_log: bool,
+    export: Mapping[str, object] | None,
+    own_floors: OnTop | None,
 ) -> list[str]:
     rule, by, notes = reading.rule, reading.log.names.by, []
-    other = "second-price" if reading.log.first_price else "first-price"
-    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {rule.reason}.")
-    if not rule.stated:
-        notes[-1] += f" If they are not, remove the job and pass --auction-type {other}."
+    reason = rule.reason if rule.stated else "the floors in use are for that kind"
+    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}.")
     notes.append(
         f"Floors are by {', '.join(by)}."
         if by
@@ -63,12 +65,17 @@ def notes_on(
             "The tuner learns from each file that it has not met, so a compaction of this table "
             "would make it count auctions twice. Give the job a table that is only appended to."
         )
+    if own_floors:
+        notes.append(
+            f"Each auction has its own floor in {quoted(own_floors.column)}, and the reserves "
+            "go on top of it. In every arm, serve the greater of the two."
+        )
     if floors_from_log:
         notes.append("before.csv has the floors in use, as the log shows them. Check it.")
     if doubts := doubted_statuses(reading.plan, reading.census):
         column = quoted(doubts[0].column)
         notes.append(f"The config's eligible leaves out bids that {column} seems to rule out.")
-    if export and not _is_prebid(reading):
+    if export and not is_prebid(reading):
         notes.append("The job also writes its arms as floors.json, for Prebid.")
     if export and export["target"] == "go":
         notes.append("The export is for Prebid Server in Go. The config has its target and limits.")
@@ -79,5 +86,5 @@ def notes_on(
     return notes
 
 
-def _is_prebid(reading: Reading) -> bool:
+def is_prebid(reading: Reading) -> bool:
     return (reading.summary["preset"] or "").startswith("prebid")

@@ -16,6 +16,8 @@ from reservekit.core.arrays import Floats, run_starts
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import require
 from reservekit.jobs.steps.inputs import reading_url
+from reservekit.jobs.steps.load_reserves import Loaded
+from reservekit.jobs.steps.serving.own_floors import logged_floors
 from reservekit.jobs.steps.serving.prebid_keys import columns_for
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs, paths_in_log
@@ -25,8 +27,10 @@ from reservekit.logs.stores.folders import Child
 from reservekit.logs.stores.search import FileSearch, local_files
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
+from reservekit.measure.diagnostics.floor_draws import floors_follow_bids
 from reservekit.measure.inference.quantiles import sampled
 
 _WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.json", "before.csv")
@@ -121,11 +125,26 @@ def tick_for(log: AuctionLog) -> float:
     return float(f"1e{-2 if is_in_cents or -2 <= power < 1 else max(power, -12)}")
 
 
-def floors_in(reading: Reading) -> ReserveTable:
-    """Each segment's median logged floor. An auction with no bid often has none, and has no say."""
+def own_floors(reading: Reading, previous: Loaded | None) -> OnTop | None:
+    """The floors that a second-price job must keep to, since each auction brings its own.
+
+    They differ within a segment and move with its bids, as opening bids do.
+    """
+    if reading.log.first_price or not reading.plan.has_floors:
+        return None
+    is_marked = previous is not None and previous.on_top is not None
+    follow = is_marked or (not reading.plan.has_arms and floors_follow_bids(reading.log))
+    return logged_floors(reading) if follow else None
+
+
+def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
+    """Each segment's median logged floor. An auction with no bid often has none, and has no say.
+
+    Floors that the job's table does not replace are no part of it.
+    """
     log, count = reading.log, reading.log.names.segment_count
     floors = np.zeros(count + 1)
-    if reading.plan.has_floors:
+    if reading.plan.has_floors and are_replaced:
         tally = tally_log(log, _floors_by_segment)
         floors[:-1], floors[-1] = (
             _medians(tally, count),
