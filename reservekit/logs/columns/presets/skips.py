@@ -40,6 +40,8 @@ def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
     differ anyway. Older versions of Prebid.js and both servers log no reason, but they do say where
     the floors came from. Stand-ins for late floors that are never skipped have no control.
     """
+    if said.get("skipped") is False and said.get("fetch status") in (None, "success"):
+        return version
     skipped, reason, rate, location, fetch = (word(said.get(clue)) for clue in SKIP_FIELDS)
     if reason in ("random", "not_found"):
         return SKIPPED if reason == "random" else NO_FLOORS
