@@ -28,7 +28,8 @@ _KINDS = {
     "denied": r"ACCESS_DENIED|PERMISSION.DENIED|Authorization\w*(Fail|Mismatch)|\b40[13] ",
     "bucket": r"NO_SUCH_BUCKET|ContainerNotFound|bucket does not exist",
     "passing": r"NETWORK_CONNECTION|SLOW_?DOWN|THROTTL|INTERNAL_?(FAIL|ERR)|UNAVAILABLE|TIME_?OUT"
-    r"|ServerBusy|DEADLINE_EXCEEDED|HTTP status (429|5\d\d)|Connection (refused|reset)|Fail to get",
+    r"|ServerBusy|DEADLINE_EXCEEDED|HTTP status (429|5\d\d)|Connection (refused|reset)|Fail to get"
+    r"|empty or cut off",
 }
 
 
@@ -50,6 +51,7 @@ class Bucket:
         self.root, self._writes = url._replace(key=""), writes
         self.address = address or clients.address_of(url)
         self._client: Any = None
+        self._lister: Any = None
         self._lock, self._run = threading.Lock(), secrets.token_hex(8)
         self._failure: StoreError | None = None
 
@@ -70,6 +72,8 @@ class Bucket:
         from pyarrow.fs import FileSelector
 
         def listed(client: Any, path: str) -> list[Listed]:
+            if url.store == "s3" and client.type_name == "s3":
+                return self._listed_on_s3(url, deep)
             try:  # The client's own allow_not_found would also hide a missing bucket.
                 found = client.get_file_info(FileSelector(path, recursive=deep))
             except OSError as error:
@@ -116,6 +120,17 @@ class Bucket:
         detail = without_secrets(" ".join(said.split()))[:300].rstrip(".")
         verb = "write" if self._writes else "read"
         return StoreError(f"cannot {verb} {url}: {reason} ({detail})", remedy, kind)
+
+    def _listed_on_s3(self, url: Url, deep: bool) -> list[Listed]:
+        from reservekit.core.buckets.s3_listing import keys_under, new_lister
+
+        with self._lock:
+            self._lister = self._lister or new_lister(self.address)
+        return [
+            Listed(f"{url}/{key.rstrip('/')}", key.endswith("/"), size, changed)
+            for key, size, changed in keys_under(self._lister, url, deep)
+            if key.strip("/")
+        ]
 
     def _connected(self) -> Any:
         with self._lock:

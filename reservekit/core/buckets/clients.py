@@ -10,7 +10,7 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 from reservekit.core.buckets.urls import Url
-from reservekit.core.errors import UsageError
+from reservekit.core.errors import UsageError, require
 
 TIMEOUT_SECONDS = 10
 """How long a request may go with no byte moving."""
@@ -21,6 +21,11 @@ CREDENTIALS = {
     "az": "AZURE_STORAGE_KEY or AZURE_STORAGE_SAS_TOKEN, or the identity in use",
     "hdfs": "HADOOP_USER_NAME, or the Kerberos ticket in use",
 }
+_PUBLIC_AZURE = "core.windows.net"
+_AZURE_CLOUDS = (
+    *(_PUBLIC_AZURE, "core.chinacloudapi.cn", "core.usgovcloudapi.net", "core.cloudapi.de"),
+    *("core.eaglex.ic.gov", "core.microsoft.scloud", "storage.azure.net", "fabric.microsoft.com"),
+)
 
 
 class Address(NamedTuple):
@@ -37,8 +42,7 @@ def address_of(url: Url) -> Address:
         region = _variable("AWS_REGION", "AWS_DEFAULT_REGION")
         return Address(endpoint, region or "us-east-1") if endpoint else _on_aws(url.host, region)
     if url.store == "az":
-        account = url.host.partition("@")[2].partition(".")[0] or _azure("AccountName")
-        if account is None:
+        if (account := _azure_account(url)) is None:
             raise UsageError(
                 f"{url} does not say which storage account it is in",
                 "Set AZURE_STORAGE_ACCOUNT or AZURE_STORAGE_CONNECTION_STRING.",
@@ -118,7 +122,30 @@ def _endpoint(url: Url) -> str | None:
         return _variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
     if url.store == "gs":
         return _variable("STORAGE_EMULATOR_HOST")
-    return _azure("BlobEndpoint") if url.store == "az" else None
+    return (_azure("BlobEndpoint") or _azure_cloud(url)) if url.store == "az" else None
+
+
+def _azure_account(url: Url) -> str | None:
+    return url.host.partition("@")[2].partition(".")[0] or _azure("AccountName")
+
+
+def _azure_cloud(url: Url) -> str | None:
+    """The account's endpoint in the cloud that the URL or connection string names.
+
+    None for the public one, which the clients know. A table's files are named by its metadata, so
+    a URL alone may not send the credentials to a host outside Azure.
+    """
+    account, own = _azure_account(url), (_azure("EndpointSuffix") or _PUBLIC_AZURE).lower()
+    domain = url.host.partition("@")[2].partition(".")[2].lower() or f"blob.{own}"
+    domain = f".{domain}".replace(".dfs.", ".blob.")
+    if account is None or domain == f".blob.{_PUBLIC_AZURE}":
+        return None
+    require(
+        domain.endswith(tuple(f".{suffix}" for suffix in (own, *_AZURE_CLOUDS))),
+        f"{url._replace(key='')} is not in one of Azure's clouds",
+        "If it is your own, give its EndpointSuffix in AZURE_STORAGE_CONNECTION_STRING.",
+    )
+    return f"{_azure('DefaultEndpointsProtocol') or 'https'}://{account}{domain}"
 
 
 def _azure_keywords(scheme: str, server: str) -> dict[str, str]:
@@ -146,7 +173,8 @@ def _azure(part: str) -> str | None:
     }
     pairs = (_variable("AZURE_STORAGE_CONNECTION_STRING") or "").split(";")
     parts = dict(pair.strip().split("=", 1) for pair in pairs if "=" in pair)
-    return parts.get(part) or _variable(*own.get(part, ()))
+    parts = {name.lower(): value for name, value in parts.items()}
+    return parts.get(part.lower()) or _variable(*own.get(part, ()))
 
 
 def _variable(*names: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +14,7 @@ from reservekit.core.buckets.bucket import Bucket
 from reservekit.core.buckets.urls import Url
 from reservekit.core.redaction import without_credentials
 from reservekit.logs.stores.prefixes import would_read
+from reservekit.logs.stores.tables import delta
 from tests.support import s3
 from tests.support.places import LOG, answer, by_day
 from tests.support.process import SAMPLES
@@ -168,6 +170,37 @@ def test_azure_s_connection_string_and_hadoop_s_urls(made, monkeypatch):
     )
     assert keywords_for("hdfs://node:8020/x", made)[0] == ("node", 8020)
     assert keywords_for("hdfs:///x", made)[0] == ("default", 0)
+
+
+@pytest.mark.parametrize("suffix", ["core.chinacloudapi.cn", "core.usgovcloudapi.net"])
+@pytest.mark.parametrize(
+    ("url", "connection"),
+    [
+        ("abfss://box@me.dfs.{}/x", ""),
+        ("wasbs://box@me.blob.{}/x", "AccountName=other;EndpointSuffix=core.windows.net"),
+        ("az://box/x", "DefaultEndpointsProtocol=https;AccountName=me;EndpointSuffix={}"),
+        ("abfs://box@me/x", "accountname=me;endpointsuffix={};"),
+    ],
+)
+def test_a_sovereign_cloud_keeps_its_suffix(url, connection, suffix, made, monkeypatch):
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection.format(suffix))
+    account, found = keywords_for(url := url.format(suffix), made)
+    assert (account, found["blob_storage_scheme"]) == (("me",), "https")
+    assert found["blob_storage_authority"] == f".blob.{suffix}"
+    assert found["dfs_storage_authority"] == f".dfs.{suffix}"
+
+    library = SimpleNamespace(DeltaTable=lambda root, storage_options: (root, storage_options))
+    monkeypatch.setitem(sys.modules, "deltalake", library)
+    root, options = delta._opened(url)
+    assert (root, options["endpoint"]) == ("az://box/x", f"https://me.blob.{suffix}")
+
+
+def test_azure_s_credentials_go_only_to_its_clouds_or_to_the_user_s_own(made, monkeypatch):
+    assert keywords_for("abfss://box@me.dfs.core.windows.net/x", made) == (("me",), {})
+    with pytest.raises(reservekit.UsageError, match="not in one of Azure's clouds"):
+        keywords_for(url := "abfss://box@me.dfs.stack.invalid/x", made)
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", "EndpointSuffix=stack.invalid")
+    assert keywords_for(url, made)[1]["blob_storage_authority"] == ".blob.stack.invalid"
 
 
 def test_a_bucket_travels_with_its_address_and_no_key(monkeypatch):

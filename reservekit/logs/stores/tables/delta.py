@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from reservekit.core.arrays import Ints
-from reservekit.core.buckets.clients import address_of, object_store_options
+from reservekit.core.buckets.clients import address_of, object_store_options, path_of
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.folders import last_part
@@ -77,7 +77,7 @@ def _opened(root: str) -> Any:
         return DeltaTable(root)
     url = Url.of(root)
     return DeltaTable(
-        str(url._replace(scheme=url.store) if url.store != "az" else url),
+        f"{url.store}://{path_of(url)}" if url.store != "hdfs" else str(url),
         storage_options=object_store_options(url, address_of(url)),
     )
 

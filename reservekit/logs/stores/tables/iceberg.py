@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -24,6 +25,7 @@ from reservekit.logs.stores.tables.snapshot import (
 )
 
 _HINT = "version-hint.text"
+_NUMBERED = re.compile(r"v\d+(\.gz)?\.metadata\.json(\.gz)?")
 
 
 def live_files(table: TableRoot, folders_of: FoldersOf) -> list[LogFile]:
@@ -87,15 +89,19 @@ class _Snapshot:
         return _Input(self._place(location), self._bytes(self._place(location)))
 
     def _hinted(self) -> str:
+        """A numbered file is committed by its very name, and the hint is only written later."""
         root = self._table.root
         folders, hint = self._folders_of(root), ""
         names = {last_part(name): name for name in metadata_files(folders, root)}
         if folders.has(f"{root}/metadata", _HINT):
             hint = last_part(self._bytes(f"{root}/metadata/{_HINT}").decode().strip())
+        numbered = {_version(name): name for name in sorted(names) if _NUMBERED.fullmatch(name)}
         for stem in (f"v{hint}", f"v{hint}.gz", hint) if hint else ():
             for name in (stem, f"{stem}.metadata.json", f"{stem}.metadata.json.gz"):
                 if name in names:
-                    return names[name]
+                    return names[numbered[max(numbered)] if _NUMBERED.fullmatch(name) else name]
+        if numbered and len(numbered) == len(names):
+            return names[numbered[max(numbered)]]
         raise InputError(
             f"the Iceberg table {root} has no {_HINT} that names its current snapshot",
             "Name the metadata file that your catalog gives as the table's metadata_location. The "

@@ -3,6 +3,7 @@
 import json
 import shutil
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -148,6 +149,18 @@ def test_iceberg_never_guesses_that_the_newest_metadata_is_current(tmp_path, cli
     ran = cli("inspect", folder)
     assert ran.code == 3
     assert table.metadata_location.removeprefix("file://") in ran.err
+
+
+@pytest.mark.parametrize("hint", ["8", "v9.metadata.json", "10\n", "3", "", None])
+def test_iceberg_s_numbered_commits_count_although_the_hint_lags(tmp_path, hint):
+    table = lakes.iceberg_with_history(tmp_path / "warehouse", LOG)
+    written = sorted(Path(table.location().removeprefix("file://")).glob("metadata/*.json"))
+    folder = written[0].parent
+    for number, path in zip(range(10, 0, -1), reversed(written), strict=False):
+        path.rename(folder / f"v{number}.metadata.json")
+    if hint is not None:
+        (folder / "version-hint.text").write_text(hint)
+    assert answer(folder.parent) == answer(LOG) != answer(folder / "v9.metadata.json")
 
 
 def test_iceberg_position_deletes_are_applied_and_equality_deletes_refused(tmp_path):
