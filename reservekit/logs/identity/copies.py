@@ -64,8 +64,17 @@ def content(rows: Rows, columns: Collection[str]) -> Digests:
     return scramble(words)
 
 
-def note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
-    """`items` has the `id`, `file`, `word` and `bidder` of bids, or of one-row auctions."""
+def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
+    """`items` has each row's `id`, `file`, `word` and `bidder`. A row is a bid or an auction."""
+    words = items["word"].to_numpy()
+    if plan.layout.auction:
+        words = scramble(words ^ digest_keys(rows.frame["key"]))
+        is_bids = plan.layout.form == "bids"
+        _note_pairs(evidence, items.filter(rows.frame["price"] > 0) if is_bids else items)
+    evidence.note("sums", file_sums(items["file"].to_numpy(), words))
+
+
+def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
     if items.is_empty():
         return
     ids, files = items["id"].to_numpy(), items["file"].to_numpy()

@@ -5,6 +5,7 @@ long as the evidence changes the ruling, which in an ordinary log it never does.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import TypeVar
@@ -29,11 +30,13 @@ from reservekit.logs.identity.found import Identity
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
 from reservekit.market.auctions import Auctions
 
 T = TypeVar("T")
+
+_MANY, _FEW, _GLANCE = 4096, 256, 16
 
 
 class CopiedFilesError(InputError):
@@ -49,6 +52,7 @@ class Ruling:
     """Equal rows are copies in the `overlaps`, and ids are cut by the dividers that are `used`.
 
     `ranks` has each file's place by name, and `columns` those that make a row's content.
+    Unless it is `thorough`, a log whose rows are dealt among its files gets only a `_glance`.
     """
 
     ranks: Ints
@@ -57,6 +61,7 @@ class Ruling:
     used: tuple[Divider, ...] = ()
     overlaps: frozenset[copies.Pair] = frozenset()
     reused_ids: int = 0
+    thorough: bool = False
 
     @staticmethod
     def of(plan: LogPlan) -> "Ruling":
@@ -125,41 +130,35 @@ class Ruling:
 
     def _note(self, plan: LogPlan, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
         """Returns whether the grouping of any of the rows is in question."""
-        sizes, has_files = run_lengths(starts, len(rows)), len(self.ranks) > 1
-        if has_files:
-            evidence.note("files", self._file_sizes(plan, rows, starts))
-        if plan.layout.form != "bids" and plan.layout.auction:
-            evidence.counts["keys"] += _repeated_keys(rows, starts)
         runs = self.in_question(rows, starts) if plan.layout.auction else np.ones(len(starts), bool)
+        if plan.layout.form != "bids":
+            evidence.counts["keys"] += _repeated_keys(rows, starts) if plan.layout.auction else 0
+        elif runs is not None and not self.thorough and runs.sum() > max(_MANY, len(runs) / 4):
+            evidence.counts["glances"] += 1
+            seen = _glance(rows, starts)
+            (rows, starts), runs = runs_of(rows, starts, seen), runs[seen]
+        if len(self.ranks) > 1:
+            evidence.note("files", self._file_sizes(plan, rows, starts))
         cuts = []
         for divider in self.unused:
             values = divider.values(rows.frame)
             cuts.append(cut := None if runs is None else _runs_with(divider.parts(values), starts))
             whole = starts if cut is None else starts[~cut]
             restarts.note_labels(evidence, divider, values[whole], shared=False)
-        if runs is None:
+        if runs is None or (len(self.ranks) == 1 and not self.unused):
             return False
-        chosen = np.flatnonzero(np.repeat(runs, sizes))
-        id_ = run_numbers(starts, len(rows))[chosen]
-        rows = rows if runs.all() else rows[chosen]
-        items, firsts = self._items(plan, rows, id_)
-        words = items["word"].to_numpy()
-        if has_files:
-            keyed = words
-            if plan.layout.auction:
-                keyed = scramble(words ^ digest_keys(rows.frame["key"])[firsts])
-                has_bid = (rows.frame["price"].to_numpy()[firsts] > 0) | (
-                    plan.layout.form != "bids"
-                )
-                copies.note_pairs(evidence, items.filter(has_bid))
-            evidence.note("sums", copies.file_sums(items["file"].to_numpy(), keyed))
+        rows, starts = runs_of(rows, starts, runs)
+        items, firsts = self._items(plan, rows, id_ := run_numbers(starts, len(rows)))
+        if len(self.ranks) > 1:
+            copies.note_files(
+                evidence, plan, rows[firsts] if len(firsts) < len(rows) else rows, items
+            )
+        frame = rows.frame if "time" in self.columns else rows.frame.drop("time", strict=False)
         for divider, cut in zip(self.unused, cuts, strict=True):
             if cut is not None:
-                own = cut[id_]
-                frame = (
-                    rows.frame if "time" in self.columns else rows.frame.drop("time", strict=False)
-                )
-                restarts.note_pieces(evidence, divider, frame.filter(own), id_[own], words[own])
+                own = cut[runs][id_]
+                words = items["word"].to_numpy()[own]
+                restarts.note_pieces(evidence, divider, frame.filter(own), id_[own], words)
         return True
 
     def _file_sizes(self, plan: LogPlan, rows: Rows, starts: Ints) -> pl.DataFrame:
@@ -174,6 +173,14 @@ class Ruling:
 
     def next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Ruling | None":
         """None if this one stands. `rows` and `bidders` are those of the whole log."""
+        if not evidence.counts["glances"]:
+            return self._next(plan, evidence, rows, bidders)
+        with suppress(InputError):
+            if self._next(plan, evidence, rows, bidders) is None:
+                return None
+        return replace(self, thorough=True)
+
+    def _next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Ruling | None":
         chance = cache(partial(copies.tie_chance, plan, self.ranks))
         is_first = not (self.overlaps or self.used)
         if is_first and (found := copies.whole_copies(evidence, bool(plan.layout.auction), chance)):
@@ -218,7 +225,7 @@ def settled(
         result, evidence = attempt(ruling)
         if (new := ruling.next(plan, evidence, rows_kept(census), bidders)) is None:
             break
-        ruling = new
+        ruling = replace(new, thorough=True)
         del result
     counts, dividers = evidence.counts, tuple(each.words for each in ruling.used)
     census.bids -= counts["bids"]
@@ -252,6 +259,26 @@ def without_copied_files(
                 census.identity, repeated_files=files, repeated_auctions=auctions
             )
             return plan, log, census
+
+
+def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:
+    """The rows of the chosen runs, and where each of those then begins."""
+    if chosen.all():
+        return rows, starts
+    sizes = run_lengths(starts, len(rows))
+    own = sizes[chosen]
+    return rows[np.flatnonzero(np.repeat(chosen, sizes))], np.cumsum(own) - own
+
+
+def _glance(rows: Rows, starts: Ints) -> Flags:
+    """A share of the ids, which come in no order, and all those of a file that has few rows here.
+
+    That is ample to see that nothing is amiss. Whatever it does find is judged again on every id.
+    """
+    files = file_numbers(rows.frame)
+    seen = np.logical_or.reduceat((np.bincount(files) < _FEW).take(files), starts)
+    seen[::_GLANCE] = True
+    return seen
 
 
 def _runs_with(between: Flags, starts: Ints) -> Flags | None:
