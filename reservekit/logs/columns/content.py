@@ -40,6 +40,7 @@ _MEASURE = (
     r"|rating|score|weight|rate|ratio|share|pct|percent|prob|probability|viewability|ctr|status"
     r"|version|type|flag|lat|lon|latitude|longitude|clicks|impressions|budget|fee|increment)\b"
 )
+_NAMELESS = r"^(column|unnamed) [01]$"
 _FLOOR = r"floor|reserve|\b(min|minimum|start|starting|open|opening|ask|asking|list|slot) ?[bp]"
 _SECOND = r"second|2nd|runner|next|\b(pay|paid|clear|charged|settle|closing|final|cost)"
 _SALE = r"auc|\b(sale|lot|tender|listing|item|req|request|imp|impression|transaction)( ?id)?\b"
@@ -100,13 +101,18 @@ class _Column:
             return False
         if self.is_called(_PRICE):
             return not (self.counts and len(values) >= _TELLING_ROWS)
-        if self.is_called(_TIME, _MEASURE, _USER) or self.counts or set(values) <= {0, 1}:
+        if (
+            self.is_called(_TIME, _MEASURE, _USER, _NAMELESS)
+            or self.counts
+            or set(values) <= {0, 1}
+        ):
             return False
         only_grows = len(values) >= _TELLING_ROWS and (np.diff(values) >= 0).all()
         # Ids, codes and compact dates have one length, and are not round.
         lengths = self.cells.filter(self.cells != "").str.len_bytes()
         is_code = lengths.n_unique() == 1 and values.min() >= 1e4 and (values % 10).any()
-        is_code = is_code or self.cells.str.contains(r"^0\d+$").any()
+        never_ties = self.distinct == len(values) >= _MOST_BIDS and (values % 10 > 0).mean() > 0.8
+        is_code = is_code or never_ties or self.cells.str.contains(r"^0\d+$").any()
         return not (only_grows or (is_code and not self.has_fractions))
 
     @property
@@ -125,7 +131,7 @@ def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
     plain = [c for c in head[:_ROWS] if not c.dtype.is_nested() and not c.dtype.is_temporal()]
     columns = [_Column(each) for each in plain]
     prices = [each for each in columns if each.name == bid or each.may_be_price]
-    prices = [each for each in prices if folded(each.name) not in vocabulary.KEY_NAMES]
+    prices = [each for each in prices if not _is_called_key(each)]
     key = _key([each for each in columns if each.name != bid])
     prices = [each for each in prices if each is not key]
     if key is None or not key.is_called(_SALE):
@@ -137,6 +143,9 @@ def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
     if key is None:
         named = [each for each in prices if each.is_called(_PRICE)]
         bid = bid or (only[0].name if len(only := named or prices) == 1 else None)
+        # A file may have each auction's first bid, then each one's second, and so on.
+        if bid and (sale := next(filter(_is_called_key, columns), None)):
+            return {"auction_id": [sale.name], "bid": [bid]}
         return {"top_bid": [bid]} if bid else {}
     found = {"auction_id": [key.name]}
     varying = [each for each in columns if each is not key and each.varies_within(key)]
@@ -171,6 +180,15 @@ def _is_called(name: str, *patterns: str) -> bool:
     return any(re.search(pattern, words) for pattern in patterns)
 
 
+def _is_called_key(column: _Column) -> bool:
+    is_id = column.is_called(_SALE) and column.is_called(_ID) and not column.is_called(_USER)
+    return folded(column.name) in vocabulary.KEY_NAMES or (is_id and _are_many(column))
+
+
+def _are_many(keys: _Column) -> bool:
+    return len(keys.cells) <= _MOST_BIDS * keys.distinct
+
+
 def _key(columns: Sequence[_Column]) -> _Column | None:
     """A key repeats. Unless its name says what it is, each value comes in one short run of rows."""
     called = [each for each in columns if folded(each.name) in vocabulary.KEY_NAMES]
@@ -184,16 +202,16 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
             return True
         if each.distinct == 1 or each.is_called(_TIME, _USER, _BIDDER, _PRICE, _MEASURE):
             return False
+        if not _are_many(each):
+            return False
         if each.is_called(_SALE):
             return each.comes_in_runs or rows <= 20 * each.distinct
         is_time = each.cells.str.contains(r"^(\d{4}-\d\d-\d\d|\d\d?[:/.]\d\d?[:/.]\d)").all()
         bid_once = all(bidder.pairs_with(each) >= 0.7 * rows for bidder in bidders)
-        is_short = each.comes_in_runs and rows <= _MOST_BIDS * each.distinct
-        return is_short and bid_once and not is_time and not each.is_called(_PLACE)
+        return each.comes_in_runs and bid_once and not is_time and not each.is_called(_PLACE)
 
     # Beside a sale's id that never repeats, whatever does repeat is a user, a page or a day.
-    sales = [each for each in columns if each.is_called(_SALE) and each.is_called(_ID)]
-    is_whole = any(each.distinct == len(each.cells) for each in sales)
+    is_whole = any(each.distinct == len(each.cells) for each in filter(_is_called_key, columns))
     keys = [each for each in called or columns if fits(each)]
     keys = [each for each in keys if each.is_called(_SALE) or not is_whole]
     return max(keys, key=lambda each: (each.is_called(_SALE), each.distinct), default=None)
@@ -209,6 +227,7 @@ def _top_two(prices: Sequence[_Column], top: str | None) -> tuple[_Column, _Colu
         names = first.is_called(_PRICE, r"top|high|first|win|best") + second.is_called(_SECOND)
         # With no names to go by, a floor or another quantity could pass for a second bid.
         is_alike = second.distinct > first.distinct / 2 and _are_of_a_size([first, second])
+        is_alike = is_alike and first.is_called(_PRICE) == second.is_called(_PRICE)
         is_told = second.is_called(_SECOND) or (len(gaps) >= _TELLING_ROWS and is_alike)
         if is_told and (gaps >= 0).all() and (gaps > 0).any():
             found.append(((names, np.nansum(first.numbers + second.numbers)), (first, second)))

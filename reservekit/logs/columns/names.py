@@ -167,8 +167,8 @@ def missing_auction(source: Source, bid: str) -> InputError:
     return missing_column(
         source,
         "auction_id",
-        "Name the auction key with --auction-col. If each row is a whole auction, name its bids "
-        "with --top-col and --second-col, and not with --bid-col.",
+        "Name the auction key with --auction-col, or the top two bids with --top-col and "
+        "--second-col in place of --bid-col.",
         taken=[bid],
     )
 

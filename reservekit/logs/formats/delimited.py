@@ -118,6 +118,8 @@ class DelimitedSource(TextSource):
 
     def _block(self, request: Request, chunk: Chunk) -> Block:
         block = replace(self._parse(chunk, request), padded=chunk.may_be_padded)
+        if self.no_header:  # Rows that look like its first are data too.
+            return block
         return without_headers(
             block, chunk, self.own_columns, self.delimiter, self.titles, self.place
         )

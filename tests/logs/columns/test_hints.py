@@ -86,6 +86,21 @@ def test_a_user_is_no_auction(user, cli, tmp_path):
     assert (words, read["auctions"]) == (["--auction-col", "k", "--bidder-col", "who"], 40)
 
 
+def test_bids_that_are_stacked_by_rank_are_not_taken_for_whole_auctions(cli, tmp_path):
+    bids = DRAW.integers(100, 900, 5000) * 1000
+    columns = {"auctionid": np.arange(5000) % 2500, "appraised": bids // DRAW.integers(1, 4, 5000)}
+    words, read, _ = pasted(cli, written(tmp_path, {**columns, "actual_bid": bids}))
+    assert (words, read["auctions"]) == (["--bid-col", "actual_bid"], 2500)
+
+
+def test_a_log_with_no_header_whose_rows_share_most_cells(cli, tmp_path):
+    rows = [f"{n // 3},US,top,phone,d{n % 3},{bid}\n" for n, bid in enumerate(RANKED.ravel())]
+    (tmp_path / "log").write_text("".join(rows))
+    names = re.search(r"--columns (\S+)", cli("inspect", "log").err)[1]
+    assert names == "auction_id,c2,c3,c4,bidder,bid"
+    assert reservekit.inspect("log", columns=names).report["input"]["auctions"] == 40
+
+
 @pytest.mark.parametrize("names", [("bid", "paid"), ("Best offer", "Runner up"), ("p", "q")])
 def test_the_top_two_are_told_by_their_order(names, cli, tmp_path):
     columns = {"user": np.arange(40) // 2, names[1]: RANKED[:, 1], names[0]: RANKED[:, 0]}
