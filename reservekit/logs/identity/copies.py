@@ -248,7 +248,8 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
         # Otherwise rows must be equal across the files far more often than inside them.
         inside = within.get(file, 0) + within.get(other, 0)
         rate = (ties.get(file, 0) + ties.get(other, 0) + 1) / (inside + 1) if is_bids else 0.0
-        expected = sums["cross"] * max(rate, chance())
+        # Where each bid has a time of its own, equal prices alone make no equal rows.
+        expected = sums["cross"] * (rate if is_bids and has_times else max(rate, chance()))
         is_fair = has_times or not sums["named"]  # A bidder may always bid the same.
         return is_fair and common >= 3 * expected and _surprise(common, expected) > _FAR_PAST_CHANCE
 

@@ -16,6 +16,7 @@ from reservekit.logs.formats.source import Source
 from reservekit.logs.identity.periods import DAYS, HOURS, has_own_times
 from reservekit.logs.period.paths import day_in_path
 from reservekit.logs.plan import LogPlan
+from reservekit.market.calendar import DAY
 
 BY_FILE = "their file"
 
@@ -63,7 +64,7 @@ class Divider:
         """The period or place that these values fall in."""
         if self.cells != "time":
             return values
-        return np.where(values < _LEAST_EPOCH, values, values // _HOUR)
+        return np.where(is_time_of_day(values), values // DAY * DAY, values)
 
 
 def file_numbers(frame: pl.DataFrame) -> Ints:

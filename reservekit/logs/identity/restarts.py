@@ -28,6 +28,7 @@ from reservekit.logs.identity.copies import repeats
 from reservekit.logs.identity.dividers import BY_FILE, Divider, is_time_of_day
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.market.auctions import KEY_JOINER
+from reservekit.market.calendar import DAY
 
 _INSTANT = 5.0
 """The bids of an automated auction all come within so many seconds."""
@@ -99,9 +100,12 @@ def note_pieces(
     if "time" in frame.columns:
         began, ended = ends(frame["time"].to_numpy())
         is_clocked = is_time_of_day(began)
-        sums["clocked"] = is_clocked.sum()
+        gap = abs(np.diff(began)[step])
+        sums["daily"] = (
+            in_both(is_clocked) & (gap > DAY / 2) & (abs(gap - DAY * np.rint(gap / DAY)) < DAY / 8)
+        ).sum()
         sums["both sudden"] = in_both(is_clocked & (size > 1) & (ended - began <= _INSTANT)).sum()
-        sums["at once"] = (in_both(is_clocked) & (abs(np.diff(began)[step]) <= _INSTANT)).sum()
+        sums["at once"] = (in_both(is_clocked) & (gap <= _INSTANT)).sum()
     evidence.note_sums(divider.words, sums)
 
 
@@ -154,10 +158,14 @@ class _Pieces:
         return float(others["shared"].sum()) / max(float(others["pieces"].sum()), 1.0)
 
     @property
+    def fullest(self) -> float:
+        """The most pieces that one period has, for each id."""
+        return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
+
+    @property
     def are_counted_alike(self) -> bool:
         """Whether the busiest period has every id of the others, as when each counts from 1."""
-        most = self.labels["shared"].to_numpy().max()
-        return bool(self.recurrence >= _ALL and most >= _ALL * self.sums["ids"])
+        return self.recurrence >= _ALL and _ALL <= self.fullest <= 1 / _ALL
 
     @property
     def reach(self) -> float:
@@ -165,13 +173,13 @@ class _Pieces:
         return self.share("span", "ids") / (float(np.ptp(self.labels["label"].to_numpy())) or 1.0)
 
     @property
-    def prices_agree(self) -> bool:
-        """Whether the top bid of one piece foretells that of the next, as in one auction."""
+    def agreement(self) -> float:
+        """How the top bid of a piece goes with that of the next. 0 if that may be chance."""
         if (count := self.sums["priced"]) < 2:
-            return False
+            return 0.0
         x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
-        spread = math.sqrt(max(xx - x * x, 1e-9) * max(yy - y * y, 1e-9))
-        return (xy - x * y) / spread > max(0.3, 5 / math.sqrt(count))
+        correlation = (xy - x * y) / math.sqrt(max(xx - x * x, 1e-9) * max(yy - y * y, 1e-9))
+        return correlation if correlation > 5 / math.sqrt(count) else 0.0
 
 
 def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Verdict:
@@ -206,9 +214,9 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
         # Several exchanges may each log the bids that the same buyers sent them for one auction.
         if not is_counter:
             return Verdict.ONE_AUCTION
-        in_doubt = pieces.prices_agree or (divider.words == BY_FILE and _has_shards(evidence))
+        in_doubt = pieces.agreement > 0.3 or (divider.words == BY_FILE and _has_shards(evidence))
         return Verdict.IN_DOUBT if in_doubt else Verdict.RESTARTS
-    if rises or not is_common or sums["ids"] < 3 or not is_counter:
+    if rises or outbid or not is_common or sums["ids"] < 2 or not is_counter:
         return Verdict.ONE_AUCTION
     return _by_ids_alone(pieces, divider, alike)
 
@@ -221,16 +229,16 @@ def _has_shards(evidence: Evidence) -> bool:
 
 
 def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
-    bid_again = pieces.sums["same inside"] > 0
-    whole = pieces.compete and not bid_again
+    sums = pieces.sums
+    whole = pieces.compete and not sums["same inside"]
     if not divider.is_period:
-        in_doubt = alike and whole and pieces.share("together", "pieces") >= 0.9
-    elif alike and whole:
+        in_doubt = alike and whole and sums["ids"] > 2 and pieces.share("together", "pieces") >= 0.9
+        return Verdict.IN_DOUBT if in_doubt and pieces.agreement < 0.8 else Verdict.ONE_AUCTION
+    if alike and whole and sums["ids"] >= 5:
         return Verdict.RESTARTS
-    elif divider.cells == "time" and pieces.share("clocked", "pieces") > 0.5:
-        in_doubt = False
-    else:
-        # A filter or a sample leaves each period only some of the ids.
-        recur = pieces.recurrence >= 0.3 and pieces.reach >= 0.6
-        in_doubt = alike or (whole and recur and not pieces.prices_agree)
+    # A filter or a sample leaves each period only some of the ids.
+    recur = pieces.recurrence >= 0.3 and pieces.reach >= 0.6 and pieces.fullest <= 1 / _ALL
+    is_daily = sums.get("daily", 0) >= max(0.8 * pieces.steps, 20)
+    in_doubt = (whole or is_daily) and recur and pieces.agreement < 0.3
+    in_doubt = in_doubt or (alike and (whole or sums["ids"] >= 5))
     return Verdict.IN_DOUBT if in_doubt else Verdict.ONE_AUCTION

@@ -131,9 +131,11 @@ class Ruling:
     def _note(self, plan: LogPlan, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
         """Returns whether the grouping of any of the rows is in question."""
         runs = self.in_question(rows, starts) if plan.layout.auction else np.ones(len(starts), bool)
-        if plan.layout.form != "bids":
-            evidence.counts["keys"] += _repeated_keys(rows, starts) if plan.layout.auction else 0
-        elif runs is not None and not self.thorough and runs.sum() > max(_MANY, len(runs) / 4):
+        has_key = bool(plan.layout.auction)
+        if has_key and plan.layout.form != "bids":
+            evidence.counts["keys"] += _repeated_keys(rows, starts)
+        may_glance = has_key and not self.thorough
+        if may_glance and runs is not None and runs.sum() > max(_MANY, len(runs) / 4):
             evidence.counts["glances"] += 1
             seen = _glance(rows, starts)
             (rows, starts), runs = runs_of(rows, starts, seen), runs[seen]
