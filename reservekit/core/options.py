@@ -236,8 +236,15 @@ class Options:
 
     @classmethod
     def within(cls, options: "Options") -> Self:
-        """This class's part of a command's options."""
-        return cls(**{n: getattr(options, n) for n in cls.declared if n in options.declared})
+        """This class's part of a command's options. A default that both have stays a default."""
+        shared = {n: getattr(options, n) for n in cls.declared if n in options.declared}
+        return cls(
+            **{
+                name: value
+                for name, value in shared.items()
+                if name in options.given or value is not cls.declared[name].default
+            }
+        )
 
     def changed(self, **changes: object) -> Self:
         return self.of(self.given | changes)

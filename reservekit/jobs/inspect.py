@@ -27,6 +27,9 @@ from reservekit.measure.inference.quantiles import sampled
 _SAID_ELSEWHERE = (
     "files",
     "floor_column",
+    "time_column",
+    "unit_columns",
+    "auction_columns",
     "random_floors",
     "preset",
     "auction_type",
@@ -56,14 +59,14 @@ def inspect(options: InspectOptions) -> Result:
     >>> report["input"]["auctions"], report["input"]["segments"], report["input"]["auction_type"]
     (2000, 3, 'second-price')
     """
-    reading = read_log(options.logs, LogOptions.within(options), wishes=Needs(all_bids=True))
+    asked = LogOptions.within(options)
+    reading = read_log(options.logs, asked, wishes=Needs(all_bids=True), only_looks=True)
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pins(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
     notices = [
         *reading.notices,
-        reading.unit_notice,
-        censored_notice(reading.log, layout.signs.floor),
+        censored_notice(reading.log, None),
     ]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
     unsold = reading.log.total(lambda batch: int((batch.top == 0).sum()))
@@ -100,6 +103,10 @@ def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
     yield from (("--auction-col", name) for name in layout.auction)
     if layout.bidder is not None:
         yield "--bidder-col", layout.bidder
+    if layout.floor in layout.guessed and layout.floor_scale == 1:
+        yield "--floor-col", str(layout.floor)
+    if layout.has_guessed_user:
+        yield "--unit-col", layout.unit[0]
     if layout.form == "top-two":
         yield from zip(("--top-col", "--second-col"), layout.prices, strict=False)
     else:

@@ -1,16 +1,19 @@
 """What a log that has been read turns out to mean: its price rule, statuses and currency."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Ints
+from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.statuses import doubted, may_name_rules, rule_of
+from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.statuses import may_name_rules, rule_of
 from reservekit.logs.options import AuctionType
-from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
 from reservekit.market.auctions import Auctions
@@ -21,7 +24,10 @@ _CLEAR_GAP = 0.05
 _NEAR, _HALF_A_CENT = 0.01, 0.005
 _SOME, _NEARLY_ALL = 0.1, 0.9
 _MICROS = 1e6
-_MOST_SUGGESTED = 20
+_MOST_SAMPLED = 50_000
+_LEAST_CONTESTED, _LEAST_PRICES = 30, 10
+_LARGEST_INCREMENT = 0.15
+"""As a share of the top bid, in a typical auction."""
 
 
 @frozen
@@ -81,6 +87,8 @@ def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
         return None
     if own < _SOME * sales:
         return PriceRule("second-price", f"column {quoted(column)} is under the top bid")
+    if hides_top_bids(top_bids(log)):
+        return None
     reason = f"column {quoted(column)} equals the top bid in {own:,} of {sales:,} telling sales"
     mixed = "The rest paid less. If a column tells the two kinds apart, keep one with --where."
     return PriceRule("first-price", reason, mixed=mixed * bool(own < _NEARLY_ALL * sales))
@@ -98,23 +106,71 @@ def _paid_their_bids(batch: Auctions) -> Ints:
     return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
 
 
-@frozen
-class Doubt:
-    """The values of a column that seem to rule bids `out`, and the `condition` that would."""
+def top_bids(log: AuctionLog) -> Floats:
+    """Rows of the top bid, the second and the floor, for auctions with a bid.
 
-    column: str
-    out: list[str]
-    condition: str
+    In a large log, the keys choose a sample of them from all of its files.
+    """
+    share = min(_MOST_SAMPLED / max(log.count, 1), 1.0)
+    return log.fold(partial(_top_bids, np.uint64(share * (2**53 - 1))), np.hstack)
 
 
-def doubted_statuses(plan: LogPlan, census: Census) -> list[Doubt]:
-    doubts = []
-    for column in dict.fromkeys(n for file in plan.files for n in file.layout.signs.statuses):
-        counts = census.values.get(column, Counter())
-        if out := sorted(doubted(column, counts), key=lambda value: (-counts[value], value)):
-            kept = sorted(counts.keys() - out)[:_MOST_SUGGESTED] or ["ok"]
-            doubts.append(Doubt(column, out, one_of(column, kept)))
-    return doubts
+def _top_bids(most: np.uint64, batch: Auctions) -> Floats:
+    rows = np.flatnonzero(batch.digest >> np.uint64(11) <= most)
+    rows = rows[batch.top[rows] > 0]
+    return np.array([batch.top[rows], batch.second[rows], batch.floor[rows]])
+
+
+def hides_top_bids(sample: Floats) -> bool:
+    """Whether each winner's logged bid is only the closing price, one increment over the second."""
+    top, second, _ = sample[:, sample[1] > 0]
+    if len(top) < _LEAST_CONTESTED or len(np.unique(top)) < _LEAST_PRICES:
+        return False
+    gap = np.round(top - second, 6)
+    sizes, counts = np.unique(gap[gap > 0], return_counts=True)
+    is_increment = counts >= _SOME * len(gap)
+    if 2 * counts[is_increment].sum() < len(gap) or np.median(gap / top) > _LARGEST_INCREMENT:
+        return False
+    return bool(np.mean(gap <= np.maximum(sizes[is_increment].max(), _CLEAR_GAP * top)) > 0.95)
+
+
+def statuses_met(plan: LogPlan, census: Census) -> dict[str, dict[BidStanding, Counter[str]]]:
+    """For each column of statuses and each standing, how many bids had each value."""
+    statuses = dict.fromkeys(each for file in plan.files for each in file.layout.signs.statuses)
+    met: dict[str, dict[BidStanding, Counter[str]]] = {}
+    for column in dict.fromkeys(status.column for status in statuses):
+        met[column] = defaultdict(Counter)
+        for value, count in census.values.get(column, {}).items():
+            standing = max(each.standing(value) for each in statuses if each.column == column)
+            met[column][standing][value] = count
+    return met
+
+
+def findings(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[str]:
+    """What the log showed, and the run used, though no option named it."""
+    layouts, found = [file.layout for file in plan.files], []
+    parts = {
+        "floor": [each.floor for each in layouts if each.floor in each.guessed],
+        "time": [each.time for each in layouts if each.time in each.guessed and log.has_times],
+        "user": [each.unit[0] for each in layouts if each.has_guessed_user],
+    }
+    if plan.files[0].source.stored is plan.files[0].source:
+        found = [f"the {part} in {quoted(names[0])}" for part, names in parts.items() if names]
+    if found:
+        yield f"Found {', '.join(found[:-1])}{' and ' * bool(found[:-1])}{found[-1]}."
+    if (scale := plan.layout.floor_scale) != 1:
+        yield f"Multiplied the floors by {scale:g}, to put them in the units of the bids."
+    if (unit := next((n for n in plan.layout.auction[1:] if n in plan.layout.guessed), None)) and (
+        unit != plan.layout.time
+    ):
+        yield f"Read each {quoted(unit)} under one auction id as a sale of its own."
+    for column, met in statuses_met(plan, census).items():
+        if (out := met[BidStanding.OUT]) and census.ineligible_bids:
+            yield f"Left out the bids that {quoted(column)} rules out: {some_values(out)}."
+
+
+def doubted_statuses(*_):  # SHIM
+    return []
 
 
 def currency_of(plan: LogPlan, census: Census) -> tuple[str | None, Notice | None]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
-from reservekit.core.warnings import Code, Notice
+from reservekit.core.warnings import Code
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.vocabulary import AD_UNIT, SLOT
+from reservekit.logs.doubts import Doubt
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.meaning import PriceRule, currency_of, doubted_statuses
+from reservekit.logs.meaning import PriceRule, currency_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.plan import LogPlan
@@ -31,15 +32,11 @@ def log_words(logs: Logs) -> list[str]:
     return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
 
 
-def reading_words(plan: LogPlan, census: Census, *left_out: str) -> Iterator[str]:
-    """The options that were given, and the `--eligible` that `bid-status` suggests."""
+def reading_words(plan: LogPlan, *left_out: str) -> Iterator[str]:
+    """The options that were given."""
     options, declared = plan.options, LogOptions.declared.items()
     changed = [name for name, each in declared if getattr(options, name) != each.default]
     yield from options.words(n for n in changed if n not in (*_NEVER_REPEATED, *left_out))
-    if doubts := doubted_statuses(plan, census):
-        conditions = [doubt.condition for doubt in doubts]
-        yield "--eligible"
-        yield " AND ".join(f"({each})" for each in conditions) if conditions[1:] else conditions[0]
 
 
 def offered_segments(plan: LogPlan) -> list[str]:
@@ -64,7 +61,7 @@ def segments_to_use(plan: LogPlan) -> list[str]:
 def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: AuctionLog) -> list[str]:
     """One that estimates floors from this log, and one that starts a live experiment."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    reading = reading_words(plan, census, *_SECOND_PRICE_ONLY)
+    reading = reading_words(plan, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{modest_floor(log):g}"]
     # The tuner starts with no log, and floors with no currency are exported as dollars.
     if (currency := currency_of(plan, census)[0]) and is_currency(currency):
@@ -75,12 +72,12 @@ def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: Auction
     ]
 
 
-def first_price_notice(rule: PriceRule, commands: list[str]) -> Notice:
-    return Notice(
+def first_price_doubt(rule: PriceRule, commands: list[str]) -> Doubt:
+    return Doubt(
         Code.FIRST_PRICE_LOG,
-        f"Winners pay their own bids here, since {rule.reason}. A floor earns more only if it "
-        "makes bidders bid more, which no replay can show. So no lift is claimed, and "
-        f"second-price reserves should not be served. {rule.mixed}{' ' * bool(rule.mixed)}"
+        f"winners pay their own bids here, since {rule.reason}",
+        "A floor earns more only if it makes bidders bid more, which no replay can show, so "
+        f"second-price reserves do not suit this log. {rule.mixed}{' ' * bool(rule.mixed)}"
         f"Estimate starting floors with `{commands[0]}`, and learn floors on live traffic with "
         f"`{commands[1]}`. If the auctions are second price, pass --auction-type second-price.",
     )

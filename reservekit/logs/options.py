@@ -27,8 +27,8 @@ from reservekit.core.options import (
 from reservekit.core.redaction import without_credentials
 from reservekit.logs.period.bounds import Period
 
-AUTO = "auto"
-"""In place of a column's name: the one with a usual name, in the files that have one."""
+AUTO, NONE = "auto", "none"
+"""In place of a column's name: the one that its name and values point to, or no column at all."""
 
 _DELIMITER_WORDS = {
     "tab": "\t",
@@ -122,19 +122,25 @@ class LogOptions(RowOptions):
     )
     second_col: str | None = column(None, "COL", "The second bid beside it. Default second_bid.")
     weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
-    floor_col: str | None = column(None, "COL", "The floor in force when the auction ran, or auto.")
+    floor_col: str | None = column(AUTO, "COL", "The floor that the auction ran under, or none.")
     time_col: str | None = column(
-        None, "COL", "When it ran, or auto. The latest auctions are held out."
+        AUTO, "COL", "When it ran, or none. The latest auctions are held out."
     )
     unit_col: str | None = column(
-        None, "COL", "The user, session or page whose auctions move together."
+        AUTO, "COL", "The user, session or page whose auctions move together, or none."
     )
     currency_col: str | None = column(None, "COL", "Each price's currency. Default currency.")
     auction_type: Literal["auto", "first-price", "second-price"] = meaning(
         "auto", "", "What the winner pays."
     )
+    winner: Literal["auto", "highest"] = meaning(
+        "auto", "", "With highest, the one highest bid wins, whatever the log seems to show."
+    )
     eligible: str | None = meaning(
-        None, "SQL", "A bid that fails this was never in the running. Its auction still counts."
+        None,
+        "SQL",
+        "A bid that fails this was never in the running, and its auction still counts. With true, "
+        "every bid was.",
     )
     to_currency: str | None = meaning(None, "CODE", "The currency to work in.", CURRENCY)
     rate: Mapping[str, float] | Sequence[str] | str = meaning(
@@ -174,9 +180,9 @@ class LogOptions(RowOptions):
             "Name the currency that the rates are in, as in --to-currency USD --rate EUR=1.08.",
         )
         require(
-            self.period.is_open or self.time_col is not None,
+            self.period.is_open or self.time_col != NONE,
             "--since and --until need the time of each auction",
-            "Name its column with --time-col, or pass --time-col auto.",
+            "Name its column with --time-col, or leave out --time-col none.",
         )
         own = (self.to_currency or "").upper()
         require(self.rates.get(own, 1) == 1, f"--rate cannot convert {own} to itself")
@@ -210,6 +216,11 @@ class LogOptions(RowOptions):
         """
         is_live = self.column_for("arm_col") is not None
         return self.time_col == AUTO and (is_live or not self.period.is_open)
+
+    @property
+    def needs_every_time(self) -> bool:
+        """Whether a bid with no readable time is a bad row. A mere guess refuses nothing."""
+        return self.time_col != AUTO or not self.period.is_open
 
     @property
     def period(self) -> Period:
@@ -249,7 +260,7 @@ class ValueColumn(Options):
 
 
 class ArmColumn(Options):
-    arm_col: str | None = column(None, "COL", "The experiment arm that the auction got, or auto.")
+    arm_col: str | None = column(AUTO, "COL", "The experiment arm that the auction got, or none.")
 
 
 class FullLogOptions(LogOptions, ValueColumn, ArmColumn):

@@ -11,11 +11,18 @@ from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.frozen import frozen
 from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.features import settle_kind
-from reservekit.logs.columns.layout import FORMS, Layout, find_layout, given_names, require_needs
+from reservekit.logs.columns.first_rows import FirstRows
+from reservekit.logs.columns.layout import (
+    FORMS,
+    Layout,
+    find_layout,
+    given_names,
+    require_needs,
+    with_guesses,
+)
 from reservekit.logs.columns.presets.choose import PRESETS, with_preset
 from reservekit.logs.columns.presets.preset import Preset
-from reservekit.logs.columns.signs import is_of_the_auction
-from reservekit.logs.columns.vocabulary import GUESSED
+from reservekit.logs.columns.vocabulary import ARM, FLOOR, GUESSED, TIME
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, threads_for
@@ -26,6 +33,7 @@ from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.parse.times import TimeStyle, decide_time_style
 from reservekit.logs.parse.where import RowFilter, plan_filter
 from reservekit.logs.period.bounds import Period
+from reservekit.logs.period.date_order import date_order
 from reservekit.market.policies.policy import Feature, Needs
 
 
@@ -97,7 +105,11 @@ class LogPlan:
     @cached_property
     def has_floors(self) -> bool:
         """Each `has_` holds if it does for any file, as all rows have the same columns."""
-        return any(file.layout.floor for file in self.files)
+        return self.floor_column is not None
+
+    @cached_property
+    def floor_column(self) -> str | None:
+        return next((file.layout.floor for file in self.files if file.layout.floor), None)
 
     @property
     def has_times(self) -> bool:
@@ -111,6 +123,14 @@ class LogPlan:
     @cached_property
     def has_prices_paid(self) -> bool:
         return any(file.layout.signs.paid for file in self.files)
+
+    @cached_property
+    def shows_winners(self) -> bool:
+        """Whether the log records results, by which to check that the one highest bid won."""
+        if self.options.winner != "auto" or self.layout.preset or self.layout.form == "top-two":
+            return False
+        signs = [file.layout.signs for file in self.files]
+        return any(each.won or each.position or each.paid for each in signs)
 
     @cached_property
     def has_arms(self) -> bool:
@@ -130,6 +150,11 @@ class LogPlan:
     def watches_ad_unit(self) -> bool:
         return all(file.layout.signs.ad_unit for file in self.files)
 
+    @cached_property
+    def segments_by_ad_unit(self) -> bool:
+        """A change of the ad unit then shows as one of the segment, at no further cost."""
+        return all(file.layout.signs.ad_unit in file.layout.by for file in self.files)
+
     def with_sales_apart(self) -> "LogPlan":
         """For a log whose ad unit changes inside an auction. A named key stays as it is."""
 
@@ -138,12 +163,23 @@ class LogPlan:
             signs, key = replace(layout.signs, ad_unit=None), (*layout.auction, unit)
             if self.options.auction_col:
                 signs, key = replace(signs, other_sale=unit), layout.auction
-            elif self.needs.served_floors and not layout.unit:
+            elif not layout.unit and (self.needs.served_floors or self.options.unit_col == AUTO):
                 layout = replace(layout, unit=layout.auction)
-            return replace(file, layout=replace(layout, auction=key, signs=signs))
+            guessed = (*layout.guessed, *key[len(layout.auction) :])
+            return replace(file, layout=replace(layout, auction=key, signs=signs, guessed=guessed))
 
         integer_keys = self.integer_keys and bool(self.options.auction_col)
         return replace(self, files=tuple(map(changed, self.files)), integer_keys=integer_keys)
+
+    def without_guessed_users(self) -> "LogPlan":
+        def changed(file: FilePlan) -> FilePlan:
+            return (
+                replace(file, layout=replace(file.layout, unit=()))
+                if file.layout.has_guessed_user
+                else file
+            )
+
+        return replace(self, files=tuple(map(changed, self.files)))
 
     @property
     def key_name(self) -> str:
@@ -161,7 +197,8 @@ def plan_log(
 
     With `late`, JSON is first searched throughout for the keys that could matter.
     """
-    wanted = [*GUESSED, *given_names(options, needs)]
+    usual = [*TIME, *FLOOR, *ARM * needs.served_floors]
+    wanted = [*GUESSED, *usual, *given_names(options, needs)]
     if needs.served_floors:
         wanted += [name for each in PRESETS.values() for name in (*each.arm, *each.skipped)]
     presets: list[Preset | None] = []
@@ -171,7 +208,9 @@ def plan_log(
         if late and source is stored:
             source, preset = with_preset(stored.with_late_keys(wanted), options)
         elif late:
-            source = source.with_late_keys(given_names(options, needs))
+            source = source.with_late_keys(
+                [*usual * options.dates_files, *given_names(options, needs)]
+            )
         if not source.is_empty():
             filled.append(source)
             presets.append(preset)
@@ -181,6 +220,13 @@ def plan_log(
         raise no_auctions(sources, if_empty)
     threads, pairs = threads_for(filled), zip(filled, presets, strict=True)
     layouts = list(map_in_order(lambda p: find_layout(p[0], options, needs, p[1]), pairs, threads))
+    heads = list(map_in_order(_head, zip(filled, layouts, strict=True), threads))
+    layouts = [
+        with_guesses(source, layout, _first_rows(layout, head), options)
+        for source, layout, head in zip(filled, layouts, heads, strict=True)
+    ]
+    if not options.dates_files and not all(layout.time for layout in layouts):
+        layouts = [replace(layout, time=None) for layout in layouts]
     may_lack_floors = AUTO in (options.floor_col, options.column_for("arm_col"))
     for source, layout in zip(filled, layouts, strict=True):
         require_needs(source, layout, needs)
@@ -190,15 +236,15 @@ def plan_log(
             "Name one of those columns with --floor-col or --arm-col.",
         )
         _require_alike(filled[0], layouts[0], source, layout)
-    heads = list(map_in_order(_head, zip(filled, layouts, strict=True), threads))
     features = tuple(
         settle_kind(
             feature, [h.get_column(lay.features[at]) for h, lay in zip(heads, layouts, strict=True)]
         )
         for at, feature in enumerate(needs.features)
     )
+    days = date_order(filled, layouts, heads, options)
     files = tuple(
-        _plan_file(number, *parts, options, features)
+        _plan_file(number, *parts, options, features, days.get(number))
         for number, parts in enumerate(zip(filled, layouts, heads, strict=True))
     )
     integer_keys = all(
@@ -213,7 +259,12 @@ def plan_log(
 def _head(pair: tuple[Source, Layout]) -> pl.DataFrame:
     source, layout = pair
     wanted = [*layout.number_columns, *layout.other_columns, *layout.signs.columns]
+    wanted += layout.candidates.columns
     return source.head(list(dict.fromkeys(wanted)))
+
+
+def _first_rows(layout: Layout, head: pl.DataFrame) -> FirstRows:
+    return FirstRows(head, layout.auction, layout.prices[0], layout.form == "bids")
 
 
 def no_auctions(sources: Sequence[Source], remedy: str) -> InputError:
@@ -228,6 +279,7 @@ def _plan_file(
     head: pl.DataFrame,
     options: LogOptions,
     features: Sequence[Feature],
+    day: str | None,
 ) -> FilePlan:
     numeric = [n for n, f in zip(layout.features, features, strict=True) if f.kind != "category"]
     cells = {name: head.get_column(name) for name in [*layout.number_columns, *numeric]}
@@ -240,19 +292,19 @@ def _plan_file(
     }
     time = TimeStyle()
     if layout.time is not None:
-        time = decide_time_style(head.get_column(layout.time), options.time_format, source.name)
+        time = decide_time_style(
+            head.get_column(layout.time), day or options.time_format, source.name
+        )
     _require_whole_keys(source, layout, head)
-    bids = None if layout.form == "list" else cells[layout.prices[0]]
-    signs = layout.signs.borne_out(head, layout.auction, bids, layout.floor)
     is_table = (
         source.stored is source
         and layout.form != "list"
         and not source.path(layout.prices[0]).lists
     )
     where, eligible = (plan_filter(source, options, name) for name in ("--where", "--eligible"))
-    layout, totals = replace(layout, signs=signs), None if is_table else ()
+    totals = None if is_table else ()
     one_time = layout.time is None or layout.form != "bids" or options.period.is_open
-    one_time = one_time or is_of_the_auction(head, layout.auction, str(layout.time))
+    one_time = one_time or _first_rows(layout, head).is_of_the_auction(str(layout.time))
     return FilePlan(number, source, layout, styles, time, where, eligible, totals, one_time)
 
 

@@ -9,25 +9,28 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags
-from reservekit.core.errors import InputError, require, shell_word
+from reservekit.core.errors import InputError, require
 from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
+from reservekit.logs.doubts import Doubt, doubts_about, missing_bids
 from reservekit.logs.engines.local.engine import read_locally
 from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.source import Source, panics_explained
-from reservekit.logs.meaning import PriceRule, currency_of, price_rule
-from reservekit.logs.next_steps import first_price_commands, first_price_notice
+from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, top_bids
+from reservekit.logs.next_steps import first_price_commands, first_price_doubt
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.totals import with_totals_found
 from reservekit.logs.period.files import FileChoice, on_disk
+from reservekit.logs.period.gaps import with_gaps_filled
 from reservekit.logs.period.narrow import narrowed, outside
 from reservekit.logs.plan import LogPlan, no_auctions
 from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
 from reservekit.logs.second_look import (
     LateKeyError,
+    NoUserError,
     SeveralSalesError,
     TotalRowError,
     UnlikeFilesError,
@@ -35,7 +38,7 @@ from reservekit.logs.second_look import (
 from reservekit.logs.small_files import plan_by_kind
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.catalog_names import catalog_table
-from reservekit.logs.warnings import reading_notices, shared_units_notice
+from reservekit.logs.warnings import reading_notices
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
@@ -64,6 +67,7 @@ class Reading:
     currency: str | None
     choice: FileChoice
     findings: tuple[str, ...] = ()
+    unfit: Doubt | None = None
 
     @property
     def has_bidders(self) -> bool:
@@ -86,7 +90,10 @@ class Reading:
             "preset": preset.name if (preset := self.plan.layout.preset) else None,
             "auction_type": self.rule.kind,
             "ineligible_bids": self.census.ineligible_bids,
-            "floor_column": next((f.layout.floor for f in self.plan.files if f.layout.floor), None),
+            "floor_column": self.plan.floor_column,
+            "time_column": self.plan.layout.time if self.log.has_times else None,
+            "unit_columns": list(self.plan.layout.unit),
+            "auction_columns": list(self.plan.layout.auction),
             "value_column": self.plan.layout.value,
             "random_floors": self.log.random_floors is not None,
             "period": self._period if self.log.has_times else None,
@@ -113,22 +120,24 @@ class Reading:
         return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
 
     def with_random_floors(self, asked: bool) -> "Reading":
-        """As `--random-floors` asks. With `--floor-col auto`, it waits for the floors to appear."""
-        if not asked or (self.plan.options.floor_col == AUTO and not self.plan.has_floors):
+        """As `--random-floors` asks. Given `--floor-col auto`, it waits for floors to appear."""
+        if not asked or (
+            self.plan.options.given.get("floor_col") == AUTO and not self.plan.has_floors
+        ):
             return self
-        likely = self.plan.layout.signs.floor
-        example = f", as in --floor-col {shell_word(likely)}" if likely else "."
         require(
             self.plan.has_floors,
             "--random-floors needs the floor that each auction got",
-            f"Name it with --floor-col{example}",
+            "Name it with --floor-col.",
         )
         return replace(self, log=with_random_floors(self.log))
 
-    @property
-    def unit_notice(self) -> Notice | None:
-        """For the commands that hold auctions out or give an interval."""
-        return None if self.log.first_price else shared_units_notice(self.plan, self.read)
+    unit_notice = None  # SHIM
+
+    def require_second_price(self) -> None:
+        """Refuse a log on which a second-price fit would be wrong. A replay only warns of it."""
+        if self.unfit is not None:
+            raise self.unfit.error
 
     @property
     def rejects(self) -> pl.DataFrame:
@@ -142,12 +151,14 @@ def read_log(
     wishes: Needs = _NOTHING,
     assumed: AuctionType = "second-price",
     either_kind: bool = False,
+    only_looks: bool = False,
 ) -> Reading:
     """Read and check a whole log.
 
     A log without what `needs` names is refused. All bids are kept if `wishes` asks for them and
     the log has them. `assumed` is the kind of auction that the caller is for, and another brings a
-    warning unless the caller suits `either_kind`.
+    warning unless the caller suits `either_kind`. A doubt about what the log means is an error,
+    and for a caller that `only_looks`, a warning.
     """
     budget = Budget.of(options.memory_limit, options.temp_dir)
     engine = _choose_engine(logs, options)
@@ -159,13 +170,31 @@ def read_log(
     rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
     log.first_price = rule.kind == "first-price"
     log.has_units, log.has_times = plan.has_units, plan.has_times
+    if log.has_times:
+        log = with_gaps_filled(log, trusts_every_time=options.needs_every_time)
     if not (plan.period.is_open or plan.cuts_rows):
         log = log.during(plan.period.since, plan.period.until)
         if log.count == 0:
             raise outside(plan.period)
-    suits = either_kind or rule.kind == assumed
-    found = [None if suits else _other_kind(logs, plan, census, log, rule), dropped]
-    read, notices = log.count, (*filter(None, found), *reading_notices(plan, census, log))
+    doubts = list(doubts_about(plan, census, log, sample := top_bids(log)))
+    if doubts and not only_looks:
+        raise doubts[0].error
+    unfit = other = None
+    if not either_kind and assumed == "second-price":
+        unfit = missing_bids(plan, rule, sample)
+        if log.first_price:
+            unfit = first_price_doubt(rule, first_price_commands(logs, plan, census, log))
+    elif not either_kind and not log.first_price:
+        other = _second_price_notice(rule)
+    found = [unfit.notice if unfit else other, *(doubt.notice for doubt in doubts), dropped]
+    said = tuple(findings(plan, census, log))
+    read, notices = (
+        log.count,
+        (
+            *filter(None, found),
+            *reading_notices(plan, census, log, unfit is None and not sample[1].any()),
+        ),
+    )
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
     if options.sample < 1:
@@ -178,7 +207,7 @@ def read_log(
         raise no_auctions([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
-    return Reading(log, plan, census, read, notices, rule, currency, choice)
+    return Reading(log, plan, census, read, notices, rule, currency, choice, said, unfit)
 
 
 def _read(
@@ -214,6 +243,8 @@ def _read(
             plan = planned(late)
         except SeveralSalesError:
             plan = plan.with_sales_apart()
+        except NoUserError:
+            plan = plan.without_guessed_users()
         except TotalRowError:
             plan = replace(plan, files=tuple(map(with_totals_found, plan.files)))
 
@@ -227,11 +258,7 @@ def _sources(logs: Logs, needs: Needs, choice: FileChoice) -> Sequence[Source]:
     return [open_table(table, options, Budget.of(options.memory_limit, options.temp_dir))]
 
 
-def _other_kind(
-    logs: Logs, plan: LogPlan, census: Census, log: AuctionLog, rule: PriceRule
-) -> Notice:
-    if rule.kind == "first-price":
-        return first_price_notice(rule, first_price_commands(logs, plan, census, log))
+def _second_price_notice(rule: PriceRule) -> Notice:
     return Notice(
         Code.SECOND_PRICE_LOG,
         f"This command is for first-price auctions, and these are second price, since "

@@ -16,6 +16,10 @@ class SeveralSalesError(InputError):
     """The ad unit changes inside what was taken for one auction."""
 
 
+class NoUserError(InputError):
+    """The column that was taken for the user changes inside an auction."""
+
+
 class TotalRowError(InputError):
     """A row may be a total of the others."""
 

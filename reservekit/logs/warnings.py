@@ -8,11 +8,10 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Digests, nameless
-from reservekit.core.errors import quoted, shell_word
+from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
-from reservekit.logs.meaning import doubted_statuses
-from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.running import standing_of
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.digests import digest_keys
@@ -20,24 +19,18 @@ from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
-_LEAST_SHARERS = 2
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
 )
 
 
-def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Notice]:
+def reading_notices(
+    plan: LogPlan, census: Census, log: AuctionLog, lacks_rivals: bool
+) -> Iterator[Notice]:
+    """The log `lacks_rivals` if a sample of it has no second bid, and nothing else says so."""
     layout = plan.layout
     yield from _status_notices(plan, census)
-    if layout.signs.ceiling:
-        yield Notice(
-            Code.CEILING,
-            f"Column {quoted(layout.signs.ceiling)} lies over the bids, so it looks like a "
-            "ceiling, as in a procurement auction, where the lowest bid wins. These results are "
-            "for sales to the highest bid, and mean nothing for such a log. If it is a floor, "
-            "check that it is in the same units as the bids.",
-        )
     caution = layout.preset and layout.preset.caution
     if caution and caution[1] in census.values.get(caution[0], ()):
         yield caution[2]
@@ -107,7 +100,7 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
     if census.bids == 0:
         suspect = "which bids are eligible" if census.ineligible_bids else "the column of bids"
         yield Notice(Code.NO_BIDS, f"No auction has a bid. Check {suspect}.")
-    elif not log.first_price and not log.total(lambda batch: int((batch.second > 0).any())):
+    elif lacks_rivals and not log.first_price and not log.total(lambda b: int(b.second.any())):
         yield Notice(
             Code.ONE_BID,
             "Every auction has at most one bid, so the baseline earns only its floor. If the log "
@@ -115,42 +108,22 @@ def reading_notices(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[
         )
 
 
-def shared_units_notice(plan: LogPlan, auctions: int) -> Notice | None:
-    """`shared-units`, if an auction is likely to share its user or session with some others."""
-    unit = next((file.layout.signs.unit for file in plan.files if file.layout.signs.unit), None)
-    if unit is None or unit.chance * auctions < _LEAST_SHARERS:
-        return None
-    return Notice(
-        Code.SHARED_UNITS,
-        f"Column {quoted(unit.column)} looks like a user or session with many auctions. If those "
-        "move together, the intervals are too narrow, and a table that has only memorised them "
-        f"passes the holdout. Keep them whole with --unit-col {shell_word(unit.column)}",
-    )
+def shared_units_notice(*_):  # SHIM
+    return None
 
 
 def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
-    for doubt in doubted_statuses(plan, census):
-        yield Notice(
-            Code.BID_STATUS,
-            f"Column {quoted(doubt.column)} seems to mark bids that were never in the running: "
-            f"{_some(doubt.out, census.values[doubt.column])}. They were counted, and can set a "
-            f"reserve. Say which bids count, as in --eligible {shell_word(doubt.condition)}",
-        )
     judges = {name: judge for file in plan.files for name, judge in file.layout.judges.items()}
     for column, judge in judges.items():
         counts = census.values.get(column, Counter())
-        if unknown := sorted(v for v in counts if standing_of(judge, v) == BidStanding.UNKNOWN):
+        unknown = {v: n for v, n in counts.items() if standing_of(judge, v) == BidStanding.UNKNOWN}
+        if unknown:
             yield Notice(
                 Code.BID_STATUS,
                 f"Column {quoted(column)} has values whose meaning is not known: "
-                f"{_some(unknown, counts)}. Those bids were left out of the running. To count "
-                "them, say which bids count with --eligible.",
+                f"{some_values(Counter(unknown))}. Those bids were left out of the running. To "
+                "count them, say which bids count with --eligible.",
             )
-
-
-def _some(values: list[str], counts: Counter[str]) -> str:
-    shown = ", ".join(f"{counts[value]:,} with {quoted(value, 30)}" for value in values[:4])
-    return shown + ", and others" * (len(values) > 4)
 
 
 @cache

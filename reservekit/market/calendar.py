@@ -4,13 +4,14 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, run_lengths, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints, run_lengths, run_starts
 from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions
 
 DAY = 86_400.0
-_MOST_NUMBERED = 1_000
+MOST_NUMBERED = 1_000
 _DATES_AS_NUMBERS = (1900_01_01, 2100_12_31)
+_YEAR_1980, _YEAR_2200 = 315_532_800, 7_258_118_400
 _YEAR_10000 = 253_402_300_800
 
 
@@ -28,6 +29,11 @@ def in_seconds(times: Floats) -> Floats:
 def is_moment(seconds: float) -> bool:
     """Whether a time is one of the calendar, and not the number of a period."""
     return _DATES_AS_NUMBERS[0] <= seconds < _YEAR_10000
+
+
+def is_recent(seconds: Floats) -> Flags:
+    """Which times an auction could have run at. A clock that was never set gives 1970."""
+    return (seconds >= _YEAR_1980) & (seconds < _YEAR_2200)
 
 
 def time_text(seconds: float) -> str:
@@ -56,7 +62,7 @@ class Calendar:
     def day_length(first: float, last: float) -> float:
         """Times are seconds, and days are UTC's. But 3 and 20260105 can only name a period."""
         low, high = _DATES_AS_NUMBERS
-        is_numbered = last < low and last - first <= _MOST_NUMBERED
+        is_numbered = last < low and last - first <= MOST_NUMBERED
         return 1.0 if is_numbered or low <= first <= last <= high else DAY
 
     @staticmethod

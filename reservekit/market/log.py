@@ -75,6 +75,10 @@ class AuctionLog(ABC):
 
         return _Changed(self, inside, shares_days=False)
 
+    def with_times(self, times: Callable[[Auctions], Floats]) -> "AuctionLog":
+        """With other times, and so with a calendar of its own."""
+        return _Changed(self, lambda batch: replace(batch, time=times(batch)), shares_days=False)
+
     def valued(self, seller_value: float) -> "AuctionLog":
         """For a log that was read with values. The seller value fills their gaps."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from reservekit.core.errors import shell_line, shell_word
+from reservekit.core.errors import shell_line
 from reservekit.core.reports.files import Meaning
-from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.vocabulary import TIME
+from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.meaning import doubted_statuses
+from reservekit.logs.meaning import statuses_met
 from reservekit.logs.next_steps import (
     first_price_commands,
     log_words,
@@ -36,24 +35,29 @@ def meaning_of(logs: Logs, reading: Reading, unsold: int) -> Meaning:
 
 def _eligible(reading: Reading) -> str:
     layout, census = reading.plan.layout, reading.census
+    statuses = statuses_met(reading.plan, census)
     if (condition := reading.plan.options.eligible) is not None:
         which = f"bids for which {condition}"
     elif layout.preset and layout.judges:
         which = layout.preset.running
-    elif doubts := doubted_statuses(reading.plan, census):
-        return f"every bid, but {doubts[0].column} seems to rule some out: say so with --eligible"
+    elif unclear := [
+        name
+        for name, met in statuses.items()
+        if met[BidStanding.UNKNOWN] and len(census.values[name]) > 1
+    ]:
+        return f"not known, since {unclear[0]} may rule some out: say which count with --eligible"
+    elif ruling := [name for name, met in statuses.items() if met[BidStanding.OUT]]:
+        which = f"bids not ruled out by {' or '.join(ruling)}"
     else:
         return "every bid, since nothing says otherwise"
     return f"{which}: {census.bids:,} of {census.bids + census.ineligible_bids:,}"
 
 
 def _floors(reading: Reading) -> str:
-    log, signs = reading.log, reading.plan.layout.signs
+    log = reading.log
     if (column := reading.summary["floor_column"]) is not None:
         floored = log.total(lambda batch: np.count_nonzero(batch.floor))
         return f"{floored:,} of {log.count:,} auctions have one, in {column}"
-    if signs.floor is not None:
-        return f"none are used, but {signs.floor} looks like one: name it with --floor-col"
     return "none are logged"
 
 
@@ -68,9 +72,6 @@ def _period(reading: Reading) -> str:
     if period := reading.summary["period"]:
         span = f"{period['start']} to {period['end']}"
         return span if period["time_column"] else f"{span}, by the dates of the files"
-    file = reading.plan.files[0]
-    if likely := Guesser(file.source, file.layout.prices[0]).any_of(TIME, anywhere=True):
-        return f"not read: to see it, pass --time-col {shell_word(likely)}"
     return "not known: name a column of times with --time-col"
 
 
@@ -88,11 +89,5 @@ def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     if reading.log.first_price:
         return first_price_commands(logs, plan, reading.census, reading.log)
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    words += reading_words(plan, reading.census)
-    words += ["--floor-col", floor] if (floor := plan.layout.signs.floor) else []
-    words += (
-        ["--unit-col", unit.column]
-        if reading.unit_notice and (unit := plan.layout.signs.unit)
-        else []
-    )
+    words += reading_words(plan)
     return [shell_line(["reservekit", "compare", *log_words(logs), *words])]

@@ -5,16 +5,16 @@ from typing import Literal
 
 from reservekit.core.errors import InputError
 from reservekit.core.frozen import frozen
+from reservekit.logs.columns import guesses
 from reservekit.logs.columns import vocabulary as names
+from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
 from reservekit.logs.columns.presets.preset import Judge, Preset
-from reservekit.logs.columns.shared_units import unit_candidates
 from reservekit.logs.columns.signs import Signs
 from reservekit.logs.columns.spelling import currency_in, folded
 from reservekit.logs.formats.source import Source
-from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.lists import list_separator, split_lists
-from reservekit.logs.parse.times import holds_times
 from reservekit.logs.parse.where import named_columns
 from reservekit.market.policies.policy import Needs
 
@@ -35,7 +35,8 @@ class Layout:
     `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
     has the preset's columns that say what became of a bid. `assumed_currency` is that of
     prices that name none. `skipped` flags the auctions that got no floor from their `arm`. `unit`
-    has the columns that the auctions of one user or page share.
+    has the columns that the auctions of one user or page share. `floor_scale` takes the floors to
+    the units of the bids. `candidates` await `with_guesses`, and `guessed` has those that it chose.
     """
 
     form: Form
@@ -57,11 +58,18 @@ class Layout:
     arm: str | None = None
     skipped: str | None = None
     unit: tuple[str, ...] = ()
+    floor_scale: float = 1.0
     signs: Signs = field(default_factory=Signs)
+    candidates: guesses.Candidates = field(default_factory=guesses.Candidates)
+    guessed: tuple[str, ...] = ()
 
     @property
     def has_bidders(self) -> bool:
         return self.bidder is not None or self.form == "wide"
+
+    @property
+    def has_guessed_user(self) -> bool:
+        return len(self.unit) == 1 and self.unit[0] in self.guessed
 
     @property
     def number_columns(self) -> list[str]:
@@ -83,12 +91,6 @@ def given_names(options: LogOptions, needs: Needs) -> list[str]:
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, options.currency_col, options.unit_col]
     named += [options.column_for(each) for each in ("value_col", "arm_col")]
-    usual = zip(
-        (options.time_col, options.floor_col, options.column_for("arm_col")),
-        (names.TIME, names.FLOOR, names.ARM),
-        strict=True,
-    )
-    named += [name for given, each in usual if given == AUTO for name in each]
     named += [*options.auction_col, *options.bid_col, *needs.by]
     named += [feature.name for feature in needs.features]
     named += [*named_columns(options.where), *named_columns(options.eligible, "--eligible")]
@@ -105,6 +107,10 @@ def find_layout(
 ) -> Layout:
     def named(name: str | None, option: str) -> str | None:
         return None if name is None else require_column(source, name, option)
+
+    def named_or_not(name: str | None, option: str) -> str | None:
+        is_word = _is_word(name, AUTO, source) or _is_word(name, NONE, source)
+        return None if is_word else named(name, option)
 
     form, prices, separator = _price_columns(source, options, preset)
     guess = Guesser(source, prices[0])
@@ -124,21 +130,17 @@ def find_layout(
         bidder = guess.column(names.WINNER if form == "top-two" else names.BIDDER, "--bidder-col")
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
-    floor = guess.any_of(preset.floor if preset else ())
-    if not _is_auto(options.floor_col, source):
-        floor = named(options.floor_col, "--floor-col") or floor
-    elif floor is None and source.stored is source:
-        floor = guess.any_of(names.FLOOR, anywhere=True)
+    floor = named_or_not(options.floor_col, "--floor-col")
+    if preset and _is_word(options.floor_col, AUTO, source):
+        floor = guess.any_of(preset.floor)
     currency = named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY)
-    floor_currency = floor and Guesser(source, floor).any_of(names.FLOOR_CURRENCY)
     # Beside `bid_usd`, a column of currencies says what the bids were converted from.
     if stated := None if options.currency_col or form == "wide" else currency_in(prices[0]):
-        if floor and currency_in(floor) != stated:
-            floor_currency = floor_currency or currency
         currency = None
     arm, skipped = _arm_columns(guess, options, needs, preset)
-    unit = tuple(filter(None, [named(options.unit_col, "--unit-col")]))
-    if needs.served_floors and not unit:
+    unit = tuple(filter(None, [named_or_not(options.unit_col, "--unit-col")]))
+    finds_unit = _is_word(options.unit_col, AUTO, source)
+    if not unit and (needs.served_floors or (finds_unit and not (preset and preset.first_price))):
         unit = _page_columns(guess, auction, sale, preset)
     layout = Layout(
         form=form,
@@ -149,11 +151,9 @@ def find_layout(
         features=tuple(require_column(source, each.name, "--feature") for each in needs.features),
         weight=named(options.weight_col, "--weight-col"),
         floor=floor,
-        time=_usual_time(guess, options)
-        if _is_auto(options.time_col, source)
-        else named(options.time_col, "--time-col"),
+        time=named_or_not(options.time_col, "--time-col"),
         currency=currency,
-        floor_currency=floor_currency,
+        floor_currency=None,
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
@@ -168,14 +168,57 @@ def find_layout(
         paid = [name for name in guess.all_of(names.PAID, anywhere=True) if name not in prices]
         signs = replace(signs, paid=next(iter(paid), None))
     if form == "bids" and sale not in auction and not _has_own_key(source, preset):
-        ad_unit = next((n for n in guess.all_of(names.AD_UNIT, True) if n not in auction), None)
-        slot = None if ad_unit else guess.any_of(names.SLOT, anywhere=True)
-        slot = None if slot in (*layout.by, *auction) else slot
-        signs = replace(signs, other_sale=sale, ad_unit=None if sale else ad_unit, slot=slot)
-    if not unit:
-        taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
-        signs = replace(signs, units=unit_candidates(guess, taken))
-    return replace(layout, signs=signs)
+        units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
+        found = tuple(name for name in guess.all_of(units, anywhere=True) if name not in auction)
+        signs = replace(signs, other_sale=sale, may_be_ad_units=() if sale else found)
+    taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
+    finds_floor = floor is None and source.stored is source
+    candidates = guesses.Candidates(
+        floors=guesses.floor_candidates(guess, set(layout.number_columns))
+        if finds_floor and _is_word(options.floor_col, AUTO, source)
+        else (),
+        times=guesses.time_candidates(guess) if _is_word(options.time_col, AUTO, source) else (),
+        users=guesses.user_candidates(guess, taken) if finds_unit else (),
+    )
+    return replace(layout, signs=signs, candidates=candidates)
+
+
+def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOptions) -> Layout:
+    """With the candidates and the signs that the first rows bear out."""
+    floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
+    time = guesses.likely_time(rows, layout.candidates.times, options)
+    user = guesses.likely_user(rows, layout.candidates.users)
+    if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *names.NO_USER]).any():
+        user = None  # Every auction has a page.
+    layout = replace(
+        layout,
+        floor=floor or layout.floor,
+        floor_scale=guesses.floor_scale(rows, floor) if floor else 1.0,
+        time=time or layout.time,
+        unit=(user,) if user else layout.unit,
+        signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
+        candidates=guesses.Candidates(),
+        guessed=tuple(filter(None, (floor, time, user))),
+    )
+    return replace(layout, floor_currency=_floor_currency(source, layout))
+
+
+def _floor_currency(source: Source, layout: Layout) -> str | None:
+    """Beside bids that were converted, the floors may still be in the currency of the request."""
+    if layout.floor is None:
+        return None
+    own, stated = (
+        Guesser(source, layout.floor).any_of(names.FLOOR_CURRENCY),
+        currency_in(layout.prices[0]),
+    )
+    if (
+        own
+        or layout.currency
+        or layout.form == "wide"
+        or stated in (None, currency_in(layout.floor))
+    ):
+        return own
+    return Guesser(source, layout.prices[0]).any_of(names.CURRENCY)
 
 
 def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
@@ -190,20 +233,9 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
         raise missing_column(source, "bidder", remedy, taken=layout.prices)
 
 
-def _is_auto(name: str | None, source: Source) -> bool:
-    return name == AUTO and name not in source.columns
-
-
-def _usual_time(guess: Guesser, options: LogOptions) -> str | None:
-    """Beside a month, a day is one of that month, and would start again at 1."""
-    source, usual = guess.source, names.TIME
-    usual = [name for name in usual if name != "day"] if guess.any_of(["month"]) else usual
-    readable = (
-        name
-        for name in guess.all_of(usual, anywhere=True)
-        if holds_times(source.head([name]).get_column(name), options.time_format, source.name)
-    )
-    return next(readable, None)
+def _is_word(name: str | None, word: str, source: Source) -> bool:
+    """Whether an option says `auto` or `none`, and no column has that very name."""
+    return name == word and name not in source.columns
 
 
 def _arm_columns(
@@ -211,7 +243,9 @@ def _arm_columns(
 ) -> tuple[str | None, str | None]:
     """The arm's label, and the flag that overrules it where the label is the ad server's own."""
     own = guess.all_of(preset.arm) if preset else []
-    is_auto = _is_auto(name := options.column_for("arm_col"), guess.source)
+    is_auto = _is_word(name := options.column_for("arm_col"), AUTO, guess.source)
+    if _is_word(name, NONE, guess.source):
+        return None, None
     if name is not None and not is_auto:
         arm = require_column(guess.source, name, "--arm-col")
     elif needs.served_floors and own:
@@ -291,9 +325,11 @@ def _price_columns(
     if len(bids) > 1:
         return "wide", bids, ","
     guess, wants_top_two = Guesser(source), bool(options.top_col or options.second_col)
+    has_second = options.second_col or guess.any_of(n for rank in names.SECOND for n in rank)
+    tops = names.TOP_OF_TWO if has_second else names.TOP
     if not bids and not wants_top_two:
         key, sale = _auction_columns(Guesser(source, source.own_columns[0]), options, preset)
-        if key or not guess.column(names.TOP, "--top-col"):
+        if key or not guess.column(tops, "--top-col"):
             # In OpenRTB a bid is called a price. Elsewhere that is usually what was paid.
             ranks = [*names.NESTED_BID, *([["price"]] if sale and folded(sale) == "impid" else [])]
             own = guess.any_of(preset.bid) if preset else None
@@ -304,7 +340,7 @@ def _price_columns(
     if options.top_col:
         top: str | None = require_column(source, options.top_col, "--top-col")
     else:
-        top = guess.column(names.TOP, "--top-col")
+        top = guess.column(tops, "--top-col")
     if top is None:
         raise missing_column(
             source,

@@ -3,6 +3,9 @@
 A list of lists is in ranks, the likeliest first.
 """
 
+import re
+from collections.abc import Iterable
+
 from reservekit.logs.columns.spelling import folded
 
 AUCTION = [["auction_id"], ["auction_id_64"], ["auction"], ["request_id", "bid_request_id"]]
@@ -14,9 +17,11 @@ AD_UNIT = [
     *("ad_unit", "ad_unit_id", "ad_unit_name", "ad_unit_path", "ad_slot", "ad_slot_id", "gpt_slot"),
     *("impression_id", "tag_id", "placement", "placement_id", "gpid"),
 ]
-"""These join it only if they change inside an auction."""
+LOT = ["lot", "lot_id", "lot_no", "lot_number"]
+SLOT = ["slot", "slot_id", "slot_name"]
+"""These three join it only if they change inside an auction."""
 
-SLOT = ["slot", "slot_id"]
+POSITION = ["position", "slot_position", "ad_position", "pos", "won_position", "slot_rank"]
 PERIOD = ["day", "date", "dt", "ds", "hour", "week", "month", "year", "partition", "file"]
 """In a key, these tell apart ids that start afresh. They name no request."""
 
@@ -25,9 +30,15 @@ TIME = [
     *("log_time", "request_time", "StartTime", "created_at", "date", "event_date", "dt", "ds"),
     "day",
 ]
-ARM = ["arm", "floor_arm", "experiment_arm", "test_arm", "model_version"]
-"""These two are looked for only where a column is given as `auto`."""
+MAYBE_TIME = [
+    *("auction_timestamp", "auction_date", "auction_datetime", "auction_ts", "auction_start"),
+    *("bid_time", "bid_timestamp", "bid_date", "request_timestamp", "log_date", "sale_date"),
+    *("time_utc", "timestamp_utc", "timestamp_ms", "time_ms", "ts_ms", "epoch", "epoch_ms"),
+    *("auction_end", "end_time", "ended_at", "end_date", "close_time", "closed_at", "created"),
+]
+"""These count only if they hold dates."""
 
+ARM = ["arm", "floor_arm", "experiment_arm", "test_arm", "model_version"]
 OF_THE_BID = [
     *("size", "ad_size", "creative_size", "width", "height", "w", "h", "media_type", "deal_id"),
     *("creative_id", "crid", "adomain", "advertiser", "advertiser_id", "brand_id"),
@@ -45,18 +56,26 @@ BID = [
     ["bids", "bid_amount", "bid_value", "bid_cpm"],
 ]
 NESTED_BID = [*BID, ["bids.price", "bids.amount", "bids.value", "seatbid.bid.price"]]
-TOP = [["top_bid"], ["highest_bid", "first_bid"]]
+TOP = [["top_bid"], ["highest_bid"]]
+TOP_OF_TWO = [*TOP, ["first_bid"]]
+"""With no second bid beside it, a first bid may be the opening price."""
+
 SECOND = [["second_bid"], ["second_highest_bid"]]
 CURRENCY = [
     *("currency", "cur", "currency_code", "bid_currency", "bid_cur", "bid_currency_code"),
     *("price_currency", "cpm_currency", "ccy", "curr", "currency_iso", "iso_currency"),
 ]
 FLOOR_CURRENCY = ["bidfloorcur", "floor_currency", "floor_cur", "bid_floor_currency"]
+LOWEST_BID = ["min_bid", "minimum_bid", "min_price", "minimum_price", "min_cpm"]
+HIGHEST_BID = ["max_bid", "maximum_bid", "max_cpm"]
 FLOOR = [
     *("floor", "bidfloor", "floor_price", "reserve_price", "SellerReservePrice", "reserve"),
     *("floor_value", "floor_cpm", "cpm_floor", "price_floor", "floor_usd", "floor_micros"),
     *("hard_floor", "modified_hard_floor", "applied_floor", "BidSellerReservePrice"),
-    *("min_bid", "minimum_bid", "min_price", "minimum_price", "min_cpm", "upset_price"),
+    *("slot_price", "ad_slot_floor_price", "slot_floor", "floor_amount", "reserve_amount"),
+    *("floor_eur", "floor_gbp", "bid_floor_usd", "floor_price_usd", "reserve_price_usd"),
+    *("bid_floor_micros", "floor_price_micros", "reserve_price_micros", "reserve_cpm"),
+    *(*LOWEST_BID, "upset_price", "start_bid", "open_price"),
     *("starting_price", "start_price", "starting_bid", "opening_price", "opening_bid", "open_bid"),
 ]
 RULE = [
@@ -66,6 +85,8 @@ RULE = [
 RULE_IN_WORDS = [
     *("auction_model", "auction_mechanic", "auction_mode", "auction_rule"),
     *("pricing_model", "pricing_type", "price_type", "pricing"),
+    *("mechanism", "price_mechanism", "pricing_mechanism", "mechanism_type", "clearing_rule"),
+    *("auction_method", "auction_design", "auction_pricing", "sale_type", "rule", "format"),
 ]
 """A number in one of these may mean anything, such as a cost per click."""
 
@@ -74,8 +95,24 @@ _PAID = [
     *("price_paid", "paid_price", "paid", "amount_paid", "paid_cpm", "cpm_paid", "charged_price"),
     *("clearing_price", "clear_price", "clearing_cpm", "closing_price", "settlement_price"),
     *("final_price", "sale_price", "hammer_price", "winning_price", "win_price"),
+    *("pay_price", "payment", "award_price", "award_amount", "awarded_price", "contract_price"),
 ]
 PAID = [name + unit for unit in ("", "_usd", "_eur", "_gbp", "_cpm", "_micros") for name in _PAID]
+WON = [
+    f"{prefix}{word}"
+    for word in ("won", "win", "winner", "winning", "awarded", "selected", "shown", "served")
+    for prefix in ("", "is_", "has_", "was_")
+]
+WON += ["winning_bidder", "win_flag", "winner_flag", "award", "awarded_to"]
+CEILING = ["ceiling", "ceiling_price", "price_ceiling", "bid_ceiling"]
+CAP = ["max_price", "maximum_price", "price_cap", "max_budget", "not_to_exceed"]
+"""These are taken for a ceiling only beside one of the next."""
+
+SUPPLIER = [
+    f"{who}{end}"
+    for who in ("supplier", "vendor", "contractor", "carrier")
+    for end in ("", "_id", "_name")
+]
 LOSS = ["loss_reason", "loss_code"]
 STATUS = [
     *("status", "bid_status", "status_message", "status_code", "bid_state", "bid_result"),
@@ -96,16 +133,30 @@ NO_LABEL = [
 """Cells, and no names: those that leave an auction with no arm or unit."""
 
 
+NO_USER = ["0", "-1", "-", "none", "None", "unknown", "anonymous", "guest", "0" * 32]
+NO_USER += ["00000000-0000-0000-0000-000000000000"]
+"""What logs write for a user whom they do not know."""
+
+
+def is_one_of(column: str, names: Iterable[str]) -> bool:
+    """Whether the column, or the last step of its path, has one of the names."""
+    return not {folded(column), folded(column.rpartition(".")[2])}.isdisjoint(map(folded, names))
+
+
+def is_named_as_a_winning_bid(column: str) -> bool:
+    return is_one_of(column, PAID) or bool(re.search("win|won|sold|awarded", folded(column)))
+
+
 def _names(*ranked: list[list[str]]) -> list[str]:
     return [name for ranks in ranked for rank in ranks for name in rank]
 
 
 KEY_NAMES = frozenset(map(folded, [*_names(AUCTION), *AD_MANAGER_KEY]))
-HEADER_NAMES = frozenset(map(folded, _names(AUCTION, WINNER, BID, TOP, SECOND)))
+HEADER_NAMES = frozenset(map(folded, _names(AUCTION, WINNER, BID, TOP_OF_TWO, SECOND)))
 GUESSED = (
-    *_names(AUCTION, SALE, WINNER, BID, TOP, SECOND),
+    *_names(AUCTION, SALE, WINNER, BID, TOP_OF_TWO, SECOND),
     *(*AD_UNIT, *CURRENCY, *FLOOR_CURRENCY, *FLOOR, *RULE, *FIRST_PRICE_FLAG, *PAID),
-    *RULE_IN_WORDS,
+    *(*RULE_IN_WORDS, *SLOT, *LOT, *WON, *POSITION),
     *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id", "skipped"),
 )
 """Every name that can change how a log is read without being given."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.shared import RowCounts
 
 MOST_REJECTS_LISTED = 1_000_000
@@ -65,6 +65,13 @@ class Census:
                 f"Convert them with --to-currency {target} {rates}, where X is what one unit is "
                 f"worth in {target}. Or keep one currency with --where.",
             )
+
+
+def some_values(counts: Counter[str]) -> str:
+    """The commonest values of a column and their counts, for a message."""
+    values = sorted(counts, key=lambda value: (-counts[value], value))
+    shown = ", ".join(f"{counts[value]:,} with {quoted(value, 30)}" for value in values[:4])
+    return shown + ", and others" * (len(values) > 4)
 
 
 def most_common(counts: Counter[str]) -> Counter[str]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.frozen import frozen
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
@@ -16,6 +16,7 @@ from reservekit.logs.formats.block import LINE_BITS, Block, line_of
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.currency import Converter
+from reservekit.logs.parse.digits import scaled
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.lists import split_lists
 from reservekit.logs.parse.running import counted, own_floors, standings, strike_out
@@ -23,6 +24,7 @@ from reservekit.logs.parse.totals import without_totals
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
 from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.reduce.winners import winner_marks
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 from reservekit.market.calendar import in_seconds
 
@@ -36,8 +38,9 @@ class Rows:
     `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
     bid), and where the log has them, `second`, `weight`, `floor`, `time`, `feature 0` onward,
     `paid`, `value`, `arm`, `unit` (a hash of the user or page), `refused` (the bid lost to its own
-    floor), `accepted` (it was let in whatever its floor), `ad unit` (a hash of it) and `nth` (the
-    row in its block, where that has several bids). The codes are those of `names`.
+    floor), `accepted` (it was let in whatever its floor), `won` and `placed` (what the log says of
+    it), `ad unit` (a hash of it) and `nth` (the row in its block, where that has several bids).
+    The codes are those of `names`.
     """
 
     frame: pl.DataFrame
@@ -57,12 +60,14 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     cells.keep_matching(file.filter)
     times = _times_in_period(plan, file, cells)
     money = Converter(cells, file.source, options, layout.assumed_currency)
-    standing = standings(file, cells)
+    standing = _with_statuses(layout, cells, standings(file, cells))
     struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
     columns = _auction_columns(plan, file, cells, money)
+    price, bidders, row = _bids(plan, file, cells, money, columns)
     if times is not None:
         columns["time"] = pl.Series(times)
-    price, bidders, row = _bids(plan, file, cells, money, columns)
+        if options.needs_every_time:
+            _refuse_timeless(layout, cells, times, price, row)
     if plan.has_own_floors:
         columns |= _held_to_own_floors(standing, price, columns.get("floor"))
     elif plan.needs.served_floors:
@@ -118,9 +123,39 @@ def _times_in_period(plan: LogPlan, file: FilePlan, cells: Cells) -> Floats | No
         if (outside := (seconds < plan.period.since) | (seconds >= plan.period.until)).any():
             cells.keep(~outside)
             times = times[~outside]
-    remedy = "Mend the cell, or say how times are written with --time-format."
-    cells.refuse(np.isnan(times), cells.column(name), "is not a readable time", remedy)
     return times
+
+
+def _refuse_timeless(
+    layout: Layout, cells: Cells, times: Floats, price: Floats, row: Ints | None
+) -> None:
+    """A log may give the time of each bid, and so have none for an auction with no bids."""
+    if layout.time is None or not (timeless := np.isnan(times)).any():
+        return
+    column = cells.column(layout.time)
+    is_empty = (as_text(column) == "").to_numpy() & ~_has_bid(price, row, len(times))
+    remedy = "Mend the cell, or say how times are written with --time-format."
+    cells.refuse(timeless & ~is_empty, column, "is not a readable time", remedy)
+
+
+def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
+    return price > 0 if row is None else sum_by(row, price > 0, height) > 0
+
+
+def _with_statuses(layout: Layout, cells: Cells, standing: Ints | None) -> Ints | None:
+    """With the bids that a status rules out. One that was refused for its price stays in."""
+    if not layout.signs.statuses:
+        return standing
+    out = under_floor = np.zeros(cells.block.frame.height, bool)
+    for status in layout.signs.statuses:
+        codes, texts = cells.coded(status.column)
+        own = np.array([status.standing(text) for text in texts], np.int8)[codes]
+        out, under_floor = (
+            out | (own == BidStanding.OUT),
+            under_floor | (own == BidStanding.UNDER_FLOOR),
+        )
+    own = (out & ~under_floor) * np.int8(BidStanding.OUT)
+    return own if standing is None else np.maximum(standing, own)
 
 
 def _held_to_own_floors(
@@ -156,8 +191,10 @@ def _values_met(
     layout, good = file.layout, ~cells.bad
     values = {n: counted(cells, n, good) for n in (layout.signs.rule, layout.signs.caution) if n}
     if layout.signs.statuses:
-        has_bid = price > 0 if row is None else sum_by(row, price > 0, len(good)) > 0
-        values |= {name: counted(cells, name, good & has_bid) for name in layout.signs.statuses}
+        has_bid = _has_bid(price, row, len(good)) | (struck is not None and struck > 0)
+        values |= {
+            s.column: counted(cells, s.column, good & has_bid) for s in layout.signs.statuses
+        }
     if struck is not None and file.eligible is None and struck.any():
         values |= {name: counted(cells, name, good & (struck > 0)) for name in layout.judges}
     return values
@@ -182,6 +219,7 @@ def _auction_columns(
         if layout.floor is not None:
             currency = layout.floor_currency or layout.currency
             floor = money.prices(cells.column(layout.floor), currency, "floor")
+            floor = scaled(floor, layout.floor_scale)
         columns["floor"] = pl.Series(floor)
     if layout.value is not None:
         columns["value"] = pl.Series(_unsold_values(layout, layout.value, cells, money))
@@ -195,7 +233,9 @@ def _auction_columns(
             numbers = file.styles[layout.prices[0]].read(cells.column(layout.signs.paid))
             paid = money.leniently(numbers, layout.currency)
         columns["paid"] = pl.Series(paid)
-    if plan.watches_ad_unit:
+    if plan.shows_winners:
+        columns |= winner_marks(layout, cells)
+    if plan.watches_ad_unit and not plan.segments_by_ad_unit:
         codes, units = cells.coded(str(layout.signs.ad_unit))
         hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
         columns["ad unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])

@@ -36,6 +36,15 @@ _DAYS = {
     "%d/%B/%Y": r"\d\d?/[A-Za-z]+/\d{4}",
     "%B %d %Y": r"[A-Za-z]+ \d\d? \d{4}",
 }
+_BY_THE_HOUR = "%Y%m%d%H"
+_COMPACT = {
+    10: _BY_THE_HOUR,
+    12: "%Y%m%d%H%M",
+    14: "%Y%m%d%H%M%S",
+    17: "%Y%m%d%H%M%S%3f",
+    20: "%Y%m%d%H%M%S%6f",
+}
+_ROWS_TRIED, _NEARLY_ALL = 2_000, 0.9
 
 
 @frozen
@@ -52,6 +61,8 @@ class TimeStyle:
         column = nameless(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
+        if self.format == _BY_THE_HOUR:  # Polars reads no hour without its minutes.
+            return _seconds(_strptime(as_text(column) + "00", self.format + "%M"))
         if self.format is not None:
             return _seconds(_strptime(as_text(column), self.format))
         if self.day is not None:
@@ -82,6 +93,8 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
                 f"Say which, with --time-format '{days[0]}' or --time-format '{days[1]}'.",
             )
         return TimeStyle(day=days[0])
+    if compact := _compact_format(column):
+        return TimeStyle(format=compact)
     number = decide_style(column, [], None, None, name)
     values = number.read(column).values
     typical = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
@@ -93,11 +106,19 @@ def _per_second(values: Floats) -> Floats:
     return np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], values, side="right")]
 
 
-def holds_times(column: pl.Series, given: str | None, name: str) -> bool:
-    """Whether most of a column's cells are times, and not times of day or spans."""
-    if column.dtype.is_nested() or column.dtype in (pl.Time, pl.Duration, pl.Boolean, pl.Null):
-        return False
-    return bool(np.isfinite(decide_time_style(column, given, name).read(column)).mean() > 0.5)
+def _compact_format(column: pl.Series) -> str | None:
+    """For stamps such as 20131021192300738. Eight digits are a date too, and `in_seconds` knows."""
+    if not (column.dtype.is_integer() or column.dtype in (pl.String, pl.Categorical)):
+        return None
+    text = as_text(nameless(column)[:_ROWS_TRIED])
+    text = text.filter(~text.str.to_lowercase().is_in(MISSING))
+    if not len(text) or (pattern := _COMPACT.get(len(text[0]))) is None:
+        return None
+    fits = text.str.contains(rf"^(?:19[89]|20\d)\d{{{len(text[0]) - 3}}}$").to_numpy()
+    if not fits.any():
+        return None
+    fits = fits & np.isfinite(TimeStyle(format=pattern).read(text))
+    return pattern if fits.mean() >= _NEARLY_ALL else None
 
 
 def day_formats(column: pl.Series) -> list[str]:

@@ -8,6 +8,7 @@ from reservekit.core.errors import InputError, quoted
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.arms_and_units import NO_UNIT
+from reservekit.logs.second_look import NoUserError
 from reservekit.market.auctions import key_label
 
 _REMEDIES = {
@@ -35,6 +36,8 @@ def shared_cell(
         cells, owner = column.gather(filled), auction[filled]
         differs = (cells[1:] != cells[:-1]).to_numpy() & (owner[1:] == owner[:-1])
         if differs.any():
+            if name == "unit" and any(file.layout.has_guessed_user for file in plan.files):
+                raise NoUserError("the user changes inside an auction")
             at = int(differs.argmax())
             raise _disputed(plan, rows, name, filled[at : at + 2].tolist())
         chosen[owner] = filled

@@ -28,6 +28,7 @@ from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.arms_and_units import NO_UNIT
 from reservekit.logs.reduce.digests import digest_keys, digest_numbers
 from reservekit.logs.reduce.shared_cells import shared_cell
+from reservekit.logs.reduce.winners import who_won
 from reservekit.logs.second_look import SeveralSalesError
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
@@ -59,12 +60,14 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     require_few_bidders(plan, rows, starts)
     price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
 
-    def over_rows(name: str, choose: np.ufunc = np.fmin) -> Floats | None:
+    def over_rows(name: str, choose: np.ufunc = np.fmin, gap: float = 0.0) -> Floats | None:
         if name not in frame.columns:
             return None
         values = frame[name].to_numpy()
         varies = _changes(values, starts).any()
-        return np.nan_to_num(choose.reduceat(values, starts) if varies else values.take(starts))
+        return np.nan_to_num(
+            choose.reduceat(values, starts) if varies else values.take(starts), nan=gap
+        )
 
     floor = over_rows("floor")
     if "refused" in frame.columns:
@@ -100,12 +103,13 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         logged_weight=over_rows("weight"),
         logged_floor=floor,
         logged_paid=over_rows("paid", np.fmax),
-        time=over_rows("time"),
+        time=over_rows("time", gap=np.nan),
         bids=_highest_bids(auction, bidder, price, len(starts)) if plan.needs.all_bids else None,
         features=pl.DataFrame(features)[starts] if features else None,
         logged_value=None if value is None else value.to_numpy(),
         arm=arm,
         let_in=let_in,
+        who_won=who_won(frame, starts, auction, bidder),
     )
     if not plan.layout.auction:
         auctions = replace(auctions, digest=_content(auctions, plan.layout.time is not None))
@@ -163,6 +167,8 @@ def _content(auctions: Auctions, with_time: bool) -> Digests:
 def _require_one_sale(rows: Rows, starts: Ints) -> None:
     if "ad unit" in rows.frame.columns:
         unit = rows.frame["ad unit"].to_numpy()
+        if not _changes(unit, starts).any():
+            return
         if (np.fmin.reduceat(unit, starts) < np.fmax.reduceat(unit, starts)).any():
             raise SeveralSalesError("the ad unit changes inside an auction")
 
@@ -186,6 +192,12 @@ def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
             changes = _changes(column.to_numpy(), starts)
         if changes.any():
             row = int(changes.argmax())
+            if name == "segment" and plan.segments_by_ad_unit:
+                units = rows.names.segments.to_series(
+                    plan.layout.by.index(str(plan.layout.signs.ad_unit))
+                )
+                if units[column[row]] != units[column[row + 1]]:
+                    raise SeveralSalesError("the ad unit changes inside an auction")
             raise _changes_inside(plan, rows, name, what, row)
 
 

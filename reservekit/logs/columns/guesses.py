@@ -1,0 +1,160 @@
+"""The floor, the time and the user, where no option names them.
+
+A column is a candidate by its name, and is used only if its values agree.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import nameless
+from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.core.frozen import frozen
+from reservekit.logs.columns import vocabulary as names
+from reservekit.logs.columns.first_rows import FirstRows
+from reservekit.logs.columns.names import Guesser
+from reservekit.logs.columns.spelling import currency_in, folded
+from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.times import day_formats, decide_time_style
+from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
+
+_PEOPLE = "user|visitor|viewer|reader|player|listener|subscriber|customer|household|cookie"
+_VISITS = "session|visit|pageview|pageload"
+_ID = "id|uid|uuid|guid|key|hash|token"
+_USER = re.compile(
+    rf"[a-z]{{0,10}}(?:{_PEOPLE}|{_VISITS})(?:pseudo|hashed)?(?:{_ID})?(?:64|hash|sha256|md5)?"
+    rf"|(?:device|client|browser|anonymous|anon|pv)(?:{_ID})"
+    r"|(?:device)?(?:uid|ifa|idfa|gaid|maid|ppid|pubcid|sharedid|ip|ipaddress)"
+)
+_MOST_LOOKED_INTO = 3
+_LEAST_USERS = 10
+_NEARLY_ALL = 0.9
+_MICROS = 1e6
+
+
+@frozen
+class Candidates:
+    """The columns whose names suit each part, the likeliest first."""
+
+    floors: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
+    users: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.floors, *self.times, *self.users]
+
+
+def floor_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
+    """Beside a `max_bid`, a `min_bid` is the lowest bid that was made."""
+    has_range = guess.any_of(names.HIGHEST_BID, anywhere=True)
+    usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
+    return tuple(name for name in guess.all_of(usual, anywhere=True) if name not in taken)
+
+
+def time_candidates(guess: Guesser) -> tuple[str, ...]:
+    """Beside a month, a day is one of that month, and would start again at 1."""
+    usual = [*names.TIME, *names.MAYBE_TIME]
+    usual = [name for name in usual if name != "day"] if guess.any_of(["month"]) else usual
+    return tuple(guess.all_of(usual, anywhere=True))
+
+
+def user_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
+    """A path counts whole: `user.id` is one, and `user.age` is not."""
+    source = guess.source
+    spelt = {folded(name) for name in source.columns}
+    spelt |= {folded(path.steps[-1]) for path in source.paths.values()}
+    found = guess.all_of(sorted(filter(_USER.fullmatch, spelt)), anywhere=True)
+    return tuple(name for name in found if name not in taken)[:_MOST_LOOKED_INTO]
+
+
+def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str | None:
+    """Two columns that could each be the floor, and that disagree, are refused."""
+    found = [name for name in candidates if _holds_floors(rows, name)]
+    found = [name for name in found if (rows.numbers(name) > 0).any()] or found
+    # `apply` writes the next floors to `reserve`, and a floor may be repeated in other units.
+    found = [name for name in found if not names.is_one_of(name, ["reserve"])] or found
+    found = [name for name in found if _units(name) == _units(rows.price)] or found
+    for other in found[1:]:
+        first, second = (np.nan_to_num(rows.numbers(name)) for name in (found[0], other))
+        if not np.array_equal(first, second):
+            raise InputError(
+                f"{file}: columns {quoted(found[0])} and {quoted(other)} could each be the floor "
+                "that was in force, and they differ",
+                f"Say which, with --floor-col {shell_word(found[0])} or --floor-col "
+                f"{shell_word(other)}. If the auctions had no floor, pass --floor-col none.",
+            )
+    return next(iter(found), None)
+
+
+def _units(name: str) -> tuple[str | None, bool]:
+    return currency_in(name), folded(name).endswith("micros")
+
+
+def _holds_floors(rows: FirstRows, name: str) -> bool:
+    """A `reserve` of 0 or 1 says whether there was one, and a `floor` may be `ground`."""
+    if not rows.if_plain(name) or rows.cells(name).dtype == pl.Boolean:
+        return False
+    read = rows.amounts(name)
+    numbers = read.values[np.isfinite(read.values)]
+    unreadable = 0 if read.unreadable is None else np.count_nonzero(read.unreadable)
+    if len(numbers) < _NEARLY_ALL * (len(numbers) + unreadable):
+        return False
+    if names.is_one_of(name, ["reserve"]):
+        return set(rows.values(name)) - {""} != {"0", "1"}
+    return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))
+
+
+def _is_the_lowest_bid(rows: FirstRows, name: str) -> bool:
+    made = rows.bids > 0
+    lowest = np.full(len(rows.auction), np.inf)
+    np.minimum.at(lowest, rows.auction[made], rows.bids[made])
+    same = (rows.numbers(name) == lowest[rows.auction])[made]
+    return bool(len(same) and same.all() and len(rows.values(name)) > 1)
+
+
+def floor_scale(rows: FirstRows, floor: str) -> float:
+    """What takes the floors to the bids' units, where just one of the two is named as micros."""
+    if (in_micros := _units(floor)[1]) == _units(rows.price)[1]:
+        return 1.0
+    floors = rows.numbers(floor)
+    if not (both := (floors > 0) & (rows.bids > 0)).any():
+        return 1.0
+    ratio = float(np.median(floors[both] / rows.bids[both]))
+    if (ratio if in_micros else 1 / ratio) < np.sqrt(_MICROS):
+        return 1.0
+    return 1 / _MICROS if in_micros else _MICROS
+
+
+def likely_time(rows: FirstRows, candidates: Sequence[str], options: LogOptions) -> str | None:
+    return next((name for name in candidates if _holds_times(rows, name, options)), None)
+
+
+def _holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
+    """Dates and numbered days do. Other numbers, such as a time elapsed, do only for a period."""
+    cells = rows.cells(name)
+    if cells.dtype.is_nested() or cells.dtype in (pl.Time, pl.Duration, pl.Boolean, pl.Object):
+        return False
+    if options.time_format is None and day_formats(cells):
+        return True
+    try:
+        times = in_seconds(decide_time_style(cells, options.time_format, name).read(cells))
+    except InputError:
+        return False
+    if options.dates_files and names.is_one_of(name, names.TIME):
+        suits = np.isfinite(times)
+    else:
+        is_a_day = names.is_one_of(name, ["day"]) & (times >= 0) & (times <= MOST_NUMBERED)
+        suits = is_recent(times) | (is_a_day & (times == np.floor(times)))
+    return bool(2 * np.count_nonzero(suits) > np.count_nonzero(rows.bids > 0))
+
+
+def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
+    """Of the columns that describe whole auctions, the one with the fewest values."""
+    users = {}
+    for name in candidates:
+        if rows.if_plain(name) and not rows.changes_inside(name):
+            users[name] = nameless(rows.head.get_column(name)).n_unique()
+    return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)

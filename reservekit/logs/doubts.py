@@ -1,0 +1,162 @@
+"""Doubts about what a log means that would change the answer, and so stop a command."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from reservekit.core.arrays import Floats, Ints
+from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.core.frozen import frozen
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.vocabulary import is_named_as_a_winning_bid
+from reservekit.logs.meaning import PriceRule, hides_top_bids, statuses_met
+from reservekit.logs.options import NONE
+from reservekit.logs.parse.census import Census, some_values
+from reservekit.logs.parse.where import one_of
+from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.winners import Won
+from reservekit.market.auctions import Auctions
+from reservekit.market.log import AuctionLog
+
+_SOME, _NEARLY_ALL, _NEXT_TO_NONE = 0.1, 0.95, 0.02
+_MOST_SUGGESTED, _LEAST_SALES = 20, 5
+_ONLY_HIGHEST = (
+    "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
+)
+_IF_IT_DOES = "If that is so here, pass --winner highest."
+
+
+@frozen
+class Doubt:
+    """A command that goes on in spite of it gives it as a warning with this `code`."""
+
+    code: Code
+    cause: str
+    remedy: str
+
+    @property
+    def error(self) -> InputError:
+        return InputError(self.cause, self.remedy)
+
+    @property
+    def notice(self) -> Notice:
+        return Notice(self.code, f"{self.cause[0].upper()}{self.cause[1:]}. {self.remedy}")
+
+
+def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats) -> Iterator[Doubt]:
+    """Those that stop every command but `inspect`. The `sample` is of `top_bids`."""
+    if plan.options.winner == "auto" and plan.layout.preset is None:
+        yield from _who_wins(plan, log, sample[0], sample[2])
+    yield from _unknown_statuses(plan, census)
+
+
+def missing_bids(plan: LogPlan, rule: PriceRule, sample: Floats) -> Doubt | None:
+    """Whether the log lacks the bids that a second-price fit rests on."""
+    top, second, floor = sample
+    if plan.options.auction_type != "auto" or plan.layout.preset or not len(top):
+        return None
+    has_floors = bool((floor > 0).any())
+    if _has_only_winners(plan, top, second, has_floors):
+        return _only_winners(plan, rule)
+    if has_floors or plan.options.floor_col == NONE or not hides_top_bids(sample):
+        return None
+    return Doubt(
+        Code.CENSORED,
+        "the top bid is at most one increment over the second in nearly every auction, so the log "
+        "hides what the winners would have paid",
+        "The best reserve cannot be found from these bids. Export each bidder's maximum. To take "
+        "the bids as they are logged, name the opening price with --floor-col, or pass "
+        "--floor-col none.",
+    )
+
+
+def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
+    won = log.total(partial(_results, len(Won))) if plan.shows_winners else np.zeros(len(Won))
+    told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
+    signs = [(each.signs.won, each.signs.position, each.signs.paid) for each in layouts]
+    columns = " and ".join(map(quoted, filter(None, max(signs, key=any))))
+    share = f"of the {told:,} auctions whose result shows in {columns}"
+    if won[Won.SEVERAL] >= max(_SOME * told, min(told, 2), 1):
+        cause = f"several bids won in {won[Won.SEVERAL]:,} {share}, as when several slots are sold"
+        remedy = "If an id covers separate sales, name each column of their key with --auction-col."
+        yield Doubt(Code.SEVERAL_SALES, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES} {remedy}")
+    elif 2 * won[Won.LOWEST] >= max(told, 1) and won[Won.LOWEST] > 2 * won[Won.HIGHEST]:
+        cause = f"the lowest bid won in {won[Won.LOWEST]:,} {share}, as in a tender"
+        yield Doubt(Code.CEILING, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES}")
+    elif _lies_over(top, floor) and not plan.needs.served_floors:
+        yield Doubt(
+            Code.CEILING,
+            f"column {quoted(plan.floor_column)} lies over nearly every bid, so it looks like the "
+            "ceiling of a tender, in which the lowest bid wins",
+            f"{_ONLY_HIGHEST} If the column is no floor, or is in other units than the bids, pass "
+            "--floor-col none. If it is a floor that few bids met, pass --winner highest.",
+        )
+    elif 2 * won[Won.HIGHEST] <= told and (
+        ceiling := next((each.signs.ceiling for each in layouts if each.signs.ceiling), None)
+    ):
+        cause = f"column {quoted(ceiling)} looks like the ceiling of a tender"
+        yield Doubt(
+            Code.CEILING, f"{cause}, in which the lowest bid wins", f"{_ONLY_HIGHEST} {_IF_IT_DOES}"
+        )
+
+
+def _results(kinds: int, batch: Auctions) -> Ints:
+    assert batch.who_won is not None
+    return np.bincount(batch.who_won, minlength=kinds)
+
+
+def _lies_over(top: Floats, floor: Floats) -> bool:
+    """Whether next to no bid is above its floor, and most are under it."""
+    if 2 * np.count_nonzero(floored := floor > 0) <= len(top):
+        return False
+    top, floor = top[floored], floor[floored]
+    return bool(np.mean(top <= floor) >= _NEARLY_ALL and np.mean(top < floor) > 0.5)
+
+
+def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
+    """A status that every bid has tells no bid from another, and so changes nothing."""
+    for column, met in statuses_met(plan, census).items():
+        if (unknown := met[BidStanding.UNKNOWN]) and len(census.values[column]) > 1:
+            fine = met[BidStanding.OPEN] + met[BidStanding.UNDER_FLOOR]
+            kept = fine or Counter(dict(unknown.most_common(1)))
+            choices = [kept, *[fine + unknown] * bool(met[BidStanding.OUT])]
+            lists = (sorted(each)[:_MOST_SUGGESTED] for each in choices)
+            pasted = " or ".join(f"--eligible {shell_word(one_of(column, each))}" for each in lists)
+            yield Doubt(
+                Code.BID_STATUS,
+                f"column {quoted(column)} may mark bids that were never in the running, and the "
+                f"meaning of some values is not known: {some_values(unknown)}",
+                f"Say which bids count, as in {pasted}, or count every bid with --eligible true.",
+            )
+
+
+def _has_only_winners(plan: LogPlan, top: Floats, second: Floats, has_floors: bool) -> bool:
+    """Floors may hide the other bids, and a column of second bids may say that there were none.
+
+    Equal bids with no names may be one row that is repeated, so they are no sign of a rival.
+    """
+    layout = plan.layout
+    if layout.form != "bids" and len(layout.prices) > 1:
+        return False
+    if (has_floors or len(top) < _LEAST_SALES) and not is_named_as_a_winning_bid(layout.prices[0]):
+        return False
+    rivals = (second > 0) & ((second < top) | layout.has_bidders)
+    return bool(rivals.mean() < _NEXT_TO_NONE and np.mean(second > 0) <= 0.5)
+
+
+def _only_winners(plan: LogPlan, rule: PriceRule) -> Doubt:
+    bids, paid = shell_word(plan.layout.prices[0]), plan.layout.signs.paid
+    remedy = "Export the losing bids too, or name the second bid with --top-col and --second-col."
+    if paid is not None and rule.stated:
+        remedy = f"Winners paid the second bid, so pass --top-col {bids} --second-col "
+        remedy += f"{shell_word(paid)}, in place of any --bid-col."
+    return Doubt(
+        Code.ONE_BID,
+        "next to no auction has a losing bid, so the log seems to hold only the winners, and what "
+        "they paid at second price is not known",
+        f"{remedy} If winners paid their own bids, use optimize-fpa. If auctions really had just "
+        "one bid, pass --auction-type second-price.",
+    )

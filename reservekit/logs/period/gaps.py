@@ -1,0 +1,52 @@
+"""Auctions that have no time in a log that has times."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from reservekit.core.arrays import Flags, Floats
+from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import in_seconds, is_recent
+from reservekit.market.log import AuctionLog
+
+_MOST_DRAWN_FROM = 10_000
+_Known = Callable[[Auctions], Flags]
+
+
+def with_gaps_filled(log: AuctionLog, trusts_every_time: bool) -> AuctionLog:
+    """Each such auction takes the time of another, which its key chooses.
+
+    They are often the unsold ones, so they must not all fall on one side of the holdout. Among
+    dates, one such as 1970 is a gap too, unless the caller `trusts_every_time`. A log in which most
+    auctions have no time is taken to have none.
+    """
+    ends = in_seconds(np.array(log.time_span))
+    if np.isfinite(ends).all() and (trusts_every_time or is_recent(ends).all() or ends[1] < 1e8):
+        return log
+    is_known: _Known = _is_a_number
+    if not trusts_every_time and 2 * log.total(lambda b: int(_is_a_date(b).sum())) > log.count:
+        is_known = _is_a_date
+    share = _MOST_DRAWN_FROM / log.count
+    known = np.sort(log.fold(partial(_some_times, is_known, share), np.concatenate))
+    if not len(known) or (not trusts_every_time and 2 * len(known) < min(share, 1) * log.count):
+        log.has_times = False
+        return log
+    return log.with_times(partial(_filled, is_known, known))
+
+
+def _is_a_number(batch: Auctions) -> Flags:
+    return np.isfinite(batch.all_times)
+
+
+def _is_a_date(batch: Auctions) -> Flags:
+    return is_recent(in_seconds(batch.all_times))
+
+
+def _some_times(is_known: _Known, share: float, batch: Auctions) -> Floats:
+    return batch.all_times[is_known(batch) & (batch.draw(0, "times", by_unit=False) < share)]
+
+
+def _filled(is_known: _Known, known: Floats, batch: Auctions) -> Floats:
+    drawn = (batch.draw(0, "gaps", by_unit=False) * len(known)).astype(np.int64)
+    return np.where(is_known(batch), batch.all_times, known[drawn])
