@@ -29,10 +29,8 @@ class Code(Enum):
     REJECTED_ROWS = "Bad rows were skipped.", "List them with `--rejects`."
     RUINED_IDS = "Auction ids look like `3.1066E+11`.", "Export the log again with the ids as text."
     SUSPECT_IDS = "An auction id is a word such as `NULL`.", "Leave its rows out with `--where`."
-    REUSED_IDS = "Two files seem to reuse auction ids.", "Add the day as an `--auction-col`."
-    REPEATED_AUCTIONS = "Keys repeat in a log with one row an auction.", "Remove any copies."
+    REPEATED_AUCTIONS = "Keys repeat in a file with one row an auction.", "Remove any copies."
     SEVERAL_SALES = "The ad unit or impression is not in the key.", "Add it as an `--auction-col`."
-    GUESSED_ENCODING = "A file is in a legacy code page.", "If names look wrong, pass `--encoding`."
     CASE_DIFFERS = "Keys differ only in case.", "If they are one key, spell them alike."
     NO_BIDS = "No auction has a bid.", "Check `--bid-col`."
     ONE_BID = "No auction has two bids.", "Check the columns of keys, bidders and second bids."
@@ -209,7 +207,7 @@ class Code(Enum):
         return self.name.lower().replace("_", "-")
 
 
-FORMER_CODES: dict[str, Code | None] = {}
+FORMER_CODES: dict[str, Code | None] = dict.fromkeys(["guessed-encoding", "reused-ids"])
 """Codes that no warning has any more, each with its successor, or None if the default is mended.
 
 `--mute` and `--fail-on` still take them.

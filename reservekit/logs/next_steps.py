@@ -9,6 +9,7 @@ from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
 from reservekit.core.warnings import Code
 from reservekit.logs.columns.names import Guesser
+from reservekit.logs.columns.recurring import is_made_up
 from reservekit.logs.columns.vocabulary import AD_UNIT, SLOT
 from reservekit.logs.doubts import Doubt
 from reservekit.logs.formats.detect import Logs
@@ -48,6 +49,7 @@ def offered_segments(plan: LogPlan) -> list[str]:
     guess = Guesser(source, layout.prices[0])
     names = layout.preset.segments if layout.preset else (*SLOT, *AD_UNIT)
     found = [column for name in names if (column := guess.any_of([name]))]
+    found = [column for column in found if not is_made_up(source, layout, column)]
     if not (layout.preset and found):
         return found
     head = source.head(found)

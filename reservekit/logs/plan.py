@@ -1,5 +1,6 @@
 """Everything that is decided about a log before its rows are read."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -58,6 +59,8 @@ class FilePlan:
     one_time: bool = True
     day: float | None = None
     lender: str | None = None
+    periods: tuple[str, ...] = ()
+    """Columns that may tell apart the auctions of ids that start afresh."""
 
     def own_time_style(self, cells: pl.Series) -> TimeStyle:
         """For these cells. A lender's numbers may count seconds where they count thousandths."""
@@ -74,6 +77,9 @@ class FilePlan:
             if self.styles[n].decimal == "." and not self.styles[n].long
         }
         wanted = [*layout.number_columns, *layout.label_columns, *others]
+        # A user's id is only told from the others, which its stray bytes do not hinder.
+        used = Counter(wanted) - Counter(layout.unit)
+        wanted += self.periods
         if not layout.auction and self.source.dialect["format"] in ("csv", "workbook"):
             wanted.append(self.source.own_columns[0])  # Where a total would have its name.
         in_lists = {*layout.prices, layout.bidder} if layout.form == "list" else set()
@@ -84,6 +90,7 @@ class FilePlan:
                 set(layout.label_columns) - {*layout.number_columns, *others} - in_lists
             ),
             rows=max(rows // (8 if in_lists else len(layout.prices)), 256),
+            glanced=frozenset(wanted).difference(used),
         )
 
 

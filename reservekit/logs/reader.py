@@ -18,6 +18,7 @@ from reservekit.logs.doubts import Doubt, doubts_about, missing_bids
 from reservekit.logs.engines.local.engine import read_locally
 from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.source import Source, panics_explained
+from reservekit.logs.identity.ruling import without_copied_files
 from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, top_bids
 from reservekit.logs.next_steps import first_price_commands, first_price_doubt
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
@@ -97,22 +98,27 @@ class Reading:
             "value_column": self.plan.layout.value,
             "random_floors": self.log.random_floors is not None,
             "period": self._period if self.log.has_times else None,
-            "findings": list(self.findings),
+            "repeated_files": list(self.census.identity.repeated_files),
+            "repeated_auctions": self.census.identity.repeated_auctions,
+            "reused_ids": self.census.identity.reused_ids,
+            "findings": [*self.census.identity.findings, *self.findings],
         }
 
     @property
     def _period(self) -> PeriodRead:
         (since, until, _), choice = self.plan.period, self.choice
         first, last = in_seconds(np.array(self.log.time_span)).tolist()
-        read = {on_disk(f.source.name, choice.ids) or f.source.name for f in self.plan.files}
+        copies = list(self.census.identity.repeated_files)
+        names = [*(file.source.name for file in self.plan.files), *copies]
+        read = {on_disk(name, choice.days) or name for name in names}
         return {
             "start": time_text(first),
             "end": time_text(last),
             "since": time_text(since) if math.isfinite(since) else None,
             "until": time_text(until) if self.plan.options.until is not None else None,
             "time_column": self.plan.layout.time,
-            "skipped_files": max(choice.found - len(read) - len(choice.copies), 0),
-            "repeated_files": choice.copies,
+            "skipped_files": max(choice.found - len(read), 0),
+            "repeated_files": copies,
         }
 
     def valued(self, seller_value: float) -> "Reading":
@@ -234,7 +240,7 @@ def _read(
         plan = planned(late := True)
     while True:
         try:
-            return plan, *engine(plan)
+            return without_copied_files(plan, engine)
         except LateKeyError:
             plan = planned(late := True)
         except UnlikeFilesError as error:

@@ -15,7 +15,6 @@ from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.running import standing_of
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.digests import digest_keys
-from reservekit.logs.reduce.reused_ids import reused_ids
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
@@ -59,13 +58,11 @@ def reading_notices(
             f"The rows with the id {quoted(word)} were read as one auction. If their id is missing "
             "or they hold a total, leave them out with --where.",
         )
-    if reused := reused_ids(plan):
-        yield reused
     if census.repeated_keys:
         yield Notice(
             Code.REPEATED_AUCTIONS,
-            f"{census.repeated_keys:,} rows repeat an earlier auction key. Each row was read as an "
-            "auction of its own. If they are copies, remove them.",
+            f"{census.repeated_keys:,} rows repeat an auction key of the same file. Each was read "
+            "as an auction of its own. If they are copies, remove them.",
         )
     if layout.signs.other_sale:
         yield Notice(
@@ -74,15 +71,6 @@ def reading_notices(
             "that share a request were read as one auction. To keep them apart, add it as a "
             "second --auction-col.",
         )
-    for file in plan.files:
-        encoding = str(file.source.dialect.get("encoding", "utf"))
-        if plan.options.encoding is None and not encoding.startswith("utf"):
-            yield Notice(
-                Code.GUESSED_ENCODING,
-                f"{file.source.name} is not UTF-8, and was read as {encoding}. If names look "
-                "wrong, pass --encoding.",
-            )
-            break
     for column in (*log.names.segments, log.names.bidders):
         if pair := _differing_in_case(column):
             yield Notice(

@@ -116,7 +116,7 @@ def test_a_bug_exits_1_and_shows_its_traceback_only_on_request(error, cli, monke
     def broken(*_):
         raise error("oops")
 
-    monkeypatch.setattr("reservekit.jobs.optimize_single.solve_single", broken)
+    monkeypatch.setattr("reservekit.jobs.steps.fitting.score", broken)
     plain, debug = (cli("optimize-single", LOG, *extra) for extra in ([], ["--debug"]))
     assert (plain.code, "Traceback" in plain.err, error.__name__ in plain.err) == (1, False, True)
     assert (debug.code, "Traceback" in debug.err) == (1, True)

@@ -44,6 +44,7 @@ def test_a_failure_copies_nothing(cli, files, arguments, code, words):
 
 def test_a_nightly_job_publishes_to_a_folder(cli, tmp_path):
     (site := tmp_path / "the $(site)'s").mkdir()
-    assert cli("init", SAMPLES / "exchange.parquet", "--dir", "job", "--publish", site).code == 0
+    job = ("--dir", "job", "--auction-type", "second-price", "--publish", site)
+    assert cli("init", SAMPLES / "exchange.parquet", *job).code == 0
     subprocess.run(["make", "-C", "job", "nightly"], check=True, capture_output=True)
     assert (site / "arms.csv").read_bytes() == Path("job/arms.csv").read_bytes()

@@ -62,13 +62,13 @@ def test_a_log_of_both_kinds_is_first_price_and_the_warning_keeps_each_kind():
     assert (earned(log, where=first)[0], earned(log, where=second)[0]) == (3 + 3, 2 + 2)
 
 
-def test_an_ineligible_bid_leaves_its_auction_where_a_filtered_one_does_not():
+def test_a_bid_that_is_ineligible_or_filtered_leaves_its_auction():
     eligible, where = (
         reservekit.optimize_single(LOG, **{name: "bid > 3"}).report["input"]
         for name in ("eligible", "where")
     )
     assert (eligible["auctions"], eligible["bids"], eligible["ineligible_bids"]) == (4, 2, 6)
-    assert (where["auctions"], where["ineligible_bids"]) == (2, 0)
+    assert (where["auctions"], where["bids"], where["ineligible_bids"]) == (4, 2, 0)
 
 
 def test_the_price_of_an_ineligible_bid_is_not_checked():
@@ -117,10 +117,7 @@ def test_a_scale_that_may_convert_drops_the_currency(scale, currency):
     yen = LOG.with_columns(currency=pl.lit("JPY"))
     fit = reservekit.optimize_single(yen, price_scale=scale)
     assert fit.table.to_dicts()[0].get("currency") == currency
-    exported = reservekit.export_prebid(reservekit.optimize_single(yen), price_scale=scale)
-    assert exported.model["currency"] == (currency or "USD")
-    for result in (fit, exported):
-        assert ("currency-dropped" in codes(result)) == (currency is None)
+    assert ("currency-dropped" in codes(fit)) == (currency is None)
 
 
 def test_a_table_is_not_replayed_on_a_log_in_another_currency():

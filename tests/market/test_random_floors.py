@@ -43,8 +43,8 @@ def under_every_arm(sales):
 @given(logs(), SELLER_VALUES)
 def test_an_even_draw_gives_the_fit_of_the_log_with_no_floor(sales, value):
     for job in (reservekit.optimize_single, reservekit.optimize_lazy):
-        plain = job(brute.frame(sales), seller_value=value, **READ)
-        seen = job(under_every_arm(sales), seller_value=value, **READ, **RANDOM)
+        plain = job(brute.frame(sales), seller_value=value, pooling="none", **READ)
+        seen = job(under_every_arm(sales), seller_value=value, pooling="none", **READ, **RANDOM)
         assert_frame_equal(seen.table.drop("auctions"), plain.table.drop("auctions"))
         for section in ("revenue", "sell_through", "welfare"):
             assert seen.report[section] == pytest.approx(plain.report[section])
@@ -154,7 +154,7 @@ def test_what_cannot_use_random_floors_says_so():
     with pytest.raises(reservekit.UsageError, match="Myerson"):
         reservekit.evaluate(log, reservekit.optimize_myerson(log), **RANDOM)
     with pytest.raises(reservekit.UsageError, match="--min-sell-through"):
-        reservekit.optimize_eager_lp(log, min_sell_through=0.5, **RANDOM)
+        reservekit.optimize_eager_lp(log, min_sell_through=0.5, pooling="none", **RANDOM)
     report = reservekit.compare(log, policy=["single", "myerson"], **RANDOM).report
     assert {"policy": "myerson", "reason": "It cannot use --random-floors."} in report["skipped"]
     assert any("--random-floors -o" in (each["command"] or "") for each in report["policies"])

@@ -32,7 +32,7 @@ def earned(job, logs, **options):
     """What a job's table earns on each log. They are fitted together, a segment each."""
     sales = [replace(sale, segment=str(at)) for at, log in enumerate(logs) for sale in log]
     frame = brute.frame(sales)
-    fit = job(frame, by="segment", **COLUMNS | options)
+    fit = job(frame, by="segment", pooling="none", **COLUMNS | options)
     replayed = reservekit.evaluate(frame, fit, **COLUMNS).table.filter(level="segment")
     found = dict(replayed.select("segment", "optimized").rows())
     return np.array([found[str(at)] for at in range(len(logs))])
@@ -41,7 +41,7 @@ def earned(job, logs, **options):
 def both(sales):
     """The report's `revenue` for lazy reserves, and for eager ones."""
     jobs = (reservekit.optimize_lazy, reservekit.optimize_eager_lp)
-    return [job(brute.frame(sales), **COLUMNS).report["revenue"] for job in jobs]
+    return [job(brute.frame(sales), pooling="none", **COLUMNS).report["revenue"] for job in jobs]
 
 
 def test_theorem_4_1_neither_rule_earns_over_twice_the_other():

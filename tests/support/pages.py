@@ -93,4 +93,4 @@ def _serve_some_days(folder):
     """Give the log's auctions ten days in turn, and a third of them no floor."""
     log, number = pl.read_parquet(folder / "log.parquet"), pl.col("auction_id")
     floor, time = (number // 8 % 3 > 0) * 1.5, 1_750_000_000 + number // 400 * 86_400
-    log.with_columns(floor=floor, time=time).write_parquet(folder / "log.parquet")
+    log.with_columns(floor=floor, time=time, at=2).write_parquet(folder / "log.parquet")

@@ -35,7 +35,7 @@ def as_csv(rows=ROWS, header=HEADER, price=str, **dialect):
 
 def fitted(log, **options):
     """What must not depend on how a log is written."""
-    table, report = reservekit.optimize_lazy(log, **{"by": "slot", **options})
+    table, report = reservekit.optimize_lazy(log, pooling="none", **{"by": "slot", **options})
     counts = [report["input"][key] for key in ("auctions", "bidders", "segments")]
     rows = table.drop("currency", strict=False).rows()
     return rows, report["revenue"], report["sell_through"], report["holdout"], counts
@@ -51,5 +51,7 @@ def message(result, code):
 
 def earned(log, **options):
     """Revenue with no reserve and with the best single one."""
-    revenue = reservekit.optimize_single(log, holdout=0, **options).report["revenue"]
+    revenue = reservekit.optimize_single(log, holdout=0, pooling="none", **options).report[
+        "revenue"
+    ]
     return revenue["baseline"], revenue["optimized"]

@@ -90,6 +90,9 @@ class Input(RowCounts):
     value_column: NotRequired[str | None]
     random_floors: NotRequired[bool]
     period: NotRequired[PeriodRead | None]
+    repeated_files: NotRequired[list[str]]
+    repeated_auctions: NotRequired[int]
+    reused_ids: NotRequired[int]
     findings: NotRequired[list[str]]
 
 

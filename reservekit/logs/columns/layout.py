@@ -8,7 +8,14 @@ from reservekit.core.frozen import frozen
 from reservekit.logs.columns import guesses
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
-from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
+from reservekit.logs.columns.names import (
+    Guesser,
+    find_column,
+    missing_auction,
+    missing_column,
+    require_column,
+)
+from reservekit.logs.columns.presets.clues import Clues, find_clues, skip_flag
 from reservekit.logs.columns.presets.preset import Judge, Preset
 from reservekit.logs.columns.signs import Signs
 from reservekit.logs.columns.spelling import currency_in, folded
@@ -34,9 +41,9 @@ class Layout:
 
     `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
     has the preset's columns that say what became of a bid. `assumed_currency` is that of
-    prices that name none. `skipped` flags the auctions that got no floor from their `arm`. `unit`
-    has the columns that the auctions of one user or page share. `floor_scale` takes the floors to
-    the units of the bids. `candidates` await `with_guesses`, and `guessed` has those that it chose.
+    prices that name none. `clues` has the columns that change what the others mean. `unit` has
+    the columns that the auctions of one user or page share. `floor_scale` takes the floors to the
+    units of the bids. `candidates` await `with_guesses`, and `guessed` has those that it chose.
     """
 
     form: Form
@@ -56,7 +63,7 @@ class Layout:
     judges: dict[str, Judge]
     value: str | None = None
     arm: str | None = None
-    skipped: str | None = None
+    clues: Clues = field(default_factory=dict)
     unit: tuple[str, ...] = ()
     floor_scale: float = 1.0
     signs: Signs = field(default_factory=Signs)
@@ -78,12 +85,12 @@ class Layout:
     @property
     def label_columns(self) -> list[str]:
         own = filter(None, (self.bidder, self.currency, self.floor_currency, self.arm))
-        return [*self.by, *own, *filter(None, [self.skipped]), *self.judges, *self.signs.labels]
+        return [*self.by, *own, *self.judges, *self.signs.labels]
 
     @property
     def other_columns(self) -> list[str]:
         own = filter(None, (self.time, self.signs.paid))
-        return [*self.auction, *self.features, *self.unit, *own]
+        return [*self.auction, *self.features, *self.unit, *own, *self.clues.values()]
 
 
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
@@ -116,13 +123,7 @@ def find_layout(
     guess = Guesser(source, prices[0])
     auction, sale = _auction_columns(guess, options, preset)
     if form == "bids" and not auction:
-        raise missing_column(
-            source,
-            "auction_id",
-            f"Name the auction key with --auction-col, or pass --top-col {prices[0]} if each row "
-            "is a whole auction.",
-            taken=prices,
-        )
+        raise missing_auction(source, prices[0])
     bidder = named(options.bidder_col, "--bidder-col")
     if form == "wide":
         bidder = None
@@ -137,7 +138,7 @@ def find_layout(
     # Beside `bid_usd`, a column of currencies says what the bids were converted from.
     if stated := None if options.currency_col or form == "wide" else currency_in(prices[0]):
         currency = None
-    arm, skipped = _arm_columns(guess, options, needs, preset)
+    arm = _arm_column(guess, options, needs, preset)
     unit = tuple(filter(None, [named_or_not(options.unit_col, "--unit-col")]))
     finds_unit = _is_word(options.unit_col, AUTO, source)
     if not unit and (needs.served_floors or (finds_unit and not (preset and preset.first_price))):
@@ -160,7 +161,7 @@ def find_layout(
         judges=_judges(guess, preset),
         value=named(options.column_for("value_col"), "--value-col"),
         arm=arm,
-        skipped=skipped,
+        clues=find_clues(guess, preset, arm),
         unit=unit,
     )
     signs = Signs.of(guess, options, preset, {*layout.number_columns, *layout.judges, *auction})
@@ -238,14 +239,14 @@ def _is_word(name: str | None, word: str, source: Source) -> bool:
     return name == word and name not in source.columns
 
 
-def _arm_columns(
+def _arm_column(
     guess: Guesser, options: LogOptions, needs: Needs, preset: Preset | None
-) -> tuple[str | None, str | None]:
-    """The arm's label, and the flag that overrules it where the label is the ad server's own."""
+) -> str | None:
+    """Where Prebid's floors have no name, its flag for a skip still tells the control."""
     own = guess.all_of(preset.arm) if preset else []
     is_auto = _is_word(name := options.column_for("arm_col"), AUTO, guess.source)
     if _is_word(name, NONE, guess.source):
-        return None, None
+        return None
     if name is not None and not is_auto:
         arm = require_column(guess.source, name, "--arm-col")
     elif needs.served_floors and own:
@@ -253,8 +254,8 @@ def _arm_columns(
     elif is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
         arm = usual
     else:
-        return None, None
-    return arm, guess.any_of(preset.skipped) if preset and arm in own else None
+        arm = skip_flag(guess, preset) if is_auto and needs.served_floors else None
+    return arm
 
 
 def _page_columns(

@@ -66,6 +66,7 @@ CURRENCY = [
     *("price_currency", "cpm_currency", "ccy", "curr", "currency_iso", "iso_currency"),
 ]
 FLOOR_CURRENCY = ["bidfloorcur", "floor_currency", "floor_cur", "bid_floor_currency"]
+FLOOR_CURRENCY += ["floorData.floorCurrency"]
 LOWEST_BID = ["min_bid", "minimum_bid", "min_price", "minimum_price", "min_cpm"]
 HIGHEST_BID = ["max_bid", "maximum_bid", "max_cpm"]
 FLOOR = [
@@ -158,5 +159,6 @@ GUESSED = (
     *(*AD_UNIT, *CURRENCY, *FLOOR_CURRENCY, *FLOOR, *RULE, *FIRST_PRICE_FLAG, *PAID),
     *(*RULE_IN_WORDS, *SLOT, *LOT, *WON, *POSITION),
     *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id", "skipped"),
+    *("skippedReason", "floorDeals", "originalBidder", "private_auction"),
 )
 """Every name that can change how a log is read without being given."""

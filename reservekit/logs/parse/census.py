@@ -7,6 +7,7 @@ import polars as pl
 
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.shared import RowCounts
+from reservekit.logs.identity.found import Identity
 
 MOST_REJECTS_LISTED = 1_000_000
 _MOST_VALUES = 200
@@ -29,6 +30,7 @@ class Census:
     values: dict[str, Counter[str]] = field(default_factory=dict)
     ruined_key: str | None = None
     repeated_keys: int = 0
+    identity: Identity = field(default_factory=Identity)
 
     @property
     def reject_table(self) -> pl.DataFrame:

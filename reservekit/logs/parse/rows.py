@@ -13,13 +13,14 @@ from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.spelling import currency_in
 from reservekit.logs.formats.block import LINE_BITS, Block, line_of
+from reservekit.logs.identity.periods import period_labels
 from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.currency import Converter
 from reservekit.logs.parse.digits import scaled
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.lists import split_lists
-from reservekit.logs.parse.running import counted, own_floors, standings, strike_out
+from reservekit.logs.parse.running import as_they_ran, counted, follow_clues, standings, strike_out
 from reservekit.logs.parse.totals import without_totals
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
@@ -37,10 +38,9 @@ class Rows:
 
     `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
     bid), and where the log has them, `second`, `weight`, `floor`, `time`, `feature 0` onward,
-    `paid`, `value`, `arm`, `unit` (a hash of the user or page), `refused` (the bid lost to its own
-    floor), `accepted` (it was let in whatever its floor), `won` and `placed` (what the log says of
-    it), `ad unit` (a hash of it) and `nth` (the row in its block, where that has several bids).
-    The codes are those of `names`.
+    `paid`, `value`, `arm`, `unit` (a hash of the user or page), `standing` (a `BidStanding`), `won`
+    and `placed` (what the log says of the bid), `ad unit` (a hash of it) and `nth` (the row in its
+    block, where that has several bids). The codes are those of `names`.
     """
 
     frame: pl.DataFrame
@@ -59,7 +59,9 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     cells = Cells(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
     times = _times_in_period(plan, file, cells)
+    follow_clues(file, cells)
     money = Converter(cells, file.source, options, layout.assumed_currency)
+    money.use_logged_rates(layout, file.styles)
     standing = _with_statuses(layout, cells, standings(file, cells))
     struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
     columns = _auction_columns(plan, file, cells, money)
@@ -68,10 +70,8 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
         columns["time"] = pl.Series(times)
         if options.needs_every_time:
             _refuse_timeless(layout, cells, times, price, row)
-    if plan.has_own_floors:
-        columns |= _held_to_own_floors(standing, price, columns.get("floor"))
-    elif plan.needs.served_floors:
-        columns |= _as_served(layout, standing, len(cells.bad))
+    price, ran = as_they_ran(plan, file, cells, standing, price, columns.get("floor"))
+    columns |= ran
     values = _values_met(file, cells, price, row, struck)
     if plan.options.on_bad_rows == "error":
         cells.stop_at_fault(file.source, SKIP_REMEDY)
@@ -158,25 +158,6 @@ def _with_statuses(layout: Layout, cells: Cells, standing: Ints | None) -> Ints 
     return own if standing is None else np.maximum(standing, own)
 
 
-def _held_to_own_floors(
-    standing: Ints | None, price: Floats, floors: pl.Series | None
-) -> dict[str, pl.Series]:
-    standing = np.zeros(len(price), np.int8) if standing is None else standing
-    logged = np.full(len(price), np.nan) if floors is None else floors.to_numpy()
-    floor, refused = own_floors(standing, price, logged)
-    return {"refused": pl.Series(refused)} | ({} if floors is None else {"floor": pl.Series(floor)})
-
-
-def _as_served(layout: Layout, standing: Ints | None, height: int) -> dict[str, pl.Series]:
-    """A row's standing says nothing of any one bid where the row has several."""
-    if standing is None or layout.form in ("wide", "list"):
-        standing = np.zeros(height, np.int8)
-    columns = {"accepted": pl.Series(standing == BidStanding.ACCEPTED)}
-    if layout.form == "bids":
-        columns["refused"] = pl.Series(standing == BidStanding.UNDER_FLOOR)
-    return columns
-
-
 def _unsold_values(layout: Layout, name: str, cells: Cells, money: Converter) -> Floats:
     """In the floor's currency, unless the column's name ends with its own."""
     if stated := currency_in(name):
@@ -208,6 +189,7 @@ def _auction_columns(
         "key": _keys(plan, file, cells),
         "origin": pl.Series(lines + (file.number << LINE_BITS)),
     }
+    columns |= period_labels(file, cells)
     if layout.weight is not None:
         weight = cells.amounts(cells.column(layout.weight), "weight").values
         cells.refuse(np.isnan(weight), cells.column(layout.weight), "is no weight", "Fill it in.")

@@ -46,7 +46,7 @@ def with_totals_found(file: FilePlan) -> FilePlan:
         return file
     layout = file.layout
     labels = [*layout.auction, *filter(None, [layout.bidder]), *file.source.own_columns[:3]]
-    request = Request(tuple(dict.fromkeys([*layout.prices, *labels])))
+    request = Request(tuple(dict.fromkeys([*layout.prices, *labels])), glanced=frozenset(labels))
     lines: list[int] = []
     since_last, since_start, subtotals = np.zeros((3, len(layout.prices)))
     for task in file.source.tasks(request):

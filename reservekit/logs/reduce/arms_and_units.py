@@ -5,6 +5,7 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, nameless
 from reservekit.logs.columns.layout import Layout
+from reservekit.logs.columns.presets.clues import with_skips
 from reservekit.logs.columns.vocabulary import NO_LABEL, NO_USER
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.keys import as_text
@@ -14,20 +15,13 @@ from reservekit.market.auctions import KEY_JOINER
 NO_UNIT = 0
 """In place of the hash of a unit, for a row that names none."""
 
-_TRUE = ["true", "t", "yes", "y", "1", "1.0"]
-
 
 def arm_labels(layout: Layout, cells: Cells) -> pl.Series:
     """Each row's label, or "". Only the distinct labels are ever handled as text."""
     if layout.arm is None:
         return pl.repeat("", cells.block.frame.height, eager=True)
-    codes, labels = cells.coded(layout.arm)
-    labels = nameless(labels).replace(NO_LABEL, "")
-    if layout.skipped is not None:
-        flag, flags = cells.coded(layout.skipped)
-        skipped = nameless(flags).str.to_lowercase().is_in(_TRUE).to_numpy()[flag]
-        codes, labels = np.where(skipped, len(labels), codes), labels.extend_constant("skipped", 1)
-    return labels.gather(codes)
+    codes, labels = with_skips(layout.clues, layout.arm, cells)
+    return labels.replace(NO_LABEL, "").gather(codes)
 
 
 def unit_digests(layout: Layout, cells: Cells) -> Digests:

@@ -24,6 +24,7 @@ from reservekit.core.late_column import PackedText
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.vocabulary import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows
+from reservekit.logs.parse.running import could_win, with_deals
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.arms_and_units import NO_UNIT
 from reservekit.logs.reduce.digests import digest_keys, digest_numbers
@@ -58,7 +59,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     _require_one_sale(rows, starts)
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
-    price, bidder = frame["price"].to_numpy(), _each_unnamed_apart(frame["bidder"].to_numpy())
+    bidder = _each_unnamed_apart(frame["bidder"].to_numpy())
 
     def over_rows(name: str, choose: np.ufunc = np.fmin, gap: float = 0.0) -> Floats | None:
         if name not in frame.columns:
@@ -70,10 +71,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         )
 
     floor = over_rows("floor")
-    if "refused" in frame.columns:
-        # An auction has one floor, its lowest. A bid that lost to a higher one must not win by it.
-        clears = price >= (0.0 if floor is None else floor.take(auction))
-        price = np.where(frame["refused"].to_numpy() & clears, 0.0, price)
+    price = could_win(frame, auction, floor)
     top = _greatest(price, auction, len(starts))
     tops = np.flatnonzero(price == top.take(auction))
     winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
@@ -83,9 +81,6 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     else:
         second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
 
-    let_in = None
-    if "accepted" in frame.columns:
-        let_in = _greatest(price * frame["accepted"].to_numpy(), auction, len(starts))
     value, arm, unit = (
         shared_cell(plan, rows, n, starts, auction) for n in ("value", "arm", "unit")
     )
@@ -108,9 +103,9 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         features=pl.DataFrame(features)[starts] if features else None,
         logged_value=None if value is None else value.to_numpy(),
         arm=arm,
-        let_in=let_in,
         who_won=who_won(frame, starts, auction, bidder),
     )
+    auctions = with_deals(plan, auctions, frame, auction)
     if not plan.layout.auction:
         auctions = replace(auctions, digest=_content(auctions, plan.layout.time is not None))
     if unit is None:

@@ -5,7 +5,7 @@ pays the least bid with which it would still have won. Since no curve falls, rai
 loses an auction and never changes the price, so bidding one's value is best.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -18,7 +18,7 @@ from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import Outcome
+from reservekit.market.rules import Outcome, deals_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class MyersonAuction(Policy):
             sales = myerson(auctions, reserve[row], curves, curve)
             decider = np.where(sales.sold, sales.winner, auctions.winner)
             on_fallback = fallback[find_reserve(auctions.segment, decider)] & (auctions.top > 0)
-            return Outcome(sales.sold, sales.winner, sales.bid, sales.price, on_fallback)
+            return replace(sales, fallback=on_fallback, deals=deals_of(auctions))
 
         return run
 

@@ -152,13 +152,14 @@ def night(target="nightly"):
 
 def test_the_second_price_recipe_runs_from_a_bucket_to_a_bucket(s3_server, cli, tmp_path):
     logs, site = s3_server.upload(by_day(tmp_path / "logs")), s3_server.folder()
-    ran = cli("init", logs, "--dir", "job", "--by", "slot", "--publish", site)
+    given = ("--by", "slot", "--auction-type", "second-price")
+    ran = cli("init", logs, "--dir", "job", *given, "--publish", site)
     assert f"{site}/arms.csv" in ran.out
     assert not any(s3.SECRET in path.read_text() for path in Path("job").iterdir())
     night()
     first = {name: s3_server.get(f"{site}/{name}") for name in s3_server.names(site)}
     assert first == {name: Path("job", name).read_bytes() for name in ("arms.csv", "floors.csv")}
-    assert cli("init", "logs", "--dir", "local", "--by", "slot").code == 0
+    assert cli("init", "logs", "--dir", "local", *given).code == 0
     subprocess.run(["make", "-C", "local", "nightly"], check=True, capture_output=True)
     assert first["floors.csv"] == Path("local/floors.csv").read_bytes()
 

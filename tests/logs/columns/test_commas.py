@@ -128,7 +128,8 @@ def test_a_config_and_a_pipe(cli, tmp_path, monkeypatch):
 
 def test_init_writes_the_names_apart(cli, tmp_path):
     LOG.write_csv("log.csv")
-    assert cli("init", "log.csv", "--by", "slot,device", "--dir", "job").code == 0
+    job = ("--dir", "job", "--auction-type", "second-price")
+    assert cli("init", "log.csv", "--by", "slot,device", *job).code == 0
     assert tomllib.loads((tmp_path / "job/reservekit.toml").read_text())["by"] == BOTH
 
 

@@ -78,28 +78,6 @@ def test_a_mistyped_bid_that_was_held_out_does_not_pass_require_lift():
     assert trimmed.table["reserve"].max() < 20
 
 
-@pytest.mark.parametrize(
-    ("columns", "sign"), [({}, "same bidders"), ({"time_col": "time"}, "other times")]
-)
-def test_ids_that_start_afresh_each_day_are_not_merged_in_silence(tmp_path, columns, sign):
-    log = pl.read_parquet(SAMPLES / "exchange.parquet").filter(pl.col("auction_id") < 2000)
-    day, number = pl.col("auction_id") // 1000, pl.col("auction_id") % 1000
-    log.with_columns(day=day, auction_id=number).write_parquet(tmp_path / "a", partition_by="day")
-    assert sign in warnings(reservekit.optimize_single(tmp_path / "a", **columns))["reused-ids"]
-    mended = reservekit.optimize_single(
-        tmp_path / "a", auction_col=["day", "auction_id"], **columns
-    )
-    assert mended.table.equals(reservekit.optimize_single(log, **columns).table)
-    assert "reused-ids" not in warnings(mended)
-    one_day = reservekit.optimize_single(tmp_path / "a", where="day = 1", **columns)
-    assert "reused-ids" not in warnings(one_day)
-    # Auctions that merely span files draw no warning.
-    log.with_columns(part=pl.int_range(pl.len()) % 2).write_parquet(
-        tmp_path / "b", partition_by="part"
-    )
-    assert "reused-ids" not in warnings(reservekit.optimize_single(tmp_path / "b", **columns))
-
-
 @pytest.mark.parametrize("word", ["NULL", "Grand Total", "NaN"])
 def test_an_id_that_is_no_id_is_named(word):
     log = pl.DataFrame({"auction_id": ["1", "1", word, word], "bid": [1.0, 2.0, 3.0, 4.0]})

@@ -45,7 +45,7 @@ def test_a_default_fit_draws_its_lift_and_its_reserves(log):
 
 
 def _live(log):
-    return log.with_columns(floor=(pl.col("auction_id") % 3 > 0) * 0.2).drop("time")
+    return log.with_columns(floor=(pl.col("auction_id") % 3 > 0) * 0.2, at=2).drop("time")
 
 
 _TABLE = pl.DataFrame({"bidder": ["*"], "reserve": [0.5], "mechanism": ["eager"]})

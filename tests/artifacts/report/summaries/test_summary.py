@@ -8,7 +8,7 @@ from reservekit.cli.main import COMMANDS
 from tests.support.pages import write_market
 
 _QUICK = {
-    "init": {"dir": "job"},
+    "init": {"dir": "job", "auction_type": "second-price"},
     "optimize-eager-lp": {"method": "lazy"},
     "cluster-reserves": {"feature": "quality", "predictor": "linear", "method": "offset"},
     "simulate-fpa": {"rounds": 3, "trials": 2},
@@ -40,7 +40,7 @@ _NOT_WRITTEN = {
 def test_python_says_what_the_command_line_prints(cli, tmp_path, command):
     write_market(tmp_path, ["top", "side"], ["a", "b", "c"], 300)
     live = pl.read_parquet("log.parquet").with_columns(floor=(pl.col("auction_id") % 3 > 0) * 1.5)
-    live.write_parquet("live.parquet")
+    live.with_columns(at=2).write_parquet("live.parquet")
     live.drop("bidder", "floor").write_parquet("unnamed.parquet")
     (tmp_path / "site").mkdir()
     for name, reserve in (("slots.csv", 1), ("other.csv", 2)):
