@@ -272,7 +272,7 @@ def _differ_by_currency(prices: Sequence[_Column]) -> bool:
 
 def _are_of_a_size(prices: Sequence[_Column]) -> bool:
     typical = [np.median(each.values[each.values > 0]) for each in prices if each.values.any()]
-    return bool(typical) and max(typical) <= 10 * min(typical)
+    return bool(typical and max(typical) <= 10 * min(typical))
 
 
 def _bid(prices: Sequence[_Column], key: _Column, columns: Sequence[_Column]) -> str | None:

@@ -148,7 +148,7 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
         likely = likely_columns(head, next(iter(taken), None))
         remedy += _suggestion(likely, name, taken)
         if name in ("bid", "top_bid", "second_bid"):
-            near = near if near in head and may_be_price(head.get_column(near)) else None
+            near = near if near and near in head and may_be_price(head.get_column(near)) else None
         elif [near] != likely.get(name):
             near = None
     cause = f"{source.name} has no column {quoted(name)}; it has {listed}{more}"

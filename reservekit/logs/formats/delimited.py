@@ -206,7 +206,7 @@ class DelimitedSource(TextSource):
                 lines.append(line)
                 for column, place in zip(cells, places, strict=True):
                     column.append(record[place])
-            else:
+            elif record != ["```"]:  # The end of a code block, whose start is skipped too.
                 amount = "many" if len(record) > width else "few"
                 cause = f"too {amount} fields: {len(record):,}, where the header has {width:,}"
                 faults.append(Fault(line, cause, _COUNT_REMEDY))

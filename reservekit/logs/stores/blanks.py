@@ -26,7 +26,7 @@ class Blanks:
 
     def count(self, data: bytes) -> None:
         pages = np.frombuffer(data, np.uint8, len(data) // _PAGE * _PAGE).reshape(-1, _PAGE)
-        is_blank = _IS_BLANK[pages[:, :_GLANCE]].all(axis=1)
+        is_blank = np.asarray(_IS_BLANK[pages[:, :_GLANCE]].all(axis=1))
         if is_blank.any():
             is_blank[is_blank] = _IS_BLANK[pages[is_blank]].all(axis=1)
             self._lines += int(np.count_nonzero(pages[is_blank] == ord("\n")))

@@ -67,6 +67,9 @@ TEXTS = {
     "json lines": jsonl(False),
     "escaped json lines": "\n" + jsonl(True).replace("\n", "\r\n\r\n"),
     "commented json lines": "# exported\n" + jsonl(False),
+    "a code block": f"```csv\n{PLAIN}```\n",
+    "a code block of json lines": f"```json\n{jsonl(False)}```\n",
+    "a code block of json": f"```json\n{json.dumps(CLEAN.to_dicts(), indent=1)}\n```",
     "json array": json.dumps(CLEAN.to_dicts(), indent=1),
 }
 FILES = {

@@ -25,7 +25,7 @@ from reservekit.logs.formats.nested.paths import Record, too_deep
 from reservekit.logs.formats.source import Task
 from reservekit.logs.formats.stray_bytes import marked
 
-_NEXT = re.compile(r"[^\s,\ufeff\x1a\x1e]")
+_NEXT = re.compile(r"[^\s,`\ufeff\x1a\x1e]")
 _CUT_TOKEN = 16
 """A fault this near the end of the text read so far may only be a word or number cut in two."""
 

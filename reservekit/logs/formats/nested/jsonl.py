@@ -33,7 +33,7 @@ _STAMP = rb"\[?(\d{4}[-/]\d\d[-/]\d\d[ T][\d:.,]{8,}[\w:+-]*)"
 LOGGED_OBJECT = re.compile(_STAMP + rb'[^{",;\t]{0,200}[ :](?=\{")')
 """What a logger writes before an object: a date, a time, and words such as DEBUG."""
 
-_GAP = re.compile(r"[\s,\ufeff\x1a\x1e]*")
+_GAP = re.compile(r"[\s,`\ufeff\x1a\x1e]*")
 _CACHED_TEXT = 2**17
 """The objects of this much JSON stay in the processor's cache."""
 
