@@ -1,9 +1,10 @@
-"""Which of a log's files to open for a period: each once, and none from outside it."""
+"""Which of a log's files to open for a period, and the fingerprints that stored states know."""
 
 import hashlib
 import math
 from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from reservekit.core.errors import InputError
 from reservekit.logs.options import LogOptions, PathLike
@@ -20,7 +21,7 @@ class FileChoice:
     """Call it on the files that were found. It keeps what it learned, under their names.
 
     `spans` has what each one's path says of its times, and `days` the day to give its auctions if
-    it has no column of times. `copies` were passed over as exact copies of others.
+    it has no column of times.
     """
 
     options: LogOptions
@@ -29,8 +30,7 @@ class FileChoice:
     has_a_table: bool = False
     spans: dict[str, Span] = field(default_factory=dict)
     days: dict[str, float] = field(default_factory=dict)
-    ids: dict[str, str] = field(default_factory=dict)
-    copies: list[str] = field(default_factory=list)
+    kept: list[LogFile] = field(default_factory=list)
 
     def __call__(self, files: list[LogFile]) -> list[LogFile]:
         self.found, time_col = len(files), self.options.time_col
@@ -44,11 +44,14 @@ class FileChoice:
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
         self.days = {file.name: _day_of(file) for file in kept}
-        named = [time_col or "", *self.options.auction_col, *self.options.by]
-        self.ids = {file.name: file_id(file, named) for file in warmed(kept)}
-        first = {self.ids[f.name]: f for f in sorted(kept, key=lambda f: self.days[f.name])[::-1]}
-        self.copies = [file.name for file in kept if first[self.ids[file.name]] is not file]
-        return [file for file in kept if first[self.ids[file.name]] is file]
+        self.kept = kept
+        return kept
+
+    @cached_property
+    def ids(self) -> dict[str, str]:
+        """By which a history knows the files that it has met. They choose no file."""
+        named = [self.options.time_col or "", *self.options.auction_col, *self.options.by]
+        return {file.name: file_id(file, named) for file in warmed(self.kept)}
 
 
 def found_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:

@@ -244,7 +244,7 @@ def test_auto_columns_are_used_once_they_appear(tmp_path):
         ({"until": "last-7d"}, "--until cannot be"),
         ({"since": "last-0d"}, "no time at all"),
         ({"since": "2026-01-05", "until": "2026-01-05"}, "must come before"),
-        ({"since": "7d", "time_col": None}, "--time-col"),
+        ({"since": "7d", "time_col": "none"}, "--time-col"),
     ],
 )
 def test_a_period_that_makes_no_sense_is_refused(options, words):

@@ -1,29 +1,36 @@
 """Reading a log on one machine.
 
 The first attempt takes each auction's rows to be together, and reduces every block as it comes.
-If any key then turns up twice, the log is read again through hash partitions.
+If any key then turns up twice, the log is read again through hash partitions. There it is settled
+which rows with one key are copies, and which are separate auctions.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import TypeVar
 
 import polars as pl
 
+from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Task
+from reservekit.logs.identity.copies import alike_in_sums, price_sums
+from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.periods import period_changes_early, with_periods
+from reservekit.logs.identity.ruling import Ruling, rows_kept, runs_of, settled
 from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.rows import Rows, check_block
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.reduce.catalog import Catalog
+from reservekit.logs.reduce.catalog import Catalog, Recoding
 from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, tell_apart
 from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
 from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
-from reservekit.market.auctions import Auctions
+from reservekit.market.auctions import NO_NAMES, Auctions
 
 T = TypeVar("T")
 
@@ -31,17 +38,17 @@ _EDGE_ROWS = 2**12
 
 
 class _ScatteredError(Exception):
-    """Some auction's rows are not together."""
+    """Some key's rows are not together, or are not plainly one auction."""
 
 
 def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
-    if plan.layout.form != "bids":
-        return _read_whole_auctions(plan, budget)
-    try:
-        return _read_grouped(plan, budget)
-    except _ScatteredError:
-        pass
-    return _read_scattered(plan, budget)
+    thorough = with_periods(plan)
+    with suppress(_ScatteredError):
+        if plan.layout.form != "bids":
+            return _read_whole_auctions(plan, budget)
+        if not period_changes_early(thorough):
+            return _read_grouped(plan, budget)
+    return _read_scattered(thorough, budget)
 
 
 def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
@@ -51,38 +58,54 @@ def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
 
 def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
     catalog, census, log = _start(plan, budget)
+    evidence, has_key = Evidence(), bool(plan.layout.auction)
 
-    def reduce(rows: Rows) -> Auctions:
-        return catalog.adopt(rows.names).auctions(reduce_whole_auctions(plan, rows))
+    def reduce(rows: Rows) -> tuple[Auctions, pl.DataFrame | None]:
+        sums = None if has_key or len(plan.files) == 1 else price_sums(rows)
+        return catalog.adopt(rows.names).auctions(reduce_whole_auctions(plan, rows)), sums
 
-    for auctions in each_block(plan, budget, census, reduce):
+    for auctions, sums in each_block(plan, budget, census, reduce):
         log.add(auctions)
+        if sums is not None:
+            evidence.note("sums", sums)
     final = catalog.finish()
     log.change(lambda _, batch: final.auctions(batch))
     log.close(final.names)
-    if log.added and plan.layout.auction:
-        census.repeated_keys = count_repeats_in(log)
-    elif log.added:
+    if evidence.tables and alike_in_sums(evidence.table("sums")):
+        raise _ScatteredError
+    if log.added and not has_key:
         tell_apart(log)
+    elif log.added and count_repeats_in(log):
+        raise _ScatteredError
     return log, census
 
 
 def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
     catalog, census, log = _start(plan, budget)
-    edges = Partitions(budget)
+    edges, ruling = Partitions(budget), Ruling.of(plan)
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
-        """A block's first and last auctions may go on in its neighbours, so they wait."""
+        """A block's first and last auctions may go on in its neighbours, so they wait.
+
+        So do those that lie in two files or two periods.
+        """
         starts, recoding = key_starts(rows), catalog.adopt(rows.names)
-        require_few_bidders(plan, rows, starts)
-        if len(starts) <= 2:
+        waits = ruling.in_question(rows, starts)
+        if waits is None:
+            require_few_bidders(plan, rows, starts)
+        if len(starts) <= 2 or (waits is not None and waits[1:-1].all()):
             return None, recoding.rows(rows).frame
-        first, last = int(starts[1]), int(starts[-1])
-        inner = reduce_rows(plan, rows[first:last], starts[1:-1] - first)
+        if waits is None:
+            first, last = int(starts[1]), int(starts[-1])
+            inner = reduce_rows(plan, rows[first:last], starts[1:-1] - first)
+            outer = Rows(rows.frame[:first].vstack(rows.frame[last:]), rows.names)
+        else:
+            waits[[0, -1]] = True
+            inner = reduce_rows(plan, *runs_of(rows, starts, ~waits))
+            outer, _ = runs_of(rows, starts, waits)
         # An early sign, from an eighth of the auctions. All are checked at the end.
         if count_repeats(inner.digest[inner.digest < 2**61]):
             raise _ScatteredError
-        outer = Rows(rows.frame[:first].vstack(rows.frame[last:]), rows.names)
         return recoding.auctions(inner), recoding.rows(outer).frame
 
     def outer_rows() -> Iterator[pl.DataFrame]:
@@ -93,8 +116,14 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
 
     for rows in gathered(outer_rows(), _EDGE_ROWS):
         edges.add(split(rows))
-    _add_partitions(plan, budget, log, catalog, edges)
-    if log.added and count_repeats_in(log):
+    final = catalog.finish()
+    log.change(lambda _, batch: final.auctions(batch))
+    evidence = _add_partitions(plan, budget, log, final, edges, ruling)
+    try:  # Only some rows are in this evidence, so whatever it finds is looked into again.
+        stands = ruling.next(plan, evidence, rows_kept(census), final.names.bidder_count) is None
+    except InputError:
+        stands = False
+    if not stands or (log.added and count_repeats_in(log)):
         raise _ScatteredError
     return log, census
 
@@ -106,13 +135,21 @@ def _copied(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
-    catalog, census, log = _start(plan, budget)
+    catalog, census, _ = _start(plan, budget)
     partitions = Partitions(budget)
     for part in each_block(
         plan, budget, census, lambda rows: split(catalog.adopt(rows.names).rows(rows).frame)
     ):
         partitions.add(part)
-    _add_partitions(plan, budget, log, catalog, partitions)
+    final = catalog.finish()
+
+    def attempt(ruling: Ruling) -> tuple[StoredLog, Evidence]:
+        log = StoredLog(budget, plan.has_floors)
+        return log, _add_partitions(plan, budget, log, final, partitions, ruling)
+
+    log = settled(plan, census, final.names.bidder_count, attempt)
+    if log.added and not plan.layout.auction:
+        tell_apart(log)
     return log, census
 
 
@@ -121,20 +158,29 @@ def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, Census, StoredLog]:
 
 
 def _add_partitions(
-    plan: LogPlan, budget: Budget, log: StoredLog, catalog: Catalog, partitions: Partitions
-) -> None:
-    """Give the log its final codes, and then the auctions that lie in the partitions."""
-    final = catalog.finish()
-    log.change(lambda _, batch: final.auctions(batch))
+    plan: LogPlan,
+    budget: Budget,
+    log: StoredLog,
+    final: Recoding,
+    partitions: Partitions,
+    ruling: Ruling,
+) -> Evidence:
+    """Add the auctions that lie in the partitions, with their `final` codes, and close the log."""
 
-    def reduce(load: tuple[Callable[[], pl.DataFrame], float]) -> tuple[Auctions, float]:
-        rows, starts = grouped(final.rows(Rows(load[0](), catalog.pending)))
-        return reduce_rows(plan, rows, starts).renamed(catalog.pending), load[1]
+    def reduce(
+        load: tuple[Callable[[], pl.DataFrame], float],
+    ) -> tuple[Auctions | None, Evidence, float]:
+        rows, starts = grouped(final.rows(Rows(load[0](), NO_NAMES)))
+        return *ruling.reduce(plan, rows, starts), load[1]
 
-    for auctions, done in map_in_order(reduce, partitions.loads(), budget.workers):
+    whole = Evidence()
+    for auctions, evidence, done in map_in_order(reduce, partitions.loads(), budget.workers):
         announce("Grouping bids", done)
-        log.add(auctions)
+        whole.add(evidence)
+        if auctions is not None:
+            log.add(auctions.renamed(NO_NAMES))
     log.close(final.names)
+    return whole
 
 
 def each_block(

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from reservekit.core.errors import ReservekitError
 from reservekit.logs.engines.spark.catalog import CatalogSource, holding
 from reservekit.logs.engines.spark.clusters.cluster import Cluster, Parts
 from reservekit.logs.engines.spark.clusters.frames import FrameCluster
@@ -18,12 +17,14 @@ from reservekit.logs.engines.spark.pieces import divide, estimated_rows, shared
 from reservekit.logs.engines.spark.ranges import count_lines
 from reservekit.logs.engines.spark.stages import (
     Account,
-    Repeats,
     read_pieces,
     reduce_parcels,
     settle_accounts,
 )
 from reservekit.logs.formats.text import TextSource
+from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.periods import with_periods
+from reservekit.logs.identity.ruling import Ruling, settled
 from reservekit.logs.parse.census import Census
 from reservekit.logs.period.narrow import outside
 from reservekit.logs.plan import FilePlan, LogPlan
@@ -35,6 +36,7 @@ PARTITION_ROWS = 2**24
 
 def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, Census]:
     """Like `read_locally`. The budget is the driver's."""
+    plan = with_periods(plan)
     table = plan.files[0].source.stored
     if isinstance(table, CatalogSource):
         frames = table.cluster()
@@ -83,15 +85,23 @@ def _read(
         [(census, names)] = cluster.run(shuffled, settle, "Reading", only=partitions)
 
         codebook = cluster.broadcast(Codebook.of(names))
-        reduce = partial(_reduce_task, sent_plan, codebook, budget.solver, partitions)
-        batches = cluster.keep(shuffled, reduce)
-        counts = cluster.run(batches, _count_task, "Grouping bids")
+
+        def attempt(ruling: Ruling) -> tuple[tuple[Parts, int], Evidence]:
+            reduce = partial(_reduce_task, sent_plan, ruling, codebook, budget.solver, partitions)
+            batches, evidence, auctions = cluster.keep(shuffled, reduce), Evidence(), 0
+            for item in cluster.run(batches, _count_task, "Grouping bids"):
+                if isinstance(item, Evidence):
+                    evidence.add(item)
+                else:
+                    auctions += item
+            return (batches, auctions), evidence
+
+        batches, auctions = settled(plan, census, names.bidder_count, attempt)
         cluster.done_with(shuffled)
     except BaseException:
         cluster.close()
         raise
-    census.repeated_keys = sum(repeats for _, repeats in counts)
-    log = SparkLog(cluster, batches, codebook, sum(auctions for auctions, _ in counts))
+    log = SparkLog(cluster, batches, codebook, auctions)
     log.memory_limit, log.has_floors = budget.solver, plan.has_floors
     return log, census
 
@@ -120,6 +130,7 @@ def _settle_task(plan: Any, _: int, accounts: Iterator[Account]) -> Iterator[obj
 
 def _reduce_task(
     plan: Any,
+    ruling: Ruling,
     codebook: Any,
     memory_limit: float,
     partitions: int,
@@ -127,15 +138,10 @@ def _reduce_task(
     items: Iterator[Any],
 ) -> Iterator[object]:
     parcels = (parcel for parcel in items if number < partitions)
-    return errors_as_values(reduce_parcels(plan.value, codebook.value, memory_limit, parcels))
+    reduced = reduce_parcels(plan.value, ruling, codebook.value, memory_limit, parcels)
+    return errors_as_values(reduced)
 
 
 def _count_task(_: int, items: Iterator[Any]) -> Iterator[object]:
-    return map(_count, items)
-
-
-def _count(item: Auctions | Repeats | ReservekitError) -> tuple[int, int] | ReservekitError:
-    """The auctions and the repeated keys that an item stands for."""
-    if isinstance(item, ReservekitError):
-        return item
-    return (0, item.count) if isinstance(item, Repeats) else (len(item), 0)
+    """Each batch's count of auctions, and the evidence and errors as they are."""
+    return (len(item) if isinstance(item, Auctions) else item for item in items)

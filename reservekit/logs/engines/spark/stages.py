@@ -6,6 +6,7 @@ after them. Counts so travel as data, of which Spark keeps one copy however ofte
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,15 @@ from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.engines.local.engine import reduce_whole_auctions
 from reservekit.logs.engines.spark.failures import errors_raised
 from reservekit.logs.engines.spark.labels import Codebook, with_digests
+from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.ruling import Ruling
 from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
 from reservekit.logs.parse.rows import Rows, check_block
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
 from reservekit.logs.reduce.digests import digest_keys
-from reservekit.logs.reduce.repeated_ids import count_repeats_in, tell_apart
-from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
+from reservekit.logs.reduce.repeated_ids import tell_apart
+from reservekit.logs.reduce.top_bids import row_starts
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
 from reservekit.logs.spill.stored_log import StoredLog
@@ -41,13 +44,6 @@ class Account:
     census: Census
     names: Names
     error: ReservekitError | None
-
-
-@dataclass(frozen=True)
-class Repeats:
-    """How many of a partition's one-row auctions repeat a key."""
-
-    count: int
 
 
 Parcel = pl.DataFrame | ReservekitError
@@ -98,35 +94,36 @@ def settle_accounts(plan: LogPlan, accounts: Iterable[Account]) -> Iterator[tupl
 
 
 def reduce_parcels(
-    plan: LogPlan, codebook: Codebook, memory_limit: float, parcels: Iterable[Parcel]
-) -> Iterator[Auctions | Repeats]:
+    plan: LogPlan,
+    ruling: Ruling,
+    codebook: Codebook,
+    memory_limit: float,
+    parcels: Iterable[Parcel],
+) -> Iterator[Auctions | Evidence]:
     """A partition's auctions. They have the final codes, and are stored without the names."""
-    budget, names = _task_budget(), codebook.names
-    frames = map(codebook.with_codes, gathered(errors_raised(parcels), budget.block_rows))
-    log = StoredLog(budget, plan.has_floors)
+    budget = _task_budget()
+    log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
-    if plan.layout.form == "bids":
-        waiting = Partitions(budget)
-        for frame in frames:
-            waiting.add(split(frame))
-        for load, _ in waiting.loads():
-            log.add(_reduce_bids(plan, Rows(load(), names)).renamed(NO_NAMES))
-    else:
-        for frame in frames:
-            log.add(reduce_whole_auctions(plan, Rows(frame, names)).renamed(NO_NAMES))
-        if log.added and plan.layout.auction:
-            yield Repeats(count_repeats_in(log))
-        elif log.added:
-            tell_apart(log)
+    for frame in gathered(errors_raised(parcels), budget.block_rows):
+        waiting.add(split(codebook.with_codes(frame)))
+    for load, _ in waiting.loads():
+        auctions, evidence = _reduce(plan, ruling, Rows(load(), codebook.names))
+        whole.add(evidence)
+        if auctions is not None:
+            log.add(auctions.renamed(NO_NAMES))
+    if log.added and not plan.layout.auction:
+        tell_apart(log)
+    yield whole
     yield from log.each(lambda batch: batch)
 
 
-def _reduce_bids(plan: LogPlan, rows: Rows) -> Auctions:
-    try:
-        return reduce_rows(plan, *grouped(rows))
-    except InputError:
-        # Parcels arrive in any order, and the line that an error names depends on the order.
-        return reduce_rows(plan, *grouped(rows[order_by(rows.frame["origin"].to_numpy())]))
+def _reduce(plan: LogPlan, ruling: Ruling, rows: Rows) -> tuple[Auctions | None, Evidence]:
+    with suppress(InputError):
+        auctions, evidence = ruling.reduce(plan, *grouped(rows))
+        if auctions is not None:
+            return auctions, evidence
+    # Parcels arrive in any order, and the line that an error names depends on the order.
+    return ruling.reduce(plan, *grouped(rows[order_by(rows.frame["origin"].to_numpy())]))
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
@@ -136,7 +133,6 @@ def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
     else:
         sizes = run_lengths(row_starts(rows), len(rows))
         digest = np.repeat(reduce_whole_auctions(plan, rows).digest, sizes)
-    # The low bits are left to `count_repeats_in`, which divides its work by them.
     return ((digest >> np.uint64(32)) * np.uint64(partitions) >> np.uint64(32)).astype(np.int32)
 
 

@@ -24,6 +24,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.policies.policy import Feature, Needs
+from tests.logs.identity import test_deliveries as deliveries
 from tests.support import brute
 from tests.support.ad_servers import SERVERS, make_offers
 from tests.support.containers import CONTAINERS, as_zip
@@ -254,15 +255,24 @@ class TestInTheCallersSession:
     )
     def test_logs_with_one_row_an_auction(self, tmp_path, header, row, options):
         for name in "ab":
-            rows = (row.format(key=at, top=1 + at % 5) for at in range(1500))
+            rows = (row.format(key=at % 1400, top=1 + at % 5) for at in range(1500 + (name == "b")))
             (tmp_path / name).write_text("\n".join([header, *rows]).ljust(40_000, "\n"))
         spark, local = (
             read_log(tmp_path, LogOptions(engine=name, **options)) for name in ("spark", "local")
         )
         assert (spark.census, spark.notices) == (local.census, local.notices)
-        assert spark.census.repeated_keys == 1500 * ("auction_id" in header)
+        assert spark.census.repeated_keys == 101 * ("auction_id" in header)
+        assert spark.log.count == (1501 if "auction_id" in header else 3001)
         ours, theirs = spark.log.collect(), local.log.collect()
         assert (list(ours.digest), list(ours.top)) == (list(theirs.digest), list(theirs.top))
+
+    def test_copies_and_ids_that_start_afresh(self, tmp_path):
+        log = deliveries.market(chance := random.Random(0), days=3, restart=True)
+        parts = deliveries.cut(log.drop("time", "bidder"), chance, overlap=20)
+        paths = deliveries.deliver(tmp_path, dict(enumerate([*parts, parts[0]])))
+        (ours, spark), (_, local) = (deliveries.found(paths, engine=e) for e in ("spark", "local"))
+        assert (ours, spark.census) == (deliveries.truth(log), local.census)
+        assert spark.census.identity.repeated_files
 
     @pytest.mark.parametrize(
         ("faults", "words"),

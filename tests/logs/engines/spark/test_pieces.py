@@ -12,6 +12,7 @@ from reservekit.logs.columns.vocabulary import HEADER_NAMES
 from reservekit.logs.engines.spark import labels, pieces, stages
 from reservekit.logs.engines.spark.ranges import count_lines
 from reservekit.logs.formats.detect import open_sources
+from reservekit.logs.identity.ruling import Ruling
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import plan_log
 from reservekit.market.auctions import Names
@@ -123,7 +124,11 @@ def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, chan
     partitions = shuffled(plan, tasks)
     for number in range(3):
         with pytest.raises(InputError, match="same paths as the driver"):
-            list(stages.reduce_parcels(plan, labels.Codebook.of(names), 1e9, partitions[number]))
+            list(
+                stages.reduce_parcels(
+                    plan, Ruling.of(plan), labels.Codebook.of(names), 1e9, partitions[number]
+                )
+            )
 
 
 def test_names_that_share_a_digest_are_refused(monkeypatch):
