@@ -270,6 +270,13 @@ def test_a_log_may_be_a_round_behind_its_table_and_no_more(number, expected):
     assert codes(reservekit.monitor(log, reserves=table)) == expected
 
 
+def test_files_with_no_times_count_for_the_dates_in_their_names(tmp_path):
+    days = ["2025-03-03", "2025-03-04"]
+    for number, day in enumerate(days):
+        live_log(0, 500, day=number).drop("time").write_csv(tmp_path / f"bids-{day}.csv")
+    assert [each["day"] for each in live(tmp_path)["periods"]] == days
+
+
 def test_a_day_s_earlier_files_with_no_times_are_not_held_to_a_new_table(tmp_path):
     live_log(0, floor=0.5).drop("time").write_csv(tmp_path / "a.csv")
     assert codes(first := reservekit.monitor(tmp_path, reserves=ARMS)) == ["unmatched-floors"]

@@ -27,7 +27,7 @@ def follow_clues(file: FilePlan, cells: Cells) -> None:
 
 def standings(file: FilePlan, cells: Cells) -> Ints | None:
     """Each row's `BidStanding`. None where nothing speaks of it."""
-    said = getattr(file.layout, "clues", {})
+    said = file.layout.clues
     if file.eligible is None and not file.layout.judges:
         return None
     standing = np.zeros(cells.block.frame.height, np.int8)
@@ -175,10 +175,3 @@ def counted(cells: Cells, column: str, rows: Flags) -> Counter[str]:
     counts = np.bincount(codes[rows], minlength=len(texts))
     met = np.flatnonzero(counts)
     return most_common(Counter(dict(zip(texts.gather(met), counts[met].tolist(), strict=True))))
-
-
-def own_floors(standing: Ints, price: Floats, floor: Floats) -> tuple[Floats, Flags]:
-    """The floor that each bid was really held to, and which bids lost to theirs."""
-    let_in = _let_in(standing) & (price > 0)
-    floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
-    return floor, (standing == BidStanding.UNDER_FLOOR) | (price < floor)

@@ -86,9 +86,10 @@ def _rows(own: Record, event: Record, links: Links) -> list[Record]:
         auction = text_of(event.get("auctionId"))
         accepted = [bid for bid in accepted if ("made", auction, bid.get("adId")) not in links]
         accepted += filter(None, (links.get(("won", auction, code)) for code in codes))
-    rates = _floor_rates(accepted)
+    rejected = objects(event.get("bidsRejected"))
+    rates = _floor_rates(accepted) if rejected else {}
     bids = [_bid(bid, False, rates) for bid in accepted]
-    bids += [_bid(bid, True, rates) for bid in objects(event.get("bidsRejected"))]
+    bids += [_bid(bid, True, rates) for bid in rejected]
     page, codes = {**own, **_page(event, units)}, [*codes, *(code for code, _ in bids)]
     sales = {code: _sale(page, code, units.get(code, {})) for code in dict.fromkeys(codes)}
     return rows_of(sales, bids)
@@ -214,7 +215,7 @@ def _by_reason(reason: str) -> BidStanding:
 
 
 def _by_message(message: str) -> BidStanding:
-    if message in ("", "bid available"):
+    if message in ("", "bid available", "good", "targetingset", "rendered"):
         return BidStanding.OPEN
     out = ("bid timed out", "bid returned empty or error response", "pending")
     return BidStanding.OUT if message in out else BidStanding.UNKNOWN

@@ -69,8 +69,8 @@ def test_a_named_option_beats_the_preset(write):
     path = write(ad_servers.ad_manager(offers))
     everything = sum(max([0, *(p for _, p, _ in o.bids if p >= o.floor)]) for o in offers)
     assert earned(path, eligible="BidPrice > 0")[0] == pytest.approx(everything)
-    plain = reservekit.optimize_single(path, preset="none")
-    assert (plain.report["input"]["preset"], "bid-status" in codes(plain)) == (None, True)
+    plain = reservekit.optimize_single(path, preset="none", eligible="true").report["input"]
+    assert (plain["preset"], plain["ineligible_bids"]) == (None, 0)
 
 
 def test_a_prebid_deal_pays_its_own_price_under_the_floor(write):
@@ -105,6 +105,7 @@ def test_sizes_written_as_decimals_and_statuses_with_odd_spaces(write):
     assert reservekit.optimize_single(write([event]), by="size").table["size"][-1] == "300x250"
     rows = ad_servers.prebid_rows(TOP).replace(b"Bid available", "Bid\xa0 available".encode())
     assert earned(write(rows))[0] == 3
+    assert earned(write(ad_servers.prebid_rows(TOP).replace(b"Bid available", b"rendered")))[0] == 3
 
 
 @pytest.mark.parametrize(
