@@ -19,7 +19,7 @@ from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.prebid_keys import in_lower_case
-from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.records import FloorsWanted, RecordReader
 from reservekit.market.policies.on_top import OnTop
@@ -88,7 +88,7 @@ def apply_batches(options: ApplyOptions) -> Stream:
 
 def _applied(options: ApplyOptions) -> Stream:
     log_options, reserve_col = (
-        LogOptions.within(options).changed(floor_col=None),
+        LogOptions.within(options).changed(floor_col=NONE),
         options.reserve_col,
     )
     loaded, price = _applicable(options, log_options)
@@ -177,7 +177,7 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
 def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
     """The rows' own floors are read in the units in which the fit read the log's."""
     asked, marked = options.floor_col, loaded.on_top
-    if asked == "none" or not (asked or marked):
+    if asked == NONE or not (asked or marked):
         return None
     own = marked or OnTop(AUTO, loaded.policy.price_scale or 1.0)
     reading = LogOptions(

@@ -25,18 +25,15 @@ from reservekit.jobs.steps.serving.minimums import load_minimums
 from reservekit.jobs.steps.serving.own_floors import OwnFloors, read_under
 from reservekit.jobs.steps.setup import advice, choices, doubts
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
-from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.next_steps import modest_floor, offered_segments
 from reservekit.logs.options import AUTO, FullLogOptions, LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.catalog_names import PREFIX
-from reservekit.logs.warnings import shared_units_notice
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
 from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.table import ReserveTable
 
-_FOUND_LATER = ("time_col", "floor_col", "arm_col")
 # Spark's settings may hold secrets, and the window is the job's own.
 _NOT_COPIED = ("by", "since", "until", "spark_conf")
 _NOT_PREBID = ("ad-manager", "xandr")
@@ -88,7 +85,7 @@ def init(options: InitOptions) -> Result:
         "Name the table's folder or prefix instead.",
     )
     log, tick = reading.log, choices.tick_for(reading.log)
-    doubts.require_auction_type(options, reading, previous)
+    doubts.require_auction_type(options, reading)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
     own_floors = choices.own_floors(reading, previous)
     before = _before(reading, previous, own_floors)
@@ -100,7 +97,7 @@ def init(options: InitOptions) -> Result:
             "logs": logs,
             "by": list(log.names.by),
             "reading": settings,
-            "time_col": settings["time-col"],
+            "time_col": settings.get("time-col"),
             "tick": tick,
             "min_reserves": _path_of(options.min_reserves),
             "has_floors": has_floors,
@@ -139,7 +136,6 @@ def init(options: InitOptions) -> Result:
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     """With no `--by`, the segments are those of the floors in use, or else the log's ad units."""
     asked = LogOptions.within(options)
-    asked = asked.changed(**{name: getattr(asked, name) or AUTO for name in _FOUND_LATER})
     previous = (
         None
         if options.previous is None
@@ -173,25 +169,19 @@ def _before(reading: Reading, previous: Loaded | None, own_floors: OnTop | None)
 
 def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, object]:
     """What was given, and what a later log might otherwise be read differently by."""
-    plan = reading.plan
-    settings: dict[str, object] = {name: getattr(options, name) or AUTO for name in _FOUND_LATER}
+    settings: dict[str, object] = {}
     for name, value in options.given.items():
         if name in (*FullLogOptions.declared, "seller_value") and name not in _NOT_COPIED:
             settings[name] = (
                 [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
             )
+    settings["floor_col"] = reading.plan.options.floor_col or AUTO
     # A second-price job must notice a log that turns first price, so that kind is pinned only
-    # against the log's own word.
+    # where a fit would stop without it.
     if reading.log.first_price:
         settings["auction_type"] = "first-price"
-    elif "auction_type" in settings and not doubts.seems_first_price(options, reading):
+    elif "auction_type" in settings and doubts.passes_unaided(options, reading):
         del settings["auction_type"]
-    if options.floor_col in (None, AUTO) and plan.options.floor_col != AUTO:
-        settings["floor_col"] = plan.options.floor_col
-    if statuses := doubted_statuses(plan, reading.census):
-        settings["eligible"] = " AND ".join(f"({each.condition})" for each in statuses)
-    if shared_units_notice(plan, reading.read) and (unit := plan.layout.signs.unit):
-        settings["unit_col"] = unit.column
     if _holds_a_token(options.spark_master):
         del settings["spark_master"]
     if "temp_dir" in settings:

@@ -220,6 +220,12 @@ def test_the_log_or_the_floors_in_use_may_show_the_kind(tmp_path):
     assert overruled["auction-type"] == "second-price"
 
 
+def test_a_log_of_winners_alone_is_offered_only_the_first_price_job(cli):
+    pl.DataFrame({"auction_id": range(9), "winning_bid": range(1, 10)}).write_csv("log.csv")
+    ran = cli("init", "log.csv", "--dir", "job", "--bid-col", "winning_bid")
+    assert (ran.code, [words[-1] for words in choices_in(ran.err)]) == (3, ["first-price"])
+
+
 def write_events(codes_of_pages, sizes=((300, 250),)):
     events = [
         {

@@ -38,7 +38,7 @@ def market():
 
 @pytest.fixture(scope="module")
 def fit(market):
-    return reservekit.optimize_single(market[0], floor_col="auto")
+    return reservekit.optimize_single(market[0])
 
 
 def earned(values, reserves):
@@ -129,6 +129,16 @@ def test_floors_are_served_in_the_units_of_the_fit(cli, market):
     assert earned(2 * values, served) == pytest.approx(claimed)
     with pytest.raises(InputError, match="GBP"):
         reservekit.apply(lots(log).with_columns(currency=pl.lit("GBP")), "t.csv")
+
+
+def test_floors_that_were_found_in_micros_are_served_and_replayed_as_such(market):
+    log, values = market
+    log = log.with_columns(floor_micros=pl.col("floor") * 1e6).drop("floor")
+    fit = reservekit.optimize_single(log)
+    claimed = fit.report["revenue"]["optimized"]
+    served = reservekit.apply(lots(log), fit).table["reserve"]
+    assert earned(values, served) == pytest.approx(claimed)
+    assert reservekit.evaluate(log, fit).report["revenue"]["optimized"] == claimed
 
 
 def test_replays_read_the_column_that_the_table_names(market):

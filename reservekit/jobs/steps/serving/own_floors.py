@@ -5,6 +5,7 @@ earn a part of the revenue that the reserves alone would lose, the table or mode
 column, and whatever serves it or replays it then uses them too.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.jobs.steps.table_columns import with_constant
+from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
@@ -121,7 +123,8 @@ def logged_floors(reading: Reading) -> OnTop:
     """Their column, and how it was read, for a log that has floors."""
     read = reading.plan.options
     rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
-    return OnTop(str(reading.summary["floor_column"]), float(read.price_scale), rates)
+    scale = float(read.price_scale) * reading.plan.layout.floor_scale
+    return OnTop(str(reading.summary["floor_column"]), scale, rates)
 
 
 def _lost_alone(claim: Claim, seller_value: float) -> float:
@@ -155,16 +158,22 @@ def read_under(
 
     `--floor-col` overrules them. A log that lacks their column may have its floors in another.
     """
-    named = [(each.name, each.on_top.column) for each in reserves if each and each.on_top]
+    named = [(each.name, each.on_top) for each in reserves if each and each.on_top]
     if not named or options.floor_col not in (None, AUTO):
         return read(options)
-    name, column = named[0]
+    name, on_top = named[0]
+    column = on_top.column
     try:
-        return read(options.changed(floor_col=column))
+        # A column that is named is taken to be in the bids' units, and one that is found need not.
+        if math.isclose(on_top.scale, options.price_scale):
+            return read(options.changed(floor_col=column))
+        found = read(options)
+        is_found = folded(found.plan.floor_column or "") == folded(column)
+        return found if is_found else read(options.changed(floor_col=column))
     except MissingColumnError as error:
         if error.column != column:
             raise
-    if not (reading := read(options.changed(floor_col=AUTO))).plan.has_floors:
+    if not (reading := read(options)).plan.has_floors:
         raise InputError(
             f"{name} goes on top of each auction's own floor in {quoted(column)}, and the log has "
             "no such column",

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from reservekit.core.errors import quoted
-from reservekit.logs.meaning import doubted_statuses
 from reservekit.logs.reader import Reading
 from reservekit.market.policies.on_top import OnTop
 
@@ -72,9 +71,6 @@ def notes_on(
         )
     if floors_from_log:
         notes.append("before.csv has the floors in use, as the log shows them. Check it.")
-    if doubts := doubted_statuses(reading.plan, reading.census):
-        column = quoted(doubts[0].column)
-        notes.append(f"The config's eligible leaves out bids that {column} seems to rule out.")
     if export and not is_prebid(reading):
         notes.append("The job also writes its arms as floors.json, for Prebid.")
     if export and export["target"] == "go":

@@ -8,6 +8,8 @@ from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.logs.columns.recurring import is_made_up
 from reservekit.logs.columns.spelling import folded
+from reservekit.logs.doubts import missing_bids
+from reservekit.logs.meaning import top_bids
 from reservekit.logs.next_steps import log_words, offered_segments
 from reservekit.logs.options import AuctionType
 from reservekit.logs.reader import Reading, read_log
@@ -23,28 +25,34 @@ def kind_of(previous: Loaded | None) -> AuctionType:
     return "first-price" if is_first else "second-price"
 
 
-def require_auction_type(options: InitOptions, reading: Reading, previous: Loaded | None) -> None:
+def require_auction_type(options: InitOptions, reading: Reading) -> None:
     """The two kinds get different jobs, and either loses money on the other's auctions."""
-    if reading.rule.stated or kind_of(previous) == "first-price":
+    if reading.log.first_price:
+        return
+    lacking = missing_bids(reading.plan, reading.rule, top_bids(reading.log))
+    if reading.rule.stated:
+        if lacking:
+            raise lacking.error
         return
     first, second = (
         _again(options, "auction_type", ["--auction-type", kind])
         for kind in ("first-price", "second-price")
     )
+    if_second = f"no job can be fitted yet: {lacking.cause}." if lacking else f"run `{second}`."
     raise InputError(
         "the log does not show what the winner of an auction pays, and each kind needs its own job",
         f"If it pays its own bid, as on most ad exchanges, run `{first}`. If it pays the second "
-        f"bid or the floor, run `{second}`.",
+        f"bid or the floor, {if_second}",
     )
 
 
-def seems_first_price(options: InitOptions, reading: Reading) -> bool:
-    """Whether the log would not pass for second price without `--auction-type`."""
+def passes_unaided(options: InitOptions, reading: Reading) -> bool:
+    """Whether a second-price fit would take the log without `--auction-type`."""
     unaided = reading.plan.options.changed(auction_type="auto")
     try:
-        return read_log(options.logs, unaided, either_kind=True).log.first_price
+        return read_log(options.logs, unaided).unfit is None
     except InputError:
-        return True
+        return False
 
 
 def why_no_rule_matches(reading: Reading, mapped: Sequence[str], target: str) -> str | None:
