@@ -22,7 +22,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
 _SOME, _NEARLY_ALL, _NEXT_TO_NONE = 0.1, 0.95, 0.02
-_MOST_SUGGESTED, _LEAST_SALES = 20, 5
+_MOST_SUGGESTED, _LEAST_SALES, _LEAST_FLOORED_SALES = 20, 5, 50
 _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
@@ -53,15 +53,13 @@ def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats)
     yield from _unknown_statuses(plan, census)
 
 
-def missing_bids(plan: LogPlan, rule: PriceRule, sample: Floats) -> Doubt | None:
+def missing_bids(plan: LogPlan, log: AuctionLog, rule: PriceRule, sample: Floats) -> Doubt | None:
     """Whether the log lacks the bids that a second-price fit rests on."""
-    top, second, floor = sample
-    if plan.options.auction_type != "auto" or plan.layout.preset or not len(top):
+    if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
         return None
-    has_floors = bool((floor > 0).any())
-    if _has_only_winners(plan, top, second, has_floors):
+    if _has_only_winners(plan, sample, log.names.bidder_count):
         return _only_winners(plan, rule)
-    if has_floors or plan.options.floor_col == NONE or not hides_top_bids(sample):
+    if sample[2].any() or plan.options.floor_col == NONE or not hides_top_bids(sample):
         return None
     return Doubt(
         Code.CENSORED,
@@ -79,7 +77,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
     signs = [(each.signs.won, each.signs.position, each.signs.paid) for each in layouts]
     columns = " and ".join(map(quoted, filter(None, max(signs, key=any))))
     share = f"of the {told:,} auctions whose result shows in {columns}"
-    if won[Won.SEVERAL] >= max(_SOME * told, min(told, 2), 1):
+    if won[Won.SEVERAL] >= max(_SOME * told, 2):
         cause = f"several bids won in {won[Won.SEVERAL]:,} {share}, as when several slots are sold"
         remedy = "If an id covers separate sales, name each column of their key with --auction-col."
         yield Doubt(Code.SEVERAL_SALES, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES} {remedy}")
@@ -133,18 +131,23 @@ def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
             )
 
 
-def _has_only_winners(plan: LogPlan, top: Floats, second: Floats, has_floors: bool) -> bool:
-    """Floors may hide the other bids, and a column of second bids may say that there were none.
+def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
+    """Floors hide many losing bids, and a column of second bids may say that there were none.
 
     Equal bids with no names may be one row that is repeated, so they are no sign of a rival.
     """
-    layout = plan.layout
-    if layout.form != "bids" and len(layout.prices) > 1:
-        return False
-    if (has_floors or len(top) < _LEAST_SALES) and not is_named_as_a_winning_bid(layout.prices[0]):
-        return False
+    layout, (top, second, floor, paid) = plan.layout, sample
     rivals = (second > 0) & ((second < top) | layout.has_bidders)
-    return bool(rivals.mean() < _NEXT_TO_NONE and np.mean(second > 0) <= 0.5)
+    if len(layout.prices) > 1 or rivals.mean() >= _NEXT_TO_NONE or np.mean(second > 0) > 0.5:
+        return False
+    if is_named_as_a_winning_bid(layout.prices[0]):
+        return True
+    if not floor.any():
+        return len(top) >= _LEAST_SALES
+    had_a_rival = np.mean(paid > (1 + _SOME) * floor) > _SOME
+    return bool(
+        had_a_rival or (len(top) >= _LEAST_FLOORED_SALES and bidders != 1 and not rivals.any())
+    )
 
 
 def _only_winners(plan: LogPlan, rule: PriceRule) -> Doubt:

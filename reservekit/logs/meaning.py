@@ -107,7 +107,7 @@ def _paid_their_bids(batch: Auctions) -> Ints:
 
 
 def top_bids(log: AuctionLog) -> Floats:
-    """Rows of the top bid, the second and the floor, for auctions with a bid.
+    """Rows of the top bid, the second, the floor and the price paid, for auctions with a bid.
 
     In a large log, the keys choose a sample of them from all of its files.
     """
@@ -118,12 +118,13 @@ def top_bids(log: AuctionLog) -> Floats:
 def _top_bids(most: np.uint64, batch: Auctions) -> Floats:
     rows = np.flatnonzero(batch.digest >> np.uint64(11) <= most)
     rows = rows[batch.top[rows] > 0]
-    return np.array([batch.top[rows], batch.second[rows], batch.floor[rows]])
+    paid = np.zeros(len(rows)) if batch.logged_paid is None else batch.logged_paid[rows]
+    return np.array([batch.top[rows], batch.second[rows], batch.floor[rows], paid])
 
 
 def hides_top_bids(sample: Floats) -> bool:
     """Whether each winner's logged bid is only the closing price, one increment over the second."""
-    top, second, _ = sample[:, sample[1] > 0]
+    top, second = sample[:2, sample[1] > 0]
     if len(top) < _LEAST_CONTESTED or len(np.unique(top)) < _LEAST_PRICES:
         return False
     gap = np.round(top - second, 6)

@@ -1,7 +1,6 @@
 """The synthetic files in cases/ each stand for a way to misread a log."""
 
 import json
-import shlex
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 
 import reservekit
 from tests.support.process import CASES
-from tests.support.samples import codes, earned, message
+from tests.support.samples import baseline, codes, earned, message
 
 NESTED = {
     "bid_col": "bids.price",
@@ -73,21 +72,18 @@ def test_four_second_price_auctions(name, options):
 @pytest.mark.parametrize("totals", ["Total,,22,8", "Subtotal,,22,8\nTotal,,44,16"])
 def test_totals_under_a_first_price_log_hide_nothing(totals, tmp_path):
     (log := tmp_path / "log.csv").write_text((CASES / "says-first-price.csv").read_text() + totals)
-    assert earned(log) == (15, 15)
+    assert baseline(log) == 15
 
 
 def test_a_column_says_first_price():
-    result = fit("says-first-price.csv")
-    assert result.report["revenue"] == {"baseline": 15, "optimized": 15, "lift": 0}
-    assert "'at'" in message(result, "first-price-log")
+    assert baseline(CASES / "says-first-price.csv") == 15
+    with pytest.raises(reservekit.InputError, match=r"own bids here, since column 'at'"):
+        fit("says-first-price.csv")
 
 
-def test_the_warning_about_blocked_bids_gives_the_option_that_leaves_them_out():
-    said = message(fit("blocked.csv"), "bid-status")
-    assert "'status'" in said
-    [condition] = shlex.split(said.rpartition("--eligible")[2])
-    assert earned(CASES / "blocked.csv", eligible=condition) == (7, 12)
-    assert "bid-status" not in codes(fit("blocked.csv", eligible=condition))
+def test_blocked_and_late_bids_are_left_out():
+    assert earned(CASES / "blocked.csv") == (7, 12)
+    assert earned(CASES / "blocked.csv", eligible="true") == (10, 80)
 
 
 def test_an_ad_unit_that_never_varies_in_an_auction_leaves_the_holdout_alone():
@@ -96,8 +92,8 @@ def test_an_ad_unit_that_never_varies_in_an_auction_leaves_the_holdout_alone():
     assert with_unit.report["holdout"] == plain.report["holdout"]
 
 
-def test_a_starting_price_is_named_as_a_likely_floor():
-    assert "startingPrice" in message(fit("starting-price.csv"), "censored")
+def test_a_starting_price_is_the_floor():
+    assert fit("starting-price.csv").report["input"]["floor_column"] == "startingPrice"
 
 
 def test_yen_stay_yen_in_the_floors_file(cli):
@@ -157,14 +153,6 @@ def test_two_features_that_give_the_price_away_together(other):
     )
     assert "'a' and 'b'" in message(leaky, "leakage")
     assert "leakage" not in codes(sound)
-
-
-def test_a_reserve_over_every_bid_is_called_a_ceiling():
-    result = reservekit.optimize_single(
-        pl.read_csv(CASES / "clean.csv").with_columns(reserveprice=6)
-    )
-    assert "lowest bid wins" in message(result, "ceiling")
-    assert "reserveprice" not in message(result, "censored")
 
 
 def test_size_is_said_to_belong_to_the_bid():

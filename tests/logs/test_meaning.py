@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from tests.support.samples import codes, earned, message
+from tests.support.samples import baseline, codes, earned
 
 LOG = pl.DataFrame(
     {
@@ -22,7 +22,7 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
 
 
 @pytest.mark.parametrize(
-    ("name", "cells", "baseline"),
+    ("name", "cells", "revenue"),
     [
         ("at", pl.lit(1), FIRST_PRICE),
         ("at", pl.lit(1.0), FIRST_PRICE),
@@ -37,6 +37,8 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
         ("PricePaid(USD)", TOP, FIRST_PRICE),
         ("clearing_price_micros", TOP * 10**6, FIRST_PRICE),
         ("result", pl.struct(clearing_price=TOP), FIRST_PRICE),
+        ("Mechanism", pl.lit("pay as bid"), FIRST_PRICE),
+        ("format", pl.lit("banner"), SECOND_PRICE),
         ("pricing_model", pl.lit(1), SECOND_PRICE),
         ("clearing_price_micros", SECOND * 10**6, SECOND_PRICE),
         ("at", pl.lit(2), SECOND_PRICE),
@@ -47,19 +49,21 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
         ("max_bid", TOP, SECOND_PRICE),
     ],
 )
-def test_what_a_column_says_of_the_price_rule(name, cells, baseline):
+def test_what_a_column_says_of_the_price_rule(name, cells, revenue):
     log = LOG.with_columns(cells.alias(name))
-    assert earned(log)[0] == baseline
-    assert earned(log, auction_type="first-price")[0] == FIRST_PRICE
+    assert baseline(log) == revenue
+    assert baseline(log, auction_type="first-price") == FIRST_PRICE
     assert earned(log, auction_type="second-price")[0] == SECOND_PRICE
 
 
-def test_a_log_of_both_kinds_is_first_price_and_the_warning_keeps_each_kind():
+def test_a_log_of_both_kinds_is_first_price_and_the_refusal_keeps_each_kind():
     log = LOG.with_columns(at=pl.col("auction_id") % 2 + 1)
-    assert earned(log)[0] == FIRST_PRICE
-    said = message(reservekit.optimize_single(log), "first-price-log")
-    first, second = (shlex.split(each)[0] for each in re.findall(r"--where (.+?)[,.] ", said))
-    assert (earned(log, where=first)[0], earned(log, where=second)[0]) == (3 + 3, 2 + 2)
+    assert baseline(log) == FIRST_PRICE
+    with pytest.raises(reservekit.InputError) as refusal:
+        reservekit.optimize_single(log)
+    conditions = re.findall(r"--where (.+?)[,.] ", str(refusal.value))
+    first, second = (shlex.split(each)[0] for each in conditions)
+    assert (baseline(log, where=first), earned(log, where=second)[0]) == (3 + 3, 2 + 2)
 
 
 def test_a_bid_that_is_ineligible_or_filtered_leaves_its_auction():
@@ -74,29 +78,6 @@ def test_a_bid_that_is_ineligible_or_filtered_leaves_its_auction():
 def test_the_price_of_an_ineligible_bid_is_not_checked():
     log = pl.DataFrame({"auction_id": 1, "bid": ["3", "-1", "oops"], "status": ["ok", "x", "x"]})
     assert earned(log, eligible="status = 'ok'") == (0, 3)
-
-
-@pytest.mark.parametrize(
-    ("name", "fine", "other", "warned"),
-    [
-        ("bid_status", "OK", "Timed out", True),
-        ("rejection_reason", None, "creative", True),
-        ("loss_code", 0, 205, True),
-        ("is_blocked", False, True, True),
-        ("valid", "Y", "N", True),
-        ("status", "won", "lost", False),
-        ("status", "ok", "below floor", False),
-        ("state", "CA", "NY", False),
-    ],
-)
-def test_which_columns_look_like_a_status(name, fine, other, warned):
-    late = pl.DataFrame({"auction_id": [1], "bidder": ["z"], "bid": [40]})
-    log = pl.concat([LOG, late]).with_columns(pl.Series(name, [fine] * 8 + [other]))
-    said = message(reservekit.optimize_single(log), "bid-status")
-    assert bool(said) == warned
-    if warned:
-        [condition] = shlex.split(said.rpartition("--eligible")[2])
-        assert earned(log, eligible=condition) == (7, 12)
 
 
 @pytest.mark.parametrize("name", ["currency", "Currency Code", "cur", "bid_currency", "ccy"])
@@ -138,23 +119,6 @@ def test_the_tuner_keeps_its_currency_between_runs(cli):
     assert cli("tune-fpa", "--state", "state.json", *start).code == 0
     assert cli("tune-fpa", "--state", "state.json", "-o", "arms.csv").code == 0
     assert json.loads(cli("export-prebid", "arms.csv").out)["currency"] == "JPY"
-
-
-@pytest.mark.parametrize(
-    ("name", "fair", "out"),
-    [("loss_reason", [0, 102, 100, 103], 205), ("status", ["Won", "Didn't win"] * 2, "Blocked")],
-)
-def test_the_next_command_leaves_out_only_the_bids_that_were_never_in_the_running(name, fair, out):
-    blocked = pl.DataFrame({"auction_id": 1, "bidder": "d", "bid": 40}, LOG.schema)
-    log = pl.concat([LOG, blocked]).with_columns(pl.Series(name, [*fair, *fair, out]))
-    words = shlex.split(reservekit.inspect(log).report["meaning"]["next_commands"][0])
-    assert earned(log, eligible=words[words.index("--eligible") + 1]) == (7, 12)
-
-
-def test_a_suggested_condition_is_quoted_so_that_it_can_be_read():
-    log = LOG.with_columns(status=pl.Series(["Won", "Lost", "Won", "Blocked"] * 2))
-    command = reservekit.inspect(log).report["meaning"]["next_commands"][0]
-    assert command.endswith('''--eligible "status IN ('Lost', 'Won')"''')
 
 
 def test_the_suggested_tuner_starts_in_the_log_s_currency(cli):

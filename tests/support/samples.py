@@ -49,6 +49,12 @@ def message(result, code):
     return " ".join(each["message"] for each in result.report["warnings"] if each["code"] == code)
 
 
+def baseline(log, **options):
+    """What the log earned as it ran. Unlike a fit, a replay takes either kind of auction."""
+    none = pl.DataFrame({"reserve": [0.0]})
+    return reservekit.evaluate(log, none, **options).report["revenue"]["baseline"]
+
+
 def earned(log, **options):
     """Revenue with no reserve and with the best single one."""
     revenue = reservekit.optimize_single(log, holdout=0, pooling="none", **options).report[

@@ -29,7 +29,7 @@ _USER = re.compile(
     r"|(?:device)?(?:uid|ifa|idfa|gaid|maid|ppid|pubcid|sharedid|ip|ipaddress)"
 )
 _MOST_LOOKED_INTO = 3
-_LEAST_USERS = 10
+_LEAST_USERS, _FAR_MORE = 10, 10
 _NEARLY_ALL = 0.9
 _MICROS = 1e6
 
@@ -149,6 +149,13 @@ def _holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
         is_a_day = names.is_one_of(name, ["day"]) & (times >= 0) & (times <= MOST_NUMBERED)
         suits = is_recent(times) | (is_a_day & (times == np.floor(times)))
     return bool(2 * np.count_nonzero(suits) > np.count_nonzero(rows.bids > 0))
+
+
+def unknown_users(rows: FirstRows, name: str) -> tuple[str, ...]:
+    """The cells that stand for every user who is not known. A 0 that is rare is just one user."""
+    counts = dict(rows.text(name).value_counts().iter_rows())
+    usual = np.median(list(counts.values()))
+    return tuple(cell for cell in names.NO_USER if counts.get(cell, 0) > _FAR_MORE * usual)
 
 
 def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:

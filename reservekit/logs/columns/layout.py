@@ -42,8 +42,9 @@ class Layout:
     `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
     has the preset's columns that say what became of a bid. `assumed_currency` is that of
     prices that name none. `clues` has the columns that change what the others mean. `unit` has
-    the columns that the auctions of one user or page share. `floor_scale` takes the floors to the
-    units of the bids. `candidates` await `with_guesses`, and `guessed` has those that it chose.
+    the columns that the auctions of one user or page share, and `nobody` the cells there that name
+    no one. `floor_scale` takes the floors to the units of the bids. `candidates` await
+    `with_guesses`, and `guessed` has those that it chose.
     """
 
     form: Form
@@ -65,6 +66,7 @@ class Layout:
     arm: str | None = None
     clues: Clues = field(default_factory=dict)
     unit: tuple[str, ...] = ()
+    nobody: tuple[str, ...] = ()
     floor_scale: float = 1.0
     signs: Signs = field(default_factory=Signs)
     candidates: guesses.Candidates = field(default_factory=guesses.Candidates)
@@ -189,7 +191,8 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
     time = guesses.likely_time(rows, layout.candidates.times, options)
     user = guesses.likely_user(rows, layout.candidates.users)
-    if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *names.NO_USER]).any():
+    nobody = guesses.unknown_users(rows, user) if user else ()
+    if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *nobody]).any():
         user = None  # Every auction has a page.
     layout = replace(
         layout,
@@ -197,6 +200,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         floor_scale=guesses.floor_scale(rows, floor) if floor else 1.0,
         time=time or layout.time,
         unit=(user,) if user else layout.unit,
+        nobody=nobody,
         signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
         candidates=guesses.Candidates(),
         guessed=tuple(filter(None, (floor, time, user))),

@@ -6,7 +6,7 @@ import polars as pl
 from reservekit.core.arrays import Digests, nameless
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.clues import with_skips
-from reservekit.logs.columns.vocabulary import NO_LABEL, NO_USER
+from reservekit.logs.columns.vocabulary import NO_LABEL
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.reduce.digests import digest_keys
@@ -29,7 +29,7 @@ def unit_digests(layout: Layout, cells: Cells) -> Digests:
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
     parts = [nameless(as_text(cells.column(name), cells.block.padded)) for name in layout.unit]
-    nobody = [*NO_LABEL, *NO_USER * layout.has_guessed_user]
+    nobody = [*NO_LABEL, *layout.nobody]
     empty = np.logical_and.reduce([part.is_in(nobody).to_numpy() for part in parts])
     if len(parts) > 1:
         parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]

@@ -166,4 +166,4 @@ def test_a_late_flag_in_json_is_seen(write):
 
 def test_a_floor_or_an_arm_is_needed():
     with pytest.raises(reservekit.UsageError, match="--floor-col or --arm-col"):
-        served(SALES, top_col="a")
+        served(SALES, top_col="a", floor_col="none", arm_col="none")
