@@ -103,7 +103,7 @@ def _of_the_bid(file: FilePlan) -> list[str]:
     layout, source = file.layout, file.source
     guess = Guesser(source, layout.prices[0])
     certain = {*layout.prices, layout.bidder, *layout.judges}
-    of_the_sale = {*layout.auction, *layout.by, *layout.features, *layout.unit}
+    of_the_sale: set[str | None] = {*layout.auction, *layout.by, *layout.features, *layout.unit}
     of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm}
     of_the_sale |= set(guess.all_of(_OF_THE_SALE, anywhere=True))
     lists = source.path(layout.prices[0]).lists
