@@ -16,11 +16,14 @@ class Code(Enum):
     )
     SECOND_PRICE_LOG = "A first-price command got a second-price log.", "Use `optimize-single`."
     BID_STATUS = (
-        "A column seems to mark blocked or late bids, and nothing says which count.",
+        "A column of statuses has values whose meaning is not known.",
         "Say which with `--eligible`.",
     )
     NO_REQUEST = "Prebid Server logged responses with no request.", "Log the request too."
-    CEILING = "The would-be floor lies over the bids.", "Procurement logs are not supported."
+    CEILING = (
+        "The lowest bid seems to win, as in a tender. Only `inspect` goes on.",
+        "If the highest bid wins, pass `--winner highest`.",
+    )
     CURRENCY_DROPPED = "`--price-scale` may have changed the currency.", "Convert with `--rate`."
 
     # Reading a log
@@ -30,15 +33,18 @@ class Code(Enum):
     RUINED_IDS = "Auction ids look like `3.1066E+11`.", "Export the log again with the ids as text."
     SUSPECT_IDS = "An auction id is a word such as `NULL`.", "Leave its rows out with `--where`."
     REPEATED_AUCTIONS = "Keys repeat in a file with one row an auction.", "Remove any copies."
-    SEVERAL_SALES = "The ad unit or impression is not in the key.", "Add it as an `--auction-col`."
+    SEVERAL_SALES = (
+        "The key that you named covers several sales, or several bids win an auction.",
+        "Add the ad unit as an `--auction-col`.",
+    )
     CASE_DIFFERS = "Keys differ only in case.", "If they are one key, spell them alike."
     NO_BIDS = "No auction has a bid.", "Check `--bid-col`."
     ONE_BID = "No auction has two bids.", "Check the columns of keys, bidders and second bids."
     NOTHING_TRIMMED = "`--trim` rounds down to no auction in every segment.", "Raise it."
     SPARK_UNUSED = "Spark options were given to the local engine.", "Add `--engine spark`."
     CENSORED = (
-        "Auctions ran under a floor, or a column looks like a floor and was not named.",
-        "Name the column with `--floor-col`, and serve some traffic with no floor.",
+        "The log hides bids: those under its floors, or the winners' maxima.",
+        "Serve some traffic with no floor, or export each bidder's maximum.",
     )
     OWN_FLOORS = (
         "Reserves go on top of each auction's own floor, and a table does not say so.",

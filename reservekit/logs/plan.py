@@ -22,7 +22,7 @@ from reservekit.logs.columns.layout import (
     with_guesses,
 )
 from reservekit.logs.columns.presets.choose import PRESETS, with_preset
-from reservekit.logs.columns.presets.preset import Preset
+from reservekit.logs.columns.presets.preset import BidStanding, Preset
 from reservekit.logs.columns.vocabulary import ARM, FLOOR, GUESSED, TIME
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.nested.view import ViewSource
@@ -77,8 +77,12 @@ class FilePlan:
             if self.styles[n].decimal == "." and not self.styles[n].long
         }
         wanted = [*layout.number_columns, *layout.label_columns, *others]
-        # A user's id is only told from the others, which its stray bytes do not hinder.
-        used = Counter(wanted) - Counter(layout.unit)
+        # Stray bytes do no harm in cells that are only told apart, or searched for known words.
+        signs = layout.signs
+        strict = {s.column for s in signs.statuses if s.if_unknown == BidStanding.UNKNOWN}
+        used = Counter(wanted) - Counter(
+            [*layout.unit, *(n for n in signs.labels if n not in strict)]
+        )
         wanted += self.periods
         if not layout.auction and self.source.dialect["format"] in ("csv", "workbook"):
             wanted.append(self.source.own_columns[0])  # Where a total would have its name.

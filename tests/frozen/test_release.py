@@ -65,12 +65,13 @@ def figures(report):
     }
 
 
-def upgraded(words, settings):
+def upgraded(words, report):
     """A released command line, with each changed default named as it was."""
     for name, value in UPGRADES.items():
         flag = "--" + name.replace("_", "-")
         takes_it = flag in flags_now()[words[0]] and flag not in words
-        if takes_it and settings.get(name) in (None, value):
+        takes_it &= bool(report.get("input")) or not name.endswith("_col")
+        if takes_it and report["settings"].get(name) in (None, value):
             words = [*words, flag, str(value)]
     return words
 
@@ -130,7 +131,7 @@ def test_the_package_runs_as_a_module():
 @pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_released_command_line(release, name, tmp_path):
     was, folder = RUNS[release, name], RELEASES[release]
-    words = upgraded(record.command_lines(folder)[name], was["report"]["settings"])
+    words = upgraded(record.command_lines(folder)[name], was["report"])
     code, report, table = record.play(folder, words, tmp_path)
     assert code == was["exit_code"]
     lost = keys(was["report"]) - keys(report)

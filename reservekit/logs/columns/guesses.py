@@ -16,6 +16,7 @@ from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.spelling import currency_in, folded
+from reservekit.logs.formats.stray_bytes import first_marked
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.times import day_formats, decide_time_style
 from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
@@ -101,7 +102,9 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     numbers = read.values[np.isfinite(read.values)]
     unreadable = 0 if read.unreadable is None else np.count_nonzero(read.unreadable)
     if len(numbers) < _NEARLY_ALL * (len(numbers) + unreadable):
-        return False
+        # A currency's sign in another encoding hides no floor. Reading it then names the cause.
+        cells = nameless(rows.text(name))
+        return first_marked(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))) is not None
     if names.is_one_of(name, ["reserve"]):
         return set(rows.values(name)) - {""} != {"0", "1"}
     return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))

@@ -191,6 +191,8 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
     time = guesses.likely_time(rows, layout.candidates.times, options)
     user = guesses.likely_user(rows, layout.candidates.users)
+    if user is None and (when := time or layout.time):  # Ids may start afresh.
+        user = guesses.likely_user(replace(rows, key=(*rows.key, when)), layout.candidates.users)
     nobody = guesses.unknown_users(rows, user) if user else ()
     if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *nobody]).any():
         user = None  # Every auction has a page.
