@@ -56,6 +56,12 @@ def test_only_a_column_that_is_used_must_be_text(form, pack, tmp_path):
             fit(path, on_bad_rows="skip", **options)
 
 
+@pytest.mark.parametrize("name", ["state", "reason", "placement", "auction_type"])
+def test_a_column_that_is_only_searched_for_signs_need_not_be_text(name, tmp_path):
+    (path := tmp_path / "log").write_bytes(FORMS["csv"].replace("city", name).encode("cp1252"))
+    assert fit(path).table["reserve"].to_list() == [5]
+
+
 def test_a_first_column_and_a_user_s_id_need_not_be_text(tmp_path):
     text = "titre é,user,top_bid,second_bid\né,é,5,2\nè,è,7,3\nTotal,,12,5\n"
     (path := tmp_path / "log").write_bytes(text.encode("cp1252"))
@@ -67,7 +73,7 @@ def test_a_first_column_and_a_user_s_id_need_not_be_text(tmp_path):
     ("text", "options", "reading"),
     [
         ("auction_id,bid\n1,£5\n1,£2\n", {}, "£5"),
-        ("auction_id,bid,floor\n1,5,£1\n1,2,£1\n", {"floor_col": "auto"}, "£1"),
+        ("auction_id,bid,floor\n1,5,£1\n1,2,£1\n", {}, "£1"),
         ("auction_id,bid,région\n1,5,a\n1,2,a\n", {"by": "région"}, "région"),
         ("enchère,offre\n1,5\n1,2\n", {}, "enchère"),
     ],
