@@ -10,7 +10,7 @@ from reservekit.core.warnings import Code
 
 Verdict = Literal["gaining", "unclear", "losing", "unmeasured"]
 
-_DOUBTS = (Code.NO_UNSOLD, Code.UNEVEN_ARMS, Code.SHARED_UNITS, Code.NO_CONTROL, Code.CENSORED)
+_DOUBTS = (Code.NO_UNSOLD, Code.UNEVEN_ARMS, Code.NO_CONTROL, Code.CENSORED)
 
 
 def money(value: float, currency: str | None) -> str:
