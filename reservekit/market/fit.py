@@ -20,8 +20,6 @@ from reservekit.market.policies.policy import Policy
 P_co = TypeVar("P_co", bound=Policy, covariant=True)
 
 FOLDS = 5
-HANDFUL, MOST_SOLD_BY_A_HANDFUL = 5, 0.1
-"""A reserve that sells no more auctions than this, nor a greater share, rests on too few."""
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 

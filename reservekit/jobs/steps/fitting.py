@@ -21,7 +21,14 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.gate import FIRST_PRICE, is_unbeaten, short_of_lift, short_of_sales
+from reservekit.jobs.steps.gate import (
+    FIRST_PRICE,
+    Loss,
+    LossCheck,
+    is_unbeaten,
+    short_of_lift,
+    short_of_sales,
+)
 from reservekit.jobs.steps.limits import price_limits
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.arms import arms_table, require_arm_columns_free
@@ -46,7 +53,7 @@ from reservekit.measure.diagnostics.fit_warnings import (
 )
 from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
 from reservekit.measure.diagnostics.interval_warnings import Replayed, few_days, heavy_tail
-from reservekit.measure.diagnostics.outliers import outlier_notice
+from reservekit.measure.diagnostics.outliers import Handful, find_handful
 from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
 from reservekit.measure.inference.cross_validation import cross_validated
 from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split, split_log
@@ -75,6 +82,7 @@ class Measured(Generic[AnyFit]):
     against_previous: Score | None
     notices: tuple[Notice | None, ...]
     untested: float = 0.0
+    handful: Handful | None = None
 
 
 @frozen
@@ -203,7 +211,7 @@ class Fitting:
         fit = together[0] if together else self.solve(solver, self.log)
         announce("Replaying")
         fitted = score(self.log, fit.policy, seller_value)
-        outlier, untested = outlier_notice(self.log, fit.policy), 0.0
+        handful, untested = find_handful(self.log, fit.policy), 0.0
         tested: Replayed = (self.log, fit.policy, fitted.policy)
         blind = held = against_previous = None
         if self.split is not None:
@@ -211,18 +219,22 @@ class Fitting:
             training = self.split.training
             blind = together[1] if together else self.solve(holdout_solver or solver, training)
             held = self.split.score(blind.policy, seller_value)
-            if not self.log.first_price:  # There is then no held-out lift to be flattered by.
-                departure = score(self.split.training, fit.policy, seller_value, blind.policy)
-                untested = untested_loss(departure, held, outlier is not None)
-                tested = (self.split.training, blind.policy, departure.baseline)
             if self.previous is not None:
                 against_previous = self.split.score(
                     blind.policy, seller_value, self.previous.policy
                 )
+            if not self.log.first_price:  # There is then no held-out lift to be flattered by.
+                departure = score(self.split.training, fit.policy, seller_value, blind.policy)
+                untested = untested_loss(departure, held, handful is not None)
+                tested = (self.split.training, blind.policy, departure.baseline)
+                held = held.for_served(fitted, departure)
+                if self.previous and against_previous:
+                    beside = score(self.log, fit.policy, seller_value, self.previous.policy)
+                    against_previous = against_previous.for_served(beside, departure)
         notices = (
             *fit.notices,
             change_notice(fit.policy, self.spec.limits),
-            outlier,
+            handful.notice if handful else None,
             untested_notice(untested) if untested else None,
             self._fall_notice(fitted, held, untested),
             no_lift_notice(fitted, held, self.baseline),
@@ -232,7 +244,7 @@ class Fitting:
             few_days(self.log, fitted),
             None if self.pools else thin_notice(fit.policy, least, bool(self.pooling)),
         )
-        return Measured(fit, fitted, blind, held, against_previous, notices, untested)
+        return Measured(fit, fitted, blind, held, against_previous, notices, untested, handful)
 
     def _fall_notice(self, fitted: Score, held: Score | None, untested: float) -> Notice | None:
         """`drift` or `overfit`. If the table is `untested`, that explains a fall better."""
@@ -240,7 +252,7 @@ class Fitting:
             return None
         if move := price_move(self.split):
             return drift_notice(fall, move)
-        remedy = "the default of --pooling auto" if self.pooling else "--min-auctions auto"
+        remedy = "--pooling auto, which is the default" if self.pooling else "--min-auctions auto"
         return None if untested else overfit_notice(fall, None if self.pools else remedy)
 
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:
@@ -289,21 +301,40 @@ class Fitting:
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
         least = self.options.require_lift
         cause = short_of_sales(measured.fitted, self.options.min_sell_through)
+        remedy, may_keep = "No table was written, and any earlier one stands.", False
         if cause is None and least is not None and self.log.first_price:
             cause = FIRST_PRICE
         elif cause is None and least is not None:
             rival = "the previous table" if self.previous else self.baseline
             paired = measured.against_previous or measured.held
             cause = short_of_lift(paired, measured.untested, rival, least)
-            if self.options.allow_keep and is_unbeaten(measured.against_previous, least):
-                kept: Guardrails = {"refused": False, "kept": True, "reason": cause}
-                report.setdefault("guardrails", {}).update(kept)
-                return
+            may_keep = is_unbeaten(measured.against_previous, least)
+        elif cause is None and (loss := self._loss(measured)):
+            cause, may_keep = loss.cause, self.previous is not None
+            remedy += f" {loss.remedy}"
+        if may_keep and self.options.allow_keep:
+            kept: Guardrails = {"refused": False, "kept": True, "reason": cause}
+            report.setdefault("guardrails", {}).update(kept)
+            return
         if cause is not None or least is not None:
             report.setdefault("guardrails", {}).update({"refused": bool(cause), "reason": cause})
         if cause is not None:
-            remedy = "No table was written, and any earlier one stands."
             raise GuardrailError(cause, remedy, released(report))
+
+    def _loss(self, measured: Measured[AnyFit]) -> Loss | None:
+        """How the fit is shown to lose, where the user has set no bar and has not asked for it."""
+        if self.options.wants_it_regardless or self.log.first_price:
+            return None
+        check = LossCheck(self.spec, self.baseline, measured.held, measured.untested)
+        policy, handful = measured.fit.policy, measured.handful
+        matters = handful is not None and handful.at_most > measured.fitted.gain / 2
+        if handful and matters and (loss := check.without_handful(handful, policy)):
+            return loss
+        if self.split is None or measured.blind is None:
+            return None
+        return check.untested_fit(self.split, policy) or check.held_out(
+            self.split, measured.blind.policy
+        )
 
 
 def _load_previous(options: FitOptions, log_options: LogOptions) -> Loaded | None:

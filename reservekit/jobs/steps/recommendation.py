@@ -10,7 +10,7 @@ from reservekit.core.reports.fitting import Recommended
 from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.contenders import Contender
-from reservekit.jobs.steps.fitting import Fitting
+from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
@@ -57,13 +57,16 @@ def recommend(
     titles = {name: each.contender.title for name, each in entries.items()}
     policy: Policy
     if entry := entries.get(chosen.name):
-        policy, found = entry.fit.policy, list(_command_notices(entry))
+        policy, (measured, found) = entry.fit.policy, _as_its_command_finds(entry)
     else:
-        policy, found = FlatReserve(seller_value), list(_no_lift(split, entries, baseline))
-    title, paired = titles.get(chosen.name, baseline), None
-    if fitting.previous is not None:
+        policy, measured = FlatReserve(seller_value), None
+        found = list(_no_lift(split, entries, baseline))
+    title, held, paired = titles.get(chosen.name, baseline), chosen.held, None
+    if measured and measured.held:
+        held, paired = measured.held, measured.against_previous
+    elif fitting.previous is not None:
         paired = split.score(policy, seller_value, fitting.previous.policy)
-    holdout = split.section(chosen.held, paired)
+    holdout = split.section(held, paired)
     cost = cost_of_switching(holdout, title)
     if paired and cost:
         found.append(_not_beaten(cost, paired, fitting.options.min_sell_through))
@@ -117,7 +120,7 @@ def _reason(ranking: Ranking, best_title: str, has_simpler: bool, only_floors: b
     )
 
 
-def _command_notices(entry: Entry) -> Iterator[Notice | None]:
+def _as_its_command_finds(entry: Entry) -> tuple[Measured[Fit[Policy]] | None, list[Notice | None]]:
     """The command fits on the whole log, where a held-out auction can move it anywhere."""
     fitting, solver = entry.fitting, entry.contender.solver
 
@@ -126,15 +129,18 @@ def _command_notices(entry: Entry) -> Iterator[Notice | None]:
         return entry.fit if is_training else solver(log, spec)
 
     try:
-        yield from fitting.measure(solver, already_fitted).notices
+        measured = fitting.measure(solver, already_fitted)
+        notices = list(measured.notices)
     except REFUSALS as refusal:
-        yield Notice(
+        untested = Notice(
             Code.UNTESTED,
             "The policy was fitted on the auctions that were not held out, but its fit on the "
             f"whole log is refused, so expect its command to fail: {refusal.cause}.",
         )
+        measured, notices = None, [untested]
     if entry.fit.policy.mechanism == "myerson":
-        yield dependence_notice(dependence(fitting.log, fitting.spec.seed))
+        notices.append(dependence_notice(dependence(fitting.log, fitting.spec.seed)))
+    return measured, notices
 
 
 def _no_lift(split: Split, entries: Mapping[str, Entry], baseline: str) -> Iterator[Notice | None]:

@@ -105,7 +105,7 @@ def thin_notice(
         message += " With --min-auctions auto, such rows use their fallback where that earns more."
     if can_pool:
         message += (
-            " With --pooling auto, such rows borrow from similar ones, and tend to earn more."
+            " With --pooling auto, the default, such rows borrow from similar ones and earn more."
         )
     return Notice(Code.THIN_SEGMENTS, message)
 

@@ -1,4 +1,4 @@
-"""Warnings that an interval cannot be trusted: `heavy-tail` and `few-days`."""
+"""Warnings about an interval: `heavy-tail` and `few-days`."""
 
 from collections.abc import Iterable
 
@@ -9,12 +9,8 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.measure.replay.score import Score, Totals
+from reservekit.measure.replay.score import FEW_HOLDERS, Score, Totals
 from reservekit.measure.replay.spread import ENOUGH_DAYS, effective_days
-
-_FEW, _GROWTH = 10, 0.33
-"""With a light tail, the auctions that hold the squares grow in number far faster than this."""
-_LEAST_TIMES_THE_MEAN = 15
 
 Replayed = tuple[AuctionLog, Policy, Totals]
 """Some auctions, a policy, and what it earns on them."""
@@ -29,17 +25,15 @@ def interval_notices(
 
 
 def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
-    """An interval rests on the squares of revenue, and fails when a few auctions hold those."""
-    heavy = (
-        side for side in sides if _is_heavy(side[2], side[0].count) and not side[0].first_price
-    )
+    """An interval rests on the squares of revenue, and is wide when a few auctions hold those."""
+    heavy = (side for side in sides if side[2].is_heavy(side[0].count) and not side[0].first_price)
     if (found := next(heavy, None)) is None:
         return None
     log, policy, totals = found
     run = log.replay(policy)
 
     def dearest(parts: list[Floats]) -> Floats:
-        return np.sort(np.concatenate(parts))[-_FEW:]
+        return np.sort(np.concatenate(parts))[-FEW_HOLDERS:]
 
     def measure(batch: Auctions) -> Floats:
         return dearest([run(batch).revenue(seller_value) * batch.weight])
@@ -49,19 +43,10 @@ def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
         Code.HEAVY_TAIL,
         f"In one replay, the dearest of {log.count:,} auctions earns "
         f"{most[-1] / totals.revenue * log.count:,.0f} times the mean, and the dearest "
-        f"{_FEW} hold {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another log may "
-        "hold far more or less of such bids, so the lift may lie well outside its interval. Cap "
-        "the reserves with --max-reserve, and use --trim to see the lift without those auctions.",
+        f"{FEW_HOLDERS} hold {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another log "
+        "may hold far more or less of such bids, and the interval allows for that. Use --trim to "
+        "see the lift without those auctions.",
     )
-
-
-def _is_heavy(totals: Totals, auctions: int) -> bool:
-    """Whether the squares are as if held by a few equal auctions, each far above the mean."""
-    if totals.revenue <= 0 or totals.fourths <= 0:
-        return False
-    size = (totals.fourths / totals.squares) ** 0.5
-    is_far = size > _LEAST_TIMES_THE_MEAN * totals.revenue / auctions
-    return is_far and totals.squares / size**2 < max(_FEW, auctions**_GROWTH)
 
 
 def few_days(log: AuctionLog, replayed: Score) -> Notice | None:

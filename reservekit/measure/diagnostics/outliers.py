@@ -6,15 +6,36 @@ from collections.abc import Callable
 import numpy as np
 
 from reservekit.core.arrays import Flags, Ints
+from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import HANDFUL, MOST_SOLD_BY_A_HANDFUL
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 
+HANDFUL = 5
+_MOST_SOLD = 0.1
+
+
+@frozen
+class Handful:
+    """A few sales that decide reserves, and together pay `at_most` this.
+
+    `rest` is the log without them. A `--trim` of `trim` would leave out the dearest.
+    """
+
+    notice: Notice
+    at_most: float
+    rest: AuctionLog
+    trim: float
+
 
 def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
-    """Warn when a reserve sells at most five of its auctions, and at most a tenth of them."""
+    handful = find_handful(log, policy)
+    return handful.notice if handful else None
+
+
+def find_handful(log: AuctionLog, policy: Policy) -> Handful | None:
+    """The sales of reserves that sell at most five auctions, and at most a tenth of theirs."""
     run = log.replay(policy)
     group, groups = _grouping(log, policy)
 
@@ -23,9 +44,7 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
         return np.bincount(state, minlength=3 * groups)
 
     _, kept_back, sold = log.total(count).reshape(groups, 3).T
-    suspect: Flags = (
-        (sold > 0) & (sold <= HANDFUL) & (sold <= MOST_SOLD_BY_A_HANDFUL * (sold + kept_back))
-    )
+    suspect: Flags = (sold > 0) & (sold <= HANDFUL) & (sold <= _MOST_SOLD * (sold + kept_back))
     if not suspect.any():
         return None
 
@@ -43,13 +62,15 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
     needed = sold[worst] / log.segment_sizes[segment]
     share = min(10.0 ** math.ceil(math.log10(needed) - 1e-9), 0.1)
     others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
-    return Notice(
+    notice = Notice(
         Code.OUTLIER,
         f"A handful of auctions decide a reserve{log.names.place(segment)}: it sells "
         f"{sold[worst]} of {sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}."
         f"{others} If such bids are mistakes or will not recur, leave them out with "
         f"--trim {share:g} or --where.",
     )
+    rest = log.where(lambda batch: ~(run(batch).sold & suspect[group(batch)]))
+    return Handful(notice, price * float(sold[suspect].sum()), rest, share)
 
 
 def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:

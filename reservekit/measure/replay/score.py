@@ -13,9 +13,13 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.rules import Outcome
 from reservekit.measure.replay.spread import across_days, across_units, day_sums, t_quantile
+from reservekit.measure.replay.tail import OCTAVES, octave_counts, unseen_share
 
 _UNIT_BUCKETS = 4096
 _NOISE = 1e-9
+FEW_HOLDERS, _GROWTH = 10, 0.33
+"""With a light tail, the auctions that hold the squares grow in number far faster than this."""
+_LEAST_TIMES_THE_MEAN = 15
 
 
 @frozen
@@ -32,6 +36,14 @@ class Totals:
     squares: float
     fourths: float
 
+    def is_heavy(self, auctions: int) -> bool:
+        """Whether the squares are as if held by a few equal auctions, each far above the mean."""
+        if self.revenue <= 0 or self.fourths <= 0:
+            return False
+        size = (self.fourths / self.squares) ** 0.5
+        is_far = size > _LEAST_TIMES_THE_MEAN * self.revenue / auctions
+        return is_far and self.squares / size**2 < max(FEW_HOLDERS, auctions**_GROWTH)
+
 
 @frozen
 class Score:
@@ -43,6 +55,9 @@ class Score:
     `units` and each of `days` have three rows of sums: the weight, b and g. The first has a column
     for each bucket of whole units. The others are `day_sums`, first of these auctions and then of
     any others that show how days differ.
+
+    `unseen` is the share by which a heavy tail may raise the baseline on other auctions. `served`
+    is set by `for_served`.
     """
 
     auctions: int
@@ -53,6 +68,8 @@ class Score:
     losses: int
     units: Floats | None = field(default=None, compare=False)
     days: tuple[Floats, ...] = field(default=(), compare=False)
+    unseen: float = 0.0
+    served: "tuple[Score, Score] | None" = field(default=None, compare=False)
 
     @property
     def gain(self) -> float:
@@ -64,25 +81,58 @@ class Score:
 
     def gain_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The paired interval for the total gain on this many auctions."""
-        squares = self.moments[1] - self.gain**2 / max(self.auctions, 1)
-        spread = self._half_width(squares, (-self.gain / (self.weight or 1), 0, 1), level)
+        spread = self._half_width(False, level)
         return self.gain - spread, self.gain + spread
 
     def lift_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """The paired interval for the lift, by the delta method for a ratio."""
         if (lift := self.lift) is None:
             return None
-        squares = self.moments[1] - 2 * lift * self.moments[0] + lift**2 * self.baseline.squares
-        spread = self._half_width(squares, (0, -lift, 1), level) / self.baseline.revenue
-        return max(lift - spread, -1.0), lift + spread
+        spread = self._half_width(True, level) / self.baseline.revenue
+        low, high, most = max(lift - spread, -1.0), lift + spread, 1 + self.unseen
+        return min(low, low / most), max(high, high / most)
 
     def on_these_days(self) -> "Score":
-        """With intervals for sampling error alone, as if no other days could come."""
-        return replace(self, days=())
+        """With intervals for sampling error alone, as if no other days or fits could come."""
+        return replace(self, days=(), unseen=0.0, served=None)
 
-    def _half_width(self, squares: float, error: tuple[float, float, float], level: float) -> float:
-        """`error` gives a group's departure from the mean, as a mix of its three sums."""
-        count = max(self.auctions, 2)
+    def for_served(self, fitted: "Score", departure: "Score") -> "Score":
+        """A held-out replay, with intervals for the fit on the whole log, which is the one served.
+
+        `fitted` is that fit's replay on the whole log, which shows rare losses that a holdout may
+        lack. `departure` replays it beside the fit that was tested.
+        """
+        return replace(self, served=(fitted, departure), unseen=max(self.unseen, fitted.unseen))
+
+    def _half_width(self, of_lift: bool, level: float) -> float:
+        """In money, for the gain or for its departure from the baseline times the lift."""
+        width = self._by_sampling(of_lift, level)
+        if self.served:
+            fitted, departure = self.served
+            share = self.auctions / fitted.auctions
+            if of_lift and fitted.baseline.revenue > 0:
+                scale = self.baseline.revenue / fitted.baseline.revenue
+            else:
+                scale = self.weight / (fitted.weight or 1)
+            width = max(width, fitted._by_sampling(of_lift, level) * scale / math.sqrt(share))
+            apart = departure._by_sampling(False, level) * scale / (1 - share)
+            width = math.hypot(width, apart)
+        if self.days:
+            parts = [(sums[0], _departures(sums, of_lift)) for sums in self.days]
+            prices = [(sums[0], sums[1]) for sums in self.days]
+            width = math.hypot(width, across_days(parts, level, prices))
+        return width
+
+    def _by_sampling(self, of_lift: bool, level: float) -> float:
+        count, (crossed, squares) = max(self.auctions, 2), self.moments
+        if of_lift and (lift := self.lift) is not None:
+            squares, error = (
+                squares - 2 * lift * crossed + lift**2 * self.baseline.squares,
+                [0, -lift, 1],
+            )
+        else:
+            squares -= self.gain**2 / max(self.auctions, 1)
+            error = [-self.gain / (self.weight or 1), 0, 1]
         if self.losses == 0 and self.moments[1] > 0:
             # Reserves gain a little often and lose a whole sale rarely. A sample that happens to
             # hold no loss would understate the variance, so it is charged one.
@@ -91,10 +141,6 @@ class Score:
         width = t_quantile((1 + level) / 2, count - 1) * math.sqrt(variance)
         if self.units is not None:
             width = max(width, across_units(np.array(error) @ self.units, level))
-        if self.days:
-            parts = [(sums[0], _departures(sums, error)) for sums in self.days]
-            prices = [(sums[0], sums[1]) for sums in self.days]
-            width = math.hypot(width, across_days(parts, level, prices))
         return width
 
     def lift_section(self) -> Lift:
@@ -131,6 +177,7 @@ def score(
         moments = [np.einsum("i,i", *pair) for pair in ((earned, gain), (gain, gain))]
         losses = np.count_nonzero(gain < 0)
         sums = [np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])]
+        sums.append(octave_counts(earned))
         if buckets:
             bucket = batch.part(0, "units", buckets)
             sums += [sum_by(bucket, each, buckets) for each in (batch.weight, earned, gain)]
@@ -138,20 +185,24 @@ def score(
             sums.append(day_sums(calendar, batch, earned, gain).ravel())
         return np.concatenate(sums)
 
-    plain, units, days = np.split(log.total(measure), [17, 17 + 3 * buckets])
+    plain, octaves, units, days = np.split(
+        log.total(measure), np.cumsum([17, OCTAVES, 3 * buckets])
+    )
     sums = [tidy(total) for total in plain]
     if abs(sums[2]) < _NOISE * math.sqrt(sums[6]):  # Under random floors, prices may cancel.
         sums[2] = 0.0
     units, days = (as_typed(each, 12).reshape(3, -1) for each in (units, days))
+    auctions, before = int(sums[0]), Totals(*sums[2:8])
     return Score(
-        auctions=int(sums[0]),
+        auctions=auctions,
         weight=sums[1],
-        baseline=Totals(*sums[2:8]),
+        baseline=before,
         policy=Totals(*sums[8:14]),
         moments=(sums[14], sums[15]),
         losses=int(sums[16]),
         units=units[:, units[0] > 0] if buckets else None,
         days=(days.reshape(3, len(calendar), -1),) if calendar else (),
+        unseen=tidy(unseen_share(octaves, before.revenue)) if before.is_heavy(auctions) else 0.0,
     )
 
 
@@ -161,10 +212,10 @@ def revenue_by_day(log: AuctionLog, policy: Policy, seller_value: float) -> Floa
     return log.total(lambda b: day_sums(calendar, b, run(b).revenue(seller_value) * b.weight))
 
 
-def _departures(sums: Floats, error: tuple[float, float, float]) -> Floats:
+def _departures(sums: Floats, of_lift: bool) -> Floats:
     """A part of the log is set against its own lift, as a fit earns more where it was fitted."""
     _, earned, gain = sums
-    if error[1] and earned.sum() > 0:
+    if of_lift and earned.sum() > 0:
         return gain - earned * gain.sum() / earned.sum()
     return gain
 

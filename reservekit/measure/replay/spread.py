@@ -16,6 +16,7 @@ from reservekit.market.calendar import Calendar
 
 ENOUGH_DAYS = 5
 _DAYS_TAKEN_ON_TRUST = 6
+_DAYS_TO_TELL_UNITS = 1.5
 _PLAINLY = 6
 _SHARES_OF_A_DAY = 2**5
 
@@ -80,7 +81,7 @@ def across_days(parts: Parts, level: float, prices: Parts = ()) -> float:
 
     The first part is the one that was measured. Among a few days, a spread that is little over
     chance is taken for chance. But where the days' `prices` plainly differ, their sums do too, and
-    by at least as much as so few days could hide.
+    by as much more than they show as so few days could hide.
 
     A reserve earns much the same on most days and far less on a few, so the days' own spread is
     harder to measure than a normal one. It counts for half as many degrees of freedom, and at least
@@ -92,8 +93,8 @@ def across_days(parts: Parts, level: float, prices: Parts = ()) -> float:
     own, hidden = spread - by_chance, by_chance * math.sqrt(2 / freedom)
     price_spread, price_noise, *_ = _day_spread(prices)
     days = effective_days(np.sum([weights for weights, _ in parts], axis=(0, 2)))
-    if price_spread > _PLAINLY * price_noise and round(days) >= ENOUGH_DAYS:
-        own = max(own, hidden)
+    if price_spread > _PLAINLY * price_noise:
+        own = max(own, 0.0) + hidden
     elif days < _DAYS_TAKEN_ON_TRUST and own < 1.5 * hidden:
         own = 0.0
     if own <= 0:
@@ -117,7 +118,11 @@ def _day_spread(parts: Parts) -> tuple[float, float, float, float]:
         within = float((weight - np.square(weights).sum(axis=1) / weight).sum())
         if len(weight) > 1 and within > 1e-9 * weight.sum():
             days, mean = effective_days(weight), total / weight
-            noise = float(np.square(totals - weights * mean[:, None]).sum()) / within
+            left = totals - weights * mean[:, None]
+            if days >= _DAYS_TO_TELL_UNITS:  # A unit that comes every day sets no day apart.
+                left -= weights * (left.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300))
+                within *= 1 - 1 / days
+            noise = float(np.square(left).sum()) / within
             spread += float(weight @ np.square(mean - total.sum() / weight.sum()))
             by_chance += noise * (len(weight) - 1)
             span += float(weight.sum()) * (1 - 1 / days)

@@ -21,6 +21,8 @@ Matrix = NDArray[np.float32]
 MOST_COLUMNS = 320
 _CELLS_AT_ONCE = 2**17
 _LOW_TAIL, _HIGH_TAIL, _LEAST_ABOVE = 0.002, 0.001, 3
+_LEAST_SALES = ((6, 0.1), (20, 0.02))
+"""A reserve must sell this many auctions or this share of them, by each of these pairs."""
 _TIE, _VAST = 1e-6, 1e20
 _MOST_BETWEEN_BIDDERS = 100
 """Bidders differ far more than segments do, once their levels are taken out."""
@@ -129,6 +131,11 @@ class RowCurves:
         return priors
 
 
+def least_sales(auctions: Floats) -> Floats:
+    """Fewer sales than this may be mistyped bids, or the luck of a heavy tail."""
+    return np.max([np.minimum(most, share * auctions) for most, share in _LEAST_SALES], axis=0)
+
+
 def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
     """The first cell and the number of cells, about a row's level, that nearly all bids lie in.
 
@@ -139,7 +146,7 @@ def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
     least = int(relative.min())
     up_to = np.cumsum(np.bincount(relative - least, count))
     total = up_to[-1]
-    above = min(max(_HIGH_TAIL * total, _LEAST_ABOVE), total / 2)
+    above = min(max(_HIGH_TAIL * total, _LEAST_ABOVE, float(least_sales(total))), total / 2)
     low, middle, high = np.searchsorted(
         up_to, [_LOW_TAIL * total, total / 2, total - above], "right"
     )

@@ -15,6 +15,7 @@ from reservekit.solvers.pooling.grid import PriceGrid
 from reservekit.solvers.pooling.steps import TOPS, Steps
 
 _ROUNDS = 8
+_MOST_DEVIATIONS, _LEAST_MISTYPED = 4, 10
 _MOST_VALUES = 0.8
 """A key with this many values for each segment says nothing that the segment does not."""
 
@@ -41,8 +42,7 @@ class PriceLevels:
 
 def price_levels(family: Family, steps: Steps, grid: PriceGrid) -> PriceLevels:
     """`steps` are numbered by the family's pairs."""
-    cell, keys = grid.middles[steps.cell], len(family.values)
-    by_pair = [sum_by(steps.row, steps.sums[TOPS] * cell**n, len(family.pairs)) for n in range(3)]
+    by_pair, keys = _moments(steps, grid, len(family.pairs)), len(family.values)
     by_segment = [sum_by(family.segment, each, len(family.prefixes[0])) for each in by_pair]
     count, total, _ = by_segment
     known = [*enumerate(family.values, 1), *enumerate(family.prefixes[2:-1], 2)]
@@ -62,6 +62,20 @@ def price_levels(family: Family, steps: Steps, grid: PriceGrid) -> PriceLevels:
     left = total - count * by_depth[-1][family.segment]
     mean, (bidder,), own = _effects(count, left, _noise(*by_pair), [family.bidder + 1])
     return PriceLevels(by_depth, mean + bidder, own)
+
+
+def _moments(steps: Steps, grid: PriceGrid, pairs: int) -> list[Floats]:
+    """Each pair's count, sum and squares of top bids. A mistyped one is first brought nearer."""
+    tops = np.flatnonzero(steps.sums[TOPS])
+    row, count, cell = steps.row[tops], steps.sums[TOPS, tops], grid.middles[steps.cell[tops]]
+    for _ in range(_ROUNDS):
+        sums = [sum_by(row, count * cell**n, pairs) for n in range(3)]
+        reach = max(_MOST_DEVIATIONS * _noise(*sums) ** 0.5, np.log(_LEAST_MISTYPED) / grid.step)
+        most = (sums[1] / np.maximum(sums[0], 1) + reach)[row]
+        if (cell <= most + 1).all():
+            break
+        cell = np.minimum(cell, most)
+    return sums
 
 
 def _noise(count: Floats, total: Floats, squares: Floats) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import HANDFUL, MOST_SOLD_BY_A_HANDFUL, Fit, FitSpec, Solver
+from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.pooling.curves import least_sales
 from reservekit.solvers.shared.fallback_rows import count_by
 
 _AMPLE = 100
@@ -49,5 +50,4 @@ def rests_on_a_handful(log: AuctionLog, table: ReserveTable) -> bool:
         )
 
     kept_back, sold = log.total(count).reshape(-1, 2).T
-    is_few = (sold > 0) & (sold <= HANDFUL)
-    return bool((is_few & (sold < MOST_SOLD_BY_A_HANDFUL * (sold + kept_back))).any())
+    return bool(((sold > 0) & (sold < least_sales(sold + kept_back))).any())

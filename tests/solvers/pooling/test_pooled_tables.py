@@ -189,3 +189,47 @@ def test_a_cap_under_every_bid_of_a_dear_segment_is_its_reserve():
     log = thin().with_columns(pl.col("bid") * pl.when(dear).then(100).otherwise(1))
     table = reservekit.optimize_single(log, max_reserve=0.6, **POOLED).table
     assert set(table.filter(dear)["reserve"]) == {0.6}
+
+
+@pytest.mark.parametrize("auctions", [2, 3, 6, 10, 300, 900])
+@pytest.mark.parametrize("by", [(), "slot"])
+def test_one_segment_gets_the_exact_optimum(auctions, by):
+    for seed in range(3):
+        log = reservekit.generate(auctions=auctions, slots=1, seed=seed).table
+        default, exact = (
+            reservekit.optimize_single(log, by=by, holdout=0, pooling=each)
+            for each in (None, "none")
+        )
+        assert default.table.equals(exact.table)
+        assert default.report["settings"]["pooling"] == "auto"
+
+
+@pytest.mark.parametrize("job", [reservekit.optimize_lazy, reservekit.optimize_eager_lp])
+def test_ample_bidders_in_one_segment_get_the_unpooled_table(job):
+    log = reservekit.generate("uniform", auctions=400, bidders=2).table
+    assert job(log, holdout=0).table.equals(job(log, holdout=0, pooling="none").table)
+
+
+@pytest.mark.parametrize(
+    ("job", "options"),
+    [
+        (reservekit.optimize_single, {"min_auctions": "auto"}),
+        (reservekit.optimize_lazy, {"method": "monopoly"}),
+        (reservekit.optimize_eager_lp, {"method": "greedy"}),
+        (reservekit.optimize_eager_lp, {"polish": False, "draws": 2}),
+    ],
+)
+def test_an_option_that_steers_an_unpooled_fit_chooses_that_fit(job, options):
+    log, options = reservekit.generate(auctions=150).table, {"by": "slot", "holdout": 0, **options}
+    chosen, exact = job(log, **options), job(log, pooling="none", **options)
+    assert chosen.table.equals(exact.table)
+    assert chosen.report == exact.report
+
+
+def test_a_pooled_eager_fit_keeps_its_bound_and_heeds_the_time_limit():
+    log, options = reservekit.generate(auctions=150).table, {"by": "slot", "holdout": 0}
+    exact = reservekit.optimize_eager_lp(log, pooling="none", **options).report["revenue"]
+    pooled = reservekit.optimize_eager_lp(log, **options).report
+    assert pooled["fit"]["pooling"] and pooled["revenue"]["upper_bound"] == exact["upper_bound"]
+    hurried = reservekit.optimize_eager_lp(log, time_limit=0, **options).report
+    assert "pooling" in hurried["search"]["cut_short"]
