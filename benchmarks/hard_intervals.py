@@ -3,7 +3,7 @@
     python -m benchmarks.hard_intervals [--trials 400] [--only users days]
 
 Each trial is a synthetic log from `generate`, and each ten trials have other bidders. The truth is
-an integral: the lift, on new users or days, of the table that the held-out auctions met.
+an integral: the lift, on new users or days, of the table that is written.
 
 The gate is asked for a lift that no table can earn on new users or days. That is the best one
 there is, so that every pass is wrong. `Width` is against the interval for independent auctions, on
@@ -24,7 +24,7 @@ from benchmarks.truth import LOGS, Truth, look_up
 from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.jobs.steps.gate import short_of_lift
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.pooling.solve import pool_single
 
 USERS, DAYS = {"by": "page", "unit_col": "user_id"}, {"time_col": "time"}
 RANDOM = {"floor_col": "floor", "random_floors": True}
@@ -58,11 +58,11 @@ CASES = {
     "Independent, 14 days": Case("days", 20_000, DAYS, 0.92),
     "Independent, 7 days": Case("days", 20_000, DAYS, 0.92, market={"days": 7}),
     "Independent, 400 users": Case("users", 20_000, {"unit_col": "user_id"}, 0.92),
-    "Pareto bids": Case("pareto", 20_000, {}, None),
-    "Pareto bids, 2,000 auctions": Case("pareto", 2_000, {}, None),
-    "Pareto bids, 2 bidders": Case("pareto", 5_000, {}, None, market=TWO),
-    "Pareto levels": Case("jackpot", 20_000, {}, None),
-    "Pareto levels, 2,000 auctions": Case("jackpot", 2_000, {}, None),
+    "Pareto bids": Case("pareto", 20_000, {}, 0.9),
+    "Pareto bids, 2,000 auctions": Case("pareto", 2_000, {}, 0.9),
+    "Pareto bids, 2 bidders": Case("pareto", 5_000, {}, 0.9, market=TWO),
+    "Pareto levels": Case("jackpot", 20_000, {}, 0.9),
+    "Pareto levels, 2,000 auctions": Case("jackpot", 2_000, {}, 0.9),
     "Random floors": Case("floors", 100_000, RANDOM, 0.92),
 }
 
@@ -85,7 +85,7 @@ def trial(case, seed):
     log = reservekit.generate(case.scenario, auctions=case.auctions, seed=seed, **shape).table
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     fitting = Fitting.start("optimize-single", SingleOptions(log, seed=seed, **case.options))
-    measured = fitting.measure(solve_single)
+    measured = fitting.measure(pool_single)
     lift, best = world(case.scenario, **shape)
     pages = log.select(pl.col("page").unique()) if "by" in case.options else None
 
@@ -94,11 +94,10 @@ def trial(case, seed):
 
     held, codes = measured.held, {each["code"] for each in fitting.report(measured)["warnings"]}
     low, high = held.lift_interval()
-    plain = replace(held, units=None, days=()).lift_interval()
-    covered = low <= true_lift(measured.blind.table) <= high
+    plain = replace(held, units=None, days=(), served=None, unseen=0.0).lift_interval()
+    covered = low <= true_lift(measured.fit.table) <= high
     return {
         "covered": covered,
-        "or warned": covered or "heavy-tail" in codes,
         "passed": short_of_lift(held, measured.untested, "no reserve", best) is None,
         "width": (high - low) / (plain[1] - plain[0]) if plain[1] > plain[0] else 1.0,
         "revenue": (1 + true_lift(measured.fit.table)) / (1 + best),
@@ -120,7 +119,6 @@ def row(name, trials):
     return [
         name,
         shown(f"{mean['covered']:.1%}", mean["covered"] >= (case.covers or 0)),
-        shown(f"{mean['or warned']:.1%}", "Pareto" not in name or mean["or warned"] >= 0.9),
         shown(f"{mean['passed']:.1%}", not has_target or mean["passed"] <= 0.05),
         shown(f"{mean['width']:.2f}", not is_plain or mean["width"] <= 1.25),
         shown(
@@ -137,7 +135,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=[""], help="words of the rows' names")
     asked = parser.parse_args()
     print_machine()
-    header = ["Market", "Covers", "Or heavy-tail", "Wrong passes", "Width"]
+    header = ["Market", "Covers", "Wrong passes", "Width"]
     print_table(
         [*header, "Share of best revenue (worst)", "Warnings"],
         (row(name, asked.trials) for name in CASES if any(word in name for word in asked.only)),

@@ -84,7 +84,10 @@ def test_each_command_line_fits_the_policy_that_was_ranked(cli):
         if each["policy"] != "none":
             ran = cli(*shlex.split(each["command"])[1:], "--report", "-")
             held = json.loads(ran.out)["holdout"]
-            assert (held["optimized"], held["lift_ci95"]) == (each["revenue"], each["lift_ci95"])
+            assert (held["optimized"], held["lift"]) == (each["revenue"], each["lift"])
+            (low, high), ranked = held["lift_ci95"], each["lift_ci95"]
+            assert low <= ranked[0] <= ranked[1] <= high
+            assert held["lift_ci95"] == ranked or not each["recommended"]
             assert held["sell_through"]["optimized"] == each["sell_through"]
             assert held["welfare"]["optimized"] == each["welfare"]
 

@@ -23,7 +23,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.gate import (
     FIRST_PRICE,
-    Loss,
+    ShownLoss,
     LossCheck,
     is_unbeaten,
     short_of_lift,
@@ -237,7 +237,7 @@ class Fitting:
             handful.notice if handful else None,
             untested_notice(untested) if untested else None,
             self._fall_notice(fitted, held, untested),
-            no_lift_notice(fitted, held, self.baseline),
+            None if untested else no_lift_notice(fitted, held, self.baseline),
             heavy_tail(
                 [(self.log, FlatReserve(seller_value), fitted.baseline), tested], seller_value
             ),
@@ -321,7 +321,7 @@ class Fitting:
         if cause is not None:
             raise GuardrailError(cause, remedy, released(report))
 
-    def _loss(self, measured: Measured[AnyFit]) -> Loss | None:
+    def _loss(self, measured: Measured[AnyFit]) -> ShownLoss | None:
         """How the fit is shown to lose, where the user has set no bar and has not asked for it."""
         if self.options.wants_it_regardless or self.log.first_price:
             return None

@@ -1,6 +1,7 @@
 """What refuses a new table: `--min-sell-through`, `--require-lift`, and a loss that is shown."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -42,9 +43,9 @@ def short_of_lift(paired: Score | None, untested: float, rival: str, least: floa
     if (interval := paired.lift_interval()) is None:
         gains = paired.gain_interval()[0] > 0 and not untested
         return None if gains else f"the held-out auctions show no gain over {rival}"
-    if interval[0] > least:
-        if (1 + interval[0]) * (1 - untested) - 1 > least or not untested:
-            return None
+    if interval[0] > least and (not untested or (1 + interval[0]) * (1 - untested) - 1 > least):
+        return None
+    if untested and (replace(paired, served=None).lift_interval() or interval)[0] > least:
         return (
             f"the new reserves are not the ones that cleared --require-lift {least:g}: they "
             f"earn {untested:.1%} less on the auctions that were not held out"
@@ -56,7 +57,7 @@ def short_of_lift(paired: Score | None, untested: float, rival: str, least: floa
 
 
 @frozen
-class Loss:
+class ShownLoss:
     cause: str
     remedy: str
 
@@ -70,27 +71,27 @@ class LossCheck:
     held: Score | None
     untested: float
 
-    def without_handful(self, handful: Handful, policy: Policy) -> Loss | None:
+    def without_handful(self, handful: Handful, policy: Policy) -> ShownLoss | None:
         if (loss := self._loss_on(handful.rest, policy)) is None:
             return None
-        return Loss(
+        return ShownLoss(
             "a handful of very high bids set these reserves, and on all the other auctions they "
             f"earn {loss:.1%} less than {self.baseline}",
             f"Leave those bids out with --trim {handful.trim:g}, or cap the reserves with "
             f"--max-reserve.{self._to_accept}",
         )
 
-    def untested_fit(self, split: Split, policy: Policy) -> Loss | None:
+    def untested_fit(self, split: Split, policy: Policy) -> ShownLoss | None:
         if not self.untested or (loss := self._loss_on(split.training, policy)) is None:
             return None
-        return Loss(
+        return ShownLoss(
             "the held-out auctions set these reserves, and on all the other auctions they earn "
             f"{loss:.1%} less than {self.baseline}",
             "Leave out mistyped bids with --trim 0.01 or --where. If prices have really changed, "
             f"fit on the auctions since then with --since.{self._to_accept}",
         )
 
-    def held_out(self, split: Split, blind: Policy) -> Loss | None:
+    def held_out(self, split: Split, blind: Policy) -> ShownLoss | None:
         held = self.held
         if held is None or not _loses(held) or self._is_forced(split.held_out, blind):
             return None
@@ -98,7 +99,7 @@ class LossCheck:
         if move := price_move(split):
             advice = f"In the latest auctions {move}, so fit on those alone with --since."
         shown = lift(held.lift, held.on_these_days().lift_interval())
-        return Loss(
+        return ShownLoss(
             f"these reserves earn less than {self.baseline} on the held-out auctions: {shown}",
             advice + self._to_accept,
         )

@@ -19,7 +19,7 @@ _MOST_SAMPLED = 200_000
 _STEPS_A_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
 _MARGIN, _MOST_PRICES = 1.5, 20_000
 _LEAST_CROWD, _CROWD_SHARE = 3, 0.25
-_FEW_NEW_PRICES, _FURTHEST_MOVE = 0.02, 3
+_FEW_NEW_PRICES, _WIDEST_GAP = 0.02, 6
 _MANY, _TRAILING_BITS = 30_000, 42
 
 
@@ -116,7 +116,8 @@ def _on_crowds(prices: Floats, top: Floats, near: Ints) -> Floats:
         gaps = np.flatnonzero(total == 0)
         gaps = gaps[(gaps > cell[0]) & (gaps < cell[-1])]
         above = np.searchsorted(cell, gaps)
-        nearest = prices[cell[above - (2 * gaps < cell[above - 1] + cell[above])]]
-        # A mistyped bid far above would lend its price to a whole stretch of the grid.
-        prices[gaps] = np.where(nearest < _FURTHEST_MOVE * prices[gaps], nearest, prices[gaps])
+        # A mistyped bid would otherwise stretch its neighbour's price over much of the grid.
+        is_narrow = prices[cell[above]] < _WIDEST_GAP * prices[cell[above - 1]]
+        gaps, above = gaps[is_narrow], above[is_narrow]
+        prices[gaps] = prices[cell[above - (2 * gaps < cell[above - 1] + cell[above])]]
     return prices

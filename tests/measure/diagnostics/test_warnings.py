@@ -69,7 +69,7 @@ def test_a_mistyped_bid_that_was_held_out_does_not_pass_require_lift():
     with pytest.raises(reservekit.GuardrailError, match="not the ones that cleared") as refusal:
         reservekit.optimize_single(with_a_late_mistyped_bid(), pooling="none", **options)
     report = refusal.value.report
-    assert report["holdout"]["lift_ci95"][0] > 0.01
+    assert report["holdout"]["lift_ci95"][0] < 0.01 < report["holdout"]["lift"]
     assert [each["code"] for each in report["warnings"]] == ["outlier", "untested"]
     trimmed = reservekit.optimize_single(
         with_a_late_mistyped_bid(), trim=0.001, pooling="none", **options

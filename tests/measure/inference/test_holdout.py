@@ -25,7 +25,7 @@ def test_the_second_fit_never_sees_the_held_out_auctions():
 def test_with_times_the_latest_auctions_are_held_out():
     day = np.random.default_rng(0).permutation(100)
     log = pl.DataFrame({"day": day, "top_bid": np.where(day < 80, 5.0, 3.0), "second_bid": 1.0})
-    held = holdout(log, time_col="day")
+    held = holdout(log, time_col="day", pooling="none")
     assert (held["auctions"], held["optimized"], held["lift"], held["split"]) == (
         20,
         0,

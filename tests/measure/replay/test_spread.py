@@ -42,7 +42,11 @@ def test_days_with_no_noise_get_students_interval_on_half_the_freedom():
     means, weights = np.random.default_rng(0).normal(size=(21, 1)), np.full((21, 4), 25.0)
     expected = stats.t.ppf(0.975, 10) * stats.sem(means.ravel()) * weights.sum()
     assert across_days([(weights, weights * means)], 0.95) == pytest.approx(expected, rel=1e-3)
-    noisy = means + 2 * means.std(ddof=1) * np.array([1, -1, 1, -1])
+    units = 2 * means.std(ddof=1) * np.array([1, -1, 1, -1])
+    assert across_days([(weights, weights * (means + units))], 0.95) == pytest.approx(
+        expected, 1e-3
+    )
+    noisy = means + units * (-1) ** np.arange(21)[:, None]
     assert across_days([(weights, weights * noisy)], 0.95) == 0
     assert across_days([(weights, weights * noisy)], 0.95, [(weights, weights * means)]) > 0
 
@@ -62,7 +66,7 @@ def test_an_overfit_table_is_no_sign_that_days_differ():
         measured = fitting.measure(solve_single)
         found = {each["code"] for each in fitting.report(measured)["warnings"]}
         assert found & {"overfit", "drift"} == {"overfit"}
-        held = measured.held
+        held = replace(measured.held, served=None)
         return np.diff(held.lift_interval()) / np.diff(held.on_these_days().lift_interval())
 
     assert np.mean([widened(seed) for seed in range(10)]) < 1.25
@@ -104,7 +108,7 @@ def test_a_short_log_is_called_short(count, words):
 def test_a_fall_in_prices_is_drift_and_not_overfit(job):
     late = pl.col("auction_id") > 6400
     log = days(sigma=0).with_columns(pl.col("bid") * pl.when(late).then(0.5).otherwise(1))
-    options = {"policy": "single"} if job == "compare" else {}
+    options = {"policy": "single"} if job == "compare" else {"pooling": "none"}
     found = codes(getattr(reservekit, job)(log, **TIMED, **options))
     assert int(found["drift"].partition("top bids are ")[2][:2]) in range(47, 54)
     assert "overfit" not in found
@@ -113,14 +117,26 @@ def test_a_fall_in_prices_is_drift_and_not_overfit(job):
 def test_segments_that_trade_places_are_drift():
     slot, late = pl.col("auction_id") % 2, pl.col("auction_id") > 6400
     log = days(sigma=0).with_columns(pl.col("bid") * 3.0 ** (slot != late).cast(int), slot=slot)
-    found = codes(reservekit.optimize_single(log, by="slot", **TIMED))
+    found = codes(reservekit.optimize_single(log, by="slot", pooling="none", **TIMED))
     assert "rose in some segments" in found["drift"]
 
 
 @pytest.mark.parametrize("name", ["Pareto bids, 2 bidders", "Pareto levels"])
-def test_pareto_bids_are_covered_or_warned_of(name):
-    found = trials(name, 2000)
-    assert found["covered"] < 0.9 <= found["or warned"]
+def test_pareto_bids_are_covered(name):
+    assert trials(name, 2000)["covered"] >= 0.92
+
+
+def test_a_replay_allows_for_the_sales_that_a_heavy_tail_has_hidden():
+    """With Pareto levels of index 1.2 and bids of 1 and 0.5 times that, a reserve of 1 is safe."""
+    truth = (1 - 2**-1.2 + 6 * 2**-1.2) / 3 - 1
+    covered = 0
+    for seed in range(40):
+        top = 1 + np.random.default_rng(seed).pareto(1.2, 2000)
+        log = pl.DataFrame({"top_bid": top, "second_bid": top / 2})
+        report = reservekit.evaluate(log, pl.DataFrame({"reserve": [1.0]})).report
+        low, high = report["revenue"]["lift_ci95"]
+        covered += 0 < low <= truth <= high
+    assert covered >= 37
 
 
 def test_ordinary_bids_are_not_called_heavy():
