@@ -43,6 +43,7 @@ def test_a_slip_in_a_bidder_under_a_fallback_is_named(job, mechanism):
         (["1.0"], ["1"], True),
         (["7"], ["007"], True),
         (["new york"], ["New-York"], True),
+        (["Ko\u0308ln"], ["K\xf6ln"], True),
         (["1.5", "-2", "a_1_1", "1.05", "-"], ["15", "2", "a_11", "1.5.0", "?"], False),
         (["a", "A"], ["a"], False),
         (["a"], ["a", "A"], False),

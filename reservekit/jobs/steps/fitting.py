@@ -23,8 +23,8 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.gate import (
     FIRST_PRICE,
-    ShownLoss,
     LossCheck,
+    ShownLoss,
     is_unbeaten,
     short_of_lift,
     short_of_sales,

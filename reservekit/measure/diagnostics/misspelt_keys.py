@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from unicodedata import normalize
 
 import numpy as np
 import polars as pl
@@ -101,7 +102,10 @@ def _pairs(batch: Auctions) -> Ints:
 
 def _beside(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
     meant = [ANY if own == ANY else cell for own, cell in zip(rule, key, strict=True)]
-    return f"{quoted(' / '.join(rule))} for {quoted(' / '.join(meant))}"
+    typed, logged = quoted(" / ".join(rule)), quoted(" / ".join(meant))
+    pair = f"{typed} for {logged}"
+    look_alike = normalize("NFKC", typed) == normalize("NFKC", logged)
+    return pair.encode("ascii", "backslashreplace").decode() if look_alike else pair
 
 
 def _loosened(keys: pl.DataFrame) -> pl.DataFrame:
@@ -111,6 +115,6 @@ def _loosened(keys: pl.DataFrame) -> pl.DataFrame:
 
 def _loose(text: str) -> str:
     """Without case, punctuation or leading zeros. `1.5` is still not `15`, nor `-1` `1`."""
-    words = re.findall(r"^-(?=\d)|\d+(?:\.\d+)*|[^\W\d_]+", text.casefold())
+    words = re.findall(r"^-(?=\d)|\d+(?:\.\d+)*|[^\W\d_]+", normalize("NFKC", text).casefold())
     numbered = [f"<{word.lstrip('0')}>" if word[0].isdigit() else word for word in words]
     return "".join(numbered) or text
