@@ -226,6 +226,17 @@ def test_a_log_of_winners_alone_is_offered_only_the_first_price_job(cli):
     assert (ran.code, [words[-1] for words in choices_in(ran.err)]) == (3, ["first-price"])
 
 
+@pytest.mark.parametrize(("levels", "are_own"), [(3, False), (40, True)])
+def test_many_floors_in_one_segment_are_the_sellers_own(tmp_path, levels, are_own):
+    floors = np.arange(200) % levels + 1.0
+    pl.DataFrame({"top_bid": 50.0, "second_bid": 45.0, "floor": floors}).write_csv(
+        tmp_path / "a.csv"
+    )
+    config, files, _ = job_for(tmp_path / "a.csv", tmp_path)
+    assert config["optimize-single"]["random-floors"] != are_own
+    assert ("on_top_of" in files["before.csv"]) == are_own
+
+
 def write_events(codes_of_pages, sizes=((300, 250),)):
     events = [
         {

@@ -31,6 +31,7 @@ from reservekit.logs.stores.files import LogFile
 from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
+from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
 
 if TYPE_CHECKING:
     from reservekit.artifacts.exports.prebid.reading import FloorsRead
@@ -52,6 +53,7 @@ class Loaded:
     skipped: Mapping[str | None, float] | None = None
     on_top: OnTop | None = None
     states_mechanism: bool = False
+    is_binding: bool = False
 
     def table(self, user: str) -> ReserveTable:
         """The policy, for a `user` that takes no model."""
@@ -65,7 +67,14 @@ class Loaded:
     def for_log(self, reading: Reading) -> "Loaded":
         """In the log's currency, or refused. A floors file's keys take the log's capitals."""
         self.require_currency(reading.currency)
-        return self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
+        loaded = self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
+        # A minimum that misses its key by a slip would be broken in silence.
+        misspelt = MisspeltKeys.in_log(reading.log, loaded.policy) if self.is_binding else None
+        if slips := misspelt and misspelt.notice(self.name):
+            raise InputError(
+                slips.message.rstrip("."), "If they do differ, add a row for the log's key too."
+            )
+        return loaded
 
     def in_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
         if not self.from_prebid:

@@ -255,3 +255,14 @@ def test_any_warning_can_be_a_refusal_or_be_muted(cli, words, code):
 def test_a_misspelt_code_is_refused(cli, option):
     ran = cli("generate", option, "loosing")
     assert (ran.code, "Did you mean 'losing'?" in ran.err) == (2, True)
+
+
+@pytest.mark.parametrize("typed", ["new york", "New-York"])
+def test_a_minimum_that_misses_its_key_by_a_slip_stops_the_fit(typed):
+    log = pl.DataFrame({"city": "New York", "top_bid": [5.0, 9.0], "second_bid": 1.0})
+    least = pl.DataFrame({"city": [typed, "Elsewhere"], "reserve": 8.5})
+    with pytest.raises(reservekit.InputError, match=f"'{typed}' for 'New York'"):
+        reservekit.optimize_single(log, by="city", min_reserves=least)
+    both = pl.concat([least, pl.DataFrame({"city": "New York", "reserve": 8.5})])
+    table = reservekit.optimize_single(log, by="city", min_reserves=both).table
+    assert dict(table.select("city", "reserve").rows())["New York"] >= 8.5

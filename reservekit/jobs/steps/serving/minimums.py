@@ -39,4 +39,4 @@ def load_minimums(
         "Raise --max-reserve, or add a rung to --ladder.",
     )
     frame = pl.DataFrame([*table.key_frame, pl.Series("reserve", least)])
-    return replace(loaded, policy=replace(table, frame=frame))
+    return replace(loaded, policy=replace(table, frame=frame), is_binding=True)

@@ -12,7 +12,7 @@ import polars as pl
 
 from reservekit.artifacts.exports.prebid.targets import TARGETS
 from reservekit.artifacts.write.atomic import check_writable
-from reservekit.core.arrays import Floats, run_starts
+from reservekit.core.arrays import Floats, run_lengths, run_starts
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import require
 from reservekit.jobs.steps.inputs import reading_url
@@ -35,6 +35,7 @@ from reservekit.measure.inference.quantiles import sampled
 
 _WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.json", "before.csv")
 _TICKS_IN_A_TOP_BID = 25
+_MOST_SERVED_FLOORS = 12
 
 
 def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
@@ -128,13 +129,31 @@ def tick_for(log: AuctionLog) -> float:
 def own_floors(reading: Reading, previous: Loaded | None) -> OnTop | None:
     """The floors that a second-price job must keep to, since each auction brings its own.
 
-    They differ within a segment and move with its bids, as opening bids do.
+    They differ within a segment, and move with its bids or take more values than an experiment
+    would serve, as opening bids do.
     """
     if reading.log.first_price or not reading.plan.has_floors:
         return None
     is_marked = previous is not None and previous.on_top is not None
-    follow = is_marked or (not reading.plan.has_arms and floors_follow_bids(reading.log))
-    return logged_floors(reading) if follow else None
+    if is_marked or reading.plan.has_arms:
+        return logged_floors(reading) if is_marked else None
+    are_own = _takes_many_values(reading.log) or floors_follow_bids(reading.log)
+    return logged_floors(reading) if are_own else None
+
+
+def _takes_many_values(log: AuctionLog) -> bool:
+    """Whether most auctions with a bid are in a segment that had many floors on their day."""
+    calendar = log.calendar if log.has_times else None
+
+    def by_day(batch: Auctions) -> Tally:
+        group, has_bid = batch.segment.astype(np.int64), (batch.top > 0).astype(np.float64)
+        group = group * len(calendar) + calendar.day(batch) if calendar else group
+        return Tally.of(group, batch.floor, has_bid, has_bid)
+
+    tally = tally_log(log, by_day)
+    starts = run_starts(tally.group)
+    is_many = run_lengths(starts, len(tally.group)) > _MOST_SERVED_FLOORS
+    return bool(2 * np.add.reduceat(tally.tops, starts)[is_many].sum() > tally.tops.sum())
 
 
 def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
