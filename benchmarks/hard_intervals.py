@@ -29,7 +29,7 @@ from reservekit.solvers.pooling.solve import pool_single
 USERS, DAYS = {"by": "page", "unit_col": "user_id"}, {"time_col": "time"}
 RANDOM = {"floor_col": "floor", "random_floors": True}
 TWO = {"bidders": 2, "bids_per_auction": 2}
-DOUBTS = ("heavy-tail", "few-days", "shared-units", "floors-not-random", "drift")
+DOUBTS = ("heavy-tail", "few-days", "floors-not-random", "drift")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Case:
 
 CASES = {
     "400 users, named": Case("users", 20_000, USERS, 0.88, 1.0),
-    "400 users, not named": Case("users", 20_000, {"by": "page"}, None, 1.0),
+    "400 users, ignored": Case("users", 20_000, {"by": "page", "unit_col": "none"}, None, 1.0),
     "400 users, one reserve": Case("users", 20_000, {"unit_col": "user_id"}, 0.88, 1.0),
     "2,000 users, sigma 0.5": Case("users", 20_000, USERS, 0.88, 0.5, {"users": 2000}),
     "14 days": Case("days", 50_000, DAYS, 0.88, 0.25),
@@ -54,7 +54,7 @@ CASES = {
     "28 days, sigma 0.1": Case("days", 50_000, DAYS, 0.88, 0.1, {"days": 28}),
     "3 days": Case("days", 20_000, DAYS, None, 0.25, {"days": 3}),
     "Lognormal, sigma 1.2": Case("users", 5_000, {}, 0.92, 1.2, {"users": 10**6}),
-    "Independent": Case("days", 20_000, {}, 0.92),
+    "Independent": Case("days", 20_000, {"time_col": "none"}, 0.92),
     "Independent, 14 days": Case("days", 20_000, DAYS, 0.92),
     "Independent, 7 days": Case("days", 20_000, DAYS, 0.92, market={"days": 7}),
     "Independent, 400 users": Case("users", 20_000, {"unit_col": "user_id"}, 0.92),

@@ -139,9 +139,8 @@ class World:
 def trial(market, seed, fresh=FRESH):
     """None if no table is written."""
     world = World(market, seed)
-    log, named = world.log(), {"floor_col": "floor", "time_col": "timestamp", "unit_col": "user_id"}
     try:
-        table, report = reservekit.optimize_single(log, by="segment", **named)
+        table, report = reservekit.optimize_single(world.log(), by="segment")
     except reservekit.GuardrailError:
         return None
     held, codes = report["holdout"], {each["code"] for each in report["warnings"]}

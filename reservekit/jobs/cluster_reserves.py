@@ -46,6 +46,7 @@ def cluster_reserves(options: ClusterOptions) -> Result:
     >>> import polars as pl
     >>> import reservekit
     >>> log = pl.DataFrame({"guess": [1.0, 3.0] * 200, "top_bid": [1.0, 3.0] * 200})
+    >>> log = log.with_columns(second_bid=0.5)
     >>> fit = reservekit.cluster_reserves(log, prediction_col="guess")
     >>> reservekit.apply(pl.DataFrame({"guess": [1.0, 3.0]}), fit).table["reserve"].to_list()
     [1.0, 3.0]

@@ -59,7 +59,7 @@ def evaluate(options: EvaluateOptions) -> Result:
     reading = reading.with_random_floors(options.random_floors)
     policy = loaded.for_log(reading).policy
     loaded.require_suits(reading)
-    log, layout = reading.log, reading.plan.layout
+    log = reading.log
     announce("Replaying")
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
     split = split_log(log, options.holdout, options.seed)
@@ -70,9 +70,8 @@ def evaluate(options: EvaluateOptions) -> Result:
         _holdout_unchecked(loaded.name) if split else None,
         *reading.notices,
         *loaded.notices,
-        censored_notice(log, layout.signs.floor),
+        censored_notice(log),
         floor_draw_notice(log, options.seed),
-        reading.unit_notice,
         *interval_notices(log, policy, replayed, seller_value),
         outlier_notice(log, policy),
         MisspeltKeys.in_log(log, policy).notice(loaded.name),

@@ -96,11 +96,10 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         **measured.fit.methods,
         "search": {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short},
     }
-    # Where winners pay their bids, no reserves earn more in a replay than none do.
     revenue, bound = report["revenue"], measured.fit.upper_bound
     if math.isinf(bound):  # With no proof, the bound is that every winner pays its bid.
         bound = max(report["welfare"]["baseline"], revenue["optimized"])
-    _certify(revenue, revenue["baseline"] if fitting.log.first_price else bound)
+    _certify(revenue, bound)
     return fitting.finish(measured, report)
 
 

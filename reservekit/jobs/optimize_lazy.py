@@ -31,7 +31,8 @@ def optimize_lazy(options: LazyOptions) -> Result:
     >>> import polars as pl
     >>> import reservekit
     >>> log = pl.DataFrame({"bidder": ["a", "b"] * 100, "top_bid": [1.0, 3.0] * 100})
-    >>> reservekit.optimize_lazy(log).table.select("bidder", "reserve").rows()
+    >>> fit = reservekit.optimize_lazy(log.with_columns(second_bid=0.5))
+    >>> fit.table.select("bidder", "reserve").rows()
     [('*', 3.0), ('a', 1.0), ('b', 3.0)]
     """
     every_bid = options.method == "monopoly"

@@ -13,7 +13,9 @@ from reservekit.solvers.single import solve_single
 
 @job(SingleOptions)
 def optimize_single(options: SingleOptions) -> Result:
-    """Fit the reserve that earns most in each segment, and one for the whole log as the fallback.
+    """Fit a reserve for each segment, and one for the whole log as the fallback.
+
+    Thin segments borrow from similar ones. `pooling="none"` gives the exact optimum of the log.
 
     Returns
     -------

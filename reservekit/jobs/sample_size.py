@@ -112,12 +112,13 @@ def _vacuous_notice(bound: WorstCase) -> Notice | None:
 
 
 def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
+    reading.require_second_price()
     log, seed = reading.log, reading.plan.options.seed
     log.require_memory(_BYTES_A_FIT * asked.sequences * asked.length, "this many --sequences")
     highest = log.fold(lambda batch: float(batch.top.max(initial=0.0)), lambda parts: max(parts))
     bound = _bound(asked, log.count, highest)
     segments, left_out = _largest_segments(log, asked.max_segments)
-    revenues, rows, curves = partial(_revenues, asked.seller_value, log.first_price), [], []
+    revenues, rows, curves = partial(_revenues, asked.seller_value), [], []
     for done, (segment, market) in enumerate(_markets(log, segments, seed)):
         announce("Drawing learning curves", done / (len(segments) + 1))
         shape, random = (asked.length, asked.sequences), generator(seed, segment + 1)
@@ -135,7 +136,7 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
     whole = {name: table[name][0] for name in names[1:]}
     notices = [
         *reading.notices,
-        censored_notice(log, reading.plan.layout.signs.floor),
+        censored_notice(log),
         outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
         *_learning_notices(table, asked, left_out, baseline_name(reading.summary)),
         _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
@@ -180,14 +181,12 @@ def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, 
             yield int(auctions.segment[rows[0]]), auctions.take(rows)
 
 
-def _revenues(seller_value: float, first_price: bool, market: Auctions, reserves: Floats) -> Floats:
+def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats:
     """The sweep at these sorted reserves. They join the tally with no weight, to be visited."""
     group, nothing = np.zeros(len(reserves), np.int64), np.zeros(len(reserves))
     sales = Tally.of_auctions(market, np.zeros(len(market), np.int64))
     tally = Tally.merge([sales, Tally(group, reserves, nothing, nothing)])
-    swept = sweep(
-        Terms.of_tally(tally, seller_value, first_price=first_price), open_window(1, reserves[0])
-    )
+    swept = sweep(Terms.of_tally(tally, seller_value), open_window(1, reserves[0]))
     value = swept.value[np.searchsorted(swept.reserve, reserves)]
     return value + seller_value * market.weight.sum()
 

@@ -68,6 +68,7 @@ def simulate_ab(options: AbTestOptions) -> Result:
     with loaded.naming_its_columns(log_options.by):
         read = partial(read_log, options.logs, needs=loaded.policy.needs, wishes=wishes)
         reading = read_under([loaded], log_options, read)
+    reading.require_second_price()
     policy = loaded.for_log(reading).policy
     own = policy.table
     log, seed = reading.log, log_options.seed
@@ -78,8 +79,7 @@ def simulate_ab(options: AbTestOptions) -> Result:
     notices = [
         *reading.notices,
         *loaded.notices,
-        censored_notice(log, reading.plan.layout.signs.floor),
-        reading.unit_notice,
+        censored_notice(log),
         *interval_notices(log, policy, replayed, seller_value),
         outlier_notice(log, policy),
         *UnseenLevels.in_log(log, policy).notices("auctions"),

@@ -1,4 +1,4 @@
-"""On a first-price log, no command claims a lift."""
+"""On a first-price log, a fit stops, and no replay claims a lift."""
 
 from pathlib import Path
 
@@ -28,16 +28,20 @@ def own_bids(reserve_of, mechanism="lazy"):
 
 
 @pytest.mark.parametrize("job", FITS)
-def test_a_fit_writes_the_second_price_table_and_claims_nothing(job):
+def test_a_fit_stops_unless_the_log_is_said_to_be_second_price(job):
     fit, options = getattr(reservekit, job), OPTIONS | FITS[job]
-    result, second = fit(LOG, **options), fit(LOG, **options, auction_type="second-price")
-    assert result.table.equals(second.table)
-    assert second.report["revenue"]["lift"] > 0.05
-    assert result.report["revenue"]["baseline"] == pytest.approx(own_bids(lambda *_: 0))
-    assert max(result.report[section]["lift"] for section in ("revenue", "holdout")) <= 0
-    assert result.report["warnings"][0]["code"] == "first-price-log"
-    with pytest.raises(reservekit.GuardrailError, match="pay their own bids"):
-        fit(LOG, **options, require_lift=0)
+    with pytest.raises(reservekit.InputError, match="pay their own bids"):
+        fit(LOG, **options)
+    assert (
+        fit(LOG, **options, auction_type="second-price", holdout=0).report["revenue"]["lift"] > 0.05
+    )
+
+
+def test_the_planning_commands_stop_too():
+    with pytest.raises(reservekit.InputError, match="pay their own bids"):
+        reservekit.sample_size(LOG)
+    with pytest.raises(reservekit.InputError, match="pay their own bids"):
+        reservekit.simulate_ab(LOG, pl.DataFrame({"reserve": [1.0]}))
 
 
 @pytest.mark.parametrize("mechanism", ["lazy", "eager"])
@@ -49,11 +53,11 @@ def test_evaluate_equals_brute_force(mechanism):
     assert report["revenue"]["optimized"] == pytest.approx(truth)
 
 
-def test_no_gate_passes_even_against_a_worse_table(cli):
+def test_a_stopped_fit_leaves_even_a_worse_table(cli):
     LOG.write_csv("log.csv")
     Path("floors.csv").write_text("reserve\n50\n")
     options = ["--previous", "floors.csv", "-o", "floors.csv", "--require-lift", 0]
-    assert cli("optimize-single", "log.csv", *options).code == 4
+    assert cli("optimize-single", "log.csv", *options).code == 3
     assert Path("floors.csv").read_text() == "reserve\n50\n"
 
 
@@ -62,10 +66,9 @@ def test_compare_recommends_nothing():
     assert (report["recommended"]["command"], report["holdout"]["lift"]) == (None, 0)
 
 
-@pytest.mark.parametrize("command", ["optimize-single", "compare"])
-def test_the_summary_and_the_page_open_with_what_to_do_instead(command, cli):
+def test_the_summary_and_the_page_open_with_what_to_do_instead(cli):
     LOG.write_csv("my log.csv")
-    ran = cli(command, "my log.csv", "--by", "segment", "--html", "page.html")
+    ran = cli("compare", "my log.csv", "--by", "segment", "--html", "page.html")
     assert "first-price-log" in ran.err.splitlines()[0]
     assert "reservekit optimize-fpa 'my log.csv' --by segment" in ran.err
     page = Path("page.html").read_text()

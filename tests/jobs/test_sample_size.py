@@ -45,7 +45,7 @@ def test_every_prefix_is_fitted_and_judged_as_brute_force_would(sales, seller_va
     market = read_log(brute.frame(sales), options).log.collect()
     found = learn(
         market,
-        lambda auctions, reserves: _revenues(seller_value, False, auctions, reserves),
+        lambda auctions, reserves: _revenues(seller_value, auctions, reserves),
         seller_value,
         (6, 3),
         np.random.default_rng(0),
@@ -89,7 +89,7 @@ def test_logged_floors_are_named_as_what_a_reserve_must_beat():
 
 
 def test_a_best_reserve_that_one_bid_decides_is_called_an_outlier():
-    log = pl.DataFrame({"top_bid": [1.0] * 99 + [1e6]})
+    log = pl.DataFrame({"top_bid": [1.0] * 99 + [1e6], "second_bid": 0.5})
     report = reservekit.sample_size(log, sequences=2, length=2).report
     assert "outlier" in {warning["code"] for warning in report["warnings"]}
 

@@ -34,7 +34,7 @@ def was_kept(report: Report) -> bool:
 
 def interval_in_doubt(report: Report) -> bool:
     """Whether a warning says that the lift may lie well outside its interval."""
-    doubts = (Code.SHARED_UNITS, Code.FLOORS_NOT_RANDOM, Code.FEW_DAYS)
+    doubts = (Code.FLOORS_NOT_RANDOM, Code.FEW_DAYS)
     return any(has_warning(report, code) for code in doubts)
 
 

@@ -22,7 +22,6 @@ from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.gate import (
-    FIRST_PRICE,
     LossCheck,
     ShownLoss,
     is_unbeaten,
@@ -119,6 +118,8 @@ class Fitting:
         needs |= previous.policy.needs if previous else _NOTHING
         read = partial(read_log, options.logs, needs=needs, wishes=wishes)
         reading = read_under([previous], log_options, read).valued(seller_value)
+        if not (command == "compare" and reading.log.first_price):  # It replays those as paid.
+            reading.require_second_price()
         reading = reading.with_random_floors(
             isinstance(options, FloorOptions) and options.random_floors
         )
@@ -156,7 +157,6 @@ class Fitting:
     def notices(self) -> list[Notice | None]:
         """The warnings that hold whatever is fitted."""
         notices = [*self.reading.notices, floor_draw_notice(self.log, self.spec.seed)]
-        notices.append(self.reading.unit_notice)
         if previous := self.previous:
             unseen = UnseenLevels.in_log(self.log, previous.policy)
             notices += [*previous.notices, *unseen.notices(f"auctions priced by {previous.name}")]
@@ -166,7 +166,7 @@ class Fitting:
                 "measured on the fitted auctions alone and overstates what to expect."
             )
             notices.append(Notice(Code.NO_HOLDOUT, message))
-        return [*notices, censored_notice(self.log, self.reading.plan.layout.signs.floor)]
+        return [*notices, censored_notice(self.log)]
 
     def heading(self, notices: Iterable[Notice | None]) -> Report:
         return heading(self.command, self.options.values("curve", "arms"), notices)
@@ -219,18 +219,15 @@ class Fitting:
             training = self.split.training
             blind = together[1] if together else self.solve(holdout_solver or solver, training)
             held = self.split.score(blind.policy, seller_value)
+            departure = score(training, fit.policy, seller_value, blind.policy)
+            untested = untested_loss(departure, held, handful is not None)
+            tested = (training, blind.policy, departure.baseline)
+            held = held.for_served(fitted, departure)
             if self.previous is not None:
-                against_previous = self.split.score(
-                    blind.policy, seller_value, self.previous.policy
+                rival = self.previous.policy
+                against_previous = self.split.score(blind.policy, seller_value, rival).for_served(
+                    score(self.log, fit.policy, seller_value, rival), departure
                 )
-            if not self.log.first_price:  # There is then no held-out lift to be flattered by.
-                departure = score(self.split.training, fit.policy, seller_value, blind.policy)
-                untested = untested_loss(departure, held, handful is not None)
-                tested = (self.split.training, blind.policy, departure.baseline)
-                held = held.for_served(fitted, departure)
-                if self.previous and against_previous:
-                    beside = score(self.log, fit.policy, seller_value, self.previous.policy)
-                    against_previous = against_previous.for_served(beside, departure)
         notices = (
             *fit.notices,
             change_notice(fit.policy, self.spec.limits),
@@ -302,9 +299,7 @@ class Fitting:
         least = self.options.require_lift
         cause = short_of_sales(measured.fitted, self.options.min_sell_through)
         remedy, may_keep = "No table was written, and any earlier one stands.", False
-        if cause is None and least is not None and self.log.first_price:
-            cause = FIRST_PRICE
-        elif cause is None and least is not None:
+        if cause is None and least is not None:
             rival = "the previous table" if self.previous else self.baseline
             paired = measured.against_previous or measured.held
             cause = short_of_lift(paired, measured.untested, rival, least)
@@ -323,7 +318,7 @@ class Fitting:
 
     def _loss(self, measured: Measured[AnyFit]) -> ShownLoss | None:
         """How the fit is shown to lose, where the user has set no bar and has not asked for it."""
-        if self.options.wants_it_regardless or self.log.first_price:
+        if self.options.wants_it_regardless:
             return None
         check = LossCheck(self.spec, self.baseline, measured.held, measured.untested)
         policy, handful = measured.fit.policy, measured.handful

@@ -19,8 +19,6 @@ from reservekit.measure.replay.score import Score, score
 
 _PLAIN_LOSS = 0.01
 
-FIRST_PRICE = "winners pay their own bids in this log, so no replay can meet --require-lift"
-
 
 def short_of_sales(fitted: Score, least: float) -> str | None:
     if (sold := fitted.share(fitted.policy.sold)) >= least * (1 - 1e-9):

@@ -1,6 +1,5 @@
 """Warnings that a fit's figures should not be taken at face value."""
 
-from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
@@ -9,13 +8,14 @@ from reservekit.measure.replay.score import Score
 THIN = 30
 _LEAST_SHOWN = 0.00005
 """A smaller lift is shown as 0.00%."""
+_LEAST_FALL = 0.001
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
 
 
 def fall_from(fitted: Score, held: Score) -> str | None:
     """The two lifts in words, if the held-out one is far lower, and by more than sampling error."""
     held = held.on_these_days()
-    if not _gains(fitted):
+    if fitted.gain <= _LEAST_FALL * fitted.baseline.revenue:
         return None
     if fitted.lift and held.lift is not None and (interval := held.lift_interval()):
         falls = held.lift < fitted.lift / 2 and interval[1] < fitted.lift
@@ -110,14 +110,8 @@ def thin_notice(
     return Notice(Code.THIN_SEGMENTS, message)
 
 
-def censored_notice(log: AuctionLog, unused_floor: str | None) -> Notice | None:
+def censored_notice(log: AuctionLog, _unused: None = None) -> Notice | None:
     """`censored`, for a log whose auctions ran under floors."""
-    if unused_floor is not None:
-        return Notice(
-            Code.CENSORED,
-            f"Column {quoted(unused_floor)} looks like a floor that was in force. Without "
-            "--floor-col, finding that floor again is counted as lift.",
-        )
     if log.random_floors is not None:
         return None
     floored = log.total(lambda batch: int((batch.floor > 0).sum())) if log.has_floors else 0

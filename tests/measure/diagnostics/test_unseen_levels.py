@@ -8,7 +8,9 @@ import reservekit
 from reservekit.market.policies.categories import as_levels
 
 QUICK = {"category": "k", "predictor": "linear", "method": "ric", "holdout": 0}
-LOG = pl.DataFrame({"top_bid": [1.0, 2.0, 4.0, 8.0] * 50, "k": ["a", "b", "c", "d"] * 50})
+LOG = pl.DataFrame(
+    {"top_bid": [1.0, 2.0, 4.0, 8.0] * 50, "k": ["a", "b", "c", "d"] * 50, "second_bid": 0.5}
+)
 
 
 def warned(result):

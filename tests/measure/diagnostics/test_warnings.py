@@ -50,7 +50,7 @@ def test_floors_censor_a_log_whether_or_not_they_are_named(log):
         "5,000 of 5,000"
         in warnings(reservekit.optimize_single(floored, floor_col="bidfloor"))["censored"]
     )
-    assert "--floor-col" in warnings(reservekit.optimize_single(floored))["censored"]
+    assert "5,000 of 5,000" in warnings(reservekit.optimize_single(floored))["censored"]
     assert warnings(reservekit.optimize_single(log.with_columns(f=0), floor_col="f")) == {}
 
 

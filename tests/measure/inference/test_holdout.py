@@ -35,13 +35,15 @@ def test_with_times_the_latest_auctions_are_held_out():
 
 
 def test_tied_times_are_split_by_key():
-    log = pl.DataFrame({"auction_id": range(2000), "day": "2026-03-01", "top_bid": 5.0})
+    log = pl.DataFrame(
+        {"auction_id": range(2000), "day": "2026-03-01", "top_bid": 5.0, "second_bid": 1.0}
+    )
     assert 340 < holdout(log, time_col="day")["auctions"] < 460
 
 
 def test_the_seed_moves_the_split_and_not_the_table():
     log = reservekit.generate(auctions=500).table
-    first, second = (reservekit.optimize_single(log, seed=seed) for seed in (0, 1))
+    first, second = (reservekit.optimize_single(log, seed=seed, time_col="none") for seed in (0, 1))
     assert first.table.equals(second.table)
     assert first.report["holdout"]["baseline"] != second.report["holdout"]["baseline"]
 
@@ -55,4 +57,6 @@ def test_it_is_null_when_turned_off_or_too_small():
 
 
 def test_identical_rows_without_a_key_fall_on_both_sides():
-    assert 160 < holdout(pl.DataFrame({"top_bid": [5.0] * 1000}))["auctions"] < 240
+    assert (
+        160 < holdout(pl.DataFrame({"top_bid": [5.0] * 1000, "second_bid": 1.0}))["auctions"] < 240
+    )

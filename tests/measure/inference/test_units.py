@@ -56,15 +56,14 @@ def test_folds_do_not_reward_a_table_for_knowing_its_users():
 
 def test_the_gate_refuses_a_table_that_has_memorised_its_users():
     options, log = {"by": "page", "require_lift": 0.05, "pooling": "none"}, users(20_000)
-    passed = reservekit.optimize_single(log, **options)
+    passed = reservekit.optimize_single(log, unit_col="none", **options)
     fresh = pl.concat(users(8000, seed=seed) for seed in range(1, 9))
     lift = reservekit.evaluate(fresh, passed, auction_col=["auction_id", "user_id"]).report[
         "revenue"
     ]["lift"]
     assert lift < 0.05
-    assert "--unit-col user_id" in codes(passed)["shared-units"]
     with pytest.raises(reservekit.GuardrailError):
-        reservekit.optimize_single(log, **options, **UNIT)
+        reservekit.optimize_single(log, **options)
 
 
 def test_copies_of_an_auction_in_one_unit_add_no_certainty():
@@ -87,7 +86,7 @@ def test_copies_of_an_auction_in_one_unit_add_no_certainty():
 
     (truth, spread), (whole, by_unit) = widths(once), widths(copied, **UNIT)
     assert whole == pytest.approx(truth, rel=0.25)
-    assert (widths(copied)[0] < 0.6 * truth).all()
+    assert (widths(copied, unit_col="none")[0] < 0.6 * truth).all()
     assert by_unit[-1] == pytest.approx(spread[0], rel=0.25)
 
 
@@ -116,12 +115,15 @@ def test_many_units_are_counted_from_their_lowest_hashes():
 
 
 @pytest.mark.parametrize("name", ["user_id", "Session ID", "visitorId", "user.id", "device.ifa"])
-def test_a_likely_column_is_named(name):
+def test_a_likely_column_is_used(name):
     outer, _, inner = name.partition(".")
     column = pl.struct(pl.col("user_id").alias(inner)) if inner else pl.col("user_id")
     log = users(2000).select(pl.exclude("user_id"), column.alias(outer))
-    assert name in codes(reservekit.evaluate(log, TABLE))["shared-units"]
-    assert "shared-units" not in codes(reservekit.evaluate(log, TABLE, unit_col=name))
+    found, named, off = (
+        reservekit.evaluate(log, TABLE, unit_col=each).report["revenue"]
+        for each in (None, name, "none")
+    )
+    assert found == named != off
 
 
 @pytest.mark.parametrize(
@@ -136,4 +138,7 @@ def test_a_likely_column_is_named(name):
 )
 def test_a_column_that_is_no_shared_unit_is_not(cells, options):
     log = users(2000).with_columns(user_id=cells)
-    assert "shared-units" not in codes(reservekit.inspect(log, **options))
+    found, off = (
+        reservekit.evaluate(log, TABLE, unit_col=each, **options) for each in (None, "none")
+    )
+    assert found.report["revenue"] == off.report["revenue"]

@@ -77,7 +77,7 @@ def test_revenue_is_less_sure_when_days_differ():
         report = reservekit.optimize_single(days(), confidence=0.95, holdout=0, **options).report
         return np.diff(report["confidence"]["revenue_ci"])[0]
 
-    assert width(**TIMED) > 3 * width()
+    assert width(**TIMED) > 3 * width(time_col="none")
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_days_are_the_same_however_they_are_written(written):
 def test_a_short_log_is_called_short(count, words):
     found = codes(reservekit.optimize_single(days(days=count), **TIMED)).get("few-days")
     assert words in found if words else found is None
-    assert "few-days" not in codes(reservekit.optimize_single(days(days=count)))
+    assert "few-days" not in codes(reservekit.optimize_single(days(days=count), time_col="none"))
 
 
 @pytest.mark.parametrize("job", ["optimize_single", "compare"])

@@ -174,7 +174,11 @@ def test_the_curve_of_a_model_leaves_out_bids_that_had_no_say(monkeypatch):
 
 
 def test_a_lift_whose_interval_is_in_doubt_is_not_headlined_as_sure():
-    log = reservekit.generate("users", auctions=8000, sigma=0.3).table
-    doubted, sure = (reservekit.optimize_single(log, unit_col=each) for each in (None, "user_id"))
+    doubted, sure = (
+        reservekit.optimize_single(
+            reservekit.generate("days", auctions=8000, days=each, sigma=0).table
+        )
+        for each in (1, 7)
+    )
     assert headline(page_of(doubted)).endswith("more than no reserve, but see the warnings")
     assert headline(page_of(sure)).endswith("more than no reserve")
