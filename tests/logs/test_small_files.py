@@ -62,7 +62,7 @@ def test_nested_files_and_hive_keys_are_bundled_too(tmp_path, planned):
     for number in range(FILES):
         (folder := tmp_path / f"hour={number}").mkdir()
         part = LOG.filter(pl.col("auction_id") % FILES == number)
-        sales = part.group_by("auction_id", "slot").agg(bids=pl.struct("bidder", "bid"))
+        sales = part.group_by("auction_id", "slot", "time").agg(bids=pl.struct("bidder", "bid"))
         sales.write_parquet(folder / "part")
     answer = fitted(tmp_path, by=["hour", "slot"], where="hour <> 11")
     assert len(planned) == 8
@@ -88,7 +88,7 @@ def test_a_short_row_and_a_changing_segment_are_placed_too(tmp_path):
     assert rejects.select("file", "line").rows() == [(str(folder / "13"), len(PARTS[13]) + 2)]
     written(tmp_path, [*PARTS[:14], pl.concat([LOG[:1].with_columns(slot=pl.lit("x")), PARTS[14]])])
     with pytest.raises(reservekit.InputError, match="14, line 2: the segment changes"):
-        fitted(folder)
+        fitted(folder, auction_col="auction_id")
 
 
 @pytest.mark.parametrize("on_bad_rows", ["error", "skip"])

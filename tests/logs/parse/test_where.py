@@ -1,9 +1,11 @@
+import json
 from datetime import date, datetime
 
 import polars as pl
 import pytest
 
 import reservekit
+from tests.support import ad_servers
 
 LOG = pl.DataFrame(
     {
@@ -133,3 +135,19 @@ def test_a_condition_on_bids_removes_no_auction(tmp_path, kind, condition, aucti
 def test_in_every_form_of_log(log, options, auctions, bids):
     read = reservekit.inspect(pl.DataFrame(log), **options).report["input"]
     assert (read["auctions"], read["bids"]) == (auctions, bids)
+
+
+def test_monitor_keeps_the_auctions_that_floors_left_with_no_bid(tmp_path):
+    """Under the floors every other page has no bid, and the rest pay half as much again."""
+    events = []
+    for page in range(400):
+        arm, bids = ("control", [2.0]) if page % 2 else ("floors", [3.0] * (page % 4 == 0))
+        offer = ad_servers.Offer(page, "foot", [("y", bid, "ok") for bid in bids])
+        events.append(ad_servers.prebid_event(page, [offer]))
+        events[-1]["bidderRequests"][0]["bids"][0]["floorData"]["modelVersion"] = arm
+    (log := tmp_path / "events").write_text("\n".join(map(json.dumps, events)))
+    whole, some = (reservekit.monitor(log, where=w).report for w in (None, "bidderCode <> 'x'"))
+    assert (some["input"]["auctions"], some["live"]) == (400, whole["live"])
+    assert some["live"]["lift"] == pytest.approx(-0.25)
+    read = reservekit.inspect(log, where="cpm > 2 AND domain = 'site0.test'").report["input"]
+    assert (read["auctions"], read["bids"]) == (200, 100)

@@ -216,6 +216,15 @@ def test_auto_dates_a_bare_file_by_its_name_or_else_its_last_change(tmp_path):
         assert_same(fit(tmp_path / folder, time_col="auto", since="last-2d"), on(5, 6))
 
 
+@pytest.mark.parametrize("time_col", [None, "none"])
+def test_finding_the_time_neither_dates_a_file_nor_drops_one(tmp_path, time_col):
+    on(1).drop("time").write_csv(tmp_path / "2026-01-01.csv")
+    assert fit(tmp_path, time_col=time_col).report["input"]["period"] is None
+    on(2).write_csv(tmp_path / "2026-01-02.csv")
+    read = fit(tmp_path, time_col=time_col).report["input"]
+    assert (read["auctions"], read["period"]) == (240, None)
+
+
 def test_auto_columns_are_used_once_they_appear(tmp_path):
     options = {"time_col": "auto", "floor_col": "auto", "random_floors": True, "since": "last-7d"}
     on(1).drop("time").write_csv(tmp_path / "bare.csv")
