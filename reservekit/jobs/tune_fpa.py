@@ -10,11 +10,11 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, released
 from reservekit.artifacts.saved.state import load_state, read_state, state_document
-from reservekit.core.errors import require
+from reservekit.core.errors import quoted, require
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.first_price import TuneOptions
+from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_currency
@@ -39,7 +39,7 @@ from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.commas import rejoined
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
 from reservekit.logs.stores.catalog_names import catalog_table
@@ -91,10 +91,11 @@ def tune_fpa(options: TuneOptions) -> Result:
     >>> start.table["arm"].to_list()
     ['low', 'high', 'control']
     >>> log = pl.DataFrame({"floor": start.table["reserve"].to_list() * 500, "top_bid": 2.0})
-    >>> reservekit.tune_fpa(log, floor_col="floor", state=start).report["learning"]["rounds"]
+    >>> reservekit.tune_fpa(log, state=start).report["learning"]["rounds"]
     1
     """
-    log_options, logs = LogOptions.within(options), options.any_logs
+    log_options: LogOptions = TunerLogOptions.within(options)
+    logs = options.any_logs
     saved = _load(options.state)
     tuning = over_saved(options, saved.settings if saved else {})
     tuner, met = tuner_of(tuning), saved.files if saved else ()
@@ -117,7 +118,7 @@ def tune_fpa(options: TuneOptions) -> Result:
         tuner = _with_minimums(tuner, options, log_options, saved)
         saved = _in_currency(replace(saved, settings=to_save(tuning)), _currency(saved))
         if logs is not None:
-            done = _learn(logs, log_options, tuner, saved, options.new_only)
+            done = _learn(logs, log_options, tuner, saved, options)
         else:
             starts = (options.reserves, options.control_reserves, options.initial_reserve)
             starts_again = any(each is not None for each in starts)
@@ -218,7 +219,7 @@ def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
 
 
 def _learn(
-    logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment, may_wait: bool
+    logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment, run: TuneOptions
 ) -> _Round:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
     reading = reading.valued(seller_value := tuner.learner.seller_value)
@@ -230,7 +231,14 @@ def _learn(
         frames={"rejects": reading.rejects},
     )
     has_columns = reading.plan.has_floors or reading.plan.has_arms
-    if not has_columns or (may_wait and not reading.log.total(_served)):
+    # A job's settings say `auto`, since its logs get these columns only once floors are served.
+    require(
+        has_columns or AUTO in (run.given.get("floor_col"), run.given.get("arm_col")),
+        "tune-fpa needs the floor that each auction got, or the name of its arm, and no column of "
+        "the log has a usual name for either",
+        "Name one of those columns with --floor-col or --arm-col.",
+    )
+    if not has_columns or (run.new_only and not reading.log.total(_served)):
         return replace(read, notices=(*read.notices, _NO_ARMS))
     fingerprint = fingerprint_of(reading.log, saved.marks)
     if repeated := fingerprint.whole in saved.logs:
@@ -238,7 +246,7 @@ def _learn(
         if fingerprint.whole != saved.logs[-1]:
             return read
 
-    current, by_arm = saved.round - repeated, options.column_for("arm_col") not in (None, AUTO)
+    current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
     scored = scored_log(reading.log, saved, current, seller_value, by_arm)
     experiment, left_out = read.experiment, 0
     if not repeated:
@@ -254,7 +262,11 @@ def _learn(
         tuner_warnings.values_notice(saved, reading.log.has_values),
     )
     frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
-    return _Round(experiment, not repeated, read.input, scored, notices, frames)
+    found, layout = reading.summary, reading.plan.layout
+    if scored.matched.placement.labels and layout.arm and not (by_arm or layout.preset):
+        arm = f"Found the arm in {quoted(layout.arm)}."
+        found = {**found, "findings": [*found["findings"], arm]}
+    return _Round(experiment, not repeated, found, scored, notices, frames)
 
 
 def _served(batch: Auctions) -> int:

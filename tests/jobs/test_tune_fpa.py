@@ -126,7 +126,7 @@ def test_logs_that_do_not_fit(random):
     with pytest.raises(UsageError, match="no experiment yet"):
         step(None, log)
     with pytest.raises(UsageError, match="--floor-col"):
-        tune_fpa(log, state=start)
+        tune_fpa(log.drop("floor"), state=start)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "naive"])

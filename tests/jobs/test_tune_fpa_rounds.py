@@ -185,6 +185,43 @@ def test_a_log_in_which_everything_really_sold_is_learned_from(states, random):
     assert codes(step(states[2], log)) == ["no-unsold"]
 
 
+ID = pl.col("auction_id")
+HOURS = pl.format("01/02/2025 1{}:00", ID % 10)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda log: log,
+        lambda log: log.drop("floor"),
+        lambda log: log.drop("arm").rename({"floor": "Bid Floor"}),
+        lambda log: log.with_columns(
+            arm=pl.Series(["control", "treatment"]).gather(log["auction_id"] % 2)
+        ),
+        lambda log: log.with_columns(user_id=ID % 700),
+        lambda log: log.with_columns(user_id=ID % 3),
+        lambda log: log.with_columns(timestamp=HOURS),
+        lambda log: log.with_columns(timestamp=pl.when(pl.col("bid").is_not_null()).then(HOURS)),
+    ],
+)
+def test_usual_columns_need_no_option(states, random, tmp_path, changed):
+    log = serve(states[2].table, SCALES, 1500, random, label=NAMED)
+    named = step(states[2], log)
+    changed(log.rename({"served": "arm"})).write_csv(tmp_path / "log.csv")
+    found = tune_fpa(tmp_path / "log.csv", state=states[2])
+    assert found.table.equals(named.table)
+    assert found.report["learning"]["cumulative"]["lift_ci95"] is not None
+    assert codes(found) == []
+    assert found.report["input"]["findings"]
+
+
+def test_a_file_with_no_times_counts_beside_one_that_has_them(states, random, tmp_path):
+    log = serve(states[2].table, SCALES, 1500, random)
+    log[:1000].with_columns(timestamp=1772359200 + ID).write_csv(tmp_path / "a.csv")
+    log[1000:].write_csv(tmp_path / "b.csv")
+    assert tune_fpa(tmp_path, state=states[2]).table.equals(tune_fpa(log, state=states[2]).table)
+
+
 def test_a_segment_that_met_other_floors_than_its_arms_is_not_learned_from(states, random):
     raised = pl.when(slot="b").then(2.5).otherwise("reserve")
     table = states[2].table.with_columns(reserve=raised)

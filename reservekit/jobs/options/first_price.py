@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, MinReserves, OnLog, PriceLimits, PriceRange
-from reservekit.logs.options import ArmColumn, LogOptions, ValueColumn
+from reservekit.logs.options import AUTO, ArmColumn, FullLogOptions, LogOptions, ValueColumn
 from reservekit.solvers.first_price.options import (
     LIVE_SCHEDULES,
     MARKETS,
@@ -83,6 +83,13 @@ class TunerSettings(FirstPriceOptions):
         "Whether to return to the starting floors when buyers seem to leave. off ends a hold.",
         choices=("auto", "off"),
     )
+
+
+class TunerLogOptions(FullLogOptions):
+    @property
+    def dates_files(self) -> bool:
+        """Rounds are told by arms and floors, so only a period calls for every file's date."""
+        return self.time_col == AUTO and not self.period.is_open
 
 
 class TuneOptions(MaybeOnLog, TunerSettings, MinReserves, LogOptions, ValueColumn, ArmColumn):

@@ -84,5 +84,6 @@ def tuning_lines(report: TuningReport) -> Iterator[str]:
     is_cleared = (
         alarm and learning["status"] == "learning" and alarm["since_round"] > learning["rounds"]
     )
-    if is_cleared or not (alarm or report["settings"]["control_share"]):
+    arms = [arm["arm"] for arm in learning["arms"]]
+    if is_cleared or (arms and "control" not in arms and learning["status"] == "learning"):
         yield learning["reason"]

@@ -67,12 +67,12 @@ def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None)
 
 
 def floored_notice(reading: Reading) -> Notice | None:
-    layout = reading.plan.layout
-    floored = layout.floor and reading.log.total(lambda batch: np.count_nonzero(batch.floor))
-    if (floor := layout.floor if floored else layout.signs.floor) is None:
+    floor = reading.plan.layout.floor
+    if floor is None or not (count := reading.log.total(lambda each: np.count_nonzero(each.floor))):
         return None
     return Notice(
         Code.CENSORED,
-        f"The bids were taken as made with no reserve, and column {quoted(floor)} suggests "
-        "that one was in force. If so, keep only traffic that had none, with --where.",
+        f"By column {quoted(floor)}, {int(count):,} auctions ran under a floor. Their bids may "
+        "have reacted to it, and were taken as made with none. Keep only traffic that had no "
+        "floor, with --where, or start tune-fpa from today's floors.",
     )

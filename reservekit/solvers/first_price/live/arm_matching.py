@@ -7,13 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
-from reservekit.market.arm_labels import read_label
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.first_price.live.by_floors import place_by_floors
-from reservekit.solvers.first_price.live.by_labels import distinct_labels, place_by_labels
+from reservekit.solvers.first_price.live.by_labels import are_arms, distinct_labels, place_by_labels
 from reservekit.solvers.first_price.live.left_out import LeftOut
 from reservekit.solvers.first_price.live.placement import Placement
 from reservekit.solvers.first_price.live.sales import TOLERANCE, Sales, sales_of
@@ -105,10 +104,10 @@ class MatchedLog:
 def match_log(log: AuctionLog, tables: Mapping[int, Arms], by_arm: bool = False) -> MatchedLog:
     """`tables` has the current round first, with a row of arms for each of the log's segments.
 
-    Labels are used if any names an arm, or with `by_arm`.
+    Labels are used if they are the tuner's, or with `by_arm`.
     """
     labels = distinct_labels(log)
-    if labels and (by_arm or any(map(read_label, labels))):
+    if labels and (by_arm or are_arms(labels)):
         placement, left_out = place_by_labels(log, tables, labels)
     else:
         placement, left_out = place_by_floors(log, tables)

@@ -48,6 +48,12 @@ def distinct_labels(log: AuctionLog) -> list[str]:
     return sorted(log.fold(labels, merge))
 
 
+def are_arms(labels: list[str]) -> bool:
+    """Whether they are the tuner's. Another test may have a `control` too, but has no probes."""
+    read = [read_label(text) for text in labels if text not in _NO_FLOOR]
+    return any(each and each.arm != CONTROL for each in read) or (bool(read) and all(read))
+
+
 @dataclass(frozen=True, eq=False)
 class _Floors:
     """How many auctions had each logged floor, by label and segment."""
