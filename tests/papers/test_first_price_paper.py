@@ -154,7 +154,13 @@ def test_demand_from_past_rounds_has_none_of_this_round_s_noise(model):
 
 def test_a_live_experiment_keeps_its_schedule():
     random = np.random.default_rng(0)
-    result = tune_fpa(initial_reserve=0.5, algorithm="naive", schedule="decaying", perturbation=0.3)
+    result = tune_fpa(
+        initial_reserve=0.5,
+        algorithm="naive",
+        schedule="decaying",
+        perturbation=0.3,
+        control_share=0,
+    )
     for number in (1, 2, 3):
         before, log = guesses(result)[None], serve(result.table, {"a": 1}, 4000, random)
         means = log.select("floor", "bid").fill_null(0).group_by("floor").mean().sort("floor")
