@@ -56,14 +56,10 @@ class Code(Enum):
     )
 
     # Intervals
-    SHARED_UNITS = (
-        "A column looks like a user or session with many auctions, and was not named.",
-        "Name it with `--unit-col`.",
-    )
     FEW_DAYS = "The log is too short to show how days differ.", "Give five days or more."
     HEAVY_TAIL = (
-        "A few auctions hold so much revenue that the interval cannot be trusted.",
-        "Cap the reserves with `--max-reserve`, and see the lift without them with `--trim`.",
+        "A few auctions hold much of the revenue, so the interval is wider.",
+        "See the lift without them with `--trim`.",
     )
 
     # Fitting
@@ -74,7 +70,7 @@ class Code(Enum):
     )
     OVERFIT = (
         "The held-out lift is under half the fitted one, and its interval is under the fitted one.",
-        "Expect the held-out figure. Try `--pooling auto`, fewer segments or a longer log.",
+        "Expect the held-out figure. Try fewer segments or a longer log, and no `--pooling none`.",
     )
     DRIFT = (
         "Prices have moved: before the held-out auctions of a fit, or on the last days of a live "
@@ -86,7 +82,7 @@ class Code(Enum):
     NO_HOLDOUT = "The log is too small to hold auctions out.", "Use a longer log."
     THIN_SEGMENTS = (
         "Some rows rest on too few auctions: in a fit, under 30.",
-        "Use `--pooling auto`, fewer segments or a longer log.",
+        "Leave out `--pooling none`, or use fewer segments or a longer log.",
     )
     NO_INTERVAL = "A row has too few auctions for an interval.", "Do not rely on its reserve."
     OVER_MAX_CHANGE = "Other limits move a reserve past `--max-change`.", "Check those limits."
@@ -137,7 +133,7 @@ class Code(Enum):
     UNUSED_OPTIONS = "The algorithm or response does not read an option.", "Leave it out."
     HELD_BY_MAX_CHANGE = "No tick or rung is within `--max-change`.", "Raise it, or use more rungs."
     NO_UNSOLD = (
-        "The log has only sales, so floors seem to lose nothing.",
+        "The log has only sales, or lacks the auctions with no bid, so floors look too good.",
         "Log unsold auctions too.",
     )
     UNMATCHED_FLOORS = (
@@ -175,7 +171,7 @@ class Code(Enum):
     )
     STALE_LOG = "The log is old.", "Check that new logs still arrive."
     NO_CONTROL = (
-        "Nothing ran without the floors, or the log does not show what did.",
+        "Nothing ran without the floors at random, or the log does not show what did.",
         "Serve a control arm, and log each auction's arm.",
     )
     NO_ARMS = (
@@ -213,7 +209,9 @@ class Code(Enum):
         return self.name.lower().replace("_", "-")
 
 
-FORMER_CODES: dict[str, Code | None] = dict.fromkeys(["guessed-encoding", "reused-ids"])
+FORMER_CODES: dict[str, Code | None] = dict.fromkeys(
+    ["guessed-encoding", "reused-ids", "shared-units"]
+)
 """Codes that no warning has any more, each with its successor, or None if the default is mended.
 
 `--mute` and `--fail-on` still take them.

@@ -79,7 +79,7 @@ def diff(options: DiffOptions) -> Result:
         log, value = reading.log, float(options.seller_value)
         replays = not log.first_price and all(t.mechanism != "first-price" for t in tables)
         stakes = [pair.share * pair.changes.at_stake(log, value, replays) for pair in pairs]
-        notices += [censored_notice(log, None)] * replays
+        notices += [censored_notice(log)] * replays
     rows = pl.concat(
         _rows(pair, None if stakes is None else stakes[at], replays)
         for at, pair in enumerate(pairs)

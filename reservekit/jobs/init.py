@@ -26,7 +26,7 @@ from reservekit.jobs.steps.serving.own_floors import OwnFloors, read_under
 from reservekit.jobs.steps.setup import advice, choices, doubts
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
 from reservekit.logs.next_steps import modest_floor, offered_segments
-from reservekit.logs.options import AUTO, FullLogOptions, LogOptions
+from reservekit.logs.options import AUTO, DailyLogOptions, FullLogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.catalog_names import PREFIX
 from reservekit.market.currency import is_currency
@@ -135,7 +135,7 @@ def init(options: InitOptions) -> Result:
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     """With no `--by`, the segments are those of the floors in use, or else the log's ad units."""
-    asked = LogOptions.within(options)
+    asked = DailyLogOptions.within(options)
     previous = (
         None
         if options.previous is None

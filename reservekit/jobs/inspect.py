@@ -66,7 +66,7 @@ def inspect(options: InspectOptions) -> Result:
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
     notices = [
         *reading.notices,
-        censored_notice(reading.log, None),
+        censored_notice(reading.log),
     ]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
     unsold = reading.log.total(lambda batch: int((batch.top == 0).sum()))

@@ -25,7 +25,7 @@ from reservekit.jobs.steps.monitoring import doubts
 from reservekit.jobs.steps.monitoring.records import end_of, last_part, pieces_of
 from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section, live_table
 from reservekit.logs.columns.spelling import folded
-from reservekit.logs.options import AuctionType, LogOptions
+from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.log import AuctionLog
@@ -62,7 +62,7 @@ def monitor(options: MonitorOptions) -> Result:
     >>> reservekit.monitor(log, auction_type="second-price").report["live"]["lift"]
     0.5
     """
-    log_options, stored = LogOptions.within(options), _stored(options.history)
+    log_options, stored = DailyLogOptions.within(options), _stored(options.history)
     loaded = _live_table(options, log_options)
     reading = _read(options, log_options, loaded)
     require_one_currency("the history", stored.currency, reading.currency)

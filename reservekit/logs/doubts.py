@@ -13,7 +13,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.vocabulary import is_named_as_a_winning_bid
 from reservekit.logs.meaning import PriceRule, hides_top_bids, statuses_met
-from reservekit.logs.options import NONE
+from reservekit.logs.options import AUTO, NONE
 from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
@@ -22,7 +22,9 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
 _SOME, _NEARLY_ALL, _NEXT_TO_NONE = 0.1, 0.95, 0.02
-_MOST_SUGGESTED, _LEAST_SALES, _LEAST_FLOORED_SALES = 20, 5, 50
+_MOST_SUGGESTED = 20
+_A_FEW, _SEVERAL, _MANY = 4, 20, 50
+"""Numbers of auctions. In fewer, a sign may be chance."""
 _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
@@ -77,6 +79,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
     signs = [(each.signs.won, each.signs.position, each.signs.paid) for each in layouts]
     columns = " and ".join(map(quoted, filter(None, max(signs, key=any))))
     share = f"of the {told:,} auctions whose result shows in {columns}"
+    least = _A_FEW if plan.options.floor_col == AUTO else _SEVERAL
     if won[Won.SEVERAL] >= max(_SOME * told, 2):
         cause = f"several bids won in {won[Won.SEVERAL]:,} {share}, as when several slots are sold"
         remedy = "If an id covers separate sales, name each column of their key with --auction-col."
@@ -84,7 +87,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
     elif 2 * won[Won.LOWEST] >= max(told, 1) and won[Won.LOWEST] > 2 * won[Won.HIGHEST]:
         cause = f"the lowest bid won in {won[Won.LOWEST]:,} {share}, as in a tender"
         yield Doubt(Code.CEILING, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES}")
-    elif _lies_over(top, floor) and not plan.needs.served_floors:
+    elif len(top) >= least and _lies_over(top, floor) and not plan.needs.served_floors:
         yield Doubt(
             Code.CEILING,
             f"column {quoted(plan.floor_column)} lies over nearly every bid, so it looks like the "
@@ -143,11 +146,9 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     if is_named_as_a_winning_bid(layout.prices[0]):
         return True
     if not floor.any():
-        return len(top) >= _LEAST_SALES
+        return len(top) >= (_A_FEW if second.any() else _SEVERAL)
     had_a_rival = np.mean(paid > (1 + _SOME) * floor) > _SOME
-    return bool(
-        had_a_rival or (len(top) >= _LEAST_FLOORED_SALES and bidders != 1 and not rivals.any())
-    )
+    return bool(had_a_rival or (len(top) >= _MANY and bidders != 1 and not rivals.any()))
 
 
 def _only_winners(plan: LogPlan, rule: PriceRule) -> Doubt:

@@ -170,10 +170,6 @@ def findings(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[str]:
             yield f"Left out the bids that {quoted(column)} rules out: {some_values(out)}."
 
 
-def doubted_statuses(*_):  # SHIM
-    return []
-
-
 def currency_of(plan: LogPlan, census: Census) -> tuple[str | None, Notice | None]:
     options = plan.options
     currency = (options.to_currency or next(iter(census.currencies), "")).upper() or None

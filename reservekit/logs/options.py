@@ -21,6 +21,7 @@ from reservekit.core.options import (
     column,
     dialect,
     meaning,
+    override,
     scale,
     selection,
 )
@@ -210,12 +211,13 @@ class LogOptions(RowOptions):
 
     @property
     def dates_files(self) -> bool:
-        """Whether a file with no column of times counts for its own date.
+        """Whether a file with no column of times counts for its own date, as a period asks."""
+        return self.time_col == AUTO and not self.period.is_open
 
-        That is asked for by a period, and by the commands that follow live arms from day to day.
-        """
-        is_live = self.column_for("arm_col") is not None
-        return self.time_col == AUTO and (is_live or not self.period.is_open)
+    @property
+    def trusts_file_times(self) -> bool:
+        """Whether that date may be the day on which it was last changed, which a copy alters."""
+        return self.given.get("time_col") == AUTO
 
     @property
     def needs_every_time(self) -> bool:
@@ -264,7 +266,21 @@ class ArmColumn(Options):
 
 
 class FullLogOptions(LogOptions, ValueColumn, ArmColumn):
-    """All that the reader can be told."""
+    """All that the reader can be told. Only a command that takes an arm looks for one."""
+
+    arm_col: str | None = override(default=None)
+
+
+class DailyLogOptions(FullLogOptions):
+    """For the commands that follow a log from day to day, and so must date every file."""
+
+    @property
+    def dates_files(self) -> bool:
+        return self.time_col == AUTO
+
+    @property
+    def trusts_file_times(self) -> bool:
+        return True
 
 
 def _check_encoding(encoding: str) -> None:

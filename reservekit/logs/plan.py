@@ -115,16 +115,20 @@ class LogPlan:
 
     @cached_property
     def has_floors(self) -> bool:
-        """Each `has_` holds if it does for any file, as all rows have the same columns."""
+        """Each `has_` but that of times holds if it does for any file, as all rows are alike."""
         return self.floor_column is not None
 
     @cached_property
     def floor_column(self) -> str | None:
         return next((file.layout.floor for file in self.files if file.layout.floor), None)
 
-    @property
+    @cached_property
+    def time_column(self) -> str | None:
+        return next((file.layout.time for file in self.files if file.layout.time), None)
+
+    @cached_property
     def has_times(self) -> bool:
-        return self.layout.time is not None or self.files[0].day is not None
+        return all(file.layout.time or file.day is not None for file in self.files)
 
     @cached_property
     def cuts_rows(self) -> bool:

@@ -92,7 +92,7 @@ class Reading:
             "auction_type": self.rule.kind,
             "ineligible_bids": self.census.ineligible_bids,
             "floor_column": self.plan.floor_column,
-            "time_column": self.plan.layout.time if self.log.has_times else None,
+            "time_column": self.plan.time_column if self.log.has_times else None,
             "unit_columns": list(self.plan.layout.unit),
             "auction_columns": list(self.plan.layout.auction),
             "value_column": self.plan.layout.value,
@@ -116,7 +116,7 @@ class Reading:
             "end": time_text(last),
             "since": time_text(since) if math.isfinite(since) else None,
             "until": time_text(until) if self.plan.options.until is not None else None,
-            "time_column": self.plan.layout.time,
+            "time_column": self.plan.time_column,
             "skipped_files": max(choice.found - len(read), 0),
             "repeated_files": copies,
         }
@@ -137,8 +137,6 @@ class Reading:
             "Name it with --floor-col.",
         )
         return replace(self, log=with_random_floors(self.log))
-
-    unit_notice = None  # SHIM
 
     def require_second_price(self) -> None:
         """Refuse a log on which a second-price fit would be wrong. A replay only warns of it."""
@@ -194,6 +192,9 @@ def read_log(
         other = _second_price_notice(rule)
     found = [unfit.notice if unfit else other, *(doubt.notice for doubt in doubts), dropped]
     said = tuple(findings(plan, census, log))
+    if undated := choice.undated:
+        others = f" and {len(undated) - 1:,} more" * (len(undated) > 1)
+        said += (f"Left {undated[0]}{others} out of the period, as no time shows in it.",)
     read, notices = (
         log.count,
         (

@@ -96,10 +96,6 @@ def reading_notices(
         )
 
 
-def shared_units_notice(*_):  # SHIM
-    return None
-
-
 def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
     judges = {name: judge for file in plan.files for name, judge in file.layout.judges.items()}
     for column, judge in judges.items():

@@ -123,7 +123,7 @@ def test_a_bug_exits_1_and_shows_its_traceback_only_on_request(error, cli, monke
 
 
 def test_the_summary_leads_with_the_held_out_lift_and_quiet_leaves_warnings(cli):
-    assert cli("optimize-single", LOG).err.startswith("Held-out lift: +")
+    assert cli("optimize-single", LOG, "--time-col", "none").err.startswith("Held-out lift: +")
     lines = cli("-q", "optimize-lazy", LOG, "--by", "slot").err.splitlines()
     assert lines
     assert all(line.startswith("warning [") for line in lines)

@@ -12,6 +12,6 @@ def test_every_released_code_is_still_taken():
 
 def test_every_code_is_raised_somewhere_and_none_is_an_alias():
     source = "".join(path.read_text() for path in (ROOT / "reservekit").rglob("*.py"))
-    raised = re.findall(r"Notice\(\s*Code\.(\w+)|Code\.(\w+): \(", source)
+    raised = re.findall(r"(?:Notice|Doubt)\(\s*Code\.(\w+)|Code\.(\w+): \(", source)
     assert {"".join(found) for found in raised} == set(Code.__members__)
     assert len(Code) == len(Code.__members__)

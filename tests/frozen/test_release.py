@@ -67,10 +67,9 @@ def figures(report):
 
 def upgraded(words, report):
     """A released command line, with each changed default named as it was."""
-    for name, value in UPGRADES.items():
+    for name, value in UPGRADES.items() if words[0] != "simulate-fpa" else ():
         flag = "--" + name.replace("_", "-")
         takes_it = flag in flags_now()[words[0]] and flag not in words
-        takes_it &= bool(report.get("input")) or not name.endswith("_col")
         if takes_it and report["settings"].get(name) in (None, value):
             words = [*words, flag, str(value)]
     return words

@@ -11,6 +11,7 @@ import pytest
 from reservekit.logs.spill.memory import Budget
 from tests.support.samples import CLEAN
 
+ONE_SALE = ["--by", "slot", "--auction-col", "auction_id"]
 HEAD = "auction_id,bidder,bid,slot\n1,a,2.5,s\n"
 LONG = (HEAD + "".join(f"{n},a,{n}.5,s\n" for n in range(2, 3000))).encode()
 BAD_ROWS = {
@@ -52,8 +53,8 @@ def test_a_bad_row_stops_the_run_or_is_skipped_and_listed(row, cause, cli, tmp_p
     ("content", "options", "words"),
     [
         (HEAD + "2,a,1,s,x\n3,a,1\n", [], "line 3: too many fields"),
-        (HEAD + "1,b,2,t\n", ["--by", "slot"], "line 3: the segment changes inside an auction"),
-        (HEAD + "2,b,2,t\n3,b,2,t\n1,b,2,t\n", ["--by", "slot"], "line 5: the segment changes"),
+        (HEAD + "1,b,2,t\n", ONE_SALE, "line 3: the segment changes inside an auction"),
+        (HEAD + "2,b,2,t\n3,b,2,t\n1,b,2,t\n", ONE_SALE, "line 5: the segment changes"),
         ("auction_id,bid,w\n1,2,1\n1,3,2\n", ["--weight-col", "w"], "the weight changes"),
         ("auction_id,bid,w\n1,2,\n", ["--weight-col", "w"], "is no weight"),
         ("auction_id,bid,w\n1,2,0\n", ["--weight-col", "w"], "weight of 0"),

@@ -149,8 +149,8 @@ def test_floors_drawn_once_a_user_look_random():
 
 def test_what_cannot_use_random_floors_says_so():
     log = floored(500)
-    with pytest.raises(reservekit.UsageError, match="--floor-col floor"):
-        reservekit.optimize_single(log, random_floors=True)
+    with pytest.raises(reservekit.UsageError, match="Name it with --floor-col"):
+        reservekit.optimize_single(log.drop("floor"), random_floors=True)
     with pytest.raises(reservekit.UsageError, match="Myerson"):
         reservekit.evaluate(log, reservekit.optimize_myerson(log), **RANDOM)
     with pytest.raises(reservekit.UsageError, match="--min-sell-through"):

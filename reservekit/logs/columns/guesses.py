@@ -36,7 +36,7 @@ _MICROS = 1e6
 
 
 @frozen
-class Candidates:
+class NamedColumns:
     """The columns whose names suit each part, the likeliest first."""
 
     floors: tuple[str, ...] = ()

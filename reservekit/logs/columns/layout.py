@@ -69,7 +69,7 @@ class Layout:
     nobody: tuple[str, ...] = ()
     floor_scale: float = 1.0
     signs: Signs = field(default_factory=Signs)
-    candidates: guesses.Candidates = field(default_factory=guesses.Candidates)
+    candidates: guesses.NamedColumns = field(default_factory=guesses.NamedColumns)
     guessed: tuple[str, ...] = ()
 
     @property
@@ -176,7 +176,7 @@ def find_layout(
         signs = replace(signs, other_sale=sale, may_be_ad_units=() if sale else found)
     taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
     finds_floor = floor is None and source.stored is source
-    candidates = guesses.Candidates(
+    candidates = guesses.NamedColumns(
         floors=guesses.floor_candidates(guess, set(layout.number_columns))
         if finds_floor and _is_word(options.floor_col, AUTO, source)
         else (),
@@ -204,7 +204,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         unit=(user,) if user else layout.unit,
         nobody=nobody,
         signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
-        candidates=guesses.Candidates(),
+        candidates=guesses.NamedColumns(),
         guessed=tuple(filter(None, (floor, time, user))),
     )
     return replace(layout, floor_currency=_floor_currency(source, layout))

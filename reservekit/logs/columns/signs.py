@@ -12,7 +12,7 @@ from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser
 from reservekit.logs.columns.presets.preset import Preset
-from reservekit.logs.columns.statuses import Status, may_name_rules, says_won, status_of
+from reservekit.logs.columns.statuses import StatusColumn, may_name_rules, says_won, status_of
 from reservekit.logs.options import LogOptions
 
 _MOST_STATUSES = 4
@@ -32,7 +32,7 @@ class Signs:
 
     rule: str | None = None
     paid: str | None = None
-    statuses: tuple[Status, ...] = ()
+    statuses: tuple[StatusColumn, ...] = ()
     won: str | None = None
     position: str | None = None
     ceiling: str | None = None
@@ -41,7 +41,6 @@ class Signs:
     caution: str | None = None
     may_be_ad_units: tuple[str, ...] = ()
     floor: None = None  # SHIM
-    unit: None = None  # SHIM
 
     @staticmethod
     def of(guess: Guesser, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Signs":
@@ -71,7 +70,7 @@ class Signs:
         if options.eligible is None and guess.source.stored is guess.source:
             flags = [*names.OUT_IF_TRUE, *names.OUT_IF_FALSE]
             statuses = free([*names.STATUS, *flags, *names.MAYBE_STATUS])[:_MOST_STATUSES]
-            signs = replace(signs, statuses=tuple(map(Status, statuses)))
+            signs = replace(signs, statuses=tuple(map(StatusColumn, statuses)))
         return signs
 
     @property

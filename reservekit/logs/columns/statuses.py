@@ -40,7 +40,7 @@ _SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(seco
 
 
 @frozen
-class Status:
+class StatusColumn:
     """A column that tells which bids were in the running.
 
     A word such as `rejected` or `failed` may be said of a blocked bid, of a losing one or of an
@@ -70,15 +70,15 @@ class Status:
         return self.if_unknown
 
 
-def status_of(column: str, rows: FirstRows) -> Status | None:
+def status_of(column: str, rows: FirstRows) -> StatusColumn | None:
     """How to read a column that is named as a status. None if its values show that it is none."""
     if not rows.if_plain(column) or len(values := rows.values(column)) > _MOST_VALUES:
         return None
     if is_one_of(column, [*vocabulary.OUT_IF_TRUE, *vocabulary.OUT_IF_FALSE]):
-        return Status(column) if set(map(folded, values)) <= {"", *_TRUE, *_FALSE} else None
+        return StatusColumn(column) if set(map(folded, values)) <= {"", *_TRUE, *_FALSE} else None
     is_status = is_one_of(column, vocabulary.STATUS)
-    status = Status(column, if_unknown=BidStanding.UNKNOWN if is_status else BidStanding.OPEN)
-    of_auctions = Status(column, BidStanding.OPEN, BidStanding.OPEN)
+    status = StatusColumn(column, if_unknown=BidStanding.UNKNOWN if is_status else BidStanding.OPEN)
+    of_auctions = StatusColumn(column, BidStanding.OPEN, BidStanding.OPEN)
     if not rows.of_bids:
         return of_auctions
     doubted = [value for value in values if status.standing(value) >= BidStanding.UNKNOWN]
@@ -89,7 +89,7 @@ def status_of(column: str, rows: FirstRows) -> Status | None:
     if not rows.changes_inside(column, with_gaps=True):
         return of_auctions
     if contested.sum() > 1 and (bids - out <= 1).all():  # It may be said of every losing bid.
-        return Status(column, BidStanding.UNKNOWN, status.if_unknown)
+        return StatusColumn(column, BidStanding.UNKNOWN, status.if_unknown)
     return status
 
 

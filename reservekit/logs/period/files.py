@@ -20,8 +20,8 @@ _END_BYTES, _GZIP_END_BYTES = 2**16, 256
 class FileChoice:
     """Call it on the files that were found. It keeps what it learned, under their names.
 
-    `spans` has what each one's path says of its times, and `days` the day to give its auctions if
-    it has no column of times.
+    `spans` has what each one's path says of its times, and `days` the date in it, if any.
+    `undated` has the sources that a period left out, as nothing shows when they ran.
     """
 
     options: LogOptions
@@ -29,7 +29,8 @@ class FileChoice:
     found: int = 0
     has_a_table: bool = False
     spans: dict[str, Span] = field(default_factory=dict)
-    days: dict[str, float] = field(default_factory=dict)
+    days: dict[str, float | None] = field(default_factory=dict)
+    undated: list[str] = field(default_factory=list)
     kept: list[LogFile] = field(default_factory=list)
 
     def __call__(self, files: list[LogFile]) -> list[LogFile]:
@@ -43,9 +44,20 @@ class FileChoice:
                 f"by their paths, none of the log's {len(files):,} files lies in the period",
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
-        self.days = {file.name: _day_of(file) for file in kept}
+        self.days = {file.name: day_in_path(file.name, file.partition) for file in kept}
         self.kept = kept
         return kept
+
+    def day_of(self, source: str, may_use_changes: bool) -> float | None:
+        """The date in the path of a source's file, or else the day on which it was last changed."""
+        name = on_disk(source, self.days)
+        if self.days.get(name) is not None or not may_use_changes:
+            return self.days.get(name)
+        return self._days_changed.get(name)
+
+    @cached_property
+    def _days_changed(self) -> dict[str, float]:
+        return {file.name: math.floor(file.changed / DAY) * DAY for file in self.kept}
 
     @cached_property
     def ids(self) -> dict[str, str]:
@@ -113,10 +125,3 @@ def not_yet_met(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogF
 
 def _stamp(file: LogFile) -> str:
     return hashlib.sha256(repr((file.name, file.size, file.changed)).encode()).hexdigest()[:16]
-
-
-def _day_of(file: LogFile) -> float:
-    """The date in its path, or else the day on which it was last changed."""
-    if (day := day_in_path(file.name, file.partition)) is not None:
-        return day
-    return math.floor(file.changed / DAY) * DAY

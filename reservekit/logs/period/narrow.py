@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 from reservekit.core.arrays import Floats
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, require
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Request
 from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.period.files import FileChoice, on_disk
+from reservekit.logs.period.files import FileChoice
 from reservekit.logs.period.paths import ANY_TIME
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.stores.files import Span
@@ -24,7 +24,7 @@ _TINY = 1 / 20
 
 
 def narrowed(plan: LogPlan, choice: FileChoice) -> LogPlan:
-    files = _dated(plan.files, choice.days) if choice.options.dates_files else list(plan.files)
+    files = _dated(plan.files, choice) if choice.options.dates_files else list(plan.files)
     if not (period := choice.period).is_open:
         spans = {file.number: _span(file, choice.spans) for file in files}
         if period.last is not None:
@@ -49,11 +49,29 @@ def _range(times: Sequence[float]) -> str:
     return f"{time_text(min(times))} to {time_text(max(times))}"
 
 
-def _dated(files: Sequence[FilePlan], days: Mapping[str, float]) -> list[FilePlan]:
-    """Files from before the log had times are left out once it has."""
-    if timed := [file for file in files if file.layout.time]:
-        return timed
-    return [replace(file, day=days.get(on_disk(file.source.name, days))) for file in files]
+def _dated(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
+    """Each file with no column of times gets a day of its own.
+
+    Beside files that have times, the day of its last change must not move a period. Such a file is
+    usually from before the log had times, and so lies outside the period.
+    """
+    trusts, is_open = choice.options.trusts_file_times, choice.period.is_open
+    by_change = trusts and (is_open or not any(file.layout.time for file in files))
+    dated = [
+        file if file.layout.time else replace(file, day=choice.day_of(file.source.name, by_change))
+        for file in files
+    ]
+    known = [file for file in dated if file.layout.time or file.day is not None]
+    if is_open or len(known) == len(dated):
+        return dated
+    choice.undated = [f.source.name for f in dated if not f.layout.time and f.day is None]
+    require(
+        trusts and bool(known),
+        f"--since and --until need the time of each auction, and {choice.undated[0]} shows none",
+        "Name its column with --time-col. To date a file by the day on which it was last changed, "
+        "pass --time-col auto.",
+    )
+    return known
 
 
 def _span(file: FilePlan, by_path: Mapping[str, Span]) -> Span:

@@ -84,7 +84,7 @@ def test_the_read_line_counts_what_was_dropped(cli):
     pl.DataFrame({"auction_id": range(100), "bid": range(1, 101)}).write_csv("log.csv")
     assert (
         "Read 100 auctions, 100 bids from log.csv; --trim dropped 3 auctions, leaving 97\n"
-        in cli("optimize-single", "log.csv", "--trim", 0.03).err
+        in cli("optimize-single", "log.csv", "--trim", 0.03, "--auction-type", "second-price").err
     )
 
 

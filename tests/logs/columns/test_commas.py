@@ -83,7 +83,7 @@ def test_a_file_from_outside_the_period_does_not_decide(tmp_path):
 
 
 def test_a_key_with_a_comma_is_found_late_in_json(tmp_path):
-    early = json.dumps({"top_bid": 1, "note": "x" * 200}) + "\n"
+    early = json.dumps({"top_bid": 1, "second_bid": 0, "note": "x" * 200}) + "\n"
     (log := tmp_path / "log.jsonl").write_text(early * 20_000 + '{"top_bid": 2, "w,h": "big"}\n')
     assert keys(reservekit.optimize_single(log, by="w,h").table) == ["w,h"]
 

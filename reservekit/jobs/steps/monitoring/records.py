@@ -30,7 +30,7 @@ def pieces_of(
     reading: Reading, live: Live, earnings: Earnings, stored: Sequence[Record]
 ) -> list[Piece]:
     plan, own, calendar = reading.plan, earnings.by_day, live.calendar
-    timed, has_keys = plan.layout.time is not None, bool(plan.layout.auction)
+    timed, has_keys = plan.time_column is not None, bool(plan.layout.auction)
     sums, ends, (day_of_mark, marks), met = _seen(reading, live, timed, stored)
     logged = earnings.cells.sums[Sum.AUCTIONS].sum(axis=(0, 2))
     totals, ids, pieces = (
