@@ -26,13 +26,13 @@ def instance(correlation: float, mu: float, seed: int) -> dict[str, np.ndarray]:
         return reservekit.generate("correlated", **market).table
 
     training, fresh = drawn(AUCTIONS, 2 * seed), drawn(AUCTIONS * TEST_SETS, 2 * seed + 1)
-    published = {"holdout": 0, "polish": False}
+    published = {"holdout": 0, "polish": False, "pooling": "none"}
     prices = np.linspace(0, training["bid"].max(), PRICES)
     lp = reservekit.optimize_eager_lp(
         training, method="lp", grid=PRICES, grid_spacing="even", draws=200, **published
     )
     greedy = reservekit.optimize_eager_lp(training, method="greedy", ladder=prices, **published)
-    auto = reservekit.optimize_eager_lp(training, holdout=0)
+    auto = reservekit.optimize_eager_lp(training, holdout=0, pooling="none")
     auctions = Fitting.start(
         "optimize-eager-lp", FitOptions(fresh), Needs(bidders=True, all_bids=True)
     ).log.collect()

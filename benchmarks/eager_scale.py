@@ -43,7 +43,7 @@ def solve(
     """The cost of the whole command, and its line of the table."""
     log, saved = exchange_log(auctions, slots), timing.WORK / "eager-report.json"
     options = ["--holdout", 0, "-o", timing.WORK / "eager-floors.csv", "--report", saved]
-    options += ["--by", "slot"] if by_slot else []
+    options += ["--pooling", "none", *["--by", "slot"] * by_slot]
     options += ["--memory-limit", limit, "--temp-dir", timing.WORK] if limit else []
     cost = timing.measure(timing.reservekit("optimize-eager-lp", log, *options))
     report = json.loads(saved.read_text())

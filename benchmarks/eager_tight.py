@@ -85,7 +85,7 @@ def expected_rounding(k: int) -> float:
 
 def optimize(k: int, **options) -> dict:
     return reservekit.optimize_eager_lp(
-        instance(k), weight_col="weight", holdout=0, **options
+        instance(k), weight_col="weight", holdout=0, pooling="none", **options
     ).report
 
 

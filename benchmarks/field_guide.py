@@ -54,7 +54,7 @@ def slot(number: int, auctions: int, bids: int) -> pl.DataFrame:
 def fitted(log: pl.DataFrame) -> dict[str, reservekit.Result]:
     """The paper's two sets of reserves."""
     return {
-        "lazy": reservekit.optimize_lazy(log, holdout=0),
+        "lazy": reservekit.optimize_lazy(log, holdout=0, pooling="none"),
         "monopoly": reservekit.optimize_lazy(log, method="monopoly", holdout=0),
     }
 
@@ -89,7 +89,9 @@ def main() -> None:
         columns[bids] = []
         for number in SLOTS:
             log = slot(number, auctions, bids)
-            fits = fitted(log) | {"searched": reservekit.optimize_eager_lp(log, holdout=0)}
+            fits = fitted(log) | {
+                "searched": reservekit.optimize_eager_lp(log, holdout=0, pooling="none")
+            }
             columns[bids].append(normalised(log, fits))
             lifts.append([bids, number, f"{fits['lazy'].report['revenue']['lift']:.2%}"])
     for measure, title in TITLES.items():

@@ -36,13 +36,14 @@ def main():
         period = served(result.table, 1_000_000, random)
         result = reservekit.tune_fpa(period, state=result, floor_col="floor")
     reading = (log, "--by", "slot", "--floor-col", "floor", "-q", "-o", timing.WORK / "floors.csv")
+    exact = ("--pooling", "none", "--auction-type", "second-price")
     for auctions in (200_000, 1_000_000, 5_000_000):
         served(result.table, auctions, random).write_parquet(log)
         runs = []
         for _ in range(5):
             state.write_bytes(json_bytes(result.model, indent=None))
             step = timing.measure(timing.reservekit("tune-fpa", *reading, "--state", state))
-            single = timing.measure(timing.reservekit("optimize-single", *reading))
+            single = timing.measure(timing.reservekit("optimize-single", *reading, *exact))
             runs.append((step.seconds, single.seconds))
         step, single = np.median(runs, axis=0)
         ratio = timing.verdict(step / single, 2)

@@ -29,7 +29,7 @@ def main():
     study = ["--sequences", 1000, "--length", 250, "--curve", WORK / "learning-curve.csv"]
     costs = in_turn(
         {
-            "optimize-single": reservekit("optimize-single", *log),
+            "optimize-single": reservekit("optimize-single", *log, "--pooling", "none"),
             "sample-size": reservekit("sample-size", *log, *study),
         },
         rounds=5,

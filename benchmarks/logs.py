@@ -43,6 +43,21 @@ def realistic_log(auctions: int) -> Path:
     return path
 
 
+def with_floors_and_users(auctions: int) -> Path:
+    """The realistic log, with a floor for each slot and a user, as a UUID, for every ten auctions."""
+    path = WORK / f"{auctions}-floors-and-users.parquet"
+    if not path.exists():
+        batches = pl.scan_parquet(realistic_log(auctions)).collect_batches()
+        write((_floored(batch, auctions // 10) for batch in batches), path)
+    return path
+
+
+def _floored(batch: pl.DataFrame, users: int) -> pl.DataFrame:
+    user = batch.select(auction_id=pl.col("auction_id").hash(3) % users)
+    floor = (pl.col("slot").cast(pl.String).hash(4) % 40 + 10) / 100
+    return batch.with_columns(floor=floor, user_id=_uuids(user))
+
+
 def in_files(log: Path, files: int) -> Path:
     """A folder that holds the log's rows in so many files of its own format."""
     folder = WORK / f"{log.name}-in-{files}".replace(".", "-")
@@ -86,16 +101,20 @@ def write(batches: Iterator[pl.DataFrame], path: Path) -> None:
 
 
 def _as_logged(batch: pl.DataFrame, random: np.random.Generator) -> pl.DataFrame:
-    digits = _hex_ids(batch)
-    parts = [digits.str.slice(*part) for part in ((0, 8), (8, 4), (12, 4), (16, 4), (20, 12))]
     micros = np.rint(batch["bid"].to_numpy() * 1e6) + random.integers(-5000, 5000, batch.height)
     return batch.select(
-        auction_id=pl.concat_str(parts, separator="-"),
+        auction_id=_uuids(batch),
         time=pl.col("time") + pl.duration(milliseconds=pl.col("auction_id") * 151 % 1000),
         **{key: key for key in KEYS},
         bidder="bidder",
         bid=pl.Series(micros / 1e6, nan_to_null=True),
     )
+
+
+def _uuids(batch: pl.DataFrame) -> pl.Expr:
+    digits = _hex_ids(batch)
+    parts = [digits.str.slice(*part) for part in ((0, 8), (8, 4), (12, 4), (16, 4), (20, 12))]
+    return pl.concat_str(parts, separator="-")
 
 
 def _hex_ids(batch: pl.DataFrame) -> pl.Series:

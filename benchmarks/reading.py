@@ -1,6 +1,6 @@
 """What reading costs: `python -m benchmarks.reading [events] [clean] [--against REVISION]`.
 
-`events` fits a gigabyte of Prebid.js events, beside a loop that only parses its lines. `clean` fits
+`events` replays a gigabyte of Prebid.js events, beside a loop that only parses its lines. `clean` fits
 plain Parquet and CSV, beside the code of an earlier revision.
 """
 
@@ -18,7 +18,7 @@ from benchmarks.speed import AUCTIONS, peer, shown
 from benchmarks.timing import WORK, in_turn, print_machine, print_table, reservekit, verdict
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "ce9aa16"
+RELEASE = "5760c94"
 EVENT_BYTES = 10**9
 PAGES = 1000
 TRAFFIC = {"deals": 0.15, "adjust": 0.85, "resend": 0.4}
@@ -53,9 +53,10 @@ def prebid_events() -> tuple[Path, dict[str, float]]:
 
 def events() -> None:
     log, truth = prebid_events()
+    floors = WORK / "events-floors.json"
     outputs = ["-o", WORK / "events.csv", "--report", WORK / "events.json"]
     commands = {
-        "ours": reservekit("optimize-single", log, "--by", "adUnitCode", *outputs),
+        "ours": reservekit("evaluate", log, "--reserves", floors, *outputs),
         "loop": peer("parse-lines", log),
     }
     ours, loop = in_turn(commands, rounds=5).values()
@@ -94,6 +95,7 @@ def clean(revision: str) -> None:
                 *("env", f"PYTHONPATH={folder}", "HOME=/nonexistent"),
                 *(sys.executable, "-P", "-m", "reservekit"),
                 *("optimize-single", str(log), "--by", "slot", "--holdout", "0"),
+                *("--pooling", "none"),
                 *("-o", str(WORK / f"{name}.csv")),
             ]
             for name, folder in folders.items()

@@ -16,8 +16,8 @@ from tests.support.spark import connect_server
 
 TINY = 2_000
 JOBS = {
-    "optimize-single --holdout 0": ["optimize-single", "--holdout", 0],
-    "optimize-lazy": ["optimize-lazy"],
+    "optimize-single --holdout 0": ["optimize-single", "--holdout", 0, "--pooling", "none"],
+    "optimize-lazy": ["optimize-lazy", "--pooling", "none"],
 }
 
 

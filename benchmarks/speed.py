@@ -10,7 +10,14 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.logs import KEYS, exchange_log, in_files, realistic_log, table_of_rules
+from benchmarks.logs import (
+    KEYS,
+    exchange_log,
+    in_files,
+    realistic_log,
+    table_of_rules,
+    with_floors_and_users,
+)
 from benchmarks.timing import WORK, Cost, in_turn, print_machine, print_table, reservekit, verdict
 
 AUCTIONS = 4_000_000
@@ -20,8 +27,9 @@ TARGETS = {"grouped": 0.27, "shuffled": 0.8, "csv": 0.8, "text-ids": 0.8}
 def fit(
     log: Path, *options: object, command: str = "optimize-single", name: str = "ours"
 ) -> list[str]:
+    """The exact optimum by slot, which is what the peers compute."""
     outputs = ["-o", WORK / f"{name}.csv", "--report", WORK / f"{name}.json"]
-    return reservekit(command, log, "--by", "slot", *outputs, *options)
+    return reservekit(command, log, "--by", "slot", "--pooling", "none", *outputs, *options)
 
 
 def nightly_fit(
@@ -30,6 +38,11 @@ def nightly_fit(
     keys = [word for key in KEYS[1:] for word in ("--by", key)]
     recipe = ["--time-col", "time", "--min-auctions", "auto", "--tick", 0.01]
     return fit(log, *keys, *recipe, *options, command=command, name=name)
+
+
+def default_fit(log: Path, name: str) -> list[str]:
+    outputs = ["-o", WORK / f"{name}.csv", "--report", WORK / f"{name}.json"]
+    return reservekit("optimize-single", log, "--by", ",".join(KEYS), *outputs)
 
 
 def peer(name: str, *arguments: object) -> list[str]:
@@ -65,7 +78,6 @@ def nightly() -> None:
     log, copied = realistic_log(AUCTIONS), WORK / "copy.parquet"
     jobs = {
         "`optimize-single`": (nightly_fit(log), 7),
-        "With `--pooling auto`": (nightly_fit(log, "--pooling", "auto", name="pooled"), 11),
         "`optimize-lazy`": (nightly_fit(log, command="optimize-lazy", name="lazy"), 11),
     }
     applied = reservekit("apply", log, "--reserves", WORK / "nightly.csv", "-o", copied)
@@ -81,6 +93,29 @@ def nightly() -> None:
     ours, theirs = costs["apply"], costs["copy"]
     ratio = verdict(ours.seconds / theirs.seconds, 1.5)
     print(f"`apply`: {shown(ours)}. A polars read and write: {shown(theirs)}. Ratio: {ratio}\n")
+
+
+def defaults() -> None:
+    """With no option but `--by`. Each log is set against a scan of all its own columns."""
+    rows = []
+    for size in (AUCTIONS // 2, AUCTIONS):
+        logs = {
+            "Times": realistic_log(size),
+            "Times, floors and users": with_floors_and_users(size),
+        }
+        for title, log in logs.items():
+            commands = {"ours": default_fit(log, "default"), "scan": peer("scan", log)}
+            ours, scan = in_turn(commands, rounds=5).values()
+            read = json.loads((WORK / "default.json").read_text())["input"]
+            used = [
+                read["time_column"],
+                *[read["floor_column"], read["unit_columns"]] * ("users" in title),
+            ]
+            if not all(used):
+                raise SystemExit(f"the default fit did not find every column of {log.name}")
+            scans = verdict(ours.seconds / scan.seconds, 9)
+            rows.append([title, f"{read['bids']:,}", shown(ours), shown(scan), scans])
+    print_table(["Log", "Bids", "`optimize-single`", "Bare scan", "Scans"], rows)
 
 
 def peers() -> None:
@@ -181,7 +216,7 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (nightly, peers, ratios, growth, scale)}
+    parts = {part.__name__: part for part in (defaults, nightly, peers, ratios, growth, scale)}
     print_machine()
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
