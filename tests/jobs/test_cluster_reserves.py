@@ -325,7 +325,9 @@ def rate_card(seed):
 @pytest.mark.parametrize("predictor", ["linear", "trees"])
 def test_near_exact_predictions_still_sell_after_the_refit(seed, predictor):
     options = {"feature": "qty", "category": "item", "predictor": predictor, "holdout": 0}
-    result = reservekit.cluster_reserves(rate_card(seed), method="offset", **options)
+    result = reservekit.cluster_reserves(
+        rate_card(seed), method="offset", auction_type="second-price", **options
+    )
     for log in (rate_card(seed), rate_card(seed + 10)):
         earned = reservekit.evaluate(log, result).report["revenue"]["optimized"]
         assert earned > 0.99 * log["top_bid"].sum()

@@ -12,6 +12,7 @@ from tests.support.process import SAMPLES
 
 LOG = SAMPLES / "exchange.csv"
 BY_BIDDER = ["monopoly", "lazy", "eager", "myerson"]
+LONE = {"auction_type": "second-price"}  # Lone bids would pass for a log of winners.
 QUICK = ["single", "segment", "monopoly", "lazy", "myerson"]
 
 
@@ -49,19 +50,25 @@ def test_unlike_segments_get_their_own():
     slot = random.integers(0, 2, 3000)
     log = market(random.random((3000, 2)) * (2 + 6 * slot[:, None]), slot=slot)
     log = log.with_columns(bid=pl.col("bid") * (pl.col("bidder") == "b0"))
-    assert recommended(compare(log, by="slot", policy=["single", "segment", "lazy"])) == "segment"
+    assert (
+        recommended(compare(log, by="slot", policy=["single", "segment", "lazy"], **LONE))
+        == "segment"
+    )
 
 
 def test_unlike_bidders_get_reserves_by_bidder():
     random = np.random.default_rng(0)
     alone = np.eye(2)[random.integers(0, 2, 2000)] * [1, 3] * (1 + random.random((2000, 2)) / 10)
-    assert recommended(compare(market(alone), policy=QUICK)) == "monopoly"
+    assert recommended(compare(market(alone), policy=QUICK, **LONE)) == "monopoly"
 
 
 def test_bids_that_features_predict_get_reserves_from_features():
     log = reservekit.generate("linear", auctions=600, features=2).table
     features = [name for name in log.columns if name not in ("auction_id", "bidder", "bid")]
-    assert recommended(compare(log, feature=features, policy=["single", "features"])) == "features"
+    assert (
+        recommended(compare(log, feature=features, policy=["single", "features"], **LONE))
+        == "features"
+    )
 
 
 def test_a_memorised_lazy_table_is_not_recommended():
@@ -127,7 +134,7 @@ def test_the_recommendation_is_also_set_against_the_previous_table():
 
 
 def test_a_baseline_of_zero_still_ranks():
-    result = compare(market(np.random.default_rng(0).random((500, 1))))
+    result = compare(market(np.random.default_rng(0).random((500, 1))), **LONE)
     assert recommended(result) == "single"
     assert result.table["lift"].null_count() == result.table.height
 

@@ -41,7 +41,7 @@ def test_the_inverse_undoes_the_bound():
 @given(strategies.logs(floors=True), strategies.SELLER_VALUES)
 def test_every_prefix_is_fitted_and_judged_as_brute_force_would(sales, seller_value):
     assume(any(sale.ranked for sale in sales))
-    options = LogOptions(weight_col="weight", floor_col="logged_floor")
+    options = LogOptions(weight_col="weight", floor_col="logged_floor", winner="highest")
     market = read_log(brute.frame(sales), options).log.collect()
     found = learn(
         market,

@@ -47,16 +47,17 @@ class Split:
         held = score(self.held_out, policy, seller_value, baseline)
         if not held.days:
             return held
-        weight, before = self._training_days(baseline, seller_value)
-        gain = self._training_days(policy, seller_value)[1] - before
-        return replace(held, days=(*held.days, np.array([weight, before, gain])))
+        (weight, before), (_, after) = self._training_days(seller_value, baseline, policy)
+        return replace(held, days=(*held.days, np.array([weight, before, after - before])))
 
-    def _training_days(self, policy: Policy, seller_value: float) -> Floats:
+    def _training_days(self, seller_value: float, *policies: Policy) -> list[Floats]:
         """A policy is replayed once, however many it meets."""
-        if (key := (policy, seller_value)) not in self._by_day:
-            sums = revenue_by_day(self.training, policy, seller_value)
-            self._by_day[key] = as_typed(sums.ravel(), 12).reshape(sums.shape)
-        return self._by_day[key]
+        if new := [each for each in policies if (each, seller_value) not in self._by_day]:
+            sums = revenue_by_day(self.training, seller_value, *new)
+            sums = as_typed(sums.ravel(), 12).reshape(sums.shape)
+            for at, each in enumerate(new, 1):
+                self._by_day[each, seller_value] = sums[[0, at]]
+        return [self._by_day[each, seller_value] for each in policies]
 
     def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
         replay = held.sections()

@@ -63,7 +63,7 @@ def revenue_interval(
     low, high = float(ends[0].min()), float(ends[1].max())
     if log.has_times:
         sampling = float(np.diff(ends[:, 1])[0]) / 2
-        weights, totals = revenue_by_day(log, policy, seller_value)
+        weights, totals = revenue_by_day(log, seller_value, policy)
         more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
         low, high = max(low - more, 0.0), high + more
     return tidy(low), tidy(high)

@@ -206,10 +206,15 @@ def score(
     )
 
 
-def revenue_by_day(log: AuctionLog, policy: Policy, seller_value: float) -> Floats:
-    """The `day_sums` of what a policy earns."""
-    run, calendar = log.replay(policy), log.calendar
-    return log.total(lambda b: day_sums(calendar, b, run(b).revenue(seller_value) * b.weight))
+def revenue_by_day(log: AuctionLog, seller_value: float, *policies: Policy) -> Floats:
+    """The `day_sums` of what each policy earns."""
+    runs, calendar = [log.replay(policy) for policy in policies], log.calendar
+
+    def measure(batch: Auctions) -> Floats:
+        earned = (run(batch).revenue(seller_value) * batch.weight for run in runs)
+        return day_sums(calendar, batch, *earned)
+
+    return log.total(measure)
 
 
 def _departures(sums: Floats, of_lift: bool) -> Floats:

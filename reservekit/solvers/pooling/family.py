@@ -34,14 +34,14 @@ class Generation:
         return len(self.segment)
 
     def keys(self, names: Names, with_bidder: bool) -> list[pl.Series]:
-        bidder = self.bidder if with_bidder else None
-        own, starred = (names.keys(codes, bidder) for codes in (self.segment, self.bidder * 0 - 1))
-        return [*own[: self.depth], *starred[self.depth :]]
+        keys = names.keys(self.segment, self.bidder if with_bidder else None)
+        for at in range(self.depth, len(names.by)):
+            keys[at] = pl.repeat(ANY, len(self), eager=True).alias(keys[at].name)
+        return keys
 
-    def eligible(self, names: Names) -> Flags:
+    def eligible(self, keys: list[pl.Series]) -> Flags:
         """No row can be written for a name that is `*`, or for a bidder with none."""
-        keys = self.keys(names, self.by_bidder)
-        exact = [*keys[: self.depth], *keys[len(names.by) :]]
+        exact = [*keys[: self.depth], *keys[-1:] * self.by_bidder]
         return np.all([np.ones(len(self), bool), *((k != ANY).to_numpy() for k in exact)], axis=0)
 
 

@@ -41,16 +41,16 @@ class PooledTables:
         with_sales = bool(pool.source.unsold.any()) or spec.limits.min_sell_through > 0
         self._generations = []
         for number, rows in enumerate(pool.generations):
-            evidence = pool.evidence(rows)
+            evidence, keys = pool.evidence(rows), rows.keys(names, pool.family.by_bidder)
             enough = (evidence >= spec.min_auctions) | (spec.min_auctions == 1) | (number == 0)
             self._generations.append(
                 _Rows(
-                    rows.keys(names, pool.family.by_bidder),
+                    keys,
                     pool.curves(rows, borrowing.scaled, with_sales),
                     pool.window(rows),
                     pool.unsold(rows),
                     evidence,
-                    rows.eligible(names) & enough,
+                    rows.eligible(keys) & enough,
                 )
             )
 

@@ -79,7 +79,7 @@ def test_each_bidders_interval_is_about_its_own_monopoly_price(method):
 
 
 def test_a_price_that_every_draw_agrees_on_is_its_own_interval():
-    log = pl.DataFrame({"top_bid": [5.0] * 900 + [1.0] * 100})
+    log = pl.DataFrame({"top_bid": [5.0] * 900 + [1.0] * 100, "second_bid": 0.0})
     assert reservekit.optimize_single(log, confidence=0.95).table[INTERVAL].row(0) == (5, 5)
 
 

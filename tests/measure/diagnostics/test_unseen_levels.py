@@ -68,7 +68,7 @@ def test_every_replay_of_a_model_warns_of_unknown_levels(job):
 def test_a_long_tail_of_new_levels_is_expected():
     def log(seed):
         user = np.random.default_rng(seed).zipf(1.2, 4000)
-        return pl.DataFrame({"top_bid": 1.0 + user % 2, "k": user})
+        return pl.DataFrame({"top_bid": 1.0 + user % 2, "second_bid": 0.5, "k": user})
 
     model = reservekit.cluster_reserves(log(0), **QUICK)
     result = reservekit.apply(log(1), model)

@@ -33,7 +33,9 @@ def test_a_few_small_gains_with_no_loss_yet_prove_nothing():
 
 
 def test_lift_is_null_on_a_zero_baseline():
-    report = reservekit.optimize_single(pl.DataFrame({"top_bid": np.arange(200.0)})).report
+    report = reservekit.optimize_single(
+        pl.DataFrame({"top_bid": np.arange(200.0), "second_bid": 0.0})
+    ).report
     assert report["revenue"] == {"baseline": 0, "optimized": 100 * 100, "lift": None}
     assert report["holdout"]["lift"] is report["holdout"]["lift_ci95"] is None
     assert report["holdout"]["gain_ci95"][0] > 0
