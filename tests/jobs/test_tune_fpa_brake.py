@@ -9,8 +9,9 @@ import pytest
 
 from benchmarks.first_price_runaway import Market, nights
 from reservekit import tune_fpa
-from reservekit.market.experiment import Pool
+from reservekit.market.experiment import Arms, Brake, Pool
 from reservekit.solvers.first_price.live import tuner
+from reservekit.solvers.first_price.live.brake import judged
 from reservekit.solvers.first_price.pooled.curves import SharedCurves, peak
 from tests.support.live_market import codes, guesses, serve
 
@@ -139,6 +140,24 @@ def test_floors_that_were_good_and_now_lose_give_way_to_the_controls():
     result = tune_fpa(log, state=result, floor_col="floor")
     assert "losing" in codes(result)
     assert result.table.filter(slot="a")["reserve"].to_list() == [0.2] * 3
+
+
+@pytest.mark.parametrize(
+    ("lifts", "braked_after"),
+    [
+        ([0.08] * 5 + [-0.1] * 2 + [0.08] * 5, None),
+        ([0.0] * 5 + [-0.1], 6),
+        ([0.08] * 20 + [-0.5], 21),
+        ([-0.035] * 9, 3),
+        ([-0.015] * 50, None),
+    ],
+)
+def test_what_counts_as_a_clear_loss(lifts, braked_after):
+    brake, arms = Brake(), Arms(np.array([[0.9, 1.1, 0.2]]), np.array([0.45, 0.45, 0.1]))
+    for upcoming, lift in enumerate(lifts, 2):
+        if (brake := judged(brake, arms, np.ones(1), lift, 0.01, upcoming)).since:
+            break
+    assert (brake.since - 1 if brake.since else None) == braked_after
 
 
 def test_an_experiment_with_no_control_keeps_none_until_it_is_given_one():

@@ -16,6 +16,9 @@ from reservekit.market.track_record import WATCHED
 _TOLERANCE = 0.02
 """The share of revenue that probing may cost."""
 
+_MOST_CREDIT = 0.3
+"""Of one round's revenue. Good floors may lose on a cheap day some of what the others gained."""
+
 _ERRORS = 2.5
 _FIRST_HOLD, _LONGEST_HOLD = 2, 16
 _ALIKE = 0.1
@@ -34,8 +37,9 @@ def judged(
     # Further digits depend on the order in which the auctions were added up.
     excess, variance = round(brake.excess + own, 6), round(brake.variance + error**2, 10)
     if excess >= 0:
-        return replace(brake, good=centre, excess=0.0, variance=0.0)
-    if own >= -_ERRORS * error and excess >= -_ERRORS * math.sqrt(variance):
+        credit = round(min(max(excess - _TOLERANCE - error, 0.0), _MOST_CREDIT), 6)
+        return replace(brake, good=centre if own >= 0 else brake.good, excess=credit, variance=0.0)
+    if max(own, excess) >= -_ERRORS * error and excess >= -_ERRORS * math.sqrt(variance):
         return replace(brake, excess=excess, variance=variance)
     # If the good floors are those that have just lost, only the control's are left to go back to.
     moved = np.average(np.abs(np.log(centre / last_good(brake, arms))), weights=sizes)
