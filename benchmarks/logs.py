@@ -44,7 +44,7 @@ def realistic_log(auctions: int) -> Path:
 
 
 def with_floors_and_users(auctions: int) -> Path:
-    """The realistic log, with a floor for each slot and a user, as a UUID, for every ten auctions."""
+    """The realistic log, with a floor for each slot and a UUID user for every ten auctions."""
     path = WORK / f"{auctions}-floors-and-users.parquet"
     if not path.exists():
         batches = pl.scan_parquet(realistic_log(auctions)).collect_batches()

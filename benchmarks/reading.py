@@ -1,7 +1,7 @@
 """What reading costs: `python -m benchmarks.reading [events] [clean] [--against REVISION]`.
 
-`events` replays a gigabyte of Prebid.js events, beside a loop that only parses its lines. `clean` fits
-plain Parquet and CSV, beside the code of an earlier revision.
+`events` replays a gigabyte of Prebid.js events, beside a loop that only parses its lines.
+`clean` fits plain Parquet and CSV, beside the code of an earlier revision.
 """
 
 import argparse
