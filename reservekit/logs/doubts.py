@@ -11,6 +11,8 @@ from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.statuses import LOWEST_WINS, SEVERAL_WIN
 from reservekit.logs.columns.vocabulary import is_named_as_a_winning_bid
 from reservekit.logs.meaning import PriceRule, hides_top_bids, statuses_met
 from reservekit.logs.options import AUTO, NONE
@@ -52,6 +54,7 @@ def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats)
     """Those that stop every command but `inspect`. The `sample` is of `top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
+        yield from _named_rules(plan, census)
     yield from _unknown_statuses(plan, census)
 
 
@@ -102,6 +105,21 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
         yield Doubt(
             Code.CEILING, f"{cause}, in which the lowest bid wins", f"{_ONLY_HIGHEST} {_IF_IT_DOES}"
         )
+
+
+def _named_rules(plan: LogPlan, census: Census) -> Iterator[Doubt]:
+    kinds = [
+        (LOWEST_WINS, Code.CEILING, "the lowest bid wins"),
+        (SEVERAL_WIN, Code.SEVERAL_SALES, "several bids win"),
+    ]
+    for column in dict.fromkeys(filter(None, (file.layout.signs.rule for file in plan.files))):
+        for pattern, code, meaning in kinds:
+            if said := sorted(
+                v for v in census.values.get(column, ()) if pattern.search(folded(v))
+            ):
+                cause = f"column {quoted(column)} says {quoted(said[0])}, where {meaning}"
+                remedy = f"{_ONLY_HIGHEST} {_IF_IT_DOES} Or leave such auctions out with --where."
+                yield Doubt(code, cause, remedy)
 
 
 def _results(kinds: int, batch: Auctions) -> Ints:

@@ -15,7 +15,7 @@ from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.spelling import currency_in, folded
+from reservekit.logs.columns.spelling import CURRENCY_CODES, currency_in, folded
 from reservekit.logs.formats.stray_bytes import first_marked
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.times import day_formats, decide_time_style
@@ -29,10 +29,17 @@ _USER = re.compile(
     rf"|(?:device|client|browser|anonymous|anon|pv)(?:{_ID})"
     r"|(?:device)?(?:uid|ifa|idfa|gaid|maid|ppid|pubcid|sharedid|ip|ipaddress)"
 )
+_WHOSE = (
+    "auction|imp|ad|slot|unit|seller|publisher|hard|applied|effective|served|current|bid|cpm|price"
+)
+_FLOOR = re.compile(
+    rf"(?:(?:{_WHOSE})*(?:floor|reserve)(?:price|cpm|value|amount)*|(?:start|open)(?:ing)?(?:price|bid))"
+    rf"(?i:{CURRENCY_CODES})?(?:micros|cents)?"
+)
+_PARTS_OF_ONE = {"micros": 1e6, "cents": 100.0}
 _MOST_LOOKED_INTO = 3
 _LEAST_USERS, _FAR_MORE = 10, 10
 _NEARLY_ALL = 0.9
-_MICROS = 1e6
 
 
 @frozen
@@ -52,7 +59,8 @@ def floor_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
     """Beside a `max_bid`, a `min_bid` is the lowest bid that was made."""
     has_range = guess.any_of(names.HIGHEST_BID, anywhere=True)
     usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
-    return tuple(name for name in guess.all_of(usual, anywhere=True) if name not in taken)
+    found = guess.all_of([*usual, *_spelt_like(_FLOOR, guess)], anywhere=True)
+    return tuple(name for name in found if name not in taken)
 
 
 def time_candidates(guess: Guesser) -> tuple[str, ...]:
@@ -64,11 +72,14 @@ def time_candidates(guess: Guesser) -> tuple[str, ...]:
 
 def user_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
     """A path counts whole: `user.id` is one, and `user.age` is not."""
-    source = guess.source
-    spelt = {folded(name) for name in source.columns}
-    spelt |= {folded(path.steps[-1]) for path in source.paths.values()}
-    found = guess.all_of(sorted(filter(_USER.fullmatch, spelt)), anywhere=True)
+    found = guess.all_of(_spelt_like(_USER, guess), anywhere=True)
     return tuple(name for name in found if name not in taken)[:_MOST_LOOKED_INTO]
+
+
+def _spelt_like(pattern: re.Pattern[str], guess: Guesser) -> list[str]:
+    spelt = {folded(name) for name in guess.source.columns}
+    spelt |= {folded(path.steps[-1]) for path in guess.source.paths.values()}
+    return sorted(filter(pattern.fullmatch, spelt))
 
 
 def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str | None:
@@ -90,8 +101,10 @@ def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str |
     return next(iter(found), None)
 
 
-def _units(name: str) -> tuple[str | None, bool]:
-    return currency_in(name), folded(name).endswith("micros")
+def _units(name: str) -> tuple[str | None, float]:
+    """The currency that a name ends with, and how many of its numbers make one of that."""
+    parts = (count for word, count in _PARTS_OF_ONE.items() if folded(name).endswith(word))
+    return currency_in(name), next(parts, 1.0)
 
 
 def _holds_floors(rows: FirstRows, name: str) -> bool:
@@ -119,16 +132,12 @@ def _is_the_lowest_bid(rows: FirstRows, name: str) -> bool:
 
 
 def floor_scale(rows: FirstRows, floor: str) -> float:
-    """What takes the floors to the bids' units, where just one of the two is named as micros."""
-    if (in_micros := _units(floor)[1]) == _units(rows.price)[1]:
-        return 1.0
-    floors = rows.numbers(floor)
+    """What takes the floors to the bids' units, if both their names and their sizes say so."""
+    scale, floors = _units(rows.price)[1] / _units(floor)[1], rows.numbers(floor)
     if not (both := (floors > 0) & (rows.bids > 0)).any():
         return 1.0
     ratio = float(np.median(floors[both] / rows.bids[both]))
-    if (ratio if in_micros else 1 / ratio) < np.sqrt(_MICROS):
-        return 1.0
-    return 1 / _MICROS if in_micros else _MICROS
+    return scale if abs(np.log(scale * ratio)) < abs(np.log(ratio)) else 1.0
 
 
 def likely_time(rows: FirstRows, candidates: Sequence[str], options: LogOptions) -> str | None:

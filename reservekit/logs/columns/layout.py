@@ -43,8 +43,8 @@ class Layout:
     has the preset's columns that say what became of a bid. `assumed_currency` is that of
     prices that name none. `clues` has the columns that change what the others mean. `unit` has
     the columns that the auctions of one user or page share, and `nobody` the cells there that name
-    no one. `floor_scale` takes the floors to the units of the bids. `candidates` await
-    `with_guesses`, and `guessed` has those that it chose.
+    no one. `floor_scale` takes the floors to the units of the bids, and `no_floor` stands for none.
+    `candidates` await `with_guesses`, and `guessed` has those that it chose.
     """
 
     form: Form
@@ -68,6 +68,7 @@ class Layout:
     unit: tuple[str, ...] = ()
     nobody: tuple[str, ...] = ()
     floor_scale: float = 1.0
+    no_floor: float | None = None
     signs: Signs = field(default_factory=Signs)
     candidates: guesses.NamedColumns = field(default_factory=guesses.NamedColumns)
     guessed: tuple[str, ...] = ()
@@ -203,6 +204,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         time=time or layout.time,
         unit=(user,) if user else layout.unit,
         nobody=nobody,
+        no_floor=-1.0 if floor and (rows.numbers(floor) == -1).any() else None,
         signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
         candidates=guesses.NamedColumns(),
         guessed=tuple(filter(None, (floor, time, user))),

@@ -53,17 +53,17 @@ class Signs:
             return next(iter(free(wanted, anywhere)), None)
 
         signs = Signs(caution=first([preset.caution[0]]) if preset and preset.caution else None)
-        if options.auction_type == "auto" and not (preset and preset.first_price):
+        asks_who_won = options.winner == "auto" and preset is None
+        if asks_who_won or (options.auction_type == "auto" and not (preset and preset.first_price)):
             # Ad Manager's AuctionType is not the rule, even where its preset is turned off.
             rules = [] if guess.any_of(names.AD_MANAGER_KEY[:1]) else names.RULE
             rule = first([*rules, *names.FIRST_PRICE_FLAG, *names.RULE_IN_WORDS], anywhere=True)
             signs = replace(signs, rule=rule, paid=first(names.PAID, anywhere=True))
-        if options.winner == "auto" and preset is None:
+        if asks_who_won:
             caps = names.CAP if guess.any_of(names.SUPPLIER, anywhere=True) else []
             signs = replace(
                 signs,
-                paid=first(names.PAID, anywhere=True),
-                won=first(names.WON),
+                won=first([*names.WON, *names.RANK]),
                 position=first(names.POSITION),
                 ceiling=first([*names.CEILING, *caps], anywhere=True),
             )
@@ -98,7 +98,10 @@ class Signs:
             position = None
         if asks_who_won and rows.of_bids:
             telling = (s.column for s in statuses if any(map(says_won, rows.values(s.column))))
-            won = rows.if_plain(self.won) or next(telling, None)
+            won = rows.if_plain(self.won)
+            if won and names.is_one_of(won, names.RANK) and "0" in rows.values(won):
+                won = None  # Its 1 is the runner-up.
+            won = won or next(telling, None)
         ceiling = rows.if_plain(self.ceiling)
         return replace(
             self,
@@ -126,7 +129,7 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
         return is_named_so
     cells = pl.DataFrame({"auction": rows.auction, "place": nameless(rows.text(name))})
     cells = cells.filter(rows.bids > 0)
-    placed = cells.filter(pl.col("place") != "")
+    placed = cells.filter(~pl.col("place").is_in(names.NO_SLOT))
     return not placed.is_duplicated().any() and (is_named_so or placed.height < cells.height)
 
 

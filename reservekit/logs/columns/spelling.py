@@ -3,8 +3,12 @@
 import re
 from functools import lru_cache
 
-_CODES = "USD|EUR|GBP|JPY|CAD|AUD|NZD|CHF|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|INR|CNY|KRW|SGD|HKD|ZAR"
-_CURRENCY = re.compile(rf"(?:[\W_]|(?<=[a-z])(?=[A-Z]))(?i:({_CODES})(?:[\W_]*micros)?)\W*$")
+CURRENCY_CODES = (
+    "USD|EUR|GBP|JPY|CAD|AUD|NZD|CHF|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|INR|CNY|KRW|SGD|HKD|ZAR"
+)
+_CURRENCY = re.compile(
+    rf"(?:[\W_]|(?<=[a-z])(?=[A-Z]))(?i:({CURRENCY_CODES})(?:[\W_]*micros)?)\W*$"
+)
 
 
 @lru_cache(maxsize=2**12)

@@ -22,17 +22,20 @@ _LOST_FAIRLY = re.compile(r"outbid|outranked|higherbid|lowerbid|lostauction|lost
 _OUT = re.compile(
     r"block|timed?out|^(bid|too|arrived)?late(bid|response|arrival)?$|invalid|error|filter|fraud|"
     r"cancel|retract|withdraw|disqualif|ineligible|noteligible|disallow|exclu|throttl|malformed|"
-    r"unapproved|disapprov|noconsent|missingconsent|consentmissing|dropped|void|banned"
+    r"unapproved|disapprov|noconsent|missingconsent|consentmissing|dropped|void|banned|"
+    r"^(ivt|spam|bot)$"
 )
 _REFUSED = re.compile(r"reject|refus|denied|declin|fail|expire")
-_WINNING = re.compile(r"(bid)?(w[io]n(ner|ning)?|awarded|selected)")
+_WINNING = re.compile(r"(bid)?(w|w[io]n(ner|ning)?|awarded|selected)")
 _FINE = re.compile(
     r"(bid)?(|ok(ay)?|good|valid|w[io]n(ner|ning)?|los[est](r|ing)?|accepted|(un)?success(ful)?|"
     r"available|eligible|rendered|targetingset|active|received|responded|placed|submitted|none|"
     r"null|nan?|0|200|open|closed|ended|completed?|(un)?sold|(un)?filled|(didnt|didnot|not?)w[io]n|"
-    r"(not)?(awarded|selected)|approved|allowed|passed|served|ontime|runnerup)"
+    r"(not)?(awarded|selected)|approved|allowed|passed|served|ontime|runnerup|w|l)"
     r"|(not?|non|un)(blocked|errors?|filtered|rejected|late|timeout|timedout)|filterpassed"
 )
+LOWEST_WINS = re.compile(r"reverse|procurement|lowest|lowbid")
+SEVERAL_WIN = re.compile(r"^gsp|generali[sz]edsecond|position|multi(slot|unit)|uniformprice")
 _FIRST = re.compile(
     r"(sealed(bid)?)?(first|1st|fp(a|sb)?|1p|payasbid|payyourbid)|\w*(first|1st)price\w*"
 )

@@ -21,6 +21,9 @@ LOT = ["lot", "lot_id", "lot_no", "lot_number"]
 SLOT = ["slot", "slot_id", "slot_name"]
 """These three join it only if they change inside an auction."""
 
+NO_SLOT = ["", "0", "-1", "-"]
+"""The place of a bid that won none."""
+
 POSITION = ["position", "slot_position", "ad_position", "pos", "won_position", "slot_rank"]
 PERIOD = ["day", "date", "dt", "ds", "hour", "week", "month", "year", "partition", "file"]
 """In a key, these tell apart ids that start afresh. They name no request."""
@@ -73,10 +76,7 @@ FLOOR = [
     *("floor", "bidfloor", "floor_price", "reserve_price", "SellerReservePrice", "reserve"),
     *("floor_value", "floor_cpm", "cpm_floor", "price_floor", "floor_usd", "floor_micros"),
     *("hard_floor", "modified_hard_floor", "applied_floor", "BidSellerReservePrice"),
-    *("slot_price", "ad_slot_floor_price", "slot_floor", "floor_amount", "reserve_amount"),
-    *("floor_eur", "floor_gbp", "bid_floor_usd", "floor_price_usd", "reserve_price_usd"),
-    *("bid_floor_micros", "floor_price_micros", "reserve_price_micros", "reserve_cpm"),
-    *(*LOWEST_BID, "upset_price", "start_bid", "open_price"),
+    *(*LOWEST_BID, "upset_price", "slot_price"),
     *("starting_price", "start_price", "starting_bid", "opening_price", "opening_bid", "open_bid"),
 ]
 RULE = [
@@ -105,6 +105,7 @@ WON = [
     for prefix in ("", "is_", "has_", "was_")
 ]
 WON += ["winning_bidder", "win_flag", "winner_flag", "award", "awarded_to"]
+RANK = ["rank", "bid_rank"]
 CEILING = ["ceiling", "ceiling_price", "price_ceiling", "bid_ceiling"]
 CAP = ["max_price", "maximum_price", "price_cap", "max_budget", "not_to_exceed"]
 """These are taken for a ceiling only beside one of the next."""

@@ -200,7 +200,11 @@ def _auction_columns(
         floor = np.full(len(lines), np.nan)
         if layout.floor is not None:
             currency = layout.floor_currency or layout.currency
-            floor = money.prices(cells.column(layout.floor), currency, "floor")
+            logged = cells.column(layout.floor)
+            if layout.no_floor is not None:
+                has_none = file.styles[layout.floor].read(logged).values == layout.no_floor
+                logged = logged.clone().scatter(np.flatnonzero(has_none), None)
+            floor = money.prices(logged, currency, "floor")
             floor = scaled(floor, layout.floor_scale)
         columns["floor"] = pl.Series(floor)
     if layout.value is not None:

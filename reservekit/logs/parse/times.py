@@ -1,5 +1,7 @@
 """Times, as seconds since 1970. How a column is written is decided from its first rows."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -36,14 +38,17 @@ _DAYS = {
     "%d/%B/%Y": r"\d\d?/[A-Za-z]+/\d{4}",
     "%B %d %Y": r"[A-Za-z]+ \d\d? \d{4}",
 }
-_BY_THE_HOUR = "%Y%m%d%H"
-_COMPACT = {
-    10: _BY_THE_HOUR,
-    12: "%Y%m%d%H%M",
-    14: "%Y%m%d%H%M%S",
-    17: "%Y%m%d%H%M%S%3f",
-    20: "%Y%m%d%H%M%S%6f",
-}
+_CENTURY, _NO_CENTURY = r"(?:19[89]|20\d)", r"(?:1[0-8]|2[1-9])\d"
+_COMPACT = [
+    (_CENTURY, 10, "%Y%m%d%H"),
+    (_CENTURY, 12, "%Y%m%d%H%M"),
+    (_CENTURY, 14, "%Y%m%d%H%M%S"),
+    (_CENTURY, 17, "%Y%m%d%H%M%S%3f"),
+    (_CENTURY, 20, "%Y%m%d%H%M%S%6f"),
+    (_NO_CENTURY, 8, "%y%m%d%H"),
+    (_NO_CENTURY, 12, "%y%m%d%H%M%S"),
+]
+"""The first three digits, the length and the format. As epochs, these would lie decades away."""
 _ROWS_TRIED, _NEARLY_ALL = 2_000, 0.9
 
 
@@ -61,7 +66,9 @@ class TimeStyle:
         column = nameless(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
-        if self.format == _BY_THE_HOUR:  # Polars reads no hour without its minutes.
+        if self.format is not None and self.format.endswith(
+            "%d%H"
+        ):  # Polars reads no hour without its minutes.
             return _seconds(_strptime(as_text(column) + "00", self.format + "%M"))
         if self.format is not None:
             return _seconds(_strptime(as_text(column), self.format))
@@ -112,13 +119,12 @@ def _compact_format(column: pl.Series) -> str | None:
         return None
     text = as_text(nameless(column)[:_ROWS_TRIED])
     text = text.filter(~text.str.to_lowercase().is_in(MISSING))
-    if not len(text) or (pattern := _COMPACT.get(len(text[0]))) is None:
-        return None
-    fits = text.str.contains(rf"^(?:19[89]|20\d)\d{{{len(text[0]) - 3}}}$").to_numpy()
-    if not fits.any():
-        return None
-    fits = fits & np.isfinite(TimeStyle(format=pattern).read(text))
-    return pattern if fits.mean() >= _NEARLY_ALL else None
+    for start, length, pattern in _COMPACT:
+        if len(text) and len(text[0]) == length and re.match(start, text[0]):
+            fits = text.str.contains(rf"^{start}\d{{{length - 3}}}$").to_numpy()
+            if (fits & np.isfinite(TimeStyle(format=pattern).read(text))).mean() >= _NEARLY_ALL:
+                return pattern
+    return None
 
 
 def day_formats(column: pl.Series) -> list[str]:

@@ -11,6 +11,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.statuses import is_winning
+from reservekit.logs.columns.vocabulary import NO_SLOT
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.numbers import MISSING
 
@@ -40,7 +41,7 @@ def winner_marks(layout: Layout, cells: Cells) -> dict[str, pl.Series]:
                 won = is_a_name[codes] == bidder
     if (name := layout.signs.position) is not None:
         codes, texts = cells.coded(name)
-        placed = ~nameless(texts).str.to_lowercase().is_in([*MISSING, "-1", "-"]).to_numpy()[codes]
+        placed = ~nameless(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]
     return {"won": pl.Series(won), "placed": pl.Series(placed)}
 
 
@@ -70,7 +71,11 @@ def who_won(frame: pl.DataFrame, starts: Ints, auction: Ints, bidder: Ints) -> I
         # A column that marks every bid describes the auction, and tells nothing of who won.
         tells = (count(marked) > 0) & (count(marked) < bids)
         least, most = span(price, marked)
-        settle(tells & (least < most) & np.less(*span(bidder, marked)), Won.SEVERAL)
+        several = tells & (least < most) & np.less(*span(bidder, marked))
+        if marked is placed:  # Ranks that start at 0 mark every bid but the top one.
+            settle(several & (most == top), Won.SEVERAL)
+            continue
+        settle(several, Won.SEVERAL)
         settle(tells & (most == top), Won.HIGHEST)
         settle(tells & (least == bottom), Won.LOWEST)
         settle(tells, Won.ANOTHER)

@@ -56,6 +56,11 @@ def test_slotprice_is_the_floor():
         ("Floor Price", pl.lit(0.8), True),
         ("OPENBID", pl.lit("$0.80"), True),
         ("floor_micros", pl.lit(800_000), True),
+        ("floor_cents", pl.lit(80), True),
+        ("Reserve Price (EUR)", pl.lit(0.8), True),
+        ("imp_bidfloor", pl.lit(0.8), True),
+        ("soft_floor", pl.lit(0.8), False),
+        ("floor", pl.lit(-1), False),
         ("min_bid", pl.lit(0.8), True),
         ("min_bid", pl.col("bid").min().over(AUCTION), False),
         ("reserve", AUCTION % 2, False),
@@ -82,7 +87,10 @@ def test_two_floors_that_differ_need_a_choice_but_the_next_reserves_do_not():
         TIME,
         TIME.dt.epoch("s"),
         TIME.dt.epoch("ms"),
-        *(TIME.dt.strftime(each) for each in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%Y%m%d%H")),
+        *(
+            TIME.dt.strftime(each)
+            for each in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%Y%m%d%H", "%y%m%d%H", "%y%m%d%H%M%S")
+        ),
         *(TIME.dt.strftime(f"%Y%m%d%H%M{end}").cast(int) for end in ("", "%S", "%S%3f")),
     ],
 )
