@@ -60,8 +60,8 @@ class FirstRows:
         height = min(self.head.height, _ROWS)
         if not self.of_bids:
             return np.arange(height)
-        parts = [(self.cells(name).alias(str(at)), None) for at, name in enumerate(self.key)]
-        return encode_rows(parts, height)[0]
+        parts = (self.cells(name).alias(str(at)) for at, name in enumerate(self.key))
+        return encode_rows([(part, None) for part in parts], height)[0]
 
     def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
         """Whether some auction has two values. An empty cell counts as one only `with_gaps`."""

@@ -256,14 +256,12 @@ def _arm_column(
     if _is_word(name, NONE, guess.source):
         return None
     if name is not None and not is_auto:
-        arm = require_column(guess.source, name, "--arm-col")
-    elif needs.served_floors and own:
-        arm = own[0]
-    elif is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
-        arm = usual
-    else:
-        arm = skip_flag(guess, preset) if is_auto and needs.served_floors else None
-    return arm
+        return require_column(guess.source, name, "--arm-col")
+    if needs.served_floors and own:
+        return own[0]
+    if is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
+        return usual
+    return skip_flag(guess, preset) if is_auto and needs.served_floors else None
 
 
 def _page_columns(
