@@ -1,4 +1,4 @@
-"""What may tell apart auctions with one id: a time, a column, a folder, a file."""
+"""What may tell apart auctions with one id: a time, a column, a path, a place in a file."""
 
 import re
 from collections.abc import Collection, Hashable, Iterator, Sequence
@@ -18,11 +18,13 @@ from reservekit.logs.period.paths import day_in_path
 from reservekit.logs.plan import LogPlan
 from reservekit.market.calendar import DAY
 
-BY_FILE = "their file"
+BY_FILE, BY_LINE = "their file", "their place in the file"
 
 _HOUR = 3600.0
 _PAUSE = 600.0
 """Seconds with no bid, after which rows with the same id may be another auction."""
+_FAR = 20
+"""As many lines with other ids, for a log that has no times."""
 _LEAST_EPOCH = 1e8
 """Smaller times are the numbers of days or periods."""
 
@@ -50,10 +52,13 @@ class Divider:
     def values(self, frame: pl.DataFrame) -> Floats:
         if self.by_file is not None:
             return self.by_file.take(file_numbers(frame))
-        return frame[str(self.cells)].to_numpy()
+        return frame[str(self.cells)].to_numpy().astype(float, copy=False)
 
     def parts(self, values: Floats) -> Flags:
         """For each value but the last, whether the next is on the other side of a division."""
+        if self.words == BY_LINE:
+            gap = abs(np.diff(values))
+            return (gap > _FAR) & (gap < 2 ** (LINE_BITS - 1))
         differs: Flags = values[1:] != values[:-1]
         if self.cells == "time" and len(at := np.flatnonzero(differs)):
             pause = np.where(values[at] < _LEAST_EPOCH, 0.0, _PAUSE)
@@ -63,7 +68,7 @@ class Divider:
     def labels(self, values: Floats) -> Floats:
         """The period or place that these values fall in."""
         if self.cells != "time":
-            return values
+            return values * (self.words != BY_LINE)
         return np.where(is_time_of_day(values), values // DAY * DAY, values)
 
 
@@ -92,7 +97,9 @@ def dividers_of(plan: LogPlan) -> tuple[Divider, ...]:
     for at, name in enumerate(plan.files[0].periods):
         is_period = folded(name) not in ("batch", "partition", "file", "filename")
         own.append(Divider(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
-    return (*own, *_of_paths([file.source for file in plan.files]))
+    by_line = not own and plan.layout.bidder is not None and not plan.layout.preset
+    last = [Divider(BY_LINE, (), False, "origin")] * by_line
+    return (*own, *_of_paths([file.source for file in plan.files]), *last)
 
 
 def _of_paths(sources: Sequence[Source]) -> Iterator[Divider]:

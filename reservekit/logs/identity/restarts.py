@@ -25,7 +25,7 @@ from reservekit.core.arrays import (
 )
 from reservekit.core.frozen import frozen
 from reservekit.logs.identity.copies import repeats
-from reservekit.logs.identity.dividers import BY_FILE, Divider, is_time_of_day
+from reservekit.logs.identity.dividers import BY_FILE, BY_LINE, Divider, is_time_of_day
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.market.auctions import KEY_JOINER
 from reservekit.market.calendar import DAY
@@ -206,6 +206,11 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
     by_time = divider.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
     rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
     is_counter = pieces.share("long ids", "ids") <= 0.5
+    if divider.words == BY_LINE:
+        # Days that were joined end to end. No option could divide them, so there is no doubt.
+        is_joined = pieces.compete and by_bidders and pieces.share("together", "pieces") >= 0.9
+        is_joined = is_joined and is_counter and not rises and pieces.agreement <= 0.3
+        return Verdict.RESTARTS if is_joined else Verdict.ONE_AUCTION
     if pieces.compete and (by_bidders or by_time):
         if rises:
             return Verdict.IN_DOUBT if alike or by_time else Verdict.ONE_AUCTION

@@ -284,3 +284,13 @@ def test_two_dumps_of_prebid_s_events_overlap(tmp_path):
     (whole, one), (both, two) = found(tmp_path / "whole"), found([tmp_path / "b", tmp_path / "a"])
     assert (both, two.census.bids) == (whole, one.census.bids)
     assert two.summary["repeated_auctions"] > 0
+
+
+def test_days_that_are_joined_with_no_time_are_told_apart_by_their_place():
+    timed = pl.read_csv(CASES / "ids-restart.csv")
+    table, report = reservekit.optimize_single(timed.drop("time"), holdout=0)
+    assert (report["input"]["auctions"], table["reserve"].item()) == (900, 0.45)
+    assert report["revenue"]["baseline"] == pytest.approx(303.78)
+    for order in ("bidder", "bid"):
+        one_day = timed.filter(pl.col("time").str.starts_with("2027-01-01")).drop("time")
+        assert reservekit.inspect(one_day.sort(order)).report["input"]["auctions"] == 300

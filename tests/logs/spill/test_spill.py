@@ -51,7 +51,9 @@ def test_spilling_changes_nothing(name, options, cramped, tmp_path):
 
 
 def test_a_keyless_log_spills_too(cramped):
-    log = pl.DataFrame({"top_bid": np.arange(5000) % 7, "bidder": "a", "slot": "s"})
+    log = pl.DataFrame(
+        {"top_bid": np.arange(5000) % 7, "second_bid": 0, "bidder": "a", "slot": "s"}
+    )
     expected = fitted(log)
     spilled = cramped()
     assert fitted(log.reverse())[3]["optimized"] == expected[3]["optimized"]
