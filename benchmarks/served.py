@@ -5,7 +5,7 @@
 Every log is synthetic, with floors, repeat users, days that differ and thin segments, and is fitted
 with no option but `--by`. The truth is the written table's lift over the logged floors on fresh
 auctions, each with a new user and a new day. It is looked up and replayed here, with none of the
-product's code.
+product's code, and takes the place of the logged floors unless it says that it goes on top of them.
 
 `Width` is the interval's mean width over that of the narrowest one that would have covered 95% of
 the truths. A table is useless if it earns no more than the logged floors. `Wrong passes` is the
@@ -132,7 +132,7 @@ class World:
         def revenue(reserve):
             return np.maximum(second, reserve) @ (top >= reserve)
 
-        hurdles = np.maximum(self.served(table), self.floors)
+        hurdles = np.maximum(self.served(table), self.floors * ("on_top_of" in table.columns))
         return revenue(hurdles[segment]) / revenue(self.floors[segment]) - 1
 
 

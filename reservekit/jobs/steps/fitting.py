@@ -326,7 +326,7 @@ class Fitting:
         if handful and matters and (loss := check.without_handful(handful, policy)):
             return loss
         if self.split is None or measured.blind is None:
-            return None
+            return check.on_its_own_log(self.log, policy) if measured.fitted.gain < 0 else None
         return check.untested_fit(self.split, policy) or check.held_out(
             self.split, measured.blind.policy
         )

@@ -79,6 +79,14 @@ class LossCheck:
             f"--max-reserve.{self._to_accept}",
         )
 
+    def on_its_own_log(self, log: AuctionLog, policy: Policy) -> ShownLoss | None:
+        if (loss := self._loss_on(log, policy)) is None:
+            return None
+        return ShownLoss(
+            f"these reserves earn {loss:.1%} less than {self.baseline}, even on this log",
+            f"Keep {self.baseline}, or see what other policies earn with compare.",
+        )
+
     def untested_fit(self, split: Split, policy: Policy) -> ShownLoss | None:
         if not self.untested or (loss := self._loss_on(split.training, policy)) is None:
             return None

@@ -116,3 +116,11 @@ def test_an_unpooled_fit_that_a_mistyped_bid_has_set_is_refused(fit, options, mi
 def test_a_fit_that_the_held_out_auctions_have_set_is_refused():
     with pytest.raises(reservekit.GuardrailError, match="the held-out auctions set these"):
         reservekit.optimize_single(market(late=100), time_col="time")
+
+
+def test_with_no_holdout_a_fit_that_loses_on_its_own_log_is_refused():
+    """Bids that move together leave Myerson's auction far behind no reserve."""
+    level = np.repeat(np.random.default_rng(0).lognormal(0, 1, 600), 2)
+    log = market().with_columns(bid=level * np.tile([1, 0.99], 600))
+    with pytest.raises(reservekit.GuardrailError, match="even on this log"):
+        reservekit.optimize_myerson(log, holdout=0)

@@ -91,11 +91,11 @@ def test_a_long_table_owns_up_to_the_rows_left_out():
 
 
 def test_a_first_price_log_gets_no_second_price_chart(log):
-    figure = reservekit.compare(
-        log, policy="single", auction_type="first-price", charts=True
-    ).plot()
-    assert list(charts(figure)) == ["Lift"]
+    table, options = pl.DataFrame({"reserve": [1.0]}), {"auction_type": "first-price"}
+    figure = reservekit.evaluate(log, table, **options).plot()
     assert any("first-price-log" in text for text in texts(figure))
+    with pytest.raises(reservekit.UsageError, match="optimize_fpa"):
+        reservekit.compare(log, policy="single", charts=True, **options).plot()
 
 
 def test_keys_are_drawn_as_text(tmp_path):
