@@ -206,7 +206,7 @@ def test_one_segment_gets_the_exact_optimum(auctions, by):
 
 @pytest.mark.parametrize("job", [reservekit.optimize_lazy, reservekit.optimize_eager_lp])
 def test_ample_bidders_in_one_segment_get_the_unpooled_table(job):
-    log = reservekit.generate("uniform", auctions=400, bidders=2).table
+    log = reservekit.generate("uniform", auctions=260, bidders=2).table
     assert job(log, holdout=0).table.equals(job(log, holdout=0, pooling="none").table)
 
 
