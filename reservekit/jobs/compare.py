@@ -112,11 +112,10 @@ def compare(options: CompareOptions) -> Result:
         )
         for each in ranking.standings
     ]
+    shown = {each.section["policy"]: each.holdout for each in (best, floors) if each}
     for record in records:  # A recommended policy has been fitted on the whole log too.
-        for own in (best, floors):
-            if own and own.section["policy"] == record["policy"]:
-                record["lift_ci95"] = own.holdout["lift_ci95"]
-                record["gain_ci95"] = own.holdout["gain_ci95"]
+        if held := shown.get(record["policy"]):
+            record["lift_ci95"], record["gain_ci95"] = held["lift_ci95"], held["gain_ci95"]
     notices = [
         *fitting.notices,
         *_own_notices(best, floors),

@@ -82,7 +82,7 @@ def test_the_curve_is_the_replay_at_each_reserve(sales, seller_value):
 
 
 def test_a_long_curve_is_thinned_and_keeps_its_peak():
-    log = pl.DataFrame({"top_bid": np.random.default_rng(0).random(5000)})
+    log = pl.DataFrame({"top_bid": np.random.default_rng(0).random(5000), "second_bid": 0.0})
     result = reservekit.optimize_single(log, curve=True)
     curve = result.frames["curve"]
     assert 500 <= curve.height <= 501

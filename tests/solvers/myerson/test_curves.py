@@ -92,18 +92,23 @@ def test_ironing_earns_the_optimum_where_no_reserve_can():
     assert report["single_reserve"]["revenue"] < report["revenue"]["optimized"]
 
 
+def lone_reserves(sales):
+    fit = reservekit.optimize_myerson(brute.frame(sales), auction_type="second-price")
+    return fit.frames["reserves"]
+
+
 def test_auctions_with_no_bid_do_not_give_a_new_bidder_a_reserve_of_zero():
     sales = [Sale([("big", 10)])] * 100 + [Sale([])] * 40
-    reserves = reservekit.optimize_myerson(brute.frame(sales)).frames["reserves"]
+    reserves = lone_reserves(sales)
     assert reserves.select("bidder", "reserve").rows() == [("*", 10), ("big", 10)]
 
 
 def test_thin_bidders_share_a_curve_fitted_on_their_own_wins():
     sales = [Sale([("big", 10)])] * 100 + [Sale([(f"small{n}", 2)]) for n in range(40)]
-    reserves = reservekit.optimize_myerson(brute.frame(sales)).frames["reserves"]
+    reserves = lone_reserves(sales)
     assert reserves.select("bidder", "reserve", "auctions").rows() == [
         ("*", 2, 40),
         ("big", 10, 100),
     ]
-    too_few = reservekit.optimize_myerson(brute.frame(sales[:105])).frames["reserves"]
+    too_few = lone_reserves(sales[:105])
     assert too_few.select("bidder", "reserve", "auctions").row(0) == ("*", 10, 105)
