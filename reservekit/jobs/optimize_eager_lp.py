@@ -90,7 +90,7 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
                 return replace(found, upper_bound=exact().upper_bound, methods=exact().methods)
         return found
 
-    measured = fitting.measure(timed(pooled if fitting.pools else searched))
+    fitting, measured = fitting.measure_table(timed(pooled), timed(searched))
     report: EagerReport = {
         **fitting.report(measured, _time_notice(clock)),
         **measured.fit.methods,

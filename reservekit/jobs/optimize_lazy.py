@@ -7,6 +7,7 @@ from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.lazy import solve_lazy, solve_monopoly
+from reservekit.solvers.pooling.solve import pool_lazy
 
 
 @job(LazyOptions)
@@ -38,12 +39,8 @@ def optimize_lazy(options: LazyOptions) -> Result:
     every_bid = options.method == "monopoly"
     exact = solve_monopoly if every_bid else solve_lazy
     fitting = Fitting.start("optimize-lazy", options, Needs(bidders=True, all_bids=every_bid))
-    solver = exact
-    if fitting.pools:
-        from reservekit.solvers.pooling.solve import pool_lazy
-
-        solver = pool_lazy
-    measured = fitting.measure(solver)
+    fitting, measured = fitting.measure_table(pool_lazy, exact)
+    solver = pool_lazy if fitting.pools else exact
     measured = with_confidence(
         fitting, measured, solver, exact, options.confidence, every_bid=every_bid
     )

@@ -7,6 +7,7 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
+from reservekit.solvers.pooling.solve import pool_single
 from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.single import solve_single
 
@@ -42,14 +43,9 @@ def optimize_single(options: SingleOptions) -> Result:
     3.0
     """
     fitting = Fitting.start("optimize-single", options)
-    solver = solve_single
-    if fitting.pools:
-        from reservekit.solvers.pooling.solve import pool_single
-
-        solver = pool_single
-    measured = with_confidence(
-        fitting, fitting.measure(solver), solver, solve_single, options.confidence
-    )
+    fitting, measured = fitting.measure_table(pool_single, solve_single)
+    solver = pool_single if fitting.pools else solve_single
+    measured = with_confidence(fitting, measured, solver, solve_single, options.confidence)
     if options.curve:
         frames = {"curve": revenue_curve(fitting.log, fitting.spec.seller_value)}
         measured = replace(measured, fit=replace(measured.fit, frames=frames))

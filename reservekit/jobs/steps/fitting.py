@@ -243,6 +243,23 @@ class Fitting:
         )
         return Measured(fit, fitted, blind, held, against_previous, notices, untested, handful)
 
+    def measure_table(
+        self, pooled: Solver[AnyFit], exact: Solver[AnyFit]
+    ) -> tuple["Fitting", Measured[AnyFit]]:
+        """Pooled or not, as the options ask. The default gives way if pooling has no room."""
+        if not self.pools:
+            return self, self.measure(exact)
+        try:
+            return self, self.measure(pooled)
+        except MemoryLimitError:
+            if "pooling" in self.options.given:
+                raise
+        options = self.options.changed(min_auctions=self.options.given.get("min_auctions", "auto"))
+        said = "Pooling would pass --memory-limit, so thin rows are left to --min-auctions."
+        reading = replace(self.reading, findings=(*self.reading.findings, said))
+        unpooled = replace(self, options=options, reading=reading, pooling="none")
+        return unpooled, unpooled.measure(exact)
+
     def _fall_notice(self, fitted: Score, held: Score | None, untested: float) -> Notice | None:
         """`drift` or `overfit`. If the table is `untested`, that explains a fall better."""
         if self.split is None or held is None or not (fall := fall_from(fitted, held)):

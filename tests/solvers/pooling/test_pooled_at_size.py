@@ -25,3 +25,13 @@ def test_sums_merged_a_range_at_a_time_give_the_same_table(monkeypatch):
     assert reservekit.optimize_lazy(log, by="slot", pooling="auto", holdout=0).table.equals(
         expected
     )
+
+
+def test_the_default_does_without_pooling_where_that_has_no_room(monkeypatch):
+    monkeypatch.setattr(Budget, "solver", 1e6)
+    log, options = reservekit.generate(auctions=3000, slots=300).table, {"by": "slot", "holdout": 0}
+    with pytest.raises(reservekit.MemoryLimitError, match="pooling this many rows"):
+        reservekit.optimize_lazy(log, pooling="auto", **options)
+    result = reservekit.optimize_lazy(log, **options)
+    assert result.table.equals(reservekit.optimize_lazy(log, min_auctions="auto", **options).table)
+    assert "Pooling would pass --memory-limit" in result.summary()
