@@ -88,7 +88,7 @@ def test_one_small_file_among_many_is_named(tmp_path):
     for n in range(12):
         city = b"K\xf6ln" if n == 7 else "Köln\ufffd".encode()
         (tmp_path / f"{n:02}.csv").write_bytes(
-            b"auction_id,bid,city\n%da,5,x\n%db,2,%s\n" % (n, n, city)
+            b"auction_id,bid,city\n%da,5,x\n%db,2,%s\n%da,1,x\n" % (n, n, city, n)
         )
     with pytest.raises(reservekit.InputError, match=r"07\.csv, line 3: the bytes"):
         fit(tmp_path, by="city")
