@@ -90,7 +90,8 @@ def trial(case, seed):
     pages = log.select(pl.col("page").unique()) if "by" in case.options else None
 
     def true_lift(table):
-        return lift(table["reserve"].to_numpy() if pages is None else look_up(table, pages))
+        reserves = table["reserve"].to_numpy() if pages is None else look_up(table, pages)
+        return round(lift(reserves), 12)  # The integral for no reserve is 0 only to rounding.
 
     held, codes = measured.held, {each["code"] for each in fitting.report(measured)["warnings"]}
     low, high = held.lift_interval()
