@@ -167,7 +167,7 @@ class Code(Enum):
     # Live floors
     LOSING = (
         "The floors earn less than the control: in all, lately, or in some segments.",
-        "Fit again on the latest auctions, or roll back.",
+        "Fit again on the latest auctions, or roll back. `tune-fpa` goes back by itself.",
     )
     STALE_LOG = "The log is old.", "Check that new logs still arrive."
     NO_CONTROL = (

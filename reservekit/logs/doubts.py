@@ -155,7 +155,8 @@ def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
 def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     """Floors hide many losing bids, and a column of second bids may say that there were none.
 
-    Equal bids with no names may be one row that is repeated, so they are no sign of a rival.
+    Equal bids with no names may be one row that is repeated, so they are no sign of a rival. A
+    market with one buyer has no losers.
     """
     layout, (top, second, floor, paid) = plan.layout, sample
     rivals = (second > 0) & ((second < top) | layout.has_bidders)
@@ -164,7 +165,7 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     if is_named_as_a_winning_bid(layout.prices[0]):
         return True
     if not floor.any():
-        return len(top) >= (_A_FEW if second.any() else _SEVERAL)
+        return bidders != 1 and len(top) >= (_A_FEW if second.any() else _SEVERAL)
     had_a_rival = np.mean(paid > (1 + _SOME) * floor) > _SOME
     return bool(had_a_rival or (len(top) >= _MANY and bidders != 1 and not rivals.any()))
 

@@ -113,9 +113,9 @@ def test_a_second_price_fit_needs_losing_bids(log):
     assert "one-bid" in codes(reservekit.optimize_single(log, auction_type="second-price"))
 
 
-def test_a_lone_buyer_under_floors_is_an_ordinary_log():
+def test_a_lone_buyer_is_an_ordinary_log():
     log = WINNERS.with_columns(bidder=pl.lit("only"), floor=40)
-    assert earned(log)[0] == 40 * 300
+    assert (earned(log)[0], earned(log.drop("floor"))[0]) == (40 * 300, 0)
 
 
 def test_a_hidden_maximum_is_not_first_price_and_needs_the_opening_price():

@@ -40,7 +40,6 @@ class Signs:
     other_sale: str | None = None
     caution: str | None = None
     may_be_ad_units: tuple[str, ...] = ()
-    floor: None = None  # SHIM
 
     @staticmethod
     def of(guess: Guesser, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Signs":

@@ -193,7 +193,8 @@ def test_a_table_that_was_not_beaten_is_kept_in_silence(nightly):
 def test_every_other_refusal_is_still_loud(nightly, more):
     before = Path("floors.csv").read_bytes()
     ran = nightly("-o", "floors.csv", "--allow-keep", "-q", *more)
-    assert (ran.code, "error:" in ran.err, Path("floors.csv").read_bytes()) == (4, True, before)
+    code = 3 if "first-price" in more else 4
+    assert (ran.code, "error:" in ran.err, Path("floors.csv").read_bytes()) == (code, True, before)
 
 
 def test_a_kept_table_is_raised_to_a_new_contract(nightly):

@@ -7,6 +7,7 @@ import reservekit
 from reservekit.cli.main import COMMANDS
 from tests.support.pages import write_market
 
+FLOOR = pl.DataFrame({"reserve": [1.0]})
 _QUICK = {
     "init": {"dir": "job", "auction_type": "second-price"},
     "optimize-eager-lp": {"method": "lazy"},
@@ -67,7 +68,7 @@ def test_python_says_what_the_command_line_prints(cli, tmp_path, command):
 
 def test_a_first_price_log_is_named_before_any_figure():
     log = pl.DataFrame({"top_bid": [2.0] * 50, "second_bid": 1.0})
-    result = reservekit.optimize_single(log, auction_type="first-price")
+    result = reservekit.evaluate(log, FLOOR, auction_type="first-price")
     assert result.summary().startswith("warning [first-price-log]: ")
 
 
@@ -103,7 +104,7 @@ def test_no_period_or_currency_is_given_that_was_not_read():
 
 def test_a_file_s_date_is_not_passed_off_as_the_time_of_its_auctions(tmp_path):
     _week([1, 7]).drop("time").write_csv(log := tmp_path / "2026-03-01.csv")
-    found = reservekit.inspect(log, time_col="auto")
+    found = reservekit.inspect(log, since="last-7d")
     assert found.summary().splitlines()[-1].endswith("(in EUR), files dated 2026-03-01")
     assert found.report["meaning"]["period"].endswith("by the dates of the files")
 
@@ -113,8 +114,7 @@ def test_inspect_says_how_to_see_the_period():
         return dict(reservekit.inspect(log, **options).table.rows())["period"]
 
     log = _week(["2026-03-02T01:00:00Z", "2026-03-04T09:00:00Z"])
-    assert said(log) == "not read: to see it, pass --time-col time"
-    assert said(log, time_col="time") == "2026-03-02T01:00:00Z to 2026-03-04T09:00:00Z"
+    assert said(log) == "2026-03-02T01:00:00Z to 2026-03-04T09:00:00Z"
     assert said(log.drop("time")).startswith("not known")
 
 
@@ -131,7 +131,7 @@ def test_a_page_of_several_days_says_which_day_its_sell_through_is_of():
 
 def test_a_sum_of_cpms_is_not_passed_off_as_money():
     events = reservekit.generate("prebid", auctions=100).table
-    assert " USD in summed CPMs, " in reservekit.optimize_single(events).summary()
+    assert " USD in summed CPMs, " in reservekit.evaluate(events, FLOOR).summary()
 
 
 @pytest.mark.parametrize(
