@@ -36,6 +36,9 @@ _SAID_ELSEWHERE = (
     "currency",
     "period",
     "findings",
+    "repeated_files",
+    "repeated_auctions",
+    "reused_ids",
 )
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 
@@ -64,6 +67,8 @@ def inspect(options: InspectOptions) -> Result:
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pins(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
+    if reading.census.identity.dividers:  # A key that is named is never split.
+        shared = [pin for pin in shared if pin[0] != "--auction-col"]
     notices = [
         *reading.notices,
         censored_notice(reading.log),

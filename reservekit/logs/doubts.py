@@ -142,8 +142,8 @@ def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
             fine = met[BidStanding.OPEN] + met[BidStanding.UNDER_FLOOR]
             kept = fine or Counter(dict(unknown.most_common(1)))
             choices = [kept, *[fine + unknown] * bool(met[BidStanding.OUT])]
-            lists = (sorted(each)[:_MOST_SUGGESTED] for each in choices)
-            pasted = " or ".join(f"--eligible {shell_word(one_of(column, each))}" for each in lists)
+            conditions = (one_of(column, sorted(each)[:_MOST_SUGGESTED]) for each in choices)
+            pasted = " or ".join(f"--eligible {shell_word(c)}" for c in dict.fromkeys(conditions))
             yield Doubt(
                 Code.BID_STATUS,
                 f"column {quoted(column)} may mark bids that were never in the running, and the "

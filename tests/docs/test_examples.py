@@ -1,6 +1,7 @@
 """Each command that the manual shows runs in a real shell, and prints what the manual says."""
 
 import shutil
+from functools import partial
 
 import pytest
 
@@ -36,7 +37,8 @@ def test_the_sample_logs_can_be_made_without_a_checkout(tmp_path):
     made = list((tmp_path / "sample_data").iterdir())
     assert len(made) == 3
     for log in made:
-        ours, theirs = (reservekit.optimize_lazy(each).table for each in (log, SAMPLES / log.name))
+        fit = partial(reservekit.optimize_lazy, pooling="none", auction_type="second-price")
+        ours, theirs = (fit(each).table for each in (log, SAMPLES / log.name))
         assert ours.equals(theirs)
 
 

@@ -294,3 +294,8 @@ def test_days_that_are_joined_with_no_time_are_told_apart_by_their_place():
     for order in ("bidder", "bid"):
         one_day = timed.filter(pl.col("time").str.starts_with("2027-01-01")).drop("time")
         assert reservekit.inspect(one_day.sort(order)).report["input"]["auctions"] == 300
+
+
+def test_the_options_that_inspect_offers_keep_restarted_ids_apart(cli):
+    pins = reservekit.inspect(log := CASES / "ids-restart.csv").report["pin_options"]
+    assert "Read 900 auctions" in cli("optimize-single", log, *pins).err
