@@ -80,8 +80,9 @@ def test_every_file_and_benchmark_named_exists():
     assert {name for name in files if not (ROOT / name).exists()} == set()
 
 
-def test_the_changelog_begins_with_this_version():
-    assert re.findall(r"^## (.*)", CHANGELOG.read_text(), re.MULTILINE)[0] == reservekit.__version__
+def test_the_changelog_s_last_release_is_this_version():
+    headings = re.findall(r"^## (.*)", CHANGELOG.read_text(), re.MULTILINE)
+    assert headings[headings[0] == "Unreleased"] == reservekit.__version__
 
 
 @pytest.mark.parametrize(
@@ -102,6 +103,9 @@ def test_the_sample_logs_can_be_made_again(tmp_path):
     subprocess.run([sys.executable, SAMPLES / "regenerate.py", tmp_path], check=True)
     for made in tmp_path.iterdir():
         by = "adUnitCode" if made.name.startswith("prebid") else "slot"
-        tables = [reservekit.optimize_lazy(log, by=by).table for log in (made, SAMPLES / made.name)]
+        exact = {"by": by, "pooling": "none", "auction_type": "second-price"}
+        tables = [
+            reservekit.optimize_lazy(log, **exact).table for log in (made, SAMPLES / made.name)
+        ]
         assert tables[0].equals(tables[1])
     assert len(list(tmp_path.iterdir())) == 4

@@ -49,10 +49,13 @@ def message(result, code):
     return " ".join(each["message"] for each in result.report["warnings"] if each["code"] == code)
 
 
+def replayed(log, **options):
+    """The log as it ran. Unlike a fit, a replay takes either kind of auction."""
+    return reservekit.evaluate(log, pl.DataFrame({"reserve": [0.0]}), **options)
+
+
 def baseline(log, **options):
-    """What the log earned as it ran. Unlike a fit, a replay takes either kind of auction."""
-    none = pl.DataFrame({"reserve": [0.0]})
-    return reservekit.evaluate(log, none, **options).report["revenue"]["baseline"]
+    return replayed(log, **options).report["revenue"]["baseline"]
 
 
 def earned(log, **options):

@@ -110,7 +110,7 @@ def thin_notice(
     return Notice(Code.THIN_SEGMENTS, message)
 
 
-def censored_notice(log: AuctionLog, _unused: None = None) -> Notice | None:
+def censored_notice(log: AuctionLog) -> Notice | None:
     """`censored`, for a log whose auctions ran under floors."""
     if log.random_floors is not None:
         return None

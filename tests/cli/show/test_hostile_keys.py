@@ -44,7 +44,9 @@ def test_keys_survive_fit_save_load_and_replay(column, suffix, cli):
     rows = [
         (key, KEYS[at - turn], at + turn / 4 + 1) for at, key in enumerate(KEYS) for turn in (0, 1)
     ]
-    pl.DataFrame(rows, [column, "bidder", "top_bid"], orient="row").write_parquet("log.parquet")
+    pl.DataFrame(rows, [column, "bidder", "top_bid"], orient="row").with_columns(
+        second_bid=0.0
+    ).write_parquet("log.parquet")
     name = f"table.{suffix}"
     fit = cli("optimize-lazy", "log.parquet", "--by", column, "-o", name, "--report", "-")
     replay = cli("evaluate", "log.parquet", "--reserves", name, "--report", "-", "-o", "parts.csv")

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from tests.support.samples import CLEAN, as_csv, codes, fitted
+from tests.support.samples import CLEAN, as_csv, codes, fitted, replayed
 
 TOP_TWO = """auction_id,slot,bidder,top_bid,second_bid
 007,NA,café,1250.5,980.25
@@ -80,10 +80,10 @@ def test_the_sales_of_one_request_stay_apart(header, paid, write):
     path = write(header + "\nr,top,a,5\nr,top,b,4\nr,side,a,2\nr,side,b,1\n")
     request, sale = header.split(",")[:2]
     for options in ({}, {"auction_col": [request, sale]}):
-        result = reservekit.optimize_single(path, **options)
+        result = replayed(path, **options)
         assert result.report["revenue"]["baseline"] == paid
         assert "several-sales" not in codes(result)
-    assert "several-sales" in codes(reservekit.optimize_single(path, auction_col=request))
+    assert "several-sales" in codes(replayed(path, auction_col=request))
 
 
 def test_the_parts_of_a_composite_key_do_not_run_together(write):

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import reservekit
-from tests.support.samples import CLEAN, HEADER, ROWS, as_csv, fitted
+from tests.support.samples import CLEAN, HEADER, ROWS, as_csv, fitted, replayed
 
 PLAIN = as_csv()
 
@@ -109,8 +109,7 @@ def test_text_files(name, clean, tmp_path):
 )
 def test_an_ad_server_s_names_give_the_same_table_and_no_lift(names, clean, tmp_path):
     (path := tmp_path / "log").write_text(as_csv(header=[*names, "slot"]))
-    rows, revenue, *_ = fitted(path)
-    assert rows == clean[0]
+    revenue = replayed(path).report["revenue"]
     assert revenue["baseline"] == revenue["optimized"] == pytest.approx(1250.5 + 0.7 + 2.25 + 3000)
     assert fitted(path, auction_type="second-price") == fitted(path, preset="none") == clean
 

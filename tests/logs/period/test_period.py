@@ -228,10 +228,10 @@ def test_finding_the_time_neither_dates_a_file_nor_drops_one(tmp_path, time_col)
 def test_a_period_needs_a_time_or_a_date_in_the_path(tmp_path):
     on(1).drop("time").write_csv(tmp_path / "2026-01-01.csv")
     on(2).write_csv(tmp_path / "timed.csv")
-    assert fit(tmp_path, since="last-7d").report["input"]["auctions"] == 240
+    assert fit(tmp_path, since="last-7d", time_col=None).report["input"]["auctions"] == 240
     on(3).rename({"time": "when"}).write_csv(tmp_path / "other.csv")
     with pytest.raises(reservekit.UsageError, match=r"other\.csv shows none"):
-        fit(tmp_path, since="last-7d")
+        fit(tmp_path, since="last-7d", time_col=None)
 
 
 def test_auto_columns_are_used_once_they_appear(tmp_path):

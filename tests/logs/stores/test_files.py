@@ -41,7 +41,9 @@ def test_row_order_file_splits_and_formats_change_nothing(sales, random, files, 
 @pytest.mark.parametrize("keyed", [True, False])
 def test_the_holdout_of_a_top_two_log_ignores_order_and_format(keyed, tmp_path):
     log = reservekit.generate(auctions=400).table.unique("auction_id").rename({"bid": "top_bid"})
-    log = (log if keyed else log.drop("auction_id")).with_columns(pl.col("top_bid").round(0))
+    log = (log if keyed else log.drop("auction_id")).with_columns(
+        pl.col("top_bid").round(0), second_bid=0
+    )
     log.reverse().write_csv(tmp_path / "log.csv")
     assert fitted(tmp_path / "log.csv") == fitted(log)
 
