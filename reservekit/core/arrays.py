@@ -197,7 +197,10 @@ def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
 def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
     """The distinct codes in order, and each row's sum for each of them."""
     distinct, place = factorize(codes)
-    return distinct, np.array([sum_by(place, row, len(distinct)) for row in rows])
+    place, sums = place.astype(np.intp, copy=False), np.empty((len(rows), len(distinct)))
+    for row, total in zip(rows, sums, strict=True):
+        total[:] = sum_by(place, row, len(distinct))
+    return distinct, sums
 
 
 def sums_by_price(group: Ints, price: Floats, *values: Floats) -> tuple[Ints, Floats, list[Floats]]:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, nameless
+from reservekit.core.arrays import Digests, nameless, run_lengths, taken
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.clues import with_skips
 from reservekit.logs.columns.vocabulary import NO_LABEL
@@ -28,10 +28,15 @@ def unit_digests(layout: Layout, cells: Cells) -> Digests:
     """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
-    parts = [nameless(as_text(cells.column(name), cells.block.padded)) for name in layout.unit]
+    columns = [nameless(cells.column(name)) for name in layout.unit]
+    # An auction's rows are mostly together, so only the first of each run is hashed.
+    changes = np.logical_or.reduce([each[1:].ne_missing(each[:-1]).to_numpy() for each in columns])
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    parts = [as_text(taken(each, starts), cells.block.padded) for each in columns]
     nobody = [*NO_LABEL, *layout.nobody]
     empty = np.logical_and.reduce([part.is_in(nobody).to_numpy() for part in parts])
     if len(parts) > 1:
         parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]
     # One real hash is the mark for no unit, and takes its neighbour's place.
-    return np.where(empty, np.uint64(NO_UNIT), np.maximum(digest_keys(parts[0]), np.uint64(1)))
+    digests = np.where(empty, np.uint64(NO_UNIT), np.maximum(digest_keys(parts[0]), np.uint64(1)))
+    return np.repeat(digests, run_lengths(starts, len(columns[0])))

@@ -100,7 +100,10 @@ def count_steps(
 
     codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
     group, cell = np.divmod(codes, len(grid))
-    return Steps(*np.divmod(group, folds), cell, np.array([as_typed(each, 11) for each in sums]))
+    for each in sums:  # Rounding hides the order of the additions, which counts do not show.
+        if (each != np.rint(each)).any():
+            each[:] = as_typed(each, 11)
+    return Steps(*np.divmod(group, folds), cell, sums)
 
 
 def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
