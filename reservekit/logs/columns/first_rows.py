@@ -63,6 +63,11 @@ class FirstRows:
         parts = (self.cells(name).alias(str(at)) for at, name in enumerate(self.key))
         return encode_rows([(part, None) for part in parts], height)[0]
 
+    @property
+    def are_in_runs(self) -> bool:
+        """Whether many rows follow another of their auction, as they do unless shuffled."""
+        return bool(np.count_nonzero(np.diff(self.auction) == 0) > len(self.auction) / 10)
+
     def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
         """Whether some auction has two values. An empty cell counts as one only `with_gaps`."""
         codes, texts = encode(self.cells(name))

@@ -44,7 +44,8 @@ class Layout:
     prices that name none. `clues` has the columns that change what the others mean. `unit` has
     the columns that the auctions of one user or page share, and `nobody` the cells there that name
     no one. `floor_scale` takes the floors to the units of the bids, and `no_floor` stands for none.
-    `candidates` await `with_guesses`, and `guessed` has those that it chose.
+    `candidates` await `with_guesses`, and `guessed` has those that it chose. The first rows of a
+    file are `in_runs` if those of an auction are together.
     """
 
     form: Form
@@ -67,6 +68,7 @@ class Layout:
     clues: Clues = field(default_factory=dict)
     unit: tuple[str, ...] = ()
     nobody: tuple[str, ...] = ()
+    in_runs: bool = False
     floor_scale: float = 1.0
     no_floor: float | None = None
     signs: Signs = field(default_factory=Signs)
@@ -204,6 +206,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         time=time or layout.time,
         unit=(user,) if user else layout.unit,
         nobody=nobody,
+        in_runs=rows.are_in_runs,
         no_floor=-1.0 if floor and (rows.numbers(floor) == -1).any() else None,
         signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
         candidates=guesses.NamedColumns(),

@@ -97,7 +97,8 @@ def dividers_of(plan: LogPlan) -> tuple[Divider, ...]:
     for at, name in enumerate(plan.files[0].periods):
         is_period = folded(name) not in ("batch", "partition", "file", "filename")
         own.append(Divider(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
-    by_line = not own and plan.layout.bidder is not None and not plan.layout.preset
+    layout = plan.layout
+    by_line = not own and layout.in_runs and layout.bidder is not None and not layout.preset
     last = [Divider(BY_LINE, (), False, "origin")] * by_line
     return (*own, *_of_paths([file.source for file in plan.files]), *last)
 

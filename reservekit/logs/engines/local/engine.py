@@ -7,6 +7,7 @@ which rows with one key are copies, and which are separate auctions.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import polars as pl
@@ -17,6 +18,7 @@ from reservekit.core.workers import map_in_order
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Task
 from reservekit.logs.identity.copies import alike_in_sums, price_sums
+from reservekit.logs.identity.dividers import BY_LINE
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.logs.identity.periods import period_changes_early, with_periods
 from reservekit.logs.identity.ruling import Ruling, rows_kept, runs_of, settled
@@ -83,6 +85,8 @@ def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Cens
 def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
     catalog, census, log = _start(plan, budget)
     edges, ruling = Partitions(budget), Ruling.of(plan)
+    # An id that comes again further down its file ends this attempt in any case.
+    ruling = replace(ruling, unused=tuple(each for each in ruling.unused if each.words != BY_LINE))
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
         """A block's first and last auctions may go on in its neighbours, so they wait.
