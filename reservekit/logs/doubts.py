@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+import polars as pl
 
-from reservekit.core.arrays import Floats, Ints
-from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.core.arrays import Digests, Floats, Ints, nameless
+from reservekit.core.errors import InputError, quoted, shell_line, shell_word
 from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
@@ -19,6 +20,7 @@ from reservekit.logs.options import AUTO, NONE
 from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
+from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.winners import Won
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -31,15 +33,23 @@ _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
 _IF_IT_DOES = "If that is so here, pass --winner highest."
+_WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
+_NOT_IDS = sorted(
+    {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
+)
 
 
 @frozen
 class Doubt:
-    """A command that goes on in spite of it gives it as a warning with this `code`."""
+    """A command that goes on in spite of it gives it as a warning with this `code`.
+
+    Every command goes on in spite of one that `is_settled`, by an option or by the log's form.
+    """
 
     code: Code
     cause: str
     remedy: str
+    is_settled: bool = False
 
     @property
     def error(self) -> InputError:
@@ -51,11 +61,12 @@ class Doubt:
 
 
 def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats) -> Iterator[Doubt]:
-    """Those that stop every command but `inspect`. The `sample` is of `top_bids`."""
+    """Those that concern every command. The `sample` is of `top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
         yield from _named_rules(plan, census)
     yield from _unknown_statuses(plan, census)
+    yield from _false_ids(plan, census, log)
 
 
 def missing_bids(plan: LogPlan, log: AuctionLog, rule: PriceRule, sample: Floats) -> Doubt | None:
@@ -150,6 +161,44 @@ def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
                 f"meaning of some values is not known: {some_values(unknown)}",
                 f"Say which bids count, as in {pasted}, or count every bid with --eligible true.",
             )
+
+
+def _false_ids(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt]:
+    """They merge auctions only where an auction has many rows."""
+    layout = plan.layout
+    is_settled = bool(plan.options.auction_col or layout.preset) or layout.form != "bids"
+    key = shell_line(word for name in layout.auction for word in ("--auction-col", name))
+    as_they_are = f" To take the ids as they are, pass {key}" * (not is_settled)
+    if census.ruined_key:
+        yield Doubt(
+            Code.RUINED_IDS,
+            f"auction ids such as {quoted(census.ruined_key)} look rounded by a spreadsheet, so "
+            "separate auctions may share one",
+            f"Export the log again with the ids as text.{as_they_are}",
+            is_settled,
+        )
+    if layout.auction and not plan.integer_keys and (word := log.fold(_suspect_id, max)):
+        others = f"NOT ({one_of(layout.auction[0], [word])})"
+        yield Doubt(
+            Code.SUSPECT_IDS,
+            f"the rows with the id {quoted(word)} seem to have no id, or to hold a total",
+            f"Leave them out with --where {shell_word(others)}.{as_they_are}",
+            is_settled,
+        )
+
+
+@cache
+def _not_id_digests() -> Digests:
+    return digest_keys(pl.Series(_NOT_IDS))
+
+
+def _suspect_id(batch: Auctions) -> str:
+    """The digests spare a look at the keys, which may lie on disk."""
+    suspects = np.isin(batch.digest, _not_id_digests())
+    if not suspects.any():
+        return ""
+    keys = nameless(batch.take(suspects).key)
+    return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
 
 def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:

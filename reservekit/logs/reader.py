@@ -181,8 +181,8 @@ def read_log(
         if log.count == 0:
             raise outside(plan.period)
     doubts = list(doubts_about(plan, census, log, sample := top_bids(log)))
-    if doubts and not only_looks:
-        raise doubts[0].error
+    if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):
+        raise open_[0].error
     unfit = other = None
     if not either_kind and assumed == "second-price":
         unfit = missing_bids(plan, log, rule, sample)
@@ -191,17 +191,9 @@ def read_log(
     elif not either_kind and not log.first_price:
         other = _second_price_notice(rule)
     found = [unfit.notice if unfit else other, *(doubt.notice for doubt in doubts), dropped]
-    said = tuple(findings(plan, census, log))
-    if undated := choice.undated:
-        others = f" and {len(undated) - 1:,} more" * (len(undated) > 1)
-        said += (f"Left {undated[0]}{others} out of the period, as no time shows in it.",)
-    read, notices = (
-        log.count,
-        (
-            *filter(None, found),
-            *reading_notices(plan, census, log, unfit is None and not sample[1].any()),
-        ),
-    )
+    said = (*findings(plan, census, log), *choice.findings)
+    lacks_rivals, read = unfit is None and not sample[1].any(), log.count
+    notices = (*filter(None, found), *reading_notices(plan, census, log, lacks_rivals))
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
     if options.sample < 1:

@@ -2,26 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
 
-import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, nameless
+from reservekit.core.arrays import nameless
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.running import standing_of
 from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.digests import digest_keys
-from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-
-_WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
-_NOT_IDS = sorted(
-    {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
-)
 
 
 def reading_notices(
@@ -44,19 +35,6 @@ def reading_notices(
             Code.REJECTED_ROWS,
             f"Left out {census.rejected_rows:,} of {census.rows:,} rows as bad. The first is "
             f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them.",
-        )
-    if census.ruined_key:
-        yield Notice(
-            Code.RUINED_IDS,
-            f"Auction ids such as {quoted(census.ruined_key)} look rounded by a spreadsheet, so "
-            "separate auctions may have been merged. Export the log again with the ids as text.",
-        )
-    has_text_ids = layout.auction and not plan.integer_keys
-    if has_text_ids and (word := log.fold(_suspect_id, lambda words: max(words))):
-        yield Notice(
-            Code.SUSPECT_IDS,
-            f"The rows with the id {quoted(word)} were read as one auction. If their id is missing "
-            "or they hold a total, leave them out with --where.",
         )
     if census.repeated_keys:
         yield Notice(
@@ -108,20 +86,6 @@ def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
                 f"{some_values(Counter(unknown))}. Those bids were left out of the running. To "
                 "count them, say which bids count with --eligible.",
             )
-
-
-@cache
-def _not_id_digests() -> Digests:
-    return digest_keys(pl.Series(_NOT_IDS))
-
-
-def _suspect_id(batch: Auctions) -> str:
-    """The digests spare a look at the keys, which may lie on disk."""
-    suspects = np.isin(batch.digest, _not_id_digests())
-    if not suspects.any():
-        return ""
-    keys = nameless(batch.take(suspects).key)
-    return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
 
 def _differing_in_case(column: pl.Series) -> list[str]:

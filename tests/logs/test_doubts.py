@@ -1,5 +1,8 @@
 """A log that would be read backwards stops the command, and its ordinary relatives do not."""
 
+import re
+import shlex
+
 import numpy as np
 import polars as pl
 import pytest
@@ -129,3 +132,21 @@ def test_a_hidden_maximum_is_not_first_price_and_needs_the_opening_price():
     assert earned(log.with_columns(opening_bid=8))[0] == pytest.approx(
         baseline(LOG) + 8 * (_SIZES == 1).sum()
     )
+
+
+@pytest.mark.parametrize("word", ["NULL", "Grand Total", "NaN"])
+def test_an_id_that_is_no_id_stops_with_a_way_to_leave_it_out(word, cli):
+    log = pl.DataFrame({"auction_id": ["1", "1", word, word], "bid": [1.0, 2.0, 3.0, 4.0]})
+    log.write_csv("log.csv")
+    with pytest.raises(reservekit.InputError, match=word) as refusal:
+        earned("log.csv")
+    [where] = shlex.split(re.findall(r"--where (.+)\. To take", refusal.value.remedy)[0])
+    assert earned("log.csv", where=where) == earned(log[:2]) == (1, 2)
+    assert "suspect-ids" in codes(reservekit.optimize_single(log, auction_col="auction_id"))
+
+
+def test_ids_that_a_spreadsheet_rounded_stop():
+    log = pl.DataFrame({"auction_id": ["3.1066E+11"] * 2, "bid": [5, 4]})
+    with pytest.raises(reservekit.InputError, match=r"rounded.*--auction-col auction_id"):
+        earned(log)
+    assert earned(log, auction_col="auction_id") == (4, 5)

@@ -48,6 +48,13 @@ class FileChoice:
         self.kept = kept
         return kept
 
+    @property
+    def findings(self) -> list[str]:
+        if not self.undated:
+            return []
+        others = f" and {len(self.undated) - 1:,} more" * (len(self.undated) > 1)
+        return [f"Left {self.undated[0]}{others} out of the period, as no time shows in it."]
+
     def day_of(self, source: str, may_use_changes: bool) -> float | None:
         """The date in the path of a source's file, or else the day on which it was last changed."""
         name = on_disk(source, self.days)

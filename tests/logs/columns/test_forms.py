@@ -99,7 +99,7 @@ def test_the_logged_floor_is_the_lowest_on_the_auction_s_rows(write):
 @pytest.mark.parametrize(
     ("text", "code"),
     [
-        ("auction_id,bid\n3.1066E+11,5\n3.1066E+11,4\n", "ruined-ids"),
+        ("auction_id,top_bid,second_bid\n3.1066E+11,5,2\n3.1067E+11,4,1\n", "ruined-ids"),
         ("auction_id,bidder,bid\n1,Acme,5\n1,ACME,4\n", "case-differs"),
         ("auction_id,bid\n1,5\n2,4\n", "one-bid"),
         ("auction_id,bid\n1,\n2,0\n", "no-bids"),

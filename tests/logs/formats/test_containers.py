@@ -162,5 +162,8 @@ def test_a_path_through_another_list_is_refused(typed, write):
 
 
 def test_a_row_named_total_that_sums_nothing_is_not_dropped_in_silence(write):
-    result = reservekit.optimize_single(write("auction_id,bid\n1,2\n2,3\nTotal,9\n"))
+    log = write("auction_id,bid\n1,2\n2,3\nTotal,9\n")
+    with pytest.raises(reservekit.InputError, match="'Total' seem to have no id"):
+        reservekit.optimize_single(log)
+    result = reservekit.optimize_single(log, auction_col="auction_id")
     assert (result.report["input"]["auctions"], "suspect-ids" in codes(result)) == (3, True)

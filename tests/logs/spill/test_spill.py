@@ -93,7 +93,7 @@ def test_text_keys_on_disk_still_name_their_auctions(cramped):
         bid=pl.when(pl.col("auction_id") == 2900).then(pl.col("bid") * 1e6).otherwise("bid"),
     )
     spilled = cramped()
-    result = reservekit.optimize_single(log, sample=0.999, pooling="none")
+    result = reservekit.optimize_single(log, sample=0.999, pooling="none", auction_col="auction_id")
     assert spilled
     assert "auction_id 'id-2900' pays" in message(result, "outlier")
     assert "the id 'NULL'" in message(result, "suspect-ids")

@@ -78,13 +78,6 @@ def test_a_mistyped_bid_that_was_held_out_does_not_pass_require_lift():
     assert trimmed.table["reserve"].max() < 20
 
 
-@pytest.mark.parametrize("word", ["NULL", "Grand Total", "NaN"])
-def test_an_id_that_is_no_id_is_named(word):
-    log = pl.DataFrame({"auction_id": ["1", "1", word, word], "bid": [1.0, 2.0, 3.0, 4.0]})
-    assert word in warnings(reservekit.optimize_single(log))["suspect-ids"]
-    assert "suspect-ids" not in warnings(reservekit.optimize_single(log[:2]))
-
-
 def test_a_trim_that_drops_nothing_says_so(log):
     assert (
         "largest has 5,000"
