@@ -97,7 +97,7 @@ def init(options: InitOptions) -> Result:
             "logs": logs,
             "by": list(log.names.by),
             "reading": settings,
-            "time_col": settings.get("time-col"),
+            "time_col": settings["time-col"],
             "tick": tick,
             "min_reserves": _path_of(options.min_reserves),
             "has_floors": has_floors,
@@ -176,6 +176,7 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
                 [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
             )
     settings["floor_col"] = reading.plan.options.floor_col or AUTO
+    settings.setdefault("time_col", AUTO)
     # A second-price job must notice a log that turns first price, so that kind is pinned only
     # where a fit would stop without it.
     if reading.log.first_price:

@@ -26,13 +26,15 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
 _SOME, _NEARLY_ALL, _NEXT_TO_NONE = 0.1, 0.95, 0.02
+_LOW_FLOOR = 1 / 3
+"""A floor under this share of the top bids would not hide every other bid."""
 _MOST_SUGGESTED = 20
 _A_FEW, _SEVERAL, _MANY = 4, 20, 50
 """Numbers of auctions. In fewer, a sign may be chance."""
 _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
-_IF_IT_DOES = "If that is so here, pass --winner highest."
+_IF_IT_DOES = "If the one highest bid does win here, pass --winner highest."
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
@@ -65,16 +67,18 @@ def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats)
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
         yield from _named_rules(plan, census)
-    yield from _unknown_statuses(plan, census)
+    yield from _unknown_statuses(plan, census, log)
     yield from _false_ids(plan, census, log)
 
 
-def missing_bids(plan: LogPlan, log: AuctionLog, rule: PriceRule, sample: Floats) -> Doubt | None:
+def missing_bids(
+    plan: LogPlan, census: Census, log: AuctionLog, rule: PriceRule, sample: Floats
+) -> Doubt | None:
     """Whether the log lacks the bids that a second-price fit rests on."""
     if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
         return None
     if _has_only_winners(plan, sample, log.names.bidder_count):
-        return _only_winners(plan, rule)
+        return _only_winners(plan, census, rule)
     if sample[2].any() or plan.options.floor_col == NONE or not hides_top_bids(sample):
         return None
     return Doubt(
@@ -146,20 +150,27 @@ def _lies_over(top: Floats, floor: Floats) -> bool:
     return bool(np.mean(top <= floor) >= _NEARLY_ALL and np.mean(top < floor) > 0.5)
 
 
-def _unknown_statuses(plan: LogPlan, census: Census) -> Iterator[Doubt]:
+def _unknown_statuses(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt]:
     """A status that every bid has tells no bid from another, and so changes nothing."""
     for column, met in statuses_met(plan, census).items():
         if (unknown := met[BidStanding.UNKNOWN]) and len(census.values[column]) > 1:
+            sales = log.total(lambda batch: np.count_nonzero(batch.top))
             fine = met[BidStanding.OPEN] + met[BidStanding.UNDER_FLOOR]
-            kept = fine or Counter(dict(unknown.most_common(1)))
-            choices = [kept, *[fine + unknown] * bool(met[BidStanding.OUT])]
-            conditions = (one_of(column, sorted(each)[:_MOST_SUGGESTED]) for each in choices)
+            rarest = min(unknown, key=lambda value: (unknown[value], value))
+            kept = fine or unknown - Counter({rarest: unknown[rarest]})
+            # A value that one bid of each auction has marks the winners, and rules nothing out.
+            has_winners = any(abs(n - sales) <= _NEXT_TO_NONE * sales for n in unknown.values())
+            choices = [*[kept] * (not has_winners), *[fine + unknown] * bool(met[BidStanding.OUT])]
+            conditions = [
+                one_of(column, sorted(each)[:_MOST_SUGGESTED]) for each in choices if each
+            ]
             pasted = " or ".join(f"--eligible {shell_word(c)}" for c in dict.fromkeys(conditions))
+            example = f", as in {pasted}" if pasted else " with --eligible"
             yield Doubt(
                 Code.BID_STATUS,
                 f"column {quoted(column)} may mark bids that were never in the running, and the "
                 f"meaning of some values is not known: {some_values(unknown)}",
-                f"Say which bids count, as in {pasted}, or count every bid with --eligible true.",
+                f"Say which bids count{example}, or count every bid with --eligible true.",
             )
 
 
@@ -215,16 +226,27 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
         return True
     if not floor.any():
         return bidders != 1 and len(top) >= (_A_FEW if second.any() else _SEVERAL)
+    is_low = np.median(floor / top) < _LOW_FLOOR
     had_a_rival = np.mean(paid > (1 + _SOME) * floor) > _SOME
-    return bool(had_a_rival or (len(top) >= _MANY and bidders != 1 and not rivals.any()))
+    return bool(
+        had_a_rival or (len(top) >= _MANY and bidders != 1 and (is_low or not rivals.any()))
+    )
 
 
-def _only_winners(plan: LogPlan, rule: PriceRule) -> Doubt:
+def _only_winners(plan: LogPlan, census: Census, rule: PriceRule) -> Doubt:
     bids, paid = shell_word(plan.layout.prices[0]), plan.layout.signs.paid
     remedy = "Export the losing bids too, or name the second bid with --top-col and --second-col."
     if paid is not None and rule.stated:
         remedy = f"Winners paid the second bid, so pass --top-col {bids} --second-col "
         remedy += f"{shell_word(paid)}, in place of any --bid-col."
+    if census.ineligible_bids and plan.options.eligible is None:
+        out = f"Their status ruled out {census.ineligible_bids:,} bids."
+        remedy = f"{out} If those only lost, pass --eligible true."
+    elif unit := next((n for n in plan.layout.auction[1:] if n in plan.layout.guessed), None):
+        key = shell_line(
+            w for name in plan.layout.auction if name != unit for w in ("--auction-col", name)
+        )
+        remedy = f"Each {quoted(unit)} was read as a sale. If it only numbers the bids, pass {key}."
     return Doubt(
         Code.ONE_BID,
         "next to no auction has a losing bid, so the log seems to hold only the winners, and what "

@@ -26,6 +26,7 @@ _SOME, _NEARLY_ALL = 0.1, 0.9
 _MICROS = 1e6
 _MOST_SAMPLED = 50_000
 _LEAST_CONTESTED, _LEAST_PRICES = 30, 10
+_FEW_TIES = 0.25
 _LARGEST_INCREMENT = 0.15
 """As a share of the top bid, in a typical auction."""
 
@@ -130,6 +131,9 @@ def hides_top_bids(sample: Floats) -> bool:
     gap = np.round(top - second, 6)
     sizes, counts = np.unique(gap[gap > 0], return_counts=True)
     is_increment = counts >= _SOME * len(gap)
+    # Bids that are merely close tie about as often as they lie one tick apart.
+    if np.count_nonzero(gap == 0) > _FEW_TIES * counts.max(initial=0):
+        return False
     if 2 * counts[is_increment].sum() < len(gap) or np.median(gap / top) > _LARGEST_INCREMENT:
         return False
     return bool(np.mean(gap <= np.maximum(sizes[is_increment].max(), _CLEAR_GAP * top)) > 0.95)

@@ -162,6 +162,13 @@ class LogPlan:
         return has_preset and not self.needs.served_floors
 
     @cached_property
+    def has_floors_by_bid(self) -> bool:
+        """Whether floors that differ inside an auction are each held against their own bid."""
+        is_found = any(file.layout.floor in file.layout.guessed for file in self.files)
+        is_plain = self.layout.form == "bids" and not self.has_own_floors
+        return is_found and is_plain and not self.needs.served_floors
+
+    @cached_property
     def watches_ad_unit(self) -> bool:
         return all(file.layout.signs.ad_unit for file in self.files)
 

@@ -185,7 +185,7 @@ def read_log(
         raise open_[0].error
     unfit = other = None
     if not either_kind and assumed == "second-price":
-        unfit = missing_bids(plan, log, rule, sample)
+        unfit = missing_bids(plan, census, log, rule, sample)
         if log.first_price:
             unfit = first_price_doubt(rule, first_price_commands(logs, plan, census, log))
     elif not either_kind and not log.first_price:

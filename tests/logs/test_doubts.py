@@ -61,6 +61,7 @@ def test_the_cases_stop(name, options, cause, cli):
         ({"mechanism": pl.lit("GSP")}, "several bids win"),
         ({"position": pl.when(PLACE <= 2).then(PLACE).otherwise(0)}, "several bids won"),
         ({"slot": pl.when(PLACE <= 2).then(PLACE).otherwise(0)}, "several bids won"),
+        ({"winning_bid": nth(0)}, "lowest bid won"),
         ({"is_winner": (PLACE <= 2).cast(int)}, "several bids won"),
         ({"position": pl.when(PLACE <= 3).then(PLACE)}, "several bids won"),
         ({"slot": pl.when(PLACE <= 3).then(PLACE)}, "several bids won"),
@@ -82,6 +83,7 @@ def test_a_log_whose_results_show_another_rule_stops(columns, cause):
         {"won": PLACE == 1},
         {"won": True},
         {"winner": pl.col("bidder").filter(PLACE == 1).first().over(AUCTION)},
+        {"winning_bid": nth(0, descending=True)},
         {"rank": PLACE},
         {"rank": PLACE - 1},
         {"position": PLACE},
@@ -106,6 +108,7 @@ WINNERS = LOG.filter(PLACE == 1)
         WINNERS,
         WINNERS.select(top_bid=BID),
         WINNERS.with_columns(floor=40),
+        pl.concat([WINNERS, LOG.filter(PLACE == 2)[:1]]).with_columns(floor=0.01),
         WINNERS[:20].with_columns(floor=40, price_paid=BID * 0.8),
     ],
 )
@@ -113,7 +116,22 @@ def test_a_second_price_fit_needs_losing_bids(log):
     for job in (reservekit.optimize_single, reservekit.compare):
         with pytest.raises(reservekit.InputError, match="only the winners"):
             job(log)
-    assert "one-bid" in codes(reservekit.optimize_single(log, auction_type="second-price"))
+    assert "one-bid" in codes(reservekit.inspect(log))
+    assert earned(log, auction_type="second-price")[1] > 0
+
+
+def test_the_refusal_names_the_guess_that_left_only_winners():
+    cancelled = pl.when(PLACE == 1).then(pl.lit("active")).otherwise(pl.lit("cancelled"))
+    with pytest.raises(reservekit.InputError, match="--eligible true"):
+        earned(LOG.with_columns(status=cancelled))
+    with pytest.raises(reservekit.InputError, match=r"'slot'.*--auction-col auction_id\."):
+        earned(LOG.with_columns(slot=PLACE))
+
+
+def test_close_bids_hide_no_maximum():
+    ticks = pl.Series(np.random.default_rng(2).integers(0, 6, LOG.height)) / 100
+    log = LOG.with_columns(bid=(BID.first().over(AUCTION) + ticks).round(2))
+    assert earned(log)[0] == baseline(log)
 
 
 def test_a_lone_buyer_is_an_ordinary_log():

@@ -37,6 +37,8 @@ FIRST_PRICE, SECOND_PRICE = 15, 7
         ("PricePaid(USD)", TOP, FIRST_PRICE),
         ("clearing_price_micros", TOP * 10**6, FIRST_PRICE),
         ("result", pl.struct(clearing_price=TOP), FIRST_PRICE),
+        ("revenue", pl.when(pl.col("bid") == TOP).then(TOP).otherwise(0), FIRST_PRICE),
+        ("price", TOP, SECOND_PRICE),
         ("Mechanism", pl.lit("pay as bid"), FIRST_PRICE),
         ("format", pl.lit("banner"), SECOND_PRICE),
         ("pricing_model", pl.lit(1), SECOND_PRICE),

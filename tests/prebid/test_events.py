@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import reservekit
+from tests.support.samples import replayed
 
 pytestmark = pytest.mark.prebid
 
@@ -53,20 +53,22 @@ def test_the_traffic_has_skips_rejected_bids_unsold_units_and_deals_under_the_fl
 
 def test_every_sale_counts_the_baseline_is_what_was_paid_and_no_lift_is_claimed(served, cli):
     events, truth = served
-    ran = cli("optimize-single", events, "--by", "adUnitCode", "--report", "report.json")
+    assert cli("optimize-single", events, "--by", "adUnitCode").code == 3
+    Path("floors.csv").write_text("adUnitCode,reserve\n*,0.5\n")
+    ran = cli("evaluate", events, "--reserves", "floors.csv", "--report", "report.json")
     assert ran.code == 0, ran.err
     report = json.loads(Path("report.json").read_text())
     sold, paid = (sum(arm[key] for arm in truth.values()) for key in ("sold", "revenue"))
     assert report["input"]["auctions"] == 3 * PAGES
     assert report["revenue"]["baseline"] == pytest.approx(paid, rel=1e-12)
     assert report["sell_through"]["baseline"] == pytest.approx(sold / (3 * PAGES))
-    assert max(report["revenue"]["lift"], report["holdout"]["lift"]) <= 0
+    assert report["revenue"]["lift"] < 0
     assert report["warnings"][0]["code"] == "first-price-log"
 
 
 def test_each_arm_has_its_own_sales_and_revenue(served):
     events, truth = served
     for name, arm in truth.items():
-        report = reservekit.optimize_single(events, where=f"arm = '{name}'").report
+        report = replayed(events, where=f"arm = '{name}'").report
         assert report["input"]["auctions"] == arm["auctions"]
         assert report["revenue"]["baseline"] == pytest.approx(arm["revenue"], rel=1e-12)

@@ -38,8 +38,14 @@ _FLOOR = re.compile(
 )
 _PARTS_OF_ONE = {"micros": 1e6, "cents": 100.0}
 _MOST_LOOKED_INTO = 3
-_LEAST_USERS, _FAR_MORE = 10, 10
-_NEARLY_ALL = 0.9
+_FAR_MORE = 10
+_LEAST_USERS = 75
+"""Fewer are too few to hold some out, and are more likely accounts or kinds than people."""
+_SOME = 0.1
+
+
+class SeveralFloorsError(InputError):
+    """Two columns could each be the floor."""
 
 
 @frozen
@@ -61,6 +67,11 @@ def floor_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
     usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
     found = guess.all_of([*usual, *_spelt_like(_FLOOR, guess)], anywhere=True)
     return tuple(name for name in found if name not in taken)
+
+
+def is_named_as_a_floor(column: str) -> bool:
+    spellings = (folded(column), folded(column.rpartition(".")[2]))
+    return names.is_one_of(column, names.FLOOR) or any(map(_FLOOR.fullmatch, spellings))
 
 
 def time_candidates(guess: Guesser) -> tuple[str, ...]:
@@ -87,12 +98,13 @@ def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str |
     found = [name for name in candidates if _holds_floors(rows, name)]
     found = [name for name in found if (rows.numbers(name) > 0).any()] or found
     # `apply` writes the next floors to `reserve`, and a floor may be repeated in other units.
-    found = [name for name in found if not names.is_one_of(name, ["reserve"])] or found
+    if any("floor" in folded(name) for name in found):
+        found = [name for name in found if not names.is_one_of(name, ["reserve"])]
     found = [name for name in found if _units(name) == _units(rows.price)] or found
     for other in found[1:]:
         first, second = (np.nan_to_num(rows.numbers(name)) for name in (found[0], other))
         if not np.array_equal(first, second):
-            raise InputError(
+            raise SeveralFloorsError(
                 f"{file}: columns {quoted(found[0])} and {quoted(other)} could each be the floor "
                 "that was in force, and they differ",
                 f"Say which, with --floor-col {shell_word(found[0])} or --floor-col "
@@ -114,7 +126,7 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     read = rows.amounts(name)
     numbers = read.values[np.isfinite(read.values)]
     unreadable = 0 if read.unreadable is None else np.count_nonzero(read.unreadable)
-    if len(numbers) < _NEARLY_ALL * (len(numbers) + unreadable):
+    if len(numbers) < _SOME * (len(numbers) + unreadable):
         # A currency's sign in another encoding hides no floor. Reading it then names the cause.
         cells = nameless(rows.text(name))
         return first_marked(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))) is not None

@@ -24,7 +24,7 @@ class Signs:
     """They are found by name, and `borne_out` keeps those whose values agree.
 
     `rule` may name the auction type, and `paid` holds what winners paid. `statuses` tell which bids
-    were in the running. `won` marks the bids that won, by a word or by the bidder's name, and
+    were in the running. `won` marks the bids that won, by a word, a name or a price, and
     `position` has the slot that each of them got. `ceiling` is a most that the buyer will pay.
     `ad_unit` is not in the key, and is watched for a change inside an auction. `other_sale` is
     known to belong in the key. `caution` is the column of the preset's caution.
@@ -40,6 +40,7 @@ class Signs:
     other_sale: str | None = None
     caution: str | None = None
     may_be_ad_units: tuple[str, ...] = ()
+    may_be_paid: str | None = None
 
     @staticmethod
     def of(guess: Guesser, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Signs":
@@ -57,12 +58,17 @@ class Signs:
             # Ad Manager's AuctionType is not the rule, even where its preset is turned off.
             rules = [] if guess.any_of(names.AD_MANAGER_KEY[:1]) else names.RULE
             rule = first([*rules, *names.FIRST_PRICE_FLAG, *names.RULE_IN_WORDS], anywhere=True)
-            signs = replace(signs, rule=rule, paid=first(names.PAID, anywhere=True))
+            signs = replace(
+                signs,
+                rule=rule,
+                paid=first(names.PAID, anywhere=True),
+                may_be_paid=first(names.MAYBE_PAID),
+            )
         if asks_who_won:
             caps = names.CAP if guess.any_of(names.SUPPLIER, anywhere=True) else []
             signs = replace(
                 signs,
-                won=first([*names.WON, *names.RANK]),
+                won=first([*names.WON, *names.WINNING_BID, *names.RANK]),
                 position=first(names.POSITION),
                 ceiling=first([*names.CEILING, *caps], anywhere=True),
             )
@@ -80,7 +86,11 @@ class Signs:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.labels, *filter(None, (self.paid, self.ceiling)), *self.may_be_ad_units]
+        return [
+            *self.labels,
+            *filter(None, (self.paid, self.may_be_paid, self.ceiling)),
+            *self.may_be_ad_units,
+        ]
 
     def borne_out(self, rows: FirstRows, asks_who_won: bool) -> "Signs":
         """Without those that the first rows rule out."""
@@ -105,7 +115,8 @@ class Signs:
         return replace(
             self,
             rule=rule,
-            paid=rows.if_plain(self.paid),
+            paid=rows.if_plain(self.paid) or _if_own_bid(rows, self.may_be_paid),
+            may_be_paid=None,
             statuses=statuses,
             won=won,
             position=position if asks_who_won and rows.of_bids else None,
@@ -130,6 +141,18 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
     cells = cells.filter(rows.bids > 0)
     placed = cells.filter(~pl.col("place").is_in(names.NO_SLOT))
     return not placed.is_duplicated().any() and (is_named_so or placed.height < cells.height)
+
+
+def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
+    """The name, if only some bids of an auction have a number there, and it is the bid itself."""
+    if name is None or not rows.if_plain(name) or not rows.of_bids:
+        return None
+    paid, made = rows.numbers(name), rows.bids > 0
+    has = made & (paid > 0)
+    is_for_winners = (
+        has.any() and np.bincount(rows.auction[has]).max() == 1 < made.sum() / has.sum()
+    )
+    return name if is_for_winners and np.mean(paid[has] == rows.bids[has]) >= _NEARLY_ALL else None
 
 
 def _lies_over(rows: FirstRows, name: str) -> bool:

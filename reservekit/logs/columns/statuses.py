@@ -16,7 +16,7 @@ from reservekit.logs.options import AuctionType
 
 _FEW = 0.2
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
-_MOST_VALUES = 100
+_MOST_VALUES, _MOST = 100, 2 / 3
 _UNDER_FLOOR = re.compile(r"floor|reserve|belowmin|undermin|toolow")
 _LOST_FAIRLY = re.compile(r"outbid|outranked|higherbid|lowerbid|lostauction|lostonprice")
 _OUT = re.compile(
@@ -28,7 +28,7 @@ _OUT = re.compile(
 _REFUSED = re.compile(r"reject|refus|denied|declin|fail|expire")
 _WINNING = re.compile(r"(bid)?(w|w[io]n(ner|ning)?|awarded|selected)")
 _FINE = re.compile(
-    r"(bid)?(|ok(ay)?|good|valid|w[io]n(ner|ning)?|los[est](r|ing)?|accepted|(un)?success(ful)?|"
+    r"(bid)?(|ok(ay)?|good|valid|w[io]n(ner|ning)?|los(e|er|s|t|ing)|accepted|(un)?success(ful)?|"
     r"available|eligible|rendered|targetingset|active|received|responded|placed|submitted|none|"
     r"null|nan?|0|200|open|closed|ended|completed?|(un)?sold|(un)?filled|(didnt|didnot|not?)w[io]n|"
     r"(not)?(awarded|selected)|approved|allowed|passed|served|ontime|runnerup|w|l)"
@@ -91,7 +91,8 @@ def status_of(column: str, rows: FirstRows) -> StatusColumn | None:
         return status
     if not rows.changes_inside(column, with_gaps=True):
         return of_auctions
-    if contested.sum() > 1 and (bids - out <= 1).all():  # It may be said of every losing bid.
+    # Where it is said of most bids but one, it may only mean that they lost.
+    if contested.sum() > 1 and out[contested].sum() > _MOST * np.maximum(bids - 1, 0).sum():
         return StatusColumn(column, BidStanding.UNKNOWN, status.if_unknown)
     return status
 

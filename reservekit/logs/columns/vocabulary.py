@@ -105,6 +105,7 @@ WON = [
     for prefix in ("", "is_", "has_", "was_")
 ]
 WON += ["winning_bidder", "win_flag", "winner_flag", "award", "awarded_to"]
+WINNING_BID = ["winning_bid", "winning_amount", "awarded_bid"]
 RANK = ["rank", "bid_rank"]
 CEILING = ["ceiling", "ceiling_price", "price_ceiling", "bid_ceiling"]
 CAP = ["max_price", "maximum_price", "price_cap", "max_budget", "not_to_exceed"]
@@ -115,6 +116,9 @@ SUPPLIER = [
     for who in ("supplier", "vendor", "contractor", "carrier")
     for end in ("", "_id", "_name")
 ]
+MAYBE_PAID = ["price", "revenue", "cost", "spend"]
+"""These count only on the winner's row, and where they equal its bid."""
+
 LOSS = ["loss_reason", "loss_code"]
 STATUS = [
     *("status", "bid_status", "status_message", "status_code", "bid_state", "bid_result"),
@@ -124,7 +128,10 @@ STATUS = [
 MAYBE_STATUS = ["state", "result", "outcome", "reason", "error", "disposition"]
 OUT_IF_TRUE = [
     f"{prefix}{word}"
-    for word in ("blocked", "timed_out", "timeout", "late", "rejected", "filtered", "invalid")
+    for word in (
+        *("blocked", "timed_out", "timeout", "late", "rejected", "filtered", "invalid", "fraud"),
+        *("retracted", "withdrawn", "cancelled", "canceled", "disqualified"),
+    )
     for prefix in ("", "is_")
 ]
 OUT_IF_FALSE = ["valid", "is_valid", "eligible", "is_eligible"]

@@ -213,8 +213,8 @@ class Ruling:
         return InputError(
             f"{ids:,} auction ids each have rows that differ in {divider.words}, and the log does "
             "not show whether ids start afresh or auctions are spread out",
-            f"If they start afresh, pass\n  {apart}\n"
-            f"If the rows with one id are one auction, pass\n  {together}",
+            f"If they start afresh, pass `{apart}`. If the rows with one id are one auction, pass "
+            f"`{together}`.",
         )
 
 

@@ -14,8 +14,8 @@ from reservekit.logs.parse.keys import PADDING, as_text
 
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
 _NO_BID = (
-    r"(?i)^(?:[-\u2013\u2014]+|nb|nil|no[ _-]?(?:bids?|fill|response|floor)|pass(?:ed|back)?|"
-    r"time(?:d)?[ _-]?out|unsold|undefined)$"
+    r"(?i)^(?:[-\u2013\u2014]+|nb|nil|no[ _-]?(?:bids?|fill|response|floor|reserve|minimum)|"
+    r"pass(?:ed|back)?|time(?:d)?[ _-]?out|unsold|undefined)$"
 )
 
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Kč|Ft|Fr\.?|Rs\.?|usd|eur|gbp)"

@@ -204,7 +204,13 @@ def _auction_columns(
             if layout.no_floor is not None:
                 has_none = file.styles[layout.floor].read(logged).values == layout.no_floor
                 logged = logged.clone().scatter(np.flatnonzero(has_none), None)
+            known = len(cells.faults)
             floor = money.prices(logged, currency, "floor")
+            if layout.floor in layout.guessed:
+                way_out = " If the column is no floor price, pass --floor-col none."
+                cells.faults[known:] = [
+                    replace(f, remedy=f.remedy + way_out) for f in cells.faults[known:]
+                ]
             floor = scaled(floor, layout.floor_scale)
         columns["floor"] = pl.Series(floor)
     if layout.value is not None:
@@ -220,7 +226,7 @@ def _auction_columns(
             paid = money.leniently(numbers, layout.currency)
         columns["paid"] = pl.Series(paid)
     if plan.shows_winners:
-        columns |= winner_marks(layout, cells)
+        columns |= winner_marks(file, cells)
     if plan.watches_ad_unit and not plan.segments_by_ad_unit:
         codes, units = cells.coded(str(layout.signs.ad_unit))
         hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)

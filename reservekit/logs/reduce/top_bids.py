@@ -72,6 +72,8 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
 
     floor = over_rows("floor")
     price = could_win(frame, auction, floor)
+    if floor is not None and plan.has_floors_by_bid:
+        price, floor = _under_own_floors(price, frame["floor"].to_numpy(), floor, starts, auction)
     top = _greatest(price, auction, len(starts))
     tops = np.flatnonzero(price == top.take(auction))
     winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
@@ -112,6 +114,20 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         return auctions
     named = unit.to_numpy()
     return replace(auctions, unit=np.where(named == NO_UNIT, auctions.digest, named))
+
+
+def _under_own_floors(
+    price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
+) -> tuple[Floats, Floats]:
+    """Where floors differ, a bid under its own is out, and the auction's is that of its winner."""
+    if not _changes(own, starts).any():
+        return price, lowest
+    differ = np.fmax.reduceat(own, starts) > lowest
+    own = np.fmax(own, lowest.take(auction))
+    price = np.where(differ.take(auction) & (price < own), 0.0, price)
+    top = _greatest(price, auction, len(starts))
+    winners = np.fmin.reduceat(np.where(price == top.take(auction), own, np.nan), starts)
+    return price, np.where(top > 0, winners, lowest)
 
 
 def _greatest(price: Floats, auction: Ints, count: int) -> Floats:

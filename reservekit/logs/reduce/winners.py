@@ -9,12 +9,14 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
-from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.statuses import is_winning
-from reservekit.logs.columns.vocabulary import NO_SLOT
+from reservekit.logs.columns.vocabulary import NO_SLOT, WINNING_BID, is_one_of
 from reservekit.logs.parse.cells import Cells
 from reservekit.logs.parse.numbers import MISSING
+from reservekit.logs.plan import FilePlan
 
+_FLAGS = 3
+"""True, false and an empty cell."""
 _ENOUGH_TO_TELL = 4
 """With fewer bids, the second lowest may be the second highest or the highest."""
 
@@ -27,13 +29,19 @@ class Won(IntEnum):
     ANOTHER = 4
 
 
-def winner_marks(layout: Layout, cells: Cells) -> dict[str, pl.Series]:
+def winner_marks(file: FilePlan, cells: Cells) -> dict[str, pl.Series]:
     """For each row, whether the log says that its bid `won`, and that it was `placed` in a slot."""
+    layout = file.layout
     won = placed = np.zeros(cells.block.frame.height, bool)
     if (name := layout.signs.won) is not None:
         codes, texts = cells.coded(name)
         won = np.array([is_winning(text) for text in texts], bool)[codes]
-        if layout.bidder is not None:
+        if is_one_of(name, WINNING_BID) and len(texts) > _FLAGS:
+            style = file.styles[layout.prices[0]]
+            won = (
+                style.read(texts).values[codes] == style.read(cells.column(layout.prices[0])).values
+            )
+        elif layout.bidder is not None:
             bidder, bidders = cells.coded(layout.bidder)
             place = {text: at for at, text in enumerate(bidders) if text}
             is_a_name = np.array([place.get(text, -1) for text in texts], np.int64)

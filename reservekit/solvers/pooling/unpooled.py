@@ -7,7 +7,7 @@ import numpy as np
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import MemoryLimitError
-from reservekit.market.auctions import Auctions
+from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
@@ -29,7 +29,11 @@ def unpooled(
     """
     if np.count_nonzero(log.segment_sizes) > 1:
         return None
-    if bidders and len(counts := count_by(log, bidders)[1]) > 1 and counts.min() < _AMPLE:
+    if (
+        bidders
+        and len(counts := count_by(log, lambda batch: bidders(batch) - UNNAMED)[1]) > 1
+        and counts.min() < _AMPLE
+    ):
         return None
     with suppress(MemoryLimitError):  # Pooled sums do not grow with the distinct prices.
         fit = exact(log, spec)

@@ -73,11 +73,45 @@ def test_a_floor_is_judged_by_its_values(name, cells, is_floor):
     assert baseline(LOG.with_columns(cells.alias(name))) == pytest.approx(truth)
 
 
+def test_words_in_a_column_of_floors_are_read_or_stop_with_a_way_out():
+    def with_word(word):
+        return LOG.with_columns(
+            floor=pl.when(AUCTION % 2 == 0).then(pl.lit(word)).otherwise(pl.lit("0.8"))
+        )
+
+    assert baseline(with_word("No reserve")) == baseline(with_word("")) != baseline(LOG)
+    with pytest.raises(reservekit.InputError, match="--floor-col none"):
+        baseline(with_word("G"))
+
+
+def test_each_bid_meets_its_own_floor_and_the_served_table_earns_the_claim():
+    log = market(600).with_columns(
+        floor=pl.col("bidder").replace_strict({"a": 0.1, "b": 0.8, "c": 2.0})
+    )
+
+    def revenue(rows, floor):
+        total = 0.0
+        for _, bids in rows.filter(pl.col("bid") >= pl.col(floor)).sort(floor).group_by(AUCTION):
+            first, *others = sorted(bids.select("bid", floor).rows(), key=lambda bid: -bid[0])
+            total += max([first[1], *(bid for bid, _ in others)])
+        return total
+
+    fit = reservekit.optimize_single(log, holdout=0)
+    claimed = fit.report["revenue"]
+    assert claimed["baseline"] == pytest.approx(revenue(log, "floor"))
+    assert claimed["optimized"] == pytest.approx(
+        revenue(reservekit.apply(log, fit).table, "reserve")
+    )
+    assert reservekit.evaluate(log, fit).report["revenue"]["optimized"] == claimed["optimized"]
+
+
 def test_two_floors_that_differ_need_a_choice_but_the_next_reserves_do_not():
     log = LOG.with_columns(starting_price=0.3, reserve_price=0.8)
     with pytest.raises(reservekit.InputError, match="reserve_price or --floor-col starting_price"):
         read(log)
     assert read(log, floor_col="starting_price")["floor_column"] == "starting_price"
+    with pytest.raises(reservekit.InputError, match="could each be the floor"):
+        read(LOG.with_columns(opening_bid=0.3, reserve=0.8))
     assert read(LOG.with_columns(reserve=2.0, floor=0.8))["floor_column"] == "floor"
 
 
@@ -162,8 +196,9 @@ def test_the_default_is_the_run_that_names_the_columns():
 
 
 def test_a_user_that_changes_inside_an_auction_is_not_used():
-    assert read(LOG.with_columns(user_id=pl.int_range(pl.len()) % 50))["unit_columns"] == []
-    late = pl.when(pl.int_range(pl.len()) == pl.len() - 1).then(-7).otherwise(AUCTION % 50)
+    assert read(LOG.with_columns(user_id=pl.int_range(pl.len()) % 100))["unit_columns"] == []
+    assert read(LOG.with_columns(device_id=AUCTION % 12))["unit_columns"] == []
+    late = pl.when(pl.int_range(pl.len()) == pl.len() - 1).then(-7).otherwise(AUCTION % 100)
     assert read(market(5000).with_columns(user_id=late))["unit_columns"] == []
 
 
@@ -195,6 +230,8 @@ def with_statuses(name, fine, other):
         ("loss_code", 0, 205, True),
         ("is_blocked", False, True, True),
         ("valid", "Y", "N", True),
+        ("retracted", False, True, True),
+        ("status", "Losing", "Winning", False),
         ("outcome", "lost", "late", True),
         ("status", "lost", "won", False),
         ("status", "ok", "not blocked", False),
@@ -228,11 +265,20 @@ def test_a_status_of_the_whole_auction_rules_out_no_bid():
     assert earned(LOG.with_columns(status=pl.lit("A"))) == earned(LOG)
 
 
+def test_a_status_that_each_winner_has_is_not_offered_as_ruling_bids_out():
+    is_top = pl.col("bid").rank("ordinal", descending=True).over(AUCTION) == 1
+    with pytest.raises(reservekit.InputError, match="count with --eligible, or count every bid"):
+        earned(LOG.with_columns(status=is_top.cast(int) + 1))
+
+
 def test_rejected_may_mean_lost_and_so_stops():
     is_top = pl.col("bid").rank("ordinal", descending=True).over(AUCTION) == 1
     status = pl.when(is_top).then(pl.lit("accepted")).otherwise(pl.lit("rejected"))
     with pytest.raises(reservekit.InputError, match="400 with 'rejected'"):
         earned(LOG.with_columns(status=status))
+    some = pl.when((AUCTION < 20) & ~is_top).then(pl.lit("outbid")).otherwise(status)
+    with pytest.raises(reservekit.InputError, match="360 with 'rejected'"):
+        earned(LOG.with_columns(status=some))
 
 
 @pytest.mark.parametrize("name", ["slot", "Ad Unit", "lot_no", "position"])

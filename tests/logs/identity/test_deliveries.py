@@ -228,7 +228,7 @@ def test_without_them_it_stops_with_choices_that_run(tmp_path, cli):
     deliver(tmp_path, {n: own["auction_id", "bid"] for n, own in by_day(log, "part-{}").items()})
     with pytest.raises(reservekit.InputError, match="whether ids start afresh") as stop:
         reservekit.optimize_single(tmp_path)
-    apart, together = (line for line in stop.value.remedy.splitlines() if "--" in line)
+    apart, together = stop.value.remedy.split("`")[1::2]
     for choice, key in ((apart, ("auction_id", "day")), (together, "auction_id")):
         said = cli("optimize-single", tmp_path, *shlex.split(choice)).err
         assert f"Read {log.n_unique(key)} auctions" in said

@@ -16,7 +16,8 @@ from reservekit.core.reports.first_price import SimulationReport, StartReport, T
 def start_lines(report: StartReport) -> Iterator[str]:
     lifts = report["lift_by_response"]
     least, most = lift(min(lifts.values())), lift(max(lifts.values()))
-    yield f"Against no floor, these floors earn {least} to {most}, depending on how bidders respond"
+    before = "the bids as logged" if report["input"].get("floor_column") else "no floor"
+    yield f"Against {before}, these floors earn {least} to {most}, depending on how bidders respond"
     for response, value in lifts.items():
         assumed = ", as assumed" if response == report["assumed"]["response"] else ""
         yield f"If bidders {IF_BIDDERS[response]} ({response}{assumed}): {lift(value)}"

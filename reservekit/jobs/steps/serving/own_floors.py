@@ -5,8 +5,8 @@ earn a part of the revenue that the reserves alone would lose, the table or mode
 column, and whatever serves it or replays it then uses them too.
 """
 
-import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.jobs.steps.table_columns import with_constant
+from reservekit.logs.columns.guesses import SeveralFloorsError, is_named_as_a_floor
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.reader import Reading
@@ -164,12 +165,12 @@ def read_under(
     name, on_top = named[0]
     column = on_top.column
     try:
-        # A column that is named is taken to be in the bids' units, and one that is found need not.
-        if math.isclose(on_top.scale, options.price_scale):
-            return read(options.changed(floor_col=column))
-        found = read(options)
-        is_found = folded(found.plan.floor_column or "") == folded(column)
-        return found if is_found else read(options.changed(floor_col=column))
+        # A column that is found is read as the fit read it: in its own units, and bid by bid.
+        if is_named_as_a_floor(column):
+            with suppress(SeveralFloorsError):
+                if folded((found := read(options)).plan.floor_column or "") == folded(column):
+                    return found
+        return read(options.changed(floor_col=column))
     except MissingColumnError as error:
         if error.column != column:
             raise

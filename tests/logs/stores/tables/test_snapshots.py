@@ -44,7 +44,7 @@ def test_delta_after_an_overwrite_and_a_delete(tmp_path, s3_server, options):
 def test_replaced_files_would_have_tripled_the_reserve(tmp_path):
     from deltalake import write_deltalake
 
-    log = pl.DataFrame({"auction_id": range(50), "bid": 1.05})
+    log = pl.DataFrame({"auction_id": range(50), "bidder": "a", "bid": 1.05})
     write_deltalake(tmp_path, arrow(dear(log)))
     write_deltalake(tmp_path, arrow(log), mode="overwrite")
     assert reservekit.optimize_single(tmp_path).table["reserve"].to_list() == [1.05]
