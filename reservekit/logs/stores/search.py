@@ -142,15 +142,16 @@ class FileSearch:
                 return
 
     def _live_files(self) -> Iterator[LogFile]:
-        roots: set[str] = set()
+        roots: list[str] = []
         for table in dict(self._selected):
-            parts = {part for each, part in self._selected if each == table}
             if (root := self.folders_of(table.root).full_name(table.root)) in roots:
                 raise InputError(
                     f"the log names more than one snapshot of the table {table.root}",
                     "Name the table's folder, or one metadata file.",
                 )
-            roots.add(root)
+            roots.append(root)
+        for table, root in zip(dict(self._selected), roots, strict=True):
+            parts = {part for each, part in self._selected if each == table}
             yield from table.files(self.folders_of, None if root in parts else parts)
 
 
