@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Floats, Ints, as_typed, order_by, scramble
+from reservekit.core.arrays import Digests, Flags, Floats, Ints, as_typed, order_by, scramble
 from reservekit.jobs.steps.first_price.fingerprints import auction_words
 from reservekit.logs.period.files import on_disk
 from reservekit.logs.reader import Reading
@@ -30,8 +30,11 @@ def pieces_of(
     reading: Reading, live: Live, earnings: Earnings, stored: Sequence[Record]
 ) -> list[Piece]:
     plan, own, calendar = reading.plan, earnings.by_day, live.calendar
-    timed, has_keys = plan.time_column is not None, bool(plan.layout.auction)
-    sums, ends, (day_of_mark, marks), met = _seen(reading, live, timed, stored)
+    days = in_seconds(calendar.days * calendar.length) if calendar else np.full(live.days, np.nan)
+    # A day from before the log had times must be known again as it was first recorded.
+    dated = [file.day for file in plan.files if file.day is not None]
+    timed_days, has_keys = ~np.isin(days, dated) & bool(plan.time_column), bool(plan.layout.auction)
+    sums, ends, (day_of_mark, marks), met = _seen(reading, live, timed_days, stored)
     logged = earnings.cells.sums[Sum.AUCTIONS].sum(axis=(0, 2))
     totals, ids, pieces = (
         as_typed(own.totals.ravel(), 10).reshape(own.totals.shape),
@@ -39,7 +42,7 @@ def pieces_of(
         [],
     )
     for at in np.flatnonzero(logged).tolist():
-        day = float(in_seconds(calendar.days[[at]] * calendar.length)[0]) if calendar else None
+        day, timed = float(days[at]) if calendar else None, bool(timed_days[at])
         files = {
             ids.get(on_disk(f.source.name, ids)) for f in plan.files if f.day == day and not timed
         }
@@ -83,15 +86,15 @@ def last_part(log: AuctionLog, record: Record) -> AuctionLog:
     return log.during(last - _LAST_PART * (last - first), float(np.nextafter(last, np.inf)))
 
 
-def _seen(reading: Reading, live: Live, timed: bool, stored: Sequence[Record]) -> _Seen:
+def _seen(reading: Reading, live: Live, timed: Flags, stored: Sequence[Record]) -> _Seen:
     known = np.unique(np.array([mark for each in stored for mark in each.marks], np.uint64))
 
     def measure(batch: Auctions) -> _Seen:
         words, day = auction_words(batch), live.day(batch)
         sums, ends = np.zeros(live.days, np.uint64), np.full((2, live.days), np.inf)
-        if timed:
+        if timed.any():
             times = in_seconds(batch.all_times)
-            words = scramble(words ^ digest_numbers(times))
+            words = np.where(timed[day], scramble(words ^ digest_numbers(times)), words)
             np.minimum.at(ends[0], day, times)
             np.minimum.at(ends[1], day, -times)
         np.add.at(sums, day, words)

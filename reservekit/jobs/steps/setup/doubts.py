@@ -29,7 +29,9 @@ def require_auction_type(options: InitOptions, reading: Reading) -> None:
     """The two kinds get different jobs, and either loses money on the other's auctions."""
     if reading.log.first_price:
         return
-    lacking = missing_bids(reading.plan, reading.log, reading.rule, top_bids(reading.log))
+    lacking = missing_bids(
+        reading.plan, reading.census, reading.log, reading.rule, top_bids(reading.log)
+    )
     if reading.rule.stated:
         if lacking:
             raise lacking.error

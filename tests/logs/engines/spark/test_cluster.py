@@ -179,8 +179,9 @@ class TestInTheCallersSession:
         writer, preset, unit, _ = SERVERS[server]
         offers = make_offers(0, pages=400)
         (path := tmp_path / "log").write_bytes(writer(offers))
-        spark = reservekit.optimize_single(path, by=unit, engine="spark")
-        assert_same(spark, reservekit.optimize_single(path, by=unit))
+        floors = pl.DataFrame({unit: ["*"], "reserve": [1.0]})
+        spark = reservekit.evaluate(path, floors, engine="spark")
+        assert_same(spark, reservekit.evaluate(path, floors))
         assert spark.report["input"]["preset"] == preset
         assert spark.report["revenue"]["baseline"] == pytest.approx(sum(o.paid for o in offers))
 
@@ -266,6 +267,21 @@ class TestInTheCallersSession:
         ours, theirs = spark.log.collect(), local.log.collect()
         assert (list(ours.digest), list(ours.top)) == (list(theirs.digest), list(theirs.top))
 
+    def test_the_defaults_find_what_they_find_on_the_local_engine(self, tmp_path):
+        rows, number = pl.read_csv(CASES / "defaults/sales.csv"), pl.col("auction_id")
+        is_top = pl.col("bid") == pl.col("bid").max().over(number, "slot")
+        rows = rows.with_columns(floor=0.2, user_id=number % 120, won=is_top)
+        rows = rows.with_columns(
+            time=pl.when(number % 50 > 0).then(1_772_000_000 + 3000 * number),
+            status=pl.when(pl.col("bid") < 0.1).then(pl.lit("timeout")).otherwise(pl.lit("ok")),
+        )
+        rows.write_csv(path := tmp_path / "log.csv")
+        spark = reservekit.optimize_single(path, by="slot", engine="spark")
+        assert_same(spark, reservekit.optimize_single(path, by="slot"))
+        assert len(spark.report["input"]["findings"]) == 3
+        rows.with_columns(won=~pl.col("won")).write_csv(path)
+        assert "lowest bid won" in error_of(reservekit.optimize_single, path, engine="spark")[1]
+
     def test_copies_and_ids_that_start_afresh(self, tmp_path):
         log = deliveries.market(chance := random.Random(0), days=3, restart=True)
         parts = deliveries.cut(log.drop("time", "bidder"), chance, overlap=20)
@@ -286,8 +302,9 @@ class TestInTheCallersSession:
         rows = [faults.get(at, f"{at // 3},s,bidder {at % 3},1.5") for at in range(3000)]
         (tmp_path / "log.csv").write_text("\n".join(["auction_id,slot,bidder,bid", *rows]))
         failed = self.failed_tasks(context)
-        error = error_of(reservekit.optimize_single, tmp_path, by="slot", engine="spark")
-        assert error == error_of(reservekit.optimize_single, tmp_path, by="slot")
+        options = {"by": "slot", "auction_col": "auction_id"}
+        error = error_of(reservekit.optimize_single, tmp_path, **options, engine="spark")
+        assert error == error_of(reservekit.optimize_single, tmp_path, **options)
         assert error[0] is InputError
         assert words in error[1]
         assert self.failed_tasks(context) == failed
@@ -400,7 +417,8 @@ class TestInASessionOfItsOwn:
         log = log.with_columns(user=pl.col("auction_id") % 97, worth=pl.col("auction_id") % 5 / 9)
         log.write_parquet(path := tmp_path / "log.parquet")
         tuning = {"state": start, "arm_col": "served", "unit_col": "user"}
-        for job, options in (("tune_fpa", tuning), ("optimize_single", {"by": "slot"})):
+        fitting = {"by": "slot", "auction_type": "second-price"}
+        for job, options in (("tune_fpa", tuning), ("optimize_single", fitting)):
             spark, local = (
                 getattr(reservekit, job)(path, value_col="worth", **engine, **options)
                 for engine in (held, {})

@@ -146,7 +146,8 @@ class TestInTheCallersSession:
         writer, _, unit, _ = SERVERS["openrtb"]
         (path := tmp_path / "log.jsonl").write_bytes(writer(make_offers(0, pages=200)))
         records = spark.read.json(str(path))
-        assert answer(records, by=unit, engine="spark") == answer(path, by=unit)
+        options = {"by": unit, "auction_type": "second-price"}
+        assert answer(records, engine="spark", **options) == answer(path, **options)
 
     def test_a_bad_row_is_named_as_on_the_local_engine(self, spark, tmp_path):
         bad = LOG.with_columns(LOG["bid"].clone().scatter(20_000, -1.0))
