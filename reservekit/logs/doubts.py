@@ -188,7 +188,7 @@ def _false_ids(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt
             f"Export the log again with the ids as text.{as_they_are}",
             is_settled,
         )
-    if layout.auction and not plan.integer_keys and (word := log.fold(_suspect_id, max)):
+    if layout.auction and not plan.integer_keys and (word := log.fold(_suspect_id, _greatest)):
         others = f"NOT ({one_of(layout.auction[0], [word])})"
         yield Doubt(
             Code.SUSPECT_IDS,
@@ -201,6 +201,10 @@ def _false_ids(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt
 @cache
 def _not_id_digests() -> Digests:
     return digest_keys(pl.Series(_NOT_IDS))
+
+
+def _greatest(words: list[str]) -> str:
+    return max(words)
 
 
 def _suspect_id(batch: Auctions) -> str:
