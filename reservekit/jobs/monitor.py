@@ -85,7 +85,8 @@ def monitor(options: MonitorOptions) -> Result:
     if NO_FLOORS in labels:
         no_floors = without_floors(log, live)
     misplaced = doubts.misplaced_unsold(earnings.cells, sides, no_floors)
-    if misplaced := misplaced or doubts.unfair_control(log, live):
+    misplaced = misplaced or doubts.unfair_control(log, live)
+    if misplaced := misplaced or doubts.missing_unsold(log, live, earnings.cells):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
     last = next(p.record for p in pieces if p.place == earnings.cells.last_day)

@@ -228,10 +228,13 @@ def test_a_fair_draw_with_no_arms_is_not_doubted():
         assert live(log.drop("arm"), by="slot", unit_col="person")["lift"] is not None
 
 
+def test_a_log_that_clearly_lacks_its_unsold_auctions_gives_no_lift():
+    found = reservekit.monitor(LOG.filter(pl.col("top_bid") >= pl.col("floor")))
+    assert (codes(found), found.report["live"]["lift"]) == (["no-unsold"], None)
+
+
 def test_a_log_of_sales_alone_is_doubted():
-    found = reservekit.monitor(
-        LOG.filter(pl.col("top_bid") >= pl.col("floor"), pl.col("top_bid") > 0)
-    )
+    found = reservekit.monitor(LOG.filter(pl.col("top_bid") >= pl.col("floor").max()))
     assert codes(found) == ["no-unsold"]
     assert "read the warnings" in found.report["live"]["summary"]
     assert tone(page_of(found)) == "doubt"

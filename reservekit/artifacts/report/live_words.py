@@ -29,6 +29,8 @@ def verdict_on(report: MonitorReport, loss: float | None, has_history: bool) -> 
     if loss is not None:
         action = "fit them again or roll them back"
         return "losing", f"The floors now earn {loss:.1%} less than the control: {action}."
+    if live["gain"] is None and has_warning(report, Code.NO_UNSOLD):
+        return "unmeasured", "What the floors earn cannot be measured: log unsold auctions too."
     if live["gain"] is None:
         return "unmeasured", (
             "What the floors earn cannot be measured: serve a random share of the traffic without "

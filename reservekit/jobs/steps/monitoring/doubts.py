@@ -20,6 +20,9 @@ _LEAST_COVERED = 0.5
 _MOST_LISTED = 6
 _ENOUGH_TO_MISS_SOME = 200
 _ALIKE = 1e-4
+_SOME, _LEAST_UNDER = 0.05, 10
+_MOST_RISE = 3
+"""A first-price bidder may meet a floor of up to so many times its usual bid."""
 
 
 def require_auction_type(log: AuctionLog, sides: Sides, takings: Takings) -> None:
@@ -106,16 +109,46 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def no_unsold(reading: Reading, cells: LiveSums) -> Notice | None:
+def missing_unsold(log: AuctionLog, live: Live, cells: LiveSums) -> Notice | None:
+    """`no-unsold`, if the floors lost no sale though many of the control's bids lie under them."""
+    if not _all_sold(cells):
+        return None
+    weight, floor = cells.sums[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
+    needed = floor / np.where(weight > 0, weight, 1) / (_MOST_RISE if log.first_price else 1)
+
+    def measure(batch: Auctions) -> Floats:
+        control = batch.take(live.sides.arm(batch) == CONTROL)
+        return np.array([len(control), np.count_nonzero(control.top < needed[control.segment])])
+
+    count, under = log.total(measure)
+    if under < max(_SOME * count, _LEAST_UNDER):
+        return None
+    return Notice(
+        Code.NO_UNSOLD,
+        f"Every auction with floors sold, though {under / count:.0%} of the control's would not "
+        "have. So the log lacks the unsold ones, and no lift can be given. Log each with an empty "
+        "bid.",
+    )
+
+
+def _all_sold(cells: LiveSums) -> bool:
     count, weight, _, sold, floor, _ = cells.sums[:, Side.FLOORS].sum(axis=(1, 2))
-    if count and (preset := reading.plan.layout.preset) and preset.unsold is False:
+    return bool(count >= _ENOUGH_TO_MISS_SOME and floor and np.isclose(sold, weight, rtol=1e-12))
+
+
+def no_unsold(reading: Reading, cells: LiveSums) -> Notice | None:
+    if (
+        cells.counts[Side.FLOORS].any()
+        and (preset := reading.plan.layout.preset)
+        and preset.unsold is False
+    ):
         return Notice(
             Code.NO_UNSOLD,
             f"{preset.title} logs no auction that had no bid. Where a floor keeps every buyer from "
             "bidding, the loss is not seen and the lift is too high. Check it against the server's "
             "own revenue for each request in each arm.",
         )
-    if count < _ENOUGH_TO_MISS_SOME or floor == 0 or not np.isclose(sold, weight, rtol=1e-12):
+    if not _all_sold(cells):
         return None
     return Notice(
         Code.NO_UNSOLD,
