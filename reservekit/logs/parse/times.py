@@ -10,6 +10,7 @@ from reservekit.core.errors import InputError, UsageError, quoted
 from reservekit.core.frozen import frozen
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
+from reservekit.market.calendar import DAY
 
 ISO = "%Y-%m-%d"
 
@@ -49,17 +50,22 @@ _COMPACT = [
     (_NO_CENTURY, 12, "%y%m%d%H%M%S"),
 ]
 """The first three digits, the length and the format. As epochs, these would lie decades away."""
+_SERIAL_1970, _SERIAL_2000, _SERIAL_2100 = 25_569, 36_526, 73_051
 _ROWS_TRIED, _NEARLY_ALL = 2_000, 0.9
 
 
 @frozen
 class TimeStyle:
-    """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`."""
+    """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`.
+
+    A spreadsheet's `serial` number counts days from the end of 1899.
+    """
 
     format: str | None = None
     day: str | None = None
     number: NumberStyle = NumberStyle()
     per_second: float = 1.0
+    is_serial: bool = False
 
     def read(self, column: pl.Series) -> Floats:
         """NaN where a cell is missing or unreadable."""
@@ -77,7 +83,10 @@ class TimeStyle:
         if column.dtype.is_temporal():
             column = column.to_physical()
         values = self.number.read(column).values
-        return np.where(np.isfinite(values), values, np.nan) / self.per_second
+        values = np.where(np.isfinite(values), values, np.nan)
+        return (
+            np.rint((values - _SERIAL_1970) * DAY) if self.is_serial else values / self.per_second
+        )
 
     def in_other_units(self, column: pl.Series) -> Flags:
         """Which cells of a column of numbers are too large or too small for `per_second`."""
@@ -104,8 +113,19 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
         return TimeStyle(format=compact)
     number = decide_style(column, [], None, None, name)
     values = number.read(column).values
+    if _are_serials(values[np.isfinite(values)], column.name):
+        return TimeStyle(number=number, is_serial=True)
     typical = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
     return TimeStyle(number=number, per_second=float(_per_second(np.array([typical]))[0]))
+
+
+def _are_serials(values: Floats, name: str) -> bool:
+    """Whether they are days of this century, to the second. Whole ones need a date's name too."""
+    if not len(values) or not _SERIAL_2000 <= values.min() <= values.max() < _SERIAL_2100:
+        return False
+    seconds = values % 1 * DAY
+    is_told = seconds.any() or "date" in name.lower()
+    return bool(is_told and np.abs(seconds - np.rint(seconds)).max() < 0.05)
 
 
 def _per_second(values: Floats) -> Floats:

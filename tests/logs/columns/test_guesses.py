@@ -121,6 +121,7 @@ def test_two_floors_that_differ_need_a_choice_but_the_next_reserves_do_not():
         TIME,
         TIME.dt.epoch("s"),
         TIME.dt.epoch("ms"),
+        (TIME.dt.epoch("s") / 86_400 + 25_569).round(7),
         *(
             TIME.dt.strftime(each)
             for each in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%Y%m%d%H", "%y%m%d%H", "%y%m%d%H%M%S")
