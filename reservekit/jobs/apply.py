@@ -87,10 +87,8 @@ def apply_batches(options: ApplyOptions) -> Stream:
 
 
 def _applied(options: ApplyOptions) -> Stream:
-    log_options, reserve_col = (
-        LogOptions.within(options).changed(floor_col=NONE),
-        options.reserve_col,
-    )
+    log_options = LogOptions.within(options).changed(floor_col=NONE)
+    reserve_col = options.reserve_col
     loaded, price = _applicable(options, log_options)
     policy = loaded.policy
     with loaded.naming_its_columns():

@@ -43,11 +43,11 @@ from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
 from reservekit.logs.stores.catalog_names import catalog_table
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.experiment import ARMS, Experiment
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.first_price.live.placement import had_no_floors
 from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
 
 

@@ -246,7 +246,7 @@ def _only_winners(plan: LogPlan, census: Census, rule: PriceRule) -> Doubt:
     if census.ineligible_bids and plan.options.eligible is None:
         out = f"Their status ruled out {census.ineligible_bids:,} bids."
         remedy = f"{out} If those only lost, pass --eligible true."
-    elif unit := next((n for n in plan.layout.auction[1:] if n in plan.layout.guessed), None):
+    elif unit := plan.layout.guessed_sale:
         key = shell_line(
             w for name in plan.layout.auction if name != unit for w in ("--auction-col", name)
         )

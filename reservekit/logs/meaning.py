@@ -165,9 +165,7 @@ def findings(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[str]:
         yield f"Found {', '.join(found[:-1])}{' and ' * bool(found[:-1])}{found[-1]}."
     if (scale := plan.layout.floor_scale) != 1:
         yield f"Multiplied the floors by {scale:g}, to put them in the units of the bids."
-    if (unit := next((n for n in plan.layout.auction[1:] if n in plan.layout.guessed), None)) and (
-        unit != plan.layout.time
-    ):
+    if (unit := plan.layout.guessed_sale) and unit != plan.layout.time:
         yield f"Read each {quoted(unit)} under one auction id as a sale of its own."
     for column, met in statuses_met(plan, census).items():
         if (out := met[BidStanding.OUT]) and census.ineligible_bids:

@@ -3,6 +3,10 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from reservekit.core.arrays import Flags
+from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS
 
 SKIPPED = "skipped"
@@ -26,6 +30,11 @@ class ArmLabel:
     arm: int
     numbers: tuple[int, ...]
     is_plain: bool = True
+
+
+def had_no_floors(batch: Auctions) -> Flags:
+    """The auctions that Prebid had no floors for. They are in no arm, whatever floor stood in."""
+    return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def read_label(text: str) -> ArmLabel | None:

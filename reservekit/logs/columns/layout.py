@@ -84,6 +84,11 @@ class Layout:
         return len(self.unit) == 1 and self.unit[0] in self.guessed
 
     @property
+    def guessed_sale(self) -> str | None:
+        """The ad unit or lot that joined the key because it changes under one id."""
+        return next((name for name in self.auction[1:] if name in self.guessed), None)
+
+    @property
     def number_columns(self) -> list[str]:
         return [*self.prices, *filter(None, (self.weight, self.floor, self.value))]
 

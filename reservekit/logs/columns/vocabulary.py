@@ -68,8 +68,10 @@ CURRENCY = [
     *("currency", "cur", "currency_code", "bid_currency", "bid_cur", "bid_currency_code"),
     *("price_currency", "cpm_currency", "ccy", "curr", "currency_iso", "iso_currency"),
 ]
-FLOOR_CURRENCY = ["bidfloorcur", "floor_currency", "floor_cur", "bid_floor_currency"]
-FLOOR_CURRENCY += ["floorData.floorCurrency"]
+FLOOR_CURRENCY = [
+    *("bidfloorcur", "floor_currency", "floor_cur", "bid_floor_currency"),
+    "floorData.floorCurrency",
+]
 LOWEST_BID = ["min_bid", "minimum_bid", "min_price", "minimum_price", "min_cpm"]
 HIGHEST_BID = ["max_bid", "maximum_bid", "max_cpm"]
 FLOOR = [

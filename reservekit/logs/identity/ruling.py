@@ -130,8 +130,8 @@ class Ruling:
 
     def _note(self, plan: LogPlan, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
         """Returns whether the grouping of any of the rows is in question."""
-        runs = self.in_question(rows, starts) if plan.layout.auction else np.ones(len(starts), bool)
         has_key = bool(plan.layout.auction)
+        runs = self.in_question(rows, starts) if has_key else np.ones(len(starts), bool)
         if has_key and plan.layout.form != "bids":
             evidence.counts["keys"] += _repeated_keys(rows, starts)
         may_glance = has_key and not self.thorough

@@ -146,14 +146,12 @@ def _with_statuses(layout: Layout, cells: Cells, standing: Ints | None) -> Ints 
     """With the bids that a status rules out. One that was refused for its price stays in."""
     if not layout.signs.statuses:
         return standing
-    out = under_floor = np.zeros(cells.block.frame.height, bool)
+    out, under_floor = np.zeros((2, cells.block.frame.height), bool)
     for status in layout.signs.statuses:
         codes, texts = cells.coded(status.column)
         own = np.array([status.standing(text) for text in texts], np.int8)[codes]
-        out, under_floor = (
-            out | (own == BidStanding.OUT),
-            under_floor | (own == BidStanding.UNDER_FLOOR),
-        )
+        out |= own == BidStanding.OUT
+        under_floor |= own == BidStanding.UNDER_FLOOR
     own = (out & ~under_floor) * np.int8(BidStanding.OUT)
     return own if standing is None else np.maximum(standing, own)
 

@@ -105,14 +105,12 @@ def as_they_ran(
     fixed = clues.at_fixed_price(file.layout.clues, cells) & (floor > 0)
     price = np.where(fixed & (price > floor), floor, price)
     has_own = standing == BidStanding.OWN_FLOOR
-    standing[has_own] = np.where(price < floor, BidStanding.UNDER_FLOOR, BidStanding.EXEMPT)[
-        has_own
-    ]
+    standing[has_own] = BidStanding.EXEMPT
+    standing[has_own & (price < floor)] = BidStanding.UNDER_FLOOR
     if plan.needs.served_floors:
         return price, {"standing": pl.Series(standing)}
-    floor = np.where(
-        _let_in(standing) & (price > 0), np.minimum(np.nan_to_num(floor), price), floor
-    )
+    let_in = _let_in(standing) & (price > 0)
+    floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
     standing[price < floor] = BidStanding.UNDER_FLOOR
     columns = {"standing": pl.Series(standing)}
     return price, columns | ({} if floors is None else {"floor": pl.Series(floor)})

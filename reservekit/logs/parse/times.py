@@ -72,9 +72,8 @@ class TimeStyle:
         column = nameless(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
-        if self.format is not None and self.format.endswith(
-            "%d%H"
-        ):  # Polars reads no hour without its minutes.
+        if self.format is not None and self.format.endswith("%d%H"):
+            # Polars reads no hour without its minutes.
             return _seconds(_strptime(as_text(column) + "00", self.format + "%M"))
         if self.format is not None:
             return _seconds(_strptime(as_text(column), self.format))

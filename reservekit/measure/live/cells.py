@@ -7,11 +7,12 @@ from enum import IntEnum
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS, bucket_of
-from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings, had_no_floors
+from reservekit.measure.live.sides import CONTROL, LEFT_OUT, Sides, Takings
 
 _UNEVEN = 4.0
 _LEAST_EXPECTED = 10

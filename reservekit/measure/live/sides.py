@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.market.arm_labels import NO_FLOORS, SKIPPED, read_label
+from reservekit.market.arm_labels import NO_FLOORS, SKIPPED, had_no_floors, read_label
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS
 from reservekit.market.log import AuctionLog
@@ -69,10 +69,6 @@ class Sides:
             ).to_numpy()
         counts = batch.weight > 0
         return np.where(counts if self.labels else counts & ~had_no_floors(batch), arm, LEFT_OUT)
-
-
-def had_no_floors(batch: Auctions) -> Flags:
-    return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def logged_as(logged: Floats, floors: Floats) -> Flags:

@@ -126,10 +126,8 @@ class Score:
     def _by_sampling(self, of_lift: bool, level: float) -> float:
         count, (crossed, squares) = max(self.auctions, 2), self.moments
         if of_lift and (lift := self.lift) is not None:
-            squares, error = (
-                squares - 2 * lift * crossed + lift**2 * self.baseline.squares,
-                [0, -lift, 1],
-            )
+            squares = squares - 2 * lift * crossed + lift**2 * self.baseline.squares
+            error = [0, -lift, 1]
         else:
             squares -= self.gain**2 / max(self.auctions, 1)
             error = [-self.gain / (self.weight or 1), 0, 1]

@@ -17,9 +17,8 @@ _ERRORS, _MOST_UNSEEN = 1.5, 4.0
 
 def octave_counts(revenue: Floats) -> Floats:
     """How many amounts have each binary exponent. The first count is of those that are zero."""
-    return np.bincount(revenue.view(np.int64) >> 52 & (OCTAVES - 1), minlength=OCTAVES).astype(
-        float
-    )
+    exponents = revenue.view(np.int64) >> 52 & (OCTAVES - 1)
+    return np.bincount(exponents, minlength=OCTAVES).astype(float)
 
 
 def unseen_share(counts: Floats, revenue: float) -> float:

@@ -59,9 +59,8 @@ def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFil
     unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
     delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
-    status[_unusable(rules, delimiter, target) | _made_up(rules, header.fields)] = str(
-        Code.UNUSABLE_KEY
-    )
+    never_matched = _unusable(rules, delimiter, target) | _made_up(rules, header.fields)
+    status[never_matched] = str(Code.UNUSABLE_KEY)
     usable = np.flatnonzero(status == KEPT)
     rules, first = _merge_cases(rules.take(status == KEPT))
     status[usable[~first]] = str(Code.CASE_COLLISION)

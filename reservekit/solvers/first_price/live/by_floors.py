@@ -6,18 +6,13 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Arms
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.first_price.live.left_out import LeftOut, require_no_bias
-from reservekit.solvers.first_price.live.placement import (
-    ROUNDINGS,
-    Placement,
-    arm_of,
-    as_logged,
-    had_no_floors,
-)
+from reservekit.solvers.first_price.live.placement import ROUNDINGS, Placement, arm_of, as_logged
 
 _CLEARLY_UNDER = 0.9
 """Of a floor. A bid nearer to it may be a rounded winner."""

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.market.arm_labels import NO_FLOORS
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, Arms
 from reservekit.solvers.first_price.live.sales import TOLERANCE
@@ -51,11 +51,6 @@ def arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
     for each in reversed(range(len(ARMS))):
         arm[same_floor(floor, logged[:, each][segment])] = each
     return arm
-
-
-def had_no_floors(batch: Auctions) -> Flags:
-    """The auctions that Prebid had no floors for. They are in no arm, whatever floor stood in."""
-    return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def label_codes(batch: Auctions, codes: Mapping[str, int], other: int) -> Ints:
