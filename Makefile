@@ -34,7 +34,8 @@ demo: $(VENV)/.base
 	$(RUN) compare $(LOG) --by slot \
 		-o $(DEMO)/compare.csv --html $(DEMO)/compare.html
 	@printf '\n== Fit it, and replay it on other auctions ==\n'
-	$(RUN) optimize-eager-lp $(LOG) --by slot -o $(DEMO)/floors.csv --report $(DEMO)/report.json
+	$(RUN) optimize-eager-lp $(LOG) --pooling none --by slot \
+		-o $(DEMO)/floors.csv --report $(DEMO)/report.json
 	$(RUN) evaluate sample_data/exchange.csv --reserves $(DEMO)/floors.csv -o $(DEMO)/replay.csv
 	@printf '\nOpen $(DEMO)/lift.html and $(DEMO)/compare.html in a browser.\n'
 	@echo "docs/tutorial.md takes both paths step by step."
