@@ -10,7 +10,7 @@ import pytest
 
 import reservekit
 from tests.support.process import CASES
-from tests.support.samples import baseline, codes, earned, message
+from tests.support.samples import baseline, codes, earned, message, replayed
 
 NESTED = {
     "bid_col": "bids.price",
@@ -36,7 +36,7 @@ def fit(name, **options):
     ],
 )
 def test_the_same_first_price_sales(name, preset, options):
-    result = reservekit.evaluate(CASES / name, pl.DataFrame({"reserve": [1.0]}), **options)
+    result = replayed(CASES / name, 1.0, **options)
     read, revenue = result.report["input"], result.report["revenue"]
     assert (read["preset"], read["auction_type"]) == (preset, "first-price")
     assert (read["auctions"], read["ineligible_bids"]) == (8, 2)

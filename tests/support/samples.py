@@ -49,9 +49,9 @@ def message(result, code):
     return " ".join(each["message"] for each in result.report["warnings"] if each["code"] == code)
 
 
-def replayed(log, **options):
-    """The log as it ran. Unlike a fit, a replay takes either kind of auction."""
-    return reservekit.evaluate(log, pl.DataFrame({"reserve": [0.0]}), **options)
+def replayed(log, reserve=0.0, **options):
+    """The log under one floor. Unlike a fit, a replay takes either kind of auction."""
+    return reservekit.evaluate(log, pl.DataFrame({"reserve": [reserve]}), **options)
 
 
 def baseline(log, **options):

@@ -37,15 +37,6 @@ def served(log, **options):
     return read_log(log, FullLogOptions(**options), Needs(served_floors=True)).log.collect()
 
 
-@pytest.fixture
-def write(tmp_path):
-    def written(data):
-        (path := tmp_path / "log").write_bytes(data.encode() if isinstance(data, str) else data)
-        return path
-
-    return written
-
-
 @pytest.mark.parametrize("as_text", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_them(form, as_text, write):

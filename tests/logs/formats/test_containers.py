@@ -37,15 +37,6 @@ def frame_of(sales):
     return brute.frame(sales).drop("weight", "logged_floor")
 
 
-@pytest.fixture
-def write(tmp_path):
-    def written(data):
-        (path := tmp_path / "log").write_bytes(data if isinstance(data, bytes) else data.encode())
-        return path
-
-    return written
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_one_set_of_auctions_in_every_format_gives_one_answer(seed, write, monkeypatch):
     monkeypatch.setattr(Budget, "block_rows", 256)

@@ -15,15 +15,6 @@ AS_SECOND_PRICE = {"auction_type": "second-price", "pooling": "none"}
 TOP = [Offer(0, "top", [("11", 3.0, "ok"), ("22", 2.0, "ok")])]
 
 
-@pytest.fixture
-def write(tmp_path):
-    def written(data):
-        (path := tmp_path / "log").write_bytes(data if isinstance(data, bytes) else as_lines(data))
-        return path
-
-    return written
-
-
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("server", SERVERS)
 def test_one_set_of_sales_gives_one_answer(server, seed, write):

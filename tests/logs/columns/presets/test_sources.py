@@ -8,8 +8,7 @@ import pytest
 
 import reservekit
 from reservekit.logs.spill.memory import Budget
-from tests.support.containers import as_lines
-from tests.support.samples import codes
+from tests.support.samples import codes, replayed
 
 CASES = Path(__file__).parents[2] / "cases" / "ad-servers"
 
@@ -19,7 +18,7 @@ def records(name):
 
 
 def replay(log, reserve=0.0, **options):
-    return reservekit.evaluate(log, pl.DataFrame({"reserve": [reserve]}), **options).report
+    return replayed(log, reserve, **options).report
 
 
 def paid(log, reserve=0.0, **options):
@@ -30,15 +29,6 @@ def paid(log, reserve=0.0, **options):
 
 def flat(columns, *rows):
     return pl.DataFrame(list(rows), columns.split(), orient="row")
-
-
-@pytest.fixture
-def write(tmp_path):
-    def written(lines):
-        (path := tmp_path / "log.jsonl").write_bytes(as_lines(lines))
-        return path
-
-    return written
 
 
 @pytest.mark.parametrize(
