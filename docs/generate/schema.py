@@ -8,7 +8,8 @@ import click
 import msgspec
 
 from reservekit.artifacts.report.document import SCHEMA_VERSION
-from reservekit.cli.main import COMMANDS, program
+from reservekit.cli.main import program
+from reservekit.cli.tasks import COMMANDS
 from reservekit.core.reports import features, files, first_price, fitting, live, planning
 
 REPORTS = {

@@ -1,6 +1,7 @@
 """A column that is seldom looked at, and so is fetched or gathered only then."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import Ints, nameless, taken
-from reservekit.core.frozen import frozen
 
 Places = Ints | slice
 _ALL = slice(None)
 
 
-@frozen
+@dataclass(frozen=True)
 class LateColumn:
     """`fetch` gives the cells of some rows, and `nbytes` is the memory that is held meanwhile.
 
@@ -80,7 +80,7 @@ def bytes_held(column: pl.Series | LateColumn) -> int:
     return int(column.estimated_size()) + 16 * len(column) * (column.dtype == pl.String)
 
 
-@frozen
+@dataclass(frozen=True)
 class PackedText:
     """Texts end to end, and then eight zeros. Text `i` is `octets[starts[i]:starts[i + 1]]`.
 

@@ -1,9 +1,8 @@
 """Warnings, and the one registry of their codes. The manual's table is made from it."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import Enum
-
-from reservekit.core.frozen import frozen
 
 
 class Code(Enum):
@@ -223,7 +222,7 @@ def current_codes(codes: Iterable[str]) -> list[str]:
     return [str(FORMER_CODES.get(code) or code) for code in codes]
 
 
-@frozen
+@dataclass(frozen=True)
 class Notice:
     """A stable `code` for programs, and a `message` with this run's particulars for people."""
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -9,7 +10,6 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, Floats, Ints, nameless
 from reservekit.core.errors import InputError, quoted, shell_line, shell_word
-from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.spelling import folded
@@ -41,7 +41,7 @@ _NOT_IDS = sorted(
 )
 
 
-@frozen
+@dataclass(frozen=True)
 class Doubt:
     """A command that goes on in spite of it gives it as a warning with this `code`.
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 from reservekit.core.errors import InputError
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.commas import split_names
 from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.columns.names import Guesser
@@ -19,7 +19,7 @@ from reservekit.logs.stores.search import CopiedPipe, FileSearch
 from reservekit.market.policies.policy import Needs
 
 
-@frozen
+@dataclass(frozen=True)
 class FirstLook:
     """`logs` must be read in place of what was given, since it holds the copy of any pipe.
 

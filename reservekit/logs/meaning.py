@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import quoted, shell_word
-from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.statuses import may_name_rules, rule_of
@@ -31,7 +31,7 @@ _LARGEST_INCREMENT = 0.15
 """As a share of the top bid, in a typical auction."""
 
 
-@frozen
+@dataclass(frozen=True)
 class PriceRule:
     """`reason` is a clause. `mixed` is a sentence for a log that has both kinds of auction.
 

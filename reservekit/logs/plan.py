@@ -2,14 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import polars as pl
 
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted, require
-from reservekit.core.frozen import frozen
 from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.features import settle_kind
 from reservekit.logs.columns.first_rows import FirstRows
@@ -38,7 +37,7 @@ from reservekit.logs.period.date_order import date_order
 from reservekit.market.policies.policy import Feature, Needs
 
 
-@frozen
+@dataclass(frozen=True)
 class FilePlan:
     """How to read one source. `number` is its place in the log.
 
@@ -98,7 +97,7 @@ class FilePlan:
         )
 
 
-@frozen
+@dataclass(frozen=True)
 class LogPlan:
     """`needs` is what will be read. Auction keys are Int64 if every file types them so."""
 

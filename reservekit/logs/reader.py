@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,6 @@ import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError, require
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
@@ -55,7 +54,7 @@ _SPARK_UNUSED = Notice(
 _Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, Census]]
 
 
-@frozen
+@dataclass(frozen=True)
 class Reading:
     """A log, and what was learned in reading it. `read` counts auctions before any were dropped."""
 

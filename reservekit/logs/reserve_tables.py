@@ -1,14 +1,13 @@
 """Reserve tables, as reservekit writes them and as people type them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints, nameless
 from reservekit.core.errors import InputError, ModelTableError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.names import find_column, missing_column
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.block import Block
@@ -41,7 +40,7 @@ _MODEL_TABLES = {
 _STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency", *ON_TOP_NOTES)
 
 
-@frozen
+@dataclass(frozen=True)
 class TableFile:
     """`frame` has the keys, `reserve`, and then the rest. `ignored` might have been keys."""
 

@@ -1,11 +1,11 @@
 """The days of a log: the periods within which prices move together."""
 
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_lengths, run_starts
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions
 
 DAY = 86_400.0
@@ -42,7 +42,7 @@ def time_text(seconds: float) -> str:
     return datetime.fromtimestamp(seconds // 1, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-@frozen
+@dataclass(frozen=True)
 class Calendar:
     """`days` has, in order, each whole number of `length`s at which some auction ran."""
 

@@ -9,7 +9,6 @@ import polars as pl
 
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import require
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions
@@ -23,7 +22,7 @@ FOLDS = 5
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 
-@frozen
+@dataclass(frozen=True)
 class FitSpec:
     """What the seller asks of any solver."""
 

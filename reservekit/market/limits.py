@@ -1,6 +1,7 @@
 """Guardrails: which reserves a solver may choose."""
 
 import math
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
@@ -8,12 +9,11 @@ import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, as_typed
 from reservekit.core.errors import UsageError
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
 
 
-@frozen
+@dataclass(frozen=True)
 class Window:
     """The least and greatest reserve allowed for each of some rows. Both are allowed prices."""
 
@@ -24,7 +24,7 @@ class Window:
         return Window(self.low[rows], self.high[rows])
 
 
-@frozen
+@dataclass(frozen=True)
 class Limits:
     """The guardrails. `ladder` is sorted, and excludes `tick`.
 

@@ -6,7 +6,7 @@ share p(x) of their segment, each stands for 1 / p(x) auctions at that price. Ad
 changes, from the top price down, gives the revenue of any reserve from all the auctions.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,13 +19,12 @@ from reservekit.core.arrays import (
     spanned,
     sums_to_run_end,
 )
-from reservekit.core.frozen import frozen
 from reservekit.market.rules import Outcome
 
 _NOISE = 1e-12
 
 
-@frozen
+@dataclass(frozen=True)
 class RandomFloors:
     """An entry for each floor of each segment, sorted by both.
 

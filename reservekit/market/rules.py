@@ -1,16 +1,15 @@
 """Who wins and what they pay. Each auction rule is defined here and nowhere else."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_starts
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import UNNAMED, Auctions
 
 
-@frozen
+@dataclass(frozen=True)
 class Outcome:
     """One entry an auction. `winner`, `bid` and `price` mean something only where `sold`.
 

@@ -5,7 +5,7 @@ machines.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,6 @@ from reservekit.core.arrays import (
     sums_by_price,
     sums_to_run_end,
 )
-from reservekit.core.frozen import frozen
 from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
@@ -31,7 +30,7 @@ _PEAK_BYTES_PER_ENTRY = 130
 _ENTRIES_AT_ONCE = 2**16
 
 
-@frozen
+@dataclass(frozen=True)
 class Tally:
     """One entry for each group and price, sorted by both.
 

@@ -7,7 +7,8 @@ import sys
 import pytest
 
 import reservekit
-from reservekit.cli.main import COMMANDS, program
+from reservekit.cli.main import program
+from reservekit.cli.tasks import COMMANDS
 from tests.support.process import PROGRAM, ROOT, SAMPLES, run_process
 
 LOG = SAMPLES / "exchange.csv"

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from reservekit.artifacts.saved.envelope import require_on_disk
@@ -14,14 +15,13 @@ from reservekit.artifacts.write.atomic import (
 )
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import UsageError, require
-from reservekit.core.frozen import frozen
 from reservekit.jobs.steps.inputs import content_of, input_files, reading_url
 
 FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
 
 
-@frozen
+@dataclass(frozen=True)
 class Destinations:
     """`paths` has each output that was asked for, under its option's name."""
 

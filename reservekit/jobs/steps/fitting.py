@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, cast
 
@@ -13,7 +13,6 @@ from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
 from reservekit.core.errors import GuardrailError, MemoryLimitError, UsageError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport
 from reservekit.core.reports.shared import Guardrails, Report
@@ -67,7 +66,7 @@ _NOTHING = Needs()
 _SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
 
 
-@frozen
+@dataclass(frozen=True)
 class Measured(Generic[AnyFit]):
     """A fit on the whole log, its replay there, and the replay of a `blind` one on the holdout.
 
@@ -84,7 +83,7 @@ class Measured(Generic[AnyFit]):
     handful: Handful | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Fitting:
     """A log that has been read, and what is asked of any fit on it.
 

@@ -1,13 +1,12 @@
 """What refuses a new table: `--min-sell-through`, `--require-lift`, and a loss that is shown."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.formatting import lift
-from reservekit.core.frozen import frozen
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
@@ -54,13 +53,13 @@ def short_of_lift(paired: Score | None, untested: float, rival: str, least: floa
     )
 
 
-@frozen
+@dataclass(frozen=True)
 class ShownLoss:
     cause: str
     remedy: str
 
 
-@frozen
+@dataclass(frozen=True)
 class LossCheck:
     """The ways in which a fit is shown to earn less than the `baseline`."""
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -15,7 +15,6 @@ from reservekit.artifacts.saved.envelope import damaged
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
-from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
@@ -39,7 +38,7 @@ if TYPE_CHECKING:
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
 
-@frozen
+@dataclass(frozen=True)
 class Loaded:
     """A model keeps its `document`. A table `from_prebid` was a floors file, and `skipped`
     has its skip rates by arm. `on_top` names the auctions' own floors, if they must stay."""

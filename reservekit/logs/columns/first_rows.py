@@ -1,19 +1,19 @@
 """A file's first rows, as evidence of what a column holds."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, nameless
-from reservekit.core.frozen import frozen
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.numbers import Numbers, NumberStyle
 
 _ROWS = 10_000
 
 
-@frozen
+@dataclass(frozen=True)
 class FirstRows:
     """`key` has the columns of the auction's key. In a log `of_bids`, an auction has many rows."""
 

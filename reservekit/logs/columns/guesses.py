@@ -5,13 +5,13 @@ A column is a candidate by its name, and is used only if its values agree.
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted, shell_word
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser
@@ -48,7 +48,7 @@ class SeveralFloorsError(InputError):
     """Two columns could each be the floor."""
 
 
-@frozen
+@dataclass(frozen=True)
 class NamedColumns:
     """The columns whose names suit each part, the likeliest first."""
 

@@ -1,10 +1,9 @@
 """Which column of a file plays which part."""
 
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from reservekit.core.errors import InputError
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns import guesses
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
@@ -35,7 +34,7 @@ FORMS: dict[Form, str] = {
 }
 
 
-@frozen
+@dataclass(frozen=True)
 class Layout:
     """Column names as the file spells them.
 

@@ -1,12 +1,12 @@
 """Finding a column by name, whatever its case and spacing."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import polars as pl
 
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.content import (
     Roles,
     is_called_price,
@@ -58,7 +58,7 @@ def _first(source: Source, called: dict[str, str], ranks: Ranks, option: str) ->
     return None
 
 
-@frozen
+@dataclass(frozen=True)
 class Guesser:
     """Finds the columns that the user did not name, among those with one value for each bid.
 

@@ -1,13 +1,12 @@
 """Columns that no one named, and that still bear on what a log means."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary as names
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.names import Guesser
@@ -19,7 +18,7 @@ _MOST_STATUSES = 4
 _NEARLY_ALL = 0.95
 
 
-@frozen
+@dataclass(frozen=True)
 class Signs:
     """They are found by name, and `borne_out` keeps those whose values agree.
 

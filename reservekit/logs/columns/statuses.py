@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns import vocabulary
 from reservekit.logs.columns.first_rows import FirstRows
 from reservekit.logs.columns.presets.openrtb import by_loss
@@ -42,7 +42,7 @@ _FIRST = re.compile(
 _SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(second|2nd)price\w*")
 
 
-@frozen
+@dataclass(frozen=True)
 class StatusColumn:
     """A column that tells which bids were in the running.
 

@@ -1,14 +1,13 @@
 """Rows as a format hands them over."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Ints
-from reservekit.core.frozen import frozen
 
 LINE_BITS = 40
 """Where the lines of several files meet, each has the number of its file above this many bits."""
@@ -21,7 +20,7 @@ def line_of(origin: L) -> L:
     return origin & (2**LINE_BITS - 1)
 
 
-@frozen
+@dataclass(frozen=True)
 class Fault:
     """Why a row cannot be used."""
 
@@ -30,7 +29,7 @@ class Fault:
     remedy: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Block:
     """Some rows, the line that each begins on, and the rows that could not be split in cells.
 

@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from reservekit.core.errors import InputError
-from reservekit.core.frozen import frozen
 from reservekit.logs.stores.streams import LINE_LIMIT, Utf8Reader
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 CACHED = 2**19
 
 
-@frozen
+@dataclass(frozen=True)
 class Chunk:
     """`data` ends with a line feed. `regular` says that its quotes follow RFC 4180."""
 

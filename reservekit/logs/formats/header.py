@@ -4,11 +4,11 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 import polars as pl
 
 from reservekit.core.errors import InputError
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.content import likely_columns
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.source import check_width
@@ -21,7 +21,7 @@ _NO_DELIMITER = "\x1e"
 _LINES_SEARCHED = 60
 
 
-@frozen
+@dataclass(frozen=True)
 class Header:
     """`above` lines come before the header, and `end` lines before the first record."""
 

@@ -11,7 +11,6 @@ from typing import Generic, Self, TypeVar
 import polars as pl
 
 from reservekit.core.errors import InputError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.objects import RecordBatch, block_of
@@ -31,7 +30,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-@frozen
+@dataclass(frozen=True)
 class Request:
     """The columns to read. The hints let a format hand some over in a faster type.
 
@@ -48,7 +47,7 @@ class Request:
     glanced: frozenset[str] = frozenset()
 
 
-@frozen
+@dataclass(frozen=True)
 class Task(Generic[T]):
     """A part of a source that has yet to be parsed, and how far through the source it ends.
 
@@ -63,7 +62,7 @@ class Task(Generic[T]):
         return Task(lambda: work(self.parse()), self.done, self.text)
 
 
-@frozen
+@dataclass(frozen=True)
 class Small:
     """A small file that has rows. It can be `joined` with others of its `kind`.
 

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import quoted
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.block import LINE_BITS
 from reservekit.logs.formats.source import Source
@@ -35,7 +34,7 @@ _DAY_IN_WORDS = re.compile(
 _HOUR_IN_WORDS = re.compile(r"(?<![a-z])(?:hour|hr)[-_ =]?(\d+)")
 
 
-@frozen
+@dataclass(frozen=True)
 class Divider:
     """`by_file` has a label for each file. Otherwise the labels are the rows' `cells`.
 

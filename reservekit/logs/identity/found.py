@@ -1,9 +1,9 @@
 """What a reading found out about its auction ids, in counts and in words."""
 
-from reservekit.core.frozen import frozen
+from dataclasses import dataclass
 
 
-@frozen
+@dataclass(frozen=True)
 class Identity:
     """`repeated_files` are whole copies of others, and their auctions are among the repeated ones.
 

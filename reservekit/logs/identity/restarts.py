@@ -7,6 +7,7 @@ at one instant, or each period has all the ids of the others.
 """
 
 import math
+from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
@@ -23,7 +24,6 @@ from reservekit.core.arrays import (
     run_numbers,
     run_starts,
 )
-from reservekit.core.frozen import frozen
 from reservekit.logs.identity.copies import repeats
 from reservekit.logs.identity.dividers import BY_FILE, BY_LINE, Divider, is_time_of_day
 from reservekit.logs.identity.evidence import Evidence
@@ -131,7 +131,7 @@ def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict
     return counts | {"across": pairs(id_) - inside}
 
 
-@frozen
+@dataclass(frozen=True)
 class _Pieces:
     """What the pieces of all the ids that a divider cuts are like."""
 

@@ -6,7 +6,7 @@ long as the evidence changes the ruling, which in an ordinary log it never does.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TypeVar
 
@@ -22,7 +22,6 @@ from reservekit.core.arrays import (
     scramble,
 )
 from reservekit.core.errors import InputError, shell_word
-from reservekit.core.frozen import frozen
 from reservekit.logs.identity import copies, restarts
 from reservekit.logs.identity.dividers import Divider, dividers_of, file_numbers, file_ranks
 from reservekit.logs.identity.evidence import Evidence
@@ -47,7 +46,7 @@ class CopiedFilesError(InputError):
         self.auctions = auctions
 
 
-@frozen
+@dataclass(frozen=True)
 class Ruling:
     """Equal rows are copies in the `overlaps`, and ids are cut by the dividers that are `used`.
 

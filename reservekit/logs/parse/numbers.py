@@ -1,14 +1,13 @@
 """Numbers as people write them. How a column is written is decided once, from its first rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, filled, nameless
 from reservekit.core.errors import InputError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.logs.parse.digits import has_long_cells
 from reservekit.logs.parse.keys import PADDING, as_text
 
@@ -30,7 +29,7 @@ _SAME_CURRENCY |= {"₪": "ILS", "฿": "THB", "₫": "VND", "NZ$": "NZD", "HK$"
 _EITHER_WAY = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
-@frozen
+@dataclass(frozen=True)
 class Numbers:
     """`values` is NaN where a cell is missing or `unreadable`.
 
@@ -42,7 +41,7 @@ class Numbers:
     currencies: Mapping[str, Ints] = field(default_factory=dict)
 
 
-@frozen
+@dataclass(frozen=True)
 class NumberStyle:
     """`grouped` says that a cell such as `1,234` is known to hold a thousands separator.
 

@@ -1,14 +1,13 @@
 """From a block of any form to checked rows, one a bid."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.presets.preset import BidStanding
 from reservekit.logs.columns.spelling import currency_in
@@ -32,7 +31,7 @@ from reservekit.market.calendar import in_seconds
 _RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
 
 
-@frozen
+@dataclass(frozen=True)
 class Rows:
     """Bids with all that is known of their auctions.
 

@@ -1,13 +1,13 @@
 """Times, as seconds since 1970. How a column is written is decided from its first rows."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, nameless
 from reservekit.core.errors import InputError, UsageError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
 from reservekit.market.calendar import DAY
@@ -54,7 +54,7 @@ _SERIAL_1970, _SERIAL_2000, _SERIAL_2100 = 25_569, 36_526, 73_051
 _ROWS_TRIED, _NEARLY_ALL = 2_000, 0.9
 
 
-@frozen
+@dataclass(frozen=True)
 class TimeStyle:
     """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`.
 

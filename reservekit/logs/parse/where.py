@@ -7,6 +7,7 @@ rows suggest, and then as text or a number, until the condition makes sense.
 import itertools
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +15,6 @@ import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import UsageError, require
-from reservekit.core.frozen import frozen
 from reservekit.logs.columns.names import require_column
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
@@ -31,7 +31,7 @@ _MOST_TRIALS = 500
 _TRUTH = {"true": True, "false": False, "t": True, "f": False, "1": True, "0": False}
 
 
-@frozen
+@dataclass(frozen=True)
 class _Operand:
     """A column as the condition sees it: `as-is`, `number`, `integer`, `flag`, `time`, `text`."""
 
@@ -62,7 +62,7 @@ class _Operand:
         return values, (values.is_null() & text.is_not_null()).to_numpy()
 
 
-@frozen
+@dataclass(frozen=True)
 class RowFilter:
     """Where it has `parts`, they are applied in its place.
 

@@ -4,19 +4,18 @@ Each block names its own. The catalog numbers them as they arrive, and once all 
 in the order of their bytes, so that the final codes do not depend on the order of the rows.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from threading import Lock
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
-from reservekit.core.frozen import frozen
 from reservekit.logs.parse.rows import Rows
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 
-@frozen
+@dataclass(frozen=True)
 class Recoding:
     """The new code for each old one. `bidder` ends with `UNNAMED`, which so maps to itself."""
 

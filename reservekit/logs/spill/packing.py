@@ -1,5 +1,6 @@
 """Frames made small for the disk: whole numbers and cents go in the narrowest type that fits."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import lattice_codes
-from reservekit.core.frozen import frozen
 
 
-@frozen
+@dataclass(frozen=True)
 class _Narrow:
     """The column is `steps + least`, over `scale` if it has one."""
 

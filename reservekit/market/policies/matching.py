@@ -5,12 +5,12 @@ The row with the fewest `*` wins, then the one whose left-most keys are exact.
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import ANY, Names
 
 NO_ROW = -1
@@ -112,7 +112,7 @@ class RowFinder:
         return found
 
 
-@frozen
+@dataclass(frozen=True)
 class _Pattern:
     """The rules that have `*` in the same columns, sorted by their code."""
 

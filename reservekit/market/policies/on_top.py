@@ -1,14 +1,12 @@
 """The floors that a table or model is served on top of."""
 
-from dataclasses import field
-
-from reservekit.core.frozen import frozen
+from dataclasses import dataclass, field
 
 ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
 """The columns of a table, and the keys of a model, that describe those floors."""
 
 
-@frozen
+@dataclass(frozen=True)
 class OnTop:
     """Each auction meets the greater of its reserve and its own floor, which is in `column`.
 

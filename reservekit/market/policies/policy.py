@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -9,7 +10,6 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import require
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.rules import Outcome, second_price
 
@@ -23,7 +23,7 @@ RowPricer = Callable[[pl.DataFrame, Ints, pl.DataFrame], tuple[Floats, Flags, in
 those are fallbacks, and how many rows met nothing."""
 
 
-@frozen
+@dataclass(frozen=True)
 class Feature:
     """A column that describes an auction.
 
@@ -36,7 +36,7 @@ class Feature:
     kind: Literal["auto", "number", "price", "category"] = "auto"
 
 
-@frozen
+@dataclass(frozen=True)
 class Needs:
     """What must be read from a log besides the top two bids.
 
@@ -115,7 +115,7 @@ class Policy(ABC):
         return ()
 
 
-@frozen
+@dataclass(frozen=True)
 class FlatReserve(Policy):
     """The same reserve everywhere. At the seller value it is the baseline of every report.
 

@@ -8,7 +8,6 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import UsageError
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import NO_ROW, RowFinder, count_stars, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
@@ -151,7 +150,7 @@ class ReserveTable(Policy):
         return run
 
 
-@frozen
+@dataclass(frozen=True)
 class TableArm:
     name: str | None
     share: float

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Ints
-from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -16,7 +16,7 @@ HANDFUL = 5
 _MOST_SOLD = 0.1
 
 
-@frozen
+@dataclass(frozen=True)
 class Handful:
     """A few sales that decide reserves, and together pay `at_most` this.
 

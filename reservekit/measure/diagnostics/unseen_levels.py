@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.errors import quoted
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.files import LevelsMet, UnseenShare
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.log import AuctionLog
@@ -21,7 +21,7 @@ _LEAST_EXCESS = 0.02
 _STANDARD_ERRORS = 3.0
 
 
-@frozen
+@dataclass(frozen=True)
 class UnseenLevels:
     """Of some `rows`, for each term, how many have an unknown level, and the first by bytes."""
 

@@ -1,13 +1,12 @@
 """What a policy earns on auctions that its fit never saw."""
 
 from collections.abc import Callable
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, as_typed
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -20,7 +19,7 @@ from reservekit.measure.replay.score import Score, revenue_by_day, score
 LEAST_AUCTIONS = 10
 
 
-@frozen
+@dataclass(frozen=True)
 class Split:
     """`rule` is `random` or `latest`. `units` counts the held-out ones, where the log has units.
 

@@ -18,6 +18,7 @@ gathered a few rows at a time, so the memory needed does not grow with the log.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -32,7 +33,6 @@ from reservekit.core.arrays import (
     spanned,
     sum_by,
 )
-from reservekit.core.frozen import frozen
 from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
 from reservekit.market.fit import FitSpec
@@ -56,7 +56,7 @@ BestReserves = Callable[[Tally, Window, Floats | float], Floats]
 """For each group of a tally, the lowest reserve whose revenue is within a slack of the best."""
 
 
-@frozen
+@dataclass(frozen=True)
 class _Rows:
     """For each row of a table: its codes, how many auctions it rests on, and its allowed prices."""
 
@@ -66,7 +66,7 @@ class _Rows:
     window: Window
 
 
-@frozen
+@dataclass(frozen=True)
 class _Pool:
     """Auctions sorted by the row they bear on. One that cannot sell has no weight.
 

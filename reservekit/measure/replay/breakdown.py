@@ -5,11 +5,12 @@ reserve, and its `optimized` what it pays under the policy; an unsold item's sel
 with the highest bidder, so that the rows add up to the total.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, as_typed, sums_by_code
-from reservekit.core.frozen import frozen
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
@@ -17,7 +18,7 @@ from reservekit.market.policies.policy import FlatReserve, Policy
 _SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fallback")
 
 
-@frozen
+@dataclass(frozen=True)
 class _Sums:
     """`values` has a row for each of `_SUMS` and a column for each code."""
 

@@ -1,12 +1,11 @@
 """Replaying a log under two policies at once, and how sure the difference is."""
 
 import math
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from reservekit.core.arrays import Floats, as_typed, sum_by, tidy
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -22,7 +21,7 @@ FEW_HOLDERS, _GROWTH = 10, 0.33
 _LEAST_TIMES_THE_MEAN = 15
 
 
-@frozen
+@dataclass(frozen=True)
 class Totals:
     """Weighted sums over auctions under one policy.
 
@@ -45,7 +44,7 @@ class Totals:
         return is_far and self.squares / size**2 < max(FEW_HOLDERS, auctions**_GROWTH)
 
 
-@frozen
+@dataclass(frozen=True)
 class Score:
     """A policy beside a baseline on the same auctions.
 

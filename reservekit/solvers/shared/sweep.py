@@ -10,6 +10,8 @@ The maximum lies at a term's price or at the lower limit, so one sort and two ru
 all of it, for all groups at once.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from reservekit.core.arrays import (
@@ -22,7 +24,6 @@ from reservekit.core.arrays import (
     run_starts,
     sums_to_run_end,
 )
-from reservekit.core.frozen import frozen
 from reservekit.market.limits import Limits, Window
 from reservekit.market.tally import Tally
 
@@ -32,7 +33,7 @@ TOLERANCE = 1e-11
 _ANY_PRICE = Limits()
 
 
-@frozen
+@dataclass(frozen=True)
 class Terms:
     """Sorted by group and then by price. `sales` is the weight sold while a term counts.
 
@@ -90,7 +91,7 @@ class Terms:
         )
 
 
-@frozen
+@dataclass(frozen=True)
 class Sweep:
     """Every reserve that could be best, rising within each group, and its value.
 

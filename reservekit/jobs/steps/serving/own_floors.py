@@ -7,7 +7,7 @@ column, and whatever serves it or replays it then uses them too.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,6 @@ from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import with_notes
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError, MissingColumnError, quoted, shell_line
-from reservekit.core.frozen import frozen
 from reservekit.core.reports.fitting import CompareReport, FitReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import FitOptions
@@ -39,7 +38,7 @@ The blind one has met fewer segments than the table has, so it overstates the lo
 """
 
 
-@frozen
+@dataclass(frozen=True)
 class Claim:
     """A policy, the auctions that it was replayed on, and the revenue that was reported."""
 
@@ -48,7 +47,7 @@ class Claim:
     revenue: float
 
 
-@frozen
+@dataclass(frozen=True)
 class OwnFloors:
     """`on_top` is None if the reserves stand alone. `loss` is the most that they would then lose.
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
-from reservekit.core.frozen import frozen
 from reservekit.core.warnings import Notice
 from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
@@ -51,7 +50,7 @@ class BidStanding(IntEnum):
     """Won or was let in, and `--eligible` rules it out. The bids that lost to it may win."""
 
 
-@frozen
+@dataclass(frozen=True)
 class Judge:
     """A column that tells a bid's standing. `standing` is given a cell in lower case."""
 
@@ -59,7 +58,7 @@ class Judge:
     standing: Callable[[str], BidStanding]
 
 
-@frozen
+@dataclass(frozen=True)
 class NativeRecords:
     """The ad server's own nested records: how to know them, their view, and its key.
 

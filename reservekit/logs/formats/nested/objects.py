@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.core.frozen import frozen
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.nested.paths import (
     ColumnPath,
@@ -22,7 +22,7 @@ from reservekit.logs.formats.nested.paths import (
 _MISSHAPEN = object()
 
 
-@frozen
+@dataclass(frozen=True)
 class RecordBatch:
     """Some records, the line that each begins on, and what could not be read as a record."""
 

@@ -1,6 +1,7 @@
 """Dotted paths into nested records, and the rows that a path through a list gives."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import InputError, quoted
-from reservekit.core.frozen import frozen
 from reservekit.logs.formats.block import Block, Fault
 
 DEPTH_LIMIT = 100
@@ -18,7 +18,7 @@ Record = dict[str, Any]
 Steps = tuple[str, ...]
 
 
-@frozen
+@dataclass(frozen=True)
 class ColumnPath:
     """The keys that lead to a value. `lists` has each run of them that ends at a list."""
 
@@ -30,7 +30,7 @@ class ColumnPath:
         return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in spine)
 
 
-@frozen
+@dataclass(frozen=True)
 class Extracted:
     """A column with a cell for each element of the spine's list at `level`, or at 0 each record.
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 
-from reservekit.core.frozen import frozen
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
 from reservekit.logs.formats.nested.objects import RecordBatch
@@ -25,7 +24,7 @@ class NotARecordError(ValueError):
     """A record that a view cannot flatten. Its arguments are the cause and the remedy."""
 
 
-@frozen
+@dataclass(frozen=True)
 class View:
     """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
 
