@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError, ModelTableError, UsageError, quoted
@@ -145,7 +145,7 @@ def _applied(options: ApplyOptions) -> Stream:
         }
         if column := reader.floor_column:
             report["output"] |= {"floor_column": column, "own_floor_rows": counts.raised}
-        return released(report)
+        return public_report(report)
 
     return Stream(batches(), report, lambda: {"rejects": counts.census.reject_table})
 

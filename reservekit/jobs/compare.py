@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Skipped
@@ -143,7 +143,7 @@ def compare(options: CompareOptions) -> Result:
             frames["breakdown"] = breakdown(split.held_out, policies[chosen.name], seller_value)
         if floors is not best and shipped and shipped != NONE:
             frames["floors_breakdown"] = breakdown(split.held_out, policies[shipped], seller_value)
-    return Result(_table(records, shipped), released(report), frames=frames)
+    return Result(_table(records, shipped), public_report(report), frames=frames)
 
 
 def _simplest_first(entries: Mapping[str, Entry]) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.exports.prebid.rules import round_down
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, Ints, as_typed, tidy
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.live import AtStake, Changes, DiffReport
@@ -90,7 +90,7 @@ def diff(options: DiffOptions) -> Result:
         "changes": _changes(rows, old, new, _at_stake(stakes, replays) if stakes else None),
     }
     frames = {"rejects": reading.rejects} if reading else {}
-    return Result(_ranked(rows, pairs), released(report), None, frames)
+    return Result(_ranked(rows, pairs), public_report(report), None, frames)
 
 
 def _load(reserves: Reserves, options: LogOptions) -> Loaded:

@@ -5,7 +5,7 @@ from typing import cast
 
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.progress import announce
 from reservekit.core.reports.files import EvaluateReport, ReplayedRow
 from reservekit.core.warnings import Code, Notice
@@ -89,7 +89,7 @@ def evaluate(options: EvaluateOptions) -> Result:
         **unseen.sections(),
     }
     report["revenue"]["lift_ci95"] = replayed.lift_interval()
-    return Result(table, released(report), frames={"rejects": reading.rejects})
+    return Result(table, public_report(report), frames={"rejects": reading.rejects})
 
 
 _UNMATCHED = Notice(

@@ -19,7 +19,7 @@ from reservekit.artifacts.exports.prebid.targets import TARGETS, Target, choose_
 from reservekit.artifacts.exports.prebid.versions import misread_notice, model_versions
 from reservekit.artifacts.exports.prebid.video import in_server_terms
 from reservekit.artifacts.exports.prebid.warnings import export_notices
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.files import Exported, PrebidReport
 from reservekit.core.warnings import Code, Notice
@@ -124,7 +124,7 @@ def export_prebid(options: PrebidOptions) -> Result:
     names, dropped = listed.columns, listed.filter(listed["status"] != KEPT)
     cells = zip(*(column.to_list() for column in dropped), strict=True)
     rows = [dict(zip(names, row, strict=True)) for row in cells]
-    return Result(listed, released(report) | {"dropped": rows}, written.document)
+    return Result(listed, public_report(report) | {"dropped": rows}, written.document)
 
 
 def _require_own_floors(loaded: Loaded, options: PrebidOptions, host: Target) -> None:

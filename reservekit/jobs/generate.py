@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.core.reports.files import GenerateReport
 from reservekit.jobs.options.signature import job
@@ -78,6 +78,6 @@ def _generated(market: GenerateOptions) -> Stream:
             **heading("generate", settings, notices),
             "output": {"synthetic": True, "rows": rows, "auctions": market.auctions},
         }
-        return released(report)
+        return public_report(report)
 
     return Stream(batches(), report)

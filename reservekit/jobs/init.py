@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import InputError, quoted, require, shell_word
@@ -130,7 +130,7 @@ def init(options: InitOptions) -> Result:
         },
     }
     table = pl.DataFrame({"file": list(texts), "content": list(texts.values())})
-    return Result(table, released(report), frames={"rejects": reading.rejects})
+    return Result(table, public_report(report), frames={"rejects": reading.rejects})
 
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:

@@ -1,4 +1,4 @@
-"""`inspect`."""
+"""The `inspect` command, which reports how a log was read and what the log means."""
 
 from collections.abc import Iterator
 from typing import cast
@@ -6,16 +6,25 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
 from reservekit.core.options import flag
-from reservekit.core.reports.files import ColumnsFound, Dialect, InspectReport
+from reservekit.core.reports.files import ColumnsFound, Dialect, InspectReport, Meaning
 from reservekit.jobs.options.replaying import InspectOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.log_meaning import meaning_of
 from reservekit.logs.columns.layout import FORMS, Layout
+from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.formats.detect import Logs
+from reservekit.logs.meaning import statuses_met
+from reservekit.logs.next_steps import (
+    first_price_commands,
+    log_words,
+    offered_segments,
+    reading_words,
+    segments_to_use,
+)
 from reservekit.logs.options import LogOptions
 from reservekit.logs.plan import FilePlan
 from reservekit.logs.reader import Reading, read_log
@@ -88,7 +97,7 @@ def inspect(options: InspectOptions) -> Result:
         "pin_options": [word for pin in shared for word in pin],
     }
     table = pl.DataFrame(list(_items(report, layout)), ["item", "value"], orient="row")
-    return Result(table, released(report), frames={"rejects": reading.rejects})
+    return Result(table, public_report(report), frames={"rejects": reading.rejects})
 
 
 def _dialect(file: FilePlan) -> Dialect:
@@ -167,3 +176,79 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
             yield name.replace("_", " "), ", ".join(f"{key} {x:.12g}" for key, x in points.items())
     yield "to pin these guesses", "reservekit COMMAND LOG " + shell_line(report["pin_options"])
     yield from (("run next", command) for command in meaning["next_commands"])
+
+
+def meaning_of(logs: Logs, reading: Reading, unsold: int) -> Meaning:
+    plan, preset = reading.plan, reading.plan.layout.preset
+    return {
+        "preset": f"{preset.name} ({preset.title})" if preset else "none",
+        "auction_type": f"{reading.rule.kind}, since {reading.rule.reason}",
+        "eligible_bids": _eligible(reading),
+        "floors": _floors(reading),
+        "currency": _currency(reading),
+        "unsold_auctions": _unsold(reading, unsold),
+        "period": _period(reading),
+        "segments": offered_segments(plan),
+        "notes": list(preset.notes if preset else ()),
+        "next_commands": _next_commands(logs, reading),
+    }
+
+
+def _eligible(reading: Reading) -> str:
+    layout, census = reading.plan.layout, reading.census
+    statuses = statuses_met(reading.plan, census)
+    if (condition := reading.plan.options.eligible) is not None:
+        which = f"bids for which {condition}"
+    elif layout.preset and layout.judges:
+        which = layout.preset.running
+    elif unclear := [
+        name
+        for name, met in statuses.items()
+        if met[BidStanding.UNKNOWN] and len(census.values[name]) > 1
+    ]:
+        return f"not known, since {unclear[0]} may rule some out: say which count with --eligible"
+    elif ruling := [name for name, met in statuses.items() if met[BidStanding.OUT]]:
+        which = f"bids not ruled out by {' or '.join(ruling)}"
+    else:
+        return "every bid, since nothing says otherwise"
+    return f"{which}: {census.bids:,} of {census.bids + census.ineligible_bids:,}"
+
+
+def _floors(reading: Reading) -> str:
+    log = reading.log
+    if (column := reading.summary["floor_column"]) is not None:
+        floored = log.total(lambda batch: np.count_nonzero(batch.floor))
+        return f"{floored:,} of {log.count:,} auctions have one, in {column}"
+    return "none are logged"
+
+
+def _currency(reading: Reading) -> str:
+    if reading.currency is None:
+        return "not known: name it with --to-currency"
+    rates = [f"{code} at {rate:g}" for code, rate in reading.plan.options.rates.items()]
+    return reading.currency + (f", converting {' and '.join(rates)}" if rates else "")
+
+
+def _period(reading: Reading) -> str:
+    if period := reading.summary["period"]:
+        span = f"{period['start']} to {period['end']}"
+        return span if period["time_column"] else f"{span}, by the dates of the files"
+    return "not known: name a column of times with --time-col"
+
+
+def _unsold(reading: Reading, unsold: int) -> str:
+    preset = reading.plan.layout.preset
+    if preset and preset.unsold is False:
+        return "this log leaves out auctions with no bid, so sell-through is overstated"
+    if unsold:
+        return f"{unsold:,} of {reading.log.count:,} have no bid in the running"
+    return "none are here, so sell-through is overstated if auctions with no bid were left out"
+
+
+def _next_commands(logs: Logs, reading: Reading) -> list[str]:
+    plan = reading.plan
+    if reading.log.first_price:
+        return first_price_commands(logs, plan, reading.census, reading.log)
+    words = [word for name in segments_to_use(plan) for word in ("--by", name)]
+    words += reading_words(plan)
+    return [shell_line(["reservekit", "compare", *log_words(logs), *words])]

@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from reservekit.artifacts.report.document import heading, released
-from reservekit.artifacts.report.live_words import verdict_on
+from reservekit.artifacts.report.document import heading, public_report
+from reservekit.artifacts.report.verdicts import verdict_on
 from reservekit.artifacts.saved.history import history_document, load_history, read_history
 from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
@@ -126,7 +126,7 @@ def monitor(options: MonitorOptions) -> Result:
     steady = steady_days(periods, move, loss, live.days * bool(earnings.losing_segments.any()))
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
     history = history_document(LiveHistory(tuple(records), stored.currency or reading.currency))
-    return Result(table_of_lifts, released(report), history, {"rejects": reading.rejects})
+    return Result(table_of_lifts, public_report(report), history, {"rejects": reading.rejects})
 
 
 def _stored(history: State | None) -> LiveHistory:

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.assumptions import start_in_words
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
+from reservekit.artifacts.report.verdicts import start_in_words
 from reservekit.core.arrays import Floats
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Assumed, StartReport
@@ -89,7 +89,9 @@ def optimize_fpa(options: StartOptions) -> Result:
     }
     frames = {"curve": pl.DataFrame({"multiple": MULTIPLES, **curves}), "rejects": reading.rejects}
     table = with_currency(start.table.frame, reading.currency)
-    return Result(with_assumed_response(table, options.response), released(report), None, frames)
+    return Result(
+        with_assumed_response(table, options.response), public_report(report), None, frames
+    )
 
 
 def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auctions) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from reservekit.artifacts.report.document import released
+from reservekit.artifacts.report.document import public_report
 from reservekit.artifacts.saved.models import in_currency
 from reservekit.artifacts.saved.myerson_model import myerson_document
 from reservekit.core.errors import require
@@ -149,4 +149,4 @@ def _curves_only(fitting: Fitting, found: Correlation) -> Result:
     frames = {"rejects": fitting.reading.rejects, **fit.frames}
     currency = fitting.reading.currency
     model = in_currency(myerson_document(fit.policy, fitting.spec.seller_value), currency)
-    return Result(with_currency(fit.table, currency), released(report), model, frames)
+    return Result(with_currency(fit.table, currency), public_report(report), model, frames)

@@ -4,7 +4,7 @@ import os
 
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.errors import require
 from reservekit.core.reports.files import PublishReport
 from reservekit.jobs.options.signature import job
@@ -54,4 +54,4 @@ def publish(options: PublishOptions) -> Result:
         "output": [{"file": f, "destination": to, "bytes": len(b)} for f, to, b in rows.values()],
     }
     schema = {"file": pl.String, "destination": pl.String, "content": pl.Binary}
-    return Result(pl.DataFrame(list(rows.values()), schema, orient="row"), released(report))
+    return Result(pl.DataFrame(list(rows.values()), schema, orient="row"), public_report(report))

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import baseline_name
 from reservekit.core.arrays import Floats, Ints, generator, run_starts, sum_by, tidy
 from reservekit.core.errors import UsageError
@@ -84,7 +84,7 @@ def sample_size(asked: SampleSizeOptions) -> Result:
     settings = {name: getattr(asked, name) for name in bound}
     notices = [_vacuous_notice(bound)]
     report: BoundReport = {**heading(_COMMAND, settings, notices), "bound": bound}
-    return Result(pl.DataFrame([bound]), released(report))
+    return Result(pl.DataFrame([bound]), public_report(report))
 
 
 def _bound(asked: SampleSizeOptions, auctions: int, max_value: float) -> WorstCase:
@@ -149,7 +149,7 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
         "learning": cast(AuctionsNeeded, shown),
     }
     frames = {"curve": pl.concat(curves), "rejects": reading.rejects}
-    return Result(table, released(report), frames=frames)
+    return Result(table, public_report(report), frames=frames)
 
 
 def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:

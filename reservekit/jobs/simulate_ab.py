@@ -4,7 +4,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import cast
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import baseline_name
 from reservekit.core.progress import announce
 from reservekit.core.reports.planning import AbTestReport, AuctionSplit, BidderRollout
@@ -111,7 +111,7 @@ def simulate_ab(options: AbTestOptions) -> Result:
         "auction_split": cast(AuctionSplit, asdict(design) | chosen),
     }
     report["revenue"]["lift_ci95"] = replayed.lift_interval()
-    return Result(table, released(report), frames={"split": split, "rejects": reading.rejects})
+    return Result(table, public_report(report), frames={"split": split, "rejects": reading.rejects})
 
 
 def _no_lift(baseline: str) -> Notice:

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, generator
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import flag
@@ -171,7 +171,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     if reading:
         frames["rejects"] = reading.rejects
     frame = with_assumed_response(with_currency(table.frame, currency), options.response)
-    return Result(frame, released(report), None, frames)
+    return Result(frame, public_report(report), None, frames)
 
 
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.state import load_state, read_state, state_document
 from reservekit.core.errors import quoted, require
 from reservekit.core.reports.first_price import TuningReport
@@ -140,7 +140,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     table = with_currency(_arms_table(experiment), _currency(experiment))
     return Result(
         with_constant(table, "round", experiment.round),
-        released(report),
+        public_report(report),
         state_document(experiment),
         {**done.frames, "watch": tuner_report.watch_frame(experiment.watch)},
     )

@@ -30,20 +30,20 @@ def heading(
         "command": command,
         "version": __version__,
         "settings": cast(Settings, settings),
-        "warnings": list(map(warning, found)),
+        "warnings": list(map(warning_record, found)),
     }
 
 
-def released(report: Heading) -> dict[str, Any]:
+def public_report(report: Heading) -> dict[str, Any]:
     """The dictionary that users get, with the warnings last."""
-    return plain(dict(sorted(report.items(), key=lambda item: item[0] == "warnings")))
+    return json_values(dict(sorted(report.items(), key=lambda item: item[0] == "warnings")))
 
 
-def warning(notice: Notice) -> WarningRecord:
+def warning_record(notice: Notice) -> WarningRecord:
     return {"code": str(notice.code), "message": notice.message}
 
 
-def plain(value: Any) -> Any:
+def json_values(value: Any) -> Any:
     """The value in JSON's own types, with null for NaN and the infinities."""
     if type(value) in _AS_THEY_ARE:
         return value
@@ -54,9 +54,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict | Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): json_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [json_values(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, os.PathLike):

@@ -1,11 +1,14 @@
-"""What a report's figures amount to, so that a page, a summary and a warning say the same."""
+"""Conclusions drawn from a report, worded once for views and for the jobs' warnings."""
 
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
-from reservekit.artifacts.report.formatting import amount, lift
+from reservekit.artifacts.report.formatting import amount, counted, lift
+from reservekit.core.reports.first_price import Assumed, Rehearsal
 from reservekit.core.reports.fitting import CompareReport
+from reservekit.core.reports.live import LiveResult, MonitorReport
 from reservekit.core.reports.planning import AbTestReport, RuleRollout
-from reservekit.core.reports.shared import Holdout, Input, Report
+from reservekit.core.reports.shared import Holdout, Input, Lift, Report
 from reservekit.core.warnings import Code
 
 Side = Literal["ahead", "level", "behind"]
@@ -72,3 +75,118 @@ def rules_rolled_out(report: AbTestReport) -> dict[str, RuleRollout]:
     found = report["rollout"]
     rules = {"lazy": found["lazy"], "eager": found["eager"]} if found else {}
     return {rule: own for rule, own in rules.items() if own}
+
+
+_FEW_RIVALS = 0.4
+
+IF_BIDDERS = {
+    "equilibrium": "settle into a new equilibrium",
+    "perfect": "rise to any floor that they can",
+    "none": "do not react",
+}
+
+
+def response_in_words(response: str, parameters: Mapping[str, float | None]) -> str:
+    """Such as "mixture, with shading 0.4 and unresponsive 0.1". Only epsilon can be None."""
+    parts = [
+        f"{name} {'a tenth of the median top bid' if value is None else format(value, 'g')}"
+        for name, value in parameters.items()
+    ]
+    return f"{response}, with {' and '.join(parts)}" if parts else response
+
+
+def lifts_in_words(response: str, lifts: Mapping[str, float]) -> str:
+    """A sentence without its full stop."""
+    unmoved = f"{lift(lifts['none'])} if no bid changes (response none)"
+    assumed = "" if response == "none" else f"{lift(lifts[response])} if bidders respond so, and "
+    return f"Against the log with no floor, the table earns {assumed}{unmoved}"
+
+
+def rehearsal_in_words(market: Rehearsal) -> Iterator[str]:
+    """Sentences without their full stops."""
+    yield (
+        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the "
+        f"best floors earn {lift(market['attainable_lift'])} against the start"
+    )
+    yield (
+        f"The tuner earns {lift(market['served_lift'])} while learning and "
+        f"{lift(market['final_lift'])} at the end"
+    )
+    served, final = market["served_share_of_lift"], market["final_share_of_lift"]
+    if served is not None and final is not None:
+        yield f"That is {served:.0%} and {final:.0%} of the attainable lift"
+    if market["alarms"]:
+        yield (
+            f"It warns of spillover in {market['alarms']:.0%} of the trials, and holds the "
+            f"starting floors in {market['holds']:.0%}"
+        )
+
+
+def start_in_words(assumed: Assumed) -> str:
+    response = assumed["response"]
+    if response not in IF_BIDDERS:
+        return "The floors are cautious: they are held low, in case bidders do not react."
+    sentence = f"The floors assume that bidders {IF_BIDDERS[response]}"
+    if response == "none":
+        return f"{sentence}."
+    share = assumed["shading" if response == "perfect" else "equilibrium_shading"]
+    sentence += f", and that bids are now about {share:.0%} of values"
+    if response == "equilibrium" and assumed["bidders"]:
+        return f"{sentence}, as with {assumed['bidders']} bidders (--bidders)."
+    if response == "equilibrium" and share < _FEW_RIVALS:
+        return f"{sentence}. Few auctions have a close rival, so take that lift as a ceiling."
+    return f"{sentence}."
+
+
+Verdict = Literal["gaining", "unclear", "losing", "unmeasured"]
+
+_DOUBTS = (Code.NO_UNSOLD, Code.UNEVEN_ARMS, Code.NO_CONTROL, Code.CENSORED)
+
+
+def money(value: float, currency: str | None) -> str:
+    figure = f"{value:,.0f}" if abs(value) >= 1000 else amount(value)
+    return f"{figure} {currency}" if currency else figure
+
+
+def periods_in_words(live: LiveResult, count: int) -> str:
+    days = [each["day"] for each in live["periods"]]
+    return counted(count, "day" if None not in days and len(set(days)) == len(days) else "period")
+
+
+def verdict_on(report: MonitorReport, loss: float | None, has_history: bool) -> tuple[Verdict, str]:
+    """`loss` is the share that the floors are now shown to lose, if they are."""
+    live, currency = report["live"], report["input"]["currency"]
+    if loss is not None:
+        action = "fit them again or roll them back"
+        return "losing", f"The floors now earn {loss:.1%} less than the control: {action}."
+    if live["gain"] is None and has_warning(report, Code.NO_UNSOLD):
+        return "unmeasured", "What the floors earn cannot be measured: log unsold auctions too."
+    if live["gain"] is None:
+        return "unmeasured", (
+            "What the floors earn cannot be measured: serve a random share of the traffic without "
+            "them, and log each auction's arm."
+        )
+    total = live["cumulative"] if has_history else None
+    shown: Lift = total or live
+    gained = total["money"] if total else live["money"] or 0.0
+    when = f"over {periods_in_words(live, total['periods'])}" if total else "in this log"
+    size = money(abs(gained), currency) + (f" ({abs(shown['lift']):.1%})" if shown["lift"] else "")
+    earned = f"{size} {'less' if gained < 0 else 'more'} than the control {when}"
+    low, high = shown["lift_ci95"] or (0.0, 0.0)
+    but = _reservation(report)
+    if any(has_warning(report, code) for code in _DOUBTS):
+        return "unclear", f"The floors seem to have earned {earned}: read the warnings first."
+    if low > 0:
+        return "gaining", f"The floors earned {earned}: keep them{but}."
+    if high < 0:
+        action = "but no loss shows now: keep watching them"
+        return "unclear", f"The floors earned {earned}, {action}{but}."
+    return "unclear", f"The floors earned {earned}, which could be chance: keep measuring{but}."
+
+
+def _reservation(report: MonitorReport) -> str:
+    if losing := sum(row["losing"] for row in report["live"]["segments"]):
+        return f", and look at the {counted(losing, 'segment')} where they lose"
+    if has_warning(report, Code.STALE_LOG) and (period := report["input"].get("period")):
+        return f", and find out why the log ends on {period['end'][:10]}"
+    return ""

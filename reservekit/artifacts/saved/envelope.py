@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.artifacts.report.document import plain
+from reservekit.artifacts.report.document import json_values
 from reservekit.core.arrays import Floats
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import InputError, require
@@ -22,7 +22,7 @@ _BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 
 
 def seal(format_name: str, version: int, body: Mapping[str, Any]) -> Document:
-    content = {"format": format_name, "version": version, **plain(body)}
+    content = {"format": format_name, "version": version, **json_values(body)}
     return {**content, "checksum": _checksum(content)}
 
 

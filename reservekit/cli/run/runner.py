@@ -9,7 +9,7 @@ import click
 import polars as pl
 
 import reservekit
-from reservekit.artifacts.report.document import json_bytes, warning
+from reservekit.artifacts.report.document import json_bytes, warning_record
 from reservekit.artifacts.report.summaries.summary import summarise
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.artifacts.saved.tables import write_table
@@ -127,7 +127,7 @@ class Run:
                     frame = result.frames.get(name, pl.DataFrame())
                     escaped += self._stage_table(outputs, self.paths[name], iter([frame]), False)
             if escaped:
-                result.report["warnings"].append(warning(escape_notice(escaped)))
+                result.report["warnings"].append(warning_record(escape_notice(escaped)))
                 if str(Code.ESCAPED_KEYS) in cast(Sequence[str], self.keywords.get("fail_on", ())):
                     refuse_warned(result.report, [str(Code.ESCAPED_KEYS)])
             for path, content in {**self._documents(result), **extra}.items():

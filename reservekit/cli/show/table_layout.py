@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 from rich.cells import cell_len
 
-from reservekit.artifacts.report.cells import cell_text, is_long
-from reservekit.artifacts.report.formatting import printable
+from reservekit.artifacts.report.formatting import cell_text, is_long, printable
 
 GAP = 2
 _FOLD_AT = 24

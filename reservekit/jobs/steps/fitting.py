@@ -8,7 +8,7 @@ from typing import Generic, cast
 
 import numpy as np
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
@@ -182,7 +182,7 @@ class Fitting:
                 "input": self.reading.summary,
                 "guardrails": {"refused": True, "reason": refusal.cause},
             }
-            refusal.report = released(report)
+            refusal.report = public_report(report)
             raise
 
     def _solve_together(self, solver: Solver[AnyFit]) -> list[AnyFit]:
@@ -309,7 +309,7 @@ class Fitting:
             frames["arms"] = own.table(arms)
         own.tell(report)
         table, model = (table, own.model(model)) if model else (own.table(table), None)
-        return Result(table, released(report), model, frames)
+        return Result(table, public_report(report), model, frames)
 
     def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
         least = self.options.require_lift
@@ -330,7 +330,7 @@ class Fitting:
         if cause is not None or least is not None:
             report.setdefault("guardrails", {}).update({"refused": bool(cause), "reason": cause})
         if cause is not None:
-            raise GuardrailError(cause, remedy, released(report))
+            raise GuardrailError(cause, remedy, public_report(report))
 
     def _loss(self, measured: Measured[AnyFit]) -> ShownLoss | None:
         """How the fit is shown to lose, where the user has set no bar and has not asked for it."""

@@ -9,8 +9,7 @@ import reservekit
 from reservekit.artifacts.report.formatting import lift
 from reservekit.cli.commands.compare import _shown as compare_as_shown
 from reservekit.cli.show.display import show_table
-from reservekit.cli.show.terminal import say, say_warning
-from reservekit.cli.show.wrapping import wrapped
+from reservekit.cli.show.terminal import say, say_warning, wrapped
 from tests.support.process import SAMPLES
 
 ROW = {

@@ -10,7 +10,7 @@ import polars as pl
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from reservekit.artifacts.report.formatting import counted, printable
+from reservekit.artifacts.report.formatting import counted, period_of, printable
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import JobOutput, Page
 from reservekit.artifacts.report.html.pages import (
@@ -25,7 +25,6 @@ from reservekit.artifacts.report.html.pages import (
     tuning,
 )
 from reservekit.artifacts.report.html.pages.first_price_log import first_price_page
-from reservekit.artifacts.report.units import period_of
 from reservekit.artifacts.report.verdicts import has_warning, interval_in_doubt, was_kept
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code

@@ -11,7 +11,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from reservekit.artifacts.report.formatting import counted
+from reservekit.artifacts.report.formatting import counted, log_read
 from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page
 from reservekit.artifacts.report.html.canvas import MUTED, STYLE
 from reservekit.artifacts.report.html.page import PAGES, page_for, sources_of
@@ -22,7 +22,6 @@ from reservekit.artifacts.report.notebook.lettering import (
     legible,
     told_apart,
 )
-from reservekit.artifacts.report.units import log_read
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.core.errors import UsageError, require
 from reservekit.core.reports.shared import Report

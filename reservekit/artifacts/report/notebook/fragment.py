@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import polars as pl
 
-from reservekit.artifacts.report.cells import cell_text, is_long
-from reservekit.artifacts.report.formatting import printable
+from reservekit.artifacts.report.formatting import cell_text, is_long, printable
 from reservekit.artifacts.report.notebook.texts import cut, is_whole, parts_of, size_of
 from reservekit.core.reports.shared import Report, WarningRecord
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.assumptions import (
+from reservekit.artifacts.report.formatting import as_price, as_total, counted, lift
+from reservekit.artifacts.report.verdicts import (
     IF_BIDDERS,
     lifts_in_words,
     rehearsal_in_words,
     response_in_words,
 )
-from reservekit.artifacts.report.formatting import counted, lift
-from reservekit.artifacts.report.units import as_price, as_total
 from reservekit.core.reports.first_price import SimulationReport, StartReport, TuningReport
 
 

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.formatting import amount, lift
-from reservekit.artifacts.report.units import as_price, as_total
+from reservekit.artifacts.report.formatting import amount, as_price, as_total, lift
 from reservekit.artifacts.report.verdicts import NO_FLOORS, ceiling, cost_of_switching
 from reservekit.core.reports.features import ClusterReport
 from reservekit.core.reports.fitting import CompareReport, EagerReport, MyersonReport

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.formatting import counted, lift
-from reservekit.artifacts.report.units import as_total
+from reservekit.artifacts.report.formatting import as_total, counted, lift
 from reservekit.core.reports.live import DiffReport, InitReport, MonitorReport
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.units import as_price
+from reservekit.artifacts.report.formatting import as_price
 from reservekit.artifacts.report.verdicts import rules_rolled_out
 from reservekit.core.reports.planning import AbTestReport, SampleSizeReport
 

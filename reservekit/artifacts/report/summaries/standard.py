@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.formatting import amount, counted, lift
-from reservekit.artifacts.report.units import as_total, period_of
+from reservekit.artifacts.report.formatting import amount, as_total, counted, lift, period_of
 from reservekit.artifacts.report.verdicts import (
     against_previous,
     baseline_name,

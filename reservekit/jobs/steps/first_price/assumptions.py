@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.assumptions import lifts_in_words, response_in_words
+from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_words
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.table_columns import with_constant

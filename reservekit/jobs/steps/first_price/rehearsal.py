@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import heading, released
+from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, generator
 from reservekit.core.errors import require
 from reservekit.core.progress import announce
@@ -91,7 +91,7 @@ def rehearse(given: SimulateOptions) -> Result:
         },
     }
     frames = {"trace": trace, "learning": trace.select(pl.exclude("^reserve.*$"))}
-    return Result(with_assumed_response(table, name), released(report), None, frames)
+    return Result(with_assumed_response(table, name), public_report(report), None, frames)
 
 
 def _settled(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.document import warning
+from reservekit.artifacts.report.document import warning_record
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import with_notes
 from reservekit.core.arrays import Floats
@@ -113,7 +113,7 @@ class OwnFloors:
             ]
             line += f". Serve them with `{shell_line(words)}`"
             message = f"{line}, or leave out --floor-col or --pooling none, and the table says so."
-            report["warnings"].append(warning(Notice(Code.OWN_FLOORS, message)))
+            report["warnings"].append(warning_record(Notice(Code.OWN_FLOORS, message)))
         else:
             line += ". apply gives each row the greater of the two"
         report["input"]["findings"] = [*report["input"].get("findings", ()), f"{line}."]

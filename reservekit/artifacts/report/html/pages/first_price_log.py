@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from reservekit.artifacts.report.formatting import as_total
 from reservekit.artifacts.report.html.blocks import JobOutput, Page, Stat
 from reservekit.artifacts.report.html.columns import change, share
-from reservekit.artifacts.report.units import as_total
 from reservekit.core.reports.shared import ReplayReport
 
 

@@ -27,7 +27,7 @@ from reservekit.artifacts.report.html.plot import (
     interval_chart,
     line_chart,
 )
-from reservekit.artifacts.report.live_words import money, periods_in_words
+from reservekit.artifacts.report.verdicts import money, periods_in_words
 from reservekit.core.arrays import Floats
 from reservekit.core.reports.live import AUCTIONS_IN_A_PRICE, LivePeriod, LiveResult, MonitorReport
 

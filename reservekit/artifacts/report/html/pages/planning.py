@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from reservekit.artifacts.report.formatting import as_price
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat, Table, Tone
 from reservekit.artifacts.report.html.columns import change, count, numbers, share
 from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import busiest
-from reservekit.artifacts.report.units import as_price
 from reservekit.artifacts.report.verdicts import baseline_name, rules_rolled_out
 from reservekit.core.reports.planning import AbTestReport, SampleSizeReport
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from reservekit.artifacts.report.formatting import amount
+from reservekit.artifacts.report.formatting import amount, as_total
 from reservekit.artifacts.report.html.blocks import (
     Chart,
     Column,
@@ -26,7 +26,6 @@ from reservekit.artifacts.report.html.pages.replays import (
     previous_verdict,
 )
 from reservekit.artifacts.report.html.plot import COLOURS, GOOD, Axis, Estimate, interval_chart
-from reservekit.artifacts.report.units import as_total
 from reservekit.artifacts.report.verdicts import NEW_RULE, NO_FLOORS, baseline_name, ceiling
 from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Recommended, Skipped
 from reservekit.core.reports.shared import Holdout

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import amount, counted
+from reservekit.artifacts.report.formatting import amount, as_total, counted
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import JobOutput, Page, Stat, Table, Tone
 from reservekit.artifacts.report.html.columns import (
@@ -19,7 +19,6 @@ from reservekit.artifacts.report.html.columns import (
 )
 from reservekit.artifacts.report.html.curves import reserve_charts
 from reservekit.artifacts.report.html.reserves import evidence_charts, reserve_tables
-from reservekit.artifacts.report.units import as_total
 from reservekit.artifacts.report.verdicts import (
     NEW_RULE,
     against_previous,

@@ -2,18 +2,17 @@
 
 import polars as pl
 
-from reservekit.artifacts.report.assumptions import (
-    lifts_in_words,
-    rehearsal_in_words,
-    response_in_words,
-)
-from reservekit.artifacts.report.formatting import lift
+from reservekit.artifacts.report.formatting import as_price, lift
 from reservekit.artifacts.report.html.blocks import Chart, JobOutput, Page, Stat
 from reservekit.artifacts.report.html.canvas import MUTED
 from reservekit.artifacts.report.html.columns import share, whole_log
 from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import reserve_tables
-from reservekit.artifacts.report.units import as_price
+from reservekit.artifacts.report.verdicts import (
+    lifts_in_words,
+    rehearsal_in_words,
+    response_in_words,
+)
 from reservekit.core.reports.first_price import Rehearsal, SimulationReport
 
 _ROUNDS = Axis("Round", "count")

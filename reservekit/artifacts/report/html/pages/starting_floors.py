@@ -1,10 +1,10 @@
 """The page of `optimize-fpa`: what its floors earn under each response of bidders."""
 
-from reservekit.artifacts.report.assumptions import IF_BIDDERS, start_in_words
 from reservekit.artifacts.report.html.blocks import JobOutput, Page, Stat, Step
 from reservekit.artifacts.report.html.columns import change
 from reservekit.artifacts.report.html.plot import Axis, Line, line_chart
 from reservekit.artifacts.report.html.reserves import evidence_charts, reserve_tables
+from reservekit.artifacts.report.verdicts import IF_BIDDERS, start_in_words
 from reservekit.core.reports.first_price import StartReport
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import counted
+from reservekit.artifacts.report.formatting import as_price, as_total, counted
 from reservekit.artifacts.report.html import columns
 from reservekit.artifacts.report.html.blocks import (
     Chart,
@@ -26,7 +26,6 @@ from reservekit.artifacts.report.html.plot import (
     line_chart,
 )
 from reservekit.artifacts.report.html.reserves import busiest, key_names
-from reservekit.artifacts.report.units import as_price, as_total
 from reservekit.core.reports.first_price import ArmRevenue, TuningReport
 
 
