@@ -160,11 +160,11 @@ def check_csv(log: str) -> None:
     from reservekit.cli.run.process import tune, wind_down
 
     tune()  # As the command line does, before the libraries load.
-    from reservekit.logs.columns.vocabulary import HEADER_NAMES
     from reservekit.logs.engines.local.engine import each_block
     from reservekit.logs.formats.detect import open_sources
     from reservekit.logs.options import LogOptions
     from reservekit.logs.parse.census import Census
+    from reservekit.logs.parse.column_names import HEADER_NAMES
     from reservekit.logs.plan import plan_log
     from reservekit.logs.spill.memory import Budget
     from reservekit.market.policies.policy import Needs

@@ -15,7 +15,7 @@ from reservekit.jobs.options.replaying import InspectOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.logs.columns.layout import FORMS, Layout
-from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.meaning import statuses_met
 from reservekit.logs.next_steps import (

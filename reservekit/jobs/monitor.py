@@ -24,8 +24,8 @@ from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.monitoring import doubts
 from reservekit.jobs.steps.monitoring.records import end_of, last_part, pieces_of
 from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section, live_table
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.log import AuctionLog

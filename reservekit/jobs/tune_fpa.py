@@ -36,10 +36,9 @@ from reservekit.jobs.steps.first_price.tuner_settings import (
 )
 from reservekit.jobs.steps.serving.minimums import load_minimums
 from reservekit.jobs.steps.table_columns import with_constant
-from reservekit.logs.columns.commas import rejoined
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions
+from reservekit.logs.parse.column_names import folded, rejoin_names
 from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
 from reservekit.logs.stores.catalog_names import catalog_table
@@ -213,7 +212,7 @@ def _new_files(
 
 def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
     by = tuple(experiment.keys.columns)
-    if options.by and sorted(map(folded, rejoined(options.by, by))) != sorted(map(folded, by)):
+    if options.by and sorted(map(folded, rejoin_names(options.by, by))) != sorted(map(folded, by)):
         raise another_experiment("--by", ", ".join(by) or "none", ", ".join(options.by))
     return options.changed(by=by)
 

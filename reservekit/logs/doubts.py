@@ -11,14 +11,13 @@ import polars as pl
 from reservekit.core.arrays import Digests, Floats, Ints, nameless
 from reservekit.core.errors import InputError, quoted, shell_line, shell_word
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.presets.preset import BidStanding
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.statuses import LOWEST_WINS, SEVERAL_WIN
-from reservekit.logs.columns.vocabulary import is_named_as_a_winning_bid
+from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
+from reservekit.logs.columns.preset import BidStanding
+from reservekit.logs.columns.where import one_of
 from reservekit.logs.meaning import PriceRule, hides_top_bids, statuses_met
 from reservekit.logs.options import AUTO, NONE
 from reservekit.logs.parse.census import Census, some_values
-from reservekit.logs.parse.where import one_of
+from reservekit.logs.parse.column_names import folded, is_named_as_a_winning_bid
 from reservekit.logs.plan import LogPlan
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.winners import Won

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.commas import split_names
+from reservekit.logs.columns.choose_preset import with_preset
 from reservekit.logs.columns.layout import expected_names
-from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.presets.choose import with_preset
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.formats.detect import Logs, open_file, open_sources, paths_in_log
 from reservekit.logs.formats.source import Source, panics_explained
 from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.period.paths import within_by_path
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.catalog_names import catalog_table
@@ -55,7 +55,7 @@ def first_look(logs: Logs, options: LogOptions, names: Collection[str]) -> First
         if (source := next((each for each in sources if not each.is_empty()), None)) is None:
             return FirstLook(logs, (), None)
         columns = [*source.columns, *with_preset(source, options)[0].columns]
-        if not all(Guesser(source).any_of([part]) for part in split_names(names, columns)):
+        if not all(ColumnFinder(source).any_of([part]) for part in split_names(names, columns)):
             columns += source.with_late_keys(names).columns
     return FirstLook(logs, columns, source)
 

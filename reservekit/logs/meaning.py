@@ -10,11 +10,11 @@ import numpy as np
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.presets.preset import BidStanding
-from reservekit.logs.columns.statuses import may_name_rules, rule_of
+from reservekit.logs.columns.hints import may_name_rules, rule_of
+from reservekit.logs.columns.preset import BidStanding
+from reservekit.logs.columns.where import one_of
 from reservekit.logs.options import AuctionType
 from reservekit.logs.parse.census import Census, some_values
-from reservekit.logs.parse.where import one_of
 from reservekit.logs.plan import LogPlan
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import changes_currency, is_currency

@@ -8,14 +8,14 @@ import numpy as np
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
 from reservekit.core.warnings import Code
-from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.recurring import is_made_up
-from reservekit.logs.columns.vocabulary import AD_UNIT, SLOT
+from reservekit.logs.columns.layout import has_one_off_values
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.meaning import PriceRule, currency_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census
+from reservekit.logs.parse.column_names import AD_UNIT, SLOT
 from reservekit.logs.plan import LogPlan
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
@@ -46,10 +46,10 @@ def offered_segments(plan: LogPlan) -> list[str]:
     A preset has each of its columns in every log, so those that start out empty are left out.
     """
     layout, source = plan.layout, plan.files[0].source
-    guess = Guesser(source, layout.prices[0])
+    guess = ColumnFinder(source, layout.prices[0])
     names = layout.preset.segments if layout.preset else (*SLOT, *AD_UNIT)
     found = [column for name in names if (column := guess.any_of([name]))]
-    found = [column for column in found if not is_made_up(source, layout, column)]
+    found = [column for column in found if not has_one_off_values(source, layout, column)]
     if not (layout.preset and found):
         return found
     head = source.head(found)

@@ -10,8 +10,8 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.workers import map_in_order
-from reservekit.logs.columns.features import settle_kind
-from reservekit.logs.columns.first_rows import FirstRows
+from reservekit.logs.columns.choose_preset import PRESETS, with_preset
+from reservekit.logs.columns.guesses import FirstRows, resolve_feature_kind
 from reservekit.logs.columns.layout import (
     FORMS,
     Layout,
@@ -20,18 +20,15 @@ from reservekit.logs.columns.layout import (
     require_needs,
     with_guesses,
 )
-from reservekit.logs.columns.presets.choose import PRESETS, with_preset
-from reservekit.logs.columns.presets.preset import BidStanding, Preset
-from reservekit.logs.columns.vocabulary import ARM, FLOOR, GUESSED, TIME
+from reservekit.logs.columns.preset import BidStanding, Preset
+from reservekit.logs.columns.where import RowFilter, plan_filter
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, threads_for
 from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.digits import EXACT
-from reservekit.logs.parse.lists import split_lists
-from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.column_names import ARM, FLOOR, GUESSED, TIME
+from reservekit.logs.parse.numbers import EXACT_LIMIT, NumberStyle, decide_style, split_lists
 from reservekit.logs.parse.times import TimeStyle, decide_time_style
-from reservekit.logs.parse.where import RowFilter, plan_filter
 from reservekit.logs.period.bounds import Period
 from reservekit.logs.period.date_order import date_order
 from reservekit.market.policies.policy import Feature, Needs
@@ -258,7 +255,7 @@ def plan_log(
         )
         _require_alike(filled[0], layouts[0], source, layout)
     features = tuple(
-        settle_kind(
+        resolve_feature_kind(
             feature, [h.get_column(lay.features[at]) for h, lay in zip(heads, layouts, strict=True)]
         )
         for at, feature in enumerate(needs.features)
@@ -333,7 +330,7 @@ def _require_whole_keys(source: Source, layout: Layout, head: pl.DataFrame) -> N
     """Ids of 64 bits that were stored as floats have run together, and cannot be parted again."""
     for name in layout.auction:
         column = nameless(head.get_column(name))
-        if layout.preset and column.dtype.is_float() and (column.abs() >= EXACT).any():
+        if layout.preset and column.dtype.is_float() and (column.abs() >= EXACT_LIMIT).any():
             raise InputError(
                 f"{source.name}: column {quoted(name)} holds floats, so its ids have lost digits "
                 "and separate auctions would merge",

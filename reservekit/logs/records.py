@@ -9,27 +9,33 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints, nameless
 from reservekit.core.errors import InputError, MissingColumnError, quoted
 from reservekit.core.workers import map_in_order
-from reservekit.logs.columns.features import require_plain
+from reservekit.logs.columns.choose_preset import with_preset
+from reservekit.logs.columns.guesses import require_scalar
 from reservekit.logs.columns.layout import (
     Layout,
     expected_names,
     find_layout,
 )
-from reservekit.logs.columns.names import Guesser, find_column, missing_column, require_column
-from reservekit.logs.columns.presets.choose import with_preset
-from reservekit.logs.columns.spelling import currency_in
-from reservekit.logs.columns.vocabulary import BIDDER, CURRENCY, FLOOR, FLOOR_CURRENCY, WINNER
+from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
+from reservekit.logs.columns.where import RowFilter, plan_filter
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.currency import Converter
+from reservekit.logs.parse.column_names import (
+    BIDDER,
+    CURRENCY,
+    FLOOR,
+    FLOOR_CURRENCY,
+    WINNER,
+    currency_in,
+)
 from reservekit.logs.parse.keys import encode_rows
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
-from reservekit.logs.parse.where import RowFilter, plan_filter
+from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
+from reservekit.logs.rows.prices import PriceReader
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.policy import Needs
@@ -146,7 +152,7 @@ class RecordReader:
             before += size
 
     def _records(self, file: _File, done: float, block: Block) -> Records:
-        cells = Cells(block, file.styles, self.options.price_scale)
+        cells = CellReader(block, file.styles, self.options.price_scale)
         cells.keep_matching(file.filter)
         features = [cells.feature(file.features[each.name], each) for each in self.needs.features]
         floors = self._floors(file, cells)
@@ -173,10 +179,10 @@ class RecordReader:
             floors=None if floors is None else floors[~cells.bad],
         )
 
-    def _floors(self, file: _File, cells: Cells) -> Floats | None:
+    def _floors(self, file: _File, cells: CellReader) -> Floats | None:
         if file.floor is None or self.floors is None:
             return None
-        money = Converter(cells, file.source, self.floors.options, file.floor.currency)
+        money = PriceReader(cells, file.source, self.floors.options, file.floor.currency)
         try:
             return money.prices(
                 cells.column(file.floor.column), file.floor.currency_column, "floor"
@@ -252,7 +258,7 @@ def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWante
     columns = tuple(dict.fromkeys(wanted))
     head = source.head(columns)
     for name in (*keys.values(), *priced):
-        require_plain(head.get_column(name))
+        require_scalar(head.get_column(name))
     numeric = [features[each.name] for each in needs.features if each.kind != "category"]
     numeric += [floor.column] if floor else []
     # As in a replay, the bids help to tell which mark is the decimal one.
@@ -274,7 +280,7 @@ def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWante
 
 
 def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
-    usual = Guesser(source).any_of(FLOOR, anywhere=True)
+    usual = ColumnFinder(source).any_of(FLOOR, anywhere=True)
     name = wanted.likeliest if wanted.column == AUTO else wanted.column
     column = find_column(source, [[name]], "--floor-col")
     if (column := column or (usual if wanted.column == AUTO else None)) is None:
@@ -282,7 +288,7 @@ def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
             return None
         example = f" This input seems to have them in {quoted(usual)}." if usual else ""
         raise missing_column(source, name, wanted.if_missing + example)
-    guess, stated = Guesser(source, column), currency_in(column)
+    guess, stated = ColumnFinder(source, column), currency_in(column)
     own = None if stated else guess.any_of(FLOOR_CURRENCY) or guess.any_of(CURRENCY)
     return _Floor(column, own, stated)
 

@@ -8,8 +8,7 @@ import polars as pl
 
 from reservekit.core.arrays import Ints, nameless
 from reservekit.core.errors import InputError, ModelTableError, quoted
-from reservekit.logs.columns.names import find_column, missing_column
-from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.lookup import find_column, missing_column
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames.source import FrameSource
@@ -22,9 +21,10 @@ from reservekit.logs.formats.stray_bytes import (
     with_marks,
 )
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle, currency_code, decide_style
+from reservekit.logs.rows.cell_reader import CellReader
 from reservekit.logs.stores.files import LogFile
 from reservekit.market.auctions import ANY
 from reservekit.market.currency import is_currency
@@ -76,7 +76,7 @@ def read_table(
     block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
     block = _with_signs(block, reserve)
     require_text(block, [reserve], source.place, table=source.name)
-    cells = Cells(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
+    cells = CellReader(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
     numbers = cells.amounts(cells.column(reserve), "reserve")
     reserves = numbers.values
     cells.refuse(np.isnan(reserves), cells.column(reserve), "is no reserve", "Write 0 for none.")

@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.presets.preset import BidStanding
+from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.running import standing_of
 from reservekit.logs.plan import LogPlan

@@ -6,8 +6,7 @@ from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.table_columns import with_constant
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import CURRENCY
+from reservekit.logs.parse.column_names import CURRENCY, folded
 from reservekit.market.currency import is_currency
 
 

@@ -10,10 +10,10 @@ from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import Options
 from reservekit.jobs.options.shared import if_any
-from reservekit.logs.columns.commas import split_names
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.formats.frames.kinds import FrameLog, is_frame, secured
 from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.search import FileSearch, local_files
 

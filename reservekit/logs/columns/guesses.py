@@ -1,25 +1,98 @@
-"""The floor, the time and the user, where no option names them.
+"""Guesses the floor, time and user columns when no option names them, and the type of a feature.
 
-A column is a candidate by its name, and is used only if its values agree.
+A column becomes a candidate by its name, and is used only if the file's first rows agree.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import Floats, Ints, nameless
 from reservekit.core.errors import InputError, quoted, shell_word
-from reservekit.logs.columns import vocabulary as names
-from reservekit.logs.columns.first_rows import FirstRows
-from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.spelling import CURRENCY_CODES, currency_in, folded
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.formats.stray_bytes import first_marked
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import CURRENCY_CODES, currency_in, folded
+from reservekit.logs.parse.keys import as_text, encode, encode_rows
+from reservekit.logs.parse.numbers import Numbers, NumberStyle
 from reservekit.logs.parse.times import day_formats, decide_time_style
 from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
+from reservekit.market.policies.policy import Feature
+
+_SAMPLE_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class FirstRows:
+    """`key` has the columns of the auction's key. In a log `of_bids`, an auction has many rows."""
+
+    head: pl.DataFrame
+    key: tuple[str, ...]
+    price: str
+    of_bids: bool
+
+    def cells(self, name: str) -> pl.Series:
+        return self.head.get_column(name)[:_SAMPLE_ROWS]
+
+    def if_plain(self, name: str | None) -> str | None:
+        """The name, if its column holds text, numbers or flags."""
+        if name is None:
+            return None
+        kind = self.head.get_column(name).dtype
+        return None if kind.is_nested() or kind.is_temporal() or kind == pl.Object else name
+
+    def text(self, name: str) -> pl.Series:
+        return nameless(as_text(self.cells(name)))
+
+    def values(self, name: str) -> list[str]:
+        return encode(self.cells(name))[1].to_list()
+
+    def amounts(self, name: str) -> Numbers:
+        """With whichever decimal mark reads more of the cells."""
+        cells = self.cells(name)
+        read = NumberStyle(grouped=True).read(cells, no_bid=True)
+        if read.unreadable is None or not read.unreadable.any():
+            return read
+        other = NumberStyle(",", grouped=True).read(cells, no_bid=True)
+        return max(read, other, key=lambda each: np.count_nonzero(np.isfinite(each.values)))
+
+    def numbers(self, name: str) -> Floats:
+        return self.amounts(name).values
+
+    @cached_property
+    def bids(self) -> Floats:
+        return self.numbers(self.price)
+
+    @cached_property
+    def auction(self) -> Ints:
+        """A code for the auction of each row."""
+        height = min(self.head.height, _SAMPLE_ROWS)
+        if not self.of_bids:
+            return np.arange(height)
+        parts = (self.cells(name).alias(str(at)) for at, name in enumerate(self.key))
+        return encode_rows([(part, None) for part in parts], height)[0]
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether many rows follow another of their auction, as they do unless shuffled."""
+        return bool(np.count_nonzero(np.diff(self.auction) == 0) > len(self.auction) / 10)
+
+    def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
+        """Whether some auction has two values. An empty cell counts as one only `with_gaps`."""
+        codes, texts = encode(self.cells(name))
+        counted = slice(None) if with_gaps else (nameless(texts) != "").to_numpy()[codes]
+        auction = self.auction[counted].astype(np.int64)
+        return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
+
+    def is_of_the_auction(self, name: str) -> bool:
+        """Whether some auctions have several rows, and the column changes in none."""
+        return len(np.unique(self.auction)) < len(self.auction) and not self.changes_inside(name)
+
 
 _PEOPLE = "user|visitor|viewer|reader|player|listener|subscriber|customer|household|cookie"
 _VISITS = "session|visit|pageview|pageload"
@@ -49,7 +122,7 @@ class SeveralFloorsError(InputError):
 
 
 @dataclass(frozen=True)
-class NamedColumns:
+class CandidateColumns:
     """The columns whose names suit each part, the likeliest first."""
 
     floors: tuple[str, ...] = ()
@@ -61,7 +134,7 @@ class NamedColumns:
         return [*self.floors, *self.times, *self.users]
 
 
-def floor_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
+def floor_candidates(guess: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
     """Beside a `max_bid`, a `min_bid` is the lowest bid that was made."""
     has_range = guess.any_of(names.HIGHEST_BID, anywhere=True)
     usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
@@ -74,20 +147,20 @@ def is_named_as_a_floor(column: str) -> bool:
     return names.is_one_of(column, names.FLOOR) or any(map(_FLOOR.fullmatch, spellings))
 
 
-def time_candidates(guess: Guesser) -> tuple[str, ...]:
+def time_candidates(guess: ColumnFinder) -> tuple[str, ...]:
     """Beside a month, a day is one of that month, and would start again at 1."""
     usual = [*names.TIME, *names.MAYBE_TIME]
     usual = [name for name in usual if name != "day"] if guess.any_of(["month"]) else usual
     return tuple(guess.all_of(usual, anywhere=True))
 
 
-def user_candidates(guess: Guesser, taken: set[str]) -> tuple[str, ...]:
+def user_candidates(guess: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
     """A path counts whole: `user.id` is one, and `user.age` is not."""
     found = guess.all_of(_spelt_like(_USER, guess), anywhere=True)
     return tuple(name for name in found if name not in taken)[:_MOST_LOOKED_INTO]
 
 
-def _spelt_like(pattern: re.Pattern[str], guess: Guesser) -> list[str]:
+def _spelt_like(pattern: re.Pattern[str], guess: ColumnFinder) -> list[str]:
     spelt = {folded(name) for name in guess.source.columns}
     spelt |= {folded(path.steps[-1]) for path in guess.source.paths.values()}
     return sorted(filter(pattern.fullmatch, spelt))
@@ -189,3 +262,30 @@ def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
         if rows.if_plain(name) and not rows.changes_inside(name):
             users[name] = nameless(rows.head.get_column(name)).n_unique()
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)
+
+
+def resolve_feature_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:
+    """`auto` becomes `number` if every file's first rows are numbers, and `category` if not."""
+    for head in heads:
+        require_scalar(head)
+    if feature.kind != "auto":
+        return feature
+    return replace(feature, kind="number" if all(map(_holds_numbers, heads)) else "category")
+
+
+def require_scalar(column: pl.Series) -> None:
+    """Refuse a column of lists or the like while its name is still at hand."""
+    as_text(column.clear())
+
+
+def _holds_numbers(head: pl.Series) -> bool:
+    if head.dtype.is_numeric() or head.dtype == pl.Null:
+        return True
+    text = as_text(nameless(head))
+    if text.str.contains(r"^0\d").any():
+        return False
+    readings = [NumberStyle(mark, grouped=True).read(text) for mark in ".,"]
+    return any(
+        (read.unreadable is None or not read.unreadable.any()) and not np.isinf(read.values).any()
+        for read in readings
+    )

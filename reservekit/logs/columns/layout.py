@@ -1,27 +1,30 @@
-"""Which column of a file plays which part."""
+"""Decides which column of a file holds the auction key, the bids, the bidder and so on."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import polars as pl
+
 from reservekit.core.errors import InputError
 from reservekit.logs.columns import guesses
-from reservekit.logs.columns import vocabulary as names
-from reservekit.logs.columns.first_rows import FirstRows
-from reservekit.logs.columns.names import (
-    Guesser,
+from reservekit.logs.columns.guesses import FirstRows
+from reservekit.logs.columns.hints import Hints
+from reservekit.logs.columns.lookup import (
+    ColumnFinder,
     find_column,
     missing_auction,
     missing_column,
     require_column,
 )
-from reservekit.logs.columns.presets.clues import Clues, find_clues, skip_flag
-from reservekit.logs.columns.presets.preset import Judge, Preset
-from reservekit.logs.columns.signs import Signs
-from reservekit.logs.columns.spelling import currency_in, folded
+from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS
+from reservekit.logs.columns.preset import Modifiers, Preset, StandingColumn
+from reservekit.logs.columns.where import named_columns
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import AUTO, NONE, LogOptions
-from reservekit.logs.parse.lists import list_separator, split_lists
-from reservekit.logs.parse.where import named_columns
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import currency_in, folded
+from reservekit.logs.parse.numbers import list_separator, split_lists
+from reservekit.market.policies.made_up_keys import looks_made_up, never_recur
 from reservekit.market.policies.policy import Needs
 
 Form = Literal["bids", "top-two", "wide", "list"]
@@ -36,16 +39,7 @@ FORMS: dict[Form, str] = {
 
 @dataclass(frozen=True)
 class Layout:
-    """Column names as the file spells them.
-
-    `prices` is the bid column, the top and perhaps the second, or one column a bidder. `judges`
-    has the preset's columns that say what became of a bid. `assumed_currency` is that of
-    prices that name none. `clues` has the columns that change what the others mean. `unit` has
-    the columns that the auctions of one user or page share, and `nobody` the cells there that name
-    no one. `floor_scale` takes the floors to the units of the bids, and `no_floor` stands for none.
-    `candidates` await `with_guesses`, and `guessed` has those that it chose. The first rows of a
-    file are `in_runs` if those of an auction are together.
-    """
+    """The role of each column of one file."""
 
     form: Form
     auction: tuple[str, ...]
@@ -61,18 +55,24 @@ class Layout:
     assumed_currency: str | None
     separator: str
     preset: Preset | None
-    judges: dict[str, Judge]
+    standing_columns: dict[str, StandingColumn]
     value: str | None = None
     arm: str | None = None
-    clues: Clues = field(default_factory=dict)
+    modifiers: Modifiers = field(default_factory=dict)
     unit: tuple[str, ...] = ()
-    nobody: tuple[str, ...] = ()
-    in_runs: bool = False
+    anonymous_users: tuple[str, ...] = ()
+    is_grouped: bool = False
     floor_scale: float = 1.0
     no_floor: float | None = None
-    signs: Signs = field(default_factory=Signs)
-    candidates: guesses.NamedColumns = field(default_factory=guesses.NamedColumns)
+    hints: Hints = field(default_factory=Hints)
+    candidates: guesses.CandidateColumns = field(default_factory=guesses.CandidateColumns)
     guessed: tuple[str, ...] = ()
+
+    signs = property(lambda self: self.hints)
+    clues = property(lambda self: self.modifiers)
+    judges = property(lambda self: self.standing_columns)
+    nobody = property(lambda self: self.anonymous_users)
+    in_runs = property(lambda self: self.is_grouped)
 
     @property
     def has_bidders(self) -> bool:
@@ -94,12 +94,18 @@ class Layout:
     @property
     def label_columns(self) -> list[str]:
         own = filter(None, (self.bidder, self.currency, self.floor_currency, self.arm))
-        return [*self.by, *own, *self.judges, *self.signs.labels]
+        return [*self.by, *own, *self.standing_columns, *self.hints.labels]
 
     @property
     def other_columns(self) -> list[str]:
-        own = filter(None, (self.time, self.signs.paid))
-        return [*self.auction, *self.features, *self.unit, *own, *self.clues.values()]
+        own = filter(None, (self.time, self.hints.paid))
+        return [*self.auction, *self.features, *self.unit, *own, *self.modifiers.values()]
+
+
+_init = Layout.__init__
+Layout.__init__ = lambda self, signs=None, **k: _init(
+    self, **(k | {"hints": signs} if signs else k)
+)  # type: ignore
 
 
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
@@ -129,7 +135,7 @@ def find_layout(
         return None if is_word else named(name, option)
 
     form, prices, separator = _price_columns(source, options, preset)
-    guess = Guesser(source, prices[0])
+    guess = ColumnFinder(source, prices[0])
     auction, sale = _auction_columns(guess, options, preset)
     if form == "bids" and not auction:
         raise missing_auction(source, prices[0])
@@ -167,41 +173,43 @@ def find_layout(
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
-        judges=_judges(guess, preset),
+        standing_columns=_standing_columns(guess, preset),
         value=named(options.column_for("value_col"), "--value-col"),
         arm=arm,
-        clues=find_clues(guess, preset, arm),
+        modifiers=_find_modifiers(guess, preset, arm),
         unit=unit,
     )
-    signs = Signs.of(guess, options, preset, {*layout.number_columns, *layout.judges, *auction})
+    hints = Hints.of(
+        guess, options, preset, {*layout.number_columns, *layout.standing_columns, *auction}
+    )
     if needs.paid and source.stored is source:
         paid = [name for name in guess.all_of(names.PAID, anywhere=True) if name not in prices]
-        signs = replace(signs, paid=next(iter(paid), None))
+        hints = replace(hints, paid=next(iter(paid), None))
     if form == "bids" and sale not in auction and not _has_own_key(source, preset):
         units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
         found = tuple(name for name in guess.all_of(units, anywhere=True) if name not in auction)
-        signs = replace(signs, other_sale=sale, may_be_ad_units=() if sale else found)
+        hints = replace(hints, other_sale=sale, may_be_ad_units=() if sale else found)
     taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
     finds_floor = floor is None and source.stored is source
-    candidates = guesses.NamedColumns(
+    candidates = guesses.CandidateColumns(
         floors=guesses.floor_candidates(guess, set(layout.number_columns))
         if finds_floor and _is_word(options.floor_col, AUTO, source)
         else (),
         times=guesses.time_candidates(guess) if _is_word(options.time_col, AUTO, source) else (),
         users=guesses.user_candidates(guess, taken) if finds_unit else (),
     )
-    return replace(layout, signs=signs, candidates=candidates)
+    return replace(layout, hints=hints, candidates=candidates)
 
 
 def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOptions) -> Layout:
-    """With the candidates and the signs that the first rows bear out."""
+    """With the candidates and the hints that the first rows bear out."""
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
     time = guesses.likely_time(rows, layout.candidates.times, options)
     user = guesses.likely_user(rows, layout.candidates.users)
     if user is None and (when := time or layout.time):  # Ids may start afresh.
         user = guesses.likely_user(replace(rows, key=(*rows.key, when)), layout.candidates.users)
-    nobody = guesses.unknown_users(rows, user) if user else ()
-    if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *nobody]).any():
+    anonymous_users = guesses.unknown_users(rows, user) if user else ()
+    if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *anonymous_users]).any():
         user = None  # Every auction has a page.
     layout = replace(
         layout,
@@ -209,11 +217,11 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         floor_scale=guesses.floor_scale(rows, floor) if floor else 1.0,
         time=time or layout.time,
         unit=(user,) if user else layout.unit,
-        nobody=nobody,
-        in_runs=rows.are_in_runs,
+        anonymous_users=anonymous_users,
+        is_grouped=rows.is_grouped,
         no_floor=-1.0 if floor and (rows.numbers(floor) == -1).any() else None,
-        signs=layout.signs.borne_out(rows, options.winner == "auto" and layout.preset is None),
-        candidates=guesses.NamedColumns(),
+        hints=layout.hints.borne_out(rows, options.winner == "auto" and layout.preset is None),
+        candidates=guesses.CandidateColumns(),
         guessed=tuple(filter(None, (floor, time, user))),
     )
     return replace(layout, floor_currency=_floor_currency(source, layout))
@@ -224,7 +232,7 @@ def _floor_currency(source: Source, layout: Layout) -> str | None:
     if layout.floor is None:
         return None
     own, stated = (
-        Guesser(source, layout.floor).any_of(names.FLOOR_CURRENCY),
+        ColumnFinder(source, layout.floor).any_of(names.FLOOR_CURRENCY),
         currency_in(layout.prices[0]),
     )
     if (
@@ -234,7 +242,7 @@ def _floor_currency(source: Source, layout: Layout) -> str | None:
         or stated in (None, currency_in(layout.floor))
     ):
         return own
-    return Guesser(source, layout.prices[0]).any_of(names.CURRENCY)
+    return ColumnFinder(source, layout.prices[0]).any_of(names.CURRENCY)
 
 
 def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
@@ -255,7 +263,7 @@ def _is_word(name: str | None, word: str, source: Source) -> bool:
 
 
 def _arm_column(
-    guess: Guesser, options: LogOptions, needs: Needs, preset: Preset | None
+    guess: ColumnFinder, options: LogOptions, needs: Needs, preset: Preset | None
 ) -> str | None:
     """Where Prebid's floors have no name, its flag for a skip still tells the control."""
     own = guess.all_of(preset.arm) if preset else []
@@ -268,11 +276,11 @@ def _arm_column(
         return own[0]
     if is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
         return usual
-    return skip_flag(guess, preset) if is_auto and needs.served_floors else None
+    return _skip_flag(guess, preset) if is_auto and needs.served_floors else None
 
 
 def _page_columns(
-    guess: Guesser, key: tuple[str, ...], sale: str | None, preset: Preset | None
+    guess: ColumnFinder, key: tuple[str, ...], sale: str | None, preset: Preset | None
 ) -> tuple[str, ...]:
     """What the sales of one page view or request share, where the key shows it."""
     records = preset.records if preset and guess.source.stored is not guess.source else None
@@ -285,10 +293,10 @@ def _page_columns(
     return () if request == key or is_period else request
 
 
-def _judges(guess: Guesser, preset: Preset | None) -> dict[str, Judge]:
+def _standing_columns(guess: ColumnFinder, preset: Preset | None) -> dict[str, StandingColumn]:
     if preset is None:
         return {}
-    found = {guess.any_of(judge.names): judge for judge in preset.judges}
+    found = {guess.any_of(judge.names): judge for judge in preset.standing_columns}
     return {column: judge for column, judge in found.items() if column is not None}
 
 
@@ -297,7 +305,7 @@ def _has_own_key(source: Source, preset: Preset | None) -> bool:
 
 
 def _auction_columns(
-    guess: Guesser, options: LogOptions, preset: Preset | None
+    guess: ColumnFinder, options: LogOptions, preset: Preset | None
 ) -> tuple[tuple[str, ...], str | None]:
     """The key, and the column that tells the sales of one request apart."""
     source = guess.source
@@ -321,7 +329,7 @@ def _auction_columns(
     return (tuple(filter(None, own)) if all(own) else ()), sale
 
 
-def _id_of_nested_sale(guess: Guesser) -> str | None:
+def _id_of_nested_sale(guess: ColumnFinder) -> str | None:
     """Where bids lie in a list of impressions or slots, the id of each."""
     outer = guess.source.path(guess.bids).lists[:-1] if guess.bids else ()
     kinds = ("imp", "slot", "adunit", "unit", "placement", "lot", "item", "sale", "auction")
@@ -338,11 +346,11 @@ def _price_columns(
     bids = tuple(require_column(source, name, "--bid-col") for name in options.bid_col)
     if len(bids) > 1:
         return "wide", bids, ","
-    guess, wants_top_two = Guesser(source), bool(options.top_col or options.second_col)
+    guess, wants_top_two = ColumnFinder(source), bool(options.top_col or options.second_col)
     has_second = options.second_col or guess.any_of(n for rank in names.SECOND for n in rank)
     tops = names.TOP_OF_TWO if has_second else names.TOP
     if not bids and not wants_top_two:
-        key, sale = _auction_columns(Guesser(source, source.own_columns[0]), options, preset)
+        key, sale = _auction_columns(ColumnFinder(source, source.own_columns[0]), options, preset)
         if key or not guess.column(tops, "--top-col"):
             # In OpenRTB a bid is called a price. Elsewhere that is usually what was paid.
             ranks = [*names.NESTED_BID, *([["price"]] if sale and folded(sale) == "impid" else [])]
@@ -363,7 +371,7 @@ def _price_columns(
         )
     if options.second_col:
         return "top-two", (top, require_column(source, options.second_col, "--second-col")), ","
-    second = Guesser(source, top).column(names.SECOND, "--second-col")
+    second = ColumnFinder(source, top).column(names.SECOND, "--second-col")
     return "top-two", (top, *filter(None, [second])), ","
 
 
@@ -375,3 +383,29 @@ def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: s
     head = source.head([bids, bidder])
     sizes = [split_lists(head.get_column(name), separator)[1] for name in (bids, bidder)]
     return bidder if (sizes[1] > 1).any() or not (sizes[0] > 1).any() else None
+
+
+def _skip_flag(guess: ColumnFinder, preset: Preset | None) -> str | None:
+    """Prebid's flag for an auction with no floors. In any other log, its reason must be there."""
+    is_prebid = bool(preset and preset.skipped) or guess.any_of(SKIP_COLUMNS["skipped reason"])
+    return guess.any_of(SKIP_COLUMNS["skipped"]) if is_prebid else None
+
+
+def _find_modifiers(guess: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
+    """An arm that the publisher drew itself holds whatever became of Prebid's floors."""
+    wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(guess, preset)
+    own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
+    if arm is not None and arm in (flag, *guess.all_of(own)):
+        wanted |= SKIP_COLUMNS
+    return {
+        modifier: column for modifier, names in wanted.items() if (column := guess.any_of(names))
+    }
+
+
+def has_one_off_values(source: Source, layout: Layout, column: str) -> bool:
+    """Whether the file's first rows show a new value for each page view or request."""
+    if not looks_made_up(source.head([column]).get_column(column).unique()).any():
+        return False
+    head = source.head(list(dict.fromkeys([column, *layout.auction[:1]])))
+    pages = head.get_column(layout.auction[0]) if layout.auction else pl.Series(range(head.height))
+    return never_recur(head.get_column(column), pages)

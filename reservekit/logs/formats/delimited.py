@@ -16,7 +16,6 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.block import Block, Fault, numbered
 from reservekit.logs.formats.chunks import NEWLINE, QUOTE, RETURN, Chunk, count_byte
 from reservekit.logs.formats.header import (
@@ -36,7 +35,8 @@ from reservekit.logs.formats.text import (
     small_text,
 )
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.digits import has_long_numbers
+from reservekit.logs.parse.column_names import folded
+from reservekit.logs.parse.numbers import has_long_numbers
 
 _HEAD_BYTES = 2**18
 _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."

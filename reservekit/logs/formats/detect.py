@@ -7,12 +7,12 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, cast
 
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.vocabulary import GUESSED
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.frames.kinds import Frame, FrameLog, not_readable
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.parse.column_names import GUESSED
 from reservekit.logs.period.files import found_files
 from reservekit.logs.stores.catalog_names import catalog_table
 from reservekit.logs.stores.files import LogFile, spooled, warmed
@@ -129,7 +129,7 @@ def _open(
         skip = len(list(takewhile(_COMMENT.match, start.split("\n"))))
     body = start.split("\n", skip)[-1].lstrip()
     if body.startswith(("[", "{")) or ('{"' in body and _STAMPED_JSON.search(body)):
-        from reservekit.logs.formats.nested.json_framing import open_json
+        from reservekit.logs.formats.nested.json_files import open_json
 
         start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1]
         if source := open_json(text, start.lstrip(), skip, GUESSED):

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import polars as pl
 
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.content import likely_columns
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.source import check_width
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import PADDING
+from reservekit.logs.parse.likely_columns import likely_columns
 from reservekit.logs.stores.streams import LINE_LIMIT
 
 _DELIMITERS = ",;\t|^"

@@ -9,9 +9,9 @@ import polars as pl
 
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.chunks import Chunk
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import PADDING
 
 

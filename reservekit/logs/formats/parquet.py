@@ -13,8 +13,7 @@ import polars as pl
 from reservekit.core.workers import map_in_order
 from reservekit.logs.formats.arrow_types import as_series, polars_type
 from reservekit.logs.formats.block import Block, numbered
-from reservekit.logs.formats.nested.paths import ColumnPath, too_deep
-from reservekit.logs.formats.nested.typed import paths_of
+from reservekit.logs.formats.nested.paths import ColumnPath, paths_of, too_deep
 from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task, threads_for
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
 from reservekit.logs.stores.files import LogFile

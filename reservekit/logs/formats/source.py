@@ -13,9 +13,7 @@ import polars as pl
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.nested.objects import RecordBatch, block_of
-from reservekit.logs.formats.nested.paths import ColumnPath
-from reservekit.logs.formats.nested.typed import unnested
+from reservekit.logs.formats.nested.paths import ColumnPath, RecordBatch, block_of, unnested
 from reservekit.logs.formats.stray_bytes import may_have_marks, require_text, require_text_names
 from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 

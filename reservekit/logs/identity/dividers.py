@@ -9,10 +9,10 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import quoted
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.block import LINE_BITS
 from reservekit.logs.formats.source import Source
 from reservekit.logs.identity.periods import DAYS, HOURS, has_own_times
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.period.paths import day_in_path
 from reservekit.logs.plan import LogPlan
 from reservekit.market.calendar import DAY

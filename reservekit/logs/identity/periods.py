@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, nameless
-from reservekit.logs.columns import vocabulary as names
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.rows.cell_reader import CellReader
 
 DAYS = (
     *("day", "date", "dt", "ds", "event_date", "log_date", "auction_date", "sale_date"),
@@ -73,7 +73,7 @@ def period_changes_early(plan: LogPlan) -> bool:
     return False
 
 
-def period_labels(file: FilePlan, cells: Cells) -> dict[str, pl.Series]:
+def period_labels(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
     """`period 0` onward: a number for each cell, in the order of time where its text shows that."""
     labels = {}
     for at, name in enumerate(file.periods):

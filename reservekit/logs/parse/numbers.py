@@ -1,14 +1,19 @@
-"""Numbers as people write them. How a column is written is decided once, from its first rows."""
+"""Parses numbers as people write them: decimal commas, currency signs, and lists in one cell.
 
+The style of a column is decided once, from its first rows.
+"""
+
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, filled, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, as_typed, filled, nameless
 from reservekit.core.errors import InputError, quoted
-from reservekit.logs.parse.digits import has_long_cells
 from reservekit.logs.parse.keys import PADDING, as_text
 
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
@@ -169,3 +174,99 @@ def _decimal_shown(digits: pl.Series) -> str | None:
     point, comma = (digits.str.contains(_grammar(mark)) for mark in ".,")
     points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
     return None if points == commas == 0 else "." if points >= commas else ","
+
+
+EXACT_LIMIT = 2.0**53
+_LONG = r"^[^eE]*[1-9](?:[.,]?[0-9]){16,}[1-9][^eE]*$"
+_LEAST_BYTES = 18
+_KEPT = 15
+
+
+def has_long_numbers(column: pl.Series) -> bool:
+    """Whether a column that was parsed as floats must be parsed again, as text."""
+    return column.dtype == pl.Float64 and bool((nameless(column).max() or 0) >= EXACT_LIMIT)  # type: ignore[operator]
+
+
+def has_long_cells(head: pl.Series) -> bool:
+    if head.dtype not in (pl.String, pl.Decimal):
+        return False
+    text = nameless(head).cast(pl.String)
+    return bool(text.filter(text.str.len_bytes() >= _LEAST_BYTES).str.contains(_LONG).any())
+
+
+def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> Floats:
+    """The values, each one float lower if it, or the number that it prints as, is over its cell."""
+    if cells.dtype.is_float() or not (long or (values >= EXACT_LIMIT).any()):
+        return values
+    text = nameless(cells).cast(pl.String)
+    suspect = (values >= EXACT_LIMIT) | (
+        long & text.str.contains(_LONG).fill_null(False).to_numpy()
+    )
+    rows, values = np.flatnonzero(suspect & np.isfinite(values) & (values > 0)), values.copy()
+    mark = decimal if cells.dtype == pl.String else "."
+    others = re.compile(rf"^\D*[^\d{mark}]|[^\d{mark}]|[{mark}]\D*$")
+    for row, cell, value in zip(rows, text.gather(rows), values[rows].tolist(), strict=True):
+        if re.search(r"\d[eE][-+]?\d", cell):
+            continue
+        digits = others.sub("", cell).replace(mark, ".")
+        logged = Decimal(digits)
+        if value >= EXACT_LIMIT:
+            above = max(Decimal(value), Decimal(repr(value))) > logged
+        else:  # A float that was printed in full is that float.
+            places = len(digits.partition(".")[2])
+            above = Decimal(repr(value)) > logged and f"{value:.{places}f}" != digits
+        if above:
+            values[row] = math.nextafter(value, 0)
+    return values
+
+
+def scaled(values: Floats, scale: Floats | float) -> Floats:
+    """The product as it would be typed, so that 70,000 micros are 0.07 and clear that reserve.
+
+    A whole number with more digits than the product keeps is cut short, and not rounded.
+    """
+    if np.all(scale == 1):
+        return values
+    if (long := (values >= 10.0**_KEPT) & np.isfinite(values)).any():
+        step = 10.0 ** (np.floor(np.log10(np.where(long, values, 1.0))) - _KEPT + 1)
+        cut = as_typed(np.floor(values / step) * step, _KEPT)
+        values = np.where(long & (as_typed(values, _KEPT) > values), cut, values)
+    return as_typed(values * scale, _KEPT)
+
+
+_BRACKETED = r"^(?:\[.*\]|\{.*\}|c\(.*\)|\(.*,.*\))$"
+_SEVERAL = r"[0-9][^;|,\s]*\s*[;|,\s]\s*[^;|,\s]*[0-9]"
+
+
+def list_separator(head: pl.Series) -> str | None:
+    """What stands between the items if the column holds lists, and otherwise None."""
+    if isinstance(head.dtype, pl.List | pl.Array):
+        return ","
+    if head.dtype != pl.String or not head.cast(pl.Float64, strict=False).has_nulls():
+        return None
+    cells = as_text(head)
+    cells = cells.filter(cells != "").head(2000)
+    several = cells.filter(cells.str.contains(_SEVERAL))
+    for mark in ".,":
+        if (unreadable := NumberStyle(mark, grouped=True).read(several).unreadable) is None:
+            several = several.clear()
+        else:
+            several = several.filter(unreadable)
+    # A few odd cells are dirt in a column of single bids, and are refused as that.
+    if 5 * max(len(several), int(cells.str.contains(_BRACKETED).sum())) <= len(cells):
+        return None
+    return next((mark for mark in ";|," if cells.str.contains(mark, literal=True).any()), " ")
+
+
+def split_lists(column: pl.Series, separator: str) -> tuple[pl.Series, pl.Series]:
+    """All the items, and how many each cell has. An empty cell has one, which is missing."""
+    if isinstance(column.dtype, pl.List | pl.Array):
+        lists = column.cast(pl.List(column.dtype.inner))
+        items = lists.explode(empty_as_null=True, keep_nulls=True)
+        return items, lists.list.len().fill_null(1).clip(1)
+    inner = as_text(column).str.replace(r"(?s)^(?:c?\(|[\[{])(.*)[\]})]$", "$1").str.strip_chars()
+    if separator == " ":
+        inner = inner.str.replace_all(r"[\s,]+", " ")
+    lists = inner.str.split(separator)
+    items = lists.explode(empty_as_null=True, keep_nulls=True).str.strip_chars(" \"'")
+    return items, lists.list.len().clip(1)

@@ -9,22 +9,21 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.logs.columns.layout import Layout
-from reservekit.logs.columns.presets.preset import BidStanding
-from reservekit.logs.columns.spelling import currency_in
+from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.formats.block import LINE_BITS, Block, line_of
 from reservekit.logs.identity.periods import period_labels
-from reservekit.logs.parse.cells import SKIP_REMEDY, Cells
 from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.currency import Converter
-from reservekit.logs.parse.digits import scaled
+from reservekit.logs.parse.column_names import currency_in
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
-from reservekit.logs.parse.lists import split_lists
+from reservekit.logs.parse.numbers import scaled, split_lists
 from reservekit.logs.parse.running import as_they_ran, counted, follow_clues, standings, strike_out
 from reservekit.logs.parse.totals import without_totals
 from reservekit.logs.plan import FilePlan, LogPlan
 from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
 from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.winners import winner_marks
+from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
+from reservekit.logs.rows.prices import PriceReader
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 from reservekit.market.calendar import in_seconds
 
@@ -55,11 +54,11 @@ class Rows:
 def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Census]:
     """The block's good rows. A bad one is an error unless the user chose to skip them."""
     layout, options = file.layout, plan.options
-    cells = Cells(without_totals(file, block), file.styles, options.price_scale)
+    cells = CellReader(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
     times = _times_in_period(plan, file, cells)
     follow_clues(file, cells)
-    money = Converter(cells, file.source, options, layout.assumed_currency)
+    money = PriceReader(cells, file.source, options, layout.assumed_currency)
     money.use_logged_rates(layout, file.styles)
     standing = _with_statuses(layout, cells, standings(file, cells))
     struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
@@ -112,7 +111,7 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Cens
     return Rows(frame, Names(segments, names)), census
 
 
-def _times_in_period(plan: LogPlan, file: FilePlan, cells: Cells) -> Floats | None:
+def _times_in_period(plan: LogPlan, file: FilePlan, cells: CellReader) -> Floats | None:
     """Rows outside the period are dropped first, so that nothing else in them is checked."""
     if (name := file.layout.time) is None:
         return None if file.day is None else np.full(len(cells.bad), file.day)
@@ -126,7 +125,7 @@ def _times_in_period(plan: LogPlan, file: FilePlan, cells: Cells) -> Floats | No
 
 
 def _refuse_timeless(
-    layout: Layout, cells: Cells, times: Floats, price: Floats, row: Ints | None
+    layout: Layout, cells: CellReader, times: Floats, price: Floats, row: Ints | None
 ) -> None:
     """A log may give the time of each bid, and so have none for an auction with no bids."""
     if layout.time is None or not (timeless := np.isnan(times)).any():
@@ -141,7 +140,7 @@ def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
     return price > 0 if row is None else sum_by(row, price > 0, height) > 0
 
 
-def _with_statuses(layout: Layout, cells: Cells, standing: Ints | None) -> Ints | None:
+def _with_statuses(layout: Layout, cells: CellReader, standing: Ints | None) -> Ints | None:
     """With the bids that a status rules out. One that was refused for its price stays in."""
     if not layout.signs.statuses:
         return standing
@@ -155,7 +154,7 @@ def _with_statuses(layout: Layout, cells: Cells, standing: Ints | None) -> Ints 
     return own if standing is None else np.maximum(standing, own)
 
 
-def _unsold_values(layout: Layout, name: str, cells: Cells, money: Converter) -> Floats:
+def _unsold_values(layout: Layout, name: str, cells: CellReader, money: PriceReader) -> Floats:
     """In the floor's currency, unless the column's name ends with its own."""
     if stated := currency_in(name):
         return replace(money, assumed=stated).prices(cells.column(name), None, "value")
@@ -163,7 +162,7 @@ def _unsold_values(layout: Layout, name: str, cells: Cells, money: Converter) ->
 
 
 def _values_met(
-    file: FilePlan, cells: Cells, price: Floats, row: Ints | None, struck: Ints | None
+    file: FilePlan, cells: CellReader, price: Floats, row: Ints | None, struck: Ints | None
 ) -> dict[str, Counter[str]]:
     """The cells that say what the log means. A status counts only beside a bid."""
     layout, good = file.layout, ~cells.bad
@@ -179,7 +178,7 @@ def _values_met(
 
 
 def _auction_columns(
-    plan: LogPlan, file: FilePlan, cells: Cells, money: Converter
+    plan: LogPlan, file: FilePlan, cells: CellReader, money: PriceReader
 ) -> dict[str, pl.Series]:
     layout, lines = file.layout, cells.block.lines
     columns = {
@@ -233,7 +232,7 @@ def _auction_columns(
     return columns
 
 
-def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
+def _keys(plan: LogPlan, file: FilePlan, cells: CellReader) -> pl.Series:
     parts = []
     for name in file.layout.auction:
         column = cells.column(name)
@@ -250,7 +249,11 @@ def _keys(plan: LogPlan, file: FilePlan, cells: Cells) -> pl.Series:
 
 
 def _bids(
-    plan: LogPlan, file: FilePlan, cells: Cells, money: Converter, columns: dict[str, pl.Series]
+    plan: LogPlan,
+    file: FilePlan,
+    cells: CellReader,
+    money: PriceReader,
+    columns: dict[str, pl.Series],
 ) -> tuple[Floats, pl.Series | None, Ints | None]:
     """The price and bidder of each bid, and its row where a row has several."""
     layout, height = file.layout, cells.block.frame.height
@@ -298,7 +301,7 @@ def _bidder_codes(
     return codes, names.alias("bidder")
 
 
-def _ruined_key(cells: Cells, columns: tuple[str, ...]) -> str | None:
+def _ruined_key(cells: CellReader, columns: tuple[str, ...]) -> str | None:
     """An id that has been through a float. A spreadsheet does that to a whole column."""
     for name in columns:
         if not (column := cells.column(name)).dtype.is_integer():

@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
-from reservekit.logs.columns.presets import clues
-from reservekit.logs.columns.presets.preset import BidStanding, Judge
-from reservekit.logs.columns.presets.skips import is_true, word
-from reservekit.logs.parse.cells import Cells
+from reservekit.logs.columns.prebid_skips import is_true, normalize_cell
+from reservekit.logs.columns.preset import BidStanding, StandingColumn
 from reservekit.logs.parse.census import most_common
-from reservekit.logs.parse.lists import split_lists
+from reservekit.logs.parse.numbers import split_lists
 from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.rows import modifiers as clues
+from reservekit.logs.rows.cell_reader import CellReader
 from reservekit.market.auctions import UNNAMED, Auctions
 
 
-def follow_clues(file: FilePlan, cells: Cells) -> None:
+def follow_clues(file: FilePlan, cells: CellReader) -> None:
     """Give each bid of a flat export its real bidder, and the auction that it competed in."""
     layout = file.layout
     if layout.clues and layout.form == "bids":
@@ -25,7 +25,7 @@ def follow_clues(file: FilePlan, cells: Cells) -> None:
         clues.move_cached_wins(layout.clues, cells, [layout.floor, layout.arm])
 
 
-def standings(file: FilePlan, cells: Cells) -> Ints | None:
+def standings(file: FilePlan, cells: CellReader) -> Ints | None:
     """Each row's `BidStanding`. None where nothing speaks of it."""
     said = file.layout.clues
     if file.eligible is None and not file.layout.judges:
@@ -51,11 +51,11 @@ def standings(file: FilePlan, cells: Cells) -> Ints | None:
     return standing
 
 
-def standing_of(judge: Judge, cell: str) -> BidStanding:
-    return judge.standing(word(cell))
+def standing_of(judge: StandingColumn, cell: str) -> BidStanding:
+    return judge.standing(normalize_cell(cell))
 
 
-def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:
+def strike_out(file: FilePlan, cells: CellReader, out: Flags) -> Ints:
     """Empty these rows' bids, so that they go unchecked. Returns how many bids each row had."""
     layout, frame, rows = file.layout, cells.block.frame, np.flatnonzero(out)
     had = np.zeros(frame.height, np.int64)
@@ -82,7 +82,7 @@ def strike_out(file: FilePlan, cells: Cells, out: Flags) -> Ints:
 def as_they_ran(
     plan: LogPlan,
     file: FilePlan,
-    cells: Cells,
+    cells: CellReader,
     standing: Ints | None,
     price: Floats,
     floors: pl.Series | None,
@@ -167,7 +167,7 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
     return replace(auctions, logged_floor=np.maximum(auctions.floor, least))
 
 
-def counted(cells: Cells, column: str, rows: Flags) -> Counter[str]:
+def counted(cells: CellReader, column: str, rows: Flags) -> Counter[str]:
     """How many of these rows have each value of a column."""
     codes, texts = cells.coded(column)
     counts = np.bincount(codes[rows], minlength=len(texts))

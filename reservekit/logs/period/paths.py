@@ -8,9 +8,8 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import TIME
 from reservekit.logs.options import AUTO
+from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.stores.files import LogFile, Span
 

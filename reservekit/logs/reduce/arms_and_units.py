@@ -5,26 +5,26 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, nameless, run_lengths, taken
 from reservekit.logs.columns.layout import Layout
-from reservekit.logs.columns.presets.clues import with_skips
-from reservekit.logs.columns.vocabulary import NO_LABEL
-from reservekit.logs.parse.cells import Cells
+from reservekit.logs.parse.column_names import NO_LABEL
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.rows.cell_reader import CellReader
+from reservekit.logs.rows.modifiers import arms_with_skips
 from reservekit.market.auctions import KEY_JOINER
 
 NO_UNIT = 0
 """In place of the hash of a unit, for a row that names none."""
 
 
-def arm_labels(layout: Layout, cells: Cells) -> pl.Series:
+def arm_labels(layout: Layout, cells: CellReader) -> pl.Series:
     """Each row's label, or "". Only the distinct labels are ever handled as text."""
     if layout.arm is None:
         return pl.repeat("", cells.block.frame.height, eager=True)
-    codes, labels = with_skips(layout.clues, layout.arm, cells)
+    codes, labels = arms_with_skips(layout.clues, layout.arm, cells)
     return labels.replace(NO_LABEL, "").gather(codes)
 
 
-def unit_digests(layout: Layout, cells: Cells) -> Digests:
+def unit_digests(layout: Layout, cells: CellReader) -> Digests:
     """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.logs.columns import vocabulary as names
-from reservekit.logs.columns.names import Guesser
+from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.columns.where import RowFilter, named_columns
+from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.where import RowFilter, named_columns
 from reservekit.logs.plan import FilePlan
 
 _TOKEN = re.compile(
@@ -101,7 +101,7 @@ def _of_the_bid(file: FilePlan) -> list[str]:
     if file.filter is None:
         return []
     layout, source = file.layout, file.source
-    guess = Guesser(source, layout.prices[0])
+    guess = ColumnFinder(source, layout.prices[0])
     certain = {*layout.prices, layout.bidder, *layout.judges}
     of_the_sale: set[str | None] = {*layout.auction, *layout.by, *layout.features, *layout.unit}
     of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm}
@@ -127,7 +127,7 @@ def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
     It is if it changes inside an auction, or is empty just where there is no bid.
     """
     layout, price = file.layout, file.layout.prices[0]
-    key = [*layout.auction, *Guesser(file.source, price).all_of(_WITH_THE_ID)]
+    key = [*layout.auction, *ColumnFinder(file.source, price).all_of(_WITH_THE_ID)]
     wanted = dict.fromkeys([price, column, *key, *filter(None, [layout.time])])
     head = file.source.head(list(wanted))
     if head.schema[column].is_nested():

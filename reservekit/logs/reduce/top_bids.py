@@ -21,8 +21,8 @@ from reservekit.core.arrays import (
 )
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.core.late_column import PackedText
-from reservekit.logs.columns.names import Guesser
-from reservekit.logs.columns.vocabulary import AD_UNIT, OF_THE_BID, SLOT
+from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.parse.column_names import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.parse.running import could_win, with_deals
 from reservekit.logs.plan import LogPlan
@@ -245,7 +245,7 @@ def _way_out(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
         )
     elif name.startswith("feature"):
         column = layout.features[int(name.split()[1])]
-    guess = Guesser(plan.files[0].source, layout.prices[0])
+    guess = ColumnFinder(plan.files[0].source, layout.prices[0])
     units = guess.all_of(["adUnitCode", "tagid", *AD_UNIT, *SLOT], anywhere=True)
     is_of_bid = column in guess.all_of(OF_THE_BID, anywhere=True)
     if column is None or not (is_of_bid or (layout.preset and column not in units)):

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, nameless
-from reservekit.logs.columns.statuses import is_winning
-from reservekit.logs.columns.vocabulary import NO_SLOT, WINNING_BID, is_one_of
-from reservekit.logs.parse.cells import Cells
+from reservekit.logs.columns.hints import is_winning
+from reservekit.logs.parse.column_names import NO_SLOT, WINNING_BID, is_one_of
 from reservekit.logs.parse.numbers import MISSING
 from reservekit.logs.plan import FilePlan
+from reservekit.logs.rows.cell_reader import CellReader
 
 _FLAGS = 3
 """True, false and an empty cell."""
@@ -29,7 +29,7 @@ class Won(IntEnum):
     ANOTHER = 4
 
 
-def winner_marks(file: FilePlan, cells: Cells) -> dict[str, pl.Series]:
+def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
     """For each row, whether the log says that its bid `won`, and that it was `placed` in a slot."""
     layout = file.layout
     won = placed = np.zeros(cells.block.frame.height, bool)

@@ -12,8 +12,8 @@ from reservekit.jobs.result import Reserves
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.first_price.learner import require_start_within_limits
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.logs.columns.commas import rejoined
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import rejoin_names
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.matching import overlaps, widened
 from reservekit.market.policies.table import ReserveTable
@@ -37,7 +37,7 @@ def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOption
     keys, starts = pl.DataFrame(), np.zeros(0)
     if reserves is not None:
         table = _by_segment(reserves, "--reserves", options)
-        by, currency = rejoined(by, table.keys) or tuple(table.keys), table.currency
+        by, currency = rejoin_names(by, table.keys) or tuple(table.keys), table.currency
         keys, starts = table.key_frame, table.reserves
     for name in by:
         require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
@@ -70,7 +70,7 @@ def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOption
 def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> ReserveTable:
     table = load_reserves(reserves, options, "first-price").spelt_as(options.by).table(option)
     require(not table.personalised, f"{option} has reserves by bidder, and tune-fpa has none")
-    by = rejoined(options.by, table.keys)
+    by = rejoin_names(options.by, table.keys)
     for key in table.keys if by else ():
         require(key in by, f"{option} has reserves by {quoted(key)}", "Add it to --by.")
     return table

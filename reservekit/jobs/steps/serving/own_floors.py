@@ -23,8 +23,8 @@ from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.columns.guesses import SeveralFloorsError, is_named_as_a_floor
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.options import AUTO, LogOptions
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog

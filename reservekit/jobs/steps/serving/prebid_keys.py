@@ -6,8 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 from reservekit.core.arrays import nameless
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import AD_UNIT, SLOT
+from reservekit.logs.parse.column_names import AD_UNIT, SLOT, folded
 from reservekit.market.policies.table import ReserveTable
 
 _SLOT = (*SLOT, *AD_UNIT, "ad_unit_code")

@@ -19,8 +19,8 @@ from reservekit.jobs.steps.inputs import reading_url
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.jobs.steps.serving.own_floors import logged_floors
 from reservekit.jobs.steps.serving.prebid_keys import columns_for
-from reservekit.logs.columns.spelling import folded
 from reservekit.logs.formats.detect import Logs, paths_in_log
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
 from reservekit.logs.stores.catalog_names import PREFIX, catalog_table
 from reservekit.logs.stores.folders import Child

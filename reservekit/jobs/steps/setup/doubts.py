@@ -6,12 +6,12 @@ from reservekit.artifacts.exports.prebid.targets import TARGETS
 from reservekit.core.errors import InputError, quoted, shell_line
 from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
-from reservekit.logs.columns.recurring import is_made_up
-from reservekit.logs.columns.spelling import folded
+from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.doubts import missing_bids
 from reservekit.logs.meaning import top_bids
 from reservekit.logs.next_steps import log_words, offered_segments
 from reservekit.logs.options import AuctionType
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import ANY
 
@@ -69,7 +69,7 @@ def why_no_rule_matches(reading: Reading, mapped: Sequence[str], target: str) ->
                 f"no auction has one value of {name} that {host.name} could look up, so every rule "
                 "would be dropped"
             )
-        if is_made_up(plan.files[0].source, plan.layout, column):
+        if has_one_off_values(plan.files[0].source, plan.layout, column):
             return (
                 f"the values of {name}, such as {quoted(keys.max())}, are made up for each page "
                 "view, so no rule for them would ever match again"

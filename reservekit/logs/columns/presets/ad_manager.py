@@ -1,8 +1,7 @@
 """Google Ad Manager's Data Transfer bid files."""
 
-from reservekit.logs.columns.presets.preset import BidStanding, Judge, Preset
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import AD_MANAGER_KEY
+from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn
+from reservekit.logs.parse.column_names import AD_MANAGER_KEY, folded
 
 _REASONS = {
     "": BidStanding.OPEN,
@@ -29,13 +28,16 @@ PRESET = Preset(
     name="ad-manager",
     title="Google Ad Manager",
     first_price=True,
-    marks=((*AD_MANAGER_KEY, "BidPrice"),),
+    signatures=((*AD_MANAGER_KEY, "BidPrice"),),
     key=AD_MANAGER_KEY,
     bid=("BidPrice",),
     floor=("BidSellerReservePrice", "SellerReservePrice"),
-    judges=(Judge(("BidRejectionReason",), _by_reason), Judge(("BidDealType",), _by_deal_type)),
-    running="bids whose reason is Winner, Outbid, Floor or Optimized pricing",
-    unsold=False,
+    standing_columns=(
+        StandingColumn(("BidRejectionReason",), _by_reason),
+        StandingColumn(("BidDealType",), _by_deal_type),
+    ),
+    eligible_bids="bids whose reason is Winner, Outbid, Floor or Optimized pricing",
+    logs_unsold=False,
     segments=("AdUnitId", "AdUnit", "Country", "DeviceCategory"),
     notes=(
         "BidPrice is net, in the network's currency, and is taken to be a CPM. Name the currency "

@@ -5,19 +5,18 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
-from reservekit.logs.columns.presets.preset import (
+from reservekit.logs.columns.preset import (
     BidStanding,
-    Judge,
     NativeRecords,
     Preset,
-    code_of,
+    StandingColumn,
+    by_loss,
 )
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.formats.nested.deferred import opened
-from reservekit.logs.formats.nested.objects import text_of
-from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
+from reservekit.logs.formats.nested.paths import Record, text_of
 from reservekit.logs.formats.nested.view import Links, NotARecordError, View
 from reservekit.logs.formats.source import Source
+from reservekit.logs.parse.column_names import folded
 
 SEGMENTS = ("tagid", "adUnitCode", "domain", "bundle", "country", "deviceType", "mediaType")
 COLUMNS = ("id", "impid", *SEGMENTS, "size", "seat", "price", "cur", "bidfloor", "bidfloorcur")
@@ -34,21 +33,6 @@ _TABLET = re.compile(r"tablet|ipad|android(?!.*mobile)", re.IGNORECASE)
 _PHONE = re.compile(r"phone|mobile", re.IGNORECASE)
 
 
-def dig(value: Any, *steps: str) -> Any:
-    for step in steps:
-        value = value.get(step) if type(value) is dict else None
-    return value
-
-
-def objects(value: Any) -> list[Record]:
-    """A list of objects. One object alone, or nothing, is such a list too."""
-    value = opened(value)
-    found = [value] if type(value) is dict else [opened(each) for each in value or ()]
-    if any(each is not None and type(each) is not dict for each in found):
-        raise TypeError
-    return [each for each in found if each]
-
-
 def device_type(device: Any) -> str | None:
     if named := _DEVICES.get(str(dig(device, "devicetype"))):
         return named
@@ -61,7 +45,7 @@ def _device_of_agent(agent: str) -> str:
     return "tablet" if _TABLET.search(agent) else "phone" if _PHONE.search(agent) else "desktop"
 
 
-def sole(values: Iterable[str]) -> str | None:
+def only_value(values: Iterable[str]) -> str | None:
     """The one value, or none if there are several."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
@@ -98,7 +82,7 @@ def sales_of(
     }
     page.pop("seatbid", None)
     slots: dict[object, list[Record]] = {}
-    for at, imp in enumerate(objects(request.get("imp"))):
+    for at, imp in enumerate(as_objects(request.get("imp"))):
         code = text_of(dig(imp, "ext", "prebid", "adunitcode"))
         slots.setdefault(code or at, []).append(imp)
     sales = {}
@@ -119,7 +103,7 @@ def sales_of(
 def _slot(imps: list[Record], media: Callable[[Record], list[str]]) -> Record:
     first, ext = imps[0], imps[0].get("ext")
     shapes = [imp.get(kind) for imp in imps for kind in ("banner", "video")]
-    shapes += [each for imp in imps for each in objects(dig(imp, "banner", "format"))]
+    shapes += [each for imp in imps for each in as_objects(dig(imp, "banner", "format"))]
     return {
         "imp": first,
         "impid": first.get("id"),
@@ -128,8 +112,8 @@ def _slot(imps: list[Record], media: Callable[[Record], list[str]]) -> Record:
         or first.get("tagid")
         or dig(ext, "data", "pbadslot")
         or dig(ext, "prebid", "storedrequest", "id"),
-        "mediaType": sole(kind for imp in imps for kind in media(imp)),
-        "size": sole(filter(None, (size_of(dig(s, "w"), dig(s, "h")) for s in shapes))),
+        "mediaType": only_value(kind for imp in imps for kind in media(imp)),
+        "size": only_value(filter(None, (size_of(dig(s, "w"), dig(s, "h")) for s in shapes))),
     }
 
 
@@ -139,8 +123,8 @@ def bids_of(response: Record, currency: str = "USD") -> Iterator[tuple[str, Reco
     `currency` is that of a response that names none.
     """
     currency = response.get("cur") or currency
-    for seat in objects(response.get("seatbid")):
-        for bid in objects(seat.get("bid")):
+    for seat in as_objects(response.get("seatbid")):
+        for bid in as_objects(seat.get("bid")):
             yield str(text_of(bid.get("impid"))), bid_columns(bid, seat, currency)
 
 
@@ -167,7 +151,7 @@ def rows_of(sales: dict[str, Record], bids: Iterable[tuple[str, Record]]) -> lis
 def _flatten(record: Record, _: Links) -> list[Record]:
     key = next((key for key in record if folded(key) in _REQUEST), None)
     answers = [key for key in record if folded(key) in _RESPONSE]
-    request = record if key is None else opened(record[key]) or {}
+    request = record if key is None else decoded(record[key]) or {}
     responses = [each for name in answers for each in _responses(record[name])]
     responses += [record] if "seatbid" in record else []
     others = {name: value for name, value in record.items() if name not in answers}
@@ -176,7 +160,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
             "there is no request with an impression",
             "Log each request and its responses in one record, as request and response.",
         )
-    imps = {str(text_of(imp.get("id"))): imp for imp in objects(request.get("imp"))}
+    imps = {str(text_of(imp.get("id"))): imp for imp in as_objects(request.get("imp"))}
     bids, best = [], dict.fromkeys(sales, 0.0)
     for sale in sales.values():
         sale["at"] = request.get("at") or 2
@@ -203,7 +187,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
 
 def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
     """A logger may wrap each response with its timing, or keep them under the bidders' names."""
-    for each in objects(value):
+    for each in as_objects(value):
         if "seatbid" in each:
             yield each
         elif depth:
@@ -215,7 +199,7 @@ def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
 
 def _deal_columns(pmp: object, bid: Record) -> Record:
     """What the impression's deals change for a bid. A private auction takes only their bids."""
-    deals, named = objects(dig(pmp, "deals")), text_of(bid["dealid"])
+    deals, named = as_objects(dig(pmp, "deals")), text_of(bid["dealid"])
     deal = next((deal for deal in deals if named and text_of(deal.get("id")) == named), None)
     if deal is None:
         is_private = text_of(dig(pmp, "private_auction")) in ("1", "true")
@@ -237,13 +221,6 @@ def _by_deal(deal: str) -> BidStanding:
     return BidStanding.OPEN if deal in ("", "0", "false") else BidStanding.OWN_FLOOR
 
 
-def by_loss(text: str) -> BidStanding:
-    if (code := code_of(text)) is None or code >= 500:  # From 500, each exchange has its own.
-        return BidStanding.UNKNOWN if text else BidStanding.OPEN
-    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OUTRANKED}
-    return BidStanding.UNDER_FLOOR if code in (100, 101) else standings.get(code, BidStanding.OUT)
-
-
 def _are_in(source: Source) -> bool:
     names = set(map(folded, source.own_columns))
     has_request = not names.isdisjoint(_REQUEST)
@@ -259,7 +236,7 @@ PRESET = Preset(
     name="openrtb",
     title="OpenRTB",
     first_price=False,
-    marks=(("impid", "price"),),
+    signatures=(("impid", "price"),),
     records=NativeRecords(
         _are_in,
         View("an OpenRTB request with its responses", _COLUMNS, _flatten),
@@ -268,13 +245,16 @@ PRESET = Preset(
     ),
     bid=("price",),
     floor=("bidfloor",),
-    clues={
+    modifiers={
         "deal": ("dealid",),
         "deal rule": ("deal_at", "at"),
         "private": ("private_auction", "pmp.private_auction"),
     },
-    judges=(Judge(_LOSS, by_loss), Judge(("has_deal_floor", "dealid"), _by_deal)),
-    running="bids with no loss code, or with code 0, 100, 101, 102 or 103",
+    standing_columns=(
+        StandingColumn(_LOSS, by_loss),
+        StandingColumn(("has_deal_floor", "dealid"), _by_deal),
+    ),
+    eligible_bids="bids with no loss code, or with code 0, 100, 101, 102 or 103",
     segments=SEGMENTS,
     notes=(
         "A request with no `at` is second price, which is OpenRTB's default.",

@@ -3,26 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from reservekit.logs.columns.presets.openrtb import (
-    device_type,
-    dig,
-    objects,
-    rows_of,
-    size_of,
-    sole,
-)
-from reservekit.logs.columns.presets.preset import (
+from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS, SKIP_FIELDS, skip_label
+from reservekit.logs.columns.preset import (
     BidStanding,
-    Judge,
     NativeRecords,
     Preset,
+    StandingColumn,
     by_deal,
     by_flag,
 )
-from reservekit.logs.columns.presets.skips import SKIP_CLUES, SKIP_FIELDS, skip_label
-from reservekit.logs.formats.nested.deferred import elements, opened
-from reservekit.logs.formats.nested.objects import text_of
-from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.columns.presets.openrtb import device_type, only_value, rows_of, size_of
+from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig, elements
+from reservekit.logs.formats.nested.paths import Record, text_of
 from reservekit.logs.formats.nested.view import Links, NotARecordError, View
 from reservekit.logs.formats.source import Source
 from reservekit.market.arm_labels import NO_FLOORS
@@ -47,13 +39,13 @@ def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
     """Each event of a record that is of these kinds or of none, after the keys around it."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
     # A dump, with the publisher's own keys around it.
-    if (events := opened(record.get("events"))) is not None:
-        for each in objects(events):
+    if (events := decoded(record.get("events"))) is not None:
+        for each in as_objects(events):
             yield from _events({**own, **each}, *kinds)
         return
     if record.get("eventType") not in (None, *kinds):
         return
-    event = opened(record.get("args"), _LISTS) or record
+    event = decoded(record.get("args"), _LISTS) or record
     # Events of an auction's start and timeout have the same keys.
     if event.get("auctionStatus") not in (None, "completed"):
         return
@@ -72,21 +64,21 @@ def _flatten(record: Record, links: Links) -> list[Record]:
 
 
 def _rows(own: Record, event: Record, links: Links) -> list[Record]:
-    received, listed = opened(event.get("bidsReceived")), opened(event.get("adUnitCodes"))
+    received, listed = decoded(event.get("bidsReceived")), decoded(event.get("adUnitCodes"))
     if received is None and listed is None:
         raise NotARecordError(
             "not an auctionEnd event: it has no adUnitCodes and no bidsReceived",
             "Log each event whole, or with its eventType.",
         )
     own = own | {key: value for key, value in event.items() if key not in _LISTS}
-    units = {unit.get("code"): unit for unit in objects(event.get("adUnits"))}
+    units = {unit.get("code"): unit for unit in as_objects(event.get("adUnits"))}
     codes: list[Any] = list(units if listed is None else listed)
-    accepted = objects(received)
+    accepted = as_objects(received)
     if links:
         auction = text_of(event.get("auctionId"))
         accepted = [bid for bid in accepted if ("made", auction, bid.get("adId")) not in links]
         accepted += filter(None, (links.get(("won", auction, code)) for code in codes))
-    rejected = objects(event.get("bidsRejected"))
+    rejected = as_objects(event.get("bidsRejected"))
     rates = _floor_rates(accepted) if rejected else {}
     bids = [_bid(bid, False, rates) for bid in accepted]
     bids += [_bid(bid, True, rates) for bid in rejected]
@@ -102,9 +94,9 @@ def _cached_wins(record: Record) -> Links | None:
     """
     won: list[Record] = []
     for own, event in _events(record, "auctionEnd", "bidWon"):
-        won += [event] if own.get("eventType") == "bidWon" else objects(event.get("winningBids"))
+        won += [event] if own.get("eventType") == "bidWon" else as_objects(event.get("winningBids"))
         won += [
-            bid for bid in objects(event.get("bidsReceived")) if bid.get("status") == "rendered"
+            bid for bid in as_objects(event.get("bidsReceived")) if bid.get("status") == "rendered"
         ]
     won = [bid for bid in won if bid.get("latestTargetedAuctionId")]
     links: dict[object, Record] = {}
@@ -122,12 +114,12 @@ def _cached_wins(record: Record) -> Links | None:
 def _page(event: Record, units: dict[Any, Record]) -> Record:
     """The arm and the skip are drawn once an event, and only its requests name them."""
     requests = elements(event.get("bidderRequests"))
-    first = objects(requests[:1] if type(requests) is list else requests) or objects(requests)
+    first = as_objects(requests[:1] if type(requests) is list else requests) or as_objects(requests)
     request = first[0] if first else {}
-    asked = (bid for holder in (request, *units.values()) for bid in objects(holder.get("bids")))
+    asked = (bid for holder in (request, *units.values()) for bid in as_objects(holder.get("bids")))
     floors: Record = next(filter(None, (bid.get("floorData") for bid in asked)), {})
     ortb2, referer = request.get("ortb2"), request.get("refererInfo")
-    said = {clue: floors.get(name) for clue, name in SKIP_FIELDS.items()}
+    said = {modifier: floors.get(name) for modifier, name in SKIP_FIELDS.items()}
     arm = skip_label(said, text_of(floors.get("modelVersion"))) if floors else None
     found = {
         "ortb2": ortb2,
@@ -158,8 +150,8 @@ def _sale(page: Record, code: Any, unit: Record) -> Record:
         "adUnit": unit,
         "adUnitCode": code,
         "gptSlot": dig(data, "adserver", "adslot") or dig(data, "pbadslot"),
-        "mediaType": sole(media),
-        "size": sole(filter(None, (size_of(*each) for each in sizes if len(each) == 2))),
+        "mediaType": only_value(media),
+        "size": only_value(filter(None, (size_of(*each) for each in sizes if len(each) == 2))),
     }
 
 
@@ -241,7 +233,7 @@ PRESET = Preset(
     name="prebid",
     title="Prebid.js",
     first_price=True,
-    marks=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
+    signatures=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
     records=NativeRecords(
         _are_in,
         View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS, _cached_wins),
@@ -251,8 +243,8 @@ PRESET = Preset(
     bid=("cpm",),
     floor=("floorValue", "floorData.floorValue", "floor"),
     arm=("arm", "modelVersion", "floorData.modelVersion"),
-    skipped=SKIP_CLUES["skipped"],
-    clues={
+    skipped=SKIP_COLUMNS["skipped"],
+    modifiers={
         "floors deals": (
             *("floorDeals", "enforcements.floorDeals"),
             *("floorData.floorDeals", "floorData.enforcements.floorDeals"),
@@ -263,13 +255,13 @@ PRESET = Preset(
         "targeted auction": ("latestTargetedAuctionId",),
         "bid status": ("status",),
     },
-    judges=(
-        Judge(("rejectionReason",), _by_reason),
-        Judge(("statusMessage",), _by_message),
-        Judge(("dealId",), by_deal),
-        Judge(("accepted",), by_flag),
+    standing_columns=(
+        StandingColumn(("rejectionReason",), _by_reason),
+        StandingColumn(("statusMessage",), _by_message),
+        StandingColumn(("dealId",), by_deal),
+        StandingColumn(("accepted",), by_flag),
     ),
-    running="accepted bids, and those rejected only for being under the floor",
+    eligible_bids="accepted bids, and those rejected only for being under the floor",
     segments=_SEGMENTS,
     notes=(
         "No floor holds a bid with a dealId, in the log or in a replay, unless floorDeals is set.",

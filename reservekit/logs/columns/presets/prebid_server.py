@@ -5,20 +5,18 @@ from functools import partial
 from typing import Any
 
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.presets import openrtb
-from reservekit.logs.columns.presets.openrtb import dig, objects
-from reservekit.logs.columns.presets.preset import (
+from reservekit.logs.columns.prebid_skips import SKIP_FIELDS, skip_label
+from reservekit.logs.columns.preset import (
     BidStanding,
-    Judge,
     NativeRecords,
     Preset,
+    StandingColumn,
     by_deal,
-    code_of,
+    parse_code,
 )
-from reservekit.logs.columns.presets.skips import SKIP_FIELDS, skip_label
-from reservekit.logs.formats.nested.deferred import opened
-from reservekit.logs.formats.nested.objects import text_of
-from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.columns.presets import openrtb
+from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
+from reservekit.logs.formats.nested.paths import Record, text_of
 from reservekit.logs.formats.nested.view import Links, View
 from reservekit.logs.formats.source import Source
 
@@ -35,9 +33,9 @@ def _flatten(record: Record, _: Links) -> list[Record]:
     if record.get("type") not in _AUCTIONS:
         return []
     key = next((key for key in _REQUEST if record.get(key)), None)
-    request = opened(record[key]) if key else {}
+    request = decoded(record[key]) if key else {}
     # Java writes the response's own keys beside the type.
-    response = next((opened(record[key]) for key in _RESPONSE if record.get(key)), record)
+    response = next((decoded(record[key]) for key in _RESPONSE if record.get(key)), record)
     floors = _any_case(dig(request, "ext", "prebid", "floors"))
     # A stored request repeats its id, so the time and the transaction tell its auctions apart.
     run = (record.get("StartTime"), record.get("log_time"), dig(request, "source", "tid"))
@@ -70,8 +68,8 @@ def _any_case(settings: Any) -> Record:
 def _arm(floors: Record) -> str | None:
     """The server leaves in the request only the model group that it drew."""
     data = _any_case(floors.get("data"))
-    group = _any_case(next(iter(objects(data.get("modelgroups"))), None))
-    said = {clue: floors.get(name.lower()) for clue, name in SKIP_FIELDS.items()}
+    group = _any_case(next(iter(as_objects(data.get("modelgroups"))), None))
+    said = {modifier: floors.get(name.lower()) for modifier, name in SKIP_FIELDS.items()}
     # A logger may have left the rate out, so only an auction that was not skipped is judged by it.
     rate = group.get("skiprate") or data.get("skiprate") or floors.get("skiprate") or 0
     said["skip rate"] = None if floors.get("skipped") else rate
@@ -88,8 +86,8 @@ def _media_of(is_go: bool, imp: Record) -> list[str]:
 
 def _refused(response: Record, currency: str | None) -> Iterator[tuple[str, Record]]:
     ext = response.get("ext")
-    for seat in objects(dig(ext, "prebid", "seatnonbid") or dig(ext, "seatnonbid")):
-        for entry in objects(seat.get("nonbid")):
+    for seat in as_objects(dig(ext, "prebid", "seatnonbid") or dig(ext, "seatnonbid")):
+        for entry in as_objects(seat.get("nonbid")):
             code, bid = entry.get("statuscode") or 0, dig(entry, "ext", "prebid", "bid")
             bid = bid if bid and int(code) >= _LEAST_REFUSAL else {}
             own = bid.get("origbidcur") if bid.get("origbidcpm") == bid.get("price") else None
@@ -98,7 +96,7 @@ def _refused(response: Record, currency: str | None) -> Iterator[tuple[str, Reco
 
 
 def _by_code(text: str) -> BidStanding:
-    if (code := code_of(text)) is None:
+    if (code := parse_code(text)) is None:
         return BidStanding.ACCEPTED if text == "accepted" else BidStanding.OPEN
     return BidStanding.UNDER_FLOOR if code in _FLOOR_CODES else BidStanding.OUT
 
@@ -132,9 +130,12 @@ PRESET = Preset(
     bid=("price",),
     floor=("bidfloor",),
     arm=("arm",),
-    clues={"floors deals": ("floorDeals",)},
-    judges=(Judge(("statuscode",), _by_code), Judge(("dealid",), by_deal)),
-    running="bids in the response, and those refused with status code 301 or 304",
+    modifiers={"floors deals": ("floorDeals",)},
+    standing_columns=(
+        StandingColumn(("statuscode",), _by_code),
+        StandingColumn(("dealid",), by_deal),
+    ),
+    eligible_bids="bids in the response, and those refused with status code 301 or 304",
     segments=openrtb.SEGMENTS,
     notes=("Refused bids are logged only if the request sets ext.prebid.returnallbidstatus.",),
     caution=("has_request", "false", _NO_REQUEST),

@@ -1,13 +1,13 @@
 """Xandr's Bid Landscape feed."""
 
-from reservekit.logs.columns.presets.preset import BidStanding, Judge, Preset, by_flag, code_of
+from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn, by_flag, parse_code
 
 _FLOOR_CODES = (310, 347, 400, 401, 606)
 _FLOOR_OR_BLOCK = 306
 
 
 def _by_reason(reason: str) -> BidStanding:
-    code = code_of(reason or "0")
+    code = parse_code(reason or "0")
     if code in (None, _FLOOR_OR_BLOCK):
         return BidStanding.UNKNOWN
     return (
@@ -28,15 +28,18 @@ PRESET = Preset(
     name="xandr",
     title="Xandr",
     first_price=True,
-    marks=(("auction_id_64", "actual_bid_price"),),
+    signatures=(("auction_id_64", "actual_bid_price"),),
     key=("auction_id_64",),
     bid=("actual_bid_price",),
     floor=("modified_hard_floor",),
     currency="USD",
-    judges=(Judge(("bid_reject_reason",), _by_reason), Judge(("is_winning_bid",), _by_win)),
-    running="bids whose bid_reject_reason is 0, or one of the floor codes "
+    standing_columns=(
+        StandingColumn(("bid_reject_reason",), _by_reason),
+        StandingColumn(("is_winning_bid",), _by_win),
+    ),
+    eligible_bids="bids whose bid_reject_reason is 0, or one of the floor codes "
     + ", ".join(map(str, _FLOOR_CODES)),
-    unsold=False,
+    logs_unsold=False,
     # The feed itself has only the last. A join with the standard feed brings the others.
     segments=("tag_id", "publisher_id", "geo_country", "seller_member_id"),
     notes=(

@@ -7,7 +7,7 @@ from functools import partial
 import polars as pl
 
 from reservekit.logs.formats.block import Block, columns_of, numbered
-from reservekit.logs.formats.nested.typed import paths_of
+from reservekit.logs.formats.nested.paths import paths_of
 from reservekit.logs.formats.source import Request, Source, Task
 
 

@@ -12,8 +12,7 @@ import polars as pl
 from reservekit.core.arrays import nameless
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.nested.objects import RecordBatch
-from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, paths_in, too_deep
+from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, RecordBatch, paths_in, too_deep
 from reservekit.logs.formats.source import ROWS_IN_A_RECORD, RecordSource, Request, Task
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.streams import damaged, decompressed

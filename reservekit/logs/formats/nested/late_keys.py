@@ -12,10 +12,9 @@ from typing import Self
 
 import polars as pl
 
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.formats.nested.objects import RecordBatch, block_of
-from reservekit.logs.formats.nested.paths import Record, paths_in
+from reservekit.logs.formats.nested.paths import Record, RecordBatch, block_of, paths_in
 from reservekit.logs.formats.source import RecordSource, Request
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.second_look import LateKeyError
 
 HEAD_BYTES = 2**20

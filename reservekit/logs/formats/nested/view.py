@@ -7,8 +7,7 @@ from itertools import islice
 
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
-from reservekit.logs.formats.nested.objects import RecordBatch
-from reservekit.logs.formats.nested.paths import Record
+from reservekit.logs.formats.nested.paths import Record, RecordBatch
 from reservekit.logs.formats.source import Request, Source, Task
 
 _HEAD_ROWS = 2**16

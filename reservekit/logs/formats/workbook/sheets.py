@@ -8,12 +8,11 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from reservekit.core.errors import InputError, quoted, suggestion
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import KEY_NAMES
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.text import TextFile
 from reservekit.logs.formats.workbook import cells
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import KEY_NAMES, folded
 from reservekit.logs.stores.files import HeldFile, LogFile
 from reservekit.logs.stores.streams import damaged, decompressed
 

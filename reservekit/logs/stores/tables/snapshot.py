@@ -12,7 +12,7 @@ import numpy as np
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.core.redaction import without_secrets
-from reservekit.logs.columns.spelling import folded
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.stores.files import LogFile, Span
 from reservekit.logs.stores.tables.kinds import TableRoot
 

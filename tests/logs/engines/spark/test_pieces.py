@@ -8,12 +8,12 @@ import polars as pl
 import pytest
 
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.vocabulary import HEADER_NAMES
 from reservekit.logs.engines.spark import labels, pieces, stages
 from reservekit.logs.engines.spark.ranges import count_lines
 from reservekit.logs.formats.detect import open_sources
 from reservekit.logs.identity.ruling import Ruling
 from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import HEADER_NAMES
 from reservekit.logs.plan import plan_log
 from reservekit.market.auctions import Names
 from reservekit.market.policies.policy import Needs

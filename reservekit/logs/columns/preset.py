@@ -9,7 +9,7 @@ from reservekit.core.warnings import Notice
 from reservekit.logs.formats.nested.view import View
 from reservekit.logs.formats.source import Source
 
-Clue = Literal[
+Modifier = Literal[
     "skipped",
     "skipped reason",
     "skip rate",
@@ -25,7 +25,11 @@ Clue = Literal[
     "targeted auction",
     "bid status",
 ]
-"""What a column may say that changes the meaning of others. `clues.py` reads them."""
+"""What a column may say that changes the meaning of others. `modifiers.py` reads them."""
+
+
+Modifiers = Mapping[Modifier, str]
+"""The column of each modifier that a file has."""
 
 
 class BidStanding(IntEnum):
@@ -51,7 +55,7 @@ class BidStanding(IntEnum):
 
 
 @dataclass(frozen=True)
-class Judge:
+class StandingColumn:
     """A column that tells a bid's standing. `standing` is given a cell in lower case."""
 
     names: tuple[str, ...]
@@ -77,7 +81,7 @@ class Preset:
 
     `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `skipped`
     lists the names of a flag for auctions that carry an arm's label and got none of its floors.
-    `clues` has the names of the columns that change what the others mean.
+    `modifiers` has the names of the columns that change what the others mean.
     `currency` is for a log that names none. `running` and `notes` are sentences for `inspect`.
     `caution` is a column, a value of it, and the warning for a log in which that appears.
     `unsold` says whether sales with no bid are logged, where that is always so or never.
@@ -86,24 +90,27 @@ class Preset:
     name: str
     title: str
     first_price: bool
-    marks: tuple[tuple[str, ...], ...] = ()
+    signatures: tuple[tuple[str, ...], ...] = ()
     records: NativeRecords | None = None
     key: tuple[str, ...] = ()
     bid: tuple[str, ...]
     floor: tuple[str, ...]
     arm: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()
-    clues: Mapping[Clue, tuple[str, ...]] = field(default_factory=dict)
+    modifiers: Mapping[Modifier, tuple[str, ...]] = field(default_factory=dict)
     currency: str | None = None
-    judges: tuple[Judge, ...]
-    running: str
-    unsold: bool | None = None
+    standing_columns: tuple[StandingColumn, ...]
+    eligible_bids: str
+    logs_unsold: bool | None = None
     segments: tuple[str, ...]
     notes: tuple[str, ...] = ()
     caution: tuple[str, str, Notice] | None = None
 
+    running = property(lambda self: self.eligible_bids)
+    unsold = property(lambda self: self.logs_unsold)
 
-def code_of(text: str) -> int | None:
+
+def parse_code(text: str) -> int | None:
     """A whole number, however a spreadsheet wrote it."""
     digits = text.removesuffix(".0")
     return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 10 else None
@@ -117,3 +124,10 @@ def by_flag(flag: str) -> BidStanding:
 def by_deal(deal: str) -> BidStanding:
     """Prebid does not hold a deal to the floor, unless `floorDeals` is set."""
     return BidStanding.OPEN if deal in ("", "0") else BidStanding.EXEMPT
+
+
+def by_loss(text: str) -> BidStanding:
+    if (code := parse_code(text)) is None or code >= 500:  # From 500, each exchange has its own.
+        return BidStanding.UNKNOWN if text else BidStanding.OPEN
+    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OUTRANKED}
+    return BidStanding.UNDER_FLOOR if code in (100, 101) else standings.get(code, BidStanding.OUT)

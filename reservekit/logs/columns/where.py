@@ -15,7 +15,7 @@ import polars as pl
 
 from reservekit.core.arrays import Flags
 from reservekit.core.errors import UsageError, require
-from reservekit.logs.columns.names import require_column
+from reservekit.logs.columns.lookup import require_column
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.keys import as_text

@@ -8,13 +8,12 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Ints, nameless
 from reservekit.core.errors import InputError, quoted
+from reservekit.logs.columns.where import RowFilter
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.source import Source
 from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
-from reservekit.logs.parse.digits import EXACT, never_above, scaled
 from reservekit.logs.parse.keys import as_text, encode
-from reservekit.logs.parse.numbers import Numbers, NumberStyle
-from reservekit.logs.parse.where import RowFilter
+from reservekit.logs.parse.numbers import EXACT_LIMIT, Numbers, NumberStyle, rounded_down, scaled
 from reservekit.market.policies.policy import Feature
 
 LARGEST = 1e50
@@ -24,7 +23,7 @@ SKIP_REMEDY = " To leave out bad rows, pass --on-bad-rows skip."
 _NUMBER_REMEDY = "Mend the cell, or say how numbers are written with --decimal."
 
 
-class Cells:
+class CellReader:
     """Reads columns of one block. Each method marks the rows that it finds bad."""
 
     def __init__(self, block: Block, styles: Mapping[str, NumberStyle], scale: float = 1.0) -> None:
@@ -109,10 +108,12 @@ class Cells:
         """Numbers that cannot be negative, such as prices and weights. NaN where missing."""
         numbers, style = self._numbers(cells, what, row), self._styles[cells.name]
         values = numbers.values
-        if len(values) and not (values.min() >= 0 and values.max() < EXACT and not style.long):
+        if len(values) and not (
+            values.min() >= 0 and values.max() < EXACT_LIMIT and not style.long
+        ):
             self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
             self.refuse(values > LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
-            return replace(numbers, values=never_above(values, cells, style.decimal, style.long))
+            return replace(numbers, values=rounded_down(values, cells, style.decimal, style.long))
         return numbers
 
     def feature(self, name: str, feature: Feature) -> pl.Series:

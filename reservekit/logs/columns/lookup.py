@@ -7,17 +7,16 @@ from functools import cached_property
 import polars as pl
 
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
-from reservekit.logs.columns.content import (
+from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.stray_bytes import require_text_names
+from reservekit.logs.parse.column_names import BIDDER, folded
+from reservekit.logs.parse.likely_columns import (
     Roles,
     is_called_price,
     likely_columns,
     may_be_price,
     numbers_its_rows,
 )
-from reservekit.logs.columns.spelling import folded
-from reservekit.logs.columns.vocabulary import BIDDER
-from reservekit.logs.formats.source import Source
-from reservekit.logs.formats.stray_bytes import require_text_names
 
 Ranks = Sequence[Sequence[str]]
 
@@ -59,7 +58,7 @@ def _first(source: Source, called: dict[str, str], ranks: Ranks, option: str) ->
 
 
 @dataclass(frozen=True)
-class Guesser:
+class ColumnFinder:
     """Finds the columns that the user did not name, among those with one value for each bid.
 
     Where the `bids` are nested, the last step of a path beside or above them counts as a name.

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from reservekit.logs.columns.presets.preset import Clue
+from reservekit.logs.columns.preset import Modifier
 from reservekit.logs.parse.numbers import MISSING
 from reservekit.market.arm_labels import NO_FLOORS, SKIPPED
 
-SKIP_FIELDS: dict[Clue, str] = {
+SKIP_FIELDS: dict[Modifier, str] = {
     "skipped": "skipped",
     "skipped reason": "skippedReason",
     "skip rate": "skipRate",
@@ -15,15 +15,15 @@ SKIP_FIELDS: dict[Clue, str] = {
 }
 """As `floorData` has them."""
 
-SKIP_CLUES: dict[Clue, tuple[str, ...]] = {
-    clue: (f"floorData.{name}", f"floors.{name}", f"floor_{name}", name)
-    for clue, name in SKIP_FIELDS.items()
+SKIP_COLUMNS: dict[Modifier, tuple[str, ...]] = {
+    modifier: (f"floorData.{name}", f"floors.{name}", f"floor_{name}", name)
+    for modifier, name in SKIP_FIELDS.items()
 }
 _NOT_FETCHED = ("timeout", "error", "inprogress")
 _STAND_INS = ("setconfig", "adunit", "request")
 
 
-def word(cell: object) -> str:
+def normalize_cell(cell: object) -> str:
     """In lower case with plain spaces, and empty for a missing value."""
     text = "" if cell is None else " ".join(str(cell).lower().split())
     return "" if text in MISSING or text == "undefined" else text
@@ -33,7 +33,7 @@ def is_true(flag: str) -> bool:
     return flag in ("true", "t", "yes", "y", "1", "1.0")
 
 
-def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
+def skip_label(said: Mapping[Modifier, object], version: str | None) -> str | None:
     """An auction's arm: `SKIPPED`, `NO_FLOORS`, or else the `version` of its floors.
 
     Only a random skip is a control. Floors come late on slow pages and first visits, whose bids
@@ -42,7 +42,9 @@ def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
     """
     if said.get("skipped") is False and said.get("fetch status") in (None, "success"):
         return version
-    skipped, reason, rate, location, fetch = (word(said.get(clue)) for clue in SKIP_FIELDS)
+    skipped, reason, rate, location, fetch = (
+        normalize_cell(said.get(modifier)) for modifier in SKIP_FIELDS
+    )
     if reason in ("random", "not_found"):
         return SKIPPED if reason == "random" else NO_FLOORS
     never_skips, is_late = rate in ("0", "0.0"), fetch in _NOT_FETCHED
@@ -50,5 +52,5 @@ def skip_label(said: Mapping[Clue, object], version: str | None) -> str | None:
         return NO_FLOORS
     if not (is_true(skipped) or (version == SKIPPED and not skipped)):
         return version
-    shows_no_floors = not location and not word(version) and (is_late or never_skips)
+    shows_no_floors = not location and not normalize_cell(version) and (is_late or never_skips)
     return NO_FLOORS if reason or location == "nodata" or shows_no_floors else SKIPPED

@@ -9,12 +9,11 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints, as_typed
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.layout import Layout
-from reservekit.logs.columns.presets.clues import overwrite, texts_of
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.cells import Cells
-from reservekit.logs.parse.digits import scaled
-from reservekit.logs.parse.numbers import MISSING, Numbers, NumberStyle, currency_code
+from reservekit.logs.parse.numbers import MISSING, Numbers, NumberStyle, currency_code, scaled
+from reservekit.logs.rows.cell_reader import CellReader
+from reservekit.logs.rows.modifiers import overwrite, texts_of
 
 _RATE_DIGITS = 4
 """Prebid rounds what it converts, so the further digits of a rate differ from bid to bid."""
@@ -31,14 +30,14 @@ _SHARED_SIGNS = {
 
 
 @dataclass
-class Converter:
+class PriceReader:
     """Reads the prices of one block. `found` has a place for each currency that it left as it was.
 
     `assumed` is the currency of prices that name none. `logged_rates` has, by column, what each
     price is multiplied by before it is in the currency that its row names.
     """
 
-    cells: Cells
+    cells: CellReader
     source: Source
     options: LogOptions
     assumed: str | None
@@ -51,7 +50,7 @@ class Converter:
         The floor is put in the bid's currency, or the bid in the floor's if that is the one to
         convert to. A `--rate` comes first.
         """
-        cells, twin = self.cells, layout.clues.get("bid in floor currency")
+        cells, twin = self.cells, layout.modifiers.get("bid in floor currency")
         own, theirs = layout.currency, layout.floor_currency
         if not (twin and own and theirs and layout.floor) or layout.form != "bids":
             return

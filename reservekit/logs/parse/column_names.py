@@ -1,12 +1,56 @@
-"""The names that logs give their columns. They match in any case and spacing.
+"""The usual names of the columns of bid logs, and how column names are compared.
 
-A list of lists is in ranks, the likeliest first.
+Names match whatever their case, spacing and punctuation. In a list of lists, the names of an
+earlier list are preferred.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 
-from reservekit.logs.columns.spelling import folded
+CURRENCY_CODES = (
+    "USD|EUR|GBP|JPY|CAD|AUD|NZD|CHF|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|INR|CNY|KRW|SGD|HKD|ZAR"
+)
+_CURRENCY = re.compile(
+    rf"(?:[\W_]|(?<=[a-z])(?=[A-Z]))(?i:({CURRENCY_CODES})(?:[\W_]*micros)?)\W*$"
+)
+
+
+@lru_cache(maxsize=2**12)
+def folded(name: str) -> str:
+    """The name without case, spaces or punctuation: `Auction ID` is `auctionid`."""
+    return re.sub(r"[\W_]+", "", name.casefold()) or name
+
+
+def currency_in(name: str) -> str | None:
+    """The code that ends a name such as `bid_eur`, `cpmUsd` or `Bid (EUR)`."""
+    return found[1].upper() if (found := _CURRENCY.search(name[-40:])) else None
+
+
+def _comma_parts(name: str) -> list[str]:
+    """What stands between the commas, without the spaces around it."""
+    parts = [part.strip() for part in name.split(",") if part.strip()] if "," in name else []
+    return parts or [name]
+
+
+def split_names(names: Iterable[str], columns: Iterable[str] = ()) -> tuple[str, ...]:
+    """Each name split at its commas, unless one of the `columns` has that name, commas and all."""
+    whole = {folded(column) for column in columns if "," in column}
+    return tuple(
+        part for name in names for part in ([name] if folded(name) in whole else _comma_parts(name))
+    )
+
+
+def rejoin_names(names: Sequence[str], keys: Collection[str]) -> tuple[str, ...]:
+    """For names that were split with no log to look at, and then meet a key with a comma in it."""
+    joined = list(names)
+    for key in keys:
+        parts = _comma_parts(key)
+        for at in range(len(joined)):
+            if joined[at : at + len(parts)] == parts:
+                joined[at : at + len(parts)] = [key]
+    return tuple(joined)
+
 
 AUCTION = [["auction_id"], ["auction_id_64"], ["auction"], ["request_id", "bid_request_id"]]
 AD_MANAGER_KEY = ("KeyPart", "TimeUsec2")

@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, nameless
-from reservekit.logs.columns import vocabulary
-from reservekit.logs.columns.spelling import folded
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle
 
@@ -182,7 +182,7 @@ def _is_called(name: str, *patterns: str) -> bool:
 
 def _is_called_key(column: _Column) -> bool:
     is_id = column.is_called(_SALE) and column.is_called(_ID) and not column.is_called(_USER)
-    return folded(column.name) in vocabulary.KEY_NAMES or (is_id and _are_many(column))
+    return folded(column.name) in names.KEY_NAMES or (is_id and _are_many(column))
 
 
 def _are_many(keys: _Column) -> bool:
@@ -191,8 +191,8 @@ def _are_many(keys: _Column) -> bool:
 
 def _key(columns: Sequence[_Column]) -> _Column | None:
     """A key repeats. Unless its name says what it is, each value comes in one short run of rows."""
-    called = [each for each in columns if folded(each.name) in vocabulary.KEY_NAMES]
-    bidders = [each for each in columns if folded(each.name) in _folded(vocabulary.BIDDER)]
+    called = [each for each in columns if folded(each.name) in names.KEY_NAMES]
+    bidders = [each for each in columns if folded(each.name) in _folded(names.BIDDER)]
 
     def fits(each: _Column) -> bool:
         rows = len(each.cells)
@@ -297,7 +297,7 @@ def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
             return False
         if each.is_called(_BIDDER, _USER):
             return True
-        if folded(each.name) in _folded([vocabulary.OF_THE_BID, vocabulary.STATUS]):
+        if folded(each.name) in _folded([names.OF_THE_BID, names.STATUS]):
             return False
         recurs = each.distinct < min(rows, max(rows / 2, 10))
         return recurs and not each.counts and each.pairs_with(key) >= 0.9 * rows
