@@ -23,7 +23,7 @@ from benchmarks.timing import print_machine, print_table
 from benchmarks.truth import LOGS, Truth, look_up
 from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.jobs.steps.gate import short_of_lift
+from reservekit.jobs.steps.guardrails import short_of_lift
 from reservekit.solvers.pooling.solve import pool_single
 
 USERS, DAYS = {"by": "page", "unit_col": "user_id"}, {"time_col": "time"}

@@ -24,8 +24,7 @@ from reservekit.logs.parse.census import Census
 from reservekit.logs.records import FloorsWanted, RecordReader
 from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.policy import Policy, RowPricer
-from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
-from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
+from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
 
 _NOT_MYERSON = (
     "apply takes neither the model nor the curves of optimize-myerson. Replay the model with "

@@ -14,18 +14,17 @@ from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.contenders import NONE, POOLED, Contender, contenders
+from reservekit.jobs.steps.candidates import NONE, POOLED, Contender, contenders
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
 from reservekit.jobs.steps.serving.own_floors import Claim, OwnFloors
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
-from reservekit.measure.diagnostics.drift import price_move
-from reservekit.measure.diagnostics.fit_warnings import fall_from, thin_rows
-from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split
-from reservekit.measure.inference.ranking import Ranking, Standing, rank
+from reservekit.measure.diagnostics.fit_warnings import fall_from, price_move, thin_rows
+from reservekit.measure.holdout import LEAST_AUCTIONS, Split
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
+from reservekit.measure.selection import Ranking, Standing, rank
 from reservekit.solvers.revenue_curve import revenue_curve
 
 _NEED_EVERY_BID = {"monopoly", "eager", "pooled-eager", "myerson"}

@@ -20,8 +20,8 @@ from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.table import ReserveTable, TableArm, keys_of
-from reservekit.measure.diagnostics.fit_warnings import censored_notice
-from reservekit.measure.replay.table_changes import TableChanges
+from reservekit.measure.diagnostics.assumptions import censored_notice
+from reservekit.measure.table_changes import TableChanges
 
 _OWN_COLUMNS = ("change", "old", "new", "relative", "fallback", "revenue", "gain", "arm")
 

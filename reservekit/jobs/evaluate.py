@@ -17,13 +17,10 @@ from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.measure.diagnostics.fit_warnings import censored_notice
-from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
-from reservekit.measure.diagnostics.interval_warnings import interval_notices
-from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
-from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
-from reservekit.measure.inference.holdout import split_log
+from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
+from reservekit.measure.diagnostics.fit_warnings import interval_notices, outlier_notice
+from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
+from reservekit.measure.holdout import split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import score
 

@@ -30,8 +30,8 @@ from reservekit.logs.plan import FilePlan
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
 from reservekit.market.policies.policy import Needs
-from reservekit.measure.diagnostics.fit_warnings import censored_notice
-from reservekit.measure.inference.quantiles import sampled
+from reservekit.measure.diagnostics.assumptions import censored_notice
+from reservekit.measure.sampling import sorted_sample
 
 _SAID_ELSEWHERE = (
     "files",
@@ -137,7 +137,7 @@ def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
     kinds = {"bid": every_bid, "top_bid": lambda b: b.top, "second_bid": lambda b: b.second}
     quantiles: dict[str, dict[str, float] | None] = {}
     for name, prices in kinds.items():
-        values = sampled(reading.log, prices)
+        values = sorted_sample(reading.log, prices)
         if len(values := values[values > 0]) == 0:
             quantiles[name] = None
             continue

@@ -24,7 +24,7 @@ from reservekit.market.fit import Fit
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.myerson import MyersonAuction
 from reservekit.market.policies.policy import Needs, Policy
-from reservekit.measure.diagnostics.dependence import dependence, dependence_notice
+from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
 from reservekit.measure.replay.score import Score, score
 from reservekit.solvers.myerson.solve import solve_myerson
 from reservekit.solvers.single import solve_single

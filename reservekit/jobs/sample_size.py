@@ -29,10 +29,10 @@ from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally
-from reservekit.measure.diagnostics.fit_warnings import THIN, censored_notice
-from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.inference.learning_curve import learn
+from reservekit.measure.diagnostics.assumptions import censored_notice
+from reservekit.measure.diagnostics.fit_warnings import THIN, outlier_notice
 from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
+from reservekit.measure.sample_size import learn
 from reservekit.solvers.shared.sweep import Terms, open_window, sweep
 from reservekit.solvers.single import solve_single
 

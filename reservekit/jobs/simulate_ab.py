@@ -17,12 +17,10 @@ from reservekit.jobs.steps.serving.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
-from reservekit.measure.diagnostics.fit_warnings import censored_notice
-from reservekit.measure.diagnostics.interval_warnings import interval_notices
-from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
-from reservekit.measure.experiments.auction_split import Design, auction_split
-from reservekit.measure.experiments.rollout import roll_out
+from reservekit.measure.ab_test import Design, auction_split, roll_out
+from reservekit.measure.diagnostics.assumptions import censored_notice
+from reservekit.measure.diagnostics.fit_warnings import interval_notices, outlier_notice
+from reservekit.measure.diagnostics.unmatched_keys import UnseenLevels
 from reservekit.measure.replay.score import score
 
 _NO_EAGER = Notice(

@@ -10,8 +10,8 @@ import reservekit
 from reservekit.jobs.sample_size import _revenues
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.measure.inference.learning_curve import learn
 from reservekit.measure.inference.worst_case import auctions_needed, shortfall_bound
+from reservekit.measure.sample_size import learn
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 

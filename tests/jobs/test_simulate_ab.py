@@ -11,7 +11,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure.experiments import rollout
+from reservekit.measure import ab_test as rollout
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 

@@ -26,7 +26,7 @@ from reservekit.core.reports.shared import Report, WarningRecord
 from reservekit.core.warnings import Code, current_codes
 from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.result import Result, Stream
-from reservekit.jobs.steps.fail_on import refuse_warned
+from reservekit.jobs.steps.fail_on import refuse_if_warned
 
 Shown = Callable[[pl.DataFrame], pl.DataFrame]
 
@@ -129,7 +129,7 @@ class Run:
             if escaped:
                 result.report["warnings"].append(warning_record(escape_notice(escaped)))
                 if str(Code.ESCAPED_KEYS) in cast(Sequence[str], self.keywords.get("fail_on", ())):
-                    refuse_warned(result.report, [str(Code.ESCAPED_KEYS)])
+                    refuse_if_warned(result.report, [str(Code.ESCAPED_KEYS)])
             for path, content in {**self._documents(result), **extra}.items():
                 if path != table:
                     outputs.stage_bytes(path, content)

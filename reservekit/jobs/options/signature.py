@@ -10,7 +10,7 @@ from typing import ParamSpec, TypeVar, cast
 
 from reservekit.core.options import KeywordError, Option, Options
 from reservekit.jobs.result import Reserves, Result, State, Stream
-from reservekit.jobs.steps.fail_on import vetted
+from reservekit.jobs.steps.fail_on import enforce_fail_on
 from reservekit.jobs.steps.inputs import ready
 from reservekit.logs.formats.detect import Logs
 
@@ -66,7 +66,7 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
         def call(*arguments: P.args, **keywords: P.kwargs) -> R:
             _refuse_flags(function.__name__, keywords, by_name)
             with ready(kind(*arguments, **keywords)) as options:
-                return cast(R, vetted(cast(Result | Stream, function(options)), options))
+                return cast(R, enforce_fail_on(cast(Result | Stream, function(options)), options))
 
         returns = function.__annotations__["return"]
         signature = inspect.Signature([*map(_parameter, declared)], return_annotation=returns)

@@ -17,8 +17,7 @@ from reservekit.market.policies.matching import count_stars, match_rows
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.measure.inference.reserve_interval import LEAST_AUCTIONS, reserve_intervals
-from reservekit.measure.inference.revenue_interval import revenue_interval
+from reservekit.measure.confidence import LEAST_AUCTIONS, reserve_intervals, revenue_interval
 from reservekit.solvers.shared.sweep import Terms, sweep
 
 TableFit = Fit[ReserveTable]

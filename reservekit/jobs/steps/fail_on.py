@@ -10,22 +10,22 @@ from reservekit.core.warnings import current_codes
 from reservekit.jobs.result import Result, Stream
 
 
-def vetted(result: Result | Stream, options: Options) -> Result | Stream:
+def enforce_fail_on(result: Result | Stream, options: Options) -> Result | Stream:
     """A stream's warnings are known only after its last batch, when its report is asked for."""
     if not (codes := current_codes(getattr(options, "fail_on", ()))):
         return result
     if isinstance(result, Stream):
         report = result.report
-        return replace(result, report=lambda: refuse_warned(report(), codes))
+        return replace(result, report=lambda: refuse_if_warned(report(), codes))
     try:
-        refuse_warned(result.report, codes)
+        refuse_if_warned(result.report, codes)
     except GuardrailError as refusal:
         refusal.result = result
         raise
     return result
 
 
-def refuse_warned(report: Document, codes: Sequence[str]) -> Document:
+def refuse_if_warned(report: Document, codes: Sequence[str]) -> Document:
     """The report, unless it has one of these warnings."""
     if (code := next((w["code"] for w in report["warnings"] if w["code"] in codes), None)) is None:
         return report

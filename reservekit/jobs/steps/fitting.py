@@ -20,14 +20,14 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.gate import (
+from reservekit.jobs.steps.guardrails import (
     LossCheck,
     ShownLoss,
     is_unbeaten,
+    price_limits,
     short_of_lift,
     short_of_sales,
 )
-from reservekit.jobs.steps.limits import price_limits
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.serving.arms import arms_table, require_arm_columns_free
 from reservekit.jobs.steps.serving.keeping import as_kept, within_bounds
@@ -38,25 +38,27 @@ from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Needs
-from reservekit.measure.diagnostics.drift import price_move
+from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
 from reservekit.measure.diagnostics.fit_warnings import (
-    censored_notice,
+    Handful,
+    Replayed,
     drift_notice,
     fall_from,
+    few_days,
+    find_handful,
+    heavy_tail,
     no_lift_notice,
     overfit_notice,
+    price_move,
     thin_notice,
     untested_loss,
     untested_notice,
 )
-from reservekit.measure.diagnostics.floor_draws import floor_draw_notice
-from reservekit.measure.diagnostics.interval_warnings import Replayed, few_days, heavy_tail
-from reservekit.measure.diagnostics.outliers import Handful, find_handful
-from reservekit.measure.diagnostics.unseen_levels import UnseenLevels
-from reservekit.measure.inference.cross_validation import cross_validated
-from reservekit.measure.inference.holdout import LEAST_AUCTIONS, Split, split_log
+from reservekit.measure.diagnostics.unmatched_keys import UnseenLevels
+from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
+from reservekit.measure.selection import cross_validated
 from reservekit.solvers.lazy import solve_lazy
 from reservekit.solvers.revenue_curve import revenue_curve
 from reservekit.solvers.shared.max_change import change_notice

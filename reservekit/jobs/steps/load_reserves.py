@@ -30,7 +30,7 @@ from reservekit.logs.stores.files import LogFile
 from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure.diagnostics.misspelt_keys import MisspeltKeys
+from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 
 if TYPE_CHECKING:
     from reservekit.artifacts.exports.prebid.reading import FloorsRead

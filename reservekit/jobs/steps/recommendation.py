@@ -9,16 +9,16 @@ from reservekit.core.errors import GuardrailError, InputError, UsageError
 from reservekit.core.reports.fitting import Recommended
 from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.steps.contenders import Contender
+from reservekit.jobs.steps.candidates import Contender
 from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.measure.diagnostics.dependence import dependence, dependence_notice
-from reservekit.measure.diagnostics.outliers import outlier_notice
-from reservekit.measure.inference.holdout import Split
-from reservekit.measure.inference.ranking import Ranking
+from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
+from reservekit.measure.diagnostics.fit_warnings import outlier_notice
+from reservekit.measure.holdout import Split
 from reservekit.measure.replay.score import Score
+from reservekit.measure.selection import Ranking
 
 REFUSALS = (GuardrailError, InputError, UsageError)
 

@@ -1,9 +1,19 @@
-"""Warnings that a fit's figures should not be taken at face value."""
+"""Warnings that a measured lift may mislead: overfitting, drift, outliers and too little data."""
 
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.warnings import Code, Notice
+from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Policy
-from reservekit.measure.replay.score import Score
+from reservekit.market.policies.policy import FlatReserve, Policy
+from reservekit.measure.day_effects import ENOUGH_DAYS, effective_days
+from reservekit.measure.holdout import Split
+from reservekit.measure.replay.score import FEW_HOLDERS, Score, Totals
 
 THIN = 30
 _LEAST_SHOWN = 0.00005
@@ -110,16 +120,167 @@ def thin_notice(
     return Notice(Code.THIN_SEGMENTS, message)
 
 
-def censored_notice(log: AuctionLog) -> Notice | None:
-    """`censored`, for a log whose auctions ran under floors."""
-    if log.random_floors is not None:
+_LEAST_Z = 3.5
+_LEAST_LEVEL, _LEAST_GAP = 0.05, 0.03
+"""Smaller moves of the log of the top bid, or of the second bid's share of it, change little."""
+
+
+def price_move(split: Split) -> str | None:
+    """What moved, as a clause. None if nothing clearly did, or if the split was not in time."""
+    if split.rule != "latest":
         return None
-    floored = log.total(lambda batch: int((batch.floor > 0).sum())) if log.has_floors else 0
-    if floored == 0:
+    before, after = (side.total(_moments) for side in (split.training, split.held_out))
+    together = after[0].sum() / split.units if split.units else 1.0
+    level, own_level = _move(before[:3], after[:3], _LEAST_LEVEL, together)
+    gap, own_gap = _move(before[[0, 3, 4]], after[[0, 3, 4]], _LEAST_GAP, together)
+    if level:
+        return f"top bids are {abs(math.expm1(level)):.0%} {'higher' if level > 0 else 'lower'}"
+    if gap:
+        return f"second bids are {'nearer to' if gap > 0 else 'further from'} the top ones"
+    return "prices rose in some segments and fell in others" if own_level or own_gap else None
+
+
+def _moments(batch: Auctions) -> Floats:
+    """By segment: the auctions with a bid, then the sum and the squares of each of the measures."""
+    bid = batch.top > 0
+    level, gap = np.log(batch.top[bid]), batch.second[bid] / batch.top[bid]
+    terms = (np.ones(len(level)), level, level**2, gap, gap**2)
+    return np.array([sum_by(batch.segment[bid], each, batch.names.segment_count) for each in terms])
+
+
+def _move(before: Floats, after: Floats, least: float, together: float) -> tuple[float, bool]:
+    """The clear move of the mean, or 0, and whether segments clearly moved in their own ways.
+
+    Up to `together` auctions may move as one.
+    """
+    both = (before[0] > 0) & (after[0] > 0)
+    (count, total, squares), segments = np.stack([before, after], 1)[:, :, both], int(both.sum())
+    if (freedom := count.sum() - 2 * segments) <= 0:
+        return 0.0, False
+    noise = max(together, 1.0) * float((squares - total**2 / count).sum() / freedom)
+    change, weight = np.diff(total / count, axis=0)[0], count.prod(axis=0) / count.sum(axis=0)
+    common = float(weight @ change / weight.sum())
+    is_clear = abs(common) > max(least, _LEAST_Z * math.sqrt(max(noise, 0) / weight.sum()))
+    beyond_chance = float(weight @ change**2) - segments * noise
+    most = max(4 * least**2 * weight.sum(), 2 * _LEAST_Z * math.sqrt(2 * segments) * noise)
+    return common if is_clear else 0.0, bool(beyond_chance > most)
+
+
+HANDFUL = 5
+_MOST_SOLD = 0.1
+
+
+@dataclass(frozen=True)
+class Handful:
+    """A few sales that decide reserves, and together pay `at_most` this.
+
+    `rest` is the log without them. A `--trim` of `trim` would leave out the dearest.
+    """
+
+    notice: Notice
+    at_most: float
+    rest: AuctionLog
+    trim: float
+
+
+def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
+    handful = find_handful(log, policy)
+    return handful.notice if handful else None
+
+
+def find_handful(log: AuctionLog, policy: Policy) -> Handful | None:
+    """The sales of reserves that sell at most five auctions, and at most a tenth of theirs."""
+    run = log.replay(policy)
+    group, groups = _grouping(log, policy)
+
+    def count(batch: Auctions) -> Ints:
+        state = 3 * group(batch) + (batch.top >= np.maximum(batch.floor, 5e-324)) + run(batch).sold
+        return np.bincount(state, minlength=3 * groups)
+
+    _, kept_back, sold = log.total(count).reshape(groups, 3).T
+    suspect: Flags = (sold > 0) & (sold <= HANDFUL) & (sold <= _MOST_SOLD * (sold + kept_back))
+    if not suspect.any():
         return None
+
+    def dearest(batch: Auctions) -> tuple[float, str, int, int]:
+        outcome, own = run(batch), group(batch)
+        price = np.where(outcome.sold & suspect[own], outcome.price, -1.0)
+        if len(batch) == 0 or price.max() < 0:
+            return -1.0, "", 0, 0
+        return max(
+            (float(price[at]), batch.label(int(at)), int(own[at]), int(batch.segment[at]))
+            for at in np.flatnonzero(price == price.max())
+        )
+
+    price, label, worst, segment = log.fold(dearest, lambda parts: max(parts))
+    needed = sold[worst] / log.segment_sizes[segment]
+    share = min(10.0 ** math.ceil(math.log10(needed) - 1e-9), 0.1)
+    others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
+    notice = Notice(
+        Code.OUTLIER,
+        f"A handful of auctions decide a reserve{log.names.place(segment)}: it sells "
+        f"{sold[worst]} of {sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}."
+        f"{others} If such bids are mistakes or will not recur, leave them out with "
+        f"--trim {share:g} or --where.",
+    )
+    rest = log.where(lambda batch: ~(run(batch).sold & suspect[group(batch)]))
+    return Handful(notice, price * float(sold[suspect].sum()), rest, share)
+
+
+def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:
+    """The table row that each auction meets or, where no one row decides, its segment."""
+    if (table := policy.table) and not table.needs.all_bids:
+        find = table.finder(log.names)
+        return lambda batch: find(batch.segment, batch.winner) + 1, table.frame.height + 1
+    return lambda batch: batch.segment, log.names.segment_count
+
+
+Replayed = tuple[AuctionLog, Policy, Totals]
+"""Some auctions, a policy, and what it earns on them."""
+
+
+def interval_notices(
+    log: AuctionLog, policy: Policy, replayed: Score, seller_value: float
+) -> list[Notice | None]:
+    """For the interval of `replayed`, the policy's replay on this log."""
+    sides = [(log, FlatReserve(seller_value), replayed.baseline), (log, policy, replayed.policy)]
+    return [heavy_tail(sides, seller_value), few_days(log, replayed)]
+
+
+def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
+    """An interval rests on the squares of revenue, and is wide when a few auctions hold those."""
+    heavy = (side for side in sides if side[2].is_heavy(side[0].count) and not side[0].first_price)
+    if (found := next(heavy, None)) is None:
+        return None
+    log, policy, totals = found
+    run = log.replay(policy)
+
+    def dearest(parts: list[Floats]) -> Floats:
+        return np.sort(np.concatenate(parts))[-FEW_HOLDERS:]
+
+    def measure(batch: Auctions) -> Floats:
+        return dearest([run(batch).revenue(seller_value) * batch.weight])
+
+    most = log.fold(measure, dearest)
     return Notice(
-        Code.CENSORED,
-        f"{floored:,} of {log.count:,} auctions ran under a floor, and the log cannot show what "
-        "would have sold below it. A lower reserve may be better: serve a random share of the "
-        "traffic with no floor, and pass --random-floors.",
+        Code.HEAVY_TAIL,
+        f"In one replay, the dearest of {log.count:,} auctions earns "
+        f"{most[-1] / totals.revenue * log.count:,.0f} times the mean, and the dearest "
+        f"{FEW_HOLDERS} hold {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another log "
+        "may hold far more or less of such bids, and the interval allows for that. Use --trim to "
+        "see the lift without those auctions.",
+    )
+
+
+def few_days(log: AuctionLog, replayed: Score) -> Notice | None:
+    """A replay of a first-price log claims no lift, and so needs neither warning."""
+    if log.first_price or not replayed.days:
+        return None
+    if round(days := effective_days(replayed.days[0][0].sum(axis=1))) >= ENOUGH_DAYS:
+        return None
+    span = "one day" if round(days) <= 1 else f"{round(days)} days"
+    return Notice(
+        Code.FEW_DAYS,
+        f"The log has about {span} of traffic, which is too short to show how days differ. The "
+        f"lift on other days may lie outside its interval. Give {ENOUGH_DAYS} days or more.",
     )

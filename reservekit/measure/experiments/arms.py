@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from reservekit.core.arrays import Floats, tidy
 from reservekit.core.reports.first_price import ArmRevenue
 from reservekit.core.reports.shared import Lift
-from reservekit.measure.replay.spread import t_quantile
+from reservekit.measure.day_effects import t_quantile
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import BUCKETS, bucket_of
+from reservekit.measure.day_effects import t_quantile
 from reservekit.measure.experiments.arms import ArmTotals
-from reservekit.measure.replay.spread import t_quantile
 
 Outcomes = Callable[[Auctions], tuple[Ints, Floats]]
 PROBES = [LOW, HIGH]

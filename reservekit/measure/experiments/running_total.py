@@ -15,8 +15,8 @@ from reservekit.core.reports.first_price import Cumulative
 from reservekit.core.reports.shared import Interval
 from reservekit.market.experiment import CONTROL, EARLIER
 from reservekit.market.track_record import Ledger
+from reservekit.measure.day_effects import t_quantile
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals
-from reservekit.measure.replay.spread import t_quantile
 
 _MISSES = 0.05
 _LEAST_GROUPS = 10

@@ -10,9 +10,9 @@ import numpy as np
 from reservekit.core.arrays import tidy
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.market.track_record import MARKS, Record
+from reservekit.measure.day_effects import t_quantile
 from reservekit.measure.experiments.running_total import sequence_interval
 from reservekit.measure.live.lifts import UNITS_FOR_AN_INTERVAL, ratio_bounds
-from reservekit.measure.replay.spread import t_quantile
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.rules import Outcome
-from reservekit.measure.replay.spread import across_days, across_units, day_sums, t_quantile
+from reservekit.measure.day_effects import across_days, across_units, day_sums, t_quantile
 from reservekit.measure.replay.tail import OCTAVES, octave_counts, unseen_share
 
 _UNIT_BUCKETS = 4096

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.measure.inference import reserve_interval
+from reservekit.measure import confidence as reserve_interval
 from tests.support.process import SAMPLES, run_process
 
 EXCHANGE = SAMPLES / "exchange.csv"

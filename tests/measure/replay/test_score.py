@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import reservekit
-from reservekit.measure.replay.spread import t_quantile
+from reservekit.measure.day_effects import t_quantile
 
 
 @pytest.mark.parametrize("freedom", [5, 9, 30, 10_000])

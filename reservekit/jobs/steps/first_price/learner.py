@@ -11,7 +11,7 @@ from reservekit.core.errors import require
 from reservekit.core.options import Options, flag
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import FirstPriceOptions
-from reservekit.jobs.steps.limits import price_limits
+from reservekit.jobs.steps.guardrails import price_limits
 from reservekit.market.auctions import Names
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.options import LearnerOptions

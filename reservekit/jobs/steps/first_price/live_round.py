@@ -12,9 +12,9 @@ from reservekit.core.progress import announce
 from reservekit.market.experiment import ARMS, CONTROL, HIGH, LOW, Brake, Experiment
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import Sign, Status
+from reservekit.measure.day_effects import t_quantile
 from reservekit.measure.experiments.round_totals import PROBES, RoundTotals, mean_of, round_totals
 from reservekit.measure.experiments.running_total import with_round
-from reservekit.measure.replay.spread import t_quantile
 from reservekit.solvers.first_price.live.arm_matching import MatchedLog, match_log
 from reservekit.solvers.first_price.live.brake import judged
 from reservekit.solvers.first_price.live.spillover import observed

@@ -30,8 +30,8 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.on_top import OnTop
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
-from reservekit.measure.diagnostics.floor_draws import floors_follow_bids
-from reservekit.measure.inference.quantiles import sampled
+from reservekit.measure.diagnostics.assumptions import floors_follow_bids
+from reservekit.measure.sampling import sorted_sample
 
 _WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.json", "before.csv")
 _TICKS_IN_A_TOP_BID = 25
@@ -118,7 +118,7 @@ def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
 
 def tick_for(log: AuctionLog) -> float:
     """A power of ten that is fine beside a typical top bid, and no finer than the bids are."""
-    tops = sampled(log, lambda batch: batch.top)
+    tops = sorted_sample(log, lambda batch: batch.top)
     require(bool((tops := tops[tops > 0]).size), "no auction has a bid", "Check --bid-col.")
     power = math.floor(math.log10(float(np.median(tops)) / _TICKS_IN_A_TOP_BID))
     is_in_cents = power < -2 and np.allclose(tops * 100, np.rint(tops * 100), rtol=0, atol=1e-4)

@@ -1,6 +1,7 @@
-"""`--min-auctions auto`: how much evidence a row needs, by cross-validation."""
+"""Choosing among fits on held-out data: the ranking of policies, and `--min-auctions auto`."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,8 @@ from reservekit.market.fit import (
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 from reservekit.market.rules import as_priced
+from reservekit.measure.holdout import Split
+from reservekit.measure.replay.score import Score
 
 
 def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
@@ -66,3 +69,55 @@ def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> F
             [(run(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
         )
     )
+
+
+ERROR_RATE = 0.05
+
+
+@dataclass(frozen=True)
+class Standing:
+    """`held` is the policy against no reserve, and `against_best` against the one that earns most.
+
+    `beaten_by` is the highest earner of those that clearly beat it.
+    """
+
+    name: str
+    held: Score
+    against_best: Score
+    beaten_by: str | None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """`standings` begin with the highest earner. `level` is that of the test for `beaten_by`."""
+
+    standings: list[Standing]
+    recommended: Standing
+    level: float
+
+
+def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> Ranking:
+    """`policies` are given from the simplest up, and the first of them is no reserve.
+
+    A policy that earns less than the first is never recommended, even if its results vary so much
+    that nothing clearly beats it.
+    """
+    level = 1 - ERROR_RATE / max(len(policies) - 1, 1)
+    held = {name: split.score(policy, seller_value) for name, policy in policies.items()}
+    earned = {name: each.policy.revenue for name, each in held.items()}
+    order = sorted(policies, key=lambda name: -earned[name])
+
+    def standing(name: str) -> Standing:
+        own = policies[name]
+        against_best = split.score(own, seller_value, policies[order[0]])
+        for rival in order[: order.index(name)]:
+            if split.score(policies[rival], seller_value, own).gain_interval(level)[0] > 0:
+                return Standing(name, held[name], against_best, rival)
+        return Standing(name, held[name], against_best, None)
+
+    standings = {name: standing(name) for name in policies}
+    least = next(iter(earned.values()))
+    recommended = next(
+        each for each in standings.values() if not each.beaten_by and earned[each.name] >= least
+    )
+    return Ranking([standings[name] for name in order], recommended, level)

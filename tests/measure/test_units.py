@@ -9,8 +9,8 @@ import reservekit
 from benchmarks.false_wins import market
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.measure.inference.holdout import split_log
-from reservekit.measure.inference.units import count_units
+from reservekit.measure.holdout import split_log
+from reservekit.measure.sampling import count_units
 
 UNIT = {"unit_col": "user_id"}
 TABLE = pl.DataFrame({"reserve": [0.8]})

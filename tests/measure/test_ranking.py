@@ -6,8 +6,8 @@ from scipy import stats
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import FlatReserve
-from reservekit.measure.inference.holdout import Split
-from reservekit.measure.inference.ranking import rank
+from reservekit.measure.holdout import Split
+from reservekit.measure.selection import rank
 
 
 def held_out(top, second):

@@ -1,4 +1,4 @@
-"""What refuses a new table: `--min-sell-through`, `--require-lift`, and a loss that is shown."""
+"""The guardrails of a fit: its price limits, and the checks that can refuse a new table."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,14 +7,29 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.formatting import lift
+from reservekit.jobs.options.shared import PriceLimits, PriceRange
 from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure.diagnostics.drift import price_move
-from reservekit.measure.diagnostics.outliers import Handful
-from reservekit.measure.inference.holdout import Split
+from reservekit.measure.diagnostics.fit_warnings import Handful, price_move
+from reservekit.measure.holdout import Split
 from reservekit.measure.replay.score import Score, score
+
+
+def price_limits(options: PriceLimits) -> Limits:
+    return replace(price_range(options), max_change=options.max_change)
+
+
+def price_range(options: PriceRange) -> Limits:
+    return Limits(
+        min_reserve=float(options.min_reserve),
+        max_reserve=float(options.max_reserve),
+        tick=None if options.tick is None else float(options.tick),
+        ladder=tuple(sorted(set(map(float, options.ladder)))),
+    )
+
 
 _PLAIN_LOSS = 0.01
 

@@ -1,13 +1,49 @@
-"""The units of a log of any size: how many there are, and a split in time that keeps them whole."""
+"""Fixed-size summaries of a log of any size: a random sample, bucket sums and a unit count."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, run_starts, sorted_words
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Floats,
+    as_typed,
+    run_starts,
+    sorted_words,
+    sum_by,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+
+MOST_SAMPLED = 1_000_000
+
+
+def sorted_sample(log: AuctionLog, values: Callable[[Auctions], Floats]) -> Floats:
+    """The values of every auction, or of about a million that their keys choose, in order."""
+    share = MOST_SAMPLED / max(log.count, 1)
+    if share < 1:
+        log = log.where(lambda batch: batch.draw(0, "quantiles", by_unit=False) < share)
+    return np.sort(log.fold(values, np.concatenate))
+
+
+BUCKETS = 1024
+
+
+def bucket_sums(
+    log: AuctionLog, values: Callable[[Auctions], Sequence[Floats]], seed: int
+) -> Floats:
+    """A column for each bucket that has weight: that weight, then each value's weighted sum."""
+
+    def measure(batch: Auctions) -> Floats:
+        bucket = batch.part(seed, "buckets", BUCKETS)
+        rows = [np.ones(len(batch)), *values(batch)]
+        return np.array([sum_by(bucket, row * batch.weight, BUCKETS) for row in rows])
+
+    sums = log.total(measure)
+    return np.array([as_typed(row[sums[0] > 0], 12) for row in sums])
+
 
 _MOST_COUNTED = 2**20
 _BUCKET_BITS = 22

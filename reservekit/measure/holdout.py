@@ -12,9 +12,8 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.tally import with_random_floors
-from reservekit.measure.inference.quantiles import sampled
-from reservekit.measure.inference.units import count_units, whole_units
 from reservekit.measure.replay.score import Score, revenue_by_day, score
+from reservekit.measure.sampling import count_units, sorted_sample, whole_units
 
 LEAST_AUCTIONS = 10
 
@@ -114,7 +113,7 @@ def _time_cut(log: AuctionLog, share: float) -> tuple[float, float]:
 
     Coarse times, such as days, tie in great numbers. The keys then decide within the tie.
     """
-    times = sampled(log, lambda batch: batch.all_times)
+    times = sorted_sample(log, lambda batch: batch.all_times)
     wanted = max(round(share * len(times)), 1)
     cut = times[len(times) - wanted]
     first, after = np.searchsorted(times, cut), np.searchsorted(times, cut, side="right")

@@ -1,29 +1,15 @@
-"""An interval for each row's best reserve, by subsampling (Coey et al., Theorem 2).
-
-A reserve fitted on n auctions errs by a multiple of n ** (-1 / 3), and the plain bootstrap gets
-that error wrong. So each row is fitted again on many draws of m auctions, far fewer than n, and
-the distance that `level` of those fits stay within is scaled by (m / n) ** (1 / 3). Auctions are
-drawn with replacement, and the interval is symmetric, which covers better than equal tails.
-
-That rate needs top bids on both sides of the best reserve. Where rivals are many, the best reserve
-often lies under every top bid in the log, and no subsample can point to it. So the interval also
-reaches down to any reserve that would be best if a few more sales had been lost: as many as a log
-can fail to show, which is three at 95%.
-
-Where the log has units, they are drawn whole, and m and n count units.
-
-Draws come from a pool of at most about `_MOST_POOLED` of the row's auctions, and the pools are
-gathered a few rows at a time, so the memory needed does not grow with the log.
-"""
+"""The intervals that `--confidence` adds: one for each reserve, and one for revenue."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import (
+    Flags,
     Floats,
     Ints,
     as_typed,
@@ -32,6 +18,7 @@ from reservekit.core.arrays import (
     run_starts,
     spanned,
     sum_by,
+    tidy,
 )
 from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
@@ -39,8 +26,12 @@ from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
+from reservekit.measure.day_effects import across_days
+from reservekit.measure.replay.score import revenue_by_day
+from reservekit.measure.sampling import bucket_sums, count_units
 
 LEAST_AUCTIONS = 30
 _EXPONENT = 0.7
@@ -243,3 +234,55 @@ def _fits(
         row = rows[own[subsamples]]
         fits.append(best(pool.tally(picked, group), Window(window.low[row], window.high[row]), 0))
     return np.concatenate(fits).reshape(len(rows), draws)
+
+
+FOLDS = 5
+_DRAWS_IN_A_TAIL = 25
+
+
+def revenue_interval(
+    log: AuctionLog,
+    policy: Policy,
+    fit: Callable[[AuctionLog], Policy],
+    seller_value: float,
+    level: float,
+    seed: int,
+) -> tuple[float, float] | None:
+    """For the expected revenue of as many auctions as the log has. None if they are too few."""
+    if (count_units(log, LEAST_AUCTIONS) if log.has_units else log.count) < LEAST_AUCTIONS:
+        return None
+    fitted, blind = log.replay(policy), []
+    for fold in range(FOLDS):
+        announce("Bootstrapping revenue", fold / FOLDS)
+        blind.append(log.replay(fit(log.where(partial(_outside, seed, fold)))))
+
+    def revenues(batch: Auctions) -> list[Floats]:
+        fold, unseen = _fold(seed, batch), np.zeros(len(batch))
+        for number, run in enumerate(blind):
+            inside = fold == number
+            unseen[inside] = run(batch.take(inside)).revenue(seller_value)
+        return [unseen, fitted(batch).revenue(seller_value)]
+
+    sums = bucket_sums(log, revenues, seed)
+    tail, parts = (1 - level) / 2, sums.shape[1]
+    random, means = generator(seed), []
+    for _ in range(max(round(_DRAWS_IN_A_TAIL / tail / 1000), 1)):
+        drawn = random.integers(parts, size=(1000, parts))
+        weight, *earned = (row[drawn].sum(axis=1) for row in sums)
+        means.append(np.array(earned) / weight)
+    ends = np.quantile(np.hstack(means), [tail, 1 - tail], axis=1) * sums[0].sum()
+    low, high = float(ends[0].min()), float(ends[1].max())
+    if log.has_times:
+        sampling = float(np.diff(ends[:, 1])[0]) / 2
+        weights, totals = revenue_by_day(log, seller_value, policy)
+        more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
+        low, high = max(low - more, 0.0), high + more
+    return tidy(low), tidy(high)
+
+
+def _fold(seed: int, batch: Auctions) -> Ints:
+    return batch.part(seed, "revenue-interval", FOLDS)
+
+
+def _outside(seed: int, fold: int, batch: Auctions) -> Flags:
+    return _fold(seed, batch) != fold

@@ -12,7 +12,7 @@ from benchmarks.false_wins import market
 from benchmarks.hard_intervals import CASES, trial
 from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.measure.replay.spread import across_days, across_units
+from reservekit.measure.day_effects import across_days, across_units
 from reservekit.solvers.single import solve_single
 
 TIMED = {"time_col": "time"}
