@@ -28,7 +28,7 @@ from reservekit.jobs.steps.setup.texts import cron_line, job_files
 from reservekit.logs.next_steps import modest_floor, offered_segments
 from reservekit.logs.options import AUTO, DailyLogOptions, FullLogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.logs.stores.catalog_names import PREFIX
+from reservekit.logs.stores.search import TABLE_PREFIX
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
 from reservekit.market.policies.on_top import OnTop
@@ -80,7 +80,7 @@ def init(options: InitOptions) -> Result:
         notes.append(advice.SPARK_TOKEN)
     reading, previous = _read(options)
     require(
-        not (reading.log.first_price and logs[0].startswith(PREFIX)),
+        not (reading.log.first_price and logs[0].startswith(TABLE_PREFIX)),
         "a first-price job learns from each night's new files, and a catalog table shows none",
         "Name the table's folder or prefix instead.",
     )

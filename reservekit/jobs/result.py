@@ -10,7 +10,7 @@ import polars as pl
 from reservekit.artifacts.report.formatting import printable
 from reservekit.core.errors import ReservekitWarning, require
 from reservekit.core.reports.shared import Report
-from reservekit.logs.formats.frames.kinds import Frame
+from reservekit.logs.formats.frames import Frame
 from reservekit.logs.options import PathLike
 
 if TYPE_CHECKING:

@@ -41,7 +41,7 @@ from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, rejoin_names
 from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
-from reservekit.logs.stores.catalog_names import catalog_table
+from reservekit.logs.stores.search import catalog_table
 from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency

@@ -14,8 +14,7 @@ from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.period.paths import within_by_path
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.stores.catalog_names import catalog_table
-from reservekit.logs.stores.search import CopiedPipe, FileSearch
+from reservekit.logs.stores.search import CopiedPipe, FileSearch, catalog_table
 from reservekit.market.policies.policy import Needs
 
 

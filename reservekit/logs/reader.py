@@ -37,7 +37,7 @@ from reservekit.logs.second_look import (
 )
 from reservekit.logs.small_files import plan_by_kind
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.stores.catalog_names import catalog_table
+from reservekit.logs.stores.search import catalog_table
 from reservekit.logs.warnings import reading_notices
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text

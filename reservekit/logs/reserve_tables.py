@@ -10,16 +10,16 @@ from reservekit.core.arrays import Ints, nameless
 from reservekit.core.errors import InputError, ModelTableError, quoted
 from reservekit.logs.columns.lookup import find_column, missing_column
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.detect import open_file
-from reservekit.logs.formats.frames.source import FrameSource
-from reservekit.logs.formats.source import Request, Source
-from reservekit.logs.formats.stray_bytes import (
-    first_marked,
-    has_marks,
-    require_text,
-    require_text_names,
-    with_marks,
+from reservekit.logs.formats.decoding import (
+    escape_invalid_utf8,
+    first_undecoded_row,
+    has_undecoded_bytes,
+    require_utf8_cells,
+    require_utf8_names,
 )
+from reservekit.logs.formats.detect import open_file
+from reservekit.logs.formats.frames import FrameSource
+from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
@@ -75,7 +75,7 @@ def read_table(
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
     block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
     block = _with_signs(block, reserve)
-    require_text(block, [reserve], source.place, table=source.name)
+    require_utf8_cells(block, [reserve], source.place, table=source.name)
     cells = CellReader(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
     numbers = cells.amounts(cells.column(reserve), "reserve")
     reserves = numbers.values
@@ -95,10 +95,14 @@ def read_table(
     known = {*_STANDARD, *notes.values()}
     keys, others = _split_columns(names, reserve, known)
     used = [*keys, *(other for other in others if names[other] in known)]
-    require_text_names(used, source.name, table=source.name)
-    require_text(block, used, source.place, table=source.name)
+    require_utf8_names(used, source.name, table=source.name)
+    require_utf8_cells(block, used, source.place, table=source.name)
     # A note that is not UTF-8 is left behind, or a kept table would be written out garbled.
-    others = [c for c in others if not has_marks(c) and first_marked(cells.column(c)) is None]
+    others = [
+        c
+        for c in others
+        if not has_undecoded_bytes(c) and first_undecoded_row(cells.column(c)) is None
+    ]
     frame = pl.DataFrame(
         [
             *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
@@ -194,9 +198,9 @@ def _whole(source: Source, limit: float) -> Block:
 
 def _with_signs(block: Block, reserve: str) -> Block:
     """Beside a number, these bytes of a spreadsheet's own code page can only be what they seem."""
-    if first_marked(cells := block.frame.get_column(reserve)) is None:
+    if first_undecoded_row(cells := block.frame.get_column(reserve)) is None:
         return block
-    signs = {with_marks(sign.encode("cp1252")).decode(): sign for sign in "€£¥\xa0"}
+    signs = {escape_invalid_utf8(sign.encode("cp1252")).decode(): sign for sign in "€£¥\xa0"}
     cells = nameless(cells).str.replace_many(list(signs), list(signs.values())).alias(reserve)
     return replace(block, frame=block.frame.with_columns(cells))
 

@@ -14,8 +14,7 @@ import numpy as np
 
 from reservekit.core.errors import InputError
 from reservekit.logs.formats.block import LINE_BITS, Block
-from reservekit.logs.formats.bundle import Bundle
-from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.source import Bundle, Source
 from reservekit.logs.identity.dividers import with_path_columns
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.census import Census

@@ -19,8 +19,14 @@ from reservekit.core.arrays import (
     price_codes,
     scramble,
 )
+from reservekit.core.deferred_column import (
+    DeferredColumn,
+    bytes_held,
+    fetched,
+    joined,
+    take_deferred,
+)
 from reservekit.core.errors import quoted, require
-from reservekit.core.late_column import LateColumn, bytes_held, fetched, joined, taken_late
 
 ANY = "*"
 """The key of a fallback row."""
@@ -157,7 +163,7 @@ class Auctions:
     """
 
     names: Names
-    logged_key: pl.Series | LateColumn
+    logged_key: pl.Series | DeferredColumn
     digest: Digests
     segment: Ints
     winner: Ints
@@ -273,7 +279,7 @@ class Auctions:
         }
         return replace(
             self,
-            logged_key=taken_late(self.logged_key, index),
+            logged_key=take_deferred(self.logged_key, index),
             arm=None if self.arm is None else self.arm.gather(index),
             bids=None if self.bids is None else self.bids.take(index),
             features=None if self.features is None else self.features[index],

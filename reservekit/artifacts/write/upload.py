@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-from reservekit.core.buckets.bucket import Bucket
+from reservekit.core.buckets.client import Bucket
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import OutputError, StoreError, require
 

@@ -16,13 +16,13 @@ from botocore.config import Config
 from botocore.parsers import ResponseParserError
 from botocore.session import Session
 
-from reservekit.core.buckets import clients
+from reservekit.core.buckets.client import TIMEOUT_SECONDS, Address
 from reservekit.core.buckets.urls import Url
 
 _CUT = "a page of the listing came empty or cut off"
 
 
-def new_lister(address: clients.Address) -> Any:
+def new_lister(address: Address) -> Any:
     """Like Arrow's client, it uses no proxy and trusts the system's certificates."""
     session, system = Session(), ssl.get_default_verify_paths()
     parsers = session.get_component("response_parser_factory")
@@ -31,8 +31,8 @@ def new_lister(address: clients.Address) -> Any:
     try:
         config = Config(
             signature_version="s3v4" if session.get_credentials() else UNSIGNED,
-            connect_timeout=clients.TIMEOUT_SECONDS,
-            read_timeout=clients.TIMEOUT_SECONDS,
+            connect_timeout=TIMEOUT_SECONDS,
+            read_timeout=TIMEOUT_SECONDS,
             retries={"total_max_attempts": 1},
             s3={"addressing_style": "path" if endpoint else "auto"},
             proxies={},

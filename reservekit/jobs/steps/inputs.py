@@ -11,7 +11,7 @@ from reservekit.core.errors import InputError, require
 from reservekit.core.options import Options
 from reservekit.jobs.options.shared import if_any
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.formats.frames.kinds import FrameLog, is_frame, secured
+from reservekit.logs.formats.frames import FrameLog, is_frame, read_if_stream
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.stores.files import LogFile
@@ -31,7 +31,7 @@ def ready(options: Declared) -> Iterator[Declared]:
         if name == "logs":
             changes |= {name: frames} if (frames := FrameLog.of(value)) else {}
         elif is_frame(value):
-            changes[name] = secured(value, "the table")
+            changes[name] = read_if_stream(value, "the table")
     lists = {n: getattr(options, n) for n in given if options.declared[n].names_columns}
     if joined := [name for names in lists.values() for name in names if "," in name]:
         columns: Sequence[str] = ()
@@ -55,7 +55,7 @@ def input_files(patterns: Sequence[str]) -> list[str]:
 
 def reading_url(patterns: Sequence[str], output: str) -> str | None:
     """The URL among these that would read an object written to `output`. Nothing is listed."""
-    from reservekit.logs.stores.prefixes import would_read
+    from reservekit.logs.stores.buckets import would_read
 
     urls = filter(is_url, patterns)
     return next((each for each in urls if would_read(Url.of(each), Url.of(output))), None)

@@ -20,7 +20,7 @@ from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.inputs import one_file
 from reservekit.jobs.steps.serving.prebid_keys import columns_for, in_case_of
-from reservekit.logs.formats.frames.kinds import as_polars, is_frame, not_readable
+from reservekit.logs.formats.frames import as_polars, is_frame, not_readable
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading

@@ -14,7 +14,7 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints, nameless
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.formats.stray_bytes import first_marked
+from reservekit.logs.formats.decoding import first_undecoded_row
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import CURRENCY_CODES, currency_in, folded
@@ -202,7 +202,10 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     if len(numbers) < _SOME * (len(numbers) + unreadable):
         # A currency's sign in another encoding hides no floor. Reading it then names the cause.
         cells = nameless(rows.text(name))
-        return first_marked(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))) is not None
+        return (
+            first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$")))
+            is not None
+        )
     if names.is_one_of(name, ["reserve"]):
         return set(rows.values(name)) - {""} != {"0", "1"}
     return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))

@@ -7,8 +7,8 @@ from functools import cached_property
 import polars as pl
 
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
+from reservekit.logs.formats.decoding import require_utf8_names
 from reservekit.logs.formats.source import Source
-from reservekit.logs.formats.stray_bytes import require_text_names
 from reservekit.logs.parse.column_names import BIDDER, folded
 from reservekit.logs.parse.likely_columns import (
     Roles,
@@ -131,7 +131,7 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     """The columns that are `taken` for another part are not suggested."""
     columns = source.columns
     if name in _OPTIONS or not name.isascii():
-        require_text_names(columns, source.name)
+        require_utf8_names(columns, source.name)
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
     others = {folded(each) for rank in BIDDER for each in rank} if name == "bid" else set()

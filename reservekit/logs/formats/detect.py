@@ -7,20 +7,21 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, cast
 
 from reservekit.core.errors import InputError
+from reservekit.logs.formats.decoding import LINE_LIMIT, encoding_of
 from reservekit.logs.formats.delimited import DelimitedSource
-from reservekit.logs.formats.frames.kinds import Frame, FrameLog, not_readable
+from reservekit.logs.formats.frames import Frame, FrameLog, not_readable
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.parse.column_names import GUESSED
 from reservekit.logs.period.files import found_files
-from reservekit.logs.stores.catalog_names import catalog_table
-from reservekit.logs.stores.files import LogFile, spooled, warmed
+from reservekit.logs.stores.compression import compression_of, decompressed
+from reservekit.logs.stores.files import LogFile, copy_to_scratch, prefetched
 from reservekit.logs.stores.other_formats import refuse_other_formats
-from reservekit.logs.stores.streams import LINE_LIMIT, compression_of, decompressed, encoding_of
+from reservekit.logs.stores.search import catalog_table
 
 if TYPE_CHECKING:
-    from reservekit.logs.stores.tables.snapshot import SnapshotFile
+    from reservekit.logs.stores.table_formats import SnapshotFile
 
 Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog
 """Files, folders, globs or URLs, or frames. Spark also takes a table or a DataFrame."""
@@ -50,7 +51,7 @@ def open_sources(
     if (paths := paths_in_log(logs)) is None:
         raise not_readable(logs, "a log")
     sources: list[Source] = []
-    for file in warmed(choose(found_files(paths, options))):
+    for file in prefetched(choose(found_files(paths, options))):
         sources += open_file(file, options, expected, sources[-1] if sources else None)
     return sources
 
@@ -63,7 +64,7 @@ def open_file(
     One that begins as the `last` source did is spared the search for its header.
     """
     if file.is_of_a_table:
-        from reservekit.logs.formats.snapshots.source import open_snapshot_file
+        from reservekit.logs.formats.snapshot import open_snapshot_file
 
         yield open_snapshot_file(cast("SnapshotFile", file))
         return
@@ -75,12 +76,12 @@ def open_file(
     packed = not file.seeks
     if head in (b"PAR1", *_ZIP) and (compression or packed):
         with decompressed(file, compression) as (content, _):
-            file = LogFile(file.name, file.partition, spooled(content, options.temp_dir))
+            file = LogFile(file.name, file.partition, copy_to_scratch(content, options.temp_dir))
         compression = None
     if head in _ZIP:
-        from reservekit.logs.stores.archives import members
+        from reservekit.logs.stores.compression import zip_members
 
-        if (inside := members(file)) is not None:
+        if (inside := zip_members(file)) is not None:
             if packed:
                 raise InputError(
                     f"{file.name} is an archive in an archive", "Unpack the outer one."
@@ -112,7 +113,7 @@ def _open(
 
         return AvroSource.of(file, compression)
     if head in (_OLD_WORKBOOK, *_ZIP):
-        from reservekit.logs.formats.workbook.sheets import open_workbook
+        from reservekit.logs.formats.workbook import open_workbook
 
         return open_workbook(file, compression, options, expected)
     refuse_other_formats(file.name, head)

@@ -1,23 +1,24 @@
 """Parquet, a run of row groups at a time."""
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.workers import map_in_order
-from reservekit.logs.formats.arrow_types import as_series, polars_type
 from reservekit.logs.formats.block import Block, numbered
-from reservekit.logs.formats.nested.paths import ColumnPath, paths_of, too_deep
-from reservekit.logs.formats.source import SMALL_ROWS, Request, Small, Source, Task, threads_for
+from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, ColumnPath, paths_of, too_deep
+from reservekit.logs.formats.source import SMALL_ROWS, Request, SmallFile, Source, Task, threads_for
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
+from reservekit.logs.stores.compression import damaged
 from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.streams import damaged
 
 _READ_WHOLE = 2**17
 _TIME_UNITS: dict[str, Literal["ms", "us", "ns"]] = {
@@ -52,7 +53,7 @@ class ParquetSource(Source):
                 partition=file.partition,
                 dialect={"format": "parquet"},
                 unit="row",
-                small=Small(tuple(zip(schema.names, schema.types, strict=True)), rows)
+                small=SmallFile(tuple(zip(schema.names, schema.types, strict=True)), rows)
                 if is_small
                 else None,
                 file=file,
@@ -295,3 +296,63 @@ def _damage_explained(name: str) -> Iterator[None]:
         if "too deeply nested" in str(error):  # Arrow has no class for this.
             raise too_deep(name) from None
         raise damaged(name, f"Parquet: {str(error).strip().rstrip('.')[:200]}") from None
+
+
+def holdable(kind: Any, name: str, depth: int = 2) -> Any:
+    """A 256-bit decimal becomes text, and a time in a zone such as +05:30 is put in UTC."""
+    import pyarrow as pa
+
+    if depth > DEPTH_LIMIT and pa.types.is_nested(kind):
+        raise too_deep(name)
+
+    def inner(field: Any) -> Any:
+        return field.with_type(holdable(field.type, name, depth + 1))
+
+    if pa.types.is_decimal256(kind):
+        return pa.string()
+    if pa.types.is_timestamp(kind) and kind.tz and not _is_known(kind.tz):
+        return pa.timestamp(kind.unit, "UTC")
+    if pa.types.is_struct(kind):
+        return pa.struct([inner(field) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(inner(kind.key_field), inner(kind.item_field))
+    if pa.types.is_nested(kind) and (field := inner(kind.value_field)) != kind.value_field:
+        return pa.large_list(field)
+    return kind
+
+
+def polars_type(kind: Any, name: str) -> pl.DataType:
+    import pyarrow as pa
+
+    return pl.Series(pa.array([], holdable(kind, name))).dtype
+
+
+def as_series(column: Any, name: str) -> pl.Series:
+    """An Arrow array of the file with this name."""
+    import pyarrow as pa
+
+    is_plain = pa.types.is_integer(column.type) or column.type in (
+        pa.float64(),
+        pa.string(),
+        pa.large_string(),
+    )
+    if is_plain and isinstance(column, pa.Array):
+        # Given the array itself, polars loads pyarrow.compute, which takes a tenth of a second.
+        bare: Any = SimpleNamespace(__arrow_c_array__=column.__arrow_c_array__)
+        return pl.Series(bare)
+    if (kind := holdable(column.type, name)) == column.type:
+        return pl.Series(column)
+    series = pl.Series(column.cast(kind))
+    if pa.types.is_decimal256(column.type):
+        return series.str.replace(r"^0E.*|(\.\d*[1-9])0+$|\.0+$", "$1").replace("", "0")
+    return series
+
+
+def _is_known(zone: str) -> bool:
+    if re.fullmatch(r"UTC|[+-]\d\d:00", zone):
+        return True
+    try:
+        pl.Series(dtype=pl.Datetime).dt.convert_time_zone(zone)
+    except pl.exceptions.PolarsError:
+        return False
+    return True

@@ -8,13 +8,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, Self, TypeVar
 
+import numpy as np
 import polars as pl
 
+from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.files import Dialect
-from reservekit.logs.formats.block import Block
+from reservekit.logs.formats.block import LINE_BITS, Block, line_of
+from reservekit.logs.formats.decoding import may_have_marks, require_utf8_cells, require_utf8_names
 from reservekit.logs.formats.nested.paths import ColumnPath, RecordBatch, block_of, unnested
-from reservekit.logs.formats.stray_bytes import may_have_marks, require_text, require_text_names
 from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 
 COLUMN_LIMIT = 10_000
@@ -61,7 +63,7 @@ class Task(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Small:
+class SmallFile:
     """A small file that has rows. It can be `joined` with others of its `kind`.
 
     `rows` is how many flat rows take as much memory as it does.
@@ -89,7 +91,7 @@ class Source(ABC):
     unit: str = "line"
     no_header: str | None = None
     complete: bool = True
-    small: Small | None = None
+    small: SmallFile | None = None
 
     def __post_init__(self) -> None:
         check_names(self.own_columns, self.name, self.no_header)
@@ -167,10 +169,10 @@ class Source(ABC):
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
         """The whole source. Each block has the requested columns, hive keys included."""
         used = [name for name in request.columns if name not in request.glanced]
-        require_text_names(used, self.name)
+        require_utf8_names(used, self.name)
         for task in self._keyed_tasks(request):
             is_doubtful = used and may_have_marks(task.text)
-            check = partial(require_text, columns=used, place=self.place)
+            check = partial(require_utf8_cells, columns=used, place=self.place)
             yield task.then(check) if is_doubtful else task
 
     def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
@@ -267,3 +269,63 @@ def check_width(columns: int, name: str) -> None:
             f"{name} has {columns:,} columns, over the limit of {COLUMN_LIMIT:,} columns",
             "Write the log with one row a bid.",
         )
+
+
+@dataclass(kw_only=True)
+class Bundle(Source):
+    """A line has the number of its member above its own `LINE_BITS`."""
+
+    members: Sequence[Source]
+
+    @staticmethod
+    def of(members: Sequence[Source]) -> "Bundle":
+        first = members[0]
+        return Bundle(
+            name=first.name,
+            own_columns=first.own_columns,
+            size=sum(member.size for member in members),
+            paths=first.paths,
+            partition=first.partition,
+            dialect=first.dialect,
+            unit=first.unit,
+            members=members,
+        )
+
+    def locate(self, line: int) -> tuple[str, int]:
+        return self.members[line >> LINE_BITS].locate(line_of(line))
+
+    def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
+        """The members may differ in their hive keys."""
+        hive = [key for key in self.partition if key not in self.own_columns]
+        keys = {
+            key: pl.Series(key, [member.partition[key] for member in self.members], pl.String)
+            for key in hive
+            if key in request.columns
+        }
+        own = tuple(name for name in request.columns if name not in hive)
+        tasks = self._tasks(replace(request, columns=own or (self.own_columns[0],)))
+        return (task.then(partial(_with_member_keys, list(keys.values()))) for task in tasks)
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        joined, spans = self.members[0].joined(self.members)
+        first_lines, sizes = np.array(spans, np.int64).T
+        starts = np.cumsum(sizes) - sizes + 1
+        shifts = (np.arange(len(spans)) << LINE_BITS) + first_lines - starts
+        tasks = joined.tasks(replace(request, glanced=frozenset(request.columns)))
+        return (task.then(partial(_renumbered, starts, shifts)) for task in tasks)
+
+
+def _renumbered(starts: Ints, shifts: Ints, block: Block) -> Block:
+    def own(lines: Ints) -> Ints:
+        return lines + shifts[np.searchsorted(starts, lines, side="right") - 1]
+
+    at_fault = own(np.array([fault.line for fault in block.faults], np.int64)).tolist()
+    faults = [replace(each, line=line) for each, line in zip(block.faults, at_fault, strict=True)]
+    return replace(block, lines=own(block.lines), faults=faults)
+
+
+def _with_member_keys(keys: Sequence[pl.Series], block: Block) -> Block:
+    if not keys:
+        return block
+    columns = [key.gather(block.lines >> LINE_BITS) for key in keys]
+    return replace(block, frame=block.frame.hstack(columns), padded=True)

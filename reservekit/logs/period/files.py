@@ -10,7 +10,7 @@ from reservekit.core.errors import InputError
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.paths import day_in_path, other_keys, within_by_path
-from reservekit.logs.stores.files import LogFile, Span, hive_keys, warmed
+from reservekit.logs.stores.files import LogFile, TimeSpan, hive_keys, prefetched
 from reservekit.logs.stores.search import FileSearch
 
 _END_BYTES, _GZIP_END_BYTES = 2**16, 256
@@ -28,7 +28,7 @@ class FileChoice:
     period: Period
     found: int = 0
     has_a_table: bool = False
-    spans: dict[str, Span] = field(default_factory=dict)
+    spans: dict[str, TimeSpan] = field(default_factory=dict)
     days: dict[str, float | None] = field(default_factory=dict)
     undated: list[str] = field(default_factory=list)
     kept: list[LogFile] = field(default_factory=list)
@@ -70,7 +70,7 @@ class FileChoice:
     def ids(self) -> dict[str, str]:
         """By which a history knows the files that it has met. They choose no file."""
         named = [self.options.time_col or "", *self.options.auction_col, *self.options.by]
-        return {file.name: file_id(file, named) for file in warmed(self.kept)}
+        return {file.name: file_id(file, named) for file in prefetched(self.kept)}
 
 
 def found_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
@@ -122,7 +122,7 @@ def not_yet_met(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogF
     stamps = {file.name: _stamp(file) if file.is_far else "" for file in files}
     new: dict[str, LogFile] = {}
     remembered = {f"{stamped[stamp]}/{stamp}" for stamp in stamps.values() if stamp in stamped}
-    for file in warmed([file for file in files if stamps[file.name] not in stamped]):
+    for file in prefetched([file for file in files if stamps[file.name] not in stamped]):
         id_, stamp = file_id(file), stamps[file.name]
         remembered.add(f"{id_}/{stamp}" if stamp else id_)
         if id_ not in known:

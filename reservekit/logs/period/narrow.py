@@ -16,7 +16,7 @@ from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.files import FileChoice
 from reservekit.logs.period.paths import ANY_TIME
 from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.stores.files import Span
+from reservekit.logs.stores.files import TimeSpan
 from reservekit.market.calendar import Calendar, in_seconds, time_text
 
 _NEARLY_ALL = 0.99
@@ -74,7 +74,7 @@ def _dated(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
     return known
 
 
-def _span(file: FilePlan, by_path: Mapping[str, Span]) -> Span:
+def _span(file: FilePlan, by_path: Mapping[str, TimeSpan]) -> TimeSpan:
     if file.layout.time is None:
         return ANY_TIME if file.day is None else (file.day, file.day)
     if (extremes := file.source.extremes(file.layout.time)) is not None:
@@ -84,7 +84,9 @@ def _span(file: FilePlan, by_path: Mapping[str, Span]) -> Span:
     return by_path.get(file.source.name, ANY_TIME)
 
 
-def _end(files: Sequence[FilePlan], spans: dict[int, Span], period: Period) -> tuple[float, float]:
+def _end(
+    files: Sequence[FilePlan], spans: dict[int, TimeSpan], period: Period
+) -> tuple[float, float]:
     """The log's last time, and the length of its days. Files that are read get their true spans.
 
     Clients' clocks may be far out. So a time does not count if it lies over a day after nearly all
@@ -104,7 +106,7 @@ def _end(files: Sequence[FilePlan], spans: dict[int, Span], period: Period) -> t
     return end, Calendar.day_length(first, end)
 
 
-def _scanned(file: FilePlan) -> tuple[Span, float]:
+def _scanned(file: FilePlan) -> tuple[TimeSpan, float]:
     if (name := file.layout.time) is None:
         day = -math.inf if file.day is None else file.day
         return (day, day), day

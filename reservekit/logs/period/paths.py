@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from reservekit.logs.options import AUTO
 from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.stores.files import LogFile, Span
+from reservekit.logs.stores.files import LogFile, TimeSpan
 
 ANY_TIME = (-math.inf, math.inf)
 
@@ -22,7 +22,7 @@ _PERIOD_KEYS = (*_DATE_KEYS, "year", "month", "hour", "hr")
 
 def within_by_path(
     files: Sequence[LogFile], period: Period, time_col: str
-) -> tuple[list[LogFile], dict[str, Span]]:
+) -> tuple[list[LogFile], dict[str, TimeSpan]]:
     """The files that may hold part of the period, and what each one's path or table says."""
     timed = set(map(folded, TIME if time_col == AUTO else [time_col]))
     spans = _named_spans([file.name for file in files])
@@ -47,7 +47,7 @@ def other_keys(partition: Mapping[str, str], named: Collection[str]) -> tuple[tu
     return tuple(pair for pair in partition.items() if folded(pair[0]) not in passed_over)
 
 
-def _partition_span(partition: Mapping[str, str], time_col: str) -> Span | None:
+def _partition_span(partition: Mapping[str, str], time_col: str) -> TimeSpan | None:
     """A partition is taken at its word, in UTC."""
     keys = {folded(key): value for key, value in partition.items()}
     dates = (_DATE.fullmatch(keys.get(key, "")) for key in (folded(time_col), *_DATE_KEYS))
@@ -68,7 +68,7 @@ def _partition_span(partition: Mapping[str, str], time_col: str) -> Span | None:
     return None
 
 
-def _named_spans(names: Sequence[str]) -> dict[str, Span]:
+def _named_spans(names: Sequence[str]) -> dict[str, TimeSpan]:
     """A date in a name may be the file's first day, its last, or the day it was sent.
 
     So a file is only taken to lie between the dates of its neighbours in the same series, with a

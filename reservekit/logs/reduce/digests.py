@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Digests, Floats, nameless, scramble
-from reservekit.core.late_column import PackedText
+from reservekit.core.deferred_column import PackedText
 
 _WORD_MASKS = np.array([2 ** (8 * length) - 1 for length in range(9)], np.uint64)
 _LONGEST_NUMBER = len(str(-(2**63)))

@@ -19,8 +19,8 @@ from reservekit.core.arrays import (
     scramble,
     taken,
 )
+from reservekit.core.deferred_column import PackedText
 from reservekit.core.errors import InputError, quoted, shell_word
-from reservekit.core.late_column import PackedText
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.parse.column_names import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.rows import Rows

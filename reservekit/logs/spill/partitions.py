@@ -1,18 +1,20 @@
 """Bringing each auction's rows together, in memory or by way of the disk."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, order_by, run_starts
+from reservekit.core.arrays import Ints, lattice_codes, order_by, run_starts
 from reservekit.core.workers import map_in_order
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.reduce.top_bids import key_starts
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.packing import Packed, pack, unpack
-from reservekit.logs.spill.scratch import Scratch, Ticket
+from reservekit.logs.spill.scratch import Offsets, ScratchFile
 
 _PARTS = 256
 _DEEPEST = 3
@@ -22,7 +24,7 @@ Split = tuple[pl.DataFrame, Ints]
 """Rows in the order of their partitions, and where each partition begins."""
 
 
-def split(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Split:
+def split_by_key(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Split:
     """Sort rows into partitions by a hash of their key."""
     parts = parts or _PARTS
     part = (frame["key"].hash(depth).to_numpy() >> np.uint64(48)).astype(np.uint16) % np.uint16(
@@ -32,7 +34,7 @@ def split(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Spli
     return frame[order], np.append(0, np.cumsum(np.bincount(part, minlength=parts)))
 
 
-def gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+def rebatched(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """The frames, joined until each but the last has so many rows."""
     held: list[pl.DataFrame] = []
     count = 0
@@ -67,8 +69,8 @@ class Partitions:
         self._budget, self._depth = budget, depth
         self._waiting: list[Split] = []
         self._waiting_bytes = 0.0
-        self._scratch: Scratch | None = None
-        self._tickets: list[list[Ticket]] = [[] for _ in range(_PARTS)]
+        self._scratch: ScratchFile | None = None
+        self._tickets: list[list[Offsets]] = [[] for _ in range(_PARTS)]
         self._sizes = np.zeros(_PARTS, np.int64)
 
     def add(self, rows: Split) -> None:
@@ -93,7 +95,7 @@ class Partitions:
             if rows > 2 * most and self._depth < _DEEPEST:
                 finer = Partitions(self._budget, self._depth + 1)
                 for piece in self._pieces(first, last):
-                    finer.add(split(piece, self._depth + 1))
+                    finer.add(split_by_key(piece, self._depth + 1))
                 yield from ((load, done) for load, _ in finer.loads())
             elif rows:
                 yield partial(self._load, first, last), done
@@ -116,7 +118,7 @@ class Partitions:
         ]
 
     def _spill(self) -> None:
-        self._scratch = self._scratch or Scratch(self._budget.temp_dir)
+        self._scratch = self._scratch or ScratchFile(self._budget.temp_dir)
 
         def packed(part: int) -> Packed | None:
             pieces = self._waiting_pieces(part, part + 1)
@@ -126,3 +128,42 @@ class Partitions:
             if rows is not None:
                 self._tickets[part].append(self._scratch.put(rows))
         self._waiting, self._waiting_bytes = [], 0.0
+
+
+@dataclass(frozen=True)
+class _Narrow:
+    """The column is `steps + least`, over `scale` if it has one."""
+
+    name: str
+    steps: NDArray[Any]
+    least: np.signedinteger[Any]
+    scale: float | None
+
+    def widened(self) -> pl.Series:
+        whole = self.steps.astype(self.least.dtype)
+        whole += self.least
+        return pl.Series(self.name, whole if self.scale is None else whole / self.scale)
+
+
+Packed = list[pl.Series | _Narrow]
+
+
+def pack(frame: pl.DataFrame) -> Packed:
+    return [_narrowed(column) or column for column in frame]
+
+
+def unpack(packed: Packed) -> pl.DataFrame:
+    return pl.DataFrame([each.widened() if isinstance(each, _Narrow) else each for each in packed])
+
+
+def _narrowed(column: pl.Series) -> _Narrow | None:
+    if column.dtype not in (pl.Int32, pl.Int64, pl.Float64) or column.has_nulls():
+        return None
+    whole, scale = column.to_numpy(), None
+    if column.dtype == pl.Float64:
+        if (coded := lattice_codes(whole)) is None:
+            return None
+        whole, scale = coded
+    least = whole.min()
+    narrow = np.min_scalar_type(int(whole.max()) - int(least))
+    return _Narrow(column.name, (whole - least).astype(narrow), least, scale)

@@ -13,10 +13,10 @@ import numpy as np
 
 from reservekit.core.errors import OutputError
 
-Ticket = tuple[int, ...]
+Offsets = tuple[int, ...]
 
 
-class Scratch:
+class ScratchFile:
     """A file that one thread appends to and any thread reads. It goes when the object does."""
 
     def __init__(self, folder: str | None) -> None:
@@ -34,7 +34,7 @@ class Scratch:
                 self.size += written
                 rest = rest[written:]
 
-    def put(self, value: object) -> Ticket:
+    def put(self, value: object) -> Offsets:
         """Keep a value, and return the ticket for `get`. Arrays are written as they lie."""
         arrays: list[pickle.PickleBuffer] = []
         rest = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
@@ -44,7 +44,7 @@ class Scratch:
             ends.append(self.size)
         return tuple(ends)
 
-    def get(self, ticket: Ticket) -> Any:
+    def get(self, ticket: Offsets) -> Any:
         rest, *arrays = (self.read(*span) for span in pairwise(ticket))
         return pickle.loads(rest, buffers=arrays)
 

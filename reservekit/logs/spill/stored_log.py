@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import polars as pl
 
-from reservekit.core.late_column import LateColumn, Places
+from reservekit.core.deferred_column import DeferredColumn, RowSelection
 from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.scratch import Scratch, Ticket
+from reservekit.logs.spill.scratch import Offsets, ScratchFile
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
 
@@ -25,17 +25,17 @@ _LEAST_BYTES_A_ROW = 6
 class _OnDisk:
     """A batch, and the changes to make each time that it is loaded."""
 
-    scratch: Scratch
-    ticket: Ticket
-    text_keys: LateColumn | None
+    scratch: ScratchFile
+    ticket: Offsets
+    text_keys: DeferredColumn | None
     changes: list[Callable[[int, Auctions], Auctions]] = field(default_factory=list)
 
     @staticmethod
-    def of(scratch: Scratch, batch: Auctions) -> "_OnDisk":
+    def of(scratch: ScratchFile, batch: Auctions) -> "_OnDisk":
         """Text keys may outweigh all the rest and are seldom wanted, so they lie apart."""
-        if not isinstance(key := batch.logged_key, LateColumn):
+        if not isinstance(key := batch.logged_key, DeferredColumn):
             return _OnDisk(scratch, scratch.put(batch), None)
-        late = LateColumn(partial(_keys_on_disk, scratch, scratch.put(key.fetch)), len(key), 0)
+        late = DeferredColumn(partial(_keys_on_disk, scratch, scratch.put(key.fetch)), len(key), 0)
         return _OnDisk(scratch, scratch.put(replace(batch, logged_key=pl.Series())), late)
 
     def load(self, number: int) -> Auctions:
@@ -47,7 +47,7 @@ class _OnDisk:
         return batch
 
 
-def _keys_on_disk(scratch: Scratch, ticket: Ticket, rows: Places) -> pl.Series:
+def _keys_on_disk(scratch: ScratchFile, ticket: Offsets, rows: RowSelection) -> pl.Series:
     return scratch.get(ticket)(rows)
 
 
@@ -64,7 +64,7 @@ class StoredLog(AuctionLog):
         self._small_bytes = 0
         self._batches: list[Auctions | _OnDisk] = []
         self._held_bytes = 0
-        self._scratch: Scratch | None = None
+        self._scratch: ScratchFile | None = None
 
     def add(self, auctions: Auctions) -> None:
         self.added += len(auctions)
@@ -81,7 +81,7 @@ class StoredLog(AuctionLog):
             self._held_bytes += batch.nbytes
             self._batches.append(batch)
         else:
-            self._scratch = self._scratch or Scratch(self._budget.temp_dir)
+            self._scratch = self._scratch or ScratchFile(self._budget.temp_dir)
             self._batches.append(_OnDisk.of(self._scratch, batch))
 
     def close(self, names: Names) -> None:

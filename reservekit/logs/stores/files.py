@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from reservekit.core.errors import InputError
 from reservekit.core.workers import map_in_order
-from reservekit.logs.spill.scratch import Scratch
+from reservekit.logs.spill.scratch import ScratchFile
 
 _BESIDE_THE_DATA = re.compile(
     r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$"
@@ -22,7 +22,7 @@ _LINELESS = re.compile(rb"PAR1|PK\x03\x04|Obj\x01|\s*[\[{]")
 _SPOOL_BYTES = 2**22
 REQUESTS_AT_ONCE = 8
 
-Span = tuple[float, float]
+TimeSpan = tuple[float, float]
 """The first and the last time that a file may hold."""
 
 
@@ -36,7 +36,7 @@ class LogFile:
 
     name: str
     partition: dict[str, str] = field(default_factory=dict)
-    spool: Scratch | None = None
+    spool: ScratchFile | None = None
     seeks: ClassVar[bool] = True
     is_of_a_table: ClassVar[bool] = False
 
@@ -46,7 +46,7 @@ class LogFile:
     def open(self) -> IO[bytes]:
         if self.spool is not None:
             return self.spool.reopen()
-        return opened(self.name)
+        return open_local(self.name)
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
         """For a reader that will want these bytes, and nothing beyond what it asks for."""
@@ -69,7 +69,7 @@ class LogFile:
         """When it was last written."""
         return time.time() if self.spool else Path(self.name).stat().st_mtime
 
-    def times_in(self, columns: Collection[str]) -> Span | None:
+    def times_in(self, columns: Collection[str]) -> TimeSpan | None:
         """Bounds on the columns of these folded names, if its table has kept any."""
         return None
 
@@ -84,7 +84,7 @@ class LogFile:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HeldFile(LogFile):
+class MemoryFile(LogFile):
     """A file in memory, which travels with its plan."""
 
     data: bytes = field(repr=False)
@@ -100,7 +100,7 @@ class HeldFile(LogFile):
         return self
 
 
-def warmed(files: Sequence[LogFile]) -> Iterator[LogFile]:
+def prefetched(files: Sequence[LogFile]) -> Iterator[LogFile]:
     """Each file once it is warm. The next few are fetched while the caller works on it."""
 
     def warm(file: LogFile) -> LogFile:
@@ -110,9 +110,9 @@ def warmed(files: Sequence[LogFile]) -> Iterator[LogFile]:
     return map_in_order(warm, files, REQUESTS_AT_ONCE if any(f.is_far for f in files) else 1)
 
 
-def spooled(stream: IO[bytes], temp_dir: str | None) -> Scratch:
+def copy_to_scratch(stream: IO[bytes], temp_dir: str | None) -> ScratchFile:
     """A copy of the stream. Text with an endless line is cut short, and is refused later."""
-    copy, is_text = Scratch(temp_dir), True
+    copy, is_text = ScratchFile(temp_dir), True
     while chunk := stream.read(_SPOOL_BYTES):
         is_text = is_text and (
             copy.size > 0 or (chunk[:64].isascii() and not _LINELESS.match(chunk))
@@ -123,7 +123,7 @@ def spooled(stream: IO[bytes], temp_dir: str | None) -> Scratch:
     return copy
 
 
-def is_beside_the_data(name: str) -> bool:
+def is_auxiliary(name: str) -> bool:
     """Whether a file or folder of this name is a marker, a checksum or a job's working folder."""
     return bool(_BESIDE_THE_DATA.search(name))
 
@@ -136,7 +136,7 @@ def hive_keys(name: str) -> dict[str, str]:
     }
 
 
-def opened(name: str) -> IO[bytes]:
+def open_local(name: str) -> IO[bytes]:
     try:
         return Path(name).open("rb")
     except OSError as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reservekit.core.errors import InputError, suggestion
-from reservekit.logs.stores.files import LogFile, hive_keys, opened, spooled, unreadable
+from reservekit.logs.stores.files import LogFile, copy_to_scratch, hive_keys, open_local, unreadable
 
 
 class Child(NamedTuple):
@@ -68,7 +68,7 @@ class Folders(ABC):
         return InputError(f"no file matches {pattern}", remedy)
 
 
-class Disk(Folders):
+class DiskFolders(Folders):
     def __init__(self, temp_dir: str | None = None) -> None:
         self._temp_dir = temp_dir
 
@@ -100,5 +100,5 @@ class Disk(Folders):
         """A pipe is copied to a temporary file."""
         if Path(name).is_file():
             return LogFile(name, hive_keys(name))
-        with opened(name) as pipe:
-            return LogFile(name, spool=spooled(pipe, self._temp_dir))
+        with open_local(name) as pipe:
+            return LogFile(name, spool=copy_to_scratch(pipe, self._temp_dir))

@@ -5,17 +5,17 @@ import re
 import sys
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from reservekit.core.buckets.urls import Url, is_url
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, require
 from reservekit.logs.options import PathLike
-from reservekit.logs.stores.files import LogFile, is_beside_the_data, spooled
-from reservekit.logs.stores.folders import Child, Disk, Folders, last_part
-from reservekit.logs.stores.tables.kinds import TableRoot, named_snapshot, table_at
+from reservekit.logs.stores.files import LogFile, copy_to_scratch, is_auxiliary
+from reservekit.logs.stores.folders import Child, DiskFolders, Folders, last_part
+from reservekit.logs.stores.table_formats import TableRoot, named_snapshot, table_at
 
 if TYPE_CHECKING:
-    from reservekit.logs.stores.remote import FirstLooks
+    from reservekit.logs.stores.buckets import FirstLooks
 
 # Hive's keys, Iceberg's data folder, and the short random prefixes that both kinds of table use.
 _INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}"
@@ -37,7 +37,7 @@ class FileSearch:
 
     def __init__(self, temp_dir: str | None = None) -> None:
         self.unfinished: list[str] = []
-        self._temp_dir, self._disk = temp_dir, Disk(temp_dir)
+        self._temp_dir, self._disk = temp_dir, DiskFolders(temp_dir)
         self._buckets: dict[tuple[str, str], Folders] = {}
         self._looks: FirstLooks | None = None
         self._roots: dict[str, TableRoot | None] = {}
@@ -53,7 +53,9 @@ class FileSearch:
                 found |= {file.name: file for file in pattern.files}
             elif (text := os.fspath(pattern)) == "-":
                 if text not in found:
-                    found[text] = LogFile("standard input", spool=spooled(_stdin(), self._temp_dir))
+                    found[text] = LogFile(
+                        "standard input", spool=copy_to_scratch(_stdin(), self._temp_dir)
+                    )
             else:
                 folders = self.folders_of(text)
                 for name in self.loose_names(text):
@@ -66,12 +68,11 @@ class FileSearch:
     def folders_of(self, name: str) -> Folders:
         if not is_url(name):
             return self._disk
-        from reservekit.logs.stores.prefixes import Prefixes
-        from reservekit.logs.stores.remote import FirstLooks
+        from reservekit.logs.stores.buckets import BucketFolders, FirstLooks
 
         url, self._looks = Url.of(name), self._looks or FirstLooks(self._temp_dir)
         if url[:2] not in self._buckets:
-            self._buckets[url.scheme, url.host] = Prefixes(url, self._looks)
+            self._buckets[url.scheme, url.host] = BucketFolders(url, self._looks)
         return self._buckets[url.scheme, url.host]
 
     def loose_names(self, pattern: str) -> list[str]:
@@ -102,7 +103,7 @@ class FileSearch:
         if table := table_at(folders, at.name):
             self._selected.append((table, folders.full_name(at.name)))
             return [], False
-        wanted = [child for child in children if not is_beside_the_data(child.last)]
+        wanted = [child for child in children if not is_auxiliary(child.last)]
         if any(child.is_folder for child in wanted):
             folders.before_descending(at.name)
         below = [self._walked(folders, child, seen) for child in wanted]
@@ -166,7 +167,7 @@ def _matches(folders: Folders, pattern: str) -> list[Child]:
     matches = [
         match
         for match in folders.matches(pattern)
-        if not any(is_beside_the_data(part) for part in Path(match.name).parts if part not in typed)
+        if not any(is_auxiliary(part) for part in Path(match.name).parts if part not in typed)
     ]
     if not matches:
         raise folders.not_found(pattern)
@@ -186,3 +187,46 @@ def _stdin() -> IO[bytes]:
     if sys.stdin is None or sys.stdin.isatty():
         raise InputError("nothing is piped to standard input", "Pipe a log in, or name a file.")
     return sys.stdin.buffer
+
+
+TABLE_PREFIX = "table:"
+
+_BARE_NAME = r"[^\W\d]\w*(\.\w+){0,2}"
+_FILE_ENDING = r"(?i)\.(csv|tsv|txt|log|parquet|pq|jsonl?|ndjson|avro|xls[xb]?|zip|gz|zst|bz2|xz)$"
+
+
+def catalog_table(logs: object, engine: str) -> Any:
+    """The table's name, or a Spark DataFrame. None for any other log.
+
+    On Spark the prefix may be left out of a plain name that no file has.
+    """
+    given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
+    tables = [table for each in given if (table := _table(each, engine)) is not None]
+    if not tables or (len(given) > 1 and all(map(_is_bare, given, [engine] * len(given)))):
+        return None
+    name = f"{TABLE_PREFIX}{tables[0]}" if isinstance(tables[0], str) else "a Spark DataFrame"
+    require(
+        engine == "spark",
+        f"{name} can be read only with --engine spark",
+        "Add that option where the command has it, or name the table's folder.",
+    )
+    require(len(given) == 1, f"{name} must be the whole log", "Join the tables in a view.")
+    return tables[0]
+
+
+def _table(given: object, engine: str) -> Any:
+    if type(given).__module__.startswith("pyspark.") and hasattr(given, "sparkSession"):
+        return given
+    if not isinstance(given, str) or os.path.lexists(given):
+        return None
+    if given.startswith(TABLE_PREFIX):
+        return given.removeprefix(TABLE_PREFIX)
+    is_name = re.fullmatch(_BARE_NAME, given) and not re.search(_FILE_ENDING, given)
+    return given if is_name and engine == "spark" else None
+
+
+def _is_bare(given: object, engine: str) -> bool:
+    """Among several files, a plain name is one of them that was mistyped."""
+    return _table(given, engine) is None or (
+        isinstance(given, str) and not given.startswith(TABLE_PREFIX)
+    )

@@ -13,7 +13,7 @@ import pytest
 
 import reservekit
 from reservekit.artifacts.write.atomic import Outputs
-from reservekit.core.buckets import bucket
+from reservekit.core.buckets import client as bucket_client
 from tests.support import s3
 from tests.support.ad_servers import SERVERS, make_offers
 from tests.support.places import LOG, by_day
@@ -111,7 +111,7 @@ def test_an_upload_that_is_not_committed_never_appears(s3_server, url, content):
 def test_a_failed_upload_is_sent_again_or_leaves_the_old_table(
     s3_server, url, relay, monkeypatch, request_part, failures
 ):
-    monkeypatch.setattr(bucket, "PATIENCE_SECONDS", 30 if failures == 3 else 1)
+    monkeypatch.setattr(bucket_client, "PATIENCE_SECONDS", 30 if failures == 3 else 1)
     left = iter(range(failures))
 
     def fail(method, target):

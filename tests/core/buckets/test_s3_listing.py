@@ -6,7 +6,7 @@ from urllib.parse import parse_qs, urlparse
 
 import pytest
 
-from reservekit.core.buckets import bucket
+from reservekit.core.buckets import client as bucket_client
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import StoreError
 from tests.support import s3
@@ -62,13 +62,15 @@ def server(monkeypatch):
 @pytest.mark.parametrize("faults", [[], ["empty", "cut"]])
 def test_a_page_that_fails_is_asked_for_again(server, faults):
     server.second_pages = [*(FAULTS[each] for each in faults), page("2.csv", False)]
-    assert bucket.Bucket(URL).entries(URL) == [(f"{URL}/{n}.csv", False, 7, 60.0) for n in (1, 2)]
+    assert bucket_client.Bucket(URL).entries(URL) == [
+        (f"{URL}/{n}.csv", False, 7, 60.0) for n in (1, 2)
+    ]
     assert server.requests == 2 * (1 + len(faults))
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_one_that_keeps_failing_stops_the_run(server, fault, monkeypatch):
-    monkeypatch.setattr(bucket, "PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(bucket_client, "PATIENCE_SECONDS", 0.0)
     server.second_pages = [FAULTS[fault]]
     with pytest.raises(StoreError, match="kept failing"):
-        bucket.Bucket(URL).entries(URL)
+        bucket_client.Bucket(URL).entries(URL)

@@ -9,12 +9,12 @@ import pytest
 from pyarrow import fs
 
 import reservekit
-from reservekit.core.buckets import clients
-from reservekit.core.buckets.bucket import Bucket
+from reservekit.core.buckets import client as bucket_client
+from reservekit.core.buckets.client import Bucket
 from reservekit.core.buckets.urls import Url
 from reservekit.core.redaction import without_credentials
-from reservekit.logs.stores.prefixes import would_read
-from reservekit.logs.stores.tables import delta
+from reservekit.logs.stores import delta
+from reservekit.logs.stores.buckets import would_read
 from tests.support import s3
 from tests.support.places import LOG, answer, by_day
 from tests.support.process import SAMPLES
@@ -145,7 +145,7 @@ def test_on_azure_the_old_blob_is_not_opened_for_writing(cli, tmp_path, monkeypa
 
 
 def keywords_for(text, made):
-    clients.new_client(url := Url.of(text), clients.address_of(url), writes=False)
+    bucket_client.new_client(url := Url.of(text), bucket_client.address_of(url), writes=False)
     return made[-1][0], made[-1][1]
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from reservekit.logs.spill import memory
-from reservekit.logs.spill.cgroups import cgroup_limits
+from reservekit.logs.spill.memory import cgroup_limits
 
 V2, V1 = "cgroup2 cgroup2 rw", "cgroup cgroup rw,cpu,memory"
 NONE_IN_V1 = 9223372036854771712

@@ -2,7 +2,7 @@ import polars as pl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.logs.spill.packing import pack, unpack
+from reservekit.logs.spill.partitions import pack, unpack
 
 CENTS = st.integers(0, 10**9).map(lambda cents: cents / 100)
 COLUMNS = {

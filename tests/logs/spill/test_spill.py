@@ -8,7 +8,7 @@ import reservekit
 from reservekit.logs.parse.rows import Rows
 from reservekit.logs.spill import partitions
 from reservekit.logs.spill.memory import Budget, parse_size
-from reservekit.logs.spill.scratch import Scratch
+from reservekit.logs.spill.scratch import ScratchFile
 from tests.support.samples import fitted, message
 
 LOG = reservekit.generate(auctions=3000, slots=30).table
@@ -23,14 +23,14 @@ ARRANGED = {
 @pytest.fixture
 def cramped(monkeypatch):
     """Budgets so small that everything goes to disk. Gives the list of what was put there."""
-    put, spilled = Scratch.put, []
+    put, spilled = ScratchFile.put, []
 
     def squeeze():
         for name, value in {"block_rows": 512, "auctions": 20_000, "partitions": 50_000}.items():
             monkeypatch.setattr(Budget, name, value)
         monkeypatch.setattr(partitions, "_PARTS", 4)
         monkeypatch.setattr(
-            Scratch, "put", lambda self, value: spilled.append(1) or put(self, value)
+            ScratchFile, "put", lambda self, value: spilled.append(1) or put(self, value)
         )
         return spilled
 

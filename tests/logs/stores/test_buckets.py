@@ -13,9 +13,9 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.core.buckets import bucket, clients
+from reservekit.core.buckets import client as bucket_client
 from reservekit.logs.period.files import not_yet_met
-from reservekit.logs.stores import remote
+from reservekit.logs.stores import buckets
 from reservekit.logs.stores.search import FileSearch
 from tests.support import brute, s3
 from tests.support.containers import CONTAINERS, as_zip
@@ -38,8 +38,8 @@ def days(s3_server, tmp_path_factory):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(bucket, "PATIENCE_SECONDS", 1.0)
-    monkeypatch.setattr(clients, "TIMEOUT_SECONDS", 1)
+    monkeypatch.setattr(bucket_client, "PATIENCE_SECONDS", 1.0)
+    monkeypatch.setattr(bucket_client, "TIMEOUT_SECONDS", 1)
 
 
 def parquet_bytes(frame, **options):
@@ -116,8 +116,8 @@ def test_since_fetches_only_the_partitions_in_its_range(days, relay):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_reads_and_seeks_gives_the_object_s_bytes(s3_server, monkeypatch, seed):
     for name, value in (("_END", 50), ("_LARGEST_REQUEST", 700), ("_KEPT_OF_A_FILE", 2500)):
-        monkeypatch.setattr(remote, name, value)
-    monkeypatch.setattr(remote, "_TAKEN_WHOLE", 200)
+        monkeypatch.setattr(buckets, name, value)
+    monkeypatch.setattr(buckets, "_TAKEN_WHOLE", 200)
     draw = random.Random(seed)
     s3_server.put(url := f"{s3_server.folder()}/bytes", content := draw.randbytes(6000))
     [file] = FileSearch().files([url])

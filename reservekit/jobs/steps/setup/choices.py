@@ -22,9 +22,8 @@ from reservekit.jobs.steps.serving.prebid_keys import columns_for
 from reservekit.logs.formats.detect import Logs, paths_in_log
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
-from reservekit.logs.stores.catalog_names import PREFIX, catalog_table
 from reservekit.logs.stores.folders import Child
-from reservekit.logs.stores.search import FileSearch, local_files
+from reservekit.logs.stores.search import TABLE_PREFIX, FileSearch, catalog_table, local_files
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.on_top import OnTop
@@ -41,7 +40,7 @@ _MOST_SERVED_FLOORS = 12
 def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
     """Absolute paths or globs at which each night's log will be found, and notes on that."""
     if isinstance(table := catalog_table(logs, engine), str):
-        return [f"{PREFIX}{table}"], []
+        return [f"{TABLE_PREFIX}{table}"], []
     names = [os.fspath(each) for each in paths_in_log(logs) or ()]
     require(
         bool(names) and all(_stays(name) for name in names),

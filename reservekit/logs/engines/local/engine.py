@@ -30,7 +30,7 @@ from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in,
 from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
 from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
+from reservekit.logs.spill.partitions import Partitions, grouped, rebatched, split_by_key
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, Auctions
 
@@ -118,8 +118,8 @@ def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
                 log.add(inner)
             yield _copied(outer)
 
-    for rows in gathered(outer_rows(), _EDGE_ROWS):
-        edges.add(split(rows))
+    for rows in rebatched(outer_rows(), _EDGE_ROWS):
+        edges.add(split_by_key(rows))
     final = catalog.finish()
     log.change(lambda _, batch: final.auctions(batch))
     evidence = _add_partitions(plan, budget, log, final, edges, ruling)
@@ -142,7 +142,7 @@ def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
     catalog, census, _ = _start(plan, budget)
     partitions = Partitions(budget)
     for part in each_block(
-        plan, budget, census, lambda rows: split(catalog.adopt(rows.names).rows(rows).frame)
+        plan, budget, census, lambda rows: split_by_key(catalog.adopt(rows.names).rows(rows).frame)
     ):
         partitions.add(part)
     final = catalog.finish()

@@ -8,10 +8,14 @@ from operator import and_, or_
 from typing import Any, TypeVar
 
 from reservekit.core.errors import InputError, ReservekitError
-from reservekit.logs.engines.spark.clusters.cluster import Parts, trace_of
-from reservekit.logs.engines.spark.clusters.frames import FrameCluster
-from reservekit.logs.engines.spark.clusters.sessions import Session, open_session
-from reservekit.logs.engines.spark.failures import errors_as_values, gist
+from reservekit.logs.engines.spark.cluster import (
+    FrameCluster,
+    Parts,
+    errors_as_values,
+    gist,
+    trace_of,
+)
+from reservekit.logs.engines.spark.sessions import Session, open_session
 from reservekit.logs.formats.block import Block, line_of
 from reservekit.logs.formats.parquet import arrow_block, as_one_batch, paths_in_schema
 from reservekit.logs.formats.source import Request, Source, Task
@@ -20,7 +24,7 @@ from reservekit.logs.period.bounds import DAY, Period
 from reservekit.logs.period.paths import other_keys, within_by_path
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.tables.snapshot import as_key
+from reservekit.logs.stores.table_formats import as_key
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from reservekit.core.errors import UsageError, require
 from reservekit.logs.formats.detect import Logs
-from reservekit.logs.formats.frames.kinds import FrameLog
+from reservekit.logs.formats.frames import FrameLog
 from reservekit.logs.options import LogOptions
-from reservekit.logs.stores.catalog_names import catalog_table
+from reservekit.logs.stores.search import catalog_table
 
 INSTALL_JAVA = (
     "Install Java 17 or 21 (on Debian, openjdk-17-jre-headless), and put it on PATH or in "

@@ -1,8 +1,4 @@
-"""What executors do on each side of the shuffle. Nothing here needs Spark.
-
-A reading task sends checked rows to the partitions, and its `Account` to one more partition
-after them. Counts so travel as data, of which Spark keeps one copy however often a task runs.
-"""
+"""What executors do on each side of the shuffle. Nothing here needs Spark."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, order_by, run_lengths
+from reservekit.core.arrays import Digests, Ints, order_by, run_lengths, scramble
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.engines.local.engine import reduce_whole_auctions
-from reservekit.logs.engines.spark.failures import errors_raised
-from reservekit.logs.engines.spark.labels import Codebook, with_digests
+from reservekit.logs.engines.spark.cluster import errors_raised
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.logs.identity.ruling import Ruling
 from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
@@ -27,17 +22,70 @@ from reservekit.logs.reduce.digests import digest_keys
 from reservekit.logs.reduce.repeated_ids import tell_apart
 from reservekit.logs.reduce.top_bids import row_starts
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, gathered, grouped, split
+from reservekit.logs.spill.partitions import Partitions, grouped, rebatched, split_by_key
 from reservekit.logs.spill.stored_log import StoredLog
-from reservekit.market.auctions import NO_NAMES, Auctions, Names
+from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 _TASK_BYTES = 1e9
 _PARCEL_ROWS = 2**12
 _MOST_ROWS_HELD = 2**22
 
 
+def log_changed() -> InputError:
+    return InputError(
+        "the log changed while Spark was reading it", "Run again on files that are complete."
+    )
+
+
+def with_digests(rows: Rows) -> pl.DataFrame:
+    """The rows with digests in place of their block's codes."""
+    return rows.frame.with_columns(
+        pl.Series(column, digests[rows.frame[column].to_numpy()])
+        for column, digests in _digests(rows.names).items()
+    )
+
+
 @dataclass(frozen=True)
-class Account:
+class Codebook:
+    """The names of a whole log, and for each column, their digests."""
+
+    names: Names
+    digests: dict[str, Digests]
+
+    @staticmethod
+    def of(names: Names) -> "Codebook":
+        digests = _digests(names)
+        for column, own in digests.items():
+            if len(np.unique(own)) < len(own):
+                raise InputError(
+                    f"two {column} names have one 64-bit digest, so Spark cannot tell them apart",
+                    "Use --engine local.",
+                )
+        return Codebook(names, digests)
+
+    def with_codes(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """The reverse of `with_digests`, to the final codes."""
+        for column, digests in self.digests.items():
+            codes = np.arange(len(digests), dtype=np.int32)
+            if column == "bidder":
+                codes[-1] = UNNAMED
+            found = frame[column].replace_strict(pl.Series(digests), pl.Series(codes), default=None)
+            if found.has_nulls():
+                raise log_changed()
+            frame = frame.with_columns(found)
+        return frame
+
+
+def _digests(names: Names) -> dict[str, Digests]:
+    """By code. The last bidder's is that of no name, which `UNNAMED` so indexes."""
+    segment: Digests = np.ones(names.segment_count, np.uint64)
+    for column in names.segments:
+        segment = scramble(segment) ^ digest_keys(column)
+    return {"segment": segment, "bidder": digest_keys(names.bidders.extend_constant("", 1))}
+
+
+@dataclass(frozen=True)
+class TaskSummary:
     """What one reading task counted and named, up to its `error` if it met one."""
 
     task: int
@@ -51,7 +99,7 @@ Parcel = pl.DataFrame | ReservekitError
 
 def read_pieces(
     plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
-) -> Iterator[tuple[int, Parcel | Account]]:
+) -> Iterator[tuple[int, Parcel | TaskSummary]]:
     """Each parcel of checked rows with its partition, and then the account."""
     catalog, census, budget = Catalog(plan.needs.by), Census(), _task_budget()
 
@@ -67,16 +115,18 @@ def read_pieces(
 
     failure = None
     try:
-        for frame in gathered(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
+        for frame in rebatched(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
             yield from _parcels(frame)
     except ReservekitError as error:
         failure = error
         # A task that is run again after an executor is lost has no one to read its account.
         yield from ((part, error) for part in range(partitions))
-    yield partitions, Account(task, census, catalog.finish().names, failure)
+    yield partitions, TaskSummary(task, census, catalog.finish().names, failure)
 
 
-def settle_accounts(plan: LogPlan, accounts: Iterable[Account]) -> Iterator[tuple[Census, Names]]:
+def merge_summaries(
+    plan: LogPlan, accounts: Iterable[TaskSummary]
+) -> Iterator[tuple[Census, Names]]:
     """The census and names of the whole log, or the error that comes first in it."""
     catalog = Catalog(plan.needs.by)
     by_task: dict[int, tuple[Census, ReservekitError | None]] = {}
@@ -104,8 +154,8 @@ def reduce_parcels(
     budget = _task_budget()
     log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
-    for frame in gathered(errors_raised(parcels), budget.block_rows):
-        waiting.add(split(codebook.with_codes(frame)))
+    for frame in rebatched(errors_raised(parcels), budget.block_rows):
+        waiting.add(split_by_key(codebook.with_codes(frame)))
     for load, _ in waiting.loads():
         auctions, evidence = _reduce(plan, ruling, Rows(load(), codebook.names))
         whole.add(evidence)

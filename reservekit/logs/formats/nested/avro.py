@@ -14,8 +14,8 @@ from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, RecordBatch, paths_in, too_deep
 from reservekit.logs.formats.source import ROWS_IN_A_RECORD, RecordSource, Request, Task
+from reservekit.logs.stores.compression import damaged, decompressed
 from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.streams import damaged, decompressed
 
 _RECORDS_SEARCHED = 200
 _MOST_FIELDS = 100_000

@@ -15,7 +15,7 @@ from msgspec.json import decode
 
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.block import Block, Fault, numbered
-from reservekit.logs.formats.chunks import CACHED, NEWLINE, Chunk
+from reservekit.logs.formats.decoding import escape_surrogates
 from reservekit.logs.formats.nested.json_values import decode_except
 from reservekit.logs.formats.nested.late_keys import HEAD_BYTES, SchemalessSource
 from reservekit.logs.formats.nested.paths import (
@@ -26,8 +26,14 @@ from reservekit.logs.formats.nested.paths import (
     too_deep,
 )
 from reservekit.logs.formats.source import Request, Task
-from reservekit.logs.formats.stray_bytes import marked
-from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW, TextFile, TextSource
+from reservekit.logs.formats.text import (
+    BYTES_PER_FLAT_ROW,
+    CPU_CACHE_BYTES,
+    NEWLINE,
+    Chunk,
+    TextFile,
+    TextSource,
+)
 
 RECORD_LIMIT = 16 * 2**20
 BYTES_PER_ROW = 16
@@ -45,8 +51,8 @@ class JsonSource(TextSource, SchemalessSource):
 def may_be_too_deep(text: bytes) -> bool:
     """By its brackets alone, those inside strings included."""
     octets, steps = np.frombuffer(text, np.uint8), [np.zeros(1, np.int8)]
-    for at in range(0, len(octets), CACHED):
-        curled = octets[at : at + CACHED] | 32  # A square bracket becomes a curly one.
+    for at in range(0, len(octets), CPU_CACHE_BYTES):
+        curled = octets[at : at + CPU_CACHE_BYTES] | 32  # A square bracket becomes a curly one.
         brackets = curled[np.flatnonzero((curled == ord("{")) | (curled == ord("}")))]
         steps.append(ord("|") - brackets.view(np.int8))  # "|" lies between "{" and "}".
     depth = np.cumsum(np.concatenate(steps), dtype="i4")
@@ -201,7 +207,7 @@ class JsonStreamSource(JsonSource):
                 data = text.read(min(max(size, len(rest)), RECORD_LIMIT + 1 - len(rest)))
                 more = bool(data)
                 fresh = decoder.decode(data, final=not more)
-                rest += fresh if fresh.isascii() else marked(fresh).decode()
+                rest += fresh if fresh.isascii() else escape_surrogates(fresh).decode()
                 while cursor.line <= self.skip and "\n" in rest:
                     rest, cursor.line = rest.partition("\n")[2], cursor.line + 1
                 batch, end = self._whole_records(rest, cursor, more)

@@ -19,7 +19,7 @@ from polars.testing import assert_frame_equal
 import reservekit
 from reservekit.core.errors import InputError, MemoryLimitError, ReservekitError, UsageError
 from reservekit.core.progress import listening
-from reservekit.logs.engines.spark import engine, log, pieces
+from reservekit.logs.engines.spark import engine, pieces
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.logs.spill.memory import Budget
@@ -223,7 +223,7 @@ class TestInTheCallersSession:
         assert_same(reservekit.diff(*both, engine="spark"), reservekit.diff(*both), exact=False)
 
     def test_an_eager_table_is_replayed_through_a_tree_of_merges(self, folder, monkeypatch):
-        monkeypatch.setattr(log, "FAN_IN", 2)
+        monkeypatch.setattr(engine, "FAN_IN", 2)
         table = pl.DataFrame({"bidder": ["a", "é", "*"], "reserve": [2.5, 7.0, 1.0]})
         options = {"mechanism": "eager", "weight_col": "weight", "floor_col": "logged_floor"}
         spark = reservekit.evaluate(folder, table, engine="spark", **options)

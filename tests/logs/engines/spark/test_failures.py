@@ -3,7 +3,7 @@
 import pytest
 
 from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
-from reservekit.logs.engines.spark.failures import explained
+from reservekit.logs.engines.spark.cluster import explained
 
 STACK = (
     "\n\nJVM stacktrace:\norg.apache.spark.SparkException\n\tat org.apache.spark.A.b(A.scala:50)"

@@ -10,8 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import reservekit
-from reservekit.logs.engines.spark import engine, log, pieces
-from reservekit.logs.engines.spark.clusters import frames
+from reservekit.logs.engines.spark import cluster, engine, pieces
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from tests.support import lakes, s3
@@ -118,7 +117,7 @@ class TestInTheCallersSession:
             assert answer(name, engine="spark", **period) == answer(LOG, **period)
 
     def test_pooling_through_a_tree_of_merges(self, spark, monkeypatch):
-        monkeypatch.setattr(log, "FAN_IN", 2)
+        monkeypatch.setattr(engine, "FAN_IN", 2)
         monkeypatch.setattr(engine, "PARTITION_ROWS", 25_000)
         options = {"by": ("slot", "device"), "pooling": "auto", "holdout": 0}
         path = SAMPLES / "exchange.parquet"
@@ -160,10 +159,10 @@ class TestInTheCallersSession:
                 answer(place, engine="spark")
 
     def test_each_part_gets_a_partition_of_its_own(self, spark):
-        slots = spark.createDataFrame([[slot] for slot in frames._slots(7)], "slot int")
+        slots = spark.createDataFrame([[slot] for slot in cluster._slots(7)], "slot int")
         placed = slots.repartition(7, "slot").selectExpr("slot", "spark_partition_id()").collect()
         assert sorted(map(tuple, placed), key=lambda row: row[1]) == [
-            (slot, at) for at, slot in enumerate(frames._slots(7))
+            (slot, at) for at, slot in enumerate(cluster._slots(7))
         ]
 
     def test_files_are_read_once_however_many_passes_follow(self, spark, tmp_path):

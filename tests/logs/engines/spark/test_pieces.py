@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from reservekit.core.errors import InputError
-from reservekit.logs.engines.spark import labels, pieces, stages
-from reservekit.logs.engines.spark.ranges import count_lines
+from reservekit.logs.engines.spark import pieces, stages
+from reservekit.logs.engines.spark.pieces import count_lines
 from reservekit.logs.formats.detect import open_sources
 from reservekit.logs.identity.ruling import Ruling
 from reservekit.logs.options import LogOptions
@@ -126,15 +126,15 @@ def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, chan
         with pytest.raises(InputError, match="same paths as the driver"):
             list(
                 stages.reduce_parcels(
-                    plan, Ruling.of(plan), labels.Codebook.of(names), 1e9, partitions[number]
+                    plan, Ruling.of(plan), stages.Codebook.of(names), 1e9, partitions[number]
                 )
             )
 
 
 def test_names_that_share_a_digest_are_refused(monkeypatch):
-    monkeypatch.setattr(labels, "digest_keys", lambda keys: np.zeros(len(keys), np.uint64))
+    monkeypatch.setattr(stages, "digest_keys", lambda keys: np.zeros(len(keys), np.uint64))
     with pytest.raises(InputError, match="two bidder names"):
-        labels.Codebook.of(Names(pl.DataFrame(), pl.Series("bidder", ["a", "b"])))
+        stages.Codebook.of(Names(pl.DataFrame(), pl.Series("bidder", ["a", "b"])))
 
 
 def test_a_parcel_carries_only_its_own_text():

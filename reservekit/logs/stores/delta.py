@@ -9,13 +9,14 @@ from urllib.parse import unquote
 import numpy as np
 
 from reservekit.core.arrays import Ints
-from reservekit.core.buckets.clients import address_of, object_store_options, path_of
+from reservekit.core.buckets.client import address_of, object_store_options, path_of
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.folders import last_part
-from reservekit.logs.stores.tables.kinds import FoldersOf, TableRoot
-from reservekit.logs.stores.tables.snapshot import (
+from reservekit.logs.stores.table_formats import (
+    FoldersOf,
     SnapshotFile,
+    TableRoot,
     as_key,
     failures_explained,
     local_path,

@@ -2,14 +2,17 @@
 
 import os
 import sys
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Protocol, TypeGuard
 
 import polars as pl
 
 from reservekit.core.errors import UsageError, require
-from reservekit.logs.formats.frames.source import FrameSource
+from reservekit.logs.formats.block import Block, columns_of, numbered
+from reservekit.logs.formats.nested.paths import paths_of
+from reservekit.logs.formats.source import Request, Source, Task
 
 
 class ArrowStream(Protocol):
@@ -38,12 +41,37 @@ class ExecutedQuery(Protocol):
 Frame = pl.DataFrame | pl.LazyFrame | PandasFrame | ArrowStream | ArrowDataset | ExecutedQuery
 
 
+@dataclass(kw_only=True)
+class FrameSource(Source):
+    frame: pl.DataFrame
+
+    @staticmethod
+    def of(frame: pl.DataFrame, name: str = "the frame") -> "FrameSource":
+        return FrameSource(
+            name=name,
+            own_columns=frame.columns,
+            paths=paths_of(frame.schema, name),
+            size=int(frame.estimated_size()),
+            dialect={"format": "frame"},
+            unit="row",
+            frame=frame,
+        )
+
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        frame = columns_of(self.frame, request.columns)
+        for start in range(0, frame.height, request.rows):
+            rows = frame.slice(start, request.rows)
+            yield Task(partial(numbered, rows, start + 1), (start + rows.height) / frame.height)
+
+
 class FrameLog:
     """The frames of one log. Each is read once, however many passes a job makes over the log."""
 
     def __init__(self, frames: Sequence[Frame]) -> None:
         names = [f"frame {at}" for at in range(1, len(frames) + 1)] if frames[1:] else ["the frame"]
-        self._frames = {name: secured(each, name) for name, each in zip(names, frames, strict=True)}
+        self._frames = {
+            name: read_if_stream(each, name) for name, each in zip(names, frames, strict=True)
+        }
 
     @staticmethod
     def of(logs: object) -> "FrameLog | None":
@@ -84,7 +112,7 @@ def is_frame(given: object) -> TypeGuard[Frame]:
     )
 
 
-def secured(frame: Frame, name: str) -> Frame:
+def read_if_stream(frame: Frame, name: str) -> Frame:
     """A stream is read at once, since another query on its connection may end or block it."""
     return as_polars(frame, name) if _is_read_once(frame) else frame
 
@@ -99,10 +127,10 @@ def as_polars(frame: Frame, name: str) -> pl.DataFrame:
         "Pass a frame with named columns, such as to_frame() makes.",
     )
     if _is_pandas(frame, "DataFrame"):
-        from reservekit.logs.formats.frames.from_pandas import pandas_frame
+        from reservekit.logs.formats.convert_frames import pandas_frame
 
         return pandas_frame(frame, name)
-    from reservekit.logs.formats.frames.from_arrow import arrow_frame
+    from reservekit.logs.formats.convert_frames import arrow_frame
 
     return arrow_frame(frame, name, _is_read_once(frame))
 

@@ -1,6 +1,6 @@
 """A Parquet file as its table has it now: columns renamed, added or dropped, and rows deleted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,12 +9,15 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints, nameless
-from reservekit.logs.formats.arrow_types import polars_type
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.parquet import ParquetSource, paths_in_schema, stored_schema
-from reservekit.logs.formats.snapshots.fields import field_for, is_alike, reshaped
+from reservekit.logs.formats.parquet import (
+    ParquetSource,
+    paths_in_schema,
+    polars_type,
+    stored_schema,
+)
 from reservekit.logs.formats.source import Request, Source, Task
-from reservekit.logs.stores.tables.snapshot import SnapshotFile, TableColumn
+from reservekit.logs.stores.table_formats import SnapshotFile, TableColumn
 
 
 @dataclass(kw_only=True)
@@ -76,3 +79,48 @@ def open_snapshot_file(file: SnapshotFile) -> Source:
         deleted=deleted,
         any_column=schema.names[0],
     )
+
+
+def field_for(column: TableColumn, fields: Any) -> Any:
+    """A column that was dropped and added again has a new number, and none of the old values."""
+    numbers = [(field.metadata or {}).get(b"PARQUET:field_id") for field in fields]
+    if column.number is not None and any(numbers):
+        wanted = b"%d" % column.number
+        return fields[numbers.index(wanted)] if wanted in numbers else None
+    for spelt in (str, str.lower):
+        for field in fields:
+            if spelt(field.name) in map(spelt, column.names):
+                return field
+    return None
+
+
+def _is_list(kind: Any) -> bool:
+    return hasattr(kind, "value_field")
+
+
+def is_alike(columns: Sequence[TableColumn], stored: Any) -> bool:
+    """Whether a schema or a nested type has just these columns, under these names."""
+    if not columns:
+        return True
+    if _is_list(stored):
+        return is_alike(columns[0].parts, stored.value_type)
+    fields = [field_for(column, stored) for column in columns]
+    return len(fields) == len(stored) and all(
+        field is not None and field.name == column.name and is_alike(column.parts, field.type)
+        for column, field in zip(columns, fields, strict=True)
+    )
+
+
+def reshaped(cells: pl.Expr, column: TableColumn, field: Any) -> pl.Expr:
+    if is_alike(column.parts, field.type):
+        return cells
+    if _is_list(field.type):
+        return cells.list.eval(reshaped(pl.element(), column.parts[0], field.type.value_field))
+    parts = []
+    for part in column.parts:
+        if (own := field_for(part, field.type)) is None:
+            values = pl.lit(None, polars_type(part.kind, column.name))
+        else:
+            values = reshaped(cells.struct[field.type.get_field_index(own.name)], part, own)
+        parts.append(values.alias(part.name))
+    return pl.when(cells.is_not_null()).then(pl.struct(parts))

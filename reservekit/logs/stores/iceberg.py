@@ -15,12 +15,14 @@ from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.folders import last_part
-from reservekit.logs.stores.tables.kinds import FoldersOf, TableRoot, metadata_files
-from reservekit.logs.stores.tables.snapshot import (
+from reservekit.logs.stores.table_formats import (
+    FoldersOf,
     SnapshotFile,
+    TableRoot,
     as_key,
     failures_explained,
     local_path,
+    metadata_files,
     table_columns,
 )
 

@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 from reservekit.core.arrays import Ints, nameless, taken
 
-Places = Ints | slice
+RowSelection = Ints | slice
 _ALL = slice(None)
 
 
 @dataclass(frozen=True)
-class LateColumn:
+class DeferredColumn:
     """`fetch` gives the cells of some rows, and `nbytes` is the memory that is held meanwhile.
 
     It may rest on a file or on a far longer column, so a copy for another process is a plain one.
     """
 
-    fetch: Callable[[Places], pl.Series]
+    fetch: Callable[[RowSelection], pl.Series]
     length: int
     nbytes: int
 
@@ -33,36 +33,37 @@ class LateColumn:
         return fetched, (self.fetch(_ALL),)
 
 
-def fetched(column: pl.Series | LateColumn, rows: Places = _ALL) -> pl.Series:
-    return column.fetch(rows) if isinstance(column, LateColumn) else column[rows]
+def fetched(column: pl.Series | DeferredColumn, rows: RowSelection = _ALL) -> pl.Series:
+    return column.fetch(rows) if isinstance(column, DeferredColumn) else column[rows]
 
 
-def taken_late(column: pl.Series | LateColumn, rows: Ints) -> pl.Series | LateColumn:
+def take_deferred(column: pl.Series | DeferredColumn, rows: Ints) -> pl.Series | DeferredColumn:
     """Whole numbers are taken at once, which is quick and lets go of the others."""
     if isinstance(column, pl.Series) and column.dtype == pl.Int64:
         return taken(column, rows)
-    return LateColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
+    return DeferredColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
 
 
-def _taken(column: pl.Series | LateColumn, kept: Ints, rows: Places) -> pl.Series:
+def _taken(column: pl.Series | DeferredColumn, kept: Ints, rows: RowSelection) -> pl.Series:
     return fetched(column, kept[rows])
 
 
-def joined(columns: Sequence[pl.Series | LateColumn]) -> pl.Series | LateColumn:
+def joined(columns: Sequence[pl.Series | DeferredColumn]) -> pl.Series | DeferredColumn:
     """Late if any of them is."""
     if all(isinstance(column, pl.Series) for column in columns):
         return pl.concat([fetched(column) for column in columns])
     fetchers = [
-        each.fetch if isinstance(each, LateColumn) else partial(fetched, each) for each in columns
+        each.fetch if isinstance(each, DeferredColumn) else partial(fetched, each)
+        for each in columns
     ]
     ends = np.cumsum([len(column) for column in columns])
-    return LateColumn(
+    return DeferredColumn(
         partial(_from_each, fetchers, ends), int(ends[-1]), sum(map(bytes_held, columns))
     )
 
 
 def _from_each(
-    fetchers: Sequence[Callable[[Places], pl.Series]], ends: Ints, rows: Places
+    fetchers: Sequence[Callable[[RowSelection], pl.Series]], ends: Ints, rows: RowSelection
 ) -> pl.Series:
     rows = np.arange(ends[-1])[rows]
     order = np.argsort(rows)
@@ -74,8 +75,8 @@ def _from_each(
     return pl.concat(cells)[np.argsort(order)]
 
 
-def bytes_held(column: pl.Series | LateColumn) -> int:
-    if isinstance(column, LateColumn):
+def bytes_held(column: pl.Series | DeferredColumn) -> int:
+    if isinstance(column, DeferredColumn):
         return column.nbytes
     return int(column.estimated_size()) + 16 * len(column) * (column.dtype == pl.String)
 
@@ -99,10 +100,12 @@ class PackedText:
         np.cumsum(texts.str.len_bytes().to_numpy(), dtype=starts.dtype, out=starts[1:])
         return PackedText(column.name, np.frombuffer(data, np.uint8), starts)
 
-    def late(self) -> LateColumn:
-        return LateColumn(self.texts, len(self.starts) - 1, self.octets.nbytes + self.starts.nbytes)
+    def late(self) -> DeferredColumn:
+        return DeferredColumn(
+            self.texts, len(self.starts) - 1, self.octets.nbytes + self.starts.nbytes
+        )
 
-    def texts(self, rows: Places) -> pl.Series:
+    def texts(self, rows: RowSelection) -> pl.Series:
         data = self.octets.data
         spans = zip(self.starts[:-1][rows].tolist(), self.starts[1:][rows].tolist(), strict=True)
         return pl.Series(self.name, [str(data[a:b], "utf-8") for a, b in spans], pl.String)

@@ -3,7 +3,7 @@
 import pytest
 
 import reservekit
-from reservekit.logs.stores.tables import kinds
+from reservekit.logs.stores import table_formats as kinds
 from tests.support.places import DAYS, LOG, answer, by_day
 
 MARKS = {"delta": "_delta_log/0.json", "iceberg": "metadata/00001-a.metadata.json"}

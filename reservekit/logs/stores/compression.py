@@ -1,16 +1,61 @@
-"""Zip archives, read as the folders that they hold. Nothing is unpacked under its own name."""
+"""A file's bytes as UTF-8 text: compression, byte order marks and line ends."""
 
+import bz2
+import gzip
+import lzma
 import re
 import zipfile
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import PurePosixPath
-from typing import IO, ClassVar
+from typing import IO, Any, ClassVar
+from zipfile import BadZipFile
 
 from reservekit.core.errors import InputError, quoted
-from reservekit.logs.stores.files import LogFile, hive_keys, is_beside_the_data
-from reservekit.logs.stores.streams import damaged
+from reservekit.logs.stores.files import LogFile, hive_keys, is_auxiliary
+
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00",
+}
+
+
+def compression_of(file: LogFile) -> str | None:
+    with decompressed(file, None) as (content, _):
+        start = content.read(10)
+    return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
+
+
+@contextmanager
+def decompressed(file: LogFile, compression: str | None) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The file's content, and the file itself. A cut or damaged stream is an `InputError`."""
+    with file.open() as raw:
+        try:
+            yield _decompressor(raw, compression), raw
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+            raise damaged(file.name, f"{compression or 'read error'}: {error}") from None
+
+
+def damaged(name: str, detail: str) -> InputError:
+    return InputError(
+        f"{name} is cut off or damaged ({detail})",
+        "Fetch it again. Nothing is fitted on the part that could be read.",
+    )
+
+
+def _decompressor(raw: IO[bytes], compression: str | None) -> Any:
+    if compression == "zstd":
+        import pyarrow
+
+        return pyarrow.CompressedInputStream(pyarrow.PythonFile(raw, mode="r"), "zstd")
+    openers: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+    return openers[compression](raw) if compression else raw
+
 
 MOST_FILES = 10_000
 MOST_GROWTH = 200
@@ -41,7 +86,7 @@ class _Archive:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Member(LogFile):
+class ZipMember(LogFile):
     archive: _Archive
     info: zipfile.ZipInfo
     seeks: ClassVar[bool] = False
@@ -60,7 +105,7 @@ class Member(LogFile):
         return replace(self, archive=_Archive(share(self.archive.file)))
 
 
-def members(file: LogFile) -> list[LogFile] | None:
+def zip_members(file: LogFile) -> list[LogFile] | None:
     """The files of a zip archive, or None for a workbook, which is one too."""
     archive = _Archive(file)
     entries = [each for each in archive.zip.infolist() if not each.is_dir()]
@@ -77,7 +122,7 @@ def members(file: LogFile) -> list[LogFile] | None:
         )
     found: list[LogFile] = []
     for entry in sorted(entries, key=lambda each: each.filename):
-        if any(map(is_beside_the_data, PurePosixPath(entry.filename).parts)):
+        if any(map(is_auxiliary, PurePosixPath(entry.filename).parts)):
             continue
         if entry.flag_bits & 1 or entry.compress_type not in (0, zipfile.ZIP_DEFLATED):
             how = "has a password" if entry.flag_bits & 1 else "is not packed by deflate"
@@ -85,7 +130,7 @@ def members(file: LogFile) -> list[LogFile] | None:
                 f"{quoted(entry.filename)} in {file.name} {how}", "Unpack it and name the folder."
             )
         name, keys = f"{file.name}/{entry.filename}", file.partition | hive_keys(entry.filename)
-        found.append(Member(name, keys, archive=archive, info=entry))
+        found.append(ZipMember(name, keys, archive=archive, info=entry))
     return found
 
 

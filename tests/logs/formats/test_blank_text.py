@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import reservekit
-from reservekit.logs.stores import blanks
+from reservekit.logs.formats import decoding
 
 CSV = b"auction_id,bid\n1,5\n1,2\n"
 RECORD = b'{"auction_id": 1, "bid": 5}'
@@ -15,8 +15,8 @@ LINES, BYTES = "limit of 30,000 empty lines", "limit of 1 MB of blank text"
 
 @pytest.fixture(autouse=True)
 def low_limits(monkeypatch):
-    monkeypatch.setattr(blanks, "MOST_LINES", 30_000)
-    monkeypatch.setattr(blanks, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(decoding, "MOST_LINES", 30_000)
+    monkeypatch.setattr(decoding, "MOST_BYTES", 2**20)
 
 
 def zstd(data):

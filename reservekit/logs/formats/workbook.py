@@ -8,13 +8,13 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from reservekit.core.errors import InputError, quoted, suggestion
+from reservekit.logs.formats import sheets_to_csv
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.text import TextFile
-from reservekit.logs.formats.workbook import cells
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import KEY_NAMES, folded
-from reservekit.logs.stores.files import HeldFile, LogFile
-from reservekit.logs.stores.streams import damaged, decompressed
+from reservekit.logs.stores.compression import damaged, decompressed
+from reservekit.logs.stores.files import LogFile, MemoryFile
 
 _FILE_LIMIT = 100_000_000
 
@@ -27,7 +27,7 @@ def open_workbook(
     as_saved, names = options.changed(delimiter=","), []
     for name, visible, data in _sheets(file, compression, wanted):
         names.append(name)
-        held = HeldFile(f"{file.name}, sheet {quoted(name)}", file.partition, data=data)
+        held = MemoryFile(f"{file.name}, sheet {quoted(name)}", file.partition, data=data)
         try:
             source = DelimitedSource.of(TextFile(held, None, "utf-8"), as_saved, expected)
         except InputError as error:  # A sheet of notes need not look like a table.
@@ -69,7 +69,7 @@ def _sheets(
         book = content.read(_FILE_LIMIT + 1)
     if len(book) > _FILE_LIMIT:
         raise _too_large(file.name)
-    program = [sys.executable, "-P", str(Path(cells.__file__))]
+    program = [sys.executable, "-P", str(Path(sheets_to_csv.__file__))]
     lean = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
     done = subprocess.run(
         [*program, *([] if wanted is None else [wanted])],
@@ -90,7 +90,7 @@ def _sheets(
 def _too_large(name: str) -> InputError:
     return InputError(
         f"{name} is past the limit for a workbook: {_FILE_LIMIT // 10**6} MB on disk, and "
-        f"{cells.CELL_LIMIT:,} cells or {cells.TEXT_LIMIT // 10**6} MB of text",
+        f"{sheets_to_csv.CELL_LIMIT:,} cells or {sheets_to_csv.TEXT_LIMIT // 10**6} MB of text",
         "Name one sheet with --sheet, or save it as CSV. Empty cells count up to the last one "
         "that is filled.",
     )
