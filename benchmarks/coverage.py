@@ -21,8 +21,7 @@ from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.lazy import solve_lazy
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import solve_lazy, solve_single
 
 LEVEL, TARGET = 0.95, 0.9
 

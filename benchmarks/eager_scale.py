@@ -19,10 +19,10 @@ from benchmarks.logs import write
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import price_grid
-from reservekit.solvers.eager.rows import pose
+from reservekit.solvers.eager.lp import count_variables, solve_lp
+from reservekit.solvers.eager.rows import build_problem
 
 LPS = [("exchange", "quantile"), ("lognormal", "even"), ("exchange", "even")]
 HEADER = ["Auctions", "Segments", "Seconds", "Peak MB", "Certified ratio", "Lift", "Lazy's lift"]
@@ -66,7 +66,7 @@ def highs(scenario: str, spacing: str) -> tuple[int, float]:
     fitting = Fitting.start(
         "optimize-eager-lp", FitOptions(log), Needs(bidders=True, all_bids=True)
     )
-    _, problem, allowed = pose(fitting.log.collect(), fitting.spec)
+    _, problem, allowed = build_problem(fitting.log.collect(), fitting.spec)
     grid = price_grid(problem, allowed, 30, spacing)
     start = time.perf_counter()
     if solve_lp(problem, grid, Clock()) is None:

@@ -20,7 +20,7 @@ import polars as pl
 import reservekit
 from benchmarks.features_replication import FEATURES, PAPERS, draw, share_earned
 from benchmarks.timing import print_table
-from reservekit.solvers.contextual.predictors.dc import GAMMAS, fit_dc
+from reservekit.solvers.contextual.dc import GAMMAS, fit_dc
 
 SIGMAS = (0.5, 0.6, 0.7071)
 BUCKETS, HIGHEST = 1_000, 50

@@ -21,7 +21,7 @@ import reservekit
 from benchmarks.timing import WORK, measure, print_machine, print_table, verdict
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.core.progress import listening
-from reservekit.solvers.contextual.predictors.training import TRAINING
+from reservekit.solvers.contextual.training import TRAINING
 
 FEATURES = [f"x{number}" for number in range(1, 21)]
 

@@ -19,14 +19,14 @@ SPARSEST = 12
 """With up to this many cells for each entry, marking the cells is faster than sorting."""
 
 
-def nameless(column: pl.Series) -> pl.Series:
+def without_name(column: pl.Series) -> pl.Series:
     """A user's column, safe to work on. Polars would read a name such as `^a$` as a pattern."""
     return column.alias("")
 
 
 def filled(column: pl.Series, missing: float) -> NDArray[Any]:
     """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
-    return (nameless(column).fill_null(missing) if column.has_nulls() else column).to_numpy()
+    return (without_name(column).fill_null(missing) if column.has_nulls() else column).to_numpy()
 
 
 def taken(column: pl.Series, rows: Ints) -> pl.Series:
@@ -143,15 +143,15 @@ def run_numbers(starts: Ints, total: int) -> Ints:
     return np.repeat(np.arange(len(starts)), run_lengths(starts, total))
 
 
-def places(counts: Ints) -> tuple[Ints, Ints]:
+def run_positions(counts: Ints) -> tuple[Ints, Ints]:
     """For runs of these lengths laid end to end, each item's run and its place in the run."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
-def spanned(first: Ints, end: Ints) -> tuple[Ints, Ints]:
+def expand_ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
     """For each position from each `first` up to its `end`: the number of its span, and itself."""
-    span, place = places(end - first)
+    span, place = run_positions(end - first)
     return span, first[span] + place
 
 
@@ -253,17 +253,17 @@ def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
     return best, np.clip(shift, -1, 1)
 
 
-def as_typed(values: Floats, digits: int = 14) -> Floats:
+def round_sig(values: Floats, digits: int = 14) -> Floats:
     """Sums or products without their binary noise, so that 10 * 1.1 is 11."""
     return pl.Series(values).round_sig_figs(digits).to_numpy()
 
 
-def tidy(total: float) -> float:
+def round_total(total: float) -> float:
     """A sum to 14 digits. The rest depend on the order in which it was added up."""
     return float(f"{total:.14g}")
 
 
-def scramble(words: Digests) -> Digests:
+def mix_bits(words: Digests) -> Digests:
     """A one-to-one mixing of 64-bit words (the SplitMix64 finaliser)."""
     mixed = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, nameless, taken
+from reservekit.core.arrays import Ints, taken, without_name
 
 RowSelection = Ints | slice
 _ALL = slice(None)
@@ -94,7 +94,7 @@ class PackedText:
 
     @staticmethod
     def of(column: pl.Series) -> "PackedText":
-        texts = nameless(column)
+        texts = without_name(column)
         data = texts.str.join("").cast(pl.Binary).item() + bytes(8)
         starts = np.zeros(len(texts) + 1, np.min_scalar_type(len(data)))
         np.cumsum(texts.str.len_bytes().to_numpy(), dtype=starts.dtype, out=starts[1:])

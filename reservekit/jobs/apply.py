@@ -22,8 +22,7 @@ from reservekit.jobs.steps.serving.prebid_keys import in_lower_case
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.records import FloorsWanted, RecordReader
-from reservekit.market.policies.on_top import OnTop
-from reservekit.market.policies.policy import Policy, RowPricer
+from reservekit.market.policies.policy import OnTop, Policy, RowPricer
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
 
 _NOT_MYERSON = (

@@ -15,10 +15,10 @@ from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Feature, Needs
 from reservekit.measure.replay.score import Score
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
-from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
-from reservekit.solvers.contextual.predictors.trees import import_lightgbm
 from reservekit.solvers.contextual.pricing import flat
 from reservekit.solvers.contextual.solve import solve_contextual
+from reservekit.solvers.contextual.trees import import_lightgbm
+from reservekit.solvers.options import FeatureOptions, RecipeOptions
 
 
 @job(ClusterOptions)

@@ -25,7 +25,7 @@ from reservekit.measure.holdout import LEAST_AUCTIONS, Split
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
 from reservekit.measure.selection import Ranking, Standing, rank
-from reservekit.solvers.revenue_curve import revenue_curve
+from reservekit.solvers.exact import revenue_curve
 
 _NEED_EVERY_BID = {"monopoly", "eager", "pooled-eager", "myerson"}
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from reservekit.artifacts.exports.prebid.rules import round_down
 from reservekit.artifacts.report.document import heading, public_report
-from reservekit.core.arrays import Floats, Ints, as_typed, tidy
+from reservekit.core.arrays import Floats, Ints, round_sig, round_total
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.live import AtStake, Changes, DiffReport
 from reservekit.core.warnings import Code, Notice
@@ -163,15 +163,15 @@ def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
         {} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}
     )
     columns |= {"change": own.kinds, "old": old, "new": new}
-    columns |= {"relative": as_typed(new / np.where(old > 0, old, np.nan) - 1, 6)}
+    columns |= {"relative": round_sig(new / np.where(old > 0, old, np.nan) - 1, 6)}
     columns |= {"fallback": own.fallback}
     if stake is not None:
         auctions, revenue, gain = stake[:, :-1]
         columns |= {
             "auctions": np.rint(auctions).astype(np.int64),
-            "revenue": as_typed(revenue, 10),
+            "revenue": round_sig(revenue, 10),
         }
-        columns |= {"gain": as_typed(gain, 10) + 0.0 if replays else gain * np.nan}
+        columns |= {"gain": round_sig(gain, 10) + 0.0 if replays else gain * np.nan}
     values = [pl.Series(name, each, nan_to_null=True) for name, each in columns.items()]
     return pl.DataFrame([*own.keys, *values])
 
@@ -198,10 +198,10 @@ def _at_stake(stakes: list[Floats], replays: bool) -> AtStake:
     moved, whole = (np.sum([s[:, :end].sum(axis=1) for s in stakes], axis=0) for end in (-1, None))
     return {
         "auctions": round(moved[0]),
-        "share_of_auctions": tidy(moved[0] / whole[0]),
-        "revenue": tidy(moved[1]),
-        "share_of_revenue": tidy(moved[1] / whole[1]) if whole[1] > 0 else None,
-        "gain": tidy(whole[2]) if replays else None,
+        "share_of_auctions": round_total(moved[0] / whole[0]),
+        "revenue": round_total(moved[1]),
+        "share_of_revenue": round_total(moved[1] / whole[1]) if whole[1] > 0 else None,
+        "gain": round_total(whole[2]) if replays else None,
     }
 
 

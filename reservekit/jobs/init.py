@@ -31,7 +31,7 @@ from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.search import TABLE_PREFIX
 from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
-from reservekit.market.policies.on_top import OnTop
+from reservekit.market.policies.policy import OnTop
 from reservekit.market.policies.table import ReserveTable
 
 # Spark's settings may hold secrets, and the window is the job's own.

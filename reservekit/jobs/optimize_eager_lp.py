@@ -18,11 +18,11 @@ from reservekit.market.fit import FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.options import SearchOptions
 from reservekit.solvers.eager.search import EagerFit
 from reservekit.solvers.eager.solve import solve_eager
+from reservekit.solvers.options import SearchOptions
 from reservekit.solvers.pooling.eager import pool_eager
-from reservekit.solvers.shared.sweep import TOLERANCE
+from reservekit.solvers.sweep import TOLERANCE
 
 # Shares of the time left under --time-limit.
 _MAIN_FIT_TIME = 0.7

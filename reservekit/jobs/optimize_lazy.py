@@ -6,7 +6,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.lazy import solve_lazy, solve_monopoly
+from reservekit.solvers.exact import solve_lazy, solve_monopoly
 from reservekit.solvers.pooling.solve import pool_lazy
 
 

@@ -26,8 +26,8 @@ from reservekit.market.policies.myerson import MyersonAuction
 from reservekit.market.policies.policy import Needs, Policy
 from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
 from reservekit.measure.replay.score import Score, score
-from reservekit.solvers.myerson.solve import solve_myerson
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import solve_single
+from reservekit.solvers.myerson import solve_myerson
 
 _NO_REPLAY = Notice(
     Code.NO_REPLAY,

@@ -7,9 +7,8 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
+from reservekit.solvers.exact import revenue_curve, solve_single
 from reservekit.solvers.pooling.solve import pool_single
-from reservekit.solvers.revenue_curve import revenue_curve
-from reservekit.solvers.single import solve_single
 
 
 @job(SingleOptions)

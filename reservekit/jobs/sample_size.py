@@ -10,7 +10,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import baseline_name
-from reservekit.core.arrays import Floats, Ints, generator, run_starts, sum_by, tidy
+from reservekit.core.arrays import Floats, Ints, generator, round_total, run_starts, sum_by
 from reservekit.core.errors import UsageError
 from reservekit.core.progress import announce
 from reservekit.core.reports.planning import (
@@ -33,8 +33,8 @@ from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.diagnostics.fit_warnings import THIN, outlier_notice
 from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
 from reservekit.measure.sample_size import learn
-from reservekit.solvers.shared.sweep import Terms, open_window, sweep
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import solve_single
+from reservekit.solvers.sweep import Terms, open_window, sweep
 
 _COMMAND = "sample-size"
 _MOST_IN_MARKET = 50_000
@@ -125,7 +125,7 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
         found = learn(market, revenues, asked.seller_value, shape, random)
         curves.append(log.names.frame(np.full(asked.length, segment), **found.curve()))
         size = log.count if segment == UNNAMED else log.segment_sizes[segment]
-        lift = tidy(found.best / found.baseline) - 1 if found.baseline > 0 else math.nan
+        lift = round_total(found.best / found.baseline) - 1 if found.baseline > 0 else math.nan
         counts = [math.nan if n is None else n for n in (*found.first_wins(), found.break_even())]
         rows.append((segment, size, round(lift, 10), *counts))
 

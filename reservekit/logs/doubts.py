@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, Floats, Ints, nameless
+from reservekit.core.arrays import Digests, Floats, Ints, without_name
 from reservekit.core.errors import InputError, quoted, shell_line, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
@@ -211,7 +211,7 @@ def _suspect_id(batch: Auctions) -> str:
     suspects = np.isin(batch.digest, _not_id_digests())
     if not suspects.any():
         return ""
-    keys = nameless(batch.take(suspects).key)
+    keys = without_name(batch.take(suspects).key)
     return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
 

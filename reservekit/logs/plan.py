@@ -7,7 +7,7 @@ from functools import cached_property
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.choose_preset import PRESETS, with_preset
@@ -329,7 +329,7 @@ def _plan_file(
 def _require_whole_keys(source: Source, layout: Layout, head: pl.DataFrame) -> None:
     """Ids of 64 bits that were stored as floats have run together, and cannot be parted again."""
     for name in layout.auction:
-        column = nameless(head.get_column(name))
+        column = without_name(head.get_column(name))
         if layout.preset and column.dtype.is_float() and (column.abs() >= EXACT_LIMIT).any():
             raise InputError(
                 f"{source.name}: column {quoted(name)} holds floats, so its ids have lost digits "

@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, nameless
+from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.core.errors import InputError, MissingColumnError, quoted
 from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.choose_preset import with_preset
@@ -198,7 +198,7 @@ class RecordReader:
         columns = []
         for name, dtype in self.schema.items():
             column = (
-                nameless(frame[name])
+                without_name(frame[name])
                 if name in frame
                 else pl.Series(dtype=dtype).clear(frame.height)
             )
@@ -296,7 +296,7 @@ def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
 def _repeats(cells: pl.Series) -> bool:
     """Whether a long column of text has few values, and so is read quicker as a dictionary."""
     is_long_text = cells.dtype == pl.String and len(cells) >= _LONG_HEAD
-    return is_long_text and nameless(cells).n_unique() <= len(cells) // 8
+    return is_long_text and without_name(cells).n_unique() <= len(cells) // 8
 
 
 def _layout_if_log(source: Source, options: LogOptions, needs: Needs) -> Layout | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, without_name
 from reservekit.core.errors import InputError, ModelTableError, quoted
 from reservekit.logs.columns.lookup import find_column, missing_column
 from reservekit.logs.formats.block import Block
@@ -28,7 +28,7 @@ from reservekit.logs.rows.cell_reader import CellReader
 from reservekit.logs.stores.files import LogFile
 from reservekit.market.auctions import ANY
 from reservekit.market.currency import is_currency
-from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
+from reservekit.market.policies.policy import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.table import MECHANISMS
 
 _LEAST_BYTES_A_CELL = 6
@@ -201,7 +201,7 @@ def _with_signs(block: Block, reserve: str) -> Block:
     if first_undecoded_row(cells := block.frame.get_column(reserve)) is None:
         return block
     signs = {escape_invalid_utf8(sign.encode("cp1252")).decode(): sign for sign in "€£¥\xa0"}
-    cells = nameless(cells).str.replace_many(list(signs), list(signs.values())).alias(reserve)
+    cells = without_name(cells).str.replace_many(list(signs), list(signs.values())).alias(reserve)
     return replace(block, frame=block.frame.with_columns(cells))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.preset import BidStanding
@@ -89,13 +89,13 @@ def _status_notices(plan: LogPlan, census: Census) -> Iterator[Notice]:
 
 
 def _differing_in_case(column: pl.Series) -> list[str]:
-    names = nameless(column).unique()
+    names = without_name(column).unique()
     return _first_clash(names, names.str.to_lowercase())
 
 
 def _looking_alike(column: pl.Series) -> list[str]:
     """Names that differ only in how an accent or a space is encoded, or in unseen characters."""
-    names = nameless(column)
+    names = without_name(column)
     if not names.str.contains(r"[^!-~ ]|  ").any():
         return []
     names = names.unique()

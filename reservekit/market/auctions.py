@@ -14,10 +14,10 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
-    nameless,
+    mix_bits,
     order_by,
     price_codes,
-    scramble,
+    without_name,
 )
 from reservekit.core.deferred_column import (
     DeferredColumn,
@@ -107,7 +107,9 @@ NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
 
 
 def _spell(names: pl.Series, codes: Ints) -> pl.Series:
-    spelt = nameless(names).extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
+    spelt = (
+        without_name(names).extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
+    )
     return spelt.alias(names.name)
 
 
@@ -260,8 +262,8 @@ class Auctions:
         The auctions of one unit share theirs, so whatever is chosen by it keeps units whole.
         """
         digest = self.unit_or_own if by_unit else self.digest
-        salt = scramble(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
-        return (scramble(digest ^ scramble(salt)) >> np.uint64(11)) * 2.0**-53
+        salt = mix_bits(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
+        return (mix_bits(digest ^ mix_bits(salt)) >> np.uint64(11)) * 2.0**-53
 
     def part(self, seed: int, purpose: str, parts: int) -> Ints:
         """Which of so many folds or buckets `draw` puts each auction in."""

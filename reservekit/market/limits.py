@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed
+from reservekit.core.arrays import Floats, Ints, round_sig
 from reservekit.core.errors import UsageError
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
@@ -86,8 +86,8 @@ class Limits:
             return Window(low, high)
         known = ~np.isnan(previous)
         centre = np.where(known, previous, 0.0)
-        down = self.round_up(as_typed(centre * (1 - self.max_change)))
-        up = self.round_down(as_typed(centre * (1 + self.max_change)))
+        down = self.round_up(round_sig(centre * (1 - self.max_change)))
+        up = self.round_down(round_sig(centre * (1 + self.max_change)))
         # Where no allowed price is within the change, `down` lies above `up`.
         up = np.where((down > up) & (down - centre < centre - up), down, up)
         up = np.clip(np.where(known, up, np.inf), low, high)
@@ -110,7 +110,7 @@ class Limits:
         """The reserves scaled down by `shrink`, and still allowed."""
         if self.shrink == 1:
             return reserves
-        return np.clip(self.round_down(as_typed(reserves * self.shrink)), window.low, window.high)
+        return np.clip(self.round_down(round_sig(reserves * self.shrink)), window.low, window.high)
 
 
 def _looked_up(

@@ -13,10 +13,10 @@ import numpy as np
 from reservekit.core.arrays import (
     Floats,
     Ints,
-    as_typed,
+    expand_ranges,
+    round_sig,
     run_lengths,
     run_starts,
-    spanned,
     sums_to_run_end,
 )
 from reservekit.market.rules import Outcome
@@ -42,11 +42,11 @@ class RandomFloors:
     @staticmethod
     def of(segment: Ints, floor: Floats, weight: Floats) -> "RandomFloors":
         """From the weight of each entry."""
-        weight = as_typed(weight, 12)
+        weight = round_sig(weight, 12)
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
         up_to = sums_to_run_end(weight[::-1], run_starts(segment[::-1]))[::-1]
-        stands_for = as_typed(np.repeat(up_to[starts + sizes - 1], sizes) / up_to, 12)
+        stands_for = round_sig(np.repeat(up_to[starts + sizes - 1], sizes) / up_to, 12)
         excess = sums_to_run_end((stands_for - 1) * np.diff(floor, append=0.0), starts)
         distinct, rank = np.unique(floor, return_inverse=True)
         key = segment * (len(distinct) + 1) + rank + 1
@@ -79,5 +79,5 @@ class RandomFloors:
     def floors_of(self, segment: Ints) -> tuple[Ints, Floats]:
         """Every floor of each of these segments, and its place among them."""
         first, end = (np.searchsorted(self.segment, segment, side) for side in ("left", "right"))
-        place, entry = spanned(first, end)
+        place, entry = expand_ranges(first, end)
         return place, self.floor[entry]

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Floats, Ints, scramble
+from reservekit.core.arrays import Digests, Floats, Ints, mix_bits
 
 BUCKETS = 512
 """Users or pages are hashed into this many groups, which vary independently of each other."""
@@ -19,7 +19,7 @@ WEEK, WATCHED = 7, 28
 
 
 def bucket_of(units: Digests) -> Ints:
-    return (scramble(units) % np.uint64(BUCKETS)).astype(np.int64)
+    return (mix_bits(units) % np.uint64(BUCKETS)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)

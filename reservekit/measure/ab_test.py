@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, generator, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, generator, round_sig, sum_by
 from reservekit.core.progress import announce
 from reservekit.core.reports.planning import RuleRollout
 from reservekit.core.warnings import Code, Notice
@@ -101,7 +101,7 @@ def _simulated(
     found = (test - control) * np.sign(gain) > critical * np.sqrt(control_variance + test_variance)
     band: list[float | None] = [None, None]
     if (control > 0).all():
-        band = as_typed(np.quantile(test / control - 1, [0.05, 0.95]), 6).tolist()
+        band = round_sig(np.quantile(test / control - 1, [0.05, 0.95]), 6).tolist()
     return [*band, float(found.mean()), float((test < control * (1 - 1e-10)).mean())]
 
 
@@ -140,7 +140,7 @@ class Rollout:
         for rule, revenue in rules.items():
             columns[f"{rule}_low"], columns[f"{rule}_high"] = np.quantile(revenue, BAND, axis=0)
         figures = [
-            pl.Series(name, as_typed(v, 12), nan_to_null=True) for name, v in columns.items()
+            pl.Series(name, round_sig(v, 12), nan_to_null=True) for name, v in columns.items()
         ]
         return pl.DataFrame([pl.Series("treated_bidders", self.treated), *figures])
 
@@ -154,7 +154,7 @@ class Rollout:
         lift = np.round(mean / (baseline or np.nan) - 1, 10)
         gains = mean[-1] > baseline * (1 + _NOISE)
         return {
-            "revenue": float(as_typed(mean[-1:], 12)[0]),
+            "revenue": float(round_sig(mean[-1:], 12)[0]),
             "lift": float(lift[-1]),
             "misleading": bool(gains and (dips or losing[worst] > BAND[0])),
             "worst_treated_bidders": int(self.treated[worst]),

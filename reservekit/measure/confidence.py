@@ -12,13 +12,13 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
-    as_typed,
+    expand_ranges,
     generator,
     order_by,
+    round_sig,
+    round_total,
     run_starts,
-    spanned,
     sum_by,
-    tidy,
 )
 from reservekit.core.progress import announce
 from reservekit.market.auctions import ANY, UNNAMED, Auctions, Names
@@ -130,11 +130,11 @@ def reserve_intervals(
             distance[some] = np.quantile(errors, level, axis=1, method="higher")
             done += drawn[some].sum()
 
-    reach = as_typed(distance[enough] * np.cbrt((drawn * together)[enough] / auctions[enough]), 3)
+    reach = round_sig(distance[enough] * np.cbrt((drawn * together)[enough] / auctions[enough]), 3)
     low, high = np.full((2, len(auctions)), np.nan)
-    low[enough] = spec.limits.round_down(as_typed(table.reserves[enough] - reach))
+    low[enough] = spec.limits.round_down(round_sig(table.reserves[enough] - reach))
     low = np.minimum(low, unrefuted)
-    high[enough] = spec.limits.round_up(as_typed(table.reserves[enough] + reach))
+    high[enough] = spec.limits.round_up(round_sig(table.reserves[enough] + reach))
     most = min(spec.limits.ladder[-1:], default=np.inf)
     return np.maximum(low, rows.window.low), np.minimum(high, np.minimum(rows.window.high, most))
 
@@ -229,7 +229,7 @@ def _fits(
         group = np.repeat(np.arange(len(subsamples)), sizes[subsamples])
         member = own[subsamples][group]
         unit = first[member] + (random.random(len(group)) * units[member]).astype(int)
-        of_draw, picked = spanned(pool.starts[unit], pool.starts[unit + 1])
+        of_draw, picked = expand_ranges(pool.starts[unit], pool.starts[unit + 1])
         group = group[of_draw]
         row = rows[own[subsamples]]
         fits.append(best(pool.tally(picked, group), Window(window.low[row], window.high[row]), 0))
@@ -277,7 +277,7 @@ def revenue_interval(
         weights, totals = revenue_by_day(log, seller_value, policy)
         more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
         low, high = max(low - more, 0.0), high + more
-    return tidy(low), tidy(high)
+    return round_total(low), round_total(high)
 
 
 def _fold(seed: int, batch: Auctions) -> Ints:

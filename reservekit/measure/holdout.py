@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, as_typed
+from reservekit.core.arrays import Flags, Floats, round_sig
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -52,7 +52,7 @@ class Split:
         """A policy is replayed once, however many it meets."""
         if new := [each for each in policies if (each, seller_value) not in self._by_day]:
             sums = revenue_by_day(self.training, seller_value, *new)
-            sums = as_typed(sums.ravel(), 12).reshape(sums.shape)
+            sums = round_sig(sums.ravel(), 12).reshape(sums.shape)
             for at, each in enumerate(new, 1):
                 self._by_day[each, seller_value] = sums[[0, at]]
         return [self._by_day[each, seller_value] for each in policies]

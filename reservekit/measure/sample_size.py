@@ -12,7 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, Floats, Ints, as_typed, run_starts, spanned
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Floats,
+    Ints,
+    expand_ranges,
+    round_sig,
+    run_starts,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.rules import second_price
 
@@ -51,7 +59,7 @@ class LearningCurve:
             "reserve_mean": self.reserve.mean(axis=1),
             "reserve_sd": self.reserve.std(axis=1),
         }
-        tidy = {name: as_typed(values, 10) for name, values in figures.items()}
+        tidy = {name: round_sig(values, 10) for name, values in figures.items()}
         return {"history": np.arange(1, count + 1), **tidy}
 
     def first_wins(self) -> list[int | None]:
@@ -111,7 +119,7 @@ def _whole_units(
     drawn = []
     for units in random.choice(len(sizes), (sequences, length), p=chance / chance.sum()):
         needed = units[: np.searchsorted(np.cumsum(sizes[units]), length) + 1]
-        drawn.append(order[spanned(starts[needed], starts[needed + 1])[1][:length]])
+        drawn.append(order[expand_ranges(starts[needed], starts[needed + 1])[1][:length]])
     return np.array(drawn)
 
 

@@ -9,7 +9,7 @@ from reservekit.core.arrays import (
     Digests,
     Flags,
     Floats,
-    as_typed,
+    round_sig,
     run_starts,
     sorted_words,
     sum_by,
@@ -42,7 +42,7 @@ def bucket_sums(
         return np.array([sum_by(bucket, row * batch.weight, BUCKETS) for row in rows])
 
     sums = log.total(measure)
-    return np.array([as_typed(row[sums[0] > 0], 12) for row in sums])
+    return np.array([round_sig(row[sums[0] > 0], 12) for row in sums])
 
 
 _MOST_COUNTED = 2**20

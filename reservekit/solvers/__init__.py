@@ -1,2 +1,2 @@
-"""A log of auctions and a `FitSpec` enter, and a `Fit` with its policy leaves.
-Nothing here reads or writes a file."""
+"""Solvers, which fit a policy of reserve prices to a log of auctions within the seller's
+guardrails. None reads or writes a file."""

@@ -119,7 +119,7 @@ def test_it_says_what_the_log_does_not_support():
 
 
 def test_a_policy_over_the_memory_limit_is_skipped(monkeypatch):
-    for module in ("solve", "large.solve"):
+    for module in ("solve", "out_of_core"):
         monkeypatch.setattr(f"reservekit.solvers.eager.{module}.MEMORY_OVERHEAD", 1e12)
     result = compare(hopeless(0))
     assert "--sample" in skipped(result)["eager"]

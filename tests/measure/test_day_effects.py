@@ -13,7 +13,7 @@ from benchmarks.hard_intervals import CASES, trial
 from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.measure.day_effects import across_days, across_units
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import solve_single
 
 TIMED = {"time_col": "time"}
 

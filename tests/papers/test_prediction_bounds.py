@@ -22,7 +22,7 @@ from benchmarks.features_ordering import plain_ric
 from benchmarks.features_replication import PAPERS, draw, share_earned
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.contextual import Pricing
-from reservekit.solvers.contextual.clusters import best_partitions
+from reservekit.solvers.contextual.choice import best_partitions
 
 PRICES = st.one_of(st.integers(1, 20).map(lambda n: n / 20), st.floats(0.001, 1))
 AUCTIONS = st.lists(st.tuples(PRICES, PRICES), min_size=2, max_size=12)

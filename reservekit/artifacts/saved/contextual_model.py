@@ -16,15 +16,18 @@ from reservekit.artifacts.saved.models import model_document
 from reservekit.core.arrays import Floats
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
-from reservekit.market.policies.forest import MOST_LEAVES, Branch, Forest, Tree
 from reservekit.market.policies.matching import count_stars
 from reservekit.market.policies.predictors import (
+    MOST_LEAVES,
+    Branch,
     CategoryTerm,
+    Forest,
     GivenPrediction,
     NumberTerm,
     Predictor,
     Term,
     TrainedPredictor,
+    Tree,
 )
 
 Body = Mapping[str, Any]

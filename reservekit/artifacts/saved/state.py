@@ -23,7 +23,7 @@ from reservekit.artifacts.saved.envelope import (
     unpacked,
     unseal,
 )
-from reservekit.core.arrays import Floats, nameless
+from reservekit.core.arrays import Floats, without_name
 from reservekit.core.errors import OutputError
 from reservekit.market.auctions import ANY
 from reservekit.market.experiment import (
@@ -132,7 +132,7 @@ def _experiment(body: Document) -> Experiment:
     count = len(body["reserve"])
     by = zip(body["by"], body["keys"], strict=True)
     keys = pl.DataFrame([pl.Series(name, values, pl.String) for name, values in by])
-    starred = np.all([(nameless(column) == ANY).to_numpy() for column in keys], axis=0)
+    starred = np.all([(without_name(column) == ANY).to_numpy() for column in keys], axis=0)
     if not starred.any() or count != (keys.height or 1):
         raise ValueError("the keys do not fit the segments")
     is_first = body["version"] == 1

@@ -10,7 +10,7 @@ from typing import IO
 import polars as pl
 
 from reservekit.artifacts.write.spreadsheet_escape import count_escapes, escape
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import UsageError
 from reservekit.core.workers import map_in_order
 
@@ -54,7 +54,7 @@ def _write_delimited(batches: Iterable[pl.DataFrame], handle: IO[bytes], separat
         (number, batch), columns, escaped = numbered, [], 0
         names = escape(pl.Series(batch.columns, dtype=pl.String))
         for column, name in zip(batch, names, strict=True):
-            column = _flat(nameless(column))
+            column = _flat(without_name(column))
             if column.dtype == pl.String and (risky := count_escapes(column)):
                 column, escaped = escape(column), escaped + risky
             columns.append(column.alias(name))

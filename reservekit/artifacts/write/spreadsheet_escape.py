@@ -7,7 +7,7 @@ gets a leading apostrophe. So does such text behind apostrophes of its own, whic
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.warnings import Code, Notice
 
 _FORMULA = r"^'*[=+\-@\t\r]"
@@ -15,23 +15,23 @@ _NUMBER = r"^'*[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
 
 def needs_escape(text: pl.Series) -> pl.Series:
-    text = nameless(text)
+    text = without_name(text)
     return (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
 
 
 def count_escapes(text: pl.Series) -> int:
     """Comparing is far quicker than matching, and all the marks but two come before a full stop."""
-    text = nameless(text)
+    text = without_name(text)
     marked = (text < ".") | ((text >= "=") & (text < "A"))
     return int(needs_escape(text.filter(marked)).sum()) if marked.any() else 0
 
 
 def escape(text: pl.Series) -> pl.Series:
-    return text.zip_with(~needs_escape(text), "'" + nameless(text))
+    return text.zip_with(~needs_escape(text), "'" + without_name(text))
 
 
 def unescape(text: pl.Series) -> pl.Series:
-    return text.zip_with(~needs_escape(text), nameless(text).str.strip_prefix("'"))
+    return text.zip_with(~needs_escape(text), without_name(text).str.strip_prefix("'"))
 
 
 def escape_notice(cells: int) -> Notice:

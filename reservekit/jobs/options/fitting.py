@@ -27,9 +27,7 @@ from reservekit.jobs.options.shared import (
     RandomFloorOption,
 )
 from reservekit.logs.options import LogOptions, ValueColumn
-from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
-from reservekit.solvers.eager.options import SearchOptions
-from reservekit.solvers.myerson.options import LEAST_WINS
+from reservekit.solvers.options import LEAST_WINS, FeatureOptions, RecipeOptions, SearchOptions
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves

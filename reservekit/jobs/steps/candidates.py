@@ -12,16 +12,13 @@ from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Feature, Policy
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
-from reservekit.solvers.contextual.options import FeatureOptions, RecipeOptions
 from reservekit.solvers.contextual.solve import solve_contextual
 from reservekit.solvers.eager.solve import solve_eager
-from reservekit.solvers.lazy import solve_lazy, solve_monopoly
-from reservekit.solvers.myerson.options import LEAST_WINS
-from reservekit.solvers.myerson.solve import solve_myerson
+from reservekit.solvers.exact import solve_lazy, solve_monopoly, solve_single
+from reservekit.solvers.myerson import solve_myerson
+from reservekit.solvers.options import LEAST_WINS, FeatureOptions, RecipeOptions
 from reservekit.solvers.pooling.eager import pool_eager
-from reservekit.solvers.pooling.solve import pool_lazy, pool_single
-from reservekit.solvers.pooling.unpooled import rests_on_a_handful
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.pooling.solve import pool_lazy, pool_single, rests_on_few_bids
 
 NONE, POOLED = POLICIES[0], "pooled-"
 
@@ -144,4 +141,4 @@ def _solve_whole(pools: bool, log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
     """No segment has this many auctions, so only the catch-all row is left."""
     spec = replace(spec, min_auctions=log.count + 1)
     exact = solve_single(log, spec)
-    return pool_single(log, spec) if pools and rests_on_a_handful(log, exact.policy) else exact
+    return pool_single(log, spec) if pools and rests_on_few_bids(log, exact.policy) else exact

@@ -18,7 +18,7 @@ from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.measure.confidence import LEAST_AUCTIONS, reserve_intervals, revenue_interval
-from reservekit.solvers.shared.sweep import Terms, sweep
+from reservekit.solvers.sweep import Terms, sweep
 
 TableFit = Fit[ReserveTable]
 

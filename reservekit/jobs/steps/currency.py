@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.table_columns import with_constant
@@ -31,7 +31,7 @@ def currencies_in(rows: pl.DataFrame) -> set[str]:
     column = next((each for each in rows if folded(each.name) in names), None)
     if column is None or column.dtype not in (pl.String, pl.Categorical, pl.Enum):
         return set()
-    codes = nameless(column).unique().cast(pl.String).str.strip_chars().str.to_uppercase()
+    codes = without_name(column).unique().cast(pl.String).str.strip_chars().str.to_uppercase()
     return set(filter(is_currency, codes))
 
 

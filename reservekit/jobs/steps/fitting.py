@@ -59,10 +59,8 @@ from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
 from reservekit.measure.selection import cross_validated
-from reservekit.solvers.lazy import solve_lazy
-from reservekit.solvers.revenue_curve import revenue_curve
-from reservekit.solvers.shared.max_change import change_notice
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import revenue_curve, solve_lazy, solve_single
+from reservekit.solvers.guardrails import change_notice
 
 _NOTHING = Needs()
 _SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
@@ -193,12 +191,12 @@ class Fitting:
         has_cells = limits.tick is not None or bool(limits.ladder)
         if not (mechanism := _SUMS_OF_A_TALLY.get(solver)) or not (chooses or has_cells):
             return []
-        from reservekit.solvers.together.solve import can_solve_together, solve_together
+        from reservekit.solvers.one_pass.solve import can_solve_together, solve_in_one_pass
 
         if can_solve_together(self.log, self.spec):
             is_held = self.split.is_held if self.split else None
             with suppress(MemoryLimitError):  # One fit at a time may still have room.
-                fits = solve_together(self.log, self.spec, mechanism, is_held, chooses)
+                fits = solve_in_one_pass(self.log, self.spec, mechanism, is_held, chooses)
                 return cast("list[AnyFit]", fits)
         return []
 

@@ -27,8 +27,7 @@ from reservekit.logs.reader import Reading
 from reservekit.logs.reserve_tables import TableFile, read_table, too_large
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
-from reservekit.market.policies.on_top import ON_TOP_NOTES, OnTop
-from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.policy import ON_TOP_NOTES, OnTop, Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, nameless
+from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.formats.decoding import first_undecoded_row
@@ -47,7 +47,7 @@ class FirstRows:
         return None if kind.is_nested() or kind.is_temporal() or kind == pl.Object else name
 
     def text(self, name: str) -> pl.Series:
-        return nameless(as_text(self.cells(name)))
+        return without_name(as_text(self.cells(name)))
 
     def values(self, name: str) -> list[str]:
         return encode(self.cells(name))[1].to_list()
@@ -85,7 +85,7 @@ class FirstRows:
     def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
         """Whether some auction has two values. An empty cell counts as one only `with_gaps`."""
         codes, texts = encode(self.cells(name))
-        counted = slice(None) if with_gaps else (nameless(texts) != "").to_numpy()[codes]
+        counted = slice(None) if with_gaps else (without_name(texts) != "").to_numpy()[codes]
         auction = self.auction[counted].astype(np.int64)
         return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
 
@@ -201,7 +201,7 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     unreadable = 0 if read.unreadable is None else np.count_nonzero(read.unreadable)
     if len(numbers) < _SOME * (len(numbers) + unreadable):
         # A currency's sign in another encoding hides no floor. Reading it then names the cause.
-        cells = nameless(rows.text(name))
+        cells = without_name(rows.text(name))
         return (
             first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$")))
             is not None
@@ -263,7 +263,7 @@ def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
     users = {}
     for name in candidates:
         if rows.if_plain(name) and not rows.changes_inside(name):
-            users[name] = nameless(rows.head.get_column(name)).n_unique()
+            users[name] = without_name(rows.head.get_column(name)).n_unique()
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)
 
 
@@ -284,7 +284,7 @@ def require_scalar(column: pl.Series) -> None:
 def _holds_numbers(head: pl.Series) -> bool:
     if head.dtype.is_numeric() or head.dtype == pl.Null:
         return True
-    text = as_text(nameless(head))
+    text = as_text(without_name(head))
     if text.str.contains(r"^0\d").any():
         return False
     readings = [NumberStyle(mark, grouped=True).read(text) for mark in ".,"]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.logs.columns.guesses import FirstRows
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.preset import BidStanding, Preset, by_loss, parse_code
@@ -264,7 +264,7 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
         return True
     if not rows.changes_inside(name, with_gaps=True):
         return is_named_so
-    cells = pl.DataFrame({"auction": rows.auction, "place": nameless(rows.text(name))})
+    cells = pl.DataFrame({"auction": rows.auction, "place": without_name(rows.text(name))})
     cells = cells.filter(rows.bids > 0)
     placed = cells.filter(~pl.col("place").is_in(names.NO_SLOT))
     return not placed.is_duplicated().any() and (is_named_so or placed.height < cells.height)

@@ -24,7 +24,7 @@ from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import currency_in, folded
 from reservekit.logs.parse.numbers import list_separator, split_lists
-from reservekit.market.policies.made_up_keys import looks_made_up, never_recur
+from reservekit.market.policies.generated_keys import looks_generated, never_recur
 from reservekit.market.policies.policy import Needs
 
 Form = Literal["bids", "top-two", "wide", "list"]
@@ -404,7 +404,7 @@ def _find_modifiers(guess: ColumnFinder, preset: Preset | None, arm: str | None)
 
 def has_one_off_values(source: Source, layout: Layout, column: str) -> bool:
     """Whether the file's first rows show a new value for each page view or request."""
-    if not looks_made_up(source.head([column]).get_column(column).unique()).any():
+    if not looks_generated(source.head([column]).get_column(column).unique()).any():
         return False
     head = source.head(list(dict.fromkeys([column, *layout.auction[:1]])))
     pages = head.get_column(layout.auction[0]) if layout.auction else pl.Series(range(head.height))

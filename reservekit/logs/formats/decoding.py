@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.logs.formats.block import Block
 
@@ -116,7 +116,7 @@ def require_utf8_names(columns: Iterable[str], file: str, table: str | None = No
 def first_undecoded_row(cells: pl.Series) -> int | None:
     if cells.dtype != pl.String:
         return None
-    return next(iter(nameless(cells).str.contains(_MARK).arg_true()), None)
+    return next(iter(without_name(cells).str.contains(_MARK).arg_true()), None)
 
 
 def _not_utf8(place: str, what: str, cell: str, table: str | None) -> InputError:

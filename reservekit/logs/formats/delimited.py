@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, without_name
 from reservekit.core.errors import InputError
 from reservekit.logs.formats.block import Block, Fault, numbered
 from reservekit.logs.formats.decoding import LINE_LIMIT
@@ -345,7 +345,7 @@ def without_headers(
     # A column that was read as numbers has no name in it.
     if all(column.dtype == pl.String for column in block.frame):
         spellings = [case(n) for n in names for case in (str, str.lower, str.upper, str.title)]
-        cells = nameless(block.frame.to_series())
+        cells = without_name(block.frame.to_series())
         cells = cells.str.strip_chars(PADDING + '"') if block.padded else cells
         found = cells.is_in(spellings).fill_null(False)
         if titles:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, without_name
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.parquet import (
     ParquetSource,
@@ -53,7 +53,7 @@ class SnapshotSource(ParquetSource):
                 one = pl.Series([column.default], dtype=polars_type(column.kind, self.name))
                 cells = one.new_from_index(0, len(block.lines))
             else:
-                cells = nameless(block.frame.get_column(field.name))
+                cells = without_name(block.frame.get_column(field.name))
                 if not is_alike(column.parts, field.type):
                     cells = cells.to_frame().select(reshaped(pl.nth(0), column, field)).to_series()
                 if field.name in block.dictionaries:

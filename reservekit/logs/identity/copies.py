@@ -14,12 +14,12 @@ from reservekit.core.arrays import (
     Digests,
     Flags,
     Ints,
-    nameless,
+    mix_bits,
     order_by,
     run_lengths,
     run_numbers,
     run_starts,
-    scramble,
+    without_name,
 )
 from reservekit.logs.identity.dividers import file_numbers
 from reservekit.logs.identity.evidence import Evidence
@@ -60,15 +60,15 @@ def content(rows: Rows, columns: Collection[str]) -> Digests:
             part = digest_numbers(column.cast(pl.Float32).cast(pl.Float64).to_numpy())
         else:
             part = column.to_numpy().astype(np.uint64)
-        words = scramble(words + np.uint64(1)) ^ part
-    return scramble(words)
+        words = mix_bits(words + np.uint64(1)) ^ part
+    return mix_bits(words)
 
 
 def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
     """`items` has each row's `id`, `file`, `word` and `bidder`. A row is a bid or an auction."""
     words = items["word"].to_numpy()
     if plan.layout.auction:
-        words = scramble(words ^ digest_keys(rows.frame["key"]))
+        words = mix_bits(words ^ digest_keys(rows.frame["key"]))
         is_bids = plan.layout.form == "bids"
         _note_pairs(evidence, items.filter(rows.frame["price"] > 0) if is_bids else items)
     evidence.note("sums", file_sums(items["file"].to_numpy(), words))
@@ -128,7 +128,7 @@ def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
 
 def repeats(ids: Ints, values: Ints | Digests) -> Flags:
     """Which rows have the id and the value of another, and very seldom one more."""
-    words = scramble(ids.astype(np.uint64)) ^ values.astype(np.uint64)
+    words = mix_bits(ids.astype(np.uint64)) ^ values.astype(np.uint64)
     return pl.Series(words).is_duplicated().to_numpy()
 
 
@@ -173,7 +173,7 @@ def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
 def tie_chance(plan: LogPlan, ranks: Ints) -> float:
     """About how often two unrelated bids are equal. It only scales what counts as a surprise."""
     file = plan.files[int(ranks.argmin())]
-    cells = nameless(file.source.head(file.layout.prices[:1]).to_series())[:_ROWS_FOR_CHANCE]
+    cells = without_name(file.source.head(file.layout.prices[:1]).to_series())[:_ROWS_FOR_CHANCE]
     if cells.dtype.is_nested():
         cells = cells.explode()
     texts = as_text(cells)
@@ -213,7 +213,7 @@ def price_sums(rows: Rows) -> pl.DataFrame:
     """`file_sums` of the prices alone, a cheap first sign of a copy."""
     with np.errstate(over="ignore"):
         prices = rows.frame["price"].to_numpy().astype(np.float32).view(np.uint32)
-    return file_sums(file_numbers(rows.frame), scramble(prices.astype(np.uint64)))
+    return file_sums(file_numbers(rows.frame), mix_bits(prices.astype(np.uint64)))
 
 
 def alike_in_sums(sums: pl.DataFrame) -> list[int]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, nameless
+from reservekit.core.arrays import Floats, without_name
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.plan import FilePlan, LogPlan
@@ -80,7 +80,7 @@ def period_labels(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
         values = np.zeros(len(cells.bad))
         if not cells.column(name).dtype.is_nested():
             codes, texts = cells.coded(name)
-            values = _as_numbers(nameless(texts)).take(codes)
+            values = _as_numbers(without_name(texts)).take(codes)
         labels[f"period {at}"] = pl.Series(values)
     return labels
 

@@ -13,14 +13,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import (
-    Flags,
-    Ints,
-    run_lengths,
-    run_numbers,
-    run_starts,
-    scramble,
-)
+from reservekit.core.arrays import Flags, Ints, mix_bits, run_lengths, run_numbers, run_starts
 from reservekit.core.errors import InputError, shell_word
 from reservekit.logs.identity import copies, restarts
 from reservekit.logs.identity.dividers import Divider, dividers_of, file_numbers, file_ranks
@@ -105,10 +98,10 @@ class Ruling:
         starts, bidder = np.arange(len(rows)), frame["bidder"].to_numpy()
         if plan.layout.form != "bids":
             starts = row_starts(rows)
-            words, bidder = scramble(np.add.reduceat(words, starts)), np.full(len(starts), -1)
+            words, bidder = mix_bits(np.add.reduceat(words, starts)), np.full(len(starts), -1)
             # Such a row has one time, so the same id at another is another auction.
             when = [name for name in self.columns if name.startswith(("time", "period"))]
-            place = copies.content(rows, when) ^ scramble(id_.astype(np.uint64))
+            place = copies.content(rows, when) ^ mix_bits(id_.astype(np.uint64))
             id_ = (place >> np.uint64(1)).view(np.int64)
         files = self.ranks.take(file_numbers(frame)[starts])
         columns = {"id": id_[starts], "file": files, "word": words, "bidder": bidder}
@@ -309,6 +302,6 @@ def _drawn_apart(auctions: Auctions) -> Auctions:
     """
     own = auctions.digest
     for part in (auctions.top, auctions.second):
-        own = scramble(own) ^ digest_numbers(part)
+        own = mix_bits(own) ^ digest_numbers(part)
     unit = auctions.unit_or_own
     return replace(auctions, unit=np.where(unit == auctions.digest, own, unit))

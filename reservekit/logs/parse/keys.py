@@ -5,7 +5,7 @@ import math
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, factorize, filled, nameless
+from reservekit.core.arrays import Ints, factorize, filled, without_name
 from reservekit.core.errors import InputError, quoted
 
 PADDING = " \u00a0\u202f\ufeff"
@@ -21,7 +21,7 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
 
     A caller that knows there is no padding can save the search for it.
     """
-    name, column = column.name, nameless(column)
+    name, column = column.name, without_name(column)
     if column.dtype.is_float():
         column = column.fill_nan(None)
         text = column.cast(pl.String).str.strip_suffix(".0")
@@ -49,7 +49,7 @@ def encode(
     With a `dictionary`, the column holds places in it. The `blank` rows count as missing.
     """
     if dictionary is None:
-        if len(blank) and nameless(column)[blank].null_count() < len(blank):
+        if len(blank) and without_name(column)[blank].null_count() < len(blank):
             kept = np.ones(len(column), bool)
             kept[blank] = False
             column = pl.select(pl.when(pl.Series(kept)).then(column)).to_series()
@@ -57,7 +57,7 @@ def encode(
         used = np.flatnonzero(example >= 0)
         ranks, texts = _ranked(column[example[used]])
     else:
-        slot = _places(nameless(column), len(dictionary))
+        slot = _places(without_name(column), len(dictionary))
         slot[blank] = len(dictionary)
         used = _used(slot, len(dictionary) + 1)
         ranks, texts = _ranked(dictionary.alias(column.name), used)
@@ -79,8 +79,8 @@ def _ranked(values: pl.Series, used: Ints | None = None) -> tuple[Ints, pl.Serie
         ranks = np.array([place[text] for text in own], np.int32)
         return ranks, pl.Series(list(place), dtype=pl.String)
     if used is not None:
-        values = nameless(values).extend_constant(None, 1)[used].alias(values.name)
-    texts = nameless(as_text(values))
+        values = without_name(values).extend_constant(None, 1)[used].alias(values.name)
+    texts = without_name(as_text(values))
     return texts.rank("dense").to_numpy().astype(np.int32) - 1, texts.unique().sort()
 
 
@@ -141,14 +141,14 @@ def _places(column: pl.Series, missing: int) -> Ints:
 
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:
     """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
-    name, column = column.name, nameless(column)
+    name, column = column.name, without_name(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
         slot = _places(column.to_physical().cast(pl.Int64), -1) + 1
         if slot.max(initial=0) > 2**20:
             slot = factorize(slot)[1]
         return slot, _examples(slot, int(slot.max(initial=0)) + 1)
     if column.dtype != pl.String and not column.dtype.is_integer():
-        column = nameless(as_text(column.alias(name)))
+        column = without_name(as_text(column.alias(name)))
     # A few values land in slots of their own by their hash alone, far faster than a dictionary.
     hashes = column.hash().to_numpy()
     for bits in _SLOT_BITS:

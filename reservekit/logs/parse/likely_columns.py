@@ -11,7 +11,7 @@ from itertools import permutations
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, nameless
+from reservekit.core.arrays import Floats, without_name
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
@@ -58,7 +58,7 @@ class _Column:
     """The first cells of a column."""
 
     def __init__(self, column: pl.Series) -> None:
-        self.name, self.cells = column.name, nameless(as_text(column))
+        self.name, self.cells = column.name, without_name(as_text(column))
         self.distinct = self.cells.n_unique()
 
     def is_called(self, *patterns: str) -> bool:

@@ -12,7 +12,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, filled, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, filled, round_sig, without_name
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.parse.keys import PADDING, as_text
 
@@ -59,7 +59,7 @@ class NumberStyle:
 
     def read(self, column: pl.Series, no_bid: bool = False) -> Numbers:
         """With `no_bid`, words such as `timeout` and `pass` are missing numbers too."""
-        column = nameless(column)
+        column = without_name(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
             return Numbers(filled(column.cast(pl.Float64), np.nan))
         # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
@@ -164,7 +164,7 @@ def _amounts(text: pl.Series) -> pl.DataFrame:
 
 def _digits(column: pl.Series) -> pl.Series:
     """The digits and marks of each distinct cell."""
-    cells = nameless(column).drop_nulls().unique(maintain_order=True)
+    cells = without_name(column).drop_nulls().unique(maintain_order=True)
     if cells.cast(pl.Float64, strict=False).has_nulls():
         return _amounts(cells)["digits"].drop_nulls()
     return cells.str.strip_chars_start(" +-")
@@ -184,13 +184,13 @@ _KEPT = 15
 
 def has_long_numbers(column: pl.Series) -> bool:
     """Whether a column that was parsed as floats must be parsed again, as text."""
-    return column.dtype == pl.Float64 and bool((nameless(column).max() or 0) >= EXACT_LIMIT)  # type: ignore[operator]
+    return column.dtype == pl.Float64 and bool((without_name(column).max() or 0) >= EXACT_LIMIT)  # type: ignore[operator]
 
 
 def has_long_cells(head: pl.Series) -> bool:
     if head.dtype not in (pl.String, pl.Decimal):
         return False
-    text = nameless(head).cast(pl.String)
+    text = without_name(head).cast(pl.String)
     return bool(text.filter(text.str.len_bytes() >= _LEAST_BYTES).str.contains(_LONG).any())
 
 
@@ -198,7 +198,7 @@ def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> 
     """The values, each one float lower if it, or the number that it prints as, is over its cell."""
     if cells.dtype.is_float() or not (long or (values >= EXACT_LIMIT).any()):
         return values
-    text = nameless(cells).cast(pl.String)
+    text = without_name(cells).cast(pl.String)
     suspect = (values >= EXACT_LIMIT) | (
         long & text.str.contains(_LONG).fill_null(False).to_numpy()
     )
@@ -229,9 +229,9 @@ def scaled(values: Floats, scale: Floats | float) -> Floats:
         return values
     if (long := (values >= 10.0**_KEPT) & np.isfinite(values)).any():
         step = 10.0 ** (np.floor(np.log10(np.where(long, values, 1.0))) - _KEPT + 1)
-        cut = as_typed(np.floor(values / step) * step, _KEPT)
-        values = np.where(long & (as_typed(values, _KEPT) > values), cut, values)
-    return as_typed(values * scale, _KEPT)
+        cut = round_sig(np.floor(values / step) * step, _KEPT)
+        values = np.where(long & (round_sig(values, _KEPT) > values), cut, values)
+    return round_sig(values * scale, _KEPT)
 
 
 _BRACKETED = r"^(?:\[.*\]|\{.*\}|c\(.*\)|\(.*,.*\))$"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.logs.columns.prebid_skips import is_true, normalize_cell
 from reservekit.logs.columns.preset import BidStanding, StandingColumn
 from reservekit.logs.parse.census import most_common
@@ -70,7 +70,7 @@ def strike_out(file: FilePlan, cells: CellReader, out: Flags) -> Ints:
     emptied = {*layout.prices, layout.bidder if layout.form == "list" else None}
     kept = pl.Series(~out)
     columns = [
-        pl.select(pl.when(kept).then(nameless(each))).to_series().alias(each.name)
+        pl.select(pl.when(kept).then(without_name(each))).to_series().alias(each.name)
         if each.name in emptied
         else each
         for each in frame

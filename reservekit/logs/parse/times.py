@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, nameless
+from reservekit.core.arrays import Flags, Floats, without_name
 from reservekit.core.errors import InputError, UsageError, quoted
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import MISSING, NumberStyle, decide_style
@@ -69,7 +69,7 @@ class TimeStyle:
 
     def read(self, column: pl.Series) -> Floats:
         """NaN where a cell is missing or unreadable."""
-        column = nameless(column)
+        column = without_name(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
         if self.format is not None and self.format.endswith("%d%H"):
@@ -103,7 +103,7 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
     if days := day_formats(column):
         if len(days) > 1:
             raise InputError(
-                f"{name}: dates such as {quoted(nameless(column).drop_nulls()[0])} in column "
+                f"{name}: dates such as {quoted(without_name(column).drop_nulls()[0])} in column "
                 f"{quoted(column.name)} could have the day or the month first",
                 f"Say which, with --time-format '{days[0]}' or --time-format '{days[1]}'.",
             )
@@ -136,7 +136,7 @@ def _compact_format(column: pl.Series) -> str | None:
     """For stamps such as 20131021192300738. Eight digits are a date too, and `in_seconds` knows."""
     if not (column.dtype.is_integer() or column.dtype in (pl.String, pl.Categorical)):
         return None
-    text = as_text(nameless(column)[:_ROWS_TRIED])
+    text = as_text(without_name(column)[:_ROWS_TRIED])
     text = text.filter(~text.str.to_lowercase().is_in(MISSING))
     for start, length, pattern in _COMPACT:
         if len(text) and len(text[0]) == length and re.match(start, text[0]):
@@ -150,7 +150,7 @@ def day_formats(column: pl.Series) -> list[str]:
     """The date formats that read the most of a text column, if that is most of it."""
     if column.dtype not in (pl.String, pl.Categorical):
         return []
-    text = _tidied(nameless(column).unique(maintain_order=True))
+    text = _tidied(without_name(column).unique(maintain_order=True))
     text = text.filter(~text.str.to_lowercase().is_in(MISSING))
     read = {
         day: int(np.isfinite(_read_days(text, day)).sum())

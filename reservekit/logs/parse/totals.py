@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, nameless
+from reservekit.core.arrays import Ints, without_name
 from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Request
 from reservekit.logs.plan import FilePlan
@@ -51,7 +51,7 @@ def with_totals_found(file: FilePlan) -> FilePlan:
     since_last, since_start, subtotals = np.zeros((3, len(layout.prices)))
     for task in file.source.tasks(request):
         block = task.parse()
-        texts = [nameless(each) for each in block.frame if each.dtype == pl.String]
+        texts = [without_name(each) for each in block.frame if each.dtype == pl.String]
         called = np.zeros(block.frame.height, bool)
         for text in texts:
             called |= text.str.contains(_WORD).fill_null(False).to_numpy()

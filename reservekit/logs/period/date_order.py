@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.source import Request, Source
@@ -60,4 +60,4 @@ def _dates_in(name: str, block: Block) -> pl.Series:
 
 
 def _dates(cells: pl.Series) -> pl.Series:
-    return nameless(as_text(cells)).str.extract(_DATE).drop_nulls().unique()
+    return without_name(as_text(cells)).str.extract(_DATE).drop_nulls().unique()

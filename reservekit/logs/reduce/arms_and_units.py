@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, nameless, run_lengths, taken
+from reservekit.core.arrays import Digests, run_lengths, taken, without_name
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.parse.column_names import NO_LABEL
 from reservekit.logs.parse.keys import as_text
@@ -28,7 +28,7 @@ def unit_digests(layout: Layout, cells: CellReader) -> Digests:
     """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
-    columns = [nameless(cells.column(name)) for name in layout.unit]
+    columns = [without_name(cells.column(name)) for name in layout.unit]
     # An auction's rows are mostly together, so only the first of each run is hashed.
     changes = np.logical_or.reduce([each[1:].ne_missing(each[:-1]).to_numpy() for each in columns])
     starts = np.append(0, np.flatnonzero(changes) + 1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.where import RowFilter, named_columns
 from reservekit.logs.parse import column_names as names
@@ -132,8 +132,8 @@ def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
     head = file.source.head(list(wanted))
     if head.schema[column].is_nested():
         return None
-    cells = nameless(as_text(head.get_column(column)))
-    parts = [nameless(head.get_column(name)) for name in key]
+    cells = without_name(as_text(head.get_column(column)))
+    parts = [without_name(head.get_column(name)) for name in key]
     if layout.time is not None:
         parts.append(pl.Series(file.time.read(head.get_column(layout.time)) // _HOUR))
     rows = pl.DataFrame([part.alias(str(at)) for at, part in enumerate([*parts, cells])])

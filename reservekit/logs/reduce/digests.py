@@ -6,7 +6,7 @@ They decide which auctions are held out, sampled and trimmed, so a change here c
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, Floats, nameless, scramble
+from reservekit.core.arrays import Digests, Floats, mix_bits, without_name
 from reservekit.core.deferred_column import PackedText
 
 _WORD_MASKS = np.array([2 ** (8 * length) - 1 for length in range(9)], np.uint64)
@@ -19,12 +19,12 @@ def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
     A caller that has text keys `packed` already can save that work.
     """
     if keys.dtype == pl.Int64:
-        return scramble(keys.to_numpy().view(np.uint64))
-    keys = nameless(keys)
+        return mix_bits(keys.to_numpy().view(np.uint64))
+    keys = without_name(keys)
     too_long = (keys.str.len_bytes() > _LONGEST_NUMBER).all()
     if too_long or (numbers := keys.cast(pl.Int64, strict=False)).null_count() == len(keys):
         return _digest_text(packed or PackedText.of(keys))
-    digests = scramble(numbers.fill_null(0).to_numpy().view(np.uint64))
+    digests = mix_bits(numbers.fill_null(0).to_numpy().view(np.uint64))
     texts = np.flatnonzero(numbers.cast(pl.String).ne_missing(keys).to_numpy())
     if len(texts):
         digests[texts] = _digest_text(PackedText.of(keys.gather(texts)))
@@ -32,22 +32,22 @@ def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
 
 
 def digest_numbers(values: Floats) -> Digests:
-    return scramble(np.nan_to_num(values + 0.0, nan=-1.0).view(np.uint64))
+    return mix_bits(np.nan_to_num(values + 0.0, nan=-1.0).view(np.uint64))
 
 
 def _digest_text(keys: PackedText) -> Digests:
     """Eight bytes of every key at a time."""
     position, left = keys.starts[:-1].astype(np.int64), np.diff(keys.starts).astype(np.int64)
     words = np.ndarray(len(keys.octets) - 7, "<u8", keys.octets, strides=(1,))
-    digests = scramble(~left.view(np.uint64))
+    digests = mix_bits(~left.view(np.uint64))
     if len(left) and (width := int(left[0])) and (left == width).all():
         for at in range(0, width, 8):
             digests ^= words[at::width][: len(left)] & _WORD_MASKS[min(width - at, 8)]
-            digests = scramble(digests)
+            digests = mix_bits(digests)
         return digests
     rows, state = np.arange(len(left)), digests.copy()
     while len(rows):
-        state = scramble(state ^ (words[position] & _WORD_MASKS[np.minimum(left, 8)]))
+        state = mix_bits(state ^ (words[position] & _WORD_MASKS[np.minimum(left, 8)]))
         position, left = position + 8, left - 8
         if not (going := left > 0).all():
             digests[rows] = state

@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, run_numbers, run_starts, scramble, sorted_words
+from reservekit.core.arrays import Digests, mix_bits, run_numbers, run_starts, sorted_words
 from reservekit.core.errors import MemoryLimitError
 from reservekit.logs.reduce.digests import digest_keys, digest_numbers
 from reservekit.logs.spill.stored_log import StoredLog
@@ -50,7 +50,7 @@ def numbered_apart(digests: Digests, ties: Digests | None = None) -> Digests:
     starts = run_starts(digests[order])
     nth = np.empty(len(order), np.uint64)
     nth[order] = np.arange(len(order)) - starts[run_numbers(starts, len(order))]
-    return scramble(digests + scramble(nth))
+    return mix_bits(digests + mix_bits(nth))
 
 
 def tell_apart(log: StoredLog) -> None:
@@ -76,7 +76,7 @@ def _beside_content(batch: Auctions) -> Digests | None:
     parts = [] if batch.unit is None else [batch.unit]
     parts += [] if batch.logged_value is None else [digest_numbers(batch.logged_value)]
     parts += [] if batch.arm is None else [digest_keys(batch.arm)]
-    return reduce(lambda mixed, part: scramble(mixed) ^ part, parts) if parts else None
+    return reduce(lambda mixed, part: mix_bits(mixed) ^ part, parts) if parts else None
 
 
 def _with_digests(batch: Auctions, digest: Digests) -> Auctions:

@@ -11,12 +11,12 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
+    mix_bits,
     order_by,
     price_codes,
     run_lengths,
     run_numbers,
     run_starts,
-    scramble,
     taken,
 )
 from reservekit.core.deferred_column import PackedText
@@ -171,7 +171,7 @@ def _content(auctions: Auctions, with_time: bool) -> Digests:
         parts.append(digest_keys(column) if is_text else digest_numbers(column.to_numpy()))
     digest = parts[0]
     for part in parts[1:]:
-        digest = scramble(digest) ^ part
+        digest = mix_bits(digest) ^ part
     return digest
 
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, nameless
+from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.logs.columns.hints import is_winning
 from reservekit.logs.parse.column_names import NO_SLOT, WINNING_BID, is_one_of
 from reservekit.logs.parse.numbers import MISSING
@@ -49,7 +49,9 @@ def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
                 won = is_a_name[codes] == bidder
     if (name := layout.signs.position) is not None:
         codes, texts = cells.coded(name)
-        placed = ~nameless(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]
+        placed = (
+            ~without_name(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]
+        )
     return {"won": pl.Series(won), "placed": pl.Series(placed)}
 
 

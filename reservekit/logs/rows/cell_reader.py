@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints, nameless
+from reservekit.core.arrays import Flags, Ints, without_name
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.where import RowFilter
 from reservekit.logs.formats.block import Block, Fault
@@ -85,7 +85,7 @@ class CellReader:
     def empty(self, columns: Collection[str], rows: Flags) -> None:
         kept = pl.Series(~rows)
         cells = [
-            pl.select(pl.when(kept).then(nameless(each))).to_series().alias(each.name)
+            pl.select(pl.when(kept).then(without_name(each))).to_series().alias(each.name)
             if each.name in columns
             else each
             for each in self.block.frame

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints, nameless
+from reservekit.core.arrays import Flags, Ints, without_name
 from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS, is_true, normalize_cell, skip_label
 from reservekit.logs.columns.preset import Modifiers
 from reservekit.logs.rows.cell_reader import CellReader
@@ -22,7 +22,7 @@ def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool
 
 def texts_of(cells: CellReader, column: str) -> pl.Series:
     codes, texts = cells.coded(column)
-    return nameless(texts).gather(codes)
+    return without_name(texts).gather(codes)
 
 
 def overwrite(cells: CellReader, column: str, rows: Flags, new: pl.Series | None) -> None:
@@ -30,7 +30,7 @@ def overwrite(cells: CellReader, column: str, rows: Flags, new: pl.Series | None
     if not rows.any():
         return
     block, is_text = cells.block, new is not None or column in cells.block.dictionaries
-    old = texts_of(cells, column) if is_text else nameless(cells.column(column))
+    old = texts_of(cells, column) if is_text else without_name(cells.column(column))
     changed = pl.select(pl.when(pl.Series(~rows)).then(old).otherwise(new)).to_series()
     cells.block = replace(
         block,
@@ -42,7 +42,7 @@ def overwrite(cells: CellReader, column: str, rows: Flags, new: pl.Series | None
 def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[Ints, pl.Series]:
     """A code for each row's arm, and the label of each, with those of `skip_label` among them."""
     codes, labels = cells.coded(arm)
-    labels = nameless(labels)
+    labels = without_name(labels)
     if modifiers.keys().isdisjoint(SKIP_COLUMNS):
         return codes, labels
     if arm == modifiers.get("skipped"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed
+from reservekit.core.arrays import Floats, Ints, round_sig
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.formats.source import Source
@@ -77,7 +77,7 @@ class PriceReader:
         hurdle = styles[layout.floor].read(cells.column(layout.floor)).values
         met = (converted >= hurdle) & (hurdle > 0)
         most = np.divide(price, hurdle, out=np.full(len(price), np.inf), where=met)
-        back = np.minimum(as_typed(1 / rate, _RATE_DIGITS), most)
+        back = np.minimum(round_sig(1 / rate, _RATE_DIGITS), most)
         self.logged_rates[layout.floor] = np.where(to_bid, back, 1.0)
 
     def _codes(self, column: str) -> tuple[Ints, list[str | None]]:

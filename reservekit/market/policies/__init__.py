@@ -1,2 +1,2 @@
-"""Reserve tables and models, which each answer as a `Policy`.
-Auctions or rows enter, and their outcomes or reserves leave."""
+"""Policies, which give each auction or bid a reserve price: reserve tables, models on features, and
+Myerson's auction."""

@@ -1,19 +1,148 @@
-"""Predictors of an auction's top bid from its features (the paper's h).
+"""Models that predict an auction's top bid from its features: linear terms and boosted trees.
 
-A row's prediction does not depend on the rows beside it, down to the last bit, so that `apply`
-and a replay agree however they cut a file into batches. Polars takes the logarithms and powers, as
-numpy's last bit depends on the processor features in use, which the command line may change.
+A row's prediction does not depend on the other rows, down to the last bit, so `apply` and a replay
+agree however they cut a file into batches. Polars computes the logarithms and powers, because
+numpy's last bit depends on the processor.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, Ints
-from reservekit.market.policies.categories import level_codes
-from reservekit.market.policies.forest import Forest
+from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.market.policies.policy import Feature
+
+_TIME = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)"
+_RESPELLINGS = (
+    (r"^(-?\d+)\.0+$", "${1}"),
+    (_TIME + r"(?:\.0+|(\.\d*[1-9])0*)?(Z|[+-][\d:]+)?$", "${1} ${2}${3}${4}"),
+    (_TIME + r"(\.\d+)?(?:Z|\+00(?::?00)?)$", "${1} ${2}${3}Z"),
+    (_TIME + r"(\.\d+)?([+-]\d\d)(\d\d)$", "${1} ${2}${3}${4}:${5}"),
+)
+
+
+def as_levels(column: pl.Series) -> pl.Series:
+    """`1.0` is `1`. `1.10` is not `1.1`, nor `01` `1`: they may be versions or codes."""
+    cells = without_name(column)
+    texts = cells.unique()
+    levels = texts = texts.filter(texts.str.contains(r"^-?\d+[.-]"))
+    for pattern, spelling in _RESPELLINGS:
+        levels = levels.str.replace(pattern, spelling)
+    if levels.equals(texts):
+        return column
+    return cells.replace(texts, levels).alias(column.name)
+
+
+def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
+    """Each cell's place among the levels, or the number of levels if it is none of them."""
+    if levels.is_empty() or column.is_empty():
+        return np.zeros(len(column), np.int32)
+    codes, cells = (
+        pl.Series(np.arange(len(levels), dtype=np.int32)),
+        without_name(as_levels(column)),
+    )
+    return cells.replace_strict(levels, codes, default=len(levels)).cast(pl.Int32).to_numpy()
+
+
+MOST_LEAVES = 32
+_ALL_LEAVES = 2**MOST_LEAVES - 1
+_CELLS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A split on input number `input`, with leaves `first` to `last - 1` on its left.
+
+    A value goes left if it is at most `test`, or, where `test` lists codes, if it is among them.
+    """
+
+    input: int
+    test: float | tuple[int, ...]
+    missing_left: bool
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
+class Tree:
+    branches: tuple[Branch, ...]
+    leaves: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Lookup:
+    """`words[place, tree]`, for values up to each edge, above them all, and missing."""
+
+    edges: Floats
+    words: NDArray[np.uint32]
+
+    def places(self, values: Floats) -> Ints:
+        return np.where(np.isnan(values), len(self.edges) + 1, np.searchsorted(self.edges, values))
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    trees: tuple[Tree, ...]
+
+    def __call__(self, inputs: Sequence[Floats]) -> Floats:
+        """The sum of each row's leaves. NaN is missing, and a category is its whole-number code."""
+        count, width = len(inputs[0]), len(self.trees)
+        total = np.zeros(count)
+        if width == 0:
+            return total
+        places = [(each.words, each.places(inputs[at])) for at, each in self._lookups.items()]
+        leaves, before = self._leaves, np.arange(width) * MOST_LEAVES - 1
+        step = max(_CELLS_AT_ONCE // width, 1)
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            standing = np.full((rows.stop - start, width), _ALL_LEAVES, np.uint32)
+            for words, place in places:
+                standing &= words.take(place[rows], axis=0)
+            standing ^= standing - np.uint32(1)
+            total[rows] = leaves.take(before + np.bitwise_count(standing)).sum(axis=1)
+        return total
+
+    @cached_property
+    def _leaves(self) -> Floats:
+        padded = np.zeros((len(self.trees), MOST_LEAVES))
+        for row, tree in zip(padded, self.trees, strict=True):
+            row[: len(tree.leaves)] = tree.leaves
+        return padded.ravel()
+
+    @cached_property
+    def _lookups(self) -> dict[int, _Lookup]:
+        by_input: dict[int, list[tuple[int, Branch]]] = {}
+        for number, tree in enumerate(self.trees):
+            for branch in tree.branches:
+                by_input.setdefault(branch.input, []).append((number, branch))
+        return {at: _lookup(branches, len(self.trees)) for at, branches in by_input.items()}
+
+
+def _lookup(branches: list[tuple[int, Branch]], trees: int) -> _Lookup:
+    cuts: set[float] = set()
+    for _, branch in branches:
+        if isinstance(branch.test, tuple):
+            cuts.update(branch.test, (code - 1 for code in branch.test))
+        else:
+            cuts.add(branch.test)
+    edges = np.array(sorted(cuts), np.float64)
+    place = {cut: at for at, cut in enumerate(edges.tolist())}
+    words = np.full((len(edges) + 2, trees), _ALL_LEAVES, np.uint32)
+    for tree, branch in branches:
+        mask = np.uint32(_ALL_LEAVES ^ (2**branch.last - 2**branch.first))
+        if isinstance(branch.test, tuple):
+            words[np.delete(np.arange(len(edges) + 1), [place[c] for c in branch.test]), tree] &= (
+                mask
+            )
+        else:
+            words[place[branch.test] + 1 : -1, tree] &= mask
+        if not branch.missing_left:
+            words[-1, tree] &= mask
+    return _Lookup(edges, words)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from reservekit.core.reports.files import LevelsMet, UnseenShare
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY, Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.categories import as_levels
 from reservekit.market.policies.matching import NO_ROW, count_stars, match_rows, numbered_keys
 from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.predictors import as_levels
 
 _MOST_KEPT = 100_000
 _MOST_NAMED = 3

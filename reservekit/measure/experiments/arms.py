@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, tidy
+from reservekit.core.arrays import Floats, round_total
 from reservekit.core.reports.first_price import ArmRevenue
 from reservekit.core.reports.shared import Lift
 from reservekit.measure.day_effects import t_quantile
@@ -38,7 +38,9 @@ class ArmTotals:
 
     def section(self, arm: str, share: float) -> ArmRevenue:
         """The figures of a `pooled` total."""
-        auctions, revenue, sold, mean, low, high = (tidy(float(x)) for x in self.columns().values())
+        auctions, revenue, sold, mean, low, high = (
+            round_total(float(x)) for x in self.columns().values()
+        )
         return {
             "arm": arm,
             "share": share,
@@ -56,8 +58,11 @@ class ArmTotals:
         ratio = self._mean() / control._mean()
         variance = (self._variance() + ratio**2 * control._variance()) / control._mean() ** 2
         spread = max(self._half_width(variance), control._half_width(variance))
-        interval = tidy(max(ratio - 1 - spread, -1.0)), tidy(ratio - 1 + spread)
-        return {"lift": tidy(ratio - 1), "lift_ci95": interval if np.isfinite(spread) else None}
+        interval = round_total(max(ratio - 1 - spread, -1.0)), round_total(ratio - 1 + spread)
+        return {
+            "lift": round_total(ratio - 1),
+            "lift_ci95": interval if np.isfinite(spread) else None,
+        }
 
     def _mean(self) -> Any:
         return self.sums[3] / np.where(self.sums[1] > 0, self.sums[1], np.nan)

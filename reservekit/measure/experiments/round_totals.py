@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, sum_by, tidy
+from reservekit.core.arrays import Floats, Ints, round_total, sum_by
 from reservekit.core.reports.first_price import ArmRevenue
 from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import Auctions
@@ -145,4 +145,4 @@ def _interval(
     if freedom < 1:
         return None
     spread = t_quantile(0.975, freedom) * variance**0.5
-    return tidy(max(centre - spread, least)), tidy(centre + spread)
+    return round_total(max(centre - spread, least)), round_total(centre + spread)

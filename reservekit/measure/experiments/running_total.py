@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, tidy
+from reservekit.core.arrays import Floats, round_total
 from reservekit.core.reports.first_price import Cumulative
 from reservekit.core.reports.shared import Interval
 from reservekit.market.experiment import CONTROL, EARLIER
@@ -52,7 +52,7 @@ def cumulative(ledger: Ledger, in_doubt: bool) -> Cumulative | None:
     groups = int(np.count_nonzero(ledger.buckets[2:], axis=1).min())
     interval = sequence_interval(ledger.gain, ledger.baseline, ledger.buckets, ledger.scale, groups)
     return {
-        "lift": None if lift is None else tidy(lift),
+        "lift": None if lift is None else round_total(lift),
         "lift_ci95": interval,
         "gain": ledger.gain,
         "rounds": ledger.rounds,
@@ -69,7 +69,7 @@ def sequence_interval(
     lift = gain / baseline
     own = errors[0] - lift * errors[1]
     spread = _boundary(float(own @ own), scale, groups) / baseline
-    return tidy(max(lift - spread, -1.0)), tidy(lift + spread)
+    return round_total(max(lift - spread, -1.0)), round_total(lift + spread)
 
 
 def _boundary(variance: float, scale: float, groups: int) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.core.arrays import tidy
+from reservekit.core.arrays import round_total
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.market.track_record import MARKS, Record
 from reservekit.measure.day_effects import t_quantile
@@ -78,8 +78,8 @@ def lift_in(record: Record) -> Lift:
         error = float(np.linalg.norm(record.errors[0] - lift * record.errors[1])) / record.baseline
         reach = t_quantile(0.975, record.units - 1) * error
         low, high = ratio_bounds(np.array(lift), np.array(reach))
-        interval = tidy(float(low)), tidy(float(high))
-    return {"lift": tidy(lift), "lift_ci95": interval}
+        interval = round_total(float(low)), round_total(float(high))
+    return {"lift": round_total(lift), "lift_ci95": interval}
 
 
 def running_interval(periods: Sequence[Record]) -> Interval | None:

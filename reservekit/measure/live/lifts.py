@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, sum_by, tidy
+from reservekit.core.arrays import Flags, Floats, Ints, round_total, sum_by
 from reservekit.core.reports.shared import Lift
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -97,7 +97,7 @@ class Lifts:
         return np.where(self.testable, chance, 1.0)
 
     def section(self, group: int = 0) -> Lift:
-        lift, low, high = (tidy(float(each[group])) for each in (self.lift, *self.bounds))
+        lift, low, high = (round_total(float(each[group])) for each in (self.lift, *self.bounds))
         return {
             "lift": lift if np.isfinite(lift) else None,
             "lift_ci95": (low, high) if np.isfinite([low, high]).all() else None,

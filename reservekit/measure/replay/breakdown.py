@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed, sums_by_code
+from reservekit.core.arrays import Floats, Ints, round_sig, sums_by_code
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
@@ -78,10 +78,10 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
 
 def _rows(names: Names, level: str, sums: _Sums) -> pl.DataFrame:
     segment, bidder = names.unpair(sums.codes)
-    total = dict(zip(_SUMS, map(as_typed, sums.values), strict=True))
+    total = dict(zip(_SUMS, map(round_sig, sums.values), strict=True))
 
     def ratio(above: Floats, below: Floats) -> Floats:
-        return as_typed(above / np.where(below > 0, below, np.nan))
+        return round_sig(above / np.where(below > 0, below, np.nan))
 
     frame = names.frame(
         segment if "segment" in level else np.full(len(segment), UNNAMED),
@@ -90,7 +90,7 @@ def _rows(names: Names, level: str, sums: _Sums) -> pl.DataFrame:
         auctions=total["auctions"].astype(np.int64),
         baseline=total["baseline"],
         optimized=total["optimized"],
-        lift=ratio(as_typed(total["optimized"] - total["baseline"]), total["baseline"]),
+        lift=ratio(round_sig(total["optimized"] - total["baseline"]), total["baseline"]),
         sell_through=np.minimum(ratio(total["sold"], total["weight"]), 1.0),
         welfare=total["welfare"],
         fallback_share=ratio(total["fallback"], total["weight"]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, as_typed, sum_by, tidy
+from reservekit.core.arrays import Floats, round_sig, round_total, sum_by
 from reservekit.core.reports.shared import Lift, Replay
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -72,7 +72,7 @@ class Score:
 
     @property
     def gain(self) -> float:
-        return tidy(self.policy.revenue - self.baseline.revenue)
+        return round_total(self.policy.revenue - self.baseline.revenue)
 
     @property
     def lift(self) -> float | None:
@@ -155,7 +155,7 @@ class Score:
         }
 
     def share(self, weight: float) -> float:
-        return min(tidy(weight / self.weight), 1.0) if self.weight > 0 else 0.0
+        return min(round_total(weight / self.weight), 1.0) if self.weight > 0 else 0.0
 
 
 def score(
@@ -185,10 +185,10 @@ def score(
     plain, octaves, units, days = np.split(
         log.total(measure), np.cumsum([17, OCTAVES, 3 * buckets])
     )
-    sums = [tidy(total) for total in plain]
+    sums = [round_total(total) for total in plain]
     if abs(sums[2]) < _NOISE * math.sqrt(sums[6]):  # Under random floors, prices may cancel.
         sums[2] = 0.0
-    units, days = (as_typed(each, 12).reshape(3, -1) for each in (units, days))
+    units, days = (round_sig(each, 12).reshape(3, -1) for each in (units, days))
     auctions, before = int(sums[0]), Totals(*sums[2:8])
     return Score(
         auctions=auctions,
@@ -199,7 +199,9 @@ def score(
         losses=int(sums[16]),
         units=units[:, units[0] > 0] if buckets else None,
         days=(days.reshape(3, len(calendar), -1),) if calendar else (),
-        unseen=tidy(unseen_share(octaves, before.revenue)) if before.is_heavy(auctions) else 0.0,
+        unseen=round_total(unseen_share(octaves, before.revenue))
+        if before.is_heavy(auctions)
+        else 0.0,
     )
 
 

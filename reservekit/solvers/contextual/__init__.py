@@ -1,2 +1,2 @@
-"""Reserves from auction features (Muñoz Medina and Vassilvitskii, 2017).
-Auctions with features enter, and a predictor with its pricing leaves."""
+"""Reserves set for each auction from its features, by way of a prediction of its top bid (Muñoz
+Medina and Vassilvitskii, 2017)."""

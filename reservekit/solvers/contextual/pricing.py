@@ -1,27 +1,35 @@
-"""The best line for each cluster of predictions, within the guardrails.
+"""For each cluster of predictions, finds the best reserve as a linear function of the prediction.
 
 Each shape of line has one free number x, and gives auction i the reserve base[i] + x * gain[i].
-Moving its bids to (bid - base) / gain makes that the shared sweep, so x is exact. An auction's
-window enters as its bids do: the lower limit acts as a rival's bid, and a top bid over the upper
-limit always sells.
+Replacing bids by (bid - base) / gain turns the choice of x into the exact sweep. An auction's lower
+limit acts as a rival's bid, and a top bid over its upper limit always sells.
 
-On a tick or ladder, a flat reserve is exact. A sloped line is raised to the next allowed price;
-the sweep knows exactly what then sells, and takes the price as the line's own.
+On a tick or ladder, a flat reserve is exact. A sloped line is raised to the next allowed price; the
+sweep knows exactly what then sells, but takes the line's own value as the price.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, order_by, order_of, run_numbers, run_starts
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    order_by,
+    order_of,
+    run_numbers,
+    run_starts,
+    sum_by,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.contextual import Pricing
 from reservekit.market.rules import Outcome, second_price
-from reservekit.solvers.shared.sell_through import best_selling
-from reservekit.solvers.shared.sweep import Sweep, Terms, sweep
+from reservekit.solvers.sweep import Sweep, Terms, best_with_sales, sweep
 
 Shape = float | None
 """A fixed slope with a free intercept or, for None, a free slope through the origin."""
@@ -88,7 +96,7 @@ class Pricer:
         if share_sold > 0:
             weight = self.market.weight * fitted
             certain = auctions.top >= np.maximum(self.market.window.high, auctions.floor)
-            found = best_selling(swept, share_sold * weight.sum() - weight[certain].sum())
+            found = best_with_sales(swept, share_sold * weight.sum() - weight[certain].sum())
             chosen = swept.starts if found is None else found[0]
 
         # Rounding must not lift a line over the bid that set it, so sloped ones start a hair low.
@@ -195,3 +203,49 @@ def _side_by_side(sweeps: Sequence[Sweep]) -> tuple[Sweep, Ints]:
         sales=np.concatenate(sales)[order] if sales else None,
     )
     return merged, origin[order]
+
+
+_STANDARD_ERRORS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """`blind` predictions are out of fold, and `served` ones are the saved predictor's."""
+
+    market: Market
+    blind: Floats
+    served: Floats
+    shapes: Sequence[Shape]
+
+    @cached_property
+    def _pricer(self) -> Pricer:
+        return Pricer(self.market, np.maximum(self.blind, self.served))
+
+    def given_to(self, pricing: Pricing, share_sold: float) -> Pricing:
+        """With the second line where it sells more and clearly earns more. Else `pricing` itself.
+
+        A predictor's fit to its own auctions favours high reserves, so it may only add sales.
+        """
+        if np.array_equal(self.blind, self.served, equal_nan=True):
+            return pricing
+        market, count = self.market, len(pricing.slopes)
+        lines = self._pricer.price(pricing.edges, self.shapes, pricing.fallback, share_sold)
+        safe, cluster = shrunk(lines, market), pricing.cluster_of(self.served)
+        before, after = (market.outcome(each, self.served) for each in (pricing, safe))
+        value = market.spec.seller_value
+        gain = (after.revenue(value) - before.revenue(value)) * market.weight
+        sales = (after.sold.astype(float) - before.sold) * market.weight
+        gains, squares, more_sales = (
+            sum_by(cluster, each, count + 1)[:count] for each in (gain, gain**2, sales)
+        )
+        sells_more = more_sales > 0
+        clear = sells_more & (gains > _STANDARD_ERRORS * np.sqrt(squares))
+        if gains[sells_more].sum() > _STANDARD_ERRORS * np.sqrt(squares[sells_more].sum()):
+            clear = sells_more & (gains > 0)
+        if not clear.any():
+            return pricing
+        return replace(
+            pricing,
+            slopes=np.where(clear, safe.slopes, pricing.slopes),
+            intercepts=np.where(clear, safe.intercepts, pricing.intercepts),
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
 from reservekit.core.reports.features import (
     Accuracy,
     ChosenPredictor,
@@ -17,8 +17,8 @@ from reservekit.core.reports.features import (
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing
 from reservekit.market.rules import second_price
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
-from reservekit.solvers.contextual.predictors.training import FOLDS, Candidate, spread_over
 from reservekit.solvers.contextual.pricing import Market
+from reservekit.solvers.contextual.training import FOLDS, Candidate, even_sample
 
 MOST_POINTS = 2_000
 
@@ -30,7 +30,7 @@ def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.Da
     outcome = market.outcome(pricing, prediction)
 
     def total(values: Any) -> Floats:
-        return as_typed(sum_by(cluster, values * auctions.weight, count + 1))
+        return round_sig(sum_by(cluster, values * auctions.weight, count + 1))
 
     known = prediction[~np.isnan(prediction)]
     span = np.concatenate([known, pricing.edges]) if len(known) else np.full(1, np.nan)
@@ -48,7 +48,7 @@ def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.Da
             "auctions": np.bincount(cluster, minlength=count + 1),
             "baseline": total(second_price(auctions, value).revenue(value)),
             "revenue": total(outcome.revenue(value)),
-            "sell_through": as_typed(total(outcome.sold) / np.where(weight > 0, weight, np.nan)),
+            "sell_through": round_sig(total(outcome.sold) / np.where(weight > 0, weight, np.nan)),
         }
     ).fill_nan(None)
     return table if len(known) < len(prediction) else table.head(count)
@@ -155,7 +155,7 @@ def chart_frames(
     market: Market, trials: Sequence[Trial], chosen: Trial, pricing: Pricing
 ) -> dict[str, pl.DataFrame]:
     """`validation` and `predictions`, as `cluster_reserves` describes them."""
-    rows = spread_over(np.flatnonzero(market.weight > 0), MOST_POINTS)
+    rows = even_sample(np.flatnonzero(market.weight > 0), MOST_POINTS)
     part, prediction = market.take(rows), chosen.candidate.prediction[rows]
     points = {
         "prediction": prediction,

@@ -24,7 +24,7 @@ _LEAST_DISTINCT = 20
 _SAME_ORDER = 0.9995
 
 
-def wild_bids(top: Floats, prediction: Floats | None = None) -> Flags:
+def outlier_bids(top: Floats, prediction: Floats | None = None) -> Flags:
     """Top bids over ten times the sixth highest among their peers, so at most five of those.
 
     The peers are the whole log or, given a prediction, each band of auctions with a like one.
@@ -42,7 +42,7 @@ def wild_bids(top: Floats, prediction: Floats | None = None) -> Flags:
     return wild
 
 
-def wild_notice(auctions: Auctions, wild: Flags) -> Notice | None:
+def outlier_notice(auctions: Auctions, wild: Flags) -> Notice | None:
     if not wild.any():
         return None
     worst, others = int(np.argmax(auctions.top * wild)), int(wild.sum()) - 1

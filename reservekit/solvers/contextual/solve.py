@@ -1,4 +1,4 @@
-"""Reserves from features: predict the top bid, cluster the predictions, price each cluster.
+"""Fits reserves from features: predict the top bid, cluster the predictions, price each cluster.
 
 Everything is chosen by cross-validation inside the log that the solver is given.
 """
@@ -14,32 +14,34 @@ from reservekit.core.errors import UsageError
 from reservekit.core.progress import announce
 from reservekit.core.reports.features import FeatureSections
 from reservekit.core.warnings import Code, Notice
+from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.contextual import ContextualPolicy, Pricing
+from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
+from reservekit.market.policies.matching import match_rows, widened
+from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.contextual import report
-from reservekit.solvers.contextual.bounds import allowed_reserves
 from reservekit.solvers.contextual.choice import (
     Trial,
     Validation,
     beats_the_mean,
+    best_partitions,
     best_trial,
     clearly_better,
 )
-from reservekit.solvers.contextual.clusters import best_partitions
-from reservekit.solvers.contextual.margin import Margin
-from reservekit.solvers.contextual.options import RecipeOptions
-from reservekit.solvers.contextual.predictors.dc_training import dc_on_features, dc_on_prediction
-from reservekit.solvers.contextual.predictors.training import (
+from reservekit.solvers.contextual.dc import dc_on_features, dc_on_prediction
+from reservekit.solvers.contextual.pricing import Margin, Market, Pricer, shrunk, single_pricing
+from reservekit.solvers.contextual.screening import leakage_notices, outlier_bids, outlier_notice
+from reservekit.solvers.contextual.training import (
     FOLDS,
     Candidate,
     Trainer,
     given_candidate,
 )
-from reservekit.solvers.contextual.pricing import Market, Pricer, shrunk, single_pricing
-from reservekit.solvers.contextual.screening import leakage_notices, wild_bids, wild_notice
-from reservekit.solvers.shared.fallback_rows import cannot_sell
+from reservekit.solvers.guardrails import held_to_minimums
+from reservekit.solvers.options import RecipeOptions
+from reservekit.solvers.tiers import cannot_sell
 
 METHODS = ("ric", "offset", "lines", "dc")
 LEAST_FOR_TREES = 1_000
@@ -63,10 +65,10 @@ def solve_contextual(
     window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
     fold = auctions.part(spec.seed, "features", FOLDS)
 
-    wild = wild_bids(auctions.top)
+    wild = outlier_bids(auctions.top)
     market = Market(auctions, window, auctions.weight * ~wild, spec)
     predictors, dc, trouble = _candidates(recipe, Trainer(market, features, fold))
-    wild |= wild_bids(auctions.top, _closest(market, predictors).prediction)
+    wild |= outlier_bids(auctions.top, _closest(market, predictors).prediction)
     market = replace(market, weight=auctions.weight * ~wild)
 
     announce("Choosing the method")
@@ -93,7 +95,7 @@ def solve_contextual(
         "separation": report.separation_section(market, chosen, pricing, served, lowered),
         "validation": report.validation_section(validation, trials, predictors),
     }
-    notices = [trouble, wild_notice(auctions, wild), *leakage_notices(auctions, features)]
+    notices = [trouble, outlier_notice(auctions, wild), *leakage_notices(auctions, features)]
     if chosen.method == "single":
         notices.append(_single_notice(bool(useful)))
     notices.append(_fewer_clusters(recipe, chosen, pricing))
@@ -198,3 +200,35 @@ def _fewer_clusters(recipe: RecipeOptions, chosen: Trial, pricing: Pricing) -> N
     if chosen.method not in ("ric", "lines"):
         reason = f"validation chose the method {chosen.method!r}. --method ric or lines keeps them"
     return Notice(Code.FEWER_CLUSTERS, f"Made {count} of the {recipe.clusters} clusters: {reason}.")
+
+
+def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
+    """A row for each segment, each key of the previous table, and the whole log."""
+    names, limits = log.names, spec.limits
+    segments = np.flatnonzero(log.segment_sizes > 0) if names.by else np.zeros(0, np.int64)
+    segments = np.append(segments[names.may_have_row(segments)], UNNAMED)
+    keys, floors = pl.DataFrame(names.keys(segments)), log.lowest_floors[segments]
+    previous = limits.previous if limits.max_change is not None else None
+    if previous is not None and previous.needs.by:
+        # The previous table's order of columns decides which of its rows wins, so it is kept.
+        order = list(dict.fromkeys([*previous.needs.by, *names.by]))
+        old = widened(previous.key_frame, order)
+        keys = pl.concat([pl.DataFrame([keys.get_column(key) for key in order]), old])
+        plain = pl.DataFrame({str(at): column for at, column in enumerate(keys)})
+        first = plain.to_struct().is_first_distinct()
+        floors = np.append(floors, np.full(old.height, floors[-1]))[first.to_numpy()]
+        keys = keys.filter(first)
+    before = limits.previous_for(keys.get_columns(), len(floors))
+    window = limits.window(spec.seller_value, floors, before)
+    if limits.minimums is not None:
+        keys, window = _above(limits.minimums, keys, window)
+    if (window.low == window.low[0]).all() and (window.high == window.high[0]).all():
+        return Bounds(pl.DataFrame(), Window(window.low[:1], window.high[:1]))
+    return Bounds(keys, window)
+
+
+def _above(least: ReserveTable, keys: pl.DataFrame, window: Window) -> tuple[pl.DataFrame, Window]:
+    lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
+    held = held_to_minimums(lows, least)
+    high = window.high[match_rows(keys, held.key_frame, held.frame.height)]
+    return held.key_frame, Window(held.reserves, np.maximum(high, held.reserves))

@@ -1,2 +1,2 @@
-"""Eager reserves. A log with every bid enters.
-Good reserves leave, with a proof of how much any others could earn."""
+"""Eager reserves, which remove each bid under its bidder's reserve before the winner is chosen, and
+an upper bound on what such reserves can earn."""

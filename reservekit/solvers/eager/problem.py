@@ -1,7 +1,7 @@
-"""The eager problem in numbers: one reserve for each row, and what a vector of them earns.
+"""The choice of eager reserves as an optimisation over a vector with one reserve per row.
 
-A row is a bidder in a segment; the unnamed bids of a segment share one. Segments share no auction
-and no row, so every search here runs on all of them at once and chooses for each apart.
+A row is a bidder in a segment; the unnamed bids of a segment share one row. Segments are
+independent, so every search runs on all of them at once and chooses for each separately.
 """
 
 from dataclasses import dataclass, replace
@@ -9,12 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, factorize, order_by, price_codes, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
 from reservekit.market.rules import eager
-from reservekit.solvers.shared.sell_through import best_selling
-from reservekit.solvers.shared.sweep import TOLERANCE, Sweep
+from reservekit.solvers.sweep import TOLERANCE, Sweep, Terms, best_with_sales
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +189,7 @@ class Candidates:
             np.take_along_axis(each, order, 0).T.ravel() for each in (height, self.gain, self.sales)
         )
         swept = Sweep(starts, heights, gain, sales)
-        found = best_selling(swept, required_sales)
+        found = best_with_sales(swept, required_sales)
         return self._picked(problem, order.T.ravel()[starts if found is None else found[0]][None])
 
     def _picked(self, problem: Problem, choice: Ints) -> "Candidates":
@@ -199,3 +198,48 @@ class Candidates:
             np.take_along_axis(self.gain, choice, 0),
             np.take_along_axis(self.sales, choice, 0),
         )
+
+
+def hinge_terms(
+    row: Ints,
+    bid: Floats,
+    weight: Floats,
+    bend: Floats,
+    level: Floats,
+    sales: Floats | None = None,
+) -> Terms:
+    """The sweep's terms for bids that are each worth, at a reserve r <= bid,
+
+        weight * (level + max(0, r - bend))
+
+    and that sell a weight of `sales` when they clear.
+    """
+    terms = bid_terms(row, bid, weight, bend, level, sales)
+    order = order_by(terms.group, price_codes(terms.price))
+    sold = None if terms.sales is None else terms.sales[order]
+    columns = (terms.group[order], terms.price[order], terms.slope[order], terms.constant[order])
+    return Terms(*columns, sold)
+
+
+def bid_terms(
+    row: Ints,
+    bid: Floats,
+    weight: Floats,
+    bend: Floats,
+    level: Floats,
+    sales: Floats | None = None,
+) -> Terms:
+    """`hinge_terms`, in no order."""
+    bends = bend < bid
+    flat = ~bends & ((level > 0) if sales is None else (level > 0) | (sales > 0))
+    rising, plain = np.flatnonzero(bends), np.flatnonzero(flat)
+    slope, corner = weight[rising], bend[rising]
+    constant = [slope * (level[rising] - corner), weight[plain] * level[plain], slope * corner]
+    sold = [] if sales is None else [sales[rising], sales[plain], np.zeros(len(rising))]
+    return Terms(
+        np.concatenate([row[rising], row[plain], row[rising]]),
+        np.concatenate([bid[rising], bid[plain], corner]),
+        np.concatenate([slope, np.zeros(len(plain)), -slope]),
+        np.concatenate(constant),
+        np.concatenate(sold) if sold else None,
+    )

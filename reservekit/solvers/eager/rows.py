@@ -1,7 +1,7 @@
-"""Between reserve tables and vectors of reserves.
+"""Converts between eager reserve tables and vectors of reserves, and fits the simple baselines.
 
-The `*` rows hold single reserves and take no part in the search. Unnamed bidders, and bidders
-with fewer than `min_auctions` bids, meet them.
+The `*` rows hold single reserves and are not searched. They apply to unnamed bidders, and to
+bidders with fewer than `min_auctions` bids.
 """
 
 from dataclasses import dataclass, replace
@@ -13,15 +13,16 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints, factorize
 from reservekit.core.errors import GuardrailError
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import FitSpec
+from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.shared.fallback_rows import cannot_sell, segment_tiers, solve_tiers
-from reservekit.solvers.shared.minimums import held_to_minimums
-from reservekit.solvers.single import tally_segments
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem, hinge_terms
+from reservekit.solvers.exact import solve_lazy, solve_monopoly, tally_segments
+from reservekit.solvers.guardrails import held_to_minimums
+from reservekit.solvers.sweep import best_reserves
+from reservekit.solvers.tiers import cannot_sell, segment_tiers, solve_tiers
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ class TableRows:
         return held_to_minimums(table, self.spec.limits.minimums)
 
 
-def pose(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
+def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
     """The problem that auctions in canonical order set, and what the guardrails allow.
 
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
@@ -125,3 +126,38 @@ def pose(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed
         if not required or allowed.sells_enough(Candidates.of(problem, allowed.window.low).sales):
             return rows, problem, allowed
     raise cannot_sell(spec.limits.min_sell_through)
+
+
+def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, Candidates]:
+    """Each baseline within the guardrails. `zero` is the lowest reserves that they allow."""
+    zero = Candidates.of(problem, allowed.window.low)
+
+    def or_zero(candidate: Candidates) -> Candidates:
+        return Candidates.join(zero, candidate).best(problem, allowed.required_sales)
+
+    def guarded(reserves: Floats) -> Candidates:
+        candidate = Candidates.of(problem, allowed.nearest(reserves))
+        return candidate if allowed.sells_enough(candidate.sales) else or_zero(candidate)
+
+    return {
+        "zero": zero,
+        "single": guarded(rows.read(rows.singles.fitted)),
+        "monopoly": guarded(_fitted(rows, solve_monopoly)),
+        "lazy": guarded(_fitted(rows, solve_lazy)),
+        "greedy": or_zero(Candidates.of(problem, _greedy(problem, allowed))),
+    }
+
+
+def _fitted(rows: TableRows, solver: Solver[Fit[ReserveTable]]) -> Floats:
+    spec = replace(rows.spec, limits=replace(rows.spec.limits, shrink=1.0))
+    try:
+        return rows.read(ReserveTable(solver(rows.log, spec).table, "eager"))
+    except GuardrailError:
+        # Lazy reserves cannot pass an item to the second bidder, so they may sell too little.
+        return rows.window.low
+
+
+def _greedy(problem: Problem, allowed: Allowed) -> Floats:
+    top, second, weight = problem.start[:-1], problem.second, problem.auctions.weight
+    terms = hinge_terms(problem.row[top], problem.price[top], weight, second, np.zeros(len(top)))
+    return best_reserves(terms, allowed.window, allowed.limits)[0]

@@ -1,26 +1,23 @@
 """The search for eager reserves on auctions that are all in memory."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, generator, tidy
+from reservekit.core.arrays import Floats, generator, round_total
 from reservekit.core.reports.fitting import EagerMethods, FitSections, Rounding
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.fit import Fit
 from reservekit.market.policies.table import ReserveTable
-from reservekit.solvers.eager.baselines import baselines
-from reservekit.solvers.eager.bounds.certificate import Certificate, proven_gain
-from reservekit.solvers.eager.bounds.dual import descend
-from reservekit.solvers.eager.bounds.lp import count_variables, solve_lp
+from reservekit.solvers.eager.bound import Certificate, descend, proven_gain
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery
-from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.eager.lp import count_variables, solve_lp
 from reservekit.solvers.eager.polish import polish
 from reservekit.solvers.eager.problem import Allowed, Candidates, Problem
-from reservekit.solvers.eager.rows import TableRows
-from reservekit.solvers.eager.sell_through import proven_gain_selling, selling_enough
+from reservekit.solvers.eager.rows import TableRows, baselines
+from reservekit.solvers.options import SearchOptions
 
 MEMORY_OVERHEAD = 16.0
 """The search's peak memory, as a multiple of the auctions' own size."""
@@ -180,10 +177,58 @@ class EagerSearch:
                 most = min(
                     most, proven_gain_selling(problem, self.allowed, self.premium, self.clock)
                 )
-            sections["guardrails"] = {"sell_through_gap": tidy(max(most - best.gain.sum(), 0.0))}
+            sections["guardrails"] = {
+                "sell_through_gap": round_total(max(most - best.gain.sum(), 0.0))
+            }
         notices, most = tuple(self.notices), self._revenue(bound.sum())
         return EagerFit(table, table.frame, sections, notices, upper_bound=most, methods=methods)
 
     def _revenue(self, gain: float) -> float:
         """To the digits of a replay's."""
-        return tidy(float(gain) + self.worth_unsold)
+        return round_total(float(gain) + self.worth_unsold)
+
+
+_TRIALS = 10
+
+
+def selling_enough(
+    problem: Problem, allowed: Allowed, safe: Candidates, best: Candidates, clock: Clock
+) -> tuple[Candidates, float]:
+    """Reserves that sell enough, and the premium at which they were found.
+
+    `best` ignores the limit, and `safe` meets it. The answer earns at least what `safe` does.
+    """
+    unlimited = replace(allowed, required_sales=0.0)
+    tried = [Candidates.of(problem, allowed.window.low), safe, best]
+    too_low, enough = 0.0, None
+    premium = float(best.gain.sum() / problem.auctions.weight.sum()) / 2
+    premium = premium or float(problem.price.mean())
+    for _ in range(_TRIALS):
+        reserves = polish(_at_premium(problem, premium), unlimited, tried[-1].reserves[0], clock)
+        tried.append(Candidates.of(problem, reserves))
+        if allowed.sells_enough(tried[-1].sales):
+            enough = premium
+        else:
+            too_low = premium
+        premium = 4 * too_low if enough is None else (too_low + enough) / 2
+        if clock.stops("polish"):
+            break
+
+    def polished(start: Floats) -> Candidates:
+        return Candidates.of(problem, polish(problem, allowed, start, clock))
+
+    mixed = Candidates.join(*tried).best(problem, allowed.required_sales)
+    answers = [polished(start.reserves[0]) for start in (mixed, safe)]
+    return max(answers, key=lambda answer: answer.gain.sum()), enough or too_low
+
+
+def proven_gain_selling(problem: Problem, allowed: Allowed, premium: float, clock: Clock) -> float:
+    """A gain that no reserves pass while they sell enough."""
+    rewarded = _at_premium(problem, premium)
+    certificates = (Certificate.of_second_bids(rewarded), descend(rewarded, clock)[0])
+    most = min(float(proven_gain(rewarded, each).sum()) for each in certificates)
+    return most - premium * allowed.required_sales
+
+
+def _at_premium(problem: Problem, premium: float) -> Problem:
+    return replace(problem, unsold_value=problem.unsold_value - premium)

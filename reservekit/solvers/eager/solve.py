@@ -11,14 +11,14 @@ from reservekit.core.arrays import Ints
 from reservekit.core.errors import MemoryLimitError, UsageError
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
-from reservekit.solvers.eager.bounds.lp import count_variables
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, price_grid
-from reservekit.solvers.eager.large.solve import solve_in_parts
-from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.eager.lp import count_variables
+from reservekit.solvers.eager.out_of_core import solve_in_parts
 from reservekit.solvers.eager.problem import Allowed, Problem
-from reservekit.solvers.eager.rows import pose
+from reservekit.solvers.eager.rows import build_problem
 from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSearch
+from reservekit.solvers.options import SearchOptions
 
 _DEFAULTS = SearchOptions()
 _LP_BYTES_A_VARIABLE = 3_000
@@ -51,7 +51,7 @@ def solve_eager(
             raise
         return solve_in_parts(log, spec, options, certify, clock)
     worth_unsold = spec.seller_value * float(auctions.weight.sum())
-    rows, problem, allowed = pose(auctions, spec)
+    rows, problem, allowed = build_problem(auctions, spec)
     grid = _lp_grid(log, problem, allowed, options)
     search = EagerSearch(rows, problem, allowed, options, clock, worth_unsold)
     search.propose(grid, certify)

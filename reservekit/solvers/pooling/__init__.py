@@ -1,2 +1,2 @@
-"""Auctions in thin segments enter.
-Tables leave whose rows have borrowed a price level and a curve of revenue from their parents."""
+"""Pooled reserve tables, in which a segment with few auctions borrows its price level and its
+revenue curve from broader segments."""

@@ -12,9 +12,16 @@ from numpy.typing import NDArray
 
 from reservekit.core.arrays import Floats, Ints, order_by, run_starts, sum_by
 from reservekit.market.limits import Window
-from reservekit.solvers.pooling.family import Generation
-from reservekit.solvers.pooling.grid import PriceGrid
-from reservekit.solvers.pooling.steps import CONSTANT, COUNT, SALES, SLOPE, WEIGHT, Steps
+from reservekit.solvers.pooling.hierarchy import RowLayer
+from reservekit.solvers.pooling.sums import (
+    CONSTANT,
+    COUNT,
+    SALES,
+    SLOPE,
+    WEIGHT,
+    CellSums,
+    PriceGrid,
+)
 
 Matrix = NDArray[np.float32]
 
@@ -48,7 +55,7 @@ class RowCurves:
 
     @staticmethod
     def of(
-        steps: Steps, level: Ints, table: Generation, grid: PriceGrid, with_sales: bool
+        steps: CellSums, level: Ints, table: RowLayer, grid: PriceGrid, with_sales: bool
     ) -> "RowCurves":
         """`level` has a cell for each row. The steps are numbered by row."""
         rows, relative = len(level), steps.cell - level[steps.row]

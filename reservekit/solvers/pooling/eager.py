@@ -20,15 +20,13 @@ from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.leaders import leaders_without, seat_leaders
-from reservekit.solvers.eager.options import SearchOptions
+from reservekit.solvers.eager.polish import fill_top_three, top_two_without
 from reservekit.solvers.eager.solve import solve_eager
-from reservekit.solvers.pooling.borrowing import best_borrowing
-from reservekit.solvers.pooling.pool import PooledLog
-from reservekit.solvers.pooling.solve import pool_of_winners, pooled_fit
-from reservekit.solvers.pooling.steps import Offers, OfferSource
+from reservekit.solvers.options import SearchOptions
+from reservekit.solvers.pooling.pool import PooledLog, best_borrowing
+from reservekit.solvers.pooling.solve import exact_if_ample, pool_of_winners, pooled_fit
+from reservekit.solvers.pooling.sums import Offers, OfferSource
 from reservekit.solvers.pooling.table import PooledTables
-from reservekit.solvers.pooling.unpooled import unpooled
 
 Reserves = Callable[[Ints, Ints], Floats]
 """The reserve of each segment and bidder."""
@@ -51,7 +49,9 @@ def pool_eager(
     """
     clock = clock or Clock.after(None)
     can_search = log.random_floors is None  # The search cannot see past random floors.
-    if can_search and (exact := unpooled(log, spec, search, lambda batch: batch.all_bids.bidder)):
+    if can_search and (
+        exact := exact_if_ample(log, spec, search, lambda batch: batch.all_bids.bidder)
+    ):
         return exact
     free = replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
     start = pool_of_winners(log, free, by_bidder=False, judge=False)
@@ -114,8 +114,8 @@ def _eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> O
     floor, none = batch.floor[auction], len(auction)
     hurdle = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)
     leaders = np.full((len(batch), 3), none)
-    seat_leaders(leaders, auction, np.flatnonzero(bids.price >= hurdle))
-    winner, runner_up = leaders_without(leaders, np.arange(none), auction)
+    fill_top_three(leaders, auction, np.flatnonzero(bids.price >= hurdle))
+    winner, runner_up = top_two_without(leaders, np.arange(none), auction)
     price, hurdle, alone = np.append(bids.price, 0.0), np.append(hurdle, 0.0), winner == none
     otherwise = np.where(alone, seller_value, np.maximum(hurdle[winner], price[runner_up]))
     # A bid under the price to be paid without it changes nothing.

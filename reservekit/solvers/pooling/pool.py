@@ -1,4 +1,4 @@
-"""A log made ready for pooling: its sums, its rows and their limits."""
+"""Prepares a log for pooling, and cross-validates how much each row borrows from its parent."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,19 +7,22 @@ from functools import cached_property, partial
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, factorize, sum_by
+from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FOLDS, FitSpec, fold_of
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.solvers.pooling.curves import MOST_COLUMNS, RowCurves
-from reservekit.solvers.pooling.family import Family, Generation
-from reservekit.solvers.pooling.grid import PriceGrid
-from reservekit.solvers.pooling.levels import PriceLevels, price_levels
-from reservekit.solvers.pooling.steps import (
+from reservekit.solvers.pooling.hierarchy import PriceLevels, RowHierarchy, RowLayer, price_levels
+from reservekit.solvers.pooling.sums import (
+    CONSTANT,
     COUNT,
+    SALES,
+    SLOPE,
+    CellSums,
     OfferSource,
-    Steps,
-    count_steps,
+    PriceGrid,
+    sum_by_cell,
 )
 
 _ENOUGH_TO_JUDGE = 30_000
@@ -36,8 +39,8 @@ class PooledLog:
     spec: FitSpec
     source: OfferSource
     grid: PriceGrid
-    family: Family
-    steps: Steps
+    family: RowHierarchy
+    steps: CellSums
     folds: int
 
     @staticmethod
@@ -46,9 +49,11 @@ class PooledLog:
     ) -> "PooledLog":
         """One fold of a large log is enough to `judge` on, and takes less memory."""
         folds = min(math.ceil(FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), FOLDS) * judge
-        steps = count_steps(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
+        steps = sum_by_cell(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
         segments = np.flatnonzero(log.segment_sizes)
-        family = Family.of(log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder)
+        family = RowHierarchy.of(
+            log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder
+        )
         log.require_memory(_BYTES_A_CURVE * len(family.pairs), "pooling this many rows")
         steps = replace(steps, row=np.searchsorted(family.pairs, steps.row))
         return PooledLog(log, spec, source, grid, family, steps, folds)
@@ -59,14 +64,14 @@ class PooledLog:
         return replace(self, family=self.family.only(seen), steps=replace(self.steps, row=row))
 
     @cached_property
-    def generations(self) -> list[Generation]:
+    def generations(self) -> list[RowLayer]:
         return self.family.generations()
 
     @cached_property
     def levels(self) -> PriceLevels:
         return price_levels(self.family, self.steps, self.grid)
 
-    def curves(self, rows: Generation, scaled: bool, with_sales: bool) -> RowCurves:
+    def curves(self, rows: RowLayer, scaled: bool, with_sales: bool) -> RowCurves:
         """A fallback is for segments not yet seen, so no one segment may speak loudly in it."""
         steps = self.steps
         if rows.depth < len(self.family.values):
@@ -75,13 +80,13 @@ class PooledLog:
         return self.curves_from(rows, steps, self.levels, scaled, with_sales)
 
     def curves_from(
-        self, rows: Generation, steps: Steps, levels: PriceLevels, scaled: bool, with_sales: bool
+        self, rows: RowLayer, steps: CellSums, levels: PriceLevels, scaled: bool, with_sales: bool
     ) -> RowCurves:
         level = levels.of(rows) if scaled else np.full(len(rows), round(levels.by_depth[0][0]))
         steps = replace(steps, row=rows.of_pair[steps.row])
         return RowCurves.of(steps, level, rows, self.grid, with_sales)
 
-    def evidence(self, rows: Generation) -> Ints:
+    def evidence(self, rows: RowLayer) -> Ints:
         """Each row's auctions or, for a bidder, its offers."""
         if rows.by_bidder:
             counts = sum_by(rows.of_pair[self.steps.row], self.steps.sums[COUNT], len(rows))
@@ -90,11 +95,11 @@ class PooledLog:
             counts = sum_by(rows.of_pair, sizes, len(rows))
         return np.rint(counts).astype(np.int64)
 
-    def unsold(self, rows: Generation) -> Floats:
+    def unsold(self, rows: RowLayer) -> Floats:
         values = self.source.unsold[self.family.segment]
         return sum_by(rows.of_pair, values, len(rows)) / np.bincount(rows.of_pair)
 
-    def window(self, rows: Generation) -> Window:
+    def window(self, rows: RowLayer) -> Window:
         """A row may go as low as any of its segments may."""
         log, segment, floors = self.log, self.family.segment, np.full(len(rows), np.inf)
         lowest = self._lowest_floors[segment]
@@ -117,3 +122,62 @@ class PooledLog:
 
 def _fold(seed: int, folds: int, batch: Auctions) -> Ints:
     return np.minimum(fold_of(seed, batch), folds)
+
+
+_STRENGTHS = (10_000, 1_000, 300, 100, 30, 5)
+_LEAST_ON_TRUST = 100
+_ROWS_JUDGED = 60_000
+
+
+@dataclass(frozen=True)
+class Borrowing:
+    """Each row takes `strength` auctions' worth of its parent's curve, at its own level or not."""
+
+    strength: int
+    scaled: bool
+
+
+_TRIED = [Borrowing(each, scaled) for each in _STRENGTHS for scaled in (True, False)]
+
+
+def best_borrowing(pool: PooledLog) -> Borrowing:
+    """What earns most out of fold. Of equals, the one that borrows most.
+
+    Borrowing little is the risky choice, so it must lead by a standard error.
+    """
+    if not len(pool.steps.row) or len((pool := pool.without_empty_rows()).generations[-1]) == 1:
+        return _TRIED[0]
+    rows = pool.generations[-1]
+    window, unsold = pool.window(rows), pool.unsold(rows)
+    folds, earned = min(pool.folds, max(_ROWS_JUDGED // len(rows), 1)), []
+    for fold in range(folds):
+        announce("Choosing how much to pool", fold / folds)
+        earned.append(_earned(pool, fold, window, unsold))
+    by_row = np.hstack(earned)
+    total, is_safe = by_row.sum(axis=1), np.array([e.strength >= _LEAST_ON_TRUST for e in _TRIED])
+    safest = int(np.argmax(np.where(is_safe, total, -np.inf)))
+    total -= ~is_safe * np.sqrt(by_row.shape[1] * _variances(by_row - by_row[safest]))
+    return _TRIED[int(np.argmax(total >= total.max() - 1e-9 * abs(total.max())))]
+
+
+def _variances(rows: Floats) -> Floats:
+    return rows.var(axis=1) if rows.shape[1] else np.zeros(len(rows))
+
+
+def _earned(pool: PooledLog, fold: int, window: Window, unsold: Floats) -> Floats:
+    """What each of `_TRIED`, fitted without the fold, earns in each row that the fold has."""
+    rows = pool.generations[-1]
+    training, held = (pool.steps.where((pool.steps.fold == fold) == inside) for inside in (0, 1))
+    levels = price_levels(pool.family, training, pool.grid)
+    judged, place = factorize(rows.of_pair[held.row])
+    constant = held.sums[CONSTANT] - held.sums[SALES] * unsold[judged][place]
+    earned = np.zeros((len(_TRIED), len(judged)))
+    for scaled in (True, False):
+        curves = pool.curves_from(rows, training, levels, scaled, bool(unsold.any()))
+        for at, each in enumerate(_TRIED):
+            if each.scaled == scaled:
+                price = curves.peaks(each.strength, unsold, window, judged)
+                counts = held.cell >= pool.grid.cell(price)[place]
+                gain = (held.sums[SLOPE] * price[place] + constant) * counts
+                earned[at] = sum_by(place, gain, len(judged))
+    return earned

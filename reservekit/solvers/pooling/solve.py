@@ -1,28 +1,29 @@
-"""Single and lazy reserves whose thin rows borrow from their parents."""
+"""Pooled single and lazy reserves, in which rows with few auctions borrow from broader rows."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, as_typed, sum_by
+from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
+from reservekit.core.errors import MemoryLimitError
 from reservekit.core.reports.fitting import Pooling
-from reservekit.market.auctions import Auctions
-from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
-from reservekit.solvers.lazy import solve_lazy
-from reservekit.solvers.pooling.borrowing import Borrowing, best_borrowing
-from reservekit.solvers.pooling.grid import price_grid
-from reservekit.solvers.pooling.pool import PooledLog
-from reservekit.solvers.pooling.steps import Offers, OfferSource
+from reservekit.solvers.exact import solve_lazy, solve_single
+from reservekit.solvers.pooling.curves import least_sales
+from reservekit.solvers.pooling.pool import Borrowing, PooledLog, best_borrowing
+from reservekit.solvers.pooling.sums import Offers, OfferSource, price_grid
 from reservekit.solvers.pooling.table import PooledTables
-from reservekit.solvers.pooling.unpooled import unpooled
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.tiers import count_by
 
 
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """A reserve for each segment, for each run of its leading keys, and for the whole log."""
-    if exact := unpooled(log, spec, solve_single):
+    if exact := exact_if_ample(log, spec, solve_single):
         return exact
     pool = pool_of_winners(log, spec, by_bidder=False)
     return pooled_fit(pool, best_borrowing(pool), "single")
@@ -30,7 +31,7 @@ def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The rows of `pool_single`, and each again for each bidder. `auctions` counts its sales."""
-    if exact := unpooled(log, spec, solve_lazy, lambda batch: batch.winner[batch.top > 0]):
+    if exact := exact_if_ample(log, spec, solve_lazy, lambda batch: batch.winner[batch.top > 0]):
         return exact
     pool = pool_of_winners(log, spec, by_bidder=True)
     return pooled_fit(pool, best_borrowing(pool), "lazy")
@@ -55,7 +56,7 @@ def _usual_values(log: AuctionLog, seller_value: float) -> Floats:
     def measure(batch: Auctions) -> Floats:
         return sum_by(batch.segment, batch.unsold_value(seller_value), count)
 
-    return as_typed(log.total(measure) / np.maximum(log.segment_sizes, 1), 10)
+    return round_sig(log.total(measure) / np.maximum(log.segment_sizes, 1), 10)
 
 
 def pooled_fit(pool: PooledLog, borrowing: Borrowing, mechanism: str) -> Fit[ReserveTable]:
@@ -64,3 +65,46 @@ def pooled_fit(pool: PooledLog, borrowing: Borrowing, mechanism: str) -> Fit[Res
     return Fit(
         table, table.frame, {"fit": {"min_auctions": pool.spec.min_auctions, "pooling": pooling}}
     )
+
+
+_AMPLE = 100
+
+
+def exact_if_ample(
+    log: AuctionLog,
+    spec: FitSpec,
+    exact: Solver[Fit[ReserveTable]],
+    bidders: Callable[[Auctions], Ints] | None = None,
+) -> Fit[ReserveTable] | None:
+    """The exact fit of one segment, unless a row is thin or a few bids decide a reserve.
+
+    For a table by bidder, `bidders` names each one as often as its row has evidence.
+    """
+    if np.count_nonzero(log.segment_sizes) > 1:
+        return None
+    if (
+        bidders
+        and len(counts := count_by(log, lambda batch: bidders(batch) - UNNAMED)[1]) > 1
+        and counts.min() < _AMPLE
+    ):
+        return None
+    with suppress(MemoryLimitError):  # Pooled sums do not grow with the distinct prices.
+        fit = exact(log, spec)
+        if not rests_on_few_bids(log, fit.policy):
+            return fit
+    return None
+
+
+def rests_on_few_bids(log: AuctionLog, table: ReserveTable) -> bool:
+    """Whether a row gives up nearly all its auctions for a few, as it would for a mistyped bid."""
+    find, reserves = table.finder(log.names), table.reserves
+
+    def count(batch: Auctions) -> Ints:
+        live = (batch.top > 0) & (batch.top >= batch.floor)
+        row = find(batch.segment, batch.winner)[live]
+        return np.bincount(
+            2 * row + (batch.top[live] >= reserves[row]), minlength=2 * len(reserves)
+        )
+
+    kept_back, sold = log.total(count).reshape(-1, 2).T
+    return bool(((sold > 0) & (sold < least_sales(sold + kept_back))).any())

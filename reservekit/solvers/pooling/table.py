@@ -1,20 +1,22 @@
-"""From pooled curves to a table within the guardrails."""
+"""Turns pooled revenue curves into a reserve table that obeys the guardrails."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, scramble
+from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, place_finder, round_sig, sum_by
+from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Window
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import as_priced
-from reservekit.solvers.pooling.borrowing import Borrowing
+from reservekit.market.tally import Tally, tally_log
+from reservekit.solvers.guardrails import held_to_limits
 from reservekit.solvers.pooling.curves import RowCurves
-from reservekit.solvers.pooling.pool import PooledLog
-from reservekit.solvers.pooling.sharpen import sharpened
-from reservekit.solvers.shared.fallback_rows import cannot_sell
-from reservekit.solvers.shared.max_change import held_to_limits
+from reservekit.solvers.pooling.pool import Borrowing, PooledLog
+from reservekit.solvers.pooling.sums import COUNT, WEIGHT
+from reservekit.solvers.sweep import Terms, best_reserves
+from reservekit.solvers.tiers import cannot_sell
 
 _DOUBLINGS, _BISECTIONS = 12, 9
 _STAGGER = 0.05
@@ -57,7 +59,7 @@ class PooledTables:
     def best(self) -> ReserveTable:
         """The table that earns most, or the one with the least premium that sells enough."""
         reserves = self.reserves()
-        reserves[-1] = sharpened(self._pool, reserves[-1], self._generations[-1].window)
+        reserves[-1] = refined(self._pool, reserves[-1], self._generations[-1].window)
         table = self.table(reserves)
         return table if self._sells_enough(table) else self._selling_enough()
 
@@ -65,7 +67,7 @@ class PooledTables:
         """Alike rows get slightly different premiums, so that they do not all step down at once."""
         found = []
         for rows in self._generations:
-            luck = scramble(np.arange(len(rows.kept), dtype=np.uint64)) / 2.0**64
+            luck = mix_bits(np.arange(len(rows.kept), dtype=np.uint64)) / 2.0**64
             unsold = rows.unsold - premium * (1 + _STAGGER * luck)
             found.append(rows.curves.peaks(self._strength, unsold, rows.window))
         return found
@@ -108,3 +110,55 @@ class PooledTables:
             else:
                 premium, bisections = (too_low + enough) / 2, bisections + 1
         return found
+
+
+_LEAST_CROWD = 3
+_LEAST_Z = 2.0
+
+
+def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
+    """`reserves` and `window` are for the finest rows."""
+    rows, source, place = pool.generations[-1], pool.source, place_finder(pool.family.pairs)
+    reach, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair
+    low = np.clip(limits.round_up(round_sig(reserves / reach, 4)), window.low, reserves)
+    high = np.clip(limits.round_down(round_sig(reserves * reach, 4)), reserves, window.high)
+
+    def nearby(batch: Auctions) -> Tally:
+        offers = source.offers(batch)
+        row = of_pair[place(source.pairs(batch, offers))]
+        reaches = (offers.bid >= low.take(row)) & (offers.rival < high.take(row))
+        near = np.flatnonzero(reaches & (low < high).take(row))
+        row, bid, rival = row[near], offers.bid[near], offers.rival[near]
+        bid = np.where(bid > high[row], 2 * high[row], np.maximum(_four_digits(bid), low[row]))
+        rival = np.clip(_four_digits(np.maximum(rival, low[row])), low[row], bid)
+        return Tally.of_sales(
+            row, bid, rival, batch.weight[offers.auction[near]], offers.otherwise[near]
+        )
+
+    tally = tally_log(pool.log, nearby).unfloored(source.floors, rows.segment.take)
+    terms = replace(Terms.of_tally(tally, 0.0), unsold=None)
+    best, most = best_reserves(terms, Window(low, high), limits)
+    gain = most - best_reserves(terms, Window(reserves, reserves), limits)[1]
+
+    count, weight = (
+        sum_by(of_pair[pool.steps.row], pool.steps.sums[at], len(rows)) for at in (COUNT, WEIGHT)
+    )
+    typical = np.where(weight > 0, weight / np.maximum(count, 1), 1.0)
+    group, price = tally.group, tally.price
+
+    def bids(where: Flags) -> Floats:
+        return sum_by(group, tally.tops * where, len(rows)) / typical
+
+    on_it = bids(limits.round_down(price) == best[group]) * (best < high)
+    is_crowd = (on_it >= _LEAST_CROWD) & (2 * on_it > bids(price <= high[group]))
+    between = bids((price >= best[group]) != (price >= reserves[group]))
+    is_clear = gain > _LEAST_Z * np.sqrt(between + 1) * reserves * typical
+    return np.where(is_crowd | is_clear, best, reserves)
+
+
+def _four_digits(price: Floats) -> Floats:
+    """Rounded down."""
+    nearest = np.array(round_sig(price, 4))
+    over = price[nearest > price]
+    nearest[nearest > price] = round_sig(over - 5e-4 * 10 ** np.floor(np.log10(over)), 4)
+    return nearest

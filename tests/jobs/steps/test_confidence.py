@@ -153,6 +153,6 @@ def test_it_is_off_by_default_and_scipy_stays_unloaded(monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     done = run_process("optimize-single", EXCHANGE, text=True)
     assert done.stdout.splitlines()[0] == "reserve,mechanism,auctions"
-    assert "reservekit.solvers.shared.sweep" in done.stderr
+    assert "reservekit.solvers.sweep" in done.stderr
     assert "scipy" not in done.stderr
     assert "numpy.random" not in done.stderr

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import reservekit
 from benchmarks.truth import look_up
 from reservekit.market.policies.table import ReserveTable
-from reservekit.solvers.shared.minimums import held_to_minimums
+from reservekit.solvers.guardrails import held_to_minimums
 from tests.support.live_logs import codes, live_log
 from tests.support.pages import headline
 

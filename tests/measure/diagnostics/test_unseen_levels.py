@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.market.policies.categories import as_levels
+from reservekit.market.policies.predictors import as_levels
 
 QUICK = {"category": "k", "predictor": "linear", "method": "ric", "holdout": 0}
 LOG = pl.DataFrame(

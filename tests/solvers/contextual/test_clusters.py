@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.solvers.contextual.clusters import BUCKETS, best_partitions
+from reservekit.solvers.contextual.choice import BUCKETS, best_partitions
 
 
 def cost(groups):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window
-from reservekit.solvers.contextual.clusters import best_partitions
+from reservekit.solvers.contextual.choice import best_partitions
 from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, single_pricing
 from reservekit.solvers.contextual.report import separation_bound
 

@@ -11,7 +11,7 @@ import reservekit
 from reservekit.jobs.options.fitting import EagerOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.eager.rows import pose
+from reservekit.solvers.eager.rows import build_problem
 from tests.support import brute
 from tests.support.brute import Sale
 
@@ -30,7 +30,7 @@ def posed(sales, **options):
     fitting = Fitting.start(
         "optimize-eager-lp", EagerOptions(brute.frame(sales), **COLUMNS | options), needs
     )
-    return pose(fitting.log.collect(), fitting.spec)
+    return build_problem(fitting.log.collect(), fitting.spec)
 
 
 def random_sales(seed, bidders="abcd", auctions=(3, 9), segments="s", plain=False):

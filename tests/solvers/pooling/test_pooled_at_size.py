@@ -5,7 +5,7 @@ import pytest
 
 import reservekit
 from reservekit.logs.spill.memory import Budget
-from reservekit.solvers.pooling import grid, steps
+from reservekit.solvers.pooling import sums
 
 
 @pytest.mark.parametrize("prices", [[0, 0.01, 0.01, 0.5, 1, 1.0001, 70, np.inf], [0, 0, np.inf]])
@@ -14,14 +14,14 @@ def test_leading_bits_give_the_cell_that_a_search_does(prices):
     near = [*prices[:-1], *np.nextafter(prices[1:], 0), 5e-324, 1e50]
     asked = np.append(np.random.default_rng(0).lognormal(0, 4, 40_000), near)
     expected = [(prices <= price).sum() - 1 for price in asked]
-    assert grid.PriceGrid(prices, 0.01, 0.0).cell(asked).tolist() == expected
+    assert sums.PriceGrid(prices, 0.01, 0.0).cell(asked).tolist() == expected
 
 
 def test_sums_merged_a_range_at_a_time_give_the_same_table(monkeypatch):
     log = reservekit.generate(auctions=1500, slots=8).table
     expected = reservekit.optimize_lazy(log, by="slot", pooling="auto", holdout=0).table
     monkeypatch.setattr(Budget, "block_rows", 700)
-    monkeypatch.setattr(steps, "_ENTRIES_AT_ONCE", 200)
+    monkeypatch.setattr(sums, "_ENTRIES_AT_ONCE", 200)
     assert reservekit.optimize_lazy(log, by="slot", pooling="auto", holdout=0).table.equals(
         expected
     )

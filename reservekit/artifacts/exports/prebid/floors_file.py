@@ -22,7 +22,7 @@ from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import require
 from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
-from reservekit.market.policies.made_up_keys import seen_once
+from reservekit.market.policies.generated_keys import seen_once
 
 KEPT = "kept"
 _DELIMITERS = "|;~#@!%&="

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.market.policies.table import ReserveTable
 
 
@@ -14,7 +14,7 @@ def in_server_terms(table: ReserveTable, key: str) -> ReserveTable:
     Go never looks up `video-instream`, so such a row becomes the one for `video`.
     """
     frame = table.frame
-    kinds = nameless(frame.get_column(key)).str.to_lowercase()
+    kinds = without_name(frame.get_column(key)).str.to_lowercase()
 
     def renamed(old: str, new: str) -> pl.DataFrame:
         rows = frame.filter(kinds == old)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, scramble
+from reservekit.core.arrays import Digests, Flags, mix_bits
 from reservekit.core.errors import InputError
 from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import Auctions
@@ -53,8 +53,8 @@ def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
 
 def auction_words(batch: Auctions) -> Digests:
     """A hash of each auction's key, top bid and floor. Stored files hold these."""
-    words = scramble(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
-    return scramble(words)
+    words = mix_bits(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
+    return mix_bits(words)
 
 
 def _lowest(words: Digests) -> Digests:

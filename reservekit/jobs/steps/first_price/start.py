@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, round_sig
 from reservekit.core.errors import quoted, require
 from reservekit.jobs.options.first_price import TuneOptions, TunerSettings
 from reservekit.jobs.result import Reserves
@@ -83,5 +83,5 @@ def _with_control(
     first = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", starts)]), "first-price")
     keys = overlaps(keys, widened(control.frame, keys.columns)) if keys.width else keys
     starts, kept = (each.reserves_for(keys, max(keys.height, 1)) for each in (first, control))
-    kept = np.where(kept > 0, kept, as_typed(starts * _NEXT_TO_NOTHING, 1))
+    kept = np.where(kept > 0, kept, round_sig(starts * _NEXT_TO_NOTHING, 1))
     return StartingPoint(keys, starts, kept, currency)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, Floats, Ints, as_typed, order_by, scramble
+from reservekit.core.arrays import Digests, Flags, Floats, Ints, mix_bits, order_by, round_sig
 from reservekit.jobs.steps.first_price.fingerprints import auction_words
 from reservekit.logs.period.files import on_disk
 from reservekit.logs.reader import Reading
@@ -37,7 +37,7 @@ def pieces_of(
     sums, ends, (day_of_mark, marks), met = _seen(reading, live, timed_days, stored)
     logged = earnings.cells.sums[Sum.AUCTIONS].sum(axis=(0, 2))
     totals, ids, pieces = (
-        as_typed(own.totals.ravel(), 10).reshape(own.totals.shape),
+        round_sig(own.totals.ravel(), 10).reshape(own.totals.shape),
         reading.choice.ids,
         [],
     )
@@ -94,7 +94,7 @@ def _seen(reading: Reading, live: Live, timed: Flags, stored: Sequence[Record]) 
         sums, ends = np.zeros(live.days, np.uint64), np.full((2, live.days), np.inf)
         if timed.any():
             times = in_seconds(batch.all_times)
-            words = np.where(timed[day], scramble(words ^ digest_numbers(times)), words)
+            words = np.where(timed[day], mix_bits(words ^ digest_numbers(times)), words)
             np.minimum.at(ends[0], day, times)
             np.minimum.at(ends[1], day, -times)
         np.add.at(sums, day, words)

@@ -7,7 +7,7 @@ from typing import Literal, cast
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, as_typed, tidy
+from reservekit.core.arrays import Flags, Floats, round_sig, round_total
 from reservekit.core.reports.live import (
     AUCTIONS_IN_A_PRICE,
     LiveArm,
@@ -62,7 +62,7 @@ def _rows(own: Lifts, counts: Floats, losing: Flags) -> dict[str, object]:
     return {
         "auctions": counts[Side.FLOORS].astype(np.int64),
         "control_auctions": counts[Side.CONTROL].astype(np.int64),
-        **{name: as_typed(values, 10) for name, values in figures.items()},
+        **{name: round_sig(values, 10) for name, values in figures.items()},
         "losing": losing,
     }
 
@@ -85,14 +85,14 @@ def live_section(
         "lift": whole["lift"],
         "lift_ci95": whole["lift_ci95"],
         "gain": gain,
-        "money": None if gain is None else tidy(gain / per),
+        "money": None if gain is None else round_total(gain / per),
         "prices": prices,
         "control": sides.arms[CONTROL],
         "auctions": whole["auctions"],
         "control_auctions": whole["control_auctions"],
         "left_out": int(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
         "no_floors": no_floors,
-        "no_floors_share": tidy(no_floors / earnings.cells.sums[Sum.AUCTIONS].sum()),
+        "no_floors_share": round_total(no_floors / earnings.cells.sums[Sum.AUCTIONS].sum()),
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],
@@ -123,7 +123,7 @@ def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
         return {
             "arm": sides.arms[at],
             "auctions": int(count[at]),
-            "share": tidy(count[at] / sum(count)),
+            "share": round_total(count[at] / sum(count)),
             "revenue_per_auction": _ratio(revenue[at], weight[at]),
             "sell_through": _ratio(sold[at], weight[at]),
             "mean_floor": _ratio(floor[at], weight[at]),
@@ -143,8 +143,8 @@ def _periods(periods: Sequence[Record]) -> list[LivePeriod]:
             "auctions": each.auctions,
             "control_auctions": each.control_auctions,
             **lift_in(each),
-            "gain": tidy(each.gain) if each.weight > 0 else None,
-            "running_gain": tidy(total),
+            "gain": round_total(each.gain) if each.weight > 0 else None,
+            "running_gain": round_total(total),
             "mean_floor": _ratio(each.floor, each.weight),
             "sell_through": Versus(
                 control=_ratio(each.control_sold, each.weight),
@@ -163,9 +163,10 @@ def _running_total(periods: Sequence[Record], per: int) -> RunningTotal | None:
     return {
         "lift": lift_in(total)["lift"],
         "lift_ci95": interval,
-        "gain": tidy(total.gain),
-        "money": tidy(total.gain / per),
-        "money_ci95": interval and (tidy(interval[0] * money), tidy(interval[1] * money)),
+        "gain": round_total(total.gain),
+        "money": round_total(total.gain / per),
+        "money_ci95": interval
+        and (round_total(interval[0] * money), round_total(interval[1] * money)),
         "periods": len(measured),
     }
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, round_sig
 from reservekit.core.errors import require
 from reservekit.jobs.options.fitting import ArmShares
 from reservekit.market.fit import FitSpec
 from reservekit.market.policies.matching import widened
 from reservekit.market.policies.table import ReserveTable, keys_of
-from reservekit.solvers.shared.minimums import held_to_minimums
+from reservekit.solvers.guardrails import held_to_minimums
 
 STEP_DOWN = 0.6
 """The low arm then shows at once what a reserve would earn after prices have fallen by 40%."""
@@ -31,7 +31,7 @@ def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.Data
         keys = widened(table.frame, keys_of(table, limits.minimums))
     least = np.array([max(spec.seller_value, limits.min_reserve)])
     least = np.where(least > 0, limits.round_up(least), 0.0)
-    low = np.maximum(limits.round_down(as_typed(reserves * STEP_DOWN, 4)), least)
+    low = np.maximum(limits.round_down(round_sig(reserves * STEP_DOWN, 4)), least)
     auctions = table.frame.get_column("auctions", default=pl.Series([0] * len(reserves)))
 
     def arm(name: str, floors: Floats, share: float) -> pl.DataFrame:

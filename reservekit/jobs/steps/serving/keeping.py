@@ -11,7 +11,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.market.limits import Limits
-from reservekit.solvers.shared.minimums import held_to_minimums
+from reservekit.solvers.guardrails import held_to_minimums
 
 
 def within_bounds(previous: Loaded, limits: Limits) -> Loaded:

@@ -28,8 +28,7 @@ from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.on_top import OnTop
-from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.policy import OnTop, Policy
 
 _NOTICEABLE = (0.001, 0.005)
 """The share of revenue that a fit may lose when it is served alone, and then that of a blind fit.

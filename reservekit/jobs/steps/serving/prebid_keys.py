@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.logs.parse.column_names import AD_UNIT, SLOT, folded
 from reservekit.market.policies.table import ReserveTable
 
@@ -41,9 +41,9 @@ def in_case_of(table: ReserveTable, columns: Iterable[pl.Series]) -> ReserveTabl
     """Each rule once for each way in which these columns write its keys."""
     frame = table.frame
     for column in (column for column in columns if column.name in table.keys):
-        spelt = nameless(column).unique().sort()
+        spelt = without_name(column).unique().sort()
         known = pl.DataFrame({"lower": spelt.str.to_lowercase(), "spelt": spelt})
-        own = nameless(frame.get_column(column.name))
+        own = without_name(frame.get_column(column.name))
         rows = pl.DataFrame({"own": own, "lower": own.str.to_lowercase()}).with_row_index()
         rows = rows.join(known, on="lower", how="left", maintain_order="left_right")
         keys = rows["spelt"].fill_null(rows["own"]).alias(column.name)
@@ -52,5 +52,7 @@ def in_case_of(table: ReserveTable, columns: Iterable[pl.Series]) -> ReserveTabl
 
 
 def in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    lowered = (nameless(c).str.to_lowercase().alias(c.name) if c.name in keys else c for c in frame)
+    lowered = (
+        without_name(c).str.to_lowercase().alias(c.name) if c.name in keys else c for c in frame
+    )
     return pl.DataFrame(list(lowered))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from reservekit.core.errors import quoted
 from reservekit.logs.reader import Reading
-from reservekit.market.policies.on_top import OnTop
+from reservekit.market.policies.policy import OnTop
 
 CREDENTIALS = (
     "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "

@@ -26,7 +26,7 @@ from reservekit.logs.stores.folders import Child
 from reservekit.logs.stores.search import TABLE_PREFIX, FileSearch, catalog_table, local_files
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.on_top import OnTop
+from reservekit.market.policies.policy import OnTop
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
 from reservekit.measure.diagnostics.assumptions import floors_follow_bids

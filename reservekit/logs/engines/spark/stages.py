@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, Ints, order_by, run_lengths, scramble
+from reservekit.core.arrays import Digests, Ints, mix_bits, order_by, run_lengths
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.engines.local.engine import reduce_whole_auctions
 from reservekit.logs.engines.spark.cluster import errors_raised
@@ -80,7 +80,7 @@ def _digests(names: Names) -> dict[str, Digests]:
     """By code. The last bidder's is that of no name, which `UNNAMED` so indexes."""
     segment: Digests = np.ones(names.segment_count, np.uint64)
     for column in names.segments:
-        segment = scramble(segment) ^ digest_keys(column)
+        segment = mix_bits(segment) ^ digest_keys(column)
     return {"segment": segment, "bidder": digest_keys(names.bidders.extend_constant("", 1))}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from reservekit.core.arrays import nameless
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, RecordBatch, paths_in, too_deep
@@ -70,8 +70,8 @@ class AvroSource(RecordSource):
         """A 32-bit 0.7 is decoded as 0.699999988, and would not clear a reserve of 0.7."""
 
         def printed(column: pl.Series) -> pl.Series:
-            single = nameless(column).cast(pl.Float64, strict=False).cast(pl.Float32)
-            return single.cast(pl.String).fill_null(nameless(column)).alias(column.name)
+            single = without_name(column).cast(pl.Float64, strict=False).cast(pl.Float32)
+            return single.cast(pl.String).fill_null(without_name(column)).alias(column.name)
 
         columns = [printed(each) if each.name in self.singles else each for each in block.frame]
         return replace(block, frame=pl.DataFrame(columns))

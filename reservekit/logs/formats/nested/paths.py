@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints, nameless
+from reservekit.core.arrays import Flags, Ints, without_name
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.block import Block, Fault
 
@@ -131,7 +131,7 @@ def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
     sizes: dict[Steps, Ints] = {}
     columns = {}
     for name, path in wanted.items():
-        cells, misshapen = nameless(block.frame.get_column(path.steps[0])), None
+        cells, misshapen = without_name(block.frame.get_column(path.steps[0])), None
         for depth, key in enumerate(path.steps[1:], 1):
             if isinstance(cells.dtype, pl.List | pl.Array):
                 cells = cells.cast(pl.List(cells.dtype.inner))
@@ -142,7 +142,7 @@ def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
                 else:
                     misshapen = size > 1 if misshapen is None else misshapen | (size > 1)
                     cells = cells.list.first()
-            cells = nameless(cells.struct.unnest().get_column(key))
+            cells = without_name(cells.struct.unnest().get_column(key))
         columns[name] = Extracted(cells, path.level_on(spine), misshapen)
     return assembled(columns, [sizes[steps] for steps in spine], block)
 

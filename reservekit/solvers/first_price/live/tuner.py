@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, as_typed, nameless, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, round_sig, sum_by, without_name
 from reservekit.market.auctions import Names
 from reservekit.market.experiment import ARMS, CONTROL, EARLIER, Arms, Experiment, Lanes, Pool
 from reservekit.market.policies.matching import match_rows
@@ -23,7 +23,7 @@ from reservekit.solvers.first_price.live.arm_matching import MatchedLog
 from reservekit.solvers.first_price.live.brake import last_good
 from reservekit.solvers.first_price.live.samples import probe_counts, sample_of
 from reservekit.solvers.first_price.pooled.step import Traits, pooled_start, pooled_step
-from reservekit.solvers.shared.minimums import held_to_minimums
+from reservekit.solvers.guardrails import held_to_minimums
 
 REMEMBERED_LOGS = 256
 
@@ -97,7 +97,7 @@ class Tuner:
         probe_share = (1 - self.control_share) / 2
         arms = Arms(
             np.maximum(np.column_stack([*probes, control]), least[:, None]),
-            as_typed(np.array([probe_share, probe_share, self.control_share], float)),
+            round_sig(np.array([probe_share, probe_share, self.control_share], float)),
         )
         return replace(experiment, lanes=lanes, arms=arms, watch=watch)
 
@@ -177,7 +177,7 @@ class Tuner:
         lanes, keys = experiment.lanes, experiment.keys
         value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
         if experiment.pool is not None:
-            codes = [nameless(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
+            codes = [without_name(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
             traits = Traits(lanes.unit / 2, value, codes * (len(codes) > 1))
             return pooled_step(self.learner, lanes, experiment.pool, samples, traits, moves)
         for sample in samples:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, as_typed
+from reservekit.core.arrays import Floats, round_sig
 from reservekit.market.limits import Limits, Window
 from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
 from reservekit.solvers.first_price.options import BidderOptions
 from reservekit.solvers.first_price.simulate.base_bids import BaseBids
-from reservekit.solvers.shared.sweep import TOLERANCE
+from reservekit.solvers.sweep import TOLERANCE
 
 _JUST_UNDER = 1 - 1e-12
 """A value equal to its reserve clears, whatever the rounding of value = bid / shading."""
@@ -66,7 +66,7 @@ class Bidders:
             least = reserve * _JUST_UNDER
             raised = reserve + (self._epsilon / 2 if self.options.response == "epsilon" else 0.0)
             earned = least * self.base.tail(least, 1) + raised * (sold - self.base.tail(least, 0))
-        return as_typed((earned + seller_value * (1 - sold)).ravel(), 11).reshape(sold.shape)
+        return round_sig((earned + seller_value * (1 - sold)).ravel(), 11).reshape(sold.shape)
 
     def best_reserve(self, window: Window, limits: Limits, seller_value: float = 0.0) -> float:
         """The lowest allowed reserve that earns most.
@@ -74,7 +74,7 @@ class Bidders:
         Revenue falls only as the reserve passes a bid or a value, so those are the candidates.
         """
         bids = self.base.support
-        edges = np.concatenate([bids, as_typed(bids / self._shading)])
+        edges = np.concatenate([bids, round_sig(bids / self._shading)])
         shut_out = limits.round_up(2 * edges[-1:])
         candidates = np.concatenate([limits.round_down(edges), shut_out])
         if window.low[0] > LEAST_PRICE:

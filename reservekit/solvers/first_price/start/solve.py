@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, as_typed, sum_by
+from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import AuctionLog
@@ -20,7 +20,7 @@ from reservekit.solvers.first_price.start.histograms import (
     BidShares,
     Histograms,
 )
-from reservekit.solvers.shared.minimums import held_to_minimums
+from reservekit.solvers.guardrails import held_to_minimums
 
 MULTIPLES: Floats = np.arange(1, 76) / 50
 
@@ -168,7 +168,7 @@ def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
     window = spec.limits.window(max(spec.seller_value, LEAST_PRICE), np.zeros(1))
     if spec.limits.tick is None and not spec.limits.ladder:
         digit = 10.0 ** (np.floor(np.log10(reserves)) - 2)
-        reserves = as_typed(np.floor(reserves / digit + 1e-9) * digit)
+        reserves = round_sig(np.floor(reserves / digit + 1e-9) * digit)
     return np.clip(spec.limits.round_down(reserves), window.low, window.high)
 
 

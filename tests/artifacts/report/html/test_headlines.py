@@ -12,7 +12,7 @@ import reservekit
 from benchmarks.false_wins import market
 from reservekit.artifacts.report.html import curves
 from reservekit.core.errors import GuardrailError
-from reservekit.solvers.single import solve_single
+from reservekit.solvers.exact import solve_single
 from tests.support.pages import headline, page_of, tone
 from tests.support.process import SAMPLES
 

@@ -1,2 +1,0 @@
-"""Features and top bids enter.
-Trained predictors leave, each with its out-of-fold predictions."""

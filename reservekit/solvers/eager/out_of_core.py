@@ -1,0 +1,347 @@
+"""Eager reserves and their upper bound for a log that does not fit in memory.
+
+Segments are independent, so as many as fit are searched together. A segment that does not fit by
+itself is searched on a sample, and then polished and bounded on all its auctions.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    factorize,
+    packed_runs,
+    place_finder,
+    round_total,
+    sum_by,
+)
+from reservekit.core.progress import announce
+from reservekit.core.reports.fitting import EagerMethods
+from reservekit.core.workers import map_in_order
+from reservekit.market.auctions import Auctions
+from reservekit.market.fit import FitSpec
+from reservekit.market.limits import Limits
+from reservekit.market.log import AuctionLog, MemoryLog
+from reservekit.solvers.eager.bound import descend, made_feasible, piece_bids
+from reservekit.solvers.eager.clock import Clock
+from reservekit.solvers.eager.polish import ClearedBids, contributions
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem, bid_terms
+from reservekit.solvers.eager.rows import TableRows
+from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSearch
+from reservekit.solvers.options import SearchOptions
+from reservekit.solvers.sweep import TOLERANCE, Terms, best_reserves, open_window
+from reservekit.solvers.tiers import count_by
+
+
+@dataclass(frozen=True)
+class SegmentLog:
+    """`log` has the auctions, and each of `slices` equal shares of them fits in memory."""
+
+    log: AuctionLog
+    pose: Callable[[Auctions], Problem]
+    rows: int
+    slices: int
+    seed: int
+
+    def share(self, start: float, end: float) -> Auctions:
+        """The auctions whose keys draw a number in this range."""
+        return self.log.where(partial(_drawn_between, self.seed, start, end)).collect(1.0)
+
+    def each_slice(self) -> Iterator[Auctions]:
+        return (self.share(at / self.slices, (at + 1) / self.slices) for at in range(self.slices))
+
+    def gains(self, reserves: Floats) -> Floats:
+        """What each of several vectors gains on all the auctions."""
+        return self.log.total(partial(_gains, self.pose, reserves))
+
+
+def _drawn_between(seed: int, start: float, end: float, batch: Auctions) -> Flags:
+    drawn = batch.draw(seed, "eager-slices", by_unit=False)
+    return (drawn >= start) & (drawn < end)
+
+
+def _gains(pose: Callable[[Auctions], Problem], reserves: Floats, batch: Auctions) -> Floats:
+    problem = pose(batch)
+    return np.array([problem.replay(each)[0].sum() for each in reserves])
+
+
+def problem_of(
+    row_of: Callable[[Ints], Ints], row_segment: Ints, seller_value: float, batch: Auctions
+) -> Problem:
+    """`row_of` gives the row of each code of `Names.pair`. The batch is in order of segment."""
+    return Problem.of(batch, row_of(batch.bid_pairs), row_segment, seller_value)
+
+
+_MANTISSA = 52
+_MOST_CELLS, _USUAL_DOUBLINGS = 2**21, 8
+_BITS = (3, 10)
+
+
+class PriceCells:
+    """Each doubling of the price has up to 1,024 cells, and fewer where there are many rows."""
+
+    def __init__(self, rows: int) -> None:
+        bits = int(np.clip(math.log2(_MOST_CELLS / _USUAL_DOUBLINGS / max(rows, 1)), *_BITS))
+        self._shift = _MANTISSA - bits
+
+    def _cell(self, price: Floats) -> Ints:
+        """Prices order as their bits do."""
+        return (price + 0.0).view(np.int64) >> self._shift
+
+    def round_down(self, price: Floats) -> Floats:
+        return (self._cell(price) << self._shift).view(np.float64)
+
+    def round_up(self, price: Floats) -> Floats:
+        cell = self._cell(price) + (self.round_down(price) < price)
+        return (cell << self._shift).view(np.float64)
+
+    def summed(self, parts: Sequence[Terms]) -> Terms:
+        """From terms in any order, one for each row and cell, at the lowest price in the cell.
+
+        Terms at a price of 0 are left out. They are bends, which change no value there.
+        """
+        row, price, slope, constant = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("group", "price", "slope", "constant")
+        )
+        if not (kept := price > 0).all():
+            row, price, slope, constant = row[kept], price[kept], slope[kept], constant[kept]
+        cell = self._cell(price)
+        cell -= cell.min(initial=2**62)
+        width = int(cell.max(initial=0)) + 1
+        distinct, place = factorize(row.astype(np.int64) * width + cell)
+        lowest = np.full(len(distinct), np.inf)
+        np.minimum.at(lowest, place, price)
+        sums = (sum_by(place, each, len(distinct)) for each in (slope, constant))
+        return Terms(distinct // width, lowest, *sums)
+
+
+_BYTES_AN_AUCTION, _BYTES_A_BID = 64, 12
+_BYTES_A_ROW, _LEAST_ROOM = 32, 10_000
+_SHARE_OF_MEMORY = 0.7
+_ENOUGH_BIDS, _ENOUGH_A_ROW = 2_000_000, 5_000
+"""A larger sample adds nothing that polishing on every auction does not."""
+
+
+@dataclass(frozen=True)
+class _Found:
+    """Some rows' reserves. `bound` and `baselines` are gains, and are empty unless certified."""
+
+    reserves: Floats
+    bound: float = 0.0
+    baselines: dict[str, float] = field(default_factory=dict)
+
+
+def solve_in_parts(
+    log: AuctionLog, spec: FitSpec, options: SearchOptions, certify: bool, clock: Clock
+) -> EagerFit:
+    """As `solve_eager`, for a fit with no LP and no `--min-sell-through`."""
+    pairs, bids = count_by(log, lambda batch: batch.bid_pairs)
+    log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_A_ROW * len(pairs)), "this solver")
+    whole = TableRows.of(log, spec, pairs, bids)
+    allowed, reserves = whole.allowed(0.0), np.zeros(len(pairs))
+    sizes = sum_by(whole.segment, bids, log.names.segment_count).astype(np.int64) * _BYTES_A_BID
+    sizes += log.segment_sizes * _BYTES_AN_AUCTION
+    room = int(_SHARE_OF_MEMORY * log.memory_limit / MEMORY_OVERHEAD)
+    found = []
+    for first, end in packed_runs(sizes, room):
+        rows = slice(*np.searchsorted(whole.segment, [first, end]))
+        if rows.start == rows.stop:
+            continue
+        size = int(sizes[first:end].sum())
+        pose = partial(
+            problem_of, place_finder(pairs[rows]), whole.segment[rows], spec.seller_value
+        )
+        own = SegmentLog(
+            log.where(partial(_among, first, end)),
+            pose,
+            rows.stop - rows.start,
+            math.ceil(size / room),
+            spec.seed,
+        )
+        part = _Part(whole.only(rows), allowed.only(rows), options, certify)
+        solve = part.in_memory if size <= room else part.in_batches
+        found.append(solve(own, clock.share(size / sizes[first:].sum())))
+        reserves[rows] = found[-1].reserves
+    table = whole.table(reserves)
+    if not certify:
+        return EagerFit(table, table.frame)
+    unsold = spec.seller_value * float(log.total(lambda batch: batch.weight.sum()))
+    names = dict.fromkeys(name for each in found for name in each.baselines)
+    baselines = {
+        name: round_total(sum(each.baselines[name] for each in found) + unsold) for name in names
+    }
+    bound = round_total(sum(each.bound for each in found) + unsold)
+    return EagerFit(
+        table, table.frame, upper_bound=bound, methods=EagerMethods(baselines=baselines)
+    )
+
+
+def _among(first: int, end: int, batch: Auctions) -> Flags:
+    return (batch.segment >= first) & (batch.segment < end)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The rows of a few segments."""
+
+    rows: TableRows
+    allowed: Allowed
+    options: SearchOptions
+    certify: bool
+
+    def in_memory(self, segments: SegmentLog, clock: Clock) -> _Found:
+        search = self._search(segments, segments.log.collect(1.0), clock, self.certify)
+        reserves = search.choose().reserves[0]
+        if not self.certify:
+            return _Found(reserves)
+        written = self._baselines(search)
+        gains = {
+            name: Candidates.of(search.problem, own).gain.sum() for name, own in written.items()
+        }
+        return _Found(reserves, float(search.bound().sum()), gains)
+
+    def in_batches(self, segment: SegmentLog, clock: Clock) -> _Found:
+        enough = max(_ENOUGH_BIDS, _ENOUGH_A_ROW * segment.rows) / self.rows.bids.sum()
+        sample = segment.share(0.0, min(enough, 1 / segment.slices))
+        search = self._search(segment, sample, clock.share(0.2 if self.certify else 0.5), False)
+        tried, written = [search.choose().reserves[0]], self._baselines(search)
+        if self.options.method == "auto":
+            tried += [search.proposals[name].reserves[0] for name in written]
+        del search, sample
+        vectors = np.array([*tried, *written.values()] if self.certify else tried)
+        distinct, place = np.unique(vectors, axis=0, return_inverse=True)
+        gains = segment.gains(distinct)[place.ravel()]
+        reserves = tried[int(np.argmax([round_total(gain) for gain in gains[: len(tried)]]))]
+        if self.options.polish:
+            own = clock.share(0.3 if self.certify else 1.0)
+            reserves = polish_in_passes(segment, self.allowed, reserves, own)
+        if not self.certify:
+            return _Found(reserves)
+        baselines = dict(zip(written, gains[len(tried) :].tolist(), strict=True))
+        return _Found(reserves, proven_in_slices(segment, clock), baselines)
+
+    def _search(
+        self, part: SegmentLog, auctions: Auctions, clock: Clock, certify: bool
+    ) -> EagerSearch:
+        rows = replace(self.rows, log=MemoryLog(auctions))
+        search = EagerSearch(rows, part.pose(auctions), self.allowed, self.options, clock, 0.0)
+        search.propose(None, certify)
+        return search
+
+    @staticmethod
+    def _baselines(search: EagerSearch) -> dict[str, Floats]:
+        """As the table would hold them."""
+        proposals = search.proposals.items()
+        return {
+            name: search.rows.as_written(each.reserves[0])
+            for name, each in proposals
+            if name not in search.drawn
+        }
+
+
+_MOST_PASSES = 6
+_WORTH_A_PASS = 1e-6
+"""Of the gain so far."""
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """What some reserves gain, each row's curve, and the curve's value at the row's reserve."""
+
+    gain: float
+    terms: Terms
+    now: Floats
+
+
+def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
+    """Reserves that earn at least what `start` does."""
+    cells = PriceCells(segment.rows)
+    best, most, tried = start, -np.inf, start
+    response, movers = start, np.zeros(0, np.int64)
+    for done in range(_MOST_PASSES):
+        if clock.stops("polish"):
+            break
+        announce("Polishing on every auction", done / _MOST_PASSES)
+        measure = partial(_standing, segment.pose, allowed.limits, cells, tried)
+        found = segment.log.fold(measure, partial(_summed, cells))
+        if done == 0 or found.gain > most * (1 + TOLERANCE):
+            best, most = tried, found.gain
+            response, value = best_reserves(found.terms, allowed.window, allowed.limits)
+            # Rounding keeps the order of the log's rows from deciding who moves.
+            hope = np.round((value - found.now) / max(most, 1e-300), 10) * (response != best)
+            movers = np.argsort(-hope, kind="stable")[: np.count_nonzero(hope > 0)]
+            if hope[movers].sum() < _WORTH_A_PASS:
+                break
+        elif not len(movers := movers[: len(movers) // 2]):
+            break
+        tried = best.copy()
+        tried[movers] = response[movers]
+    return best
+
+
+def _standing(
+    pose: Callable[[Auctions], Problem],
+    limits: Limits,
+    cells: PriceCells,
+    reserves: Floats,
+    batch: Auctions,
+) -> _Standing:
+    problem = pose(batch)
+    own = contributions(problem, ClearedBids(problem, reserves), np.arange(problem.size))
+    terms = bid_terms(problem.row, own.bid, own.weight, own.rival, own.level)
+    terms = replace(terms, price=limits.round_down(terms.price))
+    now = sum_by(problem.row, own.earned(reserves[problem.row]), problem.rows)
+    return _Standing(float(problem.replay(reserves)[0].sum()), cells.summed([terms]), now)
+
+
+def _summed(cells: PriceCells, parts: list[_Standing]) -> _Standing:
+    terms = cells.summed([part.terms for part in parts])
+    return _Standing(sum(part.gain for part in parts), terms, np.sum([p.now for p in parts], 0))
+
+
+_MOST_WORKERS = 8
+
+
+def proven_in_slices(segment: SegmentLog, clock: Clock) -> float:
+    """A gain that no reserves can pass."""
+    cells, bases = PriceCells(segment.rows), 0.0
+    terms = Terms(np.zeros(0, np.int64), *np.zeros((3, 0)))
+    for done, auctions in enumerate(segment.each_slice()):
+        announce("Tightening the bound", done / segment.slices)
+        own = clock.share(1 / (segment.slices - done))
+        found = _descended(segment.pose(auctions), cells, own, segment.log.workers)
+        bases += sum(base for base, _ in found)
+        terms = cells.summed([terms, *(each for _, each in found)])
+        del auctions, found
+    return bases + float(best_reserves(terms, open_window(segment.rows))[1].sum())
+
+
+def _descended(
+    problem: Problem, cells: PriceCells, clock: Clock, workers: int
+) -> list[tuple[float, Terms]]:
+    """Each piece's sum of bases, and its terms of F."""
+    count = max(problem.size // piece_bids(problem.rows), 1)
+    cuts = np.unique(np.linspace(0, len(problem.auctions), count + 1).astype(np.int64))
+    workers = min(workers, _MOST_WORKERS)
+
+    def prove(numbered: tuple[int, tuple[int, int]]) -> tuple[float, Terms]:
+        done, (first, last) = numbered
+        piece, rows = problem.part(first, last)
+        own = clock.share(1 / math.ceil((len(cuts) - 1 - done) / workers))
+        base, bend, bonus = made_feasible(piece, descend(piece, own)[0])
+        weight = piece.auctions.weight
+        terms = bid_terms(
+            rows[piece.row], cells.round_up(piece.price), weight[piece.auction], bend, bonus
+        )
+        terms = Terms(terms.group, cells.round_down(terms.price), terms.slope, terms.constant)
+        return float((weight * base).sum()), cells.summed([terms])
+
+    return list(map_in_order(prove, enumerate(pairwise(cuts.tolist())), workers))

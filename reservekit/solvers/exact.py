@@ -1,0 +1,132 @@
+"""Exact single and lazy reserves, and the revenue curve, from the top two bids of each auction.
+
+Single reserves follow Coey et al., section 2. A lazy reserve affects only the auctions in which its
+bidder bids highest, so each bidder is solved separately (Paes Leme et al., Proposition 5.1).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Ints, round_sig, run_numbers, sum_by
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
+from reservekit.market.tally import Tally, tally_log
+from reservekit.solvers.sweep import Terms, sweep
+from reservekit.solvers.tiers import Tier, count_by, segment_tiers, solve_tiers
+
+
+def solve_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
+    """The best single reserve for each segment, and for the whole log as the fallback."""
+    return solve_tiers(log, spec, segment_tiers(log, tally_segments(log)), "single")
+
+
+def tally_segments(log: AuctionLog) -> Tally:
+    """The log's tally, with a group for each segment."""
+    tally = tally_log(log, lambda batch: Tally.of_auctions(batch, batch.segment))
+    return tally.unfloored(log.random_floors, lambda segment: segment)
+
+
+def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
+    """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
+    return solve_tiers(log, spec, lazy_tiers(log), "lazy")
+
+
+def lazy_tiers(log: AuctionLog) -> list[Tier]:
+    """The whole log, the segments if there are any, and the winners in each segment."""
+    wins = _tally_wins(log)
+    return _tiers(log, wins, _bidder_tier(log, wins, *count_by(log, _winners)))
+
+
+def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
+    """The price that would earn most from each bidder alone. `auctions` counts its bids."""
+    wins = _tally_wins(log)
+    pairs, counts = count_by(log, lambda batch: batch.bid_pairs)
+    tier = _bidder_tier(log, _by_pair(log, _tally_bids), pairs, counts)
+    tiers = _tiers(log, wins, replace(tier, served=_numbered(wins, pairs)))
+    return solve_tiers(log, spec, tiers, "lazy")
+
+
+def _tiers(log: AuctionLog, wins: Tally, bidders: Tier) -> list[Tier]:
+    tiers = segment_tiers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
+    return [*tiers, bidders] if len(bidders.segment) else tiers
+
+
+def _bidder_tier(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Tier:
+    segment, bidder = log.names.unpair(pairs)
+    eligible = log.names.may_have_row(segment, bidder)
+    return Tier(segment, bidder, counts, segment, eligible, _numbered(tally, pairs))
+
+
+def _numbered(tally: Tally, pairs: Ints) -> Tally:
+    """The tally with its groups numbered by their place in `pairs`, which has them all."""
+    sizes = np.diff(np.searchsorted(tally.group, pairs), append=len(tally.group))
+    return replace(tally, group=np.repeat(np.arange(len(pairs)), sizes))
+
+
+def _tally_wins(log: AuctionLog) -> Tally:
+    return _by_pair(log, lambda batch: Tally.of_auctions(batch, _winners(batch)))
+
+
+def _by_pair(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
+    tally = tally_log(log, tally_batch)
+    return tally.unfloored(log.random_floors, lambda pair: log.names.unpair(pair)[0])
+
+
+def _winners(batch: Auctions) -> Ints:
+    return batch.names.pair(batch.segment, batch.winner)
+
+
+def _tally_bids(batch: Auctions) -> Tally:
+    price, auction = batch.all_bids.price, batch.all_bids.auction
+    floor = batch.floor[auction]
+    live = price >= floor
+    value = None if batch.logged_value is None else batch.logged_value[auction][live]
+    weight = batch.weight[auction][live]
+    return Tally.of_sales(batch.bid_pairs[live], price[live], floor[live], weight, value)
+
+
+POINTS = 500
+
+
+def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
+    """The `--by` columns, `reserve`, `revenue` and `sell_through`; `*` is the whole log.
+
+    There is a row at the lower limit and at each distinct top or second bid above it. A segment
+    with more than `POINTS` of them keeps that many, evenly spread by rank, and its best.
+    """
+    count, spec = log.names.segment_count, FitSpec(seller_value)
+    weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
+    weights = np.append(weights, weights.sum())
+    unsold = seller_value * weights
+    if log.has_values:
+        unsold = log.total(lambda b: sum_by(b.segment, b.weight * b.unsold_value(0), count))
+        unsold = np.append(unsold, unsold.sum())
+    frames = []
+    for tier in segment_tiers(log, tally_segments(log)):
+        terms = Terms.of_tally(
+            tier.tally, seller_value, with_sales=True, first_price=log.first_price
+        )
+        swept = sweep(terms, spec.window(log, tier.segment))
+        row = run_numbers(swept.starts, len(swept.reserve))
+        rank = np.arange(len(row)) - swept.starts[row]
+        step = (POINTS - 1) / np.maximum(swept.sizes - 1, 1)[row]
+        keep = np.floor(rank * step + 1e-9) > np.floor((rank - 1) * step + 1e-9)
+        keep[swept.best()] = True
+        keep &= tier.eligible[row] & ((tier.auctions[row] > 0) | (tier.segment[row] == UNNAMED))
+        segment = tier.segment[row[keep]]
+        weight = weights[segment]
+        sales = np.zeros(len(row)) if swept.sales is None else swept.sales
+        frames.append(
+            log.names.frame(
+                segment,
+                reserve=swept.reserve[keep],
+                revenue=round_sig(swept.value[keep] + unsold[segment]),
+                sell_through=np.minimum(sales[keep] / np.where(weight > 0, weight, 1.0), 1.0),
+            )
+        )
+    return pl.concat(frames)

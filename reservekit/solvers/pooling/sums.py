@@ -1,0 +1,268 @@
+"""Summarises a log for pooling: a grid of candidate prices, and sums by table row and grid cell.
+
+The size of the summary grows with the rows, and not with the auctions or their distinct prices.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    round_sig,
+    run_lengths,
+    run_starts,
+    sum_by,
+    sums_by_code,
+)
+from reservekit.core.workers import map_in_order
+from reservekit.market.auctions import UNNAMED, Auctions
+from reservekit.market.limits import Limits
+from reservekit.market.log import AuctionLog, check_memory
+from reservekit.market.random_floors import RandomFloors
+from reservekit.market.tally import Tally
+from reservekit.solvers.sweep import Terms
+
+_MOST_SAMPLED = 200_000
+_STEPS_A_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
+_MARGIN, _MOST_PRICES = 1.5, 20_000
+_LEAST_CROWD, _CROWD_SHARE = 3, 0.25
+_FEW_NEW_PRICES, _WIDEST_GAP = 0.02, 6
+_MANY, _TRAILING_BITS = 30_000, 42
+
+
+@dataclass(frozen=True)
+class PriceGrid:
+    """`prices` never fall, and may repeat. The first is 0, and the rest are about `step` apart.
+
+    `origin` is the logarithm that the first would have.
+    """
+
+    prices: Floats
+    step: float
+    origin: float
+
+    def __len__(self) -> int:
+        return len(self.prices)
+
+    def cell(self, price: Floats) -> Ints:
+        """The last of `prices` that each reaches."""
+        if len(price) < _MANY:
+            return np.searchsorted(self.prices, price, side="right") - 1
+        first, known = self._by_leading_bits
+        cell = known.take((price.view(np.int64) >> _TRAILING_BITS) - first, mode="clip")
+        unsure = np.flatnonzero(cell < 0)
+        cell[unsure] = np.searchsorted(self.prices, price[unsure], side="right") - 1
+        return cell
+
+    @cached_property
+    def _by_leading_bits(self) -> tuple[int, Ints]:
+        """Most prices' leading bits settle their cell. It is -1 for those that need a search."""
+        spanned = self.prices[(self.prices > 0) & np.isfinite(self.prices)]
+        ends = (spanned[[0, -1]] if len(spanned) else np.ones(2)).view(np.int64) >> _TRAILING_BITS
+        bits = np.arange(ends[0] - 1, min(ends[1], ends[0] + 2**20) + 3)
+        reached = np.searchsorted(self.prices, (bits << _TRAILING_BITS).view(np.float64), "right")
+        known = np.where(reached[:-1] == reached[1:], reached[:-1] - 1, -1)
+        known[[0, -1]] = -1
+        return int(bits[0]), known
+
+    def level(self, cell: Ints) -> Floats:
+        return np.exp(self.origin + self.step * cell)
+
+    @property
+    def middles(self) -> Floats:
+        """For each cell, the middle of the run that has its price."""
+        return (np.searchsorted(self.prices, self.prices) + self.cell(self.prices)) / 2
+
+
+def price_grid(log: AuctionLog, limits: Limits, seed: int) -> PriceGrid:
+    """From a sample of the top bids. The steps are finer where rows have many or close bids."""
+    share = _MOST_SAMPLED / max(log.count, 1)
+
+    def sample(batch: Auctions) -> Floats:
+        kept = (batch.top > 0) & (batch.draw(seed, "price-grid", by_unit=False) < share)
+        return np.array([batch.top[kept], batch.names.pair(batch.segment, batch.winner)[kept]])
+
+    top, row = log.fold(sample, np.hstack)
+    order = np.argsort(top)
+    top, row = top[order], np.unique(row[order], return_inverse=True)[1]
+    ends = np.log(top[[0, -1]] if len(top) else np.ones(2)) + np.array([-_MARGIN, _MARGIN])
+    step = max(_step(np.log(top), row), float(np.diff(ends)[0]) / _MOST_PRICES)
+    first, last = np.rint(ends / step).astype(np.int64)
+    prices = round_sig(np.exp(step * np.arange(first, last + 1)), 3 if step > 0.02 else 4)
+    if len(top):
+        prices = _on_crowds(prices, top, np.rint(np.log(top) / step).astype(np.int64) - first)
+    down, up = limits.round_down(prices), limits.round_up(prices)
+    prices = np.where((down > 0) & (prices * prices <= np.maximum(down, 1e-300) * up), down, up)
+    return PriceGrid(np.append(0.0, np.sort(prices)), step, step * (first - 1))
+
+
+def _step(logs: Floats, row: Ints) -> float:
+    counts = np.bincount(row)
+    if len(logs) <= len(counts):
+        return _STEP_RANGE[1]
+    squares = np.square(logs - (sum_by(row, logs, len(counts)) / counts)[row]).sum()
+    deviation = np.sqrt(squares / (len(logs) - len(counts)))
+    steps = np.clip(np.sqrt(len(logs) / len(counts)), *_STEPS_A_DEVIATION)
+    return float(f"{np.clip(deviation / steps, *_STEP_RANGE):.2g}")
+
+
+def _on_crowds(prices: Floats, top: Floats, near: Ints) -> Floats:
+    """Each price moved to the commonest top bid near it, if that is common. `top` is sorted.
+
+    Where next to every bid is at a price that was seen before, no other price is worth trying.
+    """
+    starts = run_starts(top)
+    counts, cell = run_lengths(starts, len(top)), near[starts]
+    commonest = np.lexsort((-counts, cell))[run_starts(cell)]
+    total = np.bincount(near, minlength=len(prices))
+    count, cell = counts[commonest], cell[commonest]
+    is_crowd = (count >= _LEAST_CROWD) & (count >= _CROWD_SHARE * total[cell])
+    prices = prices.copy()
+    prices[cell[is_crowd]] = top[starts[commonest[is_crowd]]]
+    if np.count_nonzero(counts == 1) <= _FEW_NEW_PRICES * len(top):
+        gaps = np.flatnonzero(total == 0)
+        gaps = gaps[(gaps > cell[0]) & (gaps < cell[-1])]
+        above = np.searchsorted(cell, gaps)
+        # A mistyped bid would otherwise stretch its neighbour's price over much of the grid.
+        is_narrow = prices[cell[above]] < _WIDEST_GAP * prices[cell[above - 1]]
+        gaps, above = gaps[is_narrow], above[is_narrow]
+        prices[gaps] = prices[cell[above - (2 * gaps < cell[above - 1] + cell[above])]]
+    return prices
+
+
+SLOPE, CONSTANT, SALES, WEIGHT, COUNT, TOPS = range(6)
+_PEAK_BYTES_AN_ENTRY = 180
+_ENTRIES_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Offers:
+    """Bids that a reserve can stop. Each pays the greater of its reserve and its `rival`.
+
+    `otherwise` is what the auction earns if the bid is stopped, and `alone` says that it then goes
+    unsold. `auction` is its position in the batch.
+    """
+
+    auction: Ints
+    bidder: Ints
+    bid: Floats
+    rival: Floats
+    otherwise: Floats
+    alone: Flags
+
+    @staticmethod
+    def of_winners(seller_value: float, batch: Auctions) -> "Offers":
+        """Under the single and the lazy rule, a reserve meets the top bid only."""
+        live = np.flatnonzero((batch.top > 0) & (batch.top >= batch.floor) & (batch.weight > 0))
+        rival = np.maximum(batch.second[live], batch.floor[live])
+        otherwise, alone = batch.unsold_value(seller_value)[live], np.ones(len(live), bool)
+        return Offers(live, batch.winner[live], batch.top[live], rival, otherwise, alone)
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """A reserve r earns `SLOPE * r + CONSTANT` from each entry whose `cell` it does not pass.
+
+    `sums` has a row for each of those two, for the `SALES` that hang on the entry, and for the
+    `WEIGHT` and `COUNT` of its bids, of which `TOPS` were their auction's highest. The segment's
+    usual unsold value is left out of the constant: it is no multiple of the price level, and is
+    taken off for each sale at the end.
+    """
+
+    row: Ints
+    fold: Ints
+    cell: Ints
+    sums: Floats
+
+    def where(self, kept: Flags) -> "CellSums":
+        return CellSums(self.row[kept], self.fold[kept], self.cell[kept], self.sums[:, kept])
+
+
+@dataclass(frozen=True)
+class OfferSource:
+    """How to get the offers of a batch, and whose they are. `unsold` has each segment's value.
+
+    `floors` are the random ones to see past, which holds only for offers that are `alone`.
+    """
+
+    offers: Callable[[Auctions], Offers]
+    by_bidder: bool
+    unsold: Floats
+    floors: RandomFloors | None
+
+    def pairs(self, batch: Auctions, offers: Offers) -> Ints:
+        bidder = offers.bidder if self.by_bidder else np.full(len(offers.bid), UNNAMED)
+        return batch.names.pair(batch.segment[offers.auction], bidder)
+
+
+def sum_by_cell(
+    log: AuctionLog,
+    source: OfferSource,
+    grid: PriceGrid,
+    fold_of: Callable[[Auctions], Ints],
+    folds: int,
+) -> CellSums:
+    """Each entry's `row` is a code of `Names.pair`."""
+    limit, workers = log.memory_limit, log.workers
+
+    def merge(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+        needed = _PEAK_BYTES_AN_ENTRY * sum(len(codes) for codes, _ in parts)
+        check_memory(needed, limit, "pooling this many rows")
+        return parts[0] if len(parts) == 1 else _summed(parts, workers)
+
+    codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
+    group, cell = np.divmod(codes, len(grid))
+    for each in sums:  # Rounding hides the order of the additions, which counts do not show.
+        if (each != np.rint(each)).any():
+            each[:] = round_sig(each, 11)
+    return CellSums(*np.divmod(group, folds), cell, sums)
+
+
+def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
+    """A range of the codes at a time, so that the sorting stays in the cache."""
+    step = max(_ENTRIES_AT_ONCE // len(parts), 1)
+    cuts = [0, *max((codes for codes, _ in parts), key=len)[step::step], np.iinfo(np.int64).max]
+    bounds = [np.searchsorted(codes, cuts) for codes, _ in parts]
+
+    def summed(at: int) -> tuple[Ints, Floats]:
+        spans = [(part, slice(*own[at : at + 2])) for part, own in zip(parts, bounds, strict=True)]
+        codes = np.concatenate([codes[span] for (codes, _), span in spans]) - cuts[at]
+        codes, sums = sums_by_code(codes, np.hstack([sums[:, span] for (_, sums), span in spans]))
+        return codes + cuts[at], sums
+
+    codes, sums = zip(*map_in_order(summed, range(len(cuts) - 1), workers), strict=True)
+    return np.concatenate(codes), np.hstack(sums)
+
+
+def _entries(
+    source: OfferSource,
+    grid: PriceGrid,
+    fold_of: Callable[[Auctions], Ints],
+    folds: int,
+    batch: Auctions,
+) -> tuple[Ints, Floats]:
+    offers = source.offers(batch)
+    group = source.pairs(batch, offers) * folds + fold_of(batch)[offers.auction]
+    weight, count = batch.weight[offers.auction], len(offers.bid)
+    lost = offers.otherwise - offers.alone * source.unsold[batch.segment[offers.auction]]
+    counts = [weight, np.ones(count), offers.bid == batch.top[offers.auction]]
+    if source.floors is None:
+        rival = np.minimum(offers.rival, offers.bid)
+        sums = np.zeros((6, 2 * count))
+        sums[:, :count] = [weight, -weight * lost, weight * offers.alone, *counts]
+        sums[:2, count:] = [-weight, weight * rival]
+        group, price = np.tile(group, 2), np.concatenate([offers.bid, rival])
+    else:
+        tally = Tally.of_sales(group, offers.bid, offers.rival, weight, lost)
+        tally = tally.unfloored(source.floors, lambda own: batch.names.unpair(own // folds)[0])
+        terms = Terms.of_tally(tally, 0.0)
+        sums = np.zeros((6, count + len(tally.price)))
+        sums[WEIGHT:, :count] = counts
+        sums[:WEIGHT, count:] = [terms.slope, terms.constant, tally.tops]
+        group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
+    return sums_by_code(group * len(grid) + grid.cell(price), sums)
