@@ -157,7 +157,7 @@ def parse_lines(log: str) -> None:
 
 
 def check_csv(log: str) -> None:
-    from reservekit.cli.run.process import tune, wind_down
+    from reservekit.cli.process import tune, wind_down
 
     tune()  # As the command line does, before the libraries load.
     from reservekit.logs.engines.local.engine import each_block

@@ -4,12 +4,10 @@ Each command is one function here. It takes paths or frames, returns a `Result` 
 table and the report, and prints and writes nothing.
 """
 
-# Nothing is imported here, not even typing: until __main__ runs, Ctrl-C would show a traceback.
-TYPE_CHECKING = False
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from typing import Any
-
     from reservekit.errors import (
         GuardrailError,
         InputError,
@@ -19,12 +17,12 @@ if TYPE_CHECKING:
         ReservekitWarning,
         UsageError,
     )
+    from reservekit.exporters.prebid.export import export_prebid
     from reservekit.jobs.apply import apply, apply_batches
     from reservekit.jobs.cluster_reserves import cluster_reserves
     from reservekit.jobs.compare import compare
     from reservekit.jobs.diff import diff
     from reservekit.jobs.evaluate import evaluate
-    from reservekit.jobs.export_prebid import export_prebid
     from reservekit.jobs.generate import generate, generate_batches
     from reservekit.jobs.init import init
     from reservekit.jobs.inspect import inspect
@@ -78,12 +76,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> "Any":
-    """Import a job when it is first used, so that `--help` does not wait for polars."""
-    from importlib import import_module
-
+def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used, so that `--help` does not wait for polars."""
     if name in ("errors", "version"):
         return import_module(f"reservekit.{name}")
+    if name.startswith("export_"):
+        from reservekit.exporters.exporter import exporter_module, exporters
+
+        if (command := name.replace("_", "-", 1)) in exporters():
+            return getattr(exporter_module(command, "export"), name)
     if name not in __all__:
         raise AttributeError(f"module 'reservekit' has no attribute {name!r}")
     homes = {"Result": "jobs.result", "Stream": "jobs.result", "__version__": "version"}

@@ -1,12 +1,11 @@
-"""`python -m reservekit`, and the console script."""
+"""The entry point of `python -m reservekit` and of the `reservekit` script."""
 
-# The signal module itself takes some milliseconds to load.
-import _signal  # type: ignore[import-not-found]
+import signal
 
 
 def main() -> None:
-    """A signal waits while the program loads, and is taken once it can be answered in one line."""
-    _signal.pthread_sigmask(_signal.SIG_BLOCK, (_signal.SIGINT, _signal.SIGTERM))
+    """Start the program. Ctrl-C is held back while it loads, so that it never shows a traceback."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
     from reservekit.cli.main import main as program
 
     program()

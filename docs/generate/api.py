@@ -7,7 +7,7 @@ import textwrap
 import reservekit
 from docs.generate.commands import loaded
 from docs.generate.markdown import fenced, paragraph
-from reservekit.cli.tasks import COMMANDS
+from reservekit.cli.commands import COMMANDS
 
 _OPENING = """\
 # Python API
@@ -83,7 +83,7 @@ def _class(name):
 
 def page():
     jobs = [name.replace("-", "_") for name in COMMANDS]
-    functions = [n for job in jobs for n in (job, f"{job}_batches") if n in reservekit.__all__]
+    functions = [n for job in jobs for n in (job, f"{job}_batches") if hasattr(reservekit, n)]
     classes = [name for name in reservekit.__all__ if name[0].isupper()]
     errors = [name for name in classes if issubclass(getattr(reservekit, name), Exception)]
     errors.sort(key=lambda name: name != "ReservekitError")

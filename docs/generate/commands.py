@@ -8,9 +8,9 @@ from functools import cache
 import click
 
 from docs.generate.markdown import anchor, fenced, joined, paragraph, prose, table
+from reservekit.cli.commands import COMMANDS, TASKS
+from reservekit.cli.declare import SHARED_TITLES
 from reservekit.cli.main import program
-from reservekit.cli.options.declare import SHARED_TITLES
-from reservekit.cli.tasks import COMMANDS, TASKS
 
 _COMMANDS = """\
 # Commands
@@ -30,8 +30,7 @@ says which ones each command takes. An option can also be set in a `--config` fi
 @cache
 def loaded(name):
     root = click.Context(program, info_name="reservekit")
-    command = program.get_command(root, name)
-    return command, click.Context(command, root, name)
+    return COMMANDS[name], click.Context(COMMANDS[name], root, name)
 
 
 def _sections(name):
@@ -98,9 +97,10 @@ def _command(name):
 
 
 def commands_page():
-    rows = [[task, ", ".join(f"[`{n}`](#{n})" for n in names)] for task, names in TASKS.items()]
+    tasks = {task: [each.name for each in commands] for task, commands in TASKS.items()}
+    rows = [[task, ", ".join(f"[`{n}`](#{n})" for n in names)] for task, names in tasks.items()]
     parts = [_COMMANDS, table(["Task", "Commands"], rows)]
-    for task, names in TASKS.items():
+    for task, names in tasks.items():
         parts += [f"## {task}", *(part for name in names for part in _command(name))]
     return "\n\n".join(parts) + "\n"
 

@@ -4,13 +4,12 @@ import inspect
 import json
 from collections.abc import Mapping
 
-import click
 import msgspec
 
 from reservekit.artifacts.report.document import SCHEMA_VERSION
-from reservekit.cli.main import program
-from reservekit.cli.tasks import COMMANDS
-from reservekit.core.reports import features, files, first_price, fitting, live, planning
+from reservekit.cli.commands import COMMANDS
+from reservekit.core.reports import files, first_price, fitting, live, planning
+from reservekit.exporters.exporter import exporters
 
 REPORTS = {
     "inspect": [files.InspectReport],
@@ -19,7 +18,7 @@ REPORTS = {
     "optimize-lazy": [fitting.FitReport, fitting.RefusalReport],
     "optimize-eager-lp": [fitting.EagerReport, fitting.RefusalReport],
     "optimize-myerson": [fitting.MyersonReport, fitting.CurvesReport, fitting.RefusalReport],
-    "cluster-reserves": [features.ClusterReport, fitting.RefusalReport],
+    "cluster-reserves": [fitting.ClusterReport, fitting.RefusalReport],
     "optimize-fpa": [first_price.StartReport],
     "simulate-fpa": [first_price.SimulationReport],
     "tune-fpa": [first_price.TuningReport],
@@ -30,7 +29,7 @@ REPORTS = {
     "apply": [files.ApplyReport],
     "simulate-ab": [planning.AbTestReport],
     "sample-size": [planning.SampleSizeReport],
-    "export-prebid": [files.PrebidReport],
+    **{name: [exporter.report] for name, exporter in exporters().items()},
     "publish": [files.PublishReport],
     "generate": [files.GenerateReport],
 }
@@ -77,7 +76,7 @@ def schema():
 
 def _settings(command):
     """An infinite number is null, and a table or model is its path or a description."""
-    declared = program.get_command(click.Context(program), command).options.declared
+    declared = COMMANDS[command].options.declared
     properties = {}
     for name, option in declared.items():
         kinds = {_JSON_TYPES.get(each, "string") for each in option.types if each is not type(None)}

@@ -1,2 +1,1 @@
-"""The command line. Flags, variables and a config file enter, and one job is called.
-Files, a summary and an exit code leave."""
+"""The command line: it turns flags into a call of one job, and writes what the job returns."""

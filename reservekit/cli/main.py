@@ -4,49 +4,37 @@ import io
 import os
 import sys
 import textwrap
+import traceback
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import import_module
-from typing import NoReturn, cast
+from typing import NoReturn
 
 import click
 
-from reservekit.cli.options.helping import Helpful, write_examples
-from reservekit.cli.run import process, signals
+from reservekit.cli import process
+from reservekit.cli.commands import COMMANDS, TASKS
+from reservekit.cli.declare import WithShortHelp, write_examples
 from reservekit.cli.show.terminal import say, say_error
-from reservekit.cli.tasks import COMMANDS, TASKS
 from reservekit.core.errors import ReservekitError
 from reservekit.version import __version__
 
 
-class _Program(Helpful, click.Group):
-    """Each command is `command` in the module of its name, imported when it is asked for."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        # Without every command in `commands`, click could not suggest one for a misspelling.
-        for name in [cmd_name] if cmd_name in COMMANDS else COMMANDS:
-            module = import_module(f"reservekit.cli.commands.{name.replace('-', '_')}")
-            self.commands[name] = module.command
-        return self.commands.get(cmd_name)
+class _Program(WithShortHelp, click.Group):
+    """The top-level command, whose help lists the commands by task."""
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, COMMANDS))
-        for task, names in TASKS.items():
-            commands = [cast(Helpful, self.get_command(ctx, name)) for name in names]
+        for task, commands in TASKS.items():
             with formatter.section(task):
                 formatter.write_dl([(f"{each.name:{width}}", each.purpose) for each in commands])
 
     def format_brief(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_paragraph()
-        for task, names in TASKS.items():
+        for task, commands in TASKS.items():
+            names = ", ".join(str(command.name) for command in commands)
             formatter.write_heading(task)
             with formatter.indentation():
-                for line in textwrap.wrap(
-                    ", ".join(names), formatter.width - 2, break_on_hyphens=False
-                ):
+                for line in textwrap.wrap(names, formatter.width - 2, break_on_hyphens=False):
                     formatter.write_text(line)
         write_examples(formatter, self.examples[:1])
         formatter.write_paragraph()
@@ -59,6 +47,7 @@ class _Program(Helpful, click.Group):
 @click.group(
     "reservekit",
     cls=_Program,
+    commands=COMMANDS,
     context_settings={"max_content_width": 100},
     epilog="reservekit inspect bids.parquet\n"
     "reservekit optimize-single bids.parquet --by slot -o floors.csv\n"
@@ -73,13 +62,10 @@ def program(quiet: bool, debug: bool) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code."""
-    debug = "--debug" in arguments or os.environ.get("RESERVEKIT_DEBUG", "0") not in (
-        "",
-        "0",
-        "false",
-    )
+    variable = os.environ.get("RESERVEKIT_DEBUG", "")
+    debug = "--debug" in arguments or variable not in ("", "0", "false")
     try:
-        signals.accept()
+        process.accept_signals()
         return program.main(list(arguments), "reservekit", standalone_mode=False) or 0
     except click.ClickException as error:
         shown = io.StringIO()
@@ -89,17 +75,16 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit:
         raise
     except BaseException as error:  # A panic inside polars is not an Exception.
-        if stop := signals.received():
+        if stop := process.received_signal():
             say_error(stop.message)
             return stop.exit_code
         if debug:
-            import traceback
-
             say(traceback.format_exc(), keep="\n")
         return _explain(error.__cause__ or error if isinstance(error, click.Abort) else error)
 
 
 def _explain(error: BaseException) -> int:
+    """Print an error in a line or two, and return the exit code for it."""
     if isinstance(error, ReservekitError):
         say_error(f"{error.cause}.", error.remedy)
         return error.exit_code
@@ -117,17 +102,17 @@ def _explain(error: BaseException) -> int:
 
 
 def main() -> NoReturn:
-    """The whole program, which `reservekit.__main__` starts."""
-    signals.install()
+    """Set up the process, run the command line that it was started with, and exit."""
+    process.handle_signals()
     if {"-h", "--help"}.isdisjoint(sys.argv):
         process.tune()
     code = run(sys.argv[1:])
-    signals.ignore()
+    process.ignore_signals()
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
         except (OSError, AttributeError):
-            # What a closed pipe would not take must not be tried again on the way out.
+            # The reader has closed the pipe. Python would try to flush it again at exit.
             with suppress(OSError, AttributeError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     process.wind_down()

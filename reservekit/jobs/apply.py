@@ -17,8 +17,7 @@ from reservekit.jobs.options.replaying import ApplyOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
-from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.serving.prebid_keys import in_lower_case
+from reservekit.jobs.steps.load_reserves import Loaded, in_lower_case, load_reserves
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.census import Census
 from reservekit.logs.records import FloorsWanted, RecordReader

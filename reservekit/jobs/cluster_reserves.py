@@ -6,7 +6,7 @@ from functools import partial
 
 from reservekit.artifacts.saved.contextual_model import contextual_document
 from reservekit.core.errors import require
-from reservekit.core.reports.features import ClusterReport
+from reservekit.core.reports.fitting import ClusterReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import ClusterOptions
 from reservekit.jobs.options.signature import job

@@ -16,8 +16,8 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.candidates import NONE, POOLED, Contender, contenders
 from reservekit.jobs.steps.fitting import Fitting
+from reservekit.jobs.steps.own_floors import Claim, OwnFloors
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
-from reservekit.jobs.steps.serving.own_floors import Claim, OwnFloors
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
 from reservekit.measure.diagnostics.fit_warnings import fall_from, price_move, thin_rows

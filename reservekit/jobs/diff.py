@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.exports.prebid.rules import round_down
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, Ints, round_sig, round_total
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.live import AtStake, Changes, DiffReport
 from reservekit.core.warnings import Code, Notice
+from reservekit.exporters.prebid.rules import round_down
 from reservekit.jobs.options.live import DiffOptions
 from reservekit.jobs.options.shared import if_any
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.serving.own_floors import read_under
+from reservekit.jobs.steps.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.table import ReserveTable, TableArm, keys_of

@@ -21,8 +21,8 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.serving.minimums import load_minimums
-from reservekit.jobs.steps.serving.own_floors import OwnFloors, read_under
+from reservekit.jobs.steps.own_floors import OwnFloors, read_under
+from reservekit.jobs.steps.serving import load_minimums
 from reservekit.jobs.steps.setup import advice, choices, doubts
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
 from reservekit.logs.next_steps import modest_floor, offered_segments

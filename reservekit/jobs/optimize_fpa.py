@@ -18,7 +18,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.first_price.assumptions import floored_notice, with_assumed_response
 from reservekit.jobs.steps.guardrails import price_range
-from reservekit.jobs.steps.serving.minimums import load_minimums
+from reservekit.jobs.steps.serving import load_minimums
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions

@@ -13,7 +13,7 @@ from reservekit.jobs.options.replaying import AbTestOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.steps.serving.own_floors import read_under
+from reservekit.jobs.steps.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs

@@ -17,7 +17,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, State
-from reservekit.jobs.steps.currency import require_one_currency, with_currency
+from reservekit.jobs.steps.currency import require_one_currency, with_constant, with_currency
 from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
 from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of
 from reservekit.jobs.steps.first_price.learner import unused_notice
@@ -34,8 +34,7 @@ from reservekit.jobs.steps.first_price.tuner_settings import (
     to_save,
     tuner_of,
 )
-from reservekit.jobs.steps.serving.minimums import load_minimums
-from reservekit.jobs.steps.table_columns import with_constant
+from reservekit.jobs.steps.serving import load_minimums
 from reservekit.logs.formats.detect import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, rejoin_names

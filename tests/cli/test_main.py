@@ -7,9 +7,9 @@ import sys
 import pytest
 
 import reservekit
+from reservekit.cli.commands import COMMANDS
 from reservekit.cli.main import program
-from reservekit.cli.tasks import COMMANDS
-from tests.support.process import PROGRAM, ROOT, SAMPLES, run_process
+from tests.support.process import PROGRAM, SAMPLES, run_process
 
 LOG = SAMPLES / "exchange.csv"
 
@@ -43,8 +43,9 @@ def test_the_whole_help_has_every_flag_and_the_short_one_every_required_flag(nam
 def test_every_command_is_listed_once_under_its_task(flag, cli):
     listed = cli(flag).out.split("Start here:")[1].split("Example:")[0]
     named = re.findall(r"(?:^  |, )([a-z][a-z-]+)(?=,|$|  )", listed, re.MULTILINE)
-    modules = (ROOT / "reservekit/cli/commands").glob("[a-z]*.py")
-    assert sorted(named) == sorted(module.stem.replace("_", "-") for module in modules)
+    functions = [name for name in reservekit.__all__ if name.islower() and name[0] != "_"]
+    commands = [name.replace("_", "-") for name in functions if not name.endswith("_batches")]
+    assert sorted(named) == sorted(commands)
     assert "..." not in listed
     assert listed.index("first-price auctions") < listed.index("tune-fpa") < listed.index("Serve")
 
@@ -66,7 +67,7 @@ def test_help_imports_no_heavy_library():
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    assert {"click", "reservekit.cli.commands.generate"} <= set(loaded.stdout.split())
+    assert {"click", "reservekit.cli.commands"} <= set(loaded.stdout.split())
     assert not {"numpy", "polars", "pyarrow", "scipy", "rich"} & set(loaded.stdout.split())
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import reservekit
 from docs import generate
-from reservekit.cli.tasks import COMMANDS
+from reservekit.cli.commands import COMMANDS
 from tests.support.manual import DOCS, PAGES, README, blocks, matches, name_of
 from tests.support.process import ROOT, SAMPLES
 

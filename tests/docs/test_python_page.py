@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 import reservekit
-from reservekit.cli.tasks import COMMANDS
+from reservekit.cli.commands import COMMANDS
 from tests.support.manual import DOCS, blocks
 
 PAGE = DOCS / "python.md"

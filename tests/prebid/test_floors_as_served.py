@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.artifacts.exports.prebid.warnings import BIDDER_FUNCTION
+from reservekit.exporters.prebid.warnings import BIDDER_FUNCTION
 from tests.support.process import CASES, ROOT
 
 pytestmark = pytest.mark.prebid

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.artifacts.exports.prebid.warnings import BIDDER_FUNCTION
+from reservekit.exporters.prebid.warnings import BIDDER_FUNCTION
 from tests.support.process import SAMPLES
 
 pytestmark = pytest.mark.prebid

@@ -12,7 +12,6 @@ from reservekit.jobs.options.shared import (
     SellerValue,
 )
 from reservekit.logs.options import LogOptions, RowOptions, ValueColumn
-from reservekit.measure.inference.worst_case import MOST_AUCTIONS
 
 _SHARE = Check(lambda share: 0 < share < 1, "above 0 and under 1")
 _DELTA = _SHARE._replace(remedy="For 95%, pass 0.05.")
@@ -74,7 +73,7 @@ class SampleSizeOptions(MaybeOnLog, SellerValue, LogOptions):
         None,
         "N",
         "Give the most that a fit on this many falls short, an auction.",
-        whole(1, MOST_AUCTIONS),
+        whole(1, 2**62),
     )
     epsilon: float | None = bound(
         None, "P", "Give the auctions needed to fall short by at most this price.", _PRICE

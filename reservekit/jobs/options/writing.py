@@ -1,33 +1,20 @@
 """The options of the commands that write a file, and read no log."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from reservekit.core.options import (
-    CURRENCY,
-    POSITIVE,
     Check,
     Converted,
-    Section,
     Texts,
     argument,
     option,
 )
 from reservekit.jobs.options.shared import FailOn
-from reservekit.logs.options import DecimalOptions, PathLike
+from reservekit.logs.options import PathLike
 from reservekit.synthetic.options import MarketOptions
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
-
-_LIMIT = Check(lambda most: most >= 1, "at least 1")
-_PERCENT = Check(
-    lambda rate: 0 <= rate <= 100 and rate == int(rate),
-    "a whole percentage from 0 to 100",
-    "For one auction in twenty, pass 5.",
-)
-
-limit = Section("Limits (each is the target's default unless given)")
 
 
 class GenerateOptions(MarketOptions, FailOn):
@@ -39,10 +26,6 @@ class GenerateOptions(MarketOptions, FailOn):
     )
 
 
-class _OnTable(FailOn, kw_only=False):
-    reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
-
-
 class _OnFiles(FailOn, kw_only=False):
     files: Texts = argument("FILE...", "The tables, floors files or pages.", default=())
 
@@ -51,45 +34,3 @@ class PublishOptions(_OnFiles):
     to: Converted[PathLike | None, str | None] = option(
         None, "DIR", "A folder, or a prefix such as s3://BUCKET/floors.", Check(bool, "a place")
     )
-
-
-class PrebidOptions(_OnTable, DecimalOptions):
-    target: Literal["js", "go", "java"] = option(
-        "js", "", "Prebid.js, or Prebid Server in Go or Java."
-    )
-    field: Mapping[str, str] | Sequence[str] = option(
-        (), "COL=FIELD", "The Prebid field for a key column whose name differs; repeatable."
-    )
-    custom_field: Texts = option(
-        (), "FIELD", "A field that the page defines in additionalSchemaFields; repeatable."
-    )
-    skip_rate: float | None = option(
-        None,
-        "PERCENT",
-        "Serve this much with no floor, as a control. Default the page's own rate.",
-        _PERCENT,
-    )
-    imp_floor_min: bool = option(
-        False,
-        "",
-        "Each ad unit or impression brings its own floor, as ext.prebid.floors.floorMin. A table "
-        "with on_top_of needs that.",
-    )
-    currency: str | None = option(
-        None, "CODE", "The floors' currency. Default the table's own, or else USD.", CURRENCY
-    )
-    price_scale: float = option(
-        1.0, "X", "Multiply the reserves, if they are not CPM.", POSITIVE, shared=False
-    )
-    model_version: str | None = option(
-        None,
-        "NAME",
-        "The name that Prebid logs, in which {arm} and {round} are filled in from the table. "
-        "Default the arm's name, or else a hash.",
-    )
-    mechanism: Literal["single", "lazy", "eager", "first-price"] | None = option(
-        None, "single|eager|first-price", "Supply or override the table's rule."
-    )
-    max_rules: int | None = limit(None, "N", "Rules in a model group.", _LIMIT)
-    max_kb: int | None = limit(None, "N", "Size of the file.", _LIMIT)
-    max_fields: int | None = limit(None, "N", "Fields of a rule.", _LIMIT)

@@ -1,13 +1,20 @@
-"""The currency's way from a log into a table, and back."""
+"""Writing a log's currency into a table, and checking a table's currency against a log."""
 
 import polars as pl
 
 from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.logs.parse.column_names import CURRENCY, folded
 from reservekit.market.currency import is_currency
+
+
+def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFrame:
+    """With a last column that has this value in every row, unless a key has that name."""
+    if name in table.columns:
+        return table
+    kind = pl.String if isinstance(value, str) else pl.Int64
+    return table.with_columns(pl.lit(value, kind).alias(name))
 
 
 def with_currency(table: pl.DataFrame, currency: str | None) -> pl.DataFrame:

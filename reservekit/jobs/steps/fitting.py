@@ -29,10 +29,14 @@ from reservekit.jobs.steps.guardrails import (
     short_of_sales,
 )
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.serving.arms import arms_table, require_arm_columns_free
-from reservekit.jobs.steps.serving.keeping import as_kept, within_bounds
-from reservekit.jobs.steps.serving.minimums import load_minimums
-from reservekit.jobs.steps.serving.own_floors import Claim, OwnFloors, read_under
+from reservekit.jobs.steps.own_floors import Claim, OwnFloors, read_under
+from reservekit.jobs.steps.serving import (
+    arms_table,
+    as_kept,
+    load_minimums,
+    require_arm_columns_free,
+    within_bounds,
+)
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.fit import AnyFit, FitSpec, Solver

@@ -1,4 +1,8 @@
-"""Loading the table or model that `--reserves` or `--previous` names."""
+"""Loading the table, model or Prebid floors file that `--reserves` or `--previous` names.
+
+Prebid has its own names for fields and ignores case, so a floors file's keys are matched to the
+spelling of the log.
+"""
 
 import json
 import math
@@ -14,15 +18,15 @@ import polars as pl
 from reservekit.artifacts.saved.envelope import damaged
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
+from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, MissingColumnError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.inputs import one_file
-from reservekit.jobs.steps.serving.prebid_keys import columns_for, in_case_of
 from reservekit.logs.formats.frames import as_polars, is_frame, not_readable
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import folded
+from reservekit.logs.parse.column_names import AD_UNIT, SLOT, folded
 from reservekit.logs.reader import Reading
 from reservekit.logs.reserve_tables import TableFile, read_table, too_large
 from reservekit.logs.spill.memory import Budget
@@ -32,7 +36,7 @@ from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 
 if TYPE_CHECKING:
-    from reservekit.artifacts.exports.prebid.reading import FloorsRead
+    from reservekit.artifacts.saved.prebid_floors import FloorsRead
 
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
@@ -143,7 +147,7 @@ def load_reserves(
         reserves = reserves.table if reserves.model is None else reserves.model
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
-        from reservekit.artifacts.exports.prebid.reading import may_be_floors, read_floors
+        from reservekit.artifacts.saved.prebid_floors import may_be_floors, read_floors
 
         is_worth_a_look = not isinstance(document, bytes) or may_be_floors(document)
         if is_worth_a_look and (floors := read_floors(document, name)):
@@ -214,7 +218,7 @@ def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arm
 
 def _model_bytes(file: LogFile) -> bytes | None:
     """The file, if it is a JSON object and not the first record of a table."""
-    from reservekit.artifacts.exports.prebid.reading import may_be_floors
+    from reservekit.artifacts.saved.prebid_floors import may_be_floors
 
     with file.open() as handle:
         start = handle.read(4096)
@@ -259,3 +263,52 @@ def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> 
     return ReserveTable(
         read.frame.with_columns(mechanism=pl.lit(mechanism)), mechanism, read.currency
     )
+
+
+_SLOT = (*SLOT, *AD_UNIT, "ad_unit_code")
+_SITE = ("site", "domain", "site_domain", "host", "hostname")
+_COLUMNS = {
+    "adUnitCode": _SLOT,
+    "gptSlot": _SLOT,
+    "domain": _SITE,
+    "siteDomain": _SITE,
+    "pubDomain": ("publisher", "publisher_domain"),
+    "mediaType": ("format", "ad_format", "media"),
+    "size": ("ad_size",),
+    "deviceType": ("device", "device_category"),
+    "country": ("geo", "geo_country"),
+}
+"""The names that logs commonly give to what each field holds."""
+
+
+def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
+    """Of the columns that are no field themselves, the one that each field plainly stands for."""
+    fields = list(fields)
+    free, found = [name for name in by if name not in fields], {}
+    for field in (field for field in fields if field not in by):
+        usual = set(map(folded, _COLUMNS.get(field, ())))
+        if len(names := [name for name in free if folded(name) in usual]) == 1:
+            found[field] = names[0]
+            free.remove(names[0])
+    return found
+
+
+def in_case_of(table: ReserveTable, columns: Iterable[pl.Series]) -> ReserveTable:
+    """Each rule once for each way in which these columns write its keys."""
+    frame = table.frame
+    for column in (column for column in columns if column.name in table.keys):
+        spelt = without_name(column).unique().sort()
+        known = pl.DataFrame({"lower": spelt.str.to_lowercase(), "spelt": spelt})
+        own = without_name(frame.get_column(column.name))
+        rows = pl.DataFrame({"own": own, "lower": own.str.to_lowercase()}).with_row_index()
+        rows = rows.join(known, on="lower", how="left", maintain_order="left_right")
+        keys = rows["spelt"].fill_null(rows["own"]).alias(column.name)
+        frame = pl.DataFrame([keys if c.name == keys.name else c for c in frame[rows["index"]]])
+    return replace(table, frame=frame)
+
+
+def in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    lowered = (
+        without_name(c).str.to_lowercase().alias(c.name) if c.name in keys else c for c in frame
+    )
+    return pl.DataFrame(list(lowered))

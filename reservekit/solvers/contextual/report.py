@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
-from reservekit.core.reports.features import (
+from reservekit.core.reports.fitting import (
     Accuracy,
     ChosenPredictor,
     MethodsTried,

@@ -12,7 +12,7 @@ import polars as pl
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import UsageError
 from reservekit.core.progress import announce
-from reservekit.core.reports.features import FeatureSections
+from reservekit.core.reports.fitting import FeatureSections
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import UNNAMED
 from reservekit.market.fit import Fit, FitSpec

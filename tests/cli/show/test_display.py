@@ -7,7 +7,7 @@ import pytest
 
 import reservekit
 from reservekit.artifacts.report.formatting import lift
-from reservekit.cli.commands.compare import _shown as compare_as_shown
+from reservekit.cli.runner import ranking_as_shown
 from reservekit.cli.show.display import show_table
 from reservekit.cli.show.terminal import say, say_warning, wrapped
 from tests.support.process import SAMPLES
@@ -95,7 +95,7 @@ def test_a_missing_lift_is_given_no_cause():
 def test_compare_shows_what_to_ship_on_any_terminal(shown, width):
     log = SAMPLES / "exchange.parquet"
     table = reservekit.compare(log, policy=["single", "myerson"]).table
-    head, _, *rows = shown(compare_as_shown(table), width)
+    head, _, *rows = shown(ranking_as_shown(table), width)
     assert head.split()[:3] == ["policy", "recommended", "lift"]
     assert [row.split()[:2] for row in rows[:2]] == [["myerson", "ceiling"], ["single", "yes"]]
     assert table["recommended"].to_list() == [True, False, False]

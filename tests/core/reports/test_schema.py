@@ -6,7 +6,7 @@ import jsonschema_rs
 import pytest
 
 import reservekit
-from reservekit.cli.tasks import COMMANDS
+from reservekit.cli.commands import COMMANDS
 from tests.support.process import ROOT
 from tests.support.schema import PUBLISHED, validate
 

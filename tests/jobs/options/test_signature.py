@@ -14,8 +14,8 @@ import click
 import pytest
 
 import reservekit
+from reservekit.cli.commands import COMMANDS
 from reservekit.cli.main import program
-from reservekit.cli.tasks import COMMANDS
 from tests.support.process import PROGRAM, ROOT, SAMPLES
 
 LOG = SAMPLES / "exchange.csv"

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 from reservekit.artifacts.report.formatting import amount, as_price, as_total, lift
 from reservekit.artifacts.report.verdicts import NO_FLOORS, ceiling, cost_of_switching
-from reservekit.core.reports.features import ClusterReport
-from reservekit.core.reports.fitting import CompareReport, EagerReport, MyersonReport
+from reservekit.core.reports.fitting import ClusterReport, CompareReport, EagerReport, MyersonReport
 from reservekit.core.warnings import Code
 
 

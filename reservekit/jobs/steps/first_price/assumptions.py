@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_words
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.steps.table_columns import with_constant
+from reservekit.jobs.steps.currency import with_constant
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import UNNAMED
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions

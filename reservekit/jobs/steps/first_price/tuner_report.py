@@ -7,9 +7,9 @@ import polars as pl
 
 from reservekit.core.arrays import Floats
 from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.jobs.steps.currency import with_constant
 from reservekit.jobs.steps.first_price.learner import by_key
 from reservekit.jobs.steps.first_price.live_round import ScoredLog
-from reservekit.jobs.steps.table_columns import with_constant
 from reservekit.market.experiment import ARMS, CONTROL, Experiment
 from reservekit.market.track_record import WEEK, Sign, Status, Watch
 from reservekit.measure.experiments.running_total import cumulative

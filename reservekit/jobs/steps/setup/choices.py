@@ -10,15 +10,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.exports.prebid.targets import TARGETS
 from reservekit.artifacts.write.atomic import check_writable
 from reservekit.core.arrays import Floats, run_lengths, run_starts
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import require
+from reservekit.exporters.prebid.targets import TARGETS
 from reservekit.jobs.steps.inputs import reading_url
-from reservekit.jobs.steps.load_reserves import Loaded
-from reservekit.jobs.steps.serving.own_floors import logged_floors
-from reservekit.jobs.steps.serving.prebid_keys import columns_for
+from reservekit.jobs.steps.load_reserves import Loaded, columns_for
+from reservekit.jobs.steps.own_floors import logged_floors
 from reservekit.logs.formats.detect import Logs, paths_in_log
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from reservekit.artifacts.exports.prebid.targets import TARGETS
 from reservekit.core.errors import InputError, quoted, shell_line
+from reservekit.exporters.prebid.targets import TARGETS
 from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.logs.columns.layout import has_one_off_values

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.cli.tasks import COMMANDS
+from reservekit.cli.commands import COMMANDS
 from tests.support.pages import write_market
 
 FLOOR = pl.DataFrame({"reserve": [1.0]})

@@ -19,7 +19,7 @@ from reservekit.artifacts.report.html.columns import (
 )
 from reservekit.artifacts.report.html.pages.replays import lift_stat, replay_page
 from reservekit.artifacts.report.html.plot import COLOURS, Axis, Line, line_chart
-from reservekit.core.reports.features import ClusterReport
+from reservekit.core.reports.fitting import ClusterReport
 
 _MOST_DOTS = 600
 _SHOWN_SHARE = 0.98

@@ -1,2 +1,0 @@
-"""One folder an ad server. A reserve table enters.
-The file that the server reads leaves."""

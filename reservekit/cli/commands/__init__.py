@@ -1,2 +1,0 @@
-"""One module a command, each with a click command named `command`.
-Its flags enter, and its own lines of the summary leave."""

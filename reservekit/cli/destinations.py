@@ -1,0 +1,102 @@
+"""Where a command's outputs go, checked before any work is done."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from reservekit.artifacts.saved.envelope import require_on_disk
+from reservekit.artifacts.saved.tables import table_format
+from reservekit.artifacts.write.atomic import (
+    STANDARD_OUTPUT,
+    check_writable,
+    is_standard_output,
+    is_stream,
+)
+from reservekit.core.buckets.urls import Url, is_url
+from reservekit.core.errors import UsageError, require
+from reservekit.jobs.steps.inputs import content_of, input_files, reading_url
+
+FRAMES = ("curve", "trace", "rejects", "arms")
+_OPTIONS = ("output", "report", "model", "html", *FRAMES)
+
+
+@dataclass(frozen=True)
+class Destinations:
+    """`paths` has each output that was asked for, under its option's name."""
+
+    paths: dict[str, str]
+
+    @staticmethod
+    def take_from(options: dict[str, object]) -> "Destinations":
+        """Remove the output options. The table takes standard output if nothing else does."""
+        paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
+        for name, path in paths.items():
+            require(path != "", f"--{name} needs a file name")
+        if not any(map(is_standard_output, paths.values())):
+            paths.setdefault("output", STANDARD_OUTPUT)
+        return Destinations(paths)
+
+    def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
+        """`others` are further files that the command reads and writes again, by option."""
+        for name, path in others.items():
+            require_on_disk(path, name)
+            require(path != "" and not is_stream(path), f"--{name} must name a regular file")
+        taken: dict[object, str] = {}
+        for name, path in {**self.paths, **others}.items():
+            if name in ("output", *FRAMES):
+                table_format(path.removesuffix(".gz"))
+            if is_stream(path) and not is_standard_output(path):
+                continue
+            if (earlier := taken.setdefault(_identity(path), name)) != name:
+                raise UsageError(f"--{earlier} and --{name} both name {path}", "Give each its own.")
+        for file in input_files(inputs):
+            if file != "-" and (name := taken.get(_identity(file), "")):
+                raise UsageError(
+                    f"--{name} would overwrite {file}, which is an input",
+                    "Write to another file, outside any folder that is read as the log.",
+                )
+        for name, path in self.paths.items():
+            if is_url(path) and (pattern := reading_url(inputs, path)):
+                raise UsageError(
+                    f"--{name} would write {path}, and {pattern} is an input",
+                    "Write to another key, outside any prefix that is read as the log.",
+                )
+        for path in (*self.paths.values(), *others.values()):
+            check_writable(path)
+
+    def require_spared(self, previous: str, successor: str | None) -> None:
+        """No output but `successor` may be the file of `--previous`."""
+        if same_file(self.paths.get("output", "-"), previous) and _is_floors_file(previous):
+            raise UsageError(
+                f"--output would put a table in place of {previous}, a Prebid floors file",
+                "Write the table to another file, and pass that to export-prebid.",
+            )
+        for name, path in self.paths.items():
+            if name != successor and same_file(path, previous):
+                raise UsageError(
+                    f"--{name} would overwrite {previous}, which is --previous",
+                    "Write to another file.",
+                )
+
+
+def _is_floors_file(path: str) -> bool:
+    from reservekit.artifacts.saved.prebid_floors import may_be_floors
+
+    return may_be_floors(content_of(path))
+
+
+def same_file(output: str, other: str) -> bool:
+    return output != "-" and _identity(output) == _identity(other)
+
+
+def _identity(path: str) -> object:
+    if is_standard_output(path):
+        return STANDARD_OUTPUT
+    if is_url(path):
+        return Url.of(path).identity
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino

@@ -1,0 +1,300 @@
+"""Running one job for a command: check the outputs, call it, write and show the result."""
+
+import itertools
+import os
+import shlex
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, cast
+
+import click
+import polars as pl
+
+import reservekit
+from reservekit.artifacts.report.document import json_bytes, warning_record
+from reservekit.artifacts.report.formatting import printable
+from reservekit.artifacts.report.summaries.summary import summarise
+from reservekit.artifacts.report.verdicts import has_warning, was_kept
+from reservekit.artifacts.saved.envelope import sealed_bytes
+from reservekit.artifacts.saved.tables import write_table
+from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
+from reservekit.artifacts.write.spreadsheet_escape import escape_notice
+from reservekit.cli.config import drop_outranked
+from reservekit.cli.destinations import FRAMES, Destinations, same_file
+from reservekit.cli.process import finish_regardless
+from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
+from reservekit.cli.show.terminal import is_terminal, say, say_warning
+from reservekit.core.errors import GuardrailError, OutputError, require
+from reservekit.core.options import Options
+from reservekit.core.reports.live import InitReport, JobSetup
+from reservekit.core.reports.shared import Report, WarningRecord
+from reservekit.core.warnings import Code, current_codes
+from reservekit.exporters.exporter import exporter_module, exporters
+from reservekit.jobs.options.shared import require_codes
+from reservekit.jobs.result import Result, Stream
+from reservekit.jobs.steps.fail_on import refuse_if_warned
+
+_TABLES_READ = ("reserves", "min_reserves", "control_reserves", "old", "new")
+_REWRITTEN = ("state", "history")
+_JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv")
+
+
+class Run:
+    """One run of a command: it checks the output paths, calls the job and writes the result.
+
+    `keywords` are passed to the job, and `paths` has each output's path under its option's name.
+    """
+
+    def __init__(self, name: str, options: type[Options], given: Mapping[str, object]) -> None:
+        self.name, root = name, click.get_current_context().find_root()
+        self.keywords = {key: value for key, value in given.items() if value not in (None, ())}
+        self._quiet = bool(self.keywords.pop("quiet") or root.params["quiet"])
+        del self.keywords["debug"]
+        self._muted = current_codes(cast(Sequence[str], self.keywords.pop("mute", ())))
+        require_codes("--mute", self._muted)
+        config = self.keywords.pop("config", None)
+        drop_outranked(self.keywords, "tick", "ladder")
+        destinations = Destinations.take_from(self.keywords)
+        self.paths = destinations.paths
+        logs = cast(Sequence[str], self.keywords.get("logs") or self.keywords.get("files", ()))
+        others = map(str, filter(None, [*map(self.keywords.get, _TABLES_READ), config]))
+        rewritten = {name: str(given[name]) for name in _REWRITTEN if given.get(name) is not None}
+        destinations.check([*logs, *others], rewritten)
+        if previous := self.keywords.get("previous"):
+            # Only the new policy may take the place of the one in use.
+            is_optimiser = name.startswith("optimize-")
+            successor = "model" if "model" in given else "output" if is_optimiser else None
+            destinations.require_spared(str(previous), successor)
+        wanted = {
+            "charts": "html" in self.paths,
+            **{name: name in self.paths for name in ("curve", "arms")},
+        }
+        self.keywords |= {key: asked for key, asked in wanted.items() if key in options.declared}
+
+    def perform(self) -> None:
+        """Do the command's work. If a guardrail refuses the table, only the report is written."""
+        usual = _export if self.name in exporters() else Run.call_and_deliver
+        try:
+            _OWN_STEPS.get(self.name, usual)(self)
+        except GuardrailError as refusal:
+            if refusal.report is not None:
+                if path := self.paths.get("report"):
+                    write_file(path, json_bytes(refusal.report))
+                self._summarise(refusal.report, [path] if path else [])
+            raise
+
+    def call_and_deliver(self) -> None:
+        result = self.call()
+        if isinstance(result, Result) and was_kept(cast(Report, result.report)):
+            self._drop_needless_outputs(result)
+        self.deliver(result)
+
+    def _drop_needless_outputs(self, result: Result) -> None:
+        """Under `--allow-keep`, drop the outputs that the kept table or model need not go to.
+
+        These are the file that it came from, and an output of the other kind.
+        """
+        previous = str(self.keywords["previous"])
+        is_moved = has_warning(cast(Report, result.report), Code.PREVIOUS_MOVED)
+        for name, has_it in (("output", result.table.width > 0), ("model", bool(result.model))):
+            is_same = same_file(self.paths.get(name, "-"), previous)
+            if not has_it or (is_same and not is_moved):
+                self.paths.pop(name, None)
+
+    def call(self) -> Any:
+        """Call the job, in its streaming form if it has one."""
+        function = self.name.replace("-", "_")
+        job = getattr(reservekit, f"{function}_batches", None) or getattr(reservekit, function)
+        with progress_shown(self._quiet):
+            return job(**self.keywords)
+
+    def deliver(self, result: Result | Stream, extra: dict[str, bytes] | None = None) -> None:
+        """Write all outputs together or none of them, and print the summary.
+
+        `extra` has the content of further files by path. An entry for the table's own path is
+        written in place of the table.
+        """
+        extra = extra or {}
+        with Outputs() as outputs:
+            table = self.paths.get("output")
+            batches = result.batches if isinstance(result, Stream) else iter([result.table])
+            escaped = 0
+            if table in extra:
+                outputs.stage_bytes(table, extra[table])
+            elif table is not None:
+                escaped = self._stage_table(outputs, table, batches, isinstance(result, Stream))
+            if isinstance(result, Stream):
+                if table is None:
+                    sum(batch.height for batch in batches)
+                result = Result(pl.DataFrame(), result.report(), frames=result.frames())
+            for name in FRAMES:
+                if name in self.paths:
+                    frame = result.frames.get(name, pl.DataFrame())
+                    escaped += self._stage_table(outputs, self.paths[name], iter([frame]), False)
+            if escaped:
+                result.report["warnings"].append(warning_record(escape_notice(escaped)))
+                if str(Code.ESCAPED_KEYS) in cast(Sequence[str], self.keywords.get("fail_on", ())):
+                    refuse_if_warned(result.report, [str(Code.ESCAPED_KEYS)])
+            for path, content in {**self._documents(result), **extra}.items():
+                if path != table:
+                    outputs.stage_bytes(path, content)
+            finish_regardless()
+            outputs.commit()
+        self._quiet |= outputs.pipe_closed
+        self._summarise(result.report, list(self.paths.values()))
+
+    def _stage_table(
+        self, outputs: Outputs, path: str, batches: Iterator[pl.DataFrame], long: bool
+    ) -> int:
+        """Write a table, or show it if it goes to a terminal. Returns the cells escaped."""
+        if is_standard_output(path) and is_terminal(sys.stdout):
+            first, *rest = itertools.islice(batches, 2)
+            first = ranking_as_shown(first) if self.name == "compare" else first
+            show_table(first, more=bool(rest) or (long and first.height > MOST_ROWS))
+            return 0
+        escaped: list[int] = []
+        with progress_shown(self._quiet or not long):
+            outputs.stage(path, lambda handle: escaped.append(write_table(batches, path, handle)))
+        return sum(escaped)
+
+    def _documents(self, result: Result) -> dict[str, bytes]:
+        documents = {}
+        if path := self.paths.get("model"):
+            documents[path] = json_bytes(result.model, indent=None)
+        if path := self.paths.get("html"):
+            from reservekit.artifacts.report.html.page import render_page
+
+            with progress_shown(self._quiet):
+                documents[path] = render_page(result.report, result.table, result.frames).encode()
+        if path := self.paths.get("report"):
+            documents[path] = json_bytes(result.report)
+        return documents
+
+    def _summarise(self, document: object, written: list[str]) -> None:
+        report = cast(Report, document)
+        alerts, lines, warnings = summarise(report, self.paths)
+        if self._quiet and was_kept(report):  # The other warnings are about a table not shipped.
+            warnings = [each for each in warnings if each["code"] == str(Code.PREVIOUS_MOVED)]
+        self._warn(alerts)
+        if not self._quiet:
+            for line in lines:
+                say(line)
+            if files := [path for path in written if not is_standard_output(path)]:
+                say(f"Wrote {', '.join(files)}")
+        self._warn(warnings)
+
+    def _warn(self, warnings: Sequence[WarningRecord]) -> None:
+        for each in warnings:
+            if each["code"] not in self._muted:
+                say_warning(each["code"], each["message"])
+
+
+def ranking_as_shown(table: pl.DataFrame) -> pl.DataFrame:
+    """`compare`'s table for a terminal, where the recommendation and the lift come first."""
+    revenue = pl.col("revenue")
+    is_ceiling = (pl.col("policy") == "myerson") & (
+        revenue > revenue.filter("recommended_floors").sum()
+    )
+    verdict = (
+        pl.when("recommended_floors").then(pl.lit("yes")).when(is_ceiling).then(pl.lit("ceiling"))
+    )
+    first = ["policy", "recommended", "lift", "lift_low", "lift_high"]
+    shown = table.with_columns(recommended=verdict).drop("recommended_floors")
+    return shown.select(*first, pl.exclude(first))
+
+
+def _export(run: Run) -> None:
+    """Write the exporter's file where other commands write their table."""
+    result, path = run.call(), run.paths.get("output")
+    file_bytes = exporter_module(run.name, "export").file_bytes
+    run.deliver(result, {path: file_bytes(result)} if path else None)
+
+
+def _publish(run: Run) -> None:
+    """Copy each file to its destination, and print no table."""
+    result = run.call()
+    run.paths.pop("output", None)
+    run.deliver(result, {to: content for _, to, content in result.table.iter_rows()})
+
+
+def _sample_size(run: Run) -> None:
+    require("logs" in run.keywords or "curve" not in run.paths, "--curve needs a log")
+    run.call_and_deliver()
+
+
+def _tune_fpa(run: Run) -> None:
+    """Hold the lock on the state file from before it is read until the new state is written."""
+    from reservekit.artifacts.saved.state import locked
+
+    with locked(state := str(run.keywords["state"])):
+        result = run.call()
+        run.deliver(result, {state: sealed_bytes(result.model)})
+
+
+def _monitor(run: Run) -> None:
+    """Run `monitor` under the history's lock.
+
+    If `--fail-on` refuses the result, the page and the history are still written, since whoever is
+    told of a loss wants to see it.
+    """
+    from reservekit.artifacts.saved.state import locked
+
+    history, refusal = run.keywords.get("history"), None
+    with locked(str(history)) if history else nullcontext():
+        try:
+            result = run.call()
+        except GuardrailError as refused:
+            result, refusal = refused.result, refused
+            run.paths.pop("output", None)
+            refused.report = None
+        if history:
+            run.paths["history"] = str(history)
+        run.deliver(result, {str(history): sealed_bytes(result.model)} if history else None)
+    if refusal is not None:
+        raise refusal
+
+
+def _init(run: Run) -> None:
+    """Write the files of a nightly job into its folder, and print what to do next."""
+    folder = Path(str(run.keywords.get("dir", ".")))
+    if taken := [name for name in _JOB_FILES if os.path.lexists(folder / name)]:
+        raise OutputError(
+            f"{folder / taken[0]} exists, and init overwrites nothing", "Name another --dir."
+        )
+    result, may_print = run.call(), run.paths.pop("output", None)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"cannot make {folder}: {error.strerror}", "Check --dir.") from None
+    run.deliver(
+        result, {str(folder / name): text.encode() for name, text in result.table.iter_rows()}
+    )
+    if may_print:
+        for line in _next_steps(cast(InitReport, result.report)["job"]):
+            click.echo(printable(line))
+
+
+def _next_steps(job: JobSetup) -> Iterator[str]:
+    how = (
+        "Prebid draws the arms"
+        if job["serve"].endswith(".json")
+        else "each arm to its share, at random"
+    )
+    yield from ("", "1. Run the first night, and read what it says:", "")
+    yield f"     make -C {shlex.quote(job['dir'])} nightly Q="
+    yield from ("", f"2. Have the ad server serve this file ({how}):", "", f"     {job['serve']}")
+    yield from ("", "3. Have it log:", "", *(f"     {each}" for each in job["to_log"]))
+    yield from ("", "4. Add this line with crontab -e, at a time when the day's log has come:", "")
+    yield f"     {job['cron']}"
+
+
+_OWN_STEPS = {
+    "init": _init,
+    "monitor": _monitor,
+    "publish": _publish,
+    "sample-size": _sample_size,
+    "tune-fpa": _tune_fpa,
+}
+"""The commands that do more than call their job and write its table."""

@@ -1,0 +1,1 @@
+"""`export-prebid`, which writes a floors file for Prebid.js or Prebid Server."""

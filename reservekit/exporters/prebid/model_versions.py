@@ -1,0 +1,109 @@
+"""The names of model groups, which Prebid logs: `--model-version`, with its blanks filled in."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from reservekit.core.errors import InputError, UsageError, quoted, require
+from reservekit.core.warnings import Code, Notice
+from reservekit.exporters.prebid.rules import Arm
+from reservekit.market.arm_labels import read_label
+from reservekit.market.experiment import ARMS
+from reservekit.market.policies.table import ReserveTable
+
+_BLANKS = ("arm", "round")
+_IN_BRACES = re.compile(r"\{([^{}]*)\}")
+_USUAL = "--model-version '{arm}-{round}'"
+
+
+@dataclass(frozen=True)
+class Versions:
+    """`names` has one for each arm, or None for no name. `round` is None unless they hold it."""
+
+    names: Sequence[str | None]
+    round: int | None = None
+
+
+def model_versions(
+    template: str | None, arms: Sequence[Arm], table: ReserveTable, name: str
+) -> Versions:
+    """With no template, each arm goes by its own name. Braces around anything else are text."""
+    if template is None:
+        return Versions([arm.name for arm in arms])
+    blanks = _IN_BRACES.findall(template)
+    for blank in blanks:
+        _refuse_misspelt(blank)
+    if arms[0].name is None:
+        require(
+            "arm" not in blanks,
+            f"--model-version has {{arm}}, and {name} has no arms",
+            "Leave {arm} out, or export the table of tune-fpa.",
+        )
+    else:
+        require(
+            "arm" in blanks,
+            f"--model-version cannot go with {name}, whose arms name the model groups, unless it "
+            "has {arm}",
+            f"Put {{arm}} where the arm's name belongs, as in {_USUAL}.",
+        )
+    number = _round_of(table, name) if "round" in blanks else None
+
+    def filled(arm: Arm) -> str:
+        values = {"arm": arm.name or "", "round": str(number)}
+        return _IN_BRACES.sub(lambda found: values.get(found[1], found[0]), template)
+
+    return Versions([filled(arm) for arm in arms], number)
+
+
+def misread_notice(versions: Versions, arms: Sequence[Arm]) -> Notice | None:
+    """`arm-labels`, if these are the arms of `tune-fpa` and it would not know them in a log."""
+    if not all(arm.name in ARMS for arm in arms):
+        return None
+    for arm, version in zip(arms, versions.names, strict=True):
+        label = read_label(version or "")
+        if label is None or ARMS[label.arm] != arm.name:
+            fault = f"would not find the arm {quoted(arm.name)} in"
+        elif (read := next(iter(label.numbers), None)) == versions.round:
+            continue
+        elif read is None:
+            fault = f"would not find the round, {versions.round}, in"
+        else:
+            fault = f"would take {read} for the round in"
+        return Notice(
+            Code.ARM_LABELS,
+            f"tune-fpa {fault} the model version {quoted(version)}, so it could not tell which "
+            f"floors a logged auction got. Use {_USUAL}.",
+        )
+    return None
+
+
+def _refuse_misspelt(blank: str) -> None:
+    """Such as `{Round}`, `{ arm }`, `{rond}` or `{round:03d}`."""
+    word = re.split("[:!]", blank)[0].strip().lower()
+    alike = difflib.get_close_matches(word, [b for b in _BLANKS if b[0] == word[:1]], 1, 0.8)
+    if alike and blank not in _BLANKS:
+        raise UsageError(
+            f"--model-version has {quoted('{' + blank + '}')}, which would not be filled in",
+            f"Write exactly {{{alike[0]}}}.",
+        )
+
+
+def _round_of(table: ReserveTable, name: str) -> int:
+    require(
+        "round" in table.frame.columns[len(table.keys) :],
+        f"--model-version has {{round}}, and {name} has no round column right of its reserve",
+        "Leave {round} out. The table of tune-fpa has that column unless a key is named round.",
+    )
+    texts = table.frame["round"].cast(pl.String, strict=False).fill_null("").unique()
+    found = [re.fullmatch(r"([0-9]{1,18})(?:\.0*)?", text.strip()) for text in texts]
+    numbers = {int(each[1]) for each in found if each}
+    if not all(found) or len(numbers) != 1:
+        raise InputError(
+            f"--model-version has {{round}}, and the round column of {name} does not hold one "
+            "whole number",
+            "Give every row the same round.",
+        )
+    return numbers.pop()
