@@ -19,8 +19,8 @@ from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, in_lower_case, load_reserves
 from reservekit.logs.options import AUTO, NONE, LogOptions
-from reservekit.logs.parse.census import Census
 from reservekit.logs.records import FloorsWanted, RecordReader
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.policies.policy import OnTop, Policy, RowPricer
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
 
@@ -206,7 +206,7 @@ def _renamed(name: str, kept_as: str) -> Notice:
 @dataclass
 class _Counts:
     unseen: UnseenLevels
-    census: Census = field(default_factory=Census)
+    census: ReadStats = field(default_factory=ReadStats)
     currencies: set[str] = field(default_factory=set)
     rows: int = 0
     fallback: int = 0

@@ -25,7 +25,7 @@ from reservekit.jobs.steps.own_floors import OwnFloors, read_under
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.jobs.steps.setup import advice, choices, doubts
 from reservekit.jobs.steps.setup.texts import cron_line, job_files
-from reservekit.logs.next_steps import modest_floor, offered_segments
+from reservekit.logs.next_steps import offered_segments, starting_floor
 from reservekit.logs.options import AUTO, DailyLogOptions, FullLogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.search import TABLE_PREFIX
@@ -102,7 +102,7 @@ def init(options: InitOptions) -> Result:
             "min_reserves": _path_of(options.min_reserves),
             "has_floors": has_floors,
             "own_floors": own_floors is not None,
-            "start": f"{max(modest_floor(log), tick):g}",
+            "start": f"{max(starting_floor(log), tick):g}",
             "export": export,
             "publish": publish,
             "published": advice.files_to_publish(reading, export is not None),

@@ -16,17 +16,17 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.logs.columns.layout import FORMS, Layout
 from reservekit.logs.columns.preset import BidStanding
-from reservekit.logs.formats.detect import Logs
-from reservekit.logs.meaning import statuses_met
+from reservekit.logs.look import Logs
+from reservekit.logs.meaning import status_counts
 from reservekit.logs.next_steps import (
     first_price_commands,
-    log_words,
+    log_arguments,
     offered_segments,
-    reading_words,
+    reading_arguments,
     segments_to_use,
 )
 from reservekit.logs.options import LogOptions
-from reservekit.logs.plan import FilePlan
+from reservekit.logs.plan.plans import FilePlan
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
 from reservekit.market.policies.policy import Needs
@@ -196,7 +196,7 @@ def meaning_of(logs: Logs, reading: Reading, unsold: int) -> Meaning:
 
 def _eligible(reading: Reading) -> str:
     layout, census = reading.plan.layout, reading.census
-    statuses = statuses_met(reading.plan, census)
+    statuses = status_counts(reading.plan, census)
     if (condition := reading.plan.options.eligible) is not None:
         which = f"bids for which {condition}"
     elif layout.preset and layout.judges:
@@ -250,5 +250,5 @@ def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     if reading.log.first_price:
         return first_price_commands(logs, plan, reading.census, reading.log)
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    words += reading_words(plan)
-    return [shell_line(["reservekit", "compare", *log_words(logs), *words])]
+    words += reading_arguments(plan)
+    return [shell_line(["reservekit", "compare", *log_arguments(logs), *words])]

@@ -35,10 +35,10 @@ from reservekit.jobs.steps.first_price.tuner_settings import (
     tuner_of,
 )
 from reservekit.jobs.steps.serving import load_minimums
-from reservekit.logs.formats.detect import Logs
+from reservekit.logs.file_choice import find_files, new_files
+from reservekit.logs.look import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, rejoin_names
-from reservekit.logs.period.files import found_files, not_yet_met
 from reservekit.logs.reader import read_log
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.arm_labels import had_no_floors
@@ -203,9 +203,9 @@ def _new_files(
     remedy = "Name the folder that the logs arrive in."
     are_files = isinstance(paths, Sequence) and catalog_table(logs, options.engine) is None
     require(are_files and "-" not in cast(Sequence[str], paths), "--new-only needs files", remedy)
-    files = found_files(cast(Sequence[str], paths), options)
+    files = find_files(cast(Sequence[str], paths), options)
     require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
-    new, ids = not_yet_met(files, met)
+    new, ids = new_files(files, met)
     return new or None, tuple(ids)
 
 

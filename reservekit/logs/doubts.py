@@ -1,4 +1,4 @@
-"""Doubts about what a log means that would change the answer, and so stop a command."""
+"""Checks on a log that has been read: doubts, which stop a command, and warnings, which do not."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -14,13 +14,14 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
-from reservekit.logs.meaning import PriceRule, hides_top_bids, statuses_met
+from reservekit.logs.meaning import PriceRule, hides_top_bids, status_counts
 from reservekit.logs.options import AUTO, NONE
-from reservekit.logs.parse.census import Census, some_values
 from reservekit.logs.parse.column_names import folded, is_named_as_a_winning_bid
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.parse.digests import digest_keys
+from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.reduce.winners import Won
+from reservekit.logs.rows.eligibility import standing_of
+from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
@@ -61,7 +62,9 @@ class Doubt:
         return Notice(self.code, f"{self.cause[0].upper()}{self.cause[1:]}. {self.remedy}")
 
 
-def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats) -> Iterator[Doubt]:
+def doubts_about(
+    plan: LogPlan, census: ReadStats, log: AuctionLog, sample: Floats
+) -> Iterator[Doubt]:
     """Those that concern every command. The `sample` is of `top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
@@ -71,7 +74,7 @@ def doubts_about(plan: LogPlan, census: Census, log: AuctionLog, sample: Floats)
 
 
 def missing_bids(
-    plan: LogPlan, census: Census, log: AuctionLog, rule: PriceRule, sample: Floats
+    plan: LogPlan, census: ReadStats, log: AuctionLog, rule: PriceRule, sample: Floats
 ) -> Doubt | None:
     """Whether the log lacks the bids that a second-price fit rests on."""
     if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
@@ -93,8 +96,8 @@ def missing_bids(
 def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
     won = log.total(partial(_results, len(Won))) if plan.shows_winners else np.zeros(len(Won))
     told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
-    signs = [(each.signs.won, each.signs.position, each.signs.paid) for each in layouts]
-    columns = " and ".join(map(quoted, filter(None, max(signs, key=any))))
+    hints = [(each.hints.won, each.hints.position, each.hints.paid) for each in layouts]
+    columns = " and ".join(map(quoted, filter(None, max(hints, key=any))))
     share = f"of the {told:,} auctions whose result shows in {columns}"
     least = _A_FEW if plan.options.floor_col == AUTO else _SEVERAL
     if won[Won.SEVERAL] >= max(_SOME * told, 2):
@@ -113,7 +116,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
             "--floor-col none. If it is a floor that few bids met, pass --winner highest.",
         )
     elif 2 * won[Won.HIGHEST] <= told and (
-        ceiling := next((each.signs.ceiling for each in layouts if each.signs.ceiling), None)
+        ceiling := next((each.hints.ceiling for each in layouts if each.hints.ceiling), None)
     ):
         cause = f"column {quoted(ceiling)} looks like the ceiling of a tender"
         yield Doubt(
@@ -121,12 +124,12 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
         )
 
 
-def _named_rules(plan: LogPlan, census: Census) -> Iterator[Doubt]:
+def _named_rules(plan: LogPlan, census: ReadStats) -> Iterator[Doubt]:
     kinds = [
         (LOWEST_WINS, Code.CEILING, "the lowest bid wins"),
         (SEVERAL_WIN, Code.SEVERAL_SALES, "several bids win"),
     ]
-    for column in dict.fromkeys(filter(None, (file.layout.signs.rule for file in plan.files))):
+    for column in dict.fromkeys(filter(None, (file.layout.hints.rule for file in plan.files))):
         for pattern, code, meaning in kinds:
             if said := sorted(
                 v for v in census.values.get(column, ()) if pattern.search(folded(v))
@@ -149,9 +152,9 @@ def _lies_over(top: Floats, floor: Floats) -> bool:
     return bool(np.mean(top <= floor) >= _NEARLY_ALL and np.mean(top < floor) > 0.5)
 
 
-def _unknown_statuses(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt]:
+def _unknown_statuses(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
     """A status that every bid has tells no bid from another, and so changes nothing."""
-    for column, met in statuses_met(plan, census).items():
+    for column, met in status_counts(plan, census).items():
         if (unknown := met[BidStanding.UNKNOWN]) and len(census.values[column]) > 1:
             sales = log.total(lambda batch: np.count_nonzero(batch.top))
             fine = met[BidStanding.OPEN] + met[BidStanding.UNDER_FLOOR]
@@ -168,12 +171,12 @@ def _unknown_statuses(plan: LogPlan, census: Census, log: AuctionLog) -> Iterato
             yield Doubt(
                 Code.BID_STATUS,
                 f"column {quoted(column)} may mark bids that were never in the running, and the "
-                f"meaning of some values is not known: {some_values(unknown)}",
+                f"meaning of some values is not known: {describe_counts(unknown)}",
                 f"Say which bids count{example}, or count every bid with --eligible true.",
             )
 
 
-def _false_ids(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[Doubt]:
+def _false_ids(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
     """They merge auctions only where an auction has many rows."""
     layout = plan.layout
     is_settled = bool(plan.options.auction_col or layout.preset) or layout.form != "bids"
@@ -236,8 +239,8 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     )
 
 
-def _only_winners(plan: LogPlan, census: Census, rule: PriceRule) -> Doubt:
-    bids, paid = shell_word(plan.layout.prices[0]), plan.layout.signs.paid
+def _only_winners(plan: LogPlan, census: ReadStats, rule: PriceRule) -> Doubt:
+    bids, paid = shell_word(plan.layout.prices[0]), plan.layout.hints.paid
     remedy = "Export the losing bids too, or name the second bid with --top-col and --second-col."
     if paid is not None and rule.stated:
         remedy = f"Winners paid the second bid, so pass --top-col {bids} --second-col "
@@ -257,3 +260,98 @@ def _only_winners(plan: LogPlan, census: Census, rule: PriceRule) -> Doubt:
         f"{remedy} If winners paid their own bids, use optimize-fpa. If auctions really had just "
         "one bid, pass --auction-type second-price.",
     )
+
+
+def reading_notices(
+    plan: LogPlan, census: ReadStats, log: AuctionLog, lacks_rivals: bool
+) -> Iterator[Notice]:
+    """The log `lacks_rivals` if a sample of it has no second bid, and nothing else says so."""
+    layout = plan.layout
+    yield from _status_notices(plan, census)
+    caution = layout.preset and layout.preset.caution
+    if caution and caution[1] in census.values.get(caution[0], ()):
+        yield caution[2]
+    if totals := [file.source.place(line) for file in plan.files for line in file.totals or ()]:
+        others = f" So do {len(totals) - 1:,} more rows." * (len(totals) > 1)
+        yield Notice(
+            Code.TOTAL_ROW, f"{totals[0]} sums the rows above it, and was left out.{others}"
+        )
+    if census.rejected_rows:
+        name, line, cause = census.rejects[0]
+        yield Notice(
+            Code.REJECTED_ROWS,
+            f"Left out {census.rejected_rows:,} of {census.rows:,} rows as bad. The first is "
+            f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them.",
+        )
+    if census.repeated_keys:
+        yield Notice(
+            Code.REPEATED_AUCTIONS,
+            f"{census.repeated_keys:,} rows repeat an auction key of the same file. Each was read "
+            "as an auction of its own. If they are copies, remove them.",
+        )
+    if layout.hints.other_sale:
+        yield Notice(
+            Code.SEVERAL_SALES,
+            f"Column {quoted(layout.hints.other_sale)} is not part of the auction key, so sales "
+            "that share a request were read as one auction. To keep them apart, add it as a "
+            "second --auction-col.",
+        )
+    for column in (*log.names.segments, log.names.bidders):
+        if pair := _differing_in_case(column):
+            yield Notice(
+                Code.CASE_DIFFERS,
+                f"{quoted(pair[0])} and {quoted(pair[1])} in {quoted(column.name)} differ only in "
+                "case, and were kept apart.",
+            )
+        if alike := _looking_alike(column):
+            spelt = " and ".join(ascii(each[:60]) for each in alike[:3])
+            yield Notice(
+                Code.LOOKALIKE_KEYS,
+                f"Values of {quoted(column.name)} look alike and were kept apart, as their "
+                f"accents or spaces are written differently: {spelt}.",
+            )
+    if census.bids == 0:
+        suspect = "which bids are eligible" if census.ineligible_bids else "the column of bids"
+        yield Notice(Code.NO_BIDS, f"No auction has a bid. Check {suspect}.")
+    elif lacks_rivals and not log.first_price and not log.total(lambda b: int(b.second.any())):
+        yield Notice(
+            Code.ONE_BID,
+            "Every auction has at most one bid, so the baseline earns only its floor. If the log "
+            "should show competition, check --auction-col, --bidder-col and --second-col.",
+        )
+
+
+def _status_notices(plan: LogPlan, census: ReadStats) -> Iterator[Notice]:
+    judges = {
+        name: judge for file in plan.files for name, judge in file.layout.standing_columns.items()
+    }
+    for column, judge in judges.items():
+        counts = census.values.get(column, Counter())
+        unknown = {v: n for v, n in counts.items() if standing_of(judge, v) == BidStanding.UNKNOWN}
+        if unknown:
+            yield Notice(
+                Code.BID_STATUS,
+                f"Column {quoted(column)} has values whose meaning is not known: "
+                f"{describe_counts(Counter(unknown))}. Those bids were left out of the running. To "
+                "count them, say which bids count with --eligible.",
+            )
+
+
+def _differing_in_case(column: pl.Series) -> list[str]:
+    names = without_name(column).unique()
+    return _first_clash(names, names.str.to_lowercase())
+
+
+def _looking_alike(column: pl.Series) -> list[str]:
+    """Names that differ only in how an accent or a space is encoded, or in unseen characters."""
+    names = without_name(column)
+    if not names.str.contains(r"[^!-~ ]|  ").any():
+        return []
+    names = names.unique()
+    seen = names.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "").str.replace_all(r"\s+", " ")
+    return _first_clash(names, seen.str.strip_chars())
+
+
+def _first_clash(names: pl.Series, compared: pl.Series) -> list[str]:
+    clashes = compared.filter(compared.is_duplicated())
+    return names.filter(compared == clashes.min()).sort().to_list() if len(clashes) else []

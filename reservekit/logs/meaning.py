@@ -14,8 +14,8 @@ from reservekit.logs.columns.hints import may_name_rules, rule_of
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
 from reservekit.logs.options import AuctionType
-from reservekit.logs.parse.census import Census, some_values
-from reservekit.logs.plan import LogPlan
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import changes_currency, is_currency
 from reservekit.market.log import AuctionLog
@@ -44,17 +44,19 @@ class PriceRule:
     mixed: str = ""
 
 
-def price_rule(plan: LogPlan, census: Census, log: AuctionLog, assumed: AuctionType) -> PriceRule:
+def price_rule(
+    plan: LogPlan, census: ReadStats, log: AuctionLog, assumed: AuctionType
+) -> PriceRule:
     """Any sign of first price is enough, as a second-price replay would promise a false lift."""
     if (given := plan.options.auction_type) != "auto":
         return PriceRule(given, "--auction-type says so")
     for file in plan.files:
         if (preset := file.layout.preset) and preset.first_price:
             return PriceRule("first-price", f"it is a {preset.title} log")
-    signs = [file.layout.signs for file in plan.files]
-    columns = dict.fromkeys(each.rule for each in signs if each.rule)
+    hints = [file.layout.hints for file in plan.files]
+    columns = dict.fromkeys(each.rule for each in hints if each.rule)
     found = [_by_column(name, census.values.get(name, Counter())) for name in columns]
-    if paid := next((each.paid for each in signs if each.paid), None):
+    if paid := next((each.paid for each in hints if each.paid), None):
         found.append(_by_prices_paid(paid, log))
     said = sorted(filter(None, found), key=lambda rule: rule.kind != "first-price")
     return said[0] if said else PriceRule(assumed, "nothing in the log says otherwise", False)
@@ -88,7 +90,7 @@ def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
         return None
     if own < _SOME * sales:
         return PriceRule("second-price", f"column {quoted(column)} is under the top bid")
-    if hides_top_bids(top_bids(log)):
+    if hides_top_bids(sample_top_bids(log)):
         return None
     reason = f"column {quoted(column)} equals the top bid in {own:,} of {sales:,} telling sales"
     mixed = "The rest paid less. If a column tells the two kinds apart, keep one with --where."
@@ -107,7 +109,7 @@ def _paid_their_bids(batch: Auctions) -> Ints:
     return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
 
 
-def top_bids(log: AuctionLog) -> Floats:
+def sample_top_bids(log: AuctionLog) -> Floats:
     """Rows of the top bid, the second, the floor and the price paid, for auctions with a bid.
 
     In a large log, the keys choose a sample of them from all of its files.
@@ -139,9 +141,9 @@ def hides_top_bids(sample: Floats) -> bool:
     return bool(np.mean(gap <= np.maximum(sizes[is_increment].max(), _CLEAR_GAP * top)) > 0.95)
 
 
-def statuses_met(plan: LogPlan, census: Census) -> dict[str, dict[BidStanding, Counter[str]]]:
+def status_counts(plan: LogPlan, census: ReadStats) -> dict[str, dict[BidStanding, Counter[str]]]:
     """For each column of statuses and each standing, how many bids had each value."""
-    statuses = dict.fromkeys(each for file in plan.files for each in file.layout.signs.statuses)
+    statuses = dict.fromkeys(each for file in plan.files for each in file.layout.hints.statuses)
     met: dict[str, dict[BidStanding, Counter[str]]] = {}
     for column in dict.fromkeys(status.column for status in statuses):
         met[column] = defaultdict(Counter)
@@ -151,7 +153,7 @@ def statuses_met(plan: LogPlan, census: Census) -> dict[str, dict[BidStanding, C
     return met
 
 
-def findings(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[str]:
+def findings(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[str]:
     """What the log showed, and the run used, though no option named it."""
     layouts, found = [file.layout for file in plan.files], []
     parts = {
@@ -167,12 +169,12 @@ def findings(plan: LogPlan, census: Census, log: AuctionLog) -> Iterator[str]:
         yield f"Multiplied the floors by {scale:g}, to put them in the units of the bids."
     if (unit := plan.layout.guessed_sale) and unit != plan.layout.time:
         yield f"Read each {quoted(unit)} under one auction id as a sale of its own."
-    for column, met in statuses_met(plan, census).items():
+    for column, met in status_counts(plan, census).items():
         if (out := met[BidStanding.OUT]) and census.ineligible_bids:
-            yield f"Left out the bids that {quoted(column)} rules out: {some_values(out)}."
+            yield f"Left out the bids that {quoted(column)} rules out: {describe_counts(out)}."
 
 
-def currency_of(plan: LogPlan, census: Census) -> tuple[str | None, Notice | None]:
+def currency_of(plan: LogPlan, census: ReadStats) -> tuple[str | None, Notice | None]:
     options = plan.options
     currency = (options.to_currency or next(iter(census.currencies), "")).upper() or None
     if currency is None or not changes_currency(options.price_scale):

@@ -11,12 +11,12 @@ from reservekit.core.warnings import Code
 from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt
-from reservekit.logs.formats.detect import Logs
+from reservekit.logs.look import Logs
 from reservekit.logs.meaning import PriceRule, currency_of
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.column_names import AD_UNIT, SLOT
-from reservekit.logs.plan import LogPlan
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.auctions import Auctions
 from reservekit.market.currency import is_currency
 from reservekit.market.log import AuctionLog
@@ -26,14 +26,14 @@ _NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")
 _SECOND_PRICE_ONLY = ("time_col", "since", "until", "floor_col", "trim", "sample")
 
 
-def log_words(logs: Logs) -> list[str]:
+def log_arguments(logs: Logs) -> list[str]:
     """The log as a command line names it. A frame is called LOG."""
     given = logs if isinstance(logs, list | tuple) else [logs]
     paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else "LOG" for each in given]
     return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
 
 
-def reading_words(plan: LogPlan, *left_out: str) -> Iterator[str]:
+def reading_arguments(plan: LogPlan, *left_out: str) -> Iterator[str]:
     """The options that were given."""
     options, declared = plan.options, LogOptions.declared.items()
     changed = [name for name, each in declared if getattr(options, name) != each.default]
@@ -60,16 +60,18 @@ def segments_to_use(plan: LogPlan) -> list[str]:
     return list(plan.options.by) or offered_segments(plan)[:1]
 
 
-def first_price_commands(logs: Logs, plan: LogPlan, census: Census, log: AuctionLog) -> list[str]:
+def first_price_commands(
+    logs: Logs, plan: LogPlan, census: ReadStats, log: AuctionLog
+) -> list[str]:
     """One that estimates floors from this log, and one that starts a live experiment."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
-    reading = reading_words(plan, *_SECOND_PRICE_ONLY)
-    start = ["--state", "tuner.json", "--initial-reserve", f"{modest_floor(log):g}"]
+    reading = reading_arguments(plan, *_SECOND_PRICE_ONLY)
+    start = ["--state", "tuner.json", "--initial-reserve", f"{starting_floor(log):g}"]
     # The tuner starts with no log, and floors with no currency are exported as dollars.
     if (currency := currency_of(plan, census)[0]) and is_currency(currency):
         start += ["--to-currency", currency]
     return [
-        shell_line(["reservekit", "optimize-fpa", *log_words(logs), *segments, *reading]),
+        shell_line(["reservekit", "optimize-fpa", *log_arguments(logs), *segments, *reading]),
         shell_line(["reservekit", "tune-fpa", *segments, *start, "-o", "arms.csv"]),
     ]
 
@@ -85,7 +87,7 @@ def first_price_doubt(rule: PriceRule, commands: list[str]) -> Doubt:
     )
 
 
-def modest_floor(log: AuctionLog) -> float:
+def starting_floor(log: AuctionLog) -> float:
     """Half of a typical top bid, to two digits."""
 
     def logs_of_tops(batch: Auctions) -> Floats:

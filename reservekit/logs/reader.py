@@ -13,21 +13,21 @@ from reservekit.core.errors import InputError, require
 from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import expected_names
-from reservekit.logs.doubts import Doubt, doubts_about, missing_bids
-from reservekit.logs.engines.local.engine import read_locally
-from reservekit.logs.formats.detect import Logs, open_sources
+from reservekit.logs.doubts import Doubt, doubts_about, missing_bids, reading_notices
+from reservekit.logs.engines.local import read_locally
+from reservekit.logs.file_choice import FileChoice, containing_file
 from reservekit.logs.formats.source import Source, panics_explained
-from reservekit.logs.identity.ruling import without_copied_files
-from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, top_bids
+from reservekit.logs.identity.grouping import without_copied_files
+from reservekit.logs.look import Logs, open_sources
+from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, sample_top_bids
 from reservekit.logs.next_steps import first_price_commands, first_price_doubt
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
-from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.totals import with_totals_found
-from reservekit.logs.period.files import FileChoice, on_disk
-from reservekit.logs.period.gaps import with_gaps_filled
-from reservekit.logs.period.narrow import narrowed, outside
-from reservekit.logs.plan import LogPlan, no_auctions
-from reservekit.logs.reduce.trim import nothing_trimmed, trimmed
+from reservekit.logs.plan.period import empty_period_error, narrowed
+from reservekit.logs.plan.planner import empty_log_error
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.reduce.selection import nothing_trimmed, trimmed, with_gaps_filled
+from reservekit.logs.rows.stats import ReadStats
+from reservekit.logs.rows.totals import with_totals_found
 from reservekit.logs.second_look import (
     LateKeyError,
     NoUserError,
@@ -38,7 +38,6 @@ from reservekit.logs.second_look import (
 from reservekit.logs.small_files import plan_by_kind
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.search import catalog_table
-from reservekit.logs.warnings import reading_notices
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
@@ -51,7 +50,7 @@ _SPARK_UNUSED = Notice(
     "The log was read on this machine. --spark-master and --spark-conf need --engine spark.",
 )
 
-_Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, Census]]
+_Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, ReadStats]]
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class Reading:
 
     log: AuctionLog
     plan: LogPlan
-    census: Census
+    census: ReadStats
     read: int
     notices: tuple[Notice, ...]
     rule: PriceRule
@@ -109,7 +108,7 @@ class Reading:
         first, last = in_seconds(np.array(self.log.time_span)).tolist()
         copies = list(self.census.identity.repeated_files)
         names = [*(file.source.name for file in self.plan.files), *copies]
-        read = {on_disk(name, choice.days) or name for name in names}
+        read = {containing_file(name, choice.days) or name for name in names}
         return {
             "start": time_text(first),
             "end": time_text(last),
@@ -178,8 +177,8 @@ def read_log(
     if not (plan.period.is_open or plan.cuts_rows):
         log = log.during(plan.period.since, plan.period.until)
         if log.count == 0:
-            raise outside(plan.period)
-    doubts = list(doubts_about(plan, census, log, sample := top_bids(log)))
+            raise empty_period_error(plan.period)
+    doubts = list(doubts_about(plan, census, log, sample := sample_top_bids(log)))
     if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):
         raise open_[0].error
     unfit = other = None
@@ -202,7 +201,7 @@ def read_log(
         if log.count == whole.count:
             notices += (nothing_trimmed(whole, options.trim),)
     if log.count == 0:
-        raise no_auctions([file.source for file in plan.files], "Raise --sample.")
+        raise empty_log_error([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
     return Reading(log, plan, census, read, notices, rule, currency, choice, said, unfit)
@@ -213,8 +212,8 @@ def _read(
     choice: FileChoice,
     needs: Needs,
     wishes: Needs,
-    engine: Callable[[LogPlan], tuple[AuctionLog, Census]],
-) -> tuple[LogPlan, AuctionLog, Census]:
+    engine: Callable[[LogPlan], tuple[AuctionLog, ReadStats]],
+) -> tuple[LogPlan, AuctionLog, ReadStats]:
     """Each second look changes the plan so that it cannot be asked for again."""
     options = choice.options
     needs = Needs(by=options.by) | needs
@@ -278,12 +277,12 @@ def _sampled(seed: int, share: float, batch: Auctions) -> Flags:
     return batch.draw(seed, "sample") < share
 
 
-def _nothing_left(plan: LogPlan, census: Census) -> InputError:
+def _nothing_left(plan: LogPlan, census: ReadStats) -> InputError:
     remedy = "Check that the export finished."
     if census.filtered_rows and plan.options.where is None:
-        return outside(plan.period)
+        return empty_period_error(plan.period)
     if census.filtered_rows:
         remedy = f"No good row {'in the period ' * plan.cuts_rows}matches --where."
     elif census.rejects:
         remedy = f"Every row is bad. The first: {census.rejects[0][2]}."
-    return no_auctions([file.source for file in plan.files], remedy)
+    return empty_log_error([file.source for file in plan.files], remedy)

@@ -19,11 +19,10 @@ from reservekit.logs.columns.layout import (
 from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
 from reservekit.logs.columns.where import RowFilter, plan_filter
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.detect import Logs, open_sources
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, Task
+from reservekit.logs.look import Logs, open_sources
 from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.census import Census
 from reservekit.logs.parse.column_names import (
     BIDDER,
     CURRENCY,
@@ -36,6 +35,7 @@ from reservekit.logs.parse.keys import encode_rows
 from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
 from reservekit.logs.rows.prices import PriceReader
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.policy import Needs
@@ -57,7 +57,7 @@ class Records:
     keys: pl.DataFrame
     key_of: Ints
     features: pl.DataFrame
-    census: Census
+    census: ReadStats
     done: float
     floors: Floats | None = None
 

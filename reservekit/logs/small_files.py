@@ -17,9 +17,10 @@ from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Bundle, Source
 from reservekit.logs.identity.dividers import with_path_columns
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.census import Census
-from reservekit.logs.plan import FilePlan, LogPlan, plan_log
-from reservekit.logs.reduce.bid_conditions import with_bids_apart
+from reservekit.logs.plan.bid_conditions import with_bids_apart
+from reservekit.logs.plan.planner import plan_log
+from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.second_look import SeveralSalesError, TotalRowError, UnlikeFilesError
 from reservekit.market.policies.policy import Needs
 
@@ -126,7 +127,7 @@ def second_look_on_failure(file: FilePlan) -> Iterator[None]:
         raise UnlikeFilesError([member.name for member in file.source.members]) from None
 
 
-def require_alike(plan: LogPlan, file: FilePlan, block: Block, census: Census) -> None:
+def require_alike(plan: LogPlan, file: FilePlan, block: Block, census: ReadStats) -> None:
     """Plan those files of a bundle that have bad rows or odd times, to see if that explains it."""
     if not isinstance(file.source, Bundle):
         return

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.logs import plan
+from reservekit.logs.plan import planner as plan
 from tests.support.samples import codes, fitted
 
 FILES = 15

@@ -21,7 +21,7 @@ from reservekit.core.warnings import FORMER_CODES, Code
 
 if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
-    from reservekit.logs.formats.detect import Logs
+    from reservekit.logs.look import Logs
 
 _LOGS = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
 _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")

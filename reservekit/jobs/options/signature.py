@@ -12,7 +12,7 @@ from reservekit.core.options import KeywordError, Option, Options
 from reservekit.jobs.result import Reserves, Result, State, Stream
 from reservekit.jobs.steps.fail_on import enforce_fail_on
 from reservekit.jobs.steps.inputs import ready
-from reservekit.logs.formats.detect import Logs
+from reservekit.logs.look import Logs
 
 P = ParamSpec("P")
 R = TypeVar("R")

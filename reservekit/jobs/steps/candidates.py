@@ -6,7 +6,7 @@ from functools import partial
 
 from reservekit.core.errors import shell_line
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
-from reservekit.logs.next_steps import log_words
+from reservekit.logs.next_steps import log_arguments
 from reservekit.logs.reader import Reading
 from reservekit.market.fit import Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
@@ -58,7 +58,9 @@ class Contender:
         unwanted = (*_NOT_REPEATED, *(["by"] if self.name == "single" else []))
         given = options.words([name for name in options.given if name not in unwanted])
         name, *own = self.command
-        return shell_line(["reservekit", name, *log_words(options.logs), *own, *given, *self.saves])
+        return shell_line(
+            ["reservekit", name, *log_arguments(options.logs), *own, *given, *self.saves]
+        )
 
     def and_pooled(self, solver: Solver[Fit[Policy]], pooling: str) -> list["Contender"]:
         """This exact policy, and then its twin. `pooling` is the option given to `compare`."""

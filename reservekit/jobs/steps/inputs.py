@@ -10,8 +10,8 @@ from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import Options
 from reservekit.jobs.options.shared import if_any
-from reservekit.logs.formats.detect import Logs
 from reservekit.logs.formats.frames import FrameLog, is_frame, read_if_stream
+from reservekit.logs.look import Logs
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.stores.files import LogFile
@@ -36,9 +36,9 @@ def ready(options: Declared) -> Iterator[Declared]:
     if joined := [name for names in lists.values() for name in names if "," in name]:
         columns: Sequence[str] = ()
         if (logs := changes.get("logs", if_any(cast(Logs, given.get("logs"))))) is not None:
-            from reservekit.logs.first_look import first_look
+            from reservekit.logs.look import peek_columns
 
-            look = first_look(cast(Logs, logs), LogOptions.within(options), joined)
+            look = peek_columns(cast(Logs, logs), LogOptions.within(options), joined)
             changes["logs"], columns = look.logs, look.columns
         changes |= {option: split_names(names, columns) for option, names in lists.items()}
     # The look is kept until the job ends, and with it any Spark session that it started.

@@ -1,59 +1,27 @@
 """Telling each file's format by its content."""
 
-import os
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from itertools import takewhile
 from typing import TYPE_CHECKING, cast
 
 from reservekit.core.errors import InputError
 from reservekit.logs.formats.decoding import LINE_LIMIT, encoding_of
 from reservekit.logs.formats.delimited import DelimitedSource
-from reservekit.logs.formats.frames import Frame, FrameLog, not_readable
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
-from reservekit.logs.options import LogOptions, PathLike
+from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import GUESSED
-from reservekit.logs.period.files import found_files
 from reservekit.logs.stores.compression import compression_of, decompressed
-from reservekit.logs.stores.files import LogFile, copy_to_scratch, prefetched
+from reservekit.logs.stores.files import LogFile, copy_to_scratch
 from reservekit.logs.stores.other_formats import refuse_other_formats
-from reservekit.logs.stores.search import catalog_table
 
 if TYPE_CHECKING:
     from reservekit.logs.stores.table_formats import SnapshotFile
 
-Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog
-"""Files, folders, globs or URLs, or frames. Spark also takes a table or a DataFrame."""
-
 _COMMENT = re.compile(r"#|//|```")
 _STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
-
-
-def paths_in_log(logs: Logs) -> list[PathLike] | None:
-    """None for a log that is anything but paths."""
-    given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
-    paths: list[PathLike] = [each for each in given if isinstance(each, str | os.PathLike)]
-    return paths if len(paths) == len(given) else None
-
-
-def open_sources(
-    logs: Logs,
-    options: LogOptions,
-    expected: Collection[str],
-    choose: Callable[[list[LogFile]], list[LogFile]] = list,
-) -> list[Source]:
-    """A source for each chosen file with a header. `expected` has folded names that mark one."""
-    if (frames := FrameLog.of(logs)) is not None:
-        return [*frames.sources()]
-    catalog_table(logs, "local")  # It refuses one.
-    if (paths := paths_in_log(logs)) is None:
-        raise not_readable(logs, "a log")
-    sources: list[Source] = []
-    for file in prefetched(choose(found_files(paths, options))):
-        sources += open_file(file, options, expected, sources[-1] if sources else None)
-    return sources
 
 
 def open_file(

@@ -1,2 +1,1 @@
-"""Rows that are grouped by their auction key enter.
-They leave grouped by auction: without copies, and apart where ids start afresh."""
+"""Deciding which rows form one auction, in logs with duplicated rows or reused auction ids."""

@@ -24,10 +24,10 @@ from reservekit.core.arrays import (
 from reservekit.logs.identity.dividers import file_numbers
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.logs.identity.periods import has_own_times
+from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.rows import Rows
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.check import Rows
 
 Pair = tuple[int, int]
 """The ranks of two files, the lower first."""

@@ -9,12 +9,12 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import quoted
+from reservekit.logs.file_choice import day_in_path
 from reservekit.logs.formats.block import LINE_BITS
 from reservekit.logs.formats.source import Source
 from reservekit.logs.identity.periods import DAYS, HOURS, has_own_times
 from reservekit.logs.parse.column_names import folded
-from reservekit.logs.period.paths import day_in_path
-from reservekit.logs.plan import LogPlan
+from reservekit.logs.plan.plans import LogPlan
 from reservekit.market.calendar import DAY
 
 BY_FILE, BY_LINE = "their file", "their place in the file"
@@ -97,7 +97,7 @@ def dividers_of(plan: LogPlan) -> tuple[Divider, ...]:
         is_period = folded(name) not in ("batch", "partition", "file", "filename")
         own.append(Divider(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
     layout = plan.layout
-    by_line = not own and layout.in_runs and layout.bidder is not None and not layout.preset
+    by_line = not own and layout.is_grouped and layout.bidder is not None and not layout.preset
     last = [Divider(BY_LINE, (), False, "origin")] * by_line
     return (*own, *_of_paths([file.source for file in plan.files]), *last)
 

@@ -8,8 +8,8 @@ import polars as pl
 from reservekit.core.arrays import Floats, without_name
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import folded
-from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.parse.digests import digest_keys
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.rows.cell_reader import CellReader
 
 DAYS = (

@@ -1,2 +1,1 @@
-"""Checked rows enter, grouped by auction.
-Auctions leave with their top bids, their codes and the digests of their keys."""
+"""The reduce step: rows that are grouped by auction become auctions with their top two bids."""

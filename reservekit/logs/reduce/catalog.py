@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints
-from reservekit.logs.parse.rows import Rows
+from reservekit.logs.rows.check import Rows
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, mix_bits, run_numbers, run_starts, sorted_words
 from reservekit.core.errors import MemoryLimitError
-from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import Auctions
 
@@ -53,7 +53,7 @@ def numbered_apart(digests: Digests, ties: Digests | None = None) -> Digests:
     return mix_bits(digests + mix_bits(nth))
 
 
-def tell_apart(log: StoredLog) -> None:
+def make_digests_unique(log: StoredLog) -> None:
     """Give the auctions of a keyless log distinct digests, whatever the order of its rows.
 
     Auctions with the same content can stand in for each other, so it does not matter which of

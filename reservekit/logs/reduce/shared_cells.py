@@ -5,9 +5,8 @@ import polars as pl
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, quoted
-from reservekit.logs.parse.rows import Rows
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.arms_and_units import NO_UNIT
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.check import NO_UNIT, Rows
 from reservekit.logs.second_look import NoUserError
 from reservekit.market.auctions import key_label
 

@@ -23,17 +23,17 @@ from reservekit.core.deferred_column import PackedText
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.parse.column_names import AD_UNIT, OF_THE_BID, SLOT
-from reservekit.logs.parse.rows import Rows
-from reservekit.logs.parse.running import could_win, with_deals
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.arms_and_units import NO_UNIT
-from reservekit.logs.reduce.digests import digest_keys, digest_numbers
+from reservekit.logs.parse.digests import digest_keys, digest_numbers
+from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.reduce.shared_cells import shared_cell
 from reservekit.logs.reduce.winners import who_won
+from reservekit.logs.rows.check import NO_UNIT, Rows
+from reservekit.logs.rows.eligibility import could_win, with_deals
 from reservekit.logs.second_look import SeveralSalesError
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
 BIDDER_LIMIT = 100_000
+_GROUPING_SEED = 1000
 
 
 def key_starts(rows: Rows) -> Ints:
@@ -43,6 +43,21 @@ def key_starts(rows: Rows) -> Ints:
         return run_starts(key.to_numpy())
     changes = np.flatnonzero((key[1:] != key[:-1]).to_numpy())
     return np.append(0, changes + 1)[: len(key)]
+
+
+def group_by_key(rows: Rows) -> tuple[Rows, Ints]:
+    """The rows with each auction's together, and where each auction begins."""
+    key = rows.frame["key"]
+    spare_bits = max(len(rows) - 1, 1).bit_length() + 1
+    code = (key.hash(_GROUPING_SEED).to_numpy() >> np.uint64(spare_bits)).view(np.int64)
+    order = order_by(code)
+    together = rows[order]
+    starts = key_starts(together)
+    if len(run_starts(code[order[starts]])) < len(starts):
+        # Two keys share a hash, so their rows may be interleaved.
+        together = rows[order_by(key.rank("dense").to_numpy().astype(np.int64))]
+        starts = key_starts(together)
+    return together, starts
 
 
 def row_starts(rows: Rows) -> Ints:
@@ -205,7 +220,7 @@ def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
             row = int(changes.argmax())
             if name == "segment" and plan.segments_by_ad_unit:
                 units = rows.names.segments.to_series(
-                    plan.layout.by.index(str(plan.layout.signs.ad_unit))
+                    plan.layout.by.index(str(plan.layout.hints.ad_unit))
                 )
                 if units[column[row]] != units[column[row + 1]]:
                     raise SeveralSalesError("the ad unit changes inside an auction")

@@ -12,7 +12,7 @@ from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.logs.columns.hints import is_winning
 from reservekit.logs.parse.column_names import NO_SLOT, WINNING_BID, is_one_of
 from reservekit.logs.parse.numbers import MISSING
-from reservekit.logs.plan import FilePlan
+from reservekit.logs.plan.plans import FilePlan
 from reservekit.logs.rows.cell_reader import CellReader
 
 _FLAGS = 3
@@ -33,7 +33,7 @@ def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
     """For each row, whether the log says that its bid `won`, and that it was `placed` in a slot."""
     layout = file.layout
     won = placed = np.zeros(cells.block.frame.height, bool)
-    if (name := layout.signs.won) is not None:
+    if (name := layout.hints.won) is not None:
         codes, texts = cells.coded(name)
         won = np.array([is_winning(text) for text in texts], bool)[codes]
         if is_one_of(name, WINNING_BID) and len(texts) > _FLAGS:
@@ -47,7 +47,7 @@ def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
             is_a_name = np.array([place.get(text, -1) for text in texts], np.int64)
             if not set(texts) <= {"", "0", "1"} and (is_a_name >= 0).any():
                 won = is_a_name[codes] == bidder
-    if (name := layout.signs.position) is not None:
+    if (name := layout.hints.position) is not None:
         codes, texts = cells.coded(name)
         placed = (
             ~without_name(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]

@@ -11,9 +11,9 @@ from reservekit.core.errors import InputError, quoted
 from reservekit.logs.columns.where import RowFilter
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.source import Source
-from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
 from reservekit.logs.parse.keys import as_text, encode
 from reservekit.logs.parse.numbers import EXACT_LIMIT, Numbers, NumberStyle, rounded_down, scaled
+from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.market.policies.policy import Feature
 
 LARGEST = 1e50
@@ -130,11 +130,11 @@ class CellReader:
         self.refuse(numbers.unreadable, cells, f"is not a readable {what}", _NUMBER_REMEDY, row)
         return numbers
 
-    def census(self, source: Source, most_listed: int | None = None) -> Census:
+    def census(self, source: Source, most_listed: int | None = None) -> ReadStats:
         faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]
         rejects = [(*source.locate(fault.line), fault.cause) for fault in faults]
         filtered = self.filtered + (0 if self._outside is None else int(self._outside.sum()))
-        return Census(self._rows, self.rejected, filtered, rejects=rejects)
+        return ReadStats(self._rows, self.rejected, filtered, rejects=rejects)
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
         """Raise the error for the first bad row, if there is one."""

@@ -9,16 +9,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, lattice_codes, order_by, run_starts
+from reservekit.core.arrays import Ints, lattice_codes
 from reservekit.core.workers import map_in_order
-from reservekit.logs.parse.rows import Rows
-from reservekit.logs.reduce.top_bids import key_starts
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
 
 _PARTS = 256
 _DEEPEST = 3
-_GROUPING_SEED = 1000
 
 Split = tuple[pl.DataFrame, Ints]
 """Rows in the order of their partitions, and where each partition begins."""
@@ -45,21 +42,6 @@ def rebatched(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFram
             held, count = [], 0
     if held:
         yield pl.concat(held, rechunk=True)
-
-
-def grouped(rows: Rows) -> tuple[Rows, Ints]:
-    """The rows with each auction's together, and where each auction begins."""
-    key = rows.frame["key"]
-    spare_bits = max(len(rows) - 1, 1).bit_length() + 1
-    code = (key.hash(_GROUPING_SEED).to_numpy() >> np.uint64(spare_bits)).view(np.int64)
-    order = order_by(code)
-    together = rows[order]
-    starts = key_starts(together)
-    if len(run_starts(code[order[starts]])) < len(starts):
-        # Two keys share a hash, so their rows may be interleaved.
-        together = rows[order_by(key.rank("dense").to_numpy().astype(np.int64))]
-        starts = key_starts(together)
-    return together, starts
 
 
 class Partitions:

@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.parse.digests import digest_keys
 
 WORD = 2**64 - 1
 

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.logs.parse.rows import Rows
+from reservekit.logs.rows.check import Rows
 from reservekit.logs.spill import partitions
 from reservekit.logs.spill.memory import Budget, parse_size
 from reservekit.logs.spill.scratch import ScratchFile

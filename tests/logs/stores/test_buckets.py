@@ -14,7 +14,7 @@ import pytest
 
 import reservekit
 from reservekit.core.buckets import client as bucket_client
-from reservekit.logs.period.files import not_yet_met
+from reservekit.logs.file_choice import new_files
 from reservekit.logs.stores import buckets
 from reservekit.logs.stores.search import FileSearch
 from tests.support import brute, s3
@@ -239,12 +239,12 @@ def test_an_unfinished_job_in_a_bucket(s3_server, days, cli):
 
 def test_objects_that_the_tuner_has_met_are_not_fetched_again(s3_server, days, relay):
     url = s3_server.upload(days[0])
-    new, met = not_yet_met(FileSearch().files([url]), ())
+    new, met = new_files(FileSearch().files([url]), ())
     assert len(new) == len(DAYS)
     first = f"date={DAYS[0]}/part-0.parquet"
     s3_server.put(f"{url}/sent-again.parquet", s3_server.get(f"{url}/{first}"))
     s3_server.put(f"{url}/new.csv", b"top_bid\n1\n")
     relay.requests.clear()
-    new, _ = not_yet_met(FileSearch().files([url]), met)
+    new, _ = new_files(FileSearch().files([url]), met)
     assert [file.name for file in new] == [f"{url}/new.csv"]
     assert relay.objects() == {f"{url[5:]}/new.csv", f"{url[5:]}/sent-again.parquet"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from reservekit.core.arrays import Digests, Flags, mix_bits
 from reservekit.core.errors import InputError
-from reservekit.logs.reduce.digests import digest_numbers
+from reservekit.logs.parse.digests import digest_numbers
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.track_record import MARKS

@@ -6,9 +6,9 @@ import numpy as np
 
 from reservekit.core.arrays import Digests, Flags, Floats, Ints, mix_bits, order_by, round_sig
 from reservekit.jobs.steps.first_price.fingerprints import auction_words
-from reservekit.logs.period.files import on_disk
+from reservekit.logs.file_choice import containing_file
+from reservekit.logs.parse.digests import digest_numbers
 from reservekit.logs.reader import Reading
-from reservekit.logs.reduce.digests import digest_numbers
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import DAY, in_seconds
 from reservekit.market.log import AuctionLog
@@ -44,7 +44,9 @@ def pieces_of(
     for at in np.flatnonzero(logged).tolist():
         day, timed = float(days[at]) if calendar else None, bool(timed_days[at])
         files = {
-            ids.get(on_disk(f.source.name, ids)) for f in plan.files if f.day == day and not timed
+            ids.get(containing_file(f.source.name, ids))
+            for f in plan.files
+            if f.day == day and not timed
         }
         control, floors = np.pad(own.errors[:, at], ((0, 0), (0, BUCKETS - own.errors.shape[2])))
         count, weight, revenue, sold, floor, _ = totals[:, :, at].tolist()

@@ -18,7 +18,7 @@ from reservekit.exporters.prebid.targets import TARGETS
 from reservekit.jobs.steps.inputs import reading_url
 from reservekit.jobs.steps.load_reserves import Loaded, columns_for
 from reservekit.jobs.steps.own_floors import logged_floors
-from reservekit.logs.formats.detect import Logs, paths_in_log
+from reservekit.logs.look import Logs, paths_in_log
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
 from reservekit.logs.stores.folders import Child

@@ -8,8 +8,8 @@ from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.steps.load_reserves import Loaded
 from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.doubts import missing_bids
-from reservekit.logs.meaning import top_bids
-from reservekit.logs.next_steps import log_words, offered_segments
+from reservekit.logs.meaning import sample_top_bids
+from reservekit.logs.next_steps import log_arguments, offered_segments
 from reservekit.logs.options import AuctionType
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
@@ -30,7 +30,7 @@ def require_auction_type(options: InitOptions, reading: Reading) -> None:
     if reading.log.first_price:
         return
     lacking = missing_bids(
-        reading.plan, reading.census, reading.log, reading.rule, top_bids(reading.log)
+        reading.plan, reading.census, reading.log, reading.rule, sample_top_bids(reading.log)
     )
     if reading.rule.stated:
         if lacking:
@@ -88,4 +88,4 @@ def other_segments(options: InitOptions, reading: Reading) -> str:
 
 def _again(options: InitOptions, changed: str, words: Sequence[str]) -> str:
     given = options.words(name for name in options.given if name not in (*_NOT_REPEATED, changed))
-    return shell_line(["reservekit", "init", *log_words(options.logs), *given, *words])
+    return shell_line(["reservekit", "init", *log_arguments(options.logs), *given, *words])

@@ -16,12 +16,11 @@ from reservekit.logs.engines.spark.cluster import (
     trace_of,
 )
 from reservekit.logs.engines.spark.sessions import Session, open_session
+from reservekit.logs.file_choice import other_keys, within_by_path
 from reservekit.logs.formats.block import Block, line_of
 from reservekit.logs.formats.parquet import arrow_block, as_one_batch, paths_in_schema
 from reservekit.logs.formats.source import Request, Source, Task
-from reservekit.logs.options import LogOptions
-from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.period.paths import other_keys, within_by_path
+from reservekit.logs.options import DAY, LogOptions, Period
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.table_formats import as_key

@@ -29,11 +29,11 @@ from reservekit.logs.engines.spark.stages import (
 )
 from reservekit.logs.formats.text import TextSource
 from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.grouping import Grouping, settle_grouping
 from reservekit.logs.identity.periods import with_periods
-from reservekit.logs.identity.ruling import Ruling, settled
-from reservekit.logs.parse.census import Census
-from reservekit.logs.period.narrow import outside
-from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.plan.period import empty_period_error
+from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -123,7 +123,7 @@ def _merged(merge: Callable[[list[T]], T], parts: Iterable[_Partial[T]]) -> Iter
         yield _Partial(merge(values), auctions)
 
 
-def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, Census]:
+def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, ReadStats]:
     """Like `read_locally`. The budget is the driver's."""
     plan = with_periods(plan)
     table = plan.files[0].source.stored
@@ -158,14 +158,14 @@ def _table_parts(cluster: FrameCluster, table: CatalogSource, plan: LogPlan) -> 
     table = table.during(plan.period, file.layout.time)
     rows = cluster.asked(table.frame.count, "Counting rows")
     if not rows:
-        raise outside(plan.period)
+        raise empty_period_error(plan.period)
     partitions = max(math.ceil(rows / PARTITION_ROWS), min(cluster.cores, rows // 2**16 + 1))
     return _Reading(table.rows_for(file.source, file.request(0), cluster), _as_sent, partitions)
 
 
 def _read(
     cluster: Cluster, plan: LogPlan, budget: Budget, divided: Callable[[], _Reading]
-) -> tuple[SparkLog, Census]:
+) -> tuple[SparkLog, ReadStats]:
     try:
         (parts, pieces, partitions), sent_plan = divided(), cluster.broadcast(plan)
         read = partial(_read_task, sent_plan, pieces, partitions)
@@ -175,7 +175,7 @@ def _read(
 
         codebook = cluster.broadcast(Codebook.of(names))
 
-        def attempt(ruling: Ruling) -> tuple[tuple[Parts, int], Evidence]:
+        def attempt(ruling: Grouping) -> tuple[tuple[Parts, int], Evidence]:
             reduce = partial(_reduce_task, sent_plan, ruling, codebook, budget.solver, partitions)
             batches, evidence, auctions = cluster.keep(shuffled, reduce), Evidence(), 0
             for item in cluster.run(batches, _count_task, "Grouping bids"):
@@ -185,7 +185,7 @@ def _read(
                     auctions += item
             return (batches, auctions), evidence
 
-        batches, auctions = settled(plan, census, names.bidder_count, attempt)
+        batches, auctions = settle_grouping(plan, census, names.bidder_count, attempt)
         cluster.done_with(shuffled)
     except BaseException:
         cluster.close()
@@ -219,7 +219,7 @@ def _settle_task(plan: Any, _: int, accounts: Iterator[TaskSummary]) -> Iterator
 
 def _reduce_task(
     plan: Any,
-    ruling: Ruling,
+    ruling: Grouping,
     codebook: Any,
     memory_limit: float,
     partitions: int,

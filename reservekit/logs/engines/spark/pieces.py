@@ -16,7 +16,7 @@ from reservekit.logs.formats.decoding import LINE_LIMIT
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import Chunk, TextFile, TextSource
-from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.stores.buckets import RemoteFile
 from reservekit.logs.stores.files import LogFile
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from reservekit.core.errors import UsageError, require
-from reservekit.logs.formats.detect import Logs
 from reservekit.logs.formats.frames import FrameLog
+from reservekit.logs.look import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.stores.search import catalog_table
 

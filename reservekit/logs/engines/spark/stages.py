@@ -10,19 +10,19 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, Ints, mix_bits, order_by, run_lengths
 from reservekit.core.errors import InputError, ReservekitError
-from reservekit.logs.engines.local.engine import reduce_whole_auctions
+from reservekit.logs.engines.local import reduce_whole_auctions
 from reservekit.logs.engines.spark.cluster import errors_raised
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.ruling import Ruling
-from reservekit.logs.parse.census import MOST_REJECTS_LISTED, Census
-from reservekit.logs.parse.rows import Rows, check_block
-from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.identity.grouping import Grouping
+from reservekit.logs.parse.digests import digest_keys
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
-from reservekit.logs.reduce.digests import digest_keys
-from reservekit.logs.reduce.repeated_ids import tell_apart
-from reservekit.logs.reduce.top_bids import row_starts
+from reservekit.logs.reduce.repeated_ids import make_digests_unique
+from reservekit.logs.reduce.top_bids import group_by_key, row_starts
+from reservekit.logs.rows.check import Rows, check_block
+from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, grouped, rebatched, split_by_key
+from reservekit.logs.spill.partitions import Partitions, rebatched, split_by_key
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
@@ -89,7 +89,7 @@ class TaskSummary:
     """What one reading task counted and named, up to its `error` if it met one."""
 
     task: int
-    census: Census
+    census: ReadStats
     names: Names
     error: ReservekitError | None
 
@@ -101,7 +101,7 @@ def read_pieces(
     plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
 ) -> Iterator[tuple[int, Parcel | TaskSummary]]:
     """Each parcel of checked rows with its partition, and then the account."""
-    catalog, census, budget = Catalog(plan.needs.by), Census(), _task_budget()
+    catalog, census, budget = Catalog(plan.needs.by), ReadStats(), _task_budget()
 
     def frames() -> Iterator[pl.DataFrame]:
         for piece in pieces:
@@ -126,16 +126,16 @@ def read_pieces(
 
 def merge_summaries(
     plan: LogPlan, accounts: Iterable[TaskSummary]
-) -> Iterator[tuple[Census, Names]]:
+) -> Iterator[tuple[ReadStats, Names]]:
     """The census and names of the whole log, or the error that comes first in it."""
     catalog = Catalog(plan.needs.by)
-    by_task: dict[int, tuple[Census, ReservekitError | None]] = {}
+    by_task: dict[int, tuple[ReadStats, ReservekitError | None]] = {}
     for account in accounts:
         catalog.adopt(account.names)
         by_task[account.task] = account.census, account.error
         if account.census.rejects:
             _forget_late_rejects(by_task[task][0] for task in sorted(by_task))
-    total = Census()
+    total = ReadStats()
     for _, (census, error) in sorted(by_task.items()):
         total.add(census)
         if error is not None:
@@ -145,7 +145,7 @@ def merge_summaries(
 
 def reduce_parcels(
     plan: LogPlan,
-    ruling: Ruling,
+    ruling: Grouping,
     codebook: Codebook,
     memory_limit: float,
     parcels: Iterable[Parcel],
@@ -162,18 +162,18 @@ def reduce_parcels(
         if auctions is not None:
             log.add(auctions.renamed(NO_NAMES))
     if log.added and not plan.layout.auction:
-        tell_apart(log)
+        make_digests_unique(log)
     yield whole
     yield from log.each(lambda batch: batch)
 
 
-def _reduce(plan: LogPlan, ruling: Ruling, rows: Rows) -> tuple[Auctions | None, Evidence]:
+def _reduce(plan: LogPlan, ruling: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
     with suppress(InputError):
-        auctions, evidence = ruling.reduce(plan, *grouped(rows))
+        auctions, evidence = ruling.reduce(plan, *group_by_key(rows))
         if auctions is not None:
             return auctions, evidence
     # Parcels arrive in any order, and the line that an error names depends on the order.
-    return ruling.reduce(plan, *grouped(rows[order_by(rows.frame["origin"].to_numpy())]))
+    return ruling.reduce(plan, *group_by_key(rows[order_by(rows.frame["origin"].to_numpy())]))
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
@@ -191,7 +191,7 @@ def _parcels(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
     return ((part, rows) for (part,), rows in parts.items())
 
 
-def _forget_late_rejects(censuses: Iterable[Census]) -> None:
+def _forget_late_rejects(censuses: Iterable[ReadStats]) -> None:
     room = MOST_REJECTS_LISTED
     for census in censuses:
         del census.rejects[room:]

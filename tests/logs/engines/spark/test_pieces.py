@@ -10,11 +10,11 @@ import pytest
 from reservekit.core.errors import InputError
 from reservekit.logs.engines.spark import pieces, stages
 from reservekit.logs.engines.spark.pieces import count_lines
-from reservekit.logs.formats.detect import open_sources
-from reservekit.logs.identity.ruling import Ruling
+from reservekit.logs.identity.grouping import Grouping
+from reservekit.logs.look import open_sources
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import HEADER_NAMES
-from reservekit.logs.plan import plan_log
+from reservekit.logs.plan.planner import plan_log
 from reservekit.market.auctions import Names
 from reservekit.market.policies.policy import Needs
 
@@ -126,7 +126,7 @@ def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, chan
         with pytest.raises(InputError, match="same paths as the driver"):
             list(
                 stages.reduce_parcels(
-                    plan, Ruling.of(plan), stages.Codebook.of(names), 1e9, partitions[number]
+                    plan, Grouping.of(plan), stages.Codebook.of(names), 1e9, partitions[number]
                 )
             )
 

@@ -1,4 +1,4 @@
-"""A plan for only the files that hold part of the period, by the times that are in them."""
+"""The part of planning that concerns time: date formats, and the files that a period needs."""
 
 import math
 import time
@@ -7,15 +7,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, without_name
 from reservekit.core.errors import InputError, require
+from reservekit.logs.columns.layout import Layout
+from reservekit.logs.file_choice import ANY_TIME, FileChoice
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.source import Request
-from reservekit.logs.period.bounds import DAY, Period
-from reservekit.logs.period.files import FileChoice
-from reservekit.logs.period.paths import ANY_TIME
-from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.formats.source import Request, Source
+from reservekit.logs.options import DAY, LogOptions, Period
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.times import TimeStyle, day_formats
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.stores.files import TimeSpan
 from reservekit.market.calendar import Calendar, in_seconds, time_text
 
@@ -31,12 +34,12 @@ def narrowed(plan: LogPlan, choice: FileChoice) -> LogPlan:
             period = period.ending_at(*_end(files, spans, period))
         known = [time for span in spans.values() for time in span if math.isfinite(time)]
         if not (files := [file for file in files if not period.misses(*spans[file.number])]):
-            raise outside(period, f"It runs from {_range(known)}. " if known else "")
+            raise empty_period_error(period, f"It runs from {_range(known)}. " if known else "")
     numbered = tuple(replace(file, number=at) for at, file in enumerate(files))
     return replace(plan, files=numbered, period=period)
 
 
-def outside(period: Period, extent: str = "") -> InputError:
+def empty_period_error(period: Period, extent: str = "") -> InputError:
     edges = (("from", period.since), ("before", period.until))
     asked = " and ".join(f"{word} {time_text(at)}" for word, at in edges if math.isfinite(at))
     return InputError(
@@ -132,3 +135,52 @@ def _marks(file: FilePlan, name: str, block: Block) -> Floats:
     latest = np.full(len(days), -np.inf)
     np.maximum.at(latest, place, times)
     return np.array([np.append(latest, times.min()), np.append(counts, 0)])
+
+
+_DATE = r"^\D*(\d\d?[-/]\d\d?[-/]\d{2,4})\b"
+_DATES_SAMPLED = 1_000
+
+
+def date_order(
+    sources: Sequence[Source],
+    layouts: Sequence[Layout],
+    heads: Sequence[pl.DataFrame],
+    options: LogOptions,
+) -> dict[int, str]:
+    """The format of each file whose first rows leave it open, by the dates of the whole log.
+
+    If those leave it open too, the order that puts them closest together is taken. It can only
+    move auctions in or out of the holdout. Where a period or a daily record rests on the dates,
+    nothing is chosen, and the reader asks.
+    """
+    if options.time_format or options.needs_every_time or options.dates_files:
+        return {}
+    cells = {
+        at: head.get_column(layout.time)
+        for at, (layout, head) in enumerate(zip(layouts, heads, strict=True))
+        if layout.time is not None
+        and head.get_column(layout.time).dtype in (pl.String, pl.Categorical)
+    }
+    dates = {at: found for at, each in cells.items() if len(found := _dates(each[:_DATES_SAMPLED]))}
+    if not (in_doubt := {at: days for at in dates if len(days := day_formats(cells[at])) > 1}):
+        return {}
+    for at in in_doubt:
+        source, name = sources[at], cells[at].name
+        blocks = source.stored.each_block(source, Request((name,)), partial(_dates_in, name))
+        dates[at] = pl.concat(blocks)
+    every = pl.concat(dates.values()).unique()
+
+    def misfit(day: str) -> tuple[int, float]:
+        times = TimeStyle(day=day).read(every)
+        read = times[np.isfinite(times)]
+        return len(times) - len(read), float(np.ptp(read)) if len(read) else 0.0
+
+    return {at: min(days, key=misfit) for at, days in in_doubt.items()}
+
+
+def _dates_in(name: str, block: Block) -> pl.Series:
+    return _dates(block.frame.get_column(name))
+
+
+def _dates(cells: pl.Series) -> pl.Series:
+    return without_name(as_text(cells)).str.extract(_DATE).drop_nulls().unique()

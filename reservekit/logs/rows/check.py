@@ -1,4 +1,4 @@
-"""From a block of any form to checked rows, one a bid."""
+"""Turning a block of cells, in any form of log, into checked rows with one bid each."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -7,23 +7,38 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, sum_by
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Floats,
+    Ints,
+    run_lengths,
+    sum_by,
+    taken,
+    without_name,
+)
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.formats.block import LINE_BITS, Block, line_of
 from reservekit.logs.identity.periods import period_labels
-from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.column_names import currency_in
+from reservekit.logs.parse.column_names import NO_LABEL, currency_in
+from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.numbers import scaled, split_lists
-from reservekit.logs.parse.running import as_they_ran, counted, follow_clues, standings, strike_out
-from reservekit.logs.parse.totals import without_totals
-from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.reduce.arms_and_units import arm_labels, unit_digests
-from reservekit.logs.reduce.digests import digest_keys
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.reduce.winners import winner_marks
 from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
+from reservekit.logs.rows.eligibility import (
+    apply_modifiers,
+    as_they_ran,
+    counted,
+    standings,
+    strike_out,
+)
+from reservekit.logs.rows.modifiers import arms_with_skips
 from reservekit.logs.rows.prices import PriceReader
+from reservekit.logs.rows.stats import ReadStats
+from reservekit.logs.rows.totals import without_totals
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 from reservekit.market.calendar import in_seconds
 
@@ -51,13 +66,13 @@ class Rows:
         return replace(self, frame=self.frame[rows])
 
 
-def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Census]:
+def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats]:
     """The block's good rows. A bad one is an error unless the user chose to skip them."""
     layout, options = file.layout, plan.options
     cells = CellReader(without_totals(file, block), file.styles, options.price_scale)
     cells.keep_matching(file.filter)
     times = _times_in_period(plan, file, cells)
-    follow_clues(file, cells)
+    apply_modifiers(file, cells)
     money = PriceReader(cells, file.source, options, layout.assumed_currency)
     money.use_logged_rates(layout, file.styles)
     standing = _with_statuses(layout, cells, standings(file, cells))
@@ -142,10 +157,10 @@ def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
 
 def _with_statuses(layout: Layout, cells: CellReader, standing: Ints | None) -> Ints | None:
     """With the bids that a status rules out. One that was refused for its price stays in."""
-    if not layout.signs.statuses:
+    if not layout.hints.statuses:
         return standing
     out, under_floor = np.zeros((2, cells.block.frame.height), bool)
-    for status in layout.signs.statuses:
+    for status in layout.hints.statuses:
         codes, texts = cells.coded(status.column)
         own = np.array([status.standing(text) for text in texts], np.int8)[codes]
         out |= own == BidStanding.OUT
@@ -166,14 +181,16 @@ def _values_met(
 ) -> dict[str, Counter[str]]:
     """The cells that say what the log means. A status counts only beside a bid."""
     layout, good = file.layout, ~cells.bad
-    values = {n: counted(cells, n, good) for n in (layout.signs.rule, layout.signs.caution) if n}
-    if layout.signs.statuses:
+    values = {n: counted(cells, n, good) for n in (layout.hints.rule, layout.hints.caution) if n}
+    if layout.hints.statuses:
         has_bid = _has_bid(price, row, len(good)) | (struck is not None and struck > 0)
         values |= {
-            s.column: counted(cells, s.column, good & has_bid) for s in layout.signs.statuses
+            s.column: counted(cells, s.column, good & has_bid) for s in layout.hints.statuses
         }
     if struck is not None and file.eligible is None and struck.any():
-        values |= {name: counted(cells, name, good & (struck > 0)) for name in layout.judges}
+        values |= {
+            name: counted(cells, name, good & (struck > 0)) for name in layout.standing_columns
+        }
     return values
 
 
@@ -217,14 +234,14 @@ def _auction_columns(
         columns["unit"] = pl.Series(unit_digests(layout, cells))
     if plan.has_prices_paid:
         paid = np.full(len(lines), np.nan)
-        if layout.signs.paid is not None:
-            numbers = file.styles[layout.prices[0]].read(cells.column(layout.signs.paid))
+        if layout.hints.paid is not None:
+            numbers = file.styles[layout.prices[0]].read(cells.column(layout.hints.paid))
             paid = money.leniently(numbers, layout.currency)
         columns["paid"] = pl.Series(paid)
     if plan.shows_winners:
         columns |= winner_marks(file, cells)
     if plan.watches_ad_unit and not plan.segments_by_ad_unit:
-        codes, units = cells.coded(str(layout.signs.ad_unit))
+        codes, units = cells.coded(str(layout.hints.ad_unit))
         hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
         columns["ad unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
     for at, (name, feature) in enumerate(zip(layout.features, plan.needs.features, strict=True)):
@@ -309,3 +326,33 @@ def _ruined_key(cells: CellReader, columns: tuple[str, ...]) -> str | None:
             if len(ruined := sample.filter(sample.str.contains(_RUINED))):
                 return str(ruined[0])
     return None
+
+
+NO_UNIT = 0
+"""In place of the hash of a unit, for a row that names none."""
+
+
+def arm_labels(layout: Layout, cells: CellReader) -> pl.Series:
+    """Each row's label, or "". Only the distinct labels are ever handled as text."""
+    if layout.arm is None:
+        return pl.repeat("", cells.block.frame.height, eager=True)
+    codes, labels = arms_with_skips(layout.modifiers, layout.arm, cells)
+    return labels.replace(NO_LABEL, "").gather(codes)
+
+
+def unit_digests(layout: Layout, cells: CellReader) -> Digests:
+    """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
+    if not layout.unit or not cells.block.frame.height:
+        return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
+    columns = [without_name(cells.column(name)) for name in layout.unit]
+    # An auction's rows are mostly together, so only the first of each run is hashed.
+    changes = np.logical_or.reduce([each[1:].ne_missing(each[:-1]).to_numpy() for each in columns])
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    parts = [as_text(taken(each, starts), cells.block.padded) for each in columns]
+    nobody = [*NO_LABEL, *layout.anonymous_users]
+    empty = np.logical_and.reduce([part.is_in(nobody).to_numpy() for part in parts])
+    if len(parts) > 1:
+        parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]
+    # One real hash is the mark for no unit, and takes its neighbour's place.
+    digests = np.where(empty, np.uint64(NO_UNIT), np.maximum(digest_keys(parts[0]), np.uint64(1)))
+    return np.repeat(digests, run_lengths(starts, len(columns[0])))

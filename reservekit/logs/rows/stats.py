@@ -1,4 +1,4 @@
-"""What is counted while a log is read."""
+"""The counts that are collected while a log is read."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,14 +7,48 @@ import polars as pl
 
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.shared import RowCounts
-from reservekit.logs.identity.found import Identity
+
+
+@dataclass(frozen=True)
+class Duplicates:
+    """`repeated_files` are whole copies of others, and their auctions are among the repeated ones.
+
+    `reused_ids` ids each stood for several auctions, which were told apart by the `dividers`.
+    """
+
+    repeated_files: tuple[str, ...] = ()
+    repeated_auctions: int = 0
+    reused_ids: int = 0
+    dividers: tuple[str, ...] = ()
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        said = []
+        if count := self.repeated_auctions:
+            are = "1 auction is" if count == 1 else f"{count:,} auctions are"
+            said.append(f"{are} repeated in another file, and counted once{self._copies}.")
+        if self.dividers:
+            said.append(
+                f"Auction ids start afresh, so the auctions that share one ({self.reused_ids:,} "
+                f"ids) were told apart by {' and by '.join(self.dividers)}."
+            )
+        return tuple(said)
+
+    @property
+    def _copies(self) -> str:
+        if not (names := self.repeated_files):
+            return ""
+        if len(names) == 1:
+            return f": {names[0]} is a copy"
+        return f": {len(names):,} files are copies, such as {names[0]}"
+
 
 MOST_REJECTS_LISTED = 1_000_000
 _MOST_VALUES = 200
 
 
 @dataclass
-class Census:
+class ReadStats:
     """`rejects` has the file, line and cause of rejected rows, and `currencies` a place for each.
 
     `values` counts the commonest cells of the columns that say what the log means.
@@ -30,7 +64,7 @@ class Census:
     values: dict[str, Counter[str]] = field(default_factory=dict)
     ruined_key: str | None = None
     repeated_keys: int = 0
-    identity: Identity = field(default_factory=Identity)
+    identity: Duplicates = field(default_factory=Duplicates)
 
     @property
     def reject_table(self) -> pl.DataFrame:
@@ -45,7 +79,7 @@ class Census:
             "filtered_rows": self.filtered_rows,
         }
 
-    def add(self, other: "Census") -> None:
+    def add(self, other: "ReadStats") -> None:
         self.rows += other.rows
         self.rejected_rows += other.rejected_rows
         self.filtered_rows += other.filtered_rows
@@ -69,7 +103,7 @@ class Census:
             )
 
 
-def some_values(counts: Counter[str]) -> str:
+def describe_counts(counts: Counter[str]) -> str:
     """The commonest values of a column and their counts, for a message."""
     values = sorted(counts, key=lambda value: (-counts[value], value))
     shown = ", ".join(f"{counts[value]:,} with {quoted(value, 30)}" for value in values[:4])

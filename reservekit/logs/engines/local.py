@@ -20,17 +20,23 @@ from reservekit.logs.formats.source import Task
 from reservekit.logs.identity.copies import alike_in_sums, price_sums
 from reservekit.logs.identity.dividers import BY_LINE
 from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.identity.grouping import Grouping, rows_kept, runs_of, settle_grouping
 from reservekit.logs.identity.periods import period_changes_early, with_periods
-from reservekit.logs.identity.ruling import Ruling, rows_kept, runs_of, settled
-from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.rows import Rows, check_block
-from reservekit.logs.plan import FilePlan, LogPlan
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog, Recoding
-from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, tell_apart
-from reservekit.logs.reduce.top_bids import key_starts, reduce_rows, require_few_bidders, row_starts
+from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, make_digests_unique
+from reservekit.logs.reduce.top_bids import (
+    group_by_key,
+    key_starts,
+    reduce_rows,
+    require_few_bidders,
+    row_starts,
+)
+from reservekit.logs.rows.check import Rows, check_block
+from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
-from reservekit.logs.spill.partitions import Partitions, grouped, rebatched, split_by_key
+from reservekit.logs.spill.partitions import Partitions, rebatched, split_by_key
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, Auctions
 
@@ -43,7 +49,7 @@ class _ScatteredError(Exception):
     """Some key's rows are not together, or are not plainly one auction."""
 
 
-def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
     thorough = with_periods(plan)
     with suppress(_ScatteredError):
         if plan.layout.form != "bids":
@@ -58,7 +64,7 @@ def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
     return reduce_rows(plan, rows, row_starts(rows))
 
 
-def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
     catalog, census, log = _start(plan, budget)
     evidence, has_key = Evidence(), bool(plan.layout.auction)
 
@@ -76,15 +82,15 @@ def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Cens
     if evidence.tables and alike_in_sums(evidence.table("sums")):
         raise _ScatteredError
     if log.added and not has_key:
-        tell_apart(log)
+        make_digests_unique(log)
     elif log.added and count_repeats_in(log):
         raise _ScatteredError
     return log, census
 
 
-def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
     catalog, census, log = _start(plan, budget)
-    edges, ruling = Partitions(budget), Ruling.of(plan)
+    edges, ruling = Partitions(budget), Grouping.of(plan)
     # An id that comes again further down its file ends this attempt in any case.
     ruling = replace(ruling, unused=tuple(each for each in ruling.unused if each.words != BY_LINE))
 
@@ -138,7 +144,7 @@ def _copied(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(pl.col(pl.String) + "") if pl.String in rows.dtypes else rows
 
 
-def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
+def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
     catalog, census, _ = _start(plan, budget)
     partitions = Partitions(budget)
     for part in each_block(
@@ -147,18 +153,18 @@ def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Census]:
         partitions.add(part)
     final = catalog.finish()
 
-    def attempt(ruling: Ruling) -> tuple[StoredLog, Evidence]:
+    def attempt(ruling: Grouping) -> tuple[StoredLog, Evidence]:
         log = StoredLog(budget, plan.has_floors)
         return log, _add_partitions(plan, budget, log, final, partitions, ruling)
 
-    log = settled(plan, census, final.names.bidder_count, attempt)
+    log = settle_grouping(plan, census, final.names.bidder_count, attempt)
     if log.added and not plan.layout.auction:
-        tell_apart(log)
+        make_digests_unique(log)
     return log, census
 
 
-def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, Census, StoredLog]:
-    return Catalog(plan.needs.by), Census(), StoredLog(budget, plan.has_floors)
+def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, ReadStats, StoredLog]:
+    return Catalog(plan.needs.by), ReadStats(), StoredLog(budget, plan.has_floors)
 
 
 def _add_partitions(
@@ -167,14 +173,14 @@ def _add_partitions(
     log: StoredLog,
     final: Recoding,
     partitions: Partitions,
-    ruling: Ruling,
+    ruling: Grouping,
 ) -> Evidence:
     """Add the auctions that lie in the partitions, with their `final` codes, and close the log."""
 
     def reduce(
         load: tuple[Callable[[], pl.DataFrame], float],
     ) -> tuple[Auctions | None, Evidence, float]:
-        rows, starts = grouped(final.rows(Rows(load[0](), NO_NAMES)))
+        rows, starts = group_by_key(final.rows(Rows(load[0](), NO_NAMES)))
         return *ruling.reduce(plan, rows, starts), load[1]
 
     whole = Evidence()
@@ -188,7 +194,7 @@ def _add_partitions(
 
 
 def each_block(
-    plan: LogPlan, budget: Budget, census: Census, work: Callable[[Rows], T]
+    plan: LogPlan, budget: Budget, census: ReadStats, work: Callable[[Rows], T]
 ) -> Iterator[T]:
     """The work's result for each block's checked rows, in order. Adds to the census."""
     total = sum(file.source.size for file in plan.files) or 1
@@ -201,7 +207,7 @@ def each_block(
                     yield file, task, (before + task.done * file.source.size) / total
             before += file.source.size
 
-    def run(item: tuple[FilePlan, Task[Block], float]) -> tuple[list[T], Census, float]:
+    def run(item: tuple[FilePlan, Task[Block], float]) -> tuple[list[T], ReadStats, float]:
         file, task, done = item
         with second_look_on_failure(file):
             rows, counted = check_block(plan, file, block := task.parse())

@@ -11,7 +11,7 @@ from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.where import RowFilter, named_columns
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.plan import FilePlan
+from reservekit.logs.plan.plans import FilePlan
 
 _TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|--[^\n]*|/\*.*?\*/|[()\[\]]|\b(?:and|x?or|between|case|end)\b""",
@@ -90,7 +90,7 @@ def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
     prices = layout.prices
     if layout.form == "wide" or prices[0] not in named:
         prices = tuple(name for name in prices if name in named) or prices
-    others = [layout.signs.paid, layout.bidder if layout.form == "list" else None]
+    others = [layout.hints.paid, layout.bidder if layout.form == "list" else None]
     if not named.isdisjoint([layout.currency, layout.floor_currency]):
         others += [layout.floor, layout.value]
     return (*prices, *filter(None, others))
@@ -102,7 +102,7 @@ def _of_the_bid(file: FilePlan) -> list[str]:
         return []
     layout, source = file.layout, file.source
     guess = ColumnFinder(source, layout.prices[0])
-    certain = {*layout.prices, layout.bidder, *layout.judges}
+    certain = {*layout.prices, layout.bidder, *layout.standing_columns}
     of_the_sale: set[str | None] = {*layout.auction, *layout.by, *layout.features, *layout.unit}
     of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm}
     of_the_sale |= set(guess.all_of(_OF_THE_SALE, anywhere=True))

@@ -12,7 +12,7 @@ import polars as pl
 from reservekit.core.arrays import Ints, without_name
 from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Request
-from reservekit.logs.plan import FilePlan
+from reservekit.logs.plan.plans import FilePlan
 from reservekit.logs.second_look import TotalRowError
 
 _WORD = (

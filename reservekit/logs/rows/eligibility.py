@@ -9,31 +9,31 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.logs.columns.prebid_skips import is_true, normalize_cell
 from reservekit.logs.columns.preset import BidStanding, StandingColumn
-from reservekit.logs.parse.census import most_common
 from reservekit.logs.parse.numbers import split_lists
-from reservekit.logs.plan import FilePlan, LogPlan
-from reservekit.logs.rows import modifiers as clues
+from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.rows import modifiers
 from reservekit.logs.rows.cell_reader import CellReader
+from reservekit.logs.rows.stats import most_common
 from reservekit.market.auctions import UNNAMED, Auctions
 
 
-def follow_clues(file: FilePlan, cells: CellReader) -> None:
+def apply_modifiers(file: FilePlan, cells: CellReader) -> None:
     """Give each bid of a flat export its real bidder, and the auction that it competed in."""
     layout = file.layout
-    if layout.clues and layout.form == "bids":
-        clues.name_real_bidders(layout.clues, layout.bidder, cells)
-        clues.move_cached_wins(layout.clues, cells, [layout.floor, layout.arm])
+    if layout.modifiers and layout.form == "bids":
+        modifiers.name_real_bidders(layout.modifiers, layout.bidder, cells)
+        modifiers.move_cached_wins(layout.modifiers, cells, [layout.floor, layout.arm])
 
 
 def standings(file: FilePlan, cells: CellReader) -> Ints | None:
     """Each row's `BidStanding`. None where nothing speaks of it."""
-    said = file.layout.clues
-    if file.eligible is None and not file.layout.judges:
+    said = file.layout.modifiers
+    if file.eligible is None and not file.layout.standing_columns:
         return None
     standing = np.zeros(cells.block.frame.height, np.int8)
     accepted = np.zeros(len(standing), bool)
-    held = clues.rows_where(cells, said.get("floors deals"), is_true)
-    for column, judge in file.layout.judges.items():
+    held = modifiers.rows_where(cells, said.get("floors deals"), is_true)
+    for column, judge in file.layout.standing_columns.items():
         codes, texts = cells.coded(column)
         own = np.array([standing_of(judge, text) for text in texts], np.int8)
         if file.eligible is not None:
@@ -44,7 +44,7 @@ def standings(file: FilePlan, cells: CellReader) -> Ints | None:
         standing = np.maximum(standing, own)
     standing[accepted & (standing == BidStanding.OWN_FLOOR)] = BidStanding.EXEMPT
     if file.eligible is None:
-        standing[clues.shut_out(said, cells) & ~accepted] = BidStanding.OUT
+        standing[modifiers.shut_out(said, cells) & ~accepted] = BidStanding.OUT
     else:
         out = np.where(accepted, BidStanding.VOIDED, BidStanding.OUT).astype(np.int8)
         standing = np.where(cells.matching(file.eligible), standing, out)
@@ -102,7 +102,7 @@ def as_they_ran(
     if plan.needs.served_floors and not file.layout.preset:
         return price, {"standing": pl.Series(standing)}
     floor = np.full(len(price), np.nan) if floors is None else floors.to_numpy()
-    fixed = clues.at_fixed_price(file.layout.clues, cells) & (floor > 0)
+    fixed = modifiers.at_fixed_price(file.layout.modifiers, cells) & (floor > 0)
     price = np.where(fixed & (price > floor), floor, price)
     has_own = standing == BidStanding.OWN_FLOOR
     standing[has_own] = BidStanding.EXEMPT

@@ -1,6 +1,7 @@
 """A look at a log's columns before a job starts, which leaves the log to be read."""
 
-from collections.abc import Collection, Iterator, Sequence
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -8,18 +9,48 @@ from reservekit.core.errors import InputError
 from reservekit.logs.columns.choose_preset import with_preset
 from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.formats.detect import Logs, open_file, open_sources, paths_in_log
+from reservekit.logs.file_choice import find_files, within_by_path
+from reservekit.logs.formats.detect import open_file
+from reservekit.logs.formats.frames import Frame, FrameLog, not_readable
 from reservekit.logs.formats.source import Source, panics_explained
 from reservekit.logs.options import LogOptions, PathLike
 from reservekit.logs.parse.column_names import split_names
-from reservekit.logs.period.paths import within_by_path
 from reservekit.logs.spill.memory import Budget
+from reservekit.logs.stores.files import LogFile, prefetched
 from reservekit.logs.stores.search import CopiedPipe, FileSearch, catalog_table
 from reservekit.market.policies.policy import Needs
 
+Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog
+"""Files, folders, globs or URLs, or frames. Spark also takes a table or a DataFrame."""
+
+
+def paths_in_log(logs: Logs) -> list[PathLike] | None:
+    """None for a log that is anything but paths."""
+    given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
+    paths: list[PathLike] = [each for each in given if isinstance(each, str | os.PathLike)]
+    return paths if len(paths) == len(given) else None
+
+
+def open_sources(
+    logs: Logs,
+    options: LogOptions,
+    expected: Collection[str],
+    choose: Callable[[list[LogFile]], list[LogFile]] = list,
+) -> list[Source]:
+    """A source for each chosen file with a header. `expected` has folded names that mark one."""
+    if (frames := FrameLog.of(logs)) is not None:
+        return [*frames.sources()]
+    catalog_table(logs, "local")  # It refuses one.
+    if (paths := paths_in_log(logs)) is None:
+        raise not_readable(logs, "a log")
+    sources: list[Source] = []
+    for file in prefetched(choose(find_files(paths, options))):
+        sources += open_file(file, options, expected, sources[-1] if sources else None)
+    return sources
+
 
 @dataclass(frozen=True)
-class FirstLook:
+class PeekedColumns:
     """`logs` must be read in place of what was given, since it holds the copy of any pipe.
 
     Spark stays up for as long as the `source` of a catalog table is kept.
@@ -30,7 +61,7 @@ class FirstLook:
     source: Source | None
 
 
-def first_look(logs: Logs, options: LogOptions, names: Collection[str]) -> FirstLook:
+def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> PeekedColumns:
     """The columns of the first file with rows. Each of the `names` may be one column or several.
 
     Every file of a log needs the columns that are named, so one speaks for them all.
@@ -45,18 +76,18 @@ def first_look(logs: Logs, options: LogOptions, names: Collection[str]) -> First
         from reservekit.logs.engines.spark.catalog import open_table
 
         opened = open_table(table, options, Budget.of(options.memory_limit, options.temp_dir))
-        return FirstLook(logs, opened.columns, opened)
+        return PeekedColumns(logs, opened.columns, opened)
     with panics_explained():
         if (paths := paths_in_log(logs)) is not None:
             logs, sources = paths, _sources_of(paths, options, expected)
         else:
             sources = iter(open_sources(logs, options, expected))
         if (source := next((each for each in sources if not each.is_empty()), None)) is None:
-            return FirstLook(logs, (), None)
+            return PeekedColumns(logs, (), None)
         columns = [*source.columns, *with_preset(source, options)[0].columns]
         if not all(ColumnFinder(source).any_of([part]) for part in split_names(names, columns)):
             columns += source.with_late_keys(names).columns
-    return FirstLook(logs, columns, source)
+    return PeekedColumns(logs, columns, source)
 
 
 def _sources_of(

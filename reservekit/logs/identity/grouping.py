@@ -18,12 +18,11 @@ from reservekit.core.errors import InputError, shell_word
 from reservekit.logs.identity import copies, restarts
 from reservekit.logs.identity.dividers import Divider, dividers_of, file_numbers, file_ranks
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.found import Identity
-from reservekit.logs.parse.census import Census
-from reservekit.logs.parse.rows import Rows
-from reservekit.logs.plan import LogPlan
-from reservekit.logs.reduce.digests import digest_numbers
+from reservekit.logs.parse.digests import digest_numbers
+from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
+from reservekit.logs.rows.check import Rows
+from reservekit.logs.rows.stats import Duplicates, ReadStats
 from reservekit.market.auctions import Auctions
 
 T = TypeVar("T")
@@ -40,7 +39,7 @@ class CopiedFilesError(InputError):
 
 
 @dataclass(frozen=True)
-class Ruling:
+class Grouping:
     """Equal rows are copies in the `overlaps`, and ids are cut by the dividers that are `used`.
 
     `ranks` has each file's place by name, and `columns` those that make a row's content.
@@ -56,9 +55,9 @@ class Ruling:
     thorough: bool = False
 
     @staticmethod
-    def of(plan: LogPlan) -> "Ruling":
+    def of(plan: LogPlan) -> "Grouping":
         """The first, under which each key is one auction."""
-        return Ruling(file_ranks(plan), copies.content_columns(plan), dividers_of(plan))
+        return Grouping(file_ranks(plan), copies.content_columns(plan), dividers_of(plan))
 
     def in_question(self, rows: Rows, starts: Ints) -> Flags | None:
         """Which runs of rows lie in two files or two periods. None if none does."""
@@ -165,7 +164,7 @@ class Ruling:
         met = np.flatnonzero(count)
         return pl.DataFrame({"file": met, "rows": count[met], "auctions": auctions[met]})
 
-    def next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Ruling | None":
+    def next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
         """None if this one stands. `rows` and `bidders` are those of the whole log."""
         if not evidence.counts["glances"]:
             return self._next(plan, evidence, rows, bidders)
@@ -174,7 +173,9 @@ class Ruling:
                 return None
         return replace(self, thorough=True)
 
-    def _next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Ruling | None":
+    def _next(
+        self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int
+    ) -> "Grouping | None":
         chance = cache(partial(copies.tie_chance, plan, self.ranks))
         is_first = not (self.overlaps or self.used)
         if is_first and (found := copies.whole_copies(evidence, bool(plan.layout.auction), chance)):
@@ -210,11 +211,14 @@ class Ruling:
         )
 
 
-def settled(
-    plan: LogPlan, census: Census, bidders: int, attempt: Callable[[Ruling], tuple[T, Evidence]]
+def settle_grouping(
+    plan: LogPlan,
+    census: ReadStats,
+    bidders: int,
+    attempt: Callable[[Grouping], tuple[T, Evidence]],
 ) -> T:
     """The attempt under the ruling that stands. The census is brought up to date."""
-    ruling = Ruling.of(plan)
+    ruling = Grouping.of(plan)
     while True:
         result, evidence = attempt(ruling)
         if (new := ruling.next(plan, evidence, rows_kept(census), bidders)) is None:
@@ -224,17 +228,17 @@ def settled(
     counts, dividers = evidence.counts, tuple(each.words for each in ruling.used)
     census.bids -= counts["bids"]
     census.repeated_keys = counts["keys"]
-    census.identity = Identity((), counts["auctions"], ruling.reused_ids, dividers)
+    census.identity = Duplicates((), counts["auctions"], ruling.reused_ids, dividers)
     return result
 
 
-def rows_kept(census: Census) -> int:
+def rows_kept(census: ReadStats) -> int:
     return census.rows - census.rejected_rows - census.filtered_rows
 
 
 def without_copied_files(
-    plan: LogPlan, engine: Callable[[LogPlan], tuple[T, Census]]
-) -> tuple[LogPlan, T, Census]:
+    plan: LogPlan, engine: Callable[[LogPlan], tuple[T, ReadStats]]
+) -> tuple[LogPlan, T, ReadStats]:
     """Run the engine, and again without any files that prove to be copies."""
     names: list[str] = []
     auctions = 0
