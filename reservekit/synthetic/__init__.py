@@ -1,2 +1,1 @@
-"""A scenario's name and options enter.
-A synthetic log leaves, in batches."""
+"""Synthetic auction logs, for the `generate` command, the tests and the benchmarks."""

@@ -1,4 +1,4 @@
-"""What every synthetic log shares: its names and its columns."""
+"""Builders for the name, time and bid columns that synthetic logs share."""
 
 from datetime import UTC, datetime
 
@@ -12,26 +12,29 @@ _START = int(datetime(2026, 1, 5, tzinfo=UTC).timestamp())
 
 
 def numbered_names(prefix: str, count: int) -> pl.Series:
-    """Names that sort as their numbers do."""
+    """Return names such as `slot_01`, padded with zeros so that they sort in numeric order."""
     numbers = pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
     return f"{prefix}_" + numbers
 
 
-def one_row_a_bid(first: int, bids: Floats) -> pl.DataFrame:
-    """A log from a matrix with a row for each auction and a column for each bidder."""
-    auction, bidder = np.divmod(np.arange(bids.size), bids.shape[1])
-    names = numbered_names("bidder", bids.shape[1])
-    return pl.DataFrame(
-        {"auction_id": first + auction, "bidder": names[bidder], "bid": bids.ravel()}
-    )
-
-
 def times(seconds: Ints) -> pl.Series:
-    """From the midnight at which every log begins."""
+    """Return timestamps, given seconds since the midnight at which every synthetic log begins."""
     return pl.Series((_START + seconds) * 1000).cast(pl.Datetime("ms"))
 
 
+def bid_rows(auctions: pl.DataFrame, bidders: pl.Series, bids: Floats) -> pl.DataFrame:
+    """Return one row per bid, from an (auctions, bidders) matrix in which 0 means no bid.
+
+    An auction with no bid keeps one row, whose bidder and bid are null.
+    """
+    has_row = bids > 0
+    has_row[~has_row.any(axis=1), 0] = True
+    auction, bidder = np.nonzero(has_row)
+    bid = bids[auction, bidder]
+    return with_bids(auctions[auction], bidders[bidder], bid, bid > 0)
+
+
 def with_bids(rows: pl.DataFrame, bidder: pl.Series, bid: Floats, made: Flags) -> pl.DataFrame:
-    """Both columns are empty in a row that only stands for an auction with no bid."""
+    """Add the `bidder` and `bid` columns to the rows, with nulls where no bid was `made`."""
     when = pl.when(pl.Series(made))
     return rows.with_columns(bidder=when.then(bidder), bid=when.then(pl.Series(bid)))

@@ -28,22 +28,22 @@ _WEEK = 7 * DAY
 class Exchange:
     def __init__(self, options: MarketOptions) -> None:
         self._options = options
-        world = generator(options.market_seed, 1)
-        self.width = options.bidders or 12
-        bids = options.bids_per_auction or min(5.0, self.width)
+        market_random = generator(options.market_seed, 1)
+        self._width = options.bidders or 12
+        bids = options.bids_per_auction or min(5.0, self._width)
         require(
-            bids <= self.width,
-            f"--bids-per-auction {bids:g} is more than the number of bidders, {self.width:,}",
+            bids <= self._width,
+            f"--bids-per-auction {bids:g} is more than the number of bidders, {self._width:,}",
             "A bidder bids at most once in an auction. Lower it, or raise --bidders.",
         )
-        self._strength = world.normal(0.0, 0.4, self.width)
-        self._spread = world.uniform(0.2, 0.9, self.width)
-        self._turnout = _turnout(world.lognormal(0.0, 0.5, self.width), bids)
-        self._level = world.normal(0.0, 0.5, options.slots)
-        traffic = world.lognormal(0.0, 0.8, options.slots)
+        self._strength = market_random.normal(0.0, 0.4, self._width)
+        self._sigma = market_random.uniform(0.2, 0.9, self._width)
+        self._bid_chance = _bid_chances(market_random.lognormal(0.0, 0.5, self._width), bids)
+        self._level = market_random.normal(0.0, 0.5, options.slots)
+        traffic = market_random.lognormal(0.0, 0.8, options.slots)
         self._traffic = traffic / traffic.sum()
         self._slots = numbered_names("slot", options.slots)
-        self._bidders = numbered_names("dsp", self.width)
+        self._bidders = numbered_names("dsp", self._width)
 
     def draw(self, random: np.random.Generator, first: int, count: int) -> pl.DataFrame:
         slot = random.choice(len(self._traffic), count, p=self._traffic)
@@ -55,11 +55,11 @@ class Exchange:
         level = self._level[slot] + country_effect + device_effect + 1.2 * (viewability - 0.67)
         level += 0.1 * np.sin(2 * np.pi * second / DAY) + random.normal(0.0, 0.25, count)
 
-        joins = random.random((count, self.width), np.float32) < self._turnout
+        joins = random.random((count, self._width), np.float32) < self._bid_chance
         unsold = np.count_nonzero(joins, axis=1) == 0
         joins[unsold, 0] = True
         auction, bidder = np.nonzero(joins)
-        noise = self._spread[bidder] * random.standard_normal(len(bidder))
+        noise = self._sigma[bidder] * random.standard_normal(len(bidder))
         bid = np.maximum(np.round(np.exp(level[auction] + self._strength[bidder] + noise), 2), 0.01)
         auctions = pl.DataFrame(
             {
@@ -74,11 +74,14 @@ class Exchange:
         return with_bids(auctions[auction], self._bidders[bidder], bid, ~unsold[auction])
 
 
-def _turnout(appetite: Floats, bids_per_auction: float) -> Floats:
-    """Each bidder's chance of bidding: as its appetite, at most 1, and adding up to the mean."""
-    chance = np.ones(len(appetite))
-    if bids_per_auction < len(appetite):
-        chance = appetite
+def _bid_chances(propensity: Floats, bids_per_auction: float) -> Floats:
+    """Return each bidder's chance of bidding in an auction.
+
+    The chances are proportional to `propensity`, capped at 1, and add up to `bids_per_auction`.
+    """
+    chance = np.ones(len(propensity))
+    if bids_per_auction < len(propensity):
+        chance = propensity
         for _ in range(50):
             chance = np.minimum(chance * bids_per_auction / chance.sum(), 1.0)
     return chance
@@ -87,7 +90,7 @@ def _turnout(appetite: Floats, bids_per_auction: float) -> Floats:
 def _pick(
     random: np.random.Generator, kinds: dict[str, tuple[float, float]], count: int
 ) -> tuple[pl.Series, Floats]:
-    """Names drawn by their shares, and their effects on the log of the price."""
+    """Draw names by their shares of traffic, and return them with their effects on log price."""
     shares, effects = np.array(list(kinds.values())).T
     picked = random.choice(len(kinds), count, p=shares)
     return pl.Series(list(kinds))[picked], effects[picked]

@@ -1,8 +1,8 @@
 """Synthetic markets that serve a table of floors for one day, and log what their buyers did.
 
-They stand in for an ad server, so that the whole loop can be rehearsed. A buyer's value is the
-segment's price level, times a lognormal for the visitor or item and one of its own. The draws do
-not depend on the floors, so two tables served on one day meet the very same buyers.
+These markets stand in for an ad server, so that the nightly job can be rehearsed. A buyer's value
+is the segment's price level, times one lognormal for the visitor or item and one for the buyer. The
+draws do not depend on the floors, so two tables served on the same day meet the same buyers.
 """
 
 from collections.abc import Mapping
@@ -10,18 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.random import Generator
 
 from reservekit.core.arrays import Flags, Floats, Ints, generator
 from reservekit.core.errors import quoted, require
 from reservekit.market.policies.table import ReserveTable
-from reservekit.synthetic.columns import DAY, numbered_names, times, with_bids
-from reservekit.synthetic.hard_markets import HardMarket, Random
+from reservekit.synthetic.columns import DAY, bid_rows, numbered_names, times
+from reservekit.synthetic.hard_markets import HardMarket
 from reservekit.synthetic.options import FIRST_DAY, MarketOptions
 
 CURRENCIES = {"prebid": "USD", "marketplace": "EUR"}
 
 _AD_UNITS = {"article": 3.0, "footer": 0.9, "sidebar": 1.6, "top": 4.5}
 _CATEGORIES = {"bikes": 120.0, "books": 8.0, "cameras": 200.0, "games": 20.0, "watches": 350.0}
+_PAGE = ("auctionId", "timestamp")
 _SHARED_SIGMA = 0.35
 _SHADING = (0.35, 0.5)  # The share of its value that a first-price buyer bids with no floor.
 _IGNORING = 0.15  # The share of first-price bids that do not rise to meet a floor.
@@ -29,7 +31,7 @@ _IGNORING = 0.15  # The share of first-price bids that do not rise to meet a flo
 
 @dataclass(frozen=True)
 class Floors:
-    """What is served. `skipped` is the share of each arm's pages that Prebid gives no floor."""
+    """The table that a market serves, and each arm's share of pages that get no floor."""
 
     table: ReserveTable
     skipped: Mapping[str | None, float]
@@ -45,14 +47,14 @@ class _Serving:
 
 
 class LiveMarket:
-    """A method named for a market draws `count` of its auctions, from number `first`."""
+    """The live scenarios. Each public method draws `count` auctions, numbered from `first`."""
 
     def __init__(self, options: MarketOptions, floors: Floors | None) -> None:
         self._options, self._floors, self._buyers = options, floors, HardMarket(options)
         self._shading = generator(options.market_seed, 7).uniform(*_SHADING, options.bidders or 6)
 
-    def prebid(self, random: Random, first: int, count: int) -> pl.DataFrame:
-        """First price. A row is the event of one page, which has four ad units and one arm."""
+    def prebid(self, random: Generator, first: int, count: int) -> pl.DataFrame:
+        """Draw first-price auctions as Prebid events. A page has four ad units and one arm."""
         page, unit = np.divmod(np.arange(count), len(_AD_UNITS))
         keys = pl.DataFrame({"adUnitCode": pl.Series(list(_AD_UNITS))[unit]}).with_columns(
             domain=pl.lit("news.example"), mediaType=pl.lit("banner")
@@ -73,41 +75,38 @@ class LiveMarket:
         )
         sale, bidder = np.nonzero(bids)
         made = sales[sale].with_columns(bidder=self._buyers.bidders[bidder], cpm=bids[sale, bidder])
-        return auction_end_events(sales, made, CURRENCIES["prebid"], self._floors is not None)
+        return _auction_end_events(sales, made, CURRENCIES["prebid"], self._floors is not None)
 
-    def marketplace(self, random: Random, first: int, count: int) -> pl.DataFrame:
-        """Second price. Buyers bid their values, and no bid under the floor is made."""
+    def marketplace(self, random: Generator, first: int, count: int) -> pl.DataFrame:
+        """Draw second-price auctions. Buyers bid their values, and never bid under the floor."""
         own, kind = np.arange(count), random.integers(len(_CATEGORIES), size=count)
         keys = pl.DataFrame({"category": pl.Series(list(_CATEGORIES))[kind]})
         served = self._serve(random, keys, own)
         bids = self._values(random, np.array(list(_CATEGORIES.values()))[kind], own).round(2)
-        made = (bids > 0) & (bids >= served.floor[:, None])
-        auctions = pl.DataFrame(
-            {
-                "auction_id": self._ids(first + own),
-                "time": self._times(first + own),
-                **keys.to_dict(),
-            }
-        ).with_columns(currency=pl.lit(CURRENCIES["marketplace"]))
+        bids[bids < served.floor[:, None]] = 0.0
+        auctions = pl.DataFrame({"auction_id": self._ids(first + own)}).with_columns(
+            time=self._times(first + own),
+            **keys.to_dict(),
+            currency=pl.lit(CURRENCIES["marketplace"]),
+        )
         if served.arm.count():
             auctions = auctions.with_columns(arm=served.arm)
         if self._floors is not None:
             auctions = auctions.with_columns(floor=served.floor)
-        has_row = made.copy()
-        has_row[~made.any(axis=1), 0] = True
-        at = np.nonzero(has_row)
-        names = numbered_names("buyer", bids.shape[1])
-        return with_bids(auctions[at[0]], names[at[1]], bids[at], made[at])
+        return bid_rows(auctions, numbered_names("buyer", bids.shape[1]), bids)
 
-    def _values(self, random: Random, level: Floats, group: Ints) -> Floats:
-        """(auctions, buyers), with 0 for a buyer who stays away. A `group` shares one draw."""
+    def _values(self, random: Generator, level: Floats, group: Ints) -> Floats:
+        """Draw an (auctions, buyers) matrix of values, with 0 for a buyer who stays away.
+
+        Auctions in the same `group` share one random price factor.
+        """
         buyers, shape = self._buyers, (len(level), len(self._shading))
         worth = level * random.lognormal(0, _SHARED_SIGMA, group[-1] + 1)[group]
         values = worth[:, None] * random.lognormal(buyers.strength, buyers.spread, shape)
         return values * (random.random(shape) < buyers.turnout)
 
-    def _serve(self, random: Random, keys: pl.DataFrame, group: Ints) -> _Serving:
-        """One arm is drawn for each `group`."""
+    def _serve(self, random: Generator, keys: pl.DataFrame, group: Ints) -> _Serving:
+        """Draw one arm for each `group` of auctions, and look up each auction's floor."""
         count, chance = keys.height, random.random(group[-1] + 1)[group]
         if self._floors is None:
             no_arm = pl.repeat(None, count, dtype=pl.String, eager=True)
@@ -136,15 +135,13 @@ class LiveMarket:
         return times(midnight + ((numbers - 1) * (DAY / self._options.auctions)).astype(np.int64))
 
 
-_PAGE = ("auctionId", "timestamp")
-
-
-def auction_end_events(
+def _auction_end_events(
     sales: pl.DataFrame, bids: pl.DataFrame, currency: str, has_floors: bool
 ) -> pl.DataFrame:
-    """One row a page. `sales` has a row for each ad unit, and `bids` adds a bidder and a cpm.
+    """Return one row per page, in the shape of Prebid.js's `auctionEnd` event.
 
-    As in Prebid, only the requests name the arm, and only the bids name the floor.
+    `sales` has a row for each ad unit, and `bids` adds a bidder and a cpm. As in Prebid, only the
+    requests name the arm, and only the bids name the floor.
     """
     code, cpm, floor = pl.col("adUnitCode"), pl.col("cpm"), pl.col("floor")
     bid = [code, pl.col("bidder").alias("bidderCode"), cpm, pl.lit(currency).alias("currency")]

@@ -1,4 +1,4 @@
-"""The size and shape of a synthetic market. `None` asks for the scenario's own value."""
+"""The options that set a synthetic market's size and shape. None means the scenario's default."""
 
 import datetime
 from typing import Literal
@@ -83,6 +83,9 @@ class MarketOptions(_Scenario):
     @property
     def day(self) -> datetime.date:
         return datetime.date.fromisoformat(str(self.date or FIRST_DAY))
+
+    def sigma_or(self, default: float) -> float:
+        return default if self.sigma is None else self.sigma
 
     def check_together(self) -> None:
         super().check_together()
