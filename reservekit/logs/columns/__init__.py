@@ -1,2 +1,2 @@
-"""Which column means what. A `Source` and the user's column options enter.
-A `Layout` that names the key, the bids and the rest leaves."""
+"""Decides what each column of a file means, from the options, the column names and the first rows.
+`layout.py` gives the answer, and `presets/` knows the logs of particular ad servers."""

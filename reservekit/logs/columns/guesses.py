@@ -24,76 +24,28 @@ from reservekit.logs.parse.times import day_formats, decide_time_style
 from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
 from reservekit.market.policies.policy import Feature
 
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats, Ints, without_name
+from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.formats.stray_bytes import first_undecoded_row
+from reservekit.logs.options import LogOptions
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import CURRENCY_CODES, currency_in, folded
+from reservekit.logs.parse.keys import as_text, encode, encode_rows
+from reservekit.logs.parse.numbers import Numbers, read_with_either_mark
+from reservekit.logs.parse.times import day_formats, decide_time_style
+from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
+from reservekit.market.policies.policy import Feature
+
 _SAMPLE_ROWS = 10_000
-
-
-@dataclass(frozen=True)
-class FirstRows:
-    """`key` has the columns of the auction's key. In a log `of_bids`, an auction has many rows."""
-
-    head: pl.DataFrame
-    key: tuple[str, ...]
-    price: str
-    of_bids: bool
-
-    def cells(self, name: str) -> pl.Series:
-        return self.head.get_column(name)[:_SAMPLE_ROWS]
-
-    def if_plain(self, name: str | None) -> str | None:
-        """The name, if its column holds text, numbers or flags."""
-        if name is None:
-            return None
-        kind = self.head.get_column(name).dtype
-        return None if kind.is_nested() or kind.is_temporal() or kind == pl.Object else name
-
-    def text(self, name: str) -> pl.Series:
-        return without_name(as_text(self.cells(name)))
-
-    def values(self, name: str) -> list[str]:
-        return encode(self.cells(name))[1].to_list()
-
-    def amounts(self, name: str) -> Numbers:
-        """With whichever decimal mark reads more of the cells."""
-        cells = self.cells(name)
-        read = NumberStyle(grouped=True).read(cells, no_bid=True)
-        if read.unreadable is None or not read.unreadable.any():
-            return read
-        other = NumberStyle(",", grouped=True).read(cells, no_bid=True)
-        return max(read, other, key=lambda each: np.count_nonzero(np.isfinite(each.values)))
-
-    def numbers(self, name: str) -> Floats:
-        return self.amounts(name).values
-
-    @cached_property
-    def bids(self) -> Floats:
-        return self.numbers(self.price)
-
-    @cached_property
-    def auction(self) -> Ints:
-        """A code for the auction of each row."""
-        height = min(self.head.height, _SAMPLE_ROWS)
-        if not self.of_bids:
-            return np.arange(height)
-        parts = (self.cells(name).alias(str(at)) for at, name in enumerate(self.key))
-        return encode_rows([(part, None) for part in parts], height)[0]
-
-    @property
-    def is_grouped(self) -> bool:
-        """Whether many rows follow another of their auction, as they do unless shuffled."""
-        return bool(np.count_nonzero(np.diff(self.auction) == 0) > len(self.auction) / 10)
-
-    def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
-        """Whether some auction has two values. An empty cell counts as one only `with_gaps`."""
-        codes, texts = encode(self.cells(name))
-        counted = slice(None) if with_gaps else (without_name(texts) != "").to_numpy()[codes]
-        auction = self.auction[counted].astype(np.int64)
-        return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
-
-    def is_of_the_auction(self, name: str) -> bool:
-        """Whether some auctions have several rows, and the column changes in none."""
-        return len(np.unique(self.auction)) < len(self.auction) and not self.changes_inside(name)
-
-
 _PEOPLE = "user|visitor|viewer|reader|player|listener|subscriber|customer|household|cookie"
 _VISITS = "session|visit|pageview|pageload"
 _ID = "id|uid|uuid|guid|key|hash|token"
@@ -109,21 +61,83 @@ _FLOOR = re.compile(
     rf"(?:(?:{_WHOSE})*(?:floor|reserve)(?:price|cpm|value|amount)*|(?:start|open)(?:ing)?(?:price|bid))"
     rf"(?i:{CURRENCY_CODES})?(?:micros|cents)?"
 )
-_PARTS_OF_ONE = {"micros": 1e6, "cents": 100.0}
-_MOST_LOOKED_INTO = 3
-_FAR_MORE = 10
-_LEAST_USERS = 75
-"""Fewer are too few to hold some out, and are more likely accounts or kinds than people."""
-_SOME = 0.1
+_SUBUNITS = {"micros": 1e6, "cents": 100.0}
+_MOST_USER_COLUMNS = 3
+_LEAST_USERS = 75  # Fewer distinct values are more likely accounts or categories than people.
+
+
+@dataclass(frozen=True)
+class FirstRows:
+    """A file's first rows, with helpers for checking a guess about what a column holds."""
+
+    head: pl.DataFrame
+    key: tuple[str, ...]  # The columns of the auction key.
+    price: str
+    of_bids: bool  # Whether each row is one bid, so that an auction spans several rows.
+
+    def cells(self, name: str) -> pl.Series:
+        return self.head.get_column(name)[:_SAMPLE_ROWS]
+
+    def if_scalar(self, name: str | None) -> str | None:
+        """Return the name if its column holds text, numbers or booleans, and otherwise None."""
+        if name is None:
+            return None
+        kind = self.head.get_column(name).dtype
+        return None if kind.is_nested() or kind.is_temporal() or kind == pl.Object else name
+
+    def text(self, name: str) -> pl.Series:
+        return without_name(as_text(self.cells(name)))
+
+    def values(self, name: str) -> list[str]:
+        return encode(self.cells(name))[1].to_list()
+
+    def amounts(self, name: str) -> Numbers:
+        """Parse a column as numbers, with whichever decimal mark reads more of its cells."""
+        readings = read_with_either_mark(self.cells(name))
+        if not (first := next(readings)).unreadable_count:
+            return first
+        return max(first, *readings, key=lambda each: each.readable_count)
+
+    def numbers(self, name: str) -> Floats:
+        return self.amounts(name).values
+
+    @cached_property
+    def bids(self) -> Floats:
+        return self.numbers(self.price)
+
+    @cached_property
+    def auction(self) -> Ints:
+        """An integer per row that identifies its auction."""
+        height = min(self.head.height, _SAMPLE_ROWS)
+        if not self.of_bids:
+            return np.arange(height)
+        parts = (self.cells(name).alias(str(at)) for at, name in enumerate(self.key))
+        return encode_rows([(part, None) for part in parts], height)[0]
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether an auction's rows tend to be adjacent, as they are unless the log is shuffled."""
+        return bool(np.count_nonzero(np.diff(self.auction) == 0) > len(self.auction) / 10)
+
+    def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
+        """Whether a column varies within some auction. Empty cells count only if `with_gaps`."""
+        codes, texts = encode(self.cells(name))
+        counted = slice(None) if with_gaps else (without_name(texts) != "").to_numpy()[codes]
+        auction = self.auction[counted].astype(np.int64)
+        return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
+
+    def is_of_the_auction(self, name: str) -> bool:
+        """Whether a column is constant within auctions, given that some have several rows."""
+        return len(np.unique(self.auction)) < len(self.auction) and not self.changes_inside(name)
 
 
 class SeveralFloorsError(InputError):
-    """Two columns could each be the floor."""
+    """Raised when two columns could each be the floor, and their values differ."""
 
 
 @dataclass(frozen=True)
 class CandidateColumns:
-    """The columns whose names suit each part, the likeliest first."""
+    """The columns whose names suggest a floor, a time or a user, with the likeliest first."""
 
     floors: tuple[str, ...] = ()
     times: tuple[str, ...] = ()
@@ -134,11 +148,11 @@ class CandidateColumns:
         return [*self.floors, *self.times, *self.users]
 
 
-def floor_candidates(guess: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
-    """Beside a `max_bid`, a `min_bid` is the lowest bid that was made."""
-    has_range = guess.any_of(names.HIGHEST_BID, anywhere=True)
+def floor_candidates(finder: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
+    # If the log also has a `max_bid`, its `min_bid` is the lowest bid made and not a floor.
+    has_range = finder.any_of(names.HIGHEST_BID, anywhere=True)
     usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
-    found = guess.all_of([*usual, *_spelt_like(_FLOOR, guess)], anywhere=True)
+    found = finder.all_of([*usual, *_names_matching(_FLOOR, finder)], anywhere=True)
     return tuple(name for name in found if name not in taken)
 
 
@@ -147,27 +161,26 @@ def is_named_as_a_floor(column: str) -> bool:
     return names.is_one_of(column, names.FLOOR) or any(map(_FLOOR.fullmatch, spellings))
 
 
-def time_candidates(guess: ColumnFinder) -> tuple[str, ...]:
-    """Beside a month, a day is one of that month, and would start again at 1."""
+def time_candidates(finder: ColumnFinder) -> tuple[str, ...]:
+    # If the log also has a `month`, its `day` is the day of the month and not a time.
     usual = [*names.TIME, *names.MAYBE_TIME]
-    usual = [name for name in usual if name != "day"] if guess.any_of(["month"]) else usual
-    return tuple(guess.all_of(usual, anywhere=True))
+    usual = [name for name in usual if name != "day"] if finder.any_of(["month"]) else usual
+    return tuple(finder.all_of(usual, anywhere=True))
 
 
-def user_candidates(guess: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
-    """A path counts whole: `user.id` is one, and `user.age` is not."""
-    found = guess.all_of(_spelt_like(_USER, guess), anywhere=True)
-    return tuple(name for name in found if name not in taken)[:_MOST_LOOKED_INTO]
+def user_candidates(finder: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
+    found = finder.all_of(_names_matching(_USER, finder), anywhere=True)
+    return tuple(name for name in found if name not in taken)[:_MOST_USER_COLUMNS]
 
 
-def _spelt_like(pattern: re.Pattern[str], guess: ColumnFinder) -> list[str]:
-    spelt = {folded(name) for name in guess.source.columns}
-    spelt |= {folded(path.steps[-1]) for path in guess.source.paths.values()}
+def _names_matching(pattern: re.Pattern[str], finder: ColumnFinder) -> list[str]:
+    spelt = {folded(name) for name in finder.source.columns}
+    spelt |= {folded(path.steps[-1]) for path in finder.source.paths.values()}
     return sorted(filter(pattern.fullmatch, spelt))
 
 
 def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str | None:
-    """Two columns that could each be the floor, and that disagree, are refused."""
+    """Return the candidate column that holds the floors. Raise an error if two disagree."""
     found = [name for name in candidates if _holds_floors(rows, name)]
     found = [name for name in found if (rows.numbers(name) > 0).any()] or found
     # `apply` writes the next floors to `reserve`, and a floor may be repeated in other units.
@@ -187,25 +200,20 @@ def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str |
 
 
 def _units(name: str) -> tuple[str | None, float]:
-    """The currency that a name ends with, and how many of its numbers make one of that."""
-    parts = (count for word, count in _PARTS_OF_ONE.items() if folded(name).endswith(word))
+    """Return the currency and the scale that end a column name, as in `floor_usd_micros`."""
+    parts = (count for word, count in _SUBUNITS.items() if folded(name).endswith(word))
     return currency_in(name), next(parts, 1.0)
 
 
 def _holds_floors(rows: FirstRows, name: str) -> bool:
-    """A `reserve` of 0 or 1 says whether there was one, and a `floor` may be `ground`."""
-    if not rows.if_plain(name) or rows.cells(name).dtype == pl.Boolean:
+    """Whether a column holds floor prices, and not a yes/no flag, words or the lowest bid."""
+    if not rows.if_scalar(name) or rows.cells(name).dtype == pl.Boolean:
         return False
     read = rows.amounts(name)
-    numbers = read.values[np.isfinite(read.values)]
-    unreadable = 0 if read.unreadable is None else np.count_nonzero(read.unreadable)
-    if len(numbers) < _SOME * (len(numbers) + unreadable):
-        # A currency's sign in another encoding hides no floor. Reading it then names the cause.
+    if 9 * read.readable_count < read.unreadable_count:
+        # Prices with a currency sign in the wrong encoding count, so that reading reports them.
         cells = without_name(rows.text(name))
-        return (
-            first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$")))
-            is not None
-        )
+        return first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))) is not None
     if names.is_one_of(name, ["reserve"]):
         return set(rows.values(name)) - {""} != {"0", "1"}
     return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))
@@ -220,7 +228,7 @@ def _is_the_lowest_bid(rows: FirstRows, name: str) -> bool:
 
 
 def floor_scale(rows: FirstRows, floor: str) -> float:
-    """What takes the floors to the bids' units, if both their names and their sizes say so."""
+    """Return the factor from the floors' units to the bids', if names and values agree on one."""
     scale, floors = _units(rows.price)[1] / _units(floor)[1], rows.numbers(floor)
     if not (both := (floors > 0) & (rows.bids > 0)).any():
         return 1.0
@@ -233,7 +241,7 @@ def likely_time(rows: FirstRows, candidates: Sequence[str], options: LogOptions)
 
 
 def _holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
-    """Dates and numbered days do. Other numbers, such as a time elapsed, do only for a period."""
+    """Whether a column holds dates, timestamps or day numbers, and not durations or the like."""
     cells = rows.cells(name)
     if cells.dtype.is_nested() or cells.dtype in (pl.Time, pl.Duration, pl.Boolean, pl.Object):
         return False
@@ -252,23 +260,23 @@ def _holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
 
 
 def unknown_users(rows: FirstRows, name: str) -> tuple[str, ...]:
-    """The cells that stand for every user who is not known. A 0 that is rare is just one user."""
+    """Return the placeholder user ids, such as `0`, that are far more common than real ones."""
     counts = dict(rows.text(name).value_counts().iter_rows())
     usual = np.median(list(counts.values()))
-    return tuple(cell for cell in names.NO_USER if counts.get(cell, 0) > _FAR_MORE * usual)
+    return tuple(cell for cell in names.NO_USER if counts.get(cell, 0) > 10 * usual)
 
 
 def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
-    """Of the columns that describe whole auctions, the one with the fewest values."""
+    """Return the user column: the coarsest candidate that is constant within each auction."""
     users = {}
     for name in candidates:
-        if rows.if_plain(name) and not rows.changes_inside(name):
+        if rows.if_scalar(name) and not rows.changes_inside(name):
             users[name] = without_name(rows.head.get_column(name)).n_unique()
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)
 
 
 def resolve_feature_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:
-    """`auto` becomes `number` if every file's first rows are numbers, and `category` if not."""
+    """Resolve an `auto` feature to `number` if all files have numbers there, else `category`."""
     for head in heads:
         require_scalar(head)
     if feature.kind != "auto":
@@ -277,7 +285,7 @@ def resolve_feature_kind(feature: Feature, heads: Sequence[pl.Series]) -> Featur
 
 
 def require_scalar(column: pl.Series) -> None:
-    """Refuse a column of lists or the like while its name is still at hand."""
+    """Raise an error that names the column if it holds lists or objects."""
     as_text(column.clear())
 
 
@@ -287,8 +295,5 @@ def _holds_numbers(head: pl.Series) -> bool:
     text = as_text(without_name(head))
     if text.str.contains(r"^0\d").any():
         return False
-    readings = [NumberStyle(mark, grouped=True).read(text) for mark in ".,"]
-    return any(
-        (read.unreadable is None or not read.unreadable.any()) and not np.isinf(read.values).any()
-        for read in readings
-    )
+    readings = read_with_either_mark(text, no_bid=False)
+    return any(not (read.unreadable_count or np.isinf(read.values).any()) for read in readings)

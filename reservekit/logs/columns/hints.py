@@ -19,9 +19,10 @@ from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import folded, is_one_of
 
-_FEW = 0.2
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
-_MOST_VALUES, _MOST = 100, 2 / 3
+_MOST_STATUSES, _MOST_STATUS_VALUES = 4, 100
+_NEARLY_ALL = 0.95
+_FLAGS = names.OUT_IF_TRUE + names.OUT_IF_FALSE
 _UNDER_FLOOR = re.compile(r"floor|reserve|belowmin|undermin|toolow")
 _LOST_FAIRLY = re.compile(r"outbid|outranked|higherbid|lowerbid|lostauction|lostonprice")
 _OUT = re.compile(
@@ -39,6 +40,7 @@ _FINE = re.compile(
     r"(not)?(awarded|selected)|approved|allowed|passed|served|ontime|runnerup|w|l)"
     r"|(not?|non|un)(blocked|errors?|filtered|rejected|late|timeout|timedout)|filterpassed"
 )
+_RULE_CODES = {3, *range(500, 1000)}  # OpenRTB's fixed-price deal, and exchanges' own codes.
 LOWEST_WINS = re.compile(r"reverse|procurement|lowest|lowbid")
 SEVERAL_WIN = re.compile(r"^gsp|generali[sz]edsecond|position|multi(slot|unit)|uniformprice")
 _FIRST = re.compile(
@@ -49,15 +51,11 @@ _SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(seco
 
 @dataclass(frozen=True)
 class StatusColumn:
-    """A column that tells which bids were in the running.
-
-    A word such as `rejected` or `failed` may be said of a blocked bid, of a losing one or of an
-    unsold auction, so `if_refused` has what it means here. `if_unknown` is for any other word.
-    """
+    """A column of bid statuses in a log that has no preset, and how to interpret its words."""
 
     column: str
-    if_refused: BidStanding = BidStanding.OUT
-    if_unknown: BidStanding = BidStanding.UNKNOWN
+    if_refused: BidStanding = BidStanding.OUT  # `rejected` may mean blocked, outbid or unsold.
+    if_unknown: BidStanding = BidStanding.UNKNOWN  # For a word that is not recognized.
 
     def standing(self, cell: str) -> BidStanding:
         word = folded(cell.removesuffix(".0"))
@@ -72,17 +70,16 @@ class StatusColumn:
             return BidStanding.OUT
         if _REFUSED.search(word):
             return self.if_refused
-        # Numbers in such a column are taken for OpenRTB's.
-        if is_one_of(self.column, names.LOSS) and by_loss(cell) != BidStanding.UNKNOWN:
-            return by_loss(cell) if by_loss(cell) >= BidStanding.UNDER_FLOOR else BidStanding.OPEN
+        if is_one_of(self.column, names.LOSS) and (loss := by_loss(cell)) != BidStanding.UNKNOWN:
+            return loss if loss >= BidStanding.UNDER_FLOOR else BidStanding.OPEN
         return self.if_unknown
 
 
-def status_of(column: str, rows: FirstRows) -> StatusColumn | None:
-    """How to read a column that is named as a status. None if its values show that it is none."""
-    if not rows.if_plain(column) or len(values := rows.values(column)) > _MOST_VALUES:
+def _status_column(column: str, rows: FirstRows) -> StatusColumn | None:
+    """Decide how to interpret a column named like a status, or return None if it is not one."""
+    if not rows.if_scalar(column) or len(values := rows.values(column)) > _MOST_STATUS_VALUES:
         return None
-    if is_one_of(column, [*names.OUT_IF_TRUE, *names.OUT_IF_FALSE]):
+    if is_one_of(column, _FLAGS):
         return StatusColumn(column) if set(map(folded, values)) <= {"", *_TRUE, *_FALSE} else None
     is_status = is_one_of(column, names.STATUS)
     status = StatusColumn(column, if_unknown=BidStanding.UNKNOWN if is_status else BidStanding.OPEN)
@@ -96,24 +93,23 @@ def status_of(column: str, rows: FirstRows) -> StatusColumn | None:
         return status
     if not rows.changes_inside(column, with_gaps=True):
         return of_auctions
-    # Where it is said of most bids but one, it may only mean that they lost.
-    if contested.sum() > 1 and out[contested].sum() > _MOST * np.maximum(bids - 1, 0).sum():
+    # If nearly every bid but one per auction is "rejected", the word may only mean that it lost.
+    if contested.sum() > 1 and out[contested].sum() > 2 / 3 * np.maximum(bids - 1, 0).sum():
         return StatusColumn(column, BidStanding.UNKNOWN, status.if_unknown)
     return status
 
 
 def is_winning(cell: str) -> bool:
-    """For a column that marks the bids that won, by a flag or by a word."""
-    word = folded(cell.removesuffix(".0"))
-    return word in _TRUE or says_won(cell)
+    """Whether a cell marks a winning bid, with a true flag or a word such as `won`."""
+    return folded(cell.removesuffix(".0")) in _TRUE or _says_won(cell)
 
 
-def says_won(cell: str) -> bool:
+def _says_won(cell: str) -> bool:
     return bool(_WINNING.fullmatch(folded(cell)))
 
 
 def rule_of(column: str, value: str) -> AuctionType | None:
-    """What a cell of a column such as `at` or `auction_type` says. The numbers are OpenRTB's."""
+    """Return the auction type that a cell names, in words or by OpenRTB's number, or None."""
     word = folded(value.removesuffix(".0"))
     if word.isdigit() and is_one_of(column, names.RULE_IN_WORDS):
         return None
@@ -125,139 +121,110 @@ def rule_of(column: str, value: str) -> AuctionType | None:
 
 
 def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
-    """False for a column of times or other numbers, as one named `at` may be.
-
-    OpenRTB also has 3, for a deal at a fixed price, and an exchange's own from 500. A few
-    other numbers, such as a total, do not silence the rest.
-    """
+    """Whether a column with these value counts can hold auction types and not, say, times."""
     numbers = [value for value in counts if value[:1].isdigit() and not rule_of(column, value)]
-    strays = [
-        each
-        for each in numbers
-        if not ((code := parse_code(each) or 0) == 3 or 500 <= code < 1000 or each == "0")
-    ]
+    unknown = [value for value in numbers if value != "0" and parse_code(value) not in _RULE_CODES]
     filled = sum(count for value, count in counts.items() if value)
-    return sum(counts[each] for each in strays) <= _FEW * filled
+    return sum(counts[value] for value in unknown) <= 0.2 * filled
 
 
-_MOST_STATUSES = 4
-_NEARLY_ALL = 0.95
 
 
 @dataclass(frozen=True)
 class Hints:
-    """They are found by name, and `borne_out` keeps those whose values agree.
+    """The columns that show how auctions ran, although no option names them."""
 
-    `rule` may name the auction type, and `paid` holds what winners paid. `statuses` tell which bids
-    were in the running. `won` marks the bids that won, by a word, a name or a price, and
-    `position` has the slot that each of them got. `ceiling` is a most that the buyer will pay.
-    `ad_unit` is not in the key, and is watched for a change inside an auction. `other_sale` is
-    known to belong in the key. `caution` is the column of the preset's caution.
-    """
-
-    rule: str | None = None
-    paid: str | None = None
+    rule: str | None = None  # May name the auction type.
+    paid: str | None = None  # What the winner paid.
     statuses: tuple[StatusColumn, ...] = ()
-    won: str | None = None
-    position: str | None = None
-    ceiling: str | None = None
-    ad_unit: str | None = None
-    other_sale: str | None = None
-    caution: str | None = None
-    may_be_ad_units: tuple[str, ...] = ()
+    won: str | None = None  # Marks the winning bid, by a flag, a name or a price.
+    position: str | None = None  # The position that each winning bid got.
+    ceiling: str | None = None  # The most that the buyer will pay, in a reverse auction.
+    ad_unit: str | None = None  # Not in the key, so it is watched for changes within an auction.
+    other_sale: str | None = None  # Belongs in the auction key, but the user left it out.
+    caution: str | None = None  # The column of `Preset.caution`.
+    may_be_ad_units: tuple[str, ...] = ()  # This and the next are candidates until `confirmed`.
     may_be_paid: str | None = None
 
     @staticmethod
-    def of(
-        guess: ColumnFinder, options: LogOptions, preset: Preset | None, taken: set[str]
-    ) -> "Hints":
-        """By their names. The columns that are `taken` have a part already."""
+    def of(finder: ColumnFinder, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Hints":
+        """Find candidate hint columns by name, skipping the columns that are already `taken`."""
 
         def free(wanted: list[str], anywhere: bool = False) -> list[str]:
-            return [name for name in guess.all_of(wanted, anywhere) if name not in taken]
+            return [name for name in finder.all_of(wanted, anywhere) if name not in taken]
 
         def first(wanted: list[str], anywhere: bool = False) -> str | None:
             return next(iter(free(wanted, anywhere)), None)
 
-        hints = Hints(caution=first([preset.caution[0]]) if preset and preset.caution else None)
         asks_who_won = options.winner == "auto" and preset is None
-        if asks_who_won or (options.auction_type == "auto" and not (preset and preset.first_price)):
-            # Ad Manager's AuctionType is not the rule, even where its preset is turned off.
-            rules = [] if guess.any_of(names.AD_MANAGER_KEY[:1]) else names.RULE
-            rule = first([*rules, *names.FIRST_PRICE_FLAG, *names.RULE_IN_WORDS], anywhere=True)
-            hints = replace(
-                hints,
-                rule=rule,
-                paid=first(names.PAID, anywhere=True),
-                may_be_paid=first(names.MAYBE_PAID),
-            )
-        if asks_who_won:
-            caps = names.CAP if guess.any_of(names.SUPPLIER, anywhere=True) else []
-            hints = replace(
-                hints,
-                won=first([*names.WON, *names.WINNING_BID, *names.RANK]),
-                position=first(names.POSITION),
-                ceiling=first([*names.CEILING, *caps], anywhere=True),
-            )
-        if options.eligible is None and guess.source.stored is guess.source:
-            flags = [*names.OUT_IF_TRUE, *names.OUT_IF_FALSE]
-            statuses = free([*names.STATUS, *flags, *names.MAYBE_STATUS])[:_MOST_STATUSES]
-            hints = replace(hints, statuses=tuple(map(StatusColumn, statuses)))
-        return hints
+        is_first_price = preset is not None and preset.first_price
+        asks_rule = asks_who_won or (options.auction_type == "auto" and not is_first_price)
+        asks_status = options.eligible is None and finder.source.stored is finder.source
+        # Ad Manager's AuctionType does not name the price rule, even with its preset turned off.
+        rules = [] if finder.any_of(names.AD_MANAGER_KEY[:1]) else names.RULE
+        rules = [*rules, *names.FIRST_PRICE_FLAG, *names.RULE_IN_WORDS]
+        caps = names.CAP if finder.any_of(names.SUPPLIER, anywhere=True) else []
+        statuses = free(names.STATUS + _FLAGS + names.MAYBE_STATUS) if asks_status else []
+        return Hints(
+            rule=first(rules, anywhere=True) if asks_rule else None,
+            paid=first(names.PAID, anywhere=True) if asks_rule else None,
+            may_be_paid=first(names.MAYBE_PAID) if asks_rule else None,
+            statuses=tuple(map(StatusColumn, statuses[:_MOST_STATUSES])),
+            won=first(names.WON + names.WINNING_BID + names.RANK) if asks_who_won else None,
+            position=first(names.POSITION) if asks_who_won else None,
+            ceiling=first(names.CEILING + caps, anywhere=True) if asks_who_won else None,
+            caution=first([preset.caution[0]]) if preset and preset.caution else None,
+        )
 
     @property
     def labels(self) -> list[str]:
-        """Those that are read throughout, and repeat a few values."""
+        """The hint columns that have few distinct values, and are read from every row."""
         own = (self.rule, self.ad_unit, self.caution, self.won, self.position)
         return [*(status.column for status in self.statuses), *filter(None, own)]
 
     @property
     def columns(self) -> list[str]:
-        return [
-            *self.labels,
-            *filter(None, (self.paid, self.may_be_paid, self.ceiling)),
-            *self.may_be_ad_units,
-        ]
+        prices = filter(None, (self.paid, self.may_be_paid, self.ceiling))
+        return [*self.labels, *prices, *self.may_be_ad_units]
 
-    def borne_out(self, rows: FirstRows, asks_who_won: bool) -> "Hints":
-        """Without those that the first rows rule out."""
-        rule = rows.if_plain(self.rule)
+    def confirmed(self, rows: FirstRows, asks_who_won: bool) -> "Hints":
+        """Return only the hints that the values in the file's first rows confirm."""
+        rule = rows.if_scalar(self.rule)
         if rule is not None and not may_name_rules(rule, Counter(rows.text(rule))):
             rule = None
-        found = (status_of(each.column, rows) for each in self.statuses)
-        statuses = tuple(filter(None, found))
-        units = [name for name in self.may_be_ad_units if rows.if_plain(name)]
+        statuses = tuple(filter(None, (_status_column(each.column, rows) for each in self.statuses)))
+        units = [name for name in self.may_be_ad_units if rows.if_scalar(name)]
         ranks = [name for name in units if _holds_positions(rows, name)]
         units = [name for name in units if name not in ranks]
-        position, won = next(iter(ranks), None) or rows.if_plain(self.position), None
+        position, won = next(iter(ranks), None) or rows.if_scalar(self.position), None
         if position in units:
             position = None
         if asks_who_won and rows.of_bids:
-            telling = (s.column for s in statuses if any(map(says_won, rows.values(s.column))))
-            won = rows.if_plain(self.won)
+            naming_winners = (s.column for s in statuses if any(map(_says_won, rows.values(s.column))))
+            won = rows.if_scalar(self.won)
             if won and names.is_one_of(won, names.RANK) and "0" in rows.values(won):
-                won = None  # Its 1 is the runner-up.
-            won = won or next(telling, None)
-        ceiling = rows.if_plain(self.ceiling)
+                won = None  # Ranks start at 0, so rank 1 is not the winner.
+            won = won or next(naming_winners, None)
+        ceiling = rows.if_scalar(self.ceiling)
         return replace(
             self,
             rule=rule,
-            paid=rows.if_plain(self.paid) or _if_own_bid(rows, self.may_be_paid),
+            paid=rows.if_scalar(self.paid) or _if_own_bid(rows, self.may_be_paid),
             may_be_paid=None,
             statuses=statuses,
             won=won,
             position=position if asks_who_won and rows.of_bids else None,
-            ceiling=ceiling if ceiling and _lies_over(rows, ceiling) else None,
+            ceiling=ceiling if ceiling and _is_ceiling(rows, ceiling) else None,
             ad_unit=max(units, key=rows.changes_inside, default=None),
             may_be_ad_units=(),
         )
 
 
 def _holds_positions(rows: FirstRows, name: str) -> bool:
-    """Whether it has the place that a bid won, and not the slot that the bid was made for.
+    """Whether a column holds the position that a bid won, and not the slot that it bid for.
 
-    No two bids of an auction then share a place. Under a name such as `position`, numbers always
-    are places. Under any other, the bids that lost must have none.
+    A numeric column named like `position` always does. Otherwise no two bids of an auction may
+    share a value, and under any other name the losing bids must have none.
     """
     is_named_so = names.is_one_of(name, names.POSITION)
     if is_named_so and np.isfinite(rows.numbers(name)[rows.text(name) != ""]).all():
@@ -271,8 +238,8 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
 
 
 def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
-    """The name, if only some bids of an auction have a number there, and it is the bid itself."""
-    if name is None or not rows.if_plain(name) or not rows.of_bids:
+    """Return `name` if the column repeats the bid on one row per auction, as a price paid does."""
+    if name is None or not rows.if_scalar(name) or not rows.of_bids:
         return None
     paid, made = rows.numbers(name), rows.bids > 0
     has = made & (paid > 0)
@@ -282,8 +249,8 @@ def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
     return name if is_for_winners and np.mean(paid[has] == rows.bids[has]) >= _NEARLY_ALL else None
 
 
-def _lies_over(rows: FirstRows, name: str) -> bool:
-    """Whether the column is a limit of the whole auction, and next to no bid is above it."""
+def _is_ceiling(rows: FirstRows, name: str) -> bool:
+    """Whether a column is constant within each auction, and almost no bid exceeds it."""
     limit = rows.numbers(name)
     both = (limit > 0) & (rows.bids > 0)
     if rows.changes_inside(name) or 2 * both.sum() <= np.count_nonzero(rows.bids > 0):

@@ -1,18 +1,18 @@
 """Decides which column of a file holds the auction key, the bids, the bidder and so on."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import polars as pl
 
 from reservekit.core.errors import InputError
 from reservekit.logs.columns import guesses
-from reservekit.logs.columns.guesses import FirstRows
+from reservekit.logs.columns.guesses import CandidateColumns, FirstRows
 from reservekit.logs.columns.hints import Hints
 from reservekit.logs.columns.lookup import (
     ColumnFinder,
     find_column,
-    missing_auction,
     missing_column,
     require_column,
 )
@@ -37,13 +37,20 @@ FORMS: dict[Form, str] = {
 }
 
 
+_NAME_THE_KEY = (
+    "Name the auction key with --auction-col, or the top two bids with --top-col and "
+    "--second-col in place of --bid-col."
+)
+_NAME_THE_BIDS = "Name the bids with --bid-col, or the top two with --top-col and --second-col."
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The role of each column of one file."""
+    """The role of each column in one file, under the names that the file uses."""
 
     form: Form
     auction: tuple[str, ...]
-    prices: tuple[str, ...]
+    prices: tuple[str, ...]  # The bid, or the top and second bids, or one column per bidder.
     bidder: str | None
     by: tuple[str, ...]
     features: tuple[str, ...]
@@ -51,22 +58,23 @@ class Layout:
     floor: str | None
     time: str | None
     currency: str | None
-    floor_currency: str | None
-    assumed_currency: str | None
-    separator: str
+    assumed_currency: str | None  # The currency code of prices that name none.
+    separator: str  # What separates the bids in a list cell.
     preset: Preset | None
-    standing_columns: dict[str, StandingColumn]
+    standing_columns: dict[str, StandingColumn]  # The preset's columns of bid statuses.
     value: str | None = None
     arm: str | None = None
     modifiers: Modifiers = field(default_factory=dict)
-    unit: tuple[str, ...] = ()
-    anonymous_users: tuple[str, ...] = ()
-    is_grouped: bool = False
-    floor_scale: float = 1.0
-    no_floor: float | None = None
+    unit: tuple[str, ...] = ()  # The columns that identify a user or a page view.
     hints: Hints = field(default_factory=Hints)
-    candidates: guesses.CandidateColumns = field(default_factory=guesses.CandidateColumns)
-    guessed: tuple[str, ...] = ()
+    candidates: CandidateColumns = field(default_factory=CandidateColumns)
+    # `with_guesses` fills in the rest.
+    guessed: tuple[str, ...] = ()  # The columns that were guessed and not named.
+    floor_currency: str | None = None
+    floor_scale: float = 1.0  # Converts the floors to the units of the bids.
+    no_floor: float | None = None  # The number that the log writes for no floor.
+    anonymous_users: tuple[str, ...] = ()  # The ids that the log writes for an unknown user.
+    is_grouped: bool = False  # Whether an auction's rows are adjacent, judging by the first rows.
 
     signs = property(lambda self: self.hints)
     clues = property(lambda self: self.modifiers)
@@ -84,7 +92,7 @@ class Layout:
 
     @property
     def guessed_sale(self) -> str | None:
-        """The ad unit or lot that joined the key because it changes under one id."""
+        """The ad unit or lot column that was added to the auction key automatically, if any."""
         return next((name for name in self.auction[1:] if name in self.guessed), None)
 
     @property
@@ -109,7 +117,7 @@ Layout.__init__ = lambda self, signs=None, **k: _init(
 
 
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
-    """The columns that the user, a table or a model asks for."""
+    """Return the column names that the options, a reserve table or a model ask for."""
     named = [options.bidder_col, options.top_col, options.second_col, options.weight_col]
     named += [options.floor_col, options.time_col, options.currency_col, options.unit_col]
     named += [options.column_for(each) for each in ("value_col", "arm_col")]
@@ -120,44 +128,46 @@ def given_names(options: LogOptions, needs: Needs) -> list[str]:
 
 
 def expected_names(options: LogOptions, needs: Needs) -> set[str]:
-    """The folded names that mark a line as a log's header."""
+    """Return the normalized column names by which a log's header line is recognized."""
     return {*names.HEADER_NAMES, *map(folded, given_names(options, needs))}
 
 
 def find_layout(
     source: Source, options: LogOptions, needs: Needs, preset: Preset | None = None
 ) -> Layout:
-    def named(name: str | None, option: str) -> str | None:
-        return None if name is None else require_column(source, name, option)
+    """Decide the role of each column from the options, the preset and the column names."""
+    named = partial(_named, source)
 
-    def named_or_not(name: str | None, option: str) -> str | None:
-        is_word = _is_word(name, AUTO, source) or _is_word(name, NONE, source)
-        return None if is_word else named(name, option)
+    def unless_keyword(name: str | None, option: str) -> str | None:
+        return None if name in (AUTO, NONE) and name not in source.columns else named(name, option)
 
     form, prices, separator = _price_columns(source, options, preset)
-    guess = ColumnFinder(source, prices[0])
-    auction, sale = _auction_columns(guess, options, preset)
+    finder = ColumnFinder(source, prices[0])
+    auction, sale = _auction_columns(finder, options, preset)
     if form == "bids" and not auction:
-        raise missing_auction(source, prices[0])
+        raise missing_column(source, "auction_id", _NAME_THE_KEY, taken=prices)
     bidder = named(options.bidder_col, "--bidder-col")
     if form == "wide":
         bidder = None
     elif bidder is None:
-        bidder = guess.column(names.WINNER if form == "top-two" else names.BIDDER, "--bidder-col")
+        usual = names.WINNER if form == "top-two" else names.BIDDER
+        own = [[name] for name in (preset.bidder if preset else ())]
+        bidder = finder.column(own + usual, "--bidder-col")
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
-    floor = named_or_not(options.floor_col, "--floor-col")
-    if preset and _is_word(options.floor_col, AUTO, source):
-        floor = guess.any_of(preset.floor)
-    currency = named(options.currency_col, "--currency-col") or guess.any_of(names.CURRENCY)
-    # Beside `bid_usd`, a column of currencies says what the bids were converted from.
+    floor = unless_keyword(options.floor_col, "--floor-col")
+    if (is_auto_floor := _is_keyword(options.floor_col, AUTO, source)) and preset:
+        floor = finder.any_of(preset.floor)
+    currency = named(options.currency_col, "--currency-col") or finder.any_of(names.CURRENCY)
+    # If the bid column is `bid_usd`, a currency column only says what it was converted from.
     if stated := None if options.currency_col or form == "wide" else currency_in(prices[0]):
         currency = None
-    arm = _arm_column(guess, options, needs, preset)
-    unit = tuple(filter(None, [named_or_not(options.unit_col, "--unit-col")]))
-    finds_unit = _is_word(options.unit_col, AUTO, source)
+    arm = _arm_column(finder, options, needs, preset)
+    unit = tuple(filter(None, [unless_keyword(options.unit_col, "--unit-col")]))
+    finds_unit = _is_keyword(options.unit_col, AUTO, source)
     if not unit and (needs.served_floors or (finds_unit and not (preset and preset.first_price))):
-        unit = _page_columns(guess, auction, sale, preset)
+        unit = _page_columns(finder, auction, sale, preset)
+    statuses = [(finder.any_of(s.names), s) for s in (preset.standing_columns if preset else ())]
     layout = Layout(
         form=form,
         auction=auction,
@@ -167,50 +177,48 @@ def find_layout(
         features=tuple(require_column(source, each.name, "--feature") for each in needs.features),
         weight=named(options.weight_col, "--weight-col"),
         floor=floor,
-        time=named_or_not(options.time_col, "--time-col"),
+        time=unless_keyword(options.time_col, "--time-col"),
         currency=currency,
-        floor_currency=None,
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
-        standing_columns=_standing_columns(guess, preset),
+        standing_columns={column: each for column, each in statuses if column is not None},
         value=named(options.column_for("value_col"), "--value-col"),
         arm=arm,
-        modifiers=_find_modifiers(guess, preset, arm),
+        modifiers=_find_modifiers(finder, preset, arm),
         unit=unit,
     )
     hints = Hints.of(
-        guess, options, preset, {*layout.number_columns, *layout.standing_columns, *auction}
+        finder, options, preset, {*layout.number_columns, *layout.standing_columns, *auction}
     )
     if needs.paid and source.stored is source:
-        paid = [name for name in guess.all_of(names.PAID, anywhere=True) if name not in prices]
+        paid = [name for name in finder.all_of(names.PAID, anywhere=True) if name not in prices]
         hints = replace(hints, paid=next(iter(paid), None))
-    if form == "bids" and sale not in auction and not _has_own_key(source, preset):
+    has_own_key = source.stored is not source or (preset and preset.key)
+    if form == "bids" and sale not in auction and not has_own_key:
         units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
-        found = tuple(name for name in guess.all_of(units, anywhere=True) if name not in auction)
+        found = tuple(name for name in finder.all_of(units, anywhere=True) if name not in auction)
         hints = replace(hints, other_sale=sale, may_be_ad_units=() if sale else found)
     taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
-    finds_floor = floor is None and source.stored is source
-    candidates = guesses.CandidateColumns(
-        floors=guesses.floor_candidates(guess, set(layout.number_columns))
-        if finds_floor and _is_word(options.floor_col, AUTO, source)
-        else (),
-        times=guesses.time_candidates(guess) if _is_word(options.time_col, AUTO, source) else (),
-        users=guesses.user_candidates(guess, taken) if finds_unit else (),
+    finds_floor = is_auto_floor and floor is None and source.stored is source
+    candidates = CandidateColumns(
+        floors=guesses.floor_candidates(finder, set(layout.number_columns)) if finds_floor else (),
+        times=guesses.time_candidates(finder) if _is_keyword(options.time_col, AUTO, source) else (),
+        users=guesses.user_candidates(finder, taken) if finds_unit else (),
     )
     return replace(layout, hints=hints, candidates=candidates)
 
 
 def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOptions) -> Layout:
-    """With the candidates and the hints that the first rows bear out."""
+    """Complete a layout with the floor, time, user and hints that the first rows confirm."""
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
     time = guesses.likely_time(rows, layout.candidates.times, options)
     user = guesses.likely_user(rows, layout.candidates.users)
-    if user is None and (when := time or layout.time):  # Ids may start afresh.
+    if user is None and (when := time or layout.time):  # Auction ids may restart, so add the time.
         user = guesses.likely_user(replace(rows, key=(*rows.key, when)), layout.candidates.users)
     anonymous_users = guesses.unknown_users(rows, user) if user else ()
     if user and layout.unit and rows.text(user).is_in([*names.NO_LABEL, *anonymous_users]).any():
-        user = None  # Every auction has a page.
+        user = None  # Keep the page as the unit, since every auction has one.
     layout = replace(
         layout,
         floor=floor or layout.floor,
@@ -220,33 +228,27 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
         anonymous_users=anonymous_users,
         is_grouped=rows.is_grouped,
         no_floor=-1.0 if floor and (rows.numbers(floor) == -1).any() else None,
-        hints=layout.hints.borne_out(rows, options.winner == "auto" and layout.preset is None),
-        candidates=guesses.CandidateColumns(),
+        hints=layout.hints.confirmed(rows, options.winner == "auto" and layout.preset is None),
+        candidates=CandidateColumns(),
         guessed=tuple(filter(None, (floor, time, user))),
     )
     return replace(layout, floor_currency=_floor_currency(source, layout))
 
 
 def _floor_currency(source: Source, layout: Layout) -> str | None:
-    """Beside bids that were converted, the floors may still be in the currency of the request."""
+    """Return the column that names each floor's currency, if it has one of its own."""
     if layout.floor is None:
         return None
-    own, stated = (
-        ColumnFinder(source, layout.floor).any_of(names.FLOOR_CURRENCY),
-        currency_in(layout.prices[0]),
-    )
-    if (
-        own
-        or layout.currency
-        or layout.form == "wide"
-        or stated in (None, currency_in(layout.floor))
-    ):
+    own = ColumnFinder(source, layout.floor).any_of(names.FLOOR_CURRENCY)
+    is_converted = currency_in(layout.prices[0]) not in (None, currency_in(layout.floor))
+    if own or layout.currency or layout.form == "wide" or not is_converted:
         return own
+    # The bids were converted, as in `bid_usd`, but the floors may be in the request's currency.
     return ColumnFinder(source, layout.prices[0]).any_of(names.CURRENCY)
 
 
 def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
-    """Refuse a log that lacks what the command or policy needs."""
+    """Raise an error if the log lacks the bids or the bidders that the command needs."""
     if needs.all_bids and layout.form == "top-two":
         raise InputError(
             f"{source.name} has only the top two bids of each auction, and this needs them all",
@@ -257,126 +259,110 @@ def require_needs(source: Source, layout: Layout, needs: Needs) -> None:
         raise missing_column(source, "bidder", remedy, taken=layout.prices)
 
 
-def _is_word(name: str | None, word: str, source: Source) -> bool:
-    """Whether an option says `auto` or `none`, and no column has that very name."""
+def _named(source: Source, name: str | None, option: str) -> str | None:
+    return None if name is None else require_column(source, name, option)
+
+
+def _is_keyword(name: str | None, word: str, source: Source) -> bool:
+    """Whether an option is the keyword `auto` or `none`, and not the name of a real column."""
     return name == word and name not in source.columns
 
 
 def _arm_column(
-    guess: ColumnFinder, options: LogOptions, needs: Needs, preset: Preset | None
+    finder: ColumnFinder, options: LogOptions, needs: Needs, preset: Preset | None
 ) -> str | None:
-    """Where Prebid's floors have no name, its flag for a skip still tells the control."""
-    own = guess.all_of(preset.arm) if preset else []
-    is_auto = _is_word(name := options.column_for("arm_col"), AUTO, guess.source)
-    if _is_word(name, NONE, guess.source):
+    """Return the experiment arm's column. Prebid's skip flag serves if there is no other."""
+    own = finder.all_of(preset.arm) if preset else []
+    is_auto = _is_keyword(name := options.column_for("arm_col"), AUTO, finder.source)
+    if _is_keyword(name, NONE, finder.source):
         return None
     if name is not None and not is_auto:
-        return require_column(guess.source, name, "--arm-col")
+        return require_column(finder.source, name, "--arm-col")
     if needs.served_floors and own:
         return own[0]
-    if is_auto and (usual := guess.any_of(names.ARM, anywhere=True)):
+    if is_auto and (usual := finder.any_of(names.ARM, anywhere=True)):
         return usual
-    return _skip_flag(guess, preset) if is_auto and needs.served_floors else None
+    return _skip_flag(finder, preset) if is_auto and needs.served_floors else None
 
 
 def _page_columns(
-    guess: ColumnFinder, key: tuple[str, ...], sale: str | None, preset: Preset | None
+    finder: ColumnFinder, key: tuple[str, ...], sale: str | None, preset: Preset | None
 ) -> tuple[str, ...]:
-    """What the sales of one page view or request share, where the key shows it."""
-    records = preset.records if preset and guess.source.stored is not guess.source else None
+    """Return the part of the auction key that identifies the page view or request, if any."""
+    records = preset.records if preset and finder.source.stored is not finder.source else None
     if records is not None and key == records.key:
         return records.page
-    of_a_sale = [*(name for rank in names.SALE for name in rank), *names.AD_UNIT, *names.SLOT]
-    sales = {sale, *guess.all_of(of_a_sale, anywhere=True)}
+    of_a_sale = [*names.flatten(names.SALE), *names.AD_UNIT, *names.SLOT]
+    sales = {sale, *finder.all_of(of_a_sale, anywhere=True)}
     request = tuple(name for name in key if name not in sales)
-    is_period = set(request) <= set(guess.all_of(names.PERIOD, anywhere=True))
+    is_period = set(request) <= set(finder.all_of(names.PERIOD, anywhere=True))
     return () if request == key or is_period else request
 
 
-def _standing_columns(guess: ColumnFinder, preset: Preset | None) -> dict[str, StandingColumn]:
-    if preset is None:
-        return {}
-    found = {guess.any_of(judge.names): judge for judge in preset.standing_columns}
-    return {column: judge for column, judge in found.items() if column is not None}
-
-
-def _has_own_key(source: Source, preset: Preset | None) -> bool:
-    return source.stored is not source or bool(preset and preset.key)
-
-
 def _auction_columns(
-    guess: ColumnFinder, options: LogOptions, preset: Preset | None
+    finder: ColumnFinder, options: LogOptions, preset: Preset | None
 ) -> tuple[tuple[str, ...], str | None]:
-    """The key, and the column that tells the sales of one request apart."""
-    source = guess.source
-    sale = guess.column(names.SALE, "--auction-col") or _id_of_nested_sale(guess)
+    """Return the columns of the auction key, and the column that names the slot in a request."""
+    source = finder.source
+    sale = finder.column(names.SALE, "--auction-col") or _nested_slot_id(finder)
     if options.auction_col:
         key = tuple(require_column(source, name, "--auction-col") for name in options.auction_col)
         return key, sale
     if preset and preset.records and source.stored is not source:
         return preset.records.key, sale
-    own = [guess.any_of([name]) for name in (preset.key if preset else ())]
-    if own and all(own):
-        return tuple(filter(None, own)), sale
-    # A nested bid's own id is no key, and the record's is.
-    has_ids = sale or (guess.bids and source.path(guess.bids).lists)
-    request = guess.column(names.AUCTION, "--auction-col")
+    if own := finder.each_of(preset.key if preset else ()):
+        return own, sale
+    # A plain `id` is the key only if the record holds several sales or a list of bids.
+    has_ids = sale or (finder.bids and source.path(finder.bids).lists)
+    request = finder.column(names.AUCTION, "--auction-col")
     if request is None and has_ids:
         request = find_column(source, [["id"]], "--auction-col")
     if request is not None:
         return ((request, sale) if sale else (request,)), sale
-    own = [guess.any_of([name]) for name in names.AD_MANAGER_KEY]
-    return (tuple(filter(None, own)) if all(own) else ()), sale
+    return finder.each_of(names.AD_MANAGER_KEY), sale
 
 
-def _id_of_nested_sale(guess: ColumnFinder) -> str | None:
-    """Where bids lie in a list of impressions or slots, the id of each."""
-    outer = guess.source.path(guess.bids).lists[:-1] if guess.bids else ()
+def _nested_slot_id(finder: ColumnFinder) -> str | None:
+    """Return the path of the slot's id, if the bids are nested in a list of slots."""
+    outer = finder.source.path(finder.bids).lists[:-1] if finder.bids else ()
     kinds = ("imp", "slot", "adunit", "unit", "placement", "lot", "item", "sale", "auction")
     for steps in reversed(outer):
         if folded(steps[-1]).startswith(kinds):
             ids = [".".join([*steps, last]) for last in ("id", "code", "tagid", "slot", "name")]
-            return guess.any_of(ids)
+            return finder.any_of(ids)
     return None
 
 
 def _price_columns(
     source: Source, options: LogOptions, preset: Preset | None
 ) -> tuple[Form, tuple[str, ...], str]:
+    """Return the form of the log, its price columns, and the separator if bids come in lists."""
     bids = tuple(require_column(source, name, "--bid-col") for name in options.bid_col)
     if len(bids) > 1:
         return "wide", bids, ","
-    guess, wants_top_two = ColumnFinder(source), bool(options.top_col or options.second_col)
-    has_second = options.second_col or guess.any_of(n for rank in names.SECOND for n in rank)
+    finder, wants_top_two = ColumnFinder(source), bool(options.top_col or options.second_col)
+    has_second = options.second_col or finder.any_of(names.flatten(names.SECOND))
     tops = names.TOP_OF_TWO if has_second else names.TOP
     if not bids and not wants_top_two:
         key, sale = _auction_columns(ColumnFinder(source, source.own_columns[0]), options, preset)
-        if key or not guess.column(tops, "--top-col"):
+        if key or not finder.column(tops, "--top-col"):
             # In OpenRTB a bid is called a price. Elsewhere that is usually what was paid.
             ranks = [*names.NESTED_BID, *([["price"]] if sale and folded(sale) == "impid" else [])]
-            own = guess.any_of(preset.bid) if preset else None
-            bids = tuple(filter(None, [own or guess.column(ranks, "--bid-col")]))
+            own = finder.any_of(preset.bid) if preset else None
+            bids = tuple(filter(None, [own or finder.column(ranks, "--bid-col")]))
     if bids:
         separator = list_separator(source.head(bids).to_series())
         return ("list", bids, separator) if separator else ("bids", bids, ",")
-    if options.top_col:
-        top: str | None = require_column(source, options.top_col, "--top-col")
-    else:
-        top = guess.column(tops, "--top-col")
+    top = _named(source, options.top_col, "--top-col") or finder.column(tops, "--top-col")
     if top is None:
-        raise missing_column(
-            source,
-            "top_bid" if wants_top_two else "bid",
-            "Name the bids with --bid-col, or the top two with --top-col and --second-col.",
-        )
-    if options.second_col:
-        return "top-two", (top, require_column(source, options.second_col, "--second-col")), ","
-    second = ColumnFinder(source, top).column(names.SECOND, "--second-col")
+        raise missing_column(source, "top_bid" if wants_top_two else "bid", _NAME_THE_BIDS)
+    second = _named(source, options.second_col, "--second-col")
+    second = second or ColumnFinder(source, top).column(names.SECOND, "--second-col")
     return "top-two", (top, *filter(None, [second])), ","
 
 
 def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: str) -> str | None:
-    """The column that has a name for each bid of the list, if there is one."""
+    """Return the column that lists one bidder for each bid in a list cell, if there is one."""
     bidder = find_column(source, [["bidders"]], "--bidder-col") or bidder
     if bidder is None:
         return None
@@ -385,25 +371,25 @@ def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: s
     return bidder if (sizes[1] > 1).any() or not (sizes[0] > 1).any() else None
 
 
-def _skip_flag(guess: ColumnFinder, preset: Preset | None) -> str | None:
-    """Prebid's flag for an auction with no floors. In any other log, its reason must be there."""
-    is_prebid = bool(preset and preset.skipped) or guess.any_of(SKIP_COLUMNS["skipped reason"])
-    return guess.any_of(SKIP_COLUMNS["skipped"]) if is_prebid else None
+def _skip_flag(finder: ColumnFinder, preset: Preset | None) -> str | None:
+    """Return Prebid's `skipped` column. Other logs must also have its `skippedReason`."""
+    is_prebid = bool(preset and preset.skipped) or finder.any_of(SKIP_COLUMNS["skipped reason"])
+    return finder.any_of(SKIP_COLUMNS["skipped"]) if is_prebid else None
 
 
-def _find_modifiers(guess: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
-    """An arm that the publisher drew itself holds whatever became of Prebid's floors."""
-    wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(guess, preset)
+def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
+    """Find a preset's modifier columns, and Prebid's skip columns if the arm is Prebid's own."""
+    wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(finder, preset)
     own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
-    if arm is not None and arm in (flag, *guess.all_of(own)):
+    if arm is not None and arm in (flag, *finder.all_of(own)):
         wanted |= SKIP_COLUMNS
     return {
-        modifier: column for modifier, names in wanted.items() if (column := guess.any_of(names))
+        modifier: column for modifier, names in wanted.items() if (column := finder.any_of(names))
     }
 
 
 def has_one_off_values(source: Source, layout: Layout, column: str) -> bool:
-    """Whether the file's first rows show a new value for each page view or request."""
+    """Whether a column has a new value for each page view, and so is useless as a table key."""
     if not looks_generated(source.head([column]).get_column(column).unique()).any():
         return False
     head = source.head(list(dict.fromkeys([column, *layout.auction[:1]])))

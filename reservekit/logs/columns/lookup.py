@@ -1,4 +1,4 @@
-"""Finding a column by name, whatever its case and spacing."""
+"""Finds a column by name, ignoring case and spacing, and explains what to do if it is missing."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,10 +18,28 @@ from reservekit.logs.parse.likely_columns import (
     numbers_its_rows,
 )
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
+from reservekit.logs.formats.source import Source
+from reservekit.logs.formats.stray_bytes import require_text_names
+from reservekit.logs.parse.column_names import BIDDER, flatten, folded
+from reservekit.logs.parse.likely_columns import (
+    Roles,
+    is_called_price,
+    is_row_counter,
+    likely_columns,
+    may_be_price,
+)
+
 Ranks = Sequence[Sequence[str]]
 
 _MOST_LISTED = 30
-_MOST_LOOKED_INTO = 100
+_MOST_INSPECTED = 100
 _OPTIONS = {
     "auction_id": "--auction-col",
     "bid": "--bid-col",
@@ -33,13 +51,13 @@ _OF_PRICES = ("--bid-col", "--top-col", "--second-col")
 
 
 def find_column(source: Source, ranks: Ranks, option: str) -> str | None:
-    """The column for the first rank of names that has one. A column beats a path."""
-    flat = _first(source, {name: name for name in source.flat_columns}, ranks, option)
-    return flat or _first(source, {name: name for name in source.paths}, ranks, option)
+    """Return the column with the best-ranked name, or None. Top-level columns beat nested paths."""
+    flat = _best_match(source, {name: name for name in source.flat_columns}, ranks, option)
+    return flat or _best_match(source, {name: name for name in source.paths}, ranks, option)
 
 
-def _first(source: Source, called: dict[str, str], ranks: Ranks, option: str) -> str | None:
-    """`called` has the name that each column goes by. An exact name wins within its rank."""
+def _best_match(source: Source, called: dict[str, str], ranks: Ranks, option: str) -> str | None:
+    """Match ranked names against `called`, which maps each column to the name it goes by."""
     spelt = {column: folded(name) for column, name in called.items()}
     for names in ranks:
         if len(names) == 1 and names[0] in called:
@@ -59,34 +77,35 @@ def _first(source: Source, called: dict[str, str], ranks: Ranks, option: str) ->
 
 @dataclass(frozen=True)
 class ColumnFinder:
-    """Finds the columns that the user did not name, among those with one value for each bid.
+    """Looks up columns that the user did not name, by trying their usual names.
 
-    Where the `bids` are nested, the last step of a path beside or above them counts as a name.
+    If `bids` names a nested bid column, only paths with one value per bid are considered, and a
+    path beside or above the bids also matches by its last part.
     """
 
     source: Source
     bids: str | None = None
 
     def column(self, ranks: Ranks, option: str) -> str | None:
-        found = (_first(self.source, called, ranks, option) for called in self._ways[:3])
+        found = (_best_match(self.source, called, ranks, option) for called in self._name_tiers[:3])
         column = next(filter(None, found), None)
-        return None if column and option in _OF_PRICES and self._numbers_bids(column) else column
+        return None if column and option in _OF_PRICES and self._is_bid_number(column) else column
 
-    def _numbers_bids(self, column: str) -> bool:
-        """Whether it is a `Bid #`, or a counter or id called `bid` that stands beside a price."""
+    def _is_bid_number(self, column: str) -> bool:
+        """Whether a column named like a bid is really a serial number, such as `Bid #`."""
         if "#" in column or "\u2116" in column:
             return True
-        flat = self._ways[0]
+        flat = self._name_tiers[0]
         if column not in flat or not any(is_called_price(name) for name in flat if name != column):
             return False
-        return numbers_its_rows(self.source.head([column]).to_series())
+        return is_row_counter(self.source.head([column]).to_series())
 
     def all_of(self, names: Iterable[str], anywhere: bool = False) -> list[str]:
-        """In the order of the names. With `anywhere`, the last step of any path counts."""
+        """Return all columns with these names. With `anywhere`, any path's last part matches."""
         place = {folded(name): at for at, name in reversed(list(enumerate(names)))}
         found = [
-            (way, place[name], column)
-            for way, spelt in enumerate(self._spelt[: 4 if anywhere else 3])
+            (tier, place[name], column)
+            for tier, spelt in enumerate(self._folded_tiers[: 4 if anywhere else 3])
             for column, name in spelt.items()
             if name in place
         ]
@@ -95,13 +114,20 @@ class ColumnFinder:
     def any_of(self, names: Iterable[str], anywhere: bool = False) -> str | None:
         return next(iter(self.all_of(names, anywhere)), None)
 
-    @cached_property
-    def _spelt(self) -> list[dict[str, str]]:
-        return [{column: folded(name) for column, name in way.items()} for way in self._ways]
+    def each_of(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return a column for every one of the names, or nothing if any is missing."""
+        found = [self.any_of([name]) for name in names]
+        return tuple(filter(None, found)) if all(found) else ()
 
     @cached_property
-    def _ways(self) -> list[dict[str, str]]:
-        """Flat columns, whole paths, last steps near the bids, and last steps anywhere."""
+    def _folded_tiers(self) -> list[dict[str, str]]:
+        return [
+            {column: folded(name) for column, name in tier.items()} for tier in self._name_tiers
+        ]
+
+    @cached_property
+    def _name_tiers(self) -> list[dict[str, str]]:
+        """Names to try in turn: columns, full paths, path endings near the bids, all endings."""
         source = self.source
         holders = {path.steps[0] for path in source.paths.values()}
         bids = None if self.bids is None else source.path(self.bids)
@@ -121,20 +147,20 @@ class ColumnFinder:
 
 
 def require_column(source: Source, name: str, option: str) -> str:
-    """The column that the user named."""
+    """Return the column that the user named with `option`, or raise an error that suggests one."""
     if (column := find_column(source, [[name]], option)) is None:
         raise missing_column(source, name, f"Check {option}.")
     return column
 
 
 def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] = ()) -> InputError:
-    """The columns that are `taken` for another part are not suggested."""
+    """Build the error for a missing column, suggesting any likely column that is not `taken`."""
     columns = source.columns
     if name in _OPTIONS or not name.isascii():
         require_utf8_names(columns, source.name)
     listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
     more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
-    others = {folded(each) for rank in BIDDER for each in rank} if name == "bid" else set()
+    others = set(map(folded, flatten(BIDDER))) if name == "bid" else set()
     free = [column for column in columns if column not in taken and folded(column) not in others]
     holders = (folded(name), folded(name) + "s")
     inside = [n for n, path in source.paths.items() if folded(path.steps[0]) in holders]
@@ -143,7 +169,7 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     if source.no_header is not None:
         remedy, near = source.no_header, None
     elif name in _OPTIONS:
-        head = _first_rows(source)
+        head = _sample_rows(source)
         likely = likely_columns(head, next(iter(taken), None))
         remedy += _suggestion(likely, name, taken)
         if name in ("bid", "top_bid", "second_bid"):
@@ -161,31 +187,20 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     return MissingColumnError(cause, remedy, name, near)
 
 
-def missing_auction(source: Source, bid: str) -> InputError:
-    """For a log of bids with no key. Its rows may be whole auctions."""
-    return missing_column(
-        source,
-        "auction_id",
-        "Name the auction key with --auction-col, or the top two bids with --top-col and "
-        "--second-col in place of --bid-col.",
-        taken=[bid],
-    )
-
-
-def _first_rows(source: Source) -> pl.DataFrame:
-    """Of the columns that have one value for each element of the deepest list."""
+def _sample_rows(source: Source) -> pl.DataFrame:
+    """Return the first rows of the columns that can be read together with the deepest list."""
     holders = {path.steps[0] for path in source.paths.values()}
     columns = sorted(source.columns, key=lambda name: -len(source.path(name).lists))
     spine = source.path(columns[0]).lists
     columns = [n for n in columns if (own := source.path(n).lists) == spine[: len(own)]]
     try:
-        return source.head([name for name in columns if name not in holders][:_MOST_LOOKED_INTO])
+        return source.head([name for name in columns if name not in holders][:_MOST_INSPECTED])
     except InputError:
         return pl.DataFrame()
 
 
 def _suggestion(likely: Roles, missing: str, taken: Sequence[str]) -> str:
-    """A sentence with the options that would read the log, or nothing."""
+    """Return a sentence that suggests the options for reading the log, or "" if there are none."""
     is_whole = "top_bid" in likely and missing != "bidder"
     if not (missing in likely or is_whole) or len(taken) > 1:
         return ""

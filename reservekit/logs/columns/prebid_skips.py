@@ -1,4 +1,4 @@
-"""Why Prebid gave an auction none of its floors: by a random draw, or because it had none yet."""
+"""Works out why Prebid served an auction no floors: a random skip, or floors that came late."""
 
 from collections.abc import Mapping
 
@@ -6,25 +6,23 @@ from reservekit.logs.columns.preset import Modifier
 from reservekit.logs.parse.numbers import MISSING
 from reservekit.market.arm_labels import NO_FLOORS, SKIPPED
 
-SKIP_FIELDS: dict[Modifier, str] = {
+SKIP_FIELDS: dict[Modifier, str] = {  # The fields of Prebid's `floorData`.
     "skipped": "skipped",
     "skipped reason": "skippedReason",
     "skip rate": "skipRate",
     "floors location": "location",
     "fetch status": "fetchStatus",
 }
-"""As `floorData` has them."""
-
 SKIP_COLUMNS: dict[Modifier, tuple[str, ...]] = {
     modifier: (f"floorData.{name}", f"floors.{name}", f"floor_{name}", name)
     for modifier, name in SKIP_FIELDS.items()
 }
 _NOT_FETCHED = ("timeout", "error", "inprogress")
-_STAND_INS = ("setconfig", "adunit", "request")
+_FALLBACK_LOCATIONS = ("setconfig", "adunit", "request")
 
 
 def normalize_cell(cell: object) -> str:
-    """In lower case with plain spaces, and empty for a missing value."""
+    """Return a cell in lower case with single spaces, or "" if it is a missing value."""
     text = "" if cell is None else " ".join(str(cell).lower().split())
     return "" if text in MISSING or text == "undefined" else text
 
@@ -33,22 +31,22 @@ def is_true(flag: str) -> bool:
     return flag in ("true", "t", "yes", "y", "1", "1.0")
 
 
-def skip_label(said: Mapping[Modifier, object], version: str | None) -> str | None:
-    """An auction's arm: `SKIPPED`, `NO_FLOORS`, or else the `version` of its floors.
+def skip_label(fields: Mapping[Modifier, object], version: str | None) -> str | None:
+    """Return an auction's arm: `SKIPPED`, `NO_FLOORS`, or the model `version` of its floors.
 
-    Only a random skip is a control. Floors come late on slow pages and first visits, whose bids
-    differ anyway. Older versions of Prebid.js and both servers log no reason, but they do say where
-    the floors came from. Stand-ins for late floors that are never skipped have no control.
+    Only a random skip is a fair control, because floors come late on slow pages and first visits,
+    whose bids differ anyway. Older Prebid.js and Prebid Server log no skip reason, so it is
+    inferred from the fetch status and from where the floors came.
     """
-    if said.get("skipped") is False and said.get("fetch status") in (None, "success"):
+    if fields.get("skipped") is False and fields.get("fetch status") in (None, "success"):
         return version
     skipped, reason, rate, location, fetch = (
-        normalize_cell(said.get(modifier)) for modifier in SKIP_FIELDS
+        normalize_cell(fields.get(modifier)) for modifier in SKIP_FIELDS
     )
     if reason in ("random", "not_found"):
         return SKIPPED if reason == "random" else NO_FLOORS
     never_skips, is_late = rate in ("0", "0.0"), fetch in _NOT_FETCHED
-    if is_late and (location == "nodata" or (location in _STAND_INS and never_skips)):
+    if is_late and (location == "nodata" or (location in _FALLBACK_LOCATIONS and never_skips)):
         return NO_FLOORS
     if not (is_true(skipped) or (version == SKIPPED and not skipped)):
         return version

@@ -1,132 +1,138 @@
-"""What is known of one ad server's log."""
+"""Defines a preset, which describes one ad server's log, and picks the preset that fits a file."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cache
+from importlib import import_module
 from typing import Literal
 
 from reservekit.core.warnings import Notice
-from reservekit.logs.formats.nested.view import View
+from reservekit.logs.columns.lookup import ColumnFinder, find_column
+from reservekit.logs.formats.nested.view import View, ViewSource
 from reservekit.logs.formats.source import Source
+from reservekit.logs.options import AUTO, NONE, PRESET_NAMES, LogOptions
+from reservekit.logs.parse.column_names import BID, TOP, flatten
 
-Modifier = Literal[
-    "skipped",
-    "skipped reason",
-    "skip rate",
-    "floors location",
-    "fetch status",
-    "deal",
-    "deal rule",
-    "floors deals",
-    "private",
-    "real bidder",
-    "bid in floor currency",
-    "auction",
-    "targeted auction",
-    "bid status",
-]
-"""What a column may say that changes the meaning of others. `modifiers.py` reads them."""
-
-
-Modifiers = Mapping[Modifier, str]
-"""The column of each modifier that a file has."""
+# A modifier is a column that changes the meaning of other columns. `rows/modifiers.py` applies it.
+SkipField = Literal["skipped", "skipped reason", "skip rate", "floors location", "fetch status"]
+DealField = Literal["deal", "deal rule", "floors deals", "private"]
+CacheField = Literal["auction", "targeted auction", "bid status"]
+Modifier = SkipField | DealField | CacheField | Literal["real bidder", "bid in floor currency"]
+Modifiers = Mapping[Modifier, str]  # The column that holds each modifier in one file.
 
 
 class BidStanding(IntEnum):
-    """What a log says became of a bid. Where its columns differ, the greatest holds."""
+    """What a log says happened to a bid. If two columns disagree, the higher value applies."""
 
-    OPEN = 0
-    """In the running. Its floor decides whether it could win."""
-    ACCEPTED = 1
-    """Let in, whatever floor was logged. Another floor could have kept it out."""
-    OWN_FLOOR = 2
-    """A deal that is held to the floor which was agreed for it, and to no other."""
-    EXEMPT = 3
-    """A deal that no floor keeps out."""
-    OUTRANKED = 4
-    """In the running, and lost. If it is over the winner's bid, more than the price decided."""
-    UNDER_FLOOR = 5
-    """In the running, and lost to a floor."""
-    UNKNOWN = 6
-    """Taken as out, with a warning."""
-    OUT = 7
-    VOIDED = 8
-    """Won or was let in, and `--eligible` rules it out. The bids that lost to it may win."""
+    OPEN = 0  # Eligible. Its floor decides whether it could win.
+    ACCEPTED = 1  # Accepted whatever floor was logged. A different floor could have rejected it.
+    OWN_FLOOR = 2  # A deal that has its own agreed floor, and is held to no other.
+    EXEMPT = 3  # A deal that no floor applies to.
+    OUTRANKED = 4  # Eligible, and lost, possibly to a lower bid that had priority.
+    UNDER_FLOOR = 5  # Eligible, and rejected by a floor.
+    UNKNOWN = 6  # Treated as ineligible, with a warning.
+    OUT = 7  # Ineligible, such as a blocked or late bid.
+    VOIDED = 8  # Won or accepted, but excluded by `--eligible`. The bids it beat may now win.
 
 
 @dataclass(frozen=True)
 class StandingColumn:
-    """A column that tells a bid's standing. `standing` is given a cell in lower case."""
+    """A column of an ad server's log that says what happened to a bid, and how to decode it."""
 
     names: tuple[str, ...]
-    standing: Callable[[str], BidStanding]
+    standing: Callable[[str], BidStanding]  # Receives the cell in lower case.
 
 
-@dataclass(frozen=True)
-class NativeRecords:
-    """The ad server's own nested records: how to know them, their view, and its key.
-
-    `page` has the view's columns that the sales of one page view or request share.
-    """
+@dataclass(frozen=True, kw_only=True)
+class NativeRecords(View):
+    """An ad server's nested record format: how to recognize it and flatten it into rows of bids."""
 
     are_in: Callable[[Source], bool]
-    view: View
-    key: tuple[str, ...]
-    page: tuple[str, ...]
+    key: tuple[str, ...]  # The flattened columns that identify an auction.
+    page: tuple[str, ...]  # The flattened columns that identify a page view or request.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Preset:
-    """A flat log is this server's if it has every column of one of the `marks`.
+    """How to read one ad server's log: its columns, its auction type and its bid statuses.
 
-    `bid`, `floor` and `arm` list names, the likeliest first. A named option beats each. `skipped`
-    lists the names of a flag for auctions that carry an arm's label and got none of its floors.
-    `modifiers` has the names of the columns that change what the others mean.
-    `currency` is for a log that names none. `running` and `notes` are sentences for `inspect`.
-    `caution` is a column, a value of it, and the warning for a log in which that appears.
-    `unsold` says whether sales with no bid are logged, where that is always so or never.
+    Each tuple of column names lists alternatives, best first. The user's options override them.
     """
 
-    name: str
+    name: str = ""  # Filled in from the name of the module.
     title: str
-    first_price: bool
-    signatures: tuple[tuple[str, ...], ...] = ()
-    records: NativeRecords | None = None
-    key: tuple[str, ...] = ()
+    priority: int  # If a file fits several presets, the highest wins.
+    signatures: tuple[tuple[str, ...], ...] = ()  # A flat log fits if it has all of one set.
+    records: NativeRecords | None = None  # Only for a server that logs nested records.
+    first_price: bool  # Whether winners always pay their own bid.
+    logs_unsold: bool | None = None  # Whether auctions without bids are logged, if that is fixed.
+    currency: str | None = None  # Assumed if the log names none.
+    key: tuple[str, ...] = ()  # These columns together identify an auction in a flat log.
     bid: tuple[str, ...]
+    bidder: tuple[str, ...] = ()  # Not needed if the column has one of the usual names.
     floor: tuple[str, ...]
     arm: tuple[str, ...] = ()
-    skipped: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()  # Flags auctions that have an arm's label but not its floors.
     modifiers: Mapping[Modifier, tuple[str, ...]] = field(default_factory=dict)
-    currency: str | None = None
     standing_columns: tuple[StandingColumn, ...]
-    eligible_bids: str
-    logs_unsold: bool | None = None
-    segments: tuple[str, ...]
+    segments: tuple[str, ...]  # Suggested for `--by`.
+    eligible_bids: str  # This and the notes are printed by `inspect`.
     notes: tuple[str, ...] = ()
-    caution: tuple[str, str, Notice] | None = None
+    caution: tuple[str, str, Notice] | None = None  # Warns if this column has this value.
 
     running = property(lambda self: self.eligible_bids)
     unsold = property(lambda self: self.logs_unsold)
 
 
+@cache
+def all_presets() -> list[Preset]:
+    """Import every module of `presets/` and return their presets, highest priority first."""
+    modules = {name: f"{__package__}.presets.{name.replace('-', '_')}" for name in PRESET_NAMES}
+    presets = [replace(import_module(path).PRESET, name=name) for name, path in modules.items()]
+    return sorted(presets, key=lambda preset: -preset.priority)
+
+
+def with_preset(source: Source, options: LogOptions) -> tuple[Source, Preset | None]:
+    """Pick a file's preset, and return it with the source, flattened if its records are nested.
+
+    Records are not flattened if the user named a bid column that they already have.
+    """
+    if options.preset == NONE:
+        return source, None
+    tried = [preset for preset in all_presets() if options.preset in (AUTO, preset.name)]
+    finder = ColumnFinder(source)
+    named = [name for name in (*options.bid_col, options.top_col) if name]
+    has_named_bids = any(find_column(source, [[name]], "--bid-col") for name in named)
+    # A file with a top-level bid column is a flat table, whatever else its rows hold.
+    is_table = any(column in source.own_columns for column in finder.all_of(flatten(BID, TOP)))
+    for preset in () if is_table else tried:
+        if preset.records is not None and preset.records.are_in(source):
+            return source if has_named_bids else ViewSource.of(source, preset.records), preset
+    for preset in tried:
+        if any(finder.each_of(signature) for signature in preset.signatures):
+            return source, preset
+    return source, None if options.preset == AUTO else tried[0]
+
+
 def parse_code(text: str) -> int | None:
-    """A whole number, however a spreadsheet wrote it."""
+    """Parse a status code such as `102` or `102.0`. Return None for any other text."""
     digits = text.removesuffix(".0")
     return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 10 else None
 
 
 def by_flag(flag: str) -> BidStanding:
-    """For a column that marks the bids that won or were let in."""
+    """Return a bid's standing from a true/false column that marks winning or accepted bids."""
     return BidStanding.ACCEPTED if flag in ("1", "1.0", "true") else BidStanding.OPEN
 
 
 def by_deal(deal: str) -> BidStanding:
-    """Prebid does not hold a deal to the floor, unless `floorDeals` is set."""
+    """Return a bid's standing from its Prebid deal id. By default, floors do not apply to deals."""
     return BidStanding.OPEN if deal in ("", "0") else BidStanding.EXEMPT
 
 
 def by_loss(text: str) -> BidStanding:
+    """Return a bid's standing from its OpenRTB loss code."""
     if (code := parse_code(text)) is None or code >= 500:  # From 500, each exchange has its own.
         return BidStanding.UNKNOWN if text else BidStanding.OPEN
     standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OUTRANKED}

@@ -1,7 +1,7 @@
-"""`--where` and `--eligible`: an SQL condition on the rows as they are logged.
+"""Evaluates `--where` and `--eligible`, which are SQL conditions on the rows as they were logged.
 
-Text files have no types, so each column that the condition names is tried as what its first
-rows suggest, and then as text or a number, until the condition makes sense.
+Text files have no types, so each column in the condition is tried as several types, the likeliest
+first, until the condition is valid.
 """
 
 import itertools
@@ -33,16 +33,16 @@ _TRUTH = {"true": True, "false": False, "t": True, "f": False, "1": True, "0": F
 
 @dataclass(frozen=True)
 class _Operand:
-    """A column as the condition sees it: `as-is`, `number`, `integer`, `flag`, `time`, `text`."""
+    """A column that a condition uses, and the type that it is read as."""
 
     name: str
     column: str
-    kind: str
+    kind: str  # as-is, number, integer, flag, time or text
     number: NumberStyle = NumberStyle()
     time: TimeStyle = TimeStyle()
 
     def read(self, frame: pl.DataFrame) -> tuple[pl.Series, Flags | None]:
-        """The values, and which cells are not of this kind."""
+        """Return the column converted to its type, and flags for the cells that did not convert."""
         cells = frame.get_column(self.column)
         if self.kind == "as-is":
             return cells, None
@@ -64,23 +64,20 @@ class _Operand:
 
 @dataclass(frozen=True)
 class RowFilter:
-    """Where it has `parts`, they are applied in its place.
-
-    A row that fails a part with `emptied` columns loses its cells in those, and otherwise stays.
-    """
+    """An SQL condition that is ready to be applied to blocks of rows."""
 
     condition: str
     operands: tuple[_Operand, ...]
     option: str
-    parts: tuple["RowFilter", ...] = ()
-    emptied: tuple[str, ...] = ()
+    parts: tuple["RowFilter", ...] = ()  # If there are any, they are applied instead.
+    emptied: tuple[str, ...] = ()  # If there are any, a failing row stays but loses these cells.
 
     @property
     def columns(self) -> list[str]:
         return [operand.column for operand in self.operands]
 
     def apply(self, frame: pl.DataFrame) -> tuple[Flags, dict[str, Flags]]:
-        """Which rows match, and by column, the rows left undecided by an unreadable cell."""
+        """Flag the matching rows, and per column, the rows that a bad cell left undecided."""
         if not self.operands:
             return np.ones(frame.height, bool), {}
         read = [operand.read(frame) for operand in self.operands]
@@ -99,7 +96,7 @@ class RowFilter:
 
 
 def named_columns(condition: str | None, option: str = "--where") -> list[str]:
-    """The columns that a condition names, as it spells them."""
+    """Return the column names that appear in an SQL condition."""
     if condition is None or _is_always_true(condition):
         return []
     return list(_parsed(condition, option)[0])
@@ -111,7 +108,8 @@ def _is_always_true(condition: str) -> bool:
 
 @lru_cache(maxsize=4)
 def _parsed(condition: str, option: str) -> tuple[tuple[str, ...], bool]:
-    """The names in it, and whether it aggregates. Polars takes the cube of a condition's length."""
+    """Return the column names in a condition, and whether it uses an aggregate or a window."""
+    # Polars' parsing time grows with the cube of a condition's length, hence the limits.
     too_long = len(condition) > _MOST_CHARACTERS
     if too_long or len(_OPERATOR.findall(_QUOTED.sub("", condition))) > _MOST_OPERATORS:
         raise UsageError(
@@ -132,7 +130,7 @@ def _parsed(condition: str, option: str) -> tuple[tuple[str, ...], bool]:
 
 
 def _with_paths(condition: str) -> str:
-    """With each dotted path in double quotes, so that it is one name."""
+    """Put each dotted path of a condition in double quotes, so that SQL reads it as one name."""
     return re.sub(
         r"""('[^']*'|"[^"]*")|(?<![\w."])([^\W\d]\w*(?:\.[^\W\d]\w*)+)""",
         lambda found: found[1] or f'"{found[2]}"',
@@ -141,7 +139,7 @@ def _with_paths(condition: str) -> str:
 
 
 def one_of(column: str, values: Sequence[str]) -> str:
-    """The condition that a column has one of these cells."""
+    """Write an SQL condition that is true where a column has one of the given values."""
     is_plain = re.fullmatch(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)*", column, re.ASCII)
     name = column if is_plain else '"' + column.replace('"', '""') + '"'
     texts = ["'" + value.replace("'", "''") + "'" for value in values if value]
@@ -150,6 +148,7 @@ def one_of(column: str, values: Sequence[str]) -> str:
 
 
 def plan_filter(source: Source, options: LogOptions, option: str = "--where") -> RowFilter | None:
+    """Prepare the condition of `--where` or `--eligible` for one file, if the user gave one."""
     if (given := options.where if option == "--where" else options.eligible) is None:
         return None
     if _is_always_true(given):
@@ -171,16 +170,14 @@ def plan_filter(source: Source, options: LogOptions, option: str = "--where") ->
             continue
         if result.dtype == pl.Boolean:
             # An average or a rank would be taken over each batch, and so depend on the row order.
-            aggregates = _parsed(given, option)[1]
-            require(
-                not aggregates, f"{option} cannot use an aggregate or a window", _remedy(option)
-            )
+            cause = f"{option} cannot use an aggregate or a window"
+            require(not _parsed(given, option)[1], cause, _remedy(option))
             return RowFilter(condition, operands, option)
     raise _unusable(failure, option)
 
 
 def _kinds(name: str, head: pl.Series, source: Source, options: LogOptions) -> list[_Operand]:
-    """The ways to read a column, the likeliest first."""
+    """Return the types that a column could be read as, the likeliest first."""
     number, time = NumberStyle(), TimeStyle()
     if head.dtype in (pl.Date, pl.Datetime):
         kinds = ["time", "text"]

@@ -1,2 +1,2 @@
-"""Blocks of cells enter, with numbers, times, keys and lists as people write them.
-Checked rows leave, one a bid, with a count of those that were bad or filtered."""
+"""Parses the text of cells and of column names: numbers, times, keys and the usual names.
+It knows nothing about files or auctions."""

@@ -18,23 +18,27 @@ _CURRENCY = re.compile(
 
 @lru_cache(maxsize=2**12)
 def folded(name: str) -> str:
-    """The name without case, spaces or punctuation: `Auction ID` is `auctionid`."""
+    """Return a name without case, spaces or punctuation: `Auction ID` becomes `auctionid`."""
     return re.sub(r"[\W_]+", "", name.casefold()) or name
 
 
 def currency_in(name: str) -> str | None:
-    """The code that ends a name such as `bid_eur`, `cpmUsd` or `Bid (EUR)`."""
+    """Return the currency code that ends a name such as `bid_eur`, `cpmUsd` or `Bid (EUR)`."""
     return found[1].upper() if (found := _CURRENCY.search(name[-40:])) else None
 
 
-def _comma_parts(name: str) -> list[str]:
-    """What stands between the commas, without the spaces around it."""
-    parts = [part.strip() for part in name.split(",") if part.strip()] if "," in name else []
-    return parts or [name]
+def is_one_of(column: str, names: Iterable[str]) -> bool:
+    """Whether a column's name, or the last part of its dotted path, is among `names`."""
+    return not {folded(column), folded(column.rpartition(".")[2])}.isdisjoint(map(folded, names))
+
+
+def flatten(*ranked: Iterable[Iterable[str]]) -> list[str]:
+    """Join lists of lists of names into one list of names."""
+    return [name for ranks in ranked for rank in ranks for name in rank]
 
 
 def split_names(names: Iterable[str], columns: Iterable[str] = ()) -> tuple[str, ...]:
-    """Each name split at its commas, unless one of the `columns` has that name, commas and all."""
+    """Split names such as `a,b` at their commas, unless one of `columns` has that whole name."""
     whole = {folded(column) for column in columns if "," in column}
     return tuple(
         part for name in names for part in ([name] if folded(name) in whole else _comma_parts(name))
@@ -42,7 +46,7 @@ def split_names(names: Iterable[str], columns: Iterable[str] = ()) -> tuple[str,
 
 
 def rejoin_names(names: Sequence[str], keys: Collection[str]) -> tuple[str, ...]:
-    """For names that were split with no log to look at, and then meet a key with a comma in it."""
+    """Undo `split_names` where consecutive names spell one of `keys` that contains a comma."""
     joined = list(names)
     for key in keys:
         parts = _comma_parts(key)
@@ -52,39 +56,35 @@ def rejoin_names(names: Sequence[str], keys: Collection[str]) -> tuple[str, ...]
     return tuple(joined)
 
 
+def _comma_parts(name: str) -> list[str]:
+    parts = [part.strip() for part in name.split(",") if part.strip()] if "," in name else []
+    return parts or [name]
+
+
 AUCTION = [["auction_id"], ["auction_id_64"], ["auction"], ["request_id", "bid_request_id"]]
 AD_MANAGER_KEY = ("KeyPart", "TimeUsec2")
-SALE = [["adUnitCode"], ["impid"]]
-"""These always join a guessed key."""
-
+SALE = [["adUnitCode"], ["impid"]]  # Always added to a guessed auction key.
+# An ad unit, lot or slot is added to a guessed key only if it changes within an auction.
 AD_UNIT = [
     *("ad_unit", "ad_unit_id", "ad_unit_name", "ad_unit_path", "ad_slot", "ad_slot_id", "gpt_slot"),
     *("impression_id", "tag_id", "placement", "placement_id", "gpid"),
 ]
 LOT = ["lot", "lot_id", "lot_no", "lot_number"]
 SLOT = ["slot", "slot_id", "slot_name"]
-"""These three join it only if they change inside an auction."""
-
-NO_SLOT = ["", "0", "-1", "-"]
-"""The place of a bid that won none."""
-
 POSITION = ["position", "slot_position", "ad_position", "pos", "won_position", "slot_rank"]
+# In a key, these separate auctions whose ids restart. They do not identify a request.
 PERIOD = ["day", "date", "dt", "ds", "hour", "week", "month", "year", "partition", "file"]
-"""In a key, these tell apart ids that start afresh. They name no request."""
-
 TIME = [
     *("time", "timestamp", "auction_time", "event_time", "event_timestamp", "ts", "datetime"),
     *("log_time", "request_time", "StartTime", "created_at", "date", "event_date", "dt", "ds"),
     "day",
 ]
-MAYBE_TIME = [
+MAYBE_TIME = [  # Used only if the column holds dates.
     *("auction_timestamp", "auction_date", "auction_datetime", "auction_ts", "auction_start"),
     *("bid_time", "bid_timestamp", "bid_date", "request_timestamp", "log_date", "sale_date"),
     *("time_utc", "timestamp_utc", "timestamp_ms", "time_ms", "ts_ms", "epoch", "epoch_ms"),
     *("auction_end", "end_time", "ended_at", "end_date", "close_time", "closed_at", "created"),
 ]
-"""These count only if they hold dates."""
-
 ARM = ["arm", "floor_arm", "experiment_arm", "test_arm", "model_version"]
 OF_THE_BID = [
     *("size", "ad_size", "creative_size", "width", "height", "w", "h", "media_type", "deal_id"),
@@ -104,9 +104,7 @@ BID = [
 ]
 NESTED_BID = [*BID, ["bids.price", "bids.amount", "bids.value", "seatbid.bid.price"]]
 TOP = [["top_bid"], ["highest_bid"]]
-TOP_OF_TWO = [*TOP, ["first_bid"]]
-"""With no second bid beside it, a first bid may be the opening price."""
-
+TOP_OF_TWO = [*TOP, ["first_bid"]]  # Without a second bid, `first_bid` may be the opening price.
 SECOND = [["second_bid"], ["second_highest_bid"]]
 CURRENCY = [
     *("currency", "cur", "currency_code", "bid_currency", "bid_cur", "bid_currency_code"),
@@ -129,14 +127,12 @@ RULE = [
     *("at", "auction_type", "auction_kind", "auction_format", "auction_mechanism"),
     *("price_rule", "pricing_rule", "payment_rule"),
 ]
-RULE_IN_WORDS = [
+RULE_IN_WORDS = [  # Numbers in these columns are ignored, since they may be a cost per click.
     *("auction_model", "auction_mechanic", "auction_mode", "auction_rule"),
     *("pricing_model", "pricing_type", "price_type", "pricing"),
     *("mechanism", "price_mechanism", "pricing_mechanism", "mechanism_type", "clearing_rule"),
     *("auction_method", "auction_design", "auction_pricing", "sale_type", "rule", "format"),
 ]
-"""A number in one of these may mean anything, such as a cost per click."""
-
 FIRST_PRICE_FLAG = ["is_first_price", "first_price"]
 _PAID = [
     *("price_paid", "paid_price", "paid", "amount_paid", "paid_cpm", "cpm_paid", "charged_price"),
@@ -154,17 +150,14 @@ WON += ["winning_bidder", "win_flag", "winner_flag", "award", "awarded_to"]
 WINNING_BID = ["winning_bid", "winning_amount", "awarded_bid"]
 RANK = ["rank", "bid_rank"]
 CEILING = ["ceiling", "ceiling_price", "price_ceiling", "bid_ceiling"]
+# These are taken for a ceiling only if the log also has a SUPPLIER column.
 CAP = ["max_price", "maximum_price", "price_cap", "max_budget", "not_to_exceed"]
-"""These are taken for a ceiling only beside one of the next."""
-
 SUPPLIER = [
     f"{who}{end}"
     for who in ("supplier", "vendor", "contractor", "carrier")
     for end in ("", "_id", "_name")
 ]
-MAYBE_PAID = ["price", "revenue", "cost", "spend"]
-"""These count only on the winner's row, and where they equal its bid."""
-
+MAYBE_PAID = ["price", "revenue", "cost", "spend"]  # Used only if equal to the winner's own bid.
 LOSS = ["loss_reason", "loss_code"]
 STATUS = [
     *("status", "bid_status", "status_message", "status_code", "bid_state", "bid_result"),
@@ -181,38 +174,26 @@ OUT_IF_TRUE = [
     for prefix in ("", "is_")
 ]
 OUT_IF_FALSE = ["valid", "is_valid", "eligible", "is_eligible"]
-NO_LABEL = [
-    *("", "\\N", "null", "NULL", "(null)", "undefined"),
-    *("NA", "N/A", "#N/A", "<NA>", "NaN", "nan"),
-]
-"""Cells, and no names: those that leave an auction with no arm or unit."""
 
-
-NO_USER = ["0", "-1", "-", "none", "None", "unknown", "anonymous", "guest", "0" * 32]
-NO_USER += ["00000000-0000-0000-0000-000000000000"]
-"""What logs write for a user whom they do not know."""
-
-
-def is_one_of(column: str, names: Iterable[str]) -> bool:
-    """Whether the column, or the last step of its path, has one of the names."""
-    return not {folded(column), folded(column.rpartition(".")[2])}.isdisjoint(map(folded, names))
-
-
-def is_named_as_a_winning_bid(column: str) -> bool:
-    return is_one_of(column, PAID) or bool(re.search("win|won|sold|awarded", folded(column)))
-
-
-def _names(*ranked: list[list[str]]) -> list[str]:
-    return [name for ranks in ranked for rank in ranks for name in rank]
-
-
-KEY_NAMES = frozenset(map(folded, [*_names(AUCTION), *AD_MANAGER_KEY]))
-HEADER_NAMES = frozenset(map(folded, _names(AUCTION, WINNER, BID, TOP_OF_TWO, SECOND)))
-GUESSED = (
-    *_names(AUCTION, SALE, WINNER, BID, TOP_OF_TWO, SECOND),
+KEY_NAMES = frozenset(map(folded, [*flatten(AUCTION), *AD_MANAGER_KEY]))
+HEADER_NAMES = frozenset(map(folded, flatten(AUCTION, WINNER, BID, TOP_OF_TWO, SECOND)))
+GUESSED = (  # Every column that can change how a log is read without being named in an option.
+    *flatten(AUCTION, SALE, WINNER, BID, TOP_OF_TWO, SECOND),
     *(*AD_UNIT, *CURRENCY, *FLOOR_CURRENCY, *FLOOR, *RULE, *FIRST_PRICE_FLAG, *PAID),
     *(*RULE_IN_WORDS, *SLOT, *LOT, *WON, *POSITION),
     *(*STATUS, *MAYBE_STATUS, *OUT_IF_TRUE, *OUT_IF_FALSE, "bidders", "deal_id", "skipped"),
     *("skippedReason", "floorDeals", "originalBidder", "private_auction"),
 )
-"""Every name that can change how a log is read without being given."""
+
+# Cell values, not column names, that stand for no position, no arm or unit, and an unknown user.
+NO_SLOT = ["", "0", "-1", "-"]
+NO_LABEL = [
+    *("", "\\N", "null", "NULL", "(null)", "undefined"),
+    *("NA", "N/A", "#N/A", "<NA>", "NaN", "nan"),
+]
+NO_USER = ["0", "-1", "-", "none", "None", "unknown", "anonymous", "guest", "0" * 32]
+NO_USER += ["00000000-0000-0000-0000-000000000000"]
+
+
+def is_named_as_a_winning_bid(column: str) -> bool:
+    return is_one_of(column, PAID) or bool(re.search("win|won|sold|awarded", folded(column)))

@@ -1,4 +1,4 @@
-"""Keys as text, whatever type a file gave them, and as small integer codes."""
+"""Turns key columns of any type into trimmed text, and text into small integer codes."""
 
 import math
 
@@ -12,14 +12,14 @@ PADDING = " \u00a0\u202f\ufeff"
 
 _SLOT_BITS = (17, 20)
 _FEW = 2_000
-_ROWS_A_GLANCE = 8
+_SAMPLE_STEP = 8
 _NO_ROWS = np.zeros(0, np.int64)
 
 
 def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
-    """The column without padding, with "" for a missing value. 7.0 in a float column is `7`.
+    """Return a column as trimmed text, with "" for a missing value and `7` for the float 7.0.
 
-    A caller that knows there is no padding can save the search for it.
+    Pass `padded=False` to skip the trimming when no cell has spaces around it.
     """
     name, column = column.name, without_name(column)
     if column.dtype.is_float():
@@ -44,9 +44,9 @@ def as_text(column: pl.Series, padded: bool = True) -> pl.Series:
 def encode(
     column: pl.Series, dictionary: pl.Series | None = None, blank: Ints = _NO_ROWS
 ) -> tuple[Ints, pl.Series]:
-    """A code for each row, and the text of each code. The texts are distinct and sorted.
+    """Dictionary-encode a column: return a code per row, and the sorted distinct texts.
 
-    With a `dictionary`, the column holds places in it. The `blank` rows count as missing.
+    If `dictionary` is given, the column holds indices into it. The `blank` rows count as missing.
     """
     if dictionary is None:
         if len(blank) and without_name(column)[blank].null_count() < len(blank):
@@ -57,7 +57,7 @@ def encode(
         used = np.flatnonzero(example >= 0)
         ranks, texts = _ranked(column[example[used]])
     else:
-        slot = _places(without_name(column), len(dictionary))
+        slot = filled(without_name(column), len(dictionary)).astype(np.int64)
         slot[blank] = len(dictionary)
         used = _used(slot, len(dictionary) + 1)
         ranks, texts = _ranked(dictionary.alias(column.name), used)
@@ -67,10 +67,8 @@ def encode(
 
 
 def _ranked(values: pl.Series, used: Ints | None = None) -> tuple[Ints, pl.Series]:
-    """Each value's place among the distinct texts, and those. A place past the end is missing.
-
-    For a few texts, waking polars' threads would take far longer than the work.
-    """
+    """Return each value's index among the sorted distinct texts, and those texts."""
+    # For a few texts, Python is faster than waking polars' threads.
     if values.dtype == pl.String and len(values) <= _FEW:
         cells = [*values.to_list(), None]
         cells = cells[:-1] if used is None else [cells[at] for at in used.tolist()]
@@ -87,21 +85,17 @@ def _ranked(values: pl.Series, used: Ints | None = None) -> tuple[Ints, pl.Serie
 def encode_rows(
     columns: list[tuple[pl.Series, pl.Series | None]], count: int
 ) -> tuple[Ints, pl.DataFrame]:
-    """`encode` for several columns together, each with its dictionary."""
+    """Dictionary-encode several columns together: return a code per row, and the distinct rows."""
     sizes = [len(each) + 1 for _, each in columns if each is not None]
     if len(sizes) == len(columns) > 1 and math.prod(sizes) <= count:
-        # The places make one number, and only the distinct ones of those need their texts.
+        # Combining the dictionary indices into one number first is about three times faster.
         slot = np.zeros(count, np.int32)
         for (column, _), size in zip(columns, sizes, strict=True):
             slot *= size
             np.add(slot, filled(column, size - 1), out=slot, casting="unsafe")
         used = _used(wide := slot.astype(np.int64), math.prod(sizes))
-        distinct = [
-            (pl.Series(column.name, own), dictionary)
-            for (column, dictionary), own in zip(
-                columns, np.unravel_index(used, sizes), strict=True
-            )
-        ]
+        pairs = zip(columns, np.unravel_index(used, sizes), strict=True)
+        distinct = [(pl.Series(column.name, own), known) for (column, known), own in pairs]
         code = np.zeros(math.prod(sizes), np.int32)
         code[used], texts = _encode_each(distinct, len(used))
         return code.take(wide), texts
@@ -125,9 +119,9 @@ def _encode_each(
 
 
 def _used(slot: Ints, slots: int) -> Ints:
-    """A file's dictionary seldom has unused entries, and a few of the rows then show them all."""
+    """Return the slot numbers that occur. For speed, a sample of the rows is checked first."""
     seen = np.zeros(slots, bool)
-    seen[slot[::_ROWS_A_GLANCE]] = True
+    seen[slot[::_SAMPLE_STEP]] = True
     if seen[:-1].all():
         seen[-1] = seen[-1] or slot.max(initial=-1) == slots - 1
     else:
@@ -135,21 +129,20 @@ def _used(slot: Ints, slots: int) -> Ints:
     return np.flatnonzero(seen)
 
 
-def _places(column: pl.Series, missing: int) -> Ints:
-    return filled(column, missing).astype(np.int64)
-
-
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:
-    """A slot for each row, shared only by equal values, and a row in each slot, or -1."""
+    """Number the rows so that only equal values share a number (a slot).
+
+    Also return one example row per slot, or -1 for an unused slot.
+    """
     name, column = column.name, without_name(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
-        slot = _places(column.to_physical().cast(pl.Int64), -1) + 1
+        slot = filled(column.to_physical().cast(pl.Int64), -1) + 1
         if slot.max(initial=0) > 2**20:
             slot = factorize(slot)[1]
         return slot, _examples(slot, int(slot.max(initial=0)) + 1)
     if column.dtype != pl.String and not column.dtype.is_integer():
         column = without_name(as_text(column.alias(name)))
-    # A few values land in slots of their own by their hash alone, far faster than a dictionary.
+    # With few distinct values, the hash's top bits separate them, which is faster than a cast.
     hashes = column.hash().to_numpy()
     for bits in _SLOT_BITS:
         slot = (hashes >> np.uint64(64 - bits)).view(np.int64)

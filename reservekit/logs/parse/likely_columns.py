@@ -1,6 +1,6 @@
-"""Which columns hold what a key, a bidder and a bid would, by their values and their names.
+"""Suggests which columns hold the auction key, the bidder and the bids, from names and values.
 
-It is for suggestions, and for doubting a name. No column is read on its word alone.
+The result is only used in error messages and to reject a misleading name, never to read a log.
 """
 
 import re
@@ -17,15 +17,28 @@ from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle
 
-Roles = dict[str, list[str]]
-"""Columns under `auction_id`, `bid`, `bidder`, `top_bid` and `second_bid`. Only `bid` repeats."""
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats, without_name
+from reservekit.logs.parse import column_names as names
+from reservekit.logs.parse.column_names import folded
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import read_with_either_mark
+
+Roles = dict[str, list[str]]  # Columns by role: auction_id, bid, bidder, top_bid or second_bid.
 
 _ROWS = 2_000
 _EPOCH = 1e9
 _MOST_BIDS = 200
-_TELLING_ROWS = 8
+_ENOUGH_ROWS = 8  # With fewer rows, a pattern in the values may be chance.
 
-# These match a name's words, which are in lower case with a space between.
+# Patterns for column names, which are first split into lower-case words.
 _PRICE = r"(bid|price|cpm|amount|amt|offer|\bpb)s?( ?(usd|eur|gbp|micros|cents|value))?$"
 _ID = (
     r"[#\u2116]|(?<!b)(?<!pa)ids?$|(jo|pu|su|we|ta)bid$|^(n|no|nr|num|number|count)\b"
@@ -51,14 +64,15 @@ _USER = (
 _BIDDER = (
     r"bidder|buyer|partner|dsp|ssp|seat|network|supplier|vendor|company|firm|dealer|participant"
 )
+_BIDDER_NAMES = frozenset(map(folded, names.flatten(names.BIDDER)))
 _PLACE = r"slot|placement|site|domain|publisher|country|region|city|geo|segment|campaign|ad ?unit"
 
 
 class _Column:
-    """The first cells of a column."""
+    """The first cells of a column, with tests of what kind of data they hold."""
 
     def __init__(self, column: pl.Series) -> None:
-        self.name, self.cells = column.name, without_name(as_text(column))
+        self.name, self.cells = column.name, without_name(as_text(column[:_ROWS]))
         self.distinct = self.cells.n_unique()
 
     def is_called(self, *patterns: str) -> bool:
@@ -66,13 +80,9 @@ class _Column:
 
     @cached_property
     def numbers(self) -> Floats | None:
-        """NaN where a cell has none. None for a column of other text."""
-        for mark in ".,":
-            read = NumberStyle(mark, grouped=True).read(self.cells, no_bid=True)
-            unreadable = 0 if read.unreadable is None else read.unreadable.sum()
-            if np.isfinite(read.values).sum() > 2 * unreadable:
-                return read.values
-        return None
+        """The cells as numbers with NaN for gaps, or None if the column is mostly other text."""
+        readings = read_with_either_mark(self.cells)
+        return next((r.values for r in readings if r.readable_count > 2 * r.unreadable_count), None)
 
     @cached_property
     def values(self) -> Floats:
@@ -83,14 +93,14 @@ class _Column:
         return bool((self.values % 1).any())
 
     @property
-    def counts(self) -> bool:
-        """Whether it numbers the rows: those of the file in any order, or those of each auction."""
+    def is_counter(self) -> bool:
+        """Whether the column numbers the rows, either of the whole file or within each auction."""
         values, steps = self.values, np.diff(self.values)
         if len(values) < 3 or self.has_fractions:
             return False
         is_dense = self.distinct == len(values) == np.ptp(values) + 1
         restarts = values.min() <= 1 and ((steps == 1) | (values[1:] == values.min())).all()
-        return bool(restarts or (is_dense and (len(values) >= _TELLING_ROWS or values.min() > 99)))
+        return bool(restarts or (is_dense and (len(values) >= _ENOUGH_ROWS or values.min() > 99)))
 
     @cached_property
     def may_be_price(self) -> bool:
@@ -100,14 +110,11 @@ class _Column:
         if self.is_called(_ID, _FLOOR):
             return False
         if self.is_called(_PRICE):
-            return not (self.counts and len(values) >= _TELLING_ROWS)
-        if (
-            self.is_called(_TIME, _MEASURE, _USER, _NAMELESS)
-            or self.counts
-            or set(values) <= {0, 1}
-        ):
+            return not (self.is_counter and len(values) >= _ENOUGH_ROWS)
+        is_measure = self.is_called(_TIME, _MEASURE, _USER, _NAMELESS)
+        if is_measure or self.is_counter or set(values) <= {0, 1}:
             return False
-        only_grows = len(values) >= _TELLING_ROWS and (np.diff(values) >= 0).all()
+        only_grows = len(values) >= _ENOUGH_ROWS and (np.diff(values) >= 0).all()
         # Ids, codes and compact dates have one length, and are not round.
         lengths = self.cells.filter(self.cells != "").str.len_bytes()
         is_code = lengths.n_unique() == 1 and values.min() >= 1e4 and (values % 10).any()
@@ -127,18 +134,17 @@ class _Column:
 
 
 def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
-    """The roles that the first rows suggest. `bid` is the column of bids, if that is known."""
-    plain = [c for c in head[:_ROWS] if not c.dtype.is_nested() and not c.dtype.is_temporal()]
-    columns = [_Column(each) for each in plain]
+    """Suggest a column for each role from a file's first rows. `bid` is the bid column if known."""
+    columns = [_Column(each) for each in head if _is_plain(each)]
     prices = [each for each in columns if each.name == bid or each.may_be_price]
     prices = [each for each in prices if not _is_called_key(each)]
     key = _key([each for each in columns if each.name != bid])
     prices = [each for each in prices if each is not key]
     if key is None or not key.is_called(_SALE):
-        # An auction has one price paid, so a key within which that changes is something else.
-        if (pair := _top_two(prices, bid)) and (key is None or _is_paid_often(pair[1], key)):
+        # An auction has one price paid, so a "key" with several prices paid is not the key.
+        if (pair := _top_two(prices, bid)) and (key is None or _has_several_prices(pair[1], key)):
             return {"top_bid": [pair[0].name], "second_bid": [pair[1].name]}
-        if bid is None and (wide := _one_for_each_bidder(prices, named_only=key is not None)):
+        if bid is None and (wide := _one_per_bidder(prices, named_only=key is not None)):
             return {"bid": [each.name for each in wide]}
     if key is None:
         named = [each for each in prices if each.is_called(_PRICE)]
@@ -157,20 +163,23 @@ def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
 
 
 def may_be_price(column: pl.Series) -> bool:
-    """False for an id, a counter, a time and the like."""
-    is_plain = not column.dtype.is_nested() and not column.dtype.is_temporal()
-    return is_plain and _Column(column[:_ROWS]).may_be_price
+    """Whether a column could hold prices, and is not an id, a counter, a time or the like."""
+    return _is_plain(column) and _Column(column).may_be_price
 
 
-def numbers_its_rows(column: pl.Series) -> bool:
-    """Whether it is a counter beyond doubt, whatever it is called."""
-    if column.dtype.is_nested() or len(column) < 3 * _TELLING_ROWS:
+def _is_plain(column: pl.Series) -> bool:
+    return not column.dtype.is_nested() and not column.dtype.is_temporal()
+
+
+def is_row_counter(column: pl.Series) -> bool:
+    """Whether a column's values clearly number the rows, whatever its name is."""
+    if column.dtype.is_nested() or len(column) < 3 * _ENOUGH_ROWS:
         return False
-    return (own := _Column(column[:_ROWS])).counts and own.distinct > 2
+    return (own := _Column(column)).is_counter and own.distinct > 2
 
 
 def is_called_price(name: str) -> bool:
-    """Of a bid, and not of a floor or a price paid."""
+    """Whether a column name suggests a bid, and not an id, a floor or a price paid."""
     return _is_called(name, _PRICE) and not _is_called(name, _ID, _FLOOR, _SECOND)
 
 
@@ -182,17 +191,17 @@ def _is_called(name: str, *patterns: str) -> bool:
 
 def _is_called_key(column: _Column) -> bool:
     is_id = column.is_called(_SALE) and column.is_called(_ID) and not column.is_called(_USER)
-    return folded(column.name) in names.KEY_NAMES or (is_id and _are_many(column))
+    return folded(column.name) in names.KEY_NAMES or (is_id and _has_small_groups(column))
 
 
-def _are_many(keys: _Column) -> bool:
+def _has_small_groups(keys: _Column) -> bool:
     return len(keys.cells) <= _MOST_BIDS * keys.distinct
 
 
 def _key(columns: Sequence[_Column]) -> _Column | None:
-    """A key repeats. Unless its name says what it is, each value comes in one short run of rows."""
+    """Find the likely auction key: a column whose values repeat, usually in short runs of rows."""
     called = [each for each in columns if folded(each.name) in names.KEY_NAMES]
-    bidders = [each for each in columns if folded(each.name) in _folded(names.BIDDER)]
+    bidders = [each for each in columns if folded(each.name) in _BIDDER_NAMES]
 
     def fits(each: _Column) -> bool:
         rows = len(each.cells)
@@ -200,9 +209,8 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
             return False
         if each in called:
             return True
-        if each.distinct == 1 or each.is_called(_TIME, _USER, _BIDDER, _PRICE, _MEASURE):
-            return False
-        if not _are_many(each):
+        is_other = each.is_called(_TIME, _USER, _BIDDER, _PRICE, _MEASURE)
+        if is_other or each.distinct == 1 or not _has_small_groups(each):
             return False
         if each.is_called(_SALE):
             return each.comes_in_runs or rows <= 20 * each.distinct
@@ -210,7 +218,7 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
         bid_once = all(bidder.pairs_with(each) >= 0.7 * rows for bidder in bidders)
         return each.comes_in_runs and bid_once and not is_time and not each.is_called(_PLACE)
 
-    # Beside a sale's id that never repeats, whatever does repeat is a user, a page or a day.
+    # If a sale's id is unique per row, a column that repeats is a user, a page or a day.
     is_whole = any(each.distinct == len(each.cells) for each in filter(_is_called_key, columns))
     keys = [each for each in called or columns if fits(each)]
     keys = [each for each in keys if each.is_called(_SALE) or not is_whole]
@@ -218,7 +226,7 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
 
 
 def _top_two(prices: Sequence[_Column], top: str | None) -> tuple[_Column, _Column] | None:
-    """Two prices of which one is never above the other, by more than chance."""
+    """Find the likely top and second bid: two price columns where the second is never higher."""
     found = []
     for first, second in permutations(prices[:12], 2):
         if first.numbers is None or second.numbers is None or top not in (None, first.name):
@@ -226,43 +234,39 @@ def _top_two(prices: Sequence[_Column], top: str | None) -> tuple[_Column, _Colu
         gaps = np.nan_to_num(first.numbers) - np.nan_to_num(second.numbers)
         names = first.is_called(_PRICE, r"top|high|first|win|best") + second.is_called(_SECOND)
         # With no names to go by, a floor or another quantity could pass for a second bid.
-        is_alike = second.distinct > first.distinct / 2 and _are_of_a_size([first, second])
+        is_alike = second.distinct > first.distinct / 2 and _have_similar_size([first, second])
         is_alike = is_alike and first.is_called(_PRICE) == second.is_called(_PRICE)
-        is_told = second.is_called(_SECOND) or (len(gaps) >= _TELLING_ROWS and is_alike)
-        if is_told and (gaps >= 0).all() and (gaps > 0).any():
+        is_convincing = second.is_called(_SECOND) or (len(gaps) >= _ENOUGH_ROWS and is_alike)
+        if is_convincing and (gaps >= 0).all() and (gaps > 0).any():
             found.append(((names, np.nansum(first.numbers + second.numbers)), (first, second)))
     return max(found, key=lambda each: each[0])[1] if found else None
 
 
-def _is_paid_often(second: _Column, key: _Column) -> bool:
+def _has_several_prices(second: _Column, key: _Column) -> bool:
     paid = pl.DataFrame({"key": key.cells, "paid": second.numbers}, nan_to_null=True)
     paid = paid.filter(pl.col("paid") > 0)
     return paid.n_unique() > paid["key"].n_unique()
 
 
-def _one_for_each_bidder(prices: Sequence[_Column], named_only: bool) -> list[_Column]:
-    """Prices of one size, whose names differ in one word or number, or are all bare names."""
+def _one_per_bidder(prices: Sequence[_Column], named_only: bool) -> list[_Column]:
+    """Find columns that each hold one bidder's bids, such as `bid_a` and `bid_b`."""
     prices = [each for each in prices if not each.is_called(_SECOND, r"top|high|win|best|total")]
-    groups: dict[tuple[str, ...], list[_Column]] = {}
+    groups: dict[tuple[int, str], list[_Column]] = {}
     for each in prices:
         words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", each.name).lower())
         for at in range(len(words)):
-            groups.setdefault((*words[:at], "*", *words[at + 1 :]), []).append(each)
-    named = [own for stem, own in groups.items() if re.search(f"bid|{_PRICE}|{_BIDDER}", _of(stem))]
+            groups.setdefault((at, " ".join(words[:at] + words[at + 1 :])), []).append(each)
+    named = [own for (_, stem), own in groups.items() if re.search(f"bid|{_PRICE}|{_BIDDER}", stem)]
     bare = [each for each in prices if each.has_fractions and not each.is_called(_PRICE)]
     has_no_other = not named_only and not any(each.is_called(_PRICE) for each in prices)
     for group in (*sorted(named, key=len, reverse=True), bare if has_no_other else []):
-        if len(group) > 1 and _are_of_a_size(group) and not _differ_by_currency(group):
+        if len(group) > 1 and _have_similar_size(group) and not _are_proportional(group):
             return group
     return []
 
 
-def _of(stem: Sequence[str]) -> str:
-    return " ".join(word for word in stem if word != "*")
-
-
-def _differ_by_currency(prices: Sequence[_Column]) -> bool:
-    """Or in any other way that keeps one a multiple of the other, as net and gross do."""
+def _are_proportional(prices: Sequence[_Column]) -> bool:
+    """Whether the first two price columns keep a fixed ratio, as net and gross prices do."""
     first, second = (each.numbers for each in prices[:2])
     assert first is not None and second is not None
     both = (first > 0) & (second > 0)
@@ -270,26 +274,23 @@ def _differ_by_currency(prices: Sequence[_Column]) -> bool:
     return len(ratios) > 2 and bool(ratios.std() < 0.05 * ratios.mean())
 
 
-def _are_of_a_size(prices: Sequence[_Column]) -> bool:
+def _have_similar_size(prices: Sequence[_Column]) -> bool:
     typical = [np.median(each.values[each.values > 0]) for each in prices if each.values.any()]
     return bool(typical and max(typical) <= 10 * min(typical))
 
 
 def _bid(prices: Sequence[_Column], key: _Column, columns: Sequence[_Column]) -> str | None:
     named = [each for each in prices if each.is_called(_PRICE)]
-    # Among scattered rows, a bid differs within its auction no more than any other number does.
+    # If an auction's rows are not adjacent, the bid cannot be told from other decimal columns.
     if not named and not key.comes_in_runs and sum(each.has_fractions for each in columns) > 1:
         return None
-    best = max(
-        named or [each for each in prices if not each.is_called(_BIDDER)],
-        key=lambda each: (not each.is_called(_SECOND), each.has_fractions, each.distinct),
-        default=None,
-    )
-    return best.name if best else None
+    choices = named or [each for each in prices if not each.is_called(_BIDDER)]
+    choices.sort(key=lambda c: (c.is_called(_SECOND), not c.has_fractions, -c.distinct))
+    return choices[0].name if choices else None
 
 
 def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
-    """A bidder comes back in other auctions, and unless the name says so, bids once in each."""
+    """Find the likely bidder column: its values recur across auctions, but once per auction."""
     rows = len(key.cells)
 
     def fits(each: _Column) -> bool:
@@ -297,18 +298,13 @@ def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
             return False
         if each.is_called(_BIDDER, _USER):
             return True
-        if folded(each.name) in _folded([names.OF_THE_BID, names.STATUS]):
+        if folded(each.name) in map(folded, names.OF_THE_BID + names.STATUS):
             return False
         recurs = each.distinct < min(rows, max(rows / 2, 10))
-        return recurs and not each.counts and each.pairs_with(key) >= 0.9 * rows
+        return recurs and not each.is_counter and each.pairs_with(key) >= 0.9 * rows
 
-    best = max(
-        filter(fits, varying),
-        key=lambda each: (each.is_called(_BIDDER), each.numbers is None, each.pairs_with(key)),
-        default=None,
+    choices = list(filter(fits, varying))
+    choices.sort(
+        key=lambda c: (not c.is_called(_BIDDER), c.numbers is not None, -key.pairs_with(c))
     )
-    return best.name if best else None
-
-
-def _folded(ranks: Sequence[Sequence[str]]) -> Collection[str]:
-    return {folded(name) for rank in ranks for name in rank}
+    return choices[0].name if choices else None

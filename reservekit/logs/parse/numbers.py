@@ -16,6 +16,19 @@ from reservekit.core.arrays import Flags, Floats, Ints, filled, round_sig, witho
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.parse.keys import PADDING, as_text
 
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Flags, Floats, Ints, round_sig, filled, without_name
+from reservekit.core.errors import InputError, quoted
+from reservekit.logs.parse.keys import PADDING, as_text
+
 MISSING = ["", "na", "n/a", "#n/a", "null", "none", "nan", "<na>", "\\n"]
 _NO_BID = (
     r"(?i)^(?:[-\u2013\u2014]+|nb|nil|no[ _-]?(?:bids?|fill|response|floor|reserve|minimum)|"
@@ -31,38 +44,48 @@ _SAME_CURRENCY = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "₹": "I
 _SAME_CURRENCY |= {"R$": "BRL", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "AU$": "AUD", "₩": "KRW"}
 _SAME_CURRENCY |= {"zł": "PLN", "Kč": "CZK", "Ft": "HUF", "₽": "RUB", "₺": "TRY", "₴": "UAH"}
 _SAME_CURRENCY |= {"₪": "ILS", "฿": "THB", "₫": "VND", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD"}
-_EITHER_WAY = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_AMBIGUOUS = r"^[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 may be 1234 or 1.234.
+
+EXACT_LIMIT = 2.0**53  # Above this, a float cannot hold every integer.
+_LONG = r"^[^eE]*[1-9](?:[.,]?[0-9]){16,}[1-9][^eE]*$"  # More digits than a float holds.
+_LONG_BYTES = 18
+_KEPT_DIGITS = 15
+
+_BRACKETED = r"^(?:\[.*\]|\{.*\}|c\(.*\)|\(.*,.*\))$"
+_SEVERAL = r"[0-9][^;|,\s]*\s*[;|,\s]\s*[^;|,\s]*[0-9]"
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """`values` is NaN where a cell is missing or `unreadable`.
+    """A column of cells parsed as numbers, with any currency signs that they carried."""
 
-    `currencies` has each sign or code that was written beside a number, and the cells that have it.
-    """
-
-    values: Floats
+    values: Floats  # NaN where a cell is missing or unreadable.
     unreadable: Flags | None = None
-    currencies: Mapping[str, Ints] = field(default_factory=dict)
+    currencies: Mapping[str, Ints] = field(default_factory=dict)  # The rows that have each sign.
+
+    @property
+    def readable_count(self) -> int:
+        return int(np.count_nonzero(np.isfinite(self.values)))
+
+    @property
+    def unreadable_count(self) -> int:
+        return 0 if self.unreadable is None else int(np.count_nonzero(self.unreadable))
 
 
 @dataclass(frozen=True)
 class NumberStyle:
-    """`grouped` says that a cell such as `1,234` is known to hold a thousands separator.
-
-    `long` says that cells have more digits than a float holds.
-    """
+    """How a column writes its numbers: the decimal mark and the use of thousands separators."""
 
     decimal: str = "."
-    grouped: bool = False
-    long: bool = False
+    grouped: bool = False  # Whether `1,234` is known to have a thousands separator.
+    long: bool = False  # Whether some cells have more digits than a float holds.
 
     def read(self, column: pl.Series, no_bid: bool = False) -> Numbers:
-        """With `no_bid`, words such as `timeout` and `pass` are missing numbers too."""
+        """Parse a column. With `no_bid`, words such as `timeout` and `pass` count as missing."""
         column = without_name(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
             return Numbers(filled(column.cast(pl.Float64), np.nan))
-        # By way of its text, a Float32 or Decimal 0.7 becomes the double nearest to 0.7.
+        # Going through text turns a Float32 or Decimal 0.7 into the double nearest to 0.7.
         text = column.cast(pl.String) if column.dtype.is_numeric() else column
         text = text if text.dtype == pl.String else as_text(text)
         plain = text
@@ -73,27 +96,23 @@ class NumberStyle:
             return Numbers(filled(quick, np.nan))
         values = quick.to_numpy(writable=True)
         rest = np.flatnonzero((quick.is_null() & text.is_not_null()).to_numpy())
-        cells = _amounts(text.gather(rest))
+        cells = _split_amounts(text.gather(rest))
         read = cells.select(self._value()).to_series()
         values[rest] = read.to_numpy()
         unreadable = np.zeros(len(values), bool)
         missing = cells["missing"] | cells["no_bid"] if no_bid else cells["missing"]
         unreadable[rest] = (read.is_null() & ~missing).to_numpy()
-        signs = cells.select(pl.when(read.is_not_null()).then(pl.coalesce("before", "after")))
-        found = signs.to_series()
-        currencies = {
-            sign: rest[found.eq_missing(sign).to_numpy()]
-            for sign in found.drop_nulls().unique().sort()
-        }
+        found = pl.when(read.is_not_null()).then(pl.coalesce("before", "after"))
+        signs = cells.select(found).to_series()
+        distinct = signs.drop_nulls().unique().sort()
+        currencies = {sign: rest[signs.eq_missing(sign).to_numpy()] for sign in distinct}
         return Numbers(values, unreadable, currencies)
 
     def _value(self) -> pl.Expr:
         digits, thousands = pl.col("digits"), "," if self.decimal == "." else "."
         valid = digits.str.contains(_grammar(self.decimal))
         if not self.grouped:
-            valid &= ~(
-                digits.str.contains(_EITHER_WAY) & digits.str.contains(thousands, literal=True)
-            )
+            valid &= ~(digits.str.contains(_AMBIGUOUS) & digits.str.contains(f"[{thousands}]"))
         bare = digits.str.replace_all(rf"[{thousands}\s'’]", "").str.replace(",", ".")  # noqa: RUF001
         negative = (pl.col("sign") + pl.col("late_sign")).str.contains("[-−]")  # noqa: RUF001
         number = bare.cast(pl.Float64, strict=False)
@@ -107,28 +126,18 @@ def decide_style(
     delimiter: object,
     name: str,
 ) -> NumberStyle:
-    """The style that the column shows. Where it shows none, the file's other numbers decide."""
-    style = _marks(column, others, decimal, delimiter, name)
-    return replace(style, long=has_long_cells(column))
-
-
-def _marks(
-    column: pl.Series,
-    others: Sequence[pl.Series],
-    decimal: str | None,
-    delimiter: object,
-    name: str,
-) -> NumberStyle:
+    """Decide how a column writes numbers. If its cells do not show, the `others` columns decide."""
+    long = _has_long_cells(column)
     if column.dtype != pl.String:
-        return NumberStyle()
+        return NumberStyle(long=long)
     if decimal is not None:
-        return NumberStyle(decimal, grouped=True)
+        return NumberStyle(decimal, grouped=True, long=long)
     digits = _digits(column)
-    unclear = digits.filter(digits.str.contains(_EITHER_WAY))
+    unclear = digits.filter(digits.str.contains(_AMBIGUOUS))
     shown = _decimal_shown(digits)
     if shown is None and (texts := [other for other in others if other.dtype == pl.String]):
         shown = _decimal_shown(pl.concat([_digits(other) for other in texts]))
-    # No program writes 900 beside 1.250 and means a decimal point.
+    # A program that writes 900 without decimals does not write 1.25 as 1.250.
     mixed = unclear.str.ends_with("0").any() and digits.str.contains(r"^[1-9][0-9]{0,2}$").any()
     foreign = delimiter == ";" or unclear.str.contains(",").any() or mixed
     if shown is None and len(unclear) and foreign:
@@ -140,7 +149,12 @@ def _marks(
     shown = shown or "."
     thousands = "," if shown == "." else "."
     sound = digits.filter(digits.str.contains(_grammar(shown)))
-    return NumberStyle(shown, bool(sound.str.contains(thousands, literal=True).any()))
+    return NumberStyle(shown, bool(sound.str.contains(thousands, literal=True).any()), long)
+
+
+def read_with_either_mark(cells: pl.Series, no_bid: bool = True) -> Iterator[Numbers]:
+    """Parse a column whose style is unknown: first with a decimal point, then with a comma."""
+    return (NumberStyle(mark, grouped=True).read(cells, no_bid) for mark in ".,")
 
 
 def currency_code(text: str) -> str:
@@ -155,7 +169,7 @@ def _grammar(decimal: str) -> str:
     return rf"^(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?$"
 
 
-def _amounts(text: pl.Series) -> pl.DataFrame:
+def _split_amounts(text: pl.Series) -> pl.DataFrame:
     text = text.str.strip_chars(PADDING + "\t")
     missing = text.str.to_lowercase().is_in(MISSING).alias("missing")
     parts = text.str.extract_groups(_AMOUNT).struct.unnest()
@@ -163,10 +177,10 @@ def _amounts(text: pl.Series) -> pl.DataFrame:
 
 
 def _digits(column: pl.Series) -> pl.Series:
-    """The digits and marks of each distinct cell."""
+    """Return each distinct cell without its currency and its plus or minus sign."""
     cells = without_name(column).drop_nulls().unique(maintain_order=True)
     if cells.cast(pl.Float64, strict=False).has_nulls():
-        return _amounts(cells)["digits"].drop_nulls()
+        return _split_amounts(cells)["digits"].drop_nulls()
     return cells.str.strip_chars_start(" +-")
 
 
@@ -176,26 +190,23 @@ def _decimal_shown(digits: pl.Series) -> str | None:
     return None if points == commas == 0 else "." if points >= commas else ","
 
 
-EXACT_LIMIT = 2.0**53
-_LONG = r"^[^eE]*[1-9](?:[.,]?[0-9]){16,}[1-9][^eE]*$"
-_LEAST_BYTES = 18
-_KEPT = 15
-
-
 def has_long_numbers(column: pl.Series) -> bool:
-    """Whether a column that was parsed as floats must be parsed again, as text."""
+    """Whether a float column has values too large to be exact, and must be re-read as text."""
     return column.dtype == pl.Float64 and bool((without_name(column).max() or 0) >= EXACT_LIMIT)  # type: ignore[operator]
 
 
-def has_long_cells(head: pl.Series) -> bool:
+def _has_long_cells(head: pl.Series) -> bool:
     if head.dtype not in (pl.String, pl.Decimal):
         return False
     text = without_name(head).cast(pl.String)
-    return bool(text.filter(text.str.len_bytes() >= _LEAST_BYTES).str.contains(_LONG).any())
+    return bool(text.filter(text.str.len_bytes() >= _LONG_BYTES).str.contains(_LONG).any())
 
 
 def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> Floats:
-    """The values, each one float lower if it, or the number that it prints as, is over its cell."""
+    """Lower by one float each price that parsing rounded up, such as a 20-digit bid in wei.
+
+    Otherwise a reserve set at the parsed price would reject the bid that it came from.
+    """
     if cells.dtype.is_float() or not (long or (values >= EXACT_LIMIT).any()):
         return values
     text = without_name(cells).cast(pl.String)
@@ -212,7 +223,7 @@ def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> 
         logged = Decimal(digits)
         if value >= EXACT_LIMIT:
             above = max(Decimal(value), Decimal(repr(value))) > logged
-        else:  # A float that was printed in full is that float.
+        else:  # A cell that spells out a float's exact digits is that float.
             places = len(digits.partition(".")[2])
             above = Decimal(repr(value)) > logged and f"{value:.{places}f}" != digits
         if above:
@@ -221,25 +232,21 @@ def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> 
 
 
 def scaled(values: Floats, scale: Floats | float) -> Floats:
-    """The product as it would be typed, so that 70,000 micros are 0.07 and clear that reserve.
+    """Multiply prices by `scale` and round to 15 digits, so that 70,000 micros are exactly 0.07.
 
-    A whole number with more digits than the product keeps is cut short, and not rounded.
+    A price with more than 15 digits is first rounded down, never up.
     """
     if np.all(scale == 1):
         return values
-    if (long := (values >= 10.0**_KEPT) & np.isfinite(values)).any():
-        step = 10.0 ** (np.floor(np.log10(np.where(long, values, 1.0))) - _KEPT + 1)
-        cut = round_sig(np.floor(values / step) * step, _KEPT)
-        values = np.where(long & (round_sig(values, _KEPT) > values), cut, values)
-    return round_sig(values * scale, _KEPT)
-
-
-_BRACKETED = r"^(?:\[.*\]|\{.*\}|c\(.*\)|\(.*,.*\))$"
-_SEVERAL = r"[0-9][^;|,\s]*\s*[;|,\s]\s*[^;|,\s]*[0-9]"
+    if (long := (values >= 10.0**_KEPT_DIGITS) & np.isfinite(values)).any():
+        step = 10.0 ** (np.floor(np.log10(np.where(long, values, 1.0))) - _KEPT_DIGITS + 1)
+        cut = round_sig(np.floor(values / step) * step, _KEPT_DIGITS)
+        values = np.where(long & (round_sig(values, _KEPT_DIGITS) > values), cut, values)
+    return round_sig(values * scale, _KEPT_DIGITS)
 
 
 def list_separator(head: pl.Series) -> str | None:
-    """What stands between the items if the column holds lists, and otherwise None."""
+    """Return the separator if the cells hold lists such as `[3.1, 2.5]` or `3.1;2.5`, else None."""
     if isinstance(head.dtype, pl.List | pl.Array):
         return ","
     if head.dtype != pl.String or not head.cast(pl.Float64, strict=False).has_nulls():
@@ -248,18 +255,16 @@ def list_separator(head: pl.Series) -> str | None:
     cells = cells.filter(cells != "").head(2000)
     several = cells.filter(cells.str.contains(_SEVERAL))
     for mark in ".,":
-        if (unreadable := NumberStyle(mark, grouped=True).read(several).unreadable) is None:
-            several = several.clear()
-        else:
-            several = several.filter(unreadable)
-    # A few odd cells are dirt in a column of single bids, and are refused as that.
+        unreadable = NumberStyle(mark, grouped=True).read(several).unreadable
+        several = several.clear() if unreadable is None else several.filter(unreadable)
+    # A few such cells are bad data in a column of single bids, and are refused later.
     if 5 * max(len(several), int(cells.str.contains(_BRACKETED).sum())) <= len(cells):
         return None
     return next((mark for mark in ";|," if cells.str.contains(mark, literal=True).any()), " ")
 
 
 def split_lists(column: pl.Series, separator: str) -> tuple[pl.Series, pl.Series]:
-    """All the items, and how many each cell has. An empty cell has one, which is missing."""
+    """Return the items of all list cells, and each cell's count. An empty cell has one null."""
     if isinstance(column.dtype, pl.List | pl.Array):
         lists = column.cast(pl.List(column.dtype.inner))
         items = lists.explode(empty_as_null=True, keep_nulls=True)

@@ -1,4 +1,4 @@
-"""Times, as seconds since 1970. How a column is written is decided from its first rows."""
+"""Parses times into seconds since 1970. A column's format is decided from its first rows."""
 
 import re
 from dataclasses import dataclass
@@ -14,15 +14,8 @@ from reservekit.market.calendar import DAY
 
 ISO = "%Y-%m-%d"
 
-_CLOCKS = (
-    " %H:%M:%S%.f",
-    " %H:%M:%S%.f%#z",
-    " %H:%M",
-    " %H:%M%#z",
-    " %I:%M:%S%.f %p",
-    " %I:%M %p",
-    "",
-)
+_CLOCKS = (" %H:%M:%S%.f", " %H:%M:%S%.f%#z", " %H:%M", " %H:%M%#z")
+_CLOCKS_AM_PM = (" %I:%M:%S%.f %p", " %I:%M %p")
 _DAYS = {
     ISO: r"\d{4}-\d\d?-",
     "%Y/%m/%d": r"\d{4}/",
@@ -40,7 +33,7 @@ _DAYS = {
     "%B %d %Y": r"[A-Za-z]+ \d\d? \d{4}",
 }
 _CENTURY, _NO_CENTURY = r"(?:19[89]|20\d)", r"(?:1[0-8]|2[1-9])\d"
-_COMPACT = [
+_COMPACT = [  # The first three digits, the length and the format of all-digit timestamps.
     (_CENTURY, 10, "%Y%m%d%H"),
     (_CENTURY, 12, "%Y%m%d%H%M"),
     (_CENTURY, 14, "%Y%m%d%H%M%S"),
@@ -49,31 +42,27 @@ _COMPACT = [
     (_NO_CENTURY, 8, "%y%m%d%H"),
     (_NO_CENTURY, 12, "%y%m%d%H%M%S"),
 ]
-"""The first three digits, the length and the format. As epochs, these would lie decades away."""
 _SERIAL_1970, _SERIAL_2000, _SERIAL_2100 = 25_569, 36_526, 73_051
 _ROWS_TRIED, _NEARLY_ALL = 2_000, 0.9
 
 
 @dataclass(frozen=True)
 class TimeStyle:
-    """A `format` given in full, a `day` that any clock may follow, or numbers `per_second`.
+    """How a column writes its times: as formatted text, an epoch or a spreadsheet date."""
 
-    A spreadsheet's `serial` number counts days from the end of 1899.
-    """
-
-    format: str | None = None
-    day: str | None = None
+    format: str | None = None  # A complete strptime format.
+    day: str | None = None  # The format of the date alone, which any time of day may follow.
     number: NumberStyle = NumberStyle()
-    per_second: float = 1.0
-    is_serial: bool = False
+    per_second: float = 1.0  # For an epoch: 1 for seconds, 1000 for milliseconds and so on.
+    is_serial: bool = False  # Whether the numbers are a spreadsheet's days since 1899.
 
     def read(self, column: pl.Series) -> Floats:
-        """NaN where a cell is missing or unreadable."""
+        """Parse a column into seconds since 1970, with NaN for a missing or unreadable cell."""
         column = without_name(column)
         if column.dtype in (pl.Date, pl.Datetime):
             return _seconds(column)
         if self.format is not None and self.format.endswith("%d%H"):
-            # Polars reads no hour without its minutes.
+            # Polars cannot parse an hour without minutes.
             return _seconds(_strptime(as_text(column) + "00", self.format + "%M"))
         if self.format is not None:
             return _seconds(_strptime(as_text(column), self.format))
@@ -83,12 +72,12 @@ class TimeStyle:
             column = column.to_physical()
         values = self.number.read(column).values
         values = np.where(np.isfinite(values), values, np.nan)
-        return (
-            np.rint((values - _SERIAL_1970) * DAY) if self.is_serial else values / self.per_second
-        )
+        if self.is_serial:
+            return np.rint((values - _SERIAL_1970) * DAY)
+        return values / self.per_second
 
     def in_other_units(self, column: pl.Series) -> Flags:
-        """Which cells of a column of numbers are too large or too small for `per_second`."""
+        """Flag the epochs whose size shows that they are not in this column's usual unit."""
         if column.dtype.is_temporal():
             return np.zeros(len(column), bool)
         values = self.number.read(column).values
@@ -112,28 +101,28 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
         return TimeStyle(format=compact)
     number = decide_style(column, [], None, None, name)
     values = number.read(column).values
-    if _are_serials(values[np.isfinite(values)], column.name):
+    if _are_serials(values := values[np.isfinite(values)], column.name):
         return TimeStyle(number=number, is_serial=True)
-    typical = float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+    typical = float(np.median(values)) if len(values) else 0.0
     return TimeStyle(number=number, per_second=float(_per_second(np.array([typical]))[0]))
 
 
 def _are_serials(values: Floats, name: str) -> bool:
-    """Whether they are days of this century, to the second. Whole ones need a date's name too."""
+    """Whether the numbers are spreadsheet dates. Whole numbers also need `date` in the name."""
     if not len(values) or not _SERIAL_2000 <= values.min() <= values.max() < _SERIAL_2100:
         return False
     seconds = values % 1 * DAY
-    is_told = seconds.any() or "date" in name.lower()
-    return bool(is_told and np.abs(seconds - np.rint(seconds)).max() < 0.05)
+    looks_like_date = seconds.any() or "date" in name.lower()
+    return bool(looks_like_date and np.abs(seconds - np.rint(seconds)).max() < 0.05)
 
 
 def _per_second(values: Floats) -> Floats:
-    """Each unit of an epoch has its own range of magnitudes for the years 1973 to 5138."""
+    """Guess each epoch's units per second from its size, assuming a year from 1973 to 5138."""
     return np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], values, side="right")]
 
 
 def _compact_format(column: pl.Series) -> str | None:
-    """For stamps such as 20131021192300738. Eight digits are a date too, and `in_seconds` knows."""
+    """Return the format of all-digit timestamps such as 20131021192300738, or None."""
     if not (column.dtype.is_integer() or column.dtype in (pl.String, pl.Categorical)):
         return None
     text = as_text(without_name(column)[:_ROWS_TRIED])
@@ -147,7 +136,7 @@ def _compact_format(column: pl.Series) -> str | None:
 
 
 def day_formats(column: pl.Series) -> list[str]:
-    """The date formats that read the most of a text column, if that is most of it."""
+    """Return the date formats that parse the most cells, if they parse over half of the cells."""
     if column.dtype not in (pl.String, pl.Categorical):
         return []
     text = _tidied(without_name(column).unique(maintain_order=True))
@@ -162,7 +151,7 @@ def day_formats(column: pl.Series) -> list[str]:
 
 
 def _tidied(column: pl.Series) -> pl.Series:
-    """One space between the date and the clock, and no weekday or `UTC`."""
+    """Normalize date text: one space before the time of day, and no weekday or `UTC`."""
     return (
         as_text(column)
         .str.replace(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? ", "")
@@ -180,7 +169,7 @@ def _tidied(column: pl.Series) -> pl.Series:
 def _read_days(text: pl.Series, day: str) -> Floats:
     seconds = np.full(len(text), np.nan)
     pending = np.flatnonzero(text.str.contains(f"^{_DAYS[day]}").to_numpy())
-    for clock in _CLOCKS:
+    for clock in (*_CLOCKS, *_CLOCKS_AM_PM, ""):
         if len(pending):
             seconds[pending] = _seconds(_strptime(text.gather(pending), day + clock))
             pending = pending[np.isnan(seconds[pending])]
@@ -198,10 +187,7 @@ def _strptime(text: pl.Series, pattern: str) -> pl.Series:
 
 
 def _seconds(times: pl.Series) -> Floats:
-    if (
-        isinstance(times.dtype, pl.Datetime)
-        and times.dtype.time_unit != "ns"
-        and not times.has_nulls()
-    ):
-        return times.to_physical().to_numpy() / (1e3 if times.dtype.time_unit == "ms" else 1e6)
+    unit = times.dtype.time_unit if isinstance(times.dtype, pl.Datetime) else None
+    if unit in ("ms", "us") and not times.has_nulls():  # This path copies nothing, so it is faster.
+        return times.to_physical().to_numpy() / (1e3 if unit == "ms" else 1e6)
     return times.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6

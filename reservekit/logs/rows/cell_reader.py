@@ -1,4 +1,4 @@
-"""A block's cells as checked arrays, with a record of the rows that cannot be used."""
+"""Reads one block's cells as checked values, and keeps track of the rows that cannot be used."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -16,15 +16,13 @@ from reservekit.logs.parse.numbers import EXACT_LIMIT, Numbers, NumberStyle, rou
 from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.market.policies.policy import Feature
 
-LARGEST = 1e50
-"""Sums of squares of numbers up to this size stay finite."""
-
+_LARGEST = 1e50  # Sums of squares of numbers up to this size stay finite.
 SKIP_REMEDY = " To leave out bad rows, pass --on-bad-rows skip."
 _NUMBER_REMEDY = "Mend the cell, or say how numbers are written with --decimal."
 
 
 class CellReader:
-    """Reads columns of one block. Each method marks the rows that it finds bad."""
+    """Reads the columns of one block of rows, and records each row that has a bad cell."""
 
     def __init__(self, block: Block, styles: Mapping[str, NumberStyle], scale: float = 1.0) -> None:
         self.block, self._styles, self._scale = block, styles, scale
@@ -32,13 +30,13 @@ class CellReader:
         self.rejected, self.filtered = len(self.faults), 0
         self._rows = block.frame.height + len(block.faults)
         self.bad = np.zeros(block.frame.height, bool)
-        self._outside: Flags | None = None
+        self._outside: Flags | None = None  # Rows whose bid `--where` emptied.
 
     def column(self, name: str) -> pl.Series:
         return self.block.frame.get_column(name)
 
     def coded(self, name: str) -> tuple[Ints, pl.Series]:
-        """A code for each row, and the text of each code."""
+        """Return a column dictionary-encoded: a code per row, and the text of each code."""
         return encode(self.column(name), self.block.dictionaries.get(name))
 
     def refuse(
@@ -49,7 +47,7 @@ class CellReader:
         remedy: str,
         row: Ints | None = None,
     ) -> None:
-        """Mark the rows of the `wrong` cells. `row` gives each cell's row, if they differ."""
+        """Record the rows of the `wrong` cells as bad. For list cells, `row` maps items to rows."""
         if wrong is None or not wrong.any():
             return
         places = np.flatnonzero(wrong)
@@ -68,10 +66,10 @@ class CellReader:
             )
 
     def keep_matching(self, condition: RowFilter | None) -> None:
-        """Drop the rows that `--where` leaves out, so that nothing in them is checked.
+        """Drop the rows that fail `--where`, so that their cells are never checked.
 
-        A row that fails a condition on bids stays with no bid, so that its auction still counts.
-        If it proves bad, it is dropped too.
+        A row that fails a condition on bids stays without its bid, so that its auction still
+        counts.
         """
         parts = () if condition is None else condition.parts or (condition,)
         for part in parts:
@@ -80,22 +78,32 @@ class CellReader:
         for emptied, fails in [(p.emptied, ~self.matching(p)) for p in parts if p.emptied]:
             if (fails := fails & ~self.bad).any():
                 self._outside = fails if self._outside is None else self._outside | fails
-                self.empty(emptied, fails)
+                self.overwrite(emptied, fails)
 
-    def empty(self, columns: Collection[str], rows: Flags) -> None:
-        kept = pl.Series(~rows)
-        cells = [
-            pl.select(pl.when(kept).then(without_name(each))).to_series().alias(each.name)
-            if each.name in columns
-            else each
-            for each in self.block.frame
-        ]
-        self.block = replace(self.block, frame=pl.DataFrame(cells))
+    def texts(self, name: str) -> pl.Series:
+        codes, texts = self.coded(name)
+        return without_name(texts).gather(codes)
+
+    def overwrite(self, columns: Collection[str], rows: Flags, new: pl.Series | None = None) -> None:
+        """Set the given rows of some columns to the text in `new`, or to null without `new`."""
+        if not rows.any():
+            return
+        cells, coded = {each.name: each for each in self.block.frame}, dict(self.block.dictionaries)
+        for name in cells.keys() & set(columns):
+            if new is not None:
+                cells[name] = self.texts(name)
+                coded.pop(name, None)
+            changed = pl.when(pl.Series(~rows)).then(without_name(cells[name])).otherwise(new)
+            cells[name] = pl.select(changed).to_series().alias(name)
+        self.block = replace(self.block, frame=pl.DataFrame(cells), dictionaries=coded)
 
     def keep(self, keep: Flags) -> None:
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
         self._outside = None if self._outside is None else self._outside[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
+
+    def empty(self, columns: Collection[str | None], rows: Flags) -> None:
+        self.overwrite(list(filter(None, columns)), rows)
 
     def matching(self, condition: RowFilter) -> Flags:
         matches, undecided = condition.apply(self.block.frame)
@@ -105,14 +113,14 @@ class CellReader:
         return matches
 
     def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Numbers:
-        """Numbers that cannot be negative, such as prices and weights. NaN where missing."""
+        """Parse prices or weights, with NaN for empty cells. Negative values are bad rows."""
         numbers, style = self._numbers(cells, what, row), self._styles[cells.name]
         values = numbers.values
         if len(values) and not (
             values.min() >= 0 and values.max() < EXACT_LIMIT and not style.long
         ):
             self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
-            self.refuse(values > LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
+            self.refuse(values > _LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
             return replace(numbers, values=rounded_down(values, cells, style.decimal, style.long))
         return numbers
 
@@ -121,7 +129,7 @@ class CellReader:
         if feature.kind == "category":
             return as_text(cells).alias(feature.name)
         values = self._numbers(cells, "number", None).values
-        self.refuse(np.abs(values) > LARGEST, cells, "is an infinite number", "Empty the cell.")
+        self.refuse(np.abs(values) > _LARGEST, cells, "is an infinite number", "Empty the cell.")
         values = scaled(values, self._scale) if feature.kind == "price" else values
         return pl.Series(feature.name, values, nan_to_null=True)
 
@@ -137,7 +145,7 @@ class CellReader:
         return ReadStats(self._rows, self.rejected, filtered, rejects=rejects)
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
-        """Raise the error for the first bad row, if there is one."""
+        """Raise an error for the first bad row, if there is one."""
         if self.faults:
             first = min(self.faults, key=lambda fault: fault.line)
             raise InputError(f"{source.place(first.line)}: {first.cause}", first.remedy + way_out)

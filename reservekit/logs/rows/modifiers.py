@@ -1,4 +1,4 @@
-"""The columns of an ad server's log that change what its other columns mean."""
+"""Applies a preset's modifiers: columns such as `originalBidder` that change what others mean."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,34 +13,15 @@ from reservekit.logs.rows.cell_reader import CellReader
 
 
 def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool]) -> Flags:
-    """`test` is given each distinct cell as a `word`. With no column, no row passes."""
+    """Flag the rows whose lower-cased cell passes `test`. Without a column, no row passes."""
     if column is None:
         return np.zeros(cells.block.frame.height, bool)
     codes, texts = cells.coded(column)
     return np.array([test(normalize_cell(text)) for text in texts], bool)[codes]
 
 
-def texts_of(cells: CellReader, column: str) -> pl.Series:
-    codes, texts = cells.coded(column)
-    return without_name(texts).gather(codes)
-
-
-def overwrite(cells: CellReader, column: str, rows: Flags, new: pl.Series | None) -> None:
-    """Give these rows of a column the cells that they have in `new`, or else none."""
-    if not rows.any():
-        return
-    block, is_text = cells.block, new is not None or column in cells.block.dictionaries
-    old = texts_of(cells, column) if is_text else without_name(cells.column(column))
-    changed = pl.select(pl.when(pl.Series(~rows)).then(old).otherwise(new)).to_series()
-    cells.block = replace(
-        block,
-        frame=pl.DataFrame([changed.alias(column) if c.name == column else c for c in block.frame]),
-        dictionaries={name: each for name, each in block.dictionaries.items() if name != column},
-    )
-
-
 def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[Ints, pl.Series]:
-    """A code for each row's arm, and the label of each, with those of `skip_label` among them."""
+    """Return each row's arm as a code, and the codes' labels, with Prebid's skips relabelled."""
     codes, labels = cells.coded(arm)
     labels = without_name(labels)
     if modifiers.keys().isdisjoint(SKIP_COLUMNS):
@@ -66,39 +47,38 @@ def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[
 
 
 def name_real_bidders(modifiers: Modifiers, bidder: str | None, cells: CellReader) -> None:
-    """Prebid's multibid module gives a bidder's further bids aliases, such as `a2`."""
+    """Replace the aliases of Prebid's multibid module, such as `a2`, with the real bidder."""
     if bidder is not None and (real := modifiers.get("real bidder")):
-        overwrite(cells, bidder, rows_where(cells, real, bool), texts_of(cells, real))
+        cells.overwrite([bidder], rows_where(cells, real, bool), cells.texts(real))
 
 
 def move_cached_wins(
     modifiers: Modifiers, cells: CellReader, left_behind: list[str | None]
 ) -> None:
-    """A bid that Prebid kept from one auction, and rendered after a later one, is of the later.
+    """Move each cached Prebid bid from the auction it was made in to the later auction it won.
 
-    The columns that are `left_behind` describe the auction that the bid was made in.
+    The `left_behind` columns describe the first auction, so they are emptied.
     """
     if not {"auction", "targeted auction", "bid status"} <= modifiers.keys():
         return
-    made, won = (texts_of(cells, modifiers[each]) for each in ("auction", "targeted auction"))
+    made, won = (cells.texts(modifiers[each]) for each in ("auction", "targeted auction"))
     moved = rows_where(cells, modifiers["bid status"], "rendered".__eq__) & (made != won).to_numpy()
     moved &= rows_where(cells, modifiers["targeted auction"], bool)
-    overwrite(cells, modifiers["auction"], moved, won)
-    for column in filter(None, [*left_behind, *map(modifiers.get, SKIP_COLUMNS)]):
-        overwrite(cells, column, moved, None)
+    cells.overwrite([modifiers["auction"]], moved, won)
+    cells.overwrite(list(filter(None, [*left_behind, *map(modifiers.get, SKIP_COLUMNS)])), moved)
 
 
-def are_deals(modifiers: Modifiers, cells: CellReader) -> Flags:
+def _are_deals(modifiers: Modifiers, cells: CellReader) -> Flags:
     return rows_where(cells, modifiers.get("deal"), lambda deal: deal not in ("", "0"))
 
 
 def shut_out(modifiers: Modifiers, cells: CellReader) -> Flags:
-    """The open bids of private auctions."""
+    """Flag the bids that have no deal in a private auction, and so could not win."""
     private = rows_where(cells, modifiers.get("private") if "deal" in modifiers else None, is_true)
-    return private & ~are_deals(modifiers, cells) if private.any() else private
+    return private & ~_are_deals(modifiers, cells) if private.any() else private
 
 
 def at_fixed_price(modifiers: Modifiers, cells: CellReader) -> Flags:
-    """The bids for deals whose floor is the agreed price, which OpenRTB writes as `at` 3."""
+    """Flag the bids for fixed-price deals, which OpenRTB marks with an `at` of 3."""
     fixed = rows_where(cells, modifiers.get("deal rule"), ("3", "3.0").__contains__)
-    return fixed & are_deals(modifiers, cells) if "deal" in modifiers and fixed.any() else fixed
+    return fixed & _are_deals(modifiers, cells) if "deal" in modifiers and fixed.any() else fixed

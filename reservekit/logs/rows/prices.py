@@ -1,4 +1,4 @@
-"""Prices in one currency: as they were logged, or converted with `--rate`."""
+"""Reads prices and floors in one currency, converting them where `--to-currency` asks for that."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,12 +13,9 @@ from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.numbers import MISSING, Numbers, NumberStyle, currency_code, scaled
 from reservekit.logs.rows.cell_reader import CellReader
-from reservekit.logs.rows.modifiers import overwrite, texts_of
 
-_RATE_DIGITS = 4
-"""Prebid rounds what it converts, so the further digits of a rate differ from bid to bid."""
-
-_SHARED_SIGNS = {
+_RATE_DIGITS = 4  # Prebid rounds converted prices, so further digits of a rate are noise.
+_SHARED_SIGNS = {  # Several currencies use each sign, so a currency column overrides it.
     "$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP TWD",
     "¥": "JPY CNY",
     "£": "GBP EGP",
@@ -26,29 +23,24 @@ _SHARED_SIGNS = {
     "Fr": "CHF XAF XOF",
     "Rs": "INR PKR LKR NPR",
 }
-"""Several currencies write these, so a column of currencies beats them."""
 
 
 @dataclass
 class PriceReader:
-    """Reads the prices of one block. `found` has a place for each currency that it left as it was.
-
-    `assumed` is the currency of prices that name none. `logged_rates` has, by column, what each
-    price is multiplied by before it is in the currency that its row names.
-    """
+    """Reads the prices of one block of rows, and converts their currency and scale."""
 
     cells: CellReader
     source: Source
     options: LogOptions
-    assumed: str | None
-    found: dict[str, str] = field(default_factory=dict)
-    logged_rates: dict[str, Floats] = field(default_factory=dict)
+    assumed: str | None  # The currency of prices that name none.
+    found: dict[str, str] = field(default_factory=dict)  # Where each unconverted currency was seen.
+    logged_rates: dict[str, Floats] = field(default_factory=dict)  # Each row's factor, by column.
 
     def use_logged_rates(self, layout: Layout, styles: Mapping[str, NumberStyle]) -> None:
-        """Where Prebid logged a bid in its floor's currency too, the two prices give the rate.
+        """Derive exchange rates from Prebid bids that were also logged in their floor's currency.
 
-        The floor is put in the bid's currency, or the bid in the floor's if that is the one to
-        convert to. A `--rate` comes first.
+        The floor is converted to the bid's currency, unless only the floor's currency has a
+        `--rate` or is the target. Then the bid is converted.
         """
         cells, twin = self.cells, layout.modifiers.get("bid in floor currency")
         own, theirs = layout.currency, layout.floor_currency
@@ -61,7 +53,7 @@ class PriceReader:
         style = styles[layout.prices[0]]
         price, converted = (style.read(cells.column(n)).values for n in (layout.prices[0], twin))
         known = (bid != floor) & bid.astype(bool) & floor.astype(bool)
-        unpriced = known & (converted > 0) & ~(price > 0)  # As --where leaves a bid.
+        unpriced = known & (converted > 0) & ~(price > 0)  # --where emptied these bids.
         known &= (price > 0) & (converted > 0)
         rate = np.divide(converted, price, out=np.ones(len(price)), where=known)
         has_rate = [
@@ -69,9 +61,9 @@ class PriceReader:
             for place, codes in ((of_bid, bids), (of_floor, floors))
         ]
         to_floor, to_bid = known & has_rate[1] & ~has_rate[0], known & ~has_rate[1]
-        overwrite(cells, layout.floor, unpriced & ~has_rate[1], None)
-        overwrite(cells, own, to_floor, texts_of(cells, theirs))
-        overwrite(cells, theirs, to_bid, texts_of(cells, own))
+        cells.overwrite([layout.floor], unpriced & ~has_rate[1])
+        cells.overwrite([own], to_floor, cells.texts(theirs))
+        cells.overwrite([theirs], to_bid, cells.texts(own))
         self.logged_rates[layout.prices[0]] = np.where(to_floor, rate, 1.0)
         # The rounded rate must not lift a floor over a bid that met it.
         hurdle = styles[layout.floor].read(cells.column(layout.floor)).values
@@ -87,14 +79,15 @@ class PriceReader:
     def prices(
         self, prices: pl.Series, column: str | None, what: str = "price", row: Ints | None = None
     ) -> Floats:
-        """`column` names each row's currency. `row` gives each cell's row, if they differ."""
+        """Parse, check and convert prices. `column` names the column of each row's currency."""
         numbers = self.cells.amounts(prices, what, row)
         factor = self._rates(numbers, prices, column, row)
         factor = factor * self.logged_rates.get(prices.name, 1.0)
         return scaled(numbers.values, factor * self.options.price_scale)
 
     def leniently(self, numbers: Numbers, column: str | None) -> Floats:
-        """For prices that only inform. One that cannot be converted is NaN."""
+        """Convert prices that are only informative, giving NaN and no error if a rate is missing.
+        """
         factor: Floats | float = 1.0
         if self.options.to_currency is not None:
             place, codes = self._currencies(numbers, None, column, None)
@@ -140,7 +133,7 @@ class PriceReader:
     def _currencies(
         self, numbers: Numbers, prices: pl.Series | None, column: str | None, row: Ints | None
     ) -> tuple[Ints, list[str | None]]:
-        """For each price, the place of its currency in the list."""
+        """Return each price's currency as an index, and the list of currency codes."""
         place: Ints = np.zeros(len(numbers.values), np.int32)
         codes: list[str | None] = [None]
         if column is not None:
@@ -159,7 +152,7 @@ class PriceReader:
         return place, [code or self.assumed for code in codes]
 
     def _meant_by(self, sign: str) -> str:
-        """With nothing to convert, `--to-currency` says which of a sign's currencies it is."""
+        """Return the code for a sign such as `$`, preferring the currency stated for the log."""
         target = None if self.options.rates else self.options.to_currency
         stated = (self.assumed or target or "").upper()
         sharing = _SHARED_SIGNS.get(sign.rstrip("."), "").split()

@@ -1,2 +1,2 @@
-"""One module an ad server, each with a `Preset`, and `choose` to find a log's own.
-A `Source` enters, and leaves with its preset and, if its records are nested, as flat rows."""
+"""One module per ad server, each defining a `PRESET`. Put nothing else in this folder.
+Modules are found automatically, and `ad_manager.py` becomes `--preset ad-manager`."""

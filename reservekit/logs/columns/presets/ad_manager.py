@@ -1,16 +1,15 @@
-"""Google Ad Manager's Data Transfer bid files."""
+"""Preset for Google Ad Manager's Data Transfer bid files."""
 
 from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn
 from reservekit.logs.parse.column_names import AD_MANAGER_KEY, folded
 
-_REASONS = {
+_BLOCKED = ("noconsent", "unidentifiedvendor", "publisherblocked", "other")
+_REASONS = dict.fromkeys(_BLOCKED, BidStanding.OUT) | {
     "": BidStanding.OPEN,
     "winner": BidStanding.ACCEPTED,
     "outbid": BidStanding.OUTRANKED,
-    **dict.fromkeys(("floor", "optimizedpricing"), BidStanding.UNDER_FLOOR),
-    **dict.fromkeys(
-        ("noconsent", "unidentifiedvendor", "publisherblocked", "other"), BidStanding.OUT
-    ),
+    "floor": BidStanding.UNDER_FLOOR,
+    "optimizedpricing": BidStanding.UNDER_FLOOR,
 }
 
 
@@ -19,14 +18,14 @@ def _by_reason(reason: str) -> BidStanding:
 
 
 def _by_deal_type(kind: str) -> BidStanding:
-    """Pricing rules do not apply to deals that were agreed at a price."""
+    """Return a bid's standing from its deal type. Floors do not apply to fixed-price deals."""
     is_direct = "preferred" in kind or "guaranteed" in kind
     return BidStanding.EXEMPT if is_direct else BidStanding.OPEN
 
 
 PRESET = Preset(
-    name="ad-manager",
     title="Google Ad Manager",
+    priority=10,
     first_price=True,
     signatures=((*AD_MANAGER_KEY, "BidPrice"),),
     key=AD_MANAGER_KEY,

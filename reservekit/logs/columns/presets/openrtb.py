@@ -1,4 +1,4 @@
-"""OpenRTB 2.6: a request with its responses in each record, or a flat table of bids."""
+"""Preset for OpenRTB 2.6 logs: a request with its responses per record, or a flat table of bids."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +19,8 @@ from reservekit.logs.formats.source import Source
 from reservekit.logs.parse.column_names import folded
 
 SEGMENTS = ("tagid", "adUnitCode", "domain", "bundle", "country", "deviceType", "mediaType")
-COLUMNS = ("id", "impid", *SEGMENTS, "size", "seat", "price", "cur", "bidfloor", "bidfloorcur")
+_BID_COLUMNS = ("size", "seat", "price", "cur", "bidfloor", "bidfloorcur", "dealid")
+COLUMNS = ("id", "impid", *SEGMENTS, *_BID_COLUMNS)
 MEDIA = ("banner", "video", "native", "audio")
 
 _REQUEST = ("request", "bidrequest", "req")
@@ -46,7 +47,7 @@ def _device_of_agent(agent: str) -> str:
 
 
 def only_value(values: Iterable[str]) -> str | None:
-    """The one value, or none if there are several."""
+    """Return the value that all items share, or None if there are none or they differ."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
 
@@ -65,10 +66,10 @@ def sales_of(
     others: Record,
     media: Callable[[Record], list[str]] = media_of,
 ) -> dict[str, Record]:
-    """A row with no bid for each impression. `key` is where the record holds the request.
+    """Return one row without a bid for each impression of a request, keyed by impression id.
 
-    Prebid.js sends ad units that share a code as several impressions, and one ad fills them all.
-    They get the same `impid` and segments, and each keeps its own floor.
+    `key` is the record's key for the request. Impressions that share a Prebid ad unit code are one
+    slot, so they get the same `impid` and segments, but each keeps its own floor.
     """
     site, app, device = request.get("site"), request.get("app"), request.get("device")
     page = {
@@ -90,13 +91,11 @@ def sales_of(
         slot = {**page, **_slot(imps, media)}
         slot |= {key: {**request, "imp": imps[0]}} if key else {}
         for imp in imps:
-            # Beside another's floor, a missing one must be seen to be none.
+            # Write 0 for a missing floor, or the floor of a twin or a deal would fill the gap.
             none = 0 if len(imps) > 1 or imp.get("pmp") else None
-            floor = {
-                "bidfloor": none if imp.get("bidfloor") is None else imp["bidfloor"],
-                "bidfloorcur": imp.get("bidfloorcur") or "USD",
-            }
-            sales[str(text_of(imp.get("id")))] = {**slot, **floor}
+            floor = none if imp.get("bidfloor") is None else imp["bidfloor"]
+            own = {"bidfloor": floor, "bidfloorcur": imp.get("bidfloorcur") or "USD"}
+            sales[str(text_of(imp.get("id")))] = slot | own
     return sales
 
 
@@ -118,10 +117,7 @@ def _slot(imps: list[Record], media: Callable[[Record], list[str]]) -> Record:
 
 
 def bids_of(response: Record, currency: str = "USD") -> Iterator[tuple[str, Record]]:
-    """The impression that each bid is for, and the bid's own columns.
-
-    `currency` is that of a response that names none.
-    """
+    """Yield the impression id and the columns of each bid. `currency` is the default currency."""
     currency = response.get("cur") or currency
     for seat in as_objects(response.get("seatbid")):
         for bid in as_objects(seat.get("bid")):
@@ -141,7 +137,7 @@ def bid_columns(bid: Record, seat: Record, currency: str) -> Record:
 
 
 def rows_of(sales: dict[str, Record], bids: Iterable[tuple[str, Record]]) -> list[Record]:
-    """A row for each bid, and one for each sale that has none. A sale's rows are together."""
+    """Return one row per bid, and one per auction without bids, grouped by auction."""
     rows: dict[str, list[Record]] = {sale: [] for sale in sales}
     for sale, bid in bids:
         rows[sale].append({**sales[sale], **bid})
@@ -170,11 +166,11 @@ def _flatten(record: Record, _: Links) -> list[Record]:
             codes = (dig(holder, name) for holder in holders for name in _LOSS)
             bid["loss"] = next((code for code in codes if code is not None), None)
             if sale_id not in sales:
-                names_none = bid["bid"].get("impid") is None and len(sales) == 1
-                bid["loss"] = bid["loss"] if names_none else _INVALID_RESPONSE
+                is_implied = bid["bid"].get("impid") is None and len(sales) == 1
+                bid["loss"] = bid["loss"] if is_implied else _INVALID_RESPONSE
                 sale_id = next(iter(sales))
             bid |= _deal_columns(imps[sale_id].get("pmp"), bid)
-            # The rule is that of the deal that wins. A fixed price is the same under either.
+            # A winning deal's auction type applies, unless the deal has a fixed price.
             is_fixed, price = text_of(bid.get("deal_at")) == _FIXED_PRICE, bid["price"]
             price = bid.get("bidfloor", price) if is_fixed else price
             could_win = by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
@@ -186,7 +182,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
 
 
 def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
-    """A logger may wrap each response with its timing, or keep them under the bidders' names."""
+    """Yield the bid responses in a value, even if a logger wrapped them in other objects."""
     for each in as_objects(value):
         if "seatbid" in each:
             yield each
@@ -198,15 +194,14 @@ def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
 
 
 def _deal_columns(pmp: object, bid: Record) -> Record:
-    """What the impression's deals change for a bid. A private auction takes only their bids."""
+    """Return the columns that an impression's deals set for a bid: floor, auction type or loss."""
     deals, named = as_objects(dig(pmp, "deals")), text_of(bid["dealid"])
     deal = next((deal for deal in deals if named and text_of(deal.get("id")) == named), None)
     if deal is None:
         is_private = text_of(dig(pmp, "private_auction")) in ("1", "true")
         has_won = text_of(bid["loss"]) == "0"
-        return (
-            {"loss": _INVALID_DEAL} if is_private and not has_won and (deals or not named) else {}
-        )
+        is_shut_out = is_private and not has_won and (deals or not named)
+        return {"loss": _INVALID_DEAL} if is_shut_out else {}
     if deal.get("bidfloor") is None:
         return {"deal_at": None if text_of(deal.get("at")) == _FIXED_PRICE else deal.get("at")}
     return {
@@ -230,16 +225,16 @@ def _are_in(source: Source) -> bool:
     )
 
 
-_COLUMNS = (*COLUMNS, "dealid", "at", "deal_at", "has_deal_floor", "loss")
-
 PRESET = Preset(
-    name="openrtb",
     title="OpenRTB",
+    priority=20,
     first_price=False,
     signatures=(("impid", "price"),),
     records=NativeRecords(
-        _are_in,
-        View("an OpenRTB request with its responses", _COLUMNS, _flatten),
+        kind="an OpenRTB request with its responses",
+        are_in=_are_in,
+        flatten=_flatten,
+        columns=(*COLUMNS, "at", "deal_at", "has_deal_floor", "loss"),
         key=("id", "impid"),
         page=("id",),
     ),

@@ -1,4 +1,4 @@
-"""Prebid.js: `auctionEnd` events, `getEvents()` dumps, and flat exports of bids."""
+"""Preset for Prebid.js logs: `auctionEnd` events, `getEvents()` dumps and flat exports of bids."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,7 +20,6 @@ from reservekit.logs.formats.source import Source
 from reservekit.market.arm_labels import NO_FLOORS
 
 _UNDER_FLOOR = "Bid does not meet price floor"
-_NO_EVENTS = "Log the auctionEnd events, since only they list the sales that had no bid."
 _SEGMENTS = ("adUnitCode", "domain", "gptSlot", "mediaType", "deviceType", "country")
 _COLUMNS = (
     *("auctionId", "run", "timestamp", *_SEGMENTS, "size", "arm", "modelVersion", "skipped"),
@@ -36,9 +35,9 @@ _NOT_MOVED = _LISTS | {"ad", "vastXml", "native"}
 
 
 def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
-    """Each event of a record that is of these kinds or of none, after the keys around it."""
+    """Yield a record's events of the given types, or of no type, each with its wrapper's fields."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
-    # A dump, with the publisher's own keys around it.
+    # A getEvents() dump, wrapped in the publisher's own keys.
     if (events := decoded(record.get("events"))) is not None:
         for each in as_objects(events):
             yield from _events({**own, **each}, *kinds)
@@ -46,11 +45,11 @@ def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
     if record.get("eventType") not in (None, *kinds):
         return
     event = decoded(record.get("args"), _LISTS) or record
-    # Events of an auction's start and timeout have the same keys.
+    # auctionInit and auctionTimeout events have the same keys, and must be skipped.
     if event.get("auctionStatus") not in (None, "completed"):
         return
     if all(elements(event.get(key)) is None for key in ("adUnitCodes", "bidsReceived")):
-        for key, value in own.items():  # A collector's envelope.
+        for key, value in own.items():  # The event may be wrapped in a collector's record.
             held = value if type(value) is list else [value]
             if held and type(held[0]) is dict and not _EVENT_KEYS.isdisjoint(held[0]):
                 around = {name: own[name] for name in own if name != key}
@@ -88,16 +87,15 @@ def _rows(own: Record, event: Record, links: Links) -> list[Record]:
 
 
 def _cached_wins(record: Record) -> Links | None:
-    """The bids that were made in one auction and won a later one. None if no bid is seen to win.
+    """Find cached bids that were made in one auction and won a later one (None if no bid won).
 
-    Such a bid met the floor of its own auction, which says nothing of the later one's.
+    Such a bid loses its floor, which belongs to the auction that it was made in.
     """
     won: list[Record] = []
     for own, event in _events(record, "auctionEnd", "bidWon"):
         won += [event] if own.get("eventType") == "bidWon" else as_objects(event.get("winningBids"))
-        won += [
-            bid for bid in as_objects(event.get("bidsReceived")) if bid.get("status") == "rendered"
-        ]
+        received = as_objects(event.get("bidsReceived"))
+        won += [bid for bid in received if bid.get("status") == "rendered"]
     won = [bid for bid in won if bid.get("latestTargetedAuctionId")]
     links: dict[object, Record] = {}
     for bid in won:
@@ -112,7 +110,7 @@ def _cached_wins(record: Record) -> Links | None:
 
 
 def _page(event: Record, units: dict[Any, Record]) -> Record:
-    """The arm and the skip are drawn once an event, and only its requests name them."""
+    """Return the columns that all ad units of an event share: site, device and experiment arm."""
     requests = elements(event.get("bidderRequests"))
     first = as_objects(requests[:1] if type(requests) is list else requests) or as_objects(requests)
     request = first[0] if first else {}
@@ -156,7 +154,7 @@ def _sale(page: Record, code: Any, unit: Record) -> Record:
 
 
 def _floor_rates(accepted: list[Record]) -> dict[str, float]:
-    """What a unit of each currency is worth in the floor's, where the two differ."""
+    """Return the exchange rate from each bid currency to the floor's, where the two differ."""
     rates = {}
     for bid in accepted:
         floor, currency = bid.get("floorData") or {}, bid.get("currency") or "USD"
@@ -171,7 +169,10 @@ def _rate_of(bid: Record) -> float | None:
 
 
 def _bid(bid: Record, rejected: bool, rates: Mapping[str, float]) -> tuple[Any, Record]:
-    """A rejected bid's `cpm` is not adjusted. The adjusted one is in the floor's currency."""
+    """Return a Prebid.js bid's ad unit code and its columns.
+
+    A rejected bid's `cpm` lacks bid adjustments, so its price comes from `cpmAfterAdjustments`.
+    """
     floor, reason = bid.get("floorData") or {}, bid.get("rejectionReason")
     if bid.get("status") == "bidRejected" and floor and not rejected:  # As older versions did.
         rejected, reason = True, reason or _UNDER_FLOOR
@@ -215,28 +216,29 @@ def _by_message(message: str) -> BidStanding:
 
 def _are_in(source: Source) -> bool:
     names = set(source.columns)
-    marks = (
-        {"eventType", "args"},
-        {"eventType", "args.auctionId"},
-        {"events.eventType"},
-        {"auctionId", "bidsReceived"},
-    )
+    shapes = [{"eventType", "args"}, {"eventType", "args.auctionId"}, {"events.eventType"}]
+    shapes += [{"auctionId", key} for key in ("bidsReceived", "bidsReceived.cpm", "adUnitCodes")]
     holders = {path.steps[0] for path in source.paths.values()}
     return any(
-        all(prefix + name in names for name in mark)
+        all(prefix + name in names for name in shape)
         for prefix in ("", *(f"{holder}." for holder in holders))
-        for mark in (*marks, {"auctionId", "adUnitCodes"}, {"auctionId", "bidsReceived.cpm"})
+        for shape in shapes
     )
 
 
 PRESET = Preset(
-    name="prebid",
     title="Prebid.js",
+    priority=40,
     first_price=True,
     signatures=(("adUnitCode", "cpm"), ("bidderCode", "cpm")),
     records=NativeRecords(
-        _are_in,
-        View("a Prebid.js event", _COLUMNS, _flatten, _LISTS, _NO_EVENTS, _cached_wins),
+        kind="a Prebid.js event",
+        are_in=_are_in,
+        flatten=_flatten,
+        columns=_COLUMNS,
+        deferred=_LISTS,
+        links=_cached_wins,
+        if_empty="Log the auctionEnd events, since only they list the sales that had no bid.",
         key=("auctionId", "run", "adUnitCode"),
         page=("auctionId", "timestamp"),
     ),

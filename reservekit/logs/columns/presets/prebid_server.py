@@ -1,4 +1,4 @@
-"""Prebid Server's analytics log, from its Go and Java versions."""
+"""Preset for Prebid Server's analytics log, from its Go and Java versions."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -36,7 +36,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
     request = decoded(record[key]) if key else {}
     # Java writes the response's own keys beside the type.
     response = next((decoded(record[key]) for key in _RESPONSE if record.get(key)), record)
-    floors = _any_case(dig(request, "ext", "prebid", "floors"))
+    floors = _lower_keys(dig(request, "ext", "prebid", "floors"))
     # A stored request repeats its id, so the time and the transaction tell its auctions apart.
     run = (record.get("StartTime"), record.get("log_time"), dig(request, "source", "tid"))
     others = {
@@ -44,7 +44,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
         "id": response.get("id") or "-",
         "run": " ".join(map(str, filter(None, run))) or "-",
         "arm": _arm(floors),
-        "floorDeals": _any_case(floors.get("enforcement")).get("floordeals"),
+        "floorDeals": _lower_keys(floors.get("enforcement")).get("floordeals"),
         "has_request": bool(request),
     }
     is_go = not _ONLY_IN_GO.isdisjoint(record)
@@ -60,24 +60,24 @@ def _flatten(record: Record, _: Links) -> list[Record]:
     return openrtb.rows_of(sales, bids)
 
 
-def _any_case(settings: Any) -> Record:
-    """Go writes these keys in lower case, and Java in camel case."""
+def _lower_keys(settings: Any) -> Record:
+    """Lower-case an object's keys, since Go writes them in lower case and Java in camel case."""
     return {key.lower(): value for key, value in (settings or {}).items()}
 
 
 def _arm(floors: Record) -> str | None:
-    """The server leaves in the request only the model group that it drew."""
-    data = _any_case(floors.get("data"))
-    group = _any_case(next(iter(as_objects(data.get("modelgroups"))), None))
+    """Return an auction's experiment arm, from the floors model that the server drew for it."""
+    data = _lower_keys(floors.get("data"))
+    group = _lower_keys(next(iter(as_objects(data.get("modelgroups"))), None))
     said = {modifier: floors.get(name.lower()) for modifier, name in SKIP_FIELDS.items()}
-    # A logger may have left the rate out, so only an auction that was not skipped is judged by it.
+    # A logger may omit the skip rate, so it is only trusted for auctions that were not skipped.
     rate = group.get("skiprate") or data.get("skiprate") or floors.get("skiprate") or 0
     said["skip rate"] = None if floors.get("skipped") else rate
     return skip_label(said, text_of(group.get("modelversion")))
 
 
 def _media_of(is_go: bool, imp: Record) -> list[str]:
-    """As the server's floors look it up: by `placement`, and never by `plcmt`."""
+    """Return an impression's media types as Prebid Server's floors see them (not by `plcmt`)."""
     placement = text_of(dig(imp, "video", "placement"))
     is_instream = placement == "1" or (placement is None and not is_go)
     video = "video" if is_instream else "video-outstream"
@@ -108,7 +108,6 @@ def _are_in(source: Source) -> bool:
     return any(str(each).startswith(_ENDPOINTS) for each in types)
 
 
-_COLUMNS = (*openrtb.COLUMNS, "dealid", "floorDeals", "statuscode", "arm", "run", "has_request")
 _NO_REQUEST = Notice(
     Code.NO_REQUEST,
     "Some auctions were logged without their request, as all are in the stock log of Prebid "
@@ -118,12 +117,14 @@ _NO_REQUEST = Notice(
 )
 
 PRESET = Preset(
-    name="prebid-server",
     title="Prebid Server",
+    priority=30,
     first_price=True,
     records=NativeRecords(
-        _are_in,
-        View("a Prebid Server auction", _COLUMNS, _flatten),
+        kind="a Prebid Server auction",
+        are_in=_are_in,
+        flatten=_flatten,
+        columns=(*openrtb.COLUMNS, "floorDeals", "statuscode", "arm", "run", "has_request"),
         key=("id", "run", "impid"),
         page=("id", "run"),
     ),

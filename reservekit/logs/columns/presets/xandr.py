@@ -1,4 +1,4 @@
-"""Xandr's Bid Landscape feed."""
+"""Preset for Xandr's Bid Landscape feed."""
 
 from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn, by_flag, parse_code
 
@@ -10,23 +10,19 @@ def _by_reason(reason: str) -> BidStanding:
     code = parse_code(reason or "0")
     if code in (None, _FLOOR_OR_BLOCK):
         return BidStanding.UNKNOWN
-    return (
-        BidStanding.OPEN
-        if code == 0
-        else BidStanding.UNDER_FLOOR
-        if code in _FLOOR_CODES
-        else BidStanding.OUT
-    )
+    if code == 0:
+        return BidStanding.OPEN
+    return BidStanding.UNDER_FLOOR if code in _FLOOR_CODES else BidStanding.OUT
 
 
 def _by_win(flag: str) -> BidStanding:
-    """Tiers and biases can put a lower bid first."""
+    """Return a bid's standing from Xandr's winner flag. A lower bid can win by its priority."""
     return BidStanding.OUTRANKED if flag in ("0", "0.0", "false") else by_flag(flag)
 
 
 PRESET = Preset(
-    name="xandr",
     title="Xandr",
+    priority=10,
     first_price=True,
     signatures=(("auction_id_64", "actual_bid_price"),),
     key=("auction_id_64",),
@@ -40,7 +36,7 @@ PRESET = Preset(
     eligible_bids="bids whose bid_reject_reason is 0, or one of the floor codes "
     + ", ".join(map(str, _FLOOR_CODES)),
     logs_unsold=False,
-    # The feed itself has only the last. A join with the standard feed brings the others.
+    # The feed has only seller_member_id. The others come from a join with the standard feed.
     segments=("tag_id", "publisher_id", "geo_country", "seller_member_id"),
     notes=(
         "Xandr's pages disagree on what the winner pays. First price is assumed, as its overview "
