@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from reservekit.core.errors import InputError
-from reservekit.logs.columns.choose_preset import with_preset
 from reservekit.logs.columns.layout import expected_names
 from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.columns.preset import with_preset
 from reservekit.logs.file_choice import find_files, within_by_path
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames import Frame, FrameLog, not_readable

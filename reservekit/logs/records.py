@@ -9,7 +9,6 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.core.errors import InputError, MissingColumnError, quoted
 from reservekit.core.workers import map_in_order
-from reservekit.logs.columns.choose_preset import with_preset
 from reservekit.logs.columns.guesses import require_scalar
 from reservekit.logs.columns.layout import (
     Layout,
@@ -17,6 +16,7 @@ from reservekit.logs.columns.layout import (
     find_layout,
 )
 from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
+from reservekit.logs.columns.preset import with_preset
 from reservekit.logs.columns.where import RowFilter, plan_filter
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.view import ViewSource

@@ -19,27 +19,6 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import CURRENCY_CODES, currency_in, folded
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
-from reservekit.logs.parse.numbers import Numbers, NumberStyle
-from reservekit.logs.parse.times import day_formats, decide_time_style
-from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
-from reservekit.market.policies.policy import Feature
-
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-
-import numpy as np
-import polars as pl
-
-from reservekit.core.arrays import Floats, Ints, without_name
-from reservekit.core.errors import InputError, quoted, shell_word
-from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.formats.stray_bytes import first_undecoded_row
-from reservekit.logs.options import LogOptions
-from reservekit.logs.parse import column_names as names
-from reservekit.logs.parse.column_names import CURRENCY_CODES, currency_in, folded
-from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.numbers import Numbers, read_with_either_mark
 from reservekit.logs.parse.times import day_formats, decide_time_style
 from reservekit.market.calendar import MOST_NUMBERED, in_seconds, is_recent
@@ -213,7 +192,10 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     if 9 * read.readable_count < read.unreadable_count:
         # Prices with a currency sign in the wrong encoding count, so that reading reports them.
         cells = without_name(rows.text(name))
-        return first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))) is not None
+        return (
+            first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$")))
+            is not None
+        )
     if names.is_one_of(name, ["reserve"]):
         return set(rows.values(name)) - {""} != {"0", "1"}
     return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))

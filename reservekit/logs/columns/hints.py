@@ -128,8 +128,6 @@ def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
     return sum(counts[value] for value in unknown) <= 0.2 * filled
 
 
-
-
 @dataclass(frozen=True)
 class Hints:
     """The columns that show how auctions ran, although no option names them."""
@@ -147,7 +145,9 @@ class Hints:
     may_be_paid: str | None = None
 
     @staticmethod
-    def of(finder: ColumnFinder, options: LogOptions, preset: Preset | None, taken: set[str]) -> "Hints":
+    def of(
+        finder: ColumnFinder, options: LogOptions, preset: Preset | None, taken: set[str]
+    ) -> "Hints":
         """Find candidate hint columns by name, skipping the columns that are already `taken`."""
 
         def free(wanted: list[str], anywhere: bool = False) -> list[str]:
@@ -192,7 +192,9 @@ class Hints:
         rule = rows.if_scalar(self.rule)
         if rule is not None and not may_name_rules(rule, Counter(rows.text(rule))):
             rule = None
-        statuses = tuple(filter(None, (_status_column(each.column, rows) for each in self.statuses)))
+        statuses = tuple(
+            filter(None, (_status_column(each.column, rows) for each in self.statuses))
+        )
         units = [name for name in self.may_be_ad_units if rows.if_scalar(name)]
         ranks = [name for name in units if _holds_positions(rows, name)]
         units = [name for name in units if name not in ranks]
@@ -200,7 +202,9 @@ class Hints:
         if position in units:
             position = None
         if asks_who_won and rows.of_bids:
-            naming_winners = (s.column for s in statuses if any(map(_says_won, rows.values(s.column))))
+            naming_winners = (
+                s.column for s in statuses if any(map(_says_won, rows.values(s.column)))
+            )
             won = rows.if_scalar(self.won)
             if won and names.is_one_of(won, names.RANK) and "0" in rows.values(won):
                 won = None  # Ranks start at 0, so rank 1 is not the winner.

@@ -203,7 +203,9 @@ def find_layout(
     finds_floor = is_auto_floor and floor is None and source.stored is source
     candidates = CandidateColumns(
         floors=guesses.floor_candidates(finder, set(layout.number_columns)) if finds_floor else (),
-        times=guesses.time_candidates(finder) if _is_keyword(options.time_col, AUTO, source) else (),
+        times=guesses.time_candidates(finder)
+        if _is_keyword(options.time_col, AUTO, source)
+        else (),
         users=guesses.user_candidates(finder, taken) if finds_unit else (),
     )
     return replace(layout, hints=hints, candidates=candidates)

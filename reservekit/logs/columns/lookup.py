@@ -9,24 +9,6 @@ import polars as pl
 from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
 from reservekit.logs.formats.decoding import require_utf8_names
 from reservekit.logs.formats.source import Source
-from reservekit.logs.parse.column_names import BIDDER, folded
-from reservekit.logs.parse.likely_columns import (
-    Roles,
-    is_called_price,
-    likely_columns,
-    may_be_price,
-    numbers_its_rows,
-)
-
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-
-import polars as pl
-
-from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
-from reservekit.logs.formats.source import Source
-from reservekit.logs.formats.stray_bytes import require_text_names
 from reservekit.logs.parse.column_names import BIDDER, flatten, folded
 from reservekit.logs.parse.likely_columns import (
     Roles,

@@ -4,20 +4,6 @@ The result is only used in error messages and to reject a misleading name, never
 """
 
 import re
-from collections.abc import Collection, Sequence
-from functools import cached_property
-from itertools import permutations
-
-import numpy as np
-import polars as pl
-
-from reservekit.core.arrays import Floats, without_name
-from reservekit.logs.parse import column_names as names
-from reservekit.logs.parse.column_names import folded
-from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.numbers import NumberStyle
-
-import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import permutations

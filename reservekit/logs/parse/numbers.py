@@ -5,19 +5,6 @@ The style of a column is decided once, from its first rows.
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from decimal import Decimal
-
-import numpy as np
-import polars as pl
-
-from reservekit.core.arrays import Flags, Floats, Ints, filled, round_sig, without_name
-from reservekit.core.errors import InputError, quoted
-from reservekit.logs.parse.keys import PADDING, as_text
-
-import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -25,7 +12,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, round_sig, filled, without_name
+from reservekit.core.arrays import Flags, Floats, Ints, filled, round_sig, without_name
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.parse.keys import PADDING, as_text
 

@@ -8,7 +8,7 @@ import polars as pl
 from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.workers import map_in_order
-from reservekit.logs.columns.choose_preset import PRESETS, with_preset
+from reservekit.logs.columns.choose_preset import PRESETS
 from reservekit.logs.columns.guesses import FirstRows, resolve_feature_kind
 from reservekit.logs.columns.layout import (
     FORMS,
@@ -18,7 +18,7 @@ from reservekit.logs.columns.layout import (
     require_needs,
     with_guesses,
 )
-from reservekit.logs.columns.preset import Preset
+from reservekit.logs.columns.preset import Preset, with_preset
 from reservekit.logs.columns.where import plan_filter
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Source, threads_for

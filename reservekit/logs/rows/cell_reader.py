@@ -84,7 +84,9 @@ class CellReader:
         codes, texts = self.coded(name)
         return without_name(texts).gather(codes)
 
-    def overwrite(self, columns: Collection[str], rows: Flags, new: pl.Series | None = None) -> None:
+    def overwrite(
+        self, columns: Collection[str], rows: Flags, new: pl.Series | None = None
+    ) -> None:
         """Set the given rows of some columns to the text in `new`, or to null without `new`."""
         if not rows.any():
             return

@@ -1,7 +1,6 @@
 """Applies a preset's modifiers: columns such as `originalBidder` that change what others mean."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import polars as pl

@@ -86,8 +86,7 @@ class PriceReader:
         return scaled(numbers.values, factor * self.options.price_scale)
 
     def leniently(self, numbers: Numbers, column: str | None) -> Floats:
-        """Convert prices that are only informative, giving NaN and no error if a rate is missing.
-        """
+        """Convert prices that are only informative, giving NaN where a rate is missing."""
         factor: Floats | float = 1.0
         if self.options.to_currency is not None:
             place, codes = self._currencies(numbers, None, column, None)

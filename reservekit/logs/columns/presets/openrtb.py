@@ -14,7 +14,7 @@ from reservekit.logs.columns.preset import (
 )
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
 from reservekit.logs.formats.nested.paths import Record, text_of
-from reservekit.logs.formats.nested.view import Links, NotARecordError, View
+from reservekit.logs.formats.nested.view import Links, NotARecordError
 from reservekit.logs.formats.source import Source
 from reservekit.logs.parse.column_names import folded
 

@@ -15,7 +15,7 @@ from reservekit.logs.columns.preset import (
 from reservekit.logs.columns.presets.openrtb import device_type, only_value, rows_of, size_of
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig, elements
 from reservekit.logs.formats.nested.paths import Record, text_of
-from reservekit.logs.formats.nested.view import Links, NotARecordError, View
+from reservekit.logs.formats.nested.view import Links, NotARecordError
 from reservekit.logs.formats.source import Source
 from reservekit.market.arm_labels import NO_FLOORS
 

@@ -17,7 +17,7 @@ from reservekit.logs.columns.preset import (
 from reservekit.logs.columns.presets import openrtb
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
 from reservekit.logs.formats.nested.paths import Record, text_of
-from reservekit.logs.formats.nested.view import Links, View
+from reservekit.logs.formats.nested.view import Links
 from reservekit.logs.formats.source import Source
 
 _AUCTIONS = ("/openrtb2/auction", "/openrtb2/amp")
