@@ -20,8 +20,7 @@ from reservekit.solvers.first_price.options import (
     LearnerOptions,
     Schedule,
 )
-from reservekit.solvers.first_price.simulate.base_bids import UniformBids
-from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
 from reservekit.solvers.first_price.simulate.simulation import SimulatedMarket, simulate
 
 # Percent of the best revenue over the first 50 rounds, for algorithms (I) to (V).

@@ -11,9 +11,9 @@ import numpy as np
 import reservekit
 from benchmarks import timing
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price.learners import demand, gradients, quantiles
+from reservekit.solvers.first_price.learners import paper
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import (
     DEMAND_MODELS,
     RESPONSES,
@@ -21,8 +21,7 @@ from reservekit.solvers.first_price.options import (
     LearnerOptions,
     Schedule,
 )
-from reservekit.solvers.first_price.simulate.base_bids import UniformBids
-from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
 from reservekit.solvers.first_price.simulate.simulation import SimulatedMarket, simulate
 
 FLOORS = np.array([0.72, 0.88])
@@ -63,10 +62,10 @@ def exact_bounds(quantile, auctions):
 def trade_off(auctions=50):
     bidders, sample = market("equilibrium"), sampled("equilibrium", auctions, 20_000)
     parts = bidders.revenue(FLOORS) - FLOORS * bidders.sell_through(FLOORS)
-    truth, chosen = np.diff(parts)[0] / np.diff(FLOORS)[0], quantiles.chosen(sample)
+    truth, chosen = np.diff(parts)[0] / np.diff(FLOORS)[0], paper.best_quantile(sample)
 
     def row(name, quantile, bounds):
-        error = gradients.quantile_truncated_slope(sample, quantile) - truth
+        error = paper.quantile_truncated_slope(sample, quantile) - truth
         figures = [f"{each:.3f}" for each in (abs(error.mean()), error.var(), (error**2).mean())]
         return [name, figures[0], bounds[0], figures[1], bounds[1], figures[2]]
 
@@ -104,7 +103,7 @@ def convergence(corollary, budget, schedule="theorem", trials=20):
 def true_demand(response):
     """A context in which the demand model has no error, as no real one can."""
     sold = market(response).sell_through
-    return mock.patch.object(demand, "logistic_demand", lambda _, prices: sold(prices))
+    return mock.patch.object(paper, "logistic_demand", lambda _, prices: sold(prices))
 
 
 def corollaries():

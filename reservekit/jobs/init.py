@@ -1,10 +1,11 @@
-"""`init`."""
+"""The `init` command, which makes the config and the Makefile of a nightly job."""
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
@@ -12,21 +13,26 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.tables import write_table
+from reservekit.artifacts.write.atomic import check_writable
 from reservekit.core.buckets.urls import is_url
-from reservekit.core.errors import InputError, quoted, require, shell_word
+from reservekit.core.errors import InputError, quoted, require, shell_line, shell_word
 from reservekit.core.redaction import without_credentials
 from reservekit.core.reports.live import InitReport
+from reservekit.exporters.prebid.targets import TARGETS
 from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.own_floors import OwnFloors, read_under
+from reservekit.jobs.steps.inputs import reading_url
+from reservekit.jobs.steps.load_reserves import Loaded, columns_for, load_reserves
+from reservekit.jobs.steps.own_floors import OwnFloors, logged_floors, read_under
 from reservekit.jobs.steps.serving import load_minimums
-from reservekit.jobs.steps.setup import advice, choices, doubts
-from reservekit.jobs.steps.setup.texts import cron_line, job_files
-from reservekit.logs.next_steps import offered_segments, starting_floor
-from reservekit.logs.options import AUTO, DailyLogOptions, FullLogOptions
+from reservekit.live.job import choices, texts
+from reservekit.logs.doubts import missing_bids
+from reservekit.logs.meaning import sample_top_bids
+from reservekit.logs.next_steps import log_arguments, offered_segments, starting_floor
+from reservekit.logs.options import AUTO, AuctionType, DailyLogOptions, FullLogOptions
+from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.search import TABLE_PREFIX
 from reservekit.market.currency import is_currency
@@ -73,11 +79,11 @@ def init(options: InitOptions) -> Result:
         str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
     )
     logs, notes = choices.nightly_logs(options.logs, folder, options.engine)
-    publish = choices.place_to_publish(options.publish, logs)
+    publish = place_to_publish(options.publish, logs)
     if any(map(is_url, [*logs, publish or ""])):
-        notes.append(advice.CREDENTIALS)
+        notes.append(texts.CREDENTIALS)
     if _holds_a_token(options.spark_master):
-        notes.append(advice.SPARK_TOKEN)
+        notes.append(texts.SPARK_TOKEN)
     reading, previous = _read(options)
     require(
         not (reading.log.first_price and logs[0].startswith(TABLE_PREFIX)),
@@ -85,13 +91,14 @@ def init(options: InitOptions) -> Result:
         "Name the table's folder or prefix instead.",
     )
     log, tick = reading.log, choices.tick_for(reading.log)
-    doubts.require_auction_type(options, reading)
+    require_auction_type(options, reading)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
-    own_floors = choices.own_floors(reading, previous)
+    is_marked = previous is not None and previous.on_top is not None
+    own_floors = logged_floors(reading) if choices.has_own_floors(reading, is_marked) else None
     before = _before(reading, previous, own_floors)
     has_floors = bool(before.reserves.any()) or own_floors is not None
     settings, export = _reading_settings(options, reading), _export(options, reading)
-    texts = job_files(
+    files = texts.job_files(
         {
             "first_price": log.first_price,
             "logs": logs,
@@ -105,7 +112,7 @@ def init(options: InitOptions) -> Result:
             "start": f"{max(starting_floor(log), tick):g}",
             "export": export,
             "publish": publish,
-            "published": advice.files_to_publish(reading, export is not None),
+            "published": texts.files_to_publish(reading, export is not None),
         }
     )
     stream = io.BytesIO()
@@ -114,7 +121,7 @@ def init(options: InitOptions) -> Result:
     )
     frame = OwnFloors(own_floors).table(with_currency(frame, reading.currency))
     write_table([frame], "before.csv", stream)
-    texts["before.csv"] = stream.getvalue().decode()
+    files["before.csv"] = stream.getvalue().decode()
     from_log = previous is None and bool(before.reserves.any())
     report: InitReport = {
         **heading("init", options.values(), reading.notices),
@@ -122,14 +129,14 @@ def init(options: InitOptions) -> Result:
         "job": {
             "dir": str(folder),
             "auction_type": reading.rule.kind,
-            "files": list(texts),
-            "serve": f"{publish or str(folder).rstrip('/')}/{advice.file_to_serve(reading)}",
-            "cron": cron_line(folder),
-            "to_log": advice.to_log(reading, own_floors),
-            "notes": [*advice.notes_on(reading, from_log, export, own_floors), *notes],
+            "files": list(files),
+            "serve": f"{publish or str(folder).rstrip('/')}/{texts.file_to_serve(reading)}",
+            "cron": texts.cron_line(folder),
+            "to_log": texts.to_log(reading, own_floors),
+            "notes": [*texts.notes_on(reading, from_log, export, own_floors), *notes],
         },
     }
-    table = pl.DataFrame({"file": list(texts), "content": list(texts.values())})
+    table = pl.DataFrame({"file": list(files), "content": list(files.values())})
     return Result(table, public_report(report), frames={"rejects": reading.rejects})
 
 
@@ -141,7 +148,7 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
         if options.previous is None
         else load_reserves(options.previous, asked, assumed="eager")
     )
-    read = partial(read_log, options.logs, assumed=doubts.kind_of(previous), either_kind=True)
+    read = partial(read_log, options.logs, assumed=kind_of(previous), either_kind=True)
     reading = read_under([previous], asked, read)
     asked = asked.changed(floor_col=reading.plan.options.floor_col)
     offered = offered_segments(reading.plan)
@@ -181,7 +188,7 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
     # where a fit would stop without it.
     if reading.log.first_price:
         settings["auction_type"] = "first-price"
-    elif "auction_type" in settings and doubts.passes_unaided(options, reading):
+    elif "auction_type" in settings and passes_unaided(options, reading):
         del settings["auction_type"]
     if _holds_a_token(options.spark_master):
         del settings["spark_master"]
@@ -209,14 +216,98 @@ def _export(options: InitOptions, reading: Reading) -> dict[str, object] | None:
     if not reading.log.first_price or preset in _NOT_PREBID:
         return None
     target = "go" if preset == "prebid-server" else "js"
-    field, custom = choices.prebid_fields(reading.log.names.by, target)
+    field, custom = prebid_fields(reading.log.names.by, target)
     require(
         target == "js" or not custom,
         f"Prebid Server has no field for {quoted(custom[0] if custom else '')}",
         "Choose other --by columns.",
     )
-    if cause := doubts.why_no_rule_matches(reading, field, target):
-        if not advice.is_prebid(reading):
+    if cause := choices.why_no_rule_matches(reading, field, target):
+        if not texts.is_prebid(reading):
             return None
-        raise InputError(cause, doubts.other_segments(options, reading))
+        raise InputError(cause, other_segments(options, reading))
     return {"target": target, "field": field, "custom": custom}
+
+
+def place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
+    if given is None:
+        return None
+    place = choices.from_anywhere(given).rstrip("/")
+    for output in (f"{place}/{name}" for name in ("floors.csv", "floors.json", "arms.csv")):
+        if is_url(place):
+            log = reading_url(logs, output)
+        else:
+            log = next((p for p in logs if fnmatch(output, p) or output.startswith(f"{p}/")), None)
+        require(
+            log is None,
+            f"{output} would be read as part of the log {log}",
+            "Give --publish a place of its own.",
+        )
+    check_writable(f"{place}/floors.csv")
+    return place
+
+
+def prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]]:
+    """The `--field` and `--custom-field` that the export needs for these keys."""
+    known = TARGETS[target].fields
+    others = [name for name in by if folded(name) not in set(map(folded, known))]
+    free = [field for field in known if folded(field) not in set(map(folded, by))]
+    found = columns_for(sorted(free, key=lambda field: field != "adUnitCode"), others)
+    custom = [name for name in others if name not in found.values()]
+    return [f"{column}={field}" for field, column in found.items()], custom
+
+
+# Spark's settings may hold secrets.
+_NOT_REPEATED = ("logs", "spark_conf", "spark_master")
+
+
+def kind_of(previous: Loaded | None) -> AuctionType:
+    """Floors in use that are Prebid's, or first price, speak for a log that does not say."""
+    is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
+    return "first-price" if is_first else "second-price"
+
+
+def require_auction_type(options: InitOptions, reading: Reading) -> None:
+    """The two kinds get different jobs, and either loses money on the other's auctions."""
+    if reading.log.first_price:
+        return
+    lacking = missing_bids(
+        reading.plan, reading.census, reading.log, reading.rule, sample_top_bids(reading.log)
+    )
+    if reading.rule.stated:
+        if lacking:
+            raise lacking.error
+        return
+    first, second = (
+        _again(options, "auction_type", ["--auction-type", kind])
+        for kind in ("first-price", "second-price")
+    )
+    if_second = f"no job can be fitted yet: {lacking.cause}." if lacking else f"run `{second}`."
+    raise InputError(
+        "the log does not show what the winner of an auction pays, and each kind needs its own job",
+        f"If it pays its own bid, as on most ad exchanges, run `{first}`. If it pays the second "
+        f"bid or the floor, {if_second}",
+    )
+
+
+def passes_unaided(options: InitOptions, reading: Reading) -> bool:
+    """Whether a second-price fit would take the log without `--auction-type`."""
+    unaided = reading.plan.options.changed(auction_type="auto")
+    try:
+        return read_log(options.logs, unaided).unfit is None
+    except InputError:
+        return False
+
+
+def other_segments(options: InitOptions, reading: Reading) -> str:
+    """The remedy for a key that is of no use."""
+    offered = [name for name in offered_segments(reading.plan) if name not in reading.log.names.by]
+    lines = [_again(options, "by", ["--by", name]) for name in offered[:2]]
+    if not lines:
+        return "Leave that column out of --by, or log one whose values come again, such as gptSlot."
+    return f"Run {' or '.join(f'`{line}`' for line in lines)}."
+
+
+def _again(options: InitOptions, changed: str, words: Sequence[str]) -> str:
+    given = options.words(name for name in options.given if name not in (*_NOT_REPEATED, changed))
+    return shell_line(["reservekit", "init", *log_arguments(options.logs), *given, *words])

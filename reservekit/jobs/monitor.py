@@ -1,4 +1,4 @@
-"""`monitor`."""
+"""The `monitor` command, which measures what live floors earned against a control."""
 
 import os
 import time
@@ -11,7 +11,6 @@ import numpy as np
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import verdict_on
-from reservekit.artifacts.saved.history import history_document, load_history, read_history
 from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
@@ -21,23 +20,37 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result, State
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.monitoring import doubts
-from reservekit.jobs.steps.monitoring.records import end_of, last_part, pieces_of
-from reservekit.jobs.steps.monitoring.sections import OWN_COLUMNS, live_section, live_table
+from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
+from reservekit.live.arms.prices import Takings
+from reservekit.live.arms.sides import Sides
+from reservekit.live.measurement import checks
+from reservekit.live.measurement.alarms import (
+    losing_notice,
+    price_move_in,
+    stale_notice,
+    steady_days,
+)
+from reservekit.live.measurement.deployment import Deployment
+from reservekit.live.measurement.history import (
+    LiveHistory,
+    by_period,
+    end_of,
+    history_document,
+    last_part,
+    load_history,
+    pieces_of,
+    read_history,
+    with_pieces,
+)
+from reservekit.live.measurement.lifts import Earnings
+from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
+from reservekit.live.measurement.sums import LiveLayout, without_floors
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
-from reservekit.market.track_record import LiveHistory
-from reservekit.measure.live.alarms import losing_notice, price_move_in, stale_notice, steady_days
-from reservekit.measure.live.cells import Live, without_floors
-from reservekit.measure.live.deployment import Deployment
-from reservekit.measure.live.earnings import Earnings
-from reservekit.measure.live.history import by_period, with_pieces
-from reservekit.measure.live.sides import Sides, Takings
-from reservekit.solvers.first_price.live.by_labels import MOST_LABELS, distinct_labels
 
 
 @job(MonitorOptions)
@@ -75,18 +88,18 @@ def monitor(options: MonitorOptions) -> Result:
         sides = deployed.sides
     takings = _takings(reading, sides, deployed, float(options.seller_value))
     if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
-        doubts.require_auction_type(log, sides, takings)
+        checks.require_auction_type(log, sides, takings)
     unknown = _unknown_floors(reading, sides, deployed, takings)
 
     announce("Measuring")
-    live = Live(sides, takings, log.calendar if log.has_times else None, names.segment_count)
+    live = LiveLayout(sides, takings, log.calendar if log.has_times else None, names.segment_count)
     earnings = Earnings.of(log, live, has_history := options.history is not None)
     no_floors = np.zeros((2, live.days, live.segments))
     if NO_FLOORS in labels:
         no_floors = without_floors(log, live)
-    misplaced = doubts.misplaced_unsold(earnings.cells, sides, no_floors)
-    misplaced = misplaced or doubts.unfair_control(log, live)
-    if misplaced := misplaced or doubts.missing_unsold(log, live, earnings.cells):
+    misplaced = checks.misplaced_unsold(earnings.cells, sides, no_floors)
+    misplaced = misplaced or checks.unfair_control(log, live)
+    if misplaced := misplaced or checks.missing_unsold(log, live, earnings.cells):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     pieces = pieces_of(reading, live, earnings, stored.records)
     last = next(p.record for p in pieces if p.place == earnings.cells.last_day)
@@ -99,8 +112,8 @@ def monitor(options: MonitorOptions) -> Result:
         losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
         stale_notice(end_of(last), time.time(), has_news),
-        misplaced or doubts.no_control(reading, sides, earnings),
-        doubts.no_unsold(reading, earnings.cells),
+        misplaced or checks.no_control(reading, sides, earnings),
+        checks.no_unsold(reading, earnings.cells),
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),
@@ -172,7 +185,7 @@ def _takings(
     log, files = reading.log, reading.plan.files
     lacks_floors = sides.labels is not None and not reading.plan.has_floors
     floors = deployed.floor_of if lacks_floors and deployed else None
-    has_paid = all(file.layout.signs.paid for file in files)
+    has_paid = all(file.layout.hints.paid for file in files)
     return Takings(log.first_price, seller_value, floors).learnt_from(log, has_paid)
 
 
@@ -190,7 +203,7 @@ def _unknown_floors(
     )
     if log.first_price and deployed is not None:
         return None
-    return doubts.unknown_floors(reading, deployed.name if deployed else None)
+    return checks.unknown_floors(reading, deployed.name if deployed else None)
 
 
 def _prices(reading: Reading) -> Literal["cpm", "each"]:

@@ -1,4 +1,4 @@
-"""`optimize-fpa`."""
+"""The `optimize-fpa` command, which estimates the floors to start a first-price experiment at."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from reservekit.jobs.options.first_price import StartOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.first_price.assumptions import floored_notice, with_assumed_response
+from reservekit.jobs.steps.first_price import floored_notice, with_assumed_response
 from reservekit.jobs.steps.guardrails import price_range
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.logs.options import LogOptions
@@ -24,7 +24,7 @@ from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.solvers.first_price.options import CAUTIOUS, CAUTIOUS_LOSS
-from reservekit.solvers.first_price.start.solve import MULTIPLES, solve_start
+from reservekit.solvers.first_price.starting_floors import MULTIPLES, solve_start
 
 _FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
 

@@ -1,9 +1,9 @@
-"""`simulate-fpa`."""
+"""The `simulate-fpa` command, which runs a first-price learner against simulated bidders."""
 
 import math
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -16,47 +16,49 @@ from reservekit.core.options import flag
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import SimulatedRow, SimulationReport
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.first_price import SimulateOptions
+from reservekit.jobs.options.first_price import SimulateOptions, TunerSettings
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.first_price.assumptions import (
+from reservekit.jobs.steps.first_price import (
     assumption_notice,
+    by_key,
     floored_notice,
+    learner_of,
     lift_by_response,
+    require_start_within_limits,
     response_parameters,
+    unused_notice,
     with_assumed_response,
 )
-from reservekit.jobs.steps.first_price.learner import (
-    by_key,
-    held_notice,
-    learner_of,
-    require_start_within_limits,
-    unused_notice,
-)
-from reservekit.jobs.steps.first_price.rehearsal import rehearse
+from reservekit.jobs.tune_fpa import tuner_of
+from reservekit.live.tuning.rehearsal import market_section, revenue_at, run_trial, slot_tables
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
 from reservekit.market.log import check_memory
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import thin_notice
-from reservekit.measure.experiments.share_of_best import LearnerRevenue, bands
-from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.options import Schedule
-from reservekit.solvers.first_price.simulate.base_bids import (
+from reservekit.measure.experiments.learning_curves import LearnerRevenue, bands
+from reservekit.solvers.first_price.learners.learner import Learner, held_notice
+from reservekit.solvers.first_price.options import LIVE_SCHEDULES, BidderOptions, Schedule
+from reservekit.solvers.first_price.simulate.bidders import (
     BaseBids,
+    Bidders,
     LoggedBids,
     UniformBids,
     logged_bids,
 )
-from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.publisher import RECIPES, Publisher, Recipe
 from reservekit.solvers.first_price.simulate.simulation import (
     Simulated,
     SimulatedMarket,
     markets_at_once,
     simulate,
 )
+
+_TRIALS = 3
+
 
 _HANDFUL = 5
 
@@ -291,3 +293,83 @@ def _log_notices(
             )
             break
     yield thin_notice(table, None)
+
+
+def rehearse(given: SimulateOptions) -> Result:
+    name, options, recipe = str(given.market), *_settled(given)
+    require_start_within_limits(options)
+    tuner = tuner_of(TunerSettings.within(options))
+    publisher = Publisher.drawn(recipe, generator(options.seed, 0))
+    trials = [run_trial(publisher, tuner, options, number) for number in range(options.trials)]
+
+    start = revenue_at(publisher, np.full(recipe.slots, recipe.start))
+    best, traffic = revenue_at(publisher, publisher.best_floors), publisher.traffic
+    chosen, served = np.array([trial.revenue for trial in trials]).T
+    most = float((best[:-1] @ traffic).mean())
+    # Where demand moves, each round is held against the best floors in the same round.
+    level = most / (best @ traffic)[:, None]
+    overall = LearnerRevenue(chosen * level, (served * level)[:-1], most, 1.0)
+    guess = np.array([trial.guess for trial in trials]).T
+    trace = pl.DataFrame(
+        {
+            "round": np.arange(1, recipe.rounds + 1),
+            **bands("reserve", guess[:-1]),
+            **overall.trace(),
+            **bands("lift", (served / (start @ traffic)[:, None] - 1)[:-1]),
+        },
+        nan_to_null=True,
+    )
+    table, rows = slot_tables(publisher, trials, best[:-1].mean(axis=0))
+    notices = [
+        Notice(
+            Code.ASSUMED_RESPONSE,
+            f"These floors are for the synthetic market {name}, and say nothing of real slots.",
+        ),
+        unused_notice(given, options.unused_by_algorithm, options.algorithm_flags),
+        unused_notice(given, [*BidderOptions.declared, "price_scale"], "--market"),
+    ]
+    report: SimulationReport = {
+        **heading("simulate-fpa", options.values(), notices),
+        "input": None,
+        "lift_by_response": None,
+        "learning": {
+            "response": name,
+            "response_parameters": {},
+            "algorithm": options.algorithm,
+            "reserve": float(np.quantile(guess[-1], 0.5, method="lower")),
+            "best_reserve": float(traffic @ publisher.best_floors),
+            "market": market_section(name, publisher, trials, start @ traffic, best @ traffic),
+            **overall.section(),
+            "reserves": cast(list[SimulatedRow], rows.to_dicts()),
+        },
+    }
+    frames = {"trace": trace, "learning": trace.select(pl.exclude("^reserve.*$"))}
+    return Result(with_assumed_response(table, name), public_report(report), None, frames)
+
+
+def _settled(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
+    """The market's own defaults, under the options that were given."""
+    recipe = RECIPES[str(given.market)]
+    require(given.slots is None or recipe.slots > 1, f"the market {given.market} has one slot")
+    require(not given.seller_value, "--seller-value cannot go with --market, which sets its own")
+    require(
+        given.schedule in LIVE_SCHEDULES,
+        f"--schedule {given.schedule} cannot go with --market, whose tuner knows no last round",
+        "Use --schedule decaying.",
+    )
+    defaults = {
+        "rounds": recipe.rounds,
+        "samples": recipe.auctions,
+        "trials": _TRIALS,
+        "slots": recipe.slots if recipe.slots > 1 else None,
+        "control_share": recipe.control_share,
+        "initial_reserve": recipe.start,
+    }
+    options = given.changed(**defaults | {k: v for k, v in given.given.items() if v is not None})
+    return options, replace(
+        recipe,
+        rounds=options.rounds,
+        auctions=options.samples,
+        slots=options.slots or 1,
+        start=options.initial_reserve or recipe.start,
+    )

@@ -1,5 +1,6 @@
-"""`tune-fpa`."""
+"""The `tune-fpa` command, which starts a live first-price experiment or advances it one round."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,44 +10,49 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
-from reservekit.artifacts.saved.state import load_state, read_state, state_document
-from reservekit.core.errors import quoted, require
+from reservekit.core.arrays import Floats, round_sig
+from reservekit.core.errors import UsageError, quoted, require
+from reservekit.core.options import flag
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions
+from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions, TunerSettings
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.result import Result, State
+from reservekit.jobs.result import Reserves, Result, State
 from reservekit.jobs.steps.currency import require_one_currency, with_constant, with_currency
-from reservekit.jobs.steps.first_price import tuner_report, tuner_warnings
-from reservekit.jobs.steps.first_price.fingerprints import fingerprint_of
-from reservekit.jobs.steps.first_price.learner import unused_notice
-from reservekit.jobs.steps.first_price.live_round import (
-    ScoredLog,
-    after_log,
-    require_unsold,
-    scored_log,
+from reservekit.jobs.steps.first_price import (
+    by_key,
+    learner_of,
+    require_start_within_limits,
+    unused_notice,
 )
-from reservekit.jobs.steps.first_price.start import starting_point
-from reservekit.jobs.steps.first_price.tuner_settings import (
-    another_experiment,
-    over_saved,
-    to_save,
-    tuner_of,
-)
+from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
+from reservekit.live.measurement.fingerprints import fingerprint_of
+from reservekit.live.tuning.report import (
+    learning_section,
+    limits_notice,
+    log_notices,
+    status_notices,
+    step_notices,
+    values_notice,
+    watch_frame,
+)
+from reservekit.live.tuning.round import ScoredLog, after_log, require_unsold, scored_log
+from reservekit.live.tuning.state import Experiment, load_state, read_state, state_document
+from reservekit.live.tuning.tuner import Tuner, in_key_order
 from reservekit.logs.file_choice import find_files, new_files
 from reservekit.logs.look import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, rejoin_names
 from reservekit.logs.reader import read_log
 from reservekit.logs.stores.search import catalog_table
-from reservekit.market.arm_labels import had_no_floors
-from reservekit.market.auctions import Auctions
+from reservekit.market.arm_labels import ARMS, had_no_floors
+from reservekit.market.auctions import ANY, Auctions
 from reservekit.market.currency import is_currency
-from reservekit.market.experiment import ARMS, Experiment
+from reservekit.market.policies.matching import overlaps, widened
 from reservekit.market.policies.policy import Needs
-from reservekit.solvers.first_price.live.tuner import Tuner, in_key_order
+from reservekit.market.policies.table import ReserveTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,23 +130,23 @@ def tune_fpa(options: TuneOptions) -> Result:
 
     experiment = replace(done.experiment, files=met, minimums=tuner.minimums)
     notices = [
-        *tuner_warnings.status_notices(experiment, tuner),
+        *status_notices(experiment, tuner),
         *done.notices,
-        tuner_warnings.limits_notice(saved, tuner) if saved else None,
+        limits_notice(saved, tuner) if saved else None,
         unused_notice(options, tuning.unused_by_algorithm, tuning.algorithm_flags),
     ]
     settings = {**log_options.values(), "by": experiment.keys.columns, **tuning.values()}
     report: TuningReport = {
         **heading("tune-fpa", settings, notices),
         "input": done.input,
-        "learning": tuner_report.learning_section(experiment, tuner, done.scored, done.stepped),
+        "learning": learning_section(experiment, tuner, done.scored, done.stepped),
     }
     table = with_currency(_arms_table(experiment), _currency(experiment))
     return Result(
         with_constant(table, "round", experiment.round),
         public_report(report),
         state_document(experiment),
-        {**done.frames, "watch": tuner_report.watch_frame(experiment.watch)},
+        {**done.frames, "watch": watch_frame(experiment.watch)},
     )
 
 
@@ -255,11 +261,11 @@ def _learn(
         experiment, left_out = after_log(marked, tuner, scored, fingerprint.whole)
     notices = (
         *read.notices,
-        *tuner_warnings.log_notices(scored, current),
-        *tuner_warnings.step_notices(experiment, tuner, left_out),
-        tuner_warnings.values_notice(saved, reading.log.has_values),
+        *log_notices(scored, current),
+        *step_notices(experiment, tuner, left_out),
+        values_notice(saved, reading.log.has_values),
     )
-    frames = {**read.frames, "arms": tuner_report.arms_frame(scored)}
+    frames = {**read.frames, "arms": arms_frame(scored)}
     found, layout = reading.summary, reading.plan.layout
     if scored.matched.placement.labels and layout.arm and not (by_arm or layout.preset):
         arm = f"Found the arm in {quoted(layout.arm)}."
@@ -287,3 +293,125 @@ def _arms_table(experiment: Experiment) -> pl.DataFrame:
             pl.Series("share", arms.shares[arm]),
         ]
     )
+
+
+def arms_frame(scored: ScoredLog) -> pl.DataFrame:
+    names, parts = scored.log.names, []
+    for each, totals in zip(scored.matched.rounds, scored.totals, strict=True):
+        served = np.flatnonzero(each.arms.shares > 0)
+        columns = {"reserve": each.arms.floors, **totals.by_segment.columns()}
+        frame = names.frame(
+            np.arange(names.segment_count).repeat(len(served)),
+            arm=pl.Series(ARMS).gather(np.tile(served, names.segment_count)),
+            **{name: values[:, served].ravel() for name, values in columns.items()},
+        )
+        parts.append(with_constant(frame, "round", each.number))
+    return by_key(names, pl.concat(parts))
+
+
+_FIXED = ("initial_reserve", "algorithm", "demand_model")
+_UNBOUNDED = ("half_life", "max_reserve")
+_OPTIONAL = ("schedule", "choose_quantile")
+"""A state names these only if they differ from their defaults."""
+
+
+def over_saved(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettings:
+    """The options that were given, over the saved settings."""
+    given, kept = (
+        {name: each[name] for name in TunerSettings.declared if name in each}
+        for each in (options.given, saved)
+    )
+    kept |= {name: math.inf for name in _UNBOUNDED if kept.get(name, 0) is None}  # JSON has none.
+    for name in _FIXED:
+        if name in given and name in kept and given[name] != kept[name]:
+            raise another_experiment(flag(name), kept[name] or "none", given[name])
+    if given.keys() & {"tick", "ladder"}:
+        kept |= {"tick": None, "ladder": ()}
+    return TunerSettings.of(kept | given)
+
+
+def to_save(settings: TunerSettings) -> dict[str, object]:
+    declared = TunerSettings.declared
+    return settings.values(*(n for n in _OPTIONAL if getattr(settings, n) == declared[n].default))
+
+
+def tuner_of(settings: TunerSettings) -> Tuner:
+    watches = settings.spillover == "auto" and settings.control_share > 0
+    limits = (settings.min_auctions, settings.max_segments)
+    return Tuner(learner_of(settings), settings.control_share, *limits, watches)
+
+
+def another_experiment(option: str, saved: object, given: object) -> UsageError:
+    return UsageError(
+        f"the experiment was started with {option} {saved}, which cannot change to {given}",
+        "Leave the option out, or start another experiment with a new --state file.",
+    )
+
+
+_OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
+_NEXT_TO_NOTHING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class StartingPoint:
+    keys: pl.DataFrame
+    reserves: Floats
+    control: Floats
+    currency: str | None
+
+
+def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOptions) -> StartingPoint:
+    """`initial_reserve` serves where a table has no reserve."""
+    require_start_within_limits(tuning)
+    reserves, by, currency = given.reserves, options.by, None
+    keys, starts = pl.DataFrame(), np.zeros(0)
+    if reserves is not None:
+        table = _by_segment(reserves, "--reserves", options)
+        by, currency = rejoin_names(by, table.keys) or tuple(table.keys), table.currency
+        keys, starts = table.key_frame, table.reserves
+    for name in by:
+        require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
+    columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
+    if not len(starts) or (by and (ANY,) * len(by) not in zip(*columns, strict=True)):
+        require(
+            reserves is None or tuning.initial_reserve is not None,
+            "--reserves has no * row, so segments that it does not list have no reserve to start "
+            "from",
+            "Add a row with * in every --by column, or give that reserve with --initial-reserve.",
+        )
+        columns, starts = [[*column, ANY] for column in columns], np.append(starts, 0.0)
+    require(
+        tuning.initial_reserve is not None or bool(starts.all()),
+        "--reserves has a reserve of 0, which leaves no reserve to start from"
+        if reserves is not None
+        else "there is no experiment yet, and no reserve to start one from",
+        "Give one with --initial-reserve.",
+    )
+    keys = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
+    starts = np.where(starts > 0, starts, tuning.initial_reserve or 0.0)
+    if given.control_reserves is None:
+        return StartingPoint(keys, starts, starts, currency)
+    control = _by_segment(given.control_reserves, "--control-reserves", options.changed(by=by))
+    require(set(control.keys) <= set(by), "--control-reserves has keys that --by does not name")
+    require_one_currency("--control-reserves", control.currency, currency)
+    return _with_control(keys, starts, control, currency or control.currency)
+
+
+def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> ReserveTable:
+    table = load_reserves(reserves, options, "first-price").spelt_as(options.by).table(option)
+    require(not table.personalised, f"{option} has reserves by bidder, and tune-fpa has none")
+    by = rejoin_names(options.by, table.keys)
+    for key in table.keys if by else ():
+        require(key in by, f"{option} has reserves by {quoted(key)}", "Add it to --by.")
+    return table
+
+
+def _with_control(
+    keys: pl.DataFrame, starts: Floats, control: ReserveTable, currency: str | None
+) -> StartingPoint:
+    """An arm needs a positive floor, so no floor becomes one that is too low to matter."""
+    first = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", starts)]), "first-price")
+    keys = overlaps(keys, widened(control.frame, keys.columns)) if keys.width else keys
+    starts, kept = (each.reserves_for(keys, max(keys.height, 1)) for each in (first, control))
+    kept = np.where(kept > 0, kept, round_sig(starts * _NEXT_TO_NOTHING, 1))
+    return StartingPoint(keys, starts, kept, currency)

@@ -1,4 +1,4 @@
-"""The names under which an ad server logs an experiment's arms, such as `low` or `rk-7-high`."""
+"""The arms of a first-price experiment, and the labels that logs give them, such as `low-7`."""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +7,11 @@ import numpy as np
 
 from reservekit.core.arrays import Flags
 from reservekit.market.auctions import Auctions
-from reservekit.market.experiment import ARMS
+
+ARMS = ("low", "high", "control")
+LOW, HIGH, CONTROL = range(3)
+"""The first two arms are the probes."""
+
 
 SKIPPED = "skipped"
 """The label of an auction that Prebid drew at random to go without its floors."""

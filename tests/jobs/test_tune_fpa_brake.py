@@ -9,10 +9,10 @@ import pytest
 
 from benchmarks.first_price_runaway import Market, nights
 from reservekit import tune_fpa
-from reservekit.market.experiment import Arms, Brake, Pool
-from reservekit.solvers.first_price.live import tuner
-from reservekit.solvers.first_price.live.brake import judged
-from reservekit.solvers.first_price.pooled.curves import SharedCurves, peak
+from reservekit.live.arms.assignment import Arms
+from reservekit.live.tuning import tuner
+from reservekit.live.tuning.safeguards import Brake, updated_brake
+from reservekit.solvers.first_price.learners.pooled import Pool, SharedCurves, peak
 from tests.support.live_market import codes, guesses, serve
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -155,7 +155,7 @@ def test_floors_that_were_good_and_now_lose_give_way_to_the_controls():
 def test_what_counts_as_a_clear_loss(lifts, braked_after):
     brake, arms = Brake(), Arms(np.array([[0.9, 1.1, 0.2]]), np.array([0.45, 0.45, 0.1]))
     for upcoming, lift in enumerate(lifts, 2):
-        if (brake := judged(brake, arms, np.ones(1), lift, 0.01, upcoming)).since:
+        if (brake := updated_brake(brake, arms, np.ones(1), lift, 0.01, upcoming)).since:
             break
     assert (brake.since - 1 if brake.since else None) == braked_after
 

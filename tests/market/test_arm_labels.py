@@ -1,7 +1,6 @@
 import pytest
 
-from reservekit.market.arm_labels import read_label
-from reservekit.market.experiment import ARMS
+from reservekit.market.arm_labels import ARMS, read_label
 
 
 @pytest.mark.parametrize(

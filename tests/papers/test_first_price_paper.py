@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from benchmarks import first_price_theory as theory
 from reservekit import UsageError, simulate_fpa, tune_fpa
-from reservekit.solvers.first_price.learners import gradients, quantiles
+from reservekit.solvers.first_price.learners import paper
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import LearnerOptions
 from tests.support.live_market import codes, guesses, serve
 
@@ -20,14 +20,14 @@ GAP = np.diff(theory.FLOORS)[0]
 
 @pytest.mark.parametrize("quantile", [0.3, 0.5, 0.8])
 def test_the_bounds_that_a_round_shows_are_the_closed_forms(quantile):
-    bias, variance = quantiles.bounds(theory.sampled("equilibrium", 50_000, 4), quantile)
+    bias, variance = paper.quantile_error_bounds(theory.sampled("equilibrium", 50_000, 4), quantile)
     exact = theory.exact_bounds(quantile, 50_000)
     assert (bias.mean(), variance.mean()) == pytest.approx(exact, rel=0.1)
 
 
 @pytest.mark.parametrize("quantile", [0.3, 0.5, 0.8, 0.95])
 def test_the_bounds_hold(quantile):
-    slopes = gradients.quantile_truncated_slope(theory.sampled("equilibrium", 200, 2000), quantile)
+    slopes = paper.quantile_truncated_slope(theory.sampled("equilibrium", 200, 2000), quantile)
     # Revenue is 2/3 + r^2/2 - r^3/3, and the demand part is r - r^3/4.
     r = theory.FLOORS
     truth = np.diff(r**2 / 2 - r**3 / 12 - r)[0] / GAP
@@ -44,15 +44,15 @@ def test_the_chosen_quantile_follows_the_least_exact_bound():
 
     assert least(200) < least(2000) - 0.1
     for auctions in (200, 2000):
-        chosen = quantiles.chosen(theory.sampled("equilibrium", auctions, 200))
+        chosen = paper.best_quantile(theory.sampled("equilibrium", auctions, 200))
         assert np.median(chosen) == pytest.approx(least(auctions), abs=0.051)
 
 
 def test_the_cut_is_never_among_unsold_auctions():
     sample = theory.sampled("perfect", 50, 500)
-    assert (quantiles.chosen(sample) > 1 - sample.sell_through.min(axis=1)).all()
+    assert (paper.best_quantile(sample) > 1 - sample.sell_through.min(axis=1)).all()
     nothing = Sample.of_draws(theory.FLOORS[None], np.zeros((1, 2, 10)))
-    assert quantiles.chosen(nothing) == [1.0]
+    assert paper.best_quantile(nothing) == [1.0]
 
 
 def test_a_fixed_quantile_stops_short_and_the_chosen_one_does_not():
@@ -103,7 +103,7 @@ def test_the_slope_that_corollary_c_1_leaves_is_the_closed_form():
 
 def test_the_observed_demand_slope_meets_theorem_c_5():
     sample = theory.sampled("perfect", 50, 4000)
-    slopes = gradients.demand_slope(sample.floors, sample.sell_through)
+    slopes = paper.demand_slope(sample.floors, sample.sell_through)
     sold = 1 - 0.4 * theory.FLOORS
     assert slopes.mean() == pytest.approx(1 - 0.8 * 0.8, abs=4 * slopes.std() / 4000**0.5)
     exact = (theory.FLOORS**2 * sold * (1 - sold)).sum() / (50 * GAP**2)

@@ -10,9 +10,8 @@ import polars as pl
 
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.warnings import Code, Notice
-from reservekit.market.arm_labels import read_label
+from reservekit.market.arm_labels import ARMS, read_label
 from reservekit.market.auctions import ANY
-from reservekit.market.experiment import ARMS
 
 _WRAPPERS = ("ext", "prebid", "floors", "data")
 _MARKS = re.compile(rb'(?i)"(?:modelGroups|floorsSchemaVersion)"\s*:|"schema"\s*:\s*\{')

@@ -10,8 +10,7 @@ import polars as pl
 from reservekit.core.errors import InputError, UsageError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.exporters.prebid.rules import Arm
-from reservekit.market.arm_labels import read_label
-from reservekit.market.experiment import ARMS
+from reservekit.market.arm_labels import ARMS, read_label
 from reservekit.market.policies.table import ReserveTable
 
 _BLANKS = ("arm", "round")

@@ -1,2 +1,1 @@
-"""First-price reserves, learned by experiment (Feng, Lahaie, Schneider and Ye, 2020).
-What a low and a high probe earned enters, and the next round's probes leave."""
+"""Learns first-price reserves by comparing two floors (Feng, Lahaie, Schneider and Ye, 2020)."""

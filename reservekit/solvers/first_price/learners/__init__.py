@@ -1,2 +1,1 @@
-"""The algorithms. One round's sales at each probe enter, and the next reserves leave.
-The simulator's trials or the tuner's segments all move together, as arrays."""
+"""The algorithms that turn a round's sales at a low and a high floor into the next reserves."""

@@ -1,17 +1,17 @@
-"""The default learner: a revenue curve from all past rounds, and its peak within a trust region.
+"""The `auto` learner for a segment that learns alone: it fits a revenue curve and seeks the peak.
 
-Raising a first-price floor loses the sales that no longer clear it, and gains from the winners
-who raise their bids. With D the sell-through and v the seller value,
+Raising a first-price floor loses the sales that no longer clear it, and gains from the winners who
+raise their bids. With D the sell-through and v the seller value,
 
-    d revenue / d floor = (floor - v) * D'(floor) + bunching(floor) + the rest
+    d revenue / d floor = (floor - v) * D'(floor) + bunching(floor) + residual(floor)
 
-*Bunching* is the share of auctions won at or just over the floor. One probe shows it with little
-noise, and for bidders who just meet the floor it is the whole gain. *The rest* is whatever other
-bids do. It starts near zero and is learned from the prices paid, so with enough auctions the
-curve is that of revenue itself, whatever the response.
+*Bunching* is the share of auctions won at or just above the floor. One probe measures it with
+little noise, and for bidders who just meet the floor it is the whole gain. The *residual* is any
+other change in bids. It starts near zero and is learned from the prices paid, so with enough
+auctions the curve is that of true revenue, however bidders respond.
 
-Each part is a smooth function of the *offset*, the log of a floor over the lane's position, and
-every price enters as a multiple of a floor. So there is no step size and no price scale.
+Each term is a smooth function of the *offset*, the log of a floor divided by the segment's
+position. Every price enters as a multiple of a floor, so there is no step size or price scale.
 """
 
 from dataclasses import dataclass
@@ -19,17 +19,172 @@ from dataclasses import dataclass
 import numpy as np
 
 from reservekit.core.arrays import Floats, between_columns, refined_peaks
-from reservekit.market.experiment import Field
-from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS as C
-from reservekit.solvers.first_price.learners.auto_constants import Shape
-from reservekit.solvers.first_price.learners.history import BAND, CAP, History
-from reservekit.solvers.first_price.learners.regression import (
-    Prior,
-    fit_linear,
-    fit_sell_through,
+from reservekit.solvers.first_price.learners.state import (
+    BAND,
+    CAP,
+    Field,
+    History,
+    Sample,
     logistic,
-    predict,
 )
+
+Shape = tuple[tuple[float, float], tuple[float, float], float]
+"""A curve's prior: the mean and deviation of its level and of its slope, and a bump's deviation."""
+
+
+@dataclass(frozen=True)
+class Constants:
+    # Probes and steps
+    widest: float = 0.10  # How far the probes lie from the position with no evidence,
+    narrowest: float = 0.04  # and with plenty.
+    sales_to_narrow: float = 100  # They narrow by a power of the nearby sales in units of this,
+    narrowing_power: float = -0.25  # and this is the power.
+    trust: float = 0.5  # The greatest offset of one step.
+    caution: float = 100  # A move's cost fades once nearby auctions far exceed this.
+    least_sales: float = 0.5  # With fewer nearby sales, the only way is down.
+    curiosity: float = 0.015  # A slope that favours the higher of floors that seem alike.
+
+    # The curves
+    spacing: float = 0.05  # Between the offsets at which curves are drawn.
+    points_aside: int = 40  # How many of those lie on each side of the position.
+    bumps_aside: int = 3  # Likewise for the bumps that bend a curve,
+    bump_spacing: float = 0.45  # which lie this far apart,
+    bump_width: float = 0.4  # and are this wide.
+    nearby: float = 0.3  # The offset within which a floor counts as near.
+
+    # Doubt: variances that no number of auctions removes
+    far_doubt: float = 0.02  # For each fourth power of a floor's offset.
+    off_grid_doubt: float = 100  # For each square of its offset beyond the curves' ends.
+    least_slack: float = 2e-6  # Of one probe, at least.
+    slack_of_doubt: float = 5  # A probe's own part of the doubt, for each squared gap of the two,
+    widest_gap: float = 0.1  # up to this squared gap.
+    day_of_doubt: float = 2.5  # The part that a round's two probes share.
+    odds_of_share: float = 4  # Log odds vary this many times as much as a share does.
+    odds_slack: float = 10  # And a probe's slack is this many times as great in log odds.
+
+    # Sell-through
+    demand_prior: Shape = ((0.0, 10.0), (-1.0, 0.9), 0.33)  # The slope is scaled by a guess,
+    steepest_guess: float = 1.8  # which is at most this.
+    slope_leeway: float = 0.4  # The prior narrows to this times the steepest possible slope,
+    least_leeway: float = 0.05  # plus this.
+    fill_of_sold: float = 1.5  # Auctions with a bidder are guessed from this times those sold,
+    sales_to_trust_fill: float = 5  # once there are more sales than this.
+    lost_at_least: float = 0.7  # The weight of bunched winners among the sales to be lost,
+    lost_if_all_bunch: float = 0.6  # and what is added when nearly every winner bunches,
+    lost_power: int = 4  # by this power of their share.
+
+    # Prices paid
+    there_anyway: float = 0.8  # The share of the next band's bids that the floor's would have had.
+    bunching_prior: Shape = ((0.2, 1.0), (0.2, 0.4), 0.12)  # For winners at or near the floor,
+    bunching_variance: float = 0.2  # where one sale has this variance.
+    capped_prior: Shape = ((0, 1), (0, 0.2), 0.1)  # For prices at the cap,
+    capped_variance: float = 0.1  # where one sale has this variance.
+    rest_prior: Shape = ((0.03, 0.1), (0.0, 0.03), 0.05)  # For what the other bids do,
+    rest_held_by_exact: float = 0.9  # narrowed by this share if winners sit exactly on the floor.
+    rest_constant: float = 10.0  # The deviation of its constant of integration.
+    rest_day: float = 0.1  # Its least variance between rounds, in units of a share's.
+    sales_to_trust_variance: float = 5  # A price's variance is shrunk by this many sales.
+    most_reweighting: float = 3  # The greatest ratio of sell-through that weighs a probe.
+
+
+C = Constants()
+
+
+_NEWTON_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent normal coefficients. Each array is (terms,) or (lanes, terms)."""
+
+    mean: Floats
+    deviation: Floats
+
+
+def predict(basis: Floats, coefficients: Floats) -> Floats:
+    lanes, terms = coefficients.shape
+    return (basis.reshape(lanes, -1, terms) @ coefficients[..., None]).reshape(basis.shape[:-1])
+
+
+def fit_linear(
+    basis: Floats, observed: Floats, weight: Floats, prior: Prior, shared: Floats | None = None
+) -> Floats:
+    """The posterior mean. `weight` is one over each observation's own variance.
+
+    `shared` is (lanes, slots): the variance of an error that both probes of a slot have in common.
+    """
+    lanes, terms = len(basis), basis.shape[-1]
+    rows = np.concatenate([basis, observed[..., None]], axis=-1)
+    weighted = rows * weight[..., None]
+    moments = weighted.reshape(lanes, -1, terms + 1).mT @ rows.reshape(lanes, -1, terms + 1)
+    if shared is not None:
+        both = weighted[:, :, 0] + weighted[:, :, 1]
+        discount = shared / (1 + shared * (weight[..., 0] + weight[..., 1]))
+        moments -= (both * discount[..., None]).mT @ both
+    precision = prior.deviation**-2.0
+    target = moments[:, :terms, terms] + precision * prior.mean
+    normal = moments[:, :terms, :terms] + precision[..., None] * np.eye(terms)
+    return np.linalg.solve(normal, target[..., None])[..., 0]
+
+
+def fit_sell_through(
+    basis: Floats,
+    history: History,
+    prior: Prior,
+    slack: Floats | float = 0.0,
+    shared: Floats | None = None,
+) -> Floats:
+    """A logistic regression of sales, by Newton's method from the observed log odds.
+
+    `slack` is a variance added to each observation's log odds.
+    """
+    auctions, sold = history.auctions, history.mean(Field.SOLD)
+    chance = (history.sums[Field.SOLD] + 0.5) / (auctions + 1)
+    logit = np.log(chance / (1 - chance))
+    for _ in range(_NEWTON_STEPS):
+        variance = chance * (1 - chance)
+        weight = auctions * variance
+        # A far step from a chance near 0 or 1 would overshoot.
+        working = logit + np.minimum(np.maximum((sold - chance) / variance, -4), 4)
+        coefficients = fit_linear(basis, working, weight / (1 + weight * slack), prior, shared)
+        logit = predict(basis, coefficients)
+        chance = logistic(logit)
+    return coefficients
+
+
+CALM = 0.008
+"""The least volatility, and a new lane's."""
+
+_SURPRISED, _SHIFTED = 1.8, 2.7
+"""Standard deviations of a breach that raise the volatility, and that age the past."""
+
+_SAME_FLOOR = 1e-4
+
+
+def market_shift(
+    history: History, sample: Sample, unit: Floats, volatility: Floats
+) -> tuple[Floats, Floats]:
+    """The half-lives by which each lane's past should age, and its next volatility."""
+    then, then_variance = _log_odds(history.sums[Field.SOLD], history.auctions)
+    now, now_variance = _log_odds(sample.sell_through * sample.auctions, sample.auctions)
+    # Each probe of this round, on the first axis, against each probe of each slot.
+    latest = np.s_[..., None, None]
+    raised = np.log(sample.floors.T / unit)[latest] - history.mean(Field.LOG_FLOOR)
+    gained = now.T[latest] - then
+    breach = np.where(np.abs(raised) < _SAME_FLOOR, np.abs(gained), gained * np.sign(raised))
+    swings = 2 * volatility[latest] + 10 * history.staleness
+    surprise = (breach / np.sqrt(now_variance.T[latest] + then_variance + swings)).max(
+        axis=(0, 2, 3)
+    )
+    factor = np.where(surprise > _SURPRISED, 3.0, 0.9 ** sample.auctions.any(axis=1))
+    return np.clip(2.5 * (surprise - _SHIFTED), 0, 16), np.clip(volatility * factor, CALM, 1.0)
+
+
+def _log_odds(sold: Floats, auctions: Floats) -> tuple[Floats, Floats]:
+    """With its variance, which is vast where there are no auctions."""
+    sold, unsold = sold + 0.5, np.maximum(auctions - sold, 0) + 0.5
+    return np.log(sold / unsold), 1 / sold + 1 / unsold + 1 / (auctions + 1e-9)
+
 
 OFFSETS: Floats = np.arange(-C.points_aside, C.points_aside + 1, dtype=np.float64) * C.spacing
 _HERE = C.points_aside

@@ -1,5 +1,6 @@
 """One round of learning, for any of the algorithms: serve two probes, look, and move."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -7,19 +8,17 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats
 from reservekit.core.errors import require
-from reservekit.market.experiment import HIGH, LOW, SLOTS, Field, Lanes
+from reservekit.core.warnings import Code, Notice
+from reservekit.market.arm_labels import HIGH, LOW
 from reservekit.market.limits import Limits, Window
-from reservekit.solvers.first_price.learners import (
-    auto,
-    demand,
-    drift,
-    gradients,
-    quantiles,
-    schedules,
+from reservekit.solvers.first_price.learners import auto, paper
+from reservekit.solvers.first_price.learners.state import (
+    SLOTS,
+    Field,
+    History,
+    Sample,
+    SegmentStates,
 )
-from reservekit.solvers.first_price.learners.auto_constants import CONSTANTS
-from reservekit.solvers.first_price.learners.history import History
-from reservekit.solvers.first_price.learners.sample import Sample
 from reservekit.solvers.first_price.options import LearnerOptions
 
 LEAST_PRICE = 1e-100
@@ -55,19 +54,19 @@ class Learner:
             "Widen --min-reserve and --max-reserve, or use a finer --tick or --ladder.",
         )
 
-    def start(self, reserve: Floats, unit: Floats) -> Lanes:
+    def start(self, reserve: Floats, unit: Floats) -> SegmentStates:
         lanes = len(reserve)
         remembers = self.is_auto or self.options.models_demand
         trains = self.options.models_demand and self.options.demand_model.endswith("network")
         position = np.clip(reserve, self.window.low, self.window.high)
-        width = schedules.probe_width(self.options, position, unit)
-        return Lanes(
+        width = paper.probe_width(self.options, position, unit)
+        return SegmentStates(
             unit=unit,
             position=position,
             reserve=self.allowed(reserve),
-            width=np.full(lanes, CONSTANTS.widest) if self.is_auto else width,
-            volatility=np.full(lanes, drift.CALM),
-            network=demand.new_network(lanes) if trains else np.zeros((lanes, 0)),
+            width=np.full(lanes, auto.C.widest) if self.is_auto else width,
+            volatility=np.full(lanes, auto.CALM),
+            network=paper.new_network(lanes) if trains else np.zeros((lanes, 0)),
             history=np.zeros((len(Field), lanes, SLOTS if remembers else 0, 2)),
         )
 
@@ -79,17 +78,15 @@ class Learner:
         down, up = self.limits.round_down(prices), self.limits.round_up(prices)
         return np.where(prices - down <= up - prices, down, up)
 
-    def within_limits(self, lanes: Lanes) -> Lanes:
+    def within_limits(self, lanes: SegmentStates) -> SegmentStates:
         """For lanes that were saved under other limits."""
         position = np.clip(lanes.position, self.window.low, self.window.high)
         width = (
-            lanes.width
-            if self.is_auto
-            else schedules.probe_width(self.options, position, lanes.unit)
+            lanes.width if self.is_auto else paper.probe_width(self.options, position, lanes.unit)
         )
         return replace(lanes, position=position, reserve=self.allowed(lanes.reserve), width=width)
 
-    def probes(self, lanes: Lanes) -> Floats:
+    def probes(self, lanes: SegmentStates) -> Floats:
         """(lanes, 2): the floors to serve next. They differ if the limits allow two prices."""
         position = lanes.position
         wanted = position[:, None] * (1 + lanes.width[:, None] * np.array([-1.0, 1.0]))
@@ -105,13 +102,13 @@ class Learner:
 
     def step(
         self,
-        lanes: Lanes,
+        lanes: SegmentStates,
         sample: Sample,
         moves: Flags | bool = True,
         value: Floats | None = None,
         number: int = 1,
         rounds: int | None = None,
-    ) -> Lanes:
+    ) -> SegmentStates:
         """Record a round, and move the lanes that may. `value` is each lane's own seller value.
 
         The schedule reads the round's `number`, and how many `rounds` there will be.
@@ -121,11 +118,13 @@ class Learner:
         if lanes.history.size:
             ageing = np.full(len(lanes.unit), 1 / self.options.half_life)
             if self.is_auto:
-                shift, volatility = drift.shift(history, sample, lanes.unit, lanes.volatility)
+                shift, volatility = auto.market_shift(history, sample, lanes.unit, lanes.volatility)
                 ageing, lanes = ageing + shift, replace(lanes, volatility=volatility)
             history = history.after(sample, lanes.unit, ageing, prices=self.is_auto)
             network = (
-                demand.trained(lanes.network, history) if lanes.network.size else lanes.network
+                paper.trained_network(lanes.network, history)
+                if lanes.network.size
+                else lanes.network
             )
             lanes = replace(lanes, history=history.sums, network=network)
         if self.is_auto:
@@ -142,14 +141,19 @@ class Learner:
             position = lanes.position * np.exp(move)
             width = auto.probe_width(history, centre + move)
             return self.moved(lanes, position, width, moves, unsold)
-        pace = schedules.step_size(self.options, number, rounds) * lanes.unit
+        pace = paper.step_size(self.options, number, rounds) * lanes.unit
         slope = self._slope(sample, self._sell_through(before, lanes, sample), unsold)
         lanes = self.moved(lanes, lanes.position + pace * slope, lanes.width, moves, unsold)
-        return replace(lanes, width=schedules.probe_width(self.options, lanes.position, lanes.unit))
+        return replace(lanes, width=paper.probe_width(self.options, lanes.position, lanes.unit))
 
     def moved(
-        self, lanes: Lanes, position: Floats, width: Floats, moves: Flags | bool, value: Floats
-    ) -> Lanes:
+        self,
+        lanes: SegmentStates,
+        position: Floats,
+        width: Floats,
+        moves: Flags | bool,
+        value: Floats,
+    ) -> SegmentStates:
         """With the lanes that may as near to these positions as one step and the limits allow."""
         low, high, window = self._reach(lanes, value)
         position = np.minimum(np.maximum(position, low), high)
@@ -164,13 +168,13 @@ class Learner:
             width=np.where(moves, width, lanes.width),
         )
 
-    def placed(self, lanes: Lanes, prices: Floats) -> Lanes:
+    def placed(self, lanes: SegmentStates, prices: Floats) -> SegmentStates:
         """At these prices, however far off they are, and with probes that lie close."""
         prices = self._quotable(prices)
-        width = np.minimum(lanes.width, CONSTANTS.widest)
+        width = np.minimum(lanes.width, auto.C.widest)
         return replace(lanes, position=prices, reserve=prices, width=width)
 
-    def change_needed(self, lanes: Lanes) -> Floats:
+    def change_needed(self, lanes: SegmentStates) -> Floats:
         """The `max_change` that would free each lane that it holds fast, and 0 for the others.
 
         A lane is held when its position has come halfway to a price that is out of reach.
@@ -184,7 +188,7 @@ class Learner:
         held = halfway & ((wanted < window.low) | (wanted > window.high))
         return np.where(held, np.abs(wanted / reserve - 1), 0.0)
 
-    def _sell_through(self, before: Lanes, after: Lanes, sample: Sample) -> Floats:
+    def _sell_through(self, before: SegmentStates, after: SegmentStates, sample: Sample) -> Floats:
         """At each probe, as observed or as modelled.
 
         The paper's experiments fit the model `after` the round (section 5.2), and its theory
@@ -196,9 +200,9 @@ class Learner:
         lanes = before if is_past else after
         history, prices = History(lanes.history), sample.floors / lanes.unit[:, None]
         if lanes.network.size:
-            modelled = demand.network_demand(lanes.network, prices)
+            modelled = paper.network_demand(lanes.network, prices)
         else:
-            modelled = demand.logistic_demand(history, prices)
+            modelled = paper.logistic_demand(history, prices)
         if not is_past:
             return modelled
         has_past = history.auctions.sum(axis=1).min(axis=1, keepdims=True) > 0
@@ -207,18 +211,18 @@ class Learner:
     def _slope(self, sample: Sample, sold: Floats, value: Floats) -> Floats:
         """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
         floors = sample.floors
-        kept = -value * gradients.slope(floors, sold) if value.any() else 0.0
+        kept = -value * paper.slope(floors, sold) if value.any() else 0.0
         if self.options.algorithm == "naive":
-            return gradients.naive_slope(sample) + kept
+            return paper.naive_slope(sample) + kept
         if self.options.algorithm.endswith("bid-truncation"):
-            bidding = gradients.bid_truncated_slope(sample)
+            bidding = paper.bid_truncated_slope(sample)
         elif self.options.choose_quantile:
-            bidding = gradients.quantile_truncated_slope(sample, quantiles.chosen(sample))
+            bidding = paper.quantile_truncated_slope(sample, paper.best_quantile(sample))
         else:
-            bidding = gradients.quantile_truncated_slope(sample, self.options.quantile)
-        return bidding + gradients.demand_slope(floors, sold) + kept
+            bidding = paper.quantile_truncated_slope(sample, self.options.quantile)
+        return bidding + paper.demand_slope(floors, sold) + kept
 
-    def _reach(self, lanes: Lanes, value: Floats) -> tuple[Floats, Floats, Window]:
+    def _reach(self, lanes: SegmentStates, value: Floats) -> tuple[Floats, Floats, Window]:
         """The least and greatest next position, and the window for the next reserve.
 
         No step more than doubles or halves a position, so that one freak bid cannot throw it.
@@ -238,7 +242,7 @@ class Learner:
         low, high = (np.minimum(np.maximum(end, least), most) for end in (low, high))
         return low, high, window
 
-    def _next_window(self, lanes: Lanes) -> Window:
+    def _next_window(self, lanes: SegmentStates) -> Window:
         if self.limits.max_change is None:
             return self.window
         return self._window(np.zeros(len(lanes.reserve)), lanes.reserve)
@@ -263,3 +267,16 @@ class Learner:
             # The nudge decides halves alike at every scale.
             prices = np.floor(prices * up / down + (0.5 + 1e-7)) * down / up
         return self.allowed(prices)
+
+
+def held_notice(needed: Floats, what: str) -> Notice | None:
+    """`held-by-max-change`, from `Learner.change_needed` for some segments or trials."""
+    if not needed.any():
+        return None
+    enough = math.ceil(needed.max() * 1000 - 1e-9) / 1000
+    return Notice(
+        Code.HELD_BY_MAX_CHANGE,
+        f"In {np.count_nonzero(needed):,} of {len(needed):,} {what} the reserve would move, but "
+        "the next tick or rung is further off than --max-change allows, so it stays put. "
+        f"--max-change {enough:.12g} would allow that step, as may a finer --tick or --ladder.",
+    )

@@ -1,2 +1,1 @@
-"""A learner and simulated bidders enter.
-Each trial's reserves leave, with what they truly earn."""
+"""Simulated bidders and synthetic publishers, on which a learner's true revenue is known."""

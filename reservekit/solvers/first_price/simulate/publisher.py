@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, between_columns
-from reservekit.market.track_record import WEEK
+from reservekit.solvers.first_price.learners.state import WEEK
 
 Span = tuple[float, float]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from reservekit.core.arrays import Floats
-from reservekit.solvers.first_price.learners import quantiles
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.learners.paper import best_quantile
+from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import Schedule
 from reservekit.solvers.first_price.simulate.bidders import Bidders
 
@@ -81,7 +81,7 @@ def simulate(
             ]
             sample = Sample.of_draws(floors, np.concatenate(paid))
             if chooses:
-                cuts[:, number, trials] = quantiles.chosen(sample).reshape(-1, count)
+                cuts[:, number, trials] = best_quantile(sample).reshape(-1, count)
             lanes = learner.step(lanes, sample, number=number + 1, rounds=schedule.rounds)
             reserve[:, number + 1, trials] = lanes.reserve.reshape(-1, count)
         needed[:, trials] = learner.change_needed(lanes).reshape(-1, count)

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from reservekit.solvers.first_price.learners import gradients
-from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.learners import paper
+from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
-from reservekit.solvers.first_price.simulate.base_bids import UniformBids
-from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
 
 REPEATS, COUNT, EPSILON = 3000, 100, 0.01
 FLOORS = np.array([0.25, 0.35])
@@ -36,7 +35,7 @@ def noise(estimates):
 @pytest.mark.parametrize("response", RESPONSES)
 def test_naive_slope_meets_theorem_3_2(response):
     bidders = market(response)
-    estimates = gradients.naive_slope(sampled(bidders))
+    estimates = paper.naive_slope(sampled(bidders))
     assert abs(estimates.mean() - np.diff(bidders.revenue(FLOORS))[0] / DELTA) < noise(estimates)
     assert estimates.var() <= 1 / (2 * DELTA**2 * COUNT)
 
@@ -44,31 +43,31 @@ def test_naive_slope_meets_theorem_3_2(response):
 @pytest.mark.parametrize("response", RESPONSES)
 def test_revenue_is_the_bidding_part_and_the_demand_part(response):
     sample = sampled(market(response))
-    parts = sample.mean(gradients.excess(sample)) + sample.floors * sample.sell_through
+    parts = sample.mean(paper.excess(sample)) + sample.floors * sample.sell_through
     np.testing.assert_allclose(parts, sample.paid.reshape(REPEATS, 2, COUNT).mean(axis=-1))
-    whole = gradients.quantile_truncated_slope(sample, 1.0)
-    whole += gradients.demand_slope(sample.floors, sample.sell_through)
-    np.testing.assert_allclose(whole, gradients.naive_slope(sample), atol=1e-9)
+    whole = paper.quantile_truncated_slope(sample, 1.0)
+    whole += paper.demand_slope(sample.floors, sample.sell_through)
+    np.testing.assert_allclose(whole, paper.naive_slope(sample), atol=1e-9)
 
 
 @pytest.mark.parametrize(("response", "epsilon"), [("perfect", 0), ("epsilon", EPSILON)])
 def test_bid_truncation_meets_theorem_4_2(response, epsilon):
     bidders = market(response)
-    estimates = gradients.bid_truncated_slope(sampled(bidders))
+    estimates = paper.bid_truncated_slope(sampled(bidders))
     assert abs(estimates.mean() - bidding_slope(bidders)) < 2 * epsilon / DELTA + noise(estimates)
     assert estimates.var() <= 1 / (4 * COUNT)
 
 
 def test_bid_truncation_is_biased_when_high_bids_respond():
     bidders = market("equilibrium")
-    estimates = gradients.bid_truncated_slope(sampled(bidders))
+    estimates = paper.bid_truncated_slope(sampled(bidders))
     assert estimates.mean() < bidding_slope(bidders) - 0.1
 
 
 @pytest.mark.parametrize("quantile", [0.5, 0.8, 0.95])
 def test_quantile_truncation_meets_theorem_4_3(quantile):
     bidders = market("equilibrium")
-    estimates = gradients.quantile_truncated_slope(sampled(bidders), quantile)
+    estimates = paper.quantile_truncated_slope(sampled(bidders), quantile)
     value = quantile**0.5
     moved = np.diff((FLOORS**2 + value**2) / (2 * value))[0]
     bias = bidding_slope(bidders) - estimates.mean()

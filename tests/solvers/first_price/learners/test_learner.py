@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 
 from reservekit.market.limits import Limits
-from reservekit.solvers.first_price.learners import demand
-from reservekit.solvers.first_price.learners.history import History
+from reservekit.solvers.first_price.learners import paper
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.sample import Sample
+from reservekit.solvers.first_price.learners.state import History, Sample
 from reservekit.solvers.first_price.options import ALGORITHMS, BidderOptions, LearnerOptions
-from reservekit.solvers.first_price.simulate.base_bids import UniformBids
-from reservekit.solvers.first_price.simulate.bidders import Bidders
+from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
 
 
 def rounds(learner, scales, start=0.5, auctions=100, lanes=8):
@@ -71,7 +69,7 @@ def test_demand_models_learn_the_sell_through(model):
     *_, (floors, lanes) = rounds(learner, [1.0] * 40, auctions=1000)
     assert lanes.history[0].sum(axis=(1, 2)) == pytest.approx(80_000)
     if model == "network":
-        modelled = demand.network_demand(lanes.network, floors)
+        modelled = paper.network_demand(lanes.network, floors)
     else:
-        modelled = demand.logistic_demand(History(lanes.history), floors)
+        modelled = paper.logistic_demand(History(lanes.history), floors)
     np.testing.assert_allclose(modelled, 1 - 0.4 * floors, atol=0.03)

@@ -1,2 +1,0 @@
-"""What the first-price commands share.
-Their options enter, and a learner, its saved settings and its warnings leave."""

@@ -1,0 +1,1 @@
+"""Floors on live traffic: their arms, their measurement, the tuner and the nightly job."""

@@ -1,0 +1,1 @@
+"""Works out which arm each logged auction was in, and what the auction earned."""

@@ -1,0 +1,182 @@
+"""Chooses a nightly job's settings from a sample log: the paths, tick and floors in use."""
+
+import glob
+import math
+import os
+from collections.abc import Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats, run_lengths, run_starts
+from reservekit.core.buckets.urls import is_url
+from reservekit.core.errors import quoted, require
+from reservekit.exporters.prebid.targets import TARGETS
+from reservekit.logs.columns.layout import has_one_off_values
+from reservekit.logs.look import Logs, paths_in_log
+from reservekit.logs.parse.column_names import folded
+from reservekit.logs.reader import Reading
+from reservekit.logs.stores.folders import Child
+from reservekit.logs.stores.search import TABLE_PREFIX, FileSearch, catalog_table, local_files
+from reservekit.market.auctions import ANY, UNNAMED, Auctions
+from reservekit.market.log import AuctionLog
+from reservekit.market.policies.table import ReserveTable
+from reservekit.market.tally import Tally, tally_log
+from reservekit.measure.diagnostics.assumptions import floors_follow_bids
+from reservekit.measure.sampling import sorted_sample
+
+_WRITTEN = ("floors.csv", "floors.json", "arms.csv", "report.json", "monitor.json", "before.csv")
+_TICKS_IN_A_TOP_BID = 25
+_MOST_SERVED_FLOORS = 12
+
+
+def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
+    """Absolute paths or globs at which each night's log will be found, and notes on that."""
+    if isinstance(table := catalog_table(logs, engine), str):
+        return [f"{TABLE_PREFIX}{table}"], []
+    names = [os.fspath(each) for each in paths_in_log(logs) or ()]
+    require(
+        bool(names) and all(_stays(name) for name in names),
+        "init needs the place where the logs will arrive, which a pipe or a frame is not",
+        "Name their folder.",
+    )
+    paths = [
+        from_anywhere(name)
+        if is_url(name) or os.path.lexists(name)
+        else os.path.normpath(Path(glob.escape(str(Path.cwd()))) / name)
+        for name in names
+    ]
+    for path in paths:
+        is_inside = Path(path).is_dir() and folder.resolve().is_relative_to(Path(path).resolve())
+        matches = not os.path.lexists(path) and any(
+            fnmatch(str(folder / n), path) for n in _WRITTEN
+        )
+        require(
+            not (is_inside or matches),
+            f"the job's own files in {folder} would be read as part of the log {path}",
+            "Give --dir a folder of its own.",
+        )
+    if not all(map(_is_one_file, paths)):
+        return paths, []
+    if len(paths) > 1 and not any(map(is_url, paths)) and (pattern := _pattern_of(paths, folder)):
+        return [pattern], [f"The job reads {pattern}, so that it finds later files too."]
+    return paths, [
+        "The job reads only the files that you named, so replace them each night. For a rolling "
+        "window over several nights, set logs in reservekit.toml to their folder."
+    ]
+
+
+def from_anywhere(name: str) -> str:
+    """A link to the latest log must stay a link."""
+    return name if is_url(name) else os.path.abspath(name)  # noqa: PTH100
+
+
+def _is_one_file(name: str) -> bool:
+    if not is_url(name):
+        return Path(name).is_file()
+    return FileSearch().folders_of(name).matches(name) == [Child(name, is_folder=False)]
+
+
+def _stays(name: str) -> bool:
+    return name != "-" and not (
+        Path(name).exists() and not Path(name).is_file() and not Path(name).is_dir()
+    )
+
+
+def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
+    """The glob that a shell may have turned into these files."""
+    first = Path(paths[0])
+    pattern = str(Path(glob.escape(str(first.parent))) / f"*{glob.escape(first.suffix)}")
+    return pattern if first.parent != folder and set(local_files(pattern)) == set(paths) else None
+
+
+def tick_for(log: AuctionLog) -> float:
+    """A power of ten that is fine beside a typical top bid, and no finer than the bids are."""
+    tops = sorted_sample(log, lambda batch: batch.top)
+    require(bool((tops := tops[tops > 0]).size), "no auction has a bid", "Check --bid-col.")
+    power = math.floor(math.log10(float(np.median(tops)) / _TICKS_IN_A_TOP_BID))
+    is_in_cents = power < -2 and np.allclose(tops * 100, np.rint(tops * 100), rtol=0, atol=1e-4)
+    # Cents are the usual step, unless prices run to thousands.
+    return float(f"1e{-2 if is_in_cents or -2 <= power < 1 else max(power, -12)}")
+
+
+def has_own_floors(reading: Reading, is_marked: bool) -> bool:
+    """Whether each auction of a second-price log brings its own floor, which the job must keep.
+
+    Such floors, like sellers' opening bids, vary within a segment with its bids, or take more
+    values than an experiment would serve. `is_marked` says that the table in use declares them.
+    """
+    if reading.log.first_price or not reading.plan.has_floors:
+        return False
+    if is_marked or reading.plan.has_arms:
+        return is_marked
+    return _takes_many_values(reading.log) or floors_follow_bids(reading.log)
+
+
+def _takes_many_values(log: AuctionLog) -> bool:
+    """Whether most auctions with a bid are in a segment that had many floors on their day."""
+    calendar = log.calendar if log.has_times else None
+
+    def by_day(batch: Auctions) -> Tally:
+        group, has_bid = batch.segment.astype(np.int64), (batch.top > 0).astype(np.float64)
+        group = group * len(calendar) + calendar.day(batch) if calendar else group
+        return Tally.of(group, batch.floor, has_bid, has_bid)
+
+    tally = tally_log(log, by_day)
+    starts = run_starts(tally.group)
+    is_many = run_lengths(starts, len(tally.group)) > _MOST_SERVED_FLOORS
+    return bool(2 * np.add.reduceat(tally.tops, starts)[is_many].sum() > tally.tops.sum())
+
+
+def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
+    """Each segment's median logged floor. An auction with no bid often has none, and has no say.
+
+    Floors that the job's table does not replace are no part of it.
+    """
+    log, count = reading.log, reading.log.names.segment_count
+    floors = np.zeros(count + 1)
+    if reading.plan.has_floors and are_replaced:
+        tally = tally_log(log, _floors_by_segment)
+        floors[:-1], floors[-1] = (
+            _medians(tally, count),
+            _medians(tally.regrouped(tally.group * 0), 1)[0],
+        )
+    own = np.arange(count if log.names.by else 0)
+    rows = np.append(own[log.names.may_have_row(own) & (floors[own] != floors[-1])], UNNAMED)
+    frame = pl.DataFrame([*log.names.keys(rows), pl.Series("reserve", floors[rows])])
+    return ReserveTable(frame, "single").sorted()
+
+
+def _floors_by_segment(batch: Auctions) -> Tally:
+    has_bid = (batch.top > 0).astype(np.float64)
+    return Tally.of(batch.segment, batch.floor, has_bid, has_bid)
+
+
+def _medians(tally: Tally, count: int) -> Floats:
+    medians, below = np.zeros(count), np.cumsum(tally.tops)
+    starts = run_starts(tally.group)
+    halves = below[starts] - tally.tops[starts] + np.add.reduceat(tally.tops, starts) / 2
+    medians[tally.group[starts]] = tally.price[np.maximum(np.searchsorted(below, halves), starts)]
+    return medians
+
+
+def why_no_rule_matches(reading: Reading, mapped: Sequence[str], target: str) -> str | None:
+    """The cause, if one key would leave the export no rule of use. `mapped` is its `--field`."""
+    host, plan = TARGETS[target], reading.plan
+    fields = {folded(field): field for field in host.fields}
+    fields |= {folded(pair.rpartition("=")[0]): pair.rpartition("=")[2] for pair in mapped}
+    for keys, column in zip(reading.log.names.segments, plan.layout.by, strict=False):
+        field, name = fields.get(folded(keys.name), keys.name), quoted(keys.name)
+        if not any(key not in ("", ANY) and host.can_send(field, key) for key in keys.unique()):
+            return (
+                f"no auction has one value of {name} that {host.name} could look up, so every rule "
+                "would be dropped"
+            )
+        if has_one_off_values(plan.files[0].source, plan.layout, column):
+            return (
+                f"the values of {name}, such as {quoted(keys.max())}, are made up for each page "
+                "view, so no rule for them would ever match again"
+            )
+    return None

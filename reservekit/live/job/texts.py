@@ -1,0 +1,134 @@
+"""The text of a nightly job: its config, Makefile and cron line, and `init`'s advice to the user.
+
+A user's text goes only into the config, as TOML strings. The Makefile holds one path, that of the
+program, so no user's text can be taken for make's or the shell's own syntax.
+"""
+
+import json
+import shlex
+import shutil
+import sys
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from reservekit.core.errors import quoted, require
+from reservekit.logs.reader import Reading
+from reservekit.market.policies.policy import OnTop
+
+
+def job_files(values: Mapping[str, object]) -> dict[str, str]:
+    """By the name of each file."""
+    environment = Environment(
+        undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
+    )
+    environment.filters |= {"toml": _toml, "make": _for_make}
+    return {
+        name: environment.from_string(
+            files(__package__).joinpath(f"{name}.jinja").read_text("utf-8")
+        ).render(python=sys.executable, **values)
+        for name in ("reservekit.toml", "Makefile")
+    }
+
+
+def cron_line(folder: Path) -> str:
+    """cron has next to no PATH, and takes an unescaped % for the end of the command."""
+    words = [shutil.which("make") or "make", "-s", "-C", str(folder), "nightly"]
+    quoted = ("\\%".join(map(shlex.quote, word.split("%"))) for word in words)
+    return " ".join(["15 3 * * *", *quoted])
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, str):
+        is_text = value.isprintable() or not any("\ud800" <= c <= "\udfff" for c in value)
+        require(is_text, f"{value!a} is not valid UTF-8, which a config must be", "Rename it.")
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return json.dumps(value)
+
+
+def _for_make(path: str) -> str:
+    return shlex.quote(path).replace("$", "$$").replace("#", "\\#")
+
+
+CREDENTIALS = (
+    "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "
+    "keys in the store's own file, such as ~/.aws/credentials, and set AWS_ENDPOINT_URL in the "
+    "crontab if you use it."
+)
+SPARK_TOKEN = (
+    "--spark-master may hold a secret, so it is not in the config. Give it to the job as "
+    "RESERVEKIT_SPARK_MASTER."
+)
+
+
+def file_to_serve(reading: Reading) -> str:
+    if not reading.log.first_price:
+        return "arms.csv"
+    return "floors.json" if is_prebid(reading) else "floors.csv"
+
+
+def files_to_publish(reading: Reading, exports: bool) -> list[str]:
+    """A Prebid page's bucket is public, so it gets the floors file and not the table's counts."""
+    if not reading.log.first_price:
+        return ["arms.csv", "floors.csv"]
+    return ["floors.json"] * exports + ["floors.csv"] * (not is_prebid(reading))
+
+
+def to_log(reading: Reading, own_floors: OnTop | None) -> list[str]:
+    preset = reading.plan.layout.preset
+    if preset and preset.name == "prebid":
+        return ["Prebid's auctionEnd events, whole. They name each sale's arm, floor and time."]
+    arm = "floors, low or control"
+    if reading.log.first_price:
+        arm = "low, high or control, with its round, as in low-7"
+    return [
+        "Every auction, with an empty bid where there was none.",
+        f"arm: the arm that it got, which is {arm}.",
+        f"{own_floors.column if own_floors else 'floor'}: the floor that it was served.",
+        "time: when it ran.",
+    ]
+
+
+def notes_on(
+    reading: Reading,
+    floors_from_log: bool,
+    export: Mapping[str, object] | None,
+    own_floors: OnTop | None,
+) -> list[str]:
+    rule, by, notes = reading.rule, reading.log.names.by, []
+    reason = rule.reason if rule.stated else "the floors in use are for that kind"
+    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}.")
+    notes.append(
+        f"Floors are by {', '.join(by)}."
+        if by
+        else "There is one floor for everything. For segments, pass --by."
+    )
+    if reading.log.first_price and reading.choice.has_a_table:
+        notes.append(
+            "The tuner learns from each file that it has not met, so a compaction of this table "
+            "would make it count auctions twice. Give the job a table that is only appended to."
+        )
+    if own_floors:
+        notes.append(
+            f"Each auction has its own floor in {quoted(own_floors.column)}, and the reserves "
+            "go on top of it. In every arm, serve the greater of the two."
+        )
+    if floors_from_log:
+        notes.append("before.csv has the floors in use, as the log shows them. Check it.")
+    if export and not is_prebid(reading):
+        notes.append("The job also writes its arms as floors.json, for Prebid.")
+    if export and export["target"] == "go":
+        notes.append("The export is for Prebid Server in Go. The config has its target and limits.")
+    if export and export["custom"]:
+        notes.append(
+            "Prebid has no field for some keys. The config lists those that the page must define."
+        )
+    return notes
+
+
+def is_prebid(reading: Reading) -> bool:
+    return (reading.summary["preset"] or "").startswith("prebid")

@@ -1,0 +1,173 @@
+"""Builds the table that `monitor` returns, and the `live` section of its report."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Literal, cast
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Flags, Floats, round_sig, round_total
+from reservekit.core.reports.live import (
+    AUCTIONS_IN_A_PRICE,
+    LiveArm,
+    LivePeriod,
+    LiveResult,
+    LiveRow,
+    RunningTotal,
+    Versus,
+)
+from reservekit.core.reports.shared import Lift
+from reservekit.live.arms.sides import IN_CONTROL, Sides
+from reservekit.live.measurement.history import DayRecord, lift_in, running_interval, summed
+from reservekit.live.measurement.lifts import Earnings, Lifts
+from reservekit.live.measurement.sums import Side, Sum
+from reservekit.market.auctions import UNNAMED, Names
+from reservekit.market.calendar import is_moment, time_text
+
+OWN_COLUMNS = (
+    *("auctions", "control_auctions", "lift", "lift_low", "lift_high", "gain", "losing"),
+    *("revenue_per_auction", "control_revenue_per_auction", "sell_through", "control_sell_through"),
+    "lift_ci95",
+)
+
+
+def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
+    """The whole log under `*`, and then the segments, the greatest loss first."""
+    counts = earnings.cells.counts.sum(axis=1)
+    whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]))
+    table = names.frame(np.array([UNNAMED]), **whole)
+    if not names.by:
+        return table
+    own = _rows(earnings.by_segment, counts, earnings.losing_segments)
+    rows = names.frame(np.arange(names.segment_count), **own).filter(pl.Series(counts.any(axis=0)))
+    rows = rows.sort([rows["gain"], *rows.get_columns()[: len(names.by)]], nulls_last=True)
+    return pl.concat([table, rows])
+
+
+def _rows(own: Lifts, counts: Floats, losing: Flags) -> dict[str, object]:
+    is_known = own.totals[Sum.WEIGHT, Side.FLOORS] > 0
+    figures = {
+        "lift": own.lift,
+        "lift_low": own.bounds[0],
+        "lift_high": own.bounds[1],
+        "gain": np.where(is_known, own.gain, np.nan),
+        "revenue_per_auction": own.mean(Sum.REVENUE, Side.FLOORS),
+        "control_revenue_per_auction": own.mean(Sum.REVENUE, Side.CONTROL),
+        "sell_through": own.mean(Sum.SOLD, Side.FLOORS),
+        "control_sell_through": own.mean(Sum.SOLD, Side.CONTROL),
+    }
+    return {
+        "auctions": counts[Side.FLOORS].astype(np.int64),
+        "control_auctions": counts[Side.CONTROL].astype(np.int64),
+        **{name: round_sig(values, 10) for name, values in figures.items()},
+        "losing": losing,
+    }
+
+
+def live_section(
+    earnings: Earnings,
+    sides: Sides,
+    table: pl.DataFrame,
+    periods: Sequence[DayRecord],
+    prices: Literal["cpm", "each"],
+    no_floors: int,
+) -> LiveResult:
+    """All but its first three keys, which follow from these figures and the warnings."""
+    whole, *segments = _records(table)
+    gain, per = whole["gain"], AUCTIONS_IN_A_PRICE[prices]
+    return {
+        "summary": "",
+        "verdict": "unmeasured",
+        "steady_days": None,
+        "lift": whole["lift"],
+        "lift_ci95": whole["lift_ci95"],
+        "gain": gain,
+        "money": None if gain is None else round_total(gain / per),
+        "prices": prices,
+        "control": sides.arms[IN_CONTROL],
+        "auctions": whole["auctions"],
+        "control_auctions": whole["control_auctions"],
+        "left_out": int(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
+        "no_floors": no_floors,
+        "no_floors_share": round_total(no_floors / earnings.cells.sums[Sum.AUCTIONS].sum()),
+        "stratified": earnings.stratified,
+        "revenue_per_auction": whole["revenue_per_auction"],
+        "sell_through": whole["sell_through"],
+        "arms": _arms(earnings, sides),
+        "segments": segments,
+        "periods": _periods(periods),
+        "cumulative": _running_total(periods, per),
+    }
+
+
+def _records(table: pl.DataFrame) -> list[LiveRow]:
+    rows = table.to_dicts()
+    for row in rows:
+        low, high = row.pop("lift_low"), row.pop("lift_high")
+        row["lift_ci95"] = None if low is None or high is None else (low, high)
+        for name in ("revenue_per_auction", "sell_through"):
+            row[name] = {"control": row.pop(f"control_{name}"), "floors": row[name]}
+    return cast(list[LiveRow], rows)
+
+
+def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
+    """A whole arm cannot be held against a control whose share varies, and then has no lift."""
+    count, weight, revenue, sold, floor, _ = earnings.cells.by_arm.sum(axis=2).tolist()
+    none: Lift = {"lift": None, "lift_ci95": None}
+
+    def arm(at: int) -> LiveArm:
+        lift = none if at == IN_CONTROL or earnings.stratified else earnings.by_arm.section(at)
+        return {
+            "arm": sides.arms[at],
+            "auctions": int(count[at]),
+            "share": round_total(count[at] / sum(count)),
+            "revenue_per_auction": _ratio(revenue[at], weight[at]),
+            "sell_through": _ratio(sold[at], weight[at]),
+            "mean_floor": _ratio(floor[at], weight[at]),
+            **lift,
+        }
+
+    return [arm(at) for at in np.flatnonzero(count).tolist()]
+
+
+def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
+    running = itertools.accumulate(each.gain for each in periods)
+    return [
+        {
+            "day": None
+            if each.day is None
+            else time_text(each.day)[: 10 if is_moment(each.day) else None],
+            "auctions": each.auctions,
+            "control_auctions": each.control_auctions,
+            **lift_in(each),
+            "gain": round_total(each.gain) if each.weight > 0 else None,
+            "running_gain": round_total(total),
+            "mean_floor": _ratio(each.floor, each.weight),
+            "sell_through": Versus(
+                control=_ratio(each.control_sold, each.weight),
+                floors=_ratio(each.sold, each.weight),
+            ),
+        }
+        for each, total in zip(periods, running, strict=True)
+    ]
+
+
+def _running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:
+    if not (measured := [each for each in periods if each.weight > 0]):
+        return None
+    total, interval = summed(measured), running_interval(measured)
+    money = total.baseline / per
+    return {
+        "lift": lift_in(total)["lift"],
+        "lift_ci95": interval,
+        "gain": round_total(total.gain),
+        "money": round_total(total.gain / per),
+        "money_ci95": interval
+        and (round_total(interval[0] * money), round_total(interval[1] * money)),
+        "periods": len(measured),
+    }
+
+
+def _ratio(top: float, bottom: float) -> float | None:
+    return float(f"{top / bottom:.10g}") if bottom > 0 else None

@@ -1,0 +1,299 @@
+"""Builds the `learning` section of `tune-fpa`'s report, and the command's warnings."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from reservekit.core.arrays import Floats
+from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.core.warnings import Code, Notice
+from reservekit.live.arms.assignment import NAME_THE_ROUND, STRAYS
+from reservekit.live.arms.matching import MatchedLog
+from reservekit.live.arms.prices import Sales
+from reservekit.live.measurement.rounds import cumulative
+from reservekit.live.tuning.round import ScoredLog
+from reservekit.live.tuning.safeguards import Signal, Status, Watch
+from reservekit.live.tuning.state import Experiment
+from reservekit.live.tuning.tuner import Tuner, is_fallback
+from reservekit.market.arm_labels import CONTROL, HIGH, LOW
+from reservekit.solvers.first_price.learners.learner import held_notice
+from reservekit.solvers.first_price.learners.state import WEEK
+
+
+def learning_section(
+    experiment: Experiment, tuner: Tuner, scored: ScoredLog | None, stepped: bool
+) -> Tuning:
+    watch = experiment.watch
+    guesses = [
+        pl.Series("reserve", best_guesses(experiment)),
+        pl.Series("auctions", experiment.auctions),
+        pl.Series("stepped", experiment.stepped),
+    ]
+    nothing = LoggedRound(floors=None, arms=[], against_control=None, logged_rounds=[])
+    return {
+        "algorithm": tuner.learner.options.algorithm,
+        "rounds": experiment.rounds,
+        "stepped": stepped,
+        "status": "braking" if is_braking(experiment) else str(watch.status),
+        "reason": reason(experiment, tuner),
+        "spillover": _spillover(watch),
+        "brake": _braking(experiment),
+        "cumulative": cumulative(experiment.ledger, in_doubt=watch.paused),
+        **(_logged(scored) if scored else nothing),
+        "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
+    }
+
+
+def best_guesses(experiment: Experiment) -> Floats:
+    if experiment.watch.status == Status.HOLDING:
+        return experiment.arms.floors[:, CONTROL]
+    return experiment.lanes.reserve
+
+
+def is_braking(experiment: Experiment) -> bool:
+    return experiment.brake.left(experiment.round) > 0 and not experiment.watch.paused
+
+
+def reason(experiment: Experiment, tuner: Tuner) -> str:
+    """What the tuner is doing, and why."""
+    watch, brake = experiment.watch, experiment.brake
+    if is_braking(experiment):
+        return (
+            f"The probes clearly lost against the control ({brake.lift:+.1%} in the last round "
+            "judged), so the tuner went back to the last good floors. It serves those from round "
+            f"{brake.since} to round {brake.since + brake.rounds - 1}, and then probes again."
+        )
+    if watch.fall is None:
+        doing = "The tuner is probing a floor on each side of its best guess."
+        if not tuner.control_share:
+            return (
+                f"{doing} With no control it cannot measure the gain, or notice a loss or buyers "
+                "who leave. Keep one with --control-share 0.1."
+            )
+        return doing if tuner.watches else f"{doing} It is not watching for buyers who leave."
+    fell = f"The control's own revenue fell {-watch.fall:.1%} as the floors rose"
+    if watch.status == Status.CHECKING:
+        return (
+            f"{fell}, so buyers may be leaving. To find the cause, every arm has the starting "
+            f"floors for {WEEK} rounds from round {watch.since}, with {watch.left} to go."
+        )
+    if watch.status == Status.HOLDING:
+        return (
+            f"{fell}, and it rose {watch.recovery:.1%} back at the starting floors. So the higher "
+            f"floors drove buyers away: under them, all traffic earned {watch.overall:+.1%} "
+            "against the start. The tuner holds the starting floors, until --spillover off."
+        )
+    return (
+        f"{fell}, and it did not recover at the starting floors ({watch.recovery:+.1%}). So the "
+        f"market fell for reasons of its own, and the tuner has been probing again since round "
+        f"{watch.since}."
+    )
+
+
+def watch_frame(watch: Watch) -> pl.DataFrame:
+    """Revenue an auction in the latest logs that were watched, which count from 1."""
+    recent = watch.recent[:, watch.recent[Signal.AUCTIONS] > 0]
+    return pl.DataFrame(
+        {
+            "log": np.arange(watch.seen - recent.shape[1], watch.seen) + 1,
+            "control": np.exp(recent[Signal.CONTROL]),
+            "all": np.exp(recent[Signal.OVERALL]),
+        }
+    )
+
+
+def _braking(experiment: Experiment) -> Braking | None:
+    if not (brake := experiment.brake).since:
+        return None
+    left = brake.left(experiment.round)
+    return {"lift": brake.lift, "since_round": brake.since, "rounds_left": left}
+
+
+def _spillover(watch: Watch) -> Spillover | None:
+    if watch.fall is None or watch.overall is None:
+        return None
+    return {
+        "control_change": watch.fall,
+        "overall_change": watch.overall,
+        "recovery": watch.recovery,
+        "since_round": watch.since,
+        "rounds_left": watch.left,
+    }
+
+
+def _logged(scored: ScoredLog) -> LoggedRound:
+    matched, left_out = scored.matched, scored.matched.left_out
+    shares = matched.main.arms.shares
+    lifts = {
+        each.number: totals.against_control()
+        for each, totals in zip(matched.rounds, scored.totals, strict=True)
+        if each.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
+    }
+    return {
+        "floors": {
+            "matched": int(matched.sizes.sum()),
+            "no_floor": left_out.no_floor,
+            "unmatched": left_out.unmatched,
+            "rounding": matched.placement.rounding,
+        },
+        "arms": [scored.main.section(arm, share) for arm, share in enumerate(shares) if share > 0],
+        "against_control": lifts.get(matched.main.number),
+        "logged_rounds": [
+            {
+                "round": each.number,
+                "auctions": int(each.sizes.sum()),
+                "against_control": lifts.get(each.number),
+            }
+            for each in matched.rounds
+        ],
+    }
+
+
+def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
+    matched, main = scored.matched, scored.matched.main
+    if not matched.has_unsold:
+        yield Notice(
+            Code.NO_UNSOLD,
+            "The log has no unsold auctions. If they were left out, a higher floor seems to lose "
+            "nothing, and the reserves climb until the arms' sizes show it. Log each with an empty "
+            "bid.",
+        )
+    yield from _stray_notices(matched)
+    yield from _round_notices(matched, current)
+    yield from _rounding_notices(main.sales)
+    by_probe = main.counts[main.cell[:, [LOW, HIGH]]]
+    if blurred := int((main.blurred & by_probe.any(axis=1)).sum()):
+        yield Notice(
+            Code.COARSE_FLOORS,
+            f"The log rounds floors {matched.placement.rounding}, which makes the two probes alike "
+            f"in {blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in "
+            "full.",
+        )
+    # The probes have equal shares, so their sizes differ as a fair coin's sides do.
+    low, high = by_probe.sum(axis=0).tolist()
+    if abs(low - high) > max(6 * scored.main.imbalance_deviation, 0.02 * (low + high)):
+        yield Notice(
+            Code.UNEVEN_ARMS,
+            f"The low probe has {low:,} auctions and the high one {high:,}, though their shares "
+            "are equal. That does no harm if arms are drawn at random. If one loses auctions from "
+            "the log, such as its unsold ones, the step is biased.",
+        )
+
+
+def _stray_notices(matched: MatchedLog) -> Iterator[Notice]:
+    left_out, total = matched.left_out, matched.auctions
+    if left_out.unmatched > STRAYS * total:
+        what = "ran under a floor that is no arm's"
+        if matched.placement.labels is not None:
+            what = "name no arm of the latest rounds"
+        yield Notice(
+            Code.UNMATCHED_FLOORS,
+            f"{left_out.unmatched:,} of {total:,} auctions {what}, and were left out: "
+            f"{left_out.example}. Give each run only the auctions since the table last changed.",
+        )
+    main = matched.main
+    if main.sizes[main.astray].sum() > STRAYS * total and not left_out.mixes_rounds:
+        yield Notice(
+            Code.UNMATCHED_FLOORS,
+            f"In {int(main.astray.sum()):,} segments the logged floors are not those of the arms "
+            "that the log names, so nothing was learned from them. Check for a floorMin, for rules "
+            "that the export dropped, and that --by names what the rules match on.",
+        )
+
+
+def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
+    late = [each for each in matched.rounds if each.number != current]
+    if sum(each.sizes.sum() for each in late) > STRAYS * matched.auctions:
+        parts = " and ".join(f"{each.sizes.sum():,} of round {each.number}" for each in late)
+        yield Notice(
+            Code.LATE_LOG,
+            f"The table is at round {current}, and the log's auctions include {parts}. They count "
+            "for the floors that served them. If they are new, the latest table was not deployed.",
+        )
+    if matched.left_out.mixes_rounds:
+        yield Notice(
+            Code.MIXED_ROUNDS,
+            f"By their floors, {matched.left_out.unnamed_rounds:.1%} of the auctions are of other "
+            "rounds than the rest, and the control's cannot be told apart. So this log has no "
+            f"lift, and is left out of the running total. {NAME_THE_ROUND}",
+        )
+
+
+def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
+    least, needed = tuner.min_auctions, tuner.learner.change_needed(experiment.lanes)
+    seen = (experiment.idle == 0) & ~is_fallback(experiment)
+    is_free = not experiment.watch.paused and not is_braking(experiment)
+    if is_free and experiment.watch.since != experiment.round:
+        yield held_notice(needed[experiment.idle == 0], "segments")
+        if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
+            yield Notice(
+                Code.THIN_SEGMENTS,
+                f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} "
+                "auctions at each probe (--min-auctions).",
+            )
+    if left_out:
+        yield Notice(
+            Code.TOO_MANY_SEGMENTS,
+            f"{left_out:,} new segments found no room and keep using the fallback. Raise "
+            "--max-segments, or segment more coarsely.",
+        )
+
+
+def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
+    watch, most = experiment.watch, tuner.learner.limits.max_change
+    if watch.paused:
+        yield Notice(Code.SPILLOVER, reason(experiment, tuner))
+    if braking := is_braking(experiment):
+        yield Notice(Code.LOSING, reason(experiment, tuner))
+    checked = watch.fall is not None and watch.since == experiment.round
+    if most is not None and (checked or (braking and experiment.brake.since == experiment.round)):
+        now, before = (a.floors[:, [LOW, HIGH]] for a in (experiment.arms, experiment.earlier[0]))
+        if (change := np.abs(now.mean(axis=1) / before.mean(axis=1) - 1).max()) > most:
+            what = "The check for buyers who leave" if checked else "The brake"
+            yield Notice(
+                Code.OVER_MAX_CHANGE,
+                f"{what} moves floors in one round, whatever --max-change is. In this one they "
+                f"move by up to {change:.1%}.",
+            )
+
+
+def values_notice(saved: Experiment, has_values: bool) -> Notice | None:
+    if has_values or np.isnan(saved.value).all():
+        return None
+    return Notice(
+        Code.NO_VALUES,
+        "The last log was read with --value-col and this one was not, so unsold auctions now earn "
+        "--seller-value and the floors will move to suit. The state keeps no column names.",
+    )
+
+
+def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
+    """For reserves that this run's limits move further than `--max-change`."""
+    most, before = tuner.learner.limits.max_change, saved.lanes.reserve
+    change = np.abs(tuner.learner.allowed(before) / before - 1)
+    if most is None or not (over := change > most + 1e-9).any():
+        return None
+    return Notice(
+        Code.OVER_MAX_CHANGE,
+        f"The new limits, tick or ladder move {int(over.sum()):,} of {len(saved):,} reserves "
+        f"further than --max-change, by up to {change.max():.1%}.",
+    )
+
+
+def _rounding_notices(sales: Sales) -> Iterator[Notice]:
+    step = np.format_float_positional(sales.step or 0.01, trim="-")
+    remedy = f"Pass --tick {step}, so that no bid is rounded across a floor, or log bids in full."
+    if sales.rounded:
+        yield Notice(
+            Code.ROUNDED_BIDS,
+            f"Bids are logged in steps of {step}, and {sales.rounded:,} that lie less than a step "
+            f"under their floor look like rounded winners, so they count as sales at it. {remedy}",
+        )
+    if sales.doubtful:
+        yield Notice(
+            Code.BIDS_UNDER_FLOOR,
+            f"{sales.doubtful:,} bids crowd just under their floor, and count as unsold. If they "
+            f"are winners whose bids were rounded, the reserves will go astray. {remedy}",
+        )
