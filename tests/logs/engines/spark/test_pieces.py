@@ -102,7 +102,7 @@ def test_the_first_fault_in_the_log_is_the_error(tmp_path, faults, message):
     (tmp_path / "log").write_text("\n".join([HEADER, *rows]))
     plan, tasks = divided(tmp_path / "log")
     with pytest.raises(InputError, match=message):
-        list(stages.settle_accounts(plan, shuffled(plan, tasks)[3]))
+        list(stages.merge_summaries(plan, shuffled(plan, tasks)[3]))
 
 
 def test_the_earliest_rejects_are_the_ones_listed(tmp_path, monkeypatch):
@@ -110,7 +110,7 @@ def test_the_earliest_rejects_are_the_ones_listed(tmp_path, monkeypatch):
     rows = ["1,b,-1" if at % 100 == 0 else row for at, row in enumerate(ROWS)]
     (tmp_path / "log").write_text("\n".join([HEADER, *rows]))
     plan, tasks = divided(tmp_path / "log", on_bad_rows="skip")
-    [(census, _)] = stages.settle_accounts(plan, shuffled(plan, tasks)[3])
+    [(census, _)] = stages.merge_summaries(plan, shuffled(plan, tasks)[3])
     assert (census.rows, census.rejected_rows) == (600, 6)
     assert [line for _, line, _ in census.rejects] == [2, 102, 202]
 
@@ -119,7 +119,7 @@ def test_the_earliest_rejects_are_the_ones_listed(tmp_path, monkeypatch):
 def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, change):
     (tmp_path / "log").write_text("\n".join([HEADER, *ROWS]))
     plan, tasks = divided(tmp_path / "log")
-    [(_, names)] = stages.settle_accounts(plan, shuffled(plan, tasks)[3])
+    [(_, names)] = stages.merge_summaries(plan, shuffled(plan, tasks)[3])
     change(tmp_path / "log")
     partitions = shuffled(plan, tasks)
     for number in range(3):
