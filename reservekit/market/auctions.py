@@ -200,6 +200,17 @@ class Auctions:
         return self._or_constant(self.logged_floor, 0.0)
 
     @property
+    def can_sell(self) -> Flags:
+        """Which auctions have a top bid that meets their logged floor."""
+        has_bid = self.top > 0
+        return has_bid if self.logged_floor is None else has_bid & (self.top >= self.logged_floor)
+
+    @property
+    def rival(self) -> Floats:
+        """What each top bid has to beat: the second bid or the logged floor, if that is higher."""
+        return self.second if self.logged_floor is None else np.maximum(self.second, self.floor)
+
+    @property
     def unit_or_own(self) -> Digests:
         """Where the log names no units, each auction is one."""
         return self.digest if self.unit is None else self.unit

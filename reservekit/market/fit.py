@@ -2,21 +2,34 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Concatenate, Generic, Literal, ParamSpec, TypeVar, get_args
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints
-from reservekit.core.errors import require
+from reservekit.core.errors import UsageError
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Policy
+from reservekit.market.policies.policy import Needs, Policy
+from reservekit.market.rules import AuctionRule
 
 P_co = TypeVar("P_co", bound=Policy, covariant=True)
+Extra = ParamSpec("Extra")
+
+SolverOption = Literal[
+    "--max-change",
+    "--min-reserves",
+    "--min-sell-through",
+    "--value-col",
+    "--random-floors",
+    "--min-sell-through with --random-floors",
+]
+ALL_OPTIONS: frozenset[SolverOption] = frozenset(get_args(SolverOption))
+GUARDRAILS = ALL_OPTIONS & {"--max-change", "--min-reserves", "--min-sell-through"}
 
 FOLDS = 5
 _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
@@ -46,14 +59,6 @@ class FitSpec:
         floors = np.maximum(floors, self.limits.minimums_for(keys, len(floors)))
         return self.limits.window(least, floors, self.limits.previous_for(keys, len(floors)))
 
-    def require_sales_known(self, log: AuctionLog) -> None:
-        """For a solver that replays each auction under its own floor, even if that was random."""
-        require(
-            log.random_floors is None or self.limits.min_sell_through == 0,
-            "this fit cannot meet --min-sell-through under --random-floors",
-            "Single and lazy reserves can, and so can pooled eager ones, which are the default.",
-        )
-
 
 @dataclass(frozen=True)
 class Fit(Generic[P_co]):
@@ -69,6 +74,87 @@ class Fit(Generic[P_co]):
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
 
+AnyFit = TypeVar("AnyFit", bound=Fit[Policy])
+Solver = Callable[[AuctionLog, FitSpec], AnyFit]
+
+
+def options_in_use(log: AuctionLog, spec: FitSpec) -> list[SolverOption]:
+    """The options that this fit was given, among those that a solver has to declare."""
+    has_random_floors, must_sell = log.random_floors is not None, spec.limits.min_sell_through > 0
+    in_use: dict[SolverOption, bool] = {
+        "--max-change": spec.limits.max_change is not None,
+        "--min-reserves": spec.limits.minimums is not None,
+        "--min-sell-through": must_sell,
+        "--value-col": log.has_values,
+        "--random-floors": has_random_floors,
+        "--min-sell-through with --random-floors": must_sell and has_random_floors,
+    }
+    return [option for option, is_used in in_use.items() if is_used]
+
+
+@dataclass(frozen=True)
+class OnePass:
+    """A solver's form in `solvers.one_pass`: the kind of table and the options it supports."""
+
+    mechanism: Literal["single", "lazy"]
+    options: frozenset[SolverOption] = frozenset({"--max-change", "--min-reserves"})
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a solver can do, written as a decorator on its function.
+
+    `rules` are the auction rules that its mathematics holds for, and `needs` is what must be read
+    from the log. Every solver obeys price limits, ticks and `--shrink`; `options` lists the rest.
+    """
+
+    name: str
+    rules: tuple[AuctionRule, ...]
+    options: frozenset[SolverOption]
+    needs: Needs = Needs()
+    one_pass: OnePass | None = None
+
+    def __call__(
+        self, solve: Callable[Concatenate[AuctionLog, FitSpec, Extra], AnyFit]
+    ) -> "DeclaredSolver[Extra, AnyFit]":
+        return DeclaredSolver(self, solve)
+
+    def unsupported(self, log: AuctionLog, spec: FitSpec) -> str | None:
+        """The log's rule or the first option in use that the solver does not support, if any."""
+        if log.rule.fitted_as not in self.rules:
+            return f"{log.rule.name} auctions"
+        return next((each for each in options_in_use(log, spec) if each not in self.options), None)
+
+    def why_not_one_pass(self, log: AuctionLog, spec: FitSpec, cross_validates: bool) -> str | None:
+        """A sentence on why each fit will read the log separately, or None if one pass will do."""
+        if self.one_pass is None:
+            return f"The {self.name} solver has no one-pass form."
+        others = [each for each in options_in_use(log, spec) if each not in self.one_pass.options]
+        if obstacle := self.unsupported(log, spec) or next(iter(others), None):
+            return f"The one-pass form does not support {obstacle}."
+        if not (cross_validates or spec.limits.tick or spec.limits.ladder):
+            return "One pass is faster only with --tick, --ladder or --min-auctions auto."
+        return None
+
+
+@dataclass(frozen=True)
+class DeclaredSolver(Generic[Extra, AnyFit]):
+    """A solver with its `Capabilities`. A call with an unsupported rule or option is refused."""
+
+    capabilities: Capabilities
+    solve: Callable[Concatenate[AuctionLog, FitSpec, Extra], AnyFit]
+
+    def __call__(
+        self, log: AuctionLog, spec: FitSpec, /, *args: Extra.args, **keywords: Extra.kwargs
+    ) -> AnyFit:
+        if unsupported := self.capabilities.unsupported(log, spec):
+            raise UsageError(
+                f"the {self.capabilities.name} solver does not support {unsupported}",
+                "Single and lazy reserves support every option, and pooled eager ones most.",
+            )
+        return self.solve(log, spec, *args, **keywords)
+
+
 def fold_of(seed: int, batch: Auctions) -> Ints:
     """Each auction's fold, for choosing how much evidence a row needs."""
     return batch.part(seed, "evidence", FOLDS)
@@ -82,7 +168,3 @@ def thresholds_for(auctions: int) -> list[int]:
 def best_threshold(thresholds: list[int], earned: Floats) -> int:
     """The one that earns most. Of equals, the greatest."""
     return thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]
-
-
-AnyFit = TypeVar("AnyFit", bound=Fit[Policy])
-Solver = Callable[[AuctionLog, FitSpec], AnyFit]

@@ -15,7 +15,7 @@ from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar, in_seconds
 from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.market.random_floors import RandomFloors
-from reservekit.market.rules import Payment, as_priced, paid_as_bid
+from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE, AuctionRule, Outcome, Payment
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class AuctionLog(ABC):
     memory_limit: float = math.inf
     has_floors: bool = True
     workers: int = 1
-    first_price: bool = False
+    rule: AuctionRule = SECOND_PRICE
     has_values: bool = False
     has_units: bool = False
     has_times: bool = False
@@ -51,16 +51,27 @@ class AuctionLog(ABC):
         """
 
     @property
-    def payment(self) -> Payment:
-        """From an outcome under a policy's own rule to what this log's winners would pay."""
-        return paid_as_bid if self.first_price else as_priced
+    def first_price(self) -> bool:
+        """Whether winners pay their own bids. For advice and wording; payments come from `rule`."""
+        return self.rule == FIRST_PRICE
 
-    def replay(self, policy: Policy, payment: Payment | None = None) -> Auctioneer:
-        """The function that runs this log's auctions under a policy, by default as they pay."""
-        run, pay, floors = policy.bind(self.names), payment or self.payment, self.random_floors
-        if floors is not None:
-            return lambda batch: floors.unfloored(pay(run(batch)), batch.segment).valued(batch)
-        return lambda batch: pay(run(batch)).valued(batch)
+    @first_price.setter
+    def first_price(self, is_first: bool) -> None:
+        self.rule = FIRST_PRICE if is_first else SECOND_PRICE
+
+    @property
+    def payment(self) -> Payment:
+        return (lambda o: replace(o, price=o.bid)) if self.first_price else (lambda o: o)
+
+    def replay(self, policy: Policy, rule: AuctionRule | None = None) -> Auctioneer:
+        """The function that runs a batch under a policy, by this log's rule or the given one."""
+        run, floors = policy.bind(self.names, rule or self.rule), self.random_floors
+
+        def replay(batch: Auctions) -> Outcome:
+            outcome = run(batch) if floors is None else floors.unfloored(run(batch), batch.segment)
+            return replace(outcome, unsold=batch.logged_value)
+
+        return replay
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
         """The auctions that the function keeps."""
@@ -183,15 +194,8 @@ class _Changed(AuctionLog):
     def __init__(
         self, whole: AuctionLog, change: Callable[[Auctions], Auctions], shares_days: bool = True
     ) -> None:
-        self.names = whole.names
-        self.memory_limit = whole.memory_limit
-        self.has_floors = whole.has_floors
-        self.workers = whole.workers
-        self.first_price = whole.first_price
-        self.has_values = whole.has_values
-        self.has_units = whole.has_units
-        self.has_times = whole.has_times
-        self.random_floors = whole.random_floors
+        for setting in AuctionLog.__annotations__:
+            setattr(self, setting, getattr(whole, setting))
         self._whole = whole
         self._change = change
         self._shares_days = shares_days

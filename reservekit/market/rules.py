@@ -1,49 +1,71 @@
-"""Who wins and what they pay. Each auction rule is defined here and nowhere else."""
+"""Auction rules: given the bids and their reserves, who wins and what is paid.
 
+A log carries its rule, a policy supplies the reserves, and every replay asks the rule for the
+outcome. To add a rule, write a subclass of `AuctionRule` here and list it in `RULES`.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_starts
+from reservekit.core.errors import UsageError
 from reservekit.market.auctions import UNNAMED, Auctions
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """One entry an auction. `winner`, `bid` and `price` mean something only where `sold`.
+class Winners:
+    """Winning bids, each with its auction's position in the batch and the price that it pays."""
 
-    `fallback` marks the auctions that a fallback reserve, or the lack of any, decided. `unsold`
-    is what each earns if it does not sell, where that is not the seller value. Under random
-    floors, a sale `stands_for` itself and for those like it that higher floors hid. `deals` has
-    the `let_in` bids and their bidders, where the auctions have them.
+    auction: Ints
+    bidder: Ints
+    bid: Floats
+    price: Floats
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of each auction in a batch. `winner`, `bid` and `price` count only where `sold`.
+
+    If an auction has several winners, `bid` and `price` are totals over them all, `winner` is the
+    first, and the others are in `co_winners`.
+
+    The replay fills in the rest. `fallback` marks auctions that met a fallback reserve or none.
+    `unsold` is what each earns if unsold, where that is not the seller value. Under random floors,
+    `stands_for` is how many sales each one represents, counting those that higher floors hid.
     """
 
     sold: Flags
     winner: Ints
     bid: Floats
     price: Floats
-    fallback: Flags
+    co_winners: Winners | None = None
+    fallback: Flags | np.bool_ = np.False_
     unsold: Floats | None = None
     stands_for: Floats | None = None
-    deals: tuple[Floats, Ints] | None = None
+
+    @staticmethod
+    def of(count: int, winners: Winners) -> "Outcome":
+        """The outcome of `count` auctions that each have at most one of the winners."""
+        winner, (bid, price) = np.full(count, UNNAMED, np.int32), np.zeros((2, count))
+        at = winners.auction
+        winner[at], bid[at], price[at] = winners.bidder, winners.bid, winners.price
+        return Outcome(bid > 0, winner, bid, price)
 
     @property
     def sales(self) -> Flags | Floats:
         """How many sales each auction counts as, before weights."""
         return self.sold if self.stands_for is None else self.sold * self.stands_for
 
-    def valued(self, auctions: Auctions) -> "Outcome":
-        """With these auctions' own values, if they have any."""
-        value = auctions.logged_value
-        return self if value is None else replace(self, unsold=value)
-
     def revenue(self, seller_value: float) -> Floats:
-        """What each auction earns, before weights."""
+        """What each auction earns, before weights: its price, or its value if it goes unsold."""
         return self._if_sold(self.price, seller_value)
 
     def welfare(self, seller_value: float) -> Floats:
-        """What the item is worth to whoever ends up with it, before weights."""
+        """What each auction's item is worth to whoever ends up with it, before weights."""
         return self._if_sold(self.bid, seller_value)
 
     def _if_sold(self, amount: Floats, seller_value: float) -> Floats:
@@ -53,66 +75,94 @@ class Outcome:
         return np.where(self.sold, amount, unsold)
 
 
-def second_price(
-    auctions: Auctions, reserve: Floats | float, fallback: Flags | bool = False
-) -> Outcome:
-    """The top bidder wins if it meets its reserve: the single and the lazy rule."""
-    hurdle = reserve if auctions.logged_floor is None else np.maximum(reserve, auctions.floor)
-    return Outcome(
-        sold=(auctions.top >= hurdle) & (auctions.top > 0),
-        winner=auctions.winner,
-        bid=auctions.top,
-        price=np.maximum(auctions.second, hurdle),
-        fallback=np.broadcast_to(fallback, len(auctions)),
-        deals=deals_of(auctions),
-    )
+@dataclass(frozen=True)
+class AuctionRule(ABC):
+    """Decides who wins each auction and what is paid. A new rule needs only `name` and `eager`.
+
+    An auction's logged floor applies on top of any reserve.
+    """
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
+        """Run the auctions with one reserve per bid, after removing each bid that misses it."""
+
+    def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
+        """Run the auctions with one reserve per auction: a single reserve, or the top bidder's."""
+        per_auction = np.broadcast_to(reserve, len(auctions))
+        return self.eager(auctions, per_auction[auctions.all_bids.auction])
+
+    def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
+        """Set the payments for winners that a policy picked itself, as Myerson's auction does.
+
+        `outcome.price` arrives as the least bid with which each winner would still have won.
+        """
+        raise UsageError(f"this policy picks its own winners, which {self.name} auctions do not")
+
+    @property
+    def fitted_as(self) -> "AuctionRule":
+        """The rule that a solver must support in order to fit reserves on a log with this rule."""
+        return self
 
 
-def deals_of(auctions: Auctions) -> tuple[Floats, Ints] | None:
-    if auctions.let_in is None or auctions.let_in_bidder is None:
-        return None
-    return auctions.let_in, auctions.let_in_bidder
+class SecondPrice(AuctionRule):
+    """The highest bid that meets its reserve wins, and pays that reserve or the next bid."""
+
+    name = "second-price"
+
+    def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
+        bids = auctions.all_bids
+        auction = bids.auction
+        least = np.maximum(reserve, auctions.floor[auction])
+        cleared = np.flatnonzero(bids.price >= least)
+        first = run_starts(auction[cleared])
+        best, following = cleared[first], cleared[np.minimum(first + 1, len(cleared) - 1)]
+        sold = auction[best]
+        has_rival = (following != best) & (auction[following] == sold)
+        price = np.maximum(least[best], np.where(has_rival, bids.price[following], 0.0))
+        return Outcome.of(len(auctions), Winners(sold, bids.bidder[best], bids.price[best], price))
+
+    def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
+        # The top two bids decide this, so it also works on a log that has no others.
+        least = reserve if auctions.logged_floor is None else np.maximum(reserve, auctions.floor)
+        sold = (auctions.top >= least) & (auctions.top > 0)
+        return Outcome(sold, auctions.winner, auctions.top, np.maximum(auctions.second, least))
+
+    def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
+        return outcome
 
 
+class FirstPrice(AuctionRule):
+    """The winner pays its own logged bid. A bid that is exempt from floors, as a deal's, can win.
+
+    Real bidders would change their bids in response to a reserve, which a replay cannot show.
+    """
+
+    name = "first-price"
+
+    def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
+        return self.charge(auctions, SECOND_PRICE.eager(auctions, reserve))
+
+    def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
+        return self.charge(auctions, SECOND_PRICE.lazy(auctions, reserve))
+
+    def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
+        deal, bidder = auctions.let_in, auctions.let_in_bidder
+        if deal is None or bidder is None:
+            return replace(outcome, price=outcome.bid)
+        wins = deal > outcome.bid * outcome.sold
+        bid, winner = np.where(wins, deal, outcome.bid), np.where(wins, bidder, outcome.winner)
+        return Outcome(outcome.sold | wins, winner, bid, bid)
+
+    @property
+    def fitted_as(self) -> AuctionRule:
+        # `compare` fits second-price reserves to such a log, to show what they would lose.
+        return SECOND_PRICE
+
+
+SECOND_PRICE, FIRST_PRICE = SecondPrice(), FirstPrice()
+RULES: dict[str, AuctionRule] = {rule.name: rule for rule in (SECOND_PRICE, FIRST_PRICE)}
+
+second_price, eager, as_priced = SECOND_PRICE.lazy, SECOND_PRICE.eager, SECOND_PRICE
 Payment = Callable[[Outcome], Outcome]
-
-
-def paid_as_bid(outcome: Outcome) -> Outcome:
-    """Under first price: each winner pays its own bid, and a deal that no floor holds may win."""
-    if outcome.deals is None:
-        return replace(outcome, price=outcome.bid)
-    deal, bidder = outcome.deals
-    wins = deal > outcome.bid * outcome.sold
-    bid, winner = np.where(wins, deal, outcome.bid), np.where(wins, bidder, outcome.winner)
-    return replace(outcome, sold=outcome.sold | wins, winner=winner, bid=bid, price=bid)
-
-
-def as_priced(outcome: Outcome) -> Outcome:
-    return outcome
-
-
-def eager(auctions: Auctions, reserve: Floats, fallback: Flags | bool = False) -> Outcome:
-    """Bids under their own reserve are removed first. The arguments have one entry a bid."""
-    bids = auctions.all_bids
-    auction = bids.auction
-    hurdle = np.maximum(reserve, auctions.floor[auction])
-    cleared = np.flatnonzero(bids.price >= hurdle)
-    first = run_starts(auction[cleared])
-    best, following = cleared[first], cleared[np.minimum(first + 1, len(cleared) - 1)]
-    sales = auction[best]
-    has_rival = (following != best) & (auction[following] == sales)
-
-    def spread(values: Floats) -> Floats:
-        full = np.zeros(len(auctions))
-        full[sales] = values
-        return full
-
-    winner = np.full(len(auctions), UNNAMED, np.int32)
-    winner[sales] = bids.bidder[best]
-    on_fallback = np.broadcast_to(fallback, len(auction))
-    decided_by_fallback = np.zeros(len(auctions), bool)
-    decided_by_fallback[auctions.top > 0] = on_fallback[bids.start[:-1][auctions.top > 0]]
-    decided_by_fallback[sales] = on_fallback[best]
-    bid = spread(bids.price[best])
-    price = spread(np.maximum(hurdle[best], np.where(has_rival, bids.price[following], 0.0)))
-    return Outcome(bid > 0, winner, bid, price, decided_by_fallback, deals=deals_of(auctions))

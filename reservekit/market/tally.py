@@ -68,13 +68,11 @@ class Tally:
     @staticmethod
     def of_auctions(auctions: Auctions, group: Ints) -> "Tally":
         """The tally of a batch. A logged floor acts as a rival's bid."""
-        live, second, weight = auctions.top > 0, auctions.second, auctions.logged_weight
-        if (floor := auctions.logged_floor) is not None:
-            live, second = live & (auctions.top >= floor), np.maximum(second, floor)
-        at = np.flatnonzero(live)
+        at, weight = np.flatnonzero(auctions.can_sell), auctions.logged_weight
         weight = None if weight is None else weight.take(at)
         value = None if auctions.logged_value is None else auctions.logged_value.take(at)
-        return Tally.of_sales(group.take(at), auctions.top.take(at), second.take(at), weight, value)
+        top, second = auctions.top.take(at), auctions.rival.take(at)
+        return Tally.of_sales(group.take(at), top, second, weight, value)
 
     @staticmethod
     def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":

@@ -11,15 +11,19 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Ints, round_sig, run_numbers, sum_by
+from reservekit.core.errors import require
 from reservekit.market.auctions import UNNAMED, Auctions
-from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, OnePass
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import EVERY_BID, Needs
 from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.sweep import Terms, sweep
 from reservekit.solvers.tiers import Tier, count_by, segment_tiers, solve_tiers
 
 
+@Capabilities("single", (SECOND_PRICE,), ALL_OPTIONS, one_pass=OnePass("single"))
 def solve_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The best single reserve for each segment, and for the whole log as the fallback."""
     return solve_tiers(log, spec, segment_tiers(log, tally_segments(log)), "single")
@@ -31,6 +35,7 @@ def tally_segments(log: AuctionLog) -> Tally:
     return tally.unfloored(log.random_floors, lambda segment: segment)
 
 
+@Capabilities("lazy", (SECOND_PRICE,), ALL_OPTIONS, Needs(bidders=True), OnePass("lazy"))
 def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
     return solve_tiers(log, spec, lazy_tiers(log), "lazy")
@@ -42,6 +47,7 @@ def lazy_tiers(log: AuctionLog) -> list[Tier]:
     return _tiers(log, wins, _bidder_tier(log, wins, *count_by(log, _winners)))
 
 
+@Capabilities("monopoly", (SECOND_PRICE,), ALL_OPTIONS, EVERY_BID)
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The price that would earn most from each bidder alone. `auctions` counts its bids."""
     wins = _tally_wins(log)
@@ -99,6 +105,10 @@ def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
     There is a row at the lower limit and at each distinct top or second bid above it. A segment
     with more than `POINTS` of them keeps that many, evenly spread by rank, and its best.
     """
+    require(
+        log.rule in (SECOND_PRICE, FIRST_PRICE),
+        f"the revenue curve does not support {log.rule.name} auctions",
+    )
     count, spec = log.names.segment_count, FitSpec(seller_value)
     weights = log.total(lambda batch: sum_by(batch.segment, batch.weight, count))
     weights = np.append(weights, weights.sum())

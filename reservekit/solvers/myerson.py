@@ -16,11 +16,13 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, round_sig, run_numbers, run_starts, sum_by
 from reservekit.market.auctions import Auctions
-from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.fit import GUARDRAILS, Capabilities, Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.myerson import Curves, MyersonAuction
+from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.market.tally import Tally
 from reservekit.solvers.exact import lazy_tiers
 from reservekit.solvers.options import LEAST_WINS
@@ -28,6 +30,7 @@ from reservekit.solvers.sweep import Terms, open_window, sweep
 from reservekit.solvers.tiers import Tier, kept_rows, solve_tiers
 
 
+@Capabilities("myerson", (SECOND_PRICE,), GUARDRAILS, Needs(bidders=True))
 def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
     """The table has a row for each point of each curve."""
     tiers = _with_pools(log, lazy_tiers(log), spec.min_auctions)

@@ -31,8 +31,8 @@ class SearchOptions(Options):
 
 
 class FeatureOptions(Options):
-    feature: Texts = option((), "COL", "A number or category known before the auction; repeatable.")
-    category: Texts = option((), "COL", "A feature whose numbers are only labels; repeatable.")
+    feature: Texts = option((), "COL", "A number or category known before the auction.")
+    category: Texts = option((), "COL", "A feature whose numbers are only labels.")
 
 
 class RecipeOptions(FeatureOptions):

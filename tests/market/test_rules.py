@@ -1,9 +1,23 @@
+from collections import Counter
+
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import reservekit
+from reservekit.logs.options import LogOptions
+from reservekit.logs.reader import read_log
+from reservekit.market.fit import FitSpec
+from reservekit.market.log import MemoryLog
+from reservekit.market.policies.policy import EVERY_BID
+from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import AuctionRule, Outcome, Winners
+from reservekit.measure.replay.breakdown import breakdown
+from reservekit.measure.replay.score import score
+from reservekit.solvers.exact import revenue_curve, solve_single
+from reservekit.solvers.myerson import solve_myerson
 from tests.support import brute
 from tests.support.brute import Sale
 from tests.support.strategies import PRICES, SELLER_VALUES, logs
@@ -78,3 +92,80 @@ def test_a_first_price_table_is_not_replayed():
     table = pl.DataFrame({"reserve": [1.0], "mechanism": ["first-price"]})
     with pytest.raises(reservekit.UsageError, match="cannot be replayed"):
         reservekit.evaluate(brute.frame([Sale([("a", 3.0)])]), table)
+
+
+class TwoSlots(AuctionRule):
+    """The two best bids that clear both win, and each pays its reserve or the third bid."""
+
+    name = "two-slot"
+
+    def eager(self, auctions, reserve):
+        bids = auctions.all_bids
+        least = np.maximum(reserve, auctions.floor[bids.auction])
+        cleared = np.flatnonzero(bids.price >= least)
+        auction = bids.auction[cleared]
+        rank = np.arange(len(auction)) - np.searchsorted(auction, auction)
+        third = np.zeros(len(auctions))
+        third[auction[rank == 2]] = bids.price[cleared[rank == 2]]
+        price = np.maximum(least, third[bids.auction])
+        first, second = (
+            Winners(bids.auction[at], bids.bidder[at], bids.price[at], price[at])
+            for at in (cleared[rank == 0], cleared[rank == 1])
+        )
+        one, two = Outcome.of(len(auctions), first), Outcome.of(len(auctions), second)
+        return Outcome(one.sold, one.winner, one.bid + two.bid, one.price + two.price, second)
+
+
+def two_slot_payments(sales, reserve_of, mechanism, seller_value):
+    """What each bidder pays, and the welfare. An unsold item is credited to its top bidder."""
+    paid, welfare = Counter(), 0.0
+    for sale in sales:
+        ranked = sale.ranked
+        top = ranked[0][0] if ranked else None
+        own = [reserve_of(sale.segment, top if mechanism == "lazy" else b) for b, _ in ranked]
+        bids = [(*bid, max(r, sale.floor)) for bid, r in zip(ranked, own, strict=True)]
+        cleared = [(bidder, bid, least) for bidder, bid, least in bids if bid >= least]
+        third = cleared[2][1] if len(cleared) > 2 else 0.0
+        winners = [(bidder, bid, max(least, third)) for bidder, bid, least in cleared[:2]]
+        for bidder, bid, price in winners or [(top, seller_value, seller_value)]:
+            paid[bidder or ""] += price * sale.weight
+            welfare += bid * sale.weight
+    return paid, welfare
+
+
+def under_two_slots(sales):
+    options = LogOptions(by="segment", weight_col="weight", floor_col="logged_floor")
+    log = read_log(brute.frame(sales), options, EVERY_BID).log
+    log.rule = TwoSlots()
+    return log
+
+
+@given(logs(floors=True), st.tuples(PRICES, PRICES, PRICES), st.booleans(), SELLER_VALUES)
+def test_a_new_rule_is_scored_and_broken_down_with_no_other_change(sales, prices, lazy, value):
+    mechanism, reserves = "lazy" if lazy else "eager", dict(zip("ab*", prices, strict=True))
+    table = ReserveTable(pl.DataFrame({"bidder": list(reserves), "reserve": prices}), mechanism)
+    log = under_two_slots(sales).where(lambda batch: batch.weight >= 0)
+    before, _ = two_slot_payments(sales, lambda *_: value, mechanism, value)
+    after, welfare = two_slot_payments(
+        sales, lambda _, bidder: reserves.get(bidder, reserves["*"]), mechanism, value
+    )
+    replayed = score(log, table, value)
+    assert replayed.baseline.revenue == pytest.approx(before.total())
+    assert replayed.policy.revenue == pytest.approx(after.total())
+    assert replayed.policy.welfare == pytest.approx(welfare)
+    if log.names.bidder_count:
+        rows = breakdown(log, table, value).filter(level="bidder")
+        assert rows["welfare"].sum() == pytest.approx(welfare)
+        for bidder, *paid in rows.select("bidder", "baseline", "optimized").rows():
+            assert paid == pytest.approx([before[bidder], after[bidder]], abs=1e-6)
+
+
+def test_code_that_holds_for_second_price_alone_refuses_a_new_rule():
+    log = under_two_slots([Sale([("a", 7.0), ("b", 5.0), ("c", 3.0)])])
+    with pytest.raises(reservekit.UsageError, match="single solver does not support two-slot"):
+        solve_single(log, FitSpec())
+    with pytest.raises(reservekit.UsageError, match="curve does not support two-slot"):
+        revenue_curve(log, 0.0)
+    auction = solve_myerson(MemoryLog(log.collect()), FitSpec()).policy
+    with pytest.raises(reservekit.UsageError, match="picks its own winners"):
+        score(log, auction, 0.0)

@@ -1,6 +1,6 @@
 """The policy that sets an auction's reserve from a prediction of its top bid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.matching import RowFinder, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
 from reservekit.market.policies.predictors import CategoryTerm, Predictor
-from reservekit.market.rules import Outcome, second_price
+from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +50,10 @@ class Bounds:
     keys: pl.DataFrame
     window: Window
 
-    def at(self, rows: Ints) -> Window:
-        return Window(self.window.low[rows], self.window.high[rows])
-
     def by_segment(self, names: Names) -> Window:
         """The window for each of a log's segment codes."""
         segments = np.arange(names.segment_count)
-        rows = RowFinder(self.keys, names)(segments, segments * 0)
-        return self.at(rows)
+        return self.window[RowFinder(self.keys, names)(segments, segments * 0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,18 +84,18 @@ class ContextualPolicy(Policy):
     def row_pricer(self) -> RowPricer:
         def price(keys: pl.DataFrame, place: Ints, rows: pl.DataFrame) -> tuple[Floats, Flags, int]:
             prediction = self.predictor(rows)
-            window = self.bounds.at(match_rows(self.bounds.keys, keys, max(keys.height, 1))[place])
+            bounds = self.bounds
+            window = bounds.window[match_rows(bounds.keys, keys, max(keys.height, 1))[place]]
             return self.pricing.reserves(prediction, window, self.limits), np.isnan(prediction), 0
 
         return price
 
-    def bind(self, names: Names) -> Auctioneer:
+    def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
         allowed = self.bounds.by_segment(names)
 
         def run(auctions: Auctions) -> Outcome:
             prediction = self.predictor(auctions.all_features)
-            window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
-            reserve = self.pricing.reserves(prediction, window, self.limits)
-            return second_price(auctions, reserve, np.isnan(prediction))
+            reserve = self.pricing.reserves(prediction, allowed[auctions.segment], self.limits)
+            return replace(rule.lazy(auctions, reserve), fallback=np.isnan(prediction))
 
         return run

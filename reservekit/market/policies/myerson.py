@@ -5,7 +5,7 @@ pays the least bid with which it would still have won. Since no curve falls, rai
 loses an auction and never changes the price, so bidding one's value is best.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,12 +13,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Flags, Floats, Ints, run_numbers, run_starts
-from reservekit.market.auctions import UNNAMED, Auctions, Names
+from reservekit.core.arrays import Floats, Ints, run_numbers, run_starts
+from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy
-from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import Outcome, deals_of
+from reservekit.market.policies.table import ReserveTable, with_fallbacks
+from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome, Winners
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class MyersonAuction(Policy):
     def needs(self) -> Needs:
         return Needs(self.reserves.needs.by, bidders=True, all_bids=True)
 
-    def bind(self, names: Names) -> Auctioneer:
+    def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
         find_reserve, find_curve = self.reserves.finder(names), RowFinder(self.keys, names)
         reserve, fallback, curves = self.reserves.reserves, self.reserves.is_fallback, self.curves
 
@@ -86,10 +86,8 @@ class MyersonAuction(Policy):
             bids = auctions.all_bids
             segment = auctions.segment[bids.auction]
             row, curve = find_reserve(segment, bids.bidder), find_curve(segment, bids.bidder)
-            sales = myerson(auctions, reserve[row], curves, curve)
-            decider = np.where(sales.sold, sales.winner, auctions.winner)
-            on_fallback = fallback[find_reserve(auctions.segment, decider)] & (auctions.top > 0)
-            return replace(sales, fallback=on_fallback, deals=deals_of(auctions))
+            outcome = rule.charge(auctions, myerson(auctions, reserve[row], curves, curve))
+            return with_fallbacks(outcome, auctions, find_reserve, fallback)
 
         return run
 
@@ -103,15 +101,15 @@ def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) ->
     """
     bids = auctions.all_bids
     auction = bids.auction
-    hurdle = np.maximum(reserve, auctions.floor[auction])
-    cleared = np.flatnonzero(bids.price >= hurdle)
+    least = np.maximum(reserve, auctions.floor[auction])
+    cleared = np.flatnonzero(bids.price >= least)
     auction, bidder, bid = auction[cleared], bids.bidder[cleared], bids.price[cleared]
-    curve, hurdle = curve[cleared], hurdle[cleared]
+    curve, least = curve[cleared], least[cleared]
     rank = curves.at(curve, bid)
 
-    best = _leaders(auction, rank, bidder)
+    best = _best_per_auction(auction, rank, bidder)
     losers = np.delete(np.arange(len(bid)), best)
-    rival = losers[_leaders(auction[losers], rank[losers], bidder[losers])]
+    rival = losers[_best_per_auction(auction[losers], rank[losers], bidder[losers])]
     contested = best[np.searchsorted(auction[best], auction[rival])]
     to_win = bid[rival]
     for passing, rows in (
@@ -119,18 +117,11 @@ def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) ->
         (True, bidder[contested] > bidder[rival]),
     ):
         to_win[rows] = curves.least_bid(curve[contested[rows]], rank[rival[rows]], passing=passing)
-    hurdle[contested] = np.clip(to_win, hurdle[contested], bid[contested])
-
-    sold: Flags = np.zeros(len(auctions), bool)
-    winner = np.full(len(auctions), UNNAMED, np.int32)
-    winning_bid, price = np.zeros((2, len(auctions)))
-    sales = auction[best]
-    sold[sales], winner[sales] = True, bidder[best]
-    winning_bid[sales], price[sales] = bid[best], hurdle[best]
-    return Outcome(sold, winner, winning_bid, price, np.zeros(len(auctions), bool))
+    least[contested] = np.clip(to_win, least[contested], bid[contested])
+    return Outcome.of(len(auctions), Winners(auction[best], bidder[best], bid[best], least[best]))
 
 
-def _leaders(auction: Ints, rank: Floats, bidder: Ints) -> Ints:
+def _best_per_auction(auction: Ints, rank: Floats, bidder: Ints) -> Ints:
     """In each auction the first of the rows with the greatest rank and then the least bidder."""
     starts = run_starts(auction)
     run = run_numbers(starts, len(auction))

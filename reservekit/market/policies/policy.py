@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import polars as pl
@@ -11,7 +10,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import require
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.rules import Outcome, second_price
+from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
 
 if TYPE_CHECKING:
     from reservekit.market.policies.predictors import CategoryTerm
@@ -21,6 +20,9 @@ Auctioneer = Callable[[Auctions], Outcome]
 RowPricer = Callable[[pl.DataFrame, Ints, pl.DataFrame], tuple[Floats, Flags, int]]
 """From some keys, each row's place among them, and its features, to the rows' reserves, which of
 those are fallbacks, and how many rows met nothing."""
+
+ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
+"""The columns of a table, and the keys of a model, in which an `OnTop` is stored."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class Needs:
         )
 
 
+EVERY_BID = Needs(bidders=True, all_bids=True)
+
+
 class Policy(ABC):
     """A way to run auctions, stated in names so that it applies to any log.
 
@@ -86,8 +91,8 @@ class Policy(ABC):
         return Needs()
 
     @abstractmethod
-    def bind(self, names: Names) -> Auctioneer:
-        """The function that runs the auctions of a log with these names."""
+    def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
+        """The function that runs batches of a log with these names, under this policy and rule."""
 
     @property
     def row_pricer(self) -> RowPricer | None:
@@ -125,16 +130,8 @@ class FlatReserve(Policy):
     reserve: float
     mechanism = "single"
 
-    def bind(self, names: Names) -> Auctioneer:
-        return partial(_at_value, self.reserve)
-
-
-def _at_value(reserve: float, batch: Auctions) -> Outcome:
-    return second_price(batch, reserve if batch.logged_value is None else batch.logged_value)
-
-
-ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
-"""The columns of a table, and the keys of a model, that describe those floors."""
+    def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
+        return lambda b: rule.lazy(b, self.reserve if b.logged_value is None else b.logged_value)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from reservekit.core.errors import UsageError
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import NO_ROW, RowFinder, count_stars, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
-from reservekit.market.rules import Outcome, eager, second_price
+from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
 
 MECHANISMS = ("single", "lazy", "eager", "first-price")
 _FINDERS: "WeakKeyDictionary[ReserveTable, tuple[Names, RowFinder]]" = WeakKeyDictionary()
@@ -129,7 +129,7 @@ class ReserveTable(Policy):
             kept = _FINDERS[self] = names, RowFinder(self.key_frame, names)
         return kept[1]
 
-    def bind(self, names: Names) -> Auctioneer:
+    def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
         if self.mechanism == "first-price":
             raise UsageError(
                 "a first-price table cannot be replayed, because bids change with the floor",
@@ -143,11 +143,17 @@ class ReserveTable(Policy):
             if per_bid:
                 bids = auctions.all_bids
                 row = find(auctions.segment[bids.auction], bids.bidder)
-                return eager(auctions, reserve[row], fallback[row])
+                return with_fallbacks(rule.eager(auctions, reserve[row]), auctions, find, fallback)
             row = find(auctions.segment, auctions.winner)
-            return second_price(auctions, reserve[row], fallback[row])
+            return replace(rule.lazy(auctions, reserve[row]), fallback=fallback[row])
 
         return run
+
+
+def with_fallbacks(outcome: Outcome, batch: Auctions, find: RowFinder, fallback: Flags) -> Outcome:
+    """Mark each auction whose winner, or top bidder if unsold, met one of the `fallback` rows."""
+    bidder = np.where(outcome.sold, outcome.winner, batch.winner)
+    return replace(outcome, fallback=fallback[find(batch.segment, bidder)] & (batch.top > 0))
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
-"""A replay by segment and by bidder.
+"""Breaks down the revenue of a replay by segment and by bidder.
 
 A bidder's `auctions` are those in which it bid highest. Its `baseline` is what it pays with no
-reserve, and its `optimized` what it pays under the policy; an unsold item's seller value stays
-with the highest bidder, so that the rows add up to the total.
+reserve, and its `optimized` is what it pays under the policy. An unsold item's seller value is
+credited to the highest bidder, so that the rows add up to the total.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from reservekit.core.arrays import Floats, Ints, round_sig, sums_by_code
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
+from reservekit.market.rules import Outcome
 
 _SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fallback")
 
@@ -28,6 +30,14 @@ class _Sums:
     @staticmethod
     def of(codes: Ints, values: Floats) -> "_Sums":
         return _Sums(*sums_by_code(codes, values))
+
+    @staticmethod
+    def named(codes: Ints, names: list[str], values: Floats) -> "_Sums":
+        """The sums of some of `_SUMS`, with zeros for the others."""
+        distinct, sums = sums_by_code(codes, values)
+        every = np.zeros((len(_SUMS), len(distinct)))
+        every[[_SUMS.index(name) for name in names]] = sums
+        return _Sums(distinct, every)
 
     @staticmethod
     def merge(parts: list["_Sums"]) -> "_Sums":
@@ -46,20 +56,31 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
 
     def measure(batch: Auctions) -> _Sums:
         before, after, weight = run_baseline(batch), run_policy(batch), batch.weight
-        ones, zeros = np.ones(len(batch)), np.zeros(len(batch))
-        topped = [ones, weight, before.revenue(seller_value) * weight, zeros]
-        topped += [after.sales * weight, zeros, after.fallback * weight]
-        paid = [zeros, zeros, zeros, after.revenue(seller_value) * weight]
-        paid += [zeros, after.welfare(seller_value) * weight, zeros]
-        payer = np.where(after.sold, after.winner, batch.winner)
-        by_top = _Sums.of(names.pair(batch.segment, batch.winner), np.array(topped))
-        parts = [by_top, _Sums.of(names.pair(batch.segment, payer), np.array(paid))]
+
+        def credit(bidder: Ints, at: Ints | slice = slice(None), **amounts: Floats) -> _Sums:
+            rows = np.array([amount * weight[at] for amount in amounts.values()])
+            return _Sums.named(names.pair(batch.segment[at], bidder), list(amounts), rows)
+
+        def paid(outcome: Outcome, column: str, has_welfare: bool) -> Iterator[_Sums]:
+            winner = np.where(outcome.sold, outcome.winner, batch.winner)
+            welfare = {"welfare": outcome.welfare(seller_value)} if has_welfare else {}
+            yield credit(winner, slice(None), **{column: outcome.revenue(seller_value)}, **welfare)
+            if others := outcome.co_winners:  # Their shares move from the first winner to them.
+                for bidder, sign in ((others.bidder, 1), (winner[others.auction], -1)):
+                    own = {column: sign * others.price, "welfare": sign * others.bid * has_welfare}
+                    yield credit(bidder, others.auction, **own)
+
+        counts = [np.ones(len(batch)), weight, after.sales * weight, after.fallback * weight]
+        top_bidder = names.pair(batch.segment, batch.winner)
+        parts = [
+            _Sums.named(top_bidder, ["auctions", "weight", "sold", "fallback"], np.array(counts))
+        ]
+        parts += [*paid(before, "baseline", False), *paid(after, "optimized", True)]
         if before.stands_for is not None:
-            # The auctions that a sale stands for were logged with no bid, and are its bidder's.
-            hidden = np.zeros((len(_SUMS), len(batch)))
-            hidden[_SUMS.index("weight")] = (before.stands_for - 1) * before.sold * weight
-            for bidder, sign in ((batch.winner, 1), (np.full(len(batch), UNNAMED), -1)):
-                parts.append(_Sums.of(names.pair(batch.segment, bidder), sign * hidden))
+            # Sales that random floors hid were logged with no bid. Their weight goes to the bidder.
+            hidden = (before.stands_for - 1) * before.sold
+            nobody = np.full(len(batch), UNNAMED)
+            parts += [credit(batch.winner, weight=hidden), credit(nobody, weight=-hidden)]
         return _Sums.merge(parts)
 
     pairs = log.fold(measure, _Sums.merge)
@@ -97,5 +118,5 @@ def _rows(names: Names, level: str, sums: _Sums) -> pl.DataFrame:
     )
     if "bidder" not in level:
         return frame
-    nameless = pl.Series(bidder == UNNAMED)
-    return frame.with_columns(bidder=pl.when(nameless).then(pl.lit("")).otherwise("bidder"))
+    is_unnamed = pl.Series(bidder == UNNAMED)
+    return frame.with_columns(bidder=pl.when(is_unnamed).then(pl.lit("")).otherwise("bidder"))

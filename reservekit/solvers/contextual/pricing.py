@@ -28,7 +28,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.contextual import Pricing
-from reservekit.market.rules import Outcome, second_price
+from reservekit.market.rules import SECOND_PRICE, Outcome
 from reservekit.solvers.sweep import Sweep, Terms, best_with_sales, sweep
 
 Shape = float | None
@@ -56,7 +56,7 @@ class Market:
 
     def outcome(self, pricing: Pricing, prediction: Floats) -> Outcome:
         reserve = pricing.reserves(prediction, self.window, self.spec.limits)
-        return second_price(self.auctions, reserve)
+        return SECOND_PRICE.lazy(self.auctions, reserve)
 
     def revenue(self, pricing: Pricing, prediction: Floats) -> Floats:
         """What each auction earns, weighted."""

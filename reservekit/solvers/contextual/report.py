@@ -15,7 +15,7 @@ from reservekit.core.reports.fitting import (
     Separation,
 )
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing
-from reservekit.market.rules import second_price
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
 from reservekit.solvers.contextual.pricing import Market
 from reservekit.solvers.contextual.training import FOLDS, Candidate, even_sample
@@ -46,7 +46,7 @@ def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.Da
             "slope": slopes,
             "intercept": intercepts,
             "auctions": np.bincount(cluster, minlength=count + 1),
-            "baseline": total(second_price(auctions, value).revenue(value)),
+            "baseline": total(SECOND_PRICE.lazy(auctions, value).revenue(value)),
             "revenue": total(outcome.revenue(value)),
             "sell_through": round_sig(total(outcome.sold) / np.where(weight > 0, weight, np.nan)),
         }
@@ -142,7 +142,7 @@ def validation_section(
         "auctions": int(np.count_nonzero(market.weight)),
         "folds": FOLDS,
         "baseline": float(
-            (second_price(market.auctions, value).revenue(value) * market.weight).sum()
+            (SECOND_PRICE.lazy(market.auctions, value).revenue(value) * market.weight).sum()
         ),
         "methods": methods,
         "predictors": {

@@ -5,6 +5,7 @@ Everything is chosen by cross-validation inside the log that the solver is given
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -15,12 +16,14 @@ from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FeatureSections
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import UNNAMED
-from reservekit.market.fit import Fit, FitSpec
+from reservekit.market.fit import GUARDRAILS, Capabilities, DeclaredSolver, Fit, FitSpec
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
 from reservekit.market.policies.matching import match_rows, widened
+from reservekit.market.policies.policy import Feature, Needs
 from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.contextual import report
 from reservekit.solvers.contextual.choice import (
     Trial,
@@ -54,11 +57,21 @@ class ContextualFit(Fit[ContextualPolicy]):
     chosen: FeatureSections
 
 
+def contextual_solver(
+    recipe: RecipeOptions, features: Sequence[Feature]
+) -> DeclaredSolver[[], ContextualFit]:
+    """The solver that sets reserves from these features."""
+    needs = Needs(features=tuple(features))
+    declare = Capabilities("features", (SECOND_PRICE,), GUARDRAILS | {"--random-floors"}, needs)
+    return declare(partial(solve_contextual, recipe, [each.name for each in features]))
+
+
 def solve_contextual(
     recipe: RecipeOptions, names: Sequence[str], log: AuctionLog, spec: FitSpec
 ) -> ContextualFit:
     """The policy on the features of these names, and its table of clusters."""
-    spec.require_sales_known(log)
+    if log.random_floors is not None and spec.limits.min_sell_through > 0:
+        raise UsageError("this fit cannot meet --min-sell-through under --random-floors")
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
     features = pl.DataFrame([auctions.all_features.get_column(name) for name in names])
     auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)

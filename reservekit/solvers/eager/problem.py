@@ -12,7 +12,7 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints, factorize, order_by, price_codes, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
-from reservekit.market.rules import eager
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.sweep import TOLERANCE, Sweep, Terms, best_with_sales
 
 
@@ -90,7 +90,7 @@ class Problem:
 
     def replay(self, reserves: Floats) -> tuple[Floats, Floats]:
         """Each segment's gain and the weight that it sells."""
-        outcome = eager(self.auctions, reserves[self.row])
+        outcome = SECOND_PRICE.eager(self.auctions, reserves[self.row])
         gain = outcome.revenue(self.unsold_value) - self.unsold_value
         return self.by_segment(gain), self.by_segment(outcome.sold)
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import MemoryLimitError, UsageError
-from reservekit.market.fit import FitSpec
+from reservekit.market.fit import GUARDRAILS, Capabilities, FitSpec
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import EVERY_BID
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, price_grid
 from reservekit.solvers.eager.lp import count_variables
@@ -28,6 +30,7 @@ _LP_MOST = (250_000, 2_000_000)
 _LP_MOST_IN_AUTO = (20_000, 60_000)
 
 
+@Capabilities("eager", (SECOND_PRICE,), GUARDRAILS | {"--random-floors"}, EVERY_BID)
 def solve_eager(
     log: AuctionLog,
     spec: FitSpec,
@@ -41,7 +44,6 @@ def solve_eager(
     Without `certify` the table is the same, and the bound and the report's sections are left out.
     A `clock` replaces `options.time_limit`.
     """
-    spec.require_sales_known(log)
     clock = clock or Clock.after(options.time_limit)
     try:
         auctions = log.collect(MEMORY_OVERHEAD)

@@ -25,7 +25,7 @@ from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import second_price
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.one_pass.sweep import best_for_each
 from reservekit.solvers.one_pass.terms import PART_BITS, TermsPiece, passes_over
 from reservekit.solvers.tiers import TierRows, count_by, table_of
@@ -37,7 +37,7 @@ def can_solve_together(log: AuctionLog, spec: FitSpec) -> bool:
     """Whether a row's reserve depends on nothing but sums over its own auctions."""
     limits = spec.limits
     by_sums = log.random_floors is None and not log.has_values
-    return by_sums and limits.min_sell_through == 0 and limits.minimums is None
+    return by_sums and limits.min_sell_through == 0
 
 
 def solve_in_one_pass(
@@ -230,7 +230,9 @@ def _chosen(
         for sums, table, weight in zip(by_rank, tables, weights, strict=False):
             before: Floats | float = 0.0
             for place, (reserves, ranks) in zip(places, table, strict=True):
-                earned = second_price(batch, reserves.take(place)).revenue(seller_value) * weight
+                earned = (
+                    SECOND_PRICE.lazy(batch, reserves.take(place)).revenue(seller_value) * weight
+                )
                 sums += sum_by(ranks.take(place), earned - before, width)
                 before = earned
         return by_rank

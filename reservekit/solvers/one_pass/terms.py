@@ -43,14 +43,12 @@ class _Sales:
     @staticmethod
     def of(row: Ints, part: Ints, at: Ints, batch: Auctions) -> "_Sales":
         """Of the auctions `at` these positions."""
-        if not (live := batch.top >= np.maximum(batch.floor, 5e-324)).all():
+        if not (live := batch.can_sell).all():
             at = at.compress(live.take(at))
         group: Ints = row.astype(np.int64) << PART_BITS | part
         group = group.astype(np.int32) if group.max(initial=0) < 2**31 else group
-        floor, weight = batch.logged_floor, batch.logged_weight
-        second = batch.second if floor is None else np.maximum(batch.second, floor)
-        weight = None if weight is None else weight.take(at)
-        return _Sales(group.take(at), batch.top.take(at), second.take(at), weight)
+        weight = None if batch.logged_weight is None else batch.logged_weight.take(at)
+        return _Sales(group.take(at), batch.top.take(at), batch.rival.take(at), weight)
 
     def terms(self, spec: FitSpec) -> Terms:
         """In no order."""

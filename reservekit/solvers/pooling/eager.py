@@ -15,10 +15,12 @@ import polars as pl
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.matching import RowFinder
+from reservekit.market.policies.policy import EVERY_BID
 from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.polish import fill_top_three, top_two_without
 from reservekit.solvers.eager.solve import solve_eager
@@ -37,6 +39,7 @@ _TURNS = ((0, 0), (1, 0), (2, 2), (4, 0), (1, 1))
 """Who responds, by some bits of their codes. Two who always moved at once could swap forever."""
 
 
+@Capabilities("pooled eager", (SECOND_PRICE,), ALL_OPTIONS - {"--value-col"}, EVERY_BID)
 def pool_eager(
     log: AuctionLog,
     spec: FitSpec,

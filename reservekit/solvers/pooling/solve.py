@@ -10,9 +10,11 @@ from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
 from reservekit.core.errors import MemoryLimitError
 from reservekit.core.reports.fitting import Pooling
 from reservekit.market.auctions import UNNAMED, Auctions
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog
+from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.exact import solve_lazy, solve_single
 from reservekit.solvers.pooling.curves import least_sales
 from reservekit.solvers.pooling.pool import Borrowing, PooledLog, best_borrowing
@@ -21,6 +23,7 @@ from reservekit.solvers.pooling.table import PooledTables
 from reservekit.solvers.tiers import count_by
 
 
+@Capabilities("pooled single", (SECOND_PRICE,), ALL_OPTIONS)
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """A reserve for each segment, for each run of its leading keys, and for the whole log."""
     if exact := exact_if_ample(log, spec, solve_single):
@@ -29,6 +32,7 @@ def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     return pooled_fit(pool, best_borrowing(pool), "single")
 
 
+@Capabilities("pooled lazy", (SECOND_PRICE,), ALL_OPTIONS, Needs(bidders=True))
 def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """The rows of `pool_single`, and each again for each bidder. `auctions` counts its sales."""
     if exact := exact_if_ample(log, spec, solve_lazy, lambda batch: batch.winner[batch.top > 0]):

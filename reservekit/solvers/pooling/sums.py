@@ -158,10 +158,11 @@ class Offers:
     @staticmethod
     def of_winners(seller_value: float, batch: Auctions) -> "Offers":
         """Under the single and the lazy rule, a reserve meets the top bid only."""
-        live = np.flatnonzero((batch.top > 0) & (batch.top >= batch.floor) & (batch.weight > 0))
-        rival = np.maximum(batch.second[live], batch.floor[live])
+        live = np.flatnonzero(batch.can_sell & (batch.weight > 0))
         otherwise, alone = batch.unsold_value(seller_value)[live], np.ones(len(live), bool)
-        return Offers(live, batch.winner[live], batch.top[live], rival, otherwise, alone)
+        return Offers(
+            live, batch.winner[live], batch.top[live], batch.rival[live], otherwise, alone
+        )
 
 
 @dataclass(frozen=True)

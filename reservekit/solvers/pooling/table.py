@@ -9,7 +9,7 @@ from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, place_finder, 
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Window
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import as_priced
+from reservekit.market.rules import SECOND_PRICE
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.guardrails import held_to_limits
 from reservekit.solvers.pooling.curves import RowCurves
@@ -88,7 +88,7 @@ class PooledTables:
         log, least = self._pool.log, self._pool.spec.limits.min_sell_through
         if least == 0:
             return True
-        run = log.replay(table, as_priced)
+        run = log.replay(table, SECOND_PRICE)
         sold, weight = log.total(lambda b: np.array([b.weight @ run(b).sales, b.weight.sum()]))
         return bool(sold >= least * weight * (1 - 1e-11))
 

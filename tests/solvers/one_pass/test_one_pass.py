@@ -11,6 +11,9 @@ from reservekit.market.limits import Window
 from reservekit.solvers.one_pass import solve, sweep, terms
 from reservekit.solvers.sweep import Terms
 
+MINIMUMS = pl.DataFrame(
+    {"slot": ["1", "*", "9", "99"], "device": ["*", "b", "a", "a"], "reserve": [2.5, 0.8, 3, 1]}
+)
 OPTIONS = [
     {"tick": 0.01, "time_col": "time"},
     {"weight_col": "weight", "seller_value": 0.3},
@@ -19,6 +22,8 @@ OPTIONS = [
     {"tick": 0.05, "floor_col": "least", "max_change": 0.2, "unit_col": "user", "by": "slot"},
     {"tick": 0.1, "min_auctions": 4, "trim": 0.05},
     {"by": [], "floor_col": "least"},
+    {"tick": 0.05, "min_reserves": MINIMUMS, "shrink": 0.9},
+    {"floor_col": "least", "min_reserves": MINIMUMS, "max_change": 0.3},
 ]
 
 
