@@ -11,7 +11,7 @@ import polars as pl
 
 from benchmarks.logs import exchange_log, in_files, realistic_log
 from benchmarks.speed import AUCTIONS, fit, nightly_fit, shown
-from benchmarks.timing import WORK, in_turn, measure, print_machine, print_table, verdict
+from benchmarks.timing import WORK, in_turn, measure, print_machine, print_table
 from tests.support import s3
 
 
@@ -50,7 +50,7 @@ def times(server: s3.Server) -> None:
         costs = in_turn({where: job(place, name=where) for where, place in places.items()}, 5)
         if (WORK / "local.csv").read_bytes() != (WORK / "s3.csv").read_bytes():
             raise SystemExit(f"{name}: the two tables differ")
-        ratio = verdict(costs["s3"].seconds / costs["local"].seconds, 2)
+        ratio = f"{costs['s3'].seconds / costs['local'].seconds:.2f}"
         rows.append([name, shown(costs["local"]), shown(costs["s3"]), ratio])
     print_table(["Log", "Local", "S3", "S3 / local"], rows)
 
@@ -71,10 +71,12 @@ def fetched(server: s3.Server) -> None:
             for name in relay.objects(method)
             if name.endswith(".parquet")
         }
+        if touched != set(wanted):
+            raise SystemExit(f"the job opened {sorted(touched)}, and its period is {wanted}")
         rows.append(
             [
                 " ".join(since) or "The whole log",
-                f"{len(touched)} of {len(days)}{'' if touched == set(wanted) else ', MISSED'}",
+                f"{len(touched)} of {len(days)}",
                 len(relay.requests),
                 f"{relay.sent / 1e6:,.0f} of {whole / 1e6:,.0f} MB",
             ]

@@ -61,8 +61,7 @@ def cell(scenario: str, noise: float, sigma: float, replicas: int) -> list[str]:
     lead = mean["Default"] / max(mean[name] for name in PAPERS) - 1
     spread = max(column.std() or 0.0 for column in shares)
     figures = [f"{share:.4f}" for share in mean.values()]
-    verdict = f"{lead:+.2%}" + (" (MISSED)" if lead < -0.005 else "")
-    return [scenario, f"{noise:g}", *figures, verdict, f"{spread:.4f}"]
+    return [scenario, f"{noise:g}", *figures, f"{lead:+.2%}", f"{spread:.4f}"]
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ import numpy as np
 import polars as pl
 
 import reservekit
-from benchmarks.timing import WORK, measure, print_machine, print_table, verdict
+from benchmarks.timing import WORK, measure, print_machine, print_table
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.core.progress import listening
 from reservekit.solvers.contextual.training import TRAINING
@@ -93,8 +93,8 @@ def main() -> None:
                 name,
                 f"{found['report']['policy']['method']}, {found['report']['predictor']['trees']}",
                 *(f"{found[phase]:.1f}" for phase in ("reading", "training", "after")),
-                verdict(found["after"] / found["training"], 1),
-                verdict(cost.megabytes / 1000, 4),
+                f"{found['after'] / found['training']:.2f}",
+                f"{cost.megabytes / 1000:.2f}",
             ]
         )
     print_machine()

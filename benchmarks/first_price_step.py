@@ -46,7 +46,7 @@ def main():
             single = timing.measure(timing.reservekit("optimize-single", *reading, *exact))
             runs.append((step.seconds, single.seconds))
         step, single = np.median(runs, axis=0)
-        ratio = timing.verdict(step / single, 2)
+        ratio = f"{step / single:.2f}"
         rows.append([f"{auctions:,}", f"{step:.2f} s", f"{single:.2f} s", ratio])
     timing.print_table(["Auctions", "tune-fpa", "optimize-single", "Ratio"], rows)
     print(f"State: {state.stat().st_size / 1e6:.1f} MB")

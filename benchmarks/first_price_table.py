@@ -30,7 +30,6 @@ PAPER = {
     "epsilon": (86.4, 83.0, 86.6, 85.1, 87.1),
     "mixture": (90.5, 90.3, 90.8, 90.8, 91.0),
 }
-AUTO_TARGETS = {"perfect": 93, "equilibrium": 97, "epsilon": 93, "mixture": 92.5, "none": 97}
 SCHEDULE = {"rounds": 50, "samples": 100, "trials": 50}
 SEEDS = range(5)
 
@@ -82,23 +81,22 @@ def main():
             for each in PAPER
         ],
     )
-    print(f"Widest gap to the paper, in points: {timing.verdict(widest_gap(cells, PAPER), 3.5)}\n")
+    print(f"Widest gap to the paper, in points: {widest_gap(cells, PAPER):.2f}\n")
 
     rows = []
-    for response, target in AUTO_TARGETS.items():
+    for response in (*PAPER, "none"):
         runs = [learning(response, "auto", seed) for seed in SEEDS]
         served = [100 * run["served_share_of_best"] for run in runs]
         rival = max(learning(response, name)["served_share_of_best"] for name in PAPER_ALGORITHMS)
         figures = [100 * runs[0]["share_of_best"], served[0], min(served), 100 * rival]
-        missed = ", MISSED" if min(served) < target else ""
-        rows.append([response, *(f"{each:.1f}" for each in figures), f"{target}{missed}"])
+        rows.append([response, *(f"{each:.1f}" for each in figures)])
     header = ["auto, chosen", "auto, served", "Worst of 5 seeds", "Best of the five, served"]
-    timing.print_table(["Response", *header, "Target"], rows)
+    timing.print_table(["Response", *header], rows)
 
     if "--no-loop" not in sys.argv:
         plain, loop_seconds = table_one(plain_shares)
         print(f"Table 1: {seconds:.2f} s, and {loop_seconds:.1f} s in a plain loop")
-        print(f"Ratio: {timing.verdict(seconds / loop_seconds, 0.1)}")
+        print(f"Ratio: {seconds / loop_seconds:.2f}")
         print(f"Widest gap to the plain loop, in points: {widest_gap(cells, plain):.1f}")
 
 

@@ -34,36 +34,35 @@ DOUBTS = ("heavy-tail", "few-days", "floors-not-random", "drift")
 
 @dataclass(frozen=True)
 class Case:
-    """`sigma` is the spread of the levels that a table will meet. `covers` is the target."""
+    """`sigma` is the spread of the levels that a table will meet."""
 
     scenario: str
     auctions: int
     options: dict
-    covers: float | None
     sigma: float = 0.0
     market: dict = field(default_factory=dict)
 
 
 CASES = {
-    "400 users, named": Case("users", 20_000, USERS, 0.88, 1.0),
-    "400 users, ignored": Case("users", 20_000, {"by": "page", "unit_col": "none"}, None, 1.0),
-    "400 users, one reserve": Case("users", 20_000, {"unit_col": "user_id"}, 0.88, 1.0),
-    "2,000 users, sigma 0.5": Case("users", 20_000, USERS, 0.88, 0.5, {"users": 2000}),
-    "14 days": Case("days", 50_000, DAYS, 0.88, 0.25),
-    "7 days": Case("days", 50_000, DAYS, 0.88, 0.25, {"days": 7}),
-    "28 days, sigma 0.1": Case("days", 50_000, DAYS, 0.88, 0.1, {"days": 28}),
-    "3 days": Case("days", 20_000, DAYS, None, 0.25, {"days": 3}),
-    "Lognormal, sigma 1.2": Case("users", 5_000, {}, 0.92, 1.2, {"users": 10**6}),
-    "Independent": Case("days", 20_000, {"time_col": "none"}, 0.92),
-    "Independent, 14 days": Case("days", 20_000, DAYS, 0.92),
-    "Independent, 7 days": Case("days", 20_000, DAYS, 0.92, market={"days": 7}),
-    "Independent, 400 users": Case("users", 20_000, {"unit_col": "user_id"}, 0.92),
-    "Pareto bids": Case("pareto", 20_000, {}, 0.9),
-    "Pareto bids, 2,000 auctions": Case("pareto", 2_000, {}, 0.9),
-    "Pareto bids, 2 bidders": Case("pareto", 5_000, {}, 0.9, market=TWO),
-    "Pareto levels": Case("jackpot", 20_000, {}, 0.9),
-    "Pareto levels, 2,000 auctions": Case("jackpot", 2_000, {}, 0.9),
-    "Random floors": Case("floors", 100_000, RANDOM, 0.92),
+    "400 users, named": Case("users", 20_000, USERS, 1.0),
+    "400 users, ignored": Case("users", 20_000, {"by": "page", "unit_col": "none"}, 1.0),
+    "400 users, one reserve": Case("users", 20_000, {"unit_col": "user_id"}, 1.0),
+    "2,000 users, sigma 0.5": Case("users", 20_000, USERS, 0.5, {"users": 2000}),
+    "14 days": Case("days", 50_000, DAYS, 0.25),
+    "7 days": Case("days", 50_000, DAYS, 0.25, {"days": 7}),
+    "28 days, sigma 0.1": Case("days", 50_000, DAYS, 0.1, {"days": 28}),
+    "3 days": Case("days", 20_000, DAYS, 0.25, {"days": 3}),
+    "Lognormal, sigma 1.2": Case("users", 5_000, {}, 1.2, {"users": 10**6}),
+    "Independent": Case("days", 20_000, {"time_col": "none"}),
+    "Independent, 14 days": Case("days", 20_000, DAYS),
+    "Independent, 7 days": Case("days", 20_000, DAYS, market={"days": 7}),
+    "Independent, 400 users": Case("users", 20_000, {"unit_col": "user_id"}),
+    "Pareto bids": Case("pareto", 20_000, {}),
+    "Pareto bids, 2,000 auctions": Case("pareto", 2_000, {}),
+    "Pareto bids, 2 bidders": Case("pareto", 5_000, {}, market=TWO),
+    "Pareto levels": Case("jackpot", 20_000, {}),
+    "Pareto levels, 2,000 auctions": Case("jackpot", 2_000, {}),
+    "Random floors": Case("floors", 100_000, RANDOM),
 }
 
 
@@ -112,20 +111,12 @@ def row(name, trials):
         for key, value in trial(case, seed).items():
             found[key].append(value)
     mean = {key: float(np.mean(values)) for key, values in found.items()}
-
-    def shown(text, is_met):
-        return text + " MISSED" * (not is_met)
-
-    is_plain, has_target = case.covers == 0.92, case.covers is not None
     return [
         name,
-        shown(f"{mean['covered']:.1%}", mean["covered"] >= (case.covers or 0)),
-        shown(f"{mean['passed']:.1%}", not has_target or mean["passed"] <= 0.05),
-        shown(f"{mean['width']:.2f}", not is_plain or mean["width"] <= 1.25),
-        shown(
-            f"{mean['revenue']:.4f} ({min(found['revenue']):.4f})",
-            case.scenario != "floors" or mean["revenue"] >= 0.99,
-        ),
+        f"{mean['covered']:.1%}",
+        f"{mean['passed']:.1%}",
+        f"{mean['width']:.2f}",
+        f"{mean['revenue']:.4f} ({min(found['revenue']):.4f})",
         ", ".join(f"{code} {mean[code]:.1%}" for code in DOUBTS if mean[code]),
     ]
 

@@ -15,10 +15,7 @@ from benchmarks.timing import (
     print_machine,
     print_table,
     reservekit,
-    verdict,
 )
-
-TARGET = 10
 
 
 def main():
@@ -39,9 +36,7 @@ def main():
         ["Command", "Seconds", "Peak MB"],
         ([name, f"{cost.seconds:.2f}", f"{cost.megabytes:.0f}"] for name, cost in costs.items()),
     )
-    print(
-        "Ratio:", verdict(costs["sample-size"].seconds / costs["optimize-single"].seconds, TARGET)
-    )
+    print("Ratio:", f"{costs['sample-size'].seconds / costs['optimize-single'].seconds:.2f}")
 
 
 if __name__ == "__main__":

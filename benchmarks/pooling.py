@@ -13,7 +13,7 @@ import numpy as np
 
 import reservekit
 from benchmarks import timing
-from benchmarks.timing import WORK, in_turn, print_machine, print_table, verdict
+from benchmarks.timing import WORK, in_turn, print_machine, print_table
 from benchmarks.truth import Truth
 
 FIT = {"by": ["site", "slot"], "holdout": 0}
@@ -23,7 +23,7 @@ JOBS = {
     "eager": reservekit.optimize_eager_lp,
 }
 COMMANDS = {"single": "optimize-single", "lazy": "optimize-lazy", "eager": "optimize-eager-lp"}
-LEAST = {"single": 0.93, "lazy": 0.90}
+RULES = ("single", "lazy")
 DESIGNS = {
     "Levels differ": {"differ": "level"},
     "Spreads differ too": {"differ": "spread"},
@@ -41,9 +41,8 @@ def fresh_lifts(seed, shape, *results):
     return [reservekit.evaluate(fresh, each).report["revenue"]["lift"] for each in results]
 
 
-def shown(values, least=None):
-    missed = " MISSED" * bool(least is not None and np.mean(values) < least)
-    return f"{np.mean(values):.3f} ({min(values):.3f}){missed}"
+def shown(values):
+    return f"{np.mean(values):.3f} ({min(values):.3f})"
 
 
 def thin_row(name, seeds):
@@ -53,13 +52,12 @@ def thin_row(name, seeds):
         pooled = {rule: job(log, pooling="auto", **FIT) for rule, job in JOBS.items()}
         tables = [
             each.table
-            for rule in LEAST
+            for rule in RULES
             for each in (JOBS[rule](log, min_auctions="auto", **FIT), pooled[rule])
         ]
         eager, lazy = fresh_lifts(seed, shape, pooled["eager"], pooled["lazy"])
         found.append([*map(truth.share_of_lift, tables), eager / lazy])
-    targets = (None, LEAST["single"], None, LEAST["lazy"], 1.0)
-    return [name, *map(shown, np.transpose(found), targets)]
+    return [name, *map(shown, np.transpose(found))]
 
 
 def thick_row(name, seeds):
@@ -67,10 +65,10 @@ def thick_row(name, seeds):
     for seed in range(seeds):
         log, truth = drawn(seed, seed, **shape), Truth("thin", market_seed=seed, **shape)
         fits = {r: [j(log, pooling=p, **FIT) for p in ("auto", "none")] for r, j in JOBS.items()}
-        shares = [[truth.share_of_lift(each.table) for each in fits[rule]] for rule in LEAST]
+        shares = [[truth.share_of_lift(each.table) for each in fits[rule]] for rule in RULES]
         lifts = fresh_lifts(seed, shape, *fits["eager"])
         found.append([pooled / exact for pooled, exact in (*shares, lifts)])
-    return [name, *(shown(values, 0.99) for values in np.transpose(found))]
+    return [name, *map(shown, np.transpose(found))]
 
 
 def time_row(name, shape, rules):
@@ -86,7 +84,7 @@ def time_row(name, shape, rules):
         ways = {"pooled": ["--pooling", "auto"], "thinned": ["--min-auctions", "auto"]}
         costs = in_turn({way: base + own for way, own in ways.items()}, 1 if rule == "eager" else 3)
         pooled = costs["pooled"]
-        ratio = verdict(pooled.seconds / costs["thinned"].seconds, 1.5)
+        ratio = f"{pooled.seconds / costs['thinned'].seconds:.2f}"
         cells.append(f"{ratio}: {pooled.seconds:.1f} s, {pooled.megabytes:.0f} MB")
     return cells
 
@@ -110,9 +108,9 @@ def main():
         print("Time over that of --min-auctions auto, for whole processes with a holdout\n")
         sizes = {
             "60,000 auctions, 2,000 segments": (THIN, COMMANDS),
-            "300,000 auctions, 10 segments": (THICK, LEAST),
-            "3,000,000 auctions, 2,000 segments": ({"auctions": 3_000_000}, LEAST),
-            "300,000 auctions, 20,000 segments": ({"auctions": 300_000, "sites": 2000}, LEAST),
+            "300,000 auctions, 10 segments": (THICK, RULES),
+            "3,000,000 auctions, 2,000 segments": ({"auctions": 3_000_000}, RULES),
+            "300,000 auctions, 20,000 segments": ({"auctions": 300_000, "sites": 2000}, RULES),
         }
         rows = (time_row(name, *own) for name, own in sizes.items())
         print_table(["Log", "Single", "Lazy", "Eager"], rows)

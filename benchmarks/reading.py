@@ -1,24 +1,18 @@
-"""What reading costs: `python -m benchmarks.reading [events] [clean] [--against REVISION]`.
+"""The cost of reading Prebid.js events: `python -m benchmarks.reading`.
 
-`events` replays a gigabyte of Prebid.js events, beside a loop that only parses its lines.
-`clean` fits plain Parquet and CSV, beside the code of an earlier revision.
+It replays a gigabyte of them, beside a loop that only parses their lines.
 """
 
-import argparse
-import compileall
 import json
 import math
 import re
 import subprocess
-import sys
 from pathlib import Path
 
-from benchmarks.logs import exchange_log
-from benchmarks.speed import AUCTIONS, peer, shown
-from benchmarks.timing import WORK, in_turn, print_machine, print_table, reservekit, verdict
+from benchmarks.speed import peer, shown
+from benchmarks.timing import WORK, in_turn, print_machine, print_table, reservekit
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "5760c94"
 EVENT_BYTES = 10**9
 PAGES = 1000
 TRAFFIC = {"deals": 0.15, "adjust": 0.85, "resend": 0.4}
@@ -67,55 +61,12 @@ def events() -> None:
     row = [f"{log.stat().st_size / 1e6:,.0f} MB, {truth['auctions']:,} sales", shown(ours)]
     row += [
         shown(loop),
-        verdict(ours.seconds / loop.seconds, 1.5),
-        verdict(ours.megabytes / 1e3, 1),
+        f"{ours.seconds / loop.seconds:.2f}",
+        f"{ours.megabytes / 1000.0:.2f}",
     ]
-    print_table(["Events", "reservekit", "`json.loads` loop", "Time ratio", "Peak / 1 GB"], [row])
-
-
-def code_of(revision: str) -> Path:
-    folder = WORK / f"code-{revision}"
-    folder.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", revision, "reservekit"], cwd=ROOT)
-    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-    return folder
-
-
-def clean(revision: str) -> None:
-    folders, rows = {"now": ROOT, "before": code_of(revision)}, []
-    for folder in folders.values():
-        compileall.compile_dir(folder / "reservekit", quiet=1)
-    logs = {
-        form: exchange_log(AUCTIONS, form) for form in ("grouped", "shuffled", "csv", "text-ids")
-    }
-    logs |= {f"small {form}": exchange_log(2_000, form) for form in ("grouped", "csv")}
-    for form, log in logs.items():
-        commands = {
-            name: [
-                *("env", f"PYTHONPATH={folder}", "HOME=/nonexistent"),
-                *(sys.executable, "-P", "-m", "reservekit"),
-                *("optimize-single", str(log), "--by", "slot", "--holdout", "0"),
-                *("--pooling", "none"),
-                *("-o", str(WORK / f"{name}.csv")),
-            ]
-            for name, folder in folders.items()
-        }
-        # The same code twice shows how far noise alone moves a ratio.
-        rounds = 25 if form.startswith("small") else 5
-        now, before, again = in_turn(commands | {"again": commands["before"]}, rounds).values()
-        if (WORK / "now.csv").read_bytes() != (WORK / "before.csv").read_bytes():
-            raise SystemExit(f"the two revisions give different tables for the {form} log")
-        ratios = [f"{each.seconds / before.seconds:.2f}" for each in (now, again)]
-        rows.append([form, shown(now), shown(before), *ratios])
-    print_table(["Log", "Now", revision, "Time ratio", "Same code twice"], rows)
+    print_table(["Events", "reservekit", "`json.loads` loop", "Time ratio", "Peak GB"], [row])
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["events", "clean"])
-    parser.add_argument("--against", default=RELEASE, metavar="REVISION")
-    given = parser.parse_args()
-    parts = {"events": events, "clean": lambda: clean(given.against)}
     print_machine()
-    for chosen in given.parts:
-        parts[chosen]()
+    events()

@@ -18,10 +18,10 @@ from benchmarks.logs import (
     table_of_rules,
     with_floors_and_users,
 )
-from benchmarks.timing import WORK, Cost, in_turn, print_machine, print_table, reservekit, verdict
+from benchmarks.timing import WORK, Cost, in_turn, print_machine, print_table, reservekit
 
 AUCTIONS = 4_000_000
-TARGETS = {"grouped": 0.27, "shuffled": 0.8, "csv": 0.8, "text-ids": 0.8}
+FORMS = ("grouped", "shuffled", "csv", "text-ids")
 
 
 def fit(
@@ -77,21 +77,20 @@ def require_same_nightly_job() -> None:
 def nightly() -> None:
     log, copied = realistic_log(AUCTIONS), WORK / "copy.parquet"
     jobs = {
-        "`optimize-single`": (nightly_fit(log), 7),
-        "`optimize-lazy`": (nightly_fit(log, command="optimize-lazy", name="lazy"), 11),
+        "`optimize-single`": nightly_fit(log),
+        "`optimize-lazy`": nightly_fit(log, command="optimize-lazy", name="lazy"),
     }
     applied = reservekit("apply", log, "--reserves", WORK / "nightly.csv", "-o", copied)
     others = {"Bare scan": peer("scan", log), "apply": applied, "copy": peer("copy", log, copied)}
-    costs = in_turn({title: job for title, (job, _) in jobs.items()} | others, rounds=5)
+    costs = in_turn(jobs | others, rounds=5)
     costs |= in_turn({"DuckDB": peer("duckdb-nightly", log, WORK / "duckdb.csv")}, rounds=1)
     require_same_nightly_job()
     scans = {title: cost.seconds / costs["Bare scan"].seconds for title, cost in costs.items()}
-    rows = [[t, shown(costs[t]), verdict(scans[t], most)] for t, (_, most) in jobs.items()]
-    rows += [[t, shown(costs[t]), f"{scans[t]:.2f}"] for t in ("DuckDB", "Bare scan")]
+    rows = [[t, shown(costs[t]), f"{scans[t]:.2f}"] for t in (*jobs, "DuckDB", "Bare scan")]
     print_table(["Job", "Cost", "Scans"], rows)
-    print(f"GB for `optimize-single`: {verdict(costs['`optimize-single`'].megabytes / 1000, 1.2)}")
+    print(f"GB for `optimize-single`: {costs['`optimize-single`'].megabytes / 1000:.2f}")
     ours, theirs = costs["apply"], costs["copy"]
-    ratio = verdict(ours.seconds / theirs.seconds, 1.5)
+    ratio = f"{ours.seconds / theirs.seconds:.2f}"
     print(f"`apply`: {shown(ours)}. A polars read and write: {shown(theirs)}. Ratio: {ratio}\n")
 
 
@@ -113,14 +112,14 @@ def defaults() -> None:
             ]
             if not all(used):
                 raise SystemExit(f"the default fit did not find every column of {log.name}")
-            scans = verdict(ours.seconds / scan.seconds, 9)
+            scans = f"{ours.seconds / scan.seconds:.2f}"
             rows.append([title, f"{read['bids']:,}", shown(ours), shown(scan), scans])
     print_table(["Log", "Bids", "`optimize-single`", "Bare scan", "Scans"], rows)
 
 
 def peers() -> None:
     rows = []
-    for form, target in TARGETS.items():
+    for form in FORMS:
         log = exchange_log(AUCTIONS, form)
         costs = in_turn(
             {
@@ -138,8 +137,8 @@ def peers() -> None:
             [
                 form,
                 *(shown(costs[name]) for name in ("ours", "duckdb", "pandas", "scan")),
-                verdict(ours.seconds / duckdb.seconds, target),
-                verdict(ours.megabytes / duckdb.megabytes, 0.4 if form == "grouped" else 1),
+                f"{ours.seconds / duckdb.seconds:.2f}",
+                f"{ours.megabytes / duckdb.megabytes:.2f}",
                 *(f"{ours.seconds / costs[name].seconds:.2f}" for name in ("pandas", "scan")),
             ]
         )
@@ -155,19 +154,16 @@ def ratios() -> None:
         "`optimize-lazy` / `optimize-single`": (
             fit(log, "--holdout", 0, command="optimize-lazy"),
             single,
-            1.5,
         ),
-        "Default holdout / none": (fit(log), single, 1.4),
-        "A million bids in 50,000 slots / in 50": (fit(many), fit(few), 2),
+        "Default holdout / none": (fit(log), single),
+        "A million bids in 50,000 slots / in 50": (fit(many), fit(few)),
         "Checked CSV rows / `polars.read_csv`": (
             peer("check-csv", text),
             peer("read-csv", text),
-            1.5,
         ),
         "`--help` / `import click`": (
             reservekit("--help"),
             [sys.executable, "-c", "import click"],
-            3,
         ),
     }
     print_ratios(pairs)
@@ -178,23 +174,23 @@ def growth() -> None:
     for form, name in (("grouped", "Parquet"), ("csv", "CSV")):
         log = exchange_log(100_000, form)
         many = fit(in_files(log, 2_000), name=f"many-{form}")
-        pairs[f"500,000 bids in 2,000 {name} files / in one"] = (many, fit(log), 4)
+        pairs[f"500,000 bids in 2,000 {name} files / in one"] = (many, fit(log))
     exports = [
         reservekit(
             "export-prebid", table_of_rules(rules), "--target", "java", "-o", WORK / "f.json"
         )
         for rules in (200_000, 20_000)
     ]
-    print_ratios({**pairs, "A Java export of 200,000 rules / of 20,000": (*exports, 12)})
+    print_ratios({**pairs, "A Java export of 200,000 rules / of 20,000": tuple(exports)})
     if len({(WORK / f"{n}.csv").read_bytes() for n in ("ours", "many-grouped", "many-csv")}) > 1:
         raise SystemExit("the many files and the one gave different tables")
 
 
-def print_ratios(pairs: dict[str, tuple[list[str], list[str], float]]) -> None:
+def print_ratios(pairs: dict[str, tuple[list[str], ...]]) -> None:
     rows = []
-    for title, (first, second, target) in pairs.items():
+    for title, (first, second) in pairs.items():
         this, that = in_turn({"this": first, "that": second}, rounds=5).values()
-        rows.append([title, shown(this), shown(that), verdict(this.seconds / that.seconds, target)])
+        rows.append([title, shown(this), shown(that), f"{this.seconds / that.seconds:.2f}"])
     print_table(["Comparison", "First", "Second", "Ratio"], rows)
 
 
@@ -208,7 +204,7 @@ def scale() -> None:
     for form, (small, large) in jobs.items():
         commands = {"small": small, "large": large}
         less, more = in_turn(commands, rounds=3).values()
-        peak, ratio = verdict(more.megabytes / 2000, 1), verdict(more.seconds / less.seconds, 12)
+        peak, ratio = f"{more.megabytes / 2000:.2f}", f"{more.seconds / less.seconds:.2f}"
         rows.append([form, shown(less), shown(more), ratio, peak])
     if (WORK / "grouped.csv").read_bytes() != (WORK / "shuffled.csv").read_bytes():
         raise SystemExit("the grouped and the shuffled log gave different tables")

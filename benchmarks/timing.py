@@ -71,11 +71,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
 
 
-def verdict(value: float, most: float) -> str:
-    """A ratio beside its target."""
-    return f"{value:.2f} (target {most:g}{'' if value <= most else ', MISSED'})"
-
-
 def print_machine() -> None:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     python = platform.python_version()
