@@ -7,7 +7,7 @@ WEED := $(or $(shell command -v weed),build/seaweedfs/bin/weed)
 DEMO := build/demo
 LOG := sample_data/exchange.parquet
 
-.PHONY: demo test lint test-slow test-limits test-oldest test-install test-stores test-spark test-prebid test-browser test-docs bench docs site images sample-data clean
+.PHONY: demo test-tools check test lint test-slow test-limits test-oldest test-install test-stores test-spark test-prebid test-browser test-docs bench docs site images sample-data clean
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.base: pyproject.toml
@@ -42,6 +42,12 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8
+
+# Everything that the suites need.
+test-tools: $(addprefix $(VENV)/.with-,test lint docs browser test-stores spark) $(WEED) tests/prebid/node_modules
+
+# Every suite, the longest first. After `make test-tools`, they can run side by side under --jobs.
+check: test-spark test-oldest test test-install test-docs test-stores test-prebid test-slow lint test-browser test-limits
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

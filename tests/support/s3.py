@@ -18,14 +18,30 @@ HOST = "127.0.0.1"
 REGION = "us-east-1"
 KEY, SECRET = "RESERVEKITTESTKEY", "the-secret-of-these-tests-0123456789"
 READER, WRITER = "RESERVEKITREADKEY", "RESERVEKITWRITEKEY"
+_BLOCK = 20
 _PARTS = ("master", "volume", "filer", "s3")
 _RIGHTS = {KEY: ["Admin", "Read", "List", "Write"], READER: ["Read", "List"], WRITER: ["Write"]}
 
 
-def free_ports(count):
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in sockets]
+@contextmanager
+def reserved_ports(count):
+    """Ports for a server that must be told their numbers, which nothing else takes meanwhile.
+
+    They lie under the range from which the system picks ports for other sockets. Test processes
+    share that space out in blocks, and each claims a block by holding its first port.
+    """
+    for first in range(20_000, 30_000, _BLOCK):
+        with ExitStack() as claim:
+            try:
+                claim.enter_context(socket.create_server((HOST, first)))
+                ports = range(first + 1, first + _BLOCK)[:count]
+                for port in ports:
+                    socket.create_server((HOST, port)).close()
+            except OSError:
+                continue
+            yield ports
+            return
+    raise OSError("no block of ports is free")
 
 
 def variables(port, key=KEY, secret=SECRET):
@@ -101,16 +117,15 @@ def s3_server(folder):
     ]
     (folder / "s3.json").write_text(json.dumps({"identities": identities}))
     names = [f"{part}.port{kind}" for part in _PARTS for kind in ("", ".grpc")]
-    ports = dict(zip(names, free_ports(len(names)), strict=True))
     command = [weed, "server", "-s3", "-s3.config=s3.json", "-dir=.", f"-ip={HOST}"]
     command += [f"-ip.bind={HOST}", "-master.telemetry=false", "-s3.port.iceberg=0"]
     command += ["-master.volumeSizeLimitMB=1024", "-volume.max=100", "-volume.minFreeSpace=100MiB"]
     command += ["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock"]
-    command += [f"-{name}={port}" for name, port in ports.items()]
-    with (
-        (folder / "weed.log").open("wb") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process,
-    ):
+    with ExitStack() as stack:
+        ports = dict(zip(names, stack.enter_context(reserved_ports(len(names))), strict=True))
+        command += [f"-{name}={port}" for name, port in ports.items()]
+        log = stack.enter_context((folder / "weed.log").open("wb"))
+        process = stack.enter_context(subprocess.Popen(command, cwd=folder, stdout=log, stderr=log))
         try:
             yield _ready(Server(process, ports["s3.port"]), folder / "weed.log")
         finally:

@@ -9,15 +9,21 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.support.s3 import HOST, free_ports
+from tests.support.s3 import HOST, reserved_ports
 
 
 @contextmanager
 def connect_server(folder, token, cores=2):
     """Its URL. Its Python has reservekit's dependencies, and not reservekit."""
+    with reserved_ports(1) as [port], _server(folder, token, cores, port):
+        yield f"sc://localhost:{port}/;token={token}"
+
+
+@contextmanager
+def _server(folder, token, cores, port):
     import pyspark
 
-    [port], home = free_ports(1), Path(pyspark.__file__).parent
+    home = Path(pyspark.__file__).parent
     (python := folder / "python").write_text(f'#!/bin/sh\nexec "{sys.executable}" -S "$@"\n')
     python.chmod(0o755)
     variables = {"SPARK_HOME": str(home), "SPARK_LOCAL_IP": HOST, "PYSPARK_PYTHON": str(python)}
@@ -39,7 +45,7 @@ def connect_server(folder, token, cores=2):
             while not _listens(port):
                 assert p.poll() is None and time.monotonic() < deadline, log.read_text()
                 time.sleep(0.2)
-            yield f"sc://localhost:{port}/;token={token}"
+            yield
         finally:
             os.killpg(p.pid, signal.SIGKILL)
 
