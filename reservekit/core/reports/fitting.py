@@ -32,10 +32,22 @@ class Confidence(TypedDict):
     rows_without_interval: int
 
 
+class SolverPath(TypedDict):
+    """Which solver ran, and whether the whole log and the training set shared one pass.
+
+    `reason` says why they did not, and is null if they did.
+    """
+
+    name: str
+    one_pass: bool
+    reason: str | None
+
+
 class FitSections(TypedDict, total=False):
     guardrails: Guardrails
     fit: CrossValidation
     confidence: Confidence
+    solver: SolverPath
 
 
 class FitReport(ReplayReport, FitSections):
