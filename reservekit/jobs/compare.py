@@ -20,7 +20,7 @@ from reservekit.jobs.steps.own_floors import Claim, OwnFloors
 from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
-from reservekit.measure.diagnostics.fit_warnings import fall_from, price_move, thin_rows
+from reservekit.measure.diagnostics.fit_warnings import lift_shortfall, price_move, thin_rows
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
@@ -245,7 +245,7 @@ def _fallen_rivals(split: Split, ranking: Ranking, entries: Mapping[str, Entry])
         for each in ranking.standings
         if each is not ranking.recommended
         and (entry := entries.get(each.name))
-        and fall_from(entry.fitted, each.held)
+        and lift_shortfall(entry.fitted, each.held)
     )
     if not fallen:
         return None

@@ -32,7 +32,7 @@ from reservekit.market.tally import Tally
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.diagnostics.fit_warnings import THIN, outlier_notice
 from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
-from reservekit.measure.sample_size import learn
+from reservekit.measure.sample_size import learning_curve
 from reservekit.solvers.exact import solve_single
 from reservekit.solvers.sweep import Terms, open_window, sweep
 
@@ -122,7 +122,7 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
     for done, (segment, market) in enumerate(_markets(log, segments, seed)):
         announce("Drawing learning curves", done / (len(segments) + 1))
         shape, random = (asked.length, asked.sequences), generator(seed, segment + 1)
-        found = learn(market, revenues, asked.seller_value, shape, random)
+        found = learning_curve(market, revenues, asked.seller_value, shape, random)
         curves.append(log.names.frame(np.full(asked.length, segment), **found.curve()))
         size = log.count if segment == UNNAMED else log.segment_sizes[segment]
         lift = round_total(found.best / found.baseline) - 1 if found.baseline > 0 else math.nan

@@ -1,2 +1,1 @@
-"""A log and a policy enter.
-What the policy earns leaves, with how sure that is and what to warn of."""
+"""Measuring policies on a log: replays, held-out lifts, intervals and simulated tests."""

@@ -1,9 +1,16 @@
-"""Simulated A/B tests of a policy on a log: split by auction, or rolled out bidder by bidder."""
+"""Simulated A/B tests of a policy on a log: split by auction, or rolled out bidder by bidder.
+
+A replay sees each auction under both policies. A live test sees it under only one, and so needs
+many more auctions. If the log has units, a split gives each unit one arm.
+
+In a rollout (Paes Leme et al., section 6), bidders get their reserves one after another. Under the
+eager rule a treated bidder that is shut out can hand the item to an untreated one at a low price,
+so revenue may fall until the last bidder is treated.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 import polars as pl
@@ -17,13 +24,17 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import Payment, eager, second_price
-from reservekit.measure.day_effects import t_quantile
+from reservekit.measure.estimate import critical_value, ratio_of_sums
 from reservekit.measure.sampling import bucket_sums
 
-SHARES = (0.01, 0.05, 0.1, 0.25, 0.5)
+_SHARES = (0.01, 0.05, 0.1, 0.25, 0.5)
 _SPLITS = 1000
 _LEAST_IN_ARM = 5
 _LEAST_NEEDED_IN_ARM = 30
+_BAND = (0.05, 0.95)
+_MOST_STEPS = 50
+_ORDERS_AT_ONCE = 10
+_NOISE = 1e-10
 _SCHEMA = {
     "treated_share": pl.Float64,
     "auctions_needed": pl.Int64,
@@ -46,11 +57,11 @@ class Design:
 def auction_split(
     log: AuctionLog, policy: Policy, seller_value: float, design: Design, seed: int
 ) -> pl.DataFrame:
-    """A row for the design's share of treated auctions and for each of `SHARES`.
+    """Return a table of what a test split by auction would find, for several treated shares.
 
-    `auctions_needed` counts both arms. The rest is from random splits of this log: the 5% and 95%
-    points of the lift that they measure, the share that are significant with the right sign, and
-    the share that show a loss. Those are null if an arm would be next to empty.
+    `auctions_needed` counts both arms. The other columns come from random splits of this log: the
+    5% and 95% quantiles of the measured lift, the share of splits that are significant with the
+    right sign, and the share that show a loss. They are null if an arm would be almost empty.
     """
     runs = [log.replay(each) for each in (FlatReserve(seller_value), policy)]
 
@@ -60,71 +71,52 @@ def auction_split(
 
     sums = bucket_sums(log, revenues, seed)
     means, squares = (sums[1:].sum(axis=1) / sums[0].sum()).reshape(2, 2)
-    gain = means[1] - means[0] if abs(means[1] - means[0]) > 1e-10 * means[0] else 0.0
+    gain = means[1] - means[0] if abs(means[1] - means[0]) > _NOISE * means[0] else 0.0
     variances = np.maximum(squares - means**2, 0.0)
-    if log.has_units and (parts := sums.shape[1]) > 1:
-        together = np.square(sums[1:3] - means[:, None] * sums[0]).sum(axis=1) / sums[0].sum()
-        variances = np.maximum(variances, together * parts / (parts - 1))
-    luck = generator(seed).random((_SPLITS, sums.shape[1])).argsort(axis=1)
-    rows = [
-        (
-            share,
-            _needed(gain, variances, share, design),
-            *_simulated(sums, luck, share, gain, design.alpha),
-        )
-        for share in sorted({*SHARES, design.treated_share})
-    ]
+    if log.has_units:
+        variances = np.fmax(variances, ratio_of_sums(sums[1:3], sums[0]).variance * sums[0].sum())
+    shuffles = generator(seed).random((_SPLITS, sums.shape[1])).argsort(axis=1)
+    rows = []
+    for share in sorted({*_SHARES, design.treated_share}):
+        simulated = _simulated_splits(sums, shuffles, share, gain, design.alpha)
+        rows.append((share, _auctions_needed(gain, variances, share, design), *simulated))
     return pl.DataFrame(rows, _SCHEMA, orient="row")
 
 
-def _needed(gain: float, variances: Floats, share: float, design: Design) -> int | None:
-    """For the difference of two means, and never so few that they could not be near normal."""
+def _auctions_needed(gain: float, variances: Floats, share: float, design: Design) -> int | None:
+    """Return the sample size for detecting `gain`, and at least enough for normal arm means."""
     if gain == 0:
         return None
-    z = NormalDist().inv_cdf(1 - design.alpha / 2) + NormalDist().inv_cdf(design.power)
+    z = critical_value(1 - design.alpha / 2) + critical_value(design.power)
     needed = (z / gain) ** 2 * (variances[0] / (1 - share) + variances[1] / share)
     needed = max(needed, _LEAST_NEEDED_IN_ARM / min(share, 1 - share))
     return math.ceil(float(f"{needed:.9g}")) if needed < 2**62 else None
 
 
-def _simulated(
-    sums: Floats, luck: Ints, share: float, gain: float, alpha: float
+def _simulated_splits(
+    sums: Floats, shuffles: Ints, share: float, gain: float, alpha: float
 ) -> list[float | None]:
-    """`luck` has a shuffle of the buckets in each row, of which the first are treated."""
+    """Test each shuffle of the buckets, treating its first `share`, and summarise the results."""
     parts = sums.shape[1]
     treated = round(share * parts)
     if min(treated, parts - treated) < _LEAST_IN_ARM:
         return [None] * 4
-    control, control_variance = _arm(sums[0], sums[1], luck[:, treated:])
-    test, test_variance = _arm(sums[0], sums[2], luck[:, :treated])
-    critical = t_quantile(1 - alpha / 2, min(treated, parts - treated) - 1)
-    found = (test - control) * np.sign(gain) > critical * np.sqrt(control_variance + test_variance)
+    in_control, in_test = shuffles[:, treated:], shuffles[:, :treated]
+    control = ratio_of_sums(sums[1][in_control], sums[0][in_control])
+    test = ratio_of_sums(sums[2][in_test], sums[0][in_test])
+    difference = test.minus(control)
+    found = difference.value * np.sign(gain) > difference.margin(1 - alpha)
     band: list[float | None] = [None, None]
-    if (control > 0).all():
-        band = round_sig(np.quantile(test / control - 1, [0.05, 0.95]), 6).tolist()
-    return [*band, float(found.mean()), float((test < control * (1 - 1e-10)).mean())]
-
-
-def _arm(weight: Floats, revenue: Floats, buckets: Ints) -> tuple[Floats, Floats]:
-    """For each row of buckets, the mean revenue of an auction and that mean's variance."""
-    weight, revenue, count = weight[buckets], revenue[buckets], buckets.shape[1]
-    total = weight.sum(axis=1)
-    mean = revenue.sum(axis=1) / total
-    residuals = np.square(revenue - mean[:, None] * weight).sum(axis=1)
-    return mean, residuals * count / (count - 1) / total**2
-
-
-BAND = (0.05, 0.95)
-_MOST_STEPS = 50
-_ORDERS_AT_ONCE = 10
-_NOISE = 1e-10
+    if (control.value > 0).all():
+        band = round_sig(np.quantile(test.value / control.value - 1, _BAND), 6).tolist()
+    return [*band, float(found.mean()), float((test.value < control.value * (1 - _NOISE)).mean())]
 
 
 @dataclass(frozen=True)
 class Rollout:
-    """`lazy` and `eager` are revenues, with a row for each order and a column for each `treated`.
+    """Total revenue for each random order of bidders (row) and number of them `treated` (column).
 
-    `eager` is None for a log without every bid.
+    `lazy` and `eager` are the two rules. `eager` is None if the log lacks some bids.
     """
 
     treated: Ints
@@ -138,7 +130,7 @@ class Rollout:
         }
         columns = {f"{rule}_revenue": revenue.mean(axis=0) for rule, revenue in rules.items()}
         for rule, revenue in rules.items():
-            columns[f"{rule}_low"], columns[f"{rule}_high"] = np.quantile(revenue, BAND, axis=0)
+            columns[f"{rule}_low"], columns[f"{rule}_high"] = np.quantile(revenue, _BAND, axis=0)
         figures = [
             pl.Series(name, round_sig(v, 12), nan_to_null=True) for name, v in columns.items()
         ]
@@ -156,33 +148,36 @@ class Rollout:
         return {
             "revenue": float(round_sig(mean[-1:], 12)[0]),
             "lift": float(lift[-1]),
-            "misleading": bool(gains and (dips or losing[worst] > BAND[0])),
+            "misleading": bool(gains and (dips or losing[worst] > _BAND[0])),
             "worst_treated_bidders": int(self.treated[worst]),
             "worst_lift": float(lift[worst]),
             "worst_losing_share": float(losing[worst]),
         }
 
     def notice(self, rule: str) -> Notice | None:
-        """`rollout-dip`, if a test on some bidders can show a loss and the full rollout gains."""
+        """Return `rollout-dip` if a test on some bidders may lose though the full rollout gains."""
         found = self.summary(self.lazy if rule == "lazy" else self.eager)
         if found is None or not found["misleading"]:
             return None
-        advice = "Split the test by auction, with every bidder treated in the test auctions"
         return Notice(
             Code.ROLLOUT_DIP,
             f"With {rule} reserves, a test on {found['worst_treated_bidders']:,} of the "
             f"{self.treated[-1]:,} bidders would show a loss for {found['worst_losing_share']:.0%} "
             f"of the groups tried ({found['worst_lift']:+.2%} on average), although the full "
             f"rollout gains {found['lift']:+.2%}. Do not judge these reserves by such a test. "
-            f"{advice}.",
+            "Split the test by auction, with every bidder treated in the test auctions.",
         )
 
 
 def roll_out(
     log: AuctionLog, table: ReserveTable, seller_value: float, groups: int, seed: int
 ) -> Rollout:
-    """At least `groups` orders. All bids without a name are treated together, as one bidder."""
-    present, all_bids = _who_bids(log)
+    """Replay a table's rollout in at least `groups` random orders. Unnamed bidders count as one.
+
+    An auction changes only when one of its own bidders is treated, so it is replayed once for each
+    of those, and not once for each size of the treated group.
+    """
+    present, all_bids = _bidders_present(log)
     count = int(present.sum())
     treated = np.unique(np.linspace(0, count, min(count, _MOST_STEPS) + 1).round().astype(np.int64))
     treated = np.union1d(treated, [max(count - 1, 0)])
@@ -202,9 +197,9 @@ def roll_out(
         if all_bids:
             bids = batch.all_bids
             own = reserves[find(batch.segment[bids.auction], bids.bidder)]
-            touched, own = _touched(batch, own, seller_value)
+            affected, own = _affected_auctions(batch, own, seller_value)
             found[1] = [
-                _eager_changes(touched, own, step, seller_value, size, pay) for step in orders
+                _eager_changes(affected, own, step, seller_value, size, pay) for step in orders
             ]
         found[:, :, 0] += (before * batch.weight).sum()
         return found
@@ -218,8 +213,8 @@ def roll_out(
     return Rollout(treated, lazy, eagerly if all_bids else None)
 
 
-def _who_bids(log: AuctionLog) -> tuple[Flags, bool]:
-    """Which bidders are in the log, with `UNNAMED` last, and whether it has every bid."""
+def _bidders_present(log: AuctionLog) -> tuple[Flags, bool]:
+    """Return which bidders ever bid, `UNNAMED` last, and whether the log has every bid."""
     width = log.names.bidder_count + 1
 
     def count(batch: Auctions) -> Ints:
@@ -231,10 +226,10 @@ def _who_bids(log: AuctionLog) -> tuple[Flags, bool]:
 
 
 def _orders(count: int, groups: int, seed: int) -> Ints:
-    """Each bidder's place in each order.
+    """Return each bidder's position (column) in each of some random orders (row).
 
-    Every shuffle is also used in its rotations. That puts each bidder in a group of any one size
-    equally often, so the mean does not depend on whether a large bidder happened to come early.
+    Each shuffle is also used in its rotations, so that every bidder is in a group of any given size
+    equally often. The mean then does not depend on whether a large bidder happened to come early.
     """
     turns = max(min(count, groups), 1)
     shifts, random = np.arange(turns)[:, None] * count // turns, generator(seed)
@@ -242,10 +237,12 @@ def _orders(count: int, groups: int, seed: int) -> Ints:
     return np.vstack([(shuffle + shifts) % max(count, 1) for shuffle in shuffles])
 
 
-def _touched(batch: Auctions, reserve: Floats, seller_value: float) -> tuple[Auctions, Floats]:
-    """The auctions that some group could change, and the reserves of the bids that can matter.
+def _affected_auctions(
+    batch: Auctions, reserve: Floats, seller_value: float
+) -> tuple[Auctions, Floats]:
+    """Return the auctions that a reserve could change, and the reserves of their remaining bids.
 
-    Those are the bids down to the second that clears whether or not it is treated.
+    Bids are dropped below the second one that clears whether or not its bidder is treated.
     """
     bids = batch.all_bids
     auction = bids.auction
@@ -263,7 +260,7 @@ def _touched(batch: Auctions, reserve: Floats, seller_value: float) -> tuple[Auc
 def _eager_changes(
     auctions: Auctions, reserve: Floats, step_of: Ints, seller_value: float, size: int, pay: Payment
 ) -> Floats:
-    """The change in eager revenue at each step of one order."""
+    """Return the change in eager revenue at each step of one order of treating the bidders."""
     step, changes = step_of[auctions.all_bids.bidder], np.zeros(size)
     earned = pay(second_price(auctions, seller_value)).revenue(seller_value)
     waiting = step

@@ -1,15 +1,23 @@
-"""The intervals that `--confidence` adds: one for each reserve, and one for revenue."""
+"""The intervals that `--confidence` adds: one for each reserve, and one for revenue.
+
+A reserve fitted on n auctions errs by a multiple of n ** (-1 / 3), which the plain bootstrap gets
+wrong (Coey et al., Theorem 2). So each row is refitted on many subsamples of m auctions, far fewer
+than n, and the distance that those fits stay within is scaled by (m / n) ** (1 / 3). The interval
+is symmetric, which covers better than equal tails. If the log has units, m and n count whole units.
+
+That rate needs top bids on both sides of the best reserve. With many bidders the best reserve often
+lies under every top bid in the log, where no subsample can find it. So the interval also extends
+down to any reserve that would be best had a few more sales been lost: three, at 95%.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import (
-    Flags,
     Floats,
     Ints,
     expand_ranges,
@@ -31,7 +39,7 @@ from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.measure.day_effects import across_days
 from reservekit.measure.replay.score import revenue_by_day
-from reservekit.measure.sampling import bucket_sums, count_units
+from reservekit.measure.sampling import bucket_sums, count_units, split_fold
 
 LEAST_AUCTIONS = 30
 _EXPONENT = 0.7
@@ -42,26 +50,19 @@ _DRAWN_AT_ONCE = 100_000
 _BYTES_POOLED = 120
 _DRAWS_OUTSIDE = 10
 _LEAST_UNITS_DRAWN = 10
+_FOLDS = 5
+_DRAWS_IN_A_TAIL = 25
 
 BestReserves = Callable[[Tally, Window, Floats | float], Floats]
 """For each group of a tally, the lowest reserve whose revenue is within a slack of the best."""
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """For each row of a table: its codes, how many auctions it rests on, and its allowed prices."""
-
-    segment: Ints
-    bidder: Ints
-    auctions: Ints
-    window: Window
-
-
-@dataclass(frozen=True)
 class _Pool:
-    """Auctions sorted by the row they bear on. One that cannot sell has no weight.
+    """A bounded sample of each table row's auctions, from which subsamples are drawn.
 
-    `starts` has where each unit begins in each row, and then the end.
+    The auctions are sorted by row, and one that cannot sell has no weight. `starts` has the
+    position at which each unit begins, and then the end.
     """
 
     row: Ints
@@ -72,18 +73,20 @@ class _Pool:
     value: Floats | None = None
 
     def units(self, rows: Ints) -> tuple[Ints, Ints]:
-        """For each of the rows, its first place in `starts` and its number of units."""
+        """Return each row's first position in `starts`, and its number of units."""
         bounds = [np.searchsorted(self.row, rows, side) for side in ("left", "right")]
         first, end = np.searchsorted(self.starts, bounds)
         return first, end - first
 
     def tally(self, picked: Ints, group: Ints) -> Tally:
-        live = self.weight[picked] > 0
-        picked = picked[live]
+        can_sell = self.weight[picked] > 0
+        picked = picked[can_sell]
         weight = self.weight[picked]
         weights = None if (weight == 1).all() else weight
         value = None if self.value is None else self.value[picked]
-        return Tally.of_sales(group[live], self.top[picked], self.second[picked], weights, value)
+        return Tally.of_sales(
+            group[can_sell], self.top[picked], self.second[picked], weights, value
+        )
 
 
 def reserve_intervals(
@@ -95,52 +98,59 @@ def reserve_intervals(
     *,
     every_bid: bool = False,
 ) -> tuple[Floats, Floats]:
-    """The two ends for each row of a table of optima, and NaN where it has too few auctions.
+    """Return the low and high ends of each row's best reserve, or NaN for too few auctions.
 
-    With `every_bid`, a bidder's row was fitted on all of its bids alone, and not on its wins.
+    `every_bid` says that a bidder's row was fitted on all of its bids, and not only on its wins.
     """
     segment, bidder = _codes(table, log.names)
     auctions = table.frame["auctions"].to_numpy()
-    rows = _Rows(segment, bidder, auctions, spec.window(log, segment, bidder))
+    window = spec.window(log, segment, bidder)
+    depth = np.where(bidder == UNNAMED, segment != UNNAMED, 2)
     enough = np.flatnonzero(auctions >= LEAST_AUCTIONS)
     drawn = np.minimum(np.ceil(auctions**_EXPONENT), _MOST_DRAWN).astype(np.int64)
     pooled = np.minimum(auctions, _MOST_POOLED)
     log.require_memory(_BYTES_POOLED * min(pooled[enough].sum(), _POOLED_AT_ONCE), "--confidence")
     draws = max(200, math.ceil(_DRAWS_OUTSIDE / (1 - level)))
 
-    distance, unrefuted = np.zeros((2, len(auctions)))
-    together, planned = np.ones(len(auctions)), drawn[enough].sum()
+    distance, plausible = np.zeros((2, len(auctions)))
+    unit_size, planned = np.ones(len(auctions)), drawn[enough].sum()
     least = log.lowest_values[segment] if log.has_values else spec.seller_value
-    at_stake, done = -math.log(1 - level) * (table.reserves - least), 0
-    for gathered in _runs(enough, pooled, _POOLED_AT_ONCE):
-        pool = _gather(log, table, rows, gathered, spec.seed, every_bid)
+    missed_loss, done = -math.log(1 - level) * (table.reserves - least), 0
+    for gathered in _chunks(enough, pooled, _POOLED_AT_ONCE):
+        pool = _gather_pool(log, table, depth, gathered, spec.seed, every_bid)
         if log.has_units:
             units, sizes = pool.units(gathered)[1], np.bincount(pool.row, minlength=len(auctions))
-            together[gathered] = np.maximum(sizes[gathered], 1) / np.maximum(units, 1)
-            cap = np.maximum(_MOST_DRAWN / together, _LEAST_UNITS_DRAWN)
-            drawn[gathered] = np.ceil(np.minimum((auctions / together) ** _EXPONENT, cap))[gathered]
+            unit_size[gathered] = np.maximum(sizes[gathered], 1) / np.maximum(units, 1)
+            cap = np.maximum(_MOST_DRAWN / unit_size, _LEAST_UNITS_DRAWN)
+            drawn[gathered] = np.ceil(np.minimum((auctions / unit_size) ** _EXPONENT, cap))[
+                gathered
+            ]
             enough = np.setdiff1d(enough, gathered[units < LEAST_AUCTIONS])
             gathered = gathered[units >= LEAST_AUCTIONS]
-        for some in _runs(gathered, pooled, _DRAWN_AT_ONCE):
-            unrefuted[some] = _lowest_unrefuted(pool, some, at_stake, rows.window, best)
-        for some in _runs(gathered, np.ceil(drawn * together).astype(int) * draws, _DRAWN_AT_ONCE):
+        for some in _chunks(gathered, pooled, _DRAWN_AT_ONCE):
+            plausible[some] = _lowest_plausible(pool, some, missed_loss, window, best)
+        for some in _chunks(
+            gathered, np.ceil(drawn * unit_size).astype(int) * draws, _DRAWN_AT_ONCE
+        ):
             announce("Subsampling reserves", done / planned)
-            fits = _fits(pool, some, drawn, draws, rows.window, best, spec.seed)
+            fits = _subsample_fits(pool, some, drawn, draws, window, best, spec.seed)
             errors = np.abs(fits - table.reserves[some, None])
             distance[some] = np.quantile(errors, level, axis=1, method="higher")
             done += drawn[some].sum()
 
-    reach = round_sig(distance[enough] * np.cbrt((drawn * together)[enough] / auctions[enough]), 3)
+    margin = round_sig(
+        distance[enough] * np.cbrt((drawn * unit_size)[enough] / auctions[enough]), 3
+    )
     low, high = np.full((2, len(auctions)), np.nan)
-    low[enough] = spec.limits.round_down(round_sig(table.reserves[enough] - reach))
-    low = np.minimum(low, unrefuted)
-    high[enough] = spec.limits.round_up(round_sig(table.reserves[enough] + reach))
+    low[enough] = spec.limits.round_down(round_sig(table.reserves[enough] - margin))
+    low = np.minimum(low, plausible)
+    high[enough] = spec.limits.round_up(round_sig(table.reserves[enough] + margin))
     most = min(spec.limits.ladder[-1:], default=np.inf)
-    return np.maximum(low, rows.window.low), np.minimum(high, np.minimum(rows.window.high, most))
+    return np.maximum(low, window.low), np.minimum(high, np.minimum(window.high, most))
 
 
 def _codes(table: ReserveTable, names: Names) -> tuple[Ints, Ints]:
-    """Each row's segment and bidder, with `UNNAMED` for `*`."""
+    """Return the segment code and bidder code of each table row, with `UNNAMED` for `*`."""
     keys, count = table.key_frame, table.frame.height
 
     def code(known: pl.DataFrame) -> Ints:
@@ -152,23 +162,23 @@ def _codes(table: ReserveTable, names: Names) -> tuple[Ints, Ints]:
     return code(names.segments), code(names.bidders.alias("bidder").to_frame())
 
 
-def _runs(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
-    """The rows in order, cut so that each run costs about the budget."""
+def _chunks(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
+    """Cut the rows into consecutive chunks, each with a total cost of about the budget."""
     if len(rows):
         yield from np.split(rows, run_starts(np.cumsum(cost[rows]) // budget)[1:])
 
 
-def _gather(
-    log: AuctionLog, table: ReserveTable, rows: _Rows, wanted: Ints, seed: int, every_bid: bool
+def _gather_pool(
+    log: AuctionLog, table: ReserveTable, depth: Ints, wanted: Ints, seed: int, every_bid: bool
 ) -> _Pool:
+    """Sample the `wanted` rows' auctions. `depth` is 0 for `*`, 1 for a segment, 2 for a bidder."""
     find, segmented = table.finder(log.names), bool(log.names.by)
-    share = np.zeros(len(rows.auctions))
-    share[wanted] = _MOST_POOLED / rows.auctions[wanted]
-    depth = np.where(rows.bidder == UNNAMED, rows.segment != UNNAMED, 2)
+    share = np.zeros(len(depth))
+    share[wanted] = _MOST_POOLED / table.frame["auctions"].to_numpy()[wanted]
     depths = np.unique(depth[wanted]).tolist()
 
     def members(batch: Auctions) -> list[Floats]:
-        luck, found = batch.draw(seed, "reserve-interval"), []
+        draw, found = batch.draw(seed, "reserve-interval"), []
         nobody = np.full(len(batch), UNNAMED)
         for tier in depths:
             auction, top, second = np.arange(len(batch)), batch.top, batch.second
@@ -177,13 +187,13 @@ def _gather(
                 bids = batch.all_bids
                 auction, bidder, top, second = bids.auction, bids.bidder, bids.price, bids.price * 0
             row = find(batch.segment[auction] if tier and segmented else nobody[auction], bidder)
-            kept = np.flatnonzero((depth[row] == tier) & (luck[auction] < share[row]))
+            kept = np.flatnonzero((depth[row] == tier) & (draw[auction] < share[row]))
             auction, top = auction[kept], top[kept]
             floor = batch.floor[auction]
             weight = batch.weight[auction] * ((top > 0) & (top >= floor))
             second = np.maximum(second[kept], floor)
             value = [] if batch.logged_value is None else [batch.logged_value[auction]]
-            found.append(np.array([row[kept], luck[auction], top, second, weight, *value]))
+            found.append(np.array([row[kept], draw[auction], top, second, weight, *value]))
         return found
 
     columns = np.hstack(log.fold(members, lambda lists: [part for ps in lists for part in ps]))
@@ -196,10 +206,10 @@ def _gather(
     return _Pool(row, np.append(starts, len(row)), *(column[order] for column in columns[2:]))
 
 
-def _lowest_unrefuted(
-    pool: _Pool, rows: Ints, at_stake: Floats, window: Window, best: BestReserves
+def _lowest_plausible(
+    pool: _Pool, rows: Ints, missed_loss: Floats, window: Window, best: BestReserves
 ) -> Floats:
-    """`at_stake` is what each row would lose by the sales that its log may have missed."""
+    """Return each row's lowest reserve whose revenue is within `missed_loss` of the best."""
     picked = np.arange(*np.searchsorted(pool.row, [rows[0], rows[-1] + 1]))
     picked = picked[np.isin(pool.row[picked], rows)]
     group, weight = np.searchsorted(rows, pool.row[picked]), pool.weight[picked]
@@ -207,10 +217,10 @@ def _lowest_unrefuted(
         sum_by(group, weight, len(rows)), 1e-300
     )
     own = Window(window.low[rows], window.high[rows])
-    return best(pool.tally(picked, group), own, at_stake[rows] * typical)
+    return best(pool.tally(picked, group), own, missed_loss[rows] * typical)
 
 
-def _fits(
+def _subsample_fits(
     pool: _Pool,
     rows: Ints,
     drawn: Ints,
@@ -219,13 +229,13 @@ def _fits(
     best: BestReserves,
     seed: int,
 ) -> Floats:
-    """For each of the rows, the best reserve on each of `draws` subsamples."""
+    """Return each row's best reserve on each of `draws` random subsamples of its auctions."""
     random = generator(seed, int(rows[0]))
     first, units = pool.units(rows)
-    together = -((pool.starts[first] - pool.starts[first + units]) // units)
+    unit_size = -((pool.starts[first] - pool.starts[first + units]) // units)
     own = np.repeat(np.arange(len(rows)), draws)
     sizes, fits = drawn[rows][own], []
-    for subsamples in _runs(np.arange(len(own)), sizes * together[own], _DRAWN_AT_ONCE):
+    for subsamples in _chunks(np.arange(len(own)), sizes * unit_size[own], _DRAWN_AT_ONCE):
         group = np.repeat(np.arange(len(subsamples)), sizes[subsamples])
         member = own[subsamples][group]
         unit = first[member] + (random.random(len(group)) * units[member]).astype(int)
@@ -236,10 +246,6 @@ def _fits(
     return np.concatenate(fits).reshape(len(rows), draws)
 
 
-FOLDS = 5
-_DRAWS_IN_A_TAIL = 25
-
-
 def revenue_interval(
     log: AuctionLog,
     policy: Policy,
@@ -248,20 +254,30 @@ def revenue_interval(
     level: float,
     seed: int,
 ) -> tuple[float, float] | None:
-    """For the expected revenue of as many auctions as the log has. None if they are too few."""
-    if (count_units(log, LEAST_AUCTIONS) if log.has_units else log.count) < LEAST_AUCTIONS:
+    """Return a bootstrap interval for a fitted policy's expected revenue on a log of this size.
+
+    With many thin rows, a replay of the fitted auctions is far too good, so the two ends are
+    bootstrapped separately (Coey et al., Theorem 3). The upper end comes from that replay. The
+    lower end comes from a cross-validated replay, which understates the policy. Differences between
+    days widen both. The result is None if the log is too small.
+    """
+    if count_units(log, LEAST_AUCTIONS) < LEAST_AUCTIONS:
         return None
-    fitted, blind = log.replay(policy), []
-    for fold in range(FOLDS):
-        announce("Bootstrapping revenue", fold / FOLDS)
-        blind.append(log.replay(fit(log.where(partial(_outside, seed, fold)))))
+
+    def fold_of(batch: Auctions) -> Ints:
+        return batch.part(seed, "revenue-interval", _FOLDS)
+
+    fitted, by_fold = log.replay(policy), []
+    for fold in range(_FOLDS):
+        announce("Bootstrapping revenue", fold / _FOLDS)
+        by_fold.append(log.replay(fit(split_fold(log, fold_of, fold)[0])))
 
     def revenues(batch: Auctions) -> list[Floats]:
-        fold, unseen = _fold(seed, batch), np.zeros(len(batch))
-        for number, run in enumerate(blind):
+        fold, out_of_fold = fold_of(batch), np.zeros(len(batch))
+        for number, run in enumerate(by_fold):
             inside = fold == number
-            unseen[inside] = run(batch.take(inside)).revenue(seller_value)
-        return [unseen, fitted(batch).revenue(seller_value)]
+            out_of_fold[inside] = run(batch.take(inside)).revenue(seller_value)
+        return [out_of_fold, fitted(batch).revenue(seller_value)]
 
     sums = bucket_sums(log, revenues, seed)
     tail, parts = (1 - level) / 2, sums.shape[1]
@@ -278,11 +294,3 @@ def revenue_interval(
         more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
         low, high = max(low - more, 0.0), high + more
     return round_total(low), round_total(high)
-
-
-def _fold(seed: int, batch: Auctions) -> Ints:
-    return batch.part(seed, "revenue-interval", FOLDS)
-
-
-def _outside(seed: int, fold: int, batch: Auctions) -> Flags:
-    return _fold(seed, batch) != fold

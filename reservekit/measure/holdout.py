@@ -1,55 +1,54 @@
-"""What a policy earns on auctions that its fit never saw."""
+"""Splitting a log into training and held-out auctions, and replaying on the held-out ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, round_sig
+from reservekit.core.arrays import Digests, Flags, Floats, round_sig, run_starts, sorted_words
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.tally import with_random_floors
 from reservekit.measure.replay.score import Score, revenue_by_day, score
-from reservekit.measure.sampling import count_units, sorted_sample, whole_units
+from reservekit.measure.sampling import count_units, sorted_sample
 
 LEAST_AUCTIONS = 10
+_UNIT_BITS = 22
+_OTHER_BITS = np.uint64(64 - _UNIT_BITS)
+
+Chooser = Callable[[Auctions], Flags]
 
 
 @dataclass(frozen=True)
 class Split:
-    """`rule` is `random` or `latest`. `units` counts the held-out ones, where the log has units.
+    """A log divided into training auctions and held-out ones, by the `rule` `random` or `latest`.
 
-    `is_held` tells the two sides apart in a batch of the whole log.
+    `units` counts the held-out units, if the log has units. `is_held` flags held-out auctions.
     """
 
     training: AuctionLog
     held_out: AuctionLog
     rule: str
     units: int | None = None
-    is_held: Callable[[Auctions], Flags] | None = None
+    is_held: Chooser | None = None
     _scores: dict[tuple[Policy, Policy, float], Score] = field(default_factory=dict)
     _by_day: dict[tuple[Policy, float], Floats] = field(default_factory=dict)
 
     def score(self, policy: Policy, seller_value: float, baseline: Policy | None = None) -> Score:
-        """The held-out replay. It is kept, since rankings ask for the same pair again."""
-        key = (policy, baseline or FlatReserve(seller_value), seller_value)
-        if key not in self._scores:
-            self._scores[key] = self._score(*key)
+        """Replay the held-out auctions under a policy and a baseline. Results are cached."""
+        baseline = baseline or FlatReserve(seller_value)
+        if (key := (policy, baseline, seller_value)) not in self._scores:
+            held = score(self.held_out, policy, seller_value, baseline)
+            if held.days:  # Too few days are held out to show how days differ, so add the others.
+                (weight, before), (_, after) = self._training_days(seller_value, baseline, policy)
+                held = replace(held, days=(*held.days, np.array([weight, before, after - before])))
+            self._scores[key] = held
         return self._scores[key]
 
-    def _score(self, policy: Policy, baseline: Policy, seller_value: float) -> Score:
-        """The few held-out days cannot show how days differ, so all the others do."""
-        held = score(self.held_out, policy, seller_value, baseline)
-        if not held.days:
-            return held
-        (weight, before), (_, after) = self._training_days(seller_value, baseline, policy)
-        return replace(held, days=(*held.days, np.array([weight, before, after - before])))
-
     def _training_days(self, seller_value: float, *policies: Policy) -> list[Floats]:
-        """A policy is replayed once, however many it meets."""
+        """Return each policy's weight and revenue by training day. Results are cached."""
         if new := [each for each in policies if (each, seller_value) not in self._by_day]:
             sums = revenue_by_day(self.training, seller_value, *new)
             sums = round_sig(sums.ravel(), 12).reshape(sums.shape)
@@ -58,14 +57,14 @@ class Split:
         return [self._by_day[each, seller_value] for each in policies]
 
     def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
+        """Return the report's `holdout` section for a held-out replay."""
         replay = held.sections()
         section: Holdout = {
             "auctions": held.auctions,
             "units": self.units,
             "baseline": held.baseline.revenue,
             "optimized": held.policy.revenue,
-            "lift": held.lift,
-            "lift_ci95": held.lift_interval(),
+            **held.lift_section(),
             "gain_ci95": held.gain_interval(),
             "sell_through": replay["sell_through"],
             "welfare": replay["welfare"],
@@ -79,42 +78,60 @@ class Split:
 
 
 def split_log(log: AuctionLog, share: float, seed: int) -> Split | None:
-    """Hold out whole auctions, or whole units. None when turned off, or if a side is too small."""
+    """Hold out a share of a log: the latest auctions if it has times, or else random ones.
+
+    Units are kept whole. The result is None if the share is 0, or if a side would be too small.
+    """
     if share == 0:
         return None
-    held: Callable[[Auctions], Flags] = partial(_drawn, seed, share)
-    if log.has_times:
-        held = partial(_latest, seed, *_time_cut(log, share))
-        held = whole_units(log, held, seed) if log.has_units else held
-    sides = [log.where(lambda batch: ~held(batch)), log.where(held)]
-    sizes = [count := sides[0].count, log.count - count]
-    if log.has_units and min(sizes) >= LEAST_AUCTIONS:
-        sizes = [count_units(sides[0], LEAST_AUCTIONS), count_units(sides[1])]
-    if min(sizes) < LEAST_AUCTIONS:
+
+    def at_random(batch: Auctions) -> Flags:
+        return batch.draw(seed, "holdout") < share
+
+    is_held = _latest(log, share, seed) if log.has_times else at_random
+    if log.has_times and log.has_units:
+        is_held = _by_whole_units(log, is_held, seed)
+    training, held_out = log.where(lambda batch: ~is_held(batch)), log.where(is_held)
+    if min(training.count, log.count - training.count) < LEAST_AUCTIONS:
+        return None
+    units = count_units(held_out) if log.has_units else None
+    if units is not None and min(units, count_units(training, LEAST_AUCTIONS)) < LEAST_AUCTIONS:
         return None
     if log.has_times and log.random_floors:  # The floors on offer change from day to day.
-        sides = [with_random_floors(side) for side in sides]
-    rule = "latest" if log.has_times else "random"
-    return Split(sides[0], sides[1], rule, sizes[1] if log.has_units else None, held)
+        training, held_out = with_random_floors(training), with_random_floors(held_out)
+    return Split(training, held_out, "latest" if log.has_times else "random", units, is_held)
 
 
-def _drawn(seed: int, share: float, batch: Auctions) -> Flags:
-    return batch.draw(seed, "holdout") < share
-
-
-def _latest(seed: int, cut: float, share_at_cut: float, batch: Auctions) -> Flags:
-    time = batch.all_times
-    later, at_cut = time > cut, time == cut
-    return later | (at_cut & _drawn(seed, share_at_cut, batch)) if at_cut.any() else later
-
-
-def _time_cut(log: AuctionLog, share: float) -> tuple[float, float]:
-    """The time from which auctions are held out, and the share of those at that very time.
-
-    Coarse times, such as days, tie in great numbers. The keys then decide within the tie.
-    """
+def _latest(log: AuctionLog, share: float, seed: int) -> Chooser:
+    """Return a function that flags the latest `share` of the auctions. Ties are broken randomly."""
     times = sorted_sample(log, lambda batch: batch.all_times)
     wanted = max(round(share * len(times)), 1)
-    cut = times[len(times) - wanted]
-    first, after = np.searchsorted(times, cut), np.searchsorted(times, cut, side="right")
-    return float(cut), float((wanted - (len(times) - after)) / (after - first))
+    cut = float(times[len(times) - wanted])
+    share_at_cut = float((wanted - (times > cut).sum()) / (times == cut).sum())
+
+    def is_held(batch: Auctions) -> Flags:
+        later, tied = batch.all_times > cut, batch.all_times == cut
+        return later | tied & (batch.draw(seed, "holdout") < share_at_cut) if tied.any() else later
+
+    return is_held
+
+
+def _by_whole_units(log: AuctionLog, is_held: Chooser, seed: int) -> Chooser:
+    """Change a choice of auctions so that each unit follows one of its auctions, drawn at random.
+
+    A short session stays on its side, and a daily visitor is held out with the same chance as any
+    auction. To bound memory, units are told apart only by the first bits of their hashes.
+    """
+
+    def first_of_each_unit(parts: list[Digests]) -> Digests:
+        words = sorted_words(np.concatenate(parts))
+        return words[run_starts(words >> _OTHER_BITS)]
+
+    def measure(batch: Auctions) -> Digests:
+        draw = (batch.draw(seed, "unit", by_unit=False) * 2.0**40).astype(np.uint64)
+        unit = batch.unit_or_own >> _OTHER_BITS << _OTHER_BITS
+        return first_of_each_unit([unit | draw << np.uint64(1) | is_held(batch)])
+
+    words, flags = log.fold(measure, first_of_each_unit), np.zeros(2**_UNIT_BITS, bool)
+    flags[words >> _OTHER_BITS] = words & np.uint64(1)
+    return lambda batch: flags[batch.unit_or_own >> _OTHER_BITS]

@@ -1,10 +1,8 @@
-"""Learning curves: what a single reserve fitted on few auctions earns (Coey et al., section 4).
+"""How many auctions a single reserve needs: learning curves, and a worst-case bound.
 
-A segment's auctions stand for its market. Sequences are drawn from them with replacement, a
-reserve is fitted on each prefix of each sequence, and it is judged on all of the segment.
-
-Fitting each prefix afresh would sort it again. But a best reserve is one of the sequence's top bids
-or the lower limit, so it is enough to keep a running revenue for each of those.
+Both follow Coey et al. (section 4 and Theorem 4). For a learning curve, sequences of auctions are
+drawn from a segment with replacement. A reserve is fitted on each prefix of each sequence, and is
+judged on the whole segment.
 """
 
 from collections.abc import Callable
@@ -24,7 +22,7 @@ from reservekit.core.arrays import (
 from reservekit.market.auctions import Auctions
 from reservekit.market.rules import second_price
 
-POINTS = (0.05, 0.5, 0.95)
+_QUANTILES = (0.05, 0.5, 0.95)
 _CELLS_AT_ONCE = 260_000
 _TOLERANCE = 1e-11
 
@@ -34,9 +32,10 @@ Revenues = Callable[[Auctions, Floats], Floats]
 
 @dataclass(frozen=True)
 class LearningCurve:
-    """`reserve` and `revenue` have a row for each history, from 1 up, and a column a sequence.
+    """The reserves fitted on 1, 2, 3... auctions (rows) of each random sequence (columns).
 
-    Revenues are means an auction. `baseline` is that of no reserve, and `best` the greatest.
+    `revenue` is what each earns per auction. `baseline` is the same for no reserve, and `best` for
+    the best one.
     """
 
     reserve: Floats
@@ -45,8 +44,8 @@ class LearningCurve:
     best: float
 
     def curve(self) -> dict[str, Floats | Ints]:
-        """For each history: the mean, 5% and 95% points of revenue, and more."""
-        low, high = np.quantile(self.revenue, [POINTS[0], POINTS[-1]], axis=1)
+        """Return the columns of the curve's table, with a row for each sample size."""
+        low, high = np.quantile(self.revenue, [_QUANTILES[0], _QUANTILES[-1]], axis=1)
         mean, count = self.revenue.mean(axis=1), len(self.revenue)
         figures = {
             "revenue": mean,
@@ -59,18 +58,18 @@ class LearningCurve:
             "reserve_mean": self.reserve.mean(axis=1),
             "reserve_sd": self.reserve.std(axis=1),
         }
-        tidy = {name: round_sig(values, 10) for name, values in figures.items()}
-        return {"history": np.arange(1, count + 1), **tidy}
+        rounded = {name: round_sig(values, 10) for name, values in figures.items()}
+        return {"history": np.arange(1, count + 1), **rounded}
 
     def first_wins(self) -> list[int | None]:
-        """The `POINTS` of the first history that beats no reserve; None if beyond the last."""
+        """Return quantiles of the sample size at which a fit first beats no reserve, or None."""
         beats = self._beats(self.revenue)
         first = np.where(beats.any(axis=0), beats.argmax(axis=0) + 1, len(beats) + 1)
-        points = np.quantile(first, POINTS, method="inverted_cdf")
+        points = np.quantile(first, _QUANTILES, method="inverted_cdf")
         return [int(point) if point <= len(beats) else None for point in points]
 
     def break_even(self) -> int | None:
-        """The history from which the mean over sequences stays above no reserve."""
+        """Return the sample size from which the mean fit keeps beating no reserve, if any does."""
         behind = np.flatnonzero(~self._beats(self.revenue.mean(axis=1)))
         first = int(behind.max(initial=-1)) + 2
         return first if first <= len(self.revenue) else None
@@ -79,14 +78,14 @@ class LearningCurve:
         return revenue > self.baseline * (1 + _TOLERANCE)
 
 
-def learn(
+def learning_curve(
     market: Auctions,
     revenues: Revenues,
     seller_value: float,
     shape: tuple[int, int],
     random: np.random.Generator,
 ) -> LearningCurve:
-    """`shape` is the length of a sequence and their number. Auctions are drawn by weight."""
+    """Fit reserves on random sequences of auctions. `shape` is their length and their number."""
     length, sequences = shape
     weight = market.weight.sum()
     lowest = max(seller_value, float(market.floor.min()))
@@ -100,7 +99,7 @@ def learn(
     at_once = max(_CELLS_AT_ONCE // (length + 1), 1)
     chosen = np.hstack(
         [
-            prefix_fits(market, some, reserves, place, seller_value)
+            _prefix_fits(market, some, reserves, place, seller_value)
             for some in np.split(drawn, range(at_once, sequences, at_once))
         ]
     )
@@ -111,7 +110,7 @@ def learn(
 def _whole_units(
     market: Auctions, unit: Digests, shape: tuple[int, int], random: np.random.Generator
 ) -> Ints:
-    """Sequences in which each unit's auctions come together, and the last unit is cut short."""
+    """Draw sequences of auctions a whole unit at a time, cutting the last unit short."""
     (length, sequences), order = shape, np.argsort(unit, kind="stable")
     starts = np.append(run_starts(unit[order]), len(unit))
     sizes = np.diff(starts)
@@ -123,14 +122,13 @@ def _whole_units(
     return np.array(drawn)
 
 
-def prefix_fits(
+def _prefix_fits(
     market: Auctions, drawn: Ints, reserves: Floats, place: Ints, seller_value: float
 ) -> Ints:
-    """The lowest best of the sorted `reserves` for each prefix (row) of each sequence (column).
+    """Return the index in `reserves` of the best reserve for each prefix of each drawn sequence.
 
-    `drawn` has a sequence in each row, and `place` is where each auction's top bid is in
-    `reserves`. A top bid that a prefix has yet to reach is never chosen: the next one up that it
-    has reached earns more, unless a lower one earns as much.
+    `place` is the index of each auction's top bid. A best reserve is one of the sequence's top bids
+    or the lower limit, so keeping a running revenue for each of those avoids sorting each prefix.
     """
     count, length = drawn.shape
     candidates = np.sort(np.column_stack([np.zeros(count, np.int64), place[drawn]]), axis=1)

@@ -1,14 +1,13 @@
 """Fixed-size summaries of a log of any size: a random sample, bucket sums and a unit count."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
 from reservekit.core.arrays import (
     Digests,
-    Flags,
     Floats,
+    Ints,
     round_sig,
     run_starts,
     sorted_words,
@@ -17,41 +16,54 @@ from reservekit.core.arrays import (
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
-MOST_SAMPLED = 1_000_000
+_SAMPLE_SIZE = 1_000_000
+_BUCKETS = 1024
+
+
+def subsample(log: AuctionLog, size: int, seed: int, purpose: str) -> AuctionLog:
+    """Return about `size` auctions of the log, chosen at random, or all if there are fewer."""
+    if (share := size / max(log.count, 1)) >= 1:
+        return log
+    return log.where(lambda batch: batch.draw(seed, purpose, by_unit=False) < share)
 
 
 def sorted_sample(log: AuctionLog, values: Callable[[Auctions], Floats]) -> Floats:
-    """The values of every auction, or of about a million that their keys choose, in order."""
-    share = MOST_SAMPLED / max(log.count, 1)
-    if share < 1:
-        log = log.where(lambda batch: batch.draw(0, "quantiles", by_unit=False) < share)
-    return np.sort(log.fold(values, np.concatenate))
+    """Return the sorted values of up to about a million auctions, for estimating quantiles."""
+    return np.sort(subsample(log, _SAMPLE_SIZE, 0, "quantiles").fold(values, np.concatenate))
 
 
-BUCKETS = 1024
+def split_fold(
+    log: AuctionLog, fold_of: Callable[[Auctions], Ints], fold: int
+) -> tuple[AuctionLog, AuctionLog]:
+    """Return the training auctions and the held-out auctions of one cross-validation fold."""
+    return log.where(lambda b: fold_of(b) != fold), log.where(lambda b: fold_of(b) == fold)
 
 
 def bucket_sums(
     log: AuctionLog, values: Callable[[Auctions], Sequence[Floats]], seed: int
 ) -> Floats:
-    """A column for each bucket that has weight: that weight, then each value's weighted sum."""
+    """Return sums over random buckets of whole units: a row of weights, then one for each value.
+
+    Empty buckets are left out. For a statistic made of sums, resampling buckets is as good as
+    resampling auctions, and takes one pass over the log however many draws there are.
+    """
 
     def measure(batch: Auctions) -> Floats:
-        bucket = batch.part(seed, "buckets", BUCKETS)
+        bucket = batch.part(seed, "buckets", _BUCKETS)
         rows = [np.ones(len(batch)), *values(batch)]
-        return np.array([sum_by(bucket, row * batch.weight, BUCKETS) for row in rows])
+        return np.array([sum_by(bucket, row * batch.weight, _BUCKETS) for row in rows])
 
     sums = log.total(measure)
     return np.array([round_sig(row[sums[0] > 0], 12) for row in sums])
 
 
-_MOST_COUNTED = 2**20
-_BUCKET_BITS = 22
-_REST = np.uint64(64 - _BUCKET_BITS)
+def count_units(log: AuctionLog, exact_up_to: int = 2**20) -> int:
+    """Return the number of distinct units, such as users, or of auctions if the log has no units.
 
-
-def count_units(log: AuctionLog, exact_up_to: int = _MOST_COUNTED) -> int:
-    """Beyond `exact_up_to`, it is estimated from how close together the lowest hashes lie."""
+    Beyond `exact_up_to`, the count is estimated from how close together the lowest hashes lie.
+    """
+    if not log.has_units:
+        return log.count
 
     def lowest(parts: list[Digests]) -> Digests:
         units = sorted_words(np.concatenate(parts))
@@ -61,31 +73,3 @@ def count_units(log: AuctionLog, exact_up_to: int = _MOST_COUNTED) -> int:
     if len(found) <= exact_up_to:
         return len(found)
     return max(round(exact_up_to * 2.0**64 / float(found[-1])), len(found))
-
-
-def whole_units(
-    log: AuctionLog, chosen: Callable[[Auctions], Flags], seed: int
-) -> Callable[[Auctions], Flags]:
-    """The choice of auctions, changed so that each unit follows one of its own, drawn at random.
-
-    A short session stays where it was. A user who comes on every day is chosen with the same
-    chance as any auction, whether it comes often or seldom. Units are told apart by the first bits
-    of their hashes, which bounds the memory. Two that share those bits go together.
-    """
-
-    def first_drawn(parts: list[Digests]) -> Digests:
-        words = sorted_words(np.concatenate(parts))
-        return words[run_starts(words >> _REST)]
-
-    def measure(batch: Auctions) -> Digests:
-        luck = (batch.draw(seed, "unit", by_unit=False) * 2.0**40).astype(np.uint64)
-        words = batch.unit_or_own >> _REST << _REST | luck << np.uint64(1) | chosen(batch)
-        return first_drawn([words])
-
-    words, flags = log.fold(measure, first_drawn), np.zeros(2**_BUCKET_BITS, bool)
-    flags[words >> _REST] = words & np.uint64(1)
-    return partial(_flagged, flags)
-
-
-def _flagged(flags: Flags, batch: Auctions) -> Flags:
-    return flags[batch.unit_or_own >> _REST]

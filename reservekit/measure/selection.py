@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats
+from reservekit.core.arrays import Floats
 from reservekit.core.progress import announce
-from reservekit.market.auctions import Auctions
 from reservekit.market.fit import (
     FOLDS,
     AnyFit,
@@ -23,62 +22,16 @@ from reservekit.market.policies.policy import Policy
 from reservekit.market.rules import as_priced
 from reservekit.measure.holdout import Split
 from reservekit.measure.replay.score import Score
+from reservekit.measure.sampling import split_fold
 
-
-def cross_validated(solver: Solver[AnyFit]) -> Solver[AnyFit]:
-    """The solver with the `min_auctions` that earns most out of fold. Of equals, the greatest."""
-
-    def solve(log: AuctionLog, spec: FitSpec) -> AnyFit:
-        thresholds = thresholds_for(log.count)
-        earned = np.zeros(len(thresholds))
-        for fold in range(FOLDS):
-            announce("Choosing --min-auctions", fold / FOLDS)
-            training = log.where(partial(_in_fold, spec.seed, fold, False))
-            if 0 < training.count < log.count:
-                policies = _policies(solver, training, spec, thresholds)
-                held = log.where(partial(_in_fold, spec.seed, fold, True))
-                earned += _revenues(held, policies, spec.seller_value)
-        chosen = best_threshold(thresholds, earned)
-        fit = solver(log, replace(spec, min_auctions=chosen))
-        return replace(fit, sections={**fit.sections, "fit": {"min_auctions": chosen}})
-
-    return solve
-
-
-def _in_fold(seed: int, fold: int, inside: bool, batch: Auctions) -> Flags:
-    return (fold_of(seed, batch) == fold) == inside
-
-
-def _policies(
-    solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec, thresholds: list[int]
-) -> list[Policy]:
-    """A table is fitted once and thinned. A model is fitted again for each threshold."""
-    exact = solver(log, replace(spec, min_auctions=1)).policy
-    if table := exact.table:
-        return [table.with_evidence(threshold) for threshold in thresholds]
-    return [
-        exact,
-        *(solver(log, replace(spec, min_auctions=each)).policy for each in thresholds[1:]),
-    ]
-
-
-def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> Floats:
-    runs = [log.replay(policy, as_priced) for policy in policies]
-    return log.total(
-        lambda batch: np.array(
-            [(run(batch).revenue(seller_value) * batch.weight).sum() for run in runs]
-        )
-    )
-
-
-ERROR_RATE = 0.05
+_ERROR_RATE = 0.05
 
 
 @dataclass(frozen=True)
 class Standing:
-    """`held` is the policy against no reserve, and `against_best` against the one that earns most.
+    """One policy's held-out replays in a ranking: against no reserve, and against the top earner.
 
-    `beaten_by` is the highest earner of those that clearly beat it.
+    `beaten_by` names the highest earner among the policies that significantly beat this one.
     """
 
     name: str
@@ -89,7 +42,7 @@ class Standing:
 
 @dataclass(frozen=True)
 class Ranking:
-    """`standings` begin with the highest earner. `level` is that of the test for `beaten_by`."""
+    """Policies from the highest earner down, the one recommended, and the tests' `level`."""
 
     standings: list[Standing]
     recommended: Standing
@@ -97,12 +50,13 @@ class Ranking:
 
 
 def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> Ranking:
-    """`policies` are given from the simplest up, and the first of them is no reserve.
+    """Rank policies on held-out auctions, and recommend the simplest that no other clearly beats.
 
-    A policy that earns less than the first is never recommended, even if its results vary so much
-    that nothing clearly beats it.
+    `policies` go from the simplest up, starting with no reserve, and one that earns less than that
+    is never recommended. Each difference has a paired interval with Bonferroni's correction, so
+    a policy that is as good as any is called beaten at most about 2.5% of the time.
     """
-    level = 1 - ERROR_RATE / max(len(policies) - 1, 1)
+    level = 1 - _ERROR_RATE / max(len(policies) - 1, 1)
     held = {name: split.score(policy, seller_value) for name, policy in policies.items()}
     earned = {name: each.policy.revenue for name, each in held.items()}
     order = sorted(policies, key=lambda name: -earned[name])
@@ -117,7 +71,32 @@ def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> R
 
     standings = {name: standing(name) for name in policies}
     least = next(iter(earned.values()))
-    recommended = next(
-        each for each in standings.values() if not each.beaten_by and earned[each.name] >= least
+    unbeaten = (s for s in standings.values() if not s.beaten_by and earned[s.name] >= least)
+    return Ranking([standings[name] for name in order], next(unbeaten), level)
+
+
+def cross_validate(solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec) -> AnyFit:
+    """Fit with the `min_auctions` that earns most in cross-validation. Ties go to the greatest."""
+    thresholds = thresholds_for(log.count)
+    earned = np.zeros(len(thresholds))
+    for fold in range(FOLDS):
+        announce("Choosing --min-auctions", fold / FOLDS)
+        training, held_out = split_fold(log, partial(fold_of, spec.seed), fold)
+        if 0 < training.count < log.count:
+            policies = [solver(training, replace(spec, min_auctions=1)).policy]
+            for each in thresholds[1:]:  # A table can drop its thin rows, but a model is refitted.
+                if table := policies[0].table:
+                    policies.append(table.with_evidence(each))
+                else:
+                    policies.append(solver(training, replace(spec, min_auctions=each)).policy)
+            earned += _revenues(held_out, policies, spec.seller_value)
+    chosen = best_threshold(thresholds, earned)
+    fit = solver(log, replace(spec, min_auctions=chosen))
+    return replace(fit, sections={**fit.sections, "fit": {"min_auctions": chosen}})
+
+
+def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> Floats:
+    runs = [log.replay(policy, as_priced) for policy in policies]
+    return log.total(
+        lambda b: np.array([(run(b).revenue(seller_value) * b.weight).sum() for run in runs])
     )
-    return Ranking([standings[name] for name in order], recommended, level)

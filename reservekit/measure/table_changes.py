@@ -1,4 +1,4 @@
-"""What differs between two tables, and how much of a log each difference touches."""
+"""The differences between two reserve tables, and how much of a log each difference affects."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,10 +21,10 @@ from reservekit.market.policies.table import ReserveTable
 
 @dataclass(frozen=True, eq=False)
 class TableChanges:
-    """A row for each key that has one in either table.
+    """An old and a new reserve table, lined up with one row for each key that is in either.
 
-    `own` (2, rows) says whether the old and the new table have that very row, and `served` gives
-    the row of each that the key meets. `places` has, for each table, where its rows are here.
+    `own` (2, rows) says whether each table has exactly that key, and `served` gives the row of each
+    table that the key would use. `places` has the position here of each table's rows.
     """
 
     tables: tuple[ReserveTable, ReserveTable]
@@ -35,7 +35,7 @@ class TableChanges:
 
     @staticmethod
     def of(old: ReserveTable, new: ReserveTable, names: list[str]) -> "TableChanges":
-        """`names` has the keys of both."""
+        """Line up two tables. `names` lists the key columns of both."""
         keys, place = pl.DataFrame(), np.zeros(2, np.int64)
         if names:
             both = pl.concat([widened(table.frame, names) for table in (old, new)])
@@ -49,7 +49,7 @@ class TableChanges:
 
     @cached_property
     def reserves(self) -> Floats:
-        """(2, rows), with 0 where no row matches."""
+        """The old and the new reserve of each key, as (2, rows), with 0 where no row matches."""
         pairs = zip(self.tables, self.served, strict=True)
         return np.array([np.append(table.reserves, 0.0)[row] for table, row in pairs])
 
@@ -61,13 +61,13 @@ class TableChanges:
 
     @property
     def fallback(self) -> pl.Series:
-        """`from` for a key that leaves a fallback, and `to` for one that now meets one."""
+        """For each key, `from` if it stops using a fallback row, `to` if it starts, or null."""
         meets = ~self.own & (self.served != NO_ROW)
         return pl.Series([None, "from", "to"], dtype=pl.String).gather(meets[0] + 2 * meets[1])
 
     @property
     def counted_traffic(self) -> Floats | None:
-        """By the tables' own `auctions`. A fallback's count includes the rows under it."""
+        """Each key's auctions by the tables' own counts. A fallback excludes the rows under it."""
         traffic = None
         for table, place in zip(self.tables, self.places, strict=True):
             if "auctions" not in table.frame.columns:
@@ -86,10 +86,10 @@ class TableChanges:
         return traffic if traffic is not None and traffic.any() else None
 
     def at_stake(self, log: AuctionLog, seller_value: float, replays: bool) -> Floats:
-        """(3, rows + 1): each row's auctions, their revenue under the old table, and the gain.
+        """Return each key's auctions, their revenue under the old table, and the new table's gain.
 
-        The last column has the auctions whose reserves stay. Without `replays`, revenue is the top
-        bid and the gain is 0.
+        The shape is (3, rows + 1), and the last column has the auctions whose reserves do not
+        change. Without `replays`, revenue is the top bid and the gain is 0.
         """
         finders = [table.finder(log.names) for table in self.tables]
         runs = [log.replay(table) for table in self.tables] if replays else []
@@ -99,8 +99,8 @@ class TableChanges:
         stars = np.append(count_stars(self.keys, count), self.keys.width + 1)
         per_bid = any(table.needs.all_bids for table in self.tables)
 
-        def owner(segment: Ints, bidder: Ints) -> Ints:
-            """The row that explains a change: the narrower of one added and one removed."""
+        def changed_row(segment: Ints, bidder: Ints) -> Ints:
+            """Return the row that explains a change: the narrower of one added and one removed."""
             rows = [find(segment, bidder) for find in finders]
             old, new = (place[row] for place, row in zip(places, rows, strict=True))
             by_old = ~own[1, old] & (own[0, new] | (stars[old] < stars[new]))
@@ -108,10 +108,10 @@ class TableChanges:
             return np.where(moves, np.where(by_old, old, new), count)
 
         def measure(batch: Auctions) -> Floats:
-            row = owner(batch.segment, batch.winner)
+            row = changed_row(batch.segment, batch.winner)
             if per_bid:  # An auction goes to the row of its best bid whose reserve moves.
                 auction = batch.all_bids.auction
-                by_bid = owner(batch.segment[auction], batch.all_bids.bidder)
+                by_bid = changed_row(batch.segment[auction], batch.all_bids.bidder)
                 moved = np.flatnonzero(by_bid < count)
                 best = moved[run_starts(auction[moved])]
                 row[auction[best]] = by_bid[best]

@@ -11,7 +11,7 @@ from reservekit.jobs.sample_size import _revenues
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.measure.inference.worst_case import auctions_needed, shortfall_bound
-from reservekit.measure.sample_size import learn
+from reservekit.measure.sample_size import learning_curve
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 
@@ -43,7 +43,7 @@ def test_every_prefix_is_fitted_and_judged_as_brute_force_would(sales, seller_va
     assume(any(sale.ranked for sale in sales))
     options = LogOptions(weight_col="weight", floor_col="logged_floor", winner="highest")
     market = read_log(brute.frame(sales), options).log.collect()
-    found = learn(
+    found = learning_curve(
         market,
         lambda auctions, reserves: _revenues(seller_value, auctions, reserves),
         seller_value,

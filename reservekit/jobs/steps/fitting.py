@@ -44,13 +44,13 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Needs
 from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
 from reservekit.measure.diagnostics.fit_warnings import (
-    Handful,
+    Outliers,
     Replayed,
     drift_notice,
-    fall_from,
     few_days,
-    find_handful,
+    find_outliers,
     heavy_tail,
+    lift_shortfall,
     no_lift_notice,
     overfit_notice,
     price_move,
@@ -62,7 +62,7 @@ from reservekit.measure.diagnostics.unmatched_keys import UnseenLevels
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
 from reservekit.measure.replay.breakdown import breakdown
 from reservekit.measure.replay.score import Score, score
-from reservekit.measure.selection import cross_validated
+from reservekit.measure.selection import cross_validate
 from reservekit.solvers.exact import revenue_curve, solve_lazy, solve_single
 from reservekit.solvers.guardrails import change_notice
 
@@ -84,7 +84,7 @@ class Measured(Generic[AnyFit]):
     against_previous: Score | None
     notices: tuple[Notice | None, ...]
     untested: float = 0.0
-    handful: Handful | None = None
+    handful: Outliers | None = None
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Fitting:
     def solve(self, solver: Solver[AnyFit], log: AuctionLog) -> AnyFit:
         """Run a solver as the options ask, `--min-auctions auto` included. Pooling needs none."""
         if self.options.min_auctions == "auto" and not self.pools:
-            solver = cross_validated(solver)
+            solver = partial(cross_validate, solver)
         try:
             return solver(log, self.spec)
         except GuardrailError as refusal:
@@ -214,7 +214,7 @@ class Fitting:
         fit = together[0] if together else self.solve(solver, self.log)
         announce("Replaying")
         fitted = score(self.log, fit.policy, seller_value)
-        handful, untested = find_handful(self.log, fit.policy), 0.0
+        handful, untested = find_outliers(self.log, fit.policy), 0.0
         tested: Replayed = (self.log, fit.policy, fitted.policy)
         blind = held = against_previous = None
         if self.split is not None:
@@ -265,7 +265,7 @@ class Fitting:
 
     def _fall_notice(self, fitted: Score, held: Score | None, untested: float) -> Notice | None:
         """`drift` or `overfit`. If the table is `untested`, that explains a fall better."""
-        if self.split is None or held is None or not (fall := fall_from(fitted, held)):
+        if self.split is None or held is None or not (fall := lift_shortfall(fitted, held)):
             return None
         if move := price_move(self.split):
             return drift_notice(fall, move)
@@ -342,7 +342,7 @@ class Fitting:
             return None
         check = LossCheck(self.spec, self.baseline, measured.held, measured.untested)
         policy, handful = measured.fit.policy, measured.handful
-        matters = handful is not None and handful.at_most > measured.fitted.gain / 2
+        matters = handful is not None and handful.max_revenue > measured.fitted.gain / 2
         if handful and matters and (loss := check.without_handful(handful, policy)):
             return loss
         if self.split is None or measured.blind is None:

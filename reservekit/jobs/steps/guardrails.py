@@ -13,7 +13,7 @@ from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure.diagnostics.fit_warnings import Handful, price_move
+from reservekit.measure.diagnostics.fit_warnings import Outliers, price_move
 from reservekit.measure.holdout import Split
 from reservekit.measure.replay.score import Score, score
 
@@ -83,7 +83,7 @@ class LossCheck:
     held: Score | None
     untested: float
 
-    def without_handful(self, handful: Handful, policy: Policy) -> ShownLoss | None:
+    def without_handful(self, handful: Outliers, policy: Policy) -> ShownLoss | None:
         if (loss := self._loss_on(handful.rest, policy)) is None:
             return None
         return ShownLoss(

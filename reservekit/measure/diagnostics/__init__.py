@@ -1,2 +1,1 @@
-"""A log, a policy and its replay enter.
-Warnings that the figures should not be taken at face value leave."""
+"""Checks on a log and a fit, which give warnings when a figure may mislead."""

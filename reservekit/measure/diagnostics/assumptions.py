@@ -18,12 +18,17 @@ from reservekit.core.reports.fitting import Correlation
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.measure.sampling import subsample
 
 _FLOOR_SAMPLE = 200_000
 _PARTNERS = 8
 _FLOOR_MIN_Z = 3.5
-_LEAST_LEAN = 0.03
+_MIN_ASSOCIATION = 0.03
 _LEAST_TO_MIX = 100
+_DEPENDENCE_SAMPLE = 100_000
+_LEAST_BIDS = 30
+_DEPENDENCE_MIN_Z = 3.0
+_MIN_CORRELATION = {"spearman": 0.1, "conditional-kendall": 0.05}
 _REMEDY = (
     "The reserves and their lift may then be wrong. Serve floors by a coin toss, or leave out "
     "--random-floors."
@@ -31,65 +36,73 @@ _REMEDY = (
 
 
 def floor_draw_notice(log: AuctionLog, seed: int) -> Notice | None:
-    """`floors-not-random`. It is judged on about `_FLOOR_SAMPLE` at most, with no weights."""
+    """Return `floors-not-random` if, under `--random-floors`, the floors do not look random."""
     if log.random_floors is None:
         return None
-    unmixed, lean = _mixing(log, seed)
+    one_floor, association = _test_floors(log, seed)
     within = "a segment and a day" if log.has_times else "a segment"
-    if unmixed > 0.5:
-        message = f"Within {within}, {unmixed:.0%} of the auctions met only one floor."
+    if one_floor > 0.5:
+        message = f"Within {within}, {one_floor:.0%} of the auctions met only one floor."
         return Notice(Code.FLOORS_NOT_RANDOM, f"{message} {_REMEDY}")
-    if not lean:
+    if not association:
         return None
-    cause = ", or the log may lack the auctions that went unsold" if lean > 0 else ""
+    cause = ", or the log may lack the auctions that went unsold" if association > 0 else ""
     return Notice(
         Code.FLOORS_NOT_RANDOM,
         f"Of two auctions in {within}, the one with the higher floor has the better bids "
-        f"{(1 + lean) / 2:.0%} of the time, where chance gives 50%. The floors may depend on "
-        f"something that is not in --by, or bidders may react to them{cause}. {_REMEDY}",
+        f"{(1 + association) / 2:.0%} of the time, where chance gives 50%. The floors may depend "
+        f"on something that is not in --by, or bidders may react to them{cause}. {_REMEDY}",
     )
 
 
 def floors_follow_bids(log: AuctionLog) -> bool:
     """Whether, within a segment, the auctions with higher floors clearly have the better bids."""
-    return _mixing(log, 0)[1] > 0
+    return _test_floors(log, 0)[1] > 0
 
 
-def _mixing(log: AuctionLog, seed: int) -> tuple[float, float]:
-    """The share of auctions whose segment and day met only one floor, and the `_lean`."""
+def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
+    """Return two checks on a sample: `_single_floor_share` and `_floor_bid_association`."""
     share, calendar = _FLOOR_SAMPLE / log.count, log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:
-        luck = batch.draw(seed, "floor-draws", by_unit=False)
-        batch, luck = batch.take(luck < share), luck[luck < share]
-        place = batch.segment * len(calendar) + calendar.day(batch) if calendar else batch.segment
-        return np.array([luck, place, batch.floor, batch.top, batch.draw(seed, "floor-units")])
+        draw = batch.draw(seed, "floor-draws", by_unit=False)
+        batch, draw = batch.take(draw < share), draw[draw < share]
+        group = batch.segment * len(calendar) + calendar.day(batch) if calendar else batch.segment
+        return np.array([draw, group, batch.floor, batch.top, batch.draw(seed, "floor-units")])
 
     columns = log.fold(measure, np.hstack)
     columns = columns[:, np.lexsort(columns[::-1])]
-    _, place, floor, top, unit = columns[:, order_by(columns[1].astype(np.int64))]
+    _, group, floor, top, unit = columns[:, order_by(columns[1].astype(np.int64))]
     units = np.unique(unit, return_inverse=True)[1]
-    return _unmixed_share(run_starts(place), floor), _lean(place, floor, top, units)
+    return _single_floor_share(run_starts(group), floor), _floor_bid_association(
+        group, floor, top, units
+    )
 
 
-def _unmixed_share(starts: Ints, floor: Floats) -> float:
-    """Among the groups large enough to have met a rare floor. With none, the log is one group.
+def _single_floor_share(starts: Ints, floor: Floats) -> float:
+    """Return the share of auctions whose segment and day had only one floor.
 
-    A day with no floors at all hides nothing, so it does not count if other groups had some.
+    Groups too small to have met a rare floor are ignored, unless all are. A day with no floors
+    hides no bids, so it does not count if other groups had floors.
     """
     sizes = run_lengths(starts, len(floor))
-    unmixed = np.minimum.reduceat(floor, starts) == np.maximum.reduceat(floor, starts)
-    unmixed &= (floor[starts] > 0) | (not floor.any())
+    one_floor = np.minimum.reduceat(floor, starts) == np.maximum.reduceat(floor, starts)
+    one_floor &= (floor[starts] > 0) | (not floor.any())
     if not (large := sizes >= _LEAST_TO_MIX).any():
-        return float(unmixed.all())
-    return float(sizes[large & unmixed].sum() / sizes[large].sum())
+        return float(one_floor.all())
+    return float(sizes[large & one_floor].sum() / sizes[large].sum())
 
 
-def _lean(place: Floats, floor: Floats, top: Floats, unit: Ints) -> float:
-    """The mean sign over pairs that differ, if it is clear and large enough to matter. Else 0."""
+def _floor_bid_association(group: Floats, floor: Floats, top: Floats, unit: Ints) -> float:
+    """Return how strongly higher floors go with higher bids, from -1 to 1, or 0 if not significant.
+
+    Two auctions of one group would both show a top bid at or over the higher of their floors. If
+    floors are random, either is as likely to have the better such bid. This is a sign test on those
+    pairs, and its variance allows for pairs that share an auction or a unit.
+    """
     influence, total, pairs = np.zeros(int(unit.max(initial=0)) + 1), 0.0, 0
     for lag in range(1, _PARTNERS + 1):
-        one = np.flatnonzero(place[:-lag] == place[lag:])
+        one = np.flatnonzero(group[:-lag] == group[lag:])
         other = one + lag
         shown = np.maximum(top[one], top[other]) >= np.maximum(floor[one], floor[other])
         sign = np.sign(floor[one] - floor[other]) * np.sign(top[one] - top[other]) * shown
@@ -97,19 +110,13 @@ def _lean(place: Floats, floor: Floats, top: Floats, unit: Ints) -> float:
         influence += sum_by(unit[one], sign, len(influence))
         influence += sum_by(unit[other], sign, len(influence))
     variance = max(float(influence.var() * len(influence)) - pairs, pairs)
-    is_clear = abs(total) > max(_FLOOR_MIN_Z * math.sqrt(variance), _LEAST_LEAN * pairs)
+    is_clear = abs(total) > max(_FLOOR_MIN_Z * math.sqrt(variance), _MIN_ASSOCIATION * pairs)
     return float(total / pairs) if is_clear else 0.0
-
-
-_MOST_AUCTIONS = 100_000
-_LEAST_BIDS = 30
-_LEAST_Z = 3.0
-_MATTERS = {"spearman": 0.1, "conditional-kendall": 0.05}
 
 
 def dependence_notice(found: Correlation) -> Notice | None:
     size = found["correlation"] or 0
-    if abs(size) < _MATTERS[found["measure"]] or abs(found["z"]) < _LEAST_Z:
+    if abs(size) < _MIN_CORRELATION[found["measure"]] or abs(found["z"]) < _DEPENDENCE_MIN_Z:
         return None
     return Notice(
         Code.CORRELATED_BIDS,
@@ -121,16 +128,20 @@ def dependence_notice(found: Correlation) -> Notice | None:
 
 
 def dependence(log: AuctionLog, seed: int) -> Correlation:
-    """Measured on at most about `_MOST_AUCTIONS` auctions, without their weights."""
-    share = _MOST_AUCTIONS / log.count
-    auctions = log.where(lambda b: b.draw(seed, "dependence", by_unit=False) < share).collect()
+    """Estimate the rank correlation between the bids in an auction, on a sample of the log.
+
+    With every bid, this is Spearman's correlation, with each bid ranked among its bidder's bids in
+    the segment. The top two bids alone are correlated by their order, so Kendall's tau is then
+    taken over pairs of auctions with one winner in which both top bids exceed both second bids.
+    """
+    auctions = subsample(log, _DEPENDENCE_SAMPLE, seed, "dependence").collect()
     if auctions.bids is None:
-        return _summed("conditional-kendall", *_concordance(auctions))
-    return _summed("spearman", *_rank_products(auctions))
+        return _correlation("conditional-kendall", *_concordance(auctions))
+    return _correlation("spearman", *_rank_products(auctions))
 
 
-def _summed(measure: str, terms: Floats, scale: float) -> Correlation:
-    """The terms are uncorrelated, with mean zero, if bidders are independent."""
+def _correlation(measure: str, terms: Floats, scale: float) -> Correlation:
+    """Return a correlation and its z-score, from terms with mean 0 if bidders are independent."""
     squares = float(np.square(terms).sum())
     if scale <= 0 or squares == 0:
         return Correlation(measure=measure, correlation=None, z=0.0)
@@ -139,7 +150,7 @@ def _summed(measure: str, terms: Floats, scale: float) -> Correlation:
 
 
 def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
-    """Each auction's sum of products of two centred ranks, and what perfect agreement would give.
+    """Return each auction's sum of products of centred bid ranks, and the most that they can total.
 
     Bidders with few bids are ranked together.
     """
@@ -157,10 +168,7 @@ def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
 
 
 def _concordance(auctions: Auctions) -> tuple[Floats, float]:
-    """The sign of agreement in each pair that can be compared, and their number.
-
-    No auction is in two pairs, and their order is that of a hash.
-    """
+    """Return Kendall's sign for disjoint random pairs of auctions, and how many are not tied."""
     group = auctions.names.pair(auctions.segment, auctions.winner)
     order = order_by(group)
     one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
@@ -174,7 +182,7 @@ def _concordance(auctions: Auctions) -> tuple[Floats, float]:
 
 
 def censored_notice(log: AuctionLog) -> Notice | None:
-    """`censored`, for a log whose auctions ran under floors."""
+    """Return the `censored` warning if auctions ran under floors, which hide the lower bids."""
     if log.random_floors is not None:
         return None
     floored = log.total(lambda batch: int((batch.floor > 0).sum())) if log.has_floors else 0

@@ -16,14 +16,18 @@ from reservekit.measure.holdout import Split
 from reservekit.measure.replay.score import FEW_HOLDERS, Score, Totals
 
 THIN = 30
-_LEAST_SHOWN = 0.00005
-"""A smaller lift is shown as 0.00%."""
+_LEAST_SHOWN = 0.00005  # A smaller lift is shown as 0.00%.
 _LEAST_FALL = 0.001
 _SLIGHT_LOSS, _GRAVE_LOSS = 0.01, 0.1
+_LEAST_Z = 3.5
+_LEAST_LEVEL, _LEAST_GAP = 0.05, 0.03  # Smaller moves in prices hardly change a reserve.
+_OUTLIER_SALES, _OUTLIER_SELL_THROUGH = 5, 0.1
+
+Replayed = tuple[AuctionLog, Policy, Totals]
 
 
-def fall_from(fitted: Score, held: Score) -> str | None:
-    """The two lifts in words, if the held-out one is far lower, and by more than sampling error."""
+def lift_shortfall(fitted: Score, held: Score) -> str | None:
+    """Describe the fitted and held-out lifts, if the second is significantly and far lower."""
     held = held.on_these_days()
     if fitted.gain <= _LEAST_FALL * fitted.baseline.revenue:
         return None
@@ -57,7 +61,8 @@ def overfit_notice(fall: str, try_first: str | None) -> Notice:
 def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice | None:
     if held is None:
         message = f"These reserves earn no more than {baseline}, even on this log."
-        return None if _gains(fitted) else Notice(Code.NO_LIFT, message)
+        gains = fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
+        return None if gains else Notice(Code.NO_LIFT, message)
     if ((interval := held.lift_interval()) or held.gain_interval())[0] > 0:
         return None
     bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
@@ -68,17 +73,13 @@ def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice |
     )
 
 
-def _gains(fitted: Score) -> bool:
-    return fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
+def untested_loss(against_tested: Score, held: Score, has_outlier: bool) -> float:
+    """Return the share of revenue by which the final table trails the tested one, or 0 if slight.
 
-
-def untested_loss(departure: Score, held: Score, has_outlier: bool) -> float:
-    """The share of revenue by which the held-out lift may flatter the table, or 0 if it is slight.
-
-    `departure` replays the table beside the tested fit on that fit's own auctions. The table always
-    loses a little there. It loses much when a mistyped bid among the held-out auctions has set it.
+    `against_tested` replays the final table against the training fit, on the training auctions. It
+    always loses a little there, and loses much when a mistyped held-out bid has set a reserve.
     """
-    loss = -(departure.lift or 0.0)
+    loss = -(against_tested.lift or 0.0)
     low, high = held.on_these_days().lift_interval() or (0.0, 0.0)
     slight = max(_SLIGHT_LOSS if has_outlier else _GRAVE_LOSS, (high - low) / 2)
     return loss if loss > slight else 0.0
@@ -94,7 +95,7 @@ def untested_notice(loss: float) -> Notice:
 
 
 def thin_rows(policy: Policy) -> int:
-    """How many rows of a table rest on few auctions. A model has none."""
+    """Return how many rows of a table rest on fewer than `THIN` auctions, or 0 for a model."""
     if (table := policy.table) is None or "auctions" not in table.frame.columns:
         return 0
     return int(table.frame["auctions"].is_between(1, THIN - 1).sum())
@@ -103,12 +104,11 @@ def thin_rows(policy: Policy) -> int:
 def thin_notice(
     policy: Policy, min_auctions: int | str | None, can_pool: bool = False
 ) -> Notice | None:
-    """For a table that was not pooled. None is for a fit with no `--min-auctions`."""
+    """Return `thin-segments` for an unpooled table. `min_auctions` is None if it is no option."""
     if (table := policy.table) is None or (thin := thin_rows(policy)) == 0:
         return None
-    message = (
-        f"{thin:,} of {table.frame.height:,} reserves rest on fewer than {THIN} auctions each."
-    )
+    rows = table.frame.height
+    message = f"{thin:,} of {rows:,} reserves rest on fewer than {THIN} auctions each."
     if min_auctions == "auto":
         message += " They were kept because such rows beat their fallback in cross-validation."
     elif min_auctions is not None and not can_pool:
@@ -120,19 +120,18 @@ def thin_notice(
     return Notice(Code.THIN_SEGMENTS, message)
 
 
-_LEAST_Z = 3.5
-_LEAST_LEVEL, _LEAST_GAP = 0.05, 0.03
-"""Smaller moves of the log of the top bid, or of the second bid's share of it, change little."""
-
-
 def price_move(split: Split) -> str | None:
-    """What moved, as a clause. None if nothing clearly did, or if the split was not in time."""
+    """Describe how prices moved between the training auctions and the later ones, if they did.
+
+    Each segment is compared with itself, so a change in the mix of traffic does not count. The test
+    looks at the two things that decide a reserve: the top bid, and how near the second comes to it.
+    """
     if split.rule != "latest":
         return None
-    before, after = (side.total(_moments) for side in (split.training, split.held_out))
-    together = after[0].sum() / split.units if split.units else 1.0
-    level, own_level = _move(before[:3], after[:3], _LEAST_LEVEL, together)
-    gap, own_gap = _move(before[[0, 3, 4]], after[[0, 3, 4]], _LEAST_GAP, together)
+    before, after = (side.total(_price_moments) for side in (split.training, split.held_out))
+    unit_size = after[0].sum() / split.units if split.units else 1.0
+    level, own_level = _mean_shift(before[:3], after[:3], _LEAST_LEVEL, unit_size)
+    gap, own_gap = _mean_shift(before[[0, 3, 4]], after[[0, 3, 4]], _LEAST_GAP, unit_size)
     if level:
         return f"top bids are {abs(math.expm1(level)):.0%} {'higher' if level > 0 else 'lower'}"
     if gap:
@@ -140,24 +139,26 @@ def price_move(split: Split) -> str | None:
     return "prices rose in some segments and fell in others" if own_level or own_gap else None
 
 
-def _moments(batch: Auctions) -> Floats:
-    """By segment: the auctions with a bid, then the sum and the squares of each of the measures."""
+def _price_moments(batch: Auctions) -> Floats:
+    """By segment: the count, and the sums and squares of log top bid and of second over top."""
     bid = batch.top > 0
     level, gap = np.log(batch.top[bid]), batch.second[bid] / batch.top[bid]
     terms = (np.ones(len(level)), level, level**2, gap, gap**2)
     return np.array([sum_by(batch.segment[bid], each, batch.names.segment_count) for each in terms])
 
 
-def _move(before: Floats, after: Floats, least: float, together: float) -> tuple[float, bool]:
-    """The clear move of the mean, or 0, and whether segments clearly moved in their own ways.
+def _mean_shift(
+    before: Floats, after: Floats, least: float, unit_size: float
+) -> tuple[float, bool]:
+    """Return the significant shift in the mean, or 0, and whether segments shifted separately.
 
-    Up to `together` auctions may move as one.
+    The noise is multiplied by `unit_size`, since the auctions of one unit may move as one.
     """
     both = (before[0] > 0) & (after[0] > 0)
     (count, total, squares), segments = np.stack([before, after], 1)[:, :, both], int(both.sum())
-    if (freedom := count.sum() - 2 * segments) <= 0:
+    if (df := count.sum() - 2 * segments) <= 0:
         return 0.0, False
-    noise = max(together, 1.0) * float((squares - total**2 / count).sum() / freedom)
+    noise = max(unit_size, 1.0) * float((squares - total**2 / count).sum() / df)
     change, weight = np.diff(total / count, axis=0)[0], count.prod(axis=0) / count.sum(axis=0)
     common = float(weight @ change / weight.sum())
     is_clear = abs(common) > max(least, _LEAST_Z * math.sqrt(max(noise, 0) / weight.sum()))
@@ -166,30 +167,26 @@ def _move(before: Floats, after: Floats, least: float, together: float) -> tuple
     return common if is_clear else 0.0, bool(beyond_chance > most)
 
 
-HANDFUL = 5
-_MOST_SOLD = 0.1
-
-
 @dataclass(frozen=True)
-class Handful:
-    """A few sales that decide reserves, and together pay `at_most` this.
+class Outliers:
+    """A few very high sales that decide some reserves, and that pay at most `max_revenue` in all.
 
-    `rest` is the log without them. A `--trim` of `trim` would leave out the dearest.
+    `rest` is the log without those sales, and `trim` is the `--trim` that would drop the highest.
     """
 
     notice: Notice
-    at_most: float
+    max_revenue: float
     rest: AuctionLog
     trim: float
 
 
 def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
-    handful = find_handful(log, policy)
+    handful = find_outliers(log, policy)
     return handful.notice if handful else None
 
 
-def find_handful(log: AuctionLog, policy: Policy) -> Handful | None:
-    """The sales of reserves that sell at most five auctions, and at most a tenth of theirs."""
+def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
+    """Find reserves that sell at most five auctions, and at most a tenth of those they could."""
     run = log.replay(policy)
     group, groups = _grouping(log, policy)
 
@@ -197,12 +194,14 @@ def find_handful(log: AuctionLog, policy: Policy) -> Handful | None:
         state = 3 * group(batch) + (batch.top >= np.maximum(batch.floor, 5e-324)) + run(batch).sold
         return np.bincount(state, minlength=3 * groups)
 
-    _, kept_back, sold = log.total(count).reshape(groups, 3).T
-    suspect: Flags = (sold > 0) & (sold <= HANDFUL) & (sold <= _MOST_SOLD * (sold + kept_back))
+    _, blocked, sold = log.total(count).reshape(groups, 3).T
+    suspect: Flags = (
+        (sold > 0) & (sold <= _OUTLIER_SALES) & (sold <= _OUTLIER_SELL_THROUGH * (sold + blocked))
+    )
     if not suspect.any():
         return None
 
-    def dearest(batch: Auctions) -> tuple[float, str, int, int]:
+    def highest(batch: Auctions) -> tuple[float, str, int, int]:
         outcome, own = run(batch), group(batch)
         price = np.where(outcome.sold & suspect[own], outcome.price, -1.0)
         if len(batch) == 0 or price.max() < 0:
@@ -212,56 +211,52 @@ def find_handful(log: AuctionLog, policy: Policy) -> Handful | None:
             for at in np.flatnonzero(price == price.max())
         )
 
-    price, label, worst, segment = log.fold(dearest, lambda parts: max(parts))
+    price, label, worst, segment = log.fold(highest, lambda parts: max(parts))
     needed = sold[worst] / log.segment_sizes[segment]
     share = min(10.0 ** math.ceil(math.log10(needed) - 1e-9), 0.1)
     others = f" {suspect.sum() - 1:,} more reserves are like it." if suspect.sum() > 1 else ""
     notice = Notice(
         Code.OUTLIER,
         f"A handful of auctions decide a reserve{log.names.place(segment)}: it sells "
-        f"{sold[worst]} of {sold[worst] + kept_back[worst]:,}, and {label} pays {price:,.14g}."
+        f"{sold[worst]} of {sold[worst] + blocked[worst]:,}, and {label} pays {price:,.14g}."
         f"{others} If such bids are mistakes or will not recur, leave them out with "
         f"--trim {share:g} or --where.",
     )
     rest = log.where(lambda batch: ~(run(batch).sold & suspect[group(batch)]))
-    return Handful(notice, price * float(sold[suspect].sum()), rest, share)
+    return Outliers(notice, price * float(sold[suspect].sum()), rest, share)
 
 
 def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:
-    """The table row that each auction meets or, where no one row decides, its segment."""
+    """Return a function that groups auctions by table row or segment, and the group count."""
     if (table := policy.table) and not table.needs.all_bids:
         find = table.finder(log.names)
         return lambda batch: find(batch.segment, batch.winner) + 1, table.frame.height + 1
     return lambda batch: batch.segment, log.names.segment_count
 
 
-Replayed = tuple[AuctionLog, Policy, Totals]
-"""Some auctions, a policy, and what it earns on them."""
-
-
 def interval_notices(
     log: AuctionLog, policy: Policy, replayed: Score, seller_value: float
 ) -> list[Notice | None]:
-    """For the interval of `replayed`, the policy's replay on this log."""
+    """Return the `heavy-tail` and `few-days` warnings for a policy's replay on a log."""
     sides = [(log, FlatReserve(seller_value), replayed.baseline), (log, policy, replayed.policy)]
     return [heavy_tail(sides, seller_value), few_days(log, replayed)]
 
 
 def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
-    """An interval rests on the squares of revenue, and is wide when a few auctions hold those."""
+    """Return `heavy-tail` if a few auctions hold most of the variance in any of these replays."""
     heavy = (side for side in sides if side[2].is_heavy(side[0].count) and not side[0].first_price)
     if (found := next(heavy, None)) is None:
         return None
     log, policy, totals = found
     run = log.replay(policy)
 
-    def dearest(parts: list[Floats]) -> Floats:
+    def highest(parts: list[Floats]) -> Floats:
         return np.sort(np.concatenate(parts))[-FEW_HOLDERS:]
 
     def measure(batch: Auctions) -> Floats:
-        return dearest([run(batch).revenue(seller_value) * batch.weight])
+        return highest([run(batch).revenue(seller_value) * batch.weight])
 
-    most = log.fold(measure, dearest)
+    most = log.fold(measure, highest)
     return Notice(
         Code.HEAVY_TAIL,
         f"In one replay, the dearest of {log.count:,} auctions earns "
@@ -273,7 +268,7 @@ def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
 
 
 def few_days(log: AuctionLog, replayed: Score) -> Notice | None:
-    """A replay of a first-price log claims no lift, and so needs neither warning."""
+    """Return `few-days` if a second-price log is too short to show how days differ."""
     if log.first_price or not replayed.days:
         return None
     if round(days := effective_days(replayed.days[0][0].sum(axis=1))) >= ENOUGH_DAYS:

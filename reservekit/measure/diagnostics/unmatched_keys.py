@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 from unicodedata import normalize
 
 import numpy as np
@@ -19,24 +18,26 @@ from reservekit.market.auctions import ANY, Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import NO_ROW, count_stars, match_rows, numbered_keys
 from reservekit.market.policies.policy import Policy
-from reservekit.market.policies.predictors import as_levels
+from reservekit.market.policies.predictors import CategoryTerm, as_levels
 
 _MOST_KEPT = 100_000
 _MOST_NAMED = 3
+_LEAST_EXCESS = 0.02
+_STANDARD_ERRORS = 3.0
 
 
 @dataclass
 class MisspeltKeys:
-    """Watches keys go by. Of those that meet a fallback or no row, it keeps the first 100,000.
+    """Finds rows of a table that go unused only because the input spells their keys differently.
 
-    A row is misspelt if nothing used it, and it would take such a key were spelling loose. A row
-    whose segment is simply absent resembles no key, and is not.
+    A row counts as misspelt if no input key used it, but one would if case, punctuation and leading
+    zeros were ignored. Up to 100,000 input keys that had no row of their own are kept to compare.
     """
 
     columns: list[str]
     rules: pl.DataFrame
     used: Flags
-    fallen: pl.DataFrame = field(default_factory=pl.DataFrame)
+    unmatched: pl.DataFrame = field(default_factory=pl.DataFrame)
 
     @staticmethod
     def of(policy: Policy) -> "MisspeltKeys":
@@ -49,38 +50,40 @@ class MisspeltKeys:
     def in_log(log: AuctionLog, policy: Policy) -> "MisspeltKeys":
         misspelt, names = MisspeltKeys.of(policy), log.names
         if "bidder" in misspelt.columns:
-            pairs = log.fold(_pairs, lambda parts: np.unique(np.concatenate(parts)))
+            pairs = log.fold(_pair_codes, lambda parts: np.unique(np.concatenate(parts)))
             misspelt.see(pl.DataFrame(names.keys(*names.unpair(pairs))))
         elif misspelt.columns:
             misspelt.see(pl.DataFrame(names.keys(np.flatnonzero(log.segment_sizes))))
         return misspelt
 
     def see(self, keys: pl.DataFrame) -> None:
-        """`keys` has at least the policy's key columns, as text."""
+        """Record a batch of input keys, which has at least the policy's key columns, as text."""
         if not self.columns or (self.used | (self._stars[:-1] == len(self.columns))).all():
             return
         keys = numbered_keys(keys, self.columns).unique(maintain_order=True)
         row = match_rows(self.rules, keys, keys.height)
         self.used[row[row != NO_ROW]] = True
-        if self.fallen.height < _MOST_KEPT:
-            fallen = keys.filter(self._stars[row] > 0)
-            fallen = pl.concat([self.fallen, fallen]) if self.fallen.width else fallen
-            self.fallen = fallen.unique(maintain_order=True).head(_MOST_KEPT)
+        if self.unmatched.height < _MOST_KEPT:
+            unmatched = keys.filter(self._stars[row] > 0)
+            unmatched = (
+                pl.concat([self.unmatched, unmatched]) if self.unmatched.width else unmatched
+            )
+            self.unmatched = unmatched.unique(maintain_order=True).head(_MOST_KEPT)
 
     def notice(self, name: str) -> Notice | None:
-        """`misspelt-keys`."""
+        """Return the `misspelt-keys` warning for the table called `name`, if it applies."""
         unused = np.flatnonzero(~self.used)
-        if len(unused) == 0 or self.fallen.height == 0:
+        if len(unused) == 0 or self.unmatched.height == 0:
             return None
-        keys, stars = self.fallen, self._stars
-        near = match_rows(_loosened(self.rules[unused]), _loosened(keys), keys.height)
+        keys, stars = self.unmatched, self._stars
+        near = match_rows(_normalised_keys(self.rules[unused]), _normalised_keys(keys), keys.height)
         near = np.append(unused, NO_ROW)[near]
         near_miss = np.flatnonzero(stars[near] < stars[match_rows(self.rules, keys, keys.height)])
         rows, first = np.unique(near[near_miss], return_index=True)
         if len(rows) == 0:
             return None
         pairs = [
-            _beside(self.rules.row(int(row)), keys.row(int(key)))
+            _describe_pair(self.rules.row(int(row)), keys.row(int(key)))
             for row, key in zip(rows[:_MOST_NAMED], near_miss[first], strict=False)
         ]
         more = f", and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
@@ -92,19 +95,19 @@ class MisspeltKeys:
 
     @cached_property
     def _stars(self) -> Ints:
-        """How many `*` each row has, and last, at `NO_ROW`, more than any."""
+        """The number of `*` keys in each row, and then a greater number at index `NO_ROW`."""
         return np.append(count_stars(self.rules), len(self.columns) + 1)
 
 
-def _pairs(batch: Auctions) -> Ints:
-    """The codes of each segment and bidder that a reserve is looked up for."""
+def _pair_codes(batch: Auctions) -> Ints:
+    """Return the distinct codes of the (segment, bidder) pairs that need a reserve."""
     segment, bidder = batch.segment, batch.winner
     if batch.bids is not None:
         segment, bidder = segment[batch.bids.auction], batch.bids.bidder
     return factorize(batch.names.pair(segment, bidder))[0]
 
 
-def _beside(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
+def _describe_pair(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
     meant = [ANY if own == ANY else cell for own, cell in zip(rule, key, strict=True)]
     typed, logged = quoted(" / ".join(rule)), quoted(" / ".join(meant))
     pair = f"{typed} for {logged}"
@@ -112,30 +115,25 @@ def _beside(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
     return pair.encode("ascii", "backslashreplace").decode() if look_alike else pair
 
 
-def _loosened(keys: pl.DataFrame) -> pl.DataFrame:
+def _normalised_keys(keys: pl.DataFrame) -> pl.DataFrame:
     columns = (as_levels(column) for column in keys)
-    return pl.DataFrame([c.replace({text: _loose(text) for text in c.unique()}) for c in columns])
+    return pl.DataFrame(
+        [c.replace({text: _normalised(text) for text in c.unique()}) for c in columns]
+    )
 
 
-def _loose(text: str) -> str:
-    """Without case, punctuation or leading zeros. `1.5` is still not `15`, nor `-1` `1`."""
+def _normalised(text: str) -> str:
+    """Return the text without case, punctuation or leading zeros. `1.5` and `-1` keep theirs."""
     words = re.findall(r"^-(?=\d)|\d+(?:\.\d+)*|[^\W\d_]+", normalize("NFKC", text).casefold())
     numbered = [f"<{word.lstrip('0')}>" if word[0].isdigit() else word for word in words]
     return "".join(numbered) or text
 
 
-if TYPE_CHECKING:
-    from reservekit.market.policies.predictors import CategoryTerm
-
-_LEAST_EXCESS = 0.02
-_STANDARD_ERRORS = 3.0
-
-
 @dataclass(frozen=True)
 class UnseenLevels:
-    """Of some `rows`, for each term, how many have an unknown level, and the first by bytes."""
+    """For each category feature of a model, a count of the rows with a value it never saw."""
 
-    terms: "tuple[CategoryTerm, ...]"
+    terms: tuple[CategoryTerm, ...]
     rows: int
     counts: tuple[int, ...]
     examples: tuple[str | None, ...]
@@ -174,7 +172,7 @@ class UnseenLevels:
         return UnseenLevels.merge([self, more])
 
     def sections(self) -> LevelsMet:
-        """The report's `unseen_levels`, for a model with categories."""
+        """Return the report's `unseen_levels` section, or nothing if there are no categories."""
         shares: list[UnseenShare] = [
             {"feature": term.name, "share": count / max(self.rows, 1), "expected": term.unseen}
             for term, count in zip(self.terms, self.counts, strict=True)
@@ -182,7 +180,7 @@ class UnseenLevels:
         return {"unseen_levels": shares} if shares else {}
 
     def notices(self, unit: str) -> Iterator[Notice]:
-        """`unseen-levels`. `unit` is the plural of what was counted."""
+        """Yield the `unseen-levels` warnings. `unit` names what was counted, in the plural."""
         for term, count, example in zip(self.terms, self.counts, self.examples, strict=True):
             if count and _far_above(count / self.rows, term.unseen, self.rows):
                 known = f" It knows {quoted(term.levels[0])}." if len(term.levels) else ""
@@ -196,6 +194,6 @@ class UnseenLevels:
 
 
 def _far_above(share: float, expected: float, rows: int) -> bool:
-    """Twice the share expected or half way from it to all, and more than chance would give."""
+    """Whether a share is twice the expected one or halfway from it to 1, and not by chance."""
     chance = _STANDARD_ERRORS * math.sqrt(expected * (1 - expected) / rows)
     return share - expected > max(_LEAST_EXCESS, min(expected, (1 - expected) / 2), chance)
