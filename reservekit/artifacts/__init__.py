@@ -1,2 +1,1 @@
-"""Tables, models, state and reports enter.
-Files leave, and saved models and state are read back."""
+"""Everything that is written: tables, saved models, reports, summaries and pages."""

@@ -2,7 +2,10 @@
 
 import os
 import re
+import tomllib
 from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
 
 import click
 from click.core import ParameterSource
@@ -14,7 +17,7 @@ _DEEP_KEY = r"""(?m)(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
-    """Make the file's values this command's defaults, and check the variables' spelling."""
+    """Make the config file's values the command's defaults, and refuse a misspelt variable."""
     if ctx.resilient_parsing:
         return path
     if variables := [name for name in os.environ if name.startswith("RESERVEKIT_")]:
@@ -25,7 +28,7 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
 
 
 def _options(ctx: click.Context) -> dict[str, dict[str, click.Parameter]]:
-    """By command, each parameter under its keyword name and its long flags."""
+    """The parameters of every command, each under its keyword and its long flags."""
     program = ctx.find_root().command
     assert isinstance(program, click.Group)
     return {
@@ -41,9 +44,10 @@ def _options(ctx: click.Context) -> dict[str, dict[str, click.Parameter]]:
 
 
 def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, object]]) -> None:
-    """Scripts keep variables of their own under the prefix, so only a near miss is an error."""
-    from difflib import get_close_matches
+    """Refuse a `RESERVEKIT_*` variable that looks like a misspelt option.
 
+    Other names pass, since scripts keep variables of their own under that prefix.
+    """
     known = {key.upper() for keys in options.values() for key in keys}
     for variable in variables:
         name = variable.removeprefix("RESERVEKIT_")
@@ -52,9 +56,6 @@ def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, ob
 
 
 def _read(path: str) -> dict[str, object]:
-    import tomllib
-    from pathlib import Path
-
     try:
         with Path(path).open(encoding="utf-8-sig") as file:
             text = file.read(_MOST_CHARACTERS + 1)
@@ -100,7 +101,10 @@ def _is_shared(parameter: click.Parameter) -> bool:
 
 
 def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
-    """Of options that exclude each other, keep those from the strongest source."""
+    """Of options that exclude each other, keep only those set in the strongest way.
+
+    A flag beats a variable, which beats the config file.
+    """
     context, kinds = click.get_current_context(), ParameterSource
     ranks = [kinds.COMMANDLINE, kinds.ENVIRONMENT, kinds.DEFAULT_MAP]
     sources = {name: context.get_parameter_source(name) for name in rivals if name in keywords}
@@ -121,7 +125,7 @@ def _checked(
 
 
 def _fitted(parameter: click.Parameter, value: object, path: str) -> object:
-    """The value as the command line would give it, so that it meets the same checks."""
+    """Convert a TOML value to the text that a flag would give, so that it meets the same checks."""
     values = value if isinstance(value, list) else [value]
     if any(isinstance(each, dict | list) for each in values):
         raise UsageError(f"{parameter.name} in {path} cannot hold a table or nested lists")

@@ -23,13 +23,16 @@ _OPTIONS = ("output", "report", "model", "html", *FRAMES)
 
 @dataclass(frozen=True)
 class Destinations:
-    """`paths` has each output that was asked for, under its option's name."""
+    """The files that a command is to write. `paths` has each under its option's name."""
 
     paths: dict[str, str]
 
     @staticmethod
     def take_from(options: dict[str, object]) -> "Destinations":
-        """Remove the output options. The table takes standard output if nothing else does."""
+        """Take the output paths out of a command's options.
+
+        The table goes to standard output if it has no path and nothing else goes there.
+        """
         paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
         for name, path in paths.items():
             require(path != "", f"--{name} needs a file name")
@@ -38,7 +41,11 @@ class Destinations:
         return Destinations(paths)
 
     def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
-        """`others` are further files that the command reads and writes again, by option."""
+        """Refuse outputs that cannot be written, that share a file, or that would overwrite an
+        input.
+
+        `others` are the files that the command both reads and rewrites, such as a state.
+        """
         for name, path in others.items():
             require_on_disk(path, name)
             require(path != "" and not is_stream(path), f"--{name} must name a regular file")
@@ -66,7 +73,7 @@ class Destinations:
             check_writable(path)
 
     def require_spared(self, previous: str, successor: str | None) -> None:
-        """No output but `successor` may be the file of `--previous`."""
+        """Refuse an output other than `successor` that would overwrite `--previous`."""
         if same_file(self.paths.get("output", "-"), previous) and _is_floors_file(previous):
             raise UsageError(
                 f"--output would put a table in place of {previous}, a Prebid floors file",
@@ -91,6 +98,7 @@ def same_file(output: str, other: str) -> bool:
 
 
 def _identity(path: str) -> object:
+    """A value that is equal for two paths exactly when they name the same file or object."""
     if is_standard_output(path):
         return STANDARD_OUTPUT
     if is_url(path):

@@ -1,2 +1,1 @@
-"""What every package may use: errors, warnings, option and report types, progress and arrays.
-It imports no other package of reservekit."""
+"""What every other package may use: errors, warnings, options, report types and arrays."""

@@ -1,7 +1,9 @@
-"""Every failure that is not a bug, with its remedy and exit code, and the class of warnings."""
+"""The errors that reservekit raises, each with a remedy and an exit code, and its warning class."""
 
 import re
 from collections.abc import Iterable
+from difflib import get_close_matches
+from shlex import quote
 from typing import Any
 
 from reservekit.core.redaction import without_credentials
@@ -226,16 +228,14 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
-    """The known word that this one may be a misspelling of."""
-    from difflib import get_close_matches
-
+    """The known word that `word` is most likely a misspelling of, or None if none is close."""
     by_folded = {name.casefold(): name for name in known}
     found = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
     return by_folded[found[0]] if found else None
 
 
 def did_you_mean(word: str | None) -> str:
-    """A sentence that offers the word, with a space after it, or nothing."""
+    """The sentence "Did you mean WORD?" with a space after it, or nothing if there is no word."""
     return "" if word is None else f"Did you mean {word!r}? "
 
 
@@ -250,9 +250,10 @@ def quoted(value: object, width: int = 60) -> str:
 
 
 def shell_word(text: str) -> str:
-    """A user's text in a command that may be pasted. SQL reads best between double quotes."""
-    from shlex import quote
+    """Quote a user's text for a command that may be pasted into a shell.
 
+    A SQL condition gets double quotes, where they are safe, since it then reads better.
+    """
     is_plain_sql = "'" in text and re.fullmatch(r"[\w '(),.=<>/:-]*", text)
     return f'"{text}"' if is_plain_sql else quote(text)
 

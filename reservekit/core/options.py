@@ -28,11 +28,11 @@ Out = TypeVar("Out")
 
 
 class KeywordError(UsageError, TypeError):
-    """Arguments that do not fit the function. Python raises `TypeError` for that elsewhere."""
+    """A wrong or missing keyword in a call. It is also a `TypeError`, as in any Python function."""
 
 
 class Converted(Generic[In, Out]):
-    """The type of an option that is given as one thing and read as another."""
+    """The type of an option that callers give as an `In`, and that jobs read as an `Out`."""
 
     if TYPE_CHECKING:
 
@@ -45,7 +45,7 @@ Texts = Converted[str | Sequence[str], tuple[str, ...]]
 
 
 class Check(NamedTuple):
-    """What each value must be, as a test and as the end of "--flag must be ..."."""
+    """A test that an option's value must pass. `must_be` ends the message "--flag must be ..."."""
 
     holds: Callable[[Any], bool]
     must_be: str
@@ -74,10 +74,12 @@ def whole(least: int, most: float = math.inf, or_auto: bool = False) -> Check:
 
 
 class Option(NamedTuple):
-    """One declaration. A `default` of `...` makes it required, and a tuple makes it repeatable.
+    """The declaration of one option. A `default` of `...` makes it required, and a tuple makes it
+    repeatable.
 
-    One that is not `shared` means something else in other commands, so it takes no variable and no
-    top-level key of the config. The class fills in `name`, `accepts` and `positional`.
+    If it is not `shared`, the same name means something else in other commands, so no environment
+    variable or top-level config key sets it. The `Options` class fills in `name`, `accepts` and
+    `positional`.
     """
 
     default: object
@@ -98,28 +100,28 @@ class Option(NamedTuple):
 
     @property
     def types(self) -> list[object]:
-        """The plain types and the literal words in the annotation."""
+        """The plain types and the literal words that the option's annotation allows."""
         return [] if isinstance(self.accepts, str) else _leaves(self.accepts)
 
     @property
     def words(self) -> Sequence[str]:
-        """The values allowed, if they can be listed."""
+        """The words that the option may be, or nothing if it takes other values too."""
         literals = [each for each in self.types if isinstance(each, str)]
         return self.choices or ([] if int in self.types else literals)
 
     @property
     def takes_commas(self) -> bool:
-        """A list of numbers is one flag with commas, where a list of names repeats the flag."""
+        """Whether the option is a list of numbers, given in one flag with commas."""
         return self.default == () and self.types == [float]
 
     @property
     def names_columns(self) -> bool:
-        """Whether it takes several columns, which may then have commas between them."""
+        """Whether the option names several columns, which may be written as `a,b`."""
         return self.default == () and self.metavar == "COL"
 
     @property
     def explanation(self) -> str:
-        """The help, and the default if it is a value."""
+        """The help text, followed by the default where that is worth showing."""
         if (
             (default := self.default) in (None, (), ..., math.inf)
             or default is False
@@ -130,7 +132,7 @@ class Option(NamedTuple):
         return f"{self.help} Default {shown}."
 
     def checked(self, value: Any) -> object:
-        """The value as a job reads it."""
+        """Check a value that a caller gave, and convert it to the form that a job reads."""
         if self.default != () or isinstance(value, Mapping):
             return self._checked_one(value, self.flag)
         values = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
@@ -172,21 +174,21 @@ SHARED_SECTIONS = (fitting, guardrail, column, meaning, selection, dialect, bad_
 
 
 def argument(metavar: str, help: str, *, default: object = ..., **more: Any) -> Any:
-    """A field of a class with `kw_only=False`, which a function may be given by position."""
+    """Declare a positional argument. Its class must be defined with `kw_only=False`."""
     return Option(default, metavar, help, **more)
 
 
 def override(**changes: object) -> Any:
-    """An inherited option, with another default or help in this command."""
+    """Redeclare an inherited option with another default or help text, for one command."""
     return changes
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(argument,))
 class Options:
-    """Checked values for the declared options. `None` asks for the default.
+    """The base of every class of options. An instance holds a checked value for each of them.
 
-    Type checkers take a subclass for a dataclass. It is none, since making forty fields into one
-    for each command would slow `--help`. `given` has what the caller set.
+    Passing None asks for the default, and `given` has only what the caller set. Type checkers treat
+    a subclass as a dataclass, and so check the keywords of each public function.
     """
 
     declared: ClassVar[Mapping[str, Option]] = {}
@@ -236,7 +238,10 @@ class Options:
 
     @classmethod
     def within(cls, options: "Options") -> Self:
-        """This class's part of a command's options. A default that both have stays a default."""
+        """Take this class's options out of a command's larger set.
+
+        An option that was left at a default which both share still counts as not given.
+        """
         shared = {n: getattr(options, n) for n in cls.declared if n in options.declared}
         return cls(
             **{
@@ -250,12 +255,17 @@ class Options:
         return self.of(self.given | changes)
 
     def values(self, *left_out: str) -> dict[str, object]:
-        """Each option by name, but for the arguments and those named."""
+        """The value of each option by name, without the positional arguments and those in
+        `left_out`.
+        """
         kept = [n for n, each in self.declared.items() if not (each.positional or n in left_out)]
         return {name: getattr(self, name) for name in kept}
 
     def words(self, names: Iterable[str]) -> Iterator[str]:
-        """These options as a command line gives them. A table in memory is called FILE."""
+        """Write the named options as the words of a command line.
+
+        A table in memory is shown as FILE.
+        """
         for name in names:
             value = getattr(self, name)
             if isinstance(value, bool):

@@ -1,4 +1,4 @@
-"""How long work says where it is. Nothing is shown unless a caller listens."""
+"""Progress reports from slow work. Nothing is shown unless a caller is listening."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

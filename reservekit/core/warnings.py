@@ -218,13 +218,13 @@ FORMER_CODES: dict[str, Code | None] = dict.fromkeys(
 
 
 def current_codes(codes: Iterable[str]) -> list[str]:
-    """The codes, with each former one replaced by its successor."""
+    """Replace each warning code that was removed by its successor, if it has one."""
     return [str(FORMER_CODES.get(code) or code) for code in codes]
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A stable `code` for programs, and a `message` with this run's particulars for people."""
+    """One warning: a stable `code` for programs, and a `message` about this run for people."""
 
     code: Code
     message: str

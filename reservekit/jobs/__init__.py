@@ -1,2 +1,1 @@
-"""The Python API, with one module a command. Logs and keywords enter.
-A `Result` with the table and the report leaves."""
+"""The Python API, with one module for each command. A job takes options and returns a `Result`."""

@@ -1,4 +1,4 @@
-"""`apply`."""
+"""The job `apply`, which gives each row of a file its reserve."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -170,7 +170,7 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
 
 
 def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
-    """The rows' own floors are read in the units in which the fit read the log's."""
+    """How to read each row's own floor, in the same units as the fit read the log's, or None."""
     asked, marked = options.floor_col, loaded.on_top
     if asked == NONE or not (asked or marked):
         return None

@@ -1,4 +1,4 @@
-"""`diff`."""
+"""The job `diff`, which shows what changes between two tables."""
 
 from dataclasses import dataclass, replace
 
@@ -28,7 +28,7 @@ _OWN_COLUMNS = ("change", "old", "new", "relative", "fallback", "revenue", "gain
 
 @dataclass(frozen=True)
 class _Pair:
-    """An arm of each table. `share` is the traffic that the later one gets."""
+    """An arm of the old table and its match in the new one, which gets `share` of the traffic."""
 
     name: str | None
     share: float
@@ -100,7 +100,7 @@ def _load(reserves: Reserves, options: LogOptions) -> Loaded:
 
 
 def _served_otherwise(old: Loaded, new: Loaded) -> Notice | None:
-    """No row shows this change, and a replay holds both tables to the logged floors."""
+    """Warn if the two tables differ in whether they go on top of each auction's own floor."""
     if old.on_top == new.on_top:
         return None
     before, after = (
@@ -116,7 +116,7 @@ def _served_otherwise(old: Loaded, new: Loaded) -> Notice | None:
 
 
 def _alike(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:
-    """With the same names, capitals and decimal places wherever Prebid would see no difference."""
+    """Respell and round two tables alike, so that only differences that Prebid would see remain."""
     if old.currency and new.currency and old.currency != new.currency:
         raise InputError(
             f"{old.name} is in {old.currency}, and {new.name} is in {new.currency}",
@@ -133,7 +133,10 @@ def _alike(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Load
 
 
 def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]:
-    """Arms are paired by name, and the rest in order. A plain table meets each arm of the other."""
+    """Pair the arms of two tables by name, and the rest in order.
+
+    A table without arms is compared with each arm of the other.
+    """
     before, after = old.arms, new.arms
     if len(before) == 1 or len(after) == 1:
         named = after if len(after) > 1 else before
@@ -177,7 +180,7 @@ def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
 
 
 def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
-    """By the replay's gain, or else by the traffic times the size of the move."""
+    """Sort the changed rows by the replay's gain, or else by their traffic times the move."""
     move = (rows["new"] - rows["old"]).abs().to_numpy()
     orders = [move]
     if "auctions" in rows.columns:

@@ -1,4 +1,4 @@
-"""`generate`."""
+"""The job `generate`, which makes a synthetic log."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""`publish`."""
+"""The job `publish`, which copies files to where the ad server reads them."""
 
 import os
 

@@ -1,2 +1,1 @@
-"""The stored formats, which every later release must read.
-Tables, models and state enter, and their bytes leave. Models and state also come back."""
+"""The formats of saved tables and models, which every later release must still read."""

@@ -1,10 +1,9 @@
-"""The envelope of a saved model, state or history: its format, its version and a checksum."""
+"""What every saved model, state and history is wrapped in: a format, a version and a checksum."""
 
 import base64
 import hashlib
 import json
-import string
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +17,10 @@ from reservekit.core.errors import InputError, require
 Document = dict[str, Any]
 
 _MOST_BYTES = 800e6
-_BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 
 
 def seal(format_name: str, version: int, body: Mapping[str, Any]) -> Document:
+    """Wrap a document's body with its format, its version and a checksum."""
     content = {"format": format_name, "version": version, **json_values(body)}
     return {**content, "checksum": _checksum(content)}
 
@@ -29,7 +28,7 @@ def seal(format_name: str, version: int, body: Mapping[str, Any]) -> Document:
 def unseal(
     document: bytes | Mapping[str, Any], format_name: str, newest: int, name: str
 ) -> Document:
-    """The document, once it is known to be whole and of a version that this release reads."""
+    """Parse a saved document, and refuse it if it is damaged or of a newer version."""
     try:
         content = json.loads(document) if isinstance(document, bytes) else dict(document)
     except (ValueError, RecursionError) as error:
@@ -63,7 +62,7 @@ def require_on_disk(path: str, kind: str) -> None:
 
 
 def stored_bytes(path: str, kind: str) -> bytes | None:
-    """The state or history that the option of that name gives. None where there is no file yet."""
+    """Read the file of `--state` or `--history`, which `kind` names. None if there is none yet."""
     require_on_disk(path, kind)
     try:
         if Path(path).stat().st_size > _MOST_BYTES:
@@ -80,37 +79,17 @@ def damaged(name: str, detail: str) -> InputError:
 
 
 def _checksum(content: Mapping[str, Any]) -> str:
-    """Of the values, not the layout, so that the file may pass through a JSON formatter."""
-    digest = hashlib.sha256()
-    for piece in _pieces(_as_floats(content), sorted):
-        digest.update(piece)
-    return digest.hexdigest()
+    """A hash of the values and not of the layout, so that a JSON formatter does not change it."""
+    return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()
 
 
 def sealed_bytes(document: Mapping[str, Any]) -> bytes:
-    """One line of strict JSON in ASCII."""
-    return b"".join([*_pieces(document, list), b"\n"])
-
-
-def _pieces(value: Any, order: Callable[[Iterable[str]], list[str]]) -> Iterator[bytes]:
-    """What `json.dumps` writes, which would spend most of its time scanning packed arrays."""
-    if isinstance(value, Mapping) and value:
-        for at, key in enumerate(order(value)):
-            yield f"{', ' if at else '{'}{json.dumps(key)}: ".encode()
-            yield from _pieces(value[key], order)
-        yield b"}"
-    elif isinstance(value, str) and value.isascii() and _is_base64(text := value.encode()):
-        yield from (b'"', text, b'"')
-    else:
-        yield json.dumps(value, sort_keys=order is sorted).encode()
-
-
-def _is_base64(text: bytes) -> bool:
-    return not text.translate(None, _BASE64)
+    """A saved document as one line of JSON in ASCII."""
+    return json.dumps(document).encode() + b"\n"
 
 
 def _as_floats(value: Any) -> Any:
-    """A formatter may write 2.0 as 2."""
+    """Turn every whole number in a document into a float, since a formatter may write 2.0 as 2."""
     if isinstance(value, Mapping):
         return {key: _as_floats(item) for key, item in value.items()}
     if not isinstance(value, list | tuple):
@@ -123,11 +102,15 @@ def _as_floats(value: Any) -> Any:
 
 
 def packed(values: Floats, kind: str = "<f4") -> str:
+    """An array as base64 text, with numbers of the numpy type `kind`."""
     return base64.b64encode(values.astype(kind).tobytes()).decode()
 
 
 def unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
-    """The axis of `shape` that is -1 has the `size`, or is empty if the algorithm needs none."""
+    """The array that `packed` wrote.
+
+    An axis of -1 in `shape` has `size` entries, or none if the text is empty.
+    """
     values = np.frombuffer(base64.b64decode(text, validate=True), kind).astype(np.float64)
     if not np.isfinite(values).all():
         raise ValueError("a number is not finite")

@@ -1,4 +1,4 @@
-"""Saved policies that are more than a table."""
+"""Saving and loading models, which are the policies that a table cannot hold."""
 
 from collections.abc import Mapping
 from importlib import import_module
@@ -24,16 +24,17 @@ def model_document(kind: str, body: Mapping[str, Any]) -> Document:
 
 
 def in_currency(document: Document, currency: str | None) -> Document:
-    """The model with the currency of its prices, which a reader that predates the key ignores."""
+    """Record in a saved model the currency of its prices, if that is known."""
     return with_notes(document, {"currency": str(currency)}) if is_currency(currency) else document
 
 
 def with_notes(document: Document, notes: Mapping[str, str]) -> Document:
+    """Add top-level keys to a saved model, and renew its checksum."""
     return seal(FORMAT, VERSION, unseal(document, FORMAT, VERSION, "") | dict(notes))
 
 
 def load_model(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, str | None]:
-    """The policy, and the currency of its prices if the model names one."""
+    """Load a saved model. Returns its policy, and the currency of its prices if it names one."""
     body = unseal(document, FORMAT, VERSION, name)
     if (module := _KINDS.get(str(body.get("kind")))) is None:
         raise InputError(

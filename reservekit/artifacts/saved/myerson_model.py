@@ -20,7 +20,7 @@ from reservekit.market.policies.table import ReserveTable
 
 
 def myerson_document(auction: MyersonAuction, seller_value: float) -> Document:
-    """`seller_value` is a record of what the reserves were fitted for."""
+    """A Myerson auction as a saved model. `seller_value` only records what it was fitted for."""
     table, curves = auction.reserves, auction.curves
     return model_document(
         "myerson",
@@ -46,7 +46,10 @@ def myerson_document(auction: MyersonAuction, seller_value: float) -> Document:
 
 
 def policy_from(body: Mapping[str, Any]) -> MyersonAuction:
-    """Raises `ValueError` for a body that would not be a truthful auction."""
+    """Rebuild a Myerson auction from a saved model.
+
+    Raises `ValueError` if it is not a valid one.
+    """
     names = list(body["keys"])
     if names[-1] != "bidder" or len({*names, "reserve", "mechanism"}) != len(names) + 2:
         raise ValueError("the keys are not distinct columns that end with the bidder")

@@ -1,4 +1,4 @@
-"""A Prebid floors file as a reserve table, whoever wrote it."""
+"""Reading any Prebid floors file as a reserve table."""
 
 import json
 import math
@@ -27,10 +27,11 @@ Json = Mapping[str, object]
 
 @dataclass(frozen=True)
 class FloorsRead:
-    """`frame` has a column for each field that some rule uses, and `reserve`.
+    """A Prebid floors file, read as a table.
 
-    With several model groups it also has `arm` and `share`, and `round` if they all name one.
-    `skipped` is the share of each arm's pages that get no floor. A lone group's arm is None.
+    `frame` has a column for each field that some rule uses, and `reserve`. With several model
+    groups it also has `arm` and `share`, and `round` if they all name one. `skipped` gives the
+    share of each arm's pages that get no floor, under None if there is one group.
     """
 
     frame: pl.DataFrame
@@ -55,7 +56,10 @@ def may_be_floors(text: bytes) -> bool:
 
 
 def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
-    """None for other JSON. It may be the bare data, or the page's or a request's settings."""
+    """Read a floors file, or return None if the JSON is something else.
+
+    The rules may stand alone, or inside a page's or a request's floor settings.
+    """
     try:
         outer = json.loads(document) if isinstance(document, bytes) else document
     except (ValueError, RecursionError) as error:
@@ -87,7 +91,7 @@ def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
 
 
 def _spelt(settings: Json) -> dict[str, object]:
-    """With the names that Prebid.js uses. Prebid Server in Go reads them in any case."""
+    """Respell the keys of some settings as Prebid.js does. Prebid Server in Go takes any case."""
     return {_SPELLINGS.get(str(key).lower(), key): settings[key] for key in settings} | {
         key: settings[key] for key in _SPELLINGS.values() if key in settings
     }
@@ -98,7 +102,7 @@ def _is_number(value: object) -> bool:
 
 
 def _group(group: Json, number: int, name: str) -> _Group:
-    """As Prebid.js reads it: a rule of null is no floor at all, and one of text is dropped."""
+    """Read one model group as Prebid.js does: a null floor is none, and a text one is dropped."""
     schema, values = group.get("schema") or {}, group.get("values", {})
     schema = _spelt(schema) if isinstance(schema, Mapping) else schema
     fields = schema.get("fields", []) if isinstance(schema, Mapping) else None
@@ -135,7 +139,7 @@ def _group(group: Json, number: int, name: str) -> _Group:
 
 
 def _skipped(percent: object) -> float:
-    """As in Prebid, a rate that is no number skips nothing."""
+    """Convert a skip rate to a share. As in Prebid, a rate that is not a number skips nothing."""
     is_number = re.fullmatch(r"\d+(\.\d*)?", str(percent))
     return min(float(str(percent)) / 100, 1.0) if is_number else 0.0
 
@@ -160,7 +164,10 @@ def _frame(groups: Sequence[_Group], name: str) -> pl.DataFrame:
 
 
 def _arms(versions: list[str]) -> tuple[list[str], int | None]:
-    """`low-7` and `high-7` are the arms low and high of round 7. Other names stay as they are."""
+    """The arm names and the round in some model versions, such as `low-7` and `high-7`.
+
+    Names of any other form are kept as they are, with no round.
+    """
     labels = [label for label in map(read_label, versions) if label]
     if 1 < len(versions) == len({label.arm for label in labels}):
         rounds = {

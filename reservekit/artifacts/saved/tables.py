@@ -27,7 +27,7 @@ _NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".zip", ".zst", ".bz2", ".xz", ".html",
 
 
 def table_format(path: str) -> str:
-    """The format that a name asks for. A name that asks for none gets CSV."""
+    """The table format that a file name asks for. A name with no known suffix gets CSV."""
     suffixes = [suffix.lower() for suffix in PurePath(path).suffixes]
     if suffixes and suffixes[-1] in _NOT_WRITTEN:
         raise UsageError(f"cannot write a table as {suffixes[-1]}", "Use .csv, .parquet or .json.")
@@ -71,7 +71,7 @@ def _write_delimited(batches: Iterable[pl.DataFrame], handle: IO[bytes], separat
 
 
 def _flat(column: pl.Series) -> pl.Series:
-    """A column that CSV can hold."""
+    """Convert a column that CSV cannot hold, such as a list or a duration, to text."""
     if column.dtype == pl.Binary:
         return column.bin.encode("hex")
     if column.dtype == pl.Duration:

@@ -1,4 +1,4 @@
-"""The reports of the commands that look at a file or write one. A `...Row` also has its keys."""
+"""The reports of `inspect`, `evaluate`, `apply`, `publish` and `generate`."""
 
 from typing import NotRequired, TypedDict
 
@@ -73,7 +73,10 @@ class EvaluateReport(ReplayReport, LevelsMet):
 
 
 class Applied(TypedDict):
-    """`own_floor_rows` got their own floor from `floor_column`, since it was over the reserve."""
+    """Counts of the rows that `apply` priced.
+
+    `own_floor_rows` kept their own floor from `floor_column`, since it was over the reserve.
+    """
 
     rows: int
     fallback_rows: int
@@ -94,7 +97,10 @@ class ModelGroup(TypedDict):
 
 
 class Exported(TypedDict):
-    """`skipped_share` is what the target makes of the skip rate."""
+    """What the floors file holds.
+
+    `skipped_share` is the share of auctions that the target really serves with no floor.
+    """
 
     fields: list[str]
     delimiter: str

@@ -1,4 +1,7 @@
-"""The reports of the first-price commands. A `...Row` also has the `--by` columns."""
+"""The reports of the first-price commands.
+
+A type whose name ends in `Row` also has the `--by` keys.
+"""
 
 from typing import NotRequired, TypedDict
 
@@ -6,7 +9,11 @@ from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
 
 class Assumed(TypedDict):
-    """`shading` is for the perfect response. `bidders` is null if the log has second bids."""
+    """What was assumed about how bidders respond to a floor.
+
+    `shading` applies to the perfect response. `bidders` is null if the log's second bids were used
+    in place of a count.
+    """
 
     response: str
     shading: float
@@ -15,7 +22,10 @@ class Assumed(TypedDict):
 
 
 class StartReport(Report):
-    """`lift_by_response` is the table's, over the log with no floor."""
+    """The report of `optimize-fpa`.
+
+    `lift_by_response` is the table's lift over no floor, under each assumed response of bidders.
+    """
 
     input: Input
     assumed: Assumed
@@ -23,7 +33,10 @@ class StartReport(Report):
 
 
 class Shares(TypedDict):
-    """They are null if the limits allow no reserve that earns anything."""
+    """A simulated learner's revenue as shares of the best possible.
+
+    The shares are null if the limits allow no reserve that earns anything.
+    """
 
     best_revenue: float
     share_of_best: float | None
@@ -44,7 +57,10 @@ class SimulatedRow(TypedDict):
 
 
 class Rehearsal(TypedDict):
-    """Means over trials. A share of lift is null where the best floors gain nothing."""
+    """How the live tuner did on a synthetic publisher, as means over trials.
+
+    A share of lift is null where the best floors gain nothing.
+    """
 
     name: str
     slots: int
@@ -59,7 +75,10 @@ class Rehearsal(TypedDict):
 
 
 class Simulation(Shares):
-    """In `response_parameters`, a null epsilon is a tenth of each segment's median top bid."""
+    """What a simulated learner reached.
+
+    In `response_parameters`, a null epsilon stands for a tenth of each segment's median top bid.
+    """
 
     response: str
     response_parameters: NotRequired[dict[str, float | None]]
@@ -71,7 +90,11 @@ class Simulation(Shares):
 
 
 class SimulationReport(Report):
-    """`lift_by_response` is the table's, over the log with no floor. With no log it is null."""
+    """The report of `simulate-fpa`.
+
+    `lift_by_response` is the table's lift over no floor under each response of bidders, and is null
+    if there was no log.
+    """
 
     input: Input | None
     lift_by_response: NotRequired[dict[str, float] | None]
@@ -102,7 +125,11 @@ class RoundInLog(TypedDict):
 
 
 class LoggedRound(TypedDict):
-    """`arms` and `against_control` are of the round that has the most auctions in the log."""
+    """What each arm earned in the log.
+
+    If the log holds several rounds, `arms` and `against_control` describe the one with the most
+    auctions.
+    """
 
     floors: FloorCounts | None
     arms: list[ArmRevenue]
@@ -111,7 +138,10 @@ class LoggedRound(TypedDict):
 
 
 class Cumulative(Lift):
-    """It is `overstated` if buyers seem to have left, since that lowers the control too."""
+    """The gain over the control in all rounds so far.
+
+    It is `overstated` if buyers seem to have left, since that lowers the control's revenue too.
+    """
 
     gain: float
     rounds: int
@@ -119,7 +149,10 @@ class Cumulative(Lift):
 
 
 class Spillover(TypedDict):
-    """The changes are in revenue an auction, at the last alarm and against the start."""
+    """Evidence that buyers are leaving.
+
+    The two changes are in revenue per auction, from the start of the experiment to the last alarm.
+    """
 
     control_change: float
     overall_change: float
@@ -129,7 +162,10 @@ class Spillover(TypedDict):
 
 
 class Braking(TypedDict):
-    """The latest return to the last good floors. `lift` is that of the round which caused it."""
+    """The latest time that the tuner went back to its last good floors.
+
+    `lift` is that of the losing round which made it do so.
+    """
 
     lift: float
     since_round: int
@@ -143,7 +179,7 @@ class TunedRow(TypedDict):
 
 
 class Tuning(LoggedRound):
-    """`status` is learning, braking, checking or holding."""
+    """Where the live experiment stands. `status` is learning, braking, checking or holding."""
 
     algorithm: str
     rounds: int

@@ -1,4 +1,4 @@
-"""The reports of the commands that fit second-price reserves. A `...Row` also has its keys."""
+"""The reports of the commands that fit second-price reserves."""
 
 from typing import NotRequired, TypedDict
 
@@ -15,7 +15,11 @@ from reservekit.core.reports.shared import (
 
 
 class Pooling(TypedDict):
-    """A row takes `strength` auctions' worth of its parent, `scaled` to its own level or not."""
+    """How thin rows borrow from their parents.
+
+    The parent's data counts as `strength` auctions, and is first brought to the row's own price
+    level if `scaled` is true.
+    """
 
     strength: int
     scaled: bool
@@ -55,7 +59,7 @@ class FitReport(ReplayReport, FitSections):
 
 
 class RefusalReport(Heading):
-    """No allowed reserves meet the guardrails, so there was nothing to replay."""
+    """The report of a fit for which no allowed reserves meet the guardrails."""
 
     input: Input
     guardrails: Guardrails
@@ -90,7 +94,10 @@ class EagerReport(FitReport, EagerMethods):
 
 
 class Correlation(TypedDict):
-    """`correlation` is null if there is nothing to compare. `z` is it in standard errors."""
+    """How strongly the bids of one auction move together.
+
+    `correlation` is null if there is nothing to compare, and `z` is its size in standard errors.
+    """
 
     measure: str
     correlation: float | None
@@ -126,7 +133,7 @@ class Unreplayed(TypedDict):
 
 
 class CurvesReport(Report, FitSections, MyersonSections):
-    """Myerson's auction cannot be replayed on a log of the top two bids."""
+    """The report of `optimize-myerson` on a log of top two bids, which it cannot replay."""
 
     input: Input
     revenue: Unreplayed
@@ -136,7 +143,11 @@ class CurvesReport(Report, FitSections, MyersonSections):
 
 
 class Recommended(TypedDict):
-    """`level` is that of the test for being beaten. `is_floors` is false for Myerson's auction."""
+    """The policy that `compare` recommends.
+
+    `level` is the confidence level at which policies were compared, and `is_floors` is false for
+    Myerson's auction.
+    """
 
     policy: str
     title: str
@@ -153,7 +164,11 @@ class RecommendedFloors(Recommended):
 
 
 class RankedPolicy(Lift):
-    """`against_best` is its lift over the highest earner. `beaten_by_floors` omits Myerson's."""
+    """One policy in the ranking of `compare`.
+
+    `against_best` is its lift over the highest earner. `beaten_by` names a policy that clearly
+    earns more, and `beaten_by_floors` does so without counting Myerson's auction.
+    """
 
     policy: str
     title: str
@@ -185,7 +200,10 @@ class CompareReport(Report):
 
 
 class ChosenPricing(TypedDict):
-    """`ignored_auctions` had an outlying top bid, and so no say in the reserves."""
+    """How predictions become reserves.
+
+    `ignored_auctions` were left out of the fit, since their top bids are outliers.
+    """
 
     method: str
     clusters: int
@@ -194,7 +212,7 @@ class ChosenPricing(TypedDict):
 
 
 class Accuracy(TypedDict):
-    """How well the top bid is predicted, out of fold."""
+    """How well the top bid is predicted for auctions that the predictor was not trained on."""
 
     squared_loss: float | None
     absolute_loss: float | None
@@ -214,9 +232,10 @@ class ChosenPredictor(Accuracy):
 
 
 class Separation(TypedDict):
-    """How far revenue falls short of the top bids, and the paper's bound on that.
+    """How far revenue falls short of the top bids, and the paper's bound on that shortfall.
 
-    `value` is of the saved model. `bound` is Lemma 2's, and limits `out_of_fold` if it applies.
+    `value` is the shortfall of the saved model, and `out_of_fold` that under cross-validated
+    predictions. `bound` comes from Lemma 2, and limits `out_of_fold` if `bound_applies`.
     """
 
     mean_top_bid: float

@@ -8,7 +8,7 @@ AUCTIONS_IN_A_PRICE = {"cpm": 1000, "each": 1}
 
 
 class Versus(TypedDict):
-    """A figure in the control, and under the floors."""
+    """One figure, such as sell-through, in the control and under the floors."""
 
     control: float | None
     floors: float | None
@@ -24,7 +24,11 @@ class LiveArm(Lift):
 
 
 class LiveRow(Lift):
-    """`auctions` had the floors, and `gain` is what they earned over as many in the control."""
+    """The live lift in one segment.
+
+    `auctions` counts those that had the floors, and `gain` is how much more they earned than as
+    many auctions of the control.
+    """
 
     auctions: int
     control_auctions: int
@@ -35,7 +39,7 @@ class LiveRow(Lift):
 
 
 class LivePeriod(Lift):
-    """`day` is null for a log that has no times and no file."""
+    """The live lift on one day. `day` is null for a frame with no times."""
 
     day: str | None
     auctions: int
@@ -47,7 +51,10 @@ class LivePeriod(Lift):
 
 
 class RunningTotal(Lift):
-    """Over all the periods that had a control. Its intervals may be read every night."""
+    """The gain over all days that had a control.
+
+    Its intervals stay valid however often they are read.
+    """
 
     gain: float
     money: float
@@ -56,10 +63,11 @@ class RunningTotal(Lift):
 
 
 class LiveResult(Lift):
-    """`gain` is in the log's units. `money` is a thousandth of it if `prices` are `cpm`.
+    """What the live floors earned against the control.
 
-    `no_floors` counts the auctions that Prebid had no floors for, as when they came too late. They
-    are among the `left_out`, and are the `no_floors_share` of the log.
+    `gain` is in the log's units, and `money` is a thousandth of it if `prices` are `cpm`.
+    `no_floors` counts the auctions that Prebid had no floors for, as when the file came too late.
+    They are among the `left_out`, and make up `no_floors_share` of the log.
     """
 
     summary: str
@@ -89,7 +97,10 @@ class MonitorReport(Report):
 
 
 class AtStake(TypedDict):
-    """The auctions whose reserve changes. `gain` is null where a replay cannot show one."""
+    """The auctions whose reserve would change, and their revenue.
+
+    `gain` is null where a replay cannot estimate it.
+    """
 
     auctions: int
     share_of_auctions: float
@@ -105,7 +116,10 @@ class ArmChange(TypedDict):
 
 
 class Changes(TypedDict):
-    """Counts of rows. Those `to_fallback` are removed rows whose keys now meet another row."""
+    """How many rows differ between two tables, by kind of change.
+
+    `to_fallback` counts removed rows whose keys now meet a wider row.
+    """
 
     added: int
     removed: int
@@ -126,7 +140,10 @@ class DiffReport(Report):
 
 
 class JobSetup(TypedDict):
-    """`serve` is the file that the ad server needs, and `to_log` what it must write down."""
+    """The nightly job that `init` wrote.
+
+    `serve` is the file that the ad server needs, and `to_log` lists what the server must log.
+    """
 
     dir: str
     auction_type: str

@@ -6,7 +6,9 @@ from reservekit.core.reports.shared import Input, Replay, Report
 
 
 class RuleRollout(TypedDict):
-    """The full rollout under one rule, and the size of test that looks worst on average."""
+    """Revenue when all bidders get their reserves, and the number of treated bidders at which a
+    test looks worst on average.
+    """
 
     revenue: float
     lift: float | None
@@ -48,7 +50,10 @@ class WorstCase(TypedDict):
 
 
 class AuctionsNeeded(TypedDict):
-    """A count beyond `length` is null."""
+    """How many auctions a fitted reserve needs before it beats having none.
+
+    A count is null if it is more than `length`.
+    """
 
     sequences: int
     length: int

@@ -6,7 +6,7 @@ Interval = tuple[float, float]
 
 
 class Settings(TypedDict, total=False):
-    """The options of the run. Only those that our own code looks up are typed here."""
+    """The options of the run. Only the keys that reservekit itself looks up are typed here."""
 
     sample: float
     trim: float
@@ -28,7 +28,10 @@ class WarningRecord(TypedDict):
 
 
 class Guardrails(TypedDict, total=False):
-    """`kept` says that --allow-keep left the previous table in place, for that `reason`."""
+    """What the guardrails decided.
+
+    `kept` is true if --allow-keep left the previous table in place.
+    """
 
     sell_through_gap: float
     refused: bool
@@ -56,7 +59,9 @@ class RowCounts(TypedDict):
 
 
 class PeriodRead(TypedDict):
-    """The first and last auction's times, the bounds asked for, and the files left out."""
+    """The period that was read: the times of its first and last auction, the bounds that were asked
+    for, and the files that were left out.
+    """
 
     start: str
     end: str
@@ -79,7 +84,7 @@ class Input(RowCounts):
     bidders: int
     segments: int
     currency: str | None
-    # Reports of release 0.1.0 lack these.
+    # Older reports of the same schema version lack these.
     preset: NotRequired[str | None]
     auction_type: NotRequired[str]
     ineligible_bids: NotRequired[int]
@@ -97,21 +102,28 @@ class Input(RowCounts):
 
 
 class Change(TypedDict):
-    """A figure under the baseline, and under the policy."""
+    """One figure, such as sell-through, under the baseline and under the new reserves."""
 
     baseline: float
     optimized: float
 
 
 class Lift(TypedDict):
-    """A ratio of revenues less 1. It is null where the baseline earns nothing."""
+    """A relative gain in revenue, with its 95% interval.
+
+    It is null if the baseline earns nothing.
+    """
 
     lift: float | None
     lift_ci95: Interval | None
 
 
 class Revenue(Change):
-    """`upper_bound` and `certified_ratio` are for eager reserves."""
+    """Revenue under the baseline and under the new reserves.
+
+    Eager reserves also have `upper_bound`, the most that any could earn, and `certified_ratio`, the
+    share of that which they earn.
+    """
 
     lift: float | None
     lift_ci95: NotRequired[Interval | None]
@@ -128,7 +140,10 @@ class AgainstSingle(Lift):
 
 
 class Holdout(Change, Lift):
-    """The replay of auctions that the fit never saw. The last three keys are for features."""
+    """The replay of the auctions that were held out of the fit.
+
+    Only `cluster-reserves` has `method`, `clusters` and `against_single`.
+    """
 
     auctions: int
     units: NotRequired[int | None]

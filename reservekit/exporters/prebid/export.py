@@ -143,9 +143,9 @@ def _require_own_floors(loaded: Loaded, options: PrebidOptions, host: Target) ->
 
 
 def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[Rules, list[str]]:
-    """The same rules, in a form under which the target takes each impression's own floorMin.
+    """Rewrite the rules so that the target applies each impression's own floorMin.
 
-    Go passes over it where the rule is 0. Prebid.js remembers a floor by the values of the fields,
+    Go ignores floorMin where the rule is 0. Prebid.js caches a floor by the values of the fields,
     so without `adUnitCode` among them one ad unit would get the floorMin of another.
     """
     if not host.is_page:
@@ -157,7 +157,7 @@ def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[R
 
 
 def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:
-    """The file's currency, and a warning if that is not the table's own for no stated reason."""
+    """The currency to write in the file, and a warning if it relabels the table's unconverted."""
     given, converted = (options.currency or "").upper(), changes_currency(options.price_scale)
     if own is None or (given and converted) or given == own:
         return given or "USD", None

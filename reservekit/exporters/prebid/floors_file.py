@@ -29,10 +29,11 @@ _DELIMITERS = "|;~#@!%&="
 
 @dataclass(frozen=True)
 class FloorsHeader:
-    """What the file says besides its rules.
+    """Everything that a floors file holds besides its rules.
 
-    `versions` has a name for each arm, or None where its rules are to name it. A `skip_rate` of
-    None is left out, since even 0 would override the rate that the page or the request sets.
+    `versions` has a model version for each arm, or None where a hash of its rules is to be used. A
+    `skip_rate` of None is left out, since even 0 would override the rate that the page or the
+    request sets.
     """
 
     fields: Sequence[str]
@@ -44,9 +45,10 @@ class FloorsHeader:
 
 @dataclass(frozen=True, eq=False)
 class FloorsFile:
-    """`rules` are those in the document. `status` has one entry for each rule that was offered.
+    """A finished floors file, with the `rules` that are in it.
 
-    It is `kept`, or why not: `unusable-key`, `case-collision` or `over-limit`.
+    `status` has an entry for each rule that was offered: `kept`, or the reason why not, which is
+    `unusable-key`, `case-collision` or `over-limit`.
     """
 
     document: dict[str, Any]
@@ -55,6 +57,7 @@ class FloorsFile:
 
 
 def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
+    """Build the floors file from those of the rules that the target can use and has room for."""
     unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
     delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
@@ -70,21 +73,22 @@ def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFil
 
 
 def floors_bytes(document: Any) -> bytes:
-    """On one line, since hosts limit the file's size."""
+    """The floors file as JSON on one line, since hosts limit its size."""
     return json_bytes(document, indent=None)
 
 
 def _holding(rules: Rules, text: str) -> Flags:
-    """Which rules have the text inside a key."""
+    """Flag the rules that have this text inside one of their keys."""
     found = [(key.str.contains(text, literal=True) & (key != ANY)).to_numpy() for key in rules.keys]
     return np.any(found, axis=0)
 
 
 def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
-    """A missing value meets only `*`.
+    """Flag the rules whose keys the target could never match.
 
-    Prebid.js also ranks a `*` inside a value as a wildcard, and keeps its rules in an object,
-    where `__proto__` cannot be a key.
+    An empty value meets only `*`, and a key cannot hold the delimiter. Prebid.js also takes a `*`
+    inside a value for a wildcard, and keeps its rules in an object, where `__proto__` cannot be a
+    key.
     """
     never = ["", "__proto__"] if target.is_page and rules.keys.width == 1 else [""]
     unusable = np.any([key.is_in(never).to_numpy() for key in rules.lowered], axis=0)
@@ -92,14 +96,20 @@ def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
 
 
 def _made_up(rules: Rules, fields: Sequence[str]) -> Flags:
-    """An arm's count is that of one round, and says little of whether its key comes again."""
+    """Flag the rules for ad unit codes that a page made up for one view, which never come again.
+
+    A table of arms is exempt, since its counts cover only one round.
+    """
     if rules.auctions is None or rules.floors.shape[1] > 1 or "adUnitCode" not in fields:
         return np.zeros(len(rules), bool)
     return seen_once(rules.keys.to_series(list(fields).index("adUnitCode")), rules.auctions)
 
 
 def _merge_cases(rules: Rules) -> tuple[Rules, Flags]:
-    """Of keys that differ only in case, the one with the lowest floor stands for all."""
+    """Merge rules whose keys differ only in case, keeping the lowest floor.
+
+    Also returns which of the given rules were kept.
+    """
     group = rules.lowered.select(pl.struct(pl.all()).rank("dense") - 1).to_series().to_numpy()
     order = np.lexsort((np.nanmin(rules.floors, axis=1), group))
     first = np.zeros(len(rules), bool)
@@ -121,7 +131,7 @@ def _within_limits(rules: Rules, header: FloorsHeader, delimiter: str, target: T
 
 
 def _entry_bytes(rules: Rules, delimiter: str) -> Ints:
-    """What each rule adds to the file: for each of its floors, `"key": floor, `."""
+    """The number of bytes that each rule adds to the file, over all arms."""
     keys = _written_keys(rules, delimiter)
     key_bytes = keys.str.len_bytes().to_numpy().astype(np.int64) + len('""')
     escaped = np.flatnonzero(keys.str.contains(r'[^ -~]|["\\]').to_numpy())
@@ -133,7 +143,10 @@ def _entry_bytes(rules: Rules, delimiter: str) -> Ints:
 
 
 def _written_keys(rules: Rules, delimiter: str) -> pl.Series:
-    """Beyond ASCII each Prebid has its own lower case, so such keys are left for it to fold."""
+    """Each rule's key as the file spells it, in lower case.
+
+    A value that is not ASCII keeps its case, since each Prebid has its own way of lowering it.
+    """
     is_ascii = pl.all().str.len_bytes() == pl.all().str.len_chars()
     parts = rules.keys.select(
         pl.when(is_ascii).then(pl.all().str.to_lowercase()).otherwise(pl.all())

@@ -1,4 +1,4 @@
-"""The names of model groups, which Prebid logs: `--model-version`, with its blanks filled in."""
+"""The name that Prebid logs for each model group, made from the `--model-version` template."""
 
 import difflib
 import re
@@ -20,7 +20,10 @@ _USUAL = "--model-version '{arm}-{round}'"
 
 @dataclass(frozen=True)
 class Versions:
-    """`names` has one for each arm, or None for no name. `round` is None unless they hold it."""
+    """The model version of each arm, or None for no name.
+
+    `round` is set if the names include it.
+    """
 
     names: Sequence[str | None]
     round: int | None = None
@@ -29,7 +32,10 @@ class Versions:
 def model_versions(
     template: str | None, arms: Sequence[Arm], table: ReserveTable, name: str
 ) -> Versions:
-    """With no template, each arm goes by its own name. Braces around anything else are text."""
+    """Fill in `{arm}` and `{round}` in the template for each arm.
+
+    With no template, each arm goes by its own name. Any other braces are left as text.
+    """
     if template is None:
         return Versions([arm.name for arm in arms])
     blanks = _IN_BRACES.findall(template)
@@ -58,7 +64,7 @@ def model_versions(
 
 
 def misread_notice(versions: Versions, arms: Sequence[Arm]) -> Notice | None:
-    """`arm-labels`, if these are the arms of `tune-fpa` and it would not know them in a log."""
+    """Warn if these are the arms of `tune-fpa`, and it would not recognise their names in a log."""
     if not all(arm.name in ARMS for arm in arms):
         return None
     for arm, version in zip(arms, versions.names, strict=True):
@@ -80,7 +86,7 @@ def misread_notice(versions: Versions, arms: Sequence[Arm]) -> Notice | None:
 
 
 def _refuse_misspelt(blank: str) -> None:
-    """Such as `{Round}`, `{ arm }`, `{rond}` or `{round:03d}`."""
+    """Refuse a placeholder that is nearly right, such as `{Round}`, `{rond}` or `{round:03d}`."""
     word = re.split("[:!]", blank)[0].strip().lower()
     alike = difflib.get_close_matches(word, [b for b in _BLANKS if b[0] == word[:1]], 1, 0.8)
     if alike and blank not in _BLANKS:

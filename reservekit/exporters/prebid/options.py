@@ -22,10 +22,10 @@ class PrebidOptions(ExportOptions):
         "js", "", "Prebid.js, or Prebid Server in Go or Java."
     )
     field: Mapping[str, str] | Sequence[str] = option(
-        (), "COL=FIELD", "The Prebid field for a key column whose name differs; repeatable."
+        (), "COL=FIELD", "The Prebid field for a key column whose name differs."
     )
     custom_field: Texts = option(
-        (), "FIELD", "A field that the page defines in additionalSchemaFields; repeatable."
+        (), "FIELD", "A field that the page defines in additionalSchemaFields."
     )
     skip_rate: float | None = option(
         None,

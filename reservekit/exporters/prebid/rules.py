@@ -23,7 +23,7 @@ _PLACES = 4
 
 @dataclass(frozen=True)
 class Arm:
-    """A model group. `name` is None for a table without arms."""
+    """One arm of an experiment, which Prebid calls a model group. A plain table's has no name."""
 
     name: str | None
     share: float
@@ -32,9 +32,11 @@ class Arm:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """`floors` has a row for each row of `keys` and a column for each arm, NaN where it has none.
+    """Prebid rules as arrays.
 
-    `keys` holds text as the table spells it. `auctions` is None if the table does not count them.
+    `keys` has a row for each rule, spelt as in the table. `floors` has a column for each arm, with
+    NaN where the arm has no such rule. `auctions` counts each rule's traffic, or is None if the
+    table does not.
     """
 
     keys: pl.DataFrame
@@ -62,7 +64,7 @@ class Rules:
         return Rules(self.keys.filter(pl.Series(rows)), self.floors[rows], auctions)
 
     def floors_for(self, other: "Rules") -> Floats:
-        """What each arm of these rules serves to auctions with the other's keys."""
+        """The floor that each arm of these rules would serve to each key of the `other` rules."""
         served, asked = np.zeros_like(other.floors), other.lowered
         for arm, floors in enumerate(self.floors.T):
             own = ~np.isnan(floors)
@@ -73,7 +75,10 @@ class Rules:
 def table_rules(
     table: ReserveTable, name: str, scale: float, target: Target
 ) -> tuple[Rules, list[Arm]]:
-    """The rules in key order. An arm without a catch-all gets one of 0, which is no floor."""
+    """Convert a table to rules, sorted by key, and list its arms.
+
+    An arm with no catch-all rule gets one of 0, which means no floor.
+    """
     frame = table.frame
     # Prebid Server needs one field at least, so a lone reserve becomes a catch-all on one.
     columns = list(table.key_frame) or [pl.Series([ANY] * frame.height)]
@@ -105,7 +110,7 @@ def round_down(reserve: float, scale: float = 1.0) -> float:
 
 
 def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], Ints]:
-    """The arms in order of appearance, and the arm of each row."""
+    """The table's arms in order of appearance, and the number of each row's arm."""
     frame, others = table.frame, table.frame.columns[len(table.keys) :]
     if "arm" in table.keys:
         raise InputError(f"in {name}, arm stands left of the reserve", "Move it to the right.")
@@ -170,7 +175,7 @@ def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) ->
 
 
 def _chains(rules: Rules) -> Ints:
-    """A column for each rule: itself, then each rule that it falls back on, to the catch-all."""
+    """For each rule, a column of the rules that it falls back on, from itself to the catch-all."""
     keys, stars, following = rules.lowered, rules.stars, np.arange(len(rules))
     for level in np.unique(stars)[:-1]:
         own, wider = np.flatnonzero(stars == level), np.flatnonzero(stars > level)
@@ -182,14 +187,18 @@ def _chains(rules: Rules) -> Ints:
 
 
 def _independent(chosen: Ints, chains: Ints) -> Ints:
-    """Without those that fall back on a better one of the chosen, which may make them needless."""
+    """Drop each chosen rule that falls back on a better chosen one, which may make it needless."""
     rank = np.full(chains.shape[1], len(chosen))
     rank[chosen] = np.arange(len(chosen))
     return chosen[rank[chains[:, chosen]].min(axis=0) == rank[chosen]]
 
 
 def _own_traffic(rules: Rules, following: Ints) -> Floats:
-    """A fallback row's count includes the auctions of the rows under it, which it never meets."""
+    """The auctions that each rule itself serves.
+
+    The table's count for a fallback row includes the narrower rows under it, so those are
+    subtracted.
+    """
     if rules.auctions is None:
         return np.ones(len(rules))
     under = np.bincount(following, rules.auctions * ~rules.is_catch_all, len(rules))

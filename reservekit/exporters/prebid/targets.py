@@ -38,7 +38,7 @@ _SERVER_VALUES = {
 
 @dataclass(frozen=True)
 class Quirk:
-    """Well-formed values of a field that a target mistreats. `effect` is a sentence about them."""
+    """Valid values of a field that a target handles wrongly, with a sentence that says how."""
 
     field: str
     pattern: str
@@ -70,12 +70,13 @@ _JAVA_QUIRKS = (
 
 @dataclass(frozen=True)
 class Target:
-    """A limit of None is no limit. `max_rules` is for each model group.
+    """One kind of Prebid: the fields that it knows, its limits and its habits.
 
-    `values` has, for some fields, a pattern for the values that occur and those values in words.
-    `is_page` marks Prebid.js, where a page can define further fields. One that `draws_one_more`
-    counts from 0 up to the total, so its lightest model group and its skip rate each get one
-    chance too many. A bid passes if it is no more than `tolerance` under its floor.
+    A limit of None is no limit, and `max_rules` applies to each model group. For some fields,
+    `values` has a pattern and a description of the values that occur. `is_page` marks Prebid.js,
+    where a page can define further fields. A target that `draws_one_more` draws from 0 up to and
+    including the total weight, so its lightest model group and its skip rate each get one chance
+    too many. A bid passes if it is no more than `tolerance` under its floor.
     """
 
     name: str
@@ -91,7 +92,7 @@ class Target:
     tolerance: float = 0.0
 
     def skipped_share(self, skip_rate: int) -> float:
-        """The share of auctions that get no floor under this percentage."""
+        """The share of auctions that really get no floor, when the skip rate is this percentage."""
         return (skip_rate + 1) / 101 if self.draws_one_more and skip_rate else skip_rate / 100
 
     def can_send(self, field: str, value: str) -> bool:
@@ -176,7 +177,7 @@ def _field_for(key: str, wanted: str, known: Sequence[str], target: Target) -> s
 
 
 def _spelt(name: str, known: Sequence[str]) -> str | None:
-    """The known name that this one is, if need be without its case and underscores."""
+    """Find a name among the known ones, ignoring case, spaces and underscores if need be."""
 
     def bare(text: str) -> str:
         return text.replace("_", "").replace(" ", "").casefold()
@@ -188,10 +189,11 @@ MOST_WEIGHT = 100
 
 
 def weights_for(shares: Floats, target: Target) -> list[int]:
-    """Whole numbers from 1 to 100 that the target draws in the nearest proportions.
+    """The whole-number weights, from 1 to 100, under which the target best matches these shares.
 
-    Of equally good ones, percentages are taken. Where the lightest is favoured it may give up 1 to
-    make up for that, and the largest numbers are taken, since the favour matters least to them.
+    Percentages are preferred where they do as well. If the target favours the lightest group, that
+    group may give up 1 to make up for it, and large weights are preferred, since the favour matters
+    least to them.
     """
     totals = range(1, int(MOST_WEIGHT / shares.max()) + 1)
     if target.draws_one_more:
@@ -205,7 +207,7 @@ def weights_for(shares: Floats, target: Target) -> list[int]:
 
 
 def drawn_shares(weights: Floats, target: Target) -> Floats:
-    """The share of traffic that each group gets. The groups lie along the last axis."""
+    """The share of traffic that the target gives each model group, along the last axis."""
     chances = weights + _lightest(weights) * target.draws_one_more
     return chances / chances.sum(axis=-1, keepdims=True)
 
@@ -216,9 +218,12 @@ def _lightest(weights: Floats) -> Floats:
 
 
 def in_server_terms(table: ReserveTable, key: str) -> ReserveTable:
-    """`key` holds media types. Where none is `video-outstream`, a row for `video` means both kinds.
+    """Rewrite the video rows of a table in Prebid Server's terms. `key` is the column of media
+    types.
 
-    Go never looks up `video-instream`, so such a row becomes the one for `video`.
+    There `video` means in-stream only, and Go never looks up `video-instream`, so such a row
+    becomes `video`. If the table has no `video-outstream` row, its `video` rows are copied for that
+    kind too.
     """
     frame = table.frame
     kinds = without_name(frame.get_column(key)).str.to_lowercase()

@@ -81,7 +81,10 @@ def _misdrawn_arms(arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
 
 
 def _arms_within_tolerance(rules: Rules, arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
-    """The control is left out: a probe passes close to it in the ordinary course of tuning."""
+    """Warn if two arms' floors are so close that the target lets the same bids pass both.
+
+    The control is exempt, since a probe often passes close to it during tuning.
+    """
     tested = [at for at, arm in enumerate(arms) if arm.name != "control"]
     if not target.tolerance or len(tested) < 2:
         return

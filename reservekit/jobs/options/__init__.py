@@ -1,2 +1,1 @@
-"""What each command takes. Keywords enter, and checked options leave.
-Options that a lower package reads are declared in its own `options.py`, and inherited here."""
+"""The options of each command. Those that a lower package reads are inherited from there."""

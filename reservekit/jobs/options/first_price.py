@@ -65,7 +65,7 @@ class SimulateOptions(MaybeOnLog, Schedule, BidderOptions, FirstPriceOptions, Lo
 
 
 class TunerSettings(FirstPriceOptions):
-    """What the state keeps, so that later runs need not repeat it."""
+    """The options of `tune-fpa` that its state remembers for later runs."""
 
     schedule: str = override(
         help="constant or decaying, which keeps the probes one distance apart, and multiplies "
@@ -88,7 +88,10 @@ class TunerSettings(FirstPriceOptions):
 class TunerLogOptions(FullLogOptions):
     @property
     def dates_files(self) -> bool:
-        """Rounds are told by arms and floors, so only a period calls for every file's date."""
+        """Whether every file must have a date.
+
+        The tuner needs that only under `--since` or `--until`.
+        """
         return self.time_col == AUTO and not self.period.is_open
 
 

@@ -20,6 +20,7 @@ from reservekit.core.options import (
     whole,
 )
 from reservekit.jobs.options.shared import (
+    REFUSE,
     HoldoutShare,
     MinReserves,
     OnLog,
@@ -44,7 +45,7 @@ as_arms = Section("Serving as arms")
 
 
 class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
-    """How to read the log, fit on it and guard the result."""
+    """The options of every second-price fit: how to read the log, fit it and guard the result."""
 
     min_auctions: int | Literal["auto"] = fitting(
         1,
@@ -62,12 +63,12 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
     require_lift: float | None = guardrail(
         None,
         "X",
-        "Exit 4 and write no table unless the held-out lift's interval lies above X, such as 0.01; "
-        "against --previous if given.",
+        f"{REFUSE} unless the held-out lift's interval lies above X, such as 0.01. The lift is "
+        "over --previous if that is given.",
         Check(math.isfinite, "a share, such as 0.01"),
     )
     allow_keep: bool = guardrail(
-        False, "", "If --require-lift finds that --previous was not beaten, keep it and exit 0."
+        False, "", "If --require-lift finds that --previous was not beaten, keep it and succeed."
     )
     charts: bool = option(False, "", "Add the frames that the HTML page draws.", python_only=True)
 
@@ -83,17 +84,19 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
 
     @property
     def pooling_asked(self) -> str | None:
-        """None for a fit that cannot be pooled."""
+        """The value of `--pooling`, or None if this kind of fit cannot be pooled."""
         return None
 
     @property
     def wants_it_regardless(self) -> bool:
-        """Whether one particular table is asked for, whatever it earns on other auctions."""
+        """Whether the user asked for one exact table, to be written even if it loses on held-out
+        auctions.
+        """
         return self.given.get("pooling") == "none"
 
 
 class FloorOptions(FitOptions, RandomFloorOption):
-    """For the policies that set floors, and leave the auction's rule as it is."""
+    """The options of the fits that set floors and do not change who wins, unlike Myerson's."""
 
 
 class TableOptions(FloorOptions):
@@ -192,7 +195,7 @@ class CompareOptions(FeatureOptions, TableOptions):
     policy: Texts = option(
         (),
         "NAME",
-        f"Try only these and no reserve; repeatable. From {', '.join(POLICIES[1:])}.",
+        f"Try only these and no reserve. From {', '.join(POLICIES[1:])}.",
         choices=POLICIES,
     )
     holdout: float = override(help="Share held out to rank on.")

@@ -72,7 +72,7 @@ class SampleSizeOptions(MaybeOnLog, SellerValue, LogOptions):
     auctions: int | None = bound(
         None,
         "N",
-        "Give the most that a fit on this many falls short, an auction.",
+        "Give the most that a fit on this many falls short, per auction.",
         whole(1, 2**62),
     )
     epsilon: float | None = bound(

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from reservekit.logs.look import Logs
 
 _LOGS = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
+REFUSE = "Refuse the table (exit code 4, or `GuardrailError` in Python)"
 _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")
 _CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
 
@@ -36,11 +37,9 @@ def require_codes(option: str, codes: Sequence[str]) -> None:
 
 
 class FailOn(Options):
-    """Every command has this."""
+    """The option `--fail-on`, which every command has."""
 
-    fail_on: Texts = guardrail(
-        (), "CODE", "Exit 4 and write no table if this warning comes; repeatable."
-    )
+    fail_on: Texts = guardrail((), "CODE", f"{REFUSE} if this warning comes.")
 
     def check_together(self) -> None:
         super().check_together()
@@ -66,6 +65,7 @@ class MaybeOnLog(FailOn, kw_only=False):
 
 
 def if_any(logs: "Logs | None") -> "Logs | None":
+    """The logs, or None if they are an empty list."""
     return None if isinstance(logs, list | tuple) and not logs else logs
 
 
@@ -96,7 +96,7 @@ class ReplayOptions(OnLogAndReserves, SellerValue):
 
 
 class PriceRange(SellerValue):
-    """Prices are in the log's units after `--price-scale`."""
+    """The options that limit the prices of reserves, in the units after `--price-scale`."""
 
     min_reserve: float = guardrail(0.0, "P", "No reserve under this.", PRICE)
     max_reserve: float = guardrail(math.inf, "P", "No reserve over this.")
@@ -113,7 +113,7 @@ class PriceRange(SellerValue):
 
 class MinReserves(Options):
     min_reserves: "Reserves | None" = guardrail(
-        None, "FILE", "A table of least reserves by key, for contracts and rate cards."
+        None, "FILE", "A table of minimum reserves by key, for contracts and rate cards."
     )
 
 

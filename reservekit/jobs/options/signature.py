@@ -1,4 +1,4 @@
-"""A job's public function, made from its declared options."""
+"""The decorator that turns a job into a public function, with keywords from its options."""
 
 import functools
 import inspect
@@ -18,7 +18,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Declared = TypeVar("Declared", bound=Options)
 
-# Declarations name these types as text, since they need polars.
+# Options give these types by name, since importing them would load polars for --help.
 _HEAVY: dict[object, object] = {
     "Logs": Logs,
     "Logs | None": Logs | None,
@@ -26,7 +26,7 @@ _HEAVY: dict[object, object] = {
     "Reserves | None": Reserves | None,
     "State | None": State | None,
 }
-# What stands in for each flag that a function has no keyword for, or none that takes a path.
+# What to tell a Python caller who passes a keyword that only the command line has.
 _OUTPUTS = {
     "output": "The table is result.table, so save it with result.table.write_csv(path).",
     "report": "The report is result.report, a dictionary for json.dump.",
@@ -43,20 +43,13 @@ _OF_THE_TERMINAL = {
     "mute": 'A function prints nothing. Its warnings are in result.report["warnings"].',
     "debug": "A function raises its errors, with their tracebacks.",
 }
-_IN_PYTHON = {
-    "Exit 4 and write no table": "Raise `GuardrailError`",
-    " and exit 0": " and raise nothing",
-    "; repeatable": "; one or a list",
-    "Repeat it, or write a,b, for several": "Give a list, or write a,b, for several",
-    "repeat for": "give a list for",
-    "Default on.": "Default True.",
-}
 
 
 def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Callable[P, R]]:
-    """Turn a function of checked options into one that takes each as an argument or keyword.
+    """Turn a function of one `Options` object into a public one that takes each option as a
+    keyword.
 
-    Type checkers see the class's fields through `P`, and `help` through the signature.
+    The new function has a full signature and docstring, for `help` and for type checkers.
     """
     by_name = cast(type[Options], kind).declared
     declared = by_name.values()
@@ -84,7 +77,10 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
 def _refuse_flags(
     function: str, keywords: Mapping[str, object], declared: Mapping[str, Option]
 ) -> None:
-    """`curve` and `arms` ask for a frame, so a path would pass for True and nothing be written."""
+    """Refuse a keyword that only the command line has, and say what to use instead.
+
+    `curve` and `arms` are switches in Python, so a path given for either would write nothing.
+    """
     for name, value in keywords.items():
         if name in _OUTPUTS and name not in declared:
             cause = f"{function}() has no keyword {name!r}, since it writes no files"
@@ -108,14 +104,13 @@ def _parameter(option: Option) -> inspect.Parameter:
 
 
 def _explained(option: Option, declared: Mapping[str, Option]) -> str:
-    """The option's help, with keywords where it names flags."""
+    """An option's entry in a docstring: its help, with any flag in it written as a keyword."""
 
     def keyword(flag: re.Match[str]) -> str:
         return f"`{name}`" if (name := flag[1].replace("-", "_")) in declared else flag[0]
 
     text = re.sub(r"--([a-z]+(?:-[a-z]+)*)", keyword, option.explanation)
-    for at_a_terminal, in_python in _IN_PYTHON.items():
-        text = text.replace(at_a_terminal, in_python)
+    text += " Give one or a list." if option.default == () else ""
     choices = f" : {{{', '.join(map(repr, option.words))}}}" if option.words else ""
     lines = textwrap.wrap(text, 92, break_on_hyphens=False)
     return "\n    ".join([option.name + choices, *lines])

@@ -1,2 +1,1 @@
-"""What jobs share: loading reserves, fitting, holding out, the gate and recommending.
-Options and a log enter, and the parts of a result leave."""
+"""Steps that several jobs share, such as loading a table, fitting, and checking guardrails."""

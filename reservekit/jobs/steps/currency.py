@@ -10,7 +10,7 @@ from reservekit.market.currency import is_currency
 
 
 def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFrame:
-    """With a last column that has this value in every row, unless a key has that name."""
+    """Add a last column with this value in every row, unless the table has one of that name."""
     if name in table.columns:
         return table
     kind = pl.String if isinstance(value, str) else pl.Int64
@@ -18,7 +18,7 @@ def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFr
 
 
 def with_currency(table: pl.DataFrame, currency: str | None) -> pl.DataFrame:
-    """With a last column that names it, unless a key has that name."""
+    """Add a last column that names the currency, if it is known and the name is free."""
     return with_constant(table, "currency", str(currency)) if is_currency(currency) else table
 
 
@@ -33,7 +33,7 @@ def require_one_currency(name: str, own: str | None, logged: str | None) -> None
 
 
 def currencies_in(rows: pl.DataFrame) -> set[str]:
-    """The codes in the rows' column of currencies, if they have one."""
+    """The currency codes that occur in these rows, if they have a column of them."""
     names = set(map(folded, CURRENCY))
     column = next((each for each in rows if folded(each.name) in names), None)
     if column is None or column.dtype not in (pl.String, pl.Categorical, pl.Enum):
@@ -43,7 +43,7 @@ def currencies_in(rows: pl.DataFrame) -> set[str]:
 
 
 def unconverted_notice(name: str, own: str | None, met: set[str]) -> Notice | None:
-    """For reserves that were written on rows in other currencies."""
+    """Warn that reserves were written, unconverted, on rows in other currencies."""
     if own is None or not (others := sorted(met - {own})):
         return None
     return Notice(

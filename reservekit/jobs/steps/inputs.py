@@ -1,4 +1,4 @@
-"""What a job reads: getting it ready, finding a file, and seeing that no output replaces one."""
+"""Preparing a job's inputs, and finding the files that they name."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -22,9 +22,10 @@ Declared = TypeVar("Declared", bound=Options)
 
 @contextmanager
 def ready(options: Declared) -> Iterator[Declared]:
-    """The options as a job should see them: frames that can be read again, and `a,b` as two names.
+    """Prepare options for a job: make frames safe to read twice, and split `a,b` into two columns.
 
-    It is done before the job starts, so that its checks, tables and report all have the same names.
+    This is done before the job starts, so that its checks, tables and report all have the same
+    names.
     """
     given, changes = options.given, dict[str, object]()
     for name, value in given.items():
@@ -46,7 +47,7 @@ def ready(options: Declared) -> Iterator[Declared]:
 
 
 def input_files(patterns: Sequence[str]) -> list[str]:
-    """Those on a disk. Empty if any is missing, which the job itself will report."""
+    """The local files that these paths name. If one is missing, the job will report it."""
     try:
         return [file for each in patterns if not is_url(each) for file in local_files(each)]
     except InputError:
@@ -54,7 +55,7 @@ def input_files(patterns: Sequence[str]) -> list[str]:
 
 
 def reading_url(patterns: Sequence[str], output: str) -> str | None:
-    """The URL among these that would read an object written to `output`. Nothing is listed."""
+    """The first of these URLs that would read an object written to `output`. Nothing is listed."""
     from reservekit.logs.stores.buckets import would_read
 
     urls = filter(is_url, patterns)
@@ -68,7 +69,7 @@ def one_file(path: PathLike, temp_dir: str | None) -> LogFile:
 
 
 def content_of(path: str) -> bytes:
-    """Nothing unless it is one file that can be read again."""
+    """The bytes of one regular file or object, or no bytes if the path is anything else."""
     try:
         if not is_url(path) and not Path(path).is_file():
             return b""

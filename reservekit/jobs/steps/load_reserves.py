@@ -43,8 +43,12 @@ _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*
 
 @dataclass(frozen=True)
 class Loaded:
-    """A model keeps its `document`. A table `from_prebid` was a floors file, and `skipped`
-    has its skip rates by arm. `on_top` names the auctions' own floors, if they must stay."""
+    """A table or model that was loaded, with what its file said of it.
+
+    `document` is a model's JSON. `from_prebid` marks a floors file, whose skip rates by arm are in
+    `skipped`. `on_top` names the column of the auctions' own floors, if the reserves are to be
+    served on top of them. `is_binding` marks a table of minimums.
+    """
 
     name: str
     policy: Policy
@@ -58,7 +62,7 @@ class Loaded:
     is_binding: bool = False
 
     def table(self, user: str) -> ReserveTable:
-        """The policy, for a `user` that takes no model."""
+        """The reserve table. If this is a model, the error says that `user` takes only tables."""
         if (table := self.policy.table) is None:
             raise UsageError(f"{user} takes a reserve table, and {self.name} is a model")
         return table
@@ -67,7 +71,7 @@ class Loaded:
         require_one_currency(self.name, self.currency, logged)
 
     def for_log(self, reading: Reading) -> "Loaded":
-        """In the log's currency, or refused. A floors file's keys take the log's capitals."""
+        """Check the currency against a log's, and give a floors file's keys the log's case."""
         self.require_currency(reading.currency)
         loaded = self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
         # A minimum that misses its key by a slip would be broken in silence.
@@ -84,7 +88,7 @@ class Loaded:
         return replace(self, policy=in_case_of(self.table(self.name), columns))
 
     def require_suits(self, reading: Reading) -> None:
-        """Refuse to replay the log if it cannot show what this policy earns."""
+        """Refuse to replay a log that cannot show what this policy earns."""
         require(
             reading.log.random_floors is None or self.policy.mechanism != "myerson",
             f"--random-floors is for floors, and {self.name} is Myerson's auction",
@@ -93,7 +97,9 @@ class Loaded:
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
-        """Around opening a log: a missing column that `by` did not ask for is put down to this."""
+        """While a log is opened, explain a missing column that these reserves need and `by` does
+        not.
+        """
         try:
             yield
         except MissingColumnError as error:
@@ -118,7 +124,7 @@ class Loaded:
         )
 
     def spelt_as(self, by: Sequence[str]) -> "Loaded":
-        """With a table's keys renamed to those of `by` that differ only in case and spacing."""
+        """Rename the table's keys to the columns of `by` that differ only in case and spacing."""
         if (table := self.policy.table) is None:
             return self
         spelling = {folded(name): name for name in by if name not in table.frame.columns}
@@ -138,10 +144,12 @@ def load_reserves(
     arms: bool = False,
     bids: bool = True,
 ) -> Loaded:
-    """`mechanism` overrides a table's own; `assumed` serves a table by bidder that has none.
+    """Load a table, model or floors file from a path, a frame, a document or a result.
 
-    A table with several arms for a key is refused unless `arms` is set, which is for a caller that
-    prices no rows. `bids` says whether the reserves will meet bids that are read with `options`.
+    `mechanism` overrides the table's own, and `assumed` is used for a table by bidder that names
+    none. A table with several arms for a key is refused unless `arms` is set. `bids` says whether
+    the reserves will meet bids that are read with `options`, so that their price scales should
+    agree.
     """
     if isinstance(reserves, Result):
         reserves = reserves.table if reserves.model is None else reserves.model
@@ -200,7 +208,7 @@ def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | 
 
 
 def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arms: bool) -> Loaded:
-    """Prebid removes low bids before it picks the winner, so floors by bidder are eager."""
+    """Convert a floors file to a table. Floors by bidder are eager, as Prebid applies them."""
     frame, notices = floors.frame, floors.notices
     if "arm" in frame.columns and not arms:
         heaviest = frame.row(int(frame["share"].arg_max() or 0), named=True)
@@ -217,7 +225,7 @@ def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arm
 
 
 def _model_bytes(file: LogFile) -> bytes | None:
-    """The file, if it is a JSON object and not the first record of a table."""
+    """The file's content if it is one JSON object, such as a model, and None if it is a table."""
     from reservekit.artifacts.saved.prebid_floors import may_be_floors
 
     with file.open() as handle:
@@ -230,7 +238,7 @@ def _model_bytes(file: LogFile) -> bytes | None:
 
 
 def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
-    """A model's prices are in the units of its fit, so another scale may mix two units."""
+    """Refuse or warn if a model was fitted under another `--price-scale` than this run's."""
     policy = loaded.policy
     if policy.price_scale is None or math.isclose(policy.price_scale, scale):
         return loaded
@@ -282,7 +290,7 @@ _COLUMNS = {
 
 
 def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
-    """Of the columns that are no field themselves, the one that each field plainly stands for."""
+    """Map Prebid's fields to the columns of `by` that have usual names for them, like `slot`."""
     fields = list(fields)
     free, found = [name for name in by if name not in fields], {}
     for field in (field for field in fields if field not in by):
@@ -294,7 +302,7 @@ def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
 
 
 def in_case_of(table: ReserveTable, columns: Iterable[pl.Series]) -> ReserveTable:
-    """Each rule once for each way in which these columns write its keys."""
+    """Repeat each rule of a table for every letter case in which these columns write its keys."""
     frame = table.frame
     for column in (column for column in columns if column.name in table.keys):
         spelt = without_name(column).unique().sort()

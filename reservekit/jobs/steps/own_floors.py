@@ -31,15 +31,15 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import OnTop, Policy
 
 _NOTICEABLE = (0.001, 0.005)
-"""The share of revenue that a fit may lose when it is served alone, and then that of a blind fit.
+"""The share of revenue that reserves may lose alone, on the whole log and on held-out auctions.
 
-The blind one has met fewer segments than the table has, so it overstates the loss in new ones.
+The held-out fit has seen fewer segments than the final table, so it overstates the loss.
 """
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A policy, the auctions that it was replayed on, and the revenue that was reported."""
+    """The revenue that was reported for a policy, with the auctions that it was replayed on."""
 
     log: AuctionLog
     policy: Policy
@@ -48,9 +48,11 @@ class Claim:
 
 @dataclass(frozen=True)
 class OwnFloors:
-    """`on_top` is None if the reserves stand alone. `loss` is the most that they would then lose.
+    """Whether fitted reserves must be served on top of each auction's own floor.
 
-    The exact optimum with a named floor column is written with nothing added, so it is `unmarked`.
+    `on_top` is None if they can stand alone, and otherwise `loss` is the most that they would lose
+    alone. `unmarked` means that the table must not say so in a column, because the user asked for
+    the exact optimum with a named floor column.
     """
 
     on_top: OnTop | None = None
@@ -61,10 +63,11 @@ class OwnFloors:
     def under(
         reading: Reading, options: FitOptions, claims: Sequence[Claim], pooling: str | None = None
     ) -> "OwnFloors":
-        """The claims are those of the fit, and of the blind one on the held-out auctions.
+        """Decide whether the reserves would earn noticeably less without the logged floors.
 
-        The second shows what becomes of segments that the table has never met. `pooling` is
-        for `compare`, whose recommended command has its own.
+        `claims` has the fit on the whole log, and then the fit that was tested on held-out
+        auctions, which shows what happens in new segments. `compare` passes the `pooling` of the
+        command that it recommends.
         """
         log = reading.log
         if not reading.plan.has_floors or log.random_floors is not None or log.first_price:
@@ -79,12 +82,15 @@ class OwnFloors:
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
-        """What a kept table says of itself stands. `revenue` is about what it earns on the log."""
+        """The same decision for a kept table, whose own marking stands.
+
+        `revenue` is about what it earns on the log.
+        """
         found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 
     def table(self, table: pl.DataFrame) -> pl.DataFrame:
-        """With the columns that name the floors, unless it names some already."""
+        """Add the columns that name the auctions' own floors, unless the table has them already."""
         if self.on_top is None or self.unmarked or "on_top_of" in table.columns:
             return table
         for name, text in self.on_top.notes.items():
@@ -119,7 +125,7 @@ class OwnFloors:
 
 
 def logged_floors(reading: Reading) -> OnTop:
-    """Their column, and how it was read, for a log that has floors."""
+    """The log's floor column, with the scale and the exchange rates that it was read under."""
     read = reading.plan.options
     rates = {str(read.to_currency).upper(): 1.0, **read.rates} if read.rates else {}
     scale = float(read.price_scale) * reading.plan.layout.floor_scale
@@ -127,9 +133,10 @@ def logged_floors(reading: Reading) -> OnTop:
 
 
 def _lost_alone(claim: Claim, seller_value: float) -> float:
-    """The share of the claim that is lost with no logged floors, if no hidden bid turns up.
+    """The share of the claimed revenue that the policy would lose without the logged floors.
 
-    Only the auctions whose floor is over the least reserve of their segment are replayed.
+    It assumes that no bids were hidden by those floors. Only the auctions whose floor is over the
+    lowest reserve of their segment are replayed.
     """
     log, table = claim.log, claim.policy.table
     run, count = log.replay(claim.policy), log.names.segment_count
@@ -153,9 +160,10 @@ def _lost_alone(claim: Claim, seller_value: float) -> float:
 def read_under(
     reserves: Sequence[Loaded | None], options: LogOptions, read: Callable[[LogOptions], Reading]
 ) -> Reading:
-    """The log, with the floors that any of these reserves go on top of.
+    """Read a log together with the floor column that any of these reserves go on top of.
 
-    `--floor-col` overrules them. A log that lacks their column may have its floors in another.
+    `--floor-col` overrules that column. If the log lacks it, floors that are found under another
+    name are used.
     """
     named = [(each.name, each.on_top) for each in reserves if each and each.on_top]
     if not named or options.floor_col not in (None, AUTO):

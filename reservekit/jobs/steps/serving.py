@@ -30,7 +30,11 @@ from reservekit.solvers.guardrails import held_to_minimums
 def load_minimums(
     given: Reserves | None, options: LogOptions, limits: Limits, by_bidder: bool = False
 ) -> Loaded | None:
-    """Each is raised to the tick or ladder. `by_bidder` says whether the fit could honour that."""
+    """Load `--min-reserves`, and round each minimum up to an allowed price.
+
+    `by_bidder` says whether the fit sets reserves by bidder, and so could honour minimums by
+    bidder.
+    """
     if given is None:
         return None
     loaded = load_reserves(given, options, assumed="eager").spelt_as(options.by)
@@ -58,9 +62,9 @@ def load_minimums(
 
 
 def within_bounds(previous: Loaded, limits: Limits) -> Loaded:
-    """A table that may be kept must first meet the bounds and contracts that the new one meets.
+    """Move the previous table's reserves inside the limits and minimums that the new one must meet.
 
-    Otherwise one that breaks them would never be beaten, and would stay for good.
+    Otherwise a table that breaks them might never be beaten, and would be kept for good.
     """
     if (table := previous.policy.table) is None:
         return previous
@@ -79,7 +83,7 @@ def within_bounds(previous: Loaded, limits: Limits) -> Loaded:
 
 
 def as_kept(previous: Loaded, currency: str | None) -> tuple[pl.DataFrame, Document | None]:
-    """The result's table and model. A model that is kept has no table."""
+    """The table and the model to return when `--previous` is kept. A kept model has no table."""
     if (table := previous.policy.table) is not None:
         return with_currency(table.frame, previous.currency or currency), None
     document = previous.document or {}
@@ -87,7 +91,10 @@ def as_kept(previous: Loaded, currency: str | None) -> tuple[pl.DataFrame, Docum
 
 
 STEP_DOWN = 0.6
-"""The low arm then shows at once what a reserve would earn after prices have fallen by 40%."""
+"""The low arm's floors as a share of the fitted ones.
+
+It shows at once what a reserve would earn after prices have fallen by 40%.
+"""
 
 
 def require_arm_columns_free(by: Sequence[str]) -> None:
@@ -96,7 +103,10 @@ def require_arm_columns_free(by: Sequence[str]) -> None:
 
 
 def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.DataFrame:
-    """No arm goes under the seller value, `--min-reserve` or `--min-reserves`."""
+    """Turn a table into three arms: its floors, lower floors and a control.
+
+    No arm goes under the seller value, `--min-reserve` or `--min-reserves`.
+    """
     limits, reserves = spec.limits, table.reserves
     keys = table.key_frame
     if limits.minimums is not None:
