@@ -1,4 +1,4 @@
-"""What every job returns, and what a job may be given back."""
+"""The `Result` or `Stream` that every function of the Python API returns."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +11,23 @@ from reservekit.artifacts.report.formatting import printable
 from reservekit.core.errors import ReservekitWarning, require
 from reservekit.core.reports.shared import Report
 from reservekit.logs.formats.frames import Frame
+from reservekit.logs.options import PathLike
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, cast
+
+import polars as pl
+
+from reservekit.artifacts.report.formatting import printable
+from reservekit.artifacts.report.render.html import fragment, page
+from reservekit.artifacts.report.render.text import one_line, summary_text
+from reservekit.artifacts.report.view import View
+from reservekit.artifacts.report.views.registry import view_of
+from reservekit.core.errors import ReservekitWarning, require
+from reservekit.core.reports.shared import Report
+from reservekit.logs.formats.frames.kinds import Frame
 from reservekit.logs.options import PathLike
 
 if TYPE_CHECKING:
@@ -51,14 +68,14 @@ class Result:
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
     def summary(self) -> str:
-        """The lines that the command line prints, with the warnings.
+        """Return the summary that the command line prints, with the warnings.
 
-        For `inspect`, they begin with the findings in its table.
+        For `inspect`, it begins with the findings in its table.
 
         Returns
         -------
         str
-            Plain text to print. Any control character in a key or a name is spelt out.
+            Plain text to print. Any control character in a key or a name is escaped.
 
         Examples
         --------
@@ -66,12 +83,10 @@ class Result:
         >>> print(reservekit.generate("uniform", auctions=100, bidders=2).summary())
         Generated 200 rows of a synthetic log
         """
-        from reservekit.artifacts.report.notebook.texts import summary_text
-
-        return summary_text(self._typed, self.table)
+        return summary_text(self._view(), self.table)
 
     def plot(self) -> "Figure":
-        """The main charts, under the headline of the result's page.
+        """Draw the main charts, between the headline of the result's page and its summary.
 
         A fit that was given `charts=True` also has revenue at each reserve, and lift by segment.
         The figure is not handed to pyplot, and no setting of matplotlib changes. A notebook shows
@@ -96,14 +111,14 @@ class Result:
         >>> [axes.get_label() for axes in figure.axes]
         ['Lift', 'Reserves by slot']
         """
-        from reservekit.artifacts.report.html.page import job_output
-        from reservekit.artifacts.report.notebook.figure import figure_of
+        from reservekit.artifacts.report.render.figure import figure_of
 
-        self._require_report("chart")
-        return figure_of(job_output(self.report, self.table, self.frames))
+        view = self._view()
+        _require_part(view, "chart", bool(view.headline))
+        return figure_of(view)
 
     def html(self) -> str:
-        """The self-contained page that `--html` writes.
+        """Return the self-contained page that `--html` writes.
 
         The page of a fit or of `compare` leaves out revenue at each reserve, and lift by segment,
         unless the function was given `charts=True`.
@@ -126,21 +141,14 @@ class Result:
         >>> page.splitlines()[0]
         '<!doctype html>'
         """
-        from reservekit.artifacts.report.html.page import PAGES, render_page
-
-        self._require_report("page")
-        command = self.report["command"]
-        require(
-            command in PAGES,
-            f"a result of {command} has no page",
-            "Look at its summary() or its table.",
-        )
-        return render_page(self.report, self.table, self.frames)
+        view = self._view()
+        _require_part(view, "page", bool(view.detail))
+        return page(view)
 
     def warn(self) -> None:
         """Issue each of the report's warnings as a `ReservekitWarning`.
 
-        The functions themselves issue none, so call this where a warning must not be missed.
+        reservekit's functions never issue warnings, so call this where one must not be missed.
 
         Examples
         --------
@@ -161,27 +169,20 @@ class Result:
         return iter((self.table, self.report))
 
     def __repr__(self) -> str:
-        from reservekit.artifacts.report.notebook.texts import one_line
-
-        return one_line(self._typed, self.table)
+        return one_line(self._view(), self.table)
 
     def _repr_html_(self) -> str:
-        from reservekit.artifacts.report.notebook.fragment import fragment
+        return fragment(self._view(), self.table)
 
-        return fragment(self._typed, self.table)
+    def _view(self) -> View:
+        return view_of(self.report, self.table, self.frames)
 
-    @property
-    def _typed(self) -> Report:
-        return cast(Report, self.report)
 
-    def _require_report(self, wanted: str) -> None:
-        from reservekit.artifacts.report.notebook.texts import is_whole
-
-        require(
-            is_whole(self._typed),
-            f"a result without a command's report has no {wanted}",
-            "Use the result that a function of reservekit returned.",
-        )
+def _require_part(view: View, part: str, has_it: bool) -> None:
+    remedy = "Use the result that a function of reservekit returned."
+    require(bool(view.command), f"a result without a command's report has no {part}", remedy)
+    remedy = "Look at its summary() or its table."
+    require(has_it, f"a result of {view.command} has no {part}", remedy)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -233,7 +234,7 @@ class Stream:
 
 
 Reserves = PathLike | Frame | Result | Mapping[str, Any]
-"""A table or model: its path, its frame, its JSON document, or the result that holds it."""
+"""An argument that gives reserves or a model: a path, a frame, a JSON document or a result."""
 
 State = PathLike | Mapping[str, Any] | Result
-"""A tuner's state: its path, its JSON document, or the result that holds it."""
+"""An argument that gives a tuner's state: a path, a JSON document or an earlier result."""

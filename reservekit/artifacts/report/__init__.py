@@ -1,2 +1,1 @@
-"""A command's typed report enters.
-Its JSON, its page, and its figures in words leave."""
+"""A command's JSON report, and the view of its result that people read."""

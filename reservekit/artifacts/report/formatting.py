@@ -1,87 +1,83 @@
 """Numbers, prices, periods and users' text, formatted for people to read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import cast
 
-from reservekit.core.reports.shared import Input, Report
+from reservekit.core.reports.shared import Input, Lift, Report, Revenue
+
+_LONGEST_KEY = 80
+_RESERVE_DECIMALS = 6
+_CHANGE_COLUMN = re.compile(r"(\w+_)?lift(_low|_high)?")
+_SHARE_COLUMN = re.compile(r"(\w+_)?(share|share_of_best|sell_through)|detected|shows_loss")
 
 
 def amount(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 1 or value == 0 else f"{value:.4g}"
 
 
+def price(value: float) -> str:
+    """Format a reserve with two decimals or more, never rounded, since someone may copy it."""
+    return f"{value:.2f}" if round(value, 2) == value else repr(value)
+
+
+def money(value: float, currency: str | None) -> str:
+    figure = f"{value:,.0f}" if abs(value) >= 1000 else amount(value)
+    return f"{figure} {currency}" if currency else figure
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}"
+
+
 def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def share(value: float) -> str:
+    return f"{value:.1%}"
+
+
+def change(value: float) -> str:
+    return f"{value:+.2%}"
+
+
+def bounds(interval: Sequence[float]) -> str:
+    return " to ".join(map(change, interval))
 
 
 def lift(value: float | None, interval: Sequence[float] | None = None) -> str:
     if value is None:
         return "no lift can be given"
-    return f"{value:+.2%}" + (
-        f" (95% interval {interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
-    )
+    return change(value) + (f" (95% interval {bounds(interval)})" if interval else "")
 
 
-def warning_label(code: str) -> str:
-    return f"warning [{code}]:"
-
-
-def printable(text: str, keep: str = "") -> str:
-    """The text with anything that is not printable spelt out, as in `\\x1b`."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
-
-
-_RESERVE_DECIMALS = 6
-_CHANGE = re.compile(r"(\w+_)?lift(_low|_high)?")
-_SHARE = re.compile(r"(\w+_)?(share|share_of_best|sell_through)|detected|shows_loss")
-
-
-def cell_text(column: str, value: object) -> str:
-    """A reserve is shown in full unless it is long, since someone may copy it."""
-    if not isinstance(value, float):
-        return "" if value is None else printable(str(value))
-    if column == "reserve":
-        if not is_long(value):
-            return str(value)
-        return f"{value:.{_RESERVE_DECIMALS}{'f' if abs(value) >= 1 else 'g'}}"
-    if _CHANGE.fullmatch(column):
-        return f"{value:+.2%}"
-    if _SHARE.fullmatch(column) and 0 <= value <= 1:
-        return f"{value:.1%}"
-    return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"
-
-
-def is_long(value: object) -> bool:
-    """It has more decimals than are shown, and more significant digits too."""
-    if not isinstance(value, float):
-        return False
-    return value not in (round(value, _RESERVE_DECIMALS), float(f"{value:.{_RESERVE_DECIMALS}g}"))
+def lift_of(section: Lift | Revenue) -> str:
+    """Format the lift in one section of a report, with its interval if it has one."""
+    return lift(section["lift"], section.get("lift_ci95"))
 
 
 def log_read(report: Report) -> Input | None:
-    """The report's `input`, if the command read a log of bids."""
+    """Return the report's `input` section if the command read a log of bids, or else None."""
     read = cast("Input | None", report.get("input"))
     return read if read and "bids" in read else None
 
 
 def as_price(value: float, report: Report) -> str:
-    """A reserve, a bid or what one auction earns, with the log's currency if that is known."""
+    """Format a reserve, a bid or one auction's revenue, with the log's currency if it is known."""
     read = log_read(report)
     return f"{amount(value)} {read['currency']}" if read and read["currency"] else amount(value)
 
 
 def as_total(value: float, report: Report) -> str:
-    """A sum of prices. An ad server's are CPMs, whose sum is a thousand times the money."""
+    """Format a sum of prices. A sum of CPMs is labelled, as it is a thousand times the money."""
     read = log_read(report)
     is_cpm = bool(read and read["currency"] and read.get("preset"))
     return as_price(value, report) + " in summed CPMs" * is_cpm
 
 
 def period_of(read: Input) -> str | None:
-    """The first and the last day in UTC, if times were read. Some logs only number their times."""
+    """Format a log's first and last day in UTC, or the range of its times if they are numbers."""
     if not (period := read.get("period")):
         return None
     ends = [period["start"], period["end"]]
@@ -89,3 +85,47 @@ def period_of(read: Input) -> str | None:
     if all("T" in end for end in ends):
         return "files dated " * (period["time_column"] is None) + " to ".join(span)
     return f"time{'s' * (len(span) > 1)} {' to '.join(span)}"
+
+
+def cell_text(column: str, value: object) -> str:
+    """Format a cell of a result's table. The column's name says if it holds a lift or a share."""
+    if not isinstance(value, float):
+        return "" if value is None else printable(str(value))
+    if column == "reserve":
+        if not is_rounded(value):
+            return str(value)
+        return f"{value:.{_RESERVE_DECIMALS}{'f' if abs(value) >= 1 else 'g'}}"
+    if _CHANGE_COLUMN.fullmatch(column):
+        return change(value)
+    if _SHARE_COLUMN.fullmatch(column) and 0 <= value <= 1:
+        return share(value)
+    return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"
+
+
+def is_rounded(reserve: object) -> bool:
+    """Return whether a reserve has too many digits to be shown in full in a table's cell."""
+    if not isinstance(reserve, float):
+        return False
+    shown = (round(reserve, _RESERVE_DECIMALS), float(f"{reserve:.{_RESERVE_DECIMALS}g}"))
+    return reserve not in shown
+
+
+def key_parts(cells: Iterable[object]) -> tuple[str, ...]:
+    return tuple("(empty)" if cell in ("", None) else str(cell) for cell in cells)
+
+
+def key_text(cells: Iterable[object]) -> str:
+    """Join a row's key cells into one label, such as "top / mobile", cutting very long ones."""
+    parts = key_parts(cells)
+    return " / ".join(p if len(p) <= _LONGEST_KEY else p[: _LONGEST_KEY - 1] + "…" for p in parts)
+
+
+def warning_label(code: str) -> str:
+    return f"warning [{code}]:"
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Return the text with unprintable characters escaped, as in `\\x1b`, except any in `keep`."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

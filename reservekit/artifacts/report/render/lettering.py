@@ -1,4 +1,4 @@
-"""Users' text in a figure, where matplotlib and not a browser must find each letter."""
+"""Labels that matplotlib can draw: users' text with fonts found for it, and shortened to fit."""
 
 import re
 from collections import defaultdict
@@ -11,6 +11,7 @@ from matplotlib.font_manager import FontProperties, findfont, fontManager, get_f
 
 from reservekit.artifacts.report.formatting import printable
 
+_LONGEST_ROW_LABEL, _SHORTEST_KEY = 28, 8
 _WITH_MATPLOTLIB = "DejaVu Sans"
 _FOR_OTHER_SCRIPTS = (
     "Noto Sans CJK JP",
@@ -31,34 +32,54 @@ _FOR_OTHER_SCRIPTS = (
 
 @cache
 def font_families() -> tuple[str, ...]:
-    """Those of this machine, in the order in which each letter is looked for."""
+    """Return the installed font families in which to look for each letter, in order."""
     installed = {font.name for font in fontManager.ttflist}
     return (_WITH_MATPLOTLIB, *(name for name in _FOR_OTHER_SCRIPTS if name in installed))
 
 
 def legible(text: str, most: int | None = None) -> str:
-    """A letter that no font has is spelt out. Long keys often differ only at one end, so a text
-    of over `most` letters loses its middle."""
+    """Return the text with any letter that no font has escaped, and at most `most` letters long.
+
+    Long keys often differ only at one end, so a long text loses its middle.
+    """
     letters = _letters(text)
     if most is None or len("".join(letters)) <= most:
         return "".join(letters)
-    return f"{_first(letters, most // 2)}…{_last(letters, most - most // 2 - 1)}"
+    end = _first(letters[::-1], most - most // 2 - 1)[::-1]
+    return "".join([*_first(letters, most // 2), "…", *end])
 
 
-def told_apart(texts: Sequence[str], most: int) -> list[str]:
-    """Each text made legible. Those that would then look alike show where they differ, and are
-    numbered if that is not enough."""
+def distinct_labels(texts: Sequence[str], most: int) -> list[str]:
+    """Shorten texts to about `most` letters, so that different texts still look different.
+
+    Texts that would look alike show the part where they differ, or are numbered as a last resort.
+    """
     shown = {text: legible(text, most) for text in texts}
     for alike in _lookalikes(shown):
         start = max(0, len(commonprefix(alike)) - most // 4)  # noqa: RUF071  They are not paths.
-        shown |= {text: _from(start, text, most) for text in alike}
+        shown |= {text: _excerpt(start, text, most) for text in alike}
     for alike in _lookalikes(shown):
         shown |= {text: f"{shown[text]} ({at})" for at, text in enumerate(sorted(alike), 1)}
     return [shown[text] for text in texts]
 
 
+def row_labels(labels: Sequence[str | tuple[str, ...]]) -> list[str]:
+    """Return a label for each row of a chart. Tuples of keys are shortened and joined by slashes.
+
+    Each key column is shortened alone, so that a key reads the same in every row.
+    """
+    if isinstance(labels[0], str):
+        return list(map(str, labels))
+    columns, room = [list(cells) for cells in zip(*labels, strict=True)], _LONGEST_ROW_LABEL
+    # The narrowest columns go first, and leave the room that they do not need to the others.
+    for done, cells in enumerate(sorted(columns, key=lambda cells: max(map(len, cells)))):
+        cells[:] = distinct_labels(cells, max(_SHORTEST_KEY, room // (len(columns) - done)))
+        room -= max(map(len, cells))
+    return [" / ".join(row) for row in zip(*columns, strict=True)]
+
+
 def lacks_a_font(shown: str) -> bool:
-    """Whether a letter in what `legible` gave was spelt out though it is printable."""
+    """Return whether drawn text has a printable letter that was escaped for lack of a font."""
     codes = re.findall(r"\\(?:u([0-9a-f]{4})|U(000[0-9a-f]{5}))", shown)
     return any(chr(int(short or long, 16)).isprintable() for short, long in codes)
 
@@ -70,14 +91,14 @@ def _lookalikes(shown: Mapping[str, str]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _from(start: int, text: str, most: int) -> str:
+def _excerpt(start: int, text: str, most: int) -> str:
     letters = _letters(text[start:])
     kept = _first(letters, most - 2)
-    return "…" * (start > 0) + kept + "…" * (kept != "".join(letters))
+    return "…" * (start > 0) + "".join(kept) + "…" * (kept != letters)
 
 
 def _letters(text: str) -> list[str]:
-    """Each as it is drawn, so that one that is spelt out is never cut in two."""
+    """Split text into letters as they are drawn, so that an escaped one is never cut in two."""
     if text.isascii():
         return [*map(printable, text)]
     fonts = [get_font(findfont(FontProperties(family=[name]))) for name in font_families()]
@@ -89,13 +110,6 @@ def _letters(text: str) -> list[str]:
     ]
 
 
-def _fitting(letters: Sequence[str], room: int) -> int:
-    return sum(used <= room for used in accumulate(map(len, letters)))
-
-
-def _first(letters: Sequence[str], room: int) -> str:
-    return "".join(letters[: _fitting(letters, room)])
-
-
-def _last(letters: Sequence[str], room: int) -> str:
-    return "".join(letters[len(letters) - _fitting(letters[::-1], room) :])
+def _first(letters: Sequence[str], room: int) -> list[str]:
+    """Return as many of the first letters as fit in `room` characters."""
+    return list(letters[: sum(used <= room for used in accumulate(map(len, letters)))])

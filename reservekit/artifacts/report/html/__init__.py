@@ -1,2 +1,0 @@
-"""A result's report, table and frames enter.
-The self-contained page of `--html` leaves."""

@@ -1,2 +1,0 @@
-"""One module a kind of page. A command's `JobOutput` enters.
-A `Page` of a headline, figures, charts and tables leaves."""

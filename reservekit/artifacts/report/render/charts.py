@@ -1,0 +1,156 @@
+"""Drawing a view's chart with matplotlib, on the axes of a figure or as SVG for a page."""
+
+import io
+import re
+from datetime import date
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib import style, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from reservekit.artifacts.report.formatting import change
+from reservekit.artifacts.report.render.lettering import row_labels
+from reservekit.artifacts.report.view import GREY, INK, MUTED, RED, Axis, Chart, LineChart, RowChart
+
+STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "reservekit",
+    "font.size": 9.5,
+    "text.color": INK,
+    "axes.edgecolor": "#c5ccd3",
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e9edf0",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+}
+_SVG_INCHES = 4.7
+_BROWSER_FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28, 56, 91, 182, 365, 730, 10**6)
+
+
+def as_svg(chart: Chart) -> str:
+    """Return a chart as an SVG element, without the title, legend and caption that a page adds."""
+    text = io.StringIO()
+    with style.context(["default", STYLE]):
+        figure = Figure(figsize=(_SVG_INCHES, height_of(chart)), layout="constrained")
+        draw(figure.add_subplot(), chart)
+        unstamped = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=unstamped)
+    svg = text.getvalue()
+    # Group ids would repeat from chart to chart, and nothing refers to them.
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+    return re.sub(r"'DejaVu Sans'[^;\"]*", _BROWSER_FONTS, svg)
+
+
+def height_of(chart: Chart) -> float:
+    """Return a chart's height in inches."""
+    if isinstance(chart, LineChart):
+        return 3.0
+    rows = len(chart.rows)
+    return min(3.0, 1.0 + 0.4 * rows) if chart.style == "estimates" else max(1.8, 0.8 + 0.22 * rows)
+
+
+def draw(axes: Axes, chart: Chart) -> None:
+    if isinstance(chart, LineChart):
+        _draw_lines(axes, chart)
+        _set_axis(axes, "y", chart.y)
+    else:
+        _draw_rows(axes, chart)
+    _set_axis(axes, "x", chart.x)
+
+
+def _draw_lines(axes: Axes, chart: LineChart) -> None:
+    if chart.level is not None:
+        axes.axhline(chart.level, color=MUTED, linewidth=0.8)
+    for line, colour in zip(chart.lines, chart.colours, strict=True):
+        x, y = np.asarray(line.x, float), np.asarray(line.y, float)
+        if line.band is not None:
+            low, high = (np.asarray(edge, float) for edge in line.band)
+            axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        if line.style == "dots" or len(x) == 1:
+            alpha = 0.8 if len(x) < 100 else 0.35
+            axes.plot(x, y, "o", color=colour, markersize=4, alpha=alpha, markeredgewidth=0)
+        else:
+            width = 2.0 if colour == INK else 1.5
+            axes.plot(x, y, color=colour, linewidth=width, linestyle=line.style)
+        if line.mark is not None:
+            axes.plot(*line.mark, "o", color=colour, markeredgecolor="white", ms=7, zorder=5)
+
+
+def _draw_rows(axes: Axes, chart: RowChart) -> None:
+    if chart.style == "bars" or chart.x.unit == "change":
+        axes.axvline(0, color=MUTED, linewidth=0.8)
+    for at, (_, values, interval, colour) in enumerate(chart.rows):
+        span = np.array(interval, float), [at] * len(interval)
+        match chart.style:
+            case "estimates":
+                axes.plot(*span, color=colour, linewidth=2.5)
+                axes.plot(values[0], at, "o", color=colour, markeredgecolor="white", ms=9)
+            case "bars":
+                axes.barh(at, values[0], 0.62, color=RED if values[0] < 0 else colour)
+                axes.plot(*span, color=INK, linewidth=1.2)
+                # The value is written at the right, where no line or other bar can run into it.
+                text = change(values[0]) if chart.x.unit == "change" else f"{values[0]:,.6g}"
+                axes.text(1.02, at, text, transform=axes.get_yaxis_transform(), va="center")
+            case "boxes":
+                axes.plot(*span, color=colour, linewidth=1.2)
+                axes.barh(at, values[2] - values[0], 0.45, values[0], color=colour)
+                axes.plot(values[1], at, "o", color="white", markeredgecolor=INK)
+                axes.use_sticky_edges = False
+            case "dots":
+                axes.plot([min(values), max(values)], [at, at], color=GREY, linewidth=1.2)
+    if chart.style == "dots":
+        for at, (_, colour) in enumerate(chart.legend):  # Later dots are smaller, and hide none.
+            x = [row.values[at] for row in chart.rows]
+            axes.plot(x, range(len(x)), "o", color=colour, ms=9 - 1.5 * at, clip_on=False)
+        axes.update_datalim([(0, 0)])
+        axes.tick_params("y", pad=8)  # A dot at 0 reaches past the axis.
+    rows = len(chart.rows)
+    spare = 0 if chart.style == "estimates" else max(0, 3 - rows) / 2
+    axes.set_yticks(range(rows), row_labels([row.label for row in chart.rows]))
+    axes.set_ylim(rows - 0.5 + spare, -0.5 - spare)
+    axes.grid(False, axis="y")
+
+
+def _set_axis(axes: Axes, which: Literal["x", "y"], axis: Axis) -> None:
+    scale = axes.xaxis if which == "x" else axes.yaxis
+    if axis.log:
+        axes.set(**{f"{which}scale": "log"})
+        scale.set_minor_locator(ticker.NullLocator())
+    if axis.limits[0] != axis.limits[1]:
+        axes.set(**{f"{which}lim": axis.limits})
+    least, most = scale.get_view_interval()
+    if axis.log and most > 8 * least:
+        multiples = (1, 3) if most < 2000 * least else (1,)
+        scale.set_major_locator(ticker.LogLocator(subs=multiples, numticks=8))
+    elif axis.unit == "date":
+        step = next(n for n in _DAYS_BETWEEN_TICKS if most - least <= 6 * n)
+        scale.set_major_locator(ticker.MultipleLocator(step))
+    else:
+        whole = axis.unit == "count"
+        scale.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
+    scale.set_label_text(axis.label)
+    scale.set_major_formatter(ticker.FuncFormatter(partial(_tick_label, axis.unit)))
+
+
+def _tick_label(unit: str, value: float, _position: int | None) -> str:
+    if unit == "date":
+        day = date.fromordinal(min(max(round(value), 1), date.max.toordinal()))
+        return f"{day.day} {_MONTHS[day.month - 1]}"
+    if unit in ("share", "change"):
+        sign = "+" if unit == "change" and value > 1e-12 else ""
+        return f"{sign}{round(100 * value, 9) + 0:,.6g}%"
+    for size, suffix in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if size * (10 if suffix == "k" else 1) <= abs(value) < 1e12:
+            return f"{value / size:.6g}{suffix}"
+    return f"{value + 0:,.6g}"

@@ -1,2 +1,0 @@
-"""A command's report enters.
-The lines that the command line prints, and `Result.summary` returns, leave."""

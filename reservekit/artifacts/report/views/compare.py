@@ -1,0 +1,168 @@
+"""The view of `compare`: which policy to ship, and how each one ranked."""
+
+from collections.abc import Iterator
+
+from reservekit.artifacts.report.formatting import amount, as_total, bounds, change, lift_of, share
+from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name
+from reservekit.artifacts.report.view import view_for
+from reservekit.artifacts.report.view import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    Axis,
+    Chart,
+    Column,
+    JobOutput,
+    Row,
+    RowChart,
+    Table,
+    Tone,
+    View,
+    numbers,
+)
+from reservekit.artifacts.report.views import fits
+from reservekit.artifacts.report.views.reserves import curve_charts, lift_tables
+from reservekit.artifacts.report.views.summary import replay_view
+from reservekit.core.reports.fitting import CompareReport, Recommended
+from reservekit.core.reports.shared import Holdout
+from reservekit.core.warnings import Code
+
+_NO_FLOORS = "No policy that sets floors was tried."
+
+
+@view_for('compare')
+def compare_view(output: JobOutput[CompareReport]) -> View:
+    report, floors = output.report, output.report["recommended_floors"]
+    chosen, baseline = floors or report["recommended"], baseline_name(report["input"])
+    held = floors["holdout"] if floors else report["holdout"]
+    unbeaten = fits.previous_verdict(held, chosen["title"])
+    untested = str(Code.UNTESTED) in chosen["warnings"]
+    label = "Best of those tried" if unbeaten or untested else "Recommended"
+    named, ceiling = f"{label}: {chosen['title']}.", _ceiling(report)
+    to_fit = [f"To fit it: {chosen['command']}"] if chosen["command"] else []
+
+    lead = [f"{named} {chosen['reason']}"]
+    if unbeaten:
+        lead.append(f"{unbeaten[0]}.")
+    if untested:
+        lead.append("Do not ship it yet: its fit on the whole log is untested. See the warnings.")
+    view = replay_view(report, lead + to_fit if floors else [_NO_FLOORS])
+    view.lines += ceiling if floors else ceiling + to_fit
+    skipped: dict[str, list[str]] = {}
+    for each in report["skipped"]:
+        skipped.setdefault(each["reason"], []).append(each["policy"])
+    view.lines += (f"Skipped {', '.join(names)}: {reason}" for reason, names in skipped.items())
+
+    view.headline, view.tone = unbeaten or _verdict(chosen, held, baseline)
+    if untested:
+        view.headline = f"Do not ship yet: {chosen['title']} ranks best, but its final fit is "
+        view.headline, view.tone = f"{view.headline}untested", "bad"
+    detail = [f"Measured on {held['auctions']:,} auctions that no fit saw."]
+    if unbeaten:
+        detail.append(fits.previous_sentence(held))
+    if chosen["policy"] != "none":
+        detail.append(fits.interval_sentence(held, baseline))
+        fits.add_holdout_stats(view, held)
+        before = f"from {as_total(held['baseline'], report)}"
+        view.stat("Revenue, held out", amount(held["optimized"]), before)
+        fits.add_cost_stats(view, held, "held out")
+    if unbeaten or untested:
+        detail.append(named)
+    view.detail = " ".join([*detail, chosen["reason"], *(ceiling if floors else [_NO_FLOORS])])
+    if chosen["command"]:
+        new_rule = "" if chosen["is_floors"] else f"{chosen['title']} {NEW_RULE}. "
+        view.next_step = f"{new_rule}{f'{fits.UNTESTED} ' * untested}To fit it:"
+        view.next_command = chosen["command"]
+
+    standings = _standings(report, chosen["policy"], label)
+    own = "breakdown" if chosen["policy"] == report["recommended"]["policy"] else "floors_breakdown"
+    view.charts = lambda: [
+        _policy_chart(report, standings, label),
+        *curve_charts(output.frames.get("curve"))[:1],
+    ]
+    view.tables = lambda: [
+        *_policy_tables(report, [words for words, _ in standings], label, chosen["level"]),
+        *lift_tables(output.frames.get(own), "held-out auctions", baseline),
+    ]
+    return view
+
+
+def _verdict(chosen: Recommended, held: Holdout, baseline: str) -> tuple[str, Tone]:
+    title = chosen["title"]
+    if chosen["policy"] == "none":
+        verb = "Keep" if baseline == "the logged floors" else "Ship"
+        return f"{verb} {title}: no floors that were tried clearly earn more", "doubt"
+    gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"
+    if not chosen["is_floors"]:
+        return f"{title} earns {gain or 'the most'}, but needs a new auction rule", "doubt"
+    return f"Ship {title}{gain and f', for {gain}'}", "good" if held["gain_ci95"][0] > 0 else "doubt"
+
+
+def _ceiling(report: CompareReport) -> list[str]:
+    """Return a sentence that compares Myerson's auction with the best floors, if it was ranked."""
+    ranked = {each["policy"]: each for each in report["policies"]}
+    if (own := ranked.get("myerson")) is None:
+        return []
+    floors, earned = report["recommended_floors"], amount(own["revenue"])
+    if own["lift"] is not None:
+        earned = f"{lift_of(own)} over {baseline_name(report['input'])}"
+    if floors and ranked[floors["policy"]]["revenue"] >= own["revenue"]:
+        return [f"{own['title']} would not do better: it earns {earned}, and {NEW_RULE}."]
+    return [f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."]
+
+
+def _standings(report: CompareReport, chosen: str, label: str) -> list[tuple[str, str]]:
+    """Return a verdict, such as "Beaten by lazy", and a colour for each ranked policy."""
+    earned = next(each["revenue"] for each in report["policies"] if each["policy"] == chosen)
+    standings = []
+    for each in report["policies"]:
+        if each["policy"] == chosen:
+            standings.append((label, GREEN))
+        elif each["policy"] == "myerson" and each["revenue"] > earned:
+            standings.append(("Ceiling", ORANGE))
+        elif rival := each.get("beaten_by_floors"):
+            standings.append((f"Beaten by {rival}", GREY))
+        else:
+            standings.append(("Not clearly beaten", BLUE))
+    return standings
+
+
+def _policy_chart(report: CompareReport, standings: list[tuple[str, str]], label: str) -> Chart:
+    """Chart each policy's held-out lift, or its revenue if the baseline earns nothing."""
+    relative, rows = all(each["lift"] is not None for each in report["policies"]), []
+    for each, (_, colour) in zip(report["policies"], standings, strict=True):
+        value = (each["lift"] or 0.0) if relative else each["revenue"]
+        interval = (relative and each["lift_ci95"]) or each["gain_ci95"]
+        rows.append(Row(each["policy"], [value], interval, colour))
+    across = Axis("Held-out revenue")
+    if relative:
+        across = Axis(f"Held-out lift over {baseline_name(report['input'])}", "change")
+    names = {GREEN: label, ORANGE: "Ceiling", BLUE: "Not clearly beaten", GREY: "Clearly beaten"}
+    legend = [(names[colour], colour) for colour in names if any(r.colour == colour for r in rows)]
+    caption = "Each line is a paired 95% interval."
+    return RowChart("Lift by policy", "estimates", rows, across, caption, legend, on_page=True)
+
+
+def _policy_tables(
+    report: CompareReport, verdicts: list[str], label: str, level: float
+) -> Iterator[Table]:
+    policies = report["policies"]
+    columns = [
+        Column("Policy", [each["policy"] for each in policies]),
+        Column("What it is", [each["title"] for each in policies], minor=True),
+        numbers("Lift", [each["lift"] for each in policies], change),
+        numbers("95% interval", [each["lift_ci95"] for each in policies], bounds, minor=True),
+        numbers("Fitted lift", [each["fitted_lift"] for each in policies], change, minor=True),
+        numbers("Sold", [each["sell_through"] for each in policies], share),
+        Column("Verdict", verdicts),
+    ]
+    caption = (
+        "On the held-out auctions. A policy is clearly beaten when other floors' paired "
+        f"{level:.1%} interval over it lies above zero. A fitted lift far above the held-out one "
+        "is a sign of overfitting."
+    )
+    yield Table("Ranking", columns, caption, verdicts.index(label))
+    if skipped := report["skipped"]:
+        names, reasons = [each["policy"] for each in skipped], [each["reason"] for each in skipped]
+        yield Table("Skipped", [Column("Policy", names), Column("Why", reasons)])

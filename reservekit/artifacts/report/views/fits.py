@@ -1,0 +1,422 @@
+"""The views of the second-price optimisers and of `evaluate`: what reserves earn in a replay."""
+
+import math
+from collections.abc import Iterator
+
+import polars as pl
+
+from reservekit.artifacts.report.formatting import (
+    amount,
+    as_price,
+    as_total,
+    bounds,
+    change,
+    count,
+    counted,
+    key_text,
+    lift,
+    lift_of,
+    price,
+    share,
+)
+from reservekit.artifacts.report.verdicts import (
+    NEW_RULE,
+    against_previous,
+    baseline_name,
+    cost_of_switching,
+    has_warning,
+)
+from reservekit.artifacts.report.view import view_for
+from reservekit.artifacts.report.view import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    Axis,
+    Chart,
+    Column,
+    JobOutput,
+    Line,
+    LineChart,
+    Row,
+    RowChart,
+    Table,
+    Tone,
+    View,
+    numbers,
+)
+from reservekit.artifacts.report.views import reserves
+from reservekit.artifacts.report.views.summary import replay_view
+from reservekit.core.reports.features import ClusterReport
+from reservekit.core.reports.files import EvaluateReport
+from reservekit.core.reports.fitting import EagerReport, MyersonReport
+from reservekit.core.reports.shared import Holdout, Lift, ReplayReport, Revenue
+from reservekit.core.warnings import Code
+from reservekit.market.auctions import ANY
+
+UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
+_RESERVES, _MYERSON = "these reserves", "Myerson's auction"
+
+
+@view_for('optimize-single', 'optimize-lazy')
+def reserves_view(output: JobOutput[ReplayReport]) -> View:
+    """Describe a fitted table of reserves: its held-out lift, its rows and its revenue curves."""
+    view, table = _fit_view(output.report, _RESERVES), output.table
+    view.charts = lambda: [
+        *_lift_charts(output.report),
+        reserves.reserve_bars(table),
+        *reserves.curve_charts(output.frames.get("curve")),
+        *reserves.evidence_charts(table),
+        *reserves.lift_bars(*_breakdown(output)),
+    ]
+    view.tables = lambda: [
+        *reserves.reserve_tables(table),
+        *reserves.lift_tables(*_breakdown(output)),
+    ]
+    return view
+
+
+@view_for('optimize-eager-lp')
+def eager_view(output: JobOutput[EagerReport]) -> View:
+    report, view = output.report, reserves_view(output)
+    most = as_total(report["revenue"]["upper_bound"], report)
+    # A proven share is never rounded up.
+    proven = f"{math.floor(report['revenue']['certified_ratio'] * 1e4) / 1e4:.2%}"
+    view.say(
+        f"Upper bound: no eager reserves earn over {most} on this log; these earn {proven} of that"
+    )
+    view.stat("Proven share of the best", proven, "of any eager reserves on this log")
+    if lp := report.get("lp"):
+        view.say(
+            f"LP on {lp['grid']} prices: {amount(lp['value'])}; its {lp['draws']:,} roundings "
+            f"earn {amount(lp['mean_draw_revenue'])} on average"
+        )
+    if earned := [f"{name} {amount(value)}" for name, value in report["baselines"].items()]:
+        view.say(f"Baselines, applied eagerly: {', '.join(earned)}")
+    return view
+
+
+@view_for('optimize-myerson')
+def myerson_view(output: JobOutput[MyersonReport]) -> View:
+    report, frames = output.report, output.frames
+    if report["revenue"]["optimized"] is None:
+        view = replay_view(report)
+        view.headline = "The curves are fitted, but this log cannot show what they earn"
+        view.detail = "Replaying the optimal auction takes every bid, and this log has only the "
+        view.detail += "top two."
+        view.tone, view.charts = "doubt", lambda: [_marginal_revenue_chart(output)]
+    else:
+        view = _fit_view(report, _MYERSON)
+        view.headline += ", but needs a new auction rule" * (view.tone == "good")
+        view.next_step = (
+            f"{_MYERSON} {NEW_RULE}: the winner is chosen by marginal revenue. The reserves below "
+            "will not earn this on their own. For floors, use compare or optimize-eager-lp."
+        )
+        view.charts = lambda: [
+            *_lift_charts(report),
+            _marginal_revenue_chart(output),
+            *reserves.curve_charts(frames.get("curve"))[:1],
+            *reserves.lift_bars(*_breakdown(output)),
+        ]
+    view.tables = lambda: [
+        *reserves.reserve_tables(frames["reserves"]),
+        *reserves.lift_tables(*_breakdown(output)),
+    ]
+    held = report["single_reserve"]["holdout"]
+    single, where = (held, "held out") if held else (report["single_reserve"], "on this log")
+    if single["lift"] is not None:
+        view.say(f"A single reserve's lift, {where}: {lift(single['lift'])}")
+    if single["myerson_lift"] is not None:
+        over = Lift(lift=single["myerson_lift"], lift_ci95=single.get("myerson_lift_ci95"))
+        view.say(f"{_MYERSON} over a single reserve, {where}: {lift_of(over)}")
+        view.lift_stat("Against a single reserve", over if held else None)
+    return view
+
+
+@view_for('cluster-reserves')
+def clusters_view(output: JobOutput[ClusterReport]) -> View:
+    report, view = output.report, _fit_view(output.report, _RESERVES)
+    policy, predictor, held = report["policy"], report["predictor"], report["holdout"]
+    if held and (paired := held["against_single"]) and paired["lift"] is not None:
+        view.say(f"Held out, against a single reserve: {lift_of(paired)}")
+        view.lift_stat("Against a single reserve", paired)
+    if held and held["method"] != policy["method"]:
+        view.say(f"The held-out figures are of a fit that chose another method: {held['method']}")
+    if policy["method"] == "single":
+        view.say(f"Chose a single reserve of {as_price(policy['single_reserve'], report)}")
+    else:
+        clusters = f" with {policy['clusters']} clusters" if policy["clusters"] > 1 else ""
+        fit = "" if predictor["r_squared"] is None else f" (R squared {predictor['r_squared']:.3f})"
+        view.say(f"Method: {policy['method']}{clusters}. Predictor: {predictor['kind']}{fit}")
+    tried = [
+        f"{name} {lift(method['lift_over_single'])}"
+        for name, method in report["validation"]["methods"].items()
+        if name != "single" and method["lift_over_single"] is not None
+    ]
+    if tried:
+        view.say(f"Validation, against a single reserve: {', '.join(tried)}")
+    if output.written is not None and "model" not in output.written:
+        view.say("To use these reserves with apply or evaluate, save them with --model FILE")
+    view.charts = lambda: [
+        *_lift_charts(report),
+        *_model_charts(output),
+        *reserves.lift_bars(*_breakdown(output)),
+    ]
+    view.tables = lambda: [*_model_tables(output), *reserves.lift_tables(*_breakdown(output))]
+    return view
+
+
+@view_for('evaluate')
+def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
+    report, view = output.report, replay_view(output.report)
+    revenue, baseline = report["revenue"], baseline_name(report["input"])
+    is_myerson = report["settings"]["mechanism"] == "myerson"
+    view.headline, view.tone = _verdict(revenue, baseline, _MYERSON if is_myerson else _RESERVES)
+    view.detail = (
+        f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
+        f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
+        f"auctions, this overstates what to expect.{f' It {NEW_RULE}.' * is_myerson}"
+    )
+    _add_replay_stats(view, report, "Lift on this log")
+    label, fallback = "Used a fallback or matched no row", share(report["fallback_share"])
+    view.say(f"{label}: {fallback} of auctions")
+    view.stat(label, fallback, "of auctions")
+    breakdown = output.table, "this log", baseline
+    view.charts = lambda: [*_lift_charts(report), *reserves.lift_bars(*breakdown)]
+    view.tables = lambda: reserves.lift_tables(*breakdown)
+    return view
+
+
+def first_price_log_view(output: JobOutput[ReplayReport]) -> View:
+    """Describe the result of any second-price command that was given a first-price log.
+
+    The command's own lines and charts are left out, since they assume second-price rules.
+    """
+    report, view = output.report, replay_view(output.report)
+    view.headline = "Winners pay their own bids in this log, so no replay can show a lift"
+    view.tone = "bad"
+    view.detail = (
+        "In a replay, a floor can only turn bids away. Do not serve second-price reserves here. "
+        "Learn floors on live traffic with tune-fpa, as the first warning shows."
+    )
+    view.if_no_chart = "Winners pay their own bids in this log. Use optimize_fpa and tune_fpa."
+    if "revenue" in report:
+        revenue, sold = report["revenue"], report["sell_through"]
+        paid = as_total(revenue["baseline"], report)
+        view.stat("Winners paid", paid, f"{share(sold['baseline'])} sold")
+        if revenue.get("lift") is not None:
+            note = f"{share(sold['optimized'])} sold, if bids stay as they are"
+            view.stat("With these reserves", lift(revenue["lift"]), note)
+        view.charts = lambda: _lift_charts(report)
+    return view
+
+
+def _fit_view(report: ReplayReport, subject: str) -> View:
+    """Start an optimiser's view, with a headline on the held-out lift of `subject`."""
+    view, held, baseline = replay_view(report), report["holdout"], baseline_name(report["input"])
+    _add_replay_stats(view, report, "Lift on the fitted log")
+    if held is None:
+        view.headline, view.tone = f"The lift of {subject} is untested", "doubt"
+        view.detail = (
+            "No auctions were held out. The figures here come from the auctions that the fit "
+            "saw, and overstate what to expect."
+        )
+        return view
+    view.headline, view.tone = _verdict(held, baseline, subject)
+    view.detail = f"Measured on {held['auctions']:,} auctions that the fit never saw. "
+    view.detail += interval_sentence(held, baseline)
+    if has_warning(report, Code.UNTESTED):
+        view.headline = f"Do not ship {subject} yet: the held-out lift is that of another fit"
+        view.detail, view.tone = f"{UNTESTED} {view.detail}", "bad"
+    elif unbeaten := previous_verdict(held, subject):
+        view.headline, view.tone = unbeaten
+        view.detail = f"{previous_sentence(held)} {view.detail}"
+    return view
+
+
+def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[str, Tone]:
+    """Return a headline and its tone, which say whether `subject` clearly beats the baseline."""
+    gain, interval = earned["lift"], earned["lift_ci95"]
+    name = subject[0].upper() + subject[1:]
+    earns, does = ("earn", "do") if subject == _RESERVES else ("earns", "does")
+    if gain is None or interval is None:
+        if (revenue := earned["optimized"]) <= 0:
+            return f"These auctions earn nothing, with {subject} or without", "doubt"
+        return f"{name} {earns} {amount(revenue)}, against nothing with {baseline}", "good"
+    if interval[0] > 0:
+        return f"{name} {earns} {gain:.2%} more than {baseline}", "good"
+    if interval[1] < 0:
+        return f"{name} {earns} {-gain:.2%} less than {baseline}", "bad"
+    return f"{name} {does} not clearly earn more than {baseline}", "doubt"
+
+
+def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone] | None:
+    """Return a headline and its tone if `subject` fails to beat a table in use, or else None."""
+    if (cost := cost_of_switching(held, subject)) is None:
+        return None
+    tone: Tone = "bad" if against_previous(held) == "behind" else "doubt"
+    return f"The table in use is not beaten: {cost}", tone
+
+
+def previous_sentence(held: Holdout) -> str:
+    if (interval := held["against_previous"]["lift_ci95"]) is None:
+        return "Neither earns anything."
+    return (
+        f"The 95% interval of the lift over the table in use is {bounds(interval)}, which flatters "
+        "that table if it was fitted on this log."
+    )
+
+
+def interval_sentence(earned: Holdout | Revenue, baseline: str) -> str:
+    if (interval := earned["lift_ci95"]) is None:
+        return "There is no lift to give, as the baseline is zero."
+    return f"The 95% interval of the lift over {baseline} is {bounds(interval)}."
+
+
+def _add_replay_stats(view: View, report: ReplayReport, lift_label: str) -> None:
+    revenue, held = report["revenue"], report["holdout"]
+    if held:
+        add_holdout_stats(view, held)
+    earned = as_total(revenue["optimized"], report)
+    if revenue["lift"] is None:
+        view.stat("Revenue", earned, f"from nothing with {baseline_name(report['input'])}")
+    else:
+        view.stat(lift_label, change(revenue["lift"]), f"{amount(revenue['baseline'])} to {earned}")
+    add_cost_stats(view, held or report, "held out" if held else "this log")
+
+
+def add_holdout_stats(view: View, held: Holdout) -> None:
+    if held["lift"] is not None:
+        view.stat("Held-out lift", change(held["lift"]), f"on {held['auctions']:,} auctions")
+    view.lift_stat("Against the previous table", held.get("against_previous"))
+
+
+def add_cost_stats(view: View, replay: Holdout | ReplayReport, where: str) -> None:
+    """Add the figures for what reserves cost: the fall in sell-through and in welfare."""
+    sold, welfare = replay["sell_through"], replay["welfare"]
+    view.stat(f"Sell-through, {where}", share(sold["optimized"]), f"from {share(sold['baseline'])}")
+    if welfare["baseline"] > 0:
+        lost = change(welfare["optimized"] / welfare["baseline"] - 1)
+        view.stat(f"Welfare, {where}", lost, "value to whoever gets the item")
+
+
+def _breakdown(output: JobOutput[ReplayReport]) -> tuple[pl.DataFrame | None, str, str]:
+    """Return a fit's revenue by segment and bidder, the auctions it covers, and the baseline."""
+    where = "held-out auctions" if output.report["holdout"] else "the fitted auctions"
+    return output.frames.get("breakdown"), where, baseline_name(output.report["input"])
+
+
+def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
+    """Yield a chart of the lift, or of the two revenues if the baseline earns nothing."""
+    revenue, held = report["revenue"], report.get("holdout")
+    baseline = baseline_name(report["input"])
+    if revenue["lift"] is None:
+        if revenue["optimized"]:
+            before = Row(baseline.removeprefix("the ").capitalize(), [revenue["baseline"]])
+            bars = [before, Row("With reserves", [revenue["optimized"]])]
+            yield RowChart("Revenue", "bars", bars, Axis("Revenue"), "On the whole log.")
+        return
+    rows = []
+    if held and held["lift"] is not None and held["lift_ci95"]:
+        rows.append(Row(f"Held out\n{change(held['lift'])}", [held["lift"]], held["lift_ci95"]))
+    name, colour, caption = "Fitted log", GREY, "The lift on the fitted log tends to be too high."
+    if report["command"] in ("evaluate", "simulate-ab"):
+        name, colour = "This log", BLUE
+        caption = "If the reserves were fitted on this log, its lift flatters them."
+    interval = revenue.get("lift_ci95") or ()
+    rows.append(Row(f"{name}\n{change(revenue['lift'])}", [revenue["lift"]], interval, colour))
+    if any(row.interval for row in rows):
+        caption = f"A line is a 95% interval. {caption}"
+    yield RowChart("Lift", "estimates", rows, Axis(f"Lift over {baseline}", "change"), caption)
+
+
+def _marginal_revenue_chart(output: JobOutput[MyersonReport]) -> Chart:
+    """Chart the marginal revenue curves of the busiest bidders in the largest segment."""
+    points, table = output.table, output.frames["reserves"]
+    seller_value = output.report["settings"]["seller_value"]
+    *by, _ = reserves.keys_before(table)
+    named = table.filter(table["bidder"] != ANY)
+    segment = reserves.busiest(named if named.height else table, 1).row(0)[: len(by)]
+    for name, value in zip(by, segment, strict=True):
+        points, table = (frame.filter(frame[name] == value) for frame in (points, table))
+    shown, lines = reserves.busiest(table, len(COLOURS)), []
+    for bidder, reserve in shown.select("bidder", "reserve").iter_rows():
+        curve, mark = points.filter(bidder=bidder), (reserve, seller_value)
+        label = "* (any other)" if bidder == ANY else key_text([bidder])
+        lines.append(Line(label, curve["bid"], curve["marginal_revenue"], mark=mark))
+    highest = 3 * max(shown["reserve"].to_list()) or max(points["bid"].to_list())
+    where = f"In {key_text(segment)}. " if set(segment) - {ANY} else ""
+    some = f" The {shown.height} busiest of {table.height:,} are drawn."
+    return LineChart(
+        "Marginal revenue curves",
+        lines,
+        Axis("Bid", limits=(0, highest)),
+        Axis("Marginal revenue", limits=(-highest / 2, highest)),
+        f"{where}The bid with the highest marginal revenue wins, if that reaches the seller value. "
+        f"A dot marks each reserve.{some if table.height > shown.height else ''}",
+        level=seller_value,
+    )
+
+
+def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
+    """Yield a chart of a model's reserves against its predictions, and the revenue curve."""
+    sample, policy = output.frames["predictions"], output.report["policy"]
+    if (points := sample.drop_nulls().sort("prediction")).height:
+        dots = points.gather_every(-(-points.height // reserves.MOST_DOTS))
+        right, top = (points[name].quantile(0.98) or 0.0 for name in ("prediction", "top_bid"))
+        bids = Line("Top bid", dots["prediction"], dots["top_bid"], style="dots")
+        yield LineChart(
+            "Reserves against the predicted bid",
+            [bids, Line("Reserve", points["prediction"], points["reserve"], colour=ORANGE)],
+            Axis("Predicted top bid", limits=(min(points["prediction"][0], 0), 1.05 * right)),
+            Axis("Price", limits=(0, 1.1 * top)),
+            "A sample of auctions, each predicted by a fit that did not see it. Those under the "
+            "line go unsold. The highest few are off the chart.",
+        )
+    curve, note = output.frames.get("curve"), ""
+    if curve is not None and (ignored := policy["ignored_auctions"]):
+        start = reserves.whole_log_rows(curve, "reserve")["reserve"][0]
+        end = max(start, policy["single_reserve"], *sample["top_bid"].drop_nulls())
+        curve = curve.filter(curve["reserve"] <= end)
+        note = f" It stops short of the outlying bids of {counted(ignored, 'auction')}, "
+        note += "which the model ignored."
+    for chart in reserves.curve_charts(curve)[:1]:
+        yield chart._replace(caption=chart.caption + note)
+
+
+def _model_tables(output: JobOutput[ClusterReport]) -> Iterator[Table]:
+    """Yield a table of a model's clusters, and a table of the methods that were tried."""
+    shown = output.table.head(reserves.TABLE_ROWS)
+    spans = [
+        "No prediction" if low is None else f"{amount(low)} to {amount(high)}"
+        for low, high in shown.select("prediction_from", "prediction_to").iter_rows()
+    ]
+    rules = [
+        price(reserve)
+        if reserve is not None
+        else f"{slope:.3g} \N{MULTIPLICATION SIGN} prediction {intercept:+.4g}".removesuffix(" +0")
+        for reserve, slope, intercept in shown.select("reserve", "slope", "intercept").iter_rows()
+    ]
+    revenues = shown.select("baseline", "revenue").iter_rows()
+    lifts = [new / old - 1 if old > 0 else None for old, new in revenues]
+    columns = [
+        Column("Predicted top bid", spans),
+        Column("Reserve", rules),
+        numbers("Auctions", shown["auctions"], count, minor=True),
+        numbers("Sold", shown["sell_through"], share, minor=True),
+        numbers("Lift", lifts, change, bars=True),
+    ]
+    left_out = reserves.shown_of(output.table.height, "first", "clusters")
+    yield Table("Clusters", columns, f"On the fitted auctions. {left_out}")
+
+    methods = output.report["validation"]["methods"]
+    lifts = [each["lift_over_single"] for each in methods.values()]
+    columns = [
+        Column("Method", list(methods)),
+        Column("Predictor", [each["predictor"] or "" for each in methods.values()], minor=True),
+        numbers("Clusters", [each["clusters"] for each in methods.values()], count, minor=True),
+        numbers("Against a single reserve", lifts, change, bars=True),
+    ]
+    caption = "Each at its best, on validation auctions. The chosen one is marked."
+    chosen = list(methods).index(output.report["policy"]["method"])
+    yield Table("Methods tried", columns, caption, chosen)

@@ -1,0 +1,138 @@
+"""The summary lines that any command may have: held-out lift, revenue, and what was read."""
+
+from collections.abc import Iterable
+from typing import cast
+
+from reservekit.artifacts.report.formatting import (
+    amount,
+    as_total,
+    counted,
+    lift_of,
+    log_read,
+    period_of,
+)
+from reservekit.artifacts.report.verdicts import (
+    against_previous,
+    baseline_name,
+    has_warning,
+    was_kept,
+)
+from reservekit.artifacts.report.view import View
+from reservekit.core.reports.fitting import FitSections, RecommendedFloors
+from reservekit.core.reports.shared import Change, Holdout, Input, Lift, Report, Revenue, Settings
+from reservekit.core.warnings import Code
+
+_AGAINST_PREVIOUS = {
+    "ahead": "",
+    "level": ", so the table in use is not clearly beaten",
+    "behind": ", so the table in use earns more",
+}
+
+
+class _AnyReport(Report, FitSections, total=False):
+    revenue: Revenue
+    sell_through: Change
+    holdout: Holdout | None
+    recommended_floors: RecommendedFloors | None
+
+
+def common_view(of: Report, first_lines: Iterable[str] = ()) -> View:
+    """Start a view with a summary line for each common section that the report has.
+
+    The held-out lift comes before the other figures, since it is what a seller can expect.
+    """
+    report, view = cast(_AnyReport, of), View(list(first_lines))
+    if was_kept(report):
+        view.say(f"Kept the table in use, since {report['guardrails']['reason']}. The new fit had:")
+    floors = report.get("recommended_floors")
+    if held := floors["holdout"] if floors else report.get("holdout"):
+        view.main_lift = "held-out lift", held
+        _add_holdout(view, report, held)
+    if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
+        view.main_lift = view.main_lift or ("lift on this log", cast(Lift, revenue))
+        change = "" if revenue["lift"] is None else f", {lift_of(revenue)}"
+        before, after = amount(revenue["baseline"]), as_total(revenue["optimized"], report)
+        view.say(f"Revenue on this log: {before}{_baseline(report, 'with')} -> {after}{change}")
+    if (sold := report.get("sell_through")) and sold.get("optimized") is not None:
+        held_out = f", {_shares(held['sell_through'])} held out" if held else ""
+        view.say(f"Sell-through: {_shares(sold)} on this log{held_out}")
+    if (chosen := report.get("fit")) and (pooling := chosen.get("pooling")):
+        scaled = " and is scaled to the row's prices" * pooling["scaled"]
+        view.say(f"Pooling: each row's parent counts as {pooling['strength']:,} auctions{scaled}")
+    elif chosen:
+        view.say(f"Cross-validation chose --min-auctions {chosen['min_auctions']}")
+    if (read := log_read(report)) and read["files"]:
+        view.say(_read_line(read, report["settings"]))
+        view.lines += (sentence.removesuffix(".") for sentence in read.get("findings", ()))
+    if (confidence := report.get("confidence")) and confidence["revenue_ci"]:
+        low, high = confidence["revenue_ci"]
+        view.say(
+            f"Expected revenue of this many auctions: {amount(low)} to {as_total(high, report)} "
+            f"({100 * confidence['level']:g}% interval)"
+        )
+    return view
+
+
+def replay_view(report: Report, first_lines: Iterable[str] = ()) -> View:
+    """Start the view of a command that replays logged bids, with a footnote on how it does so."""
+    view, read = common_view(report, first_lines), log_read(report)
+    rules = read.get("auction_type", "second-price") if read else "second-price"
+    view.footnote = (
+        f"A replay runs the logged bids under {rules} rules, and assumes that bids do not react "
+        "to reserves."
+    )
+    return view
+
+
+def _add_holdout(view: View, report: _AnyReport, held: Holdout) -> None:
+    size = f"on {counted(held['auctions'], 'auction')}"
+    size += f" of {counted(units, 'unit')}" if (units := held.get("units")) else ""
+    floors = report.get("recommended_floors")
+    if has_warning(report, Code.HOLDOUT_UNCHECKED):
+        size += ", if the fit never saw them"
+    elif str(Code.UNTESTED) in floors["warnings"] if floors else has_warning(report, Code.UNTESTED):
+        size += ", for a fit unlike this one"
+    earned = as_total(held["optimized"], report)
+    if held["lift"] is None:
+        view.say(f"Held-out revenue: {earned} {size}, against a baseline of 0")
+    else:
+        view.say(f"Held-out lift{_baseline(report, 'over')}: {lift_of(held)} {size}")
+    if not has_warning(report, Code.FIRST_PRICE_LOG) and (side := against_previous(held)):
+        previous = held["against_previous"]
+        change = lift_of(previous)
+        if previous["lift"] is None:
+            change = f"{amount(previous['previous'])} -> {earned}"
+        view.say(f"Against the previous table: {change}{_AGAINST_PREVIOUS[side]}")
+
+
+def _baseline(report: Report, preposition: str) -> str:
+    """Return a phrase that names the baseline, or "" if it is the usual one of no reserve."""
+    read = log_read(report)
+    if read and (read["floor_column"] or read["value_column"]):
+        return f" {preposition} {baseline_name(read)}"
+    return ""
+
+
+def _shares(sold: Change) -> str:
+    return f"{sold['baseline']:.1%} -> {sold['optimized']:.1%}"
+
+
+def _read_line(read: Input, settings: Settings) -> str:
+    """Return the line that counts what was read, before --sample or --trim dropped anything."""
+    dropped = read["dropped_auctions"]
+    counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
+    counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
+    files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
+    line = f"Read {', '.join(counts)} from {files}"
+    known = {"preset": read["preset"], "in": read["currency"]}
+    if kind := ", ".join(f"{word} {value}" for word, value in known.items() if value):
+        line += f" ({kind})"
+    if period := period_of(read):
+        line += f", {period}"
+    if ineligible := read["ineligible_bids"]:
+        line += f"; left out {counted(ineligible, 'ineligible bid')}"
+    if dropped:
+        causes = ["--sample"] * (settings["sample"] < 1) + ["--trim"] * (settings["trim"] > 0)
+        line += f"; {' and '.join(causes)} dropped {counted(dropped, 'auction')}"
+        line += f", leaving {read['auctions']:,}"
+    return line
