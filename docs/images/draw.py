@@ -3,7 +3,8 @@
 from pathlib import Path
 
 import reservekit
-from reservekit.artifacts.report.html.pages.ranking import policy_chart
+from reservekit.artifacts.report.render.charts import as_svg
+from reservekit.artifacts.report.views.registry import view_of
 
 HERE = Path(__file__).parent
 
@@ -12,5 +13,5 @@ result = reservekit.compare(
     by="slot",
     feature=["country", "device", "viewability"],
 )
-chart = policy_chart(result.report["policies"], result.report["recommended_floors"]["policy"])
-(HERE / "compare.svg").write_text(chart.svg, "utf-8")
+ranking, *_ = view_of(result.report).charts()
+(HERE / "compare.svg").write_text(as_svg(ranking), "utf-8")

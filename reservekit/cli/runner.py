@@ -15,8 +15,8 @@ import polars as pl
 import reservekit
 from reservekit.artifacts.report.document import json_bytes, warning_record
 from reservekit.artifacts.report.formatting import printable
-from reservekit.artifacts.report.summaries.summary import summarise
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
+from reservekit.artifacts.report.views.registry import summarise
 from reservekit.artifacts.saved.envelope import sealed_bytes
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
@@ -164,7 +164,7 @@ class Run:
         if path := self.paths.get("model"):
             documents[path] = json_bytes(result.model, indent=None)
         if path := self.paths.get("html"):
-            from reservekit.artifacts.report.html.page import render_page
+            from reservekit.artifacts.report.views.registry import render_page
 
             with progress_shown(self._quiet):
                 documents[path] = render_page(result.report, result.table, result.frames).encode()

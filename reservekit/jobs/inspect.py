@@ -199,8 +199,8 @@ def _eligible(reading: Reading) -> str:
     statuses = status_counts(reading.plan, census)
     if (condition := reading.plan.options.eligible) is not None:
         which = f"bids for which {condition}"
-    elif layout.preset and layout.judges:
-        which = layout.preset.running
+    elif layout.preset and layout.standing_columns:
+        which = layout.preset.eligible_bids
     elif unclear := [
         name
         for name, met in statuses.items()
@@ -238,10 +238,10 @@ def _period(reading: Reading) -> str:
 
 def _unsold(reading: Reading, unsold: int) -> str:
     preset = reading.plan.layout.preset
-    if preset and preset.unsold is False:
+    if preset and preset.logs_unsold is False:
         return "this log leaves out auctions with no bid, so sell-through is overstated"
     if unsold:
-        return f"{unsold:,} of {reading.log.count:,} have no bid in the running"
+        return f"{unsold:,} of {reading.log.count:,} have no eligible bid"
     return "none are here, so sell-through is overstated if auctions with no bid were left out"
 
 

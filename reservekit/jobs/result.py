@@ -3,20 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
-
-import polars as pl
-
-from reservekit.artifacts.report.formatting import printable
-from reservekit.core.errors import ReservekitWarning, require
-from reservekit.core.reports.shared import Report
-from reservekit.logs.formats.frames import Frame
-from reservekit.logs.options import PathLike
-
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -26,8 +13,7 @@ from reservekit.artifacts.report.render.text import one_line, summary_text
 from reservekit.artifacts.report.view import View
 from reservekit.artifacts.report.views.registry import view_of
 from reservekit.core.errors import ReservekitWarning, require
-from reservekit.core.reports.shared import Report
-from reservekit.logs.formats.frames.kinds import Frame
+from reservekit.logs.formats.frames import Frame
 from reservekit.logs.options import PathLike
 
 if TYPE_CHECKING:

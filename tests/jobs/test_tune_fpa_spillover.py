@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from reservekit import tune_fpa
-from reservekit.artifacts.report.html.page import render_page
+from reservekit.artifacts.report.views.registry import render_page
 from tests.support.live_market import codes, guesses, serve
 
 START = 0.4

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.html.page import render_page
+from reservekit.artifacts.report.views.registry import render_page
 
 HOSTILE = [
     "<script>alert(1)</script>",

@@ -1,13 +1,11 @@
 """Conclusions drawn from a report, worded once for views and for the jobs' warnings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Literal
 
 from reservekit.artifacts.report.formatting import counted, lift, money
-from reservekit.core.reports.first_price import Assumed, Rehearsal
-from reservekit.core.reports.fitting import CompareReport
+from reservekit.core.reports.first_price import Assumed
 from reservekit.core.reports.live import LiveResult, MonitorReport
-from reservekit.core.reports.planning import AbTestReport, RuleRollout
 from reservekit.core.reports.shared import Holdout, Input, Lift, Report
 from reservekit.core.warnings import Code
 

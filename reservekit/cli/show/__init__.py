@@ -1,2 +1,1 @@
-"""Tables, reports, progress and messages enter.
-Text that is safe on a terminal, and fits it, leaves."""
+"""Messages, tables and progress bars on a terminal."""

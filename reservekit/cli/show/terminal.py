@@ -11,13 +11,24 @@ import click
 
 from reservekit.artifacts.report.formatting import printable, warning_label
 
+# A piece that is never broken. A command that follows a colon runs to the end of its line.
+_UNBROKEN = re.compile(
+    r"""(\s*)(
+        (?<=:\ )reservekit\ .*
+        | (?:`[^`]*` | pip\ install\ \S+ | '[^']*'(?!\w) | "[^"]*")\S*
+        | --[a-z-]+\ (?:\d|auto\b|[A-Z]+\b|'[^']*')\S*
+        | \S+
+    )""",
+    re.VERBOSE,
+)
+
 
 def is_terminal(stream: IO[Any] | None) -> bool:
     return stream is not None and stream.isatty()
 
 
 def say(text: str, label: str = "", colour: str | None = None, keep: str = "") -> None:
-    """One line, wrapped only on a terminal. A run does not fail because no one is listening."""
+    """Write a message to standard error, wrapped on a terminal. Write errors are ignored."""
     text = f"{label}{' ' if label else ''}{printable(text, keep)}"
     if is_terminal(sys.stderr):
         if (width := _width()) and not text.startswith("Traceback"):
@@ -40,7 +51,7 @@ def say_warning(code: str, message: str) -> None:
 
 
 def _width() -> int:
-    """The columns of standard error, or 0 if they are not known."""
+    """Return the width of the terminal on standard error, or 0 if it is not known."""
     with suppress(KeyError, ValueError):
         return max(int(os.environ["COLUMNS"]), 0)
     with suppress(OSError, ValueError):
@@ -48,29 +59,16 @@ def _width() -> int:
     return 0
 
 
-_INDENT = "  "
-# A command that follows a colon runs to the end of its line.
-_UNBROKEN = re.compile(
-    r"""(\s*)(
-        (?<=:\ )reservekit\ .*
-        | (?:`[^`]*` | pip\ install\ \S+ | '[^']*'(?!\w) | "[^"]*")\S*
-        | --[a-z-]+\ (?:\d|auto\b|[A-Z]+\b|'[^']*')\S*
-        | \S+
-    )""",
-    re.VERBOSE,
-)
-
-
 def wrapped(line: str, width: int) -> str:
-    """Later lines are indented. A command, option or word too long for a line is left whole."""
+    """Break a line at spaces, but never inside a command, option or quotation someone may copy."""
     lines = [""]
     for space, word in _UNBROKEN.findall(line):
-        if lines[-1] and _cells(lines[-1] + space + word) > width:
-            lines.append(_INDENT + word)
+        if lines[-1] and _shown_width(lines[-1] + space + word) > width:
+            lines.append(f"  {word}")
         else:
             lines[-1] += space + word
     return "\n".join(lines)
 
 
-def _cells(text: str) -> int:
+def _shown_width(text: str) -> int:
     return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

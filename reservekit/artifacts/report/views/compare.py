@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from reservekit.artifacts.report.formatting import amount, as_total, bounds, change, lift_of, share
 from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name
-from reservekit.artifacts.report.view import view_for
 from reservekit.artifacts.report.view import (
     BLUE,
     GREEN,
@@ -20,6 +19,7 @@ from reservekit.artifacts.report.view import (
     Tone,
     View,
     numbers,
+    view_for,
 )
 from reservekit.artifacts.report.views import fits
 from reservekit.artifacts.report.views.reserves import curve_charts, lift_tables
@@ -31,7 +31,7 @@ from reservekit.core.warnings import Code
 _NO_FLOORS = "No policy that sets floors was tried."
 
 
-@view_for('compare')
+@view_for("compare")
 def compare_view(output: JobOutput[CompareReport]) -> View:
     report, floors = output.report, output.report["recommended_floors"]
     chosen, baseline = floors or report["recommended"], baseline_name(report["input"])
@@ -96,7 +96,9 @@ def _verdict(chosen: Recommended, held: Holdout, baseline: str) -> tuple[str, To
     gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"
     if not chosen["is_floors"]:
         return f"{title} earns {gain or 'the most'}, but needs a new auction rule", "doubt"
-    return f"Ship {title}{gain and f', for {gain}'}", "good" if held["gain_ci95"][0] > 0 else "doubt"
+    return f"Ship {title}{gain and f', for {gain}'}", "good" if held["gain_ci95"][
+        0
+    ] > 0 else "doubt"
 
 
 def _ceiling(report: CompareReport) -> list[str]:

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.view import view_for
-from reservekit.artifacts.report.view import Axis, Chart, JobOutput, Row, RowChart, View
+from reservekit.artifacts.report.view import Axis, Chart, JobOutput, Row, RowChart, View, view_for
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import quoted
 from reservekit.core.reports.files import (
@@ -16,7 +15,7 @@ from reservekit.core.reports.files import (
 from reservekit.core.reports.live import InitReport
 
 
-@view_for('inspect')
+@view_for("inspect")
 def inspect_view(output: JobOutput[InspectReport]) -> View:
     view = common_view(output.report)
     view.headline, view.table_is_summary = "The bids of this log", True
@@ -37,7 +36,7 @@ def _bid_charts(report: InspectReport) -> Iterator[Chart]:
         yield RowChart("Bids", "boxes", rows, Axis("Price (log scale)", log=True), caption)
 
 
-@view_for('init')
+@view_for("init")
 def init_view(output: JobOutput[InitReport]) -> View:
     view, job = common_view(output.report), output.report["job"]
     view.lines += job["notes"]
@@ -48,7 +47,7 @@ def init_view(output: JobOutput[InitReport]) -> View:
     return view
 
 
-@view_for('apply')
+@view_for("apply")
 def apply_view(output: JobOutput[ApplyReport]) -> View:
     view, given = common_view(output.report), output.report["output"]
     rows, fallback = given["rows"], given["fallback_rows"]
@@ -59,7 +58,7 @@ def apply_view(output: JobOutput[ApplyReport]) -> View:
     return view
 
 
-@view_for('export-prebid')
+@view_for("export-prebid")
 def prebid_view(output: JobOutput[PrebidReport]) -> View:
     view, file = common_view(output.report), output.report["output"]
     settings = output.report["settings"]
@@ -73,11 +72,13 @@ def prebid_view(output: JobOutput[PrebidReport]) -> View:
     if skipped := file.get("skipped_share"):
         view.say(f"{100 * skipped:.3g}% of auctions get no floor")
     if settings["target"] != "js" and "adUnitCode" in file["fields"]:
-        view.say("On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request")
+        view.say(
+            "On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request"
+        )
     return view
 
 
-@view_for('publish')
+@view_for("publish")
 def publish_view(output: JobOutput[PublishReport]) -> View:
     view = common_view(output.report)
     verb = "The command line would copy" if output.written is None else "Copied"
@@ -86,7 +87,7 @@ def publish_view(output: JobOutput[PublishReport]) -> View:
     return view
 
 
-@view_for('generate')
+@view_for("generate")
 def generate_view(output: JobOutput[GenerateReport]) -> View:
     view = common_view(output.report)
     view.say(f"Generated {output.report['output']['rows']:,} rows of a synthetic log")

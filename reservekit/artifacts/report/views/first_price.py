@@ -20,7 +20,6 @@ from reservekit.artifacts.report.verdicts import (
     response_in_words,
     start_in_words,
 )
-from reservekit.artifacts.report.view import view_for
 from reservekit.artifacts.report.view import (
     BLUE,
     GREY,
@@ -39,6 +38,7 @@ from reservekit.artifacts.report.view import (
     View,
     key_columns,
     numbers,
+    view_for,
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
@@ -58,7 +58,7 @@ _NOT_LEARNING: dict[str, tuple[str, Tone]] = {
 }
 
 
-@view_for('optimize-fpa')
+@view_for("optimize-fpa")
 def starting_floors_view(output: JobOutput[StartReport]) -> View:
     """Describe `optimize-fpa`: what its floors earn under each way that bidders may respond."""
     report, view = output.report, common_view(output.report)
@@ -83,7 +83,9 @@ def starting_floors_view(output: JobOutput[StartReport]) -> View:
 
     def charts() -> Iterator[Chart]:
         curve = output.frames["curve"]
-        lines = [Line(name, curve["multiple"], curve[name], mark=(1, lifts[name])) for name in lifts]
+        lines = [
+            Line(name, curve["multiple"], curve[name], mark=(1, lifts[name])) for name in lifts
+        ]
         across, up = Axis("Multiple of the table's floors"), Axis(f"Lift over {before}", "change")
         caption = "The dots are this table. Lower floors gain less, and risk less."
         yield LineChart("Lift under each response", lines, across, up, caption, level=0)
@@ -94,7 +96,7 @@ def starting_floors_view(output: JobOutput[StartReport]) -> View:
     return view
 
 
-@view_for('simulate-fpa')
+@view_for("simulate-fpa")
 def simulation_view(output: JobOutput[SimulationReport]) -> View:
     """Describe `simulate-fpa`: how close a learner gets to the best first-price reserve."""
     report, view = output.report, common_view(output.report)
@@ -201,7 +203,7 @@ def _reserve_by_round(trace: pl.DataFrame, best: float, caption: str) -> Chart:
     return LineChart("Reserve by round", lines, _ROUNDS, Axis("Reserve"), caption)
 
 
-@view_for('tune-fpa')
+@view_for("tune-fpa")
 def tuning_view(output: JobOutput[TuningReport]) -> View:
     """Describe a round of `tune-fpa`: what each arm earned, and the floors to serve next."""
     report, view = output.report, common_view(output.report)
@@ -212,7 +214,7 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
     )
     view.charts, view.tables = lambda: _tuning_charts(output), lambda: _tuning_tables(output)
     _add_earnings(view, report)
-    if not rounds:
+    if not rounds and learning["status"] == "learning":
         view.headline, view.stats = "The experiment is ready: serve these floors", []
         view.say("Serve these arms, then run again with the period's log")
         return view
@@ -280,7 +282,10 @@ def _tuning_charts(output: JobOutput[TuningReport]) -> Iterator[Chart]:
         yield RowChart("Revenue by arm", "estimates", rows, _REVENUE, caption, on_page=True)
     if (logs := output.frames["watch"]).height > 1:
         control = Line("At the starting floors", logs["log"], logs["control"], colour=MUTED)
-        lines, across = [Line("All traffic", logs["log"], logs["all"]), control], Axis("Log", "count")
+        lines, across = (
+            [Line("All traffic", logs["log"], logs["all"]), control],
+            Axis("Log", "count"),
+        )
         caption = "If the line for the starting floors sinks as floors rise, buyers may be leaving."
         yield LineChart("Revenue in the latest logs", lines, across, _REVENUE, caption)
     segments, floors, caption = _next_floors(output.table, reserves.CHART_ROWS)
@@ -308,6 +313,8 @@ def _tuning_tables(output: JobOutput[TuningReport]) -> Iterator[Table]:
 def _next_floors(table: pl.DataFrame, most: int) -> tuple[pl.DataFrame, dict[str, pl.Series], str]:
     """Return the busiest segments, each arm's floors for those segments, and a caption."""
     arms = [reserves.busiest(part, most) for part in table.partition_by("arm", maintain_order=True)]
-    floors = {f"{arm['arm'][0].capitalize()}, {arm['share'][0]:.0%}": arm["reserve"] for arm in arms}
+    floors = {
+        f"{arm['arm'][0].capitalize()}, {arm['share'][0]:.0%}": arm["reserve"] for arm in arms
+    }
     left_out = reserves.shown_of(table.height // len(arms), "largest", "segments", most)
     return arms[0], floors, f"Each arm with its share of the traffic. {left_out}"

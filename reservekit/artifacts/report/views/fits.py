@@ -26,7 +26,6 @@ from reservekit.artifacts.report.verdicts import (
     cost_of_switching,
     has_warning,
 )
-from reservekit.artifacts.report.view import view_for
 from reservekit.artifacts.report.view import (
     BLUE,
     COLOURS,
@@ -44,12 +43,12 @@ from reservekit.artifacts.report.view import (
     Tone,
     View,
     numbers,
+    view_for,
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
-from reservekit.core.reports.features import ClusterReport
 from reservekit.core.reports.files import EvaluateReport
-from reservekit.core.reports.fitting import EagerReport, MyersonReport
+from reservekit.core.reports.fitting import ClusterReport, EagerReport, MyersonReport
 from reservekit.core.reports.shared import Holdout, Lift, ReplayReport, Revenue
 from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
@@ -58,7 +57,7 @@ UNTESTED = "The fit on the whole log is not the one that was measured: see the w
 _RESERVES, _MYERSON = "these reserves", "Myerson's auction"
 
 
-@view_for('optimize-single', 'optimize-lazy')
+@view_for("optimize-single", "optimize-lazy")
 def reserves_view(output: JobOutput[ReplayReport]) -> View:
     """Describe a fitted table of reserves: its held-out lift, its rows and its revenue curves."""
     view, table = _fit_view(output.report, _RESERVES), output.table
@@ -76,7 +75,7 @@ def reserves_view(output: JobOutput[ReplayReport]) -> View:
     return view
 
 
-@view_for('optimize-eager-lp')
+@view_for("optimize-eager-lp")
 def eager_view(output: JobOutput[EagerReport]) -> View:
     report, view = output.report, reserves_view(output)
     most = as_total(report["revenue"]["upper_bound"], report)
@@ -96,7 +95,7 @@ def eager_view(output: JobOutput[EagerReport]) -> View:
     return view
 
 
-@view_for('optimize-myerson')
+@view_for("optimize-myerson")
 def myerson_view(output: JobOutput[MyersonReport]) -> View:
     report, frames = output.report, output.frames
     if report["revenue"]["optimized"] is None:
@@ -133,7 +132,7 @@ def myerson_view(output: JobOutput[MyersonReport]) -> View:
     return view
 
 
-@view_for('cluster-reserves')
+@view_for("cluster-reserves")
 def clusters_view(output: JobOutput[ClusterReport]) -> View:
     report, view = output.report, _fit_view(output.report, _RESERVES)
     policy, predictor, held = report["policy"], report["predictor"], report["holdout"]
@@ -166,7 +165,7 @@ def clusters_view(output: JobOutput[ClusterReport]) -> View:
     return view
 
 
-@view_for('evaluate')
+@view_for("evaluate")
 def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
     report, view = output.report, replay_view(output.report)
     revenue, baseline = report["revenue"], baseline_name(report["input"])
@@ -204,9 +203,9 @@ def first_price_log_view(output: JobOutput[ReplayReport]) -> View:
         revenue, sold = report["revenue"], report["sell_through"]
         paid = as_total(revenue["baseline"], report)
         view.stat("Winners paid", paid, f"{share(sold['baseline'])} sold")
-        if revenue.get("lift") is not None:
+        if revenue["lift"] is not None:
             note = f"{share(sold['optimized'])} sold, if bids stay as they are"
-            view.stat("With these reserves", lift(revenue["lift"]), note)
+            view.stat("With these reserves", change(revenue["lift"]), note)
         view.charts = lambda: _lift_charts(report)
     return view
 

@@ -18,7 +18,6 @@ from reservekit.artifacts.report.formatting import (
     share,
 )
 from reservekit.artifacts.report.verdicts import periods_in_words
-from reservekit.artifacts.report.view import view_for
 from reservekit.artifacts.report.view import (
     BLUE,
     GREEN,
@@ -37,6 +36,7 @@ from reservekit.artifacts.report.view import (
     View,
     key_columns,
     numbers,
+    view_for,
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
@@ -51,7 +51,7 @@ from reservekit.core.reports.live import (
 _OVER_CONTROL = Axis("Over the control", "change")
 
 
-@view_for('monitor')
+@view_for("monitor")
 def monitor_view(output: JobOutput[MonitorReport]) -> View:
     report, live = output.report, output.report["live"]
     view = common_view(report, _monitor_lines(report))
@@ -122,7 +122,9 @@ def _add_monitor_stats(view: View, live: LiveResult, currency: str | None, over_
             view.lift_stat(f"Lift on {last['day']}" if last["day"] else "Latest lift", last)
         else:
             view.lift_stat("Lift in this log", live)
-        view.stat(title, share(sold["floors"] or 0), f"{share(sold['control'] or 0)} in the control")
+        view.stat(
+            title, share(sold["floors"] or 0), f"{share(sold['control'] or 0)} in the control"
+        )
     if live["no_floors"]:
         note = "They came late or not at all. These auctions count on neither side."
         view.stat("Had no floors", share(live["no_floors_share"]), note)
@@ -216,7 +218,7 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
         yield Table("Arms in this log", columns, caption)
 
 
-@view_for('diff')
+@view_for("diff")
 def diff_view(output: JobOutput[DiffReport]) -> View:
     view = common_view(output.report, _diff_lines(output.report))
     view.headline, view.if_no_chart = "What changes between the two tables", "No reserve changes."
@@ -228,7 +230,9 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
             rows = reserves.chart_rows(table.head(most), keys, ["old", "new"])
             caption = "The greatest effect is at the top. A key with no row of its own is drawn at "
             caption += f"its fallback. {reserves.shown_of(table.height, 'first', 'rows', most)}"
-            yield RowChart("Reserves that change", "dots", rows, reserves.RESERVE_AXIS, caption, legend)
+            yield RowChart(
+                "Reserves that change", "dots", rows, reserves.RESERVE_AXIS, caption, legend
+            )
 
     view.charts = charts
     return view

@@ -6,7 +6,6 @@ import polars as pl
 
 from reservekit.artifacts.report.formatting import as_price, change, count, counted, share
 from reservekit.artifacts.report.verdicts import baseline_name
-from reservekit.artifacts.report.view import view_for
 from reservekit.artifacts.report.view import (
     Axis,
     Chart,
@@ -17,13 +16,14 @@ from reservekit.artifacts.report.view import (
     View,
     key_columns,
     numbers,
+    view_for,
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
 from reservekit.core.reports.planning import AbTestReport, SampleSizeReport
 
 
-@view_for('simulate-ab')
+@view_for("simulate-ab")
 def ab_test_view(output: JobOutput[AbTestReport]) -> View:
     report, view = output.report, replay_view(output.report)
     rollout, split = report["rollout"], report["auction_split"]
@@ -51,7 +51,9 @@ def ab_test_view(output: JobOutput[AbTestReport]) -> View:
     if not gains:
         view.headline = "These reserves have no gain for a test to find"
     elif served and served["misleading"]:
-        view.headline = "Test these reserves by auction: a test on some bidders can show a false loss"
+        view.headline = (
+            "Test these reserves by auction: a test on some bidders can show a false loss"
+        )
     else:
         view.headline = "A test split by auction can show what these reserves earn"
         view.tone = "good"
@@ -96,7 +98,7 @@ def _split_table(split: pl.DataFrame) -> Table:
     return Table("A test split by auction", columns, caption)
 
 
-@view_for('sample-size')
+@view_for("sample-size")
 def sample_size_view(output: JobOutput[SampleSizeReport]) -> View:
     report, view, bound = output.report, replay_view(output.report), output.report["bound"]
     within, most = as_price(bound["epsilon"], report), as_price(bound["max_value"], report)

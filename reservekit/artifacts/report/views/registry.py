@@ -1,6 +1,6 @@
 """`view_of` makes the view of any result, with the function registered for its command."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, cast
 
 import polars as pl
@@ -8,8 +8,7 @@ import polars as pl
 from reservekit.artifacts.report.formatting import counted, key_text, log_read, period_of
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.artifacts.report.view import VIEWS, JobOutput, View
-from reservekit.artifacts.report.views import (  # noqa: F401  Importing them fills VIEWS.
- compare, files, first_price, fits, live, planning)
+from reservekit.artifacts.report.views import compare, files, first_price, fits, live, planning  # noqa: F401  Importing them fills VIEWS.
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.reports.fitting import RefusalReport
 from reservekit.core.reports.shared import Heading, Report

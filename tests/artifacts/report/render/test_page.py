@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.artifacts.report.html.columns import numbers
+from reservekit.artifacts.report.render.html import bar_spans
+from reservekit.artifacts.report.view import numbers
 from tests.support.pages import (
     COLUMN,
     COMMANDS,
@@ -100,8 +101,5 @@ def test_pages_that_have_no_log():
 
 def test_bars_share_a_scale_and_a_zero():
     bars = numbers("Lift", [3.0, -1.0, None], bars=True).bars
-    assert [(bar.start, bar.width, bar.negative) for bar in bars] == [
-        (25, 75, False),
-        (0, 25, True),
-        (25, 0, False),
-    ]
+    assert bar_spans(bars) == [(25, 75), (0, 25), (25, 0)]
+    assert [value < 0 for value in bars] == [False, True, False]

@@ -10,7 +10,7 @@ import pytest
 
 import reservekit
 from benchmarks.false_wins import market
-from reservekit.artifacts.report.html import curves
+from reservekit.artifacts.report.views.registry import view_of
 from reservekit.core.errors import GuardrailError
 from reservekit.solvers.exact import solve_single
 from tests.support.pages import headline, page_of, tone
@@ -160,17 +160,15 @@ def test_sell_through_is_labelled(cli, tmp_path):
     assert "against a single reserve" not in page
 
 
-def test_the_curve_of_a_model_leaves_out_bids_that_had_no_say(monkeypatch):
-    drawn = []
-    chart = curves.line_chart
-    monkeypatch.setattr(
-        curves, "line_chart", lambda *given, **more: drawn.append(given[1]) or chart(*given, **more)
-    )
+def test_the_curve_of_a_model_leaves_out_bids_that_had_no_say():
     log = mistyped().with_columns(guess=pl.lit(2.0))
-    page = page_of(reservekit.cluster_reserves(log, prediction_col="guess", charts=True))
-    (line,) = drawn[0]
+    result = reservekit.cluster_reserves(log, prediction_col="guess", charts=True)
+    charts = {
+        each.title: each for each in view_of(result.report, result.table, result.frames).charts()
+    }
+    (line,) = charts["Revenue at each reserve price"].lines
     assert (max(line.x), line.mark) == (2, (2, 1))
-    assert "outlying bids of 1 auction," in page
+    assert "outlying bids of 1 auction," in page_of(result)
 
 
 def test_a_lift_whose_interval_is_in_doubt_is_not_headlined_as_sure():

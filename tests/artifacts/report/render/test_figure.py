@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import reservekit
-from reservekit.artifacts.report.notebook.lettering import legible, told_apart
+from reservekit.artifacts.report.render.lettering import distinct_labels, legible
 from tests.support.pages import COLUMN, HOSTILE, write_market
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -121,7 +121,7 @@ def test_long_keys_stay_apart_and_read_the_same_in_every_row():
 @given(st.lists(st.text("ab\n\u9996", max_size=3), max_size=6), st.sampled_from(["", "x" * 200]))
 def test_no_two_names_look_alike(middles, around):
     names = [around + each + around for each in middles]
-    shown = told_apart(names, 12)
+    shown = distinct_labels(names, 12)
     assert len(set(shown)) == len(set(names))
     assert all(label.isprintable() and len(label) <= 16 for label in shown)
 
