@@ -33,22 +33,7 @@ from reservekit.market.policies.policy import Needs
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.sampling import sorted_sample
 
-_SAID_ELSEWHERE = (
-    "files",
-    "floor_column",
-    "time_column",
-    "unit_columns",
-    "auction_columns",
-    "random_floors",
-    "preset",
-    "auction_type",
-    "currency",
-    "period",
-    "findings",
-    "repeated_files",
-    "repeated_auctions",
-    "reused_ids",
-)
+_COUNTED_IN_FINDINGS = ("repeated_auctions", "reused_ids")
 _QUANTILES = {"min": 0, "p01": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1}
 
 
@@ -74,20 +59,18 @@ def inspect(options: InspectOptions) -> Result:
     asked = LogOptions.within(options)
     reading = read_log(options.logs, asked, wishes=Needs(all_bids=True), only_looks=True)
     plan, layout = reading.plan, reading.plan.layout
-    pins = [list(_pins(file)) for file in plan.files]
+    pins = [list(_pinning_options(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
-    if reading.census.identity.dividers:  # A key that is named is never split.
+    # If reused auction ids were split, --auction-col is left out, as it would join them again.
+    if reading.census.identity.dividers:
         shared = [pin for pin in shared if pin[0] != "--auction-col"]
-    notices = [
-        *reading.notices,
-        censored_notice(reading.log),
-    ]
+    notices = [*reading.notices, censored_notice(reading.log)]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
     unsold = reading.log.total(lambda batch: int((batch.top == 0).sum()))
     report: InspectReport = {
         **heading("inspect", options.values(), notices),
         "input": reading.summary,
-        "meaning": meaning_of(options.logs, reading, unsold),
+        "meaning": _meaning(options.logs, reading, unsold),
         "dialect": _dialect(plan.files[0]),
         "dialects": [{"file": file.source.name, **_dialect(file)} for file in plan.files],
         "form": layout.form,
@@ -96,7 +79,7 @@ def inspect(options: InspectOptions) -> Result:
         "unsold_auctions": unsold,
         "pin_options": [word for pin in shared for word in pin],
     }
-    table = pl.DataFrame(list(_items(report, layout)), ["item", "value"], orient="row")
+    table = pl.DataFrame(list(_table_rows(report, layout)), ["item", "value"], orient="row")
     return Result(table, public_report(report), frames={"rejects": reading.rejects})
 
 
@@ -109,8 +92,8 @@ def _dialect(file: FilePlan) -> Dialect:
     return dialect
 
 
-def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
-    """The options that would leave nothing about this file to a guess."""
+def _pinning_options(file: FilePlan) -> Iterator[tuple[str, str]]:
+    """Yield the flags and values that state explicitly what was guessed about this file."""
     layout = file.layout
     if layout.preset is not None:
         yield "--preset", layout.preset.name
@@ -131,6 +114,8 @@ def _pins(file: FilePlan) -> Iterator[tuple[str, str]]:
 
 
 def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
+    """Estimate quantiles of all bids, top bids and second bids above 0, from a sample."""
+
     def every_bid(batch: Auctions) -> Floats:
         return np.append(batch.top, batch.second) if batch.bids is None else batch.bids.price
 
@@ -142,13 +127,13 @@ def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
             quantiles[name] = None
             continue
         points = np.quantile(values, list(_QUANTILES.values()), method="inverted_cdf")
-        # The greatest price is the one most likely to be a mistake, so no sample may miss it.
+        # The maximum is exact, since it is the price most likely to be a mistake.
         points[-1] = reading.log.fold(lambda b, prices=prices: prices(b).max(initial=0.0), max)  # type: ignore[misc]
         quantiles[name] = dict(zip(_QUANTILES, points.tolist(), strict=True))
     return quantiles
 
 
-def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
+def _table_rows(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
     counts, meaning = report["input"], report["meaning"]
     for key, said in meaning.items():
         if isinstance(said, str):
@@ -168,7 +153,7 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
         if names:
             yield f"{part} column", ", ".join(names) if isinstance(names, tuple) else str(names)
     for key, value in counts.items():
-        if key not in _SAID_ELSEWHERE and value is not None:
+        if type(value) is int and key not in _COUNTED_IN_FINDINGS:
             yield key.replace("_", " "), str(value)
     yield "auctions with no bid", str(report["unsold_auctions"])
     for name, points in report["quantiles"].items():
@@ -178,7 +163,8 @@ def _items(report: InspectReport, layout: Layout) -> Iterator[tuple[str, str]]:
     yield from (("run next", command) for command in meaning["next_commands"])
 
 
-def meaning_of(logs: Logs, reading: Reading, unsold: int) -> Meaning:
+def _meaning(logs: Logs, reading: Reading, unsold: int) -> Meaning:
+    """Describe in sentences what kind of log this is, and which commands to run next."""
     plan, preset = reading.plan, reading.plan.layout.preset
     return {
         "preset": f"{preset.name} ({preset.title})" if preset else "none",

@@ -63,7 +63,9 @@ def test_a_refusal_on_the_whole_log_is_a_warning(monkeypatch):
             raise GuardrailError("too few would sell")
         return solve_single(log, spec)
 
-    monkeypatch.setattr("reservekit.jobs.steps.candidates.solve_single", solver)
+    monkeypatch.setattr(
+        "reservekit.jobs.steps.candidates.solve_single", solve_single.capabilities(solver)
+    )
     assert "too few would sell" in warnings(reservekit.compare(steady()))["untested"]
 
 
