@@ -1,17 +1,16 @@
-"""Reserve tables, as reservekit writes them and as people type them."""
+"""Reads reserve tables, both those that reservekit writes and those that people write by hand."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, without_name
+from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, ModelTableError, quoted
 from reservekit.logs.columns.lookup import find_column, missing_column
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.decoding import (
-    escape_invalid_utf8,
     first_undecoded_row,
     has_undecoded_bytes,
     require_utf8_cells,
@@ -31,7 +30,7 @@ from reservekit.market.currency import is_currency
 from reservekit.market.policies.policy import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.table import MECHANISMS
 
-_LEAST_BYTES_A_CELL = 6
+_LEAST_BYTES_PER_CELL = 6
 _RESERVE = [["reserve"], ["reserve_price", "floor", "floor_price"]]
 _MODEL_TABLES = {
     ("prediction_from", "slope"): "cluster-reserves",
@@ -42,12 +41,12 @@ _STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency", *ON_
 
 @dataclass(frozen=True)
 class TableFile:
-    """`frame` has the keys, `reserve`, and then the rest. `ignored` might have been keys."""
+    """The contents of a reserve table file, with its mechanism and currency if it states them."""
 
     name: str
-    frame: pl.DataFrame
+    frame: pl.DataFrame  # The keys, then `reserve`, then any other columns.
     mechanism: str | None
-    ignored: tuple[str, ...]
+    ignored: tuple[str, ...]  # Unused columns that the user may have meant as keys.
     currency: str | None
     on_top: OnTop | None = None
 
@@ -58,13 +57,14 @@ def read_table(
     limit: float,
     unescape: Callable[[pl.Series], pl.Series],
 ) -> TableFile:
-    """The dialect is guessed afresh: `decimal`, the log's mark, only settles an ambiguity.
+    """Read and check a reserve table of at most `limit` bytes, once decompressed.
 
-    `unescape` is applied to the names and keys of a CSV file. `limit` is in bytes, unpacked.
+    `decimal` is only used if the table's own decimal mark is ambiguous. `unescape` undoes the
+    quoting that protects a CSV file's names and keys from spreadsheets.
     """
     source = _open(table)
-    for columns, command in _MODEL_TABLES.items():
-        if set(columns) <= set(source.flat_columns):
+    for signature, command in _MODEL_TABLES.items():
+        if set(signature) <= set(source.flat_columns):
             raise ModelTableError(
                 f"{source.name} only describes a model, and cannot be applied",
                 f"Pass the file that {command} --model saves.",
@@ -73,13 +73,12 @@ def read_table(
     reserve = find_column(source, _RESERVE, "a header of `reserve`")
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
-    block = _whole(source, limit if isinstance(table, LogFile) else np.inf)
-    block = _with_signs(block, reserve)
+    block = _read_whole(source, limit if isinstance(table, LogFile) else np.inf)
     require_utf8_cells(block, [reserve], source.place, table=source.name)
-    cells = CellReader(block, {reserve: _style(source, block.frame.get_column(reserve), decimal)})
-    numbers = cells.amounts(cells.column(reserve), "reserve")
-    reserves = numbers.values
-    cells.refuse(np.isnan(reserves), cells.column(reserve), "is no reserve", "Write 0 for none.")
+    logged = block.frame.get_column(reserve)
+    cells = CellReader(block, {reserve: _style(source, logged, decimal)})
+    numbers = cells.amounts(logged, "reserve")
+    cells.refuse(np.isnan(numbers.values), logged, "is no reserve", "Write 0 for none.")
     cells.stop_at_fault(source)
     if block.frame.height == 0:
         raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
@@ -90,41 +89,31 @@ def read_table(
         if (column := find_column(source, [[name]], f"a header of `{name}`")) is not None:
             is_key = name == "currency" and list(names).index(column) < list(names).index(reserve)
             names[column] = names[column] if is_key else name
-    notes = _notes(names, reserve, block.frame)
+    notes = _provenance_columns(names, reserve, block.frame)
     names |= notes
     known = {*_STANDARD, *notes.values()}
     keys, others = _split_columns(names, reserve, known)
     used = [*keys, *(other for other in others if names[other] in known)]
     require_utf8_names(used, source.name, table=source.name)
     require_utf8_cells(block, used, source.place, table=source.name)
-    # A note that is not UTF-8 is left behind, or a kept table would be written out garbled.
-    others = [
-        c
-        for c in others
-        if not has_undecoded_bytes(c) and first_undecoded_row(cells.column(c)) is None
-    ]
-    frame = pl.DataFrame(
-        [
-            *(plain(as_text(cells.column(key))).alias(names[key]) for key in keys),
-            pl.Series("reserve", reserves),
-            *(
-                (
-                    plain(as_text(cells.column(c))) if names[c] in ON_TOP_NOTES else cells.column(c)
-                ).alias(names[c])
-                for c in others
-            ),
-        ]
-    )
+    # Other columns that are not UTF-8 are dropped, so that they are never written out garbled.
+    others = [c for c in others if not has_undecoded_bytes(c)]
+    others = [c for c in others if first_undecoded_row(cells.column(c)) is None]
+    texts = [*keys, *(c for c in others if names[c] in ON_TOP_NOTES)]
+    columns = {c: plain(as_text(cells.column(c))) for c in texts}
+    columns[reserve], names[reserve] = pl.Series(numbers.values), "reserve"
+    order = [*keys, reserve, *others]
+    frame = pl.DataFrame([columns.get(c, cells.column(c)).alias(names[c]) for c in order])
     frame = _without_repeats(source, frame, len(keys), block.lines)
-    typed = "mechanism" not in frame.columns
-    ignored = tuple(names[c] for c in others if typed and names[c] not in known)
+    is_handwritten = "mechanism" not in frame.columns
+    ignored = tuple(names[c] for c in others if is_handwritten and names[c] not in known)
     currency = _currency(source, frame, numbers.currencies)
     mechanism, on_top = _mechanism(source, frame), _on_top(source, frame, len(keys))
     return TableFile(source.name, frame, mechanism, ignored, currency, on_top)
 
 
 def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
-    """A row that was added by hand may leave these cells empty."""
+    """Read the columns which say that the reserves apply on top of each auction's own floor."""
     texts = []
     for name in ON_TOP_NOTES:
         stated = sorted(set(frame[name]) - {""}) if name in frame.columns[keys:] else []
@@ -144,7 +133,7 @@ def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
 
 
 def _currency(source: Source, frame: pl.DataFrame, signs: Iterable[str]) -> str | None:
-    """That of a `currency` column, or else of the signs beside the reserves."""
+    """Return a table's currency, from its `currency` column or the signs beside its reserves."""
     column = frame.get_column("currency", default=pl.Series(dtype=pl.String))
     named = set(as_text(column).unique()) - {"", ANY}
     is_key = "currency" in frame.columns[: frame.get_column_index("reserve")]
@@ -177,15 +166,14 @@ def too_large(name: str, limit: float) -> InputError:
     )
 
 
-def _whole(source: Source, limit: float) -> Block:
+def _read_whole(source: Source, limit: float) -> Block:
     blocks, size = [], 0.0
     columns = tuple(source.flat_columns)
     for task in source.tasks(Request(columns, glanced=frozenset(columns))):
         blocks.append(task.parse())
-        cells = blocks[-1].frame.height * blocks[-1].frame.width
-        if (
-            size := size + max(blocks[-1].frame.estimated_size(), _LEAST_BYTES_A_CELL * cells)
-        ) > limit:
+        frame = blocks[-1].frame
+        size += max(frame.estimated_size(), _LEAST_BYTES_PER_CELL * frame.height * frame.width)
+        if size > limit:
             raise too_large(source.name, limit)
     if not blocks:
         return Block(source.head(source.flat_columns), np.zeros(0, np.int64))
@@ -194,15 +182,6 @@ def _whole(source: Source, limit: float) -> Block:
         np.concatenate([block.lines for block in blocks]),
         [fault for block in blocks for fault in block.faults],
     )
-
-
-def _with_signs(block: Block, reserve: str) -> Block:
-    """Beside a number, these bytes of a spreadsheet's own code page can only be what they seem."""
-    if first_undecoded_row(cells := block.frame.get_column(reserve)) is None:
-        return block
-    signs = {escape_invalid_utf8(sign.encode("cp1252")).decode(): sign for sign in "€£¥\xa0"}
-    cells = without_name(cells).str.replace_many(list(signs), list(signs.values())).alias(reserve)
-    return replace(block, frame=block.frame.with_columns(cells))
 
 
 def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberStyle:
@@ -214,11 +193,11 @@ def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberSt
     return NumberStyle(decimal, grouped=True)
 
 
-def _notes(names: dict[str, str], reserve: str, frame: pl.DataFrame) -> dict[str, str]:
-    """The columns right of `reserve` that say where the table came from, with their usual names.
+def _provenance_columns(names: dict[str, str], reserve: str, frame: pl.DataFrame) -> dict[str, str]:
+    """Find the `round` and `assumed_response` columns, which say where a table came from.
 
-    In a typed table a `round` might be a key. So it counts only if it is the same in every row, and
-    the table has arms or has its keys on the left.
+    In a handwritten table `round` might be a key. So it only counts if it is constant, and the
+    table has arms or has its keys on the left.
     """
     place = list(names).index(reserve)
     found = {}
@@ -237,7 +216,7 @@ def _notes(names: dict[str, str], reserve: str, frame: pl.DataFrame) -> dict[str
 def _split_columns(
     names: dict[str, str], reserve: str, known: set[str]
 ) -> tuple[list[str], list[str]]:
-    """The keys stand left of `reserve`, or in a typed table that begins with it, right of it."""
+    """Separate key columns from the rest. Keys are left of `reserve`, unless it comes first."""
     columns = [column for column in names if column != reserve]
     place = list(names).index(reserve)
     # A column with no name is a row number from R or pandas, or a trailing delimiter.
@@ -250,20 +229,18 @@ def _split_columns(
 
 
 def _without_repeats(source: Source, frame: pl.DataFrame, keys: int, lines: Ints) -> pl.DataFrame:
-    """Rows may repeat, but one key may not have two reserves unless they are different arms."""
+    """Drop duplicate rows, and raise an error if one key and arm has two different reserves."""
     parts = [*frame.columns[:keys], *(["arm"] if "arm" in frame.columns[keys:] else [])]
-    identity = pl.DataFrame(
-        {str(at): frame[name] for at, name in enumerate(parts)} or {"0": lines * 0}
-    )
+    cells = {str(at): frame[name] for at, name in enumerate(parts)}
+    identity = pl.DataFrame(cells or {"0": lines * 0})
     first = identity.select(pl.struct(pl.all()).is_first_distinct()).to_series()
     priced = identity.with_columns(reserve=frame["reserve"])
     clash = priced.select(pl.struct(pl.all()).is_first_distinct()).to_series() & ~first
     if clash.any():
         row = int(clash.arg_true()[0])
         key = quoted(" / ".join(frame[name][row] for name in frame.columns[:keys]) or "*")
-        raise InputError(
-            f"{source.place(int(lines[row]))}: a second reserve for {key}", "Keep one of them."
-        )
+        place = source.place(int(lines[row]))
+        raise InputError(f"{place}: a second reserve for {key}", "Keep one of them.")
     return frame.filter(first)
 
 

@@ -16,7 +16,7 @@ FROZEN = Path(__file__).parents[1] / "frozen"
     "content",
     [
         b"slot,reserve\n007,2000.5\n*,0.5\n",
-        b'Floors for March\r\n\r\nSlot ;Reserve\r\n007;"2.000,50 \x80"\r\n*;0,50 \x80\r\n\r\n',
+        'Floors for March\r\n\r\nSlot ;Reserve\r\n007;"2.000,50 €"\r\n*;0,50 €\r\n\r\n'.encode(),
         "sep=\t\nslot\tfloor\n007\t$2,000.50\n*\t$0.50\n".encode("utf-16"),
         b"reserve,slot\n2000.5,007\n.5,*\n.5,*\n",
         b'"",slot,reserve,\n1,007,2000.5,\n2,*,0.5,\n',
@@ -28,6 +28,12 @@ def test_typed_tables(content, tmp_path):
     report = reservekit.evaluate(CLEAN, path).report
     assert report["revenue"]["optimized"] == 980.25 + 0.5 + 2.25 + 2000.5
     assert report["fallback_share"] == 0.8
+
+
+def test_a_currency_sign_in_a_code_page_is_refused_with_the_way_to_convert_it(tmp_path):
+    (path := tmp_path / "table.csv").write_bytes("slot;reserve\n*;0,50 €\n".encode("cp1252"))
+    with pytest.raises(reservekit.InputError, match=r"line 2: the bytes are not UTF-8.*iconv"):
+        reservekit.evaluate(CLEAN, path)
 
 
 def test_where_no_row_matches_there_is_no_reserve():

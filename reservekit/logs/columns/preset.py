@@ -9,7 +9,7 @@ from typing import Literal
 
 from reservekit.core.warnings import Notice
 from reservekit.logs.columns.lookup import ColumnFinder, find_column
-from reservekit.logs.formats.nested.view import View, ViewSource
+from reservekit.logs.formats.nested.view import RecordView, ViewSource
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import AUTO, NONE, PRESET_NAMES, LogOptions
 from reservekit.logs.parse.column_names import BID, TOP, flatten
@@ -45,7 +45,7 @@ class StandingColumn:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NativeRecords(View):
+class NativeRecords(RecordView):
     """An ad server's nested record format: how to recognize it and flatten it into rows of bids."""
 
     are_in: Callable[[Source], bool]

@@ -1,2 +1,2 @@
-"""Formats whose records hold objects and lists: JSON in its framings, and Avro.
-Records enter, and the flat columns that dotted paths name leave."""
+"""Reads formats whose records hold objects and lists, which are JSON and Avro.
+Dotted paths such as `bids.price` turn those records into flat columns."""

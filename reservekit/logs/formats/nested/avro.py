@@ -1,4 +1,4 @@
-"""Avro object container files."""
+"""Reads Avro object container files."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,16 +23,14 @@ _MOST_FIELDS = 100_000
 
 @dataclass(kw_only=True)
 class AvroSource(RecordSource):
-    """`singles` are the columns of 32-bit floats."""
-
     file: LogFile
     compression: str | None
-    singles: frozenset[str]
+    singles: frozenset[str]  # The columns of 32-bit floats.
 
     @staticmethod
     def of(file: LogFile, compression: str | None) -> "AvroSource":
         with _avro(file, compression) as (reader, _):
-            example = _Example(file.name)
+            example = _SchemaWalker(file.name)
             fields = example.of(reader.writer_schema, ())
             if not isinstance(fields, dict):
                 raise InputError(f"{file.name} holds no Avro records", "Write a record a row.")
@@ -59,7 +57,7 @@ class AvroSource(RecordSource):
         with _avro(self.file, self.compression) as (reader, raw):
             first = 1
             while records := list(islice(reader, size)):
-                batch = partial(RecordBatch, records, range(first, first + len(records)))
+                batch = partial(RecordBatch, records, [*range(first, first + len(records))])
                 yield Task(batch, raw.tell() / max(self.size, 1))
                 first += len(records)
 
@@ -67,7 +65,7 @@ class AvroSource(RecordSource):
         return (task.then(self._as_printed) for task in super()._tasks(request))
 
     def _as_printed(self, block: Block) -> Block:
-        """A 32-bit 0.7 is decoded as 0.699999988, and would not clear a reserve of 0.7."""
+        """Round 32-bit floats to the numbers that they print as, so that 0.7 is not 0.699999988."""
 
         def printed(column: pl.Series) -> pl.Series:
             single = without_name(column).cast(pl.Float64, strict=False).cast(pl.Float32)
@@ -77,8 +75,8 @@ class AvroSource(RecordSource):
         return replace(block, frame=pl.DataFrame(columns))
 
 
-class _Example:
-    """Makes a record with every field of a schema, and notes the 32-bit floats on the way."""
+class _SchemaWalker:
+    """Builds an example record with every field of an Avro schema, and lists its 32-bit floats."""
 
     def __init__(self, name: str) -> None:
         self.singles: set[str] = set()
@@ -87,7 +85,7 @@ class _Example:
 
     def of(self, schema: Any, steps: tuple[str, ...], depth: int = 1) -> object:
         self._left -= 1
-        if depth > DEPTH_LIMIT or self._left < 0:  # A record that holds its own type ends here.
+        if depth > DEPTH_LIMIT or self._left < 0:  # This also stops recursive schemas.
             raise too_deep(self._name)
         if isinstance(schema, list):
             kinds = [self.of(each, steps, depth) for each in schema]

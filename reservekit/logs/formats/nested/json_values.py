@@ -1,4 +1,7 @@
-"""JSON that is decoded only when it is asked for. Most of an ad server's event never is."""
+"""Helpers for walking decoded JSON, parts of which may still be undecoded.
+
+Most of an ad server's event is never used, so deferring its decoding makes reading faster.
+"""
 
 import json
 from collections.abc import Collection
@@ -13,23 +16,23 @@ _MEMBERS, _ELEMENTS = Decoder(dict[str, Raw]), Decoder(list[Raw])
 
 
 def decode_except(text: bytes | Raw, deferred: Collection[str]) -> Any:
-    """An object whose `deferred` keys are left for `opened`. Their syntax is still checked."""
+    """Decode a JSON object, but only check the syntax of the values under the `deferred` keys."""
     members = _MEMBERS.decode(text).items()
     return {key: value if key in deferred else decode(value) for key, value in members}
 
 
 def decoded(value: Any, deferred: Collection[str] = ()) -> Any:
-    """An object or list, which may be deferred, or held as JSON text by a warehouse's export."""
+    """Return a value as Python objects, decoding it if it was deferred or stored as JSON text."""
     if type(value) is Raw:
         try:
             value = decode_except(value, deferred) if deferred else decode(value)
-        except ValueError:
+        except ValueError:  # msgspec refuses 1e999 and half of a surrogate pair.
             value = json.loads(bytes(value))
     return (json.loads(value) if value.strip() else None) if isinstance(value, str) else value
 
 
 def elements(value: Any) -> Any:
-    """As `opened`, but the elements of a deferred list stay deferred."""
+    """Decode a deferred JSON list, leaving each of its elements undecoded."""
     if type(value) is Raw and memoryview(value)[0] == ord("["):
         return _ELEMENTS.decode(value)
     return decoded(value)
@@ -42,7 +45,7 @@ def dig(value: Any, *steps: str) -> Any:
 
 
 def as_objects(value: Any) -> list[Record]:
-    """A list of objects. One object alone, or nothing, is such a list too."""
+    """Return a JSON value as a list of objects. A single object or null is also accepted."""
     value = decoded(value)
     found = [value] if type(value) is dict else [decoded(each) for each in value or ()]
     if any(each is not None and type(each) is not dict for each in found):

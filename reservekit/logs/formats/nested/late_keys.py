@@ -12,7 +12,7 @@ from typing import Self
 
 import polars as pl
 
-from reservekit.logs.formats.nested.paths import Record, RecordBatch, block_of, paths_in
+from reservekit.logs.formats.nested.paths import MOST_PATHS, Record, RecordBatch, block_of, paths_in
 from reservekit.logs.formats.source import RecordSource, Request
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.second_look import LateKeyError
@@ -39,7 +39,7 @@ class SchemalessSource(RecordSource):
         found, paths = paths_in(records), dict(self.paths)
         names = {folded(name) for name in wanted or ()}
         for name, path in found.items():
-            if len(paths) < 2_000 or folded(name) in names:
+            if len(paths) < MOST_PATHS or folded(name) in names:
                 paths.setdefault(name, path)
         return replace(self, own_columns=list(keys), paths=paths)
 

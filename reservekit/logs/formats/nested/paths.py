@@ -5,7 +5,7 @@ The data is either a typed frame with structs and lists, or records that are Pyt
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -18,7 +18,13 @@ from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.block import Block, Fault
 
 DEPTH_LIMIT = 100
-_MOST_PATHS = 2_000
+MOST_PATHS = 2_000
+_MISSHAPEN = object()
+_MISSHAPEN_PATH = (
+    "its path meets text or a number where an object should be, or a list of several elements "
+    "that the bids are not in"
+)
+_MEND_PATH = "Mend the record, or name a path that lies beside the bids or above them."
 
 Record = dict[str, Any]
 Steps = tuple[str, ...]
@@ -26,30 +32,27 @@ Steps = tuple[str, ...]
 
 @dataclass(frozen=True)
 class ColumnPath:
-    """The keys that lead to a value. `lists` has each run of them that ends at a list."""
+    """The sequence of keys that leads to a value in a nested record."""
 
     steps: Steps
-    lists: tuple[Steps, ...] = ()
+    lists: tuple[Steps, ...] = ()  # Each prefix of `steps` that ends at a list of objects.
 
-    def level_on(self, spine: Sequence[Steps]) -> int:
-        """How many of the spine's lists this path goes through."""
-        return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in spine)
+    def level_on(self, exploded: Sequence[Steps]) -> int:
+        """Count how many of the given lists, which are exploded into rows, this path is inside."""
+        return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in exploded)
 
 
 @dataclass(frozen=True)
-class Extracted:
-    """A column with a cell for each element of the spine's list at `level`, or at 0 each record.
-
-    `misshapen` marks where the path met a plain value, or another list with several elements.
-    """
+class _PathValues:
+    """The values found at one nested path, before they are repeated to fill the rows of a block."""
 
     cells: pl.Series
-    level: int
-    misshapen: Flags | None = None
+    level: int  # How many lists deep the values lie. At 0 there is one per record.
+    misshapen: Flags | None = None  # Where the path led to no single value.
 
 
-def paths_in(records: Iterable[Record], most: float = _MOST_PATHS) -> dict[str, ColumnPath]:
-    """The paths to what is nested in these records, the shallowest first."""
+def paths_in(records: Iterable[Record]) -> dict[str, ColumnPath]:
+    """Return the dotted path of every nested value in some records, the shallowest first."""
     found: dict[str, ColumnPath] = {}
     level: list[tuple[ColumnPath, list[Record]]] = [(ColumnPath(()), list(records))]
     for _ in range(DEPTH_LIMIT):
@@ -63,7 +66,7 @@ def paths_in(records: Iterable[Record], most: float = _MOST_PATHS) -> dict[str, 
                 if inner or listed:
                     lists = (*path.lists, steps) if listed else path.lists
                     deeper.append((ColumnPath(steps, lists), inner + listed))
-                elif path.steps and len(found) < most:
+                elif path.steps and len(found) < MOST_PATHS:
                     found.setdefault(".".join(steps), ColumnPath(steps, path.lists))
         level = deeper
     return found
@@ -77,11 +80,11 @@ def _by_key(objects: list[Record]) -> dict[str, list[Any]]:
     return values
 
 
-def assembled(columns: Mapping[str, Extracted], sizes: Sequence[Ints], of: Block) -> Block:
-    """One row for each element of the spine's last list. `of` has the records' lines and faults.
+def _assemble_rows(columns: Mapping[str, _PathValues], sizes: Sequence[Ints], of: Block) -> Block:
+    """Build a flat block with one row per element of the innermost exploded list.
 
-    `sizes` has the lengths of the lists at each level. An empty list counts as one empty element,
-    so that an auction with no bid keeps a row.
+    `sizes` has the list lengths at each level. An empty list counts as one null element, so that an
+    auction without bids keeps a row. `of` supplies the records' line numbers and faults.
     """
     owner: list[Ints | None] = [None]
     for size in reversed(sizes):
@@ -94,18 +97,10 @@ def assembled(columns: Mapping[str, Extracted], sizes: Sequence[Ints], of: Block
         series.append((column.cells if rows is None else column.cells.gather(rows)).alias(name))
         if (wrong := column.misshapen) is not None:
             wrong = (wrong if rows is None else wrong[rows]) & sound
-            faults += [_misshapen(line, name) for line in lines[wrong].tolist()]
+            cause = f"{quoted(name)} has no one value: {_MISSHAPEN_PATH}"
+            faults += [Fault(line, cause, _MEND_PATH) for line in lines[wrong].tolist()]
             sound &= ~wrong
     return Block(pl.DataFrame(series), lines, faults, dictionaries=of.dictionaries).filter(sound)
-
-
-def _misshapen(line: int, name: str) -> Fault:
-    return Fault(
-        line,
-        f"{quoted(name)} has no one value: its path meets text or a number where an object should "
-        "be, or a list of several elements that the bids are not in",
-        "Mend the record, or name a path that lies beside the bids or above them.",
-    )
 
 
 def too_deep(place: str) -> InputError:
@@ -115,6 +110,8 @@ def too_deep(place: str) -> InputError:
 
 
 def paths_of(schema: Mapping[str, pl.DataType], name: str) -> dict[str, ColumnPath]:
+    """Return the dotted path of every nested field in a typed frame's schema."""
+
     def example(dtype: Any, depth: int) -> object:
         if depth > DEPTH_LIMIT:
             raise too_deep(name)
@@ -126,8 +123,8 @@ def paths_of(schema: Mapping[str, pl.DataType], name: str) -> dict[str, ColumnPa
 
 
 def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
-    """The first column's path decides which lists give a row for each element."""
-    spine = next(iter(wanted.values())).lists
+    """Flatten a typed block into the wanted paths, exploding the lists on the first path."""
+    exploded = next(iter(wanted.values())).lists
     sizes: dict[Steps, Ints] = {}
     columns = {}
     for name, path in wanted.items():
@@ -136,55 +133,47 @@ def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
             if isinstance(cells.dtype, pl.List | pl.Array):
                 cells = cells.cast(pl.List(cells.dtype.inner))
                 size = cells.list.len().fill_null(1).clip(1).to_numpy().astype(np.int64)
-                if path.steps[:depth] in spine:
+                if path.steps[:depth] in exploded:
                     sizes[path.steps[:depth]] = size
                     cells = cells.explode(empty_as_null=True, keep_nulls=True)
                 else:
                     misshapen = size > 1 if misshapen is None else misshapen | (size > 1)
                     cells = cells.list.first()
             cells = without_name(cells.struct.unnest().get_column(key))
-        columns[name] = Extracted(cells, path.level_on(spine), misshapen)
-    return assembled(columns, [sizes[steps] for steps in spine], block)
-
-
-_MISSHAPEN = object()
+        columns[name] = _PathValues(cells, path.level_on(exploded), misshapen)
+    return _assemble_rows(columns, [sizes[steps] for steps in exploded], block)
 
 
 @dataclass(frozen=True)
 class RecordBatch:
-    """Some records, the line that each begins on, and what could not be read as a record."""
+    """Decoded records with their line numbers, and the faults of lines that were not records."""
 
-    records: list[Record]
-    lines: Sequence[int]
-    faults: Sequence[Fault] = ()
+    records: list[Record] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
 
     @staticmethod
     def joined(batches: Iterable["RecordBatch"]) -> "RecordBatch":
-        records: list[Record] = []
-        lines: list[int] = []
-        faults: list[Fault] = []
+        whole = RecordBatch()
         for batch in batches:
-            records += batch.records
-            lines += batch.lines
-            faults += batch.faults
-        return RecordBatch(records, lines, faults)
+            whole.records.extend(batch.records)
+            whole.lines.extend(batch.lines)
+            whole.faults.extend(batch.faults)
+        return whole
 
 
 def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -> Block:
-    """The first column's path decides which lists give a row for each element.
-
-    Each batch is let go before the next is asked for.
-    """
-    spine = next(iter(wanted.values())).lists
-    starts = [0, *map(len, spine)]
-    depths = {name: path.level_on(spine) for name, path in wanted.items()}
-    sizes: list[list[int]] = [[] for _ in spine]
+    """Flatten Python records into text columns, exploding the lists on the first wanted path."""
+    exploded = next(iter(wanted.values())).lists
+    starts = [0, *map(len, exploded)]
+    depths = {name: path.level_on(exploded) for name, path in wanted.items()}
+    sizes: list[list[int]] = [[] for _ in exploded]
     cells: dict[str, list[Any]] = {name: [] for name in wanted}
     lines: list[int] = []
     faults: list[Fault] = []
     for batch in batches:
         levels: list[list[Any]] = [batch.records]
-        for start, steps, counts in zip(starts, spine, sizes, strict=False):
+        for start, steps, counts in zip(starts, exploded, sizes, strict=False):
             found = _values(levels[-1], steps[start:])
             lists = [each or [None] if type(each) is list else [each] for each in found]
             counts += map(len, lists)
@@ -195,36 +184,37 @@ def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -
         faults += batch.faults
     columns = {name: _column(cells[name], level) for name, level in depths.items()}
     block = Block(pl.DataFrame(), np.array(lines, np.int64), faults)
-    return assembled(columns, [np.array(counts, np.int64) for counts in sizes], block)
+    return _assemble_rows(columns, [np.array(counts, np.int64) for counts in sizes], block)
 
 
 def _values(objects: list[Any], steps: Steps) -> list[Any]:
     for key in steps:
-        objects = [each.get(key) if type(each) is dict else _inside(each, key) for each in objects]
+        objects = [
+            each.get(key) if type(each) is dict else _step_into_other(each, key) for each in objects
+        ]
     return objects
 
 
-def _inside(value: Any, key: str) -> Any:
-    """For what is not an object. A list of one object stands for that object."""
+def _step_into_other(value: Any, key: str) -> Any:
+    """Look up a key in a value that is not an object. A list of one object is accepted."""
     if type(value) is list and len(value) == 1 and type(value[0]) is dict:
         return value[0].get(key)
     return None if value in (None, "", []) else _MISSHAPEN
 
 
-def _column(values: list[Any], level: int) -> Extracted:
+def _column(values: list[Any], level: int) -> _PathValues:
     texts = [each if each is None or type(each) is str else text_of(each) for each in values]
     try:
         cells = pl.Series(texts, dtype=pl.String)
     except UnicodeError:  # JSON can spell half of a surrogate pair.
         whole = [each and each.encode(errors="backslashreplace").decode() for each in texts]
         cells = pl.Series(whole, dtype=pl.String)
-    if _MISSHAPEN not in values:
-        return Extracted(cells, level)
-    return Extracted(cells, level, np.array([each is _MISSHAPEN for each in values]))
+    misshapen = np.array([each is _MISSHAPEN for each in values]) if _MISSHAPEN in values else None
+    return _PathValues(cells, level, misshapen)
 
 
 def text_of(value: Any) -> str | None:
-    """A number is spelt as polars spells it, so that a key is the same whichever parser read it."""
+    """Convert a decoded value to text, spelling numbers as polars does so that keys match."""
     if type(value) is float:
         return repr(value).removesuffix(".0")
     if value is None or value is _MISSHAPEN:

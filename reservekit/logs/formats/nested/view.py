@@ -1,4 +1,4 @@
-"""A source of flat rows over one of nested records, such as an ad server's events."""
+"""Presents a file of nested records, such as an ad server's events, as flat rows of bids."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -15,41 +15,36 @@ _RECORDS_SEARCHED = 1_000
 _RECORDS_LINKED = 300
 _MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError, RecursionError)
 
-Links = Mapping[object, Record]
-"""What some records of a file say about others."""
+Links = Mapping[object, Record]  # What some records of a file say about others, such as late wins.
 
 
 class NotARecordError(ValueError):
-    """A record that a view cannot flatten. Its arguments are the cause and the remedy."""
+    """Raised for a record that cannot be flattened. Its arguments are the cause and the remedy."""
 
 
 @dataclass(frozen=True)
-class View:
-    """`flatten` gives a record's rows, which have the `columns` and whatever else it held.
+class RecordView:
+    """Describes how to flatten one kind of nested record into rows."""
 
-    `kind` says what a record is, after "not". The keys that are `deferred` reach no row as they
-    are, and `flatten` reads them through `opened`. `if_empty` is the remedy if no record has rows.
-
-    `links` gives what a record says about others, or None if it is of a kind that says nothing. If
-    a file starts with records that do, all its links are gathered before its rows are made.
-    """
-
-    kind: str
-    columns: tuple[str, ...]
+    kind: str  # For errors, such as "a Prebid.js event".
+    columns: tuple[str, ...]  # Every row has these. It may also have the record's other keys.
     flatten: Callable[[Record, Links], list[Record]]
-    deferred: frozenset[str] = frozenset()
+    deferred: frozenset[str] = frozenset()  # Left undecoded, for `flatten` to decode if needed.
     if_empty: str = "Check that it holds auctions, and --preset."
+    # If this finds links in a file's first records, an extra pass gathers all the file's links.
     links: Callable[[Record], Links | None] | None = None
 
 
 @dataclass(kw_only=True)
 class ViewSource(SchemalessSource):
+    """A source whose rows are made by flattening the nested records of another source."""
+
     inner: Source
-    view: View
+    view: RecordView
     is_linked: bool = False
 
     @staticmethod
-    def of(inner: Source, view: View) -> "ViewSource":
+    def of(inner: Source, view: RecordView) -> "ViewSource":
         if isinstance(inner, SchemalessSource):
             inner = replace(inner, watch=None)
         source = ViewSource(
@@ -79,7 +74,7 @@ class ViewSource(SchemalessSource):
         return (task.then(RecordBatch.joined) for task in self._pieces(rows, {}))
 
     def _first_block(self, request: Request) -> Block | None:
-        """A look at the first rows is not worth a pass for the links."""
+        """Return the first block without gathering links, which would read the whole file."""
         return SchemalessSource._first_block(replace(self, is_linked=False), request)
 
     def pieces(
@@ -93,7 +88,7 @@ class ViewSource(SchemalessSource):
         return (task.then(partial(map, partial(self._flattened, links))) for task in tasks)
 
     def _links(self, rows: int) -> Iterator[Links | None]:
-        """Each record's. One that is misshapen is reported when its rows are made."""
+        """Yield each record's links. A malformed record is reported later, when it is flattened."""
         assert self.view.links is not None
         for task in self.inner.pieces(rows, self.view.deferred):
             for record in (record for batch in task.parse() for record in batch.records):
@@ -103,17 +98,16 @@ class ViewSource(SchemalessSource):
                     yield None
 
     def _flattened(self, links: Links, batch: RecordBatch) -> RecordBatch:
-        rows: list[Record] = []
-        lines, faults = [], list(batch.faults)
+        flat = RecordBatch(faults=list(batch.faults))
         for record, line in zip(batch.records, batch.lines, strict=True):
             try:
                 own = self.view.flatten(record, links)
             except NotARecordError as error:
-                faults.append(Fault(line, *error.args))
+                flat.faults.append(Fault(line, *error.args))
             except _MISSHAPEN:
                 cause = f"not {self.view.kind}: one of its parts is of the wrong type"
-                faults.append(Fault(line, cause, "Mend the record, or check --preset."))
+                flat.faults.append(Fault(line, cause, "Mend the record, or check --preset."))
             else:
-                rows += own
-                lines += [line] * len(own)
-        return RecordBatch(rows, lines, faults)
+                flat.records.extend(own)
+                flat.lines.extend([line] * len(own))
+        return flat
