@@ -1,4 +1,4 @@
-"""A column that is seldom looked at, and so is fetched or gathered only then."""
+"""Columns that are built only when read. Text auction ids are large, and few runs need them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ _ALL = slice(None)
 
 @dataclass(frozen=True)
 class DeferredColumn:
-    """`fetch` gives the cells of some rows, and `nbytes` is the memory that is held meanwhile.
+    """A column whose cells `fetch` builds on demand. Until then it holds `nbytes` of memory.
 
-    It may rest on a file or on a far longer column, so a copy for another process is a plain one.
+    It may depend on a file or a far longer column, so pickling turns it into a plain series.
     """
 
     fetch: Callable[[RowSelection], pl.Series]
@@ -38,7 +38,7 @@ def fetched(column: pl.Series | DeferredColumn, rows: RowSelection = _ALL) -> pl
 
 
 def take_deferred(column: pl.Series | DeferredColumn, rows: Ints) -> pl.Series | DeferredColumn:
-    """Whole numbers are taken at once, which is quick and lets go of the others."""
+    """Return some rows of a column, deferred unless it holds integers, which are cheap to copy."""
     if isinstance(column, pl.Series) and column.dtype == pl.Int64:
         return taken(column, rows)
     return DeferredColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
@@ -49,7 +49,7 @@ def _taken(column: pl.Series | DeferredColumn, kept: Ints, rows: RowSelection) -
 
 
 def joined(columns: Sequence[pl.Series | DeferredColumn]) -> pl.Series | DeferredColumn:
-    """Late if any of them is."""
+    """Concatenate columns. The result is deferred if any of them is."""
     if all(isinstance(column, pl.Series) for column in columns):
         return pl.concat([fetched(column) for column in columns])
     fetchers = [
@@ -83,9 +83,9 @@ def bytes_held(column: pl.Series | DeferredColumn) -> int:
 
 @dataclass(frozen=True)
 class PackedText:
-    """Texts end to end, and then eight zeros. Text `i` is `octets[starts[i]:starts[i + 1]]`.
+    """A compact copy of a text column: string `i` is `octets[starts[i]:starts[i + 1]]`.
 
-    Cells that polars has gathered from a column keep the whole of that column in memory.
+    Polars would keep a whole column in memory for a few of its cells. Eight zeros end `octets`.
     """
 
     name: str

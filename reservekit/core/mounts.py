@@ -1,4 +1,4 @@
-"""The mounts that this process sees, which tell a container's limits and its bind-mounted files."""
+"""Reads the mount table, to find a container's cgroups and its bind-mounted files."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Mount(NamedTuple):
-    """The folder `root` of a file system of some `kind` is seen at `point`."""
+    """One mount: the folder `root` of a file system of type `kind` appears at the path `point`."""
 
     root: str
     point: str
@@ -15,7 +15,7 @@ class Mount(NamedTuple):
 
 
 def mounts(process: Path = Path("/proc/self")) -> list[Mount]:
-    """None where the system does not say."""
+    """Return the process's mounts, or an empty list on a system without `/proc`."""
     try:
         lines = (process / "mountinfo").read_text("utf-8", "surrogateescape").split("\n")
     except OSError:

@@ -1,4 +1,4 @@
-"""Keeping passwords, keys and tokens out of messages and reports."""
+"""Keeps passwords, keys and tokens out of messages and reports."""
 
 import os
 import re
@@ -11,12 +11,12 @@ _SHORTEST = 6
 
 
 def without_credentials(text: str) -> str:
-    """Each URL in the text without its password, and the values of its query or parameters."""
+    """Return the text with `***` in place of each URL's password and parameter values."""
     return re.sub(_URL, _plain_url, text) if "://" in text else text
 
 
 def without_secrets(text: str) -> str:
-    """For what a library or a server said, which may repeat a secret from the environment."""
+    """Return a message with `***` in place of any secret from the environment or from a URL."""
     values = [value for name, value in os.environ.items() if re.search(_SECRET_NAME, name)]
     values += [part for value in values for part in re.findall(_SECRET_PART, value)]
     for value in sorted(values, key=len, reverse=True):

@@ -1,4 +1,4 @@
-"""Work on a few threads, with results in order and little held at once."""
+"""A parallel `map` that holds few results at once. `Executor.map` would submit every item."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -10,7 +10,7 @@ R = TypeVar("R")
 
 
 def map_in_order(work: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
-    """Like `map`. An error in producing an item is raised after the results before it."""
+    """Like `map`, on threads. If `items` raises an error, the earlier results come first."""
     if workers == 1 or (isinstance(items, Sized) and len(items) <= 1):
         yield from map(work, items)
         return

@@ -1,2 +1,1 @@
-"""Bytes and cells enter.
-Files leave whole or not at all, and safe to open in a spreadsheet."""
+"""Writes files and objects so that they appear whole or not at all."""

@@ -1,7 +1,7 @@
-"""The one way that files are written: whole or not at all.
+"""Writes files whole or not at all. Every output of reservekit goes through here.
 
-Content is staged in a file with no name where the system has them, so that even SIGKILL leaves
-nothing behind, and takes its place by a rename. An object in a bucket is an `Upload`.
+The content goes to a file with no name where the system allows, so that even SIGKILL leaves nothing
+behind, and a rename then puts it in place.
 """
 
 import io
@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from operator import methodcaller
 from pathlib import Path
-from typing import IO, Protocol, Self
+from typing import IO, Self
 
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import OutputError
@@ -31,7 +31,7 @@ def is_standard_output(path: str) -> bool:
 
 
 def is_stream(path: str) -> bool:
-    """Whether the path is a pipe, a device or an open descriptor, which cannot be replaced."""
+    """Return whether the path is a pipe, a device or a descriptor, which cannot be replaced."""
     if is_standard_output(path) or path.startswith(("/dev/fd/", "/proc/self/fd/", "/dev/stderr")):
         return True
     try:
@@ -59,10 +59,10 @@ def write_file(path: str, content: bytes) -> None:
 
 
 class Outputs:
-    """Files that appear together. Leaving the block without `commit` changes none of them."""
+    """A set of output files to `stage` and then `commit` together. Without that, none changes."""
 
     def __init__(self) -> None:
-        self._staged: list[_Pending] = []
+        self._staged: list[PendingOutput] = []
         self._cleanup = ExitStack()
         self.pipe_closed = False
 
@@ -73,7 +73,7 @@ class Outputs:
         self._cleanup.close()
 
     def stage(self, path: str, write: Writer) -> None:
-        """Write a file aside. A stream is written at once, and a closed pipe is no error."""
+        """Write a temporary copy of an output. A pipe is written at once, and may close early."""
         with _explained(path):
             if is_stream(path):
                 try:
@@ -91,26 +91,37 @@ class Outputs:
         self.stage(path, lambda handle: handle.write(content))
 
     def commit(self) -> None:
-        """Put the files in place, the first staged last."""
-        for step in (methodcaller("name"), methodcaller("publish")):
+        """Put the staged files in place, in the reverse of the order in which they were staged."""
+        for step in (methodcaller("prepare"), methodcaller("publish")):
             for staged in reversed(self._staged):
                 with _explained(staged.path):
                     step(staged)
 
 
-class _Pending(Protocol):
-    """An output is written to `handle`, and then takes these steps. Only `publish` shows it."""
+class PendingOutput:
+    """An output being written to `handle`. Then `sync`, `prepare` and `publish` are called in turn.
+
+    Only `publish` changes the destination, and `discard` is always called last.
+    """
 
     path: str
     handle: IO[bytes]
 
-    def sync(self) -> None: ...
-    def name(self) -> None: ...
-    def publish(self) -> None: ...
-    def discard(self) -> None: ...
+    def sync(self) -> None:
+        self.handle.flush()
+
+    def prepare(self) -> None:
+        """Take any last step that might fail, before any output is published."""
+
+    def publish(self) -> None:
+        raise NotImplementedError
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            self.handle.close()
 
 
-def _staged(path: str) -> _Pending:
+def _staged(path: str) -> PendingOutput:
     if is_url(path):
         from reservekit.artifacts.write.upload import Upload
 
@@ -126,24 +137,18 @@ def _staged(path: str) -> _Pending:
     return _InPlace(path, target) if is_mounted else _Staged(path, target)
 
 
-class _InPlace:
-    """A file that is itself a mount point, as in a container, cannot be renamed over.
+class _InPlace(PendingOutput):
+    """An output that overwrites its file, since a rename cannot replace a bind-mounted file.
 
-    Room for the new content is claimed before any of the old is touched.
+    Disk space for the new content is claimed before any of the old content is touched.
     """
 
     def __init__(self, path: str, target: Path) -> None:
         self.path, self._target = path, target
         try:
-            self.handle: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+            self.handle = tempfile.TemporaryFile()  # noqa: SIM115
         except OSError:  # Such a container may have nowhere else to write.
             self.handle = io.BytesIO()
-
-    def sync(self) -> None:
-        self.handle.flush()
-
-    def name(self) -> None:
-        """It has its name already."""
 
     def publish(self) -> None:
         size = self.handle.seek(0, os.SEEK_END)
@@ -159,12 +164,10 @@ class _InPlace:
             file.truncate()
             os.fsync(file.fileno())
 
-    def discard(self) -> None:
-        with suppress(OSError):
-            self.handle.close()
 
+class _Staged(PendingOutput):
+    """An output that is written in the folder of its destination, and renamed over that."""
 
-class _Staged:
     def __init__(self, path: str, target: Path) -> None:
         self.path, self._target = path, target
         self._aside = self._target.with_name(f".reservekit-{secrets.token_hex(6)}.tmp")
@@ -172,28 +175,24 @@ class _Staged:
         self._named = descriptor is None
         if descriptor is None:
             descriptor = os.open(self._aside, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        self.handle: IO[bytes] = os.fdopen(descriptor, "wb")
+        self.handle = os.fdopen(descriptor, "wb")
 
     def sync(self) -> None:
         self.handle.flush()
         with suppress(FileNotFoundError):
             earlier = self._target.stat()
             # In a user namespace, an owner or a group with no mapping is an invalid argument.
+            owner = earlier.st_uid if os.geteuid() == 0 else -1
             with suppress(OSError):
-                os.fchown(
-                    self.handle.fileno(),
-                    earlier.st_uid if os.geteuid() == 0 else -1,
-                    earlier.st_gid,
-                )
+                os.fchown(self.handle.fileno(), owner, earlier.st_gid)
             os.fchmod(self.handle.fileno(), stat.S_IMODE(earlier.st_mode))
         os.fsync(self.handle.fileno())
 
-    def name(self) -> None:
+    def prepare(self) -> None:
         if not self._named:
+            unnamed = f"/proc/self/fd/{self.handle.fileno()}"
             with _opened_folder(self._target.parent) as folder:
-                os.link(
-                    f"/proc/self/fd/{self.handle.fileno()}", self._aside.name, dst_dir_fd=folder
-                )
+                os.link(unnamed, self._aside.name, dst_dir_fd=folder)
             self._named = True
 
     def publish(self) -> None:
@@ -203,8 +202,7 @@ class _Staged:
             os.fsync(folder)
 
     def discard(self) -> None:
-        with suppress(OSError):
-            self.handle.close()
+        super().discard()
         if self._named:
             self._aside.unlink(missing_ok=True)
 
@@ -226,15 +224,14 @@ def _opened_folder(folder: Path) -> Iterator[int]:
 
 
 def _write_stream(path: str, write: Writer) -> None:
-    with ExitStack() as stack:
-        if not is_standard_output(path):
-            handle: IO[bytes] = stack.enter_context(Path(path).open("ab"))
-        elif sys.stdout is None:
-            raise OSError(0, "it is closed")
-        else:
-            handle = sys.stdout.buffer
-        write(handle)
-        handle.flush()
+    if not is_standard_output(path):
+        with Path(path).open("ab") as handle:
+            write(handle)
+    elif sys.stdout is None:
+        raise OSError(0, "it is closed")
+    else:
+        write(sys.stdout.buffer)
+        sys.stdout.buffer.flush()
 
 
 @contextmanager

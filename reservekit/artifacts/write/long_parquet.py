@@ -1,7 +1,7 @@
-"""A Parquet file of many batches, encoded on every core while the next batches are being made.
+"""Writes many batches as one Parquet file, encoding on every core while later batches are made.
 
-Polars pulls its input, so it runs on a thread of its own. Whatever fails, in making a batch or in
-writing bytes, is raised here as it was, and not as polars would wrap it.
+Arrow's `ParquetWriter` is simpler, but uses one core and about 60% more CPU time. Polars pulls its
+input, so it runs on a thread of its own. Errors are raised as they were, not as polars wraps them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,14 +13,13 @@ from typing import IO, cast
 import polars as pl
 from polars.io.plugins import register_io_source
 
-_ROWS_A_GROUP = 2**18
-_LEVEL = 1
-"""Of zstd. It is Arrow's default, and gives files as small as polars' 3 in far less time."""
-_SECONDS_BETWEEN_LOOKS = 0.05
+_GROUP_ROWS = 2**18
+_ZSTD_LEVEL = 1  # The files are as small as at polars' default of 3, in far less time.
+_POLL_SECONDS = 0.05
 
 
 class _Watched:
-    """The handle, keeping the error of a write that failed."""
+    """A wrapper around a file handle that remembers the `OSError` of a failed write."""
 
     def __init__(self, handle: IO[bytes]) -> None:
         self._handle = handle
@@ -34,7 +33,7 @@ class _Watched:
             raise
 
     def flush(self) -> None:
-        """The owner of the handle does that."""
+        """Do nothing, because the handle's owner flushes it."""
 
 
 def write_long_parquet(
@@ -52,14 +51,14 @@ def write_long_parquet(
     def hand_over(item: pl.DataFrame | Exception | None) -> None:
         while not writing.done():
             with suppress(Full):
-                return waiting.put(item, timeout=_SECONDS_BETWEEN_LOOKS)
+                return waiting.put(item, timeout=_POLL_SECONDS)
         return None
 
     with ThreadPoolExecutor(1) as pool:
         rows = register_io_source(pulled, schema=schema)
         sink = cast(IO[bytes], watched)
         writing = pool.submit(
-            rows.sink_parquet, sink, compression_level=_LEVEL, row_group_size=_ROWS_A_GROUP
+            rows.sink_parquet, sink, compression_level=_ZSTD_LEVEL, row_group_size=_GROUP_ROWS
         )
         # A stream that is cut short must not end in a footer, which would make it look whole.
         last: Exception | None = EOFError("the rows ended early")

@@ -1,4 +1,4 @@
-"""Keeping text from being run as a formula when a CSV file is opened in a spreadsheet.
+"""Keeps text from being run as a formula when a CSV file is opened in a spreadsheet.
 
 Text that begins with `=`, `+`, `-`, `@`, a tab or a carriage return, and is not a plain number,
 gets a leading apostrophe. So does such text behind apostrophes of its own, which is what lets
@@ -20,8 +20,9 @@ def needs_escape(text: pl.Series) -> pl.Series:
 
 
 def count_escapes(text: pl.Series) -> int:
-    """Comparing is far quicker than matching, and all the marks but two come before a full stop."""
+    """Return how many cells need an apostrophe."""
     text = without_name(text)
+    # A quick filter before the pattern: all its first characters but = and @ sort before a dot.
     marked = (text < ".") | ((text >= "=") & (text < "A"))
     return int(needs_escape(text.filter(marked)).sum()) if marked.any() else 0
 

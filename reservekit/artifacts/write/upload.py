@@ -1,4 +1,4 @@
-"""An output on its way to a bucket. An object appears whole when its upload is closed."""
+"""Writes an output to a bucket. The object appears, whole, only when its upload is closed."""
 
 import ctypes
 import secrets
@@ -6,8 +6,9 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import Any
 
+from reservekit.artifacts.write.atomic import PendingOutput
 from reservekit.core.buckets.client import Bucket
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import OutputError, StoreError, require
@@ -27,7 +28,7 @@ _CONTENT_TYPES = {
 
 
 def check_reachable(path: str) -> None:
-    """A right to write cannot be tried without writing, and need not come with one to list."""
+    """Raise `OutputError` for bad credentials or a missing bucket. A denied listing is no error."""
     with _as_output_error():
         try:
             Bucket(url := _object_url(path), writes=True).entries(url)
@@ -36,38 +37,33 @@ def check_reachable(path: str) -> None:
                 raise
 
 
-class Upload:
-    """Write to `handle`. `sync` sends the bulk of it, and only `publish` changes the object."""
+class Upload(PendingOutput):
+    """An output bound for a bucket. `sync` uploads the content, and `publish` completes it."""
 
     def __init__(self, path: str) -> None:
         self.path, self._url = path, _object_url(path)
         self._bucket = Bucket(self._url, writes=True)
-        self.handle: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self.handle = tempfile.TemporaryFile()  # noqa: SIM115
         self._stream: Any = None
         # Azure's client empties a blob as it opens it, so the content goes beside it first.
         beside = f"{self._url.key.rpartition('/')[0]}/.reservekit-{secrets.token_hex(6)}.tmp"
-        self._aside = (
-            self._url._replace(key=beside.lstrip("/")) if self._url.store == "az" else None
-        )
+        is_azure = self._url.store == "az"
+        self._aside = self._url._replace(key=beside.lstrip("/")) if is_azure else None
 
     def sync(self) -> None:
         with _as_output_error():
-            self._bucket.ask(self._url, self._send)
-
-    def name(self) -> None:
-        """An upload needs no name of its own."""
+            self._bucket.request(self._url, self._send)
 
     def publish(self) -> None:
         with _as_output_error():
-            self._bucket.ask(self._url, self._finish)
+            self._bucket.request(self._url, self._finish)
 
     def discard(self) -> None:
         self._abandon()
-        with suppress(OSError):
-            self.handle.close()
+        super().discard()
         if self._aside is not None:
             with suppress(StoreError):
-                self._bucket.ask(self._aside, lambda client, path: client.delete_file(path))
+                self._bucket.request(self._aside, lambda client, path: client.delete_file(path))
 
     def _send(self, client: Any, path: str) -> None:
         self._abandon()
@@ -95,7 +91,7 @@ class Upload:
         return path if self._aside is None else path.removesuffix(self._url.key) + self._aside.key
 
     def _abandon(self) -> None:
-        """Arrow closes a stream that is freed, and that would publish a part. So it never is."""
+        """Leak the upload stream on purpose. Freeing it would close it and publish a part."""
         if self._stream is not None:
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._stream))
             self._stream = None
@@ -114,7 +110,7 @@ def _object_url(path: str) -> Url:
 
 
 def _content_type(key: str, start: bytes) -> str:
-    """A floors file or a report is JSON, whatever it is called."""
+    """Return an object's content type. Content that starts with `{` is JSON under most names."""
     if start == b"{" and not key.lower().endswith((".jsonl", ".ndjson", ".csv", ".tsv")):
         return _CONTENT_TYPES[".json"]
     usual = ".html" if start == b"<" else ".csv"

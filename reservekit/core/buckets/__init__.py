@@ -1,2 +1,1 @@
-"""Object stores and HDFS, for the reader and the writer alike. A URL enters.
-Listings, byte ranges and upload streams leave, and a failure leaves as one clear error."""
+"""Clients for S3, Google Cloud Storage, Azure and HDFS, with retries and clear errors."""

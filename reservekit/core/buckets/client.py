@@ -1,4 +1,8 @@
-"""Each store's client, which finds its credentials where that store's own tools do."""
+"""`Bucket`, which makes requests through `pyarrow.fs`, retries them and explains failures.
+
+Credentials come from this process's environment, where each store's own tools find them. They are
+never kept in an object that could be sent to another process.
+"""
 
 import os
 import random
@@ -16,8 +20,10 @@ from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import StoreError, UsageError, require
 from reservekit.core.redaction import without_secrets
 
-TIMEOUT_SECONDS = 10
-"""How long a request may go with no byte moving."""
+T = TypeVar("T")
+
+TIMEOUT_SECONDS = 10  # How long a request may go with no byte moving.
+PATIENCE_SECONDS = 20.0  # How long a failing server is tried again.
 
 CREDENTIALS = {
     "s3": "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or the profile or role in use",
@@ -33,7 +39,7 @@ _AZURE_CLOUDS = (
 
 
 class Address(NamedTuple):
-    """Where a bucket's server is. It holds no secret, so it can travel to Spark's executors."""
+    """The location of a bucket's server. It has no secret, so Spark's executors may be sent it."""
 
     endpoint: str | None = None
     region: str | None = None
@@ -44,7 +50,13 @@ def address_of(url: Url) -> Address:
     if url.store == "s3":
         endpoint = _endpoint(url)
         region = _variable("AWS_REGION", "AWS_DEFAULT_REGION")
-        return Address(endpoint, region or "us-east-1") if endpoint else _on_aws(url.host, region)
+        if endpoint:
+            return Address(endpoint, region or "us-east-1")
+        from pyarrow import fs
+
+        with suppress(OSError, ValueError):  # A bucket on AWS answers only in its own region.
+            region = fs.resolve_s3_region(url.host)
+        return Address(region=region)
     if url.store == "az":
         if (account := _azure_account(url)) is None:
             raise UsageError(
@@ -56,14 +68,14 @@ def address_of(url: Url) -> Address:
 
 
 def path_of(url: Url) -> str:
-    """As the client names it."""
+    """Return the path by which the store's `pyarrow.fs` client knows a URL."""
     if url.store == "hdfs":
         return f"/{url.key}"
     return f"{url.host.partition('@')[0]}/{url.key}".rstrip("/")
 
 
 def new_client(url: Url, address: Address, writes: bool) -> Any:
-    """A `pyarrow.fs` file system. An executor's own endpoint beats the one that it was sent."""
+    """Return a `pyarrow.fs` client. An endpoint in this environment overrides `address`."""
     from pyarrow import fs
 
     endpoint = _endpoint(url) or address.endpoint
@@ -97,7 +109,7 @@ def new_client(url: Url, address: Address, writes: bool) -> Any:
 
 
 def object_store_options(url: Url, address: Address) -> dict[str, str]:
-    """The same settings for deltalake, which brings a client of its own."""
+    """Return the connection settings for deltalake, which has a client of its own."""
     options = {
         "connect_timeout": f"{TIMEOUT_SECONDS}s",
         "timeout": f"{2 * TIMEOUT_SECONDS}s",
@@ -110,15 +122,6 @@ def object_store_options(url: Url, address: Address) -> dict[str, str]:
         options |= {"account_name": address.account, "endpoint": address.endpoint}
         options |= {"account_key": _azure("AccountKey"), "sas_key": _azure("SharedAccessSignature")}
     return {name: value for name, value in options.items() if value}
-
-
-def _on_aws(bucket: str, usual: str | None) -> Address:
-    """A bucket answers only in its own region, which need not be the user's usual one."""
-    from pyarrow import fs
-
-    with suppress(OSError, ValueError):
-        return Address(region=fs.resolve_s3_region(bucket))
-    return Address(region=usual)
 
 
 def _endpoint(url: Url) -> str | None:
@@ -134,10 +137,9 @@ def _azure_account(url: Url) -> str | None:
 
 
 def _azure_cloud(url: Url) -> str | None:
-    """The account's endpoint in the cloud that the URL or connection string names.
+    """Return the account's endpoint, or None in Azure's public cloud, which the clients know.
 
-    None for the public one, which the clients know. A table's files are named by its metadata, so
-    a URL alone may not send the credentials to a host outside Azure.
+    A host outside Azure is refused, or a URL in a table's metadata could draw out the credentials.
     """
     account, own = _azure_account(url), (_azure("EndpointSuffix") or _PUBLIC_AZURE).lower()
     domain = url.host.partition("@")[2].partition(".")[2].lower() or f"blob.{own}"
@@ -153,7 +155,7 @@ def _azure_cloud(url: Url) -> str | None:
 
 
 def _azure_keywords(scheme: str, server: str) -> dict[str, str]:
-    """Given no key, the client tries Azure's default chain of identities."""
+    """Return the arguments of `AzureFileSystem`. With no key, it tries Azure's default identity."""
     keywords = {}
     if key := _azure("AccountKey"):
         keywords["account_key"] = key
@@ -169,26 +171,20 @@ def _azure_keywords(scheme: str, server: str) -> dict[str, str]:
 
 
 def _azure(part: str) -> str | None:
-    """A part of the connection string, or the variable that stands for it."""
+    """Return a setting from Azure's connection string, or from its own environment variable."""
     own = {
         "AccountName": ("AZURE_STORAGE_ACCOUNT", "AZURE_STORAGE_ACCOUNT_NAME"),
         "AccountKey": ("AZURE_STORAGE_KEY", "AZURE_STORAGE_ACCOUNT_KEY"),
         "SharedAccessSignature": ("AZURE_STORAGE_SAS_TOKEN",),
     }
     pairs = (_variable("AZURE_STORAGE_CONNECTION_STRING") or "").split(";")
-    parts = dict(pair.strip().split("=", 1) for pair in pairs if "=" in pair)
-    parts = {name.lower(): value for name, value in parts.items()}
+    parts = {k.lower(): v for k, _, v in (pair.strip().partition("=") for pair in pairs)}
     return parts.get(part.lower()) or _variable(*own.get(part, ()))
 
 
 def _variable(*names: str) -> str | None:
     return next(filter(None, map(os.environ.get, names)), None)
 
-
-T = TypeVar("T")
-
-PATIENCE_SECONDS = 20.0
-"""How long a server may keep failing."""
 
 _LONGEST_PAUSE = 2.0
 # The clients raise OSError for nearly everything, so only its words tell the kinds apart.
@@ -205,7 +201,7 @@ _KINDS = {
 
 
 class Listed(NamedTuple):
-    """A file or a folder. A bucket's listing also gives a file's size and when it was written."""
+    """An entry in a bucket's listing: a folder, or a file with its size and time of writing."""
 
     name: str
     is_folder: bool
@@ -214,7 +210,7 @@ class Listed(NamedTuple):
 
 
 class Bucket:
-    """One run's use of a bucket. Once its server is given up on, every request fails at once."""
+    """One run's connection to a bucket. After its retries run out, every request fails at once."""
 
     whose = ""
 
@@ -230,16 +226,17 @@ class Bucket:
         return _on_an_executor, (self.root, self.address, self._run)
 
     def entry(self, url: Url) -> Listed | None:
+        """Return the object or folder at a URL, or None if there is none."""
         from pyarrow.fs import FileType
 
         def described(client: Any, path: str) -> Listed | None:
             found = client.get_file_info(path)
             return None if found.type == FileType.NotFound else _entry(str(url), found)
 
-        return self.ask(url, described)
+        return self.request(url, described)
 
     def entries(self, url: Url, deep: bool = False) -> list[Listed]:
-        """What is in a folder, through every page of the listing. Nothing if there is none."""
+        """List a folder, or with `deep` its whole tree. A missing folder is empty."""
         from pyarrow.fs import FileSelector
 
         def listed(client: Any, path: str) -> list[Listed]:
@@ -254,17 +251,17 @@ class Bucket:
             start = len(path.rstrip("/"))
             return [_entry(f"{url}{each.path[start:].rstrip('/')}", each) for each in found]
 
-        return self.ask(url, listed)
+        return self.request(url, listed)
 
-    def ask(self, url: Url, request: Callable[[Any, str], T]) -> T:
-        """Call `request` with the client and its name for the URL, again if that is worth it."""
+    def request(self, url: Url, call: Callable[[Any, str], T]) -> T:
+        """Return `call(client, path)` for a URL. Temporary failures are retried with backoff."""
         failing_since, pause = None, 0.1
         while self._failure is None:
             started = time.monotonic()
             try:
-                return request(self._connected(), path_of(url))
+                return call(self._connected(), path_of(url))
             except (OSError, ValueError, NotImplementedError) as error:
-                failure, now = self.explained(url, error), time.monotonic()
+                failure, now = self._explained(url, error), time.monotonic()
             if failure.kind != "passing":
                 raise failure
             failing_since = failing_since or max(started, now - TIMEOUT_SECONDS)
@@ -275,7 +272,7 @@ class Bucket:
                 pause = min(2 * pause, _LONGEST_PAUSE)
         raise self._failure
 
-    def explained(self, url: Url, error: Exception) -> StoreError:
+    def _explained(self, url: Url, error: Exception) -> StoreError:
         said = re.sub(r"(?s)^(When .*?': )?AWS Error | \(Request ID: \w+\)", "", str(error))
         kinds = (kind for kind, words in _KINDS.items() if re.search(words, said, re.IGNORECASE))
         kind = next(kinds, "other")
@@ -312,7 +309,7 @@ class Bucket:
 
 @lru_cache(maxsize=8)
 def _on_an_executor(root: Url, address: Address, run: str) -> Bucket:
-    """The tasks of one run share a client, which has the executor's own credentials."""
+    """Unpickle a `Bucket`. The tasks of one run share it, with the executor's own credentials."""
     bucket = Bucket(root, address=address)
     bucket.whose = " on Spark's executors, which use their own"
     return bucket

@@ -1,7 +1,6 @@
-"""Listing a prefix of S3, page by page.
+"""Lists a prefix of S3 with botocore.
 
-Arrow's client takes an empty reply for the last page, and shows nothing by which to tell. So the
-listing is botocore's, which makes the same requests and finds the same credentials.
+Arrow's client takes an empty reply for the last page, so files could be left out in silence.
 """
 
 import os
@@ -23,7 +22,7 @@ _CUT = "a page of the listing came empty or cut off"
 
 
 def new_lister(address: Address) -> Any:
-    """Like Arrow's client, it uses no proxy and trusts the system's certificates."""
+    """Return a botocore client. Like Arrow's, it uses no proxy and the system's certificates."""
     session, system = Session(), ssl.get_default_verify_paths()
     parsers = session.get_component("response_parser_factory")
     parsers.set_parser_defaults(timestamp_parser=datetime.fromisoformat)  # Many times faster.
@@ -50,7 +49,7 @@ def new_lister(address: Address) -> Any:
 
 
 def keys_under(lister: Any, url: Url, deep: bool) -> Iterator[tuple[str, int, float]]:
-    """Each key without the folder's prefix, its size and its time. A folder's ends with a slash."""
+    """Yield each key below a folder, with its size and time. A subfolder's key ends in a slash."""
     prefix = f"{url.key}/" if url.key else ""
     asked = {"Bucket": url.host, "Prefix": prefix, **({} if deep else {"Delimiter": "/"})}
     while True:
@@ -65,7 +64,7 @@ def keys_under(lister: Any, url: Url, deep: bool) -> Iterator[tuple[str, int, fl
 
 
 def _page(lister: Any, asked: dict[str, str]) -> Any:
-    """A failure is an `OSError` in the words of Arrow's client, which `Bucket` explains."""
+    """Fetch one page of a listing. Failures are worded like Arrow's, so `Bucket` can sort them."""
     try:
         page = lister.list_objects_v2(**asked)
     except exceptions.ClientError as error:

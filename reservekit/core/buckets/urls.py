@@ -1,4 +1,4 @@
-"""The URLs that name a place in a store. Nothing here opens a connection."""
+"""Parses the URLs of buckets, such as `s3://logs/bids`. Nothing here opens a connection."""
 
 import re
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _CREDENTIALS = r"^\w+://[^/:]*:(?!\d+(?:/|$)).*@|\?\w[\w-]*="
 
 
 class Url(NamedTuple):
-    """`host` is the bucket, and `key` has no slash at either end."""
+    """A parsed URL. `host` is the bucket, and `key` the path in it, with no slash at either end."""
 
     scheme: str
     host: str
@@ -46,7 +46,7 @@ class Url(NamedTuple):
 
     @property
     def identity(self) -> tuple[str, str, str]:
-        """The same for each spelling of one object."""
+        """A value that is equal for all URLs of one object, such as `s3://` and `s3a://` ones."""
         return self.store, self.host, self.key
 
     def __str__(self) -> str:

@@ -1,2 +1,2 @@
-"""One module a file format, and `detect` to choose among them.
-Bytes enter, and a `Source` of named columns leaves."""
+"""Turns a file or a data frame into a `Source`, which has named columns and yields blocks of rows.
+There is one module per format, and `detect` chooses among them."""

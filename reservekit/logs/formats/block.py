@@ -1,4 +1,4 @@
-"""Rows as a format hands them over."""
+"""`Block`, the batch of unparsed rows that every format yields."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,19 +10,19 @@ import polars as pl
 from reservekit.core.arrays import Flags, Ints
 
 LINE_BITS = 40
-"""Where the lines of several files meet, each has the number of its file above this many bits."""
+"""One integer can name a file and a line: the low 40 bits are the line, and the rest the file."""
 
 L = TypeVar("L", int, Ints)
 
 
 def line_of(origin: L) -> L:
-    """Without the number of its file."""
+    """Return the line number from an integer that also holds the number of a file."""
     return origin & (2**LINE_BITS - 1)
 
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a row cannot be used."""
+    """A row that cannot be used: its line, the reason, and what the user can do about it."""
 
     line: int
     cause: str
@@ -31,10 +31,10 @@ class Fault:
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows, the line that each begins on, and the rows that could not be split in cells.
+    """A batch of a file's rows, with the line that each starts on and the rows that were malformed.
 
-    `padded` is false if no cell has a space in it. A column that is in `dictionaries` holds
-    places in its dictionary, and not the values. The place past its end is a missing value.
+    `padded` is False if no cell needs trimming. A column named in `dictionaries` holds indices
+    into its dictionary, and the index just past the end means a missing value.
     """
 
     frame: pl.DataFrame
@@ -50,10 +50,10 @@ class Block:
 
 
 def numbered(frame: pl.DataFrame, first: int) -> Block:
-    """A block whose rows follow one another from this line."""
+    """Return a block whose rows are on consecutive lines, starting at line `first`."""
     return Block(frame, np.arange(first, first + frame.height))
 
 
 def columns_of(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """Like `select`, but a name such as `*` or `^a$` is only a name."""
+    """Select columns by exact name. Polars' `select` would take `*` or `^a$` as a pattern."""
     return pl.DataFrame([frame.get_column(name) for name in names])

@@ -1,4 +1,7 @@
-"""Anything that hands over Arrow batches, as a polars frame."""
+"""Converts Arrow, DuckDB and pandas data to polars frames.
+
+Pandas is converted column by column, because its own Arrow export fails if any one column is odd.
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -9,6 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import pyarrow as pa
+from pyarrow.compute import run_end_decode
 
 from reservekit.core.errors import InputError, UsageError
 from reservekit.logs.formats.parquet import as_series
@@ -21,7 +25,7 @@ _AGAIN = (
 
 
 def arrow_frame(given: Any, name: str, is_read_once: bool) -> pl.DataFrame:
-    """A stream that was used up looks just like an empty one, so both are refused."""
+    """Convert Arrow or DuckDB data to polars. An empty stream is refused, as it may be used up."""
     try:
         table = _table_of(given, name)
     except (UsageError, MemoryError):
@@ -36,7 +40,7 @@ def arrow_frame(given: Any, name: str, is_read_once: bool) -> pl.DataFrame:
 
 
 def _table_of(given: Any, name: str) -> Any:
-    """None for a query whose rows have been fetched."""
+    """Return the data as an Arrow table, or None for a query whose rows were fetched already."""
     if "duckdb" in type(given).__module__:
         # A relation may remember how far it was fetched, and a new one starts at its first row.
         result = given.project("*") if hasattr(given, "project") else given
@@ -56,7 +60,7 @@ def frame_of(titles: Sequence[str], columns: Iterable[pl.Series], name: str) -> 
 
 
 def arrow_series(column: Any, name: str) -> pl.Series:
-    """A type that polars has no place for, such as an interval or a union, becomes text."""
+    """Convert an Arrow column to polars. Types that polars lacks, such as unions, become text."""
     kind = column.type
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
     if isinstance(kind, pa.BaseExtensionType):
@@ -65,8 +69,6 @@ def arrow_series(column: Any, name: str) -> pl.Series:
         values = [chunk.dictionary_decode() for chunk in chunks]
         return arrow_series(pa.chunked_array(values, kind.value_type), name)
     if pa.types.is_run_end_encoded(kind):
-        from pyarrow.compute import run_end_decode
-
         return arrow_series(run_end_decode(column), name)
     return as_series(column, name) if _fits(kind) else text_series(column.to_pylist())
 
@@ -84,7 +86,7 @@ def _fits(kind: Any) -> bool:
 
 
 def text_series(cells: Iterable[object]) -> pl.Series:
-    """Each cell as a typed column of its kind would spell it, so that 7 and 7.0 are one key."""
+    """Return Python values as a text column, written so that 7 and 7.0 give the same key."""
     return pl.Series([None if cell is None else _text(cell) for cell in cells], dtype=pl.String)
 
 
@@ -99,25 +101,14 @@ def _text(cell: object) -> str:
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
-# Python objects that are all of one of these families make a typed column. A class belongs to the
-# first that it fits, since a bool is an int and a datetime is a date.
-_FAMILIES = (
-    str,
-    bytes,
-    bool | np.bool_,
-    int | np.integer | float,
-    Decimal,
-    datetime,
-    date,
-    time,
-    timedelta,
-    dict,
-    list | tuple | np.ndarray,
-)
+# A column of Python objects keeps a type if all belong to one of these families. The order matters,
+# because a bool is also an int and a datetime is also a date.
+_SCALARS = (str, bytes, bool | np.bool_, int | np.integer | float, Decimal)
+_FAMILIES = (*_SCALARS, datetime, date, time, timedelta, dict, list | tuple | np.ndarray)
 
 
 def pandas_frame(frame: Any, name: str) -> pl.DataFrame:
-    """The named levels of the index come first, as columns, unless a column has their name."""
+    """Convert a pandas frame to polars. Each named index level that is not a column becomes one."""
     titles = [_title(label) for label in frame.columns]
     levels = [
         (_title(label), frame.index.get_level_values(at).to_series())
@@ -130,13 +121,13 @@ def pandas_frame(frame: Any, name: str) -> pl.DataFrame:
 
 
 def _title(label: object) -> str:
-    """A label of several levels, such as `("bid", "max")`, becomes `bid.max`."""
+    """Return a pandas label as a column name, in which `("bid", "max")` becomes `bid.max`."""
     parts = label if isinstance(label, tuple) else [label]
     return ".".join(filter(None, map(str, parts)))
 
 
 def _series(cells: Any, name: str) -> pl.Series:
-    """NaN, NaT and NA are all missing. What Arrow has no plain type for becomes text."""
+    """Convert a pandas column. NaN, NaT and NA become null, and unusual types become text."""
     kind = cells.dtype
     if kind.name == "category":
         values = _series(kind.categories.to_series(), name)
@@ -155,7 +146,7 @@ def _series(cells: Any, name: str) -> pl.Series:
 
 
 def _is_of_one_family(cells: Any) -> bool:
-    """Arrow would make 1.0 of `True` among floats, and drop the hour of a time among dates."""
+    # In a mixed column, Arrow would turn `True` into 1.0 or drop the hour from a datetime.
     families = {
         next((family for family in _FAMILIES if issubclass(kind, family)), None)
         for kind in set(map(type, cells.to_numpy()))

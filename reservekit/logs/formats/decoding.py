@@ -1,203 +1,73 @@
-"""The limits on blank text, of which a small compressed file can hold gigabytes."""
+"""Turns a text file's bytes into UTF-8, and refuses cells whose bytes were not valid text.
+
+An invalid byte does no harm in a title or an unused column. So Python's `surrogateescape` decodes
+it, and the run stops only if the escape turns up in a cell that is used. Polars cannot hold
+surrogates, so each one travels as a private-use character.
+"""
 
 import codecs
 import re
 from collections.abc import Callable, Iterable
-from pathlib import PurePath
 from typing import IO
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import without_name
-from reservekit.core.errors import InputError, quoted, shell_word
+from reservekit.core.errors import InputError, quoted
 from reservekit.logs.formats.block import Block
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
 LINE_LIMIT = 2 * 2**20
+MOST_BLANK_LINES = 2_000_000  # A spreadsheet may export a million empty rows below its data.
+MOST_BLANK_BYTES = 64 * 2**20
 
-
-MOST_LINES = 2_000_000
-"""A spreadsheet may export a million empty rows below its data."""
-
-MOST_BYTES = 64 * 2**20
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 _PAGE = 2**12
-_GLANCE = 16
-_IS_BLANK = np.zeros(256, bool)
-_IS_BLANK[list(' \t\r\n\v\f\x1a\x1e\u00a0\u202f\ufeff,;|^"'.encode())] = True
-
-
-class Blanks:
-    """Counts the pages of a text that hold only spaces, line ends and delimiters.
-
-    A glance at its first bytes clears nearly any other page, so this costs a log next to nothing.
-    `stretch` is the length of the blank text that was last met, if nothing has followed it.
-    """
-
-    def __init__(self, name: str) -> None:
-        self._name, self._lines, self.stretch = name, 0, 0
-
-    def count(self, data: bytes) -> None:
-        pages = np.frombuffer(data, np.uint8, len(data) // _PAGE * _PAGE).reshape(-1, _PAGE)
-        is_blank = np.asarray(_IS_BLANK[pages[:, :_GLANCE]].all(axis=1))
-        if is_blank.any():
-            is_blank[is_blank] = _IS_BLANK[pages[is_blank]].all(axis=1)
-            self._lines += int(np.count_nonzero(pages[is_blank] == ord("\n")))
-        if is_blank.all():
-            self.stretch += pages.size
-        else:
-            self.stretch = int(is_blank[::-1].argmin()) * _PAGE
-        if self._lines > MOST_LINES or self.stretch > MOST_BYTES:
-            limit = f"{MOST_BYTES // 2**20} MB of blank text in a row"
-            raise InputError(
-                f"{self._name} has more than the limit of "
-                + (f"{MOST_LINES:,} empty lines" if self._lines > MOST_LINES else limit),
-                "Check that this is the file meant, and remove the blank text.",
-            )
-
-
-_MARK = "[\U0010fe80-\U0010feff]"
-_MARK_OF_ZERO = 0x10FE00
+_IS_BLANK = np.isin(np.arange(256), list(' \t\r\n\v\f\x1a\x1e\u00a0\u202f\ufeff,;|^"'.encode()))
+_ESCAPE = "[\U0010fe80-\U0010feff]"
 _CODE_PAGES = ("cp1252", "cp1250", "cp1254", "cp1251", "cp932", "gb18030")
 
 
-def escape_surrogates(text: str) -> bytes:
-    """UTF-8 for text that was decoded with `surrogateescape`. Unlike bytes get unlike marks."""
-    data = text.encode(errors="surrogatepass")
-    return data.replace(b"\xed\xb2", b"\xf4\x8f\xba").replace(b"\xed\xb3", b"\xf4\x8f\xbb")
-
-
-def escape_invalid_utf8(data: bytes) -> bytes:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return escape_surrogates(data.decode(errors="surrogateescape"))
-    return data
-
-
-def may_have_marks(data: bytes | None) -> bool:
-    return data is not None and b"\xf4" in data
-
-
-def has_undecoded_bytes(text: str) -> bool:
-    return re.search(_MARK, text) is not None
-
-
-def require_utf8_cells(
-    block: Block, columns: Iterable[str], place: Callable[[int], str], table: str | None = None
-) -> Block:
-    """The block, unless one of these columns has a stray byte.
-
-    `table` names the file if it is a table, to which `--encoding` does not apply.
-    """
-    found = []
-    for name in columns:
-        if (row := first_undecoded_row(cells := block.frame.get_column(name))) is not None:
-            found.append((int(block.lines[row]), name, cells[row]))
-    if found:
-        line, name, cell = min(found)
-        raise _not_utf8(place(line), f"{_shown(cell)} of column {_shown(name)}", cell, table)
-    return block
-
-
-def require_utf8_names(columns: Iterable[str], file: str, table: str | None = None) -> None:
-    if name := next(filter(has_undecoded_bytes, columns), None):
-        raise _not_utf8(f"{file}, header", f"the name {_shown(name)}", name, table)
-
-
-def first_undecoded_row(cells: pl.Series) -> int | None:
-    if cells.dtype != pl.String:
-        return None
-    return next(iter(without_name(cells).str.contains(_MARK).arg_true()), None)
-
-
-def _not_utf8(place: str, what: str, cell: str, table: str | None) -> InputError:
-    if table is None:
-        remedy = (
-            f"Name the encoding that reads it rightly: {_choices(cell, '--encoding {}'.format)}. "
-            "That holds for every file of the log, so if only this file or line differs, save it "
-            "as UTF-8 instead."
-        )
-    else:
-        copy = PurePath(table).stem + "-utf8" + PurePath(table).suffix
-        files = f"{shell_word(table)} > {shell_word(copy)}"
-        choices = _choices(cell, lambda page: f"iconv -f {page} -t utf-8 {files}")
-        remedy = (
-            "--encoding is for logs, and a table must be UTF-8. Save it as CSV UTF-8, or name a "
-            f"copy that is made with the encoding that reads it rightly: {choices}."
-        )
-    return InputError(f"{place}: the bytes are not UTF-8 text, in {what}", remedy)
-
-
-def _choices(cell: str, command: Callable[[str], str]) -> str:
-    """The command for each of the usual code pages, with what it would make of the cell."""
-    data = _as_written(cell)
-    readings = {page: data.decode(page, "replace") for page in _CODE_PAGES}
-    return ", ".join(
-        f"`{command(page)}` gives {quoted(text, 30)}"
-        for page, text in readings.items()
-        if "\ufffd" not in text or page in _CODE_PAGES[:2]
-    )
-
-
-def _as_written(cell: str) -> bytes:
-    """The cell's bytes, from a little before the first stray one."""
-    cell = cell[max(len(re.split(_MARK, cell, maxsplit=1)[0]) - 15, 0) :][:200]
-    escaped = re.sub(_MARK, lambda mark: chr(ord(mark[0]) - _MARK_OF_ZERO + 0xDC00), cell)
-    return escaped.encode(errors="surrogateescape")
-
-
-def _shown(cell: str) -> str:
-    return quoted(re.sub(_MARK, "\ufffd", cell))
-
-
-class ToLineEnds:
-    """Reads on to the end of a line if that is near, which spares `cut` a copy of each chunk."""
-
-    def __init__(self, raw: IO[bytes]) -> None:
-        self._raw = raw
-
-    def read(self, size: int) -> bytes:
-        start = self._raw.tell()
-        self._raw.seek(start + size - 1)
-        ahead = self._raw.read(min(size, 4096)).find(b"\n")
-        self._raw.seek(start)
-        return self._raw.read(size + max(ahead, 0))
-
-
 def encoding_of(head: bytes, named: str | None) -> str:
-    """What the byte order mark says, or else what the user named, or else UTF-8."""
-    return next((each for mark, each in _MARKS if head.startswith(mark)), named or "utf-8")
+    """Return the encoding of the byte order mark, or else the one `named`, or else UTF-8."""
+    marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if head.startswith(marks))
+    return next(marked, named or "utf-8")
 
 
 class Utf8Reader:
-    """Reads a stream as UTF-8 with no byte order mark, and with LF where it has a lone CR."""
+    """Reads a stream in any encoding as UTF-8, with no byte order mark and no lone CR line ends.
 
-    def __init__(self, stream: IO[bytes] | ToLineEnds, encoding: str, name: str) -> None:
-        self._stream, self._encoding, self._name = stream, encoding, name
+    It limits blank text, because a small compressed file can hold gigabytes of that.
+    """
+
+    def __init__(self, stream: IO[bytes], encoding: str, name: str, can_seek: bool) -> None:
+        self._stream, self._encoding, self._name, self._can_seek = stream, encoding, name, can_seek
         is_utf8 = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
         self._decoder = None if is_utf8 else codecs.getincrementaldecoder(encoding)()
         self._lone_returns: bool | None = None
         self._after_return = False
-        self._lines = 1
-        self._blanks = Blanks(name)
+        self._lines, self._blank_lines, self._blank_run = 1, 0, 0
 
     def read(self, size: int) -> bytes:
-        """About `size` bytes, and none only at the end. Blank text is crossed in longer steps."""
+        """Return about `size` bytes, or more within blank text. Empty bytes mean the end."""
         while True:
-            raw = self._stream.read(max(size, min(self._blanks.stretch, 4 * LINE_LIMIT)))
-            data = self._line_ends(self._decoded(raw))
-            self._blanks.count(data)
+            raw = self._read_raw(max(size, min(self._blank_run, 4 * LINE_LIMIT)))
+            data = self._with_line_feeds(self._decoded(raw))
+            self._limit_blank_text(data)
             if data or not raw:
                 return data
+
+    def _read_raw(self, size: int) -> bytes:
+        if self._can_seek:  # Stopping at the end of a line saves a copy of every chunk.
+            start = self._stream.tell()
+            self._stream.seek(start + size - 1)
+            size += max(self._stream.read(min(size, _PAGE)).find(b"\n"), 0)
+            self._stream.seek(start)
+        return self._stream.read(size)
 
     def _decoded(self, raw: bytes) -> bytes:
         if self._decoder is None:
@@ -214,7 +84,7 @@ class Utf8Reader:
         self._lines += data.count(b"\n")
         return data
 
-    def _line_ends(self, data: bytes) -> bytes:
+    def _with_line_feeds(self, data: bytes) -> bytes:
         if self._lone_returns is None:
             data = data.removeprefix(codecs.BOM_UTF8)
             first_end = re.search(rb"\r*\n|\r", data[:LINE_LIMIT])
@@ -224,3 +94,94 @@ class Utf8Reader:
         data = data.removeprefix(b"\n") if self._after_return else data
         self._after_return = data.endswith(b"\r")
         return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+    def _limit_blank_text(self, data: bytes) -> None:
+        # The first 16 bytes rule out nearly every page of a real log, so this costs very little.
+        pages = np.frombuffer(data, np.uint8, len(data) // _PAGE * _PAGE).reshape(-1, _PAGE)
+        is_blank = np.asarray(_IS_BLANK[pages[:, :16]].all(axis=1))
+        if is_blank.any():
+            is_blank[is_blank] = _IS_BLANK[pages[is_blank]].all(axis=1)
+            self._blank_lines += int(np.count_nonzero(pages[is_blank] == ord("\n")))
+        if is_blank.all():
+            self._blank_run += pages.size
+        else:
+            self._blank_run = int(is_blank[::-1].argmin()) * _PAGE
+        if self._blank_lines > MOST_BLANK_LINES:
+            limit = f"{MOST_BLANK_LINES:,} empty lines"
+        elif self._blank_run > MOST_BLANK_BYTES:
+            limit = f"{MOST_BLANK_BYTES // 2**20} MB of blank text in a row"
+        else:
+            return
+        remedy = "Check that this is the file meant, and remove the blank text."
+        raise InputError(f"{self._name} has more than the limit of {limit}", remedy)
+
+
+def escape_surrogates(text: str) -> bytes:
+    """Encode text as UTF-8, with a private-use character for each of its surrogate escapes."""
+    data = text.encode(errors="surrogatepass")
+    return data.replace(b"\xed\xb2", b"\xf4\x8f\xba").replace(b"\xed\xb3", b"\xf4\x8f\xbb")
+
+
+def escape_invalid_utf8(data: bytes) -> bytes:
+    """Return valid UTF-8, in which each invalid byte has become its own private-use character."""
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return escape_surrogates(data.decode(errors="surrogateescape"))
+    return data
+
+
+def has_undecoded_bytes(text: str) -> bool:
+    return re.search(_ESCAPE, text) is not None
+
+
+def first_undecoded_row(cells: pl.Series) -> int | None:
+    """Return the first row whose cell had bytes that are not UTF-8, or None if no row had."""
+    rows = without_name(cells).str.contains(_ESCAPE).arg_true() if cells.dtype == pl.String else ()
+    return next(iter(rows), None)
+
+
+def require_utf8_cells(
+    block: Block, columns: Iterable[str], place: Callable[[int], str], table: str | None = None
+) -> Block:
+    """Return the block, or raise `InputError` if these columns had bytes that are not UTF-8.
+
+    `table` is the file's name if it is a table of reserves, to which `--encoding` does not apply.
+    """
+    rows = {name: first_undecoded_row(block.frame.get_column(name)) for name in columns}
+    if found := [(row, name) for name, row in rows.items() if row is not None]:
+        row, name = min(found)
+        cell = block.frame.get_column(name)[row]
+        what = f"{_shown(cell)} of column {_shown(name)}"
+        raise _not_utf8(place(int(block.lines[row])), cell, what, table)
+    return block
+
+
+def require_utf8_names(columns: Iterable[str], file: str, table: str | None = None) -> None:
+    """Raise `InputError` if one of these column names had bytes that are not UTF-8."""
+    if name := next(filter(has_undecoded_bytes, columns), None):
+        raise _not_utf8(f"{file}, header", name, f"the name {_shown(name)}", table)
+
+
+def _shown(cell: str) -> str:
+    return quoted(re.sub(_ESCAPE, "\ufffd", cell))
+
+
+def _not_utf8(place: str, cell: str, what: str, table: str | None) -> InputError:
+    """Return the error. Its remedy shows how the cell reads in each of the usual code pages."""
+    near = cell[max(len(re.split(_ESCAPE, cell)[0]) - 15, 0) :][:200]
+    near = re.sub(_ESCAPE, lambda escape: chr(0xDC00 + ord(escape[0]) % 256), near)
+    option = "--encoding" if table is None else "iconv -t utf-8 -f"
+    choices = ", ".join(
+        f"`{option} {page}` gives {quoted(text, 30)}"
+        for page in _CODE_PAGES
+        for text in [near.encode(errors="surrogateescape").decode(page, "replace")]
+        if "\ufffd" not in text or page in _CODE_PAGES[:2]
+    )
+    remedy = (
+        f"Name the encoding that reads it rightly: {choices}. That holds for every file of the "
+        "log, so if only this file or line differs, save it as UTF-8 instead."
+        if table is None
+        else f"--encoding is only for logs. Save the table as CSV UTF-8, or convert it: {choices}."
+    )
+    return InputError(f"{place}: the bytes are not UTF-8 text, in {what}", remedy)

@@ -1,10 +1,14 @@
-"""CSV and its kin."""
+"""Reads CSV and other delimited text, after finding the delimiter and the header.
+
+Polars would pad a short row and shift a long one, so its result is used only when a count of the
+fields agrees with it. Any irregular chunk goes through the slower `csv` module instead.
+"""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -36,13 +40,18 @@ from reservekit.logs.parse.likely_columns import likely_columns
 from reservekit.logs.parse.numbers import has_long_numbers
 
 _HEAD_BYTES = 2**18
+_DELIMITERS = ",;\t|^"
+_NO_DELIMITER = "\x1e"
+_LINES_SEARCHED = 60
 _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
 
 
 @dataclass(kw_only=True)
 class DelimitedSource(TextSource):
-    """`titles` has the lines above the header, folded. A small file has its `preamble`: the
-    bytes before its first record.
+    """A delimited text file.
+
+    `titles` has the lines above the header, folded. `preamble` has the bytes before the first
+    record of a small file, so that another file with the same start needs no search for a header.
     """
 
     delimiter: str = ","
@@ -53,7 +62,7 @@ class DelimitedSource(TextSource):
     def of(
         text: TextFile, options: LogOptions, expected: Collection[str]
     ) -> "DelimitedSource | None":
-        """None for a file with nothing in it."""
+        """Return the source for a file, or None if the file is blank."""
         name = text.file.name
         chunks = text.chunks(_HEAD_BYTES, skip=options.skip_rows or 0)
         head = next((chunk for chunk, _ in chunks), None)
@@ -68,11 +77,15 @@ class DelimitedSource(TextSource):
             header = find_header(lines, name, expected, options.delimiter_mark, options.skip_rows)
         if header is None:
             if lines.strip(" \t\r\n,;") or next(chunks, None):
-                raise no_header(name)
+                raise InputError(
+                    f"{name} has no header in its first {_LINES_SEARCHED} lines",
+                    "Say how many lines come before it with --skip-rows.",
+                )
             return None
         dialect = {"format": "csv", **text.dialect, "skip_rows": header.above}
         if len(header.cells) > 1:
             dialect["delimiter"] = header.delimiter
+        titles = lines.split("\n")[: header.above - (options.skip_rows or 0)]
         return DelimitedSource(
             name=name,
             own_columns=header.names,
@@ -83,13 +96,11 @@ class DelimitedSource(TextSource):
             delimiter=header.delimiter,
             skip=header.end,
             no_header=None if options.columns else header_remedy(lines, header, expected),
-            titles=frozenset(
-                map(folded, lines.split("\n")[: header.above - (options.skip_rows or 0)])
-            ),
+            titles=frozenset(map(folded, titles)),
         )
 
     def noting_if_small(self, content: bytes) -> "DelimitedSource":
-        """`content` is the start of the file."""
+        """Set `small` if the file, which starts with `content`, can be bundled. Return self."""
         if len(content) >= SMALL_BYTES:
             return self
         *above, rest = content.split(b"\n", self.skip)
@@ -101,7 +112,7 @@ class DelimitedSource(TextSource):
         return self
 
     def for_same_header(self, text: TextFile, content: bytes) -> "DelimitedSource | None":
-        """The source for another file, if this one is small and they share their header."""
+        """Return the source for another file if this file is small and both start alike."""
         is_alike = self.preamble and content.startswith(self.preamble) and not self.no_header
         if not (self.small and is_alike and text.encoding == self.text.encoding):
             return None
@@ -115,11 +126,40 @@ class DelimitedSource(TextSource):
 
     def _block(self, request: Request, chunk: Chunk) -> Block:
         block = replace(self._parse(chunk, request), padded=chunk.may_be_padded)
-        if self.no_header:  # Rows that look like its first are data too.
+        # If the "header" is really a row of data, then rows that look like it are data too.
+        return block if self.no_header else self._without_repeated_headers(block, chunk)
+
+    def _without_repeated_headers(self, block: Block, chunk: Chunk) -> Block:
+        """Drop the headers and titles that recur where files were joined end to end."""
+        suspects = [fault.line for fault in block.faults]
+        # A column that was read as numbers has no name in it.
+        if all(column.dtype == pl.String for column in block.frame):
+            cases = (str, str.lower, str.upper, str.title)
+            cells = without_name(block.frame.to_series())
+            cells = cells.str.strip_chars(PADDING + '"') if block.padded else cells
+            found = cells.is_in([case(name) for name in self.own_columns for case in cases])
+            found = found.fill_null(False)
+            if self.titles:
+                found |= cells.is_null() | (cells == "")
+            suspects += block.lines[found.to_numpy()].tolist()
+        if not suspects:
             return block
-        return without_headers(
-            block, chunk, self.own_columns, self.delimiter, self.titles, self.place
-        )
+        lines, wanted, repeats = chunk.data.split(b"\n"), list(map(folded, self.own_columns)), set()
+        for line in suspects:
+            if (at := line - chunk.first_line) >= len(lines):
+                continue
+            text = lines[at].decode().replace("\r", "")
+            record = next(csv.reader([text], delimiter=self.delimiter), [])
+            named = [folded(cell or f"column {at}") for at, cell in enumerate(record, 1)]
+            if named == wanted or (folded(text) in self.titles and text):
+                repeats.add(line)
+            elif len(set(named) & set(wanted)) > max(len(named) / 2, 1):
+                raise InputError(
+                    f"{self.place(line)}: a second header has other columns, or another order",
+                    "Name the files one by one in place of joining them.",
+                )
+        faults = [fault for fault in block.faults if fault.line not in repeats]
+        return replace(block, faults=faults).filter(~np.isin(block.lines, list(repeats)))
 
     def _parse(self, chunk: Chunk, request: Request) -> Block:
         if chunk.regular and not _has_lone_return(chunk.data):
@@ -133,12 +173,12 @@ class DelimitedSource(TextSource):
                 if block is not None:
                     return block
                 break
-        return self._parse_carefully(chunk, request.columns)
+        return self._parse_irregular(chunk, request.columns)
 
     def _parse_regular(
         self, chunk: Chunk, columns: tuple[str, ...], numbers: frozenset[str]
     ) -> Block | None:
-        """None unless every record has all its fields and none is empty."""
+        """Parse a chunk with polars. Return None if a record is blank or has the wrong width."""
         width, quoted = len(self.own_columns), b'"' in chunk.data
         places = {name: place for place, name in enumerate(self.own_columns)}
         parsed = sorted({width - 1, *(places[name] for name in columns)})
@@ -169,7 +209,7 @@ class DelimitedSource(TextSource):
         return None if lines is None else Block(cells, lines)
 
     def _record_lines(self, chunk: Chunk, records: int) -> Ints | None:
-        """The line that each record begins on, if there are so many and each has every field."""
+        """Return each record's first line, or None unless there are `records` of full width."""
         width = len(self.own_columns)
         octets = np.frombuffer(chunk.data, np.uint8)
         is_newline = octets == NEWLINE
@@ -187,7 +227,7 @@ class DelimitedSource(TextSource):
         before = np.searchsorted(np.flatnonzero(is_newline), record_ends[:-1]) + 1
         return chunk.first_line + np.append(0, before)
 
-    def _parse_carefully(self, chunk: Chunk, columns: tuple[str, ...]) -> Block:
+    def _parse_irregular(self, chunk: Chunk, columns: tuple[str, ...]) -> Block:
         allow_long_cells()
         width, places = len(self.own_columns), [self.own_columns.index(name) for name in columns]
         text = io.StringIO(chunk.data.decode().replace("\r\r\n", "\n"), newline="")
@@ -195,9 +235,8 @@ class DelimitedSource(TextSource):
         cells: list[list[str]] = [[] for _ in places]
         lines, faults, line = [], [], chunk.first_line
         for record in reader:
-            if not any(cell.strip(" \t\u00a0\x1a") for cell in record) and (
-                width > 1 or not record
-            ):
+            is_blank = not any(cell.strip(" \t\u00a0\x1a") for cell in record)
+            if is_blank and (width > 1 or not record):
                 pass
             elif len(record) == width:
                 lines.append(line)
@@ -219,14 +258,9 @@ def _has_lone_return(data: bytes) -> bool:
     return bool(((octets[:-1] == RETURN) & (octets[1:] != NEWLINE)).any())
 
 
-_DELIMITERS = ",;\t|^"
-_NO_DELIMITER = "\x1e"
-_LINES_SEARCHED = 60
-
-
 @dataclass(frozen=True)
 class Header:
-    """`above` lines come before the header, and `end` lines before the first record."""
+    """A possible header. `above` lines come before it, and `end` lines before the first record."""
 
     cells: list[str]
     delimiter: str
@@ -241,10 +275,10 @@ class Header:
 def find_header(
     text: str, name: str, expected: Collection[str], delimiter: str | None, skipped: int | None
 ) -> Header | None:
-    """The line with the most expected names, or else the first of the usual width.
+    """Return the line with the most `expected` names, or else the first line of the usual width.
 
-    `text` begins after the `skipped` lines; when the user gave that number, the header is the
-    first line with anything on it. None if there is no such line.
+    If the user gave `skipped`, `text` starts after that many lines, and its first line that is not
+    blank is the header. Return None if every line is blank.
     """
     lines = text.split("\n", _LINES_SEARCHED + 1)[: _LINES_SEARCHED + 1]
     offset = skipped or 0
@@ -252,7 +286,7 @@ def find_header(
         delimiter, lines, offset = delimiter or declared[1], lines[1:], offset + 1
     candidates = []
     for mark in [delimiter] if delimiter and delimiter.isascii() else _DELIMITERS:
-        check_width(max((line.count(mark) + 1 for line in lines[:1]), default=0), name)
+        check_width(lines[0].count(mark) + 1 if lines else 0, name)
         found = list(_records(lines, mark, offset))
         widths = Counter(len(header.cells) for header in found)
         for header in found if skipped is None else found[:1]:
@@ -270,7 +304,7 @@ def find_header(
 
 
 def given_header(text: str, name: str, options: LogOptions) -> Header | None:
-    """The names of `--columns`, with the delimiter that gives most lines so many cells."""
+    """Return a header made of `--columns`, with the delimiter that fits the most lines."""
     lines, names = text.split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED], options.column_names
     widths = {
         mark: Counter(len(record.cells) for record in _records(lines, mark, 0))
@@ -290,7 +324,7 @@ def given_header(text: str, name: str, options: LogOptions) -> Header | None:
 
 
 def header_remedy(text: str, header: Header, expected: Collection[str]) -> str | None:
-    """What to do if the line that was taken for the header is a row of data."""
+    """Return advice to pass `--columns` if the header looks like a row of data, or else None."""
     known = {folded(cell) for cell in header.cells} & set(expected)
     if len(known) > 1 or not any(re.fullmatch(r"\W?\d[\d.,]*", cell) for cell in header.cells):
         return None
@@ -307,12 +341,12 @@ def header_remedy(text: str, header: Header, expected: Collection[str]) -> str |
 
 
 def allow_long_cells() -> None:
-    """Lift the `csv` module's own limit above the limit on a line."""
+    """Raise the `csv` module's limit on a cell above reservekit's limit on a line."""
     csv.field_size_limit(max(csv.field_size_limit(), 8 * LINE_LIMIT))
 
 
 def _records(lines: list[str], delimiter: str, offset: int) -> Iterator[Header]:
-    """A record from each line, so that a stray quote in a title hides nothing below it."""
+    """Yield the record that starts at each line, so a title's stray quote hides no later line."""
     allow_long_cells()
     for start in range(len(lines)):
         following = (line.rstrip("\r") + "\n" for line in lines[start : start + 5])
@@ -323,50 +357,3 @@ def _records(lines: list[str], delimiter: str, offset: int) -> Iterator[Header]:
             continue
         if any(cells):
             yield Header(cells, delimiter, offset + start, offset + start + reader.line_num)
-
-
-def no_header(name: str) -> InputError:
-    return InputError(
-        f"{name} has no header in its first {_LINES_SEARCHED} lines",
-        "Say how many lines come before it with --skip-rows.",
-    )
-
-
-def without_headers(
-    block: Block,
-    chunk: Chunk,
-    names: Sequence[str],
-    delimiter: str,
-    titles: Collection[str],
-    place: Callable[[int], str],
-) -> Block:
-    """Without repeats of the header. One with other columns is refused, even among bad rows."""
-    suspects = [fault.line for fault in block.faults]
-    # A column that was read as numbers has no name in it.
-    if all(column.dtype == pl.String for column in block.frame):
-        spellings = [case(n) for n in names for case in (str, str.lower, str.upper, str.title)]
-        cells = without_name(block.frame.to_series())
-        cells = cells.str.strip_chars(PADDING + '"') if block.padded else cells
-        found = cells.is_in(spellings).fill_null(False)
-        if titles:
-            found |= cells.is_null() | (cells == "")
-        suspects += block.lines[found.to_numpy()].tolist()
-    if not suspects:
-        return block
-    lines, wanted, repeats = chunk.data.split(b"\n"), list(map(folded, names)), []
-    for line in suspects:
-        if (at := line - chunk.first_line) >= len(lines):
-            continue
-        text = lines[at].decode().replace("\r", "")
-        found_names = [folded(cell) for cell in next(csv.reader([text], delimiter=delimiter), [])]
-        named = [name or folded(f"column {at}") for at, name in enumerate(found_names, 1)]
-        if named == wanted or (folded(text) in titles and text):
-            repeats.append(line)
-        elif len(set(named) & set(wanted)) > max(len(named) / 2, 1):
-            raise InputError(
-                f"{place(line)}: a second header has other columns, or another order",
-                "Name the files one by one in place of joining them.",
-            )
-    gone = set(repeats)
-    faults = [fault for fault in block.faults if fault.line not in gone]
-    return replace(block, faults=faults).filter(~np.isin(block.lines, repeats))

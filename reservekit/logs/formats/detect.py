@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Iterator
 from itertools import takewhile
-from typing import TYPE_CHECKING, cast
 
 from reservekit.core.errors import InputError
 from reservekit.logs.formats.decoding import LINE_LIMIT, encoding_of
@@ -12,12 +11,9 @@ from reservekit.logs.formats.source import Source
 from reservekit.logs.formats.text import TextFile, small_text
 from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import GUESSED
-from reservekit.logs.stores.compression import compression_of, decompressed
+from reservekit.logs.stores.compression import compression_of, decompressed, zip_members
 from reservekit.logs.stores.files import LogFile, copy_to_scratch
 from reservekit.logs.stores.other_formats import refuse_other_formats
-
-if TYPE_CHECKING:
-    from reservekit.logs.stores.table_formats import SnapshotFile
 
 _COMMENT = re.compile(r"#|//|```")
 _STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
@@ -31,10 +27,10 @@ def open_file(
 
     One that begins as the `last` source did is spared the search for its header.
     """
-    if file.is_of_a_table:
+    if file.table is not None:
         from reservekit.logs.formats.snapshot import open_snapshot_file
 
-        yield open_snapshot_file(cast("SnapshotFile", file))
+        yield open_snapshot_file(file, file.table)
         return
     compression = compression_of(file)
     with decompressed(file, compression) as (content, _):
@@ -46,19 +42,14 @@ def open_file(
         with decompressed(file, compression) as (content, _):
             file = LogFile(file.name, file.partition, copy_to_scratch(content, options.temp_dir))
         compression = None
-    if head in _ZIP:
-        from reservekit.logs.stores.compression import zip_members
-
-        if (inside := zip_members(file)) is not None:
-            if packed:
-                raise InputError(
-                    f"{file.name} is an archive in an archive", "Unpack the outer one."
-                )
-            for member in inside:
-                found = list(open_file(member, options, expected, last))
-                yield from found
-                last = found[-1] if found else last
-            return
+    if head in _ZIP and (members := zip_members(file)) is not None:
+        if packed:
+            raise InputError(f"{file.name} is an archive in an archive", "Unpack the outer one.")
+        for member in members:
+            found = list(open_file(member, options, expected, last))
+            yield from found
+            last = found[-1] if found else last
+        return
     source = _open(file, compression, head, options, expected, last)
     if source is not None and source.own_columns:
         yield source

@@ -1,4 +1,4 @@
-"""What counts as a frame, and its rows as a polars frame. Each kind is known by its methods."""
+"""Reads data frames of polars, pandas, Arrow and DuckDB, without importing pandas or DuckDB."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ from reservekit.logs.formats.source import Request, Source, Task
 
 
 class ArrowStream(Protocol):
-    """An Arrow table, batch or reader, a DuckDB relation, or the frame of another library."""
+    """Any object that exports an Arrow stream, such as an Arrow table or a DuckDB relation."""
 
     def __arrow_c_stream__(self, *arguments: Any, **keywords: Any) -> object: ...
 
@@ -43,6 +43,8 @@ Frame = pl.DataFrame | pl.LazyFrame | PandasFrame | ArrowStream | ArrowDataset |
 
 @dataclass(kw_only=True)
 class FrameSource(Source):
+    """A polars frame in memory as a source."""
+
     frame: pl.DataFrame
 
     @staticmethod
@@ -65,7 +67,7 @@ class FrameSource(Source):
 
 
 class FrameLog:
-    """The frames of one log. Each is read once, however many passes a job makes over the log."""
+    """A log given as data frames. Each is converted once, however often a job reads the log."""
 
     def __init__(self, frames: Sequence[Frame]) -> None:
         names = [f"frame {at}" for at in range(1, len(frames) + 1)] if frames[1:] else ["the frame"]
@@ -75,7 +77,7 @@ class FrameLog:
 
     @staticmethod
     def of(logs: object) -> "FrameLog | None":
-        """None for a log that has no frame in it."""
+        """Return the `FrameLog` for what the user passed, or None if that includes no frame."""
         if isinstance(logs, FrameLog):
             return logs
         given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
@@ -100,7 +102,7 @@ class FrameLog:
 
 
 def is_frame(given: object) -> TypeGuard[Frame]:
-    """A series counts, so that it is refused in its own words. Spark reads its own frames."""
+    """Return whether an object is a frame outside Spark, or a series, which is refused later."""
     if type(given).__module__.startswith("pyspark."):
         return False
     return (
@@ -113,12 +115,12 @@ def is_frame(given: object) -> TypeGuard[Frame]:
 
 
 def read_if_stream(frame: Frame, name: str) -> Frame:
-    """A stream is read at once, since another query on its connection may end or block it."""
+    """Read a one-time stream now, before another query can end it. Return other frames as is."""
     return as_polars(frame, name) if _is_read_once(frame) else frame
 
 
 def as_polars(frame: Frame, name: str) -> pl.DataFrame:
-    """The caller's frame is left as it was, though a stream is used up."""
+    """Convert any supported frame to polars. The original is unchanged, but a stream is used up."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.lazy().collect()
     require(
@@ -126,12 +128,10 @@ def as_polars(frame: Frame, name: str) -> pl.DataFrame:
         f"{name} is a {type(frame).__name__}, which is one column",
         "Pass a frame with named columns, such as to_frame() makes.",
     )
+    from reservekit.logs.formats.convert_frames import arrow_frame, pandas_frame
+
     if _is_pandas(frame, "DataFrame"):
-        from reservekit.logs.formats.convert_frames import pandas_frame
-
         return pandas_frame(frame, name)
-    from reservekit.logs.formats.convert_frames import arrow_frame
-
     return arrow_frame(frame, name, _is_read_once(frame))
 
 
@@ -144,18 +144,18 @@ def not_readable(given: object, what: str) -> UsageError:
 
 
 def _is_read_once(frame: Frame) -> bool:
-    """What knows its length holds its rows, or can make them again."""
+    # An object that knows its length holds its rows, or can produce them again.
     is_lasting = _has(frame, "__len__") or _has(frame, "count_rows")
     return not (is_lasting or isinstance(frame, pl.LazyFrame))
 
 
 def _is_pandas(given: object, *kinds: str) -> bool:
-    """A caller who has such a thing has imported pandas."""
+    # If pandas has not been imported, then nothing can be a pandas object.
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(given, tuple(getattr(pandas, k) for k in kinds))
 
 
 def _has(given: object, *methods: str) -> bool:
-    """Its class is asked first, since a frame may take any name for that of a column."""
+    # A plain `hasattr` would not do, because some frames treat any attribute as a column.
     own = getattr(given, "__dict__", {})
     return all(hasattr(type(given), name) or name in own for name in methods)

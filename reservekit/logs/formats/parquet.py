@@ -1,4 +1,4 @@
-"""Parquet, a run of row groups at a time."""
+"""Reads Parquet files, a few row groups at a time, and converts Arrow columns to polars."""
 
 import json
 import re
@@ -6,31 +6,32 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from types import SimpleNamespace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+from pyarrow import types
+from pyarrow.parquet import ParquetFile
 
 from reservekit.core.workers import map_in_order
 from reservekit.logs.formats.block import Block, numbered
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, ColumnPath, paths_of, too_deep
 from reservekit.logs.formats.source import SMALL_ROWS, Request, SmallFile, Source, Task, threads_for
 from reservekit.logs.formats.text import BYTES_PER_FLAT_ROW
+from reservekit.logs.stores.buckets import SMALL_OBJECT_BYTES
 from reservekit.logs.stores.compression import damaged
 from reservekit.logs.stores.files import LogFile
 
 _READ_WHOLE = 2**17
-_TIME_UNITS: dict[str, Literal["ms", "us", "ns"]] = {
-    "milliseconds": "ms",
-    "microseconds": "us",
-    "nanoseconds": "ns",
-}
+_BRIDGED_GAP = 2**13  # Downloading this many unwanted bytes costs less than one more request.
+_POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+_TIME_UNITS: dict[str, Any] = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
 
 @dataclass(kw_only=True)
 class ParquetSource(Source):
-    """`groups` are the row groups to read, and `group_rows` has the size of each in the file."""
+    """A Parquet file. `groups` are the row groups to read, and `group_rows` every group's rows."""
 
     file: LogFile
     group_rows: list[int]
@@ -44,7 +45,7 @@ class ParquetSource(Source):
             group_rows = [footer.row_group(group).num_rows for group in groups]
             held = sum(footer.row_group(group).total_byte_size for group in groups)
             rows = max(sum(group_rows), held // BYTES_PER_FLAT_ROW)
-            is_small = sum(group_rows) > 0 and rows < SMALL_ROWS
+            kind = tuple(zip(schema.names, schema.types, strict=True))
             return ParquetSource(
                 name=file.name,
                 own_columns=schema.names,
@@ -53,9 +54,7 @@ class ParquetSource(Source):
                 partition=file.partition,
                 dialect={"format": "parquet"},
                 unit="row",
-                small=SmallFile(tuple(zip(schema.names, schema.types, strict=True)), rows)
-                if is_small
-                else None,
+                small=SmallFile(kind, rows) if any(group_rows) and rows < SMALL_ROWS else None,
                 file=file,
                 group_rows=group_rows,
                 groups=groups,
@@ -71,29 +70,25 @@ class ParquetSource(Source):
         return replace(self, file=change(self.file))
 
     def extremes(self, column: str) -> pl.Series | None:
-        import pyarrow as pa
-
         with _parquet(self.file) as parquet:
             if column not in parquet.schema_arrow.names:
                 return None
             kind, stored = parquet.schema_arrow.field(column).type, parquet.schema
             paths = [stored.column(at).path for at in range(len(stored))]
-            if not pa.types.is_primitive(kind) or paths.count(column) != 1:
+            if not types.is_primitive(kind) or paths.count(column) != 1:
                 return None
             groups = (parquet.metadata.row_group(group) for group in self.groups)
             found = [group.column(paths.index(column)).statistics for group in groups]
             if not found or not all(each is not None and each.has_min_max for each in found):
                 return None
-            if not pa.types.is_temporal(kind):
+            if not types.is_temporal(kind):
                 return pl.Series([float(x) for each in found for x in (each.min, each.max)])
             logical = json.loads(found[0].logical_type.to_json())
             raw = pl.Series([x for each in found for x in (each.min_raw, each.max_raw)])
         if logical["Type"] == "Date":
             return raw.cast(pl.Date)
-        unit = (
-            _TIME_UNITS.get(logical.get("timeUnit", "")) if logical["Type"] == "Timestamp" else None
-        )
-        return None if unit is None else raw.cast(pl.Datetime(unit))
+        unit = _TIME_UNITS.get(logical.get("timeUnit", ""))
+        return raw.cast(pl.Datetime(unit)) if unit and logical["Type"] == "Timestamp" else None
 
     @property
     def waits(self) -> bool:
@@ -103,15 +98,14 @@ class ParquetSource(Source):
         return not any(self.group_rows)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
-        row, end = (
-            sum(self.group_rows[: self.groups.start]),
-            sum(self.group_rows[: self.groups.stop]),
-        )
+        row = sum(self.group_rows[: self.groups.start])
+        end = sum(self.group_rows[: self.groups.stop])
+        is_shareable = self.file.seeks and self.file.spool is None  # Threads may each open it.
         with _parquet(self.file, request.labels & set(request.columns)) as parquet:
             # One reader for the whole file would keep every row group's buffers until the end.
             for groups in self._runs_of_groups(request.rows):
                 after = row + sum(self.group_rows[groups[0] : groups[-1] + 1])
-                if 0 < after - row <= request.rows and self.file.opens_many_times:
+                if 0 < after - row <= request.rows and is_shareable:
                     parse = partial(self._decoded, parquet.metadata, groups, request, row, after)
                     yield Task(parse, (row := after) / max(end, 1))
                     continue
@@ -126,21 +120,30 @@ class ParquetSource(Source):
     def _decoded(
         self, footer: Any, groups: list[int], request: Request, row: int, after: int
     ) -> Block:
-        """Row groups that make one block are decoded by the thread that goes on to check them."""
+        """Decode row groups as one block. This runs on a worker thread, with its own handle."""
         labels, spans = request.labels & set(request.columns), self.spans(request, groups, footer)
         with _parquet(self.file, labels, footer, spans) as parquet:
-            batch = as_one_batch(
-                parquet.read_row_groups(groups, request.columns, use_threads=False)
-            )
-            _require_rows(row + batch.num_rows, after)
+            table = parquet.read_row_groups(groups, request.columns, use_threads=False)
+            _require_rows(row + table.num_rows, after)
+            batch = as_one_batch(table)
         return arrow_block(batch, row + 1, self.name, request)
 
     def spans(self, request: Request, groups: Sequence[int], footer: Any = None) -> list[range]:
-        """Where a far file keeps these columns of these groups, so that they come together."""
-        if not self.file.is_far or self.file.size < _READ_WHOLE:
+        """Return the byte ranges to download for the requested columns of these row groups."""
+        if not self.file.is_far or self.file.size <= SMALL_OBJECT_BYTES:
             return []
         with _parquet(self.file, footer=footer) as parquet:
-            return _spans(parquet.metadata, groups, request.columns)
+            footer = parquet.metadata
+        inside = tuple(f"{name}." for name in request.columns)
+        paths = (f"{footer.schema.column(at).path}." for at in range(footer.num_columns))
+        wanted = [at for at, path in enumerate(paths) if path.startswith(inside)]
+        spans: list[range] = []
+        for chunk in (footer.row_group(group).column(at) for group in groups for at in wanted):
+            start = chunk.dictionary_page_offset or chunk.data_page_offset
+            stop = start + chunk.total_compressed_size
+            is_near = spans and 0 <= start - spans[-1].stop <= _BRIDGED_GAP
+            spans.append(range(spans.pop().start if is_near else start, stop))
+        return spans
 
     def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
         run: list[int] = []
@@ -155,14 +158,14 @@ class ParquetSource(Source):
 
 @dataclass(kw_only=True)
 class _SmallFiles(Source):
+    """Small Parquet files with one schema, read as a single block."""
+
     members: Sequence[ParquetSource]
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         yield Task(partial(self._decoded, request), 1.0)
 
     def _decoded(self, request: Request) -> Block:
-        import pyarrow as pa
-
         def read(each: ParquetSource) -> Any:
             with _parquet(each.file, spans=each.spans(request, each.groups)) as parquet:
                 own = parquet.read(list(request.columns), use_threads=False)
@@ -175,7 +178,7 @@ class _SmallFiles(Source):
 
 
 def as_one_batch(table: Any) -> Any:
-    """A table that has rows, as a batch."""
+    """Return an Arrow table that has rows as a single record batch."""
     return table.combine_chunks().to_batches()[0]
 
 
@@ -185,9 +188,7 @@ def _require_rows(found: int, expected: int) -> None:
 
 
 def paths_in_schema(names: list[str], kinds: list[Any], file: str) -> dict[str, ColumnPath]:
-    import pyarrow as pa
-
-    nested = [pair for pair in zip(names, kinds, strict=True) if pa.types.is_nested(pair[1])]
+    nested = [pair for pair in zip(names, kinds, strict=True) if types.is_nested(pair[1])]
     return paths_of({name: polars_type(kind, file) for name, kind in nested}, file)
 
 
@@ -196,18 +197,8 @@ def stored_schema(file: LogFile) -> Any:
         return parquet.schema_arrow
 
 
-def _spans(footer: Any, groups: Sequence[int], columns: Sequence[str]) -> list[range]:
-    """Where the file keeps these columns of these row groups."""
-    paths = [footer.schema.column(at).path for at in range(footer.num_columns)]
-    inside = tuple(f"{name}." for name in columns)
-    wanted = [at for at, path in enumerate(paths) if path in columns or path.startswith(inside)]
-    chunks = [footer.row_group(group).column(at) for group in groups for at in wanted]
-    starts = [c.dictionary_page_offset or c.data_page_offset for c in chunks]
-    return [range(at, at + c.total_compressed_size) for at, c in zip(starts, chunks, strict=True)]
-
-
 def arrow_block(batch: Any, first_row: int, name: str, request: Request) -> Block:
-    """Polars is slow to fill in nulls, so those of labels and of numbers are filled in here."""
+    """Validate an Arrow batch and convert it to a `Block`. `name` is its file's name."""
     with _damage_explained(name):
         batch.validate()
         columns, dictionaries, padded = [], {}, False
@@ -230,6 +221,7 @@ def arrow_block(batch: Any, first_row: int, name: str, request: Request) -> Bloc
 
 
 def _filled(column: Any, missing: float) -> pl.Series:
+    """Return Arrow numbers with `missing` for each null. Polars' `fill_null` is much slower."""
     (known, numbers), rows = column.buffers(), slice(column.offset, column.offset + len(column))
     values = np.frombuffer(numbers, str(column.type), rows.stop)[rows]
     if column.null_count:
@@ -240,17 +232,12 @@ def _filled(column: Any, missing: float) -> pl.Series:
 
 
 def _is_plain(column: Any) -> bool:
-    """Whether it holds numbers, times, or only ASCII with no spaces.
+    """Return whether a column holds numbers, times, or only ASCII text with no spaces.
 
-    A glance at all its bytes is far quicker than checking each text for UTF-8 and trimming it.
+    Such a column needs no UTF-8 check and no trimming, which cost far more than this test.
     """
-    import pyarrow as pa
-
-    if column.type not in (pa.string(), pa.large_string()):
-        return any(
-            test(column.type)
-            for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_timestamp)
-        )
+    if (kind := column.type) not in (pa.string(), pa.large_string()):
+        return types.is_integer(kind) or types.is_floating(kind) or types.is_timestamp(kind)
     octets = np.frombuffer(column.buffers()[2] or b"", np.int8)  # Other than ASCII is negative.
     return not len(octets) or bool(octets.min() > ord(" "))
 
@@ -262,14 +249,11 @@ def _parquet(
     footer: Any = None,
     spans: Sequence[range] = (),
 ) -> Iterator[Any]:
-    from pyarrow import BufferReader
-    from pyarrow.parquet import ParquetFile
-
     with file.open_parts(spans) as handle, _damage_explained(file.name):
         # Each call from Arrow back to a Python file costs more than reading a small one whole.
         is_tiny = file.size < _READ_WHOLE
         yield ParquetFile(
-            BufferReader(handle.read()) if is_tiny else handle,
+            pa.BufferReader(handle.read()) if is_tiny else handle,
             metadata=footer,
             read_dictionary=list(dictionaries),
             buffer_size=2**20,
@@ -281,74 +265,53 @@ def _parquet(
 
 @contextmanager
 def _damage_explained(name: str) -> Iterator[None]:
-    from pyarrow import ArrowException
-
     try:
         yield
-    except (
-        ArrowException,
-        OSError,
-        ValueError,
-        LookupError,
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-    ) as error:
+    except (pa.ArrowException, OSError, ValueError, LookupError, *_POLARS_ERRORS) as error:
         if "too deeply nested" in str(error):  # Arrow has no class for this.
             raise too_deep(name) from None
         raise damaged(name, f"Parquet: {str(error).strip().rstrip('.')[:200]}") from None
 
 
-def holdable(kind: Any, name: str, depth: int = 2) -> Any:
-    """A 256-bit decimal becomes text, and a time in a zone such as +05:30 is put in UTC."""
-    import pyarrow as pa
+def _supported_type(kind: Any, name: str, depth: int = 2) -> Any:
+    """Return an Arrow type like `kind` that polars can hold.
 
-    if depth > DEPTH_LIMIT and pa.types.is_nested(kind):
+    A 256-bit decimal becomes text, and a time in a zone such as +05:30 is put in UTC.
+    """
+    if depth > DEPTH_LIMIT and types.is_nested(kind):
         raise too_deep(name)
 
     def inner(field: Any) -> Any:
-        return field.with_type(holdable(field.type, name, depth + 1))
+        return field.with_type(_supported_type(field.type, name, depth + 1))
 
-    if pa.types.is_decimal256(kind):
+    if types.is_decimal256(kind):
         return pa.string()
-    if pa.types.is_timestamp(kind) and kind.tz and not _is_known(kind.tz):
+    if types.is_timestamp(kind) and kind.tz and not _is_known_zone(kind.tz):
         return pa.timestamp(kind.unit, "UTC")
-    if pa.types.is_struct(kind):
+    if types.is_struct(kind):
         return pa.struct([inner(field) for field in kind])
-    if pa.types.is_map(kind):
+    if types.is_map(kind):
         return pa.map_(inner(kind.key_field), inner(kind.item_field))
-    if pa.types.is_nested(kind) and (field := inner(kind.value_field)) != kind.value_field:
+    if types.is_nested(kind) and (field := inner(kind.value_field)) != kind.value_field:
         return pa.large_list(field)
     return kind
 
 
 def polars_type(kind: Any, name: str) -> pl.DataType:
-    import pyarrow as pa
-
-    return pl.Series(pa.array([], holdable(kind, name))).dtype
+    return pl.Series(pa.array([], _supported_type(kind, name))).dtype
 
 
 def as_series(column: Any, name: str) -> pl.Series:
-    """An Arrow array of the file with this name."""
-    import pyarrow as pa
-
-    is_plain = pa.types.is_integer(column.type) or column.type in (
-        pa.float64(),
-        pa.string(),
-        pa.large_string(),
-    )
-    if is_plain and isinstance(column, pa.Array):
-        # Given the array itself, polars loads pyarrow.compute, which takes a tenth of a second.
-        bare: Any = SimpleNamespace(__arrow_c_array__=column.__arrow_c_array__)
-        return pl.Series(bare)
-    if (kind := holdable(column.type, name)) == column.type:
+    """Convert an Arrow array to a polars series. `name` is its file's name, for errors."""
+    if (kind := _supported_type(column.type, name)) == column.type:
         return pl.Series(column)
     series = pl.Series(column.cast(kind))
-    if pa.types.is_decimal256(column.type):
+    if types.is_decimal256(column.type):
         return series.str.replace(r"^0E.*|(\.\d*[1-9])0+$|\.0+$", "$1").replace("", "0")
     return series
 
 
-def _is_known(zone: str) -> bool:
+def _is_known_zone(zone: str) -> bool:
     if re.fullmatch(r"UTC|[+-]\d\d:00", zone):
         return True
     try:

@@ -1,8 +1,8 @@
-"""A program that writes a workbook's sheets as CSV: `python cells.py [SHEET] < book`.
+"""A program that writes a workbook's sheets as CSV: `python sheets_to_csv.py [SHEET] < book`.
 
-A small workbook can ask for any amount of memory, and the library then aborts its process. So it
-runs apart, under a cap. Each sheet is a line of JSON with its `name`, whether it is `visible` and
-its `size`, and then so many bytes. A refusal is a line with an `error`.
+It runs as its own process under a memory cap, because a small workbook can make fastexcel ask for
+any amount of memory and abort. For each sheet it prints a line of JSON with `name`, `visible` and
+`size`, and then `size` bytes of CSV. If the workbook is unreadable, it prints one with `error`.
 """
 
 import csv
@@ -45,7 +45,7 @@ def main(wanted: str | None) -> None:
 
 
 def _rows(texts: Any, numbers: Any, errors: list[Any]) -> Iterator[list[str | None]]:
-    """A cell such as #DIV/0! is written as that, where the library leaves it empty."""
+    """Yield a sheet's rows as text. Errors such as #DIV/0!, which fastexcel drops, are put back."""
     failed: dict[int, dict[int, str]] = {}
     for error in errors:
         row, column = error.offset_position
@@ -64,9 +64,9 @@ def _rows(texts: Any, numbers: Any, errors: list[Any]) -> Iterator[list[str | No
 
 
 def _exact(text: str | None, number: float | None) -> str | None:
-    """As text, the library gives a number only nine decimals.
+    """Return a cell's text with full precision, since fastexcel's own has only nine decimals.
 
-    An id too long for a spreadsheet is written as one shows it, so that the reader warns of it.
+    An id too long for a spreadsheet gets scientific notation, so that the reader warns about it.
     """
     if text is None or number is None or not text[-1:].isdigit():
         return text

@@ -1,4 +1,7 @@
-"""A Parquet file as its table has it now: columns renamed, added or dropped, and rows deleted."""
+"""Reads a Parquet file of a Delta or Iceberg table as the table has it now.
+
+Since the file was written, columns may have been renamed, added or dropped, and rows deleted.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,12 +20,13 @@ from reservekit.logs.formats.parquet import (
     stored_schema,
 )
 from reservekit.logs.formats.source import Request, Source, Task
-from reservekit.logs.stores.table_formats import SnapshotFile, TableColumn
+from reservekit.logs.stores.files import LogFile
+from reservekit.logs.stores.table_formats import TableColumn, TableEntry
 
 
 @dataclass(kw_only=True)
 class SnapshotSource(ParquetSource):
-    """`shown` has each of the table's columns, with the file's own Arrow field for it or None."""
+    """A table's file. `shown` pairs each current column with the file's Arrow field, or None."""
 
     shown: Mapping[str, tuple[TableColumn, Any]]
     deleted: Ints
@@ -63,11 +67,11 @@ class SnapshotSource(ParquetSource):
         return block.filter(~np.isin(block.lines - 1, self.deleted)) if len(self.deleted) else block
 
 
-def open_snapshot_file(file: SnapshotFile) -> Source:
-    """Most files are just as the table has them, and are read like any other."""
-    plain = replace(ParquetSource.of(file.stored), partition=file.partition)
-    schema, deleted = stored_schema(file.stored), file.deleted()
-    found = ((column, field_for(column, schema)) for column in file.columns)
+def open_snapshot_file(file: LogFile, entry: TableEntry) -> Source:
+    """Return the source for a table's file, which is plain Parquet if nothing has changed."""
+    file = replace(file, table=None)  # The entry cannot be sent to Spark's executors.
+    plain, schema, deleted = ParquetSource.of(file), stored_schema(file), entry.deleted()
+    found = ((column, field_for(column, schema)) for column in entry.columns)
     shown = {c.name: (c, own) for c, own in found if own or c.name not in file.partition}
     columns = [column for column, _ in shown.values()]
     if not len(deleted) and is_alike(columns, schema):
@@ -82,27 +86,25 @@ def open_snapshot_file(file: SnapshotFile) -> Source:
 
 
 def field_for(column: TableColumn, fields: Any) -> Any:
-    """A column that was dropped and added again has a new number, and none of the old values."""
+    """Return the file's Arrow field for a table's column, or None if the file lacks it.
+
+    Ids come before names, because a column that was dropped and added again has a new id.
+    """
     numbers = [(field.metadata or {}).get(b"PARQUET:field_id") for field in fields]
     if column.number is not None and any(numbers):
         wanted = b"%d" % column.number
         return fields[numbers.index(wanted)] if wanted in numbers else None
-    for spelt in (str, str.lower):
-        for field in fields:
-            if spelt(field.name) in map(spelt, column.names):
-                return field
+    for case in (str, str.lower):
+        if found := [field for field in fields if case(field.name) in map(case, column.names)]:
+            return found[0]
     return None
 
 
-def _is_list(kind: Any) -> bool:
-    return hasattr(kind, "value_field")
-
-
 def is_alike(columns: Sequence[TableColumn], stored: Any) -> bool:
-    """Whether a schema or a nested type has just these columns, under these names."""
+    """Return whether an Arrow schema or nested type has exactly these columns and names."""
     if not columns:
         return True
-    if _is_list(stored):
+    if hasattr(stored, "value_field"):
         return is_alike(columns[0].parts, stored.value_type)
     fields = [field_for(column, stored) for column in columns]
     return len(fields) == len(stored) and all(
@@ -112,9 +114,10 @@ def is_alike(columns: Sequence[TableColumn], stored: Any) -> bool:
 
 
 def reshaped(cells: pl.Expr, column: TableColumn, field: Any) -> pl.Expr:
+    """Return a nested column with its inner fields renamed and added as the table has them."""
     if is_alike(column.parts, field.type):
         return cells
-    if _is_list(field.type):
+    if hasattr(field.type, "value_field"):
         return cells.list.eval(reshaped(pl.element(), column.parts[0], field.type.value_field))
     parts = []
     for part in column.parts:

@@ -1,4 +1,4 @@
-"""What every file format offers the reader: named columns, in blocks."""
+"""`Source`, the interface of every format: named columns, read in blocks of rows."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -15,7 +15,7 @@ from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.files import Dialect
 from reservekit.logs.formats.block import LINE_BITS, Block, line_of
-from reservekit.logs.formats.decoding import may_have_marks, require_utf8_cells, require_utf8_names
+from reservekit.logs.formats.decoding import require_utf8_cells, require_utf8_names
 from reservekit.logs.formats.nested.paths import ColumnPath, RecordBatch, block_of, unnested
 from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 
@@ -23,8 +23,7 @@ COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
 SMALL_ROWS = 2**15
 _ROWS_IN_A_NESTED_ONE = 8
-ROWS_IN_A_RECORD = 256
-"""A record held as Python objects may take as much memory as this many flat rows."""
+ROWS_IN_A_RECORD = 256  # A record of Python objects may take the memory of this many flat rows.
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,12 +31,11 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Request:
-    """The columns to read. The hints let a format hand some over in a faster type.
+    """The columns to read from a source, in blocks of about `rows` rows.
 
-    `numbers` may come as Float64 where they are plainly written, and `labels`, which repeat a
-    few values, as places in a dictionary. Where the first column is a path through lists, there
-    is a row for each of their elements. Bytes that are not UTF-8 refuse the file, except in the
-    columns that are only `glanced` at.
+    For speed, a format may return `numbers` as Float64, and `labels` as dictionary indices. If the
+    first column is a path through lists, each list element becomes a row. Bytes that are not
+    UTF-8 are an error, except in the `glanced` columns, whose text never reaches a result.
     """
 
     columns: tuple[str, ...]
@@ -49,9 +47,9 @@ class Request:
 
 @dataclass(frozen=True)
 class Task(Generic[T]):
-    """A part of a source that has yet to be parsed, and how far through the source it ends.
+    """The work of parsing one part of a source, which any thread may do by calling `parse`.
 
-    `text` is the part as it is written, if it is text.
+    `done` is the share of the source up to the part's end, and `text` its raw text, if any.
     """
 
     parse: Callable[[], T]
@@ -64,9 +62,9 @@ class Task(Generic[T]):
 
 @dataclass(frozen=True)
 class SmallFile:
-    """A small file that has rows. It can be `joined` with others of its `kind`.
+    """Marks a file as small enough to be read in a `Bundle` with others of the same `kind`.
 
-    `rows` is how many flat rows take as much memory as it does.
+    `rows` is its size in memory, counted in flat rows.
     """
 
     kind: Hashable
@@ -75,11 +73,11 @@ class SmallFile:
 
 @dataclass(kw_only=True)
 class Source(ABC):
-    """One file or frame. `dialect` says how it is written, under the names of the options.
+    """One file or data frame of a log, with named columns that can be read in blocks.
 
-    `paths` has the dotted names of what is nested in its own columns. `no_header` is the remedy
-    to give for a missing column, if the file's first line looks like data. It is `complete`
-    if no column can be left to find.
+    `paths` has the dotted names of nested fields. `dialect` says how the file is written, under
+    the options' names. `no_header` is the advice for a missing column when the first line looks
+    like data. `complete` is False if later records may bring more columns.
     """
 
     name: str
@@ -108,14 +106,14 @@ class Source(ABC):
 
     @property
     def waits(self) -> bool:
-        """Whether a look at its first rows may wait for a server."""
+        """Whether reading the first rows needs a request to a server."""
         return False
 
     def path(self, column: str) -> ColumnPath:
         return self.paths.get(column) or ColumnPath((column,))
 
     def locate(self, line: int) -> tuple[str, int]:
-        """The file that a line of its blocks is in, and the line there."""
+        """Return the file name and the line in that file, for a line number from a block."""
         return self.name, line
 
     def place(self, line: int) -> str:
@@ -123,39 +121,39 @@ class Source(ABC):
         return f"{name}, {self.unit} {line}"
 
     def joined(self, members: Sequence[Self]) -> "tuple[Source, list[tuple[int, int]]]":
-        """The rows of these `small` files from line 1, and each one's first line and its count."""
+        """Return small files as one source, with each file's first line and number of lines."""
         raise TypeError(f"{self.name} is of a format that is never small")
 
     @property
     def stored(self) -> "Source":
-        """The source whose bytes this one reads. Only a view of another source differs from it."""
+        """The underlying source if this one is a preset's view of it, and otherwise this one."""
         return self
 
     def over(self, stored: "Source") -> "Source":
-        """This source, reading another's bytes: a part of its own, or a shared copy."""
+        """Return this source with `stored` in place of its underlying source."""
         return stored
 
     def with_file(self, change: Callable[[LogFile], LogFile]) -> "Source":
-        """With its file reached another way. A source that is held in memory has none."""
+        """Return this source with `change` applied to its file, if it has a file."""
         return self
 
     def with_late_keys(self, wanted: Collection[str] | None = None) -> "Source":
-        """With the columns that only a pass over the file shows: those `wanted`, or else all."""
+        """Return this source with the columns that only later records have: `wanted`, or all."""
         return self
 
     def head(self, columns: Sequence[str]) -> pl.DataFrame:
-        """The first rows, from which the reader decides how each column is written."""
+        """Return the first rows, from which the reader decides how each column is written."""
         block = self._first_block(Request(tuple(columns), rows=_HEAD_ROWS))
         return block.frame if block else pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
 
     def extremes(self, column: str) -> pl.Series | None:
-        """Values among which are the column's least and greatest, if they cost no reading."""
+        """Return values that include a column's minimum and maximum, if metadata has them."""
         return None
 
     def each_block(
         self, source: "Source", request: Request, work: Callable[[Block], T]
     ) -> Iterable[T]:
-        """Work on all of this source, or of a view over it, done wherever its rows are."""
+        """Apply `work` to every block of `source`, which is this source or a view of it."""
         return (work(task.parse()) for task in source.tasks(request))
 
     def is_empty(self) -> bool:
@@ -167,20 +165,21 @@ class Source(ABC):
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """The whole source. Each block has the requested columns, hive keys included."""
+        """Yield the tasks that read the requested columns, partition keys included, of all rows."""
         used = [name for name in request.columns if name not in request.glanced]
         require_utf8_names(used, self.name)
-        for task in self._keyed_tasks(request):
-            is_doubtful = used and may_have_marks(task.text)
-            check = partial(require_utf8_cells, columns=used, place=self.place)
-            yield task.then(check) if is_doubtful else task
-
-    def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
-        hive = self.partition.keys() - self.own_columns
-        keys = {name: self.partition[name] for name in request.columns if name in hive}
-        own = tuple(name for name in request.columns if name not in hive)
+        in_path = self.partition.keys() - self.own_columns
+        keys = [name for name in request.columns if name in in_path]
+        own = tuple(name for name in request.columns if name not in in_path)
+        check = partial(require_utf8_cells, columns=used, place=self.place)
         for task in self._nested_tasks(replace(request, columns=own or (self.own_columns[0],))):
-            yield task.then(partial(_with_keys, keys)) if keys else task
+            keyed = task.then(partial(self._with_partition, keys)) if keys else task
+            # In UTF-8, the escape of every invalid byte starts with F4.
+            yield keyed.then(check) if used and b"\xf4" in (task.text or b"") else keyed
+
+    def _with_partition(self, keys: Sequence[str], block: Block) -> Block:
+        columns = [pl.lit(self.partition[key], pl.String).alias(key) for key in keys]
+        return replace(block, frame=block.frame.with_columns(columns))
 
     def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
         if self.paths.keys().isdisjoint(request.columns):
@@ -196,17 +195,17 @@ class Source(ABC):
 
     @abstractmethod
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """The blocks of some of its own columns."""
+        """Yield the tasks that read some of `own_columns`. Each format implements this."""
 
     def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        """Each row as an object, in parts that take about as much memory as so many flat rows."""
+        """Yield tasks that return rows as dictionaries, each in the memory of `rows` flat rows."""
         request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
         return (task.then(_as_records) for task in self._tasks(request))
 
     def pieces(
         self, rows: int, deferred: Collection[str] = ()
     ) -> Iterator[Task[Iterable[RecordBatch]]]:
-        """The parts of `records`, which a format may make lazily, a few records at a time.
+        """Like `records`, but each task may return its rows lazily, in several small batches.
 
         The values of the `deferred` keys may be left undecoded.
         """
@@ -215,7 +214,7 @@ class Source(ABC):
 
 @dataclass(kw_only=True)
 class RecordSource(Source):
-    """A source that is read as objects, from which any column or path is then taken."""
+    """A source such as JSON or Avro, whose columns are picked out of whole decoded records."""
 
     def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
         return self._tasks(request)
@@ -229,22 +228,17 @@ class RecordSource(Source):
 
 
 def threads_for(sources: Iterable[Source]) -> int:
-    """For light work on each, which gains from threads only while it waits."""
+    """Return how many threads to use for light work on sources: several only if one is remote."""
     return REQUESTS_AT_ONCE if any(source.stored.waits for source in sources) else 1
 
 
-def _with_keys(keys: dict[str, str], block: Block) -> Block:
-    columns = [pl.lit(value, pl.String).alias(name) for name, value in keys.items()]
-    return replace(block, frame=block.frame.with_columns(columns))
-
-
 def _as_records(block: Block) -> RecordBatch:
-    return RecordBatch(block.frame.to_dicts(), block.lines.tolist(), block.faults)
+    return RecordBatch(block.frame.to_dicts(), block.lines.tolist(), list(block.faults))
 
 
 @contextmanager
 def panics_explained() -> Iterator[None]:
-    """For a file that gets past every check, and then makes polars give up."""
+    """Turn a panic of polars, on input that passed every check, into an `InputError`."""
     try:
         yield
     except pl.exceptions.PanicException as error:
@@ -273,7 +267,10 @@ def check_width(columns: int, name: str) -> None:
 
 @dataclass(kw_only=True)
 class Bundle(Source):
-    """A line has the number of its member above its own `LINE_BITS`."""
+    """Small files of one kind read as one source, because a block costs much the same at any size.
+
+    Each line number also holds the number of its member, in the bits above `LINE_BITS`.
+    """
 
     members: Sequence[Source]
 
@@ -294,17 +291,13 @@ class Bundle(Source):
     def locate(self, line: int) -> tuple[str, int]:
         return self.members[line >> LINE_BITS].locate(line_of(line))
 
-    def _keyed_tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """The members may differ in their hive keys."""
-        hive = [key for key in self.partition if key not in self.own_columns]
-        keys = {
-            key: pl.Series(key, [member.partition[key] for member in self.members], pl.String)
-            for key in hive
-            if key in request.columns
-        }
-        own = tuple(name for name in request.columns if name not in hive)
-        tasks = self._tasks(replace(request, columns=own or (self.own_columns[0],)))
-        return (task.then(partial(_with_member_keys, list(keys.values()))) for task in tasks)
+    def _with_partition(self, keys: Sequence[str], block: Block) -> Block:
+        values = [pl.Series(k, [each.partition[k] for each in self.members]) for k in keys]
+        columns = [each.gather(block.lines >> LINE_BITS) for each in values]
+        return replace(block, frame=block.frame.hstack(columns), padded=True)
+
+    def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
+        return self._tasks(request)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         joined, spans = self.members[0].joined(self.members)
@@ -322,10 +315,3 @@ def _renumbered(starts: Ints, shifts: Ints, block: Block) -> Block:
     at_fault = own(np.array([fault.line for fault in block.faults], np.int64)).tolist()
     faults = [replace(each, line=line) for each, line in zip(block.faults, at_fault, strict=True)]
     return replace(block, lines=own(block.lines), faults=faults)
-
-
-def _with_member_keys(keys: Sequence[pl.Series], block: Block) -> Block:
-    if not keys:
-        return block
-    columns = [key.gather(block.lines >> LINE_BITS) for key in keys]
-    return replace(block, frame=block.frame.hstack(columns), padded=True)

@@ -1,4 +1,4 @@
-"""Text cut into chunks of whole records, which threads can parse apart."""
+"""What CSV and JSON share: a text file cut into chunks of whole records, for threads to parse."""
 
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -11,18 +11,22 @@ import numpy as np
 
 from reservekit.core.errors import InputError
 from reservekit.core.reports.files import Dialect
-from reservekit.logs.formats.decoding import LINE_LIMIT, ToLineEnds, Utf8Reader, escape_invalid_utf8
+from reservekit.logs.formats.decoding import LINE_LIMIT, Utf8Reader, escape_invalid_utf8
 from reservekit.logs.formats.source import SMALL_ROWS, SmallFile, Source, Task
 from reservekit.logs.stores.compression import decompressed
 from reservekit.logs.stores.files import LogFile, MemoryFile
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 CPU_CACHE_BYTES = 2**19
+BYTES_PER_FLAT_ROW = 24
+SMALL_BYTES = SMALL_ROWS * BYTES_PER_FLAT_ROW
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """`data` ends with a line feed. `regular` says that its quotes follow RFC 4180."""
+    """Whole records as UTF-8, ending in a line feed. `regular` means quotes follow RFC 4180."""
 
     data: bytes
     first_line: int
@@ -38,58 +42,15 @@ class Chunk:
         return not self.is_ascii or b" " in self.data or b"\\" in self.data
 
 
-def split_into_chunks(
-    text: Utf8Reader,
-    name: str,
-    size: int,
-    delimiter: str | None = None,
-    skip: int = 0,
-    limit: int = LINE_LIMIT,
-) -> Iterator[Chunk]:
-    """The chunks after `skip` lines. With a delimiter, a quoted line break ends no record."""
-    rest, line, more = b"", 1, True
-    while more:
-        fresh = text.read(size)
-        more = bool(fresh)
-        if rest and not more:
-            fresh = b"\n"
-        end = fresh.rfind(b"\n") + 1
-        if not end:
-            data, rest = b"", rest + fresh
-        elif rest:
-            data, rest = b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]
-        else:
-            data, rest = fresh[:end], fresh[end:]
-        _check_line_lengths(data, name, line, limit)
-        if len(rest) > limit:
-            _check_line_lengths(rest, name, line + data.count(b"\n"), limit)
-        start = 0
-        while line <= skip and start < len(data):
-            start, line = data.index(b"\n", start) + 1, line + 1
-        data = data[start:]
-        end, regular = last_record_end(data, delimiter)
-        whole, rest = data[:end], data[end:] + rest
-        if whole:
-            lines = count_byte(whole, NEWLINE)
-            yield Chunk(whole, line, lines, regular)
-            line += lines
-        if rest and (not more or len(rest) > limit):
-            raise InputError(
-                f"{name}, line {line}: a quoted cell is not closed"
-                + (" within 2 MB" if more else " when the file ends"),
-                "Close the quote. If the file is cut off, fetch it again.",
-            )
-
-
 def count_byte(data: bytes, byte: int) -> int:
-    """Several times faster than `bytes.count`, and it lets other threads run."""
+    """Count one byte value. This is several times faster than `bytes.count` and frees the GIL."""
     octets = np.frombuffer(data, np.uint8)
     pieces = (octets[at : at + CPU_CACHE_BYTES] for at in range(0, len(octets), CPU_CACHE_BYTES))
     return sum(int(np.count_nonzero(piece == byte)) for piece in pieces)
 
 
 def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
-    """Where the last whole record ends, and whether the quotes before that are regular."""
+    """Return where the last whole record ends, and whether the quotes up to there are regular."""
     end = data.rfind(b"\n") + 1
     if delimiter is None or data.find(b'"', 0, end) < 0:
         return end, True
@@ -107,67 +68,89 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
     return (records.end() if records else 0), False
 
 
-def _check_line_lengths(data: bytes, name: str, first_line: int, limit: int) -> None:
-    start = 0
-    while len(data) - start > limit:
-        end = data.rfind(b"\n", start, start + limit + 1)
-        if end < 0:
-            line = first_line + data.count(b"\n", 0, start)
-            raise InputError(
-                f"{name}, line {line}: the line is longer than the limit of {limit // 2**20} MB",
-                "Check that this is a log with one record a line.",
-            )
-        start = end + 1
-
-
-BYTES_PER_FLAT_ROW = 24
-SMALL_BYTES = SMALL_ROWS * BYTES_PER_FLAT_ROW
-
-T = TypeVar("T")
-
-
 @dataclass(frozen=True)
 class TextFile:
+    """A text file and how to decode it. `lines_before` is for a file that is part of a larger."""
+
     file: LogFile
     compression: str | None
     encoding: str
     line_limit: int = LINE_LIMIT
-
-    @contextmanager
-    def opened(self) -> Iterator[tuple[Utf8Reader, Callable[[], float]]]:
-        """The text, and a function for the share of the file that has been read."""
-        total = max(self.file.size, 1)
-        with decompressed(self.file, self.compression) as (content, raw):
-            seeks = content is raw and self.file.seeks and not self.file.is_far and raw.seekable()
-            stream = ToLineEnds(raw) if seeks else content
-            yield Utf8Reader(stream, self.encoding, self.file.name), lambda: raw.tell() / total
-
-    def chunks(
-        self, size: int, delimiter: str | None = None, skip: int = 0
-    ) -> Iterator[tuple[Chunk, float]]:
-        """Each chunk, with the share of the file that has been read. Stray bytes are marked."""
-        with self.opened() as (text, done):
-            for chunk in split_into_chunks(
-                text, self.file.name, size, delimiter, skip, self.line_limit
-            ):
-                if (
-                    not chunk.is_ascii
-                    and (data := escape_invalid_utf8(chunk.data)) is not chunk.data
-                ):
-                    yield replace(chunk, data=data), done()
-                else:
-                    yield chunk, done()
+    lines_before: int = 0
 
     @property
     def dialect(self) -> Dialect:
         return {"compression": self.compression or "none", "encoding": self.encoding}
 
+    @contextmanager
+    def opened(self) -> Iterator[tuple[Utf8Reader, Callable[[], float]]]:
+        """Yield a reader of the text, and a function that returns the share of the file read."""
+        file, total = self.file, max(self.file.size, 1)
+        with decompressed(file, self.compression) as (content, raw):
+            can_seek = content is raw and file.seeks and not file.is_far and raw.seekable()
+            text = Utf8Reader(content, self.encoding, file.name, can_seek)
+            yield text, lambda: raw.tell() / total
+
+    def chunks(
+        self, size: int, delimiter: str | None = None, skip: int = 0
+    ) -> Iterator[tuple[Chunk, float]]:
+        """Yield chunks of about `size` bytes after `skip` lines, each with the share read so far.
+
+        With a `delimiter`, a line break inside quotes does not end a record.
+        """
+        rest, line, more = b"", 1, True
+        with self.opened() as (text, done):
+            while more:
+                more = bool(fresh := text.read(size))
+                if rest and not more:
+                    fresh = b"\n"
+                if not (end := fresh.rfind(b"\n") + 1):
+                    data, rest = b"", rest + fresh
+                elif rest:
+                    data, rest = b"".join([rest, memoryview(fresh)[:end]]), fresh[end:]
+                else:
+                    data, rest = fresh[:end], fresh[end:]
+                self._check_line_lengths(data, line)
+                if len(rest) > self.line_limit:
+                    self._check_line_lengths(rest, line + data.count(b"\n"))
+                start = 0
+                while line <= skip and start < len(data):
+                    start, line = data.index(b"\n", start) + 1, line + 1
+                data = data[start:]
+                end, regular = last_record_end(data, delimiter)
+                whole, rest = data[:end], data[end:] + rest
+                if whole:
+                    lines = count_byte(whole, NEWLINE)
+                    chunk = Chunk(whole, self.lines_before + line, lines, regular)
+                    if not chunk.is_ascii and (valid := escape_invalid_utf8(whole)) is not whole:
+                        chunk = replace(chunk, data=valid)
+                    yield chunk, done()
+                    line += lines
+                if rest and (not more or len(rest) > self.line_limit):
+                    raise InputError(
+                        f"{self.file.name}, line {line}: a quoted cell is not closed"
+                        + (" within 2 MB" if more else " when the file ends"),
+                        "Close the quote. If the file is cut off, fetch it again.",
+                    )
+
+    def _check_line_lengths(self, data: bytes, first_line: int) -> None:
+        start, limit = 0, self.line_limit
+        while len(data) - start > limit:
+            if (end := data.rfind(b"\n", start, start + limit + 1)) < 0:
+                line = first_line + data.count(b"\n", 0, start)
+                raise InputError(
+                    f"{self.file.name}, line {line}: the line is longer than the limit of "
+                    f"{limit // 2**20} MB",
+                    "Check that this is a log with one record per line.",
+                )
+            start = end + 1
+
 
 @dataclass(kw_only=True)
 class TextSource(Source):
-    """`skip` is the number of lines before the first record.
+    """A source in a text format. `skip` is the number of lines before the first record.
 
-    It is `divisible` if it can be read from the start of any record's line.
+    `divisible` is True if reading can start at any record's line, as Spark's tasks need.
     """
 
     text: TextFile
@@ -181,9 +164,7 @@ class TextSource(Source):
     def joined(self, members: Sequence[Self]) -> tuple[Source, list[tuple[int, int]]]:
         texts, spans = [], []
         for each in members:
-            chunks = [
-                chunk for chunk, _ in each.text.chunks(SMALL_BYTES, each.delimiter, each.skip)
-            ]
+            chunks = [part for part, _ in each.text.chunks(SMALL_BYTES, each.delimiter, each.skip)]
             texts += [chunk.data for chunk in chunks]
             spans.append((each.skip + 1, sum(chunk.lines for chunk in chunks)))
         file = MemoryFile(self.name, data=b"".join(texts))
@@ -196,6 +177,6 @@ class TextSource(Source):
 
 
 def small_text(content: bytes, kind: Hashable) -> SmallFile | None:
-    """For a file that has rows, given its start. A small one is all there."""
+    """Return a `SmallFile` for a text file that starts with `content`, or None if it is large."""
     is_small = len(content) < SMALL_BYTES
     return SmallFile(kind, len(content) // BYTES_PER_FLAT_ROW + 1) if is_small else None

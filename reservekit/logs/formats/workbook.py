@@ -1,11 +1,11 @@
-"""Choosing the sheet that holds the log. It is read as the CSV that it would be saved as."""
+"""Reads an Excel workbook, by turning its sheets into CSV and choosing the one with the log."""
 
 import io
 import json
 import os
+import subprocess
 import sys
 from collections.abc import Collection, Iterator
-from pathlib import Path
 
 from reservekit.core.errors import InputError, quoted, suggestion
 from reservekit.logs.formats import sheets_to_csv
@@ -22,7 +22,7 @@ _FILE_LIMIT = 100_000_000
 def open_workbook(
     file: LogFile, compression: str | None, options: LogOptions, expected: Collection[str]
 ) -> DelimitedSource | None:
-    """None if no sheet has anything on it."""
+    """Return the source for the sheet that holds the log, or None if every sheet is blank."""
     wanted, sheets, refusal = options.sheet, {}, None
     as_saved, names = options.changed(delimiter=","), []
     for name, visible, data in _sheets(file, compression, wanted):
@@ -54,7 +54,7 @@ def open_workbook(
 
 
 def _likeness(source: DelimitedSource, expected: Collection[str]) -> int:
-    """A sheet with a key among its known columns beats a summary that has only those."""
+    """Score from 0 to 3 how much a sheet looks like a log. A key column beats a summary sheet."""
     known = set(map(folded, source.own_columns)) & set(expected)
     return min(len(known), 2) + (len(known) > 1 and not known.isdisjoint(KEY_NAMES))
 
@@ -62,14 +62,12 @@ def _likeness(source: DelimitedSource, expected: Collection[str]) -> int:
 def _sheets(
     file: LogFile, compression: str | None, wanted: str | None
 ) -> Iterator[tuple[str, bool, bytes]]:
-    """Each sheet's name, whether it is visible, and its CSV if it is wanted."""
-    import subprocess
-
+    """Yield each sheet's name, whether it is visible, and its CSV if it is wanted."""
     with decompressed(file, compression) as (content, _):
         book = content.read(_FILE_LIMIT + 1)
     if len(book) > _FILE_LIMIT:
         raise _too_large(file.name)
-    program = [sys.executable, "-P", str(Path(sheets_to_csv.__file__))]
+    program = [sys.executable, "-P", sheets_to_csv.__file__]
     lean = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
     done = subprocess.run(
         [*program, *([] if wanted is None else [wanted])],

@@ -1,2 +1,1 @@
-"""Rows and auctions that may not fit in the memory limit enter.
-They leave in batches that do, by way of scratch files."""
+"""Keeps a run within its memory limit, by moving rows and auctions to temporary files."""

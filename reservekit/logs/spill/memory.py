@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ _BYTES_PER_WORKER = 250e6
 
 @dataclass(frozen=True)
 class Budget:
-    """`limit` is the most that the whole process should hold, in bytes."""
+    """A run's memory limit in bytes, and the share of it that each stage may use."""
 
     limit: float
     temp_dir: str | None = None
@@ -45,32 +46,32 @@ class Budget:
 
     @property
     def block_rows(self) -> int:
-        """How many rows one worker takes at a time."""
+        """The number of rows that one worker thread parses at a time."""
         return int(min(2**19, self._free / 1500))
 
     @property
     def auctions(self) -> float:
-        """For the reduced auctions. The rest of them go to disk."""
+        """The bytes of reduced auctions to keep in memory. Any more go to disk."""
         return 0.15 * self._free
 
     @property
     def partitions(self) -> float:
-        """For rows that wait for the rest of their auction."""
+        """The bytes of rows to keep in memory while they are grouped by auction."""
         return min(0.15 * self._free, 1e9)
 
     @property
     def saved_file(self) -> float:
-        """The most for a table or model, which takes several times its size to open."""
+        """The largest saved table or model to open, which takes several times its size."""
         return min(self.limit / 8, 800e6)
 
     @property
     def solver(self) -> float:
-        """What is left once the log is read."""
+        """The bytes that are left for a solver once the log is read."""
         return self._free - self.auctions
 
 
 def parse_size(size: str | int) -> float:
-    """Bytes, from text such as `2GB`, `512MiB` or `1.5g`."""
+    """Return the number of bytes in a size such as `2GB`, `512MiB` or `1.5g`."""
     match = re.fullmatch(r"\s*(\d+(?:\.\d*)?)\s*(?:([kmgt])(i)?)?b?\s*", str(size).lower())
     if not match:
         raise UsageError(f"--memory-limit {size!r} is not a size", "Write it like 2GB or 512MB.")
@@ -79,9 +80,7 @@ def parse_size(size: str | int) -> float:
 
 
 def _machine_memory() -> float:
-    """The least of the physical memory, the container's limit and the process's own."""
-    import resource
-
+    """Return the least of the physical memory, the container's limit and the process's limit."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits()]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in limits if limit > 0)
@@ -91,7 +90,7 @@ _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.lim
 
 
 def cgroup_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
-    """Those of its own group and of each one above, since a slice or a pod limits all below it."""
+    """Yield the memory limits, in bytes, of the process's cgroup and of every cgroup above it."""
     try:
         lines = (process / "cgroup").read_text("utf-8", "surrogateescape").splitlines()
     except OSError:

@@ -1,4 +1,4 @@
-"""Temporary space on disk. The files have no name, so no kind of exit leaves one behind."""
+"""Temporary files. They have no name on the disk, so even a killed run leaves none behind."""
 
 import os
 import pickle
@@ -17,7 +17,7 @@ Offsets = tuple[int, ...]
 
 
 class ScratchFile:
-    """A file that one thread appends to and any thread reads. It goes when the object does."""
+    """A temporary file that one thread appends to and any thread reads. It ends with the object."""
 
     def __init__(self, folder: str | None) -> None:
         self._folder = folder
@@ -35,7 +35,7 @@ class ScratchFile:
                 rest = rest[written:]
 
     def put(self, value: object) -> Offsets:
-        """Keep a value, and return the ticket for `get`. Arrays are written as they lie."""
+        """Pickle a value to the file without copying its arrays. Return the offsets for `get`."""
         arrays: list[pickle.PickleBuffer] = []
         rest = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
         ends = [self.size]
@@ -44,11 +44,11 @@ class ScratchFile:
             ends.append(self.size)
         return tuple(ends)
 
-    def get(self, ticket: Offsets) -> Any:
-        rest, *arrays = (self.read(*span) for span in pairwise(ticket))
+    def get(self, offsets: Offsets) -> Any:
+        rest, *arrays = (self._read(*span) for span in pairwise(offsets))
         return pickle.loads(rest, buffers=arrays)
 
-    def read(self, start: int, end: int) -> memoryview:
+    def _read(self, start: int, end: int) -> memoryview:
         data, done = np.empty(end - start, np.uint8).data, 0
         while done < len(data):
             if not (read := os.preadv(self._file.fileno(), [data[done:]], start + done)):
@@ -57,7 +57,7 @@ class ScratchFile:
         return data
 
     def reopen(self) -> IO[bytes]:
-        """A handle at the start of the file. Handles share a position: use one at a time."""
+        """Return a handle at the start of the file. Handles share a position: use one at a time."""
         self._file.seek(0)
         return os.fdopen(os.dup(self._file.fileno()), "rb")
 

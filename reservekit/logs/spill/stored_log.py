@@ -1,13 +1,12 @@
-"""The reduced auctions of a log: in memory as far as the budget goes, and on disk beyond it."""
+"""`StoredLog`, which holds a log's auctions in memory up to the budget, and the rest on disk."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TypeVar
 
 import polars as pl
 
-from reservekit.core.deferred_column import DeferredColumn, RowSelection
+from reservekit.core.deferred_column import DeferredColumn
 from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
@@ -17,29 +16,29 @@ from reservekit.market.log import AuctionLog
 T = TypeVar("T")
 
 _MERGED_AT_ONCE = 8
-_LEAST_BYTES_A_ROW = 6
-"""Batches that are smaller, for each row of a block, are joined."""
+_LEAST_BYTES_PER_ROW = 6  # A batch is joined to the next until it has this much per block row.
 
 
 @dataclass
 class _OnDisk:
-    """A batch, and the changes to make each time that it is loaded."""
+    """A batch of auctions in a temporary file, and the changes to apply whenever it is loaded."""
 
     scratch: ScratchFile
-    ticket: Offsets
+    offsets: Offsets
     text_keys: DeferredColumn | None
     changes: list[Callable[[int, Auctions], Auctions]] = field(default_factory=list)
 
     @staticmethod
     def of(scratch: ScratchFile, batch: Auctions) -> "_OnDisk":
-        """Text keys may outweigh all the rest and are seldom wanted, so they lie apart."""
+        # Text ids can be larger than all the rest and are seldom needed, so they are stored apart.
         if not isinstance(key := batch.logged_key, DeferredColumn):
             return _OnDisk(scratch, scratch.put(batch), None)
-        late = DeferredColumn(partial(_keys_on_disk, scratch, scratch.put(key.fetch)), len(key), 0)
-        return _OnDisk(scratch, scratch.put(replace(batch, logged_key=pl.Series())), late)
+        fetch = scratch.put(key.fetch)
+        keys = DeferredColumn(lambda rows: scratch.get(fetch)(rows), len(key), 0)
+        return _OnDisk(scratch, scratch.put(replace(batch, logged_key=pl.Series())), keys)
 
     def load(self, number: int) -> Auctions:
-        batch: Auctions = self.scratch.get(self.ticket)
+        batch: Auctions = self.scratch.get(self.offsets)
         if self.text_keys is not None:
             batch = replace(batch, logged_key=self.text_keys)
         for function in self.changes:
@@ -47,12 +46,8 @@ class _OnDisk:
         return batch
 
 
-def _keys_on_disk(scratch: ScratchFile, ticket: Offsets, rows: RowSelection) -> pl.Series:
-    return scratch.get(ticket)(rows)
-
-
 class StoredLog(AuctionLog):
-    """Batches are added one by one, and then `close` gives them their names."""
+    """A log on one machine. `add` its batches, then `close` it with its segments and bidders."""
 
     def __init__(self, budget: Budget, has_floors: bool) -> None:
         self.memory_limit = budget.solver
@@ -70,7 +65,7 @@ class StoredLog(AuctionLog):
         self.added += len(auctions)
         self._small.append(auctions)
         self._small_bytes += auctions.nbytes
-        if self._small_bytes >= _LEAST_BYTES_A_ROW * self._budget.block_rows:
+        if self._small_bytes >= _LEAST_BYTES_PER_ROW * self._budget.block_rows:
             self.flush()
 
     def flush(self) -> None:
@@ -90,7 +85,7 @@ class StoredLog(AuctionLog):
         self.change(lambda _, batch: batch.renamed(names))
 
     def change(self, function: Callable[[int, Auctions], Auctions]) -> None:
-        """Replace each batch with a function of its number and itself."""
+        """Replace each batch with `function(number, batch)`. One on disk changes when loaded."""
         self.flush()
         for number, batch in enumerate(self._batches):
             if isinstance(batch, Auctions):
@@ -99,7 +94,7 @@ class StoredLog(AuctionLog):
                 batch.changes.append(function)
 
     def each(self, measure: Callable[[Auctions], T]) -> Iterator[T]:
-        """The measure of each batch, in order."""
+        """Yield `measure(batch)` for each batch in order, computed on several threads."""
         self.flush()
         numbers = range(len(self._batches))
         return map_in_order(lambda number: measure(self._load(number)), numbers, self.workers)

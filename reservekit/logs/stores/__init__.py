@@ -1,2 +1,2 @@
-"""Where the bytes are. Paths, globs and standard input enter.
-Streams of UTF-8 or Parquet leave, with any compression undone."""
+"""Finds a log's files and opens their bytes, on a disk, in a bucket, in a zip archive,
+or in a Delta or Iceberg table."""

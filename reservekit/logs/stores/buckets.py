@@ -1,4 +1,4 @@
-"""An object in a bucket as a file, read by ranges."""
+"""Objects in a bucket as files, and the bucket's keys as folders."""
 
 import glob
 import io
@@ -10,108 +10,85 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import takewhile
-from typing import IO, Any, cast
+from typing import IO, Any, ClassVar
 
 from reservekit.core.buckets.client import Bucket, Listed
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import OutputError, StoreError
 from reservekit.core.workers import map_in_order
-from reservekit.logs.spill.scratch import ScratchFile
+from reservekit.logs.spill.scratch import Offsets, ScratchFile
 from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile, hive_keys, is_auxiliary
 from reservekit.logs.stores.folders import Child, Folders
 
-_END = 2**16
-_TAKEN_WHOLE = 4 * _END
-_SMALL_OBJECT = 2**20
-_LARGEST_REQUEST = 2**23
-_MOST_AHEAD = 2**24
-_BRIDGED_GAP = 2**13
-_LOOKED_AT = 2**22 + _END
-_NOT_PARQUET = (".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".log", ".avro", ".gz", ".zst")
-_KEPT_OF_A_FILE = 2**23
-_KEPT_IN_ALL = 2**32
+SMALL_OBJECT_BYTES = 2**20  # Up to this size, one request for everything is quickest.
+_END_BYTES = 2**16
+_REQUEST_BYTES = 2**22
+_MOST_PREFETCHED_BYTES = 2**32
 
-_Piece = tuple[range, bytes]
+_Download = tuple[int, bytes]  # An offset in an object, and the bytes that start there.
 
 
-class FirstLooks:
-    """The starts and ends of a run's files, on disk. Planning reads those several times."""
+class PrefetchFile:
+    """The temporary file in which a run keeps what `RemoteFile.prefetch` has downloaded."""
 
     def __init__(self, temp_dir: str | None) -> None:
-        self._scratch: ScratchFile | None = None
-        self._places: dict[str, list[tuple[range, int]]] = {}
         self._lock, self._room = threading.Lock(), 0
         with suppress(OutputError, OSError):
-            self._scratch = ScratchFile(temp_dir)
+            self.scratch = ScratchFile(temp_dir)
             free = shutil.disk_usage(temp_dir or tempfile.gettempdir()).free
-            self._room = min(free // 4, _KEPT_IN_ALL)
+            self._room = min(free // 4, _MOST_PREFETCHED_BYTES)
 
-    @property
-    def has_room(self) -> bool:
-        return self._scratch is not None and self._scratch.size < self._room
-
-    def keep(self, name: str, span: range, data: bytes) -> None:
-        """With no room for them, the bytes are simply fetched again."""
-        with self._lock, suppress(OutputError):
-            if self._scratch is not None and self.has_room:
-                place = self._scratch.size
-                self._scratch.append(data)
-                self._places.setdefault(name, []).append((span, place))
-
-    def has(self, name: str) -> bool:
-        return name in self._places
-
-    def whole(self, name: str, wanted: range) -> IO[bytes] | None:
-        """A small object that came in one piece, which spares it the bookkeeping of ranges."""
-        span, place = self._places.get(name, [(None, 0)])[0]
-        if span != wanted or len(wanted) > _SMALL_OBJECT or self._scratch is None:
-            return None
-        return io.BytesIO(self._scratch.read(place, place + len(wanted)))
-
-    def within(self, name: str, wanted: range) -> Iterator[_Piece]:
-        for span, place in tuple(self._places.get(name, ())):
-            if (common := _common(span, wanted)) and self._scratch is not None:
-                start = place + common.start - span.start
-                yield common, bytes(self._scratch.read(start, start + len(common)))
+    def keep(self, download: Callable[[], list[_Download]]) -> list[Offsets]:
+        """Call `download` and store its results. With no room on the disk, nothing is stored."""
+        with suppress(OutputError):
+            if self._room and self.scratch.size < self._room:
+                downloads = download()
+                with self._lock:
+                    return [self.scratch.put(each) for each in downloads]
+        return []
 
 
 @dataclass(frozen=True, kw_only=True)
 class RemoteFile(LogFile):
-    """The bytes in `span` of an object, which was `whole` long when it was listed."""
+    """An object in a bucket, or the `span` of its bytes that one Spark task reads."""
 
     bucket: Bucket
     url: Url
-    whole: int
+    listed_size: int
     span: range
     written: float
-    looks: FirstLooks | None = field(default=None, repr=False)
+    prefetch_file: PrefetchFile | None
+    prefetched: list[Offsets] = field(default_factory=list)
+    is_far: ClassVar[bool] = True
 
     def open(self) -> IO[bytes]:
-        return self._kept() or cast(IO[bytes], _Handle(self, reads_ahead=True))
+        return self._open((), _REQUEST_BYTES)
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
-        return self._kept() or cast(IO[bytes], _Handle(self, False, _joined(spans)))
+        return self._open(spans, buffer_size=1)
 
-    def _kept(self) -> IO[bytes] | None:
-        return self.looks.whole(self.name, self.span) if self.looks else None
+    def _open(self, spans: Sequence[range], buffer_size: int) -> IO[bytes]:
+        kept = self.prefetch_file
+        ready = [kept.scratch.get(each) for each in self.prefetched] if kept else []
+        if ready and len(ready[0][1]) == self.size:
+            return io.BytesIO(ready[0][1])
+        reader = _ObjectReader(self)
+        reader.ready = ready + reader.download(spans)
+        return io.BufferedReader(reader, buffer_size)
 
-    def warm(self) -> None:
-        """Any file but Parquet is wanted from start to end, so more of its start is taken."""
-        if not (self.looks and self.looks.has_room) or self.looks.has(self.name):
-            return
-        is_wanted = self.whole <= _TAKEN_WHOLE or self.name.endswith(_NOT_PARQUET)
-        first = range(min(self.whole, _LOOKED_AT if is_wanted else _END))
-        with _Handle(self, reads_ahead=False, wanted=[first]) as handle:
-            if len(first) == self.whole:
-                return
-            if handle.read(4) != b"PAR1":
-                handle.read(_LOOKED_AT - 4)
-            handle.seek(max(self.whole - _END, 0))
-            handle.read()
+    def prefetch(self) -> None:
+        if self.prefetch_file and not self.prefetched:
+            self.prefetched.extend(self.prefetch_file.keep(self._download_ends))
 
-    @property
-    def is_far(self) -> bool:
-        return True
+    def _download_ends(self) -> list[_Download]:
+        reader, size = _ObjectReader(self), self.size
+        if size <= SMALL_OBJECT_BYTES:
+            return reader.download([range(size)])
+        start = reader.download([range(_END_BYTES)])
+        # Planning reads the footer of Parquet, and the first megabytes of any other format.
+        ahead = 0 if start[0][1].startswith(b"PAR1") else _REQUEST_BYTES
+        middle = range(_END_BYTES, min(_END_BYTES + ahead, size))
+        return start + reader.download([middle, range(max(middle.stop, size - _END_BYTES), size)])
 
     @property
     def size(self) -> int:
@@ -121,19 +98,17 @@ class RemoteFile(LogFile):
     def changed(self) -> float:
         return self.written
 
-    def shared(self, share: Callable[[LogFile], LogFile]) -> LogFile:
-        return replace(self, looks=None)
+    def for_executors(self, convert: Callable[[LogFile], LogFile]) -> LogFile:
+        return replace(self, prefetch_file=None)
 
 
-class _Handle(io.RawIOBase):
-    """Each read is whole. Reading ahead grows with what has been read, so a glance is cheap."""
+class _ObjectReader(io.RawIOBase):
+    """A raw stream over an object. A read that `ready` cannot serve is a request, with retries."""
 
-    def __init__(self, file: RemoteFile, reads_ahead: bool, wanted: Sequence[range] = ()) -> None:
-        self._file, self._reads_ahead = file, reads_ahead
+    def __init__(self, file: RemoteFile) -> None:
+        self._file, self._at = file, file.span.start
         self._object: Any = None
-        self._at, self._in_a_row = file.span.start, 0
-        self._held: list[_Piece] = []
-        self._held = self._pieces(wanted)
+        self.ready: list[_Download] = []
 
     def readable(self) -> bool:
         return True
@@ -141,117 +116,58 @@ class _Handle(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
-    def tell(self) -> int:
-        return self._at - self._file.span.start
-
     def seek(self, offset: int, whence: int = 0) -> int:
         span = self._file.span
         if (at := offset + (span.start, self._at, span.stop)[whence]) < span.start:
-            raise OSError(22, "a place before the start of the file")
-        self._at, self._in_a_row = at, self._in_a_row * (at == self._at)
-        return self.tell()
+            raise OSError(22, "a position before the start of the file")
+        self._at = at
+        return at - span.start
 
-    def read(self, size: int | None = -1) -> bytes:
-        end = self._file.span.stop
-        wanted = range(self._at, end if size is None or size < 0 else min(self._at + size, end))
-        pieces = self._held
-        if _gaps(wanted, pieces) and self._reads_ahead:
-            ahead = min(max(self._in_a_row, _END), _MOST_AHEAD)
-            window = range(wanted.start, min(wanted.start + max(len(wanted), ahead), end))
-            pieces = self._held = self._pieces([window])
-        elif _gaps(wanted, pieces):
-            pieces = self._pieces([wanted])
-        parts = []
-        for span, data in pieces:
-            if common := _common(span, range(self._at, wanted.stop)):
-                is_all = len(common) == len(span)
-                parts.append(
-                    data if is_all else memoryview(data)[common.start - span.start :][: len(common)]
-                )
-                self._at = common.stop
-        self._in_a_row += len(wanted)
-        return b"".join(parts)
-
-    def peek(self, size: int = 0) -> bytes:
-        """With this, `readline` need not read a byte at a time."""
-        data = self.read(2**12)
-        self._at, self._in_a_row = self._at - len(data), self._in_a_row - len(data)
-        return data
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self.read(_REQUEST_BYTES), b""))
 
     def readinto(self, buffer: Any) -> int:
-        data = self.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
+        wanted = range(self._at, min(self._at + len(buffer), self._file.span.stop))
+        ready = [(at, data) for at, data in self.ready if at <= wanted.start < at + len(data)]
+        for at, data in ready[:1] or self.download([wanted]):
+            part = memoryview(data)[self._at - at : wanted.stop - at]
+            memoryview(buffer)[self._at - wanted.start :][: len(part)] = part
+            self._at += len(part)
+        return self._at - wanted.start
 
-    def close(self) -> None:
-        self._held, self._object = [], None
-        super().close()
+    def download(self, spans: Sequence[range]) -> list[_Download]:
+        """Fetch these byte ranges, several at once. Arrow's `pre_buffer` fetches one at a time."""
+        requests = [
+            range(start, min(start + _REQUEST_BYTES, span.stop))
+            for span in spans
+            for start in span[::_REQUEST_BYTES]
+        ]
+        if requests and self._object is None:
+            file = self._file
+            self._object = file.bucket.request(file.url, lambda fs, path: fs.open_input_file(path))
+            if self._object.size() != file.listed_size:
+                raise self._changed()
+        return list(map_in_order(self._request, requests, REQUESTS_AT_ONCE))
 
-    def _pieces(self, spans: Sequence[range]) -> list[_Piece]:
-        """In order. They cover the spans, and only what is nowhere to hand is fetched."""
-        file, pieces, missing = self._file, [], []
-        for span in spans:
-            near = [piece for piece in self._held if _common(piece[0], span)]
-            for gap in _gaps(span, near):
-                near += file.looks.within(file.name, gap) if file.looks else ()
-            pieces += near
-            missing += [
-                range(start, min(start + _LARGEST_REQUEST, gap.stop))
-                for gap in _gaps(span, near)
-                for start in gap[::_LARGEST_REQUEST]
-            ]
-        if missing and self._object is None:
-            self._object = file.bucket.ask(file.url, lambda c, path: c.open_input_file(path))
-            if self._object.size() != file.whole:
-                raise _changed(file.url)
-        pieces += zip(missing, map_in_order(self._fetched, missing, REQUESTS_AT_ONCE), strict=True)
-        return sorted(pieces, key=lambda piece: piece[0].start)
-
-    def _fetched(self, span: range) -> bytes:
+    def _request(self, span: range) -> _Download:
         file = self._file
-        data = file.bucket.ask(file.url, lambda *_: self._object.read_at(len(span), span.start))
+        data = file.bucket.request(file.url, lambda *_: self._object.read_at(len(span), span.start))
         if len(data) != len(span):
-            raise _changed(file.url)
-        is_an_end = span.stop <= _KEPT_OF_A_FILE or span.start >= file.whole - _TAKEN_WHOLE
-        if file.looks and is_an_end:
-            file.looks.keep(file.name, span, data)
-        return data
+            raise self._changed()
+        return span.start, data
 
-
-def _changed(url: Url) -> StoreError:
-    return StoreError(f"{url} changed while it was being read", "Run again when it is complete.")
-
-
-def _common(one: range, other: range) -> range:
-    return range(max(one.start, other.start), min(one.stop, other.stop))
-
-
-def _gaps(wanted: range, pieces: Sequence[_Piece]) -> list[range]:
-    gaps, at = [], wanted.start
-    for span in sorted((span for span, _ in pieces), key=lambda span: span.start):
-        gaps.append(range(at, min(span.start, wanted.stop)))
-        at = max(at, span.stop)
-    return [gap for gap in (*gaps, range(at, wanted.stop)) if gap]
-
-
-def _joined(spans: Sequence[range]) -> list[range]:
-    """A few unwanted bytes cost less than one more request."""
-    joined: list[range] = []
-    for span in sorted(spans, key=lambda span: span.start):
-        if joined and span.start - joined[-1].stop <= _BRIDGED_GAP:
-            joined[-1] = range(joined[-1].start, max(span.stop, joined[-1].stop))
-        else:
-            joined.append(span)
-    return joined
+    def _changed(self) -> StoreError:
+        cause = f"{self._file.url} changed while it was being read"
+        return StoreError(cause, "Run again when it is complete.")
 
 
 class BucketFolders(Folders):
-    """Nothing is listed twice, and a whole tree of folders takes one listing."""
+    """The keys of a bucket as folders. Listings are remembered, and a whole tree takes only one."""
 
-    def __init__(self, url: Url, looks: FirstLooks) -> None:
-        self.bucket, self._looks = Bucket(url), looks
+    def __init__(self, url: Url, prefetch_file: PrefetchFile) -> None:
+        self.bucket, self._prefetch_file = Bucket(url), prefetch_file
         self._listed: dict[str, set[Child]] = {}
-        self._in_depth: set[str] = set()
+        self._listed_deeply: set[str] = set()
         self._files: dict[str, Listed] = {}
 
     def matches(self, pattern: str) -> list[Child]:
@@ -270,8 +186,8 @@ class BucketFolders(Folders):
             self._list(folder, deep=False)
         return sorted(self._listed[folder])
 
-    def before_descending(self, folder: str) -> None:
-        if folder not in self._in_depth:
+    def list_tree(self, folder: str) -> None:
+        if folder not in self._listed_deeply:
             self._list(folder, deep=True)
 
     def has(self, folder: str, name: str) -> bool:
@@ -302,23 +218,23 @@ class BucketFolders(Folders):
             hive_keys(url.key),
             bucket=self.bucket,
             url=url,
-            whole=size,
+            listed_size=size,
             span=range(size),
             written=changed,
-            looks=self._looks,
+            prefetch_file=self._prefetch_file,
         )
 
     def neighbours(self, name: str) -> list[Child]:
-        """A spelling is not worth a deep listing."""
+        # Google's store has only deep listings, which cost too much for a spelling suggestion.
         is_cheap = self.bucket.root.store != "gs" or self.parent(name) in self._listed
         return super().neighbours(name) if is_cheap else []
 
     def _url(self, name: str) -> Url:
-        """A listed key may hold what a typed URL may not."""
+        # Not `Url.of`, which refuses characters that a listed key may hold.
         return self.bucket.root._replace(key=name[len(str(self.bucket.root)) + 1 :])
 
     def _named(self, url: Url, only_folder: bool) -> Child | None:
-        """A policy may allow listing a prefix or getting an object, and refuse the other."""
+        """Return the object or the folder at a URL. Credentials may allow seeing only one kind."""
         refusal, name = None, str(url)
         try:
             entry = None if only_folder or not url.key else self.bucket.entry(url)
@@ -349,9 +265,9 @@ class BucketFolders(Folders):
                 self._listed.setdefault(above, set()).add(child)
                 if deep and child.is_folder:
                     self._listed.setdefault(child.name, set())
-                    self._in_depth.add(child.name)
+                    self._listed_deeply.add(child.name)
                 child = Child(above, True)
-        self._in_depth |= {folder} if deep else set()
+        self._listed_deeply |= {folder} if deep else set()
 
     def _globbed(self, folder: str, parts: Sequence[str]) -> Iterator[Child]:
         for child in self.children(folder):
@@ -367,15 +283,15 @@ class BucketFolders(Folders):
 
 
 def would_read(pattern: Url, output: Url) -> bool:
-    """Whether an object at `output` would be read as part of `pattern`."""
+    """Return whether an object written to `output` would be read as part of the log `pattern`."""
 
     def covers(wanted: Sequence[str], parts: Sequence[str]) -> bool:
         if not wanted or not parts:
             return not wanted and not any(map(is_auxiliary, parts))
-        is_led_to = not is_auxiliary(parts[0])
+        is_data = not is_auxiliary(parts[0])
         if wanted[0] == "**":
-            return covers(wanted[1:], parts) or (is_led_to and covers(wanted, parts[1:]))
-        fits = parts[0] == wanted[0] or (is_led_to and fnmatchcase(parts[0], wanted[0]))
+            return covers(wanted[1:], parts) or (is_data and covers(wanted, parts[1:]))
+        fits = parts[0] == wanted[0] or (is_data and fnmatchcase(parts[0], wanted[0]))
         return fits and covers(wanted[1:], parts[1:])
 
     wanted = pattern.key.split("/") if pattern.key else []

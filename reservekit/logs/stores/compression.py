@@ -1,4 +1,4 @@
-"""A file's bytes as UTF-8 text: compression, byte order marks and line ends."""
+"""Compressed files and zip archives, which are unpacked as they are read."""
 
 import bz2
 import gzip
@@ -12,11 +12,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import PurePosixPath
 from typing import IO, Any, ClassVar
-from zipfile import BadZipFile
 
 from reservekit.core.errors import InputError, quoted
 from reservekit.logs.stores.files import LogFile, hive_keys, is_auxiliary
 
+MOST_FILES = 10_000
+MOST_GROWTH = 200
+ALWAYS_ALLOWED = 100_000_000
+_DIRECTORY_BYTES = 2**23
+_WORKBOOK_PARTS = re.compile(r"xl/workbook\.(xml|bin)|mimetype")
+_UNREADABLE = (zipfile.BadZipFile, OSError, ValueError, NotImplementedError, EOFError)
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
@@ -26,6 +31,7 @@ _COMPRESSIONS = {
 
 
 def compression_of(file: LogFile) -> str | None:
+    """Return the name of the compression that the file's first bytes show, if any."""
     with decompressed(file, None) as (content, _):
         start = content.read(10)
     return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
@@ -33,11 +39,11 @@ def compression_of(file: LogFile) -> str | None:
 
 @contextmanager
 def decompressed(file: LogFile, compression: str | None) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The file's content, and the file itself. A cut or damaged stream is an `InputError`."""
+    """Open a file, and yield its decompressed stream and its raw one. Damage is an `InputError`."""
     with file.open() as raw:
         try:
             yield _decompressor(raw, compression), raw
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise damaged(file.name, f"{compression or 'read error'}: {error}") from None
 
 
@@ -57,21 +63,13 @@ def _decompressor(raw: IO[bytes], compression: str | None) -> Any:
     return openers[compression](raw) if compression else raw
 
 
-MOST_FILES = 10_000
-MOST_GROWTH = 200
-ALWAYS_ALLOWED = 100_000_000
-_DIRECTORY_BYTES = 2**23
-_WORKBOOK_PARTS = re.compile(r"xl/workbook\.(xml|bin)|mimetype")
-_UNREADABLE = (zipfile.BadZipFile, OSError, ValueError, NotImplementedError, EOFError)
-
-
 @dataclass(frozen=True)
 class _Archive:
     file: LogFile
 
     @cached_property
     def zip(self) -> zipfile.ZipFile:
-        """Opened once for all its members, in each process."""
+        """The open archive, which all its members share within a process."""
         handle = self.file.open()
         try:
             end = zipfile._EndRecData(handle)  # type: ignore[attr-defined]
@@ -87,6 +85,8 @@ class _Archive:
 
 @dataclass(frozen=True, kw_only=True)
 class ZipMember(LogFile):
+    """One file inside a zip archive."""
+
     archive: _Archive
     info: zipfile.ZipInfo
     seeks: ClassVar[bool] = False
@@ -101,12 +101,12 @@ class ZipMember(LogFile):
     def size(self) -> int:
         return self.info.file_size
 
-    def shared(self, share: Callable[[LogFile], LogFile]) -> LogFile:
-        return replace(self, archive=_Archive(share(self.archive.file)))
+    def for_executors(self, convert: Callable[[LogFile], LogFile]) -> LogFile:
+        return replace(self, archive=_Archive(convert(self.archive.file)))
 
 
 def zip_members(file: LogFile) -> list[LogFile] | None:
-    """The files of a zip archive, or None for a workbook, which is one too."""
+    """Return the data files in a zip archive, or None if the archive is an Excel workbook."""
     archive = _Archive(file)
     entries = [each for each in archive.zip.infolist() if not each.is_dir()]
     if len(entries) > MOST_FILES:

@@ -1,12 +1,14 @@
-"""The live files of a Delta table, as its transaction log gives them."""
+"""Lists the current files of a Delta table, from its transaction log."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+import pyarrow as pa
 
 from reservekit.core.arrays import Ints
 from reservekit.core.buckets.client import address_of, object_store_options, path_of
@@ -15,12 +17,10 @@ from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.folders import last_part
 from reservekit.logs.stores.table_formats import (
     FoldersOf,
-    SnapshotFile,
+    TableEntry,
     TableRoot,
     as_key,
-    failures_explained,
     local_path,
-    nothing_deleted,
     table_columns,
 )
 
@@ -37,38 +37,28 @@ _UNDERSTOOD = {
 }
 
 
-def live_files(table: TableRoot, folders_of: FoldersOf) -> list[LogFile]:
-    with failures_explained(table):
-        return list(_files(table.root, folders_of))
-
-
-def _files(root: str, folders_of: FoldersOf) -> Iterator[LogFile]:
-    import pyarrow as pa
-
+def current_files(table: TableRoot, folders_of: FoldersOf) -> Iterator[LogFile]:
+    root = table.root
     delta = _opened(root)
     if unknown := set(delta.protocol().reader_features or ()) - _UNDERSTOOD:
         raise ValueError(f"it uses the feature {min(unknown)}")
     mode = delta.metadata().configuration.get("delta.columnMapping.mode", "none")
     columns = table_columns(pa.schema(delta.schema().to_arrow()), partial(_known_as, mode))
     timed = [each for each in columns if pa.types.is_temporal(each.kind)]
-    keys, deletions = delta.metadata().partition_columns, _Deletions(delta)
+    keys, deletions = delta.metadata().partition_columns, cache(partial(_deletion_vectors, delta))
     actions = pa.table(delta.get_add_actions())
     for action in actions.drop_columns({"null_count"} & {*actions.column_names}).to_pylist():
         path, values = unquote(action["path"]), action.get("partition") or {}
         name = path if is_url(path := local_path(path)) or path[0] == "/" else f"{root}/{path}"
         least, most = ((action.get(end) or {}) for end in ("min", "max"))
         bounds = {c.name: (least.get(c.names[0]), most.get(c.names[0])) for c in timed}
-        is_cut = action.get("deletion_vector") is not None
-        yield SnapshotFile(
-            name,
-            {key: as_key(values[key]) for key in keys},
-            stored=folders_of(name).file(
-                name, action["size_bytes"], action["modification_time"] / 1000
-            ),
-            columns=columns,
-            deleted=deletions.of(path) if is_cut else nothing_deleted,
-            bounds=bounds | {key: (values[key],) * 2 for key in keys},
-        )
+        bounds |= {key: (values[key],) * 2 for key in keys}
+        deleted = np.zeros(0, np.int64)
+        if action.get("deletion_vector") is not None:
+            deleted = _deleted_rows(deletions()[last_part(path)], path)
+        file = folders_of(name).file(name, action["size_bytes"], action["modification_time"] / 1000)
+        entry = TableEntry(columns, bounds, partial(np.asarray, deleted))
+        yield replace(file, partition={key: as_key(values[key]) for key in keys}, table=entry)
 
 
 def _opened(root: str) -> Any:
@@ -90,24 +80,18 @@ def _known_as(mode: str, field: Any) -> tuple[int | None, tuple[str, ...]]:
     return None if number is None else int(number), (physical.decode(),)
 
 
-class _Deletions:
-    """The table's deletion vectors, which are read only if some file has one."""
+def _deletion_vectors(delta: Any) -> dict[str, dict[str, Ints]]:
+    """Return the deleted rows of each file, by its base name and then by its URL."""
+    found: dict[str, dict[str, Ints]] = defaultdict(dict)
+    for batch in pa.RecordBatchReader.from_stream(delta.deletion_vectors()):
+        for url, kept in zip(batch["filepath"], batch["selection_vector"], strict=True):
+            name, is_kept = unquote(url.as_py()), kept.values.to_numpy(zero_copy_only=False)
+            found[last_part(name)][name] = np.flatnonzero(~is_kept)
+    return found
 
-    def __init__(self, delta: Any) -> None:
-        self._delta = delta
-        self._by_name: dict[str, list[tuple[str, Ints]]] = defaultdict(list)
 
-    def of(self, path: str) -> "partial[Ints]":
-        import pyarrow as pa
-
-        if not self._by_name:
-            for batch in pa.RecordBatchReader.from_stream(self._delta.deletion_vectors()):
-                for url, kept in zip(batch["filepath"], batch["selection_vector"], strict=True):
-                    rows = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
-                    name = unquote(url.as_py())
-                    self._by_name[last_part(name)].append((name, rows))
-        alike, end = self._by_name[last_part(path)], "/" + path.rpartition("://")[2].lstrip("/")
-        found = [(len(name), rows) for name, rows in alike if name.endswith(end)]
-        if not found:
-            raise ValueError(f"the deletion vector of {path} is missing")
-        return partial(np.asarray, min(found, key=lambda each: each[0])[1])
+def _deleted_rows(by_url: Mapping[str, Ints], path: str) -> Ints:
+    end = "/" + path.rpartition("://")[2].lstrip("/")
+    if not (urls := [url for url in by_url if url.endswith(end)]):
+        raise ValueError(f"the deletion vector of {path} is missing")
+    return by_url[min(urls, key=len)]

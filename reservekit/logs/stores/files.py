@@ -1,4 +1,4 @@
-"""A file of a log, and what its path says of it."""
+"""`LogFile`, the handle on one file of a log that every format reads through."""
 
 import io
 import re
@@ -6,86 +6,84 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, ClassVar
+from typing import IO, TYPE_CHECKING, ClassVar
 from urllib.parse import unquote
 
 from reservekit.core.errors import InputError
 from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.scratch import ScratchFile
 
-_BESIDE_THE_DATA = re.compile(
+if TYPE_CHECKING:
+    from reservekit.logs.stores.table_formats import TableEntry
+
+_AUXILIARY = re.compile(
     r"^(\.|~\$|_[^=]*$)|\.(crc|md5|sha\d+)(sum)?$|^(md5|sha\d+)sums$|^(thumbs\.db|desktop\.ini)$"
     r"|^(readme|licen[cs]e)(\.(txt|md|pdf|html))?$",
     re.IGNORECASE,
 )
-_LINELESS = re.compile(rb"PAR1|PK\x03\x04|Obj\x01|\s*[\[{]")
-_SPOOL_BYTES = 2**22
+_NEEDS_NO_LINES = re.compile(rb"PAR1|PK\x03\x04|Obj\x01|\s*[\[{]")
+_COPY_BYTES = 2**22
 REQUESTS_AT_ONCE = 8
 
-TimeSpan = tuple[float, float]
-"""The first and the last time that a file may hold."""
+TimeSpan = tuple[float, float]  # The earliest and latest time that a file may hold, in seconds.
 
 
 @dataclass(frozen=True)
 class LogFile:
-    """A file that can be read more than once. `partition` has the keys of its hive path.
+    """A local file that can be opened many times. Subclasses keep their bytes elsewhere.
 
-    It `seeks` if reading from the middle costs no more than reading from the start. One that was
-    found once can stand in for its path.
+    `partition` has the `key=value` folders of its path, `spool` a temporary copy if it was a pipe,
+    and `table` what a Delta or Iceberg table records about it.
     """
 
     name: str
     partition: dict[str, str] = field(default_factory=dict)
     spool: ScratchFile | None = None
-    seeks: ClassVar[bool] = True
-    is_of_a_table: ClassVar[bool] = False
+    table: "TableEntry | None" = None
+    seeks: ClassVar[bool] = True  # Whether it can be read from the middle at no extra cost.
+    is_far: ClassVar[bool] = False  # Whether each read is a request to a server.
 
     def __fspath__(self) -> str:
         return self.name
 
     def open(self) -> IO[bytes]:
-        if self.spool is not None:
-            return self.spool.reopen()
-        return open_local(self.name)
+        try:
+            return self.spool.reopen() if self.spool else Path(self.name).open("rb")
+        except OSError as error:
+            raise unreadable(self.name, error) from None
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
-        """For a reader that will want these bytes, and nothing beyond what it asks for."""
+        """Open the file for random access. A remote file first downloads these byte ranges."""
         return self.open()
 
-    def warm(self) -> None:
-        """Get its first and last bytes ready, if they are slow to come."""
-
-    @property
-    def is_far(self) -> bool:
-        """Whether each read is a request to a server."""
-        return False
+    def prefetch(self) -> None:
+        """Download the start and the end of a remote file, which planning reads several times."""
 
     @property
     def size(self) -> int:
-        return Path(self.name).stat().st_size if self.spool is None else self.spool.size
+        return self.spool.size if self.spool else Path(self.name).stat().st_size
 
     @property
     def changed(self) -> float:
-        """When it was last written."""
+        """The time at which the file was last written, in seconds since 1970."""
         return time.time() if self.spool else Path(self.name).stat().st_mtime
 
-    def times_in(self, columns: Collection[str]) -> TimeSpan | None:
-        """Bounds on the columns of these folded names, if its table has kept any."""
-        return None
-
     @property
-    def opens_many_times(self) -> bool:
-        """Whether several threads may each have it open."""
-        return self.seeks and self.spool is None
+    def is_of_a_table(self) -> bool:
+        return self.table is not None
 
-    def shared(self, share: "Callable[[LogFile], LogFile]") -> "LogFile":
-        """For another machine. `share` does that for the file that holds the bytes."""
-        return share(self)
+    def times_in(self, columns: Collection[str]) -> TimeSpan | None:
+        """Return the range of times in these columns, if the file's table has recorded it."""
+        return self.table.times_in(columns) if self.table else None
+
+    def for_executors(self, convert: "Callable[[LogFile], LogFile]") -> "LogFile":
+        """Return a copy that Spark's executors can open. `convert` makes one of a local file."""
+        return convert(self)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MemoryFile(LogFile):
-    """A file in memory, which travels with its plan."""
+    """A file whose bytes are in memory, such as a workbook's sheet that was turned into CSV."""
 
     data: bytes = field(repr=False)
 
@@ -96,51 +94,44 @@ class MemoryFile(LogFile):
     def size(self) -> int:
         return len(self.data)
 
-    def shared(self, share: Callable[[LogFile], LogFile]) -> LogFile:
+    def for_executors(self, convert: Callable[[LogFile], LogFile]) -> LogFile:
         return self
 
 
 def prefetched(files: Sequence[LogFile]) -> Iterator[LogFile]:
-    """Each file once it is warm. The next few are fetched while the caller works on it."""
-
-    def warm(file: LogFile) -> LogFile:
-        file.warm()
-        return file
-
-    return map_in_order(warm, files, REQUESTS_AT_ONCE if any(f.is_far for f in files) else 1)
+    """Yield each file after its `prefetch`, while threads prefetch the next few."""
+    threads = REQUESTS_AT_ONCE if any(file.is_far for file in files) else 1
+    done = map_in_order(lambda file: file.prefetch(), files, threads)
+    return (file for file, _ in zip(files, done, strict=True))
 
 
 def copy_to_scratch(stream: IO[bytes], temp_dir: str | None) -> ScratchFile:
-    """A copy of the stream. Text with an endless line is cut short, and is refused later."""
-    copy, is_text = ScratchFile(temp_dir), True
-    while chunk := stream.read(_SPOOL_BYTES):
-        is_text = is_text and (
-            copy.size > 0 or (chunk[:64].isascii() and not _LINELESS.match(chunk))
-        )
+    """Copy a stream to a temporary file, so that it can be read more than once.
+
+    The copy stops at 4 MB of text with no line end. The reader refuses such a line anyway.
+    """
+    copy, is_text = ScratchFile(temp_dir), False
+    while chunk := stream.read(_COPY_BYTES):
+        if not copy.size:
+            is_text = chunk[:64].isascii() and not _NEEDS_NO_LINES.match(chunk)
         copy.append(chunk)
-        if is_text and len(chunk) == _SPOOL_BYTES and b"\n" not in chunk and b"\r" not in chunk:
+        if is_text and len(chunk) == _COPY_BYTES and b"\n" not in chunk and b"\r" not in chunk:
             break
     return copy
 
 
 def is_auxiliary(name: str) -> bool:
-    """Whether a file or folder of this name is a marker, a checksum or a job's working folder."""
-    return bool(_BESIDE_THE_DATA.search(name))
+    """Return whether a file or folder is not data, such as `_SUCCESS`, a checksum or a README."""
+    return bool(_AUXILIARY.search(name))
 
 
 def hive_keys(name: str) -> dict[str, str]:
+    """Return the partition keys and values in a path such as `date=2026-03-01/part-0.csv`."""
     pairs = (part.split("=", 1) for part in Path(name).parts[:-1] if "=" in part[1:])
     return {
         unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for key, value in pairs
     }
-
-
-def open_local(name: str) -> IO[bytes]:
-    try:
-        return Path(name).open("rb")
-    except OSError as error:
-        raise unreadable(name, error) from None
 
 
 def unreadable(name: str, error: OSError) -> InputError:

@@ -1,4 +1,4 @@
-"""What is in a folder, on a disk or in a bucket."""
+"""`Folders`, the interface for listing a disk or a bucket, and its version for a disk."""
 
 import glob
 import os
@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reservekit.core.errors import InputError, suggestion
-from reservekit.logs.stores.files import LogFile, copy_to_scratch, hive_keys, open_local, unreadable
+from reservekit.logs.stores.files import LogFile, copy_to_scratch, hive_keys, unreadable
 
 
 class Child(NamedTuple):
+    """A file or folder in a listing. `name` is its whole path, and `last` the final part."""
+
     name: str
     is_folder: bool
 
@@ -25,32 +27,34 @@ def last_part(name: str) -> str:
 
 
 class Folders(ABC):
+    """A tree of folders and files that can be searched for a log."""
+
     @abstractmethod
     def matches(self, pattern: str) -> list[Child]:
-        """What a name or a glob stands for, in order. A name that exists is never a glob."""
+        """Return what a path or a glob matches, sorted. A path that exists is never a glob."""
 
     @abstractmethod
     def children(self, folder: str) -> list[Child]:
-        """In order."""
+        """Return the contents of a folder, sorted."""
 
     @abstractmethod
     def has(self, folder: str, name: str) -> bool:
-        """False too where it is not allowed to look."""
+        """Return whether the folder holds this name, or False if looking is not permitted."""
 
     @abstractmethod
     def full_name(self, name: str) -> str:
-        """The one spelling from which folders above can be reached."""
+        """Return the absolute form of a path."""
 
     @abstractmethod
     def identity(self, name: str) -> Hashable:
-        """The same for each name of one file or folder."""
+        """Return a value that is equal for all paths that lead to the same file or folder."""
 
     @abstractmethod
     def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
-        """A table knows the size and the time of its files, which spares a request."""
+        """Return the file at a path. Passing its size and time, if known, saves a request."""
 
-    def before_descending(self, folder: str) -> None:  # noqa: B027 (a hint that a disk ignores)
-        """Everything under this folder is about to be asked for."""
+    def list_tree(self, folder: str) -> None:  # noqa: B027 (a hint that a disk ignores)
+        """List everything under a folder in advance, because all of it is about to be visited."""
 
     def parent(self, name: str) -> str | None:
         above, _, last = self.full_name(name).rpartition("/")
@@ -97,8 +101,7 @@ class DiskFolders(Folders):
         return status.st_dev, status.st_ino or os.path.realpath(name)
 
     def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
-        """A pipe is copied to a temporary file."""
         if Path(name).is_file():
             return LogFile(name, hive_keys(name))
-        with open_local(name) as pipe:
+        with LogFile(name).open() as pipe:  # A pipe can be read only once, so it is copied.
             return LogFile(name, spool=copy_to_scratch(pipe, self._temp_dir))

@@ -1,4 +1,4 @@
-"""The live files of an Iceberg table, as the manifests of its current snapshot give them."""
+"""Lists the current files of an Iceberg table, from the manifests of its snapshot."""
 
 import gzip
 import io
@@ -7,9 +7,16 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import polars as pl
+from pyiceberg.catalog.noop import NoopCatalog
+from pyiceberg.conversions import from_bytes
+from pyiceberg.table import StaticTable
+from pyiceberg.table.metadata import TableMetadataUtil
+from pyiceberg.utils.datetime import days_to_date, micros_to_timestamp
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError
@@ -17,7 +24,7 @@ from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.folders import last_part
 from reservekit.logs.stores.table_formats import (
     FoldersOf,
-    SnapshotFile,
+    TableEntry,
     TableRoot,
     as_key,
     failures_explained,
@@ -30,17 +37,14 @@ _HINT = "version-hint.text"
 _NUMBERED = re.compile(r"v\d+(\.gz)?\.metadata\.json(\.gz)?")
 
 
-def live_files(table: TableRoot, folders_of: FoldersOf) -> list[LogFile]:
-    with failures_explained(table):
-        return list(_Snapshot(table, folders_of).files())
+def current_files(table: TableRoot, folders_of: FoldersOf) -> Iterator[LogFile]:
+    return _Snapshot(table, folders_of).files()
 
 
 class _Snapshot:
-    """pyiceberg reads the metadata through `new_input`, and so with the log's own client."""
+    """A table's current snapshot. It also serves as pyiceberg's `FileIO`, through `new_input`."""
 
     def __init__(self, table: TableRoot, folders_of: FoldersOf) -> None:
-        from pyiceberg.table.metadata import TableMetadataUtil
-
         self._table, self._folders_of, self._lock = table, folders_of, threading.Lock()
         self._moved_from: str | None = None
         self._name = table.metadata or self._hinted()
@@ -55,9 +59,6 @@ class _Snapshot:
         self._deletions_in = cache(self._read_deletions)
 
     def files(self) -> Iterator[LogFile]:
-        from pyiceberg.catalog.noop import NoopCatalog
-        from pyiceberg.table import StaticTable
-
         if self._current is None:
             return
         reader: Any = self
@@ -76,22 +77,20 @@ class _Snapshot:
             if file.file_format.name != "PARQUET":
                 raise ValueError(f"it keeps its rows as {file.file_format.name}, and not Parquet")
             deletes = [(each.file_path, each.file_format.name) for each in task.delete_files]
-            yield SnapshotFile(
-                name,
-                {key: as_key(value) for key, value in _partition(table, file)},
-                stored=self._folders_of(name).file(
-                    name, file.file_size_in_bytes, self._current.timestamp_ms / 1000
-                ),
-                columns=columns,
-                deleted=partial(self._deleted, file.file_path, deletes),
-                bounds=dict(_time_bounds(table, file)),
+            deleted = partial(self._deleted, file.file_path, deletes)
+            size, written = file.file_size_in_bytes, self._current.timestamp_ms / 1000
+            yield replace(
+                self._folders_of(name).file(name, size, written),
+                partition={key: as_key(value) for key, value in _partition(table, file)},
+                table=TableEntry(columns, dict(_time_bounds(table, file)), deleted),
             )
 
-    def new_input(self, location: str) -> "_Input":
-        return _Input(self._place(location), self._bytes(self._place(location)))
+    def new_input(self, location: str) -> SimpleNamespace:
+        content = self._bytes(place := self._place(location))
+        return SimpleNamespace(location=place, open=lambda seekable=True: io.BytesIO(content))
 
     def _hinted(self) -> str:
-        """A numbered file is committed by its very name, and the hint is only written later."""
+        """Return the current metadata file. The highest number beats a hint, which may lag."""
         root = self._table.root
         folders, hint = self._folders_of(root), ""
         names = {last_part(name): name for name in metadata_files(folders, root)}
@@ -127,8 +126,7 @@ class _Snapshot:
         return np.unique(np.concatenate([(), *found])).astype(np.int64)
 
     def _read_deletions(self, location: str, kind: str) -> Mapping[str, Ints]:
-        """By the data file that they apply to."""
-        import polars as pl
+        """Return the row numbers in a delete file, by the data file that they apply to."""
         from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
         from pyiceberg.table.puffin import PuffinFile
 
@@ -140,21 +138,13 @@ class _Snapshot:
         return {str(path): own["pos"].to_numpy() for (path,), own in rows}
 
 
-class _Input:
-    def __init__(self, location: str, content: bytes) -> None:
-        self.location, self._content = location, content
-
-    def open(self, seekable: bool = True) -> io.BytesIO:
-        return io.BytesIO(self._content)
-
-
 def _version(name: str) -> int:
     digits = name.lstrip("v").replace(".", "-").partition("-")[0]
     return int(digits) if digits.isdecimal() else -1
 
 
 def _aliases(mapped: Any) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """The names by which files with no field ids, which were imported, know each field."""
+    """Yield each field's id with the names that it has in imported files, which lack ids."""
     for field in mapped:
         yield field.field_id, tuple(field.names)
         yield from _aliases(field.fields)
@@ -166,7 +156,7 @@ def _known_as(aliases: Mapping[int, tuple[str, ...]], field: Any) -> tuple[int, 
 
 
 def _partition(table: Any, file: Any) -> Iterator[tuple[str, object]]:
-    """The columns that have one value in the file, which therefore need not hold them."""
+    """Yield the name and value of each column by which the file is partitioned."""
     fields = {field.field_id: field for field in table.schema().fields}
     for at, key in enumerate(table.specs()[file.spec_id].fields):
         if str(key.transform) == "identity" and (field := fields.get(key.source_id)):
@@ -174,8 +164,6 @@ def _partition(table: Any, file: Any) -> Iterator[tuple[str, object]]:
 
 
 def _time_bounds(table: Any, file: Any) -> Iterator[tuple[str, tuple[object, object]]]:
-    from pyiceberg.conversions import from_bytes
-
     for field in table.schema().fields:
         if str(field.field_type).startswith(("date", "timestamp")):
             ends = [(e or {}).get(field.field_id) for e in (file.lower_bounds, file.upper_bounds)]
@@ -185,9 +173,7 @@ def _time_bounds(table: Any, file: Any) -> Iterator[tuple[str, tuple[object, obj
 
 
 def _typed(field: Any, value: object) -> object:
-    """Manifests count dates in days, and times in microseconds or nanoseconds."""
-    from pyiceberg.utils.datetime import days_to_date, micros_to_timestamp
-
+    """Convert a manifest's count of days, microseconds or nanoseconds to a date or a time."""
     kind = str(field.field_type)
     if isinstance(value, int) and kind.startswith("timestamp"):
         return micros_to_timestamp(value // 1000 if kind.endswith("_ns") else value)

@@ -1,28 +1,30 @@
-"""From what the user typed to the files that it means."""
+"""Turns the paths, globs and URLs that the user gave into the files of a log, or a Spark table."""
 
 import os
 import re
 import sys
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import InputError, require
 from reservekit.logs.options import PathLike
+from reservekit.logs.stores.buckets import BucketFolders, PrefetchFile
 from reservekit.logs.stores.files import LogFile, copy_to_scratch, is_auxiliary
 from reservekit.logs.stores.folders import Child, DiskFolders, Folders, last_part
 from reservekit.logs.stores.table_formats import TableRoot, named_snapshot, table_at
 
-if TYPE_CHECKING:
-    from reservekit.logs.stores.buckets import FirstLooks
+TABLE_PREFIX = "table:"
 
 # Hive's keys, Iceberg's data folder, and the short random prefixes that both kinds of table use.
 _INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}"
+_BARE_NAME = r"[^\W\d]\w*(\.\w+){0,2}"
+_FILE_ENDING = r"(?i)\.(csv|tsv|txt|log|parquet|pq|jsonl?|ndjson|avro|xls[xb]?|zip|gz|zst|bz2|xz)$"
 
 
 class CopiedPipe(str):
-    """The name of a pipe that has been read, with the `files` that hold what came through it."""
+    """The path of a pipe that was read already. `files` has the temporary copies of its content."""
 
     files: Sequence[LogFile]
 
@@ -33,18 +35,21 @@ class CopiedPipe(str):
 
 
 class FileSearch:
-    """Call `files` once. `unfinished` then has the folders that a job is writing, or left."""
+    """One search for a log's files. Call `files` once.
+
+    `unfinished` then lists the folders that a Spark or Hadoop job has not finished writing.
+    """
 
     def __init__(self, temp_dir: str | None = None) -> None:
         self.unfinished: list[str] = []
         self._temp_dir, self._disk = temp_dir, DiskFolders(temp_dir)
         self._buckets: dict[tuple[str, str], Folders] = {}
-        self._looks: FirstLooks | None = None
+        self._prefetch_file: PrefetchFile | None = None
         self._roots: dict[str, TableRoot | None] = {}
         self._selected: list[tuple[TableRoot, str]] = []
 
     def files(self, patterns: Sequence[PathLike]) -> list[LogFile]:
-        """Each file once. Standard input and pipes are copied to temporary files."""
+        """Return each matching file once. Pipes and standard input are copied to the disk."""
         found: dict[Hashable, LogFile] = {}
         for pattern in patterns:
             if isinstance(pattern, LogFile):
@@ -61,22 +66,20 @@ class FileSearch:
                 for name in self.loose_names(text):
                     if (identity := folders.identity(name)) not in found:
                         found[identity] = folders.file(name)
-        for file in self._live_files():
+        for file in self._table_files():
             found.setdefault(self.folders_of(file.name).identity(file.name), file)
         return list(found.values())
 
     def folders_of(self, name: str) -> Folders:
         if not is_url(name):
             return self._disk
-        from reservekit.logs.stores.buckets import BucketFolders, FirstLooks
-
-        url, self._looks = Url.of(name), self._looks or FirstLooks(self._temp_dir)
-        if url[:2] not in self._buckets:
-            self._buckets[url.scheme, url.host] = BucketFolders(url, self._looks)
+        if (url := Url.of(name))[:2] not in self._buckets:
+            self._prefetch_file = self._prefetch_file or PrefetchFile(self._temp_dir)
+            self._buckets[url.scheme, url.host] = BucketFolders(url, self._prefetch_file)
         return self._buckets[url.scheme, url.host]
 
     def loose_names(self, pattern: str) -> list[str]:
-        """What lies in a table is left out and noted, for its snapshot to settle."""
+        """Return the matching files outside Delta and Iceberg tables, and note the tables met."""
         matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
         names, noted = [], len(self._selected) + len(self.unfinished)
@@ -93,7 +96,7 @@ class FileSearch:
         return names
 
     def _walked(self, folders: Folders, at: Child, seen: set[Hashable]) -> tuple[list[str], bool]:
-        """The loose files, and whether each lies under a `_SUCCESS` on the way down to it."""
+        """Return the files under `at` that are in no table, and whether `_SUCCESS` covers all."""
         if not at.is_folder:
             return [at.name], False
         if (identity := folders.identity(at.name)) in seen:
@@ -105,7 +108,7 @@ class FileSearch:
             return [], False
         wanted = [child for child in children if not is_auxiliary(child.last)]
         if any(child.is_folder for child in wanted):
-            folders.before_descending(at.name)
+            folders.list_tree(at.name)
         below = [self._walked(folders, child, seen) for child in wanted]
         marks = {child.last for child in children}
         is_done = "_SUCCESS" in marks or (bool(below) and all(done for _, done in below))
@@ -116,7 +119,7 @@ class FileSearch:
     def _table_of(
         self, folders: Folders, match: Child, pattern: str, is_typed: bool
     ) -> TableRoot | None:
-        """The table that a match lies inside. A file that is named may only be lying beside it."""
+        """Return the table that a match lies in. A named file that is not Parquet is in none."""
         if table := named_snapshot(folders, pattern, match):
             return table
         if is_typed and not match.is_folder and not match.last.endswith(".parquet"):
@@ -131,7 +134,7 @@ class FileSearch:
         return None
 
     def _note_jobs_above(self, folders: Folders, match: Child) -> None:
-        """A job's parts lie in its folder, or in partitions under that."""
+        """Add to `unfinished` the output folder of any unfinished job that the match lies in."""
         if match.is_folder and ("=" not in match.last or folders.has(match.name, "_SUCCESS")):
             return
         for folder in _folders_above(folders, match):
@@ -142,7 +145,7 @@ class FileSearch:
             if "=" not in last_part(folder):
                 return
 
-    def _live_files(self) -> Iterator[LogFile]:
+    def _table_files(self) -> Iterator[LogFile]:
         roots: list[str] = []
         for table in dict(self._selected):
             if (root := self.folders_of(table.root).full_name(table.root)) in roots:
@@ -157,12 +160,12 @@ class FileSearch:
 
 
 def local_files(pattern: str) -> list[str]:
-    """The names of the loose files that a local file, folder or glob stands for."""
+    """Return the paths that a local file, folder or glob matches, except those inside tables."""
     return [pattern] if pattern == "-" else FileSearch().loose_names(pattern)
 
 
 def _matches(folders: Folders, pattern: str) -> list[Child]:
-    """Without what a glob's wildcards led to that lies beside the data."""
+    """Return a pattern's matches, without auxiliary files that only a wildcard led to."""
     typed = set(Path(pattern).parts)
     matches = [
         match
@@ -175,7 +178,7 @@ def _matches(folders: Folders, pattern: str) -> list[Child]:
 
 
 def _folders_above(folders: Folders, match: Child) -> Iterator[str]:
-    """Its own folder, and on upwards for as long as they look like parts of a larger whole."""
+    """Yield the match's folder, and its ancestors while each looks like a part of a dataset."""
     folder = folders.parent(match.name)
     while folder is not None:
         yield folder
@@ -189,20 +192,15 @@ def _stdin() -> IO[bytes]:
     return sys.stdin.buffer
 
 
-TABLE_PREFIX = "table:"
-
-_BARE_NAME = r"[^\W\d]\w*(\.\w+){0,2}"
-_FILE_ENDING = r"(?i)\.(csv|tsv|txt|log|parquet|pq|jsonl?|ndjson|avro|xls[xb]?|zip|gz|zst|bz2|xz)$"
-
-
 def catalog_table(logs: object, engine: str) -> Any:
-    """The table's name, or a Spark DataFrame. None for any other log.
+    """Return the table name or the Spark DataFrame if the log is one, and otherwise None.
 
-    On Spark the prefix may be left out of a plain name that no file has.
+    On Spark, the prefix `table:` may be left out of a single plain name that no file has.
     """
     given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
-    tables = [table for each in given if (table := _table(each, engine)) is not None]
-    if not tables or (len(given) > 1 and all(map(_is_bare, given, [engine] * len(given)))):
+    may_be_bare = engine == "spark" and len(given) == 1
+    tables = [table for each in given if (table := _as_table(each, may_be_bare)) is not None]
+    if not tables:
         return None
     name = f"{TABLE_PREFIX}{tables[0]}" if isinstance(tables[0], str) else "a Spark DataFrame"
     require(
@@ -214,7 +212,7 @@ def catalog_table(logs: object, engine: str) -> Any:
     return tables[0]
 
 
-def _table(given: object, engine: str) -> Any:
+def _as_table(given: object, may_be_bare: bool) -> Any:
     if type(given).__module__.startswith("pyspark.") and hasattr(given, "sparkSession"):
         return given
     if not isinstance(given, str) or os.path.lexists(given):
@@ -222,11 +220,4 @@ def _table(given: object, engine: str) -> Any:
     if given.startswith(TABLE_PREFIX):
         return given.removeprefix(TABLE_PREFIX)
     is_name = re.fullmatch(_BARE_NAME, given) and not re.search(_FILE_ENDING, given)
-    return given if is_name and engine == "spark" else None
-
-
-def _is_bare(given: object, engine: str) -> bool:
-    """Among several files, a plain name is one of them that was mistyped."""
-    return _table(given, engine) is None or (
-        isinstance(given, str) and not given.startswith(TABLE_PREFIX)
-    )
+    return given if is_name and may_be_bare else None

@@ -1,19 +1,24 @@
-"""Telling a table's folder from a folder of loose files. This needs no extra."""
+"""What Delta and Iceberg tables share: finding one, and what it records about each data file.
+
+Finding a table needs neither deltalake nor pyiceberg.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time
+from importlib import import_module
 from importlib.util import find_spec
-from typing import IO, Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+import polars as pl
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError, ReservekitError, require
 from reservekit.core.redaction import without_secrets
 from reservekit.logs.parse.column_names import folded
+from reservekit.logs.parse.keys import as_text
 from reservekit.logs.stores.files import LogFile, TimeSpan
 from reservekit.logs.stores.folders import Child, Folders, last_part
 
@@ -24,14 +29,14 @@ _METADATA = (".metadata.json", ".metadata.json.gz")
 
 
 class TableRoot(NamedTuple):
-    """`metadata` is the file of an Iceberg snapshot, if the user named one."""
+    """A table's kind and folder. `metadata` is the Iceberg metadata file, if the user named one."""
 
     kind: Literal["Delta", "Iceberg", "Hudi"]
     root: str
     metadata: str | None = None
 
     def files(self, folders_of: FoldersOf, parts: Collection[str] | None) -> list[LogFile]:
-        """The live ones, in order. With `parts`, only those in these files and folders."""
+        """Return the current snapshot's files, sorted. `parts` limits them to those paths."""
         if self.kind == "Hudi":
             raise InputError(
                 f"{self.root} is a Hudi table, whose folder also holds rows that were replaced",
@@ -44,20 +49,16 @@ class TableRoot(NamedTuple):
             f"Install it with pip install 'reservekit[{self.kind.lower()}]'. The folder's own "
             "files are not the table, since they include rows that were replaced or deleted.",
         )
-        from reservekit.logs.stores import delta, iceberg
-
-        read = delta.live_files if self.kind == "Delta" else iceberg.live_files
-        files = sorted(read(self, folders_of), key=lambda file: file.name)
+        with failures_explained(self):
+            reader = import_module(f"reservekit.logs.stores.{self.kind.lower()}")
+            files = sorted(reader.current_files(self, folders_of), key=lambda file: file.name)
         if parts is not None:
             files = [file for file in files if _lies_in(file.name, parts, folders_of(file.name))]
         if not files:
-            what = "has no rows" if parts is None else f"has no file in {min(parts)}"
-            raise InputError(
-                f"the current snapshot of the {self.kind} table {self.root} {what}",
-                "Check that the table was written."
-                if parts is None
-                else "Name the table's folder.",
-            )
+            snapshot = f"the current snapshot of the {self.kind} table {self.root}"
+            if parts is None:
+                raise InputError(f"{snapshot} has no rows", "Check that the table was written.")
+            raise InputError(f"{snapshot} has no file in {min(parts)}", "Name the table's folder.")
         return files
 
 
@@ -71,7 +72,7 @@ def table_at(folders: Folders, folder: str) -> TableRoot | None:
 
 
 def named_snapshot(folders: Folders, pattern: str, match: Child) -> TableRoot | None:
-    """For an Iceberg metadata file that the user asked for."""
+    """Return the Iceberg table if the user named one of its metadata files, and otherwise None."""
     if not pattern.endswith(_METADATA) or last_part(folders.parent(match.name) or "") != "metadata":
         return None
     root = folders.parent(str(folders.parent(match.name)))
@@ -95,16 +96,12 @@ def _lies_in(name: str, parts: Collection[str], folders: Folders) -> bool:
     return above is not None
 
 
-_SECONDS_PER_DAY = 86_400.0
-_ROUNDING = 1e-3
-"""Delta keeps its bounds to the millisecond."""
-
-
 @dataclass(frozen=True)
 class TableColumn:
-    """A column or a nested field, of an Arrow `kind`. Files know it by `number`, or else `names`.
+    """A column or a nested field in a table's current schema. `kind` is its Arrow type.
 
-    A list has one part, which is its element. A file that lacks it gets the `default`.
+    A data file identifies it by the field id `number`, or else by one of `names`. `parts` has a
+    struct's fields or a list's element. `default` is its value in a file that lacks it.
     """
 
     name: str
@@ -118,7 +115,7 @@ class TableColumn:
 def table_columns(
     fields: Iterable[Any], known_as: Callable[[Any], tuple[int | None, tuple[str, ...]]]
 ) -> tuple[TableColumn, ...]:
-    """From Arrow fields."""
+    """Convert Arrow fields to `TableColumn`s. `known_as` gives each field's id and names."""
     import pyarrow as pa
 
     def parts(kind: Any) -> Iterable[Any]:
@@ -134,75 +131,46 @@ def table_columns(
     )
 
 
-def nothing_deleted() -> Ints:
-    return np.zeros(0, np.int64)
+@dataclass(frozen=True)
+class TableEntry:
+    """What a Delta or Iceberg table records about one of its Parquet files.
 
-
-@dataclass(frozen=True, kw_only=True)
-class SnapshotFile(LogFile):
-    """`stored` has its bytes. `deleted` gives the rows that no longer count, from 0 and in order.
-
-    `bounds` has the least and the greatest value of each column of times, where they are known.
+    `bounds` has the least and greatest value of each time column, where known. `deleted` returns
+    the sorted numbers, from 0, of the file's deleted rows.
     """
 
-    stored: LogFile
     columns: tuple[TableColumn, ...]
-    deleted: Callable[[], Ints]
     bounds: Mapping[str, tuple[object, object]]
-    is_of_a_table: ClassVar[bool] = True
-
-    def open(self) -> IO[bytes]:
-        return self.stored.open()
-
-    def warm(self) -> None:
-        self.stored.warm()
-
-    @property
-    def is_far(self) -> bool:
-        return self.stored.is_far
-
-    @property
-    def size(self) -> int:
-        return self.stored.size
-
-    @property
-    def changed(self) -> float:
-        return self.stored.changed
+    deleted: Callable[[], Ints]
 
     def times_in(self, columns: Collection[str]) -> TimeSpan | None:
         named = [each.name for each in self.columns if folded(each.name) in columns]
         ends = [end for name in named for end in self.bounds.get(name, (None,))]
-        if not ends or not all(isinstance(end, date) for end in ends):
-            return None
         times = [_seconds(end) for end in ends if isinstance(end, date)]
-        return min(times), max(times) + _ROUNDING
+        # Delta rounds its bounds down to the millisecond.
+        return (min(times), max(times) + 1e-3) if 0 < len(times) == len(ends) else None
 
 
 def _seconds(value: date) -> float:
-    if isinstance(value, datetime):
-        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-    return (value - date(1970, 1, 1)).days * _SECONDS_PER_DAY
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def as_key(value: object) -> str:
-    """A partition's value, as a column of its type would be written."""
-    import polars as pl
-
-    from reservekit.logs.parse.keys import as_text
-
+    """Return a partition's value as the text that the same value would have in a key column."""
     if value is None or isinstance(value, str):
         return value or ""
     return str(value) if type(value) in (int, date) else as_text(pl.Series([value]))[0]
 
 
 def local_path(name: str) -> str:
-    """A table may name its files by `file:` URLs."""
+    """Return the path in a `file:` URL, or any other name unchanged."""
     return re.sub(r"^file:(//(localhost)?(?=/))?", "", name)
 
 
 @contextmanager
 def failures_explained(table: TableRoot) -> Iterator[None]:
-    """The libraries have many classes of error, and deltalake may panic."""
+    """Turn any error or panic of deltalake or pyiceberg into an `InputError` naming the table."""
     try:
         yield
     except BaseException as error:

@@ -15,8 +15,8 @@ LINES, BYTES = "limit of 30,000 empty lines", "limit of 1 MB of blank text"
 
 @pytest.fixture(autouse=True)
 def low_limits(monkeypatch):
-    monkeypatch.setattr(decoding, "MOST_LINES", 30_000)
-    monkeypatch.setattr(decoding, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(decoding, "MOST_BLANK_LINES", 30_000)
+    monkeypatch.setattr(decoding, "MOST_BLANK_BYTES", 2**20)
 
 
 def zstd(data):

@@ -117,7 +117,8 @@ def test_minimums_in_a_code_page_stop_the_run_and_the_copy_holds(cli, tmp_path):
     command = ["optimize-single", CASES / "cities.csv", "--by", "miasto", "--holdout", "0"]
     refused = cli(*command, "--min-reserves", "my minimums.csv")
     assert (refused.code, "my minimums.csv, line 2" in refused.err) == (3, True)
-    subprocess.run(re.search("`([^`]*)` gives 'Łódź'", refused.err)[1], shell=True, check=True)
+    convert = re.search("`([^`]*)` gives 'Łódź'", refused.err)[1]
+    subprocess.run(f"{convert} 'my minimums.csv' > 'my minimums-utf8.csv'", shell=True, check=True)
     table = pl.read_csv(cli(*command, "--min-reserves", "my minimums-utf8.csv").out.encode())
     reserves = dict(table.select("miasto", "reserve").rows())
     assert [reserves[city] for city in ("Łódź", "Gdańsk", "Śląsk żółty")] == [8.5] * 3

@@ -115,13 +115,13 @@ def test_since_fetches_only_the_partitions_in_its_range(days, relay):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_reads_and_seeks_gives_the_object_s_bytes(s3_server, monkeypatch, seed):
-    for name, value in (("_END", 50), ("_LARGEST_REQUEST", 700), ("_KEPT_OF_A_FILE", 2500)):
+    small = 7000 if seed == 3 else 200
+    for name, value in (("_END_BYTES", 50), ("_REQUEST_BYTES", 700), ("SMALL_OBJECT_BYTES", small)):
         monkeypatch.setattr(buckets, name, value)
-    monkeypatch.setattr(buckets, "_TAKEN_WHOLE", 200)
     draw = random.Random(seed)
     s3_server.put(url := f"{s3_server.folder()}/bytes", content := draw.randbytes(6000))
     [file] = FileSearch().files([url])
-    file.warm()
+    file.prefetch()
     for _ in range(6):
         spans = [range(at, at + draw.randrange(1, 400)) for at in draw.sample(range(5600), 3)]
         ours, truth = (
@@ -133,6 +133,7 @@ def test_any_run_of_reads_and_seeks_gives_the_object_s_bytes(s3_server, monkeypa
                 [("seek", draw.randrange(6100)), ("read", draw.randrange(1500)), ("readline",)]
             )
             assert getattr(ours, step)(*how) == getattr(truth, step)(*how)
+        assert ours.read() == truth.read()
 
 
 @pytest.mark.parametrize("form", ["parquet", "csv", "csv.gz"])

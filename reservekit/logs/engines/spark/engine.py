@@ -17,7 +17,7 @@ from reservekit.logs.engines.spark.cluster import (
     errors_as_values,
     errors_raised,
 )
-from reservekit.logs.engines.spark.pieces import count_lines, divide, estimated_rows, shared
+from reservekit.logs.engines.spark.pieces import count_lines, divide, estimated_rows, for_executors
 from reservekit.logs.engines.spark.sessions import cluster_for_files, open_session
 from reservekit.logs.engines.spark.stages import (
     Codebook,
@@ -130,7 +130,7 @@ def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, ReadStats]:
     if isinstance(table, CatalogSource):
         frames = table.cluster()
         return _read(frames, plan, budget, partial(_table_parts, frames, table, plan))
-    plan = shared(plan)
+    plan = for_executors(plan)
     cluster = cluster_for_files(open_session(plan.options, budget))
     return _read(cluster, plan, budget, partial(_file_parts, cluster, plan))
 

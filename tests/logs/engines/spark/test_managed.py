@@ -216,11 +216,13 @@ class TestAsACommand:
 
     @pytest.mark.parametrize("fault", ["no server", "wrong token"])
     def test_a_connect_server_that_cannot_be_used(self, server, fault):
-        url = server[0].replace(TOKEN, "a-wrong-one")
-        if fault == "no server":
-            url = f"sc://localhost:{s3.free_ports(1)[0]}/;token=a-wrong-one"
         command = ["inspect", SAMPLES / "exchange.csv", "--engine", "spark"]
-        ran = run_process(*command, env=os.environ | {"SPARK_REMOTE": url}, text=True, timeout=60)
+        with s3.reserved_ports(1) as [unused]:
+            url = server[0].replace(TOKEN, "a-wrong-one")
+            if fault == "no server":
+                url = f"sc://localhost:{unused}/;token=a-wrong-one"
+            variables = os.environ | {"SPARK_REMOTE": url}
+            ran = run_process(*command, env=variables, text=True, timeout=60)
         assert (ran.returncode, len(ran.stderr.splitlines())) == (2, 2), ran.stderr
         assert "cannot use the Spark Connect server" in ran.stderr
         assert "a-wrong-one" not in ran.stderr

@@ -31,7 +31,7 @@ def _small_pieces(monkeypatch):
 def divided(path, **options):
     options = LogOptions(**options)
     sources = open_sources(path, options, HEADER_NAMES)
-    plan = pieces.shared(plan_log(sources, options, Needs(), Needs()))
+    plan = pieces.for_executors(plan_log(sources, options, Needs(), Needs()))
     tasks = pieces.divide(plan, 2, lambda ranges: [count_lines(each) for each in ranges])
     return pickle.loads(pickle.dumps((plan, tasks)))
 
