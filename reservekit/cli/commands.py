@@ -12,14 +12,15 @@ from reservekit.jobs.options.fitting import (
     SingleOptions,
 )
 from reservekit.jobs.options.live import DiffOptions, InitOptions, MonitorOptions
-from reservekit.jobs.options.replaying import (
+from reservekit.jobs.options.tools import (
     AbTestOptions,
     ApplyOptions,
     EvaluateOptions,
+    GenerateOptions,
     InspectOptions,
+    PublishOptions,
     SampleSizeOptions,
 )
-from reservekit.jobs.options.writing import GenerateOptions, PublishOptions
 
 TABLE = output("-o --output", "The table: .csv, .parquet or .json. Default standard output.")
 MODEL = output("--model", "Save the policy here, as JSON.")

@@ -13,8 +13,8 @@ from reservekit.core.errors import InputError, ModelTableError, UsageError, quot
 from reservekit.core.progress import announce
 from reservekit.core.reports.files import ApplyReport
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.replaying import ApplyOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import ApplyOptions
 from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
 from reservekit.jobs.steps.load_reserves import Loaded, in_lower_case, load_reserves

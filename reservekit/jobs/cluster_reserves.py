@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from reservekit.artifacts.saved.contextual_model import contextual_document
+from reservekit.artifacts.saved.models import contextual_document
 from reservekit.core.errors import require
 from reservekit.core.reports.fitting import ClusterReport
 from reservekit.core.warnings import Code, Notice

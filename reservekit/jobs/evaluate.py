@@ -9,8 +9,8 @@ from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.progress import announce
 from reservekit.core.reports.files import EvaluateReport, ReplayedRow
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.replaying import EvaluateOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import EvaluateOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.own_floors import read_under

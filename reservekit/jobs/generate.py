@@ -8,7 +8,7 @@ from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.core.reports.files import GenerateReport
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.options.writing import GenerateOptions
+from reservekit.jobs.options.tools import GenerateOptions
 from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.logs.options import LogOptions

@@ -11,8 +11,8 @@ from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
 from reservekit.core.options import flag
 from reservekit.core.reports.files import ColumnsFound, Dialect, InspectReport, Meaning
-from reservekit.jobs.options.replaying import InspectOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import InspectOptions
 from reservekit.jobs.result import Result
 from reservekit.logs.columns.layout import FORMS, Layout
 from reservekit.logs.columns.preset import BidStanding

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from reservekit.artifacts.report.document import public_report
-from reservekit.artifacts.saved.models import in_currency
-from reservekit.artifacts.saved.myerson_model import myerson_document
+from reservekit.artifacts.saved.models import in_currency, myerson_document
 from reservekit.core.errors import require
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import (

@@ -8,7 +8,7 @@ from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.errors import require
 from reservekit.core.reports.files import PublishReport
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.options.writing import PublishOptions
+from reservekit.jobs.options.tools import PublishOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.inputs import one_file
 from reservekit.logs.reserve_tables import too_large

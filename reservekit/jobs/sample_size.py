@@ -20,8 +20,8 @@ from reservekit.core.reports.planning import (
     WorstCase,
 )
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.replaying import SampleSizeOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import SampleSizeOptions
 from reservekit.jobs.result import Result
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log

@@ -20,7 +20,6 @@ from reservekit.core.options import (
     whole,
 )
 from reservekit.jobs.options.shared import (
-    REFUSE,
     HoldoutShare,
     MinReserves,
     OnLog,
@@ -63,8 +62,8 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
     require_lift: float | None = guardrail(
         None,
         "X",
-        f"{REFUSE} unless the held-out lift's interval lies above X, such as 0.01. The lift is "
-        "over --previous if that is given.",
+        "Refuse the table unless the held-out lift's interval lies above X, such as 0.01; "
+        "against --previous if given.",
         Check(math.isfinite, "a share, such as 0.01"),
     )
     allow_keep: bool = guardrail(

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from reservekit.logs.look import Logs
 
 _LOGS = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
-REFUSE = "Refuse the table (exit code 4, or `GuardrailError` in Python)"
 _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")
 _CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
 
@@ -39,7 +38,9 @@ def require_codes(option: str, codes: Sequence[str]) -> None:
 class FailOn(Options):
     """The option `--fail-on`, which every command has."""
 
-    fail_on: Texts = guardrail((), "CODE", f"{REFUSE} if this warning comes.")
+    fail_on: Texts = guardrail(
+        (), "CODE", "Refuse the table, with exit code 4, if this warning comes."
+    )
 
     def check_together(self) -> None:
         super().check_together()

@@ -8,8 +8,7 @@ import pytest
 
 import reservekit
 from reservekit import InputError
-from reservekit.artifacts.saved.contextual_model import contextual_document
-from reservekit.artifacts.saved.models import load_model, model_document
+from reservekit.artifacts.saved.models import contextual_document, load_model, model_document
 from tests.support.process import ROOT, SAMPLES, run_process
 
 FROZEN = ROOT / "tests" / "frozen" / "contextual-model-v1.json"

@@ -23,11 +23,11 @@ def test_a_version_1_model_still_runs():
     [
         (lambda body: body["curves"][1]["marginal_revenue"].reverse(), "a curve falls"),
         (lambda body: body["curves"][0]["bid"].pop(), "more of one coordinate"),
-        (lambda body: body["curves"][0].update(bid=[None, 1]), "has one missing"),
+        (lambda body: body["curves"][0].update(bid=[None, 1]), "Expected `float`, got `null`"),
         (lambda body: body["curves"].pop(0), "fallback is missing"),
         (lambda body: body["reserves"].append(body["reserves"][0]), "key is repeated"),
         (lambda body: body["reserves"][0].update(reserve=-1), "negative"),
-        (lambda body: body["reserves"][1].update(key=[1, 2]), "one text for each"),
+        (lambda body: body["reserves"][1].update(key=[1, 2]), "Expected `str`, got `int`"),
         (lambda body: body["keys"].reverse(), "end with the bidder"),
     ],
 )

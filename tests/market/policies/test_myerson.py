@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reservekit.artifacts.saved.myerson_model import policy_from
+from reservekit.artifacts.saved.models import myerson_policy
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from tests.support import brute
@@ -31,7 +31,7 @@ def auction_of(rules):
         for name, (_, points) in rules.items()
     ]
     reserves = [{"key": [name], "reserve": reserve} for name, (reserve, _) in rules.items()]
-    return policy_from({"keys": ["bidder"], "reserves": reserves, "curves": curves})
+    return myerson_policy({"keys": ["bidder"], "reserves": reserves, "curves": curves})
 
 
 def outcomes(auction, sales):

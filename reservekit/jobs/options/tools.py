@@ -1,8 +1,22 @@
-"""The options of the commands that read a log, and fit nothing to ship."""
+"""The options of the commands that fit nothing: they inspect, replay, plan, generate or copy."""
+
+from typing import TYPE_CHECKING
 
 from reservekit.core.errors import UsageError, require
-from reservekit.core.options import Check, KeywordError, Section, column, override, whole
+from reservekit.core.options import (
+    Check,
+    Converted,
+    KeywordError,
+    Section,
+    Texts,
+    argument,
+    column,
+    option,
+    override,
+    whole,
+)
 from reservekit.jobs.options.shared import (
+    FailOn,
     HoldoutShare,
     MaybeOnLog,
     OnLog,
@@ -11,7 +25,8 @@ from reservekit.jobs.options.shared import (
     ReplayOptions,
     SellerValue,
 )
-from reservekit.logs.options import LogOptions, RowOptions, ValueColumn
+from reservekit.logs.options import LogOptions, PathLike, RowOptions, ValueColumn
+from reservekit.synthetic.options import MarketOptions
 
 _SHARE = Check(lambda share: 0 < share < 1, "above 0 and under 1")
 _DELTA = _SHARE._replace(remedy="For 95%, pass 0.05.")
@@ -94,3 +109,26 @@ class SampleSizeOptions(MaybeOnLog, SellerValue, LogOptions):
             "--auctions cannot go with --epsilon",
             "Give one of them, and the bound gives the other.",
         )
+
+
+if TYPE_CHECKING:
+    from reservekit.jobs.result import Reserves
+
+
+class GenerateOptions(MarketOptions, FailOn):
+    reserves: "Reserves | None" = option(
+        None,
+        "FILE",
+        "In prebid or marketplace, serve this table, arms or floors file, and log what happens.",
+        shared=False,
+    )
+
+
+class _OnFiles(FailOn, kw_only=False):
+    files: Texts = argument("FILE...", "The tables, floors files or pages.", default=())
+
+
+class PublishOptions(_OnFiles):
+    to: Converted[PathLike | None, str | None] = option(
+        None, "DIR", "A folder, or a prefix such as s3://BUCKET/floors.", Check(bool, "a place")
+    )
