@@ -127,7 +127,7 @@ class CandidateColumns:
         return [*self.floors, *self.times, *self.users]
 
 
-def floor_candidates(finder: ColumnFinder, taken: set[str]) -> tuple[str, ...]:
+def floor_candidates(finder: ColumnFinder, taken: Sequence[str]) -> tuple[str, ...]:
     # If the log also has a `max_bid`, its `min_bid` is the lowest bid made and not a floor.
     has_range = finder.any_of(names.HIGHEST_BID, anywhere=True)
     usual = [name for name in names.FLOOR if not (has_range and name in names.LOWEST_BID)]
@@ -191,11 +191,9 @@ def _holds_floors(rows: FirstRows, name: str) -> bool:
     read = rows.amounts(name)
     if 9 * read.readable_count < read.unreadable_count:
         # Prices with a currency sign in the wrong encoding count, so that reading reports them.
-        cells = without_name(rows.text(name))
-        return (
-            first_undecoded_row(cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$")))
-            is not None
-        )
+        cells = rows.text(name)
+        prices = cells.filter(cells.str.contains(r"^\W*\d[\d.,\W]*\w?\W*$"))
+        return first_undecoded_row(prices) is not None
     if names.is_one_of(name, ["reserve"]):
         return set(rows.values(name)) - {""} != {"0", "1"}
     return not (names.is_one_of(name, names.LOWEST_BID) and _is_the_lowest_bid(rows, name))
@@ -218,11 +216,7 @@ def floor_scale(rows: FirstRows, floor: str) -> float:
     return scale if abs(np.log(scale * ratio)) < abs(np.log(ratio)) else 1.0
 
 
-def likely_time(rows: FirstRows, candidates: Sequence[str], options: LogOptions) -> str | None:
-    return next((name for name in candidates if _holds_times(rows, name, options)), None)
-
-
-def _holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
+def holds_times(rows: FirstRows, name: str, options: LogOptions) -> bool:
     """Whether a column holds dates, timestamps or day numbers, and not durations or the like."""
     cells = rows.cells(name)
     if cells.dtype.is_nested() or cells.dtype in (pl.Time, pl.Duration, pl.Boolean, pl.Object):
@@ -250,10 +244,8 @@ def unknown_users(rows: FirstRows, name: str) -> tuple[str, ...]:
 
 def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
     """Return the user column: the coarsest candidate that is constant within each auction."""
-    users = {}
-    for name in candidates:
-        if rows.if_scalar(name) and not rows.changes_inside(name):
-            users[name] = without_name(rows.head.get_column(name)).n_unique()
+    constant = [n for n in candidates if rows.if_scalar(n) and not rows.changes_inside(n)]
+    users = {name: without_name(rows.head.get_column(name)).n_unique() for name in constant}
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)
 
 

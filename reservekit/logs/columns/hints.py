@@ -14,7 +14,7 @@ import polars as pl
 from reservekit.core.arrays import without_name
 from reservekit.logs.columns.guesses import FirstRows
 from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.columns.preset import BidStanding, Preset, by_loss, parse_code
+from reservekit.logs.columns.preset import BidStanding, Preset, parse_code
 from reservekit.logs.options import AuctionType, LogOptions
 from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.column_names import folded, is_one_of
@@ -70,7 +70,10 @@ class StatusColumn:
             return BidStanding.OUT
         if _REFUSED.search(word):
             return self.if_refused
-        if is_one_of(self.column, names.LOSS) and (loss := by_loss(cell)) != BidStanding.UNKNOWN:
+        if (
+            is_one_of(self.column, names.LOSS)
+            and (loss := BidStanding.from_loss(cell)) != BidStanding.UNKNOWN
+        ):
             return loss if loss >= BidStanding.UNDER_FLOOR else BidStanding.OPEN
         return self.if_unknown
 

@@ -10,14 +10,9 @@ from reservekit.core.errors import InputError
 from reservekit.logs.columns import guesses
 from reservekit.logs.columns.guesses import CandidateColumns, FirstRows
 from reservekit.logs.columns.hints import Hints
-from reservekit.logs.columns.lookup import (
-    ColumnFinder,
-    find_column,
-    missing_column,
-    require_column,
-)
+from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
 from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS
-from reservekit.logs.columns.preset import Modifiers, Preset, StandingColumn
+from reservekit.logs.columns.preset import Modifiers, Preset, StandingColumn, StandingRule
 from reservekit.logs.columns.where import named_columns
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import AUTO, NONE, LogOptions
@@ -30,13 +25,11 @@ from reservekit.market.policies.policy import Needs
 Form = Literal["bids", "top-two", "wide", "list"]
 
 FORMS: dict[Form, str] = {
-    "bids": "one row a bid",
-    "top-two": "one row an auction, with its top two bids",
-    "wide": "one column a bidder",
+    "bids": "one row per bid",
+    "top-two": "one row per auction, with its top two bids",
+    "wide": "one column per bidder",
     "list": "all of an auction's bids in one cell",
 }
-
-
 _NAME_THE_KEY = (
     "Name the auction key with --auction-col, or the top two bids with --top-col and "
     "--second-col in place of --bid-col."
@@ -61,7 +54,7 @@ class Layout:
     assumed_currency: str | None  # The currency code of prices that name none.
     separator: str  # What separates the bids in a list cell.
     preset: Preset | None
-    standing_columns: dict[str, StandingColumn]  # The preset's columns of bid statuses.
+    standing_columns: dict[str, StandingRule]  # The preset's columns of bid statuses.
     value: str | None = None
     arm: str | None = None
     modifiers: Modifiers = field(default_factory=dict)
@@ -167,7 +160,7 @@ def find_layout(
     finds_unit = _is_keyword(options.unit_col, AUTO, source)
     if not unit and (needs.served_floors or (finds_unit and not (preset and preset.first_price))):
         unit = _page_columns(finder, auction, sale, preset)
-    statuses = [(finder.any_of(s.names), s) for s in (preset.standing_columns if preset else ())]
+    rules = preset.standing_columns.items() if preset else ()
     layout = Layout(
         form=form,
         auction=auction,
@@ -182,15 +175,16 @@ def find_layout(
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
-        standing_columns={column: each for column, each in statuses if column is not None},
+        standing_columns={
+            name: StandingColumn(rule) for own, rule in rules if (name := finder.any_of(own))
+        },
         value=named(options.column_for("value_col"), "--value-col"),
         arm=arm,
         modifiers=_find_modifiers(finder, preset, arm),
         unit=unit,
     )
-    hints = Hints.of(
-        finder, options, preset, {*layout.number_columns, *layout.standing_columns, *auction}
-    )
+    taken = {*layout.number_columns, *layout.standing_columns, *auction}
+    hints = Hints.of(finder, options, preset, taken)
     if needs.paid and source.stored is source:
         paid = [name for name in finder.all_of(names.PAID, anywhere=True) if name not in prices]
         hints = replace(hints, paid=next(iter(paid), None))
@@ -199,13 +193,12 @@ def find_layout(
         units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
         found = tuple(name for name in finder.all_of(units, anywhere=True) if name not in auction)
         hints = replace(hints, other_sale=sale, may_be_ad_units=() if sale else found)
-    taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
     finds_floor = is_auto_floor and floor is None and source.stored is source
+    finds_time = _is_keyword(options.time_col, AUTO, source)
+    taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
     candidates = CandidateColumns(
-        floors=guesses.floor_candidates(finder, set(layout.number_columns)) if finds_floor else (),
-        times=guesses.time_candidates(finder)
-        if _is_keyword(options.time_col, AUTO, source)
-        else (),
+        floors=guesses.floor_candidates(finder, layout.number_columns) if finds_floor else (),
+        times=guesses.time_candidates(finder) if finds_time else (),
         users=guesses.user_candidates(finder, taken) if finds_unit else (),
     )
     return replace(layout, hints=hints, candidates=candidates)
@@ -214,7 +207,7 @@ def find_layout(
 def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOptions) -> Layout:
     """Complete a layout with the floor, time, user and hints that the first rows confirm."""
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
-    time = guesses.likely_time(rows, layout.candidates.times, options)
+    time = next((n for n in layout.candidates.times if guesses.holds_times(rows, n, options)), None)
     user = guesses.likely_user(rows, layout.candidates.users)
     if user is None and (when := time or layout.time):  # Auction ids may restart, so add the time.
         user = guesses.likely_user(replace(rows, key=(*rows.key, when)), layout.candidates.users)
@@ -385,9 +378,7 @@ def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None
     own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
     if arm is not None and arm in (flag, *finder.all_of(own)):
         wanted |= SKIP_COLUMNS
-    return {
-        modifier: column for modifier, names in wanted.items() if (column := finder.any_of(names))
-    }
+    return {role: column for role, own in wanted.items() if (column := finder.any_of(own))}
 
 
 def has_one_off_values(source: Source, layout: Layout, column: str) -> bool:

@@ -103,9 +103,7 @@ class ColumnFinder:
 
     @cached_property
     def _folded_tiers(self) -> list[dict[str, str]]:
-        return [
-            {column: folded(name) for column, name in tier.items()} for tier in self._name_tiers
-        ]
+        return [{col: folded(name) for col, name in tier.items()} for tier in self._name_tiers]
 
     @cached_property
     def _name_tiers(self) -> list[dict[str, str]]:
@@ -165,7 +163,7 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
             f"in {source.name}, {quoted(holder)} holds objects and not prices; its paths are "
             + ", ".join(quoted(each, 40) for each in inside[:_MOST_LISTED])
         )
-        remedy = "Name one with --bid-col, or one for each bidder. Or write one record a bid."
+        remedy = "Name one with --bid-col, or one per bidder. Or write one record per bid."
     return MissingColumnError(cause, remedy, name, near)
 
 

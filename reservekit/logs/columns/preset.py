@@ -35,13 +35,37 @@ class BidStanding(IntEnum):
     OUT = 7  # Ineligible, such as a blocked or late bid.
     VOIDED = 8  # Won or accepted, but excluded by `--eligible`. The bids it beat may now win.
 
+    @classmethod
+    def from_flag(cls, flag: str) -> "BidStanding":
+        """Return a bid's standing from a true/false column that marks winning or accepted bids."""
+        return cls.ACCEPTED if flag in ("1", "1.0", "true") else cls.OPEN
 
-@dataclass(frozen=True)
+    @classmethod
+    def from_deal(cls, deal: str) -> "BidStanding":
+        """Return a bid's standing from its Prebid deal id. Deals are exempt from floors."""
+        return cls.OPEN if deal in ("", "0") else cls.EXEMPT
+
+    @classmethod
+    def from_loss(cls, text: str) -> "BidStanding":
+        """Return a bid's standing from its OpenRTB loss code."""
+        if (code := parse_code(text)) is None or code >= 500:  # From 500, exchanges have their own.
+            return cls.UNKNOWN if text else cls.OPEN
+        standings = {0: cls.ACCEPTED, 102: cls.OPEN, 103: cls.OUTRANKED}
+        return cls.UNDER_FLOOR if code in (100, 101) else standings.get(code, cls.OUT)
+
+
+StandingRule = Callable[[str], BidStanding]  # Decodes a status cell, which is in lower case.
+
+
 class StandingColumn:
-    """A column of an ad server's log that says what happened to a bid, and how to decode it."""
+    def __init__(self, rule: StandingRule) -> None:
+        self.standing = rule
 
-    names: tuple[str, ...]
-    standing: Callable[[str], BidStanding]  # Receives the cell in lower case.
+    def __call__(self, cell: str) -> BidStanding:
+        return self.standing(cell)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StandingColumn) and other.standing == self.standing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +99,7 @@ class Preset:
     arm: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()  # Flags auctions that have an arm's label but not its floors.
     modifiers: Mapping[Modifier, tuple[str, ...]] = field(default_factory=dict)
-    standing_columns: tuple[StandingColumn, ...]
+    standing_columns: Mapping[tuple[str, ...], StandingRule]  # What happened to each bid.
     segments: tuple[str, ...]  # Suggested for `--by`.
     eligible_bids: str  # This and the notes are printed by `inspect`.
     notes: tuple[str, ...] = ()
@@ -119,21 +143,3 @@ def parse_code(text: str) -> int | None:
     """Parse a status code such as `102` or `102.0`. Return None for any other text."""
     digits = text.removesuffix(".0")
     return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 10 else None
-
-
-def by_flag(flag: str) -> BidStanding:
-    """Return a bid's standing from a true/false column that marks winning or accepted bids."""
-    return BidStanding.ACCEPTED if flag in ("1", "1.0", "true") else BidStanding.OPEN
-
-
-def by_deal(deal: str) -> BidStanding:
-    """Return a bid's standing from its Prebid deal id. By default, floors do not apply to deals."""
-    return BidStanding.OPEN if deal in ("", "0") else BidStanding.EXEMPT
-
-
-def by_loss(text: str) -> BidStanding:
-    """Return a bid's standing from its OpenRTB loss code."""
-    if (code := parse_code(text)) is None or code >= 500:  # From 500, each exchange has its own.
-        return BidStanding.UNKNOWN if text else BidStanding.OPEN
-    standings = {0: BidStanding.ACCEPTED, 102: BidStanding.OPEN, 103: BidStanding.OUTRANKED}
-    return BidStanding.UNDER_FLOOR if code in (100, 101) else standings.get(code, BidStanding.OUT)

@@ -61,15 +61,13 @@ class CellReader:
         for line, cell in zip(self.block.lines[rows].tolist(), cells.gather(places), strict=False):
             cell = None if cell != cell else cell  # A reader may give NaN for an empty cell.
             shown = quoted(repr(cell).removesuffix(".0") if isinstance(cell, float) else cell)
-            self.faults.append(
-                Fault(line, f"{shown} in column {quoted(cells.name)} {cause}", remedy)
-            )
+            problem = f"{shown} in column {quoted(cells.name)} {cause}"
+            self.faults.append(Fault(line, problem, remedy))
 
     def keep_matching(self, condition: RowFilter | None) -> None:
         """Drop the rows that fail `--where`, so that their cells are never checked.
 
-        A row that fails a condition on bids stays without its bid, so that its auction still
-        counts.
+        A row that fails a condition on bids only loses its bid, so that its auction still counts.
         """
         parts = () if condition is None else condition.parts or (condition,)
         for part in parts:
@@ -118,13 +116,11 @@ class CellReader:
         """Parse prices or weights, with NaN for empty cells. Negative values are bad rows."""
         numbers, style = self._numbers(cells, what, row), self._styles[cells.name]
         values = numbers.values
-        if len(values) and not (
-            values.min() >= 0 and values.max() < EXACT_LIMIT and not style.long
-        ):
-            self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
-            self.refuse(values > _LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
-            return replace(numbers, values=rounded_down(values, cells, style.decimal, style.long))
-        return numbers
+        if not len(values) or (values.min() >= 0 and values.max() < EXACT_LIMIT and not style.long):
+            return numbers
+        self.refuse(values < 0, cells, f"is a negative {what}", "Mend or empty the cell.", row)
+        self.refuse(values > _LARGEST, cells, f"is an infinite {what}", "Mend the cell.", row)
+        return replace(numbers, values=rounded_down(values, cells, style.decimal, style.long))
 
     def feature(self, name: str, feature: Feature) -> pl.Series:
         cells = self.column(name)
@@ -140,11 +136,13 @@ class CellReader:
         self.refuse(numbers.unreadable, cells, f"is not a readable {what}", _NUMBER_REMEDY, row)
         return numbers
 
-    def census(self, source: Source, most_listed: int | None = None) -> ReadStats:
+    def stats(self, source: Source, most_listed: int | None = None) -> ReadStats:
         faults = sorted(self.faults, key=lambda fault: fault.line)[:most_listed]
         rejects = [(*source.locate(fault.line), fault.cause) for fault in faults]
         filtered = self.filtered + (0 if self._outside is None else int(self._outside.sum()))
         return ReadStats(self._rows, self.rejected, filtered, rejects=rejects)
+
+    census = stats
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
         """Raise an error for the first bad row, if there is one."""

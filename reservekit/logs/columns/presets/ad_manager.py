@@ -1,6 +1,6 @@
 """Preset for Google Ad Manager's Data Transfer bid files."""
 
-from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn
+from reservekit.logs.columns.preset import BidStanding, Preset
 from reservekit.logs.parse.column_names import AD_MANAGER_KEY, folded
 
 _BLOCKED = ("noconsent", "unidentifiedvendor", "publisherblocked", "other")
@@ -31,10 +31,7 @@ PRESET = Preset(
     key=AD_MANAGER_KEY,
     bid=("BidPrice",),
     floor=("BidSellerReservePrice", "SellerReservePrice"),
-    standing_columns=(
-        StandingColumn(("BidRejectionReason",), _by_reason),
-        StandingColumn(("BidDealType",), _by_deal_type),
-    ),
+    standing_columns={("BidRejectionReason",): _by_reason, ("BidDealType",): _by_deal_type},
     eligible_bids="bids whose reason is Winner, Outbid, Floor or Optimized pricing",
     logs_unsold=False,
     segments=("AdUnitId", "AdUnit", "Country", "DeviceCategory"),

@@ -5,13 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
-from reservekit.logs.columns.preset import (
-    BidStanding,
-    NativeRecords,
-    Preset,
-    StandingColumn,
-    by_loss,
-)
+from reservekit.logs.columns.preset import BidStanding, NativeRecords, Preset
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
 from reservekit.logs.formats.nested.paths import Record, text_of
 from reservekit.logs.formats.nested.view import Links, NotARecordError
@@ -173,7 +167,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
             # A winning deal's auction type applies, unless the deal has a fixed price.
             is_fixed, price = text_of(bid.get("deal_at")) == _FIXED_PRICE, bid["price"]
             price = bid.get("bidfloor", price) if is_fixed else price
-            could_win = by_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
+            could_win = BidStanding.from_loss(text_of(bid["loss"]) or "") <= BidStanding.ACCEPTED
             if could_win and isinstance(price, int | float) and price > best[sale_id]:
                 own = None if is_fixed else bid.get("deal_at")
                 best[sale_id], sales[sale_id]["at"] = price, own or request.get("at") or 2
@@ -245,10 +239,7 @@ PRESET = Preset(
         "deal rule": ("deal_at", "at"),
         "private": ("private_auction", "pmp.private_auction"),
     },
-    standing_columns=(
-        StandingColumn(_LOSS, by_loss),
-        StandingColumn(("has_deal_floor", "dealid"), _by_deal),
-    ),
+    standing_columns={_LOSS: BidStanding.from_loss, ("has_deal_floor", "dealid"): _by_deal},
     eligible_bids="bids with no loss code, or with code 0, 100, 101, 102 or 103",
     segments=SEGMENTS,
     notes=(

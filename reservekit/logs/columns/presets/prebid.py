@@ -4,14 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS, SKIP_FIELDS, skip_label
-from reservekit.logs.columns.preset import (
-    BidStanding,
-    NativeRecords,
-    Preset,
-    StandingColumn,
-    by_deal,
-    by_flag,
-)
+from reservekit.logs.columns.preset import BidStanding, NativeRecords, Preset
 from reservekit.logs.columns.presets.openrtb import device_type, only_value, rows_of, size_of
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig, elements
 from reservekit.logs.formats.nested.paths import Record, text_of
@@ -257,12 +250,12 @@ PRESET = Preset(
         "targeted auction": ("latestTargetedAuctionId",),
         "bid status": ("status",),
     },
-    standing_columns=(
-        StandingColumn(("rejectionReason",), _by_reason),
-        StandingColumn(("statusMessage",), _by_message),
-        StandingColumn(("dealId",), by_deal),
-        StandingColumn(("accepted",), by_flag),
-    ),
+    standing_columns={
+        ("rejectionReason",): _by_reason,
+        ("statusMessage",): _by_message,
+        ("dealId",): BidStanding.from_deal,
+        ("accepted",): BidStanding.from_flag,
+    },
     eligible_bids="accepted bids, and those rejected only for being under the floor",
     segments=_SEGMENTS,
     notes=(

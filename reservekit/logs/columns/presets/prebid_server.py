@@ -6,14 +6,7 @@ from typing import Any
 
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.prebid_skips import SKIP_FIELDS, skip_label
-from reservekit.logs.columns.preset import (
-    BidStanding,
-    NativeRecords,
-    Preset,
-    StandingColumn,
-    by_deal,
-    parse_code,
-)
+from reservekit.logs.columns.preset import BidStanding, NativeRecords, Preset, parse_code
 from reservekit.logs.columns.presets import openrtb
 from reservekit.logs.formats.nested.json_values import as_objects, decoded, dig
 from reservekit.logs.formats.nested.paths import Record, text_of
@@ -132,10 +125,7 @@ PRESET = Preset(
     floor=("bidfloor",),
     arm=("arm",),
     modifiers={"floors deals": ("floorDeals",)},
-    standing_columns=(
-        StandingColumn(("statuscode",), _by_code),
-        StandingColumn(("dealid",), by_deal),
-    ),
+    standing_columns={("statuscode",): _by_code, ("dealid",): BidStanding.from_deal},
     eligible_bids="bids in the response, and those refused with status code 301 or 304",
     segments=openrtb.SEGMENTS,
     notes=("Refused bids are logged only if the request sets ext.prebid.returnallbidstatus.",),

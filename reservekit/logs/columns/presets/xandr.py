@@ -1,8 +1,9 @@
 """Preset for Xandr's Bid Landscape feed."""
 
-from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn, by_flag, parse_code
+from reservekit.logs.columns.preset import BidStanding, Preset, parse_code
 
 _FLOOR_CODES = (310, 347, 400, 401, 606)
+_LISTED_CODES = ", ".join(map(str, _FLOOR_CODES))
 _FLOOR_OR_BLOCK = 306
 
 
@@ -17,7 +18,7 @@ def _by_reason(reason: str) -> BidStanding:
 
 def _by_win(flag: str) -> BidStanding:
     """Return a bid's standing from Xandr's winner flag. A lower bid can win by its priority."""
-    return BidStanding.OUTRANKED if flag in ("0", "0.0", "false") else by_flag(flag)
+    return BidStanding.OUTRANKED if flag in ("0", "0.0", "false") else BidStanding.from_flag(flag)
 
 
 PRESET = Preset(
@@ -29,12 +30,8 @@ PRESET = Preset(
     bid=("actual_bid_price",),
     floor=("modified_hard_floor",),
     currency="USD",
-    standing_columns=(
-        StandingColumn(("bid_reject_reason",), _by_reason),
-        StandingColumn(("is_winning_bid",), _by_win),
-    ),
-    eligible_bids="bids whose bid_reject_reason is 0, or one of the floor codes "
-    + ", ".join(map(str, _FLOOR_CODES)),
+    standing_columns={("bid_reject_reason",): _by_reason, ("is_winning_bid",): _by_win},
+    eligible_bids=f"bids whose bid_reject_reason is 0, or one of the floor codes {_LISTED_CODES}",
     logs_unsold=False,
     # The feed has only seller_member_id. The others come from a join with the standard feed.
     segments=("tag_id", "publisher_id", "geo_country", "seller_member_id"),

@@ -33,7 +33,7 @@ class AvroSource(RecordSource):
             example = _SchemaWalker(file.name)
             fields = example.of(reader.writer_schema, ())
             if not isinstance(fields, dict):
-                raise InputError(f"{file.name} holds no Avro records", "Write a record a row.")
+                raise InputError(f"{file.name} holds no Avro records", "Write one record per row.")
             # A map's keys are not in the schema.
             first = [fields, *islice(reader, _RECORDS_SEARCHED)]
         return AvroSource(

@@ -11,7 +11,7 @@ import pytest
 from tests.support.process import ROOT
 
 MODULE = """
-from reservekit.logs.columns.preset import BidStanding, Preset, StandingColumn
+from reservekit.logs.columns.preset import BidStanding, Preset
 
 
 def by_fate(fate):
@@ -27,7 +27,7 @@ PRESET = Preset(
     bid=("acme_offer",),
     bidder=("acme_house",),
     floor=("acme_least",),
-    standing_columns=(StandingColumn(("acme_fate",), by_fate),),
+    standing_columns={("acme_fate",): by_fate},
     segments=(),
     eligible_bids="bids whose fate is not x",
 )
