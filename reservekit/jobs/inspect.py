@@ -143,10 +143,9 @@ def _table_rows(report: InspectReport, layout: Layout) -> Iterator[tuple[str, st
     yield from (("found", sentence) for sentence in counts["findings"])
     yield from (("note", note) for note in meaning["notes"])
     yield "files", str(len(counts["files"]))
-    for key in dict.fromkeys(
-        key for dialect in report["dialects"] for key in dialect if key != "file"
-    ):
-        values = dict.fromkeys(str(each[key]) for each in report["dialects"] if key in each)
+    dialects = [{k: v for k, v in each.items() if k != "file"} for each in report["dialects"]]
+    for key in dict.fromkeys(key for dialect in dialects for key in dialect):
+        values = dict.fromkeys(str(each[key]) for each in dialects if key in each)
         yield key.replace("_", " "), " or ".join(values).replace("\t", "tab")
     yield "form", FORMS[layout.form]
     for part, names in report["columns"].items():

@@ -22,8 +22,7 @@ R_co = TypeVar("R_co", bound=Report, covariant=True)
 Maker = TypeVar("Maker", bound=Callable[..., "View"])
 
 
-@dataclass(frozen=True, eq=False)
-class JobOutput(Generic[R_co]):
+class JobOutput(NamedTuple, Generic[R_co]):
     """What a command produced, from which its view is made.
 
     `written` names the options whose files the command line wrote. From Python it is None.

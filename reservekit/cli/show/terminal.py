@@ -5,7 +5,6 @@ import re
 import sys
 from contextlib import suppress
 from typing import IO, Any
-from unicodedata import combining, east_asian_width
 
 import click
 
@@ -61,14 +60,12 @@ def _width() -> int:
 
 def wrapped(line: str, width: int) -> str:
     """Break a line at spaces, but never inside a command, option or quotation someone may copy."""
+    from rich.cells import cell_len
+
     lines = [""]
     for space, word in _UNBROKEN.findall(line):
-        if lines[-1] and _shown_width(lines[-1] + space + word) > width:
+        if lines[-1] and cell_len(lines[-1] + space + word) > width:
             lines.append(f"  {word}")
         else:
             lines[-1] += space + word
     return "\n".join(lines)
-
-
-def _shown_width(text: str) -> int:
-    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

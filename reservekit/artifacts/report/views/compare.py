@@ -29,6 +29,7 @@ from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code
 
 _NO_FLOORS = "No policy that sets floors was tried."
+_Standings = list[tuple[str, str]]
 
 
 @view_for("compare")
@@ -36,19 +37,23 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
     report, floors = output.report, output.report["recommended_floors"]
     chosen, baseline = floors or report["recommended"], baseline_name(report["input"])
     held = floors["holdout"] if floors else report["holdout"]
-    unbeaten = fits.previous_verdict(held, chosen["title"])
-    untested = str(Code.UNTESTED) in chosen["warnings"]
+    title, untested = chosen["title"], str(Code.UNTESTED) in chosen["warnings"]
+    unbeaten = fits.previous_verdict(held, title)
     label = "Best of those tried" if unbeaten or untested else "Recommended"
-    named, ceiling = f"{label}: {chosen['title']}.", _ceiling(report)
-    to_fit = [f"To fit it: {chosen['command']}"] if chosen["command"] else []
+    named, ceiling = f"{label}: {title}.", _ceiling(report)
 
-    lead = [f"{named} {chosen['reason']}"]
+    view = View([f"{named} {chosen['reason']}" if floors else _NO_FLOORS])
     if unbeaten:
-        lead.append(f"{unbeaten[0]}.")
+        view.say(f"{unbeaten[0]}.")
     if untested:
-        lead.append("Do not ship it yet: its fit on the whole log is untested. See the warnings.")
-    view = replay_view(report, lead + to_fit if floors else [_NO_FLOORS])
-    view.lines += ceiling if floors else ceiling + to_fit
+        view.say("Do not ship it yet: its fit on the whole log is untested. See the warnings.")
+    if chosen["command"]:
+        view.say(f"To fit it: {chosen['command']}")
+        new_rule = "" if chosen["is_floors"] else f"{title} {NEW_RULE}. "
+        view.next_step = f"{new_rule}{f'{fits.UNTESTED} ' * untested}To fit it:"
+        view.next_command = chosen["command"]
+    view = replay_view(report, view)
+    view.lines += ceiling
     skipped: dict[str, list[str]] = {}
     for each in report["skipped"]:
         skipped.setdefault(each["reason"], []).append(each["policy"])
@@ -56,8 +61,8 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
 
     view.headline, view.tone = unbeaten or _verdict(chosen, held, baseline)
     if untested:
-        view.headline = f"Do not ship yet: {chosen['title']} ranks best, but its final fit is "
-        view.headline, view.tone = f"{view.headline}untested", "bad"
+        view.headline = f"Do not ship yet: {title} ranks best, but its final fit is untested"
+        view.tone = "bad"
     detail = [f"Measured on {held['auctions']:,} auctions that no fit saw."]
     if unbeaten:
         detail.append(fits.previous_sentence(held))
@@ -70,10 +75,6 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
     if unbeaten or untested:
         detail.append(named)
     view.detail = " ".join([*detail, chosen["reason"], *(ceiling if floors else [_NO_FLOORS])])
-    if chosen["command"]:
-        new_rule = "" if chosen["is_floors"] else f"{chosen['title']} {NEW_RULE}. "
-        view.next_step = f"{new_rule}{f'{fits.UNTESTED} ' * untested}To fit it:"
-        view.next_command = chosen["command"]
 
     standings = _standings(report, chosen["policy"], label)
     own = "breakdown" if chosen["policy"] == report["recommended"]["policy"] else "floors_breakdown"
@@ -82,7 +83,7 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
         *curve_charts(output.frames.get("curve"))[:1],
     ]
     view.tables = lambda: [
-        *_policy_tables(report, [words for words, _ in standings], label, chosen["level"]),
+        *_policy_tables(report, standings, label),
         *lift_tables(output.frames.get(own), "held-out auctions", baseline),
     ]
     return view
@@ -114,7 +115,7 @@ def _ceiling(report: CompareReport) -> list[str]:
     return [f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."]
 
 
-def _standings(report: CompareReport, chosen: str, label: str) -> list[tuple[str, str]]:
+def _standings(report: CompareReport, chosen: str, label: str) -> _Standings:
     """Return a verdict, such as "Beaten by lazy", and a colour for each ranked policy."""
     earned = next(each["revenue"] for each in report["policies"] if each["policy"] == chosen)
     standings = []
@@ -130,7 +131,7 @@ def _standings(report: CompareReport, chosen: str, label: str) -> list[tuple[str
     return standings
 
 
-def _policy_chart(report: CompareReport, standings: list[tuple[str, str]], label: str) -> Chart:
+def _policy_chart(report: CompareReport, standings: _Standings, label: str) -> Chart:
     """Chart each policy's held-out lift, or its revenue if the baseline earns nothing."""
     relative, rows = all(each["lift"] is not None for each in report["policies"]), []
     for each, (_, colour) in zip(report["policies"], standings, strict=True):
@@ -146,10 +147,9 @@ def _policy_chart(report: CompareReport, standings: list[tuple[str, str]], label
     return RowChart("Lift by policy", "estimates", rows, across, caption, legend, on_page=True)
 
 
-def _policy_tables(
-    report: CompareReport, verdicts: list[str], label: str, level: float
-) -> Iterator[Table]:
-    policies = report["policies"]
+def _policy_tables(report: CompareReport, standings: _Standings, label: str) -> Iterator[Table]:
+    policies, verdicts = report["policies"], [words for words, _ in standings]
+    level = (report["recommended_floors"] or report["recommended"])["level"]
     columns = [
         Column("Policy", [each["policy"] for each in policies]),
         Column("What it is", [each["title"] for each in policies], minor=True),

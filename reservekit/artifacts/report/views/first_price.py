@@ -49,7 +49,7 @@ from reservekit.core.reports.first_price import (
     TuningReport,
 )
 
-_ROUNDS, _REVENUE = Axis("Round", "count"), Axis("Revenue per auction")
+_ROUNDS, _LOGS, _REVENUE = Axis("Round", "count"), Axis("Log", "count"), Axis("Revenue per auction")
 _MOST_POINTS = 500
 _NOT_LEARNING: dict[str, tuple[str, Tone]] = {
     "holding": ("higher floors drove buyers away, so the starting floors are held", "bad"),
@@ -282,12 +282,9 @@ def _tuning_charts(output: JobOutput[TuningReport]) -> Iterator[Chart]:
         yield RowChart("Revenue by arm", "estimates", rows, _REVENUE, caption, on_page=True)
     if (logs := output.frames["watch"]).height > 1:
         control = Line("At the starting floors", logs["log"], logs["control"], colour=MUTED)
-        lines, across = (
-            [Line("All traffic", logs["log"], logs["all"]), control],
-            Axis("Log", "count"),
-        )
+        lines = [Line("All traffic", logs["log"], logs["all"]), control]
         caption = "If the line for the starting floors sinks as floors rise, buyers may be leaving."
-        yield LineChart("Revenue in the latest logs", lines, across, _REVENUE, caption)
+        yield LineChart("Revenue in the latest logs", lines, _LOGS, _REVENUE, caption)
     segments, floors, caption = _next_floors(output.table, reserves.CHART_ROWS)
     labels = reserves.chart_rows(segments, reserves.keys_before(segments), [])
     rows = [Row(row.label, values) for row, *values in zip(labels, *floors.values(), strict=True)]

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import polars as pl
-
 from reservekit.artifacts.report.formatting import (
     amount,
     as_price,
@@ -62,17 +60,12 @@ def reserves_view(output: JobOutput[ReplayReport]) -> View:
     """Describe a fitted table of reserves: its held-out lift, its rows and its revenue curves."""
     view, table = _fit_view(output.report, _RESERVES), output.table
     view.charts = lambda: [
-        *_lift_charts(output.report),
         reserves.reserve_bars(table),
         *reserves.curve_charts(output.frames.get("curve")),
         *reserves.evidence_charts(table),
-        *reserves.lift_bars(*_breakdown(output)),
     ]
-    view.tables = lambda: [
-        *reserves.reserve_tables(table),
-        *reserves.lift_tables(*_breakdown(output)),
-    ]
-    return view
+    view.tables = lambda: reserves.reserve_tables(table)
+    return _with_lift_charts(view, output)
 
 
 @view_for("optimize-eager-lp")
@@ -98,29 +91,11 @@ def eager_view(output: JobOutput[EagerReport]) -> View:
 @view_for("optimize-myerson")
 def myerson_view(output: JobOutput[MyersonReport]) -> View:
     report, frames = output.report, output.frames
-    if report["revenue"]["optimized"] is None:
-        view = replay_view(report)
-        view.headline = "The curves are fitted, but this log cannot show what they earn"
-        view.detail = "Replaying the optimal auction takes every bid, and this log has only the "
-        view.detail += "top two."
-        view.tone, view.charts = "doubt", lambda: [_marginal_revenue_chart(output)]
-    else:
-        view = _fit_view(report, _MYERSON)
-        view.headline += ", but needs a new auction rule" * (view.tone == "good")
-        view.next_step = (
-            f"{_MYERSON} {NEW_RULE}: the winner is chosen by marginal revenue. The reserves below "
-            "will not earn this on their own. For floors, use compare or optimize-eager-lp."
-        )
-        view.charts = lambda: [
-            *_lift_charts(report),
-            _marginal_revenue_chart(output),
-            *reserves.curve_charts(frames.get("curve"))[:1],
-            *reserves.lift_bars(*_breakdown(output)),
-        ]
-    view.tables = lambda: [
-        *reserves.reserve_tables(frames["reserves"]),
-        *reserves.lift_tables(*_breakdown(output)),
-    ]
+    is_replayed = report["revenue"]["optimized"] is not None
+    view = _fit_view(report, _MYERSON) if is_replayed else replay_view(report)
+    view.tables = lambda: reserves.reserve_tables(frames["reserves"])
+    curve = frames.get("curve") if is_replayed else None
+    view.charts = lambda: [_marginal_revenue_chart(output), *reserves.curve_charts(curve)[:1]]
     held = report["single_reserve"]["holdout"]
     single, where = (held, "held out") if held else (report["single_reserve"], "on this log")
     if single["lift"] is not None:
@@ -129,7 +104,17 @@ def myerson_view(output: JobOutput[MyersonReport]) -> View:
         over = Lift(lift=single["myerson_lift"], lift_ci95=single.get("myerson_lift_ci95"))
         view.say(f"{_MYERSON} over a single reserve, {where}: {lift_of(over)}")
         view.lift_stat("Against a single reserve", over if held else None)
-    return view
+    if not is_replayed:
+        view.headline = "The curves are fitted, but this log cannot show what they earn"
+        view.detail = "Replaying this auction takes every bid, and this log has only the top two."
+        view.tone = "doubt"
+        return view
+    view.headline += ", but needs a new auction rule" * (view.tone == "good")
+    view.next_step = (
+        f"{_MYERSON} {NEW_RULE}: the winner is chosen by marginal revenue. The reserves below "
+        "will not earn this on their own. For floors, use compare or optimize-eager-lp."
+    )
+    return _with_lift_charts(view, output)
 
 
 @view_for("cluster-reserves")
@@ -156,13 +141,8 @@ def clusters_view(output: JobOutput[ClusterReport]) -> View:
         view.say(f"Validation, against a single reserve: {', '.join(tried)}")
     if output.written is not None and "model" not in output.written:
         view.say("To use these reserves with apply or evaluate, save them with --model FILE")
-    view.charts = lambda: [
-        *_lift_charts(report),
-        *_model_charts(output),
-        *reserves.lift_bars(*_breakdown(output)),
-    ]
-    view.tables = lambda: [*_model_tables(output), *reserves.lift_tables(*_breakdown(output))]
-    return view
+    view.charts, view.tables = lambda: _model_charts(output), lambda: _model_tables(output)
+    return _with_lift_charts(view, output)
 
 
 @view_for("evaluate")
@@ -299,10 +279,14 @@ def add_cost_stats(view: View, replay: Holdout | ReplayReport, where: str) -> No
         view.stat(f"Welfare, {where}", lost, "value to whoever gets the item")
 
 
-def _breakdown(output: JobOutput[ReplayReport]) -> tuple[pl.DataFrame | None, str, str]:
-    """Return a fit's revenue by segment and bidder, the auctions it covers, and the baseline."""
-    where = "held-out auctions" if output.report["holdout"] else "the fitted auctions"
-    return output.frames.get("breakdown"), where, baseline_name(output.report["input"])
+def _with_lift_charts(view: View, output: JobOutput[ReplayReport]) -> View:
+    """Add the overall lift before a view's own charts and tables, and lift by segment after."""
+    report, charts, tables = output.report, view.charts, view.tables
+    where = "held-out auctions" if report["holdout"] else "the fitted auctions"
+    breakdown = output.frames.get("breakdown"), where, baseline_name(report["input"])
+    view.charts = lambda: [*_lift_charts(report), *charts(), *reserves.lift_bars(*breakdown)]
+    view.tables = lambda: [*tables(), *reserves.lift_tables(*breakdown)]
+    return view
 
 
 def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
@@ -319,7 +303,7 @@ def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
     if held and held["lift"] is not None and held["lift_ci95"]:
         rows.append(Row(f"Held out\n{change(held['lift'])}", [held["lift"]], held["lift_ci95"]))
     name, colour, caption = "Fitted log", GREY, "The lift on the fitted log tends to be too high."
-    if report["command"] in ("evaluate", "simulate-ab"):
+    if report["command"] == "evaluate":
         name, colour = "This log", BLUE
         caption = "If the reserves were fitted on this log, its lift flatters them."
     interval = revenue.get("lift_ci95") or ()

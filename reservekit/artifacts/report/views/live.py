@@ -54,7 +54,7 @@ _OVER_CONTROL = Axis("Over the control", "change")
 @view_for("monitor")
 def monitor_view(output: JobOutput[MonitorReport]) -> View:
     report, live = output.report, output.report["live"]
-    view = common_view(report, _monitor_lines(report))
+    view = View([live["summary"]])
     view.headline, view.main_lift = live["summary"], ("lift as paid", live)
     view.tone = "bad" if live["verdict"] == "losing" else "doubt"
     if live["verdict"] == "gaining" and not report["warnings"]:
@@ -62,33 +62,13 @@ def monitor_view(output: JobOutput[MonitorReport]) -> View:
     view.if_no_chart = "A lift needs auctions with the floors and others without, side by side."
     view.detail = view.if_no_chart if live["gain"] is None else _how_gain_is_measured(live)
     measured = [each for each in live["periods"] if each["gain"] is not None]
-    currency, has_history = report["input"]["currency"], bool(report["settings"].get("history"))
-    _add_monitor_stats(view, live, currency, has_history or len(measured) > 1)
+    _add_earnings(view, report, many_periods=len(measured) > 1)
     view.charts = lambda: [
-        *(_charts_over_time(live, measured, currency) if len(measured) > 1 else _lift_now(live)),
+        *(_charts_over_time(report, measured) if len(measured) > 1 else _lift_now(live)),
         *_segment_charts(output.table),
     ]
     view.tables = lambda: _monitor_tables(output.table, live)
-    return view
-
-
-def _monitor_lines(report: MonitorReport) -> Iterator[str]:
-    live = report["live"]
-    yield live["summary"]
-    if live["gain"] is not None:
-        rule, sold = report["input"]["auction_type"].replace("-", " "), live["sell_through"]
-        yield (
-            f"Lift as paid, at {rule}: {lift_of(live)} on {counted(live['auctions'], 'auction')}, "
-            f"against {live['control_auctions']:,} in the control"
-        )
-        yield f"Sell-through: {sold['floors']:.1%}, against {sold['control']:.1%} in the control"
-    if live["no_floors"]:
-        yield (
-            f"No floors: {live['no_floors_share']:.1%} of the auctions ({live['no_floors']:,}), as "
-            "the floors came late or not at all. They count on neither side"
-        )
-    if (total := live["cumulative"]) and report["settings"].get("history"):
-        yield f"Running total over {counted(total['periods'], 'period')}: {lift_of(total)}"
+    return common_view(report, view)
 
 
 def _how_gain_is_measured(live: LiveResult) -> str:
@@ -106,8 +86,11 @@ def _how_gain_is_measured(live: LiveResult) -> str:
     )
 
 
-def _add_monitor_stats(view: View, live: LiveResult, currency: str | None, over_time: bool) -> None:
-    if over_time and (total := live["cumulative"]):
+def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None:
+    """Add the gain, lift and sell-through of the floors: in this log, and over all periods."""
+    live, currency = report["live"], report["input"]["currency"]
+    total, has_history = live["cumulative"], report["settings"].get("history")
+    if total and (has_history or many_periods):
         span, ends = periods_in_words(live, total["periods"]), total["money_ci95"]
         note = f"95% interval {money(ends[0], None)} to {money(ends[1], None)}" if ends else ""
         view.stat(f"Gain over {span}", money(total["money"], currency), note)
@@ -115,24 +98,32 @@ def _add_monitor_stats(view: View, live: LiveResult, currency: str | None, over_
     elif live["money"] is not None:
         view.stat("Gain in this log", money(live["money"], currency))
     if live["gain"] is not None:
-        sold, title = live["sell_through"], "Sell-through"
-        if over_time and (last := live["periods"][-1])["lift"] is not None:
+        rule, sold = report["input"]["auction_type"].replace("-", " "), live["sell_through"]
+        view.say(
+            f"Lift as paid, at {rule}: {lift_of(live)} on {counted(live['auctions'], 'auction')}, "
+            f"against {live['control_auctions']:,} in the control"
+        )
+        title = "Sell-through"
+        view.say(f"{title}: {sold['floors']:.1%}, against {sold['control']:.1%} in the control")
+        if (has_history or many_periods) and (last := live["periods"][-1])["lift"] is not None:
             sold = last["sell_through"]
             title = f"Sell-through on {last['day']}" if last["day"] else "Latest sell-through"
             view.lift_stat(f"Lift on {last['day']}" if last["day"] else "Latest lift", last)
         else:
             view.lift_stat("Lift in this log", live)
-        view.stat(
-            title, share(sold["floors"] or 0), f"{share(sold['control'] or 0)} in the control"
-        )
+        note = f"{share(sold['control'] or 0)} in the control"
+        view.stat(title, share(sold["floors"] or 0), note)
     if live["no_floors"]:
-        note = "They came late or not at all. These auctions count on neither side."
-        view.stat("Had no floors", share(live["no_floors_share"]), note)
+        part, why = share(live["no_floors_share"]), "came late or not at all"
+        auctions = f"{part} of the auctions ({live['no_floors']:,})"
+        view.say(f"No floors: {auctions}, as the floors {why}. They count on neither side")
+        view.stat("Had no floors", part, f"They {why}. These auctions count on neither side.")
+    if total and has_history:
+        view.say(f"Running total over {counted(total['periods'], 'period')}: {lift_of(total)}")
 
 
-def _charts_over_time(
-    live: LiveResult, periods: Sequence[LivePeriod], currency: str | None
-) -> Iterator[Chart]:
+def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> Iterator[Chart]:
+    live, currency = report["live"], report["input"]["currency"]
     x, across = _time_axis(periods)
     gains = [each["running_gain"] / AUCTIONS_IN_A_PRICE[live["prices"]] for each in periods]
     title, line = f"Running gain{f' in {currency}' if currency else ''}", Line("", x, gains)
@@ -220,45 +211,37 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
 
 @view_for("diff")
 def diff_view(output: JobOutput[DiffReport]) -> View:
-    view = common_view(output.report, _diff_lines(output.report))
-    view.headline, view.if_no_chart = "What changes between the two tables", "No reserve changes."
-
-    def charts() -> Iterator[Chart]:
-        table, most = output.table, reserves.CHART_ROWS
-        if table.height:
-            keys, legend = reserves.keys_before(table, "change"), [("Old", GREY), ("New", BLUE)]
-            rows = reserves.chart_rows(table.head(most), keys, ["old", "new"])
-            caption = "The greatest effect is at the top. A key with no row of its own is drawn at "
-            caption += f"its fallback. {reserves.shown_of(table.height, 'first', 'rows', most)}"
-            yield RowChart(
-                "Reserves that change", "dots", rows, reserves.RESERVE_AXIS, caption, legend
-            )
-
-    view.charts = charts
-    return view
-
-
-def _diff_lines(report: DiffReport) -> Iterator[str]:
-    found = report["changes"]
-    yield (
+    report, found = output.report, output.report["changes"]
+    view = View(headline="What changes between the two tables", if_no_chart="No reserve changes.")
+    view.say(
         f"Rows: {found['changed']:,} changed, {found['added']:,} added, {found['removed']:,} "
         f"removed, {found['unchanged']:,} the same; {found['raised']:,} reserves rise and "
         f"{found['lowered']:,} fall"
     )
     if found["to_fallback"] or found["from_fallback"]:
-        leave = found["from_fallback"]
-        yield f"Moved to a fallback: {counted(found['to_fallback'], 'key')}; from one: {leave:,}"
+        moved = counted(found["to_fallback"], "key")
+        view.say(f"Moved to a fallback: {moved}; from one: {found['from_fallback']:,}")
     for arm in found["arms"]:
         old, new = arm["old_share"] or 0, arm["new_share"] or 0
-        yield f"Arm {arm['arm']}: {old:.1%} -> {new:.1%} of the traffic"
+        view.say(f"Arm {arm['arm']}: {old:.1%} -> {new:.1%} of the traffic")
     if rules := found["mechanisms"]:
-        yield f"The mechanism changes from {rules[0]} to {rules[1]}"
+        view.say(f"The mechanism changes from {rules[0]} to {rules[1]}")
     if stake := found["at_stake"]:
         traffic = f"{counted(stake['auctions'], 'auction')} ({stake['share_of_auctions']:.1%})"
         revenue = f"{as_total(stake['revenue'], report)} ({stake['share_of_revenue'] or 0:.1%})"
-        yield f"At stake: {traffic}, with a revenue of {revenue}"
+        view.say(f"At stake: {traffic}, with a revenue of {revenue}")
         if (gain := stake["gain"]) is not None:
-            yield (
+            view.say(
                 f"Replayed on this log, the new table earns {as_total(abs(gain), report)} "
                 f"{'less' if gain < 0 else 'more'}. That flatters a table that was fitted on it"
             )
+    view.charts = lambda: [_changes_chart(output.table)] if output.table.height else []
+    return common_view(report, view)
+
+
+def _changes_chart(table: pl.DataFrame) -> Chart:
+    shown, legend = table.head(reserves.CHART_ROWS), [("Old", GREY), ("New", BLUE)]
+    rows = reserves.chart_rows(shown, reserves.keys_before(table, "change"), ["old", "new"])
+    caption = "The greatest effect is at the top. A key with no row of its own is drawn at its "
+    caption += f"fallback. {reserves.shown_of(table.height, 'first', 'rows', len(rows))}"
+    return RowChart("Reserves that change", "dots", rows, reserves.RESERVE_AXIS, caption, legend)

@@ -1,6 +1,5 @@
 """The summary lines that any command may have: held-out lift, revenue, and what was read."""
 
-from collections.abc import Iterable
 from typing import cast
 
 from reservekit.artifacts.report.formatting import (
@@ -36,12 +35,12 @@ class _AnyReport(Report, FitSections, total=False):
     recommended_floors: RecommendedFloors | None
 
 
-def common_view(of: Report, first_lines: Iterable[str] = ()) -> View:
-    """Start a view with a summary line for each common section that the report has.
+def common_view(of: Report, start: View | None = None) -> View:
+    """Return a view with a summary line for each common section that the report has.
 
-    The held-out lift comes before the other figures, since it is what a seller can expect.
+    Pass as `start` a view whose own lines should come first.
     """
-    report, view = cast(_AnyReport, of), View(list(first_lines))
+    report, view = cast(_AnyReport, of), start or View()
     if was_kept(report):
         view.say(f"Kept the table in use, since {report['guardrails']['reason']}. The new fit had:")
     floors = report.get("recommended_floors")
@@ -73,9 +72,9 @@ def common_view(of: Report, first_lines: Iterable[str] = ()) -> View:
     return view
 
 
-def replay_view(report: Report, first_lines: Iterable[str] = ()) -> View:
-    """Start the view of a command that replays logged bids, with a footnote on how it does so."""
-    view, read = common_view(report, first_lines), log_read(report)
+def replay_view(report: Report, start: View | None = None) -> View:
+    """Return the common view, with a footnote on the assumptions of replaying logged bids."""
+    view, read = common_view(report, start), log_read(report)
     rules = read.get("auction_type", "second-price") if read else "second-price"
     view.footnote = (
         f"A replay runs the logged bids under {rules} rules, and assumes that bids do not react "
