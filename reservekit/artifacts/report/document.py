@@ -18,15 +18,14 @@ def heading(
     command: str, settings: Mapping[str, object], notices: Iterable[Notice | None]
 ) -> Report:
     """Return the keys that every report has. A `first-price-log` warning is listed first."""
-    found = sorted(
-        filter(None, dict.fromkeys(notices)), key=lambda n: n.code != Code.FIRST_PRICE_LOG
-    )
+    found = filter(None, dict.fromkeys(notices))
+    ordered = sorted(found, key=lambda notice: notice.code != Code.FIRST_PRICE_LOG)
     return {
         "schema_version": SCHEMA_VERSION,
         "command": command,
         "version": __version__,
         "settings": cast(Settings, settings),
-        "warnings": list(map(warning_record, found)),
+        "warnings": list(map(warning_record, ordered)),
     }
 
 

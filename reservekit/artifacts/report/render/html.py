@@ -9,7 +9,7 @@ import polars as pl
 
 from reservekit.artifacts.report.formatting import cell_text, is_rounded, printable
 from reservekit.artifacts.report.render.text import cut, size_of
-from reservekit.artifacts.report.view import Chart, LineChart, View
+from reservekit.artifacts.report.view import LineChart, View
 from reservekit.core.reports.shared import WarningRecord
 from reservekit.version import __version__
 
@@ -42,17 +42,15 @@ def page(view: View) -> str:
         for name, value in view.settings.items()
         if value not in (None, [])
     }
-    charts = [each for each in view.charts() if isinstance(each, LineChart) or each.on_page]
-    helpers = {"as_svg": _svg, "bar_spans": bar_spans}
-    return environment.from_string(template, helpers).render(
+    charts = []
+    for chart in view.charts():
+        if isinstance(chart, LineChart) or chart.on_page:
+            from reservekit.artifacts.report.render.charts import as_svg  # It imports matplotlib.
+
+            charts.append((chart, as_svg(chart)))
+    return environment.from_string(template, {"bar_spans": bar_spans}).render(
         view=view, charts=charts, settings=settings, style=style, version=__version__
     )
-
-
-def _svg(chart: Chart) -> str:
-    from reservekit.artifacts.report.render.charts import as_svg  # It imports matplotlib.
-
-    return as_svg(chart)
 
 
 def bar_spans(values: Sequence[float]) -> list[tuple[float, float]]:

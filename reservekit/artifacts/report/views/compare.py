@@ -59,13 +59,14 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
         skipped.setdefault(each["reason"], []).append(each["policy"])
     view.lines += (f"Skipped {', '.join(names)}: {reason}" for reason, names in skipped.items())
 
-    view.headline, view.tone = unbeaten or _verdict(chosen, held, baseline)
+    view.headline, view.tone = _verdict(chosen, held, baseline)
+    detail = [f"Measured on {held['auctions']:,} auctions that no fit saw."]
+    if unbeaten:
+        view.headline, view.tone, why = unbeaten
+        detail.append(why)
     if untested:
         view.headline = f"Do not ship yet: {title} ranks best, but its final fit is untested"
         view.tone = "bad"
-    detail = [f"Measured on {held['auctions']:,} auctions that no fit saw."]
-    if unbeaten:
-        detail.append(fits.previous_sentence(held))
     if chosen["policy"] != "none":
         detail.append(fits.interval_sentence(held, baseline))
         fits.add_holdout_stats(view, held)

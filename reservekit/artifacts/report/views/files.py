@@ -49,7 +49,7 @@ def init_view(output: JobOutput[InitReport]) -> View:
 
 @view_for("apply")
 def apply_view(output: JobOutput[ApplyReport]) -> View:
-    view, given = common_view(output.report), output.report["output"]
+    view, given = View(), output.report["output"]
     rows, fallback = given["rows"], given["fallback_rows"]
     view.say(f"Gave {rows:,} rows a reserve; {fallback:,} used a fallback or matched no row")
     if column := given.get("floor_column"):
@@ -80,15 +80,11 @@ def prebid_view(output: JobOutput[PrebidReport]) -> View:
 
 @view_for("publish")
 def publish_view(output: JobOutput[PublishReport]) -> View:
-    view = common_view(output.report)
     verb = "The command line would copy" if output.written is None else "Copied"
-    for each in output.report["output"]:
-        view.say(f"{verb} {each['file']} to {each['destination']}")
-    return view
+    copies = output.report["output"]
+    return View([f"{verb} {each['file']} to {each['destination']}" for each in copies])
 
 
 @view_for("generate")
 def generate_view(output: JobOutput[GenerateReport]) -> View:
-    view = common_view(output.report)
-    view.say(f"Generated {output.report['output']['rows']:,} rows of a synthetic log")
-    return view
+    return View([f"Generated {output.report['output']['rows']:,} rows of a synthetic log"])

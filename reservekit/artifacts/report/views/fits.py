@@ -208,8 +208,8 @@ def _fit_view(report: ReplayReport, subject: str) -> View:
         view.headline = f"Do not ship {subject} yet: the held-out lift is that of another fit"
         view.detail, view.tone = f"{UNTESTED} {view.detail}", "bad"
     elif unbeaten := previous_verdict(held, subject):
-        view.headline, view.tone = unbeaten
-        view.detail = f"{previous_sentence(held)} {view.detail}"
+        view.headline, view.tone, why = unbeaten
+        view.detail = f"{why} {view.detail}"
     return view
 
 
@@ -229,21 +229,16 @@ def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[st
     return f"{name} {does} not clearly earn more than {baseline}", "doubt"
 
 
-def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone] | None:
-    """Return a headline and its tone if `subject` fails to beat a table in use, or else None."""
+def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone, str] | None:
+    """Return a headline, tone and detail if `subject` fails to beat a table in use, or None."""
     if (cost := cost_of_switching(held, subject)) is None:
         return None
     tone: Tone = "bad" if against_previous(held) == "behind" else "doubt"
-    return f"The table in use is not beaten: {cost}", tone
-
-
-def previous_sentence(held: Holdout) -> str:
-    if (interval := held["against_previous"]["lift_ci95"]) is None:
-        return "Neither earns anything."
-    return (
-        f"The 95% interval of the lift over the table in use is {bounds(interval)}, which flatters "
-        "that table if it was fitted on this log."
-    )
+    detail = "Neither earns anything."
+    if interval := held["against_previous"]["lift_ci95"]:
+        detail = f"The 95% interval of the lift over the table in use is {bounds(interval)}, "
+        detail += "which flatters that table if it was fitted on this log."
+    return f"The table in use is not beaten: {cost}", tone, detail
 
 
 def interval_sentence(earned: Holdout | Revenue, baseline: str) -> str:

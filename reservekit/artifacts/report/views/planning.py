@@ -51,7 +51,8 @@ def ab_test_view(output: JobOutput[AbTestReport]) -> View:
     if not gains:
         view.headline = "These reserves have no gain for a test to find"
     elif served and served["misleading"]:
-        view.headline = "Test these reserves by auction: a test by bidder can show a false loss"
+        risk = "a test on some bidders can show a false loss"
+        view.headline = f"Test these reserves by auction: {risk}"
     else:
         view.headline = "A test split by auction can show what these reserves earn"
         view.tone = "good"
