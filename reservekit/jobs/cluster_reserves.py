@@ -1,8 +1,7 @@
-"""`cluster-reserves`."""
+"""The `cluster-reserves` command: reserves that depend on each auction's features."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from reservekit.artifacts.saved.models import contextual_document
 from reservekit.core.errors import require
@@ -12,11 +11,11 @@ from reservekit.jobs.options.fitting import ClusterOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.market.policies.policy import Feature, Needs
-from reservekit.measure.replay.score import Score
+from reservekit.market.policies.policy import Feature
+from reservekit.measure.replay import Score
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
 from reservekit.solvers.contextual.pricing import flat
-from reservekit.solvers.contextual.solve import solve_contextual
+from reservekit.solvers.contextual.solve import contextual_solver
 from reservekit.solvers.contextual.trees import import_lightgbm
 from reservekit.solvers.options import FeatureOptions, RecipeOptions
 
@@ -60,21 +59,21 @@ def cluster_reserves(options: ClusterOptions) -> Result:
         # The number of clusters is cross-validated already, which is what `auto` asks for.
         options = options.changed(min_auctions=LEAST_IN_CLUSTER)
 
-    fitting = Fitting.start("cluster-reserves", options, Needs(features=features))
-    names = [each.name for each in features]
-    measured = fitting.measure(partial(solve_contextual, RecipeOptions.within(options), names))
-    fit, blind = measured.fit, measured.blind
+    solver = contextual_solver(RecipeOptions.within(options), features)
+    fitting = Fitting.start("cluster-reserves", options, solver.capabilities.needs)
+    measured = fitting.measure(solver)
+    fit, trained = measured.fit, measured.training_fit
     method = fit.chosen["policy"]["method"]
     paired = differ = None
-    if fitting.split and blind:
-        single = replace(blind.policy, pricing=flat(blind.policy.pricing.fallback))
-        paired = fitting.split.score(blind.policy, fitting.spec.seller_value, single)
-        differ = _methods_differ(method, blind.chosen["policy"]["method"])
+    if fitting.split and trained:
+        single = replace(trained.policy, pricing=flat(trained.policy.pricing.fallback))
+        paired = fitting.split.score(trained.policy, fitting.spec.seller_value, single)
+        differ = _methods_differ(method, trained.chosen["policy"]["method"])
     notices = _no_feature_lift(method, paired), differ
     report: ClusterReport = {**fitting.report(measured, *notices), **fit.chosen}
     report["settings"]["min_auctions"] = asked
-    if (held := report["holdout"]) and blind and paired:
-        tested = blind.chosen["policy"]
+    if (held := report["holdout"]) and trained and paired:
+        tested = trained.chosen["policy"]
         held["method"], held["clusters"] = tested["method"], tested["clusters"]
         held["against_single"] = {"single": paired.baseline.revenue, **paired.lift_section()}
     policy = replace(fit.policy, price_scale=float(options.price_scale))
@@ -82,6 +81,7 @@ def cluster_reserves(options: ClusterOptions) -> Result:
 
 
 def features_named(options: FeatureOptions, by: Sequence[str]) -> tuple[Feature, ...]:
+    """Return the features that `--feature`, `--category` and `--by` name, or refuse if none."""
     features = {name: Feature(name) for name in options.feature}
     features |= {name: Feature(name, "category") for name in (*options.category, *by)}
     require(
@@ -94,10 +94,8 @@ def features_named(options: FeatureOptions, by: Sequence[str]) -> tuple[Feature,
 
 
 def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
-    """Where it chose a single reserve, the solver has warned already."""
-    if method == "single" or paired is None:
-        return None
-    if (paired.lift_interval() or paired.gain_interval())[0] > 0:
+    """Warn if features do not beat a single reserve. The solver warns if it chose one."""
+    if method == "single" or paired is None or paired.shows_lift():
         return None
     return Notice(
         Code.NO_FEATURE_LIFT,
@@ -106,11 +104,11 @@ def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
     )
 
 
-def _methods_differ(saved: str, blind: str) -> Notice | None:
-    """Two methods on features are near kin, and often trade places. A single reserve is not."""
-    if saved == blind or "single" not in (saved, blind):
+def _methods_differ(saved: str, trained: str) -> Notice | None:
+    """Warn if only one of the saved fit and the tested fit is a single reserve."""
+    if saved == trained or "single" not in (saved, trained):
         return None
-    here, there = ("a single reserve" if m == "single" else f"method {m}" for m in (saved, blind))
+    here, there = ("a single reserve" if m == "single" else f"method {m}" for m in (saved, trained))
     return Notice(
         Code.METHODS_DIFFER,
         f"The saved model is {here}, but without the held-out auctions the fit chose {there}. The "

@@ -1,33 +1,62 @@
-"""`compare`."""
+"""The `compare` command: ranking every kind of policy on one log, and recommending one."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
-from reservekit.core.errors import InputError, require
+from reservekit.artifacts.report.formatting import lift
+from reservekit.artifacts.report.verdicts import cost_of_switching
+from reservekit.core.errors import GuardrailError, InputError, UsageError, require
 from reservekit.core.progress import announce
-from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Skipped
+from reservekit.core.reports.fitting import CompareReport, RankedPolicy, Recommended, Skipped
+from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.candidates import NONE, POOLED, Contender, contenders
-from reservekit.jobs.steps.fitting import Fitting
+from reservekit.jobs.steps.candidates import NONE, POOLED, Candidate, candidates
+from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.jobs.steps.own_floors import Claim, OwnFloors
-from reservekit.jobs.steps.recommendation import REFUSALS, Entry, Recommendation, recommend
 from reservekit.market.fit import Fit
 from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
-from reservekit.measure.diagnostics.fit_warnings import lift_shortfall, price_move, thin_rows
+from reservekit.measure.breakdown import breakdown
+from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
+from reservekit.measure.diagnostics.fit_warnings import (
+    lift_shortfall,
+    outlier_notice,
+    price_move,
+    thin_rows,
+)
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split
-from reservekit.measure.replay.breakdown import breakdown
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay import Score, score
 from reservekit.measure.selection import Ranking, Standing, rank
 from reservekit.solvers.exact import revenue_curve
 
-_NEED_EVERY_BID = {"monopoly", "eager", "pooled-eager", "myerson"}
+_REFUSALS = (GuardrailError, InputError, UsageError)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A candidate's fit on the training auctions, and its replay on those same auctions.
+
+    `fitting` has the options as the candidate's own command would read them.
+    """
+
+    candidate: Candidate
+    fitting: Fitting
+    fit: Fit[Policy]
+    fitted: Score
+    command: str
+
+
+@dataclass(frozen=True)
+class _Recommendation:
+    section: Recommended
+    holdout: Holdout
+    notices: list[Notice]
 
 
 @job(CompareOptions)
@@ -62,27 +91,25 @@ def compare(options: CompareOptions) -> Result:
     features: tuple[Feature, ...] = ()
     if (options.feature or options.category) and "features" in wanted:
         features = features_named(options, options.by)
-    wishes = Needs(all_bids=not _NEED_EVERY_BID.isdisjoint(wanted))
-    fitting = Fitting.start("compare", options, Needs(features=features), wishes)
+    offered = candidates(options, features)
+    optional = Needs(all_bids=any(each.needs_all_bids for each in offered if each.name in wanted))
+    fitting = Fitting.start("compare", options, Needs(features=features), optional)
     if (split := fitting.split) is None:
         raise InputError(
-            f"{fitting.log.count:,} auctions are too few to fit on {fitting.least_held} and hold "
-            f"out {LEAST_AUCTIONS} more",
+            f"{fitting.log.count:,} auctions are too few to fit on {fitting.smallest_holdout} and "
+            f"hold out {LEAST_AUCTIONS} more",
             "Give a longer log, or change --holdout.",
         )
     seller_value, entries, skipped = fitting.spec.seller_value, {}, list[Skipped]()
-    for contender in contenders(fitting.reading, features, options):
-        fit: Fit[Policy] | str = "Not named by --policy."
-        own = _as_its_command(fitting, contender, options.given.get("min_auctions"))
-        if contender.name in wanted:
-            fit = contender.lacks or _fit(own, split, contender)
+    for candidate in offered:
+        own = _with_own_defaults(fitting, candidate, options.given.get("min_auctions"))
+        fit = _fit(own, split, candidate) if candidate.name in wanted else "Not named by --policy."
         if isinstance(fit, str):
-            skipped.append({"policy": contender.name, "reason": fit})
-            continue
-        fitted = score(split.training, fit.policy, seller_value)
-        entries[contender.name] = Entry(
-            contender, own, fit, fitted, contender.command_line(options)
-        )
+            skipped.append({"policy": candidate.name, "reason": fit})
+        else:
+            fitted = score(split.training, fit.policy, seller_value)
+            command = candidate.command_line(options)
+            entries[candidate.name] = _Entry(candidate, own, fit, fitted, command)
     require(
         bool(entries),
         "there is no policy to compare with having no reserve",
@@ -94,32 +121,25 @@ def compare(options: CompareOptions) -> Result:
     policies |= {name: entries[name].fit.policy for name in _simplest_first(entries)}
     ranking = rank(split, policies, seller_value)
     chosen = ranking.recommended
-    best = recommend(fitting, split, ranking, entries)
-    floors: Recommendation | None = best
-    among_floors = _rank_floors(split, ranking, policies, entries, seller_value)
-    if not best.section["is_floors"]:
-        own_entries = {name: each for name, each in entries.items() if each.contender.is_floors}
-        floors = recommend(fitting, split, among_floors, own_entries) if own_entries else None
-    beaten = {each.name: each.beaten_by for each in among_floors.standings}
+    best = _recommend(fitting, split, ranking, entries)
+    floors: _Recommendation | None = best
+    among_floors = ranking
+    others = {name for name, entry in entries.items() if not entry.candidate.is_floors}
+    if others & {chosen.name, *(each.beaten_by for each in ranking.standings)}:
+        only_floors = {name: each for name, each in policies.items() if name not in others}
+        among_floors = rank(split, only_floors, seller_value)
+    if chosen.name in others:
+        rest = {name: each for name, each in entries.items() if name not in others}
+        floors = _recommend(fitting, split, among_floors, rest) if rest else None
     records = [
-        _record(
-            each,
-            entries.get(each.name),
-            chosen,
-            fitting.baseline,
-            beaten.get(each.name, each.beaten_by),
-        )
+        _record(each, entries.get(each.name), chosen, fitting.baseline, among_floors)
         for each in ranking.standings
     ]
     shown = {each.section["policy"]: each.holdout for each in (best, floors) if each}
     for record in records:  # A recommended policy has been fitted on the whole log too.
         if held := shown.get(record["policy"]):
             record["lift_ci95"], record["gain_ci95"] = held["lift_ci95"], held["gain_ci95"]
-    notices = [
-        *fitting.notices,
-        *_own_notices(best, floors),
-        _fallen_rivals(split, ranking, entries),
-    ]
+    notices = [*fitting.notices, *_own_notices(best, floors), _shortfalls(split, ranking, entries)]
     report: CompareReport = {
         **heading("compare", {**options.values(), "policy": wanted}, notices),
         "input": fitting.reading.summary,
@@ -133,9 +153,8 @@ def compare(options: CompareOptions) -> Result:
     shipped = floors.section["policy"] if floors else None
     if floors and shipped and shipped != NONE:
         claim = Claim(split.held_out, policies[shipped], floors.holdout["optimized"])
-        OwnFloors.under(fitting.reading, options, [claim], entries[shipped].contender.pooling).tell(
-            report
-        )
+        pooling = entries[shipped].candidate.pooling
+        OwnFloors.under(fitting.reading, options, [claim], pooling).tell(report)
     if fitting.options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
         if chosen.name != NONE:
@@ -145,8 +164,8 @@ def compare(options: CompareOptions) -> Result:
     return Result(_table(records, shipped), public_report(report), frames=frames)
 
 
-def _simplest_first(entries: Mapping[str, Entry]) -> list[str]:
-    """A pooled policy comes just after its exact twin, or just before one that has thin rows."""
+def _simplest_first(entries: Mapping[str, _Entry]) -> list[str]:
+    """Order the policies by complexity. An exact table with thin rows follows its pooled form."""
     names = list(entries)
     for name, entry in entries.items():
         if POOLED + name in entries and thin_rows(entry.fit.policy):
@@ -154,7 +173,8 @@ def _simplest_first(entries: Mapping[str, Entry]) -> list[str]:
     return names
 
 
-def _own_notices(best: Recommendation, floors: Recommendation | None) -> list[Notice]:
+def _own_notices(best: _Recommendation, floors: _Recommendation | None) -> list[Notice]:
+    """Return the recommendations' warnings, each labelled if two policies are recommended."""
     if floors is None or floors is best:
         return best.notices
     leads = (
@@ -164,10 +184,10 @@ def _own_notices(best: Recommendation, floors: Recommendation | None) -> list[No
     return [Notice(n.code, f"{lead}: {n.message}") for own, lead in leads for n in own.notices]
 
 
-def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fitting:
-    """With `--pooling` and `--min-auctions` as the policy's own command reads them."""
-    fitting = replace(fitting, pooling=contender.pooling)
-    if (own := contender.min_auctions.get(least)) is None:
+def _with_own_defaults(fitting: Fitting, candidate: Candidate, least: object) -> Fitting:
+    """Set `--pooling` and `--min-auctions` as the candidate's own command would read them."""
+    fitting = replace(fitting, pooling=candidate.pooling)
+    if (own := candidate.min_auctions.get(least)) is None:
         return fitting
     return replace(
         fitting,
@@ -176,36 +196,25 @@ def _as_its_command(fitting: Fitting, contender: Contender, least: object) -> Fi
     )
 
 
-def _fit(fitting: Fitting, split: Split, contender: Contender) -> Fit[Policy] | str:
-    """The policy on the training auctions, or why it cannot be had."""
-    announce(f"Fitting {contender.name}")
+def _fit(fitting: Fitting, split: Split, candidate: Candidate) -> Fit[Policy] | str:
+    """Fit a candidate on the training auctions, or return the reason why that cannot be done."""
+    if reason := candidate.why_skipped(fitting.reading, fitting.spec):
+        return reason
+    announce(f"Fitting {candidate.name}")
     try:
-        return fitting.solve(contender.solver, split.training)
-    except REFUSALS as refusal:
+        return fitting.solve(candidate.solver, split.training)
+    except _REFUSALS as refusal:
         return str(refusal)[0].upper() + str(refusal)[1:]
 
 
-def _rank_floors(
-    split: Split,
-    ranking: Ranking,
-    policies: Mapping[str, Policy],
-    entries: Mapping[str, Entry],
-    seller_value: float,
-) -> Ranking:
-    """The ranking that there would be had only floors been tried."""
-    others = {name for name, entry in entries.items() if not entry.contender.is_floors}
-    if others.isdisjoint([ranking.recommended.name, *(e.beaten_by for e in ranking.standings)]):
-        return ranking
-    return rank(split, {n: each for n, each in policies.items() if n not in others}, seller_value)
-
-
 def _record(
-    standing: Standing, entry: Entry | None, chosen: Standing, baseline: str, by_floors: str | None
+    standing: Standing, entry: _Entry | None, chosen: Standing, baseline: str, floors: Ranking
 ) -> RankedPolicy:
     held = standing.held
+    among_floors = next((each for each in floors.standings if each.name == standing.name), standing)
     return {
         "policy": standing.name,
-        "title": entry.contender.title if entry else baseline,
+        "title": entry.candidate.title if entry else baseline,
         "recommended": standing is chosen,
         "revenue": held.policy.revenue,
         **held.lift_section(),
@@ -216,7 +225,7 @@ def _record(
         "against_best": standing.against_best.lift,
         "against_best_ci95": standing.against_best.lift_interval(),
         "beaten_by": standing.beaten_by,
-        "beaten_by_floors": by_floors,
+        "beaten_by_floors": among_floors.beaten_by,
         "command": entry.command if entry else None,
     }
 
@@ -238,16 +247,16 @@ def _table(records: Sequence[RankedPolicy], floors: str | None) -> pl.DataFrame:
     return pl.DataFrame({name: [row[name] for row in rows] for name in schema}, schema)
 
 
-def _fallen_rivals(split: Split, ranking: Ranking, entries: Mapping[str, Entry]) -> Notice | None:
-    """`drift` or `overfit`. The recommended policy has the warnings of its own command."""
-    fallen = ", ".join(
-        _shortfall(each.name, entry.fitted, each.held)
-        for each in ranking.standings
-        if each is not ranking.recommended
-        and (entry := entries.get(each.name))
-        and lift_shortfall(entry.fitted, each.held)
-    )
-    if not fallen:
+def _shortfalls(split: Split, ranking: Ranking, entries: Mapping[str, _Entry]) -> Notice | None:
+    """Return `drift` or `overfit` if policies other than the recommended one fell when held out."""
+    named = []
+    for each in ranking.standings:
+        entry = None if each is ranking.recommended else entries.get(each.name)
+        if entry and lift_shortfall(entry.fitted, each.held):
+            named.append(each.name)
+            if entry.fitted.lift is not None and each.held.lift is not None:
+                named[-1] += f" ({entry.fitted.lift:+.2%} fitted, {each.held.lift:+.2%} held out)"
+    if not (fallen := ", ".join(named)):
         return None
     if move := price_move(split):
         message = f"Prices have moved: in the latest auctions {move}. Some lifts fell: {fallen}."
@@ -259,7 +268,108 @@ def _fallen_rivals(split: Split, ranking: Ranking, entries: Mapping[str, Entry])
     )
 
 
-def _shortfall(name: str, fitted: Score, held: Score) -> str:
-    if fitted.lift is None or held.lift is None:
-        return name
-    return f"{name} ({fitted.lift:+.2%} fitted, {held.lift:+.2%} held out)"
+def _recommend(
+    fitting: Fitting, split: Split, ranking: Ranking, entries: Mapping[str, _Entry]
+) -> _Recommendation:
+    """Describe a ranking's choice, with the lift and warnings that its command will give."""
+    chosen, seller_value = ranking.recommended, fitting.spec.seller_value
+    baseline = fitting.baseline
+    if fitting.log.first_price:
+        nothing: Recommended = {
+            "policy": chosen.name,
+            "title": baseline,
+            "reason": "Winners pay their own bids, so a replay cannot recommend any floors.",
+            "command": None,
+            "level": ranking.level,
+            "is_floors": True,
+            "beats_previous": False if fitting.previous else None,
+            "warnings": [str(Code.FIRST_PRICE_LOG)],
+        }
+        return _Recommendation(nothing, split.section(chosen.held), [])
+    policy: Policy
+    if entry := entries.get(chosen.name):
+        policy, (measured, found) = entry.fit.policy, _refit_on_whole_log(entry)
+    else:
+        policy, measured = FlatReserve(seller_value), None
+        found = list(_no_lift(split, entries, baseline))
+    title, held, paired = entry.candidate.title if entry else baseline, chosen.held, None
+    if measured and measured.held:
+        held, paired = measured.held, measured.against_previous
+    elif fitting.previous is not None:
+        paired = split.score(policy, seller_value, fitting.previous.policy)
+    holdout = split.section(held, paired)
+    cost = cost_of_switching(holdout, title)
+    if paired and cost:
+        found.append(_not_beaten(cost, paired, fitting.options.min_sell_through))
+    notices = [each for each in found if each]
+    section: Recommended = {
+        "policy": chosen.name,
+        "title": title,
+        "reason": _reason(ranking, entries, baseline),
+        "command": entry.command if entry else None,
+        "level": ranking.level,
+        "is_floors": entry is None or entry.candidate.is_floors,
+        "beats_previous": cost is None if paired else None,
+        "warnings": list(dict.fromkeys(str(each.code) for each in notices)),
+    }
+    return _Recommendation(section, holdout, notices)
+
+
+def _reason(ranking: Ranking, entries: Mapping[str, _Entry], baseline: str) -> str:
+    """Say in a sentence or two why the ranking recommends what it does."""
+    chosen, best = ranking.recommended, ranking.standings[0]
+    only_floors = all(each.candidate.is_floors for each in entries.values())
+    if chosen is best:
+        tried = "floors" if only_floors else "policies"
+        simpler = ", and no simpler policy keeps up" if chosen.name != NONE else ""
+        return f"Of the {tried} tried, it earns the most on the held-out auctions{simpler}."
+    more, best_title = "", entries[best.name].candidate.title if best.name != NONE else baseline
+    if chosen.held.policy.revenue > 0:
+        more = f" {best.held.policy.revenue / chosen.held.policy.revenue - 1:.2%}"
+    return (
+        f"{'No floors tried clearly beat' if only_floors else 'No policy tried clearly beats'} it. "
+        f"The highest earner of those, {best_title}, is{more} ahead on "
+        "the held-out auctions, which could be chance among this many."
+    )
+
+
+def _refit_on_whole_log(entry: _Entry) -> tuple[Measured[Fit[Policy]] | None, list[Notice | None]]:
+    """Fit and measure a policy as its own command will, since held-out auctions can change it."""
+    fitting = entry.fitting
+    try:
+        measured = fitting.measure(entry.candidate.solver, entry.fit)
+        notices = list(measured.notices)
+    except _REFUSALS as refusal:
+        untested = Notice(
+            Code.UNTESTED,
+            "The policy was fitted on the auctions that were not held out, but its fit on the "
+            f"whole log is refused, so expect its command to fail: {refusal.cause}.",
+        )
+        measured, notices = None, [untested]
+    if entry.fit.policy.mechanism == "myerson":
+        notices.append(dependence_notice(dependence(fitting.log, fitting.spec.seed)))
+    return measured, notices
+
+
+def _no_lift(split: Split, entries: Mapping[str, _Entry], baseline: str) -> Iterator[Notice | None]:
+    yield Notice(
+        Code.NO_LIFT,
+        f"The held-out auctions do not clearly show that any policy earns more than {baseline}. "
+        "A longer log may.",
+    )
+    # One mistyped bid can spoil every fit, and then it is the reason.
+    yield outlier_notice(split.training, next(iter(entries.values())).fit.policy)
+
+
+def _not_beaten(cost: str, paired: Score, least_sold: float) -> Notice:
+    message = f"The table in use is not beaten: {cost}."
+    if paired.lift is not None:
+        message += f" The held-out lift over it is {lift(paired.lift, paired.lift_interval())}."
+    if (sold := paired.share(paired.baseline.sold)) < least_sold:
+        message += (
+            f" But it sells {sold:.1%} of those auctions, under --min-sell-through {least_sold:g}."
+        )
+    return Notice(
+        Code.PREVIOUS_NOT_BEATEN,
+        f"{message} If it was fitted on this log, these figures flatter it.",
+    )

@@ -1,4 +1,4 @@
-"""`evaluate`."""
+"""The `evaluate` command: what a given table or model would have earned on a log."""
 
 from functools import partial
 from typing import cast
@@ -17,12 +17,12 @@ from reservekit.jobs.steps.own_floors import read_under
 from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
+from reservekit.measure.breakdown import breakdown
 from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
-from reservekit.measure.diagnostics.fit_warnings import interval_notices, outlier_notice
+from reservekit.measure.diagnostics.fit_warnings import replay_notices
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
 from reservekit.measure.holdout import split_log
-from reservekit.measure.replay.breakdown import breakdown
-from reservekit.measure.replay.score import score
+from reservekit.measure.replay import score
 
 
 @job(EvaluateOptions)
@@ -69,8 +69,7 @@ def evaluate(options: EvaluateOptions) -> Result:
         *loaded.notices,
         censored_notice(log),
         floor_draw_notice(log, options.seed),
-        *interval_notices(log, policy, replayed, seller_value),
-        outlier_notice(log, policy),
+        *replay_notices(log, policy, replayed, seller_value),
         MisspeltKeys.in_log(log, policy).notice(loaded.name),
         *unseen.notices("auctions"),
         _UNMATCHED if policy.has_exact_rows and fallback == 1 else None,

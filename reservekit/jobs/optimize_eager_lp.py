@@ -1,4 +1,4 @@
-"""`optimize-eager-lp`."""
+"""The `optimize-eager-lp` command: a reserve for each bidder, and a bound on the best revenue."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from functools import cache
 
 from reservekit.core.errors import GuardrailError, MemoryLimitError
 from reservekit.core.reports.fitting import EagerReport
-from reservekit.core.reports.shared import Revenue
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import EagerOptions
 from reservekit.jobs.options.signature import job
@@ -16,7 +15,6 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import FitSpec, Solver
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Needs
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.search import EagerFit
 from reservekit.solvers.eager.solve import solve_eager
@@ -58,10 +56,10 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
     """
     search = SearchOptions.within(options)
     clock = Clock.after(search.time_limit)
-    fitting = Fitting.start("optimize-eager-lp", options, Needs(bidders=True, all_bids=True))
+    fitting = Fitting.start("optimize-eager-lp", options, solve_eager.capabilities.needs)
 
     def timed(solve: Callable[[AuctionLog, FitSpec, Clock], EagerFit]) -> Solver[EagerFit]:
-        """The fit on the whole log gets most of the time."""
+        """Wrap a solver in the time limit, most of which goes to the fit on the whole log."""
 
         def solver(log: AuctionLog, spec: FitSpec) -> EagerFit:
             if log is fitting.log:
@@ -76,12 +74,12 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         return solver
 
     def searched(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
-        """Only the fit on the whole log needs a bound."""
+        """Search for exact reserves, and bound the optimum only if this is the whole log."""
         certify = log is fitting.log and log.random_floors is None
         return solve_eager(log, spec, search, certify=certify, clock=own)
 
     def pooled(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
-        """Where rows are pooled, the search is run only for its bound."""
+        """Fit pooled reserves, and run the exact search only for its upper bound."""
         exact = cache(lambda: searched(log, spec, own))
         fit = pool_eager(log, spec, lambda _log, _spec: exact(), own)
         found = EagerFit(fit.policy, fit.table, fit.sections)
@@ -90,26 +88,23 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
                 return replace(found, upper_bound=exact().upper_bound, methods=exact().methods)
         return found
 
-    fitting, measured = fitting.measure_table(timed(pooled), timed(searched))
+    solvers = pool_eager.capabilities(timed(pooled)), solve_eager.capabilities(timed(searched))
+    fitting, measured = fitting.measure_table(*solvers)
     report: EagerReport = {
         **fitting.report(measured, _time_notice(clock)),
         **measured.fit.methods,
         "search": {"stopped_early": bool(clock.cut_short), "cut_short": clock.cut_short},
     }
-    revenue, bound = report["revenue"], measured.fit.upper_bound
+    earned, bound = report["revenue"]["optimized"], measured.fit.upper_bound
     if math.isinf(bound):  # With no proof, the bound is that every winner pays its bid.
-        bound = max(report["welfare"]["baseline"], revenue["optimized"])
-    _certify(revenue, bound)
-    return fitting.finish(measured, report)
-
-
-def _certify(revenue: Revenue, bound: float) -> None:
-    earned = revenue["optimized"]
+        bound = max(report["welfare"]["baseline"], earned)
     if bound < earned * (1 - 100 * TOLERANCE):
         raise RuntimeError(f"the bound {bound} is under the revenue {earned} that it bounds")
     if bound <= earned * (1 + TOLERANCE / 10):
         bound = earned
-    revenue.update({"upper_bound": bound, "certified_ratio": earned / bound if bound > 0 else 1.0})
+    report["revenue"]["upper_bound"] = bound
+    report["revenue"]["certified_ratio"] = earned / bound if bound > 0 else 1.0
+    return fitting.finish(measured, report)
 
 
 def _time_notice(clock: Clock) -> Notice | None:

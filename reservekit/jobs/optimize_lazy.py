@@ -1,11 +1,10 @@
-"""`optimize-lazy`."""
+"""The `optimize-lazy` command: a reserve for each bidder, checked after the winner is chosen."""
 
 from reservekit.jobs.options.fitting import LazyOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.confidence import with_confidence
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.market.policies.policy import Needs
 from reservekit.solvers.exact import solve_lazy, solve_monopoly
 from reservekit.solvers.pooling.solve import pool_lazy
 
@@ -36,12 +35,8 @@ def optimize_lazy(options: LazyOptions) -> Result:
     >>> fit.table.select("bidder", "reserve").rows()
     [('*', 3.0), ('a', 1.0), ('b', 3.0)]
     """
-    every_bid = options.method == "monopoly"
-    exact = solve_monopoly if every_bid else solve_lazy
-    fitting = Fitting.start("optimize-lazy", options, Needs(bidders=True, all_bids=every_bid))
+    exact = solve_monopoly if options.method == "monopoly" else solve_lazy
+    fitting = Fitting.start("optimize-lazy", options, exact.capabilities.needs)
     fitting, measured = fitting.measure_table(pool_lazy, exact)
-    solver = pool_lazy if fitting.pools else exact
-    measured = with_confidence(
-        fitting, measured, solver, exact, options.confidence, every_bid=every_bid
-    )
+    measured = with_confidence(fitting, measured, exact, options.confidence)
     return fitting.finish(measured, fitting.report(measured))

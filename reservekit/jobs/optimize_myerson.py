@@ -1,4 +1,4 @@
-"""`optimize-myerson`."""
+"""The `optimize-myerson` command: Myerson's optimal auction, fitted on a log."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.myerson import MyersonAuction
 from reservekit.market.policies.policy import Needs, Policy
 from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay import Score, score
 from reservekit.solvers.exact import solve_single
 from reservekit.solvers.myerson import solve_myerson
 
@@ -62,26 +62,29 @@ def optimize_myerson(options: MyersonOptions) -> Result:
     >>> reservekit.evaluate(fresh, fit).report["revenue"]["lift"] > 0
     True
     """
-    fitting = Fitting.start("optimize-myerson", options, Needs(bidders=True), Needs(all_bids=True))
+    needs = solve_myerson.capabilities.needs
+    fitting = Fitting.start("optimize-myerson", options, needs, optional=Needs(all_bids=True))
     for name in ("bid", "marginal_revenue"):
         require(name not in fitting.log.names.by, f"--by cannot be {name!r}, a column of the table")
-    found = dependence(fitting.log, fitting.spec.seed)
+    correlation = dependence(fitting.log, fitting.spec.seed)
     if not fitting.reading.has_all_bids:
-        return _curves_only(fitting, found)
+        return _curves_only(fitting, correlation)
     measured = fitting.measure(solve_myerson)
     announce("Comparing with a single reserve")
     single = _beside_single(fitting, measured)
     report: MyersonReport = {
-        **fitting.report(measured, dependence_notice(found), _behind_notice(single["holdout"])),
+        **fitting.report(
+            measured, dependence_notice(correlation), _behind_notice(single["holdout"])
+        ),
         "single_reserve": single,
-        "dependence": found,
+        "dependence": correlation,
     }
     model = myerson_document(measured.fit.policy, fitting.spec.seller_value)
     return fitting.finish(measured, report, model)
 
 
 def _fit_single(fitting: Fitting, log: AuctionLog) -> Policy:
-    """Under the same limits, except that a yardstick is not held to the previous table."""
+    """Fit a single reserve for comparison, under the same limits except `--max-change`."""
     limits = replace(fitting.spec.limits, max_change=None, previous=None)
     free = replace(fitting, spec=replace(fitting.spec, limits=limits))
     return free.solve(solve_single, log).policy
@@ -92,13 +95,13 @@ def _single_reserve(fitting: Fitting) -> Score:
 
 
 def _beside_single(fitting: Fitting, measured: Measured[Fit[MyersonAuction]]) -> SingleReserve:
-    """A single reserve's revenue and lift, and the auction's lift over it."""
+    """Return a single reserve's revenue and lift, and the lift of Myerson's auction over it."""
     seller_value, fitted = fitting.spec.seller_value, _single_reserve(fitting)
     section = _section(fitted, measured.fitted.policy.revenue)
-    if fitting.split is None or measured.blind is None:
+    if fitting.split is None or measured.training_fit is None:
         return {**section, "holdout": None}
     single = _fit_single(fitting, fitting.split.training)
-    paired = fitting.split.score(measured.blind.policy, seller_value, single)
+    paired = fitting.split.score(measured.training_fit.policy, seller_value, single)
     held = _section(score(fitting.split.held_out, single, seller_value), paired.policy.revenue)
     return {**section, "holdout": {**held, "myerson_lift_ci95": paired.lift_interval()}}
 
@@ -120,7 +123,8 @@ def _behind_notice(held: BesideSingle | None) -> Notice | None:
     )
 
 
-def _curves_only(fitting: Fitting, found: Correlation) -> Result:
+def _curves_only(fitting: Fitting, correlation: Correlation) -> Result:
+    """Return the curves with no replay, for a log that has only the top two bids."""
     for option, asked in (
         ("--require-lift", fitting.options.require_lift is not None),
         ("--min-auctions auto", fitting.options.min_auctions == "auto"),
@@ -135,7 +139,7 @@ def _curves_only(fitting: Fitting, found: Correlation) -> Result:
     replay = single.sections()
     notices = [notice for notice in fitting.notices if notice and notice.code != Code.NO_HOLDOUT]
     report: CurvesReport = {
-        **fitting.heading([*notices, _NO_REPLAY, dependence_notice(found)]),
+        **fitting.heading([*notices, _NO_REPLAY, dependence_notice(correlation)]),
         "input": fitting.reading.summary,
         "revenue": {"baseline": replay["revenue"]["baseline"], "optimized": None, "lift": None},
         "sell_through": {"baseline": replay["sell_through"]["baseline"], "optimized": None},
@@ -143,7 +147,7 @@ def _curves_only(fitting: Fitting, found: Correlation) -> Result:
         "holdout": None,
         **fit.sections,
         "single_reserve": {**_section(single, None), "holdout": None},
-        "dependence": found,
+        "dependence": correlation,
     }
     frames = {"rejects": fitting.reading.rejects, **fit.frames}
     currency = fitting.reading.currency

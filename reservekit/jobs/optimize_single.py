@@ -1,4 +1,4 @@
-"""`optimize-single`."""
+"""The `optimize-single` command: one reserve for each segment."""
 
 from dataclasses import replace
 
@@ -43,8 +43,7 @@ def optimize_single(options: SingleOptions) -> Result:
     """
     fitting = Fitting.start("optimize-single", options)
     fitting, measured = fitting.measure_table(pool_single, solve_single)
-    solver = pool_single if fitting.pools else solve_single
-    measured = with_confidence(fitting, measured, solver, solve_single, options.confidence)
+    measured = with_confidence(fitting, measured, solve_single, options.confidence)
     if options.curve:
         frames = {"curve": revenue_curve(fitting.log, fitting.spec.seller_value)}
         measured = replace(measured, fit=replace(measured.fit, frames=frames))

@@ -1,4 +1,4 @@
-"""`sample-size`."""
+"""The `sample-size` command: how many auctions it takes to fit a good reserve."""
 
 import math
 from collections.abc import Iterator
@@ -31,20 +31,24 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.diagnostics.fit_warnings import THIN, outlier_notice
-from reservekit.measure.inference.worst_case import MOST_AUCTIONS, auctions_needed, shortfall_bound
-from reservekit.measure.sample_size import learning_curve
+from reservekit.measure.sample_size import (
+    MOST_AUCTIONS,
+    auctions_needed,
+    learning_curve,
+    shortfall_bound,
+)
 from reservekit.solvers.exact import solve_single
 from reservekit.solvers.sweep import Terms, open_window, sweep
 
 _COMMAND = "sample-size"
 _MOST_IN_MARKET = 50_000
 _MARKETS_AT_ONCE = 20
-_BYTES_A_FIT = 64
+_BYTES_PER_FIT = 64
 _POINTS = ("needed_q05", "needed_q50", "needed_q95")
 
 
 @job(SampleSizeOptions)
-def sample_size(asked: SampleSizeOptions) -> Result:
+def sample_size(options: SampleSizeOptions) -> Result:
     """Say how many auctions a single reserve needs: in the worst case, and on a log like this one.
 
     Without a log, `max_value` is 1 unless given. With one, `auctions` and `max_value` are by
@@ -62,7 +66,7 @@ def sample_size(asked: SampleSizeOptions) -> Result:
         beats it on average. A count beyond `length` is null.
 
         `frames["curve"]` then has the `by` columns and, for each `history` (auctions fitted on):
-        `revenue` an auction, as the mean over sequences, with `revenue_low` and `revenue_high` (5%
+        `revenue` per auction, as the mean over sequences, with `revenue_low` and `revenue_high` (5%
         and 95% points); `baseline` and `best` in the same units; `share_of_best`; `beats_baseline`,
         a share of the sequences; `reserve_mean` and `reserve_sd`.
 
@@ -73,32 +77,37 @@ def sample_size(asked: SampleSizeOptions) -> Result:
     >>> round(reservekit.sample_size(auctions=needed).report["bound"]["epsilon"], 3)
     0.1
     """
-    if (logs := asked.any_logs) is not None:
-        return _from_log(read_log(logs, LogOptions.within(asked)), asked)
-    if asked.auctions is None and asked.epsilon is None:
+    if (logs := options.any_logs) is not None:
+        return _from_log(read_log(logs, LogOptions.within(options)), options)
+    if options.auctions is None and options.epsilon is None:
         raise UsageError(
             "sample-size needs a log, --auctions or --epsilon",
             "For example: reservekit sample-size --auctions 5000 --max-value 10",
         )
-    bound = _bound(asked, 1, 1.0)
-    settings = {name: getattr(asked, name) for name in bound}
+    bound = _bound(options, 1, 1.0)
+    settings = {name: getattr(options, name) for name in bound}
     notices = [_vacuous_notice(bound)]
     report: BoundReport = {**heading(_COMMAND, settings, notices), "bound": bound}
     return Result(pl.DataFrame([bound]), public_report(report))
 
 
-def _bound(asked: SampleSizeOptions, auctions: int, max_value: float) -> WorstCase:
-    """The arguments serve where the question gives no value."""
-    max_value, auctions = float(asked.max_value or max_value), int(asked.auctions or auctions)
-    if asked.epsilon is not None:
-        if (needed := auctions_needed(asked.epsilon, asked.delta, max_value)) is None:
+def _bound(options: SampleSizeOptions, auctions: int, max_value: float) -> WorstCase:
+    """Return the worst-case bound. `auctions` and `max_value` are defaults for the options."""
+    max_value, auctions = float(options.max_value or max_value), int(options.auctions or auctions)
+    if options.epsilon is not None:
+        if (needed := auctions_needed(options.epsilon, options.delta, max_value)) is None:
             raise UsageError(
-                f"--epsilon {asked.epsilon:g} would need over {MOST_AUCTIONS:.0e} auctions",
+                f"--epsilon {options.epsilon:g} would need over {MOST_AUCTIONS:.0e} auctions",
                 "It is a price, in the units of --max-value.",
             )
         auctions = needed
-    epsilon = asked.epsilon or shortfall_bound(auctions, asked.delta, max_value)
-    return {"auctions": auctions, "epsilon": epsilon, "delta": asked.delta, "max_value": max_value}
+    epsilon = options.epsilon or shortfall_bound(auctions, options.delta, max_value)
+    return {
+        "auctions": auctions,
+        "epsilon": epsilon,
+        "delta": options.delta,
+        "max_value": max_value,
+    }
 
 
 def _vacuous_notice(bound: WorstCase) -> Notice | None:
@@ -111,19 +120,19 @@ def _vacuous_notice(bound: WorstCase) -> Notice | None:
     )
 
 
-def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
+def _from_log(reading: Reading, options: SampleSizeOptions) -> Result:
     reading.require_second_price()
     log, seed = reading.log, reading.plan.options.seed
-    log.require_memory(_BYTES_A_FIT * asked.sequences * asked.length, "this many --sequences")
+    log.require_memory(_BYTES_PER_FIT * options.sequences * options.length, "this many --sequences")
     highest = log.fold(lambda batch: float(batch.top.max(initial=0.0)), lambda parts: max(parts))
-    bound = _bound(asked, log.count, highest)
-    segments, left_out = _largest_segments(log, asked.max_segments)
-    revenues, rows, curves = partial(_revenues, asked.seller_value), [], []
+    bound = _bound(options, log.count, highest)
+    segments, left_out = _largest_segments(log, options.max_segments)
+    revenues, rows, curves = partial(_revenues, options.seller_value), [], []
     for done, (segment, market) in enumerate(_markets(log, segments, seed)):
         announce("Drawing learning curves", done / (len(segments) + 1))
-        shape, random = (asked.length, asked.sequences), generator(seed, segment + 1)
-        found = learning_curve(market, revenues, asked.seller_value, shape, random)
-        curves.append(log.names.frame(np.full(asked.length, segment), **found.curve()))
+        shape, random = (options.length, options.sequences), generator(seed, segment + 1)
+        found = learning_curve(market, revenues, options.seller_value, shape, random)
+        curves.append(log.names.frame(np.full(options.length, segment), **found.curve()))
         size = log.count if segment == UNNAMED else log.segment_sizes[segment]
         lift = round_total(found.best / found.baseline) - 1 if found.baseline > 0 else math.nan
         counts = [math.nan if n is None else n for n in (*found.first_wins(), found.break_even())]
@@ -137,13 +146,13 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
     notices = [
         *reading.notices,
         censored_notice(log),
-        outlier_notice(log, solve_single(log, FitSpec(asked.seller_value)).policy),
-        *_learning_notices(table, asked, left_out, baseline_name(reading.summary)),
-        _vacuous_notice(bound) if asked.auctions or asked.epsilon else None,
+        outlier_notice(log, solve_single(log, FitSpec(options.seller_value)).policy),
+        *_learning_notices(table, options, left_out, baseline_name(reading.summary)),
+        _vacuous_notice(bound) if options.auctions or options.epsilon else None,
     ]
-    shown = {"sequences": asked.sequences, "length": asked.length, **whole}
+    shown = {"sequences": options.sequences, "length": options.length, **whole}
     report: SampleSizeReport = {
-        **heading(_COMMAND, asked.values(), notices),
+        **heading(_COMMAND, options.values(), notices),
         "input": reading.summary,
         "bound": bound,
         "learning": cast(AuctionsNeeded, shown),
@@ -153,7 +162,7 @@ def _from_log(reading: Reading, asked: SampleSizeOptions) -> Result:
 
 
 def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
-    """Their codes in order, and how many others there are."""
+    """Return the sorted codes of the `most` largest segments, and how many were left out."""
     if not log.names.by:
         return np.zeros(0, np.int64), 0
     count = log.names.segment_count
@@ -164,7 +173,7 @@ def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
 
 
 def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, Auctions]]:
-    """The whole log and then each segment: its auctions that have weight, or a sample of them."""
+    """Yield a sample of the whole log's auctions, and then one of each segment's."""
     log, count = log.where(lambda batch: batch.weight > 0), log.names.segment_count
 
     def drawn(share: Floats) -> Auctions:
@@ -182,7 +191,7 @@ def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, 
 
 
 def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats:
-    """The sweep at these sorted reserves. They join the tally with no weight, to be visited."""
+    """Return the auctions' revenue at each sorted reserve, by adding those to the sweep."""
     group, nothing = np.zeros(len(reserves), np.int64), np.zeros(len(reserves))
     sales = Tally.of_auctions(market, np.zeros(len(market), np.int64))
     tally = Tally.merge([sales, Tally(group, reserves, nothing, nothing)])
@@ -192,25 +201,25 @@ def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats
 
 
 def _learning_notices(
-    table: pl.DataFrame, asked: SampleSizeOptions, left_out: int, baseline: str
+    table: pl.DataFrame, options: SampleSizeOptions, left_out: int, baseline: str
 ) -> Iterator[Notice]:
     if left_out:
         yield Notice(
             Code.SEGMENTS_LEFT_OUT,
-            f"Only the {asked.max_segments:,} largest segments have a learning curve. Raise "
+            f"Only the {options.max_segments:,} largest segments have a learning curve. Raise "
             f"--max-segments for the other {left_out:,}.",
         )
-    if thin := int((table["auctions"] < max(asked.length, THIN)).sum()):
+    if thin := int((table["auctions"] < max(options.length, THIN)).sum()):
         yield Notice(
             Code.THIN_SEGMENTS,
-            f"{thin:,} of {table.height:,} rows rest on fewer than {max(asked.length, THIN):,} "
+            f"{thin:,} of {table.height:,} rows rest on fewer than {max(options.length, THIN):,} "
             "auctions. Their fits are judged on the very auctions that they were drawn from, so "
             "they look better, and sooner, than they would on new ones.",
         )
     if late := table["break_even"].null_count():
         yield Notice(
             Code.NO_BREAK_EVEN,
-            f"In {late:,} of {table.height:,} rows, a reserve fitted on {asked.length:,} auctions "
-            f"earns on average no more than {baseline}. Raise --length to see whether more would "
-            "do; where best_lift is 0, no number will.",
+            f"In {late:,} of {table.height:,} rows, a reserve fitted on {options.length:,} "
+            f"auctions earns on average no more than {baseline}. Raise --length to see whether "
+            "more would do; where best_lift is 0, no number will.",
         )

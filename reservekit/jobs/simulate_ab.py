@@ -1,4 +1,4 @@
-"""`simulate-ab`."""
+"""The `simulate-ab` command: what a live A/B test of some reserves would show."""
 
 from dataclasses import asdict
 from functools import partial
@@ -19,9 +19,9 @@ from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
 from reservekit.measure.ab_test import Design, auction_split, roll_out
 from reservekit.measure.diagnostics.assumptions import censored_notice
-from reservekit.measure.diagnostics.fit_warnings import interval_notices, outlier_notice
+from reservekit.measure.diagnostics.fit_warnings import replay_notices
 from reservekit.measure.diagnostics.unmatched_keys import UnseenLevels
-from reservekit.measure.replay.score import score
+from reservekit.measure.replay import score
 
 _NO_EAGER = Notice(
     Code.NO_REPLAY,
@@ -78,8 +78,7 @@ def simulate_ab(options: AbTestOptions) -> Result:
         *reading.notices,
         *loaded.notices,
         censored_notice(log),
-        *interval_notices(log, policy, replayed, seller_value),
-        outlier_notice(log, policy),
+        *replay_notices(log, policy, replayed, seller_value),
         *UnseenLevels.in_log(log, policy).notices("auctions"),
         _no_lift(baseline_name(reading.summary)) if replayed.gain <= 0 else None,
     ]

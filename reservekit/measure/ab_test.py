@@ -23,7 +23,7 @@ from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import Payment, eager, second_price
+from reservekit.market.rules import AuctionRule
 from reservekit.measure.estimate import critical_value, ratio_of_sums
 from reservekit.measure.sampling import bucket_sums
 
@@ -185,12 +185,12 @@ def roll_out(
     steps = np.zeros((len(places), len(present)), np.int16)
     steps[:, present] = np.searchsorted(treated, places, side="right")
     find, reserves, size = table.finder(log.names), np.append(table.reserves, 0.0), len(treated)
-    pay = log.payment
+    rule = log.rule
 
     def changes(batch: Auctions, orders: Ints) -> Floats:
-        before = pay(second_price(batch, seller_value)).revenue(seller_value)
+        before = rule.lazy(batch, seller_value).revenue(seller_value)
         own = reserves[find(batch.segment, batch.winner)]
-        gain = (pay(second_price(batch, own)).revenue(seller_value) - before) * batch.weight
+        gain = (rule.lazy(batch, own).revenue(seller_value) - before) * batch.weight
         by_bidder = sum_by(batch.winner % len(present), gain, len(present))
         found = np.zeros((2, len(orders), size))
         found[0] = [sum_by(step, by_bidder, size) for step in orders]
@@ -199,7 +199,7 @@ def roll_out(
             own = reserves[find(batch.segment[bids.auction], bids.bidder)]
             affected, own = _affected_auctions(batch, own, seller_value)
             found[1] = [
-                _eager_changes(affected, own, step, seller_value, size, pay) for step in orders
+                _eager_changes(affected, own, step, seller_value, size, rule) for step in orders
             ]
         found[:, :, 0] += (before * batch.weight).sum()
         return found
@@ -258,17 +258,22 @@ def _affected_auctions(
 
 
 def _eager_changes(
-    auctions: Auctions, reserve: Floats, step_of: Ints, seller_value: float, size: int, pay: Payment
+    auctions: Auctions,
+    reserve: Floats,
+    step_of: Ints,
+    seller_value: float,
+    size: int,
+    rule: AuctionRule,
 ) -> Floats:
     """Return the change in eager revenue at each step of one order of treating the bidders."""
     step, changes = step_of[auctions.all_bids.bidder], np.zeros(size)
-    earned = pay(second_price(auctions, seller_value)).revenue(seller_value)
+    earned = rule.lazy(auctions, seller_value).revenue(seller_value)
     waiting = step
     while len(auctions):
         auction, starts = auctions.all_bids.auction, auctions.all_bids.start[:-1]
         now = np.minimum.reduceat(waiting, starts)
         treated = step <= now[auction]
-        earns = pay(eager(auctions, np.where(treated, reserve, seller_value))).revenue(seller_value)
+        earns = rule.eager(auctions, np.where(treated, reserve, seller_value)).revenue(seller_value)
         changes += sum_by(now, (earns - earned) * auctions.weight, size)
         waiting = np.where(treated, size, step)
         going_on = np.minimum.reduceat(waiting, starts) < size

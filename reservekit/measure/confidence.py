@@ -37,8 +37,8 @@ from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.policy import Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.measure.day_effects import across_days
-from reservekit.measure.replay.score import revenue_by_day
+from reservekit.measure.day_effects import day_margin
+from reservekit.measure.replay import revenue_by_day
 from reservekit.measure.sampling import bucket_sums, count_units, split_fold
 
 LEAST_AUCTIONS = 30
@@ -291,6 +291,6 @@ def revenue_interval(
     if log.has_times:
         sampling = float(np.diff(ends[:, 1])[0]) / 2
         weights, totals = revenue_by_day(log, seller_value, policy)
-        more = math.hypot(sampling, across_days([(weights, totals)], level)) - sampling
+        more = math.hypot(sampling, day_margin([(weights, totals)], level)) - sampling
         low, high = max(low - more, 0.0), high + more
     return round_total(low), round_total(high)

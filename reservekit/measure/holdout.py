@@ -11,7 +11,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.tally import with_random_floors
-from reservekit.measure.replay.score import Score, revenue_by_day, score
+from reservekit.measure.replay import Score, revenue_by_day, score
 from reservekit.measure.sampling import count_units, sorted_sample
 
 LEAST_AUCTIONS = 10
@@ -64,7 +64,8 @@ class Split:
             "units": self.units,
             "baseline": held.baseline.revenue,
             "optimized": held.policy.revenue,
-            **held.lift_section(),
+            "lift": held.lift,
+            "lift_ci95": held.lift_interval(),
             "gain_ci95": held.gain_interval(),
             "sell_through": replay["sell_through"],
             "welfare": replay["welfare"],

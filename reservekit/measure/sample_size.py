@@ -5,6 +5,8 @@ drawn from a segment with replacement. A reserve is fitted on each prefix of eac
 judged on the whole segment.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,11 +22,12 @@ from reservekit.core.arrays import (
     run_starts,
 )
 from reservekit.market.auctions import Auctions
-from reservekit.market.rules import second_price
+from reservekit.market.rules import SECOND_PRICE
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _CELLS_AT_ONCE = 260_000
 _TOLERANCE = 1e-11
+MOST_AUCTIONS = 2**62
 
 Revenues = Callable[[Auctions, Floats], Floats]
 """The weighted revenue of the auctions at each of some reserves."""
@@ -136,7 +139,27 @@ def _prefix_fits(
     sequence, chosen = np.arange(count), np.zeros((length, count), np.int64)
     for step in range(length):
         # Transposed, a column of reserves meets each auction.
-        earned += second_price(market.take(drawn[:, step]), prices.T).revenue(seller_value).T
+        outcome = SECOND_PRICE.lazy(market.take(drawn[:, step]), prices.T)
+        earned += outcome.revenue(seller_value).T
         enough = earned.max(axis=1, keepdims=True) * (1 - _TOLERANCE)
         chosen[step] = candidates[sequence, (earned >= enough).argmax(axis=1)]
     return chosen
+
+
+def shortfall_bound(auctions: int, delta: float, max_value: float) -> float:
+    """Return how far per auction a fitted reserve can fall short of the best, in any market.
+
+    The bound holds with probability 1 - `delta`, if no bid exceeds `max_value`.
+    """
+    return max_value * (
+        8 * math.sqrt(math.log(2)) / auctions
+        + 4 * math.sqrt((2 + 2 * math.log(auctions)) / auctions)
+        + 6 * math.sqrt((math.log(4) - math.log(delta)) / (2 * auctions))
+    )
+
+
+def auctions_needed(epsilon: float, delta: float, max_value: float) -> int | None:
+    """Return the fewest auctions whose `shortfall_bound` is at most `epsilon`, if any."""
+    counts = range(1, MOST_AUCTIONS + 1)
+    place = bisect_left(counts, True, key=lambda n: shortfall_bound(n, delta, max_value) <= epsilon)
+    return counts[place] if place < len(counts) else None

@@ -19,9 +19,8 @@ from reservekit.market.fit import (
 )
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Policy
-from reservekit.market.rules import as_priced
 from reservekit.measure.holdout import Split
-from reservekit.measure.replay.score import Score
+from reservekit.measure.replay import Score
 from reservekit.measure.sampling import split_fold
 
 _ERROR_RATE = 0.05
@@ -83,12 +82,12 @@ def cross_validate(solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec) -> An
         announce("Choosing --min-auctions", fold / FOLDS)
         training, held_out = split_fold(log, partial(fold_of, spec.seed), fold)
         if 0 < training.count < log.count:
-            policies = [solver(training, replace(spec, min_auctions=1)).policy]
-            for each in thresholds[1:]:  # A table can drop its thin rows, but a model is refitted.
-                if table := policies[0].table:
-                    policies.append(table.with_evidence(each))
-                else:
-                    policies.append(solver(training, replace(spec, min_auctions=each)).policy)
+            exact = solver(training, replace(spec, min_auctions=1)).policy
+            if table := exact.table:  # A table can drop its thin rows, but a model is refitted.
+                policies: list[Policy] = [table.with_evidence(each) for each in thresholds]
+            else:
+                specs = [replace(spec, min_auctions=each) for each in thresholds[1:]]
+                policies = [exact, *(solver(training, each).policy for each in specs)]
             earned += _revenues(held_out, policies, spec.seller_value)
     chosen = best_threshold(thresholds, earned)
     fit = solver(log, replace(spec, min_auctions=chosen))
@@ -96,7 +95,7 @@ def cross_validate(solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec) -> An
 
 
 def _revenues(log: AuctionLog, policies: list[Policy], seller_value: float) -> Floats:
-    runs = [log.replay(policy, as_priced) for policy in policies]
+    runs = [log.replay(policy, log.rule.fitted_as) for policy in policies]
     return log.total(
         lambda b: np.array([(run(b).revenue(seller_value) * b.weight).sum() for run in runs])
     )

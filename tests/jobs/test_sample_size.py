@@ -10,8 +10,7 @@ import reservekit
 from reservekit.jobs.sample_size import _revenues
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.measure.inference.worst_case import auctions_needed, shortfall_bound
-from reservekit.measure.sample_size import learning_curve
+from reservekit.measure.sample_size import auctions_needed, learning_curve, shortfall_bound
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 

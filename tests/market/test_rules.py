@@ -14,8 +14,8 @@ from reservekit.market.log import MemoryLog
 from reservekit.market.policies.policy import EVERY_BID
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import AuctionRule, Outcome, Winners
-from reservekit.measure.replay.breakdown import breakdown
-from reservekit.measure.replay.score import score
+from reservekit.measure.breakdown import breakdown
+from reservekit.measure.replay import score
 from reservekit.solvers.exact import revenue_curve, solve_single
 from reservekit.solvers.myerson import solve_myerson
 from tests.support import brute

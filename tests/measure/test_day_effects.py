@@ -12,7 +12,7 @@ from benchmarks.false_wins import market
 from benchmarks.hard_intervals import CASES, trial
 from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
-from reservekit.measure.day_effects import across_days, across_units
+from reservekit.measure.day_effects import day_margin
 from reservekit.solvers.exact import solve_single
 
 TIMED = {"time_col": "time"}
@@ -31,24 +31,15 @@ def trials(name, auctions, count=40):
     return pl.DataFrame([trial(case, seed) for seed in range(count)]).mean().row(0, named=True)
 
 
-@pytest.mark.parametrize("count", [2, 3, 12])
-def test_equal_units_get_students_interval(count):
-    errors = np.resize([1.0, -1.0], count)
-    expected = stats.t.ppf(0.975, count - 1) * count / np.sqrt(count - 1)
-    assert across_units(errors, 0.95) == pytest.approx(expected, rel=1e-3)
-
-
 def test_days_with_no_noise_get_students_interval_on_half_the_freedom():
     means, weights = np.random.default_rng(0).normal(size=(21, 1)), np.full((21, 4), 25.0)
     expected = stats.t.ppf(0.975, 10) * stats.sem(means.ravel()) * weights.sum()
-    assert across_days([(weights, weights * means)], 0.95) == pytest.approx(expected, rel=1e-3)
+    assert day_margin([(weights, weights * means)], 0.95) == pytest.approx(expected, rel=1e-3)
     units = 2 * means.std(ddof=1) * np.array([1, -1, 1, -1])
-    assert across_days([(weights, weights * (means + units))], 0.95) == pytest.approx(
-        expected, 1e-3
-    )
+    assert day_margin([(weights, weights * (means + units))], 0.95) == pytest.approx(expected, 1e-3)
     noisy = means + units * (-1) ** np.arange(21)[:, None]
-    assert across_days([(weights, weights * noisy)], 0.95) == 0
-    assert across_days([(weights, weights * noisy)], 0.95, [(weights, weights * means)]) > 0
+    assert day_margin([(weights, weights * noisy)], 0.95) == 0
+    assert day_margin([(weights, weights * noisy)], 0.95, [(weights, weights * means)]) > 0
 
 
 def test_the_interval_covers_when_days_differ_and_stays_narrow_when_they_do_not():
@@ -66,8 +57,8 @@ def test_an_overfit_table_is_no_sign_that_days_differ():
         measured = fitting.measure(solve_single)
         found = {each["code"] for each in fitting.report(measured)["warnings"]}
         assert found & {"overfit", "drift"} == {"overfit"}
-        held = replace(measured.held, served=None)
-        return np.diff(held.lift_interval()) / np.diff(held.on_these_days().lift_interval())
+        held = replace(measured.held, final_fit=None)
+        return np.diff(held.lift_interval()) / np.diff(held.sampling_only().lift_interval())
 
     assert np.mean([widened(seed) for seed in range(10)]) < 1.25
 

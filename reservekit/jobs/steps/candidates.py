@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from reservekit.core.errors import shell_line
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.logs.next_steps import log_arguments
 from reservekit.logs.reader import Reading
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.fit import DeclaredSolver, Fit, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Feature, Policy
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
-from reservekit.solvers.contextual.solve import solve_contextual
+from reservekit.solvers.contextual.solve import contextual_solver
 from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.exact import solve_lazy, solve_monopoly, solve_single
 from reservekit.solvers.myerson import solve_myerson
@@ -23,124 +24,122 @@ from reservekit.solvers.pooling.solve import pool_lazy, pool_single, rests_on_fe
 NONE, POOLED = POLICIES[0], "pooled-"
 
 # Spark's settings may hold secrets. The others concern only the comparison.
-_NOT_REPEATED = (
-    "spark_conf",
-    "charts",
-    "previous",
-    "logs",
-    "policy",
-    "pooling",
-    *FeatureOptions.declared,
-)
+_NOT_REPEATED = {"spark_conf", "charts", "previous", "logs", "policy", "pooling"}
 
 
 @dataclass(frozen=True)
-class Contender:
-    """`command` is the start of the line that fits it, and `saves` the end.
+class Candidate:
+    """A policy that `compare` tries, with its solver and the command that would fit it.
 
-    `lacks` says why this log cannot support it. `min_auctions` has what its own command makes of
-    that option when it is None or `auto`, where that is unusual. A policy that `is_floors` leaves
-    the rule of a second-price auction as it is. `pooling` is None if its command cannot pool.
+    `skip` says why the options rule it out. `min_auctions` maps a given `--min-auctions`, or None,
+    to what its command uses instead. `is_floors` is false if it changes the auction's rule, and
+    `pooling` is None if its command cannot pool.
     """
 
     name: str
     title: str
-    solver: Solver[Fit[Policy]]
+    solver: DeclaredSolver[..., Any]
     command: Sequence[str]
-    lacks: str | None = None
-    saves: Sequence[str] = ("-o", "floors.csv")
+    skip: str | None = None
+    output: Sequence[str] = ("-o", "floors.csv")
     min_auctions: Mapping[object, int] = field(default_factory=dict)
     is_floors: bool = True
     pooling: str | None = None
 
-    def command_line(self, options: CompareOptions) -> str:
-        """With the options given to `compare`. A frame is called LOG."""
-        unwanted = (*_NOT_REPEATED, *(["by"] if self.name == "single" else []))
-        given = options.words([name for name in options.given if name not in unwanted])
-        name, *own = self.command
-        return shell_line(
-            ["reservekit", name, *log_arguments(options.logs), *own, *given, *self.saves]
-        )
+    @property
+    def needs_all_bids(self) -> bool:
+        return self.solver.capabilities.needs.all_bids or not self.is_floors
 
-    def and_pooled(self, solver: Solver[Fit[Policy]], pooling: str) -> list["Contender"]:
-        """This exact policy, and then its twin. `pooling` is the option given to `compare`."""
-        twin = replace(
-            self,
-            name=POOLED + self.name,
-            title=f"a pooled {self.title.partition(' ')[2]}",
-            solver=solver,
-            command=[*self.command, "--pooling", "auto"],
-            lacks=self.lacks or ("--pooling is none." if pooling == "none" else None),
+    def why_skipped(self, reading: Reading, spec: FitSpec) -> str | None:
+        """Say why this policy cannot be fitted on the log with these options, if it cannot."""
+        if self.solver.capabilities.needs.bidders and not reading.has_bidders:
+            return "The log names no bidders."
+        if self.needs_all_bids and not reading.has_all_bids:
+            return "The log has only the top two bids of each auction, and this needs them all."
+        unsupported = self.solver.capabilities.unsupported(reading.log, spec)
+        return self.skip or (unsupported and f"It cannot use {unsupported}.")
+
+    def command_line(self, options: CompareOptions) -> str:
+        """Return the shell command that fits this policy with the options given to `compare`."""
+        unwanted = (
+            *_NOT_REPEATED,
+            *FeatureOptions.declared,
+            *(["by"] if self.name == "single" else []),
+        )
+        given = options.words([name for name in options.given if name not in unwanted])
+        (name, *own), logs = self.command, log_arguments(options.logs)
+        return shell_line(["reservekit", name, *logs, *own, *given, *self.output])
+
+
+def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Candidate]:
+    """Return every policy that `compare` can try besides no reserve, from the simplest up."""
+    unpooled, model = options.pooling == "none", ("--model", "model.json")
+
+    def with_pooled(exact: Candidate, solver: DeclaredSolver[..., Any]) -> list[Candidate]:
+        pooled = Candidate(
+            POOLED + exact.name,
+            f"a pooled {exact.title.partition(' ')[2]}",
+            solver,
+            [*exact.command, "--pooling", "auto"],
+            exact.skip or ("--pooling is none." if unpooled else None),
             pooling="auto",
         )
-        return [replace(self, command=[*self.command, "--pooling", "none"], pooling="none"), twin]
+        return [
+            replace(exact, command=[*exact.command, "--pooling", "none"], pooling="none"),
+            pooled,
+        ]
 
-
-def contenders(
-    reading: Reading, features: Sequence[Feature], options: CompareOptions
-) -> list[Contender]:
-    """Every policy but no reserve."""
-    unnamed = None if reading.has_bidders else "The log names no bidders."
-    top_two = "The log has only the top two bids of each auction, and this needs them all."
-    partial_bids = unnamed or (None if reading.has_all_bids else top_two)
-    by_key = options.min_reserves is not None and bool(reading.log.names.by)
-    model = ("--model", "model.json")
+    overall = replace(solve_single.capabilities, one_pass=None)(
+        partial(_solve_overall, not unpooled)
+    )
+    search = solve_eager.capabilities(partial(solve_eager, certify=False))
+    by_key = options.min_reserves is not None and options.by
+    no_by = None if options.by else "No --by column was given."
+    segment = Candidate(
+        "segment", "a reserve for each segment", solve_single, ["optimize-single"], no_by
+    )
+    lazy = Candidate("lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"])
+    eager = Candidate("eager", "an eager reserve for each bidder", search, ["optimize-eager-lp"])
     return [
-        Contender(
+        Candidate(
             "single",
             "one reserve for everything",
-            partial(_solve_whole, options.pooling == "auto"),
-            ["optimize-single", *["--pooling", "none"] * (options.pooling == "none")],
+            overall,
+            ["optimize-single", *["--pooling", "none"] * unpooled],
             "It cannot meet --min-reserves by segment." if by_key else None,
         ),
-        *Contender(
-            "segment",
-            "a reserve for each segment",
-            solve_single,
-            ["optimize-single"],
-            None if reading.log.names.by else "No --by column was given.",
-        ).and_pooled(pool_single, options.pooling),
-        Contender(
+        *with_pooled(segment, pool_single),
+        Candidate(
             "monopoly",
             "a monopoly price for each bidder",
             solve_monopoly,
             ["optimize-lazy", "--method", "monopoly"],
-            partial_bids,
         ),
-        *Contender(
-            "lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"], unnamed
-        ).and_pooled(pool_lazy, options.pooling),
-        *Contender(
-            "eager",
-            "an eager reserve for each bidder",
-            partial(solve_eager, certify=False),
-            ["optimize-eager-lp"],
-            partial_bids,
-        ).and_pooled(pool_eager, options.pooling),
-        Contender(
+        *with_pooled(lazy, pool_lazy),
+        *with_pooled(eager, pool_eager),
+        Candidate(
             "myerson",
             "Myerson's optimal auction",
             solve_myerson,
             ["optimize-myerson"],
-            partial_bids or ("It cannot use --random-floors." if options.random_floors else None),
-            model,
-            {None: LEAST_WINS},
+            output=model,
+            min_auctions={None: LEAST_WINS},
             is_floors=False,
         ),
-        Contender(
+        Candidate(
             "features",
             "reserves from features",
-            partial(solve_contextual, RecipeOptions(), [each.name for each in features]),
+            contextual_solver(RecipeOptions(), features),
             ["cluster-reserves", *options.words(FeatureOptions.declared)],
             None if features else "No --feature column was given.",
-            model,
-            {"auto": LEAST_IN_CLUSTER},
+            output=model,
+            min_auctions={"auto": LEAST_IN_CLUSTER},
         ),
     ]
 
 
-def _solve_whole(pools: bool, log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
-    """No segment has this many auctions, so only the catch-all row is left."""
+def _solve_overall(pools: bool, log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
+    """Fit one reserve for the whole log, by asking for more auctions than any segment has."""
     spec = replace(spec, min_auctions=log.count + 1)
     exact = solve_single(log, spec)
     return pool_single(log, spec) if pools and rests_on_few_bids(log, exact.policy) else exact

@@ -1,4 +1,4 @@
-"""`--confidence`, for the optimisers whose every row is one sweep."""
+"""Adding the `--confidence` intervals to a fit of single or lazy reserves."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from reservekit.core.errors import GuardrailError, require
 from reservekit.core.reports.fitting import Confidence
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.steps.fitting import Fitting, Measured
-from reservekit.market.fit import Fit, FitSpec, Solver
+from reservekit.market.fit import DeclaredSolver, Fit
 from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.matching import count_stars, match_rows
@@ -26,27 +26,24 @@ TableFit = Fit[ReserveTable]
 def with_confidence(
     fitting: Fitting,
     measured: Measured[TableFit],
-    solver: Solver[TableFit],
-    exact: Solver[TableFit],
+    exact: DeclaredSolver[..., TableFit],
     level: float | None,
-    *,
-    every_bid: bool = False,
 ) -> Measured[TableFit]:
-    """With `reserve_low` and `reserve_high` in the table, and `confidence` in the report.
+    """Add `reserve_low` and `reserve_high` to a fit's table, and `confidence` to its report.
 
-    The interval is for the row's best reserve within the price limits, which `exact` finds. Where
-    `--shrink`, `--min-sell-through` or pooling holds the written reserve away from that, it is
-    stretched to reach it.
+    The interval is for the row's best reserve within the price limits, which `exact` finds. It is
+    stretched to include a written reserve that pooling or a guardrail has moved away from that.
     """
     if level is None:
         return measured
-    fit, log = measured.fit, fitting.log
+    solver, fit, log = measured.solver, measured.fit, fitting.log
     for name in ("reserve_low", "reserve_high"):
         require(name not in log.names.by, f"--by cannot be {name!r}, a column of this table")
     chosen = fit.sections.get("fit")
     spec = replace(fitting.spec, min_auctions=chosen["min_auctions"]) if chosen else fitting.spec
     table = optima = fit.policy
-    if (free := _unheld(spec)).limits != spec.limits or solver is not exact:
+    free = replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
+    if free.limits != spec.limits or solver is not exact:
         optima = exact(log, free).policy
 
     def best(tally: Tally, window: Window, slack: Floats | float) -> Floats:
@@ -62,6 +59,7 @@ def with_confidence(
         except GuardrailError:  # Part of a log may be unable to sell the share that all of it can.
             return solver(part, free).policy
 
+    every_bid = exact.capabilities.needs.all_bids
     low, high = reserve_intervals(log, optima, spec, best, level, every_bid=every_bid)
     if table.keys:
         row = match_rows(optima.key_frame, table.key_frame, table.frame.height)
@@ -81,10 +79,6 @@ def with_confidence(
         fit=replace(fit, table=framed, sections={**fit.sections, "confidence": section}),
         notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low), fitting)),
     )
-
-
-def _unheld(spec: FitSpec) -> FitSpec:
-    return replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
 
 
 def _missing_notice(missing: int, rows: int, fitting: Fitting) -> Notice | None:

@@ -1,4 +1,4 @@
-"""`--fail-on`: a warning as a refusal."""
+"""The `--fail-on` option, which turns chosen warnings into a refusal to write a result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from reservekit.jobs.result import Result, Stream
 
 
 def enforce_fail_on(result: Result | Stream, options: Options) -> Result | Stream:
-    """A stream's warnings are known only after its last batch, when its report is asked for."""
+    """Return a job's result unless `--fail-on` refuses it. A stream is checked at its end."""
     if not (codes := current_codes(getattr(options, "fail_on", ()))):
         return result
     if isinstance(result, Stream):
@@ -26,7 +26,7 @@ def enforce_fail_on(result: Result | Stream, options: Options) -> Result | Strea
 
 
 def refuse_if_warned(report: Document, codes: Sequence[str]) -> Document:
-    """The report, unless it has one of these warnings."""
+    """Return the report, or raise `GuardrailError` if it has a warning with one of the codes."""
     if (code := next((w["code"] for w in report["warnings"] if w["code"] in codes), None)) is None:
         return report
     cause, warnings = f"the warning {code} came, and --fail-on names it", report.pop("warnings")

@@ -1,7 +1,6 @@
-"""What every optimiser does around its solver: read, fit, hold out, warn and guard."""
+"""The steps that every optimiser shares: read the log, fit, test on a holdout, warn and report."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, cast
@@ -14,20 +13,13 @@ from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
 from reservekit.core.errors import GuardrailError, MemoryLimitError, UsageError, quoted
 from reservekit.core.progress import announce
-from reservekit.core.reports.fitting import FitReport, RefusalReport
-from reservekit.core.reports.shared import Guardrails, Report
+from reservekit.core.reports.fitting import FitReport, RefusalReport, SolverPath
+from reservekit.core.reports.shared import Report
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.guardrails import (
-    LossCheck,
-    ShownLoss,
-    is_unbeaten,
-    price_limits,
-    short_of_lift,
-    short_of_sales,
-)
+from reservekit.jobs.steps.guardrails import enforce_guardrails, price_limits
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.jobs.steps.own_floors import Claim, OwnFloors, read_under
 from reservekit.jobs.steps.serving import (
@@ -39,59 +31,47 @@ from reservekit.jobs.steps.serving import (
 )
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.fit import AnyFit, FitSpec, Solver
+from reservekit.market.fit import AnyFit, DeclaredSolver, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Needs
+from reservekit.measure.breakdown import breakdown
+from reservekit.measure.diagnostics import fit_warnings
 from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
-from reservekit.measure.diagnostics.fit_warnings import (
-    Outliers,
-    Replayed,
-    drift_notice,
-    few_days,
-    find_outliers,
-    heavy_tail,
-    lift_shortfall,
-    no_lift_notice,
-    overfit_notice,
-    price_move,
-    thin_notice,
-    untested_loss,
-    untested_notice,
-)
 from reservekit.measure.diagnostics.unmatched_keys import UnseenLevels
 from reservekit.measure.holdout import LEAST_AUCTIONS, Split, split_log
-from reservekit.measure.replay.breakdown import breakdown
-from reservekit.measure.replay.score import Score, score
+from reservekit.measure.replay import Score, score
 from reservekit.measure.selection import cross_validate
-from reservekit.solvers.exact import revenue_curve, solve_lazy, solve_single
+from reservekit.solvers.exact import revenue_curve
 from reservekit.solvers.guardrails import change_notice
 
 _NOTHING = Needs()
-_SUMS_OF_A_TALLY: dict[object, str] = {solve_single: "single", solve_lazy: "lazy"}
 
 
 @dataclass(frozen=True)
 class Measured(Generic[AnyFit]):
-    """A fit on the whole log, its replay there, and the replay of a `blind` one on the holdout.
+    """A solver's fit on the whole log, with the replays and warnings that say how good it is.
 
-    `untested` is the share of revenue by which the fit may fall short of the blind one.
+    `fitted` replays that fit on the whole log. `held` and `against_previous` replay the
+    `training_fit` on the held-out auctions. `untested` is the share of revenue by which the first
+    fit may fall short of the second.
     """
 
+    solver: Solver[AnyFit]
     fit: AnyFit
     fitted: Score
-    blind: AnyFit | None
+    training_fit: AnyFit | None
     held: Score | None
     against_previous: Score | None
     notices: tuple[Notice | None, ...]
-    untested: float = 0.0
-    handful: Outliers | None = None
+    untested: float
+    outliers: fit_warnings.Outliers | None
 
 
 @dataclass(frozen=True)
 class Fitting:
-    """A log that has been read, and what is asked of any fit on it.
+    """A log that has been read and split, with the options and limits for any fit on it.
 
-    `pooling` is None for a fit that cannot be pooled.
+    `pooling` is the value of `--pooling`, or None for a fit that cannot be pooled.
     """
 
     command: str
@@ -104,9 +84,9 @@ class Fitting:
 
     @staticmethod
     def start(
-        command: str, options: FitOptions, needs: Needs = _NOTHING, wishes: Needs = _NOTHING
+        command: str, options: FitOptions, needs: Needs = _NOTHING, optional: Needs = _NOTHING
     ) -> "Fitting":
-        """Read the log. See `read_log` for `needs` and `wishes`."""
+        """Read and split the log. It must have what `needs` names, and may have `optional`."""
         log_options = LogOptions.within(options)
         previous = _load_previous(options, log_options)
         if previous and options.max_change is not None:
@@ -119,7 +99,7 @@ class Fitting:
         if isinstance(options, ArmShares) and options.arms:
             require_arm_columns_free(options.by)
         needs |= previous.policy.needs if previous else _NOTHING
-        read = partial(read_log, options.logs, needs=needs, wishes=wishes)
+        read = partial(read_log, options.logs, needs=needs, wishes=optional)
         reading = read_under([previous], log_options, read).valued(seller_value)
         if not (command == "compare" and reading.log.first_price):  # It replays those as paid.
             reading.require_second_price()
@@ -153,19 +133,19 @@ class Fitting:
         return self.pooling == "auto"
 
     @property
-    def least_held(self) -> str:
+    def smallest_holdout(self) -> str:
         return f"{LEAST_AUCTIONS} {'units' if self.log.has_units else 'auctions'}"
 
     @property
     def notices(self) -> list[Notice | None]:
-        """The warnings that hold whatever is fitted."""
+        """The warnings about the log and the previous table, which apply to any fit."""
         notices = [*self.reading.notices, floor_draw_notice(self.log, self.spec.seed)]
         if previous := self.previous:
             unseen = UnseenLevels.in_log(self.log, previous.policy)
             notices += [*previous.notices, *unseen.notices(f"auctions priced by {previous.name}")]
         if self.options.holdout > 0 and self.split is None:
             message = (
-                f"The log is too small to hold out {self.least_held}, so the lift is "
+                f"The log is too small to hold out {self.smallest_holdout}, so the lift is "
                 "measured on the fitted auctions alone and overstates what to expect."
             )
             notices.append(Notice(Code.NO_HOLDOUT, message))
@@ -175,7 +155,7 @@ class Fitting:
         return heading(self.command, self.options.values("curve", "arms"), notices)
 
     def solve(self, solver: Solver[AnyFit], log: AuctionLog) -> AnyFit:
-        """Run a solver as the options ask, `--min-auctions auto` included. Pooling needs none."""
+        """Run a solver on a log, with cross-validation if `--min-auctions auto` calls for it."""
         if self.options.min_auctions == "auto" and not self.pools:
             solver = partial(cross_validate, solver)
         try:
@@ -189,67 +169,74 @@ class Fitting:
             refusal.report = public_report(report)
             raise
 
-    def _solve_together(self, solver: Solver[AnyFit]) -> list[AnyFit]:
-        """The fit and then the blind one from a single tally, where that is quicker. Else none."""
-        chooses, limits = self.options.min_auctions == "auto", self.spec.limits
-        has_cells = limits.tick is not None or bool(limits.ladder)
-        if not (mechanism := _SUMS_OF_A_TALLY.get(solver)) or not (chooses or has_cells):
-            return []
-        from reservekit.solvers.one_pass.solve import can_solve_together, solve_in_one_pass
+    def _in_one_pass(self, solver: DeclaredSolver[..., AnyFit]) -> tuple[list[AnyFit], str | None]:
+        """Return the final fit and the training fit from one pass, or else the reason why not."""
+        able, cross_validates = solver.capabilities, self.options.min_auctions == "auto"
+        reason = able.why_not_one_pass(self.log, self.spec, cross_validates)
+        if reason or able.one_pass is None:
+            return [], reason
+        from reservekit.solvers.one_pass.solve import solve_in_one_pass
 
-        if can_solve_together(self.log, self.spec):
-            is_held = self.split.is_held if self.split else None
-            with suppress(MemoryLimitError):  # One fit at a time may still have room.
-                fits = solve_in_one_pass(self.log, self.spec, mechanism, is_held, chooses)
-                return cast("list[AnyFit]", fits)
-        return []
+        is_held, kind = self.split.is_held if self.split else None, able.one_pass.mechanism
+        try:
+            fits = solve_in_one_pass(self.log, self.spec, kind, is_held, cross_validates)
+        except MemoryLimitError:  # One fit at a time may still have room.
+            return [], "One pass would need more than --memory-limit."
+        return cast("list[AnyFit]", fits), None
 
     def measure(
-        self, solver: Solver[AnyFit], holdout_solver: Solver[AnyFit] | None = None
+        self, solver: DeclaredSolver[..., AnyFit], training_fit: AnyFit | None = None
     ) -> Measured[AnyFit]:
-        """`holdout_solver` may skip work that only the report of the main fit needs."""
-        seller_value, least = self.spec.seller_value, self.options.min_auctions
+        """Fit on the whole log, and test a fit on the training auctions, unless one is given."""
+        log, split, seller_value = self.log, self.split, self.spec.seller_value
         announce("Fitting")
-        together = self._solve_together(solver)
-        fit = together[0] if together else self.solve(solver, self.log)
+        fits, why = self._in_one_pass(solver)
+        fit = fits[0] if fits else self.solve(solver, log)
+        path: SolverPath = {"name": solver.capabilities.name, "one_pass": not why, "reason": why}
+        fit = replace(fit, sections={**fit.sections, "solver": path})
         announce("Replaying")
-        fitted = score(self.log, fit.policy, seller_value)
-        handful, untested = find_outliers(self.log, fit.policy), 0.0
-        tested: Replayed = (self.log, fit.policy, fitted.policy)
-        blind = held = against_previous = None
-        if self.split is not None:
+        fitted = score(log, fit.policy, seller_value)
+        outliers, untested = fit_warnings.find_outliers(log, fit.policy), 0.0
+        tested = (log, fit.policy, fitted.policy)
+        held = against_previous = shortfall = None
+        if split is not None:
             announce("Measuring on held-out auctions")
-            training = self.split.training
-            blind = together[1] if together else self.solve(holdout_solver or solver, training)
-            held = self.split.score(blind.policy, seller_value)
-            departure = score(training, fit.policy, seller_value, blind.policy)
-            untested = untested_loss(departure, held, handful is not None)
-            tested = (training, blind.policy, departure.baseline)
-            held = held.for_served(fitted, departure)
+            training_fit = fits[1] if fits else training_fit or self.solve(solver, split.training)
+            trained = training_fit.policy
+            held = split.score(trained, seller_value)
+            against_tested = score(split.training, fit.policy, seller_value, trained)
+            untested = fit_warnings.untested_loss(against_tested, held, outliers is not None)
+            tested = (split.training, trained, against_tested.baseline)
+            held = held.for_final_fit(fitted, against_tested)
             if self.previous is not None:
                 rival = self.previous.policy
-                against_previous = self.split.score(blind.policy, seller_value, rival).for_served(
-                    score(self.log, fit.policy, seller_value, rival), departure
+                against_previous = split.score(trained, seller_value, rival).for_final_fit(
+                    score(log, fit.policy, seller_value, rival), against_tested
                 )
+            remedies = {"none": "--pooling auto, which is the default", None: "--min-auctions auto"}
+            remedy = remedies.get(self.pooling)
+            shortfall = fit_warnings.shortfall_notice(split, fitted, held, untested, remedy)
+        no_reserve = (log, FlatReserve(seller_value), fitted.baseline)
+        least, can_pool = self.options.min_auctions, self.pooling is not None
         notices = (
             *fit.notices,
             change_notice(fit.policy, self.spec.limits),
-            handful.notice if handful else None,
-            untested_notice(untested) if untested else None,
-            self._fall_notice(fitted, held, untested),
-            None if untested else no_lift_notice(fitted, held, self.baseline),
-            heavy_tail(
-                [(self.log, FlatReserve(seller_value), fitted.baseline), tested], seller_value
-            ),
-            few_days(self.log, fitted),
-            None if self.pools else thin_notice(fit.policy, least, bool(self.pooling)),
+            outliers.notice if outliers else None,
+            fit_warnings.untested_notice(untested) if untested else None,
+            shortfall,
+            None if untested else fit_warnings.no_lift_notice(fitted, held, self.baseline),
+            fit_warnings.heavy_tail([no_reserve, tested], seller_value),
+            fit_warnings.few_days(log, fitted),
+            None if self.pools else fit_warnings.thin_notice(fit.policy, least, can_pool),
         )
-        return Measured(fit, fitted, blind, held, against_previous, notices, untested, handful)
+        return Measured(
+            solver, fit, fitted, training_fit, held, against_previous, notices, untested, outliers
+        )
 
     def measure_table(
-        self, pooled: Solver[AnyFit], exact: Solver[AnyFit]
+        self, pooled: DeclaredSolver[..., AnyFit], exact: DeclaredSolver[..., AnyFit]
     ) -> tuple["Fitting", Measured[AnyFit]]:
-        """Pooled or not, as the options ask. The default gives way if pooling has no room."""
+        """Measure the pooled or the exact solver. Default pooling is dropped if memory is short."""
         if not self.pools:
             return self, self.measure(exact)
         try:
@@ -263,17 +250,8 @@ class Fitting:
         unpooled = replace(self, options=options, reading=reading, pooling="none")
         return unpooled, unpooled.measure(exact)
 
-    def _fall_notice(self, fitted: Score, held: Score | None, untested: float) -> Notice | None:
-        """`drift` or `overfit`. If the table is `untested`, that explains a fall better."""
-        if self.split is None or held is None or not (fall := lift_shortfall(fitted, held)):
-            return None
-        if move := price_move(self.split):
-            return drift_notice(fall, move)
-        remedy = "--pooling auto, which is the default" if self.pooling else "--min-auctions auto"
-        return None if untested else overfit_notice(fall, None if self.pools else remedy)
-
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:
-        """The sections that every fit has, and the job's own warnings after the usual ones."""
+        """Return the report sections that every fit has, with the job's own warnings last."""
         split, held = self.split, measured.held
         return {
             **self.heading([*self.notices, *measured.notices, *notices]),
@@ -286,23 +264,20 @@ class Fitting:
     def finish(
         self, measured: Measured[AnyFit], report: FitReport, model: Document | None = None
     ) -> Result:
-        """The result, unless a guardrail refuses it."""
-        self._gate(measured, report)
+        """Return the job's result, or raise `GuardrailError` if a guardrail refuses the fit."""
+        enforce_guardrails(self, measured, report)
         fit, seller_value = measured.fit, self.spec.seller_value
         frames = {"rejects": self.reading.rejects, **fit.frames}
+        claims = [Claim(self.log, fit.policy, measured.fitted.policy.revenue)]
+        if self.split and (trained := measured.training_fit) and (held := measured.held):
+            claims.append(Claim(self.split.held_out, trained.policy, held.policy.revenue))
         if self.options.charts:
-            log, policy = self.log, fit.policy
-            if self.split is not None and measured.blind is not None:
-                log, policy = self.split.held_out, measured.blind.policy
             if "curve" not in frames:
                 frames["curve"] = revenue_curve(self.log, seller_value)
-            frames["breakdown"] = breakdown(log, policy, seller_value)
+            frames["breakdown"] = breakdown(claims[-1].log, claims[-1].policy, seller_value)
         currency = self.reading.currency
         model = model and in_currency(model, currency)
         table, served = with_currency(fit.table, currency), fit.policy.table
-        claims = [Claim(self.log, fit.policy, measured.fitted.policy.revenue)]
-        if self.split and measured.blind and (held := measured.held):
-            claims.append(Claim(self.split.held_out, measured.blind.policy, held.policy.revenue))
         own = OwnFloors.under(self.reading, self.options, claims)
         if self.previous is not None and was_kept(report):
             frames["candidate"], served = own.table(table), self.previous.policy.table
@@ -315,45 +290,9 @@ class Fitting:
         table, model = (table, own.model(model)) if model else (own.table(table), None)
         return Result(table, public_report(report), model, frames)
 
-    def _gate(self, measured: Measured[AnyFit], report: FitReport) -> None:
-        least = self.options.require_lift
-        cause = short_of_sales(measured.fitted, self.options.min_sell_through)
-        remedy, may_keep = "No table was written, and any earlier one stands.", False
-        if cause is None and least is not None:
-            rival = "the previous table" if self.previous else self.baseline
-            paired = measured.against_previous or measured.held
-            cause = short_of_lift(paired, measured.untested, rival, least)
-            may_keep = is_unbeaten(measured.against_previous, least)
-        elif cause is None and (loss := self._loss(measured)):
-            cause, may_keep = loss.cause, self.previous is not None
-            remedy += f" {loss.remedy}"
-        if may_keep and self.options.allow_keep:
-            kept: Guardrails = {"refused": False, "kept": True, "reason": cause}
-            report.setdefault("guardrails", {}).update(kept)
-            return
-        if cause is not None or least is not None:
-            report.setdefault("guardrails", {}).update({"refused": bool(cause), "reason": cause})
-        if cause is not None:
-            raise GuardrailError(cause, remedy, public_report(report))
-
-    def _loss(self, measured: Measured[AnyFit]) -> ShownLoss | None:
-        """How the fit is shown to lose, where the user has set no bar and has not asked for it."""
-        if self.options.wants_it_regardless:
-            return None
-        check = LossCheck(self.spec, self.baseline, measured.held, measured.untested)
-        policy, handful = measured.fit.policy, measured.handful
-        matters = handful is not None and handful.max_revenue > measured.fitted.gain / 2
-        if handful and matters and (loss := check.without_handful(handful, policy)):
-            return loss
-        if self.split is None or measured.blind is None:
-            return check.on_its_own_log(self.log, policy) if measured.fitted.gain < 0 else None
-        return check.untested_fit(self.split, policy) or check.held_out(
-            self.split, measured.blind.policy
-        )
-
 
 def _load_previous(options: FitOptions, log_options: LogOptions) -> Loaded | None:
-    """The previous policy, with its keys spelt as `--by` spells them."""
+    """Load the `--previous` policy, with its keys spelt as `--by` spells them."""
     if options.previous is None:
         return None
     loaded = load_reserves(options.previous, log_options, assumed="eager").spelt_as(log_options.by)

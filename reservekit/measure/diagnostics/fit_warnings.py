@@ -13,7 +13,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.day_effects import ENOUGH_DAYS, effective_days
 from reservekit.measure.holdout import Split
-from reservekit.measure.replay.score import FEW_HOLDERS, Score, Totals
+from reservekit.measure.replay import FEW_HOLDERS, Score, Totals
 
 THIN = 30
 _LEAST_SHOWN = 0.00005  # A smaller lift is shown as 0.00%.
@@ -28,7 +28,7 @@ Replayed = tuple[AuctionLog, Policy, Totals]
 
 def lift_shortfall(fitted: Score, held: Score) -> str | None:
     """Describe the fitted and held-out lifts, if the second is significantly and far lower."""
-    held = held.on_these_days()
+    held = held.sampling_only()
     if fitted.gain <= _LEAST_FALL * fitted.baseline.revenue:
         return None
     if fitted.lift and held.lift is not None and (interval := held.lift_interval()):
@@ -41,16 +41,21 @@ def lift_shortfall(fitted: Score, held: Score) -> str | None:
     return shown if falls else None
 
 
-def drift_notice(fall: str, move: str) -> Notice:
-    return Notice(
-        Code.DRIFT,
-        f"The lift is {fall}, and prices have moved: in the latest auctions {move}. Reserves "
-        "fitted on the whole log suit the old prices. Fit on a shorter window, and often.",
-    )
-
-
-def overfit_notice(fall: str, try_first: str | None) -> Notice:
-    options = f"{try_first}, " * bool(try_first)
+def shortfall_notice(
+    split: Split, fitted: Score, held: Score, untested: float, try_first: str | None
+) -> Notice | None:
+    """Return `drift` or `overfit` if the held-out lift is far below the fitted one."""
+    if not (fall := lift_shortfall(fitted, held)):
+        return None
+    if move := price_move(split):
+        return Notice(
+            Code.DRIFT,
+            f"The lift is {fall}, and prices have moved: in the latest auctions {move}. Reserves "
+            "fitted on the whole log suit the old prices. Fit on a shorter window, and often.",
+        )
+    if untested:  # That warning explains the shortfall better.
+        return None
+    options = f"{try_first}, " if try_first else ""
     return Notice(
         Code.OVERFIT,
         f"The lift is {fall}, so the fit has partly memorised the log. Expect the held-out "
@@ -63,8 +68,9 @@ def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice |
         message = f"These reserves earn no more than {baseline}, even on this log."
         gains = fitted.gain > _LEAST_SHOWN * fitted.baseline.revenue
         return None if gains else Notice(Code.NO_LIFT, message)
-    if ((interval := held.lift_interval()) or held.gain_interval())[0] > 0:
+    if held.shows_lift():
         return None
+    interval = held.lift_interval()
     bounds = f" ({interval[0]:+.2%} to {interval[1]:+.2%})" if interval else ""
     return Notice(
         Code.NO_LIFT,
@@ -80,7 +86,7 @@ def untested_loss(against_tested: Score, held: Score, has_outlier: bool) -> floa
     always loses a little there, and loses much when a mistyped held-out bid has set a reserve.
     """
     loss = -(against_tested.lift or 0.0)
-    low, high = held.on_these_days().lift_interval() or (0.0, 0.0)
+    low, high = held.sampling_only().lift_interval() or (0.0, 0.0)
     slight = max(_SLIGHT_LOSS if has_outlier else _GRAVE_LOSS, (high - low) / 2)
     return loss if loss > slight else 0.0
 
@@ -181,8 +187,8 @@ class Outliers:
 
 
 def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
-    handful = find_outliers(log, policy)
-    return handful.notice if handful else None
+    outliers = find_outliers(log, policy)
+    return outliers.notice if outliers else None
 
 
 def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
@@ -234,12 +240,12 @@ def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Int
     return lambda batch: batch.segment, log.names.segment_count
 
 
-def interval_notices(
+def replay_notices(
     log: AuctionLog, policy: Policy, replayed: Score, seller_value: float
 ) -> list[Notice | None]:
-    """Return the `heavy-tail` and `few-days` warnings for a policy's replay on a log."""
+    """Return the warnings about a policy's replay on a log: heavy tails, few days and outliers."""
     sides = [(log, FlatReserve(seller_value), replayed.baseline), (log, policy, replayed.policy)]
-    return [heavy_tail(sides, seller_value), few_days(log, replayed)]
+    return [heavy_tail(sides, seller_value), few_days(log, replayed), outlier_notice(log, policy)]
 
 
 def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:

@@ -149,10 +149,13 @@ def test_a_tiny_log_gets_no_intervals():
     assert result.report["confidence"]["revenue_ci"] is None
 
 
-def test_it_is_off_by_default_and_scipy_stays_unloaded(monkeypatch):
+def test_it_is_off_by_default_and_scipy_is_loaded_only_for_a_quantile(monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     done = run_process("optimize-single", EXCHANGE, text=True)
     assert done.stdout.splitlines()[0] == "reserve,mechanism,auctions"
     assert "reservekit.solvers.sweep" in done.stderr
+    assert "scipy.special" in done.stderr
+    assert "scipy.stats" not in done.stderr
+    done = run_process("optimize-single", EXCHANGE, "--holdout", "0", text=True)
     assert "scipy" not in done.stderr
     assert "numpy.random" not in done.stderr

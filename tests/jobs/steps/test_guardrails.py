@@ -11,6 +11,7 @@ from reservekit.jobs.options.fitting import SingleOptions
 from reservekit.jobs.steps.fitting import Fitting
 from reservekit.market.fit import Fit
 from reservekit.market.policies.table import ReserveTable
+from reservekit.solvers.exact import solve_single
 from tests.support.samples import codes
 
 FITS = {
@@ -128,6 +129,6 @@ def test_a_fit_that_the_held_out_auctions_have_set_is_refused():
 def test_with_no_holdout_a_fit_that_loses_on_its_own_log_is_refused():
     fitting = Fitting.start("optimize-single", SingleOptions(market(), holdout=0))
     table = ReserveTable(pl.DataFrame({"reserve": [1.8], "mechanism": "single"}), "single")
-    measured = fitting.measure(lambda *_: Fit(table, table.frame))
+    measured = fitting.measure(solve_single.capabilities(lambda *_: Fit(table, table.frame)))
     with pytest.raises(reservekit.GuardrailError, match="even on this log"):
         fitting.finish(measured, fitting.report(measured))

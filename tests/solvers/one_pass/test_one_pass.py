@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.jobs.steps import fitting
 from reservekit.logs.spill.memory import Budget
+from reservekit.market.fit import Capabilities
 from reservekit.market.limits import Window
 from reservekit.solvers.one_pass import solve, sweep, terms
 from reservekit.solvers.sweep import Terms
@@ -74,10 +74,11 @@ def test_the_table_and_the_report_are_those_of_one_fit_at_a_time(seed, monkeypat
             patch.setattr(terms, "_SHARE_OF_MEMORY", 12_000 / Budget.of(None, None).solver)
             patch.setattr(sweep, "_PRICES_AT_ONCE", 37)
         table, report = optimise(log, **options)
-        patch.setattr(fitting, "_SUMS_OF_A_TALLY", {})
+        patch.setattr(Capabilities, "why_not_one_pass", lambda *_: "Off.")
         expected, same = optimise(log, **options)
     assert len(calls) == 1
     assert table.equals(expected)
+    assert [each.pop("solver")["one_pass"] for each in (report, same)] == [True, False]
     assert report == same
 
 

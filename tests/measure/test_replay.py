@@ -4,12 +4,18 @@ import pytest
 from scipy import stats
 
 import reservekit
-from reservekit.measure.day_effects import t_quantile
 
 
-@pytest.mark.parametrize("freedom", [5, 9, 30, 10_000])
-def test_the_t_quantile_matches_scipy(freedom):
-    assert t_quantile(0.975, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-3)
+@pytest.mark.parametrize("users", [2, 3, 12])
+def test_a_few_equal_users_get_students_interval(users):
+    second = np.resize([1.0, 1.5], users)
+    log = pl.DataFrame({"top_bid": 3.0, "second_bid": second.repeat(50)})
+    log = log.with_columns(user=np.arange(users).repeat(50))
+    report = reservekit.evaluate(log, pl.DataFrame({"reserve": [2.0]}), unit_col="user").report
+    lift = 2 / second.mean() - 1
+    error = stats.sem(2 - second - lift * second) / second.mean()
+    expected = lift + stats.t.ppf(0.975, users - 1) * error
+    assert report["revenue"]["lift_ci95"][1] == pytest.approx(expected)
 
 
 def test_the_lift_interval_matches_a_paired_bootstrap():
