@@ -1,9 +1,6 @@
-"""Array types, and the sorting and grouping that the rest is built on."""
+"""Array types, and numpy helpers for sorting, grouping and rounding."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,48 +12,36 @@ Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 Digests = NDArray[np.uint64]
 
-SPARSEST = 12
-"""With up to this many cells for each entry, marking the cells is faster than sorting."""
+_SPARSEST = 12
+"""With up to this many possible codes per entry, a look-up table is faster than sorting."""
 
 
 def without_name(column: pl.Series) -> pl.Series:
-    """A user's column, safe to work on. Polars would read a name such as `^a$` as a pattern."""
+    """The series with no name, since polars would read a name such as `^a$` as a pattern."""
     return column.alias("")
 
 
 def filled(column: pl.Series, missing: float) -> NDArray[Any]:
-    """`to_numpy` would fill the nulls itself, but slowly and while holding the GIL."""
+    """The series as a numpy array with `missing` for nulls. `to_numpy` alone fills them slowly."""
     return (without_name(column).fill_null(missing) if column.has_nulls() else column).to_numpy()
 
 
 def taken(column: pl.Series, rows: Ints) -> pl.Series:
-    """Whole numbers go by way of numpy, which does not wait for polars' threads."""
+    """The series at these rows. Integers go through numpy, to avoid waking polars' threads."""
     if column.dtype == pl.Int64 and not column.has_nulls():
         return pl.Series(column.name, column.to_numpy().take(rows))
     return column[rows]
 
 
 def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
-    """The integers in order. The array that is passed may be overwritten."""
-    if len(words) > 30_000 and _numpy_sorts_slowly():
-        return pl.Series(words).sort(multithreaded=False).to_numpy(writable=True)
     words.sort()
     return words
 
 
-@cache
-def _numpy_sorts_slowly() -> bool:
-    """On AMD's Zen 4, numpy's AVX-512 sort takes three times as long as polars."""
-    with suppress(OSError), Path("/proc/cpuinfo").open() as processors:
-        first = processors.read(4096)
-        return all(sign in first for sign in ("AuthenticAMD", "cpu family\t: 25\n", "avx512f"))
-    return False
-
-
 def order_by(*keys: Ints) -> Ints:
-    """The stable order by non-negative integer keys, the first key the most significant.
+    """The indices that stably sort by non-negative integer keys, the most significant key first.
 
-    Keys and position are packed into as few words as hold them, since sorting plain words is
+    Keys and position are packed into one integer where they fit, since sorting plain integers is
     several times faster than an indirect sort.
     """
     count = len(keys[0])
@@ -75,16 +60,15 @@ def order_by(*keys: Ints) -> Ints:
         packed |= key
     packed <<= position_bits
     packed |= np.arange(count)
-    packed = sorted_words(packed)
+    packed.sort()
     packed &= (1 << position_bits) - 1
     return packed
 
 
 def order_of(values: Floats) -> Ints:
-    """The stable order of floats, NaN last.
+    """The indices that stably sort floats, with NaN last. It is a faster stable `np.argsort`.
 
-    Their leading bits give nearly that order by `order_by`, and a merge sort finishes it in about
-    linear time.
+    Sorting by the leading bits gives nearly that order, and a merge sort quickly finishes it.
     """
     bits = (values + 0.0).view(np.int64)  # Adding turns -0.0 into 0.0.
     rising = (bits ^ ((bits >> 63) | np.int64(-(2**63)))).view(np.uint64)
@@ -93,39 +77,35 @@ def order_of(values: Floats) -> Ints:
 
 
 def price_codes(prices: Floats) -> Ints:
-    """Non-negative integers that order and tie exactly as the prices do."""
+    """Non-negative integers that sort and tie exactly as the prices do."""
     return coded_prices(prices)[0]
 
 
 def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
-    """`price_codes`, and the way back. Whole cents or micros need no sort."""
+    """Integer codes that sort as the prices do, and a function from codes back to prices."""
     if (coded := lattice_codes(prices)) is not None:
-        return coded[0], partial(_divided, coded[1])
+        return coded[0], lambda codes: codes / coded[1]
     distinct, codes = np.unique(prices, return_inverse=True)
     return codes, distinct.take
 
 
 def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
-    """The prices as whole cents or micros and the scale, if dividing gives them back exactly."""
-    if len(prices) and prices.min() >= 0:
-        for scale in (1e2, 1e4, 1e6):
-            if _on_lattice(prices[:64], scale) and prices.max() * scale < 2**40:
-                codes = prices * scale
-                if np.array_equal(np.rint(codes, out=codes) / scale, prices):
-                    return codes.astype(np.int64), scale
+    """The prices as whole cents or micros, with that scale. None if they are not whole."""
+    if not len(prices) or not prices.min() >= 0:
+        return None
+    few = prices[:64]  # These rule out most scales cheaply.
+    for scale in (1e2, 1e4, 1e6):
+        if few.max() < 2**40 and np.array_equal(np.rint(few * scale) / scale, few):
+            if not prices.max() * scale < 2**40:
+                break
+            codes = prices * scale
+            if np.array_equal(np.rint(codes, out=codes) / scale, prices):
+                return codes.astype(np.int64), scale
     return None
 
 
-def _divided(scale: float, codes: Ints) -> Floats:
-    return codes / scale
-
-
-def _on_lattice(prices: Floats, scale: float) -> bool:
-    return bool(prices.max() < 2**40) and np.array_equal(np.rint(prices * scale) / scale, prices)
-
-
 def run_starts(*columns: NDArray[Any]) -> Ints:
-    """Where each run of rows that agree in every column begins."""
+    """The first index of each run of consecutive rows that are equal in every column."""
     changed = np.zeros(len(columns[0]), bool)
     changed[:1] = True
     for column in columns:
@@ -134,29 +114,29 @@ def run_starts(*columns: NDArray[Any]) -> Ints:
 
 
 def run_lengths(starts: Ints, total: int) -> Ints:
-    """The length of each run, given where they begin."""
+    """The length of each run of rows, given where the runs start and the total number of rows."""
     return np.diff(starts, append=total)
 
 
 def run_numbers(starts: Ints, total: int) -> Ints:
-    """For each row, the number of its run."""
+    """The number of the run that each row belongs to, given where the runs start."""
     return np.repeat(np.arange(len(starts)), run_lengths(starts, total))
 
 
 def run_positions(counts: Ints) -> tuple[Ints, Ints]:
-    """For runs of these lengths laid end to end, each item's run and its place in the run."""
+    """For consecutive runs with these lengths, each item's run and its position in that run."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
 def expand_ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
-    """For each position from each `first` up to its `end`: the number of its span, and itself."""
+    """Expand the ranges `first[i]:end[i]`. Returns each element's `i`, and the element itself."""
     span, place = run_positions(end - first)
     return span, first[span] + place
 
 
 def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
-    """Consecutive ranges whose sizes add up to at most `most`, or else that hold one item."""
+    """Split items into consecutive ranges of total size at most `most`, or of one large item."""
     ends = np.cumsum(sizes)
     runs, first = [], 0
     while first < len(sizes):
@@ -167,8 +147,8 @@ def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
 
 
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
-    """The distinct non-negative codes in order, and each code's place among them."""
-    if len(codes) == 0 or codes.max() > SPARSEST * len(codes) + 65_536:
+    """The sorted distinct values of non-negative codes, and each code's index among those."""
+    if len(codes) == 0 or codes.max() > _SPARSEST * len(codes) + 65_536:
         order, own = order_by(codes), np.empty(len(codes), np.int64)
         starts = run_starts(ordered := codes.take(order))
         own[order] = run_numbers(starts, len(codes))
@@ -181,8 +161,8 @@ def factorize(codes: Ints) -> tuple[Ints, Ints]:
 
 
 def place_finder(distinct: Ints) -> Callable[[Ints], Ints]:
-    """The function from codes to their places among these, which are in order and have them all."""
-    if not len(distinct) or distinct[-1] > SPARSEST * len(distinct) + 2**21:
+    """A function from codes to their indices in `distinct`, which is sorted and has them all."""
+    if not len(distinct) or distinct[-1] > _SPARSEST * len(distinct) + 2**21:
         return distinct.searchsorted
     place = np.zeros(distinct[-1] + 1, np.int32)
     place[distinct] = np.arange(len(distinct), dtype=np.int32)
@@ -195,7 +175,7 @@ def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
 
 
 def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
-    """The distinct codes in order, and each row's sum for each of them."""
+    """The sorted distinct codes, and for each row of values its sum per code."""
     distinct, place = factorize(codes)
     place, sums = place.astype(np.intp, copy=False), np.empty((len(rows), len(distinct)))
     for row, total in zip(rows, sums, strict=True):
@@ -204,9 +184,9 @@ def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
 
 
 def sums_by_price(group: Ints, price: Floats, *values: Floats) -> tuple[Ints, Floats, list[Floats]]:
-    """The distinct pairs of a group and a price in order, and each value's sum for each of them."""
+    """The sorted distinct (group, price) pairs, and the sum of each array of values per pair."""
     codes, price_of = coded_prices(price)
-    most_cells = SPARSEST * len(codes)
+    most_cells = _SPARSEST * len(codes)
     distinct, rank = factorize(codes) if codes.max(initial=0) <= most_cells else (None, codes)
     if distinct is not None and len(distinct) * (int(group.max(initial=0)) + 1) <= most_cells:
         cells, place = factorize(group.astype(np.int64, copy=False) * len(distinct) + rank)
@@ -221,10 +201,9 @@ def sums_by_price(group: Ints, price: Floats, *values: Floats) -> tuple[Ints, Fl
 
 
 def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
-    """For each row, the sum from it to the end of its run.
+    """For each row, the sum of the values from that row to the end of its run.
 
-    The running sum is brought back to zero between runs, so a run of cents loses no precision
-    beside a run of billions.
+    The running sum is reset between runs, so a run of cents loses no precision beside billions.
     """
     if len(values) == 0:
         return values
@@ -238,7 +217,7 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
 
 
 def between_columns(rows: Floats, at: Floats) -> Floats:
-    """Each row's values at its own fractional places, by straight lines, and level at the ends."""
+    """Interpolate each row linearly at its own fractional column positions, clamped to the ends."""
     at = np.clip(at, 0, rows.shape[1] - 1)
     left = np.minimum(at.astype(np.int64), rows.shape[1] - 2)
     below, above = (np.take_along_axis(rows, left + step, axis=1) for step in (0, 1))
@@ -246,7 +225,7 @@ def between_columns(rows: Floats, at: Floats) -> Floats:
 
 
 def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
-    """Each row's `best` column, and how far from it a parabola through its neighbours peaks."""
+    """Each row's `best` column, and its offset to the peak of a parabola through its neighbours."""
     best = np.clip(best, 1, rows.shape[1] - 2)
     before, at, after = np.take_along_axis(rows, best[:, None] + np.arange(-1, 2), axis=1).T
     shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
@@ -254,17 +233,17 @@ def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
 
 
 def round_sig(values: Floats, digits: int = 14) -> Floats:
-    """Sums or products without their binary noise, so that 10 * 1.1 is 11."""
+    """Round to significant digits to remove floating-point noise, so that 10 * 1.1 is 11."""
     return pl.Series(values).round_sig_figs(digits).to_numpy()
 
 
 def round_total(total: float) -> float:
-    """A sum to 14 digits. The rest depend on the order in which it was added up."""
+    """Round a sum to 14 significant digits. Later digits depend on the order of the additions."""
     return float(f"{total:.14g}")
 
 
 def mix_bits(words: Digests) -> Digests:
-    """A one-to-one mixing of 64-bit words (the SplitMix64 finaliser)."""
+    """Hash 64-bit integers one to one, by the SplitMix64 finaliser."""
     mixed = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed ^= mixed >> np.uint64(shift)
@@ -274,5 +253,5 @@ def mix_bits(words: Digests) -> Digests:
 
 
 def generator(seed: int, *purpose: int) -> "np.random.Generator":
-    """Random numbers for any seed, a negative one too. Each purpose has its own."""
+    """A random number generator for any seed, even a negative one. Purposes are independent."""
     return np.random.default_rng([seed % 2**64, *purpose])

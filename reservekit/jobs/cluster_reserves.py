@@ -16,7 +16,7 @@ from reservekit.measure.replay import Score
 from reservekit.solvers.contextual.choice import LEAST_IN_CLUSTER
 from reservekit.solvers.contextual.pricing import flat
 from reservekit.solvers.contextual.solve import contextual_solver
-from reservekit.solvers.contextual.trees import import_lightgbm
+from reservekit.solvers.contextual.training import import_lightgbm
 from reservekit.solvers.options import FeatureOptions, RecipeOptions
 
 

@@ -1,10 +1,10 @@
-"""Auctions as arrays: the form in which every solver and measure sees a log."""
+"""Auctions as numpy arrays, which is the form in which every solver and replay sees a log."""
 
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -28,25 +28,27 @@ from reservekit.core.deferred_column import (
 )
 from reservekit.core.errors import quoted, require
 
+T = TypeVar("T")
+
 ANY = "*"
-"""The key of a fallback row."""
+"""The wildcard key of a fallback row in a table."""
 
 UNNAMED = -1
 """The code of a bidder with no name, of no bidder at all, and of the fallback segment."""
 
 KEY_JOINER = "\x1f"
-"""What stands between the parts of a composite auction key."""
+"""The separator between the parts of a composite auction key."""
 
 
 def key_label(keys: pl.Series, position: int) -> str:
-    """An auction key as a message should give it, after the name of its column."""
+    """An auction's id as text for a message, preceded by the name of its column."""
     key = keys[position]
     return f"{keys.name} {quoted(key.replace(KEY_JOINER, ' / ')) if isinstance(key, str) else key}"
 
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """What the segment and bidder codes stand for.
+    """The names behind the integer codes of segments and bidders.
 
     `segments` has one text column for each `--by` column and one row for each code; without
     `--by` it is empty and there is one segment. `bidders` is sorted by bytes, so of two equal
@@ -69,36 +71,36 @@ class Names:
         return len(self.bidders)
 
     def keys(self, segment: Ints, bidder: Ints | None = None) -> list[pl.Series]:
-        """The text columns for these codes, with `*` for `UNNAMED`."""
+        """The text key columns for these segment and bidder codes, with `*` for `UNNAMED`."""
         columns = [_spell(column, segment) for column in self.segments]
         if bidder is not None:
             columns.append(_spell(self.bidders, bidder).alias("bidder"))
         return columns
 
     def frame(self, segment: Ints, bidder: Ints | None = None, /, **columns: Any) -> pl.DataFrame:
-        """The keys of these codes, and then the given columns."""
+        """A table with the text keys of these codes, followed by the given columns."""
         for name in self.by:
             require(name not in columns, f"--by cannot be {name!r}, a column of this table")
         values = [pl.Series(name, column, nan_to_null=True) for name, column in columns.items()]
         return pl.DataFrame([*self.keys(segment, bidder), *values])
 
     def place(self, segment: int) -> str:
-        """A segment as a message should name it, after a space. Nothing without `--by`."""
+        """The words " in 'segment name'" for a message, or "" without `--by`."""
         return f" in {quoted(' / '.join(self.segments.row(segment)))}" if self.by else ""
 
     def may_have_row(self, segment: Ints, bidder: Ints | None = None) -> Flags:
-        """Which codes can have a table row of their own: those with no `*` for a name."""
+        """Which codes can have their own table row, because none of their keys is `*`."""
         allowed = np.ones(len(segment), bool)
         for column in self.keys(segment, bidder):
             allowed &= (column != ANY).to_numpy()
         return allowed
 
     def pair(self, segment: Ints, bidder: Ints) -> Ints:
-        """One non-negative code for each segment and bidder, `UNNAMED` bidders included."""
+        """Combine a segment code and a bidder code, even `UNNAMED`, into one non-negative code."""
         return segment.astype(np.int64) * (self.bidder_count + 1) + (bidder + 1)
 
     def unpair(self, pair: Ints) -> tuple[Ints, Ints]:
-        """The segments and bidders of codes made by `pair`."""
+        """Split codes made by `pair` back into segment codes and bidder codes."""
         segment = pair // (self.bidder_count + 1)
         return segment, pair - segment * (self.bidder_count + 1) - 1
 
@@ -115,7 +117,7 @@ def _spell(names: pl.Series, codes: Ints) -> pl.Series:
 
 @dataclass(frozen=True, eq=False)
 class Bids:
-    """Every bidder's highest bid. Auction `a` has rows `start[a]:start[a + 1]`, the best first."""
+    """Every bidder's highest bid. Auction `a` has rows `start[a]:start[a + 1]`, highest first."""
 
     start: Ints
     bidder: Ints
@@ -142,6 +144,12 @@ class Bids:
         )
 
 
+def _required(part: T | None, what: str) -> T:
+    if part is None:
+        raise ValueError(f"these auctions were read without their {what}")
+    return part
+
+
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
 _ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "unit")
 _ARRAYS += ("let_in", "let_in_bidder", "who_won")
@@ -149,19 +157,18 @@ _ARRAYS += ("let_in", "let_in_bidder", "who_won")
 
 @dataclass(frozen=True, eq=False)
 class Auctions:
-    """A batch of whole auctions. Every array has one entry an auction.
+    """A batch of whole auctions, as arrays with one entry per auction.
 
     `top` and `second` are the two best bids of distinct bidders, 0 where there is none, and
-    `winner` made the top one. `key` is the auction's key as logged, and its name is the word to
-    call it by. `digest` is a hash of the key that is the same in every format and release.
-    `bids` and `features` are present only when the reader was asked for them, and so are these:
+    `winner` made the top one. `key` is the auction's id as logged, and `digest` is a hash of it
+    that is the same in every format and release. `bids`, `features` and these are optional:
 
     - `logged_value` is what the auction earns if it goes unsold, and NaN where the log is silent.
     - `arm` is the label of its experiment arm, and "" where it has none.
     - `unit` is a hash that the auctions of one user or page share.
-    - `let_in` is its highest bid that no floor keeps out, such as a deal's, and 0 where there is
-      none. `let_in_bidder` made it. Under the floors as served, that is any bid that was accepted.
-    - `who_won` is which of its bids the log says won, as a code of `logs/reduce/winners.py`.
+    - `let_in` is its highest bid that is exempt from floors, such as a deal's, or 0.
+      `let_in_bidder` made it. When floors are read as served, any accepted bid is exempt.
+    - `who_won` is the reader's code for which of its bids the log names as the winner.
     """
 
     names: Names
@@ -207,12 +214,12 @@ class Auctions:
 
     @property
     def rival(self) -> Floats:
-        """What each top bid has to beat: the second bid or the logged floor, if that is higher."""
+        """The price that each top bid has to beat: the second bid, or the floor if higher."""
         return self.second if self.logged_floor is None else np.maximum(self.second, self.floor)
 
     @property
     def unit_or_own(self) -> Digests:
-        """Where the log names no units, each auction is one."""
+        """The hash of each auction's user or page, or of its own id if the log has no units."""
         return self.digest if self.unit is None else self.unit
 
     def unsold_value(self, seller_value: float) -> Floats:
@@ -226,29 +233,25 @@ class Auctions:
 
     @property
     def all_bids(self) -> Bids:
-        """`bids`, for code that asked the reader for them."""
-        if self.bids is None:
-            raise ValueError("these auctions were read without their bids")
-        return self.bids
-
-    @property
-    def bid_pairs(self) -> Ints:
-        """For each of `all_bids`, the `Names.pair` of its segment and bidder."""
-        return self.names.pair(self.segment[self.all_bids.auction], self.all_bids.bidder)
+        return _required(self.bids, "bids")
 
     @property
     def all_features(self) -> pl.DataFrame:
-        """`features`, likewise."""
-        if self.features is None:
-            raise ValueError("these auctions were read without their features")
-        return self.features
+        return _required(self.features, "features")
 
     @property
     def all_times(self) -> Floats:
-        """`time`, likewise."""
-        if self.time is None:
-            raise ValueError("these auctions were read without their times")
-        return self.time
+        return _required(self.time, "times")
+
+    @property
+    def bid_pairs(self) -> Ints:
+        """For each bid, the code that `Names.pair` gives its segment and bidder."""
+        return self.names.pair(self.segment[self.all_bids.auction], self.all_bids.bidder)
+
+    @property
+    def winner_pairs(self) -> Ints:
+        """For each auction, the code that `Names.pair` gives its segment and top bidder."""
+        return self.names.pair(self.segment, self.winner)
 
     @cached_property
     def nbytes(self) -> int:
@@ -264,20 +267,20 @@ class Auctions:
         return replace(self, names=names)
 
     def label(self, position: int) -> str:
-        """One auction, as a message should name it."""
+        """The id of the auction at this position, as text for a message."""
         return key_label(fetched(self.logged_key, np.array([position])), 0)
 
     def draw(self, seed: int, purpose: str, *, by_unit: bool = True) -> Floats:
-        """A uniform number in [0, 1) for each auction, fixed by its key, seed and purpose.
+        """A repeatable uniform number in [0, 1) per auction, from its id, the seed and the purpose.
 
-        The auctions of one unit share theirs, so whatever is chosen by it keeps units whole.
+        With `by_unit`, the auctions of one user or page get the same number and so stay together.
         """
         digest = self.unit_or_own if by_unit else self.digest
         salt = mix_bits(np.array([seed % 2**64], np.uint64)) + zlib.crc32(purpose.encode())
         return (mix_bits(digest ^ mix_bits(salt)) >> np.uint64(11)) * 2.0**-53
 
     def part(self, seed: int, purpose: str, parts: int) -> Ints:
-        """Which of so many folds or buckets `draw` puts each auction in."""
+        """Assign each auction to one of `parts` random but repeatable folds or buckets."""
         return (self.draw(seed, purpose) * parts).astype(np.int64)
 
     def take(self, rows: Ints | Flags) -> "Auctions":
@@ -300,7 +303,7 @@ class Auctions:
         )
 
     def in_canonical_order(self) -> "Auctions":
-        """Sorted by segment and digest, an order that no shuffle of the log's rows can change."""
+        """The auctions sorted by segment and id hash, so the log's row order does not matter."""
         order = np.argsort(self.digest)
         if (self.digest[order[1:]] == self.digest[order[:-1]]).any():
             order = np.lexsort((self.winner, self.second, price_codes(self.top), self.digest))
@@ -308,7 +311,7 @@ class Auctions:
 
     @staticmethod
     def concat(parts: Sequence["Auctions"]) -> "Auctions":
-        """Join batches that share their `names`."""
+        """Concatenate batches that use the same segment and bidder codes."""
         first = parts[0]
         if len(parts) == 1:
             return first

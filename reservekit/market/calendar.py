@@ -1,4 +1,4 @@
-"""The days of a log: the periods within which prices move together."""
+"""Auction times, and their grouping into days for estimates that allow for day-to-day swings."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,7 +16,7 @@ _YEAR_10000 = 253_402_300_800
 
 
 def in_seconds(times: Floats) -> Floats:
-    """With each number such as 20260105 as that day's midnight."""
+    """The times in Unix seconds, where a number such as 20260105 is read as that day's midnight."""
     is_date = (times >= _DATES_AS_NUMBERS[0]) & (times <= _DATES_AS_NUMBERS[1])
     if not is_date.any():
         return times
@@ -27,12 +27,12 @@ def in_seconds(times: Floats) -> Floats:
 
 
 def is_moment(seconds: float) -> bool:
-    """Whether a time is one of the calendar, and not the number of a period."""
+    """Whether a number is a real date or time, and not a counter such as round 3."""
     return _DATES_AS_NUMBERS[0] <= seconds < _YEAR_10000
 
 
 def is_recent(seconds: Floats) -> Flags:
-    """Which times an auction could have run at. A clock that was never set gives 1970."""
+    """Which times lie between 1980 and 2200. A clock that was never set gives 1970."""
     return (seconds >= _YEAR_1980) & (seconds < _YEAR_2200)
 
 
@@ -44,7 +44,7 @@ def time_text(seconds: float) -> str:
 
 @dataclass(frozen=True)
 class Calendar:
-    """`days` has, in order, each whole number of `length`s at which some auction ran."""
+    """The sorted `days` on which a log has auctions, each as its time divided by `length`."""
 
     length: float
     days: Floats
@@ -53,21 +53,21 @@ class Calendar:
         return len(self.days)
 
     def day(self, batch: Auctions) -> Ints:
-        """Each auction's place in `days`."""
+        """The index in `days` of each auction's day."""
         days = np.floor(batch.all_times / self.length)
         starts = run_starts(days)  # Most logs are in order of time.
         return np.repeat(np.searchsorted(self.days, days[starts]), run_lengths(starts, len(days)))
 
     @staticmethod
     def day_length(first: float, last: float) -> float:
-        """Times are seconds, and days are UTC's. But 3 and 20260105 can only name a period."""
+        """A day's length: 86,400 if times are seconds, or 1 if they look like 3 or 20260105."""
         low, high = _DATES_AS_NUMBERS
         is_numbered = last < low and last - first <= MOST_NUMBERED
         return 1.0 if is_numbered or low <= first <= last <= high else DAY
 
     @staticmethod
     def ends(batch: Auctions) -> Floats:
-        """The first and the last time, or nothing for an empty batch."""
+        """The earliest and the latest time in a batch, or nothing if it is empty."""
         times = batch.all_times
         return np.array([times.min(), times.max()]) if len(times) else times
 

@@ -1,4 +1,4 @@
-"""The contract between a solver and the code that measures it."""
+"""What a solver is given (`FitSpec`), declares (`Capabilities`) and returns (`Fit`)."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -37,7 +37,7 @@ _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 @dataclass(frozen=True)
 class FitSpec:
-    """What the seller asks of any solver."""
+    """The settings that every solver takes: seller value, evidence per row, guardrails and seed."""
 
     seller_value: float = 0.0
     min_auctions: int = 1
@@ -45,14 +45,17 @@ class FitSpec:
     seed: int = 0
 
     def window(self, log: AuctionLog, segment: Ints, bidder: Ints | None = None) -> Window:
-        """The reserves allowed in the table rows with these codes; `UNNAMED` is `*`."""
-        keys = log.names.keys(segment, bidder) if self.limits.go_by_key else []
+        """The range of reserves allowed in the table rows with these segment and bidder codes."""
+        keys = log.names.keys(segment, bidder) if self.limits.depend_on_keys else []
         return self.window_for(log, keys, log.lowest_floors[segment], segment)
 
     def window_for(
         self, log: AuctionLog, keys: list[pl.Series], floors: Floats, segment: Ints | None = None
     ) -> Window:
-        """The same for rows with any keys. Without `segment`, `floors` allow for unsold values."""
+        """The range of reserves allowed in rows with these text keys and lowest floors.
+
+        Without `segment`, the caller must already have raised `floors` to the lowest unsold values.
+        """
         least = 0.0 if log.has_values else self.seller_value
         if log.has_values and segment is not None:
             floors = np.maximum(floors, log.lowest_values[segment])
@@ -62,9 +65,9 @@ class FitSpec:
 
 @dataclass(frozen=True)
 class Fit(Generic[P_co]):
-    """A solver's answer. A solver with sections of its own for the report has a subclass.
+    """A solver's result: the policy, the `table` that the user reads, and any further `frames`.
 
-    `table` is what the user is given to read, and `frames` holds further tables, by name.
+    `sections` and `notices` go into the report. A solver with more to report has a subclass.
     """
 
     policy: P_co
@@ -156,15 +159,15 @@ class DeclaredSolver(Generic[Extra, AnyFit]):
 
 
 def fold_of(seed: int, batch: Auctions) -> Ints:
-    """Each auction's fold, for choosing how much evidence a row needs."""
+    """Each auction's cross-validation fold, for choosing `--min-auctions` or how much to pool."""
     return batch.part(seed, "evidence", FOLDS)
 
 
 def thresholds_for(auctions: int) -> list[int]:
-    """What `--min-auctions auto` tries on so many auctions. The last leaves only the `*` row."""
+    """The values that `--min-auctions auto` tries. The last leaves only the `*` row."""
     return [*(each for each in _THRESHOLDS if each <= auctions), auctions + 1]
 
 
 def best_threshold(thresholds: list[int], earned: Floats) -> int:
-    """The one that earns most. Of equals, the greatest."""
+    """The threshold that earns most, and the greatest one if several tie."""
     return thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]

@@ -1,4 +1,4 @@
-"""Guardrails: which reserves a solver may choose."""
+"""Guardrails, which limit the reserves that a solver may choose."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from reservekit.market.policies.table import ReserveTable
 
 @dataclass(frozen=True)
 class Window:
-    """The least and greatest reserve allowed for each of some rows. Both are allowed prices."""
+    """The lowest and highest allowed reserve of each table row. Both are on the tick or ladder."""
 
     low: Floats
     high: Floats
@@ -26,9 +26,10 @@ class Window:
 
 @dataclass(frozen=True)
 class Limits:
-    """The guardrails. `ladder` is sorted, and excludes `tick`.
+    """The seller's guardrails on reserves: bounds, price steps, sales and change from `previous`.
 
-    `minimums` has the least reserve by key. Each of those is an allowed price, or 0.
+    `ladder` is a sorted list of allowed prices, used instead of `tick`. `minimums` is a table of
+    the lowest reserve per key, each an allowed price or 0.
     """
 
     min_reserve: float = 0.0
@@ -42,7 +43,7 @@ class Limits:
     minimums: ReserveTable | None = None
 
     def round_down(self, prices: Floats) -> Floats:
-        """The greatest price on the tick or ladder that is not above each; -inf if none."""
+        """Round each price down to the tick or ladder, or to -inf if no rung is that low."""
         if self.ladder:
             rungs = np.array([-np.inf, *self.ladder])
             return rungs[np.searchsorted(rungs, prices, side="right") - 1]
@@ -54,23 +55,23 @@ class Limits:
         return self._ticks(steps)
 
     def round_up(self, prices: Floats) -> Floats:
-        """The least price on the tick or ladder that is not below each; inf if none."""
+        """Round each price up to the tick or ladder, or to inf if no rung is that high."""
         if self.ladder:
             rungs = np.array([*self.ladder, np.inf])
             return rungs[np.searchsorted(rungs, prices)]
         return -self.round_down(-prices) + 0.0
 
     def _ticks(self, steps: Floats) -> Floats:
-        """Multiples of the tick as they would be typed: 7 ticks of 0.1 are 0.7."""
+        """Multiply by the tick without floating-point noise, so that 7 ticks of 0.1 are 0.7."""
         numerator, denominator = Decimal(repr(self.tick)).as_integer_ratio()
         return (steps if numerator == 1 else steps * float(numerator)) / float(denominator)
 
     def window(self, seller_value: float, floors: Floats, previous: Floats | None = None) -> Window:
-        """What is allowed for rows with these lowest logged floors and previous reserves.
+        """The range of reserves allowed in rows with these lowest floors and previous reserves.
 
         `previous` is NaN where there was none. When limits conflict, the seller value and the
-        least and greatest reserve come first, then the logged floor, then the greatest change.
-        If no tick or rung is within that, the nearest is taken, and the lower of two as near.
+        minimum and maximum reserve come first, then the logged floor, then `--max-change`. If no
+        tick or rung is within that change, the nearest is taken, and the lower one on a tie.
         """
         least = self.round_up(np.array([max(seller_value, self.min_reserve)]))[0]
         most = self.round_down(np.array([self.max_reserve]))[0]
@@ -94,7 +95,7 @@ class Limits:
         return Window(np.clip(down, low, up), up)
 
     def previous_for(self, keys: list[pl.Series], count: int) -> Floats | None:
-        """What `--max-change` holds these rows to: NaN where the previous table had nothing."""
+        """The previous reserve of each key, or NaN. None if there is no `--max-change`."""
         if self.previous is None or self.max_change is None:
             return None
         return _looked_up(self.previous, keys, count, np.nan)
@@ -103,11 +104,11 @@ class Limits:
         return np.zeros(count) if self.minimums is None else _looked_up(self.minimums, keys, count)
 
     @property
-    def go_by_key(self) -> bool:
+    def depend_on_keys(self) -> bool:
         return self.max_change is not None or self.minimums is not None
 
     def shrunk(self, reserves: Floats, window: Window) -> Floats:
-        """The reserves scaled down by `shrink`, and still allowed."""
+        """The reserves multiplied by `--shrink`, rounded down and kept inside the window."""
         if self.shrink == 1:
             return reserves
         return np.clip(self.round_down(round_sig(reserves * self.shrink)), window.low, window.high)

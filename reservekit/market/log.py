@@ -1,4 +1,4 @@
-"""A log of any size, seen as batches of auctions that can be folded into a result."""
+"""The interface to a log of any size, which is processed one batch of auctions at a time."""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,14 +21,14 @@ T = TypeVar("T")
 
 
 class AuctionLog(ABC):
-    """Auctions that may lie in memory, on disk or across a cluster.
+    """A log of auctions, which may be in memory, on disk or spread over a cluster.
 
-    Code written with `fold` runs at any size and on any engine. `collect` is for solvers that
-    need every auction at once. `workers` is how many threads work on the results may use.
-    In a `first_price` log winners pay their bids. Solvers ignore that, and whatever is reported
-    heeds it through `replay` or `payment`. In one that `has_values`, every auction has its own
-    `logged_value`, which takes the place of the seller value. One that `has_units` or `has_times`
-    gets intervals that allow for them. With `random_floors`, replays reach under the logged floors.
+    Code written with `fold` runs at any size and on any engine. `collect` is for solvers that need
+    every auction at once. `workers` is how many threads other work may use.
+
+    `rule` decides winners and payments in every replay. With `has_values`, each auction's own
+    `logged_value` replaces the seller value. `has_units` and `has_times` make intervals allow for
+    users and days. With `random_floors`, replays can estimate reserves under the logged floors.
     """
 
     names: Names
@@ -43,7 +43,7 @@ class AuctionLog(ABC):
 
     @abstractmethod
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
-        """Measure each batch, and merge the results until one is left.
+        """Map and reduce: apply `measure` to each batch, and `merge` the results into one.
 
         Both functions may run on other threads or machines, so they must be pure and must not
         hold a log. `merge` is called on lists of any length, in no promised order. A batch may be
@@ -74,11 +74,17 @@ class AuctionLog(ABC):
         return replay
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
-        """The auctions that the function keeps."""
+        """A view of the log with only the auctions for which `keep` is true."""
         return _Changed(self, lambda batch: batch.take(keep(batch)))
 
+    def where_between(
+        self, value: Callable[[Auctions], Ints | Floats], first: float, end: float
+    ) -> "AuctionLog":
+        """A view of the log with the auctions whose `value` is at least `first` and under `end`."""
+        return self.where(lambda batch: ((own := value(batch)) >= first) & (own < end))
+
     def during(self, since: float, until: float) -> "AuctionLog":
-        """The auctions from one time up to another, as a log with a calendar of its own."""
+        """A view of the log from `since` up to `until`, with its own calendar."""
 
         def inside(batch: Auctions) -> Auctions:
             times = in_seconds(batch.all_times)
@@ -87,23 +93,23 @@ class AuctionLog(ABC):
         return _Changed(self, inside, shares_days=False)
 
     def with_times(self, times: Callable[[Auctions], Floats]) -> "AuctionLog":
-        """With other times, and so with a calendar of its own."""
+        """A view of the log with each auction's time replaced, and its own calendar."""
         return _Changed(self, lambda batch: replace(batch, time=times(batch)), shares_days=False)
 
     def valued(self, seller_value: float) -> "AuctionLog":
-        """For a log that was read with values. The seller value fills their gaps."""
+        """The log with per-auction unsold values switched on. The seller value fills any gaps."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
         log.has_values = True
         return log
 
     def under(self, floors: RandomFloors) -> "AuctionLog":
-        """With its floors taken as served at random, in these shares."""
+        """The log with its floors treated as randomly assigned, in the given shares."""
         log = _Changed(self, lambda batch: batch)
         log.random_floors = floors
         return log
 
     def total(self, measure: Callable[[Auctions], Any]) -> Any:
-        """The sum over batches of a number or an array."""
+        """The sum over all batches of the number or array that `measure` returns."""
         return self.fold(measure, lambda parts: sum(parts))
 
     @cached_property
@@ -118,36 +124,51 @@ class AuctionLog(ABC):
 
     @cached_property
     def time_span(self) -> tuple[float, float]:
-        """The first and the last time of a log that `has_times`."""
+        """The earliest and the latest auction time. The log must have times."""
         ends = self.fold(Calendar.ends, np.concatenate)
         return float(ends.min()), float(ends.max())
 
     @cached_property
     def calendar(self) -> Calendar:
-        """Its days."""
+        """The days on which the log has auctions."""
         length = Calendar.day_length(*self.time_span)
         days = self.fold(partial(Calendar.days_in, length), lambda d: np.unique(np.concatenate(d)))
         return Calendar(length, days)
 
     @cached_property
     def lowest_floors(self) -> Floats:
-        """Each segment's lowest logged floor, and last, at `UNNAMED`, that of the whole log."""
+        """Each segment's lowest logged floor, followed by the lowest in the whole log."""
         if not self.has_floors:
             return np.zeros(self.names.segment_count + 1)
         return self._lowest(lambda batch: batch.logged_floor)
 
     @cached_property
     def lowest_values(self) -> Floats:
-        """As `lowest_floors`, for what auctions earn unsold."""
+        """Each segment's lowest unsold value, followed by the lowest in the whole log."""
         return self._lowest(lambda batch: batch.logged_value)
 
     def _lowest(self, prices: Callable[[Auctions], Floats | None]) -> Floats:
-        lowest = self.fold(partial(_lowest_by_segment, prices), np.minimum.reduce)
-        lowest = np.append(lowest, lowest.min())
-        return np.where(np.isfinite(lowest), lowest, 0.0)
+        count = self.names.segment_count
+        return with_overall_lowest(self.lowest_by(lambda batch: batch.segment, count, prices))
+
+    def lowest_by(
+        self,
+        group: Callable[[Auctions], Ints],
+        groups: int,
+        prices: Callable[[Auctions], Floats | None],
+    ) -> Floats:
+        """The lowest of some price in each group of auctions, and infinity where there is none."""
+
+        def lowest(batch: Auctions) -> Floats:
+            found = np.full(groups, np.inf)
+            if (own := prices(batch)) is not None:
+                np.minimum.at(found, group(batch), own)
+            return found
+
+        return self.fold(lowest, np.minimum.reduce)
 
     def collect(self, overhead: float = 3.0) -> Auctions:
-        """Every auction, in canonical order.
+        """Load every auction into one batch, in canonical order.
 
         `overhead` is the caller's peak memory as a multiple of the auctions' own size. Work that
         would pass the memory limit is refused here, before it starts.
@@ -157,12 +178,12 @@ class AuctionLog(ABC):
         return Auctions.concat(batches).in_canonical_order()
 
     def require_memory(self, needed: float, work: str) -> None:
-        """Refuse work that needs more bytes than the limit, and name the ways out."""
+        """Raise `MemoryLimitError` if the work needs more bytes than this log's limit."""
         check_memory(needed, self.memory_limit, work)
 
 
 def check_memory(needed: float, limit: float, work: str) -> None:
-    """Raise `MemoryLimitError` if the bytes needed pass the limit."""
+    """Raise `MemoryLimitError`, with advice, if the work needs more bytes than the limit."""
     if needed > limit:
         share = float(f"{0.8 * limit / needed:.1g}")
         raise MemoryLimitError(
@@ -172,15 +193,14 @@ def check_memory(needed: float, limit: float, work: str) -> None:
         )
 
 
-def _lowest_by_segment(prices: Callable[[Auctions], Floats | None], batch: Auctions) -> Floats:
-    lowest = np.full(batch.names.segment_count, np.inf)
-    if (own := prices(batch)) is not None:
-        np.minimum.at(lowest, batch.segment, own)
-    return lowest
+def with_overall_lowest(by_segment: Floats) -> Floats:
+    """Each segment's lowest price followed by the lowest of all, with 0 where there is none."""
+    lowest = np.append(by_segment, by_segment.min())
+    return np.where(np.isfinite(lowest), lowest, 0.0)
 
 
 class MemoryLog(AuctionLog):
-    """One batch of auctions, as a log."""
+    """A log that consists of one batch of auctions in memory."""
 
     def __init__(self, auctions: Auctions) -> None:
         self.names = auctions.names

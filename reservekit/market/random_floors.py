@@ -1,9 +1,9 @@
-"""What a log whose floors were served at random says of every reserve.
+"""Estimates the revenue of any reserve from a log whose floors were assigned at random.
 
-Raising a reserve past a price x earns a little more from each sale that x prices, and loses each
-sale whose winning bid is x. Every auction whose floor was at most x shows both. If those are a
-share p(x) of their segment, each stands for 1 / p(x) auctions at that price. Adding up these
-changes, from the top price down, gives the revenue of any reserve from all the auctions.
+Raising a reserve past a price x earns a little more from each sale priced at x, and loses each sale
+whose winning bid is x. Only auctions with a floor of at most x show this. If those are a share p(x)
+of their segment, each is weighted by 1 / p(x). Adding up these changes from the top price down
+gives the revenue of any reserve.
 """
 
 from dataclasses import dataclass, replace
@@ -26,10 +26,11 @@ _NOISE = 1e-12
 
 @dataclass(frozen=True)
 class RandomFloors:
-    """An entry for each floor of each segment, sorted by both.
+    """Inverse-probability weights for random floors, with an entry per segment and floor.
 
-    From a floor up to the next, an auction `stands_for` 1 / p. `excess` is the integral of
-    1 / p - 1 from the floor upward. `key` orders the entries, with a floor's rank in `distinct`.
+    From a floor up to the next, an auction's weight is `stands_for`, or 1 / p. `excess` is the
+    integral of 1 / p - 1 from the floor upward. `key` is a sort key of the segment and the floor's
+    rank in `distinct`.
     """
 
     segment: Ints
@@ -41,7 +42,7 @@ class RandomFloors:
 
     @staticmethod
     def of(segment: Ints, floor: Floats, weight: Floats) -> "RandomFloors":
-        """From the weight of each entry."""
+        """Build the weights from how much traffic each floor got, sorted by segment and floor."""
         weight = round_sig(weight, 12)
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
@@ -53,7 +54,7 @@ class RandomFloors:
         return RandomFloors(segment, floor, stands_for, excess, distinct, key)
 
     def at(self, segment: Ints, price: Floats) -> tuple[Floats, Floats]:
-        """`stands_for` and `excess` at these prices. Under every floor they are 1 and 0."""
+        """The weight and its `excess` integral at each price: 1 and 0 under every floor."""
         if not len(self.key):
             return np.ones(len(price)), np.zeros(len(price))
         rank = np.searchsorted(self.distinct, price, side="right")
@@ -65,9 +66,9 @@ class RandomFloors:
         return stands_for, np.where(known, excess, 0.0)
 
     def unfloored(self, outcome: Outcome, segment: Ints) -> Outcome:
-        """An outcome whose sums estimate those of the segment's lowest floor for every auction.
+        """Reweight an outcome to estimate totals as if every auction had the lowest floor.
 
-        One auction's price means nothing by itself, and may be negative.
+        Only sums are meaningful: one auction's adjusted price may even be negative.
         """
         stands_for, at_bid = self.at(segment, outcome.bid)
         surplus = outcome.bid - outcome.price + self.at(segment, outcome.price)[1] - at_bid
@@ -77,7 +78,7 @@ class RandomFloors:
         return replace(outcome, price=price, stands_for=stands_for)
 
     def floors_of(self, segment: Ints) -> tuple[Ints, Floats]:
-        """Every floor of each of these segments, and its place among them."""
+        """All floors of the given segments, as (index into `segment`, floor) arrays."""
         first, end = (np.searchsorted(self.segment, segment, side) for side in ("left", "right"))
         place, entry = expand_ranges(first, end)
         return place, self.floor[entry]

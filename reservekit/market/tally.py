@@ -1,7 +1,6 @@
-"""Weighted counts of top and second bids at each price.
+"""Histograms of top and second bids: their weighted counts at each distinct price.
 
-They are all that single and lazy reserves depend on, and they add up across batches, files and
-machines.
+Single and lazy reserves depend on nothing else, and the counts add up across batches and machines.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +16,6 @@ from reservekit.core.arrays import (
     coded_prices,
     run_lengths,
     run_starts,
-    sorted_words,
     sums_by_price,
     sums_to_run_end,
 )
@@ -32,9 +30,9 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Tally:
-    """One entry for each group and price, sorted by both.
+    """Weighted counts of top and second bids, with one entry per group and price, sorted by both.
 
-    `worth` sums what the auctions with that top bid would earn unsold, if the log says.
+    If auctions have their own unsold values, `worth` sums them over the auctions with that top bid.
     """
 
     group: Ints
@@ -45,7 +43,7 @@ class Tally:
 
     @staticmethod
     def of(group: Ints, price: Floats, *sums: Floats) -> "Tally":
-        """The tally of entries in any order, repeats included. `sums` are the further fields."""
+        """Build a tally from unsorted entries, adding up repeats. `sums` are the count fields."""
         group, price, summed = sums_by_price(group, price, *sums)
         return Tally(group, price, *summed)
 
@@ -53,7 +51,7 @@ class Tally:
     def of_sales(
         group: Ints, top: Floats, second: Floats, weight: Floats | None, value: Floats | None = None
     ) -> "Tally":
-        """The tally of auctions that can sell, one entry of each array an auction."""
+        """Build a tally from the top and second bids of auctions that can sell."""
         rivalled = second > 0
         group = np.concatenate([group, group[rivalled]], dtype=np.int64)
         price = np.concatenate([top, second[rivalled]])
@@ -67,7 +65,7 @@ class Tally:
 
     @staticmethod
     def of_auctions(auctions: Auctions, group: Ints) -> "Tally":
-        """The tally of a batch. A logged floor acts as a rival's bid."""
+        """Build the tally of a batch. A logged floor counts as a second bid."""
         at, weight = np.flatnonzero(auctions.can_sell), auctions.logged_weight
         weight = None if weight is None else weight.take(at)
         value = None if auctions.logged_value is None else auctions.logged_value.take(at)
@@ -76,19 +74,19 @@ class Tally:
 
     @staticmethod
     def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":
-        """The sum of several tallies."""
+        """Add several tallies together."""
         return parts[0] if len(parts) == 1 else _summed(parts, workers)
 
     def regrouped(self, group: Ints, workers: int = 1) -> "Tally":
-        """The same counts under coarser groups, one for each entry and in the same order."""
+        """Add up the counts under coarser groups. `group` has each entry's, and is sorted."""
         return _summed([replace(self, group=group)], workers)
 
     def unfloored(self, floors: RandomFloors | None, segment: Callable[[Ints], Ints]) -> "Tally":
-        """The tally that these auctions stand for, if their floors were served at random.
+        """Estimate the tally without floors, from a log whose floors were assigned at random.
 
-        `segment` gives each group's. A sale is open at the prices from its second bid to its top
-        one. The open sales are scaled up price by price, and the second bids are whatever that
-        leaves, so at a floor their count may be negative.
+        `segment` gives each group's segment. At each price, the count of sales whose second and top
+        bids lie on either side of it is scaled up by the inverse chance of a floor that low. The
+        second bids are derived from that, so at a floor their count may be negative.
         """
         if floors is None or not len(self.price):
             return self
@@ -106,7 +104,7 @@ class Tally:
         return Tally(own.group, own.price, own.tops * stands_for, seconds, worth)
 
     def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
-        """Runs of groups that fit in the cache, each with its tally, numbered from 0."""
+        """Split into ranges of groups that fit in the CPU cache, each renumbered from 0."""
         cuts = _cuts(self.group, _ENTRIES_AT_ONCE, groups)
         bounds = np.searchsorted(self.group, cuts)
         return [
@@ -115,7 +113,7 @@ class Tally:
         ]
 
     def groups(self, first: int, count: int) -> "Tally":
-        """This many groups, numbered from 0."""
+        """The tally of `count` consecutive groups from `first`, renumbered from 0."""
         return self._rows(slice(*np.searchsorted(self.group, [first, first + count])), first)
 
     @property
@@ -128,12 +126,12 @@ class Tally:
 
 
 def _cuts(group: Ints, step: int, groups: int) -> Ints:
-    """From 0 to `groups`, by way of the group of every `step`th entry."""
+    """Boundaries from 0 to `groups` that split the sorted entries into pieces of about `step`."""
     return np.unique([0, *group[step::step], groups])
 
 
 def _summed(parts: Sequence[Tally], workers: int) -> Tally:
-    """A few groups at a time, so that the sorting stays in the cache."""
+    """Add tallies together, a few groups at a time so that the sorting stays in the CPU cache."""
     longest = max((part.group for part in parts), key=len)
     groups = 1 + max(int(part.group[-1:].sum()) for part in parts)
     cuts = _cuts(longest, max(_ENTRIES_AT_ONCE // len(parts), 1), groups)
@@ -147,7 +145,7 @@ def _summed(parts: Sequence[Tally], workers: int) -> Tally:
         piece = Tally.of(*_joined(rows))
         return replace(piece, group=piece.group + cuts[at])
 
-    # Each piece is let go as soon as it is copied, and room that stays unused is never touched.
+    # Each piece is freed once it is copied, and the unused end of the arrays costs no memory.
     room, filled = sum(len(part.price) for part in parts), 0
     columns: list[NDArray[Any]] = [np.empty(room, np.int64)]
     columns += [np.empty(room) for _ in parts[0]._columns[1:]]
@@ -159,12 +157,12 @@ def _summed(parts: Sequence[Tally], workers: int) -> Tally:
 
 
 def _joined(parts: Sequence[Tally]) -> list[NDArray[Any]]:
-    """Each field's array, over all the parts."""
+    """Concatenate the tallies field by field, without adding up repeats."""
     return [np.concatenate(each) for each in zip(*(part._columns for part in parts), strict=True)]
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:
-    """With no weights an entry fits in one word, and sorting the words counts them.
+    """Tally unweighted bids quickly, by packing each into one integer and sorting the integers.
 
     `words` holds the groups and is overwritten. The first `tops` entries are top bids.
     """
@@ -174,7 +172,8 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
     words |= codes
     words <<= 1
     words[tops:] |= 1
-    packed = sorted_words(words.astype(np.uint32) if words.max(initial=0) < 2**32 else words)
+    packed = words.astype(np.uint32) if words.max(initial=0) < 2**32 else words
+    packed.sort()
     starts = run_starts(packed >> 1)
     cells = (packed.take(starts) >> 1).astype(np.int64)
     seconds_so_far = np.cumsum(packed & 1, dtype=packed.dtype)
@@ -198,7 +197,7 @@ def tally_log(
 
 
 def with_random_floors(log: AuctionLog) -> AuctionLog:
-    """With the floors taken as served at random, in the shares that these auctions have."""
+    """The log with its floors treated as randomly assigned, in the shares that it shows."""
     served = tally_log(log, _floors_served, "floors")
     return log.under(RandomFloors.of(served.group, served.price, served.tops))
 

@@ -30,7 +30,7 @@ def solve_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def tally_segments(log: AuctionLog) -> Tally:
-    """The log's tally, with a group for each segment."""
+    """The counts of top and second bids at each price, for each segment of the log."""
     tally = tally_log(log, lambda batch: Tally.of_auctions(batch, batch.segment))
     return tally.unfloored(log.random_floors, lambda segment: segment)
 
@@ -42,9 +42,11 @@ def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def lazy_tiers(log: AuctionLog) -> list[Tier]:
-    """The whole log, the segments if there are any, and the winners in each segment."""
+    """The tiers of a lazy table: the whole log, any segments, and the top bidders in each."""
     wins = _tally_wins(log)
-    return _tiers(log, wins, _bidder_tier(log, wins, *count_by(log, _winners)))
+    return _tiers(
+        log, wins, _bidder_tier(log, wins, *count_by(log, lambda batch: batch.winner_pairs))
+    )
 
 
 @Capabilities("monopoly", (SECOND_PRICE,), ALL_OPTIONS, EVERY_BID)
@@ -69,22 +71,18 @@ def _bidder_tier(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Ti
 
 
 def _numbered(tally: Tally, pairs: Ints) -> Tally:
-    """The tally with its groups numbered by their place in `pairs`, which has them all."""
+    """The tally with each group replaced by its index in `pairs`, a sorted list of them all."""
     sizes = np.diff(np.searchsorted(tally.group, pairs), append=len(tally.group))
     return replace(tally, group=np.repeat(np.arange(len(pairs)), sizes))
 
 
 def _tally_wins(log: AuctionLog) -> Tally:
-    return _by_pair(log, lambda batch: Tally.of_auctions(batch, _winners(batch)))
+    return _by_pair(log, lambda batch: Tally.of_auctions(batch, batch.winner_pairs))
 
 
 def _by_pair(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
     tally = tally_log(log, tally_batch)
     return tally.unfloored(log.random_floors, lambda pair: log.names.unpair(pair)[0])
-
-
-def _winners(batch: Auctions) -> Ints:
-    return batch.names.pair(batch.segment, batch.winner)
 
 
 def _tally_bids(batch: Auctions) -> Tally:
@@ -100,7 +98,7 @@ POINTS = 500
 
 
 def revenue_curve(log: AuctionLog, seller_value: float) -> pl.DataFrame:
-    """The `--by` columns, `reserve`, `revenue` and `sell_through`; `*` is the whole log.
+    """A table of revenue and sell-through at each single reserve, per segment and overall (`*`).
 
     There is a row at the lower limit and at each distinct top or second bid above it. A segment
     with more than `POINTS` of them keeps that many, evenly spread by rank, and its best.

@@ -15,19 +15,19 @@ from reservekit.market.policies.table import ReserveTable, keys_of
 
 
 def held_to_limits(table: ReserveTable, spec: FitSpec) -> ReserveTable:
-    """With the rows that `--max-change` and `--min-reserves` need beside the fitted ones."""
+    """The table with any extra rows needed for every key to obey the guardrails."""
     return held_to_minimums(_held_to_previous(table, spec), spec.limits.minimums)
 
 
 def _held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
-    """Add a row wherever dropping to the new fallback would be too great a change.
+    """Add a row for each previous key whose new fallback reserve would break `--max-change`.
 
     The row has the allowed reserve nearest to that fallback, and 0 auctions.
     """
     previous, keys = spec.limits.previous, table.keys
     if previous is None or spec.limits.max_change is None or not (previous.keys and keys):
         return table
-    old = _telling_keys(table, previous, keys)
+    old = _combined_keys(table, previous, keys)
     starred = count_stars(old)
     # The broadest rows go first, since each one added is a fallback for narrower ones.
     for count in sorted(set(starred.tolist()), reverse=True):
@@ -48,11 +48,11 @@ def _held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
 
 
 def change_notice(policy: Policy, limits: Limits) -> Notice | None:
-    """`over-max-change`, with the key that moves most."""
+    """The `over-max-change` warning, if any reserve moves further than `--max-change` allows."""
     previous, most = limits.previous, limits.max_change
     if previous is None or most is None or (table := policy.table) is None:
         return None
-    keys = _telling_keys(table, previous, list(dict.fromkeys(table.keys + previous.keys)))
+    keys = _combined_keys(table, previous, list(dict.fromkeys(table.keys + previous.keys)))
     count = max(keys.height, 1)
     before, after = previous.reserves_for(keys, count, np.nan), table.reserves_for(keys, count)
     over = np.flatnonzero(np.abs(after - before) > (most + 1e-9) * before)
@@ -70,8 +70,8 @@ def change_notice(policy: Policy, limits: Limits) -> Notice | None:
     )
 
 
-def _telling_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) -> pl.DataFrame:
-    """A key for each pair of rows, one from each table, that can serve the same bid."""
+def _combined_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) -> pl.DataFrame:
+    """One key for each pair of rows, one from each table, that can apply to the same bid."""
     if not keys:
         return pl.DataFrame()
     old, new = widened(previous.frame, keys), widened(table.frame, keys)
@@ -79,9 +79,9 @@ def _telling_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) 
 
 
 def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> ReserveTable:
-    """The table that gives every key its own reserve or its minimum, whichever is higher.
+    """Raise a table's reserves so that every key, seen in the log or not, gets its minimum.
 
-    A key that needs a row gets one with 0 auctions. The same table comes back if none does.
+    A key that needs a new row gets one with 0 auctions. If nothing changes, the same table returns.
     """
     if least is None:
         return table
@@ -101,7 +101,7 @@ def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> Reserve
 
 
 def _with_rows(table: ReserveTable, keys: pl.DataFrame, reserves: pl.Series) -> ReserveTable:
-    """In place of any with these keys. Their other cells are those of the rows that served them."""
+    """Add or replace rows of a table. Other cells are copied from the row that each key matched."""
     own, rest = widened(table.frame, keys.columns), table.frame.get_columns()[len(table.keys) + 1 :]
     row = match_rows(own, keys, keys.height).clip(0)
     is_same = np.all([(own[key][row] == keys[key]).to_numpy() for key in keys.columns], axis=0)

@@ -14,7 +14,16 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, round_sig, run_numbers, run_starts, sum_by
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    expand_ranges,
+    round_sig,
+    run_numbers,
+    run_starts,
+    sum_by,
+)
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import GUARDRAILS, Capabilities, Fit, FitSpec
 from reservekit.market.log import AuctionLog
@@ -32,7 +41,7 @@ from reservekit.solvers.tiers import Tier, kept_rows, solve_tiers
 
 @Capabilities("myerson", (SECOND_PRICE,), GUARDRAILS, Needs(bidders=True))
 def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
-    """The table has a row for each point of each curve."""
+    """Fit Myerson's auction. The table has a row for each point of each marginal revenue curve."""
     tiers = _with_pools(log, lazy_tiers(log), spec.min_auctions)
     lazy = solve_tiers(log, spec, tiers, "lazy")
     reserves = ReserveTable(lazy.table.with_columns(mechanism=pl.lit("eager")), "eager")
@@ -46,7 +55,7 @@ def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
 
 
 def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
-    """The tiers, with each segment's `*` row fitted on its thin bidders where they are enough."""
+    """The tiers, with each segment's `*` row fitted on its small bidders if they win enough."""
     if len(tiers) == 1 + bool(log.names.by):
         return tiers
     *above, segments, bidders = tiers
@@ -73,7 +82,7 @@ def _only(tally: Tally, keep: Flags) -> Tally:
 
 
 def _stacked(tiers: Sequence[Tier], rows: Flags) -> Tally:
-    """One tally, with a group for each of the tiers' rows that is kept."""
+    """Combine the tiers' tallies into one, with a group for each row that is kept."""
     number, parts, first = np.cumsum(rows) - 1, [], 0
     for tier in tiers:
         tally = _only(tier.tally, rows[first + tier.tally.group])
@@ -83,12 +92,10 @@ def _stacked(tiers: Sequence[Tier], rows: Flags) -> Tally:
 
 
 def _points(auction: MyersonAuction) -> pl.DataFrame:
-    """Every row of the reserves, once for each point of the curve that it meets."""
+    """The reserve table, with each row repeated for each point of its marginal revenue curve."""
     reserves, curves = auction.reserves, auction.curves
     curve = match_rows(auction.keys, reserves.key_frame, reserves.frame.height)
-    counts = np.diff(curves.start)[curve]
-    row = np.repeat(np.arange(len(curve)), counts)
-    point = np.arange(len(row)) + (curves.start[curve] - np.cumsum(counts) + counts)[row]
+    row, point = expand_ranges(curves.start[curve], curves.start[curve + 1])
     return reserves.frame[row].with_columns(
         mechanism=pl.lit("myerson"),
         bid=curves.bid[point],
@@ -100,11 +107,20 @@ _HALF_WAY = 0.499
 """A little under a half, so that rounding cannot make two tilted steps overlap."""
 
 _DIGITS = 8
-"""Kept of a typical bid. Beyond them, slopes depend on the order in which weights were added."""
+"""Digits kept in a slope, relative to a typical bid. Later ones depend on summation order."""
 
 
 def ironed_curves(tally: Tally, groups: int, seller_value: float) -> Curves:
-    """A curve for each group. In one that sold nothing, a bid's marginal revenue is the bid."""
+    """Estimate each group's ironed (never falling) marginal revenue curve (Coey et al., 5.1).
+
+    On a bidder's auctions, a reserve r sells q(r) and earns R(r). Marginal revenue is the slope of
+    the upper concave hull of the points (q, R), found by isotonic regression. In a group that sold
+    nothing, it is the bid itself.
+
+    That gives a staircase, whose steps are only noise where the true curve is smooth. So each step
+    is tilted about its middle, at most half way to its nearer neighbour. A step that irons a real
+    dip has close neighbours and stays nearly flat.
+    """
     group, bid, slope, weight = _slopes(tally, groups)
     level = _ironed(group, bid, slope, weight)
     first = run_starts(group, level)
@@ -128,7 +144,7 @@ def ironed_curves(tally: Tally, groups: int, seller_value: float) -> Curves:
 
 
 def _slopes(tally: Tally, groups: int) -> tuple[Ints, Floats, Floats, Floats]:
-    """For each top bid: its group, its price, what selling to it adds a sale, and its weight."""
+    """For each distinct top bid: its group, price, marginal revenue before ironing, and weight."""
     swept = sweep(Terms.of_tally(tally, 0.0), open_window(groups))
     priced = np.delete(np.arange(len(swept.reserve)), swept.starts)
     won = tally.tops > 0
@@ -146,7 +162,7 @@ def _slopes(tally: Tally, groups: int) -> tuple[Ints, Floats, Floats, Floats]:
 
 
 def _ironed(group: Ints, bid: Floats, slope: Floats, weight: Floats) -> Floats:
-    """The nearest slopes that never fall within a group."""
+    """The weighted isotonic regression of the slopes within each group."""
     from scipy.optimize import isotonic_regression
 
     starts = run_starts(group)

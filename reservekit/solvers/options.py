@@ -77,3 +77,4 @@ class RecipeOptions(FeatureOptions):
 
 
 LEAST_WINS = 30
+"""The default `--min-auctions` of Myerson's auction. A curve needs more data than one price."""

@@ -28,17 +28,17 @@ from reservekit.market.limits import Limits, Window
 from reservekit.market.tally import Tally
 
 TOLERANCE = 1e-11
-"""Values this close, relatively, are tied, so that summation order cannot pick the reserve."""
+"""Values within this relative distance tie, so that summation order cannot pick the reserve."""
 
 _ANY_PRICE = Limits()
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Sorted by group and then by price. `sales` is the weight sold while a term counts.
+    """Linear pieces of revenue: a term adds `slope * r + constant` for reserves r up to its price.
 
-    `unsold` is the mean value of a term's auctions, where each has its own. Such values may lie
-    over the lower limit, so it can pay to sell nothing at all.
+    The sweep needs them sorted by group and price. `sales` is the weight sold while a term counts.
+    `unsold` is the mean unsold value of a term's auctions, where each has its own.
     """
 
     group: Ints
@@ -48,17 +48,15 @@ class Terms:
     sales: Floats | None = None
     unsold: Floats | None = None
 
-    @staticmethod
-    def of(group: Ints, price: Floats, slope: Floats, constant: Floats) -> "Terms":
-        """From terms in any order."""
-        order = order_by(group, price_codes(price))
-        return Terms(group[order], price[order], slope[order], constant[order])
+    def sorted(self) -> "Terms":
+        order = order_by(self.group, price_codes(self.price))
+        return Terms(*(each if each is None else each[order] for each in vars(self).values()))
 
     @staticmethod
     def of_tally(
         tally: Tally, seller_value: float, *, with_sales: bool = False, first_price: bool = False
     ) -> "Terms":
-        """Under `first_price` a sale earns its top bid, whatever the reserve."""
+        """The revenue terms of tallied bids. Under `first_price` a sale earns its top bid."""
         sales = tally.tops if with_sales else None
         worth, unsold = tally.worth, None
         if worth is None:
@@ -71,8 +69,8 @@ class Terms:
         constant = tally.seconds * tally.price - worth
         return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales, unsold)
 
-    def with_refusals(self, limits: Limits) -> "Terms":
-        """With an empty term at an allowed price over a group's bids, where that may be best."""
+    def with_no_sale(self, limits: Limits) -> "Terms":
+        """Add a candidate reserve above all of a group's bids, where no sale may pay best."""
         if self.unsold is None or not len(self.price):
             return self
         starts = run_starts(self.group)
@@ -93,9 +91,9 @@ class Terms:
 
 @dataclass(frozen=True)
 class Sweep:
-    """Every reserve that could be best, rising within each group, and its value.
+    """The candidate reserves of each group, in rising order, with the value of each.
 
-    Group `g` begins at `starts[g]` with its lower limit.
+    Group `g` begins at `starts[g]`, with its lowest allowed reserve.
     """
 
     starts: Ints
@@ -117,8 +115,8 @@ class Sweep:
 
 
 def sweep(terms: Terms, window: Window, limits: Limits = _ANY_PRICE) -> Sweep:
-    """Evaluate groups 0 to `len(window.low) - 1` inside their windows, on the tick or ladder."""
-    groups, terms = np.arange(len(window.low)), terms.with_refusals(limits)
+    """The value of every candidate reserve of each group, inside its window and on the tick."""
+    groups, terms = np.arange(len(window.low)), terms.with_no_sale(limits)
     price = limits.round_down(terms.price)
     if np.isfinite(window.high).any():
         price = np.minimum(price, window.high[terms.group])
@@ -154,7 +152,7 @@ def best_reserves(
 
 
 def open_window(groups: int, low: float = 0.0) -> Window:
-    """No limit but the lower one."""
+    """A window that allows any reserve from `low` upward, for each of the groups."""
     return Window(np.full(groups, low), np.full(groups, np.inf))
 
 
@@ -163,9 +161,12 @@ _MOST_CHANGES = 30
 
 
 def best_with_sales(swept: Sweep, required: float) -> tuple[Ints, float] | None:
-    """A position in the sweep for each group, and the most value that any choice could add.
+    """Choose the most valuable reserves that together sell at least the `required` weight.
 
-    None if even the lowest reserves sell too little.
+    Returns each group's position in the sweep and a bound on what any other choice could add, or
+    None if even the lowest reserves sell too little. This is a knapsack problem: a Lagrangian
+    premium per sale is raised until enough sells, and spare sales then go to the best single
+    changes. The result is exact for one group.
     """
     sales = swept.sales
     if sales is None:

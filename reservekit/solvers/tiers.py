@@ -1,7 +1,7 @@
-"""Tables built in tiers: the whole log, then each segment, then each bidder in a segment.
+"""Builds exact reserve tables in tiers: the whole log, each segment, and each bidder in a segment.
 
-Every row of a tier is the sweep's optimum on that row's auctions. A row with too little
-evidence is left out, and its auctions meet the row above it.
+Every row gets the best reserve for its own auctions. A row with too few auctions is left out, and
+those auctions fall back on the row in the tier above.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,6 @@ from reservekit.core.arrays import (
     factorize,
     run_lengths,
     run_starts,
-    sorted_words,
     sum_by,
 )
 from reservekit.core.errors import GuardrailError
@@ -34,7 +33,7 @@ from reservekit.solvers.sweep import Terms, best_reserves, best_with_sales, swee
 
 @dataclass(frozen=True)
 class TierRows:
-    """Rows of one kind. `parent` is the row of the tier above that each falls back on."""
+    """The table rows of one tier. `parent` is the row in the tier above that each falls back on."""
 
     segment: Ints
     bidder: Ints
@@ -45,10 +44,9 @@ class TierRows:
 
 @dataclass(frozen=True)
 class Tier(TierRows):
-    """Group `g` of the tally belongs to row `g`.
+    """The table rows of one tier, with their bids: group `g` of the tally belongs to row `g`.
 
-    `served` tallies the auctions that the rows will meet, where those are not the ones they are
-    fitted on.
+    `served` tallies the auctions that the rows will apply to, if they are fitted on other ones.
     """
 
     tally: Tally
@@ -68,7 +66,7 @@ def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
 
 
 def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, Ints]:
-    """The distinct codes in the log, in order, and how often each comes."""
+    """The sorted distinct values of a code over the whole log, and the count of each."""
 
     def merge(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
         distinct, place = factorize(np.concatenate([p[0] for p in parts]))
@@ -76,7 +74,8 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
         return distinct, counts.astype(np.int64)
 
     def count(batch: Auctions) -> tuple[Ints, Ints]:
-        ordered = sorted_words(codes(batch).astype(np.int64))
+        ordered = codes(batch).astype(np.int64)
+        ordered.sort()
         starts = run_starts(ordered)
         return ordered.take(starts), run_lengths(starts, len(ordered))
 
@@ -84,14 +83,14 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
 
 
 def kept_rows(tiers: Sequence[TierRows], least: int) -> list[Flags]:
-    """Each tier's rows that have enough auctions. The whole log's row always stays."""
+    """Which rows of each tier have at least `least` auctions. The whole log's row always stays."""
     return [tiers[0].eligible, *(tier.eligible & (tier.auctions >= least) for tier in tiers[1:])]
 
 
 def solve_tiers(
     log: AuctionLog, spec: FitSpec, tiers: Sequence[Tier], mechanism: str
 ) -> Fit[ReserveTable]:
-    """Choose every row's reserve within the guardrails, and write the table."""
+    """Choose every row's best reserve within the guardrails, and return the fitted table."""
     kept = kept_rows(tiers, spec.min_auctions)
     windows = [spec.window(log, tier.segment, tier.bidder) for tier in tiers]
     sections: FitSections = {}
@@ -113,7 +112,7 @@ def table_of(
     tiers: Sequence[TierRows],
     reserves: Sequence[Floats],
 ) -> ReserveTable:
-    """The rows that have enough auctions, and those that the guardrails need beside them."""
+    """Build the table from the rows with enough auctions, plus any that the guardrails require."""
     rows = np.concatenate(kept_rows(tiers, spec.min_auctions))
     bidder = np.concatenate([tier.bidder for tier in tiers])[rows]
     table = ReserveTable.from_codes(
@@ -134,7 +133,7 @@ def _selling_enough(
     kept: Sequence[Flags],
     windows: Sequence[Window],
 ) -> tuple[list[Floats], float]:
-    """Each tier's reserves under `--min-sell-through`, and the last tier's gap.
+    """Each tier's best reserves under `--min-sell-through`, and the last tier's optimality gap.
 
     Each tier meets the share by itself, with its left-out rows at their fallbacks. If those
     fallbacks leave too little to sell, they drop to their lower limits.

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reservekit
-from reservekit.core.arrays import order_by, sorted_words
+from reservekit.core.arrays import order_by
 from reservekit.market.tally import Tally
 
 
@@ -42,15 +42,6 @@ def test_a_tally_taken_in_small_pieces_gives_the_same_table(method, monkeypatch)
     whole = reservekit.optimize_lazy(log, **options).table
     monkeypatch.setattr("reservekit.market.tally._ENTRIES_AT_ONCE", 50)
     assert reservekit.optimize_lazy(log, **options).table.equals(whole)
-
-
-@pytest.mark.parametrize("by_polars", [False, True])
-@pytest.mark.parametrize("kind", [np.uint32, np.uint64, np.int64])
-def test_either_sort_gives_the_same_words(by_polars, kind, monkeypatch):
-    monkeypatch.setattr("reservekit.core.arrays._numpy_sorts_slowly", lambda: by_polars)
-    words = np.random.default_rng(0).integers(0, np.iinfo(kind).max, 40_000, kind)
-    ordered = sorted_words(words.copy())
-    assert (ordered.dtype, ordered.tolist()) == (kind, sorted(words.tolist()))
 
 
 @given(

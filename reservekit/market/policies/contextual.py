@@ -16,10 +16,10 @@ from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """A line `slope * prediction + intercept` for each cluster of predictions.
+    """Turns a predicted top bid into a reserve, by one straight line per cluster of predictions.
 
     Cluster `j` has the predictions above `edges[j - 1]` and up to `edges[j]`. An auction with no
-    prediction meets `fallback`.
+    prediction gets `fallback`.
     """
 
     edges: Floats
@@ -28,12 +28,12 @@ class Pricing:
     fallback: float
 
     def cluster_of(self, prediction: Floats) -> Ints:
-        """No prediction is one cluster more, after the last."""
+        """The cluster of each prediction. A missing prediction gets an extra, last cluster."""
         found = np.searchsorted(self.edges, prediction)
         return np.where(np.isnan(prediction), len(self.slopes), found)
 
     def reserves(self, prediction: Floats, window: Window, limits: Limits) -> Floats:
-        """The lines' values, raised to the tick or ladder and held in each auction's window."""
+        """The reserve for each prediction, inside its window and raised to the tick or ladder."""
         cluster = np.searchsorted(self.edges, prediction)
         line = self.slopes[cluster] * prediction + self.intercepts[cluster]
         line = np.where(np.isnan(prediction), self.fallback, line)
@@ -42,23 +42,23 @@ class Pricing:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The reserves allowed in each segment. `keys` match as a table's do, and one row is all `*`.
+    """The range of reserves that a model may set in each segment, keyed like a table's rows.
 
-    Where every segment is alike, `keys` is empty and the window has one entry.
+    Where every segment has the same range, `keys` is empty and the window has one entry.
     """
 
     keys: pl.DataFrame
     window: Window
 
     def by_segment(self, names: Names) -> Window:
-        """The window for each of a log's segment codes."""
+        """The allowed range of reserves for each of a log's segment codes."""
         segments = np.arange(names.segment_count)
         return self.window[RowFinder(self.keys, names)(segments, segments * 0)]
 
 
 @dataclass(frozen=True, eq=False)
 class ContextualPolicy(Policy):
-    """Of `limits`, only the tick or ladder counts: the rest is in `bounds` and `pricing`."""
+    """A model that sets reserves from a predicted top bid. `limits` has the tick or ladder."""
 
     predictor: Predictor
     pricing: Pricing

@@ -1,7 +1,7 @@
-"""Keys that a page makes up for each view, such as `div-1772359200977`, which never come again.
+"""Detects keys that a page generates for each view, such as `div-1772359200977`, and never reuses.
 
-A fixed name may look the same, as Ad Manager's `div-gpt-ad-1460505748561-0` does. So the look of a
-key is never enough: the keys of that look must also fail to recur.
+A fixed name may look the same, as Ad Manager's `div-gpt-ad-1460505748561-0` does. So a key must
+both look generated and fail to recur.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _MUCH_OF_THE_TRAFFIC = 0.25
 
 
 def looks_generated(keys: pl.Series) -> Flags:
-    """Which hold a long number or a jumble of letters and digits. A plain short number is an id."""
+    """Which keys contain a long number or a jumble of letters and digits, short ids aside."""
     text = (
         without_name(keys).cast(pl.String).fill_null("").str.replace_all(r"\b\d{1,4}x\d{1,4}\b", "")
     )
@@ -25,26 +25,26 @@ def looks_generated(keys: pl.Series) -> Flags:
 
 
 def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
-    """Of a table's rows, those for made-up keys. `auctions` is what each row was fitted on."""
-    made_up, codes = looks_generated(keys), without_name(keys).rank("dense").to_numpy()
-    counted = made_up & (auctions > 0)
+    """Which table rows have a generated key that came in only one auction, if that is common."""
+    generated, codes = looks_generated(keys), without_name(keys).rank("dense").to_numpy()
+    counted = generated & (auctions > 0)
     most = np.zeros(len(keys) + 1)
     np.maximum.at(most, codes, auctions)
     once = counted & (most[codes] == 1)
-    is_habit = len(set(codes[once])) >= _LEAST_KEYS and once.sum() >= _NEARLY_ALL * counted.sum()
-    return once & is_habit
+    is_pattern = len(set(codes[once])) >= _LEAST_KEYS and once.sum() >= _NEARLY_ALL * counted.sum()
+    return once & is_pattern
 
 
 def never_recur(keys: pl.Series, pages: pl.Series) -> bool:
-    """Whether many keys look made up, and the later rows hardly ever repeat an earlier one.
+    """Whether many keys look generated, and later rows of the log hardly ever repeat an earlier
+    key.
 
-    `pages` tells which rows come from one page view or request. A slot that is refreshed keeps its
-    key for a few of them.
+    `pages` identifies each row's page view or request. A refreshed slot keeps its key for a few.
     """
     rows = pl.DataFrame({"key": keys.cast(pl.String), "page": pages}).unique(maintain_order=True)
-    made_up = looks_generated(rows["key"])
-    rows = rows.filter(made_up)
-    if rows["page"].n_unique() < _LEAST_KEYS or made_up.mean() < _MUCH_OF_THE_TRAFFIC:
+    generated = looks_generated(rows["key"])
+    rows = rows.filter(generated)
+    if rows["page"].n_unique() < _LEAST_KEYS or generated.mean() < _MUCH_OF_THE_TRAFFIC:
         return False
     earlier, later = rows["key"][: rows.height // 2], rows["key"][rows.height // 2 :]
     is_new = ~later.is_in(earlier.implode()).to_numpy()

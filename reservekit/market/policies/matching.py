@@ -1,4 +1,4 @@
-"""Which row of a table applies to a key.
+"""Finds which row of a reserve table applies to a key, where `*` in a row matches anything.
 
 The row with the fewest `*` wins, then the one whose left-most keys are exact.
 """
@@ -15,13 +15,12 @@ from reservekit.market.auctions import ANY, Names
 
 NO_ROW = -1
 _MOST_PAIRS_CACHED = 2_000_000
-_FEW_ROWS = 1_000
 
 
 def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
-    """The row of `rules` for each of the `count` rows of `keys`, or `NO_ROW`.
+    """The index of the row of `rules` that applies to each row of `keys`, or `NO_ROW`.
 
-    `rules` has only key columns, and `keys` has at least those. Both hold text.
+    `rules` has only key columns, and `keys` has at least those and `count` rows. Both hold text.
     """
     found = np.full(count, NO_ROW)
     for exact, rows in _patterns(rules):
@@ -37,20 +36,20 @@ def count_stars(keys: pl.DataFrame, count: int | None = None) -> Ints:
 
 
 def numbered_keys(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
-    """The columns as `key0` onward, names that polars will not take for patterns."""
+    """The columns renamed `key0`, `key1` and so on, so that polars cannot read them as patterns."""
     return pl.DataFrame({f"key{at}": frame.get_column(name) for at, name in enumerate(columns)})
 
 
 def widened(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """These key columns, with `*` in those that the frame lacks."""
+    """The given key columns of a table, filled with `*` where the table lacks the column."""
     stars = pl.repeat(ANY, frame.height, eager=True)
     return pl.DataFrame({key: frame.get_column(key, default=stars) for key in keys})
 
 
 def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
-    """The rows of both, and for each two that overlap, the broadest key that matches both.
+    """The keys of both tables, plus the intersection of each two wildcard keys that overlap.
 
-    The frames have the same key columns.
+    For example, `a,*` and `*,b` add `a,b`. The frames have the same key columns.
     """
     left, right = numbered_keys(first, first.columns), numbered_keys(second, first.columns)
     found = [left, right]
@@ -64,43 +63,34 @@ def overlaps(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
 
 
 class RowFinder:
-    """`match_rows` for the segment and bidder codes of one log, at array speed."""
+    """Quickly finds the table row that applies to each segment and bidder code of one log."""
 
     def __init__(self, rules: pl.DataFrame, names: Names) -> None:
         self._width = names.bidder_count + 1 if "bidder" in rules.columns else 1
         self._height = names.segment_count + 1
         segments = pl.DataFrame(names.keys(np.append(np.arange(self._height - 1), -1)))
-        self._patterns = [
-            self._pattern(rules, exact, rows, segments, names) for exact, rows in _patterns(rules)
-        ]
+        self._patterns = []
+        for exact, rows in _patterns(rules):
+            by = [column for column in exact if column != "bidder"]
+            rule_code, segment_code = _join(rules, by, rows, segments, self._height)
+            codes = rule_code * self._width
+            if "bidder" in exact:
+                known = names.bidders.alias("bidder").to_frame()
+                _, place = _join(known, ["bidder"], np.arange(len(known)), rules[rows], len(rows))
+                codes = np.where(place >= 0, codes + place, np.iinfo(np.int64).max)
+            order = np.argsort(codes)
+            pattern = _Pattern(segment_code, "bidder" in exact, codes[order], rows[order])
+            self._patterns.append(pattern)
         self._cache: Ints | None = None
         if self._height * self._width <= max(_MOST_PAIRS_CACHED, self._height):
             segment, bidder = np.divmod(np.arange(self._height * self._width), self._width)
             self._cache = self._search(segment, (bidder - 1) % self._width)
 
     def __call__(self, segment: Ints, bidder: Ints) -> Ints:
-        """The row for each pair of codes, or `NO_ROW`. `UNNAMED` meets only `*`."""
+        """The table row for each pair of codes, or `NO_ROW`. `UNNAMED` matches only `*`."""
         if self._cache is None:
             return self._search(segment, bidder % self._width)
         return self._cache.take(segment if self._width == 1 else segment * self._width + bidder + 1)
-
-    def _pattern(
-        self,
-        rules: pl.DataFrame,
-        exact: list[str],
-        rows: Ints,
-        segments: pl.DataFrame,
-        names: Names,
-    ) -> "_Pattern":
-        by = [column for column in exact if column != "bidder"]
-        rule_code, segment_code = _join(rules, by, rows, segments, self._height)
-        codes = rule_code * self._width
-        if "bidder" in exact:
-            bidder = names.bidders.alias("bidder").to_frame()
-            _, place = _join(bidder, ["bidder"], np.arange(len(bidder)), rules[rows], len(rows))
-            codes = np.where(place >= 0, codes + place, np.iinfo(np.int64).max)
-        order = np.argsort(codes)
-        return _Pattern(segment_code, "bidder" in exact, codes[order], rows[order])
 
     def _search(self, segment: Ints, bidder: Ints) -> Ints:
         found = np.full(len(segment), NO_ROW)
@@ -114,7 +104,7 @@ class RowFinder:
 
 @dataclass(frozen=True)
 class _Pattern:
-    """The rules that have `*` in the same columns, sorted by their code."""
+    """The table rows that have `*` in the same columns, sorted by the code of their other keys."""
 
     segment_code: Ints
     by_bidder: bool
@@ -123,7 +113,7 @@ class _Pattern:
 
 
 def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
-    """The exact columns and the rows of each pattern of `*`, the one that wins first."""
+    """Group table rows by which columns are not `*`, as (columns, rows) in order of precedence."""
     if rules.width == 0:
         return [([], np.zeros(1, np.int64))]
     pattern = np.zeros(rules.height, np.int64)
@@ -142,11 +132,9 @@ def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
 def _join(
     table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame, count: int
 ) -> tuple[Ints, Ints]:
-    """For `table[rows]` and for `keys`, the first place in `rows` with equal text, or -1."""
+    """For each key in `table[rows]` and in `keys`, the first equal row's index in `rows`, or -1."""
     if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
-    if table.height + count <= _FEW_ROWS:
-        return _join_few(table, columns, rows, keys)
     own, asked = numbered_keys(table[rows], columns), numbered_keys(keys, columns)
     first = own.with_row_index("place").unique(own.columns, keep="first")
 
@@ -155,16 +143,3 @@ def _join(
         return joined["place"].cast(pl.Int64).fill_null(-1).to_numpy()
 
     return places(own), places(asked)
-
-
-def _join_few(
-    table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame
-) -> tuple[Ints, Ints]:
-    """`_join`, where waking polars' threads would take far longer than the work."""
-    every, asked = (
-        list(zip(*(frame.get_column(name).to_list() for name in columns), strict=True))
-        for frame in (table, keys)
-    )
-    first: dict[tuple[str, ...], int] = {}
-    own = [first.setdefault(every[row], at) for at, row in enumerate(rows.tolist())]
-    return np.array(own, np.int64), np.array([first.get(key, -1) for key in asked], np.int64)

@@ -23,7 +23,7 @@ from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome, Winners
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Marginal revenue against the bid. Curve `c` has the points `start[c]:start[c + 1]`.
+    """Marginal revenue as a function of the bid. Curve `c` has points `start[c]:start[c + 1]`.
 
     Neither coordinate falls along a curve. Points are joined by straight lines, two at one bid
     make a jump whose upper end counts, and beyond its ends a curve goes on with slope 1.
@@ -43,7 +43,7 @@ class Curves:
         return self._read(self.bid, self.marginal_revenue, curve, bid, "right")
 
     def least_bid(self, curve: Ints, marginal_revenue: Floats, *, passing: bool) -> Floats:
-        """The bid from which each curve reaches that marginal revenue, or from which it passes."""
+        """The lowest bid at which each curve reaches a value or, with `passing`, exceeds it."""
         side: Literal["left", "right"] = "right" if passing else "left"
         return self._read(self.marginal_revenue, self.bid, curve, marginal_revenue, side)
 
@@ -61,13 +61,16 @@ class Curves:
 
 
 def _pairs(major: Ints, minor: Floats) -> NDArray[Any]:
-    """Numbers that sort by both parts: numpy orders complex ones by the real part first."""
+    """Sort keys for (major, minor) pairs, as complex numbers, which sort by the real part first."""
     return major + 1j * minor
 
 
 @dataclass(frozen=True, eq=False)
 class MyersonAuction(Policy):
-    """`keys` has a row for each curve, matched as a table's rows are. Both have an all-`*` row."""
+    """The policy that runs Myerson's auction, with a reserve and a curve per segment and bidder.
+
+    `keys` has a row for each curve, matched as a table's rows are. Both have an all-`*` row.
+    """
 
     reserves: ReserveTable
     keys: pl.DataFrame
@@ -93,11 +96,10 @@ class MyersonAuction(Policy):
 
 
 def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) -> Outcome:
-    """Run the auctions. `reserve` and `curve` have one entry a bid.
+    """The winners and prices of Myerson's auction. `reserve` and `curve` have one entry per bid.
 
-    Of equal marginal revenues the name that sorts first wins, whatever the bids: that is what
-    makes a flat stretch of a curve earn more than ranking its bids would. Bids with no name come
-    first, and the higher of two such bids wins.
+    Among equal marginal revenues the name that sorts first wins, whatever the bids, which is what
+    ironing requires. Bids with no name come first, and the higher of two such bids wins.
     """
     bids = auctions.all_bids
     auction = bids.auction
@@ -122,7 +124,7 @@ def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) ->
 
 
 def _best_per_auction(auction: Ints, rank: Floats, bidder: Ints) -> Ints:
-    """In each auction the first of the rows with the greatest rank and then the least bidder."""
+    """The index of each auction's bid with the greatest rank. Ties go to the lowest bidder code."""
     starts = run_starts(auction)
     run = run_numbers(starts, len(auction))
     code = np.where(rank == np.maximum.reduceat(rank, starts)[run], bidder, np.iinfo(np.int32).max)

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 Auctioneer = Callable[[Auctions], Outcome]
 RowPricer = Callable[[pl.DataFrame, Ints, pl.DataFrame], tuple[Floats, Flags, int]]
-"""From some keys, each row's place among them, and its features, to the rows' reserves, which of
-those are fallbacks, and how many rows met nothing."""
+"""Prices rows, given the distinct keys, each row's index among them, and the rows' features. It
+returns the reserves, which of them are fallbacks, and how many rows matched nothing."""
 
 ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
 """The columns of a table, and the keys of a model, in which an `OnTop` is stored."""
@@ -27,7 +27,7 @@ ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
 
 @dataclass(frozen=True)
 class Feature:
-    """A column that describes an auction.
+    """A column that describes an auction, from which a model can predict its bids.
 
     A `number` is read as Float64 with null for missing, a `price` likewise and scaled as bids
     are, and a `category` as text with "" for missing. `auto` is a number if the log's first rows
@@ -42,9 +42,8 @@ class Feature:
 class Needs:
     """What must be read from a log besides the top two bids.
 
-    With `served_floors`, each auction keeps the floor that it was given, even if a deal went under,
-    and gets its `arm`, `unit` and `let_in`. With `paid`, a column of prices paid is read if there
-    is one, even where nothing else needs it.
+    With `served_floors`, each auction keeps the floor that it was given, even if a deal sold under
+    it, and its arm, unit and exempt bid are read. With `paid`, any column of prices paid is read.
     """
 
     by: tuple[str, ...] = ()
@@ -77,10 +76,10 @@ EVERY_BID = Needs(bidders=True, all_bids=True)
 
 
 class Policy(ABC):
-    """A way to run auctions, stated in names so that it applies to any log.
+    """A way to set reserves, such as a table or a model. It uses names, so it applies to any log.
 
-    Callers ask it what it can do, and never what class it is. `mechanism` names its rule in the
-    report. `price_scale` is the `--price-scale` of its fit, if it keeps that.
+    Callers ask it what it can do, and never what class it is. `mechanism` says in the report how
+    its reserves apply. `price_scale` is the `--price-scale` of its fit, if it keeps that.
     """
 
     mechanism: str | None
@@ -96,7 +95,7 @@ class Policy(ABC):
 
     @property
     def row_pricer(self) -> RowPricer | None:
-        """None if no column of reserves describes the policy."""
+        """The function that gives rows their reserves, or None if the policy needs bids."""
         return None
 
     @property
@@ -106,25 +105,25 @@ class Policy(ABC):
 
     @property
     def key_frame(self) -> pl.DataFrame:
-        """The text keys that a log's own are looked up among."""
+        """The policy's text keys, which a log's segments and bidders are matched against."""
         return pl.DataFrame()
 
     @property
     def has_exact_rows(self) -> bool:
-        """Whether some auctions should meet a row that is no fallback."""
+        """Whether the policy has any row whose keys contain no `*`."""
         return False
 
     @property
     def categories(self) -> "tuple[CategoryTerm, ...]":
-        """The category features whose levels change its reserves."""
+        """The category features whose values affect the policy's reserves."""
         return ()
 
 
 @dataclass(frozen=True)
 class FlatReserve(Policy):
-    """The same reserve everywhere. At the seller value it is the baseline of every report.
+    """One reserve for every auction. Set to the seller value, it is the baseline of every report.
 
-    So an auction that has a value of its own meets that instead.
+    An auction that has its own unsold value gets that value as its reserve instead.
     """
 
     reserve: float
@@ -136,7 +135,7 @@ class FlatReserve(Policy):
 
 @dataclass(frozen=True)
 class OnTop:
-    """Each auction meets the greater of its reserve and its own floor, which is in `column`.
+    """Records that each auction gets the greater of its reserve and its own floor, from `column`.
 
     `scale` and `rates` turn that column into the units of the reserves. `rates` is empty if
     nothing was converted, and otherwise begins with the currency of the reserves, at 1.
@@ -148,14 +147,14 @@ class OnTop:
 
     @property
     def notes(self) -> dict[str, str]:
-        """As they are stored. Those that change nothing are left out."""
+        """The fields as text for a saved table or model, without those at their defaults."""
         rates = " ".join(f"{code}={rate!r}" for code, rate in self.rates.items())
         texts = (self.column, "" if self.scale == 1 else repr(self.scale), rates)
         return {name: text for name, text in zip(ON_TOP_NOTES, texts, strict=True) if text}
 
     @staticmethod
     def of(column: str, scale: str, rates: str) -> "OnTop | None":
-        """From the texts of `notes`. Raises `ValueError` for a number that is no positive one."""
+        """Parse the stored texts. Raises `ValueError` unless the scale and rates are positive."""
         if not column:
             return None
         pairs = (pair.partition("=") for pair in rates.split())

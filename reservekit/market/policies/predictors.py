@@ -26,7 +26,10 @@ _RESPELLINGS = (
 
 
 def as_levels(column: pl.Series) -> pl.Series:
-    """`1.0` is `1`. `1.10` is not `1.1`, nor `01` `1`: they may be versions or codes."""
+    """Normalise the spelling of category values, so that `1.0` is `1` and equal times are equal.
+
+    `1.10` stays apart from `1.1`, and `01` from `1`, since they may be versions or codes.
+    """
     cells = without_name(column)
     texts = cells.unique()
     levels = texts = texts.filter(texts.str.contains(r"^-?\d+[.-]"))
@@ -38,7 +41,7 @@ def as_levels(column: pl.Series) -> pl.Series:
 
 
 def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
-    """Each cell's place among the levels, or the number of levels if it is none of them."""
+    """Each value's index among a category's known levels, or `len(levels)` if it is unknown."""
     if levels.is_empty() or column.is_empty():
         return np.zeros(len(column), np.int32)
     codes, cells = (
@@ -55,7 +58,7 @@ _CELLS_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Branch:
-    """A split on input number `input`, with leaves `first` to `last - 1` on its left.
+    """A split of a tree on input number `input`, with leaves `first` to `last - 1` on its left.
 
     A value goes left if it is at most `test`, or, where `test` lists codes, if it is among them.
     """
@@ -75,7 +78,10 @@ class Tree:
 
 @dataclass(frozen=True)
 class _Lookup:
-    """`words[place, tree]`, for values up to each edge, above them all, and missing."""
+    """For one input, `words[range, tree]` is the bit mask of leaves that a value can still reach.
+
+    There is a range up to each of the `edges`, one above them all, and one for missing values.
+    """
 
     edges: Floats
     words: NDArray[np.uint32]
@@ -86,10 +92,16 @@ class _Lookup:
 
 @dataclass(frozen=True, eq=False)
 class Forest:
+    """A sum of regression trees, evaluated with numpy so that a saved model needs no LightGBM.
+
+    As in QuickScorer, a tree's leaves are the bits of an integer, left to right. A split that sends
+    a row right clears the bits on its left, and the lowest remaining bit is the row's leaf.
+    """
+
     trees: tuple[Tree, ...]
 
     def __call__(self, inputs: Sequence[Floats]) -> Floats:
-        """The sum of each row's leaves. NaN is missing, and a category is its whole-number code."""
+        """Each row's sum of leaf values. NaN is missing, and a category is its integer code."""
         count, width = len(inputs[0]), len(self.trees)
         total = np.zeros(count)
         if width == 0:
@@ -147,7 +159,7 @@ def _lookup(branches: list[tuple[int, Branch]], trees: int) -> _Lookup:
 
 @dataclass(frozen=True)
 class GivenPrediction:
-    """The user's own prediction. It is NaN where the column is empty."""
+    """A predictor that reads the user's own prediction from a column. Empty cells are NaN."""
 
     column: str
     categories, logarithmic, forest = (), False, None
@@ -162,7 +174,10 @@ class GivenPrediction:
 
 @dataclass(frozen=True)
 class NumberTerm:
-    """`slope * x + log_slope * log(max(x, log_floor))`, with x held from `low` to `high`."""
+    """A number's effect on a prediction: `slope * x + log_slope * log(max(x, log_floor))`.
+
+    x is first clipped between `low` and `high`. A missing value has the effect `missing`.
+    """
 
     name: str
     low: float
@@ -185,9 +200,9 @@ class NumberTerm:
 
 @dataclass(frozen=True, eq=False)
 class CategoryTerm:
-    """An effect for each level, the commonest first. Any other level has none.
+    """A category's effect on a prediction, per level, commonest first. Other levels have none.
 
-    `unseen` is the share of new auctions that the fit expects to have such another level.
+    `unseen` is the share of new auctions that the fit expects to have an unknown level.
     """
 
     name: str
@@ -207,7 +222,7 @@ Term = NumberTerm | CategoryTerm
 
 @dataclass(frozen=True, eq=False)
 class TrainedPredictor:
-    """A linear score, which the forest may correct, of the top bid or of its logarithm.
+    """Predicts the top bid, or its logarithm, by a linear model that trees may correct.
 
     The forest's inputs are the features in the order of the terms, and then the linear score.
     No prediction is negative or above `ceiling`.
@@ -240,7 +255,7 @@ class TrainedPredictor:
         return self.as_price(score)
 
     def linear_score(self, inputs: list[Floats | Ints]) -> Floats:
-        """From what each term's `read` gives."""
+        """The linear part of the prediction, from the inputs that each term's `read` returns."""
         score = np.full(len(inputs[0]), self.intercept)
         for term, values in zip(self.terms, inputs, strict=True):
             score += term(values)  # type: ignore[arg-type]
@@ -255,5 +270,5 @@ Predictor = GivenPrediction | TrainedPredictor
 
 
 def numbers_of(column: pl.Series) -> Floats:
-    """A number feature, with NaN for missing."""
+    """A numeric column as a float array, with NaN for missing values."""
     return column.cast(pl.Float64).to_numpy()

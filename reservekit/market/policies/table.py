@@ -19,7 +19,7 @@ _FINDERS: "WeakKeyDictionary[ReserveTable, tuple[Names, RowFinder]]" = WeakKeyDi
 
 @dataclass(frozen=True, eq=False)
 class ReserveTable(Policy):
-    """`frame` has the text key columns, then `reserve`, `mechanism`, and any others."""
+    """A table of reserves. `frame` has the text key columns, then `reserve` and other columns."""
 
     frame: pl.DataFrame
     mechanism: str
@@ -34,7 +34,7 @@ class ReserveTable(Policy):
         reserve: Floats,
         auctions: Ints,
     ) -> "ReserveTable":
-        """The table with one row for each entry of the arrays. `UNNAMED` is written `*`."""
+        """Build a table from arrays with one entry per row. `UNNAMED` is written as `*`."""
         keys = names.keys(segment, bidder)
         frame = pl.DataFrame([*keys, pl.Series("reserve", reserve, pl.Float64)]).with_columns(
             mechanism=pl.lit(mechanism), auctions=pl.Series(auctions).cast(pl.Int64)
@@ -76,7 +76,7 @@ class ReserveTable(Policy):
 
     @property
     def arms(self) -> "list[TableArm]":
-        """In the order in which they appear. A plain table is one arm with no name."""
+        """The table split by experiment arm, in order. A plain table is one unnamed arm."""
         notes = {column.name: column for column in self.frame.get_columns()[len(self.keys) :]}
         if "arm" not in notes:
             return [TableArm(None, 1.0, self)]
@@ -113,17 +113,17 @@ class ReserveTable(Policy):
         return replace(self, frame=self.frame.sort(pl.nth(range(len(self.keys)))))
 
     def with_evidence(self, min_auctions: int) -> "ReserveTable":
-        """Without the rows fitted on fewer auctions. The all-`*` row always stays."""
+        """The table without rows fitted on too few auctions. The all-`*` row always stays."""
         catch_all = count_stars(self.key_frame, self.frame.height) == len(self.keys)
         keep = catch_all | (self.frame["auctions"] >= min_auctions).to_numpy()
         return replace(self, frame=self.frame.filter(pl.Series(keep)))
 
     def reserves_for(self, keys: pl.DataFrame, count: int, missing: float = 0.0) -> Floats:
-        """The reserve for each of the `count` rows of text keys."""
+        """The reserve for each of the `count` rows of text keys, or `missing` if none matches."""
         return np.append(self.reserves, missing)[match_rows(self.key_frame, keys, count)]
 
     def finder(self, names: Names) -> RowFinder:
-        """The last one is kept, since a job replays a table several times on one log."""
+        """The `RowFinder` for a log's codes, cached since a job replays a table several times."""
         kept = _FINDERS.get(self)
         if kept is None or kept[0] is not names:
             kept = _FINDERS[self] = names, RowFinder(self.key_frame, names)
@@ -164,6 +164,6 @@ class TableArm:
 
 
 def keys_of(*tables: ReserveTable) -> list[str]:
-    """The keys that any of them has, with the bidder last."""
+    """The key columns that any of the tables has, with the bidder last."""
     keys = dict.fromkeys(key for table in tables for key in table.keys)
     return sorted(keys, key=lambda key: key == "bidder")

@@ -25,7 +25,10 @@ _STANDARD_ERRORS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One way to price. `gain_error` is the standard error of its gain over a single reserve."""
+    """The validation revenue of one combination of method, predictor and number of clusters.
+
+    `gain_error` is the standard error of its gain over a single reserve.
+    """
 
     method: str
     candidate: Candidate
@@ -40,7 +43,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """`rows` are the auctions of the log that `market` and `fold` describe."""
+    """Cross-validates ways to set reserves, on a sample of the log's auctions at `rows`."""
 
     market: Market
     fold: Ints
@@ -55,7 +58,7 @@ class Validation:
 
     @property
     def least_in_cluster(self) -> int:
-        """A number of clusters that the user gave is held only to `--min-auctions`."""
+        """The fewest auctions per cluster. With `--clusters N`, only `--min-auctions` applies."""
         least = self.market.spec.min_auctions
         return least if self.clusters else max(least, LEAST_IN_CLUSTER)
 
@@ -63,7 +66,7 @@ class Validation:
         return Trial("single", candidate, 1, float(self._single_revenue.sum()), 0.0)
 
     def trials(self, candidate: Candidate, methods: Sequence[str]) -> Iterator[Trial]:
-        """More clusters are tried until several counts in a row bring nothing."""
+        """Validate each method on a predictor, adding clusters until they stop helping."""
         pricer = Pricer(self.market, candidate.prediction[self.rows])
         clustered = any(method in ("ric", "lines") for method in methods)
         most = (self.clusters or CLUSTER_COUNTS[-1]) if clustered else 1
@@ -96,8 +99,7 @@ class Validation:
         return [(rows, self.market.take(rows)) for rows in folds]
 
     def _gain_error(self, earned: Floats) -> float:
-        """A reserve a little too high gains on every auction until it loses a whole sale. The
-        sample may hold no such loss, so it is charged one."""
+        """The standard error of the gain over a single reserve, allowing for one lost sale."""
         variance = (earned - self._single_revenue).var() * len(earned)
         return float(np.sqrt(variance + self._single_revenue.mean() ** 2))
 
@@ -119,19 +121,19 @@ class Validation:
 
 
 def best_trial(trials: Sequence[Trial]) -> Trial:
-    """Of equals, the first, since simpler ones are tried first."""
+    """The trial that earns most. Ties go to the first, since simpler ones are tried first."""
     most = max(trial.revenue for trial in trials)
     return next(trial for trial in trials if trial.revenue >= most * (1 - 1e-9))
 
 
 def clearly_better(trial: Trial, single: Trial) -> bool:
-    """The best of many trials leads a single reserve by luck alone, so a lead must be clear."""
+    """Whether a trial beats a single reserve by more than the best of many would by luck."""
     lead = trial.revenue - single.revenue
     return lead > _STANDARD_ERRORS * trial.gain_error and lead > 1e-9 * single.revenue
 
 
 def beats_the_mean(market: Market, prediction: Floats) -> bool:
-    """By squared error in prices or, since a few large lots can decide that, in logarithms."""
+    """Whether predictions of the top bid beat its mean, by squared error in prices or in logs."""
     rows = (market.auctions.top > 0) & (market.weight > 0)
     top, prediction, weight = market.auctions.top[rows], prediction[rows], market.weight[rows]
     if not rows.any() or np.ptp(top) == 0:
@@ -151,9 +153,11 @@ BUCKETS = 1_000
 
 
 def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 1) -> list[Floats]:
-    """The edges of the best partition in 1, 2, ... `most` clusters of `least` auctions or more.
+    """The best split of the predictions into 1, 2, ... `most` intervals, as their upper edges.
 
-    The list ends early where no more clusters can be made. An edge is its cluster's upper limit.
+    This is RIC-h's dynamic program (Lemma 5), which minimises the sum of size times standard
+    deviation. Each cluster has at least `least` auctions, and the list ends early if no more can be
+    made. With over `BUCKETS` distinct predictions, only cuts between buckets are tried.
     """
     counted = np.flatnonzero((weight > 0) & ~np.isnan(prediction))
     order = counted[order_of(prediction[counted])]
@@ -182,7 +186,7 @@ def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 
 
 
 def _bucket_starts(values: Floats) -> Ints:
-    """Half of the cuts are even by rank and half by value, so that a skewed tail has its share."""
+    """Where to cut sorted values into buckets: half evenly by rank, and half by value."""
     distinct = run_starts(values)
     if len(distinct) <= BUCKETS:
         return distinct
@@ -192,7 +196,7 @@ def _bucket_starts(values: Floats) -> Ints:
 
 
 def _interval_costs(values: Floats, weight: Floats, starts: Ints, least: int) -> Floats:
-    """`cost[i, j]` for buckets i to j, infinite where they are not a cluster.
+    """`cost[i, j]` is the cost of one cluster of buckets i to j, or infinity if it is too small.
 
     Each row is measured from its own first bucket, so cents keep their precision beside billions.
     """

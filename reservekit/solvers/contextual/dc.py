@@ -32,7 +32,7 @@ _DC_STAGE = "Fitting the DC baseline"
 
 
 def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
-    """`linear` is the fit in prices. A category enters as one column, its effects in that fit."""
+    """Fit the DC method on features. A category is one column, its effects in the `linear` fit."""
     announce(_DC_STAGE)
     design, width = linear.design, 1 + len(linear.design.columns)
     samples = [_sample(trainer, rows) for rows in trainer.training_rows]
@@ -56,7 +56,7 @@ def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
 
 
 def dc_on_prediction(trainer: Trainer, given: Candidate) -> Candidate:
-    """With the user's prediction as the only feature, the baseline chooses a line's slope."""
+    """Fit the DC method with the user's prediction as the only feature, to choose a slope."""
     announce(_DC_STAGE)
     known = ~np.isnan(given.prediction)
     at, held = (_sample(trainer, known & rows) for rows in (trainer.fold != 0, trainer.fold == 0))
@@ -76,13 +76,13 @@ def _sample(trainer: Trainer, rows: Flags) -> Ints:
 
 
 def _fit(market: Market, matrix: Floats, start: Floats, gamma: float) -> Floats:
-    """Prices are counted from the seller value, since that is what an unsold item earns."""
+    """Fit the DC weights on a sample, with prices measured from the seller value."""
     if len(matrix) == 0:
         return start
     auctions, value = market.auctions, market.spec.seller_value
     intercept = np.arange(len(start)) == 0
     start = start + (_offset(market, matrix @ start).intercepts[0] - value) * intercept
-    second = np.clip(np.maximum(auctions.second, auctions.floor), value, auctions.top)
+    second = np.clip(auctions.rival, value, auctions.top)
     found = fit_dc(matrix, auctions.top - value, second - value, market.weight, start, gamma)
     return found + value * intercept
 
@@ -108,7 +108,7 @@ _PULL = 1e-6
 
 
 def dc_loss(reserve: Floats, top: Floats, second: Floats, gamma: float) -> Floats:
-    """Each auction's u - v."""
+    """Each auction's smoothed loss at its reserve, which is roughly its negative revenue."""
     ramp = (reserve - (1 + gamma) * top) / gamma
     return np.where(reserve <= top, -np.maximum(reserve, second), np.minimum(ramp, 0.0))
 
@@ -116,7 +116,7 @@ def dc_loss(reserve: Floats, top: Floats, second: Floats, gamma: float) -> Float
 def fit_dc(
     matrix: Floats, top: Floats, second: Floats, weight: Floats, start: Floats, gamma: float
 ) -> Floats:
-    """The weights of the columns at a local minimum of the loss, reached from `start`."""
+    """The weights of the columns at a local minimum of the DC loss, reached from `start`."""
     if len(top) == 0:
         return start
     unit, weight = float(top.mean()), weight / weight.mean()
@@ -175,6 +175,6 @@ def two_slope_regression(matrix: Floats, target: Floats, below: Floats, above: F
 
 
 def _step_size(*moves: tuple[Floats, Floats]) -> float:
-    """The longest step, up to 1, that keeps every value positive."""
+    """Nearly the longest step, up to 1, that keeps every value positive as it changes."""
     steepest = max(float((-change / value).max()) for value, change in moves)
     return 0.99 / max(steepest, 0.99)

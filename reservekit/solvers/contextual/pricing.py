@@ -26,13 +26,13 @@ from reservekit.core.arrays import (
 )
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
-from reservekit.market.limits import Limits, Window
+from reservekit.market.limits import Window
 from reservekit.market.policies.contextual import Pricing
 from reservekit.market.rules import SECOND_PRICE, Outcome
 from reservekit.solvers.sweep import Sweep, Terms, best_with_sales, sweep
 
 Shape = float | None
-"""A fixed slope with a free intercept or, for None, a free slope through the origin."""
+"""A line's fixed slope, with its intercept fitted. None is a fitted slope through the origin."""
 
 FLAT: tuple[Shape, ...] = (0.0,)
 OFFSET: tuple[Shape, ...] = (1.0,)
@@ -43,7 +43,7 @@ _ROUNDING = 4 * float(np.finfo(float).eps)
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Auctions, each with the reserves allowed in it and the `weight` that a fit gives it."""
+    """The auctions that a model is fitted on, with each one's allowed reserves and weight."""
 
     auctions: Auctions
     window: Window
@@ -51,25 +51,24 @@ class Market:
     spec: FitSpec
 
     def take(self, rows: Ints) -> "Market":
-        window = Window(self.window.low[rows], self.window.high[rows])
-        return Market(self.auctions.take(rows), window, self.weight[rows], self.spec)
+        return Market(self.auctions.take(rows), self.window[rows], self.weight[rows], self.spec)
 
     def outcome(self, pricing: Pricing, prediction: Floats) -> Outcome:
         reserve = pricing.reserves(prediction, self.window, self.spec.limits)
         return SECOND_PRICE.lazy(self.auctions, reserve)
 
     def revenue(self, pricing: Pricing, prediction: Floats) -> Floats:
-        """What each auction earns, weighted."""
+        """The weighted revenue of each auction, with reserves set from these predictions."""
         return self.outcome(pricing, prediction).revenue(self.spec.seller_value) * self.weight
 
     def widest(self, count: int) -> Window:
-        """`count` copies of the window that holds every auction's."""
+        """`count` copies of the range of reserves that covers every auction's own range."""
         return Window(np.full(count, self.window.low.min()), np.full(count, self.window.high.max()))
 
 
 @dataclass(frozen=True, eq=False)
 class Pricer:
-    """Prices any clusters of one prediction. Each shape's terms are sorted once, and kept."""
+    """Finds the best reserve line for any clustering of one set of predictions."""
 
     market: Market
     prediction: Floats
@@ -83,9 +82,9 @@ class Pricer:
         share_sold: float,
         rows: Flags | None = None,
     ) -> Pricing:
-        """The lines that earn most on these rows, of those that sell the share of them.
+        """Each cluster's line that earns most on these rows, while `share_sold` of them sell.
 
-        If none sell so much, the lowest lines.
+        If no lines sell that much, it returns the lowest.
         """
         count, auctions = len(edges) + 1, self.market.auctions
         cluster = np.searchsorted(edges, self.prediction)
@@ -99,21 +98,21 @@ class Pricer:
             found = best_with_sales(swept, share_sold * weight.sum() - weight[certain].sum())
             chosen = swept.starts if found is None else found[0]
 
-        # Rounding must not lift a line over the bid that set it, so sloped ones start a hair low.
+        # Rounding must not lift a line over the bid that set it, so sloped lines start lower.
         largest = np.zeros(count)
         np.maximum.at(largest, cluster[fitted], np.abs(self.prediction[fitted]))
         free, slope = swept.reserve[chosen], np.array(shapes, float)[origin[chosen]]
         through_origin = np.isnan(slope)
-        hair = _ROUNDING * (np.abs(free) + np.abs(slope) * largest) * (slope != 0)
+        slack = _ROUNDING * (np.abs(free) + np.abs(slope) * largest) * (slope != 0)
         return Pricing(
             edges,
             np.where(through_origin, free * (1 - _ROUNDING), slope),
-            np.where(through_origin, 0.0, free - hair),
+            np.where(through_origin, 0.0, free - slack),
             fallback,
         )
 
     def _sweep(self, shape: Shape, cluster: Ints, count: int, rows: Flags, whole: bool) -> Sweep:
-        """Every candidate if `whole`, and otherwise only each cluster's best."""
+        """The values of one shape's lines in each cluster: all if `whole`, else only the best."""
         if shape not in self._sorted:
             self._sorted[shape] = _terms(self.market, self.prediction, shape)
         own = self._sorted[shape]
@@ -136,7 +135,7 @@ class Pricer:
 
 
 def single_pricing(market: Market, share_sold: float, rows: Flags | None = None) -> Pricing:
-    """The best single reserve, which also serves auctions with no prediction."""
+    """The best single reserve as a `Pricing`. It also serves auctions with no prediction."""
     pricer = Pricer(market, np.zeros(len(market.auctions)))
     return flat(float(pricer.price(np.zeros(0), FLAT, 0.0, share_sold, rows).intercepts[0]))
 
@@ -146,7 +145,7 @@ def flat(reserve: float) -> Pricing:
 
 
 def shrunk(pricing: Pricing, market: Market) -> Pricing:
-    """Every line scaled by `--shrink`."""
+    """The pricing with every line multiplied by `--shrink`."""
     limits = market.spec.limits
     levels = np.append(pricing.intercepts, pricing.fallback)
     held = limits.shrunk(levels, market.widest(len(levels)))
@@ -159,15 +158,16 @@ def shrunk(pricing: Pricing, market: Market) -> Pricing:
 
 
 def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
-    """Sorted by price alone. `group` is each term's auction."""
+    """The revenue terms for one shape of line, sorted by price. `group` is each term's auction."""
     auctions, limits, low = market.auctions, market.spec.limits, market.window.low
-    live = (auctions.top > 0) & (auctions.top >= np.maximum(low, auctions.floor))
+    live = auctions.can_sell & (auctions.top >= low)
     live &= (market.weight > 0) & (prediction > 1e-100 if shape is None else ~np.isnan(prediction))
     at = np.flatnonzero(live)
     weight, high = market.weight[at], market.window.high[at]
     base = np.zeros(len(at)) if shape is None else shape * prediction[at]
     gain = prediction[at] if shape is None else 1.0
-    top, second = _sale_range(auctions, at, low[at], high, limits)
+    top = limits.round_down(np.minimum(auctions.top[at], high))  # The highest reserve that sells.
+    second = np.maximum(auctions.rival[at], low[at])
     certain = auctions.top[at] >= high
     beyond = np.where(certain, np.maximum(high, second), market.spec.seller_value)
 
@@ -182,16 +182,8 @@ def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
     )
 
 
-def _sale_range(
-    auctions: Auctions, at: Ints, low: Floats, high: Floats, limits: Limits
-) -> tuple[Floats, Floats]:
-    """The highest allowed reserve at which each auction sells, and the least that it pays."""
-    top = limits.round_down(np.minimum(auctions.top[at], high))
-    return top, np.maximum(np.maximum(auctions.second[at], auctions.floor[at]), low)
-
-
 def _side_by_side(sweeps: Sequence[Sweep]) -> tuple[Sweep, Ints]:
-    """One sweep with each cluster's candidates from them all, and which each came from."""
+    """Merge several sweeps cluster by cluster, and say which sweep each candidate came from."""
     cluster = np.concatenate([run_numbers(each.starts, len(each.value)) for each in sweeps])
     origin = np.repeat(np.arange(len(sweeps)), [len(each.value) for each in sweeps])
     order = order_by(cluster)
@@ -210,23 +202,29 @@ _STANDARD_ERRORS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """`blind` predictions are out of fold, and `served` ones are the saved predictor's."""
+    """Lowers reserve lines that would be too high for the final predictor's `served` predictions.
+
+    Lines are fitted on out-of-fold predictions. Where those are nearly exact, the best line runs
+    just under many bids, and the final predictor's last digits can lift it over them all. So each
+    cluster gets a second line, fitted on the higher of each auction's two predictions.
+    """
 
     market: Market
-    blind: Floats
+    out_of_fold: Floats
     served: Floats
     shapes: Sequence[Shape]
 
     @cached_property
     def _pricer(self) -> Pricer:
-        return Pricer(self.market, np.maximum(self.blind, self.served))
+        return Pricer(self.market, np.maximum(self.out_of_fold, self.served))
 
-    def given_to(self, pricing: Pricing, share_sold: float) -> Pricing:
-        """With the second line where it sells more and clearly earns more. Else `pricing` itself.
+    def applied_to(self, pricing: Pricing, share_sold: float) -> Pricing:
+        """The pricing with the safer line wherever it sells more and clearly earns more.
 
-        A predictor's fit to its own auctions favours high reserves, so it may only add sales.
+        If there is none, `pricing` itself returns. A predictor's fit to its own auctions favours
+        high reserves, so a change may only add sales.
         """
-        if np.array_equal(self.blind, self.served, equal_nan=True):
+        if np.array_equal(self.out_of_fold, self.served, equal_nan=True):
             return pricing
         market, count = self.market, len(pricing.slopes)
         lines = self._pricer.price(pricing.edges, self.shapes, pricing.fallback, share_sold)

@@ -1,4 +1,4 @@
-"""What a fit on features has to tell: its clusters, its predictor and the paper's bound."""
+"""The table, report sections and chart data that describe a fit of reserves on features."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +24,7 @@ MOST_POINTS = 2_000
 
 
 def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.DataFrame:
-    """A row for each cluster, and a last one with no number if some predictions are missing."""
+    """A table of each cluster's reserve and revenue, and a last row for missing predictions."""
     auctions, value = market.auctions, market.spec.seller_value
     cluster, count = pricing.cluster_of(prediction), len(pricing.slopes)
     outcome = market.outcome(pricing, prediction)
@@ -55,12 +55,13 @@ def cluster_table(market: Market, pricing: Pricing, prediction: Floats) -> pl.Da
 
 
 def accuracy(market: Market, prediction: Floats) -> Accuracy:
-    """Over the auctions that have a bid and a prediction, and a say in the fit."""
+    """The errors of predicted top bids, over the fitted auctions with a bid and a prediction."""
     rows = (market.auctions.top > 0) & (market.weight > 0) & ~np.isnan(prediction)
     if not rows.any():
         return {"squared_loss": None, "absolute_loss": None, "r_squared": None}
     top, weight = market.auctions.top[rows], market.weight[rows]
-    loss, spread = _mean((prediction[rows] - top) ** 2, weight), _variance(top, weight)
+    loss = _mean((prediction[rows] - top) ** 2, weight)
+    spread = _mean((top - _mean(top, weight)) ** 2, weight)
     return {
         "squared_loss": loss,
         "absolute_loss": _mean(np.abs(prediction[rows] - top), weight),
@@ -69,7 +70,10 @@ def accuracy(market: Market, prediction: Floats) -> Accuracy:
 
 
 def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
-    """Lemma 2: (3 B)^(1/3) (mean over auctions of their cluster's deviation)^(2/3)."""
+    """The paper's bound (Lemma 2) on the mean gap between top bid and revenue, given clusters.
+
+    It is (3 * mean top bid)^(1/3) * (mean over auctions of their cluster's deviation)^(2/3).
+    """
     count = int(cluster.max()) + 1
     mass = sum_by(cluster, weight, count)
     mean = sum_by(cluster, weight * top, count) / np.where(mass > 0, mass, 1.0)
@@ -81,11 +85,12 @@ def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
 def separation_section(
     market: Market, trial: Trial, pricing: Pricing, prediction: Floats, lowered: bool
 ) -> Separation:
-    """`value` is of the model as saved. `out_of_fold` is what the clusters were fitted to.
+    """The report's mean gap between top bid and revenue, with the paper's bound on that gap.
 
-    Lines that were `lowered` for a margin are not the best ones, which the lemma is about.
+    `value` is for the saved model, and `out_of_fold` for the predictions that the clusters were
+    fitted to. The bound does not apply to lines that were `lowered` for safety.
     """
-    auctions, spec, blind = market.auctions, market.spec, trial.candidate.prediction
+    auctions, spec, out_of_fold = market.auctions, market.spec, trial.candidate.prediction
     served = market.outcome(pricing, prediction).revenue(spec.seller_value)
     section: Separation = {
         "mean_top_bid": _mean(auctions.top, auctions.weight),
@@ -96,15 +101,15 @@ def separation_section(
     }
     if not market.weight.sum() > 0:
         return section
-    earned = market.outcome(pricing, blind).revenue(spec.seller_value)
+    earned = market.outcome(pricing, out_of_fold).revenue(spec.seller_value)
     limits = spec.limits
     free = (market.window.low == spec.seller_value).all() and np.isinf(market.window.high).all()
     free &= not (limits.tick or limits.ladder or limits.min_sell_through or limits.shrink < 1)
-    free &= not auctions.floor.any() and not np.isnan(blind).any()
+    free &= not auctions.floor.any() and not np.isnan(out_of_fold).any()
     return {
         **section,
         "out_of_fold": _mean(auctions.top - earned, market.weight),
-        "bound": separation_bound(auctions.top, market.weight, pricing.cluster_of(blind)),
+        "bound": separation_bound(auctions.top, market.weight, pricing.cluster_of(out_of_fold)),
         "bound_applies": bool(free and not lowered and trial.method in ("single", "ric", "lines")),
     }
 
@@ -123,9 +128,10 @@ def predictor_section(market: Market, trial: Trial, policy: ContextualPolicy) ->
 def validation_section(
     validation: Validation, trials: Sequence[Trial], predictors: Sequence[Candidate]
 ) -> MethodsTried:
-    """Each method at its best. The first trial is the single reserve."""
+    """The report's best validation result for each method. The single reserve comes first."""
     market, single = validation.market, trials[0].revenue
     value = market.spec.seller_value
+    baseline = SECOND_PRICE.lazy(market.auctions, value).revenue(value)
     methods: dict[str, MethodTried] = {}
     for method in dict.fromkeys(trial.method for trial in trials):
         best = best_trial([trial for trial in trials if trial.method == method])
@@ -141,9 +147,7 @@ def validation_section(
     return {
         "auctions": int(np.count_nonzero(market.weight)),
         "folds": FOLDS,
-        "baseline": float(
-            (SECOND_PRICE.lazy(market.auctions, value).revenue(value) * market.weight).sum()
-        ),
+        "baseline": float((baseline * market.weight).sum()),
         "methods": methods,
         "predictors": {
             each.name: accuracy(market, each.prediction[validation.rows]) for each in predictors
@@ -154,7 +158,7 @@ def validation_section(
 def chart_frames(
     market: Market, trials: Sequence[Trial], chosen: Trial, pricing: Pricing
 ) -> dict[str, pl.DataFrame]:
-    """`validation` and `predictions`, as `cluster_reserves` describes them."""
+    """The data for the charts: every validation trial, and a sample of predictions and bids."""
     rows = even_sample(np.flatnonzero(market.weight > 0), MOST_POINTS)
     part, prediction = market.take(rows), chosen.candidate.prediction[rows]
     points = {
@@ -176,7 +180,3 @@ def chart_frames(
 def _mean(values: Floats, weight: Floats) -> float:
     total = weight.sum()
     return float((values * weight).sum() / total) if total > 0 else 0.0
-
-
-def _variance(values: Floats, weight: Floats) -> float:
-    return _mean((values - _mean(values, weight)) ** 2, weight)

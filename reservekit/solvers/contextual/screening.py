@@ -1,4 +1,4 @@
-"""What in a log would mislead the fit: a mistyped bid, or a feature that gives the bid away."""
+"""Checks for data that would mislead a model: mistyped bids, and features that reveal the bid."""
 
 from collections.abc import Iterator
 
@@ -11,62 +11,62 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.policies.predictors import numbers_of
 
-_HANDFUL = 5
-_WILD_FACTOR = 10
+_MOST_OUTLIERS = 5
+_OUTLIER_FACTOR = 10
 _LEAST_PEERS = 50
 _BAND = 500
 _MOST_BANDS = 32
 _MOST_COMPARED = 50_000
 _MOST_FITTED = 2_000
 _MOST_COMBINED = 60
-_MOST_ACCOMPLICES = 3
+_MOST_LEAKING_TOGETHER = 3
 _LEAST_DISTINCT = 20
 _SAME_ORDER = 0.9995
 
 
 def outlier_bids(top: Floats, prediction: Floats | None = None) -> Flags:
-    """Top bids over ten times the sixth highest among their peers, so at most five of those.
+    """Which top bids are over ten times the sixth highest among comparable auctions.
 
-    The peers are the whole log or, given a prediction, each band of auctions with a like one.
+    Those are the whole log or, given predictions, each band of auctions with similar ones.
     """
     bid = np.flatnonzero(top > 0)
     bands = [bid]
     if prediction is not None:
         ranked = bid[order_of(prediction[bid])]
         bands = np.array_split(ranked, min(max(len(bid) // _BAND, 1), _MOST_BANDS))
-    wild = np.zeros(len(top), bool)
+    outlier = np.zeros(len(top), bool)
     for band in bands:
         if len(band) >= _LEAST_PEERS:
-            usual = np.partition(top[band], -_HANDFUL - 1)[-_HANDFUL - 1]
-            wild[band] = top[band] > _WILD_FACTOR * usual
-    return wild
+            usual = np.partition(top[band], -_MOST_OUTLIERS - 1)[-_MOST_OUTLIERS - 1]
+            outlier[band] = top[band] > _OUTLIER_FACTOR * usual
+    return outlier
 
 
-def outlier_notice(auctions: Auctions, wild: Flags) -> Notice | None:
-    if not wild.any():
+def outlier_notice(auctions: Auctions, outlier: Flags) -> Notice | None:
+    if not outlier.any():
         return None
-    worst, others = int(np.argmax(auctions.top * wild)), int(wild.sum()) - 1
+    worst, others = int(np.argmax(auctions.top * outlier)), int(outlier.sum()) - 1
     more = {0: "", 1: " The same is true of one other auction."}.get(
         others, f" The same is true of {others:,} other auctions."
     )
     return Notice(
         Code.OUTLIER,
         f"The top bid of {auctions.label(worst)}, {auctions.top[worst]:,.14g}, is over "
-        f"{_WILD_FACTOR} times the top bid of nearly every similar auction.{more} Such auctions "
+        f"{_OUTLIER_FACTOR} times the top bid of nearly every similar auction.{more} Such auctions "
         "had no say in the reserves, but count in the revenue reported. If they are mistakes, "
         "leave them out with --trim or --where.",
     )
 
 
 def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Notice]:
-    """`leakage`, for each feature that gives the top or second bid away, or a few that do so."""
+    """A `leakage` warning for each feature, or small set of them, that reveals a bid."""
     rows = slice(None, None, len(auctions) // _MOST_COMPARED + 1)
     prices = {"top": auctions.top[rows], "second": auctions.second[rows]}
-    innocent = {}
+    unflagged = {}
     for column in features:
         values = numbers_of(column[rows].cast(pl.Float64, strict=False))
         for what, bids in prices.items():
-            if _all_but_equal(values, bids):
+            if _nearly_equal(values, bids):
                 finding = f"all but equals the {what} bid, or a fixed multiple of it"
             elif _same_order(values, bids):
                 finding = f"follows the order of the {what} bid all but exactly, as its log would"
@@ -75,9 +75,9 @@ def leakage_notices(auctions: Auctions, features: pl.DataFrame) -> Iterator[Noti
             yield _leakage(f"Column {quoted(column.name)} {finding}", "it is", "it")
             break
         else:
-            innocent[column.name] = values
+            unflagged[column.name] = values
     for what, bids in prices.items():
-        if names := _giving_away_together(innocent, bids):
+        if names := _leaking_together(unflagged, bids):
             listed = " and ".join(map(quoted, names))
             finding = f"together all but equal the {what} bid, by a sum, product or ratio"
             yield _leakage(f"Columns {listed} {finding}", "all are", "one")
@@ -92,8 +92,8 @@ def _leakage(finding: str, subject: str, left_out: str) -> Notice:
     )
 
 
-def _giving_away_together(features: dict[str, Floats], bids: Floats) -> list[str]:
-    """Two or three features of which the bid is a weighted sum, or its log is of their logs."""
+def _leaking_together(features: dict[str, Floats], bids: Floats) -> list[str]:
+    """Two or three features whose weighted sum nearly equals the bid, in prices or in logs."""
     made = np.flatnonzero(bids > 0)
     made = made[:: len(made) // _MOST_FITTED + 1]
     if len(np.unique(bids[made])) < _LEAST_DISTINCT:
@@ -108,7 +108,7 @@ def _giving_away_together(features: dict[str, Floats], bids: Floats) -> list[str
         for name in list(chosen):
             if _explain(columns, others := [n for n in chosen if n != name], bids[made], logs):
                 chosen = others
-        if 2 <= len(chosen) <= _MOST_ACCOMPLICES:
+        if 2 <= len(chosen) <= _MOST_LEAKING_TOGETHER:
             return chosen
     return []
 
@@ -121,11 +121,11 @@ def _explain(columns: dict[str, Floats], names: list[str], bids: Floats, logs: b
     inputs, bids = inputs[known], bids[known]
     inputs /= np.maximum(np.abs(inputs).max(axis=0), 1e-300)
     fitted = inputs @ np.linalg.lstsq(inputs, np.log(bids) if logs else bids)[0]
-    return _all_but_equal(np.exp(fitted.clip(-200, 200)) if logs else fitted, bids)
+    return _nearly_equal(np.exp(fitted.clip(-200, 200)) if logs else fitted, bids)
 
 
 def _same_order(values: Floats, bids: Floats) -> bool:
-    """By rank correlation, of either sign. A few price tiers may well agree, and do not count."""
+    """Whether a feature's rank correlation with the bid is nearly 1 or -1, on many values."""
     known = (bids > 0) & ~np.isnan(values)
     pair = [pl.Series(each[known]) for each in (values, bids)]
     if known.sum() < 0.2 * np.count_nonzero(bids):
@@ -135,8 +135,8 @@ def _same_order(values: Floats, bids: Floats) -> bool:
     return bool(abs(np.corrcoef([each.rank().to_numpy() for each in pair])[0, 1]) >= _SAME_ORDER)
 
 
-def _all_but_equal(values: Floats, bids: Floats) -> bool:
-    """Nine in ten are within 2% of the bid, or within 3% of the bids' own spread."""
+def _nearly_equal(values: Floats, bids: Floats) -> bool:
+    """Whether nine in ten values, after rescaling, are within 2% of the bid or 3% of its spread."""
     known = (bids > 0) & (values > 0)
     if known.sum() < max(10, 0.2 * np.count_nonzero(bids)):
         return False

@@ -69,20 +69,20 @@ def contextual_solver(
 def solve_contextual(
     recipe: RecipeOptions, names: Sequence[str], log: AuctionLog, spec: FitSpec
 ) -> ContextualFit:
-    """The policy on the features of these names, and its table of clusters."""
+    """Fit a model that sets reserves from the named features. Its table describes the clusters."""
     if log.random_floors is not None and spec.limits.min_sell_through > 0:
         raise UsageError("this fit cannot meet --min-sell-through under --random-floors")
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
     features = pl.DataFrame([auctions.all_features.get_column(name) for name in names])
-    auctions, allowed = replace(auctions, features=None), bounds.by_segment(log.names)
-    window = Window(allowed.low[auctions.segment], allowed.high[auctions.segment])
+    auctions = replace(auctions, features=None)
+    window = bounds.by_segment(log.names)[auctions.segment]
     fold = auctions.part(spec.seed, "features", FOLDS)
 
-    wild = outlier_bids(auctions.top)
-    market = Market(auctions, window, auctions.weight * ~wild, spec)
+    outlier = outlier_bids(auctions.top)
+    market = Market(auctions, window, auctions.weight * ~outlier, spec)
     predictors, dc, trouble = _candidates(recipe, Trainer(market, features, fold))
-    wild |= outlier_bids(auctions.top, _closest(market, predictors).prediction)
-    market = replace(market, weight=auctions.weight * ~wild)
+    outlier |= outlier_bids(auctions.top, _closest(market, predictors).prediction)
+    market = replace(market, weight=auctions.weight * ~outlier)
 
     announce("Choosing the method")
     validation = Validation.of(market, fold, recipe.fixed_clusters, log.workers)
@@ -102,13 +102,13 @@ def solve_contextual(
             "method": chosen.method,
             "clusters": len(pricing.slopes),
             "single_reserve": pricing.fallback,
-            "ignored_auctions": int(wild.sum()),
+            "ignored_auctions": int(outlier.sum()),
         },
         "predictor": report.predictor_section(market, chosen, policy),
         "separation": report.separation_section(market, chosen, pricing, served, lowered),
         "validation": report.validation_section(validation, trials, predictors),
     }
-    notices = [trouble, outlier_notice(auctions, wild), *leakage_notices(auctions, features)]
+    notices = [trouble, outlier_notice(auctions, outlier), *leakage_notices(auctions, features)]
     if chosen.method == "single":
         notices.append(_single_notice(bool(useful)))
     notices.append(_fewer_clusters(recipe, chosen, pricing))
@@ -124,7 +124,7 @@ def solve_contextual(
 def _candidates(
     recipe: RecipeOptions, trainer: Trainer
 ) -> tuple[list[Candidate], Candidate | None, Notice | None]:
-    """The predictors to choose among, the DC baseline if it is wanted, and any warning."""
+    """Train the predictors to choose among and the DC method if wanted, and return any warning."""
     wants_dc = recipe.method in ("auto", "dc")
     if recipe.prediction_col is not None:
         given = given_candidate(trainer.features, recipe.prediction_col)
@@ -144,7 +144,7 @@ def _candidates(
 
 
 def _closest(market: Market, predictors: Sequence[Candidate]) -> Candidate:
-    """By absolute error, which a few very large lots do not decide."""
+    """The predictor with the least absolute error, which a few very large bids cannot decide."""
     losses = [report.accuracy(market, each.prediction)["absolute_loss"] for each in predictors]
     return predictors[int(np.argmin([loss or 0.0 for loss in losses]))]
 
@@ -155,7 +155,7 @@ def _trials(
     predictors: Sequence[Candidate],
     dc: Candidate | None,
 ) -> list[Trial]:
-    """A single reserve first, and then each method that the recipe allows."""
+    """Validate a single reserve, and then each predictor with each allowed method."""
     methods = [each for each in METHODS if recipe.method in ("auto", each) and each != "dc"]
     trials = [validation.single(predictors[0])]
     for number, candidate in enumerate(predictors):
@@ -165,7 +165,7 @@ def _trials(
 
 
 def _auto(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
-    """A lead on a predictor that is not `useful` is luck. DC needs the features to predict too."""
+    """The best trial on a `useful` predictor if it clearly beats a single reserve, or else that."""
     single, *others = trials
     if not useful:
         return single
@@ -184,20 +184,21 @@ def _single_notice(predicts: bool) -> Notice:
 
 
 def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
-    """The lines on all the out-of-fold predictions, and whether any was given a margin.
+    """Fit the final reserve lines, and say whether any was lowered for safety.
 
-    `--min-sell-through` must hold for the `served` ones too, so more is asked until it does.
+    Lines are fitted on out-of-fold predictions, but `--min-sell-through` must hold for the `served`
+    ones too, so the share asked for is raised until it does.
     """
     pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
     edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
     margin = Margin(market, pricer.prediction, served, trial.shapes)
     wanted = asked = market.spec.limits.min_sell_through
     for attempt in range(_TRIES_TO_SELL, -1, -1):
-        # No reserves sell twice over, so the last attempt gets the lowest ones.
+        # The last attempt asks for an impossible share, which gives the lowest reserves.
         share = asked if attempt else 2.0
         fallback = single_pricing(market, share).fallback
         best = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
-        pricing = margin.given_to(best, share)
+        pricing = margin.applied_to(best, share)
         short = wanted * weight.sum() - weight[market.outcome(pricing, served).sold].sum()
         if short <= 1e-10 * wanted * weight.sum():
             return pricing, pricing is not best
@@ -216,7 +217,7 @@ def _fewer_clusters(recipe: RecipeOptions, chosen: Trial, pricing: Pricing) -> N
 
 
 def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
-    """A row for each segment, each key of the previous table, and the whole log."""
+    """The reserves that a model may set: for each segment, each previous key and the whole log."""
     names, limits = log.names, spec.limits
     segments = np.flatnonzero(log.segment_sizes > 0) if names.by else np.zeros(0, np.int64)
     segments = np.append(segments[names.may_have_row(segments)], UNNAMED)

@@ -26,37 +26,40 @@ from reservekit.core.arrays import Floats, Ints, packed_runs, run_positions, run
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery, bid_quantiles
-from reservekit.solvers.eager.problem import Problem, hinge_terms
+from reservekit.solvers.eager.problem import Problem, bid_terms
 from reservekit.solvers.sweep import open_window, sweep
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """`base` has one entry an auction and `bonus` one a bid. Any values give a valid bound."""
+    """Dual variables that bound eager revenue: a `base` per auction and a `bonus` per bid.
+
+    Any values give a valid bound, and better ones give a tighter bound.
+    """
 
     base: Floats
     bonus: Floats
 
     @staticmethod
     def of_second_bids(problem: Problem) -> "Certificate":
-        """The one that needs no search: zero reserves plus the most that greedy ones can add."""
+        """A certificate that needs no search, in which each auction's base is its second bid."""
         return Certificate(problem.second - problem.unsold_value, np.zeros(problem.size))
 
 
 def proven_gain(problem: Problem, certificate: Certificate) -> Floats:
-    """For each segment, a gain that no reserves can pass."""
+    """For each segment, an upper bound on the gain of any eager reserves."""
     if problem.size == 0:
         return np.zeros(problem.segments)
     base, bend, bonus = made_feasible(problem, certificate)
     weight = problem.auctions.weight[problem.auction]
-    terms = hinge_terms(problem.row, problem.price, weight, bend, bonus)
+    terms = bid_terms(problem.row, problem.price, weight, bend, bonus).sorted()
     swept = sweep(terms, open_window(problem.rows))
     peaks = np.maximum.reduceat(swept.value, swept.starts)
     return problem.by_segment(base) + sum_by(problem.row_segment, peaks, problem.segments)
 
 
 def made_feasible(problem: Problem, certificate: Certificate) -> tuple[Floats, Floats, Floats]:
-    """Each auction's base, and for each bid the reserve at which its F bends, and its bonus."""
+    """Make a certificate feasible. Returns the bases, each bid's base + bonus, and the bonuses."""
     base = np.fmax(certificate.base, 0.0)
     paid = (base + problem.unsold_value)[problem.auction]
     bonus = np.fmax(
@@ -67,14 +70,14 @@ def made_feasible(problem: Problem, certificate: Certificate) -> tuple[Floats, F
 
 
 def _least_above(problem: Problem, values: Floats) -> Floats:
-    """For each bid, the least value among the bids above it; infinity for a top bid."""
+    """For each bid, the least value among the higher bids of its auction, or infinity if none."""
     rank = problem.rank
     least = np.where(rank > 0, np.roll(values, 1), np.inf)
-    reach = 1
-    while reach < rank.max():
-        further = np.where(rank[reach:] > reach, least[:-reach], np.inf)
-        np.minimum(least[reach:], further, out=least[reach:])
-        reach *= 2
+    stride = 1
+    while stride < rank.max():
+        further = np.where(rank[stride:] > stride, least[:-stride], np.inf)
+        np.minimum(least[stride:], further, out=least[stride:])
+        stride *= 2
     return least
 
 
@@ -94,20 +97,28 @@ _TINY = 1e-30
 
 
 def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certificate, Lottery]:
-    """A certificate, and the lottery that the first piece of each segment settles on.
+    """Search for a tight certificate by gradient descent. Also returns a lottery over reserves.
 
-    Without `whole` only those pieces are worked, which is all that the lottery needs.
+    Each row's greatest F(r) is smoothed into a softmax over some of its bids, which is the lottery.
+    A bid's bonus costs the chance of a reserve up to u + z, and the auction's base saves the chance
+    of one from there to the bid. The steps move u and a proposed bonus y, and z stays feasible:
+
+        z[j] = max(y[j], floor - u, bid[j] - u - least z above j)
+
+    Step and temperature shrink together, and the last rounds are averaged. The log is cut into
+    pieces that descend separately, which keeps the time linear. The lottery comes from each
+    segment's first piece, and without `whole` only those are searched.
     """
     certificate = Certificate.of_second_bids(problem)
     pieces = [piece for piece in _pieces(problem) if whole or piece[2]]
     lotteries = []
     seconds, rounds_done, rounds = clock.left, 0, _ROUNDS
-    for done, (first, last, leads) in enumerate(pieces):
+    for done, (first, last, is_first) in enumerate(pieces):
         announce("Tightening the bound", done / len(pieces))
         if clock.stops("dual"):
             break
         if done and np.isfinite(seconds):
-            # A short descent on every piece proves more than a full one on some.
+            # A short descent on every piece gives a tighter bound than a full one on some.
             pace = rounds_done / max(seconds - clock.left, _TINY)
             rounds = int(np.clip(pace * clock.left / (len(pieces) - done), _LEAST_ROUNDS, _ROUNDS))
             if rounds < _ROUNDS:
@@ -117,19 +128,19 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
         rounds_done += rounds
         certificate.base[first:last] = found.base
         certificate.bonus[problem.start[first] : problem.start[last]] = found.bonus
-        if leads:
+        if is_first:
             grid = Grid(rows[lottery.grid.row], lottery.grid.price)
             lotteries.append(Lottery(grid, lottery.chance))
     return certificate, Lottery.join(lotteries)
 
 
 def piece_bids(rows: int) -> int:
-    """How many bids a piece of a segment with so many rows should have."""
+    """The number of bids to descend on at once, in a segment with this many rows."""
     return max(_PIECE_BIDS, _PIECE_BIDS_A_ROW * rows)
 
 
 def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
-    """Ranges of auctions, and whether each begins a segment.
+    """Split the auctions into ranges to descend on, as (first, last, starts a segment).
 
     Small segments go together. A large one is cut into random samples, since auctions lie in the
     order of their keys' hashes.
@@ -147,13 +158,13 @@ def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certifi
     ranks = _Ranks.of(problem)
     curves = _Curves(problem, ranks)
     base = ranks.scaled((problem.second - problem.unsold_value)[ranks.auctions])
-    wish = np.zeros_like(ranks.bid)
-    base_speed, wish_speed = np.zeros_like(base), np.zeros_like(wish)
-    sums: list[Floats] = [np.zeros(len(each)) for each in (base, wish, curves.grid.price)]
+    proposed = np.zeros_like(ranks.bid)
+    base_speed, proposed_speed = np.zeros_like(base), np.zeros_like(proposed)
+    sums: list[Floats] = [np.zeros(len(each)) for each in (base, proposed, curves.grid.price)]
     settled, averaged = int(rounds * (1 - _AVERAGED)), 0
     schedule = zip(np.geomspace(*_STEP, rounds), np.geomspace(*_TEMPERATURE, rounds), strict=True)
     for done, (step, temperature) in enumerate(schedule):
-        bonus, trail = ranks.feasible(base, wish)
+        bonus, causes = ranks.feasible(base, proposed)
         chance, cost, saving = curves.slopes(ranks.spread(base), bonus, temperature)
         last = done + 1 == rounds or clock.stops("dual")
         if done >= settled or last:
@@ -161,15 +172,17 @@ def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certifi
             sums = [sums[0] + base, sums[1] + bonus, sums[2] + chance]
         if last:
             break
-        slopes = ranks.pulled_back(trail, cost, saving)
-        for value, speed, slope in zip((base, wish), (base_speed, wish_speed), slopes, strict=True):
+        slopes = ranks.pulled_back(causes, cost, saving)
+        for value, speed, slope in zip(
+            (base, proposed), (base_speed, proposed_speed), slopes, strict=True
+        ):
             speed *= _MOMENTUM
             speed -= np.float32(step) * slope
             value += speed
         np.clip(base, 0, 1, out=base)
-        np.clip(wish, 0, ranks.bid, out=wish)
+        np.clip(proposed, 0, ranks.bid, out=proposed)
 
-    certificate = Certificate(np.empty(len(base)), np.empty(len(wish)))
+    certificate = Certificate(np.empty(len(base)), np.empty(len(proposed)))
     certificate.base[ranks.auctions] = sums[0] / averaged * ranks.unit
     certificate.bonus[ranks.bids] = sums[1] / averaged * ranks.spread(ranks.unit)
     return certificate, Lottery(curves.grid, sums[2] / averaged)
@@ -177,10 +190,10 @@ def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certifi
 
 @dataclass(frozen=True)
 class _Ranks:
-    """Bids laid out rank by rank, with the auctions that have most bids first.
+    """Bids rearranged for fast descent: all top bids, then all second bids, and so on.
 
-    The auctions that reach a rank are then a prefix, and work down the ranks needs no indexing.
-    `spans` gives each rank's place among the bids. Prices are in `unit`s, each auction's top bid.
+    Auctions with most bids come first, so those that have a given rank are a prefix. `spans` gives
+    each rank's slice of the bids. Prices are in `unit`s, each auction's top bid.
     """
 
     auctions: Ints
@@ -208,46 +221,49 @@ class _Ranks:
         return (prices / self.unit).astype(np.float32)
 
     def spread(self, values: NDArray[np.floating]) -> NDArray[np.floating]:
-        """From one value an auction to one a bid."""
+        """Repeat each auction's value for each of its bids."""
         return np.concatenate([values[: span.stop - span.start] for span in self.spans])
 
-    def feasible(self, base: Singles, wish: Singles) -> tuple[Singles, NDArray[np.bool_]]:
-        """The bonuses z for the wishes y, and for each bid whether a bid above set its bonus,
-        whether the floor did, and whether it is the least so far."""
-        bonus, trail = np.empty_like(wish), np.zeros((3, len(wish)), bool)
+    def feasible(self, base: Singles, proposed: Singles) -> tuple[Singles, NDArray[np.bool_]]:
+        """The least feasible bonuses at or above the proposed ones, and what determined each.
+
+        The three flags per bid say whether a higher bid set its bonus, whether the floor did, and
+        whether it is the least so far.
+        """
+        bonus, causes = np.empty_like(proposed), np.zeros((3, len(proposed)), bool)
         short = self.floor - base
         least = np.full(len(base), np.inf, np.float32)
         for span in self.spans:
             count = span.stop - span.start
-            own = np.maximum(wish[span], short[:count])
+            own = np.maximum(proposed[span], short[:count])
             needed = self.bid[span] - base[:count] - least[:count]
             np.maximum(own, needed, out=bonus[span])
-            np.greater(needed, own, out=trail[0, span])
-            np.greater(short[:count], wish[span], out=trail[1, span])
-            np.less(bonus[span], least[:count], out=trail[2, span])
+            np.greater(needed, own, out=causes[0, span])
+            np.greater(short[:count], proposed[span], out=causes[1, span])
+            np.less(bonus[span], least[:count], out=causes[2, span])
             np.minimum(least[:count], bonus[span], out=least[:count])
-        return bonus, trail
+        return bonus, causes
 
     def pulled_back(
-        self, trail: NDArray[np.bool_], cost: Singles, saving: Singles
+        self, causes: NDArray[np.bool_], cost: Singles, saving: Singles
     ) -> tuple[Singles, Singles]:
-        """The bound's slopes in u and y, given those of each bid's term in z and -u."""
-        base_slope, wish_slope = np.ones(len(self.unit), np.float32), np.empty_like(cost)
+        """The bound's gradient in the bases and proposed bonuses, by the chain rule."""
+        base_slope, proposed_slope = np.ones(len(self.unit), np.float32), np.empty_like(cost)
         through_least = np.zeros_like(base_slope)
         for span in reversed(self.spans):
             count = span.stop - span.start
-            by_rival, by_floor, is_least = trail[:, span]
+            by_rival, by_floor, is_least = causes[:, span]
             passed = through_least[:count] * is_least
             total = cost[span] + passed
             through_least[:count] -= passed + total * by_rival
             forced = total * (by_rival | by_floor)
             base_slope[:count] -= saving[span] + forced
-            wish_slope[span] = total - forced
-        return base_slope, wish_slope
+            proposed_slope[span] = total - forced
+        return base_slope, proposed_slope
 
 
 class _Curves:
-    """Each row's F on a grid of its bids, in shares of the row's summed bids."""
+    """Each row's term F(r) of the bound, on a grid of its bids, relative to its summed bids."""
 
     def __init__(self, problem: Problem, ranks: _Ranks) -> None:
         self.grid = grid = bid_quantiles(problem, _PRICES, crowding=2.0)
@@ -259,7 +275,7 @@ class _Curves:
         self._starts = run_starts(grid.row)
         self._sizes = np.diff(self._starts, append=len(grid.row))
         self._excess = grid.price - problem.unsold_value
-        # Each row has a spare cell after its prices, so that a cell says whose it is.
+        # Each row has a spare cell after its prices, so that every cell belongs to one row.
         self._cell = np.arange(len(grid.row)) + grid.row
         self._cells = len(grid.row) + problem.rows
         self._past_bid = grid.past(row, price) + row
@@ -272,7 +288,7 @@ class _Curves:
     def slopes(
         self, base: NDArray[np.floating], bonus: Singles, temperature: float
     ) -> tuple[Floats, Singles, Singles]:
-        """The lottery, and for each bid its chance of a reserve under the bend and over it."""
+        """The lottery, and each bid's chance of a reserve under base + bonus and over it."""
         bend = base + bonus
         past_bend = np.minimum(self._locator(bend), self._past_bid)
         slope = self._slope_to_bid - sum_by(past_bend, self._slope_weight, self._cells)
@@ -297,9 +313,9 @@ class _Curves:
 
 
 class _Locator:
-    """Roughly `Grid.past`, from a table of slots evenly spaced in the logarithm of the price.
+    """Finds a price's grid cell quickly but roughly, from a table evenly spaced in log price.
 
-    F is continuous at a bend, so putting one in the next cell hardly changes it.
+    F is continuous at base + bonus, so an error of one cell hardly changes it.
     """
 
     def __init__(self, grid: Grid, excess: Floats, zero: float, row: Ints, unit: Floats) -> None:

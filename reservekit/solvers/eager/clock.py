@@ -1,4 +1,4 @@
-"""`--time-limit`: searches ask between steps whether to go on."""
+"""The deadline behind `--time-limit`, which searches check between their steps."""
 
 import math
 import time
@@ -21,11 +21,11 @@ class Clock:
         return max(self.deadline - time.monotonic(), 0.0)
 
     def share(self, fraction: float) -> "Clock":
-        """A clock for this share of the time left, whose stops are listed here too."""
+        """A clock for a fraction of the time left, which records its stops in the same list."""
         return Clock(time.monotonic() + fraction * self.left, self.cut_short)
 
     def stops(self, stage: str) -> bool:
-        """Whether time is up. Ask only when the stage has work left."""
+        """Whether time is up, which marks the stage as cut short. Ask only with work left."""
         if self.left > 0:
             return False
         self.record(stage)

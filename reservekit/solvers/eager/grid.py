@@ -1,4 +1,4 @@
-"""Candidate prices for each row, and lotteries over them."""
+"""Candidate reserve prices for each row of an eager search, and probabilities over them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +11,14 @@ from reservekit.solvers.eager.problem import Allowed, Problem
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Distinct prices, sorted by row and then by price."""
+    """The distinct candidate reserves of each row, sorted by row and then by price."""
 
     row: Ints
     price: Floats
 
     @staticmethod
     def of(row: Ints, price: Floats) -> "Grid":
-        """From prices in any order, repeats included."""
+        """Build a grid from unsorted prices, dropping repeats."""
         order = order_by(row, price_codes(price))
         distinct = order[run_starts(row[order], price[order])]
         return Grid(row[distinct], price[distinct])
@@ -37,17 +37,17 @@ class Grid:
         return self.row + 1j * self.price
 
 
-def bid_quantiles(problem: Problem, count: int, crowding: float = 1.0) -> Grid:
-    """At most `count` of each row's own bids, with its lowest: all of them if it has no more.
+def bid_quantiles(problem: Problem, count: int, skew: float = 1.0) -> Grid:
+    """A grid of up to `count` quantiles of each row's bids, or of all its bids if they are few.
 
-    A `crowding` above 1 puts more of them among the high bids.
+    A `skew` above 1 puts more of them among the high bids.
     """
     order = order_by(problem.row, price_codes(problem.price))
     row, price = problem.row[order], problem.price[order]
     distinct = run_starts(row, price)
     many = np.bincount(row[distinct], minlength=problem.rows) > count
     bids = np.bincount(row, minlength=problem.rows)
-    from_top = (np.arange(count, 0, -1) / count) ** crowding
+    from_top = (np.arange(count, 0, -1) / count) ** skew
     picked = np.cumsum(bids)[many, None] - np.ceil(bids[many, None] * from_top).astype(np.int64)
     chosen = np.concatenate([distinct[~many[row[distinct]]], picked.ravel()])
     return Grid.of(row[chosen], price[chosen])
@@ -72,21 +72,20 @@ def price_grid(problem: Problem, allowed: Allowed, count: int, spacing: str) -> 
 
 @dataclass(frozen=True)
 class Lottery:
-    """A chance for each price of a grid (q in Derakhshan et al.). A row's chances add up to 1."""
+    """A probability for each price of a grid (q in Derakhshan et al.), adding up to 1 per row."""
 
     grid: Grid
     chance: Floats
 
     @staticmethod
     def join(parts: list["Lottery"]) -> "Lottery":
-        """Lotteries for successive rows."""
+        """Concatenate lotteries that cover successive rows."""
         row = np.concatenate([np.zeros(0, np.int64), *(part.grid.row for part in parts)])
         price = np.concatenate([[], *(part.grid.price for part in parts)])
         return Lottery(Grid(row, price), np.concatenate([[], *(part.chance for part in parts)]))
 
     def draw(self, random: np.random.Generator, count: int, otherwise: Floats) -> Floats:
-        """Reserve vectors (count, rows), each row drawn by itself. Rows with no prices keep
-        their reserve in `otherwise`."""
+        """Draw `count` vectors of reserves, each row independently. Empty rows keep `otherwise`."""
         starts = run_starts(self.grid.row)
         last = np.append(starts[1:], len(self.chance))[: len(starts)] - 1
         total = np.concatenate([[0.0], np.cumsum(self.chance)])

@@ -9,7 +9,7 @@ both clear, which pays bid[j]:
     sum over r of x[b, r] + sum of the y that involve b <= sum of q[b, r] over r <= bid[b]
 
 The value bounds only reserves on the grid. The multipliers of the first and third constraints are
-a certificate, which `certificate.py` turns into a bound on all reserves.
+a certificate, which `bound.py` turns into a bound on all reserves.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _VARIABLES_A_CALL = 4_000
 
 @dataclass(frozen=True)
 class Relaxation:
-    """An optimum of the LP. `gain` is its value, over selling nothing."""
+    """The solution of the eager LP: its gain over selling nothing, its lottery and its duals."""
 
     gain: float
     lottery: Lottery
@@ -36,7 +36,7 @@ class Relaxation:
 
 
 def count_variables(problem: Problem, grid: Grid | None = None) -> Ints:
-    """The size of each segment's LP; with no grid, the least that any grid would give."""
+    """The number of variables in each segment's LP. With no grid, a lower bound on that."""
     segment = problem.auctions.segment[problem.auction]
     if grid is None:
         return sum_by(segment, problem.rank, problem.segments).astype(np.int64)
@@ -46,7 +46,7 @@ def count_variables(problem: Problem, grid: Grid | None = None) -> Ints:
 
 
 def solve_lp(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None:
-    """Solve with HiGHS, a few segments at a time. None if time runs out or HiGHS fails."""
+    """Solve the eager LP with HiGHS, a few segments at a time. None if it fails or times out."""
     certificate = Certificate.of_second_bids(problem)
     gain, lotteries = 0.0, []
     runs = packed_runs(count_variables(problem, grid), _VARIABLES_A_CALL)
@@ -95,9 +95,9 @@ def _solve_part(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None
 
 
 def _program(problem: Problem, grid: Grid) -> tuple[Ints, Floats, dict[str, object]]:
-    """The auction and the gain of each x and y, and the constraints as `linprog` takes them.
+    """Build the LP: the auction and gain of each sale variable, and constraints for `linprog`.
 
-    Variables run q, x, y. Inequalities run auctions, bids, then one for each x.
+    Variables are ordered q, x, y. The inequalities are one per auction, per bid, and per x.
     """
     from scipy.sparse import coo_array
 

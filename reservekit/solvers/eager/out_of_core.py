@@ -13,7 +13,6 @@ from itertools import pairwise
 import numpy as np
 
 from reservekit.core.arrays import (
-    Flags,
     Floats,
     Ints,
     factorize,
@@ -42,41 +41,31 @@ from reservekit.solvers.tiers import count_by
 
 @dataclass(frozen=True)
 class SegmentLog:
-    """`log` has the auctions, and each of `slices` equal shares of them fits in memory."""
+    """The auctions of one or a few segments, divided into `slices` that each fit in memory."""
 
     log: AuctionLog
-    pose: Callable[[Auctions], Problem]
+    problem_of: Callable[[Auctions], Problem]
     rows: int
     slices: int
     seed: int
 
     def share(self, start: float, end: float) -> Auctions:
-        """The auctions whose keys draw a number in this range."""
-        return self.log.where(partial(_drawn_between, self.seed, start, end)).collect(1.0)
+        """Load a repeatable random sample: the auctions whose uniform draw lies in this range."""
+        draw = partial(Auctions.draw, seed=self.seed, purpose="eager-slices", by_unit=False)
+        return self.log.where_between(draw, start, end).collect(1.0)
 
     def each_slice(self) -> Iterator[Auctions]:
         return (self.share(at / self.slices, (at + 1) / self.slices) for at in range(self.slices))
 
     def gains(self, reserves: Floats) -> Floats:
-        """What each of several vectors gains on all the auctions."""
-        return self.log.total(partial(_gains, self.pose, reserves))
+        """The gain over selling nothing of each vector of reserves, on all the auctions."""
+        problem_of = self.problem_of
 
+        def gains(batch: Auctions) -> Floats:
+            problem = problem_of(batch)
+            return np.array([problem.replay(each)[0].sum() for each in reserves])
 
-def _drawn_between(seed: int, start: float, end: float, batch: Auctions) -> Flags:
-    drawn = batch.draw(seed, "eager-slices", by_unit=False)
-    return (drawn >= start) & (drawn < end)
-
-
-def _gains(pose: Callable[[Auctions], Problem], reserves: Floats, batch: Auctions) -> Floats:
-    problem = pose(batch)
-    return np.array([problem.replay(each)[0].sum() for each in reserves])
-
-
-def problem_of(
-    row_of: Callable[[Ints], Ints], row_segment: Ints, seller_value: float, batch: Auctions
-) -> Problem:
-    """`row_of` gives the row of each code of `Names.pair`. The batch is in order of segment."""
-    return Problem.of(batch, row_of(batch.bid_pairs), row_segment, seller_value)
+        return self.log.total(gains)
 
 
 _MANTISSA = 52
@@ -85,14 +74,17 @@ _BITS = (3, 10)
 
 
 class PriceCells:
-    """Each doubling of the price has up to 1,024 cells, and fewer where there are many rows."""
+    """Narrow price buckets, in which revenue terms are summed so that they fit in memory.
+
+    Each doubling of the price has up to 1,024 buckets, and fewer where there are many rows.
+    """
 
     def __init__(self, rows: int) -> None:
         bits = int(np.clip(math.log2(_MOST_CELLS / _USUAL_DOUBLINGS / max(rows, 1)), *_BITS))
         self._shift = _MANTISSA - bits
 
     def _cell(self, price: Floats) -> Ints:
-        """Prices order as their bits do."""
+        """The bucket of each price, from its leading bits, which sort as the prices do."""
         return (price + 0.0).view(np.int64) >> self._shift
 
     def round_down(self, price: Floats) -> Floats:
@@ -103,9 +95,9 @@ class PriceCells:
         return (cell << self._shift).view(np.float64)
 
     def summed(self, parts: Sequence[Terms]) -> Terms:
-        """From terms in any order, one for each row and cell, at the lowest price in the cell.
+        """Add up unsorted terms into one per row and bucket, at the lowest price in the bucket.
 
-        Terms at a price of 0 are left out. They are bends, which change no value there.
+        Terms at a price of 0 are left out, since they change no value there.
         """
         row, price, slope, constant = (
             np.concatenate([getattr(part, name) for part in parts])
@@ -127,12 +119,12 @@ _BYTES_AN_AUCTION, _BYTES_A_BID = 64, 12
 _BYTES_A_ROW, _LEAST_ROOM = 32, 10_000
 _SHARE_OF_MEMORY = 0.7
 _ENOUGH_BIDS, _ENOUGH_A_ROW = 2_000_000, 5_000
-"""A larger sample adds nothing that polishing on every auction does not."""
+"""The sample size for the search. Polishing on every auction makes a larger one needless."""
 
 
 @dataclass(frozen=True)
 class _Found:
-    """Some rows' reserves. `bound` and `baselines` are gains, and are empty unless certified."""
+    """Reserves for some rows and, if certified, the gains of the upper bound and the baselines."""
 
     reserves: Floats
     bound: float = 0.0
@@ -142,7 +134,7 @@ class _Found:
 def solve_in_parts(
     log: AuctionLog, spec: FitSpec, options: SearchOptions, certify: bool, clock: Clock
 ) -> EagerFit:
-    """As `solve_eager`, for a fit with no LP and no `--min-sell-through`."""
+    """Fit eager reserves a few segments at a time. It cannot run the LP or require sales."""
     pairs, bids = count_by(log, lambda batch: batch.bid_pairs)
     log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_A_ROW * len(pairs)), "this solver")
     whole = TableRows.of(log, spec, pairs, bids)
@@ -156,12 +148,9 @@ def solve_in_parts(
         if rows.start == rows.stop:
             continue
         size = int(sizes[first:end].sum())
-        pose = partial(
-            problem_of, place_finder(pairs[rows]), whole.segment[rows], spec.seller_value
-        )
         own = SegmentLog(
-            log.where(partial(_among, first, end)),
-            pose,
+            log.where_between(lambda batch: batch.segment, first, end),
+            partial(_problem, place_finder(pairs[rows]), whole.segment[rows], spec.seller_value),
             rows.stop - rows.start,
             math.ceil(size / room),
             spec.seed,
@@ -179,18 +168,19 @@ def solve_in_parts(
         name: round_total(sum(each.baselines[name] for each in found) + unsold) for name in names
     }
     bound = round_total(sum(each.bound for each in found) + unsold)
-    return EagerFit(
-        table, table.frame, upper_bound=bound, methods=EagerMethods(baselines=baselines)
-    )
+    methods = EagerMethods(baselines=baselines)
+    return EagerFit(table, table.frame, upper_bound=bound, methods=methods)
 
 
-def _among(first: int, end: int, batch: Auctions) -> Flags:
-    return (batch.segment >= first) & (batch.segment < end)
+def _problem(
+    row_of: Callable[[Ints], Ints], row_segment: Ints, seller_value: float, batch: Auctions
+) -> Problem:
+    return Problem.of(batch, row_of(batch.bid_pairs), row_segment, seller_value)
 
 
 @dataclass(frozen=True)
 class _Part:
-    """The rows of a few segments."""
+    """The search for the eager reserves of a few consecutive segments."""
 
     rows: TableRows
     allowed: Allowed
@@ -232,13 +222,15 @@ class _Part:
         self, part: SegmentLog, auctions: Auctions, clock: Clock, certify: bool
     ) -> EagerSearch:
         rows = replace(self.rows, log=MemoryLog(auctions))
-        search = EagerSearch(rows, part.pose(auctions), self.allowed, self.options, clock, 0.0)
+        search = EagerSearch(
+            rows, part.problem_of(auctions), self.allowed, self.options, clock, 0.0
+        )
         search.propose(None, certify)
         return search
 
     @staticmethod
     def _baselines(search: EagerSearch) -> dict[str, Floats]:
-        """As the table would hold them."""
+        """Each baseline's reserves as a table would hold them, after `--shrink` and fallbacks."""
         proposals = search.proposals.items()
         return {
             name: search.rows.as_written(each.reserves[0])
@@ -249,12 +241,12 @@ class _Part:
 
 _MOST_PASSES = 6
 _WORTH_A_PASS = 1e-6
-"""Of the gain so far."""
+"""The least expected improvement, as a share of the gain so far, that earns another pass."""
 
 
 @dataclass(frozen=True)
-class _Standing:
-    """What some reserves gain, each row's curve, and the curve's value at the row's reserve."""
+class _PassResult:
+    """The gain of some reserves, each row's revenue terms, and their value at its reserve."""
 
     gain: float
     terms: Terms
@@ -262,7 +254,11 @@ class _Standing:
 
 
 def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
-    """Reserves that earn at least what `start` does."""
+    """Improve the `start` reserves by best responses, in a few passes over a large segment.
+
+    A pass gives each row's revenue curve with the others fixed, and all rows that would gain move
+    at once. Such moves can undo each other, so if the next pass finds a loss, fewer rows move.
+    """
     cells = PriceCells(segment.rows)
     best, most, tried = start, -np.inf, start
     response, movers = start, np.zeros(0, np.int64)
@@ -270,15 +266,15 @@ def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock
         if clock.stops("polish"):
             break
         announce("Polishing on every auction", done / _MOST_PASSES)
-        measure = partial(_standing, segment.pose, allowed.limits, cells, tried)
+        measure = partial(_measure_batch, segment.problem_of, allowed.limits, cells, tried)
         found = segment.log.fold(measure, partial(_summed, cells))
         if done == 0 or found.gain > most * (1 + TOLERANCE):
             best, most = tried, found.gain
             response, value = best_reserves(found.terms, allowed.window, allowed.limits)
             # Rounding keeps the order of the log's rows from deciding who moves.
-            hope = np.round((value - found.now) / max(most, 1e-300), 10) * (response != best)
-            movers = np.argsort(-hope, kind="stable")[: np.count_nonzero(hope > 0)]
-            if hope[movers].sum() < _WORTH_A_PASS:
+            expected = np.round((value - found.now) / max(most, 1e-300), 10) * (response != best)
+            movers = np.argsort(-expected, kind="stable")[: np.count_nonzero(expected > 0)]
+            if expected[movers].sum() < _WORTH_A_PASS:
                 break
         elif not len(movers := movers[: len(movers) // 2]):
             break
@@ -287,37 +283,41 @@ def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock
     return best
 
 
-def _standing(
-    pose: Callable[[Auctions], Problem],
+def _measure_batch(
+    problem_of: Callable[[Auctions], Problem],
     limits: Limits,
     cells: PriceCells,
     reserves: Floats,
     batch: Auctions,
-) -> _Standing:
-    problem = pose(batch)
+) -> _PassResult:
+    problem = problem_of(batch)
     own = contributions(problem, ClearedBids(problem, reserves), np.arange(problem.size))
     terms = bid_terms(problem.row, own.bid, own.weight, own.rival, own.level)
     terms = replace(terms, price=limits.round_down(terms.price))
     now = sum_by(problem.row, own.earned(reserves[problem.row]), problem.rows)
-    return _Standing(float(problem.replay(reserves)[0].sum()), cells.summed([terms]), now)
+    return _PassResult(float(problem.replay(reserves)[0].sum()), cells.summed([terms]), now)
 
 
-def _summed(cells: PriceCells, parts: list[_Standing]) -> _Standing:
+def _summed(cells: PriceCells, parts: list[_PassResult]) -> _PassResult:
     terms = cells.summed([part.terms for part in parts])
-    return _Standing(sum(part.gain for part in parts), terms, np.sum([p.now for p in parts], 0))
+    return _PassResult(sum(part.gain for part in parts), terms, np.sum([p.now for p in parts], 0))
 
 
 _MOST_WORKERS = 8
 
 
 def proven_in_slices(segment: SegmentLog, clock: Clock) -> float:
-    """A gain that no reserves can pass."""
+    """An upper bound on the gain of any eager reserves in a large segment, a slice at a time.
+
+    Each piece of a slice gets its own certificate, and only sums are kept. Bids are first rounded
+    up to the end of their price bucket, which can only raise the bound.
+    """
     cells, bases = PriceCells(segment.rows), 0.0
     terms = Terms(np.zeros(0, np.int64), *np.zeros((3, 0)))
     for done, auctions in enumerate(segment.each_slice()):
         announce("Tightening the bound", done / segment.slices)
         own = clock.share(1 / (segment.slices - done))
-        found = _descended(segment.pose(auctions), cells, own, segment.log.workers)
+        found = _descended(segment.problem_of(auctions), cells, own, segment.log.workers)
         bases += sum(base for base, _ in found)
         terms = cells.summed([terms, *(each for _, each in found)])
         del auctions, found
@@ -327,7 +327,7 @@ def proven_in_slices(segment: SegmentLog, clock: Clock) -> float:
 def _descended(
     problem: Problem, cells: PriceCells, clock: Clock, workers: int
 ) -> list[tuple[float, Terms]]:
-    """Each piece's sum of bases, and its terms of F."""
+    """Find a certificate for each piece of a problem. Returns its sum of bases and its terms."""
     count = max(problem.size // piece_bids(problem.rows), 1)
     cuts = np.unique(np.linspace(0, len(problem.auctions), count + 1).astype(np.int64))
     workers = min(workers, _MOST_WORKERS)

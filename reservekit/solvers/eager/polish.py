@@ -22,16 +22,16 @@ from reservekit.core.arrays import (
 )
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.problem import Allowed, Problem, hinge_terms
+from reservekit.solvers.eager.problem import Allowed, Problem, bid_terms
 from reservekit.solvers.sweep import TOLERANCE, best_with_sales, sweep
 
 _MOST_ROUNDS = 100
-_SHARED_TURNS = 62
+_SHARED_BATCHES = 62
 
 
 @dataclass(frozen=True)
 class RowBatch:
-    """Rows that share no auction, and their bids. `owner` is each bid's place in `rows`."""
+    """Table rows that share no auction, with their bids. `owner` is each bid's index in `rows`."""
 
     rows: Ints
     bids: Ints
@@ -45,55 +45,59 @@ class RowBatch:
 
 
 def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
-    """Reserves that earn at least what `start` does, and that no change of one row improves.
+    """Improve the `start` reserves until no change to a single row earns more.
 
-    Of equal responses a row takes the lowest. If sales are required, `start` must make them.
+    On a tie a row takes the lowest reserve. If sales are required, `start` must make them.
     """
     reserves = start.copy()
-    turns = _batches(problem, allowed.window.low < allowed.window.high)
-    leaders = ClearedBids(problem, reserves)
+    batches = _batches(problem, allowed.window.low < allowed.window.high)
+    ranked = ClearedBids(problem, reserves)
     changed_at = np.zeros(problem.segments, np.int64)
-    answered_at = np.full(problem.rows, -1)
-    tick = 0
+    updated_at = np.full(problem.rows, -1)
+    moves = 0
     for _ in range(_MOST_ROUNDS):
         announce("Polishing")
-        before = tick
-        for whole in turns:
-            stale = answered_at[whole.rows] < changed_at[problem.row_segment[whole.rows]]
+        before = moves
+        for whole in batches:
+            stale = updated_at[whole.rows] < changed_at[problem.row_segment[whole.rows]]
             if not stale.any():
                 continue
             if clock.stops("polish"):
                 return reserves
-            turn = whole.only(stale)
-            response = _respond(problem, allowed, leaders, turn, reserves[turn.rows])
-            moved = turn.rows[response != reserves[turn.rows]]
+            batch = whole.only(stale)
+            response = _respond(problem, allowed, ranked, batch, reserves[batch.rows])
+            moved = batch.rows[response != reserves[batch.rows]]
             if len(moved):
-                tick += 1
-                reserves[turn.rows] = response
-                leaders.update(turn.bids, response[turn.owner])
+                moves += 1
+                reserves[batch.rows] = response
+                ranked.update(batch.bids, response[batch.owner])
                 # Required sales tie the segments together.
                 changed = slice(None) if allowed.required_sales else problem.row_segment[moved]
-                changed_at[changed] = tick
-            answered_at[turn.rows] = tick
-        if tick == before:
+                changed_at[changed] = moves
+            updated_at[batch.rows] = moves
+        if moves == before:
             break
     return reserves
 
 
 class ClearedBids:
-    """The three best cleared bids of each auction, as positions; one past the end for none."""
+    """Tracks which bids meet their reserves, and the three highest of those in each auction.
+
+    `best` holds their positions, with the number of bids standing for none. One bid's reserve can
+    affect no others.
+    """
 
     def __init__(self, problem: Problem, reserves: Floats) -> None:
         self._problem = problem
         self.price = np.append(problem.price, 0.0)
         self.cleared = problem.price >= reserves[problem.row]
-        self.hurdle = np.append(reserves[problem.row], 0.0)
+        self.reserve = np.append(reserves[problem.row], 0.0)
         self.best = np.full((len(problem.auctions), 3), problem.size)
         fill_top_three(self.best, problem.auction, np.flatnonzero(self.cleared))
 
     def update(self, bids: Ints, reserves: Floats) -> None:
         problem = self._problem
-        self.hurdle[bids] = reserves
+        self.reserve[bids] = reserves
         flipped = bids[(problem.price[bids] >= reserves) != self.cleared[bids]]
         self.cleared[flipped] ^= True
         auctions = problem.auction[flipped]
@@ -104,7 +108,7 @@ class ClearedBids:
 
 @dataclass(frozen=True)
 class Contributions:
-    """What each of some bids adds by clearing, with the others' reserves as they are.
+    """What each bid adds to revenue by meeting its reserve, with the other reserves fixed.
 
     At a reserve r up to the `bid`, that is `weight * (level + max(0, r - rival))`. An `unsold`
     auction has no other bid that clears.
@@ -121,36 +125,36 @@ class Contributions:
         return np.where(self.bid >= reserve, added, 0.0)
 
 
-def contributions(problem: Problem, leaders: ClearedBids, bids: Ints) -> Contributions:
+def contributions(problem: Problem, ranked: ClearedBids, bids: Ints) -> Contributions:
     auction, bid = problem.auction[bids], problem.price[bids]
     floor, weight = problem.auctions.floor[auction], problem.auctions.weight[auction]
-    winner, runner_up = top_two_without(leaders.best, bids, auction)
+    winner, runner_up = top_two_without(ranked.best, bids, auction)
     unsold = winner == problem.size
-    price = np.maximum(np.maximum(leaders.hurdle[winner], leaders.price[runner_up]), floor)
+    price = np.maximum(np.maximum(ranked.reserve[winner], ranked.price[runner_up]), floor)
     price[unsold] = problem.unsold_value
-    rival = np.maximum(leaders.price[winner], floor)
+    rival = np.maximum(ranked.price[winner], floor)
     return Contributions(
         bid, weight, rival, np.maximum(np.minimum(bid, rival) - price, 0.0), unsold
     )
 
 
 def _respond(
-    problem: Problem, allowed: Allowed, leaders: ClearedBids, turn: RowBatch, now: Floats
+    problem: Problem, allowed: Allowed, ranked: ClearedBids, batch: RowBatch, now: Floats
 ) -> Floats:
-    own, window = contributions(problem, leaders, turn.bids), allowed.window[turn.rows]
-    reach = np.minimum(allowed.limits.round_down(own.bid), window.high[turn.owner])
+    own, window = contributions(problem, ranked, batch.bids), allowed.window[batch.rows]
+    highest = np.minimum(allowed.limits.round_down(own.bid), window.high[batch.owner])
     sales = own.weight * own.unsold if allowed.required_sales else None
-    terms = hinge_terms(turn.owner, reach, own.weight, own.rival, own.level, sales)
+    terms = bid_terms(batch.owner, highest, own.weight, own.rival, own.level, sales).sorted()
     swept = sweep(terms, window, allowed.limits)
     if sales is None:
         return swept.reserve[swept.best()]
 
     def earned(reserves: Floats) -> float:
-        return float(own.earned(reserves[turn.owner]).sum())
+        return float(own.earned(reserves[batch.owner]).sum())
 
-    sold = problem.auctions.weight[leaders.best[:, 0] < problem.size].sum()
+    sold = problem.auctions.weight[ranked.best[:, 0] < problem.size].sum()
     spare = sold - allowed.required_sales * (1 - TOLERANCE / 2)
-    found = best_with_sales(swept, sales[leaders.cleared[turn.bids]].sum() - spare)
+    found = best_with_sales(swept, sales[ranked.cleared[batch.bids]].sum() - spare)
     if found is None:
         return now
     # The knapsack search is not exact, so its answer may be worse than what stands.
@@ -160,27 +164,27 @@ def _respond(
 
 
 def _batches(problem: Problem, free: Flags) -> list[RowBatch]:
-    """The free rows in as few turns as a greedy colouring finds, the busiest rows first."""
+    """Group the free rows into few batches that share no auction, by greedy graph colouring."""
     counts = np.bincount(problem.row, minlength=problem.rows)
     by_size = order_by(problem.row_segment, counts.max(initial=0) - counts)
-    seat = np.empty(problem.rows, np.int64)
-    seat[by_size] = run_positions(np.bincount(problem.row_segment))[1]
-    colour = seat + _SHARED_TURNS
+    size_rank = np.empty(problem.rows, np.int64)
+    size_rank[by_size] = run_positions(np.bincount(problem.row_segment))[1]
+    colour = size_rank + _SHARED_BATCHES
     taken = np.zeros(len(problem.auctions), np.int64)
-    for turn in _grouped(problem, free & (counts > 0), seat):
-        auction = problem.auction[turn.bids]
-        used = np.bitwise_or.reduceat(taken[auction], run_starts(turn.owner))
-        lowest_unused = ~used & (used + 1) & (2**_SHARED_TURNS - 1)
-        taken[auction] |= lowest_unused[turn.owner]
+    for batch in _grouped(problem, free & (counts > 0), size_rank):
+        auction = problem.auction[batch.bids]
+        used = np.bitwise_or.reduceat(taken[auction], run_starts(batch.owner))
+        lowest_unused = ~used & (used + 1) & (2**_SHARED_BATCHES - 1)
+        taken[auction] |= lowest_unused[batch.owner]
         shares = lowest_unused > 0
-        colour[turn.rows[shares]] = np.bitwise_count(lowest_unused[shares] - 1)
+        colour[batch.rows[shares]] = np.bitwise_count(lowest_unused[shares] - 1)
     # A row with no bid that can clear still has to come down to its lowest reserve.
     colour[counts == 0] = 0
     return _grouped(problem, free, colour)
 
 
 def _grouped(problem: Problem, chosen: Flags, label: Ints) -> list[RowBatch]:
-    """A turn for each label among the chosen rows, with its bids sorted by row."""
+    """One batch for each label among the chosen rows, with its bids sorted by row."""
     rows = np.flatnonzero(chosen)
     rows = rows[order_by(label[rows])]
     place = np.full(problem.rows, len(rows))
@@ -195,17 +199,17 @@ def _grouped(problem: Problem, chosen: Flags, label: Ints) -> list[RowBatch]:
     ]
 
 
-def fill_top_three(leaders: Ints, auction: Ints, cleared: Ints) -> None:
-    """Write in the first three of each auction's `cleared` bids. `auction` has every bid's."""
+def fill_top_three(ranked: Ints, auction: Ints, cleared: Ints) -> None:
+    """Write the positions of each auction's first three `cleared` bids into its row of `ranked`."""
     auction = auction[cleared]
     _, place = run_positions(run_lengths(run_starts(auction), len(auction)))
     leading = place < 3
-    leaders[auction[leading], place[leading]] = cleared[leading]
+    ranked[auction[leading], place[leading]] = cleared[leading]
 
 
-def top_two_without(leaders: Ints, bids: Ints, auction: Ints) -> tuple[Ints, Ints]:
-    """The winner and the runner-up of each bid's auction, were that bid not there."""
-    best = leaders.take(auction, axis=0)
+def top_two_without(ranked: Ints, bids: Ints, auction: Ints) -> tuple[Ints, Ints]:
+    """For each bid, the winner and the runner-up of its auction if that bid were removed."""
+    best = ranked.take(auction, axis=0)
     first, second, third = best[:, 0], best[:, 1], best[:, 2]
-    leads: Flags = first == bids
-    return np.where(leads, second, first), np.where(leads | (second == bids), third, second)
+    is_first: Flags = first == bids
+    return np.where(is_first, second, first), np.where(is_first | (second == bids), third, second)

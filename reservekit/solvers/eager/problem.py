@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, factorize, order_by, price_codes, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
 from reservekit.market.rules import SECOND_PRICE
@@ -18,11 +18,11 @@ from reservekit.solvers.sweep import TOLERANCE, Sweep, Terms, best_with_sales
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The auctions that can sell, sorted by segment, with only the bids that can clear.
+    """The auctions that an eager search works on: those that can sell, with bids that can clear.
 
-    Their floors are at least the seller value: raising a reserve to it never loses revenue.
-    `row` has one entry a bid and `row_segment` one a row. Revenue is counted as `gain`, the
-    excess over selling nothing, where each unsold item is worth `unsold_value`.
+    They are sorted by segment. Their floors are raised to the seller value, which never loses
+    revenue. `row` has one entry per bid and `row_segment` one per row. Revenue is counted as
+    `gain`, the excess over selling nothing, where each unsold item is worth `unsold_value`.
     """
 
     auctions: Auctions
@@ -65,7 +65,7 @@ class Problem:
 
     @property
     def rank(self) -> Ints:
-        """For each bid, how many stand above it in its auction."""
+        """For each bid, the number of higher bids in its auction."""
         return np.arange(self.size) - self.start[self.auction]
 
     @property
@@ -80,7 +80,7 @@ class Problem:
         return np.searchsorted(self.auctions.segment, np.arange(self.segments + 1))
 
     def by_segment(self, values: Floats | Flags) -> Floats:
-        """The weighted sum, in each segment, of one value an auction."""
+        """The weighted sum in each segment of a value given per auction."""
         starts = self.segment_start[:-1]
         filled = starts < self.segment_start[1:]
         sums = np.zeros(self.segments)
@@ -89,19 +89,19 @@ class Problem:
         return sums
 
     def replay(self, reserves: Floats) -> tuple[Floats, Floats]:
-        """Each segment's gain and the weight that it sells."""
+        """Each segment's gain over selling nothing, and its weight sold, under these reserves."""
         outcome = SECOND_PRICE.eager(self.auctions, reserves[self.row])
         gain = outcome.revenue(self.unsold_value) - self.unsold_value
         return self.by_segment(gain), self.by_segment(outcome.sold)
 
     def part(self, first: int, last: int) -> tuple["Problem", Ints]:
-        """Auctions `first:last` as a problem of their own, and the rows that it has."""
+        """Auctions `first:last` as a problem of their own, and the original numbers of its rows."""
         rows, row = factorize(self.row[self.start[first] : self.start[last]])
         auctions = self.auctions.take(np.arange(first, last))
         return replace(self, auctions=auctions, row=row, row_segment=self.row_segment[rows]), rows
 
     def repeated(self, copies: int) -> "Problem":
-        """Copies side by side as further segments, so that one search runs from many starts."""
+        """The problem copied as extra segments, so that one search can run from several starts."""
         if copies == 1:
             return self
 
@@ -120,7 +120,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Allowed:
-    """The reserves that a search may choose, and the weight that they must sell together.
+    """The reserves that an eager search may choose, and the total weight that they must sell.
 
     A row that the table leaves out has a window of one price, that of its fallback.
     """
@@ -140,13 +140,12 @@ class Allowed:
         return replace(self, window=self.window[rows])
 
     def repeated(self, copies: int) -> "Allowed":
-        low, high = np.tile(self.window.low, copies), np.tile(self.window.high, copies)
-        return Allowed(Window(low, high), self.limits)
+        return Allowed(self.window[np.tile(np.arange(len(self.window.low)), copies)], self.limits)
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Reserve vectors (candidates, rows), with their gains and sales (candidates, segments)."""
+    """Several vectors of reserves, one per array row, with each one's gain and sales by segment."""
 
     reserves: Floats
     gain: Floats
@@ -154,7 +153,7 @@ class Candidates:
 
     @staticmethod
     def of(problem: Problem, reserves: Floats) -> "Candidates":
-        """Replay one vector, or several at once."""
+        """Replay one vector of reserves, or several at once."""
         reserves = np.atleast_2d(reserves)
         gain, sales = problem.repeated(len(reserves)).replay(reserves.ravel())
         return Candidates(reserves, *(each.reshape(len(reserves), -1) for each in (gain, sales)))
@@ -174,11 +173,11 @@ class Candidates:
         return Candidates(self.reserves[:count], self.gain[:count], self.sales[:count])
 
     def leading(self, problem: Problem, count: int) -> "Candidates":
-        """In each segment, the `count` that earn most."""
+        """The `count` candidates that earn most, chosen separately in each segment."""
         return self._picked(problem, np.argsort(-self.gain, axis=0, kind="stable")[:count])
 
     def best(self, problem: Problem, required_sales: float = 0.0) -> "Candidates":
-        """In each segment the one that earns most, and of equals the lowest.
+        """Combine into one vector each segment's best candidate, or the lowest of those that tie.
 
         With `required_sales`, the lowest allowed reserves must be among the candidates.
         """
@@ -200,36 +199,15 @@ class Candidates:
         )
 
 
-def hinge_terms(
-    row: Ints,
-    bid: Floats,
-    weight: Floats,
-    bend: Floats,
-    level: Floats,
-    sales: Floats | None = None,
+def bid_terms(
+    row: Ints, bid: Floats, weight: Floats, bend: Floats, level: Floats, sales: Floats | None = None
 ) -> Terms:
-    """The sweep's terms for bids that are each worth, at a reserve r <= bid,
+    """The sweep's terms, unsorted, for bids that each add to revenue at a reserve r <= bid
 
         weight * (level + max(0, r - bend))
 
     and that sell a weight of `sales` when they clear.
     """
-    terms = bid_terms(row, bid, weight, bend, level, sales)
-    order = order_by(terms.group, price_codes(terms.price))
-    sold = None if terms.sales is None else terms.sales[order]
-    columns = (terms.group[order], terms.price[order], terms.slope[order], terms.constant[order])
-    return Terms(*columns, sold)
-
-
-def bid_terms(
-    row: Ints,
-    bid: Floats,
-    weight: Floats,
-    bend: Floats,
-    level: Floats,
-    sales: Floats | None = None,
-) -> Terms:
-    """`hinge_terms`, in no order."""
     bends = bend < bid
     flat = ~bends & ((level > 0) if sales is None else (level > 0) | (sales > 0))
     rising, plain = np.flatnonzero(bends), np.flatnonzero(flat)

@@ -18,7 +18,7 @@ from reservekit.market.limits import Window
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
-from reservekit.solvers.eager.problem import Allowed, Candidates, Problem, hinge_terms
+from reservekit.solvers.eager.problem import Allowed, Candidates, Problem, bid_terms
 from reservekit.solvers.exact import solve_lazy, solve_monopoly, tally_segments
 from reservekit.solvers.guardrails import held_to_minimums
 from reservekit.solvers.sweep import best_reserves
@@ -27,7 +27,7 @@ from reservekit.solvers.tiers import cannot_sell, segment_tiers, solve_tiers
 
 @dataclass(frozen=True, eq=False)
 class _Singles:
-    """The `*` rows, and those that `--max-change` keeps from the previous table."""
+    """The single reserves in an eager table's fallback rows, before and after `--shrink`."""
 
     log: AuctionLog
     spec: FitSpec
@@ -39,7 +39,6 @@ class _Singles:
 
     @cached_property
     def written(self) -> ReserveTable:
-        """The same after `--shrink`."""
         shrink = self.spec.limits.shrink
         return self.fitted if shrink == 1 else self._table(shrink)
 
@@ -54,7 +53,7 @@ class _Singles:
 
 @dataclass(frozen=True, eq=False)
 class TableRows:
-    """Each bidder in each segment. `own` marks those that the table gives a row."""
+    """The rows of an eager search: each bidder in each segment. `own` marks those in the table."""
 
     log: AuctionLog
     spec: FitSpec
@@ -67,13 +66,11 @@ class TableRows:
 
     @staticmethod
     def of(log: AuctionLog, spec: FitSpec, pairs: Ints, bids: Ints) -> "TableRows":
-        """For these codes of `Names.pair`, which have so many bids each."""
+        """The rows for these codes of `Names.pair`, where `bids` counts each one's bids."""
         segment, bidder = log.names.unpair(pairs)
         own = log.names.may_have_row(segment, bidder) & (bids >= spec.min_auctions)
-        window, singles = (
-            spec.window(log, segment, bidder),
-            _Singles(log, spec, tally_segments(log)),
-        )
+        window = spec.window(log, segment, bidder)
+        singles = _Singles(log, spec, tally_segments(log))
         return TableRows(log, spec, segment, bidder, bids, own, window, singles)
 
     def only(self, rows: slice) -> "TableRows":
@@ -82,11 +79,11 @@ class TableRows:
         return TableRows(self.log, self.spec, segment, bidder, bids, own, window, self.singles)
 
     def read(self, table: ReserveTable) -> Floats:
-        """The reserve that each row meets under a table."""
+        """The reserve that a table gives each of these rows, directly or by a fallback."""
         return table.reserves[table.finder(self.log.names)(self.segment, self.bidder)]
 
     def as_written(self, reserves: Floats) -> Floats:
-        """What each row meets in the table of these reserves."""
+        """The reserve that each row would really get, after `--shrink` and fallbacks."""
         if self.spec.limits.shrink == 1:
             return reserves
         shrunk = self.spec.limits.shrunk(reserves, self.window)
@@ -98,7 +95,7 @@ class TableRows:
         return Allowed(Window(low, high), self.spec.limits, required_sales)
 
     def table(self, reserves: Floats) -> ReserveTable:
-        """The table of these reserves, after `--shrink`."""
+        """Build the eager table from a vector of reserves, after `--shrink`."""
         shrunk = self.spec.limits.shrunk(reserves, self.window)
         segment, bidder, bids = (each[self.own] for each in (self.segment, self.bidder, self.bids))
         reserve = shrunk[self.own]
@@ -109,7 +106,7 @@ class TableRows:
 
 
 def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
-    """The problem that auctions in canonical order set, and what the guardrails allow.
+    """Set up the eager search on canonically ordered auctions: its rows, bids and limits.
 
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
     """
@@ -129,7 +126,11 @@ def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem
 
 
 def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, Candidates]:
-    """Each baseline within the guardrails. `zero` is the lowest reserves that they allow."""
+    """The simple reserves that the papers compare with, applied eagerly within the guardrails.
+
+    `zero` is the lowest reserves allowed. `greedy` is Roughgarden and Wang's: each bidder gets the
+    reserve that adds most to the second bids of the auctions it tops, unless `zero` earns more.
+    """
     zero = Candidates.of(problem, allowed.window.low)
 
     def or_zero(candidate: Candidates) -> Candidates:
@@ -159,5 +160,7 @@ def _fitted(rows: TableRows, solver: Solver[Fit[ReserveTable]]) -> Floats:
 
 def _greedy(problem: Problem, allowed: Allowed) -> Floats:
     top, second, weight = problem.start[:-1], problem.second, problem.auctions.weight
-    terms = hinge_terms(problem.row[top], problem.price[top], weight, second, np.zeros(len(top)))
+    terms = bid_terms(
+        problem.row[top], problem.price[top], weight, second, np.zeros(len(top))
+    ).sorted()
     return best_reserves(terms, allowed.window, allowed.limits)[0]

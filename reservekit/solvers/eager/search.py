@@ -29,7 +29,7 @@ _MOST_STARTS, _POLISHING_WORK = 32, 400_000
 
 @dataclass(frozen=True)
 class EagerFit(Fit[ReserveTable]):
-    """With what no eager reserves earn more than, and each method's revenue, if certified."""
+    """A fitted eager table, with an upper bound on any eager revenue and each method's revenue."""
 
     upper_bound: float = math.inf
     methods: EagerMethods = field(default_factory=lambda: EagerMethods(baselines={}))
@@ -37,7 +37,7 @@ class EagerFit(Fit[ReserveTable]):
 
 @dataclass
 class EagerSearch:
-    """One fit as it proceeds. `proposals` holds each method's own answer, before polishing."""
+    """The state of one eager search. `proposals` has each method's reserves before polishing."""
 
     rows: TableRows
     problem: Problem
@@ -74,7 +74,7 @@ class EagerSearch:
                 self.bounds.append(proven_gain(problem, certificate))
 
     def _relax(self, grid: Grid) -> bool:
-        """Solve and round the LP. True if its bound is one that no descent could tighten."""
+        """Solve and round the LP. True if its bound is so tight that descent cannot improve it."""
         problem, options = self.problem, self.options
         found = solve_lp(problem, grid, self.clock.share(0.7 if options.method == "lp" else 0.4))
         if found is None:
@@ -89,7 +89,7 @@ class EagerSearch:
         return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
 
     def _round(self, method: str, lottery: Lottery) -> None:
-        """Draw reserves from a lottery, and propose the best of those and zero reserves."""
+        """Draw reserves from a lottery, and propose the best of the draws and zero reserves."""
         problem, allowed = self.problem, self.allowed
         size = max(problem.size, problem.rows, problem.segments)
         affordable = _DRAWS if method == "lp" else max(_DRAWING_WORK // size, _LEAST_DRAWS)
@@ -110,13 +110,13 @@ class EagerSearch:
         self.drawn[method] = drawn, self._revenue(total / drawn)
 
     def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
-        """The best mix of the candidates that sells enough. `safe` does, and is one of them."""
+        """The best mix of candidates by segment that sells enough, or `safe` if it earns more."""
         required = self.allowed.required_sales
         mixed = Candidates.join(self.proposals["zero"], candidates).best(self.problem, required)
         return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
 
     def choose(self) -> Candidates:
-        """The method's proposal, polished; for `auto`, or an unfinished method, the best of all."""
+        """The final, polished reserves: the chosen method's, or for `auto` the best of all."""
         problem, allowed = self.problem, self.allowed
         if (
             self.options.method in self.proposals
@@ -143,7 +143,7 @@ class EagerSearch:
         return best
 
     def bound(self) -> Floats:
-        """For each segment, the least gain that was proved to be out of reach."""
+        """For each segment, the tightest upper bound on the gain that was proved."""
         plain = proven_gain(self.problem, Certificate.of_second_bids(self.problem))
         return np.min([plain, *self.bounds], axis=0)
 
@@ -184,7 +184,7 @@ class EagerSearch:
         return EagerFit(table, table.frame, sections, notices, upper_bound=most, methods=methods)
 
     def _revenue(self, gain: float) -> float:
-        """To the digits of a replay's."""
+        """Convert a gain over selling nothing into revenue, rounded as a replay rounds it."""
         return round_total(float(gain) + self.worth_unsold)
 
 
@@ -194,9 +194,11 @@ _TRIALS = 10
 def selling_enough(
     problem: Problem, allowed: Allowed, safe: Candidates, best: Candidates, clock: Clock
 ) -> tuple[Candidates, float]:
-    """Reserves that sell enough, and the premium at which they were found.
+    """Eager reserves that meet `--min-sell-through`, and the premium per sale that found them.
 
-    `best` ignores the limit, and `safe` meets it. The answer earns at least what `safe` does.
+    Under a hard limit, the first bidders to move would use up all the spare sales. So a premium per
+    sale is searched until just enough sells, and only then is the hard limit used. `best` ignores
+    the limit, and `safe` meets it. The answer earns at least what `safe` does.
     """
     unlimited = replace(allowed, required_sales=0.0)
     tried = [Candidates.of(problem, allowed.window.low), safe, best]
@@ -223,7 +225,7 @@ def selling_enough(
 
 
 def proven_gain_selling(problem: Problem, allowed: Allowed, premium: float, clock: Clock) -> float:
-    """A gain that no reserves pass while they sell enough."""
+    """An upper bound on the gain of any eager reserves that meet `--min-sell-through`."""
     rewarded = _at_premium(problem, premium)
     certificates = (Certificate.of_second_bids(rewarded), descend(rewarded, clock)[0])
     most = min(float(proven_gain(rewarded, each).sum()) for each in certificates)

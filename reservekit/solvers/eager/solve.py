@@ -39,7 +39,7 @@ def solve_eager(
     certify: bool = True,
     clock: Clock | None = None,
 ) -> EagerFit:
-    """An eager reserve for each bidder in each segment. `auctions` counts its bids.
+    """Fit an eager reserve for each bidder in each segment. `auctions` counts its bids.
 
     Without `certify` the table is the same, and the bound and the report's sections are left out.
     A `clock` replaces `options.time_limit`.
@@ -65,7 +65,7 @@ def solve_eager(
 def _lp_grid(
     log: AuctionLog, problem: Problem, allowed: Allowed, options: SearchOptions
 ) -> Grid | None:
-    """The LP's grid if the method solves one. An LP too big is refused before it is built."""
+    """The LP's price grid, or None if no LP will run. `--method lp` is refused if it is too big."""
     if options.method not in ("lp", "auto"):
         return None
     most = _LP_MOST if options.method == "lp" else _LP_MOST_IN_AUTO

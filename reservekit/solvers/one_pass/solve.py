@@ -1,12 +1,11 @@
-"""Single or lazy reserves for the whole log, the training side and each fold of both, at once.
+"""Fits single or lazy reserves to the whole log, the training set and all their folds at once.
 
-The tables are those that `solve_single` and `solve_lazy` give one at a time, and `min_auctions` is
-the one that `cross_validated` chooses.
+The tables equal those that `solve_single` and `solve_lazy` give one at a time, and `min_auctions`
+is what cross-validating those solvers would choose.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
-from reservekit.market.log import AuctionLog
+from reservekit.market.log import AuctionLog, with_overall_lowest
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import SECOND_PRICE
 from reservekit.solvers.one_pass.sweep import best_for_each
@@ -45,13 +44,13 @@ def solve_in_one_pass(
     spec: FitSpec,
     mechanism: str,
     is_held: Callable[[Auctions], Flags] | None,
-    choose: bool,
+    cross_validate: bool,
 ) -> list[Fit[ReserveTable]]:
-    """The fit on the whole log and, with `is_held`, then the fit on the other auctions.
+    """The fit on the whole log, followed by the fit without the auctions that `is_held` marks.
 
-    With `choose`, each gets the `min_auctions` that earns most out of fold.
+    With `cross_validate`, each fit gets the `min_auctions` that earns most out of fold.
     """
-    parts = _Parts(spec.seed, FOLDS if choose else 1, is_held)
+    parts = _Parts(spec.seed, FOLDS if cross_validate else 1, is_held)
     tiers, cells = [], None
     for tier in _tiers(log, parts, by_bidder=mechanism == "lazy"):
         announce("Fitting")
@@ -59,19 +58,25 @@ def solve_in_one_pass(
         tiers.append(replace(tier, reserves=reserves))
         cells = cells or prices * parts.count  # No row has more prices than the whole log.
     sides = [fit for fit, (_, fold) in enumerate(parts.fits) if fold is None]
-    least = _chosen(log, spec, parts, tiers, sides) if choose else [spec.min_auctions] * len(sides)
+    least = (
+        _best_min_auctions(log, spec, parts, tiers, sides)
+        if cross_validate
+        else [spec.min_auctions] * len(sides)
+    )
     fits = []
     for fit, own in zip(sides, least, strict=True):
         rows = [replace(tier.rows, auctions=tier.auctions[fit]) for tier in tiers]
         best = [tier.reserves[fit] for tier in tiers]
         table = table_of(log.names, replace(spec, min_auctions=own), mechanism, rows, best)
-        fits.append(Fit(table, table.frame, {"fit": {"min_auctions": own}} if choose else {}))
+        fits.append(
+            Fit(table, table.frame, {"fit": {"min_auctions": own}} if cross_validate else {})
+        )
     return fits
 
 
 @dataclass(frozen=True)
 class _Parts:
-    """The folds of the training side, and then those of the held-out side."""
+    """Assigns each auction to a part: a fold of the training set, or a fold of the holdout."""
 
     seed: int
     folds: int
@@ -83,17 +88,19 @@ class _Parts:
 
     @property
     def fits(self) -> list[tuple[bool, int | None]]:
-        """Whether each fit leaves out the held-out side, and which fold it leaves out."""
+        """For each fit, whether it leaves out the holdout, and which fold it leaves out if any."""
         folds = [None, *range(self.folds)] if self.folds > 1 else [None]
         return [
-            (blind, fold) for blind in (False, True)[: self.count // self.folds] for fold in folds
+            (training, fold)
+            for training in (False, True)[: self.count // self.folds]
+            for fold in folds
         ]
 
     @property
-    def takes(self) -> Flags:
-        """For each fit, the parts that it is made of."""
+    def fit_parts(self) -> Flags:
+        """A mask with a row for each fit, which marks the parts of the log that it uses."""
         held, own = np.divmod(np.arange(self.count), self.folds)
-        return np.array([(own != fold) & (held * blind == 0) for blind, fold in self.fits])
+        return np.array([(own != fold) & (held * training == 0) for training, fold in self.fits])
 
     def __call__(self, batch: Auctions) -> Ints:
         part = fold_of(self.seed, batch) if self.folds > 1 else np.zeros(len(batch), np.int64)
@@ -101,8 +108,8 @@ class _Parts:
 
 
 @dataclass(frozen=True)
-class _Level:
-    """A tier's rows, and which of them an auction has. The arrays have a row for each fit."""
+class _TierFits:
+    """One tier of table rows. `auctions`, `floors` and `reserves` have a row for each fit."""
 
     rows: TierRows
     row_of: Callable[[Auctions], Ints]
@@ -111,101 +118,83 @@ class _Level:
     reserves: Floats
 
 
-def _tiers(log: AuctionLog, parts: _Parts, by_bidder: bool) -> list[_Level]:
-    """The whole log, the segments if there are any, and perhaps the winners in each segment."""
-    names, takes = log.names, parts.takes
-    finest = _pair if by_bidder else _segment
-    codes, counts = count_by(log, lambda b: finest(b).astype(np.int64) << PART_BITS | parts(b))
+def _tiers(log: AuctionLog, parts: _Parts, by_bidder: bool) -> list[_TierFits]:
+    """The tiers of table rows: the whole log, any segments, and perhaps their top bidders."""
+    names, fit_parts = log.names, parts.fit_parts
+
+    def cell(batch: Auctions) -> Ints:
+        finest = batch.winner_pairs if by_bidder else batch.segment
+        return finest.astype(np.int64) << PART_BITS | parts(batch)
+
+    codes, counts = count_by(log, cell)
     code, part = codes >> PART_BITS, codes & (2**PART_BITS - 1)
     distinct = code[starts := run_starts(code)]
     most_rows = max(len(distinct), names.segment_count)
-    log.require_memory(_BYTES_A_ROW_AND_FIT * len(takes) * most_rows, "fitting this many rows")
+    log.require_memory(_BYTES_A_ROW_AND_FIT * len(fit_parts) * most_rows, "fitting this many rows")
     floors = _lowest_floors(log, parts)
 
-    def level(
+    def tier(
         segment: Ints, bidder: Ints, eligible: Flags, row: Ints, row_of: Callable[[Auctions], Ints]
-    ) -> _Level:
+    ) -> _TierFits:
         by_part = sum_by(part * len(segment) + row, counts, parts.count * len(segment))
-        auctions = (takes @ by_part.reshape(parts.count, -1)).astype(np.int64)
+        auctions = (fit_parts @ by_part.reshape(parts.count, -1)).astype(np.int64)
         rows = TierRows(segment, bidder, auctions[0], np.maximum(segment, 0), eligible)
-        return _Level(rows, row_of, auctions, floors, np.zeros(0))
+        return _TierFits(rows, row_of, auctions, floors, np.zeros(0))
 
-    nobody = np.array([UNNAMED])
-    tiers = [level(nobody, nobody, np.ones(1, bool), code * 0, _nothing)]
+    nobody, always = np.array([UNNAMED]), np.ones(1, bool)
+    tiers = [tier(nobody, nobody, always, code * 0, lambda b: np.zeros(len(b), np.int32))]
     if names.by:
-        segment, own = np.arange(names.segment_count), names.unpair(code)[0] if by_bidder else code
-        tiers.append(
-            level(segment, segment * 0 + UNNAMED, names.may_have_row(segment), own, _segment)
-        )
+        segment, row = np.arange(names.segment_count), names.unpair(code)[0] if by_bidder else code
+        eligible = names.may_have_row(segment)
+        tiers.append(tier(segment, segment * 0 + UNNAMED, eligible, row, lambda b: b.segment))
     if by_bidder:
         pairs, row = names.unpair(distinct), run_numbers(starts, len(code))
-        row_of = partial(_placed, place_finder(distinct))
-        tiers.append(level(*pairs, names.may_have_row(*pairs), row, row_of))
+        place, eligible = place_finder(distinct), names.may_have_row(*pairs)
+        tiers.append(tier(*pairs, eligible, row, lambda b: place(b.winner_pairs)))
     return tiers
 
 
-def _nothing(batch: Auctions) -> Ints:
-    return np.zeros(len(batch), np.int32)
-
-
-def _segment(batch: Auctions) -> Ints:
-    return batch.segment
-
-
-def _pair(batch: Auctions) -> Ints:
-    return batch.names.pair(batch.segment, batch.winner)
-
-
-def _placed(place: Callable[[Ints], Ints], batch: Auctions) -> Ints:
-    return place(_pair(batch))
-
-
 def _lowest_floors(log: AuctionLog, parts: _Parts) -> Floats:
-    """For each fit, what `AuctionLog.lowest_floors` is on its auctions."""
+    """For each fit, each segment's lowest logged floor on its auctions, then the lowest of all."""
     count = log.names.segment_count
     if not log.has_floors:
-        return np.zeros((len(parts.takes), count + 1))
-
-    def by_part(batch: Auctions) -> Floats:
-        lowest = np.full(parts.count * count, np.inf)
-        np.minimum.at(lowest, parts(batch) * count + batch.segment, batch.floor)
-        return lowest.reshape(parts.count, count)
-
-    found = log.fold(by_part, np.minimum.reduce)
-    lowest = np.array([found[taken].min(axis=0) for taken in parts.takes])
-    lowest = np.column_stack([lowest, lowest.min(axis=1)])
-    return np.where(np.isfinite(lowest), lowest, 0.0)
+        return np.zeros((len(parts.fit_parts), count + 1))
+    by_part = log.lowest_by(
+        lambda b: parts(b) * count + b.segment, parts.count * count, lambda b: b.floor
+    ).reshape(parts.count, count)
+    return np.array([with_overall_lowest(by_part[own].min(axis=0)) for own in parts.fit_parts])
 
 
 def _reserves(
-    log: AuctionLog, spec: FitSpec, parts: _Parts, tier: _Level, cells: int | None
+    log: AuctionLog, spec: FitSpec, parts: _Parts, tier: _TierFits, cells: int | None
 ) -> tuple[Floats, int]:
-    """Each fit's reserves after `--shrink`, and how many distinct prices the rows have."""
-    rows, takes = tier.rows, parts.takes
-    keys = log.names.keys(rows.segment, rows.bidder) if spec.limits.go_by_key else []
+    """Each fit's reserves for one tier, after `--shrink`, and the number of distinct prices."""
+    rows, fit_parts = tier.rows, parts.fit_parts
+    keys = log.names.keys(rows.segment, rows.bidder) if spec.limits.depend_on_keys else []
     distinct = {floors.tobytes(): floors for floors in tier.floors}
     windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct.values()]
     own = [list(distinct).index(floors.tobytes()) for floors in tier.floors]
 
     def solve(piece: TermsPiece) -> tuple[slice, Floats, int]:
         here = [each[piece.rows] for each in windows]
-        return piece.rows, *best_for_each(piece.terms(), takes, [here[at] for at in own])
+        return piece.rows, *best_for_each(piece.terms(), fit_parts, [here[at] for at in own])
 
     reserves, prices = np.empty(tier.auctions.shape), 0
     for pieces in passes_over(log, spec, tier.row_of, parts, rows.auctions, cells):
         for some, best, count in map_in_order(solve, pieces, log.workers):
             reserves[:, some], prices = best, prices + count
-        del pieces  # The next pass needs its room.
+        del pieces  # Free the memory before the next pass.
     shrunk = [spec.limits.shrunk(each, windows[at]) for each, at in zip(reserves, own, strict=True)]
     return np.array(shrunk), prices
 
 
-def _chosen(
-    log: AuctionLog, spec: FitSpec, parts: _Parts, tiers: Sequence[_Level], sides: Sequence[int]
+def _best_min_auctions(
+    log: AuctionLog, spec: FitSpec, parts: _Parts, tiers: Sequence[_TierFits], sides: Sequence[int]
 ) -> list[int]:
-    """Each side's `min_auctions`, from one replay of every auction under the fit without its fold.
+    """The best `min_auctions` for the whole log and the training set, from one replay.
 
-    A row stands at the thresholds under its `rank`, and there adds its gain over its fallback.
+    A row's rank is the number of thresholds that it passes. At each of those, it adds its gain over
+    its fallback.
     """
     announce("Choosing --min-auctions")
     tried = [thresholds_for(int(tiers[0].auctions[side, 0])) for side in sides]

@@ -1,8 +1,8 @@
-"""The sweep of `solvers.shared.sweep`, for several sums of the parts of a log at once.
+"""The search for the best reserve, run for several overlapping subsets of a log at once.
 
-The terms are sorted once, from the dearest down. Each part's running sums give its value at every
-price, and a fit's value is the sum of its parts'. A fit chooses only among the prices that its own
-sweep would have tried, and so chooses the same one.
+The terms are sorted once, from the highest price down. Each part's running sums give its value at
+every price, and a fit's value is the sum over its parts. A fit considers only the prices that
+`solvers.sweep` would have tried on its own auctions, and so chooses the same reserve.
 """
 
 from collections.abc import Sequence
@@ -30,27 +30,27 @@ _PRICES_AT_ONCE = 2**14
 _DEPTH = 2**3
 
 
-def best_for_each(terms: Terms, takes: Flags, windows: Sequence[Window]) -> tuple[Floats, int]:
-    """Each fit's best reserve in each row, and how many distinct prices the rows have in all.
+def best_for_each(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> tuple[Floats, int]:
+    """Each fit's best reserve in each table row, and the total number of distinct prices.
 
-    `takes` says which parts each fit is made of. Fits with the same limits share one window.
+    `fit_parts` marks the parts of the log in each fit. Fits with equal limits share one window.
     """
-    prices = _Prices.of(terms, takes, windows)
+    prices = _Prices.of(terms, fit_parts, windows)
     low = np.array([window.low for window in windows])
     best, peak = np.full(low.shape, np.inf), np.zeros(low.shape)
-    carried = np.zeros(2 * takes.shape[1])
+    carried = np.zeros(2 * fit_parts.shape[1])
     for first in range(0, len(prices.row), _PRICES_AT_ONCE):
         if first and prices.row[first] != prices.row[first - 1]:
             carried[:] = 0
-        _advance(prices, slice(first, first + _PRICES_AT_ONCE), takes, carried, peak, best)
+        _advance(prices, slice(first, first + _PRICES_AT_ONCE), fit_parts, carried, peak, best)
     return np.where(peak > 0, best, low), len(prices.row)
 
 
 @dataclass(frozen=True)
 class _Prices:
-    """Each row's distinct prices, falling, and in `tried` a bit for each fit that may take one.
+    """Each table row's distinct prices, falling. `tried` masks the fits that may pick each.
 
-    The other arrays have an entry for each term, and `place` is that of its price.
+    The other arrays have an entry for each term, and `place` is the index of its price.
     """
 
     row: Ints
@@ -62,7 +62,7 @@ class _Prices:
     constant: Floats
 
     @staticmethod
-    def of(terms: Terms, takes: Flags, windows: Sequence[Window]) -> "_Prices":
+    def of(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> "_Prices":
         shared: dict[int, tuple[Window, int]] = {}
         for fit, window in enumerate(windows):
             shared[id(window)] = window, shared.get(id(window), (window, 0))[1] | 1 << fit
@@ -88,39 +88,39 @@ class _Prices:
         price, order, place = price.take(order.take(starts)), order.take(own), place.take(own)
         part = terms.group.take(order) & (2**PART_BITS - 1)
 
-        tried, dearest = _fits_with_terms(takes, place, part, len(row)), run_starts(row)
+        tried, highest_price = _fits_with_terms(fit_parts, place, part, len(row)), run_starts(row)
         edges = np.zeros(len(row) + 1, np.int32)
         for (low, high), (window, bits) in zip(
             limit_at.reshape(len(shared), 2, -1), shared.values(), strict=True
         ):
             tried[low] |= bits
             tried[high] |= bits
-            edges[np.where(np.isinf(window.high), dearest, high)] += bits
+            edges[np.where(np.isinf(window.high), highest_price, high)] += bits
             edges[low + 1] -= bits
         tried &= np.cumsum(edges[:-1], dtype=np.int32).astype(np.uint16)
         slope, constant = terms.slope.take(order), terms.constant.take(order)
         return _Prices(row, price, tried, place, part, slope, constant)
 
 
-def _fits_with_terms(takes: Flags, place: Ints, part: Ints, prices: int) -> NDArray[np.uint16]:
-    """For each price, a bit for each fit that has a term there."""
+def _fits_with_terms(fit_parts: Flags, place: Ints, part: Ints, prices: int) -> NDArray[np.uint16]:
+    """For each price, a bit mask of the fits that have a term at that price."""
     present = np.zeros(prices << PART_BITS, bool)
     present[place << PART_BITS | part] = True
     parts = np.packbits(present, bitorder="little").view("<u2")
-    own = takes @ (1 << np.arange(takes.shape[1]))
-    meets = (np.arange(2 ** takes.shape[1])[:, None] & own) > 0
-    return (meets @ (1 << np.arange(len(takes)))).astype(np.uint16).take(parts)
+    own = fit_parts @ (1 << np.arange(fit_parts.shape[1]))
+    meets = (np.arange(2 ** fit_parts.shape[1])[:, None] & own) > 0
+    return (meets @ (1 << np.arange(len(fit_parts)))).astype(np.uint16).take(parts)
 
 
 def _advance(
-    prices: _Prices, span: slice, takes: Flags, carried: Floats, peak: Floats, best: Floats
+    prices: _Prices, span: slice, fit_parts: Flags, carried: Floats, peak: Floats, best: Floats
 ) -> None:
-    """Go down through these prices, and bring the last three arguments up to date.
+    """Sweep one span of prices, and update each fit's `peak` value and `best` reserve in place.
 
-    `carried` has the sums of the dearer prices of the first row. Each row fills whole stacks of
-    `_DEPTH` prices, which lie side by side, so that every step works on a long run of memory.
+    `carried` has the running sums of the first row's higher prices. Each row is padded to whole
+    stacks of `_DEPTH` prices, which lie side by side so that numpy works on long runs of memory.
     """
-    row, (fits, parts) = prices.row[span], takes.shape
+    row, (fits, parts) = prices.row[span], fit_parts.shape
     rows, starts = slice(int(row[0]), int(row[-1]) + 1), run_starts(row)
     sizes = -(-run_lengths(starts, len(row)) // _DEPTH)
     firsts, stacks = np.cumsum(sizes) - sizes, int(sizes.sum())
@@ -143,7 +143,7 @@ def _advance(
     carried[:] = before[:, -1]
     sums[:, :parts] *= price
     sums[:, :parts] += sums[:, parts:]
-    value = takes.astype(np.float64) @ sums[:, :parts]
+    value = fit_parts.astype(np.float64) @ sums[:, :parts]
     value *= (tried & (1 << np.arange(fits, dtype=np.uint16))[:, None]) > 0
 
     highest, owners = (
@@ -165,9 +165,9 @@ def _advance(
 
 
 def _sums_before(totals: Floats, firsts: Ints, sizes: Ints) -> Floats:
-    """For each stack, the sum of the earlier ones of its row.
+    """For each stack of prices, the sum over the earlier stacks of the same table row.
 
-    The running sum is brought back to zero between rows, so cents lose nothing beside billions.
+    The running sum is reset between rows, so cents lose no precision beside billions.
     """
     steps = np.roll(totals, 1, axis=1)
     steps[:, firsts] = 0

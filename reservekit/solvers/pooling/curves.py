@@ -1,8 +1,7 @@
-"""Each row's curve of revenue against its reserve, with some auctions' worth of its parent's.
+"""Curves of revenue against the reserve for each table row, blended with its parent row's curve.
 
-Prices and revenue are divided by the row's level, so that rows at different levels can be added up.
-A parent's curve is the sum of its rows', with the same number of auctions' worth of its own
-parent's.
+Prices and revenue are divided by the row's price level, so that rows at different levels can be
+added up. A parent's curve is the sum of its rows' curves, blended in turn with its own parent's.
 """
 
 from dataclasses import dataclass
@@ -32,16 +31,16 @@ _LEAST_SALES = ((6, 0.1), (20, 0.02))
 """A reserve must sell this many auctions or this share of them, by each of these pairs."""
 _TIE, _VAST = 1e-6, 1e20
 _MOST_BETWEEN_BIDDERS = 100
-"""Bidders differ far more than segments do, once their levels are taken out."""
+"""The most that a bidder borrows from other bidders, whose curves differ more than segments'."""
 
 
 @dataclass(frozen=True)
 class RowCurves:
-    """A row for each table row. Column `c` is at cell `first + c`, but column 0 is no reserve.
+    """The revenue curves of one layer of table rows, as matrices with a column per grid price.
 
-    `own` holds revenue, and then sales if they matter. Both count as many auctions as `count`.
-    `families` sums them, and their counts, for each group of each of `parents`. In a table
-    `by_bidder`, the first of those is all bidders together.
+    Column `c` is at cell `first + c`, but column 0 means no reserve. `own` holds revenue, and then
+    sales if they matter, both scaled to `count` auctions. `parent_sums` adds them up for each
+    grouping in `parents`. In a table `by_bidder`, the first grouping is all bidders together.
     """
 
     grid: PriceGrid
@@ -50,29 +49,29 @@ class RowCurves:
     count: Floats
     own: list[Matrix]
     parents: list[Ints]
-    families: list[tuple[Floats, list[Matrix]]]
+    parent_sums: list[tuple[Floats, list[Matrix]]]
     by_bidder: bool
 
     @staticmethod
     def of(
-        steps: CellSums, level: Ints, table: RowLayer, grid: PriceGrid, with_sales: bool
+        cells: CellSums, level: Ints, table: RowLayer, grid: PriceGrid, with_sales: bool
     ) -> "RowCurves":
-        """`level` has a cell for each row. The steps are numbered by row."""
-        rows, relative = len(level), steps.cell - level[steps.row]
-        start, width = _columns(relative, steps.sums[COUNT])
+        """Build the curves from sums that are numbered by row. `level` is each row's grid cell."""
+        rows, relative = len(level), cells.cell - level[cells.row]
+        start, width = _columns(relative, cells.sums[COUNT])
         first, column = level + start, np.clip(relative - start, 0, width - 1)
-        count, weight = (sum_by(steps.row, steps.sums[at], rows) for at in (COUNT, WEIGHT))
+        count, weight = (sum_by(cells.row, cells.sums[at], rows) for at in (COUNT, WEIGHT))
         worth, price_level = count / np.where(weight > 0, weight, 1.0), grid.level(level)
         own = [np.empty((rows, width), np.float32) for _ in range(1 + with_sales)]
-        order, size = order_by(steps.row), max(_CELLS_AT_ONCE // width, 1)
-        bounds = np.searchsorted(steps.row[order], np.arange(0, rows + size, size))
+        order, size = order_by(cells.row), max(_CELLS_AT_ONCE // width, 1)
+        bounds = np.searchsorted(cells.row[order], np.arange(0, rows + size, size))
         finite = np.nan_to_num(grid.prices, posinf=0.0)
         for piece, top in enumerate(range(0, rows, size)):
             some, entries = slice(top, top + size), order[bounds[piece] : bounds[piece + 1]]
             shape = (len(level[some]), width)
-            place = (steps.row[entries] - top) * width + (width - 1 - column[entries])
+            place = (cells.row[entries] - top) * width + (width - 1 - column[entries])
             slope, constant, *sales = (
-                sum_by(place, steps.sums[at, entries], shape[0] * width).reshape(shape).cumsum(1)
+                sum_by(place, cells.sums[at, entries], shape[0] * width).reshape(shape).cumsum(1)
                 for at in (SLOPE, CONSTANT, SALES)[: 2 + with_sales]
             )
             slope *= finite.take(first[some, None] + np.arange(width)[::-1], mode="clip")
@@ -82,15 +81,15 @@ class RowCurves:
             own[0][some] = slope[:, ::-1] * (worth / price_level)[some, None]
             for matrix, sold in zip(own[1:], sales, strict=True):
                 matrix[some] = (sold - sold[:, -1:])[:, ::-1] * worth[some, None]
-        families = _families(count, own, table.parents)
+        parent_sums = _parent_sums(count, own, table.parents)
         return RowCurves(
-            grid, first, price_level, count, own, table.parents, families, table.by_bidder
+            grid, first, price_level, count, own, table.parents, parent_sums, table.by_bidder
         )
 
     def peaks(
         self, strength: float, unsold: Floats, window: Window, rows: Ints | None = None
     ) -> Floats:
-        """The best price for each of these rows, with `strength` auctions' worth of its parent.
+        """Each row's best reserve, after adding `strength` auctions' worth of its parent's curve.
 
         `unsold` and `window` have an entry for every row. A price may need rounding to a tick.
         """
@@ -121,32 +120,32 @@ class RowCurves:
         return np.clip(np.where((best > 0) & np.isfinite(prices), prices, 0.0), low, high)
 
     def _priors(self, strength: float) -> list[Matrix]:
-        """`strength` auctions' worth of the curves of each of the finest parents."""
+        """The curves that rows borrow: each direct parent's, scaled to `strength` auctions."""
         priors: list[Matrix] = []
-        lent = 0.0
-        for depth, (count, sums) in enumerate(self.families):
+        borrowed = 0.0
+        for depth, (count, sums) in enumerate(self.parent_sums):
             if priors:
                 above = np.zeros(len(count), np.int64)
                 above[self.parents[depth]] = self.parents[depth - 1]
                 sums = [own + prior[above] for own, prior in zip(sums, priors, strict=True)]
-                count = count + lent
-            lent = (
+                count = count + borrowed
+            borrowed = (
                 min(strength, _MOST_BETWEEN_BIDDERS) if self.by_bidder and not depth else strength
             )
-            share = (lent / np.maximum(count, 1e-9)).astype(np.float32)[:, None]
+            share = (borrowed / np.maximum(count, 1e-9)).astype(np.float32)[:, None]
             priors = [own * share for own in sums]
         return priors
 
 
 def least_sales(auctions: Floats) -> Floats:
-    """Fewer sales than this may be mistyped bids, or the luck of a heavy tail."""
+    """The fewest sales that a reserve may rest on. Fewer could be mistyped bids or luck."""
     return np.max([np.minimum(most, share * auctions) for most, share in _LEAST_SALES], axis=0)
 
 
 def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
-    """The first cell and the number of cells, about a row's level, that nearly all bids lie in.
+    """The first grid cell and the number of cells, relative to a row's level, with most bids.
 
-    No reserve is tried that only a handful of bids in the whole log would reach.
+    No reserve is tried that only a few bids in the whole log would reach.
     """
     if not count.any():
         return 0, 1
@@ -162,11 +161,11 @@ def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
     return int(least + low), int(high + 1 - low)
 
 
-def _families(
+def _parent_sums(
     count: Floats, own: list[Matrix], parents: list[Ints]
 ) -> list[tuple[Floats, list[Matrix]]]:
-    """Each grouping is summed from the next finer one. Every group has a row."""
-    families: list[tuple[Floats, list[Matrix]]] = []
+    """The counts and curves of the parent groups at each depth, broadest first."""
+    parent_sums: list[tuple[Floats, list[Matrix]]] = []
     finer = np.arange(len(count))
     for groups in reversed(parents):
         above = np.zeros(len(count), np.int64)
@@ -175,5 +174,5 @@ def _families(
         starts = run_starts(above[order])
         count = np.add.reduceat(count[order], starts)
         own, finer = [np.add.reduceat(each[order], starts) for each in own], groups
-        families.insert(0, (count, own))
-    return families
+        parent_sums.insert(0, (count, own))
+    return parent_sums

@@ -1,8 +1,8 @@
-"""Pooled eager reserves, by best responses.
+"""Pooled eager reserves, found by updating each bidder's reserve in turn given the others'.
 
-Stopping a bid leaves the auction to the others. So one bidder's best reserve is that of a lazy
-auction in which an unsold item is worth whatever the others would pay. Such responses can stall
-where reserves must move together, so they start from the full search, on all segments as one.
+Blocking a bid leaves the auction to the others. So one bidder's best reserve is that of a lazy
+auction in which an unsold item is worth whatever the others would pay. Such updates can stall where
+reserves must move together, so they start from the full search on all segments as one.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,6 @@ from reservekit.core.progress import announce
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, Solver
 from reservekit.market.log import AuctionLog, MemoryLog
-from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.policy import EVERY_BID
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules import SECOND_PRICE
@@ -31,12 +30,12 @@ from reservekit.solvers.pooling.sums import Offers, OfferSource
 from reservekit.solvers.pooling.table import PooledTables
 
 Reserves = Callable[[Ints, Ints], Floats]
-"""The reserve of each segment and bidder."""
+"""A function from segment and bidder codes to their reserves."""
 
 _SEARCH = partial(solve_eager, certify=False)
 _BIDS_TO_START, _LEAST_BIDS = 50_000, 100
-_TURNS = ((0, 0), (1, 0), (2, 2), (4, 0), (1, 1))
-"""Who responds, by some bits of their codes. Two who always moved at once could swap forever."""
+_ROUNDS = ((0, 0), (1, 0), (2, 2), (4, 0), (1, 1))
+"""A round updates bidders whose `code & mask == value`. Updating all at once could cycle."""
 
 
 @Capabilities("pooled eager", (SECOND_PRICE,), ALL_OPTIONS - {"--value-col"}, EVERY_BID)
@@ -46,41 +45,41 @@ def pool_eager(
     search: Solver[Fit[ReserveTable]] = _SEARCH,
     clock: Clock | None = None,
 ) -> Fit[ReserveTable]:
-    """The rows of `pool_lazy`. Each takes its pooled best response to the rest, a few times over.
+    """Fit pooled eager reserves per segment and bidder. `auctions` counts a bidder's bids.
 
-    `auctions` counts a bidder's bids. `search` fits a log that has nothing to pool.
+    `search` is the solver for a log that has nothing to pool.
     """
     clock = clock or Clock.after(None)
-    can_search = log.random_floors is None  # The search cannot see past random floors.
+    can_search = log.random_floors is None  # The search cannot correct for random floors.
     if can_search and (
         exact := exact_if_ample(log, spec, search, lambda batch: batch.all_bids.bidder)
     ):
         return exact
     free = replace(spec, limits=replace(spec.limits, shrink=1.0, min_sell_through=0.0))
-    start = pool_of_winners(log, free, by_bidder=False, judge=False)
+    start = pool_of_winners(log, free, by_bidder=False, validate=False)
 
-    def responding(to: Reserves, judge: bool) -> PooledLog:
+    def responding(to: Reserves, validate: bool) -> PooledLog:
         offers = partial(_eager_offers, to, spec.seller_value)
         return PooledLog.of(
-            log, free, OfferSource(offers, True, start.source.unsold, None), start.grid, judge
+            log, free, OfferSource(offers, True, start.source.unsold, None), start.grid, validate
         )
 
-    pool = responding(_starting_reserves(start, clock.share(0.5)), judge=True)
-    borrowing, bidder, standing = best_borrowing(pool), pool.generations[-1].bidder, np.zeros(1)
-    for done, (bits, turn) in enumerate(_TURNS):
+    pool = responding(_starting_reserves(start, clock.share(0.5)), validate=True)
+    borrowing, bidder, current = best_borrowing(pool), pool.layers[-1].bidder, np.zeros(1)
+    for done, (mask, value) in enumerate(_ROUNDS):
         if done and clock.stops("pooling"):
             break
-        announce("Pooling best responses", done / len(_TURNS))
+        announce("Pooling best responses", done / len(_ROUNDS))
         tables = PooledTables(pool, borrowing, "eager")
         *fallbacks, responses = tables.reserves()
-        standing = np.where(bidder & bits == turn, responses, standing)
-        table = tables.table([*fallbacks, standing])
-        pool = responding(_reserves_of(table, log.names), judge=False)
+        current = np.where(bidder & mask == value, responses, current)
+        table = tables.table([*fallbacks, current])
+        pool = responding(_reserves_of(table, log.names), validate=False)
     return pooled_fit(replace(pool, spec=spec), borrowing, "eager")
 
 
 def _starting_reserves(pool: PooledLog, clock: Clock) -> Reserves:
-    """The best eager reserves for a sample of the bids, each divided by its segment's level."""
+    """Initial eager reserves, fitted on a sample of bids divided by their segment's price level."""
     log, seed = pool.log, pool.spec.seed
     share = _BIDS_TO_START / max(log.total(lambda batch: len(batch.all_bids.price)), 1)
     own = log.where(lambda batch: batch.draw(seed, "eager-start", by_unit=False) < share).collect()
@@ -97,30 +96,24 @@ def _starting_reserves(pool: PooledLog, clock: Clock) -> Reserves:
     )
     spec, search = FitSpec(min_auctions=_LEAST_BIDS, seed=seed), SearchOptions(method="dual")
     table = solve_eager(MemoryLog(scaled), spec, search, certify=False, clock=clock).policy
-    return partial(_at_levels, by_segment, _reserves_of(table, names))
+    multiples = _reserves_of(table, names)
+    return lambda segment, bidder: by_segment[segment] * multiples(segment * 0, bidder)
 
 
 def _reserves_of(table: ReserveTable, names: Names) -> Reserves:
-    return partial(_looked_up, table.finder(names), table.reserves)
-
-
-def _looked_up(find: RowFinder, reserves: Floats, segment: Ints, bidder: Ints) -> Floats:
-    return reserves[find(segment, bidder)]
-
-
-def _at_levels(level: Floats, multiples: Reserves, segment: Ints, bidder: Ints) -> Floats:
-    return level[segment] * multiples(segment * 0, bidder)
+    find, reserves = table.finder(names), table.reserves
+    return lambda segment, bidder: reserves[find(segment, bidder)]
 
 
 def _eager_offers(reserves: Reserves, seller_value: float, batch: Auctions) -> Offers:
     bids, auction = batch.all_bids, batch.all_bids.auction
     floor, none = batch.floor[auction], len(auction)
-    hurdle = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)
-    leaders = np.full((len(batch), 3), none)
-    fill_top_three(leaders, auction, np.flatnonzero(bids.price >= hurdle))
-    winner, runner_up = top_two_without(leaders, np.arange(none), auction)
-    price, hurdle, alone = np.append(bids.price, 0.0), np.append(hurdle, 0.0), winner == none
-    otherwise = np.where(alone, seller_value, np.maximum(hurdle[winner], price[runner_up]))
+    least = np.maximum(reserves(batch.segment[auction], bids.bidder), floor)
+    top_three = np.full((len(batch), 3), none)
+    fill_top_three(top_three, auction, np.flatnonzero(bids.price >= least))
+    winner, runner_up = top_two_without(top_three, np.arange(none), auction)
+    price, least, alone = np.append(bids.price, 0.0), np.append(least, 0.0), winner == none
+    otherwise = np.where(alone, seller_value, np.maximum(least[winner], price[runner_up]))
     # A bid under the price to be paid without it changes nothing.
     otherwise = np.where(alone, otherwise, np.minimum(otherwise, bids.price))
     live = (bids.price >= floor) & (batch.weight[auction] > 0)

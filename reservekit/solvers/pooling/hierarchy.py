@@ -18,9 +18,9 @@ _COMMON_SHARE = 0.02
 
 @dataclass(frozen=True)
 class RowLayer:
-    """The rows that have their first `depth` keys, and perhaps a bidder.
+    """The rows of a pooled table that have `depth` exact leading keys, and perhaps a bidder.
 
-    `of_pair` is the row of each of the family's pairs. `segment` is one of each row's segments.
+    `of_pair` is the row of each of the hierarchy's pairs. `segment` is one of each row's segments.
     `parents` groups the rows ever more finely, beginning with all of them as one.
     """
 
@@ -41,14 +41,14 @@ class RowLayer:
         return keys
 
     def eligible(self, keys: list[pl.Series]) -> Flags:
-        """No row can be written for a name that is `*`, or for a bidder with none."""
+        """Which rows can be written to a table: none of their exact keys is `*` or unnamed."""
         exact = [*keys[: self.depth], *keys[-1:] * self.by_bidder]
         return np.all([np.ones(len(self), bool), *((k != ANY).to_numpy() for k in exact)], axis=0)
 
 
 @dataclass(frozen=True)
 class RowHierarchy:
-    """The pairs of a segment and a bidder that rows are made of, in the order of their codes.
+    """The sorted (segment, bidder) pairs that a pooled table's rows are made of.
 
     `values` has, for each key, each segment's value as a number. `prefixes` likewise numbers its
     first 0, 1, 2 and so on keys together.
@@ -65,7 +65,7 @@ class RowHierarchy:
     def of(
         names: Names, segments: Ints, seen: Ints, counts: Floats, by_bidder: bool
     ) -> "RowHierarchy":
-        """`seen` has the pair of each of `counts`. Common bidders get a row in every segment."""
+        """Build from the pairs `seen` and their counts. Common bidders get a row per segment."""
         bidder = names.unpair(seen)[1] + 1
         totals = sum_by(bidder, counts, names.bidder_count + 1)
         common = np.flatnonzero(totals >= max(_COMMON_SHARE * totals.sum(), 1)) - 1
@@ -85,12 +85,12 @@ class RowHierarchy:
         pairs, segment, bidder = (each[kept] for each in (self.pairs, self.segment, self.bidder))
         return replace(self, pairs=pairs, segment=segment, bidder=bidder)
 
-    def generations(self) -> list[RowLayer]:
-        """The broadest first, so that the last is the rows that most auctions will meet."""
+    def layers(self) -> list[RowLayer]:
+        """The table's layers of rows, from the broadest fallback to the most specific rows."""
         kinds = (False, True) if self.by_bidder else (False,)
-        return [self._generation(at, kind) for kind in kinds for at in range(len(self.prefixes))]
+        return [self._layer(at, kind) for kind in kinds for at in range(len(self.prefixes))]
 
-    def _generation(self, depth: int, by_bidder: bool) -> RowLayer:
+    def _layer(self, depth: int, by_bidder: bool) -> RowLayer:
         width = int(self.bidder.max()) + 2
 
         def grouped(keys: int, segment: Ints, bidder: Ints) -> Ints:
@@ -108,14 +108,15 @@ class RowHierarchy:
 _ROUNDS = 8
 _MOST_DEVIATIONS, _LEAST_MISTYPED = 4, 10
 _MOST_VALUES = 0.8
-"""A key with this many values for each segment says nothing that the segment does not."""
+"""A key with more distinct values per segment than this adds nothing to the segment's effect."""
 
 
 @dataclass(frozen=True)
 class PriceLevels:
-    """In cells of the grid. `by_depth` has each segment's level as its first keys alone tell it.
+    """Estimates of the typical top bid, as positions on the logarithmic price grid.
 
-    `bidder` and `own` are what each pair adds.
+    `by_depth[d]` has each segment's level as estimated from its first `d` keys. `bidder` and `own`
+    are the bidder's effect and the pair's own effect, which are added for a table by bidder.
     """
 
     by_depth: list[Floats]
@@ -131,12 +132,17 @@ class PriceLevels:
         return np.rint(np.round(level, 6)).astype(np.int64)
 
 
-def price_levels(family: RowHierarchy, steps: CellSums, grid: PriceGrid) -> PriceLevels:
-    """`steps` are numbered by the family's pairs."""
-    by_pair, keys = _moments(steps, grid, len(family.pairs)), len(family.values)
-    by_segment = [sum_by(family.segment, each, len(family.prefixes[0])) for each in by_pair]
+def price_levels(hierarchy: RowHierarchy, cells: CellSums, grid: PriceGrid) -> PriceLevels:
+    """Estimate each row's mean log top bid by a random-effects model, which shrinks small rows.
+
+    A level needs far fewer auctions than a best reserve does. It is a sum of effects: of each key,
+    of each run of leading keys, of the segment, of the bidder and of the pair. Each kind of effect
+    has its own variance, which is estimated too.
+    """
+    by_pair, keys = _moments(cells, grid, len(hierarchy.pairs)), len(hierarchy.values)
+    by_segment = [sum_by(hierarchy.segment, each, len(hierarchy.prefixes[0])) for each in by_pair]
     count, total, _ = by_segment
-    known = [*enumerate(family.values, 1), *enumerate(family.prefixes[2:-1], 2)]
+    known = [*enumerate(hierarchy.values, 1), *enumerate(hierarchy.prefixes[2:-1], 2)]
     most = _MOST_VALUES * np.count_nonzero(count)
     known = [(depth, code) for depth, code in known if len(factorize(code[count > 0])[0]) <= most]
     mean, effects, own = _effects(count, total, _noise(*by_segment), [code for _, code in known])
@@ -147,22 +153,22 @@ def price_levels(family: RowHierarchy, steps: CellSums, grid: PriceGrid) -> Pric
         )
         for depth in range(keys + 1)
     ]
-    if not family.by_bidder:
+    if not hierarchy.by_bidder:
         return PriceLevels(by_depth, np.zeros(0), np.zeros(0))
     count, total, _ = by_pair
-    left = total - count * by_depth[-1][family.segment]
-    mean, (bidder,), own = _effects(count, left, _noise(*by_pair), [family.bidder + 1])
+    left = total - count * by_depth[-1][hierarchy.segment]
+    mean, (bidder,), own = _effects(count, left, _noise(*by_pair), [hierarchy.bidder + 1])
     return PriceLevels(by_depth, mean + bidder, own)
 
 
-def _moments(steps: CellSums, grid: PriceGrid, pairs: int) -> list[Floats]:
-    """Each pair's count, sum and squares of top bids. A mistyped one is first brought nearer."""
-    tops = np.flatnonzero(steps.sums[TOPS])
-    row, count, cell = steps.row[tops], steps.sums[TOPS, tops], grid.middles[steps.cell[tops]]
+def _moments(cells: CellSums, grid: PriceGrid, pairs: int) -> list[Floats]:
+    """Each pair's count, sum and sum of squares of log top bids, with high outliers clipped."""
+    tops = np.flatnonzero(cells.sums[TOPS])
+    row, count, cell = cells.row[tops], cells.sums[TOPS, tops], grid.middles[cells.cell[tops]]
     for _ in range(_ROUNDS):
         sums = [sum_by(row, count * cell**n, pairs) for n in range(3)]
-        reach = max(_MOST_DEVIATIONS * _noise(*sums) ** 0.5, np.log(_LEAST_MISTYPED) / grid.step)
-        most = (sums[1] / np.maximum(sums[0], 1) + reach)[row]
+        margin = max(_MOST_DEVIATIONS * _noise(*sums) ** 0.5, np.log(_LEAST_MISTYPED) / grid.step)
+        most = (sums[1] / np.maximum(sums[0], 1) + margin)[row]
         if (cell <= most + 1).all():
             break
         cell = np.minimum(cell, most)
@@ -170,18 +176,18 @@ def _moments(steps: CellSums, grid: PriceGrid, pairs: int) -> list[Floats]:
 
 
 def _noise(count: Floats, total: Floats, squares: Floats) -> float:
-    """The variance of one bid about its group's mean. It is at least that of a cell's width."""
-    freedom = count.sum() - np.count_nonzero(count)
-    if freedom < 1:
-        count, total, freedom = count.sum(keepdims=True), total.sum(keepdims=True), count.sum()
+    """The variance of one bid about its group's mean, and at least that of rounding to the grid."""
+    degrees = count.sum() - np.count_nonzero(count)
+    if degrees < 1:
+        count, total, degrees = count.sum(keepdims=True), total.sum(keepdims=True), count.sum()
     within = squares.sum() - (total**2 / np.maximum(count, 1)).sum()
-    return max(float(within / max(freedom, 1)), 0.1)
+    return max(float(within / max(degrees, 1)), 0.1)
 
 
 def _effects(
     count: Floats, total: Floats, noise: float, factors: list[Ints]
 ) -> tuple[float, list[Floats], Floats]:
-    """The mean, each factor's effect on each group, and each group's own, by backfitting.
+    """Fit the overall mean, each factor's effects and each group's own effect, by backfitting.
 
     The variances follow Schall's fixed point: the squares of the effects over their shrinkages.
     """

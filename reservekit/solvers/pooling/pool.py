@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from reservekit.solvers.pooling.sums import (
     sum_by_cell,
 )
 
-_ENOUGH_TO_JUDGE = 30_000
+_ENOUGH_TO_VALIDATE = 30_000
 _MOST_FROM_A_SEGMENT = 100
 _EXPECTED_TO_SHOW = 3
 _BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
@@ -33,85 +33,97 @@ _BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
 
 @dataclass(frozen=True)
 class PooledLog:
-    """`steps` are numbered by the family's pairs. Folds from `folds` on are never judged on."""
+    """A log summarised for pooling. Only the first `folds` folds are used for validation."""
 
     log: AuctionLog
     spec: FitSpec
     source: OfferSource
     grid: PriceGrid
-    family: RowHierarchy
-    steps: CellSums
+    hierarchy: RowHierarchy
+    cells: CellSums
     folds: int
 
     @staticmethod
     def of(
-        log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, judge: bool
+        log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, validate: bool
     ) -> "PooledLog":
-        """One fold of a large log is enough to `judge` on, and takes less memory."""
-        folds = min(math.ceil(FOLDS * _ENOUGH_TO_JUDGE / max(log.count, 1)), FOLDS) * judge
-        steps = sum_by_cell(log, source, grid, partial(_fold, spec.seed, folds), folds + 1)
+        """Summarise a log. With `validate`, folds are kept apart, but fewer on a large log."""
+        folds = min(math.ceil(FOLDS * _ENOUGH_TO_VALIDATE / max(log.count, 1)), FOLDS) * validate
+
+        def fold(batch: Auctions) -> Ints:
+            return np.minimum(fold_of(spec.seed, batch), folds)
+
+        cells = sum_by_cell(log, source, grid, fold, folds + 1)
         segments = np.flatnonzero(log.segment_sizes)
-        family = RowHierarchy.of(
-            log.names, segments, steps.row, steps.sums[COUNT], source.by_bidder
+        hierarchy = RowHierarchy.of(
+            log.names, segments, cells.row, cells.sums[COUNT], source.by_bidder
         )
-        log.require_memory(_BYTES_A_CURVE * len(family.pairs), "pooling this many rows")
-        steps = replace(steps, row=np.searchsorted(family.pairs, steps.row))
-        return PooledLog(log, spec, source, grid, family, steps, folds)
+        log.require_memory(_BYTES_A_CURVE * len(hierarchy.pairs), "pooling this many rows")
+        cells = replace(cells, row=np.searchsorted(hierarchy.pairs, cells.row))
+        return PooledLog(log, spec, source, grid, hierarchy, cells, folds)
 
     def without_empty_rows(self) -> "PooledLog":
-        """Those rows lend nothing and are never judged, and may be most of a table by bidder."""
-        seen, row = factorize(self.steps.row)
-        return replace(self, family=self.family.only(seen), steps=replace(self.steps, row=row))
+        """The summary without rows that have no bids, which may be most of a table by bidder."""
+        seen, row = factorize(self.cells.row)
+        hierarchy = self.hierarchy.only(seen)
+        return replace(self, hierarchy=hierarchy, cells=replace(self.cells, row=row))
 
     @cached_property
-    def generations(self) -> list[RowLayer]:
-        return self.family.generations()
+    def layers(self) -> list[RowLayer]:
+        return self.hierarchy.layers()
 
     @cached_property
     def levels(self) -> PriceLevels:
-        return price_levels(self.family, self.steps, self.grid)
+        return price_levels(self.hierarchy, self.cells, self.grid)
 
     def curves(self, rows: RowLayer, scaled: bool, with_sales: bool) -> RowCurves:
-        """A fallback is for segments not yet seen, so no one segment may speak loudly in it."""
-        steps = self.steps
-        if rows.depth < len(self.family.values):
-            sizes = self.log.segment_sizes[self.family.segment[steps.row]]
-            steps = replace(steps, sums=steps.sums / (1 + sizes / _MOST_FROM_A_SEGMENT))
-        return self.curves_from(rows, steps, self.levels, scaled, with_sales)
+        """The revenue curves of one layer of rows.
+
+        Fallback rows serve new segments, so in them a large segment's weight is capped.
+        """
+        cells = self.cells
+        if rows.depth < len(self.hierarchy.values):
+            sizes = self.log.segment_sizes[self.hierarchy.segment[cells.row]]
+            cells = replace(cells, sums=cells.sums / (1 + sizes / _MOST_FROM_A_SEGMENT))
+        return self.curves_from(rows, cells, self.levels, scaled, with_sales)
 
     def curves_from(
-        self, rows: RowLayer, steps: CellSums, levels: PriceLevels, scaled: bool, with_sales: bool
+        self, rows: RowLayer, cells: CellSums, levels: PriceLevels, scaled: bool, with_sales: bool
     ) -> RowCurves:
         level = levels.of(rows) if scaled else np.full(len(rows), round(levels.by_depth[0][0]))
-        steps = replace(steps, row=rows.of_pair[steps.row])
-        return RowCurves.of(steps, level, rows, self.grid, with_sales)
+        cells = replace(cells, row=rows.of_pair[cells.row])
+        return RowCurves.of(cells, level, rows, self.grid, with_sales)
 
     def evidence(self, rows: RowLayer) -> Ints:
-        """Each row's auctions or, for a bidder, its offers."""
+        """The number of auctions behind each row or, for a bidder's row, the number of its bids."""
         if rows.by_bidder:
-            counts = sum_by(rows.of_pair[self.steps.row], self.steps.sums[COUNT], len(rows))
+            counts = sum_by(rows.of_pair[self.cells.row], self.cells.sums[COUNT], len(rows))
         else:
-            sizes = self.log.segment_sizes[self.family.segment] * (self.family.bidder < 0)
+            sizes = self.log.segment_sizes[self.hierarchy.segment] * (self.hierarchy.bidder < 0)
             counts = sum_by(rows.of_pair, sizes, len(rows))
         return np.rint(counts).astype(np.int64)
 
     def unsold(self, rows: RowLayer) -> Floats:
-        values = self.source.unsold[self.family.segment]
+        values = self.source.unsold[self.hierarchy.segment]
         return sum_by(rows.of_pair, values, len(rows)) / np.bincount(rows.of_pair)
 
     def window(self, rows: RowLayer) -> Window:
-        """A row may go as low as any of its segments may."""
-        log, segment, floors = self.log, self.family.segment, np.full(len(rows), np.inf)
+        """The reserves allowed in each row, down to the lowest that any of its segments allows."""
+        log, segment, floors = self.log, self.hierarchy.segment, np.full(len(rows), np.inf)
         lowest = self._lowest_floors[segment]
         if log.has_values:
             lowest = np.maximum(lowest, log.lowest_values[segment])
         np.minimum.at(floors, rows.of_pair, lowest)
-        keys = rows.keys(log.names, self.family.by_bidder) if self.spec.limits.go_by_key else []
+        keys = (
+            rows.keys(log.names, self.hierarchy.by_bidder)
+            if self.spec.limits.depend_on_keys
+            else []
+        )
         return self.spec.window_for(log, keys, floors)
 
     @cached_property
     def _lowest_floors(self) -> Floats:
-        """Under random floors, a segment may be too thin to have met the lowest one by chance."""
+        """Each segment's lowest floor, or the log's for a small segment under random floors."""
         log, lowest = self.log, self.log.lowest_floors
         if log.random_floors is None:
             return lowest
@@ -120,18 +132,17 @@ class PooledLog:
         return np.where(log.segment_sizes * share < _EXPECTED_TO_SHOW, least, lowest[:-1])
 
 
-def _fold(seed: int, folds: int, batch: Auctions) -> Ints:
-    return np.minimum(fold_of(seed, batch), folds)
-
-
 _STRENGTHS = (10_000, 1_000, 300, 100, 30, 5)
-_LEAST_ON_TRUST = 100
-_ROWS_JUDGED = 60_000
+_SAFE_STRENGTH = 100
+_ROWS_VALIDATED = 60_000
 
 
 @dataclass(frozen=True)
 class Borrowing:
-    """Each row takes `strength` auctions' worth of its parent's curve, at its own level or not."""
+    """How much to pool: each row adds `strength` auctions' worth of its parent's revenue curve.
+
+    If `scaled`, the parent's curve is first rescaled to the row's own price level.
+    """
 
     strength: int
     scaled: bool
@@ -141,43 +152,40 @@ _TRIED = [Borrowing(each, scaled) for each in _STRENGTHS for scaled in (True, Fa
 
 
 def best_borrowing(pool: PooledLog) -> Borrowing:
-    """What earns most out of fold. Of equals, the one that borrows most.
+    """The amount of pooling that earns most out of fold. Ties go to the strongest pooling.
 
-    Borrowing little is the risky choice, so it must lead by a standard error.
+    Weak pooling is the risky choice, so it must lead by a standard error.
     """
-    if not len(pool.steps.row) or len((pool := pool.without_empty_rows()).generations[-1]) == 1:
+    if not len(pool.cells.row) or len((pool := pool.without_empty_rows()).layers[-1]) == 1:
         return _TRIED[0]
-    rows = pool.generations[-1]
+    rows = pool.layers[-1]
     window, unsold = pool.window(rows), pool.unsold(rows)
-    folds, earned = min(pool.folds, max(_ROWS_JUDGED // len(rows), 1)), []
+    folds, earned = min(pool.folds, max(_ROWS_VALIDATED // len(rows), 1)), []
     for fold in range(folds):
         announce("Choosing how much to pool", fold / folds)
         earned.append(_earned(pool, fold, window, unsold))
     by_row = np.hstack(earned)
-    total, is_safe = by_row.sum(axis=1), np.array([e.strength >= _LEAST_ON_TRUST for e in _TRIED])
+    total, is_safe = by_row.sum(axis=1), np.array([e.strength >= _SAFE_STRENGTH for e in _TRIED])
     safest = int(np.argmax(np.where(is_safe, total, -np.inf)))
-    total -= ~is_safe * np.sqrt(by_row.shape[1] * _variances(by_row - by_row[safest]))
+    variances = (by_row - by_row[safest]).var(axis=1) if by_row.shape[1] else 0.0
+    total -= ~is_safe * np.sqrt(by_row.shape[1] * variances)
     return _TRIED[int(np.argmax(total >= total.max() - 1e-9 * abs(total.max())))]
 
 
-def _variances(rows: Floats) -> Floats:
-    return rows.var(axis=1) if rows.shape[1] else np.zeros(len(rows))
-
-
 def _earned(pool: PooledLog, fold: int, window: Window, unsold: Floats) -> Floats:
-    """What each of `_TRIED`, fitted without the fold, earns in each row that the fold has."""
-    rows = pool.generations[-1]
-    training, held = (pool.steps.where((pool.steps.fold == fold) == inside) for inside in (0, 1))
-    levels = price_levels(pool.family, training, pool.grid)
-    judged, place = factorize(rows.of_pair[held.row])
-    constant = held.sums[CONSTANT] - held.sums[SALES] * unsold[judged][place]
-    earned = np.zeros((len(_TRIED), len(judged)))
+    """Each candidate `Borrowing`'s revenue per row on one fold, when fitted on the other folds."""
+    rows = pool.layers[-1]
+    training, held = (pool.cells.where((pool.cells.fold == fold) == inside) for inside in (0, 1))
+    levels = price_levels(pool.hierarchy, training, pool.grid)
+    scored, place = factorize(rows.of_pair[held.row])
+    constant = held.sums[CONSTANT] - held.sums[SALES] * unsold[scored][place]
+    earned = np.zeros((len(_TRIED), len(scored)))
     for scaled in (True, False):
         curves = pool.curves_from(rows, training, levels, scaled, bool(unsold.any()))
         for at, each in enumerate(_TRIED):
             if each.scaled == scaled:
-                price = curves.peaks(each.strength, unsold, window, judged)
+                price = curves.peaks(each.strength, unsold, window, scored)
                 counts = held.cell >= pool.grid.cell(price)[place]
                 gain = (held.sums[SLOPE] * price[place] + constant) * counts
-                earned[at] = sum_by(place, gain, len(judged))
+                earned[at] = sum_by(place, gain, len(scored))
     return earned

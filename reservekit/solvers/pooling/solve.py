@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, round_sig, sum_by
+from reservekit.core.arrays import Ints, round_sig, sum_by
 from reservekit.core.errors import MemoryLimitError
 from reservekit.core.reports.fitting import Pooling
 from reservekit.market.auctions import UNNAMED, Auctions
@@ -25,7 +25,7 @@ from reservekit.solvers.tiers import count_by
 
 @Capabilities("pooled single", (SECOND_PRICE,), ALL_OPTIONS)
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
-    """A reserve for each segment, for each run of its leading keys, and for the whole log."""
+    """Fit a pooled reserve for each segment, each prefix of its keys, and the whole log."""
     if exact := exact_if_ample(log, spec, solve_single):
         return exact
     pool = pool_of_winners(log, spec, by_bidder=False)
@@ -34,7 +34,7 @@ def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 @Capabilities("pooled lazy", (SECOND_PRICE,), ALL_OPTIONS, Needs(bidders=True))
 def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
-    """The rows of `pool_single`, and each again for each bidder. `auctions` counts its sales."""
+    """Fit pooled lazy reserves per segment and bidder. `auctions` counts a bidder's wins."""
     if exact := exact_if_ample(log, spec, solve_lazy, lambda batch: batch.winner[batch.top > 0]):
         return exact
     pool = pool_of_winners(log, spec, by_bidder=True)
@@ -42,25 +42,16 @@ def pool_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def pool_of_winners(
-    log: AuctionLog, spec: FitSpec, by_bidder: bool, judge: bool = True
+    log: AuctionLog, spec: FitSpec, by_bidder: bool, validate: bool = True
 ) -> PooledLog:
-    offers = partial(Offers.of_winners, spec.seller_value)
-    source = OfferSource(
-        offers, by_bidder, _usual_values(log, spec.seller_value), log.random_floors
-    )
-    return PooledLog.of(log, spec, source, price_grid(log, spec.limits, spec.seed), judge)
-
-
-def _usual_values(log: AuctionLog, seller_value: float) -> Floats:
-    """What an unsold auction earns in each segment, on average."""
-    count = log.names.segment_count
-    if not log.has_values:
-        return np.full(count, seller_value)
-
-    def measure(batch: Auctions) -> Floats:
-        return sum_by(batch.segment, batch.unsold_value(seller_value), count)
-
-    return round_sig(log.total(measure) / np.maximum(log.segment_sizes, 1), 10)
+    """Summarise a log's top bids for pooling, by segment and perhaps by bidder."""
+    count, value = log.names.segment_count, spec.seller_value
+    unsold = np.full(count, value)
+    if log.has_values:
+        sums = log.total(lambda batch: sum_by(batch.segment, batch.unsold_value(value), count))
+        unsold = round_sig(sums / np.maximum(log.segment_sizes, 1), 10)
+    source = OfferSource(partial(Offers.of_winners, value), by_bidder, unsold, log.random_floors)
+    return PooledLog.of(log, spec, source, price_grid(log, spec.limits, spec.seed), validate)
 
 
 def pooled_fit(pool: PooledLog, borrowing: Borrowing, mechanism: str) -> Fit[ReserveTable]:
@@ -80,18 +71,17 @@ def exact_if_ample(
     exact: Solver[Fit[ReserveTable]],
     bidders: Callable[[Auctions], Ints] | None = None,
 ) -> Fit[ReserveTable] | None:
-    """The exact fit of one segment, unless a row is thin or a few bids decide a reserve.
+    """The exact fit if the log has one segment and enough data, so that pooling adds nothing.
 
-    For a table by bidder, `bidders` names each one as often as its row has evidence.
+    It is None if a bidder is rare or a few bids decide a reserve. For a table by bidder, `bidders`
+    lists the bidder behind each observation.
     """
     if np.count_nonzero(log.segment_sizes) > 1:
         return None
-    if (
-        bidders
-        and len(counts := count_by(log, lambda batch: bidders(batch) - UNNAMED)[1]) > 1
-        and counts.min() < _AMPLE
-    ):
-        return None
+    if bidders:
+        counts = count_by(log, lambda batch: bidders(batch) - UNNAMED)[1]
+        if len(counts) > 1 and counts.min() < _AMPLE:
+            return None
     with suppress(MemoryLimitError):  # Pooled sums do not grow with the distinct prices.
         fit = exact(log, spec)
         if not rests_on_few_bids(log, fit.policy):
@@ -100,15 +90,14 @@ def exact_if_ample(
 
 
 def rests_on_few_bids(log: AuctionLog, table: ReserveTable) -> bool:
-    """Whether a row gives up nearly all its auctions for a few, as it would for a mistyped bid."""
+    """Whether some row's reserve sells only a few of its auctions, as after a mistyped bid."""
     find, reserves = table.finder(log.names), table.reserves
 
     def count(batch: Auctions) -> Ints:
-        live = (batch.top > 0) & (batch.top >= batch.floor)
+        live = batch.can_sell
         row = find(batch.segment, batch.winner)[live]
-        return np.bincount(
-            2 * row + (batch.top[live] >= reserves[row]), minlength=2 * len(reserves)
-        )
+        sells = batch.top[live] >= reserves[row]
+        return np.bincount(2 * row + sells, minlength=2 * len(reserves))
 
     kept_back, sold = log.total(count).reshape(-1, 2).T
     return bool(((sold > 0) & (sold < least_sales(sold + kept_back))).any())

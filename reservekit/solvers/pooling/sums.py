@@ -5,7 +5,7 @@ The size of the summary grows with the rows, and not with the auctions or their 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -30,16 +30,18 @@ from reservekit.solvers.sweep import Terms
 _MOST_SAMPLED = 200_000
 _STEPS_A_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
 _MARGIN, _MOST_PRICES = 1.5, 20_000
-_LEAST_CROWD, _CROWD_SHARE = 3, 0.25
+_LEAST_REPEATS, _COMMON_SHARE = 3, 0.25
 _FEW_NEW_PRICES, _WIDEST_GAP = 0.02, 6
 _MANY, _TRAILING_BITS = 30_000, 42
 
 
 @dataclass(frozen=True)
 class PriceGrid:
-    """`prices` never fall, and may repeat. The first is 0, and the rest are about `step` apart.
+    """The candidate prices of a pooled fit, about `step` apart in logarithms.
 
-    `origin` is the logarithm that the first would have.
+    With that spacing, dividing by a price level is a shift of the index. Each price is then moved
+    to one that a reserve would really take: a common bid, or the nearest tick or rung. So prices
+    may repeat. The first is 0, and `origin` is the logarithm that it would otherwise have.
     """
 
     prices: Floats
@@ -50,7 +52,7 @@ class PriceGrid:
         return len(self.prices)
 
     def cell(self, price: Floats) -> Ints:
-        """The last of `prices` that each reaches."""
+        """For each price, the index of the highest grid price that is not above it."""
         if len(price) < _MANY:
             return np.searchsorted(self.prices, price, side="right") - 1
         first, known = self._by_leading_bits
@@ -61,7 +63,7 @@ class PriceGrid:
 
     @cached_property
     def _by_leading_bits(self) -> tuple[int, Ints]:
-        """Most prices' leading bits settle their cell. It is -1 for those that need a search."""
+        """A look-up table from a price's leading bits to its cell, or -1 if they cannot tell."""
         spanned = self.prices[(self.prices > 0) & np.isfinite(self.prices)]
         ends = (spanned[[0, -1]] if len(spanned) else np.ones(2)).view(np.int64) >> _TRAILING_BITS
         bits = np.arange(ends[0] - 1, min(ends[1], ends[0] + 2**20) + 3)
@@ -75,17 +77,17 @@ class PriceGrid:
 
     @property
     def middles(self) -> Floats:
-        """For each cell, the middle of the run that has its price."""
+        """For each cell, the middle index among the cells that have the same price."""
         return (np.searchsorted(self.prices, self.prices) + self.cell(self.prices)) / 2
 
 
 def price_grid(log: AuctionLog, limits: Limits, seed: int) -> PriceGrid:
-    """From a sample of the top bids. The steps are finer where rows have many or close bids."""
+    """Build the grid from a sample of top bids: finer where rows have many or similar bids."""
     share = _MOST_SAMPLED / max(log.count, 1)
 
     def sample(batch: Auctions) -> Floats:
         kept = (batch.top > 0) & (batch.draw(seed, "price-grid", by_unit=False) < share)
-        return np.array([batch.top[kept], batch.names.pair(batch.segment, batch.winner)[kept]])
+        return np.array([batch.top[kept], batch.winner_pairs[kept]])
 
     top, row = log.fold(sample, np.hstack)
     order = np.argsort(top)
@@ -95,7 +97,7 @@ def price_grid(log: AuctionLog, limits: Limits, seed: int) -> PriceGrid:
     first, last = np.rint(ends / step).astype(np.int64)
     prices = round_sig(np.exp(step * np.arange(first, last + 1)), 3 if step > 0.02 else 4)
     if len(top):
-        prices = _on_crowds(prices, top, np.rint(np.log(top) / step).astype(np.int64) - first)
+        prices = _on_common_bids(prices, top, np.rint(np.log(top) / step).astype(np.int64) - first)
     down, up = limits.round_down(prices), limits.round_up(prices)
     prices = np.where((down > 0) & (prices * prices <= np.maximum(down, 1e-300) * up), down, up)
     return PriceGrid(np.append(0.0, np.sort(prices)), step, step * (first - 1))
@@ -111,19 +113,19 @@ def _step(logs: Floats, row: Ints) -> float:
     return float(f"{np.clip(deviation / steps, *_STEP_RANGE):.2g}")
 
 
-def _on_crowds(prices: Floats, top: Floats, near: Ints) -> Floats:
-    """Each price moved to the commonest top bid near it, if that is common. `top` is sorted.
+def _on_common_bids(prices: Floats, top: Floats, near: Ints) -> Floats:
+    """Move each grid price to the commonest top bid near it, if that bid is common.
 
-    Where next to every bid is at a price that was seen before, no other price is worth trying.
+    `top` is sorted. If nearly all bids are at repeated prices, no other prices are kept.
     """
     starts = run_starts(top)
     counts, cell = run_lengths(starts, len(top)), near[starts]
     commonest = np.lexsort((-counts, cell))[run_starts(cell)]
     total = np.bincount(near, minlength=len(prices))
     count, cell = counts[commonest], cell[commonest]
-    is_crowd = (count >= _LEAST_CROWD) & (count >= _CROWD_SHARE * total[cell])
+    is_common = (count >= _LEAST_REPEATS) & (count >= _COMMON_SHARE * total[cell])
     prices = prices.copy()
-    prices[cell[is_crowd]] = top[starts[commonest[is_crowd]]]
+    prices[cell[is_common]] = top[starts[commonest[is_common]]]
     if np.count_nonzero(counts == 1) <= _FEW_NEW_PRICES * len(top):
         gaps = np.flatnonzero(total == 0)
         gaps = gaps[(gaps > cell[0]) & (gaps < cell[-1])]
@@ -142,9 +144,9 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Offers:
-    """Bids that a reserve can stop. Each pays the greater of its reserve and its `rival`.
+    """The bids that a reserve could block. Each pays the greater of its reserve and its `rival`.
 
-    `otherwise` is what the auction earns if the bid is stopped, and `alone` says that it then goes
+    `otherwise` is what the auction earns if the bid is blocked, and `alone` says that it then goes
     unsold. `auction` is its position in the batch.
     """
 
@@ -157,7 +159,7 @@ class Offers:
 
     @staticmethod
     def of_winners(seller_value: float, batch: Auctions) -> "Offers":
-        """Under the single and the lazy rule, a reserve meets the top bid only."""
+        """Each auction's top bid, which is the only one that a single or lazy reserve can block."""
         live = np.flatnonzero(batch.can_sell & (batch.weight > 0))
         otherwise, alone = batch.unsold_value(seller_value)[live], np.ones(len(live), bool)
         return Offers(
@@ -167,12 +169,12 @@ class Offers:
 
 @dataclass(frozen=True)
 class CellSums:
-    """A reserve r earns `SLOPE * r + CONSTANT` from each entry whose `cell` it does not pass.
+    """Revenue sums by table row, fold and grid cell, from which the revenue curves are built.
 
-    `sums` has a row for each of those two, for the `SALES` that hang on the entry, and for the
-    `WEIGHT` and `COUNT` of its bids, of which `TOPS` were their auction's highest. The segment's
-    usual unsold value is left out of the constant: it is no multiple of the price level, and is
-    taken off for each sale at the end.
+    A reserve r earns `SLOPE * r + CONSTANT` from each entry whose cell is at or above it. `sums`
+    has a row for those two, for the `SALES` that depend on the entry, and for the `WEIGHT` and
+    `COUNT` of its bids, of which `TOPS` were their auction's highest. The segment's mean unsold
+    value does not scale with the price level, so it is subtracted only at the end.
     """
 
     row: Ints
@@ -186,9 +188,10 @@ class CellSums:
 
 @dataclass(frozen=True)
 class OfferSource:
-    """How to get the offers of a batch, and whose they are. `unsold` has each segment's value.
+    """Says how to get the blockable bids of a batch, and whether to keep them apart by bidder.
 
-    `floors` are the random ones to see past, which holds only for offers that are `alone`.
+    `unsold` has each segment's mean unsold value. `floors` are random floors to correct for, which
+    is valid only if every offer is `alone`.
     """
 
     offers: Callable[[Auctions], Offers]
@@ -208,24 +211,46 @@ def sum_by_cell(
     fold_of: Callable[[Auctions], Ints],
     folds: int,
 ) -> CellSums:
-    """Each entry's `row` is a code of `Names.pair`."""
+    """Sum a log's revenue terms by segment and bidder (`Names.pair`), fold and grid cell."""
     limit, workers = log.memory_limit, log.workers
+
+    def entries(batch: Auctions) -> tuple[Ints, Floats]:
+        offers = source.offers(batch)
+        group = source.pairs(batch, offers) * folds + fold_of(batch)[offers.auction]
+        weight, count = batch.weight[offers.auction], len(offers.bid)
+        lost = offers.otherwise - offers.alone * source.unsold[batch.segment[offers.auction]]
+        counts = [weight, np.ones(count), offers.bid == batch.top[offers.auction]]
+        if source.floors is None:
+            rival = np.minimum(offers.rival, offers.bid)
+            sums = np.zeros((6, 2 * count))
+            sums[:, :count] = [weight, -weight * lost, weight * offers.alone, *counts]
+            sums[:2, count:] = [-weight, weight * rival]
+            group, price = np.tile(group, 2), np.concatenate([offers.bid, rival])
+        else:
+            tally = Tally.of_sales(group, offers.bid, offers.rival, weight, lost)
+            tally = tally.unfloored(source.floors, lambda own: batch.names.unpair(own // folds)[0])
+            terms = Terms.of_tally(tally, 0.0)
+            sums = np.zeros((6, count + len(tally.price)))
+            sums[WEIGHT:, :count] = counts
+            sums[:WEIGHT, count:] = [terms.slope, terms.constant, tally.tops]
+            group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
+        return sums_by_code(group * len(grid) + grid.cell(price), sums)
 
     def merge(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
         needed = _PEAK_BYTES_AN_ENTRY * sum(len(codes) for codes, _ in parts)
         check_memory(needed, limit, "pooling this many rows")
         return parts[0] if len(parts) == 1 else _summed(parts, workers)
 
-    codes, sums = log.fold(partial(_entries, source, grid, fold_of, folds), merge)
+    codes, sums = log.fold(entries, merge)
     group, cell = np.divmod(codes, len(grid))
-    for each in sums:  # Rounding hides the order of the additions, which counts do not show.
+    for each in sums:  # Round, so that the order of the additions cannot matter.
         if (each != np.rint(each)).any():
             each[:] = round_sig(each, 11)
     return CellSums(*np.divmod(group, folds), cell, sums)
 
 
 def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
-    """A range of the codes at a time, so that the sorting stays in the cache."""
+    """Merge sums by code, a range of codes at a time so that the sorting stays in the CPU cache."""
     step = max(_ENTRIES_AT_ONCE // len(parts), 1)
     cuts = [0, *max((codes for codes, _ in parts), key=len)[step::step], np.iinfo(np.int64).max]
     bounds = [np.searchsorted(codes, cuts) for codes, _ in parts]
@@ -238,32 +263,3 @@ def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, F
 
     codes, sums = zip(*map_in_order(summed, range(len(cuts) - 1), workers), strict=True)
     return np.concatenate(codes), np.hstack(sums)
-
-
-def _entries(
-    source: OfferSource,
-    grid: PriceGrid,
-    fold_of: Callable[[Auctions], Ints],
-    folds: int,
-    batch: Auctions,
-) -> tuple[Ints, Floats]:
-    offers = source.offers(batch)
-    group = source.pairs(batch, offers) * folds + fold_of(batch)[offers.auction]
-    weight, count = batch.weight[offers.auction], len(offers.bid)
-    lost = offers.otherwise - offers.alone * source.unsold[batch.segment[offers.auction]]
-    counts = [weight, np.ones(count), offers.bid == batch.top[offers.auction]]
-    if source.floors is None:
-        rival = np.minimum(offers.rival, offers.bid)
-        sums = np.zeros((6, 2 * count))
-        sums[:, :count] = [weight, -weight * lost, weight * offers.alone, *counts]
-        sums[:2, count:] = [-weight, weight * rival]
-        group, price = np.tile(group, 2), np.concatenate([offers.bid, rival])
-    else:
-        tally = Tally.of_sales(group, offers.bid, offers.rival, weight, lost)
-        tally = tally.unfloored(source.floors, lambda own: batch.names.unpair(own // folds)[0])
-        terms = Terms.of_tally(tally, 0.0)
-        sums = np.zeros((6, count + len(tally.price)))
-        sums[WEIGHT:, :count] = counts
-        sums[:WEIGHT, count:] = [terms.slope, terms.constant, tally.tops]
-        group, price = np.append(group, tally.group), np.append(offers.bid, tally.price)
-    return sums_by_code(group * len(grid) + grid.cell(price), sums)

@@ -19,12 +19,12 @@ from reservekit.solvers.sweep import Terms, best_reserves
 from reservekit.solvers.tiers import cannot_sell
 
 _DOUBLINGS, _BISECTIONS = 12, 9
-_STAGGER = 0.05
+_JITTER = 0.05
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """One generation. The `kept` rows are written."""
+    """One layer of a pooled table, ready to be priced. Only the `kept` rows are written."""
 
     keys: list[pl.Series]
     curves: RowCurves
@@ -35,46 +35,42 @@ class _Rows:
 
 
 class PooledTables:
-    """The tables that a pool gives, by the premium that is put on each sale."""
+    """Builds pooled reserve tables, with a premium on each sale if sell-through needs one."""
 
     def __init__(self, pool: PooledLog, borrowing: Borrowing, mechanism: str) -> None:
         self._pool, self._strength, self._mechanism = pool, borrowing.strength, mechanism
         names, spec = pool.log.names, pool.spec
         with_sales = bool(pool.source.unsold.any()) or spec.limits.min_sell_through > 0
-        self._generations = []
-        for number, rows in enumerate(pool.generations):
-            evidence, keys = pool.evidence(rows), rows.keys(names, pool.family.by_bidder)
+        self._layers = []
+        for number, rows in enumerate(pool.layers):
+            evidence, keys = pool.evidence(rows), rows.keys(names, pool.hierarchy.by_bidder)
             enough = (evidence >= spec.min_auctions) | (spec.min_auctions == 1) | (number == 0)
-            self._generations.append(
-                _Rows(
-                    keys,
-                    pool.curves(rows, borrowing.scaled, with_sales),
-                    pool.window(rows),
-                    pool.unsold(rows),
-                    evidence,
-                    rows.eligible(keys) & enough,
-                )
-            )
+            curves, kept = pool.curves(rows, borrowing.scaled, with_sales), rows.eligible(keys)
+            window, unsold = pool.window(rows), pool.unsold(rows)
+            self._layers.append(_Rows(keys, curves, window, unsold, evidence, kept & enough))
 
     def best(self) -> ReserveTable:
-        """The table that earns most, or the one with the least premium that sells enough."""
+        """The table that earns most while it meets `--min-sell-through`."""
         reserves = self.reserves()
-        reserves[-1] = refined(self._pool, reserves[-1], self._generations[-1].window)
+        reserves[-1] = refined(self._pool, reserves[-1], self._layers[-1].window)
         table = self.table(reserves)
         return table if self._sells_enough(table) else self._selling_enough()
 
     def reserves(self, premium: float = 0.0) -> list[Floats]:
-        """Alike rows get slightly different premiums, so that they do not all step down at once."""
+        """Each layer's best reserves if every sale earned an extra `premium`.
+
+        The premium is jittered by row, so that similar rows do not all drop at once.
+        """
         found = []
-        for rows in self._generations:
-            luck = mix_bits(np.arange(len(rows.kept), dtype=np.uint64)) / 2.0**64
-            unsold = rows.unsold - premium * (1 + _STAGGER * luck)
+        for rows in self._layers:
+            jitter = mix_bits(np.arange(len(rows.kept), dtype=np.uint64)) / 2.0**64
+            unsold = rows.unsold - premium * (1 + _JITTER * jitter)
             found.append(rows.curves.peaks(self._strength, unsold, rows.window))
         return found
 
     def table(self, reserves: list[Floats]) -> ReserveTable:
         spec, frames = self._pool.spec, []
-        for rows, own in zip(self._generations, reserves, strict=True):
+        for rows, own in zip(self._layers, reserves, strict=True):
             columns = [
                 *rows.keys,
                 pl.Series("reserve", spec.limits.shrunk(own, rows.window), pl.Float64),
@@ -93,12 +89,12 @@ class PooledTables:
         return bool(sold >= least * weight * (1 - 1e-11))
 
     def _selling_enough(self) -> ReserveTable:
-        """The pooled curves choose which sales to win back, and a replay counts them."""
-        found = self.table([rows.window.low for rows in self._generations])
+        """The table with the smallest premium per sale that meets `--min-sell-through`."""
+        found = self.table([rows.window.low for rows in self._layers])
         if not self._sells_enough(found):
             raise cannot_sell(self._pool.spec.limits.min_sell_through)
         too_low, enough = 0.0, None
-        premium = float(np.median(self._generations[-1].curves.level)) / 2
+        premium = float(np.median(self._layers[-1].curves.level)) / 2
         doublings = bisections = 0
         while doublings < _DOUBLINGS and bisections < _BISECTIONS:
             if self._sells_enough(table := self.table(self.reserves(premium))):
@@ -112,16 +108,20 @@ class PooledTables:
         return found
 
 
-_LEAST_CROWD = 3
+_LEAST_REPEATS = 3
 _LEAST_Z = 2.0
 
 
 def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
-    """`reserves` and `window` are for the finest rows."""
-    rows, source, place = pool.generations[-1], pool.source, place_finder(pool.family.pairs)
-    reach, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair
-    low = np.clip(limits.round_up(round_sig(reserves / reach, 4)), window.low, reserves)
-    high = np.clip(limits.round_down(round_sig(reserves * reach, 4)), reserves, window.high)
+    """Move the most specific rows' reserves off the grid, where their bids clearly favour it.
+
+    The grid is too coarse for a price that a segment's buyers have fixed, or for a sharp peak in a
+    large segment. So the exact sweep runs on each row's bids near its grid price.
+    """
+    rows, source, place = pool.layers[-1], pool.source, place_finder(pool.hierarchy.pairs)
+    margin, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair
+    low = np.clip(limits.round_up(round_sig(reserves / margin, 4)), window.low, reserves)
+    high = np.clip(limits.round_down(round_sig(reserves * margin, 4)), reserves, window.high)
 
     def nearby(batch: Auctions) -> Tally:
         offers = source.offers(batch)
@@ -131,9 +131,8 @@ def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
         row, bid, rival = row[near], offers.bid[near], offers.rival[near]
         bid = np.where(bid > high[row], 2 * high[row], np.maximum(_four_digits(bid), low[row]))
         rival = np.clip(_four_digits(np.maximum(rival, low[row])), low[row], bid)
-        return Tally.of_sales(
-            row, bid, rival, batch.weight[offers.auction[near]], offers.otherwise[near]
-        )
+        weight = batch.weight[offers.auction[near]]
+        return Tally.of_sales(row, bid, rival, weight, offers.otherwise[near])
 
     tally = tally_log(pool.log, nearby).unfloored(source.floors, rows.segment.take)
     terms = replace(Terms.of_tally(tally, 0.0), unsold=None)
@@ -141,7 +140,7 @@ def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
     gain = most - best_reserves(terms, Window(reserves, reserves), limits)[1]
 
     count, weight = (
-        sum_by(of_pair[pool.steps.row], pool.steps.sums[at], len(rows)) for at in (COUNT, WEIGHT)
+        sum_by(of_pair[pool.cells.row], pool.cells.sums[at], len(rows)) for at in (COUNT, WEIGHT)
     )
     typical = np.where(weight > 0, weight / np.maximum(count, 1), 1.0)
     group, price = tally.group, tally.price
@@ -150,14 +149,14 @@ def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
         return sum_by(group, tally.tops * where, len(rows)) / typical
 
     on_it = bids(limits.round_down(price) == best[group]) * (best < high)
-    is_crowd = (on_it >= _LEAST_CROWD) & (2 * on_it > bids(price <= high[group]))
+    is_common = (on_it >= _LEAST_REPEATS) & (2 * on_it > bids(price <= high[group]))
     between = bids((price >= best[group]) != (price >= reserves[group]))
     is_clear = gain > _LEAST_Z * np.sqrt(between + 1) * reserves * typical
-    return np.where(is_crowd | is_clear, best, reserves)
+    return np.where(is_common | is_clear, best, reserves)
 
 
 def _four_digits(price: Floats) -> Floats:
-    """Rounded down."""
+    """Round prices down to four significant digits, which limits how many are distinct."""
     nearest = np.array(round_sig(price, 4))
     over = price[nearest > price]
     nearest[nearest > price] = round_sig(over - 5e-4 * 10 ** np.floor(np.log10(over)), 4)

@@ -22,16 +22,15 @@ def best_row(rules, key):
     return min(fits)[2] if fits else matching.NO_ROW
 
 
-@pytest.mark.parametrize(("cached", "few"), [(10**6, 0), (0, 1_000)])
+@pytest.mark.parametrize("cached", [10**6, 0])
 @given(rules=RULES)
-def test_fewest_stars_win_and_then_the_left_most_exact(cached, few, rules):
+def test_fewest_stars_win_and_then_the_left_most_exact(cached, rules):
     frame = pl.DataFrame(rules, COLUMNS, orient="row")
     keys = list(itertools.product("xyz*", "xyz*", "xyz*"))
     expected = [best_row(rules, key) for key in keys]
     segments = pl.DataFrame([key[:2] for key in keys[::4]], COLUMNS[:2], orient="row")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matching, "_MOST_PAIRS_CACHED", cached)
-        patch.setattr(matching, "_FEW_ROWS", few)
         matched = matching.match_rows(frame, pl.DataFrame(keys, COLUMNS, orient="row"), 64)
         find = matching.RowFinder(frame, Names(segments, pl.Series("bidder", list("xyz"))))
     assert matched.tolist() == expected

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import lightgbm
 import numpy as np
 import polars as pl
@@ -5,8 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from reservekit.solvers.contextual.dc import dc_loss, fit_dc, two_slope_regression
-from reservekit.solvers.contextual.linear import DesignMatrix, blank_term, fit_linear
-from reservekit.solvers.contextual.trees import forest_of
+from reservekit.solvers.contextual.training import DesignMatrix, blank_term, fit_linear, forest_of
 
 
 def fitted(features, target, logarithmic=False, weight=None):
@@ -31,7 +32,7 @@ def test_rows_of_a_design_can_be_had_without_its_matrix():
     terms = [blank_term(column) for column in features]
     design = DesignMatrix.of(terms, [term.read(features) for term in terms], True, 1e9)
     rows = np.array([7, 2, 0])
-    assert np.array_equal(design.without_matrix().matrix_at(rows), design.matrix[rows])
+    assert np.array_equal(replace(design, matrix=None).matrix_at(rows), design.matrix[rows])
 
 
 def test_missing_and_unseen_values():
