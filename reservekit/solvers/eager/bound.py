@@ -266,7 +266,7 @@ class _Curves:
     """Each row's term F(r) of the bound, on a grid of its bids, relative to its summed bids."""
 
     def __init__(self, problem: Problem, ranks: _Ranks) -> None:
-        self.grid = grid = bid_quantiles(problem, _PRICES, crowding=2.0)
+        self.grid = grid = bid_quantiles(problem, _PRICES, skew=2.0)
         row, price = problem.row[ranks.bids], problem.price[ranks.bids]
         weight = problem.auctions.weight[problem.auction[ranks.bids]]
         scale = sum_by(row, weight * (price - problem.unsold_value), problem.rows)
