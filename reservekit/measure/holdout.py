@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, Floats, round_sig, run_starts, sorted_words
+from reservekit.core.arrays import Digests, Flags, Floats, round_sig, run_starts
 from reservekit.core.reports.shared import Holdout
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -125,7 +125,7 @@ def _by_whole_units(log: AuctionLog, is_held: Chooser, seed: int) -> Chooser:
     """
 
     def first_of_each_unit(parts: list[Digests]) -> Digests:
-        words = sorted_words(np.concatenate(parts))
+        words = np.sort(np.concatenate(parts))
         return words[run_starts(words >> _OTHER_BITS)]
 
     def measure(batch: Auctions) -> Digests:

@@ -10,7 +10,6 @@ from reservekit.core.arrays import (
     Ints,
     round_sig,
     run_starts,
-    sorted_words,
     sum_by,
 )
 from reservekit.market.auctions import Auctions
@@ -66,7 +65,7 @@ def count_units(log: AuctionLog, exact_up_to: int = 2**20) -> int:
         return log.count
 
     def lowest(parts: list[Digests]) -> Digests:
-        units = sorted_words(np.concatenate(parts))
+        units = np.sort(np.concatenate(parts))
         return units[run_starts(units)[: exact_up_to + 1]]
 
     found = log.fold(lambda batch: lowest([batch.unit_or_own]), lowest)

@@ -116,7 +116,7 @@ def test_keys_are_any_text_and_may_have_no_weight():
 
 def test_the_command_writes_the_curve(cli, tmp_path):
     ran = cli("sample-size", EXCHANGE, "--sequences", 10, "--length", 5, "--curve", "curve.csv")
-    assert "first beats none" in ran.err
+    assert "first beats no reserve" in ran.err
     assert pl.read_csv(tmp_path / "curve.csv")["history"].to_list() == [1, 2, 3, 4, 5]
 
 
