@@ -226,7 +226,7 @@ def _sample_size(run: Run) -> None:
 
 def _tune_fpa(run: Run) -> None:
     """Hold the lock on the state file from before it is read until the new state is written."""
-    from reservekit.live.tuning.state import locked
+    from reservekit.live.saved import locked
 
     with locked(state := str(run.keywords["state"])):
         result = run.call()
@@ -239,7 +239,7 @@ def _monitor(run: Run) -> None:
     If `--fail-on` refuses the result, the page and the history are still written, since whoever is
     told of a loss wants to see it.
     """
-    from reservekit.live.tuning.state import locked
+    from reservekit.live.saved import locked
 
     history, refusal = run.keywords.get("history"), None
     with locked(str(history)) if history else nullcontext():

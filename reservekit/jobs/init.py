@@ -42,6 +42,7 @@ from reservekit.market.policies.table import ReserveTable
 
 # Spark's settings may hold secrets, and the window is the job's own.
 _NOT_COPIED = ("by", "since", "until", "spark_conf")
+_NOT_REPEATED = ("logs", "spark_conf", "spark_master")
 _NOT_PREBID = ("ad-manager", "xandr")
 
 
@@ -79,7 +80,7 @@ def init(options: InitOptions) -> Result:
         str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
     )
     logs, notes = choices.nightly_logs(options.logs, folder, options.engine)
-    publish = place_to_publish(options.publish, logs)
+    publish = _place_to_publish(options.publish, logs)
     if any(map(is_url, [*logs, publish or ""])):
         notes.append(texts.CREDENTIALS)
     if _holds_a_token(options.spark_master):
@@ -91,11 +92,11 @@ def init(options: InitOptions) -> Result:
         "Name the table's folder or prefix instead.",
     )
     log, tick = reading.log, choices.tick_for(reading.log)
-    require_auction_type(options, reading)
+    _require_auction_type(options, reading)
     load_minimums(options.min_reserves, reading.plan.options, Limits(tick=tick))
     is_marked = previous is not None and previous.on_top is not None
     own_floors = logged_floors(reading) if choices.has_own_floors(reading, is_marked) else None
-    before = _before(reading, previous, own_floors)
+    before = _floors_in_use(reading, previous, own_floors)
     has_floors = bool(before.reserves.any()) or own_floors is not None
     settings, export = _reading_settings(options, reading), _export(options, reading)
     files = texts.job_files(
@@ -141,14 +142,14 @@ def init(options: InitOptions) -> Result:
 
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
-    """With no `--by`, the segments are those of the floors in use, or else the log's ad units."""
+    """Read the sample log, segmented by `--by`, the floors in use, or else its ad units."""
     asked = DailyLogOptions.within(options)
     previous = (
         None
         if options.previous is None
         else load_reserves(options.previous, asked, assumed="eager")
     )
-    read = partial(read_log, options.logs, assumed=kind_of(previous), either_kind=True)
+    read = partial(read_log, options.logs, assumed=_assumed_type(previous), either_kind=True)
     reading = read_under([previous], asked, read)
     asked = asked.changed(floor_col=reading.plan.options.floor_col)
     offered = offered_segments(reading.plan)
@@ -166,8 +167,10 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     return reading, previous
 
 
-def _before(reading: Reading, previous: Loaded | None, own_floors: OnTop | None) -> ReserveTable:
-    """In the form in which a fit writes a table that it keeps, so that the job can tell the two."""
+def _floors_in_use(
+    reading: Reading, previous: Loaded | None, own_floors: OnTop | None
+) -> ReserveTable:
+    """Return the floors now in use, in the form that a fit writes, so the job can compare them."""
     if previous is None:
         return choices.floors_in(reading, are_replaced=own_floors is None)
     table = previous.for_log(reading).table("init --previous")
@@ -175,7 +178,7 @@ def _before(reading: Reading, previous: Loaded | None, own_floors: OnTop | None)
 
 
 def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, object]:
-    """What was given, and what a later log might otherwise be read differently by."""
+    """Return the reading options for the config: those given, and guesses that must not vary."""
     settings: dict[str, object] = {}
     for name, value in options.given.items():
         if name in (*FullLogOptions.declared, "seller_value") and name not in _NOT_COPIED:
@@ -188,7 +191,7 @@ def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, objec
     # where a fit would stop without it.
     if reading.log.first_price:
         settings["auction_type"] = "first-price"
-    elif "auction_type" in settings and passes_unaided(options, reading):
+    elif "auction_type" in settings and _passes_without_type(options, reading):
         del settings["auction_type"]
     if _holds_a_token(options.spark_master):
         del settings["spark_master"]
@@ -207,16 +210,16 @@ def _path_of(given: object) -> str | None:
     if given is None:
         return None
     require(isinstance(given, str), "init takes the path of a table, which the job will read")
-    return choices.from_anywhere(str(given))
+    return choices.absolute_path(str(given))
 
 
 def _export(options: InitOptions, reading: Reading) -> dict[str, object] | None:
-    """None for a job with no Prebid floors file."""
+    """Return the settings of the job's Prebid export, or None if the job needs no floors file."""
     preset = reading.summary["preset"]
     if not reading.log.first_price or preset in _NOT_PREBID:
         return None
     target = "go" if preset == "prebid-server" else "js"
-    field, custom = prebid_fields(reading.log.names.by, target)
+    field, custom = _prebid_fields(reading.log.names.by, target)
     require(
         target == "js" or not custom,
         f"Prebid Server has no field for {quoted(custom[0] if custom else '')}",
@@ -225,14 +228,14 @@ def _export(options: InitOptions, reading: Reading) -> dict[str, object] | None:
     if cause := choices.why_no_rule_matches(reading, field, target):
         if not texts.is_prebid(reading):
             return None
-        raise InputError(cause, other_segments(options, reading))
+        raise InputError(cause, _other_segments(options, reading))
     return {"target": target, "field": field, "custom": custom}
 
 
-def place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
+def _place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
     if given is None:
         return None
-    place = choices.from_anywhere(given).rstrip("/")
+    place = choices.absolute_path(given).rstrip("/")
     for output in (f"{place}/{name}" for name in ("floors.csv", "floors.json", "arms.csv")):
         if is_url(place):
             log = reading_url(logs, output)
@@ -247,8 +250,8 @@ def place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
     return place
 
 
-def prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]]:
-    """The `--field` and `--custom-field` that the export needs for these keys."""
+def _prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]]:
+    """Return the `--field` and `--custom-field` values that export these keys to Prebid."""
     known = TARGETS[target].fields
     others = [name for name in by if folded(name) not in set(map(folded, known))]
     free = [field for field in known if folded(field) not in set(map(folded, by))]
@@ -257,18 +260,14 @@ def prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]]
     return [f"{column}={field}" for field, column in found.items()], custom
 
 
-# Spark's settings may hold secrets.
-_NOT_REPEATED = ("logs", "spark_conf", "spark_master")
-
-
-def kind_of(previous: Loaded | None) -> AuctionType:
-    """Floors in use that are Prebid's, or first price, speak for a log that does not say."""
+def _assumed_type(previous: Loaded | None) -> AuctionType:
+    """Return the auction type that the floors in use suggest, for a log that does not show it."""
     is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
     return "first-price" if is_first else "second-price"
 
 
-def require_auction_type(options: InitOptions, reading: Reading) -> None:
-    """The two kinds get different jobs, and either loses money on the other's auctions."""
+def _require_auction_type(options: InitOptions, reading: Reading) -> None:
+    """Refuse a log of unknown auction type, since the job for one type loses on the other."""
     if reading.log.first_price:
         return
     lacking = missing_bids(
@@ -279,7 +278,7 @@ def require_auction_type(options: InitOptions, reading: Reading) -> None:
             raise lacking.error
         return
     first, second = (
-        _again(options, "auction_type", ["--auction-type", kind])
+        _command_with(options, "auction_type", ["--auction-type", kind])
         for kind in ("first-price", "second-price")
     )
     if_second = f"no job can be fitted yet: {lacking.cause}." if lacking else f"run `{second}`."
@@ -290,8 +289,8 @@ def require_auction_type(options: InitOptions, reading: Reading) -> None:
     )
 
 
-def passes_unaided(options: InitOptions, reading: Reading) -> bool:
-    """Whether a second-price fit would take the log without `--auction-type`."""
+def _passes_without_type(options: InitOptions, reading: Reading) -> bool:
+    """Test whether a second-price fit would accept the log without `--auction-type`."""
     unaided = reading.plan.options.changed(auction_type="auto")
     try:
         return read_log(options.logs, unaided).unfit is None
@@ -299,15 +298,16 @@ def passes_unaided(options: InitOptions, reading: Reading) -> bool:
         return False
 
 
-def other_segments(options: InitOptions, reading: Reading) -> str:
-    """The remedy for a key that is of no use."""
+def _other_segments(options: InitOptions, reading: Reading) -> str:
+    """Suggest `init` commands with other `--by` columns, for a key that cannot be exported."""
     offered = [name for name in offered_segments(reading.plan) if name not in reading.log.names.by]
-    lines = [_again(options, "by", ["--by", name]) for name in offered[:2]]
+    lines = [_command_with(options, "by", ["--by", name]) for name in offered[:2]]
     if not lines:
         return "Leave that column out of --by, or log one whose values come again, such as gptSlot."
     return f"Run {' or '.join(f'`{line}`' for line in lines)}."
 
 
-def _again(options: InitOptions, changed: str, words: Sequence[str]) -> str:
+def _command_with(options: InitOptions, changed: str, words: Sequence[str]) -> str:
+    """Return this `init` command line, with the option `changed` replaced by `words`."""
     given = options.words(name for name in options.given if name not in (*_NOT_REPEATED, changed))
     return shell_line(["reservekit", "init", *log_arguments(options.logs), *given, *words])

@@ -1,8 +1,6 @@
 """The `monitor` command, which measures what live floors earned against a control."""
 
-import os
 import time
-from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal
@@ -17,11 +15,11 @@ from reservekit.core.reports.live import MonitorReport
 from reservekit.core.warnings import Notice
 from reservekit.jobs.options.live import MonitorOptions
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.result import Result, State
+from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
-from reservekit.live.arms.prices import Takings
+from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement import checks
 from reservekit.live.measurement.alarms import (
@@ -38,9 +36,8 @@ from reservekit.live.measurement.history import (
     history_document,
     last_part,
     load_history,
-    pieces_of,
-    read_history,
-    with_pieces,
+    new_days_of,
+    with_new_days,
 )
 from reservekit.live.measurement.lifts import Earnings
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
@@ -75,7 +72,8 @@ def monitor(options: MonitorOptions) -> Result:
     >>> reservekit.monitor(log, auction_type="second-price").report["live"]["lift"]
     0.5
     """
-    log_options, stored = DailyLogOptions.within(options), _stored(options.history)
+    log_options, given = DailyLogOptions.within(options), options.history
+    stored = load_history(given.model if isinstance(given, Result) else given)
     loaded = _live_table(options, log_options)
     reading = _read(options, log_options, loaded)
     require_one_currency("the history", stored.currency, reading.currency)
@@ -86,69 +84,58 @@ def monitor(options: MonitorOptions) -> Result:
         table = loaded.for_log(reading).table("--reserves")
         deployed = Deployment.of(loaded.name, table, sides, names)
         sides = deployed.sides
-    takings = _takings(reading, sides, deployed, float(options.seller_value))
+    revenue_of = _logged_revenue(reading, sides, deployed, float(options.seller_value))
     if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
-        checks.require_auction_type(log, sides, takings)
-    unknown = _unknown_floors(reading, sides, deployed, takings)
+        checks.require_auction_type(log, sides, revenue_of)
+    unknown = _unknown_floors(reading, sides, deployed, revenue_of)
 
     announce("Measuring")
-    live = LiveLayout(sides, takings, log.calendar if log.has_times else None, names.segment_count)
+    live = LiveLayout(
+        sides, revenue_of, log.calendar if log.has_times else None, names.segment_count
+    )
     earnings = Earnings.of(log, live, has_history := options.history is not None)
     no_floors = np.zeros((2, live.days, live.segments))
     if NO_FLOORS in labels:
         no_floors = without_floors(log, live)
-    misplaced = checks.misplaced_unsold(earnings.cells, sides, no_floors)
+    misplaced = checks.misplaced_unsold(earnings.sums, sides, no_floors)
     misplaced = misplaced or checks.unfair_control(log, live)
-    if misplaced := misplaced or checks.missing_unsold(log, live, earnings.cells):
+    if misplaced := misplaced or checks.missing_unsold(log, live, earnings.sums):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
-    pieces = pieces_of(reading, live, earnings, stored.records)
-    last = next(p.record for p in pieces if p.place == earnings.cells.last_day)
-    records, fresh = with_pieces(stored.records, pieces)
-    periods, has_news = by_period(records), bool(fresh) if stored.records else None
+    new_days = new_days_of(reading, live, earnings, stored.records)
+    last = next(p.record for p in new_days if p.place == earnings.sums.last_day)
+    records, fresh = with_new_days(stored.records, new_days)
+    periods, added_auctions = by_period(records), bool(fresh) if stored.records else None
     move = price_move_in(periods, fresh)
     loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
     loss = loss if loss and loss.share > options.tolerance else None
     notices = [
         losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
-        stale_notice(end_of(last), time.time(), has_news),
+        stale_notice(end_of(last), time.time(), added_auctions),
         misplaced or checks.no_control(reading, sides, earnings),
-        checks.no_unsold(reading, earnings.cells),
+        checks.no_unsold(reading, earnings.sums),
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),
     ]
-    # A log with no news may be older than the table, which a later step of its job replaced.
-    if deployed is not None and has_news is not False and earnings.cells.counts[1].any():
+    # A log that adds nothing may be older than the table, which its job has since replaced.
+    if deployed is not None and added_auctions is not False and earnings.sums.counts[1].any():
         # With no times, a day's earlier files cannot be told from those that this table served.
-        checks_floors = reading.plan.has_floors and not (has_news and len(last.files) > 1)
+        checks_floors = reading.plan.has_floors and not (added_auctions and len(last.files) > 1)
         notices += deployed.notices(last_part(log, last), names, checks_floors)
 
-    table_of_lifts = live_table(earnings, names, loss is not None)
+    lifts = live_table(earnings, names, loss is not None)
     prices = _prices(reading) if options.prices == "auto" else options.prices
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
-    report: MonitorReport = {
-        **heading("monitor", settings, notices),
-        "input": reading.summary,
-        "live": live_section(
-            earnings, sides, table_of_lifts, periods, prices, int(no_floors[0].sum())
-        ),
-    }
+    section = live_section(earnings, sides, lifts, periods, prices, int(no_floors[0].sum()))
+    head = heading("monitor", settings, notices)
+    report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
     steady = steady_days(periods, move, loss, live.days * bool(earnings.losing_segments.any()))
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
     history = history_document(LiveHistory(tuple(records), stored.currency or reading.currency))
-    return Result(table_of_lifts, public_report(report), history, {"rejects": reading.rejects})
-
-
-def _stored(history: State | None) -> LiveHistory:
-    document = history.model if isinstance(history, Result) else history
-    if document is None:
-        return LiveHistory()
-    if isinstance(document, Mapping):
-        return load_history(document, "the history")
-    return read_history(os.fspath(document))
+    return Result(lifts, public_report(report), history, {"rejects": reading.rejects})
 
 
 def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | None:
@@ -163,7 +150,7 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
     needs = Needs(by=loaded.policy.needs.by if loaded else (), served_floors=True, paid=True)
     for name in (*options.by, *needs.by):
         require(name not in OWN_COLUMNS, f"--by cannot be {name!r}, a column of monitor's table")
-    # A first-price table speaks for a log that does not say which kind it is.
+    # If the log does not show its auction type, a first-price table decides it.
     is_first_price = loaded is not None and loaded.policy.mechanism == "first-price"
     kind: AuctionType = "first-price" if is_first_price else "second-price"
     with loaded.naming_its_columns(options.by) if loaded else nullcontext():
@@ -179,21 +166,21 @@ def _labels(log: AuctionLog) -> list[str]:
     return labels
 
 
-def _takings(
+def _logged_revenue(
     reading: Reading, sides: Sides, deployed: Deployment | None, seller_value: float
-) -> Takings:
+) -> LoggedRevenue:
     log, files = reading.log, reading.plan.files
     lacks_floors = sides.labels is not None and not reading.plan.has_floors
     floors = deployed.floor_of if lacks_floors and deployed else None
     has_paid = all(file.layout.hints.paid for file in files)
-    return Takings(log.first_price, seller_value, floors).learnt_from(log, has_paid)
+    return LoggedRevenue(log.rule, seller_value, floors).fitted_to(log, has_paid)
 
 
 def _unknown_floors(
-    reading: Reading, sides: Sides, deployed: Deployment | None, takings: Takings
+    reading: Reading, sides: Sides, deployed: Deployment | None, revenue_of: LoggedRevenue
 ) -> Notice | None:
     log = reading.log
-    if sides.labels is None or reading.plan.has_floors or takings.says_paid:
+    if sides.labels is None or reading.plan.has_floors or revenue_of.says_paid:
         return None
     require(
         log.first_price or deployed is not None,

@@ -95,7 +95,7 @@ def optimize_fpa(options: StartOptions) -> Result:
 
 
 def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auctions) -> Floats:
-    """Revenue with no floor, under the perfect response, and under none."""
+    """Return a batch's revenue with no floor, if bids rise to the floors, and if no bid changes."""
     top, floor = batch.top, reserves[batch.segment]
     rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
     deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
@@ -105,7 +105,7 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
 
 
 def _risk_notice(assumed: Assumed, unmoved: float) -> Notice | None:
-    """`unmoved` is the lift if no bid changes."""
+    """Warn if the floors may lose money, given `unmoved`, their lift if no bid changes."""
     why = start_in_words(assumed)
     if assumed["response"] == CAUTIOUS:
         if unmoved >= -CAUTIOUS_LOSS:

@@ -16,7 +16,7 @@ from reservekit.core.options import flag
 from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import SimulatedRow, SimulationReport
 from reservekit.core.warnings import Code, Notice
-from reservekit.jobs.options.first_price import SimulateOptions, TunerSettings
+from reservekit.jobs.options.first_price import SimulateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
@@ -31,8 +31,9 @@ from reservekit.jobs.steps.first_price import (
     unused_notice,
     with_assumed_response,
 )
-from reservekit.jobs.tune_fpa import tuner_of
+from reservekit.live.options import TunerOptions
 from reservekit.live.tuning.rehearsal import market_section, revenue_at, run_trial, slot_tables
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
@@ -65,7 +66,7 @@ _HANDFUL = 5
 
 @dataclass(frozen=True, eq=False)
 class _Row:
-    """One row of the table, and what is kept of its trials."""
+    """One segment's learned reserve, and the figures that are kept from its simulated trials."""
 
     segment: int
     auctions: int
@@ -92,7 +93,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
         `frames["trace"]` has the `by` columns, `round`, and the means over trials of `reserve`,
         `share_of_best` and `served_share_of_best`, each followed by its 95% band in `..._low` and
         `..._high`. `frames["learning"]` has the two shares in that form for all segments together.
-        `frames["curve"]` has the true `revenue` an auction and `sell_through` at each `reserve`,
+        `frames["curve"]` has the true `revenue` per auction and `sell_through` at each `reserve`,
         for the whole log.
 
         With `market`, the frames `trace` and `learning` are both for the whole publisher, and add
@@ -108,7 +109,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     if given.market is not None:
         require(given.any_logs is None, "--market cannot go with a log, as it has its own bidders")
         _require_no_reading(given)
-        return rehearse(given)
+        return _rehearse(given)
     for name in ("slots", "control_share"):
         require(getattr(given, name) is None, f"{flag(name)} needs --market")
     options = _as_in_the_paper(given)
@@ -131,16 +132,11 @@ def simulate_fpa(given: SimulateOptions) -> Result:
         rows.append(_row(segment, sizes[segment], bidders, run, learned))
         overall = overall.plus(learned, weights[segment])
 
-    table = ReserveTable.from_codes(
-        names,
-        "first-price",
-        np.array([row.segment for row in rows]),
-        None,
-        np.array([row.reserve for row in rows]),
-        np.array([row.auctions for row in rows]),
-    )
-    whole, bidders = rows[-1], Bidders(bases[UNNAMED], options)
     reserves = {row.segment: row.reserve for row in rows}
+    codes, values = np.array(list(reserves)), np.array(list(reserves.values()))
+    auctions = np.array([row.auctions for row in rows])
+    table = ReserveTable.from_codes(names, "first-price", codes, None, values, auctions)
+    whole, bidders = rows[-1], Bidders(bases[UNNAMED], options)
     lifts = lift_by_response(logged, reserves, options, learner.seller_value) if logged else None
     notices = [
         assumption_notice(options, lifts),
@@ -177,7 +173,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
 
 
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
-    """Its demand models forget nothing, and with no log its limits apply."""
+    """Apply the defaults of Feng et al.: no forgetting, and with no log their price limits."""
     defaults = {} if options.algorithm == "auto" else {"half_life": math.inf}
     if options.any_logs is None:
         least, most = options.price_scale / 10, options.price_scale * 5
@@ -195,9 +191,9 @@ def _require_no_reading(options: SimulateOptions) -> None:
 def _logged_markets(
     reading: Reading, logged: Mapping[int, LoggedBids], options: SimulateOptions
 ) -> tuple[dict[int, BaseBids], dict[int, float], dict[int, int]]:
-    """Base bids, weights and sizes by segment. The whole log comes last, under `UNNAMED`.
+    """Return each segment's top bids, weight and size, with the whole log last as `UNNAMED`.
 
-    It weighs as much as the segments that use it for want of a row of their own.
+    The whole log's weight is that of the segments which have no row of their own, and so use it.
     """
     log = reading.log
     check_memory(250 * options.rounds * log.names.segment_count, log.memory_limit, "the trace")
@@ -216,14 +212,13 @@ def _logged_markets(
 def _runs(
     names: Names, bases: Mapping[int, BaseBids], options: SimulateOptions, learner: Learner
 ) -> Iterator[tuple[int, Bidders, Simulated]]:
-    """Each segment's trials. Its chance depends only on the seed and its own keys."""
+    """Simulate each segment's trials, with random numbers that depend only on the seed and keys."""
 
     def market_of(segment: int) -> SimulatedMarket:
         keys, base = [column[0] for column in names.keys(np.array([segment]))], bases[segment]
         random = generator(options.seed, zlib.crc32(ascii(keys).encode()))
-        return SimulatedMarket(
-            Bidders(base, options), options.initial_reserve or base.unit / 2, random
-        )
+        start = options.initial_reserve or base.unit / 2
+        return SimulatedMarket(Bidders(base, options), start, random)
 
     schedule, segments = Schedule.within(options), list(bases)
     for first in range(0, len(segments), at_once := markets_at_once(schedule)):
@@ -240,8 +235,8 @@ def _row(
         "initial_reserve": run.reserve[0, 0],
         "best_reserve": run.best_reserve,
         "best_revenue": run.best_revenue,
-        "share_of_best": run.share_of_best,
-        "served_share_of_best": run.served_share_of_best,
+        "share_of_best": run.revenue[:-1].mean() / (run.best_revenue or np.nan),
+        "served_share_of_best": run.served.mean() / (run.best_revenue or np.nan),
     }
     trace = learned.trace()
     if run.quantile is not None:
@@ -269,8 +264,8 @@ def _trace(names: Names, rows: list[_Row], rounds: int) -> pl.DataFrame:
 
 
 def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
-    marks = (row.reserve, row.figures["best_reserve"], row.figures["initial_reserve"])
-    reserve = np.union1d(np.linspace(0, 2 * max(marks), 201)[1:], marks)
+    points = (row.reserve, row.figures["best_reserve"], row.figures["initial_reserve"])
+    reserve = np.union1d(np.linspace(0, 2 * max(points), 201)[1:], points)
     revenue = bidders.revenue(reserve, learner.seller_value)
     return pl.DataFrame(
         {"reserve": reserve, "revenue": revenue, "sell_through": bidders.sell_through(reserve)}
@@ -295,36 +290,29 @@ def _log_notices(
     yield thin_notice(table, None)
 
 
-def rehearse(given: SimulateOptions) -> Result:
-    name, options, recipe = str(given.market), *_settled(given)
+def _rehearse(given: SimulateOptions) -> Result:
+    """Run `simulate-fpa --market`: trials of the live tuner on a synthetic publisher."""
+    name, options, recipe = str(given.market), *_with_market_defaults(given)
     require_start_within_limits(options)
-    tuner = tuner_of(TunerSettings.within(options))
-    publisher = Publisher.drawn(recipe, generator(options.seed, 0))
-    trials = [run_trial(publisher, tuner, options, number) for number in range(options.trials)]
+    tuner = Tuner(learner_of(options), TunerOptions.within(options))
+    publisher, count = Publisher.drawn(recipe, generator(options.seed, 0)), options.trials
+    trials = [run_trial(publisher, tuner, options.seed, n, count) for n in range(count)]
 
     start = revenue_at(publisher, np.full(recipe.slots, recipe.start))
     best, traffic = revenue_at(publisher, publisher.best_floors), publisher.traffic
     chosen, served = np.array([trial.revenue for trial in trials]).T
     most = float((best[:-1] @ traffic).mean())
-    # Where demand moves, each round is held against the best floors in the same round.
+    # Where demand moves, each round is compared with the best floors in the same round.
     level = most / (best @ traffic)[:, None]
     overall = LearnerRevenue(chosen * level, (served * level)[:-1], most, 1.0)
-    guess = np.array([trial.guess for trial in trials]).T
-    trace = pl.DataFrame(
-        {
-            "round": np.arange(1, recipe.rounds + 1),
-            **bands("reserve", guess[:-1]),
-            **overall.trace(),
-            **bands("lift", (served / (start @ traffic)[:, None] - 1)[:-1]),
-        },
-        nan_to_null=True,
-    )
+    learned_reserve = np.array([trial.reserves @ traffic for trial in trials]).T
+    lift = bands("lift", (served / (start @ traffic)[:, None] - 1)[:-1])
+    columns = {"round": np.arange(1, recipe.rounds + 1), **bands("reserve", learned_reserve[:-1])}
+    trace = pl.DataFrame(columns | overall.trace() | lift, nan_to_null=True)
     table, rows = slot_tables(publisher, trials, best[:-1].mean(axis=0))
+    caveat = f"These floors are for the synthetic market {name}, and say nothing of real slots."
     notices = [
-        Notice(
-            Code.ASSUMED_RESPONSE,
-            f"These floors are for the synthetic market {name}, and say nothing of real slots.",
-        ),
+        Notice(Code.ASSUMED_RESPONSE, caveat),
         unused_notice(given, options.unused_by_algorithm, options.algorithm_flags),
         unused_notice(given, [*BidderOptions.declared, "price_scale"], "--market"),
     ]
@@ -336,7 +324,7 @@ def rehearse(given: SimulateOptions) -> Result:
             "response": name,
             "response_parameters": {},
             "algorithm": options.algorithm,
-            "reserve": float(np.quantile(guess[-1], 0.5, method="lower")),
+            "reserve": float(np.quantile(learned_reserve[-1], 0.5, method="lower")),
             "best_reserve": float(traffic @ publisher.best_floors),
             "market": market_section(name, publisher, trials, start @ traffic, best @ traffic),
             **overall.section(),
@@ -347,8 +335,8 @@ def rehearse(given: SimulateOptions) -> Result:
     return Result(with_assumed_response(table, name), public_report(report), None, frames)
 
 
-def _settled(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
-    """The market's own defaults, under the options that were given."""
+def _with_market_defaults(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
+    """Fill in the options that were not given from the market's recipe, and return both."""
     recipe = RECIPES[str(given.market)]
     require(given.slots is None or recipe.slots > 1, f"the market {given.market} has one slot")
     require(not given.seller_value, "--seller-value cannot go with --market, which sets its own")

@@ -18,7 +18,7 @@ from reservekit.core.reports.shared import Input
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import TuneOptions, TunerLogOptions, TunerSettings
 from reservekit.jobs.options.signature import job
-from reservekit.jobs.result import Reserves, Result, State
+from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency, with_constant, with_currency
 from reservekit.jobs.steps.first_price import (
     by_key,
@@ -29,6 +29,7 @@ from reservekit.jobs.steps.first_price import (
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.measurement.fingerprints import fingerprint_of
+from reservekit.live.options import TunerOptions
 from reservekit.live.tuning.report import (
     learning_section,
     limits_notice,
@@ -39,7 +40,7 @@ from reservekit.live.tuning.report import (
     watch_frame,
 )
 from reservekit.live.tuning.round import ScoredLog, after_log, require_unsold, scored_log
-from reservekit.live.tuning.state import Experiment, load_state, read_state, state_document
+from reservekit.live.tuning.state import Experiment, load_state, state_document
 from reservekit.live.tuning.tuner import Tuner, in_key_order
 from reservekit.logs.file_choice import find_files, new_files
 from reservekit.logs.look import Logs
@@ -54,10 +55,33 @@ from reservekit.market.policies.matching import overlaps, widened
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
 
+_OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
+_NEGLIGIBLE = 1e-3
+_FIXED = ("initial_reserve", "algorithm", "demand_model")
+_UNBOUNDED = ("half_life", "max_reserve")
+_OPTIONAL = ("schedule", "choose_quantile")
+"""The settings that a state records only if they differ from their defaults."""
+
+_ALREADY_STARTED = Notice(
+    Code.ALREADY_STARTED,
+    "The state holds an experiment already, so nothing was started and the table has its current "
+    "arms. To start afresh, name a new --state file.",
+)
+_NO_ARMS = Notice(
+    Code.NO_ARMS,
+    "No auction in the log names an arm or a floor, so no step was taken and the table has the "
+    "current arms. Serve it, and log each auction's arm.",
+)
+_REPEATED_LOG = Notice(
+    Code.REPEATED_LOG,
+    "This log has been learned from already, so no step was taken and the table has the current "
+    "arms.",
+)
+
 
 @dataclass(frozen=True, eq=False)
-class _Round:
-    """The experiment after a run, and what that run has to report."""
+class _Run:
+    """The experiment after one run of `tune-fpa`, and what that run has to report."""
 
     experiment: Experiment
     stepped: bool = False
@@ -84,7 +108,7 @@ def tune_fpa(options: TuneOptions) -> Result:
         With a log, `frames["arms"]` has a row for each of its segments and arms: the `by` columns,
         `arm`, the `reserve` that was served, `auctions`, `revenue`, `sell_through`, and
         `revenue_per_auction` with its 95% interval in `..._low` and `..._high`, for each `round` in
-        the log. `frames["watch"]` has the revenue an auction of the `control` and of `all` traffic
+        the log. `frames["watch"]` has the revenue per auction of the `control` and of `all` traffic
         in each of the latest logs.
 
     Examples
@@ -100,11 +124,14 @@ def tune_fpa(options: TuneOptions) -> Result:
     """
     log_options: LogOptions = TunerLogOptions.within(options)
     logs = options.any_logs
-    saved = _load(options.state)
-    tuning = over_saved(options, saved.settings if saved else {})
-    tuner, met = tuner_of(tuning), saved.files if saved else ()
+    saved = load_state(options.state.model if isinstance(options.state, Result) else options.state)
+    tuning = _merged_settings(options, saved.settings if saved else {})
+    tuner, seen = (
+        Tuner(learner_of(tuning), TunerOptions.within(tuning)),
+        saved.files if saved else (),
+    )
     if options.new_only and logs is not None:
-        logs, met = _new_files(logs, log_options, met)
+        logs, seen = _new_files(logs, log_options, seen)
     if saved is None:
         require(
             logs is None or options.new_only,
@@ -112,23 +139,29 @@ def tune_fpa(options: TuneOptions) -> Result:
             "Check --state. To start one, run tune-fpa with --initial-reserve and no log, and "
             "serve its table.",
         )
-        at = starting_point(options, tuning, log_options)
-        tuner = _with_minimums(tuner, options, log_options.changed(by=at.keys.columns), None)
-        started = tuner.start(to_save(tuning), at.keys, at.reserves, at.control)
-        started = _in_currency(in_key_order(started), at.currency)
-        done = _Round(_in_currency(started, options.to_currency and options.to_currency.upper()))
+        keys, reserves, currency = _starting_floors(options, tuning, log_options)
+        control = reserves
+        if (given := options.control_reserves) is not None:
+            table = _by_segment(given, "--control-reserves", log_options.changed(by=keys.columns))
+            require_one_currency("--control-reserves", table.currency, currency)
+            keys, reserves, control = _with_control(keys, reserves, table)
+            currency = currency or table.currency
+        tuner = _with_minimums(tuner, options, log_options.changed(by=keys.columns), None)
+        started = tuner.start(_settings_to_save(tuning), keys, reserves, control)
+        started = _in_currency(in_key_order(started), currency)
+        done = _Run(_in_currency(started, options.to_currency and options.to_currency.upper()))
     else:
         log_options = _segmented_as(saved, log_options)
         tuner = _with_minimums(tuner, options, log_options, saved)
-        saved = _in_currency(replace(saved, settings=to_save(tuning)), _currency(saved))
+        saved = _in_currency(replace(saved, settings=_settings_to_save(tuning)), _currency(saved))
         if logs is not None:
             done = _learn(logs, log_options, tuner, saved, options)
         else:
             starts = (options.reserves, options.control_reserves, options.initial_reserve)
             starts_again = any(each is not None for each in starts)
-            done = _Round(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
+            done = _Run(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
 
-    experiment = replace(done.experiment, files=met, minimums=tuner.minimums)
+    experiment = replace(done.experiment, files=seen, minimums=tuner.minimums)
     notices = [
         *status_notices(experiment, tuner),
         *done.notices,
@@ -150,38 +183,12 @@ def tune_fpa(options: TuneOptions) -> Result:
     )
 
 
-_ALREADY_STARTED = Notice(
-    Code.ALREADY_STARTED,
-    "The state holds an experiment already, so nothing was started and the table has its current "
-    "arms. To start afresh, name a new --state file.",
-)
-_NO_ARMS = Notice(
-    Code.NO_ARMS,
-    "No auction in the log names an arm or a floor, so no step was taken and the table has the "
-    "current arms. Serve it, and log each auction's arm.",
-)
-_REPEATED_LOG = Notice(
-    Code.REPEATED_LOG,
-    "This log has been learned from already, so no step was taken and the table has the current "
-    "arms.",
-)
-
-
-def _load(state: State | None) -> Experiment | None:
-    document = state.model if isinstance(state, Result) else state
-    if document is None:
-        return None
-    if isinstance(document, Mapping):
-        return load_state(document, "the state")
-    return read_state(os.fspath(document))
-
-
 def _currency(experiment: Experiment) -> str | None:
     return cast(str | None, experiment.settings.get("currency"))
 
 
 def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
-    """An experiment keeps the first currency that its table, an option or a log names."""
+    """Record the experiment's currency when it is first named, and refuse a different one."""
     require_one_currency("the experiment", _currency(experiment), currency)
     if not is_currency(currency):
         return experiment
@@ -191,7 +198,7 @@ def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
 def _with_minimums(
     tuner: Tuner, options: TuneOptions, log_options: LogOptions, saved: Experiment | None
 ) -> Tuner:
-    """The state keeps them, so that a run which leaves the option out breaks no contract."""
+    """Give the tuner `--min-reserves`, or else the saved ones, so that no contract is broken."""
     given = options.min_reserves
     if given is None and saved is not None and saved.minimums is not None:
         given = saved.minimums.frame
@@ -202,38 +209,34 @@ def _with_minimums(
 
 
 def _new_files(
-    logs: Logs, options: LogOptions, met: Sequence[str]
+    logs: Logs, options: LogOptions, seen: Sequence[str]
 ) -> tuple[Logs | None, tuple[str, ...]]:
-    """The files that the state has not met, if any, and the ids of all of them."""
+    """Return the log files that the state has not seen, or None, and the ids of all the files."""
     paths = [logs] if isinstance(logs, str | os.PathLike) else logs
     remedy = "Name the folder that the logs arrive in."
     are_files = isinstance(paths, Sequence) and catalog_table(logs, options.engine) is None
     require(are_files and "-" not in cast(Sequence[str], paths), "--new-only needs files", remedy)
     files = find_files(cast(Sequence[str], paths), options)
     require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
-    new, ids = new_files(files, met)
+    new, ids = new_files(files, seen)
     return new or None, tuple(ids)
 
 
 def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
     by = tuple(experiment.keys.columns)
     if options.by and sorted(map(folded, rejoin_names(options.by, by))) != sorted(map(folded, by)):
-        raise another_experiment("--by", ", ".join(by) or "none", ", ".join(options.by))
+        raise _cannot_change("--by", ", ".join(by) or "none", ", ".join(options.by))
     return options.changed(by=by)
 
 
 def _learn(
     logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment, run: TuneOptions
-) -> _Round:
+) -> _Run:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
     reading = reading.valued(seller_value := tuner.learner.seller_value)
     saved = _in_currency(saved, reading.currency)
-    read = _Round(
-        tuner.serving(saved),
-        input=reading.summary,
-        notices=reading.notices,
-        frames={"rejects": reading.rejects},
-    )
+    frames, found = {"rejects": reading.rejects}, reading.summary
+    read = _Run(tuner.serving(saved), input=found, notices=reading.notices, frames=frames)
     has_columns = reading.plan.has_floors or reading.plan.has_arms
     # A job's settings say `auto`, since its logs get these columns only once floors are served.
     require(
@@ -244,7 +247,7 @@ def _learn(
     )
     if not has_columns or (run.new_only and not reading.log.total(_served)):
         return replace(read, notices=(*read.notices, _NO_ARMS))
-    fingerprint = fingerprint_of(reading.log, saved.marks)
+    fingerprint = fingerprint_of(reading.log, saved.sampled)
     if repeated := fingerprint.whole in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
         if fingerprint.whole != saved.logs[-1]:
@@ -252,29 +255,28 @@ def _learn(
 
     current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
     scored = scored_log(reading.log, saved, current, seller_value, by_arm)
-    experiment, left_out = read.experiment, 0
+    experiment, no_room = read.experiment, 0
     if not repeated:
         require_unsold(scored)
         if reading.plan.layout.auction:
             fingerprint.require_fresh()
-        marked = replace(saved, marks=fingerprint.marks)
-        experiment, left_out = after_log(marked, tuner, scored, fingerprint.whole)
+        marked = replace(saved, sampled=fingerprint.sampled)
+        experiment, no_room = after_log(marked, tuner, scored, fingerprint.whole)
     notices = (
         *read.notices,
         *log_notices(scored, current),
-        *step_notices(experiment, tuner, left_out),
+        *step_notices(experiment, tuner, no_room),
         values_notice(saved, reading.log.has_values),
     )
-    frames = {**read.frames, "arms": arms_frame(scored)}
-    found, layout = reading.summary, reading.plan.layout
-    if scored.matched.placement.labels and layout.arm and not (by_arm or layout.preset):
+    frames, layout = {**frames, "arms": _arms_frame(scored)}, reading.plan.layout
+    if scored.matched.assignment.labels and layout.arm and not (by_arm or layout.preset):
         arm = f"Found the arm in {quoted(layout.arm)}."
         found = {**found, "findings": [*found["findings"], arm]}
-    return _Round(experiment, not repeated, found, scored, notices, frames)
+    return _Run(experiment, not repeated, found, scored, notices, frames)
 
 
 def _served(batch: Auctions) -> int:
-    """How many auctions name a floor or an arm."""
+    """Count the auctions that were logged with a floor or an arm."""
     named = False if batch.arm is None else (batch.arm != "").to_numpy()
     return int((((batch.floor > 0) | named) & ~had_no_floors(batch)).sum())
 
@@ -282,24 +284,24 @@ def _served(batch: Auctions) -> int:
 def _arms_table(experiment: Experiment) -> pl.DataFrame:
     arms = experiment.arms
     served = np.flatnonzero(arms.shares > 0)
-    lane, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
+    row, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
     return pl.DataFrame(
         [
-            *(column[lane] for column in experiment.keys),
-            pl.Series("reserve", arms.floors[lane, arm]),
-            pl.Series("mechanism", ["first-price"] * len(lane)),
-            pl.Series("auctions", experiment.auctions[lane]),
+            *(column[row] for column in experiment.keys),
+            pl.Series("reserve", arms.floors[row, arm]),
+            pl.Series("mechanism", ["first-price"] * len(row)),
+            pl.Series("auctions", experiment.auctions[row]),
             pl.Series("arm", ARMS).gather(arm),
             pl.Series("share", arms.shares[arm]),
         ]
     )
 
 
-def arms_frame(scored: ScoredLog) -> pl.DataFrame:
+def _arms_frame(scored: ScoredLog) -> pl.DataFrame:
     names, parts = scored.log.names, []
     for each, totals in zip(scored.matched.rounds, scored.totals, strict=True):
         served = np.flatnonzero(each.arms.shares > 0)
-        columns = {"reserve": each.arms.floors, **totals.by_segment.columns()}
+        columns = {"reserve": each.arms.floors, **totals.columns()}
         frame = names.frame(
             np.arange(names.segment_count).repeat(len(served)),
             arm=pl.Series(ARMS).gather(np.tile(served, names.segment_count)),
@@ -309,14 +311,8 @@ def arms_frame(scored: ScoredLog) -> pl.DataFrame:
     return by_key(names, pl.concat(parts))
 
 
-_FIXED = ("initial_reserve", "algorithm", "demand_model")
-_UNBOUNDED = ("half_life", "max_reserve")
-_OPTIONAL = ("schedule", "choose_quantile")
-"""A state names these only if they differ from their defaults."""
-
-
-def over_saved(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettings:
-    """The options that were given, over the saved settings."""
+def _merged_settings(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettings:
+    """Return the saved settings, overridden by the options that this run was given."""
     given, kept = (
         {name: each[name] for name in TunerSettings.declared if name in each}
         for each in (options.given, saved)
@@ -324,44 +320,28 @@ def over_saved(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettin
     kept |= {name: math.inf for name in _UNBOUNDED if kept.get(name, 0) is None}  # JSON has none.
     for name in _FIXED:
         if name in given and name in kept and given[name] != kept[name]:
-            raise another_experiment(flag(name), kept[name] or "none", given[name])
+            raise _cannot_change(flag(name), kept[name] or "none", given[name])
     if given.keys() & {"tick", "ladder"}:
         kept |= {"tick": None, "ladder": ()}
     return TunerSettings.of(kept | given)
 
 
-def to_save(settings: TunerSettings) -> dict[str, object]:
+def _settings_to_save(settings: TunerSettings) -> dict[str, object]:
     declared = TunerSettings.declared
     return settings.values(*(n for n in _OPTIONAL if getattr(settings, n) == declared[n].default))
 
 
-def tuner_of(settings: TunerSettings) -> Tuner:
-    watches = settings.spillover == "auto" and settings.control_share > 0
-    limits = (settings.min_auctions, settings.max_segments)
-    return Tuner(learner_of(settings), settings.control_share, *limits, watches)
-
-
-def another_experiment(option: str, saved: object, given: object) -> UsageError:
+def _cannot_change(option: str, saved: object, given: object) -> UsageError:
     return UsageError(
         f"the experiment was started with {option} {saved}, which cannot change to {given}",
         "Leave the option out, or start another experiment with a new --state file.",
     )
 
 
-_OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
-_NEXT_TO_NOTHING = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class StartingPoint:
-    keys: pl.DataFrame
-    reserves: Floats
-    control: Floats
-    currency: str | None
-
-
-def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOptions) -> StartingPoint:
-    """`initial_reserve` serves where a table has no reserve."""
+def _starting_floors(
+    given: TuneOptions, tuning: TunerSettings, options: LogOptions
+) -> tuple[pl.DataFrame, Floats, str | None]:
+    """Return a new experiment's keys, starting reserves and currency, with a `*` row among them."""
     require_start_within_limits(tuning)
     reserves, by, currency = given.reserves, options.by, None
     keys, starts = pl.DataFrame(), np.zeros(0)
@@ -389,12 +369,7 @@ def starting_point(given: TuneOptions, tuning: TunerSettings, options: LogOption
     )
     keys = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
     starts = np.where(starts > 0, starts, tuning.initial_reserve or 0.0)
-    if given.control_reserves is None:
-        return StartingPoint(keys, starts, starts, currency)
-    control = _by_segment(given.control_reserves, "--control-reserves", options.changed(by=by))
-    require(set(control.keys) <= set(by), "--control-reserves has keys that --by does not name")
-    require_one_currency("--control-reserves", control.currency, currency)
-    return _with_control(keys, starts, control, currency or control.currency)
+    return keys, starts, currency
 
 
 def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> ReserveTable:
@@ -407,11 +382,15 @@ def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> Reserve
 
 
 def _with_control(
-    keys: pl.DataFrame, starts: Floats, control: ReserveTable, currency: str | None
-) -> StartingPoint:
-    """An arm needs a positive floor, so no floor becomes one that is too low to matter."""
+    keys: pl.DataFrame, starts: Floats, control: ReserveTable
+) -> tuple[pl.DataFrame, Floats, Floats]:
+    """Return keys that cover both tables, with the starting and the control's floor for each.
+
+    An arm needs a positive floor, so where the control has none it gets a negligible one.
+    """
+    has_keys = set(control.keys) <= set(keys.columns)
+    require(has_keys, "--control-reserves has keys that --by does not name")
     first = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", starts)]), "first-price")
     keys = overlaps(keys, widened(control.frame, keys.columns)) if keys.width else keys
     starts, kept = (each.reserves_for(keys, max(keys.height, 1)) for each in (first, control))
-    kept = np.where(kept > 0, kept, round_sig(starts * _NEXT_TO_NOTHING, 1))
-    return StartingPoint(keys, starts, kept, currency)
+    return keys, starts, np.where(kept > 0, kept, round_sig(starts * _NEGLIGIBLE, 1))

@@ -10,14 +10,14 @@ from reservekit.market.auctions import Auctions
 
 ARMS = ("low", "high", "control")
 LOW, HIGH, CONTROL = range(3)
-"""The first two arms are the probes."""
+"""Indices into `ARMS`. The low and high arms are the *probes*, on either side of the reserve."""
 
 
 SKIPPED = "skipped"
-"""The label of an auction that Prebid drew at random to go without its floors."""
+"""The label of an auction that Prebid chose at random to run without its floors."""
 
 NO_FLOORS = "no-floors"
-"""The label of one that Prebid had no floors for, as when they came too late. It is in no arm."""
+"""The label of an auction for which Prebid had no floors, as when they loaded too late."""
 
 _ARM = "|".join(ARMS)
 _AS_A_WORD = re.compile(f"(?<![a-z])(?:{_ARM})(?=[^a-z]|$|(?:r|round)[0-9])")
@@ -26,32 +26,33 @@ _NUMBER = re.compile("(?<![0-9])[0-9]{1,7}(?![0-9])")
 
 @dataclass(frozen=True)
 class ArmLabel:
-    """`arm` is a place in `ARMS`. `numbers` may be its round, the likeliest first.
+    """The arm, and the possible round numbers, that a label such as `rk-7-high` names."""
 
-    A label `is_plain` unless that number ends a word, as in `v2`.
-    """
-
-    arm: int
-    numbers: tuple[int, ...]
-    is_plain: bool = True
+    arm: int  # An index into `ARMS`.
+    numbers: tuple[int, ...]  # The numbers in the label, the likeliest round first.
+    is_plain: bool = True  # False if that number ends a word, as in `v2`.
 
 
 def had_no_floors(batch: Auctions) -> Flags:
-    """The auctions that Prebid had no floors for. They are in no arm, whatever floor stood in."""
+    """Flag the auctions for which Prebid had no floors. They belong to no arm."""
     return np.zeros(len(batch), bool) if batch.arm is None else (batch.arm == NO_FLOORS).to_numpy()
 
 
 def read_label(text: str) -> ArmLabel | None:
-    """None unless the text names one arm. `lowr7` names one, and `slow` and `highlights` none."""
+    """Parse a logged label into its arm and round, or return None unless it names one arm.
+
+    The arm must be a word of its own: `lowr7` names one, but `slow` and `highlights` do not.
+    """
     text = text.lower()
     found = list(_AS_A_WORD.finditer(text))
     if len({match[0] for match in found}) != 1:
         return None
     arm = found[-1]
 
-    def doubt(number: re.Match[str]) -> tuple[bool, bool, int]:
-        """One that is marked as a round comes first, and one that ends a word, as in `v2`, last.
+    def rank(number: re.Match[str]) -> tuple[bool, bool, int]:
+        """Rank a number by how likely it is to be the round. The lowest rank is the likeliest.
 
+        A number marked with `r` or `round` comes first, and one that ends a word, as in `v2`, last.
         Otherwise the nearest to the arm wins, and one after the arm beats one before it.
         """
         before = text[: number.start()]
@@ -60,6 +61,6 @@ def read_label(text: str) -> ArmLabel | None:
         distance = max(2 * (number.start() - arm.end()), 2 * (arm.start() - number.end()) + 1)
         return not marked, ends_a_word and not marked, distance
 
-    numbers = sorted(_NUMBER.finditer(text), key=doubt)
-    is_plain = not numbers or not doubt(numbers[0])[1]
+    numbers = sorted(_NUMBER.finditer(text), key=rank)
+    is_plain = not numbers or not rank(numbers[0])[1]
     return ArmLabel(ARMS.index(arm[0]), tuple(int(each[0]) for each in numbers), is_plain)

@@ -89,14 +89,14 @@ def test_no_arm_goes_under_a_minimum_even_when_a_run_leaves_it_out(first_told):
 def test_a_fall_overnight_under_steady_floors_is_the_market_s(falls, rise, suspected, seed):
     watch, random, statuses = Watch(), np.random.default_rng(seed), set()
     for number in range(1, 46):
-        since, signs = number - 20, np.zeros(len(Signal))
+        since, signals = number - 20, np.zeros(len(Signal))
         level = np.log(falls[min(since, len(falls) - 1)] if since >= 0 else 1)
-        signs[[Signal.CONTROL, Signal.OVERALL]] = level + random.normal(0, 0.025)
-        signs[[Signal.VARIANCE, Signal.AUCTIONS, Signal.RISE]] = (
+        signals[[Signal.CONTROL, Signal.OVERALL]] = level + random.normal(0, 0.025)
+        signals[[Signal.VARIANCE, Signal.AUCTIONS, Signal.RISE]] = (
             0.025**2,
             1e5,
             rise if since >= 0 else 1,
         )
-        watch = updated_watch(watch, signs, number, number + 1)
+        watch = updated_watch(watch, signals, number, number + 1)
         statuses.add(watch.status)
     assert (Status.CHECKING in statuses) == suspected

@@ -121,10 +121,10 @@ def last_slope(model, *rounds):
     learner = Learner(
         LearnerOptions(algorithm="demand-bid-truncation", demand_model=model, half_life=math.inf)
     )
-    lanes = learner.start(np.ones(1), np.ones(1))
+    states = learner.start(np.ones(1), np.ones(1))
     for each in rounds:
-        before, lanes = lanes, learner.step(lanes, selling(*each))
-    return (lanes.position - before.position)[0] / 0.05
+        before, states = states, learner.step(states, selling(*each))
+    return (states.position - before.position)[0] / 0.05
 
 
 ROUNDS = [([0.4, 0.6], [840, 760]), ([1.4, 1.6], [440, 360]), ([0.9, 1.1], [700, 450])]

@@ -36,12 +36,12 @@ def require_start_within_limits(options: FirstPriceOptions) -> None:
 
 
 def by_key(names: Names, frame: pl.DataFrame) -> pl.DataFrame:
-    """A frame that begins with the `--by` columns, sorted by them and otherwise as it was."""
+    """Stably sort a frame by its leading `--by` columns."""
     return frame.sort(pl.nth(range(len(names.by))), maintain_order=True) if names.by else frame
 
 
 def unused_notice(options: Options, unused: Iterable[str], choice: str) -> Notice | None:
-    """`unused-options`, for those that were given and mean nothing under a `choice`."""
+    """Warn of the `unused` options that were given, since they have no effect under `choice`."""
     if flags := [flag(name) for name in unused if name in options.given]:
         return Notice(Code.UNUSED_OPTIONS, f"{choice} makes no use of {', '.join(flags)}.")
     return None
@@ -52,7 +52,7 @@ def with_assumed_response(table: pl.DataFrame, response: str) -> pl.DataFrame:
 
 
 def response_parameters(options: BidderOptions) -> dict[str, float | None]:
-    """The options that the response reads. In equilibrium the shading follows from them."""
+    """Return the options that the assumed response uses, with the shading that it implies."""
     implied = {"shading": 1 - 1 / options.bidders} if options.response == "equilibrium" else {}
     return {**implied, **{name: getattr(options, name) for name in RESPONSES[options.response]}}
 
@@ -63,10 +63,10 @@ def lift_by_response(
     options: BidderOptions,
     seller_value: float,
 ) -> dict[str, float]:
-    """The table's lift over the log with no floor, under the assumed response and under `none`.
+    """Return a table's lift over no floor, under the assumed response and if no bid changes.
 
     Both mappings are by segment, with the whole log under `UNNAMED`. A segment with no reserve of
-    its own meets that one. A segment with no bid is unsold either way, and so gains nothing.
+    its own gets the whole log's. A segment with no bid is unsold either way, and gains nothing.
     """
     segments = {code: bids for code, bids in logged.items() if code != UNNAMED} or logged
 
@@ -86,7 +86,7 @@ def lift_by_response(
 
 
 def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
-    """`lifts` is None where there is no log."""
+    """Return the warning that a simulation rests on assumed bidders. `lifts` needs a log."""
     assumed = response_in_words(options.response, response_parameters(options))
     source = "synthetic uniform bids" if lifts is None else "the log's top bids"
     stakes = "" if lifts is None else f"{lifts_in_words(options.response, lifts)}. "
@@ -98,6 +98,7 @@ def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None)
 
 
 def floored_notice(reading: Reading) -> Notice | None:
+    """Warn if a log that should have run with no floors has auctions with one."""
     floor = reading.plan.layout.floor
     if floor is None or not (count := reading.log.total(lambda each: np.count_nonzero(each.floor))):
         return None

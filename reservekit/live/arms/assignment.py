@@ -7,14 +7,14 @@ rounding rule is assumed for the whole log.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError, quoted
-from reservekit.live.arms.prices import TOLERANCE
+from reservekit.live.arms.prices import TOLERANCE, meets
 from reservekit.market.arm_labels import (
     ARMS,
     CONTROL,
@@ -30,19 +30,19 @@ from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
 
-EARLIER = 8
-"""How many earlier rounds' arms are kept, for logs that come late."""
+ROUNDS_KEPT = 8
+"""The number of earlier rounds whose arms are remembered, for logs that arrive late."""
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """`floors` is (lanes, 3) and `shares` is (3,), in the order of `ARMS`."""
+    """The floors that the low, high and control arms serve in one round, and their shares."""
 
-    floors: Floats
-    shares: Floats
+    floors: Floats  # (segments, arms), in the order of `ARMS`.
+    shares: Floats  # Each arm's share of the traffic.
 
-    def take(self, lanes: Ints) -> "Arms":
-        return Arms(self.floors[lanes], self.shares)
+    def take(self, rows: Ints) -> "Arms":
+        return Arms(self.floors[rows], self.shares)
 
 
 def _down(floors: Floats, scale: float) -> Floats:
@@ -63,7 +63,7 @@ ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
 
 
 def as_logged(arms: Arms, rounding: str) -> Floats:
-    """NaN for an arm that no logged floor can match: a floor of 0 is traffic with no floor."""
+    """Return the arms' floors as a log would round them, or NaN if unserved or rounded to 0."""
     logged = ROUNDINGS[rounding](arms.floors)
     return np.where((arms.shares > 0) & (logged > 0), logged, np.nan)
 
@@ -73,52 +73,62 @@ def same_floor(logged: Floats, expected: Floats) -> Flags:
 
 
 def arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
-    """The first arm of its segment that each floor matches, or -1."""
+    """Return the first arm of its segment that each floor matches, or -1 if none does."""
     arm = np.full(len(floor), -1)
     for each in reversed(range(len(ARMS))):
         arm[same_floor(floor, logged[:, each][segment])] = each
     return arm
 
 
+def _best_rounding(matches: Callable[[str], Flags], count: Floats) -> tuple[float, str]:
+    """Return the largest share of auctions that a rounding rule `matches`, and that rule."""
+    found = []
+    for name in ROUNDINGS:
+        found.append((float(count[matches(name)].sum() / count.sum()), name))
+        if found[-1][0] == 1:
+            break
+    return max(found, key=lambda each: each[0])
+
+
 def label_codes(batch: Auctions, codes: Mapping[str, int], other: int) -> Ints:
+    """Look up each auction's arm label in `codes`, giving `other` for a label that is not there."""
     assert batch.arm is not None
     return batch.arm.replace_strict(dict(codes), default=other, return_dtype=pl.Int64).to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
-    """`tables` has the rounds in the log, each with a row of arms for each of the log's segments.
+class Assignment:
+    """A rule that gives each auction of a log its *cell*: its round, segment and arm.
 
-    A *cell* is one arm of one segment in one round, and they are numbered in that order from the
-    right. `labels` gives the place of each label among the rounds' arms. Without labels there is
-    one round, and floors tell its arms apart. Those that are logged alike share the first's cell.
+    Cells are numbered with the arm varying fastest. Without labels there is only one round, the
+    logged floor gives the arm, and arms whose floors are logged alike share one cell.
     """
 
-    tables: Mapping[int, Arms]
-    rounding: str
-    labels: Mapping[str, int] | None = None
+    tables: Mapping[int, Arms]  # The arms of each round in the log, by round number.
+    rounding: str  # A key of `ROUNDINGS`.
+    labels: Mapping[str, int] | None = None  # Each label's index among all those rounds' arms.
 
     @cached_property
     def served(self) -> Floats:
-        """Each cell's floor."""
+        """The floor that was served in each cell."""
         return np.concatenate([arms.floors for arms in self.tables.values()]).ravel()
 
     @cached_property
     def logged(self) -> Floats:
-        """Each cell's floor as the log spells it."""
+        """The floor of each cell as it appears in the log, after rounding."""
         each = [as_logged(arms, self.rounding) for arms in self.tables.values()]
         return np.concatenate(each).ravel()
 
     @cached_property
-    def hurdles(self) -> Floats:
-        """A bid that met the floor as it was served or as it was logged has won."""
+    def least_to_win(self) -> Floats:
+        """The lowest winning bid in each cell: the lesser of its served and its logged floor."""
         if self.rounding == "none":
             return self.served
         return np.fmin(self.logged, _down(self.served, 1e4))
 
     @cached_property
     def shared(self) -> Ints:
-        """(rounds, segments, arms): the cell that holds each arm's auctions."""
+        """The number of the cell that holds each arm's auctions, as (rounds, segments, arms)."""
         cell = np.arange(len(self.served))
         if self.labels is None:
             first = arm_of(self.logged, cell // len(ARMS), self.logged.reshape(-1, len(ARMS)))
@@ -126,7 +136,7 @@ class Placement:
         return cell.reshape(len(self.tables), -1, len(ARMS))
 
     def cells(self, batch: Auctions) -> Ints:
-        """Each auction's cell, or -1."""
+        """Return each auction's cell number, or -1 if the auction is in no arm."""
         segment = batch.segment.astype(np.int64)
         if self.labels is None:
             arm = arm_of(batch.floor, segment, self.logged.reshape(-1, len(ARMS)))
@@ -137,65 +147,62 @@ class Placement:
             segment += part * batch.names.segment_count
         return np.where((place >= 0) & (batch.weight > 0), segment * len(ARMS) + arm, -1)
 
-    def astray(self, batch: Auctions, cell: Ints) -> Flags:
-        """The auctions that were logged with a floor which is not their arm's."""
+    def wrong_floor(self, batch: Auctions, cell: Ints) -> Flags:
+        """Flag the auctions whose logged floor is not the floor of the arm that they name."""
         if self.labels is None:
             return np.zeros(len(batch), bool)
         return (batch.floor > 0) & ~same_floor(batch.floor, self.logged[cell])
 
-    def settled(self, batch: Auctions, cell: Ints) -> Floats:
-        """What was paid where the arm's floor did not decide it, and otherwise NaN.
+    def fixed_price(self, batch: Auctions, cell: Ints) -> Floats:
+        """Return the price of each auction that its arm's floor did not decide, and else NaN.
 
-        That is where a deal was let in under the floor, or the auction had another floor.
+        Those are the auctions that a deal won below the floor, or that ran under another floor.
         """
         deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
-        astray = self.astray(batch, cell)
-        met = batch.top >= np.where(astray, batch.floor, self.hurdles[cell]) * (1 - TOLERANCE)
-        return np.where(astray | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
+        wrong_floor = self.wrong_floor(batch, cell)
+        met = meets(batch.top, np.where(wrong_floor, batch.floor, self.least_to_win[cell]))
+        return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
 
 
-STRAYS = 0.01
-"""The share of a log that may be out of place without a word."""
+TOLERATED_SHARE = 0.01
+"""The share of a log's auctions that may be unmatched or late without a warning."""
 
 _ERRORS = 4
 
 
 @dataclass(frozen=True)
 class LeftOut:
-    """`unmatched` auctions had a floor or label that is no arm's, such as the `example`.
+    """Counts of the auctions in a log that could not be assigned to any arm."""
 
-    `has_unsold` says whether any of them went unsold. `unnamed_rounds` is the share of the log
-    whose floors show another round than it was taken for.
-    """
-
-    no_floor: int
-    unmatched: int
-    example: str
-    unnamed_rounds: float
-    has_unsold: bool = False
+    no_floor: int  # Auctions with neither a floor nor a label.
+    unmatched: int  # Auctions whose floor or label belongs to no arm.
+    example: str  # The commonest such floor or label, in words.
+    unnamed_rounds: float  # The share whose floors are of another round than the one assumed.
+    has_unsold: bool = False  # Whether any unmatched auction went unsold.
 
     @property
     def mixes_rounds(self) -> bool:
-        return self.unnamed_rounds > STRAYS
+        return self.unnamed_rounds > TOLERATED_SHARE
 
 
 def require_no_bias(
-    log: AuctionLog, is_blank: Callable[[Auctions], Flags], placement: Placement
+    log: AuctionLog, is_blank: Callable[[Auctions], Flags], assignment: Assignment
 ) -> None:
-    """Refuse a log whose blank auctions are mostly those that drew no bid.
+    """Refuse a log in which the auctions with no arm are mostly those that drew no bid.
 
-    Traffic that really had no floor draws as many bids as the rest of its segment, or more.
+    Such a log has dropped the arm from its unsold auctions. Traffic that really had no floor draws
+    at least as many bids as the rest of its segment.
     """
 
     def count(batch: Auctions) -> Floats:
-        kinds = (is_blank(batch) & (batch.weight > 0), placement.cells(batch) >= 0)
+        kinds = (is_blank(batch) & (batch.weight > 0), assignment.cells(batch) >= 0)
         each = [flags & also for flags in kinds for also in (True, batch.top == 0)]
         return np.array([sum_by(batch.segment, flags, batch.names.segment_count) for flags in each])
 
     if found := mostly_bidless(*log.total(count)):
         raise InputError(
             f"{found} They seem to be the arms' unsold auctions, and without them the higher floor "
-            "would always look the better",
+            "would always look better",
             "No step was taken. Log the floor of every auction, or its arm for --arm-col. If these "
             "really ran with no floor, leave them out with --where.",
         )
@@ -204,14 +211,18 @@ def require_no_bias(
 def mostly_bidless(
     blank: Floats, blank_bidless: Floats, placed: Floats, placed_bidless: Floats
 ) -> str | None:
-    """A sentence, if by these counts for each segment the blank auctions draw far fewer bids."""
+    """Test whether auctions with no arm draw far fewer bids than others, and if so describe it.
+
+    The arguments are counts per segment: auctions with no arm, those of them with no bid, auctions
+    in an arm, and those of them with no bid.
+    """
     both = np.maximum(blank + placed, 2)
     share = (blank_bidless + placed_bidless) / both
     # The test of Cochran, Mantel and Haenszel, with the segments as strata.
     excess = (blank_bidless - blank * share).sum()
     variance = (blank * placed * share * (1 - share) / (both - 1)).sum()
     missing = (blank_bidless - blank * placed_bidless / np.maximum(placed, 1))[placed > 0].sum()
-    if not (excess > _ERRORS * variance**0.5 and missing > STRAYS * placed.sum()):
+    if not (excess > _ERRORS * variance**0.5 and missing > TOLERATED_SHARE * placed.sum()):
         return None
     return (
         f"{int(blank.sum()):,} auctions have no floor and no arm, and "
@@ -221,66 +232,70 @@ def mostly_bidless(
 
 
 _CLEARLY_UNDER = 0.9
-"""Of a floor. A bid nearer to it may be a rounded winner."""
+"""The share of its floor under which a bid surely lost. A higher one may be a rounded winner."""
 
 
-def place_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Placement, LeftOut]:
-    """Only the first of the `tables` is placed. The control's floor is the same in all of them."""
+def assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assignment, LeftOut]:
+    """Assign auctions to arms by their logged floors, in a log that has no arm labels.
+
+    Only the first of `tables`, the current round, is used. The control's floor is the same in every
+    round, so auctions of earlier rounds could not be told apart.
+    """
     (number, arms), *earlier = tables.items()
     floors = tally_log(log, _floors_of)
-    rounding, arm = _best_rounding(floors, arms)
-    placement = Placement({number: arms}, rounding)
-    strays = (arm < 0) & (floors.price > 0) & (floors.tops > 0)
+    rounding, arm = _arms_by_floor(floors, arms)
+    assignment = Assignment({number: arms}, rounding)
+    unmatched = (arm < 0) & (floors.price > 0) & (floors.tops > 0)
     cell = (floors.group * len(ARMS) + arm)[arm >= 0]
     counts = sum_by(cell, floors.tops[arm >= 0], arms.floors.size)
-    if not _fits(placement.shared[0], counts, floors.tops[strays].sum()):
-        before = earlier and (_best_rounding(floors, earlier[0][1])[1][strays] >= 0).any()
-        raise _no_arm_matches(
-            _commonest(floors, arm, arms, log.names), bool(counts.any()), bool(before)
-        )
+    example = _commonest(floors, arm, arms, log.names)
+    if not _fits(assignment.shared[0], counts, floors.tops[unmatched].sum()):
+        before = earlier and (_arms_by_floor(floors, earlier[0][1])[1][unmatched] >= 0).any()
+        raise _no_arm_matches(example, bool(counts.any()), bool(before))
     if floors.tops[floors.price == 0].any():
-        require_no_bias(log, lambda batch: (batch.floor == 0) & ~had_no_floors(batch), placement)
-    of_old, others = np.zeros_like(strays), np.flatnonzero(strays)
+        require_no_bias(log, lambda batch: (batch.floor == 0) & ~had_no_floors(batch), assignment)
+    of_old, others = np.zeros_like(unmatched), np.flatnonzero(unmatched)
     for _, old in earlier if len(others) else ():
         found = arm_of(floors.price[others], floors.group[others], as_logged(old, rounding))
         of_old[others] |= found >= 0
-    return placement, LeftOut(
+    return assignment, LeftOut(
         no_floor=int(floors.tops[floors.price == 0].sum()),
-        unmatched=int(floors.tops[strays].sum()),
-        example=_commonest(floors, arm, arms, log.names) if len(others) else "",
+        unmatched=int(floors.tops[unmatched].sum()),
+        example=example,
         unnamed_rounds=float(floors.tops[of_old].sum() / floors.tops.sum()),
-        has_unsold=bool(floors.seconds[strays].any()),
+        has_unsold=bool(floors.seconds[unmatched].any()),
     )
 
 
 def _floors_of(batch: Auctions) -> Tally:
-    """The number of auctions at each floor of each segment, with the unsold in `seconds`."""
+    """Count the auctions at each floor of each segment in `tops`, and the unsold in `seconds`."""
     counted = (batch.weight > 0).astype(np.float64)
     floor = np.where(had_no_floors(batch), 0.0, batch.floor)
     unsold = batch.top < _CLEARLY_UNDER * floor
     return Tally.of(batch.segment, floor, counted, counted * unsold)
 
 
-def _best_rounding(floors: Tally, arms: Arms) -> tuple[str, Ints]:
-    """The first rounding that matches the most auctions, and each entry's arm under it."""
-    found = []
-    for name in ROUNDINGS:
-        found.append((name, arm_of(floors.price, floors.group, as_logged(arms, name))))
-        if ((found[-1][1] >= 0) | (floors.price == 0)).all():
-            break
-    return max(found, key=lambda each: floors.tops[each[1] >= 0].sum())
+def _arms_by_floor(floors: Tally, arms: Arms) -> tuple[str, Ints]:
+    """Return the rounding rule that best explains the logged floors, and each floor's arm."""
+
+    @cache
+    def arm(rounding: str) -> Ints:
+        return arm_of(floors.price, floors.group, as_logged(arms, rounding))
+
+    _, rounding = _best_rounding(lambda name: (arm(name) >= 0) | (floors.price == 0), floors.tops)
+    return rounding, arm(rounding)
 
 
-def _fits(cell: Ints, counts: Floats, strays: float) -> bool:
-    """Whether the log can be of these arms. The control never moves, so it is no proof."""
+def _fits(cell: Ints, counts: Floats, unmatched: float) -> bool:
+    """Check that a log could come from these arms. Matching only the fixed control is no proof."""
     probes = cell[:, [LOW, HIGH]]
-    telling: Flags = probes != cell[:, [CONTROL]]
-    if not telling.any():
-        return bool(counts.sum() > strays)
-    return bool(counts[probes[telling] if strays else cell].any())
+    distinct: Flags = probes != cell[:, [CONTROL]]
+    if not distinct.any():
+        return bool(counts.sum() > unmatched)
+    return bool(counts[probes[distinct] if unmatched else cell].any())
 
 
-def _no_arm_matches(stray: str, has_control: bool, is_last_round: bool) -> InputError:
+def _no_arm_matches(example: str, has_control: bool, is_last_round: bool) -> InputError:
     undeployed = (
         "the latest table may not have been deployed. Run tune-fpa with no log to write it again."
     )
@@ -294,7 +309,7 @@ def _no_arm_matches(stray: str, has_control: bool, is_last_round: bool) -> Input
     else:
         remedy = "Check --floor-col and --price-scale, and that this experiment's table is served."
     but = " but the control" if has_control else ""
-    return InputError(f"the log's floors match no arm{but}: {stray}", remedy)
+    return InputError(f"the log's floors match no arm{but}: {example}", remedy)
 
 
 def _commonest(floors: Tally, arm: Ints, arms: Arms, names: Names) -> str:
@@ -305,18 +320,20 @@ def _commonest(floors: Tally, arm: Ints, arms: Arms, names: Names) -> str:
     return f"the commonest is {commonest}, where the arms are {served}"
 
 
-NAME_THE_ROUND = "Export with --model-version '{arm}-{round}', so that the log names each round."
+HOW_TO_NAME_ROUNDS = (
+    "Export with --model-version '{arm}-{round}', so that the log names each round."
+)
 
 _NO_FLOOR = ("", SKIPPED, NO_FLOORS)
 MOST_LABELS = 1000
 _MOST_MIXED = 0.25
 _NEARLY_ALL = 0.98
 _ROUNDS_AHEAD = 100
-"""A number further beyond the current round is something else, such as a year."""
+"""A number in a label that is further than this past the current round is not a round."""
 
 
 def distinct_labels(log: AuctionLog) -> list[str]:
-    """In order, and none if the log has no arm column."""
+    """Return the log's distinct arm labels, sorted, up to `MOST_LABELS` of them."""
 
     def labels(batch: Auctions) -> set[str]:
         return set() if batch.arm is None else set(batch.arm.unique().sort().head(MOST_LABELS))
@@ -328,14 +345,14 @@ def distinct_labels(log: AuctionLog) -> list[str]:
 
 
 def are_arms(labels: list[str]) -> bool:
-    """Whether they are the tuner's. Another test may have a `control` too, but has no probes."""
+    """Check that labels are the tuner's. Another experiment may have a `control`, but no probes."""
     read = [read_label(text) for text in labels if text not in _NO_FLOOR]
     return any(each and each.arm != CONTROL for each in read) or (bool(read) and all(read))
 
 
 @dataclass(frozen=True, eq=False)
-class _Floors:
-    """How many auctions had each logged floor, by label and segment."""
+class _LabelledFloors:
+    """The number of auctions with each combination of label, segment and logged floor."""
 
     label: Ints
     segment: Ints
@@ -343,26 +360,22 @@ class _Floors:
     floor: Floats
     count: Floats
 
-    def where(self, keep: Flags) -> "_Floors":
-        return _Floors(*(each[keep] for each in vars(self).values()))
+    def where(self, keep: Flags) -> "_LabelledFloors":
+        return _LabelledFloors(*(each[keep] for each in vars(self).values()))
 
     def agree(self, arms: Arms, rounding: str) -> Flags:
         return same_floor(self.floor, as_logged(arms, rounding)[self.segment, self.arm])
 
-    def agreement(self, arms: Arms) -> tuple[float, str]:
-        """The greatest share that any rounding explains, and the first that does."""
-        found = []
-        for name in ROUNDINGS:
-            found.append((float(self.count[self.agree(arms, name)].sum() / self.count.sum()), name))
-            if found[-1][0] == 1:
-                break
-        return max(found, key=lambda each: each[0])
 
-
-def place_by_labels(
+def assign_by_labels(
     log: AuctionLog, tables: Mapping[int, Arms], texts: list[str]
-) -> tuple[Placement, LeftOut]:
-    """The first of the `tables` is the current one, and `texts` is from `distinct_labels`."""
+) -> tuple[Assignment, LeftOut]:
+    """Assign auctions to rounds and arms by their labels, such as `low-7`.
+
+    Labels with the same numbers in them belong to one round. That is the round which they name, or
+    else the current one, unless the floors logged beside them show another. `tables` has the
+    current round first, and `texts` comes from `distinct_labels`.
+    """
     read = {at: named for at, text in enumerate(texts) if (named := read_label(text))}
     if not read or len(texts) == MOST_LABELS:
         raise InputError(
@@ -374,7 +387,7 @@ def place_by_labels(
     label, segment = np.divmod(tally.group, log.names.segment_count)
     arm = np.array([read[at].arm if at in read else -1 for at in range(len(texts))])[label]
     sizes = sum_by(label, tally.tops, len(texts))
-    logged = _Floors(label, segment, arm, tally.price, tally.tops)
+    logged = _LabelledFloors(label, segment, arm, tally.price, tally.tops)
     logged = logged.where((arm >= 0) & (tally.price > 0) & (tally.tops > 0))
 
     rounds: dict[int, int] = {}
@@ -382,30 +395,32 @@ def place_by_labels(
     for numbers in dict.fromkeys(each.numbers for each in read.values()):
         own = [at for at, each in read.items() if each.numbers == numbers]
         floors = logged.where(np.isin(logged.label, own))
-        if not (telling := floors.where(floors.arm != CONTROL)).count.any():
+        if not (probes_only := floors.where(floors.arm != CONTROL)).count.any():
             number = _named_round(texts[own[0]], read[own[0]], tables)
         else:
-            number, rounding, mixed = _shown_round(telling, numbers, tables)
-            roundings[rounding] += telling.count.sum()
+            number, rounding, mixed = _shown_round(probes_only, numbers, tables)
+            roundings[rounding] += probes_only.count.sum()
             unnamed += mixed * sizes[own].sum() / sizes.sum()
         if number in tables:
             rounds |= {at: number for at in own if tables[number].shares[read[at].arm] > 0}
 
     blank = [at for at, text in enumerate(texts) if text in _NO_FLOOR]
-    strays = [at for at in range(len(texts)) if at not in rounds and at not in blank]
-    commonest = max(strays or blank, key=sizes.__getitem__, default=None)
+    unmatched = [at for at in range(len(texts)) if at not in rounds and at not in blank]
+    commonest = max(unmatched or blank, key=sizes.__getitem__, default=None)
     example = "" if commonest is None else f"the commonest is {quoted(texts[commonest])}"
     has_probes = bool(sizes[[at for at in rounds if read[at].arm != CONTROL]].any())
-    _require_rounds(has_probes or (bool(rounds) and not strays), unnamed, example, tables)
+    _require_rounds(has_probes or (bool(rounds) and not unmatched), unnamed, example, tables)
     found = sorted(set(rounds.values()))
-    placement = Placement(
+    assignment = Assignment(
         {number: tables[number] for number in found},
         max(roundings, key=roundings.__getitem__),
         {texts[at]: found.index(n) * len(ARMS) + read[at].arm for at, n in rounds.items()},
     )
     if "" in texts:
-        require_no_bias(log, lambda batch: label_codes(batch, {"": 1}, 0) == 1, placement)
-    return placement, LeftOut(int(sizes[blank].sum()), int(sizes[strays].sum()), example, unnamed)
+        require_no_bias(log, lambda batch: label_codes(batch, {"": 1}, 0) == 1, assignment)
+    return assignment, LeftOut(
+        int(sizes[blank].sum()), int(sizes[unmatched].sum()), example, unnamed
+    )
 
 
 def _floors_by_label(codes: Mapping[str, int], batch: Auctions) -> Tally:
@@ -415,7 +430,7 @@ def _floors_by_label(codes: Mapping[str, int], batch: Auctions) -> Tally:
 
 
 def _named_round(text: str, label: ArmLabel, tables: Iterable[int]) -> int:
-    """For a label that no floor vouches for."""
+    """Return the round that a label names, when there are no logged floors to confirm it."""
     current = max(tables)
     number = next((n for n in label.numbers if n <= current + _ROUNDS_AHEAD), current)
     if number != current and not label.is_plain:
@@ -428,12 +443,15 @@ def _named_round(text: str, label: ArmLabel, tables: Iterable[int]) -> int:
 
 
 def _shown_round(
-    floors: _Floors, numbers: tuple[int, ...], tables: Mapping[int, Arms]
+    floors: _LabelledFloors, numbers: tuple[int, ...], tables: Mapping[int, Arms]
 ) -> tuple[int, str, float]:
-    """The round that explains these floors, or 0. Its rounding, and the share of other rounds."""
+    """Find the round whose arms best explain these logged floors.
+
+    Return its number or 0, the rounding rule, and the share of auctions that fit other rounds.
+    """
     found = {}
     for number in dict.fromkeys([*(n for n in numbers if n in tables), *tables]):
-        found[number] = floors.agreement(tables[number])
+        found[number] = _best_rounding(partial(floors.agree, tables[number]), floors.count)
         if found[number][0] == 1:
             break
     most = max(share for share, _ in found.values())
@@ -461,5 +479,5 @@ def _require_rounds(has_probes: bool, unnamed: float, example: str, tables: Iter
         raise InputError(
             f"the log mixes rounds that its arms do not name: by their floors, {unnamed:.0%} of "
             "its auctions are of other rounds than the rest",
-            f"No step was taken. Give each run one round's auctions. {NAME_THE_ROUND}",
+            f"No step was taken. Give each run one round's auctions. {HOW_TO_NAME_ROUNDS}",
         )

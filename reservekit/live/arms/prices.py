@@ -14,75 +14,81 @@ from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.market.arm_labels import ARMS, HIGH, LOW
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.rules import AuctionRule
 from reservekit.market.tally import Tally
 
 TOLERANCE = 2e-7
-"""Relative. A price may have passed through a 32-bit float."""
+"""The relative tolerance for comparing prices, which may have been stored as 32-bit floats."""
 
 _STEPS = [float(f"{digits}e{power}") for power in range(6, -10, -1) for digits in (5, 2.5, 1)]
-_WITNESSES = 5
+_LEAST_EVIDENCE = 5
 _FEW = 0.02
 _CENT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Sales:
-    """`paid` has the price 0 for an unsold auction. Every bid is a multiple of `step`.
+    """The prices that one round's auctions fetched, and what was assumed about rounded bids."""
 
-    `rounded` counts the bids just under their floor that were taken as sales at it, and `doubtful`
-    those that were not, where they crowd there as losing bids would not. `rescued` has that bid
-    for each cell, or NaN.
+    paid: Tally  # The prices paid in each cell, with 0 for unsold.
+    rounded_bid: Floats  # In each cell, the bid that was taken for a rounded winner, or NaN.
+    step: float | None = None  # The precision of the log's bids, such as 0.01.
+    rounded: int = 0  # The number of bids just below their floor that count as sales at it,
+    doubtful: int = 0  # and of those that count as unsold, but are suspiciously many.
+
+
+def meets(bid: Floats, floor: Floats) -> Flags:
+    return bid >= floor * (1 - TOLERANCE)
+
+
+def sales_of(bids: Tally, floors: Floats, least_to_win: Floats) -> Sales:
+    """Turn a tally of top bids by cell into a tally of prices paid.
+
+    `bids` has weights in `tops` and squared weights in `seconds`. `floors` has each cell's floor as
+    it was served, and `least_to_win` the lowest bid that surely won.
     """
-
-    paid: Tally
-    rescued: Floats
-    step: float | None = None
-    rounded: int = 0
-    doubtful: int = 0
-
-
-def sales_of(bids: Tally, floors: Floats, hurdles: Floats) -> Sales:
-    """`bids` has top bids by cell, with weights in `tops` and their squares in `seconds`.
-
-    `floors` has each cell's floor as it was served, and `hurdles` the least bid that surely won.
-    """
-    under = (bids.price > 0) & (bids.price < hurdles[bids.group] * (1 - TOLERANCE))
-    rescued = np.full(len(floors), np.nan)
+    under = (bids.price > 0) & ~meets(bids.price, least_to_win[bids.group])
+    rounded_bid = np.full(len(floors), np.nan)
     if not under.any():
-        return Sales(bids, rescued)
+        return Sales(bids, rounded_bid)
     step = _common_step(bids.price)
     rounded = _rounded_winners(bids, under, floors, step) if step else np.zeros_like(under)
     lost = under & ~rounded
     price = np.where(rounded, floors[bids.group], np.where(lost, 0.0, bids.price))
-    rescued[bids.group[rounded]] = bids.price[rounded]
+    rounded_bid[bids.group[rounded]] = bids.price[rounded]
     return Sales(
         Tally.of(bids.group, price, bids.tops, bids.seconds),
-        rescued,
+        rounded_bid,
         step,
-        round(_counts(bids, rounded, len(floors)).sum()),
+        round(effective_counts(bids, rounded, len(floors)).sum()),
         _crowding(bids, lost, floors, step or 0.0),
     )
 
 
 def _common_step(prices: Floats) -> float | None:
-    """The largest round number that divides every price."""
+    """Return the largest round number, such as 0.01 or 0.25, that divides every price."""
 
     def divides(step: float, some: Floats) -> bool:
         return bool((np.abs(np.rint(some / step) * step - some) <= TOLERANCE * some).all())
 
     sample = prices[:: max(len(prices) // 1000, 1)]
     # Any price is within the tolerance of a fine enough step.
-    telling = (step for step in _STEPS if step > 10 * TOLERANCE * prices[prices > 0].min())
-    return next((step for step in telling if divides(step, sample) and divides(step, prices)), None)
+    coarse = (step for step in _STEPS if step > 10 * TOLERANCE * prices[prices > 0].min())
+    return next((step for step in coarse if divides(step, sample) and divides(step, prices)), None)
 
 
 def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> Flags:
-    """The entries one rounding under their floor, in segments where the log shows that they won."""
+    """Flag the bids less than one `step` below their floor that were really winners.
+
+    One of two things must show it. Either the log keeps no losing bids, since the high probe has
+    none of the lower bids that the low probe shows. Or the bids follow the floor, being far
+    commoner than the same price is at the other probe.
+    """
     cells, (segment, arm) = len(floors), np.divmod(bids.group, len(ARMS))
     rounded = (np.floor(floors / step * (1 + 1e-12)) * step).reshape(-1, len(ARMS))
 
     def count(entries: Flags) -> Floats:
-        return _counts(bids, entries, cells).reshape(-1, len(ARMS))
+        return effective_counts(bids, entries, cells).reshape(-1, len(ARMS))
 
     def at(floor_of: Ints) -> Flags:
         return np.abs(bids.price - rounded[segment, floor_of]) < step / 2
@@ -94,7 +100,7 @@ def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> 
 
     between = count((bids.price > 0) & (bids.price < rounded[segment, HIGH] - step / 2))
     missing = (between[:, LOW] * np.minimum(growth, 1)).sum()
-    no_losers = missing >= _WITNESSES and far.sum() <= _FEW * missing
+    no_losers = missing >= _LEAST_EVIDENCE and far.sum() <= _FEW * missing
 
     # Each probe's bids at the other's rounded floor. Both counts are scaled to the smaller probe.
     scale = np.minimum(np.column_stack([growth, 1 / growth]), 1)
@@ -107,12 +113,12 @@ def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> 
 
 
 def _crowding(bids: Tally, lost: Flags, floors: Floats, step: float) -> int:
-    """The lost bids in a band just under the floor, where it is far fuller than the next band."""
+    """Count the losing bids just below their floor, where they far outnumber lower ones."""
     # Only some of a log's bids may be in cents.
     band = np.maximum(np.clip(_CENT, 0.01 * floors, 0.1 * floors), step) * (1 + 1e-4)
     depth = (floors[bids.group] - bids.price) / band[bids.group]
     by_cell = [
-        _counts(bids, entries, len(floors))
+        effective_counts(bids, entries, len(floors))
         for entries in (lost & (depth <= 1), lost & (depth > 1) & (depth <= 2), bids.price >= 0)
     ]
     # Thin segments show it only together.
@@ -122,19 +128,19 @@ def _crowding(bids: Tally, lost: Flags, floors: Floats, step: float) -> int:
 
 
 def _far_more(first: Floats, second: Floats) -> Flags:
-    """Whether a count is over twice another, by three standard errors."""
+    """Test whether `first` is more than twice `second`, by three standard errors of counts."""
     return first - 2 * second > 3 * np.sqrt(first + 4 * second)
 
 
-def _counts(bids: Tally, entries: Flags, cells: int) -> Floats:
-    """The effective number of auctions that these entries give each cell."""
+def effective_counts(bids: Tally, entries: Flags, cells: int) -> Floats:
+    """Return each cell's effective sample size, counting only the selected weighted `entries`."""
     group = bids.group[entries]
     weight, squares = (sum_by(group, each[entries], cells) for each in (bids.tops, bids.seconds))
     return np.divide(weight**2, squares, out=np.zeros(cells), where=squares > 0)
 
 
 def logged_as(logged: Floats, floors: Floats) -> Flags:
-    """Whether these may be those floors, rounded to four places or to cents on their way."""
+    """Flag logged floors that equal the expected `floors`, up to rounding to 4 places or cents."""
     rounding = np.where(_in_cents(logged) & (logged > 0), 0.999 * _CENT, 1.01e-4)
     return np.abs(logged - floors) <= rounding + 1e-6 * logged
 
@@ -144,32 +150,35 @@ def _in_cents(prices: Floats) -> Flags:
 
 
 @dataclass(frozen=True)
-class Takings:
-    """What auctions fetched. `floors` gives each one's floor, for a log that has only its arm.
+class LoggedRevenue:
+    """A function that gives the revenue of each logged auction under the floor that it ran with."""
 
-    A log that `says_paid` is taken at its word. In one that `rounds`, a bid less than a cent under
-    its floor was a winner whose bid was rounded.
-    """
-
-    first_price: bool
+    rule: AuctionRule
     seller_value: float
-    floors: Callable[[Auctions], Floats] | None = None
-    says_paid: bool = False
-    rounds: bool = False
+    floors: Callable[[Auctions], Floats] | None = None  # For a log that has arms but no floors.
+    says_paid: bool = False  # The log has a trustworthy column of prices paid.
+    rounds_bids: bool = (
+        False  # A bid less than a cent below its floor is a winner that was rounded.
+    )
 
-    def learnt_from(self, log: AuctionLog, has_paid: bool) -> "Takings":
-        near, far, paid, too_much = log.total(self._signs)
-        rounds = bool(near >= _WITNESSES and far <= _FEW * near)
-        return replace(self, says_paid=has_paid and bool(too_much < _FEW * paid), rounds=rounds)
+    def fitted_to(self, log: AuctionLog, has_paid: bool) -> "LoggedRevenue":
+        """Return a copy that knows if this log rounds bids, and if its paid prices can be used."""
+        near, far, paid, too_much = log.total(self._evidence)
+        rounds_bids = bool(near >= _LEAST_EVIDENCE and far <= _FEW * near)
+        return replace(
+            self, says_paid=has_paid and bool(too_much < _FEW * paid), rounds_bids=rounds_bids
+        )
 
     def floor(self, batch: Auctions) -> Floats:
         return batch.floor if self.floors is None else self.floors(batch)
 
     def __call__(self, batch: Auctions) -> tuple[Floats, Flags]:
-        """Each auction's revenue, with its unsold value, and whether it sold."""
+        """Return each auction's revenue, including its value if unsold, and whether it sold."""
         floor, top = self.floor(batch), batch.top
-        met = (top > 0) & (top >= floor * (1 - TOLERANCE) - _CENT * self.rounds)
-        price = np.maximum(top if self.first_price else batch.second, floor)
+        met = (top > 0) & (top >= floor * (1 - TOLERANCE) - _CENT * self.rounds_bids)
+        # A winner whose bid was rounded to below its floor really bid the floor.
+        served = replace(batch, top=np.maximum(top, floor), logged_floor=floor, let_in=None)
+        price = self.rule.lazy(served, 0.0).price
         deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
         paid, sold = np.where(met, price, deal), met | (deal > 0)
         if self.says_paid:
@@ -177,8 +186,8 @@ class Takings:
             sold = (paid > 0) | (met & (price == 0))
         return np.where(sold, paid, batch.unsold_value(self.seller_value)), sold
 
-    def _signs(self, batch: Auctions) -> Floats:
-        """Counts of top bids just and well under their floor, of payments, and of ones too high."""
+    def _evidence(self, batch: Auctions) -> Floats:
+        """Count top bids just below their floor, those well below, payments, and overpayments."""
         top = batch.top
         short = (self.floor(batch) * (1 - TOLERANCE) - top) * (top > 0)
         near = (short > 0) & (short < 0.99 * _CENT) & _in_cents(top)
@@ -188,5 +197,6 @@ class Takings:
 
 
 def _as_paid(batch: Auctions) -> Floats:
+    """Return the logged prices paid, converting from micros any that are far above the top bid."""
     paid = np.zeros(len(batch)) if batch.logged_paid is None else batch.logged_paid
     return np.where((batch.top > 0) & (paid > 1e3 * batch.top), paid / 1e6, paid)

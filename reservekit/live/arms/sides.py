@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from reservekit.core.arrays import Floats, Ints
+from reservekit.live.arms.assignment import label_codes
 from reservekit.live.arms.prices import logged_as
 from reservekit.market.arm_labels import ARMS, NO_FLOORS, SKIPPED, had_no_floors, read_label
 from reservekit.market.auctions import Auctions
@@ -17,22 +17,21 @@ IN_CONTROL, LEFT_OUT = 0, -1
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    """`arms` names the control and then the others. `labels` has each label's place among them.
+    """A rule that says whether each logged auction was in the control, or else in which arm.
 
-    With no labels, an auction with no floor is in the control, and any other in the arm `floors`.
-    But where the live table gives the control floors of its own, it is told by those: they are
-    `control_floors`, by segment.
+    In a log with no labels, the control is the auctions with no floor, or those with the control's
+    own floors if the live table gives it some. All others are in one arm, named `floors`.
     """
 
-    arms: tuple[str, ...] = ("no floor", "floors")
-    labels: Mapping[str, int] | None = None
-    control_floors: Floats | None = None
+    arms: tuple[str, ...] = ("no floor", "floors")  # The arms' names, the control first.
+    labels: Mapping[str, int] | None = None  # Each logged label's index in `arms`.
+    control_floors: Floats | None = None  # By segment, where they identify the control.
 
     @staticmethod
     def of(labels: Sequence[str], control: str) -> "Sides":
-        """`low-7` is of the arm `low`. Prebid's skipped auctions are the control if no arm is.
+        """Group a log's labels into arms, so that `low-7` and `low-8` are both the arm `low`.
 
-        Those that it had no floors for are on neither side.
+        If no label matches `control`, the auctions that Prebid skipped at random are the control.
         """
         if not (labels := [label for label in labels if label not in ("", NO_FLOORS)]):
             return Sides()
@@ -50,6 +49,7 @@ class Sides:
         return Sides((control, *names), dict.fromkeys(controls, IN_CONTROL) | places)
 
     def arm(self, batch: Auctions) -> Ints:
+        """Return each auction's index in `arms`, or `LEFT_OUT`."""
         if self.control_floors is not None:
             is_control = logged_as(batch.floor, self.control_floors[batch.segment])
             arm = np.where(is_control, IN_CONTROL, np.where(batch.floor > 0, 1, LEFT_OUT))
@@ -58,10 +58,7 @@ class Sides:
         elif batch.arm is None or not self.labels:
             arm = np.full(len(batch), LEFT_OUT)
         else:
-            known = dict(self.labels)
-            arm = batch.arm.replace_strict(
-                known, default=LEFT_OUT, return_dtype=pl.Int64
-            ).to_numpy()
+            arm = label_codes(batch, self.labels, LEFT_OUT)
         counts = batch.weight > 0
         return np.where(counts if self.labels else counts & ~had_no_floors(batch), arm, LEFT_OUT)
 

@@ -33,17 +33,17 @@ _MOST_SERVED_FLOORS = 12
 
 
 def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
-    """Absolute paths or globs at which each night's log will be found, and notes on that."""
+    """Return the absolute paths or globs where the job will find its logs, and any notes."""
     if isinstance(table := catalog_table(logs, engine), str):
         return [f"{TABLE_PREFIX}{table}"], []
     names = [os.fspath(each) for each in paths_in_log(logs) or ()]
     require(
-        bool(names) and all(_stays(name) for name in names),
+        bool(names) and all(_is_rereadable(name) for name in names),
         "init needs the place where the logs will arrive, which a pipe or a frame is not",
         "Name their folder.",
     )
     paths = [
-        from_anywhere(name)
+        absolute_path(name)
         if is_url(name) or os.path.lexists(name)
         else os.path.normpath(Path(glob.escape(str(Path.cwd()))) / name)
         for name in names
@@ -68,8 +68,8 @@ def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list
     ]
 
 
-def from_anywhere(name: str) -> str:
-    """A link to the latest log must stay a link."""
+def absolute_path(name: str) -> str:
+    """Make a path absolute without resolving links, so a link to the latest log keeps working."""
     return name if is_url(name) else os.path.abspath(name)  # noqa: PTH100
 
 
@@ -79,21 +79,21 @@ def _is_one_file(name: str) -> bool:
     return FileSearch().folders_of(name).matches(name) == [Child(name, is_folder=False)]
 
 
-def _stays(name: str) -> bool:
+def _is_rereadable(name: str) -> bool:
     return name != "-" and not (
         Path(name).exists() and not Path(name).is_file() and not Path(name).is_dir()
     )
 
 
 def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
-    """The glob that a shell may have turned into these files."""
+    """Return the glob that a shell probably expanded into exactly these files, or None."""
     first = Path(paths[0])
     pattern = str(Path(glob.escape(str(first.parent))) / f"*{glob.escape(first.suffix)}")
     return pattern if first.parent != folder and set(local_files(pattern)) == set(paths) else None
 
 
 def tick_for(log: AuctionLog) -> float:
-    """A power of ten that is fine beside a typical top bid, and no finer than the bids are."""
+    """Choose a tick: a power of ten, small beside a typical top bid but no finer than the bids."""
     tops = sorted_sample(log, lambda batch: batch.top)
     require(bool((tops := tops[tops > 0]).size), "no auction has a bid", "Check --bid-col.")
     power = math.floor(math.log10(float(np.median(tops)) / _TICKS_IN_A_TOP_BID))
@@ -116,7 +116,7 @@ def has_own_floors(reading: Reading, is_marked: bool) -> bool:
 
 
 def _takes_many_values(log: AuctionLog) -> bool:
-    """Whether most auctions with a bid are in a segment that had many floors on their day."""
+    """Test whether most auctions with a bid are in segments that had many floors in one day."""
     calendar = log.calendar if log.has_times else None
 
     def by_day(batch: Auctions) -> Tally:
@@ -131,9 +131,9 @@ def _takes_many_values(log: AuctionLog) -> bool:
 
 
 def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
-    """Each segment's median logged floor. An auction with no bid often has none, and has no say.
+    """Infer the floors in use, as each segment's median logged floor among auctions with a bid.
 
-    Floors that the job's table does not replace are no part of it.
+    Unless the job's table will replace the logged floors, every floor returned is 0.
     """
     log, count = reading.log, reading.log.names.segment_count
     floors = np.zeros(count + 1)
@@ -163,7 +163,10 @@ def _medians(tally: Tally, count: int) -> Floats:
 
 
 def why_no_rule_matches(reading: Reading, mapped: Sequence[str], target: str) -> str | None:
-    """The cause, if one key would leave the export no rule of use. `mapped` is its `--field`."""
+    """Explain why a key's values could never match a Prebid rule, or return None if all can.
+
+    `mapped` has the export's `--field` values.
+    """
     host, plan = TARGETS[target], reading.plan
     fields = {folded(field): field for field in host.fields}
     fields |= {folded(pair.rpartition("=")[0]): pair.rpartition("=")[2] for pair in mapped}

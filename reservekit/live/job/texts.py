@@ -18,9 +18,19 @@ from reservekit.core.errors import quoted, require
 from reservekit.logs.reader import Reading
 from reservekit.market.policies.policy import OnTop
 
+CREDENTIALS = (
+    "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "
+    "keys in the store's own file, such as ~/.aws/credentials, and set AWS_ENDPOINT_URL in the "
+    "crontab if you use it."
+)
+SPARK_TOKEN = (
+    "--spark-master may hold a secret, so it is not in the config. Give it to the job as "
+    "RESERVEKIT_SPARK_MASTER."
+)
+
 
 def job_files(values: Mapping[str, object]) -> dict[str, str]:
-    """By the name of each file."""
+    """Fill in the templates of the config and the Makefile, and return each text by file name."""
     environment = Environment(
         undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
     )
@@ -34,7 +44,7 @@ def job_files(values: Mapping[str, object]) -> dict[str, str]:
 
 
 def cron_line(folder: Path) -> str:
-    """cron has next to no PATH, and takes an unescaped % for the end of the command."""
+    """Return the crontab line for the job, with a full path to make and every % escaped."""
     words = [shutil.which("make") or "make", "-s", "-C", str(folder), "nightly"]
     quoted = ("\\%".join(map(shlex.quote, word.split("%"))) for word in words)
     return " ".join(["15 3 * * *", *quoted])
@@ -54,17 +64,6 @@ def _for_make(path: str) -> str:
     return shlex.quote(path).replace("$", "$$").replace("#", "\\#")
 
 
-CREDENTIALS = (
-    "The job's files hold no credentials, and cron has none of your shell's variables. Keep the "
-    "keys in the store's own file, such as ~/.aws/credentials, and set AWS_ENDPOINT_URL in the "
-    "crontab if you use it."
-)
-SPARK_TOKEN = (
-    "--spark-master may hold a secret, so it is not in the config. Give it to the job as "
-    "RESERVEKIT_SPARK_MASTER."
-)
-
-
 def file_to_serve(reading: Reading) -> str:
     if not reading.log.first_price:
         return "arms.csv"
@@ -72,13 +71,14 @@ def file_to_serve(reading: Reading) -> str:
 
 
 def files_to_publish(reading: Reading, exports: bool) -> list[str]:
-    """A Prebid page's bucket is public, so it gets the floors file and not the table's counts."""
+    """List the files to publish. A Prebid page's bucket is public, so it gets no auction counts."""
     if not reading.log.first_price:
         return ["arms.csv", "floors.csv"]
     return ["floors.json"] * exports + ["floors.csv"] * (not is_prebid(reading))
 
 
 def to_log(reading: Reading, own_floors: OnTop | None) -> list[str]:
+    """List what the ad server must log for the job to measure and learn."""
     preset = reading.plan.layout.preset
     if preset and preset.name == "prebid":
         return ["Prebid's auctionEnd events, whole. They name each sale's arm, floor and time."]
@@ -99,6 +99,7 @@ def notes_on(
     export: Mapping[str, object] | None,
     own_floors: OnTop | None,
 ) -> list[str]:
+    """List what `init` assumed or chose, for the user to check."""
     rule, by, notes = reading.rule, reading.log.names.by, []
     reason = rule.reason if rule.stated else "the floors in use are for that kind"
     notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}.")
@@ -109,7 +110,7 @@ def notes_on(
     )
     if reading.log.first_price and reading.choice.has_a_table:
         notes.append(
-            "The tuner learns from each file that it has not met, so a compaction of this table "
+            "The tuner learns from each file that it has not seen, so a compaction of this table "
             "would make it count auctions twice. Give the job a table that is only appended to."
         )
     if own_floors:

@@ -1,4 +1,4 @@
-"""The warnings of `monitor` about money and time: `losing`, `drift` and `stale-log`."""
+"""The warnings that `monitor` gives when floors lose money, prices move, or the log is old."""
 
 import itertools
 import math
@@ -49,15 +49,12 @@ def _loss(own: Lifts) -> str:
 
 @dataclass(frozen=True)
 class PriceMove:
-    """The control's revenue an auction changed by a `share`, from the `first` of `periods` on.
+    """A lasting change in the control's revenue per auction, which means that prices have moved."""
 
-    It `is_news` if that period has only now come into the history.
-    """
-
-    share: float
-    first: DayRecord
-    periods: int
-    is_news: bool
+    share: float  # The relative change.
+    first: DayRecord  # The first period at the new prices,
+    periods: int  # and the number of such periods.
+    is_new: bool  # Whether that first period came with the current log.
 
     @property
     def notice(self) -> Notice | None:
@@ -67,20 +64,21 @@ class PriceMove:
             when = f"{'On' if count == 1 else 'Since'} {time_text(first.day)[:10]}"
         message = (
             f"Prices have moved. {when} the control earned {abs(self.share):.0%} "
-            f"{'more' if self.share > 0 else 'less'} an auction than it usually did before. Floors "
-            "that were fitted on earlier days suit the old prices."
+            f"{'more' if self.share > 0 else 'less'} per auction than it usually did before. "
+            "Floors that were fitted on earlier days suit the old prices."
         )
-        return Notice(Code.DRIFT, message) if self.is_news else None
+        return Notice(Code.DRIFT, message) if self.is_new else None
 
 
 def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
-    """The latest periods, if their control lies clear of every one of the two weeks before them.
+    """Detect a change in prices: latest periods that all differ from the two weeks before them.
 
-    So a weekend counts only the first time. `fresh` periods came with this log.
+    The control's revenue must lie outside the whole earlier range, so a weekend counts only the
+    first time. `fresh` is the number of periods that the current log added.
     """
     measured = [each for each in periods if each.baseline > 0]
     usual = float(np.median([each.auctions for each in measured])) if measured else 0.0
-    # A few hours are no sample of a day.
+    # A record of only a few hours does not represent its day.
     whole = [each for each in measured if each.auctions >= usual / 2]
     level = np.log([each.baseline / each.weight for each in whole])
     noise = np.array([np.linalg.norm(each.errors[1]) / each.baseline for each in whole])
@@ -98,9 +96,9 @@ def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
 def steady_days(
     periods: Sequence[DayRecord], move: PriceMove | None, loss: Loss | None, lost_in_segments: int
 ) -> int | None:
-    """How many of the latest periods are like the last. None if nothing shows a change.
+    """Return the number of periods since prices moved or a loss began, or None if neither did.
 
-    `lost_in_segments` is the number over which some segments were found to lose, or 0.
+    `lost_in_segments` is the number of days over which some segments lost, or 0.
     """
     if move is not None:
         return move.periods
@@ -110,16 +108,17 @@ def steady_days(
     return max(len(list(losing)), 1)
 
 
-def stale_notice(end: float | None, now: float, has_news: bool | None) -> Notice | None:
-    """`has_news` says whether the log added to a history, and is None without one.
+def stale_notice(end: float | None, now: float, added_auctions: bool | None) -> Notice | None:
+    """Return a warning if the log ends a day or two ago and brought nothing new.
 
-    A feed that is always days behind is then named once, and a missed night at once.
+    `added_auctions` says whether the log added to a history, and is None without one. So a feed
+    that always lags by days is reported only once, and a missed night is reported at once.
     """
-    if end is None or not is_moment(end) or has_news:
+    if end is None or not is_moment(end) or added_auctions:
         return None
-    if (age := (now - end) / DAY) < (2 if has_news is None else 1):
+    if (age := (now - end) / DAY) < (2 if added_auctions is None else 1):
         return None
-    seen = "" if has_news is None else ", and the history had all of its auctions already"
+    seen = "" if added_auctions is None else ", and the history had all of its auctions already"
     return Notice(
         Code.STALE_LOG,
         f"The log ends at {time_text(end)}, which is {age:,.1f} days ago{seen}. Check that new "

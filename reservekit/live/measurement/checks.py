@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import mostly_bidless
-from reservekit.live.arms.prices import Takings
+from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
 from reservekit.live.measurement.lifts import Earnings
 from reservekit.live.measurement.sums import (
@@ -17,30 +17,32 @@ from reservekit.live.measurement.sums import (
     LiveSums,
     Side,
     Sum,
-    bucket_of,
+    side_of,
+    sums_by,
+    sums_by_bucket,
 )
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
+from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE
 
 _LEAST_COVERED = 0.5
 _MOST_LISTED = 6
 _ENOUGH_TO_MISS_SOME = 200
 _ALIKE = 1e-4
+_ERRORS, _LEAST_GAP = 5.0, 0.1
 _SOME, _LEAST_UNDER = 0.05, 10
 _MOST_RISE = 3
-"""A first-price bidder may meet a floor of up to so many times its usual bid."""
+"""The most times its usual bid that a first-price bidder is assumed to pay to meet a floor."""
 
 
-def require_auction_type(log: AuctionLog, sides: Sides, takings: Takings) -> None:
-    """For a log that does not show its type. Stop if the two would measure the floors apart."""
-    rules = [replace(takings, first_price=first) for first in (True, False)]
+def require_auction_type(log: AuctionLog, sides: Sides, revenue_of: LoggedRevenue) -> None:
+    """Refuse a log of unknown auction type if the type changes the revenue measured."""
+    rules = [replace(revenue_of, rule=rule) for rule in (FIRST_PRICE, SECOND_PRICE)]
 
     def measure(batch: Auctions) -> Floats:
-        arm = sides.arm(batch)
-        side = np.where(arm == LEFT_OUT, Side.NEITHER, arm != IN_CONTROL)
         terms = [batch.weight, *(batch.weight * rule(batch)[0] for rule in rules)]
-        return np.array([sum_by(side, term, len(Side))[: Side.NEITHER] for term in terms])
+        return sums_by(side_of(sides.arm(batch)), len(Side), terms)[:, : Side.NEITHER]
 
     weight, first, second = log.total(measure)
     if weight.all() and not np.allclose(first, second, rtol=_ALIKE, atol=0):
@@ -51,13 +53,13 @@ def require_auction_type(log: AuctionLog, sides: Sides, takings: Takings) -> Non
         )
 
 
-def misplaced_unsold(cells: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
-    """`no-control`, if auctions with no bid lack the floor or the arm that they were given.
+def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
+    """Warn if auctions with no bid were logged without the floor or arm that they were given.
 
-    The floors would then seem never to lose a sale, so no lift is given. `no_floors` is from
-    `without_floors`: those auctions are known to have had none.
+    The floors would then seem never to lose a sale, so no lift is given. `no_floors` counts the
+    auctions that are known to have had no floors, as `without_floors` returns them.
     """
-    sums = cells.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
+    sums = totals.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
     if sides.labels is not None or sides.control_floors is not None:
         blank, placed = sums[:, Side.NEITHER] - no_floors.reshape(2, -1), blank + placed
@@ -71,20 +73,49 @@ def misplaced_unsold(cells: LiveSums, sides: Sides, no_floors: Floats) -> Notice
 
 
 def unfair_control(log: AuctionLog, live: LiveLayout) -> Notice | None:
-    """`no-control`, if the control is told only by its lack of a floor, and is other traffic."""
-    by_floors = live.sides.labels is None and live.sides.control_floors is None
-    if log.first_price or not by_floors or not (found := dear_shares(log, live)):
+    """Warn if the auctions with no floor, taken as the control, are not a random sample.
+
+    A second-price bid does not depend on the floor. So if chance chose which auctions had none,
+    both sides get bids above the highest floor equally often within each day and segment.
+    """
+    sides = live.sides
+    if log.first_price or sides.labels is not None or sides.control_floors is not None:
         return None
+    if not (price := float(log.fold(lambda batch: batch.floor.max(initial=0), np.maximum.reduce))):
+        return None
+
+    def classify(batch: Auctions) -> tuple[Ints, Flags, Flags]:
+        arm, cell = sides.arm(batch), live.day(batch) * live.segments + batch.segment
+        return np.where(arm == LEFT_OUT, -1, cell), arm == IN_CONTROL, batch.top >= price
+
+    def count(batch: Auctions) -> Floats:
+        cell, control, high = classify(batch)
+        return sums_by(cell, live.days * live.segments, (cell >= 0, control, high, control & high))
+
+    size, controls, highs, both = log.total(count)
+    control_share, high_share = controls / np.maximum(size, 1), highs / np.maximum(size, 1)
+
+    def covariance(batch: Auctions) -> Floats:
+        cell, control, high = classify(batch)
+        excess = (control - control_share[cell]) * (high - high_share[cell])
+        return sums_by_bucket(batch, np.minimum(cell, 0), 1, [excess]).ravel()
+
+    buckets, usual = log.total(covariance), highs * control_share * (1 - control_share)
+    error = buckets.std(ddof=1) * UNIT_BUCKETS**0.5
+    if abs(buckets.sum()) <= max(_ERRORS * error, _LEAST_GAP * usual.sum(), _ERRORS):
+        return None
+    own, rest = both.sum() / controls.sum(), (highs - both).sum() / (size - controls).sum()
     return Notice(
         Code.NO_CONTROL,
-        f"A bid of {found[0]:.6g} or more came in {found[1]:.1%} of the auctions with no floor, "
-        f"and in {found[2]:.1%} of the rest. So chance did not choose them, and no lift can be "
+        f"A bid of {price:.6g} or more came in {own:.1%} of the auctions with no floor, "
+        f"and in {rest:.1%} of the rest. So chance did not choose them, and no lift can be "
         "given. Log each auction's arm, or pass what the floors depend on as --by.",
     )
 
 
 def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | None:
-    control, floors = earnings.cells.counts.sum(axis=(1, 2))
+    """Warn if the log has no control, no floors, or a control for too little of its traffic."""
+    control, floors = earnings.sums.counts.sum(axis=(1, 2))
     compared = earnings.whole.totals[Sum.AUCTIONS, Side.FLOORS, 0]
     remedy = "Serve a random share of the traffic without the floors, and log each auction's arm."
     if control and floors and compared >= _LEAST_COVERED * floors:
@@ -93,19 +124,16 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
         listed = ", ".join(map(quoted, sorted(sides.labels)[:_MOST_LISTED]))
         name = quoted(sides.arms[IN_CONTROL])
         cause = f"No auction is in the arm {name}. The log's arms are {listed}"
-        remedy = (
-            f"Name the control with --control. If there is none: {remedy[0].lower()}{remedy[1:]}"
-        )
+        remedy = f"Name the control with --control. If there is none: {remedy.lower()}"
     elif not (reading.plan.has_floors or reading.plan.has_arms):
         cause = "The log has no column of arms or of floors"
         remedy = "Log them as arm and floor, or name them with --arm-col and --floor-col."
     elif not floors:
         cause, remedy = "No auction had the floors", "Check that the table is deployed."
     elif not control:
-        but = " that counts" * bool(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].any())
-        cause = f"Every auction{but} had a floor" + ", and none the control's" * (
-            sides.control_floors is not None
-        )
+        but = " that counts" * bool(earnings.sums.sums[Sum.AUCTIONS, Side.NEITHER].any())
+        own = ", and none the control's" * (sides.control_floors is not None)
+        cause = f"Every auction{but} had a floor{own}"
     else:
         message = (
             f"Only {compared / floors:.0%} of the auctions with floors have a control on their own "
@@ -115,11 +143,11 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def missing_unsold(log: AuctionLog, live: LiveLayout, cells: LiveSums) -> Notice | None:
-    """`no-unsold`, if the floors lost no sale though many of the control's bids lie under them."""
-    if not _all_sold(cells):
+def missing_unsold(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notice | None:
+    """Warn if every auction with floors sold, though many of the control's bids lie below them."""
+    if not _all_sold(totals):
         return None
-    weight, floor = cells.sums[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
+    weight, floor = totals.sums[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
     needed = floor / np.where(weight > 0, weight, 1) / (_MOST_RISE if log.first_price else 1)
 
     def measure(batch: Auctions) -> Floats:
@@ -137,24 +165,22 @@ def missing_unsold(log: AuctionLog, live: LiveLayout, cells: LiveSums) -> Notice
     )
 
 
-def _all_sold(cells: LiveSums) -> bool:
-    count, weight, _, sold, floor, _ = cells.sums[:, Side.FLOORS].sum(axis=(1, 2))
+def _all_sold(totals: LiveSums) -> bool:
+    count, weight, _, sold, floor, _ = totals.sums[:, Side.FLOORS].sum(axis=(1, 2))
     return bool(count >= _ENOUGH_TO_MISS_SOME and floor and np.isclose(sold, weight, rtol=1e-12))
 
 
-def no_unsold(reading: Reading, cells: LiveSums) -> Notice | None:
-    if (
-        cells.counts[Side.FLOORS].any()
-        and (preset := reading.plan.layout.preset)
-        and preset.logs_unsold is False
-    ):
+def no_unsold(reading: Reading, totals: LiveSums) -> Notice | None:
+    """Warn if the log may have left out its unsold auctions, which would overstate the lift."""
+    preset = reading.plan.layout.preset
+    if totals.counts[Side.FLOORS].any() and preset and preset.logs_unsold is False:
         return Notice(
             Code.NO_UNSOLD,
             f"{preset.title} logs no auction that had no bid. Where a floor keeps every buyer from "
             "bidding, the loss is not seen and the lift is too high. Check it against the server's "
             "own revenue for each request in each arm.",
         )
-    if not _all_sold(cells):
+    if not _all_sold(totals):
         return None
     return Notice(
         Code.NO_UNSOLD,
@@ -164,7 +190,7 @@ def no_unsold(reading: Reading, cells: LiveSums) -> Notice | None:
 
 
 def unknown_floors(reading: Reading, from_table: str | None) -> Notice:
-    """For a log that has arms, and neither floors nor prices paid."""
+    """Return the warning for a log that names arms, but has neither floors nor prices paid."""
     if from_table:
         taken = f"so each is taken from {from_table}, which is wrong for days of an earlier table"
     else:
@@ -172,46 +198,3 @@ def unknown_floors(reading: Reading, from_table: str | None) -> Notice:
     fit = "" if reading.log.first_price else " A fit on this log needs them too."
     message = f"The log has arms and no floors, {taken}. Log each auction's floor.{fit}"
     return Notice(Code.CENSORED, message)
-
-
-_ERRORS, _LEAST_GAP = 5.0, 0.1
-
-
-def dear_shares(log: AuctionLog, live: LiveLayout) -> tuple[float, float, float] | None:
-    """A price, and how often the control and the rest bid it, if the two clearly differ."""
-    if not (dear := _highest_floor(log)):
-        return None
-    cells = live.days * live.segments
-
-    def placed(batch: Auctions) -> tuple[Auctions, Ints, Floats, Floats]:
-        batch = batch.take(live.sides.arm(batch) != LEFT_OUT)
-        cell = live.day(batch) * live.segments + batch.segment
-        control, high = live.sides.arm(batch) == IN_CONTROL, batch.top >= dear
-        return batch, cell, control.astype(np.float64), high.astype(np.float64)
-
-    def count(batch: Auctions) -> Floats:
-        _, cell, control, high = placed(batch)
-        terms = (np.ones(len(cell)), control, high, control * high)
-        return np.array([sum_by(cell, term, cells) for term in terms])
-
-    size, controls, highs, both = log.total(count)
-    control_share, high_share = controls / np.maximum(size, 1), highs / np.maximum(size, 1)
-
-    def depart(batch: Auctions) -> Floats:
-        batch, cell, control, high = placed(batch)
-        excess = (control - control_share[cell]) * (high - high_share[cell])
-        return sum_by(bucket_of(batch.unit_or_own), excess, UNIT_BUCKETS)
-
-    buckets = log.total(depart)
-    error, usual = (
-        buckets.std(ddof=1) * UNIT_BUCKETS**0.5,
-        (highs * control_share * (1 - control_share)),
-    )
-    if abs(buckets.sum()) <= max(_ERRORS * error, _LEAST_GAP * usual.sum(), _ERRORS):
-        return None
-    return dear, both.sum() / controls.sum(), (highs - both).sum() / (size - controls).sum()
-
-
-def _highest_floor(log: AuctionLog) -> float:
-    """No floor hides a bid of this much."""
-    return float(log.fold(lambda batch: batch.floor.max(initial=0), np.maximum.reduce))

@@ -11,23 +11,19 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
 SAMPLED_HASHES = 16
-"""Ids may start afresh in each log, so a few auctions can recur by chance. This many cannot."""
+"""The number of lowest hashes kept as a sample of a log. Too many to all recur by chance."""
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """The texts are hexadecimal, and the same whatever the order of rows and the format.
+    """A log's identity, which does not depend on the order of its rows or on its format."""
 
-    `whole` is of each auction's key, top bid and floor. `marks` is of a few auctions with a bid.
-    The log `holds_last` if it has every auction that marks the last one.
-    """
-
-    whole: str
-    marks: str
-    holds_last: bool
+    whole: str  # The sum of all its auctions' hashes, in hexadecimal.
+    sampled: str  # Its lowest hashes, in hexadecimal.
+    holds_last: bool  # Whether it contains every sampled auction of the previous log.
 
     def require_fresh(self) -> None:
-        """For a log with keys. Without them, auctions that are alike cannot be told apart."""
+        """Refuse a log that contains the previous one. Only valid for logs with auction ids."""
         if self.holds_last:
             raise InputError(
                 "this log holds the auctions of the last one, which would then count twice",
@@ -36,32 +32,32 @@ class Fingerprint:
             )
 
 
-def fingerprint_of(log: AuctionLog, last_marks: str) -> Fingerprint:
-    last = np.frombuffer(bytes.fromhex(last_marks), ">u8").astype(np.uint64)
+def fingerprint_of(log: AuctionLog, last_sampled: str) -> Fingerprint:
+    last = np.frombuffer(bytes.fromhex(last_sampled), ">u8").astype(np.uint64)
 
     def measure(batch: Auctions) -> tuple[int, Digests, Flags]:
-        words = auction_words(batch)
-        found = np.isin(last, words[words <= last.max(initial=0)])
-        return int(words.sum()), _lowest(words[batch.top > 0]), found
+        hashes = auction_hashes(batch)
+        found = np.isin(last, hashes[hashes <= last.max(initial=0)])
+        return int(hashes.sum()), _lowest(hashes[batch.top > 0]), found
 
     def merge(parts: list[tuple[int, Digests, Flags]]) -> tuple[int, Digests, Flags]:
-        totals, marks, found = zip(*parts, strict=True)
-        return sum(totals), _lowest(np.concatenate(marks)), np.logical_or.reduce(found)
+        totals, sampled, found = zip(*parts, strict=True)
+        return sum(totals), _lowest(np.concatenate(sampled)), np.logical_or.reduce(found)
 
-    total, marks, found = log.fold(measure, merge)
-    text = marks.astype(">u8").tobytes().hex() if len(marks) == SAMPLED_HASHES else ""
+    total, sampled, found = log.fold(measure, merge)
+    text = sampled.astype(">u8").tobytes().hex() if len(sampled) == SAMPLED_HASHES else ""
     return Fingerprint(f"{total % 2**64:016x}", text, bool(len(last) and found.all()))
 
 
-def auction_words(batch: Auctions) -> Digests:
-    """A hash of each auction's key, top bid and floor. Stored files hold these."""
-    words = mix_bits(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
-    return mix_bits(words)
+def auction_hashes(batch: Auctions) -> Digests:
+    """Hash each auction's id, top bid and floor. Saved files depend on these exact hashes."""
+    hashes = mix_bits(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
+    return mix_bits(hashes)
 
 
-def _lowest(words: Digests) -> Digests:
+def _lowest(hashes: Digests) -> Digests:
     return np.sort(
-        np.partition(words, SAMPLED_HASHES)[:SAMPLED_HASHES]
-        if len(words) > SAMPLED_HASHES
-        else words
+        np.partition(hashes, SAMPLED_HASHES)[:SAMPLED_HASHES]
+        if len(hashes) > SAMPLED_HASHES
+        else hashes
     )

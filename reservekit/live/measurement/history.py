@@ -5,7 +5,7 @@ the running total an interval, are 32-bit floats in base64.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,12 +13,9 @@ import numpy as np
 
 from reservekit.artifacts.saved.envelope import (
     Document,
-    damaged,
     packed,
     seal,
-    stored_bytes,
     unpacked,
-    unseal,
 )
 from reservekit.core.arrays import (
     Digests,
@@ -28,31 +25,32 @@ from reservekit.core.arrays import (
     mix_bits,
     order_by,
     round_sig,
-    round_total,
 )
 from reservekit.core.reports.shared import Interval, Lift
-from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, auction_words
-from reservekit.live.measurement.lifts import UNITS_FOR_AN_INTERVAL, Earnings, ratio_bounds
+from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, auction_hashes
+from reservekit.live.measurement.lifts import Earnings, lift_bounds, lift_section
 from reservekit.live.measurement.rounds import sequence_interval
 from reservekit.live.measurement.sums import UNIT_BUCKETS, LiveLayout, Side, Sum
+from reservekit.live.saved import Saved, as_stored, load_saved, restore, ten_digits
 from reservekit.logs.file_choice import containing_file
 from reservekit.logs.parse.digests import digest_numbers
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import DAY, in_seconds
 from reservekit.market.log import AuctionLog
-from reservekit.measure.day_effects import t_quantile
+from reservekit.measure.estimate import divide, from_residuals
+
+FORMAT = "reservekit-history"
+VERSION = 1
+
+_LAST_PART = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class DayRecord:
-    """What one log showed of one `day`. It is `timed` if the log said when each auction ran.
+    """What one log showed about the floors' gain on one day, as `monitor`'s history keeps it.
 
-    It `logged` so many auctions from `first` to `last`. The other sums are over those that had both
-    floors and a control to hold them against: `auctions` of that `weight`, which earned `gain` over
-    a `baseline`. `errors` (2, buckets) has each group's part in the error of those two, and the
-    smaller side fills `units` groups. The `fingerprint` is of all its auctions, `marks` are the
-    lowest hashes among them, and `files` are the ids of its files if it is not timed.
+    The sums from `auctions` to `floor` cover only strata that had both floors and a control.
     """
 
     ADDITIVE: ClassVar = (
@@ -61,73 +59,70 @@ class DayRecord:
     )
 
     day: float | None
-    timed: bool
-    first: float
-    last: float
-    logged: int
+    timed: bool  # Whether the log said when each auction ran,
+    first: float  # from this time
+    last: float  # to this.
+    logged: int  # The number of all the day's auctions.
     auctions: int
     control_auctions: int
-    units: int
+    units: int  # The number of buckets with auctions on the smaller side.
     weight: float
     gain: float
-    baseline: float
+    baseline: float  # What the auctions with floors would have earned in the control.
     sold: float
     control_sold: float
     floor: float
-    fingerprint: str
-    marks: tuple[int, ...]
-    files: tuple[str, ...]
-    errors: Floats
+    fingerprint: str  # The sum of all the auctions' hashes,
+    sampled: tuple[int, ...]  # and the lowest of them.
+    files: tuple[str, ...]  # The ids of the day's files, if it is not timed.
+    errors: Floats  # (2, buckets): each bucket's contribution to the errors of gain and baseline.
 
 
 @dataclass(frozen=True)
 class LiveHistory:
-    """What `monitor` keeps. The records are in the order of their days."""
+    """All the records that `monitor` has kept so far, in order of their days."""
 
     records: tuple[DayRecord, ...] = ()
     currency: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """A new log's record of the day at this `place` in its calendar.
+class NewDay:
+    """One day's record from a new log, ready to be compared with the records already stored."""
 
-    `marks_held` has the stored records' marks that are among its auctions. It is None if the log
-    has no auction key, as its auctions cannot then be told from like ones.
-    """
-
-    place: int
+    place: int  # The day's index in the log's calendar.
     record: DayRecord
-    marks_held: frozenset[int] | None
+    known_hashes: frozenset[int] | None  # Stored hashes that it contains. None without auction ids.
 
     def overlaps(self, old: DayRecord) -> bool:
+        """Test whether this day's auctions include some that a stored record has counted."""
         new = self.record
         if new.fingerprint == old.fingerprint:
             return True
-        held = len((self.marks_held or frozenset()) & set(old.marks))
+        held = len((self.known_hashes or frozenset()) & set(old.sampled))
         if not (new.timed and old.timed):
             return bool(set(new.files) & set(old.files)) or 2 * held >= SAMPLED_HASHES
         if new.first > old.last or new.last < old.first:
             return False
-        # Marks are the lowest hashes, so any of these that is low enough would be among the old.
-        would_show = bool(new.marks and old.marks) and new.marks[0] <= old.marks[-1]
-        return self.marks_held is None or held > 0 or not would_show
+        # If the auctions were the same, a new hash this low would be in the old sample too.
+        would_show = bool(new.sampled and old.sampled) and new.sampled[0] <= old.sampled[-1]
+        return self.known_hashes is None or held > 0 or not would_show
 
 
-def with_pieces(
-    records: Sequence[DayRecord], pieces: Sequence[Piece]
+def with_new_days(
+    records: Sequence[DayRecord], new_days: Sequence[NewDay]
 ) -> tuple[list[DayRecord], int]:
-    """The records after a log, and how many of its days brought new auctions.
+    """Merge a log's days into the stored records, and count the days that added auctions.
 
-    Where a day was seen before, the fuller account of it stands.
+    Where a day was seen before, the version with more auctions is kept.
     """
     kept, fresh = list(records), 0
-    for piece in pieces:
-        same = [old for old in kept if old in records and piece.overlaps(old)]
-        if (more := piece.record.logged - sum(old.logged for old in same)) < 0:
+    for new_day in new_days:
+        same = [old for old in kept if old in records and new_day.overlaps(old)]
+        if (more := new_day.record.logged - sum(old.logged for old in same)) < 0:
             continue
         place = kept.index(same[0]) if same else len(kept)
-        record = replace(piece.record, day=same[0].day) if same and not more else piece.record
+        record = replace(new_day.record, day=same[0].day) if same and not more else new_day.record
         kept = [old for old in kept if old not in same]
         kept.insert(place, record)
         fresh += more > 0
@@ -135,7 +130,7 @@ def with_pieces(
 
 
 def by_period(records: Sequence[DayRecord]) -> list[DayRecord]:
-    """One record for each day. A log with no times is a period by itself."""
+    """Sum the records into one per day. A log with no dates stays a period of its own."""
     groups = itertools.groupby(records, lambda r: r.day if r.timed else r.fingerprint)
     return [summed(list(group)) for _, group in groups]
 
@@ -148,55 +143,41 @@ def summed(records: Sequence[DayRecord]) -> DayRecord:
 
 
 def lift_in(record: DayRecord) -> Lift:
-    if not record.baseline > 0:
-        return {"lift": None, "lift_ci95": None}
-    lift, interval = record.gain / record.baseline, None
-    if record.units >= UNITS_FOR_AN_INTERVAL:
-        error = float(np.linalg.norm(record.errors[0] - lift * record.errors[1])) / record.baseline
-        reach = t_quantile(0.975, record.units - 1) * error
-        low, high = ratio_bounds(np.array(lift), np.array(reach))
-        interval = round_total(float(low)), round_total(float(high))
-    return {"lift": round_total(lift), "lift_ci95": interval}
+    lift = float(divide(record.gain, record.baseline))
+    residuals = divide(record.errors[0] - lift * record.errors[1], record.baseline)
+    return lift_section(lift, *lift_bounds(from_residuals(1 + lift, residuals, record.units)))
 
 
 def running_interval(periods: Sequence[DayRecord]) -> Interval | None:
-    """For the lift over all of them. It holds on every night at once."""
+    """Return a 95% interval for the lift over all periods that is safe to check every night."""
     scale = next((v for each in periods if (v := float(each.errors[0] @ each.errors[0])) > 0), 0.0)
     total = summed(periods)
     return sequence_interval(total.gain, total.baseline, total.errors, scale, total.units)
 
 
-_LAST_PART = 0.25
-
-_Seen = tuple[Digests, Floats, tuple[Ints, Digests], set[tuple[int, int]]]
-"""By day: the sum of the auctions' hashes, their first and last times, and their lowest hashes.
-
-Last come the stored marks that were met, each with its day.
+_DayHashes = tuple[Digests, Floats, tuple[Ints, Digests], set[tuple[int, int]]]
+"""For each day: the sum of the auctions' hashes, the first and last time, and the lowest hashes.
+Last comes each stored hash that was found again, with its day.
 """
 
 
-def pieces_of(
+def new_days_of(
     reading: Reading, live: LiveLayout, earnings: Earnings, stored: Sequence[DayRecord]
-) -> list[Piece]:
+) -> list[NewDay]:
+    """Make a history record for each day of a log, and note which stored auctions it repeats."""
     plan, own, calendar = reading.plan, earnings.by_day, live.calendar
     days = in_seconds(calendar.days * calendar.length) if calendar else np.full(live.days, np.nan)
-    # A day from before the log had times must be known again as it was first recorded.
+    # A day that was dated by its file must be hashed without times, as when it was first seen.
     dated = [file.day for file in plan.files if file.day is not None]
     timed_days, has_keys = ~np.isin(days, dated) & bool(plan.time_column), bool(plan.layout.auction)
-    sums, ends, (day_of_mark, marks), met = _seen(reading, live, timed_days, stored)
-    logged = earnings.cells.sums[Sum.AUCTIONS].sum(axis=(0, 2))
-    totals, ids, pieces = (
-        round_sig(own.totals.ravel(), 10).reshape(own.totals.shape),
-        reading.choice.ids,
-        [],
-    )
+    sums, ends, (sampled_day, sampled), met = _hash_days(reading, live, timed_days, stored)
+    logged = earnings.sums.sums[Sum.AUCTIONS].sum(axis=(0, 2))
+    totals = round_sig(own.totals.ravel(), 10).reshape(own.totals.shape)
+    ids, new_days = reading.choice.ids, []
     for at in np.flatnonzero(logged).tolist():
         day, timed = float(days[at]) if calendar else None, bool(timed_days[at])
-        files = {
-            ids.get(containing_file(f.source.name, ids))
-            for f in plan.files
-            if f.day == day and not timed
-        }
+        names = [file.source.name for file in plan.files if file.day == day and not timed]
+        files = {ids.get(containing_file(name, ids)) for name in names}
         control, floors = np.pad(
             own.errors[:, at], ((0, 0), (0, UNIT_BUCKETS - own.errors.shape[2]))
         )
@@ -211,106 +192,91 @@ def pieces_of(
             control_auctions=int(count[Side.CONTROL]),
             units=int(own.units[at]),
             weight=weight[Side.FLOORS],
-            gain=float(f"{revenue[Side.FLOORS] - revenue[Side.CONTROL]:.10g}"),
+            gain=ten_digits(revenue[Side.FLOORS] - revenue[Side.CONTROL]),
             baseline=revenue[Side.CONTROL],
             sold=sold[Side.FLOORS],
             control_sold=sold[Side.CONTROL],
             floor=floor[Side.FLOORS],
             fingerprint=f"{int(sums[at]):016x}",
-            marks=tuple(marks[day_of_mark == at].tolist()),
+            sampled=tuple(sampled[sampled_day == at].tolist()),
             files=tuple(sorted(filter(None, files))),
-            errors=np.array([floors - control, control]).astype(np.float32).astype(np.float64),
+            errors=as_stored(np.array([floors - control, control])),
         )
-        held = frozenset(mark for where, mark in met if where == at)
-        pieces.append(Piece(at, record, held if has_keys else None))
-    return pieces
+        held = frozenset(value for where, value in met if where == at)
+        new_days.append(NewDay(at, record, held if has_keys else None))
+    return new_days
 
 
 def end_of(record: DayRecord) -> float | None:
-    """When its last auction ran, at the latest."""
+    """Return the latest time at which a record's last auction could have run, if that is known."""
     return record.last if record.timed else None if record.day is None else record.day + DAY
 
 
 def last_part(log: AuctionLog, record: DayRecord) -> AuctionLog:
-    """Of a record's day. The table was replaced at some time in it, and old files stay cached."""
+    """Return the auctions in the last quarter of a record's day, when the newest table was live."""
     if record.day is None:
         return log
     first, last = (record.first, record.last) if record.timed else (record.day, record.day)
     return log.during(last - _LAST_PART * (last - first), float(np.nextafter(last, np.inf)))
 
 
-def _seen(reading: Reading, live: LiveLayout, timed: Flags, stored: Sequence[DayRecord]) -> _Seen:
-    known = np.unique(np.array([mark for each in stored for mark in each.marks], np.uint64))
+def _hash_days(
+    reading: Reading, live: LiveLayout, timed: Flags, stored: Sequence[DayRecord]
+) -> _DayHashes:
+    known = np.unique(np.array([value for each in stored for value in each.sampled], np.uint64))
 
-    def measure(batch: Auctions) -> _Seen:
-        words, day = auction_words(batch), live.day(batch)
+    def measure(batch: Auctions) -> _DayHashes:
+        hashes, day = auction_hashes(batch), live.day(batch)
         sums, ends = np.zeros(live.days, np.uint64), np.full((2, live.days), np.inf)
         if timed.any():
             times = in_seconds(batch.all_times)
-            words = np.where(timed[day], mix_bits(words ^ digest_numbers(times)), words)
+            hashes = np.where(timed[day], mix_bits(hashes ^ digest_numbers(times)), hashes)
             np.minimum.at(ends[0], day, times)
             np.minimum.at(ends[1], day, -times)
-        np.add.at(sums, day, words)
+        np.add.at(sums, day, hashes)
         # Ids may start afresh each day, and auctions with no bid would then be alike.
-        day, words = day[batch.top > 0], words[batch.top > 0]
-        found = np.isin(words, known)
-        met = set(zip(day[found].tolist(), words[found].tolist(), strict=True))
-        return sums, ends, _lowest(day, words), met
+        day, hashes = day[batch.top > 0], hashes[batch.top > 0]
+        found = np.isin(hashes, known)
+        met = set(zip(day[found].tolist(), hashes[found].tolist(), strict=True))
+        return sums, ends, _lowest(day, hashes), met
 
-    def merge(parts: list[_Seen]) -> _Seen:
+    def merge(parts: list[_DayHashes]) -> _DayHashes:
         sums, ends, lowest, met = zip(*parts, strict=True)
-        days, words = (np.concatenate(each) for each in zip(*lowest, strict=True))
-        return np.add.reduce(sums), np.minimum.reduce(ends), _lowest(days, words), set().union(*met)
+        days, hashes = (np.concatenate(each) for each in zip(*lowest, strict=True))
+        return (
+            np.add.reduce(sums),
+            np.minimum.reduce(ends),
+            _lowest(days, hashes),
+            set().union(*met),
+        )
 
     return reading.log.fold(measure, merge)
 
 
-def _lowest(day: Ints, words: Digests) -> tuple[Ints, Digests]:
-    order = np.argsort(words)
+def _lowest(day: Ints, hashes: Digests) -> tuple[Ints, Digests]:
+    order = np.argsort(hashes)
     order = order[order_by(day[order])]
-    day, words = day[order], words[order]
+    day, hashes = day[order], hashes[order]
     kept = np.arange(len(day)) - np.searchsorted(day, day) < SAMPLED_HASHES
-    return day[kept], words[kept]
-
-
-FORMAT = "reservekit-history"
-VERSION = 1
-
-_COUNTS = ("logged", "auctions", "control_auctions", "units")
-_AMOUNTS = ("first", "last", "weight", "gain", "baseline", "sold", "control_sold", "floor")
+    return day[kept], hashes[kept]
 
 
 def history_document(history: LiveHistory) -> Document:
-    records = [
-        {**vars(each), "marks": [f"{m:016x}" for m in each.marks], "errors": packed(each.errors)}
-        for each in history.records
-    ]
+    records = [{**vars(each), "errors": packed(each.errors)} for each in history.records]
+    for record in records:
+        record["marks"] = [f"{each:016x}" for each in record.pop("sampled")]
     return seal(FORMAT, VERSION, {"currency": history.currency, "records": records})
 
 
-def load_history(document: bytes | Mapping[str, Any], name: str) -> LiveHistory:
-    body = unseal(document, FORMAT, VERSION, name)
-    try:
-        return LiveHistory(tuple(map(_record, body["records"])), body["currency"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise damaged(name, f"{type(error).__name__}: {error}") from None
+def load_history(source: Saved) -> LiveHistory:
+    """Load a history from its path or its JSON. If there is none yet, return an empty one."""
 
+    def record(body: Document) -> DayRecord:
+        sampled = tuple(int(each, 16) for each in body["marks"])
+        errors = unpacked(body["errors"], (2, UNIT_BUCKETS))
+        return restore(DayRecord, body, sampled=sampled, errors=errors)
 
-def read_history(path: str) -> LiveHistory:
-    """Empty where there is no file yet."""
-    stored = stored_bytes(path, "history")
-    return LiveHistory() if stored is None else load_history(stored, path)
+    def parse(body: Document) -> LiveHistory:
+        return LiveHistory(tuple(map(record, body["records"])), body["currency"])
 
-
-def _record(body: Document) -> DayRecord:
-    numbers: Document = {name: int(body[name]) for name in _COUNTS}
-    numbers |= {name: float(body[name]) for name in _AMOUNTS}
-    return DayRecord(
-        day=None if body["day"] is None else float(body["day"]),
-        timed=bool(body["timed"]),
-        fingerprint=str(body["fingerprint"]),
-        marks=tuple(int(mark, 16) for mark in body["marks"]),
-        files=tuple(map(str, body["files"])),
-        errors=unpacked(body["errors"], (2, UNIT_BUCKETS)),
-        **numbers,
-    )
+    return load_saved(source, "history", FORMAT, VERSION, parse) or LiveHistory()

@@ -20,8 +20,9 @@ from reservekit.core.reports.live import (
 from reservekit.core.reports.shared import Lift
 from reservekit.live.arms.sides import IN_CONTROL, Sides
 from reservekit.live.measurement.history import DayRecord, lift_in, running_interval, summed
-from reservekit.live.measurement.lifts import Earnings, Lifts
+from reservekit.live.measurement.lifts import Earnings, Lifts, reported_interval
 from reservekit.live.measurement.sums import Side, Sum
+from reservekit.live.saved import ten_digits
 from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.calendar import is_moment, time_text
 
@@ -33,8 +34,8 @@ OWN_COLUMNS = (
 
 
 def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
-    """The whole log under `*`, and then the segments, the greatest loss first."""
-    counts = earnings.cells.counts.sum(axis=1)
+    """Return `monitor`'s table: the whole log under `*`, then the segments, biggest loss first."""
+    counts = earnings.sums.counts.sum(axis=1)
     whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]))
     table = names.frame(np.array([UNNAMED]), **whole)
     if not names.by:
@@ -73,7 +74,7 @@ def live_section(
     prices: Literal["cpm", "each"],
     no_floors: int,
 ) -> LiveResult:
-    """All but its first three keys, which follow from these figures and the warnings."""
+    """Return the report's `live` section. The caller fills in its first three keys, the verdict."""
     whole, *segments = _records(table)
     gain, per = whole["gain"], AUCTIONS_IN_A_PRICE[prices]
     return {
@@ -88,9 +89,9 @@ def live_section(
         "control": sides.arms[IN_CONTROL],
         "auctions": whole["auctions"],
         "control_auctions": whole["control_auctions"],
-        "left_out": int(earnings.cells.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
+        "left_out": int(earnings.sums.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
         "no_floors": no_floors,
-        "no_floors_share": round_total(no_floors / earnings.cells.sums[Sum.AUCTIONS].sum()),
+        "no_floors_share": round_total(no_floors / earnings.sums.sums[Sum.AUCTIONS].sum()),
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],
@@ -112,8 +113,8 @@ def _records(table: pl.DataFrame) -> list[LiveRow]:
 
 
 def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
-    """A whole arm cannot be held against a control whose share varies, and then has no lift."""
-    count, weight, revenue, sold, floor, _ = earnings.cells.by_arm.sum(axis=2).tolist()
+    """Return each arm's figures. An arm has no lift of its own if the control's share varies."""
+    count, weight, revenue, sold, floor, _ = earnings.sums.by_arm.sum(axis=2).tolist()
     none: Lift = {"lift": None, "lift_ci95": None}
 
     def arm(at: int) -> LiveArm:
@@ -135,9 +136,7 @@ def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
     running = itertools.accumulate(each.gain for each in periods)
     return [
         {
-            "day": None
-            if each.day is None
-            else time_text(each.day)[: 10 if is_moment(each.day) else None],
+            "day": None if day is None else time_text(day)[: 10 if is_moment(day) else None],
             "auctions": each.auctions,
             "control_auctions": each.control_auctions,
             **lift_in(each),
@@ -149,7 +148,7 @@ def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
                 floors=_ratio(each.sold, each.weight),
             ),
         }
-        for each, total in zip(periods, running, strict=True)
+        for each, day, total in zip(periods, (p.day for p in periods), running, strict=True)
     ]
 
 
@@ -163,11 +162,10 @@ def _running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | Non
         "lift_ci95": interval,
         "gain": round_total(total.gain),
         "money": round_total(total.gain / per),
-        "money_ci95": interval
-        and (round_total(interval[0] * money), round_total(interval[1] * money)),
+        "money_ci95": interval and reported_interval(interval[0] * money, interval[1] * money),
         "periods": len(measured),
     }
 
 
 def _ratio(top: float, bottom: float) -> float | None:
-    return float(f"{top / bottom:.10g}") if bottom > 0 else None
+    return ten_digits(top / bottom) if bottom > 0 else None

@@ -4,309 +4,221 @@ Each round is compared with its own control, so an expensive or busy day is neve
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from reservekit.core.arrays import Floats, Ints, round_total, sum_by
 from reservekit.core.reports.first_price import ArmRevenue, Cumulative
 from reservekit.core.reports.shared import Interval, Lift
-from reservekit.live.arms.assignment import EARLIER
-from reservekit.live.measurement.sums import UNIT_BUCKETS, bucket_of
+from reservekit.live.arms.assignment import ROUNDS_KEPT
+from reservekit.live.arms.matching import MatchedLog
+from reservekit.live.measurement.lifts import lift_section, reported_interval
+from reservekit.live.measurement.sums import UNIT_BUCKETS, sums_by, sums_by_bucket
+from reservekit.live.saved import as_stored, ten_digits
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.measure.day_effects import t_quantile
+from reservekit.measure.estimate import (
+    Estimate,
+    critical_value,
+    divide,
+    ratio_from_totals,
+    ratio_of_sums,
+)
 
-
-@dataclass(frozen=True, eq=False)
-class ArmTotals:
-    """`sums` is (7, ...). With w an auction's weight and y its revenue, it holds the number of
-    auctions and the sums of w, w if sold, w y, w w, w w y and w w y y."""
-
-    sums: Floats
-
-    def pooled(self, arms: list[int]) -> "ArmTotals":
-        """These arms together, over all segments."""
-        return ArmTotals(self.sums[:, :, arms].sum(axis=(1, 2)))
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """NaN where there are too few auctions to say."""
-        auctions, weight, sold, revenue = self.sums[:4]
-        mean, spread = self._mean(), self._half_width(self._variance())
-        return {
-            "auctions": np.rint(auctions).astype(np.int64),
-            "revenue": revenue,
-            "sell_through": sold / np.where(weight > 0, weight, np.nan),
-            "revenue_per_auction": mean,
-            "revenue_per_auction_low": np.maximum(mean - spread, 0),
-            "revenue_per_auction_high": mean + spread,
-        }
-
-    def section(self, arm: str, share: float) -> ArmRevenue:
-        """The figures of a `pooled` total."""
-        auctions, revenue, sold, mean, low, high = (
-            round_total(float(x)) for x in self.columns().values()
-        )
-        return {
-            "arm": arm,
-            "share": share,
-            "auctions": int(auctions),
-            "revenue": revenue,
-            "sell_through": sold,
-            "revenue_per_auction": mean,
-            "revenue_per_auction_ci95": (low, high) if np.isfinite([low, high]).all() else None,
-        }
-
-    def lift_over(self, control: "ArmTotals") -> Lift:
-        """Of one `pooled` total over another, by the delta method for a ratio."""
-        if not (control._mean() > 0 and np.isfinite(self._mean())):
-            return {"lift": None, "lift_ci95": None}
-        ratio = self._mean() / control._mean()
-        variance = (self._variance() + ratio**2 * control._variance()) / control._mean() ** 2
-        spread = max(self._half_width(variance), control._half_width(variance))
-        interval = round_total(max(ratio - 1 - spread, -1.0)), round_total(ratio - 1 + spread)
-        return {
-            "lift": round_total(ratio - 1),
-            "lift_ci95": interval if np.isfinite(spread) else None,
-        }
-
-    def _mean(self) -> Any:
-        return self.sums[3] / np.where(self.sums[1] > 0, self.sums[1], np.nan)
-
-    def _freedom(self) -> Any:
-        return np.where(self.sums[0] >= 2, self.sums[0] - 1, np.nan)
-
-    def _variance(self) -> Any:
-        """Of the mean."""
-        mean, (ones, firsts, seconds) = self._mean(), self.sums[4:]
-        squares = np.maximum(seconds - 2 * mean * firsts + mean**2 * ones, 0)
-        return squares * (1 + 1 / self._freedom()) / self.sums[1] ** 2
-
-    def _half_width(self, variance: Any) -> Any:
-        return t_quantile(0.975, self._freedom()) * np.sqrt(variance)
-
-
-Outcomes = Callable[[Auctions], tuple[Ints, Floats]]
 PROBES = [LOW, HIGH]
 
 _SETS = (np.arange(2 ** len(ARMS))[:, None] >> np.arange(len(ARMS))) & 1
-"""Every set of arms that one cell may hold."""
+"""Every subset of the arms, as a row of 0s and 1s. Arms that are logged alike share one cell."""
 
-
-@dataclass(frozen=True, eq=False)
-class Mean:
-    """Revenue an auction. `errors` has each bucket's part in the error, `sizes` its auctions."""
-
-    value: float
-    weight: float
-    errors: Floats
-    sizes: Floats
-
-    @property
-    def freedom(self) -> int:
-        return int(np.count_nonzero(self.sizes)) - 1
-
-    @property
-    def variance(self) -> float:
-        return float(self.errors @ self.errors)
+_MISSES = 0.05
+_LEAST_BUCKETS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class RoundTotals:
-    """`buckets` is (3, arms, `UNIT_BUCKETS`): auctions, their weight and their revenue.
+    """The totals of one round of an experiment, from which each arm's revenue is estimated.
 
-    Unless the log `has_units`, each auction is a unit of its own.
+    With w an auction's weight and y its revenue, `by_segment` holds the number of auctions and the
+    sums of w, w if sold, w y, w w, w w y and w w y y.
     """
 
-    by_segment: ArmTotals
-    buckets: Floats
-    has_units: bool
+    by_segment: Floats  # (7, segments, arms)
+    buckets: Floats  # (3, arms, buckets): the number of auctions, their weight and their revenue.
+    has_units: bool  # Whether the log names users or pages. If not, auctions are independent.
 
-    def mean(self, arms: Sequence[int]) -> Mean:
-        return mean_of(self.buckets[:, list(arms)].sum(axis=1))
+    def bucket_sums(self, arms: list[int]) -> Floats:
+        return self.buckets[:, arms].sum(axis=1)
 
-    def section(self, arm: int, share: float) -> ArmRevenue:
-        section, mean = self.by_segment.pooled([arm]).section(ARMS[arm], share), self.mean([arm])
+    def mean(self, arms: list[int]) -> Estimate:
+        """Estimate the revenue per auction of these arms together, over all segments."""
         if self.has_units:
-            section["revenue_per_auction_ci95"] = _interval(
-                mean.value, mean.variance, mean.freedom, least=0.0
-            )
-        return section
+            return bucket_mean(self.bucket_sums(arms))
+        return _auction_mean(self.by_segment[:, :, arms].sum(axis=(1, 2)))
+
+    @property
+    def ratio(self) -> Estimate:
+        """The estimate of the probes' revenue per auction over the control's."""
+        return self.mean(PROBES).over(self.mean([CONTROL]), paired=self.has_units)
+
+    @property
+    def units(self) -> int:
+        """The number of buckets with auctions, at the probes or in the control if that is fewer."""
+        return min(int(np.count_nonzero(self.bucket_sums(arms)[0])) for arms in (PROBES, [CONTROL]))
 
     def against_control(self) -> Lift:
-        lift = self.by_segment.pooled(PROBES).lift_over(self.by_segment.pooled([CONTROL]))
-        if self.has_units and lift["lift"] is not None:
-            probes, control = self.mean(PROBES), self.mean([CONTROL])
-            errors = (probes.errors - (1 + lift["lift"]) * control.errors) / control.value
-            freedom = min(probes.freedom, control.freedom)
-            lift["lift_ci95"] = _interval(lift["lift"], float(errors @ errors), freedom, least=-1.0)
-        return lift
+        low, high = (ratio := self.ratio).interval()
+        return lift_section(ratio.value - 1, np.maximum(low, 0) - 1, high - 1)
+
+    def columns(self) -> dict[str, Floats | Ints]:
+        """Return each segment's and arm's figures, with NaN where there are too few auctions."""
+        auctions, weight, sold, revenue = self.by_segment[:4]
+        low, high = (mean := _auction_mean(self.by_segment)).interval()
+        return {
+            "auctions": np.rint(auctions).astype(np.int64),
+            "revenue": revenue,
+            "sell_through": divide(sold, weight),
+            "revenue_per_auction": mean.value,
+            "revenue_per_auction_low": np.maximum(low, 0),
+            "revenue_per_auction_high": high,
+        }
+
+    def section(self, arm: int, share: float) -> ArmRevenue:
+        auctions, weight, sold, revenue = self.by_segment[:4, :, arm].sum(axis=1)
+        low, high = self.mean([arm]).interval()
+        return {
+            "arm": ARMS[arm],
+            "share": share,
+            "auctions": round(auctions),
+            "revenue": round_total(revenue),
+            "sell_through": round_total(float(divide(sold, weight))),
+            "revenue_per_auction": round_total(float(divide(revenue, weight))),
+            "revenue_per_auction_ci95": reported_interval(np.maximum(low, 0), high),
+        }
 
     def shortfall(self, arm: int, other: int, shares: Floats) -> tuple[float, float]:
-        """The share by which an arm has less traffic than another's implies, and its error."""
+        """Return an arm's missing share of traffic, judging by another arm, and its error."""
         own, implied = self.buckets[1, arm], self.buckets[1, other] * shares[arm] / shares[other]
         total, gaps = max(float(implied.sum()), 1e-300), implied - own
         return float(gaps.sum()) / total, float(gaps @ gaps) ** 0.5 / total
 
     @property
     def imbalance_deviation(self) -> float:
-        """Of the difference in size between two probes that are drawn fairly, once a unit."""
+        """The standard deviation of the difference between the probes' sizes, under a fair draw."""
         low, high = self.buckets[0, PROBES]
         clustered = UNIT_BUCKETS * np.var(low - high) if self.has_units else 0.0
         return float(max(low.sum() + high.sum(), clustered) ** 0.5)
 
 
-def mean_of(buckets: Floats) -> Mean:
-    """From (3, `UNIT_BUCKETS`) sums. The value is NaN where there is no auction."""
-    sizes, weight, revenue = buckets
-    total, groups = float(weight.sum()), int(np.count_nonzero(sizes))
-    if total == 0:
-        return Mean(np.nan, 0.0, np.zeros(UNIT_BUCKETS), sizes)
-    value = float(revenue.sum()) / total
-    errors = (revenue - value * weight) / total * (groups / max(groups - 1, 1)) ** 0.5
-    return Mean(value, total, errors, sizes)
+def bucket_mean(sums: Floats) -> Estimate:
+    """Estimate revenue per auction from each bucket's number of auctions, weight and revenue."""
+    sizes, weight, revenue = sums
+    return ratio_of_sums(revenue, weight, units=int(np.count_nonzero(sizes)))
 
 
-def round_totals(
-    log: AuctionLog, outcomes: Outcomes, cell: Ints, shares: Floats, seller_value: float
-) -> list[RoundTotals]:
-    """`cell` is (rounds, segments, arms), and `shares` is (rounds, arms).
+def _auction_mean(sums: Floats) -> Estimate:
+    auctions, w, _, wy, ww, wwy, wwyy = sums
+    return ratio_from_totals(auctions, wy, w, wwyy, wwy, ww)
 
-    Arms that have one cell divide it by their shares of traffic.
-    """
+
+def round_totals(log: AuctionLog, matched: MatchedLog, seller_value: float) -> list[RoundTotals]:
+    """Total each round of a matched log. Arms that share a cell split it by traffic share."""
+    cell, outcomes = matched.assignment.shared, matched.outcomes
     sets = sum_by(cell.ravel(), np.tile(2 ** np.arange(len(ARMS)), cell.size // 3), cell.size)
-    group = np.arange(cell.size) // cell[0].size * len(_SETS) + sets.astype(np.int64)
-    sums = log.total(partial(_sums, outcomes, group, len(cell) * len(_SETS), seller_value))
+    sets = sets.astype(np.int64)
+    group = np.append(np.arange(cell.size) // cell[0].size * len(_SETS) + sets, -1)
+
+    def measure(batch: Auctions) -> Floats:
+        (own, paid), weight = outcomes(batch), batch.weight
+        revenue = weight * np.where(paid > 0, paid, batch.unsold_value(seller_value))
+        terms = [np.ones(len(batch)), weight, weight * (paid > 0), revenue]
+        by_cell = sums_by(own, cell.size, [*terms, weight**2, weight * revenue, revenue**2])
+        by_set = sums_by_bucket(batch, group[own], len(cell) * len(_SETS), [*terms[:2], revenue])
+        return np.concatenate([[batch.unit is not None], by_cell.ravel(), by_set.ravel()])
+
+    sums, totals = log.total(measure), []
     by_cell = sums[1 : 1 + 7 * cell.size].reshape(7, -1)
     by_set = sums[1 + 7 * cell.size :].reshape(3, len(cell), len(_SETS), UNIT_BUCKETS)
-    totals = []
-    for at, own in enumerate(shares):
-        parts = _SETS * own / np.maximum(_SETS @ own, 1e-300)[:, None]
-        by_segment = by_cell[:, cell[at]] * parts[sets[cell[at]].astype(np.int64), range(len(ARMS))]
-        totals.append(RoundTotals(ArmTotals(by_segment), parts.T @ by_set[:, at], sums[0] > 0))
+    for at, shares in enumerate(each.arms.shares for each in matched.rounds):
+        parts = _SETS * shares / np.maximum(_SETS @ shares, 1e-300)[:, None]
+        by_segment = by_cell[:, cell[at]] * parts[sets[cell[at]], range(len(ARMS))]
+        totals.append(RoundTotals(by_segment, parts.T @ by_set[:, at], sums[0] > 0))
     return totals
-
-
-def _sums(
-    outcomes: Outcomes, group: Ints, groups: int, seller_value: float, batch: Auctions
-) -> Floats:
-    """Whether there are units, the sums of `ArmTotals` by cell, and three of them by bucket."""
-    cell, paid = outcomes(batch)
-    kept = cell >= 0
-    earned = np.where(paid > 0, paid, batch.unsold_value(seller_value))[kept]
-    cell, weight, sold = cell[kept], batch.weight[kept], paid[kept] > 0
-    revenue = weight * earned
-    terms = [np.ones(len(cell)), weight, weight * sold, revenue]
-    terms += [weight**2, weight * revenue, revenue**2]
-    unit = batch.unit_or_own[kept]
-    bucket = group[cell] * UNIT_BUCKETS + bucket_of(unit)
-    return np.concatenate(
-        [
-            [float(batch.unit is not None)],
-            *(sum_by(cell, term, len(group)) for term in terms),
-            *(sum_by(bucket, terms[at], groups * UNIT_BUCKETS) for at in (0, 1, 3)),
-        ]
-    )
-
-
-def _interval(
-    centre: float, variance: float, freedom: int, least: float
-) -> tuple[float, float] | None:
-    if freedom < 1:
-        return None
-    spread = t_quantile(0.975, freedom) * variance**0.5
-    return round_total(max(centre - spread, least)), round_total(centre + spread)
-
-
-_MISSES = 0.05
-_LEAST_GROUPS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class CumulativeGain:
-    """The running total. `baseline` is what the probes' auctions would have earned in the control.
+    """The running total of what the probes have gained over the control, in all rounds so far.
 
-    `buckets` (4, buckets) has each group's part in the error of the gain and of the baseline, and
-    its auctions at the probes and in the control. `scale` is the variance of the gain when that was
-    first known. `rounds` counts those in the total, of which `newest` is the latest. Bit i of
-    `counted` says whether the round i before that one is among them. It is `overstated` for good
-    once floors have been found to drive buyers away.
+    `buckets` has four rows: each bucket's contribution to the errors of the gain and of the
+    baseline, and its number of auctions at the probes and in the control.
     """
 
     gain: float = 0.0
-    baseline: float = 0.0
-    scale: float = 0.0
-    rounds: int = 0
-    newest: int = 0
-    counted: int = 0
+    baseline: float = 0.0  # What the probes' auctions would have earned in the control.
+    scale: float = 0.0  # The variance of the first round's gain.
+    rounds: int = 0  # The number of rounds in the total,
+    newest: int = 0  # and the latest of them.
+    counted: int = 0  # Bit i is set if round `newest` - i is in the total.
     buckets: Floats = field(default_factory=lambda: np.zeros((4, UNIT_BUCKETS)))
-    overstated: bool = False
+    overstated: bool = False  # Set for good once floors are found to drive buyers away.
 
+    def with_round(self, totals: RoundTotals, number: int) -> "CumulativeGain":
+        """Add one round to the total, unless either side has too few auctions to compare."""
+        if totals.units < 2:
+            return self
+        sums = np.array([totals.bucket_sums(arms) for arms in (PROBES, [CONTROL])])
+        probes, control = means = [bucket_mean(each) for each in sums]
+        # Stored errors include the small-sample correction, since it differs from round to round.
+        own, base = (each.residuals * np.sqrt(each.units / (each.units - 1)) for each in means)
+        weight = float(sums[0, 1].sum())
+        buckets = self.buckets + np.array([weight * (own - base), weight * base, *sums[:, 0]])
+        newest = max(number, self.newest)
+        counted = (self.counted << (newest - self.newest)) % 2**ROUNDS_KEPT
+        bit = 1 << (newest - number)
+        return replace(
+            self,
+            gain=ten_digits(self.gain + weight * float(probes.value - control.value)),
+            baseline=ten_digits(self.baseline + weight * float(control.value)),
+            scale=self.scale or ten_digits(buckets[0] @ buckets[0]),
+            rounds=self.rounds + (not counted & bit),
+            newest=newest,
+            counted=counted | bit,
+            buckets=as_stored(buckets),
+        )
 
-def with_round(ledger: CumulativeGain, totals: RoundTotals, number: int) -> CumulativeGain:
-    """A round that has too few auctions to compare is left out."""
-    probes, control = totals.mean(PROBES), totals.mean([CONTROL])
-    if min(probes.freedom, control.freedom) < 1:
-        return ledger
-    errors = probes.weight * np.array([probes.errors - control.errors, control.errors])
-    buckets = ledger.buckets + np.vstack([errors, probes.sizes, control.sizes])
-    newest = max(number, ledger.newest)
-    counted = (ledger.counted << (newest - ledger.newest)) % 2**EARLIER
-    bit = 1 << (newest - number)
-    return replace(
-        ledger,
-        gain=_kept(ledger.gain + probes.weight * (probes.value - control.value)),
-        baseline=_kept(ledger.baseline + probes.weight * control.value),
-        scale=ledger.scale or _kept(buckets[0] @ buckets[0]),
-        rounds=ledger.rounds + (not counted & bit),
-        newest=newest,
-        counted=counted | bit,
-        buckets=buckets.astype(np.float32).astype(np.float64),
-    )
-
-
-def cumulative(ledger: CumulativeGain, in_doubt: bool) -> Cumulative | None:
-    """None until a round with a control has been counted."""
-    if not ledger.rounds:
-        return None
-    lift = ledger.gain / ledger.baseline if ledger.baseline > 0 else None
-    groups = int(np.count_nonzero(ledger.buckets[2:], axis=1).min())
-    interval = sequence_interval(ledger.gain, ledger.baseline, ledger.buckets, ledger.scale, groups)
-    return {
-        "lift": None if lift is None else round_total(lift),
-        "lift_ci95": interval,
-        "gain": ledger.gain,
-        "rounds": ledger.rounds,
-        "overstated": in_doubt or ledger.overstated,
-    }
+    def section(self, in_doubt: bool) -> Cumulative | None:
+        """Return the total for the report, or None until a round with a control is counted."""
+        if not self.rounds:
+            return None
+        units = int(np.count_nonzero(self.buckets[2:], axis=1).min())
+        return {
+            "lift": round_total(self.gain / self.baseline) if self.baseline > 0 else None,
+            "lift_ci95": sequence_interval(
+                self.gain, self.baseline, self.buckets, self.scale, units
+            ),
+            "gain": self.gain,
+            "rounds": self.rounds,
+            "overstated": in_doubt or self.overstated,
+        }
 
 
 def sequence_interval(
-    gain: float, baseline: float, errors: Floats, scale: float, groups: int
+    gain: float, baseline: float, errors: Floats, scale: float, units: int
 ) -> Interval | None:
-    """For the lift. The first two rows of `errors` are those of the gain and of the baseline."""
-    if not baseline > 0 or groups < _LEAST_GROUPS:
+    """Return a 95% interval for a running lift that stays valid however often it is looked at.
+
+    This is the normal-mixture confidence sequence of Howard, Ramdas, McAuliffe and Sekhon (2021,
+    arXiv 1810.08240), tuned to the variance `scale`. The first two rows of `errors` have each
+    bucket's contribution to the errors of the gain and of the baseline.
+    """
+    if not baseline > 0 or units < _LEAST_BUCKETS:
         return None
-    lift = gain / baseline
-    own = errors[0] - lift * errors[1]
-    spread = _boundary(float(own @ own), scale, groups) / baseline
-    return round_total(max(lift - spread, -1.0)), round_total(lift + spread)
-
-
-def _boundary(variance: float, scale: float, groups: int) -> float:
-    """What the error of a sum with this variance stays within, however often it is looked at."""
-    if scale == 0:
-        return 0.0
-    roughness = t_quantile(0.999, groups - 1) / t_quantile(0.999, math.inf)
-    mixed = variance + scale
-    return roughness * math.sqrt(mixed * math.log(mixed / (scale * _MISSES**2)))
-
-
-def _kept(total: float) -> float:
-    """Further digits depend on the order in which the auctions were added up."""
-    return float(f"{total:.10g}")
+    lift, margin = gain / baseline, 0.0
+    if scale:
+        residuals = errors[0] - lift * errors[1]
+        mixed = float(residuals @ residuals) + scale
+        widening = float(critical_value(0.999, units - 1) / critical_value(0.999))
+        margin = widening * math.sqrt(mixed * math.log(mixed / (scale * _MISSES**2))) / baseline
+    return reported_interval(max(lift - margin, -1.0), lift + margin)

@@ -1,13 +1,14 @@
 """Sums a live log by day, by segment, and by whether each auction was in the control."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Floats, Ints, mix_bits, sum_by
-from reservekit.live.arms.prices import Takings
+from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, sum_by
+from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
 from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
@@ -20,15 +21,27 @@ _LEAST_OF_A_DAY = 0.01
 
 
 UNIT_BUCKETS = 512
-"""Users or pages are hashed into this many groups, which vary independently of each other."""
+"""The number of buckets into which users or pages are hashed. Buckets are independent samples."""
 
 
-def bucket_of(units: Digests) -> Ints:
-    return (mix_bits(units) % np.uint64(UNIT_BUCKETS)).astype(np.int64)
+def bucket_of(batch: Auctions) -> Ints:
+    return (mix_bits(batch.unit_or_own) % np.uint64(UNIT_BUCKETS)).astype(np.int64)
+
+
+def sums_by(group: Ints, groups: int, terms: Iterable[Floats | Flags]) -> Floats:
+    """Sum each term by group, as (terms, groups). Auctions in group -1 are left out."""
+    shifted = group + 1
+    return np.array([sum_by(shifted, term, groups + 1)[1:] for term in terms])
+
+
+def sums_by_bucket(batch: Auctions, group: Ints, groups: int, terms: Iterable[Floats]) -> Floats:
+    """Sum each term by group and by bucket of users or pages, as (terms, groups, buckets)."""
+    place = np.where(group < 0, -1, group * UNIT_BUCKETS + bucket_of(batch))
+    return sums_by(place, groups * UNIT_BUCKETS, terms).reshape(-1, groups, UNIT_BUCKETS)
 
 
 class Sum(IntEnum):
-    """All but the counts are weighted."""
+    """The quantities summed over live auctions. `AUCTIONS` and `BIDLESS` are unweighted."""
 
     AUCTIONS = 0
     WEIGHT = 1
@@ -39,17 +52,26 @@ class Sum(IntEnum):
 
 
 class Side(IntEnum):
+    """Whether an auction was in the control, had the floors, or counts for neither."""
+
     CONTROL = 0
     FLOORS = 1
     NEITHER = 2
 
 
+def side_of(arm: Ints) -> Ints:
+    return np.where(arm == LEFT_OUT, Side.NEITHER, arm != IN_CONTROL)
+
+
 @dataclass(frozen=True)
 class LiveLayout:
-    """How to place and price any batch of one log. It holds no log, so it may travel."""
+    """How to find the side, day, segment and revenue of each auction in one live log.
+
+    It holds no data from the log, so it is cheap to send to Spark's executors.
+    """
 
     sides: Sides
-    takings: Takings
+    revenue_of: LoggedRevenue
     calendar: Calendar | None
     segments: int
 
@@ -61,16 +83,15 @@ class LiveLayout:
         return self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
 
     def cell(self, batch: Auctions, arm: Ints) -> Ints:
-        side = np.where(arm == LEFT_OUT, Side.NEITHER, arm != IN_CONTROL)
-        return (side * self.days + self.day(batch)) * self.segments + batch.segment
+        return (side_of(arm) * self.days + self.day(batch)) * self.segments + batch.segment
 
 
 @dataclass(frozen=True, eq=False)
 class LiveSums:
-    """`sums` is (`Sum`, `Side`, days, segments), and `by_arm` is (`Sum`, arms, `UNIT_BUCKETS`)."""
+    """The totals of a live log, by side, day and segment, and also by arm and bucket of users."""
 
-    sums: Floats
-    by_arm: Floats
+    sums: Floats  # (`Sum`, `Side`, days, segments)
+    by_arm: Floats  # (`Sum`, arms, buckets)
 
     @staticmethod
     def of(log: AuctionLog, live: LiveLayout) -> "LiveSums":
@@ -79,48 +100,45 @@ class LiveSums:
         arms = len(live.sides.arms)
 
         def measure(batch: Auctions) -> Floats:
-            arm, weight, (revenue, sold) = live.sides.arm(batch), batch.weight, live.takings(batch)
-            terms = [np.ones(len(batch)), weight, weight * revenue, weight * sold]
-            terms += [weight * live.takings.floor(batch), (batch.top == 0) * 1.0]
-            cell, place = (
-                live.cell(batch, arm),
-                (arm + 1) * UNIT_BUCKETS + bucket_of(batch.unit_or_own),
+            arm, weight, (revenue, sold) = (
+                live.sides.arm(batch),
+                batch.weight,
+                live.revenue_of(batch),
             )
-            by_cell = [sum_by(cell, term, math.prod(shape[1:])) for term in terms]
-            by_arm = [
-                sum_by(place, term, (arms + 1) * UNIT_BUCKETS)[UNIT_BUCKETS:] for term in terms
-            ]
-            return np.concatenate([*by_cell, *by_arm])
+            terms = [np.ones(len(batch)), weight, weight * revenue, weight * sold]
+            terms += [weight * live.revenue_of.floor(batch), (batch.top == 0) * 1.0]
+            by_cell = sums_by(live.cell(batch, arm), math.prod(shape[1:]), terms)
+            return np.append(by_cell, sums_by_bucket(batch, arm, arms, terms))
 
         sums, by_arm = np.split(log.total(measure), [math.prod(shape)])
         return LiveSums(sums.reshape(shape), by_arm.reshape(len(Sum), arms, UNIT_BUCKETS))
 
     @property
     def counts(self) -> Floats:
-        """(2, days, segments): the auctions of the control, and those with floors."""
+        """The number of auctions in the control and with floors, as (2, days, segments)."""
         return self.sums[Sum.AUCTIONS, : Side.NEITHER]
 
     @property
     def last_day(self) -> int:
-        """Later days of a few auctions do not count. They come from clients with wrong clocks."""
+        """The log's last real day. A few auctions dated later come from wrong clocks."""
         logged = self.sums[Sum.AUCTIONS].sum(axis=(0, 2))
         return int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
 
     @property
     def are_uneven(self) -> bool:
-        """Whether the control's share differs between days or segments, by more than chance."""
+        """Whether the control's share of traffic varies by day or segment beyond chance."""
         return any(_differ(*self.counts.sum(axis=axis)) for axis in (1, 2))
 
     @property
-    def thick(self) -> Ints:
-        """(days, segments): 1 where a fair draw would give each side enough to stand alone."""
+    def is_large(self) -> Ints:
+        """By day and segment, 1 where both sides should have enough auctions to be a stratum."""
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
 
 
 def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
-    """(2, days, segments): the auctions that Prebid had no floors for, and the bidless of those."""
+    """Count, by day and segment, auctions that Prebid had no floors for, and those with no bid."""
 
     def measure(batch: Auctions) -> Floats:
         own = batch.take(had_no_floors(batch))
@@ -131,11 +149,12 @@ def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
 
 
 def _differ(control: Floats, floors: Floats) -> bool:
-    """Pearson's test, on the groups that are large enough, by Wilson and Hilferty's cube root."""
+    """Test by Pearson's chi-squared whether the control's share differs between large groups."""
     size = control + floors
     share = control.sum() / max(size.sum(), 1)
     if not (large := size * min(share, 1 - share) >= _LEAST_EXPECTED / 2).any():
         return False
     squares = (control - size * share)[large] ** 2 / (size[large] * share * (1 - share))
+    # Wilson and Hilferty: the cube root of a chi-squared variable is close to normal.
     spread = 2 / (9 * len(squares))
     return bool(squares.mean() ** (1 / 3) > 1 - spread + _UNEVEN * spread**0.5)

@@ -7,12 +7,18 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats
-from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.core.reports.first_price import (
+    Braking,
+    LoggedRound,
+    RoundInLog,
+    Spillover,
+    TunedRow,
+    Tuning,
+)
 from reservekit.core.warnings import Code, Notice
-from reservekit.live.arms.assignment import NAME_THE_ROUND, STRAYS
+from reservekit.live.arms.assignment import HOW_TO_NAME_ROUNDS, TOLERATED_SHARE
 from reservekit.live.arms.matching import MatchedLog
 from reservekit.live.arms.prices import Sales
-from reservekit.live.measurement.rounds import cumulative
 from reservekit.live.tuning.round import ScoredLog
 from reservekit.live.tuning.safeguards import Signal, Status, Watch
 from reservekit.live.tuning.state import Experiment
@@ -26,8 +32,8 @@ def learning_section(
     experiment: Experiment, tuner: Tuner, scored: ScoredLog | None, stepped: bool
 ) -> Tuning:
     watch = experiment.watch
-    guesses = [
-        pl.Series("reserve", best_guesses(experiment)),
+    columns = [
+        pl.Series("reserve", learned_reserves(experiment)),
         pl.Series("auctions", experiment.auctions),
         pl.Series("stepped", experiment.stepped),
     ]
@@ -40,16 +46,17 @@ def learning_section(
         "reason": reason(experiment, tuner),
         "spillover": _spillover(watch),
         "brake": _braking(experiment),
-        "cumulative": cumulative(experiment.ledger, in_doubt=watch.paused),
+        "cumulative": experiment.cumulative.section(in_doubt=watch.paused),
         **(_logged(scored) if scored else nothing),
-        "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *guesses]).to_dicts()),
+        "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *columns]).to_dicts()),
     }
 
 
-def best_guesses(experiment: Experiment) -> Floats:
+def learned_reserves(experiment: Experiment) -> Floats:
+    """Return each row's best reserve so far, which is the starting one if buyers were leaving."""
     if experiment.watch.status == Status.HOLDING:
         return experiment.arms.floors[:, CONTROL]
-    return experiment.lanes.reserve
+    return experiment.states.reserve
 
 
 def is_braking(experiment: Experiment) -> bool:
@@ -57,7 +64,7 @@ def is_braking(experiment: Experiment) -> bool:
 
 
 def reason(experiment: Experiment, tuner: Tuner) -> str:
-    """What the tuner is doing, and why."""
+    """Explain in a sentence or two what the tuner is doing now, and why."""
     watch, brake = experiment.watch, experiment.brake
     if is_braking(experiment):
         return (
@@ -67,7 +74,7 @@ def reason(experiment: Experiment, tuner: Tuner) -> str:
         )
     if watch.fall is None:
         doing = "The tuner is probing a floor on each side of its best guess."
-        if not tuner.control_share:
+        if not tuner.options.control_share:
             return (
                 f"{doing} With no control it cannot measure the gain, or notice a loss or buyers "
                 "who leave. Keep one with --control-share 0.1."
@@ -93,7 +100,7 @@ def reason(experiment: Experiment, tuner: Tuner) -> str:
 
 
 def watch_frame(watch: Watch) -> pl.DataFrame:
-    """Revenue an auction in the latest logs that were watched, which count from 1."""
+    """Return the control's and all traffic's revenue per auction in each of the latest logs."""
     recent = watch.recent[:, watch.recent[Signal.AUCTIONS] > 0]
     return pl.DataFrame(
         {
@@ -126,32 +133,26 @@ def _spillover(watch: Watch) -> Spillover | None:
 def _logged(scored: ScoredLog) -> LoggedRound:
     matched, left_out = scored.matched, scored.matched.left_out
     shares = matched.main.arms.shares
-    lifts = {
-        each.number: totals.against_control()
-        for each, totals in zip(matched.rounds, scored.totals, strict=True)
-        if each.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
-    }
+    rounds: list[RoundInLog] = []
+    for each, totals in zip(matched.rounds, scored.totals, strict=True):
+        has_lift = each.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
+        lift, size = totals.against_control() if has_lift else None, int(each.sizes.sum())
+        rounds.append({"round": each.number, "auctions": size, "against_control": lift})
     return {
         "floors": {
             "matched": int(matched.sizes.sum()),
             "no_floor": left_out.no_floor,
             "unmatched": left_out.unmatched,
-            "rounding": matched.placement.rounding,
+            "rounding": matched.assignment.rounding,
         },
         "arms": [scored.main.section(arm, share) for arm, share in enumerate(shares) if share > 0],
-        "against_control": lifts.get(matched.main.number),
-        "logged_rounds": [
-            {
-                "round": each.number,
-                "auctions": int(each.sizes.sum()),
-                "against_control": lifts.get(each.number),
-            }
-            for each in matched.rounds
-        ],
+        "against_control": rounds[matched.rounds.index(matched.main)]["against_control"],
+        "logged_rounds": rounds,
     }
 
 
 def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
+    """Yield the warnings about a log itself, such as late, unmatched or rounded auctions."""
     matched, main = scored.matched, scored.matched.main
     if not matched.has_unsold:
         yield Notice(
@@ -160,16 +161,16 @@ def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
             "nothing, and the reserves climb until the arms' sizes show it. Log each with an empty "
             "bid.",
         )
-    yield from _stray_notices(matched)
+    yield from _unmatched_notices(matched)
     yield from _round_notices(matched, current)
     yield from _rounding_notices(main.sales)
     by_probe = main.counts[main.cell[:, [LOW, HIGH]]]
-    if blurred := int((main.blurred & by_probe.any(axis=1)).sum()):
+    if indistinct := int((main.indistinct & by_probe.any(axis=1)).sum()):
         yield Notice(
             Code.COARSE_FLOORS,
-            f"The log rounds floors {matched.placement.rounding}, which makes the two probes alike "
-            f"in {blurred:,} segments, so those cannot step. Pass --tick 0.01, or log floors in "
-            "full.",
+            f"The log rounds floors {matched.assignment.rounding}, which makes the two probes "
+            f"alike in {indistinct:,} segments, so their floors cannot move. Pass --tick 0.01, or "
+            "log floors in full.",
         )
     # The probes have equal shares, so their sizes differ as a fair coin's sides do.
     low, high = by_probe.sum(axis=0).tolist()
@@ -182,11 +183,11 @@ def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
         )
 
 
-def _stray_notices(matched: MatchedLog) -> Iterator[Notice]:
+def _unmatched_notices(matched: MatchedLog) -> Iterator[Notice]:
     left_out, total = matched.left_out, matched.auctions
-    if left_out.unmatched > STRAYS * total:
+    if left_out.unmatched > TOLERATED_SHARE * total:
         what = "ran under a floor that is no arm's"
-        if matched.placement.labels is not None:
+        if matched.assignment.labels is not None:
             what = "name no arm of the latest rounds"
         yield Notice(
             Code.UNMATCHED_FLOORS,
@@ -194,18 +195,18 @@ def _stray_notices(matched: MatchedLog) -> Iterator[Notice]:
             f"{left_out.example}. Give each run only the auctions since the table last changed.",
         )
     main = matched.main
-    if main.sizes[main.astray].sum() > STRAYS * total and not left_out.mixes_rounds:
+    if main.sizes[main.wrong_floor].sum() > TOLERATED_SHARE * total and not left_out.mixes_rounds:
         yield Notice(
             Code.UNMATCHED_FLOORS,
-            f"In {int(main.astray.sum()):,} segments the logged floors are not those of the arms "
-            "that the log names, so nothing was learned from them. Check for a floorMin, for rules "
-            "that the export dropped, and that --by names what the rules match on.",
+            f"In {int(main.wrong_floor.sum()):,} segments the logged floors are not those of the "
+            "arms that the log names, so nothing was learned from them. Check for a floorMin, for "
+            "rules that the export dropped, and that --by names what the rules match on.",
         )
 
 
 def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
     late = [each for each in matched.rounds if each.number != current]
-    if sum(each.sizes.sum() for each in late) > STRAYS * matched.auctions:
+    if sum(each.sizes.sum() for each in late) > TOLERATED_SHARE * matched.auctions:
         parts = " and ".join(f"{each.sizes.sum():,} of round {each.number}" for each in late)
         yield Notice(
             Code.LATE_LOG,
@@ -217,12 +218,13 @@ def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
             Code.MIXED_ROUNDS,
             f"By their floors, {matched.left_out.unnamed_rounds:.1%} of the auctions are of other "
             "rounds than the rest, and the control's cannot be told apart. So this log has no "
-            f"lift, and is left out of the running total. {NAME_THE_ROUND}",
+            f"lift, and is left out of the running total. {HOW_TO_NAME_ROUNDS}",
         )
 
 
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
-    least, needed = tuner.min_auctions, tuner.learner.change_needed(experiment.lanes)
+    """Yield the warnings about segments that could not move, or that found no room."""
+    least, needed = tuner.options.min_auctions, tuner.learner.change_needed(experiment.states)
     seen = (experiment.idle == 0) & ~is_fallback(experiment)
     is_free = not experiment.watch.paused and not is_braking(experiment)
     if is_free and experiment.watch.since != experiment.round:
@@ -230,8 +232,8 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
         if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
             yield Notice(
                 Code.THIN_SEGMENTS,
-                f"{thin:,} of {int(seen.sum()):,} segments stay put, for want of {least:,} "
-                "auctions at each probe (--min-auctions).",
+                f"{thin:,} of {int(seen.sum()):,} segments keep their floors, because a probe has "
+                f"fewer than {least:,} auctions (--min-auctions).",
             )
     if left_out:
         yield Notice(
@@ -242,6 +244,7 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
 
 
 def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
+    """Yield the warnings that the brake or the check for buyers who leave is in force."""
     watch, most = experiment.watch, tuner.learner.limits.max_change
     if watch.paused:
         yield Notice(Code.SPILLOVER, reason(experiment, tuner))
@@ -270,8 +273,8 @@ def values_notice(saved: Experiment, has_values: bool) -> Notice | None:
 
 
 def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
-    """For reserves that this run's limits move further than `--max-change`."""
-    most, before = tuner.learner.limits.max_change, saved.lanes.reserve
+    """Warn if this run's new price limits move any reserve further than `--max-change`."""
+    most, before = tuner.learner.limits.max_change, saved.states.reserve
     change = np.abs(tuner.learner.allowed(before) / before - 1)
     if most is None or not (over := change > most + 1e-9).any():
         return None
@@ -295,5 +298,5 @@ def _rounding_notices(sales: Sales) -> Iterator[Notice]:
         yield Notice(
             Code.BIDS_UNDER_FLOOR,
             f"{sales.doubtful:,} bids crowd just under their floor, and count as unsold. If they "
-            f"are winners whose bids were rounded, the reserves will go astray. {remedy}",
+            f"are winners whose bids were rounded, the learned reserves will be wrong. {remedy}",
         )

@@ -13,29 +13,27 @@ from reservekit.live.arms.matching import MatchedLog, match_log
 from reservekit.live.measurement.rounds import (
     PROBES,
     RoundTotals,
-    mean_of,
+    bucket_mean,
     round_totals,
-    with_round,
 )
 from reservekit.live.tuning.safeguards import Brake, Signal, Status, updated_brake, updated_watch
 from reservekit.live.tuning.state import Experiment
-from reservekit.live.tuning.tuner import Tuner, serving_lanes
+from reservekit.live.tuning.tuner import Tuner, serving_rows
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.log import AuctionLog
-from reservekit.measure.day_effects import t_quantile
 
 _ERRORS_TO_REFUSE = 4
 _FEWEST_TO_BRAKE = 30
-"""With fewer users or auctions on a side, a round's standard error is too rough."""
+"""The brake needs more users or auctions than this on each side to trust a standard error."""
 
 
 @dataclass(frozen=True, eq=False)
 class ScoredLog:
-    """`totals` has an entry for each of the matched rounds."""
+    """A log whose auctions have been matched to arms, with the revenue totals of each round."""
 
     log: AuctionLog
     matched: MatchedLog
-    totals: list[RoundTotals]
+    totals: list[RoundTotals]  # One for each of `matched.rounds`.
 
     @property
     def main(self) -> RoundTotals:
@@ -43,24 +41,18 @@ class ScoredLog:
 
 
 def scored_log(
-    log: AuctionLog,
-    experiment: Experiment,
-    current: int,
-    seller_value: float,
-    by_arm: bool = False,
+    log: AuctionLog, experiment: Experiment, current: int, seller_value: float, by_arm: bool
 ) -> ScoredLog:
-    """`current` is the round that was being served when the log first came."""
+    """Match a log to the experiment's arms, up to round `current`, and total their revenue."""
     announce("Matching auctions to arms")
-    lanes = serving_lanes(experiment, log.names)
-    tables = {number: arms.take(lanes) for number, arms in experiment.tables(current).items()}
+    rows = serving_rows(experiment, log.names)
+    tables = {number: arms.take(rows) for number, arms in experiment.tables(current).items()}
     matched = match_log(log, tables, by_arm)
-    shares = np.array([each.arms.shares for each in matched.rounds])
-    totals = round_totals(log, matched.outcomes, matched.placement.shared, shares, seller_value)
-    return ScoredLog(log, matched, totals)
+    return ScoredLog(log, matched, round_totals(log, matched, seller_value))
 
 
 def require_unsold(scored: ScoredLog) -> None:
-    """Refuse a log of sales alone. Every floor seems to gain in it, so the brake is blind too."""
+    """Refuse a log that has only sales. Every floor seems to gain in such a log."""
     matched, shares = scored.matched, scored.matched.main.arms.shares
     if matched.has_unsold:
         return
@@ -72,7 +64,7 @@ def require_unsold(scored: ScoredLog) -> None:
             raise InputError(
                 "the log seems to hold only sales: no auction in it went unsold, and the arm high "
                 f"has {missing:.0%} fewer auctions than the arm {ARMS[other]} implies. Without the "
-                "unsold ones, the higher floor would always look the better",
+                "unsold ones, the higher floor would always look better",
                 "No step was taken. Log every unsold auction, with an empty bid, and serve each "
                 "arm to its share of the traffic.",
             )
@@ -81,52 +73,52 @@ def require_unsold(scored: ScoredLog) -> None:
 def after_log(
     experiment: Experiment, tuner: Tuner, scored: ScoredLog, fingerprint: str
 ) -> tuple[Experiment, int]:
-    """The experiment a round further on, and how many new segments found no room in it."""
+    """Advance the experiment by one log. Also return how many new segments found no room."""
     announce("Learning")
-    matched, ledger, watch = scored.matched, experiment.ledger, experiment.watch
+    matched, cumulative, watch = scored.matched, experiment.cumulative, experiment.watch
     if not matched.left_out.mixes_rounds:
         for each, totals in zip(matched.rounds, scored.totals, strict=True):
-            ledger = with_round(ledger, totals, each.number)
-    if tuner.watches and (signs := _signs(matched, scored.totals)) is not None:
-        watch = updated_watch(watch, signs, matched.main.number, experiment.round + 1)
+            cumulative = cumulative.with_round(totals, each.number)
+    if tuner.watches and (signals := _signals(matched, scored.totals)) is not None:
+        watch = updated_watch(watch, signals, matched.main.number, experiment.round + 1)
     if watch.status == Status.HOLDING:
-        ledger = replace(ledger, overstated=True)
-    experiment = replace(experiment, ledger=ledger, watch=watch, brake=_brake(experiment, scored))
+        cumulative = replace(cumulative, overstated=True)
+    experiment = replace(
+        experiment, cumulative=cumulative, watch=watch, brake=_brake(experiment, scored)
+    )
     return tuner.advance(experiment, scored.log.names, matched, fingerprint)
 
 
 def _brake(experiment: Experiment, scored: ScoredLog) -> Brake:
-    """A log is no news if it ran before the last hold, or had only the control's floors."""
+    """Update the brake, unless the log predates its last hold or had only the control's floors."""
     brake, main, totals = experiment.brake, scored.matched.main, scored.main
-    freedom = min(totals.mean(arms).freedom for arms in (PROBES, [CONTROL]))
     floors = main.arms.floors
-    is_news = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
-    if not is_news or freedom < _FEWEST_TO_BRAKE or scored.matched.left_out.mixes_rounds:
+    is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
+    if not is_relevant or totals.units <= _FEWEST_TO_BRAKE or scored.matched.left_out.mixes_rounds:
         return brake
-    found = totals.against_control()
-    if (lift := found["lift"]) is None or (interval := found["lift_ci95"]) is None:
+    ratio = totals.ratio
+    if not np.isfinite(error := float(ratio.standard_error)):
         return brake
-    error = (interval[1] - lift) / t_quantile(0.975, freedom)
-    lanes = serving_lanes(experiment, scored.log.names)
-    sizes = sum_by(lanes, main.sizes, len(experiment)).astype(np.int64)
+    rows = serving_rows(experiment, scored.log.names)
+    sizes = sum_by(rows, main.sizes, len(experiment)).astype(np.int64)
     arms = experiment.tables(experiment.round)[main.number]
-    return updated_brake(brake, arms, sizes, lift, error, experiment.round + 1)
+    return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)
 
 
-def _signs(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | None:
-    """None unless the starting floors earned something."""
+def _signals(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | None:
+    """Return a log's figures for the spillover watch, or None if the control earned nothing."""
     at_start, rise = np.zeros_like(totals[0].buckets[:, CONTROL]), 0.0
     for each, own in zip(matched.rounds, totals, strict=True):
         over = np.log(each.arms.floors / each.arms.floors[:, [CONTROL]])
         at_start += own.buckets[:, ~over.any(axis=0)].sum(axis=1)
         rise += float(each.sizes @ np.maximum(over[:, PROBES].mean(axis=1), 0))
-    control, auctions = mean_of(at_start), int(matched.sizes.sum())
-    if not control.value > 0 or control.freedom < 1:
+    control, auctions = bucket_mean(at_start), int(matched.sizes.sum())
+    if not control.value > 0 or control.units < 2:
         return None
-    signs = np.empty(len(Signal))
-    signs[Signal.CONTROL] = math.log(control.value)
-    signs[Signal.VARIANCE] = control.variance / control.value**2
-    overall = mean_of(np.sum([own.buckets.sum(axis=1) for own in totals], axis=0))
-    signs[Signal.OVERALL] = math.log(overall.value)
-    signs[Signal.RISE], signs[Signal.AUCTIONS] = rise / auctions, auctions
-    return signs
+    signals = np.empty(len(Signal))
+    signals[Signal.CONTROL] = math.log(control.value)
+    signals[Signal.VARIANCE] = control.variance / control.value**2
+    overall = bucket_mean(np.sum([own.buckets.sum(axis=1) for own in totals], axis=0))
+    signals[Signal.OVERALL] = math.log(overall.value)
+    signals[Signal.RISE], signals[Signal.AUCTIONS] = rise / auctions, auctions
+    return signals

@@ -17,51 +17,52 @@ import numpy as np
 
 from reservekit.core.arrays import Floats, Ints
 from reservekit.live.arms.assignment import Arms
+from reservekit.live.saved import as_stored
 from reservekit.market.arm_labels import CONTROL, HIGH, LOW
 from reservekit.solvers.first_price.learners.state import WEEK
 
 _TOLERANCE = 0.02
-"""The share of revenue that probing may cost."""
+"""The share of revenue that the probes may lose against the control without a penalty."""
 
 _MOST_CREDIT = 0.3
-"""Of one round's revenue. Good floors may lose on a cheap day some of what the others gained."""
+"""The most past gain, as a share of one round's revenue, that may offset later losses."""
 
 _ERRORS = 2.5
 _FIRST_HOLD, _LONGEST_HOLD = 2, 16
 _ALIKE = 0.1
-"""Floors are much the same if their logs differ by less than this on average."""
+"""The mean difference in logs under which two sets of floors count as the same."""
 
 
 @dataclass(frozen=True, eq=False)
 class Brake:
-    """`good` has each lane's last floor that kept up with the control, or None for the control's.
+    """The brake's state: the last good floors, the evidence of a loss, and the latest hold.
 
-    `excess` and `variance` sum the probes' lifts since then, each less the least that is allowed.
-    The latest hold is of so many `rounds` from the round `since`, and followed a round of `lift`.
+    During a *hold*, both probes serve the last good floors, and the learner resumes from them.
     """
 
-    good: Floats | None = None
-    excess: float = 0.0
-    variance: float = 0.0
-    since: int = 0
-    rounds: int = 0
-    lift: float = 0.0
+    good: Floats | None = None  # The last floors that kept up with the control. None is its own.
+    excess: float = 0.0  # The sum of the probes' lifts since then, each plus the tolerance,
+    variance: float = 0.0  # and the variance of that sum.
+    since: int = 0  # The round in which the latest hold began,
+    rounds: int = 0  # its length,
+    lift: float = 0.0  # and the lift that caused it.
 
     def left(self, number: int) -> int:
-        """The rounds that are still held, with this one."""
+        """Return how many rounds of the hold remain, counting round `number` itself."""
         return max(self.since + self.rounds - number, 0)
 
-    def take(self, lanes: Ints) -> "Brake":
-        return self if self.good is None else replace(self, good=self.good[lanes])
+    def take(self, rows: Ints) -> "Brake":
+        return self if self.good is None else replace(self, good=self.good[rows])
 
 
 def updated_brake(
     brake: Brake, arms: Arms, sizes: Ints, lift: float, error: float, upcoming: int
 ) -> Brake:
-    """After a round whose probes earned this `lift`, with this standard error.
+    """Update the brake with a round's lift and standard error, and start a hold on a clear loss.
 
-    `arms` and `sizes` are by lane. The round is judged alone, and together with those since the
-    last good one, so that a small loss which lasts is found too.
+    The round is tested alone and together with all rounds since the last good one, so that a small
+    but lasting loss is found too. `sizes` has each row's auctions, and `upcoming` is the next
+    round.
     """
     centre, own = arms.floors[:, [LOW, HIGH]].mean(axis=1), lift + _TOLERANCE
     # Further digits depend on the order in which the auctions were added up.
@@ -87,27 +88,27 @@ def last_good(brake: Brake, arms: Arms) -> Floats:
 
 
 _WINDOW = 3
-"""The latest rounds that are compared, besides the whole week."""
+"""The number of latest rounds that are compared with the start, besides the whole last week."""
 
 _LEAST_FALL, _LEAST_RISE = 0.05, 0.1
 _ERRORS_TO_ALARM, _ERRORS_TO_HOLD = 3.0, 2.0
 _LEAST_RECOVERY = 0.25
-"""Of the fall."""
+"""The share of the fall that revenue must regain at the starting floors to blame the floors."""
 
 _STEEP = math.log(0.72)
 
 _QUIET_LOGS = 8 * WEEK
-"""After floors are cleared of a fall, the same floors are not suspected again for this long."""
+"""The number of logs for which floors that were cleared of causing a fall are not suspected."""
 
 _MEDIAN_DEVIATION = 0.6745
 
 
 WATCHED = 28
-"""The rounds in which traffic repeats itself, and those whose revenue is kept."""
+"""The number of latest logs whose revenue the spillover watch keeps."""
 
 
 class Status(StrEnum):
-    """While checking or holding, every arm has the starting floors."""
+    """What the tuner is doing. Unless it is learning, every arm serves the starting floors."""
 
     LEARNING = "learning"
     CHECKING = "checking"
@@ -115,70 +116,68 @@ class Status(StrEnum):
 
 
 class Signal(IntEnum):
-    """What is kept of one log. `CONTROL` and `OVERALL` are logs of revenue an auction.
+    """The figures that the spillover watch records for each log."""
 
-    `VARIANCE` is the control's. `RISE` is the mean log by which floors stood over their start.
-    """
-
-    CONTROL = 0
-    VARIANCE = 1
-    OVERALL = 2
-    RISE = 3
+    CONTROL = 0  # The logarithm of the control's revenue per auction,
+    VARIANCE = 1  # and its variance.
+    OVERALL = 2  # The logarithm of all traffic's revenue per auction.
+    RISE = 3  # The mean log ratio of the floors to the starting ones.
     AUCTIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """`recent` and `start` are (signs, logs), the newest last, with 0 where there was no log yet.
+    """The state of the check for buyers who leave: the control's past revenue, and the last alarm.
 
-    `start` has the week that later ones are held against, and `logs` counts from its beginning.
-    `seen` counts all logs, and `newest` is the latest round among them. The `status` began with the
-    round `since`, and `left` rounds of a check remain. The last alarm saw the control's revenue
-    change by the share `fall`, and that of all traffic by `overall`, with floors at `rise`. Back at
-    the starting floors, it changed by `recovery`.
+    `recent` and `start` have a row per `Signal` and a column per log, the newest last, with 0 where
+    there is no log yet. `start` is the reference week with which later weeks are compared.
     """
 
     status: Status = Status.LEARNING
     recent: Floats = field(default_factory=lambda: np.zeros((len(Signal), WATCHED)))
     start: Floats = field(default_factory=lambda: np.zeros((len(Signal), WEEK)))
-    logs: int = 0
-    seen: int = 0
-    newest: int = 0
-    since: int = 1
-    left: int = 0
-    fall: float | None = None
-    overall: float | None = None
-    rise: float | None = None
-    recovery: float | None = None
+    logs: int = 0  # The number of logs since `start` began,
+    seen: int = 0  # and in all.
+    newest: int = 0  # The latest round in any log.
+    since: int = 1  # The round in which the current status began.
+    left: int = 0  # The rounds that remain of a check.
+    fall: float | None = None  # At the last alarm: the relative change in the control's revenue,
+    overall: float | None = None  # the same for all traffic,
+    rise: float | None = None  # and how far the floors had risen.
+    recovery: float | None = None  # The control's change once back at the starting floors.
 
     @property
     def paused(self) -> bool:
         return self.status != Status.LEARNING
 
 
-def updated_watch(watch: Watch, signs: Floats, number: int, upcoming: int) -> Watch:
-    """After a log that is mostly of the round `number`. The `upcoming` one is served next."""
-    is_remnant = signs[Signal.AUCTIONS] < watch.recent[Signal.AUCTIONS, -1] / 2
+def updated_watch(watch: Watch, signals: Floats, number: int, upcoming: int) -> Watch:
+    """Add one log's signals to the watch, and start or finish a check if it is due.
+
+    Most of the log is from round `number`, and `upcoming` is the next round to be served.
+    """
+    is_remnant = signals[Signal.AUCTIONS] < watch.recent[Signal.AUCTIONS, -1] / 2
     if number <= watch.newest and is_remnant:
         return watch
-    signs, start = signs.astype(np.float32).astype(np.float64), watch.start.copy()
+    signals, start = as_stored(signals), watch.start.copy()
     if watch.logs < WEEK:
-        start[:, watch.logs] = signs
+        start[:, watch.logs] = signals
     watch = replace(
         watch,
-        recent=np.column_stack([watch.recent[:, 1:], signs]),
+        recent=np.column_stack([watch.recent[:, 1:], signals]),
         start=start,
         logs=watch.logs + 1,
         seen=watch.seen + 1,
         newest=max(number, watch.newest),
     )
     if watch.status != Status.CHECKING:
-        return watch if watch.paused else _alarmed(watch, upcoming)
+        return watch if watch.paused else _with_alarm(watch, upcoming)
     watch = replace(watch, left=watch.left - (number >= watch.since))
-    return watch if watch.left else _judged(watch, upcoming)
+    return watch if watch.left else _after_check(watch, upcoming)
 
 
-def _alarmed(watch: Watch, upcoming: int) -> Watch:
+def _with_alarm(watch: Watch, upcoming: int) -> Watch:
+    """Start a check if the control's revenue has fallen significantly while the floors rose."""
     if _fell_at_once(watch, WEEK):
         return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
     if any(_fell_at_once(watch, count) for count in range(1, WEEK)):
@@ -212,10 +211,10 @@ def _alarmed(watch: Watch, upcoming: int) -> Watch:
 
 
 def _fell_at_once(watch: Watch, count: int) -> bool:
-    """Whether the last so many logs began with a steep fall, under floors that were not rising.
+    """Test whether the last `count` logs began with a sudden fall while floors were not rising.
 
-    Budgets move slowly, so that is the market's doing. It must show against the log before and
-    against the same weekday, it must last, and it must be most of the fall since the start.
+    Budgets move slowly, so such a fall is due to the market. It must show against both the previous
+    log and the same weekday, it must last, and it must be most of the fall since the start.
     """
     if watch.logs < WEEK + count:
         return False
@@ -227,7 +226,8 @@ def _fell_at_once(watch: Watch, count: int) -> bool:
     return bool(is_steady and step < min(_STEEP, 0.7 * whole) and whole < _STEEP / 2)
 
 
-def _judged(watch: Watch, upcoming: int) -> Watch:
+def _after_check(watch: Watch, upcoming: int) -> Watch:
+    """End a check: keep the starting floors if revenue recovered at them, or else learn again."""
     now, before = watch.recent[:, -_WINDOW:], watch.recent[:, -WEEK - _WINDOW : -WEEK]
     change, error = _change(watch, now, before)
     watch = replace(watch, since=upcoming, recovery=math.expm1(change))
@@ -237,7 +237,7 @@ def _judged(watch: Watch, upcoming: int) -> Watch:
 
 
 def _change(watch: Watch, now: Floats, then: Floats) -> tuple[float, float]:
-    """The mean change in the log of the control's revenue, and its standard error."""
+    """Return the mean change in the log of the control's revenue, and its standard error."""
     count = now.shape[1]
     sampling = float((now[Signal.VARIANCE] + then[Signal.VARIANCE]).mean())
     change = float((now[Signal.CONTROL] - then[Signal.CONTROL]).mean())
@@ -245,7 +245,7 @@ def _change(watch: Watch, now: Floats, then: Floats) -> tuple[float, float]:
 
 
 def _day_noise(watch: Watch) -> float:
-    """The deviation of one round. Medians keep a trend, a jump or a weekend from counting."""
+    """Estimate the standard deviation of a round's log revenue, robustly to trends and weekends."""
     series, terms = watch.recent[Signal.CONTROL, -watch.seen :], 2
     if len(series) > 3 * WEEK:
         series, terms = series[WEEK:] - series[:-WEEK], 4

@@ -11,9 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, order_by, round_sig, sum_by, without_name
-from reservekit.live.arms.assignment import EARLIER, Arms
-from reservekit.live.arms.matching import Matched, MatchedLog
+from reservekit.core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    expand_ranges,
+    order_by,
+    round_sig,
+    sum_by,
+    without_name,
+)
+from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
+from reservekit.live.arms.matching import MatchedLog, MatchedRound
+from reservekit.live.arms.prices import effective_counts
+from reservekit.live.options import TunerOptions
+from reservekit.live.saved import as_stored
 from reservekit.live.tuning.safeguards import Watch, last_good
 from reservekit.live.tuning.state import Experiment
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
@@ -22,36 +34,39 @@ from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.pooled import Pool, Traits, pooled_start, pooled_step
+from reservekit.solvers.first_price.learners.pooled import (
+    Pool,
+    SegmentTraits,
+    pooled_start,
+    pooled_step,
+)
 from reservekit.solvers.first_price.learners.state import Sample, SegmentStates
 from reservekit.solvers.guardrails import held_to_minimums
 
 REMEMBERED_LOGS = 256
 
 _IDLE_ROUNDS = 50
-"""When the table is full, a segment unseen for this long gives way to a new one."""
+"""The rounds without auctions after which a segment gives up its row, if the table is full."""
 
-_THICK_ROUND = 1000
-"""With fewer auctions a round, a sole lane learns more from how winners bunch at its floor."""
+_AUCTIONS_TO_POOL = 1000
+"""The auctions per round from which a one-row experiment switches to the pooled learner."""
 
 _PAST_VALUES = 50
-"""What a lane knew of its unsold auctions' value counts as this many new ones."""
+"""The weight, in auctions, of a row's earlier estimate of what its unsold auctions earn."""
 
 
 @dataclass(frozen=True)
 class Tuner:
-    """A lane steps once each probe has `min_auctions`. `max_segments` bounds the state.
-
-    One that `watches` goes back to the control's floors when buyers seem to be leaving. No arm goes
-    under the `minimums`.
-    """
+    """Runs a live first-price experiment: it chooses each round's arms and learns from each log."""
 
     learner: Learner
-    control_share: float
-    min_auctions: int
-    max_segments: int
-    watches: bool = True
-    minimums: ReserveTable | None = None
+    options: TunerOptions
+    minimums: ReserveTable | None = None  # Contractual floors, under which no arm may go.
+
+    @property
+    def watches(self) -> bool:
+        """Whether the tuner checks for buyers who leave, which needs a control."""
+        return self.options.spillover == "auto" and self.options.control_share > 0
 
     def start(
         self,
@@ -60,50 +75,50 @@ class Tuner:
         reserves: Floats,
         control: Floats | None = None,
     ) -> Experiment:
-        """The paper starts at half its unit, so the unit is twice the starting reserve."""
+        """Start an experiment at these reserves. The control keeps them unless given its own."""
         reserves = self.learner.allowed(reserves)
-        lanes, count = self.learner.start(reserves, 2 * reserves), len(reserves)
+        # The paper starts at half its unit price.
+        states, count = self.learner.start(reserves, 2 * reserves), len(reserves)
         pool = None
         if self.learner.is_auto and keys.width:
-            lanes, pool = pooled_start(lanes)
+            states, pool = pooled_start(states)
         control = reserves if control is None else self.learner.allowed(control)
         arms = Arms(np.column_stack([reserves, reserves, control]), np.zeros(len(ARMS)))
-        return self.serving(
-            Experiment(
-                settings=settings,
-                keys=keys,
-                lanes=lanes,
-                arms=arms,
-                earlier=(arms,) * EARLIER,
-                auctions=np.zeros(count, np.int64),
-                waiting=np.zeros((count, 2), np.int64),
-                idle=np.zeros(count, np.int64),
-                stepped=np.zeros(count, bool),
-                value=np.full(count, np.nan),
-                pool=pool,
-            )
+        experiment = Experiment(
+            settings=settings,
+            keys=keys,
+            states=states,
+            arms=arms,
+            earlier=(arms,) * ROUNDS_KEPT,
+            auctions=np.zeros(count, np.int64),
+            waiting=np.zeros((count, 2), np.int64),
+            idle=np.zeros(count, np.int64),
+            stepped=np.zeros(count, bool),
+            value=np.full(count, np.nan),
+            pool=pool,
         )
+        return self.serving(experiment)
 
     def serving(self, experiment: Experiment) -> Experiment:
-        """With the arms that its lanes call for, within the limits as they now are."""
-        experiment, least = self._under_contract(experiment)
-        lanes = self.learner.within_limits(experiment.lanes)
-        raised = {name: np.maximum(getattr(lanes, name), least) for name in ("position", "reserve")}
-        lanes = replace(lanes, **raised)
+        """Return the experiment with the arms to serve next, within the current limits."""
+        experiment, least = self._with_minimums(experiment)
+        states = self.learner.within_limits(experiment.states)
+        raised = {
+            name: np.maximum(getattr(states, name), least) for name in ("position", "reserve")
+        }
+        states = replace(states, **raised)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
-        probes = self.learner.probes(lanes).T
+        probes = self.learner.probes(states).T
         if watch.paused or experiment.brake.left(experiment.round):
-            probes = np.array([control if watch.paused else lanes.reserve] * 2)
-        probe_share = (1 - self.control_share) / 2
-        arms = Arms(
-            np.maximum(np.column_stack([*probes, control]), least[:, None]),
-            round_sig(np.array([probe_share, probe_share, self.control_share], float)),
-        )
-        return replace(experiment, lanes=lanes, arms=arms, watch=watch)
+            probes = np.array([control if watch.paused else states.reserve] * 2)
+        share = self.options.control_share
+        shares = round_sig(np.array([(1 - share) / 2, (1 - share) / 2, share]))
+        arms = Arms(np.maximum(np.column_stack([*probes, control]), least[:, None]), shares)
+        return replace(experiment, states=states, arms=arms, watch=watch)
 
-    def _under_contract(self, experiment: Experiment) -> tuple[Experiment, Floats]:
-        """With a lane for each key whose minimum is not its fallback's, and each lane's minimum."""
+    def _with_minimums(self, experiment: Experiment) -> tuple[Experiment, Floats]:
+        """Add a row for each key that has its own minimum, and return each row's minimum too."""
         if (minimums := self.minimums) is None:
             return experiment, np.zeros(len(experiment))
         keys = experiment.keys
@@ -111,86 +126,92 @@ class Tuner:
         held = held_to_minimums(ReserveTable(pl.DataFrame([*keys, least]), "first-price"), minimums)
         if held.frame.height > len(experiment):
             source = match_rows(keys, held.key_frame, held.frame.height)
-            is_new = np.any(
-                [(keys[c.name][source] != c).to_numpy() for c in held.key_frame], axis=0
-            )
-            experiment = self._afresh(
-                replace(_taken(experiment, source), keys=held.key_frame), is_new
-            )
+            differs = [(keys[c.name][source] != c).to_numpy() for c in held.key_frame]
+            grown = replace(experiment.take(source), keys=held.key_frame)
+            experiment = self._cleared(grown, np.any(differs, axis=0))
         return experiment, minimums.reserves_for(experiment.keys, len(experiment))
 
     def advance(
         self, experiment: Experiment, names: Names, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
-        """The experiment after a log, and how many new segments found no room in it."""
-        grown, segment, lane, left_out = self._with_new_segments(experiment, names, matched.sizes)
-        grown = replace(grown, value=_values(grown, matched, segment, lane))
-        # The main round comes last.
+        """Learn from a log. Return the next state, and how many new segments found no room."""
+        grown, segment, row, no_room = self._with_new_segments(experiment, names, matched.sizes)
+        grown = replace(grown, value=_unsold_values(grown, matched, segment, row))
+        # The learner expects the main round last.
         rounds = sorted(matched.rounds, key=lambda each: each is matched.main)
-        counts = np.sum([probe_counts(each, segment, lane, len(grown)) for each in rounds], axis=0)
-        if self.learner.is_auto and grown.pool is None and counts.sum() >= _THICK_ROUND:
+        counts = np.sum([probe_counts(each, segment, row, len(grown)) for each in rounds], axis=0)
+        if self.learner.is_auto and grown.pool is None and counts.sum() >= _AUCTIONS_TO_POOL:
             grown = replace(grown, pool=Pool.empty(len(grown)))
         if grown.pool is not None:
-            # A segment that has just joined teaches the pool through its own lane alone.
+            # A segment that has just joined enters the pool only through its own row.
             own = len(segment) - 1 - np.unique(segment[::-1], return_index=True)[1]
-            segment, lane = segment[own], lane[own]
+            segment, row = segment[own], row[own]
         moves, waiting = self._ready(grown, counts)
-        lanes, pool = grown.lanes, grown.pool
+        states, pool = grown.states, grown.pool
         if moves is not None:
             tables = grown.tables(grown.round)
-            samples = [sample_of(each, segment, lane, tables[each.number]) for each in rounds]
-            lanes, pool = self._learned(grown, samples, moves)
-        held = (self.learner.change_needed(lanes) > 0) & (lanes.reserve == grown.lanes.reserve)
+            samples = [sample_of(each, segment, row, tables[each.number]) for each in rounds]
+            states, pool = self._learned(grown, samples, moves)
+        held = (self.learner.change_needed(states) > 0) & (states.reserve == grown.states.reserve)
         if grown.brake.left(upcoming := grown.round + 1):
             is_new = grown.brake.since == upcoming
-            kept = last_good(grown.brake, grown.arms) if is_new else grown.lanes.reserve
-            lanes, moves = self.learner.placed(lanes, kept), None
+            kept = last_good(grown.brake, grown.arms) if is_new else grown.states.reserve
+            states, moves = self.learner.reset_to(states, kept), None
         stepped = replace(
             grown,
-            lanes=lanes,
+            states=states,
             pool=pool,
-            earlier=(grown.arms, *grown.earlier)[:EARLIER],
+            earlier=(grown.arms, *grown.earlier)[:ROUNDS_KEPT],
             auctions=grown.auctions + counts.sum(axis=1),
             waiting=waiting,
             stepped=~held & (False if moves is None else moves),
             rounds=experiment.rounds + 1,
             logs=(*experiment.logs, fingerprint)[-REMEMBERED_LOGS:],
         )
-        return self.serving(in_key_order(stepped)), left_out
+        return self.serving(in_key_order(stepped)), no_room
 
     def _ready(self, experiment: Experiment, counts: Ints) -> tuple[Flags | None, Ints]:
-        """The lanes that may move, or None if nothing is learned, and what then stays waiting."""
+        """Flag the rows with enough auctions to move, and return the auctions still waiting.
+
+        The flags are None if nothing at all is to be learned from this log.
+        """
         if not counts.any() or experiment.watch.paused:
             return None, experiment.waiting
         waiting = experiment.waiting + counts
         if experiment.pool is not None:
-            # Once a lane has shown its prices, the others' auctions are news for it too.
-            waiting = np.minimum(waiting, self.min_auctions)
-            return waiting.min(axis=1) >= self.min_auctions, waiting
+            # Once a row's price level is known, it can move on the other rows' auctions.
+            waiting = np.minimum(waiting, self.options.min_auctions)
+            return waiting.min(axis=1) >= self.options.min_auctions, waiting
         # The paper's learners see only the latest round's bids, so earlier ones are no help.
         evidence = waiting if self.learner.is_auto else counts
-        moves: Flags = (evidence.min(axis=1) >= self.min_auctions) & (counts.sum(axis=1) > 0)
+        moves: Flags = (evidence.min(axis=1) >= self.options.min_auctions) & (
+            counts.sum(axis=1) > 0
+        )
         return moves, np.where(moves[:, None], 0, waiting)
 
     def _learned(
         self, experiment: Experiment, samples: Sequence[Sample], moves: Flags
     ) -> tuple[SegmentStates, Pool | None]:
-        lanes, keys = experiment.lanes, experiment.keys
+        states, keys = experiment.states, experiment.keys
         value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
         if experiment.pool is not None:
             codes = [without_name(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
-            traits = Traits(lanes.unit / 2, value, codes * (len(codes) > 1))
-            return pooled_step(self.learner, lanes, experiment.pool, samples, traits, moves)
+            traits = SegmentTraits(states.unit / 2, value, codes * (len(codes) > 1))
+            return pooled_step(self.learner, states, experiment.pool, samples, traits, moves)
         for sample in samples:
             now = moves & (sample is samples[-1])
-            lanes = self.learner.step(lanes, sample, now, value, experiment.round)
-        return lanes, None
+            states = self.learner.step(states, sample, now, value, experiment.round)
+        return states, None
 
     def _with_new_segments(
         self, experiment: Experiment, names: Names, sizes: Ints
     ) -> tuple[Experiment, Ints, Ints, int]:
-        """Also which segments teach which lanes, and the number that found no room."""
-        served_by = serving_lanes(experiment, names)
+        """Give rows to a log's new segments, as far as there is room.
+
+        Also return two arrays that pair each segment of the log with each row that learns from it,
+        and the number of segments that found no room.
+        """
+        served_by = serving_rows(experiment, names)
         is_new = is_fallback(experiment)[served_by]
         new = np.flatnonzero(is_new & names.may_have_row(np.arange(len(sizes))) & (sizes > 0))
         idle = np.where(sum_by(served_by, sizes, len(experiment)) > 0, 0, experiment.idle + 1)
@@ -198,23 +219,23 @@ class Tuner:
         staying, joining = self._make_room(experiment, names, new, sizes)
 
         source = np.concatenate([staying, served_by[joining]])
-        lane_of = np.full(len(experiment), -1)
-        lane_of[staying] = np.arange(len(staying))
+        row_of = np.full(len(experiment), -1)
+        row_of[staying] = np.arange(len(staying))
         segment = np.concatenate([np.arange(len(sizes)), joining])
-        lane = np.concatenate([lane_of[served_by], np.arange(len(staying), len(source))])
-        grown = experiment if len(staying) == len(experiment) else _taken(experiment, staying)
+        row = np.concatenate([row_of[served_by], np.arange(len(staying), len(source))])
+        grown = experiment if len(staying) == len(experiment) else experiment.take(staying)
         if len(joining):
             keys = pl.concat([grown.keys, pl.DataFrame(names.keys(joining))])
-            grown = replace(_taken(experiment, source), keys=keys)
-            grown = self._afresh(grown, np.arange(len(source)) >= len(staying))
-        return grown, segment[lane >= 0], lane[lane >= 0], len(new) - len(joining)
+            grown = replace(experiment.take(source), keys=keys)
+            grown = self._cleared(grown, np.arange(len(source)) >= len(staying))
+        return grown, segment[row >= 0], row[row >= 0], len(new) - len(joining)
 
     def _make_room(
         self, experiment: Experiment, names: Names, new: Ints, sizes: Ints
     ) -> tuple[Ints, Ints]:
-        """The lanes that stay, and the new segments that join them: the busiest first."""
+        """Return the rows that stay in the table, and the busiest new segments that fit in it."""
         fallback = is_fallback(experiment)
-        room = self.max_segments - int((~fallback).sum())
+        room = self.options.max_segments - int((~fallback).sum())
         stale = np.flatnonzero((experiment.idle >= _IDLE_ROUNDS) & ~fallback)
         leaving = stale[np.argsort(-experiment.idle[stale], kind="stable")]
         leaving = leaving[: max(len(new) - room, 0)]
@@ -223,17 +244,15 @@ class Tuner:
             new = new[np.argsort(-sizes[new], kind="stable")][:room]
         return np.setdiff1d(np.arange(len(experiment)), leaving), new
 
-    def _afresh(self, experiment: Experiment, new: Flags) -> Experiment:
-        """New lanes keep their place, and nothing that was learned from other segments."""
-        lanes = experiment.lanes
-        blank = self.learner.start(lanes.position[:1], lanes.unit[:1]).network
+    def _cleared(self, experiment: Experiment, new: Flags) -> Experiment:
+        """Erase what `new` rows inherited from the rows that they copy, except their floors."""
+        states = experiment.states
+        blank = self.learner.start(states.position[:1], states.unit[:1]).network
+        network = np.where(new[:, None], blank, states.network)
+        history = np.where(new[:, None, None], 0.0, states.history)
         return replace(
             experiment,
-            lanes=replace(
-                lanes,
-                network=np.where(new[:, None], blank, lanes.network),
-                history=np.where(new[:, None, None], 0.0, lanes.history),
-            ),
+            states=replace(states, network=network, history=history),
             auctions=np.where(new, 0, experiment.auctions),
             waiting=np.where(new[:, None], 0, experiment.waiting),
             value=np.where(new, np.nan, experiment.value),
@@ -241,19 +260,19 @@ class Tuner:
         )
 
 
-def serving_lanes(experiment: Experiment, names: Names) -> Ints:
-    """The lane whose arms each of a log's segments meets."""
+def serving_rows(experiment: Experiment, names: Names) -> Ints:
+    """Return the row of the experiment's table that serves each of a log's segments."""
     return match_rows(experiment.keys, names.segments, names.segment_count)
 
 
 def is_fallback(experiment: Experiment) -> Flags:
-    """Which lanes have a `*` among their keys."""
+    """Flag the rows that have a `*` among their keys."""
     names = Names(experiment.keys, pl.Series(dtype=pl.String))
     return ~names.may_have_row(np.arange(len(experiment)))
 
 
 def in_key_order(experiment: Experiment) -> Experiment:
-    return _taken(experiment, _key_order(experiment.keys)) if experiment.keys.width else experiment
+    return experiment.take(_key_order(experiment.keys)) if experiment.keys.width else experiment
 
 
 def _key_order(keys: pl.DataFrame) -> Ints:
@@ -261,70 +280,51 @@ def _key_order(keys: pl.DataFrame) -> Ints:
     return keys.select(places).to_series().to_numpy()
 
 
-def _taken(experiment: Experiment, lanes: Ints) -> Experiment:
-    return replace(
-        experiment,
-        keys=experiment.keys[lanes] if experiment.keys.width else experiment.keys,
-        lanes=experiment.lanes.take(lanes),
-        arms=experiment.arms.take(lanes),
-        earlier=tuple(arms.take(lanes) for arms in experiment.earlier),
-        auctions=experiment.auctions[lanes],
-        waiting=experiment.waiting[lanes],
-        idle=experiment.idle[lanes],
-        stepped=experiment.stepped[lanes],
-        value=experiment.value[lanes],
-        pool=experiment.pool and experiment.pool.take(lanes),
-        brake=experiment.brake.take(lanes),
-    )
-
-
-def _values(experiment: Experiment, matched: MatchedLog, segment: Ints, lane: Ints) -> Floats:
-    """What each lane's unsold auctions earn, with this log."""
+def _unsold_values(experiment: Experiment, matched: MatchedLog, segment: Ints, row: Ints) -> Floats:
+    """Update each row's estimate of what its unsold auctions earn, with this log's values."""
     if matched.values is None:
         return np.full(len(experiment), np.nan)
     weight, total, count = (
-        sum_by(lane, each[segment], len(experiment)) for each in (*matched.values, matched.sizes)
+        sum_by(row, each[segment], len(experiment)) for each in (*matched.values, matched.sizes)
     )
     past = experiment.value
     seen = np.divide(total, weight, out=past.copy(), where=weight > 0)
     value = np.where(np.isnan(past), seen, past + (seen - past) * count / (count + _PAST_VALUES))
-    return value.astype(np.float32).astype(np.float64)
+    return as_stored(value)
 
 
-def probe_counts(matched: Matched, segment: Ints, lane: Ints, lanes: int) -> Ints:
-    """(lanes, 2): the auctions that each lane can learn from."""
-    source, target = _cells(matched, segment, lane)
-    return sum_by(target, matched.counts[source], 2 * lanes).astype(np.int64).reshape(-1, 2)
+def probe_counts(matched: MatchedRound, segment: Ints, row: Ints, count: int) -> Ints:
+    """Count each row's usable auctions at its two probes. `row[i]` learns from `segment[i]`."""
+    source, target = _cells(matched, segment, row)
+    return sum_by(target, matched.counts[source], 2 * count).astype(np.int64).reshape(-1, 2)
 
 
-def sample_of(matched: Matched, segment: Ints, lane: Ints, arms: Arms) -> Sample:
-    """`arms` has what each lane was serving in that round."""
+def sample_of(matched: MatchedRound, segment: Ints, row: Ints, arms: Arms) -> Sample:
+    """Build the learner's sample of one round, given the `arms` that each row then served."""
     paid, cells = matched.paid, 2 * len(arms.floors)
-    source, target = _cells(matched, segment, lane)
+    source, target = _cells(matched, segment, row)
     order = order_by(target)
     source, target = source[order], target[order]
-    first = np.searchsorted(paid.group, source)
-    lengths = np.searchsorted(paid.group, source, side="right") - first
-    entry = np.repeat(first - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-    # An entry of no weight leaves no cell empty.
+    ends = (np.searchsorted(paid.group, source, side) for side in ("left", "right"))
+    which, entry = expand_ranges(*ends)
+    # A sample needs an entry for every probe, so each gets one of no weight.
     nothing = np.zeros(cells)
     tally = Tally.of(
-        np.concatenate([np.arange(cells), np.repeat(target, lengths)]),
+        np.concatenate([np.arange(cells), target[which]]),
         *(np.concatenate([nothing, each[entry]]) for each in (paid.price, paid.tops, paid.seconds)),
     )
-    weight, squares = (sum_by(tally.group, each, cells) for each in (tally.tops, tally.seconds))
-    effective = np.divide(weight**2, squares, out=np.zeros(cells), where=squares > 0)
+    weight = sum_by(tally.group, tally.tops, cells)
     return Sample(
         floors=arms.floors[:, [LOW, HIGH]],
-        auctions=effective.reshape(-1, 2),
+        auctions=effective_counts(tally, tally.price >= 0, cells).reshape(-1, 2),
         starts=np.searchsorted(tally.group, np.arange(cells)),
         paid=tally.price,
         share=tally.tops / np.where(weight > 0, weight, 1.0)[tally.group],
     )
 
 
-def _cells(matched: Matched, segment: Ints, lane: Ints) -> tuple[Ints, Ints]:
-    """The probes' cells in the log, and in the sample."""
-    useful = matched.telling[segment]
+def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]:
+    """Return the usable probes' cells in the log, and the matching probes in the sample."""
+    useful = matched.usable[segment]
     source = matched.cell[segment[useful]][:, [LOW, HIGH]].ravel()
-    return source, (2 * lane[useful, None] + np.array([LOW, HIGH])).ravel()
+    return source, (2 * row[useful, None] + np.array([LOW, HIGH])).ravel()

@@ -1,4 +1,4 @@
-"""Learning curves: revenue as a share of the best, round by round, with bands over trials."""
+"""Learning curves of a simulation: revenue as a share of the best possible, round by round."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,21 +9,17 @@ from numpy.typing import NDArray
 from reservekit.core.arrays import Floats
 from reservekit.core.reports.first_price import Shares
 from reservekit.core.reports.shared import Interval
-from reservekit.measure.day_effects import t_quantile
+from reservekit.measure.estimate import ratio_of_sums
 
 
 @dataclass(frozen=True, eq=False)
 class LearnerRevenue:
-    """Expected revenue from auctions of a total `weight`, by round and trial.
+    """The expected revenue that a learner earned in each round and trial of a simulation."""
 
-    `chosen` is at each round's reserve, and has one more row for the reserve that was learned.
-    `served` is at each round's probes, and `best` at the best reserve.
-    """
-
-    chosen: Floats
-    served: Floats
-    best: float
-    weight: float
+    chosen: Floats  # (rounds + 1, trials): at each round's reserve, and at the final one.
+    served: Floats  # (rounds, trials): at each round's probes.
+    best: float  # At the best possible reserve.
+    weight: float  # The total weight of the auctions that earn these amounts.
 
     @staticmethod
     def nothing(rounds: int, trials: int) -> "LearnerRevenue":
@@ -67,9 +63,6 @@ class LearnerRevenue:
 
 
 def bands(name: str, values: Floats) -> dict[str, Floats]:
-    """The mean over the last axis, and its 95% interval: NaN for a single trial."""
-    mean, trials = values.mean(axis=-1), values.shape[-1]
-    spread = np.nan
-    if trials > 1:
-        spread = t_quantile(0.975, trials - 1) * values.std(axis=-1, ddof=1) / trials**0.5
-    return {name: mean, f"{name}_low": mean - spread, f"{name}_high": mean + spread}
+    """Return columns for the mean over trials, the last axis, and the ends of its 95% interval."""
+    low, high = (mean := ratio_of_sums(values, np.ones_like(values))).interval()
+    return {name: mean.value, f"{name}_low": low, f"{name}_high": high}

@@ -1,4 +1,4 @@
-"""How a first-price reserve is learned, and against whom in a simulation."""
+"""The options of the first-price learners, and of the simulated bidders that they are tried on."""
 
 from reservekit.core.errors import require
 from reservekit.core.options import (
@@ -28,11 +28,11 @@ RESPONSES = {
     "mixture": ("shading", "unresponsive"),
     "none": (),
 }
-"""Each way that simulated bidders may respond, with the options that it reads."""
+"""Each way in which simulated bidders may respond to a floor, and the options that it uses."""
 
 START_RESPONSES = ("equilibrium", "perfect", "none")
 CAUTIOUS, CAUTIOUS_LOSS = "cautious", 0.01
-"""The choice that assumes no response, and the share of revenue that its floors may lose."""
+"""The `--response` that assumes no bidder reacts, and the share of revenue its floors may lose."""
 
 MARKETS = ("long-tail", "two-peaks", "weekends", "fallbacks", "steady", "leaving", "sagging")
 
@@ -87,7 +87,7 @@ class LearnerOptions(Options):
 
     @property
     def algorithm_flags(self) -> str:
-        """The choice that leaves options unused, as a command line gives it."""
+        """The flags that chose the algorithm, as text for a warning about unused options."""
         return f"--algorithm {self.algorithm}" + " --choose-quantile" * self.chooses_quantile
 
     @property

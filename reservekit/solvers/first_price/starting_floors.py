@@ -28,19 +28,19 @@ from reservekit.solvers.first_price.options import CAUTIOUS, CAUTIOUS_LOSS, STAR
 from reservekit.solvers.guardrails import held_to_minimums
 
 STEP, ASIDE = 0.02, 250
-"""The log of the ratio of one price to the next, and how many lie on each side of the level."""
+"""The price grid's spacing in logs, and its number of points on each side of a segment's level."""
 
 PRICES: Floats = np.exp(np.arange(-ASIDE, ASIDE + 1) * STEP)
 
 _BORROWED = 300
-"""Each segment is given this many auctions' worth of the shape that all of them have."""
+"""The weight, in auctions, of the pooled histogram in each segment's own histogram."""
 
 
 @dataclass(frozen=True, eq=False)
 class BidShares:
-    """`tops` and `seconds` are (segments, prices), as shares of the auctions that have a bid.
+    """Histograms of the top and second bids, (segments, prices), as shares of auctions with a bid.
 
-    An auction with one bid has no entry in `seconds`.
+    An auction with only one bid adds nothing to `seconds`.
     """
 
     tops: Floats
@@ -49,15 +49,12 @@ class BidShares:
 
 @dataclass(frozen=True, eq=False)
 class Histograms:
-    """For each segment: its `level` in steps, and the weight and number of auctions with a bid.
+    """Counts of each segment's top two bids, on a grid around that segment's own price level."""
 
-    The prices of `tally` are places in `PRICES`, to which bids are rounded down.
-    """
-
-    level: Ints
-    weight: Floats
-    count: Floats
-    tally: Tally
+    level: Ints  # The log of the segment's typical top bid, in units of `STEP`.
+    weight: Floats  # The total weight of its auctions with a bid,
+    count: Floats  # and their number.
+    tally: Tally  # Its prices are indices into `PRICES`, to which bids are rounded down.
 
     @staticmethod
     def of(log: AuctionLog) -> "Histograms":
@@ -74,7 +71,7 @@ class Histograms:
         return BidShares(*(sum_by(place, each, len(PRICES))[None] / total for each in both))
 
     def shares(self, first: int, count: int) -> BidShares:
-        """Of these segments, where thin ones lean on the rest."""
+        """Return the histograms of `count` segments from `first`, shrunk towards the pooled one."""
         own, rows = self.tally.groups(first, count), slice(first, first + count)
         trust = (self.count[rows] / (self.count[rows] + _BORROWED))[:, None]
         dense = np.zeros((2, count, len(PRICES)))
@@ -92,7 +89,7 @@ def _moments(batch: Auctions) -> Floats:
 
 
 def _shrunk_levels(weight: Floats, count: Floats, logs: Floats, squares: Floats) -> Floats:
-    """Each segment's mean log top bid, drawn towards the others' as far as it is in doubt."""
+    """Return each segment's mean log top bid, shrunk towards the overall mean if it is noisy."""
     seen = count > 0
     mean = logs / np.where(seen, weight, 1.0)
     spread = count @ (squares / np.where(seen, weight, 1.0) - mean**2)
@@ -114,47 +111,49 @@ def _on_grid(level: Ints, batch: Auctions) -> Tally:
 _LEAST_SHADING = 1 / 3
 _BANDWIDTH = 0.15
 _FEWEST_ABOVE = 0.05
-_PLACES = np.arange(len(PRICES))
+_INDICES = np.arange(len(PRICES))
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """Each is (segments, prices), in multiples of the segment's level.
+    """What a floor gains per auction with a bid, under each assumed response of the bidders.
 
-    `even` and `uneven` are the two readings of the equilibrium, and `even_sold` and `perfect_sold`
-    the shares that still sell. `revenue` is that with no floor, and is the same at every price.
+    Each array is (segments, prices), in multiples of the segment's price level.
     """
 
-    none: Floats
-    perfect: Floats
-    even: Floats
-    uneven: Floats
-    perfect_sold: Floats
-    even_sold: Floats
-    revenue: Floats
+    none: Floats  # If no bid changes.
+    perfect: Floats  # If bids rise to the floor wherever the value allows.
+    constant: Floats  # In equilibrium, by constant shading,
+    varying: Floats  # and by varying shading.
+    perfect_sold: Floats  # The share of auctions that still sell under `perfect`,
+    constant_sold: Floats  # and under constant shading.
+    revenue: Floats  # The revenue with no floor, repeated at every price.
 
     def under(self, response: str) -> Floats:
-        """The equilibrium's is the lesser of its two readings."""
+        """Return the gains under one response. For equilibrium, take the lower of two estimates."""
         if response == "equilibrium":
-            return np.minimum(self.even, self.uneven)
+            return np.minimum(self.constant, self.varying)
         return self.perfect if response == "perfect" else self.none
 
 
 def with_rivals(bids: BidShares, bidders: int) -> BidShares:
-    """With the second bids that this many like bidders would make, given the top ones."""
+    """Replace the second bids with those implied by the top bids of this many identical bidders."""
     one = np.cumsum(bids.tops, axis=1).clip(0, 1) ** (1 / bidders)
     under = one**bidders + bidders * (1 - one) * one ** (bidders - 1)
     return BidShares(bids.tops, np.diff(under, axis=1, prepend=0))
 
 
-def even_shading(bids: BidShares) -> Floats:
+def constant_shading(bids: BidShares) -> Floats:
     return np.clip((bids.seconds @ PRICES) / (bids.tops @ PRICES), _LEAST_SHADING, 1)
 
 
 def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
-    """`shading` is for the perfect response. An unsold auction earns `value` levels."""
+    """Compute the gain of every floor on the grid, under each response.
+
+    `shading` is used by the perfect response. An unsold auction earns `value` times the level.
+    """
     tops, seconds, paid, rivals = (
-        _under(each)
+        _sum_below(each)
         for each in (bids.tops, bids.seconds, bids.tops * PRICES, bids.seconds * PRICES)
     )
     revenue, value = (bids.tops @ PRICES)[:, None], value[:, None]
@@ -162,28 +161,31 @@ def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
     alone = np.maximum(1 - bids.seconds.sum(axis=1, keepdims=True) + seconds - tops, 0)
 
     unable = _shifted(tops, np.full(len(tops), shading))
-    share = even_shading(bids)
+    share = constant_shading(bids)
     unsold = _shifted(tops, share)
-    even = PRICES * _shifted(alone, share) - _shifted(rivals, share) / share[:, None]
+    constant = PRICES * _shifted(alone, share) - _shifted(rivals, share) / share[:, None]
     # Where the share was held to its least, the second values fall short of what is paid.
     shortfall = 1 - (bids.seconds @ PRICES / share)[:, None] / revenue
-    even += value * unsold - shortfall * _shifted(paid, share)
+    constant += value * unsold - shortfall * _shifted(paid, share)
     none = value * tops - paid
     return Gains(
         none=none,
         perfect=PRICES * (tops - unable) - paid + value * unable,
-        even=even,
-        uneven=_uneven(bids, alone, none, tops, even),
+        constant=constant,
+        varying=_varying_gain(bids, alone, none, tops, constant),
         perfect_sold=1 - unable,
-        even_sold=1 - unsold,
+        constant_sold=1 - unsold,
         revenue=revenue.repeat(len(PRICES), axis=1),
     )
 
 
-def _uneven(bids: BidShares, alone: Floats, lost: Floats, tops: Floats, even: Floats) -> Floats:
-    """A floor at the value behind a bid loses the lower bids, and each lone higher one pays more.
+def _varying_gain(
+    bids: BidShares, alone: Floats, lost: Floats, tops: Floats, constant: Floats
+) -> Floats:
+    """Estimate the equilibrium gain of each floor when bid shading varies with the bid.
 
-    It is `even` beyond the bids that are common enough to tell.
+    A floor at the value behind some bid loses all lower bids, and makes a lone higher bidder pay
+    more. At prices where bids are too rare to estimate this, the `constant` estimate is kept.
     """
     # Means over the width of a cell, as the counts of second bids are.
     middle = alone + (bids.seconds - bids.tops) / 2
@@ -193,7 +195,7 @@ def _uneven(bids: BidShares, alone: Floats, lost: Floats, tops: Floats, even: Fl
     values = np.where(usable, PRICES * (1 + markup), np.inf)
     # A higher bid cannot come from a lower value, and the lower of two is the safer.
     values = np.minimum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
-    found = even.copy()
+    found = constant.copy()
     for row, keep in enumerate(usable & (tops > 0)):
         if keep.any():
             own = values[row, keep]
@@ -203,19 +205,19 @@ def _uneven(bids: BidShares, alone: Floats, lost: Floats, tops: Floats, even: Fl
     return found
 
 
-def _under(values: Floats) -> Floats:
-    """The sum over all lower prices."""
+def _sum_below(values: Floats) -> Floats:
+    """Return, at each price, the sum of `values` over all lower prices."""
     return np.cumsum(values, axis=1) - values
 
 
 def _shifted(values: Floats, share: Floats) -> Floats:
-    """Each row's values at a share of each price."""
-    return between_columns(values, _PLACES + np.log(share)[:, None] / STEP)
+    """Interpolate each row at `share` times each price on the grid."""
+    return between_columns(values, _INDICES + np.log(share)[:, None] / STEP)
 
 
 @cache
 def _kernel() -> Floats:
-    weights = np.exp(-0.5 * ((_PLACES[:, None] - _PLACES) * STEP / _BANDWIDTH) ** 2)
+    weights = np.exp(-0.5 * ((_INDICES[:, None] - _INDICES) * STEP / _BANDWIDTH) ** 2)
     weights[weights < 1e-6] = 0
     return weights / weights.sum(axis=0)
 
@@ -224,13 +226,13 @@ MULTIPLES: Floats = np.arange(1, 76) / 50
 
 _NEAR_THE_PEAK = 0.995
 _AGREEMENT = 0.9
-"""A floor is accepted by the second reading of the equilibrium if it has this share of its gain."""
+"""A floor is kept if, by varying shading, it has at least this share of the best gain."""
 
 _HARMLESS = 1e-4
-"""The share of revenue that is taken for nothing."""
+"""A share of revenue that is small enough to ignore."""
 
 _RISKS = np.append(CAUTIOUS_LOSS * 0.93 ** np.arange(32), _HARMLESS)
-"""The shares of its revenue that each segment may put at risk, in the order that they are tried."""
+"""The shares of its revenue that a segment may risk, in the order in which they are tried."""
 
 _BIDS_TO_TRUST = 5
 _LEAST_SOLD = 0.1
@@ -241,17 +243,13 @@ _AT_ONCE = 500
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`reserves` has the floor that each of the log's segments meets.
-
-    `gains` has the log's gain under each response at `MULTIPLES` of those floors. `bidders` is None
-    if the second bids were the log's own, and `shading` is the share that the equilibrium implies.
-    """
+    """The starting floors that `solve_start` chose, and their estimated gains."""
 
     table: ReserveTable
-    reserves: Floats
-    gains: dict[str, Floats]
-    bidders: int | None
-    shading: float
+    reserves: Floats  # The floor that applies to each of the log's segments.
+    gains: dict[str, Floats]  # By response, the log's gain at `MULTIPLES` of those floors.
+    bidders: int | None  # The number assumed, or None if the log's own second bids were used.
+    shading: float  # The bid as a share of the value that the equilibrium implies.
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,36 +259,36 @@ class _Market:
     shading: float
     seller_value: float
 
-    def rivalled(self, shares: BidShares) -> BidShares:
+    def with_second_bids(self, shares: BidShares) -> BidShares:
         return shares if self.bidders is None else with_rivals(shares, self.bidders)
 
-    def pieces(self) -> Iterator[tuple[slice, Gains]]:
+    def gains_in_batches(self) -> Iterator[tuple[slice, Gains]]:
         for first in range(0, len(self.bids.level), _AT_ONCE):
             level = self.bids.level[rows := slice(first, first + _AT_ONCE)]
-            shares = self.rivalled(self.bids.shares(first, len(level)))
+            shares = self.with_second_bids(self.bids.shares(first, len(level)))
             yield rows, gains_of(shares, self.shading, self.seller_value / np.exp(level * STEP))
 
 
 def solve_start(
     log: AuctionLog, spec: FitSpec, response: str, shading: float, bidders: int | None
 ) -> Start:
-    """The `*` row has the one floor that would gain most over all segments."""
+    """Choose a starting floor for each segment, and for the `*` row the best floor over all."""
     bids = Histograms.of(log)
     if bidders is None and bids.overall.seconds.sum() < _FEW_RIVALS:
         bidders = _USUAL_BIDDERS
     market = _Market(bids, bidders, shading, spec.seller_value)
     steps = np.arange(bids.level.min() - ASIDE, bids.level.max() + ASIDE + 1)
     own, whole = [], np.zeros((len(fields(Gains)), 1, len(steps)))
-    for rows, gains in market.pieces():
-        own.append(bids.level[rows] - ASIDE + _choices(gains, response, bids.count[rows]))
-        whole[:, 0] += _together(gains, bids.level[rows], bids.weight[rows], steps)
-    fallback = steps[_choices(Gains(*whole / bids.weight.sum()), response, bids.count.sum())]
+    for rows, gains in market.gains_in_batches():
+        own.append(bids.level[rows] - ASIDE + _candidates(gains, response, bids.count[rows]))
+        whole[:, 0] += _summed_gains(gains, bids.level[rows], bids.weight[rows], steps)
+    fallback = steps[_candidates(Gains(*whole / bids.weight.sum()), response, bids.count.sum())]
 
     segment = np.arange(len(bids.level))
     kept = log.names.may_have_row(segment) & (bids.count > 0) & bool(log.names.by)
     kept &= log.segment_sizes >= spec.min_auctions
     minimums = spec.limits.minimums_for(log.names.keys(segment), len(segment))
-    # Thin segments borrow their shape or their floor, so the log's own bids have the last word.
+    # Thin segments borrow their shape or their floor, so the loss is checked on the log's own bids.
     for choice in np.hstack([*own, fallback]):
         reserves = _allowed(np.exp(choice * STEP), spec)
         served = np.maximum(np.where(kept, reserves[:-1], reserves[UNNAMED]), minimums)
@@ -302,56 +300,62 @@ def solve_start(
         log.names, "first-price", listed, None, reserves[listed], sizes[listed]
     )
     table = held_to_minimums(table, spec.limits.minimums)
-    implied = float(even_shading(market.rivalled(bids.overall))[0])
+    implied = float(constant_shading(market.with_second_bids(bids.overall))[0])
     return Start(table, served, _gains_at(market, served), bidders, implied)
 
 
-def _choices(gains: Gains, response: str, count: Floats) -> Ints:
-    """(choices, rows): places of floors. Only `cautious` has several, and they fall."""
+def _candidates(gains: Gains, response: str, count: Floats) -> Ints:
+    """Return candidate floors as indices into the grid, with one column per segment.
+
+    `cautious` gives several rows, each risking less than the one before. Other responses give one.
+    """
     if response != CAUTIOUS:
-        return _chosen(gains, response)[None]
-    # A level that rests on few bids fits those better than it will fit the next ones.
+        return _best_floor(gains, response)[None]
+    # A level estimated from few bids overfits them, so a thin segment risks less.
     stake = gains.revenue * np.reshape(count / (count + _BIDS_TO_TRUST), (-1, 1))
     within = [(gains.none >= -risk * stake).sum(axis=1) - 1 for risk in _RISKS]
-    return np.minimum(_chosen(gains, "equilibrium"), within)
+    return np.minimum(_best_floor(gains, "equilibrium"), within)
 
 
 def _loss(market: _Market, reserves: Floats) -> float:
-    """The greatest share of the log's revenue that these floors can lose if no bid changes."""
+    """Return the largest share of revenue that these floors can lose if no bid changes."""
     tally = market.bids.tally
     bid = np.exp((market.bids.level[tally.group] - ASIDE + tally.price) * STEP)
     lost = (bid < reserves[tally.group] * (1 - 1e-9)) * (bid * np.exp(STEP) - market.seller_value)
     return float(tally.tops @ lost / (tally.tops @ bid))
 
 
-def _chosen(gains: Gains, response: str) -> Ints:
-    """The place of each row's floor. It is never under the highest that harms nothing."""
-    nothing = _HARMLESS * gains.revenue[:, :1]
-    harms = gains.none < gains.none.max(axis=1, keepdims=True) - nothing
+def _best_floor(gains: Gains, response: str) -> Ints:
+    """Return the grid index of each segment's floor, at least the highest that loses nothing."""
+    negligible = _HARMLESS * gains.revenue[:, :1]
+    harms = gains.none < gains.none.max(axis=1, keepdims=True) - negligible
     harms &= np.arange(harms.shape[1]) > gains.none.argmax(axis=1)[:, None]
     safe = np.where(harms.any(axis=1), harms.argmax(axis=1), gains.none.argmax(axis=1) + 1) - 1
     if response == "none":
         return safe
     if response == "perfect":
-        return np.maximum(safe, _low_side(gains.perfect, gains.perfect_sold, nothing))
-    even, uneven = (
-        _low_side(each, gains.even_sold, nothing) for each in (gains.even, gains.uneven)
+        return np.maximum(safe, _below_peak(gains.perfect, gains.perfect_sold, negligible))
+    constant, varying = (
+        _below_peak(each, gains.constant_sold, negligible)
+        for each in (gains.constant, gains.varying)
     )
-    at_even, at_own = (
-        np.take_along_axis(gains.uneven, at[:, None], 1)[:, 0] for at in (even, uneven)
+    at_constant, at_own = (
+        np.take_along_axis(gains.varying, at[:, None], 1)[:, 0] for at in (constant, varying)
     )
-    return np.maximum(safe, np.where(at_even < _AGREEMENT * at_own, np.minimum(even, uneven), even))
+    return np.maximum(
+        safe, np.where(at_constant < _AGREEMENT * at_own, np.minimum(constant, varying), constant)
+    )
 
 
-def _low_side(gain: Floats, sold: Floats, nothing: Floats) -> Ints:
-    """A peak that rests on the few highest bids is passed over."""
+def _below_peak(gain: Floats, sold: Floats, negligible: Floats) -> Ints:
+    """Return the lowest grid index with nearly the best gain, among floors that sell enough."""
     gain = np.where(sold >= _LEAST_SOLD, gain, -np.inf)
     peak = gain.max(axis=1, keepdims=True)
-    return np.argmax((gain >= _NEAR_THE_PEAK * peak) & (peak > nothing), axis=1)
+    return np.argmax((gain >= _NEAR_THE_PEAK * peak) & (peak > negligible), axis=1)
 
 
-def _together(gains: Gains, level: Ints, weight: Floats, steps: Ints) -> Floats:
-    """Each field's sum over these segments, on one grid of prices for all of them."""
+def _summed_gains(gains: Gains, level: Ints, weight: Floats, steps: Ints) -> Floats:
+    """Sum each field of `gains` over the segments, on one common grid of absolute prices."""
     place = (level[:, None] - ASIDE - steps[0] + np.arange(len(PRICES))).ravel()
     sums = []
     for name, values in vars(gains).items():
@@ -362,7 +366,7 @@ def _together(gains: Gains, level: Ints, weight: Floats, steps: Ints) -> Floats:
 
 
 def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
-    """Rounded down, and positive, since probes are a share under and over a start."""
+    """Round reserves down to allowed prices, keeping them positive so that they can be probed."""
     window = spec.limits.window(max(spec.seller_value, LEAST_PRICE), np.zeros(1))
     if spec.limits.tick is None and not spec.limits.ladder:
         digit = 10.0 ** (np.floor(np.log10(reserves)) - 2)
@@ -372,7 +376,7 @@ def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
 
 def _gains_at(market: _Market, reserves: Floats) -> dict[str, Floats]:
     totals = {response: np.zeros(len(MULTIPLES)) for response in START_RESPONSES}
-    for rows, gains in market.pieces():
+    for rows, gains in market.gains_in_batches():
         level = market.bids.level[rows]
         place = np.log(reserves[rows, None] * MULTIPLES) / STEP - level[:, None] + ASIDE
         nearest = np.clip(np.rint(place), 0, 2 * ASIDE).astype(np.int64)

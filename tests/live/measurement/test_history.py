@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.live.tuning.state import locked
+from reservekit.live.saved import locked
 from tests.support.live_logs import by_hand, live_log
 from tests.support.process import ROOT
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from reservekit.live.measurement.rounds import CumulativeGain, RoundTotals, cumulative, with_round
+from reservekit.live.measurement.rounds import CumulativeGain, RoundTotals
 from reservekit.live.measurement.sums import UNIT_BUCKETS
 
 LIFT, USERS = 0.1, 1500
@@ -9,7 +9,7 @@ LIFT, USERS = 0.1, 1500
 
 def nightly_intervals(random, is_sticky):
     """Users differ in worth and come back every night, to the same arm or to a fresh one."""
-    ledger, bucket = CumulativeGain(), random.integers(UNIT_BUCKETS, size=USERS)
+    total, bucket = CumulativeGain(), random.integers(UNIT_BUCKETS, size=USERS)
     worth, arm = random.lognormal(0, 0.6, USERS), None
     for number in range(1, 21):
         if arm is None or not is_sticky:
@@ -19,8 +19,8 @@ def nightly_intervals(random, is_sticky):
             np.bincount(arm * UNIT_BUCKETS + bucket, each, 3 * UNIT_BUCKETS)
             for each in (None, None, paid)
         ]
-        ledger = with_round(ledger, RoundTotals(None, np.reshape(sums, (3, 3, -1)), True), number)
-        yield cumulative(ledger, False)["lift_ci95"]
+        total = total.with_round(RoundTotals(None, np.reshape(sums, (3, 3, -1)), True), number)
+        yield total.section(False)["lift_ci95"]
 
 
 @pytest.mark.parametrize("is_sticky", [False, True])

@@ -29,62 +29,66 @@ from reservekit.solvers.first_price.learners.state import (
 )
 
 Shape = tuple[tuple[float, float], tuple[float, float], float]
-"""A curve's prior: the mean and deviation of its level and of its slope, and a bump's deviation."""
+"""The prior of a fitted curve: (mean, deviation) of its intercept, (mean, deviation) of its slope,
+and the deviation of each Gaussian basis function's coefficient.
+"""
 
 
 @dataclass(frozen=True)
 class Constants:
+    """The tuned constants of the `auto` learner. An offset is the log of a ratio of prices."""
+
     # Probes and steps
-    widest: float = 0.10  # How far the probes lie from the position with no evidence,
+    widest: float = 0.10  # The probes' width with no data,
     narrowest: float = 0.04  # and with plenty.
-    sales_to_narrow: float = 100  # They narrow by a power of the nearby sales in units of this,
-    narrowing_power: float = -0.25  # and this is the power.
-    trust: float = 0.5  # The greatest offset of one step.
-    caution: float = 100  # A move's cost fades once nearby auctions far exceed this.
-    least_sales: float = 0.5  # With fewer nearby sales, the only way is down.
-    curiosity: float = 0.015  # A slope that favours the higher of floors that seem alike.
+    sales_to_narrow: float = 100  # The width shrinks as the nearby sales, in units of this,
+    narrowing_power: float = -0.25  # raised to this power.
+    max_step: float = 0.5  # The largest offset of one step.
+    caution: float = 100  # The penalty on moving fades once nearby auctions far exceed this.
+    least_sales: float = 0.5  # With fewer nearby sales than this, the floor can only fall.
+    exploration: float = 0.015  # A bonus for the higher of two floors that seem to earn the same.
 
     # The curves
-    spacing: float = 0.05  # Between the offsets at which curves are drawn.
-    points_aside: int = 40  # How many of those lie on each side of the position.
-    bumps_aside: int = 3  # Likewise for the bumps that bend a curve,
-    bump_spacing: float = 0.45  # which lie this far apart,
-    bump_width: float = 0.4  # and are this wide.
+    spacing: float = 0.05  # The distance between the offsets at which curves are evaluated.
+    points_aside: int = 40  # The number of those offsets on each side of the position.
+    bumps_aside: int = 3  # The number of Gaussian basis functions on each side,
+    bump_spacing: float = 0.45  # the distance between them,
+    bump_width: float = 0.4  # and their width.
     nearby: float = 0.3  # The offset within which a floor counts as near.
 
-    # Doubt: variances that no number of auctions removes
-    far_doubt: float = 0.02  # For each fourth power of a floor's offset.
-    off_grid_doubt: float = 100  # For each square of its offset beyond the curves' ends.
-    least_slack: float = 2e-6  # Of one probe, at least.
-    slack_of_doubt: float = 5  # A probe's own part of the doubt, for each squared gap of the two,
+    # Model error: variances that no number of auctions removes
+    far_error: float = 0.02  # Per fourth power of a floor's offset.
+    off_grid_error: float = 100  # Per square of its offset beyond the ends of the curves.
+    least_probe_error: float = 2e-6  # The least for one probe.
+    probe_error: float = 5  # One probe's own part of the error, per squared gap between the probes,
     widest_gap: float = 0.1  # up to this squared gap.
-    day_of_doubt: float = 2.5  # The part that a round's two probes share.
-    odds_of_share: float = 4  # Log odds vary this many times as much as a share does.
-    odds_slack: float = 10  # And a probe's slack is this many times as great in log odds.
+    round_error: float = 2.5  # The part that a round's two probes have in common.
+    odds_of_share: float = 4  # Log odds vary this many times as much as a share does,
+    odds_of_probe_error: float = 10  # and a probe's own error this many times as much.
 
     # Sell-through
-    demand_prior: Shape = ((0.0, 10.0), (-1.0, 0.9), 0.33)  # The slope is scaled by a guess,
+    demand_prior: Shape = ((0.0, 10.0), (-1.0, 0.9), 0.33)  # Its slope is scaled by a guess,
     steepest_guess: float = 1.8  # which is at most this.
     slope_leeway: float = 0.4  # The prior narrows to this times the steepest possible slope,
     least_leeway: float = 0.05  # plus this.
-    fill_of_sold: float = 1.5  # Auctions with a bidder are guessed from this times those sold,
+    fill_of_sold: float = 1.5  # The share with a bidder is guessed from this times the share sold,
     sales_to_trust_fill: float = 5  # once there are more sales than this.
-    lost_at_least: float = 0.7  # The weight of bunched winners among the sales to be lost,
-    lost_if_all_bunch: float = 0.6  # and what is added when nearly every winner bunches,
-    lost_power: int = 4  # by this power of their share.
+    lost_at_least: float = 0.7  # The weight of bunched winners among the sales that a rise loses,
+    lost_if_all_bunch: float = 0.6  # plus this times their share of the winners,
+    lost_power: int = 4  # raised to this power.
 
     # Prices paid
-    there_anyway: float = 0.8  # The share of the next band's bids that the floor's would have had.
+    background: float = 0.8  # Bids near the floor by chance, as a share of those in the next band.
     bunching_prior: Shape = ((0.2, 1.0), (0.2, 0.4), 0.12)  # For winners at or near the floor,
     bunching_variance: float = 0.2  # where one sale has this variance.
     capped_prior: Shape = ((0, 1), (0, 0.2), 0.1)  # For prices at the cap,
     capped_variance: float = 0.1  # where one sale has this variance.
-    rest_prior: Shape = ((0.03, 0.1), (0.0, 0.03), 0.05)  # For what the other bids do,
-    rest_held_by_exact: float = 0.9  # narrowed by this share if winners sit exactly on the floor.
-    rest_constant: float = 10.0  # The deviation of its constant of integration.
-    rest_day: float = 0.1  # Its least variance between rounds, in units of a share's.
+    residual_prior: Shape = ((0.03, 0.1), (0.0, 0.03), 0.05)  # For the residual term,
+    residual_if_exact: float = 0.9  # narrowed by this share if winners bid exactly the floor.
+    residual_constant: float = 10.0  # The deviation of its constant of integration.
+    residual_round: float = 0.1  # Its least variance between rounds, relative to a share's.
     sales_to_trust_variance: float = 5  # A price's variance is shrunk by this many sales.
-    most_reweighting: float = 3  # The greatest ratio of sell-through that weighs a probe.
+    most_reweighting: float = 3  # The largest ratio of sell-through by which a probe is weighted.
 
 
 C = Constants()
@@ -95,68 +99,42 @@ _NEWTON_STEPS = 3
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent normal coefficients. Each array is (terms,) or (lanes, terms)."""
+    """Independent normal priors on regression coefficients, shared or with a row per segment."""
 
     mean: Floats
     deviation: Floats
 
 
 def predict(basis: Floats, coefficients: Floats) -> Floats:
-    lanes, terms = coefficients.shape
-    return (basis.reshape(lanes, -1, terms) @ coefficients[..., None]).reshape(basis.shape[:-1])
+    segments, terms = coefficients.shape
+    return (basis.reshape(segments, -1, terms) @ coefficients[..., None]).reshape(basis.shape[:-1])
 
 
 def fit_linear(
-    basis: Floats, observed: Floats, weight: Floats, prior: Prior, shared: Floats | None = None
+    basis: Floats, observed: Floats, weight: Floats, prior: Prior, shared: Floats
 ) -> Floats:
-    """The posterior mean. `weight` is one over each observation's own variance.
+    """Fit a Bayesian linear regression for each segment, and return the posterior mean.
 
-    `shared` is (lanes, slots): the variance of an error that both probes of a slot have in common.
+    `basis` is (segments, slots, 2, terms), and `weight` is one over each observation's variance.
+    `shared` is the variance of an error that both probes of a slot have in common.
     """
-    lanes, terms = len(basis), basis.shape[-1]
+    segments, terms = len(basis), basis.shape[-1]
     rows = np.concatenate([basis, observed[..., None]], axis=-1)
     weighted = rows * weight[..., None]
-    moments = weighted.reshape(lanes, -1, terms + 1).mT @ rows.reshape(lanes, -1, terms + 1)
-    if shared is not None:
-        both = weighted[:, :, 0] + weighted[:, :, 1]
-        discount = shared / (1 + shared * (weight[..., 0] + weight[..., 1]))
-        moments -= (both * discount[..., None]).mT @ both
+    moments = weighted.reshape(segments, -1, terms + 1).mT @ rows.reshape(segments, -1, terms + 1)
+    both = weighted[:, :, 0] + weighted[:, :, 1]
+    discount = shared / (1 + shared * (weight[..., 0] + weight[..., 1]))
+    moments -= (both * discount[..., None]).mT @ both
     precision = prior.deviation**-2.0
     target = moments[:, :terms, terms] + precision * prior.mean
     normal = moments[:, :terms, :terms] + precision[..., None] * np.eye(terms)
     return np.linalg.solve(normal, target[..., None])[..., 0]
 
 
-def fit_sell_through(
-    basis: Floats,
-    history: History,
-    prior: Prior,
-    slack: Floats | float = 0.0,
-    shared: Floats | None = None,
-) -> Floats:
-    """A logistic regression of sales, by Newton's method from the observed log odds.
-
-    `slack` is a variance added to each observation's log odds.
-    """
-    auctions, sold = history.auctions, history.mean(Field.SOLD)
-    chance = (history.sums[Field.SOLD] + 0.5) / (auctions + 1)
-    logit = np.log(chance / (1 - chance))
-    for _ in range(_NEWTON_STEPS):
-        variance = chance * (1 - chance)
-        weight = auctions * variance
-        # A far step from a chance near 0 or 1 would overshoot.
-        working = logit + np.minimum(np.maximum((sold - chance) / variance, -4), 4)
-        coefficients = fit_linear(basis, working, weight / (1 + weight * slack), prior, shared)
-        logit = predict(basis, coefficients)
-        chance = logistic(logit)
-    return coefficients
-
-
-CALM = 0.008
-"""The least volatility, and a new lane's."""
+LEAST_VOLATILITY = 0.008
 
 _SURPRISED, _SHIFTED = 1.8, 2.7
-"""Standard deviations of a breach that raise the volatility, and that age the past."""
+"""The standard deviations of surprise that raise the volatility, and that age the history."""
 
 _SAME_FLOOR = 1e-4
 
@@ -164,7 +142,12 @@ _SAME_FLOOR = 1e-4
 def market_shift(
     history: History, sample: Sample, unit: Floats, volatility: Floats
 ) -> tuple[Floats, Floats]:
-    """The half-lives by which each lane's past should age, and its next volatility."""
+    """Detect a changed market, and return each segment's extra ageing and its new volatility.
+
+    In an unchanged market a higher floor never sells more. If this round breaks that rule against
+    an earlier round by more than chance and the usual volatility explain, the history is aged at
+    once, by the half-lives returned. A segment that is often surprised gets a higher volatility.
+    """
     then, then_variance = _log_odds(history.sums[Field.SOLD], history.auctions)
     now, now_variance = _log_odds(sample.sell_through * sample.auctions, sample.auctions)
     # Each probe of this round, on the first axis, against each probe of each slot.
@@ -177,11 +160,13 @@ def market_shift(
         axis=(0, 2, 3)
     )
     factor = np.where(surprise > _SURPRISED, 3.0, 0.9 ** sample.auctions.any(axis=1))
-    return np.clip(2.5 * (surprise - _SHIFTED), 0, 16), np.clip(volatility * factor, CALM, 1.0)
+    return np.clip(2.5 * (surprise - _SHIFTED), 0, 16), np.clip(
+        volatility * factor, LEAST_VOLATILITY, 1.0
+    )
 
 
 def _log_odds(sold: Floats, auctions: Floats) -> tuple[Floats, Floats]:
-    """With its variance, which is vast where there are no auctions."""
+    """Return the log odds of a sale and their variance, which is huge if there are no auctions."""
     sold, unsold = sold + 0.5, np.maximum(auctions - sold, 0) + 0.5
     return np.log(sold / unsold), 1 / sold + 1 / unsold + 1 / (auctions + 1e-9)
 
@@ -201,61 +186,59 @@ def best_move(
     down: Floats,
     up: Floats,
 ) -> Floats:
-    """The offset of each lane's next position, from `down` to `up`.
+    """Return the log of the factor, between `down` and `up`, by which to move each position.
 
-    `centre` is the log of the position in the lane's unit, and `seller_value` a multiple of the
-    position. While evidence is short a move has a cost, which keeps noise from throwing the lane.
-    A floor that binds no one shows nothing, so of floors that seem alike the higher is tried.
+    `centre` is the log of the position in the segment's unit, and `seller_value` is a multiple of
+    the position. While data is scarce a move is penalised, so that noise cannot cause a big jump.
+    Of floors that seem equal the higher is preferred, since a floor below all bids teaches nothing.
     """
-    seen = _Seen.around(history, centre, volatility)
-    curve, sell_through = _revenue_curve(seen, seller_value)
-    binding = seen.nearby[Field.NEAR] / (seen.nearby[Field.SOLD] + 1)
-    unsure = binding * C.caution / (seen.nearby[Field.AUCTIONS] + 1)
+    data = _Observations.around(history, centre, volatility)
+    curve, sell_through = _revenue_curve(data, seller_value)
+    binding = data.nearby[Field.NEAR] / (data.nearby[Field.SOLD] + 1)
+    unsure = binding * C.caution / (data.nearby[Field.AUCTIONS] + 1)
     caution = sell_through[:, _HERE] * np.sqrt(unsure)
-    curve += C.curiosity * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
-    down, up = np.clip(down, -C.trust, up), np.clip(up, down, C.trust)
-    return np.where(seen.nearby[Field.SOLD] < C.least_sales, down, _peak(curve, down, up))
+    curve += C.exploration * _integral(_PRICE * sell_through) - caution[:, None] * OFFSETS**2
+    down, up = np.clip(down, -C.max_step, up), np.clip(up, down, C.max_step)
+    return np.where(data.nearby[Field.SOLD] < C.least_sales, down, _peak(curve, down, up))
 
 
 def probe_width(history: History, centre: Floats) -> Floats:
-    """Probes narrow as sales near the position add up."""
+    """Return the width of each segment's probes, which shrinks as nearby sales add up."""
     offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
     sales = (history.sums[Field.SOLD] * _closeness(offset)).sum(axis=(1, 2))
     return np.maximum(C.widest * (1 + sales / C.sales_to_narrow) ** C.narrowing_power, C.narrowest)
 
 
 @dataclass(frozen=True, eq=False)
-class _Seen:
-    """A history from where each lane stands. Arrays are (lanes, slots, 2) unless noted.
+class _Observations:
+    """A history prepared for regression around each segment's current position.
 
-    Old rounds may be of another market, and far floors need not fit a curve that is drawn for here.
-    That doubt is a variance that no number of auctions removes. Most of it is in `day` (lanes,
-    slots), which a slot's two probes share, and the rest in `slack`. `nearby` (fields, lanes) sums
-    the auctions at floors near here.
+    Old rounds may come from a different market, and distant floors need not fit a local curve. Both
+    add a model error, a variance that no number of auctions removes.
     """
 
-    sums: Floats
-    offset: Floats
-    basis: Floats
-    slack: Floats
-    day: Floats
-    nearby: Floats
+    sums: Floats  # `History.sums`.
+    offset: Floats  # (segments, slots, 2): each probe's offset from the position.
+    basis: Floats  # The basis functions at those offsets.
+    probe_error: Floats  # The variance of the model error of each probe alone,
+    round_error: Floats  # and of the error that a slot's two probes have in common.
+    nearby: Floats  # (`Field`, segments): the sums over floors near the position.
 
     @staticmethod
-    def around(history: History, centre: Floats, volatility: Floats) -> "_Seen":
+    def around(history: History, centre: Floats, volatility: Floats) -> "_Observations":
         offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
         on_grid = np.clip(offset, OFFSETS[0], OFFSETS[-1] - 1e-9)
-        doubt = C.far_doubt * np.square(offset**2) + C.off_grid_doubt * (offset - on_grid) ** 2
-        doubt += history.staleness
-        doubt = np.where(history.auctions > 0, doubt, 0).max(axis=-1)
+        error = C.far_error * np.square(offset**2) + C.off_grid_error * (offset - on_grid) ** 2
+        error += history.staleness
+        error = np.where(history.auctions > 0, error, 0).max(axis=-1)
         gap = np.minimum((offset[..., 1] - offset[..., 0]) ** 2, C.widest_gap)
         rounds = np.maximum(history.sums[Field.ROUNDS].max(axis=-1), 1)
-        return _Seen(
+        return _Observations(
             sums=history.sums,
             offset=on_grid,
             basis=_basis(on_grid),
-            slack=(C.least_slack + C.slack_of_doubt * gap * doubt)[..., None],
-            day=volatility[:, None] / C.odds_of_share / rounds + C.day_of_doubt * doubt,
+            probe_error=(C.least_probe_error + C.probe_error * gap * error)[..., None],
+            round_error=volatility[:, None] / C.odds_of_share / rounds + C.round_error * error,
             nearby=np.einsum("flsp,lsp->fl", history.sums, _closeness(offset)),
         )
 
@@ -263,51 +246,73 @@ class _Seen:
         return self.sums[field] / (self.sums[Field.SOLD] + 1e-30)
 
     def weight(self, variance: Floats | float) -> Floats:
-        """Of a mean over sales, where one sale has this variance."""
-        return self.sums[Field.SOLD] / (variance + self.sums[Field.SOLD] * self.slack)
+        """Return the precision of each probe's mean over sales, given the variance of one sale."""
+        return self.sums[Field.SOLD] / (variance + self.sums[Field.SOLD] * self.probe_error)
 
     def share_of_sales(self, observed: Floats, variance: float, shape: Shape) -> Floats:
-        """A smooth curve on `OFFSETS` through an observed share."""
-        day = self.day / C.odds_of_share
-        fitted = fit_linear(self.basis, observed, self.weight(variance), _prior(*shape), day)
+        """Fit a smooth curve to a share observed at each probe, and evaluate it at `OFFSETS`."""
+        round_error = self.round_error / C.odds_of_share
+        fitted = fit_linear(
+            self.basis, observed, self.weight(variance), _prior(*shape), round_error
+        )
         return np.clip(fitted @ _ON_GRID, 0, 1)
 
 
-def _revenue_curve(seen: _Seen, seller_value: Floats) -> tuple[Floats, Floats]:
-    """Revenue in multiples of the position, up to a constant, and sell-through, on `OFFSETS`."""
-    slack, day = C.odds_slack * seen.slack, C.odds_of_share * seen.day
-    odds = fit_sell_through(seen.basis, History(seen.sums), _demand_prior(seen), slack, day)
+def _revenue_curve(data: _Observations, seller_value: Floats) -> tuple[Floats, Floats]:
+    """Estimate revenue and sell-through at each of the floors in `OFFSETS`.
+
+    Revenue is in multiples of the position, and is known only up to an added constant.
+    """
+    odds = _fit_log_odds(data)
     sell_through = logistic(odds @ _ON_GRID)
 
-    # Where winners sit exactly on the floor, the other bids near it would be there anyway, and
-    # the band above says how many those are.
-    at_floor, near = (seen.sums[each].sum(axis=(1, 2)) for each in (Field.AT_FLOOR, Field.NEAR))
+    # If responding winners bid exactly the floor, other bids near it are there by chance. The
+    # next band up shows how many such bids to expect.
+    at_floor, near = (data.sums[each].sum(axis=(1, 2)) for each in (Field.AT_FLOOR, Field.NEAR))
     exact = (at_floor / (near + 1))[:, None, None]
-    bunched = seen.per_sale(Field.NEAR) - C.there_anyway * exact * seen.per_sale(Field.NEXT)
-    bunching = seen.share_of_sales(bunched, C.bunching_variance, C.bunching_prior)
+    bunched = data.per_sale(Field.NEAR) - C.background * exact * data.per_sale(Field.NEXT)
+    bunching = data.share_of_sales(bunched, C.bunching_variance, C.bunching_prior)
 
     # A winner who does not bunch pays the same at a higher floor, and so less over it.
     excess = -_integral(_PRICE * sell_through * (1 - bunching))
-    excess += _the_rest(seen, odds, excess, leeway=1 - C.rest_held_by_exact * exact)
+    excess += _residual_term(data, odds, excess, leeway=1 - C.residual_if_exact * exact)
     return (_PRICE - seller_value[:, None]) * sell_through + excess, sell_through
 
 
-def _demand_prior(seen: _Seen) -> Prior:
-    """What the prices paid say of the slope of the log odds of a sale.
+def _fit_log_odds(data: _Observations) -> Floats:
+    """Fit the log odds of a sale by Bayesian logistic regression, and return the coefficients."""
+    history, prior = History(data.sums), _demand_prior(data)
+    own, shared = C.odds_of_probe_error * data.probe_error, C.odds_of_share * data.round_error
+    auctions, sold = history.auctions, history.mean(Field.SOLD)
+    chance = (history.sums[Field.SOLD] + 0.5) / (auctions + 1)
+    logit = np.log(chance / (1 - chance))
+    for _ in range(_NEWTON_STEPS):
+        variance = chance * (1 - chance)
+        weight = auctions * variance
+        # A full Newton step from a chance near 0 or 1 would overshoot.
+        working = logit + np.minimum(np.maximum((sold - chance) / variance, -4), 4)
+        coefficients = fit_linear(data.basis, working, weight / (1 + weight * own), prior, shared)
+        logit = predict(data.basis, coefficients)
+        chance = logistic(logit)
+    return coefficients
 
-    No one bids over their value, so a higher floor can lose only auctions that are won near this
-    one. Winners who bunch there have mostly been lifted to it, and fewer of them will be lost.
+
+def _demand_prior(data: _Observations) -> Prior:
+    """Return a prior on how fast sales fall as the floor rises, from the prices paid.
+
+    No one bids above their value, so a higher floor can lose only auctions that are won near the
+    current one. Winners who bunch there have mostly raised their bids, and fewer of them are lost.
     """
-    sales = seen.nearby[Field.SOLD]
-    unsold = 1 - (sales + 0.5) / (seen.nearby[Field.AUCTIONS] + 1)
+    sales = data.nearby[Field.SOLD]
+    unsold = 1 - (sales + 0.5) / (data.nearby[Field.AUCTIONS] + 1)
     near, beyond = (
-        (seen.nearby[each] + 1) / (sales + 1) / unsold for each in (Field.NEAR, Field.NEXT)
+        (data.nearby[each] + 1) / (sales + 1) / unsold for each in (Field.NEAR, Field.NEXT)
     )
     steepest, natural = near / _BAND_WIDTH, np.minimum(beyond / near, 1)
     # Where most auctions go unsold, many of them would have had no bidder at any floor.
     untried = C.sales_to_trust_fill / (sales + C.sales_to_trust_fill)
     filled = np.maximum(np.minimum(C.fill_of_sold * (1 - unsold), 1) ** 2, untried)
-    # A floor that nearly every winner sits on has outrun the bids, and is more likely too high.
+    # If nearly every winner bids the floor, the floor is more likely to be too high.
     lost = C.lost_at_least + C.lost_if_all_bunch * (near * unsold) ** C.lost_power
     guess = np.minimum(lost * (1 - natural) * near + natural * steepest * filled, C.steepest_guess)
     shape = _prior(*C.demand_prior)
@@ -316,32 +321,35 @@ def _demand_prior(seen: _Seen) -> Prior:
     return Prior(shape.mean * guess[:, None], deviation)
 
 
-def _the_rest(seen: _Seen, odds: Floats, explained: Floats, leeway: Floats) -> Floats:
-    """What winners pay over the floor beyond the `explained` curve. `leeway` scales its prior."""
-    sell_through, at_probes = logistic(odds @ _ON_GRID), logistic(predict(seen.basis, odds))
+def _residual_term(data: _Observations, odds: Floats, explained: Floats, leeway: Floats) -> Floats:
+    """Fit the part of winners' payments above the floor that the `explained` curve misses.
+
+    `leeway` scales the standard deviations of the prior.
+    """
+    sell_through, at_probes = logistic(odds @ _ON_GRID), logistic(predict(data.basis, odds))
     here = sell_through[:, _HERE, None, None]
     # The cap on recorded prices rises with the floor, which is no gain.
-    capped = seen.share_of_sales(seen.per_sale(Field.CAPPED), C.capped_variance, C.capped_prior)
+    capped = data.share_of_sales(data.per_sale(Field.CAPPED), C.capped_variance, C.capped_prior)
     expected = explained + CAP * _integral(_PRICE * sell_through * capped)
 
-    excess, sales = seen.per_sale(Field.EXCESS), seen.sums[Field.SOLD]
-    variance = np.maximum(seen.per_sale(Field.EXCESS_SQUARED) - excess**2, 0)
+    excess, sales = data.per_sale(Field.EXCESS), data.sums[Field.SOLD]
+    variance = np.maximum(data.per_sale(Field.EXCESS_SQUARED) - excess**2, 0)
     variance = (variance * sales + 1) / (sales + C.sales_to_trust_variance)
     variance += C.capped_variance * (CAP * capped[:, _HERE, None, None]) ** 2
-    floor, shape = np.exp(seen.offset), _prior(*C.rest_prior)
+    floor, shape = np.exp(data.offset), _prior(*C.residual_prior)
     fitted = fit_linear(
         # The last term is the constant of integration.
-        np.concatenate([seen.basis * leeway[..., None], 1 / floor[..., None]], axis=-1),
-        (excess * at_probes - _interpolated(expected, seen.offset) / floor) / here,
-        seen.weight(variance) * np.minimum(here / at_probes, C.most_reweighting) ** 2,
-        Prior(np.append(shape.mean, 0.0), np.append(shape.deviation, C.rest_constant)),
-        seen.day * (C.rest_day + excess.mean(axis=-1) ** 2),
+        np.concatenate([data.basis * leeway[..., None], 1 / floor[..., None]], axis=-1),
+        (excess * at_probes - _interpolated(expected, data.offset) / floor) / here,
+        data.weight(variance) * np.minimum(here / at_probes, C.most_reweighting) ** 2,
+        Prior(np.append(shape.mean, 0.0), np.append(shape.deviation, C.residual_constant)),
+        data.round_error * (C.residual_round + excess.mean(axis=-1) ** 2),
     )
     return fitted[:, :-1] @ _ON_GRID * _PRICE * (here * leeway)[:, 0]
 
 
 def _basis(offset: Floats) -> Floats:
-    """A level, a slope and a row of bumps."""
+    """Evaluate the regression basis at these offsets: a constant, a line and Gaussian bumps."""
     offset = offset[..., None]
     bumps = np.exp(-0.5 * ((offset - _KNOTS) / C.bump_width) ** 2)
     return np.concatenate([np.ones_like(offset), offset, bumps], axis=-1)
@@ -360,7 +368,7 @@ def _closeness(offset: Floats) -> Floats:
 
 
 def _integral(values: Floats) -> Floats:
-    """Over the offset, by trapezoids, up to a constant."""
+    """Return the cumulative integral of each row over `OFFSETS`, by the trapezoid rule."""
     return (np.cumsum(values, axis=1) - values / 2) * C.spacing
 
 
@@ -370,7 +378,7 @@ def _interpolated(curve: Floats, offset: Floats) -> Floats:
 
 
 def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:
-    """The offset of the highest point in range, refined by a parabola through its neighbours."""
+    """Return the offset, between `down` and `up`, at which each row of `curve` is highest."""
     allowed = (down[:, None] - C.spacing < OFFSETS) & (up[:, None] + C.spacing > OFFSETS)
     best, shift = refined_peaks(curve, np.argmax(np.where(allowed, curve, -np.inf), axis=1))
     return np.clip(OFFSETS[best] + C.spacing * shift, down, up)

@@ -1,4 +1,4 @@
-"""One round of learning, for any of the algorithms: serve two probes, look, and move."""
+"""The first-price learner: it chooses two probes, sees what they earn, and moves the reserve."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -22,17 +22,17 @@ from reservekit.solvers.first_price.learners.state import (
 from reservekit.solvers.first_price.options import LearnerOptions
 
 LEAST_PRICE = 1e-100
-"""The lower limit when there is none."""
+"""The smallest reserve that is allowed when the user sets no lower limit."""
 
 _DIGITS = 3
 _LAST_DIGIT = 10.0 ** (1 - _DIGITS)
 _FARTHEST = 1e9
-"""No reserve strays further than this factor from its unit, however long nothing sells."""
+"""The largest factor by which a reserve may differ from its unit, however long nothing sells."""
 
 
 @dataclass(frozen=True)
 class Learner:
-    """An algorithm and its limits."""
+    """Runs any of the first-price algorithms on many segments, within the limits on reserves."""
 
     options: LearnerOptions = field(default_factory=LearnerOptions)
     seller_value: float = 0.0
@@ -40,7 +40,7 @@ class Learner:
 
     @cached_property
     def window(self) -> Window:
-        """The least and greatest reserve. Probes are ratios, so a reserve of 0 is not allowed."""
+        """The lowest and highest allowed reserve. The lowest is positive, as probes are ratios."""
         return self._window(np.zeros(1))
 
     @property
@@ -55,7 +55,7 @@ class Learner:
         )
 
     def start(self, reserve: Floats, unit: Floats) -> SegmentStates:
-        lanes = len(reserve)
+        count = len(reserve)
         remembers = self.is_auto or self.options.models_demand
         trains = self.options.models_demand and self.options.demand_model.endswith("network")
         position = np.clip(reserve, self.window.low, self.window.high)
@@ -64,35 +64,34 @@ class Learner:
             unit=unit,
             position=position,
             reserve=self.allowed(reserve),
-            width=np.full(lanes, auto.C.widest) if self.is_auto else width,
-            volatility=np.full(lanes, auto.CALM),
-            network=paper.new_network(lanes) if trains else np.zeros((lanes, 0)),
-            history=np.zeros((len(Field), lanes, SLOTS if remembers else 0, 2)),
+            width=np.full(count, auto.C.widest) if self.is_auto else width,
+            volatility=np.full(count, auto.LEAST_VOLATILITY),
+            network=paper.new_network(count) if trains else np.zeros((count, 0)),
+            history=np.zeros((len(Field), count, SLOTS if remembers else 0, 2)),
         )
 
     def allowed(self, prices: Floats) -> Floats:
-        """The nearest prices that the limits allow."""
+        """Return the nearest prices that the price limits and the tick or ladder allow."""
         prices = np.minimum(np.maximum(prices, self.window.low), self.window.high)
-        if not self._stepped:
+        if not self._has_price_grid:
             return prices
         down, up = self.limits.round_down(prices), self.limits.round_up(prices)
         return np.where(prices - down <= up - prices, down, up)
 
-    def within_limits(self, lanes: SegmentStates) -> SegmentStates:
-        """For lanes that were saved under other limits."""
-        position = np.clip(lanes.position, self.window.low, self.window.high)
-        width = (
-            lanes.width if self.is_auto else paper.probe_width(self.options, position, lanes.unit)
-        )
-        return replace(lanes, position=position, reserve=self.allowed(lanes.reserve), width=width)
+    def within_limits(self, states: SegmentStates) -> SegmentStates:
+        """Bring states that were saved under other limits within the current ones."""
+        position = np.clip(states.position, self.window.low, self.window.high)
+        if not self.is_auto:
+            states = replace(states, width=paper.probe_width(self.options, position, states.unit))
+        return replace(states, position=position, reserve=self.allowed(states.reserve))
 
-    def probes(self, lanes: SegmentStates) -> Floats:
-        """(lanes, 2): the floors to serve next. They differ if the limits allow two prices."""
-        position = lanes.position
-        wanted = position[:, None] * (1 + lanes.width[:, None] * np.array([-1.0, 1.0]))
-        floors = self._quotable(wanted)
+    def probes(self, states: SegmentStates) -> Floats:
+        """Return each segment's next low and high floor, which differ if the limits allow it."""
+        position = states.position
+        wanted = position[:, None] * (1 + states.width[:, None] * np.array([-1.0, 1.0]))
+        floors = self._rounded(wanted)
         low, high = floors[:, LOW], floors[:, HIGH]
-        if self._stepped and (same := low == high).any():
+        if self._has_price_grid and (same := low == high).any():
             below, above = self._neighbours(low)
             upward = ((position >= high) & (above > high)) | (below == low)
             return np.column_stack(
@@ -102,105 +101,100 @@ class Learner:
 
     def step(
         self,
-        lanes: SegmentStates,
+        states: SegmentStates,
         sample: Sample,
         moves: Flags | bool = True,
         value: Floats | None = None,
         number: int = 1,
         rounds: int | None = None,
     ) -> SegmentStates:
-        """Record a round, and move the lanes that may. `value` is each lane's own seller value.
+        """Learn from one round, and move the reserves of the segments flagged in `moves`.
 
-        The schedule reads the round's `number`, and how many `rounds` there will be.
+        `value` overrides the seller value per segment. The paper's step size may depend on the
+        round's `number`, and on how many `rounds` there will be.
         """
-        unsold = np.full(len(lanes.unit), self.seller_value) if value is None else value
-        before, history = lanes, History(lanes.history)
-        if lanes.history.size:
-            ageing = np.full(len(lanes.unit), 1 / self.options.half_life)
+        unsold = np.full(len(states.unit), self.seller_value) if value is None else value
+        before, history = states, History(states.history)
+        if states.history.size:
+            ageing = np.full(len(states.unit), 1 / self.options.half_life)
             if self.is_auto:
-                shift, volatility = auto.market_shift(history, sample, lanes.unit, lanes.volatility)
-                ageing, lanes = ageing + shift, replace(lanes, volatility=volatility)
-            history = history.after(sample, lanes.unit, ageing, prices=self.is_auto)
-            network = (
-                paper.trained_network(lanes.network, history)
-                if lanes.network.size
-                else lanes.network
-            )
-            lanes = replace(lanes, history=history.sums, network=network)
+                shift, volatility = auto.market_shift(
+                    history, sample, states.unit, states.volatility
+                )
+                ageing, states = ageing + shift, replace(states, volatility=volatility)
+            history = history.after(sample, states.unit, ageing, prices=self.is_auto)
+            states = replace(states, history=history.sums)
+            if states.network.size:
+                states = replace(states, network=paper.trained_network(states.network, history))
         if self.is_auto:
-            low, high, _ = self._reach(lanes, unsold)
-            centre = np.log(lanes.position / lanes.unit)
-            move = auto.best_move(
-                history,
-                centre,
-                lanes.volatility,
-                unsold / lanes.position,
-                np.log(low / lanes.position),
-                np.log(high / lanes.position),
-            )
-            position = lanes.position * np.exp(move)
+            down, up = (np.log(end / states.position) for end in self._step_range(states, unsold))
+            centre, relative = np.log(states.position / states.unit), unsold / states.position
+            move = auto.best_move(history, centre, states.volatility, relative, down, up)
+            position = states.position * np.exp(move)
             width = auto.probe_width(history, centre + move)
-            return self.moved(lanes, position, width, moves, unsold)
-        pace = paper.step_size(self.options, number, rounds) * lanes.unit
-        slope = self._slope(sample, self._sell_through(before, lanes, sample), unsold)
-        lanes = self.moved(lanes, lanes.position + pace * slope, lanes.width, moves, unsold)
-        return replace(lanes, width=paper.probe_width(self.options, lanes.position, lanes.unit))
+            return self.moved(states, position, width, moves, unsold)
+        pace = paper.step_size(self.options, number, rounds) * states.unit
+        slope = self._slope(sample, self._sell_through(before, states, sample), unsold)
+        states = self.moved(states, states.position + pace * slope, states.width, moves, unsold)
+        return replace(states, width=paper.probe_width(self.options, states.position, states.unit))
 
     def moved(
         self,
-        lanes: SegmentStates,
+        states: SegmentStates,
         position: Floats,
         width: Floats,
         moves: Flags | bool,
         value: Floats,
     ) -> SegmentStates:
-        """With the lanes that may as near to these positions as one step and the limits allow."""
-        low, high, window = self._reach(lanes, value)
+        """Move the flagged segments as close to `position` as one step and the limits allow."""
+        (low, high), window = self._step_range(states, value), self._next_window(states)
         position = np.minimum(np.maximum(position, low), high)
         # Three digits would round away every move that so small a --max-change allows.
-        creeps = not self._stepped and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
-        reserve = position if creeps else self._quotable(position)
+        creeps = not self._has_price_grid and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
+        reserve = position if creeps else self._rounded(position)
         reserve = np.minimum(np.maximum(reserve, window.low), window.high)
         return replace(
-            lanes,
-            position=np.where(moves, position, lanes.position),
-            reserve=np.where(moves, reserve, lanes.reserve),
-            width=np.where(moves, width, lanes.width),
+            states,
+            position=np.where(moves, position, states.position),
+            reserve=np.where(moves, reserve, states.reserve),
+            width=np.where(moves, width, states.width),
         )
 
-    def placed(self, lanes: SegmentStates, prices: Floats) -> SegmentStates:
-        """At these prices, however far off they are, and with probes that lie close."""
-        prices = self._quotable(prices)
-        width = np.minimum(lanes.width, auto.C.widest)
-        return replace(lanes, position=prices, reserve=prices, width=width)
+    def reset_to(self, states: SegmentStates, prices: Floats) -> SegmentStates:
+        """Put the reserves straight at `prices`, ignoring `max_change`, with narrow probes."""
+        prices = self._rounded(prices)
+        width = np.minimum(states.width, auto.C.widest)
+        return replace(states, position=prices, reserve=prices, width=width)
 
-    def change_needed(self, lanes: SegmentStates) -> Floats:
-        """The `max_change` that would free each lane that it holds fast, and 0 for the others.
+    def change_needed(self, states: SegmentStates) -> Floats:
+        """Return the `max_change` that each blocked segment would need, and 0 for the others.
 
-        A lane is held when its position has come halfway to a price that is out of reach.
+        A segment is blocked when its position has come halfway to the next tick or ladder price,
+        but that price is further from its reserve than `max_change` allows.
         """
-        reserve = lanes.reserve
-        if self.limits.max_change is None or not self._stepped:
+        reserve = states.reserve
+        if self.limits.max_change is None or not self._has_price_grid:
             return np.zeros(len(reserve))
-        window, (below, above) = self._next_window(lanes), self._neighbours(reserve)
-        wanted = np.where(lanes.position < reserve, below, above)
-        halfway = np.abs(lanes.position - reserve) >= np.abs(wanted - reserve) * (0.5 - 1e-9)
+        window, (below, above) = self._next_window(states), self._neighbours(reserve)
+        wanted = np.where(states.position < reserve, below, above)
+        halfway = np.abs(states.position - reserve) >= np.abs(wanted - reserve) * (0.5 - 1e-9)
         held = halfway & ((wanted < window.low) | (wanted > window.high))
         return np.where(held, np.abs(wanted / reserve - 1), 0.0)
 
     def _sell_through(self, before: SegmentStates, after: SegmentStates, sample: Sample) -> Floats:
-        """At each probe, as observed or as modelled.
+        """Return the sell-through at each probe: as observed, or from the demand model if any.
 
-        The paper's experiments fit the model `after` the round (section 5.2), and its theory
-        `before` it (section 4.2). Until a lane has seen both probes, it has only what it observes.
+        The paper's experiments fit the model `after` the round (section 5.2), and its theory fits
+        it `before` (section 4.2). Until a segment has data at both probes, the observed rate is
+        used.
         """
         if not self.options.models_demand:
             return sample.sell_through
         is_past = self.options.demand_model.startswith("past")
-        lanes = before if is_past else after
-        history, prices = History(lanes.history), sample.floors / lanes.unit[:, None]
-        if lanes.network.size:
-            modelled = paper.network_demand(lanes.network, prices)
+        states = before if is_past else after
+        history, prices = History(states.history), sample.floors / states.unit[:, None]
+        if states.network.size:
+            modelled = paper.network_demand(states.network, prices)
         else:
             modelled = paper.logistic_demand(history, prices)
         if not is_past:
@@ -209,7 +203,7 @@ class Learner:
         return np.where(has_past, modelled, sample.sell_through)
 
     def _slope(self, sample: Sample, sold: Floats, value: Floats) -> Floats:
-        """The paper's estimate of the slope of revenue, with unsold items at the seller value."""
+        """Estimate the slope of revenue by the paper's chosen method. Unsold items earn `value`."""
         floors = sample.floors
         kept = -value * paper.slope(floors, sold) if value.any() else 0.0
         if self.options.algorithm == "naive":
@@ -222,33 +216,33 @@ class Learner:
             bidding = paper.quantile_truncated_slope(sample, self.options.quantile)
         return bidding + paper.demand_slope(floors, sold) + kept
 
-    def _reach(self, lanes: SegmentStates, value: Floats) -> tuple[Floats, Floats, Window]:
-        """The least and greatest next position, and the window for the next reserve.
+    def _step_range(self, states: SegmentStates, value: Floats) -> tuple[Floats, Floats]:
+        """Return the lowest and highest position that each segment may step to.
 
-        No step more than doubles or halves a position, so that one freak bid cannot throw it.
-        Towards a tick or rung that is out of reach it may go halfway, which leaves the reserve as
-        it is, lets the probes look that way, and shows that the lane is held. A lane under its
-        `value` must rise to it.
+        No step more than doubles or halves a position, so that one freak bid cannot move it far,
+        and a position below the seller's `value` must rise to it. If `max_change` blocks the next
+        tick or ladder price, the position may still go halfway there. The reserve then stays as it
+        is, but the probes test that side, and `change_needed` reports the block.
         """
-        window = self._next_window(lanes)
+        window = self._next_window(states)
         least, most = window.low, window.high
-        if self.limits.max_change is not None and self._stepped:
+        if self.limits.max_change is not None and self._has_price_grid:
             below, above = self._neighbours(least)[0], self._neighbours(most)[1]
-            least = np.where(least >= lanes.reserve, (least + below) / 2, least)
-            most = np.where(most <= lanes.reserve, (most + above) / 2, most)
-        low = np.maximum(lanes.position / 2, lanes.unit / _FARTHEST)
-        high = np.minimum(lanes.position * 2, lanes.unit * _FARTHEST)
+            least = np.where(least >= states.reserve, (least + below) / 2, least)
+            most = np.where(most <= states.reserve, (most + above) / 2, most)
+        low = np.maximum(states.position / 2, states.unit / _FARTHEST)
+        high = np.minimum(states.position * 2, states.unit * _FARTHEST)
         low, high = np.maximum(low, value), np.maximum(high, value)
         low, high = (np.minimum(np.maximum(end, least), most) for end in (low, high))
-        return low, high, window
+        return low, high
 
-    def _next_window(self, lanes: SegmentStates) -> Window:
+    def _next_window(self, states: SegmentStates) -> Window:
         if self.limits.max_change is None:
             return self.window
-        return self._window(np.zeros(len(lanes.reserve)), lanes.reserve)
+        return self._window(np.zeros(len(states.reserve)), states.reserve)
 
     def _neighbours(self, prices: Floats) -> tuple[Floats, Floats]:
-        """The next tick or rung down and up from allowed prices, or the same at the limits."""
+        """Return the next tick or ladder price below and above each price, within the limits."""
         below = np.maximum(self.limits.round_down(prices * (1 - 1e-9)), self.window.low)
         return below, np.minimum(self.limits.round_up(prices * (1 + 1e-9)), self.window.high)
 
@@ -256,12 +250,12 @@ class Learner:
         return self.limits.window(max(self.seller_value, LEAST_PRICE), zeros, previous)
 
     @property
-    def _stepped(self) -> bool:
+    def _has_price_grid(self) -> bool:
         return self.limits.tick is not None or bool(self.limits.ladder)
 
-    def _quotable(self, prices: Floats) -> Floats:
-        """Allowed prices on the tick or ladder, or else with few enough digits to survive a log."""
-        if not self._stepped:
+    def _rounded(self, prices: Floats) -> Floats:
+        """Round prices to the tick or ladder, or else to three digits, which survive logging."""
+        if not self._has_price_grid:
             places = _DIGITS - 1 - np.floor(np.log10(prices))
             up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
             # The nudge decides halves alike at every scale.
@@ -270,13 +264,13 @@ class Learner:
 
 
 def held_notice(needed: Floats, what: str) -> Notice | None:
-    """`held-by-max-change`, from `Learner.change_needed` for some segments or trials."""
+    """Return a warning if `--max-change` blocks any reserve, given `Learner.change_needed`."""
     if not needed.any():
         return None
     enough = math.ceil(needed.max() * 1000 - 1e-9) / 1000
     return Notice(
         Code.HELD_BY_MAX_CHANGE,
         f"In {np.count_nonzero(needed):,} of {len(needed):,} {what} the reserve would move, but "
-        "the next tick or rung is further off than --max-change allows, so it stays put. "
+        "the next allowed price is further off than --max-change allows, so it stays put. "
         f"--max-change {enough:.12g} would allow that step, as may a finer --tick or --ladder.",
     )

@@ -15,50 +15,59 @@ from reservekit.solvers.first_price.options import LearnerOptions
 
 
 def naive_slope(sample: Sample) -> Floats:
-    """Of all revenue, from its mean at each probe (equation 2)."""
+    """Estimate the slope of total revenue from its mean at each probe (equation 2)."""
     return slope(sample.floors, sample.mean(sample.paid))
 
 
 def demand_slope(floors: Floats, sell_through: Floats) -> Floats:
-    """Of the demand part, from observed or modelled sell-through (equation 4)."""
+    """Estimate the slope of floor times sell-through, revenue's demand part (equation 4)."""
     return slope(floors, floors * sell_through)
 
 
 def bid_truncated_slope(sample: Sample) -> Floats:
-    """Of the bidding part, if bids over the high probe ignore the reserve (equation 5)."""
+    """Estimate the slope of what winners pay above the floor, by bid truncation (equation 5).
+
+    This assumes that bids above the high probe do not respond to the floor.
+    """
     apart = gap(sample.floors)
     lost = np.minimum(excess(sample), sample.spread(apart.repeat(2)))
     return -sample.mean(lost)[:, LOW] / apart
 
 
 def quantile_truncated_slope(sample: Sample, quantile: float | Floats) -> Floats:
-    """Of the bidding part, if bids over this quantile ignore the reserve (equation 6)."""
+    """Estimate the slope of what winners pay above the floor, by quantile truncation (equation 6).
+
+    This assumes that bids above the given quantile do not respond to the floor.
+    """
     kept = sample.total(sample.lowest(quantile) * excess(sample))
     return slope(sample.floors, kept) - (1 - quantile)
 
 
 def excess(sample: Sample) -> Floats:
-    """What each entry paid over its floor."""
+    """Return how much each of the sample's prices exceeds its floor."""
     return np.maximum(sample.paid - sample.floor, 0)
 
 
 def slope(floors: Floats, values: Floats) -> Floats:
-    """Between the low and the high probe."""
+    """Return the change in `values` from the low probe to the high one, per unit of floor."""
     return (values[:, HIGH] - values[:, LOW]) / gap(floors)
 
 
 def gap(floors: Floats) -> Floats:
-    """Limits may leave one price for both probes, and the slope is then 0."""
+    """Return the distance between the probes, or infinity if they are equal, for a slope of 0."""
     apart = floors[:, HIGH] - floors[:, LOW]
     return np.where(apart > 0, apart, np.inf)
 
 
 _CANDIDATES = np.arange(20, 0, -1) / 20
-"""The highest comes first, so that a tie cuts least."""
+"""The quantiles to choose among. The highest comes first, so that a tie truncates least."""
 
 
 def best_quantile(sample: Sample) -> Floats:
-    """The quantile with the least bound on squared bias plus variance."""
+    """Return the truncation quantile with the lowest bound on mean squared error (Theorem 4.3).
+
+    A low quantile drops bids that respond to the floor, and a high one lets in their noise.
+    """
     errors = [
         bias**2 + variance
         for bias, variance in (quantile_error_bounds(sample, q) for q in _CANDIDATES)
@@ -67,11 +76,11 @@ def best_quantile(sample: Sample) -> Floats:
 
 
 def quantile_error_bounds(sample: Sample, quantile: float) -> tuple[Floats, Floats]:
-    """On the bias and the variance of `quantile_truncated_slope`.
+    """Return upper bounds on the bias and the variance of `quantile_truncated_slope`.
 
-    The theorem's variance has the value at the quantile, which no seller sees. This has the step
-    before it, Lemma C.9, which needs only the price. The proof also takes the auction at the
-    quantile to sell at both probes. Otherwise there is no bound, though the formula gives 0.
+    The variance in Theorem 4.3 needs the bidder's value at the quantile, which no seller sees. So
+    this uses the step before it, Lemma C.9, which needs only the price. The proof also assumes that
+    the auction at the quantile sells at both probes. If it does not, the bias is unbounded.
     """
     floors, price = sample.floors, sample.price_at(quantile)
     bias = (1 - quantile) * np.abs(slope(floors, price))
@@ -82,7 +91,7 @@ def quantile_error_bounds(sample: Sample, quantile: float) -> tuple[Floats, Floa
 
 _NEWTON_STEPS = 2
 _PENALTY = np.array([[1e-4, 0, 1], [0, 0, 0]])[..., None]
-"""A ridge of 1 on the slope of the logistic model, and next to none on its level."""
+"""The ridge penalty of the logistic model: 1 on its slope, and almost none on its intercept."""
 
 _EPOCHS = 40
 _LEARNING_RATE = 0.01
@@ -90,12 +99,8 @@ _DECAY = 0.3
 
 
 def logistic_demand(history: History, prices: Floats) -> Floats:
-    """Sell-through at (lanes, any) prices, with log odds that are linear in the price."""
-    lanes = len(prices)
-    floors = np.exp(history.mean(Field.LOG_FLOOR)).reshape(lanes, -1)
-    auctions, sold = (
-        history.sums[each].reshape(lanes, -1) for each in (Field.AUCTIONS, Field.SOLD)
-    )
+    """Predict sell-through at each segment's `prices` by logistic regression (section 5.2)."""
+    floors, auctions, sold = _training_data(history)
     powers = np.stack([np.ones_like(floors), floors, floors * floors], axis=1)
     # Newton's method from the observed log odds, with its two equations solved by hand.
     chance = (sold + 0.5) / (auctions + 1)
@@ -112,26 +117,24 @@ def logistic_demand(history: History, prices: Floats) -> Floats:
     return logistic(level + slope * prices)
 
 
-def new_network(lanes: int) -> Floats:
-    """(lanes, 3 * HIDDEN + 1): input weights, hidden biases, output weights and output bias.
+def new_network(segments: int) -> Floats:
+    """Return the initial weights of a small neural network of demand for each segment.
 
-    The units start with their kinks spread over the likely prices, so no seed is needed.
+    A row holds the input weights, hidden biases, output weights and output bias. The hidden units
+    start with their kinks spread over the likely prices, so no random seed is needed.
     """
     kinks = np.append(0.0, np.geomspace(0.1, 5.0, HIDDEN - 1))
-    return np.tile(np.concatenate([np.ones(HIDDEN), -kinks, np.zeros(HIDDEN + 1)]), (lanes, 1))
+    return np.tile(np.concatenate([np.ones(HIDDEN), -kinks, np.zeros(HIDDEN + 1)]), (segments, 1))
 
 
 def network_demand(network: Floats, prices: Floats) -> Floats:
-    """Sell-through at (lanes, any) prices, from one hidden layer of rectified units."""
+    """Predict sell-through at each segment's `prices` with its one-layer ReLU network."""
     return _forward(network, prices)[1]
 
 
 def trained_network(network: Floats, history: History) -> Floats:
-    """The network after more epochs of Adam on the log loss, held loosely to where it began."""
-    lanes = len(network)
-    prices = np.exp(history.mean(Field.LOG_FLOOR)).reshape(lanes, -1)
-    auctions = history.auctions.reshape(lanes, -1)
-    sold = history.sums[Field.SOLD].reshape(lanes, -1)
+    """Train the demand network further with Adam, with weight decay towards its initial weights."""
+    prices, auctions, sold = _training_data(history)
     origin, momentum, power = new_network(1), np.zeros_like(network), np.zeros_like(network)
     for epoch in range(1, _EPOCHS + 1):
         gradient = loss_gradient(network, prices, auctions, sold) + _DECAY * (network - origin)
@@ -143,13 +146,19 @@ def trained_network(network: Floats, history: History) -> Floats:
 
 
 def loss_gradient(network: Floats, prices: Floats, auctions: Floats, sold: Floats) -> Floats:
-    """Of the log loss summed over auctions, by each weight."""
+    """Return the gradient of the network's total log loss with respect to each weight."""
     hidden, chance = _forward(network, prices)
     error = auctions * chance - sold
     through = np.stack([error * prices, error], axis=1) @ (hidden > 0)
     through *= network[:, None, 2 * HIDDEN : -1]
     outer = (error[:, None] @ hidden)[:, 0]
     return np.hstack([through[:, 0], through[:, 1], outer, error.sum(axis=1, keepdims=True)])
+
+
+def _training_data(history: History) -> Floats:
+    """Return the floors, auctions and sales of all past probes, each with a row per segment."""
+    data = [np.exp(history.mean(Field.LOG_FLOOR)), history.auctions, history.sums[Field.SOLD]]
+    return np.reshape(data, (len(data), len(history.auctions), -1))
 
 
 def _forward(network: Floats, prices: Floats) -> tuple[Floats, Floats]:
@@ -159,14 +168,19 @@ def _forward(network: Floats, prices: Floats) -> tuple[Floats, Floats]:
 
 
 _EVEN_AT = 400
-"""After this many rounds, or in a run of that length, every schedule has the same step."""
+"""The round number, or length of run, at which all three schedules have the same step size."""
 
 _NARROWEST, _WIDEST = 0.01, 0.9
-"""Shares of the reserve. Probes must differ in three digits, and the low one must stay over 0."""
+"""Limits on a probe's width, so that the probes differ in three digits and stay positive."""
 
 
 def step_size(options: LearnerOptions, number: int, rounds: int | None) -> float:
-    """For the round `number`, from 1, in a run of so many `rounds` if that is known."""
+    """Return the learning rate for round `number`, counted from 1, in a run of `rounds` rounds.
+
+    constant  the same rate throughout (appendix D)
+    theorem   in proportion to 1 / sqrt(T) in each of T rounds (Theorem C.2)
+    decaying  in proportion to 1 / sqrt(t) in round t, for a run with no known end
+    """
     if options.schedule == "constant":
         return options.step_size
     count = rounds if options.schedule == "theorem" and rounds else number
@@ -174,7 +188,10 @@ def step_size(options: LearnerOptions, number: int, rounds: int | None) -> float
 
 
 def probe_width(options: LearnerOptions, position: Floats, unit: Floats) -> Floats:
-    """The paper's beta. Its delta, the distance between the probes, is `perturbation` units."""
+    """Return how far the probes lie from the position, as a share of it (the paper's beta).
+
+    Except under the constant schedule, the probes are kept `perturbation` units apart.
+    """
     if options.schedule == "constant":
         return np.full_like(position, options.perturbation)
     return np.clip(options.perturbation * unit / (2 * position), _NARROWEST, _WIDEST)

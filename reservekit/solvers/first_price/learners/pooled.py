@@ -25,57 +25,60 @@ from reservekit.solvers.first_price.learners.state import (
     History,
     Sample,
     SegmentStates,
+    closest_pair,
     logistic,
 )
 
 
 @dataclass(frozen=True)
 class PoolConstants:
+    """The tuned constants of the pooled learner. An offset is a floor's log minus the level."""
+
     # Price levels
-    bid_spread: float = 0.33  # The scale of a logistic curve through a segment's log bids.
+    bid_spread: float = 0.33  # The scale of a logistic distribution of a segment's log bids.
     rarest: float = 0.05  # A smaller share of sales on one side of a price only bounds the level.
-    level_noise: float = 0.05  # How far one round's level strays, however many auctions it has,
-    level_drift: float = 0.015  # and how far the level itself moves in a round.
+    level_noise: float = 0.05  # The least error of one round's estimate of a level.
+    level_drift: float = 0.015  # How far the true level moves in a round.
     surprise: float = 4.0  # Standard deviations beyond which a segment's prices have jumped,
     sales_to_jump: float = 10  # if the round has this many sales to show it.
-    day_spread: float = 0.2  # How far all prices are expected to stray in one round.
-    day_margin: float = 0.1  # Rounds this far outside the week before begin a new market.
-    unknown_spread: float = 0.8  # Of the levels of segments, before any is seen.
+    day_spread: float = 0.2  # How far all prices together are expected to move in one round.
+    day_margin: float = 0.1  # Rounds this far outside the week before mean a changed market.
+    unknown_spread: float = 0.8  # The prior deviation of levels between segments.
 
     # The curves
-    first_knot: float = -2.1  # The places of the smooth steps that make up a curve,
+    first_knot: float = -2.1  # A curve is a sum of smooth steps, at knots from this offset on.
     knot_spacing: float = 0.3
     knots: int = 17
-    step_width: float = 0.3  # and how wide each is.
-    reach: float = 2.5  # Under the level, steps shrink with this power of the floor.
-    smoothness: float = 0.5  # The distance over which neighbouring steps are alike.
-    shared: float = 0.12  # The deviation of a step of the curve that all segments share,
+    step_width: float = 0.3
+    low_floor_power: float = 2.5  # Below the level, steps shrink with this power of the floor.
+    smoothness: float = 0.5  # The distance over which neighbouring steps are correlated.
+    shared: float = 0.12  # The prior deviation of a step in the curve that all segments share,
     own: float = 0.06  # of one segment's departure from it,
-    by_bunching: float = 0.07  # and of the departure that goes with its bunching.
-    bunching_gain: float = 0.1  # That last step is expected to be this high.
+    by_bunching: float = 0.07  # and of the departure that goes with the segment's bunching.
+    bunching_gain: float = 0.1  # The prior mean of that last step.
     noise: float = 0.8  # Scales the variance of one auction's revenue.
-    slack: float = 0.02  # The least deviation of a slope, however many auctions show it.
-    steepest: float = 1.5  # No true slope departs further from the typical one.
-    cap: float = 2.0  # Prices count up to this multiple of the level or the high probe.
+    least_error: float = 0.02  # The least deviation of a slope, however many auctions show it.
+    steepest: float = 1.5  # No true slope departs further than this from the typical one.
+    cap: float = 2.0  # Prices are capped at this multiple of the level or the high probe.
 
     # Floors and probes
-    lowest: float = -1.2  # The lowest place worth serving,
-    spacing: float = 0.05  # and the distance between the places that are tried.
-    hope: float = 2.0  # The typical gain counts this many times more while its place is untried,
-    own_hope: float = 1.5  # or this many for a busy segment that has not tried it itself.
-    to_disappoint: float = 150  # This much evidence at or over that place halves the hope,
-    own_disappointment: float = 10  # and a segment's own counts this many times against its own.
-    wariness: float = 0.7  # A place is lowered by this times the variance of the level.
-    off_rung: float = 0.4  # A position keeps within this share of a step of the best tick or rung.
-    widest: float = 0.4  # How far the probes lie from the position with no evidence,
+    lowest: float = -1.2  # The lowest offset worth serving,
+    spacing: float = 0.05  # and the distance between the offsets that are compared.
+    optimism: float = 2.0  # The typical gain is added this many times while its offset is untried,
+    own_optimism: float = 1.5  # or this many for a busy segment that has not tried it itself.
+    to_halve_optimism: float = 150  # This much evidence at or above that offset halves the bonus,
+    own_halving: float = 10  # and a segment's own evidence counts this many times against its own.
+    caution: float = 0.7  # The level is lowered by this times its variance.
+    off_price: float = 0.4  # A position stays this share of a tick from the best allowed price.
+    widest: float = 0.4  # The probes' width with no evidence,
     narrowest: float = 0.06  # and with plenty.
-    to_narrow: float = 300  # They narrow by a power of the nearby evidence in units of this,
-    narrowing_power: float = -0.25  # and this is the power.
-    own_worth: float = 30.0  # A segment's own evidence counts this many times.
-    most_borrowed: float = 25_000  # The most evidence that the other segments can supply.
+    to_narrow: float = 300  # The width shrinks as the nearby evidence, in units of this,
+    narrowing_power: float = -0.25  # raised to this power.
+    own_worth: float = 30.0  # For the width, a segment's own evidence counts this many times,
+    most_borrowed: float = 25_000  # and the other segments supply at most this much.
 
     # Segments that do not sell
-    dry: float = 6.0  # With this many expected sales missing, a segment stays where it is,
+    most_missed: float = 6.0  # With this many expected sales missing, a segment's position stays,
     search: float = 3.0  # and its low probe falls by this factor in each round,
     deepest: float = 0.001  # down to this multiple of its floor.
 
@@ -84,11 +87,14 @@ C = PoolConstants()
 
 
 COMPARISONS, POOLED_ROUNDS = 6, 14
-"""How many comparisons of two floors a lane keeps for the pool, and how many rounds' prices."""
+"""The number of comparisons of two floors kept per segment, and of rounds whose prices are kept."""
 
 
 class Slope(IntEnum):
-    """One comparison of two floors. `PAID` and `SOLD` are changes for each log of the floor."""
+    """The fields of a comparison of two floors: its weight, both log floors, and two slopes.
+
+    `PAID` and `SOLD` are the changes in revenue and in sell-through per unit of log floor.
+    """
 
     WEIGHT = 0
     LOW = 1
@@ -99,61 +105,59 @@ class Slope(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """What lanes know that they can share. Prices are logs, less the `days` entry of their round.
+    """The evidence that segments share: their price levels, and their comparisons of two floors.
 
-    `days` has how dear each of the latest rounds was over all lanes, the newest last. `level` is a
-    lane's median top bid, by its own evidence alone, and `certainty` one over its variance.
-    `counts` (4, lanes) has the sales, and those at or near the floor, each beside the number that a
-    typical market would give. `missed` is the number of sales that were expected since a lane's
-    last one. `slopes` is (fields, lanes, `COMPARISONS`).
+    Prices are logs, from which the `days` entry of their round has been subtracted.
     """
 
-    days: Floats
-    level: Floats
-    certainty: Floats
-    counts: Floats
-    missed: Floats
-    slopes: Floats
+    days: Floats  # How far all prices were from usual in each of the latest rounds, newest last.
+    level: Floats  # Each segment's median top bid, from its own data alone.
+    certainty: Floats  # One over the variance of `level`.
+    counts: Floats  # (4, segments): sales, a typical market's, sales near the floor, and the same.
+    missed: Floats  # The number of sales that were expected since a segment's last one.
+    slopes: Floats  # (`Slope`, segments, `COMPARISONS`)
 
     @staticmethod
-    def empty(lanes: int) -> "Pool":
-        slopes = np.zeros((len(Slope), lanes, COMPARISONS))
-        level, certainty, missed = np.zeros((3, lanes))
-        return Pool(np.zeros(POOLED_ROUNDS), level, certainty, np.zeros((4, lanes)), missed, slopes)
+    def empty(segments: int) -> "Pool":
+        slopes = np.zeros((len(Slope), segments, COMPARISONS))
+        level, certainty, missed = np.zeros((3, segments))
+        counts = np.zeros((4, segments))
+        return Pool(np.zeros(POOLED_ROUNDS), level, certainty, counts, missed, slopes)
 
-    def take(self, lanes: Ints) -> "Pool":
+    def take(self, segments: Ints) -> "Pool":
         own = (self.level, self.certainty, self.counts, self.missed)
-        level, certainty, counts, missed = (each[..., lanes] for each in own)
-        return Pool(self.days, level, certainty, counts, missed, self.slopes[:, lanes])
+        level, certainty, counts, missed = (each[..., segments] for each in own)
+        return Pool(self.days, level, certainty, counts, missed, self.slopes[:, segments])
 
-    def without(self, lanes: Flags) -> "Pool":
-        """With nothing known of these lanes."""
+    def without(self, segments: Flags) -> "Pool":
+        """Return the pool with all evidence about the flagged segments erased."""
         own = (self.level, self.certainty, self.counts, self.missed)
-        level, certainty, counts, missed = (np.where(lanes, 0.0, each) for each in own)
-        slopes = np.where(lanes[:, None], 0.0, self.slopes)
+        level, certainty, counts, missed = (np.where(segments, 0.0, each) for each in own)
+        slopes = np.where(segments[:, None], 0.0, self.slopes)
         return Pool(self.days, level, certainty, counts, missed, slopes)
 
 
 _TYPICAL_BEST = 0.35
 
 
-def _typical_paid(place: Floats) -> Floats:
-    """Revenue from an auction with a bidder, in levels. A floor near the level adds a little."""
-    return logistic((1.25 - place) / 0.25) + _typical_gain(place)
+def _typical_paid(offset: Floats) -> Floats:
+    """Return the prior revenue of an auction with a bidder, in multiples of the price level."""
+    return logistic((1.25 - offset) / 0.25) + _typical_gain(offset)
 
 
-def _typical_gain(place: Floats) -> Floats:
-    return 0.1 * np.exp(-0.5 * ((place - _TYPICAL_BEST) / 0.4) ** 2)
+def _typical_gain(offset: Floats) -> Floats:
+    """Return the prior gain from a floor at this offset, which peaks a little above the level."""
+    return 0.1 * np.exp(-0.5 * ((offset - _TYPICAL_BEST) / 0.4) ** 2)
 
 
-def _typical_sold(place: Floats) -> Floats:
-    """The share of auctions with a bidder that sell."""
-    return logistic((0.65 - place) / 0.36)
+def _typical_sold(offset: Floats) -> Floats:
+    """Return the prior share of auctions with a bidder that sell at this offset."""
+    return logistic((0.65 - offset) / 0.36)
 
 
-def _typical_bunched(place: Floats) -> Floats:
-    """The share of sales that are at or near the floor."""
-    return logistic((place - 0.05) / 0.33)
+def _typical_bunched(offset: Floats) -> Floats:
+    """Return the prior share of sales that are at or near a floor at this offset."""
+    return logistic((offset - 0.05) / 0.33)
 
 
 _LEAST_RUN = 3
@@ -161,18 +165,23 @@ _TINY = 1e-12
 
 
 def with_levels(pool: Pool, sample: Sample) -> Pool:
-    """After one more round. A segment whose prices have jumped takes its past floors along."""
+    """Update the pool's estimates of the segments' price levels with one more round.
+
+    If a segment's prices have jumped, its past comparisons are shifted by the same amount.
+    """
     usual = recent_days(pool.days).mean()
-    seen, precision = _seen_levels(sample, np.where(pool.certainty > 0, pool.level + usual, np.nan))
+    seen, precision = _observed_levels(
+        sample, np.where(pool.certainty > 0, pool.level + usual, np.nan)
+    )
     joint = precision * pool.certainty / (precision + pool.certainty + _TINY)
     day = usual + joint @ (seen - pool.level - usual) / (joint.sum() + C.day_spread**-2)
     day = _robust_mean(seen - pool.level, joint, day, usual)
-    news = seen - day - pool.level
+    change = seen - day - pool.level
     # Bids have long tails, so among many thin segments some always have one that is far out.
     sales = (sample.sell_through * sample.auctions).sum(axis=1)
-    jumped = (joint * news**2 > C.surprise**2) & (sales >= C.sales_to_jump)
+    jumped = (joint * change**2 > C.surprise**2) & (sales >= C.sales_to_jump)
     certainty = np.where(jumped, 0.0, pool.certainty / (1 + pool.certainty * C.level_drift**2))
-    move = news * precision / (certainty + precision + _TINY)
+    move = change * precision / (certainty + precision + _TINY)
     slopes = pool.slopes.copy()
     if jumped.any():
         slopes[Slope.LOW : Slope.HIGH + 1, jumped] += move[jumped, None]
@@ -187,15 +196,15 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
     )
 
 
-def _robust_mean(news: Floats, joint: Floats, day: float, usual: float) -> float:
+def _robust_mean(change: Floats, joint: Floats, day: float, usual: float) -> float:
     for _ in range(3):
-        weight = joint / (1 + joint * (news - day) ** 2 / C.surprise**2)
-        day = usual + weight @ (news - usual) / (weight.sum() + C.day_spread**-2)
+        weight = joint / (1 + joint * (change - day) ** 2 / C.surprise**2)
+        day = usual + weight @ (change - usual) / (weight.sum() + C.day_spread**-2)
     return day
 
 
 def recent_days(days: Floats) -> Floats:
-    """The rounds that the next may be like: the last week, or those since a lasting change."""
+    """Return the price factors of the last week, or of the rounds since a lasting change."""
     for count in range(_LEAST_RUN, WEEK):
         since, before = days[-count:], days[-count - WEEK : -count]
         if max(since.min() - before.max(), before.min() - since.max()) > C.day_margin:
@@ -203,10 +212,10 @@ def recent_days(days: Floats) -> Floats:
     return days[-WEEK:]
 
 
-def borrowed_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Floats, Floats]:
-    """Each level and its variance, where little evidence leans on the other segments.
+def shrunk_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Floats, Floats]:
+    """Estimate each segment's price level and its variance, with shrinkage towards a prediction.
 
-    They say how levels go with the log of the `start`, and with each column of `keys`.
+    The prediction comes from the other segments, by the log starting floor and by each key column.
     """
     weight = pool.certainty / (1 + pool.certainty * C.unknown_spread**2)
     weight /= weight.sum()
@@ -224,8 +233,12 @@ def borrowed_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Fl
     return guess + variance * pool.certainty * (pool.level - guess), variance
 
 
-def _seen_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
-    """What this round alone says of each level, and one over its variance."""
+def _observed_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
+    """Estimate each price level from this round alone, and return it with its precision.
+
+    The estimate uses the share of sales above a price that is well over the floor, because bids
+    that were raised to the floor say nothing about the level.
+    """
     sales = sample.sell_through * sample.auctions
     share_sold = np.maximum(sample.sell_through, _TINY)
     middle = sample.mean(np.log(np.where(sample.paid > 0, sample.paid, 1.0))) / share_sold
@@ -242,17 +255,24 @@ def _seen_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
     return (level * precision).sum(axis=1) / (total + _TINY), total / (1 + total * C.level_noise**2)
 
 
-_FIRST, _SECOND = np.triu_indices(COMPARISONS + 1, 1)
 _NOTHING = 1e-30
 
 
 def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> Pool:
-    """After one more round, whose entry in `days` is there already. The past is times `fading`."""
+    """Add a round's comparison of its two probes to the pool, and discount the past by `fading`.
+
+    `with_levels` must already have added the round to `pool.days`.
+    """
     day, floors = pool.days[-1], np.log(sample.floors)
-    place = floors - (level + day)[:, None]
+    offset = floors - (level + day)[:, None]
     sales = sample.sell_through * sample.auctions
     near = sample.mean((sample.paid > 0) & (sample.paid <= BAND * sample.floor)) * sample.auctions
-    counts = [sales, sample.auctions * _typical_sold(place), near, sales * _typical_bunched(place)]
+    counts = [
+        sales,
+        sample.auctions * _typical_sold(offset),
+        near,
+        sales * _typical_bunched(offset),
+    ]
 
     cap = C.cap * np.maximum(1.5 * np.exp(level + day), sample.floors[:, HIGH])
     paid = sample.mean(np.minimum(sample.paid, sample.spread(cap.repeat(2)))) * np.exp(-day)
@@ -260,26 +280,26 @@ def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> P
     slopes = np.concatenate([pool.slopes, newest[..., None]], axis=-1)
     slopes[Slope.WEIGHT, :, :-1] *= fading
     return replace(
-        pool, counts=pool.counts * fading + np.sum(counts, axis=-1), slopes=_one_fewer(slopes)
+        pool, counts=pool.counts * fading + np.sum(counts, axis=-1), slopes=_merge_closest(slopes)
     )
 
 
-def with_history(pool: Pool, lanes: SegmentStates) -> Pool:
-    """With what lanes learned alone, while thin or in a state of version 1."""
-    history, slopes = History(lanes.history), pool.slopes
-    floors = history.mean(Field.LOG_FLOOR) + np.log(lanes.unit)[:, None, None]
+def with_history(pool: Pool, states: SegmentStates) -> Pool:
+    """Add to the pool the rounds that segments recorded while they were learning alone."""
+    history, slopes = History(states.history), pool.slopes
+    floors = history.mean(Field.LOG_FLOOR) + np.log(states.unit)[:, None, None]
     sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)
     # A history caps prices at a multiple of the floor, and a cap that rises is no gain.
     paid = sold + history.mean(Field.EXCESS) - CAP * capped.mean(axis=-1, keepdims=True)
     paid *= np.exp(floors)
     for slot in range(floors.shape[1]):
         seen = (each[:, slot] for each in (floors, history.auctions, paid, sold))
-        slopes = _one_fewer(np.concatenate([slopes, _comparison(*seen)[..., None]], axis=-1))
+        slopes = _merge_closest(np.concatenate([slopes, _comparison(*seen)[..., None]], axis=-1))
     return replace(pool, slopes=slopes)
 
 
 def _comparison(floors: Floats, auctions: Floats, paid: Floats, sold: Floats) -> Floats:
-    """(fields, lanes), from (lanes, 2) arrays. The floors are logs."""
+    """Return the `Slope` fields for one round, from each probe's log floor, size and means."""
     gap = floors[:, HIGH] - floors[:, LOW]
     found = np.empty((len(Slope), len(gap)))
     found[Slope.WEIGHT] = gap**2 * auctions.prod(axis=1) / (auctions.sum(axis=1) + _NOTHING)
@@ -289,42 +309,43 @@ def _comparison(floors: Floats, auctions: Floats, paid: Floats, sold: Floats) ->
     return found
 
 
-def _one_fewer(slopes: Floats) -> Floats:
-    """With the two comparisons of each lane that lose least by it, by Ward's criterion, as one."""
-    lightness, lanes = 1 / (slopes[Slope.WEIGHT] + _NOTHING), np.arange(slopes.shape[1])
-    distance = sum(
-        (ends[:, _FIRST] - ends[:, _SECOND]) ** 2 for ends in slopes[Slope.LOW : Slope.HIGH + 1]
-    )
-    pair = np.argmin(distance / (lightness[:, _FIRST] + lightness[:, _SECOND]), axis=1)
-    kept, freed = slopes[:, lanes, _FIRST[pair]], slopes[:, lanes, _SECOND[pair]]
+def _merge_closest(slopes: Floats) -> Floats:
+    """Merge each segment's two most similar comparisons into one, which frees a slot."""
+    floors = slopes[Slope.LOW : Slope.HIGH + 1]
+    first, second = closest_pair(floors, slopes[Slope.WEIGHT] + _NOTHING)
+    segments = np.arange(slopes.shape[1])
+    kept, freed = slopes[:, segments, first], slopes[:, segments, second]
     weight = kept[Slope.WEIGHT] + freed[Slope.WEIGHT]
     merged = kept + (freed - kept) * (freed[Slope.WEIGHT] / (weight + _NOTHING))
     merged[Slope.WEIGHT] = weight
-    slopes[:, lanes, _SECOND[pair]] = slopes[:, :, -1]
-    slopes[:, lanes, _FIRST[pair]] = merged
+    slopes[:, segments, second] = slopes[:, :, -1]
+    slopes[:, segments, first] = merged
     return slopes[:, :, :-1]
 
 
 _KNOTS = C.first_knot + C.knot_spacing * np.arange(C.knots)
-_PLACES = np.arange(C.lowest, _KNOTS[-1], C.spacing)
-_REACH = np.minimum(np.exp(C.reach * _KNOTS), 1.5)
-"""A floor far under the bids can change little."""
+_OFFSETS = np.arange(C.lowest, _KNOTS[-1], C.spacing)
+_STEP_SCALE = np.minimum(np.exp(C.low_floor_power * _KNOTS), 1.5)
+"""The prior size of each step of a curve. It is small where floors lie far below the bids."""
 
-_ALIKE = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)
-_STEPS = np.outer(_REACH, _REACH) * (_ALIKE + 0.1 * np.eye(C.knots))
+_CORRELATION = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)
+_STEP_COVARIANCE = np.outer(_STEP_SCALE, _STEP_SCALE) * (_CORRELATION + 0.1 * np.eye(C.knots))
 _SALES_TO_TRUST = 20
 
 
 @dataclass(frozen=True, eq=False)
 class SharedCurves:
-    """`heights` is (lanes, knots, 2): the steps of revenue, and of sell-through.
+    """Each segment's fitted curves of revenue and sell-through against the floor.
 
-    `places` and `evidence` are (lanes, comparisons), and say where each was made and its weight.
+    A curve is that of a typical market plus a row of smooth steps. A step's height has three
+    Gaussian parts: one that all segments share, one in proportion to how much the segment's winners
+    bunch at the floor, and the segment's own. Revenue is relative to the segment's price level and
+    to its share of auctions with a bidder.
     """
 
-    heights: Floats
-    places: Floats
-    evidence: Floats
+    heights: Floats  # (segments, knots, 2): the steps of revenue and of sell-through.
+    offsets: Floats  # (segments, comparisons): the offset at which each comparison was made,
+    evidence: Floats  # and its weight.
 
     @staticmethod
     def fitted(pool: Pool, level: Floats) -> "SharedCurves":
@@ -339,73 +360,78 @@ class SharedCurves:
         paid -= (_typical_paid(high) - _typical_paid(low)) / gap
         sold = pool.slopes[Slope.SOLD] / fill - (_typical_sold(high) - _typical_sold(low)) / gap
         evidence = pool.slopes[Slope.WEIGHT] * fill / (C.noise * (2 - fill))
-        root = np.sqrt(evidence / (1 + evidence * C.slack**2))[..., None]
-        # A lane with a wrong level shows a slope that no market has. Where few others have tried
-        # that place, it alone would bend the curve of them all.
+        root = np.sqrt(evidence / (1 + evidence * C.least_error**2))[..., None]
+        # A segment with a wrong level shows an impossible slope. Where few others have tried that
+        # offset, it would bend the shared curve by itself, so slopes are clipped.
         most = C.surprise + C.steepest * root
         seen = np.clip(np.stack([paid, sold], axis=-1) * root, -most, most)
         heights = _heights(basis * root, seen, bunching)
         return SharedCurves(heights, (low + high) / 2, evidence)
 
     def revenue(self, days: Floats, value: Floats) -> Floats:
-        """(lanes, places), over such days. An unsold auction earns `value` levels."""
-        places, dear = _PLACES - days[:, None], np.exp(days)[:, None]
-        steps = _steps(places)
-        curve = self.heights[..., 0] @ (steps * dear[..., None]).mean(axis=0).T
-        # Without hope, a little bad luck at low floors would keep the better ones untried for good.
-        # A lane has its own hope too, if it is busy enough to put that to the test.
-        tried = (self.evidence * _closeness(np.minimum(self.places - _TYPICAL_BEST, 0))).sum(axis=1)
+        """Return each segment's revenue at every candidate floor, averaged over days like `days`.
+
+        An unsold auction earns `value` times the price level.
+        """
+        offsets, price_factor = _OFFSETS - days[:, None], np.exp(days)[:, None]
+        steps = _steps(offsets)
+        curve = self.heights[..., 0] @ (steps * price_factor[..., None]).mean(axis=0).T
+        # Without optimism, bad luck at low floors could leave the better ones untried for good.
+        # A segment also gets its own bonus, if it is busy enough to test the higher floors itself.
+        tried = (self.evidence * _closeness(np.minimum(self.offsets - _TYPICAL_BEST, 0))).sum(
+            axis=1
+        )
         busy = 1 - _untried(self.evidence.sum(axis=1))
-        own_hope = C.own_hope * busy * _untried(tried * C.own_disappointment)
-        hope = np.maximum(C.hope * _untried(tried.sum()), own_hope)
-        curve += (_typical_paid(places) * dear).mean(axis=0)
-        curve += hope[:, None] * (_typical_gain(places) * dear).mean(axis=0)
+        own_optimism = C.own_optimism * busy * _untried(tried * C.own_halving)
+        optimism = np.maximum(C.optimism * _untried(tried.sum()), own_optimism)
+        curve += (_typical_paid(offsets) * price_factor).mean(axis=0)
+        curve += optimism[:, None] * (_typical_gain(offsets) * price_factor).mean(axis=0)
         if value.any():
-            sold = self.heights[..., 1] @ steps.mean(axis=0).T + _typical_sold(places).mean(axis=0)
+            sold = self.heights[..., 1] @ steps.mean(axis=0).T + _typical_sold(offsets).mean(axis=0)
             curve -= value[:, None] * np.minimum.accumulate(sold, axis=1)
         return curve
 
-    def widths(self, place: Floats) -> Floats:
-        """Probes narrow as evidence near their place adds up, a lane's own or borrowed."""
-        own = (self.evidence * _closeness(self.places - place[:, None])).sum(axis=1)
-        cells = np.clip(np.rint((self.places - C.lowest) / C.spacing), 0, len(_PLACES) - 1)
-        lent = sum_by(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_PLACES))
-        lent = np.interp(place, _PLACES, _closeness(_PLACES[:, None] - _PLACES) @ lent)
-        borrowed = np.clip(lent - own, 0, C.most_borrowed)
+    def widths(self, offset: Floats) -> Floats:
+        """Return the probes' widths, which shrink as all segments' evidence near `offset` grows."""
+        own = (self.evidence * _closeness(self.offsets - offset[:, None])).sum(axis=1)
+        cells = np.clip(np.rint((self.offsets - C.lowest) / C.spacing), 0, len(_OFFSETS) - 1)
+        total = sum_by(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_OFFSETS))
+        total = np.interp(offset, _OFFSETS, _closeness(_OFFSETS[:, None] - _OFFSETS) @ total)
+        borrowed = np.clip(total - own, 0, C.most_borrowed)
         narrowing = (1 + (C.own_worth * own + borrowed) / C.to_narrow) ** C.narrowing_power
         return np.maximum(C.widest * narrowing, C.narrowest)
 
 
 def peak(curve: Floats) -> Floats:
-    """The place of each row's highest point, refined by a parabola through its neighbours."""
+    """Return the offset at which each segment's revenue curve is highest."""
     best, shift = refined_peaks(curve, np.argmax(curve, axis=1))
-    return _PLACES[best] + C.spacing * shift
+    return _OFFSETS[best] + C.spacing * shift
 
 
-def height(curve: Floats, places: Floats) -> Floats:
-    """Each row's values at its own places."""
-    return between_columns(curve, (places - C.lowest) / C.spacing)
+def height(curve: Floats, offsets: Floats) -> Floats:
+    """Interpolate each segment's revenue curve at that segment's own offsets."""
+    return between_columns(curve, (offsets - C.lowest) / C.spacing)
 
 
 def fill_of(pool: Pool) -> Floats:
-    """Each lane's share of auctions with a bidder."""
+    """Estimate each segment's fill rate, the share of its auctions that have a bidder."""
     sales, typical_sales = pool.counts[:2]
     usual = (sales.sum() + 1) / (typical_sales.sum() + 1)
     return np.minimum((sales + _SALES_TO_TRUST) / (typical_sales + _SALES_TO_TRUST / usual), 1)
 
 
 def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
-    """The posterior mean, from (lanes, comparisons, any) arrays whose noise has a variance of 1."""
+    """Return the posterior mean of the curves' step heights, from slopes scaled to unit noise."""
     size = C.knots
-    own = (basis.reshape(-1, size) @ (C.own**2 * _STEPS)).reshape(basis.shape)
+    own = (basis.reshape(-1, size) @ (C.own**2 * _STEP_COVARIANCE)).reshape(basis.shape)
     unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
     flat, weighted = basis.reshape(-1, size), (unexplained @ basis).reshape(-1, size).T
     # The second shared curve has the same steps as the first, times each lane's bunching.
     times = bunching.repeat(basis.shape[1])
     plain, mixed, squared = (weighted * times**power @ flat for power in range(3))
-    prior = np.kron(np.diag([C.shared**2, C.by_bunching**2]), _STEPS)
+    prior = np.kron(np.diag([C.shared**2, C.by_bunching**2]), _STEP_COVARIANCE)
     mean = np.zeros((2 * C.knots, 2))
-    mean[C.knots :] = C.bunching_gain * _REACH[:, None] * (_KNOTS[:, None] < 1.2)
+    mean[C.knots :] = C.bunching_gain * _STEP_SCALE[:, None] * (_KNOTS[:, None] < 1.2)
     normal = prior @ np.block([[plain, mixed], [mixed, squared]]) + np.eye(2 * size)
     shown = np.vstack([weighted @ (seen.reshape(-1, 2) * times[:, None] ** n) for n in range(2)])
     common = np.linalg.solve(normal, prior @ shown + mean)
@@ -413,12 +439,12 @@ def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
     return shared + own.mT @ (unexplained @ (seen - basis @ shared))
 
 
-def _steps(place: Floats) -> Floats:
-    return 0.5 * np.tanh((place[..., None] - _KNOTS) / C.step_width)
+def _steps(offset: Floats) -> Floats:
+    return 0.5 * np.tanh((offset[..., None] - _KNOTS) / C.step_width)
 
 
 def _untried(evidence: Floats) -> Floats:
-    return 1 / (1 + evidence / C.to_disappoint)
+    return 1 / (1 + evidence / C.to_halve_optimism)
 
 
 def _closeness(distance: Floats) -> Floats:
@@ -426,79 +452,92 @@ def _closeness(distance: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Traits:
-    """Each lane's starting floor, the worth of its unsold auctions, and its code under each key."""
+class SegmentTraits:
+    """What the pooled learner is told about each segment, apart from its auctions."""
 
-    start: Floats
-    value: Floats
-    keys: Sequence[Ints]
+    start: Floats  # The starting floor.
+    value: Floats  # What an unsold auction earns.
+    keys: Sequence[Ints]  # For each key column, a code for the segment's value in it.
 
 
-def pooled_start(lanes: SegmentStates) -> tuple[SegmentStates, Pool]:
-    wide = np.full_like(lanes.width, C.widest)
-    return replace(lanes, width=wide, history=lanes.history[:, :, :0]), Pool.empty(len(wide))
+def pooled_start(states: SegmentStates) -> tuple[SegmentStates, Pool]:
+    wide = np.full_like(states.width, C.widest)
+    return replace(states, width=wide, history=states.history[:, :, :0]), Pool.empty(len(wide))
 
 
 def pooled_step(
     learner: Learner,
-    lanes: SegmentStates,
+    states: SegmentStates,
     pool: Pool,
     samples: Sequence[Sample],
-    traits: Traits,
+    traits: SegmentTraits,
     moves: Flags,
 ) -> tuple[SegmentStates, Pool]:
-    """The last sample is the round's main one. Any others are what came late with it."""
-    if lanes.history.size:
-        pool, lanes = with_history(pool, lanes), replace(lanes, history=lanes.history[:, :, :0])
-    for sample in samples[:-1]:
-        pool = replace(_after(pool, sample, lanes, traits, 1.0)[0], days=pool.days)
-    fading = 0.5 ** (1 / learner.options.half_life)
-    pool, level, variance = _after(pool, samples[-1], lanes, traits, fading)
+    """Add a log's samples to the pool, and move the floors of the segments flagged in `moves`.
 
-    position, width = lanes.position, lanes.width
+    The last sample is from the log's main round. Any others are late auctions of earlier rounds.
+    """
+    if states.history.size:
+        pool, states = with_history(pool, states), replace(states, history=states.history[:, :, :0])
+    for sample in samples[:-1]:
+        pool = replace(_with_sample(pool, sample, states, traits, 1.0)[0], days=pool.days)
+    fading = 0.5 ** (1 / learner.options.half_life)
+    pool, level, variance = _with_sample(pool, samples[-1], states, traits, fading)
+
+    position, width = states.position, states.width
     if pool.certainty.any():
         curves, days = SharedCurves.fitted(pool, level), recent_days(pool.days)
         curve = curves.revenue(days, traits.value / np.exp(level))
-        position = _best_position(learner, curve, level - C.wariness * variance)
-        position = _within_reach(learner, lanes, position, traits.value)
+        position = _best_position(learner, curve, level - C.caution * variance)
+        position = _limited(learner, states, position, traits.value)
         width = curves.widths(np.log(position) - level - days.mean())
     # No sale may mean no buyer, so only the low probe goes down to look for one.
-    dry, searching = pool.missed >= C.dry, 1 - np.maximum((1 - lanes.width) / C.search, C.deepest)
-    position, width = np.where(dry, lanes.position, position), np.where(dry, searching, width)
-    return learner.moved(lanes, position, width, moves, traits.value), pool
+    unsold, searching = (
+        pool.missed >= C.most_missed,
+        1 - np.maximum((1 - states.width) / C.search, C.deepest),
+    )
+    position, width = (
+        np.where(unsold, states.position, position),
+        np.where(unsold, searching, width),
+    )
+    return learner.moved(states, position, width, moves, traits.value), pool
 
 
 def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
-    """The peak, but nearest to the better of the two ticks or rungs beside it."""
+    """Return the peak of each revenue curve, pulled towards the better allowed price beside it."""
     position, window = np.exp(level + peak(curve)), learner.window
     beside = [learner.limits.round_down(position), learner.limits.round_up(position)]
     down, up = np.clip(beside, window.low, window.high)
     at_down, at_up = height(curve, np.log(np.column_stack([down, up])) - level[:, None]).T
-    near = C.off_rung * (up - down)
+    near = C.off_price * (up - down)
     return np.where(
         at_up > at_down, np.maximum(position, up - near), np.minimum(position, down + near)
     )
 
 
-def _within_reach(learner: Learner, lanes: SegmentStates, wanted: Floats, value: Floats) -> Floats:
-    """A lane is not held fast before its probes have looked at the rung that it cannot reach."""
-    moved = learner.moved(lanes, wanted, lanes.width, True, value)
-    way, before = moved.position - lanes.reserve, lanes.position - lanes.reserve
+def _limited(learner: Learner, states: SegmentStates, wanted: Floats, value: Floats) -> Floats:
+    """Limit a move to one step, and delay reporting that `max_change` blocks it.
+
+    The first time that a segment heads for a tick or ladder price that is too far off, it stops
+    short of halfway. Its probes then test that side before the segment counts as blocked.
+    """
+    moved = learner.moved(states, wanted, states.width, True, value)
+    way, before = moved.position - states.reserve, states.position - states.reserve
     unseen = (learner.change_needed(moved) > 0) & (way * before <= 0)
-    return np.where(unseen, lanes.reserve + 2 * C.off_rung * way, moved.position)
+    return np.where(unseen, states.reserve + 2 * C.off_price * way, moved.position)
 
 
-def _after(
-    pool: Pool, sample: Sample, lanes: SegmentStates, traits: Traits, fading: float
+def _with_sample(
+    pool: Pool, sample: Sample, states: SegmentStates, traits: SegmentTraits, fading: float
 ) -> tuple[Pool, Floats, Floats]:
-    """The pool with one more sample, and each lane's level with its variance."""
+    """Add one sample to the pool, and return the pool, the price levels and their variances."""
     pool = with_levels(pool, sample)
-    level, variance = np.log(lanes.position) - pool.days[-1], np.zeros_like(lanes.position)
+    level, variance = np.log(states.position) - pool.days[-1], np.zeros_like(states.position)
     if pool.certainty.any():
-        level, variance = borrowed_levels(pool, np.log(traits.start), traits.keys)
-    place = np.log(sample.floors) - (level + pool.days[-1])[:, None]
-    expected = fill_of(pool) * (sample.auctions * _typical_sold(place)).sum(axis=1)
+        level, variance = shrunk_levels(pool, np.log(traits.start), traits.keys)
+    offset = np.log(sample.floors) - (level + pool.days[-1])[:, None]
+    expected = fill_of(pool) * (sample.auctions * _typical_sold(offset)).sum(axis=1)
     missed = np.where(sample.sell_through.any(axis=1), 0.0, pool.missed + expected)
-    # A lane that has run dry says nothing of the shape of a market.
-    telling = replace(sample, auctions=sample.auctions * (missed < C.dry)[:, None])
-    return with_evidence(replace(pool, missed=missed), telling, level, fading), level, variance
+    # A segment that has stopped selling says nothing about the shape of the curve.
+    informative = replace(sample, auctions=sample.auctions * (missed < C.most_missed)[:, None])
+    return with_evidence(replace(pool, missed=missed), informative, level, fading), level, variance

@@ -5,7 +5,8 @@ estimate of the best reserve. It updates many segments at once, as arrays with o
 segment. To the learner, each trial of a simulation is one more segment.
 """
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
@@ -14,18 +15,19 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints, run_lengths
 
 WEEK = 7
+"""The number of rounds after which traffic repeats, since a round is usually a day."""
 
 
 SLOTS = 12
-"""The size of a lane's history."""
+"""The number of rounds, or groups of merged rounds, that a segment's history holds."""
 
 
 HIDDEN = 15
-"""The hidden units of a demand network."""
+"""The number of hidden units in the neural network that models demand."""
 
 
 class Field(IntEnum):
-    """What a history sums over auctions. Prices are multiples of the floor."""
+    """The sums over auctions that a `History` keeps. Prices are multiples of the floor."""
 
     AUCTIONS = 0
     ROUNDS = 1
@@ -42,53 +44,42 @@ class Field(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class SegmentStates:
-    """Where each lane stands. Every array has one entry a lane.
+    """A learner's current reserves and what it has learned, as arrays with an entry per segment."""
 
-    `position` moves freely, and `reserve` is the allowed price nearest to it. The probes lie the
-    share `width` under and over the position. `unit` is the price that the paper would call 1.
-    `volatility` is the variance, between rounds, of the log odds of a sale. `network` has no
-    columns unless a network is being trained. `history` is (fields, lanes, slots, 2), and has no
-    slots if the algorithm keeps none.
-    """
+    unit: Floats  # The price that Feng et al. scale to 1.
+    position: Floats  # The estimated best reserve, before it is rounded.
+    reserve: Floats  # The allowed price nearest to the position.
+    width: Floats  # The probes lie this share below and above the position.
+    volatility: Floats  # The variance, between rounds, of the log odds of a sale.
+    network: Floats  # The demand network's weights. No columns if none is trained.
+    history: Floats  # `History.sums`. No slots if the algorithm keeps no history.
 
-    unit: Floats
-    position: Floats
-    reserve: Floats
-    width: Floats
-    volatility: Floats
-    network: Floats
-    history: Floats
-
-    def take(self, lanes: Ints) -> "SegmentStates":
-        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
-        history = arrays.pop("history")[:, lanes]
-        return SegmentStates(
-            **{name: array[lanes] for name, array in arrays.items()}, history=history
-        )
+    def take(self, segments: Ints) -> "SegmentStates":
+        arrays = {name: each[segments] for name, each in vars(self).items() if name != "history"}
+        return SegmentStates(**arrays, history=self.history[:, segments])
 
 
 _ROUNDING = 1e-9
-"""Of a running sum of shares."""
+"""The rounding error that is tolerated in a cumulative sum of shares."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`floors` and `auctions` are (lanes, 2), and each of their entries is a cell.
+    """The prices that one round's auctions fetched, for each segment's low and high probe.
 
-    The entries of cell `c` begin at `starts[c]`, and there is at least one. They rise in `paid`,
-    which is 0 for an unsold auction. `share` is each entry's part of its cell's weight.
-    `auctions` is the effective number of auctions, and is 0 where a probe was not served.
+    All prices lie in one flat array of *entries*, probe after probe. An entry may stand for many
+    auctions with the same price.
     """
 
-    floors: Floats
-    auctions: Floats
-    starts: Ints
-    paid: Floats
-    share: Floats
+    floors: Floats  # (segments, 2)
+    auctions: Floats  # (segments, 2): the effective sample size, or 0 if a probe was not served.
+    starts: Ints  # Each probe's first entry. Every probe has at least one.
+    paid: Floats  # Each entry's price, ascending within its probe. 0 is unsold.
+    share: Floats  # Each entry's share of its probe's weight.
 
     @staticmethod
     def of_draws(floors: Floats, paid: Floats) -> "Sample":
-        """From equally many auctions at each probe: `paid` is (lanes, 2, auctions)."""
+        """Build a sample from unweighted prices `paid`, of shape (segments, 2, auctions)."""
         count = paid.shape[-1]
         return Sample(
             floors=floors,
@@ -104,7 +95,7 @@ class Sample:
 
     @cached_property
     def _before(self) -> Floats:
-        """The shares of all earlier entries, in any cell."""
+        """The cumulative share of all the entries before each entry, over all probes."""
         return np.cumsum(self.share) - self.share
 
     @cached_property
@@ -113,90 +104,100 @@ class Sample:
 
     @cached_property
     def floor(self) -> Floats:
-        """The floor of each entry."""
+        """The floor that each entry was served."""
         return self.spread(self.floors)
 
-    def spread(self, by_cell: Floats) -> Floats:
-        """A value for each entry, from one for each cell."""
-        return by_cell.ravel().repeat(self._sizes)
+    def spread(self, by_probe: Floats) -> Floats:
+        """Expand an array with one value per probe into an array with one value per entry."""
+        return by_probe.ravel().repeat(self._sizes)
 
     def total(self, values: Floats) -> Floats:
-        """Each cell's sum of one value an entry."""
+        """Sum one value per entry into a total for each segment and probe."""
         return np.add.reduceat(values, self.starts).reshape(self.floors.shape)
 
     def mean(self, values: Floats | Flags) -> Floats:
-        """Each cell's mean over its auctions."""
+        """Average one value per entry over each probe's auctions."""
         return self.total(self.share * values)
 
     def lowest(self, quantile: float | Floats) -> Floats:
-        """`share`, kept only up to this quantile of each cell's prices: one, or one a lane."""
+        """Return each entry's weight, counting only each probe's prices up to this quantile."""
         if isinstance(quantile, np.ndarray):
             quantile = self.spread(quantile.repeat(2))
         room = quantile - (self._before - self.spread(self._before[self.starts]))
         return np.minimum(np.maximum(room, 0), self.share)
 
     def price_at(self, quantile: float) -> Floats:
-        """Each cell's highest price among those that `lowest` keeps."""
+        """Return the price at this quantile of each probe's auctions."""
         end = np.searchsorted(self._before, self._before[self.starts] + quantile - _ROUNDING)
         last = np.clip(end - 1, self.starts, self.starts + self._sizes - 1)
         return self.paid[last].reshape(self.floors.shape)
 
 
 AT_FLOOR, BAND, CAP = 1.0103, 1.1503, 4.0007
-"""Multiples of the floor. Prices up to the first are *at* it, those up to the second *near* it,
-and those up to the second's square in the *next* band. Prices count up to the third: higher ones
-add noise, and hardly respond. None is a round number, so that round prices fall on no edge."""
+"""The edges of the price bands, in multiples of the floor. A price up to `AT_FLOOR` is *at* the
+floor, up to `BAND` *near* it, and up to `BAND` squared in the *next* band. Prices are capped at
+`CAP`, since higher ones add noise. No edge is a round number, so no round price lies on one.
+"""
 
-_FIRST, _SECOND = np.triu_indices(SLOTS, 1)
 _AGE_DISTANCE = 0.1
 _NOTHING = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`sums` is (fields, lanes, slots, 2). Floors are in the lane's unit, ages in half-lives."""
+    """A fixed-size summary of all of each segment's past rounds, with older rounds weighted less.
 
-    sums: Floats
+    Each of `SLOTS` slots holds sums over one or more rounds, at the low and the high probe. To make
+    room for a new round, the two slots most alike in floors and age are merged. A round's two
+    probes stay side by side, so that a good or bad day is not mistaken for an effect of the floor.
+    """
+
+    sums: Floats  # (`Field`, segments, slots, 2). Floors are in units, and ages in half-lives.
 
     @property
     def auctions(self) -> Floats:
-        """How many auctions each probe of each slot is still worth."""
+        """The number of auctions at each probe of each slot, discounted by age."""
         return self.sums[Field.AUCTIONS]
 
     @property
     def staleness(self) -> Floats:
-        """A relative variance that grows with age, however many auctions a slot has."""
+        """The extra relative variance of each slot's data, which grows with the slot's age."""
         return 0.003 * (2 ** np.minimum(self.mean(Field.AGE), 30) - 1)
 
     def mean(self, field: Field) -> Floats:
         return self.sums[field] / (self.auctions + _NOTHING)
 
     def after(self, sample: Sample, unit: Floats, half_lives: Floats, prices: bool) -> "History":
-        """With one more round and an older past. Without `prices` it keeps floors and sales."""
-        sums = self.aged(half_lives).sums if half_lives.any() else self.sums.copy()
-        lanes = np.flatnonzero(sample.auctions.any(axis=1))
-        kept, freed = (slot[lanes] for slot in self._most_alike())
-        sums[:, lanes, kept] += sums[:, lanes, freed]
-        sums[:, lanes, freed] = _sums_of(sample, unit, prices)[:, lanes]
-        return History(sums)
+        """Return the history with one more round, after ageing the past by `half_lives`.
 
-    def aged(self, half_lives: Floats) -> "History":
-        """As if each lane's rounds were this much older."""
+        Unless `prices` is set, only the floors and the number of sales are recorded.
+        """
         sums = self.sums * 0.5 ** half_lives[:, None, None]
         sums[Field.AGE] += sums[Field.AUCTIONS] * half_lives[:, None, None]
+        segments = np.flatnonzero(sample.auctions.any(axis=1))
+        kept, freed = (slot[segments] for slot in self._most_alike())
+        sums[:, segments, kept] += sums[:, segments, freed]
+        sums[:, segments, freed] = _sums_of(sample, unit, prices)[:, segments]
         return History(sums)
 
     def _most_alike(self) -> tuple[Ints, Ints]:
-        """Each lane's pair of slots that lose least by being pooled, by Ward's criterion."""
+        """Return, for each segment, the two slots that lose the least information if merged."""
         auctions = self.auctions[..., 0] + self.auctions[..., 1] + _NOTHING
         age = (self.sums[Field.AGE, ..., 0] + self.sums[Field.AGE, ..., 1]) / auctions
         floors = self.mean(Field.LOG_FLOOR)
-        distance = np.zeros((len(auctions), len(_FIRST)))
-        for place in (floors[..., 0], floors[..., 1], _AGE_DISTANCE * np.log1p(20 * age)):
-            distance += (place[:, _FIRST] - place[:, _SECOND]) ** 2
-        lightness = 1 / auctions
-        pair = np.argmin(distance / (lightness[:, _FIRST] + lightness[:, _SECOND]), axis=1)
-        return _FIRST[pair], _SECOND[pair]
+        age = _AGE_DISTANCE * np.log1p(20 * age)
+        return closest_pair([floors[..., 0], floors[..., 1], age], auctions)
+
+
+def closest_pair(coordinates: Iterable[Floats], weight: Floats) -> tuple[Ints, Ints]:
+    """Return, for each row, the two weighted points that Ward's criterion would merge first.
+
+    The weights and each of the coordinates are (rows, points).
+    """
+    first, second = np.triu_indices(weight.shape[1], 1)
+    distance = sum((each[:, first] - each[:, second]) ** 2 for each in coordinates)
+    pair = np.argmin(distance / (1 / weight[:, first] + 1 / weight[:, second]), axis=1)
+    return first[pair], second[pair]
 
 
 def _sums_of(sample: Sample, unit: Floats, prices: bool) -> Floats:

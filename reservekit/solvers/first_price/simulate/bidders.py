@@ -6,7 +6,6 @@ one bidder stands for all. Expected revenue is computed exactly, not sampled.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -20,43 +19,30 @@ from reservekit.solvers.first_price.options import BidderOptions
 from reservekit.solvers.sweep import TOLERANCE
 
 
-class BaseBids(Protocol):
-    @property
-    def unit(self) -> float:
-        """The price that the paper's step size and its epsilon take to be 1."""
-
-    @property
-    def support(self) -> Floats:
-        """Every positive base bid, or a fine grid of them."""
-
-    def quantile(self, level: Floats) -> Floats: ...
-
-    def tail(self, least: Floats, power: int) -> Floats:
-        """The mean of (bid / least) ** power, with bids under `least` counted as 0."""
-
-
 @dataclass(frozen=True)
 class UniformBids:
-    """The highest of `draws` bids that are uniform from 0 to `unit`."""
+    """The distribution of the highest of `draws` bids that are uniform from 0 to `unit`."""
 
     draws: int = 1
-    unit: float = 1.0
+    unit: float = 1.0  # The price that the paper's step size and its epsilon take to be 1.
 
     @property
     def support(self) -> Floats:
+        """A fine grid of the possible bids."""
         return np.arange(1, 2_001) * self.unit / 2_000
 
     def quantile(self, level: Floats) -> Floats:
         return self.unit * level ** (1 / self.draws)
 
     def tail(self, least: Floats, power: int) -> Floats:
+        """Return the mean of (bid / least) ** power, counting bids below `least` as 0."""
         edge, order = np.minimum(least / self.unit, 1.0), self.draws + power
         return self.draws / order * (1 - edge**order) * edge**-power
 
 
 @dataclass(frozen=True, eq=False)
 class LoggedBids:
-    """A log's top bids, rising, with their weights. 0 is an auction without a bid."""
+    """The distribution of a log's top bids: ascending prices with weights, where 0 is no bid."""
 
     prices: Floats
     weights: Floats
@@ -68,7 +54,7 @@ class LoggedBids:
 
     @cached_property
     def unit(self) -> float:
-        """Twice the median of the bids that were made, which is 1 for the paper's uniform ones."""
+        """The price scale: twice the median positive bid, or 1 for the paper's uniform bids."""
         unsold = self._levels[0] if self.prices[0] == 0 else 0.0
         return 2 * float(self.quantile(np.array([(1 + unsold) / 2 - 1e-12]))[0])
 
@@ -80,14 +66,18 @@ class LoggedBids:
         return self.prices[np.searchsorted(self._levels, level, side="right")]
 
     def tail(self, least: Floats, power: int) -> Floats:
+        """Return the mean of (bid / least) ** power, counting bids below `least` as 0."""
         made = self.prices > 0
         terms = np.log(self.weights[made] / self.weights.sum()) + power * np.log(self.support)
         sums = np.append(np.logaddexp.accumulate(terms[::-1])[::-1], -np.inf)
         return np.exp(sums[np.searchsorted(self.support, least)] - power * np.log(least))
 
 
+BaseBids = UniformBids | LoggedBids
+
+
 def logged_bids(log: AuctionLog) -> dict[int, LoggedBids]:
-    """For each `--by` segment that has a bid, and last, under `UNNAMED`, for the whole log."""
+    """Return the top bids of each segment that has any, and last the whole log's, as `UNNAMED`."""
     tally = tally_log(log, _top_bids)
     parts = {}
     if log.names.by:
@@ -108,25 +98,27 @@ def _top_bids(batch: Auctions) -> Tally:
 
 
 _JUST_UNDER = 1 - 1e-12
-"""A value equal to its reserve clears, whatever the rounding of value = bid / shading."""
+"""A tolerance that lets a value equal to its reserve clear it, despite floating-point rounding."""
 
 
 @dataclass(frozen=True)
 class Bidders:
-    """`shading` is the base bid as a share of the value; in equilibrium, `bidders` decides it.
+    """Simulated first-price bidders, whose top bid responds to a reserve in one of five ways.
 
     perfect      a bid under the reserve rises to it, if the value allows (definition 2.3)
-    epsilon      it rises to the reserve and a uniform part of `epsilon` more (definition C.6)
+    epsilon      it rises to the reserve plus a uniform part of `epsilon` (definition C.6)
     mixture      it rises to the reserve, except in the share `unresponsive` of auctions
     equilibrium  every bid follows the equilibrium of `bidders` with uniform values (section 5.1)
     none         no bid changes
+
+    The base bid is the share `shading` of the value. In equilibrium, `bidders` decides that share.
     """
 
     base: BaseBids
     options: BidderOptions
 
     def paid(self, reserve: Floats, shape: tuple[int, ...], random: np.random.Generator) -> Floats:
-        """What fresh auctions fetch at these reserves: 0 if unsold."""
+        """Draw random auctions at these reserves, and return each one's price, or 0 if unsold."""
         bid = self.base.quantile(random.random(shape))
         clears = bid >= reserve * (self._shading * _JUST_UNDER)
         if self.options.response == "equilibrium":
@@ -149,7 +141,7 @@ class Bidders:
         return willing + self.options.unresponsive * (unraised - willing)
 
     def revenue(self, reserve: Floats, seller_value: float = 0.0) -> Floats:
-        """The mean for an auction at each positive reserve, with unsold items at their value."""
+        """Return the expected revenue per auction at each reserve, with unsold items' value."""
         sold = self.sell_through(reserve)
         if self.options.response == "equilibrium":
             least = reserve * (self._shading * _JUST_UNDER)
@@ -162,9 +154,9 @@ class Bidders:
         return round_sig((earned + seller_value * (1 - sold)).ravel(), 11).reshape(sold.shape)
 
     def best_reserve(self, window: Window, limits: Limits, seller_value: float = 0.0) -> float:
-        """The lowest allowed reserve that earns most.
+        """Return the allowed reserve with the highest expected revenue, and the lowest if tied.
 
-        Revenue falls only as the reserve passes a bid or a value, so those are the candidates.
+        Revenue falls only where the reserve passes a bid or a value, so those are the candidates.
         """
         bids = self.base.support
         edges = np.concatenate([bids, round_sig(bids / self._shading)])

@@ -1,8 +1,8 @@
-"""Synthetic publishers: many slots, few bidders, and days that need not be alike.
+"""Synthetic publishers with many ad slots, few bidders, and prices that may vary by day.
 
-A bidder's value is the slot's price level, times a lognormal for the user and one of its own. It
-bids a share of that. Under a floor some bids stay as they are, and the rest rise to the floor or a
-little over it, if the value allows. Expected revenue is integrated, not sampled.
+A bidder's value is the slot's price level times two lognormal factors, the user's and its own. It
+bids a share of that value. Under a floor some bids stay as they are, and the rest rise to the floor
+or a little above, if the value allows. Expected revenue is integrated, not sampled.
 """
 
 from dataclasses import dataclass, replace
@@ -18,14 +18,14 @@ Span = tuple[float, float]
 _WEEKDAYS = 5
 _STEP = 0.02
 _GRID = np.exp(np.arange(-400, 201) * _STEP)
-"""Prices, as multiples of a slot's level."""
+"""The prices over which revenue is integrated, as multiples of a slot's price level."""
 
 _USERS, _USER_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A market's constants. Each slot draws its own from a span."""
+    """The parameters of a synthetic market. Each slot draws its own value from every range."""
 
     slots: int = 300
     rounds: int = 30
@@ -72,7 +72,7 @@ RECIPES = {
 
 @dataclass(frozen=True)
 class Day:
-    """The multiple of usual prices, and the share of auctions that bidders still look at."""
+    """One day's conditions: prices relative to usual, and the share of demand that remains."""
 
     prices: float = 1.0
     demand: float = 1.0
@@ -80,7 +80,7 @@ class Day:
 
 @dataclass(frozen=True, eq=False)
 class Publisher:
-    """Every array has one entry a slot. `traffic` sums to 1."""
+    """A synthetic publisher drawn from a `Recipe`, as arrays with one entry per ad slot."""
 
     recipe: Recipe
     traffic: Floats
@@ -116,7 +116,7 @@ class Publisher:
         )
 
     def prices_on(self, number: int) -> float:
-        """Rounds count from 0, which is a Monday."""
+        """Return the price factor in round `number`, where round 0 is a Monday."""
         return self.recipe.weekend if number % WEEK >= _WEEKDAYS else 1.0
 
     def demand_after(self, demand: float, mean_floor: float) -> float:
@@ -125,7 +125,7 @@ class Publisher:
         return demand + recipe.pace * (max(settled, 0) - demand)
 
     def paid(self, slot: Ints, floor: Floats, day: Day, random: np.random.Generator) -> Floats:
-        """What fresh auctions fetch: 0 if unsold."""
+        """Draw an auction for each slot and floor given, and return its price, or 0 if unsold."""
         level = self.level[slot] * day.prices
         worth = level * random.lognormal(0, self.recipe.user_sigma, len(slot))
         auction = np.arange(len(slot)).repeat(
@@ -142,7 +142,7 @@ class Publisher:
         return paid * (random.random(len(slot)) < day.demand)
 
     def revenue(self, floors: Floats, day: Day) -> Floats:
-        """The mean for an auction at (slots, any) floors, with unsold ones at their fallback."""
+        """Return the expected revenue per auction on this day, for a row of floors per slot."""
         level = self.level[:, None] * day.prices
         floor = floors / level
         sold, over = self._reaching(floor, floor), floor * self.overbid[:, None]
@@ -152,16 +152,16 @@ class Publisher:
         return day.demand * paid * level + (1 - day.demand * sold) * self.fallback[:, None]
 
     def usual_revenue(self, floors: Floats, demand: float = 1.0) -> Floats:
-        """Over a week."""
+        """Return the expected revenue per auction at these floors, averaged over a week."""
         prices, days = np.unique([self.prices_on(n) for n in range(WEEK)], return_counts=True)
         each = [self.revenue(floors, Day(float(price), demand)) for price in prices]
         return np.average(each, axis=0, weights=days)
 
     @cached_property
     def best_floors(self) -> Floats:
-        """For each slot, the one floor that has the most `usual_revenue`, less what leaves.
+        """Each slot's revenue-maximising floor over a week, allowing for buyers who leave.
 
-        That is exact where buyers stay, or there is one slot.
+        The answer is exact if no buyers leave, or if there is only one slot.
         """
 
         def best_of(floors: Floats) -> Floats:
@@ -175,13 +175,16 @@ class Publisher:
 
     @cached_property
     def _over(self) -> Floats:
-        """(slots, grid): the mean by which the top bid with no floor passes each price."""
+        """The expected excess of each slot's top bid over each price in `_GRID`, with no floor."""
         middles = np.sqrt(_GRID[1:] * _GRID[:-1])[None]
         steps = self._reaching(middles, None) * np.diff(_GRID)
         return np.pad(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
 
     def _reaching(self, price: Floats, floor: Floats | None) -> Floats:
-        """The chance that a price is paid or passed, for prices up to where raised bids end."""
+        """Return the probability that an auction fetches at least `price` under `floor`.
+
+        The result is valid for prices up to the highest bid that is raised to meet the floor.
+        """
         from scipy.special import ndtr
 
         shading, sigma = self.shading[:, None], self.bidder_sigma[:, None]

@@ -9,13 +9,13 @@ from reservekit.solvers.first_price.options import ALGORITHMS, BidderOptions, Le
 from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
 
 
-def rounds(learner, scales, start=0.5, auctions=100, lanes=8):
+def rounds(learner, scales, start=0.5, auctions=100, states=8):
     """The floors served and the lanes after each round, on uniform bids up to each scale."""
-    random, state = np.random.default_rng(0), learner.start(np.full(lanes, start), np.ones(lanes))
+    random, state = np.random.default_rng(0), learner.start(np.full(states, start), np.ones(states))
     for scale in scales:
         floors = learner.probes(state)
         paid = Bidders(UniformBids(1, scale), BidderOptions()).paid(
-            floors[..., None], (lanes, 2, auctions), random
+            floors[..., None], (states, 2, auctions), random
         )
         state = learner.step(state, Sample.of_draws(floors, paid))
         yield floors, state
@@ -29,13 +29,13 @@ def share(floors, scale):
 def test_every_floor_keeps_to_the_limits(algorithm):
     limits = Limits(0.4, 0.9, tick=0.05, max_change=0.15)
     before = np.full(8, 0.5)
-    for floors, lanes in rounds(
+    for floors, states in rounds(
         Learner(LearnerOptions(algorithm=algorithm, step_size=0.3), limits=limits), [1.0] * 20
     ):
-        assert set(floors.ravel()) | set(lanes.reserve) <= set(np.arange(8, 19) / 20)
+        assert set(floors.ravel()) | set(states.reserve) <= set(np.arange(8, 19) / 20)
         assert (floors[:, 0] < floors[:, 1]).all()
-        assert (np.abs(lanes.reserve / before - 1) <= 0.15 + 1e-9).all()
-        before = lanes.reserve
+        assert (np.abs(states.reserve / before - 1) <= 0.15 + 1e-9).all()
+        before = states.reserve
     assert before.mean() > 0.55
 
 
@@ -57,8 +57,8 @@ def test_auto_rides_out_good_and_bad_days():
 
 
 def test_a_seller_value_raises_the_reserve():
-    *_, (_, lanes) = rounds(Learner(seller_value=0.5), [1.0] * 25, 1.0, auctions=5000)
-    assert np.median(lanes.reserve) == pytest.approx(1.5, rel=0.08)
+    *_, (_, states) = rounds(Learner(seller_value=0.5), [1.0] * 25, 1.0, auctions=5000)
+    assert np.median(states.reserve) == pytest.approx(1.5, rel=0.08)
 
 
 @pytest.mark.parametrize("model", ["logistic", "network"])
@@ -66,10 +66,10 @@ def test_demand_models_learn_the_sell_through(model):
     learner = Learner(
         LearnerOptions(algorithm="demand-bid-truncation", demand_model=model, half_life=np.inf)
     )
-    *_, (floors, lanes) = rounds(learner, [1.0] * 40, auctions=1000)
-    assert lanes.history[0].sum(axis=(1, 2)) == pytest.approx(80_000)
+    *_, (floors, states) = rounds(learner, [1.0] * 40, auctions=1000)
+    assert states.history[0].sum(axis=(1, 2)) == pytest.approx(80_000)
     if model == "network":
-        modelled = paper.network_demand(lanes.network, floors)
+        modelled = paper.network_demand(states.network, floors)
     else:
-        modelled = paper.logistic_demand(History(lanes.history), floors)
+        modelled = paper.logistic_demand(History(states.history), floors)
     np.testing.assert_allclose(modelled, 1 - 0.4 * floors, atol=0.03)

@@ -1,0 +1,79 @@
+"""Reads and locks the files that live commands keep between runs: the state and the history."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from reservekit.artifacts.saved.envelope import Document, damaged, stored_bytes, unseal
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import OutputError
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+T = TypeVar("T", bound="DataclassInstance")
+Saved = str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+def load_saved(
+    source: Saved, kind: str, format_name: str, version: int, parse: Callable[[Document], T]
+) -> T | None:
+    """Verify and parse a saved file, given its path or its JSON. Return None if there is none."""
+    if source is None:
+        return None
+    name = f"the {kind}" if isinstance(source, Mapping) else os.fspath(source)
+    document = source if isinstance(source, Mapping) else stored_bytes(name, kind)
+    if document is None:
+        return None
+    body = unseal(document, format_name, version, name)
+    try:
+        return parse(body)
+    except (LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise damaged(name, f"{type(error).__name__}: {error}") from None
+
+
+def restore(record: type[T], body: Document, **decoded: object) -> T:
+    """Build a dataclass from JSON, checking the type of each field that is not in `decoded`."""
+    for field in fields(record):
+        if field.name not in decoded:
+            decoded[field.name] = msgspec.convert(body[field.name], field.type, strict=False)
+    return record(**decoded)
+
+
+def as_stored(values: Floats) -> Floats:
+    """Round to the 32 bits that a file keeps, so that a run goes on alike from memory or disk."""
+    return values.astype(np.float32).astype(np.float64)
+
+
+def ten_digits(total: float) -> float:
+    """Round a sum to ten digits. Further ones depend on the order in which it was added up."""
+    return float(f"{total:.10g}")
+
+
+@contextmanager
+def locked(state: str) -> Iterator[None]:
+    """Hold an exclusive lock on a saved file. The system frees it even if the process is killed."""
+    from filelock import FileLock, Timeout
+
+    path = os.path.realpath(state) + ".lock"
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OutputError(
+            f"another run holds {state}", "Nothing was changed. Run again when it has finished."
+        ) from None
+    except OSError as error:
+        raise OutputError(
+            f"cannot lock {path}: {error.strerror}", "Check the file's and folder's permissions."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
