@@ -13,6 +13,7 @@ _SHARE_COLUMN = re.compile(r"(\w+_)?(share|share_of_best|sell_through)|detected|
 
 
 def amount(value: float) -> str:
+    """Format a number with two decimals, or with four significant digits if it is under 1."""
     return f"{value:,.2f}" if abs(value) >= 1 or value == 0 else f"{value:.4g}"
 
 

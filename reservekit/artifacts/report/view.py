@@ -23,7 +23,7 @@ Maker = TypeVar("Maker", bound=Callable[..., "View"])
 
 
 class JobOutput(NamedTuple, Generic[R_co]):
-    """What a command produced, from which its view is made.
+    """A command's report, table and further frames, from which its view is made.
 
     `written` names the options whose files the command line wrote. From Python it is None.
     """

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.formatting import amount, as_total, bounds, change, lift_of, share
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name
 from reservekit.artifacts.report.view import (
     BLUE,
@@ -42,7 +42,7 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
     label = "Best of those tried" if unbeaten or untested else "Recommended"
     named, ceiling = f"{label}: {title}.", _ceiling(report)
 
-    view = View([f"{named} {chosen['reason']}" if floors else _NO_FLOORS])
+    view = View([f"{named} {chosen['reason']}"] if floors else [_NO_FLOORS, *ceiling])
     if unbeaten:
         view.say(f"{unbeaten[0]}.")
     if untested:
@@ -53,7 +53,7 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
         view.next_step = f"{new_rule}{f'{fits.UNTESTED} ' * untested}To fit it:"
         view.next_command = chosen["command"]
     view = replay_view(report, view)
-    view.lines += ceiling
+    view.lines += ceiling if floors else []
     skipped: dict[str, list[str]] = {}
     for each in report["skipped"]:
         skipped.setdefault(each["reason"], []).append(each["policy"])
@@ -70,8 +70,8 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
     if chosen["policy"] != "none":
         detail.append(fits.interval_sentence(held, baseline))
         fits.add_holdout_stats(view, held)
-        before = f"from {as_total(held['baseline'], report)}"
-        view.stat("Revenue, held out", amount(held["optimized"]), before)
+        before = f"from {fmt.as_total(held['baseline'], report)}"
+        view.stat("Revenue, held out", fmt.amount(held["optimized"]), before)
         fits.add_cost_stats(view, held, "held out")
     if unbeaten or untested:
         detail.append(named)
@@ -108,9 +108,9 @@ def _ceiling(report: CompareReport) -> list[str]:
     ranked = {each["policy"]: each for each in report["policies"]}
     if (own := ranked.get("myerson")) is None:
         return []
-    floors, earned = report["recommended_floors"], amount(own["revenue"])
+    floors, earned = report["recommended_floors"], fmt.amount(own["revenue"])
     if own["lift"] is not None:
-        earned = f"{lift_of(own)} over {baseline_name(report['input'])}"
+        earned = f"{fmt.lift_of(own)} over {baseline_name(report['input'])}"
     if floors and ranked[floors["policy"]]["revenue"] >= own["revenue"]:
         return [f"{own['title']} would not do better: it earns {earned}, and {NEW_RULE}."]
     return [f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."]
@@ -154,10 +154,10 @@ def _policy_tables(report: CompareReport, standings: _Standings, label: str) -> 
     columns = [
         Column("Policy", [each["policy"] for each in policies]),
         Column("What it is", [each["title"] for each in policies], minor=True),
-        numbers("Lift", [each["lift"] for each in policies], change),
-        numbers("95% interval", [each["lift_ci95"] for each in policies], bounds, minor=True),
-        numbers("Fitted lift", [each["fitted_lift"] for each in policies], change, minor=True),
-        numbers("Sold", [each["sell_through"] for each in policies], share),
+        numbers("Lift", [each["lift"] for each in policies], fmt.change),
+        numbers("95% interval", [each["lift_ci95"] for each in policies], fmt.bounds, minor=True),
+        numbers("Fitted lift", [each["fitted_lift"] for each in policies], fmt.change, minor=True),
+        numbers("Sold", [each["sell_through"] for each in policies], fmt.share),
         Column("Verdict", verdicts),
     ]
     caption = (

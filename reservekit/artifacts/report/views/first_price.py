@@ -4,16 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import (
-    as_price,
-    as_total,
-    change,
-    count,
-    counted,
-    lift_of,
-    price,
-    share,
-)
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import (
     IF_BIDDERS,
     lifts_in_words,
@@ -63,19 +54,19 @@ def starting_floors_view(output: JobOutput[StartReport]) -> View:
     """Describe `optimize-fpa`: what its floors earn under each way that bidders may respond."""
     report, view = output.report, common_view(output.report)
     lifts, assumed = report["lift_by_response"], report["assumed"]["response"]
-    least, most = change(min(lifts.values())), change(max(lifts.values()))
+    least, most = fmt.change(min(lifts.values())), fmt.change(max(lifts.values()))
     before = "the bids as logged" if report["input"].get("floor_column") else "no floor"
     view.say(
         f"Against {before}, these floors earn {least} to {most}, depending on how bidders respond"
     )
     for name, value in lifts.items():
         as_assumed = ", as assumed" if name == assumed else ""
-        view.say(f"If bidders {IF_BIDDERS[name]} ({name}{as_assumed}): {change(value)}")
-        view.stat(f"Response {name}", change(value), f"if bidders {IF_BIDDERS[name]}")
-    hoped = f"up to {most} if bidders react, and "
-    if assumed in lifts:
-        hoped = f"{change(lifts[assumed])} if bidders react as assumed, and " * (assumed != "none")
-    view.headline = f"These floors earn {hoped}{change(lifts['none'])} if no bid changes"
+        view.say(f"If bidders {IF_BIDDERS[name]} ({name}{as_assumed}): {fmt.change(value)}")
+        view.stat(f"Response {name}", fmt.change(value), f"if bidders {IF_BIDDERS[name]}")
+    hoped = "" if assumed == "none" else f"up to {most} if bidders react, and "
+    if hoped and assumed in lifts:
+        hoped = f"{fmt.change(lifts[assumed])} if bidders react as assumed, and "
+    view.headline = f"These floors earn {hoped}{fmt.change(lifts['none'])} if no bid changes"
     view.tone, view.detail = "doubt", start_in_words(report["assumed"])
     view.detail += " Only an experiment can show how they really react."
     view.next_step = "Start an experiment from the table, here called start.csv."
@@ -105,7 +96,7 @@ def simulation_view(output: JobOutput[SimulationReport]) -> View:
     if market := learning["market"]:
         _add_rehearsal(view, output, market)
         return view
-    learned, best = (as_price(learning[key], report) for key in ("reserve", "best_reserve"))
+    learned, best = (fmt.as_price(learning[key], report) for key in ("reserve", "best_reserve"))
     whole = " for the whole log" if len(learning["reserves"]) > 1 else ""
     view.say(f"Learned reserve{whole}: {learned}, and the best is {best}")
     view.stat("Learned reserve", learned, "median of the trials")
@@ -115,7 +106,7 @@ def simulation_view(output: JobOutput[SimulationReport]) -> View:
         "at the probes served": learning["served_share_of_best"],
         "at the end": learning["final_share_of_best"],
     }
-    if known := {when: share(value) for when, value in shares.items() if value is not None}:
+    if known := {when: fmt.share(value) for when, value in shares.items() if value is not None}:
         listed = ", ".join(f"{value} {when}" for when, value in known.items())
         view.say(f"Share of the best revenue over {settings['rounds']:,} rounds: {listed}")
         view.stats += ((when.capitalize(), known[when], "of the best revenue") for when in known)
@@ -131,7 +122,7 @@ def simulation_view(output: JobOutput[SimulationReport]) -> View:
     if lifts := report["lift_by_response"]:
         stakes = lifts_in_words(learning["response"], lifts)
         view.lines += [f"Assumed response: {assumed}", stakes]
-        view.stat("If no bid changes", change(lifts["none"]), "against no floor")
+        view.stat("If no bid changes", fmt.change(lifts["none"]), "against no floor")
         view.detail += f" {stakes}."
     view.charts = lambda: _simulation_charts(output)
     return view
@@ -158,10 +149,10 @@ def _simulation_charts(output: JobOutput[SimulationReport]) -> Iterator[Chart]:
 
 def _add_rehearsal(view: View, output: JobOutput[SimulationReport], market: Rehearsal) -> None:
     """Describe a run of the live tuner on a synthetic market."""
-    best, served = change(market["attainable_lift"]), change(market["served_lift"])
-    final = change(market["final_lift"])
+    best, served = fmt.change(market["attainable_lift"]), fmt.change(market["served_lift"])
+    final = fmt.change(market["final_lift"])
     said = [
-        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the "
+        f"On the synthetic market {market['name']}, of {fmt.counted(market['slots'], 'slot')}, the "
         f"best floors earn {best} against the start",
         f"The tuner earns {served} while learning and {final} at the end",
     ]
@@ -223,7 +214,8 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
     view.say(view.headline)
     alarm, arms = learning["spillover"], [arm["arm"] for arm in learning["arms"]]
     if alarm and learning["status"] in ("checking", "holding"):
-        view.stat("All traffic", change(alarm["overall_change"]), "against the start, at the alarm")
+        overall = fmt.change(alarm["overall_change"])
+        view.stat("All traffic", overall, "against the start, at the alarm")
     alarm_just_cleared = alarm and alarm["since_round"] > rounds
     lacks_control = arms and "control" not in arms
     if learning["status"] == "learning" and (alarm_just_cleared or lacks_control):
@@ -234,7 +226,7 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
 def _floors_changed(report: TuningReport) -> str:
     rows = report["learning"]["reserves"]
     if len(rows) == 1:
-        return f"the best guess is a floor of {as_price(rows[0]['reserve'], report)}"
+        return f"the best guess is a floor of {fmt.as_price(rows[0]['reserve'], report)}"
     changed = sum(row["stepped"] for row in rows)
     which = "all" if changed == len(rows) else f"{changed:,} of"
     return f"the floors of {which} {len(rows):,} segments changed"
@@ -243,9 +235,9 @@ def _floors_changed(report: TuningReport) -> str:
 def _add_earnings(view: View, report: TuningReport) -> None:
     """Add what the arms earned in this round, and the running total over all rounds."""
     learning = report["learning"]
-    view.stat("Rounds", count(learning["rounds"]), "so far")
+    view.stat("Rounds", fmt.count(learning["rounds"]), "so far")
     if floors := learning["floors"]:
-        view.stat("Auctions", count(floors["matched"]), "matched to an arm")
+        view.stat("Auctions", fmt.count(floors["matched"]), "matched to an arm")
     for arm in learning["arms"]:
         if (interval := arm["revenue_per_auction_ci95"]) is not None:
             view.say(
@@ -255,16 +247,17 @@ def _add_earnings(view: View, report: TuningReport) -> None:
             )
     if control := learning["against_control"]:
         *probes, baseline = (arm["auctions"] for arm in learning["arms"])
-        verdict = lift_of(control)
+        verdict = fmt.lift_of(control)
         if control["lift"] is None and not (any(probes) and baseline):
             verdict += f", as no auction ran at {'the control' if any(probes) else 'a probe'}"
         view.say(f"Probes against control: {verdict}")
         view.lift_stat("Probes against control", control)
     if total := learning["cumulative"]:
-        rounds, overstated = counted(total["rounds"], "round"), total["overstated"]
-        word, size = "loss" if total["gain"] < 0 else "gain", as_total(abs(total["gain"]), report)
+        rounds, overstated = fmt.counted(total["rounds"], "round"), total["overstated"]
+        word = "loss" if total["gain"] < 0 else "gain"
+        size = fmt.as_total(abs(total["gain"]), report)
         doubt = ", which is overstated if buyers have left" * overstated
-        view.say(f"Running total over {rounds}: {lift_of(total)}, a {word} of {size}{doubt}")
+        view.say(f"Running total over {rounds}: {fmt.lift_of(total)}, a {word} of {size}{doubt}")
         view.main_lift = f"{'overstated ' * overstated}running lift", total
         view.lift_stat(f"Running total{', overstated' * overstated}", total)
         if not overstated:
@@ -296,14 +289,14 @@ def _tuning_tables(output: JobOutput[TuningReport]) -> Iterator[Table]:
     if arms := [a for a in output.report["learning"]["arms"] if a["revenue_per_auction_ci95"]]:
         columns = [
             Column("Arm", [arm["arm"] for arm in arms]),
-            numbers("Auctions", [arm["auctions"] for arm in arms], count),
-            numbers("Sold", [arm["sell_through"] for arm in arms], share),
+            numbers("Auctions", [arm["auctions"] for arm in arms], fmt.count),
+            numbers("Sold", [arm["sell_through"] for arm in arms], fmt.share),
             numbers("Revenue per auction", [arm["revenue_per_auction"] for arm in arms]),
         ]
         yield Table("The arms in this log", columns)
     segments, floors, caption = _next_floors(output.table, reserves.TABLE_ROWS)
     columns = key_columns(segments, reserves.keys_before(segments))
-    columns += [numbers(name, values, price) for name, values in floors.items()]
+    columns += [numbers(name, values, fmt.price) for name, values in floors.items()]
     yield Table("Floors to serve next", columns, caption)
 
 

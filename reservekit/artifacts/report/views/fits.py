@@ -3,20 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.formatting import (
-    amount,
-    as_price,
-    as_total,
-    bounds,
-    change,
-    count,
-    counted,
-    key_text,
-    lift,
-    lift_of,
-    price,
-    share,
-)
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import (
     NEW_RULE,
     against_previous,
@@ -70,8 +57,9 @@ def reserves_view(output: JobOutput[ReplayReport]) -> View:
 
 @view_for("optimize-eager-lp")
 def eager_view(output: JobOutput[EagerReport]) -> View:
+    """Describe eager reserves, with the proven upper bound on what any could earn."""
     report, view = output.report, reserves_view(output)
-    most = as_total(report["revenue"]["upper_bound"], report)
+    most = fmt.as_total(report["revenue"]["upper_bound"], report)
     # A proven share is never rounded up.
     proven = f"{math.floor(report['revenue']['certified_ratio'] * 1e4) / 1e4:.2%}"
     view.say(
@@ -80,10 +68,10 @@ def eager_view(output: JobOutput[EagerReport]) -> View:
     view.stat("Proven share of the best", proven, "of any eager reserves on this log")
     if lp := report.get("lp"):
         view.say(
-            f"LP on {lp['grid']} prices: {amount(lp['value'])}; its {lp['draws']:,} roundings "
-            f"earn {amount(lp['mean_draw_revenue'])} on average"
+            f"LP on {lp['grid']} prices: {fmt.amount(lp['value'])}; its {lp['draws']:,} roundings "
+            f"earn {fmt.amount(lp['mean_draw_revenue'])} on average"
         )
-    if earned := [f"{name} {amount(value)}" for name, value in report["baselines"].items()]:
+    if earned := [f"{name} {fmt.amount(value)}" for name, value in report["baselines"].items()]:
         view.say(f"Baselines, applied eagerly: {', '.join(earned)}")
     return view
 
@@ -99,14 +87,14 @@ def myerson_view(output: JobOutput[MyersonReport]) -> View:
     held = report["single_reserve"]["holdout"]
     single, where = (held, "held out") if held else (report["single_reserve"], "on this log")
     if single["lift"] is not None:
-        view.say(f"A single reserve's lift, {where}: {lift(single['lift'])}")
+        view.say(f"A single reserve's lift, {where}: {fmt.lift(single['lift'])}")
     if single["myerson_lift"] is not None:
         over = Lift(lift=single["myerson_lift"], lift_ci95=single.get("myerson_lift_ci95"))
-        view.say(f"{_MYERSON} over a single reserve, {where}: {lift_of(over)}")
+        view.say(f"{_MYERSON} over a single reserve, {where}: {fmt.lift_of(over)}")
         view.lift_stat("Against a single reserve", over if held else None)
     if not is_replayed:
         view.headline = "The curves are fitted, but this log cannot show what they earn"
-        view.detail = "Replaying this auction takes every bid, and this log has only the top two."
+        view.detail = f"Replaying {_MYERSON} takes every bid, and this log has only the top two."
         view.tone = "doubt"
         return view
     view.headline += ", but needs a new auction rule" * (view.tone == "good")
@@ -122,18 +110,18 @@ def clusters_view(output: JobOutput[ClusterReport]) -> View:
     report, view = output.report, _fit_view(output.report, _RESERVES)
     policy, predictor, held = report["policy"], report["predictor"], report["holdout"]
     if held and (paired := held["against_single"]) and paired["lift"] is not None:
-        view.say(f"Held out, against a single reserve: {lift_of(paired)}")
+        view.say(f"Held out, against a single reserve: {fmt.lift_of(paired)}")
         view.lift_stat("Against a single reserve", paired)
     if held and held["method"] != policy["method"]:
         view.say(f"The held-out figures are of a fit that chose another method: {held['method']}")
     if policy["method"] == "single":
-        view.say(f"Chose a single reserve of {as_price(policy['single_reserve'], report)}")
+        view.say(f"Chose a single reserve of {fmt.as_price(policy['single_reserve'], report)}")
     else:
         clusters = f" with {policy['clusters']} clusters" if policy["clusters"] > 1 else ""
         fit = "" if predictor["r_squared"] is None else f" (R squared {predictor['r_squared']:.3f})"
         view.say(f"Method: {policy['method']}{clusters}. Predictor: {predictor['kind']}{fit}")
     tried = [
-        f"{name} {lift(method['lift_over_single'])}"
+        f"{name} {fmt.lift(method['lift_over_single'])}"
         for name, method in report["validation"]["methods"].items()
         if name != "single" and method["lift_over_single"] is not None
     ]
@@ -152,12 +140,12 @@ def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
     is_myerson = report["settings"]["mechanism"] == "myerson"
     view.headline, view.tone = _verdict(revenue, baseline, _MYERSON if is_myerson else _RESERVES)
     view.detail = (
-        f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
+        f"Replayed on {fmt.counted(report['input']['auctions'], 'auction')}. "
         f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
         f"auctions, this overstates what to expect.{f' It {NEW_RULE}.' * is_myerson}"
     )
     _add_replay_stats(view, report, "Lift on this log")
-    label, fallback = "Used a fallback or matched no row", share(report["fallback_share"])
+    label, fallback = "Used a fallback or matched no row", fmt.share(report["fallback_share"])
     view.say(f"{label}: {fallback} of auctions")
     view.stat(label, fallback, "of auctions")
     breakdown = output.table, "this log", baseline
@@ -181,11 +169,11 @@ def first_price_log_view(output: JobOutput[ReplayReport]) -> View:
     view.if_no_chart = "Winners pay their own bids in this log. Use optimize_fpa and tune_fpa."
     if "revenue" in report:
         revenue, sold = report["revenue"], report["sell_through"]
-        paid = as_total(revenue["baseline"], report)
-        view.stat("Winners paid", paid, f"{share(sold['baseline'])} sold")
+        paid = fmt.as_total(revenue["baseline"], report)
+        view.stat("Winners paid", paid, f"{fmt.share(sold['baseline'])} sold")
         if revenue["lift"] is not None:
-            note = f"{share(sold['optimized'])} sold, if bids stay as they are"
-            view.stat("With these reserves", change(revenue["lift"]), note)
+            note = f"{fmt.share(sold['optimized'])} sold, if bids stay as they are"
+            view.stat("With these reserves", fmt.change(revenue["lift"]), note)
         view.charts = lambda: _lift_charts(report)
     return view
 
@@ -221,7 +209,7 @@ def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[st
     if gain is None or interval is None:
         if (revenue := earned["optimized"]) <= 0:
             return f"These auctions earn nothing, with {subject} or without", "doubt"
-        return f"{name} {earns} {amount(revenue)}, against nothing with {baseline}", "good"
+        return f"{name} {earns} {fmt.amount(revenue)}, against nothing with {baseline}", "good"
     if interval[0] > 0:
         return f"{name} {earns} {gain:.2%} more than {baseline}", "good"
     if interval[1] < 0:
@@ -236,7 +224,7 @@ def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone, str] | Non
     tone: Tone = "bad" if against_previous(held) == "behind" else "doubt"
     detail = "Neither earns anything."
     if interval := held["against_previous"]["lift_ci95"]:
-        detail = f"The 95% interval of the lift over the table in use is {bounds(interval)}, "
+        detail = f"The 95% interval of the lift over the table in use is {fmt.bounds(interval)}, "
         detail += "which flatters that table if it was fitted on this log."
     return f"The table in use is not beaten: {cost}", tone, detail
 
@@ -244,33 +232,35 @@ def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone, str] | Non
 def interval_sentence(earned: Holdout | Revenue, baseline: str) -> str:
     if (interval := earned["lift_ci95"]) is None:
         return "There is no lift to give, as the baseline is zero."
-    return f"The 95% interval of the lift over {baseline} is {bounds(interval)}."
+    return f"The 95% interval of the lift over {baseline} is {fmt.bounds(interval)}."
 
 
 def _add_replay_stats(view: View, report: ReplayReport, lift_label: str) -> None:
     revenue, held = report["revenue"], report["holdout"]
     if held:
         add_holdout_stats(view, held)
-    earned = as_total(revenue["optimized"], report)
+    earned = fmt.as_total(revenue["optimized"], report)
     if revenue["lift"] is None:
         view.stat("Revenue", earned, f"from nothing with {baseline_name(report['input'])}")
     else:
-        view.stat(lift_label, change(revenue["lift"]), f"{amount(revenue['baseline'])} to {earned}")
+        totals = f"{fmt.amount(revenue['baseline'])} to {earned}"
+        view.stat(lift_label, fmt.change(revenue["lift"]), totals)
     add_cost_stats(view, held or report, "held out" if held else "this log")
 
 
 def add_holdout_stats(view: View, held: Holdout) -> None:
     if held["lift"] is not None:
-        view.stat("Held-out lift", change(held["lift"]), f"on {held['auctions']:,} auctions")
+        view.stat("Held-out lift", fmt.change(held["lift"]), f"on {held['auctions']:,} auctions")
     view.lift_stat("Against the previous table", held.get("against_previous"))
 
 
 def add_cost_stats(view: View, replay: Holdout | ReplayReport, where: str) -> None:
     """Add the figures for what reserves cost: the fall in sell-through and in welfare."""
     sold, welfare = replay["sell_through"], replay["welfare"]
-    view.stat(f"Sell-through, {where}", share(sold["optimized"]), f"from {share(sold['baseline'])}")
+    before, after = fmt.share(sold["baseline"]), fmt.share(sold["optimized"])
+    view.stat(f"Sell-through, {where}", after, f"from {before}")
     if welfare["baseline"] > 0:
-        lost = change(welfare["optimized"] / welfare["baseline"] - 1)
+        lost = fmt.change(welfare["optimized"] / welfare["baseline"] - 1)
         view.stat(f"Welfare, {where}", lost, "value to whoever gets the item")
 
 
@@ -296,13 +286,13 @@ def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
         return
     rows = []
     if held and held["lift"] is not None and held["lift_ci95"]:
-        rows.append(Row(f"Held out\n{change(held['lift'])}", [held["lift"]], held["lift_ci95"]))
+        rows.append(Row(f"Held out\n{fmt.change(held['lift'])}", [held["lift"]], held["lift_ci95"]))
     name, colour, caption = "Fitted log", GREY, "The lift on the fitted log tends to be too high."
     if report["command"] == "evaluate":
         name, colour = "This log", BLUE
         caption = "If the reserves were fitted on this log, its lift flatters them."
     interval = revenue.get("lift_ci95") or ()
-    rows.append(Row(f"{name}\n{change(revenue['lift'])}", [revenue["lift"]], interval, colour))
+    rows.append(Row(f"{name}\n{fmt.change(revenue['lift'])}", [revenue["lift"]], interval, colour))
     if any(row.interval for row in rows):
         caption = f"A line is a 95% interval. {caption}"
     yield RowChart("Lift", "estimates", rows, Axis(f"Lift over {baseline}", "change"), caption)
@@ -320,10 +310,10 @@ def _marginal_revenue_chart(output: JobOutput[MyersonReport]) -> Chart:
     shown, lines = reserves.busiest(table, len(COLOURS)), []
     for bidder, reserve in shown.select("bidder", "reserve").iter_rows():
         curve, mark = points.filter(bidder=bidder), (reserve, seller_value)
-        label = "* (any other)" if bidder == ANY else key_text([bidder])
+        label = "* (any other)" if bidder == ANY else fmt.key_text([bidder])
         lines.append(Line(label, curve["bid"], curve["marginal_revenue"], mark=mark))
     highest = 3 * max(shown["reserve"].to_list()) or max(points["bid"].to_list())
-    where = f"In {key_text(segment)}. " if set(segment) - {ANY} else ""
+    where = f"In {fmt.key_text(segment)}. " if set(segment) - {ANY} else ""
     some = f" The {shown.height} busiest of {table.height:,} are drawn."
     return LineChart(
         "Marginal revenue curves",
@@ -356,7 +346,7 @@ def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
         start = reserves.whole_log_rows(curve, "reserve")["reserve"][0]
         end = max(start, policy["single_reserve"], *sample["top_bid"].drop_nulls())
         curve = curve.filter(curve["reserve"] <= end)
-        note = f" It stops short of the outlying bids of {counted(ignored, 'auction')}, "
+        note = f" It stops short of the outlying bids of {fmt.counted(ignored, 'auction')}, "
         note += "which the model ignored."
     for chart in reserves.curve_charts(curve)[:1]:
         yield chart._replace(caption=chart.caption + note)
@@ -366,11 +356,11 @@ def _model_tables(output: JobOutput[ClusterReport]) -> Iterator[Table]:
     """Yield a table of a model's clusters, and a table of the methods that were tried."""
     shown = output.table.head(reserves.TABLE_ROWS)
     spans = [
-        "No prediction" if low is None else f"{amount(low)} to {amount(high)}"
+        "No prediction" if low is None else f"{fmt.amount(low)} to {fmt.amount(high)}"
         for low, high in shown.select("prediction_from", "prediction_to").iter_rows()
     ]
     rules = [
-        price(reserve)
+        fmt.price(reserve)
         if reserve is not None
         else f"{slope:.3g} \N{MULTIPLICATION SIGN} prediction {intercept:+.4g}".removesuffix(" +0")
         for reserve, slope, intercept in shown.select("reserve", "slope", "intercept").iter_rows()
@@ -380,9 +370,9 @@ def _model_tables(output: JobOutput[ClusterReport]) -> Iterator[Table]:
     columns = [
         Column("Predicted top bid", spans),
         Column("Reserve", rules),
-        numbers("Auctions", shown["auctions"], count, minor=True),
-        numbers("Sold", shown["sell_through"], share, minor=True),
-        numbers("Lift", lifts, change, bars=True),
+        numbers("Auctions", shown["auctions"], fmt.count, minor=True),
+        numbers("Sold", shown["sell_through"], fmt.share, minor=True),
+        numbers("Lift", lifts, fmt.change, bars=True),
     ]
     left_out = reserves.shown_of(output.table.height, "first", "clusters")
     yield Table("Clusters", columns, f"On the fitted auctions. {left_out}")
@@ -392,8 +382,8 @@ def _model_tables(output: JobOutput[ClusterReport]) -> Iterator[Table]:
     columns = [
         Column("Method", list(methods)),
         Column("Predictor", [each["predictor"] or "" for each in methods.values()], minor=True),
-        numbers("Clusters", [each["clusters"] for each in methods.values()], count, minor=True),
-        numbers("Against a single reserve", lifts, change, bars=True),
+        numbers("Clusters", [each["clusters"] for each in methods.values()], fmt.count, minor=True),
+        numbers("Against a single reserve", lifts, fmt.change, bars=True),
     ]
     caption = "Each at its best, on validation auctions. The chosen one is marked."
     chosen = list(methods).index(output.report["policy"]["method"])

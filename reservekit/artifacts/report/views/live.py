@@ -6,17 +6,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.formatting import (
-    as_total,
-    bounds,
-    change,
-    count,
-    counted,
-    key_text,
-    lift_of,
-    money,
-    share,
-)
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import periods_in_words
 from reservekit.artifacts.report.view import (
     BLUE,
@@ -91,18 +81,17 @@ def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None
     live, currency = report["live"], report["input"]["currency"]
     total, has_history = live["cumulative"], report["settings"].get("history")
     if total and (has_history or many_periods):
-        span, ends = periods_in_words(live, total["periods"]), total["money_ci95"]
-        note = f"95% interval {money(ends[0], None)} to {money(ends[1], None)}" if ends else ""
-        view.stat(f"Gain over {span}", money(total["money"], currency), note)
+        span = periods_in_words(live, total["periods"])
+        ends = [fmt.money(end, None) for end in total["money_ci95"] or ()]
+        note = f"95% interval {ends[0]} to {ends[1]}" if ends else ""
+        view.stat(f"Gain over {span}", fmt.money(total["money"], currency), note)
         view.lift_stat(f"Lift over {span}", total)
     elif live["money"] is not None:
-        view.stat("Gain in this log", money(live["money"], currency))
+        view.stat("Gain in this log", fmt.money(live["money"], currency))
     if live["gain"] is not None:
         rule, sold = report["input"]["auction_type"].replace("-", " "), live["sell_through"]
-        view.say(
-            f"Lift as paid, at {rule}: {lift_of(live)} on {counted(live['auctions'], 'auction')}, "
-            f"against {live['control_auctions']:,} in the control"
-        )
+        size = f"{fmt.counted(live['auctions'], 'auction')}, against {live['control_auctions']:,}"
+        view.say(f"Lift as paid, at {rule}: {fmt.lift_of(live)} on {size} in the control")
         title = "Sell-through"
         view.say(f"{title}: {sold['floors']:.1%}, against {sold['control']:.1%} in the control")
         if (has_history or many_periods) and (last := live["periods"][-1])["lift"] is not None:
@@ -111,15 +100,16 @@ def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None
             view.lift_stat(f"Lift on {last['day']}" if last["day"] else "Latest lift", last)
         else:
             view.lift_stat("Lift in this log", live)
-        note = f"{share(sold['control'] or 0)} in the control"
-        view.stat(title, share(sold["floors"] or 0), note)
+        note = f"{fmt.share(sold['control'] or 0)} in the control"
+        view.stat(title, fmt.share(sold["floors"] or 0), note)
     if live["no_floors"]:
-        part, why = share(live["no_floors_share"]), "came late or not at all"
+        part, why = fmt.share(live["no_floors_share"]), "came late or not at all"
         auctions = f"{part} of the auctions ({live['no_floors']:,})"
         view.say(f"No floors: {auctions}, as the floors {why}. They count on neither side")
         view.stat("Had no floors", part, f"They {why}. These auctions count on neither side.")
     if total and has_history:
-        view.say(f"Running total over {counted(total['periods'], 'period')}: {lift_of(total)}")
+        periods = fmt.counted(total["periods"], "period")
+        view.say(f"Running total over {periods}: {fmt.lift_of(total)}")
 
 
 def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> Iterator[Chart]:
@@ -184,10 +174,10 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
         intervals = [None if pair[0] is None else pair for pair in ends]
         columns = [
             *key_columns(shown, reserves.keys_before(table, "auctions")),
-            numbers("Auctions", shown["auctions"], count, minor=True),
-            numbers("Sold", shown["sell_through"], share, minor=True),
-            numbers("Lift", shown["lift"], change),
-            numbers("95% interval", intervals, bounds, minor=True),
+            numbers("Auctions", shown["auctions"], fmt.count, minor=True),
+            numbers("Sold", shown["sell_through"], fmt.share, minor=True),
+            numbers("Lift", shown["lift"], fmt.change),
+            numbers("95% interval", intervals, fmt.bounds, minor=True),
             numbers("Gain", shown["gain"] / AUCTIONS_IN_A_PRICE[live["prices"]], bars=True),
         ]
         if shown["losing"].any():
@@ -198,12 +188,12 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
         yield Table("Segments in this log", columns, caption)
     if arms := live["arms"][: reserves.TABLE_ROWS]:
         columns = [
-            Column("Arm", [key_text([arm["arm"]]) for arm in arms]),
-            numbers("Share", [arm["share"] for arm in arms], share),
+            Column("Arm", [fmt.key_text([arm["arm"]]) for arm in arms]),
+            numbers("Share", [arm["share"] for arm in arms], fmt.share),
             numbers("Mean floor", [arm["mean_floor"] for arm in arms], minor=True),
-            numbers("Sold", [arm["sell_through"] for arm in arms], share, minor=True),
+            numbers("Sold", [arm["sell_through"] for arm in arms], fmt.share, minor=True),
             numbers("Revenue per auction", [arm["revenue_per_auction"] for arm in arms]),
-            numbers("Lift", [arm["lift"] for arm in arms], change),
+            numbers("Lift", [arm["lift"] for arm in arms], fmt.change),
         ]
         caption = reserves.shown_of(len(live["arms"]), "first", "arms")
         yield Table("Arms in this log", columns, caption)
@@ -219,7 +209,7 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
         f"{found['lowered']:,} fall"
     )
     if found["to_fallback"] or found["from_fallback"]:
-        moved = counted(found["to_fallback"], "key")
+        moved = fmt.counted(found["to_fallback"], "key")
         view.say(f"Moved to a fallback: {moved}; from one: {found['from_fallback']:,}")
     for arm in found["arms"]:
         old, new = arm["old_share"] or 0, arm["new_share"] or 0
@@ -227,12 +217,12 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
     if rules := found["mechanisms"]:
         view.say(f"The mechanism changes from {rules[0]} to {rules[1]}")
     if stake := found["at_stake"]:
-        traffic = f"{counted(stake['auctions'], 'auction')} ({stake['share_of_auctions']:.1%})"
-        revenue = f"{as_total(stake['revenue'], report)} ({stake['share_of_revenue'] or 0:.1%})"
+        traffic = f"{fmt.counted(stake['auctions'], 'auction')} ({stake['share_of_auctions']:.1%})"
+        revenue = f"{fmt.as_total(stake['revenue'], report)} ({stake['share_of_revenue'] or 0:.1%})"
         view.say(f"At stake: {traffic}, with a revenue of {revenue}")
         if (gain := stake["gain"]) is not None:
             view.say(
-                f"Replayed on this log, the new table earns {as_total(abs(gain), report)} "
+                f"Replayed on this log, the new table earns {fmt.as_total(abs(gain), report)} "
                 f"{'less' if gain < 0 else 'more'}. That flatters a table that was fitted on it"
             )
     view.charts = lambda: [_changes_chart(output.table)] if output.table.height else []

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import as_price, change, count, counted, share
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import baseline_name
 from reservekit.artifacts.report.view import (
     Axis,
@@ -31,8 +31,8 @@ def ab_test_view(output: JobOutput[AbTestReport]) -> View:
     rules = {rule: own for rule, own in tried.items() if own}
     for rule, own in rules.items():
         if own["lift"] is not None:
-            view.say(f"Full rollout, {rule}: {change(own['lift'])}")
-            view.stat(f"Full rollout, {rule}", change(own["lift"]), "on this log")
+            view.say(f"Full rollout, {rule}: {fmt.change(own['lift'])}")
+            view.stat(f"Full rollout, {rule}", fmt.change(own["lift"]), "on this log")
     gains = report["revenue"]["optimized"] > report["revenue"]["baseline"]
     view.detail = "No number of auctions would show a difference."
     if (needed := split["auctions_needed"]) is not None:
@@ -42,10 +42,10 @@ def ab_test_view(output: JobOutput[AbTestReport]) -> View:
         )
         view.say(sentence)
         view.detail = f"{sentence}."
-        view.stat("Auctions needed", count(needed), "treated and control together")
+        view.stat("Auctions needed", fmt.count(needed), "treated and control together")
         if (detected := split["detected"]) is not None:
             view.say(f"On this log, {detected:.0%} of random splits by auction detect it")
-            view.stat("Detected on this log", share(detected), "of splits")
+            view.stat("Detected on this log", fmt.share(detected), "of splits")
     served = rules.get(report["settings"]["mechanism"] or "", rules.get("eager"))
     view.tone = "doubt"
     if not gains:
@@ -86,12 +86,12 @@ def _ab_test_charts(output: JobOutput[AbTestReport], rules: list[str]) -> Iterat
 
 def _split_table(split: pl.DataFrame) -> Table:
     columns = [
-        numbers("Treated", split["treated_share"], share),
-        numbers("Auctions needed", split["auctions_needed"], count),
-        numbers("Measured lift, 5% point", split["lift_low"], change, minor=True),
-        numbers("95% point", split["lift_high"], change, minor=True),
-        numbers("Detected", split["detected"], share),
-        numbers("Shows a loss", split["shows_loss"], share),
+        numbers("Treated", split["treated_share"], fmt.share),
+        numbers("Auctions needed", split["auctions_needed"], fmt.count),
+        numbers("Measured lift, 5% point", split["lift_low"], fmt.change, minor=True),
+        numbers("95% point", split["lift_high"], fmt.change, minor=True),
+        numbers("Detected", split["detected"], fmt.share),
+        numbers("Shows a loss", split["shows_loss"], fmt.share),
     ]
     caption = "Beyond the first two columns, the figures are over random splits of this log."
     return Table("A test split by auction", columns, caption)
@@ -100,7 +100,7 @@ def _split_table(split: pl.DataFrame) -> Table:
 @view_for("sample-size")
 def sample_size_view(output: JobOutput[SampleSizeReport]) -> View:
     report, view, bound = output.report, replay_view(output.report), output.report["bound"]
-    within, most = as_price(bound["epsilon"], report), as_price(bound["max_value"], report)
+    within, most = fmt.as_price(bound["epsilon"], report), fmt.as_price(bound["max_value"], report)
     worst = (
         f"Worst case: with probability {100 * (1 - bound['delta']):.10g}%, a reserve fitted on "
         f"{bound['auctions']:,} auctions earns within {within} per auction of the best, if no bid "
@@ -114,7 +114,7 @@ def sample_size_view(output: JobOutput[SampleSizeReport]) -> View:
         return view
     baseline, length = baseline_name(report["input"]), learning["length"]
     median, late, even = (
-        f"more than {length:,}" if needed is None else count(needed)
+        f"more than {length:,}" if needed is None else fmt.count(needed)
         for needed in (learning["needed_q50"], learning["needed_q95"], learning["break_even"])
     )
     view.say(
@@ -126,10 +126,10 @@ def sample_size_view(output: JobOutput[SampleSizeReport]) -> View:
     view.stat("First ahead, median", median, "auctions, over random sequences")
     view.stat("First ahead, 95% point", late, "auctions, over random sequences")
     if learning["best_lift"] is not None:
-        view.stat("Best possible lift", change(learning["best_lift"]), "on this log")
+        view.stat("Best possible lift", fmt.change(learning["best_lift"]), "on this log")
     view.headline, view.tone = f"A reserve fitted on {length:,} auctions does not yet pay", "doubt"
     if (needed := learning["break_even"]) is not None:
-        view.headline = f"A reserve pays once it is fitted on {counted(needed, 'auction')}"
+        view.headline = f"A reserve pays once it is fitted on {fmt.counted(needed, 'auction')}"
         view.tone = "good"
     view.detail = f"That is for one reserve on a log like this. {worst}."
     view.charts = lambda: _learning_charts(output.frames["curve"], baseline)
@@ -159,10 +159,10 @@ def _segment_tables(table: pl.DataFrame) -> Iterator[Table]:
         shown = reserves.busiest(table)
         columns = [
             *key_columns(shown, by),
-            numbers("In the log", shown["auctions"], count, minor=True),
-            numbers("Best lift", shown["best_lift"], change),
-            numbers("First ahead, median", shown["needed_q50"], count, minor=True),
-            numbers("Break-even", shown["break_even"], count, bars=True),
+            numbers("In the log", shown["auctions"], fmt.count, minor=True),
+            numbers("Best lift", shown["best_lift"], fmt.change),
+            numbers("First ahead, median", shown["needed_q50"], fmt.count, minor=True),
+            numbers("Break-even", shown["break_even"], fmt.count, bars=True),
         ]
         caption = "A dash is more than the length of the sequences, and * is the whole log. "
         caption += reserves.shown_of(table.height, "largest", "rows")

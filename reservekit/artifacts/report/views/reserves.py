@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.formatting import change, count, key_parts, key_text, price, share
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.view import (
     INK,
     Axis,
@@ -59,7 +59,7 @@ def chart_rows(
     """Turn a frame's rows into a chart's rows. The other arguments name the columns to use."""
     return [
         Row(
-            key_parts(row[name] for name in keys) or "All auctions",
+            fmt.key_parts(row[name] for name in keys) or "All auctions",
             [row[name] for name in values],
             [row[name] for name in interval],
         )
@@ -74,11 +74,11 @@ def reserve_tables(table: pl.DataFrame) -> Iterator[Table]:
     if "bidder" in keys and len(keys) > 1:
         yield from _bidders_by_segment(table, keys[:-1])
     columns = key_columns(shown, keys)
-    columns.append(numbers("Auctions", shown["auctions"], count, minor=len(keys) > 1))
+    columns.append(numbers("Auctions", shown["auctions"], fmt.count, minor=len(keys) > 1))
     if "reserve_low" in table.columns[len(keys) :]:
-        columns.append(numbers("Interval from", shown["reserve_low"], price, minor=True))
-        columns.append(numbers("to", shown["reserve_high"], price, minor=True))
-    columns.append(numbers("Reserve", shown["reserve"], price, bars=bool(keys)))
+        columns.append(numbers("Interval from", shown["reserve_low"], fmt.price, minor=True))
+        columns.append(numbers("to", shown["reserve_high"], fmt.price, minor=True))
+    columns.append(numbers("Reserve", shown["reserve"], fmt.price, bars=bool(keys)))
     caption = f"{_FALLBACK} {shown_of(table.height, 'busiest', 'rows')}" if keys else ""
     yield Table("Reserves by bidder" if keys == ["bidder"] else "Reserves", columns, caption)
 
@@ -99,8 +99,9 @@ def _bidders_by_segment(table: pl.DataFrame, by: list[str]) -> Iterator[Table]:
     columns = key_columns(shown, ["bidder"])
     for place, (index, code) in enumerate(largest.select("index", "segment").iter_rows()):
         reserves = dict(rows.filter(segment=code).select("bidder", "reserve").iter_rows())
-        heading, cells = key_text(table.row(index)[: len(by)]), map(reserves.get, shown["bidder"])
-        columns.append(numbers(heading, cells, price, minor=place > 0, bars=True))
+        heading = fmt.key_text(table.row(index)[: len(by)])
+        cells = map(reserves.get, shown["bidder"])
+        columns.append(numbers(heading, cells, fmt.price, minor=place > 0, bars=True))
     caption = "In the largest segments. A bidder with a dash meets the reserve of *. "
     caption += shown_of(bidders.height, "busiest", "bidders")
     yield Table("Reserves by bidder", columns, caption)
@@ -158,11 +159,11 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> It
         shown, gain = shown.head(TABLE_ROWS), rows["optimized"] - rows["baseline"]
         columns = [
             *key_columns(shown, keys),
-            numbers("Auctions", shown["auctions"], count, minor=True),
+            numbers("Auctions", shown["auctions"], fmt.count, minor=True),
             numbers(baseline.removeprefix("the ").capitalize(), shown["baseline"], minor=True),
             numbers("With reserves", shown["optimized"], minor=True),
-            numbers("Sold", shown["sell_through"], share, minor=len(keys) > 1),
-            numbers(last, shown["lift"], change, bars=True),
+            numbers("Sold", shown["sell_through"], fmt.share, minor=len(keys) > 1),
+            numbers(last, shown["lift"], fmt.change, bars=True),
         ]
         caption = f"On {where}, revenue rises for {(gain > 0).sum():,} and falls for "
         caption += f"{(gain < 0).sum():,}. A row with few auctions is mostly noise. "
@@ -237,7 +238,7 @@ def _largest_curves(curve: pl.DataFrame) -> tuple[dict[str, pl.DataFrame], int]:
     largest = usable.sort("revenue", "best", descending=True, maintain_order=True)
     parts = {"Whole log": curve.filter(whole)}
     for key in largest.head(_MOST_CURVES).select(numbered).iter_rows(named=True):
-        label = key_text(key.values())
+        label = fmt.key_text(key.values())
         while label in parts:
             label += " "
         parts[label] = curve.filter(**key)

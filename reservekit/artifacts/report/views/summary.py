@@ -2,14 +2,7 @@
 
 from typing import cast
 
-from reservekit.artifacts.report.formatting import (
-    amount,
-    as_total,
-    counted,
-    lift_of,
-    log_read,
-    period_of,
-)
+from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.verdicts import (
     against_previous,
     baseline_name,
@@ -49,8 +42,8 @@ def common_view(of: Report, start: View | None = None) -> View:
         _add_holdout(view, report, held)
     if (revenue := report.get("revenue")) and revenue.get("optimized") is not None:
         view.main_lift = view.main_lift or ("lift on this log", cast(Lift, revenue))
-        change = "" if revenue["lift"] is None else f", {lift_of(revenue)}"
-        before, after = amount(revenue["baseline"]), as_total(revenue["optimized"], report)
+        change = "" if revenue["lift"] is None else f", {fmt.lift_of(revenue)}"
+        before, after = fmt.amount(revenue["baseline"]), fmt.as_total(revenue["optimized"], report)
         view.say(f"Revenue on this log: {before}{_baseline(report, 'with')} -> {after}{change}")
     if (sold := report.get("sell_through")) and sold.get("optimized") is not None:
         held_out = f", {_shares(held['sell_through'])} held out" if held else ""
@@ -60,21 +53,19 @@ def common_view(of: Report, start: View | None = None) -> View:
         view.say(f"Pooling: each row's parent counts as {pooling['strength']:,} auctions{scaled}")
     elif chosen:
         view.say(f"Cross-validation chose --min-auctions {chosen['min_auctions']}")
-    if (read := log_read(report)) and read["files"]:
+    if (read := fmt.log_read(report)) and read["files"]:
         view.say(_read_line(read, report["settings"]))
         view.lines += (sentence.removesuffix(".") for sentence in read.get("findings", ()))
     if (confidence := report.get("confidence")) and confidence["revenue_ci"]:
         low, high = confidence["revenue_ci"]
-        view.say(
-            f"Expected revenue of this many auctions: {amount(low)} to {as_total(high, report)} "
-            f"({100 * confidence['level']:g}% interval)"
-        )
+        span, level = f"{fmt.amount(low)} to {fmt.as_total(high, report)}", confidence["level"]
+        view.say(f"Expected revenue of this many auctions: {span} ({100 * level:g}% interval)")
     return view
 
 
 def replay_view(report: Report, start: View | None = None) -> View:
     """Return the common view, with a footnote on the assumptions of replaying logged bids."""
-    view, read = common_view(report, start), log_read(report)
+    view, read = common_view(report, start), fmt.log_read(report)
     rules = read.get("auction_type", "second-price") if read else "second-price"
     view.footnote = (
         f"A replay runs the logged bids under {rules} rules, and assumes that bids do not react "
@@ -84,29 +75,29 @@ def replay_view(report: Report, start: View | None = None) -> View:
 
 
 def _add_holdout(view: View, report: _AnyReport, held: Holdout) -> None:
-    size = f"on {counted(held['auctions'], 'auction')}"
-    size += f" of {counted(units, 'unit')}" if (units := held.get("units")) else ""
+    size = f"on {fmt.counted(held['auctions'], 'auction')}"
+    size += f" of {fmt.counted(units, 'unit')}" if (units := held.get("units")) else ""
     floors = report.get("recommended_floors")
     if has_warning(report, Code.HOLDOUT_UNCHECKED):
         size += ", if the fit never saw them"
     elif str(Code.UNTESTED) in floors["warnings"] if floors else has_warning(report, Code.UNTESTED):
         size += ", for a fit unlike this one"
-    earned = as_total(held["optimized"], report)
+    earned = fmt.as_total(held["optimized"], report)
     if held["lift"] is None:
         view.say(f"Held-out revenue: {earned} {size}, against a baseline of 0")
     else:
-        view.say(f"Held-out lift{_baseline(report, 'over')}: {lift_of(held)} {size}")
+        view.say(f"Held-out lift{_baseline(report, 'over')}: {fmt.lift_of(held)} {size}")
     if not has_warning(report, Code.FIRST_PRICE_LOG) and (side := against_previous(held)):
         previous = held["against_previous"]
-        change = lift_of(previous)
+        change = fmt.lift_of(previous)
         if previous["lift"] is None:
-            change = f"{amount(previous['previous'])} -> {earned}"
+            change = f"{fmt.amount(previous['previous'])} -> {earned}"
         view.say(f"Against the previous table: {change}{_AGAINST_PREVIOUS[side]}")
 
 
 def _baseline(report: Report, preposition: str) -> str:
     """Return a phrase that names the baseline, or "" if it is the usual one of no reserve."""
-    read = log_read(report)
+    read = fmt.log_read(report)
     if read and (read["floor_column"] or read["value_column"]):
         return f" {preposition} {baseline_name(read)}"
     return ""
@@ -119,19 +110,19 @@ def _shares(sold: Change) -> str:
 def _read_line(read: Input, settings: Settings) -> str:
     """Return the line that counts what was read, before --sample or --trim dropped anything."""
     dropped = read["dropped_auctions"]
-    counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
+    counts = [fmt.counted(read["auctions"] + dropped, "auction"), fmt.counted(read["bids"], "bid")]
     counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
     files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
     line = f"Read {', '.join(counts)} from {files}"
     known = {"preset": read["preset"], "in": read["currency"]}
     if kind := ", ".join(f"{word} {value}" for word, value in known.items() if value):
         line += f" ({kind})"
-    if period := period_of(read):
+    if period := fmt.period_of(read):
         line += f", {period}"
     if ineligible := read["ineligible_bids"]:
-        line += f"; left out {counted(ineligible, 'ineligible bid')}"
+        line += f"; left out {fmt.counted(ineligible, 'ineligible bid')}"
     if dropped:
         causes = ["--sample"] * (settings["sample"] < 1) + ["--trim"] * (settings["trim"] > 0)
-        line += f"; {' and '.join(causes)} dropped {counted(dropped, 'auction')}"
+        line += f"; {' and '.join(causes)} dropped {fmt.counted(dropped, 'auction')}"
         line += f", leaving {read['auctions']:,}"
     return line
