@@ -1,6 +1,6 @@
 """The `compare` command: ranking every kind of policy on one log, and recommending one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -54,6 +54,8 @@ class _Entry:
 
 @dataclass(frozen=True)
 class _Recommendation:
+    """A recommended policy's report section, its held-out figures, and its warnings."""
+
     section: Recommended
     holdout: Holdout
     notices: list[Notice]
@@ -189,11 +191,8 @@ def _with_own_defaults(fitting: Fitting, candidate: Candidate, least: object) ->
     fitting = replace(fitting, pooling=candidate.pooling)
     if (own := candidate.min_auctions.get(least)) is None:
         return fitting
-    return replace(
-        fitting,
-        options=fitting.options.changed(min_auctions=own),
-        spec=replace(fitting.spec, min_auctions=own),
-    )
+    options = fitting.options.changed(min_auctions=own)
+    return replace(fitting, options=options, spec=replace(fitting.spec, min_auctions=own))
 
 
 def _fit(fitting: Fitting, split: Split, candidate: Candidate) -> Fit[Policy] | str:
@@ -244,7 +243,7 @@ def _table(records: Sequence[RankedPolicy], floors: str | None) -> pl.DataFrame:
         {**each, "lift_low": low, "lift_high": high, "recommended_floors": each["policy"] == floors}
         for each, (low, high) in zip(records, bounds, strict=True)
     ]
-    return pl.DataFrame({name: [row[name] for row in rows] for name in schema}, schema)
+    return pl.DataFrame(rows, schema)
 
 
 def _shortfalls(split: Split, ranking: Ranking, entries: Mapping[str, _Entry]) -> Notice | None:
@@ -274,44 +273,43 @@ def _recommend(
     """Describe a ranking's choice, with the lift and warnings that its command will give."""
     chosen, seller_value = ranking.recommended, fitting.spec.seller_value
     baseline = fitting.baseline
+    entry = entries.get(chosen.name)
+    section: Recommended = {
+        "policy": chosen.name,
+        "title": entry.candidate.title if entry else baseline,
+        "reason": _reason(ranking, entries, baseline),
+        "command": entry.command if entry else None,
+        "level": ranking.level,
+        "is_floors": entry is None or entry.candidate.is_floors,
+        "beats_previous": False if fitting.previous else None,
+        "warnings": [],
+    }
     if fitting.log.first_price:
-        nothing: Recommended = {
-            "policy": chosen.name,
-            "title": baseline,
-            "reason": "Winners pay their own bids, so a replay cannot recommend any floors.",
-            "command": None,
-            "level": ranking.level,
-            "is_floors": True,
-            "beats_previous": False if fitting.previous else None,
-            "warnings": [str(Code.FIRST_PRICE_LOG)],
-        }
-        return _Recommendation(nothing, split.section(chosen.held), [])
+        section.update({"title": baseline, "command": None, "is_floors": True})
+        section["reason"] = "Winners pay their own bids, so a replay cannot recommend any floors."
+        section["warnings"] = [str(Code.FIRST_PRICE_LOG)]
+        return _Recommendation(section, split.section(chosen.held), [])
     policy: Policy
-    if entry := entries.get(chosen.name):
+    if entry:
         policy, (measured, found) = entry.fit.policy, _refit_on_whole_log(entry)
     else:
         policy, measured = FlatReserve(seller_value), None
-        found = list(_no_lift(split, entries, baseline))
-    title, held, paired = entry.candidate.title if entry else baseline, chosen.held, None
+        message = "The held-out auctions do not clearly show that any policy earns more than"
+        # One mistyped bid can spoil every fit, and then it is the reason.
+        outlier = outlier_notice(split.training, next(iter(entries.values())).fit.policy)
+        found = [Notice(Code.NO_LIFT, f"{message} {baseline}. A longer log may."), outlier]
+    held, paired = chosen.held, None
     if measured and measured.held:
         held, paired = measured.held, measured.against_previous
     elif fitting.previous is not None:
         paired = split.score(policy, seller_value, fitting.previous.policy)
     holdout = split.section(held, paired)
-    cost = cost_of_switching(holdout, title)
+    cost = cost_of_switching(holdout, section["title"])
     if paired and cost:
         found.append(_not_beaten(cost, paired, fitting.options.min_sell_through))
     notices = [each for each in found if each]
-    section: Recommended = {
-        "policy": chosen.name,
-        "title": title,
-        "reason": _reason(ranking, entries, baseline),
-        "command": entry.command if entry else None,
-        "level": ranking.level,
-        "is_floors": entry is None or entry.candidate.is_floors,
-        "beats_previous": cost is None if paired else None,
-        "warnings": list(dict.fromkeys(str(each.code) for each in notices)),
-    }
+    section["beats_previous"] = cost is None if paired else None
+    section["warnings"] = list(dict.fromkeys(str(each.code) for each in notices))
     return _Recommendation(section, holdout, notices)
 
 
@@ -321,7 +319,7 @@ def _reason(ranking: Ranking, entries: Mapping[str, _Entry], baseline: str) -> s
     only_floors = all(each.candidate.is_floors for each in entries.values())
     if chosen is best:
         tried = "floors" if only_floors else "policies"
-        simpler = ", and no simpler policy keeps up" if chosen.name != NONE else ""
+        simpler = ", and no simpler policy is as good" if chosen.name != NONE else ""
         return f"Of the {tried} tried, it earns the most on the held-out auctions{simpler}."
     more, best_title = "", entries[best.name].candidate.title if best.name != NONE else baseline
     if chosen.held.policy.revenue > 0:
@@ -329,7 +327,7 @@ def _reason(ranking: Ranking, entries: Mapping[str, _Entry], baseline: str) -> s
     return (
         f"{'No floors tried clearly beat' if only_floors else 'No policy tried clearly beats'} it. "
         f"The highest earner of those, {best_title}, is{more} ahead on "
-        "the held-out auctions, which could be chance among this many."
+        "the held-out auctions, which could be chance with this many policies tried."
     )
 
 
@@ -351,16 +349,6 @@ def _refit_on_whole_log(entry: _Entry) -> tuple[Measured[Fit[Policy]] | None, li
     return measured, notices
 
 
-def _no_lift(split: Split, entries: Mapping[str, _Entry], baseline: str) -> Iterator[Notice | None]:
-    yield Notice(
-        Code.NO_LIFT,
-        f"The held-out auctions do not clearly show that any policy earns more than {baseline}. "
-        "A longer log may.",
-    )
-    # One mistyped bid can spoil every fit, and then it is the reason.
-    yield outlier_notice(split.training, next(iter(entries.values())).fit.policy)
-
-
 def _not_beaten(cost: str, paired: Score, least_sold: float) -> Notice:
     message = f"The table in use is not beaten: {cost}."
     if paired.lift is not None:
@@ -371,5 +359,5 @@ def _not_beaten(cost: str, paired: Score, least_sold: float) -> Notice:
         )
     return Notice(
         Code.PREVIOUS_NOT_BEATEN,
-        f"{message} If it was fitted on this log, these figures flatter it.",
+        f"{message} If it was fitted on this log, these figures overstate it.",
     )

@@ -90,22 +90,21 @@ def evaluate(options: EvaluateOptions) -> Result:
 
 _UNMATCHED = Notice(
     Code.NO_MATCH,
-    "No auction met a row of its own in the table. Keys are compared as text: check their "
-    "spelling, case and leading zeros.",
+    "No auction matched a row of the table, other than a fallback. Keys are compared as text: "
+    "check their spelling, case and leading zeros.",
 )
 
 
 def _holdout_unchecked(name: str) -> Notice:
     return Notice(
         Code.HOLDOUT_UNCHECKED,
-        f"The held-out figure is held out only if {name} was fitted without those auctions, which "
-        "evaluate cannot tell. What a fit writes is fitted on its whole log, so on that log the "
-        "figure is too high: use the fit's own held-out lift, or evaluate on a later log.",
+        f"The held-out lift is valid only if {name} was fitted without those auctions, which "
+        "evaluate cannot tell. A fit uses its whole log, so on that same log this lift is too "
+        "high. Use the fit's own held-out lift, or evaluate on a later log.",
     )
 
 
 def _records(table: pl.DataFrame, level: str, summed_over: list[str]) -> list[ReplayedRow]:
     kept = [name for name in table.columns if name not in ("level", *summed_over)]
-    return cast(
-        list[ReplayedRow], columns_of(table.filter(table["level"] == level), kept).to_dicts()
-    )
+    rows = columns_of(table.filter(table["level"] == level), kept)
+    return cast(list[ReplayedRow], rows.to_dicts())

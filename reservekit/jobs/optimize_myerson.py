@@ -72,10 +72,9 @@ def optimize_myerson(options: MyersonOptions) -> Result:
     measured = fitting.measure(solve_myerson)
     announce("Comparing with a single reserve")
     single = _beside_single(fitting, measured)
+    notices = dependence_notice(correlation), _behind_notice(single["holdout"])
     report: MyersonReport = {
-        **fitting.report(
-            measured, dependence_notice(correlation), _behind_notice(single["holdout"])
-        ),
+        **fitting.report(measured, *notices),
         "single_reserve": single,
         "dependence": correlation,
     }

@@ -124,19 +124,15 @@ class Rollout:
     eager: Floats | None
 
     def table(self) -> pl.DataFrame:
-        rules = {
-            "lazy": self.lazy,
-            "eager": self.lazy * np.nan if self.eager is None else self.eager,
-        }
-        columns = {f"{rule}_revenue": revenue.mean(axis=0) for rule, revenue in rules.items()}
-        for rule, revenue in rules.items():
+        eager = self.lazy * np.nan if self.eager is None else self.eager
+        columns = {"lazy_revenue": self.lazy.mean(axis=0), "eager_revenue": eager.mean(axis=0)}
+        for rule, revenue in (("lazy", self.lazy), ("eager", eager)):
             columns[f"{rule}_low"], columns[f"{rule}_high"] = np.quantile(revenue, _BAND, axis=0)
-        figures = [
-            pl.Series(name, round_sig(v, 12), nan_to_null=True) for name, v in columns.items()
-        ]
-        return pl.DataFrame([pl.Series("treated_bidders", self.treated), *figures])
+        rounded = {name: round_sig(values, 12) for name, values in columns.items()}
+        return pl.DataFrame({"treated_bidders": self.treated, **rounded}, nan_to_null=True)
 
     def summary(self, revenue: Floats | None) -> RuleRollout | None:
+        """Return one rule's report section: its full lift, and the worst point on the way."""
         if revenue is None:
             return None
         baseline, mean = revenue[0, 0], revenue.mean(axis=0)
@@ -146,7 +142,7 @@ class Rollout:
         lift = np.round(mean / (baseline or np.nan) - 1, 10)
         gains = mean[-1] > baseline * (1 + _NOISE)
         return {
-            "revenue": float(round_sig(mean[-1:], 12)[0]),
+            "revenue": float(round_sig(mean, 12)[-1]),
             "lift": float(lift[-1]),
             "misleading": bool(gains and (dips or losing[worst] > _BAND[0])),
             "worst_treated_bidders": int(self.treated[worst]),

@@ -13,6 +13,7 @@ down to any reserve that would be best had a few more sales been lost: three, at
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -54,7 +55,7 @@ _FOLDS = 5
 _DRAWS_IN_A_TAIL = 25
 
 BestReserves = Callable[[Tally, Window, Floats | float], Floats]
-"""For each group of a tally, the lowest reserve whose revenue is within a slack of the best."""
+"""Finds, for each group of a tally, the lowest reserve that earns within a slack of the best."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class _Pool:
     position at which each unit begins, and then the end.
     """
 
+    best: BestReserves
+    window: Window
     row: Ints
     starts: Ints
     top: Floats
@@ -78,15 +81,14 @@ class _Pool:
         first, end = np.searchsorted(self.starts, bounds)
         return first, end - first
 
-    def tally(self, picked: Ints, group: Ints) -> Tally:
+    def fit(self, picked: Ints, group: Ints, rows: Ints, slack: Floats | float = 0) -> Floats:
+        """Return the best reserve for each `group` of picked auctions. `rows` has their rows."""
         can_sell = self.weight[picked] > 0
-        picked = picked[can_sell]
-        weight = self.weight[picked]
-        weights = None if (weight == 1).all() else weight
+        picked, group = picked[can_sell], group[can_sell]
+        weight = None if (self.weight[picked] == 1).all() else self.weight[picked]
         value = None if self.value is None else self.value[picked]
-        return Tally.of_sales(
-            group[can_sell], self.top[picked], self.second[picked], weights, value
-        )
+        tally = Tally.of_sales(group, self.top[picked], self.second[picked], weight, value)
+        return self.best(tally, Window(self.window.low[rows], self.window.high[rows]), slack)
 
 
 def reserve_intervals(
@@ -117,30 +119,27 @@ def reserve_intervals(
     least = log.lowest_values[segment] if log.has_values else spec.seller_value
     missed_loss, done = -math.log(1 - level) * (table.reserves - least), 0
     for gathered in _chunks(enough, pooled, _POOLED_AT_ONCE):
-        pool = _gather_pool(log, table, depth, gathered, spec.seed, every_bid)
+        pool = _Pool(best, window, *_sample_rows(log, table, depth, gathered, spec.seed, every_bid))
         if log.has_units:
             units, sizes = pool.units(gathered)[1], np.bincount(pool.row, minlength=len(auctions))
             unit_size[gathered] = np.maximum(sizes[gathered], 1) / np.maximum(units, 1)
             cap = np.maximum(_MOST_DRAWN / unit_size, _LEAST_UNITS_DRAWN)
-            drawn[gathered] = np.ceil(np.minimum((auctions / unit_size) ** _EXPONENT, cap))[
-                gathered
-            ]
+            units_drawn = np.ceil(np.minimum((auctions / unit_size) ** _EXPONENT, cap))
+            drawn[gathered] = units_drawn[gathered]
             enough = np.setdiff1d(enough, gathered[units < LEAST_AUCTIONS])
             gathered = gathered[units >= LEAST_AUCTIONS]
         for some in _chunks(gathered, pooled, _DRAWN_AT_ONCE):
-            plausible[some] = _lowest_plausible(pool, some, missed_loss, window, best)
-        for some in _chunks(
-            gathered, np.ceil(drawn * unit_size).astype(int) * draws, _DRAWN_AT_ONCE
-        ):
+            plausible[some] = _lowest_plausible(pool, some, missed_loss)
+        cost = np.ceil(drawn * unit_size).astype(int) * draws
+        for some in _chunks(gathered, cost, _DRAWN_AT_ONCE):
             announce("Subsampling reserves", done / planned)
-            fits = _subsample_fits(pool, some, drawn, draws, window, best, spec.seed)
+            fits = _subsample_fits(pool, some, drawn, draws, spec.seed)
             errors = np.abs(fits - table.reserves[some, None])
             distance[some] = np.quantile(errors, level, axis=1, method="higher")
             done += drawn[some].sum()
 
-    margin = round_sig(
-        distance[enough] * np.cbrt((drawn * unit_size)[enough] / auctions[enough]), 3
-    )
+    shrinkage = np.cbrt((drawn * unit_size)[enough] / auctions[enough])
+    margin = round_sig(distance[enough] * shrinkage, 3)
     low, high = np.full((2, len(auctions)), np.nan)
     low[enough] = spec.limits.round_down(round_sig(table.reserves[enough] - margin))
     low = np.minimum(low, plausible)
@@ -168,10 +167,13 @@ def _chunks(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
         yield from np.split(rows, run_starts(np.cumsum(cost[rows]) // budget)[1:])
 
 
-def _gather_pool(
+def _sample_rows(
     log: AuctionLog, table: ReserveTable, depth: Ints, wanted: Ints, seed: int, every_bid: bool
-) -> _Pool:
-    """Sample the `wanted` rows' auctions. `depth` is 0 for `*`, 1 for a segment, 2 for a bidder."""
+) -> tuple[Any, ...]:
+    """Return a `_Pool`'s arrays, with a sample of the auctions of each `wanted` table row.
+
+    `depth` is 0 for the `*` row, 1 for a segment's row and 2 for a bidder's.
+    """
     find, segmented = table.finder(log.names), bool(log.names.by)
     share = np.zeros(len(depth))
     share[wanted] = _MOST_POOLED / table.frame["auctions"].to_numpy()[wanted]
@@ -203,32 +205,19 @@ def _gather_pool(
     order = order[order_by(columns[0, order].astype(np.int64))]
     row = columns[0, order].astype(np.int64)
     starts = run_starts(row, columns[1, order]) if log.has_units else np.arange(len(row))
-    return _Pool(row, np.append(starts, len(row)), *(column[order] for column in columns[2:]))
+    return row, np.append(starts, len(row)), *(column[order] for column in columns[2:])
 
 
-def _lowest_plausible(
-    pool: _Pool, rows: Ints, missed_loss: Floats, window: Window, best: BestReserves
-) -> Floats:
+def _lowest_plausible(pool: _Pool, rows: Ints, missed_loss: Floats) -> Floats:
     """Return each row's lowest reserve whose revenue is within `missed_loss` of the best."""
     picked = np.arange(*np.searchsorted(pool.row, [rows[0], rows[-1] + 1]))
     picked = picked[np.isin(pool.row[picked], rows)]
     group, weight = np.searchsorted(rows, pool.row[picked]), pool.weight[picked]
-    typical = sum_by(group, weight**2, len(rows)) / np.maximum(
-        sum_by(group, weight, len(rows)), 1e-300
-    )
-    own = Window(window.low[rows], window.high[rows])
-    return best(pool.tally(picked, group), own, missed_loss[rows] * typical)
+    total, squares = (sum_by(group, each, len(rows)) for each in (weight, weight**2))
+    return pool.fit(picked, group, rows, missed_loss[rows] * (squares / np.maximum(total, 1e-300)))
 
 
-def _subsample_fits(
-    pool: _Pool,
-    rows: Ints,
-    drawn: Ints,
-    draws: int,
-    window: Window,
-    best: BestReserves,
-    seed: int,
-) -> Floats:
+def _subsample_fits(pool: _Pool, rows: Ints, drawn: Ints, draws: int, seed: int) -> Floats:
     """Return each row's best reserve on each of `draws` random subsamples of its auctions."""
     random = generator(seed, int(rows[0]))
     first, units = pool.units(rows)
@@ -240,9 +229,7 @@ def _subsample_fits(
         member = own[subsamples][group]
         unit = first[member] + (random.random(len(group)) * units[member]).astype(int)
         of_draw, picked = expand_ranges(pool.starts[unit], pool.starts[unit + 1])
-        group = group[of_draw]
-        row = rows[own[subsamples]]
-        fits.append(best(pool.tally(picked, group), Window(window.low[row], window.high[row]), 0))
+        fits.append(pool.fit(picked, group[of_draw], rows[own[subsamples]]))
     return np.concatenate(fits).reshape(len(rows), draws)
 
 

@@ -16,7 +16,7 @@ from reservekit.measure.estimate import ratio_from_totals, ratio_of_sums
 
 _UNIT_BUCKETS = 4096
 _NOISE = 1e-9
-FEW_HOLDERS, _GROWTH = 10, 0.33  # A light tail's effective count grows far faster than n ** 0.33.
+FEW_AUCTIONS, _GROWTH = 10, 0.33  # A heavy tail's variance rests on under n ** 0.33 auctions.
 _LEAST_TIMES_THE_MEAN = 15
 _OCTAVES = 2048
 _LEAST_IN_TAIL = 20
@@ -40,7 +40,7 @@ class Totals:
             return False
         size = (self.fourths / self.squares) ** 0.5
         is_far = size > _LEAST_TIMES_THE_MEAN * self.revenue / auctions
-        return is_far and self.squares / size**2 < max(FEW_HOLDERS, auctions**_GROWTH)
+        return is_far and self.squares / size**2 < max(FEW_AUCTIONS, auctions**_GROWTH)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Score:
         return min(low, low / most), max(high, high / most)
 
     def shows_lift(self, least: float = 0.0) -> bool:
-        """Whether the lift is significantly above `least`. On a zero baseline, any gain counts."""
+        """Whether the lift is significantly above `least`, or a zero baseline clearly beaten."""
         interval = self.lift_interval()
         return self.gain_interval()[0] > 0 if interval is None else interval[0] > least
 
@@ -135,9 +135,8 @@ class Score:
             total, products = self.baseline.revenue, (crossed, self.baseline.squares)
         else:
             total, products = max(self.auctions, 1), (self.gain, max(self.auctions, 1))
-        margin = total * ratio_from_totals(count, self.gain, total, squares, *products).margin(
-            level
-        )
+        by_auction = ratio_from_totals(count, self.gain, total, squares, *products)
+        margin = total * by_auction.margin(level)
         if self.units is not None:
             weight, earned, gain = self.units
             base = earned if per_baseline else weight
@@ -177,7 +176,8 @@ def score(
         moments = [np.einsum("i,i", *pair) for pair in ((earned, gain), (gain, gain))]
         losses = np.count_nonzero(gain < 0)
         sums = [np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])]
-        sums.append(np.bincount(earned.view(np.int64) >> 52 & (_OCTAVES - 1), minlength=_OCTAVES))
+        binary_exponent = earned.view(np.int64) >> 52 & (_OCTAVES - 1)
+        sums.append(np.bincount(binary_exponent, minlength=_OCTAVES))
         if buckets:
             bucket = batch.part(0, "units", buckets)
             sums += [sum_by(bucket, each, buckets) for each in (batch.weight, earned, gain)]
@@ -218,7 +218,7 @@ def revenue_by_day(log: AuctionLog, seller_value: float, *policies: Policy) -> F
 
 
 def _day_residuals(sums: Floats, of_lift: bool) -> Floats:
-    """Return each day's gain, less for a lift the gain that the overall lift would give it."""
+    """Return the gains by day. For a lift, the gain that the overall lift implies is taken off."""
     _, earned, gain = sums
     if of_lift and earned.sum() > 0:
         return gain - earned * gain.sum() / earned.sum()

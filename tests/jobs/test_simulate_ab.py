@@ -11,7 +11,7 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.measure import ab_test as rollout
+from reservekit.measure import ab_test
 from tests.support import brute, strategies
 from tests.support.process import SAMPLES
 
@@ -55,9 +55,9 @@ def test_every_group_earns_what_brute_force_gives(sales, prices, seller_value):
     table = ReserveTable(pl.DataFrame({"bidder": list(reserves), "reserve": prices}), "eager")
     options = LogOptions(weight_col="weight", floor_col="logged_floor")
     log = read_log(brute.frame(sales), options, Needs(all_bids=True)).log
-    found = rollout.roll_out(log, table, seller_value, 3, 0)
+    found = ab_test.roll_out(log, table, seller_value, 3, 0)
     names = [name for name in (*log.names.bidders, None) if name in bidders]
-    places = rollout._orders(len(names), 3, 0)
+    places = ab_test._orders(len(names), 3, 0)
     for rule, revenue in (("lazy", found.lazy), ("eager", found.eager)):
         for (order, count), earned in np.ndenumerate(revenue):
             treated = {

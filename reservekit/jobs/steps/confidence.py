@@ -86,9 +86,7 @@ def _missing_notice(missing: int, rows: int, fitting: Fitting) -> Notice | None:
         return None
     few = f"rest on fewer than {LEAST_AUCTIONS} {'units' if fitting.log.has_units else 'auctions'}"
     few += ", too few to subsample" + ", or are partial fallbacks" * fitting.pools
-    outcome = "their own auctions cannot place them" if fitting.pools else "they could be anywhere"
     return Notice(
         Code.NO_INTERVAL,
-        f"{missing:,} of {rows:,} reserves {few}. Their reserve_low and reserve_high are empty: "
-        f"{outcome}.",
+        f"{missing:,} of {rows:,} reserves {few}. Their reserve_low and reserve_high are empty.",
     )

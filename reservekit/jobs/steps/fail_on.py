@@ -29,7 +29,10 @@ def refuse_if_warned(report: Document, codes: Sequence[str]) -> Document:
     """Return the report, or raise `GuardrailError` if it has a warning with one of the codes."""
     if (code := next((w["code"] for w in report["warnings"] if w["code"] in codes), None)) is None:
         return report
-    cause, warnings = f"the warning {code} came, and --fail-on names it", report.pop("warnings")
+    cause, warnings = (
+        f"the warning {code} was given, and --fail-on names it",
+        report.pop("warnings"),
+    )
     guardrails = {key: each for key, each in report.get("guardrails", {}).items() if key != "kept"}
     report |= {"guardrails": guardrails | {"refused": True, "reason": cause}, "warnings": warnings}
     raise GuardrailError(cause, "No table was written, and any earlier one stands.", report)

@@ -101,7 +101,7 @@ class Fitting:
         needs |= previous.policy.needs if previous else _NOTHING
         read = partial(read_log, options.logs, needs=needs, wishes=optional)
         reading = read_under([previous], log_options, read).valued(seller_value)
-        if not (command == "compare" and reading.log.first_price):  # It replays those as paid.
+        if not (command == "compare" and reading.log.first_price):  # compare can replay those.
             reading.require_second_price()
         reading = reading.with_random_floors(
             isinstance(options, FloorOptions) and options.random_floors

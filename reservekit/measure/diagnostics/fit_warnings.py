@@ -13,7 +13,7 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.measure.day_effects import ENOUGH_DAYS, effective_days
 from reservekit.measure.holdout import Split
-from reservekit.measure.replay import FEW_HOLDERS, Score, Totals
+from reservekit.measure.replay import FEW_AUCTIONS, Score, Totals
 
 THIN = 30
 _LEAST_SHOWN = 0.00005  # A smaller lift is shown as 0.00%.
@@ -94,9 +94,9 @@ def untested_loss(against_tested: Score, held: Score, has_outlier: bool) -> floa
 def untested_notice(loss: float) -> Notice:
     return Notice(
         Code.UNTESTED,
-        "Do not expect the held-out lift. The held-out auctions moved these reserves far from the "
-        f"ones that they tested: on all the other auctions these earn {loss:.1%} less. Look for "
-        "mistyped bids or a change of units, and leave them out with --trim or --where.",
+        "Do not expect the held-out lift. Adding the held-out auctions changed the reserves so "
+        f"much that, on all the other auctions, they earn {loss:.1%} less than those tested. Look "
+        "for mistyped bids or a change of units, and leave them out with --trim or --where.",
     )
 
 
@@ -257,7 +257,7 @@ def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
     run = log.replay(policy)
 
     def highest(parts: list[Floats]) -> Floats:
-        return np.sort(np.concatenate(parts))[-FEW_HOLDERS:]
+        return np.sort(np.concatenate(parts))[-FEW_AUCTIONS:]
 
     def measure(batch: Auctions) -> Floats:
         return highest([run(batch).revenue(seller_value) * batch.weight])
@@ -265,10 +265,10 @@ def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
     most = log.fold(measure, highest)
     return Notice(
         Code.HEAVY_TAIL,
-        f"In one replay, the dearest of {log.count:,} auctions earns "
-        f"{most[-1] / totals.revenue * log.count:,.0f} times the mean, and the dearest "
-        f"{FEW_HOLDERS} hold {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another log "
-        "may hold far more or less of such bids, and the interval allows for that. Use --trim to "
+        f"In one replay, the highest-priced of {log.count:,} auctions earns "
+        f"{most[-1] / totals.revenue * log.count:,.0f} times the mean, and the top "
+        f"{FEW_AUCTIONS} earn {min(most.sum() / totals.revenue, 1):.1%} of the revenue. Another "
+        "log may have far more or fewer such bids, and the interval allows for that. Use --trim to "
         "see the lift without those auctions.",
     )
 

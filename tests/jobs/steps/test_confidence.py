@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.measure import confidence as reserve_interval
+from reservekit.measure import confidence
 from tests.support.process import SAMPLES, run_process
 
 EXCHANGE = SAMPLES / "exchange.csv"
@@ -117,8 +117,8 @@ def test_row_order_changes_nothing():
 def test_small_pools_gathered_in_many_passes_give_like_intervals(monkeypatch):
     log = uniform(12_000).with_columns(part=pl.col("auction_id") % 4)
     whole = reservekit.optimize_single(log, by="part", confidence=0.95, holdout=0).table
-    monkeypatch.setattr(reserve_interval, "_MOST_POOLED", 2000)
-    monkeypatch.setattr(reserve_interval, "_POOLED_AT_ONCE", 3000)
+    monkeypatch.setattr(confidence, "_MOST_POOLED", 2000)
+    monkeypatch.setattr(confidence, "_POOLED_AT_ONCE", 3000)
     pooled = reservekit.optimize_single(log, by="part", confidence=0.95, holdout=0).table
     assert width(pooled) == pytest.approx(width(whole), rel=0.4)
 
