@@ -127,7 +127,7 @@ def test_a_file_that_only_grows_is_not_counted_twice(states, random):
 
 def test_unsold_auctions_with_no_floor_and_no_arm_refuse_the_step(states, random):
     log = log_of(states[2], random)
-    with pytest.raises(InputError, match="higher floor would always look the better"):
+    with pytest.raises(InputError, match="higher floor would always look better"):
         tune_fpa(log, state=states[2], floor_col="floor")
     unnamed = log.with_columns(served=pl.when(pl.col("bid").is_not_null()).then("served"))
     with pytest.raises(InputError, match="100% of them drew no bid"):

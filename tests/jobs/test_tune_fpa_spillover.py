@@ -5,7 +5,6 @@ import polars as pl
 import pytest
 
 from reservekit import tune_fpa
-from reservekit.artifacts.report.views.registry import render_page
 from tests.support.live_market import codes, guesses, serve
 
 START = 0.4
@@ -42,9 +41,7 @@ def test_floors_that_drive_buyers_away_are_checked_and_then_held(by_arm):
     assert learning["spillover"]["overall_change"] < 0 < learning["spillover"]["recovery"]
     assert learning["cumulative"]["overstated"]
     assert guesses(last) == {None: START}
-    assert learning["reason"] in render_page(last.report, last.table, last.frames).replace(
-        "&#39;", "'"
-    )
+    assert learning["reason"] in last.html().replace("&#39;", "'")
     freed = tune_fpa(state=last, spillover="off")
     assert (statuses([freed]), codes(freed)) == (["learning"], [])
     assert guesses(freed)[None] > 1
