@@ -89,7 +89,7 @@ class TextFile:
         with decompressed(file, self.compression) as (content, raw):
             can_seek = content is raw and file.seeks and not file.is_far and raw.seekable()
             text = Utf8Reader(content, self.encoding, file.name, can_seek)
-            yield text, lambda: raw.tell() / total
+            yield text, lambda: raw.tell() / total if raw.seekable() else 0.0
 
     def chunks(
         self, size: int, delimiter: str | None = None, skip: int = 0

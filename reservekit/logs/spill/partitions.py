@@ -1,9 +1,9 @@
-"""Bringing each auction's rows together, in memory or by way of the disk."""
+"""Groups rows by auction through hash partitions, which move to disk when memory runs short."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,45 +14,47 @@ from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
 
-_PARTS = 256
+_PARTS = 256  # A power of two that fits in a byte.
 _DEEPEST = 3
 
-Split = tuple[pl.DataFrame, Ints]
-"""Rows in the order of their partitions, and where each partition begins."""
+T = TypeVar("T", bound=Sized)
+Split = tuple[pl.DataFrame, Ints]  # Rows sorted by partition, and where each partition starts.
 
 
-def split_by_key(frame: pl.DataFrame, depth: int = 0, parts: int | None = None) -> Split:
-    """Sort rows into partitions by a hash of their key."""
-    parts = parts or _PARTS
-    part = (frame["key"].hash(depth).to_numpy() >> np.uint64(48)).astype(np.uint16) % np.uint16(
-        parts
-    )
-    order = np.argsort(part.astype(np.uint8) if parts <= 256 else part, kind="stable")
-    return frame[order], np.append(0, np.cumsum(np.bincount(part, minlength=parts)))
+def split_by_key(frame: pl.DataFrame, depth: int = 0) -> Split:
+    """Sort rows into partitions by a hash of their key. Each `depth` has a different hash."""
+    part = (frame["key"].hash(depth).to_numpy() >> np.uint64(48)).astype(np.uint8)
+    part &= np.uint8(_PARTS - 1)
+    order = np.argsort(part, kind="stable")
+    return frame[order], np.append(0, np.cumsum(np.bincount(part, minlength=_PARTS)))
+
+
+def grouped_by_rows(batches: Iterable[T], rows: int) -> Iterator[list[T]]:
+    """Yield lists of consecutive batches. Each list but the last has at least `rows` rows."""
+    held, count = [], 0
+    for batch in batches:
+        held.append(batch)
+        if (count := count + len(batch)) >= rows:
+            yield held
+            held, count = [], 0
+    if held:
+        yield held
 
 
 def rebatched(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    """The frames, joined until each but the last has so many rows."""
-    held: list[pl.DataFrame] = []
-    count = 0
-    for frame in frames:
-        held.append(frame)
-        if (count := count + frame.height) >= rows:
-            yield pl.concat(held, rechunk=True)
-            held, count = [], 0
-    if held:
-        yield pl.concat(held, rechunk=True)
+    """Yield the frames joined into larger ones. Each but the last has at least `rows` rows."""
+    return (pl.concat(group, rechunk=True) for group in grouped_by_rows(frames, rows))
 
 
 class Partitions:
-    """Rows by partition. They wait in memory until the budget is spent, and then on disk."""
+    """Rows held by hash partition, in memory up to the budget and then in a temporary file."""
 
     def __init__(self, budget: Budget, depth: int = 0) -> None:
         self._budget, self._depth = budget, depth
         self._waiting: list[Split] = []
         self._waiting_bytes = 0.0
         self._scratch: ScratchFile | None = None
-        self._tickets: list[list[Offsets]] = [[] for _ in range(_PARTS)]
+        self._offsets: list[list[Offsets]] = [[] for _ in range(_PARTS)]
         self._sizes = np.zeros(_PARTS, np.int64)
 
     def add(self, rows: Split) -> None:
@@ -65,7 +67,7 @@ class Partitions:
             self._spill()
 
     def loads(self) -> Iterator[tuple[Callable[[], pl.DataFrame], float]]:
-        """Functions that each load some whole auctions, with the share then done."""
+        """Yield functions that each load the rows of some whole auctions, with the share done."""
         if self._scratch is not None:
             self._spill()
         ends, most = np.cumsum(self._sizes), self._budget.block_rows
@@ -89,8 +91,8 @@ class Partitions:
     def _pieces(self, first: int, last: int) -> Iterator[pl.DataFrame]:
         yield from self._waiting_pieces(first, last)
         if self._scratch is not None:
-            for tickets in self._tickets[first:last]:
-                yield from map(unpack, map(self._scratch.get, tickets))
+            for offsets in self._offsets[first:last]:
+                yield from map(unpack, map(self._scratch.get, offsets))
 
     def _waiting_pieces(self, first: int, last: int) -> list[pl.DataFrame]:
         return [
@@ -108,13 +110,13 @@ class Partitions:
 
         for part, rows in enumerate(map_in_order(packed, range(_PARTS), self._budget.workers)):
             if rows is not None:
-                self._tickets[part].append(self._scratch.put(rows))
+                self._offsets[part].append(self._scratch.put(rows))
         self._waiting, self._waiting_bytes = [], 0.0
 
 
 @dataclass(frozen=True)
 class _Narrow:
-    """The column is `steps + least`, over `scale` if it has one."""
+    """A column of integers or cents in a narrow type for the disk: `(steps + least) / scale`."""
 
     name: str
     steps: NDArray[Any]

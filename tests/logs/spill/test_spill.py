@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import reservekit
+from reservekit.logs.reduce.top_bids import group_by_key
 from reservekit.logs.rows.check import Rows
 from reservekit.logs.spill import partitions
 from reservekit.logs.spill.memory import Budget, parse_size
@@ -64,7 +65,7 @@ def test_keys_that_share_a_hash_are_still_grouped_apart(monkeypatch):
     monkeypatch.setattr(
         pl.Series, "hash", lambda self, seed: pl.zeros(len(self), pl.UInt64, eager=True)
     )
-    rows, starts = partitions.grouped(Rows(pl.DataFrame({"key": list("abab")}), None))
+    rows, starts = group_by_key(Rows(pl.DataFrame({"key": list("abab")}), None))
     assert (rows.frame["key"].to_list(), starts.tolist()) == (list("aabb"), [0, 2])
 
 

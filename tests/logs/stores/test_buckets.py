@@ -151,7 +151,7 @@ def test_throttling_errors_and_cut_answers_are_tried_again(s3_server, relay, for
 @pytest.mark.parametrize("how", ["closes", "hangs"])
 @pytest.mark.parametrize("form", ["parquet", "csv"])
 def test_a_server_that_goes_away_during_a_read(s3_server, relay, impatient, cli, how, form):
-    log = reservekit.generate(auctions=30_000).table
+    log = reservekit.generate(auctions=90_000).table
     content = parquet_bytes(log) if form == "parquet" else log.write_csv().encode()
     s3_server.put(url := f"{s3_server.folder()}/log", content)
     Path("floors.csv").write_bytes(OLD)

@@ -1,4 +1,4 @@
-"""A table of Spark's catalog, or a DataFrame, as a source. Spark itself reads its rows."""
+"""Reads a table of Spark's catalog, or a Spark DataFrame, whose rows Spark itself supplies."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +7,9 @@ from functools import partial, reduce
 from operator import and_, or_
 from typing import Any, TypeVar
 
-from reservekit.core.errors import InputError, ReservekitError
+import pyarrow as pa
+
+from reservekit.core.errors import InputError
 from reservekit.logs.engines.spark.cluster import (
     FrameCluster,
     Parts,
@@ -22,20 +24,22 @@ from reservekit.logs.formats.parquet import arrow_block, as_one_batch, paths_in_
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.options import DAY, LogOptions, Period
 from reservekit.logs.spill.memory import Budget
+from reservekit.logs.spill.partitions import grouped_by_rows
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.table_formats import as_key
 
 T = TypeVar("T")
 
 _ROW_BITS = 26
-_LOOKS = 3
+_HEAD_QUERIES = 3
 
 
 @dataclass(kw_only=True)
 class CatalogSource(Source):
-    """On the driver it gives only its first rows, from `frame`.
+    """A catalog table or DataFrame as a source.
 
-    On an executor it has neither that nor the `session`, and gives the `batches` of one `part`.
+    On the driver, it yields only the first rows of `frame`. On an executor, it has no `frame` or
+    `session`, and yields the Arrow `batches` of Spark's partition number `part`.
     """
 
     session: Session | None
@@ -56,7 +60,7 @@ class CatalogSource(Source):
         return f"{self.name}, part {part}" if part else self.name, row
 
     def during(self, period: Period, time: str | None) -> "CatalogSource":
-        """Without rows that lie days outside the period, so that Spark can skip their files."""
+        """Return the table without rows days outside the period, so Spark can skip their files."""
         if not dict(self.frame.dtypes).get(time, "").startswith(("timestamp", "date")):
             return self
         edges = ((">=", period.since - 2 * DAY), ("<=", period.until + 2 * DAY))
@@ -68,32 +72,38 @@ class CatalogSource(Source):
         return replace(self, frame=self.frame.where(condition))
 
     def rows_for(self, source: Source, request: Request, cluster: FrameCluster) -> Parts:
-        """Only the columns that the request needs, of this source or of a view over it."""
+        """Return the table's rows as parts, with only the columns that a request needs."""
         own = source.stored is source
         names = [self.path(name).steps[0] for name in request.columns] if own else self.own_columns
         return cluster.rows_of(self.frame.select(*map(_quoted, dict.fromkeys(names))))
 
     def each_block(self, source: Source, request: Request, work: Callable[[Block], T]) -> list[T]:
         cluster = self.cluster()
-        blocks = partial(_each_block, source, request, work)
+
+        def blocks(part: int, batches: Iterator[Any]) -> Iterator[object]:
+            tasks = with_batches(source, part, batches).tasks(request)
+            return errors_as_values(work(task.parse()) for task in tasks)
+
         return cluster.run(self.rows_for(source, request, cluster), blocks, "Finding the period")
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         row = line_of(self.part << _ROW_BITS) + 1
-        found = (
-            _gathered(self.batches, request.rows) if self.frame is None else self._first(request)
-        )
-        for batch in found:
+        for batch in self._enlarged(request.rows) if self.frame is None else self._first(request):
             wanted = batch.select(list(request.columns))
             yield Task(partial(arrow_block, wanted, row, self.name, request), 0.0)
             row += batch.num_rows
 
+    def _enlarged(self, rows: int) -> Iterator[Any]:
+        """Join Spark's small batches into ones of about `rows` rows, which are quicker to check."""
+        for group in grouped_by_rows(filter(len, self.batches), rows):
+            yield as_one_batch(pa.Table.from_batches(group))
+
     def _first(self, request: Request) -> Iterator[Any]:
         frame, start, size = self.frame.select(*map(_quoted, request.columns)), 0, request.rows
-        for _ in range(_LOOKS):
+        for _ in range(_HEAD_QUERIES):
             if (key := (request.columns, start, size)) not in self._seen:
                 rows = (frame.offset(start) if start else frame).limit(size)
-                self._seen[key] = self.cluster().asked(rows.toArrow)
+                self._seen[key] = self.cluster().query(rows.toArrow)
             if self._seen[key].num_rows:
                 yield as_one_batch(self._seen[key])
             if self._seen[key].num_rows < size:
@@ -102,13 +112,13 @@ class CatalogSource(Source):
 
 
 def open_table(table: Any, options: LogOptions, budget: Budget) -> CatalogSource:
-    """From a name in the catalog, or a DataFrame."""
+    """Return the source for a table's name in Spark's catalog, or for a DataFrame."""
     if isinstance(table, str):
         session, name = open_session(options, budget), f"table:{table}"
         frame = _in_period(session, _looked_up(session, table), table, options)
     else:
         session, name, frame = open_session(options, budget, table), "the Spark DataFrame", table
-    schema = FrameCluster(session).asked(frame.limit(0).toArrow).schema
+    schema = FrameCluster(session).query(frame.limit(0).toArrow).schema
     return CatalogSource(
         name=name,
         own_columns=schema.names,
@@ -121,8 +131,8 @@ def open_table(table: Any, options: LogOptions, budget: Budget) -> CatalogSource
     )
 
 
-def holding(source: Source, part: int, batches: Iterable[Any]) -> Source:
-    """On an executor: a catalog source, or a view over one, with a task's rows."""
+def with_batches(source: Source, part: int, batches: Iterable[Any]) -> Source:
+    """Return a catalog source, or a view of one, that yields the batches of one Spark task."""
     assert isinstance(source.stored, CatalogSource)
     return source.over(replace(source.stored, batches=batches, part=part))
 
@@ -146,59 +156,30 @@ def _looked_up(session: Session, table: str) -> Any:
 
 
 def _in_period(session: Session, frame: Any, table: str, options: LogOptions) -> Any:
-    """Partitions that name a date are taken at their word, as folders of that name would be."""
+    """Return the table without partitions whose dates lie outside `--since` and `--until`."""
     if options.period.is_open:
         return frame
-    asked = FrameCluster(session).asked
-    keys = {
-        c.name: ""
-        for c in asked(partial(session.spark.catalog.listColumns, table))
-        if c.isPartition
-    }
+    query = FrameCluster(session).query
+    described = query(partial(session.spark.catalog.listColumns, table))
+    keys = {column.name: "" for column in described if column.isPartition}
     if not (dated := [key for key in keys if (key, "") not in other_keys(keys, ())]):
         return frame
-    found = asked(frame.select(*map(_quoted, dated)).distinct().collect)
+    found = query(frame.select(*map(_quoted, dated)).distinct().collect)
     files = [
         LogFile(f"#{at}", dict(zip(dated, map(as_key, row), strict=True)))
         for at, row in enumerate(found)
     ]
     kept, _ = within_by_path(files, options.period, options.time_col or "")
     columns = [frame[_quoted(key)] for key in dated]
-    tests = [
-        reduce(
-            and_,
-            map(lambda column, value: column.eqNullSafe(value), columns, found[int(file.name[1:])]),
-        )
-        for file in kept
-    ]
+    rows = (found[int(file.name[1:])] for file in kept)
+    tests = [reduce(and_, map(lambda key, value: key.eqNullSafe(value), columns, r)) for r in rows]
     return frame.where(_any_of(tests)) if tests else frame.limit(0)
 
 
 def _any_of(tests: list[Any]) -> Any:
-    """As a balanced tree, since Spark Connect limits how deep a plan may nest."""
+    """Join conditions with OR in a balanced tree, since Spark Connect limits a plan's depth."""
     half = len(tests) // 2
     return or_(_any_of(tests[:half]), _any_of(tests[half:])) if half else tests[0]
-
-
-def _each_block(
-    source: Source, request: Request, work: Callable[[Block], T], part: int, batches: Iterator[Any]
-) -> Iterator[T | ReservekitError]:
-    tasks = holding(source, part, batches).tasks(request)
-    return errors_as_values(work(task.parse()) for task in tasks)
-
-
-def _gathered(batches: Iterable[Any], rows: int) -> Iterator[Any]:
-    """Spark's batches are far smaller than the blocks that are quickest to check."""
-    import pyarrow as pa
-
-    held, size = [], 0
-    for batch in batches:
-        held.append(batch)
-        if (size := size + batch.num_rows) >= rows:
-            yield as_one_batch(pa.Table.from_batches(held))
-            held, size = [], 0
-    if size:
-        yield as_one_batch(pa.Table.from_batches(held))
 
 
 def _quoted(name: str) -> str:

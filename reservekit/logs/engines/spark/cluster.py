@@ -1,4 +1,8 @@
-"""Failures on executors, as the errors that a user should see."""
+"""Runs Python functions over numbered parts on Spark, and explains Spark's failures.
+
+`RddCluster` serves files on a classic session. `FrameCluster` serves catalog tables and Spark
+Connect, which has no RDDs. It could serve every case, but takes about half as much CPU time again.
+"""
 
 import pickle
 import re
@@ -6,19 +10,18 @@ import threading
 import uuid
 import warnings
 import weakref
-import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, suppress
 from functools import cached_property, partial
-from itertools import count, groupby
+from itertools import groupby
 from operator import itemgetter
-from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from reservekit.core.errors import MemoryLimitError, ReservekitError, UsageError
 from reservekit.core.progress import announce
@@ -26,6 +29,11 @@ from reservekit.core.redaction import without_secrets
 
 T = TypeVar("T")
 
+_POOL = "spark.scheduler.pool"
+_SCHEMA = "slot int, part int, source int, place long, ends boolean, data binary"
+_ROW_BYTES = 2**12
+_BATCH_BYTES = 2**24
+_MORE_THAN_ANY_CORES = 100_000
 SEE_THE_LOG = (
     "To see Spark's log, add --spark-conf spark.log.level=INFO. A Spark Connect server has its own."
 )
@@ -36,7 +44,10 @@ _EXECUTOR_PYTHON = (
 
 
 def errors_as_values(items: Iterable[T]) -> Iterator[T | ReservekitError]:
-    """The items, and last the error that ended them, if one did."""
+    """Yield the items, and then the `ReservekitError` that ended them, if one did.
+
+    Raised inside a task, the error would be retried, and would arrive as a Java exception's text.
+    """
     try:
         yield from items
     except ReservekitError as error:
@@ -44,7 +55,7 @@ def errors_as_values(items: Iterable[T]) -> Iterator[T | ReservekitError]:
 
 
 def errors_raised(items: Iterable[T | ReservekitError]) -> Iterator[T]:
-    """The reverse of `errors_as_values`."""
+    """Yield the items, but raise any that is a `ReservekitError`."""
     for item in items:
         if isinstance(item, ReservekitError):
             raise item
@@ -52,7 +63,7 @@ def errors_raised(items: Iterable[T | ReservekitError]) -> Iterator[T]:
 
 
 def explained(trace: str) -> ReservekitError:
-    """The error for a job that Spark gave up on."""
+    """Return the error to show the user for the stack trace of a failed Spark job."""
     if found := re.search(
         r"No module named \S+|Python in worker has different version.*?\d+\.\d+.*?\d+\.\d+"
         r'|Cannot run program "[^"]*"',
@@ -69,7 +80,7 @@ def explained(trace: str) -> ReservekitError:
 
 
 def gist(trace: str) -> str:
-    """The one line of a Java or Python trace that says most."""
+    """Return the most informative line of a Java or Python stack trace, without secrets."""
     head = trace.partition("\n\tat ")[0]
     python = re.findall(r"^\w+(?:\.\w+)*(?:Error|Exception): .+", head, re.M)
     java = re.findall(r"(?:Exception: |Error: |^(?=Invalid ))(.+)", trace, re.M)
@@ -79,22 +90,19 @@ def gist(trace: str) -> str:
     return without_secrets(str(lines[0])).strip().rstrip(".")[:400]
 
 
-_PACKAGE = Path(__file__).parents[3]
-_POLL_SECONDS = 0.25
-
+# The code of one task: it takes a part's number and items. It may be skipped for an empty part.
 Work = Callable[[int, Iterator[Any]], Iterable[Any]]
-"""From a part's number and its items, other items. It need not be called for an empty part."""
 
 
 class Parts(NamedTuple):
-    """So many numbered runs of items, as the cluster holds them."""
+    """A distributed collection in `size` numbered parts. `data` is an RDD or a `_Held`."""
 
     data: Any
     size: int
 
 
 class Cluster(ABC):
-    """One log's use of a session. What it keeps there is released by `close`, or when it goes."""
+    """Spark's operations for one log. `close`, or garbage collection, frees its caches."""
 
     def __init__(self, session: object) -> None:
         self._cleanup = ExitStack()
@@ -108,32 +116,32 @@ class Cluster(ABC):
 
     @abstractmethod
     def spread(self, items: Sequence[Any]) -> Parts:
-        """A part for each item."""
+        """Distribute the items, one per part."""
 
     @abstractmethod
     def broadcast(self, value: object) -> Any:
-        """Something for work to hold, whose `value` is this."""
+        """Return a handle that tasks can use to get `value`, through its attribute `value`."""
 
     @abstractmethod
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
-        """The work gives pairs of a new part's number and an item for it."""
+        """Redistribute items into `size` parts. `work` yields pairs of a part and an item."""
 
     @abstractmethod
     def keep(self, parts: Parts, work: Work) -> Parts:
-        """The work's items, made once."""
+        """Apply `work` to each part, and cache the results on the executors."""
 
     @abstractmethod
     def run(
         self, parts: Parts, work: Work, stage: str | None = None, only: int | None = None
     ) -> list[Any]:
-        """The work's items for all parts or `only` one. The first error among them is raised."""
+        """Apply `work` to every part, or `only` one. Return the results, or raise an error."""
 
     def done_with(self, parts: Parts) -> None:  # noqa: B027 (Spark clears a shuffle by itself)
-        """A `reused` shuffle will be needed again only if an executor is lost."""
+        """Free the cache of a `reused` shuffle."""
 
 
 def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[], object]) -> T:
-    """The job waits on another thread, so that an interrupt finds this one free to cancel it."""
+    """Run a Spark job on another thread, calling `tick` while waiting and `cancel` on Ctrl-C."""
     result: Future[T] = Future()
 
     def wait_for_it() -> None:
@@ -144,7 +152,7 @@ def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[],
 
     try:
         threading.Thread(target=wait_for_it, daemon=True).start()
-        while not wait([result], _POLL_SECONDS).done:
+        while not wait([result], timeout=0.25).done:
             tick()
         if (failure := result.exception()) is not None:
             raise explained(trace_of(failure)) from None
@@ -154,17 +162,8 @@ def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[],
             release(cancel)
 
 
-def packed_package(folder: Path) -> str:
-    """Executors run the driver's own copy of reservekit, from an archive named for its folder."""
-    path = folder / f"reservekit-{folder.name}.zip"
-    with zipfile.ZipFile(path, "w") as archive:
-        for module in sorted(_PACKAGE.rglob("*.py")):
-            archive.writestr(str(module.relative_to(_PACKAGE.parent)), module.read_bytes())
-    return str(path)
-
-
 def trace_of(error: BaseException) -> str:
-    """A Java exception asks the JVM for its text, and the JVM may be what failed."""
+    """Return an error's text. A Java exception gets that from the JVM, which may have died."""
     if type(error).__name__ != "Py4JNetworkError" and not isinstance(error, ConnectionError):
         with suppress(Exception):
             return str(error)
@@ -172,15 +171,14 @@ def trace_of(error: BaseException) -> str:
 
 
 def release(undo: Callable[[], object]) -> None:
-    """A session that has stopped has nothing left to release, and says so in many ways."""
+    """Call a cleanup function and ignore its errors, which a stopped session raises."""
     with suppress(Exception):
         undo()
 
 
-_POOL = "spark.scheduler.pool"
-
-
 class RddCluster(Cluster):
+    """A cluster on RDDs, for a classic Spark session."""
+
     def __init__(self, session: Any) -> None:
         super().__init__(session)
         self.context = session.context
@@ -199,7 +197,7 @@ class RddCluster(Cluster):
 
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
         pairs = parts.data.mapPartitionsWithIndex(work).partitionBy(size, int)
-        return Parts(pairs.mapPartitions(_without_numbers), size)
+        return Parts(pairs.values(), size)
 
     def keep(self, parts: Parts, work: Work) -> Parts:
         from pyspark import StorageLevel
@@ -243,48 +241,37 @@ class RddCluster(Cluster):
                 announce("Waiting for Spark's executors")
 
 
-def _without_numbers(pairs: Iterator[tuple[int, Any]]) -> Iterator[Any]:
-    return (item for _, item in pairs)
-
-
-_SCHEMA = "slot int, part int, source int, place long, ends boolean, data binary"
-_ROW_BYTES = 2**12
-_BATCH_BYTES = 2**24
-_MORE_THAN_ANY_CORES = 100_000
-
-_Unpack = Callable[[Iterator[Any]], Iterator[tuple[int, Iterator[Any]]]]
-
-
-class SqlSession(Protocol):
-    @property
-    def spark(self) -> Any: ...
-
-
 class _Held(NamedTuple):
-    """`unpack` makes numbered parts of a task's Arrow batches. `cache` is behind the `frame`."""
+    """A DataFrame of parts. `unpack` turns a task's Arrow batches into numbered parts."""
 
     frame: Any
-    unpack: _Unpack
+    unpack: Callable[[Iterator[Any]], Iterator[tuple[int, Iterator[Any]]]]
     cache: Any = None
 
 
 class FrameCluster(Cluster):
-    def __init__(self, session: SqlSession) -> None:
+    """A cluster on DataFrames, for any kind of Spark session.
+
+    Items travel pickled, in rows of a few kilobytes, because Spark sizes its batches by rows. A row
+    has the `part` that it is for, the `source` part that made it, and its `place` in that output.
+    """
+
+    def __init__(self, session: Any) -> None:
         super().__init__(session)
         self.spark = session.spark
 
     @cached_property
     def cores(self) -> int:
-        """Spark cuts a range into as many parts as it has cores."""
+        # Spark cuts a range into as many partitions as it has cores.
         ids = self.spark.range(_MORE_THAN_ANY_CORES).selectExpr("spark_partition_id() AS id")
-        return self.asked(lambda: ids.selectExpr("max(id)").first()[0]) + 1
+        return self.query(lambda: ids.selectExpr("max(id)").first()[0]) + 1
 
     def spread(self, items: Sequence[Any]) -> Parts:
         numbers = self.spark.range(0, len(items), 1, len(items))
         return Parts(_Held(numbers, partial(_picked, list(map(_pickled, items)))), len(items))
 
     def rows_of(self, frame: Any) -> Parts:
-        """A part for each partition, however many there are. Its items are Arrow batches."""
+        """Return a DataFrame as parts, one per partition, whose items are Arrow batches."""
         # mapInArrow would take a dot or a backtick in a name for syntax.
         plain = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
         return Parts(_Held(plain, partial(_as_they_come, frame.columns)), 0)
@@ -293,7 +280,7 @@ class FrameCluster(Cluster):
         return SimpleNamespace(value=value)
 
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
-        rows = _mapped(parts.data, work, _slots(size))
+        rows = _mapped(parts.data, work, self.slots(size))
         # Unlike an RDD's shuffle, a DataFrame's is done again for each query.
         rows = self._cached(rows) if reused else rows
         moved = rows.repartition(size, "slot").sortWithinPartitions("part", "source", "place")
@@ -308,21 +295,21 @@ class FrameCluster(Cluster):
         held = parts.data
         if only is not None:
             held = held._replace(frame=held.frame.where(f"part = {only}"))
-        rows = self.asked(_mapped(held, work).toArrow, stage)
+        rows = self.query(_mapped(held, work).toArrow, stage)
         ordered = rows.sort_by([("part", "ascending"), ("place", "ascending")]).to_batches()
         return list(errors_raised(item for _, item in _items(iter(ordered))))
 
     def done_with(self, parts: Parts) -> None:
         release(parts.data.cache.unpersist)
 
-    def asked(self, query: Callable[[], T], stage: str | None = None) -> T:
-        """The result of anything that makes Spark work."""
+    def query(self, action: Callable[[], T], stage: str | None = None) -> T:
+        """Return the result of a Spark action, which Ctrl-C cancels. `stage` shows as progress."""
         tag = f"reservekit-{uuid.uuid4()}"
 
         def tagged() -> T:
             self.spark.addTag(tag)
             try:
-                return query()
+                return action()
             finally:
                 self.spark.removeTag(tag)
 
@@ -332,16 +319,23 @@ class FrameCluster(Cluster):
             partial(self.spark.interruptTag, tag),
         )
 
+    def slots(self, size: int) -> list[int]:
+        """Return, for each of `size` partitions, an integer that Spark's hash sends there."""
+        hashes = f"transform(sequence(0, {64 * size}), number -> pmod(hash(number), {size}))"
+        [found] = self.query(lambda: self.spark.range(0, 1, 1, 1).selectExpr(hashes).first())
+        numbers = {partition: number for number, partition in enumerate(found)}
+        return [numbers[partition] for partition in range(size)]
+
     def _cached(self, frame: Any) -> Any:
-        """Not in the heap: Spark's default 1 GB cannot hold such wide batches and sort them too."""
+        """Cache a DataFrame on disk. Spark's default heap cannot both hold and sort its rows."""
         from pyspark import StorageLevel
 
         self._cleanup.callback(release, frame.unpersist)
-        return self.asked(partial(frame.persist, StorageLevel.DISK_ONLY))
+        return self.query(partial(frame.persist, StorageLevel.DISK_ONLY))
 
 
 def _mapped(held: _Held, work: Work, slots: Sequence[int] | None = None) -> Any:
-    """Spark finds a cache by its plan's bytes: they must never vary, and never match another's."""
+    # Spark finds a cache by its plan's bytes, so those must never vary and never match another's.
     job = _pickled((held.unpack, work, slots, uuid.uuid4()))
     # PySpark remarks on the version of pandas, which nothing here uses.
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
@@ -349,7 +343,7 @@ def _mapped(held: _Held, work: Work, slots: Sequence[int] | None = None) -> Any:
 
 
 def _on_an_executor(job: bytes, batches: Iterator[Any]) -> Iterator[Any]:
-    """With `slots`, the work says which part each item is for. Otherwise items stay in theirs."""
+    """Run a pickled job in a task. For a shuffle, it has `slots`, and names each item's part."""
     unpack, work, slots, _ = pickle.loads(job)
     for source, items in unpack(batches):
         made, place = work(source, items), 0
@@ -366,8 +360,6 @@ def _pickled(value: object) -> bytes:
 
 
 def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[Any]:
-    import pyarrow as pa
-
     for start in range(0, len(data), _BATCH_BYTES):
         piece = memoryview(data)[start : start + _BATCH_BYTES]
         offsets = np.append(np.arange(0, len(piece), _ROW_BYTES), len(piece)).astype(np.int32)
@@ -382,9 +374,7 @@ def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[An
 
 
 def _items(batches: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-    """The reverse of `_rows`: each item, with its part."""
-    import pyarrow as pa
-
+    """Yield each item that `_rows` encoded, with its part number."""
     pending: list[Any] = []
     for batch in (batch for batch in batches if batch.num_rows):
         cells = batch["data"].cast(pa.large_binary())
@@ -411,29 +401,3 @@ def _as_they_come(names: list[str], batches: Iterator[Any]) -> Iterator[tuple[in
     from pyspark import TaskContext
 
     yield TaskContext.get().partitionId(), (each.rename_columns(names) for each in batches)
-
-
-def _slots(size: int) -> list[int]:
-    """For each of so many partitions, a number that Spark's hash sends there.
-
-    Parts that shared a partition would still be told apart, but would wait for each other.
-    """
-    found: dict[int, int] = {}
-    numbers = count()
-    while len(found) < size:
-        found.setdefault(_murmur3(number := next(numbers)) % size, number)
-    return [found[at] for at in range(size)]
-
-
-def _murmur3(number: int) -> int:
-    """Of one 32-bit integer, with Spark's seed."""
-
-    def times(value: int, factor: int, turn: int = 0) -> int:
-        value = value * factor % 2**32
-        return (value << turn | value >> (32 - turn)) % 2**32
-
-    mixed = times(42 ^ times(times(number, 0xCC9E2D51, 15), 0x1B873593), 1, 13)
-    mixed = (mixed * 5 + 0xE6546B64) % 2**32 ^ 4
-    mixed = times(mixed ^ mixed >> 16, 0x85EBCA6B)
-    mixed = times(mixed ^ mixed >> 13, 0xC2B2AE35)
-    return ((mixed ^ mixed >> 16) + 2**31) % 2**32 - 2**31

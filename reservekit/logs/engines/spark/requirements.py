@@ -1,4 +1,4 @@
-"""What the Spark engine needs, checked before any work starts."""
+"""Checks the Spark engine's settings and software before any work starts."""
 
 import os
 import shutil
@@ -40,7 +40,7 @@ def require_spark(logs: Logs, options: LogOptions) -> None:
 
 
 def spark_settings(options: LogOptions) -> dict[str, str]:
-    """`--spark-conf` and `--spark-master` as Spark's properties. No message shows a value."""
+    """Return `--spark-conf` and `--spark-master` as Spark properties. No error shows a value."""
     settings = {}
     for place, entry in enumerate(options.spark_conf, 1):
         key, equals, value = entry.partition("=")
@@ -61,14 +61,14 @@ def spark_settings(options: LogOptions) -> dict[str, str]:
 
 
 def connect_url(settings: Mapping[str, str]) -> str | None:
-    """A master that is named beats `SPARK_REMOTE`."""
+    """Return the Spark Connect URL from the settings or else `SPARK_REMOTE`, or None."""
     url = settings.get("spark.remote") or settings.get("spark.master")
     url = url or os.environ.get("SPARK_REMOTE", "")
     return url if url.startswith("sc://") else None
 
 
 def callers_connect_session(settings: Mapping[str, str]) -> Any:
-    """The one that this process already has, unless the settings name a server or a master."""
+    """Return the process's open Connect session, if any, unless the settings name a master."""
     module = sys.modules.get("pyspark.sql.connect.session")
     if module is None or {"spark.remote", "spark.master"} & settings.keys():
         return None
@@ -94,7 +94,7 @@ def not_shared(what: str) -> UsageError:
 
 
 def _has_java() -> bool:
-    """Spark's launcher looks in `JAVA_HOME` alone if that is set. `spark-submit` has run it."""
+    """Return whether Spark will find Java, or `spark-submit` has already started it."""
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         return True
     home = os.environ.get("JAVA_HOME")

@@ -1,4 +1,8 @@
-"""Which kind of session a run gets, and which way of working suits it."""
+"""Opens a Spark session, classic or Connect, and sends reservekit's code to its executors.
+
+A session that the caller already runs is used as it is. Otherwise one is started, with its output
+hidden, and is stopped when the run no longer needs it.
+"""
 
 import os
 import re
@@ -9,8 +13,9 @@ import tempfile
 import threading
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+import zipfile
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,7 +28,6 @@ from reservekit.logs.engines.spark.cluster import (
     FrameCluster,
     RddCluster,
     gist,
-    packed_package,
     release,
 )
 from reservekit.logs.engines.spark.requirements import (
@@ -37,39 +41,56 @@ from reservekit.logs.engines.spark.requirements import (
 from reservekit.logs.options import LogOptions
 from reservekit.logs.spill.memory import Budget
 
+_PACKAGE = Path(__file__).parents[3]
 _WAREHOUSE = "spark.sql.warehouse.dir"
+_LOOPBACK = "127.0.0.1"
+_SECONDS_TO_STOP = 30
+_DEFAULTS = {
+    "spark.app.name": "reservekit",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.driver.maxResultSize": "0",  # --memory-limit decides how much may come to the driver.
+    "spark.executorEnv.POLARS_MAX_THREADS": "1",  # Spark already runs one task on each core.
+    "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
+}
 
 _starting = threading.Lock()
 _in_use: "weakref.WeakValueDictionary[Any, _OwnContext]" = weakref.WeakValueDictionary()
-_contexts_with_package: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_has_package: "weakref.WeakSet[Any]" = weakref.WeakSet()  # Contexts and Connect sessions.
 
 
 class _OwnContext:
-    """It stops with the last session on it, or with the process."""
+    """A `SparkContext` that reservekit started. It stops with its last session, or the process."""
 
     def __init__(self, settings: Mapping[str, str], budget: Budget) -> None:
-        with ExitStack() as cleanup:
-            self.context = start_context(settings, budget, cleanup)
+        # PySpark warns about the version of pandas, which nothing here uses.
+        with ExitStack() as cleanup, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pyspark")
+            self.context = _start_context(settings, budget, cleanup)
             self.stop = weakref.finalize(self, cleanup.pop_all().close)
         self.settings = settings
 
 
 class ClassicSession:
-    """`spark` is the SQL session of the `context`, which only a catalog table needs."""
+    """A session whose driver runs beside this process, with a `SparkContext` as `context`."""
 
     def __init__(self, settings: Mapping[str, str], budget: Budget) -> None:
         from pyspark import SparkFiles
 
         with _starting:
             self.context, self._own = _context_for(settings, budget)
-            if self.context not in _contexts_with_package:
+            if self.context not in _has_package:
                 # Spark removes this folder as it stops.
                 folder = tempfile.mkdtemp(dir=SparkFiles.getRootDirectory())
-                self.context.addPyFile(packed_package(Path(folder)))
-                _contexts_with_package.add(self.context)
+                self.context.addPyFile(_zipped_package(Path(folder)))
+                _has_package.add(self.context)
+
+    def cluster_for_files(self) -> Cluster:
+        return RddCluster(self)
 
     @cached_property
     def spark(self) -> Any:
+        """The SQL session, which only a catalog table needs."""
         from pyspark import SparkFiles
         from pyspark.sql import SparkSession
 
@@ -86,7 +107,12 @@ def _context_for(settings: Mapping[str, str], budget: Budget) -> tuple[Any, _Own
 
     if (running := SparkContext._active_spark_context) is not None:
         if (own := _in_use.get(running)) is None:
-            _require_settings(running, settings)
+            conf = running.getConf()
+            if differing := [key for key, value in settings.items() if conf.get(key) != value]:
+                raise UsageError(
+                    f"a Spark session is already running with another {differing[0]}",
+                    "Leave out spark_master and spark_conf to use that session, or stop it first.",
+                )
             return running, None
         if own.settings == settings:
             return running, own
@@ -97,41 +123,11 @@ def _context_for(settings: Mapping[str, str], budget: Budget) -> tuple[Any, _Own
     return own.context, own
 
 
-def _require_settings(context: Any, settings: Mapping[str, str]) -> None:
-    conf = context.getConf()
-    if differing := [key for key, value in settings.items() if conf.get(key) != value]:
-        raise UsageError(
-            f"a Spark session is already running with another {differing[0]}",
-            "Leave out spark_master and spark_conf to use that session, or stop it first.",
-        )
-
-
-_LOOPBACK = "127.0.0.1"
-_SECONDS_TO_STOP = 30
-_DEFAULTS = {
-    "spark.app.name": "reservekit",
-    "spark.ui.enabled": "false",
-    "spark.ui.showConsoleProgress": "false",
-    # --memory-limit decides how much may come to the driver.
-    "spark.driver.maxResultSize": "0",
-    # Spark runs one task on each core.
-    "spark.executorEnv.POLARS_MAX_THREADS": "1",
-    "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
-}
-
-
-def start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) -> Any:
-    """A new `SparkContext`, which closing `cleanup` stops.
-
-    The user's settings come first, then `spark-defaults.conf`, and then the defaults here.
-    """
-    with warnings.catch_warnings():
-        # PySpark remarks on the version of pandas, which nothing here uses.
-        warnings.filterwarnings("ignore", module="pyspark")
-        return _start_context(settings, budget, cleanup)
-
-
 def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) -> Any:
+    """Start a `SparkContext`, which closing `cleanup` stops.
+
+    The user's settings override `spark-defaults.conf`, which overrides reservekit's defaults.
+    """
     from pyspark import SparkConf, SparkContext
 
     if SparkContext._gateway is None:
@@ -145,11 +141,14 @@ def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitSta
         defaults |= {"spark.local.dir": budget.temp_dir} if budget.temp_dir else {}
     for key, value in defaults.items():
         conf.setIfMissing(key, value)
+    handler = signal.getsignal(signal.SIGINT)
     try:
-        with _interrupt_handler_kept():
-            context = SparkContext(conf=conf)
+        context = SparkContext(conf=conf)
     except Exception as error:
         raise _not_started(str(error)) from error
+    finally:  # PySpark installs a handler of its own, which would outlive its context.
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
     cleanup.callback(_stop_context, context)
     context.pythonExec = conf.get(
         "spark.pyspark.python", os.environ.get("PYSPARK_PYTHON", sys.executable)
@@ -167,22 +166,27 @@ def _start_jvm(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) 
     if master.startswith("local"):
         variables["SPARK_LOCAL_IP"] = _LOOPBACK
     if master.startswith("local-cluster") and "SPARK_HOME" not in os.environ:
-        variables |= {"SPARK_HOME": _passing_home(budget, cleanup), "SPARK_SCALA_VERSION": "2.13"}
+        variables |= {"SPARK_HOME": _temporary_home(budget, cleanup), "SPARK_SCALA_VERSION": "2.13"}
     conf = SparkConf(loadDefaults=False).setAll(list(settings.items()))
-    with tempfile.TemporaryFile(dir=budget.temp_dir) as log, _environment_defaults(variables):
+    added = {name: value for name, value in variables.items() if name not in os.environ}
+    with tempfile.TemporaryFile(dir=budget.temp_dir) as log:
         output = 2 if "spark.log.level" in settings else log
+        os.environ.update(added)
         try:
             gateway = launch_gateway(conf, {"stdout": output, "stderr": output})
         except Exception as error:
             log.seek(0)
             raise _not_started(log.read().decode(errors="replace") or str(error)) from error
+        finally:
+            for name in added:
+                del os.environ[name]
     SparkContext._ensure_initialized(gateway=gateway)
     if gateway.proc is not None:
         cleanup.callback(_stop_jvm, gateway)
 
 
 def _stop_context(context: Any) -> None:
-    """If the JVM has died the first call fails, and the second clears PySpark's own state."""
+    # If the JVM has died, the first call fails and the second clears PySpark's own state.
     with warnings.catch_warnings(action="ignore"):
         with suppress(ConnectionError):
             context.stop()
@@ -190,7 +194,7 @@ def _stop_context(context: Any) -> None:
 
 
 def _stop_jvm(gateway: Any) -> None:
-    """The JVM ends when its standard input does, so it also ends if this process is killed."""
+    """Stop the JVM by closing its standard input, as also happens if this process is killed."""
     from pyspark import SparkContext
 
     SparkContext._gateway = SparkContext._jvm = None
@@ -203,8 +207,8 @@ def _stop_jvm(gateway: Any) -> None:
         gateway.proc.wait()
 
 
-def _passing_home(budget: Budget, cleanup: ExitStack) -> str:
-    """A Spark home made of links, since `local-cluster` leaves its workers' files in there."""
+def _temporary_home(budget: Budget, cleanup: ExitStack) -> str:
+    """Make a temporary `SPARK_HOME` of links, since `local-cluster` leaves its files in there."""
     import pyspark
 
     home = cleanup.enter_context(
@@ -224,39 +228,11 @@ def _not_started(output: str) -> UsageError:
     )
 
 
-@contextmanager
-def _environment_defaults(variables: Mapping[str, str]) -> Iterator[None]:
-    added = {name: value for name, value in variables.items() if name not in os.environ}
-    os.environ.update(added)
-    try:
-        yield
-    finally:
-        for name in added:
-            del os.environ[name]
-
-
-@contextmanager
-def _interrupt_handler_kept() -> Iterator[None]:
-    """PySpark installs a handler of its own, which would outlive its context."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    finally:
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
-
-
-_sessions_with_package: "weakref.WeakSet[Any]" = weakref.WeakSet()
-
-
 class ConnectSession:
-    """One of our own ends when this object goes, or with the process."""
+    """A Spark Connect session. If reservekit opened it, it ends with this object or the process."""
 
     def __init__(self, settings: Mapping[str, str], spark: Any = None) -> None:
         url, spark = connect_url(settings), spark or callers_connect_session(settings)
-        properties = {
-            k: v for k, v in settings.items() if k not in ("spark.master", "spark.remote")
-        }
         self.spark = spark or _connected(str(url))
         if spark is None:
             weakref.finalize(self, release, self.spark.stop)
@@ -270,17 +246,21 @@ class ConnectSession:
                 f"({gist(str(error.__cause__ or error))})",
                 "Check that it is running, and the host, port and token in --spark-master.",
             ) from None
-        for key, value in properties.items():
-            self._set(key, value, is_ours=spark is None)
+        for key, value in settings.items():
+            if key not in ("spark.master", "spark.remote"):
+                self._set(key, value, is_ours=spark is None)
+
+    def cluster_for_files(self) -> Cluster:
+        return FrameCluster(self)
 
     def _send_package(self) -> None:
-        if self.spark not in _sessions_with_package:
+        if self.spark not in _has_package:
             with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-                self.spark.addArtifact(packed_package(Path(folder)), pyfile=True)
-            _sessions_with_package.add(self.spark)
+                self.spark.addArtifact(_zipped_package(Path(folder)), pyfile=True)
+            _has_package.add(self.spark)
 
     def _set(self, key: str, value: str, is_ours: bool) -> None:
-        """The server's own message is left out, since it may repeat the value."""
+        """Set a property, or check it on the caller's session. No error shows the value."""
         try:
             if is_ours:
                 self.spark.conf.set(key, value)
@@ -295,7 +275,7 @@ class ConnectSession:
 
 
 def _connected(url: str) -> Any:
-    """By default the client would try a server that is not there for ten minutes."""
+    """Open a Spark Connect session that gives up after a few retries, and not ten minutes."""
     try:
         with warnings.catch_warnings(action="ignore"):
             from pyspark.sql.connect.client.retries import DefaultPolicy
@@ -308,18 +288,26 @@ def _connected(url: str) -> Any:
             "Install it with pip install 'reservekit[spark]'.",
         ) from None
     except ValueError:
-        raise UsageError(
-            "the Spark Connect URL is not of the form sc://HOST:PORT/;NAME=VALUE"
-        ) from None
+        cause = "the Spark Connect URL is not of the form sc://HOST:PORT/;NAME=VALUE"
+        raise UsageError(cause) from None
     spark.client.set_retry_policies([DefaultPolicy(max_retries=6, max_backoff=4000)])
     return spark
+
+
+def _zipped_package(folder: Path) -> str:
+    """Zip reservekit's code for the executors. The folder's name makes the file's unique."""
+    path = folder / f"reservekit-{folder.name}.zip"
+    with zipfile.ZipFile(path, "w") as archive:
+        for module in sorted(_PACKAGE.rglob("*.py")):
+            archive.writestr(str(module.relative_to(_PACKAGE.parent)), module.read_bytes())
+    return str(path)
 
 
 Session = ClassicSession | ConnectSession
 
 
 def open_session(options: LogOptions, budget: Budget, frame: Any = None) -> Session:
-    """A DataFrame brings its own."""
+    """Return the session that the options name, or the one that the DataFrame `frame` is in."""
     announce("Starting Spark")
     settings = spark_settings(options)
     if uses_connect(settings, frame):
@@ -328,8 +316,3 @@ def open_session(options: LogOptions, budget: Budget, frame: Any = None) -> Sess
     if frame is not None:
         session.spark = frame.sparkSession
     return session
-
-
-def cluster_for_files(session: Session) -> Cluster:
-    """RDDs answer sooner where there are any."""
-    return RddCluster(session) if isinstance(session, ClassicSession) else FrameCluster(session)

@@ -1,4 +1,8 @@
-"""What executors do on each side of the shuffle. Nothing here needs Spark."""
+"""The work that executors do before and after the shuffle. Nothing here needs Spark.
+
+A reading task sends its checked rows to the partitions, and a `TaskSummary` to one extra partition.
+Counts travel as data because Spark keeps one copy of that, however often a task is run.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,7 +31,7 @@ from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 _TASK_BYTES = 1e9
-_PARCEL_ROWS = 2**12
+_ROWS_PER_PARTITION = 2**12
 _MOST_ROWS_HELD = 2**22
 
 
@@ -37,17 +41,12 @@ def log_changed() -> InputError:
     )
 
 
-def with_digests(rows: Rows) -> pl.DataFrame:
-    """The rows with digests in place of their block's codes."""
-    return rows.frame.with_columns(
-        pl.Series(column, digests[rows.frame[column].to_numpy()])
-        for column, digests in _digests(rows.names).items()
-    )
-
-
 @dataclass(frozen=True)
 class Codebook:
-    """The names of a whole log, and for each column, their digests."""
+    """A whole log's segments and bidders, with a 64-bit digest of each name.
+
+    Final codes are known only after the log is read, so rows cross the shuffle with digests.
+    """
 
     names: Names
     digests: dict[str, Digests]
@@ -64,7 +63,7 @@ class Codebook:
         return Codebook(names, digests)
 
     def with_codes(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """The reverse of `with_digests`, to the final codes."""
+        """Return the rows with final codes in place of the digests of segments and bidders."""
         for column, digests in self.digests.items():
             codes = np.arange(len(digests), dtype=np.int32)
             if column == "bidder":
@@ -77,7 +76,7 @@ class Codebook:
 
 
 def _digests(names: Names) -> dict[str, Digests]:
-    """By code. The last bidder's is that of no name, which `UNNAMED` so indexes."""
+    """Return the digests of segments and bidders by code. The last is for an `UNNAMED` bidder."""
     segment: Digests = np.ones(names.segment_count, np.uint64)
     for column in names.segments:
         segment = mix_bits(segment) ^ digest_keys(column)
@@ -86,78 +85,79 @@ def _digests(names: Names) -> dict[str, Digests]:
 
 @dataclass(frozen=True)
 class TaskSummary:
-    """What one reading task counted and named, up to its `error` if it met one."""
+    """The counts and names that one reading task collected, and the error that ended it, if any."""
 
     task: int
-    census: ReadStats
+    stats: ReadStats
     names: Names
     error: ReservekitError | None
 
 
-Parcel = pl.DataFrame | ReservekitError
-
-
 def read_pieces(
     plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
-) -> Iterator[tuple[int, Parcel | TaskSummary]]:
-    """Each parcel of checked rows with its partition, and then the account."""
-    catalog, census, budget = Catalog(plan.needs.by), ReadStats(), _task_budget()
+) -> Iterator[tuple[int, pl.DataFrame | ReservekitError | TaskSummary]]:
+    """Yield batches of checked rows with their partition numbers, and last the task's summary."""
+    catalog, stats, budget = Catalog(plan.needs.by), ReadStats(), _task_budget()
 
     def frames() -> Iterator[pl.DataFrame]:
         for piece in pieces:
             for block in piece.source.tasks(piece.request(budget.block_rows)):
                 rows, counted = check_block(plan, piece, block.parse())
-                census.add(counted)
+                stats.add(counted)
                 if len(rows):
                     catalog.adopt(rows.names)
                     part = _partition_of(plan, rows, partitions)
-                    yield with_digests(rows).with_columns(partition=pl.Series(part))
+                    digests = _digests(rows.names).items()
+                    coded = {name: own[rows.frame[name].to_numpy()] for name, own in digests}
+                    yield rows.frame.with_columns(**coded, partition=part)
 
     failure = None
     try:
-        for frame in rebatched(frames(), min(partitions * _PARCEL_ROWS, _MOST_ROWS_HELD)):
-            yield from _parcels(frame)
+        for frame in rebatched(frames(), min(partitions * _ROWS_PER_PARTITION, _MOST_ROWS_HELD)):
+            yield from _by_partition(frame)
     except ReservekitError as error:
         failure = error
-        # A task that is run again after an executor is lost has no one to read its account.
+        # If this is a rerun after an executor was lost, nothing will read the summary.
         yield from ((part, error) for part in range(partitions))
-    yield partitions, TaskSummary(task, census, catalog.finish().names, failure)
+    yield partitions, TaskSummary(task, stats, catalog.finish().names, failure)
 
 
 def merge_summaries(
-    plan: LogPlan, accounts: Iterable[TaskSummary]
+    plan: LogPlan, summaries: Iterable[TaskSummary]
 ) -> Iterator[tuple[ReadStats, Names]]:
-    """The census and names of the whole log, or the error that comes first in it."""
+    """Yield the counts and names of the whole log, or raise the error that comes first in it."""
     catalog = Catalog(plan.needs.by)
     by_task: dict[int, tuple[ReadStats, ReservekitError | None]] = {}
-    for account in accounts:
-        catalog.adopt(account.names)
-        by_task[account.task] = account.census, account.error
-        if account.census.rejects:
-            _forget_late_rejects(by_task[task][0] for task in sorted(by_task))
+    for summary in summaries:
+        catalog.adopt(summary.names)
+        by_task[summary.task] = summary.stats, summary.error
+        room = MOST_REJECTS_LISTED  # Only the log's first bad rows are kept.
+        for task in sorted(by_task) if summary.stats.rejects else ():
+            del (rejects := by_task[task][0].rejects)[room:]
+            room -= len(rejects)
     total = ReadStats()
-    for _, (census, error) in sorted(by_task.items()):
-        total.add(census)
+    for _, (stats, error) in sorted(by_task.items()):
+        total.add(stats)
         if error is not None:
             raise error
     yield total, catalog.finish().names
 
 
-def reduce_parcels(
+def reduce_partition(
     plan: LogPlan,
-    ruling: Grouping,
+    grouping: Grouping,
     codebook: Codebook,
     memory_limit: float,
-    parcels: Iterable[Parcel],
+    batches: Iterable[pl.DataFrame | ReservekitError],
 ) -> Iterator[Auctions | Evidence]:
-    """A partition's auctions. They have the final codes, and are stored without the names."""
+    """Yield a partition's `Evidence`, and then its auctions, with final codes but no names."""
     budget = _task_budget()
     log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
-    for frame in rebatched(errors_raised(parcels), budget.block_rows):
+    for frame in rebatched(errors_raised(batches), budget.block_rows):
         waiting.add(split_by_key(codebook.with_codes(frame)))
     for load, _ in waiting.loads():
-        auctions, evidence = _reduce(plan, ruling, Rows(load(), codebook.names))
+        auctions, evidence = _reduce(plan, grouping, Rows(load(), codebook.names))
         whole.add(evidence)
         if auctions is not None:
             log.add(auctions.renamed(NO_NAMES))
@@ -167,17 +167,17 @@ def reduce_parcels(
     yield from log.each(lambda batch: batch)
 
 
-def _reduce(plan: LogPlan, ruling: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
+def _reduce(plan: LogPlan, grouping: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
     with suppress(InputError):
-        auctions, evidence = ruling.reduce(plan, *group_by_key(rows))
+        auctions, evidence = grouping.reduce(plan, *group_by_key(rows))
         if auctions is not None:
             return auctions, evidence
-    # Parcels arrive in any order, and the line that an error names depends on the order.
-    return ruling.reduce(plan, *group_by_key(rows[order_by(rows.frame["origin"].to_numpy())]))
+    # Rows arrive in any order, and the line that an error names depends on the order.
+    return grouping.reduce(plan, *group_by_key(rows[order_by(rows.frame["origin"].to_numpy())]))
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
-    """By the auction's digest, which unlike polars' hash is the same on every machine."""
+    """Return each row's partition, from a digest. Polars' own hash may differ between machines."""
     if plan.layout.auction:
         digest = digest_keys(rows.frame["key"])
     else:
@@ -186,16 +186,9 @@ def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
     return ((digest >> np.uint64(32)) * np.uint64(partitions) >> np.uint64(32)).astype(np.int32)
 
 
-def _parcels(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
+def _by_partition(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
     parts = frame.partition_by("partition", as_dict=True, include_key=False)
     return ((part, rows) for (part,), rows in parts.items())
-
-
-def _forget_late_rejects(censuses: Iterable[ReadStats]) -> None:
-    room = MOST_REJECTS_LISTED
-    for census in censuses:
-        del census.rejects[room:]
-        room -= len(census.rejects)
 
 
 class _TaskBudget(Budget):
@@ -205,5 +198,5 @@ class _TaskBudget(Budget):
 
 
 def _task_budget() -> Budget:
-    """One core's share, with what does not fit going to the executor's own scratch folder."""
+    """Return the memory budget of one task, which spills to the executor's own scratch folder."""
     return _TaskBudget(_TASK_BYTES, os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None)

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from datetime import timedelta
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
@@ -159,11 +160,10 @@ class TestInTheCallersSession:
                 answer(place, engine="spark")
 
     def test_each_part_gets_a_partition_of_its_own(self, spark):
-        slots = spark.createDataFrame([[slot] for slot in cluster._slots(7)], "slot int")
-        placed = slots.repartition(7, "slot").selectExpr("slot", "spark_partition_id()").collect()
-        assert sorted(map(tuple, placed), key=lambda row: row[1]) == [
-            (slot, at) for at, slot in enumerate(cluster._slots(7))
-        ]
+        slots = cluster.FrameCluster(SimpleNamespace(spark=spark)).slots(7)
+        rows = spark.createDataFrame([[slot] for slot in slots], "slot int")
+        placed = rows.repartition(7, "slot").selectExpr("spark_partition_id()", "slot").collect()
+        assert sorted(map(tuple, placed)) == list(enumerate(slots))
 
     def test_files_are_read_once_however_many_passes_follow(self, spark, tmp_path):
         read = read_log(by_day(tmp_path / "log"), LogOptions(engine="spark")).log

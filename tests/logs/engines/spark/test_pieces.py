@@ -125,7 +125,7 @@ def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, chan
     for number in range(3):
         with pytest.raises(InputError, match="same paths as the driver"):
             list(
-                stages.reduce_parcels(
+                stages.reduce_partition(
                     plan, Grouping.of(plan), stages.Codebook.of(names), 1e9, partitions[number]
                 )
             )
@@ -137,8 +137,8 @@ def test_names_that_share_a_digest_are_refused(monkeypatch):
         stages.Codebook.of(Names(pl.DataFrame(), pl.Series("bidder", ["a", "b"])))
 
 
-def test_a_parcel_carries_only_its_own_text():
+def test_a_partition_s_rows_carry_only_their_own_text():
     keys = pl.Series("key", [f"{row:040}" for row in range(10_000)])
     frame = pl.DataFrame([keys, pl.Series("partition", np.arange(10_000) % 100)])
-    sent = sum(len(pickle.dumps(parcel)) for parcel in stages._parcels(frame))
+    sent = sum(len(pickle.dumps(rows)) for rows in stages._by_partition(frame))
     assert sent < 2 * len(pickle.dumps(frame))
