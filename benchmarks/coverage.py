@@ -89,7 +89,7 @@ def trial(market, auctions, seed):
     # The steps of the job itself, taken here because the held-out fit is not in its result.
     solver = solve_lazy if market.lazy else solve_single
     fitting = Fitting.start("optimize-lazy", FitOptions(log, seed=seed), Needs(bidders=True))
-    measured = with_confidence(fitting, fitting.measure(solver), solver, solver, LEVEL)
+    measured = with_confidence(fitting, fitting.measure(solver), solver, LEVEL)
 
     keys = log.select(pl.col("bidder").cast(pl.String).unique().sort())
     table = measured.fit.table
@@ -97,12 +97,12 @@ def trial(market, auctions, seed):
         table = keys.join(table, on="bidder", how="left", maintain_order="left")
     low, high = table["reserve_low"].to_numpy(), table["reserve_high"].to_numpy()
     given, best = ~np.isnan(low), market.best[: len(low)]
-    blind = measured.blind.policy.reserves_for(keys, keys.height)
+    tested = measured.training_fit.policy.reserves_for(keys, keys.height)
     revenue = np.array(measured.fit.sections["confidence"]["revenue_ci"]) / auctions
     return [
         *_check(low[given], high[given], best[given]),
         *_check(*revenue, market.revenue(market.best)),
-        *_check(*measured.held.lift_interval(), market.revenue(blind) / market.revenue(0) - 1),
+        *_check(*measured.held.lift_interval(), market.revenue(tested) / market.revenue(0) - 1),
     ]
 
 

@@ -94,7 +94,7 @@ def trial(case, seed):
 
     held, codes = measured.held, {each["code"] for each in fitting.report(measured)["warnings"]}
     low, high = held.lift_interval()
-    plain = replace(held, units=None, days=(), served=None, unseen=0.0).lift_interval()
+    plain = replace(held, units=None, days=(), final_fit=None, tail_allowance=0.0).lift_interval()
     covered = low <= true_lift(measured.fit.table) <= high
     return {
         "covered": covered,

@@ -16,7 +16,7 @@ import reservekit
 from reservekit.artifacts.report.document import json_bytes, warning_record
 from reservekit.artifacts.report.formatting import printable
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
-from reservekit.artifacts.report.views.registry import summarise
+from reservekit.artifacts.report.views.registry import view_of
 from reservekit.artifacts.saved.envelope import sealed_bytes
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
@@ -164,22 +164,20 @@ class Run:
         if path := self.paths.get("model"):
             documents[path] = json_bytes(result.model, indent=None)
         if path := self.paths.get("html"):
-            from reservekit.artifacts.report.views.registry import render_page
-
             with progress_shown(self._quiet):
-                documents[path] = render_page(result.report, result.table, result.frames).encode()
+                documents[path] = result.html().encode()
         if path := self.paths.get("report"):
             documents[path] = json_bytes(result.report)
         return documents
 
-    def _summarise(self, document: object, written: list[str]) -> None:
-        report = cast(Report, document)
-        alerts, lines, warnings = summarise(report, self.paths)
-        if self._quiet and was_kept(report):  # The other warnings are about a table not shipped.
+    def _summarise(self, report: Mapping[str, object], written: list[str]) -> None:
+        view = view_of(report, written=self.paths)
+        warnings = view.warnings
+        if self._quiet and view.was_kept:  # The other warnings are about a table not shipped.
             warnings = [each for each in warnings if each["code"] == str(Code.PREVIOUS_MOVED)]
-        self._warn(alerts)
+        self._warn(view.alerts)
         if not self._quiet:
-            for line in lines:
+            for line in view.lines:
                 say(line)
             if files := [path for path in written if not is_standard_output(path)]:
                 say(f"Wrote {', '.join(files)}")

@@ -32,7 +32,7 @@ def test_rows_and_cells_stay_as_they_were(cli, tmp_path):
         "3,new,0010,0.5",
         "3,new,0010,0.5",
     ]
-    assert "6 rows a reserve; 3 met a fallback" in ran.err
+    assert "6 rows a reserve; 3 used a fallback" in ran.err
 
 
 def test_types_are_kept_and_a_number_is_matched_as_text():

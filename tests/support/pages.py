@@ -6,8 +6,6 @@ import re
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.views.registry import render_page
-
 HOSTILE = [
     "<script>alert(1)</script>",
     '"><img src=missing.png onerror=alert(2)>',
@@ -35,7 +33,7 @@ COMMANDS += ["tune-fpa", "monitor"]
 
 
 def page_of(result):
-    return render_page(result.report, result.table, result.frames)
+    return result.html()
 
 
 def headline(page):

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, MinReserves, OnLog, PriceLimits, PriceRange
+from reservekit.live.options import TunerOptions
 from reservekit.logs.options import AUTO, ArmColumn, FullLogOptions, LogOptions, ValueColumn
 from reservekit.solvers.first_price.options import (
     LIVE_SCHEDULES,
@@ -64,24 +65,13 @@ class SimulateOptions(MaybeOnLog, Schedule, BidderOptions, FirstPriceOptions, Lo
     time_col: str | None = override(help=_FOR_THE_PERIOD, shared=False)
 
 
-class TunerSettings(FirstPriceOptions):
+class TunerSettings(TunerOptions, FirstPriceOptions):
     """The options of `tune-fpa` that its state remembers for later runs."""
 
     schedule: str = override(
         help="constant or decaying, which keeps the probes one distance apart, and multiplies "
         "--step-size by 20 over the square root of the round's number.",
         choices=LIVE_SCHEDULES,
-    )
-    control_share: float = option(
-        0.1, "F", "Traffic that keeps the starting reserve, or 0 for no control.", UNDER_ONE
-    )
-    min_auctions: int = option(20, "N", "A segment waits for this many at each probe.", whole(1))
-    max_segments: int = option(20_000, "N", "Further new segments use the fallback.", whole(1))
-    spillover: str = option(
-        "auto",
-        "",
-        "Whether to return to the starting floors when buyers seem to leave. off ends a hold.",
-        choices=("auto", "off"),
     )
 
 
