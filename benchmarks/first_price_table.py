@@ -20,8 +20,12 @@ from reservekit.solvers.first_price.options import (
     LearnerOptions,
     Schedule,
 )
-from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
-from reservekit.solvers.first_price.simulate.simulation import SimulatedMarket, simulate
+from reservekit.solvers.first_price.simulation import (
+    Bidders,
+    SimulatedMarket,
+    UniformBids,
+    simulate,
+)
 
 # Percent of the best revenue over the first 50 rounds, for algorithms (I) to (V).
 PAPER = {

@@ -21,8 +21,12 @@ from reservekit.solvers.first_price.options import (
     LearnerOptions,
     Schedule,
 )
-from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
-from reservekit.solvers.first_price.simulate.simulation import SimulatedMarket, simulate
+from reservekit.solvers.first_price.simulation import (
+    Bidders,
+    SimulatedMarket,
+    UniformBids,
+    simulate,
+)
 
 FLOORS = np.array([0.72, 0.88])
 MODELLED = "demand-quantile-truncation"

@@ -12,7 +12,6 @@ from reservekit.artifacts.report.verdicts import verdict_on
 from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
-from reservekit.core.warnings import Notice
 from reservekit.jobs.options.live import MonitorOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
@@ -21,24 +20,9 @@ from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
 from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import Sides
-from reservekit.live.measurement import checks
-from reservekit.live.measurement.alarms import (
-    losing_notice,
-    price_move_in,
-    stale_notice,
-    steady_days,
-)
+from reservekit.live.measurement import alarms, checks
 from reservekit.live.measurement.deployment import Deployment
-from reservekit.live.measurement.history import (
-    LiveHistory,
-    by_period,
-    end_of,
-    history_document,
-    last_part,
-    load_history,
-    new_days_of,
-    with_new_days,
-)
+from reservekit.live.measurement.history import load_history, new_days_of
 from reservekit.live.measurement.lifts import Earnings
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
 from reservekit.live.measurement.sums import LiveLayout, without_floors
@@ -87,12 +71,11 @@ def monitor(options: MonitorOptions) -> Result:
     revenue_of = _logged_revenue(reading, sides, deployed, float(options.seller_value))
     if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
         checks.require_auction_type(log, sides, revenue_of)
-    unknown = _unknown_floors(reading, sides, deployed, revenue_of)
+    unknown = checks.unknown_floors(reading, sides, revenue_of, loaded.name if loaded else None)
 
     announce("Measuring")
-    live = LiveLayout(
-        sides, revenue_of, log.calendar if log.has_times else None, names.segment_count
-    )
+    calendar = log.calendar if log.has_times else None
+    live = LiveLayout(sides, revenue_of, calendar, names.segment_count)
     earnings = Earnings.of(log, live, has_history := options.history is not None)
     no_floors = np.zeros((2, live.days, live.segments))
     if NO_FLOORS in labels:
@@ -102,16 +85,16 @@ def monitor(options: MonitorOptions) -> Result:
     if misplaced := misplaced or checks.missing_unsold(log, live, earnings.sums):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     new_days = new_days_of(reading, live, earnings, stored.records)
-    last = next(p.record for p in new_days if p.place == earnings.sums.last_day)
-    records, fresh = with_new_days(stored.records, new_days)
-    periods, added_auctions = by_period(records), bool(fresh) if stored.records else None
-    move = price_move_in(periods, fresh)
+    last = new_days[earnings.sums.last_day].record
+    history, fresh = stored.with_days(new_days.values(), reading.currency)
+    periods, added_auctions = history.periods, bool(fresh) if stored.records else None
+    move = alarms.price_move_in(periods, fresh)
     loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
     loss = loss if loss and loss.share > options.tolerance else None
     notices = [
-        losing_notice(earnings, loss, names, options.tolerance),
+        alarms.losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
-        stale_notice(end_of(last), time.time(), added_auctions),
+        alarms.stale_notice(last.end, time.time(), added_auctions),
         misplaced or checks.no_control(reading, sides, earnings),
         checks.no_unsold(reading, earnings.sums),
         unknown,
@@ -122,7 +105,7 @@ def monitor(options: MonitorOptions) -> Result:
     if deployed is not None and added_auctions is not False and earnings.sums.counts[1].any():
         # With no times, a day's earlier files cannot be told from those that this table served.
         checks_floors = reading.plan.has_floors and not (added_auctions and len(last.files) > 1)
-        notices += deployed.notices(last_part(log, last), names, checks_floors)
+        notices += deployed.notices(last.last_part(log), names, checks_floors)
 
     lifts = live_table(earnings, names, loss is not None)
     prices = _prices(reading) if options.prices == "auto" else options.prices
@@ -132,10 +115,11 @@ def monitor(options: MonitorOptions) -> Result:
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
-    steady = steady_days(periods, move, loss, live.days * bool(earnings.losing_segments.any()))
+    steady = alarms.steady_days(
+        periods, move, loss, live.days * bool(earnings.losing_segments.any())
+    )
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
-    history = history_document(LiveHistory(tuple(records), stored.currency or reading.currency))
-    return Result(lifts, public_report(report), history, {"rejects": reading.rejects})
+    return Result(lifts, public_report(report), history.document(), {"rejects": reading.rejects})
 
 
 def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | None:
@@ -174,23 +158,6 @@ def _logged_revenue(
     floors = deployed.floor_of if lacks_floors and deployed else None
     has_paid = all(file.layout.hints.paid for file in files)
     return LoggedRevenue(log.rule, seller_value, floors).fitted_to(log, has_paid)
-
-
-def _unknown_floors(
-    reading: Reading, sides: Sides, deployed: Deployment | None, revenue_of: LoggedRevenue
-) -> Notice | None:
-    log = reading.log
-    if sides.labels is None or reading.plan.has_floors or revenue_of.says_paid:
-        return None
-    require(
-        log.first_price or deployed is not None,
-        "a second-price winner may pay its floor, and the log has no floors",
-        "Name their column with --floor-col, or the live table with --reserves. If winners pay "
-        "their own bids, pass --auction-type first-price.",
-    )
-    if log.first_price and deployed is not None:
-        return None
-    return checks.unknown_floors(reading, deployed.name if deployed else None)
 
 
 def _prices(reading: Reading) -> Literal["cpm", "each"]:

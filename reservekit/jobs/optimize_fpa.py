@@ -15,8 +15,8 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import StartOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.first_price import floored_notice, with_assumed_response
+from reservekit.jobs.steps.currency import with_constant, with_currency
+from reservekit.jobs.steps.first_price import floored_notice
 from reservekit.jobs.steps.guardrails import price_range
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.logs.options import LogOptions
@@ -89,9 +89,8 @@ def optimize_fpa(options: StartOptions) -> Result:
     }
     frames = {"curve": pl.DataFrame({"multiple": MULTIPLES, **curves}), "rejects": reading.rejects}
     table = with_currency(start.table.frame, reading.currency)
-    return Result(
-        with_assumed_response(table, options.response), public_report(report), None, frames
-    )
+    table = with_constant(table, "assumed_response", options.response)
+    return Result(table, public_report(report), None, frames)
 
 
 def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auctions) -> Floats:

@@ -3,13 +3,14 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
+from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_words
 from reservekit.core.arrays import Floats, generator
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import flag
@@ -19,17 +20,13 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import SimulateOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.currency import with_currency
+from reservekit.jobs.steps.currency import with_constant, with_currency
 from reservekit.jobs.steps.first_price import (
-    assumption_notice,
     by_key,
     floored_notice,
     learner_of,
-    lift_by_response,
     require_start_within_limits,
-    response_parameters,
     unused_notice,
-    with_assumed_response,
 )
 from reservekit.live.options import TunerOptions
 from reservekit.live.tuning.rehearsal import market_section, revenue_at, run_trial, slot_tables
@@ -43,38 +40,21 @@ from reservekit.measure.diagnostics.fit_warnings import thin_notice
 from reservekit.measure.experiments.learning_curves import LearnerRevenue, bands
 from reservekit.solvers.first_price.learners.learner import Learner, held_notice
 from reservekit.solvers.first_price.options import LIVE_SCHEDULES, BidderOptions, Schedule
-from reservekit.solvers.first_price.simulate.bidders import (
+from reservekit.solvers.first_price.publisher import RECIPES, Publisher, Recipe
+from reservekit.solvers.first_price.simulation import (
     BaseBids,
     Bidders,
     LoggedBids,
-    UniformBids,
-    logged_bids,
-)
-from reservekit.solvers.first_price.simulate.publisher import RECIPES, Publisher, Recipe
-from reservekit.solvers.first_price.simulate.simulation import (
     Simulated,
     SimulatedMarket,
+    UniformBids,
+    lift_by_response,
+    logged_bids,
     markets_at_once,
     simulate,
 )
 
-_TRIALS = 3
-
-
-_HANDFUL = 5
-
-
-@dataclass(frozen=True, eq=False)
-class _Row:
-    """One segment's learned reserve, and the figures that are kept from its simulated trials."""
-
-    segment: int
-    auctions: int
-    reserve: float
-    best_sell_through: float
-    change_needed: Floats
-    figures: dict[str, float]
-    trace: dict[str, Floats]
+_TRIALS, _HANDFUL = 3, 5
 
 
 @job(SimulateOptions)
@@ -126,49 +106,59 @@ def simulate_fpa(given: SimulateOptions) -> Result:
         bases = {UNNAMED: UniformBids(draws, options.price_scale)}
         weights, sizes = {UNNAMED: 1.0}, {UNNAMED: options.rounds * options.samples}
 
-    rows, overall = [], LearnerRevenue.nothing(options.rounds, options.trials)
-    for segment, bidders, run in _runs(names, bases, options, learner):
+    rows, traces, needed = [], [], []
+    overall = LearnerRevenue.nothing(options.rounds, options.trials)
+    for segment, run in _runs(names, bases, options, learner):
         learned = LearnerRevenue(run.revenue, run.served, run.best_revenue, 1.0)
-        rows.append(_row(segment, sizes[segment], bidders, run, learned))
         overall = overall.plus(learned, weights[segment])
+        rows.append(run.figures())
+        traces.append(_trace(run, learned))
+        needed.append(run.change_needed)
 
-    reserves = {row.segment: row.reserve for row in rows}
-    codes, values = np.array(list(reserves)), np.array(list(reserves.values()))
-    auctions = np.array([row.auctions for row in rows])
-    table = ReserveTable.from_codes(names, "first-price", codes, None, values, auctions)
-    whole, bidders = rows[-1], Bidders(bases[UNNAMED], options)
-    lifts = lift_by_response(logged, reserves, options, learner.seller_value) if logged else None
+    codes, whole = np.array(list(bases)), rows[-1]
+    figures = {name: np.array([row[name] for row in rows]) for name in whole}
+    auctions, reserves = np.array([sizes[code] for code in bases]), figures["reserve"]
+    table = ReserveTable.from_codes(names, "first-price", codes, None, reserves, auctions)
+    by_segment, lifts, notices = dict(zip(bases, reserves, strict=True)), None, []
+    if reading and logged:
+        lifts = lift_by_response(logged, by_segment, options, learner.seller_value)
+        outlier = _outlier_notice(bases, sizes, figures["best_reserve"], options)
+        notices = [*reading.notices, floored_notice(reading), outlier, thin_notice(table, None)]
     notices = [
-        assumption_notice(options, lifts),
-        *(_log_notices(reading, rows, table) if reading else ()),
-        held_notice(np.concatenate([row.change_needed for row in rows]), "trials"),
+        _assumption_notice(options, lifts),
+        *notices,
+        held_notice(np.concatenate(needed), "trials"),
         unused_notice(given, options.unused_by_algorithm, options.algorithm_flags),
         unused_notice(given, options.unused_by_response, f"--response {options.response}"),
     ]
+    records = by_key(names, names.frame(codes, **figures)).to_dicts()
     report: SimulationReport = {
         **heading("simulate-fpa", options.values(), notices),
         "input": reading.summary if reading else None,
         "lift_by_response": lifts,
         "learning": {
             "response": options.response,
-            "response_parameters": response_parameters(options),
+            "response_parameters": options.response_parameters,
             "algorithm": options.algorithm,
-            "reserve": whole.reserve,
-            "best_reserve": whole.figures["best_reserve"],
+            "reserve": whole["reserve"],
+            "best_reserve": whole["best_reserve"],
             "market": None,
             **overall.section(),
-            "reserves": cast(list[SimulatedRow], by_key(names, _records(names, rows)).to_dicts()),
+            "reserves": cast(list[SimulatedRow], records),
         },
     }
+    trace = {name: np.concatenate([each[name] for each in traces]) for name in traces[0]}
     frames = {
-        "trace": by_key(names, _trace(names, rows, options.rounds)),
+        "trace": by_key(names, names.frame(codes.repeat(options.rounds), **trace)),
         "learning": NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
-        "curve": _curve(bidders, learner, whole),
+        "curve": _curve(Bidders(bases[UNNAMED], options), learner, whole),
     }
     currency = reading.currency if reading else options.to_currency and options.to_currency.upper()
     if reading:
         frames["rejects"] = reading.rejects
-    frame = with_assumed_response(with_currency(table.frame, currency), options.response)
+    frame = with_constant(
+        with_currency(table.frame, currency), "assumed_response", options.response
+    )
     return Result(frame, public_report(report), None, frames)
 
 
@@ -211,7 +201,7 @@ def _logged_markets(
 
 def _runs(
     names: Names, bases: Mapping[int, BaseBids], options: SimulateOptions, learner: Learner
-) -> Iterator[tuple[int, Bidders, Simulated]]:
+) -> Iterator[tuple[int, Simulated]]:
     """Simulate each segment's trials, with random numbers that depend only on the seed and keys."""
 
     def market_of(segment: int) -> SimulatedMarket:
@@ -223,48 +213,17 @@ def _runs(
     schedule, segments = Schedule.within(options), list(bases)
     for first in range(0, len(segments), at_once := markets_at_once(schedule)):
         announce("Simulating", first / len(segments))
-        markets = [market_of(segment) for segment in segments[first : first + at_once]]
-        for at, run in enumerate(simulate(markets, learner, schedule)):
-            yield segments[first + at], markets[at].bidders, run
+        some = segments[first : first + at_once]
+        yield from zip(some, simulate([*map(market_of, some)], learner, schedule), strict=True)
 
 
-def _row(
-    segment: int, auctions: int, bidders: Bidders, run: Simulated, learned: LearnerRevenue
-) -> _Row:
-    figures = {
-        "initial_reserve": run.reserve[0, 0],
-        "best_reserve": run.best_reserve,
-        "best_revenue": run.best_revenue,
-        "share_of_best": run.revenue[:-1].mean() / (run.best_revenue or np.nan),
-        "served_share_of_best": run.served.mean() / (run.best_revenue or np.nan),
-    }
-    trace = learned.trace()
-    if run.quantile is not None:
-        trace |= bands("quantile", run.quantile)
-    return _Row(
-        segment=segment,
-        auctions=auctions,
-        reserve=float(np.quantile(run.reserve[-1], 0.5, method="lower")),
-        best_sell_through=float(bidders.sell_through(np.array([run.best_reserve]))[0]),
-        change_needed=run.change_needed,
-        figures=figures,
-        trace={"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace},
-    )
+def _trace(run: Simulated, learned: LearnerRevenue) -> dict[str, Floats]:
+    trace = learned.trace() | ({} if run.quantile is None else bands("quantile", run.quantile))
+    return {"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace}
 
 
-def _records(names: Names, rows: list[_Row]) -> pl.DataFrame:
-    figures = {name: [float(row.figures[name]) for row in rows] for name in rows[0].figures}
-    segments = np.array([row.segment for row in rows])
-    return names.frame(segments, reserve=[row.reserve for row in rows], **figures)
-
-
-def _trace(names: Names, rows: list[_Row], rounds: int) -> pl.DataFrame:
-    columns = {name: np.concatenate([row.trace[name] for row in rows]) for name in rows[0].trace}
-    return names.frame(np.repeat([row.segment for row in rows], rounds), **columns)
-
-
-def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
-    points = (row.reserve, row.figures["best_reserve"], row.figures["initial_reserve"])
+def _curve(bidders: Bidders, learner: Learner, row: Mapping[str, float]) -> pl.DataFrame:
+    points = (row["reserve"], row["best_reserve"], row["initial_reserve"])
     reserve = np.union1d(np.linspace(0, 2 * max(points), 201)[1:], points)
     revenue = bidders.revenue(reserve, learner.seller_value)
     return pl.DataFrame(
@@ -272,22 +231,31 @@ def _curve(bidders: Bidders, learner: Learner, row: _Row) -> pl.DataFrame:
     )
 
 
-def _log_notices(
-    reading: Reading, rows: list[_Row], table: ReserveTable
-) -> Iterator[Notice | None]:
-    yield from reading.notices
-    yield floored_notice(reading)
-    for row in rows:
-        sales = row.best_sell_through * row.auctions
-        if 0 < sales < _HANDFUL + 0.5 and row.best_sell_through < 0.01:
-            yield Notice(
+def _assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
+    """Return the warning that a simulation rests on assumed bidders. `lifts` needs a log."""
+    assumed = response_in_words(options.response, options.response_parameters)
+    source = "synthetic uniform bids" if lifts is None else "the log's top bids"
+    stakes = "" if lifts is None else f"{lifts_in_words(options.response, lifts)}. "
+    return Notice(
+        Code.ASSUMED_RESPONSE,
+        f"The result rests on the assumed response ({assumed}) of simulated bidders with {source}. "
+        f"{stakes}Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
+    )
+
+
+def _outlier_notice(
+    bases: Mapping[int, BaseBids], sizes: Mapping[int, int], best: Floats, options: BidderOptions
+) -> Notice | None:
+    for (segment, base), reserve in zip(bases.items(), best, strict=True):
+        share = Bidders(base, options).sell_through(np.array([reserve]))[0]
+        if 0 < (sales := share * sizes[segment]) < _HANDFUL + 0.5 and share < 0.01:
+            return Notice(
                 Code.OUTLIER,
-                f"A best reserve, {row.figures['best_reserve']:g}, sells only about {sales:.0f} "
-                f"of {row.auctions:,} auctions, so a handful of bids decide it and every share "
-                "of it. If they are mistakes, drop them with --trim 0.001 or --where.",
+                f"A best reserve, {reserve:g}, sells only about {sales:.0f} of {sizes[segment]:,} "
+                "auctions, so a handful of bids decide it and every share of it. If they are "
+                "mistakes, drop them with --trim 0.001 or --where.",
             )
-            break
-    yield thin_notice(table, None)
+    return None
 
 
 def _rehearse(given: SimulateOptions) -> Result:
@@ -332,7 +300,8 @@ def _rehearse(given: SimulateOptions) -> Result:
         },
     }
     frames = {"trace": trace, "learning": trace.select(pl.exclude("^reserve.*$"))}
-    return Result(with_assumed_response(table, name), public_report(report), None, frames)
+    table = with_constant(table, "assumed_response", name)
+    return Result(table, public_report(report), None, frames)
 
 
 def _with_market_defaults(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:

@@ -11,7 +11,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, round_sig
-from reservekit.core.errors import UsageError, quoted, require
+from reservekit.core.errors import InputError, UsageError, quoted, require
 from reservekit.core.options import flag
 from reservekit.core.reports.first_price import TuningReport
 from reservekit.core.reports.shared import Input
@@ -28,17 +28,9 @@ from reservekit.jobs.steps.first_price import (
 )
 from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
-from reservekit.live.measurement.fingerprints import fingerprint_of
+from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.options import TunerOptions
-from reservekit.live.tuning.report import (
-    learning_section,
-    limits_notice,
-    log_notices,
-    status_notices,
-    step_notices,
-    values_notice,
-    watch_frame,
-)
+from reservekit.live.tuning import report as tuning_report
 from reservekit.live.tuning.round import ScoredLog, after_log, require_unsold, scored_log
 from reservekit.live.tuning.state import Experiment, load_state, state_document
 from reservekit.live.tuning.tuner import Tuner, in_key_order
@@ -163,23 +155,23 @@ def tune_fpa(options: TuneOptions) -> Result:
 
     experiment = replace(done.experiment, files=seen, minimums=tuner.minimums)
     notices = [
-        *status_notices(experiment, tuner),
+        *tuning_report.status_notices(experiment, tuner),
         *done.notices,
-        limits_notice(saved, tuner) if saved else None,
+        tuning_report.limits_notice(saved, tuner) if saved else None,
         unused_notice(options, tuning.unused_by_algorithm, tuning.algorithm_flags),
     ]
     settings = {**log_options.values(), "by": experiment.keys.columns, **tuning.values()}
     report: TuningReport = {
         **heading("tune-fpa", settings, notices),
         "input": done.input,
-        "learning": learning_section(experiment, tuner, done.scored, done.stepped),
+        "learning": tuning_report.learning_section(experiment, tuner, done.scored, done.stepped),
     }
     table = with_currency(_arms_table(experiment), _currency(experiment))
     return Result(
         with_constant(table, "round", experiment.round),
         public_report(report),
         state_document(experiment),
-        {**done.frames, "watch": watch_frame(experiment.watch)},
+        {**done.frames, "watch": tuning_report.watch_frame(experiment.watch)},
     )
 
 
@@ -247,10 +239,10 @@ def _learn(
     )
     if not has_columns or (run.new_only and not reading.log.total(_served)):
         return replace(read, notices=(*read.notices, _NO_ARMS))
-    fingerprint = fingerprint_of(reading.log, saved.sampled)
-    if repeated := fingerprint.whole in saved.logs:
+    fingerprint = fingerprints(reading.log, saved.sampled)[0]
+    if repeated := fingerprint.text in saved.logs:
         read = replace(read, notices=(*read.notices, _REPEATED_LOG))
-        if fingerprint.whole != saved.logs[-1]:
+        if fingerprint.text != saved.logs[-1]:
             return read
 
     current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
@@ -258,15 +250,25 @@ def _learn(
     experiment, no_room = read.experiment, 0
     if not repeated:
         require_unsold(scored)
-        if reading.plan.layout.auction:
-            fingerprint.require_fresh()
-        marked = replace(saved, sampled=fingerprint.sampled)
-        experiment, no_room = after_log(marked, tuner, scored, fingerprint.whole)
+        # Without auction ids, auctions that are alike cannot be told apart.
+        if (
+            reading.plan.layout.auction
+            and saved.sampled
+            and fingerprint.found == set(saved.sampled)
+        ):
+            raise InputError(
+                "this log holds the auctions of the last one, which would then count twice",
+                "No step was taken. Give each run only the auctions since the last: start a new "
+                "file each time, or leave the old ones out with --where.",
+            )
+        is_enough = len(fingerprint.sampled) == SAMPLED_HASHES
+        marked = replace(saved, sampled=fingerprint.sampled if is_enough else ())
+        experiment, no_room = after_log(marked, tuner, scored, fingerprint.text)
     notices = (
         *read.notices,
-        *log_notices(scored, current),
-        *step_notices(experiment, tuner, no_room),
-        values_notice(saved, reading.log.has_values),
+        *tuning_report.log_notices(scored, current),
+        *tuning_report.step_notices(experiment, tuner, no_room),
+        tuning_report.values_notice(saved, reading.log.has_values),
     )
     frames, layout = {**frames, "arms": _arms_frame(scored)}, reading.plan.layout
     if scored.matched.assignment.labels and layout.arm and not (by_arm or layout.preset):

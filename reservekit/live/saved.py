@@ -1,10 +1,10 @@
 """Reads and locks the files that live commands keep between runs: the state and the history."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -14,10 +14,7 @@ from reservekit.artifacts.saved.envelope import Document, damaged, stored_bytes,
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import OutputError
 
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
-
-T = TypeVar("T", bound="DataclassInstance")
+T = TypeVar("T")
 Saved = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
@@ -40,9 +37,9 @@ def load_saved(
 
 def restore(record: type[T], body: Document, **decoded: object) -> T:
     """Build a dataclass from JSON, checking the type of each field that is not in `decoded`."""
-    for field in fields(record):
-        if field.name not in decoded:
-            decoded[field.name] = msgspec.convert(body[field.name], field.type, strict=False)
+    for name, field in inspect.signature(record).parameters.items():
+        if name not in decoded:
+            decoded[name] = msgspec.convert(body[name], field.annotation, strict=False)
     return record(**decoded)
 
 

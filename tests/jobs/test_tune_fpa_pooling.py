@@ -6,7 +6,7 @@ import pytest
 
 from reservekit import UsageError, export_prebid, simulate_fpa, tune_fpa
 from reservekit.solvers.first_price.options import MARKETS
-from reservekit.solvers.first_price.simulate.publisher import RECIPES
+from reservekit.solvers.first_price.publisher import RECIPES
 from tests.support.live_market import codes, guesses, serve, share_of_best
 
 

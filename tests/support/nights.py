@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.truth import LOGS, Truth, look_up
-from reservekit.solvers.first_price.simulate.publisher import Day, Publisher, Recipe
+from reservekit.solvers.first_price.publisher import Day, Publisher, Recipe
 
 FIRST_DAY = date(2025, 1, 6)
 

@@ -1,22 +1,19 @@
 """Steps that the first-price commands share: building the learner, and common warnings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_words
 from reservekit.core.errors import quoted, require
 from reservekit.core.options import Options, flag
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import FirstPriceOptions
-from reservekit.jobs.steps.currency import with_constant
 from reservekit.jobs.steps.guardrails import price_limits
 from reservekit.logs.reader import Reading
-from reservekit.market.auctions import UNNAMED, Names
+from reservekit.market.auctions import Names
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.options import RESPONSES, BidderOptions, LearnerOptions
-from reservekit.solvers.first_price.simulate.bidders import Bidders, LoggedBids
+from reservekit.solvers.first_price.options import LearnerOptions
 
 
 def learner_of(options: FirstPriceOptions) -> Learner:
@@ -45,56 +42,6 @@ def unused_notice(options: Options, unused: Iterable[str], choice: str) -> Notic
     if flags := [flag(name) for name in unused if name in options.given]:
         return Notice(Code.UNUSED_OPTIONS, f"{choice} makes no use of {', '.join(flags)}.")
     return None
-
-
-def with_assumed_response(table: pl.DataFrame, response: str) -> pl.DataFrame:
-    return with_constant(table, "assumed_response", response)
-
-
-def response_parameters(options: BidderOptions) -> dict[str, float | None]:
-    """Return the options that the assumed response uses, with the shading that it implies."""
-    implied = {"shading": 1 - 1 / options.bidders} if options.response == "equilibrium" else {}
-    return {**implied, **{name: getattr(options, name) for name in RESPONSES[options.response]}}
-
-
-def lift_by_response(
-    logged: Mapping[int, LoggedBids],
-    reserves: Mapping[int, float],
-    options: BidderOptions,
-    seller_value: float,
-) -> dict[str, float]:
-    """Return a table's lift over no floor, under the assumed response and if no bid changes.
-
-    Both mappings are by segment, with the whole log under `UNNAMED`. A segment with no reserve of
-    its own gets the whole log's. A segment with no bid is unsold either way, and gains nothing.
-    """
-    segments = {code: bids for code, bids in logged.items() if code != UNNAMED} or logged
-
-    def unfloored(bids: LoggedBids) -> float:
-        return float(bids.weights @ np.where(bids.prices > 0, bids.prices, seller_value))
-
-    def lift(response: str) -> float:
-        responding, gain = BidderOptions.within(options).changed(response=response), 0.0
-        for code, bids in segments.items():
-            reserve = np.array([reserves.get(code, reserves[UNNAMED])])
-            mean = Bidders(bids, responding).revenue(reserve, seller_value)[0]
-            gain += float(mean * bids.weights.sum()) - unfloored(bids)
-        # The means have eleven digits, so a table that changes nothing would miss 0 by a hair.
-        return round(gain / unfloored(logged[UNNAMED]), 10) + 0.0
-
-    return {response: lift(response) for response in dict.fromkeys([options.response, "none"])}
-
-
-def assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
-    """Return the warning that a simulation rests on assumed bidders. `lifts` needs a log."""
-    assumed = response_in_words(options.response, response_parameters(options))
-    source = "synthetic uniform bids" if lifts is None else "the log's top bids"
-    stakes = "" if lifts is None else f"{lifts_in_words(options.response, lifts)}. "
-    return Notice(
-        Code.ASSUMED_RESPONSE,
-        f"The result rests on the assumed response ({assumed}) of simulated bidders with {source}. "
-        f"{stakes}Real bidders may respond otherwise: tune-fpa measures them on live traffic.",
-    )
 
 
 def floored_notice(reading: Reading) -> Notice | None:

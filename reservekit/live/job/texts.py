@@ -9,7 +9,6 @@ import shlex
 import shutil
 import sys
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
@@ -35,12 +34,11 @@ def job_files(values: Mapping[str, object]) -> dict[str, str]:
         undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
     )
     environment.filters |= {"toml": _toml, "make": _for_make}
-    return {
-        name: environment.from_string(
-            files(__package__).joinpath(f"{name}.jinja").read_text("utf-8")
-        ).render(python=sys.executable, **values)
-        for name in ("reservekit.toml", "Makefile")
-    }
+    texts = {}
+    for name in ("reservekit.toml", "Makefile"):
+        template = Path(__file__).with_name(f"{name}.jinja").read_text("utf-8")
+        texts[name] = environment.from_string(template).render(python=sys.executable, **values)
+    return texts
 
 
 def cron_line(folder: Path) -> str:
@@ -51,13 +49,11 @@ def cron_line(folder: Path) -> str:
 
 
 def _toml(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, str):
-        is_text = value.isprintable() or not any("\ud800" <= c <= "\udfff" for c in value)
-        require(is_text, f"{value!a} is not valid UTF-8, which a config must be", "Rename it.")
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    return json.dumps(value)
+    """Write a string, number or list as TOML, which differs from JSON only in escaping DEL."""
+    text = json.dumps(value, ensure_ascii=False)
+    is_text = not any("\ud800" <= character <= "\udfff" for character in text)
+    require(is_text, f"{value!a} is not valid UTF-8, which a config must be", "Rename it.")
+    return text.replace("\x7f", "\\u007f")
 
 
 def _for_make(path: str) -> str:

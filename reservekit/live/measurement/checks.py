@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.core.errors import InputError, quoted
+from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import mostly_bidless
 from reservekit.live.arms.prices import LoggedRevenue
@@ -59,7 +59,7 @@ def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notic
     The floors would then seem never to lose a sale, so no lift is given. `no_floors` counts the
     auctions that are known to have had no floors, as `without_floors` returns them.
     """
-    sums = totals.sums[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
+    sums = totals.by_cell[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
     if sides.labels is not None or sides.control_floors is not None:
         blank, placed = sums[:, Side.NEITHER] - no_floors.reshape(2, -1), blank + placed
@@ -131,7 +131,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     elif not floors:
         cause, remedy = "No auction had the floors", "Check that the table is deployed."
     elif not control:
-        but = " that counts" * bool(earnings.sums.sums[Sum.AUCTIONS, Side.NEITHER].any())
+        but = " that counts" * bool(earnings.sums.by_cell[Sum.AUCTIONS, Side.NEITHER].any())
         own = ", and none the control's" * (sides.control_floors is not None)
         cause = f"Every auction{but} had a floor{own}"
     else:
@@ -147,7 +147,7 @@ def missing_unsold(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notic
     """Warn if every auction with floors sold, though many of the control's bids lie below them."""
     if not _all_sold(totals):
         return None
-    weight, floor = totals.sums[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
+    weight, floor = totals.by_cell[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
     needed = floor / np.where(weight > 0, weight, 1) / (_MOST_RISE if log.first_price else 1)
 
     def measure(batch: Auctions) -> Floats:
@@ -166,7 +166,7 @@ def missing_unsold(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notic
 
 
 def _all_sold(totals: LiveSums) -> bool:
-    count, weight, _, sold, floor, _ = totals.sums[:, Side.FLOORS].sum(axis=(1, 2))
+    count, weight, _, sold, floor, _ = totals.by_cell[:, Side.FLOORS].sum(axis=(1, 2))
     return bool(count >= _ENOUGH_TO_MISS_SOME and floor and np.isclose(sold, weight, rtol=1e-12))
 
 
@@ -189,12 +189,24 @@ def no_unsold(reading: Reading, totals: LiveSums) -> Notice | None:
     )
 
 
-def unknown_floors(reading: Reading, from_table: str | None) -> Notice:
-    """Return the warning for a log that names arms, but has neither floors nor prices paid."""
-    if from_table:
-        taken = f"so each is taken from {from_table}, which is wrong for days of an earlier table"
-    else:
+def unknown_floors(
+    reading: Reading, sides: Sides, revenue_of: LoggedRevenue, table: str | None
+) -> Notice | None:
+    """Warn about or refuse a log that names arms, but has neither floors nor prices paid."""
+    first_price = reading.log.first_price
+    if sides.labels is None or reading.plan.has_floors or revenue_of.says_paid:
+        return None
+    require(
+        first_price or table is not None,
+        "a second-price winner may pay its floor, and the log has no floors",
+        "Name their column with --floor-col, or the live table with --reserves. If winners pay "
+        "their own bids, pass --auction-type first-price.",
+    )
+    if first_price and table is not None:
+        return None
+    taken = f"so each is taken from {table}, which is wrong for days of an earlier table"
+    if first_price:
         taken = "so every logged bid is taken to have met its floor"
-    fit = "" if reading.log.first_price else " A fit on this log needs them too."
+    fit = "" if first_price else " A fit on this log needs them too."
     message = f"The log has arms and no floors, {taken}. Log each auction's floor.{fit}"
     return Notice(Code.CENSORED, message)

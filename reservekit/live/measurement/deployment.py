@@ -1,13 +1,13 @@
 """Checks that a live log was served as its table says: in the arms' shares, and at their floors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.prices import logged_as
@@ -61,31 +61,41 @@ class Deployment:
         number = table.frame["round"].cast(pl.Int64, strict=False)[0] if has_round else None
         return Deployment(name, sides, floors, others, shares, number)
 
-    @property
-    def floor_of(self) -> Callable[[Auctions], Floats]:
-        return partial(_expected, self.sides, np.nan_to_num(self.floors))
+    def floor_of(self, batch: Auctions) -> Floats:
+        """Return the floor that the table gives each auction, or 0 where the table does not say."""
+        arm = self.sides.arm(batch)
+        return np.where(arm < 0, 0.0, np.nan_to_num(self.floors[arm, batch.segment]))
 
     def notices(self, latest: AuctionLog, names: Names, checks_floors: bool) -> list[Notice | None]:
         """Return warnings where the `latest` auctions were not served as the table says."""
-        sides, floors = self.sides, self.floors
-        found = [self._uneven(latest.total(partial(_sizes, sides))) if self.shares else None]
-        if (behind := self._rounds_behind()) > _ROUNDS_BEHIND:
+        found = [self._uneven(latest.total(self._sizes)) if self.shares else None]
+        read = {label: read_label(label) for label in self.sides.labels or ()}
+        rounds = {text: r.numbers[0] for text, r in read.items() if r and r.numbers and r.is_plain}
+        # A log that arrives a day late is a round or two behind, which is normal.
+        behind = self.round - max(rounds.values()) if self.round is not None and rounds else 0
+        if behind > _ROUNDS_BEHIND:
             message = f"The log's latest arms are {behind} rounds behind {self.name}."
             found.append(Notice(Code.UNMATCHED_FLOORS, f"{message} Check that it is deployed."))
         elif checks_floors and behind <= 0:
-            labels = [label for label, number in self._rounds().items() if number == self.round]
-            counts = latest.total(partial(_wrong_floors, sides, floors, self.others, labels))
-            found.append(self._unmatched(counts, names))
+            labels = [label for label, number in rounds.items() if number == self.round]
+            found.append(self._unmatched(latest.total(partial(self._wrong_floors, labels)), names))
         return found
 
-    def _rounds(self) -> dict[str, int]:
-        read = {label: read_label(label) for label in self.sides.labels or ()}
-        return {text: r.numbers[0] for text, r in read.items() if r and r.numbers and r.is_plain}
+    def _sizes(self, batch: Auctions) -> Floats:
+        arm, arms = self.sides.arm(batch), len(self.sides.arms)
+        return sums_by_bucket(batch, arm, arms, [np.ones(len(batch))]).reshape(arms, -1)
 
-    def _rounds_behind(self) -> int:
-        """Return how many rounds the log's newest label lags the table. One or two is normal."""
-        rounds = self._rounds().values()
-        return self.round - max(rounds) if self.round is not None and rounds else 0
+    def _wrong_floors(self, labels: list[str], batch: Auctions) -> Floats:
+        """By arm and segment, count the floors checked and the wrong ones, and sum the latter."""
+        arm, logged, floors = self.sides.arm(batch), batch.floor, self.floors.ravel()
+        cell = arm.clip(0) * self.floors.shape[1] + batch.segment
+        # Many logs give an auction with no bid no floor.
+        checked = (arm >= 0) & np.isfinite(floors[cell]) & (batch.top + logged > 0)
+        if labels and batch.arm is not None:
+            checked &= batch.arm.is_in(labels).to_numpy()
+        wrong = checked & ~logged_as(logged, floors[cell])
+        wrong &= ~logged_as(logged, self.others[:, batch.segment]).any(axis=0)
+        return sums_by(cell, len(floors), (checked, wrong, wrong * logged))
 
     def _uneven(self, sizes: Floats) -> Notice | None:
         """Warn if the arms' sizes, given by bucket of users, differ from the table's shares."""
@@ -101,7 +111,7 @@ class Deployment:
             variance = max(total * share * (1 - share), np.square(own - seen * everyone).sum())
             least = _LEAST_OFF * min(share, 1 - share) or _TOLERATED
             if abs(seen - share) > max(_ERRORS * variance**0.5 / total, least):
-                off.append(f"{quoted(arm)} has {seen:.1%} of the auctions, for {share:.1%}")
+                off.append(f"{quoted(arm)} has {seen:.1%} of the auctions, not {share:.1%}")
         message = (
             f"The arms' sizes are not those of {self.name}: {'; '.join(off[:4])}. If an arm loses "
             "auctions from the log, such as its unsold ones, the lift is wrong."
@@ -121,27 +131,3 @@ class Deployment:
             f"other floors were {sums[wrong.argmax()] / wrong.max():.4g} on average. Check that "
             "the table is deployed.",
         )
-
-
-def _expected(sides: Sides, floors: Floats, batch: Auctions) -> Floats:
-    arm = sides.arm(batch)
-    return np.where(arm < 0, 0.0, floors[arm, batch.segment])
-
-
-def _sizes(sides: Sides, batch: Auctions) -> Floats:
-    return sums_by_bucket(batch, sides.arm(batch), len(sides.arms), [np.ones(len(batch))])[0]
-
-
-def _wrong_floors(
-    sides: Sides, floors: Floats, others: Floats, labels: list[str], batch: Auctions
-) -> Floats:
-    """By arm and segment, return the auctions checked, the wrong floors, and their sum."""
-    arm, logged = sides.arm(batch), batch.floor
-    cell: Ints = arm.clip(0) * floors.shape[1] + batch.segment
-    # Many logs give an auction with no bid no floor.
-    checked: Flags = (arm >= 0) & np.isfinite(floors.ravel()[cell]) & (batch.top + logged > 0)
-    if labels and batch.arm is not None:
-        checked &= batch.arm.is_in(labels).to_numpy()
-    wrong = checked & ~logged_as(logged, np.nan_to_num(floors.ravel()[cell]))
-    wrong &= ~logged_as(logged, others[:, batch.segment]).any(axis=0)
-    return sums_by(cell, floors.size, (checked, wrong, wrong * logged))

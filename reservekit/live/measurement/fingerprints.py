@@ -1,13 +1,15 @@
 """Hashes a log's auctions, to recognise a repeated log or one that contains an earlier log."""
 
+import itertools
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, mix_bits
-from reservekit.core.errors import InputError
+from reservekit.core.arrays import Digests, Ints, mix_bits, order_by, run_starts
 from reservekit.logs.parse.digests import digest_numbers
 from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import Calendar, in_seconds
 from reservekit.market.log import AuctionLog
 
 SAMPLED_HASHES = 16
@@ -16,48 +18,66 @@ SAMPLED_HASHES = 16
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """A log's identity, which does not depend on the order of its rows or on its format."""
+    """The identity of a set of auctions, whatever the order of its rows or the file's format."""
 
-    whole: str  # The sum of all its auctions' hashes, in hexadecimal.
-    sampled: str  # Its lowest hashes, in hexadecimal.
-    holds_last: bool  # Whether it contains every sampled auction of the previous log.
+    total: int  # The sum of all the auctions' hashes.
+    sampled: tuple[int, ...]  # The lowest hashes of auctions with a bid, in order.
+    found: frozenset[int]  # The hashes of earlier logs that are among these auctions.
+    first: float  # The times of the first and last auction, or 0 if times are not used.
+    last: float
 
-    def require_fresh(self) -> None:
-        """Refuse a log that contains the previous one. Only valid for logs with auction ids."""
-        if self.holds_last:
-            raise InputError(
-                "this log holds the auctions of the last one, which would then count twice",
-                "No step was taken. Give each run only the auctions since the last: start a new "
-                "file each time, or leave the old ones out with --where.",
-            )
+    @property
+    def text(self) -> str:
+        return f"{self.total % 2**64:016x}"
 
-
-def fingerprint_of(log: AuctionLog, last_sampled: str) -> Fingerprint:
-    last = np.frombuffer(bytes.fromhex(last_sampled), ">u8").astype(np.uint64)
-
-    def measure(batch: Auctions) -> tuple[int, Digests, Flags]:
-        hashes = auction_hashes(batch)
-        found = np.isin(last, hashes[hashes <= last.max(initial=0)])
-        return int(hashes.sum()), _lowest(hashes[batch.top > 0]), found
-
-    def merge(parts: list[tuple[int, Digests, Flags]]) -> tuple[int, Digests, Flags]:
-        totals, sampled, found = zip(*parts, strict=True)
-        return sum(totals), _lowest(np.concatenate(sampled)), np.logical_or.reduce(found)
-
-    total, sampled, found = log.fold(measure, merge)
-    text = sampled.astype(">u8").tobytes().hex() if len(sampled) == SAMPLED_HASHES else ""
-    return Fingerprint(f"{total % 2**64:016x}", text, bool(len(last) and found.all()))
+    @staticmethod
+    def merge(parts: Sequence["Fingerprint"]) -> "Fingerprint":
+        total, sampled, found, first, last = zip(*(vars(p).values() for p in parts), strict=True)
+        lowest = tuple(sorted(itertools.chain(*sampled))[:SAMPLED_HASHES])
+        return Fingerprint(sum(total), lowest, frozenset().union(*found), min(first), max(last))
 
 
-def auction_hashes(batch: Auctions) -> Digests:
+def fingerprints(
+    log: AuctionLog,
+    known: Iterable[int],
+    calendar: Calendar | None = None,
+    timed: Container[int] = (),
+) -> dict[int, Fingerprint]:
+    """Return the fingerprint of each day of the `calendar`, or of the whole log as day 0.
+
+    Each notes which of the `known` hashes it contains. On `timed` days, times are hashed too.
+    """
+    earlier = np.fromiter(known, np.uint64)
+
+    def measure(batch: Auctions) -> dict[int, Fingerprint]:
+        days: dict[int, Ints | slice] = {0: slice(None)}
+        if calendar:
+            order = order_by(day := calendar.day(batch))
+            starts = run_starts(day[order])
+            days = dict(zip(day[order[starts]].tolist(), np.split(order, starts[1:]), strict=False))
+        hashes, found = _auction_hashes(batch), {}
+        for at, rows in days.items():
+            own, first, last = hashes[rows], 0.0, 0.0
+            if at in timed:
+                times = in_seconds(batch.all_times[rows])
+                own, first, last = mix_bits(own ^ digest_numbers(times)), times.min(), times.max()
+            # Ids may start afresh each day, and auctions with no bid would then be alike.
+            total, own = int(own.sum()), own[batch.top[rows] > 0]
+            again = earlier[np.isin(earlier, own[own <= earlier.max(initial=0)])]
+            if len(own) > SAMPLED_HASHES:
+                own = np.partition(own, SAMPLED_HASHES)[:SAMPLED_HASHES]
+            lowest = tuple(sorted(own.tolist()))
+            found[at] = Fingerprint(total, lowest, frozenset(again.tolist()), first, last)
+        return found
+
+    def merge(parts: list[dict[int, Fingerprint]]) -> dict[int, Fingerprint]:
+        days = sorted(set().union(*parts))
+        return {at: Fingerprint.merge([each[at] for each in parts if at in each]) for at in days}
+
+    return log.fold(measure, merge)
+
+
+def _auction_hashes(batch: Auctions) -> Digests:
     """Hash each auction's id, top bid and floor. Saved files depend on these exact hashes."""
     hashes = mix_bits(batch.digest ^ digest_numbers(batch.top)) ^ digest_numbers(batch.floor)
     return mix_bits(hashes)
-
-
-def _lowest(hashes: Digests) -> Digests:
-    return np.sort(
-        np.partition(hashes, SAMPLED_HASHES)[:SAMPLED_HASHES]
-        if len(hashes) > SAMPLED_HASHES
-        else hashes
-    )

@@ -101,9 +101,6 @@ class Lifts:
         chance = stdtr(self.ratio.df, ratio * np.log(ratio) / np.maximum(error, 1e-12))
         return np.where(self.testable, chance, 1.0)
 
-    def section(self, group: int) -> Lift:
-        return lift_section(*(each[group] for each in (self.lift, *self.bounds)))
-
 
 def lift_bounds(ratio: Estimate) -> tuple[Floats, Floats]:
     """Return the 95% interval of a lift from the estimate of 1 + lift, or NaN if units are few."""
@@ -142,17 +139,6 @@ def lifts_of(
     ]
 
 
-def arm_lifts(sums: LiveSums) -> Lifts:
-    """Estimate each arm's lift over the whole control, without stratifying."""
-    both = np.stack([np.broadcast_to(sums.by_arm[:, :1], sums.by_arm.shape), sums.by_arm], 1)
-    totals = both.sum(axis=3)
-    scale = np.nan_to_num(divide(totals[Sum.WEIGHT, Side.FLOORS], totals[Sum.WEIGHT]))
-    mean = np.nan_to_num(divide(totals[Sum.REVENUE], totals[Sum.WEIGHT]))
-    errors = (both[Sum.REVENUE] - mean[..., None] * both[Sum.WEIGHT]) * scale[..., None]
-    totals[Sum.WEIGHT : Sum.BIDLESS] *= scale
-    return Lifts(totals, errors, both[Sum.AUCTIONS])
-
-
 @dataclass(frozen=True, eq=False)
 class _Strata:
     """One grouping's totals, and what is needed to sum its auctions' residuals by bucket."""
@@ -164,12 +150,12 @@ class _Strata:
     buckets: int
 
     @staticmethod
-    def of(totalled: LiveSums, grouping: Grouping) -> "_Strata":
+    def of(live: LiveSums, grouping: Grouping) -> "_Strata":
         group, groups = grouping.group.ravel(), int(grouping.group.max()) + 1
         keys, stratum = np.unique(
             np.where(group < 0, -1, grouping.stratum.ravel()), return_inverse=True
         )
-        own = totalled.sums[:, : Side.NEITHER].reshape(2 * len(Sum), -1)
+        own = live.by_cell[:, : Side.NEITHER].reshape(2 * len(Sum), -1)
         sums = sums_by(stratum, len(keys), own).reshape(len(Sum), 2, -1)
         counted = (sums[Sum.WEIGHT] > 0).all(axis=0) & (keys >= 0)
         scale = np.nan_to_num(divide(sums[Sum.WEIGHT, Side.FLOORS], sums[Sum.WEIGHT])) * counted
@@ -261,10 +247,6 @@ class Earnings:
         ]
         whole, by_day, by_segment, last, *recent = lifts_of(log, live, sums, groupings)
         return Earnings(sums, uneven, whole, by_day, by_segment, last, tuple(recent), nightly)
-
-    @cached_property
-    def by_arm(self) -> Lifts:
-        return arm_lifts(self.sums)
 
     def loss(self, prices_fell: bool) -> Loss | None:
         """Return a significant recent or overall loss, if there is one.

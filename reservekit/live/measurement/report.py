@@ -19,8 +19,15 @@ from reservekit.core.reports.live import (
 )
 from reservekit.core.reports.shared import Lift
 from reservekit.live.arms.sides import IN_CONTROL, Sides
-from reservekit.live.measurement.history import DayRecord, lift_in, running_interval, summed
-from reservekit.live.measurement.lifts import Earnings, Lifts, reported_interval
+from reservekit.live.measurement.history import DayRecord, summed
+from reservekit.live.measurement.lifts import (
+    Earnings,
+    Lifts,
+    lift_bounds,
+    lift_section,
+    reported_interval,
+)
+from reservekit.live.measurement.rounds import bucket_mean, sequence_interval
 from reservekit.live.measurement.sums import Side, Sum
 from reservekit.live.saved import ten_digits
 from reservekit.market.auctions import UNNAMED, Names
@@ -75,7 +82,13 @@ def live_section(
     no_floors: int,
 ) -> LiveResult:
     """Return the report's `live` section. The caller fills in its first three keys, the verdict."""
-    whole, *segments = _records(table)
+    rows = table.to_dicts()
+    for row in rows:
+        low, high = row.pop("lift_low"), row.pop("lift_high")
+        row["lift_ci95"] = None if low is None or high is None else (low, high)
+        for name in ("revenue_per_auction", "sell_through"):
+            row[name] = {"control": row.pop(f"control_{name}"), "floors": row[name]}
+    whole, *segments = cast(list[LiveRow], rows)
     gain, per = whole["gain"], AUCTIONS_IN_A_PRICE[prices]
     return {
         "summary": "",
@@ -89,9 +102,9 @@ def live_section(
         "control": sides.arms[IN_CONTROL],
         "auctions": whole["auctions"],
         "control_auctions": whole["control_auctions"],
-        "left_out": int(earnings.sums.sums[Sum.AUCTIONS, Side.NEITHER].sum()),
+        "left_out": int(earnings.sums.by_cell[Sum.AUCTIONS, Side.NEITHER].sum()),
         "no_floors": no_floors,
-        "no_floors_share": round_total(no_floors / earnings.sums.sums[Sum.AUCTIONS].sum()),
+        "no_floors_share": round_total(no_floors / earnings.sums.by_cell[Sum.AUCTIONS].sum()),
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],
@@ -102,24 +115,17 @@ def live_section(
     }
 
 
-def _records(table: pl.DataFrame) -> list[LiveRow]:
-    rows = table.to_dicts()
-    for row in rows:
-        low, high = row.pop("lift_low"), row.pop("lift_high")
-        row["lift_ci95"] = None if low is None or high is None else (low, high)
-        for name in ("revenue_per_auction", "sell_through"):
-            row[name] = {"control": row.pop(f"control_{name}"), "floors": row[name]}
-    return cast(list[LiveRow], rows)
-
-
 def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
     """Return each arm's figures. An arm has no lift of its own if the control's share varies."""
     count, weight, revenue, sold, floor, _ = earnings.sums.by_arm.sum(axis=2).tolist()
-    none: Lift = {"lift": None, "lift_ci95": None}
-
-    def arm(at: int) -> LiveArm:
-        lift = none if at == IN_CONTROL or earnings.stratified else earnings.by_arm.section(at)
-        return {
+    means = [bucket_mean(earnings.sums.by_arm[: Sum.SOLD, at]) for at in range(len(count))]
+    arms: list[LiveArm] = []
+    for at in np.flatnonzero(count).tolist():
+        lift: Lift = {"lift": None, "lift_ci95": None}
+        if at != IN_CONTROL and not earnings.stratified:
+            ratio = means[at].over(means[IN_CONTROL], paired=True)
+            lift = lift_section(ratio.value - 1, *lift_bounds(ratio))
+        arm: LiveArm = {
             "arm": sides.arms[at],
             "auctions": int(count[at]),
             "share": round_total(count[at] / sum(count)),
@@ -128,8 +134,8 @@ def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
             "mean_floor": _ratio(floor[at], weight[at]),
             **lift,
         }
-
-    return [arm(at) for at in np.flatnonzero(count).tolist()]
+        arms.append(arm)
+    return arms
 
 
 def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
@@ -139,7 +145,7 @@ def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
             "day": None if day is None else time_text(day)[: 10 if is_moment(day) else None],
             "auctions": each.auctions,
             "control_auctions": each.control_auctions,
-            **lift_in(each),
+            **each.lift,
             "gain": round_total(each.gain) if each.weight > 0 else None,
             "running_gain": round_total(total),
             "mean_floor": _ratio(each.floor, each.weight),
@@ -155,10 +161,12 @@ def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
 def _running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:
     if not (measured := [each for each in periods if each.weight > 0]):
         return None
-    total, interval = summed(measured), running_interval(measured)
+    total, variances = summed(measured), (float(p.errors[0] @ p.errors[0]) for p in measured)
+    scale = next(filter(None, variances), 0.0)
+    interval = sequence_interval(total.gain, total.baseline, total.errors, scale, total.units)
     money = total.baseline / per
     return {
-        "lift": lift_in(total)["lift"],
+        "lift": total.lift["lift"],
         "lift_ci95": interval,
         "gain": round_total(total.gain),
         "money": round_total(total.gain / per),

@@ -90,7 +90,7 @@ class LiveLayout:
 class LiveSums:
     """The totals of a live log, by side, day and segment, and also by arm and bucket of users."""
 
-    sums: Floats  # (`Sum`, `Side`, days, segments)
+    by_cell: Floats  # (`Sum`, `Side`, days, segments)
     by_arm: Floats  # (`Sum`, arms, buckets)
 
     @staticmethod
@@ -116,12 +116,12 @@ class LiveSums:
     @property
     def counts(self) -> Floats:
         """The number of auctions in the control and with floors, as (2, days, segments)."""
-        return self.sums[Sum.AUCTIONS, : Side.NEITHER]
+        return self.by_cell[Sum.AUCTIONS, : Side.NEITHER]
 
     @property
     def last_day(self) -> int:
         """The log's last real day. A few auctions dated later come from wrong clocks."""
-        logged = self.sums[Sum.AUCTIONS].sum(axis=(0, 2))
+        logged = self.by_cell[Sum.AUCTIONS].sum(axis=(0, 2))
         return int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
 
     @property

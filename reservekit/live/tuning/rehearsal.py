@@ -10,15 +10,14 @@ from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Rehearsal
 from reservekit.live.arms.assignment import Arms
 from reservekit.live.measurement.rounds import PROBES
-from reservekit.live.tuning.report import learned_reserves
 from reservekit.live.tuning.round import after_log, scored_log
 from reservekit.live.tuning.safeguards import Status, Watch
-from reservekit.live.tuning.tuner import Tuner, serving_rows
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import ARMS
 from reservekit.market.auctions import ANY, NO_NAMES, UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.table import ReserveTable
-from reservekit.solvers.first_price.simulate.publisher import Day, Publisher
+from reservekit.solvers.first_price.publisher import Day, Publisher
 
 _LEAST_LIFT = 0.005
 """The smallest attainable lift of which the share that was attained is worth reporting."""
@@ -50,8 +49,8 @@ def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials:
     revenue, reserves, by_slot = [], [], np.zeros((recipe.slots, 2))
     for number in range(recipe.rounds + 1):
         announce("Rehearsing", (trial + number / (recipe.rounds + 1)) / trials)
-        arms = experiment.arms.take(rows := serving_rows(experiment, names))
-        reserves.append(learned_reserves(experiment)[rows])
+        arms = experiment.arms.take(rows := experiment.rows_for(names))
+        reserves.append(experiment.best_reserves[rows])
         floors = np.column_stack([reserves[-1], arms.floors[:, PROBES]])
         best, *probes = publisher.usual_revenue(floors, demand).T
         own = np.column_stack([best, np.mean(probes, axis=0)])

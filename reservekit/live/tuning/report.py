@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats
 from reservekit.core.reports.first_price import (
     Braking,
     LoggedRound,
@@ -22,7 +21,7 @@ from reservekit.live.arms.prices import Sales
 from reservekit.live.tuning.round import ScoredLog
 from reservekit.live.tuning.safeguards import Signal, Status, Watch
 from reservekit.live.tuning.state import Experiment
-from reservekit.live.tuning.tuner import Tuner, is_fallback
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import CONTROL, HIGH, LOW
 from reservekit.solvers.first_price.learners.learner import held_notice
 from reservekit.solvers.first_price.learners.state import WEEK
@@ -31,9 +30,11 @@ from reservekit.solvers.first_price.learners.state import WEEK
 def learning_section(
     experiment: Experiment, tuner: Tuner, scored: ScoredLog | None, stepped: bool
 ) -> Tuning:
-    watch = experiment.watch
+    watch, brake = experiment.watch, experiment.brake
+    left = brake.left(experiment.round)
+    braking = Braking(lift=brake.lift, since_round=brake.since, rounds_left=left)
     columns = [
-        pl.Series("reserve", learned_reserves(experiment)),
+        pl.Series("reserve", experiment.best_reserves),
         pl.Series("auctions", experiment.auctions),
         pl.Series("stepped", experiment.stepped),
     ]
@@ -42,31 +43,20 @@ def learning_section(
         "algorithm": tuner.learner.options.algorithm,
         "rounds": experiment.rounds,
         "stepped": stepped,
-        "status": "braking" if is_braking(experiment) else str(watch.status),
+        "status": "braking" if experiment.is_braking else str(watch.status),
         "reason": reason(experiment, tuner),
         "spillover": _spillover(watch),
-        "brake": _braking(experiment),
+        "brake": braking if brake.since else None,
         "cumulative": experiment.cumulative.section(in_doubt=watch.paused),
         **(_logged(scored) if scored else nothing),
         "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *columns]).to_dicts()),
     }
 
 
-def learned_reserves(experiment: Experiment) -> Floats:
-    """Return each row's best reserve so far, which is the starting one if buyers were leaving."""
-    if experiment.watch.status == Status.HOLDING:
-        return experiment.arms.floors[:, CONTROL]
-    return experiment.states.reserve
-
-
-def is_braking(experiment: Experiment) -> bool:
-    return experiment.brake.left(experiment.round) > 0 and not experiment.watch.paused
-
-
 def reason(experiment: Experiment, tuner: Tuner) -> str:
     """Explain in a sentence or two what the tuner is doing now, and why."""
     watch, brake = experiment.watch, experiment.brake
-    if is_braking(experiment):
+    if experiment.is_braking:
         return (
             f"The probes clearly lost against the control ({brake.lift:+.1%} in the last round "
             "judged), so the tuner went back to the last good floors. It serves those from round "
@@ -109,13 +99,6 @@ def watch_frame(watch: Watch) -> pl.DataFrame:
             "all": np.exp(recent[Signal.OVERALL]),
         }
     )
-
-
-def _braking(experiment: Experiment) -> Braking | None:
-    if not (brake := experiment.brake).since:
-        return None
-    left = brake.left(experiment.round)
-    return {"lift": brake.lift, "since_round": brake.since, "rounds_left": left}
 
 
 def _spillover(watch: Watch) -> Spillover | None:
@@ -225,8 +208,8 @@ def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
     """Yield the warnings about segments that could not move, or that found no room."""
     least, needed = tuner.options.min_auctions, tuner.learner.change_needed(experiment.states)
-    seen = (experiment.idle == 0) & ~is_fallback(experiment)
-    is_free = not experiment.watch.paused and not is_braking(experiment)
+    seen = (experiment.idle == 0) & ~experiment.is_fallback
+    is_free = not experiment.watch.paused and not experiment.is_braking
     if is_free and experiment.watch.since != experiment.round:
         yield held_notice(needed[experiment.idle == 0], "segments")
         if thin := int((seen & ~experiment.stepped & (needed == 0)).sum()):
@@ -248,7 +231,7 @@ def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
     watch, most = experiment.watch, tuner.learner.limits.max_change
     if watch.paused:
         yield Notice(Code.SPILLOVER, reason(experiment, tuner))
-    if braking := is_braking(experiment):
+    if braking := experiment.is_braking:
         yield Notice(Code.LOSING, reason(experiment, tuner))
     checked = watch.fall is not None and watch.since == experiment.round
     if most is not None and (checked or (braking and experiment.brake.since == experiment.round)):

@@ -10,15 +10,10 @@ from reservekit.core.arrays import Floats, sum_by
 from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.live.arms.matching import MatchedLog, match_log
-from reservekit.live.measurement.rounds import (
-    PROBES,
-    RoundTotals,
-    bucket_mean,
-    round_totals,
-)
+from reservekit.live.measurement.rounds import PROBES, RoundTotals, bucket_mean, round_totals
 from reservekit.live.tuning.safeguards import Brake, Signal, Status, updated_brake, updated_watch
 from reservekit.live.tuning.state import Experiment
-from reservekit.live.tuning.tuner import Tuner, serving_rows
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.log import AuctionLog
 
@@ -45,7 +40,7 @@ def scored_log(
 ) -> ScoredLog:
     """Match a log to the experiment's arms, up to round `current`, and total their revenue."""
     announce("Matching auctions to arms")
-    rows = serving_rows(experiment, log.names)
+    rows = experiment.rows_for(log.names)
     tables = {number: arms.take(rows) for number, arms in experiment.tables(current).items()}
     matched = match_log(log, tables, by_arm)
     return ScoredLog(log, matched, round_totals(log, matched, seller_value))
@@ -99,7 +94,7 @@ def _brake(experiment: Experiment, scored: ScoredLog) -> Brake:
     ratio = totals.ratio
     if not np.isfinite(error := float(ratio.standard_error)):
         return brake
-    rows = serving_rows(experiment, scored.log.names)
+    rows = experiment.rows_for(scored.log.names)
     sizes = sum_by(rows, main.sizes, len(experiment)).astype(np.int64)
     arms = experiment.tables(experiment.round)[main.number]
     return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)

@@ -12,19 +12,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.saved.envelope import (
-    Document,
-    packed,
-    seal,
-    unpacked,
-)
+from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
 from reservekit.live.measurement.rounds import CumulativeGain
 from reservekit.live.saved import Saved, T, load_saved, restore
-from reservekit.live.tuning.safeguards import Brake, Watch
-from reservekit.market.arm_labels import ARMS
-from reservekit.market.auctions import ANY
+from reservekit.live.tuning.safeguards import Brake, Status, Watch
+from reservekit.market.arm_labels import ARMS, CONTROL
+from reservekit.market.auctions import ANY, NO_NAMES, Names
+from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.table import ReserveTable
 from reservekit.solvers.first_price.learners.pooled import Pool
 from reservekit.solvers.first_price.learners.state import HIDDEN, SLOTS, Field, SegmentStates
@@ -52,7 +48,7 @@ class Experiment:
     pool: Pool | None = None  # None if the rows learn alone.
     rounds: int = 0  # The number of completed rounds.
     logs: tuple[str, ...] = ()  # The fingerprints of the latest logs, the newest last.
-    sampled: str = ""  # `Fingerprint.sampled` of the newest log.
+    sampled: tuple[int, ...] = ()  # `Fingerprint.sampled` of the newest log.
     files: tuple[str, ...] = ()  # The ids of the files that `--new-only` has seen.
     minimums: ReserveTable | None = None
     cumulative: CumulativeGain = field(default_factory=CumulativeGain)
@@ -66,6 +62,25 @@ class Experiment:
     def round(self) -> int:
         """The number of the round that is being served, counting from 1."""
         return self.rounds + 1
+
+    @property
+    def is_braking(self) -> bool:
+        return self.brake.left(self.round) > 0 and not self.watch.paused
+
+    @property
+    def best_reserves(self) -> Floats:
+        """Each row's learned reserve, or its starting one if higher floors drove buyers away."""
+        is_holding = self.watch.status == Status.HOLDING
+        return self.arms.floors[:, CONTROL] if is_holding else self.states.reserve
+
+    @property
+    def is_fallback(self) -> Flags:
+        """Flags for the rows that have a `*` among their keys."""
+        return ~Names(self.keys, NO_NAMES.bidders).may_have_row(np.arange(len(self)))
+
+    def rows_for(self, names: Names) -> Ints:
+        """Return the row that serves each of a log's segments."""
+        return match_rows(self.keys, names.segments, names.segment_count)
 
     def tables(self, newest: int) -> dict[int, Arms]:
         """Return the arms of round `newest` and of the remembered rounds before it, by number."""
@@ -93,7 +108,7 @@ def state_document(experiment: Experiment) -> Document:
         "rounds": experiment.rounds,
         "settings": experiment.settings,
         "logs": experiment.logs,
-        "marks": experiment.sampled,
+        "marks": "".join(f"{each:016x}" for each in experiment.sampled),
         "by": experiment.keys.columns,
         "keys": [column.to_list() for column in experiment.keys],
         "arms": {
@@ -183,7 +198,7 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
         earlier=tuple(map(Arms, floors, shares)),
         value=np.where(value < 0, np.nan, value),
         pool=body["pool"] and _like(Pool.empty(count), body["pool"]),
-        sampled=bytes.fromhex(body["marks"]).hex(),
+        sampled=tuple(np.frombuffer(bytes.fromhex(body["marks"]), ">u8").tolist()),
         files=tuple(map(str, body.get("files", ()))),
         minimums=_minimums(body["minimums"]) if "minimums" in body else None,
         cumulative=_like(CumulativeGain(), body["ledger"]),

@@ -103,10 +103,8 @@ class Tuner:
         """Return the experiment with the arms to serve next, within the current limits."""
         experiment, least = self._with_minimums(experiment)
         states = self.learner.within_limits(experiment.states)
-        raised = {
-            name: np.maximum(getattr(states, name), least) for name in ("position", "reserve")
-        }
-        states = replace(states, **raised)
+        position, reserve = np.maximum([states.position, states.reserve], least)
+        states = replace(states, position=position, reserve=reserve)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
         probes = self.learner.probes(states).T
@@ -177,16 +175,14 @@ class Tuner:
         """
         if not counts.any() or experiment.watch.paused:
             return None, experiment.waiting
-        waiting = experiment.waiting + counts
+        waiting, enough = experiment.waiting + counts, self.options.min_auctions
         if experiment.pool is not None:
             # Once a row's price level is known, it can move on the other rows' auctions.
-            waiting = np.minimum(waiting, self.options.min_auctions)
-            return waiting.min(axis=1) >= self.options.min_auctions, waiting
+            waiting = np.minimum(waiting, enough)
+            return waiting.min(axis=1) >= enough, waiting
         # The paper's learners see only the latest round's bids, so earlier ones are no help.
         evidence = waiting if self.learner.is_auto else counts
-        moves: Flags = (evidence.min(axis=1) >= self.options.min_auctions) & (
-            counts.sum(axis=1) > 0
-        )
+        moves: Flags = (evidence.min(axis=1) >= enough) & (counts.sum(axis=1) > 0)
         return moves, np.where(moves[:, None], 0, waiting)
 
     def _learned(
@@ -211,8 +207,8 @@ class Tuner:
         Also return two arrays that pair each segment of the log with each row that learns from it,
         and the number of segments that found no room.
         """
-        served_by = serving_rows(experiment, names)
-        is_new = is_fallback(experiment)[served_by]
+        served_by = experiment.rows_for(names)
+        is_new = experiment.is_fallback[served_by]
         new = np.flatnonzero(is_new & names.may_have_row(np.arange(len(sizes))) & (sizes > 0))
         idle = np.where(sum_by(served_by, sizes, len(experiment)) > 0, 0, experiment.idle + 1)
         experiment = replace(experiment, idle=idle)
@@ -234,7 +230,7 @@ class Tuner:
         self, experiment: Experiment, names: Names, new: Ints, sizes: Ints
     ) -> tuple[Ints, Ints]:
         """Return the rows that stay in the table, and the busiest new segments that fit in it."""
-        fallback = is_fallback(experiment)
+        fallback = experiment.is_fallback
         room = self.options.max_segments - int((~fallback).sum())
         stale = np.flatnonzero((experiment.idle >= _IDLE_ROUNDS) & ~fallback)
         leaving = stale[np.argsort(-experiment.idle[stale], kind="stable")]
@@ -258,17 +254,6 @@ class Tuner:
             value=np.where(new, np.nan, experiment.value),
             pool=experiment.pool and experiment.pool.without(new),
         )
-
-
-def serving_rows(experiment: Experiment, names: Names) -> Ints:
-    """Return the row of the experiment's table that serves each of a log's segments."""
-    return match_rows(experiment.keys, names.segments, names.segment_count)
-
-
-def is_fallback(experiment: Experiment) -> Flags:
-    """Flag the rows that have a `*` among their keys."""
-    names = Names(experiment.keys, pl.Series(dtype=pl.String))
-    return ~names.may_have_row(np.arange(len(experiment)))
 
 
 def in_key_order(experiment: Experiment) -> Experiment:

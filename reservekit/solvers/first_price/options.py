@@ -128,6 +128,12 @@ class BidderOptions(Options):
     def unused_by_response(self) -> list[str]:
         return sorted(BidderOptions.declared.keys() - {"response", *RESPONSES[self.response]})
 
+    @property
+    def response_parameters(self) -> dict[str, float | None]:
+        """The options that the response uses, with the shading that an equilibrium implies."""
+        implied = {"shading": 1 - 1 / self.bidders} if self.response == "equilibrium" else {}
+        return {**implied, **{name: getattr(self, name) for name in RESPONSES[self.response]}}
+
 
 class ResponseOptions(Options):
     response: str = option(

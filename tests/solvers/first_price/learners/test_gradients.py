@@ -6,7 +6,7 @@ import pytest
 from reservekit.solvers.first_price.learners import paper
 from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
-from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
+from reservekit.solvers.first_price.simulation import Bidders, UniformBids
 
 REPEATS, COUNT, EPSILON = 3000, 100, 0.01
 FLOORS = np.array([0.25, 0.35])

@@ -6,7 +6,7 @@ from reservekit.solvers.first_price.learners import paper
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.learners.state import History, Sample
 from reservekit.solvers.first_price.options import ALGORITHMS, BidderOptions, LearnerOptions
-from reservekit.solvers.first_price.simulate.bidders import Bidders, UniformBids
+from reservekit.solvers.first_price.simulation import Bidders, UniformBids
 
 
 def rounds(learner, scales, start=0.5, auctions=100, states=8):

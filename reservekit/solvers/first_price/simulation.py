@@ -1,9 +1,10 @@
-"""Simulated bidders: the distribution of their top bid, and how that bid responds to a reserve.
+"""Simulated first-price bidders, and trials of a learner against them.
 
 The *base bid* is an auction's highest bid when there is no reserve. As in Feng et al. (appendix A),
 one bidder stands for all. Expected revenue is computed exactly, not sampled.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +15,10 @@ from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.tally import Tally, tally_log
-from reservekit.solvers.first_price.learners.learner import LEAST_PRICE
-from reservekit.solvers.first_price.options import BidderOptions
+from reservekit.solvers.first_price.learners.learner import LEAST_PRICE, Learner
+from reservekit.solvers.first_price.learners.paper import best_quantile
+from reservekit.solvers.first_price.learners.state import Sample
+from reservekit.solvers.first_price.options import BidderOptions, Schedule
 from reservekit.solvers.sweep import TOLERANCE
 
 
@@ -177,3 +180,122 @@ class Bidders:
         if self.options.response == "equilibrium":
             return 1 - 1 / self.options.bidders
         return 1.0 if self.options.response == "none" else self.options.shading
+
+
+def lift_by_response(
+    logged: Mapping[int, LoggedBids],
+    reserves: Mapping[int, float],
+    options: BidderOptions,
+    seller_value: float,
+) -> dict[str, float]:
+    """Return a table's lift over no floor, under the assumed response and if no bid changes.
+
+    Both mappings are by segment, with the whole log under `UNNAMED`. A segment with no reserve of
+    its own gets the whole log's. A segment with no bid is unsold either way, and gains nothing.
+    """
+    segments = {code: bids for code, bids in logged.items() if code != UNNAMED} or logged
+
+    def unfloored(bids: LoggedBids) -> float:
+        return float(bids.weights @ np.where(bids.prices > 0, bids.prices, seller_value))
+
+    def lift(response: str) -> float:
+        responding, gain = BidderOptions.within(options).changed(response=response), 0.0
+        for code, bids in segments.items():
+            reserve = np.array([reserves.get(code, reserves[UNNAMED])])
+            mean = Bidders(bids, responding).revenue(reserve, seller_value)[0]
+            gain += float(mean * bids.weights.sum()) - unfloored(bids)
+        # The means have eleven digits, so a table that changes nothing would miss 0 by a hair.
+        return round(gain / unfloored(logged[UNNAMED]), 10) + 0.0
+
+    return {response: lift(response) for response in dict.fromkeys([options.response, "none"])}
+
+
+_MOST_DRAWS = 1_000_000
+_MOST_TRIALS = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """The reserves that a learner chose in one market, and their expected revenue per auction."""
+
+    reserve: Floats  # (rounds + 1, trials), from the initial reserve to the learned one.
+    revenue: Floats  # The revenue at each of those reserves.
+    served: Floats  # (rounds, trials): the mean revenue at the two probes.
+    best_reserve: float
+    best_revenue: float
+    change_needed: Floats  # `Learner.change_needed` for each trial, after the last round.
+    quantile: Floats | None  # (rounds, trials), if the learner chose a quantile in each round.
+
+    def figures(self) -> dict[str, float]:
+        """Return the median learned reserve, and how the learner did against the best reserve."""
+        best = self.best_revenue or np.nan
+        return {
+            "reserve": float(np.quantile(self.reserve[-1], 0.5, method="lower")),
+            "initial_reserve": float(self.reserve[0, 0]),
+            "best_reserve": self.best_reserve,
+            "best_revenue": self.best_revenue,
+            "share_of_best": float(self.revenue[:-1].mean() / best),
+            "served_share_of_best": float(self.served.mean() / best),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedMarket:
+    """One market to simulate, with its own random generator so that others cannot affect it."""
+
+    bidders: Bidders
+    initial_reserve: float
+    random: np.random.Generator
+
+
+def markets_at_once(schedule: Schedule) -> int:
+    """Return how many markets to simulate in one batch of arrays."""
+    return max(_trials_at_once(schedule) // schedule.trials, 1)
+
+
+def simulate(
+    markets: Sequence[SimulatedMarket], learner: Learner, schedule: Schedule
+) -> list[Simulated]:
+    """Run the learner in each market. It sees only the floors and the prices paid, as a seller."""
+    reserve = np.empty((len(markets), schedule.rounds + 1, schedule.trials))
+    probes = np.empty((len(markets), schedule.rounds, schedule.trials, 2))
+    needed = np.empty((len(markets), schedule.trials))
+    chooses = learner.options.chooses_quantile
+    cuts = np.empty((len(markets), schedule.rounds * chooses, schedule.trials))
+    starts = np.array([(market.initial_reserve, market.bidders.base.unit) for market in markets])
+    for first in range(0, schedule.trials, _trials_at_once(schedule)):
+        count = min(_trials_at_once(schedule), schedule.trials - first)
+        trials, shape = slice(first, first + count), (count, 2, schedule.samples // 2)
+        states = learner.start(*starts.repeat(count, axis=0).T)
+        reserve[:, 0, trials] = states.reserve.reshape(-1, count)
+        for number in range(schedule.rounds):
+            floors = learner.probes(states)
+            probes[:, number, trials] = by_market = floors.reshape(-1, count, 2)
+            paid = [
+                market.bidders.paid(own[..., None], shape, market.random)
+                for market, own in zip(markets, by_market, strict=True)
+            ]
+            sample = Sample.of_draws(floors, np.concatenate(paid))
+            if chooses:
+                cuts[:, number, trials] = best_quantile(sample).reshape(-1, count)
+            states = learner.step(states, sample, number=number + 1, rounds=schedule.rounds)
+            reserve[:, number + 1, trials] = states.reserve.reshape(-1, count)
+        needed[:, trials] = learner.change_needed(states).reshape(-1, count)
+    runs, value = [], learner.seller_value
+    for at, bidders in enumerate(market.bidders for market in markets):
+        best = bidders.best_reserve(learner.window, learner.limits, value)
+        run = Simulated(
+            reserve=reserve[at],
+            revenue=bidders.revenue(reserve[at], value),
+            served=bidders.revenue(probes[at], value).mean(axis=-1),
+            best_reserve=best,
+            best_revenue=float(bidders.revenue(np.array([best]), value)[0]),
+            change_needed=needed[at],
+            quantile=cuts[at] if chooses else None,
+        )
+        runs.append(run)
+    return runs
+
+
+def _trials_at_once(schedule: Schedule) -> int:
+    return max(min(_MOST_DRAWS // schedule.samples, _MOST_TRIALS), 1)

@@ -5,7 +5,7 @@ from benchmarks.first_price_loop import revenue
 from reservekit.market.limits import Limits
 from reservekit.solvers.first_price.learners.learner import Learner
 from reservekit.solvers.first_price.options import RESPONSES, BidderOptions
-from reservekit.solvers.first_price.simulate.bidders import Bidders, LoggedBids, UniformBids
+from reservekit.solvers.first_price.simulation import Bidders, LoggedBids, UniformBids
 
 LOGGED = LoggedBids(np.array([0, 0.3, 0.7, 1.1, 2.9]), np.array([2.0, 1, 3, 2.5, 1]))
 

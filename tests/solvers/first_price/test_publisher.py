@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from reservekit.solvers.first_price.simulate.publisher import Day, Publisher, Recipe
+from reservekit.solvers.first_price.publisher import Day, Publisher, Recipe
 
 
 @pytest.mark.parametrize("multiple", [0.1, 0.6, 1.7])

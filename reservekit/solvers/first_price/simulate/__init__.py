@@ -1,1 +1,0 @@
-"""Simulated bidders and synthetic publishers, on which a learner's true revenue is known."""
