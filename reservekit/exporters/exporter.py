@@ -7,7 +7,8 @@ they need:
 - `options.py` has `EXPORTER`, which describes the command. `--help` reads it, so it imports
   neither numpy nor polars.
 - `export.py` has the job `export_NAME`, which turns a reserve table into a `Result`, and
-  `file_bytes(result)`, which gives the content of the file to write.
+  `file_bytes(result)`, which gives the content of the file to write. A function there under
+  `@view_for("export-NAME")` adds lines to the summary.
 """
 
 import pkgutil

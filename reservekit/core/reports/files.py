@@ -90,39 +90,6 @@ class ApplyReport(Report, LevelsMet):
     output: Applied
 
 
-class ModelGroup(TypedDict):
-    version: str
-    weight: int
-    catch_all: float
-
-
-class Exported(TypedDict):
-    """What the floors file holds.
-
-    `skipped_share` is the share of auctions that the target really serves with no floor.
-    """
-
-    fields: list[str]
-    delimiter: str
-    rules: int
-    dropped_rules: int
-    bytes: int
-    model_groups: list[ModelGroup]
-    skipped_share: NotRequired[float]
-
-
-class DroppedRow(TypedDict):
-    arm: NotRequired[str]
-    floor: float
-    served: float
-    status: str
-
-
-class PrebidReport(Report):
-    output: Exported
-    dropped: list[DroppedRow]
-
-
 class Published(TypedDict):
     file: str
     destination: str

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
+from reservekit.artifacts.report.view import JobOutput, View, view_for
+from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import InputError, quoted, require
-from reservekit.core.reports.files import Exported, PrebidReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.exporters.prebid.floors_file import (
     KEPT,
@@ -19,7 +20,7 @@ from reservekit.exporters.prebid.floors_file import (
     floors_file,
 )
 from reservekit.exporters.prebid.model_versions import misread_notice, model_versions
-from reservekit.exporters.prebid.options import PrebidOptions
+from reservekit.exporters.prebid.options import Exported, PrebidOptions, PrebidReport
 from reservekit.exporters.prebid.rules import Arm, Rules, table_rules
 from reservekit.exporters.prebid.targets import TARGETS, Target, choose_fields, in_server_terms
 from reservekit.exporters.prebid.warnings import export_notices
@@ -128,6 +129,26 @@ def export_prebid(options: PrebidOptions) -> Result:
 
 def file_bytes(result: Result) -> bytes:
     return floors_bytes(result.model)
+
+
+@view_for("export-prebid")
+def prebid_view(output: JobOutput[PrebidReport]) -> View:
+    view, file = common_view(output.report), output.report["output"]
+    settings = output.report["settings"]
+    view.say(
+        f"Rules by {', '.join(file['fields'])}: {file['rules']:,} written, "
+        f"{file['dropped_rules']:,} dropped, in {file['bytes']:,} bytes"
+    )
+    for group in file["model_groups"]:
+        catch_all = f"{group['catch_all']:.14g} {settings['currency']}"
+        view.say(f"Model group {group['version']}: weight {group['weight']}, catch-all {catch_all}")
+    if skipped := file.get("skipped_share"):
+        view.say(f"{100 * skipped:.3g}% of auctions get no floor")
+    if settings["target"] != "js" and "adUnitCode" in file["fields"]:
+        view.say(
+            "On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request"
+        )
+    return view
 
 
 def _require_own_floors(loaded: Loaded, options: PrebidOptions, host: Target) -> None:

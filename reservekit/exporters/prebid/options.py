@@ -1,10 +1,10 @@
 """The options of `export-prebid`, the type of its report, and the description of the command."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, NotRequired, TypedDict
 
 from reservekit.core.options import CURRENCY, POSITIVE, Check, Section, Texts, option
-from reservekit.core.reports.files import PrebidReport
+from reservekit.core.reports.shared import Report
 from reservekit.exporters.exporter import Exporter, ExportOptions
 
 _LIMIT = Check(lambda most: most >= 1, "at least 1")
@@ -57,6 +57,39 @@ class PrebidOptions(ExportOptions):
     max_rules: int | None = limit(None, "N", "Rules in a model group.", _LIMIT)
     max_kb: int | None = limit(None, "N", "Size of the file.", _LIMIT)
     max_fields: int | None = limit(None, "N", "Fields of a rule.", _LIMIT)
+
+
+class ModelGroup(TypedDict):
+    version: str
+    weight: int
+    catch_all: float
+
+
+class Exported(TypedDict):
+    """What the floors file holds.
+
+    `skipped_share` is the share of auctions that the target really serves with no floor.
+    """
+
+    fields: list[str]
+    delimiter: str
+    rules: int
+    dropped_rules: int
+    bytes: int
+    model_groups: list[ModelGroup]
+    skipped_share: NotRequired[float]
+
+
+class DroppedRow(TypedDict):
+    arm: NotRequired[str]
+    floor: float
+    served: float
+    status: str
+
+
+class PrebidReport(Report):
+    output: Exported
+    dropped: list[DroppedRow]
 
 
 EXPORTER = Exporter(

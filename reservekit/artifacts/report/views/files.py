@@ -9,7 +9,6 @@ from reservekit.core.reports.files import (
     ApplyReport,
     GenerateReport,
     InspectReport,
-    PrebidReport,
     PublishReport,
 )
 from reservekit.core.reports.live import InitReport
@@ -55,26 +54,6 @@ def apply_view(output: JobOutput[ApplyReport]) -> View:
     if column := given.get("floor_column"):
         kept = given["own_floor_rows"]
         view.say(f"{kept:,} kept their own floor from {quoted(column)}, which was higher")
-    return view
-
-
-@view_for("export-prebid")
-def prebid_view(output: JobOutput[PrebidReport]) -> View:
-    view, file = common_view(output.report), output.report["output"]
-    settings = output.report["settings"]
-    view.say(
-        f"Rules by {', '.join(file['fields'])}: {file['rules']:,} written, "
-        f"{file['dropped_rules']:,} dropped, in {file['bytes']:,} bytes"
-    )
-    for group in file["model_groups"]:
-        catch_all = f"{group['catch_all']:.14g} {settings['currency']}"
-        view.say(f"Model group {group['version']}: weight {group['weight']}, catch-all {catch_all}")
-    if skipped := file.get("skipped_share"):
-        view.say(f"{100 * skipped:.3g}% of auctions get no floor")
-    if settings["target"] != "js" and "adUnitCode" in file["fields"]:
-        view.say(
-            "On the server, adUnitCode is the gpid, else the tagid, pbadslot or stored request"
-        )
     return view
 
 
