@@ -1,2 +1,1 @@
-"""Files or a frame enter, and a checked log of auctions leaves.
-Data passes through `stores`, `formats`, `columns`, `parse` and `reduce`, run by an engine."""
+"""Reading logs: files or data frames become checked auctions. Start at `reader.py`."""

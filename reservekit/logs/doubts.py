@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from reservekit.core.arrays import Digests, Floats, Ints, without_name
 from reservekit.core.errors import InputError, quoted, shell_line, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
+from reservekit.logs.columns.prebid_skips import normalize_cell
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
 from reservekit.logs.meaning import PriceRule, hides_top_bids, status_counts
@@ -19,8 +20,7 @@ from reservekit.logs.options import AUTO, NONE
 from reservekit.logs.parse.column_names import folded, is_named_as_a_winning_bid
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.reduce.winners import Won
-from reservekit.logs.rows.eligibility import standing_of
+from reservekit.logs.reduce.top_bids import Won
 from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -30,7 +30,7 @@ _LOW_FLOOR = 1 / 3
 """A floor under this share of the top bids would not hide every other bid."""
 _MOST_SUGGESTED = 20
 _A_FEW, _SEVERAL, _MANY = 4, 20, 50
-"""Numbers of auctions. In fewer, a sign may be chance."""
+"""The fewest auctions that various checks need, since in fewer a pattern may be chance."""
 _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
@@ -43,15 +43,12 @@ _NOT_IDS = sorted(
 
 @dataclass(frozen=True)
 class Doubt:
-    """A command that goes on in spite of it gives it as a warning with this `code`.
+    """A sign that the log may have been misread in a way that would change the answer."""
 
-    Every command goes on in spite of one that `is_settled`, by an option or by the log's form.
-    """
-
-    code: Code
+    code: Code  # For the warning, in a command that goes on regardless.
     cause: str
     remedy: str
-    is_settled: bool = False
+    is_settled: bool = False  # An option or the log's form makes it only a warning everywhere.
 
     @property
     def error(self) -> InputError:
@@ -63,24 +60,24 @@ class Doubt:
 
 
 def doubts_about(
-    plan: LogPlan, census: ReadStats, log: AuctionLog, sample: Floats
+    plan: LogPlan, stats: ReadStats, log: AuctionLog, sample: Floats
 ) -> Iterator[Doubt]:
-    """Those that concern every command. The `sample` is of `top_bids`."""
+    """Yield the doubts that concern every command. The sample is from `sample_top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
-        yield from _named_rules(plan, census)
-    yield from _unknown_statuses(plan, census, log)
-    yield from _false_ids(plan, census, log)
+        yield from _named_rules(plan, stats)
+    yield from _unknown_statuses(plan, stats, log)
+    yield from _false_ids(plan, stats, log)
 
 
 def missing_bids(
-    plan: LogPlan, census: ReadStats, log: AuctionLog, rule: PriceRule, sample: Floats
+    plan: LogPlan, stats: ReadStats, log: AuctionLog, rule: PriceRule, sample: Floats
 ) -> Doubt | None:
-    """Whether the log lacks the bids that a second-price fit rests on."""
+    """Return a doubt if the log lacks the losing bids or the winners' true maximum bids."""
     if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
         return None
     if _has_only_winners(plan, sample, log.names.bidder_count):
-        return _only_winners(plan, census, rule)
+        return _only_winners(plan, stats, rule)
     if sample[2].any() or plan.options.floor_col == NONE or not hides_top_bids(sample):
         return None
     return Doubt(
@@ -94,7 +91,8 @@ def missing_bids(
 
 
 def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
-    won = log.total(partial(_results, len(Won))) if plan.shows_winners else np.zeros(len(Won))
+    """Yield a doubt if the results suggest that several bids win, or that the lowest does."""
+    won = log.total(_count_results) if plan.shows_winners else np.zeros(len(Won))
     told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
     hints = [(each.hints.won, each.hints.position, each.hints.paid) for each in layouts]
     columns = " and ".join(map(quoted, filter(None, max(hints, key=any))))
@@ -124,38 +122,36 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
         )
 
 
-def _named_rules(plan: LogPlan, census: ReadStats) -> Iterator[Doubt]:
+def _named_rules(plan: LogPlan, stats: ReadStats) -> Iterator[Doubt]:
     kinds = [
         (LOWEST_WINS, Code.CEILING, "the lowest bid wins"),
         (SEVERAL_WIN, Code.SEVERAL_SALES, "several bids win"),
     ]
     for column in dict.fromkeys(filter(None, (file.layout.hints.rule for file in plan.files))):
         for pattern, code, meaning in kinds:
-            if said := sorted(
-                v for v in census.values.get(column, ()) if pattern.search(folded(v))
-            ):
+            if said := sorted(v for v in stats.values.get(column, ()) if pattern.search(folded(v))):
                 cause = f"column {quoted(column)} says {quoted(said[0])}, where {meaning}"
                 remedy = f"{_ONLY_HIGHEST} {_IF_IT_DOES} Or leave such auctions out with --where."
                 yield Doubt(code, cause, remedy)
 
 
-def _results(kinds: int, batch: Auctions) -> Ints:
+def _count_results(batch: Auctions) -> Ints:
     assert batch.who_won is not None
-    return np.bincount(batch.who_won, minlength=kinds)
+    return np.bincount(batch.who_won, minlength=len(Won))
 
 
 def _lies_over(top: Floats, floor: Floats) -> bool:
-    """Whether next to no bid is above its floor, and most are under it."""
+    """Whether almost no top bid is above its floor, and most are below it."""
     if 2 * np.count_nonzero(floored := floor > 0) <= len(top):
         return False
     top, floor = top[floored], floor[floored]
     return bool(np.mean(top <= floor) >= _NEARLY_ALL and np.mean(top < floor) > 0.5)
 
 
-def _unknown_statuses(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
-    """A status that every bid has tells no bid from another, and so changes nothing."""
-    for column, met in status_counts(plan, census).items():
-        if (unknown := met[BidStanding.UNKNOWN]) and len(census.values[column]) > 1:
+def _unknown_statuses(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
+    """Yield a doubt for each status column with unknown values, unless all bids share one value."""
+    for column, met in status_counts(plan, stats).items():
+        if (unknown := met[BidStanding.UNKNOWN]) and len(stats.values[column]) > 1:
             sales = log.total(lambda batch: np.count_nonzero(batch.top))
             fine = met[BidStanding.OPEN] + met[BidStanding.UNDER_FLOOR]
             rarest = min(unknown, key=lambda value: (unknown[value], value))
@@ -176,16 +172,16 @@ def _unknown_statuses(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iter
             )
 
 
-def _false_ids(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
-    """They merge auctions only where an auction has many rows."""
+def _false_ids(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
+    """Yield doubts about ids that would merge auctions: rounded ids, and words like NULL."""
     layout = plan.layout
     is_settled = bool(plan.options.auction_col or layout.preset) or layout.form != "bids"
     key = shell_line(word for name in layout.auction for word in ("--auction-col", name))
     as_they_are = f" To take the ids as they are, pass {key}" * (not is_settled)
-    if census.ruined_key:
+    if stats.rounded_id:
         yield Doubt(
             Code.RUINED_IDS,
-            f"auction ids such as {quoted(census.ruined_key)} look rounded by a spreadsheet, so "
+            f"auction ids such as {quoted(stats.rounded_id)} look rounded by a spreadsheet, so "
             "separate auctions may share one",
             f"Export the log again with the ids as text.{as_they_are}",
             is_settled,
@@ -210,7 +206,7 @@ def _greatest(words: list[str]) -> str:
 
 
 def _suspect_id(batch: Auctions) -> str:
-    """The digests spare a look at the keys, which may lie on disk."""
+    """Return a key such as NULL or Total, or "". Digests go first, as the keys may be on disk."""
     suspects = np.isin(batch.digest, _not_id_digests())
     if not suspects.any():
         return ""
@@ -219,10 +215,10 @@ def _suspect_id(batch: Auctions) -> str:
 
 
 def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
-    """Floors hide many losing bids, and a column of second bids may say that there were none.
+    """Whether the log seems to hold only each auction's winning bid.
 
-    Equal bids with no names may be one row that is repeated, so they are no sign of a rival. A
-    market with one buyer has no losers.
+    Few losing bids do not prove it if high floors could hide them, if a column of second bids says
+    that there were none, or if there is one buyer. Equal unnamed bids may be one repeated row.
     """
     layout, (top, second, floor, paid) = plan.layout, sample
     rivals = (second > 0) & ((second < top) | layout.has_bidders)
@@ -239,14 +235,14 @@ def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     )
 
 
-def _only_winners(plan: LogPlan, census: ReadStats, rule: PriceRule) -> Doubt:
+def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
     bids, paid = shell_word(plan.layout.prices[0]), plan.layout.hints.paid
     remedy = "Export the losing bids too, or name the second bid with --top-col and --second-col."
     if paid is not None and rule.stated:
         remedy = f"Winners paid the second bid, so pass --top-col {bids} --second-col "
         remedy += f"{shell_word(paid)}, in place of any --bid-col."
-    if census.ineligible_bids and plan.options.eligible is None:
-        out = f"Their status ruled out {census.ineligible_bids:,} bids."
+    if stats.ineligible_bids and plan.options.eligible is None:
+        out = f"Their status ruled out {stats.ineligible_bids:,} bids."
         remedy = f"{out} If those only lost, pass --eligible true."
     elif unit := plan.layout.guessed_sale:
         key = shell_line(
@@ -263,30 +259,30 @@ def _only_winners(plan: LogPlan, census: ReadStats, rule: PriceRule) -> Doubt:
 
 
 def reading_notices(
-    plan: LogPlan, census: ReadStats, log: AuctionLog, lacks_rivals: bool
+    plan: LogPlan, stats: ReadStats, log: AuctionLog, lacks_rivals: bool
 ) -> Iterator[Notice]:
-    """The log `lacks_rivals` if a sample of it has no second bid, and nothing else says so."""
+    """Yield the warnings about a log. `lacks_rivals` says that a sample of it had no second bid."""
     layout = plan.layout
-    yield from _status_notices(plan, census)
+    yield from _status_notices(plan, stats)
     caution = layout.preset and layout.preset.caution
-    if caution and caution[1] in census.values.get(caution[0], ()):
+    if caution and caution[1] in stats.values.get(caution[0], ()):
         yield caution[2]
-    if totals := [file.source.place(line) for file in plan.files for line in file.totals or ()]:
+    if totals := stats.total_rows:
         others = f" So do {len(totals) - 1:,} more rows." * (len(totals) > 1)
         yield Notice(
             Code.TOTAL_ROW, f"{totals[0]} sums the rows above it, and was left out.{others}"
         )
-    if census.rejected_rows:
-        name, line, cause = census.rejects[0]
+    if stats.rejected_rows:
+        name, line, cause = stats.rejects[0]
         yield Notice(
             Code.REJECTED_ROWS,
-            f"Left out {census.rejected_rows:,} of {census.rows:,} rows as bad. The first is "
+            f"Left out {stats.rejected_rows:,} of {stats.rows:,} rows as bad. The first is "
             f"{name}, {plan.files[0].source.unit} {line}: {cause}. --rejects FILE lists them.",
         )
-    if census.repeated_keys:
+    if stats.repeated_keys:
         yield Notice(
             Code.REPEATED_AUCTIONS,
-            f"{census.repeated_keys:,} rows repeat an auction key of the same file. Each was read "
+            f"{stats.repeated_keys:,} rows repeat an auction key of the same file. Each was read "
             "as an auction of its own. If they are copies, remove them.",
         )
     if layout.hints.other_sale:
@@ -310,8 +306,8 @@ def reading_notices(
                 f"Values of {quoted(column.name)} look alike and were kept apart, as their "
                 f"accents or spaces are written differently: {spelt}.",
             )
-    if census.bids == 0:
-        suspect = "which bids are eligible" if census.ineligible_bids else "the column of bids"
+    if stats.bids == 0:
+        suspect = "which bids are eligible" if stats.ineligible_bids else "the column of bids"
         yield Notice(Code.NO_BIDS, f"No auction has a bid. Check {suspect}.")
     elif lacks_rivals and not log.first_price and not log.total(lambda b: int(b.second.any())):
         yield Notice(
@@ -321,13 +317,14 @@ def reading_notices(
         )
 
 
-def _status_notices(plan: LogPlan, census: ReadStats) -> Iterator[Notice]:
-    judges = {
-        name: judge for file in plan.files for name, judge in file.layout.standing_columns.items()
-    }
-    for column, judge in judges.items():
-        counts = census.values.get(column, Counter())
-        unknown = {v: n for v, n in counts.items() if standing_of(judge, v) == BidStanding.UNKNOWN}
+def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:
+    known = {n: each for file in plan.files for n, each in file.layout.standing_columns.items()}
+    for column, meaning in known.items():
+        unknown = {
+            value: count
+            for value, count in stats.values.get(column, {}).items()
+            if meaning.standing(normalize_cell(value)) == BidStanding.UNKNOWN
+        }
         if unknown:
             yield Notice(
                 Code.BID_STATUS,
@@ -343,7 +340,7 @@ def _differing_in_case(column: pl.Series) -> list[str]:
 
 
 def _looking_alike(column: pl.Series) -> list[str]:
-    """Names that differ only in how an accent or a space is encoded, or in unseen characters."""
+    """Return names that differ only in invisible characters or in how an accent is encoded."""
     names = without_name(column)
     if not names.str.contains(r"[^!-~ ]|  ").any():
         return []

@@ -17,27 +17,29 @@ from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.stores.files import LogFile, TimeSpan, hive_keys, prefetched
 from reservekit.logs.stores.search import FileSearch
 
+ANY_TIME = (-math.inf, math.inf)
+
+_DATE = re.compile(r"(?<![0-9])(20[0-9]{2})([-_./]?)([01][0-9])\2([0-3][0-9])(?![0-9])")
+_DATE_KEYS = ("date", "dt", "ds", "day", "eventdate", "logdate", "auctiondate", "partitiondate")
+_PERIOD_KEYS = (*_DATE_KEYS, "year", "month", "hour", "hr")
 _END_BYTES, _GZIP_END_BYTES = 2**16, 256
 
 
 @dataclass
 class FileChoice:
-    """Call it on the files that were found. It keeps what it learned, under their names.
-
-    `spans` has what each one's path says of its times, and `days` the date in it, if any.
-    `undated` has the sources that a period left out, as nothing shows when they ran.
-    """
+    """Chooses the files that may hold auctions of a period, and remembers each file's dates."""
 
     options: LogOptions
     period: Period
     found: int = 0
     has_a_table: bool = False
-    spans: dict[str, TimeSpan] = field(default_factory=dict)
-    days: dict[str, float | None] = field(default_factory=dict)
-    undated: list[str] = field(default_factory=list)
+    spans: dict[str, TimeSpan] = field(default_factory=dict)  # What each path says of its times.
+    days: dict[str, float | None] = field(default_factory=dict)  # The date in each path.
+    undated: list[str] = field(default_factory=list)  # Left out, as nothing shows when they ran.
     kept: list[LogFile] = field(default_factory=list)
 
-    def __call__(self, files: list[LogFile]) -> list[LogFile]:
+    def choose(self, files: list[LogFile]) -> list[LogFile]:
+        """Return the files whose paths do not put them outside the period."""
         self.found, time_col = len(files), self.options.time_col
         self.has_a_table = any(file.is_of_a_table for file in files)
         if self.period.is_open and not self.options.dates_files:
@@ -60,7 +62,7 @@ class FileChoice:
         return [f"Left {self.undated[0]}{others} out of the period, as no time shows in it."]
 
     def day_of(self, source: str, may_use_changes: bool) -> float | None:
-        """The date in the path of a source's file, or else the day on which it was last changed."""
+        """Return the date in a file's path, or else, if allowed, the day it was last changed."""
         name = containing_file(source, self.days)
         if self.days.get(name) is not None or not may_use_changes:
             return self.days.get(name)
@@ -72,13 +74,13 @@ class FileChoice:
 
     @cached_property
     def ids(self) -> dict[str, str]:
-        """By which a history knows the files that it has met. They choose no file."""
+        """The fingerprint of each chosen file, by which a history recognises one it has read."""
         named = [self.options.time_col or "", *self.options.auction_col, *self.options.by]
         return {file.name: file_id(file, named) for file in prefetched(self.kept)}
 
 
 def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
-    """The log's files. An unfinished job is refused, unless its partition is outside the period."""
+    """List a log's files. A folder that a job has not finished is refused, if in the period."""
     search = FileSearch(options.temp_dir)
     files = search.files(paths)
     jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
@@ -95,7 +97,7 @@ def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
 
 
 def file_id(file: LogFile, named: Collection[str] = ()) -> str:
-    """The same for a file that is sent again under another name. Only its ends are read.
+    """Return a fingerprint of a file's first and last bytes, which survives renaming the file.
 
     A gzip file begins with its name and time, and ends with a checksum of its content.
     """
@@ -110,16 +112,20 @@ def file_id(file: LogFile, named: Collection[str] = ()) -> str:
 
 
 def containing_file(source: str, names: Container[str]) -> str:
-    """Which of the files holds a source. A member of an archive is named after the archive."""
+    """Return the name among `names` that is the source itself or the archive that holds it."""
     while source and source not in names:
         source = source.rpartition("/")[0]
     return source
 
 
-def new_files(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogFile], list[str]]:
-    """The files whose ids are new, each id once, and what to remember of all the files.
+def folder_of(name: str) -> str:
+    return name.rpartition("/")[0] or "."
 
-    An object is remembered as `id/stamp`, so that it is not fetched again just to be recognised.
+
+def new_files(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogFile], list[str]]:
+    """Return the files whose fingerprints are not in `met`, and the fingerprints of all files.
+
+    A bucket's object is remembered as `id/stamp`, so that it need not be fetched again.
     """
     pairs = [each.partition("/")[::2] for each in met]
     known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
@@ -138,17 +144,10 @@ def _stamp(file: LogFile) -> str:
     return hashlib.sha256(repr((file.name, file.size, file.changed)).encode()).hexdigest()[:16]
 
 
-ANY_TIME = (-math.inf, math.inf)
-
-_DATE = re.compile(r"(?<![0-9])(20[0-9]{2})([-_./]?)([01][0-9])\2([0-3][0-9])(?![0-9])")
-_DATE_KEYS = ("date", "dt", "ds", "day", "eventdate", "logdate", "auctiondate", "partitiondate")
-_PERIOD_KEYS = (*_DATE_KEYS, "year", "month", "hour", "hr")
-
-
 def within_by_path(
     files: Sequence[LogFile], period: Period, time_col: str
 ) -> tuple[list[LogFile], dict[str, TimeSpan]]:
-    """The files that may hold part of the period, and what each one's path or table says."""
+    """Return the files that may hold part of the period, and the time span of each by its path."""
     timed = set(map(folded, TIME if time_col == AUTO else [time_col]))
     spans = _named_spans([file.name for file in files])
     for file in files:
@@ -167,13 +166,13 @@ def day_in_path(name: str, partition: Mapping[str, str]) -> float | None:
 
 
 def other_keys(partition: Mapping[str, str], named: Collection[str]) -> tuple[tuple[str, str], ...]:
-    """Those that do not name a time, and those that are `named` as columns of the log."""
-    passed_over = set(_PERIOD_KEYS) - set(map(folded, named))
-    return tuple(pair for pair in partition.items() if folded(pair[0]) not in passed_over)
+    """Return a file's hive keys, without those for dates and hours unless they are `named`."""
+    ignored = set(_PERIOD_KEYS) - set(map(folded, named))
+    return tuple(pair for pair in partition.items() if folded(pair[0]) not in ignored)
 
 
 def _partition_span(partition: Mapping[str, str], time_col: str) -> TimeSpan | None:
-    """A partition is taken at its word, in UTC."""
+    """Return the year, month or day, in UTC, that hive keys such as `dt=2026-01-05` name."""
     keys = {folded(key): value for key, value in partition.items()}
     dates = (_DATE.fullmatch(keys.get(key, "")) for key in (folded(time_col), *_DATE_KEYS))
     if date := next(filter(None, dates), None):
@@ -194,10 +193,10 @@ def _partition_span(partition: Mapping[str, str], time_col: str) -> TimeSpan | N
 
 
 def _named_spans(names: Sequence[str]) -> dict[str, TimeSpan]:
-    """A date in a name may be the file's first day, its last, or the day it was sent.
+    """Return bounds on the times in each file, from the dates in the files' names.
 
-    So a file is only taken to lie between the dates of its neighbours in the same series, with a
-    day to spare on each side.
+    A date may be the file's first day, its last, or the day it was sent. So a file is only taken to
+    lie between the dates of its neighbours in the same series, with a day to spare on each side.
     """
     series: dict[str, dict[str, float]] = defaultdict(dict)
     for name in names:
@@ -213,7 +212,7 @@ def _named_spans(names: Sequence[str]) -> dict[str, TimeSpan]:
 
 
 def _last_date(name: str) -> tuple[float | None, str]:
-    """The last date in a path, and the path without its digits from there on."""
+    """Return the last date in a path, and the path without its digits from there on."""
     for date in reversed(list(_DATE.finditer(name))):
         with suppress(ValueError):
             day = _midnight(int(date[1]), int(date[3]), int(date[4]))

@@ -1,105 +1,178 @@
-"""A look at a log's columns before a job starts, which leaves the log to be read."""
+"""The look step: open a log, recognise each file's format and preset, and find its columns.
+
+Every use of a log starts at `look_at_log`. Nothing here reads past the first rows of a file, except
+the search for late JSON keys.
+"""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from reservekit.core.errors import InputError
-from reservekit.logs.columns.layout import expected_names
-from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.columns.preset import with_preset
-from reservekit.logs.file_choice import find_files, within_by_path
+import polars as pl
+
+from reservekit.logs.columns.guesses import FirstRows
+from reservekit.logs.columns.layout import (
+    Layout,
+    expected_names,
+    find_layout,
+    given_names,
+    with_guesses,
+)
+from reservekit.logs.columns.preset import Preset, all_presets, with_preset
+from reservekit.logs.file_choice import FileChoice, find_files, folder_of
 from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames import Frame, FrameLog, not_readable
-from reservekit.logs.formats.source import Source, panics_explained
+from reservekit.logs.formats.source import Source
 from reservekit.logs.options import LogOptions, PathLike
-from reservekit.logs.parse.column_names import split_names
-from reservekit.logs.spill.memory import Budget
+from reservekit.logs.parse.column_names import ARM, FLOOR, GUESSED, TIME, folded
+from reservekit.logs.parse.numbers import NumberStyle, decide_style
 from reservekit.logs.stores.files import LogFile, prefetched
-from reservekit.logs.stores.search import CopiedPipe, FileSearch, catalog_table
+from reservekit.logs.stores.search import CopiedPipe, catalog_table
 from reservekit.market.policies.policy import Needs
 
 Logs = PathLike | Frame | Sequence[PathLike | Frame] | FrameLog
 """Files, folders, globs or URLs, or frames. Spark also takes a table or a DataFrame."""
 
+_MOST_COMPARED = 20
+
+
+@dataclass(frozen=True)
+class FileSample:
+    """The first rows of one file, and the role of each of its columns."""
+
+    source: Source
+    layout: Layout
+    head: pl.DataFrame
+
+    @property
+    def rows(self) -> FirstRows:
+        layout = self.layout
+        return FirstRows(self.head, layout.auction, layout.prices[0], layout.form == "bids")
+
+
+@dataclass(frozen=True)
+class FileLook:
+    """One opened file of a log, whose preset and columns are worked out when they are asked for."""
+
+    stored: Source
+    options: LogOptions
+    needs: Needs
+    finds_late_keys: bool = False  # Search all of a JSON file for the keys that could matter.
+
+    @property
+    def source(self) -> Source:
+        """The file as flat rows: the preset's view of an ad server's records, or else `stored`."""
+        return self._with_preset[0]
+
+    @cached_property
+    def _with_preset(self) -> tuple[Source, Preset | None]:
+        options, needs = self.options, self.needs
+        source, preset = with_preset(self.stored, options)
+        if not self.finds_late_keys:
+            return source, preset
+        usual, given = [*TIME, *FLOOR, *ARM * needs.served_floors], given_names(options, needs)
+        if source is not self.stored:
+            return source.with_late_keys([*usual * options.dates_files, *given]), preset
+        if needs.served_floors:
+            usual += [name for each in all_presets() for name in (*each.arm, *each.skipped)]
+        return with_preset(self.stored.with_late_keys([*GUESSED, *usual, *given]), options)
+
+    def layout(self) -> Layout:
+        """Find the role of each column by its name. A file that is not a log of bids is refused."""
+        return find_layout(self.source, self.options, self.needs, self._with_preset[1])
+
+    def sample(self) -> FileSample:
+        """Read the first rows, and use them to confirm the guessed floor, time and user columns."""
+        named = self.layout()
+        wanted = [*named.number_columns, *named.other_columns, *named.hints.columns]
+        head = self.source.head(list(dict.fromkeys([*wanted, *named.candidates.columns])))
+        sample = FileSample(self.source, named, head)
+        return replace(sample, layout=with_guesses(self.source, named, sample.rows, self.options))
+
+
+@dataclass(frozen=True)
+class LogLook:
+    """The opened files of a log, with the options and needs that they were opened for."""
+
+    logs: Logs  # To be read in place of what was given, since it holds the copy of any pipe.
+    options: LogOptions
+    needs: Needs
+    choice: FileChoice
+    files: Sequence[FileLook] = ()
+
+    def with_late_keys(self) -> "LogLook":
+        """Return the look with each JSON file searched to its end for the keys that matter."""
+        return replace(self, files=[replace(file, finds_late_keys=True) for file in self.files])
+
+
+def look_at_log(
+    logs: Logs,
+    options: LogOptions,
+    needs: Needs,
+    table: Source | None = None,
+    first_only: bool = False,
+) -> LogLook:
+    """Open the files of a log that may hold auctions of the chosen period.
+
+    `table` is the log as a table that Spark has opened, if it is one. With `first_only`, only the
+    first file that has rows is returned, and later files are not opened.
+    """
+    choice = FileChoice(options, options.period)
+    if table is not None:
+        sources: Iterator[Source] = iter([table])
+    elif (frames := FrameLog.of(logs)) is not None:
+        sources = iter(frames.sources())
+    else:
+        catalog_table(logs, "local")  # This refuses a table, which only Spark can read.
+        if (paths := paths_in_log(logs)) is None:
+            raise not_readable(logs, "a log")
+        found = find_files(paths, options)
+        if any(file.spool for file in found):
+            logs = [CopiedPipe(path, found) for path in paths]
+        sources = _opened(choice.choose(found), options, expected_names(options, needs))
+    if first_only:
+        sources = filter(None, [next((each for each in sources if not each.is_empty()), None)])
+    files = [FileLook(_with_path_columns(s, options.auction_col), options, needs) for s in sources]
+    return LogLook(logs, options, needs, choice, files)
+
 
 def paths_in_log(logs: Logs) -> list[PathLike] | None:
-    """None for a log that is anything but paths."""
+    """Return the log as a list of paths, or None if any part of it is not a path."""
     given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
     paths: list[PathLike] = [each for each in given if isinstance(each, str | os.PathLike)]
     return paths if len(paths) == len(given) else None
 
 
-def open_sources(
-    logs: Logs,
-    options: LogOptions,
-    expected: Collection[str],
-    choose: Callable[[list[LogFile]], list[LogFile]] = list,
-) -> list[Source]:
-    """A source for each chosen file with a header. `expected` has folded names that mark one."""
-    if (frames := FrameLog.of(logs)) is not None:
-        return [*frames.sources()]
-    catalog_table(logs, "local")  # It refuses one.
-    if (paths := paths_in_log(logs)) is None:
-        raise not_readable(logs, "a log")
-    sources: list[Source] = []
-    for file in prefetched(choose(find_files(paths, options))):
-        sources += open_file(file, options, expected, sources[-1] if sources else None)
-    return sources
+def _opened(files: list[LogFile], options: LogOptions, header: Collection[str]) -> Iterator[Source]:
+    last = None
+    for file in prefetched(files):
+        for source in open_file(file, options, header, last):
+            yield (last := source)
 
 
-@dataclass(frozen=True)
-class PeekedColumns:
-    """`logs` must be read in place of what was given, since it holds the copy of any pipe.
+def _with_path_columns(source: Source, key: Collection[str]) -> Source:
+    """Add `file` and `folder` columns from the file's path, if the auction key names them."""
+    if "file" not in key and "folder" not in key:
+        return source
+    own = set(map(folded, source.flat_columns))
+    paths = {"file": source.name, "folder": folder_of(source.name)}
+    added = {name: path for name, path in paths.items() if name in key and name not in own}
+    return replace(source, partition=source.partition | added) if added else source
 
-    Spark stays up for as long as the `source` of a catalog table is kept.
+
+def number_styles(
+    source: Source, options: LogOptions, columns: Sequence[pl.Series], beside: Sequence[pl.Series]
+) -> dict[str, NumberStyle]:
+    """Decide each column's decimal mark and thousands separator from its first rows.
+
+    The number columns `beside` it settle a value such as 1,250, which could be read either way.
     """
-
-    logs: Logs
-    columns: Sequence[str]
-    source: Source | None
-
-
-def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> PeekedColumns:
-    """The columns of the first file with rows. Each of the `names` may be one column or several.
-
-    Every file of a log needs the columns that are named, so one speaks for them all.
-    """
-    parts = split_names(names)
-    expected = expected_names(options, Needs(by=(*names, *parts)))
-    if options.engine == "spark":
-        from reservekit.logs.engines.spark.requirements import require_spark
-
-        require_spark(logs, options)
-    if (table := catalog_table(logs, options.engine)) is not None:
-        from reservekit.logs.engines.spark.catalog import open_table
-
-        opened = open_table(table, options, Budget.of(options.memory_limit, options.temp_dir))
-        return PeekedColumns(logs, opened.columns, opened)
-    with panics_explained():
-        if (paths := paths_in_log(logs)) is not None:
-            logs, sources = paths, _sources_of(paths, options, expected)
-        else:
-            sources = iter(open_sources(logs, options, expected))
-        if (source := next((each for each in sources if not each.is_empty()), None)) is None:
-            return PeekedColumns(logs, (), None)
-        columns = [*source.columns, *with_preset(source, options)[0].columns]
-        if not all(ColumnFinder(source).any_of([part]) for part in split_names(names, columns)):
-            columns += source.with_late_keys(names).columns
-    return PeekedColumns(logs, columns, source)
+    others, mark = beside[:_MOST_COMPARED], options.decimal_mark
+    delimiter = source.dialect.get("delimiter")
+    return {c.name: decide_style(c, others, mark, delimiter, source.name) for c in columns}
 
 
-def _sources_of(
-    paths: list[PathLike], options: LogOptions, expected: Collection[str]
-) -> Iterator[Source]:
-    """A pipe among the `paths` is replaced by its copy. The reader will report a bad file."""
-    for path in paths:
-        files = FileSearch(options.temp_dir).files([path])
-        if any(file.spool for file in files):
-            paths[:] = [CopiedPipe(path, files) if each == path else each for each in paths]
-        if not options.period.is_open:
-            files = within_by_path(files, options.period, options.time_col or "")[0]
-        for file in files:
-            with suppress(InputError):
-                yield from open_file(file, options, expected)
+def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> list[Source]:
+    look = look_at_log(logs, options, Needs(by=tuple(expected)))
+    return [file.stored for file in look.files]

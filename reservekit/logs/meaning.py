@@ -1,4 +1,4 @@
-"""What a log that has been read turns out to mean: its price rule, statuses and currency."""
+"""Working out what a log means once it is read: its price rule, its statuses and its currency."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -28,26 +28,24 @@ _MOST_SAMPLED = 50_000
 _LEAST_CONTESTED, _LEAST_PRICES = 30, 10
 _FEW_TIES = 0.25
 _LARGEST_INCREMENT = 0.15
-"""As a share of the top bid, in a typical auction."""
+"""The largest bid increment, as a share of the top bid in the median auction."""
 
 
 @dataclass(frozen=True)
 class PriceRule:
-    """`reason` is a clause. `mixed` is a sentence for a log that has both kinds of auction.
-
-    It is `stated` if the log or an option says so, and not where it is only the default.
-    """
+    """Whether a log's auctions are first price or second price, and how that is known."""
 
     kind: AuctionType
-    reason: str
-    stated: bool = True
-    mixed: str = ""
+    reason: str  # A clause that can follow "since".
+    stated: bool = True  # The log or an option says so. Otherwise it is only the default.
+    mixed: str = ""  # Advice for a log that has both kinds of auction.
 
 
-def price_rule(
-    plan: LogPlan, census: ReadStats, log: AuctionLog, assumed: AuctionType
-) -> PriceRule:
-    """Any sign of first price is enough, as a second-price replay would promise a false lift."""
+def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: AuctionType) -> PriceRule:
+    """Decide whether winners pay the first price or the second, from options, preset and columns.
+
+    Any sign of first price is enough, since a second-price replay would promise a false lift.
+    """
     if (given := plan.options.auction_type) != "auto":
         return PriceRule(given, "--auction-type says so")
     for file in plan.files:
@@ -55,7 +53,7 @@ def price_rule(
             return PriceRule("first-price", f"it is a {preset.title} log")
     hints = [file.layout.hints for file in plan.files]
     columns = dict.fromkeys(each.rule for each in hints if each.rule)
-    found = [_by_column(name, census.values.get(name, Counter())) for name in columns]
+    found = [_by_column(name, stats.values.get(name, Counter())) for name in columns]
     if paid := next((each.paid for each in hints if each.paid), None):
         found.append(_by_prices_paid(paid, log))
     said = sorted(filter(None, found), key=lambda rule: rule.kind != "first-price")
@@ -83,7 +81,10 @@ def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
 
 
 def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
-    """Sales with a second bid decide if there are any, as a lone bidder may pay its bid anyway."""
+    """Infer the price rule from how often the price paid equals the top bid.
+
+    Sales with a second bid are used if there are any, since a lone bidder may pay its bid anyway.
+    """
     contested, lone = log.total(_paid_their_bids)
     sales, own = contested if contested[0] else lone
     if sales == 0:
@@ -98,7 +99,10 @@ def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
 
 
 def _paid_their_bids(batch: Auctions) -> Ints:
-    """Of sales with a second bid and without: those in which the rules differ, and first price."""
+    """Count the sales whose first and second prices differ, and those of them that paid the first.
+
+    The first row is for sales with a second bid, and the second row for sales without one.
+    """
     assert batch.logged_paid is not None
     top, paid = batch.top, batch.logged_paid
     paid = np.where(paid > np.sqrt(_MICROS) * top, paid / _MICROS, paid)
@@ -110,9 +114,9 @@ def _paid_their_bids(batch: Auctions) -> Ints:
 
 
 def sample_top_bids(log: AuctionLog) -> Floats:
-    """Rows of the top bid, the second, the floor and the price paid, for auctions with a bid.
+    """Sample about 50,000 auctions that have a bid, evenly over the whole log.
 
-    In a large log, the keys choose a sample of them from all of its files.
+    The four rows of the result are the top bid, the second bid, the floor and the price paid.
     """
     share = min(_MOST_SAMPLED / max(log.count, 1), 1.0)
     return log.fold(partial(_top_bids, np.uint64(share * (2**53 - 1))), np.hstack)
@@ -141,20 +145,33 @@ def hides_top_bids(sample: Floats) -> bool:
     return bool(np.mean(gap <= np.maximum(sizes[is_increment].max(), _CLEAR_GAP * top)) > 0.95)
 
 
-def status_counts(plan: LogPlan, census: ReadStats) -> dict[str, dict[BidStanding, Counter[str]]]:
-    """For each column of statuses and each standing, how many bids had each value."""
+def status_counts(plan: LogPlan, stats: ReadStats) -> dict[str, dict[BidStanding, Counter[str]]]:
+    """Count the bids with each value of each status column, grouped by what the value means."""
     statuses = dict.fromkeys(each for file in plan.files for each in file.layout.hints.statuses)
     met: dict[str, dict[BidStanding, Counter[str]]] = {}
     for column in dict.fromkeys(status.column for status in statuses):
         met[column] = defaultdict(Counter)
-        for value, count in census.values.get(column, {}).items():
+        for value, count in stats.values.get(column, {}).items():
             standing = max(each.standing(value) for each in statuses if each.column == column)
             met[column][standing][value] = count
     return met
 
 
-def findings(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[str]:
-    """What the log showed, and the run used, though no option named it."""
+def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
+    """Yield a sentence for each thing that the reader found in the log and acted on unasked."""
+    if count := stats.repeated_auctions:
+        are = "1 auction is" if count == 1 else f"{count:,} auctions are"
+        copies, which = stats.repeated_files, ""
+        if len(copies) == 1:
+            which = f": {copies[0]} is a copy"
+        elif copies:
+            which = f": {len(copies):,} files are copies, such as {copies[0]}"
+        yield f"{are} repeated in another file, and counted once{which}."
+    if stats.dividers:
+        yield (
+            f"Auction ids start afresh, so the auctions that share one ({stats.reused_ids:,} ids) "
+            f"were told apart by {' and by '.join(stats.dividers)}."
+        )
     layouts, found = [file.layout for file in plan.files], []
     parts = {
         "floor": [each.floor for each in layouts if each.floor in each.guessed],
@@ -169,14 +186,15 @@ def findings(plan: LogPlan, census: ReadStats, log: AuctionLog) -> Iterator[str]
         yield f"Multiplied the floors by {scale:g}, to put them in the units of the bids."
     if (unit := plan.layout.guessed_sale) and unit != plan.layout.time:
         yield f"Read each {quoted(unit)} under one auction id as a sale of its own."
-    for column, met in status_counts(plan, census).items():
-        if (out := met[BidStanding.OUT]) and census.ineligible_bids:
+    for column, met in status_counts(plan, stats).items():
+        if (out := met[BidStanding.OUT]) and stats.ineligible_bids:
             yield f"Left out the bids that {quoted(column)} rules out: {describe_counts(out)}."
 
 
-def currency_of(plan: LogPlan, census: ReadStats) -> tuple[str | None, Notice | None]:
+def currency_of(plan: LogPlan, stats: ReadStats) -> tuple[str | None, Notice | None]:
+    """Return the currency of the prices, and a warning if `--price-scale` makes it unknown."""
     options = plan.options
-    currency = (options.to_currency or next(iter(census.currencies), "")).upper() or None
+    currency = (options.to_currency or next(iter(stats.currencies), "")).upper() or None
     if currency is None or not changes_currency(options.price_scale):
         return currency, None
     if not is_currency(currency):

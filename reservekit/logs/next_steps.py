@@ -1,4 +1,4 @@
-"""Command lines that read a log as it was just read."""
+"""Suggesting the command lines to run next, with the options that read the same log."""
 
 import os
 from collections.abc import Iterator
@@ -27,21 +27,21 @@ _SECOND_PRICE_ONLY = ("time_col", "since", "until", "floor_col", "trim", "sample
 
 
 def log_arguments(logs: Logs) -> list[str]:
-    """The log as a command line names it. A frame is called LOG."""
+    """Return the log's paths as command-line arguments. A data frame is shown as LOG."""
     given = logs if isinstance(logs, list | tuple) else [logs]
     paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else "LOG" for each in given]
     return [f"./{path}" if path.startswith("-") and path != "-" else path for path in paths]
 
 
 def reading_arguments(plan: LogPlan, *left_out: str) -> Iterator[str]:
-    """The options that were given."""
+    """Yield the reading options that differ from their defaults, as command-line arguments."""
     options, declared = plan.options, LogOptions.declared.items()
     changed = [name for name, each in declared if getattr(options, name) != each.default]
     yield from options.words(n for n in changed if n not in (*_NEVER_REPEATED, *left_out))
 
 
 def offered_segments(plan: LogPlan) -> list[str]:
-    """The columns that people segment such a log by, the likeliest first.
+    """Return the columns that are worth suggesting for `--by`, the likeliest first.
 
     A preset has each of its columns in every log, so those that start out empty are left out.
     """
@@ -60,15 +60,13 @@ def segments_to_use(plan: LogPlan) -> list[str]:
     return list(plan.options.by) or offered_segments(plan)[:1]
 
 
-def first_price_commands(
-    logs: Logs, plan: LogPlan, census: ReadStats, log: AuctionLog
-) -> list[str]:
-    """One that estimates floors from this log, and one that starts a live experiment."""
+def first_price_commands(logs: Logs, plan: LogPlan, stats: ReadStats, log: AuctionLog) -> list[str]:
+    """Return an `optimize-fpa` command for this log, and a `tune-fpa` one that starts a test."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
     reading = reading_arguments(plan, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{starting_floor(log):g}"]
     # The tuner starts with no log, and floors with no currency are exported as dollars.
-    if (currency := currency_of(plan, census)[0]) and is_currency(currency):
+    if (currency := currency_of(plan, stats)[0]) and is_currency(currency):
         start += ["--to-currency", currency]
     return [
         shell_line(["reservekit", "optimize-fpa", *log_arguments(logs), *segments, *reading]),
@@ -88,7 +86,7 @@ def first_price_doubt(rule: PriceRule, commands: list[str]) -> Doubt:
 
 
 def starting_floor(log: AuctionLog) -> float:
-    """Half of a typical top bid, to two digits."""
+    """Return a cautious first floor: half the geometric mean of the top bids, to two digits."""
 
     def logs_of_tops(batch: Auctions) -> Floats:
         tops = batch.top[batch.top > 0]

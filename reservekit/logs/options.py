@@ -31,68 +31,6 @@ from reservekit.core.options import (
 )
 from reservekit.core.redaction import without_credentials
 
-DAY = 86_400.0
-
-_UNITS = {"h": 3600.0, "d": DAY, "w": 7 * DAY}
-_AGE = re.compile(r"(last-)?([0-9]{1,6}(?:\.[0-9]+)?)([hdw])")
-_NUMBER = re.compile(r"[0-9]{1,19}(?:\.[0-9]+)?")
-
-
-class Period(NamedTuple):
-    """From `since` up to but not including `until`.
-
-    `last` is a length counted back from the log's end, and is None once that end is known.
-    """
-
-    since: float = -math.inf
-    until: float = math.inf
-    last: float | None = None
-
-    @staticmethod
-    def of(since: object, until: object) -> "Period":
-        now, age = time.time(), _AGE.fullmatch(str(since))
-        end = math.inf if until is None else _instant(str(until), "--until", now)
-        if age and age[1]:
-            require(float(age[2]) > 0, f"--since {since} leaves no time at all")
-            return Period(until=end, last=float(age[2]) * _UNITS[age[3]])
-        start = -math.inf if since is None else _instant(str(since), "--since", now)
-        require(start < end, "--since must come before --until", "--until itself is left out.")
-        return Period(start, end)
-
-    @property
-    def is_open(self) -> bool:
-        return self == Period()
-
-    def misses(self, first: float, last: float) -> bool:
-        """Whether it holds no time from the first to the last, both included."""
-        return last < self.since or first >= self.until
-
-    def ending_at(self, end: float, day: float = DAY) -> "Period":
-        """With `last` counted back from a log's end. Whole days begin at midnight."""
-        if self.last is None:
-            return self
-        until, days = min(self.until, math.nextafter(end, math.inf)), self.last / DAY
-        if days % 1:
-            return Period(until - days * day, until)
-        return Period((math.ceil(until / day) - days) * day, until)
-
-
-def _instant(text: str, option: str, now: float) -> float:
-    if (age := _AGE.fullmatch(text)) and not age[1]:
-        return now - float(age[2]) * _UNITS[age[3]]
-    if _NUMBER.fullmatch(text) and not re.fullmatch("(19|20)[0-9]{6}", text):
-        return float(text) / 1000.0 ** sum(float(text) >= bound for bound in (1e11, 1e14, 1e17))
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        ages = "7d or 36h" + ", or last-7d for the log's own last days" * (option == "--since")
-        raise UsageError(
-            f"{option} cannot be {quoted(text)}",
-            f"Give a date such as 2026-01-05, a time such as 2026-01-05T06:00, or an age: {ages}.",
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
 AUTO, NONE = "auto", "none"
 """In place of a column's name: the one that its name and values point to, or no column at all."""
 
@@ -116,6 +54,63 @@ _TABLE_COLUMNS = ("reserve", "mechanism", "auctions", "bidder")
 
 PathLike = str | os.PathLike[str]
 AuctionType = Literal["first-price", "second-price"]
+
+DAY = 86_400.0
+_UNITS = {"h": 3600.0, "d": DAY, "w": 7 * DAY}
+_AGE = re.compile(r"(last-)?([0-9]{1,6}(?:\.[0-9]+)?)([hdw])")
+_NUMBER = re.compile(r"[0-9]{1,19}(?:\.[0-9]+)?")
+
+
+class Period(NamedTuple):
+    """The times that `--since` and `--until` keep, in seconds. `until` itself is left out."""
+
+    since: float = -math.inf
+    until: float = math.inf
+    last: float | None = None  # A length counted back from the log's end, until that is known.
+
+    @staticmethod
+    def of(since: object, until: object) -> "Period":
+        now, age = time.time(), _AGE.fullmatch(str(since))
+        end = math.inf if until is None else _instant(str(until), "--until", now)
+        if age and age[1]:
+            require(float(age[2]) > 0, f"--since {since} leaves no time at all")
+            return Period(until=end, last=float(age[2]) * _UNITS[age[3]])
+        start = -math.inf if since is None else _instant(str(since), "--since", now)
+        require(start < end, "--since must come before --until", "--until itself is left out.")
+        return Period(start, end)
+
+    @property
+    def is_open(self) -> bool:
+        return self == Period()
+
+    def misses(self, first: float, last: float) -> bool:
+        """Whether the period lies wholly outside the times from `first` to `last`, inclusive."""
+        return last < self.since or first >= self.until
+
+    def ending_at(self, end: float, day: float = DAY) -> "Period":
+        """Fix a period such as `last-7d`, given the log's end. Whole days begin at midnight."""
+        if self.last is None:
+            return self
+        until, days = min(self.until, math.nextafter(end, math.inf)), self.last / DAY
+        if days % 1:
+            return Period(until - days * day, until)
+        return Period((math.ceil(until / day) - days) * day, until)
+
+
+def _instant(text: str, option: str, now: float) -> float:
+    if (age := _AGE.fullmatch(text)) and not age[1]:
+        return now - float(age[2]) * _UNITS[age[3]]
+    if _NUMBER.fullmatch(text) and not re.fullmatch("(19|20)[0-9]{6}", text):
+        return float(text) / 1000.0 ** sum(float(text) >= bound for bound in (1e11, 1e14, 1e17))
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        ages = "7d or 36h" + ", or last-7d for the log's own last days" * (option == "--since")
+        raise UsageError(
+            f"{option} cannot be {quoted(text)}",
+            f"Give a date such as 2026-01-05, a time such as 2026-01-05T06:00, or an age: {ages}.",
+        ) from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 class DecimalOptions(Options):
@@ -187,11 +182,11 @@ class RowOptions(DecimalOptions):
 class LogOptions(RowOptions):
     """How to read a log of auctions."""
 
-    by: Texts = column((), "COL", "Segment by this column. Repeat it, or write a,b, for several.")
+    by: Texts = column((), "COL", "Segment by this column, or by several written as a,b.")
     auction_col: Texts = column(
         (), "COL", "The auction key; give several for a composite one. Default auction_id."
     )
-    bid_col: Texts = column((), "COL", "The bid; repeat for one column a bidder. Default bid.")
+    bid_col: Texts = column((), "COL", "The bid, or one column for each bidder. Default bid.")
     top_col: str | None = column(
         None, "COL", "The top bid, with one row an auction. Default top_bid."
     )
@@ -219,7 +214,7 @@ class LogOptions(RowOptions):
     )
     to_currency: str | None = meaning(None, "CODE", "The currency to work in.", CURRENCY)
     rate: Mapping[str, float] | Sequence[str] | str = meaning(
-        (), "CODE=X", "What one unit of another currency is worth in that one; repeatable."
+        (), "CODE=X", "What one unit of another currency is worth in that one."
     )
     since: str | date | None = selection(
         None,
@@ -240,7 +235,7 @@ class LogOptions(RowOptions):
     spark_master: str | None = scale(
         None, "URL", "Spark's master, or sc://HOST for Spark Connect. Default Spark's own."
     )
-    spark_conf: Texts = scale((), "KEY=VALUE", "A Spark setting; repeatable.")
+    spark_conf: Texts = scale((), "KEY=VALUE", "A Spark setting.")
 
     def check_together(self) -> None:
         super().check_together()
@@ -274,28 +269,28 @@ class LogOptions(RowOptions):
 
     @classmethod
     def within(cls, options: Options) -> Self:
-        """With the columns that only some commands take, if this command takes any."""
+        """Return the reading options among a command's, with any value or arm column it takes."""
         if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn):
             return cast(Self, FullLogOptions.within(options))
         return super().within(options)
 
     def column_for(self, option: Literal["value_col", "arm_col"]) -> str | None:
-        """The column that one of those options names. None in a command that does not take it."""
+        """Return the column that an option names, or None if the command has no such option."""
         return getattr(self, option, None)
 
     @property
     def dates_files(self) -> bool:
-        """Whether a file with no column of times counts for its own date, as a period asks."""
+        """Whether the auctions of a file with no time column are given the file's own date."""
         return self.time_col == AUTO and not self.period.is_open
 
     @property
     def trusts_file_times(self) -> bool:
-        """Whether that date may be the day on which it was last changed, which a copy alters."""
+        """Whether a file may be dated by its modification time, which copying it would change."""
         return self.given.get("time_col") == AUTO
 
     @property
     def needs_every_time(self) -> bool:
-        """Whether a bid with no readable time is a bad row. A mere guess refuses nothing."""
+        """Whether a bid with no readable time is a bad row. It is not if the column was guessed."""
         return self.time_col != AUTO or not self.period.is_open
 
     @property
@@ -317,7 +312,7 @@ class LogOptions(RowOptions):
         return rates
 
     def values(self, *left_out: str) -> dict[str, object]:
-        """Spark's settings may hold secrets, so only their names are given."""
+        """Return the options for a report. Spark's settings may be secret, so only names appear."""
         names = [entry.split("=")[0] for entry in self.spark_conf]
         bounds = {
             n: None if (at := getattr(self, n)) is None else str(at) for n in ("since", "until")
@@ -328,7 +323,7 @@ class LogOptions(RowOptions):
 
 
 class ValueColumn(Options):
-    """A command inherits this, or the next, only if it honours the column."""
+    """The `--value-col` option, for the commands that use each auction's value if unsold."""
 
     value_col: str | None = column(
         None, "COL", "What the auction earns if unsold. Empty cells take --seller-value."
@@ -336,17 +331,19 @@ class ValueColumn(Options):
 
 
 class ArmColumn(Options):
+    """The `--arm-col` option, for the commands that compare the arms of an experiment."""
+
     arm_col: str | None = column(AUTO, "COL", "The experiment arm that the auction got, or none.")
 
 
 class FullLogOptions(LogOptions, ValueColumn, ArmColumn):
-    """All that the reader can be told. Only a command that takes an arm looks for one."""
+    """Every option of the reader. An arm column is looked for only if the command asks."""
 
     arm_col: str | None = override(default=None)
 
 
 class DailyLogOptions(FullLogOptions):
-    """For the commands that follow a log from day to day, and so must date every file."""
+    """The reader's options for commands that track a log by day, and so must date every file."""
 
     @property
     def dates_files(self) -> bool:

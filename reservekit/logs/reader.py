@@ -1,7 +1,13 @@
-"""The one reader: files or a frame in, a log of auctions out."""
+"""Reading a log: files or data frames in, checked auctions out.
+
+The reader runs one way. It looks at the files (`look.py`), makes a plan (`plan/`), reads and checks
+the rows (`rows/`), and reduces them to auctions (`reduce/`, `identity/`). An engine runs the last
+two steps. What the auctions mean is then decided in `meaning.py` and checked in `doubts.py`.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,30 +18,22 @@ from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError, require
 from reservekit.core.reports.shared import Input, PeriodRead
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.layout import expected_names
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt, doubts_about, missing_bids, reading_notices
 from reservekit.logs.engines.local import read_locally
 from reservekit.logs.file_choice import FileChoice, containing_file
-from reservekit.logs.formats.source import Source, panics_explained
-from reservekit.logs.identity.grouping import without_copied_files
-from reservekit.logs.look import Logs, open_sources
+from reservekit.logs.formats.source import panics_explained
+from reservekit.logs.look import LogLook, Logs, look_at_log
 from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, sample_top_bids
 from reservekit.logs.next_steps import first_price_commands, first_price_doubt
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
-from reservekit.logs.plan.period import empty_period_error, narrowed
-from reservekit.logs.plan.planner import empty_log_error
+from reservekit.logs.parse.column_names import split_names
+from reservekit.logs.plan.period import empty_period_error
+from reservekit.logs.plan.planner import empty_log_error, plan_log
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.reduce.selection import nothing_trimmed, trimmed, with_gaps_filled
 from reservekit.logs.rows.stats import ReadStats
-from reservekit.logs.rows.totals import with_totals_found
-from reservekit.logs.second_look import (
-    LateKeyError,
-    NoUserError,
-    SeveralSalesError,
-    TotalRowError,
-    UnlikeFilesError,
-)
-from reservekit.logs.small_files import plan_by_kind
+from reservekit.logs.second_look import LateKeyError
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.auctions import Auctions
@@ -50,23 +48,23 @@ _SPARK_UNUSED = Notice(
     "The log was read on this machine. --spark-master and --spark-conf need --engine spark.",
 )
 
-_Engine = Callable[[LogPlan, Budget], tuple[AuctionLog, ReadStats]]
-
 
 @dataclass(frozen=True)
 class Reading:
-    """A log, and what was learned in reading it. `read` counts auctions before any were dropped."""
+    """A log's auctions, with everything that was learned while reading them."""
 
     log: AuctionLog
     plan: LogPlan
-    census: ReadStats
-    read: int
+    stats: ReadStats
+    auctions_read: int  # Before --sample and --trim.
     notices: tuple[Notice, ...]
     rule: PriceRule
     currency: str | None
     choice: FileChoice
-    findings: tuple[str, ...] = ()
-    unfit: Doubt | None = None
+    findings: tuple[str, ...]
+    unfit: Doubt | None  # Why a second-price fit would be wrong on this log.
+
+    census = property(lambda self: self.stats)
 
     @property
     def has_bidders(self) -> bool:
@@ -78,17 +76,18 @@ class Reading:
 
     @property
     def summary(self) -> Input:
+        """The `input` section of a report."""
         return {
-            **self.census.section([file.source.name for file in self.plan.files]),
-            "bids": self.census.bids,
+            **self.stats.section([file.source.name for file in self.plan.files]),
+            "bids": self.stats.bids,
             "auctions": self.log.count,
-            "dropped_auctions": self.read - self.log.count,
+            "dropped_auctions": self.auctions_read - self.log.count,
             "bidders": self.log.names.bidder_count,
             "segments": int((self.log.segment_sizes > 0).sum()),
             "currency": self.currency,
             "preset": preset.name if (preset := self.plan.layout.preset) else None,
             "auction_type": self.rule.kind,
-            "ineligible_bids": self.census.ineligible_bids,
+            "ineligible_bids": self.stats.ineligible_bids,
             "floor_column": self.plan.floor_column,
             "time_column": self.plan.time_column if self.log.has_times else None,
             "unit_columns": list(self.plan.layout.unit),
@@ -96,17 +95,17 @@ class Reading:
             "value_column": self.plan.layout.value,
             "random_floors": self.log.random_floors is not None,
             "period": self._period if self.log.has_times else None,
-            "repeated_files": list(self.census.identity.repeated_files),
-            "repeated_auctions": self.census.identity.repeated_auctions,
-            "reused_ids": self.census.identity.reused_ids,
-            "findings": [*self.census.identity.findings, *self.findings],
+            "repeated_files": list(self.stats.repeated_files),
+            "repeated_auctions": self.stats.repeated_auctions,
+            "reused_ids": self.stats.reused_ids,
+            "findings": list(self.findings),
         }
 
     @property
     def _period(self) -> PeriodRead:
         (since, until, _), choice = self.plan.period, self.choice
         first, last = in_seconds(np.array(self.log.time_span)).tolist()
-        copies = list(self.census.identity.repeated_files)
+        copies = list(self.stats.repeated_files)
         names = [*(file.source.name for file in self.plan.files), *copies]
         read = {containing_file(name, choice.days) or name for name in names}
         return {
@@ -120,14 +119,13 @@ class Reading:
         }
 
     def valued(self, seller_value: float) -> "Reading":
-        """Where a value column was read, with the seller value in its gaps."""
+        """Fill the empty cells of the log's value column, if it has one, with the seller value."""
         return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
 
     def with_random_floors(self, asked: bool) -> "Reading":
-        """As `--random-floors` asks. Given `--floor-col auto`, it waits for floors to appear."""
-        if not asked or (
-            self.plan.options.given.get("floor_col") == AUTO and not self.plan.has_floors
-        ):
+        """Apply `--random-floors`. With `--floor-col auto`, a log with no floors is let through."""
+        may_lack_floors = self.plan.options.given.get("floor_col") == AUTO
+        if not asked or (may_lack_floors and not self.plan.has_floors):
             return self
         require(
             self.plan.has_floors,
@@ -143,7 +141,7 @@ class Reading:
 
     @property
     def rejects(self) -> pl.DataFrame:
-        return self.census.reject_table
+        return self.stats.reject_table
 
 
 def read_log(
@@ -154,44 +152,49 @@ def read_log(
     assumed: AuctionType = "second-price",
     either_kind: bool = False,
     only_looks: bool = False,
+    prefer_all_bids: bool = False,
 ) -> Reading:
     """Read and check a whole log.
 
-    A log without what `needs` names is refused. All bids are kept if `wishes` asks for them and
-    the log has them. `assumed` is the kind of auction that the caller is for, and another brings a
-    warning unless the caller suits `either_kind`. A doubt about what the log means is an error,
-    and for a caller that `only_looks`, a warning.
+    A log that lacks what `needs` names is refused. With `prefer_all_bids`, every bid is kept if the
+    log has them. `assumed` is the auction type that the caller is for, and a log of the other type
+    gets a warning unless the caller suits `either_kind`. A doubt about what the log means is an
+    error, or a warning if the caller `only_looks`.
     """
-    budget = Budget.of(options.memory_limit, options.temp_dir)
-    engine = _choose_engine(logs, options)
-    choice = FileChoice(options, options.period)
+    prefer_all_bids |= wishes.all_bids
     with panics_explained():
-        plan, log, census = _read(logs, choice, needs, wishes, lambda plan: engine(plan, budget))
-    if census.rows == census.rejected_rows + census.filtered_rows:
-        raise _nothing_left(plan, census)
-    rule, (currency, dropped) = price_rule(plan, census, log, assumed), currency_of(plan, census)
+        look = _look(logs, options, Needs(by=options.by) | needs)
+        plan, log, stats = _plan_and_read(look, prefer_all_bids)
+    if stats.kept_rows == 0:
+        raise _nothing_left(plan, stats)
+    rule, (currency, dropped) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
     log.first_price = rule.kind == "first-price"
     log.has_units, log.has_times = plan.has_units, plan.has_times
     if log.has_times:
         log = with_gaps_filled(log, trusts_every_time=options.needs_every_time)
-    if not (plan.period.is_open or plan.cuts_rows):
+    if not (plan.period.is_open or plan.filters_rows_by_time):
         log = log.during(plan.period.since, plan.period.until)
         if log.count == 0:
             raise empty_period_error(plan.period)
-    doubts = list(doubts_about(plan, census, log, sample := sample_top_bids(log)))
+    doubts = list(doubts_about(plan, stats, log, sample := sample_top_bids(log)))
     if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):
         raise open_[0].error
     unfit = other = None
     if not either_kind and assumed == "second-price":
-        unfit = missing_bids(plan, census, log, rule, sample)
+        unfit = missing_bids(plan, stats, log, rule, sample)
         if log.first_price:
-            unfit = first_price_doubt(rule, first_price_commands(logs, plan, census, log))
+            unfit = first_price_doubt(rule, first_price_commands(logs, plan, stats, log))
     elif not either_kind and not log.first_price:
-        other = _second_price_notice(rule)
+        other = Notice(
+            Code.SECOND_PRICE_LOG,
+            f"This command is for first-price auctions, and these are second price, since "
+            f"{rule.reason}. Fit reserves with optimize-single, or pass --auction-type "
+            "first-price.",
+        )
     found = [unfit.notice if unfit else other, *(doubt.notice for doubt in doubts), dropped]
-    said = (*findings(plan, census, log), *choice.findings)
+    said = (*findings(plan, stats, log), *look.choice.findings)
     lacks_rivals, read = unfit is None and not sample[1].any(), log.count
-    notices = (*filter(None, found), *reading_notices(plan, census, log, lacks_rivals))
+    notices = (*filter(None, found), *reading_notices(plan, stats, log, lacks_rivals))
     if options.engine == "local" and (options.spark_master or options.spark_conf):
         notices += (_SPARK_UNUSED,)
     if options.sample < 1:
@@ -204,85 +207,79 @@ def read_log(
         raise empty_log_error([file.source for file in plan.files], "Raise --sample.")
     if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
         raise InputError("every auction has a weight of 0", "Check --weight-col.")
-    return Reading(log, plan, census, read, notices, rule, currency, choice, said, unfit)
+    return Reading(log, plan, stats, read, notices, rule, currency, look.choice, said, unfit)
 
 
-def _read(
-    logs: Logs,
-    choice: FileChoice,
-    needs: Needs,
-    wishes: Needs,
-    engine: Callable[[LogPlan], tuple[AuctionLog, ReadStats]],
-) -> tuple[LogPlan, AuctionLog, ReadStats]:
-    """Each second look changes the plan so that it cannot be asked for again."""
-    options = choice.options
-    needs = Needs(by=options.by) | needs
-    sources = _sources(logs, needs, choice)
-    alone: set[str] = set()
+@dataclass(frozen=True)
+class PeekedColumns:
+    """The column names of a log, found before a job starts. The log is left unread."""
 
-    def planned(late: bool) -> LogPlan:
-        return narrowed(plan_by_kind(sources, options, needs, wishes, late, alone), choice)
+    logs: Logs  # To be read in place of what was given, since it holds the copy of any pipe.
+    columns: Sequence[str]
+    look: LogLook  # If the log is a catalog table, Spark stays up for as long as this is kept.
 
+
+def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> PeekedColumns:
+    """List the columns of a log's first file, to tell whether `a,b` names one column or two."""
+    columns: list[str] = []
+    with panics_explained():
+        look = _look(logs, options, Needs(by=(*names, *split_names(names))), first_only=True)
+        for file in look.files:
+            columns = [*file.stored.columns, *file.source.columns]
+            if not all(ColumnFinder(file.stored).any_of([n]) for n in split_names(names, columns)):
+                columns += file.stored.with_late_keys(names).columns
+    return PeekedColumns(look.logs, columns, look)
+
+
+def _look(logs: Logs, options: LogOptions, needs: Needs, first_only: bool = False) -> LogLook:
+    table, budget = None, Budget.of(options.memory_limit, options.temp_dir)
+    if options.engine == "spark":
+        from reservekit.logs.engines.spark.requirements import require_spark
+
+        require_spark(logs, options)
+        if (name := catalog_table(logs, options.engine)) is not None:
+            from reservekit.logs.engines.spark.catalog import open_table
+
+            table = open_table(name, options, budget)
+    return look_at_log(logs, options, needs, table, first_only)
+
+
+def _plan_and_read(look: LogLook, prefer_all_bids: bool) -> tuple[LogPlan, AuctionLog, ReadStats]:
+    """Plan and read a log. JSON is read a second time if a key that matters first appears late.
+
+    A JSON file's columns are taken from its first megabyte, since searching the rest beforehand
+    would cost every such log a pass.
+    """
     try:
-        plan = planned(late := False)
+        plan = plan_log(look, prefer_all_bids)
     except InputError:
-        if all(source.complete for source in sources):
+        if all(file.stored.complete for file in look.files):
             raise
-        plan = planned(late := True)
-    while True:
-        try:
-            return without_copied_files(plan, engine)
-        except LateKeyError:
-            plan = planned(late := True)
-        except UnlikeFilesError as error:
-            # The first bundle may hold a plain mistake. After a second, no file is taken on trust.
-            alone.update([source.name for source in sources] if alone else error.names)
-            plan = planned(late)
-        except SeveralSalesError:
-            plan = plan.with_sales_apart()
-        except NoUserError:
-            plan = plan.without_guessed_users()
-        except TotalRowError:
-            plan = replace(plan, files=tuple(map(with_totals_found, plan.files)))
+    else:
+        with suppress(LateKeyError):
+            return _run_engine(plan)
+    return _run_engine(plan_log(look.with_late_keys(), prefer_all_bids))
 
 
-def _sources(logs: Logs, needs: Needs, choice: FileChoice) -> Sequence[Source]:
-    options = choice.options
-    if (table := catalog_table(logs, options.engine)) is None:
-        return open_sources(logs, options, expected_names(options, needs), choice)
-    from reservekit.logs.engines.spark.catalog import open_table
-
-    return [open_table(table, options, Budget.of(options.memory_limit, options.temp_dir))]
-
-
-def _second_price_notice(rule: PriceRule) -> Notice:
-    return Notice(
-        Code.SECOND_PRICE_LOG,
-        f"This command is for first-price auctions, and these are second price, since "
-        f"{rule.reason}. Fit reserves with optimize-single, or pass --auction-type first-price.",
-    )
-
-
-def _choose_engine(logs: Logs, options: LogOptions) -> _Engine:
-    if options.engine == "local":
-        return read_locally
+def _run_engine(plan: LogPlan) -> tuple[LogPlan, AuctionLog, ReadStats]:
+    budget = Budget.of(plan.options.memory_limit, plan.options.temp_dir)
+    if plan.options.engine == "local":
+        return read_locally(plan, budget)
     from reservekit.logs.engines.spark.engine import read_on_spark
-    from reservekit.logs.engines.spark.requirements import require_spark
 
-    require_spark(logs, options)
-    return read_on_spark
+    return (plan, *read_on_spark(plan, budget))[-3:]
 
 
 def _sampled(seed: int, share: float, batch: Auctions) -> Flags:
     return batch.draw(seed, "sample") < share
 
 
-def _nothing_left(plan: LogPlan, census: ReadStats) -> InputError:
+def _nothing_left(plan: LogPlan, stats: ReadStats) -> InputError:
     remedy = "Check that the export finished."
-    if census.filtered_rows and plan.options.where is None:
+    if stats.filtered_rows and plan.options.where is None:
         return empty_period_error(plan.period)
-    if census.filtered_rows:
-        remedy = f"No good row {'in the period ' * plan.cuts_rows}matches --where."
-    elif census.rejects:
-        remedy = f"Every row is bad. The first: {census.rejects[0][2]}."
+    if stats.filtered_rows:
+        remedy = f"No good row {'in the period ' * plan.filters_rows_by_time}matches --where."
+    elif stats.rejects:
+        remedy = f"Every row is bad. The first: {stats.rejects[0][2]}."
     return empty_log_error([file.source for file in plan.files], remedy)

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.logs.plan import planner as plan
+from reservekit.logs.look import FileLook
 from tests.support.samples import codes, fitted
 
 FILES = 15
@@ -41,11 +41,9 @@ def changed(number, **columns):
 @pytest.fixture
 def planned(monkeypatch):
     """The names of the files whose first rows were looked at."""
-    names, plan_file = [], plan._plan_file
+    names, sample = [], FileLook.sample
     monkeypatch.setattr(
-        plan,
-        "_plan_file",
-        lambda at, file, *rest: names.append(file.name) or plan_file(at, file, *rest),
+        FileLook, "sample", lambda file: names.append(file.stored.name) or sample(file)
     )
     return names
 

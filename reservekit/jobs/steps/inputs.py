@@ -37,7 +37,7 @@ def ready(options: Declared) -> Iterator[Declared]:
     if joined := [name for names in lists.values() for name in names if "," in name]:
         columns: Sequence[str] = ()
         if (logs := changes.get("logs", if_any(cast(Logs, given.get("logs"))))) is not None:
-            from reservekit.logs.look import peek_columns
+            from reservekit.logs.reader import peek_columns
 
             look = peek_columns(cast(Logs, logs), LogOptions.within(options), joined)
             changes["logs"], columns = look.logs, look.columns

@@ -1,78 +1,89 @@
 """Reading a log on one machine.
 
-The first attempt takes each auction's rows to be together, and reduces every block as it comes.
-If any key then turns up twice, the log is read again through hash partitions. There it is settled
-which rows with one key are copies, and which are separate auctions.
+In most logs each auction's rows are adjacent, so every block is reduced as soon as it is read. If
+that proves wrong, the log is read into hash partitions by key, where `Grouping` decides which rows
+form one auction.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import polars as pl
 
+from reservekit.core.arrays import Digests, Ints, sorted_words
 from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
-from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.source import Task
+from reservekit.logs.formats.block import LINE_BITS, Block
+from reservekit.logs.formats.source import Bundle, Task
 from reservekit.logs.identity.copies import alike_in_sums, price_sums
-from reservekit.logs.identity.dividers import BY_LINE
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.grouping import Grouping, rows_kept, runs_of, settle_grouping
-from reservekit.logs.identity.periods import period_changes_early, with_periods
-from reservekit.logs.plan.plans import FilePlan, LogPlan
-from reservekit.logs.reduce.catalog import Catalog, Recoding
-from reservekit.logs.reduce.repeated_ids import count_repeats, count_repeats_in, make_digests_unique
-from reservekit.logs.reduce.top_bids import (
-    group_by_key,
-    key_starts,
-    reduce_rows,
-    require_few_bidders,
-    row_starts,
+from reservekit.logs.identity.grouping import (
+    Grouping,
+    make_digests_unique,
+    reduce_until_settled,
+    runs_of,
 )
+from reservekit.logs.plan.planner import plan_alone
+from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.reduce import top_bids
+from reservekit.logs.reduce.catalog import Catalog, Recoding
 from reservekit.logs.rows.check import Rows, check_block
 from reservekit.logs.rows.stats import ReadStats
-from reservekit.logs.small_files import bundled, require_alike, second_look_on_failure
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.partitions import Partitions, rebatched, split_by_key
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import NO_NAMES, Auctions
 
 T = TypeVar("T")
+_Read = tuple[LogPlan, StoredLog, ReadStats]
+_Checked = list[tuple[Rows, ReadStats]]
 
 _EDGE_ROWS = 2**12
+_MOST_IN_A_BUNDLE = 256
+_LONG_RUN = 1000
 
 
 class _ScatteredError(Exception):
-    """Some key's rows are not together, or are not plainly one auction."""
+    """The rows with some auction key are not adjacent, or may not be one auction."""
 
 
-def read_locally(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
-    thorough = with_periods(plan)
+def read_locally(plan: LogPlan, budget: Budget) -> _Read:
+    """Read a log on this machine. Return the plan that describes it, its auctions and counts."""
+    fuller = plan.with_grouping_columns()
     with suppress(_ScatteredError):
         if plan.layout.form != "bids":
             return _read_whole_auctions(plan, budget)
-        if not period_changes_early(thorough):
-            return _read_grouped(plan, budget)
-    return _read_scattered(thorough, budget)
+        if not any(map(_starts_with_reused_ids, fuller.files)):
+            return _read_adjacent(plan, budget)
+    return _read_partitioned(fuller, budget)
 
 
-def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
-    """For the forms in which each line is an auction, whatever its key."""
-    return reduce_rows(plan, rows, row_starts(rows))
+def _starts_with_reused_ids(file: FilePlan) -> bool:
+    """Whether an id in a file's first rows has two periods, as in a log sorted by reused ids."""
+    if not file.periods or file.template is not None:
+        return False
+    head = file.source.head([*file.layout.auction, *file.periods])
+    flat = (column for column in head if not column.dtype.is_nested())
+    rows = pl.DataFrame([column.alias(str(at)) for at, column in enumerate(flat)])
+    return rows.n_unique() > rows.n_unique(rows.columns[: len(file.layout.auction)])
 
 
-def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
-    catalog, census, log = _start(plan, budget)
+def _read_whole_auctions(plan: LogPlan, budget: Budget) -> _Read:
+    """Read a log that has one row per auction."""
+    catalog, stats, log = Catalog(plan.needs.by), ReadStats(), StoredLog(budget, plan.has_floors)
     evidence, has_key = Evidence(), bool(plan.layout.auction)
 
     def reduce(rows: Rows) -> tuple[Auctions, pl.DataFrame | None]:
         sums = None if has_key or len(plan.files) == 1 else price_sums(rows)
-        return catalog.adopt(rows.names).auctions(reduce_whole_auctions(plan, rows)), sums
+        return catalog.adopt(rows.names).auctions(top_bids.reduce_whole_auctions(plan, rows)), sums
 
-    for auctions, sums in each_block(plan, budget, census, reduce):
+    for auctions, sums in each_block(plan, plan.files, budget, stats, reduce):
         log.add(auctions)
         if sums is not None:
             evidence.note("sums", sums)
@@ -83,105 +94,101 @@ def _read_whole_auctions(plan: LogPlan, budget: Budget) -> tuple[StoredLog, Read
         raise _ScatteredError
     if log.added and not has_key:
         make_digests_unique(log)
-    elif log.added and count_repeats_in(log):
+    elif log.added and _has_repeated_keys(log):
         raise _ScatteredError
-    return log, census
+    return plan, log, stats
 
 
-def _read_grouped(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
-    catalog, census, log = _start(plan, budget)
-    edges, ruling = Partitions(budget), Grouping.of(plan)
-    # An id that comes again further down its file ends this attempt in any case.
-    ruling = replace(ruling, unused=tuple(each for each in ruling.unused if each.words != BY_LINE))
+def _read_adjacent(plan: LogPlan, budget: Budget) -> _Read:
+    """Read a log with one row per bid, assuming that each auction's rows are adjacent."""
+    catalog, stats, log = Catalog(plan.needs.by), ReadStats(), StoredLog(budget, plan.has_floors)
+    # An id that comes again further down its file ends this read in any case.
+    edges, grouping = Partitions(budget), Grouping(plan, tries_lines=False)
+    users_vary = False
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
-        """A block's first and last auctions may go on in its neighbours, so they wait.
-
-        So do those that lie in two files or two periods.
-        """
-        starts, recoding = key_starts(rows), catalog.adopt(rows.names)
-        waits = ruling.in_question(rows, starts)
+        """Reduce a block, but hold back auctions that touch its ends or span files or periods."""
+        starts, recoding = top_bids.key_starts(rows), catalog.adopt(rows.names)
+        waits = grouping.in_question(rows, starts)
         if waits is None:
-            require_few_bidders(plan, rows, starts)
+            top_bids.require_few_bidders(plan, rows, starts)
         if len(starts) <= 2 or (waits is not None and waits[1:-1].all()):
             return None, recoding.rows(rows).frame
         if waits is None:
             first, last = int(starts[1]), int(starts[-1])
-            inner = reduce_rows(plan, rows[first:last], starts[1:-1] - first)
+            inner = rows[first:last], starts[1:-1] - first
             outer = Rows(rows.frame[:first].vstack(rows.frame[last:]), rows.names)
         else:
             waits[[0, -1]] = True
-            inner = reduce_rows(plan, *runs_of(rows, starts, ~waits))
-            outer, _ = runs_of(rows, starts, waits)
-        # An early sign, from an eighth of the auctions. All are checked at the end.
-        if count_repeats(inner.digest[inner.digest < 2**61]):
+            inner, (outer, _) = runs_of(rows, starts, ~waits), runs_of(rows, starts, waits)
+        if len(top_bids.runs_with_several_sales(plan, *inner)):
             raise _ScatteredError
-        return recoding.auctions(inner), recoding.rows(outer).frame
+        auctions = top_bids.reduce_rows(plan, *inner)
+        # An early test on an eighth of the auctions. All are tested at the end.
+        if count_repeats(auctions.digest[auctions.digest < 2**61]):
+            raise _ScatteredError
+        return recoding.auctions(auctions), recoding.rows(outer).frame
 
-    def outer_rows() -> Iterator[pl.DataFrame]:
-        for inner, outer in each_block(plan, budget, census, reduce):
-            if inner is not None:
-                log.add(inner)
-            yield _copied(outer)
+    def held_back() -> Iterator[pl.DataFrame]:
+        nonlocal users_vary
+        for auctions, rows in each_block(plan, plan.files, budget, stats, reduce):
+            if auctions is not None:
+                if plan.has_units and auctions.unit is None and not users_vary:
+                    log.change(lambda _, batch: replace(batch, unit=None))
+                    users_vary = True
+                log.add(replace(auctions, unit=None) if users_vary else auctions)
+            # A slice, or text taken from one, would hold the whole block in memory.
+            rows = rows.rechunk()
+            yield rows.with_columns(pl.col(pl.String) + "") if pl.String in rows.dtypes else rows
 
-    for rows in rebatched(outer_rows(), _EDGE_ROWS):
+    for rows in rebatched(held_back(), _EDGE_ROWS):
         edges.add(split_by_key(rows))
     final = catalog.finish()
     log.change(lambda _, batch: final.auctions(batch))
-    evidence = _add_partitions(plan, budget, log, final, edges, ruling)
-    try:  # Only some rows are in this evidence, so whatever it finds is looked into again.
-        stands = ruling.next(plan, evidence, rows_kept(census), final.names.bidder_count) is None
-    except InputError:
-        stands = False
-    if not stands or (log.added and count_repeats_in(log)):
-        raise _ScatteredError
-    return log, census
+    grouping = replace(grouping, drops_units=True) if users_vary else grouping
+    evidence = _reduce_partitions(edges, grouping, final, log, budget)
+    # This evidence covers only some rows, so anything that it finds is tested again on all.
+    with suppress(InputError):
+        is_right = grouping.revised(evidence, stats.kept_rows, final.names.bidder_count) is None
+        if is_right and not (log.added and _has_repeated_keys(log)):
+            return grouping.plan, log, stats
+    raise _ScatteredError
 
 
-def _copied(rows: pl.DataFrame) -> pl.DataFrame:
-    """A slice, or texts taken from one, would hold the whole block in memory."""
-    rows = rows.rechunk()
-    return rows.with_columns(pl.col(pl.String) + "") if pl.String in rows.dtypes else rows
+def _read_partitioned(plan: LogPlan, budget: Budget) -> _Read:
+    """Read a log whose rows may be in any order, and may include copies and reused ids."""
+    catalog, stats, partitions = Catalog(plan.needs.by), ReadStats(), Partitions(budget)
 
+    def split(rows: Rows) -> tuple[pl.DataFrame, Ints]:
+        return split_by_key(catalog.adopt(rows.names).rows(rows).frame)
 
-def _read_scattered(plan: LogPlan, budget: Budget) -> tuple[StoredLog, ReadStats]:
-    catalog, census, _ = _start(plan, budget)
-    partitions = Partitions(budget)
-    for part in each_block(
-        plan, budget, census, lambda rows: split_by_key(catalog.adopt(rows.names).rows(rows).frame)
-    ):
+    for part in each_block(plan, plan.files, budget, stats, split):
         partitions.add(part)
     final = catalog.finish()
 
-    def attempt(ruling: Grouping) -> tuple[StoredLog, Evidence]:
-        log = StoredLog(budget, plan.has_floors)
-        return log, _add_partitions(plan, budget, log, final, partitions, ruling)
+    def attempt(grouping: Grouping) -> tuple[StoredLog, Evidence]:
+        log = StoredLog(budget, grouping.plan.has_floors)
+        return log, _reduce_partitions(partitions, grouping, final, log, budget)
 
-    log = settle_grouping(plan, census, final.names.bidder_count, attempt)
+    def count(files: Sequence[FilePlan]) -> ReadStats:
+        sum(each_block(plan, files, budget, counted := ReadStats(), len))
+        return counted
+
+    settled, log = reduce_until_settled(plan, stats, final.names.bidder_count, attempt, count)
     if log.added and not plan.layout.auction:
         make_digests_unique(log)
-    return log, census
+    return settled, log, stats
 
 
-def _start(plan: LogPlan, budget: Budget) -> tuple[Catalog, ReadStats, StoredLog]:
-    return Catalog(plan.needs.by), ReadStats(), StoredLog(budget, plan.has_floors)
-
-
-def _add_partitions(
-    plan: LogPlan,
-    budget: Budget,
-    log: StoredLog,
-    final: Recoding,
-    partitions: Partitions,
-    ruling: Grouping,
+def _reduce_partitions(
+    partitions: Partitions, grouping: Grouping, final: Recoding, log: StoredLog, budget: Budget
 ) -> Evidence:
-    """Add the auctions that lie in the partitions, with their `final` codes, and close the log."""
+    """Add the auctions in the partitions to the log, close it, and return the evidence."""
 
     def reduce(
         load: tuple[Callable[[], pl.DataFrame], float],
     ) -> tuple[Auctions | None, Evidence, float]:
-        rows, starts = group_by_key(final.rows(Rows(load[0](), NO_NAMES)))
-        return *ruling.reduce(plan, rows, starts), load[1]
+        return *grouping.apply(final.rows(Rows(load[0](), NO_NAMES))), load[1]
 
     whole = Evidence()
     for auctions, evidence, done in map_in_order(reduce, partitions.loads(), budget.workers):
@@ -194,28 +201,100 @@ def _add_partitions(
 
 
 def each_block(
-    plan: LogPlan, budget: Budget, census: ReadStats, work: Callable[[Rows], T]
+    plan: LogPlan,
+    files: Sequence[FilePlan],
+    budget: Budget,
+    stats: ReadStats,
+    work: Callable[[Rows], T],
 ) -> Iterator[T]:
-    """The work's result for each block's checked rows, in order. Adds to the census."""
-    total = sum(file.source.size for file in plan.files) or 1
+    """Check the files' blocks in parallel, add to `stats`, and yield `work` of each in order."""
+    total = sum(file.source.size for file in files) or 1
 
-    def tasks() -> Iterator[tuple[FilePlan, Task[Block], float]]:
+    def check(file: FilePlan, task: Task[Block]) -> _Checked:
+        return [check_block(plan, file, task.parse())]
+
+    def jobs() -> Iterator[tuple[Callable[[], _Checked], float]]:
         before = 0
-        for file in bundled(plan.files, budget.block_rows // 2):
-            with second_look_on_failure(file):
+        for bundle in _bundles(files, budget.block_rows // 2):
+            size, file = sum(each.source.size for each in bundle), bundle[0]
+            if file.template is not None:
+                yield partial(_check_bundle, plan, bundle, budget.block_rows), before + size
+            else:
                 for task in file.source.tasks(file.request(budget.block_rows)):
-                    yield file, task, (before + task.done * file.source.size) / total
-            before += file.source.size
+                    yield partial(check, file, task), before + task.done * size
+            before += size
 
-    def run(item: tuple[FilePlan, Task[Block], float]) -> tuple[list[T], ReadStats, float]:
-        file, task, done = item
-        with second_look_on_failure(file):
-            rows, counted = check_block(plan, file, block := task.parse())
-            require_alike(plan, file, block, counted)
-        del block
-        return [work(rows)] if len(rows) else [], counted, done
+    def run(job: tuple[Callable[[], _Checked], float]) -> tuple[list[T], list[ReadStats], float]:
+        checked = job[0]()
+        return [work(rows) for rows, _ in checked if len(rows)], [c for _, c in checked], job[1]
 
-    for results, counted, done in map_in_order(run, tasks(), budget.workers):
-        announce("Reading", done)
-        census.add(counted)
+    for results, counts, done in map_in_order(run, jobs(), budget.workers):
+        announce("Reading", done / total)
+        for counted in counts:
+            stats.add(counted)
         yield from results
+
+
+def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
+    """Group consecutive small files with one template, up to about `rows`. Others stand alone."""
+    bundle: list[FilePlan] = []
+    held = 0
+    for file in files:
+        is_full = file.template is None or held >= rows or len(bundle) == _MOST_IN_A_BUNDLE
+        if bundle and (is_full or (file.template, file.day) != (bundle[0].template, bundle[0].day)):
+            yield bundle
+            bundle, held = [], 0
+        bundle.append(file)
+        held += file.source.small.rows if file.source.small else 0
+    yield bundle
+
+
+def _check_bundle(plan: LogPlan, files: Sequence[FilePlan], rows: int) -> _Checked:
+    """Check small files as one source. If their template does not suit them, check each alone."""
+    bundle = replace(files[0], source=Bundle.of([file.source for file in files]))
+    with suppress(InputError):
+        blocks = [task.parse() for task in bundle.source.tasks(bundle.request(rows))]
+        checked = [check_block(plan, bundle, block) for block in blocks]
+        # Bad rows, or times in other units, may mean that a file is written differently.
+        suspects = {name for _, stats in checked for name, _, _ in stats.rejects}
+        if (time := bundle.layout.time) and not (bundle.time.format or bundle.time.day):
+            for block in blocks:
+                odd = block.lines[bundle.time.in_other_units(block.frame.get_column(time))]
+                suspects |= {files[at].source.name for at in np.unique(odd >> LINE_BITS)}
+        own = (plan_alone(plan, file) for file in files if file.source.name in suspects)
+        if all(_how_written(file) == _how_written(bundle) for file in own):
+            return checked
+    return [
+        check_block(plan, file, task.parse())
+        for file in map(partial(plan_alone, plan), files)
+        for task in file.source.tasks(file.request(rows))
+    ]
+
+
+def _how_written(file: FilePlan) -> tuple[object, ...]:
+    where = file.filter and file.filter.operands
+    return file.layout.no_floor, file.styles, file.time, where, file.eligible
+
+
+def count_repeats(words: Digests) -> int:
+    """Count the values that equal an earlier one. The array may be overwritten."""
+    if np.count_nonzero(words[1:] < words[:-1]) * _LONG_RUN < len(words):
+        words.sort(kind="stable")  # It merges rising runs, such as ids in order, in linear time.
+    else:
+        words = sorted_words(words)
+    return int(np.count_nonzero(words[1:] == words[:-1]))
+
+
+def _has_repeated_keys(log: StoredLog) -> bool:
+    """Whether two auctions have the same key, tested in as many passes as memory requires."""
+    passes = 2 ** max(0, math.ceil(math.log2(log.added * 48 / log.memory_limit)))
+    parts = (log.each(partial(_keys_or_digests, np.uint64(passes - 1), n)) for n in range(passes))
+    return any(count_repeats(np.concatenate(list(part))) for part in parts)
+
+
+def _keys_or_digests(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
+    """Return the integer keys, or else the digests, of auctions whose digest ends in `bits`."""
+    words, key = batch.digest, batch.logged_key
+    if isinstance(key, pl.Series) and key.dtype == pl.Int64:
+        words = key.to_numpy().view(np.uint64)
+    return words.compress(batch.digest & mask == bits) if mask else words

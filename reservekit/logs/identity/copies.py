@@ -1,7 +1,7 @@
-"""Auctions that are in more than one file.
+"""Detecting rows that were delivered twice, in two files of a log.
 
 Equal rows in two files may be a copy, or two bids of one auction that happen to tie. One auction
-cannot show which, so the question is put to each pair of files, over all the ids that they share.
+cannot show which, so each pair of files is tested over all the auction ids that they share.
 """
 
 import math
@@ -21,40 +21,38 @@ from reservekit.core.arrays import (
     run_starts,
     without_name,
 )
-from reservekit.logs.identity.dividers import file_numbers
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.periods import has_own_times
 from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.check import Rows
 
 Pair = tuple[int, int]
-"""The ranks of two files, the lower first."""
+"""Two files, each given by its place in the order of their names. The earlier comes first."""
 
 _NEIGHBOURS = 4
-"""Of the files that have an id, each is compared with so many, and with the one that has most."""
+"""Among the files that share an id, each is compared with this many, and with the fullest."""
 _ODDS = 50
 _FAR_PAST_CHANCE = 20.0
 _ROWS_FOR_CHANCE = 2_000
 
 
 def content_columns(plan: LogPlan) -> tuple[str, ...]:
-    """Those in which a copy of a row is like it. A file's own date is not among them."""
+    """Return the columns in which a row and its copy are equal. A file's own date may differ."""
     columns = ["segment", "bidder", "price", "second", "weight", "ad unit"]
     columns += [f"feature {at}" for at in range(len(plan.needs.features))]
     columns += [f"period {at}" for at in range(len(plan.files[0].periods))]
     columns += [n for n in ("floor", "arm") if all(getattr(f.layout, n) for f in plan.files)]
-    return (*columns, *["time"] * has_own_times(plan))
+    return (*columns, *["time"] * plan.has_row_times)
 
 
 def content(rows: Rows, columns: Collection[str]) -> Digests:
-    """A digest of each row that survives a change of format, which may round prices and times."""
+    """Return a digest of each row. Prices and times are rounded, as another format may do."""
     words = np.zeros(len(rows), np.uint64)
     for column in (rows.frame[name] for name in columns if name in rows.frame.columns):
         if column.dtype == pl.String:
             part = digest_keys(column)
-        elif column.name == "time" or column.name.startswith(("period", "ad unit")):
+        elif column.name.startswith(("time", "period")):
             part = digest_numbers(np.floor(column.to_numpy()))
         elif column.dtype.is_float():
             part = digest_numbers(column.cast(pl.Float32).cast(pl.Float64).to_numpy())
@@ -65,7 +63,10 @@ def content(rows: Rows, columns: Collection[str]) -> Digests:
 
 
 def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
-    """`items` has each row's `id`, `file`, `word` and `bidder`. A row is a bid or an auction."""
+    """Add to the evidence how alike the files' rows are, pair by pair and as wholes.
+
+    `items` has the `id`, `file`, content digest (`word`) and `bidder` of each bid or auction.
+    """
     words = items["word"].to_numpy()
     if plan.layout.auction:
         words = mix_bits(words ^ digest_keys(rows.frame["key"]))
@@ -114,7 +115,7 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
 
 
 def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
-    """Pairs of places that have one id. All pairs would be too many where ids start afresh."""
+    """Choose pairs of files to compare for each id. All pairs would be too many if ids restart."""
     steps = range(1, _NEIGHBOURS + 1)
     firsts = [np.flatnonzero(id_[step:] == id_[:-step]) for step in steps]
     seconds = [first + step for first, step in zip(firsts, steps, strict=True)]
@@ -127,18 +128,19 @@ def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
 
 
 def repeats(ids: Ints, values: Ints | Digests) -> Flags:
-    """Which rows have the id and the value of another, and very seldom one more."""
+    """Flag the rows that share both id and value with another. A hash collision may add one."""
     words = mix_bits(ids.astype(np.uint64)) ^ values.astype(np.uint64)
     return pl.Series(words).is_duplicated().to_numpy()
 
 
 def _alike(items: pl.DataFrame, column: str) -> pl.DataFrame:
-    """How often each file has each value, of those that an id has more than once."""
+    """Count per id and file each value that occurs more than once under that id."""
     items = items.filter(repeats(items["id"].to_numpy(), items[column].to_numpy()))
     return items.group_by("id", "file", value=column).agg(count=pl.len().cast(pl.Int64))
 
 
 def _with_common(pairs: pl.DataFrame, cells: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Add a column that counts the values that both files of each pair have under an id."""
     if cells.is_empty():
         return pairs.with_columns(pl.lit(0, pl.Int64).alias(name))
     on = ["id", "file", "other"]
@@ -149,7 +151,7 @@ def _with_common(pairs: pl.DataFrame, cells: pl.DataFrame, name: str) -> pl.Data
 
 
 def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
-    """Which items an overlapping file also has. Equal ones stay in the file that has the most."""
+    """Flag the rows to drop as copies. Equal rows are kept in the file that has most of them."""
     pairs = np.array([*overlaps, *(pair[::-1] for pair in overlaps)], np.int64)
     items = items.with_row_index("row").with_columns(size=pl.len().over("id", "file"))
     cells = (
@@ -171,7 +173,7 @@ def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
 
 
 def tie_chance(plan: LogPlan, ranks: Ints) -> float:
-    """About how often two unrelated bids are equal. It only scales what counts as a surprise."""
+    """Estimate the probability that two unrelated bids are equal, from the log's first rows."""
     file = plan.files[int(ranks.argmin())]
     cells = without_name(file.source.head(file.layout.prices[:1]).to_series())[:_ROWS_FOR_CHANCE]
     if cells.dtype.is_nested():
@@ -184,9 +186,9 @@ def tie_chance(plan: LogPlan, ranks: Ints) -> float:
 
 
 def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float]) -> dict[int, int]:
-    """The files that hold just what another does, each with its count of auctions.
+    """Return the files that are whole copies of others, each with its number of auctions.
 
-    With no key to go by, the rows must also be too many to be alike by chance.
+    In a log with no auction key, the rows must also be too many to be alike by chance.
     """
     if (sums := evidence.table("sums")).is_empty():
         return {}
@@ -201,7 +203,7 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
 
 
 def file_sums(files: Ints, words: Digests) -> pl.DataFrame:
-    """For each file, the count of its words and the sums of their halves, which do not overflow."""
+    """Return a checksum per file: its row count, and the sums of each half of its digests."""
     starts = run_starts(files)
     halves = {"high": words >> np.uint64(32), "low": words & np.uint64(2**32 - 1)}
     sums = {name: np.add.reduceat(half.view(np.int64), starts) for name, half in halves.items()}
@@ -210,14 +212,14 @@ def file_sums(files: Ints, words: Digests) -> pl.DataFrame:
 
 
 def price_sums(rows: Rows) -> pl.DataFrame:
-    """`file_sums` of the prices alone, a cheap first sign of a copy."""
+    """Return a checksum of each file's prices, which is a cheap first test for a copied file."""
     with np.errstate(over="ignore"):
         prices = rows.frame["price"].to_numpy().astype(np.float32).view(np.uint32)
-    return file_sums(file_numbers(rows.frame), mix_bits(prices.astype(np.uint64)))
+    return file_sums(rows.files, mix_bits(prices.astype(np.uint64)))
 
 
 def alike_in_sums(sums: pl.DataFrame) -> list[int]:
-    """The files with the `file_sums` of an earlier one, or else one that joins all the others."""
+    """Return the files with an earlier file's checksum, or else one that is all the rest joined."""
     names = ("rows", "high", "low")
     is_first = sums.select(pl.struct(*names).is_first_distinct()).to_series()
     if is_first.all():
@@ -226,12 +228,12 @@ def alike_in_sums(sums: pl.DataFrame) -> list[int]:
 
 
 def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> set[Pair]:
-    """The pairs of files whose equal rows are copies."""
+    """Return the pairs of files that share too many equal rows for those to be chance ties."""
     pairs = evidence.table("pairs")
     if pairs.is_empty() or (touching := pairs.filter(pl.col("common") > 0)).is_empty():
         return set()
     ties, within = (dict(evidence.table(name).rows()) for name in ("ties", "within"))
-    is_bids, has_times = plan.layout.form == "bids", has_own_times(plan)
+    is_bids, has_times = plan.layout.form == "bids", plan.has_row_times
     least = math.log(_ODDS * (1 + len(pairs) - len(touching)))
 
     def overlap(file: int, other: int, **sums: int) -> bool:
@@ -257,5 +259,5 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
 
 
 def _surprise(seen: int, expected: float) -> float:
-    """Minus the log of a bound on the chance of so many rare events."""
+    """Return minus the log of the Chernoff bound on a Poisson count as high as `seen`."""
     return seen * math.log(seen / expected) - seen + expected if seen > expected > 0 else 0.0

@@ -1,7 +1,6 @@
-"""Sums over some of a log's auction ids. They add up to the same however the log was divided."""
+"""The sums from which copied rows and reused auction ids are detected."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -14,23 +13,17 @@ _HELD_AT_ONCE = 16
 
 @dataclass
 class Evidence:
-    """`tables` have sums for each file, pair of files or label, and `counts` the others.
-
-    `error` was met in rows whose grouping is still in question, so it may yet go away.
-    """
+    """Sums over some of a log's auction ids, which add up the same however the log is divided."""
 
     counts: Counter[str] = field(default_factory=Counter)
-    tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)
-    error: InputError | None = None
+    tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)  # Per file, pair or label.
+    error: InputError | None = None  # It may go away once the rows are grouped differently.
 
     def note(self, name: str, table: pl.DataFrame) -> None:
         held = self.tables.setdefault(name, [])
         held.append(table)
         if len(held) > _HELD_AT_ONCE:
             held[:] = [self.table(name)]
-
-    def note_sums(self, name: str, sums: Mapping[str, float]) -> None:
-        self.note(name, pl.DataFrame({key: [float(value)] for key, value in sums.items()}))
 
     def add(self, other: "Evidence") -> None:
         self.counts += other.counts
@@ -40,7 +33,7 @@ class Evidence:
                 self.note(name, table)
 
     def table(self, name: str) -> pl.DataFrame:
-        """It is empty if nothing was noted."""
+        """Return the sum of the tables noted under a name, or an empty frame if there are none."""
         if name not in self.tables:
             return pl.DataFrame()
         whole = pl.concat(self.tables[name])

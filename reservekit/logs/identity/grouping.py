@@ -1,266 +1,328 @@
-"""Which rows are one auction: the ruling so far, its effect on rows, and the next ruling.
+"""Deciding which rows form one auction, and reducing them under that decision.
 
-An engine reduces its rows under a ruling and gathers evidence as it goes. It does so again for as
-long as the evidence changes the ruling, which in an ordinary log it never does.
+At first each auction key is taken as one auction. Evidence is gathered while the rows are reduced,
+and if it shows copies, reused ids or several ad units under one id, the same rows are reduced again
+under a revised grouping. The files are not read again, and an ordinary log is reduced once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial, reduce
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints, mix_bits, run_lengths, run_numbers, run_starts
-from reservekit.core.errors import InputError, shell_word
+from reservekit.core.arrays import (
+    Digests,
+    Flags,
+    Ints,
+    mix_bits,
+    run_lengths,
+    run_numbers,
+    run_starts,
+)
+from reservekit.core.errors import InputError, MemoryLimitError, quoted, shell_line
+from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.identity import copies, restarts
-from reservekit.logs.identity.dividers import Divider, dividers_of, file_numbers, file_ranks
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.parse.digests import digest_numbers
-from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.reduce.top_bids import reduce_rows, row_starts
-from reservekit.logs.rows.check import Rows
-from reservekit.logs.rows.stats import Duplicates, ReadStats
-from reservekit.market.auctions import Auctions
+from reservekit.logs.identity.restarts import BY_LINE, Divider, Verdict
+from reservekit.logs.parse.column_names import NO_LABEL
+from reservekit.logs.parse.digests import digest_keys, digest_numbers
+from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.reduce import top_bids
+from reservekit.logs.reduce.top_bids import row_starts
+from reservekit.logs.rows.check import Rows, label_digests
+from reservekit.logs.rows.stats import ReadStats
+from reservekit.logs.spill.stored_log import StoredLog
+from reservekit.market.auctions import KEY_JOINER, Auctions
 
 T = TypeVar("T")
 
-_MANY, _FEW, _GLANCE = 4096, 256, 16
-
-
-class CopiedFilesError(InputError):
-    """Some files are whole copies of others. It has the count of auctions for each one's number."""
-
-    def __init__(self, auctions: dict[int, int]) -> None:
-        super().__init__("some of the log's files are copies")
-        self.auctions = auctions
+_MANY, _FEW, _SAMPLE_EVERY = 4096, 256, 16
+_BYTES_TO_NUMBER_ONE = 56
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Equal rows are copies in the `overlaps`, and ids are cut by the dividers that are `used`.
+    """The rules that turn a log's rows into auctions. By default, each key is one auction."""
 
-    `ranks` has each file's place by name, and `columns` those that make a row's content.
-    Unless it is `thorough`, a log whose rows are dealt among its files gets only a `_glance`.
-    """
-
-    ranks: Ints
-    columns: tuple[str, ...]
-    unused: tuple[Divider, ...]
-    used: tuple[Divider, ...] = ()
-    overlaps: frozenset[copies.Pair] = frozenset()
+    as_read: LogPlan
+    copied_files: Mapping[int, int] = field(default_factory=dict)  # With their auction counts.
+    splits_sales: bool = False  # One id covers the sales of several ad units.
+    drops_units: bool = False  # The guessed user column varies within an auction.
+    overlaps: frozenset[copies.Pair] = frozenset()  # Files whose equal rows are copies.
+    used: tuple[Divider, ...] = ()  # What tells apart the auctions with one id.
     reused_ids: int = 0
-    thorough: bool = False
+    may_sample: bool = True  # The evidence may come from a sample of the ids.
+    tries_lines: bool = True  # A row's place in its file is tried as a divider.
 
-    @staticmethod
-    def of(plan: LogPlan) -> "Grouping":
-        """The first, under which each key is one auction."""
-        return Grouping(file_ranks(plan), copies.content_columns(plan), dividers_of(plan))
+    @cached_property
+    def plan(self) -> LogPlan:
+        """The plan that describes the auctions: their files, their key and their units."""
+        plan = self.as_read
+        if self.splits_sales:
+            plan = plan.with_ad_unit_in_key()
+        if self.copied_files:
+            plan = plan.with_files(f for f in plan.files if f.number not in self.copied_files)
+        return plan.without_units() if self.drops_units else plan
+
+    @cached_property
+    def _ranks(self) -> Ints:
+        """Each file's place in an order that does not depend on how the files were listed."""
+        order = sorted(self.plan.files, key=lambda file: (file.day or 0, file.source.name))
+        return np.argsort([file.number for file in order])
+
+    @cached_property
+    def _columns(self) -> tuple[str, ...]:
+        return copies.content_columns(self.plan)
+
+    @cached_property
+    def _unused(self) -> list[Divider]:
+        untried = (each for each in restarts.dividers_of(self.plan) if each not in self.used)
+        return [each for each in untried if self.tries_lines or each.words != BY_LINE]
 
     def in_question(self, rows: Rows, starts: Ints) -> Flags | None:
-        """Which runs of rows lie in two files or two periods. None if none does."""
-        inside = np.zeros(max(len(rows) - 1, 0), bool)
-        if len(self.ranks) > 1:
-            files = file_numbers(rows.frame)
-            inside |= files[1:] != files[:-1]
-        for divider in self.unused:
+        """Flag the runs of rows that span two files or two periods. Return None if none does."""
+        between = np.zeros(max(len(rows) - 1, 0), bool)
+        if len(self._ranks) > 1:
+            between |= np.diff(rows.files) != 0
+        for divider in self._unused:
             if divider.by_file is None:
-                inside |= divider.parts(divider.values(rows.frame))
-        return _runs_with(inside, starts)
+                between |= divider.parts(divider.values(rows.frame))
+        return _runs_with(between, starts)
 
-    def reduce(self, plan: LogPlan, rows: Rows, starts: Ints) -> tuple[Auctions | None, Evidence]:
-        """From rows that are grouped by key. There are no auctions if the evidence has an error."""
-        evidence = Evidence()
+    def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
+        """Reduce rows, in any order, that include every row of their auction ids.
+
+        No auctions are returned if the evidence already shows that the grouping must change.
+        """
+        plan, evidence = self.plan, Evidence()
+        if not len(rows := self._as_planned(rows)):
+            return None, evidence
+        rows, starts = top_bids.group_by_key(rows)
         if self.overlaps:
-            rows, starts = self._without_copies(plan, rows, starts, evidence)
+            rows, starts = self._without_copies(rows, starts, evidence)
         for divider in self.used:
             values, id_ = divider.values(rows.frame), run_numbers(starts, len(rows))
             order, starts = restarts.in_pieces(divider, values, id_)
             rows = rows[order]
-        in_question = self._note(plan, rows, starts, evidence)
+        in_question = self._note(rows, starts, evidence)
         if plan.layout.form != "bids":
-            return reduce_rows(plan, rows, row_starts(rows)), evidence
+            return top_bids.reduce_whole_auctions(plan, rows), evidence
+        if len(sales := top_bids.runs_with_several_sales(plan, rows, starts)):
+            runs = self.in_question(rows, starts)
+            is_certain = runs is None or not runs[sales].all()
+            evidence.counts["several sales" if is_certain else "several sales or reused ids"] += 1
+            return None, evidence
         try:
-            auctions = reduce_rows(plan, rows, starts)
+            auctions = top_bids.reduce_rows(plan, rows, starts)
         except InputError as error:
             if not in_question:
                 raise
             evidence.error = error
             return None, evidence
-        return _drawn_apart(auctions) if self.used else auctions, evidence
+        if plan.has_units and auctions.unit is None:
+            evidence.counts["user varies"] += 1
+            return None, evidence
+        return _as_own_units(auctions) if self.used else auctions, evidence
 
-    def _items(self, plan: LogPlan, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
-        """What may be a copy: a bid, or a row that is a whole auction. And where each begins."""
-        words, frame = copies.content(rows, self.columns), rows.frame
+    def _as_planned(self, rows: Rows) -> Rows:
+        """Drop the rows of copied files, and add the ad unit to the key, as `plan` says."""
+        read, key = self.as_read, self.plan.layout.auction
+        if self.copied_files:
+            is_kept = ~np.isin(np.arange(len(read.files)), list(self.copied_files))
+            rows = rows[np.flatnonzero(is_kept[rows.files])]
+            numbers = (np.cumsum(is_kept) - 1)[rows.files]
+            origin = line_of(rows.frame["origin"].to_numpy()) + (numbers << LINE_BITS)
+            rows = replace(rows, frame=rows.frame.with_columns(origin=pl.Series(origin)))
+        if not self.splits_sales:
+            return rows
+        if read.options.auction_col:  # A key that the user named is left as it is.
+            return replace(rows, frame=rows.frame.drop("ad unit", strict=False))
+        request, ad_unit = rows.frame["key"].cast(pl.String), top_bids.ad_units(read, rows)
+        frame = rows.frame.with_columns(key=request + KEY_JOINER + ad_unit)
+        if (missing := ad_unit.is_in(["", "\\N"])).any():
+            raise InputError(
+                f"{self.plan.place(min(frame['origin'].filter(missing)))}: column "
+                f"{quoted(key[-1])} is empty, and it tells apart the sales that share an id",
+                f"Fill it in. To skip such rows, pass `{_key_options(key)} --on-bad-rows skip`.",
+            )
+        if self.plan.has_units and not read.has_units:
+            units = label_digests(request, request.is_in(NO_LABEL).to_numpy())
+            frame = frame.with_columns(unit=pl.Series(units))
+        return replace(rows, frame=frame.drop("ad unit", strict=False))
+
+    def _items(self, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
+        """Describe each logged row, a bid or a whole auction, for the search for copies.
+
+        Also return where each begins among the `rows`.
+        """
+        words, frame = copies.content(rows, self._columns), rows.frame
         starts, bidder = np.arange(len(rows)), frame["bidder"].to_numpy()
-        if plan.layout.form != "bids":
+        if self.plan.layout.form != "bids":
             starts = row_starts(rows)
             words, bidder = mix_bits(np.add.reduceat(words, starts)), np.full(len(starts), -1)
             # Such a row has one time, so the same id at another is another auction.
-            when = [name for name in self.columns if name.startswith(("time", "period"))]
+            when = [name for name in self._columns if name.startswith(("time", "period"))]
             place = copies.content(rows, when) ^ mix_bits(id_.astype(np.uint64))
             id_ = (place >> np.uint64(1)).view(np.int64)
-        files = self.ranks.take(file_numbers(frame)[starts])
+        files = self._ranks.take(rows.files[starts])
         columns = {"id": id_[starts], "file": files, "word": words, "bidder": bidder}
         return pl.DataFrame(columns), starts
 
-    def _without_copies(
-        self, plan: LogPlan, rows: Rows, starts: Ints, evidence: Evidence
-    ) -> tuple[Rows, Ints]:
+    def _without_copies(self, rows: Rows, starts: Ints, evidence: Evidence) -> tuple[Rows, Ints]:
         id_ = run_numbers(starts, len(rows))
-        items, firsts = self._items(plan, rows, id_)
+        items, firsts = self._items(rows, id_)
         is_copy = copies.copied(items, self.overlaps)
         gone = np.repeat(is_copy, run_lengths(firsts, len(rows)))
         prices = [rows.frame[n].to_numpy() for n in ("price", "second") if n in rows.frame.columns]
         evidence.counts["bids"] += sum(int((each[gone] > 0).sum()) for each in prices)
-        apart = ["id", "word"] if plan.layout.form != "bids" else ["id"]
+        apart = ["id", "word"] if self.plan.layout.form != "bids" else ["id"]
         evidence.counts["auctions"] += items.filter(is_copy).n_unique(apart)
         return rows[np.flatnonzero(~gone)], run_starts(id_[~gone])
 
-    def _note(self, plan: LogPlan, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
-        """Returns whether the grouping of any of the rows is in question."""
-        has_key = bool(plan.layout.auction)
+    def _note(self, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
+        """Add the rows to the evidence. Return whether any id spans two files or two periods."""
+        has_key = bool(self.plan.layout.auction)
         runs = self.in_question(rows, starts) if has_key else np.ones(len(starts), bool)
-        if has_key and plan.layout.form != "bids":
+        if has_key and self.plan.layout.form != "bids":
             evidence.counts["keys"] += _repeated_keys(rows, starts)
-        may_glance = has_key and not self.thorough
-        if may_glance and runs is not None and runs.sum() > max(_MANY, len(runs) / 4):
-            evidence.counts["glances"] += 1
-            seen = _glance(rows, starts)
+        may_sample = has_key and self.may_sample
+        if may_sample and runs is not None and runs.sum() > max(_MANY, len(runs) / 4):
+            evidence.counts["samples"] += 1
+            seen = _sample_of_ids(rows, starts)
             (rows, starts), runs = runs_of(rows, starts, seen), runs[seen]
-        if len(self.ranks) > 1:
-            evidence.note("files", self._file_sizes(plan, rows, starts))
+        if len(self._ranks) > 1:
+            evidence.note("files", self._file_sizes(rows, starts))
         cuts = []
-        for divider in self.unused:
+        for divider in self._unused:
             values = divider.values(rows.frame)
             cuts.append(cut := None if runs is None else _runs_with(divider.parts(values), starts))
             whole = starts if cut is None else starts[~cut]
             restarts.note_labels(evidence, divider, values[whole], shared=False)
-        if runs is None or (len(self.ranks) == 1 and not self.unused):
+        if runs is None or (len(self._ranks) == 1 and not self._unused):
             return False
         rows, starts = runs_of(rows, starts, runs)
-        items, firsts = self._items(plan, rows, id_ := run_numbers(starts, len(rows)))
-        if len(self.ranks) > 1:
+        items, firsts = self._items(rows, id_ := run_numbers(starts, len(rows)))
+        if len(self._ranks) > 1:
             copies.note_files(
-                evidence, plan, rows[firsts] if len(firsts) < len(rows) else rows, items
+                evidence, self.plan, rows[firsts] if len(firsts) < len(rows) else rows, items
             )
-        frame = rows.frame if "time" in self.columns else rows.frame.drop("time", strict=False)
-        for divider, cut in zip(self.unused, cuts, strict=True):
+        frame = rows.frame if "time" in self._columns else rows.frame.drop("time", strict=False)
+        for divider, cut in zip(self._unused, cuts, strict=True):
             if cut is not None:
                 own = cut[runs][id_]
                 words = items["word"].to_numpy()[own]
                 restarts.note_pieces(evidence, divider, frame.filter(own), id_[own], words)
         return True
 
-    def _file_sizes(self, plan: LogPlan, rows: Rows, starts: Ints) -> pl.DataFrame:
-        files = self.ranks.take(file_numbers(rows.frame))
-        if plan.layout.form == "bids":
+    def _file_sizes(self, rows: Rows, starts: Ints) -> pl.DataFrame:
+        files = self._ranks.take(rows.files)
+        if self.plan.layout.form == "bids":
             firsts = files[run_starts(run_numbers(starts, len(rows)), files)]
         else:
             firsts = files = files[row_starts(rows)]
-        count, auctions = (np.bincount(each, minlength=len(self.ranks)) for each in (files, firsts))
+        count, auctions = (
+            np.bincount(each, minlength=len(self._ranks)) for each in (files, firsts)
+        )
         met = np.flatnonzero(count)
         return pl.DataFrame({"file": met, "rows": count[met], "auctions": auctions[met]})
 
-    def next(self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
-        """None if this one stands. `rows` and `bidders` are those of the whole log."""
-        if not evidence.counts["glances"]:
-            return self._next(plan, evidence, rows, bidders)
-        with suppress(InputError):
-            if self._next(plan, evidence, rows, bidders) is None:
-                return None
-        return replace(self, thorough=True)
+    def revised(self, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
+        """Return the grouping that the evidence calls for, or None if this one is right.
 
-    def _next(
-        self, plan: LogPlan, evidence: Evidence, rows: int, bidders: int
-    ) -> "Grouping | None":
-        chance = cache(partial(copies.tie_chance, plan, self.ranks))
+        `rows` and `bidders` are the counts of the whole log.
+        """
+        if evidence.counts["several sales"]:
+            return Grouping(self.as_read, self.copied_files, splits_sales=True)
+        if not evidence.counts["samples"]:
+            return self._revised(evidence, rows, bidders)
+        with suppress(InputError):
+            if self._revised(evidence, rows, bidders) is None:
+                return None
+        return replace(self, may_sample=False)
+
+    def _revised(self, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
+        plan, exact = self.plan, partial(replace, self, may_sample=False)
+        chance = cache(partial(copies.tie_chance, plan, self._ranks))
         is_first = not (self.overlaps or self.used)
         if is_first and (found := copies.whole_copies(evidence, bool(plan.layout.auction), chance)):
-            numbers = np.argsort(self.ranks).tolist()
-            raise CopiedFilesError({numbers[rank]: count for rank, count in found.items()})
-        if new := copies.overlaps(plan, evidence, chance) - self.overlaps:
-            return replace(self, overlaps=self.overlaps | new)
-        verdicts = [restarts.verdict(evidence, each, bidders, rows) for each in self.unused]
-        for wanted in (restarts.Verdict.RESTARTS, restarts.Verdict.IN_DOUBT):
+            kept = [n for n in range(len(self.as_read.files)) if n not in self.copied_files]
+            by_rank = np.argsort(self._ranks)
+            new = {kept[by_rank[rank]]: auctions for rank, auctions in found.items()}
+            return Grouping(self.as_read, {**self.copied_files, **new}, self.splits_sales)
+        if pairs := copies.overlaps(plan, evidence, chance) - self.overlaps:
+            return exact(overlaps=self.overlaps | pairs)
+        verdicts = [restarts.verdict(evidence, each, bidders, rows) for each in self._unused]
+        for wanted in (Verdict.RESTARTS, Verdict.IN_DOUBT):
             if wanted in verdicts:
-                divider = self.unused[verdicts.index(wanted)]
+                divider = self._unused[verdicts.index(wanted)]
                 ids = int(evidence.table(divider.words)["ids"][0])
-                if wanted is restarts.Verdict.IN_DOUBT:
-                    raise self._in_doubt(plan, divider, ids)
-                unused = tuple(each for each in self.unused if each is not divider)
-                ids = self.reused_ids or ids
-                return replace(self, unused=unused, used=(*self.used, divider), reused_ids=ids)
+                if wanted is Verdict.IN_DOUBT:
+                    raise self._doubt_error(divider, ids)
+                return exact(used=(*self.used, divider), reused_ids=self.reused_ids or ids)
+        if evidence.counts["several sales or reused ids"]:
+            return Grouping(self.as_read, self.copied_files, splits_sales=True)
         if evidence.error is not None:
             raise evidence.error
-        return None
+        return exact(drops_units=True) if evidence.counts["user varies"] else None
 
-    def _in_doubt(self, plan: LogPlan, divider: Divider, ids: int) -> InputError:
-        key = [*plan.layout.auction, *(name for each in self.used for name in each.columns)]
-        together, apart = (
-            " ".join(f"--auction-col {shell_word(name)}" for name in dict.fromkeys(columns))
-            for columns in (key, [*key, *divider.columns])
-        )
+    def _doubt_error(self, divider: Divider, ids: int) -> InputError:
+        key = [*self.plan.layout.auction, *(name for each in self.used for name in each.columns)]
         return InputError(
             f"{ids:,} auction ids each have rows that differ in {divider.words}, and the log does "
             "not show whether ids start afresh or auctions are spread out",
-            f"If they start afresh, pass `{apart}`. If the rows with one id are one auction, pass "
-            f"`{together}`.",
+            f"If they start afresh, pass `{_key_options([*key, *divider.columns])}`. If the rows "
+            f"with one id are one auction, pass `{_key_options(key)}`.",
         )
 
+    def reduce(self, plan: LogPlan, rows: Rows, starts: Ints) -> tuple[Auctions | None, Evidence]:
+        return self.apply(rows)
 
-def settle_grouping(
+
+def _key_options(columns: Sequence[str]) -> str:
+    return shell_line(word for name in dict.fromkeys(columns) for word in ("--auction-col", name))
+
+
+def reduce_until_settled(
     plan: LogPlan,
-    census: ReadStats,
+    stats: ReadStats,
     bidders: int,
     attempt: Callable[[Grouping], tuple[T, Evidence]],
-) -> T:
-    """The attempt under the ruling that stands. The census is brought up to date."""
-    ruling = Grouping.of(plan)
-    while True:
-        result, evidence = attempt(ruling)
-        if (new := ruling.next(plan, evidence, rows_kept(census), bidders)) is None:
-            break
-        ruling = replace(new, thorough=True)
-        del result
-    counts, dividers = evidence.counts, tuple(each.words for each in ruling.used)
-    census.bids -= counts["bids"]
-    census.repeated_keys = counts["keys"]
-    census.identity = Duplicates((), counts["auctions"], ruling.reused_ids, dividers)
-    return result
+    count: Callable[[Sequence[FilePlan]], ReadStats],
+) -> tuple[LogPlan, T]:
+    """Reduce a log's stored rows until the evidence agrees with the grouping.
+
+    Return the plan that describes the auctions and the result of the last `attempt`, and bring
+    `stats` up to date. `count` counts the rows of copied files, so that they can be subtracted.
+    """
+    grouping = Grouping(plan)
+    result, evidence = attempt(grouping)
+    while revised := grouping.revised(evidence, stats.kept_rows, bidders):
+        if found := revised.copied_files.keys() - grouping.copied_files.keys():
+            stats.subtract(count([plan.files[number] for number in sorted(found)]))
+        del result  # Its memory is needed for the next.
+        result, evidence = attempt(grouping := revised)
+    stats.bids -= evidence.counts["bids"]
+    stats.repeated_keys = evidence.counts["keys"]
+    stats.repeated_files = tuple(sorted(plan.files[n].source.name for n in grouping.copied_files))
+    stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
+    stats.reused_ids, stats.dividers = grouping.reused_ids, tuple(d.words for d in grouping.used)
+    return grouping.plan, result
 
 
-def rows_kept(census: ReadStats) -> int:
-    return census.rows - census.rejected_rows - census.filtered_rows
+def settle_grouping(plan, stats, bidders, attempt):  # type: ignore
+    return reduce_until_settled(plan, stats, bidders, attempt, lambda _: ReadStats())[1]
 
 
-def without_copied_files(
-    plan: LogPlan, engine: Callable[[LogPlan], tuple[T, ReadStats]]
-) -> tuple[LogPlan, T, ReadStats]:
-    """Run the engine, and again without any files that prove to be copies."""
-    names: list[str] = []
-    auctions = 0
-    while True:
-        try:
-            log, census = engine(plan)
-        except CopiedFilesError as error:
-            names += [plan.files[number].source.name for number in error.auctions]
-            auctions += sum(error.auctions.values())
-            kept = (file for file in plan.files if file.number not in error.auctions)
-            plan = replace(plan, files=tuple(replace(f, number=n) for n, f in enumerate(kept)))
-        else:
-            auctions += census.identity.repeated_auctions
-            files = tuple(sorted(names))
-            census.identity = replace(
-                census.identity, repeated_files=files, repeated_auctions=auctions
-            )
-            return plan, log, census
+def with_periods(plan: LogPlan) -> LogPlan:
+    return plan.with_grouping_columns()
 
 
 def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:
-    """The rows of the chosen runs, and where each of those then begins."""
+    """Return the rows of the chosen runs, and where each of those runs begins among them."""
     if chosen.all():
         return rows, starts
     sizes = run_lengths(starts, len(rows))
@@ -268,19 +330,19 @@ def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:
     return rows[np.flatnonzero(np.repeat(chosen, sizes))], np.cumsum(own) - own
 
 
-def _glance(rows: Rows, starts: Ints) -> Flags:
-    """A share of the ids, which come in no order, and all those of a file that has few rows here.
+def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
+    """Choose every 16th auction id, and all the ids of any file that has few rows here.
 
-    That is ample to see that nothing is amiss. Whatever it does find is judged again on every id.
+    That is enough to see that nothing is wrong. Anything that it finds is tested again on every id.
     """
-    files = file_numbers(rows.frame)
+    files = rows.files
     seen = np.logical_or.reduceat((np.bincount(files) < _FEW).take(files), starts)
-    seen[::_GLANCE] = True
+    seen[::_SAMPLE_EVERY] = True
     return seen
 
 
 def _runs_with(between: Flags, starts: Ints) -> Flags | None:
-    """Which runs have a flag between two of their rows. The flags are overwritten."""
+    """Flag the runs that have a flag between two of their rows. `between` is overwritten."""
     between[starts[1:] - 1] = False
     if not between.any():
         return None
@@ -290,22 +352,58 @@ def _runs_with(between: Flags, starts: Ints) -> Flags | None:
 
 
 def _repeated_keys(rows: Rows, starts: Ints) -> int:
-    """How many one-row auctions have the key of another in the same file and period."""
+    """Count the one-row auctions that have the key of another in the same file and period."""
     firsts = row_starts(rows)
     if len(firsts) == len(starts):
         return 0
-    when = rows.frame.select(pl.col(r"^(time|period \d)$"), file=file_numbers(rows.frame))
+    when = rows.frame.select(pl.col(r"^(time|period \d)$"), file=rows.files)
     places = when.with_columns(id=run_numbers(starts, len(rows)))[firsts]
     return len(places) - places.n_unique()
 
 
-def _drawn_apart(auctions: Auctions) -> Auctions:
-    """Auctions with one id keep its digest, by which a history knows them when read day by day.
+def _as_own_units(auctions: Auctions) -> Auctions:
+    """Give auctions that share an id different units, so that they are held out one by one.
 
-    Each is made a unit of its own, so that they are held out and sampled one by one.
+    They keep the id's digest, by which a history recognises them when it is read day by day.
     """
     own = auctions.digest
     for part in (auctions.top, auctions.second):
         own = mix_bits(own) ^ digest_numbers(part)
     unit = auctions.unit_or_own
     return replace(auctions, unit=np.where(unit == auctions.digest, own, unit))
+
+
+def make_digests_unique(log: StoredLog) -> None:
+    """Give the auctions of a keyless log distinct digests, whatever the order of its rows.
+
+    Auctions with the same content are interchangeable, so they are simply numbered. Their values,
+    arms and units only decide the order of that numbering.
+    """
+    if log.added * _BYTES_TO_NUMBER_ONE > log.memory_limit:
+        raise MemoryLimitError(
+            f"{log.added:,} auctions with no key are too many to tell apart within --memory-limit",
+            "Give the log an auction_id column, or raise --memory-limit.",
+        )
+    parts, extras = zip(*log.each(lambda b: (b.digest, _tie_breakers(b))), strict=True)
+    ends = np.cumsum([len(part) for part in parts])
+    ties = None if extras[0] is None else np.concatenate(extras)
+    del extras
+    content = np.concatenate(parts)
+    order = np.argsort(content) if ties is None else np.lexsort((ties, content))
+    starts, nth = run_starts(content[order]), np.empty(len(order), np.uint64)
+    nth[order] = np.arange(len(order)) - starts[run_numbers(starts, len(order))]
+    digests = np.split(mix_bits(content + mix_bits(nth)), ends[:-1])
+    log.change(lambda number, batch: _with_digests(batch, digests[number]))
+
+
+def _tie_breakers(batch: Auctions) -> Digests | None:
+    parts = [] if batch.unit is None else [batch.unit]
+    parts += [] if batch.logged_value is None else [digest_numbers(batch.logged_value)]
+    parts += [] if batch.arm is None else [digest_keys(batch.arm)]
+    return reduce(lambda mixed, part: mix_bits(mixed) ^ part, parts) if parts else None
+
+
+def _with_digests(batch: Auctions, digest: Digests) -> Auctions:
+    """Replace the digests of a batch. An auction that was its own unit stays so."""
+    unit = None if batch.unit is None else np.where(batch.unit == batch.digest, digest, batch.unit)
+    return replace(batch, digest=digest, unit=unit)

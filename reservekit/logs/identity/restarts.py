@@ -1,13 +1,15 @@
-"""Ids that start afresh, so that one id stands for several auctions.
+"""Detecting auction ids that restart, for example each day, so that one id is several auctions.
 
-An auction may be spread over files, and may last for weeks, so a shared id proves nothing. A
-divider cuts the rows of each id in pieces, and the question is whether the pieces look like whole
-auctions: bidders who never bid twice in a piece bid again in the next, the bids of a piece come
-at one instant, or each period has all the ids of the others.
+A shared id proves nothing, since an auction may be spread over files and may last for weeks. So a
+divider, such as the day or the file, cuts the rows of each id in pieces, and we test whether the
+pieces look like whole auctions. They do if bidders who never bid twice in a piece bid again in the
+next, if the bids of a piece come at one instant, or if each period has all the ids of the others.
 """
 
 import math
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -24,12 +26,32 @@ from reservekit.core.arrays import (
     run_numbers,
     run_starts,
 )
+from reservekit.core.errors import quoted
+from reservekit.logs.file_choice import day_in_path, folder_of
+from reservekit.logs.formats.block import LINE_BITS
+from reservekit.logs.formats.source import Source
 from reservekit.logs.identity.copies import repeats
-from reservekit.logs.identity.dividers import BY_FILE, BY_LINE, Divider, is_time_of_day
 from reservekit.logs.identity.evidence import Evidence
+from reservekit.logs.parse.column_names import folded
+from reservekit.logs.plan.plans import DAYS, HOURS, LogPlan
 from reservekit.market.auctions import KEY_JOINER
 from reservekit.market.calendar import DAY
 
+BY_FILE, BY_LINE = "their file", "their place in the file"
+
+_HOUR = 3600.0
+_PAUSE = 600.0
+"""Seconds with no bid, after which rows with the same id may be another auction."""
+_FAR = 20
+"""In a log with no times, this many lines with other ids count as such a pause."""
+_LEAST_EPOCH = 1e8
+"""Smaller times are the numbers of days or periods."""
+
+_DAY_IN_WORDS = re.compile(
+    r"(?<![a-z])(?:(?:day|week|month)[-_ =]?(\d+)|(mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?"
+    r"|sun)(?:day)?(?![a-z]))"
+)
+_HOUR_IN_WORDS = re.compile(r"(?<![a-z])(?:hour|hr)[-_ =]?(\d+)")
 _INSTANT = 5.0
 """The bids of an automated auction all come within so many seconds."""
 _LONGEST_COUNTER = 15
@@ -37,14 +59,114 @@ _LONGEST_COUNTER = 15
 _ALL = 0.995
 
 
+@dataclass(frozen=True)
+class Divider:
+    """Something that may tell apart auctions with the same id: a time, a column, a file's path."""
+
+    words: str  # How messages name it.
+    columns: tuple[str, ...]  # Adding these to the auction key would have the same effect.
+    is_period: bool  # An auction seldom spans two days, but it often spans two shards.
+    cells: str | None = None  # The column of `Rows` that holds its values.
+    by_file: Floats | None = field(default=None, compare=False)  # Or else, a value for each file.
+
+    def values(self, frame: pl.DataFrame) -> Floats:
+        if self.by_file is not None:
+            return self.by_file.take(frame["origin"].to_numpy() >> LINE_BITS)
+        return frame[str(self.cells)].to_numpy().astype(float, copy=False)
+
+    def parts(self, values: Floats) -> Flags:
+        """Flag each value that is in a different piece from the next value."""
+        if self.words == BY_LINE:
+            gap = abs(np.diff(values))
+            return (gap > _FAR) & (gap < 2 ** (LINE_BITS - 1))
+        differs: Flags = values[1:] != values[:-1]
+        if self.cells == "time" and len(at := np.flatnonzero(differs)):
+            pause = np.where(values[at] < _LEAST_EPOCH, 0.0, _PAUSE)
+            differs[at] = abs(values[at + 1] - values[at]) > pause
+        return differs
+
+    def labels(self, values: Floats) -> Floats:
+        """Return the day, file or other group that each value falls in."""
+        if self.cells != "time":
+            return values * (self.words != BY_LINE)
+        return np.where(is_time_of_day(values), values // DAY * DAY, values)
+
+
+def is_time_of_day(times: Floats) -> Flags:
+    return (times >= _LEAST_EPOCH) & (times % _HOUR != 0)
+
+
+def dividers_of(plan: LogPlan) -> tuple[Divider, ...]:
+    """Return the dividers to try on a log, in order. A key that the user named is never divided."""
+    if plan.options.auction_col or plan.layout.form != "bids":
+        return ()
+    own = []
+    if plan.has_row_times:
+        name = str(plan.layout.time)
+        own.append(Divider(f"the time in column {quoted(name)}", (name,), True, "time"))
+    for at, name in enumerate(plan.files[0].periods):
+        is_period = folded(name) not in ("batch", "partition", "file", "filename")
+        own.append(Divider(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
+    layout = plan.layout
+    by_line = not own and layout.is_grouped and layout.bidder is not None and not layout.preset
+    last = [Divider(BY_LINE, (), False, "origin")] * by_line
+    return (*own, *_path_dividers([file.source for file in plan.files]), *last)
+
+
+def _path_dividers(sources: Sequence[Source]) -> Iterator[Divider]:
+    """Yield each distinct way to group the files by their paths, from coarsest to finest."""
+    if len(sources) < 2:
+        return
+    days = [_period_of(source, DAYS, _DAY_IN_WORDS) for source in sources]
+    hours = [_period_of(source, HOURS, _HOUR_IN_WORDS) for source in sources]
+    folders = [folder_of(source.name) for source in sources]
+    ways: list[tuple[str, Sequence[Hashable], Collection[str] | None]] = [
+        ("the day in each file's path", days, DAYS),
+        ("the hour in each file's path", list(zip(days, hours, strict=True)), (*DAYS, *HOURS)),
+        ("their folder", folders, None),
+        (BY_FILE, [(source.name, at) for at, source in enumerate(sources)], None),
+    ]
+    met = [_partition_of([0] * len(sources))]
+    for words, places, periods in ways:
+        if (grouping := _partition_of(places)) in met:
+            continue
+        met.append(grouping)
+        keys = [
+            key
+            for key in sources[0].partition
+            if (periods is None or folded(key) in map(folded, periods))
+            and len({source.partition.get(key) for source in sources}) > 1
+        ]
+        if _partition_of([tuple(map(s.partition.get, keys)) for s in sources]) != grouping:
+            keys = ["folder" if grouping == _partition_of(folders) else "file"]
+        rank = {place: at for at, place in enumerate(sorted(set(places)))}  # type: ignore[type-var]
+        labels = np.array([rank[place] for place in places], float)
+        yield Divider(words, tuple(keys), periods is not None, by_file=labels)
+
+
+def _period_of(source: Source, keys: Collection[str], words: re.Pattern[str]) -> tuple[str, ...]:
+    wanted = set(map(folded, keys))
+    found = [value for key, value in source.partition.items() if folded(key) in wanted]
+    found += [match[match.lastindex or 0] for match in words.finditer(source.name.lower())]
+    day = day_in_path(source.name, source.partition)
+    return tuple(each.zfill(12) for each in (f"{day or 0:.0f}", *found))
+
+
+def _partition_of(places: Sequence[Hashable]) -> list[int]:
+    first: dict[Hashable, int] = {}
+    return [first.setdefault(place, at) for at, place in enumerate(places)]
+
+
 class Verdict(Enum):
+    """Whether the rows that share an id are one auction, several, or cannot be told."""
+
     ONE_AUCTION = 0
     IN_DOUBT = 1
     RESTARTS = 2
 
 
 def in_pieces(divider: Divider, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
-    """The order that brings each piece's rows together, and where each piece then begins."""
+    """Return the order that brings each piece's rows together, and where each piece begins."""
     order = order_of(values)
     order = order[order_by(id_[order])]
     parts = divider.parts(values[order]) | (id_[1:] != id_[:-1])
@@ -52,7 +174,7 @@ def in_pieces(divider: Divider, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
 
 
 def note_labels(evidence: Evidence, divider: Divider, values: Floats, shared: bool) -> None:
-    """Count pieces by their label. They are `shared` if their id has others."""
+    """Count the pieces in each period or file. They are `shared` if their id has other pieces."""
     label, count = np.unique(divider.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
     evidence.note(f"labels of {divider.words}", table)
@@ -61,7 +183,10 @@ def note_labels(evidence: Evidence, divider: Divider, values: Floats, shared: bo
 def note_pieces(
     evidence: Evidence, divider: Divider, frame: pl.DataFrame, id_: Ints, words: Digests
 ) -> None:
-    """The rows are those of ids that the divider cuts, and `words` has their content."""
+    """Add to the evidence the sums that `verdict` needs, over the ids that a divider cuts.
+
+    `words` has a digest of each row's content.
+    """
     order, starts = in_pieces(divider, values := divider.values(frame), id_)
     values, size = values[order[starts]], run_lengths(starts, len(order))
     note_labels(evidence, divider, values, shared=True)
@@ -106,13 +231,13 @@ def note_pieces(
         ).sum()
         sums["both sudden"] = in_both(is_clocked & (size > 1) & (ended - began <= _INSTANT)).sum()
         sums["at once"] = (in_both(is_clocked) & (gap <= _INSTANT)).sum()
-    evidence.note_sums(divider.words, sums)
+    evidence.note(divider.words, pl.DataFrame({name: [float(n)] for name, n in sums.items()}))
 
 
 def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
-    """The pairs of named bids inside a piece and across two, and how many are one bidder's.
+    """Count the pairs of bids within a piece and across pieces, and those by the same bidder.
 
-    Bids that are the same throughout count once, since they may be copies.
+    Identical bids count once, since they may be copies.
     """
     counted = bidder >= 0
     if counted.any() and len(twins := np.flatnonzero(repeats(id_, words))):
@@ -133,7 +258,7 @@ def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict
 
 @dataclass(frozen=True)
 class _Pieces:
-    """What the pieces of all the ids that a divider cuts are like."""
+    """Statistics of the pieces into which one divider cuts the auction ids of a whole log."""
 
     sums: dict[str, float]
     labels: pl.DataFrame
@@ -143,6 +268,7 @@ class _Pieces:
 
     @property
     def steps(self) -> float:
+        """The number of pairs of consecutive pieces with the same id."""
         return self.sums["pieces"] - self.sums["ids"]
 
     @property
@@ -159,7 +285,7 @@ class _Pieces:
 
     @property
     def fullest(self) -> float:
-        """The most pieces that one period has, for each id."""
+        """The number of pieces in the busiest period, per id that has several pieces."""
         return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
 
     @property
@@ -168,13 +294,13 @@ class _Pieces:
         return self.recurrence >= _ALL and _ALL <= self.fullest <= 1 / _ALL
 
     @property
-    def reach(self) -> float:
-        """The share of the log's length from an id's first piece to its last."""
+    def spread(self) -> float:
+        """The mean time from an id's first piece to its last, as a share of the log's length."""
         return self.share("span", "ids") / (float(np.ptp(self.labels["label"].to_numpy())) or 1.0)
 
     @property
-    def agreement(self) -> float:
-        """How the top bid of a piece goes with that of the next. 0 if that may be chance."""
+    def correlation(self) -> float:
+        """The correlation of the log top bids of consecutive pieces, or 0 if it may be chance."""
         if (count := self.sums["priced"]) < 2:
             return 0.0
         x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
@@ -183,7 +309,7 @@ class _Pieces:
 
 
 def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Verdict:
-    """`bidders` and `rows` are those of the whole log."""
+    """Decide whether a divider's pieces are separate auctions. The counts are of the whole log."""
     if (table := evidence.table(divider.words)).is_empty():
         return Verdict.ONE_AUCTION
     sums = table.row(0, named=True)
@@ -209,7 +335,7 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
     if divider.words == BY_LINE:
         # Days that were joined end to end. No option could divide them, so there is no doubt.
         is_joined = pieces.compete and by_bidders and pieces.share("together", "pieces") >= 0.9
-        is_joined = is_joined and is_counter and not rises and pieces.agreement <= 0.3
+        is_joined = is_joined and is_counter and not rises and pieces.correlation <= 0.3
         return Verdict.RESTARTS if is_joined else Verdict.ONE_AUCTION
     if pieces.compete and (by_bidders or by_time):
         if rises:
@@ -219,7 +345,7 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
         # Several exchanges may each log the bids that the same buyers sent them for one auction.
         if not is_counter:
             return Verdict.ONE_AUCTION
-        in_doubt = pieces.agreement > 0.3 or (divider.words == BY_FILE and _has_shards(evidence))
+        in_doubt = pieces.correlation > 0.3 or (divider.words == BY_FILE and _has_shards(evidence))
         return Verdict.IN_DOUBT if in_doubt else Verdict.RESTARTS
     if rises or outbid or not is_common or sums["ids"] < 2 or not is_counter:
         return Verdict.ONE_AUCTION
@@ -227,23 +353,24 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
 
 
 def _has_shards(evidence: Evidence) -> bool:
-    """Whether some two files share auctions, by the bidders who are never in both."""
+    """Whether two files split the same auctions between them, since no bidder is in both."""
     pairs = evidence.table("pairs")
     rate = pl.col("bidders").sum() / pl.col("cross").sum()
     return bool(len(pairs) and len(pairs.filter(pl.col("cross") * rate > 20, bidders=0)))
 
 
 def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
+    """Decide from the pattern of the ids, where the bidders and the times show nothing."""
     sums = pieces.sums
     whole = pieces.compete and not sums["same inside"]
     if not divider.is_period:
         in_doubt = alike and whole and sums["ids"] > 2 and pieces.share("together", "pieces") >= 0.9
-        return Verdict.IN_DOUBT if in_doubt and pieces.agreement < 0.8 else Verdict.ONE_AUCTION
+        return Verdict.IN_DOUBT if in_doubt and pieces.correlation < 0.8 else Verdict.ONE_AUCTION
     if alike and whole and sums["ids"] >= 5:
         return Verdict.RESTARTS
     # A filter or a sample leaves each period only some of the ids.
-    recur = pieces.recurrence >= 0.3 and pieces.reach >= 0.6 and pieces.fullest <= 1 / _ALL
+    recur = pieces.recurrence >= 0.3 and pieces.spread >= 0.6 and pieces.fullest <= 1 / _ALL
     is_daily = sums.get("daily", 0) >= max(0.8 * pieces.steps, 20)
-    in_doubt = (whole or is_daily) and recur and pieces.agreement < 0.3
+    in_doubt = (whole or is_daily) and recur and pieces.correlation < 0.3
     in_doubt = in_doubt or (alike and (whole or sums["ids"] >= 5))
     return Verdict.IN_DOUBT if in_doubt else Verdict.ONE_AUCTION

@@ -14,9 +14,9 @@ _LONGEST_NUMBER = len(str(-(2**63)))
 
 
 def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
-    """The integer 7 and the text `7` have one digest; `007` has another.
+    """Return a stable 64-bit hash of each key. The integer 7 and the text `7` have the same one.
 
-    A caller that has text keys `packed` already can save that work.
+    `007` has another. A caller that already has text keys `packed` can pass them to save work.
     """
     if keys.dtype == pl.Int64:
         return mix_bits(keys.to_numpy().view(np.uint64))
@@ -36,7 +36,7 @@ def digest_numbers(values: Floats) -> Digests:
 
 
 def _digest_text(keys: PackedText) -> Digests:
-    """Eight bytes of every key at a time."""
+    """Hash text keys, taking eight bytes of every key in each step."""
     position, left = keys.starts[:-1].astype(np.int64), np.diff(keys.starts).astype(np.int64)
     words = np.ndarray(len(keys.octets) - 7, "<u8", keys.octets, strides=(1,))
     digests = mix_bits(~left.view(np.uint64))

@@ -1,7 +1,10 @@
-"""The part of `--where` that is about bids. It leaves bids out, and never removes an auction."""
+"""Splitting `--where` into conditions on auctions and conditions on bids.
+
+A row that fails a condition on bids only loses its bid, so its auction still counts.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 import polars as pl
@@ -32,15 +35,10 @@ _WITH_THE_ID = [*names.PERIOD, "event_date", *names.AD_UNIT]
 _HOUR = 3600
 
 
-def with_bids_apart(files: Sequence[FilePlan]) -> tuple[FilePlan, ...]:
-    """Each file's `--where` in its parts. A column that is the bid's in one file is so in all."""
-    of_bids = {name for file in files for name in _of_the_bid(file)}
-    return tuple(replace(file, filter=_divided(file, of_bids)) for file in files)
-
-
-def _divided(file: FilePlan, of_bids: set[str]) -> RowFilter | None:
+def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
+    """Split a file's `--where` by its effect on a failing row. `of_bids` is from `bid_operands`."""
     if (whole := file.filter) is None or not of_bids:
-        return whole
+        return file
     by_effect: dict[tuple[str, ...], list[str]] = {}
     for term in _terms(whole.condition):
         spelt = _names_in(term)
@@ -54,16 +52,16 @@ def _divided(file: FilePlan, of_bids: set[str]) -> RowFilter | None:
         spelt = _names_in(condition)
         operands = tuple(each for each in whole.operands if each.name in spelt) or whole.operands
         parts.append(RowFilter(condition, operands, whole.option, emptied=emptied))
-    return replace(whole, parts=tuple(parts))
+    return replace(file, filter=replace(whole, parts=tuple(parts)))
 
 
 def _names_in(term: str) -> list[str]:
-    """A term such as `1 = 1` would be refused for naming no column, so it is given one."""
+    """Return the column names in a term. A dummy is added, or `1 = 1` would be refused."""
     return named_columns(f'({term}\n) AND "no such column"')
 
 
 def _terms(condition: str) -> list[str]:
-    """The conditions that AND joins at the top of this one."""
+    """Split an SQL condition at each top-level AND."""
     text, depth, betweens, cuts = condition.strip(), 0, 0, []
     closed_at = None
     for token in _TOKEN.finditer(text):
@@ -85,7 +83,7 @@ def _terms(condition: str) -> list[str]:
 
 
 def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
-    """The columns that a row loses if it fails a condition on these, the prices first."""
+    """Return the cells that a row loses if it fails a condition on the `named` columns."""
     layout = file.layout
     prices = layout.prices
     if layout.form == "wide" or prices[0] not in named:
@@ -96,8 +94,8 @@ def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
     return (*prices, *filter(None, others))
 
 
-def _of_the_bid(file: FilePlan) -> list[str]:
-    """Those names in the condition that stand for columns of the bid."""
+def bid_operands(file: FilePlan) -> list[str]:
+    """Return the names in `--where` whose columns describe a bid, and not its whole auction."""
     if file.filter is None:
         return []
     layout, source = file.layout, file.source
@@ -122,9 +120,9 @@ def _of_the_bid(file: FilePlan) -> list[str]:
 
 
 def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
-    """Whether the first rows show a column to be the bid's. None if they show neither.
+    """Whether the first rows show that a column describes the bid. None if they do not show.
 
-    It is if it changes inside an auction, or is empty just where there is no bid.
+    It does if it changes within an auction, or is empty just where there is no bid.
     """
     layout, price = file.layout, file.layout.prices[0]
     key = [*layout.auction, *ColumnFinder(file.source, price).all_of(_WITH_THE_ID)]

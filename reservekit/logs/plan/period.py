@@ -11,32 +11,88 @@ import polars as pl
 
 from reservekit.core.arrays import Floats, without_name
 from reservekit.core.errors import InputError, require
-from reservekit.logs.columns.layout import Layout
 from reservekit.logs.file_choice import ANY_TIME, FileChoice
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.source import Request, Source
+from reservekit.logs.formats.source import Request
+from reservekit.logs.look import FileSample
 from reservekit.logs.options import DAY, LogOptions, Period
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.parse.times import TimeStyle, day_formats
-from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.parse.times import TimeStyle, day_formats, decide_time_style
+from reservekit.logs.plan.plans import FilePlan
 from reservekit.logs.stores.files import TimeSpan
 from reservekit.market.calendar import Calendar, in_seconds, time_text
 
+_DATE = r"^\D*(\d\d?[-/]\d\d?[-/]\d{2,4})\b"
+_DATES_SAMPLED = 1_000
 _NEARLY_ALL = 0.99
 _TINY = 1 / 20
 
 
-def narrowed(plan: LogPlan, choice: FileChoice) -> LogPlan:
-    files = _dated(plan.files, choice) if choice.options.dates_files else list(plan.files)
-    if not (period := choice.period).is_open:
-        spans = {file.number: _span(file, choice.spans) for file in files}
-        if period.last is not None:
-            period = period.ending_at(*_end(files, spans, period))
-        known = [time for span in spans.values() for time in span if math.isfinite(time)]
-        if not (files := [file for file in files if not period.misses(*spans[file.number])]):
-            raise empty_period_error(period, f"It runs from {_range(known)}. " if known else "")
-    numbered = tuple(replace(file, number=at) for at, file in enumerate(files))
-    return replace(plan, files=numbered, period=period)
+def date_formats(samples: Sequence[FileSample], options: LogOptions) -> list[str | None]:
+    """Choose day-first or month-first for each file whose first dates, like 01/02/26, allow both.
+
+    The format that reads the most dates of the whole log wins, and then the one that puts them
+    closest together. A wrong guess can only move auctions in or out of the holdout. Where a period
+    or a daily record depends on the dates, nothing is guessed, and the user is asked.
+    """
+    if options.time_format or options.needs_every_time or options.dates_files:
+        return [None] * len(samples)
+    cells = {
+        at: sample.head.get_column(name)
+        for at, sample in enumerate(samples)
+        if (name := sample.layout.time) and sample.head.schema[name] in (pl.String, pl.Categorical)
+    }
+    dates = {at: found for at, c in cells.items() if len(found := _dates(c[:_DATES_SAMPLED]))}
+    if not (ambiguous := {at: days for at in dates if len(days := day_formats(cells[at])) > 1}):
+        return [None] * len(samples)
+    for at in ambiguous:
+        source, name = samples[at].source, cells[at].name
+        blocks = source.stored.each_block(source, Request((name,)), partial(_dates_in, name))
+        dates[at] = pl.concat(blocks)
+    every = pl.concat(dates.values()).unique()
+
+    def misfit(day: str) -> tuple[int, float]:
+        times = TimeStyle(day=day).read(every)
+        read = times[np.isfinite(times)]
+        return len(times) - len(read), float(np.ptp(read)) if len(read) else 0.0
+
+    return [min(ambiguous.get(at, ()), key=misfit, default=None) for at in range(len(samples))]
+
+
+def _dates_in(name: str, block: Block) -> pl.Series:
+    return _dates(block.frame.get_column(name))
+
+
+def _dates(cells: pl.Series) -> pl.Series:
+    return without_name(as_text(cells)).str.extract(_DATE).drop_nulls().unique()
+
+
+def with_time_style(
+    file: FilePlan, sample: FileSample, options: LogOptions, date_format: str | None
+) -> FilePlan:
+    """Add to a file's plan how its times are written, and whether an auction's rows share one."""
+    if (name := file.layout.time) is None:
+        return file
+    cells, given = sample.head.get_column(name), date_format or options.time_format
+    style = decide_time_style(cells, given, file.source.name)
+    may_split = file.layout.form == "bids" and not options.period.is_open
+    is_shared = not may_split or sample.rows.is_of_the_auction(name)
+    return replace(file, time=style, rows_share_time=is_shared)
+
+
+def files_in_period(files: list[FilePlan], choice: FileChoice) -> tuple[list[FilePlan], Period]:
+    """Return the files whose times may lie in the period, and the period with both ends fixed."""
+    files = _with_days(files, choice) if choice.options.dates_files else files
+    if (period := choice.period).is_open:
+        return files, period
+    spans = [_time_span(file, choice.spans) for file in files]
+    if period.last is not None:
+        period = period.ending_at(*_end_of_log(files, spans, period))
+    if kept := [file for file, span in zip(files, spans, strict=True) if not period.misses(*span)]:
+        return kept, period
+    known = [time for span in spans for time in span if math.isfinite(time)]
+    extent = f"It runs from {time_text(min(known))} to {time_text(max(known))}. " if known else ""
+    raise empty_period_error(period, extent)
 
 
 def empty_period_error(period: Period, extent: str = "") -> InputError:
@@ -48,15 +104,11 @@ def empty_period_error(period: Period, extent: str = "") -> InputError:
     )
 
 
-def _range(times: Sequence[float]) -> str:
-    return f"{time_text(min(times))} to {time_text(max(times))}"
+def _with_days(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
+    """Give each file that has no time column a day, from its path or its modification time.
 
-
-def _dated(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
-    """Each file with no column of times gets a day of its own.
-
-    Beside files that have times, the day of its last change must not move a period. Such a file is
-    usually from before the log had times, and so lies outside the period.
+    If other files have times, the modification time is not used for a period. Such a file usually
+    dates from before the log had times, so it is left out.
     """
     trusts, is_open = choice.options.trusts_file_times, choice.period.is_open
     by_change = trusts and (is_open or not any(file.layout.time for file in files))
@@ -77,46 +129,53 @@ def _dated(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
     return known
 
 
-def _span(file: FilePlan, by_path: Mapping[str, TimeSpan]) -> TimeSpan:
+def _time_span(file: FilePlan, by_path: Mapping[str, TimeSpan]) -> TimeSpan:
+    """Return bounds on a file's times from its metadata or its path, without reading its rows."""
     if file.layout.time is None:
         return ANY_TIME if file.day is None else (file.day, file.day)
-    if (extremes := file.source.extremes(file.layout.time)) is not None:
-        times = in_seconds(file.own_time_style(extremes).read(extremes))
-        if np.isfinite(times).all():
-            return float(times.min()), float(times.max())
+    extremes = file.source.extremes(file.layout.time)
+    if extremes is not None and np.isfinite(times := _seconds(file, extremes)).all():
+        return float(times.min()), float(times.max())
     return by_path.get(file.source.name, ANY_TIME)
 
 
-def _end(
-    files: Sequence[FilePlan], spans: dict[int, TimeSpan], period: Period
-) -> tuple[float, float]:
-    """The log's last time, and the length of its days. Files that are read get their true spans.
+def _seconds(file: FilePlan, cells: pl.Series) -> Floats:
+    """Parse times. A file that reuses a plan may count seconds where its template counts ms."""
+    is_certain = file.template is None or file.time.format or file.time.day
+    style = file.time if is_certain else decide_time_style(cells, None, file.source.name)
+    return in_seconds(style.read(cells))
 
-    Clients' clocks may be far out. So a time does not count if it lies over a day after nearly all
-    of its file, or in the future in a file that is tiny beside the others.
+
+def _end_of_log(
+    files: Sequence[FilePlan], spans: list[TimeSpan], period: Period
+) -> tuple[float, float]:
+    """Return the log's last time and the length of a day in its units, for `--since last-7d`.
+
+    The latest files are scanned, and their `spans` are corrected. Clients' clocks may be far off,
+    so a time in the future is ignored if its file is tiny beside the others.
     """
     usual, end = sorted(file.source.size for file in files)[(len(files) - 1) // 2], -math.inf
-    for file in sorted(files, key=lambda file: -spans[file.number][1]):
-        if spans[file.number][1] <= end:
+    for at in sorted(range(len(files)), key=lambda at: -spans[at][1]):
+        if spans[at][1] <= end:
             break
-        if spans[file.number][0] < period.until:
-            spans[file.number], trusted = _scanned(file)
-            if trusted < time.time() + DAY or file.source.size >= _TINY * usual:
+        if spans[at][0] < period.until:
+            spans[at], trusted = _scan_times(files[at])
+            if trusted < time.time() + DAY or files[at].source.size >= _TINY * usual:
                 end = max(end, trusted)
     if end == -math.inf:
         raise InputError("the log has no readable time for --since to count from", "Check it.")
-    first = min(span[0] for span in spans.values() if math.isfinite(span[0]))
+    first = min(span[0] for span in spans if math.isfinite(span[0]))
     return end, Calendar.day_length(first, end)
 
 
-def _scanned(file: FilePlan) -> tuple[TimeSpan, float]:
+def _scan_times(file: FilePlan) -> tuple[TimeSpan, float]:
+    """Return a file's exact time span, and its last time within a day of its 99th percentile."""
     if (name := file.layout.time) is None:
         day = -math.inf if file.day is None else file.day
         return (day, day), day
-    marks = file.source.stored.each_block(
-        file.source, Request((name,)), partial(_marks, file, name)
-    )
-    times, sizes = np.concatenate([np.zeros((2, 0)), *marks], axis=1)
+    summarize = partial(_daily_counts, file, name)
+    days = file.source.stored.each_block(file.source, Request((name,)), summarize)
+    times, sizes = np.concatenate([np.zeros((2, 0)), *days], axis=1)
     if not len(times):
         return ANY_TIME, -math.inf
     order = np.argsort(times)
@@ -125,62 +184,12 @@ def _scanned(file: FilePlan) -> tuple[TimeSpan, float]:
     return (float(times[0]), float(times[-1])), float(times[times <= bulk + DAY][-1])
 
 
-def _marks(file: FilePlan, name: str, block: Block) -> Floats:
-    """A row of times over a row of counts. The latest time of each day stands for the day."""
-    cells = block.frame.get_column(name)
-    times = in_seconds(file.own_time_style(cells).read(cells))
+def _daily_counts(file: FilePlan, name: str, block: Block) -> Floats:
+    """Return each day's latest time and its number of rows, and the earliest time with 0 rows."""
+    times = _seconds(file, block.frame.get_column(name))
     if not len(times := times[np.isfinite(times)]):
         return np.zeros((2, 0))
     days, place, counts = np.unique(times // DAY, return_inverse=True, return_counts=True)
     latest = np.full(len(days), -np.inf)
     np.maximum.at(latest, place, times)
     return np.array([np.append(latest, times.min()), np.append(counts, 0)])
-
-
-_DATE = r"^\D*(\d\d?[-/]\d\d?[-/]\d{2,4})\b"
-_DATES_SAMPLED = 1_000
-
-
-def date_order(
-    sources: Sequence[Source],
-    layouts: Sequence[Layout],
-    heads: Sequence[pl.DataFrame],
-    options: LogOptions,
-) -> dict[int, str]:
-    """The format of each file whose first rows leave it open, by the dates of the whole log.
-
-    If those leave it open too, the order that puts them closest together is taken. It can only
-    move auctions in or out of the holdout. Where a period or a daily record rests on the dates,
-    nothing is chosen, and the reader asks.
-    """
-    if options.time_format or options.needs_every_time or options.dates_files:
-        return {}
-    cells = {
-        at: head.get_column(layout.time)
-        for at, (layout, head) in enumerate(zip(layouts, heads, strict=True))
-        if layout.time is not None
-        and head.get_column(layout.time).dtype in (pl.String, pl.Categorical)
-    }
-    dates = {at: found for at, each in cells.items() if len(found := _dates(each[:_DATES_SAMPLED]))}
-    if not (in_doubt := {at: days for at in dates if len(days := day_formats(cells[at])) > 1}):
-        return {}
-    for at in in_doubt:
-        source, name = sources[at], cells[at].name
-        blocks = source.stored.each_block(source, Request((name,)), partial(_dates_in, name))
-        dates[at] = pl.concat(blocks)
-    every = pl.concat(dates.values()).unique()
-
-    def misfit(day: str) -> tuple[int, float]:
-        times = TimeStyle(day=day).read(every)
-        read = times[np.isfinite(times)]
-        return len(times) - len(read), float(np.ptp(read)) if len(read) else 0.0
-
-    return {at: min(days, key=misfit) for at, days in in_doubt.items()}
-
-
-def _dates_in(name: str, block: Block) -> pl.Series:
-    return _dates(block.frame.get_column(name))
-
-
-def _dates(cells: pl.Series) -> pl.Series:
-    return without_name(as_text(cells)).str.extract(_DATE).drop_nulls().unique()

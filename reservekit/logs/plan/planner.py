@@ -1,111 +1,105 @@
-"""Making the plan for a log from the first rows of its files."""
+"""Making the plan for a log from the first rows of its files.
 
-from collections.abc import Sequence
+Planning a file takes far longer than reading a few hundred rows. So most small files reuse the plan
+of a template, which is an earlier file with the same columns. Every row is still checked, and a
+file that its template does not suit gets its own plan when it is read (`plan_alone`).
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.workers import map_in_order
-from reservekit.logs.columns.choose_preset import PRESETS
-from reservekit.logs.columns.guesses import FirstRows, resolve_feature_kind
-from reservekit.logs.columns.layout import (
-    FORMS,
-    Layout,
-    find_layout,
-    given_names,
-    require_needs,
-    with_guesses,
-)
-from reservekit.logs.columns.preset import Preset, with_preset
+from reservekit.logs.columns.guesses import resolve_feature_kind
+from reservekit.logs.columns.layout import FORMS, Layout, require_needs
+from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.where import plan_filter
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Source, threads_for
+from reservekit.logs.look import FileLook, FileSample, LogLook, number_styles
 from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.column_names import ARM, FLOOR, GUESSED, TIME
-from reservekit.logs.parse.numbers import EXACT_LIMIT, decide_style, split_lists
-from reservekit.logs.parse.times import TimeStyle, decide_time_style
-from reservekit.logs.plan.period import date_order
-from reservekit.logs.plan.plans import FilePlan, LogPlan
-from reservekit.market.policies.policy import Feature, Needs
+from reservekit.logs.parse.keys import as_text
+from reservekit.logs.parse.numbers import EXACT_LIMIT, split_lists
+from reservekit.logs.parse.times import day_formats
+from reservekit.logs.plan.bid_conditions import bid_operands, with_filter_split
+from reservekit.logs.plan.period import date_formats, files_in_period, with_time_style
+from reservekit.logs.plan.plans import PERIODS, FilePlan, LogPlan
+from reservekit.market.calendar import in_seconds
+from reservekit.market.policies.policy import Feature
+
+_FIRST_PLANNED = 8
 
 
-def plan_log(
-    sources: Sequence[Source], options: LogOptions, needs: Needs, wishes: Needs, late: bool = False
-) -> LogPlan:
-    """Look at the sources' first rows. `wishes` are read only if the log has them.
-
-    With `late`, JSON is first searched throughout for the keys that could matter.
-    """
-    usual = [*TIME, *FLOOR, *ARM * needs.served_floors]
-    wanted = [*GUESSED, *usual, *given_names(options, needs)]
-    if needs.served_floors:
-        wanted += [name for each in PRESETS.values() for name in (*each.arm, *each.skipped)]
-    presets: list[Preset | None] = []
-    filled, if_empty = [], "Check that the export finished."
-    for stored in sources:
-        source, preset = with_preset(stored, options)
-        if late and source is stored:
-            source, preset = with_preset(stored.with_late_keys(wanted), options)
-        elif late:
-            source = source.with_late_keys(
-                [*usual * options.dates_files, *given_names(options, needs)]
-            )
-        if not source.is_empty():
-            filled.append(source)
-            presets.append(preset)
-        elif isinstance(source, ViewSource):
-            if_empty = source.view.if_empty
-    if not filled:
-        raise empty_log_error(sources, if_empty)
-    threads, pairs = threads_for(filled), zip(filled, presets, strict=True)
-    layouts = list(map_in_order(lambda p: find_layout(p[0], options, needs, p[1]), pairs, threads))
-    heads = list(map_in_order(_head, zip(filled, layouts, strict=True), threads))
-    layouts = [
-        with_guesses(source, layout, _first_rows(layout, head), options)
-        for source, layout, head in zip(filled, layouts, heads, strict=True)
-    ]
-    if not options.dates_files and not all(layout.time for layout in layouts):
-        layouts = [replace(layout, time=None) for layout in layouts]
+def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
+    """Decide how to read a log. With `prefer_all_bids`, all bids are kept if the log has them."""
+    options, needs = look.options, look.needs
+    found, templates = _sample_files(look)
+    samples = list(found.values())
+    if not options.dates_files and not all(sample.layout.time for sample in samples):
+        samples = [replace(each, layout=replace(each.layout, time=None)) for each in samples]
     may_lack_floors = AUTO in (options.floor_col, options.column_for("arm_col"))
-    for source, layout in zip(filled, layouts, strict=True):
-        require_needs(source, layout, needs)
+    for sample in samples:
+        require_needs(sample.source, layout := sample.layout, needs)
         require(
             not needs.served_floors or bool(layout.floor or layout.arm) or may_lack_floors,
             "tune-fpa needs the floor that each auction got, or the name of its arm",
             "Name one of those columns with --floor-col or --arm-col.",
         )
-        _require_alike(filled[0], layouts[0], source, layout)
+        _require_same_form(samples[0], sample)
     features = tuple(
-        resolve_feature_kind(
-            feature, [h.get_column(lay.features[at]) for h, lay in zip(heads, layouts, strict=True)]
-        )
+        resolve_feature_kind(feature, [s.head.get_column(s.layout.features[at]) for s in samples])
         for at, feature in enumerate(needs.features)
     )
-    days = date_order(filled, layouts, heads, options)
-    files = tuple(
-        _plan_file(number, *parts, options, features, days.get(number))
-        for number, parts in enumerate(zip(filled, layouts, heads, strict=True))
+    planned = [
+        with_time_style(_plan_file(sample, options, features), sample, options, date_format)
+        for sample, date_format in zip(samples, date_formats(samples, options), strict=True)
+    ]
+    operands = frozenset(name for file in planned for name in bid_operands(file))
+    by_place = {at: with_filter_split(f, operands) for at, f in zip(found, planned, strict=True)}
+    for at, template in templates.items():
+        model = by_place[template]
+        by_place[at] = replace(model, source=look.files[at].stored, template=model.source.name)
+    files, period = files_in_period([by_place[at] for at in sorted(by_place)], look.choice)
+
+    first = samples[0].layout
+    all_bids = needs.all_bids or (prefer_all_bids and first.form != "top-two")
+    needs = replace(needs, features=features, bidders=first.has_bidders, all_bids=all_bids)
+    integer_keys = all(map(_has_integer_key, samples))
+    plan = LogPlan((), options, needs, integer_keys, period, operands).with_files(files)
+    if plan.watches_ad_unit and _shows_several_sales(planned[0], samples[0]):
+        return plan.with_ad_unit_in_key()
+    return plan
+
+
+def plan_alone(plan: LogPlan, file: FilePlan) -> FilePlan:
+    """Plan a small file from its own first rows, in place of those of its template.
+
+    The choices that must be the same throughout the log, such as the auction key, are kept.
+    """
+    sample, usual = FileLook(file.source, plan.options, plan.needs).sample(), file.layout
+    layout = replace(
+        sample.layout,
+        auction=usual.auction,
+        time=usual.time,
+        unit=usual.unit,
+        anonymous_users=usual.anonymous_users,
+        hints=usual.hints,
+        guessed=(*usual.guessed, *sample.layout.guessed),
     )
-    integer_keys = all(
-        len(layout.auction) == 1 and _fits_int64(head.get_column(layout.auction[0]).dtype)
-        for layout, head in zip(layouts, heads, strict=True)
-    )
-    all_bids = needs.all_bids or (wishes.all_bids and layouts[0].form != "top-two")
-    read = replace(needs, features=features, bidders=layouts[0].has_bidders, all_bids=all_bids)
-    return LogPlan(files, options, read, integer_keys)
-
-
-def _head(pair: tuple[Source, Layout]) -> pl.DataFrame:
-    source, layout = pair
-    wanted = [*layout.number_columns, *layout.other_columns, *layout.hints.columns]
-    wanted += layout.candidates.columns
-    return source.head(list(dict.fromkeys(wanted)))
-
-
-def _first_rows(layout: Layout, head: pl.DataFrame) -> FirstRows:
-    return FirstRows(head, layout.auction, layout.prices[0], layout.form == "bids")
+    sample = replace(sample, layout=layout)
+    _require_same_form(plan.files[0], sample)
+    date_format = file.time.day
+    if date_format is None or date_format not in day_formats(sample.head[str(usual.time)]):
+        [date_format] = date_formats([sample], plan.options)
+    own = _plan_file(sample, plan.options, plan.needs.features)
+    own = replace(own, number=file.number, day=file.day, periods=file.periods)
+    own = with_time_style(own, sample, plan.options, date_format)
+    return with_filter_split(own, plan.bid_operands)
 
 
 def empty_log_error(sources: Sequence[Source], remedy: str) -> InputError:
@@ -113,69 +107,122 @@ def empty_log_error(sources: Sequence[Source], remedy: str) -> InputError:
     return InputError(f"the log has no auctions ({names or 'it is empty'})", remedy)
 
 
-def _plan_file(
-    number: int,
-    source: Source,
-    layout: Layout,
-    head: pl.DataFrame,
-    options: LogOptions,
-    features: Sequence[Feature],
-    day: str | None,
-) -> FilePlan:
+def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]:
+    """Return samples of the files that need their own plan, and templates for the others.
+
+    Both are keyed by the file's place in the log. An empty file is in neither.
+    """
+
+    def sampled(places: Iterable[int]) -> dict[int, FileSample]:
+        files = {at: look.files[at] for at in places if not look.files[at].source.is_empty()}
+        threads = threads_for(file.source for file in files.values())
+        return dict(zip(files, map_in_order(FileLook.sample, files.values(), threads), strict=True))
+
+    templates = _choose_templates(look)
+    samples = sampled(at for at in range(len(look.files)) if at not in templates)
+    unsafe = {at for at in set(templates.values()) if not _is_safe_template(look, samples.get(at))}
+    samples |= sampled(at for at, template in templates.items() if template in unsafe)
+    if not samples:
+        views = [file.source.view for file in look.files if isinstance(file.source, ViewSource)]
+        remedy = views[-1].if_empty if views else "Check that the export finished."
+        raise empty_log_error([file.stored for file in look.files], remedy)
+    return dict(sorted(samples.items())), {a: t for a, t in templates.items() if t not in unsafe}
+
+
+def _choose_templates(look: LogLook) -> dict[int, int]:
+    """Map the place of each small file that can reuse a plan to the place of its template.
+
+    Among files with the same columns, the first eight are planned, then the 16th, the 32nd and so
+    on. Each of the others reuses the latest of those plans.
+    """
+    if look.options.engine != "local" or any(f.kind == "auto" for f in look.needs.features):
+        return {}
+    seen: Counter[Hashable] = Counter()
+    latest: dict[Hashable, int] = {}
+    templates, names = {}, Counter(file.stored.name for file in look.files)
+    for at, file in enumerate(look.files):
+        source = file.stored
+        if source.small is not None and names[source.name] == 1 and not file.finds_late_keys:
+            kind = source.small.kind, tuple(source.partition)
+            seen[kind] += 1
+            if seen[kind] <= _FIRST_PLANNED or seen[kind].bit_count() == 1:
+                latest[kind] = at
+            else:
+                templates[at] = latest[kind]
+    return templates
+
+
+def _is_safe_template(look: LogLook, sample: FileSample | None) -> bool:
+    """Whether other files can reuse this file's plan with no risk of a silent mistake.
+
+    A thousands separator in the template would turn `1.250` in another file into 1250.
+    """
+    if sample is None or sample.source.stored is not sample.source:
+        return False
+    file = _plan_file(sample, look.options, look.needs.features)
+    operands = [each for rule in (file.filter, file.eligible) if rule for each in rule.operands]
+    styles = [*file.styles.values(), *(each.number for each in operands)]
+    return look.options.decimal_mark is not None or not any(style.grouped for style in styles)
+
+
+def _plan_file(sample: FileSample, options: LogOptions, features: Sequence[Feature]) -> FilePlan:
+    source, layout, head = sample.source, sample.layout, sample.head
     numeric = [n for n, f in zip(layout.features, features, strict=True) if f.kind != "category"]
-    cells = {name: head.get_column(name) for name in [*layout.number_columns, *numeric]}
+    columns = [head.get_column(name) for name in dict.fromkeys([*layout.number_columns, *numeric])]
     if layout.form == "list":
-        cells[layout.prices[0]] = split_lists(cells[layout.prices[0]], layout.separator)[0]
-    others, delimiter = list(cells.values())[:20], source.dialect.get("delimiter")
-    styles = {
-        name: decide_style(column, others, options.decimal_mark, delimiter, source.name)
-        for name, column in cells.items()
-    }
-    time = TimeStyle()
-    if layout.time is not None:
-        time = decide_time_style(
-            head.get_column(layout.time), day or options.time_format, source.name
-        )
-    _require_whole_keys(source, layout, head)
-    is_table = (
-        source.stored is source
-        and layout.form != "list"
-        and not source.path(layout.prices[0]).lists
-    )
-    where, eligible = (plan_filter(source, options, name) for name in ("--where", "--eligible"))
-    totals = None if is_table else ()
-    one_time = layout.time is None or layout.form != "bids" or options.period.is_open
-    one_time = one_time or _first_rows(layout, head).is_of_the_auction(str(layout.time))
-    return FilePlan(number, source, layout, styles, time, where, eligible, totals, one_time)
-
-
-def _require_whole_keys(source: Source, layout: Layout, head: pl.DataFrame) -> None:
-    """Ids of 64 bits that were stored as floats have run together, and cannot be parted again."""
-    for name in layout.auction:
-        column = without_name(head.get_column(name))
-        if layout.preset and column.dtype.is_float() and (column.abs() >= EXACT_LIMIT).any():
+        columns[0] = split_lists(columns[0], layout.separator)[0]
+    styles = number_styles(source, options, columns, columns)
+    for name in layout.auction if layout.preset else ():
+        key = without_name(head.get_column(name))
+        if key.dtype.is_float() and (key.abs() >= EXACT_LIMIT).any():
             raise InputError(
                 f"{source.name}: column {quoted(name)} holds floats, so its ids have lost digits "
                 "and separate auctions would merge",
                 "Export the log again with the ids as integers or text.",
             )
+    where, eligible = (plan_filter(source, options, name) for name in ("--where", "--eligible"))
+    return FilePlan(source, layout, styles, where, eligible)
 
 
-def _fits_int64(dtype: pl.DataType) -> bool:
-    return dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128, pl.UInt128)
+def _has_integer_key(sample: FileSample) -> bool:
+    kinds = [sample.head.schema[name] for name in sample.layout.auction]
+    too_wide = (pl.UInt64, pl.Int128, pl.UInt128)
+    return len(kinds) == 1 and kinds[0].is_integer() and kinds[0] not in too_wide
 
 
-def _require_alike(first: Source, expected: Layout, source: Source, layout: Layout) -> None:
-    def shape(each: Layout) -> str:
-        key = (
-            f"an auction key of {len(each.auction)} column(s)" if each.auction else "no auction key"
-        )
-        second = ", no second bid" if each.form == "top-two" and len(each.prices) == 1 else ""
-        names = "bidder names" if each.has_bidders else "no bidder names"
-        return f"{FORMS[each.form]}{second}, {key} and {names}"
+def _shows_several_sales(file: FilePlan, sample: FileSample) -> bool:
+    """Whether two adjacent first rows have the same auction id and time, and different ad units.
 
-    if shape(layout) != shape(expected):
+    Rows that are further apart could be from different auctions that reuse an id. That is left to
+    the reduce step, which sees all the rows.
+    """
+    layout, ad_unit = file.layout, file.layout.hints.ad_unit
+    if ad_unit is None or not sample.rows.changes_inside(ad_unit):
+        return False
+    periods = [name for name in ColumnFinder(file.source).all_of(PERIODS) if name != layout.time]
+    wanted = [layout.prices[0], ad_unit, *layout.auction, *periods, *filter(None, [layout.time])]
+    wanted += file.filter.columns if file.filter else []
+    head = file.source.head(list(dict.fromkeys(wanted)))
+    units = without_name(as_text(head.get_column(ad_unit)))
+    counts = (units != "").to_numpy() & (file.filter.apply(head)[0] if file.filter else True)
+    shows = counts[1:] & counts[:-1] & (units[1:] != units[:-1]).to_numpy()
+    for column in (without_name(head.get_column(name)) for name in (*layout.auction, *periods)):
+        shows &= column[1:].eq_missing(column[:-1]).to_numpy()
+    if layout.time is not None:
+        shows &= abs(np.diff(in_seconds(file.time.read(head.get_column(layout.time))))) < 1
+    return bool(shows.any())
+
+
+def _require_same_form(first: FileSample | FilePlan, other: FileSample) -> None:
+    def shape(layout: Layout) -> str:
+        count = len(layout.auction)
+        key = f"an auction key of {count} column(s)" if count else "no auction key"
+        second = ", no second bid" if layout.form == "top-two" and len(layout.prices) == 1 else ""
+        names = "bidder names" if layout.has_bidders else "no bidder names"
+        return f"{FORMS[layout.form]}{second}, {key} and {names}"
+
+    if (own := shape(other.layout)) != (expected := shape(first.layout)):
         raise InputError(
-            f"{source.name} has {shape(layout)}, but {first.name} has {shape(expected)}",
+            f"{other.source.name} has {own}, but {first.source.name} has {expected}",
             "Give every file of a log the same columns.",
         )

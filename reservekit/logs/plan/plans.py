@@ -1,79 +1,68 @@
-"""Everything that is decided about a log before its rows are read."""
+"""The plan for reading one file, and the plan for reading a whole log."""
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import polars as pl
-
-from reservekit.logs.columns.layout import (
-    Layout,
-)
+from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import RowFilter
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import AUTO, LogOptions, Period
+from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.parse.numbers import NumberStyle
-from reservekit.logs.parse.times import TimeStyle, decide_time_style
+from reservekit.logs.parse.times import TimeStyle
 from reservekit.market.policies.policy import Needs
+
+DAYS = (
+    *("day", "date", "dt", "ds", "event_date", "log_date", "auction_date", "sale_date"),
+    *("partition_date", "week", "month", "year"),
+)
+HOURS = ("hour", "hr")
+PERIODS = (*DAYS, *HOURS, "period", "batch", "run", "partition", "file", "filename", *TIME)
+"""Names of columns that may tell apart auctions with the same id."""
+_MOST_PERIODS = 3
 
 
 @dataclass(frozen=True)
 class FilePlan:
-    """How to read one source. `number` is its place in the log.
+    """How to read one file: which column is which, and how its numbers and times are written."""
 
-    `totals` has the lines that sum the others, and is None until they have been looked for. A
-    file with no column of times may have a `day` for all its auctions. It has `one_time` if its
-    first rows show that those of an auction share theirs. A small file may have a `lender`: the
-    name of one of its kind, whose first rows stood in for its own.
-    """
-
-    number: int
     source: Source
     layout: Layout
     styles: dict[str, NumberStyle]
-    time: TimeStyle
     filter: RowFilter | None
     eligible: RowFilter | None
-    totals: tuple[int, ...] | None
-    one_time: bool = True
-    day: float | None = None
-    lender: str | None = None
-    periods: tuple[str, ...] = ()
-    """Columns that may tell apart the auctions of ids that start afresh."""
-
-    def own_time_style(self, cells: pl.Series) -> TimeStyle:
-        """For these cells. A lender's numbers may count seconds where they count thousandths."""
-        is_certain = self.lender is None or self.time.format or self.time.day
-        return self.time if is_certain else decide_time_style(cells, None, self.source.name)
+    time: TimeStyle = TimeStyle()
+    number: int = 0  # Its place among the log's files.
+    rows_share_time: bool = True  # All rows of an auction have the same time.
+    day: float | None = None  # The day of every auction, in a file with no time column.
+    template: str | None = None  # For a small file, the similar file whose plan it reuses.
+    periods: tuple[str, ...] = ()  # The `PERIODS` columns to read.
 
     def request(self, rows: int) -> Request:
+        """Return the columns to ask of the file's format, in blocks of about `rows` bids."""
         layout = self.layout
         others = [*layout.other_columns]
         others += [name for each in (self.filter, self.eligible) if each for name in each.columns]
-        plain = {
-            n
-            for n in layout.number_columns
-            if self.styles[n].decimal == "." and not self.styles[n].long
-        }
+        styles = {name: self.styles[name] for name in layout.number_columns}
+        plain = {name for name, style in styles.items() if style.decimal == "." and not style.long}
         wanted = [*layout.number_columns, *layout.label_columns, *others]
-        # Stray bytes do no harm in cells that are only told apart, or searched for known words.
-        hints = layout.hints
-        strict = {s.column for s in hints.statuses if s.if_unknown == BidStanding.UNKNOWN}
-        used = Counter(wanted) - Counter(
-            [*layout.unit, *(n for n in hints.labels if n not in strict)]
-        )
+        # Invalid UTF-8 does no harm in cells that are only compared, or searched for known words.
+        strict = {s.column for s in layout.hints.statuses if s.if_unknown == BidStanding.UNKNOWN}
+        lenient = [*layout.unit, *(name for name in layout.hints.labels if name not in strict)]
+        used = Counter(wanted) - Counter(lenient)
         wanted += self.periods
         if not layout.auction and self.source.dialect["format"] in ("csv", "workbook"):
-            wanted.append(self.source.own_columns[0])  # Where a total would have its name.
+            wanted.append(self.source.own_columns[0])  # Where a total row would say "Total".
         in_lists = {*layout.prices, layout.bidder} if layout.form == "list" else set()
+        labels = set(layout.label_columns) - {*layout.number_columns, *others} - in_lists
         return Request(
             columns=tuple(dict.fromkeys(wanted)),
             numbers=frozenset(plain - {*layout.label_columns, *others} - in_lists),
-            labels=frozenset(
-                set(layout.label_columns) - {*layout.number_columns, *others} - in_lists
-            ),
+            labels=frozenset(labels),
             rows=max(rows // (8 if in_lists else len(layout.prices)), 256),
             glanced=frozenset(wanted).difference(used),
         )
@@ -81,23 +70,24 @@ class FilePlan:
 
 @dataclass(frozen=True)
 class LogPlan:
-    """`needs` is what will be read. Auction keys are Int64 if every file types them so."""
+    """How to read a whole log: a plan for each file, and the decisions that they share.
+
+    The rows of all files must have the same columns, so most `has_` properties hold if they hold
+    for any file.
+    """
 
     files: tuple[FilePlan, ...]
     options: LogOptions
-    needs: Needs
+    needs: Needs  # What will be read.
     integer_keys: bool
-    period: Period = Period()
+    period: Period
+    bid_operands: frozenset[str]  # The names in --where that describe a bid, and not its auction.
+    keeps_ad_unit_names: bool = False
 
     @property
     def layout(self) -> Layout:
-        """The first file's. The others have the same form."""
+        """The layout of the first file. All files have the same form."""
         return self.files[0].layout
-
-    @cached_property
-    def has_floors(self) -> bool:
-        """Each `has_` but that of times holds if it does for any file, as all rows are alike."""
-        return self.floor_column is not None
 
     @cached_property
     def floor_column(self) -> str | None:
@@ -107,14 +97,27 @@ class LogPlan:
     def time_column(self) -> str | None:
         return next((file.layout.time for file in self.files if file.layout.time), None)
 
+    @property
+    def has_floors(self) -> bool:
+        return self.floor_column is not None
+
     @cached_property
     def has_times(self) -> bool:
         return all(file.layout.time or file.day is not None for file in self.files)
 
     @cached_property
-    def cuts_rows(self) -> bool:
-        """Whether rows outside the period can be dropped as they are read, and no auction split."""
-        return not self.period.is_open and all(file.one_time for file in self.files)
+    def has_row_times(self) -> bool:
+        """Whether every file has its times in its rows, and not only in its path."""
+        return all(
+            (time := f.layout.time)
+            and (time in f.source.own_columns or time not in f.source.partition)
+            for f in self.files
+        )
+
+    @cached_property
+    def filters_rows_by_time(self) -> bool:
+        """Whether rows outside the period can be dropped as they are read, splitting no auction."""
+        return not self.period.is_open and all(file.rows_share_time for file in self.files)
 
     @cached_property
     def has_prices_paid(self) -> bool:
@@ -122,7 +125,7 @@ class LogPlan:
 
     @cached_property
     def shows_winners(self) -> bool:
-        """Whether the log records results, by which to check that the one highest bid won."""
+        """Whether the log records who won, so that we can check that the highest bid did."""
         if self.options.winner != "auto" or self.layout.preset or self.layout.form == "top-two":
             return False
         hints = [file.layout.hints for file in self.files]
@@ -137,57 +140,89 @@ class LogPlan:
         return any(file.layout.unit for file in self.files)
 
     @cached_property
-    def has_own_floors(self) -> bool:
-        """Whether a preset tells which bids lost to a floor, and which were let in under one."""
+    def has_floor_outcomes(self) -> bool:
+        """Whether a preset says which bids lost to a floor, and which were accepted below one."""
         has_preset = self.layout.form == "bids" and any(file.layout.preset for file in self.files)
         return has_preset and not self.needs.served_floors
 
     @cached_property
     def has_floors_by_bid(self) -> bool:
-        """Whether floors that differ inside an auction are each held against their own bid."""
+        """Whether each bid is compared with its own row's floor, where an auction's floors vary."""
         is_found = any(file.layout.floor in file.layout.guessed for file in self.files)
-        is_plain = self.layout.form == "bids" and not self.has_own_floors
+        is_plain = self.layout.form == "bids" and not self.has_floor_outcomes
         return is_found and is_plain and not self.needs.served_floors
 
     @cached_property
     def watches_ad_unit(self) -> bool:
+        """Whether the log has an ad unit column that is not part of the auction key."""
         return all(file.layout.hints.ad_unit for file in self.files)
 
     @cached_property
     def segments_by_ad_unit(self) -> bool:
-        """A change of the ad unit then shows as one of the segment, at no further cost."""
         return all(file.layout.hints.ad_unit in file.layout.by for file in self.files)
 
-    def with_sales_apart(self) -> "LogPlan":
-        """For a log whose ad unit changes inside an auction. A named key stays as it is."""
-
-        def changed(file: FilePlan) -> FilePlan:
-            layout, unit = file.layout, str(file.layout.hints.ad_unit)
-            hints, key = replace(layout.hints, ad_unit=None), (*layout.auction, unit)
-            if self.options.auction_col:
-                hints, key = replace(hints, other_sale=unit), layout.auction
-            elif not layout.unit and (self.needs.served_floors or self.options.unit_col == AUTO):
-                layout = replace(layout, unit=layout.auction)
-            guessed = (*layout.guessed, *key[len(layout.auction) :])
-            return replace(file, layout=replace(layout, auction=key, hints=hints, guessed=guessed))
-
-        integer_keys = self.integer_keys and bool(self.options.auction_col)
-        return replace(self, files=tuple(map(changed, self.files)), integer_keys=integer_keys)
-
-    def without_guessed_users(self) -> "LogPlan":
-        def changed(file: FilePlan) -> FilePlan:
-            return (
-                replace(file, layout=replace(file.layout, unit=()))
-                if file.layout.has_guessed_user
-                else file
-            )
-
-        return replace(self, files=tuple(map(changed, self.files)))
+    @cached_property
+    def total_lines(self) -> dict[int, list[int]]:
+        """A cache of the total rows of each file that has had to be summed, by file number."""
+        return {}
 
     @property
     def key_name(self) -> str:
         return " / ".join(self.layout.auction) or f"the auction on {self.files[0].source.unit}"
 
     def place(self, origin: int) -> str:
-        """The file and line of a row's `origin`."""
+        """Return the file and line of a row's `origin`, for a message."""
         return self.files[origin >> LINE_BITS].source.place(line_of(origin))
+
+    def with_files(self, files: Iterable[FilePlan]) -> "LogPlan":
+        """Return the plan for only these files, numbered from 0."""
+        return replace(self, files=tuple(replace(f, number=at) for at, f in enumerate(files)))
+
+    def _with_layouts(self, change: Callable[[Layout], Layout]) -> "LogPlan":
+        return self.with_files(replace(file, layout=change(file.layout)) for file in self.files)
+
+    def with_ad_unit_in_key(self) -> "LogPlan":
+        """Return the plan for a log in which one auction id covers the sales of several ad units.
+
+        A key that the user named is left as it is, and the ad unit is noted for a warning.
+        """
+
+        def changed(layout: Layout) -> Layout:
+            ad_unit, hints = str(layout.hints.ad_unit), replace(layout.hints, ad_unit=None)
+            if self.options.auction_col:
+                return replace(layout, hints=replace(hints, other_sale=ad_unit))
+            if not layout.unit and (self.needs.served_floors or self.options.unit_col == AUTO):
+                layout = replace(layout, unit=layout.auction)
+            key, guessed = (*layout.auction, ad_unit), (*layout.guessed, ad_unit)
+            return replace(layout, auction=key, hints=hints, guessed=guessed)
+
+        integer_keys = self.integer_keys and bool(self.options.auction_col)
+        return replace(self._with_layouts(changed), integer_keys=integer_keys)
+
+    def without_units(self) -> "LogPlan":
+        """Return the plan for a log whose guessed user column varies within an auction."""
+        return self._with_layouts(lambda layout: replace(layout, unit=()))
+
+    def with_grouping_columns(self) -> "LogPlan":
+        """Return a plan that also reads what may tell apart auctions with the same id.
+
+        That is the ad unit's name, and any `PERIODS` columns that every file has. A column of times
+        makes the periods needless.
+        """
+        first, plan = self.files[0], replace(self, keeps_ad_unit_names=True)
+        wanted: Iterable[str] = PERIODS
+        if self.has_row_times:
+            wanted = HOURS if folded(str(first.layout.time)) in map(folded, DAYS) else ()
+        if not (wanted and first.layout.auction) or first.source.stored is not first.source:
+            return plan
+        headers = {tuple(file.source.own_columns) for file in self.files}
+        spelt = {header: {folded(name): name for name in header} for header in headers}
+        taken = set(map(folded, first.layout.auction))
+        common = [
+            name
+            for name in dict.fromkeys(map(folded, wanted))
+            if name not in taken and all(name in own for own in spelt.values())
+        ][:_MOST_PERIODS]
+        periods = {header: tuple(own[name] for name in common) for header, own in spelt.items()}
+        files = (replace(f, periods=periods[tuple(f.source.own_columns)]) for f in self.files)
+        return replace(plan, files=tuple(files)) if common else plan

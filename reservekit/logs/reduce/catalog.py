@@ -1,7 +1,7 @@
-"""One set of codes for the segments and bidders of a whole log.
+"""Giving integer codes to the segments and bidders of a whole log.
 
-Each block names its own. The catalog numbers them as they arrive, and once all have arrived,
-in the order of their bytes, so that the final codes do not depend on the order of the rows.
+Each block has codes of its own. The catalog numbers names as they arrive, and at the end renumbers
+them in sorted order, so that the final codes do not depend on the order of the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from reservekit.market.auctions import NO_NAMES, UNNAMED, Auctions, Names
 
 @dataclass(frozen=True)
 class Recoding:
-    """The new code for each old one. `bidder` ends with `UNNAMED`, which so maps to itself."""
+    """A map from old segment and bidder codes to new ones. `UNNAMED` maps to itself."""
 
     names: Names
     segment: Ints
@@ -44,22 +44,23 @@ class Recoding:
 
 
 class Catalog:
+    """The segment and bidder names seen so far in a log. Several threads may add to it."""
+
     def __init__(self, by: tuple[str, ...]) -> None:
         self._by = by
         self._segments = _Register(len(by))
         self._bidders = _Register(1)
         self._lock = Lock()
-        self.pending = NO_NAMES
 
     def adopt(self, names: Names) -> Recoding:
-        """From a block's codes to codes by arrival, which have no names until `finish`."""
+        """Add a block's names, and return the map from its codes to the log's provisional ones."""
         with self._lock:
             segment = self._segments.codes(names.segments) if self._by else np.zeros(1, np.int32)
             bidder = self._bidders.codes(names.bidders.to_frame())
-        return Recoding(self.pending, segment, np.append(bidder, np.int32(UNNAMED)))
+        return Recoding(NO_NAMES, segment, np.append(bidder, np.int32(UNNAMED)))
 
     def finish(self) -> Recoding:
-        """From codes by arrival to the final ones."""
+        """Return the map from the provisional codes to the final ones, which are in name order."""
         bidders, bidder = self._bidders.sorted(("bidder",))
         segments = pl.DataFrame()
         segment: Ints = np.zeros(1, np.int32)
@@ -76,7 +77,7 @@ class _Register:
         self._last: tuple[pl.DataFrame, Ints] = (self._known, np.zeros(0, np.int32))
 
     def codes(self, distinct: pl.DataFrame) -> Ints:
-        """One block often has just the names of the last, and is then spared the join."""
+        """Return a code for each row of names. The join is skipped if they are the last block's."""
         if not distinct.equals(self._last[0]):
             self._last = distinct, self._joined(distinct)
         return self._last[1]

@@ -13,14 +13,15 @@ from reservekit.market.log import AuctionLog
 
 _MOST_DRAWN_FROM = 10_000
 _Known = Callable[[Auctions], Flags]
+_Highest = tuple[Ints, Floats, Digests]
 
 
 def with_gaps_filled(log: AuctionLog, trusts_every_time: bool) -> AuctionLog:
-    """Each such auction takes the time of another, which its key chooses.
+    """Give each auction that has no time the time of another auction, chosen by its key.
 
-    They are often the unsold ones, so they must not all fall on one side of the holdout. Among
-    dates, one such as 1970 is a gap too, unless the caller `trusts_every_time`. A log in which most
-    auctions have no time is taken to have none.
+    Such auctions are often the unsold ones, so they must not all fall on one side of the holdout.
+    A date such as 1970 counts as missing unless the caller `trusts_every_time`. If most auctions
+    have no time, the log is marked as having no times.
     """
     ends = in_seconds(np.array(log.time_span))
     if np.isfinite(ends).all() and (trusts_every_time or is_recent(ends).all() or ends[1] < 1e8):
@@ -53,11 +54,8 @@ def _filled(is_known: _Known, known: Floats, batch: Auctions) -> Floats:
     return np.where(is_known(batch), batch.all_times, known[drawn])
 
 
-_Highest = tuple[Ints, Floats, Digests]
-
-
 def trimmed(log: AuctionLog, share: float) -> AuctionLog:
-    """Without that share of each segment, rounded down. The digest decides between equal bids."""
+    """Drop the auctions with the highest top bids: this share of each segment, rounded down."""
     quota = np.floor(log.segment_sizes * share * (1 + 1e-12)).astype(np.int64)
 
     def highest(segment: Ints, top: Floats, digest: Digests) -> _Highest:

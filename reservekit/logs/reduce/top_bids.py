@@ -1,6 +1,7 @@
-"""From rows that are grouped by auction to the auctions' top two bids."""
+"""Reducing rows that are grouped by auction to one record per auction, with its top two bids."""
 
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -25,19 +26,36 @@ from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.parse.column_names import AD_UNIT, OF_THE_BID, SLOT
 from reservekit.logs.parse.digests import digest_keys, digest_numbers
 from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.reduce.shared_cells import shared_cell
-from reservekit.logs.reduce.winners import who_won
 from reservekit.logs.rows.check import NO_UNIT, Rows
-from reservekit.logs.rows.eligibility import could_win, with_deals
-from reservekit.logs.second_look import SeveralSalesError
+from reservekit.logs.rows.eligibility import competing_prices, with_deals
 from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 
 BIDDER_LIMIT = 100_000
 _GROUPING_SEED = 1000
+_ENOUGH_TO_TELL = 4
+"""With fewer bids, the second lowest may be the second highest or the highest."""
+_REMEDIES = {
+    "value": "Give --value-col a column that describes the whole auction, in one currency. If the "
+    "key covers several sales, add the column that tells them apart as a second --auction-col.",
+    "arm": "An auction has only one arm. Prebid Server's Java version can draw a model group "
+    "for each bidder, so there, draw the arm once a request and log that. If the key covers "
+    "several auctions, add the column that tells them apart as a second --auction-col.",
+    "unit": "Give --unit-col a column that describes the whole auction, such as its user.",
+}
+
+
+class Won(IntEnum):
+    """Which of an auction's bids won, according to the log's own record of the result."""
+
+    UNKNOWN = 0
+    HIGHEST = 1
+    LOWEST = 2
+    SEVERAL = 3
+    ANOTHER = 4
 
 
 def key_starts(rows: Rows) -> Ints:
-    """Where each run of rows with one key begins."""
+    """Return the index at which each run of rows with the same key begins."""
     key = rows.frame["key"]
     if key.dtype == pl.Int64:
         return run_starts(key.to_numpy())
@@ -46,7 +64,7 @@ def key_starts(rows: Rows) -> Ints:
 
 
 def group_by_key(rows: Rows) -> tuple[Rows, Ints]:
-    """The rows with each auction's together, and where each auction begins."""
+    """Sort rows so that those with the same key are adjacent. Also return where each key begins."""
     key = rows.frame["key"]
     spare_bits = max(len(rows) - 1, 1).bit_length() + 1
     code = (key.hash(_GROUPING_SEED).to_numpy() >> np.uint64(spare_bits)).view(np.int64)
@@ -61,17 +79,19 @@ def group_by_key(rows: Rows) -> tuple[Rows, Ints]:
 
 
 def row_starts(rows: Rows) -> Ints:
-    """Where the bids of each logged row begin, for the forms in which a row is an auction."""
+    """Return where each auction's bids begin, in a log that has one row per auction."""
     if "nth" not in rows.frame.columns:
         return np.arange(len(rows))
     return run_starts(rows.frame["origin"].to_numpy(), rows.frame["nth"].to_numpy())
 
 
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
-    """One auction for each run of rows. The bidder codes must be in the order of their names."""
+    """Make one auction from each run of rows. The bidder codes must be in the order of the names.
+
+    If a guessed user column varies within an auction, the result has no `unit`.
+    """
     frame = rows.frame
     auction = run_numbers(starts, len(rows))
-    _require_one_sale(rows, starts)
     _require_constant(plan, rows, starts)
     require_few_bidders(plan, rows, starts)
     bidder = _each_unnamed_apart(frame["bidder"].to_numpy())
@@ -86,7 +106,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         )
 
     floor = over_rows("floor")
-    price = could_win(frame, auction, floor)
+    price = competing_prices(frame, auction, floor)
     if floor is not None and plan.has_floors_by_bid:
         price, floor = _under_own_floors(price, frame["floor"].to_numpy(), floor, starts, auction)
     top = _greatest(price, auction, len(starts))
@@ -98,9 +118,8 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     else:
         second = _greatest(price * (bidder != winner.take(auction)), auction, len(starts))
 
-    value, arm, unit = (
-        shared_cell(plan, rows, n, starts, auction) for n in ("value", "arm", "unit")
-    )
+    value, arm = (_auction_cells(plan, rows, name, starts, auction) for name in ("value", "arm"))
+    unit = _auction_cells(plan, rows, "unit", starts, auction) if plan.has_units else None
     features = [frame[f"feature {at}"].alias(f.name) for at, f in enumerate(plan.needs.features)]
     key = taken(frame["key"], starts).alias(plan.key_name)
     packed = PackedText.of(key) if key.dtype == pl.String else None
@@ -120,21 +139,28 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
         features=pl.DataFrame(features)[starts] if features else None,
         logged_value=None if value is None else value.to_numpy(),
         arm=arm,
-        who_won=who_won(frame, starts, auction, bidder),
+        who_won=_who_won(frame, starts, auction, bidder),
     )
     auctions = with_deals(plan, auctions, frame, auction)
     if not plan.layout.auction:
-        auctions = replace(auctions, digest=_content(auctions, plan.layout.time is not None))
+        auctions = replace(
+            auctions, digest=_content_digests(auctions, plan.layout.time is not None)
+        )
     if unit is None:
         return auctions
     named = unit.to_numpy()
     return replace(auctions, unit=np.where(named == NO_UNIT, auctions.digest, named))
 
 
+def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
+    """Make one auction from each logged row, in a log that has one row per auction."""
+    return reduce_rows(plan, rows, row_starts(rows))
+
+
 def _under_own_floors(
     price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
 ) -> tuple[Floats, Floats]:
-    """Where floors differ, a bid under its own is out, and the auction's is that of its winner."""
+    """Where an auction's floors differ, drop bids below their own, and take the winner's floor."""
     if not _changes(own, starts).any():
         return price, lowest
     differ = np.fmax.reduceat(own, starts) > lowest
@@ -146,14 +172,14 @@ def _under_own_floors(
 
 
 def _greatest(price: Floats, auction: Ints, count: int) -> Floats:
-    """Each auction's highest price. Prices order as their bits do, and `reduceat` is slower."""
+    """Return each auction's highest price. Comparing the bits as integers beats `reduceat`."""
     greatest = np.zeros(count, np.int64)
     np.maximum.at(greatest, auction, price.view(np.int64))
     return greatest.view(np.float64)
 
 
 def _each_unnamed_apart(bidder: Ints) -> Ints:
-    """A code of its own for each unnamed bid. No name sorts before every name."""
+    """Give each bid with no bidder name a negative code of its own, so that they compete."""
     if len(bidder) == 0 or bidder.min() >= 0:
         return bidder
     apart, unnamed = bidder.copy(), np.flatnonzero(bidder < 0)
@@ -162,6 +188,7 @@ def _each_unnamed_apart(bidder: Ints) -> Ints:
 
 
 def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bids:
+    """Return each bidder's highest bid in each auction, from the highest to the lowest."""
     made = np.flatnonzero(price > 0)
     auction, bidder, price = auction[made], bidder[made], price[made]
     codes = price_codes(price)
@@ -174,8 +201,8 @@ def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bid
     return Bids(start, name[order] - 1, price[order])
 
 
-def _content(auctions: Auctions, with_time: bool) -> Digests:
-    """For a log with no auction key, a digest of what the auction holds."""
+def _content_digests(auctions: Auctions, with_time: bool) -> Digests:
+    """Return a digest of each auction's segment, winner and prices, for a log with no keys."""
     parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
     parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
     numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
@@ -190,74 +217,98 @@ def _content(auctions: Auctions, with_time: bool) -> Digests:
     return digest
 
 
-def _require_one_sale(rows: Rows, starts: Ints) -> None:
-    if "ad unit" in rows.frame.columns:
-        unit = rows.frame["ad unit"].to_numpy()
-        if not _changes(unit, starts).any():
-            return
-        if (np.fmin.reduceat(unit, starts) < np.fmax.reduceat(unit, starts)).any():
-            raise SeveralSalesError("the ad unit changes inside an auction")
+def ad_units(plan: LogPlan, rows: Rows) -> pl.Series:
+    """Return each row's ad unit, in a log that has one outside the auction key."""
+    if not plan.segments_by_ad_unit:
+        return rows.frame["ad unit"]
+    at = plan.layout.by.index(str(plan.layout.hints.ad_unit))
+    return rows.names.segments.to_series(at).gather(rows.frame["segment"])
+
+
+def runs_with_several_sales(plan: LogPlan, rows: Rows, starts: Ints) -> Ints:
+    """Return the numbers of the runs whose rows name more than one ad unit."""
+    cheapest = "segment" if plan.segments_by_ad_unit else "ad unit"
+    if not (plan.watches_ad_unit and _changes(rows.frame[cheapest], starts).any()):
+        return starts[:0]
+    auction = run_numbers(starts, len(rows))
+    filled, differs = _conflicts(ad_units(plan, rows), auction)
+    return auction[filled[1:][differs]]
+
+
+def _conflicts(column: pl.Series, auction: Ints) -> tuple[Ints, Flags]:
+    """Return the rows with a value, and which of them differ from the next in their auction."""
+    empty = "" if column.dtype == pl.String else NO_UNIT
+    has_value = column.is_not_nan() if column.dtype.is_float() else column != empty
+    filled = np.flatnonzero(has_value.to_numpy())
+    cells, owner = column.gather(filled), auction[filled]
+    return filled, (cells[1:] != cells[:-1]).to_numpy() & (owner[1:] == owner[:-1])
+
+
+def _auction_cells(
+    plan: LogPlan, rows: Rows, name: str, starts: Ints, auction: Ints
+) -> pl.Series | None:
+    """Return each auction's value, arm or unit. Any of its rows may give it, and all must agree."""
+    if name not in rows.frame.columns:
+        return None
+    column, chosen = rows.frame[name], starts.copy()
+    if plan.layout.form == "bids":
+        filled, differs = _conflicts(column, auction)
+        if differs.any():
+            if name == "unit" and any(file.layout.has_guessed_user for file in plan.files):
+                return None
+            at = int(differs.argmax())
+            raise _change_error(plan, rows, name, filled[at : at + 2].tolist(), _REMEDIES[name])
+        chosen[auction[filled]] = filled
+    return column.gather(chosen)
 
 
 def _require_constant(plan: LogPlan, rows: Rows, starts: Ints) -> None:
-    """Segments, weights and features belong to the auction, so its rows must agree on them."""
-    if plan.layout.form != "bids":
-        return
-    parts = {"segment": "the segment", "weight": "the weight"}
-    parts |= {
-        f"feature {at}": f"feature {quoted(f.name)}" for at, f in enumerate(plan.needs.features)
-    }
-    for name, what in parts.items():
-        if name not in rows.frame.columns or (name == "segment" and not plan.needs.by):
-            continue
-        column = rows.frame[name]
-        if column.dtype == pl.String or column.has_nulls():
-            changes = column[1:].ne_missing(column[:-1]).to_numpy(writable=True)
-            changes[starts[1:] - 1] = False
-        else:
-            changes = _changes(column.to_numpy(), starts)
-        if changes.any():
+    """Refuse an auction whose rows differ in their segment, their weight or a feature."""
+    features = [f"feature {at}" for at in range(len(plan.needs.features))]
+    names = ["segment"] * bool(plan.needs.by) + ["weight"] * bool(plan.layout.weight) + features
+    for name in names if plan.layout.form == "bids" else ():
+        if (changes := _changes(rows.frame[name], starts)).any():
             row = int(changes.argmax())
-            if name == "segment" and plan.segments_by_ad_unit:
-                units = rows.names.segments.to_series(
-                    plan.layout.by.index(str(plan.layout.hints.ad_unit))
-                )
-                if units[column[row]] != units[column[row + 1]]:
-                    raise SeveralSalesError("the ad unit changes inside an auction")
-            raise _changes_inside(plan, rows, name, what, row)
+            raise _change_error(plan, rows, name, [row, row + 1], _remedy(plan, rows, name, row))
 
 
-def _changes(values: Floats | Ints, starts: Ints) -> Flags:
-    """For each row but the last, whether the next is of the same auction and differs."""
-    changes = values[1:] != values[:-1]
+def _changes(values: Floats | pl.Series, starts: Ints) -> Flags:
+    """Flag each row that differs from the next row of the same auction."""
+    if isinstance(values, pl.Series) and (values.dtype == pl.String or values.has_nulls()):
+        changes = values[1:].ne_missing(values[:-1]).to_numpy(writable=True)
+    else:
+        numbers = values.to_numpy() if isinstance(values, pl.Series) else values
+        changes = numbers[1:] != numbers[:-1]
     changes[starts[1:] - 1] = False
     return changes
 
 
-def _changes_inside(plan: LogPlan, rows: Rows, name: str, what: str, row: int) -> InputError:
+def _change_error(plan: LogPlan, rows: Rows, name: str, pair: list[int], remedy: str) -> InputError:
     def value(at: int) -> str:
         cell: Any = rows.frame[name][at]
         return quoted(" / ".join(rows.names.segments.row(cell)) if name == "segment" else cell)
 
-    earlier, later = sorted((row, row + 1), key=lambda at: rows.frame["origin"][at])
+    what = f"the {name}"
+    if name.startswith("feature"):
+        what = f"feature {quoted(plan.needs.features[int(name.split()[1])].name)}"
+    earlier, later = sorted(pair, key=lambda at: rows.frame["origin"][at])
+    change = f", from {value(earlier)} to {value(later)}" * (name != "unit")
     return InputError(
         f"{plan.place(rows.frame['origin'][later])}: {what} changes inside an auction "
-        f"({key_label(rows.frame['key'].alias(plan.key_name), row)}), from {value(earlier)} to "
-        f"{value(later)}",
-        _way_out(plan, rows, name, row),
+        f"({key_label(rows.frame['key'].alias(plan.key_name), later)}){change}",
+        remedy,
     )
 
 
-def _way_out(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
-    """A column of the bid must stay out of the key, where it would split a sale and add lift."""
+def _remedy(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
+    """Say what to do about a segment, weight or feature that changes within an auction.
+
+    A column that describes the bid must not join the key, where it would split one sale in several.
+    """
     layout, column = plan.layout, None
     if name == "segment":
-        pairs = zip(
-            *(rows.names.segments.row(rows.frame[name][row + n]) for n in (0, 1)), strict=True
-        )
-        column = next(
-            own for own, (one, other) in zip(layout.by, pairs, strict=True) if one != other
-        )
+        one, other = (rows.names.segments.row(rows.frame[name][row + n]) for n in (0, 1))
+        column = next(own for own, a, b in zip(layout.by, one, other, strict=True) if a != b)
     elif name.startswith("feature"):
         column = layout.features[int(name.split()[1])]
     guess = ColumnFinder(plan.files[0].source, layout.prices[0])
@@ -273,6 +324,7 @@ def _way_out(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
 
 
 def require_few_bidders(plan: LogPlan, rows: Rows, starts: Ints) -> None:
+    """Refuse an auction with more than `BIDDER_LIMIT` bidders, which suggests a wrong key."""
     sizes = run_lengths(starts, len(rows))
     for large in np.flatnonzero(sizes > BIDDER_LIMIT):
         start, stop = int(starts[large]), int(starts[large] + sizes[large])
@@ -285,3 +337,50 @@ def require_few_bidders(plan: LogPlan, rows: Rows, starts: Ints) -> None:
                 f"{BIDDER_LIMIT:,} bidders, which is the limit for one auction",
                 "Check that --auction-col names the key of one sale.",
             )
+
+
+def _who_won(frame: pl.DataFrame, starts: Ints, auction: Ints, bidder: Ints) -> Ints | None:
+    """Return a `Won` for each auction, from the log's winner flags, slots or prices paid."""
+    if "won" not in frame.columns or not len(starts):
+        return None
+    price = frame["price"].to_numpy()
+    made = price > 0
+
+    def count(rows: Flags) -> Ints:
+        return np.add.reduceat(rows & made, starts, dtype=np.int64)
+
+    def span(values: Floats | Ints, rows: Flags) -> tuple[Floats, Floats]:
+        kept = np.where(rows & made, values, np.nan)
+        return np.fmin.reduceat(kept, starts), np.fmax.reduceat(kept, starts)
+
+    bids, (bottom, top) = count(made), span(price, made)
+    shown = np.zeros(len(starts), np.int8)
+
+    def settle(where: Flags, won: Won) -> None:
+        shown[where & (shown == Won.UNKNOWN) & (bottom < top)] = won
+
+    paid = frame["paid"].to_numpy() if "paid" in frame.columns else np.zeros(len(price))
+    placed = frame["placed"].to_numpy()
+    for marked in filter(np.any, (frame["won"].to_numpy(), placed, paid > 0)):
+        # A column that marks every bid describes the auction, and says nothing about who won.
+        tells = (count(marked) > 0) & (count(marked) < bids)
+        least, most = span(price, marked)
+        several = tells & (least < most) & np.less(*span(bidder, marked))
+        if marked is placed:  # Ranks that start at 0 mark every bid but the top one.
+            settle(several & (most == top), Won.SEVERAL)
+            continue
+        settle(several, Won.SEVERAL)
+        settle(tells & (most == top), Won.HIGHEST)
+        settle(tells & (least == bottom), Won.LOWEST)
+        settle(tells, Won.ANOTHER)
+    if (paid > 0).any():
+        least, most = span(paid, paid > 0)
+        settle((least < most) & (count(placed) > 1), Won.SEVERAL)
+        # In a tender, the price is the lowest bid or the second lowest.
+        price_paid = most.take(auction)
+        over, under = count(price > price_paid), count(price < price_paid)
+        is_a_bid = count(price == price_paid) > 0
+        settle(is_a_bid & (over >= 2) & (under <= 1), Won.LOWEST)
+        settle((most > 0) & (bids >= _ENOUGH_TO_TELL) & (over <= 1), Won.HIGHEST)
+        settle((most > 0) & (bids >= _ENOUGH_TO_TELL), Won.ANOTHER)
+    return shown

@@ -18,42 +18,38 @@ from reservekit.core.arrays import (
     without_name,
 )
 from reservekit.logs.columns.layout import Layout
-from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.formats.block import LINE_BITS, Block, line_of
-from reservekit.logs.identity.periods import period_labels
 from reservekit.logs.parse.column_names import NO_LABEL, currency_in
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.parse.keys import as_text, encode, encode_rows
 from reservekit.logs.parse.numbers import scaled, split_lists
 from reservekit.logs.plan.plans import FilePlan, LogPlan
-from reservekit.logs.reduce.winners import winner_marks
+from reservekit.logs.rows import eligibility, modifiers
 from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
-from reservekit.logs.rows.eligibility import (
-    apply_modifiers,
-    as_they_ran,
-    counted,
-    standings,
-    strike_out,
-)
-from reservekit.logs.rows.modifiers import arms_with_skips
 from reservekit.logs.rows.prices import PriceReader
-from reservekit.logs.rows.stats import ReadStats
-from reservekit.logs.rows.totals import without_totals
+from reservekit.logs.rows.stats import ReadStats, most_common
+from reservekit.logs.rows.totals import find_totals, last_rows
 from reservekit.market.auctions import KEY_JOINER, UNNAMED, Names
 from reservekit.market.calendar import in_seconds
 
-_RUINED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
+NO_UNIT = 0
+"""The digest of the unit or the ad unit in a row that names none."""
+_ROUNDED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Bids with all that is known of their auctions.
+    """Checked bids, one per row, each with what is known of its auction.
 
-    `frame` has `key`, `origin` (the file and line), `segment`, `bidder` and `price` (0 for no
-    bid), and where the log has them, `second`, `weight`, `floor`, `time`, `feature 0` onward,
-    `paid`, `value`, `arm`, `unit` (a hash of the user or page), `standing` (a `BidStanding`), `won`
-    and `placed` (what the log says of the bid), `ad unit` (a hash of it) and `nth` (the row in its
-    block, where that has several bids). The codes are those of `names`.
+    `frame` always has `key`, `origin` (the file and line), `price` (0 for no bid), and `segment`
+    and `bidder`, which are codes into `names`. Where the log has them, it also has `second`,
+    `weight`, `floor`, `time`, `paid`, `value`, `arm`, `feature 0` onward, `period 0` onward, and:
+
+    - `unit`: a digest of the user or page
+    - `ad unit`: its name, or a digest of it
+    - `standing`: a `BidStanding`
+    - `won` and `placed`: whether the log says that the bid won, or got a slot
+    - `nth`: the row's number in its block, where one logged row holds several bids
     """
 
     frame: pl.DataFrame
@@ -65,33 +61,56 @@ class Rows:
     def __getitem__(self, rows: slice | Ints) -> "Rows":
         return replace(self, frame=self.frame[rows])
 
+    @property
+    def files(self) -> Ints:
+        """The number of the file that each row came from."""
+        return self.frame["origin"].to_numpy() >> LINE_BITS
+
 
 def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats]:
-    """The block's good rows. A bad one is an error unless the user chose to skip them."""
+    """Parse and check a block's cells, and return its good rows with their counts.
+
+    A bad row is an error unless the user chose to skip bad rows. Totals are left out.
+    """
+    if not (totals := find_totals(plan, file, block, last_rows(block.lines))):
+        rows, stats = _check(plan, file, block)
+        if not len(rows):
+            return rows, stats
+        origin = rows.frame["origin"][int(rows.frame["price"].to_numpy().argmax())]
+        highest = int(block.lines.searchsorted(origin - (file.number << LINE_BITS)))
+        if not (totals := find_totals(plan, file, block, [highest])):
+            return rows, stats
+    rows, stats = _check(plan, file, block.filter(~np.isin(block.lines, totals)))
+    return rows, replace(stats, total_rows=[file.source.place(line) for line in totals])
+
+
+def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats]:
     layout, options = file.layout, plan.options
-    cells = CellReader(without_totals(file, block), file.styles, options.price_scale)
+    cells = CellReader(block, file.styles, options.price_scale)
     cells.keep_matching(file.filter)
     times = _times_in_period(plan, file, cells)
-    apply_modifiers(file, cells)
+    if layout.modifiers and layout.form == "bids":
+        modifiers.name_real_bidders(layout.modifiers, layout.bidder, cells)
+        modifiers.move_cached_wins(layout.modifiers, cells, [layout.floor, layout.arm])
     money = PriceReader(cells, file.source, options, layout.assumed_currency)
     money.use_logged_rates(layout, file.styles)
-    standing = _with_statuses(layout, cells, standings(file, cells))
-    struck = None if standing is None else strike_out(file, cells, standing >= BidStanding.UNKNOWN)
+    standing = eligibility.standings(file, cells)
+    removed = None if standing is None else eligibility.remove_ineligible(file, cells, standing)
     columns = _auction_columns(plan, file, cells, money)
     price, bidders, row = _bids(plan, file, cells, money, columns)
     if times is not None:
         columns["time"] = pl.Series(times)
         if options.needs_every_time:
-            _refuse_timeless(layout, cells, times, price, row)
-    price, ran = as_they_ran(plan, file, cells, standing, price, columns.get("floor"))
-    columns |= ran
-    values = _values_met(file, cells, price, row, struck)
-    if plan.options.on_bad_rows == "error":
+            _require_times(layout, cells, times, price, row)
+    price = eligibility.apply_floor_outcomes(plan, file, cells, standing, price, columns)
+    values = _count_values(file, cells, price, row, removed)
+    if options.on_bad_rows == "error":
         cells.stop_at_fault(file.source, SKIP_REMEDY)
 
     good: slice | Ints = np.flatnonzero(~cells.bad) if cells.bad.any() else slice(None)
+    coded = cells.block.dictionaries
     labels = [
-        (cells.column(own)[good].alias(name), block.dictionaries.get(own))
+        (cells.column(own)[good].alias(name), coded.get(own))
         for own, name in zip(layout.by, plan.needs.by, strict=True)
     ]
     frame = pl.DataFrame(columns)[good]
@@ -102,36 +121,37 @@ def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, Read
         items = np.flatnonzero(~cells.bad[row])
         frame = frame[(np.cumsum(~cells.bad) - 1)[row[items]]]
     price = price[items]
-    idle = np.flatnonzero(~(price > 0))
-    bid_count = len(price) - len(idle)
-    if len(idle):
+    no_bid = np.flatnonzero(~(price > 0))
+    if len(no_bid):
         price = price.copy()
-        price[idle] = 0.0
-    bidder, names = _bidder_codes(
-        None if bidders is None else bidders[items],
-        block.dictionaries.get(layout.bidder or ""),
-        len(price),
-        idle,
-    )
+        price[no_bid] = 0.0
+    bidder: Ints = np.full(len(price), UNNAMED, np.int32)
+    names = pl.Series(dtype=pl.String)
+    if bidders is not None:
+        bidder, names = encode(bidders[items], coded.get(layout.bidder or ""), no_bid)
+        if len(names) and names[0] == "":
+            bidder += UNNAMED
+            names = names[1:]
     frame = frame.hstack([pl.Series("bidder", bidder), pl.Series("price", price)])
 
-    census = replace(
+    seconds = int((frame["second"] > 0).sum()) if "second" in columns else 0
+    stats = replace(
         cells.census(file.source),
-        bids=bid_count + (int((frame["second"] > 0).sum()) if "second" in columns else 0),
-        ineligible_bids=0 if struck is None else int(struck[good].sum()),
+        bids=len(price) - len(no_bid) + seconds,
+        ineligible_bids=0 if removed is None else int(removed[good].sum()),
         currencies=money.found,
         values=values,
-        ruined_key=_ruined_key(cells, layout.auction),
+        rounded_id=_rounded_id(cells, layout.auction),
     )
-    return Rows(frame, Names(segments, names)), census
+    return Rows(frame, Names(segments, names.alias("bidder"))), stats
 
 
 def _times_in_period(plan: LogPlan, file: FilePlan, cells: CellReader) -> Floats | None:
-    """Rows outside the period are dropped first, so that nothing else in them is checked."""
+    """Return the rows' times, after dropping those outside the period so that they go unchecked."""
     if (name := file.layout.time) is None:
         return None if file.day is None else np.full(len(cells.bad), file.day)
     times = file.time.read(cells.column(name))
-    if plan.cuts_rows:
+    if plan.filters_rows_by_time:
         seconds = in_seconds(times)
         if (outside := (seconds < plan.period.since) | (seconds >= plan.period.until)).any():
             cells.keep(~outside)
@@ -139,10 +159,10 @@ def _times_in_period(plan: LogPlan, file: FilePlan, cells: CellReader) -> Floats
     return times
 
 
-def _refuse_timeless(
+def _require_times(
     layout: Layout, cells: CellReader, times: Floats, price: Floats, row: Ints | None
 ) -> None:
-    """A log may give the time of each bid, and so have none for an auction with no bids."""
+    """Mark the rows with no readable time as bad. A row with no bid may leave its time empty."""
     if layout.time is None or not (timeless := np.isnan(times)).any():
         return
     column = cells.column(layout.time)
@@ -155,54 +175,37 @@ def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
     return price > 0 if row is None else sum_by(row, price > 0, height) > 0
 
 
-def _with_statuses(layout: Layout, cells: CellReader, standing: Ints | None) -> Ints | None:
-    """With the bids that a status rules out. One that was refused for its price stays in."""
-    if not layout.hints.statuses:
-        return standing
-    out, under_floor = np.zeros((2, cells.block.frame.height), bool)
-    for status in layout.hints.statuses:
-        codes, texts = cells.coded(status.column)
-        own = np.array([status.standing(text) for text in texts], np.int8)[codes]
-        out |= own == BidStanding.OUT
-        under_floor |= own == BidStanding.UNDER_FLOOR
-    own = (out & ~under_floor) * np.int8(BidStanding.OUT)
-    return own if standing is None else np.maximum(standing, own)
-
-
-def _unsold_values(layout: Layout, name: str, cells: CellReader, money: PriceReader) -> Floats:
-    """In the floor's currency, unless the column's name ends with its own."""
-    if stated := currency_in(name):
-        return replace(money, assumed=stated).prices(cells.column(name), None, "value")
-    return money.prices(cells.column(name), layout.floor_currency or layout.currency, "value")
-
-
-def _values_met(
-    file: FilePlan, cells: CellReader, price: Floats, row: Ints | None, struck: Ints | None
+def _count_values(
+    file: FilePlan, cells: CellReader, price: Floats, row: Ints | None, removed: Ints | None
 ) -> dict[str, Counter[str]]:
-    """The cells that say what the log means. A status counts only beside a bid."""
-    layout, good = file.layout, ~cells.bad
-    values = {n: counted(cells, n, good) for n in (layout.hints.rule, layout.hints.caution) if n}
-    if layout.hints.statuses:
-        has_bid = _has_bid(price, row, len(good)) | (struck is not None and struck > 0)
-        values |= {
-            s.column: counted(cells, s.column, good & has_bid) for s in layout.hints.statuses
-        }
-    if struck is not None and file.eligible is None and struck.any():
-        values |= {
-            name: counted(cells, name, good & (struck > 0)) for name in layout.standing_columns
-        }
+    """Count the values of the status and auction type columns. A status counts only with a bid."""
+    hints, good = file.layout.hints, ~cells.bad
+    counted = dict.fromkeys(filter(None, (hints.rule, hints.caution)), good)
+    if hints.statuses:
+        has_bid = _has_bid(price, row, len(good)) | (removed is not None and removed > 0)
+        counted |= dict.fromkeys((status.column for status in hints.statuses), good & has_bid)
+    if removed is not None and file.eligible is None and removed.any():
+        counted |= dict.fromkeys(file.layout.standing_columns, good & (removed > 0))
+    values = {}
+    for column, rows in counted.items():
+        codes, texts = cells.coded(column)
+        counts = np.bincount(codes[rows], minlength=len(texts))
+        pairs = zip(texts.filter(counts > 0), counts[counts > 0].tolist(), strict=True)
+        values[column] = most_common(Counter(dict(pairs)))
     return values
 
 
 def _auction_columns(
     plan: LogPlan, file: FilePlan, cells: CellReader, money: PriceReader
 ) -> dict[str, pl.Series]:
+    """Return the columns of `Rows` that have one value per logged row."""
     layout, lines = file.layout, cells.block.lines
     columns = {
         "key": _keys(plan, file, cells),
         "origin": pl.Series(lines + (file.number << LINE_BITS)),
     }
-    columns |= period_labels(file, cells)
+    for at, name in enumerate(file.periods):
+        columns[f"period {at}"] = pl.Series(_period_numbers(cells, name))
     if layout.weight is not None:
         weight = cells.amounts(cells.column(layout.weight), "weight").values
         cells.refuse(np.isnan(weight), cells.column(layout.weight), "is no weight", "Fill it in.")
@@ -210,28 +213,20 @@ def _auction_columns(
     if layout.form in ("wide", "list"):
         columns["nth"] = pl.Series(np.arange(len(lines), dtype=np.int32))
     if plan.has_floors:
-        floor = np.full(len(lines), np.nan)
-        if layout.floor is not None:
-            currency = layout.floor_currency or layout.currency
-            logged = cells.column(layout.floor)
-            if layout.no_floor is not None:
-                has_none = file.styles[layout.floor].read(logged).values == layout.no_floor
-                logged = logged.clone().scatter(np.flatnonzero(has_none), None)
-            known = len(cells.faults)
-            floor = money.prices(logged, currency, "floor")
-            if layout.floor in layout.guessed:
-                way_out = " If the column is no floor price, pass --floor-col none."
-                cells.faults[known:] = [
-                    replace(f, remedy=f.remedy + way_out) for f in cells.faults[known:]
-                ]
-            floor = scaled(floor, layout.floor_scale)
-        columns["floor"] = pl.Series(floor)
+        columns["floor"] = pl.Series(_floors(file, cells, money))
     if layout.value is not None:
-        columns["value"] = pl.Series(_unsold_values(layout, layout.value, cells, money))
-    if plan.has_arms:
-        columns["arm"] = arm_labels(layout, cells)
+        # A value is in the floor's currency, unless the column's name ends with its own.
+        stated = currency_in(layout.value)
+        currency = None if stated else layout.floor_currency or layout.currency
+        reader = replace(money, assumed=stated) if stated else money
+        columns["value"] = pl.Series(reader.prices(cells.column(layout.value), currency, "value"))
+    if plan.has_arms and layout.arm is None:
+        columns["arm"] = pl.repeat("", len(lines), eager=True)
+    elif layout.arm is not None:
+        codes, labels = modifiers.arms_with_skips(layout.modifiers, layout.arm, cells)
+        columns["arm"] = labels.replace(NO_LABEL, "").gather(codes)
     if plan.has_units:
-        columns["unit"] = pl.Series(unit_digests(layout, cells))
+        columns["unit"] = pl.Series(_unit_digests(layout, cells))
     if plan.has_prices_paid:
         paid = np.full(len(lines), np.nan)
         if layout.hints.paid is not None:
@@ -239,14 +234,31 @@ def _auction_columns(
             paid = money.leniently(numbers, layout.currency)
         columns["paid"] = pl.Series(paid)
     if plan.shows_winners:
-        columns |= winner_marks(file, cells)
+        columns |= eligibility.winner_marks(file, cells)
     if plan.watches_ad_unit and not plan.segments_by_ad_unit:
         codes, units = cells.coded(str(layout.hints.ad_unit))
-        hashes = (digest_keys(units) >> np.uint64(12)).astype(np.float64)
-        columns["ad unit"] = pl.Series(np.where((units == "").to_numpy(), np.nan, hashes)[codes])
+        if plan.keeps_ad_unit_names:
+            columns["ad unit"] = units.gather(codes)
+        else:  # Digests are quicker to gather and to compare.
+            columns["ad unit"] = pl.Series(label_digests(units, (units == "").to_numpy())[codes])
     for at, (name, feature) in enumerate(zip(layout.features, plan.needs.features, strict=True)):
         columns[f"feature {at}"] = cells.feature(name, feature)
     return columns
+
+
+def _floors(file: FilePlan, cells: CellReader, money: PriceReader) -> Floats:
+    layout = file.layout
+    if layout.floor is None:
+        return np.full(len(cells.bad), np.nan)
+    logged, known = cells.column(layout.floor), len(cells.faults)
+    if layout.no_floor is not None:
+        has_none = file.styles[layout.floor].read(logged).values == layout.no_floor
+        logged = logged.clone().scatter(np.flatnonzero(has_none), None)
+    floor = money.prices(logged, layout.floor_currency or layout.currency, "floor")
+    if layout.floor in layout.guessed:
+        advice = " If the column is no floor price, pass --floor-col none."
+        cells.faults[known:] = [replace(f, remedy=f.remedy + advice) for f in cells.faults[known:]]
+    return scaled(floor, layout.floor_scale)
 
 
 def _keys(plan: LogPlan, file: FilePlan, cells: CellReader) -> pl.Series:
@@ -272,7 +284,7 @@ def _bids(
     money: PriceReader,
     columns: dict[str, pl.Series],
 ) -> tuple[Floats, pl.Series | None, Ints | None]:
-    """The price and bidder of each bid, and its row where a row has several."""
+    """Return each bid's price and bidder, and its row if a row may hold several bids."""
     layout, height = file.layout, cells.block.frame.height
     first, read = cells.column(layout.prices[0]), partial(money.prices, column=layout.currency)
     bidders = None if layout.bidder is None else cells.column(layout.bidder)
@@ -305,43 +317,18 @@ def _bids(
     return price, bidders, None
 
 
-def _bidder_codes(
-    bidders: pl.Series | None, dictionary: pl.Series | None, count: int, idle: Ints
-) -> tuple[Ints, pl.Series]:
-    """Codes for those who made a bid under a name, and `UNNAMED` for the `idle` and the rest."""
-    if bidders is None:
-        return np.full(count, UNNAMED, np.int32), pl.Series("bidder", [], pl.String)
-    codes, names = encode(bidders, dictionary, idle)
-    if len(names) and names[0] == "":
-        codes += UNNAMED
-        names = names[1:]
-    return codes, names.alias("bidder")
-
-
-def _ruined_key(cells: CellReader, columns: tuple[str, ...]) -> str | None:
-    """An id that has been through a float. A spreadsheet does that to a whole column."""
+def _rounded_id(cells: CellReader, columns: tuple[str, ...]) -> str | None:
+    """Return an id such as 3.1E+11, if a sample has one. A spreadsheet rounds a whole column."""
     for name in columns:
         if not (column := cells.column(name)).dtype.is_integer():
             sample = as_text(column.gather_every(max(len(column) // 2000, 1)))
-            if len(ruined := sample.filter(sample.str.contains(_RUINED))):
-                return str(ruined[0])
+            if len(rounded := sample.filter(sample.str.contains(_ROUNDED))):
+                return str(rounded[0])
     return None
 
 
-NO_UNIT = 0
-"""In place of the hash of a unit, for a row that names none."""
-
-
-def arm_labels(layout: Layout, cells: CellReader) -> pl.Series:
-    """Each row's label, or "". Only the distinct labels are ever handled as text."""
-    if layout.arm is None:
-        return pl.repeat("", cells.block.frame.height, eager=True)
-    codes, labels = arms_with_skips(layout.modifiers, layout.arm, cells)
-    return labels.replace(NO_LABEL, "").gather(codes)
-
-
-def unit_digests(layout: Layout, cells: CellReader) -> Digests:
-    """A hash of each row's unit. A unit of several columns is missing only if all are empty."""
+def _unit_digests(layout: Layout, cells: CellReader) -> Digests:
+    """Return a digest of each row's user or page. It is missing if all its columns are empty."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
     columns = [without_name(cells.column(name)) for name in layout.unit]
@@ -353,6 +340,21 @@ def unit_digests(layout: Layout, cells: CellReader) -> Digests:
     empty = np.logical_and.reduce([part.is_in(nobody).to_numpy() for part in parts])
     if len(parts) > 1:
         parts = [pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()]
-    # One real hash is the mark for no unit, and takes its neighbour's place.
-    digests = np.where(empty, np.uint64(NO_UNIT), np.maximum(digest_keys(parts[0]), np.uint64(1)))
-    return np.repeat(digests, run_lengths(starts, len(columns[0])))
+    return np.repeat(label_digests(parts[0], empty), run_lengths(starts, len(columns[0])))
+
+
+def label_digests(labels: pl.Series, is_missing: Flags) -> Digests:
+    """Return the labels' digests, with `NO_UNIT` for those that are missing and for no others."""
+    return np.where(is_missing, np.uint64(NO_UNIT), np.maximum(digest_keys(labels), np.uint64(1)))
+
+
+def _period_numbers(cells: CellReader, name: str) -> Floats:
+    """Return a number for each cell of a day or batch column, in time order if possible."""
+    if cells.column(name).dtype.is_nested():
+        return np.zeros(len(cells.bad))
+    codes, texts = cells.coded(name)
+    texts = without_name(texts)
+    stamps = texts.str.extract(r"^(\d{4}\D\d\d\D\d\d.*)").str.replace_all(r"\D", "")
+    stamps = stamps.str.pad_end(14, "0").str.slice(0, 14).cast(pl.Float64)
+    numbers = texts.cast(pl.Float64, strict=False).fill_null(stamps).to_numpy()
+    return np.where(np.isfinite(numbers), numbers, digest_keys(texts) >> np.uint64(12)).take(codes)

@@ -1,41 +1,54 @@
-"""Which bids were in the running, by `--eligible` or by what the preset knows."""
+"""What a log says became of each bid: whether it was eligible, met its floor, or won."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints, without_name
+from reservekit.logs.columns.hints import is_winning
 from reservekit.logs.columns.prebid_skips import is_true, normalize_cell
-from reservekit.logs.columns.preset import BidStanding, StandingColumn
-from reservekit.logs.parse.numbers import split_lists
+from reservekit.logs.columns.preset import BidStanding
+from reservekit.logs.parse.column_names import NO_SLOT, WINNING_BID, is_one_of
+from reservekit.logs.parse.numbers import MISSING, split_lists
 from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.rows import modifiers
 from reservekit.logs.rows.cell_reader import CellReader
-from reservekit.logs.rows.stats import most_common
 from reservekit.market.auctions import UNNAMED, Auctions
 
-
-def apply_modifiers(file: FilePlan, cells: CellReader) -> None:
-    """Give each bid of a flat export its real bidder, and the auction that it competed in."""
-    layout = file.layout
-    if layout.modifiers and layout.form == "bids":
-        modifiers.name_real_bidders(layout.modifiers, layout.bidder, cells)
-        modifiers.move_cached_wins(layout.modifiers, cells, [layout.floor, layout.arm])
+_FLAG_VALUES = 3
+"""A column of flags holds at most true, false and an empty cell."""
 
 
 def standings(file: FilePlan, cells: CellReader) -> Ints | None:
-    """Each row's `BidStanding`. None where nothing speaks of it."""
+    """Return each row's `BidStanding`, or None if no column or option says anything about it.
+
+    A bid that a status column rules out stays in if another says that it only missed its floor.
+    """
+    standing = _preset_standings(file, cells)
+    if not file.layout.hints.statuses:
+        return standing
+    out, under_floor = np.zeros((2, cells.block.frame.height), bool)
+    for status in file.layout.hints.statuses:
+        codes, texts = cells.coded(status.column)
+        own = np.array([status.standing(text) for text in texts], np.int8)[codes]
+        out |= own == BidStanding.OUT
+        under_floor |= own == BidStanding.UNDER_FLOOR
+    own = (out & ~under_floor) * np.int8(BidStanding.OUT)
+    return own if standing is None else np.maximum(standing, own)
+
+
+def _preset_standings(file: FilePlan, cells: CellReader) -> Ints | None:
+    """Return each row's `BidStanding` according to the preset's columns and `--eligible`."""
     said = file.layout.modifiers
     if file.eligible is None and not file.layout.standing_columns:
         return None
     standing = np.zeros(cells.block.frame.height, np.int8)
     accepted = np.zeros(len(standing), bool)
     held = modifiers.rows_where(cells, said.get("floors deals"), is_true)
-    for column, judge in file.layout.standing_columns.items():
-        codes, texts = cells.coded(column)
-        own = np.array([standing_of(judge, text) for text in texts], np.int8)
+    for name, column in file.layout.standing_columns.items():
+        codes, texts = cells.coded(name)
+        own = np.array([column.standing(normalize_cell(text)) for text in texts], np.int8)
         if file.eligible is not None:
             own[own >= BidStanding.UNKNOWN] = BidStanding.OPEN
         own = own[codes]
@@ -51,12 +64,9 @@ def standings(file: FilePlan, cells: CellReader) -> Ints | None:
     return standing
 
 
-def standing_of(judge: StandingColumn, cell: str) -> BidStanding:
-    return judge.standing(normalize_cell(cell))
-
-
-def strike_out(file: FilePlan, cells: CellReader, out: Flags) -> Ints:
-    """Empty these rows' bids, so that they go unchecked. Returns how many bids each row had."""
+def remove_ineligible(file: FilePlan, cells: CellReader, standing: Ints) -> Ints:
+    """Empty the cells of ineligible bids, so that they go unchecked. Return their count per row."""
+    out = standing >= BidStanding.UNKNOWN
     layout, frame, rows = file.layout, cells.block.frame, np.flatnonzero(out)
     had = np.zeros(frame.height, np.int64)
     if not len(rows):
@@ -67,65 +77,58 @@ def strike_out(file: FilePlan, cells: CellReader, out: Flags) -> Ints:
             prices, sizes = split_lists(prices, layout.separator)
             row = np.repeat(rows, sizes.to_numpy())
         np.add.at(had, row, file.styles[name].read(prices, no_bid=True).values > 0)
-    emptied = {*layout.prices, layout.bidder if layout.form == "list" else None}
-    kept = pl.Series(~out)
-    columns = [
-        pl.select(pl.when(kept).then(without_name(each))).to_series().alias(each.name)
-        if each.name in emptied
-        else each
-        for each in frame
-    ]
-    cells.block = replace(cells.block, frame=pl.DataFrame(columns))
+    bidders = [layout.bidder] if layout.form == "list" and layout.bidder else []
+    cells.overwrite([*layout.prices, *bidders], out)
     return had
 
 
-def as_they_ran(
+def apply_floor_outcomes(
     plan: LogPlan,
     file: FilePlan,
     cells: CellReader,
     standing: Ints | None,
     price: Floats,
-    floors: pl.Series | None,
-) -> tuple[Floats, dict[str, pl.Series]]:
-    """The bids at their real prices, and the rows' `standing` and `floor`, where a job needs them.
+    columns: dict[str, pl.Series],
+) -> Floats:
+    """Return the bids with fixed-price deals at their price, and add `standing` to the columns.
 
-    For a replay, each floor is the one that its bid was really held to. A row's standing says
-    nothing of any one bid where the row has several.
+    For a replay, each row's `floor` becomes the one that its bid was really held to. A row with
+    several bids has no standing, since it could not say which bid is meant.
     """
-    if not (plan.has_own_floors or plan.needs.served_floors):
-        return price, {}
-    if standing is None or file.layout.form in ("wide", "list"):
+    layout, is_replay = file.layout, not plan.needs.served_floors
+    if is_replay and not plan.has_floor_outcomes:
+        return price
+    if standing is None or layout.form in ("wide", "list"):
         standing = np.zeros(len(cells.bad), np.int8)
-    if file.layout.form != "bids":
+    if layout.form != "bids":
         standing[standing > BidStanding.EXEMPT] = BidStanding.OPEN
-        return price, {"standing": pl.Series(standing)}
-    if plan.needs.served_floors and not file.layout.preset:
-        return price, {"standing": pl.Series(standing)}
-    floor = np.full(len(price), np.nan) if floors is None else floors.to_numpy()
-    fixed = modifiers.at_fixed_price(file.layout.modifiers, cells) & (floor > 0)
-    price = np.where(fixed & (price > floor), floor, price)
-    has_own = standing == BidStanding.OWN_FLOOR
-    standing[has_own] = BidStanding.EXEMPT
-    standing[has_own & (price < floor)] = BidStanding.UNDER_FLOOR
-    if plan.needs.served_floors:
-        return price, {"standing": pl.Series(standing)}
-    let_in = _let_in(standing) & (price > 0)
-    floor = np.where(let_in, np.minimum(np.nan_to_num(floor), price), floor)
-    standing[price < floor] = BidStanding.UNDER_FLOOR
-    columns = {"standing": pl.Series(standing)}
-    return price, columns | ({} if floors is None else {"floor": pl.Series(floor)})
+    elif is_replay or layout.preset:
+        floor = columns["floor"].to_numpy() if "floor" in columns else np.full(len(price), np.nan)
+        fixed = modifiers.at_fixed_price(layout.modifiers, cells) & (floor > 0)
+        price = np.where(fixed & (price > floor), floor, price)
+        has_own = standing == BidStanding.OWN_FLOOR
+        standing[has_own] = BidStanding.EXEMPT
+        standing[has_own & (price < floor)] = BidStanding.UNDER_FLOOR
+        if is_replay and "floor" in columns:
+            admitted = _is_admitted(standing) & (price > 0)
+            floor = np.where(admitted, np.minimum(np.nan_to_num(floor), price), floor)
+            standing[price < floor] = BidStanding.UNDER_FLOOR
+            columns["floor"] = pl.Series(floor)
+    columns["standing"] = pl.Series(standing)
+    return price
 
 
-def _let_in(standing: Ints) -> Flags:
+def _is_admitted(standing: Ints) -> Flags:
+    """Flag the bids that the ad server let compete whatever their floor."""
     return (standing == BidStanding.ACCEPTED) | (standing == BidStanding.EXEMPT)
 
 
-def could_win(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Floats:
-    """The rows' prices, with 0 for the bids that a replay would make winners against the log.
+def competing_prices(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Floats:
+    """Return the rows' prices, with 0 for each bid that lost in the log but would win a replay.
 
-    An auction has one floor, its lowest, and a bid that lost to a higher one must not win by it.
-    Nor must one that lost to a lower bid, such as a deal's, or to a line item, unless the user
-    has left the winner out.
+    A replay gives an auction its lowest floor, so a bid that lost to a higher one could win. So
+    could a bid that lost to a lower deal or to a line item. Such a bid is kept only if the user has
+    ruled out the real winner.
     """
     price = frame["price"].to_numpy()
     if "standing" not in frame.columns or not (standing := frame["standing"].to_numpy()).any():
@@ -135,24 +138,26 @@ def could_win(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Float
     if not (lost := standing == BidStanding.OUTRANKED).any():
         return price
     best = _highest(price, auction, standing < BidStanding.OUTRANKED)
-    best[auction[(standing == BidStanding.VOIDED) | (_let_in(standing) & (price == 0))]] = np.inf
+    best[auction[(standing == BidStanding.VOIDED) | (_is_admitted(standing) & (price == 0))]] = (
+        np.inf
+    )
     return np.where(lost & (price > best.take(auction)), 0.0, price)
 
 
 def _highest(price: Floats, auction: Ints, rows: Flags) -> Floats:
-    """Each auction's highest price among these rows, or 0."""
+    """Return each auction's highest price among the flagged rows, or 0."""
     highest = np.zeros(auction[-1] + 1 if len(auction) else 0)
     np.fmax.at(highest, auction[rows], price[rows])
     return highest
 
 
 def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
-    """With their `let_in` bids. A deal that wins pays at least its own floor, at either rule."""
+    """Add each auction's best bid that no floor applies to. A winning deal pays its own floor."""
     if "standing" not in frame.columns:
         return auctions
     standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
     deals = standing == BidStanding.EXEMPT
-    rows = _let_in(standing) if plan.needs.served_floors else deals
+    rows = _is_admitted(standing) if plan.needs.served_floors else deals
     let_in, bidder = _highest(price, auction, rows), np.full(len(auctions), UNNAMED, np.int32)
     best = np.flatnonzero(rows)
     best = best[price[best] == let_in[auction[best]]]
@@ -167,9 +172,27 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
     return replace(auctions, logged_floor=np.maximum(auctions.floor, least))
 
 
-def counted(cells: CellReader, column: str, rows: Flags) -> Counter[str]:
-    """How many of these rows have each value of a column."""
-    codes, texts = cells.coded(column)
-    counts = np.bincount(codes[rows], minlength=len(texts))
-    met = np.flatnonzero(counts)
-    return most_common(Counter(dict(zip(texts.gather(met), counts[met].tolist(), strict=True))))
+def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
+    """Flag the rows whose bid the log says `won`, and those that were `placed` in a slot."""
+    layout = file.layout
+    won = placed = np.zeros(cells.block.frame.height, bool)
+    if (name := layout.hints.won) is not None:
+        codes, texts = cells.coded(name)
+        won = np.array([is_winning(text) for text in texts], bool)[codes]
+        if is_one_of(name, WINNING_BID) and len(texts) > _FLAG_VALUES:
+            style = file.styles[layout.prices[0]]
+            won = (
+                style.read(texts).values[codes] == style.read(cells.column(layout.prices[0])).values
+            )
+        elif layout.bidder is not None:
+            bidder, bidders = cells.coded(layout.bidder)
+            place = {text: at for at, text in enumerate(bidders) if text}
+            is_a_name = np.array([place.get(text, -1) for text in texts], np.int64)
+            if not set(texts) <= {"", "0", "1"} and (is_a_name >= 0).any():
+                won = is_a_name[codes] == bidder
+    if (name := layout.hints.position) is not None:
+        codes, texts = cells.coded(name)
+        placed = (
+            ~without_name(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]
+        )
+    return {"won": pl.Series(won), "placed": pl.Series(placed)}

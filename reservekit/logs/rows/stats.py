@@ -8,63 +8,33 @@ import polars as pl
 from reservekit.core.errors import InputError, quoted
 from reservekit.core.reports.shared import RowCounts
 
-
-@dataclass(frozen=True)
-class Duplicates:
-    """`repeated_files` are whole copies of others, and their auctions are among the repeated ones.
-
-    `reused_ids` ids each stood for several auctions, which were told apart by the `dividers`.
-    """
-
-    repeated_files: tuple[str, ...] = ()
-    repeated_auctions: int = 0
-    reused_ids: int = 0
-    dividers: tuple[str, ...] = ()
-
-    @property
-    def findings(self) -> tuple[str, ...]:
-        said = []
-        if count := self.repeated_auctions:
-            are = "1 auction is" if count == 1 else f"{count:,} auctions are"
-            said.append(f"{are} repeated in another file, and counted once{self._copies}.")
-        if self.dividers:
-            said.append(
-                f"Auction ids start afresh, so the auctions that share one ({self.reused_ids:,} "
-                f"ids) were told apart by {' and by '.join(self.dividers)}."
-            )
-        return tuple(said)
-
-    @property
-    def _copies(self) -> str:
-        if not (names := self.repeated_files):
-            return ""
-        if len(names) == 1:
-            return f": {names[0]} is a copy"
-        return f": {len(names):,} files are copies, such as {names[0]}"
-
-
 MOST_REJECTS_LISTED = 1_000_000
 _MOST_VALUES = 200
 
 
 @dataclass
 class ReadStats:
-    """`rejects` has the file, line and cause of rejected rows, and `currencies` a place for each.
-
-    `values` counts the commonest cells of the columns that say what the log means.
-    """
+    """Counts of the rows and bids in a block or a whole log, and of what was left out."""
 
     rows: int = 0
     rejected_rows: int = 0
     filtered_rows: int = 0
     bids: int = 0
     ineligible_bids: int = 0
-    rejects: list[tuple[str, int, str]] = field(default_factory=list)
-    currencies: dict[str, str] = field(default_factory=dict)
-    values: dict[str, Counter[str]] = field(default_factory=dict)
-    ruined_key: str | None = None
-    repeated_keys: int = 0
-    identity: Duplicates = field(default_factory=Duplicates)
+    rejects: list[tuple[str, int, str]] = field(default_factory=list)  # File, line and cause.
+    total_rows: list[str] = field(default_factory=list)  # The place of each spreadsheet total.
+    currencies: dict[str, str] = field(default_factory=dict)  # Where each was first seen.
+    values: dict[str, Counter[str]] = field(default_factory=dict)  # Of statuses and auction types.
+    rounded_id: str | None = None  # An auction id that a spreadsheet has rounded.
+    repeated_keys: int = 0  # One-row auctions with the key of another in the same file.
+    repeated_files: tuple[str, ...] = ()  # Whole copies of other files.
+    repeated_auctions: int = 0  # Auctions that were in two files, and were counted once.
+    reused_ids: int = 0  # Ids that stood for several auctions.
+    dividers: tuple[str, ...] = ()  # What told those auctions apart.
+
+    @property
+    def kept_rows(self) -> int:
+        return self.rows - self.rejected_rows - self.filtered_rows
 
     @property
     def reject_table(self) -> pl.DataFrame:
@@ -72,6 +42,7 @@ class ReadStats:
         return pl.DataFrame(self.rejects, schema, orient="row")
 
     def section(self, files: list[str]) -> RowCounts:
+        """Return the row counts for the `input` section of a report."""
         return {
             "files": files,
             "rows": self.rows,
@@ -80,15 +51,13 @@ class ReadStats:
         }
 
     def add(self, other: "ReadStats") -> None:
-        self.rows += other.rows
-        self.rejected_rows += other.rejected_rows
-        self.filtered_rows += other.filtered_rows
-        self.bids += other.bids
-        self.ineligible_bids += other.ineligible_bids
+        """Add the counts of later rows. A second currency is refused."""
+        self._add_counts(other, 1)
         for column, counts in other.values.items():
             self.values[column] = most_common(self.values.get(column, Counter()) + counts)
         self.rejects += other.rejects[: MOST_REJECTS_LISTED - len(self.rejects)]
-        self.ruined_key = self.ruined_key or other.ruined_key
+        self.total_rows += other.total_rows
+        self.rounded_id = self.rounded_id or other.rounded_id
         self.currencies = other.currencies | self.currencies
         if len(self.currencies) > 1:
             codes = sorted(self.currencies)[:3]
@@ -102,15 +71,33 @@ class ReadStats:
                 f"worth in {target}. Or keep one currency with --where.",
             )
 
+    def subtract(self, other: "ReadStats") -> None:
+        """Take out the counts of some files that were added and then proved to be copies."""
+        self._add_counts(other, -1)
+        for column, counts in other.values.items():
+            self.values[column] -= counts
+        gone = {*other.rejects, *other.total_rows}
+        self.total_rows = [place for place in self.total_rows if place not in gone]
+        kept = [reject for reject in self.rejects if reject not in gone]
+        self.rejects = kept or self.rejects[: self.rejected_rows]
+
+    def _add_counts(self, other: "ReadStats", sign: int) -> None:
+        self.rows += sign * other.rows
+        self.rejected_rows += sign * other.rejected_rows
+        self.filtered_rows += sign * other.filtered_rows
+        self.bids += sign * other.bids
+        self.ineligible_bids += sign * other.ineligible_bids
+
+    identity = property(lambda self: self)
+
 
 def describe_counts(counts: Counter[str]) -> str:
-    """The commonest values of a column and their counts, for a message."""
+    """List the commonest values of a column with their counts, for a message."""
     values = sorted(counts, key=lambda value: (-counts[value], value))
     shown = ", ".join(f"{counts[value]:,} with {quoted(value, 30)}" for value in values[:4])
     return shown + ", and others" * (len(values) > 4)
 
 
 def most_common(counts: Counter[str]) -> Counter[str]:
-    return (
-        counts if len(counts) <= _MOST_VALUES else Counter(dict(counts.most_common(_MOST_VALUES)))
-    )
+    """Keep only the 200 commonest values, so that a column of free text takes little memory."""
+    return Counter(dict(counts.most_common(_MOST_VALUES))) if len(counts) > _MOST_VALUES else counts

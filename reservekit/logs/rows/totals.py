@@ -1,80 +1,104 @@
-"""A spreadsheet's row of totals, which is no auction.
+"""Recognising a spreadsheet's total and subtotal rows, which are not auctions.
 
-Each block's last row is glanced at. Only if it might be a total are the files summed to see.
+A total is named as one, has no auction key of its own, and sums the prices above it. Searching
+every row would slow down every log, so a block is searched only if its last row, or the row with
+its highest price, looks like a total.
 """
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Ints, without_name
-from reservekit.logs.formats.block import LINE_BITS, Block
+from reservekit.core.arrays import Floats, Ints, without_name
+from reservekit.logs.formats.block import LINE_BITS, Block, line_of
 from reservekit.logs.formats.source import Request
-from reservekit.logs.plan.plans import FilePlan
-from reservekit.logs.second_look import TotalRowError
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 
 _WORD = (
     r"(?i)^\W*(?:(?:grand|sub|overall)[ -]?)?"
     r"(?:totals?|sum|summe|gesamt|gesamtergebnis|totale|totaal|somme|suma)(?: general)?\W*$"
 )
-_ROUNDED = 1e-3
+_TOLERANCE = 1e-3
 
 
-def without_totals(file: FilePlan, block: Block) -> Block:
-    if file.totals is not None:
-        return block.filter(~np.isin(block.lines, file.totals)) if file.totals else block
-    for row in _last_rows(block.lines):
-        last = block.frame.row(row, named=True)
-        no_key = any(last[name] in (None, "") for name in file.layout.auction)
-        if no_key or any(isinstance(cell, str) and re.match(_WORD, cell) for cell in last.values()):
-            raise TotalRowError(f"{file.source.place(int(block.lines[row]))} may be a total")
-    return block
-
-
-def _last_rows(lines: Ints) -> list[int]:
-    """Of each file that the block has rows of."""
+def last_rows(lines: Ints) -> list[int]:
+    """Return the index of the last row of each file in a block."""
     if not len(lines) or lines[0] >> LINE_BITS == lines[-1] >> LINE_BITS:
-        return [-1] * bool(len(lines))
+        return [len(lines) - 1] * bool(len(lines))
     return np.flatnonzero(np.diff(lines >> LINE_BITS, append=-1)).tolist()
 
 
-def with_totals_found(file: FilePlan) -> FilePlan:
-    """With the lines that are called a total, and whose prices sum the rows above them."""
-    if file.totals is not None:
-        return file
-    layout = file.layout
-    labels = [*layout.auction, *filter(None, [layout.bidder]), *file.source.own_columns[:3]]
-    request = Request(tuple(dict.fromkeys([*layout.prices, *labels])), glanced=frozenset(labels))
-    lines: list[int] = []
-    since_last, since_start, subtotals = np.zeros((3, len(layout.prices)))
-    for task in file.source.tasks(request):
-        block = task.parse()
-        texts = [without_name(each) for each in block.frame if each.dtype == pl.String]
-        called = np.zeros(block.frame.height, bool)
-        for text in texts:
-            called |= text.str.contains(_WORD).fill_null(False).to_numpy()
-        read = [file.styles[name].read(block.frame.get_column(name)) for name in layout.prices]
-        prices = np.nan_to_num(np.column_stack([each.values for each in read]), posinf=0, neginf=0)
-        start = 0
-        for row in np.flatnonzero(called).tolist():
-            above, start = prices[start:row].sum(axis=0), row
+def find_totals(plan: LogPlan, file: FilePlan, block: Block, suspects: list[int]) -> list[int]:
+    """Return the block's lines that are totals, if one of the `suspects` rows looks like one."""
+    source, layout = file.source, file.layout
+    if source.stored is not source or layout.form == "list" or source.path(layout.prices[0]).lists:
+        return []
+    found: list[int] = []
+    for row in (row for row in suspects if _looks_like_a_total(file, block, row)):
+        member = int(block.lines[row] >> LINE_BITS)  # It is 0 except in a bundle of small files.
+        own = block.filter(block.lines >> LINE_BITS == member)
+        is_total = _test_named_rows(file, [own])
+        if not (all(is_total.values()) and block.lines[row] in is_total):
+            in_file = _totals_of_file(plan, replace(file, number=file.number + member))
+            here = own.lines[np.isin(line_of(own.lines), in_file)]
+            is_total |= dict.fromkeys(here.tolist(), True)
+        found += sorted(line for line, holds in is_total.items() if holds)
+    return found
+
+
+def _looks_like_a_total(file: FilePlan, block: Block, row: int) -> bool:
+    if _has_key(file, block, row):
+        return False
+    is_named = any(isinstance(c, str) and re.match(_WORD, c) for c in block.frame.row(row))
+    if is_named == bool(file.layout.auction):
+        return is_named
+    # A bad row with no key, or a winner named Total, is seldom the highest in its file too.
+    prices, own = _prices(file, block), block.lines >> LINE_BITS == block.lines[row] >> LINE_BITS
+    return bool((prices[row] >= prices[own].max(axis=0)).any())
+
+
+def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
+    """Sum a whole file's prices, for a total that covers earlier blocks or is named elsewhere."""
+    if file.number not in plan.total_lines:
+        source, layout = plan.files[file.number].source, file.layout
+        labels = [*layout.auction, *filter(None, [layout.bidder]), *source.own_columns[:3]]
+        wanted = tuple(dict.fromkeys([*layout.prices, *labels]))
+        tasks = source.tasks(Request(wanted, glanced=frozenset(labels)))
+        is_total = _test_named_rows(file, (task.parse() for task in tasks))
+        plan.total_lines[file.number] = [line for line, holds in is_total.items() if holds]
+    return plan.total_lines[file.number]
+
+
+def _test_named_rows(file: FilePlan, blocks: Iterable[Block]) -> dict[int, bool]:
+    """For each line that is named as a total and has no key, say whether it sums those above."""
+    is_total = {}
+    since_last, since_start, subtotals = np.zeros((3, len(file.layout.prices)))
+    for block in blocks:
+        named, prices, start = np.zeros(block.frame.height, bool), _prices(file, block), 0
+        for text in (without_name(each) for each in block.frame if each.dtype == pl.String):
+            named |= text.str.contains(_WORD).fill_null(False).to_numpy()
+        for row in (n for n in np.flatnonzero(named).tolist() if not _has_key(file, block, n)):
+            above, start, filled = prices[start:row].sum(axis=0), row, prices[row] > 0
             since_last, since_start = since_last + above, since_start + above
-            filled = prices[row] > 0
-            sums = (
-                np.allclose(prices[row, filled], s[filled], _ROUNDED)
-                for s in (since_last, since_start, since_start + subtotals)
-            )
-            if any(sums) and _has_no_key(file, block, row, bool(filled.any())):
-                lines.append(int(block.lines[row]))
+            sums = (since_last, since_start, since_start + subtotals)
+            holds = any(np.allclose(prices[row, filled], s[filled], _TOLERANCE) for s in sums)
+            holds = holds and bool(file.layout.auction or filled.any())
+            is_total[int(block.lines[row])] = holds
+            if holds:
                 since_last, subtotals, start = since_last * 0, subtotals + prices[row], row + 1
         rest = prices[start:].sum(axis=0)
         since_last, since_start = since_last + rest, since_start + rest
-    return replace(file, totals=tuple(lines))
+    return is_total
 
 
-def _has_no_key(file: FilePlan, block: Block, row: int, is_summed: bool) -> bool:
-    """A bid by a bidder named `sum` has a key of its own. With no key, only the sum can tell."""
-    cells = [block.frame.get_column(name)[row] for name in file.layout.auction]
-    return all(not cell or re.match(_WORD, str(cell)) for cell in cells) if cells else is_summed
+def _prices(file: FilePlan, block: Block) -> Floats:
+    read = [file.styles[n].read(block.frame.get_column(n)).values for n in file.layout.prices]
+    return np.nan_to_num(np.column_stack(read), posinf=0, neginf=0)
+
+
+def _has_key(file: FilePlan, block: Block, row: int) -> bool:
+    cells = (block.frame.get_column(name)[row] for name in file.layout.auction)
+    return any(cell not in (None, "") and not re.match(_WORD, str(cell)) for cell in cells)

@@ -5,9 +5,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import reservekit
+from reservekit.logs.engines.local import count_repeats
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.parse.keys import encode
-from reservekit.logs.reduce.repeated_ids import count_repeats
 
 MASK = 2**64 - 1
 

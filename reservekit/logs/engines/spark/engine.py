@@ -27,8 +27,7 @@ from reservekit.logs.engines.spark.stages import (
 )
 from reservekit.logs.formats.text import TextSource
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.grouping import Grouping, settle_grouping
-from reservekit.logs.identity.periods import with_periods
+from reservekit.logs.identity.grouping import Grouping, settle_grouping, with_periods
 from reservekit.logs.plan.period import empty_period_error
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats

@@ -14,15 +14,13 @@ import polars as pl
 
 from reservekit.core.arrays import Digests, Ints, mix_bits, order_by, run_lengths
 from reservekit.core.errors import InputError, ReservekitError
-from reservekit.logs.engines.local import reduce_whole_auctions
 from reservekit.logs.engines.spark.cluster import errors_raised
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.grouping import Grouping
+from reservekit.logs.identity.grouping import Grouping, make_digests_unique
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
-from reservekit.logs.reduce.repeated_ids import make_digests_unique
-from reservekit.logs.reduce.top_bids import group_by_key, row_starts
+from reservekit.logs.reduce.top_bids import group_by_key, reduce_whole_auctions, row_starts
 from reservekit.logs.rows.check import Rows, check_block
 from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.logs.spill.memory import Budget
