@@ -6,7 +6,6 @@ model of days, estimated as DerSimonian and Laird do.
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import numpy as np
 
@@ -22,22 +21,7 @@ _CLEAR_RATIO = 6
 _GROUPS_PER_DAY = 2**5
 
 Parts = Sequence[tuple[Floats, Floats]]
-"""The weights and one value's `day_sums`, for each part of a log that may have its excess mean."""
-
-
-def t_quantile(probability: float, freedom: float) -> float:
-    """Student's quantile, by Fisher's expansion: importing scipy would double a small run's time.
-
-    It is within 0.1% at the usual levels from 5 degrees of freedom.
-    """
-    z = NormalDist().inv_cdf(probability)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+"""The weights and one value's `day_sums`, for each part of a log that may have its own mean."""
 
 
 def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
@@ -95,9 +79,8 @@ def _between_days(parts: Parts) -> tuple[float, float, float, float]:
             days, mean = effective_days(weight), total / weight
             residual = totals - weights * mean[:, None]
             if days >= _DAYS_TO_SEE_UNITS:  # A unit that comes every day sets no day apart.
-                residual -= weights * (
-                    residual.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
-                )
+                unit_effect = residual.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+                residual -= weights * unit_effect
                 within *= 1 - 1 / days
             noise = float(np.square(residual).sum()) / within
             squares += float(weight @ np.square(mean - total.sum() / weight.sum()))

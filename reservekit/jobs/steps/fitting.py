@@ -213,7 +213,7 @@ class Fitting:
                 against_previous = split.score(trained, seller_value, rival).for_final_fit(
                     score(log, fit.policy, seller_value, rival), against_tested
                 )
-            remedies = {"none": "--pooling auto, which is the default", None: "--min-auctions auto"}
+            remedies = {"none": "--pooling auto (the default)", None: "--min-auctions auto"}
             remedy = remedies.get(self.pooling)
             shortfall = fit_warnings.shortfall_notice(split, fitted, held, untested, remedy)
         no_reserve = (log, FlatReserve(seller_value), fitted.baseline)
