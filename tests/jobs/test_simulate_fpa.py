@@ -6,6 +6,7 @@ from benchmarks import first_price_table as paper
 from reservekit import InputError, UsageError, simulate_fpa
 from reservekit.solvers.first_price.options import ALGORITHMS, PAPER_ALGORITHMS
 
+AUTO_TARGETS = {"perfect": 93, "equilibrium": 97, "epsilon": 93, "mixture": 92.5, "none": 97}
 LOG = pl.DataFrame(
     {
         "top_bid": np.random.default_rng(0).lognormal(0, 0.5, 3000) * np.tile([1, 30, 2], 1000),
@@ -18,7 +19,7 @@ def test_table_one_is_replicated():
     assert paper.widest_gap(paper.table_one(paper.our_shares)[0], paper.PAPER) <= 3.5
 
 
-@pytest.mark.parametrize(("response", "target"), paper.AUTO_TARGETS.items())
+@pytest.mark.parametrize(("response", "target"), AUTO_TARGETS.items())
 def test_auto_meets_its_target(response, target):
     assert 100 * paper.learning(response, "auto")["served_share_of_best"] >= target
 
