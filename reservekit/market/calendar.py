@@ -64,14 +64,3 @@ class Calendar:
         low, high = _DATES_AS_NUMBERS
         is_numbered = last < low and last - first <= MOST_NUMBERED
         return 1.0 if is_numbered or low <= first <= last <= high else DAY
-
-    @staticmethod
-    def ends(batch: Auctions) -> Floats:
-        """The earliest and the latest time in a batch, or nothing if it is empty."""
-        times = batch.all_times
-        return np.array([times.min(), times.max()]) if len(times) else times
-
-    @staticmethod
-    def days_in(length: float, batch: Auctions) -> Floats:
-        days = np.floor(batch.all_times / length)
-        return np.unique(days[run_starts(days)])

@@ -153,7 +153,7 @@ class DeclaredSolver(Generic[Extra, AnyFit]):
         if unsupported := self.capabilities.unsupported(log, spec):
             raise UsageError(
                 f"the {self.capabilities.name} solver does not support {unsupported}",
-                "Single and lazy reserves support every option, and pooled eager ones most.",
+                "Leave that out, or fit single or lazy reserves, which support every option.",
             )
         return self.solve(log, spec, *args, **keywords)
 

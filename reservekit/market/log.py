@@ -4,18 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.core.arrays import Flags, Floats, Ints, run_starts
 from reservekit.core.errors import MemoryLimitError
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar, in_seconds
 from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.market.random_floors import RandomFloors
-from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE, AuctionRule, Outcome, Payment
+from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE, AuctionRule, Outcome
 
 T = TypeVar("T")
 
@@ -58,10 +58,6 @@ class AuctionLog(ABC):
     @first_price.setter
     def first_price(self, is_first: bool) -> None:
         self.rule = FIRST_PRICE if is_first else SECOND_PRICE
-
-    @property
-    def payment(self) -> Payment:
-        return (lambda o: replace(o, price=o.bid)) if self.first_price else (lambda o: o)
 
     def replay(self, policy: Policy, rule: AuctionRule | None = None) -> Auctioneer:
         """The function that runs a batch under a policy, by this log's rule or the given one."""
@@ -125,15 +121,24 @@ class AuctionLog(ABC):
     @cached_property
     def time_span(self) -> tuple[float, float]:
         """The earliest and the latest auction time. The log must have times."""
-        ends = self.fold(Calendar.ends, np.concatenate)
-        return float(ends.min()), float(ends.max())
+
+        def ends(batch: Auctions) -> Floats:
+            times = batch.all_times
+            return np.array([times.min(), times.max()]) if len(times) else times
+
+        found = self.fold(ends, np.concatenate)
+        return float(found.min()), float(found.max())
 
     @cached_property
     def calendar(self) -> Calendar:
         """The days on which the log has auctions."""
         length = Calendar.day_length(*self.time_span)
-        days = self.fold(partial(Calendar.days_in, length), lambda d: np.unique(np.concatenate(d)))
-        return Calendar(length, days)
+
+        def days_of(batch: Auctions) -> Floats:
+            days = np.floor(batch.all_times / length)
+            return np.unique(days[run_starts(days)])
+
+        return Calendar(length, self.fold(days_of, lambda days: np.unique(np.concatenate(days))))
 
     @cached_property
     def lowest_floors(self) -> Floats:

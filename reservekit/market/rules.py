@@ -5,7 +5,6 @@ outcome. To add a rule, write a subclass of `AuctionRule` here and list it in `R
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -163,6 +162,3 @@ class FirstPrice(AuctionRule):
 
 SECOND_PRICE, FIRST_PRICE = SecondPrice(), FirstPrice()
 RULES: dict[str, AuctionRule] = {rule.name: rule for rule in (SECOND_PRICE, FIRST_PRICE)}
-
-second_price, eager, as_priced = SECOND_PRICE.lazy, SECOND_PRICE.eager, SECOND_PRICE
-Payment = Callable[[Outcome], Outcome]

@@ -185,7 +185,7 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
 def tally_log(
     log: AuctionLog, tally_batch: Callable[[Auctions], Tally], of: str = "prices"
 ) -> Tally:
-    """The tally of a whole log. Its size grows with the distinct prices, not the auctions."""
+    """Add up the tallies of a log's batches. The size depends on the distinct prices only."""
     limit, workers = log.memory_limit, log.workers
 
     def merge(parts: list[Tally]) -> Tally:

@@ -37,7 +37,7 @@ def tally_segments(log: AuctionLog) -> Tally:
 
 @Capabilities("lazy", (SECOND_PRICE,), ALL_OPTIONS, Needs(bidders=True), OnePass("lazy"))
 def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
-    """The best lazy reserve for each bidder in each segment. `auctions` counts its wins."""
+    """The best lazy reserve per segment and bidder. `auctions` counts the bidder's wins."""
     return solve_tiers(log, spec, lazy_tiers(log), "lazy")
 
 
@@ -51,7 +51,7 @@ def lazy_tiers(log: AuctionLog) -> list[Tier]:
 
 @Capabilities("monopoly", (SECOND_PRICE,), ALL_OPTIONS, EVERY_BID)
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
-    """The price that would earn most from each bidder alone. `auctions` counts its bids."""
+    """Each bidder's monopoly price, which would earn most if that bidder had no rivals."""
     wins = _tally_wins(log)
     pairs, counts = count_by(log, lambda batch: batch.bid_pairs)
     tier = _bidder_tier(log, _by_pair(log, _tally_bids), pairs, counts)

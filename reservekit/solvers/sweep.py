@@ -50,7 +50,8 @@ class Terms:
 
     def sorted(self) -> "Terms":
         order = order_by(self.group, price_codes(self.price))
-        return Terms(*(each if each is None else each[order] for each in vars(self).values()))
+        columns = {name: each[order] for name, each in vars(self).items() if each is not None}
+        return Terms(**columns)
 
     @staticmethod
     def of_tally(

@@ -35,7 +35,7 @@ class Curves:
 
     @cached_property
     def curve(self) -> Ints:
-        """For each point, the number of its curve."""
+        """For each point on a marginal revenue curve, the index of that curve."""
         return run_numbers(self.start[:-1], len(self.bid))
 
     def at(self, curve: Ints, bid: Floats) -> Floats:

@@ -100,7 +100,7 @@ class Policy(ABC):
 
     @property
     def table(self) -> "ReserveTable | None":
-        """The policy as a table that can be exported, thinned or compared. None for a model."""
+        """The policy as a `ReserveTable`, or None if it is a model."""
         return None
 
     @property

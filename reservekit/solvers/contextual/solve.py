@@ -63,15 +63,13 @@ def contextual_solver(
     """The solver that sets reserves from these features."""
     needs = Needs(features=tuple(features))
     declare = Capabilities("features", (SECOND_PRICE,), GUARDRAILS | {"--random-floors"}, needs)
-    return declare(partial(solve_contextual, recipe, [each.name for each in features]))
+    return declare(partial(_solve, recipe, [each.name for each in features]))
 
 
-def solve_contextual(
+def _solve(
     recipe: RecipeOptions, names: Sequence[str], log: AuctionLog, spec: FitSpec
 ) -> ContextualFit:
     """Fit a model that sets reserves from the named features. Its table describes the clusters."""
-    if log.random_floors is not None and spec.limits.min_sell_through > 0:
-        raise UsageError("this fit cannot meet --min-sell-through under --random-floors")
     auctions, bounds = log.collect(_MEMORY_OVERHEAD), allowed_reserves(log, spec)
     features = pl.DataFrame([auctions.all_features.get_column(name) for name in names])
     auctions = replace(auctions, features=None)

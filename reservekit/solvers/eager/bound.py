@@ -84,9 +84,9 @@ def _least_above(problem: Problem, values: Floats) -> Floats:
 Singles = NDArray[np.float32]
 
 _PIECE_BIDS = 120_000
-_PIECE_BIDS_A_ROW = 2_000
+_PIECE_BIDS_PER_ROW = 2_000
 _PRICES = 256
-_SLOTS_A_PRICE = 6
+_SLOTS_PER_PRICE = 6
 _ROUNDS = 60
 _LEAST_ROUNDS = 15
 _AVERAGED = 0.3
@@ -136,7 +136,7 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
 
 def piece_bids(rows: int) -> int:
     """The number of bids to descend on at once, in a segment with this many rows."""
-    return max(_PIECE_BIDS, _PIECE_BIDS_A_ROW * rows)
+    return max(_PIECE_BIDS, _PIECE_BIDS_PER_ROW * rows)
 
 
 def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
@@ -307,7 +307,7 @@ class _Curves:
         return chance, cost, under.take(self._past_bid) - cost
 
     def _above(self, counts: Floats) -> Floats:
-        """For each price, the sum over its row's later cells."""
+        """For each grid price, the sum of the counts in its row's higher cells."""
         total = np.cumsum(counts)
         return np.repeat(total[self._spare], self._sizes) - total[self._cell]
 
@@ -323,7 +323,7 @@ class _Locator:
         last = np.cumsum(sizes) - 1
         high = np.log(np.maximum(excess[last], _TINY))
         low = np.log(np.maximum(excess[last - sizes + 1], np.maximum(1e-4 * excess[last], _TINY)))
-        inner = _SLOTS_A_PRICE * sizes
+        inner = _SLOTS_PER_PRICE * sizes
         density = inner / np.maximum(high - low, 1e-2)
         owner, slot = run_positions(inner + 2)
         middle = np.exp(low[owner] + (slot - 0.5) / density[owner]) + zero

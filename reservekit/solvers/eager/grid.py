@@ -54,7 +54,7 @@ def bid_quantiles(problem: Problem, count: int, skew: float = 1.0) -> Grid:
 
 
 def price_grid(problem: Problem, allowed: Allowed, count: int, spacing: str) -> Grid:
-    """At most `count` allowed prices for each row, the first its lowest allowed reserve.
+    """The LP's candidate reserves: at most `count` per row, from its lowest allowed reserve up.
 
     `even` runs from there to the segment's highest bid. `quantile` takes the row's own bids.
     """

@@ -1,4 +1,4 @@
-"""The Profile-LP of Derakhshan, Golrezaei and Paes Leme, in a compact form of the same value.
+"""The linear program that relaxes the choice of eager reserves (Derakhshan et al.'s Profile-LP).
 
 q[b, r] is the chance that row b has reserve r. In each auction, x[b, r] is the chance that b wins
 and pays its reserve r <= bid[b] (or the floor), and y[i, j] the chance that i and a lower bid j
@@ -23,7 +23,7 @@ from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, Lottery
 from reservekit.solvers.eager.problem import Problem
 
-_VARIABLES_A_CALL = 4_000
+_VARIABLES_PER_CALL = 4_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def solve_lp(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None:
     """Solve the eager LP with HiGHS, a few segments at a time. None if it fails or times out."""
     certificate = Certificate.of_second_bids(problem)
     gain, lotteries = 0.0, []
-    runs = packed_runs(count_variables(problem, grid), _VARIABLES_A_CALL)
+    runs = packed_runs(count_variables(problem, grid), _VARIABLES_PER_CALL)
     for done, run in enumerate(runs):
         announce("Solving the LP", done / len(runs))
         first, last = problem.segment_start[list(run)]

@@ -115,10 +115,10 @@ class PriceCells:
         return Terms(distinct // width, lowest, *sums)
 
 
-_BYTES_AN_AUCTION, _BYTES_A_BID = 64, 12
-_BYTES_A_ROW, _LEAST_ROOM = 32, 10_000
+_BYTES_PER_AUCTION, _BYTES_PER_BID = 64, 12
+_BYTES_PER_ROW, _LEAST_ROOM = 32, 10_000
 _SHARE_OF_MEMORY = 0.7
-_ENOUGH_BIDS, _ENOUGH_A_ROW = 2_000_000, 5_000
+_ENOUGH_BIDS, _ENOUGH_PER_ROW = 2_000_000, 5_000
 """The sample size for the search. Polishing on every auction makes a larger one needless."""
 
 
@@ -136,11 +136,11 @@ def solve_in_parts(
 ) -> EagerFit:
     """Fit eager reserves a few segments at a time. It cannot run the LP or require sales."""
     pairs, bids = count_by(log, lambda batch: batch.bid_pairs)
-    log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_A_ROW * len(pairs)), "this solver")
+    log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_PER_ROW * len(pairs)), "this solver")
     whole = TableRows.of(log, spec, pairs, bids)
     allowed, reserves = whole.allowed(0.0), np.zeros(len(pairs))
-    sizes = sum_by(whole.segment, bids, log.names.segment_count).astype(np.int64) * _BYTES_A_BID
-    sizes += log.segment_sizes * _BYTES_AN_AUCTION
+    sizes = sum_by(whole.segment, bids, log.names.segment_count).astype(np.int64) * _BYTES_PER_BID
+    sizes += log.segment_sizes * _BYTES_PER_AUCTION
     room = int(_SHARE_OF_MEMORY * log.memory_limit / MEMORY_OVERHEAD)
     found = []
     for first, end in packed_runs(sizes, room):
@@ -199,7 +199,7 @@ class _Part:
         return _Found(reserves, float(search.bound().sum()), gains)
 
     def in_batches(self, segment: SegmentLog, clock: Clock) -> _Found:
-        enough = max(_ENOUGH_BIDS, _ENOUGH_A_ROW * segment.rows) / self.rows.bids.sum()
+        enough = max(_ENOUGH_BIDS, _ENOUGH_PER_ROW * segment.rows) / self.rows.bids.sum()
         sample = segment.share(0.0, min(enough, 1 / segment.slices))
         search = self._search(segment, sample, clock.share(0.2 if self.certify else 0.5), False)
         tried, written = [search.choose().reserves[0]], self._baselines(search)

@@ -1,4 +1,4 @@
-"""The best eager reserves that can be found, and a bound on the best there are.
+"""The entry point of the eager solver, which finds good eager reserves and bounds the best ones.
 
 Finding the best is NP-hard (Paes Leme et al., Proposition 5.2). Each method proposes reserves,
 best responses polish them, and the bound says how much could still be missing. The effort that
@@ -23,7 +23,7 @@ from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSear
 from reservekit.solvers.options import SearchOptions
 
 _DEFAULTS = SearchOptions()
-_LP_BYTES_A_VARIABLE = 3_000
+_LP_BYTES_PER_VARIABLE = 3_000
 
 # The LP's limits are in variables: for one segment, and for all of them.
 _LP_MOST = (250_000, 2_000_000)
@@ -79,7 +79,7 @@ def _lp_grid(
     if fits(variables):
         grid = price_grid(problem, allowed, options.grid, options.grid_spacing)
         if fits(variables := count_variables(problem, grid)):
-            log.require_memory(_LP_BYTES_A_VARIABLE * variables.max(initial=0), "the LP")
+            log.require_memory(_LP_BYTES_PER_VARIABLE * variables.max(initial=0), "the LP")
             return grid
     if options.method == "auto":
         return None

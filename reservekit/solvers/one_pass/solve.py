@@ -29,14 +29,7 @@ from reservekit.solvers.one_pass.sweep import best_for_each
 from reservekit.solvers.one_pass.terms import PART_BITS, TermsPiece, passes_over
 from reservekit.solvers.tiers import TierRows, count_by, table_of
 
-_BYTES_A_ROW_AND_FIT = 50
-
-
-def can_solve_together(log: AuctionLog, spec: FitSpec) -> bool:
-    """Whether a row's reserve depends on nothing but sums over its own auctions."""
-    limits = spec.limits
-    by_sums = log.random_floors is None and not log.has_values
-    return by_sums and limits.min_sell_through == 0
+_BYTES_PER_ROW_AND_FIT = 50
 
 
 def solve_in_one_pass(
@@ -130,7 +123,9 @@ def _tiers(log: AuctionLog, parts: _Parts, by_bidder: bool) -> list[_TierFits]:
     code, part = codes >> PART_BITS, codes & (2**PART_BITS - 1)
     distinct = code[starts := run_starts(code)]
     most_rows = max(len(distinct), names.segment_count)
-    log.require_memory(_BYTES_A_ROW_AND_FIT * len(fit_parts) * most_rows, "fitting this many rows")
+    log.require_memory(
+        _BYTES_PER_ROW_AND_FIT * len(fit_parts) * most_rows, "fitting this many rows"
+    )
     floors = _lowest_floors(log, parts)
 
     def tier(

@@ -21,14 +21,14 @@ from reservekit.solvers.sweep import Terms
 PART_BITS = 4
 """A term's group is its table row, followed by this many bits for its part of the log."""
 
-_BYTES_A_SALE, _BYTES_A_TERM, _PEAK_BYTES_A_TERM = 28, 32, 130
+_BYTES_PER_SALE, _BYTES_PER_TERM, _PEAK_BYTES_PER_TERM = 28, 32, 130
 _SHARE_OF_MEMORY = 0.4
 _SUMS_HELD = 32
 """A fold over the log holds about this many partial results at once, at the most."""
-_SALES_A_CELL = 4
+_SALES_PER_CELL = 4
 """With fewer auctions per cell, keeping the auctions is smaller and faster than summing them."""
-_ENTRIES_A_PIECE = 2**15
-_ENTRIES_A_SLICE = 400
+_ENTRIES_PER_PIECE = 2**15
+_ENTRIES_PER_SLICE = 400
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,11 @@ def passes_over(
     There is more than one pass only if the terms do not fit in memory together.
     """
     most, limit = np.minimum(2 * sizes, cells or 0), log.memory_limit
-    sums = sizes.sum() > _SALES_A_CELL * most.sum()
+    sums = sizes.sum() > _SALES_PER_CELL * most.sum()
     held = (
-        np.minimum(2 * sizes, _SUMS_HELD * most) * _BYTES_A_TERM if sums else sizes * _BYTES_A_SALE
+        np.minimum(2 * sizes, _SUMS_HELD * most) * _BYTES_PER_TERM
+        if sums
+        else sizes * _BYTES_PER_SALE
     )
 
     def ordered(batch: Auctions) -> list[_Sales]:
@@ -103,7 +105,7 @@ def passes_over(
 
     def merged(parts: list[Terms]) -> Terms:
         count = sum(len(part.price) for part in parts)
-        check_memory(count * _PEAK_BYTES_A_TERM, limit, "counting this many distinct prices")
+        check_memory(count * _PEAK_BYTES_PER_TERM, limit, "counting this many distinct prices")
         return parts[0] if len(parts) == 1 else _by_cell(_joined(parts, [slice(None)] * len(parts)))
 
     for first, end in packed_runs(held, int(min(_SHARE_OF_MEMORY * limit, 2**62))):
@@ -134,12 +136,14 @@ def _cut(
     runs: Sequence[Run], first: int, end: int, terms_of: Callable[[Run], Terms]
 ) -> list[TermsPiece]:
     """Split table rows `first:end` into pieces with similar numbers of entries and few rows."""
-    entries: int = min(max(_ENTRIES_A_PIECE, _ENTRIES_A_SLICE * len(runs)), 8 * _ENTRIES_A_PIECE)
+    entries: int = min(
+        max(_ENTRIES_PER_PIECE, _ENTRIES_PER_SLICE * len(runs)), 8 * _ENTRIES_PER_PIECE
+    )
     step: int = max(entries // len(runs) // 4, 1)
     sampled: Ints = (
         np.sort(np.concatenate([run.group[step - 1 :: step] for run in runs])) >> PART_BITS
     )
-    by_rows: range = range(first, end, _ENTRIES_A_PIECE // 4)
+    by_rows: range = range(first, end, _ENTRIES_PER_PIECE // 4)
     cuts: list[int] = np.unique([*by_rows, *sampled[:: entries // step], end]).tolist()
     bounds = np.array([np.searchsorted(run.group >> PART_BITS, cuts) for run in runs]).T
 

@@ -28,7 +28,7 @@ from reservekit.solvers.pooling.sums import (
 _ENOUGH_TO_VALIDATE = 30_000
 _MOST_FROM_A_SEGMENT = 100
 _EXPECTED_TO_SHOW = 3
-_BYTES_A_CURVE = 10 * MOST_COLUMNS // 2
+_BYTES_PER_CURVE = 10 * MOST_COLUMNS // 2
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class PooledLog:
         hierarchy = RowHierarchy.of(
             log.names, segments, cells.row, cells.sums[COUNT], source.by_bidder
         )
-        log.require_memory(_BYTES_A_CURVE * len(hierarchy.pairs), "pooling this many rows")
+        log.require_memory(_BYTES_PER_CURVE * len(hierarchy.pairs), "pooling this many rows")
         cells = replace(cells, row=np.searchsorted(hierarchy.pairs, cells.row))
         return PooledLog(log, spec, source, grid, hierarchy, cells, folds)
 

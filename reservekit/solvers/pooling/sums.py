@@ -28,7 +28,7 @@ from reservekit.market.tally import Tally
 from reservekit.solvers.sweep import Terms
 
 _MOST_SAMPLED = 200_000
-_STEPS_A_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
+_STEPS_PER_DEVIATION, _STEP_RANGE = (10, 25), (0.002, 0.05)
 _MARGIN, _MOST_PRICES = 1.5, 20_000
 _LEAST_REPEATS, _COMMON_SHARE = 3, 0.25
 _FEW_NEW_PRICES, _WIDEST_GAP = 0.02, 6
@@ -109,7 +109,7 @@ def _step(logs: Floats, row: Ints) -> float:
         return _STEP_RANGE[1]
     squares = np.square(logs - (sum_by(row, logs, len(counts)) / counts)[row]).sum()
     deviation = np.sqrt(squares / (len(logs) - len(counts)))
-    steps = np.clip(np.sqrt(len(logs) / len(counts)), *_STEPS_A_DEVIATION)
+    steps = np.clip(np.sqrt(len(logs) / len(counts)), *_STEPS_PER_DEVIATION)
     return float(f"{np.clip(deviation / steps, *_STEP_RANGE):.2g}")
 
 
@@ -138,7 +138,7 @@ def _on_common_bids(prices: Floats, top: Floats, near: Ints) -> Floats:
 
 
 SLOPE, CONSTANT, SALES, WEIGHT, COUNT, TOPS = range(6)
-_PEAK_BYTES_AN_ENTRY = 180
+_PEAK_BYTES_PER_ENTRY = 180
 _ENTRIES_AT_ONCE = 2**16
 
 
@@ -237,7 +237,7 @@ def sum_by_cell(
         return sums_by_code(group * len(grid) + grid.cell(price), sums)
 
     def merge(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
-        needed = _PEAK_BYTES_AN_ENTRY * sum(len(codes) for codes, _ in parts)
+        needed = _PEAK_BYTES_PER_ENTRY * sum(len(codes) for codes, _ in parts)
         check_memory(needed, limit, "pooling this many rows")
         return parts[0] if len(parts) == 1 else _summed(parts, workers)
 

@@ -96,7 +96,7 @@ def test_a_log_cut_into_pieces_is_still_certified(monkeypatch):
     log = reservekit.generate(auctions=4000, bidders=20, bids_per_auction=5).table
     whole = reservekit.optimize_eager_lp(log, holdout=0, draws=4, method="dual").report["revenue"]
     monkeypatch.setattr(bound_module, "_PIECE_BIDS", 5000)
-    monkeypatch.setattr(bound_module, "_PIECE_BIDS_A_ROW", 1)
+    monkeypatch.setattr(bound_module, "_PIECE_BIDS_PER_ROW", 1)
     cut = reservekit.optimize_eager_lp(log, holdout=0, draws=4, method="dual").report["revenue"]
     assert cut["upper_bound"] != whole["upper_bound"]
     assert min(cut["certified_ratio"], whole["certified_ratio"]) >= 0.97

@@ -89,7 +89,7 @@ def test_segments_solved_in_several_calls_add_up(monkeypatch):
         ]
         for name in "stuvw"
     )
-    monkeypatch.setattr(lp, "_VARIABLES_A_CALL", 300)
+    monkeypatch.setattr(lp, "_VARIABLES_PER_CALL", 300)
     assert optimize(sales, by="segment", method="lp").report["lp"]["value"] == pytest.approx(apart)
 
 

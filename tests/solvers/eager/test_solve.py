@@ -136,7 +136,7 @@ def test_each_of_many_segments_gets_its_own_optimum():
 
 def test_the_table_is_the_same_with_no_bound(monkeypatch):
     monkeypatch.setattr(bound_module, "_PIECE_BIDS", 500)
-    monkeypatch.setattr(bound_module, "_PIECE_BIDS_A_ROW", 1)
+    monkeypatch.setattr(bound_module, "_PIECE_BIDS_PER_ROW", 1)
     rows, _, _ = posed(random_sales(1, "abcdef", (400, 400)))
     full, quick = (solve_eager(rows.log, rows.spec, certify=each) for each in (True, False))
     assert "dual" in full.methods

@@ -69,8 +69,8 @@ def test_the_table_and_the_report_are_those_of_one_fit_at_a_time(seed, monkeypat
         )
         if seed % 3:  # Many batches, pieces and passes, and rows that span several runs of prices.
             patch.setattr(Budget, "block_rows", 600)
-            patch.setattr(terms, "_ENTRIES_A_PIECE", 128)
-            patch.setattr(terms, "_SALES_A_CELL", 0 if seed % 3 == 1 else 4)
+            patch.setattr(terms, "_ENTRIES_PER_PIECE", 128)
+            patch.setattr(terms, "_SALES_PER_CELL", 0 if seed % 3 == 1 else 4)
             patch.setattr(terms, "_SHARE_OF_MEMORY", 12_000 / Budget.of(None, None).solver)
             patch.setattr(sweep, "_PRICES_AT_ONCE", 37)
         table, report = optimise(log, **options)

@@ -11,6 +11,7 @@ from benchmarks.truth import LOGS, Truth, look_up
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
 from reservekit.market.fit import FitSpec
+from reservekit.solvers.eager.solve import solve_eager
 from reservekit.solvers.pooling.solve import pool_of_winners
 
 BY = ["site", "slot"]
@@ -61,7 +62,8 @@ def test_eager_is_pooled_where_the_search_would_not_fit_in_memory(monkeypatch):
     def refuse(*_, **__):
         raise reservekit.MemoryLimitError("too large")
 
-    monkeypatch.setattr("reservekit.jobs.optimize_eager_lp.solve_eager", refuse)
+    search = solve_eager.capabilities(refuse)
+    monkeypatch.setattr("reservekit.jobs.optimize_eager_lp.solve_eager", search)
     report = reservekit.optimize_eager_lp(thin(1000, sites=2), **POOLED).report
     assert report["revenue"]["upper_bound"] == report["welfare"]["baseline"]
     assert report["revenue"]["lift"] > 0.1
@@ -138,7 +140,7 @@ def test_the_table_is_the_same_in_any_order_and_batches(tmp_path):
 def test_what_is_kept_does_not_grow_with_the_auctions():
     def entries(auctions):
         log = read_log(reservekit.generate("uniform", auctions=auctions).table, LogOptions()).log
-        return len(pool_of_winners(log, FitSpec(), by_bidder=False).steps.cell)
+        return len(pool_of_winners(log, FitSpec(), by_bidder=False).cells.cell)
 
     assert entries(300_000) < 1.2 * entries(150_000) < 3000
 
