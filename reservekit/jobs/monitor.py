@@ -20,12 +20,11 @@ from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
 from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import Sides
-from reservekit.live.measurement import alarms, checks
+from reservekit.live.measurement import warnings
 from reservekit.live.measurement.deployment import Deployment
 from reservekit.live.measurement.history import load_history, new_days_of
-from reservekit.live.measurement.lifts import Earnings
+from reservekit.live.measurement.lifts import Earnings, LiveLayout, without_floors
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
-from reservekit.live.measurement.sums import LiveLayout, without_floors
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
@@ -70,8 +69,8 @@ def monitor(options: MonitorOptions) -> Result:
         sides = deployed.sides
     revenue_of = _logged_revenue(reading, sides, deployed, float(options.seller_value))
     if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
-        checks.require_auction_type(log, sides, revenue_of)
-    unknown = checks.unknown_floors(reading, sides, revenue_of, loaded.name if loaded else None)
+        warnings.require_auction_type(log, sides, revenue_of)
+    unknown = warnings.unknown_floors(reading, sides, revenue_of, loaded.name if loaded else None)
 
     announce("Measuring")
     calendar = log.calendar if log.has_times else None
@@ -80,23 +79,23 @@ def monitor(options: MonitorOptions) -> Result:
     no_floors = np.zeros((2, live.days, live.segments))
     if NO_FLOORS in labels:
         no_floors = without_floors(log, live)
-    misplaced = checks.misplaced_unsold(earnings.sums, sides, no_floors)
-    misplaced = misplaced or checks.unfair_control(log, live)
-    if misplaced := misplaced or checks.missing_unsold(log, live, earnings.sums):
+    misplaced = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
+    misplaced = misplaced or warnings.unfair_control(log, live)
+    if misplaced := misplaced or warnings.missing_unsold(log, live, earnings.sums):
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     new_days = new_days_of(reading, live, earnings, stored.records)
     last = new_days[earnings.sums.last_day].record
     history, fresh = stored.with_days(new_days.values(), reading.currency)
     periods, added_auctions = history.periods, bool(fresh) if stored.records else None
-    move = alarms.price_move_in(periods, fresh)
+    move = warnings.price_move_in(periods, fresh)
     loss = earnings.loss(prices_fell=move is not None and move.share < 0 and move.periods <= 2)
     loss = loss if loss and loss.share > options.tolerance else None
     notices = [
-        alarms.losing_notice(earnings, loss, names, options.tolerance),
+        warnings.losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
-        alarms.stale_notice(last.end, time.time(), added_auctions),
-        misplaced or checks.no_control(reading, sides, earnings),
-        checks.no_unsold(reading, earnings.sums),
+        warnings.stale_notice(last.end, time.time(), added_auctions),
+        misplaced or warnings.no_control(reading, sides, earnings),
+        warnings.no_unsold(reading, earnings.sums),
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),
@@ -115,7 +114,7 @@ def monitor(options: MonitorOptions) -> Result:
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
-    steady = alarms.steady_days(
+    steady = warnings.steady_days(
         periods, move, loss, live.days * bool(earnings.losing_segments.any())
     )
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})

@@ -11,7 +11,7 @@ import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_words
-from reservekit.core.arrays import Floats, generator
+from reservekit.core.arrays import Floats, Ints, generator
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import flag
 from reservekit.core.progress import announce
@@ -217,7 +217,7 @@ def _runs(
         yield from zip(some, simulate([*map(market_of, some)], learner, schedule), strict=True)
 
 
-def _trace(run: Simulated, learned: LearnerRevenue) -> dict[str, Floats]:
+def _trace(run: Simulated, learned: LearnerRevenue) -> dict[str, Floats | Ints]:
     trace = learned.trace() | ({} if run.quantile is None else bands("quantile", run.quantile))
     return {"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace}
 

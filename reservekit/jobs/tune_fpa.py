@@ -31,9 +31,15 @@ from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.options import TunerOptions
 from reservekit.live.tuning import report as tuning_report
-from reservekit.live.tuning.round import ScoredLog, after_log, require_unsold, scored_log
 from reservekit.live.tuning.state import Experiment, load_state, state_document
-from reservekit.live.tuning.tuner import Tuner, in_key_order
+from reservekit.live.tuning.tuner import (
+    ScoredLog,
+    Tuner,
+    after_log,
+    in_key_order,
+    require_unsold,
+    scored_log,
+)
 from reservekit.logs.file_choice import find_files, new_files
 from reservekit.logs.look import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions

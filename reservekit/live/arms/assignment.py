@@ -33,6 +33,22 @@ from reservekit.market.tally import Tally, tally_log
 ROUNDS_KEPT = 8
 """The number of earlier rounds whose arms are remembered, for logs that arrive late."""
 
+TOLERATED_SHARE = 0.01
+"""The share of a log's auctions that may be unmatched or late without a warning."""
+
+_CLEARLY_UNDER = 0.9
+"""The share of its floor under which a bid surely lost. A higher one may be a rounded winner."""
+
+_ROUNDS_AHEAD = 100
+"""A number in a label that is further than this past the current round is not a round."""
+
+HOW_TO_NAME_ROUNDS = "Export with --model-version '{arm}-{round}', so that logs name each round."
+MOST_LABELS = 1000
+_NO_FLOOR = ("", SKIPPED, NO_FLOORS)
+_MOST_MIXED = 0.25
+_NEARLY_ALL = 0.98
+_ERRORS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Arms:
@@ -164,12 +180,6 @@ class Assignment:
         return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
 
 
-TOLERATED_SHARE = 0.01
-"""The share of a log's auctions that may be unmatched or late without a warning."""
-
-_ERRORS = 4
-
-
 @dataclass(frozen=True)
 class LeftOut:
     """Counts of the auctions in a log that could not be assigned to any arm."""
@@ -229,10 +239,6 @@ def mostly_bidless(
         f"{blank_bidless.sum() / blank.sum():.0%} of them drew no bid, against "
         f"{placed_bidless.sum() / placed.sum():.0%} of the rest."
     )
-
-
-_CLEARLY_UNDER = 0.9
-"""The share of its floor under which a bid surely lost. A higher one may be a rounded winner."""
 
 
 def assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assignment, LeftOut]:
@@ -320,18 +326,6 @@ def _commonest(floors: Tally, arm: Ints, arms: Arms, names: Names) -> str:
     return f"the commonest is {commonest}, where the arms are {served}"
 
 
-HOW_TO_NAME_ROUNDS = (
-    "Export with --model-version '{arm}-{round}', so that the log names each round."
-)
-
-_NO_FLOOR = ("", SKIPPED, NO_FLOORS)
-MOST_LABELS = 1000
-_MOST_MIXED = 0.25
-_NEARLY_ALL = 0.98
-_ROUNDS_AHEAD = 100
-"""A number in a label that is further than this past the current round is not a round."""
-
-
 def distinct_labels(log: AuctionLog) -> list[str]:
     """Return the log's distinct arm labels, sorted, up to `MOST_LABELS` of them."""
 
@@ -380,7 +374,7 @@ def assign_by_labels(
     if not read or len(texts) == MOST_LABELS:
         raise InputError(
             f"the log's arms, such as {quoted(texts[-1])}, are not those of the experiment",
-            "Check --arm-col. Its cells should be low, high or control, and may add the round, as "
+            "Check --arm-col. Its values should be low, high or control, and may add the round, as "
             "in low-7.",
         )
     tally = tally_log(log, partial(_floors_by_label, {text: at for at, text in enumerate(texts)}))
@@ -418,9 +412,8 @@ def assign_by_labels(
     )
     if "" in texts:
         require_no_bias(log, lambda batch: label_codes(batch, {"": 1}, 0) == 1, assignment)
-    return assignment, LeftOut(
-        int(sizes[blank].sum()), int(sizes[unmatched].sum()), example, unnamed
-    )
+    left_out = LeftOut(int(sizes[blank].sum()), int(sizes[unmatched].sum()), example, unnamed)
+    return assignment, left_out
 
 
 def _floors_by_label(codes: Mapping[str, int], batch: Auctions) -> Tally:
@@ -458,10 +451,8 @@ def _shown_round(
     number = next(n for n, (share, _) in found.items() if share >= _NEARLY_ALL * most)
     share, rounding = found[number]
     rest = floors.where(~floors.agree(tables[number], rounding))
-    of_others = np.any(
-        [rest.agree(arms, rounding) for arms in tables.values() if share < 1], axis=0
-    )
-    mixed = float((rest.count * of_others).sum() / floors.count.sum())
+    of_others = [rest.agree(arms, rounding) for arms in tables.values() if share < 1]
+    mixed = float((rest.count * np.any(of_others, axis=0)).sum() / floors.count.sum())
     return (number, rounding, mixed) if share + mixed > 0.5 else (0, rounding, 0.0)
 
 

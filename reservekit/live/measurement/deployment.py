@@ -12,7 +12,7 @@ from reservekit.core.errors import quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.prices import logged_as
 from reservekit.live.arms.sides import Sides
-from reservekit.live.measurement.sums import sums_by, sums_by_bucket
+from reservekit.live.measurement.lifts import sums_by, sums_by_bucket
 from reservekit.market.arm_labels import ARMS, SKIPPED, read_label
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog

@@ -15,8 +15,15 @@ from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Floats, round_sig
 from reservekit.core.reports.shared import Lift
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
-from reservekit.live.measurement.lifts import Earnings, lift_bounds, lift_section
-from reservekit.live.measurement.sums import UNIT_BUCKETS, LiveLayout, Side, Sum
+from reservekit.live.measurement.lifts import (
+    UNIT_BUCKETS,
+    Earnings,
+    LiveLayout,
+    Side,
+    Sum,
+    lift_bounds,
+    lift_section,
+)
 from reservekit.live.saved import Saved, as_stored, load_saved, restore, ten_digits
 from reservekit.logs.file_choice import containing_file
 from reservekit.logs.reader import Reading

@@ -8,37 +8,175 @@ for a loss are always stratified, since that removes much of the noise.
 Errors are summed by user or page, so that auctions which move together count as one observation.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from enum import IntEnum
+from functools import cached_property, partial
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, round_total, sum_by
+from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, round_total, sum_by
 from reservekit.core.reports.shared import Interval, Lift
-from reservekit.live.measurement.sums import (
-    UNIT_BUCKETS,
-    LiveLayout,
-    LiveSums,
-    Side,
-    Sum,
-    bucket_of,
-    sums_by,
-)
+from reservekit.live.arms.prices import LoggedRevenue
+from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
+from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
 from reservekit.measure.estimate import Estimate, divide, from_residuals
 
+UNIT_BUCKETS = 512
+"""The number of buckets into which users or pages are hashed. Buckets are independent samples."""
+
+_IN_ALL, _RECENTLY, _IN_SEGMENTS = 0.025, 0.01, 0.015
+"""The significance levels of the tests for an overall, recent or segment's loss: 5% in all."""
+
+_NIGHTLY = 0.2
+"""The factor by which those levels shrink when a history shows that the tests run every night."""
+
+_AFTER_A_FALL = 0.15
+"""The significance level after a steep fall in prices, when older floors most likely lose."""
+
+_RECOVERED, _STILL_LOSING = 2.0, 1.0
 _MOST_BUCKETS_IN_ALL, _FEWEST_BUCKETS = 2**19, 32
 _UNITS_FOR_AN_INTERVAL, _UNITS_FOR_A_TEST = 5, 20
+_UNEVEN = 4.0
+_LEAST_EXPECTED = 10
+_LEAST_OF_A_DAY = 0.01
+
+
+def bucket_of(batch: Auctions) -> Ints:
+    return (mix_bits(batch.unit_or_own) % np.uint64(UNIT_BUCKETS)).astype(np.int64)
+
+
+def sums_by(group: Ints, groups: int, terms: Iterable[Floats | Flags]) -> Floats:
+    """Sum each term by group, as (terms, groups). Auctions in group -1 are left out."""
+    shifted = group + 1
+    return np.array([sum_by(shifted, term, groups + 1)[1:] for term in terms])
+
+
+def sums_by_bucket(batch: Auctions, group: Ints, groups: int, terms: Iterable[Floats]) -> Floats:
+    """Sum each term by group and by bucket of users or pages, as (terms, groups, buckets)."""
+    place = np.where(group < 0, -1, group * UNIT_BUCKETS + bucket_of(batch))
+    return sums_by(place, groups * UNIT_BUCKETS, terms).reshape(-1, groups, UNIT_BUCKETS)
+
+
+class Sum(IntEnum):
+    """The quantities summed over live auctions. `AUCTIONS` and `BIDLESS` are unweighted."""
+
+    AUCTIONS = 0
+    WEIGHT = 1
+    REVENUE = 2
+    SOLD = 3
+    FLOOR = 4
+    BIDLESS = 5
+
+
+class Side(IntEnum):
+    """Whether an auction was in the control, had the floors, or counts for neither."""
+
+    CONTROL = 0
+    FLOORS = 1
+    NEITHER = 2
+
+
+def side_of(arm: Ints) -> Ints:
+    return np.where(arm == LEFT_OUT, Side.NEITHER, arm != IN_CONTROL)
+
+
+@dataclass(frozen=True)
+class LiveLayout:
+    """How to find the side, day, segment and revenue of each auction in one live log.
+
+    It holds no data from the log, so it is cheap to send to Spark's executors.
+    """
+
+    sides: Sides
+    revenue_of: LoggedRevenue
+    calendar: Calendar | None
+    segments: int
+
+    @property
+    def days(self) -> int:
+        return len(self.calendar) if self.calendar else 1
+
+    def day(self, batch: Auctions) -> Ints:
+        return self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
+
+    def cell(self, batch: Auctions, arm: Ints) -> Ints:
+        return (side_of(arm) * self.days + self.day(batch)) * self.segments + batch.segment
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
-    """Says which days and segments to pool into each lift, and how to stratify within each pool."""
+class LiveSums:
+    """The totals of a live log, by side, day and segment, and also by arm and bucket of users."""
 
-    group: Ints  # (days, segments), with -1 for none.
-    stratum: Ints  # (days, segments). No stratum spans two groups.
+    by_cell: Floats  # (`Sum`, `Side`, days, segments)
+    by_arm: Floats  # (`Sum`, arms, buckets)
+
+    @staticmethod
+    def of(log: AuctionLog, live: LiveLayout) -> "LiveSums":
+        shape = (len(Sum), len(Side), live.days, live.segments)
+        log.require_memory(8 * 8 * math.prod(shape), "a sum for each day and segment")
+        arms = len(live.sides.arms)
+
+        def measure(batch: Auctions) -> Floats:
+            arm, weight = live.sides.arm(batch), batch.weight
+            revenue, sold = live.revenue_of(batch)
+            terms = [np.ones(len(batch)), weight, weight * revenue, weight * sold]
+            terms += [weight * live.revenue_of.floor(batch), (batch.top == 0) * 1.0]
+            by_cell = sums_by(live.cell(batch, arm), math.prod(shape[1:]), terms)
+            return np.append(by_cell, sums_by_bucket(batch, arm, arms, terms))
+
+        sums, by_arm = np.split(log.total(measure), [math.prod(shape)])
+        return LiveSums(sums.reshape(shape), by_arm.reshape(len(Sum), arms, UNIT_BUCKETS))
+
+    @property
+    def counts(self) -> Floats:
+        """The number of auctions in the control and with floors, as (2, days, segments)."""
+        return self.by_cell[Sum.AUCTIONS, : Side.NEITHER]
+
+    @property
+    def last_day(self) -> int:
+        """The log's last real day. A few auctions dated later come from wrong clocks."""
+        logged = self.by_cell[Sum.AUCTIONS].sum(axis=(0, 2))
+        return int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
+
+    @property
+    def are_uneven(self) -> bool:
+        """Whether the control's share of traffic varies by day or segment beyond chance."""
+        return any(_differ(*self.counts.sum(axis=axis)) for axis in (1, 2))
+
+    @property
+    def is_large(self) -> Ints:
+        """By day and segment, 1 where both sides should have enough auctions to be a stratum."""
+        sides = self.counts.sum(axis=2)
+        share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
+        return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
+
+
+def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
+    """Count, by day and segment, auctions that Prebid had no floors for, and those with no bid."""
+
+    def measure(batch: Auctions) -> Floats:
+        own = batch.take(had_no_floors(batch))
+        cell, size = live.day(own) * live.segments + own.segment, live.days * live.segments
+        return np.array([np.bincount(each, minlength=size) for each in (cell, cell[own.top == 0])])
+
+    return log.total(measure).reshape(2, live.days, live.segments).astype(np.float64)
+
+
+def _differ(control: Floats, floors: Floats) -> bool:
+    """Test by Pearson's chi-squared whether the control's share differs between large groups."""
+    size = control + floors
+    share = control.sum() / max(size.sum(), 1)
+    if not (large := size * min(share, 1 - share) >= _LEAST_EXPECTED / 2).any():
+        return False
+    squares = (control - size * share)[large] ** 2 / (size[large] * share * (1 - share))
+    # Wilson and Hilferty: the cube root of a chi-squared variable is close to normal.
+    spread = 2 / (9 * len(squares))
+    return bool(squares.mean() ** (1 / 3) > 1 - spread + _UNEVEN * spread**0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,29 +257,9 @@ def reported_interval(low: float | Floats, high: float | Floats) -> Interval | N
     return ends if np.isfinite(ends).all() else None
 
 
-def lifts_of(
-    log: AuctionLog, live: LiveLayout, sums: LiveSums, groupings: Sequence[Grouping]
-) -> list[Lifts]:
-    """Estimate the lifts for several groupings of a live log, in one pass over its auctions."""
-    strata = [_Strata.of(sums, grouping) for grouping in groupings]
-
-    def measure(batch: Auctions) -> Floats:
-        cell, revenue = live.cell(batch, live.sides.arm(batch)), live.revenue_of(batch)[0]
-        bucket = bucket_of(batch)
-        return np.concatenate(
-            [each.residuals(cell, bucket, revenue, batch.weight) for each in strata]
-        )
-
-    parts = np.split(log.total(measure), np.cumsum([2 * each.size for each in strata])[:-1])
-    return [
-        Lifts(each.totals, *part.reshape(2, 2, -1, each.buckets))
-        for each, part in zip(strata, parts, strict=True)
-    ]
-
-
 @dataclass(frozen=True, eq=False)
-class _Strata:
-    """One grouping's totals, and what is needed to sum its auctions' residuals by bucket."""
+class _Grouping:
+    """A way of pooling days and segments into lifts: its totals, and how to sum its residuals."""
 
     totals: Floats
     mean: Floats  # For each cell, the mean revenue of its side of its stratum,
@@ -150,11 +268,10 @@ class _Strata:
     buckets: int
 
     @staticmethod
-    def of(live: LiveSums, grouping: Grouping) -> "_Strata":
-        group, groups = grouping.group.ravel(), int(grouping.group.max()) + 1
-        keys, stratum = np.unique(
-            np.where(group < 0, -1, grouping.stratum.ravel()), return_inverse=True
-        )
+    def of(live: LiveSums, group: Ints, stratum: Ints) -> "_Grouping":
+        """Give each day and segment a `group`, or -1 for none, and a `stratum` within the group."""
+        group, groups = group.ravel(), int(group.max()) + 1
+        keys, stratum = np.unique(np.where(group < 0, -1, stratum.ravel()), return_inverse=True)
         own = live.by_cell[:, : Side.NEITHER].reshape(2 * len(Sum), -1)
         sums = sums_by(stratum, len(keys), own).reshape(len(Sum), 2, -1)
         counted = (sums[Sum.WEIGHT] > 0).all(axis=0) & (keys >= 0)
@@ -172,7 +289,7 @@ class _Strata:
         def by_cell(values: Floats, neither: float) -> Floats:
             return np.append(values, np.full(len(group), neither))
 
-        return _Strata(
+        return _Grouping(
             totals.reshape(len(Sum), 2, groups),
             by_cell(mean[:, stratum], 0),
             by_cell(scale[:, stratum], 0),
@@ -192,16 +309,19 @@ class _Strata:
         return np.append(sum_by(place, errors, self.size), np.bincount(place, minlength=self.size))
 
 
-_IN_ALL, _RECENTLY, _IN_SEGMENTS = 0.025, 0.01, 0.015
-"""The significance levels of the tests for an overall, recent or segment's loss: 5% in all."""
+def _lifts_of(log: AuctionLog, live: LiveLayout, groupings: Sequence[_Grouping]) -> list[Lifts]:
+    """Estimate the lifts for several groupings of a live log, in one pass over its auctions."""
 
-_NIGHTLY = 0.2
-"""The factor by which those levels shrink when a history shows that the tests run every night."""
+    def measure(batch: Auctions) -> Floats:
+        cell, revenue = live.cell(batch, live.sides.arm(batch)), live.revenue_of(batch)[0]
+        columns = cell, bucket_of(batch), revenue, batch.weight
+        return np.concatenate([each.residuals(*columns) for each in groupings])
 
-_AFTER_A_FALL = 0.15
-"""The significance level after a steep fall in prices, when older floors most likely lose."""
-
-_RECOVERED, _STILL_LOSING = 2.0, 1.0
+    parts = np.split(log.total(measure), np.cumsum([2 * each.size for each in groupings])[:-1])
+    return [
+        Lifts(each.totals, *part.reshape(2, 2, -1, each.buckets))
+        for each, part in zip(groupings, parts, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -238,14 +358,15 @@ class Earnings:
         in_day = day * (live.segments + 1) + (segment + 1) * is_large
         in_segment = segment * (live.days + 1) + (day + 1) * is_large
         age = sums.last_day - day
+        grouping = partial(_Grouping.of, sums)
         groupings = [
-            Grouping(day * 0, in_day * uneven),
-            Grouping(day, in_day),
-            Grouping(segment, in_segment if uneven else segment),
-            Grouping(np.where(age == 0, segment, -1), segment),
-            *(Grouping(np.where(age < n, 0, -1), in_day) for n in (1, 2, np.inf)[: live.days]),
+            grouping(day * 0, in_day * uneven),
+            grouping(day, in_day),
+            grouping(segment, in_segment if uneven else segment),
+            grouping(np.where(age == 0, segment, -1), segment),
+            *(grouping(np.where(age < n, 0, -1), in_day) for n in (1, 2, np.inf)[: live.days]),
         ]
-        whole, by_day, by_segment, last, *recent = lifts_of(log, live, sums, groupings)
+        whole, by_day, by_segment, last, *recent = _lifts_of(log, live, groupings)
         return Earnings(sums, uneven, whole, by_day, by_segment, last, tuple(recent), nightly)
 
     def loss(self, prices_fell: bool) -> Loss | None:

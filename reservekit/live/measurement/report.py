@@ -23,12 +23,13 @@ from reservekit.live.measurement.history import DayRecord, summed
 from reservekit.live.measurement.lifts import (
     Earnings,
     Lifts,
+    Side,
+    Sum,
     lift_bounds,
     lift_section,
     reported_interval,
 )
 from reservekit.live.measurement.rounds import bucket_mean, sequence_interval
-from reservekit.live.measurement.sums import Side, Sum
 from reservekit.live.saved import ten_digits
 from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.calendar import is_moment, time_text

@@ -13,8 +13,13 @@ from reservekit.core.reports.first_price import ArmRevenue, Cumulative
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.live.arms.assignment import ROUNDS_KEPT
 from reservekit.live.arms.matching import MatchedLog
-from reservekit.live.measurement.lifts import lift_section, reported_interval
-from reservekit.live.measurement.sums import UNIT_BUCKETS, sums_by, sums_by_bucket
+from reservekit.live.measurement.lifts import (
+    UNIT_BUCKETS,
+    lift_section,
+    reported_interval,
+    sums_by,
+    sums_by_bucket,
+)
 from reservekit.live.saved import as_stored, ten_digits
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions

@@ -10,9 +10,8 @@ from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Rehearsal
 from reservekit.live.arms.assignment import Arms
 from reservekit.live.measurement.rounds import PROBES
-from reservekit.live.tuning.round import after_log, scored_log
 from reservekit.live.tuning.safeguards import Status, Watch
-from reservekit.live.tuning.tuner import Tuner
+from reservekit.live.tuning.tuner import Tuner, after_log, scored_log
 from reservekit.market.arm_labels import ARMS
 from reservekit.market.auctions import ANY, NO_NAMES, UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog, MemoryLog

@@ -18,10 +18,9 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import HOW_TO_NAME_ROUNDS, TOLERATED_SHARE
 from reservekit.live.arms.matching import MatchedLog
 from reservekit.live.arms.prices import Sales
-from reservekit.live.tuning.round import ScoredLog
 from reservekit.live.tuning.safeguards import Signal, Status, Watch
 from reservekit.live.tuning.state import Experiment
-from reservekit.live.tuning.tuner import Tuner
+from reservekit.live.tuning.tuner import ScoredLog, Tuner
 from reservekit.market.arm_labels import CONTROL, HIGH, LOW
 from reservekit.solvers.first_price.learners.learner import held_notice
 from reservekit.solvers.first_price.learners.state import WEEK

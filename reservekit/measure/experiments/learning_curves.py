@@ -1,12 +1,10 @@
 """Learning curves of a simulation: revenue as a share of the best possible, round by round."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, Ints
 from reservekit.core.reports.first_price import Shares
 from reservekit.core.reports.shared import Interval
 from reservekit.measure.estimate import ratio_of_sums
@@ -51,7 +49,7 @@ class LearnerRevenue:
         mean, low, high = map(float, bands("", self._share(revenue)).values())
         return mean, (low, high) if np.isfinite(low) else None
 
-    def trace(self) -> dict[str, NDArray[Any]]:
+    def trace(self) -> dict[str, Floats | Ints]:
         return {
             "round": np.arange(1, len(self.served) + 1),
             **bands("share_of_best", self._share(self.chosen[:-1])),

@@ -21,6 +21,12 @@ from reservekit.solvers.first_price.learners.state import Sample
 from reservekit.solvers.first_price.options import BidderOptions, Schedule
 from reservekit.solvers.sweep import TOLERANCE
 
+_JUST_UNDER = 1 - 1e-12
+"""A tolerance that lets a value equal to its reserve clear it, despite floating-point rounding."""
+
+_MOST_DRAWS = 1_000_000
+_MOST_TRIALS = 250
+
 
 @dataclass(frozen=True)
 class UniformBids:
@@ -98,10 +104,6 @@ def _top_bids(batch: Auctions) -> Tally:
     counts = batch.weight > 0
     weight = batch.weight[counts]
     return Tally.of(batch.segment[counts], batch.top[counts], weight, np.zeros(len(weight)))
-
-
-_JUST_UNDER = 1 - 1e-12
-"""A tolerance that lets a value equal to its reserve clear it, despite floating-point rounding."""
 
 
 @dataclass(frozen=True)
@@ -208,10 +210,6 @@ def lift_by_response(
         return round(gain / unfloored(logged[UNNAMED]), 10) + 0.0
 
     return {response: lift(response) for response in dict.fromkeys([options.response, "none"])}
-
-
-_MOST_DRAWS = 1_000_000
-_MOST_TRIALS = 250
 
 
 @dataclass(frozen=True, eq=False)

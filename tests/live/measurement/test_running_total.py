@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from reservekit.live.measurement.lifts import UNIT_BUCKETS
 from reservekit.live.measurement.rounds import CumulativeGain, RoundTotals
-from reservekit.live.measurement.sums import UNIT_BUCKETS
 
 LIFT, USERS = 0.1, 1500
 

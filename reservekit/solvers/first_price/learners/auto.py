@@ -25,6 +25,7 @@ from reservekit.solvers.first_price.learners.state import (
     Field,
     History,
     Sample,
+    SegmentStates,
     logistic,
 )
 
@@ -32,6 +33,13 @@ Shape = tuple[tuple[float, float], tuple[float, float], float]
 """The prior of a fitted curve: (mean, deviation) of its intercept, (mean, deviation) of its slope,
 and the deviation of each Gaussian basis function's coefficient.
 """
+
+_SURPRISED, _SHIFTED = 1.8, 2.7
+"""The standard deviations of surprise that raise the volatility, and that age the history."""
+
+LEAST_VOLATILITY = 0.008
+_SAME_FLOOR = 1e-4
+_NEWTON_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -94,9 +102,6 @@ class Constants:
 C = Constants()
 
 
-_NEWTON_STEPS = 3
-
-
 @dataclass(frozen=True)
 class Prior:
     """Independent normal priors on regression coefficients, shared or with a row per segment."""
@@ -131,23 +136,14 @@ def fit_linear(
     return np.linalg.solve(normal, target[..., None])[..., 0]
 
 
-LEAST_VOLATILITY = 0.008
-
-_SURPRISED, _SHIFTED = 1.8, 2.7
-"""The standard deviations of surprise that raise the volatility, and that age the history."""
-
-_SAME_FLOOR = 1e-4
-
-
-def market_shift(
-    history: History, sample: Sample, unit: Floats, volatility: Floats
-) -> tuple[Floats, Floats]:
+def market_shift(history: History, sample: Sample, states: SegmentStates) -> tuple[Floats, Floats]:
     """Detect a changed market, and return each segment's extra ageing and its new volatility.
 
     In an unchanged market a higher floor never sells more. If this round breaks that rule against
     an earlier round by more than chance and the usual volatility explain, the history is aged at
     once, by the half-lives returned. A segment that is often surprised gets a higher volatility.
     """
+    unit, volatility = states.unit, states.volatility
     then, then_variance = _log_odds(history.sums[Field.SOLD], history.auctions)
     now, now_variance = _log_odds(sample.sell_through * sample.auctions, sample.auctions)
     # Each probe of this round, on the first axis, against each probe of each slot.
@@ -156,9 +152,8 @@ def market_shift(
     gained = now.T[latest] - then
     breach = np.where(np.abs(raised) < _SAME_FLOOR, np.abs(gained), gained * np.sign(raised))
     swings = 2 * volatility[latest] + 10 * history.staleness
-    surprise = (breach / np.sqrt(now_variance.T[latest] + then_variance + swings)).max(
-        axis=(0, 2, 3)
-    )
+    deviation = np.sqrt(now_variance.T[latest] + then_variance + swings)
+    surprise = (breach / deviation).max(axis=(0, 2, 3))
     factor = np.where(surprise > _SURPRISED, 3.0, 0.9 ** sample.auctions.any(axis=1))
     return np.clip(2.5 * (surprise - _SHIFTED), 0, 16), np.clip(
         volatility * factor, LEAST_VOLATILITY, 1.0

@@ -118,9 +118,7 @@ class Learner:
         if states.history.size:
             ageing = np.full(len(states.unit), 1 / self.options.half_life)
             if self.is_auto:
-                shift, volatility = auto.market_shift(
-                    history, sample, states.unit, states.volatility
-                )
+                shift, volatility = auto.market_shift(history, sample, states)
                 ageing, states = ageing + shift, replace(states, volatility=volatility)
             history = history.after(sample, states.unit, ageing, prices=self.is_auto)
             states = replace(states, history=history.sums)
@@ -185,8 +183,7 @@ class Learner:
         """Return the sell-through at each probe: as observed, or from the demand model if any.
 
         The paper's experiments fit the model `after` the round (section 5.2), and its theory fits
-        it `before` (section 4.2). Until a segment has data at both probes, the observed rate is
-        used.
+        it `before` (section 4.2). A segment with no past data uses the observed rate.
         """
         if not self.options.models_demand:
             return sample.sell_through

@@ -13,6 +13,23 @@ from reservekit.market.arm_labels import HIGH, LOW
 from reservekit.solvers.first_price.learners.state import HIDDEN, Field, History, Sample, logistic
 from reservekit.solvers.first_price.options import LearnerOptions
 
+_CANDIDATES = np.arange(20, 0, -1) / 20
+"""The quantiles to choose among. The highest comes first, so that a tie truncates least."""
+
+_PENALTY = np.array([[1e-4, 0, 1], [0, 0, 0]])[..., None]
+"""The ridge penalty of the logistic model: 1 on its slope, and almost none on its intercept."""
+
+_EVEN_AT = 400
+"""The round number, or length of run, at which all three schedules have the same step size."""
+
+_NARROWEST, _WIDEST = 0.01, 0.9
+"""Limits on a probe's width, so that the probes differ in three digits and stay positive."""
+
+_NEWTON_STEPS = 2
+_EPOCHS = 40
+_LEARNING_RATE = 0.01
+_DECAY = 0.3
+
 
 def naive_slope(sample: Sample) -> Floats:
     """Estimate the slope of total revenue from its mean at each probe (equation 2)."""
@@ -59,10 +76,6 @@ def gap(floors: Floats) -> Floats:
     return np.where(apart > 0, apart, np.inf)
 
 
-_CANDIDATES = np.arange(20, 0, -1) / 20
-"""The quantiles to choose among. The highest comes first, so that a tie truncates least."""
-
-
 def best_quantile(sample: Sample) -> Floats:
     """Return the truncation quantile with the lowest bound on mean squared error (Theorem 4.3).
 
@@ -87,15 +100,6 @@ def quantile_error_bounds(sample: Sample, quantile: float) -> tuple[Floats, Floa
     spread = np.maximum(price - floors, 0) ** 2 / np.maximum(sample.auctions, 1)
     variance = spread.sum(axis=1) / gap(floors) ** 2
     return np.where((price > 0).all(axis=1) | (quantile == 1), bias, np.inf), variance
-
-
-_NEWTON_STEPS = 2
-_PENALTY = np.array([[1e-4, 0, 1], [0, 0, 0]])[..., None]
-"""The ridge penalty of the logistic model: 1 on its slope, and almost none on its intercept."""
-
-_EPOCHS = 40
-_LEARNING_RATE = 0.01
-_DECAY = 0.3
 
 
 def logistic_demand(history: History, prices: Floats) -> Floats:
@@ -165,13 +169,6 @@ def _forward(network: Floats, prices: Floats) -> tuple[Floats, Floats]:
     inner, bias, outer = (network[:, None, at * HIDDEN : (at + 1) * HIDDEN] for at in range(3))
     hidden = np.maximum(prices[..., None] * inner + bias, 0)
     return hidden, logistic((hidden @ outer.mT)[..., 0] + network[:, -1:])
-
-
-_EVEN_AT = 400
-"""The round number, or length of run, at which all three schedules have the same step size."""
-
-_NARROWEST, _WIDEST = 0.01, 0.9
-"""Limits on a probe's width, so that the probes differ in three digits and stay positive."""
 
 
 def step_size(options: LearnerOptions, number: int, rounds: int | None) -> float:

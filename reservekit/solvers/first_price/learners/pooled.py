@@ -29,6 +29,15 @@ from reservekit.solvers.first_price.learners.state import (
     logistic,
 )
 
+COMPARISONS, POOLED_ROUNDS = 6, 14
+"""The number of comparisons of two floors kept per segment, and of rounds whose prices are kept."""
+
+_TYPICAL_BEST = 0.35
+_LEAST_RUN = 3
+_SALES_TO_TRUST = 20
+_TINY = 1e-12
+_NOTHING = 1e-30
+
 
 @dataclass(frozen=True)
 class PoolConstants:
@@ -86,10 +95,6 @@ class PoolConstants:
 C = PoolConstants()
 
 
-COMPARISONS, POOLED_ROUNDS = 6, 14
-"""The number of comparisons of two floors kept per segment, and of rounds whose prices are kept."""
-
-
 class Slope(IntEnum):
     """The fields of a comparison of two floors: its weight, both log floors, and two slopes.
 
@@ -137,9 +142,6 @@ class Pool:
         return Pool(self.days, level, certainty, counts, missed, slopes)
 
 
-_TYPICAL_BEST = 0.35
-
-
 def _typical_paid(offset: Floats) -> Floats:
     """Return the prior revenue of an auction with a bidder, in multiples of the price level."""
     return logistic((1.25 - offset) / 0.25) + _typical_gain(offset)
@@ -158,10 +160,6 @@ def _typical_sold(offset: Floats) -> Floats:
 def _typical_bunched(offset: Floats) -> Floats:
     """Return the prior share of sales that are at or near a floor at this offset."""
     return logistic((offset - 0.05) / 0.33)
-
-
-_LEAST_RUN = 3
-_TINY = 1e-12
 
 
 def with_levels(pool: Pool, sample: Sample) -> Pool:
@@ -255,9 +253,6 @@ def _observed_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
     return (level * precision).sum(axis=1) / (total + _TINY), total / (1 + total * C.level_noise**2)
 
 
-_NOTHING = 1e-30
-
-
 def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> Pool:
     """Add a round's comparison of its two probes to the pool, and discount the past by `fading`.
 
@@ -330,7 +325,6 @@ _STEP_SCALE = np.minimum(np.exp(C.low_floor_power * _KNOTS), 1.5)
 
 _CORRELATION = 0.9 * np.exp(-0.5 * ((_KNOTS[:, None] - _KNOTS) / C.smoothness) ** 2)
 _STEP_COVARIANCE = np.outer(_STEP_SCALE, _STEP_SCALE) * (_CORRELATION + 0.1 * np.eye(C.knots))
-_SALES_TO_TRUST = 20
 
 
 @dataclass(frozen=True, eq=False)

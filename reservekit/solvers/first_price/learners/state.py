@@ -17,13 +17,23 @@ from reservekit.core.arrays import Flags, Floats, Ints, run_lengths
 WEEK = 7
 """The number of rounds after which traffic repeats, since a round is usually a day."""
 
-
 SLOTS = 12
 """The number of rounds, or groups of merged rounds, that a segment's history holds."""
 
-
 HIDDEN = 15
 """The number of hidden units in the neural network that models demand."""
+
+AT_FLOOR, BAND, CAP = 1.0103, 1.1503, 4.0007
+"""The edges of the price bands, in multiples of the floor. A price up to `AT_FLOOR` is *at* the
+floor, up to `BAND` *near* it, and up to `BAND` squared in the *next* band. Prices are capped at
+`CAP`, since higher ones add noise. No edge is a round number, so no round price lies on one.
+"""
+
+_ROUNDING = 1e-9
+"""The rounding error that is tolerated in a cumulative sum of shares."""
+
+_AGE_DISTANCE = 0.1
+_NOTHING = 1e-30
 
 
 class Field(IntEnum):
@@ -57,10 +67,6 @@ class SegmentStates:
     def take(self, segments: Ints) -> "SegmentStates":
         arrays = {name: each[segments] for name, each in vars(self).items() if name != "history"}
         return SegmentStates(**arrays, history=self.history[:, segments])
-
-
-_ROUNDING = 1e-9
-"""The rounding error that is tolerated in a cumulative sum of shares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,16 +137,6 @@ class Sample:
         end = np.searchsorted(self._before, self._before[self.starts] + quantile - _ROUNDING)
         last = np.clip(end - 1, self.starts, self.starts + self._sizes - 1)
         return self.paid[last].reshape(self.floors.shape)
-
-
-AT_FLOOR, BAND, CAP = 1.0103, 1.1503, 4.0007
-"""The edges of the price bands, in multiples of the floor. A price up to `AT_FLOOR` is *at* the
-floor, up to `BAND` *near* it, and up to `BAND` squared in the *next* band. Prices are capped at
-`CAP`, since higher ones add noise. No edge is a round number, so no round price lies on one.
-"""
-
-_AGE_DISTANCE = 0.1
-_NOTHING = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
