@@ -234,7 +234,7 @@ def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> Pee
 def _look(logs: Logs, options: LogOptions, needs: Needs, first_only: bool = False) -> LogLook:
     table, budget = None, Budget.of(options.memory_limit, options.temp_dir)
     if options.engine == "spark":
-        from reservekit.logs.engines.spark.requirements import require_spark
+        from reservekit.logs.engines.spark.sessions import require_spark
 
         require_spark(logs, options)
         if (name := catalog_table(logs, options.engine)) is not None:

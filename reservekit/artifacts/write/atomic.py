@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from operator import methodcaller
 from pathlib import Path
-from typing import IO, Self
+from typing import IO
 
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import OutputError
@@ -58,19 +58,13 @@ def write_file(path: str, content: bytes) -> None:
         outputs.commit()
 
 
-class Outputs:
-    """A set of output files to `stage` and then `commit` together. Without that, none changes."""
+class Outputs(ExitStack):
+    """A context in which to `stage` files and `commit` them together, or else change none."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._staged: list[PendingOutput] = []
-        self._cleanup = ExitStack()
         self.pipe_closed = False
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
 
     def stage(self, path: str, write: Writer) -> None:
         """Write a temporary copy of an output. A pipe is written at once, and may close early."""
@@ -82,7 +76,7 @@ class Outputs:
                     self.pipe_closed = True
                 return
             staged = _staged(path)
-            self._cleanup.callback(staged.discard)
+            self.callback(staged.discard)
             write(staged.handle)
             staged.sync()
         self._staged.append(staged)
@@ -132,7 +126,7 @@ def _staged(path: str) -> PendingOutput:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(0, "it is read-only")
     with suppress(FileNotFoundError):
-        target.stat()
+        target.stat()  # This raises for a loop of links, which `exists` hides.
     is_mounted = target.exists() and any(mount.point == str(target) for mount in mounts())
     return _InPlace(path, target) if is_mounted else _Staged(path, target)
 
@@ -171,7 +165,7 @@ class _Staged(PendingOutput):
     def __init__(self, path: str, target: Path) -> None:
         self.path, self._target = path, target
         self._aside = self._target.with_name(f".reservekit-{secrets.token_hex(6)}.tmp")
-        descriptor = _unnamed_file(self._target.parent)
+        descriptor = _unnamed_file(target.parent)
         self._named = descriptor is None
         if descriptor is None:
             descriptor = os.open(self._aside, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)

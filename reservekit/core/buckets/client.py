@@ -58,11 +58,11 @@ def address_of(url: Url) -> Address:
             region = fs.resolve_s3_region(url.host)
         return Address(region=region)
     if url.store == "az":
-        if (account := _azure_account(url)) is None:
-            raise UsageError(
-                f"{url} does not say which storage account it is in",
-                "Set AZURE_STORAGE_ACCOUNT or AZURE_STORAGE_CONNECTION_STRING.",
-            )
+        require(
+            (account := _azure_account(url)) is not None,
+            f"{url} does not say which storage account it is in",
+            "Set AZURE_STORAGE_ACCOUNT or AZURE_STORAGE_CONNECTION_STRING.",
+        )
         return Address(_endpoint(url), account=account)
     return Address(_endpoint(url))
 
@@ -212,7 +212,7 @@ class Listed(NamedTuple):
 class Bucket:
     """One run's connection to a bucket. After its retries run out, every request fails at once."""
 
-    whose = ""
+    whose = ""  # Says in an error whose credentials were used, if not this machine's.
 
     def __init__(self, url: Url, writes: bool = False, address: Address | None = None):
         self.root, self._writes = url._replace(key=""), writes
@@ -227,13 +227,8 @@ class Bucket:
 
     def entry(self, url: Url) -> Listed | None:
         """Return the object or folder at a URL, or None if there is none."""
-        from pyarrow.fs import FileType
-
-        def described(client: Any, path: str) -> Listed | None:
-            found = client.get_file_info(path)
-            return None if found.type == FileType.NotFound else _entry(str(url), found)
-
-        return self.request(url, described)
+        found = self.request(url, lambda client, path: client.get_file_info(path))
+        return None if found.type.name == "NotFound" else _entry(str(url), found)
 
     def entries(self, url: Url, deep: bool = False) -> list[Listed]:
         """List a folder, or with `deep` its whole tree. A missing folder is empty."""
@@ -259,7 +254,9 @@ class Bucket:
         while self._failure is None:
             started = time.monotonic()
             try:
-                return call(self._connected(), path_of(url))
+                with self._lock:
+                    self._client = self._client or new_client(self.root, self.address, self._writes)
+                return call(self._client, path_of(url))
             except (OSError, ValueError, NotImplementedError) as error:
                 failure, now = self._explained(url, error), time.monotonic()
             if failure.kind != "passing":
@@ -299,12 +296,6 @@ class Bucket:
             for key, size, changed in keys_under(self._lister, url, deep)
             if key.strip("/")
         ]
-
-    def _connected(self) -> Any:
-        with self._lock:
-            if self._client is None:
-                self._client = new_client(self.root, self.address, self._writes)
-            return self._client
 
 
 @lru_cache(maxsize=8)

@@ -8,10 +8,11 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -65,8 +66,7 @@ class DelimitedSource(TextSource):
         """Return the source for a file, or None if the file is blank."""
         name = text.file.name
         chunks = text.chunks(_HEAD_BYTES, skip=options.skip_rows or 0)
-        head = next((chunk for chunk, _ in chunks), None)
-        if head is None:
+        if (head := next((chunk for chunk, _ in chunks), None)) is None:
             return None
         lines = head.data.decode()
         if len(head.data) < _HEAD_BYTES // 2:  # A last line with no end comes by itself.
@@ -88,7 +88,7 @@ class DelimitedSource(TextSource):
         titles = lines.split("\n")[: header.above - (options.skip_rows or 0)]
         return DelimitedSource(
             name=name,
-            own_columns=header.names,
+            own_columns=[cell or f"column {at}" for at, cell in enumerate(header.cells, 1)],
             size=text.file.size,
             partition=text.file.partition,
             dialect=dialect,
@@ -99,7 +99,7 @@ class DelimitedSource(TextSource):
             titles=frozenset(map(folded, titles)),
         )
 
-    def noting_if_small(self, content: bytes) -> "DelimitedSource":
+    def marked_if_small(self, content: bytes) -> "DelimitedSource":
         """Set `small` if the file, which starts with `content`, can be bundled. Return self."""
         if len(content) >= SMALL_BYTES:
             return self
@@ -119,7 +119,7 @@ class DelimitedSource(TextSource):
         file, dialect = text.file, {**self.dialect, **text.dialect}
         own = replace(self, name=file.name, size=file.size, partition=file.partition, small=None)
         own.text, own.dialect = text, dialect
-        return own.noting_if_small(content)
+        return own.marked_if_small(content)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         return self.chunk_tasks(request.rows * BYTES_PER_FLAT_ROW, partial(self._block, request))
@@ -163,16 +163,16 @@ class DelimitedSource(TextSource):
 
     def _parse(self, chunk: Chunk, request: Request) -> Block:
         if chunk.regular and not _has_lone_return(chunk.data):
+            # Numbers are read as text instead if some cannot be parsed, or would lose digits.
             for numbers in dict.fromkeys([request.numbers, frozenset[str]()]):
                 try:
                     block = self._parse_regular(chunk, request.columns, numbers)
                 except (pl.exceptions.PolarsError, OSError):
                     continue
-                if block is not None and any(has_long_numbers(each) for each in block.frame):
-                    continue
-                if block is not None:
+                if block is None:
+                    break
+                if not any(has_long_numbers(each) for each in block.frame):
                     return block
-                break
         return self._parse_irregular(chunk, request.columns)
 
     def _parse_regular(
@@ -228,10 +228,9 @@ class DelimitedSource(TextSource):
         return chunk.first_line + np.append(0, before)
 
     def _parse_irregular(self, chunk: Chunk, columns: tuple[str, ...]) -> Block:
-        allow_long_cells()
         width, places = len(self.own_columns), [self.own_columns.index(name) for name in columns]
         text = io.StringIO(chunk.data.decode().replace("\r\r\n", "\n"), newline="")
-        reader = csv.reader(text, delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
+        reader = _csv_reader(text, self.delimiter)
         cells: list[list[str]] = [[] for _ in places]
         lines, faults, line = [], [], chunk.first_line
         for record in reader:
@@ -267,10 +266,6 @@ class Header:
     above: int
     end: int
 
-    @property
-    def names(self) -> list[str]:
-        return [cell or f"column {place}" for place, cell in enumerate(self.cells, 1)]
-
 
 def find_header(
     text: str, name: str, expected: Collection[str], delimiter: str | None, skipped: int | None
@@ -298,9 +293,8 @@ def find_header(
     if not candidates:
         return None
     best = max(candidates, key=lambda candidate: candidate[0])[1]
-    if len(best.cells) == 1 and delimiter is None:
-        return Header(best.cells, _NO_DELIMITER, best.above, best.end)
-    return best
+    is_one_column = len(best.cells) == 1 and delimiter is None
+    return replace(best, delimiter=_NO_DELIMITER) if is_one_column else best
 
 
 def given_header(text: str, name: str, options: LogOptions) -> Header | None:
@@ -340,17 +334,16 @@ def header_remedy(text: str, header: Header, expected: Collection[str]) -> str |
     )
 
 
-def allow_long_cells() -> None:
-    """Raise the `csv` module's limit on a cell above reservekit's limit on a line."""
-    csv.field_size_limit(max(csv.field_size_limit(), 8 * LINE_LIMIT))
+def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
+    csv.field_size_limit(max(csv.field_size_limit(), 8 * LINE_LIMIT))  # Its own limit is too low.
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
 
 
 def _records(lines: list[str], delimiter: str, offset: int) -> Iterator[Header]:
     """Yield the record that starts at each line, so a title's stray quote hides no later line."""
-    allow_long_cells()
     for start in range(len(lines)):
         following = (line.rstrip("\r") + "\n" for line in lines[start : start + 5])
-        reader = csv.reader(following, delimiter=delimiter, skipinitialspace=delimiter != " ")
+        reader = _csv_reader(following, delimiter)
         try:
             cells = [cell.strip(PADDING + "\t") for cell in next(reader)]
         except csv.Error:

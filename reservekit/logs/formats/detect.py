@@ -1,4 +1,4 @@
-"""Telling each file's format by its content."""
+"""Recognises a file's format from its first bytes, and opens the file as a `Source`."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -23,9 +23,10 @@ _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 def open_file(
     file: LogFile, options: LogOptions, expected: Collection[str], last: Source | None = None
 ) -> Iterator[Source]:
-    """The file's source, or those of an archive's files. A file with nothing in it has none.
+    """Yield the source for a file, one per member for a zip archive, or none for an empty file.
 
-    One that begins as the `last` source did is spared the search for its header.
+    `expected` has folded column names that mark a header. A file that starts like the `last`
+    source needs no search for its header.
     """
     if file.table is not None:
         from reservekit.logs.formats.snapshot import open_snapshot_file
@@ -94,13 +95,9 @@ def _open(
         start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1]
         if source := open_json(text, start.lstrip(), skip, GUESSED):
             if source.divisible and source.complete:
-                kind = (
-                    type(source),
-                    frozenset(source.own_columns),
-                    frozenset(source.paths.items()),
-                )
-                source.small = small_text(head, (*kind, text.encoding))
+                columns = frozenset(source.own_columns), frozenset(source.paths.items())
+                source.small = small_text(head, (type(source), *columns, text.encoding))
             return source
     if isinstance(last, DelimitedSource) and (alike := last.for_same_header(text, head)):
         return alike
-    return (found := DelimitedSource.of(text, options, expected)) and found.noting_if_small(head)
+    return (found := DelimitedSource.of(text, options, expected)) and found.marked_if_small(head)

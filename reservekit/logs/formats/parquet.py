@@ -1,7 +1,5 @@
 """Reads Parquet files, a few row groups at a time, and converts Arrow columns to polars."""
 
-import json
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,7 +24,6 @@ from reservekit.logs.stores.files import LogFile
 _READ_WHOLE = 2**17
 _BRIDGED_GAP = 2**13  # Downloading this many unwanted bytes costs less than one more request.
 _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
-_TIME_UNITS: dict[str, Any] = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
 
 @dataclass(kw_only=True)
@@ -34,6 +31,7 @@ class ParquetSource(Source):
     """A Parquet file. `groups` are the row groups to read, and `group_rows` every group's rows."""
 
     file: LogFile
+    schema: Any
     group_rows: list[int]
     groups: range
 
@@ -55,7 +53,9 @@ class ParquetSource(Source):
                 dialect={"format": "parquet"},
                 unit="row",
                 small=SmallFile(kind, rows) if any(group_rows) and rows < SMALL_ROWS else None,
+                is_remote=file.is_far,
                 file=file,
+                schema=schema,
                 group_rows=group_rows,
                 groups=groups,
             )
@@ -70,11 +70,10 @@ class ParquetSource(Source):
         return replace(self, file=change(self.file))
 
     def extremes(self, column: str) -> pl.Series | None:
+        if column not in self.schema.names:
+            return None
         with _parquet(self.file) as parquet:
-            if column not in parquet.schema_arrow.names:
-                return None
-            kind, stored = parquet.schema_arrow.field(column).type, parquet.schema
-            paths = [stored.column(at).path for at in range(len(stored))]
+            kind, paths = self.schema.field(column).type, [each.path for each in parquet.schema]
             if not types.is_primitive(kind) or paths.count(column) != 1:
                 return None
             groups = (parquet.metadata.row_group(group) for group in self.groups)
@@ -83,16 +82,10 @@ class ParquetSource(Source):
                 return None
             if not types.is_temporal(kind):
                 return pl.Series([float(x) for each in found for x in (each.min, each.max)])
-            logical = json.loads(found[0].logical_type.to_json())
             raw = pl.Series([x for each in found for x in (each.min_raw, each.max_raw)])
-        if logical["Type"] == "Date":
-            return raw.cast(pl.Date)
-        unit = _TIME_UNITS.get(logical.get("timeUnit", ""))
-        return raw.cast(pl.Datetime(unit)) if unit and logical["Type"] == "Timestamp" else None
-
-    @property
-    def waits(self) -> bool:
-        return self.file.is_far
+        if types.is_timestamp(kind):
+            return raw.cast(pl.Datetime(kind.unit))
+        return raw.cast(pl.Date) if types.is_date(kind) else None
 
     def is_empty(self) -> bool:
         return not any(self.group_rows)
@@ -106,7 +99,7 @@ class ParquetSource(Source):
             for groups in self._runs_of_groups(request.rows):
                 after = row + sum(self.group_rows[groups[0] : groups[-1] + 1])
                 if 0 < after - row <= request.rows and is_shareable:
-                    parse = partial(self._decoded, parquet.metadata, groups, request, row, after)
+                    parse = partial(self._decoded, parquet.metadata, groups, request, row)
                     yield Task(parse, (row := after) / max(end, 1))
                     continue
                 for batch in parquet.iter_batches(
@@ -117,23 +110,25 @@ class ParquetSource(Source):
                     yield Task(parse, row / max(end, 1))
                 _require_rows(row, after)
 
-    def _decoded(
-        self, footer: Any, groups: list[int], request: Request, row: int, after: int
-    ) -> Block:
+    def _decoded(self, footer: Any, groups: list[int], request: Request, row: int) -> Block:
         """Decode row groups as one block. This runs on a worker thread, with its own handle."""
-        labels, spans = request.labels & set(request.columns), self.spans(request, groups, footer)
-        with _parquet(self.file, labels, footer, spans) as parquet:
-            table = parquet.read_row_groups(groups, request.columns, use_threads=False)
-            _require_rows(row + table.num_rows, after)
-            batch = as_one_batch(table)
+        with _damage_explained(self.name):
+            batch = as_one_batch(self.read_groups(groups, request, footer))
         return arrow_block(batch, row + 1, self.name, request)
 
-    def spans(self, request: Request, groups: Sequence[int], footer: Any = None) -> list[range]:
+    def read_groups(self, groups: Sequence[int], request: Request, footer: Any = None) -> Any:
+        """Return the requested columns of some row groups as an Arrow table."""
+        spans = []
+        if self.file.is_far and self.file.size > SMALL_OBJECT_BYTES:
+            with _parquet(self.file, footer=footer) as parquet:
+                spans = self._spans(footer := parquet.metadata, groups, request)
+        with _parquet(self.file, request.labels & set(request.columns), footer, spans) as parquet:
+            table = parquet.read_row_groups(groups, request.columns, use_threads=False)
+            _require_rows(table.num_rows, sum(self.group_rows[group] for group in groups))
+            return table
+
+    def _spans(self, footer: Any, groups: Sequence[int], request: Request) -> list[range]:
         """Return the byte ranges to download for the requested columns of these row groups."""
-        if not self.file.is_far or self.file.size <= SMALL_OBJECT_BYTES:
-            return []
-        with _parquet(self.file, footer=footer) as parquet:
-            footer = parquet.metadata
         inside = tuple(f"{name}." for name in request.columns)
         paths = (f"{footer.schema.column(at).path}." for at in range(footer.num_columns))
         wanted = [at for at, path in enumerate(paths) if path.startswith(inside)]
@@ -166,13 +161,8 @@ class _SmallFiles(Source):
         yield Task(partial(self._decoded, request), 1.0)
 
     def _decoded(self, request: Request) -> Block:
-        def read(each: ParquetSource) -> Any:
-            with _parquet(each.file, spans=each.spans(request, each.groups)) as parquet:
-                own = parquet.read(list(request.columns), use_threads=False)
-                _require_rows(own.num_rows, sum(each.group_rows))
-            return own
-
-        tables = list(map_in_order(read, self.members, threads_for(self.members)))
+        plain, threads = replace(request, labels=frozenset()), threads_for(self.members)
+        tables = map_in_order(lambda f: f.read_groups(f.groups, plain), self.members, threads)
         with _damage_explained(self.name):
             return arrow_block(as_one_batch(pa.concat_tables(tables)), 1, self.name, request)
 
@@ -190,11 +180,6 @@ def _require_rows(found: int, expected: int) -> None:
 def paths_in_schema(names: list[str], kinds: list[Any], file: str) -> dict[str, ColumnPath]:
     nested = [pair for pair in zip(names, kinds, strict=True) if types.is_nested(pair[1])]
     return paths_of({name: polars_type(kind, file) for name, kind in nested}, file)
-
-
-def stored_schema(file: LogFile) -> Any:
-    with _parquet(file) as parquet:
-        return parquet.schema_arrow
 
 
 def arrow_block(batch: Any, first_row: int, name: str, request: Request) -> Block:
@@ -312,8 +297,6 @@ def as_series(column: Any, name: str) -> pl.Series:
 
 
 def _is_known_zone(zone: str) -> bool:
-    if re.fullmatch(r"UTC|[+-]\d\d:00", zone):
-        return True
     try:
         pl.Series(dtype=pl.Datetime).dt.convert_time_zone(zone)
     except pl.exceptions.PolarsError:

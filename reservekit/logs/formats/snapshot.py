@@ -17,7 +17,6 @@ from reservekit.logs.formats.parquet import (
     ParquetSource,
     paths_in_schema,
     polars_type,
-    stored_schema,
 )
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.stores.files import LogFile
@@ -30,7 +29,6 @@ class SnapshotSource(ParquetSource):
 
     shown: Mapping[str, tuple[TableColumn, Any]]
     deleted: Ints
-    any_column: str
 
     def extremes(self, column: str) -> pl.Series | None:
         _, field = self.shown.get(column, (None, None))
@@ -42,7 +40,7 @@ class SnapshotSource(ParquetSource):
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         own = {name: field.name for name in request.columns if (field := self.shown[name][1])}
         stored = Request(
-            tuple(own.values()) or (self.any_column,),
+            tuple(own.values()) or (self.schema.names[0],),
             frozenset(own[name] for name in request.numbers if name in own),
             frozenset(own[name] for name in request.labels if name in own),
             request.rows,
@@ -70,19 +68,15 @@ class SnapshotSource(ParquetSource):
 def open_snapshot_file(file: LogFile, entry: TableEntry) -> Source:
     """Return the source for a table's file, which is plain Parquet if nothing has changed."""
     file = replace(file, table=None)  # The entry cannot be sent to Spark's executors.
-    plain, schema, deleted = ParquetSource.of(file), stored_schema(file), entry.deleted()
-    found = ((column, field_for(column, schema)) for column in entry.columns)
+    plain, deleted = ParquetSource.of(file), entry.deleted()
+    found = ((column, field_for(column, plain.schema)) for column in entry.columns)
     shown = {c.name: (c, own) for c, own in found if own or c.name not in file.partition}
     columns = [column for column, _ in shown.values()]
-    if not len(deleted) and is_alike(columns, schema):
+    if not len(deleted) and is_alike(columns, plain.schema):
         return plain
     paths = paths_in_schema(list(shown), [column.kind for column in columns], file.name)
-    return SnapshotSource(
-        **vars(replace(plain, own_columns=list(shown), paths=paths, small=None)),
-        shown=shown,
-        deleted=deleted,
-        any_column=schema.names[0],
-    )
+    now = replace(plain, own_columns=list(shown), paths=paths, small=None)
+    return SnapshotSource(**vars(now), shown=shown, deleted=deleted)
 
 
 def field_for(column: TableColumn, fields: Any) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -22,7 +22,7 @@ from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile
 COLUMN_LIMIT = 10_000
 _HEAD_ROWS = 2**16
 SMALL_ROWS = 2**15
-_ROWS_IN_A_NESTED_ONE = 8
+_NESTED_ROW_COST = 8  # A row with nested columns may take the memory of this many flat rows.
 ROWS_IN_A_RECORD = 256  # A record of Python objects may take the memory of this many flat rows.
 
 T = TypeVar("T")
@@ -90,6 +90,8 @@ class Source(ABC):
     no_header: str | None = None
     complete: bool = True
     small: SmallFile | None = None
+    is_remote: bool = False  # Whether reading the first rows needs a request to a server.
+    reads_paths: ClassVar[bool] = False  # Whether `_tasks` itself can read dotted paths.
 
     def __post_init__(self) -> None:
         check_names(self.own_columns, self.name, self.no_header)
@@ -103,11 +105,6 @@ class Source(ABC):
     @property
     def columns(self) -> list[str]:
         return [*self.flat_columns, *self.paths]
-
-    @property
-    def waits(self) -> bool:
-        """Whether reading the first rows needs a request to a server."""
-        return False
 
     def path(self, column: str) -> ColumnPath:
         return self.paths.get(column) or ColumnPath((column,))
@@ -182,11 +179,11 @@ class Source(ABC):
         return replace(block, frame=block.frame.with_columns(columns))
 
     def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
-        if self.paths.keys().isdisjoint(request.columns):
+        if self.reads_paths or self.paths.keys().isdisjoint(request.columns):
             return self._tasks(request)
         wanted = self._wanted(request)
         outer = tuple(dict.fromkeys(path.steps[0] for path in wanted.values()))
-        rows = max(request.rows // _ROWS_IN_A_NESTED_ONE, 256)
+        rows = max(request.rows // _NESTED_ROW_COST, 256)
         tasks = self._tasks(Request(outer, labels=request.labels, rows=rows))
         return (task.then(partial(unnested, wanted=wanted)) for task in tasks)
 
@@ -216,8 +213,7 @@ class Source(ABC):
 class RecordSource(Source):
     """A source such as JSON or Avro, whose columns are picked out of whole decoded records."""
 
-    def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
-        return self._tasks(request)
+    reads_paths: ClassVar[bool] = True
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         flatten = partial(block_of, wanted=self._wanted(request))
@@ -229,7 +225,7 @@ class RecordSource(Source):
 
 def threads_for(sources: Iterable[Source]) -> int:
     """Return how many threads to use for light work on sources: several only if one is remote."""
-    return REQUESTS_AT_ONCE if any(source.stored.waits for source in sources) else 1
+    return REQUESTS_AT_ONCE if any(source.stored.is_remote for source in sources) else 1
 
 
 def _as_records(block: Block) -> RecordBatch:
@@ -261,7 +257,7 @@ def check_width(columns: int, name: str) -> None:
     if columns > COLUMN_LIMIT:
         raise InputError(
             f"{name} has {columns:,} columns, over the limit of {COLUMN_LIMIT:,} columns",
-            "Write the log with one row a bid.",
+            "Write the log with one row per bid.",
         )
 
 
@@ -273,6 +269,7 @@ class Bundle(Source):
     """
 
     members: Sequence[Source]
+    reads_paths: ClassVar[bool] = True
 
     @staticmethod
     def of(members: Sequence[Source]) -> "Bundle":
@@ -295,9 +292,6 @@ class Bundle(Source):
         values = [pl.Series(k, [each.partition[k] for each in self.members]) for k in keys]
         columns = [each.gather(block.lines >> LINE_BITS) for each in values]
         return replace(block, frame=block.frame.hstack(columns), padded=True)
-
-    def _nested_tasks(self, request: Request) -> Iterator[Task[Block]]:
-        return self._tasks(request)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         joined, spans = self.members[0].joined(self.members)

@@ -23,12 +23,12 @@ class Budget:
 
     limit: float
     temp_dir: str | None = None
+    most_workers: int = 16
 
     @staticmethod
     def of(memory_limit: str | int | None, temp_dir: str | None) -> "Budget":
-        require(
-            temp_dir is None or Path(temp_dir).is_dir(), f"--temp-dir {temp_dir} is not a folder"
-        )
+        is_folder = temp_dir is None or Path(temp_dir).is_dir()
+        require(is_folder, f"--temp-dir {temp_dir} is not a folder")
         if memory_limit is None:
             return Budget(max(_DEFAULT_SHARE * _machine_memory(), _LEAST_LIMIT), temp_dir)
         limit = parse_size(memory_limit)
@@ -42,7 +42,7 @@ class Budget:
     @property
     def workers(self) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(1, min(cores or 1, 16, int(0.4 * self._free / _BYTES_PER_WORKER)))
+        return max(1, min(cores or 1, self.most_workers, int(0.4 * self._free / _BYTES_PER_WORKER)))
 
     @property
     def block_rows(self) -> int:

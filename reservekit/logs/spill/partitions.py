@@ -53,7 +53,7 @@ class Partitions:
         self._budget, self._depth = budget, depth
         self._waiting: list[Split] = []
         self._waiting_bytes = 0.0
-        self._scratch: ScratchFile | None = None
+        self._scratch = ScratchFile(budget.temp_dir)
         self._offsets: list[list[Offsets]] = [[] for _ in range(_PARTS)]
         self._sizes = np.zeros(_PARTS, np.int64)
 
@@ -67,8 +67,8 @@ class Partitions:
             self._spill()
 
     def loads(self) -> Iterator[tuple[Callable[[], pl.DataFrame], float]]:
-        """Yield functions that each load the rows of some whole auctions, with the share done."""
-        if self._scratch is not None:
+        """Yield functions to call once for the rows of some whole auctions, with the share done."""
+        if self._scratch.size:
             self._spill()
         ends, most = np.cumsum(self._sizes), self._budget.block_rows
         first = 0
@@ -82,17 +82,13 @@ class Partitions:
                     finer.add(split_by_key(piece, self._depth + 1))
                 yield from ((load, done) for load, _ in finer.loads())
             elif rows:
-                yield partial(self._load, first, last), done
+                yield partial(pl.concat, self._pieces(first, last), rechunk=True), done
             first = last
-
-    def _load(self, first: int, last: int) -> pl.DataFrame:
-        return pl.concat(self._pieces(first, last), rechunk=True)
 
     def _pieces(self, first: int, last: int) -> Iterator[pl.DataFrame]:
         yield from self._waiting_pieces(first, last)
-        if self._scratch is not None:
-            for offsets in self._offsets[first:last]:
-                yield from map(unpack, map(self._scratch.get, offsets))
+        for offsets in self._offsets[first:last]:
+            yield from map(unpack, map(self._scratch.get, offsets))
 
     def _waiting_pieces(self, first: int, last: int) -> list[pl.DataFrame]:
         return [
@@ -102,8 +98,6 @@ class Partitions:
         ]
 
     def _spill(self) -> None:
-        self._scratch = self._scratch or ScratchFile(self._budget.temp_dir)
-
         def packed(part: int) -> Packed | None:
             pieces = self._waiting_pieces(part, part + 1)
             return pack(pl.concat(pieces, rechunk=True)) if pieces else None

@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import pairwise
 from typing import IO, Any
 
@@ -17,14 +18,20 @@ Offsets = tuple[int, ...]
 
 
 class ScratchFile:
-    """A temporary file that one thread appends to and any thread reads. It ends with the object."""
+    """A temporary file that one thread appends to and any thread reads.
+
+    It is created at its first use, and closed when this object is freed.
+    """
 
     def __init__(self, folder: str | None) -> None:
-        self._folder = folder
+        self.folder, self.size = folder, 0
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
         with self._explained():
-            self._file: IO[bytes] = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self.size = 0
+            file = tempfile.TemporaryFile(dir=self.folder, buffering=0)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
 
     def append(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -67,7 +74,7 @@ class ScratchFile:
             yield
         except OSError as error:
             raise OutputError(
-                f"cannot write temporary files in {self._folder or 'the temporary folder'}: "
+                f"cannot write temporary files in {self.folder or 'the temporary folder'}: "
                 f"{error.strerror}",
                 "Point --temp-dir at a folder with room, or raise --memory-limit.",
             ) from None

@@ -59,7 +59,7 @@ class StoredLog(AuctionLog):
         self._small_bytes = 0
         self._batches: list[Auctions | _OnDisk] = []
         self._held_bytes = 0
-        self._scratch: ScratchFile | None = None
+        self._scratch = ScratchFile(budget.temp_dir)
 
     def add(self, auctions: Auctions) -> None:
         self.added += len(auctions)
@@ -76,11 +76,9 @@ class StoredLog(AuctionLog):
             self._held_bytes += batch.nbytes
             self._batches.append(batch)
         else:
-            self._scratch = self._scratch or ScratchFile(self._budget.temp_dir)
             self._batches.append(_OnDisk.of(self._scratch, batch))
 
     def close(self, names: Names) -> None:
-        self.flush()
         self.names = names
         self.change(lambda _, batch: batch.renamed(names))
 

@@ -6,9 +6,9 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from itertools import takewhile
 from typing import IO, Any, ClassVar
 
@@ -22,7 +22,8 @@ from reservekit.logs.stores.folders import Child, Folders
 
 SMALL_OBJECT_BYTES = 2**20  # Up to this size, one request for everything is quickest.
 _END_BYTES = 2**16
-_REQUEST_BYTES = 2**22
+_TEXT_START_BYTES = 2**22
+_REQUEST_BYTES = 2**23
 _MOST_PREFETCHED_BYTES = 2**32
 
 _Download = tuple[int, bytes]  # An offset in an object, and the bytes that start there.
@@ -32,19 +33,22 @@ class PrefetchFile:
     """The temporary file in which a run keeps what `RemoteFile.prefetch` has downloaded."""
 
     def __init__(self, temp_dir: str | None) -> None:
-        self._lock, self._room = threading.Lock(), 0
-        with suppress(OutputError, OSError):
-            self.scratch = ScratchFile(temp_dir)
-            free = shutil.disk_usage(temp_dir or tempfile.gettempdir()).free
-            self._room = min(free // 4, _MOST_PREFETCHED_BYTES)
+        self.scratch, self._lock = ScratchFile(temp_dir), threading.Lock()
+
+    @cached_property
+    def _room(self) -> int:
+        free = shutil.disk_usage(self.scratch.folder or tempfile.gettempdir()).free
+        return min(free // 4, _MOST_PREFETCHED_BYTES)
 
     def keep(self, download: Callable[[], list[_Download]]) -> list[Offsets]:
         """Call `download` and store its results. With no room on the disk, nothing is stored."""
-        with suppress(OutputError):
-            if self._room and self.scratch.size < self._room:
+        try:
+            if self.scratch.size < self._room:
                 downloads = download()
                 with self._lock:
                     return [self.scratch.put(each) for each in downloads]
+        except (OutputError, OSError):
+            self._room = 0
         return []
 
 
@@ -86,7 +90,7 @@ class RemoteFile(LogFile):
             return reader.download([range(size)])
         start = reader.download([range(_END_BYTES)])
         # Planning reads the footer of Parquet, and the first megabytes of any other format.
-        ahead = 0 if start[0][1].startswith(b"PAR1") else _REQUEST_BYTES
+        ahead = 0 if start[0][1].startswith(b"PAR1") else _TEXT_START_BYTES
         middle = range(_END_BYTES, min(_END_BYTES + ahead, size))
         return start + reader.download([middle, range(max(middle.stop, size - _END_BYTES), size)])
 

@@ -30,19 +30,30 @@ _COMPRESSIONS = {
 }
 
 
+def _open_zstd(raw: IO[bytes]) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(pyarrow.PythonFile(raw, mode="r"), "zstd")
+
+
+_OPENERS: Any = {"gzip": gzip.open, "zstd": _open_zstd, "bzip2": bz2.open, "xz": lzma.open}
+
+
 def compression_of(file: LogFile) -> str | None:
     """Return the name of the compression that the file's first bytes show, if any."""
-    with decompressed(file, None) as (content, _):
+    with decompressed(file, None, buffered=False) as (content, _):
         start = content.read(10)
     return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
 
 
 @contextmanager
-def decompressed(file: LogFile, compression: str | None) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+def decompressed(
+    file: LogFile, compression: str | None, buffered: bool = True
+) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """Open a file, and yield its decompressed stream and its raw one. Damage is an `InputError`."""
-    with file.open() as raw:
+    with file.open() if buffered or compression else file.open_parts(()) as raw:
         try:
-            yield _decompressor(raw, compression), raw
+            yield _OPENERS[compression](raw) if compression else raw, raw
         except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise damaged(file.name, f"{compression or 'read error'}: {error}") from None
 
@@ -52,15 +63,6 @@ def damaged(name: str, detail: str) -> InputError:
         f"{name} is cut off or damaged ({detail})",
         "Fetch it again. Nothing is fitted on the part that could be read.",
     )
-
-
-def _decompressor(raw: IO[bytes], compression: str | None) -> Any:
-    if compression == "zstd":
-        import pyarrow
-
-        return pyarrow.CompressedInputStream(pyarrow.PythonFile(raw, mode="r"), "zstd")
-    openers: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-    return openers[compression](raw) if compression else raw
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class LogFile:
             raise unreadable(self.name, error) from None
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
-        """Open the file for random access. A remote file first downloads these byte ranges."""
+        """Open the file to read only what is asked for. A remote file downloads `spans` first."""
         return self.open()
 
     def prefetch(self) -> None:

@@ -1,8 +1,7 @@
-"""`Folders`, the interface for listing a disk or a bucket, and its version for a disk."""
+"""`Folders`, which lists and searches a disk. Its subclass does the same for a bucket."""
 
 import glob
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from pathlib import Path
 from typing import NamedTuple
@@ -26,35 +25,48 @@ def last_part(name: str) -> str:
     return name.rstrip("/").rpartition("/")[2]
 
 
-class Folders(ABC):
-    """A tree of folders and files that can be searched for a log."""
+class Folders:
+    """The folders of the local disk, which can be searched for a log's files."""
 
-    @abstractmethod
+    def __init__(self, temp_dir: str | None = None) -> None:
+        self._temp_dir = temp_dir
+
     def matches(self, pattern: str) -> list[Child]:
         """Return what a path or a glob matches, sorted. A path that exists is never a glob."""
+        is_name = os.path.lexists(pattern)
+        names = [pattern] if is_name else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
+        return [Child(name, os.path.isdir(name)) for name in names]  # noqa: PTH112
 
-    @abstractmethod
     def children(self, folder: str) -> list[Child]:
-        """Return the contents of a folder, sorted."""
+        try:
+            return sorted(Child(str(each), each.is_dir()) for each in Path(folder).iterdir())
+        except OSError as error:
+            raise unreadable(folder, error) from None
 
-    @abstractmethod
     def has(self, folder: str, name: str) -> bool:
         """Return whether the folder holds this name, or False if looking is not permitted."""
+        return os.path.lexists(f"{folder}/{name}")
 
-    @abstractmethod
     def full_name(self, name: str) -> str:
-        """Return the absolute form of a path."""
+        return os.path.abspath(name)  # noqa: PTH100 (a table's files are named from its own path)
 
-    @abstractmethod
     def identity(self, name: str) -> Hashable:
         """Return a value that is equal for all paths that lead to the same file or folder."""
+        try:
+            status = Path(name).stat()
+        except OSError as error:
+            raise unreadable(name, error) from None
+        return status.st_dev, status.st_ino or os.path.realpath(name)
 
-    @abstractmethod
     def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
-        """Return the file at a path. Passing its size and time, if known, saves a request."""
+        """Return the file at a path. In a bucket, passing its size and time saves a request."""
+        if Path(name).is_file():
+            return LogFile(name, hive_keys(name))
+        with LogFile(name).open() as pipe:  # A pipe can be read only once, so it is copied.
+            return LogFile(name, spool=copy_to_scratch(pipe, self._temp_dir))
 
-    def list_tree(self, folder: str) -> None:  # noqa: B027 (a hint that a disk ignores)
-        """List everything under a folder in advance, because all of it is about to be visited."""
+    def list_tree(self, folder: str) -> None:
+        """List a folder's whole tree in advance, if that is quicker. On a disk it is not."""
 
     def parent(self, name: str) -> str | None:
         above, _, last = self.full_name(name).rpartition("/")
@@ -70,38 +82,3 @@ class Folders(ABC):
         neighbours = [each.last for each in self.neighbours(pattern)[:1000]]
         remedy = f"{suggestion(last_part(pattern), neighbours)}Check the path."
         return InputError(f"no file matches {pattern}", remedy)
-
-
-class DiskFolders(Folders):
-    def __init__(self, temp_dir: str | None = None) -> None:
-        self._temp_dir = temp_dir
-
-    def matches(self, pattern: str) -> list[Child]:
-        is_name = os.path.lexists(pattern)
-        names = [pattern] if is_name else sorted(glob.glob(pattern, recursive=True))  # noqa: PTH207
-        return [Child(name, os.path.isdir(name)) for name in names]  # noqa: PTH112
-
-    def children(self, folder: str) -> list[Child]:
-        try:
-            return sorted(Child(str(each), each.is_dir()) for each in Path(folder).iterdir())
-        except OSError as error:
-            raise unreadable(folder, error) from None
-
-    def has(self, folder: str, name: str) -> bool:
-        return os.path.lexists(f"{folder}/{name}")
-
-    def full_name(self, name: str) -> str:
-        return os.path.abspath(name)  # noqa: PTH100 (a table's files are named from its own path)
-
-    def identity(self, name: str) -> Hashable:
-        try:
-            status = Path(name).stat()
-        except OSError as error:
-            raise unreadable(name, error) from None
-        return status.st_dev, status.st_ino or os.path.realpath(name)
-
-    def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
-        if Path(name).is_file():
-            return LogFile(name, hive_keys(name))
-        with LogFile(name).open() as pipe:  # A pipe can be read only once, so it is copied.
-            return LogFile(name, spool=copy_to_scratch(pipe, self._temp_dir))

@@ -15,7 +15,9 @@ import polars as pl
 from pyiceberg.catalog.noop import NoopCatalog
 from pyiceberg.conversions import from_bytes
 from pyiceberg.table import StaticTable
+from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
 from pyiceberg.table.metadata import TableMetadataUtil
+from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.utils.datetime import days_to_date, micros_to_timestamp
 
 from reservekit.core.arrays import Ints
@@ -52,7 +54,7 @@ class _Snapshot:
         text = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         self._metadata = TableMetadataUtil.parse_raw(text.decode())
         self._current = self._metadata.current_snapshot()
-        # A copied table still has its first place in every path, and the copy is what was named.
+        # A copied table's paths still lead to the original, but the user asked for the copy.
         folder = f"{table.root}/metadata"
         if self._current and folders_of(folder).has(folder, last_part(self._current.manifest_list)):
             self._moved_from = f"{self._metadata.location.rstrip('/')}/"
@@ -64,14 +66,9 @@ class _Snapshot:
         reader: Any = self
         table = StaticTable(("log",), self._metadata, self._name, reader, NoopCatalog("none"))
         known_as = partial(_known_as, dict(_aliases(table.name_mapping() or ())))
-        columns = tuple(
-            replace(column, default=_typed(field, field.initial_default))
-            for column, field in zip(
-                table_columns(table.schema().as_arrow(), known_as),
-                table.schema().fields,
-                strict=True,
-            )
-        )
+        schema = table.schema()
+        pairs = zip(table_columns(schema.as_arrow(), known_as), schema.fields, strict=True)
+        columns = tuple(replace(own, default=_typed(f, f.initial_default)) for own, f in pairs)
         for task in table.scan().plan_files():
             file, name = task.file, self._place(task.file.file_path)
             if file.file_format.name != "PARQUET":
@@ -127,9 +124,6 @@ class _Snapshot:
 
     def _read_deletions(self, location: str, kind: str) -> Mapping[str, Ints]:
         """Return the row numbers in a delete file, by the data file that they apply to."""
-        from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
-        from pyiceberg.table.puffin import PuffinFile
-
         content = self._bytes(self._place(location))
         if kind == "PUFFIN":
             vectors = deletion_vectors_from_puffin_file(PuffinFile(content))

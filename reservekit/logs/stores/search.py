@@ -12,13 +12,13 @@ from reservekit.core.errors import InputError, require
 from reservekit.logs.options import PathLike
 from reservekit.logs.stores.buckets import BucketFolders, PrefetchFile
 from reservekit.logs.stores.files import LogFile, copy_to_scratch, is_auxiliary
-from reservekit.logs.stores.folders import Child, DiskFolders, Folders, last_part
+from reservekit.logs.stores.folders import Child, Folders, last_part
 from reservekit.logs.stores.table_formats import TableRoot, named_snapshot, table_at
 
 TABLE_PREFIX = "table:"
 
-# Hive's keys, Iceberg's data folder, and the short random prefixes that both kinds of table use.
-_INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}"
+# Hive's keys, Iceberg's folders, and the short random prefixes that both kinds of table use.
+_INSIDE_A_DATASET = r".+=.*|data|[0-9A-Za-z]{2}|[01]{4,8}|metadata"
 _BARE_NAME = r"[^\W\d]\w*(\.\w+){0,2}"
 _FILE_ENDING = r"(?i)\.(csv|tsv|txt|log|parquet|pq|jsonl?|ndjson|avro|xls[xb]?|zip|gz|zst|bz2|xz)$"
 
@@ -42,9 +42,9 @@ class FileSearch:
 
     def __init__(self, temp_dir: str | None = None) -> None:
         self.unfinished: list[str] = []
-        self._temp_dir, self._disk = temp_dir, DiskFolders(temp_dir)
+        self._temp_dir, self._disk = temp_dir, Folders(temp_dir)
         self._buckets: dict[tuple[str, str], Folders] = {}
-        self._prefetch_file: PrefetchFile | None = None
+        self._prefetch_file = PrefetchFile(temp_dir)
         self._roots: dict[str, TableRoot | None] = {}
         self._selected: list[tuple[TableRoot, str]] = []
 
@@ -58,9 +58,8 @@ class FileSearch:
                 found |= {file.name: file for file in pattern.files}
             elif (text := os.fspath(pattern)) == "-":
                 if text not in found:
-                    found[text] = LogFile(
-                        "standard input", spool=copy_to_scratch(_stdin(), self._temp_dir)
-                    )
+                    copy = copy_to_scratch(_stdin(), self._temp_dir)
+                    found[text] = LogFile("standard input", spool=copy)
             else:
                 folders = self.folders_of(text)
                 for name in self.loose_names(text):
@@ -74,7 +73,6 @@ class FileSearch:
         if not is_url(name):
             return self._disk
         if (url := Url.of(name))[:2] not in self._buckets:
-            self._prefetch_file = self._prefetch_file or PrefetchFile(self._temp_dir)
             self._buckets[url.scheme, url.host] = BucketFolders(url, self._prefetch_file)
         return self._buckets[url.scheme, url.host]
 
@@ -146,15 +144,13 @@ class FileSearch:
                 return
 
     def _table_files(self) -> Iterator[LogFile]:
-        roots: list[str] = []
-        for table in dict(self._selected):
-            if (root := self.folders_of(table.root).full_name(table.root)) in roots:
+        roots = {t: self.folders_of(t.root).full_name(t.root) for t, _ in self._selected}
+        for table, root in roots.items():
+            if list(roots.values()).count(root) > 1:
                 raise InputError(
                     f"the log names more than one snapshot of the table {table.root}",
                     "Name the table's folder, or one metadata file.",
                 )
-            roots.append(root)
-        for table, root in zip(dict(self._selected), roots, strict=True):
             parts = {part for each, part in self._selected if each == table}
             yield from table.files(self.folders_of, None if root in parts else parts)
 
@@ -182,7 +178,7 @@ def _folders_above(folders: Folders, match: Child) -> Iterator[str]:
     folder = folders.parent(match.name)
     while folder is not None:
         yield folder
-        is_part = re.fullmatch(f"{_INSIDE_A_DATASET}|metadata", last_part(folder))
+        is_part = re.fullmatch(_INSIDE_A_DATASET, last_part(folder))
         folder = folders.parent(folder) if is_part else None
 
 

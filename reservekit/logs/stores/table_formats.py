@@ -116,19 +116,16 @@ def table_columns(
     fields: Iterable[Any], known_as: Callable[[Any], tuple[int | None, tuple[str, ...]]]
 ) -> tuple[TableColumn, ...]:
     """Convert Arrow fields to `TableColumn`s. `known_as` gives each field's id and names."""
-    import pyarrow as pa
+    from pyarrow import types
 
-    def parts(kind: Any) -> Iterable[Any]:
-        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-            return [kind.value_field]
-        return kind if pa.types.is_struct(kind) else []
-
-    return tuple(
-        TableColumn(
-            each.name, each.type, *known_as(each), table_columns(parts(each.type), known_as)
-        )
-        for each in fields
-    )
+    columns = []
+    for field in fields:
+        inner = field.type if types.is_struct(field.type) else []
+        if types.is_list(field.type) or types.is_large_list(field.type):
+            inner = [field.type.value_field]
+        parts = table_columns(inner, known_as)
+        columns.append(TableColumn(field.name, field.type, *known_as(field), parts))
+    return tuple(columns)
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,7 @@ def test_any_run_of_reads_and_seeks_gives_the_object_s_bytes(s3_server, monkeypa
     small = 7000 if seed == 3 else 200
     for name, value in (("_END_BYTES", 50), ("_REQUEST_BYTES", 700), ("SMALL_OBJECT_BYTES", small)):
         monkeypatch.setattr(buckets, name, value)
+    monkeypatch.setattr(buckets, "_TEXT_START_BYTES", 1500)
     draw = random.Random(seed)
     s3_server.put(url := f"{s3_server.folder()}/bytes", content := draw.randbytes(6000))
     [file] = FileSearch().files([url])

@@ -95,7 +95,7 @@ Work = Callable[[int, Iterator[Any]], Iterable[Any]]
 
 
 class Parts(NamedTuple):
-    """A distributed collection in `size` numbered parts. `data` is an RDD or a `_Held`."""
+    """A distributed collection in `size` numbered parts. `data` is an RDD or `_FrameParts`."""
 
     data: Any
     size: int
@@ -118,9 +118,9 @@ class Cluster(ABC):
     def spread(self, items: Sequence[Any]) -> Parts:
         """Distribute the items, one per part."""
 
-    @abstractmethod
     def broadcast(self, value: object) -> Any:
         """Return a handle that tasks can use to get `value`, through its attribute `value`."""
+        return SimpleNamespace(value=value)
 
     @abstractmethod
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
@@ -241,7 +241,7 @@ class RddCluster(Cluster):
                 announce("Waiting for Spark's executors")
 
 
-class _Held(NamedTuple):
+class _FrameParts(NamedTuple):
     """A DataFrame of parts. `unpack` turns a task's Arrow batches into numbered parts."""
 
     frame: Any
@@ -268,26 +268,23 @@ class FrameCluster(Cluster):
 
     def spread(self, items: Sequence[Any]) -> Parts:
         numbers = self.spark.range(0, len(items), 1, len(items))
-        return Parts(_Held(numbers, partial(_picked, list(map(_pickled, items)))), len(items))
+        return Parts(_FrameParts(numbers, partial(_picked, list(map(_pickled, items)))), len(items))
 
     def rows_of(self, frame: Any) -> Parts:
         """Return a DataFrame as parts, one per partition, whose items are Arrow batches."""
         # mapInArrow would take a dot or a backtick in a name for syntax.
         plain = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
-        return Parts(_Held(plain, partial(_as_they_come, frame.columns)), 0)
-
-    def broadcast(self, value: object) -> Any:
-        return SimpleNamespace(value=value)
+        return Parts(_FrameParts(plain, partial(_own_partition, frame.columns)), 0)
 
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
         rows = _mapped(parts.data, work, self.slots(size))
         # Unlike an RDD's shuffle, a DataFrame's is done again for each query.
         rows = self._cached(rows) if reused else rows
         moved = rows.repartition(size, "slot").sortWithinPartitions("part", "source", "place")
-        return Parts(_Held(moved, _unpacked, rows if reused else None), size)
+        return Parts(_FrameParts(moved, _unpacked, rows if reused else None), size)
 
     def keep(self, parts: Parts, work: Work) -> Parts:
-        return Parts(_Held(self._cached(_mapped(parts.data, work)), _unpacked), parts.size)
+        return Parts(_FrameParts(self._cached(_mapped(parts.data, work)), _unpacked), parts.size)
 
     def run(
         self, parts: Parts, work: Work, stage: str | None = None, only: int | None = None
@@ -297,7 +294,7 @@ class FrameCluster(Cluster):
             held = held._replace(frame=held.frame.where(f"part = {only}"))
         rows = self.query(_mapped(held, work).toArrow, stage)
         ordered = rows.sort_by([("part", "ascending"), ("place", "ascending")]).to_batches()
-        return list(errors_raised(item for _, item in _items(iter(ordered))))
+        return list(errors_raised(item for _, item in _items(ordered)))
 
     def done_with(self, parts: Parts) -> None:
         release(parts.data.cache.unpersist)
@@ -313,11 +310,8 @@ class FrameCluster(Cluster):
             finally:
                 self.spark.removeTag(tag)
 
-        return awaited(
-            tagged,
-            lambda: announce(stage) if stage else None,
-            partial(self.spark.interruptTag, tag),
-        )
+        cancel = partial(self.spark.interruptTag, tag)
+        return awaited(tagged, lambda: announce(stage) if stage else None, cancel)
 
     def slots(self, size: int) -> list[int]:
         """Return, for each of `size` partitions, an integer that Spark's hash sends there."""
@@ -334,7 +328,7 @@ class FrameCluster(Cluster):
         return self.query(partial(frame.persist, StorageLevel.DISK_ONLY))
 
 
-def _mapped(held: _Held, work: Work, slots: Sequence[int] | None = None) -> Any:
+def _mapped(held: _FrameParts, work: Work, slots: Sequence[int] | None = None) -> Any:
     # Spark finds a cache by its plan's bytes, so those must never vary and never match another's.
     job = _pickled((held.unpack, work, slots, uuid.uuid4()))
     # PySpark remarks on the version of pandas, which nothing here uses.
@@ -360,31 +354,25 @@ def _pickled(value: object) -> bytes:
 
 
 def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[Any]:
+    """Yield a pickled item as Arrow batches of `_SCHEMA`, whose first columns are `numbers`."""
     for start in range(0, len(data), _BATCH_BYTES):
-        piece = memoryview(data)[start : start + _BATCH_BYTES]
-        offsets = np.append(np.arange(0, len(piece), _ROW_BYTES), len(piece)).astype(np.int32)
-        size, buffers = len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(piece)]
-        columns = [
-            *(np.full(size, number, np.int32) for number in numbers),
-            np.arange(size, dtype=np.int64) + place + start // _ROW_BYTES,
-            offsets[1:].astype(np.int64) + start == len(data),
-            pa.Array.from_buffers(pa.binary(), size, buffers),
-        ]
+        starts = np.arange(start, min(start + _BATCH_BYTES, len(data)), _ROW_BYTES)
+        cells = pa.array([data[at : at + _ROW_BYTES] for at in starts], pa.binary())
+        columns = [np.full(len(starts), number, np.int32) for number in numbers]
+        columns += [place + starts // _ROW_BYTES, starts + _ROW_BYTES >= len(data), cells]
         yield pa.record_batch(columns, [each.split()[0] for each in _SCHEMA.split(", ")])
 
 
 def _items(batches: Iterable[Any]) -> Iterator[tuple[int, Any]]:
     """Yield each item that `_rows` encoded, with its part number."""
-    pending: list[Any] = []
-    for batch in (batch for batch in batches if batch.num_rows):
-        cells = batch["data"].cast(pa.large_binary())
-        offsets = np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1]
-        data, start = memoryview(cells.buffers()[2]), offsets[0]
-        for row in np.flatnonzero(batch["ends"].to_numpy(zero_copy_only=False)).tolist():
-            whole = b"".join([*pending, data[start : offsets[row + 1]]])
-            pending, start = [], offsets[row + 1]
-            yield batch["part"][row].as_py(), pickle.loads(whole)
-        pending.append(bytes(data[start : offsets[-1]]))
+    pending = []
+    for batch in batches:
+        columns = (batch[name].to_pylist() for name in ("part", "ends", "data"))
+        for part, ends, data in zip(*columns, strict=True):
+            pending.append(data)
+            if ends:
+                yield part, pickle.loads(b"".join(pending))
+                pending = []
 
 
 def _unpacked(batches: Iterator[Any]) -> Iterator[tuple[int, Iterator[Any]]]:
@@ -397,7 +385,7 @@ def _picked(items: Sequence[bytes], batches: Iterator[Any]) -> Iterator[tuple[in
     return ((number, iter([pickle.loads(items[number])])) for number in numbers)
 
 
-def _as_they_come(names: list[str], batches: Iterator[Any]) -> Iterator[tuple[int, Iterator[Any]]]:
+def _own_partition(names: list[str], batches: Iterator[Any]) -> Iterator[tuple[int, Iterator[Any]]]:
     from pyspark import TaskContext
 
     yield TaskContext.get().partitionId(), (each.rename_columns(names) for each in batches)

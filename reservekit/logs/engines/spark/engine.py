@@ -12,12 +12,13 @@ from reservekit.logs.engines.spark.cluster import (
     Cluster,
     FrameCluster,
     Parts,
+    RddCluster,
     Work,
     errors_as_values,
     errors_raised,
 )
 from reservekit.logs.engines.spark.pieces import count_lines, divide, estimated_rows, for_executors
-from reservekit.logs.engines.spark.sessions import open_session
+from reservekit.logs.engines.spark.sessions import ClassicSession, open_session
 from reservekit.logs.engines.spark.stages import (
     Codebook,
     log_changed,
@@ -104,7 +105,8 @@ def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, ReadStats]:
             cluster = frames = table.cluster()
             return _read(cluster, plan, budget, *_table_parts(table, frames, plan))
         plan = for_executors(plan)
-        cluster = open_session(plan.options, budget).cluster_for_files()
+        session = open_session(plan.options, budget)
+        cluster = (RddCluster if isinstance(session, ClassicSession) else FrameCluster)(session)
         return _read(cluster, plan, budget, *_file_parts(cluster, plan))
     except BaseException:
         if cluster is not None:

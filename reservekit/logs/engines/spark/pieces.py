@@ -18,7 +18,7 @@ from typing import IO, cast
 import pyarrow as pa
 
 from reservekit.core.errors import InputError
-from reservekit.logs.engines.spark.requirements import not_shared
+from reservekit.logs.engines.spark.sessions import not_shared
 from reservekit.logs.formats.decoding import LINE_LIMIT
 from reservekit.logs.formats.parquet import ParquetSource
 from reservekit.logs.formats.source import Source

@@ -1,4 +1,4 @@
-"""Opens a Spark session, classic or Connect, and sends reservekit's code to its executors.
+"""Checks what Spark needs, opens a classic or Connect session, and sends it reservekit's code.
 
 A session that the caller already runs is used as it is. Otherwise one is started, with its output
 hidden, and is stopped when the run no longer needs it.
@@ -6,6 +6,7 @@ hidden, and is stopped when the run no longer needs it.
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,29 +18,22 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from reservekit.core.errors import UsageError
+from reservekit.core.errors import UsageError, require
 from reservekit.core.progress import announce
 from reservekit.logs.engines.spark.cluster import (
     SEE_THE_LOG,
-    Cluster,
-    FrameCluster,
-    RddCluster,
     gist,
     release,
 )
-from reservekit.logs.engines.spark.requirements import (
-    INSTALL_JAVA,
-    callers_connect_session,
-    connect_url,
-    is_connect,
-    spark_settings,
-    uses_connect,
-)
+from reservekit.logs.formats.frames import FrameLog
+from reservekit.logs.look import Logs
 from reservekit.logs.options import LogOptions
 from reservekit.logs.spill.memory import Budget
+from reservekit.logs.stores.search import catalog_table
 
 _PACKAGE = Path(__file__).parents[3]
 _WAREHOUSE = "spark.sql.warehouse.dir"
@@ -57,6 +51,89 @@ _DEFAULTS = {
 _starting = threading.Lock()
 _in_use: "weakref.WeakValueDictionary[Any, _OwnContext]" = weakref.WeakValueDictionary()
 _has_package: "weakref.WeakSet[Any]" = weakref.WeakSet()  # Contexts and Connect sessions.
+
+
+INSTALL_JAVA = (
+    "Install Java 17 or 21 (on Debian, openjdk-17-jre-headless), and put it on PATH or in "
+    "JAVA_HOME."
+)
+
+
+def require_spark(logs: Logs, options: LogOptions) -> None:
+    """Refuse bad settings, a log that only this process can see, and missing software."""
+    settings, table = spark_settings(options), catalog_table(logs, options.engine)
+    if FrameLog.of(logs) is not None:
+        raise not_shared("a frame")
+    if "-" in (logs if isinstance(logs, list | tuple) else [logs]):
+        raise not_shared("standard input")
+    missing = {}
+    if find_spec("pyspark") is None:
+        missing["PySpark"] = "Install PySpark with pip install 'reservekit[spark]'."
+    if not _uses_connect(settings, None if isinstance(table, str) else table) and not _has_java():
+        missing["Java"] = INSTALL_JAVA
+    require(
+        not missing,
+        f"--engine spark needs {' and '.join(missing)}, which cannot be found",
+        " ".join(missing.values()),
+    )
+
+
+def spark_settings(options: LogOptions) -> dict[str, str]:
+    """Return `--spark-conf` and `--spark-master` as Spark properties. No error shows a value."""
+    settings = {}
+    for place, entry in enumerate(options.spark_conf, 1):
+        key, equals, value = entry.partition("=")
+        require(
+            bool(equals) and key.strip().startswith("spark."),
+            f"--spark-conf number {place} is not of the form spark.KEY=VALUE",
+            "Write it like spark.executor.memory=4g.",
+        )
+        settings[key.strip()] = value
+    if options.spark_master is not None:
+        settings["spark.master"] = options.spark_master
+    require(
+        settings.get("spark.remote", "sc://").startswith("sc://"),
+        "spark.remote must be the sc:// URL of a Spark Connect server",
+        "For Spark on this machine, pass --spark-master 'local[*]'.",
+    )
+    return settings
+
+
+def connect_url(settings: Mapping[str, str]) -> str | None:
+    """Return the Spark Connect URL from the settings or else `SPARK_REMOTE`, or None."""
+    url = settings.get("spark.remote") or settings.get("spark.master")
+    url = url or os.environ.get("SPARK_REMOTE", "")
+    return url if url.startswith("sc://") else None
+
+
+def callers_connect_session(settings: Mapping[str, str]) -> Any:
+    """Return the process's open Connect session, if any, unless the settings name a master."""
+    module = sys.modules.get("pyspark.sql.connect.session")
+    if module is None or {"spark.remote", "spark.master"} & settings.keys():
+        return None
+    return module.SparkSession.getActiveSession() or module.SparkSession._get_default_session()
+
+
+def _uses_connect(settings: Mapping[str, str], frame: Any) -> bool:
+    if frame is not None:
+        return ".connect." in type(frame).__module__
+    return connect_url(settings) is not None or callers_connect_session(settings) is not None
+
+
+def not_shared(what: str) -> UsageError:
+    return UsageError(
+        f"--engine spark cannot read {what}",
+        "Save the log in a bucket, or in plain files that every executor sees at the same "
+        "path, or use --engine local.",
+    )
+
+
+def _has_java() -> bool:
+    """Return whether Spark will find Java, or `spark-submit` has already started it."""
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return True
+    home = os.environ.get("JAVA_HOME")
+    return shutil.which(str(Path(home, "bin", "java")) if home else "java") is not None
 
 
 class _OwnContext:
@@ -84,9 +161,6 @@ class ClassicSession:
                 folder = tempfile.mkdtemp(dir=SparkFiles.getRootDirectory())
                 self.context.addPyFile(_zipped_package(Path(folder)))
                 _has_package.add(self.context)
-
-    def cluster_for_files(self) -> Cluster:
-        return RddCluster(self)
 
     @cached_property
     def spark(self) -> Any:
@@ -150,9 +224,8 @@ def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitSta
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
     cleanup.callback(_stop_context, context)
-    context.pythonExec = conf.get(
-        "spark.pyspark.python", os.environ.get("PYSPARK_PYTHON", sys.executable)
-    )
+    python = os.environ.get("PYSPARK_PYTHON", sys.executable)
+    context.pythonExec = conf.get("spark.pyspark.python", python)
     return context
 
 
@@ -211,12 +284,11 @@ def _temporary_home(budget: Budget, cleanup: ExitStack) -> str:
     """Make a temporary `SPARK_HOME` of links, since `local-cluster` leaves its files in there."""
     import pyspark
 
-    home = cleanup.enter_context(
-        tempfile.TemporaryDirectory(dir=budget.temp_dir, ignore_cleanup_errors=True)
-    )
+    home = Path(tempfile.mkdtemp(dir=budget.temp_dir)).absolute()
+    cleanup.callback(shutil.rmtree, home, ignore_errors=True)
     for name in ("bin", "jars", "python"):
-        Path(home, name).symlink_to(Path(pyspark.__file__).with_name(name))
-    return str(Path(home).absolute())
+        (home / name).symlink_to(Path(pyspark.__file__).with_name(name))
+    return str(home)
 
 
 def _not_started(output: str) -> UsageError:
@@ -237,9 +309,12 @@ class ConnectSession:
         if spark is None:
             weakref.finalize(self, release, self.spark.stop)
         try:
-            self._send_package()
+            if self.spark not in _has_package:
+                with tempfile.TemporaryDirectory() as tmp, warnings.catch_warnings(action="ignore"):
+                    self.spark.addArtifact(_zipped_package(Path(tmp)), pyfile=True)
+                _has_package.add(self.spark)
         except Exception as error:
-            if spark is None:  # Its goodbye would only wait for the same server again.
+            if spark is None:  # Closing the session would wait for the dead server again.
                 self.spark.release_session_on_close = False
             raise UsageError(
                 f"cannot use the Spark Connect server {f'at {url} ' if url else ''}"
@@ -250,28 +325,17 @@ class ConnectSession:
             if key not in ("spark.master", "spark.remote"):
                 self._set(key, value, is_ours=spark is None)
 
-    def cluster_for_files(self) -> Cluster:
-        return FrameCluster(self)
-
-    def _send_package(self) -> None:
-        if self.spark not in _has_package:
-            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-                self.spark.addArtifact(_zipped_package(Path(folder)), pyfile=True)
-            _has_package.add(self.spark)
-
     def _set(self, key: str, value: str, is_ours: bool) -> None:
         """Set a property, or check it on the caller's session. No error shows the value."""
-        try:
+        with suppress(Exception):
             if is_ours:
                 self.spark.conf.set(key, value)
-            is_set = is_ours or self.spark.conf.get(key, None) == value
-        except Exception:
-            is_set = False
-        if not is_set:
-            raise UsageError(
-                f"the Spark Connect session cannot take that {key}",
-                "Leave it out of --spark-conf, and set it where the server or the session starts.",
-            )
+            if is_ours or self.spark.conf.get(key, None) == value:
+                return
+        raise UsageError(
+            f"the Spark Connect session cannot take that {key}",
+            "Leave it out of --spark-conf, and set it where the server or the session starts.",
+        )
 
 
 def _connected(url: str) -> Any:
@@ -295,7 +359,7 @@ def _connected(url: str) -> Any:
 
 
 def _zipped_package(folder: Path) -> str:
-    """Zip reservekit's code for the executors. The folder's name makes the file's unique."""
+    """Zip reservekit's code for the executors. The file is named after `folder`, to be unique."""
     path = folder / f"reservekit-{folder.name}.zip"
     with zipfile.ZipFile(path, "w") as archive:
         for module in sorted(_PACKAGE.rglob("*.py")):
@@ -310,8 +374,8 @@ def open_session(options: LogOptions, budget: Budget, frame: Any = None) -> Sess
     """Return the session that the options name, or the one that the DataFrame `frame` is in."""
     announce("Starting Spark")
     settings = spark_settings(options)
-    if uses_connect(settings, frame):
-        return ConnectSession(settings, frame.sparkSession if is_connect(frame) else None)
+    if _uses_connect(settings, frame):
+        return ConnectSession(settings, None if frame is None else frame.sparkSession)
     session = ClassicSession(settings, budget)
     if frame is not None:
         session.spark = frame.sparkSession

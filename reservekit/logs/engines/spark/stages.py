@@ -189,12 +189,7 @@ def _by_partition(frame: pl.DataFrame) -> Iterator[tuple[int, pl.DataFrame]]:
     return ((part, rows) for (part,), rows in parts.items())
 
 
-class _TaskBudget(Budget):
-    @property
-    def workers(self) -> int:
-        return 1
-
-
 def _task_budget() -> Budget:
     """Return the memory budget of one task, which spills to the executor's own scratch folder."""
-    return _TaskBudget(_TASK_BYTES, os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None)
+    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    return Budget(_TASK_BYTES, folder or None, most_workers=1)

@@ -8,7 +8,7 @@ import pytest
 
 import reservekit
 from reservekit.core.errors import UsageError
-from reservekit.logs.engines.spark import requirements
+from reservekit.logs.engines.spark import sessions
 from tests.support.process import SAMPLES
 
 LOG = SAMPLES / "exchange.parquet"
@@ -19,7 +19,7 @@ def machine(monkeypatch, tmp_path):
     """Make PySpark and Java seem present or absent."""
 
     def having(pyspark, java):
-        monkeypatch.setattr(requirements, "find_spec", lambda _: object() if pyspark else None)
+        monkeypatch.setattr(sessions, "find_spec", lambda _: object() if pyspark else None)
         monkeypatch.delenv("JAVA_HOME", raising=False)
         monkeypatch.setenv("PATH", str(tmp_path))
         if java:
