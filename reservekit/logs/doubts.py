@@ -319,11 +319,11 @@ def reading_notices(
 
 def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:
     known = {n: each for file in plan.files for n, each in file.layout.standing_columns.items()}
-    for column, meaning in known.items():
+    for column, rule in known.items():
         unknown = {
             value: count
             for value, count in stats.values.get(column, {}).items()
-            if meaning.standing(normalize_cell(value)) == BidStanding.UNKNOWN
+            if rule(normalize_cell(value)) == BidStanding.UNKNOWN
         }
         if unknown:
             yield Notice(

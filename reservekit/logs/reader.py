@@ -40,6 +40,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
+from reservekit.market.rules import RULES
 from reservekit.market.tally import with_random_floors
 
 _NOTHING = Needs()
@@ -168,7 +169,7 @@ def read_log(
     if stats.kept_rows == 0:
         raise _nothing_left(plan, stats)
     rule, (currency, dropped) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
-    log.first_price = rule.kind == "first-price"
+    log.rule = RULES[rule.kind]
     log.has_units, log.has_times = plan.has_units, plan.has_times
     if log.has_times:
         log = with_gaps_filled(log, trusts_every_time=options.needs_every_time)

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, Ints, sorted_words
+from reservekit.core.arrays import Digests, Ints
 from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.core.workers import map_in_order
@@ -278,10 +278,9 @@ def _how_written(file: FilePlan) -> tuple[object, ...]:
 
 def count_repeats(words: Digests) -> int:
     """Count the values that equal an earlier one. The array may be overwritten."""
-    if np.count_nonzero(words[1:] < words[:-1]) * _LONG_RUN < len(words):
-        words.sort(kind="stable")  # It merges rising runs, such as ids in order, in linear time.
-    else:
-        words = sorted_words(words)
+    # The stable sort merges rising runs, such as ids in order, in linear time.
+    is_nearly_sorted = np.count_nonzero(words[1:] < words[:-1]) * _LONG_RUN < len(words)
+    words.sort(kind="stable" if is_nearly_sorted else "quicksort")
     return int(np.count_nonzero(words[1:] == words[:-1]))
 
 

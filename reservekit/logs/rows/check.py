@@ -136,7 +136,7 @@ def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats
 
     seconds = int((frame["second"] > 0).sum()) if "second" in columns else 0
     stats = replace(
-        cells.census(file.source),
+        cells.stats(file.source),
         bids=len(price) - len(no_bid) + seconds,
         ineligible_bids=0 if removed is None else int(removed[good].sum()),
         currencies=money.found,

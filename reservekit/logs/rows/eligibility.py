@@ -46,9 +46,9 @@ def _preset_standings(file: FilePlan, cells: CellReader) -> Ints | None:
     standing = np.zeros(cells.block.frame.height, np.int8)
     accepted = np.zeros(len(standing), bool)
     held = modifiers.rows_where(cells, said.get("floors deals"), is_true)
-    for name, column in file.layout.standing_columns.items():
+    for name, rule in file.layout.standing_columns.items():
         codes, texts = cells.coded(name)
-        own = np.array([column.standing(normalize_cell(text)) for text in texts], np.int8)
+        own = np.array([rule(normalize_cell(text)) for text in texts], np.int8)
         if file.eligible is not None:
             own[own >= BidStanding.UNKNOWN] = BidStanding.OPEN
         own = own[codes]

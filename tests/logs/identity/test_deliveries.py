@@ -94,7 +94,7 @@ def check_unique_ids(folder, way, seed):
     files = {f"{chance.random():.6f}": part for part in WAYS[way](rows, chance)}
     auctions, reading = found(deliver(folder, files, chance))
     assert auctions == truth(log)
-    assert reading.census.bids == log["bid"].count()
+    assert reading.stats.bids == log["bid"].count()
     assert bool(reading.summary["repeated_auctions"]) == (way not in ("cut", "spread"))
 
 
@@ -282,7 +282,7 @@ def test_two_dumps_of_prebid_s_events_overlap(tmp_path):
     for name, own in (("whole", lines), ("a", lines[:25]), ("b", lines[15:])):
         (tmp_path / name).write_bytes(b"".join(own))
     (whole, one), (both, two) = found(tmp_path / "whole"), found([tmp_path / "b", tmp_path / "a"])
-    assert (both, two.census.bids) == (whole, one.census.bids)
+    assert (both, two.stats.bids) == (whole, one.stats.bids)
     assert two.summary["repeated_auctions"] > 0
 
 
