@@ -56,7 +56,8 @@ def our_shares(algorithm):
     learner = Learner(
         LearnerOptions(algorithm=algorithm, half_life=math.inf), limits=Limits(0.1, 5.0)
     )
-    return [run.share_of_best for run in simulate(markets, learner, Schedule(**SCHEDULE))]
+    runs = simulate(markets, learner, Schedule(**SCHEDULE))
+    return [run.figures()["share_of_best"] for run in runs]
 
 
 def plain_shares(algorithm):

@@ -161,17 +161,16 @@ def check_csv(log: str) -> None:
 
     tune()  # As the command line does, before the libraries load.
     from reservekit.logs.engines.local import each_block
-    from reservekit.logs.look import open_sources
+    from reservekit.logs.look import look_at_log
     from reservekit.logs.options import LogOptions
-    from reservekit.logs.parse.column_names import HEADER_NAMES
     from reservekit.logs.plan.planner import plan_log
     from reservekit.logs.rows.stats import ReadStats
     from reservekit.logs.spill.memory import Budget
     from reservekit.market.policies.policy import Needs
 
     options = LogOptions(by=("slot",))
-    plan = plan_log(open_sources(log, options, HEADER_NAMES), options, Needs(by=("slot",)), Needs())
-    sum(each_block(plan, Budget.of(None, None), ReadStats(), len))
+    plan = plan_log(look_at_log(log, options, Needs(by=("slot",))))
+    sum(each_block(plan, plan.files, Budget.of(None, None), ReadStats(), len))
     wind_down()
 
 
