@@ -140,10 +140,10 @@ def tune_fpa(options: TuneOptions) -> Result:
         keys, reserves, currency = _starting_floors(options, tuning, log_options)
         control = reserves
         if (given := options.control_reserves) is not None:
-            table = _by_segment(given, "--control-reserves", log_options.changed(by=keys.columns))
-            require_one_currency("--control-reserves", table.currency, currency)
-            keys, reserves, control = _with_control(keys, reserves, table)
-            currency = currency or table.currency
+            kept = _by_segment(given, "--control-reserves", log_options.changed(by=keys.columns))
+            require_one_currency("--control-reserves", kept.currency, currency)
+            keys, reserves, control = _with_control(keys, reserves, kept)
+            currency = currency or kept.currency
         tuner = _with_minimums(tuner, options, log_options.changed(by=keys.columns), None)
         started = tuner.start(_settings_to_save(tuning), keys, reserves, control)
         started = _in_currency(in_key_order(started), currency)
