@@ -29,7 +29,6 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.plan.plans import FilePlan
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.auctions import Auctions
-from reservekit.market.policies.policy import Needs
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.sampling import sorted_sample
 
@@ -57,12 +56,12 @@ def inspect(options: InspectOptions) -> Result:
     (2000, 3, 'second-price')
     """
     asked = LogOptions.within(options)
-    reading = read_log(options.logs, asked, wishes=Needs(all_bids=True), only_looks=True)
+    reading = read_log(options.logs, asked, only_looks=True, prefer_all_bids=True)
     plan, layout = reading.plan, reading.plan.layout
     pins = [list(_pinning_options(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
     # If reused auction ids were split, --auction-col is left out, as it would join them again.
-    if reading.census.identity.dividers:
+    if reading.stats.dividers:
         shared = [pin for pin in shared if pin[0] != "--auction-col"]
     notices = [*reading.notices, censored_notice(reading.log)]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}
@@ -180,8 +179,8 @@ def _meaning(logs: Logs, reading: Reading, unsold: int) -> Meaning:
 
 
 def _eligible(reading: Reading) -> str:
-    layout, census = reading.plan.layout, reading.census
-    statuses = status_counts(reading.plan, census)
+    layout, stats = reading.plan.layout, reading.stats
+    statuses = status_counts(reading.plan, stats)
     if (condition := reading.plan.options.eligible) is not None:
         which = f"bids for which {condition}"
     elif layout.preset and layout.standing_columns:
@@ -189,14 +188,14 @@ def _eligible(reading: Reading) -> str:
     elif unclear := [
         name
         for name, met in statuses.items()
-        if met[BidStanding.UNKNOWN] and len(census.values[name]) > 1
+        if met[BidStanding.UNKNOWN] and len(stats.values[name]) > 1
     ]:
         return f"not known, since {unclear[0]} may rule some out: say which count with --eligible"
     elif ruling := [name for name, met in statuses.items() if met[BidStanding.OUT]]:
         which = f"bids not ruled out by {' or '.join(ruling)}"
     else:
         return "every bid, since nothing says otherwise"
-    return f"{which}: {census.bids:,} of {census.bids + census.ineligible_bids:,}"
+    return f"{which}: {stats.bids:,} of {stats.bids + stats.ineligible_bids:,}"
 
 
 def _floors(reading: Reading) -> str:
@@ -233,7 +232,7 @@ def _unsold(reading: Reading, unsold: int) -> str:
 def _next_commands(logs: Logs, reading: Reading) -> list[str]:
     plan = reading.plan
     if reading.log.first_price:
-        return first_price_commands(logs, plan, reading.census, reading.log)
+        return first_price_commands(logs, plan, reading.stats, reading.log)
     words = [word for name in segments_to_use(plan) for word in ("--by", name)]
     words += reading_arguments(plan)
     return [shell_line(["reservekit", "compare", *log_arguments(logs), *words])]

@@ -50,17 +50,6 @@ def view_of(
     return view
 
 
-def summarise(report: Report, outputs: Collection[str]) -> Any:
-    view = view_of(report, written=outputs)
-    return view.alerts, view.lines, view.warnings
-
-
-def render_page(report: Any, table: pl.DataFrame, frames: Any) -> str:
-    from reservekit.artifacts.report.render.html import page
-
-    return page(view_of(report, table, frames))
-
-
 def _sources(report: Report) -> list[str]:
     """Return short phrases for the log that was read, its period and its currency."""
     if not (read := log_read(report)) or not (names := read["files"]):
