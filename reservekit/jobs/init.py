@@ -271,7 +271,7 @@ def _require_auction_type(options: InitOptions, reading: Reading) -> None:
     if reading.log.first_price:
         return
     lacking = missing_bids(
-        reading.plan, reading.census, reading.log, reading.rule, sample_top_bids(reading.log)
+        reading.plan, reading.stats, reading.log, reading.rule, sample_top_bids(reading.log)
     )
     if reading.rule.stated:
         if lacking:
