@@ -22,6 +22,7 @@ from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt, doubts_about, missing_bids, reading_notices
 from reservekit.logs.engines.local import read_locally
 from reservekit.logs.file_choice import FileChoice, containing_file
+from reservekit.logs.formats.nested.late_keys import LateKeyError
 from reservekit.logs.formats.source import panics_explained
 from reservekit.logs.look import LogLook, Logs, look_at_log
 from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, sample_top_bids
@@ -33,7 +34,6 @@ from reservekit.logs.plan.planner import empty_log_error, plan_log
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.reduce.selection import nothing_trimmed, trimmed, with_gaps_filled
 from reservekit.logs.rows.stats import ReadStats
-from reservekit.logs.second_look import LateKeyError
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.auctions import Auctions

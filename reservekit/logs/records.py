@@ -1,7 +1,8 @@
-"""Any file's rows as they were written, each with its keys and features. No bids are needed."""
+"""Reads the input of `apply`: any file's rows as written, with their keys and features."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import polars as pl
@@ -12,27 +13,17 @@ from reservekit.core.workers import map_in_order
 from reservekit.logs.columns.guesses import require_scalar
 from reservekit.logs.columns.layout import (
     Layout,
-    expected_names,
-    find_layout,
 )
 from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
-from reservekit.logs.columns.preset import with_preset
 from reservekit.logs.columns.where import RowFilter, plan_filter
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.view import ViewSource
 from reservekit.logs.formats.source import Request, Source, Task
-from reservekit.logs.look import Logs, open_sources
-from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.column_names import (
-    BIDDER,
-    CURRENCY,
-    FLOOR,
-    FLOOR_CURRENCY,
-    WINNER,
-    currency_in,
-)
+from reservekit.logs.look import FileLook, Logs, look_at_log, number_styles
+from reservekit.logs.options import AUTO, NONE, LogOptions
+from reservekit.logs.parse import column_names as names
 from reservekit.logs.parse.keys import encode_rows
-from reservekit.logs.parse.numbers import NumberStyle, decide_style
+from reservekit.logs.parse.numbers import NumberStyle
 from reservekit.logs.rows.cell_reader import SKIP_REMEDY, CellReader
 from reservekit.logs.rows.prices import PriceReader
 from reservekit.logs.rows.stats import ReadStats
@@ -47,39 +38,29 @@ _LONG_HEAD = 10_000
 
 @dataclass(frozen=True)
 class Records:
-    """Some rows, their distinct text `keys` and their `features`, under the names in `Needs`.
-
-    `key_of` has each row's place among the keys. An unnamed bidder is `*`. `done` is the share of
-    the input that has been read. `floors` has each row's own, if those are read, and NaN for none.
-    """
+    """A block of input rows for `apply`, with the keys and features that set their reserves."""
 
     rows: pl.DataFrame
-    keys: pl.DataFrame
-    key_of: Ints
+    keys: pl.DataFrame  # The distinct keys, as text. An unnamed bidder is `*`.
+    key_of: Ints  # Each row's index in `keys`.
     features: pl.DataFrame
     census: ReadStats
-    done: float
-    floors: Floats | None = None
+    done: float  # The share of the input that has been read.
+    floors: Floats | None = None  # Each row's own floor or NaN, if floors were asked for.
 
 
 @dataclass(frozen=True)
 class FloorsWanted:
-    """`column` may be `auto`. `options` has the scale and the rates that its prices are read with.
+    """A request to read each input row's own floor, so that reserves can be applied on top."""
 
-    `if_missing` is the remedy for an input that lacks it. With none, it is read without floors.
-    `auto` takes the `likeliest` column if the input has it, and else one with a usual name.
-    """
-
-    column: str
-    options: LogOptions
-    if_missing: str | None
-    likeliest: str
+    column: str  # A name, or `auto`.
+    options: LogOptions  # The scale and the exchange rates of the floors.
+    if_missing: str | None  # The remedy if the column is missing. With None, it is optional.
+    likeliest: str  # `auto` tries this name before the usual ones.
 
 
 @dataclass(frozen=True)
 class _Floor:
-    """A file's column of floors, and the column or the code of their currency."""
-
     column: str
     currency_column: str | None
     currency: str | None
@@ -87,30 +68,21 @@ class _Floor:
 
 @dataclass(frozen=True)
 class _File:
-    """`columns` are read, and those of `schema` are handed on.
-
-    `keys` and `features` give the file's own spelling of each column that is needed.
-    """
+    """The plan for reading one input file of `apply`: which columns, and how to parse them."""
 
     source: Source
-    columns: tuple[str, ...]
-    schema: pl.Schema
-    keys: dict[str, str]
+    request: Request
+    schema: pl.Schema  # The columns that are written out again.
+    keys: dict[str, str]  # The file's own name for each key, and below for each feature.
     features: dict[str, str]
     styles: dict[str, NumberStyle]
     filter: RowFilter | None
-    labels: frozenset[str]
     floor: _Floor | None
-
-    @property
-    def request(self) -> Request:
-        rows = min(max(_CELLS_AT_ONCE // len(self.columns), 256), Request.rows)
-        return Request(self.columns, labels=self.labels, rows=rows)
 
 
 @dataclass(frozen=True)
 class RecordReader:
-    """`schema` has every column of every file, in the order in which they first appear."""
+    """Yields the rows of the input files of `apply` block by block, under one common schema."""
 
     files: tuple[_File, ...]
     schema: pl.Schema
@@ -122,15 +94,16 @@ class RecordReader:
     def open(
         logs: Logs, options: LogOptions, needs: Needs, floors: FloorsWanted | None = None
     ) -> "RecordReader":
-        """Look at each file's first rows, and refuse one that lacks a needed column."""
+        """Plan each file from its first rows, and raise an error if one lacks a needed column."""
         named = options.changed(floor_col=floors.column) if floors else options
-        sources = open_sources(logs, options, expected_names(named, needs))
-        if not sources:
+        if not (found := look_at_log(logs, named, needs).files):
             raise InputError("the input is empty", "Check that the export finished.")
-        sources = [source.with_late_keys() for source in sources]
-        filled = [source for source in sources if not source.is_empty()] or sources[:1]
-        files = tuple(_plan_either_way(source, options, needs, floors) for source in filled)
-        return RecordReader(files, _common([file.schema for file in files]), options, needs, floors)
+        looks = [FileLook(each.stored.with_late_keys(), options, needs) for each in found]
+        looks = [look for look in looks if not look.stored.is_empty()] or looks[:1]
+        files = tuple(_plan_either_way(look, floors) for look in looks)
+        return RecordReader(
+            files, _common_schema([file.schema for file in files]), options, needs, floors
+        )
 
     @property
     def floor_column(self) -> str | None:
@@ -138,10 +111,8 @@ class RecordReader:
 
     def __iter__(self) -> Iterator[Records]:
         # Writing the rows takes more of the cores than reading them does.
-        workers = min(
-            max(Budget.of(self.options.memory_limit, None).workers // 2, 1), _MOST_WORKERS
-        )
-        return map_in_order(lambda task: task.parse(), self._tasks(), workers)
+        workers = Budget.of(self.options.memory_limit, None).workers // 2
+        return map_in_order(lambda t: t.parse(), self._tasks(), min(workers, _MOST_WORKERS) or 1)
 
     def _tasks(self) -> Iterator[Task[Records]]:
         sizes = [max(file.source.size, 1) for file in self.files]
@@ -160,48 +131,41 @@ class RecordReader:
             cells.stop_at_fault(file.source, SKIP_REMEDY)
         good, coded = pl.Series(~cells.bad), block.dictionaries
         frame = cells.block.frame.filter(good) if cells.bad.any() else cells.block.frame
-        labels = [
-            (frame.get_column(own).alias(key), coded.get(own)) for key, own in file.keys.items()
-        ]
+        labels = [(frame[own].alias(key), coded.get(own)) for key, own in file.keys.items()]
         key_of, keys = encode_rows(labels, frame.height)
         if self.needs.bidders:
             keys = keys.with_columns(keys["bidder"].replace("", ANY))
-        spelt = [
-            _looked_up(each, coded[each.name]) if each.name in coded else each for each in frame
-        ]
+        decoded = [_from_dictionary(c, coded[c.name]) if c.name in coded else c for c in frame]
         return Records(
-            rows=self._conformed(pl.DataFrame(spelt), file.source),
+            rows=self._conformed(pl.DataFrame(decoded), file.source),
             keys=keys,
             key_of=key_of,
             features=pl.DataFrame([column.filter(good) for column in features]),
-            census=cells.census(file.source, 1),
+            census=cells.stats(file.source, 1),
             done=done,
             floors=None if floors is None else floors[~cells.bad],
         )
 
     def _floors(self, file: _File, cells: CellReader) -> Floats | None:
-        if file.floor is None or self.floors is None:
+        if (floor := file.floor) is None or self.floors is None:
             return None
-        money = PriceReader(cells, file.source, self.floors.options, file.floor.currency)
+        money = PriceReader(cells, file.source, self.floors.options, floor.currency)
         try:
-            return money.prices(
-                cells.column(file.floor.column), file.floor.currency_column, "floor"
-            )
-        except InputError as error:  # Its remedy is --rate, which only a fit takes.
+            return money.prices(cells.column(floor.column), floor.currency_column, "floor")
+        except InputError as error:  # The error suggests --rate, which `apply` does not take.
             raise InputError(
                 error.cause,
                 "Give the floors in the currency of the reserves, or fit with a --rate for theirs.",
             ) from None
 
     def _conformed(self, frame: pl.DataFrame, source: Source) -> pl.DataFrame:
-        """The rows under the common schema. An empty CSV cell is null, however it was parsed."""
+        """Cast rows to the schema that all input files share, with null for an empty CSV cell."""
         columns = []
         for name, dtype in self.schema.items():
-            column = (
-                without_name(frame[name])
-                if name in frame
-                else pl.Series(dtype=dtype).clear(frame.height)
-            )
+            if name not in frame:
+                columns.append(pl.Series(name, dtype=dtype).clear(frame.height))
+                continue
+            column = without_name(frame[name])
             if source.dialect["format"] in ("csv", "workbook") and column.dtype == pl.String:
                 column = column.replace("", None)
             try:
@@ -215,24 +179,24 @@ class RecordReader:
         return pl.DataFrame(columns)
 
 
-def _looked_up(places: pl.Series, dictionary: pl.Series) -> pl.Series:
+def _from_dictionary(places: pl.Series, dictionary: pl.Series) -> pl.Series:
     values = pl.Series([*dictionary.to_list(), None], dtype=dictionary.dtype)
     return values[places.cast(pl.UInt32)].alias(places.name)
 
 
-def _plan_either_way(
-    source: Source, options: LogOptions, needs: Needs, floors: FloorsWanted | None
-) -> _File:
-    """An ad server's records stay as they are, unless only its preset has the needed columns."""
-    try:
-        return _plan(source, options, needs, floors)
-    except MissingColumnError:
-        if (flat := with_preset(source, options)[0]) is source:
-            raise
-    return _plan(flat, options, needs, floors)
+def _plan_either_way(look: FileLook, floors: FloorsWanted | None) -> _File:
+    """Plan a file, flattening an ad server's records only if they lack a needed column."""
+    if look.source is not look.stored:
+        with suppress(MissingColumnError):
+            return _plan(replace(look, options=look.options.changed(preset=NONE)), floors)
+    return _plan(look, floors)
 
 
-def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWanted | None) -> _File:
+def _plan(look: FileLook, floors: FloorsWanted | None) -> _File:
+    source, options, needs, layout = look.source, look.options, look.needs, None
+    with suppress(InputError):  # The input need not be a log of bids.
+        layout = look.layout()
+
     def needed(name: str) -> str:
         if (column := find_column(source, [[name]], "the same spelling as the reserves")) is None:
             raise missing_column(source, name, "The reserves depend on that column.")
@@ -240,22 +204,19 @@ def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWante
 
     keys = {name: needed(name) for name in needs.by}
     features = {feature.name: needed(feature.name) for feature in needs.features}
-    layout = _layout_if_log(source, options, needs)
     if needs.bidders:
         keys["bidder"] = _bidder_column(source, options, layout)
     where = plan_filter(source, options)
     floor = _floor_of(source, floors) if floors else None
-    priced = [
-        *features.values(),
-        *filter(None, (floor.column, floor.currency_column) if floor else ()),
-    ]
-    # A key that lies in a list gives a row for each element, which then shows that key too.
+    floor_columns = filter(None, (floor.column, floor.currency_column) if floor else ())
+    priced = [*features.values(), *floor_columns]
+    parsed = [*priced, *(where.columns if where else ())]
+    # A key inside a list gives one row per element, so the output shows that key too.
     paths = [name for name in (*keys.values(), *priced) if source.path(name).lists]
     paths.sort(key=lambda name: -len(source.path(name).lists))
     own = source.view.columns if isinstance(source, ViewSource) else source.flat_columns
     shown = list(dict.fromkeys([*own, *paths]))
-    wanted = [*paths, *shown, *keys.values(), *priced, *(where.columns if where else ())]
-    columns = tuple(dict.fromkeys(wanted))
+    columns = tuple(dict.fromkeys([*paths, *shown, *keys.values(), *parsed]))
     head = source.head(columns)
     for name in (*keys.values(), *priced):
         require_scalar(head.get_column(name))
@@ -263,24 +224,17 @@ def _plan(source: Source, options: LogOptions, needs: Needs, floors: FloorsWante
     numeric += [floor.column] if floor else []
     # As in a replay, the bids help to tell which mark is the decimal one.
     prices = layout.number_columns if layout and layout.form != "list" else []
-    others = [head.get_column(name) for name in dict.fromkeys([*prices, *numeric]) if name in head][
-        :20
-    ]
-    delimiter = source.dialect.get("delimiter")
-    styles = {
-        name: decide_style(
-            head.get_column(name), others, options.decimal_mark, delimiter, source.name
-        )
-        for name in numeric
-    }
+    beside = [head[name] for name in dict.fromkeys([*prices, *numeric]) if name in head]
+    styles = number_styles(source, options, [head[name] for name in numeric], beside)
     schema = pl.Schema({name: head.schema[name] for name in shown})
-    parsed = {*priced, *(where.columns if where else ())}
     labels = frozenset(name for name in shown if name not in parsed and _repeats(head[name]))
-    return _File(source, columns, schema, keys, features, styles, where, labels, floor)
+    rows = min(max(_CELLS_AT_ONCE // len(columns), 256), Request.rows)
+    request = Request(columns, labels=labels, rows=rows)
+    return _File(source, request, schema, keys, features, styles, where, floor)
 
 
 def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
-    usual = ColumnFinder(source).any_of(FLOOR, anywhere=True)
+    usual = ColumnFinder(source).any_of(names.FLOOR, anywhere=True)
     name = wanted.likeliest if wanted.column == AUTO else wanted.column
     column = find_column(source, [[name]], "--floor-col")
     if (column := column or (usual if wanted.column == AUTO else None)) is None:
@@ -288,49 +242,43 @@ def _floor_of(source: Source, wanted: FloorsWanted) -> _Floor | None:
             return None
         example = f" This input seems to have them in {quoted(usual)}." if usual else ""
         raise missing_column(source, name, wanted.if_missing + example)
-    guess, stated = ColumnFinder(source, column), currency_in(column)
-    own = None if stated else guess.any_of(FLOOR_CURRENCY) or guess.any_of(CURRENCY)
+    finder, stated = ColumnFinder(source, column), names.currency_in(column)
+    own = None if stated else finder.any_of(names.FLOOR_CURRENCY) or finder.any_of(names.CURRENCY)
     return _Floor(column, own, stated)
 
 
 def _repeats(cells: pl.Series) -> bool:
-    """Whether a long column of text has few values, and so is read quicker as a dictionary."""
+    """Whether a long text column has few distinct values, and so is faster to read as codes."""
     is_long_text = cells.dtype == pl.String and len(cells) >= _LONG_HEAD
     return is_long_text and without_name(cells).n_unique() <= len(cells) // 8
 
 
-def _layout_if_log(source: Source, options: LogOptions, needs: Needs) -> Layout | None:
-    try:
-        return find_layout(source, options, needs)
-    except InputError:
-        return None
-
-
 def _bidder_column(source: Source, options: LogOptions, layout: Layout | None) -> str:
-    """The column that a replay would take, or for a file with no bids, one of the usual names."""
+    """Return the bidder column: the one a replay would use, or else one with a usual name."""
     if layout is not None and layout.form == "list":
         raise InputError(
             f"{source.name} has several bids in a row, and the table has a reserve for each bidder",
-            "Use a file with one row a bidder.",
+            "Use a file with one row per bidder.",
         )
     if options.bidder_col is not None:
         return require_column(source, options.bidder_col, "--bidder-col")
-    column = layout.bidder if layout else find_column(source, BIDDER + WINNER, "--bidder-col")
+    usual = names.BIDDER + names.WINNER
+    column = layout.bidder if layout else find_column(source, usual, "--bidder-col")
     if column is None:
         raise missing_column(source, "bidder", "Name the column of bidders with --bidder-col.")
     return column
 
 
-def _common(schemas: Sequence[pl.Schema]) -> pl.Schema:
+def _common_schema(schemas: Sequence[pl.Schema]) -> pl.Schema:
     types: dict[str, list[pl.DataType]] = {}
     for schema in schemas:
         for name, dtype in schema.items():
             types.setdefault(name, []).append(dtype)
-    return pl.Schema({name: _holding_all(found) for name, found in types.items()})
+    return pl.Schema({name: _common_type(found) for name, found in types.items()})
 
 
-def _holding_all(types: list[pl.DataType]) -> pl.DataType:
-    """A type that changes no value: the widest of integers or of floats, and otherwise text."""
+def _common_type(types: list[pl.DataType]) -> pl.DataType:
+    """Return a type that holds all these types exactly: the widest integer or float, or text."""
     distinct = list(dict.fromkeys(each for each in types if each != pl.Null)) or types[:1]
     if len(distinct) == 1:
         return distinct[0]

@@ -6,7 +6,7 @@ from tests.support.process import ROOT
 
 LOGS = ROOT / "reservekit" / "logs"
 LAYERS = [
-    *("options", "spill", "parse", "stores", "second_look", "formats", "columns", "file_choice"),
+    *("options", "spill", "parse", "stores", "formats", "columns", "file_choice"),
     *("look", "plan", "rows", "reduce", "identity", "engines"),
     *("records", "reserve_tables", "meaning", "doubts", "next_steps", "reader"),
 ]

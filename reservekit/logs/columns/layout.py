@@ -12,7 +12,7 @@ from reservekit.logs.columns.guesses import CandidateColumns, FirstRows
 from reservekit.logs.columns.hints import Hints
 from reservekit.logs.columns.lookup import ColumnFinder, find_column, missing_column, require_column
 from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS
-from reservekit.logs.columns.preset import Modifiers, Preset, StandingColumn, StandingRule
+from reservekit.logs.columns.preset import Modifiers, Preset, StandingRule
 from reservekit.logs.columns.where import named_columns
 from reservekit.logs.formats.source import Source
 from reservekit.logs.options import AUTO, NONE, LogOptions
@@ -69,12 +69,6 @@ class Layout:
     anonymous_users: tuple[str, ...] = ()  # The ids that the log writes for an unknown user.
     is_grouped: bool = False  # Whether an auction's rows are adjacent, judging by the first rows.
 
-    signs = property(lambda self: self.hints)
-    clues = property(lambda self: self.modifiers)
-    judges = property(lambda self: self.standing_columns)
-    nobody = property(lambda self: self.anonymous_users)
-    in_runs = property(lambda self: self.is_grouped)
-
     @property
     def has_bidders(self) -> bool:
         return self.bidder is not None or self.form == "wide"
@@ -101,12 +95,6 @@ class Layout:
     def other_columns(self) -> list[str]:
         own = filter(None, (self.time, self.hints.paid))
         return [*self.auction, *self.features, *self.unit, *own, *self.modifiers.values()]
-
-
-_init = Layout.__init__
-Layout.__init__ = lambda self, signs=None, **k: _init(
-    self, **(k | {"hints": signs} if signs else k)
-)  # type: ignore
 
 
 def given_names(options: LogOptions, needs: Needs) -> list[str]:
@@ -175,9 +163,7 @@ def find_layout(
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
         preset=preset,
-        standing_columns={
-            name: StandingColumn(rule) for own, rule in rules if (name := finder.any_of(own))
-        },
+        standing_columns={name: rule for own, rule in rules if (name := finder.any_of(own))},
         value=named(options.column_for("value_col"), "--value-col"),
         arm=arm,
         modifiers=_find_modifiers(finder, preset, arm),

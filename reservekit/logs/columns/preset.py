@@ -57,17 +57,6 @@ class BidStanding(IntEnum):
 StandingRule = Callable[[str], BidStanding]  # Decodes a status cell, which is in lower case.
 
 
-class StandingColumn:
-    def __init__(self, rule: StandingRule) -> None:
-        self.standing = rule
-
-    def __call__(self, cell: str) -> BidStanding:
-        return self.standing(cell)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, StandingColumn) and other.standing == self.standing
-
-
 @dataclass(frozen=True, kw_only=True)
 class NativeRecords(RecordView):
     """An ad server's nested record format: how to recognize it and flatten it into rows of bids."""
@@ -104,9 +93,6 @@ class Preset:
     eligible_bids: str  # This and the notes are printed by `inspect`.
     notes: tuple[str, ...] = ()
     caution: tuple[str, str, Notice] | None = None  # Warns if this column has this value.
-
-    running = property(lambda self: self.eligible_bids)
-    unsold = property(lambda self: self.logs_unsold)
 
 
 @cache

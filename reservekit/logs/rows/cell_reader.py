@@ -102,9 +102,6 @@ class CellReader:
         self._outside = None if self._outside is None else self._outside[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
 
-    def empty(self, columns: Collection[str | None], rows: Flags) -> None:
-        self.overwrite(list(filter(None, columns)), rows)
-
     def matching(self, condition: RowFilter) -> Flags:
         matches, undecided = condition.apply(self.block.frame)
         for name, wrong in undecided.items():
@@ -141,8 +138,6 @@ class CellReader:
         rejects = [(*source.locate(fault.line), fault.cause) for fault in faults]
         filtered = self.filtered + (0 if self._outside is None else int(self._outside.sum()))
         return ReadStats(self._rows, self.rejected, filtered, rejects=rejects)
-
-    census = stats
 
     def stop_at_fault(self, source: Source, way_out: str = "") -> None:
         """Raise an error for the first bad row, if there is one."""

@@ -1,7 +1,7 @@
-"""Sources with no schema, whose columns are the keys met so far.
+"""Finds the columns of formats without a schema, even keys that first appear late in a file.
 
-The first megabyte gives the columns. Later text is searched for the keys that would change how the
-log is read, which is far quicker than listing the keys of every record.
+The first megabyte gives the columns. Later text is only searched for the keys that would change how
+the log is read, which is much faster than listing the keys of every record.
 """
 
 import json
@@ -12,29 +12,30 @@ from typing import Self
 
 import polars as pl
 
+from reservekit.core.errors import InputError
 from reservekit.logs.formats.nested.paths import MOST_PATHS, Record, RecordBatch, block_of, paths_in
 from reservekit.logs.formats.source import RecordSource, Request
 from reservekit.logs.parse.column_names import folded
-from reservekit.logs.second_look import LateKeyError
 
 HEAD_BYTES = 2**20
 _EXAMPLES = 500
 _MOST_EXAMPLES = 5_000
 
 
+class LateKeyError(InputError):
+    """Raised when a JSON key that matters appears after the file's columns were determined."""
+
+
 @dataclass(kw_only=True)
 class SchemalessSource(RecordSource):
-    """`watch` matches the keys that would matter, and have not been met.
-
-    `late` has some records in which later keys first appear. They count among the first rows.
-    """
+    """A source without a schema, such as JSON, whose columns are the keys seen so far."""
 
     complete: bool = False
-    watch: str | None = None
-    late: list[Record] = field(default_factory=list)
+    watch: str | None = None  # A regex for the keys that would matter and have not been seen.
+    late: list[Record] = field(default_factory=list)  # Examples of late keys, added to `head`.
 
     def with_keys_of(self, records: Sequence[Record], wanted: Collection[str] | None) -> Self:
-        """Any number of paths is taken on if they are `wanted`, and a few thousand others."""
+        """Add the records' keys as columns. Past 2,000 paths, only `wanted` ones are added."""
         keys = dict.fromkeys(self.own_columns) | {key: None for each in records for key in each}
         found, paths = paths_in(records), dict(self.paths)
         names = {folded(name) for name in wanted or ()}
@@ -46,7 +47,7 @@ class SchemalessSource(RecordSource):
     def watching(self, names: Collection[str]) -> Self:
         seen = {folded(step) for column in self.columns for step in self.path(column).steps}
         unseen = [name for name in names if folded(name) not in seen]
-        return self if self.complete else replace(self, watch=_pattern(unseen))
+        return self if self.complete else replace(self, watch=_key_pattern(unseen))
 
     def check_keys(self, text: bytes) -> None:
         if self.watch is not None and _mentions(text, self.watch):
@@ -57,7 +58,7 @@ class SchemalessSource(RecordSource):
         for task in () if self.complete else found.records(Request.rows):
             if wanted is not None and task.text is not None:
                 seen = set(map(folded, found.columns))
-                pattern = _pattern(name for name in wanted if folded(name) not in seen)
+                pattern = _key_pattern(name for name in wanted if folded(name) not in seen)
                 if pattern is None or not _mentions(task.text, pattern):
                     continue
             records = task.parse().records
@@ -77,10 +78,10 @@ class SchemalessSource(RecordSource):
         return pl.concat([first, late], how="diagonal")
 
 
-def _pattern(names: Iterable[str]) -> str | None:
-    """Matches a JSON key that is one of the names, or the last step of one, in any spelling."""
+def _key_pattern(names: Iterable[str]) -> str | None:
+    """Return a regex that finds any of these names as a JSON key, in any case or spacing."""
 
-    def spelt(letter: str) -> str:
+    def as_regex(letter: str) -> str:
         escaped = re.escape(json.dumps(letter)[1:-1])
         return re.escape(letter) if letter.isascii() else f"(?:{letter}|{escaped})"
 
@@ -89,7 +90,7 @@ def _pattern(names: Iterable[str]) -> str | None:
         for name in names
         for part in (name, name.rpartition(".")[2])
     }
-    keys = [gap.join(map(spelt, step)) for step, gap in sorted(steps) if step.isalnum()]
+    keys = [gap.join(map(as_regex, step)) for step, gap in sorted(steps) if step.isalnum()]
     return f'(?i)"[_@]?(?:{"|".join(keys)})" *:' if keys else None
 
 

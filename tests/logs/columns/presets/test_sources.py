@@ -52,7 +52,7 @@ def test_what_each_log_earned(name, auctions, bidders, revenue, currency):
     assert report["revenue"]["baseline"] == pytest.approx(revenue)
 
 
-def test_a_bidder_is_its_code_and_never_a_multibid_alias():
+def test_a_bidder_is_its_code_and_never_a_multibid_alias(tmp_path):
     def bidders(log):
         return [row["bidder"] for row in replay(log)["bidders"]]
 
@@ -61,6 +61,11 @@ def test_a_bidder_is_its_code_and_never_a_multibid_alias():
     log = flat("auctionId adUnitCode bidderCode originalBidder cpm", *rows)
     assert bidders(log) == ["a"]
     assert paid(log, auction_type="second-price") == (1, 1)
+    # A long Parquet file hands its bidders over as a dictionary.
+    many = pl.DataFrame({"auctionId": range(40_000)}).join(log.drop("auctionId"), how="cross")
+    many.write_parquet(path := tmp_path / "log.parquet")
+    assert bidders(path) == ["a"]
+    assert paid(path, auction_type="second-price") == (40_000, 40_000)
 
 
 @pytest.mark.parametrize(
