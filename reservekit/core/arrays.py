@@ -33,11 +33,6 @@ def taken(column: pl.Series, rows: Ints) -> pl.Series:
     return column[rows]
 
 
-def sorted_words(words: NDArray[Any]) -> NDArray[Any]:
-    words.sort()
-    return words
-
-
 def order_by(*keys: Ints) -> Ints:
     """The indices that stably sort by non-negative integer keys, the most significant key first.
 

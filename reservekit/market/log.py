@@ -55,10 +55,6 @@ class AuctionLog(ABC):
         """Whether winners pay their own bids. For advice and wording; payments come from `rule`."""
         return self.rule == FIRST_PRICE
 
-    @first_price.setter
-    def first_price(self, is_first: bool) -> None:
-        self.rule = FIRST_PRICE if is_first else SECOND_PRICE
-
     def replay(self, policy: Policy, rule: AuctionRule | None = None) -> Auctioneer:
         """The function that runs a batch under a policy, by this log's rule or the given one."""
         run, floors = policy.bind(self.names, rule or self.rule), self.random_floors
