@@ -40,7 +40,7 @@ from reservekit.market.limits import Limits
 from reservekit.market.policies.policy import OnTop
 from reservekit.market.policies.table import ReserveTable
 
-# Spark's settings may hold secrets, and the window is the job's own.
+# Spark's settings may hold secrets, and the job sets its own segments and period.
 _NOT_COPIED = ("by", "since", "until", "spark_conf")
 _NOT_REPEATED = ("logs", "spark_conf", "spark_master")
 _NOT_PREBID = ("ad-manager", "xandr")

@@ -72,7 +72,7 @@ def _common_step(prices: Floats) -> float | None:
         return bool((np.abs(np.rint(some / step) * step - some) <= TOLERANCE * some).all())
 
     sample = prices[:: max(len(prices) // 1000, 1)]
-    # Any price is within the tolerance of a fine enough step.
+    # A very fine step would seem to divide any price, so such steps are not tried.
     coarse = (step for step in _STEPS if step > 10 * TOLERANCE * prices[prices > 0].min())
     return next((step for step in coarse if divides(step, sample) and divides(step, prices)), None)
 
@@ -102,7 +102,7 @@ def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> 
     missing = (between[:, LOW] * np.minimum(growth, 1)).sum()
     no_losers = missing >= _LEAST_EVIDENCE and far.sum() <= _FEW * missing
 
-    # Each probe's bids at the other's rounded floor. Both counts are scaled to the smaller probe.
+    # Count each probe's bids at the other's rounded floor, scaled to the smaller probe's size.
     scale = np.minimum(np.column_stack([growth, 1 / growth]), 1)
     other = count(at(np.where(arm == LOW, HIGH, LOW)))[:, [LOW, HIGH]] * scale
     own = near[:, [LOW, HIGH]] * scale
@@ -114,14 +114,14 @@ def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> 
 
 def _crowding(bids: Tally, lost: Flags, floors: Floats, step: float) -> int:
     """Count the losing bids just below their floor, where they far outnumber lower ones."""
-    # Only some of a log's bids may be in cents.
+    # The band is about a cent wide even with no common step, as only some bids may be rounded.
     band = np.maximum(np.clip(_CENT, 0.01 * floors, 0.1 * floors), step) * (1 + 1e-4)
     depth = (floors[bids.group] - bids.price) / band[bids.group]
     by_cell = [
         effective_counts(bids, entries, len(floors))
         for entries in (lost & (depth <= 1), lost & (depth > 1) & (depth <= 2), bids.price >= 0)
     ]
-    # Thin segments show it only together.
+    # Thin segments may show crowding only in their total, so that is tested as one more cell.
     first, second, sizes = (np.append(counts, counts.sum()) for counts in by_cell)
     crowded = (first > _FEW * sizes) & _far_more(first, second)
     return round(first[-1] if crowded[-1] else first[crowded].sum())

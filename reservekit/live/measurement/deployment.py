@@ -89,7 +89,7 @@ class Deployment:
         """By arm and segment, count the floors checked and the wrong ones, and sum the latter."""
         arm, logged, floors = self.sides.arm(batch), batch.floor, self.floors.ravel()
         cell = arm.clip(0) * self.floors.shape[1] + batch.segment
-        # Many logs give an auction with no bid no floor.
+        # Many logs omit the floor of an auction that had no bid, so those are not checked.
         checked = (arm >= 0) & np.isfinite(floors[cell]) & (batch.top + logged > 0)
         if labels and batch.arm is not None:
             checked &= batch.arm.is_in(labels).to_numpy()

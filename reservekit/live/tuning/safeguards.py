@@ -65,14 +65,14 @@ def updated_brake(
     round.
     """
     centre, own = arms.floors[:, [LOW, HIGH]].mean(axis=1), lift + _TOLERANCE
-    # Further digits depend on the order in which the auctions were added up.
+    # Rounded, since further digits depend on the order in which the auctions were added up.
     excess, variance = round(brake.excess + own, 6), round(brake.variance + error**2, 10)
     if excess >= 0:
         credit = round(min(max(excess - _TOLERANCE - error, 0.0), _MOST_CREDIT), 6)
         return replace(brake, good=centre if own >= 0 else brake.good, excess=credit, variance=0.0)
     if max(own, excess) >= -_ERRORS * error and excess >= -_ERRORS * math.sqrt(variance):
         return replace(brake, excess=excess, variance=variance)
-    # If the good floors are those that have just lost, only the control's are left to go back to.
+    # If the last good floors are the ones that just lost, go back to the control's instead.
     moved = np.average(np.abs(np.log(centre / last_good(brake, arms))), weights=sizes)
     again = brake.rounds and upcoming < brake.since + brake.rounds + WATCHED
     return Brake(
@@ -184,11 +184,11 @@ def _with_alarm(watch: Watch, upcoming: int) -> Watch:
         return watch  # The new start needs a whole week at the new prices.
     rise = float(watch.recent[Signal.RISE, -_WINDOW:].mean())
     cleared = (watch.rise or 0.0) if watch.logs < _QUIET_LOGS else 0.0
-    # A missing log puts weekdays out of step, which leaves the best day of a week as it is.
+    # Compare each week's best day too, since a missing log misaligns the weekdays.
     best, first_best = watch.recent[Signal.CONTROL, -WEEK:].max(), watch.start[Signal.CONTROL].max()
     if rise < cleared + _LEAST_RISE or best > first_best - _LEAST_FALL / 2:
         return watch
-    # The noise is itself an estimate, and a rough one at first.
+    # The threshold is higher at first, while the estimate of the noise is still rough.
     errors = _ERRORS_TO_ALARM * (1 + 2 * WEEK / min(watch.seen, watch.recent.shape[1]))
     for count in (count for count in (_WINDOW, WEEK) if watch.logs >= WEEK + count):
         now, then = (

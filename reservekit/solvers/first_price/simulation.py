@@ -206,7 +206,7 @@ def lift_by_response(
             reserve = np.array([reserves.get(code, reserves[UNNAMED])])
             mean = Bidders(bids, responding).revenue(reserve, seller_value)[0]
             gain += float(mean * bids.weights.sum()) - unfloored(bids)
-        # The means have eleven digits, so a table that changes nothing would miss 0 by a hair.
+        # The means have eleven digits, so a table that changes nothing would not give 0.
         return round(gain / unfloored(logged[UNNAMED]), 10) + 0.0
 
     return {response: lift(response) for response in dict.fromkeys([options.response, "none"])}

@@ -164,7 +164,7 @@ def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
     share = constant_shading(bids)
     unsold = _shifted(tops, share)
     constant = PRICES * _shifted(alone, share) - _shifted(rivals, share) / share[:, None]
-    # Where the share was held to its least, the second values fall short of what is paid.
+    # Where the shading was clipped to its minimum, the second values are less than what is paid.
     shortfall = 1 - (bids.seconds @ PRICES / share)[:, None] / revenue
     constant += value * unsold - shortfall * _shifted(paid, share)
     none = value * tops - paid
@@ -187,13 +187,13 @@ def _varying_gain(
     A floor at the value behind some bid loses all lower bids, and makes a lone higher bidder pay
     more. At prices where bids are too rare to estimate this, the `constant` estimate is kept.
     """
-    # Means over the width of a cell, as the counts of second bids are.
+    # Take each bin's mean, to match the histogram of second bids.
     middle = alone + (bids.seconds - bids.tops) / 2
     density = bids.seconds @ _kernel() / STEP
     markup = np.maximum(middle @ _kernel(), 0) / np.maximum(density, 1e-12)
     usable = tops < 1 - _FEWEST_ABOVE
     values = np.where(usable, PRICES * (1 + markup), np.inf)
-    # A higher bid cannot come from a lower value, and the lower of two is the safer.
+    # A higher bid cannot come from a lower value, so values are lowered until they ascend.
     values = np.minimum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
     found = constant.copy()
     for row, keep in enumerate(usable & (tops > 0)):

@@ -268,7 +268,7 @@ def _revenue_curve(data: _Observations, seller_value: Floats) -> tuple[Floats, F
     bunched = data.per_sale(Field.NEAR) - C.background * exact * data.per_sale(Field.NEXT)
     bunching = data.share_of_sales(bunched, C.bunching_variance, C.bunching_prior)
 
-    # A winner who does not bunch pays the same at a higher floor, and so less over it.
+    # A winner who does not bunch pays the same at a higher floor, so its excess falls.
     excess = -_integral(_PRICE * sell_through * (1 - bunching))
     excess += _residual_term(data, odds, excess, leeway=1 - C.residual_if_exact * exact)
     return (_PRICE - seller_value[:, None]) * sell_through + excess, sell_through
@@ -323,7 +323,7 @@ def _residual_term(data: _Observations, odds: Floats, explained: Floats, leeway:
     """
     sell_through, at_probes = logistic(odds @ _ON_GRID), logistic(predict(data.basis, odds))
     here = sell_through[:, _HERE, None, None]
-    # The cap on recorded prices rises with the floor, which is no gain.
+    # The cap on recorded prices rises with the floor, and that must not count as a gain.
     capped = data.share_of_sales(data.per_sale(Field.CAPPED), C.capped_variance, C.capped_prior)
     expected = explained + CAP * _integral(_PRICE * sell_through * capped)
 

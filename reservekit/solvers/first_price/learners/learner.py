@@ -147,7 +147,7 @@ class Learner:
         """Move the flagged segments as close to `position` as one step and the limits allow."""
         (low, high), window = self._step_range(states, value), self._next_window(states)
         position = np.minimum(np.maximum(position, low), high)
-        # Three digits would round away every move that so small a --max-change allows.
+        # With a tiny --max-change, rounding to three digits would undo every move.
         creeps = not self._has_price_grid and 0 < (self.limits.max_change or 0) < _LAST_DIGIT
         reserve = position if creeps else self._rounded(position)
         reserve = np.minimum(np.maximum(reserve, window.low), window.high)
@@ -255,7 +255,7 @@ class Learner:
         if not self._has_price_grid:
             places = _DIGITS - 1 - np.floor(np.log10(prices))
             up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
-            # The nudge decides halves alike at every scale.
+            # The 1e-7 makes halves round the same way at every scale of prices.
             prices = np.floor(prices * up / down + (0.5 + 1e-7)) * down / up
         return self.allowed(prices)
 

@@ -175,7 +175,7 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
     day = usual + joint @ (seen - pool.level - usual) / (joint.sum() + C.day_spread**-2)
     day = _robust_mean(seen - pool.level, joint, day, usual)
     change = seen - day - pool.level
-    # Bids have long tails, so among many thin segments some always have one that is far out.
+    # Bids have long tails, so a jump needs enough sales, or one outlier would fake it.
     sales = (sample.sell_through * sample.auctions).sum(axis=1)
     jumped = (joint * change**2 > C.surprise**2) & (sales >= C.sales_to_jump)
     certainty = np.where(jumped, 0.0, pool.certainty / (1 + pool.certainty * C.level_drift**2))
@@ -284,7 +284,7 @@ def with_history(pool: Pool, states: SegmentStates) -> Pool:
     history, slopes = History(states.history), pool.slopes
     floors = history.mean(Field.LOG_FLOOR) + np.log(states.unit)[:, None, None]
     sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)
-    # A history caps prices at a multiple of the floor, and a cap that rises is no gain.
+    # A history caps prices at a multiple of the floor, so the effect of the cap is removed.
     paid = sold + history.mean(Field.EXCESS) - CAP * capped.mean(axis=-1, keepdims=True)
     paid *= np.exp(floors)
     for slot in range(floors.shape[1]):
@@ -420,7 +420,7 @@ def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
     own = (basis.reshape(-1, size) @ (C.own**2 * _STEP_COVARIANCE)).reshape(basis.shape)
     unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
     flat, weighted = basis.reshape(-1, size), (unexplained @ basis).reshape(-1, size).T
-    # The second shared curve has the same steps as the first, times each lane's bunching.
+    # The second shared curve has the same steps as the first, times each segment's bunching.
     times = bunching.repeat(basis.shape[1])
     plain, mixed, squared = (weighted * times**power @ flat for power in range(3))
     prior = np.kron(np.diag([C.shared**2, C.by_bunching**2]), _STEP_COVARIANCE)
@@ -485,7 +485,7 @@ def pooled_step(
         position = _best_position(learner, curve, level - C.caution * variance)
         position = _limited(learner, states, position, traits.value)
         width = curves.widths(np.log(position) - level - days.mean())
-    # No sale may mean no buyer, so only the low probe goes down to look for one.
+    # A segment with no sales may have no buyers, so only its low probe falls to look for them.
     unsold, searching = (
         pool.missed >= C.most_missed,
         1 - np.maximum((1 - states.width) / C.search, C.deepest),
