@@ -1,7 +1,7 @@
 """Reads a log on Spark, with one pass over the files and one shuffle by auction."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -21,6 +21,7 @@ from reservekit.logs.engines.spark.pieces import count_lines, divide, estimated_
 from reservekit.logs.engines.spark.sessions import ClassicSession, open_session
 from reservekit.logs.engines.spark.stages import (
     Codebook,
+    count_rows,
     log_changed,
     merge_summaries,
     read_pieces,
@@ -28,9 +29,9 @@ from reservekit.logs.engines.spark.stages import (
 )
 from reservekit.logs.formats.text import TextSource
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.grouping import Grouping, settle_grouping, with_periods
+from reservekit.logs.identity.grouping import Grouping, reduce_until_settled
 from reservekit.logs.plan.period import empty_period_error
-from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.auctions import Auctions
@@ -96,9 +97,9 @@ def _merged(
         yield merge(values), auctions
 
 
-def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[SparkLog, ReadStats]:
-    """Read a planned log on Spark, and return its auctions and counts. `budget` is the driver's."""
-    plan = with_periods(plan)
+def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[LogPlan, SparkLog, ReadStats]:
+    """Read a log on Spark. Return the plan that describes it, its auctions and its counts."""
+    plan = plan.with_grouping_columns()
     cluster: Cluster | None = None
     try:
         if isinstance(table := plan.files[0].source.stored, CatalogSource):
@@ -138,7 +139,7 @@ def _table_parts(table: CatalogSource, cluster: FrameCluster, plan: LogPlan) -> 
 
 def _read(
     cluster: Cluster, plan: LogPlan, budget: Budget, parts: Parts, partitions: int
-) -> tuple[SparkLog, ReadStats]:
+) -> tuple[LogPlan, SparkLog, ReadStats]:
     sent = cluster.broadcast(plan)  # Functions that run on executors use this, and never `plan`.
 
     def read(task: int, items: Iterator[Any]) -> Iterator[object]:
@@ -155,9 +156,11 @@ def _read(
     codebook = cluster.broadcast(Codebook.of(names))
 
     def attempt(grouping: Grouping) -> tuple[tuple[Parts, int], Evidence]:
+        sent_grouping = cluster.broadcast(grouping)
+
         def reduce(number: int, items: Iterator[Any]) -> Iterator[object]:
             rows = (each for each in items if number < partitions)
-            reduced = reduce_partition(sent.value, grouping, codebook.value, budget.solver, rows)
+            reduced = reduce_partition(sent_grouping.value, codebook.value, budget.solver, rows)
             return errors_as_values(reduced)
 
         batches, evidence, auctions = cluster.keep(shuffled, reduce), Evidence(), 0
@@ -168,11 +171,19 @@ def _read(
                 auctions += item
         return (batches, auctions), evidence
 
-    batches, auctions = settle_grouping(plan, stats, names.bidder_count, attempt)
+    def count(files: Sequence[FilePlan]) -> ReadStats:
+        tasks, total = _file_parts(cluster, replace(plan, files=tuple(files)))[0], ReadStats()
+        for each in cluster.run(
+            tasks, lambda _, own: count_rows(sent.value, next(own)), "Counting copies"
+        ):
+            total.add(each)
+        return total
+
+    settled, kept = reduce_until_settled(plan, stats, names.bidder_count, attempt, count)
     cluster.done_with(shuffled)
-    log = SparkLog(cluster, batches, codebook, auctions)
-    log.memory_limit, log.has_floors = budget.solver, plan.has_floors
-    return log, stats
+    log = SparkLog(cluster, kept[0], codebook, kept[1])
+    log.memory_limit, log.has_floors = budget.solver, settled.has_floors
+    return settled, log, stats
 
 
 def _with_counts_for_batches(_: int, items: Iterator[Any]) -> Iterator[object]:

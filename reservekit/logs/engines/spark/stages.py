@@ -20,7 +20,7 @@ from reservekit.logs.identity.grouping import Grouping, make_digests_unique
 from reservekit.logs.parse.digests import digest_keys
 from reservekit.logs.plan.plans import FilePlan, LogPlan
 from reservekit.logs.reduce.catalog import Catalog
-from reservekit.logs.reduce.top_bids import group_by_key, reduce_whole_auctions, row_starts
+from reservekit.logs.reduce.top_bids import reduce_whole_auctions, row_starts
 from reservekit.logs.rows.check import Rows, check_block
 from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.logs.spill.memory import Budget
@@ -95,19 +95,17 @@ def read_pieces(
     plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
 ) -> Iterator[tuple[int, pl.DataFrame | ReservekitError | TaskSummary]]:
     """Yield batches of checked rows with their partition numbers, and last the task's summary."""
-    catalog, stats, budget = Catalog(plan.needs.by), ReadStats(), _task_budget()
+    catalog, stats = Catalog(plan.needs.by), ReadStats()
 
     def frames() -> Iterator[pl.DataFrame]:
-        for piece in pieces:
-            for block in piece.source.tasks(piece.request(budget.block_rows)):
-                rows, counted = check_block(plan, piece, block.parse())
-                stats.add(counted)
-                if len(rows):
-                    catalog.adopt(rows.names)
-                    part = _partition_of(plan, rows, partitions)
-                    digests = _digests(rows.names).items()
-                    coded = {name: own[rows.frame[name].to_numpy()] for name, own in digests}
-                    yield rows.frame.with_columns(**coded, partition=part)
+        for rows, counted in _checked(plan, pieces):
+            stats.add(counted)
+            if len(rows):
+                catalog.adopt(rows.names)
+                part = _partition_of(plan, rows, partitions)
+                digests = _digests(rows.names).items()
+                coded = {name: own[rows.frame[name].to_numpy()] for name, own in digests}
+                yield rows.frame.with_columns(**coded, partition=part)
 
     failure = None
     try:
@@ -118,6 +116,17 @@ def read_pieces(
         # If this is a rerun after an executor was lost, nothing will read the summary.
         yield from ((part, error) for part in range(partitions))
     yield partitions, TaskSummary(task, stats, catalog.finish().names, failure)
+
+
+def count_rows(plan: LogPlan, pieces: Sequence[FilePlan]) -> Iterator[ReadStats]:
+    """Yield the counts of each block of some pieces, without keeping their rows."""
+    return (stats for _, stats in _checked(plan, pieces))
+
+
+def _checked(plan: LogPlan, pieces: Sequence[FilePlan]) -> Iterator[tuple[Rows, ReadStats]]:
+    for piece in pieces:
+        for task in piece.source.tasks(piece.request(_task_budget().block_rows)):
+            yield check_block(plan, piece, task.parse())
 
 
 def merge_summaries(
@@ -142,20 +151,19 @@ def merge_summaries(
 
 
 def reduce_partition(
-    plan: LogPlan,
     grouping: Grouping,
     codebook: Codebook,
     memory_limit: float,
     batches: Iterable[pl.DataFrame | ReservekitError],
 ) -> Iterator[Auctions | Evidence]:
     """Yield a partition's `Evidence`, and then its auctions, with final codes but no names."""
-    budget = _task_budget()
+    plan, budget = grouping.plan, _task_budget()
     log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
     for frame in rebatched(errors_raised(batches), budget.block_rows):
         waiting.add(split_by_key(codebook.with_codes(frame)))
     for load, _ in waiting.loads():
-        auctions, evidence = _reduce(plan, grouping, Rows(load(), codebook.names))
+        auctions, evidence = _reduce(grouping, Rows(load(), codebook.names))
         whole.add(evidence)
         if auctions is not None:
             log.add(auctions.renamed(NO_NAMES))
@@ -165,13 +173,13 @@ def reduce_partition(
     yield from log.each(lambda batch: batch)
 
 
-def _reduce(plan: LogPlan, grouping: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
+def _reduce(grouping: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
     with suppress(InputError):
-        auctions, evidence = grouping.reduce(plan, *group_by_key(rows))
+        auctions, evidence = grouping.apply(rows)
         if auctions is not None:
             return auctions, evidence
     # Rows arrive in any order, and the line that an error names depends on the order.
-    return grouping.reduce(plan, *group_by_key(rows[order_by(rows.frame["origin"].to_numpy())]))
+    return grouping.apply(rows[order_by(rows.frame["origin"].to_numpy())])
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:

@@ -25,6 +25,7 @@ from reservekit.logs.reader import read_log
 from reservekit.logs.spill.memory import Budget
 from reservekit.market.policies.policy import Feature, Needs
 from tests.logs.identity import test_deliveries as deliveries
+from tests.logs.test_late_findings import auctions, with_slots
 from tests.support import brute
 from tests.support.ad_servers import SERVERS, make_offers
 from tests.support.containers import CONTAINERS, as_zip
@@ -212,6 +213,13 @@ class TestInTheCallersSession:
         assert_same(spark, reservekit.optimize_single(CASES / name, **options))
         assert spark.report["revenue"]["baseline"] == 7
 
+    def test_ad_units_and_users_that_vary_late_are_settled_as_on_one_machine(self, tmp_path):
+        user = pl.when(pl.int_range(pl.len()) == 21_001).then(-1).otherwise(pl.col("auction_id"))
+        for log in (with_slots(20_000), with_slots(24_000).with_columns(user_id=user)):
+            log.write_parquet(path := tmp_path / "log")
+            spark, local = (read_log(path, LogOptions(engine=e)) for e in ("spark", "local"))
+            assert (auctions(spark), spark.summary) == (auctions(local), local.summary)
+
     def test_monitor_and_a_period_give_the_local_engine_s_figures(self, tmp_path):
         for day in range(3):
             live_log(0, 1500, day=day, users=300).write_parquet(tmp_path / f"{day}.parquet")
@@ -261,8 +269,8 @@ class TestInTheCallersSession:
         spark, local = (
             read_log(tmp_path, LogOptions(engine=name, **options)) for name in ("spark", "local")
         )
-        assert (spark.census, spark.notices) == (local.census, local.notices)
-        assert spark.census.repeated_keys == 101 * ("auction_id" in header)
+        assert (spark.stats, spark.notices) == (local.stats, local.notices)
+        assert spark.stats.repeated_keys == 101 * ("auction_id" in header)
         assert spark.log.count == (1501 if "auction_id" in header else 3001)
         ours, theirs = spark.log.collect(), local.log.collect()
         assert (list(ours.digest), list(ours.top)) == (list(theirs.digest), list(theirs.top))
@@ -287,8 +295,8 @@ class TestInTheCallersSession:
         parts = deliveries.cut(log.drop("time", "bidder"), chance, overlap=20)
         paths = deliveries.deliver(tmp_path, dict(enumerate([*parts, parts[0]])))
         (ours, spark), (_, local) = (deliveries.found(paths, engine=e) for e in ("spark", "local"))
-        assert (ours, spark.census) == (deliveries.truth(log), local.census)
-        assert spark.census.identity.repeated_files
+        assert (ours, spark.stats) == (deliveries.truth(log), local.stats)
+        assert spark.stats.repeated_files
 
     @pytest.mark.parametrize(
         ("faults", "words"),
@@ -323,7 +331,7 @@ class TestInTheCallersSession:
             for name in ("spark", "local")
         )
         assert spark.rejects["line"].to_list() == [11, 711, 1411, 2111, 2811]
-        assert (spark.census, spark.summary) == (local.census, local.summary)
+        assert (spark.stats, spark.summary) == (local.stats, local.summary)
 
     def test_failures_inside_a_fold(self, folder):
         def too_large(_):

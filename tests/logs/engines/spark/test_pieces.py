@@ -11,9 +11,8 @@ from reservekit.core.errors import InputError
 from reservekit.logs.engines.spark import pieces, stages
 from reservekit.logs.engines.spark.pieces import count_lines
 from reservekit.logs.identity.grouping import Grouping
-from reservekit.logs.look import open_sources
+from reservekit.logs.look import look_at_log
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import HEADER_NAMES
 from reservekit.logs.plan.planner import plan_log
 from reservekit.market.auctions import Names
 from reservekit.market.policies.policy import Needs
@@ -30,8 +29,7 @@ def _small_pieces(monkeypatch):
 
 def divided(path, **options):
     options = LogOptions(**options)
-    sources = open_sources(path, options, HEADER_NAMES)
-    plan = pieces.for_executors(plan_log(sources, options, Needs(), Needs()))
+    plan = pieces.for_executors(plan_log(look_at_log(path, options, Needs())))
     tasks = pieces.divide(plan, 2, lambda ranges: [count_lines(each) for each in ranges])
     return pickle.loads(pickle.dumps((plan, tasks)))
 
@@ -126,7 +124,7 @@ def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, chan
         with pytest.raises(InputError, match="same paths as the driver"):
             list(
                 stages.reduce_partition(
-                    plan, Grouping.of(plan), stages.Codebook.of(names), 1e9, partitions[number]
+                    Grouping(plan), stages.Codebook.of(names), 1e9, partitions[number]
                 )
             )
 
