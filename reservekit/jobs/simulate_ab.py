@@ -16,7 +16,6 @@ from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.own_floors import read_under
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
-from reservekit.market.policies.policy import Needs
 from reservekit.measure.ab_test import Design, auction_split, roll_out
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.diagnostics.fit_warnings import replay_notices
@@ -62,9 +61,9 @@ def simulate_ab(options: AbTestOptions) -> Result:
     design = Design(options.treated_share, options.alpha, options.power)
     loaded = load_reserves(options.reserves, log_options, options.mechanism, assumed="eager")
     loaded = loaded.spelt_as(log_options.by)
-    wishes = Needs(all_bids=bool(loaded.policy.table))
+    all_bids = bool(loaded.policy.table)
     with loaded.naming_its_columns(log_options.by):
-        read = partial(read_log, options.logs, needs=loaded.policy.needs, wishes=wishes)
+        read = partial(read_log, options.logs, needs=loaded.policy.needs, prefer_all_bids=all_bids)
         reading = read_under([loaded], log_options, read)
     reading.require_second_price()
     policy = loaded.for_log(reading).policy

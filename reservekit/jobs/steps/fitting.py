@@ -99,7 +99,7 @@ class Fitting:
         if isinstance(options, ArmShares) and options.arms:
             require_arm_columns_free(options.by)
         needs |= previous.policy.needs if previous else _NOTHING
-        read = partial(read_log, options.logs, needs=needs, wishes=optional)
+        read = partial(read_log, options.logs, needs=needs, prefer_all_bids=optional.all_bids)
         reading = read_under([previous], log_options, read).valued(seller_value)
         if not (command == "compare" and reading.log.first_price):  # compare can replay those.
             reading.require_second_price()
