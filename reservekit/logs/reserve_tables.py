@@ -20,7 +20,7 @@ from reservekit.logs.formats.detect import open_file
 from reservekit.logs.formats.frames import FrameSource
 from reservekit.logs.formats.source import Request, Source
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import folded
+from reservekit.logs.parse.column_names import flatten, folded
 from reservekit.logs.parse.keys import as_text
 from reservekit.logs.parse.numbers import NumberStyle, currency_code, decide_style
 from reservekit.logs.rows.cell_reader import CellReader
@@ -114,15 +114,8 @@ def read_table(
 
 def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
     """Read the columns which say that the reserves apply on top of each auction's own floor."""
-    texts = []
-    for name in ON_TOP_NOTES:
-        stated = sorted(set(frame[name]) - {""}) if name in frame.columns[keys:] else []
-        if len(stated) > 1:
-            raise InputError(
-                f"{source.name} has both {' and '.join(map(quoted, stated[:2]))} under {name}",
-                "Give every row the same.",
-            )
-        texts.append("".join(stated))
+    stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
+    texts = ["" if column is None else _sole_value(source, column) for column in stated]
     try:
         return OnTop.of(*texts)
     except ValueError:
@@ -147,7 +140,7 @@ def _currency(source: Source, frame: pl.DataFrame, signs: Iterable[str]) -> str 
 def _open(table: LogFile | pl.DataFrame) -> Source:
     if isinstance(table, pl.DataFrame):
         return FrameSource.of(table, "the table")
-    expected = {folded(name) for names in (*_RESERVE, _STANDARD) for name in names}
+    expected = set(map(folded, flatten(_RESERVE, [_STANDARD])))
     sources = list(open_file(table, LogOptions(), expected))
     if len(sources) != 1:
         raise InputError(
@@ -245,12 +238,17 @@ def _without_repeats(source: Source, frame: pl.DataFrame, keys: int, lines: Ints
 
 
 def _mechanism(source: Source, frame: pl.DataFrame) -> str | None:
-    if "mechanism" not in frame.columns:
-        return None
-    stated = sorted(set(as_text(frame["mechanism"]).str.to_lowercase()) - {""})
-    if len(stated) > 1 or not set(stated) <= set(MECHANISMS):
-        raise InputError(
-            f"{source.name} has the mechanism {' and '.join(map(quoted, stated[:3]))}",
-            f"Give every row the same one of {', '.join(MECHANISMS)}.",
-        )
-    return stated[0] if stated else None
+    column = frame.get_column("mechanism", default=pl.Series(dtype=pl.String))
+    stated = _sole_value(source, as_text(column).str.to_lowercase())
+    if stated and stated not in MECHANISMS:
+        choices = f"Give every row the same one of {', '.join(MECHANISMS)}."
+        raise InputError(f"{source.name} has the mechanism {quoted(stated)}", choices)
+    return stated or None
+
+
+def _sole_value(source: Source, column: pl.Series) -> str:
+    """Return the one value in a column, ignoring empty cells. Two values are an error."""
+    if len(values := sorted(set(column) - {""})) > 1:
+        both = " and ".join(map(quoted, values[:2]))
+        raise InputError(f"{source.name} has both {both} under {column.name}", "Make them equal.")
+    return "".join(values)

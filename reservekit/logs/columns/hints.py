@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import without_name
 from reservekit.logs.columns.guesses import FirstRows
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.columns.preset import BidStanding, Preset, parse_code
@@ -70,10 +69,8 @@ class StatusColumn:
             return BidStanding.OUT
         if _REFUSED.search(word):
             return self.if_refused
-        if (
-            is_one_of(self.column, names.LOSS)
-            and (loss := BidStanding.from_loss(cell)) != BidStanding.UNKNOWN
-        ):
+        loss = BidStanding.from_loss(cell)
+        if is_one_of(self.column, names.LOSS) and loss != BidStanding.UNKNOWN:
             return loss if loss >= BidStanding.UNDER_FLOOR else BidStanding.OPEN
         return self.if_unknown
 
@@ -195,9 +192,7 @@ class Hints:
         rule = rows.if_scalar(self.rule)
         if rule is not None and not may_name_rules(rule, Counter(rows.text(rule))):
             rule = None
-        statuses = tuple(
-            filter(None, (_status_column(each.column, rows) for each in self.statuses))
-        )
+        statuses = tuple(own for s in self.statuses if (own := _status_column(s.column, rows)))
         units = [name for name in self.may_be_ad_units if rows.if_scalar(name)]
         ranks = [name for name in units if _holds_positions(rows, name)]
         units = [name for name in units if name not in ranks]
@@ -205,13 +200,11 @@ class Hints:
         if position in units:
             position = None
         if asks_who_won and rows.of_bids:
-            naming_winners = (
-                s.column for s in statuses if any(map(_says_won, rows.values(s.column)))
-            )
             won = rows.if_scalar(self.won)
-            if won and names.is_one_of(won, names.RANK) and "0" in rows.values(won):
+            if won and is_one_of(won, names.RANK) and "0" in rows.values(won):
                 won = None  # Ranks start at 0, so rank 1 is not the winner.
-            won = won or next(naming_winners, None)
+            worded = (s.column for s in statuses if any(map(_says_won, rows.values(s.column))))
+            won = won or next(worded, None)
         ceiling = rows.if_scalar(self.ceiling)
         return replace(
             self,
@@ -233,12 +226,12 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
     A numeric column named like `position` always does. Otherwise no two bids of an auction may
     share a value, and under any other name the losing bids must have none.
     """
-    is_named_so = names.is_one_of(name, names.POSITION)
+    is_named_so = is_one_of(name, names.POSITION)
     if is_named_so and np.isfinite(rows.numbers(name)[rows.text(name) != ""]).all():
         return True
     if not rows.changes_inside(name, with_gaps=True):
         return is_named_so
-    cells = pl.DataFrame({"auction": rows.auction, "place": without_name(rows.text(name))})
+    cells = pl.DataFrame({"auction": rows.auction, "place": rows.text(name)})
     cells = cells.filter(rows.bids > 0)
     placed = cells.filter(~pl.col("place").is_in(names.NO_SLOT))
     return not placed.is_duplicated().any() and (is_named_so or placed.height < cells.height)
@@ -250,10 +243,9 @@ def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
         return None
     paid, made = rows.numbers(name), rows.bids > 0
     has = made & (paid > 0)
-    is_for_winners = (
-        has.any() and np.bincount(rows.auction[has]).max() == 1 < made.sum() / has.sum()
-    )
-    return name if is_for_winners and np.mean(paid[has] == rows.bids[has]) >= _NEARLY_ALL else None
+    if not (has.any() and np.bincount(rows.auction[has]).max() == 1 and has.sum() < made.sum()):
+        return None
+    return name if np.mean(paid[has] == rows.bids[has]) >= _NEARLY_ALL else None
 
 
 def _is_ceiling(rows: FirstRows, name: str) -> bool:

@@ -112,18 +112,24 @@ class _Column:
     def comes_in_runs(self) -> bool:
         return self.cells.rle().len() <= 1.1 * self.distinct
 
+    @property
+    def has_small_groups(self) -> bool:
+        return len(self.cells) <= _MOST_BIDS * self.distinct
+
+    @property
+    def is_called_key(self) -> bool:
+        is_id = self.is_called(_SALE) and self.is_called(_ID) and not self.is_called(_USER)
+        return folded(self.name) in names.KEY_NAMES or (is_id and self.has_small_groups)
+
     def pairs_with(self, other: "_Column") -> int:
         return pl.DataFrame({"own": self.cells, "other": other.cells}).n_unique()
-
-    def varies_within(self, key: "_Column") -> bool:
-        return self.pairs_with(key) > key.distinct
 
 
 def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
     """Suggest a column for each role from a file's first rows. `bid` is the bid column if known."""
     columns = [_Column(each) for each in head if _is_plain(each)]
     prices = [each for each in columns if each.name == bid or each.may_be_price]
-    prices = [each for each in prices if not _is_called_key(each)]
+    prices = [each for each in prices if not each.is_called_key]
     key = _key([each for each in columns if each.name != bid])
     prices = [each for each in prices if each is not key]
     if key is None or not key.is_called(_SALE):
@@ -136,11 +142,11 @@ def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
         named = [each for each in prices if each.is_called(_PRICE)]
         bid = bid or (only[0].name if len(only := named or prices) == 1 else None)
         # A file may have each auction's first bid, then each one's second, and so on.
-        if bid and (sale := next(filter(_is_called_key, columns), None)):
+        if bid and (sale := next((each for each in columns if each.is_called_key), None)):
             return {"auction_id": [sale.name], "bid": [bid]}
         return {"top_bid": [bid]} if bid else {}
     found = {"auction_id": [key.name]}
-    varying = [each for each in columns if each is not key and each.varies_within(key)]
+    varying = [each for each in columns if each.pairs_with(key) > key.distinct]
     if bid := bid or _bid([each for each in prices if each in varying], key, columns):
         found["bid"] = [bid]
     if bidder := _bidder([each for each in varying if each.name != bid], key):
@@ -175,15 +181,6 @@ def _is_called(name: str, *patterns: str) -> bool:
     return any(re.search(pattern, words) for pattern in patterns)
 
 
-def _is_called_key(column: _Column) -> bool:
-    is_id = column.is_called(_SALE) and column.is_called(_ID) and not column.is_called(_USER)
-    return folded(column.name) in names.KEY_NAMES or (is_id and _has_small_groups(column))
-
-
-def _has_small_groups(keys: _Column) -> bool:
-    return len(keys.cells) <= _MOST_BIDS * keys.distinct
-
-
 def _key(columns: Sequence[_Column]) -> _Column | None:
     """Find the likely auction key: a column whose values repeat, usually in short runs of rows."""
     called = [each for each in columns if folded(each.name) in names.KEY_NAMES]
@@ -196,7 +193,7 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
         if each in called:
             return True
         is_other = each.is_called(_TIME, _USER, _BIDDER, _PRICE, _MEASURE)
-        if is_other or each.distinct == 1 or not _has_small_groups(each):
+        if is_other or each.distinct == 1 or not each.has_small_groups:
             return False
         if each.is_called(_SALE):
             return each.comes_in_runs or rows <= 20 * each.distinct
@@ -205,7 +202,7 @@ def _key(columns: Sequence[_Column]) -> _Column | None:
         return each.comes_in_runs and bid_once and not is_time and not each.is_called(_PLACE)
 
     # If a sale's id is unique per row, a column that repeats is a user, a page or a day.
-    is_whole = any(each.distinct == len(each.cells) for each in filter(_is_called_key, columns))
+    is_whole = any(each.is_called_key and each.distinct == len(each.cells) for each in columns)
     keys = [each for each in called or columns if fits(each)]
     keys = [each for each in keys if each.is_called(_SALE) or not is_whole]
     return max(keys, key=lambda each: (each.is_called(_SALE), each.distinct), default=None)
@@ -218,13 +215,13 @@ def _top_two(prices: Sequence[_Column], top: str | None) -> tuple[_Column, _Colu
         if first.numbers is None or second.numbers is None or top not in (None, first.name):
             continue
         gaps = np.nan_to_num(first.numbers) - np.nan_to_num(second.numbers)
-        names = first.is_called(_PRICE, r"top|high|first|win|best") + second.is_called(_SECOND)
+        score = first.is_called(_PRICE, r"top|high|first|win|best") + second.is_called(_SECOND)
         # With no names to go by, a floor or another quantity could pass for a second bid.
         is_alike = second.distinct > first.distinct / 2 and _have_similar_size([first, second])
         is_alike = is_alike and first.is_called(_PRICE) == second.is_called(_PRICE)
         is_convincing = second.is_called(_SECOND) or (len(gaps) >= _ENOUGH_ROWS and is_alike)
         if is_convincing and (gaps >= 0).all() and (gaps > 0).any():
-            found.append(((names, np.nansum(first.numbers + second.numbers)), (first, second)))
+            found.append(((score, np.nansum(first.numbers + second.numbers)), (first, second)))
     return max(found, key=lambda each: each[0])[1] if found else None
 
 
@@ -289,8 +286,7 @@ def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
         recurs = each.distinct < min(rows, max(rows / 2, 10))
         return recurs and not each.is_counter and each.pairs_with(key) >= 0.9 * rows
 
-    choices = list(filter(fits, varying))
-    choices.sort(
-        key=lambda c: (not c.is_called(_BIDDER), c.numbers is not None, -key.pairs_with(c))
-    )
-    return choices[0].name if choices else None
+    def rank(each: _Column) -> tuple[bool, bool, int]:
+        return each.is_called(_BIDDER), each.numbers is None, each.pairs_with(key)
+
+    return max(choices, key=rank).name if (choices := list(filter(fits, varying))) else None

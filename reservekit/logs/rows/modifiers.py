@@ -8,6 +8,7 @@ import polars as pl
 from reservekit.core.arrays import Flags, Ints, without_name
 from reservekit.logs.columns.prebid_skips import SKIP_COLUMNS, is_true, normalize_cell, skip_label
 from reservekit.logs.columns.preset import Modifiers
+from reservekit.logs.parse.keys import encode_rows
 from reservekit.logs.rows.cell_reader import CellReader
 
 
@@ -21,28 +22,19 @@ def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool
 
 def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[Ints, pl.Series]:
     """Return each row's arm as a code, and the codes' labels, with Prebid's skips relabelled."""
-    codes, labels = cells.coded(arm)
-    labels = without_name(labels)
-    if modifiers.keys().isdisjoint(SKIP_COLUMNS):
-        return codes, labels
-    if arm == modifiers.get("skipped"):
-        labels = pl.repeat("", len(labels), eager=True)
-    coded = {
-        modifier: cells.coded(modifiers[modifier])
-        for modifier in SKIP_COLUMNS
-        if modifier in modifiers
-    }
-    mixed = codes.astype(np.int64)
-    for places, texts in coded.values():
-        mixed = np.unique(mixed * len(texts) + places, return_inverse=True)[1]
-    examples = np.unique(mixed, return_index=True)[1].tolist()
+    fields = {role: modifiers[role] for role in SKIP_COLUMNS if role in modifiers}
+    if not fields:
+        codes, labels = cells.coded(arm)
+        return codes, without_name(labels)
+    named = enumerate([arm, *fields.values()])
+    columns = [(cells.column(n).alias(str(at)), cells.block.dictionaries.get(n)) for at, n in named]
+    codes, distinct = encode_rows(columns, len(cells.bad))
+    has_labels = arm != fields.get("skipped")
     found = [
-        skip_label(
-            {modifier: texts[int(at[row])] for modifier, (at, texts) in coded.items()}, label
-        )
-        for row, label in zip(examples, labels.gather(codes[examples]), strict=True)
+        skip_label(dict(zip(fields, rest, strict=True)), label if has_labels else "")
+        for label, *rest in distinct.rows()
     ]
-    return mixed, pl.Series(found, dtype=pl.String)
+    return codes, pl.Series(found, dtype=pl.String)
 
 
 def name_real_bidders(modifiers: Modifiers, bidder: str | None, cells: CellReader) -> None:

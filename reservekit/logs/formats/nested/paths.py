@@ -61,8 +61,7 @@ def paths_in(records: Iterable[Record]) -> dict[str, ColumnPath]:
             for key, values in _by_key(objects).items():
                 steps = (*path.steps, key)
                 inner = [value for value in values if type(value) is dict]
-                listed = [x for each in values if type(each) is list for x in each]
-                listed = [each for each in listed if type(each) is dict]
+                listed = [x for v in values if type(v) is list for x in v if type(x) is dict]
                 if inner or listed:
                     lists = (*path.lists, steps) if listed else path.lists
                     deeper.append((ColumnPath(steps, lists), inner + listed))
@@ -190,12 +189,12 @@ def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -
 def _values(objects: list[Any], steps: Steps) -> list[Any]:
     for key in steps:
         objects = [
-            each.get(key) if type(each) is dict else _step_into_other(each, key) for each in objects
+            each.get(key) if type(each) is dict else _look_into(each, key) for each in objects
         ]
     return objects
 
 
-def _step_into_other(value: Any, key: str) -> Any:
+def _look_into(value: Any, key: str) -> Any:
     """Look up a key in a value that is not an object. A list of one object is accepted."""
     if type(value) is list and len(value) == 1 and type(value[0]) is dict:
         return value[0].get(key)
