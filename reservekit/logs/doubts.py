@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Digests, Floats, Ints, without_name
-from reservekit.core.errors import InputError, quoted, shell_line, shell_word
+from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
 from reservekit.logs.columns.prebid_skips import normalize_cell
@@ -19,7 +19,7 @@ from reservekit.logs.meaning import PriceRule, hides_top_bids, status_counts
 from reservekit.logs.options import AUTO, NONE
 from reservekit.logs.parse.column_names import folded, is_named_as_a_winning_bid
 from reservekit.logs.parse.digests import digest_keys
-from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.plan.plans import LogPlan, key_options
 from reservekit.logs.reduce.top_bids import Won
 from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
@@ -176,8 +176,8 @@ def _false_ids(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Dou
     """Yield doubts about ids that would merge auctions: rounded ids, and words like NULL."""
     layout = plan.layout
     is_settled = bool(plan.options.auction_col or layout.preset) or layout.form != "bids"
-    key = shell_line(word for name in layout.auction for word in ("--auction-col", name))
-    as_they_are = f" To take the ids as they are, pass {key}" * (not is_settled)
+    as_they_are = f" To take the ids as they are, pass {key_options(layout.auction)}"
+    as_they_are *= not is_settled
     if stats.rounded_id:
         yield Doubt(
             Code.RUINED_IDS,
@@ -245,9 +245,7 @@ def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
         out = f"Their status ruled out {stats.ineligible_bids:,} bids."
         remedy = f"{out} If those only lost, pass --eligible true."
     elif unit := plan.layout.guessed_sale:
-        key = shell_line(
-            w for name in plan.layout.auction if name != unit for w in ("--auction-col", name)
-        )
+        key = key_options(name for name in plan.layout.auction if name != unit)
         remedy = f"Each {quoted(unit)} was read as a sale. If it only numbers the bids, pass {key}."
     return Doubt(
         Code.ONE_BID,

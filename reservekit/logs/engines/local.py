@@ -109,7 +109,7 @@ def _read_adjacent(plan: LogPlan, budget: Budget) -> _Read:
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
         """Reduce a block, but hold back auctions that touch its ends or span files or periods."""
         starts, recoding = top_bids.key_starts(rows), catalog.adopt(rows.names)
-        waits = grouping.in_question(rows, starts)
+        waits = grouping.ambiguous_runs(rows, starts)
         if waits is None:
             top_bids.require_few_bidders(plan, rows, starts)
         if len(starts) <= 2 or (waits is not None and waits[1:-1].all()):
@@ -276,12 +276,12 @@ def _how_written(file: FilePlan) -> tuple[object, ...]:
     return file.layout.no_floor, file.styles, file.time, where, file.eligible
 
 
-def count_repeats(words: Digests) -> int:
+def count_repeats(values: Digests) -> int:
     """Count the values that equal an earlier one. The array may be overwritten."""
     # The stable sort merges rising runs, such as ids in order, in linear time.
-    is_nearly_sorted = np.count_nonzero(words[1:] < words[:-1]) * _LONG_RUN < len(words)
-    words.sort(kind="stable" if is_nearly_sorted else "quicksort")
-    return int(np.count_nonzero(words[1:] == words[:-1]))
+    is_nearly_sorted = np.count_nonzero(values[1:] < values[:-1]) * _LONG_RUN < len(values)
+    values.sort(kind="stable" if is_nearly_sorted else "quicksort")
+    return int(np.count_nonzero(values[1:] == values[:-1]))
 
 
 def _has_repeated_keys(log: StoredLog) -> bool:
@@ -293,7 +293,7 @@ def _has_repeated_keys(log: StoredLog) -> bool:
 
 def _keys_or_digests(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
     """Return the integer keys, or else the digests, of auctions whose digest ends in `bits`."""
-    words, key = batch.digest, batch.logged_key
+    values, key = batch.digest, batch.logged_key
     if isinstance(key, pl.Series) and key.dtype == pl.Int64:
-        words = key.to_numpy().view(np.uint64)
-    return words.compress(batch.digest & mask == bits) if mask else words
+        values = key.to_numpy().view(np.uint64)
+    return values.compress(batch.digest & mask == bits) if mask else values

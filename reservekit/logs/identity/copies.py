@@ -48,7 +48,7 @@ def content_columns(plan: LogPlan) -> tuple[str, ...]:
 
 def content(rows: Rows, columns: Collection[str]) -> Digests:
     """Return a digest of each row. Prices and times are rounded, as another format may do."""
-    words = np.zeros(len(rows), np.uint64)
+    digests = np.zeros(len(rows), np.uint64)
     for column in (rows.frame[name] for name in columns if name in rows.frame.columns):
         if column.dtype == pl.String:
             part = digest_keys(column)
@@ -58,21 +58,21 @@ def content(rows: Rows, columns: Collection[str]) -> Digests:
             part = digest_numbers(column.cast(pl.Float32).cast(pl.Float64).to_numpy())
         else:
             part = column.to_numpy().astype(np.uint64)
-        words = mix_bits(words + np.uint64(1)) ^ part
-    return mix_bits(words)
+        digests = mix_bits(digests + np.uint64(1)) ^ part
+    return mix_bits(digests)
 
 
 def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
     """Add to the evidence how alike the files' rows are, pair by pair and as wholes.
 
-    `items` has the `id`, `file`, content digest (`word`) and `bidder` of each bid or auction.
+    `items` has the `id`, `file`, content `digest` and `bidder` of each bid or auction.
     """
-    words = items["word"].to_numpy()
+    digests = items["digest"].to_numpy()
     if plan.layout.auction:
-        words = mix_bits(words ^ digest_keys(rows.frame["key"]))
+        digests = mix_bits(digests ^ digest_keys(rows.frame["key"]))
         is_bids = plan.layout.form == "bids"
         _note_pairs(evidence, items.filter(rows.frame["price"] > 0) if is_bids else items)
-    evidence.note("sums", file_sums(items["file"].to_numpy(), words))
+    evidence.note("sums", file_sums(items["file"].to_numpy(), digests))
 
 
 def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
@@ -87,7 +87,7 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
         {"id": id_[first], "file": file[first], "other": file[second]}
         | {"size": size[first], "other size": size[second]}
     )
-    alike = _alike(items, "word")
+    alike = _alike(items, "digest")
     ties = alike.group_by("file").agg(ties=(pl.col("count") * (pl.col("count") - 1) // 2).sum())
     evidence.note("ties", ties)
     within = pl.DataFrame({"file": file, "within": size * (size - 1) // 2})
@@ -96,7 +96,7 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
     named = items.filter(pl.col("bidder") >= 0)
     for name, cells in (
         ("common", alike),
-        ("named", _alike(named, "word") if len(alike) else alike),
+        ("named", _alike(named, "digest") if len(alike) else alike),
         ("bidders", _alike(named, "bidder")),
     ):
         pairs = _with_common(pairs, cells, name)
@@ -129,8 +129,8 @@ def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
 
 def repeats(ids: Ints, values: Ints | Digests) -> Flags:
     """Flag the rows that share both id and value with another. A hash collision may add one."""
-    words = mix_bits(ids.astype(np.uint64)) ^ values.astype(np.uint64)
-    return pl.Series(words).is_duplicated().to_numpy()
+    digests = mix_bits(ids.astype(np.uint64)) ^ values.astype(np.uint64)
+    return pl.Series(digests).is_duplicated().to_numpy()
 
 
 def _alike(items: pl.DataFrame, column: str) -> pl.DataFrame:
@@ -157,14 +157,14 @@ def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
     cells = (
         items.lazy()
         .filter(pl.col("file").is_in(np.unique(pairs).tolist()))
-        .group_by("id", "word", "file")
+        .group_by("id", "digest", "file")
         .agg("row", pl.col("size").first(), count=pl.len())
     )
     count, size, more, larger = map(pl.col, ("count", "size", "count_right", "size_right"))
     is_fuller = (larger > size) | ((larger == size) & (pl.col("other") < pl.col("file")))
     covered = (
         cells.join(pl.LazyFrame({"file": pairs[:, 0], "other": pairs[:, 1]}), on="file")
-        .join(cells.drop("row").rename({"file": "other"}), on=["id", "word", "other"])
+        .join(cells.drop("row").rename({"file": "other"}), on=["id", "digest", "other"])
         .filter((more > count) | ((more == count) & is_fuller))
     )
     flags = np.zeros(len(items), bool)
@@ -202,10 +202,10 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
     return {f: count for f, count in found.items() if -count * math.log(chance()) >= least}
 
 
-def file_sums(files: Ints, words: Digests) -> pl.DataFrame:
+def file_sums(files: Ints, digests: Digests) -> pl.DataFrame:
     """Return a checksum per file: its row count, and the sums of each half of its digests."""
     starts = run_starts(files)
-    halves = {"high": words >> np.uint64(32), "low": words & np.uint64(2**32 - 1)}
+    halves = {"high": digests >> np.uint64(32), "low": digests & np.uint64(2**32 - 1)}
     sums = {name: np.add.reduceat(half.view(np.int64), starts) for name, half in halves.items()}
     runs = pl.DataFrame({"file": files[starts], "rows": run_lengths(starts, len(files)), **sums})
     return runs.group_by("file").sum()

@@ -2,13 +2,13 @@
 
 At first each auction key is taken as one auction. Evidence is gathered while the rows are reduced,
 and if it shows copies, reused ids or several ad units under one id, the same rows are reduced again
-under a revised grouping. The files are not read again, and an ordinary log is reduced once.
+under a revised grouping. An ordinary log is reduced once.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -23,16 +23,16 @@ from reservekit.core.arrays import (
     run_numbers,
     run_starts,
 )
-from reservekit.core.errors import InputError, MemoryLimitError, quoted, shell_line
+from reservekit.core.errors import InputError, MemoryLimitError, quoted
 from reservekit.logs.formats.block import LINE_BITS, line_of
 from reservekit.logs.identity import copies, restarts
 from reservekit.logs.identity.evidence import Evidence
-from reservekit.logs.identity.restarts import BY_LINE, Divider, Verdict
+from reservekit.logs.identity.restarts import BY_LINE, IdScope, Verdict
 from reservekit.logs.parse.column_names import NO_LABEL
-from reservekit.logs.parse.digests import digest_keys, digest_numbers
-from reservekit.logs.plan.plans import FilePlan, LogPlan
+from reservekit.logs.parse.digests import combine_digests, digest_keys, digest_numbers
+from reservekit.logs.plan.plans import FilePlan, LogPlan, key_options
 from reservekit.logs.reduce import top_bids
-from reservekit.logs.reduce.top_bids import row_starts
+from reservekit.logs.reduce.top_bids import row_starts, runs_with_several_sales
 from reservekit.logs.rows.check import Rows, label_digests
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.stored_log import StoredLog
@@ -40,8 +40,8 @@ from reservekit.market.auctions import KEY_JOINER, Auctions
 
 T = TypeVar("T")
 
-_MANY, _FEW, _SAMPLE_EVERY = 4096, 256, 16
-_BYTES_TO_NUMBER_ONE = 56
+_MANY_IDS, _FEW_ROWS, _SAMPLE_EVERY = 4096, 256, 16
+_BYTES_PER_AUCTION = 56
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ class Grouping:
     splits_sales: bool = False  # One id covers the sales of several ad units.
     drops_units: bool = False  # The guessed user column varies within an auction.
     overlaps: frozenset[copies.Pair] = frozenset()  # Files whose equal rows are copies.
-    used: tuple[Divider, ...] = ()  # What tells apart the auctions with one id.
+    used: tuple[IdScope, ...] = ()  # What tells apart the auctions with one id.
     reused_ids: int = 0
     may_sample: bool = True  # The evidence may come from a sample of the ids.
-    tries_lines: bool = True  # A row's place in its file is tried as a divider.
+    tries_lines: bool = True  # A row's place in its file is tried as a scope of ids.
 
     @cached_property
     def plan(self) -> LogPlan:
@@ -79,18 +79,19 @@ class Grouping:
         return copies.content_columns(self.plan)
 
     @cached_property
-    def _unused(self) -> list[Divider]:
-        untried = (each for each in restarts.dividers_of(self.plan) if each not in self.used)
-        return [each for each in untried if self.tries_lines or each.words != BY_LINE]
+    def _unused(self) -> list[IdScope]:
+        untried = (each for each in restarts.id_scopes(self.plan) if each not in self.used)
+        return [each for each in untried if self.tries_lines or each.name != BY_LINE]
 
-    def in_question(self, rows: Rows, starts: Ints) -> Flags | None:
+    def ambiguous_runs(self, rows: Rows, starts: Ints) -> Flags | None:
         """Flag the runs of rows that span two files or two periods. Return None if none does."""
         between = np.zeros(max(len(rows) - 1, 0), bool)
         if len(self._ranks) > 1:
-            between |= np.diff(rows.files) != 0
-        for divider in self._unused:
-            if divider.by_file is None:
-                between |= divider.parts(divider.values(rows.frame))
+            files = rows.files
+            between |= files[1:] != files[:-1]
+        for scope in self._unused:
+            if scope.by_file is None:
+                between |= scope.parts(scope.values(rows.frame))
         return _runs_with(between, starts)
 
     def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
@@ -104,22 +105,23 @@ class Grouping:
         rows, starts = top_bids.group_by_key(rows)
         if self.overlaps:
             rows, starts = self._without_copies(rows, starts, evidence)
-        for divider in self.used:
-            values, id_ = divider.values(rows.frame), run_numbers(starts, len(rows))
-            order, starts = restarts.in_pieces(divider, values, id_)
+        for scope in self.used:
+            values, id_ = scope.values(rows.frame), run_numbers(starts, len(rows))
+            order, starts = restarts.in_pieces(scope, values, id_)
             rows = rows[order]
-        in_question = self._note(rows, starts, evidence)
+        is_ambiguous = self._note(rows, starts, evidence)
         if plan.layout.form != "bids":
             return top_bids.reduce_whole_auctions(plan, rows), evidence
-        if len(sales := top_bids.runs_with_several_sales(plan, rows, starts)):
-            runs = self.in_question(rows, starts)
+        read = self.as_read
+        if not self.splits_sales and len(sales := runs_with_several_sales(read, rows, starts)):
+            runs = self.ambiguous_runs(rows, starts)
             is_certain = runs is None or not runs[sales].all()
             evidence.counts["several sales" if is_certain else "several sales or reused ids"] += 1
             return None, evidence
         try:
             auctions = top_bids.reduce_rows(plan, rows, starts)
         except InputError as error:
-            if not in_question:
+            if not is_ambiguous:
                 raise
             evidence.error = error
             return None, evidence
@@ -147,7 +149,7 @@ class Grouping:
             raise InputError(
                 f"{self.plan.place(min(frame['origin'].filter(missing)))}: column "
                 f"{quoted(key[-1])} is empty, and it tells apart the sales that share an id",
-                f"Fill it in. To skip such rows, pass `{_key_options(key)} --on-bad-rows skip`.",
+                f"Fill it in. To skip such rows, pass `{key_options(key)} --on-bad-rows skip`.",
             )
         if self.plan.has_units and not read.has_units:
             units = label_digests(request, request.is_in(NO_LABEL).to_numpy())
@@ -159,17 +161,17 @@ class Grouping:
 
         Also return where each begins among the `rows`.
         """
-        words, frame = copies.content(rows, self._columns), rows.frame
+        digests, frame = copies.content(rows, self._columns), rows.frame
         starts, bidder = np.arange(len(rows)), frame["bidder"].to_numpy()
         if self.plan.layout.form != "bids":
             starts = row_starts(rows)
-            words, bidder = mix_bits(np.add.reduceat(words, starts)), np.full(len(starts), -1)
-            # Such a row has one time, so the same id at another is another auction.
+            digests, bidder = mix_bits(np.add.reduceat(digests, starts)), np.full(len(starts), -1)
+            # Such a row has one time, so the same id at another time is another auction.
             when = [name for name in self._columns if name.startswith(("time", "period"))]
             place = copies.content(rows, when) ^ mix_bits(id_.astype(np.uint64))
             id_ = (place >> np.uint64(1)).view(np.int64)
         files = self._ranks.take(rows.files[starts])
-        columns = {"id": id_[starts], "file": files, "word": words, "bidder": bidder}
+        columns = {"id": id_[starts], "file": files, "digest": digests, "bidder": bidder}
         return pl.DataFrame(columns), starts
 
     def _without_copies(self, rows: Rows, starts: Ints, evidence: Evidence) -> tuple[Rows, Ints]:
@@ -179,56 +181,54 @@ class Grouping:
         gone = np.repeat(is_copy, run_lengths(firsts, len(rows)))
         prices = [rows.frame[n].to_numpy() for n in ("price", "second") if n in rows.frame.columns]
         evidence.counts["bids"] += sum(int((each[gone] > 0).sum()) for each in prices)
-        apart = ["id", "word"] if self.plan.layout.form != "bids" else ["id"]
+        apart = ["id", "digest"] if self.plan.layout.form != "bids" else ["id"]
         evidence.counts["auctions"] += items.filter(is_copy).n_unique(apart)
         return rows[np.flatnonzero(~gone)], run_starts(id_[~gone])
 
     def _note(self, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
         """Add the rows to the evidence. Return whether any id spans two files or two periods."""
         has_key = bool(self.plan.layout.auction)
-        runs = self.in_question(rows, starts) if has_key else np.ones(len(starts), bool)
+        runs = self.ambiguous_runs(rows, starts) if has_key else np.ones(len(starts), bool)
         if has_key and self.plan.layout.form != "bids":
             evidence.counts["keys"] += _repeated_keys(rows, starts)
         may_sample = has_key and self.may_sample
-        if may_sample and runs is not None and runs.sum() > max(_MANY, len(runs) / 4):
+        if may_sample and runs is not None and runs.sum() > max(_MANY_IDS, len(runs) / 4):
             evidence.counts["samples"] += 1
             seen = _sample_of_ids(rows, starts)
             (rows, starts), runs = runs_of(rows, starts, seen), runs[seen]
         if len(self._ranks) > 1:
             evidence.note("files", self._file_sizes(rows, starts))
         cuts = []
-        for divider in self._unused:
-            values = divider.values(rows.frame)
-            cuts.append(cut := None if runs is None else _runs_with(divider.parts(values), starts))
+        for scope in self._unused:
+            values = scope.values(rows.frame)
+            cuts.append(cut := None if runs is None else _runs_with(scope.parts(values), starts))
             whole = starts if cut is None else starts[~cut]
-            restarts.note_labels(evidence, divider, values[whole], shared=False)
+            restarts.note_labels(evidence, scope, values[whole], shared=False)
         if runs is None or (len(self._ranks) == 1 and not self._unused):
             return False
         rows, starts = runs_of(rows, starts, runs)
         items, firsts = self._items(rows, id_ := run_numbers(starts, len(rows)))
         if len(self._ranks) > 1:
-            copies.note_files(
-                evidence, self.plan, rows[firsts] if len(firsts) < len(rows) else rows, items
-            )
+            logged = rows[firsts] if len(firsts) < len(rows) else rows
+            copies.note_files(evidence, self.plan, logged, items)
         frame = rows.frame if "time" in self._columns else rows.frame.drop("time", strict=False)
-        for divider, cut in zip(self._unused, cuts, strict=True):
+        for scope, cut in zip(self._unused, cuts, strict=True):
             if cut is not None:
                 own = cut[runs][id_]
-                words = items["word"].to_numpy()[own]
-                restarts.note_pieces(evidence, divider, frame.filter(own), id_[own], words)
+                digests = items["digest"].to_numpy()[own]
+                restarts.note_pieces(evidence, scope, frame.filter(own), id_[own], digests)
         return True
 
     def _file_sizes(self, rows: Rows, starts: Ints) -> pl.DataFrame:
+        """Count the logged rows and the auctions of each file."""
         files = self._ranks.take(rows.files)
         if self.plan.layout.form == "bids":
             firsts = files[run_starts(run_numbers(starts, len(rows)), files)]
         else:
             firsts = files = files[row_starts(rows)]
-        count, auctions = (
-            np.bincount(each, minlength=len(self._ranks)) for each in (files, firsts)
-        )
-        met = np.flatnonzero(count)
-        return pl.DataFrame({"file": met, "rows": count[met], "auctions": auctions[met]})
+        count, auctions = np.bincount(files), np.bincount(firsts)
+        seen = np.flatnonzero(count)
+        return pl.DataFrame({"file": seen, "rows": count[seen], "auctions": auctions[seen]})
 
     def revised(self, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
         """Return the grouping that the evidence calls for, or None if this one is right.
@@ -258,32 +258,28 @@ class Grouping:
         verdicts = [restarts.verdict(evidence, each, bidders, rows) for each in self._unused]
         for wanted in (Verdict.RESTARTS, Verdict.IN_DOUBT):
             if wanted in verdicts:
-                divider = self._unused[verdicts.index(wanted)]
-                ids = int(evidence.table(divider.words)["ids"][0])
+                scope = self._unused[verdicts.index(wanted)]
+                ids = int(evidence.table(scope.name)["ids"][0])
                 if wanted is Verdict.IN_DOUBT:
-                    raise self._doubt_error(divider, ids)
-                return exact(used=(*self.used, divider), reused_ids=self.reused_ids or ids)
+                    raise self._doubt_error(scope, ids)
+                return exact(used=(*self.used, scope), reused_ids=self.reused_ids or ids)
         if evidence.counts["several sales or reused ids"]:
             return Grouping(self.as_read, self.copied_files, splits_sales=True)
         if evidence.error is not None:
             raise evidence.error
         return exact(drops_units=True) if evidence.counts["user varies"] else None
 
-    def _doubt_error(self, divider: Divider, ids: int) -> InputError:
+    def _doubt_error(self, scope: IdScope, ids: int) -> InputError:
         key = [*self.plan.layout.auction, *(name for each in self.used for name in each.columns)]
         return InputError(
-            f"{ids:,} auction ids each have rows that differ in {divider.words}, and the log does "
+            f"{ids:,} auction ids each have rows that differ in {scope.name}, and the log does "
             "not show whether ids start afresh or auctions are spread out",
-            f"If they start afresh, pass `{_key_options([*key, *divider.columns])}`. If the rows "
-            f"with one id are one auction, pass `{_key_options(key)}`.",
+            f"If they start afresh, pass `{key_options([*key, *scope.columns])}`. If the rows "
+            f"with one id are one auction, pass `{key_options(key)}`.",
         )
 
     def reduce(self, plan: LogPlan, rows: Rows, starts: Ints) -> tuple[Auctions | None, Evidence]:
         return self.apply(rows)
-
-
-def _key_options(columns: Sequence[str]) -> str:
-    return shell_line(word for name in dict.fromkeys(columns) for word in ("--auction-col", name))
 
 
 def reduce_until_settled(
@@ -309,7 +305,7 @@ def reduce_until_settled(
     stats.repeated_keys = evidence.counts["keys"]
     stats.repeated_files = tuple(sorted(plan.files[n].source.name for n in grouping.copied_files))
     stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
-    stats.reused_ids, stats.dividers = grouping.reused_ids, tuple(d.words for d in grouping.used)
+    stats.reused_ids, stats.dividers = grouping.reused_ids, tuple(d.name for d in grouping.used)
     return grouping.plan, result
 
 
@@ -336,7 +332,7 @@ def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
     That is enough to see that nothing is wrong. Anything that it finds is tested again on every id.
     """
     files = rows.files
-    seen = np.logical_or.reduceat((np.bincount(files) < _FEW).take(files), starts)
+    seen = np.logical_or.reduceat((np.bincount(files) < _FEW_ROWS).take(files), starts)
     seen[::_SAMPLE_EVERY] = True
     return seen
 
@@ -366,9 +362,7 @@ def _as_own_units(auctions: Auctions) -> Auctions:
 
     They keep the id's digest, by which a history recognises them when it is read day by day.
     """
-    own = auctions.digest
-    for part in (auctions.top, auctions.second):
-        own = mix_bits(own) ^ digest_numbers(part)
+    own = combine_digests([auctions.digest, *map(digest_numbers, (auctions.top, auctions.second))])
     unit = auctions.unit_or_own
     return replace(auctions, unit=np.where(unit == auctions.digest, own, unit))
 
@@ -379,7 +373,7 @@ def make_digests_unique(log: StoredLog) -> None:
     Auctions with the same content are interchangeable, so they are simply numbered. Their values,
     arms and units only decide the order of that numbering.
     """
-    if log.added * _BYTES_TO_NUMBER_ONE > log.memory_limit:
+    if log.added * _BYTES_PER_AUCTION > log.memory_limit:
         raise MemoryLimitError(
             f"{log.added:,} auctions with no key are too many to tell apart within --memory-limit",
             "Give the log an auction_id column, or raise --memory-limit.",
@@ -400,7 +394,7 @@ def _tie_breakers(batch: Auctions) -> Digests | None:
     parts = [] if batch.unit is None else [batch.unit]
     parts += [] if batch.logged_value is None else [digest_numbers(batch.logged_value)]
     parts += [] if batch.arm is None else [digest_keys(batch.arm)]
-    return reduce(lambda mixed, part: mix_bits(mixed) ^ part, parts) if parts else None
+    return combine_digests(parts) if parts else None
 
 
 def _with_digests(batch: Auctions, digest: Digests) -> Auctions:

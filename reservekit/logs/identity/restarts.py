@@ -1,9 +1,9 @@
 """Detecting auction ids that restart, for example each day, so that one id is several auctions.
 
-A shared id proves nothing, since an auction may be spread over files and may last for weeks. So a
-divider, such as the day or the file, cuts the rows of each id in pieces, and we test whether the
-pieces look like whole auctions. They do if bidders who never bid twice in a piece bid again in the
-next, if the bids of a piece come at one instant, or if each period has all the ids of the others.
+A shared id proves nothing, since an auction may be spread over files and may last for weeks. So for
+each possible scope of the ids, such as the day or the file, the rows of each id are cut in pieces,
+one per day or file. The pieces are whole auctions if bidders who never bid twice in a piece bid
+again in the next, if a piece's bids come at one instant, or if each day has all the others' ids.
 """
 
 import math
@@ -60,10 +60,10 @@ _ALL = 0.995
 
 
 @dataclass(frozen=True)
-class Divider:
-    """Something that may tell apart auctions with the same id: a time, a column, a file's path."""
+class IdScope:
+    """A day, file or similar span within which auction ids may be unique, if they restart."""
 
-    words: str  # How messages name it.
+    name: str  # As it appears in messages.
     columns: tuple[str, ...]  # Adding these to the auction key would have the same effect.
     is_period: bool  # An auction seldom spans two days, but it often spans two shards.
     cells: str | None = None  # The column of `Rows` that holds its values.
@@ -76,7 +76,7 @@ class Divider:
 
     def parts(self, values: Floats) -> Flags:
         """Flag each value that is in a different piece from the next value."""
-        if self.words == BY_LINE:
+        if self.name == BY_LINE:
             gap = abs(np.diff(values))
             return (gap > _FAR) & (gap < 2 ** (LINE_BITS - 1))
         differs: Flags = values[1:] != values[:-1]
@@ -88,7 +88,7 @@ class Divider:
     def labels(self, values: Floats) -> Floats:
         """Return the day, file or other group that each value falls in."""
         if self.cells != "time":
-            return values * (self.words != BY_LINE)
+            return values * (self.name != BY_LINE)
         return np.where(is_time_of_day(values), values // DAY * DAY, values)
 
 
@@ -96,24 +96,24 @@ def is_time_of_day(times: Floats) -> Flags:
     return (times >= _LEAST_EPOCH) & (times % _HOUR != 0)
 
 
-def dividers_of(plan: LogPlan) -> tuple[Divider, ...]:
-    """Return the dividers to try on a log, in order. A key that the user named is never divided."""
+def id_scopes(plan: LogPlan) -> tuple[IdScope, ...]:
+    """Return the scopes of ids to test on a log, in order. A key that was named has none."""
     if plan.options.auction_col or plan.layout.form != "bids":
         return ()
     own = []
     if plan.has_row_times:
         name = str(plan.layout.time)
-        own.append(Divider(f"the time in column {quoted(name)}", (name,), True, "time"))
+        own.append(IdScope(f"the time in column {quoted(name)}", (name,), True, "time"))
     for at, name in enumerate(plan.files[0].periods):
         is_period = folded(name) not in ("batch", "partition", "file", "filename")
-        own.append(Divider(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
+        own.append(IdScope(f"column {quoted(name)}", (name,), is_period, f"period {at}"))
     layout = plan.layout
     by_line = not own and layout.is_grouped and layout.bidder is not None and not layout.preset
-    last = [Divider(BY_LINE, (), False, "origin")] * by_line
-    return (*own, *_path_dividers([file.source for file in plan.files]), *last)
+    last = [IdScope(BY_LINE, (), False, "origin")] * by_line
+    return (*own, *_path_scopes([file.source for file in plan.files]), *last)
 
 
-def _path_dividers(sources: Sequence[Source]) -> Iterator[Divider]:
+def _path_scopes(sources: Sequence[Source]) -> Iterator[IdScope]:
     """Yield each distinct way to group the files by their paths, from coarsest to finest."""
     if len(sources) < 2:
         return
@@ -127,7 +127,7 @@ def _path_dividers(sources: Sequence[Source]) -> Iterator[Divider]:
         (BY_FILE, [(source.name, at) for at, source in enumerate(sources)], None),
     ]
     met = [_partition_of([0] * len(sources))]
-    for words, places, periods in ways:
+    for name, places, periods in ways:
         if (grouping := _partition_of(places)) in met:
             continue
         met.append(grouping)
@@ -141,18 +141,19 @@ def _path_dividers(sources: Sequence[Source]) -> Iterator[Divider]:
             keys = ["folder" if grouping == _partition_of(folders) else "file"]
         rank = {place: at for at, place in enumerate(sorted(set(places)))}  # type: ignore[type-var]
         labels = np.array([rank[place] for place in places], float)
-        yield Divider(words, tuple(keys), periods is not None, by_file=labels)
+        yield IdScope(name, tuple(keys), periods is not None, by_file=labels)
 
 
-def _period_of(source: Source, keys: Collection[str], words: re.Pattern[str]) -> tuple[str, ...]:
+def _period_of(source: Source, keys: Collection[str], pattern: re.Pattern[str]) -> tuple[str, ...]:
     wanted = set(map(folded, keys))
     found = [value for key, value in source.partition.items() if folded(key) in wanted]
-    found += [match[match.lastindex or 0] for match in words.finditer(source.name.lower())]
+    found += [match[match.lastindex or 0] for match in pattern.finditer(source.name.lower())]
     day = day_in_path(source.name, source.partition)
     return tuple(each.zfill(12) for each in (f"{day or 0:.0f}", *found))
 
 
 def _partition_of(places: Sequence[Hashable]) -> list[int]:
+    """Replace each label with the index of its first occurrence, so that groupings compare."""
     first: dict[Hashable, int] = {}
     return [first.setdefault(place, at) for at, place in enumerate(places)]
 
@@ -165,32 +166,32 @@ class Verdict(Enum):
     RESTARTS = 2
 
 
-def in_pieces(divider: Divider, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
+def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
     """Return the order that brings each piece's rows together, and where each piece begins."""
     order = order_of(values)
     order = order[order_by(id_[order])]
-    parts = divider.parts(values[order]) | (id_[1:] != id_[:-1])
+    parts = scope.parts(values[order]) | (id_[1:] != id_[:-1])
     return order, np.append(0, np.flatnonzero(parts) + 1)
 
 
-def note_labels(evidence: Evidence, divider: Divider, values: Floats, shared: bool) -> None:
+def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool) -> None:
     """Count the pieces in each period or file. They are `shared` if their id has other pieces."""
-    label, count = np.unique(divider.labels(values[~np.isnan(values)]), return_counts=True)
+    label, count = np.unique(scope.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
-    evidence.note(f"labels of {divider.words}", table)
+    evidence.note(f"labels of {scope.name}", table)
 
 
 def note_pieces(
-    evidence: Evidence, divider: Divider, frame: pl.DataFrame, id_: Ints, words: Digests
+    evidence: Evidence, scope: IdScope, frame: pl.DataFrame, id_: Ints, digests: Digests
 ) -> None:
-    """Add to the evidence the sums that `verdict` needs, over the ids that a divider cuts.
+    """Add to the evidence the sums that `verdict` needs, for the ids that are cut in pieces.
 
-    `words` has a digest of each row's content.
+    `digests` has a digest of each row's content.
     """
-    order, starts = in_pieces(divider, values := divider.values(frame), id_)
+    order, starts = in_pieces(scope, values := scope.values(frame), id_)
     values, size = values[order[starts]], run_lengths(starts, len(order))
-    note_labels(evidence, divider, values, shared=True)
-    firsts, labels = run_starts(id_[starts]), divider.labels(values)
+    note_labels(evidence, scope, values, shared=True)
+    firsts, labels = run_starts(id_[starts]), scope.labels(values)
     step = np.flatnonzero(id_[starts[1:]] == id_[starts[:-1]])
 
     def ends(cells: Floats | Ints) -> tuple[Floats, Floats]:
@@ -220,7 +221,7 @@ def note_pieces(
         "underbid": (top[priced + 1] < low[priced]).sum(),
         **{"x": before.sum(), "y": after.sum(), "xy": before @ after},
         **{"xx": before @ before, "yy": after @ after},
-        **_bidder_pairs(frame["bidder"].to_numpy()[order], words[order], id_, starts),
+        **_bidder_pairs(frame["bidder"].to_numpy()[order], digests[order], id_, starts),
     }
     if "time" in frame.columns:
         began, ended = ends(frame["time"].to_numpy())
@@ -231,18 +232,18 @@ def note_pieces(
         ).sum()
         sums["both sudden"] = in_both(is_clocked & (size > 1) & (ended - began <= _INSTANT)).sum()
         sums["at once"] = (in_both(is_clocked) & (gap <= _INSTANT)).sum()
-    evidence.note(divider.words, pl.DataFrame({name: [float(n)] for name, n in sums.items()}))
+    evidence.note(scope.name, pl.DataFrame({name: [float(n)] for name, n in sums.items()}))
 
 
-def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
+def _bidder_pairs(bidder: Ints, digests: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
     """Count the pairs of bids within a piece and across pieces, and those by the same bidder.
 
     Identical bids count once, since they may be copies.
     """
     counted = bidder >= 0
-    if counted.any() and len(twins := np.flatnonzero(repeats(id_, words))):
-        twins = twins[np.lexsort((words[twins], id_[twins]))]
-        counted[np.delete(twins, run_starts(id_[twins], words[twins]))] = False
+    if counted.any() and len(twins := np.flatnonzero(repeats(id_, digests))):
+        twins = twins[np.lexsort((digests[twins], id_[twins]))]
+        counted[np.delete(twins, run_starts(id_[twins], digests[twins]))] = False
     id_, piece, bidder = id_[counted], run_numbers(starts, len(id_))[counted], bidder[counted]
     order = order_by(id_, bidder)
 
@@ -258,7 +259,7 @@ def _bidder_pairs(bidder: Ints, words: Digests, id_: Ints, starts: Ints) -> dict
 
 @dataclass(frozen=True)
 class _Pieces:
-    """Statistics of the pieces into which one divider cuts the auction ids of a whole log."""
+    """Statistics of the pieces that result when each id's rows are cut by day, file or the like."""
 
     sums: dict[str, float]
     labels: pl.DataFrame
@@ -308,16 +309,16 @@ class _Pieces:
         return correlation if correlation > 5 / math.sqrt(count) else 0.0
 
 
-def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Verdict:
-    """Decide whether a divider's pieces are separate auctions. The counts are of the whole log."""
-    if (table := evidence.table(divider.words)).is_empty():
+def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verdict:
+    """Decide whether ids restart in each day or file of a scope. The counts are the whole log's."""
+    if (table := evidence.table(scope.name)).is_empty():
         return Verdict.ONE_AUCTION
     sums = table.row(0, named=True)
-    pieces = _Pieces(sums, evidence.table(f"labels of {divider.words}"))
+    pieces = _Pieces(sums, evidence.table(f"labels of {scope.name}"))
     # If the pieces were separate auctions, about so many pairs across them would be one bidder's.
     by_chance = sums["across"] / max(bidders, 1)
     bid_once = sums["same across"] <= by_chance / 10 and by_chance >= (
-        5 if divider.is_period else 1e-9
+        5 if scope.is_period else 1e-9
     )
     outbid = max(pieces.share("outbid", "priced"), pieces.share("underbid", "priced")) >= 0.9
     if bid_once or (outbid and sums["priced"] >= 4) or sums.get("at once", 0) > pieces.steps / 2:
@@ -329,10 +330,10 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
     expected = pieces.share("same across", "across") * sums["inside"]
     by_bidders = expected >= (2 if alike else 8) and sums["same inside"] <= expected / 10
     by_bidders = by_bidders and sums["same across"] >= by_chance / 3
-    by_time = divider.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
+    by_time = scope.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
     rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
     is_counter = pieces.share("long ids", "ids") <= 0.5
-    if divider.words == BY_LINE:
+    if scope.name == BY_LINE:
         # Days that were joined end to end. No option could divide them, so there is no doubt.
         is_joined = pieces.compete and by_bidders and pieces.share("together", "pieces") >= 0.9
         is_joined = is_joined and is_counter and not rises and pieces.correlation <= 0.3
@@ -340,16 +341,16 @@ def verdict(evidence: Evidence, divider: Divider, bidders: int, rows: int) -> Ve
     if pieces.compete and (by_bidders or by_time):
         if rises:
             return Verdict.IN_DOUBT if alike or by_time else Verdict.ONE_AUCTION
-        if divider.is_period:
+        if scope.is_period:
             return Verdict.RESTARTS
         # Several exchanges may each log the bids that the same buyers sent them for one auction.
         if not is_counter:
             return Verdict.ONE_AUCTION
-        in_doubt = pieces.correlation > 0.3 or (divider.words == BY_FILE and _has_shards(evidence))
+        in_doubt = pieces.correlation > 0.3 or (scope.name == BY_FILE and _has_shards(evidence))
         return Verdict.IN_DOUBT if in_doubt else Verdict.RESTARTS
     if rises or outbid or not is_common or sums["ids"] < 2 or not is_counter:
         return Verdict.ONE_AUCTION
-    return _by_ids_alone(pieces, divider, alike)
+    return _by_ids_alone(pieces, scope, alike)
 
 
 def _has_shards(evidence: Evidence) -> bool:
@@ -359,11 +360,11 @@ def _has_shards(evidence: Evidence) -> bool:
     return bool(len(pairs) and len(pairs.filter(pl.col("cross") * rate > 20, bidders=0)))
 
 
-def _by_ids_alone(pieces: _Pieces, divider: Divider, alike: bool) -> Verdict:
+def _by_ids_alone(pieces: _Pieces, scope: IdScope, alike: bool) -> Verdict:
     """Decide from the pattern of the ids, where the bidders and the times show nothing."""
     sums = pieces.sums
     whole = pieces.compete and not sums["same inside"]
-    if not divider.is_period:
+    if not scope.is_period:
         in_doubt = alike and whole and sums["ids"] > 2 and pieces.share("together", "pieces") >= 0.9
         return Verdict.IN_DOUBT if in_doubt and pieces.correlation < 0.8 else Verdict.ONE_AUCTION
     if alike and whole and sums["ids"] >= 5:

@@ -3,6 +3,9 @@
 They decide which auctions are held out, sampled and trimmed, so a change here changes results.
 """
 
+from collections.abc import Iterable
+from functools import reduce
+
 import numpy as np
 import polars as pl
 
@@ -33,6 +36,11 @@ def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
 
 def digest_numbers(values: Floats) -> Digests:
     return mix_bits(np.nan_to_num(values + 0.0, nan=-1.0).view(np.uint64))
+
+
+def combine_digests(parts: Iterable[Digests]) -> Digests:
+    """Return one digest per row from several. Their order matters."""
+    return reduce(lambda mixed, part: mix_bits(mixed) ^ part, parts)
 
 
 def _digest_text(keys: PackedText) -> Digests:

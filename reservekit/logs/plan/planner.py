@@ -70,7 +70,8 @@ def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
     all_bids = needs.all_bids or (prefer_all_bids and first.form != "top-two")
     needs = replace(needs, features=features, bidders=first.has_bidders, all_bids=all_bids)
     integer_keys = all(map(_has_integer_key, samples))
-    plan = LogPlan((), options, needs, integer_keys, period, operands).with_files(files)
+    by_row = not period.is_open and all(file.rows_share_time for file in files)
+    plan = LogPlan((), options, needs, integer_keys, period, by_row, operands).with_files(files)
     if plan.watches_ad_unit and _shows_several_sales(planned[0], samples[0]):
         return plan.with_ad_unit_in_key()
     return plan

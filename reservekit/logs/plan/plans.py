@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from reservekit.core.errors import shell_line
 from reservekit.logs.columns.layout import Layout
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import RowFilter
@@ -81,6 +82,7 @@ class LogPlan:
     needs: Needs  # What will be read.
     integer_keys: bool
     period: Period
+    filters_rows_by_time: bool  # Otherwise whole auctions are filtered, after they are built.
     bid_operands: frozenset[str]  # The names in --where that describe a bid, and not its auction.
     keeps_ad_unit_names: bool = False
 
@@ -113,11 +115,6 @@ class LogPlan:
             and (time in f.source.own_columns or time not in f.source.partition)
             for f in self.files
         )
-
-    @cached_property
-    def filters_rows_by_time(self) -> bool:
-        """Whether rows outside the period can be dropped as they are read, splitting no auction."""
-        return not self.period.is_open and all(file.rows_share_time for file in self.files)
 
     @cached_property
     def has_prices_paid(self) -> bool:
@@ -226,3 +223,8 @@ class LogPlan:
         periods = {header: tuple(own[name] for name in common) for header, own in spelt.items()}
         files = (replace(f, periods=periods[tuple(f.source.own_columns)]) for f in self.files)
         return replace(plan, files=tuple(files)) if common else plan
+
+
+def key_options(columns: Iterable[str]) -> str:
+    """Return the command-line options that make these columns the auction key, for a message."""
+    return shell_line(word for name in dict.fromkeys(columns) for word in ("--auction-col", name))

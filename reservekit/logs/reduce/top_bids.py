@@ -12,7 +12,6 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
-    mix_bits,
     order_by,
     price_codes,
     run_lengths,
@@ -24,7 +23,7 @@ from reservekit.core.deferred_column import PackedText
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.parse.column_names import AD_UNIT, OF_THE_BID, SLOT
-from reservekit.logs.parse.digests import digest_keys, digest_numbers
+from reservekit.logs.parse.digests import combine_digests, digest_keys, digest_numbers
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.check import NO_UNIT, Rows
 from reservekit.logs.rows.eligibility import competing_prices, with_deals
@@ -38,7 +37,7 @@ _REMEDIES = {
     "value": "Give --value-col a column that describes the whole auction, in one currency. If the "
     "key covers several sales, add the column that tells them apart as a second --auction-col.",
     "arm": "An auction has only one arm. Prebid Server's Java version can draw a model group "
-    "for each bidder, so there, draw the arm once a request and log that. If the key covers "
+    "for each bidder, so there, draw the arm once per request and log that. If the key covers "
     "several auctions, add the column that tells them apart as a second --auction-col.",
     "unit": "Give --unit-col a column that describes the whole auction, such as its user.",
 }
@@ -101,9 +100,8 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
             return None
         values = frame[name].to_numpy()
         varies = _changes(values, starts).any()
-        return np.nan_to_num(
-            choose.reduceat(values, starts) if varies else values.take(starts), nan=gap
-        )
+        chosen = choose.reduceat(values, starts) if varies else values.take(starts)
+        return np.nan_to_num(chosen, nan=gap)
 
     floor = over_rows("floor")
     price = competing_prices(frame, auction, floor)
@@ -143,9 +141,7 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     )
     auctions = with_deals(plan, auctions, frame, auction)
     if not plan.layout.auction:
-        auctions = replace(
-            auctions, digest=_content_digests(auctions, plan.layout.time is not None)
-        )
+        auctions = replace(auctions, digest=_content_digests(plan, auctions))
     if unit is None:
         return auctions
     named = unit.to_numpy()
@@ -201,20 +197,17 @@ def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bid
     return Bids(start, name[order] - 1, price[order])
 
 
-def _content_digests(auctions: Auctions, with_time: bool) -> Digests:
+def _content_digests(plan: LogPlan, auctions: Auctions) -> Digests:
     """Return a digest of each auction's segment, winner and prices, for a log with no keys."""
     parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
     parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
     numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
-    time = auctions.time if with_time else None
+    time = auctions.time if plan.layout.time else None
     parts += [digest_numbers(each) for each in (*numbers, time) if each is not None]
     for column in () if auctions.features is None else auctions.features:
         is_text = column.dtype == pl.String
         parts.append(digest_keys(column) if is_text else digest_numbers(column.to_numpy()))
-    digest = parts[0]
-    for part in parts[1:]:
-        digest = mix_bits(digest) ^ part
-    return digest
+    return combine_digests(parts)
 
 
 def ad_units(plan: LogPlan, rows: Rows) -> pl.Series:
