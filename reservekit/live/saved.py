@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -15,7 +15,7 @@ from reservekit.core.arrays import Floats
 from reservekit.core.errors import OutputError
 
 T = TypeVar("T")
-Saved = str | os.PathLike[str] | Mapping[str, Any] | None
+Saved = str | os.PathLike[str] | Mapping[str, object] | None
 
 
 def load_saved(

@@ -87,7 +87,7 @@ def test_the_brake_returns_to_the_last_good_floors_and_says_so(runaway):
         "since_round": number,
         "rounds_left": 2,
     }
-    assert "the last good floors are back" in braked.summary()
+    assert "back at the last good floors" in braked.summary()
     probes = braked.table.filter(pl.col("arm") != "control")["reserve"]
     assert (
         probes.n_unique() == 1 and probes[0] in (0.2, 0.4, 0.8) and probes[0] < guesses(before)["a"]

@@ -31,7 +31,7 @@ def slot_names(publisher: Publisher) -> Names:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class TunerTrial:
     """One run of the tuner. Each revenue is a pair: at the learned reserves, and at the probes."""
 
     revenue: Floats  # (rounds + 1, 2): the expected revenue per auction, over all slots.
@@ -40,7 +40,7 @@ class Trial:
     watch: Watch  # The spillover watch after the last round.
 
 
-def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials: int) -> Trial:
+def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials: int) -> TunerTrial:
     """Serve the tuner's arms to the publisher's traffic, and let it learn, round after round."""
     names, recipe, demand = slot_names(publisher), publisher.recipe, 1.0
     keys, random = pl.DataFrame(dict.fromkeys(names.by, ANY)), generator(seed, 1, trial)
@@ -61,7 +61,7 @@ def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials:
             experiment, _ = after_log(experiment, tuner, scored, str(number))
             mean_floor = float(publisher.traffic @ arms.floors @ arms.shares)
             demand = publisher.demand_after(demand, mean_floor)
-    return Trial(np.array(revenue), by_slot, np.array(reserves), experiment.watch)
+    return TunerTrial(np.array(revenue), by_slot, np.array(reserves), experiment.watch)
 
 
 def _traffic(
@@ -94,7 +94,7 @@ def revenue_at(publisher: Publisher, floors: Floats) -> Floats:
 
 
 def market_section(
-    name: str, publisher: Publisher, trials: list[Trial], start: Floats, best: Floats
+    name: str, publisher: Publisher, trials: list[TunerTrial], start: Floats, best: Floats
 ) -> Rehearsal:
     """Summarise the trials for the report, given revenue at the starting and the best floors."""
     chosen, served = np.mean([trial.revenue for trial in trials], axis=0).T
@@ -115,7 +115,7 @@ def market_section(
 
 
 def slot_tables(
-    publisher: Publisher, trials: list[Trial], best: Floats
+    publisher: Publisher, trials: list[TunerTrial], best: Floats
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Return the table of learned reserves, and the report's row of figures for each slot."""
     names, recipe = slot_names(publisher), publisher.recipe
