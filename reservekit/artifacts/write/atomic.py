@@ -1,9 +1,10 @@
-"""Writes files whole or not at all. Every output of reservekit goes through here.
+"""Writes files and objects whole or not at all. Every output of reservekit goes through here.
 
 The content goes to a file with no name where the system allows, so that even SIGKILL leaves nothing
-behind, and a rename then puts it in place.
+behind, and a rename then puts it in place. An object appears only when its upload is closed.
 """
 
+import ctypes
 import io
 import os
 import secrets
@@ -14,14 +15,30 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from operator import methodcaller
-from pathlib import Path
-from typing import IO
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
-from reservekit.core.buckets.urls import is_url
-from reservekit.core.errors import OutputError
+from reservekit.core.buckets.client import Bucket
+from reservekit.core.buckets.urls import Url, is_url
+from reservekit.core.errors import OutputError, StoreError, require
 from reservekit.core.mounts import mounts
 
 STANDARD_OUTPUT = "-"
+
+
+_BYTES_IN_FLIGHT = 2**25
+_CONTENT_TYPES = {
+    ".csv": "text/csv; charset=utf-8",
+    ".gz": "application/gzip",
+    ".html": "text/html; charset=utf-8",
+    ".json": "application/json",
+    ".jsonl": "application/x-ndjson",
+    ".ndjson": "application/x-ndjson",
+    ".parquet": "application/vnd.apache.parquet",
+    ".pq": "application/vnd.apache.parquet",
+    ".tsv": "text/tab-separated-values; charset=utf-8",
+}
+
 
 Writer = Callable[[IO[bytes]], object]
 
@@ -44,9 +61,12 @@ def is_stream(path: str) -> bool:
 def check_writable(path: str) -> None:
     """Raise `OutputError` now, before any work, if the path could not be written."""
     if is_url(path):
-        from reservekit.artifacts.write.upload import check_reachable
-
-        check_reachable(path)
+        with _as_output_error():
+            try:
+                Bucket(url := _object_url(path), writes=True).entries(url)
+            except StoreError as error:  # Credentials may allow writing and deny listing.
+                if error.kind not in ("denied", "other"):
+                    raise
     elif not is_stream(path):
         with _explained(path):
             _staged(path).discard()
@@ -63,7 +83,7 @@ class Outputs(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self._staged: list[PendingOutput] = []
+        self._staged: list[_Pending] = []
         self.pipe_closed = False
 
     def stage(self, path: str, write: Writer) -> None:
@@ -92,7 +112,7 @@ class Outputs(ExitStack):
                     step(staged)
 
 
-class PendingOutput:
+class _Pending:
     """An output being written to `handle`. Then `sync`, `prepare` and `publish` are called in turn.
 
     Only `publish` changes the destination, and `discard` is always called last.
@@ -115,11 +135,9 @@ class PendingOutput:
             self.handle.close()
 
 
-def _staged(path: str) -> PendingOutput:
+def _staged(path: str) -> _Pending:
     if is_url(path):
-        from reservekit.artifacts.write.upload import Upload
-
-        return Upload(path)
+        return _Upload(path)
     target = Path(os.path.realpath(path))
     if target.is_dir() or path.endswith("/"):
         raise IsADirectoryError(0, "it is a folder")
@@ -131,7 +149,7 @@ def _staged(path: str) -> PendingOutput:
     return _InPlace(path, target) if is_mounted else _Staged(path, target)
 
 
-class _InPlace(PendingOutput):
+class _InPlace(_Pending):
     """An output that overwrites its file, since a rename cannot replace a bind-mounted file.
 
     Disk space for the new content is claimed before any of the old content is touched.
@@ -159,7 +177,7 @@ class _InPlace(PendingOutput):
             os.fsync(file.fileno())
 
 
-class _Staged(PendingOutput):
+class _Staged(_Pending):
     """An output that is written in the folder of its destination, and renamed over that."""
 
     def __init__(self, path: str, target: Path) -> None:
@@ -240,3 +258,91 @@ def _explained(path: str) -> Iterator[None]:
             f"cannot write {name}: {reason}",
             "Any earlier file is untouched. Check the folder, its permissions and its free space.",
         ) from None
+
+
+class _Upload(_Pending):
+    """An output bound for a bucket. `sync` uploads the content, and `publish` completes it."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self._url = path, _object_url(path)
+        self._bucket = Bucket(self._url, writes=True)
+        self.handle = tempfile.TemporaryFile()  # noqa: SIM115
+        self._stream: Any = None
+        # Azure's client empties a blob as it opens it, so the content goes beside it first.
+        beside = f"{self._url.key.rpartition('/')[0]}/.reservekit-{secrets.token_hex(6)}.tmp"
+        is_azure = self._url.store == "az"
+        self._aside = self._url._replace(key=beside.lstrip("/")) if is_azure else None
+
+    def sync(self) -> None:
+        with _as_output_error():
+            self._bucket.request(self._url, self._send)
+
+    def publish(self) -> None:
+        with _as_output_error():
+            self._bucket.request(self._url, self._finish)
+
+    def discard(self) -> None:
+        self._abandon()
+        super().discard()
+        if self._aside is not None:
+            with suppress(StoreError):
+                self._bucket.request(self._aside, lambda client, path: client.delete_file(path))
+
+    def _send(self, client: Any, path: str) -> None:
+        self._abandon()
+        self.handle.seek(0)
+        metadata = {"Content-Type": _content_type(self._url.key, self.handle.read(1))}
+        self.handle.seek(0)
+        self._stream = client.open_output_stream(self._sent_to(path), None, metadata=metadata)
+        while content := self.handle.read(_BYTES_IN_FLIGHT):
+            self._stream.write(content)
+            self._stream.flush()
+
+    def _finish(self, client: Any, path: str) -> None:
+        if self._stream is None:
+            self._send(client, path)
+        try:
+            self._stream.close()
+        except OSError:
+            self._abandon()
+            raise
+        self._stream = None
+        if self._aside is not None:
+            client.copy_file(self._sent_to(path), path)
+
+    def _sent_to(self, path: str) -> str:
+        return path if self._aside is None else path.removesuffix(self._url.key) + self._aside.key
+
+    def _abandon(self) -> None:
+        """Leak the upload stream on purpose. Freeing it would close it and publish a part."""
+        if self._stream is not None:
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._stream))
+            self._stream = None
+
+
+def _object_url(path: str) -> Url:
+    url = Url.of(path)
+    require(
+        url.store != "hdfs",
+        f"cannot write {path}: hdfs:// is only read",
+        "Write to a local file, or to s3://, gs:// or az://.",
+    )
+    if not url.key or path.endswith("/"):
+        raise OutputError(f"cannot write {path}: it is a folder", "Give the object a name.")
+    return url
+
+
+def _content_type(key: str, start: bytes) -> str:
+    """Return an object's content type. Content that starts with `{` is JSON under most names."""
+    if start == b"{" and not key.lower().endswith((".jsonl", ".ndjson", ".csv", ".tsv")):
+        return _CONTENT_TYPES[".json"]
+    usual = ".html" if start == b"<" else ".csv"
+    return _CONTENT_TYPES.get(PurePosixPath(key).suffix.lower(), _CONTENT_TYPES[usual])
+
+
+@contextmanager
+def _as_output_error() -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        raise OutputError(error.cause, f"Any earlier object is untouched. {error.remedy}") from None

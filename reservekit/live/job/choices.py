@@ -18,7 +18,7 @@ from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.look import Logs, paths_in_log
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading
-from reservekit.logs.stores.folders import Child
+from reservekit.logs.stores.files import Child
 from reservekit.logs.stores.search import TABLE_PREFIX, FileSearch, catalog_table, local_files
 from reservekit.market.auctions import ANY, UNNAMED, Auctions
 from reservekit.market.log import AuctionLog

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Collection, Iterator
 from itertools import takewhile
+from pathlib import PurePath
 
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, shell_word
 from reservekit.logs.formats.decoding import LINE_LIMIT, encoding_of
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.source import Source
@@ -13,11 +14,39 @@ from reservekit.logs.options import LogOptions
 from reservekit.logs.parse.column_names import GUESSED
 from reservekit.logs.stores.compression import compression_of, decompressed, zip_members
 from reservekit.logs.stores.files import LogFile, copy_to_scratch
-from reservekit.logs.stores.other_formats import refuse_other_formats
 
 _COMMENT = re.compile(r"#|//|```")
 _STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
+
+
+_PYTHON = "python -c 'import sys, {0}; {0}.{1}.to_csv(sys.argv[2], index=False)'"
+_R = "Rscript -e 'f <- commandArgs(TRUE); write.csv({}, f[2], row.names=FALSE)'"
+_PANDAS = _PYTHON.format("pandas", "read_{}(sys.argv[1])")
+_READSTAT = _PYTHON.format("pyreadstat", "read_{}(sys.argv[1])[0]")
+_SAS = _PYTHON.format("pandas", 'read_sas(sys.argv[1], format="sas7bdat", encoding="infer")')
+
+# Formats that are not read: the name, the first bytes, and a command that converts one to CSV.
+_UNREAD_FORMATS = [
+    ("a Stata file", rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00", _PANDAS.format("stata")),
+    ("an SPSS file", rb"\$FL[23]@\(#\)", _READSTAT.format("sav")),
+    ("a portable SPSS file", rb"(?s).{40}ASCII SPSS PORT FILE", _READSTAT.format("por")),
+    ("a SAS file", rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf", _SAS),
+    ("a SAS transport file", rb"HEADER RECORD\*{7}LIB", _READSTAT.format("xport")),
+    ("an R workspace", rb"RD[ABX][23]\n[ABX]\n", _R.format("get(load(f[1])[1])")),
+    ("an R data file", rb"X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", _R.format("readRDS(f[1])")),
+    ("an Arrow file", rb"ARROW1|FEA1", _PANDAS.format("feather")),
+    ("an ORC file", rb"ORC[\x00-\x08\x0a-\x1f](?s:.{0,500})\0", _PANDAS.format("orc")),
+    ("an SQLite database", rb"SQLite format 3\0", None),
+    ("a DuckDB database", rb"(?s).{8}DUCK.\0\0\0", None),
+    ("a MATLAB file", rb"MATLAB \d\.\d MAT-file", None),
+    ("an HDF5 file", rb"\x89HDF\r\n", None),
+    ("a Python pickle", rb"\x80(?:[\x04\x05]\x95|[\x02\x03]cpandas)", None),
+    ("a PDF document", rb"%PDF-\d", None),
+    ("a 7-Zip archive", rb"7z\xbc\xaf\x27\x1c", None),
+    ("a RAR archive", rb"Rar!\x1a\x07", None),
+    ("a tar archive", rb"(?s).{257}ustar(?:\0|  \0)", None),
+]
 
 
 def open_file(
@@ -76,7 +105,7 @@ def _open(
         from reservekit.logs.formats.workbook import open_workbook
 
         return open_workbook(file, compression, options, expected)
-    refuse_other_formats(file.name, head)
+    _refuse_unread_formats(file.name, head)
     text = TextFile(file, compression, encoding_of(head, options.encoding))
     start = head[: 2**16].decode(text.encoding, "ignore").lstrip("\ufeff")
     if "\0" in start[:4096] and options.encoding is None:
@@ -101,3 +130,15 @@ def _open(
     if isinstance(last, DelimitedSource) and (alike := last.for_same_header(text, head)):
         return alike
     return (found := DelimitedSource.of(text, options, expected)) and found.marked_if_small(head)
+
+
+def _refuse_unread_formats(name: str, head: bytes) -> None:
+    """Raise `InputError` if `head`, a file's first bytes, shows a format that is not read."""
+    for kind, magic, command in _UNREAD_FORMATS:
+        if re.match(magic, head):
+            files = f"{shell_word(name)} {shell_word(PurePath(name).stem + '-converted.csv')}"
+            example = f", as with `{command} {files}`" if command else ""
+            remedy = f"Save it as CSV or Parquet{example}."
+            if kind.endswith("archive"):
+                remedy = "Unpack it and name the folder."
+            raise InputError(f"{name} is {kind}", remedy)

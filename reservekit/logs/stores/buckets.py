@@ -17,8 +17,14 @@ from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import OutputError, StoreError
 from reservekit.core.workers import map_in_order
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
-from reservekit.logs.stores.files import REQUESTS_AT_ONCE, LogFile, hive_keys, is_auxiliary
-from reservekit.logs.stores.folders import Child, Folders
+from reservekit.logs.stores.files import (
+    REQUESTS_AT_ONCE,
+    Child,
+    Folders,
+    LogFile,
+    hive_keys,
+    is_auxiliary,
+)
 
 SMALL_OBJECT_BYTES = 2**20  # Up to this size, one request for everything is quickest.
 _END_BYTES = 2**16

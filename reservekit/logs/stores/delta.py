@@ -13,8 +13,7 @@ import pyarrow as pa
 from reservekit.core.arrays import Ints
 from reservekit.core.buckets.client import address_of, object_store_options, path_of
 from reservekit.core.buckets.urls import Url, is_url
-from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.folders import last_part
+from reservekit.logs.stores.files import LogFile, last_part
 from reservekit.logs.stores.table_formats import (
     FoldersOf,
     TableEntry,

@@ -22,8 +22,7 @@ from pyiceberg.utils.datetime import days_to_date, micros_to_timestamp
 
 from reservekit.core.arrays import Ints
 from reservekit.core.errors import InputError
-from reservekit.logs.stores.files import LogFile
-from reservekit.logs.stores.folders import last_part
+from reservekit.logs.stores.files import LogFile, last_part
 from reservekit.logs.stores.table_formats import (
     FoldersOf,
     TableEntry,

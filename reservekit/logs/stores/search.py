@@ -11,8 +11,14 @@ from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import InputError, require
 from reservekit.logs.options import PathLike
 from reservekit.logs.stores.buckets import BucketFolders, PrefetchFile
-from reservekit.logs.stores.files import LogFile, copy_to_scratch, is_auxiliary
-from reservekit.logs.stores.folders import Child, Folders, last_part
+from reservekit.logs.stores.files import (
+    Child,
+    Folders,
+    LogFile,
+    copy_to_scratch,
+    is_auxiliary,
+    last_part,
+)
 from reservekit.logs.stores.table_formats import TableRoot, named_snapshot, table_at
 
 TABLE_PREFIX = "table:"

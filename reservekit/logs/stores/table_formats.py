@@ -19,8 +19,7 @@ from reservekit.core.errors import InputError, ReservekitError, require
 from reservekit.core.redaction import without_secrets
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.parse.keys import as_text
-from reservekit.logs.stores.files import LogFile, TimeSpan
-from reservekit.logs.stores.folders import Child, Folders, last_part
+from reservekit.logs.stores.files import Child, Folders, LogFile, TimeSpan, last_part
 
 FoldersOf = Callable[[str], Folders]
 
