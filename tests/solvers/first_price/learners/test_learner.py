@@ -9,13 +9,13 @@ from reservekit.solvers.first_price.options import ALGORITHMS, BidderOptions, Le
 from reservekit.solvers.first_price.simulation import Bidders, UniformBids
 
 
-def rounds(learner, scales, start=0.5, auctions=100, states=8):
-    """The floors served and the lanes after each round, on uniform bids up to each scale."""
-    random, state = np.random.default_rng(0), learner.start(np.full(states, start), np.ones(states))
+def rounds(learner, scales, start=0.5, auctions=100, trials=8):
+    """The floors served and the states after each round, on uniform bids up to each scale."""
+    random, state = np.random.default_rng(0), learner.start(np.full(trials, start), np.ones(trials))
     for scale in scales:
         floors = learner.probes(state)
         paid = Bidders(UniformBids(1, scale), BidderOptions()).paid(
-            floors[..., None], (states, 2, auctions), random
+            floors[..., None], (trials, 2, auctions), random
         )
         state = learner.step(state, Sample.of_draws(floors, paid))
         yield floors, state
