@@ -110,7 +110,7 @@ class RecordReader:
         return next((file.floor.column for file in self.files if file.floor), None)
 
     def __iter__(self) -> Iterator[Records]:
-        # Writing the rows takes more of the cores than reading them does.
+        # Leave half of the cores for writing the output, which is the slower part.
         workers = Budget.of(self.options.memory_limit, None).workers // 2
         return map_in_order(lambda t: t.parse(), self._tasks(), min(workers, _MOST_WORKERS) or 1)
 

@@ -133,7 +133,7 @@ def _sale(page: Record, code: Any, unit: Record) -> Record:
     sizes = unit.get("sizes") or dig(media, "banner", "sizes") or []
     sizes = [sizes] if sizes and isinstance(sizes[0], int | float) else sizes
     data = dig(unit, "ortb2Imp", "ext", "data")
-    # A page may supply its own auctionId and repeat it.
+    # A page may reuse its own auctionId, so the time and the transaction join the key.
     run = (page.get("timestamp"), unit.get("transactionId") or unit.get("adUnitId"))
     return {
         **page,
@@ -167,7 +167,7 @@ def _bid(bid: Record, rejected: bool, rates: Mapping[str, float]) -> tuple[Any, 
     A rejected bid's `cpm` lacks bid adjustments, so its price comes from `cpmAfterAdjustments`.
     """
     floor, reason = bid.get("floorData") or {}, bid.get("rejectionReason")
-    if bid.get("status") == "bidRejected" and floor and not rejected:  # As older versions did.
+    if bid.get("status") == "bidRejected" and floor and not rejected:  # Older Prebid.js.
         rejected, reason = True, reason or _UNDER_FLOOR
     price, currency = bid.get("cpm"), bid.get("currency") or "USD"
     adjusted, floor_currency = floor.get("cpmAfterAdjustments"), floor.get("floorCurrency")

@@ -27,7 +27,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
         return []
     key = next((key for key in _REQUEST if record.get(key)), None)
     request = decoded(record[key]) if key else {}
-    # Java writes the response's own keys beside the type.
+    # The Java version puts the response's keys at the top level of the record.
     response = next((decoded(record[key]) for key in _RESPONSE if record.get(key)), record)
     floors = _lower_keys(dig(request, "ext", "prebid", "floors"))
     # A stored request repeats its id, so the time and the transaction tell its auctions apart.
@@ -42,7 +42,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
     }
     is_go = not _ONLY_IN_GO.isdisjoint(record)
     sales = openrtb.sales_of(request, key, others, partial(_media_of, is_go))
-    # Go names the response's currency only if a bid is left in it.
+    # The Go version omits the response's currency if it refused every bid.
     asked = request.get("cur")
     currency = response.get("cur") or (asked[0] if asked and type(asked) is list else asked)
     accepted = openrtb.bids_of(response, currency or "USD")

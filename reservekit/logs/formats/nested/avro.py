@@ -116,5 +116,5 @@ def _avro(file: LogFile, compression: str | None) -> Iterator[tuple[Any, Any]]:
             raise too_deep(file.name) from None
         except ReservekitError:
             raise
-        except Exception as error:  # fastavro lets through whatever a damaged byte leads to.
+        except Exception as error:  # A damaged byte can make fastavro raise anything.
             raise damaged(file.name, f"Avro: {str(error)[:200] or type(error).__name__}") from None
