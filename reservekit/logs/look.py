@@ -171,8 +171,3 @@ def number_styles(
     others, mark = beside[:_MOST_COMPARED], options.decimal_mark
     delimiter = source.dialect.get("delimiter")
     return {c.name: decide_style(c, others, mark, delimiter, source.name) for c in columns}
-
-
-def open_sources(logs: Logs, options: LogOptions, expected: Collection[str]) -> list[Source]:
-    look = look_at_log(logs, options, Needs(by=tuple(expected)))
-    return [file.stored for file in look.files]

@@ -65,8 +65,6 @@ class Reading:
     findings: tuple[str, ...]
     unfit: Doubt | None  # Why a second-price fit would be wrong on this log.
 
-    census = property(lambda self: self.stats)
-
     @property
     def has_bidders(self) -> bool:
         return self.log.names.bidder_count > 0
@@ -149,7 +147,6 @@ def read_log(
     logs: Logs,
     options: LogOptions,
     needs: Needs = _NOTHING,
-    wishes: Needs = _NOTHING,
     assumed: AuctionType = "second-price",
     either_kind: bool = False,
     only_looks: bool = False,
@@ -162,7 +159,6 @@ def read_log(
     gets a warning unless the caller suits `either_kind`. A doubt about what the log means is an
     error, or a warning if the caller `only_looks`.
     """
-    prefer_all_bids |= wishes.all_bids
     with panics_explained():
         look = _look(logs, options, Needs(by=options.by) | needs)
         plan, log, stats = _plan_and_read(look, prefer_all_bids)
@@ -268,7 +264,7 @@ def _run_engine(plan: LogPlan) -> tuple[LogPlan, AuctionLog, ReadStats]:
         return read_locally(plan, budget)
     from reservekit.logs.engines.spark.engine import read_on_spark
 
-    return (plan, *read_on_spark(plan, budget))[-3:]
+    return read_on_spark(plan, budget)
 
 
 def _sampled(seed: int, share: float, batch: Auctions) -> Flags:

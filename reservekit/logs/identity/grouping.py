@@ -278,9 +278,6 @@ class Grouping:
             f"with one id are one auction, pass `{key_options(key)}`.",
         )
 
-    def reduce(self, plan: LogPlan, rows: Rows, starts: Ints) -> tuple[Auctions | None, Evidence]:
-        return self.apply(rows)
-
 
 def reduce_until_settled(
     plan: LogPlan,
@@ -307,14 +304,6 @@ def reduce_until_settled(
     stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
     stats.reused_ids, stats.dividers = grouping.reused_ids, tuple(d.name for d in grouping.used)
     return grouping.plan, result
-
-
-def settle_grouping(plan, stats, bidders, attempt):  # type: ignore
-    return reduce_until_settled(plan, stats, bidders, attempt, lambda _: ReadStats())[1]
-
-
-def with_periods(plan: LogPlan) -> LogPlan:
-    return plan.with_grouping_columns()
 
 
 def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:

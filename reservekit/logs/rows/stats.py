@@ -88,8 +88,6 @@ class ReadStats:
         self.bids += sign * other.bids
         self.ineligible_bids += sign * other.ineligible_bids
 
-    identity = property(lambda self: self)
-
 
 def describe_counts(counts: Counter[str]) -> str:
     """List the commonest values of a column with their counts, for a message."""
