@@ -61,7 +61,7 @@ def inspect(options: InspectOptions) -> Result:
     pins = [list(_pinning_options(file)) for file in plan.files]
     shared = [pin for pin in pins[0] if all(pin in others for others in pins)]
     # If reused auction ids were split, --auction-col is left out, as it would join them again.
-    if reading.stats.dividers:
+    if reading.stats.reused_ids:
         shared = [pin for pin in shared if pin[0] != "--auction-col"]
     notices = [*reading.notices, censored_notice(reading.log)]
     columns = {part: getattr(layout, part) for part in ColumnsFound.__annotations__}

@@ -45,7 +45,7 @@ _MOST_POINTS = 500
 _NOT_LEARNING: dict[str, tuple[str, Tone]] = {
     "holding": ("higher floors drove buyers away, so the starting floors are held", "bad"),
     "checking": ("buyers may be leaving, so the starting floors are back for a check", "doubt"),
-    "braking": ("the probes clearly lost, so the last good floors are back", "bad"),
+    "braking": ("the probes clearly lost, so the tuner is back at the last good floors", "bad"),
 }
 
 
