@@ -33,33 +33,31 @@ class DeferredColumn:
         return fetched, (self.fetch(_ALL),)
 
 
-def fetched(column: pl.Series | DeferredColumn, rows: RowSelection = _ALL) -> pl.Series:
+AnyColumn = pl.Series | DeferredColumn
+
+
+def fetched(column: AnyColumn, rows: RowSelection = _ALL) -> pl.Series:
     return column.fetch(rows) if isinstance(column, DeferredColumn) else column[rows]
 
 
-def take_deferred(column: pl.Series | DeferredColumn, rows: Ints) -> pl.Series | DeferredColumn:
+def take_deferred(column: AnyColumn, rows: Ints) -> AnyColumn:
     """Return some rows of a column, deferred unless it holds integers, which are cheap to copy."""
     if isinstance(column, pl.Series) and column.dtype == pl.Int64:
         return taken(column, rows)
     return DeferredColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
 
 
-def _taken(column: pl.Series | DeferredColumn, kept: Ints, rows: RowSelection) -> pl.Series:
+def _taken(column: AnyColumn, kept: Ints, rows: RowSelection) -> pl.Series:
     return fetched(column, kept[rows])
 
 
-def joined(columns: Sequence[pl.Series | DeferredColumn]) -> pl.Series | DeferredColumn:
+def joined(columns: Sequence[AnyColumn]) -> AnyColumn:
     """Concatenate columns. The result is deferred if any of them is."""
     if all(isinstance(column, pl.Series) for column in columns):
         return pl.concat([fetched(column) for column in columns])
-    fetchers = [
-        each.fetch if isinstance(each, DeferredColumn) else partial(fetched, each)
-        for each in columns
-    ]
-    ends = np.cumsum([len(column) for column in columns])
-    return DeferredColumn(
-        partial(_from_each, fetchers, ends), int(ends[-1]), sum(map(bytes_held, columns))
-    )
+    fetchers = [c.fetch if isinstance(c, DeferredColumn) else partial(fetched, c) for c in columns]
+    ends, nbytes = np.cumsum([len(column) for column in columns]), sum(map(bytes_held, columns))
+    return DeferredColumn(partial(_from_each, fetchers, ends), int(ends[-1]), nbytes)
 
 
 def _from_each(
@@ -75,7 +73,7 @@ def _from_each(
     return pl.concat(cells)[np.argsort(order)]
 
 
-def bytes_held(column: pl.Series | DeferredColumn) -> int:
+def bytes_held(column: AnyColumn) -> int:
     if isinstance(column, DeferredColumn):
         return column.nbytes
     return int(column.estimated_size()) + 16 * len(column) * (column.dtype == pl.String)
@@ -101,9 +99,8 @@ class PackedText:
         return PackedText(column.name, np.frombuffer(data, np.uint8), starts)
 
     def late(self) -> DeferredColumn:
-        return DeferredColumn(
-            self.texts, len(self.starts) - 1, self.octets.nbytes + self.starts.nbytes
-        )
+        nbytes = self.octets.nbytes + self.starts.nbytes
+        return DeferredColumn(self.texts, len(self.starts) - 1, nbytes)
 
     def texts(self, rows: RowSelection) -> pl.Series:
         data = self.octets.data

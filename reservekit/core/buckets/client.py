@@ -287,15 +287,11 @@ class Bucket:
         return StoreError(f"cannot {verb} {url}: {reason} ({detail})", remedy, kind)
 
     def _listed_on_s3(self, url: Url, deep: bool) -> list[Listed]:
-        from reservekit.core.buckets.s3_listing import keys_under, new_lister
+        from reservekit.core.buckets.s3_listing import list_keys, new_lister
 
         with self._lock:
             self._lister = self._lister or new_lister(self.address)
-        return [
-            Listed(f"{url}/{key.rstrip('/')}", key.endswith("/"), size, changed)
-            for key, size, changed in keys_under(self._lister, url, deep)
-            if key.strip("/")
-        ]
+        return list(list_keys(self._lister, url, deep))
 
 
 @lru_cache(maxsize=8)

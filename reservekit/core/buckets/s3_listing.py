@@ -15,7 +15,7 @@ from botocore.config import Config
 from botocore.parsers import ResponseParserError
 from botocore.session import Session
 
-from reservekit.core.buckets.client import TIMEOUT_SECONDS, Address
+from reservekit.core.buckets.client import TIMEOUT_SECONDS, Address, Listed
 from reservekit.core.buckets.urls import Url
 
 _CUT = "a page of the listing came empty or cut off"
@@ -48,16 +48,18 @@ def new_lister(address: Address) -> Any:
         raise OSError(f"could not find credentials: {error}") from None
 
 
-def keys_under(lister: Any, url: Url, deep: bool) -> Iterator[tuple[str, int, float]]:
-    """Yield each key below a folder, with its size and time. A subfolder's key ends in a slash."""
+def list_keys(lister: Any, url: Url, deep: bool) -> Iterator[Listed]:
+    """Yield the objects and subfolders in a folder, or with `deep` every object below it."""
     prefix = f"{url.key}/" if url.key else ""
     asked = {"Bucket": url.host, "Prefix": prefix, **({} if deep else {"Delimiter": "/"})}
     while True:
         page = _page(lister, asked)
-        for each in page.get("CommonPrefixes", ()):
-            yield each["Prefix"].removeprefix(prefix), 0, 0.0
-        for each in page.get("Contents", ()):
-            yield each["Key"].removeprefix(prefix), each["Size"], each["LastModified"].timestamp()
+        for each in (*page.get("CommonPrefixes", ()), *page.get("Contents", ())):
+            key = (each.get("Key") or each["Prefix"]).removeprefix(prefix)
+            changed = each["LastModified"].timestamp() if "Key" in each else 0.0
+            if key.strip("/"):
+                name = f"{url}/{key.rstrip('/')}"
+                yield Listed(name, key.endswith("/"), each.get("Size", 0), changed)
         if not page.get("IsTruncated"):
             return
         asked["ContinuationToken"] = page["NextContinuationToken"]

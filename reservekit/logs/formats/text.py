@@ -70,7 +70,7 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
 
 @dataclass(frozen=True)
 class TextFile:
-    """A text file and how to decode it. `lines_before` is for a file that is part of a larger."""
+    """A text file and how to decode it. If it is a range of a file, `lines_before` precede it."""
 
     file: LogFile
     compression: str | None

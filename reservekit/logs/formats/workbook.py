@@ -23,8 +23,8 @@ def open_workbook(
     file: LogFile, compression: str | None, options: LogOptions, expected: Collection[str]
 ) -> DelimitedSource | None:
     """Return the source for the sheet that holds the log, or None if every sheet is blank."""
-    wanted, sheets, refusal = options.sheet, {}, None
-    as_saved, names = options.changed(delimiter=","), []
+    wanted, as_saved = options.sheet, options.changed(delimiter=",")
+    names, sheets, refusal = [], {}, None
     for name, visible, data in _sheets(file, compression, wanted):
         names.append(name)
         held = MemoryFile(f"{file.name}, sheet {quoted(name)}", file.partition, data=data)

@@ -358,7 +358,7 @@ def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[An
     for start in range(0, len(data), _BATCH_BYTES):
         starts = np.arange(start, min(start + _BATCH_BYTES, len(data)), _ROW_BYTES)
         cells = pa.array([data[at : at + _ROW_BYTES] for at in starts], pa.binary())
-        columns = [np.full(len(starts), number, np.int32) for number in numbers]
+        columns: list[Any] = [np.full(len(starts), number, np.int32) for number in numbers]
         columns += [place + starts // _ROW_BYTES, starts + _ROW_BYTES >= len(data), cells]
         yield pa.record_batch(columns, [each.split()[0] for each in _SCHEMA.split(", ")])
 

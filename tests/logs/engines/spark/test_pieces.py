@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from reservekit.core.errors import InputError
-from reservekit.logs.engines.spark import pieces, stages
+from reservekit.logs.engines.spark import engine, pieces
 from reservekit.logs.engines.spark.pieces import count_lines
 from reservekit.logs.identity.grouping import Grouping
 from reservekit.logs.look import look_at_log
@@ -46,7 +46,7 @@ def records(files):
 def shuffled(plan, tasks):
     partitions = defaultdict(list)
     for number, task in reversed(list(enumerate(tasks))):
-        for partition, item in stages.read_pieces(plan, 3, number, task):
+        for partition, item in engine.read_pieces(plan, 3, number, task):
             partitions[partition].append(item)
     return partitions
 
@@ -100,15 +100,15 @@ def test_the_first_fault_in_the_log_is_the_error(tmp_path, faults, message):
     (tmp_path / "log").write_text("\n".join([HEADER, *rows]))
     plan, tasks = divided(tmp_path / "log")
     with pytest.raises(InputError, match=message):
-        list(stages.merge_summaries(plan, shuffled(plan, tasks)[3]))
+        list(engine.merge_summaries(plan, shuffled(plan, tasks)[3]))
 
 
 def test_the_earliest_rejects_are_the_ones_listed(tmp_path, monkeypatch):
-    monkeypatch.setattr(stages, "MOST_REJECTS_LISTED", 3)
+    monkeypatch.setattr(engine, "MOST_REJECTS_LISTED", 3)
     rows = ["1,b,-1" if at % 100 == 0 else row for at, row in enumerate(ROWS)]
     (tmp_path / "log").write_text("\n".join([HEADER, *rows]))
     plan, tasks = divided(tmp_path / "log", on_bad_rows="skip")
-    [(census, _)] = stages.merge_summaries(plan, shuffled(plan, tasks)[3])
+    [(census, _)] = engine.merge_summaries(plan, shuffled(plan, tasks)[3])
     assert (census.rows, census.rejected_rows) == (600, 6)
     assert [line for _, line, _ in census.rejects] == [2, 102, 202]
 
@@ -117,26 +117,26 @@ def test_the_earliest_rejects_are_the_ones_listed(tmp_path, monkeypatch):
 def test_a_file_that_an_executor_cannot_see_fails_every_partition(tmp_path, change):
     (tmp_path / "log").write_text("\n".join([HEADER, *ROWS]))
     plan, tasks = divided(tmp_path / "log")
-    [(_, names)] = stages.merge_summaries(plan, shuffled(plan, tasks)[3])
+    [(_, names)] = engine.merge_summaries(plan, shuffled(plan, tasks)[3])
     change(tmp_path / "log")
     partitions = shuffled(plan, tasks)
     for number in range(3):
         with pytest.raises(InputError, match="same paths as the driver"):
             list(
-                stages.reduce_partition(
-                    Grouping(plan), stages.Codebook.of(names), 1e9, partitions[number]
+                engine.reduce_partition(
+                    Grouping(plan), engine.Codebook.of(names), 1e9, partitions[number]
                 )
             )
 
 
 def test_names_that_share_a_digest_are_refused(monkeypatch):
-    monkeypatch.setattr(stages, "digest_keys", lambda keys: np.zeros(len(keys), np.uint64))
+    monkeypatch.setattr(engine, "digest_keys", lambda keys: np.zeros(len(keys), np.uint64))
     with pytest.raises(InputError, match="two bidder names"):
-        stages.Codebook.of(Names(pl.DataFrame(), pl.Series("bidder", ["a", "b"])))
+        engine.Codebook.of(Names(pl.DataFrame(), pl.Series("bidder", ["a", "b"])))
 
 
 def test_a_partition_s_rows_carry_only_their_own_text():
     keys = pl.Series("key", [f"{row:040}" for row in range(10_000)])
     frame = pl.DataFrame([keys, pl.Series("partition", np.arange(10_000) % 100)])
-    sent = sum(len(pickle.dumps(rows)) for rows in stages._by_partition(frame))
+    sent = sum(len(pickle.dumps(rows)) for rows in engine._by_partition(frame))
     assert sent < 2 * len(pickle.dumps(frame))
