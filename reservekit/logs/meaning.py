@@ -137,7 +137,7 @@ def hides_top_bids(sample: Floats) -> bool:
     gap = np.round(top - second, 6)
     sizes, counts = np.unique(gap[gap > 0], return_counts=True)
     is_increment = counts >= _SOME * len(gap)
-    # Bids that are merely close tie about as often as they lie one tick apart.
+    # Bids that are close by chance tie about as often as they lie one tick apart.
     if np.count_nonzero(gap == 0) > _FEW_TIES * counts.max(initial=0):
         return False
     if 2 * counts[is_increment].sum() < len(gap) or np.median(gap / top) > _LARGEST_INCREMENT:
@@ -167,10 +167,10 @@ def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
         elif copies:
             which = f": {len(copies):,} files are copies, such as {copies[0]}"
         yield f"{are} repeated in another file, and counted once{which}."
-    if stats.dividers:
+    if stats.id_scopes:
         yield (
             f"Auction ids start afresh, so the auctions that share one ({stats.reused_ids:,} ids) "
-            f"were told apart by {' and by '.join(stats.dividers)}."
+            f"were told apart by {' and by '.join(stats.id_scopes)}."
         )
     layouts, found = [file.layout for file in plan.files], []
     parts = {

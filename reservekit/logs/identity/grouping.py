@@ -95,7 +95,7 @@ class Grouping:
         return _runs_with(between, starts)
 
     def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
-        """Reduce rows, in any order, that include every row of their auction ids.
+        """Build auctions from rows in any order. All the rows of each auction id must be given.
 
         No auctions are returned if the evidence already shows that the grouping must change.
         """
@@ -286,7 +286,7 @@ def reduce_until_settled(
     attempt: Callable[[Grouping], tuple[T, Evidence]],
     count: Callable[[Sequence[FilePlan]], ReadStats],
 ) -> tuple[LogPlan, T]:
-    """Reduce a log's stored rows until the evidence agrees with the grouping.
+    """Build auctions from a log's stored rows, regrouping them until no copy or reused id remains.
 
     Return the plan that describes the auctions and the result of the last `attempt`, and bring
     `stats` up to date. `count` counts the rows of copied files, so that they can be subtracted.
@@ -302,7 +302,7 @@ def reduce_until_settled(
     stats.repeated_keys = evidence.counts["keys"]
     stats.repeated_files = tuple(sorted(plan.files[n].source.name for n in grouping.copied_files))
     stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
-    stats.reused_ids, stats.dividers = grouping.reused_ids, tuple(d.name for d in grouping.used)
+    stats.reused_ids, stats.id_scopes = grouping.reused_ids, tuple(d.name for d in grouping.used)
     return grouping.plan, result
 
 

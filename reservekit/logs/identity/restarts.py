@@ -75,7 +75,7 @@ class IdScope:
         return frame[str(self.cells)].to_numpy().astype(float, copy=False)
 
     def parts(self, values: Floats) -> Flags:
-        """Flag each value that is in a different piece from the next value."""
+        """Flag each row whose next row is in another day or file, or comes after a long pause."""
         if self.name == BY_LINE:
             gap = abs(np.diff(values))
             return (gap > _FAR) & (gap < 2 ** (LINE_BITS - 1))
@@ -167,7 +167,7 @@ class Verdict(Enum):
 
 
 def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
-    """Return the order that brings each piece's rows together, and where each piece begins."""
+    """Sort rows into pieces, one per id and day or file. Return the order and their starts."""
     order = order_of(values)
     order = order[order_by(id_[order])]
     parts = scope.parts(values[order]) | (id_[1:] != id_[:-1])
@@ -175,7 +175,7 @@ def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
 
 
 def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool) -> None:
-    """Count the pieces in each period or file. They are `shared` if their id has other pieces."""
+    """Count the auction ids in each day or file. `shared` says that these ids are in others too."""
     label, count = np.unique(scope.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
     evidence.note(f"labels of {scope.name}", table)
@@ -184,7 +184,7 @@ def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool
 def note_pieces(
     evidence: Evidence, scope: IdScope, frame: pl.DataFrame, id_: Ints, digests: Digests
 ) -> None:
-    """Add to the evidence the sums that `verdict` needs, for the ids that are cut in pieces.
+    """Add to the evidence how bids, bidders and times compare between the days or files of an id.
 
     `digests` has a digest of each row's content.
     """
@@ -236,9 +236,9 @@ def note_pieces(
 
 
 def _bidder_pairs(bidder: Ints, digests: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
-    """Count the pairs of bids within a piece and across pieces, and those by the same bidder.
+    """Count the pairs of bids under one id, within a day or file and across two.
 
-    Identical bids count once, since they may be copies.
+    Pairs by the same bidder are counted separately. Identical bids may be copies, so count once.
     """
     counted = bidder >= 0
     if counted.any() and len(twins := np.flatnonzero(repeats(id_, digests))):
@@ -269,12 +269,12 @@ class _Pieces:
 
     @property
     def steps(self) -> float:
-        """The number of pairs of consecutive pieces with the same id."""
+        """The number of times that an id goes on from one day or file to another."""
         return self.sums["pieces"] - self.sums["ids"]
 
     @property
     def compete(self) -> bool:
-        """Whether pieces have several bids, and are not an auction and then a straggler."""
+        """Whether ids have several bids on each of their days, and not just one late bid."""
         full = self.share("full", "pieces")
         return full >= 0.05 and self.sums["both full"] >= max(full**2 * self.steps / 2, 1)
 
@@ -286,7 +286,7 @@ class _Pieces:
 
     @property
     def fullest(self) -> float:
-        """The number of pieces in the busiest period, per id that has several pieces."""
+        """How often the recurring ids appear in the busiest period, per recurring id."""
         return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
 
     @property
@@ -296,12 +296,12 @@ class _Pieces:
 
     @property
     def spread(self) -> float:
-        """The mean time from an id's first piece to its last, as a share of the log's length."""
+        """The mean time from an id's first day to its last, as a share of the log's length."""
         return self.share("span", "ids") / (float(np.ptp(self.labels["label"].to_numpy())) or 1.0)
 
     @property
     def correlation(self) -> float:
-        """The correlation of the log top bids of consecutive pieces, or 0 if it may be chance."""
+        """The correlation of an id's log top bids on consecutive days, or 0 if it may be chance."""
         if (count := self.sums["priced"]) < 2:
             return 0.0
         x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
@@ -315,7 +315,7 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
         return Verdict.ONE_AUCTION
     sums = table.row(0, named=True)
     pieces = _Pieces(sums, evidence.table(f"labels of {scope.name}"))
-    # If the pieces were separate auctions, about so many pairs across them would be one bidder's.
+    # The pairs of bids across pieces expected from one bidder, if the pieces are separate auctions.
     by_chance = sums["across"] / max(bidders, 1)
     bid_once = sums["same across"] <= by_chance / 10 and by_chance >= (
         5 if scope.is_period else 1e-9
@@ -326,7 +326,7 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
 
     is_common = sums["rows"] >= rows / 100
     alike = is_common and pieces.are_counted_alike
-    # If they were one auction, about so many pairs inside them would.
+    # The pairs within pieces expected from one bidder, if the pieces are one auction.
     expected = pieces.share("same across", "across") * sums["inside"]
     by_bidders = expected >= (2 if alike else 8) and sums["same inside"] <= expected / 10
     by_bidders = by_bidders and sums["same across"] >= by_chance / 3
@@ -334,7 +334,7 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
     rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
     is_counter = pieces.share("long ids", "ids") <= 0.5
     if scope.name == BY_LINE:
-        # Days that were joined end to end. No option could divide them, so there is no doubt.
+        # Days joined end to end. No option could split them, so the user is never asked.
         is_joined = pieces.compete and by_bidders and pieces.share("together", "pieces") >= 0.9
         is_joined = is_joined and is_counter and not rises and pieces.correlation <= 0.3
         return Verdict.RESTARTS if is_joined else Verdict.ONE_AUCTION
@@ -361,7 +361,7 @@ def _has_shards(evidence: Evidence) -> bool:
 
 
 def _by_ids_alone(pieces: _Pieces, scope: IdScope, alike: bool) -> Verdict:
-    """Decide from the pattern of the ids, where the bidders and the times show nothing."""
+    """Decide whether ids restart from how they recur, where bidders and times show nothing."""
     sums = pieces.sums
     whole = pieces.compete and not sums["same inside"]
     if not scope.is_period:

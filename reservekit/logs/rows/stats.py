@@ -30,7 +30,7 @@ class ReadStats:
     repeated_files: tuple[str, ...] = ()  # Whole copies of other files.
     repeated_auctions: int = 0  # Auctions that were in two files, and were counted once.
     reused_ids: int = 0  # Ids that stood for several auctions.
-    dividers: tuple[str, ...] = ()  # What told those auctions apart.
+    id_scopes: tuple[str, ...] = ()  # What told those auctions apart.
 
     @property
     def kept_rows(self) -> int:
