@@ -102,7 +102,7 @@ def _applied(options: ApplyOptions) -> Stream:
     def batches() -> Iterator[pl.DataFrame]:
         for records in reader:
             announce("Applying", records.done)
-            counts.census.add(records.census)
+            counts.census.add(records.stats)
             if count := records.rows.height:
                 keys = records.keys
                 keys = in_lower_case(keys, keys.columns) if loaded.from_prebid else keys

@@ -97,7 +97,7 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
     """Return a batch's revenue with no floor, if bids rise to the floors, and if no bid changes."""
     top, floor = batch.top, reserves[batch.segment]
     rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
-    deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
+    deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
     # Deals are exempt from floors, so their bids do not rise.
     paid = np.maximum([top, np.where(top == deal, top, rises), top * (top >= floor)], deal)
     return np.where(paid > 0, paid, seller_value) @ batch.weight

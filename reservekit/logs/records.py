@@ -44,7 +44,7 @@ class Records:
     keys: pl.DataFrame  # The distinct keys, as text. An unnamed bidder is `*`.
     key_of: Ints  # Each row's index in `keys`.
     features: pl.DataFrame
-    census: ReadStats
+    stats: ReadStats
     done: float  # The share of the input that has been read.
     floors: Floats | None = None  # Each row's own floor or NaN, if floors were asked for.
 
@@ -141,7 +141,7 @@ class RecordReader:
             keys=keys,
             key_of=key_of,
             features=pl.DataFrame([column.filter(good) for column in features]),
-            census=cells.stats(file.source, 1),
+            stats=cells.stats(file.source, 1),
             done=done,
             floors=None if floors is None else floors[~cells.bad],
         )

@@ -152,7 +152,7 @@ def _required(part: T | None, what: str) -> T:
 
 _ARRAYS: tuple[str, ...] = ("digest", "segment", "winner", "top", "second", "time")
 _ARRAYS += ("logged_weight", "logged_floor", "logged_paid", "logged_value", "unit")
-_ARRAYS += ("let_in", "let_in_bidder", "who_won")
+_ARRAYS += ("exempt_bid", "exempt_bidder", "who_won")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,8 +166,8 @@ class Auctions:
     - `logged_value` is what the auction earns if it goes unsold, and NaN where the log is silent.
     - `arm` is the label of its experiment arm, and "" where it has none.
     - `unit` is a hash that the auctions of one user or page share.
-    - `let_in` is its highest bid that is exempt from floors, such as a deal's, or 0.
-      `let_in_bidder` made it. When floors are read as served, any accepted bid is exempt.
+    - `exempt_bid` is its highest bid that is exempt from floors, such as a deal's, or 0.
+      `exempt_bidder` made it. When floors are read as served, any accepted bid is exempt.
     - `who_won` is the reader's code for which of its bids the log names as the winner.
     """
 
@@ -187,8 +187,8 @@ class Auctions:
     logged_value: Floats | None = None
     arm: pl.Series | None = None
     unit: Digests | None = None
-    let_in: Floats | None = None
-    let_in_bidder: Ints | None = None
+    exempt_bid: Floats | None = None
+    exempt_bidder: Ints | None = None
     who_won: Ints | None = None
 
     def __len__(self) -> int:

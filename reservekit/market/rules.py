@@ -147,7 +147,7 @@ class FirstPrice(AuctionRule):
         return self.charge(auctions, SECOND_PRICE.lazy(auctions, reserve))
 
     def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
-        deal, bidder = auctions.let_in, auctions.let_in_bidder
+        deal, bidder = auctions.exempt_bid, auctions.exempt_bidder
         if deal is None or bidder is None:
             return replace(outcome, price=outcome.bid)
         wins = deal > outcome.bid * outcome.sold

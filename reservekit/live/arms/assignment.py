@@ -174,7 +174,7 @@ class Assignment:
 
         Those are the auctions that a deal won below the floor, or that ran under another floor.
         """
-        deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
+        deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
         wrong_floor = self.wrong_floor(batch, cell)
         met = meets(batch.top, np.where(wrong_floor, batch.floor, self.least_to_win[cell]))
         return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)

@@ -177,9 +177,9 @@ class LoggedRevenue:
         floor, top = self.floor(batch), batch.top
         met = (top > 0) & (top >= floor * (1 - TOLERANCE) - _CENT * self.rounds_bids)
         # A winner whose bid was rounded to below its floor really bid the floor.
-        served = replace(batch, top=np.maximum(top, floor), logged_floor=floor, let_in=None)
+        served = replace(batch, top=np.maximum(top, floor), logged_floor=floor, exempt_bid=None)
         price = self.rule.lazy(served, 0.0).price
-        deal = np.zeros(len(batch)) if batch.let_in is None else batch.let_in
+        deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
         paid, sold = np.where(met, price, deal), met | (deal > 0)
         if self.says_paid:
             paid = _as_paid(batch)

@@ -32,13 +32,13 @@ class Recoding:
         return Rows(pl.DataFrame(columns), self.names)
 
     def auctions(self, auctions: Auctions) -> Auctions:
-        bids, let_in = auctions.bids, auctions.let_in_bidder
+        bids, exempt_bid = auctions.bids, auctions.exempt_bidder
         return replace(
             auctions,
             names=self.names,
             segment=self.segment.take(auctions.segment),
             winner=self.bidder.take(auctions.winner),
-            let_in_bidder=None if let_in is None else self.bidder.take(let_in),
+            exempt_bidder=None if exempt_bid is None else self.bidder.take(exempt_bid),
             bids=None if bids is None else replace(bids, bidder=self.bidder.take(bids.bidder)),
         )
 

@@ -158,11 +158,11 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
     standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
     deals = standing == BidStanding.EXEMPT
     rows = _is_admitted(standing) if plan.needs.served_floors else deals
-    let_in, bidder = _highest(price, auction, rows), np.full(len(auctions), UNNAMED, np.int32)
+    exempt_bid, bidder = _highest(price, auction, rows), np.full(len(auctions), UNNAMED, np.int32)
     best = np.flatnonzero(rows)
-    best = best[price[best] == let_in[auction[best]]]
+    best = best[price[best] == exempt_bid[auction[best]]]
     np.maximum.at(bidder, auction[best], frame["bidder"].to_numpy()[best])
-    auctions = replace(auctions, let_in=let_in, let_in_bidder=bidder)
+    auctions = replace(auctions, exempt_bid=exempt_bid, exempt_bidder=bidder)
     if "floor" not in frame.columns or not deals.any():
         return auctions
     wins = deals & (price == auctions.top.take(auction))

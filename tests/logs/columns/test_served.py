@@ -47,7 +47,7 @@ def test_every_form_gives_them(form, as_text, write):
     assert read.arm.to_list() == ["low", "high", "", "low"]
     assert read.unit[0] == read.unit[2]
     assert (read.unit == read.digest).tolist() == [False, True, False, True]
-    assert read.let_in.tolist() == [0] * 4
+    assert read.exempt_bid.tolist() == [0] * 4
 
 
 def test_they_survive_the_disk(monkeypatch):
@@ -101,7 +101,7 @@ def test_an_ad_server_s_pages_and_payments(server, write):
     writer, preset, _, keeps_unsold = SERVERS[server]
     offers = [offer for offer in make_offers(0) if keeps_unsold or offer.bids]
     read = served(write(writer(offers)))
-    paid = np.where(read.top >= read.floor, read.top, read.let_in)
+    paid = np.where(read.top >= read.floor, read.top, read.exempt_bid)
     assert sorted(paid) == sorted(offer.paid for offer in offers)
     if preset in ("ad-manager", "xandr"):
         assert read.unit is None
@@ -119,7 +119,7 @@ def test_prebid_s_deals_refusals_and_skips(write):
     events[1]["bidderRequests"][0]["bids"][0]["floorData"]["skipped"] = True
     events[1]["auctionId"] = "p0"
     read = served(write(as_lines(events)))
-    rows = zip(read.arm, read.floor, read.top, read.let_in, strict=True)
+    rows = zip(read.arm, read.floor, read.top, read.exempt_bid, strict=True)
     assert sorted(rows) == [("high", 0, 0, 0), ("high", 0.8, 0.7, 0.5), ("skipped", 0, 0, 0)]
     assert len(set(read.unit)) == 2
 
