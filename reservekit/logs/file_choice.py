@@ -41,7 +41,7 @@ class FileChoice:
     def choose(self, files: list[LogFile]) -> list[LogFile]:
         """Return the files whose paths do not put them outside the period."""
         self.found, time_col = len(files), self.options.time_col
-        self.has_a_table = any(file.is_of_a_table for file in files)
+        self.has_a_table = any(file.table is not None for file in files)
         if self.period.is_open and not self.options.dates_files:
             return files
         kept, self.spans = within_by_path(files, self.period, time_col or "")
@@ -129,7 +129,7 @@ def new_files(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogFil
     """
     pairs = [each.partition("/")[::2] for each in met]
     known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
-    stamps = {file.name: _stamp(file) if file.is_far else "" for file in files}
+    stamps = {file.name: _stamp(file) if file.is_remote else "" for file in files}
     new: dict[str, LogFile] = {}
     remembered = {f"{stamped[stamp]}/{stamp}" for stamp in stamps.values() if stamp in stamped}
     for file in prefetched([file for file in files if stamps[file.name] not in stamped]):
@@ -151,7 +151,9 @@ def within_by_path(
     timed = set(map(folded, TIME if time_col == AUTO else [time_col]))
     spans = _named_spans([file.name for file in files])
     for file in files:
-        told = _partition_span(file.partition, time_col) or file.times_in(timed)
+        told = _partition_span(file.partition, time_col)
+        if told is None and file.table is not None:
+            told = file.table.times_in(timed)
         spans[file.name] = told or spans[file.name]
     # One client with a wrong clock can make a partition that lies years ahead.
     starts = [first for first, _ in spans.values() if -math.inf < first < time.time()]

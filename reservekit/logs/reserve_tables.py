@@ -162,7 +162,7 @@ def too_large(name: str, limit: float) -> InputError:
 def _read_whole(source: Source, limit: float) -> Block:
     blocks, size = [], 0.0
     columns = tuple(source.flat_columns)
-    for task in source.tasks(Request(columns, glanced=frozenset(columns))):
+    for task in source.tasks(Request(columns, unchecked=frozenset(columns))):
         blocks.append(task.parse())
         frame = blocks[-1].frame
         size += max(frame.estimated_size(), _LEAST_BYTES_PER_CELL * frame.height * frame.width)

@@ -53,7 +53,7 @@ class ParquetSource(Source):
                 dialect={"format": "parquet"},
                 unit="row",
                 small=SmallFile(kind, rows) if any(group_rows) and rows < SMALL_ROWS else None,
-                is_remote=file.is_far,
+                is_remote=file.is_remote,
                 file=file,
                 schema=schema,
                 group_rows=group_rows,
@@ -119,7 +119,7 @@ class ParquetSource(Source):
     def read_groups(self, groups: Sequence[int], request: Request, footer: Any = None) -> Any:
         """Return the requested columns of some row groups as an Arrow table."""
         spans = []
-        if self.file.is_far and self.file.size > SMALL_OBJECT_BYTES:
+        if self.file.is_remote and self.file.size > SMALL_OBJECT_BYTES:
             with _parquet(self.file, footer=footer) as parquet:
                 spans = self._spans(footer := parquet.metadata, groups, request)
         with _parquet(self.file, request.labels & set(request.columns), footer, spans) as parquet:

@@ -35,14 +35,14 @@ class Request:
 
     For speed, a format may return `numbers` as Float64, and `labels` as dictionary indices. If the
     first column is a path through lists, each list element becomes a row. Bytes that are not
-    UTF-8 are an error, except in the `glanced` columns, whose text never reaches a result.
+    UTF-8 are an error, except in the `unchecked` columns, whose text never reaches a result.
     """
 
     columns: tuple[str, ...]
     numbers: frozenset[str] = frozenset()
     labels: frozenset[str] = frozenset()
     rows: int = 2**19
-    glanced: frozenset[str] = frozenset()
+    unchecked: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -157,13 +157,13 @@ class Source(ABC):
         return self._first_block(Request((self.own_columns[0],), rows=256)) is None
 
     def _first_block(self, request: Request) -> Block | None:
-        tasks = self.tasks(replace(request, glanced=frozenset(request.columns)))
+        tasks = self.tasks(replace(request, unchecked=frozenset(request.columns)))
         blocks = (task.parse() for task in tasks)
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
         """Yield the tasks that read the requested columns, partition keys included, of all rows."""
-        used = [name for name in request.columns if name not in request.glanced]
+        used = [name for name in request.columns if name not in request.unchecked]
         require_utf8_names(used, self.name)
         in_path = self.partition.keys() - self.own_columns
         keys = [name for name in request.columns if name in in_path]
@@ -298,7 +298,7 @@ class Bundle(Source):
         first_lines, sizes = np.array(spans, np.int64).T
         starts = np.cumsum(sizes) - sizes + 1
         shifts = (np.arange(len(spans)) << LINE_BITS) + first_lines - starts
-        tasks = joined.tasks(replace(request, glanced=frozenset(request.columns)))
+        tasks = joined.tasks(replace(request, unchecked=frozenset(request.columns)))
         return (task.then(partial(_renumbered, starts, shifts)) for task in tasks)
 
 

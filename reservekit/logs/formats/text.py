@@ -87,7 +87,7 @@ class TextFile:
         """Yield a reader of the text, and a function that returns the share of the file read."""
         file, total = self.file, max(self.file.size, 1)
         with decompressed(file, self.compression, buffered=False) as (content, raw):
-            can_seek = content is raw and file.seeks and not file.is_far and raw.seekable()
+            can_seek = content is raw and file.seeks and not file.is_remote and raw.seekable()
             text = Utf8Reader(content, self.encoding, file.name, can_seek)
             yield text, lambda: raw.tell() / total if raw.seekable() else 0.0
 

@@ -65,7 +65,7 @@ class FilePlan:
             numbers=frozenset(plain - {*layout.label_columns, *others} - in_lists),
             labels=frozenset(labels),
             rows=max(rows // (8 if in_lists else len(layout.prices)), 256),
-            glanced=frozenset(wanted).difference(used),
+            unchecked=frozenset(wanted).difference(used),
         )
 
 

@@ -66,7 +66,7 @@ def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
         source, layout = plan.files[file.number].source, file.layout
         labels = [*layout.auction, *filter(None, [layout.bidder]), *source.own_columns[:3]]
         wanted = tuple(dict.fromkeys([*layout.prices, *labels]))
-        tasks = source.tasks(Request(wanted, glanced=frozenset(labels)))
+        tasks = source.tasks(Request(wanted, unchecked=frozenset(labels)))
         is_total = _test_named_rows(file, (task.parse() for task in tasks))
         plan.total_lines[file.number] = [line for line, holds in is_total.items() if holds]
     return plan.total_lines[file.number]

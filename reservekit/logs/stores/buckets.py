@@ -69,7 +69,7 @@ class RemoteFile(LogFile):
     written: float
     prefetch_file: PrefetchFile | None
     prefetched: list[Offsets] = field(default_factory=list)
-    is_far: ClassVar[bool] = True
+    is_remote: ClassVar[bool] = True
 
     def open(self) -> IO[bytes]:
         return self._open((), _REQUEST_BYTES)

@@ -8,7 +8,7 @@ import io
 import os
 import re
 import time
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, ClassVar, NamedTuple
@@ -46,7 +46,7 @@ class LogFile:
     spool: ScratchFile | None = None
     table: "TableEntry | None" = None
     seeks: ClassVar[bool] = True  # Whether it can be read from the middle at no extra cost.
-    is_far: ClassVar[bool] = False  # Whether each read is a request to a server.
+    is_remote: ClassVar[bool] = False  # Whether each read is a request to a server.
 
     def __fspath__(self) -> str:
         return self.name
@@ -73,14 +73,6 @@ class LogFile:
         """The time at which the file was last written, in seconds since 1970."""
         return time.time() if self.spool else Path(self.name).stat().st_mtime
 
-    @property
-    def is_of_a_table(self) -> bool:
-        return self.table is not None
-
-    def times_in(self, columns: Collection[str]) -> TimeSpan | None:
-        """Return the range of times in these columns, if the file's table has recorded it."""
-        return self.table.times_in(columns) if self.table else None
-
     def for_executors(self, convert: "Callable[[LogFile], LogFile]") -> "LogFile":
         """Return a copy that Spark's executors can open. `convert` makes one of a local file."""
         return convert(self)
@@ -105,7 +97,7 @@ class MemoryFile(LogFile):
 
 def prefetched(files: Sequence[LogFile]) -> Iterator[LogFile]:
     """Yield each file after its `prefetch`, while threads prefetch the next few."""
-    threads = REQUESTS_AT_ONCE if any(file.is_far for file in files) else 1
+    threads = REQUESTS_AT_ONCE if any(file.is_remote for file in files) else 1
     done = map_in_order(lambda file: file.prefetch(), files, threads)
     return (file for file, _ in zip(files, done, strict=True))
 
