@@ -34,11 +34,14 @@ from reservekit.core.redaction import without_credentials
 AUTO, NONE = "auto", "none"
 """In place of a column's name: the one that its name and values point to, or no column at all."""
 
-PRESET_NAMES = tuple(
-    module.name.replace("_", "-")
-    for module in pkgutil.iter_modules([str(Path(__file__).parent / "columns" / "presets")])
-)
-"""One name per module of `columns/presets/`. The modules are not imported, so `--help` is quick."""
+
+def _modules_in(folder: str) -> list[str]:
+    """The modules of a folder as an option's choices. None is imported, so `--help` is quick."""
+    found = pkgutil.iter_modules([str(Path(__file__).parents[1] / folder)])
+    return [module.name.replace("_", "-") for module in found]
+
+
+PRESET_NAMES, RULE_NAMES = _modules_in("logs/columns/presets"), _modules_in("market/rules")
 
 _DELIMITER_WORDS = {
     "tab": "\t",
@@ -200,9 +203,7 @@ class LogOptions(RowOptions):
         AUTO, "COL", "The user, session or page whose auctions move together, or none."
     )
     currency_col: str | None = column(None, "COL", "Each price's currency. Default currency.")
-    auction_type: Literal["auto", "first-price", "second-price"] = meaning(
-        "auto", "", "What the winner pays."
-    )
+    auction_type: str = meaning("auto", "", "What the winner pays.", choices=(AUTO, *RULE_NAMES))
     winner: Literal["auto", "highest"] = meaning(
         "auto", "", "With highest, the one highest bid wins, whatever the log seems to show."
     )

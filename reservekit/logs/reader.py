@@ -40,7 +40,7 @@ from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
-from reservekit.market.rules import RULES
+from reservekit.market.rules.first_price import RULES
 from reservekit.market.tally import with_random_floors
 
 _NOTHING = Needs()

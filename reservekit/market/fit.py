@@ -11,11 +11,11 @@ from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import UsageError
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.warnings import Notice
+from reservekit.market.auction_rule import AuctionRule
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs, Policy
-from reservekit.market.rules import AuctionRule
 
 P_co = TypeVar("P_co", bound=Policy, covariant=True)
 Extra = ParamSpec("Extra")

@@ -11,11 +11,13 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_starts
 from reservekit.core.errors import MemoryLimitError
+from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar, in_seconds
 from reservekit.market.policies.policy import Auctioneer, Policy
 from reservekit.market.random_floors import RandomFloors
-from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE, AuctionRule, Outcome
+from reservekit.market.rules.first_price import FIRST_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 T = TypeVar("T")
 

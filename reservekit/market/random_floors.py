@@ -19,7 +19,7 @@ from reservekit.core.arrays import (
     run_starts,
     sums_to_run_end,
 )
-from reservekit.market.rules import Outcome
+from reservekit.market.auction_rule import Outcome
 
 _NOISE = 1e-12
 

@@ -19,11 +19,11 @@ from reservekit.core.arrays import Flags, Floats, Ints, generator, round_sig, su
 from reservekit.core.progress import announce
 from reservekit.core.reports.planning import RuleRollout
 from reservekit.core.warnings import Code, Notice
+from reservekit.market.auction_rule import AuctionRule
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import AuctionRule
 from reservekit.measure.estimate import critical_value, ratio_of_sums
 from reservekit.measure.sampling import bucket_sums
 

@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, round_sig, sums_by_code
+from reservekit.market.auction_rule import Outcome
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.market.rules import Outcome
 from reservekit.measure.estimate import divide
 
 _SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fallback")

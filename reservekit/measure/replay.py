@@ -7,10 +7,10 @@ import numpy as np
 
 from reservekit.core.arrays import Floats, round_sig, round_total, sum_by
 from reservekit.core.reports.shared import Lift, Replay
+from reservekit.market.auction_rule import Outcome
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Policy
-from reservekit.market.rules import Outcome
 from reservekit.measure.day_effects import day_margin, day_sums
 from reservekit.measure.estimate import ratio_from_totals, ratio_of_sums
 

@@ -22,7 +22,7 @@ from reservekit.core.arrays import (
     run_starts,
 )
 from reservekit.market.auctions import Auctions
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _CELLS_AT_ONCE = 260_000

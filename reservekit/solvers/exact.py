@@ -17,7 +17,8 @@ from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, OnePa
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import EVERY_BID, Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE
+from reservekit.market.rules.first_price import FIRST_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.sweep import Terms, sweep
 from reservekit.solvers.tiers import Tier, count_by, segment_tiers, solve_tiers

@@ -31,7 +31,7 @@ from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.myerson import Curves, MyersonAuction
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.market.tally import Tally
 from reservekit.solvers.exact import lazy_tiers
 from reservekit.solvers.options import LEAST_WINS

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 import reservekit
 from reservekit.logs.options import LogOptions
 from reservekit.logs.reader import read_log
+from reservekit.market.auction_rule import AuctionRule, Outcome, Winners
 from reservekit.market.fit import FitSpec
 from reservekit.market.log import MemoryLog
 from reservekit.market.policies.policy import EVERY_BID
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import AuctionRule, Outcome, Winners
 from reservekit.measure.breakdown import breakdown
 from reservekit.measure.replay import score
 from reservekit.solvers.exact import revenue_curve, solve_single

@@ -12,9 +12,9 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.market.arm_labels import ARMS, HIGH, LOW
+from reservekit.market.auction_rule import AuctionRule
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
-from reservekit.market.rules import AuctionRule
 from reservekit.market.tally import Tally
 
 TOLERANCE = 2e-7

@@ -31,7 +31,8 @@ from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import DAY, is_moment, time_text
 from reservekit.market.log import AuctionLog
-from reservekit.market.rules import FIRST_PRICE, SECOND_PRICE
+from reservekit.market.rules.first_price import FIRST_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.first_price.learners.state import WEEK
 
 _MOST_RISE = 3

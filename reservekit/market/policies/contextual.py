@@ -6,12 +6,13 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
+from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.limits import Limits, Window
 from reservekit.market.policies.matching import RowFinder, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
 from reservekit.market.policies.predictors import CategoryTerm, Predictor
-from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import Floats, Ints, run_numbers, run_starts
+from reservekit.market.auction_rule import AuctionRule, Outcome, Winners
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import RowFinder
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy
 from reservekit.market.policies.table import ReserveTable, with_fallbacks
-from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome, Winners
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 
 @dataclass(frozen=True, eq=False)

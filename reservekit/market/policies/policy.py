@@ -9,8 +9,9 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import require
+from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 if TYPE_CHECKING:
     from reservekit.market.policies.predictors import CategoryTerm

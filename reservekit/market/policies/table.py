@@ -8,10 +8,11 @@ import polars as pl
 
 from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import UsageError
+from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import NO_ROW, RowFinder, count_stars, match_rows
 from reservekit.market.policies.policy import Auctioneer, Needs, Policy, RowPricer
-from reservekit.market.rules import SECOND_PRICE, AuctionRule, Outcome
+from reservekit.market.rules.second_price import SECOND_PRICE
 
 MECHANISMS = ("single", "lazy", "eager", "first-price")
 _FINDERS: "WeakKeyDictionary[ReserveTable, tuple[Names, RowFinder]]" = WeakKeyDictionary()

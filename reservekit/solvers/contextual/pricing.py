@@ -24,11 +24,12 @@ from reservekit.core.arrays import (
     run_starts,
     sum_by,
 )
+from reservekit.market.auction_rule import Outcome
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Window
 from reservekit.market.policies.contextual import Pricing
-from reservekit.market.rules import SECOND_PRICE, Outcome
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.sweep import Sweep, Terms, best_with_sales, sweep
 
 Shape = float | None

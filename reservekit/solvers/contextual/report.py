@@ -15,7 +15,7 @@ from reservekit.core.reports.fitting import (
     Separation,
 )
 from reservekit.market.policies.contextual import ContextualPolicy, Pricing
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.contextual.choice import Trial, Validation, best_trial
 from reservekit.solvers.contextual.pricing import Market
 from reservekit.solvers.contextual.training import FOLDS, Candidate, even_sample

@@ -23,7 +23,7 @@ from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pric
 from reservekit.market.policies.matching import match_rows, widened
 from reservekit.market.policies.policy import Feature, Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.contextual import report
 from reservekit.solvers.contextual.choice import (
     Trial,

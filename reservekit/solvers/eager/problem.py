@@ -12,7 +12,7 @@ import numpy as np
 from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.sweep import TOLERANCE, Sweep, Terms, best_with_sales
 
 

@@ -12,7 +12,7 @@ from reservekit.core.errors import MemoryLimitError, UsageError
 from reservekit.market.fit import GUARDRAILS, Capabilities, FitSpec
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import EVERY_BID
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.grid import Grid, price_grid
 from reservekit.solvers.eager.lp import count_variables

@@ -24,7 +24,7 @@ from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
 from reservekit.market.log import AuctionLog, with_overall_lowest
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.one_pass.sweep import best_for_each
 from reservekit.solvers.one_pass.terms import PART_BITS, TermsPiece, passes_over
 from reservekit.solvers.tiers import TierRows, count_by, table_of

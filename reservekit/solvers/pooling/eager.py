@@ -19,7 +19,7 @@ from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, Solve
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.market.policies.policy import EVERY_BID
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.polish import fill_top_three, top_two_without
 from reservekit.solvers.eager.solve import solve_eager

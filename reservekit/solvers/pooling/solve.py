@@ -14,7 +14,7 @@ from reservekit.market.fit import ALL_OPTIONS, Capabilities, Fit, FitSpec, Solve
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.exact import solve_lazy, solve_single
 from reservekit.solvers.pooling.curves import least_sales
 from reservekit.solvers.pooling.pool import Borrowing, PooledLog, best_borrowing

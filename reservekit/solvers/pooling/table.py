@@ -9,7 +9,7 @@ from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, place_finder, 
 from reservekit.market.auctions import Auctions
 from reservekit.market.limits import Window
 from reservekit.market.policies.table import ReserveTable
-from reservekit.market.rules import SECOND_PRICE
+from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.market.tally import Tally, tally_log
 from reservekit.solvers.guardrails import held_to_limits
 from reservekit.solvers.pooling.curves import RowCurves

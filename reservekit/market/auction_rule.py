@@ -1,16 +1,18 @@
 """Auction rules: given the bids and their reserves, who wins and what is paid.
 
 A log carries its rule, a policy supplies the reserves, and every replay asks the rule for the
-outcome. To add a rule, write a subclass of `AuctionRule` here and list it in `RULES`.
+outcome. A new rule is one module in `market/rules/`, and nothing else lists it: if `two_slot.py`
+defines `TWO_SLOT`, an instance of an `AuctionRule`, then `--auction-type two-slot` uses it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from importlib import import_module
 from typing import ClassVar
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, run_starts
+from reservekit.core.arrays import Flags, Floats, Ints
 from reservekit.core.errors import UsageError
 from reservekit.market.auctions import UNNAMED, Auctions
 
@@ -82,6 +84,8 @@ class AuctionRule(ABC):
     """
 
     name: ClassVar[str]
+    needs_all_bids: ClassVar[bool] = True
+    """False for a rule whose own `lazy` looks only at the top two bids."""
 
     @abstractmethod
     def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
@@ -105,60 +109,7 @@ class AuctionRule(ABC):
         return self
 
 
-class SecondPrice(AuctionRule):
-    """The highest bid that meets its reserve wins, and pays that reserve or the next bid."""
-
-    name = "second-price"
-
-    def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
-        bids = auctions.all_bids
-        auction = bids.auction
-        least = np.maximum(reserve, auctions.floor[auction])
-        cleared = np.flatnonzero(bids.price >= least)
-        first = run_starts(auction[cleared])
-        best, following = cleared[first], cleared[np.minimum(first + 1, len(cleared) - 1)]
-        sold = auction[best]
-        has_rival = (following != best) & (auction[following] == sold)
-        price = np.maximum(least[best], np.where(has_rival, bids.price[following], 0.0))
-        return Outcome.of(len(auctions), Winners(sold, bids.bidder[best], bids.price[best], price))
-
-    def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
-        # The top two bids decide this, so it also works on a log that has no others.
-        least = reserve if auctions.logged_floor is None else np.maximum(reserve, auctions.floor)
-        sold = (auctions.top >= least) & (auctions.top > 0)
-        return Outcome(sold, auctions.winner, auctions.top, np.maximum(auctions.second, least))
-
-    def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
-        return outcome
-
-
-class FirstPrice(AuctionRule):
-    """The winner pays its own logged bid. A bid that is exempt from floors, as a deal's, can win.
-
-    Real bidders would change their bids in response to a reserve, which a replay cannot show.
-    """
-
-    name = "first-price"
-
-    def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
-        return self.charge(auctions, SECOND_PRICE.eager(auctions, reserve))
-
-    def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
-        return self.charge(auctions, SECOND_PRICE.lazy(auctions, reserve))
-
-    def charge(self, auctions: Auctions, outcome: Outcome) -> Outcome:
-        deal, bidder = auctions.exempt_bid, auctions.exempt_bidder
-        if deal is None or bidder is None:
-            return replace(outcome, price=outcome.bid)
-        wins = deal > outcome.bid * outcome.sold
-        bid, winner = np.where(wins, deal, outcome.bid), np.where(wins, bidder, outcome.winner)
-        return Outcome(outcome.sold | wins, winner, bid, bid)
-
-    @property
-    def fitted_as(self) -> AuctionRule:
-        # `compare` fits second-price reserves to such a log, to show what they would lose.
-        return SECOND_PRICE
-
-
-SECOND_PRICE, FIRST_PRICE = SecondPrice(), FirstPrice()
-RULES: dict[str, AuctionRule] = {rule.name: rule for rule in (SECOND_PRICE, FIRST_PRICE)}
+def rule_named(name: str) -> AuctionRule:
+    """The rule that `--auction-type` calls by this name, from its module in `market/rules/`."""
+    module = name.replace("-", "_")
+    return getattr(import_module(f"reservekit.market.rules.{module}"), module.upper())
