@@ -1,7 +1,7 @@
-"""The errors that reservekit raises, each with a remedy and an exit code, and its warning class."""
+"""Errors, each with a remedy and an exit code, and the helpers that word every message."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from shlex import quote
 from typing import Any
@@ -86,7 +86,7 @@ class MissingColumnError(InputError):
     column : str
         The name that was looked for.
     near : str or None
-        The column that may have been meant.
+        The most similar name that does exist, if any is close.
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class StoreError(InputError):
     Attributes
     ----------
     kind : {"keys", "denied", "bucket", "passing", "other"}
-        What was at fault. A failure that is `passing` may not come again.
+        What was at fault. `passing` means a temporary failure, which a retry may get past.
     """
 
     def __init__(self, cause: str, remedy: str = "", kind: str = "other") -> None:
@@ -148,7 +148,7 @@ class GuardrailError(ReservekitError):
     Attributes
     ----------
     report : dict or None
-        What was found. Its `guardrails` give the reason.
+        The run's report. Its `guardrails` give the reason.
     result : Result or None
         Under `fail_on`, what the function would have returned.
 
@@ -247,6 +247,21 @@ def quoted(value: object, width: int = 60) -> str:
     """A user's value as it should appear in a message: quoted, escaped and short."""
     text = "" if value is None else str(value)
     return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def counted(number: int, thing: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def first_few(names: Sequence[str], most: int = 3, total: int = 0) -> str:
+    """The first few names and a count of the rest, such as "a, b, c and 12 more".
+
+    Pass the `total` if `names` is only the start of a longer list.
+    """
+    shown = names[:most]
+    rest = (total or len(names)) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest else "")
 
 
 def shell_word(text: str) -> str:

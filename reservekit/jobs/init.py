@@ -35,8 +35,8 @@ from reservekit.logs.options import AUTO, AuctionType, DailyLogOptions, FullLogO
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.logs.stores.search import TABLE_PREFIX
-from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits
+from reservekit.market.log import is_currency
 from reservekit.market.policies.policy import OnTop
 from reservekit.market.policies.table import ReserveTable
 

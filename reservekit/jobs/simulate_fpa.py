@@ -37,7 +37,7 @@ from reservekit.market.auctions import NO_NAMES, UNNAMED, Names
 from reservekit.market.log import check_memory
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.fit_warnings import thin_notice
-from reservekit.measure.experiments.learning_curves import LearnerRevenue, bands
+from reservekit.measure.learning_curves import LearnerRevenue, bands
 from reservekit.solvers.first_price.learners.learner import Learner, held_notice
 from reservekit.solvers.first_price.options import LIVE_SCHEDULES, BidderOptions, Schedule
 from reservekit.solvers.first_price.publisher import RECIPES, Publisher, Recipe

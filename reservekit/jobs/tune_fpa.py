@@ -48,7 +48,7 @@ from reservekit.logs.reader import read_log
 from reservekit.logs.stores.search import catalog_table
 from reservekit.market.arm_labels import ARMS, had_no_floors
 from reservekit.market.auctions import ANY, Auctions
-from reservekit.market.currency import is_currency
+from reservekit.market.log import is_currency
 from reservekit.market.policies.matching import overlaps, widened
 from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable

@@ -17,8 +17,7 @@ from reservekit.logs.options import AuctionType
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats, describe_counts
 from reservekit.market.auctions import Auctions
-from reservekit.market.currency import changes_currency, is_currency
-from reservekit.market.log import AuctionLog
+from reservekit.market.log import AuctionLog, changes_currency, is_currency
 
 _CLEAR_GAP = 0.05
 _NEAR, _HALF_A_CENT = 0.01, 0.005

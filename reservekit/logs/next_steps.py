@@ -18,8 +18,7 @@ from reservekit.logs.parse.column_names import AD_UNIT, SLOT
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.auctions import Auctions
-from reservekit.market.currency import is_currency
-from reservekit.market.log import AuctionLog
+from reservekit.market.log import AuctionLog, is_currency
 
 # Spark's settings may hold secrets, and a report is the same on either engine.
 _NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")

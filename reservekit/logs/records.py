@@ -9,7 +9,7 @@ import polars as pl
 
 from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.core.errors import InputError, MissingColumnError, quoted
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.columns.guesses import require_scalar
 from reservekit.logs.columns.layout import (
     Layout,

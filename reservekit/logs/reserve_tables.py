@@ -26,7 +26,7 @@ from reservekit.logs.parse.numbers import NumberStyle, currency_code, decide_sty
 from reservekit.logs.rows.cell_reader import CellReader
 from reservekit.logs.stores.files import LogFile
 from reservekit.market.auctions import ANY
-from reservekit.market.currency import is_currency
+from reservekit.market.log import is_currency
 from reservekit.market.policies.policy import ON_TOP_NOTES, OnTop
 from reservekit.market.policies.table import MECHANISMS
 

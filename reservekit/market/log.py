@@ -11,6 +11,7 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints, run_starts
 from reservekit.core.errors import MemoryLimitError
+from reservekit.core.options import CURRENCY
 from reservekit.market.auction_rule import AuctionRule, Outcome
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import Calendar, in_seconds
@@ -230,3 +231,13 @@ class _Changed(AuctionLog):
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
         change = self._change
         return self._whole.fold(lambda batch: measure(change(batch)), merge)
+
+
+def is_currency(text: str | None) -> bool:
+    """Whether the text is a three-letter currency code. A sign such as `kr` is ambiguous."""
+    return text is not None and CURRENCY.holds(text)
+
+
+def changes_currency(scale: float) -> bool:
+    """Whether a price scale may be an exchange rate. A power of ten only changes the unit."""
+    return not math.isclose(scale, 10.0 ** round(math.log10(scale)), rel_tol=1e-9)

@@ -19,7 +19,7 @@ from reservekit.core.arrays import (
     sums_by_price,
     sums_to_run_end,
 )
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, check_memory
 from reservekit.market.random_floors import RandomFloors

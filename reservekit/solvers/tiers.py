@@ -20,7 +20,7 @@ from reservekit.core.arrays import (
 )
 from reservekit.core.errors import GuardrailError
 from reservekit.core.reports.fitting import FitSections
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions, Names
 from reservekit.market.fit import Fit, FitSpec
 from reservekit.market.limits import Window

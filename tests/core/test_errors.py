@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import reservekit
-from reservekit.core.errors import MissingColumnError, ModelTableError
+from reservekit.core.errors import MissingColumnError, ModelTableError, counted, first_few
 from tests.support.process import SAMPLES
 
 LOG = SAMPLES / "top_two.csv"
@@ -29,3 +29,10 @@ def test_a_model_s_table_names_the_command_that_wrote_it():
     with pytest.raises(ModelTableError) as caught:
         reservekit.evaluate(LOG, reservekit.optimize_myerson(LOG).table)
     assert caught.value.command == "optimize-myerson"
+
+
+def test_counts_and_lists_in_messages():
+    assert [counted(n, "row") for n in (0, 1, 1200)] == ["0 rows", "1 row", "1,200 rows"]
+    assert first_few(["a", "b", "c"]) == "a, b, c"
+    assert first_few(["a", "b", "c"], most=1) == "a and 2 more"
+    assert first_few(["a", "b"], total=1202) == "a, b and 1,200 more"

@@ -31,10 +31,6 @@ def count(value: float) -> str:
     return f"{value:,.0f}"
 
 
-def counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'' if number == 1 else 's'}"
-
-
 def share(value: float) -> str:
     return f"{value:.1%}"
 

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from reservekit.artifacts.report.formatting import counted, lift, money
+from reservekit.artifacts.report.formatting import lift, money
+from reservekit.core.errors import counted
 from reservekit.core.reports.first_price import Assumed
 from reservekit.core.reports.live import LiveResult, MonitorReport
 from reservekit.core.reports.shared import Holdout, Input, Lift, Report

@@ -18,8 +18,8 @@ from reservekit.artifacts.saved.envelope import Document, damaged, seal, unseal
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import InputError, quoted
 from reservekit.market.auctions import ANY
-from reservekit.market.currency import is_currency
 from reservekit.market.limits import Limits, Window
+from reservekit.market.log import is_currency
 from reservekit.market.policies.contextual import Bounds, ContextualPolicy, Pricing
 from reservekit.market.policies.matching import count_stars
 from reservekit.market.policies.myerson import Curves, MyersonAuction

@@ -12,7 +12,7 @@ import polars as pl
 from reservekit.artifacts.write.spreadsheet_escape import count_escapes, escape
 from reservekit.core.arrays import without_name
 from reservekit.core.errors import UsageError
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 
 _FORMATS = {
     ".csv": "csv",

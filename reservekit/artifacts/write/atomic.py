@@ -21,7 +21,7 @@ from typing import IO, Any
 from reservekit.core.buckets.client import Bucket
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import OutputError, StoreError, require
-from reservekit.core.mounts import mounts
+from reservekit.core.system import mounts
 
 STANDARD_OUTPUT = "-"
 

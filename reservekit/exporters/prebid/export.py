@@ -29,7 +29,7 @@ from reservekit.jobs.result import Result
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import LogOptions
 from reservekit.market.auctions import ANY
-from reservekit.market.currency import changes_currency
+from reservekit.market.log import changes_currency
 
 _FIELD_OF_A_LONE_RESERVE = "mediaType"
 _LEAST_FLOOR = 0.0001

@@ -6,7 +6,7 @@ from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.parse.column_names import CURRENCY, folded
-from reservekit.market.currency import is_currency
+from reservekit.market.log import is_currency
 
 
 def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFrame:

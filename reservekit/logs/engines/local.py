@@ -18,7 +18,7 @@ import polars as pl
 from reservekit.core.arrays import Digests, Ints
 from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Bundle, Task
 from reservekit.logs.identity.copies import alike_in_sums, price_sums

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import types
 from pyarrow.parquet import ParquetFile
 
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.formats.block import Block, numbered
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, ColumnPath, paths_of, too_deep
 from reservekit.logs.formats.source import SMALL_ROWS, Request, SmallFile, Source, Task, threads_for

@@ -14,7 +14,7 @@ import polars as pl
 
 from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, quoted, require
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.columns.guesses import resolve_feature_kind
 from reservekit.logs.columns.layout import FORMS, Layout, require_needs
 from reservekit.logs.columns.lookup import ColumnFinder

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from reservekit.core.errors import UsageError, require
-from reservekit.core.mounts import mounts
+from reservekit.core.system import mounts
 
 _DEFAULT_SHARE = 0.6
 _LIBRARIES = 200e6

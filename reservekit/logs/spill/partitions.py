@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reservekit.core.arrays import Ints, lattice_codes
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
 

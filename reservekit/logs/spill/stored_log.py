@@ -7,7 +7,7 @@ from typing import TypeVar
 import polars as pl
 
 from reservekit.core.deferred_column import DeferredColumn
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
 from reservekit.market.auctions import Auctions, Names

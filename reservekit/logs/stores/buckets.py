@@ -15,7 +15,7 @@ from typing import IO, Any, ClassVar
 from reservekit.core.buckets.client import Bucket, Listed
 from reservekit.core.buckets.urls import Url
 from reservekit.core.errors import OutputError, StoreError
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
 from reservekit.logs.stores.files import (
     REQUESTS_AT_ONCE,

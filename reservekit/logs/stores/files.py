@@ -15,7 +15,7 @@ from typing import IO, TYPE_CHECKING, ClassVar, NamedTuple
 from urllib.parse import unquote
 
 from reservekit.core.errors import InputError, suggestion
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.logs.spill.scratch import ScratchFile
 
 if TYPE_CHECKING:

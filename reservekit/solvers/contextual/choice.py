@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from reservekit.core.arrays import Floats, Ints, order_of, run_lengths, run_starts
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.policies.contextual import Pricing
 from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, Shape, single_pricing
 from reservekit.solvers.contextual.training import FOLDS, Candidate, even_sample

@@ -23,7 +23,7 @@ from reservekit.core.arrays import (
 )
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import EagerMethods
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
 from reservekit.market.limits import Limits

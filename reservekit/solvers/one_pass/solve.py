@@ -19,7 +19,7 @@ from reservekit.core.arrays import (
     sum_by,
 )
 from reservekit.core.progress import announce
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
 from reservekit.market.log import AuctionLog, with_overall_lowest

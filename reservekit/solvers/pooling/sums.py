@@ -19,7 +19,7 @@ from reservekit.core.arrays import (
     sum_by,
     sums_by_code,
 )
-from reservekit.core.workers import map_in_order
+from reservekit.core.system import map_in_order
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog, check_memory

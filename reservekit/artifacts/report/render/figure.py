@@ -10,7 +10,6 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from reservekit.artifacts.report.formatting import counted
 from reservekit.artifacts.report.render.charts import STYLE, draw, height_of
 from reservekit.artifacts.report.render.lettering import (
     distinct_labels,
@@ -19,7 +18,7 @@ from reservekit.artifacts.report.render.lettering import (
     legible,
 )
 from reservekit.artifacts.report.view import MUTED, Chart, View
-from reservekit.core.errors import require
+from reservekit.core.errors import counted, require
 
 # Sizes in inches.
 _WIDTH, _LONE_WIDTH, _MARGIN = 5.0, 7.0, 0.12

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from reservekit.artifacts.report.formatting import counted, lift_of, printable, warning_label
+from reservekit.artifacts.report.formatting import lift_of, printable, warning_label
 from reservekit.artifacts.report.view import View
+from reservekit.core.errors import counted
 from reservekit.core.reports.shared import WarningRecord
 
 _MOST_CODES, _LONGEST_CODE = 3, 24

@@ -33,6 +33,7 @@ from reservekit.artifacts.report.view import (
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
+from reservekit.core.errors import counted
 from reservekit.core.reports.first_price import (
     Rehearsal,
     SimulationReport,
@@ -152,7 +153,7 @@ def _add_rehearsal(view: View, output: JobOutput[SimulationReport], market: Rehe
     best, served = fmt.change(market["attainable_lift"]), fmt.change(market["served_lift"])
     final = fmt.change(market["final_lift"])
     said = [
-        f"On the synthetic market {market['name']}, of {fmt.counted(market['slots'], 'slot')}, the "
+        f"On the synthetic market {market['name']}, of {counted(market['slots'], 'slot')}, the "
         f"best floors earn {best} against the start",
         f"The tuner earns {served} while learning and {final} at the end",
     ]
@@ -253,7 +254,7 @@ def _add_earnings(view: View, report: TuningReport) -> None:
         view.say(f"Probes against control: {verdict}")
         view.lift_stat("Probes against control", control)
     if total := learning["cumulative"]:
-        rounds, overstated = fmt.counted(total["rounds"], "round"), total["overstated"]
+        rounds, overstated = counted(total["rounds"], "round"), total["overstated"]
         word = "loss" if total["gain"] < 0 else "gain"
         size = fmt.as_total(abs(total["gain"]), report)
         doubt = ", which is overstated if buyers have left" * overstated

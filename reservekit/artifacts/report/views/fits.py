@@ -32,6 +32,7 @@ from reservekit.artifacts.report.view import (
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
+from reservekit.core.errors import counted
 from reservekit.core.reports.files import EvaluateReport
 from reservekit.core.reports.fitting import ClusterReport, EagerReport, MyersonReport
 from reservekit.core.reports.shared import Holdout, Lift, ReplayReport, Revenue
@@ -140,7 +141,7 @@ def evaluate_view(output: JobOutput[EvaluateReport]) -> View:
     is_myerson = report["settings"]["mechanism"] == "myerson"
     view.headline, view.tone = _verdict(revenue, baseline, _MYERSON if is_myerson else _RESERVES)
     view.detail = (
-        f"Replayed on {fmt.counted(report['input']['auctions'], 'auction')}. "
+        f"Replayed on {counted(report['input']['auctions'], 'auction')}. "
         f"{interval_sentence(revenue, baseline)} If the reserves were fitted on these same "
         f"auctions, this overstates what to expect.{f' It {NEW_RULE}.' * is_myerson}"
     )
@@ -346,7 +347,7 @@ def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
         start = reserves.whole_log_rows(curve, "reserve")["reserve"][0]
         end = max(start, policy["single_reserve"], *sample["top_bid"].drop_nulls())
         curve = curve.filter(curve["reserve"] <= end)
-        note = f" It stops short of the outlying bids of {fmt.counted(ignored, 'auction')}, "
+        note = f" It stops short of the outlying bids of {counted(ignored, 'auction')}, "
         note += "which the model ignored."
     for chart in reserves.curve_charts(curve)[:1]:
         yield chart._replace(caption=chart.caption + note)

@@ -30,6 +30,7 @@ from reservekit.artifacts.report.view import (
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
+from reservekit.core.errors import counted
 from reservekit.core.reports.live import (
     AUCTIONS_IN_A_PRICE,
     DiffReport,
@@ -90,7 +91,7 @@ def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None
         view.stat("Gain in this log", fmt.money(live["money"], currency))
     if live["gain"] is not None:
         rule, sold = report["input"]["auction_type"].replace("-", " "), live["sell_through"]
-        size = f"{fmt.counted(live['auctions'], 'auction')}, against {live['control_auctions']:,}"
+        size = f"{counted(live['auctions'], 'auction')}, against {live['control_auctions']:,}"
         view.say(f"Lift as paid, at {rule}: {fmt.lift_of(live)} on {size} in the control")
         title = "Sell-through"
         view.say(f"{title}: {sold['floors']:.1%}, against {sold['control']:.1%} in the control")
@@ -108,7 +109,7 @@ def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None
         view.say(f"No floors: {auctions}, as the floors {why}. They count on neither side")
         view.stat("Had no floors", part, f"They {why}. These auctions count on neither side.")
     if total and has_history:
-        periods = fmt.counted(total["periods"], "period")
+        periods = counted(total["periods"], "period")
         view.say(f"Running total over {periods}: {fmt.lift_of(total)}")
 
 
@@ -209,7 +210,7 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
         f"{found['lowered']:,} fall"
     )
     if found["to_fallback"] or found["from_fallback"]:
-        moved = fmt.counted(found["to_fallback"], "key")
+        moved = counted(found["to_fallback"], "key")
         view.say(f"Moved to a fallback: {moved}; from one: {found['from_fallback']:,}")
     for arm in found["arms"]:
         old, new = arm["old_share"] or 0, arm["new_share"] or 0
@@ -217,7 +218,7 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
     if rules := found["mechanisms"]:
         view.say(f"The mechanism changes from {rules[0]} to {rules[1]}")
     if stake := found["at_stake"]:
-        traffic = f"{fmt.counted(stake['auctions'], 'auction')} ({stake['share_of_auctions']:.1%})"
+        traffic = f"{counted(stake['auctions'], 'auction')} ({stake['share_of_auctions']:.1%})"
         revenue = f"{fmt.as_total(stake['revenue'], report)} ({stake['share_of_revenue'] or 0:.1%})"
         view.say(f"At stake: {traffic}, with a revenue of {revenue}")
         if (gain := stake["gain"]) is not None:

@@ -20,6 +20,7 @@ from reservekit.artifacts.report.view import (
 )
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
+from reservekit.core.errors import counted
 from reservekit.core.reports.planning import AbTestReport, SampleSizeReport
 
 
@@ -129,7 +130,7 @@ def sample_size_view(output: JobOutput[SampleSizeReport]) -> View:
         view.stat("Best possible lift", fmt.change(learning["best_lift"]), "on this log")
     view.headline, view.tone = f"A reserve fitted on {length:,} auctions does not yet pay", "doubt"
     if (needed := learning["break_even"]) is not None:
-        view.headline = f"A reserve pays once it is fitted on {fmt.counted(needed, 'auction')}"
+        view.headline = f"A reserve pays once it is fitted on {counted(needed, 'auction')}"
         view.tone = "good"
     view.detail = f"That is for one reserve on a log like this. {worst}."
     view.charts = lambda: _learning_charts(output.frames["curve"], baseline)

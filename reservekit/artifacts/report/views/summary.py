@@ -10,6 +10,7 @@ from reservekit.artifacts.report.verdicts import (
     was_kept,
 )
 from reservekit.artifacts.report.view import View
+from reservekit.core.errors import counted
 from reservekit.core.reports.fitting import FitSections, RecommendedFloors
 from reservekit.core.reports.shared import Change, Holdout, Input, Lift, Report, Revenue, Settings
 from reservekit.core.warnings import Code
@@ -75,8 +76,8 @@ def replay_view(report: Report, start: View | None = None) -> View:
 
 
 def _add_holdout(view: View, report: _AnyReport, held: Holdout) -> None:
-    size = f"on {fmt.counted(held['auctions'], 'auction')}"
-    size += f" of {fmt.counted(units, 'unit')}" if (units := held.get("units")) else ""
+    size = f"on {counted(held['auctions'], 'auction')}"
+    size += f" of {counted(units, 'unit')}" if (units := held.get("units")) else ""
     floors = report.get("recommended_floors")
     if has_warning(report, Code.HOLDOUT_UNCHECKED):
         size += ", if the fit never saw them"
@@ -110,7 +111,7 @@ def _shares(sold: Change) -> str:
 def _read_line(read: Input, settings: Settings) -> str:
     """Return the line that counts what was read, before --sample or --trim dropped anything."""
     dropped = read["dropped_auctions"]
-    counts = [fmt.counted(read["auctions"] + dropped, "auction"), fmt.counted(read["bids"], "bid")]
+    counts = [counted(read["auctions"] + dropped, "auction"), counted(read["bids"], "bid")]
     counts += [f"{read[key]:,} {key}" for key in ("bidders", "segments") if read[key] > 1]
     files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files']):,} files"
     line = f"Read {', '.join(counts)} from {files}"
@@ -120,9 +121,9 @@ def _read_line(read: Input, settings: Settings) -> str:
     if period := fmt.period_of(read):
         line += f", {period}"
     if ineligible := read["ineligible_bids"]:
-        line += f"; left out {fmt.counted(ineligible, 'ineligible bid')}"
+        line += f"; left out {counted(ineligible, 'ineligible bid')}"
     if dropped:
         causes = ["--sample"] * (settings["sample"] < 1) + ["--trim"] * (settings["trim"] > 0)
-        line += f"; {' and '.join(causes)} dropped {fmt.counted(dropped, 'auction')}"
+        line += f"; {' and '.join(causes)} dropped {counted(dropped, 'auction')}"
         line += f", leaving {read['auctions']:,}"
     return line
