@@ -313,6 +313,12 @@ def reading_notices(
             "Every auction has at most one bid, so the baseline earns only its floor. If the log "
             "should show competition, check --auction-col, --bidder-col and --second-col.",
         )
+    if plan.options.engine == "local" and (plan.options.spark_master or plan.options.spark_conf):
+        yield Notice(
+            Code.SPARK_UNUSED,
+            "The log was read on this machine. --spark-master and --spark-conf need --engine "
+            "spark.",
+        )
 
 
 def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:

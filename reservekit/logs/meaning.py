@@ -190,17 +190,18 @@ def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
             yield f"Left out the bids that {quoted(column)} rules out: {describe_counts(out)}."
 
 
-def currency_of(plan: LogPlan, stats: ReadStats) -> tuple[str | None, Notice | None]:
+def currency_of(plan: LogPlan, stats: ReadStats) -> tuple[str | None, tuple[Notice, ...]]:
     """Return the currency of the prices, and a warning if `--price-scale` makes it unknown."""
     options = plan.options
     currency = (options.to_currency or next(iter(stats.currencies), "")).upper() or None
     if currency is None or not changes_currency(options.price_scale):
-        return currency, None
+        return currency, ()
     if not is_currency(currency):
-        return None, None
-    return None, Notice(
+        return None, ()
+    dropped = Notice(
         Code.CURRENCY_DROPPED,
         f"--price-scale {options.price_scale:.12g} is not a power of ten, so the prices may no "
         f"longer be in {currency}, and the table names no currency. To convert, use --to-currency "
         "and --rate in its place.",
     )
+    return None, (dropped,)

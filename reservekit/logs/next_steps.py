@@ -20,6 +20,27 @@ from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog, is_currency
 
+import os
+from collections.abc import Iterator
+
+import numpy as np
+
+from reservekit.core.arrays import Floats
+from reservekit.core.errors import shell_line
+from reservekit.core.warnings import Code, Notice
+from reservekit.logs.columns.layout import has_one_off_values
+from reservekit.logs.columns.lookup import ColumnFinder
+from reservekit.logs.doubts import Doubt
+from reservekit.logs.look import Logs
+from reservekit.logs.meaning import PriceRule, currency_of
+from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import AD_UNIT, SLOT
+from reservekit.logs.plan.plans import LogPlan
+from reservekit.logs.rows.stats import ReadStats
+from reservekit.market.auctions import Auctions
+from reservekit.market.currency import is_currency
+from reservekit.market.log import AuctionLog
+
 # Spark's settings may hold secrets, and a report is the same on either engine.
 _NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")
 _SECOND_PRICE_ONLY = ("time_col", "since", "until", "floor_col", "trim", "sample")
@@ -81,6 +102,14 @@ def first_price_doubt(rule: PriceRule, commands: list[str]) -> Doubt:
         f"second-price reserves do not suit this log. {rule.mixed}{' ' * bool(rule.mixed)}"
         f"Estimate starting floors with `{commands[0]}`, and learn floors on live traffic with "
         f"`{commands[1]}`. If the auctions are second price, pass --auction-type second-price.",
+    )
+
+
+def second_price_notice(rule: PriceRule) -> Notice:
+    return Notice(
+        Code.SECOND_PRICE_LOG,
+        "This command is for first-price auctions, and these are second price, since "
+        f"{rule.reason}. Fit reserves with optimize-single, or pass --auction-type first-price.",
     )
 
 

@@ -1,4 +1,4 @@
-"""Reading a log: files or data frames in, checked auctions out.
+"""Reading a log: files or data frames in, checked auctions out. Start at `read_log`.
 
 The reader runs one way. It looks at the files (`look.py`), makes a plan (`plan/`), reads and checks
 the rows (`rows/`), and reduces them to auctions (`reduce/`, `identity/`). An engine runs the last
@@ -9,15 +9,13 @@ import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags
 from reservekit.core.errors import InputError, require
 from reservekit.core.reports.shared import Input, PeriodRead
-from reservekit.core.warnings import Code, Notice
+from reservekit.core.warnings import Notice
 from reservekit.logs.columns.lookup import ColumnFinder
 from reservekit.logs.doubts import Doubt, doubts_about, missing_bids, reading_notices
 from reservekit.logs.engines.local import read_locally
@@ -26,7 +24,7 @@ from reservekit.logs.formats.nested.late_keys import LateKeyError
 from reservekit.logs.formats.source import panics_explained
 from reservekit.logs.look import LogLook, Logs, look_at_log
 from reservekit.logs.meaning import PriceRule, currency_of, findings, price_rule, sample_top_bids
-from reservekit.logs.next_steps import first_price_commands, first_price_doubt
+from reservekit.logs.next_steps import first_price_commands, first_price_doubt, second_price_notice
 from reservekit.logs.options import AUTO, AuctionType, LogOptions
 from reservekit.logs.parse.column_names import split_names
 from reservekit.logs.plan.period import empty_period_error
@@ -36,7 +34,6 @@ from reservekit.logs.reduce.selection import nothing_trimmed, trimmed, with_gaps
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.search import catalog_table
-from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
@@ -44,10 +41,6 @@ from reservekit.market.rules.first_price import RULES
 from reservekit.market.tally import with_random_floors
 
 _NOTHING = Needs()
-_SPARK_UNUSED = Notice(
-    Code.SPARK_UNUSED,
-    "The log was read on this machine. --spark-master and --spark-conf need --engine spark.",
-)
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ class Reading:
     currency: str | None
     choice: FileChoice
     findings: tuple[str, ...]
-    unfit: Doubt | None  # Why a second-price fit would be wrong on this log.
+    unfit: Doubt | None = None  # Why a second-price fit would be wrong on this log.
 
     @property
     def has_bidders(self) -> bool:
@@ -162,49 +155,9 @@ def read_log(
     with panics_explained():
         look = _look(logs, options, Needs(by=options.by) | needs)
         plan, log, stats = _plan_and_read(look, prefer_all_bids)
-    if stats.kept_rows == 0:
-        raise _nothing_left(plan, stats)
-    rule, (currency, dropped) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
-    log.rule = RULES[rule.kind]
-    log.has_units, log.has_times = plan.has_units, plan.has_times
-    if log.has_times:
-        log = with_gaps_filled(log, trusts_every_time=options.needs_every_time)
-    if not (plan.period.is_open or plan.filters_rows_by_time):
-        log = log.during(plan.period.since, plan.period.until)
-        if log.count == 0:
-            raise empty_period_error(plan.period)
-    doubts = list(doubts_about(plan, stats, log, sample := sample_top_bids(log)))
-    if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):
-        raise open_[0].error
-    unfit = other = None
-    if not either_kind and assumed == "second-price":
-        unfit = missing_bids(plan, stats, log, rule, sample)
-        if log.first_price:
-            unfit = first_price_doubt(rule, first_price_commands(logs, plan, stats, log))
-    elif not either_kind and not log.first_price:
-        other = Notice(
-            Code.SECOND_PRICE_LOG,
-            f"This command is for first-price auctions, and these are second price, since "
-            f"{rule.reason}. Fit reserves with optimize-single, or pass --auction-type "
-            "first-price.",
-        )
-    found = [unfit.notice if unfit else other, *(doubt.notice for doubt in doubts), dropped]
-    said = (*findings(plan, stats, log), *look.choice.findings)
-    lacks_rivals, read = unfit is None and not sample[1].any(), log.count
-    notices = (*filter(None, found), *reading_notices(plan, stats, log, lacks_rivals))
-    if options.engine == "local" and (options.spark_master or options.spark_conf):
-        notices += (_SPARK_UNUSED,)
-    if options.sample < 1:
-        log = log.where(partial(_sampled, options.seed, options.sample))
-    if options.trim > 0:
-        whole, log = log, trimmed(log, options.trim)
-        if log.count == whole.count:
-            notices += (nothing_trimmed(whole, options.trim),)
-    if log.count == 0:
-        raise empty_log_error([file.source for file in plan.files], "Raise --sample.")
-    if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
-        raise InputError("every auction has a weight of 0", "Check --weight-col.")
-    return Reading(log, plan, stats, read, notices, rule, currency, look.choice, said, unfit)
+    reading = _interpret(plan, log, stats, look.choice, assumed)
+    reading = _check(reading, logs, None if either_kind else assumed, only_looks)
+    return _sample_and_trim(reading)
 
 
 @dataclass(frozen=True)
@@ -267,8 +220,58 @@ def _run_engine(plan: LogPlan) -> tuple[LogPlan, AuctionLog, ReadStats]:
     return read_on_spark(plan, budget)
 
 
-def _sampled(seed: int, share: float, batch: Auctions) -> Flags:
-    return batch.draw(seed, "sample") < share
+def _interpret(
+    plan: LogPlan, log: AuctionLog, stats: ReadStats, choice: FileChoice, assumed: AuctionType
+) -> Reading:
+    """Decide the price rule and currency of an engine's auctions, and keep those in the period."""
+    if stats.kept_rows == 0:
+        raise _nothing_left(plan, stats)
+    rule, (currency, notices) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
+    log.rule, log.has_units, log.has_times = RULES[rule.kind], plan.has_units, plan.has_times
+    if log.has_times:
+        log = with_gaps_filled(log, trusts_every_time=plan.options.needs_every_time)
+    if not (plan.period.is_open or plan.filters_rows_by_time):
+        log = log.during(plan.period.since, plan.period.until)
+        if log.count == 0:
+            raise empty_period_error(plan.period)
+    found = (*findings(plan, stats, log), *choice.findings)
+    return Reading(log, plan, stats, log.count, notices, rule, currency, choice, found)
+
+
+def _check(reading: Reading, logs: Logs, wanted: AuctionType | None, only_looks: bool) -> Reading:
+    """Raise the first open doubt, and add the warnings. `wanted` is the caller's auction type."""
+    plan, stats, log, rule = reading.plan, reading.stats, reading.log, reading.rule
+    doubts = list(doubts_about(plan, stats, log, sample := sample_top_bids(log)))
+    if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):
+        raise open_[0].error
+    unfit = None
+    if wanted == "second-price" and log.first_price:
+        unfit = first_price_doubt(rule, first_price_commands(logs, plan, stats, log))
+    elif wanted == "second-price":
+        unfit = missing_bids(plan, stats, log, rule, sample)
+    notices = [doubt.notice for doubt in (unfit, *doubts) if doubt]
+    if wanted == "first-price" and not log.first_price:
+        notices.insert(0, second_price_notice(rule))
+    notices += reading.notices
+    notices += reading_notices(plan, stats, log, lacks_rivals=not (unfit or sample[1].any()))
+    return replace(reading, notices=tuple(notices), unfit=unfit)
+
+
+def _sample_and_trim(reading: Reading) -> Reading:
+    """Apply `--sample` and `--trim`, and refuse a log that has nothing left to learn from."""
+    plan, options, log, notices = reading.plan, reading.plan.options, reading.log, reading.notices
+    if options.sample < 1:
+        seed, share = options.seed, options.sample
+        log = log.where(lambda batch: batch.draw(seed, "sample") < share)
+    if options.trim > 0:
+        whole, log = log, trimmed(log, options.trim)
+        if log.count == whole.count:
+            notices += (nothing_trimmed(whole, options.trim),)
+    if log.count == 0:
+        raise empty_log_error([file.source for file in plan.files], "Raise --sample.")
+    if plan.layout.weight is not None and not log.total(lambda batch: batch.weight.sum()) > 0:
+        raise InputError("every auction has a weight of 0", "Check --weight-col.")
+    return replace(reading, log=log, notices=notices)
 
 
 def _nothing_left(plan: LogPlan, stats: ReadStats) -> InputError:

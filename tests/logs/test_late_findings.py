@@ -90,13 +90,32 @@ def test_a_named_key_keeps_its_ad_units_together_with_a_warning(first, read):
     assert [notice.code for notice in reading.notices] == [Code.SEVERAL_SALES]
 
 
-def test_a_late_sale_with_no_ad_unit_is_refused_with_options_that_skip_it(read):
-    log = with_slots(20_000).with_columns(slot=pl.when(row_number != 21_000).then("slot"))
-    options = "--auction-col auction_id --auction-col slot --on-bad-rows skip"
-    with pytest.raises(
-        reservekit.InputError, match=f"row 21001: column 'slot' is empty.*{options}"
-    ):
-        read(log)
+@pytest.mark.parametrize("by", [(), ("slot",)])
+def test_a_row_with_no_ad_unit_is_a_bad_row_once_ad_units_differ(by, read, tmp_path):
+    log = with_slots(20_000).with_columns(
+        slot=pl.when(row_number % 3000 != 2999).then("slot"),
+        bid=pl.when(row_number % 5000 == 4000).then(-1).otherwise("bid"),
+    )
+    files = [tmp_path / "b", tmp_path / "a"]
+    for path, part in zip(files, log.iter_slices(ROWS // 2), strict=True):
+        part.write_csv(path)
+    reading, _ = read(files, by=by, on_bad_rows="skip")
+    key = {"auction_col": ("auction_id", "slot"), "unit_col": "auction_id"}
+    named, _ = read(files, by=by, on_bad_rows="skip", **key)
+    assert (auctions(reading), reading.stats) == (auctions(named), named.stats)
+    assert (reading.stats.rejected_rows, reading.notices) == (8 + 4, named.notices)
+    with pytest.raises(reservekit.InputError, match=r"row 3000: '' in column 'slot'.*rows skip"):
+        read(log.filter(pl.col("bid") > 0), by=by)
+
+
+def test_ad_units_that_differ_only_before_the_period_split_nothing(read):
+    is_old = row_number < 400
+    log = with_slots(0).with_columns(
+        slot=pl.when(is_old).then("slot").otherwise(pl.lit("top")),
+        time=pl.when(is_old).then(pl.lit("2026-01-01")).otherwise(pl.lit("2026-01-09")),
+    )
+    reading, _ = read(log, since="2026-01-05")
+    assert (reading.summary["auction_columns"], reading.log.count) == (["auction_id"], 5900)
 
 
 @pytest.mark.parametrize(

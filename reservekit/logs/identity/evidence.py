@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from reservekit.core.errors import InputError
+from reservekit.logs.rows.stats import MOST_REJECTS_LISTED
 
 _PLACES = ("file", "other", "label")
 _HELD_AT_ONCE = 16
@@ -18,6 +19,7 @@ class Evidence:
     counts: Counter[str] = field(default_factory=Counter)
     tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)  # Per file, pair or label.
     error: InputError | None = None  # It may go away once the rows are grouped differently.
+    keyless: list[int] = field(default_factory=list)  # The origins of the first rows with no key.
 
     def note(self, name: str, table: pl.DataFrame) -> None:
         held = self.tables.setdefault(name, [])
@@ -28,6 +30,7 @@ class Evidence:
     def add(self, other: "Evidence") -> None:
         self.counts += other.counts
         self.error = self.error or other.error
+        self.keyless = sorted(self.keyless + other.keyless)[:MOST_REJECTS_LISTED]
         for name, tables in other.tables.items():
             for table in tables:
                 self.note(name, table)

@@ -33,8 +33,9 @@ from reservekit.logs.parse.digests import combine_digests, digest_keys, digest_n
 from reservekit.logs.plan.plans import FilePlan, LogPlan, key_options
 from reservekit.logs.reduce import top_bids
 from reservekit.logs.reduce.top_bids import row_starts, runs_with_several_sales
-from reservekit.logs.rows.check import Rows, label_digests
-from reservekit.logs.rows.stats import ReadStats
+from reservekit.logs.rows.cell_reader import SKIP_REMEDY
+from reservekit.logs.rows.check import KEY_CAUSE, KEY_REMEDY, SQL_NULL, Rows, label_digests
+from reservekit.logs.rows.stats import MOST_REJECTS_LISTED, ReadStats
 from reservekit.logs.spill.stored_log import StoredLog
 from reservekit.market.auctions import KEY_JOINER, Auctions
 
@@ -100,7 +101,7 @@ class Grouping:
         No auctions are returned if the evidence already shows that the grouping must change.
         """
         plan, evidence = self.plan, Evidence()
-        if not len(rows := self._as_planned(rows)):
+        if not len(rows := self._as_planned(rows, evidence)):
             return None, evidence
         rows, starts = top_bids.group_by_key(rows)
         if self.overlaps:
@@ -130,9 +131,12 @@ class Grouping:
             return None, evidence
         return _as_own_units(auctions) if self.used else auctions, evidence
 
-    def _as_planned(self, rows: Rows) -> Rows:
-        """Drop the rows of copied files, and add the ad unit to the key, as `plan` says."""
-        read, key = self.as_read, self.plan.layout.auction
+    def _as_planned(self, rows: Rows, evidence: Evidence) -> Rows:
+        """Drop the rows of copied files, and add the ad unit to the key, as `plan` says.
+
+        A row with no ad unit then has no key, so it is dropped too, and noted in the evidence.
+        """
+        read = self.as_read
         if self.copied_files:
             is_kept = ~np.isin(np.arange(len(read.files)), list(self.copied_files))
             rows = rows[np.flatnonzero(is_kept[rows.files])]
@@ -145,15 +149,13 @@ class Grouping:
             return replace(rows, frame=rows.frame.drop("ad unit", strict=False))
         request, ad_unit = rows.frame["key"].cast(pl.String), top_bids.ad_units(read, rows)
         frame = rows.frame.with_columns(key=request + KEY_JOINER + ad_unit)
-        if (missing := ad_unit.is_in(["", "\\N"])).any():
-            raise InputError(
-                f"{self.plan.place(min(frame['origin'].filter(missing)))}: column "
-                f"{quoted(key[-1])} is empty, and it tells apart the sales that share an id",
-                f"Fill it in. To skip such rows, pass `{key_options(key)} --on-bad-rows skip`.",
-            )
         if self.plan.has_units and not read.has_units:
             units = label_digests(request, request.is_in(NO_LABEL).to_numpy())
             frame = frame.with_columns(unit=pl.Series(units))
+        if (missing := ad_unit.is_in(["", SQL_NULL])).any():
+            bad, frame = frame.filter(missing), frame.filter(~missing)
+            evidence.keyless = bad["origin"].to_list()
+            evidence.counts.update(keyless=len(bad), bids=int((bad["price"] > 0).sum()))
         return replace(rows, frame=frame.drop("ad unit", strict=False))
 
     def _items(self, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
@@ -298,12 +300,27 @@ def reduce_until_settled(
             stats.subtract(count([plan.files[number] for number in sorted(found)]))
         del result  # Its memory is needed for the next.
         result, evidence = attempt(grouping := revised)
+    if evidence.keyless:
+        _reject_keyless(grouping.plan, stats, evidence)
     stats.bids -= evidence.counts["bids"]
     stats.repeated_keys = evidence.counts["keys"]
     stats.repeated_files = tuple(sorted(plan.files[n].source.name for n in grouping.copied_files))
     stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
     stats.reused_ids, stats.id_scopes = grouping.reused_ids, tuple(d.name for d in grouping.used)
     return grouping.plan, result
+
+
+def _reject_keyless(plan: LogPlan, stats: ReadStats, evidence: Evidence) -> None:
+    """Treat the rows with no ad unit as bad rows, now that the ad unit is part of the key."""
+    cause = f"'' in column {quoted(plan.layout.auction[-1])} {KEY_CAUSE}"
+    if plan.options.on_bad_rows == "error":
+        raise InputError(f"{plan.place(evidence.keyless[0])}: {cause}", KEY_REMEDY + SKIP_REMEDY)
+    places = (plan.files[at >> LINE_BITS].source.locate(line_of(at)) for at in evidence.keyless)
+    rejects = [*stats.rejects, *((name, line, cause) for name, line in places)]
+    number = {file.source.name: file.number for file in plan.files}
+    rejects.sort(key=lambda reject: (number.get(reject[0], 0), reject))
+    stats.rejects = rejects[:MOST_REJECTS_LISTED]
+    stats.rejected_rows += evidence.counts["keyless"]
 
 
 def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:

@@ -72,7 +72,7 @@ def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
     integer_keys = all(map(_has_integer_key, samples))
     by_row = not period.is_open and all(file.rows_share_time for file in files)
     plan = LogPlan((), options, needs, integer_keys, period, by_row, operands).with_files(files)
-    if plan.watches_ad_unit and _shows_several_sales(planned[0], samples[0]):
+    if plan.watches_ad_unit and _shows_several_sales(plan, planned[0], samples[0]):
         return plan.with_ad_unit_in_key()
     return plan
 
@@ -191,7 +191,7 @@ def _has_integer_key(sample: FileSample) -> bool:
     return len(kinds) == 1 and kinds[0].is_integer() and kinds[0] not in too_wide
 
 
-def _shows_several_sales(file: FilePlan, sample: FileSample) -> bool:
+def _shows_several_sales(plan: LogPlan, file: FilePlan, sample: FileSample) -> bool:
     """Whether two adjacent first rows have the same auction id and time, and different ad units.
 
     Rows that are further apart could be from different auctions that reuse an id. That is left to
@@ -210,7 +210,9 @@ def _shows_several_sales(file: FilePlan, sample: FileSample) -> bool:
     for column in (without_name(head.get_column(name)) for name in (*layout.auction, *periods)):
         shows &= column[1:].eq_missing(column[:-1]).to_numpy()
     if layout.time is not None:
-        shows &= abs(np.diff(in_seconds(file.time.read(head.get_column(layout.time))))) < 1
+        times = in_seconds(file.time.read(head.get_column(layout.time)))
+        shows &= abs(np.diff(times)) < 1
+        shows &= (times[1:] >= plan.period.since) & (times[1:] < plan.period.until)
     return bool(shows.any())
 
 

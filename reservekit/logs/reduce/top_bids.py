@@ -224,7 +224,9 @@ def runs_with_several_sales(plan: LogPlan, rows: Rows, starts: Ints) -> Ints:
     if not (plan.watches_ad_unit and _changes(rows.frame[cheapest], starts).any()):
         return starts[:0]
     auction = run_numbers(starts, len(rows))
-    filled, differs = _conflicts(ad_units(plan, rows), auction)
+    if plan.segments_by_ad_unit:  # An empty ad unit is then a segment of its own, and so differs.
+        return auction[1:][_changes(ad_units(plan, rows), starts)]
+    filled, differs = _conflicts(rows.frame["ad unit"], auction)
     return auction[filled[1:][differs]]
 
 

@@ -34,6 +34,8 @@ from reservekit.market.calendar import in_seconds
 
 NO_UNIT = 0
 """The digest of the unit or the ad unit in a row that names none."""
+SQL_NULL = "\\N"
+KEY_CAUSE, KEY_REMEDY = "leaves the auction key missing", "Fill in the key, or remove the row."
 _ROUNDED = r"^-?\d(?:[.,]\d+)?[Ee]\+\d\d$"
 
 
@@ -267,10 +269,9 @@ def _keys(plan: LogPlan, file: FilePlan, cells: CellReader) -> pl.Series:
         column = cells.column(name)
         part = column.cast(pl.Int64) if plan.integer_keys else as_text(column, cells.block.padded)
         if part.has_nulls() or not plan.integer_keys:
-            missing = part.is_null() if plan.integer_keys else (part == "") | (part == "\\N")
+            missing = part.is_null() if plan.integer_keys else (part == "") | (part == SQL_NULL)
             if missing.any():
-                remedy = "Fill in the key, or remove the row."
-                cells.refuse(missing.to_numpy(), column, "leaves the auction key missing", remedy)
+                cells.refuse(missing.to_numpy(), column, KEY_CAUSE, KEY_REMEDY)
         parts.append(part)
     if len(parts) > 1:
         return pl.select(pl.concat_str(parts, separator=KEY_JOINER)).to_series()
