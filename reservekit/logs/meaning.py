@@ -34,7 +34,7 @@ _LARGEST_INCREMENT = 0.15
 class PriceRule:
     """Whether a log's auctions are first price or second price, and how that is known."""
 
-    kind: AuctionType
+    kind: str  # The name of an auction rule.
     reason: str  # A clause that can follow "since".
     stated: bool = True  # The log or an option says so. Otherwise it is only the default.
     mixed: str = ""  # Advice for a log that has both kinds of auction.

@@ -7,26 +7,6 @@ import numpy as np
 
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import shell_line
-from reservekit.core.warnings import Code
-from reservekit.logs.columns.layout import has_one_off_values
-from reservekit.logs.columns.lookup import ColumnFinder
-from reservekit.logs.doubts import Doubt
-from reservekit.logs.look import Logs
-from reservekit.logs.meaning import PriceRule, currency_of
-from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import AD_UNIT, SLOT
-from reservekit.logs.plan.plans import LogPlan
-from reservekit.logs.rows.stats import ReadStats
-from reservekit.market.auctions import Auctions
-from reservekit.market.log import AuctionLog, is_currency
-
-import os
-from collections.abc import Iterator
-
-import numpy as np
-
-from reservekit.core.arrays import Floats
-from reservekit.core.errors import shell_line
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.columns.lookup import ColumnFinder
@@ -38,8 +18,7 @@ from reservekit.logs.parse.column_names import AD_UNIT, SLOT
 from reservekit.logs.plan.plans import LogPlan
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.auctions import Auctions
-from reservekit.market.currency import is_currency
-from reservekit.market.log import AuctionLog
+from reservekit.market.log import AuctionLog, is_currency
 
 # Spark's settings may hold secrets, and a report is the same on either engine.
 _NEVER_REPEATED = ("by", "engine", "spark_master", "spark_conf")

@@ -34,10 +34,10 @@ from reservekit.logs.reduce.selection import nothing_trimmed, trimmed, with_gaps
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.search import catalog_table
+from reservekit.market.auction_rule import rule_named
 from reservekit.market.calendar import in_seconds, time_text
 from reservekit.market.log import AuctionLog
-from reservekit.market.policies.policy import Needs
-from reservekit.market.rules.first_price import RULES
+from reservekit.market.policies.policy import EVERY_BID, Needs
 from reservekit.market.tally import with_random_floors
 
 _NOTHING = Needs()
@@ -152,6 +152,8 @@ def read_log(
     gets a warning unless the caller suits `either_kind`. A doubt about what the log means is an
     error, or a warning if the caller `only_looks`.
     """
+    if options.auction_type != AUTO and rule_named(options.auction_type).needs_all_bids:
+        needs |= EVERY_BID
     with panics_explained():
         look = _look(logs, options, Needs(by=options.by) | needs)
         plan, log, stats = _plan_and_read(look, prefer_all_bids)
@@ -227,7 +229,8 @@ def _interpret(
     if stats.kept_rows == 0:
         raise _nothing_left(plan, stats)
     rule, (currency, notices) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
-    log.rule, log.has_units, log.has_times = RULES[rule.kind], plan.has_units, plan.has_times
+    log.rule = rule_named(rule.kind)
+    log.has_units, log.has_times = plan.has_units, plan.has_times
     if log.has_times:
         log = with_gaps_filled(log, trusts_every_time=plan.options.needs_every_time)
     if not (plan.period.is_open or plan.filters_rows_by_time):
