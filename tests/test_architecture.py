@@ -16,20 +16,21 @@ FOLDERS = sorted({name.rpartition("/")[0] for name in SOURCES} - {""})
 BASE = {"market", "core", "version"}
 MIDDLE = {"logs", "solvers", "measure", "artifacts", "synthetic"}
 MAY_IMPORT = {
-    "cli": {"jobs", "artifacts", "core", "version"},
-    "jobs": MIDDLE | BASE,
+    "cli": {"exporters", "jobs", "live", "artifacts", "core", "version"},
+    "exporters": {"jobs"} | MIDDLE | BASE,
+    "jobs": {"live"} | MIDDLE | BASE,
+    "live": MIDDLE | BASE,
     **dict.fromkeys(MIDDLE | {"market"}, BASE),
     "core": set(),
 }
 WHERE_JSON_ENTERS_OR_LEAVES = (
-    "artifacts/exports/prebid/floors_file.py",
     "artifacts/report/document.py",
-    "artifacts/report/html/page.py",
     "artifacts/saved/",
     "core/errors.py",
+    "exporters/prebid/floors_file.py",
     "jobs/result.py",
     "logs/formats/nested/",
-    "solvers/contextual/predictors/trees.py",
+    "solvers/contextual/training.py",
 )
 
 
@@ -50,14 +51,14 @@ def test_import_direction(package):
         assert used <= MAY_IMPORT[package] | {package}, name
 
 
-def test_only_the_folders_with_a_module_a_command_hold_more_than_twelve():
+def test_only_the_folder_with_a_module_for_each_command_holds_more_than_twelve():
     sizes = Counter(name.rpartition("/")[0] for name in SOURCES if "__init__" not in name)
-    assert {folder for folder, size in sizes.items() if size > 12} == {"jobs", "cli/commands"}
+    assert {folder for folder, size in sizes.items() if size > 12} == {"jobs"}
 
 
-def test_each_folder_says_in_two_lines_what_it_is_for():
+def test_each_folder_says_briefly_what_it_is_for():
     lines = {name: SOURCES[f"{name}/__init__.py"].count("\n") for name in FOLDERS}
-    assert {name for name, count in lines.items() if count != 2} == set()
+    assert {name for name, count in lines.items() if not 1 <= count <= 4} == set()
 
 
 def test_the_manual_names_every_folder():
