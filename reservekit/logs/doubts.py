@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Digests, Floats, Ints, without_name
+from reservekit.core.arrays import Floats, Ints, without_name
 from reservekit.core.errors import InputError, quoted, shell_word
 from reservekit.core.warnings import Code, Notice
 from reservekit.logs.columns.hints import LOWEST_WINS, SEVERAL_WIN
@@ -34,7 +33,8 @@ _A_FEW, _SEVERAL, _MANY = 4, 20, 50
 _ONLY_HIGHEST = (
     "reservekit sets reserves only where the one highest bid wins, so it would misread this log."
 )
-_IF_IT_DOES = "If the one highest bid does win here, pass --winner highest."
+_WRONG_WINNER = f"{_ONLY_HIGHEST} If the one highest bid does win here, pass --winner highest."
+_IS_CEILING = "looks like the ceiling of a tender, in which the lowest bid wins"
 _WORDS = ("na", "n/a", "#n/a", "<na>", "null", "(null)", "none", "NaN", "total", "grand total")
 _NOT_IDS = sorted(
     {case(word) for word in _WORDS for case in (str, str.lower, str.upper, str.title)}
@@ -62,7 +62,7 @@ class Doubt:
 def doubts_about(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, sample: Floats
 ) -> Iterator[Doubt]:
-    """Yield the doubts that concern every command. The sample is from `sample_top_bids`."""
+    """Yield doubts about who wins, bid statuses and ids. `sample` is from `sample_top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
         yield from _named_rules(plan, stats)
@@ -91,7 +91,7 @@ def missing_bids(
 
 
 def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
-    """Yield a doubt if the results suggest that several bids win, or that the lowest does."""
+    """Yield a doubt if logged winners or floors suggest that several bids win, or the lowest."""
     won = log.total(_count_results) if plan.shows_winners else np.zeros(len(Won))
     told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
     hints = [(each.hints.won, each.hints.position, each.hints.paid) for each in layouts]
@@ -101,28 +101,25 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
     if won[Won.SEVERAL] >= max(_SOME * told, 2):
         cause = f"several bids won in {won[Won.SEVERAL]:,} {share}, as when several slots are sold"
         remedy = "If an id covers separate sales, name each column of their key with --auction-col."
-        yield Doubt(Code.SEVERAL_SALES, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES} {remedy}")
+        yield Doubt(Code.SEVERAL_SALES, cause, f"{_WRONG_WINNER} {remedy}")
     elif 2 * won[Won.LOWEST] >= max(told, 1) and won[Won.LOWEST] > 2 * won[Won.HIGHEST]:
         cause = f"the lowest bid won in {won[Won.LOWEST]:,} {share}, as in a tender"
-        yield Doubt(Code.CEILING, cause, f"{_ONLY_HIGHEST} {_IF_IT_DOES}")
+        yield Doubt(Code.CEILING, cause, _WRONG_WINNER)
     elif len(top) >= least and _lies_over(top, floor) and not plan.needs.served_floors:
         yield Doubt(
             Code.CEILING,
-            f"column {quoted(plan.floor_column)} lies over nearly every bid, so it looks like the "
-            "ceiling of a tender, in which the lowest bid wins",
+            f"column {quoted(plan.floor_column)} lies over nearly every bid, so it {_IS_CEILING}",
             f"{_ONLY_HIGHEST} If the column is no floor, or is in other units than the bids, pass "
             "--floor-col none. If it is a floor that few bids met, pass --winner highest.",
         )
     elif 2 * won[Won.HIGHEST] <= told and (
         ceiling := next((each.hints.ceiling for each in layouts if each.hints.ceiling), None)
     ):
-        cause = f"column {quoted(ceiling)} looks like the ceiling of a tender"
-        yield Doubt(
-            Code.CEILING, f"{cause}, in which the lowest bid wins", f"{_ONLY_HIGHEST} {_IF_IT_DOES}"
-        )
+        yield Doubt(Code.CEILING, f"column {quoted(ceiling)} {_IS_CEILING}", _WRONG_WINNER)
 
 
 def _named_rules(plan: LogPlan, stats: ReadStats) -> Iterator[Doubt]:
+    """Yield a doubt if an auction type column says that the lowest bid wins, or that several do."""
     kinds = [
         (LOWEST_WINS, Code.CEILING, "the lowest bid wins"),
         (SEVERAL_WIN, Code.SEVERAL_SALES, "several bids win"),
@@ -131,7 +128,7 @@ def _named_rules(plan: LogPlan, stats: ReadStats) -> Iterator[Doubt]:
         for pattern, code, meaning in kinds:
             if said := sorted(v for v in stats.values.get(column, ()) if pattern.search(folded(v))):
                 cause = f"column {quoted(column)} says {quoted(said[0])}, where {meaning}"
-                remedy = f"{_ONLY_HIGHEST} {_IF_IT_DOES} Or leave such auctions out with --where."
+                remedy = f"{_WRONG_WINNER} Or leave such auctions out with --where."
                 yield Doubt(code, cause, remedy)
 
 
@@ -186,7 +183,7 @@ def _false_ids(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Dou
             f"Export the log again with the ids as text.{as_they_are}",
             is_settled,
         )
-    if layout.auction and not plan.integer_keys and (word := log.fold(_suspect_id, _greatest)):
+    if layout.auction and not plan.integer_keys and (word := _word_used_as_id(log)):
         others = f"NOT ({one_of(layout.auction[0], [word])})"
         yield Doubt(
             Code.SUSPECT_IDS,
@@ -196,29 +193,26 @@ def _false_ids(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Dou
         )
 
 
-@cache
-def _not_id_digests() -> Digests:
-    return digest_keys(pl.Series(_NOT_IDS))
+def _word_used_as_id(log: AuctionLog) -> str:
+    """Return an auction id that is really a word such as NULL or Total, or "" if there is none."""
+    digests = digest_keys(pl.Series(_NOT_IDS))
 
+    def search(batch: Auctions) -> str:
+        # Digests are compared first, since the ids themselves may be on disk.
+        if not (suspects := np.isin(batch.digest, digests)).any():
+            return ""
+        keys = without_name(batch.take(suspects).key)
+        return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
-def _greatest(words: list[str]) -> str:
-    return max(words)
-
-
-def _suspect_id(batch: Auctions) -> str:
-    """Return a key such as NULL or Total, or "". Digests go first, as the keys may be on disk."""
-    suspects = np.isin(batch.digest, _not_id_digests())
-    if not suspects.any():
-        return ""
-    keys = without_name(batch.take(suspects).key)
-    return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
+    return log.fold(search, max)
 
 
 def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:
     """Whether the log seems to hold only each auction's winning bid.
 
-    Few losing bids do not prove it if high floors could hide them, if a column of second bids says
-    that there were none, or if there is one buyer. Equal unnamed bids may be one repeated row.
+    A lack of losing bids is no proof if high floors could explain it, if the log has a column for
+    the second bid, or if it has one buyer. Two equal bids with no bidder names may be one repeated
+    row, so they do not count as competition.
     """
     layout, (top, second, floor, paid) = plan.layout, sample
     rivals = (second > 0) & ((second < top) | layout.has_bidders)
@@ -259,7 +253,7 @@ def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
 def reading_notices(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, lacks_rivals: bool
 ) -> Iterator[Notice]:
-    """Yield the warnings about a log. `lacks_rivals` says that a sample of it had no second bid."""
+    """Yield warnings about how a log was read. With `lacks_rivals`, a sample had no second bid."""
     layout = plan.layout
     yield from _status_notices(plan, stats)
     caution = layout.preset and layout.preset.caution
@@ -291,13 +285,14 @@ def reading_notices(
             "second --auction-col.",
         )
     for column in (*log.names.segments, log.names.bidders):
-        if pair := _differing_in_case(column):
+        names = without_name(column).unique()
+        if pair := _first_clash(names, names.str.to_lowercase()):
             yield Notice(
                 Code.CASE_DIFFERS,
                 f"{quoted(pair[0])} and {quoted(pair[1])} in {quoted(column.name)} differ only in "
                 "case, and were kept apart.",
             )
-        if alike := _looking_alike(column):
+        if alike := _looking_alike(names):
             spelt = " and ".join(ascii(each[:60]) for each in alike[:3])
             yield Notice(
                 Code.LOOKALIKE_KEYS,
@@ -322,6 +317,7 @@ def reading_notices(
 
 
 def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:
+    """Yield a warning for each status column of a preset that has values it does not know."""
     known = {n: each for file in plan.files for n, each in file.layout.standing_columns.items()}
     for column, rule in known.items():
         unknown = {
@@ -338,21 +334,15 @@ def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:
             )
 
 
-def _differing_in_case(column: pl.Series) -> list[str]:
-    names = without_name(column).unique()
-    return _first_clash(names, names.str.to_lowercase())
-
-
-def _looking_alike(column: pl.Series) -> list[str]:
+def _looking_alike(names: pl.Series) -> list[str]:
     """Return names that differ only in invisible characters or in how an accent is encoded."""
-    names = without_name(column)
     if not names.str.contains(r"[^!-~ ]|  ").any():
         return []
-    names = names.unique()
     seen = names.str.normalize("NFKC").str.replace_all(r"\p{Cf}", "").str.replace_all(r"\s+", " ")
     return _first_clash(names, seen.str.strip_chars())
 
 
 def _first_clash(names: pl.Series, compared: pl.Series) -> list[str]:
+    """Return the first group of names that are equal in their `compared` form, if any."""
     clashes = compared.filter(compared.is_duplicated())
     return names.filter(compared == clashes.min()).sort().to_list() if len(clashes) else []

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 
-from reservekit.core.errors import InputError
+from reservekit.core.errors import InputError, first_few
 from reservekit.logs.options import AUTO, DAY, LogOptions, PathLike, Period
 from reservekit.logs.parse.column_names import TIME, folded
 from reservekit.logs.stores.files import LogFile, TimeSpan, hive_keys, prefetched
@@ -34,9 +34,8 @@ class FileChoice:
     found: int = 0
     has_a_table: bool = False
     spans: dict[str, TimeSpan] = field(default_factory=dict)  # What each path says of its times.
-    days: dict[str, float | None] = field(default_factory=dict)  # The date in each path.
     undated: list[str] = field(default_factory=list)  # Left out, as nothing shows when they ran.
-    kept: list[LogFile] = field(default_factory=list)
+    kept: dict[str, LogFile] = field(default_factory=dict)  # By name.
 
     def choose(self, files: list[LogFile]) -> list[LogFile]:
         """Return the files whose paths do not put them outside the period."""
@@ -50,33 +49,26 @@ class FileChoice:
                 f"by their paths, none of the log's {len(files):,} files lies in the period",
                 "Check --since and --until. For the log's own last week, pass --since last-7d.",
             )
-        self.days = {file.name: day_in_path(file.name, file.partition) for file in kept}
-        self.kept = kept
+        self.kept = {file.name: file for file in kept}
         return kept
 
     @property
     def findings(self) -> list[str]:
-        if not self.undated:
-            return []
-        others = f" and {len(self.undated) - 1:,} more" * (len(self.undated) > 1)
-        return [f"Left {self.undated[0]}{others} out of the period, as no time shows in it."]
+        names = first_few(self.undated, most=1)
+        return [f"Left {names} out of the period, as no time shows in it."] if names else []
 
     def day_of(self, source: str, may_use_changes: bool) -> float | None:
         """Return the date in a file's path, or else, if allowed, the day it was last changed."""
-        name = containing_file(source, self.days)
-        if self.days.get(name) is not None or not may_use_changes:
-            return self.days.get(name)
-        return self._days_changed.get(name)
-
-    @cached_property
-    def _days_changed(self) -> dict[str, float]:
-        return {file.name: math.floor(file.changed / DAY) * DAY for file in self.kept}
+        if (file := self.kept.get(containing_file(source, self.kept))) is None:
+            return None
+        day = day_in_path(file.name, file.partition)
+        return math.floor(file.changed / DAY) * DAY if day is None and may_use_changes else day
 
     @cached_property
     def ids(self) -> dict[str, str]:
         """The fingerprint of each chosen file, by which a history recognises one it has read."""
         named = [self.options.time_col or "", *self.options.auction_col, *self.options.by]
-        return {file.name: file_id(file, named) for file in prefetched(self.kept)}
+        return {file.name: file_id(file, named) for file in prefetched([*self.kept.values()])}
 
 
 def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
@@ -99,7 +91,8 @@ def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
 def file_id(file: LogFile, named: Collection[str] = ()) -> str:
     """Return a fingerprint of a file's first and last bytes, which survives renaming the file.
 
-    A gzip file begins with its name and time, and ends with a checksum of its content.
+    The start of a gzip file holds its name and time, so only its end, with the checksum, is used.
+    Hive keys count too, except those for dates that are not `named` by an option.
     """
     digest = hashlib.sha256(repr(other_keys(file.partition, named)).encode())
     with file.open() as handle:
@@ -122,12 +115,13 @@ def folder_of(name: str) -> str:
     return name.rpartition("/")[0] or "."
 
 
-def new_files(files: Sequence[LogFile], met: Sequence[str]) -> tuple[list[LogFile], list[str]]:
-    """Return the files whose fingerprints are not in `met`, and the fingerprints of all files.
+def new_files(files: Sequence[LogFile], seen: Sequence[str]) -> tuple[list[LogFile], list[str]]:
+    """Return the files whose fingerprints are not in `seen`, and the fingerprints of all files.
 
-    A bucket's object is remembered as `id/stamp`, so that it need not be fetched again.
+    A remote file's fingerprint is followed by `/` and a hash of its name, size and modification
+    time, so that the next run can recognise it without downloading it.
     """
-    pairs = [each.partition("/")[::2] for each in met]
+    pairs = [each.partition("/")[::2] for each in seen]
     known, stamped = {id_ for id_, _ in pairs}, {stamp: id_ for id_, stamp in pairs if stamp}
     stamps = {file.name: _stamp(file) if file.is_remote else "" for file in files}
     new: dict[str, LogFile] = {}

@@ -62,7 +62,7 @@ class FileLook:
 
     @property
     def source(self) -> Source:
-        """The file as flat rows: the preset's view of an ad server's records, or else `stored`."""
+        """The file as flat rows. A preset flattens an ad server's nested records."""
         return self._with_preset[0]
 
     @cached_property
@@ -93,7 +93,7 @@ class FileLook:
 
 @dataclass(frozen=True)
 class LogLook:
-    """The opened files of a log, with the options and needs that they were opened for."""
+    """The opened files of a log, with the reading options and the columns that are needed."""
 
     logs: Logs  # To be read in place of what was given, since it holds the copy of any pipe.
     options: LogOptions
@@ -102,7 +102,7 @@ class LogLook:
     files: Sequence[FileLook] = ()
 
     def with_late_keys(self) -> "LogLook":
-        """Return the look with each JSON file searched to its end for the keys that matter."""
+        """Return a copy that searches each JSON file to its end for keys that first appear late."""
         return replace(self, files=[replace(file, finds_late_keys=True) for file in self.files])
 
 

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -60,6 +59,7 @@ def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: Auctio
 
 
 def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
+    """Return the price rule that the values of an auction type column name, if they name one."""
     if not may_name_rules(column, counts):
         return None
     first, second = (
@@ -92,23 +92,23 @@ def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
         return PriceRule("second-price", f"column {quoted(column)} is under the top bid")
     if hides_top_bids(sample_top_bids(log)):
         return None
-    reason = f"column {quoted(column)} equals the top bid in {own:,} of {sales:,} telling sales"
+    reason = f"column {quoted(column)} equals the top bid in {own:,} of {sales:,} clear wins"
     mixed = "The rest paid less. If a column tells the two kinds apart, keep one with --where."
     return PriceRule("first-price", reason, mixed=mixed * bool(own < _NEARLY_ALL * sales))
 
 
 def _paid_their_bids(batch: Auctions) -> Ints:
-    """Count the sales whose first and second prices differ, and those of them that paid the first.
+    """Count the sales won by a clear margin, and those of them where the winner paid its own bid.
 
-    The first row is for sales with a second bid, and the second row for sales without one.
+    The result has a row for sales with a second bid, and then a row for sales without one.
     """
     assert batch.logged_paid is not None
     top, paid = batch.top, batch.logged_paid
     paid = np.where(paid > np.sqrt(_MICROS) * top, paid / _MICROS, paid)
     gap = top - np.maximum(batch.second, batch.floor)
-    telling = (paid > 0) & (gap > _CLEAR_GAP * top)
+    is_clear = (paid > 0) & (gap > _CLEAR_GAP * top)
     own = np.abs(paid - top) <= np.minimum(gap / 10, np.maximum(_NEAR * top, _HALF_A_CENT))
-    kinds = (telling & (batch.second > 0), telling & (batch.second == 0))
+    kinds = (is_clear & (batch.second > 0), is_clear & (batch.second == 0))
     return np.array([[np.count_nonzero(each), np.count_nonzero(each & own)] for each in kinds])
 
 
@@ -118,14 +118,14 @@ def sample_top_bids(log: AuctionLog) -> Floats:
     The four rows of the result are the top bid, the second bid, the floor and the price paid.
     """
     share = min(_MOST_SAMPLED / max(log.count, 1), 1.0)
-    return log.fold(partial(_top_bids, np.uint64(share * (2**53 - 1))), np.hstack)
 
+    def sampled(batch: Auctions) -> Floats:
+        rows = np.flatnonzero(batch.digest >> np.uint64(11) <= np.uint64(share * (2**53 - 1)))
+        rows = rows[batch.top[rows] > 0]
+        paid = np.zeros(len(rows)) if batch.logged_paid is None else batch.logged_paid[rows]
+        return np.array([batch.top[rows], batch.second[rows], batch.floor[rows], paid])
 
-def _top_bids(most: np.uint64, batch: Auctions) -> Floats:
-    rows = np.flatnonzero(batch.digest >> np.uint64(11) <= most)
-    rows = rows[batch.top[rows] > 0]
-    paid = np.zeros(len(rows)) if batch.logged_paid is None else batch.logged_paid[rows]
-    return np.array([batch.top[rows], batch.second[rows], batch.floor[rows], paid])
+    return log.fold(sampled, np.hstack)
 
 
 def hides_top_bids(sample: Floats) -> bool:
@@ -157,7 +157,7 @@ def status_counts(plan: LogPlan, stats: ReadStats) -> dict[str, dict[BidStanding
 
 
 def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
-    """Yield a sentence for each thing that the reader found in the log and acted on unasked."""
+    """Yield a sentence for each thing that the reader decided itself, such as a guessed floor."""
     if count := stats.repeated_auctions:
         are = "1 auction is" if count == 1 else f"{count:,} auctions are"
         copies, which = stats.repeated_files, ""

@@ -45,9 +45,9 @@ def offered_segments(plan: LogPlan) -> list[str]:
     A preset has each of its columns in every log, so those that start out empty are left out.
     """
     layout, source = plan.layout, plan.files[0].source
-    guess = ColumnFinder(source, layout.prices[0])
+    finder = ColumnFinder(source, layout.prices[0])
     names = layout.preset.segments if layout.preset else (*SLOT, *AD_UNIT)
-    found = [column for name in names if (column := guess.any_of([name]))]
+    found = [column for name in names if (column := finder.any_of([name]))]
     found = [column for column in found if not has_one_off_values(source, layout, column)]
     if not (layout.preset and found):
         return found

@@ -99,7 +99,7 @@ class Reading:
         first, last = in_seconds(np.array(self.log.time_span)).tolist()
         copies = list(self.stats.repeated_files)
         names = [*(file.source.name for file in self.plan.files), *copies]
-        read = {containing_file(name, choice.days) or name for name in names}
+        read = {containing_file(name, choice.kept) or name for name in names}
         return {
             "start": time_text(first),
             "end": time_text(last),
@@ -127,7 +127,7 @@ class Reading:
         return replace(self, log=with_random_floors(self.log))
 
     def require_second_price(self) -> None:
-        """Refuse a log on which a second-price fit would be wrong. A replay only warns of it."""
+        """Raise an error if fitting second-price reserves to this log would mislead."""
         if self.unfit is not None:
             raise self.unfit.error
 
@@ -148,9 +148,9 @@ def read_log(
     """Read and check a whole log.
 
     A log that lacks what `needs` names is refused. With `prefer_all_bids`, every bid is kept if the
-    log has them. `assumed` is the auction type that the caller is for, and a log of the other type
-    gets a warning unless the caller suits `either_kind`. A doubt about what the log means is an
-    error, or a warning if the caller `only_looks`.
+    log has them. `assumed` is the auction type that the caller expects, and a log of the other type
+    gets a warning unless `either_kind` is set. A sign that the log was misread is an error, or with
+    `only_looks` a warning.
     """
     if options.auction_type != AUTO and rule_named(options.auction_type).needs_all_bids:
         needs |= EVERY_BID

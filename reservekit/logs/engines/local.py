@@ -21,7 +21,7 @@ from reservekit.core.progress import announce
 from reservekit.core.system import map_in_order
 from reservekit.logs.formats.block import LINE_BITS, Block
 from reservekit.logs.formats.source import Bundle, Task
-from reservekit.logs.identity.copies import alike_in_sums, price_sums
+from reservekit.logs.identity.copies import files_with_repeated_sums, price_sums
 from reservekit.logs.identity.evidence import Evidence
 from reservekit.logs.identity.grouping import (
     Grouping,
@@ -90,7 +90,7 @@ def _read_whole_auctions(plan: LogPlan, budget: Budget) -> _Read:
     final = catalog.finish()
     log.change(lambda _, batch: final.auctions(batch))
     log.close(final.names)
-    if evidence.tables and alike_in_sums(evidence.table("sums")):
+    if evidence.tables and files_with_repeated_sums(evidence.table("sums")):
         raise _ScatteredError
     if log.added and not has_key:
         make_digests_unique(log)
@@ -107,7 +107,7 @@ def _read_adjacent(plan: LogPlan, budget: Budget) -> _Read:
     users_vary = False
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
-        """Reduce a block, but hold back auctions that touch its ends or span files or periods."""
+        """Reduce a block, but hold back auctions at its ends or across files or periods."""
         starts, recoding = top_bids.key_starts(rows), catalog.adopt(rows.names)
         waits = grouping.ambiguous_runs(rows, starts)
         if waits is None:
@@ -250,7 +250,7 @@ def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
 
 
 def _check_bundle(plan: LogPlan, files: Sequence[FilePlan], rows: int) -> _Checked:
-    """Check small files as one source. If their template does not suit them, check each alone."""
+    """Check many small files at once under a shared plan, or each alone if that plan misfits."""
     bundle = replace(files[0], source=Bundle.of([file.source for file in files]))
     with suppress(InputError):
         blocks = [task.parse() for task in bundle.source.tasks(bundle.request(rows))]
@@ -287,13 +287,13 @@ def count_repeats(values: Digests) -> int:
 def _has_repeated_keys(log: StoredLog) -> bool:
     """Whether two auctions have the same key, tested in as many passes as memory requires."""
     passes = 2 ** max(0, math.ceil(math.log2(log.added * 48 / log.memory_limit)))
-    parts = (log.each(partial(_keys_or_digests, np.uint64(passes - 1), n)) for n in range(passes))
+    mask = np.uint64(passes - 1)
+
+    def keys_in_pass(number: int, batch: Auctions) -> Digests:
+        values, key = batch.digest, batch.logged_key
+        if isinstance(key, pl.Series) and key.dtype == pl.Int64:
+            values = key.to_numpy().view(np.uint64)  # Ids often rise, and then they sort quickly.
+        return values.compress(batch.digest & mask == number) if mask else values
+
+    parts = (log.each(partial(keys_in_pass, number)) for number in range(passes))
     return any(count_repeats(np.concatenate(list(part))) for part in parts)
-
-
-def _keys_or_digests(mask: np.uint64, bits: int, batch: Auctions) -> Digests:
-    """Return the integer keys, or else the digests, of auctions whose digest ends in `bits`."""
-    values, key = batch.digest, batch.logged_key
-    if isinstance(key, pl.Series) and key.dtype == pl.Int64:
-        values = key.to_numpy().view(np.uint64)
-    return values.compress(batch.digest & mask == bits) if mask else values

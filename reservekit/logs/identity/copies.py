@@ -31,7 +31,7 @@ Pair = tuple[int, int]
 """Two files, each given by its place in the order of their names. The earlier comes first."""
 
 _NEIGHBOURS = 4
-"""Among the files that share an id, each is compared with this many, and with the fullest."""
+"""A file is compared with this many others that share an id, and with the one with most rows."""
 _ODDS = 50
 _FAR_PAST_CHANCE = 20.0
 _ROWS_FOR_CHANCE = 2_000
@@ -46,8 +46,8 @@ def content_columns(plan: LogPlan) -> tuple[str, ...]:
     return (*columns, *["time"] * plan.has_row_times)
 
 
-def content(rows: Rows, columns: Collection[str]) -> Digests:
-    """Return a digest of each row. Prices and times are rounded, as another format may do."""
+def row_digests(rows: Rows, columns: Collection[str]) -> Digests:
+    """Return a digest of each row. Prices and times are rounded, as a copy's format may do."""
     digests = np.zeros(len(rows), np.uint64)
     for column in (rows.frame[name] for name in columns if name in rows.frame.columns):
         if column.dtype == pl.String:
@@ -63,7 +63,7 @@ def content(rows: Rows, columns: Collection[str]) -> Digests:
 
 
 def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
-    """Add to the evidence how alike the files' rows are, pair by pair and as wholes.
+    """Add to the evidence a checksum of each file, and the rows that each pair of files shares.
 
     `items` has the `id`, `file`, content `digest` and `bidder` of each bid or auction.
     """
@@ -76,6 +76,13 @@ def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFram
 
 
 def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
+    """Add to the evidence, for pairs of files, these sums over the auction ids that they share.
+
+    - `shared`, `touched`, `nested`: ids in both; with an equal row; with one side inside the other
+    - `common`, `named`, `bidders`: equal rows; those with a bidder's name; bidders in both
+    - `cross`: pairs of rows with one in each file
+    - `same`, `same_cross`: `common` and `cross` for the ids whose rows are all equal
+    """
     if items.is_empty():
         return
     ids, files = items["id"].to_numpy(), items["file"].to_numpy()
@@ -194,7 +201,9 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
         return {}
     files = sums.join(evidence.table("files"), on=["file", "rows"]).sort("file")
     found = dict(
-        files.filter(pl.col("file").is_in(alike_in_sums(files)))["file", "auctions"].rows()
+        files.filter(pl.col("file").is_in(files_with_repeated_sums(files)))[
+            "file", "auctions"
+        ].rows()
     )
     if has_key:
         return found
@@ -218,8 +227,8 @@ def price_sums(rows: Rows) -> pl.DataFrame:
     return file_sums(rows.files, mix_bits(prices.astype(np.uint64)))
 
 
-def alike_in_sums(sums: pl.DataFrame) -> list[int]:
-    """Return the files with an earlier file's checksum, or else one that is all the rest joined."""
+def files_with_repeated_sums(sums: pl.DataFrame) -> list[int]:
+    """Return the files that repeat an earlier one's checksum, or one that sums all the others."""
     names = ("rows", "high", "low")
     is_first = sums.select(pl.struct(*names).is_first_distinct()).to_series()
     if is_first.all():
@@ -259,5 +268,5 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
 
 
 def _surprise(seen: int, expected: float) -> float:
-    """Return minus the log of the Chernoff bound on a Poisson count as high as `seen`."""
+    """Measure how unlikely so high a Poisson count is, as minus the log of its Chernoff bound."""
     return seen * math.log(seen / expected) - seen + expected if seen > expected > 0 else 0.0

@@ -14,7 +14,7 @@ _HELD_AT_ONCE = 16
 
 @dataclass
 class Evidence:
-    """Sums over some of a log's auction ids, which add up the same however the log is divided."""
+    """Statistics for detecting copied rows and reused ids. Those of a log's parts can be added."""
 
     counts: Counter[str] = field(default_factory=Counter)
     tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)  # Per file, pair or label.

@@ -54,10 +54,10 @@ class Grouping:
     splits_sales: bool = False  # One id covers the sales of several ad units.
     drops_units: bool = False  # The guessed user column varies within an auction.
     overlaps: frozenset[copies.Pair] = frozenset()  # Files whose equal rows are copies.
-    used: tuple[IdScope, ...] = ()  # What tells apart the auctions with one id.
+    scopes: tuple[IdScope, ...] = ()  # The days, files and so on in which ids restart.
     reused_ids: int = 0
     may_sample: bool = True  # The evidence may come from a sample of the ids.
-    tries_lines: bool = True  # A row's place in its file is tried as a scope of ids.
+    tries_lines: bool = True  # Test whether ids restart partway through a file.
 
     @cached_property
     def plan(self) -> LogPlan:
@@ -71,7 +71,7 @@ class Grouping:
 
     @cached_property
     def _ranks(self) -> Ints:
-        """Each file's place in an order that does not depend on how the files were listed."""
+        """Each file's rank by day and name, which does not depend on how the files were listed."""
         order = sorted(self.plan.files, key=lambda file: (file.day or 0, file.source.name))
         return np.argsort([file.number for file in order])
 
@@ -80,19 +80,19 @@ class Grouping:
         return copies.content_columns(self.plan)
 
     @cached_property
-    def _unused(self) -> list[IdScope]:
-        untried = (each for each in restarts.id_scopes(self.plan) if each not in self.used)
+    def _untried(self) -> list[IdScope]:
+        untried = (each for each in restarts.id_scopes(self.plan) if each not in self.scopes)
         return [each for each in untried if self.tries_lines or each.name != BY_LINE]
 
     def ambiguous_runs(self, rows: Rows, starts: Ints) -> Flags | None:
-        """Flag the runs of rows that span two files or two periods. Return None if none does."""
+        """Flag the auction ids whose rows span two files or periods, or return None if none do."""
         between = np.zeros(max(len(rows) - 1, 0), bool)
         if len(self._ranks) > 1:
             files = rows.files
             between |= files[1:] != files[:-1]
-        for scope in self._unused:
+        for scope in self._untried:
             if scope.by_file is None:
-                between |= scope.parts(scope.values(rows.frame))
+                between |= scope.breaks(scope.values(rows.frame))
         return _runs_with(between, starts)
 
     def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
@@ -106,11 +106,11 @@ class Grouping:
         rows, starts = top_bids.group_by_key(rows)
         if self.overlaps:
             rows, starts = self._without_copies(rows, starts, evidence)
-        for scope in self.used:
+        for scope in self.scopes:
             values, id_ = scope.values(rows.frame), run_numbers(starts, len(rows))
             order, starts = restarts.in_pieces(scope, values, id_)
             rows = rows[order]
-        is_ambiguous = self._note(rows, starts, evidence)
+        is_ambiguous = self._gather_evidence(rows, starts, evidence)
         if plan.layout.form != "bids":
             return top_bids.reduce_whole_auctions(plan, rows), evidence
         read = self.as_read
@@ -129,7 +129,7 @@ class Grouping:
         if plan.has_units and auctions.unit is None:
             evidence.counts["user varies"] += 1
             return None, evidence
-        return _as_own_units(auctions) if self.used else auctions, evidence
+        return _with_own_units(auctions) if self.scopes else auctions, evidence
 
     def _as_planned(self, rows: Rows, evidence: Evidence) -> Rows:
         """Drop the rows of copied files, and add the ad unit to the key, as `plan` says.
@@ -158,27 +158,28 @@ class Grouping:
             evidence.counts.update(keyless=len(bad), bids=int((bad["price"] > 0).sum()))
         return replace(rows, frame=frame.drop("ad unit", strict=False))
 
-    def _items(self, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
-        """Describe each logged row, a bid or a whole auction, for the search for copies.
+    def _logged_rows(self, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
+        """Return the id, file, digest and bidder of each logged row, for the search for copies.
 
-        Also return where each begins among the `rows`.
+        A logged row may hold several bids, so also return where each begins among the `rows`.
         """
-        digests, frame = copies.content(rows, self._columns), rows.frame
+        digests, frame = copies.row_digests(rows, self._columns), rows.frame
         starts, bidder = np.arange(len(rows)), frame["bidder"].to_numpy()
         if self.plan.layout.form != "bids":
             starts = row_starts(rows)
             digests, bidder = mix_bits(np.add.reduceat(digests, starts)), np.full(len(starts), -1)
             # Such a row has one time, so the same id at another time is another auction.
             when = [name for name in self._columns if name.startswith(("time", "period"))]
-            place = copies.content(rows, when) ^ mix_bits(id_.astype(np.uint64))
+            place = copies.row_digests(rows, when) ^ mix_bits(id_.astype(np.uint64))
             id_ = (place >> np.uint64(1)).view(np.int64)
         files = self._ranks.take(rows.files[starts])
         columns = {"id": id_[starts], "file": files, "digest": digests, "bidder": bidder}
         return pl.DataFrame(columns), starts
 
     def _without_copies(self, rows: Rows, starts: Ints, evidence: Evidence) -> tuple[Rows, Ints]:
+        """Drop the rows that repeat those of an overlapping file, and count them."""
         id_ = run_numbers(starts, len(rows))
-        items, firsts = self._items(rows, id_)
+        items, firsts = self._logged_rows(rows, id_)
         is_copy = copies.copied(items, self.overlaps)
         gone = np.repeat(is_copy, run_lengths(firsts, len(rows)))
         prices = [rows.frame[n].to_numpy() for n in ("price", "second") if n in rows.frame.columns]
@@ -187,7 +188,7 @@ class Grouping:
         evidence.counts["auctions"] += items.filter(is_copy).n_unique(apart)
         return rows[np.flatnonzero(~gone)], run_starts(id_[~gone])
 
-    def _note(self, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
+    def _gather_evidence(self, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
         """Add the rows to the evidence. Return whether any id spans two files or two periods."""
         has_key = bool(self.plan.layout.auction)
         runs = self.ambiguous_runs(rows, starts) if has_key else np.ones(len(starts), bool)
@@ -201,20 +202,20 @@ class Grouping:
         if len(self._ranks) > 1:
             evidence.note("files", self._file_sizes(rows, starts))
         cuts = []
-        for scope in self._unused:
+        for scope in self._untried:
             values = scope.values(rows.frame)
-            cuts.append(cut := None if runs is None else _runs_with(scope.parts(values), starts))
+            cuts.append(cut := None if runs is None else _runs_with(scope.breaks(values), starts))
             whole = starts if cut is None else starts[~cut]
             restarts.note_labels(evidence, scope, values[whole], shared=False)
-        if runs is None or (len(self._ranks) == 1 and not self._unused):
+        if runs is None or (len(self._ranks) == 1 and not self._untried):
             return False
         rows, starts = runs_of(rows, starts, runs)
-        items, firsts = self._items(rows, id_ := run_numbers(starts, len(rows)))
+        items, firsts = self._logged_rows(rows, id_ := run_numbers(starts, len(rows)))
         if len(self._ranks) > 1:
             logged = rows[firsts] if len(firsts) < len(rows) else rows
             copies.note_files(evidence, self.plan, logged, items)
         frame = rows.frame if "time" in self._columns else rows.frame.drop("time", strict=False)
-        for scope, cut in zip(self._unused, cuts, strict=True):
+        for scope, cut in zip(self._untried, cuts, strict=True):
             if cut is not None:
                 own = cut[runs][id_]
                 digests = items["digest"].to_numpy()[own]
@@ -249,7 +250,7 @@ class Grouping:
     def _revised(self, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
         plan, exact = self.plan, partial(replace, self, may_sample=False)
         chance = cache(partial(copies.tie_chance, plan, self._ranks))
-        is_first = not (self.overlaps or self.used)
+        is_first = not (self.overlaps or self.scopes)
         if is_first and (found := copies.whole_copies(evidence, bool(plan.layout.auction), chance)):
             kept = [n for n in range(len(self.as_read.files)) if n not in self.copied_files]
             by_rank = np.argsort(self._ranks)
@@ -257,14 +258,14 @@ class Grouping:
             return Grouping(self.as_read, {**self.copied_files, **new}, self.splits_sales)
         if pairs := copies.overlaps(plan, evidence, chance) - self.overlaps:
             return exact(overlaps=self.overlaps | pairs)
-        verdicts = [restarts.verdict(evidence, each, bidders, rows) for each in self._unused]
+        verdicts = [restarts.verdict(evidence, each, bidders, rows) for each in self._untried]
         for wanted in (Verdict.RESTARTS, Verdict.IN_DOUBT):
             if wanted in verdicts:
-                scope = self._unused[verdicts.index(wanted)]
+                scope = self._untried[verdicts.index(wanted)]
                 ids = int(evidence.table(scope.name)["ids"][0])
                 if wanted is Verdict.IN_DOUBT:
                     raise self._doubt_error(scope, ids)
-                return exact(used=(*self.used, scope), reused_ids=self.reused_ids or ids)
+                return exact(scopes=(*self.scopes, scope), reused_ids=self.reused_ids or ids)
         if evidence.counts["several sales or reused ids"]:
             return Grouping(self.as_read, self.copied_files, splits_sales=True)
         if evidence.error is not None:
@@ -272,7 +273,7 @@ class Grouping:
         return exact(drops_units=True) if evidence.counts["user varies"] else None
 
     def _doubt_error(self, scope: IdScope, ids: int) -> InputError:
-        key = [*self.plan.layout.auction, *(name for each in self.used for name in each.columns)]
+        key = [*self.plan.layout.auction, *(name for each in self.scopes for name in each.columns)]
         return InputError(
             f"{ids:,} auction ids each have rows that differ in {scope.name}, and the log does "
             "not show whether ids start afresh or auctions are spread out",
@@ -306,7 +307,8 @@ def reduce_until_settled(
     stats.repeated_keys = evidence.counts["keys"]
     stats.repeated_files = tuple(sorted(plan.files[n].source.name for n in grouping.copied_files))
     stats.repeated_auctions = evidence.counts["auctions"] + sum(grouping.copied_files.values())
-    stats.reused_ids, stats.id_scopes = grouping.reused_ids, tuple(d.name for d in grouping.used)
+    stats.reused_ids = grouping.reused_ids
+    stats.id_scopes = tuple(scope.name for scope in grouping.scopes)
     return grouping.plan, result
 
 
@@ -344,7 +346,7 @@ def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
 
 
 def _runs_with(between: Flags, starts: Ints) -> Flags | None:
-    """Flag the runs that have a flag between two of their rows. `between` is overwritten."""
+    """Flag the runs with a break inside, or return None. `between` flags breaks, and changes."""
     between[starts[1:] - 1] = False
     if not between.any():
         return None
@@ -363,10 +365,10 @@ def _repeated_keys(rows: Rows, starts: Ints) -> int:
     return len(places) - places.n_unique()
 
 
-def _as_own_units(auctions: Auctions) -> Auctions:
-    """Give auctions that share an id different units, so that they are held out one by one.
+def _with_own_units(auctions: Auctions) -> Auctions:
+    """Make auctions that share a reused id independent when the holdout and samples are drawn.
 
-    They keep the id's digest, by which a history recognises them when it is read day by day.
+    Each gets its own `unit`. Its `digest` stays that of the id, so a history still recognises it.
     """
     own = combine_digests([auctions.digest, *map(digest_numbers, (auctions.top, auctions.second))])
     unit = auctions.unit_or_own

@@ -1,9 +1,12 @@
 """Detecting auction ids that restart, for example each day, so that one id is several auctions.
 
-A shared id proves nothing, since an auction may be spread over files and may last for weeks. So for
-each possible scope of the ids, such as the day or the file, the rows of each id are cut in pieces,
-one per day or file. The pieces are whole auctions if bidders who never bid twice in a piece bid
-again in the next, if a piece's bids come at one instant, or if each day has all the others' ids.
+A shared id proves nothing, since one auction may be spread over files and may last for weeks. So
+each id's rows are cut into pieces, one per day, file or other scope. The pieces are taken to be
+separate auctions on any of three signs:
+
+- bidders who never bid twice within a piece bid again in the next one
+- all the bids of a piece come at one instant
+- every day has the same ids, as when each day counts from 1
 """
 
 import math
@@ -66,38 +69,39 @@ class IdScope:
     name: str  # As it appears in messages.
     columns: tuple[str, ...]  # Adding these to the auction key would have the same effect.
     is_period: bool  # An auction seldom spans two days, but it often spans two shards.
-    cells: str | None = None  # The column of `Rows` that holds its values.
+    column: str | None = None  # The column of `Rows` that holds its values.
     by_file: Floats | None = field(default=None, compare=False)  # Or else, a value for each file.
 
     def values(self, frame: pl.DataFrame) -> Floats:
         if self.by_file is not None:
             return self.by_file.take(frame["origin"].to_numpy() >> LINE_BITS)
-        return frame[str(self.cells)].to_numpy().astype(float, copy=False)
+        return frame[str(self.column)].to_numpy().astype(float, copy=False)
 
-    def parts(self, values: Floats) -> Flags:
+    def breaks(self, values: Floats) -> Flags:
         """Flag each row whose next row is in another day or file, or comes after a long pause."""
         if self.name == BY_LINE:
             gap = abs(np.diff(values))
             return (gap > _FAR) & (gap < 2 ** (LINE_BITS - 1))
         differs: Flags = values[1:] != values[:-1]
-        if self.cells == "time" and len(at := np.flatnonzero(differs)):
+        if self.column == "time" and len(at := np.flatnonzero(differs)):
             pause = np.where(values[at] < _LEAST_EPOCH, 0.0, _PAUSE)
             differs[at] = abs(values[at + 1] - values[at]) > pause
         return differs
 
     def labels(self, values: Floats) -> Floats:
         """Return the day, file or other group that each value falls in."""
-        if self.cells != "time":
+        if self.column != "time":
             return values * (self.name != BY_LINE)
         return np.where(is_time_of_day(values), values // DAY * DAY, values)
 
 
 def is_time_of_day(times: Floats) -> Flags:
+    """Flag the times that are real timestamps, and not period numbers, dates or whole hours."""
     return (times >= _LEAST_EPOCH) & (times % _HOUR != 0)
 
 
 def id_scopes(plan: LogPlan) -> tuple[IdScope, ...]:
-    """Return the scopes of ids to test on a log, in order. A key that was named has none."""
+    """List the days, files and so on in which ids might restart. --auction-col rules all out."""
     if plan.options.auction_col or plan.layout.form != "bids":
         return ()
     own = []
@@ -126,9 +130,9 @@ def _path_scopes(sources: Sequence[Source]) -> Iterator[IdScope]:
         ("their folder", folders, None),
         (BY_FILE, [(source.name, at) for at, source in enumerate(sources)], None),
     ]
-    met = [_partition_of([0] * len(sources))]
+    met = [_first_indices([0] * len(sources))]
     for name, places, periods in ways:
-        if (grouping := _partition_of(places)) in met:
+        if (grouping := _first_indices(places)) in met:
             continue
         met.append(grouping)
         keys = [
@@ -137,8 +141,8 @@ def _path_scopes(sources: Sequence[Source]) -> Iterator[IdScope]:
             if (periods is None or folded(key) in map(folded, periods))
             and len({source.partition.get(key) for source in sources}) > 1
         ]
-        if _partition_of([tuple(map(s.partition.get, keys)) for s in sources]) != grouping:
-            keys = ["folder" if grouping == _partition_of(folders) else "file"]
+        if _first_indices([tuple(map(s.partition.get, keys)) for s in sources]) != grouping:
+            keys = ["folder" if grouping == _first_indices(folders) else "file"]
         rank = {place: at for at, place in enumerate(sorted(set(places)))}  # type: ignore[type-var]
         labels = np.array([rank[place] for place in places], float)
         yield IdScope(name, tuple(keys), periods is not None, by_file=labels)
@@ -152,8 +156,8 @@ def _period_of(source: Source, keys: Collection[str], pattern: re.Pattern[str]) 
     return tuple(each.zfill(12) for each in (f"{day or 0:.0f}", *found))
 
 
-def _partition_of(places: Sequence[Hashable]) -> list[int]:
-    """Replace each label with the index of its first occurrence, so that groupings compare."""
+def _first_indices(places: Sequence[Hashable]) -> list[int]:
+    """Replace each label with the index of its first occurrence, so equal groupings are equal."""
     first: dict[Hashable, int] = {}
     return [first.setdefault(place, at) for at, place in enumerate(places)]
 
@@ -170,12 +174,12 @@ def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
     """Sort rows into pieces, one per id and day or file. Return the order and their starts."""
     order = order_of(values)
     order = order[order_by(id_[order])]
-    parts = scope.parts(values[order]) | (id_[1:] != id_[:-1])
-    return order, np.append(0, np.flatnonzero(parts) + 1)
+    breaks = scope.breaks(values[order]) | (id_[1:] != id_[:-1])
+    return order, np.append(0, np.flatnonzero(breaks) + 1)
 
 
 def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool) -> None:
-    """Count the auction ids in each day or file. `shared` says that these ids are in others too."""
+    """Add to the evidence the number of ids per day or file. `shared` ids occur in several."""
     label, count = np.unique(scope.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
     evidence.note(f"labels of {scope.name}", table)
@@ -227,9 +231,8 @@ def note_pieces(
         began, ended = ends(frame["time"].to_numpy())
         is_clocked = is_time_of_day(began)
         gap = abs(np.diff(began)[step])
-        sums["daily"] = (
-            in_both(is_clocked) & (gap > DAY / 2) & (abs(gap - DAY * np.rint(gap / DAY)) < DAY / 8)
-        ).sum()
+        is_days_apart = (gap > DAY / 2) & (abs(gap - DAY * np.rint(gap / DAY)) < DAY / 8)
+        sums["daily"] = (in_both(is_clocked) & is_days_apart).sum()
         sums["both sudden"] = in_both(is_clocked & (size > 1) & (ended - began <= _INSTANT)).sum()
         sums["at once"] = (in_both(is_clocked) & (gap <= _INSTANT)).sum()
     evidence.note(scope.name, pl.DataFrame({name: [float(n)] for name, n in sums.items()}))
@@ -273,25 +276,29 @@ class _Pieces:
         return self.sums["pieces"] - self.sums["ids"]
 
     @property
-    def compete(self) -> bool:
+    def have_several_bids(self) -> bool:
         """Whether ids have several bids on each of their days, and not just one late bid."""
         full = self.share("full", "pieces")
         return full >= 0.05 and self.sums["both full"] >= max(full**2 * self.steps / 2, 1)
 
     @property
+    def are_contiguous(self) -> bool:
+        return self.share("together", "pieces") >= 0.9
+
+    @property
     def recurrence(self) -> float:
-        """The share of a period's ids that others have too, leaving out the busiest period."""
+        """The share of a period's ids that recur in another, over all but the busiest period."""
         others = self.labels.filter(pl.col("shared") > 0).sort("pieces", "label")[:-1]
         return float(others["shared"].sum()) / max(float(others["pieces"].sum()), 1.0)
 
     @property
     def fullest(self) -> float:
-        """How often the recurring ids appear in the busiest period, per recurring id."""
+        """The most pieces of recurring ids in any one period, over the number of those ids."""
         return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
 
     @property
     def are_counted_alike(self) -> bool:
-        """Whether the busiest period has every id of the others, as when each counts from 1."""
+        """Whether one period has all the ids of the others, as when each counts from 1."""
         return self.recurrence >= _ALL and _ALL <= self.fullest <= 1 / _ALL
 
     @property
@@ -317,9 +324,8 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
     pieces = _Pieces(sums, evidence.table(f"labels of {scope.name}"))
     # The pairs of bids across pieces expected from one bidder, if the pieces are separate auctions.
     by_chance = sums["across"] / max(bidders, 1)
-    bid_once = sums["same across"] <= by_chance / 10 and by_chance >= (
-        5 if scope.is_period else 1e-9
-    )
+    is_enough = by_chance >= (5 if scope.is_period else 1e-9)
+    bid_once = is_enough and sums["same across"] <= by_chance / 10
     outbid = max(pieces.share("outbid", "priced"), pieces.share("underbid", "priced")) >= 0.9
     if bid_once or (outbid and sums["priced"] >= 4) or sums.get("at once", 0) > pieces.steps / 2:
         return Verdict.ONE_AUCTION
@@ -330,15 +336,15 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
     expected = pieces.share("same across", "across") * sums["inside"]
     by_bidders = expected >= (2 if alike else 8) and sums["same inside"] <= expected / 10
     by_bidders = by_bidders and sums["same across"] >= by_chance / 3
-    by_time = scope.cells == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
+    by_time = scope.column == "time" and sums["both sudden"] >= max(3, sums["both full"] / 2)
     rises = sums["priced"] >= 10 and pieces.share("rising", "priced") >= 0.85
     is_counter = pieces.share("long ids", "ids") <= 0.5
     if scope.name == BY_LINE:
         # Days joined end to end. No option could split them, so the user is never asked.
-        is_joined = pieces.compete and by_bidders and pieces.share("together", "pieces") >= 0.9
+        is_joined = by_bidders and pieces.have_several_bids and pieces.are_contiguous
         is_joined = is_joined and is_counter and not rises and pieces.correlation <= 0.3
         return Verdict.RESTARTS if is_joined else Verdict.ONE_AUCTION
-    if pieces.compete and (by_bidders or by_time):
+    if pieces.have_several_bids and (by_bidders or by_time):
         if rises:
             return Verdict.IN_DOUBT if alike or by_time else Verdict.ONE_AUCTION
         if scope.is_period:
@@ -363,9 +369,9 @@ def _has_shards(evidence: Evidence) -> bool:
 def _by_ids_alone(pieces: _Pieces, scope: IdScope, alike: bool) -> Verdict:
     """Decide whether ids restart from how they recur, where bidders and times show nothing."""
     sums = pieces.sums
-    whole = pieces.compete and not sums["same inside"]
+    whole = pieces.have_several_bids and not sums["same inside"]
     if not scope.is_period:
-        in_doubt = alike and whole and sums["ids"] > 2 and pieces.share("together", "pieces") >= 0.9
+        in_doubt = alike and whole and sums["ids"] > 2 and pieces.are_contiguous
         return Verdict.IN_DOUBT if in_doubt and pieces.correlation < 0.8 else Verdict.ONE_AUCTION
     if alike and whole and sums["ids"] >= 5:
         return Verdict.RESTARTS

@@ -36,7 +36,7 @@ _HOUR = 3600
 
 
 def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
-    """Split a file's `--where` by its effect on a failing row. `of_bids` is from `bid_operands`."""
+    """Split `--where` into parts that drop a row, and parts on `of_bids` that empty its bid."""
     if (whole := file.filter) is None or not of_bids:
         return file
     by_effect: dict[tuple[str, ...], list[str]] = {}
@@ -56,7 +56,7 @@ def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
 
 
 def _names_in(term: str) -> list[str]:
-    """Return the column names in a term. A dummy is added, or `1 = 1` would be refused."""
+    """Return the columns in an SQL term, and a dummy without which `1 = 1` would be refused."""
     return named_columns(f'({term}\n) AND "no such column"')
 
 
@@ -99,30 +99,30 @@ def bid_operands(file: FilePlan) -> list[str]:
     if file.filter is None:
         return []
     layout, source = file.layout, file.source
-    guess = ColumnFinder(source, layout.prices[0])
+    finder = ColumnFinder(source, layout.prices[0])
     certain = {*layout.prices, layout.bidder, *layout.standing_columns}
     of_the_sale: set[str | None] = {*layout.auction, *layout.by, *layout.features, *layout.unit}
     of_the_sale |= {layout.time, layout.weight, layout.value, layout.arm}
-    of_the_sale |= set(guess.all_of(_OF_THE_SALE, anywhere=True))
+    of_the_sale |= set(finder.all_of(_OF_THE_SALE, anywhere=True))
     lists = source.path(layout.prices[0]).lists
 
     def is_of_the_bid(column: str) -> bool:
         if column in certain or column in of_the_sale:
             return column in certain
-        if column in guess.all_of(_OF_A_BID) or (lists and source.path(column).lists == lists):
+        if column in finder.all_of(_OF_A_BID) or (lists and source.path(column).lists == lists):
             return True
         if layout.form != "bids":
             return False
         shown = _shown_by_rows(file, column)
-        return column in guess.all_of(names.OF_THE_BID, anywhere=True) if shown is None else shown
+        return column in finder.all_of(names.OF_THE_BID, anywhere=True) if shown is None else shown
 
     return [each.name for each in file.filter.operands if is_of_the_bid(each.column)]
 
 
 def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
-    """Whether the first rows show that a column describes the bid. None if they do not show.
+    """Whether a column describes the bid, judging by the first rows. None if they cannot tell.
 
-    It does if it changes within an auction, or is empty just where there is no bid.
+    Such a column changes within an auction, or is empty in all the rows that have no bid.
     """
     layout, price = file.layout, file.layout.prices[0]
     key = [*layout.auction, *ColumnFinder(file.source, price).all_of(_WITH_THE_ID)]

@@ -107,8 +107,8 @@ def empty_period_error(period: Period, extent: str = "") -> InputError:
 def _with_days(files: Sequence[FilePlan], choice: FileChoice) -> list[FilePlan]:
     """Give each file that has no time column a day, from its path or its modification time.
 
-    If other files have times, the modification time is not used for a period. Such a file usually
-    dates from before the log had times, so it is left out.
+    With `--since` or `--until`, modification times are used only if no file has a time column.
+    Otherwise an undated file is left out, as it is probably older than the log's time column.
     """
     trusts, is_open = choice.options.trusts_file_times, choice.period.is_open
     by_change = trusts and (is_open or not any(file.layout.time for file in files))
@@ -140,7 +140,7 @@ def _time_span(file: FilePlan, by_path: Mapping[str, TimeSpan]) -> TimeSpan:
 
 
 def _seconds(file: FilePlan, cells: pl.Series) -> Floats:
-    """Parse times. A file that reuses a plan may count seconds where its template counts ms."""
+    """Parse times as seconds. A file that reuses another's plan may have its own unit of time."""
     is_certain = file.template is None or file.time.format or file.time.day
     style = file.time if is_certain else decide_time_style(cells, None, file.source.name)
     return in_seconds(style.read(cells))
@@ -169,7 +169,10 @@ def _end_of_log(
 
 
 def _scan_times(file: FilePlan) -> tuple[TimeSpan, float]:
-    """Return a file's exact time span, and its last time within a day of its 99th percentile."""
+    """Scan a file for its first and last times, and also return its last time that is no outlier.
+
+    An outlier lies more than a day after the 99th percentile.
+    """
     if (name := file.layout.time) is None:
         day = -math.inf if file.day is None else file.day
         return (day, day), day

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.core.arrays import without_name
-from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.errors import InputError, counted, first_few, quoted, require
 from reservekit.core.system import map_in_order
 from reservekit.logs.columns.guesses import resolve_feature_kind
 from reservekit.logs.columns.layout import FORMS, Layout, require_needs
@@ -72,7 +72,7 @@ def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
     integer_keys = all(map(_has_integer_key, samples))
     by_row = not period.is_open and all(file.rows_share_time for file in files)
     plan = LogPlan((), options, needs, integer_keys, period, by_row, operands).with_files(files)
-    if plan.watches_ad_unit and _shows_several_sales(plan, planned[0], samples[0]):
+    if plan.has_unkeyed_ad_unit and _shows_several_sales(plan, planned[0], samples[0]):
         return plan.with_ad_unit_in_key()
     return plan
 
@@ -104,14 +104,14 @@ def plan_alone(plan: LogPlan, file: FilePlan) -> FilePlan:
 
 
 def empty_log_error(sources: Sequence[Source], remedy: str) -> InputError:
-    names = ", ".join(source.name for source in sources[:3]) + (", ..." if len(sources) > 3 else "")
-    return InputError(f"the log has no auctions ({names or 'it is empty'})", remedy)
+    names = first_few([source.name for source in sources]) or "it is empty"
+    return InputError(f"the log has no auctions ({names})", remedy)
 
 
 def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]:
     """Return samples of the files that need their own plan, and templates for the others.
 
-    Both are keyed by the file's place in the log. An empty file is in neither.
+    Both are keyed by the file's index in the log. An empty file is in neither.
     """
 
     def sampled(places: Iterable[int]) -> dict[int, FileSample]:
@@ -131,7 +131,7 @@ def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]
 
 
 def _choose_templates(look: LogLook) -> dict[int, int]:
-    """Map the place of each small file that can reuse a plan to the place of its template.
+    """Map the index of each small file that can reuse a plan to the index of its template.
 
     Among files with the same columns, the first eight are planned, then the 16th, the 32nd and so
     on. Each of the others reuses the latest of those plans.
@@ -219,7 +219,7 @@ def _shows_several_sales(plan: LogPlan, file: FilePlan, sample: FileSample) -> b
 def _require_same_form(first: FileSample | FilePlan, other: FileSample) -> None:
     def shape(layout: Layout) -> str:
         count = len(layout.auction)
-        key = f"an auction key of {count} column(s)" if count else "no auction key"
+        key = f"an auction key of {counted(count, 'column')}" if count else "no auction key"
         second = ", no second bid" if layout.form == "top-two" and len(layout.prices) == 1 else ""
         names = "bidder names" if layout.has_bidders else "no bidder names"
         return f"{FORMS[layout.form]}{second}, {key} and {names}"

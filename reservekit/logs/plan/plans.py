@@ -79,7 +79,7 @@ class LogPlan:
 
     files: tuple[FilePlan, ...]
     options: LogOptions
-    needs: Needs  # What will be read.
+    needs: Needs  # The bids, features and segments to keep.
     integer_keys: bool
     period: Period
     filters_rows_by_time: bool  # Otherwise whole auctions are filtered, after they are built.
@@ -138,7 +138,7 @@ class LogPlan:
 
     @cached_property
     def has_floor_outcomes(self) -> bool:
-        """Whether a preset says which bids lost to a floor, and which were accepted below one."""
+        """Whether the log is an ad server's that marks bids as under or exempt from a floor."""
         has_preset = self.layout.form == "bids" and any(file.layout.preset for file in self.files)
         return has_preset and not self.needs.served_floors
 
@@ -150,7 +150,7 @@ class LogPlan:
         return is_found and is_plain and not self.needs.served_floors
 
     @cached_property
-    def watches_ad_unit(self) -> bool:
+    def has_unkeyed_ad_unit(self) -> bool:
         """Whether the log has an ad unit column that is not part of the auction key."""
         return all(file.layout.hints.ad_unit for file in self.files)
 

@@ -32,13 +32,13 @@ class Recoding:
         return Rows(pl.DataFrame(columns), self.names)
 
     def auctions(self, auctions: Auctions) -> Auctions:
-        bids, exempt_bid = auctions.bids, auctions.exempt_bidder
+        bids, exempt = auctions.bids, auctions.exempt_bidder
         return replace(
             auctions,
             names=self.names,
             segment=self.segment.take(auctions.segment),
             winner=self.bidder.take(auctions.winner),
-            exempt_bidder=None if exempt_bid is None else self.bidder.take(exempt_bid),
+            exempt_bidder=None if exempt is None else self.bidder.take(exempt),
             bids=None if bids is None else replace(bids, bidder=self.bidder.take(bids.bidder)),
         )
 

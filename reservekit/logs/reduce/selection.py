@@ -1,23 +1,19 @@
 """Changes to a log after its auctions are built: filling in missing times, and `--trim`."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from reservekit.core.arrays import Digests, Flags, Floats, Ints, run_numbers, run_starts
+from reservekit.core.arrays import Digests, Flags, Floats, Ints, run_positions
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import in_seconds, is_recent
 from reservekit.market.log import AuctionLog
 
 _MOST_DRAWN_FROM = 10_000
-_Known = Callable[[Auctions], Flags]
 _Highest = tuple[Ints, Floats, Digests]
 
 
 def with_gaps_filled(log: AuctionLog, trusts_every_time: bool) -> AuctionLog:
-    """Give each auction that has no time the time of another auction, chosen by its key.
+    """Give each auction that has no time the time of a random other auction, repeatably.
 
     Such auctions are often the unsold ones, so they must not all fall on one side of the holdout.
     A date such as 1970 counts as missing unless the caller `trusts_every_time`. If most auctions
@@ -26,32 +22,28 @@ def with_gaps_filled(log: AuctionLog, trusts_every_time: bool) -> AuctionLog:
     ends = in_seconds(np.array(log.time_span))
     if np.isfinite(ends).all() and (trusts_every_time or is_recent(ends).all() or ends[1] < 1e8):
         return log
-    is_known: _Known = _is_a_number
-    if not trusts_every_time and 2 * log.total(lambda b: int(_is_a_date(b).sum())) > log.count:
-        is_known = _is_a_date
+    dates_only = not trusts_every_time and 2 * log.total(lambda b: _is_a_date(b).sum()) > log.count
     share = _MOST_DRAWN_FROM / log.count
-    known = np.sort(log.fold(partial(_some_times, is_known, share), np.concatenate))
+
+    def has_time(batch: Auctions) -> Flags:
+        return _is_a_date(batch) if dates_only else np.isfinite(batch.all_times)
+
+    def some_times(batch: Auctions) -> Floats:
+        return batch.all_times[has_time(batch) & (batch.draw(0, "times", by_unit=False) < share)]
+
+    def filled(batch: Auctions) -> Floats:
+        drawn = (batch.draw(0, "gaps", by_unit=False) * len(known)).astype(np.int64)
+        return np.where(has_time(batch), batch.all_times, known[drawn])
+
+    known = np.sort(log.fold(some_times, np.concatenate))
     if not len(known) or (not trusts_every_time and 2 * len(known) < min(share, 1) * log.count):
         log.has_times = False
         return log
-    return log.with_times(partial(_filled, is_known, known))
-
-
-def _is_a_number(batch: Auctions) -> Flags:
-    return np.isfinite(batch.all_times)
+    return log.with_times(filled)
 
 
 def _is_a_date(batch: Auctions) -> Flags:
     return is_recent(in_seconds(batch.all_times))
-
-
-def _some_times(is_known: _Known, share: float, batch: Auctions) -> Floats:
-    return batch.all_times[is_known(batch) & (batch.draw(0, "times", by_unit=False) < share)]
-
-
-def _filled(is_known: _Known, known: Floats, batch: Auctions) -> Floats:
-    drawn = (batch.draw(0, "gaps", by_unit=False) * len(known)).astype(np.int64)
-    return np.where(is_known(batch), batch.all_times, known[drawn])
 
 
 def trimmed(log: AuctionLog, share: float) -> AuctionLog:
@@ -60,8 +52,7 @@ def trimmed(log: AuctionLog, share: float) -> AuctionLog:
 
     def highest(segment: Ints, top: Floats, digest: Digests) -> _Highest:
         order = np.lexsort((~digest, -top, segment))
-        starts = run_starts(segment[order])
-        rank = np.arange(len(order)) - starts[run_numbers(starts, len(order))]
+        rank = run_positions(np.bincount(segment))[1]
         order = order[rank < quota[segment[order]]]
         return segment[order], top[order], digest[order]
 
@@ -72,7 +63,12 @@ def trimmed(log: AuctionLog, share: float) -> AuctionLog:
     last = np.flatnonzero(np.diff(segment, append=-1))
     cut_top, cut_digest = np.full(len(quota), np.inf), np.zeros(len(quota), np.uint64)
     cut_top[segment[last]], cut_digest[segment[last]] = top[last], digest[last]
-    return log.where(partial(_below, cut_top, cut_digest))
+
+    def is_kept(batch: Auctions) -> Flags:
+        cut = cut_top[batch.segment]
+        return (batch.top < cut) | ((batch.top == cut) & (batch.digest < cut_digest[batch.segment]))
+
+    return log.where(is_kept)
 
 
 def nothing_trimmed(log: AuctionLog, share: float) -> Notice:
@@ -81,8 +77,3 @@ def nothing_trimmed(log: AuctionLog, share: float) -> Notice:
         f"--trim {share:g} dropped no auction: the share is rounded down in each segment, and the "
         f"largest has {log.segment_sizes.max():,}. Raise it, or use --where.",
     )
-
-
-def _below(top: Floats, digest: Digests, batch: Auctions) -> Flags:
-    cut = top[batch.segment]
-    return (batch.top < cut) | ((batch.top == cut) & (batch.digest < digest[batch.segment]))

@@ -32,7 +32,7 @@ from reservekit.market.auctions import UNNAMED, Auctions, Bids, key_label
 BIDDER_LIMIT = 100_000
 _GROUPING_SEED = 1000
 _ENOUGH_TO_TELL = 4
-"""With fewer bids, the second lowest may be the second highest or the highest."""
+"""The fewest bids at which the price paid shows whether a high bid won or a low one."""
 _REMEDIES = {
     "value": "Give --value-col a column that describes the whole auction, in one currency. If the "
     "key covers several sales, add the column that tells them apart as a second --auction-col.",
@@ -156,7 +156,7 @@ def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
 def _under_own_floors(
     price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
 ) -> tuple[Floats, Floats]:
-    """Where an auction's floors differ, drop bids below their own, and take the winner's floor."""
+    """Where floors vary in an auction, drop each bid under its own, and use the winner's floor."""
     if not _changes(own, starts).any():
         return price, lowest
     differ = np.fmax.reduceat(own, starts) > lowest
@@ -219,9 +219,9 @@ def ad_units(plan: LogPlan, rows: Rows) -> pl.Series:
 
 
 def runs_with_several_sales(plan: LogPlan, rows: Rows, starts: Ints) -> Ints:
-    """Return the numbers of the runs whose rows name more than one ad unit."""
+    """Return the indices of the auctions whose rows name more than one ad unit."""
     cheapest = "segment" if plan.segments_by_ad_unit else "ad unit"
-    if not (plan.watches_ad_unit and _changes(rows.frame[cheapest], starts).any()):
+    if not (plan.has_unkeyed_ad_unit and _changes(rows.frame[cheapest], starts).any()):
         return starts[:0]
     auction = run_numbers(starts, len(rows))
     if plan.segments_by_ad_unit:  # An empty ad unit is then a segment of its own, and so differs.
@@ -231,7 +231,7 @@ def runs_with_several_sales(plan: LogPlan, rows: Rows, starts: Ints) -> Ints:
 
 
 def _conflicts(column: pl.Series, auction: Ints) -> tuple[Ints, Flags]:
-    """Return the rows with a value, and which of them differ from the next in their auction."""
+    """Return the non-empty rows, and flag each that differs from the next one of its auction."""
     empty = "" if column.dtype == pl.String else NO_UNIT
     has_value = column.is_not_nan() if column.dtype.is_float() else column != empty
     filled = np.flatnonzero(has_value.to_numpy())
@@ -306,9 +306,9 @@ def _remedy(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
         column = next(own for own, a, b in zip(layout.by, one, other, strict=True) if a != b)
     elif name.startswith("feature"):
         column = layout.features[int(name.split()[1])]
-    guess = ColumnFinder(plan.files[0].source, layout.prices[0])
-    units = guess.all_of(["adUnitCode", "tagid", *AD_UNIT, *SLOT], anywhere=True)
-    is_of_bid = column in guess.all_of(OF_THE_BID, anywhere=True)
+    finder = ColumnFinder(plan.files[0].source, layout.prices[0])
+    units = finder.all_of(["adUnitCode", "tagid", *AD_UNIT, *SLOT], anywhere=True)
+    is_of_bid = column in finder.all_of(OF_THE_BID, anywhere=True)
     if column is None or not (is_of_bid or (layout.preset and column not in units)):
         return (
             "Use a column that describes the whole auction. If the key covers several sales, add "

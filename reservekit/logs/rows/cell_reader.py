@@ -98,11 +98,13 @@ class CellReader:
         self.block = replace(self.block, frame=pl.DataFrame(cells), dictionaries=coded)
 
     def keep(self, keep: Flags) -> None:
+        """Drop all but the flagged rows, and count the dropped ones as filtered."""
         self.block, self.bad = self.block.filter(keep), self.bad[keep]
         self._outside = None if self._outside is None else self._outside[keep]
         self.filtered = self._rows - self.rejected - self.block.frame.height
 
     def matching(self, condition: RowFilter) -> Flags:
+        """Flag the rows that meet an SQL condition. A cell of the wrong type makes a bad row."""
         matches, undecided = condition.apply(self.block.frame)
         for name, wrong in undecided.items():
             cause = f"is not of the type that {condition.option} compares it with"

@@ -13,6 +13,7 @@ from reservekit.core.arrays import (
     Floats,
     Ints,
     run_lengths,
+    run_positions,
     sum_by,
     taken,
     without_name,
@@ -123,8 +124,7 @@ def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats
         items = np.flatnonzero(~cells.bad[row])
         frame = frame[(np.cumsum(~cells.bad) - 1)[row[items]]]
     price = price[items]
-    no_bid = np.flatnonzero(~(price > 0))
-    if len(no_bid):
+    if len(no_bid := np.flatnonzero(~(price > 0))):
         price = price.copy()
         price[no_bid] = 0.0
     bidder: Ints = np.full(len(price), UNNAMED, np.int32)
@@ -180,7 +180,7 @@ def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
 def _count_values(
     file: FilePlan, cells: CellReader, price: Floats, row: Ints | None, removed: Ints | None
 ) -> dict[str, Counter[str]]:
-    """Count the values of the status and auction type columns. A status counts only with a bid."""
+    """Count the values of the auction type column, and the statuses of the rows with a bid."""
     hints, good = file.layout.hints, ~cells.bad
     counted = dict.fromkeys(filter(None, (hints.rule, hints.caution)), good)
     if hints.statuses:
@@ -222,22 +222,22 @@ def _auction_columns(
         currency = None if stated else layout.floor_currency or layout.currency
         reader = replace(money, assumed=stated) if stated else money
         columns["value"] = pl.Series(reader.prices(cells.column(layout.value), currency, "value"))
-    if plan.has_arms and layout.arm is None:
-        columns["arm"] = pl.repeat("", len(lines), eager=True)
-    elif layout.arm is not None:
+    if layout.arm is not None:
         codes, labels = modifiers.arms_with_skips(layout.modifiers, layout.arm, cells)
         columns["arm"] = labels.replace(NO_LABEL, "").gather(codes)
+    elif plan.has_arms:
+        columns["arm"] = pl.repeat("", len(lines), eager=True)
     if plan.has_units:
         columns["unit"] = pl.Series(_unit_digests(layout, cells))
     if plan.has_prices_paid:
         paid = np.full(len(lines), np.nan)
         if layout.hints.paid is not None:
             numbers = file.styles[layout.prices[0]].read(cells.column(layout.hints.paid))
-            paid = money.leniently(numbers, layout.currency)
+            paid = money.converted_unchecked(numbers, layout.currency)
         columns["paid"] = pl.Series(paid)
     if plan.shows_winners:
         columns |= eligibility.winner_marks(file, cells)
-    if plan.watches_ad_unit and not plan.segments_by_ad_unit:
+    if plan.has_unkeyed_ad_unit and not plan.segments_by_ad_unit:
         codes, units = cells.coded(str(layout.hints.ad_unit))
         if plan.keeps_ad_unit_names:
             columns["ad unit"] = units.gather(codes)
@@ -286,7 +286,7 @@ def _bids(
     columns: dict[str, pl.Series],
 ) -> tuple[Floats, pl.Series | None, Ints | None]:
     """Return each bid's price and bidder, and its row if a row may hold several bids."""
-    layout, height = file.layout, cells.block.frame.height
+    layout = file.layout
     first, read = cells.column(layout.prices[0]), partial(money.prices, column=layout.currency)
     bidders = None if layout.bidder is None else cells.column(layout.bidder)
     if layout.form == "wide":
@@ -297,16 +297,14 @@ def _bids(
         return prices[row, place], names.gather(place), row
     if layout.form == "list":
         items, sizes = split_lists(first, layout.separator)
-        row = np.repeat(np.arange(height), sizes.to_numpy())
+        row, nth = run_positions(sizes.to_numpy().astype(np.int64))
         if bidders is not None:
             names, counts = split_lists(bidders, layout.separator)
             cause = "does not have one name for each bid"
             cells.refuse((counts != sizes).to_numpy(), bidders, cause, "Mend the row.")
-            count, size = (each.to_numpy().astype(np.int64) for each in (counts, sizes))
-            nth = np.arange(len(row)) - (np.cumsum(size) - size)[row]
-            bidders = names.gather(
-                (np.cumsum(count) - count)[row] + np.minimum(nth, count[row] - 1)
-            )
+            count = counts.to_numpy().astype(np.int64)
+            first_name = np.cumsum(count) - count
+            bidders = names.gather(first_name[row] + np.minimum(nth, count[row] - 1))
         return read(items, row=row), bidders, row
     price = read(first)
     if len(layout.prices) == 2:
@@ -319,7 +317,7 @@ def _bids(
 
 
 def _rounded_id(cells: CellReader, columns: tuple[str, ...]) -> str | None:
-    """Return an id such as 3.1E+11, if a sample has one. A spreadsheet rounds a whole column."""
+    """Return an auction id that a spreadsheet has rounded, like 3.1E+11, if a sample has one."""
     for name in columns:
         if not (column := cells.column(name)).dtype.is_integer():
             sample = as_text(column.gather_every(max(len(column) // 2000, 1)))
@@ -329,7 +327,7 @@ def _rounded_id(cells: CellReader, columns: tuple[str, ...]) -> str | None:
 
 
 def _unit_digests(layout: Layout, cells: CellReader) -> Digests:
-    """Return a digest of each row's user or page. It is missing if all its columns are empty."""
+    """Return a digest of each row's user or page, or `NO_UNIT` if the row names none."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
     columns = [without_name(cells.column(name)) for name in layout.unit]
@@ -350,7 +348,7 @@ def label_digests(labels: pl.Series, is_missing: Flags) -> Digests:
 
 
 def _period_numbers(cells: CellReader, name: str) -> Floats:
-    """Return a number for each cell of a day or batch column, in time order if possible."""
+    """Turn the cells of a day or batch column into numbers, which keep the order of any dates."""
     if cells.column(name).dtype.is_nested():
         return np.zeros(len(cells.bad))
     codes, texts = cells.coded(name)

@@ -23,7 +23,7 @@ _FLAG_VALUES = 3
 def standings(file: FilePlan, cells: CellReader) -> Ints | None:
     """Return each row's `BidStanding`, or None if no column or option says anything about it.
 
-    A bid that a status column rules out stays in if another says that it only missed its floor.
+    If one status column rules a bid out and another says that it only missed its floor, it counts.
     """
     standing = _preset_standings(file, cells)
     if not file.layout.hints.statuses:
@@ -65,7 +65,7 @@ def _preset_standings(file: FilePlan, cells: CellReader) -> Ints | None:
 
 
 def remove_ineligible(file: FilePlan, cells: CellReader, standing: Ints) -> Ints:
-    """Empty the cells of ineligible bids, so that they go unchecked. Return their count per row."""
+    """Empty the cells of ineligible bids, and return the number of such bids in each row."""
     out = standing >= BidStanding.UNKNOWN
     layout, frame, rows = file.layout, cells.block.frame, np.flatnonzero(out)
     had = np.zeros(frame.height, np.int64)
@@ -90,10 +90,11 @@ def apply_floor_outcomes(
     price: Floats,
     columns: dict[str, pl.Series],
 ) -> Floats:
-    """Return the bids with fixed-price deals at their price, and add `standing` to the columns.
+    """Apply what an ad server logged about each bid and its floor, and return the bids' prices.
 
-    For a replay, each row's `floor` becomes the one that its bid was really held to. A row with
-    several bids has no standing, since it could not say which bid is meant.
+    A bid for a fixed-price deal is lowered to that price. `columns` gains `standing`, and for a
+    replay, each row's `floor` becomes the one that its bid really had to meet. A row with several
+    bids gets no standing, since its status could refer to any of them.
     """
     layout, is_replay = file.layout, not plan.needs.served_floors
     if is_replay and not plan.has_floor_outcomes:
@@ -138,9 +139,8 @@ def competing_prices(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -
     if not (lost := standing == BidStanding.OUTRANKED).any():
         return price
     best = _highest(price, auction, standing < BidStanding.OUTRANKED)
-    best[auction[(standing == BidStanding.VOIDED) | (_is_admitted(standing) & (price == 0))]] = (
-        np.inf
-    )
+    ruled_out = (standing == BidStanding.VOIDED) | (_is_admitted(standing) & (price == 0))
+    best[auction[ruled_out]] = np.inf
     return np.where(lost & (price > best.take(auction)), 0.0, price)
 
 
@@ -152,7 +152,7 @@ def _highest(price: Floats, auction: Ints, rows: Flags) -> Floats:
 
 
 def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
-    """Add each auction's best bid that no floor applies to. A winning deal pays its own floor."""
+    """Add to each auction its best bid that is exempt from floors, and a winning deal's floor."""
     if "standing" not in frame.columns:
         return auctions
     standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
@@ -181,9 +181,8 @@ def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
         won = np.array([is_winning(text) for text in texts], bool)[codes]
         if is_one_of(name, WINNING_BID) and len(texts) > _FLAG_VALUES:
             style = file.styles[layout.prices[0]]
-            won = (
-                style.read(texts).values[codes] == style.read(cells.column(layout.prices[0])).values
-            )
+            price = style.read(cells.column(layout.prices[0])).values
+            won = style.read(texts).values[codes] == price
         elif layout.bidder is not None:
             bidder, bidders = cells.coded(layout.bidder)
             place = {text: at for at, text in enumerate(bidders) if text}
@@ -192,7 +191,6 @@ def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
                 won = is_a_name[codes] == bidder
     if (name := layout.hints.position) is not None:
         codes, texts = cells.coded(name)
-        placed = (
-            ~without_name(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT]).to_numpy()[codes]
-        )
+        has_no_slot = without_name(texts).str.to_lowercase().is_in([*MISSING, *NO_SLOT])
+        placed = ~has_no_slot.to_numpy()[codes]
     return {"won": pl.Series(won), "placed": pl.Series(placed)}

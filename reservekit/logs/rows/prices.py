@@ -85,8 +85,8 @@ class PriceReader:
         factor = factor * self.logged_rates.get(prices.name, 1.0)
         return scaled(numbers.values, factor * self.options.price_scale)
 
-    def leniently(self, numbers: Numbers, column: str | None) -> Floats:
-        """Convert prices that are only informative, giving NaN where a rate is missing."""
+    def converted_unchecked(self, numbers: Numbers, column: str | None) -> Floats:
+        """Convert prices that must never make a row bad, giving NaN where a rate is missing."""
         factor: Floats | float = 1.0
         if self.options.to_currency is not None:
             place, codes = self._currencies(numbers, None, column, None)
@@ -96,6 +96,7 @@ class PriceReader:
     def _rates(
         self, numbers: Numbers, prices: pl.Series, column: str | None, row: Ints | None
     ) -> Floats | float:
+        """Return each price's exchange rate. Without `--to-currency`, only note the currencies."""
         if column is None and not numbers.currencies and self.assumed is None:
             return 1.0
         place, codes = self._currencies(numbers, prices, column, row)

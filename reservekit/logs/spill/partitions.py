@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, lattice_codes
+from reservekit.core.arrays import Ints, lattice_codes, packed_runs
 from reservekit.core.system import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
@@ -61,21 +61,21 @@ class Partitions:
         frame, starts = rows
         self._waiting.append(rows)
         self._sizes += np.diff(starts)
-        views = 16 * frame.height * frame.dtypes.count(pl.String())
+        views = 16 * frame.height * frame.dtypes.count(pl.String())  # The estimate omits these.
         self._waiting_bytes += frame.estimated_size() + views
         if self._waiting_bytes > self._budget.partitions:
             self._spill()
 
     def loads(self) -> Iterator[tuple[Callable[[], pl.DataFrame], float]]:
-        """Yield functions to call once for the rows of some whole auctions, with the share done."""
+        """Yield a function that loads each group of partitions, and the share of rows so far.
+
+        Each function may be called once. A partition that is too large is split by another hash.
+        """
         if self._scratch.size:
             self._spill()
         ends, most = np.cumsum(self._sizes), self._budget.block_rows
-        first = 0
-        while first < _PARTS:
-            before = ends[first] - self._sizes[first]
-            last = max(int(np.searchsorted(ends, before + most // 2, side="right")), first + 1)
-            rows, done = ends[last - 1] - before, float(ends[last - 1] / max(ends[-1], 1))
+        for first, last in packed_runs(self._sizes, most // 2):
+            rows, done = self._sizes[first:last].sum(), float(ends[last - 1] / max(ends[-1], 1))
             if rows > 2 * most and self._depth < _DEEPEST:
                 finer = Partitions(self._budget, self._depth + 1)
                 for piece in self._pieces(first, last):
@@ -83,7 +83,6 @@ class Partitions:
                 yield from ((load, done) for load, _ in finer.loads())
             elif rows:
                 yield partial(pl.concat, self._pieces(first, last), rechunk=True), done
-            first = last
 
     def _pieces(self, first: int, last: int) -> Iterator[pl.DataFrame]:
         yield from self._waiting_pieces(first, last)
@@ -110,7 +109,7 @@ class Partitions:
 
 @dataclass(frozen=True)
 class _Narrow:
-    """A column of integers or cents in a narrow type for the disk: `(steps + least) / scale`."""
+    """A column stored in a small integer type to save disk, as `(steps + least) / scale`."""
 
     name: str
     steps: NDArray[Any]
