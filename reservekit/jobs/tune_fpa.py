@@ -31,15 +31,9 @@ from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.options import TunerOptions
 from reservekit.live.tuning import report as tuning_report
+from reservekit.live.tuning.matching import MatchedLog, match_log
 from reservekit.live.tuning.state import Experiment, load_state, state_document
-from reservekit.live.tuning.tuner import (
-    ScoredLog,
-    Tuner,
-    after_log,
-    in_key_order,
-    require_unsold,
-    scored_log,
-)
+from reservekit.live.tuning.tuner import Tuner, in_key_order
 from reservekit.logs.file_choice import find_files, new_files
 from reservekit.logs.look import Logs
 from reservekit.logs.options import AUTO, NONE, LogOptions
@@ -84,7 +78,7 @@ class _Run:
     experiment: Experiment
     stepped: bool = False
     input: Input | None = None
-    scored: ScoredLog | None = None
+    matched: MatchedLog | None = None
     notices: tuple[Notice | None, ...] = ()
     frames: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
@@ -124,10 +118,8 @@ def tune_fpa(options: TuneOptions) -> Result:
     logs = options.any_logs
     saved = load_state(options.state.model if isinstance(options.state, Result) else options.state)
     tuning = _merged_settings(options, saved.settings if saved else {})
-    tuner, seen = (
-        Tuner(learner_of(tuning), TunerOptions.within(tuning)),
-        saved.files if saved else (),
-    )
+    tuner = Tuner(learner_of(tuning), TunerOptions.within(tuning))
+    seen = saved.files if saved else ()
     if options.new_only and logs is not None:
         logs, seen = _new_files(logs, log_options, seen)
     if saved is None:
@@ -151,7 +143,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     else:
         log_options = _segmented_as(saved, log_options)
         tuner = _with_minimums(tuner, options, log_options, saved)
-        saved = _in_currency(replace(saved, settings=_settings_to_save(tuning)), _currency(saved))
+        saved = _in_currency(replace(saved, settings=_settings_to_save(tuning)), saved.currency)
         if logs is not None:
             done = _learn(logs, log_options, tuner, saved, options)
         else:
@@ -170,9 +162,9 @@ def tune_fpa(options: TuneOptions) -> Result:
     report: TuningReport = {
         **heading("tune-fpa", settings, notices),
         "input": done.input,
-        "learning": tuning_report.learning_section(experiment, tuner, done.scored, done.stepped),
+        "learning": tuning_report.learning_section(experiment, tuner, done.matched, done.stepped),
     }
-    table = with_currency(_arms_table(experiment), _currency(experiment))
+    table = with_currency(_arms_table(experiment), experiment.currency)
     return Result(
         with_constant(table, "round", experiment.round),
         public_report(report),
@@ -181,13 +173,9 @@ def tune_fpa(options: TuneOptions) -> Result:
     )
 
 
-def _currency(experiment: Experiment) -> str | None:
-    return cast(str | None, experiment.settings.get("currency"))
-
-
 def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
     """Record the experiment's currency when it is first named, and refuse a different one."""
-    require_one_currency("the experiment", _currency(experiment), currency)
+    require_one_currency("the experiment", experiment.currency, currency)
     if not is_currency(currency):
         return experiment
     return replace(experiment, settings={**experiment.settings, "currency": currency})
@@ -202,7 +190,7 @@ def _with_minimums(
         given = saved.minimums.frame
     if (loaded := load_minimums(given, log_options, tuner.learner.limits)) is None:
         return tuner
-    loaded.require_currency(_currency(saved) if saved else None)
+    loaded.require_currency(saved.currency if saved else None)
     return replace(tuner, minimums=loaded.table("--min-reserves"))
 
 
@@ -252,16 +240,12 @@ def _learn(
             return read
 
     current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
-    scored = scored_log(reading.log, saved, current, seller_value, by_arm)
-    experiment, no_room = read.experiment, 0
+    matched = match_log(reading.log, saved, current, seller_value, by_arm)
+    experiment, no_room, layout = read.experiment, 0, reading.plan.layout
     if not repeated:
-        require_unsold(scored)
+        matched.require_unsold()
         # Without auction ids, auctions that are alike cannot be told apart.
-        if (
-            reading.plan.layout.auction
-            and saved.sampled
-            and fingerprint.found == set(saved.sampled)
-        ):
+        if layout.auction and saved.sampled and fingerprint.found == set(saved.sampled):
             raise InputError(
                 "this log holds the auctions of the last one, which would then count twice",
                 "No step was taken. Give each run only the auctions since the last: start a new "
@@ -269,18 +253,18 @@ def _learn(
             )
         is_enough = len(fingerprint.sampled) == SAMPLED_HASHES
         marked = replace(saved, sampled=fingerprint.sampled if is_enough else ())
-        experiment, no_room = after_log(marked, tuner, scored, fingerprint.text)
+        experiment, no_room = tuner.advance(marked, matched, fingerprint.text)
     notices = (
         *read.notices,
-        *tuning_report.log_notices(scored, current),
+        *tuning_report.log_notices(matched, current),
         *tuning_report.step_notices(experiment, tuner, no_room),
         tuning_report.values_notice(saved, reading.log.has_values),
     )
-    frames, layout = {**frames, "arms": _arms_frame(scored)}, reading.plan.layout
-    if scored.matched.assignment.labels and layout.arm and not (by_arm or layout.preset):
+    frames["arms"] = _arms_frame(matched)
+    if matched.assignment.labels and layout.arm and not (by_arm or layout.preset):
         arm = f"Found the arm in {quoted(layout.arm)}."
         found = {**found, "findings": [*found["findings"], arm]}
-    return _Run(experiment, not repeated, found, scored, notices, frames)
+    return _Run(experiment, not repeated, found, matched, notices, frames)
 
 
 def _served(batch: Auctions) -> int:
@@ -290,8 +274,8 @@ def _served(batch: Auctions) -> int:
 
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:
-    arms = experiment.arms
-    served = np.flatnonzero(arms.shares > 0)
+    """Return the table to serve, with a row for each segment and arm."""
+    arms, served = experiment.arms, experiment.arms.served
     row, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
     return pl.DataFrame(
         [
@@ -305,11 +289,11 @@ def _arms_table(experiment: Experiment) -> pl.DataFrame:
     )
 
 
-def _arms_frame(scored: ScoredLog) -> pl.DataFrame:
-    names, parts = scored.log.names, []
-    for each, totals in zip(scored.matched.rounds, scored.totals, strict=True):
-        served = np.flatnonzero(each.arms.shares > 0)
-        columns = {"reserve": each.arms.floors, **totals.columns()}
+def _arms_frame(matched: MatchedLog) -> pl.DataFrame:
+    """Return the revenue of each round, segment and arm in a log."""
+    names, parts = matched.log.names, []
+    for each in matched.rounds:
+        served, columns = each.arms.served, {"reserve": each.arms.floors, **each.totals.columns()}
         frame = names.frame(
             np.arange(names.segment_count).repeat(len(served)),
             arm=pl.Series(ARMS).gather(np.tile(served, names.segment_count)),

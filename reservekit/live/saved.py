@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from reservekit.artifacts.saved.envelope import Document, damaged, stored_bytes, unseal
+from reservekit.artifacts.saved.envelope import Document, damaged, packed, stored_bytes, unseal
 from reservekit.core.arrays import Floats
 from reservekit.core.errors import OutputError
 
@@ -33,6 +33,11 @@ def load_saved(
         return parse(body)
     except (LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise damaged(name, f"{type(error).__name__}: {error}") from None
+
+
+def stored(record: object, kind: str = "<f4") -> Document:
+    """Return a dataclass as JSON, with its arrays in base64 as numbers of the numpy type `kind`."""
+    return {k: packed(v, kind) if isinstance(v, np.ndarray) else v for k, v in vars(record).items()}
 
 
 def restore(record: type[T], body: Document, **decoded: object) -> T:

@@ -63,8 +63,8 @@ def test_one_impossible_slope_does_not_move_the_peak_of_the_other_segments():
 def runaway(monkeypatch):
     """A learner that doubles every floor in every round."""
 
-    def doubled(learner, states, pool, samples, traits, moves):
-        return learner.moved(states, 2 * states.position, states.width, moves, traits.value), pool
+    def doubled(learner, states, pool, samples, keys, value, moves):
+        return learner.moved(states, 2 * states.position, states.width, moves, value), pool
 
     monkeypatch.setattr(tuner, "pooled_step", doubled)
 

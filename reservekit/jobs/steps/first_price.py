@@ -19,7 +19,11 @@ from reservekit.solvers.first_price.options import LearnerOptions
 def learner_of(options: FirstPriceOptions) -> Learner:
     seller_value = float(options.seller_value)
     learner = Learner(LearnerOptions.within(options), seller_value, price_limits(options))
-    learner.require_room()
+    require(
+        learner.window.low[0] < learner.window.high[0],
+        "the limits allow only one reserve, and an experiment needs two",
+        "Widen --min-reserve and --max-reserve, or use a finer --tick or --ladder.",
+    )
     return learner
 
 

@@ -57,6 +57,11 @@ class Arms:
     floors: Floats  # (segments, arms), in the order of `ARMS`.
     shares: Floats  # Each arm's share of the traffic.
 
+    @property
+    def served(self) -> Ints:
+        """The indices of the arms that get any traffic."""
+        return np.flatnonzero(self.shares > 0)
+
     def take(self, rows: Ints) -> "Arms":
         return Arms(self.floors[rows], self.shares)
 
@@ -179,6 +184,14 @@ class Assignment:
         met = meets(batch.top, np.where(wrong_floor, batch.floor, self.least_to_win[cell]))
         return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
 
+    def price(self, batch: Auctions, cell: Ints, rounded_bid: Floats) -> Floats:
+        """Return each auction's price, or 0 if unsold. A cell's `rounded_bid` pays its floor."""
+        paid = np.where(meets(batch.top, self.least_to_win[cell]), batch.top, 0.0)
+        rounded = np.abs(batch.top - rounded_bid[cell]) <= 2 * TOLERANCE * batch.top
+        paid = np.where(rounded & (paid == 0), self.served[cell], paid)
+        fixed_price = self.fixed_price(batch, cell)
+        return np.where(np.isnan(fixed_price), paid, fixed_price)
+
 
 @dataclass(frozen=True)
 class LeftOut:
@@ -195,7 +208,23 @@ class LeftOut:
         return self.unnamed_rounds > TOLERATED_SHARE
 
 
-def require_no_bias(
+def assign_arms(
+    log: AuctionLog, tables: Mapping[int, Arms], by_arm: bool
+) -> tuple[Assignment, LeftOut]:
+    """Assign auctions to arms: by label if `by_arm` or the labels are the tuner's, else by floor.
+
+    `tables` has the current round first, with a row of arms for each of the log's segments.
+    """
+    labels = distinct_labels(log)
+    read = [read_label(text) for text in labels if text not in _NO_FLOOR]
+    # Another experiment may have a `control` too, but it has no probes.
+    has_probes = any(each and each.arm != CONTROL for each in read)
+    if (labels and by_arm) or has_probes or (read and all(read)):
+        return _assign_by_labels(log, tables, labels)
+    return _assign_by_floors(log, tables)
+
+
+def _require_no_bias(
     log: AuctionLog, is_blank: Callable[[Auctions], Flags], assignment: Assignment
 ) -> None:
     """Refuse a log in which the auctions with no arm are mostly those that drew no bid.
@@ -241,7 +270,7 @@ def mostly_bidless(
     )
 
 
-def assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assignment, LeftOut]:
+def _assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assignment, LeftOut]:
     """Assign auctions to arms by their logged floors, in a log that has no arm labels.
 
     Only the first of `tables`, the current round, is used. The control's floor is the same in every
@@ -259,7 +288,7 @@ def assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assig
         before = earlier and (_arms_by_floor(floors, earlier[0][1])[1][unmatched] >= 0).any()
         raise _no_arm_matches(example, bool(counts.any()), bool(before))
     if floors.tops[floors.price == 0].any():
-        require_no_bias(log, lambda batch: (batch.floor == 0) & ~had_no_floors(batch), assignment)
+        _require_no_bias(log, lambda batch: (batch.floor == 0) & ~had_no_floors(batch), assignment)
     of_old, others = np.zeros_like(unmatched), np.flatnonzero(unmatched)
     for _, old in earlier if len(others) else ():
         found = arm_of(floors.price[others], floors.group[others], as_logged(old, rounding))
@@ -283,17 +312,13 @@ def _floors_of(batch: Auctions) -> Tally:
 
 def _arms_by_floor(floors: Tally, arms: Arms) -> tuple[str, Ints]:
     """Return the rounding rule that best explains the logged floors, and each floor's arm."""
-
-    @cache
-    def arm(rounding: str) -> Ints:
-        return arm_of(floors.price, floors.group, as_logged(arms, rounding))
-
+    arm = cache(lambda name: arm_of(floors.price, floors.group, as_logged(arms, name)))
     _, rounding = _best_rounding(lambda name: (arm(name) >= 0) | (floors.price == 0), floors.tops)
     return rounding, arm(rounding)
 
 
 def _fits(cell: Ints, counts: Floats, unmatched: float) -> bool:
-    """Check that a log could come from these arms. Matching only the fixed control is no proof."""
+    """Test whether a log came from these arms. The control's floor is the same in every round."""
     probes = cell[:, [LOW, HIGH]]
     distinct: Flags = probes != cell[:, [CONTROL]]
     if not distinct.any():
@@ -321,7 +346,7 @@ def _no_arm_matches(example: str, has_control: bool, is_last_round: bool) -> Inp
 def _commonest(floors: Tally, arm: Ints, arms: Arms, names: Names) -> str:
     entry = int(np.argmax(np.where(arm >= 0, -1, np.where(floors.price > 0, floors.tops, 0))))
     segment = floors.group[entry]
-    served = ", ".join(f"{floor:.12g}" for floor in arms.floors[segment][arms.shares > 0])
+    served = ", ".join(f"{floor:.12g}" for floor in arms.floors[segment, arms.served])
     commonest = f"{floors.price[entry]:.12g}{names.place(segment)}"
     return f"the commonest is {commonest}, where the arms are {served}"
 
@@ -336,12 +361,6 @@ def distinct_labels(log: AuctionLog) -> list[str]:
         return set(sorted(set().union(*parts))[:MOST_LABELS])
 
     return sorted(log.fold(labels, merge))
-
-
-def are_arms(labels: list[str]) -> bool:
-    """Check that labels are the tuner's. Another experiment may have a `control`, but no probes."""
-    read = [read_label(text) for text in labels if text not in _NO_FLOOR]
-    return any(each and each.arm != CONTROL for each in read) or (bool(read) and all(read))
 
 
 @dataclass(frozen=True, eq=False)
@@ -361,14 +380,13 @@ class _LabelledFloors:
         return same_floor(self.floor, as_logged(arms, rounding)[self.segment, self.arm])
 
 
-def assign_by_labels(
+def _assign_by_labels(
     log: AuctionLog, tables: Mapping[int, Arms], texts: list[str]
 ) -> tuple[Assignment, LeftOut]:
     """Assign auctions to rounds and arms by their labels, such as `low-7`.
 
     Labels with the same numbers in them belong to one round. That is the round which they name, or
-    else the current one, unless the floors logged beside them show another. `tables` has the
-    current round first, and `texts` comes from `distinct_labels`.
+    else the current one, unless the floors logged beside them show another.
     """
     read = {at: named for at, text in enumerate(texts) if (named := read_label(text))}
     if not read or len(texts) == MOST_LABELS:
@@ -403,7 +421,21 @@ def assign_by_labels(
     commonest = max(unmatched or blank, key=sizes.__getitem__, default=None)
     example = "" if commonest is None else f"the commonest is {quoted(texts[commonest])}"
     has_probes = bool(sizes[[at for at in rounds if read[at].arm != CONTROL]].any())
-    _require_rounds(has_probes or (bool(rounds) and not unmatched), unnamed, example, tables)
+    if not has_probes and (unmatched or not rounds):
+        first, last = min(tables), max(tables)
+        known = f"round {last}" if first == last else f"rounds {first} to {last}"
+        raise InputError(
+            f"the log's arms and floors match no arm of {known}: {example}",
+            "The log may be older than that, or of another experiment. Check --state and "
+            "--price-scale, and that this experiment's table is served. If the column of floors is "
+            "not what was served, pass --floor-col none.",
+        )
+    if unnamed > _MOST_MIXED:
+        raise InputError(
+            f"the log mixes rounds that its arms do not name: by their floors, {unnamed:.0%} of "
+            "its auctions are of other rounds than the rest",
+            f"No step was taken. Give each run one round's auctions. {HOW_TO_NAME_ROUNDS}",
+        )
     found = sorted(set(rounds.values()))
     assignment = Assignment(
         {number: tables[number] for number in found},
@@ -411,7 +443,7 @@ def assign_by_labels(
         {texts[at]: found.index(n) * len(ARMS) + read[at].arm for at, n in rounds.items()},
     )
     if "" in texts:
-        require_no_bias(log, lambda batch: label_codes(batch, {"": 1}, 0) == 1, assignment)
+        _require_no_bias(log, lambda batch: label_codes(batch, {"": 1}, 0) == 1, assignment)
     left_out = LeftOut(int(sizes[blank].sum()), int(sizes[unmatched].sum()), example, unnamed)
     return assignment, left_out
 
@@ -454,21 +486,3 @@ def _shown_round(
     of_others = [rest.agree(arms, rounding) for arms in tables.values() if share < 1]
     mixed = float((rest.count * np.any(of_others, axis=0)).sum() / floors.count.sum())
     return (number, rounding, mixed) if share + mixed > 0.5 else (0, rounding, 0.0)
-
-
-def _require_rounds(has_probes: bool, unnamed: float, example: str, tables: Iterable[int]) -> None:
-    if not has_probes:
-        first, last = min(tables), max(tables)
-        known = f"round {last}" if first == last else f"rounds {first} to {last}"
-        raise InputError(
-            f"the log's arms and floors match no arm of {known}: {example}",
-            "The log may be older than that, or of another experiment. Check --state and "
-            "--price-scale, and that this experiment's table is served. If the column of floors is "
-            "not what was served, pass --floor-col none.",
-        )
-    if unnamed > _MOST_MIXED:
-        raise InputError(
-            f"the log mixes rounds that its arms do not name: by their floors, {unnamed:.0%} of "
-            "its auctions are of other rounds than the rest",
-            f"No step was taken. Give each run one round's auctions. {HOW_TO_NAME_ROUNDS}",
-        )

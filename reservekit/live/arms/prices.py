@@ -30,7 +30,7 @@ _CENT = 0.01
 class Sales:
     """The prices that one round's auctions fetched, and what was assumed about rounded bids."""
 
-    paid: Tally  # The prices paid in each cell, with 0 for unsold.
+    paid: Tally  # Prices by cell, with 0 for unsold. `tops` has weights, `seconds` their squares.
     rounded_bid: Floats  # In each cell, the bid that was taken for a rounded winner, or NaN.
     step: float | None = None  # The precision of the log's bids, such as 0.01.
     rounded: int = 0  # The number of bids just below their floor that count as sales at it,
@@ -157,9 +157,7 @@ class LoggedRevenue:
     seller_value: float
     floors: Callable[[Auctions], Floats] | None = None  # For a log that has arms but no floors.
     says_paid: bool = False  # The log has a trustworthy column of prices paid.
-    rounds_bids: bool = (
-        False  # A bid less than a cent below its floor is a winner that was rounded.
-    )
+    rounds_bids: bool = False  # A bid within a cent below its floor is a rounded winner.
 
     def fitted_to(self, log: AuctionLog, has_paid: bool) -> "LoggedRevenue":
         """Return a copy that knows if this log rounds bids, and if its paid prices can be used."""

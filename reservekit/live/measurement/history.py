@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
+from reservekit.artifacts.saved.envelope import Document, seal, unpacked
 from reservekit.core.arrays import Floats, round_sig
 from reservekit.core.reports.shared import Lift
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
@@ -24,7 +24,7 @@ from reservekit.live.measurement.lifts import (
     lift_bounds,
     lift_section,
 )
-from reservekit.live.saved import Saved, as_stored, load_saved, restore, ten_digits
+from reservekit.live.saved import Saved, as_stored, load_saved, restore, stored, ten_digits
 from reservekit.logs.file_choice import containing_file
 from reservekit.logs.reader import Reading
 from reservekit.market.calendar import DAY, in_seconds
@@ -145,14 +145,14 @@ class LiveHistory:
         return LiveHistory(tuple(kept), self.currency or currency), fresh
 
     def document(self) -> Document:
-        records = [{**vars(each), "errors": packed(each.errors)} for each in self.records]
+        records = [stored(each) for each in self.records]
         for record in records:
             record["marks"] = [f"{each:016x}" for each in record.pop("sampled")]
         return seal(FORMAT, VERSION, {"currency": self.currency, "records": records})
 
 
 def new_days_of(
-    reading: Reading, live: LiveLayout, earnings: Earnings, stored: Sequence[DayRecord]
+    reading: Reading, live: LiveLayout, earnings: Earnings, earlier: Sequence[DayRecord]
 ) -> dict[int, NewDay]:
     """Make a history record for each day of a log, and note which stored auctions it repeats."""
     plan, own, calendar = reading.plan, earnings.by_day, live.calendar
@@ -160,7 +160,7 @@ def new_days_of(
     # A day that was dated by its file must be hashed without times, as when it was first seen.
     dated = [file.day for file in plan.files if file.day is not None]
     timed_days = set(np.flatnonzero(~np.isin(days, dated) & bool(plan.time_column)).tolist())
-    known = {value for record in stored for value in record.sampled}
+    known = {value for record in earlier for value in record.sampled}
     logged = earnings.sums.by_cell[Sum.AUCTIONS].sum(axis=(0, 2))
     totals = round_sig(own.totals.ravel(), 10).reshape(own.totals.shape)
     ids, new_days, missing = reading.choice.ids, {}, UNIT_BUCKETS - own.errors.shape[2]

@@ -8,22 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, round_total, sum_by
+from reservekit.core.arrays import Floats, Ints, round_total
 from reservekit.core.reports.first_price import ArmRevenue, Cumulative
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.live.arms.assignment import ROUNDS_KEPT
-from reservekit.live.arms.matching import MatchedLog
-from reservekit.live.measurement.lifts import (
-    UNIT_BUCKETS,
-    lift_section,
-    reported_interval,
-    sums_by,
-    sums_by_bucket,
-)
+from reservekit.live.measurement.lifts import UNIT_BUCKETS, lift_section, reported_interval
 from reservekit.live.saved import as_stored, ten_digits
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
-from reservekit.market.auctions import Auctions
-from reservekit.market.log import AuctionLog
 from reservekit.measure.estimate import (
     Estimate,
     critical_value,
@@ -33,9 +24,6 @@ from reservekit.measure.estimate import (
 )
 
 PROBES = [LOW, HIGH]
-
-_SETS = (np.arange(2 ** len(ARMS))[:, None] >> np.arange(len(ARMS))) & 1
-"""Every subset of the arms, as a row of 0s and 1s. Arms that are logged alike share one cell."""
 
 _MISSES = 0.05
 _LEAST_BUCKETS = 10
@@ -125,31 +113,6 @@ def bucket_mean(sums: Floats) -> Estimate:
 def _auction_mean(sums: Floats) -> Estimate:
     auctions, w, _, wy, ww, wwy, wwyy = sums
     return ratio_from_totals(auctions, wy, w, wwyy, wwy, ww)
-
-
-def round_totals(log: AuctionLog, matched: MatchedLog, seller_value: float) -> list[RoundTotals]:
-    """Total each round of a matched log. Arms that share a cell split it by traffic share."""
-    cell, outcomes = matched.assignment.shared, matched.outcomes
-    sets = sum_by(cell.ravel(), np.tile(2 ** np.arange(len(ARMS)), cell.size // 3), cell.size)
-    sets = sets.astype(np.int64)
-    group = np.append(np.arange(cell.size) // cell[0].size * len(_SETS) + sets, -1)
-
-    def measure(batch: Auctions) -> Floats:
-        (own, paid), weight = outcomes(batch), batch.weight
-        revenue = weight * np.where(paid > 0, paid, batch.unsold_value(seller_value))
-        terms = [np.ones(len(batch)), weight, weight * (paid > 0), revenue]
-        by_cell = sums_by(own, cell.size, [*terms, weight**2, weight * revenue, revenue**2])
-        by_set = sums_by_bucket(batch, group[own], len(cell) * len(_SETS), [*terms[:2], revenue])
-        return np.concatenate([[batch.unit is not None], by_cell.ravel(), by_set.ravel()])
-
-    sums, totals = log.total(measure), []
-    by_cell = sums[1 : 1 + 7 * cell.size].reshape(7, -1)
-    by_set = sums[1 + 7 * cell.size :].reshape(3, len(cell), len(_SETS), UNIT_BUCKETS)
-    for at, shares in enumerate(each.arms.shares for each in matched.rounds):
-        parts = _SETS * shares / np.maximum(_SETS @ shares, 1e-300)[:, None]
-        by_segment = by_cell[:, cell[at]] * parts[sets[cell[at]], range(len(ARMS))]
-        totals.append(RoundTotals(by_segment, parts.T @ by_set[:, at], sums[0] > 0))
-    return totals
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import Rehearsal
 from reservekit.live.arms.assignment import Arms
 from reservekit.live.measurement.rounds import PROBES
+from reservekit.live.tuning.matching import match_log
 from reservekit.live.tuning.safeguards import Status, Watch
-from reservekit.live.tuning.tuner import Tuner, after_log, scored_log
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import ARMS
 from reservekit.market.auctions import ANY, NO_NAMES, UNNAMED, Auctions, Names
 from reservekit.market.log import AuctionLog, MemoryLog
@@ -57,8 +58,8 @@ def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials:
         if number < recipe.rounds:
             by_slot += own / recipe.rounds
             log = _traffic(publisher, names, arms, Day(publisher.prices_on(number), demand), random)
-            scored = scored_log(log, experiment, experiment.round, 0.0, by_arm=False)
-            experiment, _ = after_log(experiment, tuner, scored, str(number))
+            matched = match_log(log, experiment, experiment.round, 0.0, by_arm=False)
+            experiment, _ = tuner.advance(experiment, matched, str(number))
             mean_floor = float(publisher.traffic @ arms.floors @ arms.shares)
             demand = publisher.demand_after(demand, mean_floor)
     return TunerTrial(np.array(revenue), by_slot, np.array(reserves), experiment.watch)

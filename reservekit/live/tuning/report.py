@@ -6,28 +6,22 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from reservekit.core.reports.first_price import (
-    Braking,
-    LoggedRound,
-    RoundInLog,
-    Spillover,
-    TunedRow,
-    Tuning,
-)
+from reservekit.core.reports.first_price import Braking, LoggedRound, Spillover, TunedRow, Tuning
+from reservekit.core.reports.shared import Lift
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import HOW_TO_NAME_ROUNDS, TOLERATED_SHARE
-from reservekit.live.arms.matching import MatchedLog
 from reservekit.live.arms.prices import Sales
+from reservekit.live.tuning.matching import MatchedLog, MatchedRound
 from reservekit.live.tuning.safeguards import Signal, Status, Watch
 from reservekit.live.tuning.state import Experiment
-from reservekit.live.tuning.tuner import ScoredLog, Tuner
+from reservekit.live.tuning.tuner import Tuner
 from reservekit.market.arm_labels import CONTROL, HIGH, LOW
 from reservekit.solvers.first_price.learners.learner import held_notice
 from reservekit.solvers.first_price.learners.state import WEEK
 
 
 def learning_section(
-    experiment: Experiment, tuner: Tuner, scored: ScoredLog | None, stepped: bool
+    experiment: Experiment, tuner: Tuner, matched: MatchedLog | None, stepped: bool
 ) -> Tuning:
     watch, brake = experiment.watch, experiment.brake
     left = brake.left(experiment.round)
@@ -47,7 +41,7 @@ def learning_section(
         "spillover": _spillover(watch),
         "brake": braking if brake.since else None,
         "cumulative": experiment.cumulative.section(in_doubt=watch.paused),
-        **(_logged(scored) if scored else nothing),
+        **(_logged(matched) if matched else nothing),
         "reserves": cast(list[TunedRow], pl.DataFrame([*experiment.keys, *columns]).to_dicts()),
     }
 
@@ -91,13 +85,9 @@ def reason(experiment: Experiment, tuner: Tuner) -> str:
 def watch_frame(watch: Watch) -> pl.DataFrame:
     """Return the control's and all traffic's revenue per auction in each of the latest logs."""
     recent = watch.recent[:, watch.recent[Signal.AUCTIONS] > 0]
-    return pl.DataFrame(
-        {
-            "log": np.arange(watch.seen - recent.shape[1], watch.seen) + 1,
-            "control": np.exp(recent[Signal.CONTROL]),
-            "all": np.exp(recent[Signal.OVERALL]),
-        }
-    )
+    number = np.arange(watch.seen - recent.shape[1], watch.seen) + 1
+    control, overall = np.exp(recent[[Signal.CONTROL, Signal.OVERALL]])
+    return pl.DataFrame({"log": number, "control": control, "all": overall})
 
 
 def _spillover(watch: Watch) -> Spillover | None:
@@ -112,14 +102,13 @@ def _spillover(watch: Watch) -> Spillover | None:
     }
 
 
-def _logged(scored: ScoredLog) -> LoggedRound:
-    matched, left_out = scored.matched, scored.matched.left_out
-    shares = matched.main.arms.shares
-    rounds: list[RoundInLog] = []
-    for each, totals in zip(matched.rounds, scored.totals, strict=True):
-        has_lift = each.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
-        lift, size = totals.against_control() if has_lift else None, int(each.sizes.sum())
-        rounds.append({"round": each.number, "auctions": size, "against_control": lift})
+def _logged(matched: MatchedLog) -> LoggedRound:
+    main, left_out = matched.main, matched.left_out
+
+    def lift(own: MatchedRound) -> Lift | None:
+        has_lift = own.arms.shares[CONTROL] > 0 and not left_out.mixes_rounds
+        return own.totals.against_control() if has_lift else None
+
     return {
         "floors": {
             "matched": int(matched.sizes.sum()),
@@ -127,15 +116,18 @@ def _logged(scored: ScoredLog) -> LoggedRound:
             "unmatched": left_out.unmatched,
             "rounding": matched.assignment.rounding,
         },
-        "arms": [scored.main.section(arm, share) for arm, share in enumerate(shares) if share > 0],
-        "against_control": rounds[matched.rounds.index(matched.main)]["against_control"],
-        "logged_rounds": rounds,
+        "arms": [main.totals.section(arm, main.arms.shares[arm]) for arm in main.arms.served],
+        "against_control": lift(main),
+        "logged_rounds": [
+            {"round": each.number, "auctions": int(each.sizes.sum()), "against_control": lift(each)}
+            for each in matched.rounds
+        ],
     }
 
 
-def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
+def log_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
     """Yield the warnings about a log itself, such as late, unmatched or rounded auctions."""
-    matched, main = scored.matched, scored.matched.main
+    main = matched.main
     if not matched.has_unsold:
         yield Notice(
             Code.NO_UNSOLD,
@@ -156,7 +148,7 @@ def log_notices(scored: ScoredLog, current: int) -> Iterator[Notice]:
         )
     # The probes have equal shares, so their sizes differ as a fair coin's sides do.
     low, high = by_probe.sum(axis=0).tolist()
-    if abs(low - high) > max(6 * scored.main.imbalance_deviation, 0.02 * (low + high)):
+    if abs(low - high) > max(6 * main.totals.imbalance_deviation, 0.02 * (low + high)):
         yield Notice(
             Code.UNEVEN_ARMS,
             f"The low probe has {low:,} auctions and the high one {high:,}, though their shares "

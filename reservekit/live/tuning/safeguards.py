@@ -40,7 +40,7 @@ class Brake:
     During a *hold*, both probes serve the last good floors, and the learner resumes from them.
     """
 
-    good: Floats | None = None  # The last floors that kept up with the control. None is its own.
+    good: Floats | None = None  # The last floors that kept up with the control, if any have.
     excess: float = 0.0  # The sum of the probes' lifts since then, each plus the tolerance,
     variance: float = 0.0  # and the variance of that sum.
     since: int = 0  # The round in which the latest hold began,
@@ -50,6 +50,9 @@ class Brake:
     def left(self, number: int) -> int:
         """Return how many rounds of the hold remain, counting round `number` itself."""
         return max(self.since + self.rounds - number, 0)
+
+    def last_good(self, arms: Arms) -> Floats:
+        return arms.floors[:, CONTROL] if self.good is None else self.good
 
     def take(self, rows: Ints) -> "Brake":
         return self if self.good is None else replace(self, good=self.good[rows])
@@ -73,7 +76,7 @@ def updated_brake(
     if max(own, excess) >= -_ERRORS * error and excess >= -_ERRORS * math.sqrt(variance):
         return replace(brake, excess=excess, variance=variance)
     # If the last good floors are the ones that just lost, go back to the control's instead.
-    moved = np.average(np.abs(np.log(centre / last_good(brake, arms))), weights=sizes)
+    moved = np.average(np.abs(np.log(centre / brake.last_good(arms))), weights=sizes)
     again = brake.rounds and upcoming < brake.since + brake.rounds + WATCHED
     return Brake(
         good=brake.good if moved > _ALIKE else None,
@@ -81,10 +84,6 @@ def updated_brake(
         rounds=min(2 * brake.rounds, _LONGEST_HOLD) if again else _FIRST_HOLD,
         lift=round(lift, 6),
     )
-
-
-def last_good(brake: Brake, arms: Arms) -> Floats:
-    return arms.floors[:, CONTROL] if brake.good is None else brake.good
 
 
 _WINDOW = 3
@@ -101,7 +100,6 @@ _QUIET_LOGS = 8 * WEEK
 """The number of logs for which floors that were cleared of causing a fall are not suspected."""
 
 _MEDIAN_DEVIATION = 0.6745
-
 
 WATCHED = 28
 """The number of latest logs whose revenue the spillover watch keeps."""

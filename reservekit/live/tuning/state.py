@@ -7,7 +7,7 @@ records a floor, and 32 for what has been learned.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,7 @@ from reservekit.artifacts.saved.envelope import Document, packed, seal, unpacked
 from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
 from reservekit.live.measurement.rounds import CumulativeGain
-from reservekit.live.saved import Saved, T, load_saved, restore
+from reservekit.live.saved import Saved, T, load_saved, restore, stored
 from reservekit.live.tuning.safeguards import Brake, Status, Watch
 from reservekit.market.arm_labels import ARMS, CONTROL
 from reservekit.market.auctions import ANY, NO_NAMES, Names
@@ -62,6 +62,10 @@ class Experiment:
     def round(self) -> int:
         """The number of the round that is being served, counting from 1."""
         return self.rounds + 1
+
+    @property
+    def currency(self) -> str | None:
+        return cast(str | None, self.settings.get("currency"))
 
     @property
     def is_braking(self) -> bool:
@@ -126,13 +130,12 @@ def state_document(experiment: Experiment) -> Document:
         "network": packed(states.network),
         "history": packed(states.history),
         "value": packed(np.nan_to_num(experiment.value, nan=-1.0)),
-        "pool": pool and _packed(pool),
-        "ledger": _packed(experiment.cumulative),
-        "watch": {**_packed(experiment.watch), "status": str(experiment.watch.status)},
+        "pool": pool and stored(pool),
+        "ledger": stored(experiment.cumulative),
+        "watch": stored(experiment.watch),
     }
     if brake.good is not None or brake.excess or brake.since:
-        good = None if brake.good is None else packed(brake.good, "<f8")
-        body["brake"] = {**vars(brake), "good": good}
+        body["brake"] = stored(brake, "<f8")
     if experiment.files:
         body["files"] = experiment.files
     if experiment.minimums is not None:
@@ -207,10 +210,6 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
     )
 
 
-def _packed(record: Pool | CumulativeGain | Watch) -> Document:
-    return {k: packed(v) if isinstance(v, np.ndarray) else v for k, v in vars(record).items()}
-
-
 def _like(blank: T, body: Document) -> T:
     """Restore a dataclass from JSON, giving its arrays the shapes that they have in `blank`."""
     arrays = {k: v.shape for k, v in vars(blank).items() if isinstance(v, np.ndarray)}
@@ -218,10 +217,9 @@ def _like(blank: T, body: Document) -> T:
 
 
 def _minimums(columns: list[tuple[str, list[object]]]) -> ReserveTable:
-    kinds = [pl.String] * (len(columns) - 1)
-    typed = zip(columns, [*kinds, pl.Float64], strict=True)
-    frame = pl.DataFrame([pl.Series(*each, kind) for each, kind in typed])
-    return ReserveTable(frame, "first-price")
+    *keys, reserves = columns
+    typed = [*(pl.Series(*key, pl.String) for key in keys), pl.Series(*reserves, pl.Float64)]
+    return ReserveTable(pl.DataFrame(typed), "first-price")
 
 
 def _arms(body: Document, count: int) -> Arms:

@@ -22,37 +22,29 @@ from reservekit.core.arrays import (
     sum_by,
     without_name,
 )
-from reservekit.core.errors import InputError
 from reservekit.core.progress import announce
 from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
-from reservekit.live.arms.matching import MatchedLog, MatchedRound, match_log
 from reservekit.live.arms.prices import effective_counts
-from reservekit.live.measurement.rounds import PROBES, RoundTotals, bucket_mean, round_totals
+from reservekit.live.measurement.rounds import PROBES, bucket_mean
 from reservekit.live.options import TunerOptions
 from reservekit.live.saved import as_stored
+from reservekit.live.tuning.matching import MatchedLog, MatchedRound
 from reservekit.live.tuning.safeguards import (
     Brake,
     Signal,
     Status,
     Watch,
-    last_good,
     updated_brake,
     updated_watch,
 )
 from reservekit.live.tuning.state import Experiment
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
-from reservekit.market.auctions import Names
-from reservekit.market.log import AuctionLog
+from reservekit.market.auctions import Auctions, Names
 from reservekit.market.policies.matching import match_rows
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
-from reservekit.solvers.first_price.learners.pooled import (
-    Pool,
-    SegmentTraits,
-    pooled_start,
-    pooled_step,
-)
+from reservekit.solvers.first_price.learners.pooled import Pool, pooled_start, pooled_step
 from reservekit.solvers.first_price.learners.state import Sample, SegmentStates
 from reservekit.solvers.guardrails import held_to_minimums
 
@@ -68,8 +60,7 @@ _PAST_VALUES = 50
 _FEWEST_TO_BRAKE = 30
 """The brake needs more users or auctions than this on each side to trust a standard error."""
 
-REMEMBERED_LOGS = 256
-_ERRORS_TO_REFUSE = 4
+_REMEMBERED_LOGS = 256
 
 
 @dataclass(frozen=True)
@@ -147,10 +138,12 @@ class Tuner:
         return experiment, minimums.reserves_for(experiment.keys, len(experiment))
 
     def advance(
-        self, experiment: Experiment, names: Names, matched: MatchedLog, fingerprint: str
+        self, experiment: Experiment, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
         """Learn from a log. Return the next state, and how many new segments found no room."""
-        grown, segment, row, no_room = self._with_new_segments(experiment, names, matched.sizes)
+        announce("Learning")
+        experiment = self._with_safeguards(experiment, matched)
+        grown, segment, row, no_room = self._with_new_segments(experiment, matched)
         grown = replace(grown, value=_unsold_values(grown, matched, segment, row))
         # The learner expects the main round last.
         rounds = sorted(matched.rounds, key=lambda each: each is matched.main)
@@ -170,7 +163,7 @@ class Tuner:
         held = (self.learner.change_needed(states) > 0) & (states.reserve == grown.states.reserve)
         if grown.brake.left(upcoming := grown.round + 1):
             is_new = grown.brake.since == upcoming
-            kept = last_good(grown.brake, grown.arms) if is_new else grown.states.reserve
+            kept = grown.brake.last_good(grown.arms) if is_new else grown.states.reserve
             states, moves = self.learner.reset_to(states, kept), None
         stepped = replace(
             grown,
@@ -181,9 +174,22 @@ class Tuner:
             waiting=waiting,
             stepped=~held & (False if moves is None else moves),
             rounds=experiment.rounds + 1,
-            logs=(*experiment.logs, fingerprint)[-REMEMBERED_LOGS:],
+            logs=(*experiment.logs, fingerprint)[-_REMEMBERED_LOGS:],
         )
         return self.serving(in_key_order(stepped)), no_room
+
+    def _with_safeguards(self, experiment: Experiment, matched: MatchedLog) -> Experiment:
+        """Add a log to the running total of the gain, to the spillover watch and to the brake."""
+        cumulative, watch = experiment.cumulative, experiment.watch
+        if not matched.left_out.mixes_rounds:
+            for each in matched.rounds:
+                cumulative = cumulative.with_round(each.totals, each.number)
+        if self.watches and (signals := _signals(matched)) is not None:
+            watch = updated_watch(watch, signals, matched.main.number, experiment.round + 1)
+        if watch.status == Status.HOLDING:
+            cumulative = replace(cumulative, overstated=True)
+        brake = _brake(experiment, matched)
+        return replace(experiment, cumulative=cumulative, watch=watch, brake=brake)
 
     def _ready(self, experiment: Experiment, counts: Ints) -> tuple[Flags | None, Ints]:
         """Flag the rows with enough auctions to move, and return the auctions still waiting.
@@ -209,22 +215,22 @@ class Tuner:
         value = np.where(np.isnan(experiment.value), self.learner.seller_value, experiment.value)
         if experiment.pool is not None:
             codes = [without_name(key).rank("dense").to_numpy().astype(np.int64) for key in keys]
-            traits = SegmentTraits(states.unit / 2, value, codes * (len(codes) > 1))
-            return pooled_step(self.learner, states, experiment.pool, samples, traits, moves)
+            codes = codes if len(codes) > 1 else []
+            return pooled_step(self.learner, states, experiment.pool, samples, codes, value, moves)
         for sample in samples:
             now = moves & (sample is samples[-1])
             states = self.learner.step(states, sample, now, value, experiment.round)
         return states, None
 
     def _with_new_segments(
-        self, experiment: Experiment, names: Names, sizes: Ints
+        self, experiment: Experiment, matched: MatchedLog
     ) -> tuple[Experiment, Ints, Ints, int]:
         """Give rows to a log's new segments, as far as there is room.
 
         Also return two arrays that pair each segment of the log with each row that learns from it,
         and the number of segments that found no room.
         """
-        served_by = experiment.rows_for(names)
+        names, sizes, served_by = matched.log.names, matched.sizes, matched.rows
         is_new = experiment.is_fallback[served_by]
         new = np.flatnonzero(is_new & names.may_have_row(np.arange(len(sizes))) & (sizes > 0))
         idle = np.where(sum_by(served_by, sizes, len(experiment)) > 0, 0, experiment.idle + 1)
@@ -284,11 +290,15 @@ def _key_order(keys: pl.DataFrame) -> Ints:
 
 def _unsold_values(experiment: Experiment, matched: MatchedLog, segment: Ints, row: Ints) -> Floats:
     """Update each row's estimate of what its unsold auctions earn, with this log's values."""
-    if matched.values is None:
+    if not matched.log.has_values:
         return np.full(len(experiment), np.nan)
-    weight, total, count = (
-        sum_by(row, each[segment], len(experiment)) for each in (*matched.values, matched.sizes)
-    )
+
+    def measure(batch: Auctions) -> Floats:
+        terms = (batch.weight, batch.weight * batch.unsold_value(0))
+        return np.array([sum_by(batch.segment, term, batch.names.segment_count) for term in terms])
+
+    by_segment = (*matched.log.total(measure), matched.sizes)
+    weight, total, count = (sum_by(row, each[segment], len(experiment)) for each in by_segment)
     past = experiment.value
     seen = np.divide(total, weight, out=past.copy(), where=weight > 0)
     value = np.where(np.isnan(past), seen, past + (seen - past) * count / (count + _PAST_VALUES))
@@ -303,7 +313,7 @@ def probe_counts(matched: MatchedRound, segment: Ints, row: Ints, count: int) ->
 
 def sample_of(matched: MatchedRound, segment: Ints, row: Ints, arms: Arms) -> Sample:
     """Build the learner's sample of one round, given the `arms` that each row then served."""
-    paid, cells = matched.paid, 2 * len(arms.floors)
+    paid, cells = matched.sales.paid, 2 * len(arms.floors)
     source, target = _cells(matched, segment, row)
     order = order_by(target)
     source, target = source[order], target[order]
@@ -332,89 +342,27 @@ def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]
     return source, (2 * row[useful, None] + np.array([LOW, HIGH])).ravel()
 
 
-@dataclass(frozen=True, eq=False)
-class ScoredLog:
-    """A log whose auctions have been matched to arms, with the revenue totals of each round."""
-
-    log: AuctionLog
-    matched: MatchedLog
-    totals: list[RoundTotals]  # One for each of `matched.rounds`.
-
-    @property
-    def main(self) -> RoundTotals:
-        return self.totals[self.matched.rounds.index(self.matched.main)]
-
-
-def scored_log(
-    log: AuctionLog, experiment: Experiment, current: int, seller_value: float, by_arm: bool
-) -> ScoredLog:
-    """Match a log to the experiment's arms, up to round `current`, and total their revenue."""
-    announce("Matching auctions to arms")
-    rows = experiment.rows_for(log.names)
-    tables = {number: arms.take(rows) for number, arms in experiment.tables(current).items()}
-    matched = match_log(log, tables, by_arm)
-    return ScoredLog(log, matched, round_totals(log, matched, seller_value))
-
-
-def require_unsold(scored: ScoredLog) -> None:
-    """Refuse a log that has only sales. Every floor seems to gain in such a log."""
-    matched, shares = scored.matched, scored.matched.main.arms.shares
-    if matched.has_unsold:
-        return
-    has_control = shares[CONTROL] > 0 and not matched.left_out.mixes_rounds
-    for other in (LOW, CONTROL) if has_control else (LOW,):
-        missing, error = scored.main.shortfall(HIGH, other, shares)
-        # A floor can remove only the bids under it. A wider gap means uneven traffic instead.
-        if _ERRORS_TO_REFUSE * error < missing < 2 * matched.main.under_high(other):
-            raise InputError(
-                "the log seems to hold only sales: no auction in it went unsold, and the arm high "
-                f"has {missing:.0%} fewer auctions than the arm {ARMS[other]} implies. Without the "
-                "unsold ones, the higher floor would always look better",
-                "No step was taken. Log every unsold auction, with an empty bid, and serve each "
-                "arm to its share of the traffic.",
-            )
-
-
-def after_log(
-    experiment: Experiment, tuner: Tuner, scored: ScoredLog, fingerprint: str
-) -> tuple[Experiment, int]:
-    """Advance the experiment by one log. Also return how many new segments found no room."""
-    announce("Learning")
-    matched, cumulative, watch = scored.matched, experiment.cumulative, experiment.watch
-    if not matched.left_out.mixes_rounds:
-        for each, totals in zip(matched.rounds, scored.totals, strict=True):
-            cumulative = cumulative.with_round(totals, each.number)
-    if tuner.watches and (signals := _signals(matched, scored.totals)) is not None:
-        watch = updated_watch(watch, signals, matched.main.number, experiment.round + 1)
-    if watch.status == Status.HOLDING:
-        cumulative = replace(cumulative, overstated=True)
-    brake = _brake(experiment, scored)
-    experiment = replace(experiment, cumulative=cumulative, watch=watch, brake=brake)
-    return tuner.advance(experiment, scored.log.names, matched, fingerprint)
-
-
-def _brake(experiment: Experiment, scored: ScoredLog) -> Brake:
+def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     """Update the brake, unless the log predates its last hold or had only the control's floors."""
-    brake, main, totals = experiment.brake, scored.matched.main, scored.main
+    brake, main = experiment.brake, matched.main
     floors = main.arms.floors
     is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
-    if not is_relevant or totals.units <= _FEWEST_TO_BRAKE or scored.matched.left_out.mixes_rounds:
+    if not is_relevant or main.totals.units <= _FEWEST_TO_BRAKE or matched.left_out.mixes_rounds:
         return brake
-    ratio = totals.ratio
+    ratio = main.totals.ratio
     if not np.isfinite(error := float(ratio.standard_error)):
         return brake
-    rows = experiment.rows_for(scored.log.names)
-    sizes = sum_by(rows, main.sizes, len(experiment)).astype(np.int64)
+    sizes = sum_by(matched.rows, main.sizes, len(experiment)).astype(np.int64)
     arms = experiment.tables(experiment.round)[main.number]
     return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)
 
 
-def _signals(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | None:
+def _signals(matched: MatchedLog) -> Floats | None:
     """Return a log's figures for the spillover watch, or None if the control earned nothing."""
-    at_start, rise = np.zeros_like(totals[0].buckets[:, CONTROL]), 0.0
-    for each, own in zip(matched.rounds, totals, strict=True):
+    at_start, rise = np.zeros_like(matched.main.totals.buckets[:, CONTROL]), 0.0
+    for each in matched.rounds:
         over = np.log(each.arms.floors / each.arms.floors[:, [CONTROL]])
-        at_start += own.buckets[:, ~over.any(axis=0)].sum(axis=1)
+        at_start += each.totals.buckets[:, ~over.any(axis=0)].sum(axis=1)
         rise += float(each.sizes @ np.maximum(over[:, PROBES].mean(axis=1), 0))
     control, auctions = bucket_mean(at_start), int(matched.sizes.sum())
     if not control.value > 0 or control.units < 2:
@@ -422,7 +370,7 @@ def _signals(matched: MatchedLog, totals: Sequence[RoundTotals]) -> Floats | Non
     signals = np.empty(len(Signal))
     signals[Signal.CONTROL] = math.log(control.value)
     signals[Signal.VARIANCE] = control.variance / control.value**2
-    overall = bucket_mean(np.sum([own.buckets.sum(axis=1) for own in totals], axis=0))
+    overall = bucket_mean(np.sum([r.totals.buckets.sum(axis=1) for r in matched.rounds], axis=0))
     signals[Signal.OVERALL] = math.log(overall.value)
     signals[Signal.RISE], signals[Signal.AUCTIONS] = rise / auctions, auctions
     return signals

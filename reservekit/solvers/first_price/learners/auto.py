@@ -155,9 +155,8 @@ def market_shift(history: History, sample: Sample, states: SegmentStates) -> tup
     deviation = np.sqrt(now_variance.T[latest] + then_variance + swings)
     surprise = (breach / deviation).max(axis=(0, 2, 3))
     factor = np.where(surprise > _SURPRISED, 3.0, 0.9 ** sample.auctions.any(axis=1))
-    return np.clip(2.5 * (surprise - _SHIFTED), 0, 16), np.clip(
-        volatility * factor, LEAST_VOLATILITY, 1.0
-    )
+    ageing = np.clip(2.5 * (surprise - _SHIFTED), 0, 16)
+    return ageing, np.clip(volatility * factor, LEAST_VOLATILITY, 1.0)
 
 
 def _log_odds(sold: Floats, auctions: Floats) -> tuple[Floats, Floats]:
@@ -246,10 +245,8 @@ class _Observations:
 
     def share_of_sales(self, observed: Floats, variance: float, shape: Shape) -> Floats:
         """Fit a smooth curve to a share observed at each probe, and evaluate it at `OFFSETS`."""
-        round_error = self.round_error / C.odds_of_share
-        fitted = fit_linear(
-            self.basis, observed, self.weight(variance), _prior(*shape), round_error
-        )
+        weight, shared = self.weight(variance), self.round_error / C.odds_of_share
+        fitted = fit_linear(self.basis, observed, weight, _prior(*shape), shared)
         return np.clip(fitted @ _ON_GRID, 0, 1)
 
 

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats
-from reservekit.core.errors import require
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.arm_labels import HIGH, LOW
 from reservekit.market.limits import Limits, Window
@@ -41,18 +40,11 @@ class Learner:
     @cached_property
     def window(self) -> Window:
         """The lowest and highest allowed reserve. The lowest is positive, as probes are ratios."""
-        return self._window(np.zeros(1))
+        return self.limits.window(max(self.seller_value, LEAST_PRICE), np.zeros(1))
 
     @property
     def is_auto(self) -> bool:
         return self.options.algorithm == "auto"
-
-    def require_room(self) -> None:
-        require(
-            self.window.low[0] < self.window.high[0],
-            "the limits allow only one reserve, and an experiment needs two",
-            "Widen --min-reserve and --max-reserve, or use a finer --tick or --ladder.",
-        )
 
     def start(self, reserve: Floats, unit: Floats) -> SegmentStates:
         count = len(reserve)
@@ -236,15 +228,13 @@ class Learner:
     def _next_window(self, states: SegmentStates) -> Window:
         if self.limits.max_change is None:
             return self.window
-        return self._window(np.zeros(len(states.reserve)), states.reserve)
+        least = max(self.seller_value, LEAST_PRICE)
+        return self.limits.window(least, np.zeros(len(states.reserve)), states.reserve)
 
     def _neighbours(self, prices: Floats) -> tuple[Floats, Floats]:
         """Return the next tick or ladder price below and above each price, within the limits."""
         below = np.maximum(self.limits.round_down(prices * (1 - 1e-9)), self.window.low)
         return below, np.minimum(self.limits.round_up(prices * (1 + 1e-9)), self.window.high)
-
-    def _window(self, zeros: Floats, previous: Floats | None = None) -> Window:
-        return self.limits.window(max(self.seller_value, LEAST_PRICE), zeros, previous)
 
     @property
     def _has_price_grid(self) -> bool:

@@ -118,7 +118,7 @@ class Pool:
     days: Floats  # How far all prices were from usual in each of the latest rounds, newest last.
     level: Floats  # Each segment's median top bid, from its own data alone.
     certainty: Floats  # One over the variance of `level`.
-    counts: Floats  # (4, segments): sales, a typical market's, sales near the floor, and the same.
+    counts: Floats  # (4, segments): sales, then sales near the floor, each as seen and as typical.
     missed: Floats  # The number of sales that were expected since a segment's last one.
     slopes: Floats  # (`Slope`, segments, `COMPARISONS`)
 
@@ -168,12 +168,13 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
     If a segment's prices have jumped, its past comparisons are shifted by the same amount.
     """
     usual = recent_days(pool.days).mean()
-    seen, precision = _observed_levels(
-        sample, np.where(pool.certainty > 0, pool.level + usual, np.nan)
-    )
+    expected = np.where(pool.certainty > 0, pool.level + usual, np.nan)
+    seen, precision = _observed_levels(sample, expected)
     joint = precision * pool.certainty / (precision + pool.certainty + _TINY)
     day = usual + joint @ (seen - pool.level - usual) / (joint.sum() + C.day_spread**-2)
-    day = _robust_mean(seen - pool.level, joint, day, usual)
+    for _ in range(3):  # Segments whose own prices jumped lose weight in the day's mean.
+        weight = joint / (1 + joint * (seen - pool.level - day) ** 2 / C.surprise**2)
+        day = usual + weight @ (seen - pool.level - usual) / (weight.sum() + C.day_spread**-2)
     change = seen - day - pool.level
     # Bids have long tails, so a jump needs enough sales, or one outlier would fake it.
     sales = (sample.sell_through * sample.auctions).sum(axis=1)
@@ -192,13 +193,6 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
         certainty=certainty + precision,
         slopes=slopes,
     )
-
-
-def _robust_mean(change: Floats, joint: Floats, day: float, usual: float) -> float:
-    for _ in range(3):
-        weight = joint / (1 + joint * (change - day) ** 2 / C.surprise**2)
-        day = usual + weight @ (change - usual) / (weight.sum() + C.day_spread**-2)
-    return day
 
 
 def recent_days(days: Floats) -> Floats:
@@ -262,12 +256,8 @@ def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> P
     offset = floors - (level + day)[:, None]
     sales = sample.sell_through * sample.auctions
     near = sample.mean((sample.paid > 0) & (sample.paid <= BAND * sample.floor)) * sample.auctions
-    counts = [
-        sales,
-        sample.auctions * _typical_sold(offset),
-        near,
-        sales * _typical_bunched(offset),
-    ]
+    typical_sales = sample.auctions * _typical_sold(offset)
+    counts = [sales, typical_sales, near, sales * _typical_bunched(offset)]
 
     cap = C.cap * np.maximum(1.5 * np.exp(level + day), sample.floors[:, HIGH])
     paid = sample.mean(np.minimum(sample.paid, sample.spread(cap.repeat(2)))) * np.exp(-day)
@@ -372,9 +362,8 @@ class SharedCurves:
         curve = self.heights[..., 0] @ (steps * price_factor[..., None]).mean(axis=0).T
         # Without optimism, bad luck at low floors could leave the better ones untried for good.
         # A segment also gets its own bonus, if it is busy enough to test the higher floors itself.
-        tried = (self.evidence * _closeness(np.minimum(self.offsets - _TYPICAL_BEST, 0))).sum(
-            axis=1
-        )
+        shortfall = np.minimum(self.offsets - _TYPICAL_BEST, 0)
+        tried = (self.evidence * _closeness(shortfall)).sum(axis=1)
         busy = 1 - _untried(self.evidence.sum(axis=1))
         own_optimism = C.own_optimism * busy * _untried(tried * C.own_halving)
         optimism = np.maximum(C.optimism * _untried(tried.sum()), own_optimism)
@@ -400,11 +389,6 @@ def peak(curve: Floats) -> Floats:
     """Return the offset at which each segment's revenue curve is highest."""
     best, shift = refined_peaks(curve, np.argmax(curve, axis=1))
     return _OFFSETS[best] + C.spacing * shift
-
-
-def height(curve: Floats, offsets: Floats) -> Floats:
-    """Interpolate each segment's revenue curve at that segment's own offsets."""
-    return between_columns(curve, (offsets - C.lowest) / C.spacing)
 
 
 def fill_of(pool: Pool) -> Floats:
@@ -445,15 +429,6 @@ def _closeness(distance: Floats) -> Floats:
     return np.exp(-0.5 * (distance / C.knot_spacing) ** 2)
 
 
-@dataclass(frozen=True, eq=False)
-class SegmentTraits:
-    """What the pooled learner is told about each segment, apart from its auctions."""
-
-    start: Floats  # The starting floor.
-    value: Floats  # What an unsold auction earns.
-    keys: Sequence[Ints]  # For each key column, a code for the segment's value in it.
-
-
 def pooled_start(states: SegmentStates) -> tuple[SegmentStates, Pool]:
     wide = np.full_like(states.width, C.widest)
     return replace(states, width=wide, history=states.history[:, :, :0]), Pool.empty(len(wide))
@@ -464,37 +439,34 @@ def pooled_step(
     states: SegmentStates,
     pool: Pool,
     samples: Sequence[Sample],
-    traits: SegmentTraits,
+    keys: Sequence[Ints],
+    value: Floats,
     moves: Flags,
 ) -> tuple[SegmentStates, Pool]:
     """Add a log's samples to the pool, and move the floors of the segments flagged in `moves`.
 
     The last sample is from the log's main round. Any others are late auctions of earlier rounds.
+    `keys` has the segments' codes in each key column, and `value` what their unsold auctions earn.
     """
     if states.history.size:
         pool, states = with_history(pool, states), replace(states, history=states.history[:, :, :0])
     for sample in samples[:-1]:
-        pool = replace(_with_sample(pool, sample, states, traits, 1.0)[0], days=pool.days)
+        pool = replace(_with_sample(pool, sample, states, keys, 1.0)[0], days=pool.days)
     fading = 0.5 ** (1 / learner.options.half_life)
-    pool, level, variance = _with_sample(pool, samples[-1], states, traits, fading)
+    pool, level, variance = _with_sample(pool, samples[-1], states, keys, fading)
 
     position, width = states.position, states.width
     if pool.certainty.any():
         curves, days = SharedCurves.fitted(pool, level), recent_days(pool.days)
-        curve = curves.revenue(days, traits.value / np.exp(level))
+        curve = curves.revenue(days, value / np.exp(level))
         position = _best_position(learner, curve, level - C.caution * variance)
-        position = _limited(learner, states, position, traits.value)
+        position = _limited(learner, states, position, value)
         width = curves.widths(np.log(position) - level - days.mean())
     # A segment with no sales may have no buyers, so only its low probe falls to look for them.
-    unsold, searching = (
-        pool.missed >= C.most_missed,
-        1 - np.maximum((1 - states.width) / C.search, C.deepest),
-    )
-    position, width = (
-        np.where(unsold, states.position, position),
-        np.where(unsold, searching, width),
-    )
-    return learner.moved(states, position, width, moves, traits.value), pool
+    unsold = pool.missed >= C.most_missed
+    position = np.where(unsold, states.position, position)
+    width = np.where(unsold, 1 - np.maximum((1 - states.width) / C.search, C.deepest), width)
+    return learner.moved(states, position, width, moves, value), pool
 
 
 def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
@@ -502,7 +474,8 @@ def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
     position, window = np.exp(level + peak(curve)), learner.window
     beside = [learner.limits.round_down(position), learner.limits.round_up(position)]
     down, up = np.clip(beside, window.low, window.high)
-    at_down, at_up = height(curve, np.log(np.column_stack([down, up])) - level[:, None]).T
+    offsets = np.log(np.column_stack([down, up])) - level[:, None]
+    at_down, at_up = between_columns(curve, (offsets - C.lowest) / C.spacing).T
     near = C.off_price * (up - down)
     return np.where(
         at_up > at_down, np.maximum(position, up - near), np.minimum(position, down + near)
@@ -522,13 +495,13 @@ def _limited(learner: Learner, states: SegmentStates, wanted: Floats, value: Flo
 
 
 def _with_sample(
-    pool: Pool, sample: Sample, states: SegmentStates, traits: SegmentTraits, fading: float
+    pool: Pool, sample: Sample, states: SegmentStates, keys: Sequence[Ints], fading: float
 ) -> tuple[Pool, Floats, Floats]:
     """Add one sample to the pool, and return the pool, the price levels and their variances."""
     pool = with_levels(pool, sample)
     level, variance = np.log(states.position) - pool.days[-1], np.zeros_like(states.position)
     if pool.certainty.any():
-        level, variance = shrunk_levels(pool, np.log(traits.start), traits.keys)
+        level, variance = shrunk_levels(pool, np.log(states.unit / 2), keys)
     offset = np.log(sample.floors) - (level + pool.days[-1])[:, None]
     expected = fill_of(pool) * (sample.auctions * _typical_sold(offset)).sum(axis=1)
     missed = np.where(sample.sell_through.any(axis=1), 0.0, pool.missed + expected)
