@@ -1,7 +1,6 @@
 """The `init` command, which makes the config and the Makefile of a nightly job."""
 
 import io
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -75,10 +74,9 @@ def init(options: InitOptions) -> Result:
         "Name a local folder, and send the floors to the bucket with "
         f"--publish {shell_word(str(options.dir))}.",
     )
-    folder = Path(os.path.abspath(options.dir or "."))  # noqa: PTH100 (links stay as they were typed)
-    require(
-        str(folder).isprintable(), f"--dir cannot be {quoted(folder)}", "cron could not run it."
-    )
+    folder = Path(choices.absolute_path(options.dir or "."))
+    is_printable = str(folder).isprintable()
+    require(is_printable, f"--dir cannot be {quoted(folder)}", "cron could not run it.")
     logs, notes = choices.nightly_logs(options.logs, folder, options.engine)
     publish = _place_to_publish(options.publish, logs)
     if any(map(is_url, [*logs, publish or ""])):
@@ -116,12 +114,9 @@ def init(options: InitOptions) -> Result:
             "published": texts.files_to_publish(reading, export is not None),
         }
     )
-    stream = io.BytesIO()
-    frame = before.frame.with_columns(
-        mechanism=pl.lit("first-price" if log.first_price else "single")
-    )
-    frame = OwnFloors(own_floors).table(with_currency(frame, reading.currency))
-    write_table([frame], "before.csv", stream)
+    mechanism = pl.lit("first-price" if log.first_price else "single")
+    frame = with_currency(before.frame.with_columns(mechanism=mechanism), reading.currency)
+    write_table([OwnFloors(own_floors).table(frame)], "before.csv", stream := io.BytesIO())
     files["before.csv"] = stream.getvalue().decode()
     from_log = previous is None and bool(before.reserves.any())
     report: InitReport = {
@@ -143,13 +138,12 @@ def init(options: InitOptions) -> Result:
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     """Read the sample log, segmented by `--by`, the floors in use, or else its ad units."""
-    asked = DailyLogOptions.within(options)
-    previous = (
-        None
-        if options.previous is None
-        else load_reserves(options.previous, asked, assumed="eager")
-    )
-    read = partial(read_log, options.logs, assumed=_assumed_type(previous), either_kind=True)
+    asked, given = DailyLogOptions.within(options), options.previous
+    previous = None if given is None else load_reserves(given, asked, assumed="eager")
+    # If the log does not show its auction type, the floors in use suggest it.
+    is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
+    kind: AuctionType = "first-price" if is_first else "second-price"
+    read = partial(read_log, options.logs, assumed=kind, either_kind=True)
     reading = read_under([previous], asked, read)
     asked = asked.changed(floor_col=reading.plan.options.floor_col)
     offered = offered_segments(reading.plan)
@@ -179,12 +173,11 @@ def _floors_in_use(
 
 def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, object]:
     """Return the reading options for the config: those given, and guesses that must not vary."""
-    settings: dict[str, object] = {}
-    for name, value in options.given.items():
-        if name in (*FullLogOptions.declared, "seller_value") and name not in _NOT_COPIED:
-            settings[name] = (
-                [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
-            )
+    settings: dict[str, object] = {
+        name: [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
+        for name, value in options.given.items()
+        if name in (*FullLogOptions.declared, "seller_value") and name not in _NOT_COPIED
+    }
     settings["floor_col"] = reading.plan.options.floor_col or AUTO
     settings.setdefault("time_col", AUTO)
     # A second-price job must notice a log that turns first price, so that kind is pinned only
@@ -260,19 +253,12 @@ def _prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]
     return [f"{column}={field}" for field, column in found.items()], custom
 
 
-def _assumed_type(previous: Loaded | None) -> AuctionType:
-    """Return the auction type that the floors in use suggest, for a log that does not show it."""
-    is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
-    return "first-price" if is_first else "second-price"
-
-
 def _require_auction_type(options: InitOptions, reading: Reading) -> None:
     """Refuse a log of unknown auction type, since the job for one type loses on the other."""
     if reading.log.first_price:
         return
-    lacking = missing_bids(
-        reading.plan, reading.stats, reading.log, reading.rule, sample_top_bids(reading.log)
-    )
+    tops = sample_top_bids(reading.log)
+    lacking = missing_bids(reading.plan, reading.stats, reading.log, reading.rule, tops)
     if reading.rule.stated:
         if lacking:
             raise lacking.error

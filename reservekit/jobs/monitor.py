@@ -23,13 +23,12 @@ from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement import warnings
 from reservekit.live.measurement.deployment import Deployment
 from reservekit.live.measurement.history import load_history, new_days_of
-from reservekit.live.measurement.lifts import Earnings, LiveLayout, without_floors
+from reservekit.live.measurement.lifts import Earnings, LiveLayout
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arm_labels import NO_FLOORS
-from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import Needs
 
 
@@ -61,7 +60,11 @@ def monitor(options: MonitorOptions) -> Result:
     reading = _read(options, log_options, loaded)
     require_one_currency("the history", stored.currency, reading.currency)
     log, names = reading.log, reading.log.names
-    sides = Sides.of(labels := _labels(log), options.control)
+    if len(labels := distinct_labels(log)) >= MOST_LABELS:
+        raise InputError(
+            f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
+        )
+    sides = Sides.of(labels, options.control)
     deployed = None
     if loaded is not None:
         table = loaded.for_log(reading).table("--reserves")
@@ -76,9 +79,7 @@ def monitor(options: MonitorOptions) -> Result:
     calendar = log.calendar if log.has_times else None
     live = LiveLayout(sides, revenue_of, calendar, names.segment_count)
     earnings = Earnings.of(log, live, has_history := options.history is not None)
-    no_floors = np.zeros((2, live.days, live.segments))
-    if NO_FLOORS in labels:
-        no_floors = without_floors(log, live)
+    no_floors = warnings.without_floors(log, live) if NO_FLOORS in labels else np.zeros((2, 1))
     misplaced = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
     misplaced = misplaced or warnings.unfair_control(log, live)
     if misplaced := misplaced or warnings.missing_unsold(log, live, earnings.sums):
@@ -114,9 +115,8 @@ def monitor(options: MonitorOptions) -> Result:
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
-    steady = warnings.steady_days(
-        periods, move, loss, live.days * bool(earnings.losing_segments.any())
-    )
+    days_lost = live.days if earnings.losing_segments.any() else 0
+    steady = warnings.steady_days(periods, move, loss, days_lost)
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
     return Result(lifts, public_report(report), history.document(), {"rejects": reading.rejects})
 
@@ -139,14 +139,6 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
     with loaded.naming_its_columns(options.by) if loaded else nullcontext():
         reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
     return reading.valued(float(options.seller_value))
-
-
-def _labels(log: AuctionLog) -> list[str]:
-    if len(labels := distinct_labels(log)) >= MOST_LABELS:
-        raise InputError(
-            f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
-        )
-    return labels
 
 
 def _logged_revenue(

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -14,7 +14,6 @@ from reservekit.artifacts.report.verdicts import lifts_in_words, response_in_wor
 from reservekit.core.arrays import Floats, Ints, generator
 from reservekit.core.errors import InputError, require
 from reservekit.core.options import flag
-from reservekit.core.progress import announce
 from reservekit.core.reports.first_price import SimulatedRow, SimulationReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.first_price import SimulateOptions
@@ -45,12 +44,10 @@ from reservekit.solvers.first_price.simulation import (
     BaseBids,
     Bidders,
     LoggedBids,
-    Simulated,
     SimulatedMarket,
     UniformBids,
     lift_by_response,
     logged_bids,
-    markets_at_once,
     simulate,
 )
 
@@ -87,8 +84,6 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     True
     """
     if given.market is not None:
-        require(given.any_logs is None, "--market cannot go with a log, as it has its own bidders")
-        _require_no_reading(given)
         return _rehearse(given)
     for name in ("slots", "control_share"):
         require(getattr(given, name) is None, f"{flag(name)} needs --market")
@@ -108,11 +103,14 @@ def simulate_fpa(given: SimulateOptions) -> Result:
 
     rows, traces, needed = [], [], []
     overall = LearnerRevenue.nothing(options.rounds, options.trials)
-    for segment, run in _runs(names, bases, options, learner):
+    markets = [_market(names, segment, base, options) for segment, base in bases.items()]
+    runs = simulate(markets, learner, Schedule.within(options))
+    for segment, run in zip(bases, runs, strict=True):
         learned = LearnerRevenue(run.revenue, run.served, run.best_revenue, 1.0)
         overall = overall.plus(learned, weights[segment])
         rows.append(run.figures())
-        traces.append(_trace(run, learned))
+        cuts = {} if run.quantile is None else bands("quantile", run.quantile)
+        traces.append(_trace(run.reserve, learned) | cuts)
         needed.append(run.change_needed)
 
     codes, whole = np.array(list(bases)), rows[-1]
@@ -122,7 +120,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     by_segment, lifts, notices = dict(zip(bases, reserves, strict=True)), None, []
     if reading and logged:
         lifts = lift_by_response(logged, by_segment, options, learner.seller_value)
-        outlier = _outlier_notice(bases, sizes, figures["best_reserve"], options)
+        outlier = _outlier_notice(markets, auctions, figures["best_reserve"])
         notices = [*reading.notices, floored_notice(reading), outlier, thin_notice(table, None)]
     notices = [
         _assumption_notice(options, lifts),
@@ -151,14 +149,13 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     frames = {
         "trace": by_key(names, names.frame(codes.repeat(options.rounds), **trace)),
         "learning": NO_NAMES.frame(np.zeros(0, int), **overall.trace()),
-        "curve": _curve(Bidders(bases[UNNAMED], options), learner, whole),
+        "curve": _curve(markets[-1].bidders, learner, whole),
     }
     currency = reading.currency if reading else options.to_currency and options.to_currency.upper()
     if reading:
         frames["rejects"] = reading.rejects
-    frame = with_constant(
-        with_currency(table.frame, currency), "assumed_response", options.response
-    )
+    frame = with_currency(table.frame, currency)
+    frame = with_constant(frame, "assumed_response", options.response)
     return Result(frame, public_report(report), None, frames)
 
 
@@ -199,36 +196,24 @@ def _logged_markets(
     return dict(kept), weights, {code: int(sizes[code]) for code in kept}
 
 
-def _runs(
-    names: Names, bases: Mapping[int, BaseBids], options: SimulateOptions, learner: Learner
-) -> Iterator[tuple[int, Simulated]]:
-    """Simulate each segment's trials, with random numbers that depend only on the seed and keys."""
-
-    def market_of(segment: int) -> SimulatedMarket:
-        keys, base = [column[0] for column in names.keys(np.array([segment]))], bases[segment]
-        random = generator(options.seed, zlib.crc32(ascii(keys).encode()))
-        start = options.initial_reserve or base.unit / 2
-        return SimulatedMarket(Bidders(base, options), start, random)
-
-    schedule, segments = Schedule.within(options), list(bases)
-    for first in range(0, len(segments), at_once := markets_at_once(schedule)):
-        announce("Simulating", first / len(segments))
-        some = segments[first : first + at_once]
-        yield from zip(some, simulate([*map(market_of, some)], learner, schedule), strict=True)
+def _market(names: Names, code: int, base: BaseBids, options: SimulateOptions) -> SimulatedMarket:
+    """Return a segment's market, with random numbers that depend only on the seed and its keys."""
+    keys = [column[0] for column in names.keys(np.array([code]))]
+    random = generator(options.seed, zlib.crc32(ascii(keys).encode()))
+    return SimulatedMarket(Bidders(base, options), options.initial_reserve or base.unit / 2, random)
 
 
-def _trace(run: Simulated, learned: LearnerRevenue) -> dict[str, Floats | Ints]:
-    trace = learned.trace() | ({} if run.quantile is None else bands("quantile", run.quantile))
-    return {"round": trace.pop("round"), **bands("reserve", run.reserve[:-1]), **trace}
+def _trace(reserve: Floats, learned: LearnerRevenue) -> dict[str, Floats | Ints]:
+    trace = learned.trace()
+    return {"round": trace.pop("round"), **bands("reserve", reserve[:-1]), **trace}
 
 
 def _curve(bidders: Bidders, learner: Learner, row: Mapping[str, float]) -> pl.DataFrame:
     points = (row["reserve"], row["best_reserve"], row["initial_reserve"])
     reserve = np.union1d(np.linspace(0, 2 * max(points), 201)[1:], points)
     revenue = bidders.revenue(reserve, learner.seller_value)
-    return pl.DataFrame(
-        {"reserve": reserve, "revenue": revenue, "sell_through": bidders.sell_through(reserve)}
-    )
+    sold = bidders.sell_through(reserve)
+    return pl.DataFrame({"reserve": reserve, "revenue": revenue, "sell_through": sold})
 
 
 def _assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
@@ -243,15 +228,13 @@ def _assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None
     )
 
 
-def _outlier_notice(
-    bases: Mapping[int, BaseBids], sizes: Mapping[int, int], best: Floats, options: BidderOptions
-) -> Notice | None:
-    for (segment, base), reserve in zip(bases.items(), best, strict=True):
-        share = Bidders(base, options).sell_through(np.array([reserve]))[0]
-        if 0 < (sales := share * sizes[segment]) < _HANDFUL + 0.5 and share < 0.01:
+def _outlier_notice(markets: list[SimulatedMarket], sizes: Ints, best: Floats) -> Notice | None:
+    for market, size, reserve in zip(markets, sizes, best, strict=True):
+        share = market.bidders.sell_through(np.array([reserve]))[0]
+        if 0 < (sales := share * size) < _HANDFUL + 0.5 and share < 0.01:
             return Notice(
                 Code.OUTLIER,
-                f"A best reserve, {reserve:g}, sells only about {sales:.0f} of {sizes[segment]:,} "
+                f"A best reserve, {reserve:g}, sells only about {sales:.0f} of {size:,} "
                 "auctions, so a handful of bids decide it and every share of it. If they are "
                 "mistakes, drop them with --trim 0.001 or --where.",
             )
@@ -263,7 +246,7 @@ def _rehearse(given: SimulateOptions) -> Result:
     name, options, recipe = str(given.market), *_with_market_defaults(given)
     require_start_within_limits(options)
     tuner = Tuner(learner_of(options), TunerOptions.within(options))
-    publisher, count = Publisher.drawn(recipe, generator(options.seed, 0)), options.trials
+    publisher, count = Publisher(recipe, generator(options.seed, 0)), options.trials
     trials = [run_trial(publisher, tuner, options.seed, n, count) for n in range(count)]
 
     start = revenue_at(publisher, np.full(recipe.slots, recipe.start))
@@ -275,8 +258,7 @@ def _rehearse(given: SimulateOptions) -> Result:
     overall = LearnerRevenue(chosen * level, (served * level)[:-1], most, 1.0)
     learned_reserve = np.array([trial.reserves @ traffic for trial in trials]).T
     lift = bands("lift", (served / (start @ traffic)[:, None] - 1)[:-1])
-    columns = {"round": np.arange(1, recipe.rounds + 1), **bands("reserve", learned_reserve[:-1])}
-    trace = pl.DataFrame(columns | overall.trace() | lift, nan_to_null=True)
+    trace = pl.DataFrame(_trace(learned_reserve, overall) | lift, nan_to_null=True)
     table, rows = slot_tables(publisher, trials, best[:-1].mean(axis=0))
     caveat = f"These floors are for the synthetic market {name}, and say nothing of real slots."
     notices = [
@@ -307,6 +289,8 @@ def _rehearse(given: SimulateOptions) -> Result:
 def _with_market_defaults(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
     """Fill in the options that were not given from the market's recipe, and return both."""
     recipe = RECIPES[str(given.market)]
+    require(given.any_logs is None, "--market cannot go with a log, as it has its own bidders")
+    _require_no_reading(given)
     require(given.slots is None or recipe.slots > 1, f"the market {given.market} has one slot")
     require(not given.seller_value, "--seller-value cannot go with --market, which sets its own")
     require(

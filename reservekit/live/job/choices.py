@@ -21,6 +21,7 @@ from reservekit.logs.reader import Reading
 from reservekit.logs.stores.files import Child
 from reservekit.logs.stores.search import TABLE_PREFIX, FileSearch, catalog_table, local_files
 from reservekit.market.auctions import ANY, UNNAMED, Auctions
+from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally, tally_log
@@ -50,11 +51,9 @@ def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list
     ]
     for path in paths:
         is_inside = Path(path).is_dir() and folder.resolve().is_relative_to(Path(path).resolve())
-        matches = not os.path.lexists(path) and any(
-            fnmatch(str(folder / n), path) for n in _WRITTEN
-        )
+        matches = any(fnmatch(str(folder / name), path) for name in _WRITTEN)
         require(
-            not (is_inside or matches),
+            not is_inside and (os.path.lexists(path) or not matches),
             f"the job's own files in {folder} would be read as part of the log {path}",
             "Give --dir a folder of its own.",
         )
@@ -80,9 +79,9 @@ def _is_one_file(name: str) -> bool:
 
 
 def _is_rereadable(name: str) -> bool:
-    return name != "-" and not (
-        Path(name).exists() and not Path(name).is_file() and not Path(name).is_dir()
-    )
+    """Test whether a log can be read every night, which standard input or a pipe cannot."""
+    path = Path(name)
+    return name != "-" and (path.is_file() or path.is_dir() or not path.exists())
 
 
 def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
@@ -117,17 +116,21 @@ def has_own_floors(reading: Reading, is_marked: bool) -> bool:
 
 def _takes_many_values(log: AuctionLog) -> bool:
     """Test whether most auctions with a bid are in segments that had many floors in one day."""
-    calendar = log.calendar if log.has_times else None
+    tally = _floors_with_bids(log, log.calendar if log.has_times else None)
+    starts = run_starts(tally.group)
+    is_many = run_lengths(starts, len(tally.group)) > _MOST_SERVED_FLOORS
+    return bool(2 * np.add.reduceat(tally.tops, starts)[is_many].sum() > tally.tops.sum())
 
-    def by_day(batch: Auctions) -> Tally:
+
+def _floors_with_bids(log: AuctionLog, calendar: Calendar | None) -> Tally:
+    """Count the auctions with a bid at each floor, by segment and by day of any `calendar`."""
+
+    def floors(batch: Auctions) -> Tally:
         group, has_bid = batch.segment.astype(np.int64), (batch.top > 0).astype(np.float64)
         group = group * len(calendar) + calendar.day(batch) if calendar else group
         return Tally.of(group, batch.floor, has_bid, has_bid)
 
-    tally = tally_log(log, by_day)
-    starts = run_starts(tally.group)
-    is_many = run_lengths(starts, len(tally.group)) > _MOST_SERVED_FLOORS
-    return bool(2 * np.add.reduceat(tally.tops, starts)[is_many].sum() > tally.tops.sum())
+    return tally_log(log, floors)
 
 
 def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
@@ -138,20 +141,12 @@ def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
     log, count = reading.log, reading.log.names.segment_count
     floors = np.zeros(count + 1)
     if reading.plan.has_floors and are_replaced:
-        tally = tally_log(log, _floors_by_segment)
-        floors[:-1], floors[-1] = (
-            _medians(tally, count),
-            _medians(tally.regrouped(tally.group * 0), 1)[0],
-        )
+        tally = _floors_with_bids(log, None)
+        floors = np.append(_medians(tally, count), _medians(tally.regrouped(tally.group * 0), 1))
     own = np.arange(count if log.names.by else 0)
     rows = np.append(own[log.names.may_have_row(own) & (floors[own] != floors[-1])], UNNAMED)
     frame = pl.DataFrame([*log.names.keys(rows), pl.Series("reserve", floors[rows])])
     return ReserveTable(frame, "single").sorted()
-
-
-def _floors_by_segment(batch: Auctions) -> Tally:
-    has_bid = (batch.top > 0).astype(np.float64)
-    return Tally.of(batch.segment, batch.floor, has_bid, has_bid)
 
 
 def _medians(tally: Tally, count: int) -> Floats:

@@ -8,7 +8,7 @@ import json
 import shlex
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
@@ -94,37 +94,33 @@ def notes_on(
     floors_from_log: bool,
     export: Mapping[str, object] | None,
     own_floors: OnTop | None,
-) -> list[str]:
-    """List what `init` assumed or chose, for the user to check."""
-    rule, by, notes = reading.rule, reading.log.names.by, []
+) -> Iterator[str]:
+    """Yield what `init` assumed or chose, for the user to check."""
+    rule, by = reading.rule, ", ".join(reading.log.names.by)
     reason = rule.reason if rule.stated else "the floors in use are for that kind"
-    notes.append(f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}.")
-    notes.append(
-        f"Floors are by {', '.join(by)}."
-        if by
-        else "There is one floor for everything. For segments, pass --by."
-    )
+    yield f"The auctions are {rule.kind.replace('-', ' ')}, since {reason}."
+    one_floor = "There is one floor for everything. For segments, pass --by."
+    yield f"Floors are by {by}." if by else one_floor
     if reading.log.first_price and reading.choice.has_a_table:
-        notes.append(
+        yield (
             "The tuner learns from each file that it has not seen, so a compaction of this table "
             "would make it count auctions twice. Give the job a table that is only appended to."
         )
     if own_floors:
-        notes.append(
+        yield (
             f"Each auction has its own floor in {quoted(own_floors.column)}, and the reserves "
             "go on top of it. In every arm, serve the greater of the two."
         )
     if floors_from_log:
-        notes.append("before.csv has the floors in use, as the log shows them. Check it.")
+        yield ("before.csv has the floors in use, as the log shows them. Check it.")
     if export and not is_prebid(reading):
-        notes.append("The job also writes its arms as floors.json, for Prebid.")
+        yield ("The job also writes its arms as floors.json, for Prebid.")
     if export and export["target"] == "go":
-        notes.append("The export is for Prebid Server in Go. The config has its target and limits.")
+        yield ("The export is for Prebid Server in Go. The config has its target and limits.")
     if export and export["custom"]:
-        notes.append(
+        yield (
             "Prebid has no field for some keys. The config lists those that the page must define."
         )
-    return notes
 
 
 def is_prebid(reading: Reading) -> bool:

@@ -20,7 +20,6 @@ from reservekit.core.arrays import Flags, Floats, Ints, mix_bits, round_total, s
 from reservekit.core.reports.shared import Interval, Lift
 from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
-from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions
 from reservekit.market.calendar import Calendar
 from reservekit.market.log import AuctionLog
@@ -101,11 +100,13 @@ class LiveLayout:
     def days(self) -> int:
         return len(self.calendar) if self.calendar else 1
 
-    def day(self, batch: Auctions) -> Ints:
-        return self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
+    def stratum(self, batch: Auctions) -> Ints:
+        """Return one number for each auction's day and segment."""
+        day = self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
+        return day * self.segments + batch.segment
 
     def cell(self, batch: Auctions, arm: Ints) -> Ints:
-        return (side_of(arm) * self.days + self.day(batch)) * self.segments + batch.segment
+        return side_of(arm) * (self.days * self.segments) + self.stratum(batch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,17 +155,6 @@ class LiveSums:
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
-
-
-def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
-    """Count, by day and segment, auctions that Prebid had no floors for, and those with no bid."""
-
-    def measure(batch: Auctions) -> Floats:
-        own = batch.take(had_no_floors(batch))
-        cell, size = live.day(own) * live.segments + own.segment, live.days * live.segments
-        return np.array([np.bincount(each, minlength=size) for each in (cell, cell[own.top == 0])])
-
-    return log.total(measure).reshape(2, live.days, live.segments).astype(np.float64)
 
 
 def _differ(control: Floats, floors: Floats) -> bool:

@@ -1,7 +1,7 @@
 """Builds the table that `monitor` returns, and the `live` section of its report."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, cast
 
 import numpy as np
@@ -15,7 +15,6 @@ from reservekit.core.reports.live import (
     LiveResult,
     LiveRow,
     RunningTotal,
-    Versus,
 )
 from reservekit.core.reports.shared import Lift
 from reservekit.live.arms.sides import IN_CONTROL, Sides
@@ -109,24 +108,23 @@ def live_section(
         "stratified": earnings.stratified,
         "revenue_per_auction": whole["revenue_per_auction"],
         "sell_through": whole["sell_through"],
-        "arms": _arms(earnings, sides),
+        "arms": list(_arms(earnings, sides)),
         "segments": segments,
-        "periods": _periods(periods),
+        "periods": list(_periods(periods)),
         "cumulative": _running_total(periods, per),
     }
 
 
-def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
-    """Return each arm's figures. An arm has no lift of its own if the control's share varies."""
+def _arms(earnings: Earnings, sides: Sides) -> Iterator[LiveArm]:
+    """Yield each arm's figures. An arm has no lift of its own if the control's share varies."""
     count, weight, revenue, sold, floor, _ = earnings.sums.by_arm.sum(axis=2).tolist()
     means = [bucket_mean(earnings.sums.by_arm[: Sum.SOLD, at]) for at in range(len(count))]
-    arms: list[LiveArm] = []
     for at in np.flatnonzero(count).tolist():
         lift: Lift = {"lift": None, "lift_ci95": None}
         if at != IN_CONTROL and not earnings.stratified:
             ratio = means[at].over(means[IN_CONTROL], paired=True)
             lift = lift_section(ratio.value - 1, *lift_bounds(ratio))
-        arm: LiveArm = {
+        yield {
             "arm": sides.arms[at],
             "auctions": int(count[at]),
             "share": round_total(count[at] / sum(count)),
@@ -135,28 +133,22 @@ def _arms(earnings: Earnings, sides: Sides) -> list[LiveArm]:
             "mean_floor": _ratio(floor[at], weight[at]),
             **lift,
         }
-        arms.append(arm)
-    return arms
 
 
-def _periods(periods: Sequence[DayRecord]) -> list[LivePeriod]:
-    running = itertools.accumulate(each.gain for each in periods)
-    return [
-        {
+def _periods(periods: Sequence[DayRecord]) -> Iterator[LivePeriod]:
+    for each, total in zip(periods, itertools.accumulate(p.gain for p in periods), strict=True):
+        day, weight = each.day, each.weight
+        control_sold, sold = _ratio(each.control_sold, weight), _ratio(each.sold, weight)
+        yield {
             "day": None if day is None else time_text(day)[: 10 if is_moment(day) else None],
             "auctions": each.auctions,
             "control_auctions": each.control_auctions,
             **each.lift,
-            "gain": round_total(each.gain) if each.weight > 0 else None,
+            "gain": round_total(each.gain) if weight > 0 else None,
             "running_gain": round_total(total),
-            "mean_floor": _ratio(each.floor, each.weight),
-            "sell_through": Versus(
-                control=_ratio(each.control_sold, each.weight),
-                floors=_ratio(each.sold, each.weight),
-            ),
+            "mean_floor": _ratio(each.floor, weight),
+            "sell_through": {"control": control_sold, "floors": sold},
         }
-        for each, day, total in zip(periods, (p.day for p in periods), running, strict=True)
-    ]
 
 
 def _running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:

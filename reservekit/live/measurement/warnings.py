@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reservekit.core.arrays import Flags, Floats, Ints
-from reservekit.core.errors import InputError, quoted, require
+from reservekit.core.errors import InputError, first_few, quoted, require
 from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import mostly_bidless
 from reservekit.live.arms.prices import LoggedRevenue
@@ -17,7 +17,6 @@ from reservekit.live.measurement.history import DayRecord
 from reservekit.live.measurement.lifts import (
     UNIT_BUCKETS,
     Earnings,
-    Lifts,
     LiveLayout,
     LiveSums,
     Loss,
@@ -28,6 +27,7 @@ from reservekit.live.measurement.lifts import (
     sums_by_bucket,
 )
 from reservekit.logs.reader import Reading
+from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.calendar import DAY, is_moment, time_text
 from reservekit.market.log import AuctionLog
@@ -55,25 +55,22 @@ def losing_notice(
     if loss is not None:
         when = ("In this log", "On the last day", "On the last two days")[loss.days]
         alike = ", segment for segment," * bool(names.by)
-        parts.append(f"{when}{alike} the floors earned {_loss(loss.lifts)}.")
+        low, high = (each[0] for each in loss.lifts.bounds)
+        parts.append(
+            f"{when}{alike} the floors earned {loss.share:.1%} less than the control (95% interval "
+            f"{low:+.1%} to {high:+.1%})."
+        )
     own, losing = earnings.by_segment, np.flatnonzero(earnings.losing_segments)
     if names.by and len(losing) and (parts or earnings.lost_in_segments > tolerance):
         worst = losing[np.argsort(own.gain[losing], kind="stable")][:_NAMED].tolist()
-        listed = ", ".join(
-            f"{quoted(' / '.join(names.segments.row(at)))} ({own.lift[at]:+.1%})" for at in worst
-        )
-        more = ", and others" * (len(losing) > _NAMED)
+        named = [f"{quoted(' / '.join(names.segments.row(n)))} ({own.lift[n]:+.1%})" for n in worst]
+        listed = first_few(named, _NAMED, len(losing))
         parts.append(
             f"{'They' if parts else 'The floors'} lose in {len(losing):,} of the "
-            f"{int(own.testable.sum()):,} segments that could be tested: {listed}{more}."
+            f"{int(own.testable.sum()):,} segments that could be tested: {listed}."
         )
     remedy = "Fit again on the latest auctions, or roll the table back."
     return Notice(Code.LOSING, " ".join([*parts, remedy])) if parts else None
-
-
-def _loss(own: Lifts) -> str:
-    low, high = (each[0] for each in own.bounds)
-    return f"{-own.lift[0]:.1%} less than the control (95% interval {low:+.1%} to {high:+.1%})"
 
 
 @dataclass(frozen=True)
@@ -172,6 +169,16 @@ def require_auction_type(log: AuctionLog, sides: Sides, revenue_of: LoggedRevenu
         )
 
 
+def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
+    """Count, by day and segment, auctions that Prebid had no floors for, and those with no bid."""
+
+    def measure(batch: Auctions) -> Floats:
+        own, strata = had_no_floors(batch), live.days * live.segments
+        return sums_by(live.stratum(batch), strata, (own, own & (batch.top == 0)))
+
+    return log.total(measure)
+
+
 def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
     """Warn if auctions with no bid were logged without the floor or arm that they were given.
 
@@ -181,7 +188,7 @@ def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notic
     sums = totals.by_cell[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
     if sides.labels is not None or sides.control_floors is not None:
-        blank, placed = sums[:, Side.NEITHER] - no_floors.reshape(2, -1), blank + placed
+        blank, placed = sums[:, Side.NEITHER] - no_floors, blank + placed
     if (found := mostly_bidless(*blank, *placed)) is None:
         return None
     return Notice(
@@ -204,7 +211,7 @@ def unfair_control(log: AuctionLog, live: LiveLayout) -> Notice | None:
         return None
 
     def classify(batch: Auctions) -> tuple[Ints, Flags, Flags]:
-        arm, cell = sides.arm(batch), live.day(batch) * live.segments + batch.segment
+        arm, cell = sides.arm(batch), live.stratum(batch)
         return np.where(arm == LEFT_OUT, -1, cell), arm == IN_CONTROL, batch.top >= price
 
     def count(batch: Auctions) -> Floats:
@@ -240,7 +247,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     if control and floors and compared >= _LEAST_COVERED * floors:
         return None
     if sides.labels is not None and not control:
-        listed = ", ".join(map(quoted, sorted(sides.labels)[:_MOST_LISTED]))
+        listed = first_few([quoted(label) for label in sorted(sides.labels)], _MOST_LISTED)
         name = quoted(sides.arms[IN_CONTROL])
         cause = f"No auction is in the arm {name}. The log's arms are {listed}"
         remedy = f"Name the control with --control. If there is none: {remedy.lower()}"

@@ -29,20 +29,20 @@ class Recipe:
 
     slots: int = 300
     rounds: int = 30
-    auctions: int = 100_000  # In a round.
+    auctions: int = 100_000  # Per round.
     control_share: float = 0.0
     start: float = 0.15  # The one floor that the publisher begins with.
-    zipf: float = 1.1
-    level_sigma: float = 0.8
+    zipf: float = 1.1  # A slot's traffic falls with this power of its rank.
+    level_sigma: float = 0.8  # Each sigma is the standard deviation of a log price factor.
     user_sigma: float = 0.35
     bidder_sigma: Span = (0.3, 0.45)
     bidders: int = 6
-    chance: Span = (0.1, 0.25)  # That one bidder bids.
+    chance: Span = (0.1, 0.25)  # The probability that a bidder bids.
     shading: Span = (0.3, 0.55)
     ignoring: Span = (0.1, 0.35)  # The share of bids that do not react.
-    overbid: Span = (0.05, 0.15)  # In half of the slots. In the rest, bids rise to the floor.
-    fixed_chance: Span = (0.0, 0.0)  # Of one more buyer, whose value is always the same
-    fixed_value: Span = (1.5, 2.5)  # multiple of the level.
+    overbid: Span = (0.05, 0.15)  # How far raised bids pass the floor, in half of the slots.
+    fixed_chance: Span = (0.0, 0.0)  # The probability of one more buyer, whose value is this
+    fixed_value: Span = (1.5, 2.5)  # fixed multiple of the level.
     fallback: Span = (0.0, 0.0)  # What an unsold auction earns, as a multiple of the level.
     weekend: float = 1.0  # Prices on two days in seven, as a multiple of the others'.
     leaving: float = 0.0  # The share of demand lost for each unit of floor over the start,
@@ -78,42 +78,29 @@ class Day:
     demand: float = 1.0
 
 
-@dataclass(frozen=True, eq=False)
 class Publisher:
     """A synthetic publisher drawn from a `Recipe`, as arrays with one entry per ad slot."""
 
-    recipe: Recipe
-    traffic: Floats
-    level: Floats
-    bidder_sigma: Floats
-    chance: Floats
-    shading: Floats
-    ignoring: Floats
-    overbid: Floats
-    fixed_chance: Floats
-    fixed_value: Floats
-    fallback: Floats
-
-    @staticmethod
-    def drawn(recipe: Recipe, random: np.random.Generator) -> "Publisher":
+    def __init__(self, recipe: Recipe, random: np.random.Generator) -> None:
         def within(span: Span) -> Floats:
             return random.uniform(*span, recipe.slots)
 
-        traffic = np.arange(1, recipe.slots + 1) ** -recipe.zipf
-        level = random.lognormal(0, recipe.level_sigma, recipe.slots)
-        return Publisher(
-            recipe=recipe,
-            traffic=traffic / traffic.sum(),
-            level=level,
-            bidder_sigma=within(recipe.bidder_sigma),
-            chance=within(recipe.chance),
-            shading=within(recipe.shading),
-            ignoring=within(recipe.ignoring),
-            overbid=within(recipe.overbid) * (random.random(recipe.slots) < 0.5),
-            fixed_chance=within(recipe.fixed_chance),
-            fixed_value=within(recipe.fixed_value),
-            fallback=within(recipe.fallback) * level,
-        )
+        sizes = np.arange(1, recipe.slots + 1) ** -recipe.zipf
+        self.recipe = recipe
+        self.traffic: Floats = sizes / sizes.sum()
+        self.level = random.lognormal(0, recipe.level_sigma, recipe.slots)
+        self.bidder_sigma = within(recipe.bidder_sigma)
+        self.chance = within(recipe.chance)
+        self.shading = within(recipe.shading)
+        self.ignoring = within(recipe.ignoring)
+        self.overbid = within(recipe.overbid) * (random.random(recipe.slots) < 0.5)
+        self.fixed_chance = within(recipe.fixed_chance)
+        self.fixed_value = within(recipe.fixed_value)
+        self.fallback = within(recipe.fallback) * self.level
+
+    @staticmethod
+    def drawn(recipe: Recipe, random: np.random.Generator) -> "Publisher":
+        return Publisher(recipe, random)
 
     def prices_on(self, number: int) -> float:
         """Return the price factor in round `number`, where round 0 is a Monday."""
@@ -128,9 +115,8 @@ class Publisher:
         """Draw an auction for each slot and floor given, and return its price, or 0 if unsold."""
         level = self.level[slot] * day.prices
         worth = level * random.lognormal(0, self.recipe.user_sigma, len(slot))
-        auction = np.arange(len(slot)).repeat(
-            random.binomial(self.recipe.bidders, self.chance[slot])
-        )
+        bidders = random.binomial(self.recipe.bidders, self.chance[slot])
+        auction = np.arange(len(slot)).repeat(bidders)
         own, least = slot[auction], floor[auction]
         value = worth[auction] * random.lognormal(0, self.bidder_sigma[own])
         bid, raised = value * self.shading[own], np.minimum(least * (1 + self.overbid[own]), value)

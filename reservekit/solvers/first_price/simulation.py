@@ -4,13 +4,14 @@ The *base bid* is an auction's highest bid when there is no reserve. As in Feng 
 one bidder stands for all. Expected revenue is computed exactly, not sampled.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from reservekit.core.arrays import Floats, round_sig, run_starts
+from reservekit.core.progress import announce
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.limits import Limits, Window
 from reservekit.market.log import AuctionLog
@@ -92,9 +93,8 @@ def logged_bids(log: AuctionLog) -> dict[int, LoggedBids]:
     if log.names.by:
         starts = run_starts(tally.group)
         prices, weights = (np.split(each, starts[1:]) for each in (tally.price, tally.tops))
-        parts = dict(
-            zip(tally.group[starts].tolist(), map(LoggedBids, prices, weights), strict=True)
-        )
+        segments = tally.group[starts].tolist()
+        parts = dict(zip(segments, map(LoggedBids, prices, weights), strict=True))
         tally = tally.regrouped(np.zeros_like(tally.group))
     parts[UNNAMED] = LoggedBids(tally.price, tally.tops)
     return {segment: bids for segment, bids in parts.items() if bids.prices[-1] > 0}
@@ -246,23 +246,27 @@ class SimulatedMarket:
     random: np.random.Generator
 
 
-def markets_at_once(schedule: Schedule) -> int:
-    """Return how many markets to simulate in one batch of arrays."""
-    return max(_trials_at_once(schedule) // schedule.trials, 1)
-
-
 def simulate(
     markets: Sequence[SimulatedMarket], learner: Learner, schedule: Schedule
-) -> list[Simulated]:
-    """Run the learner in each market. It sees only the floors and the prices paid, as a seller."""
+) -> Iterator[Simulated]:
+    """Run the learner in each market. Like a seller, it sees only the floors and prices paid."""
+    most_trials = max(min(_MOST_DRAWS // schedule.samples, _MOST_TRIALS), 1)
+    for first in range(0, len(markets), at_once := max(most_trials // schedule.trials, 1)):
+        announce("Simulating", first / len(markets))
+        yield from _simulate_batch(markets[first : first + at_once], learner, schedule, most_trials)
+
+
+def _simulate_batch(
+    markets: Sequence[SimulatedMarket], learner: Learner, schedule: Schedule, most_trials: int
+) -> Iterator[Simulated]:
     reserve = np.empty((len(markets), schedule.rounds + 1, schedule.trials))
     probes = np.empty((len(markets), schedule.rounds, schedule.trials, 2))
     needed = np.empty((len(markets), schedule.trials))
     chooses = learner.options.chooses_quantile
     cuts = np.empty((len(markets), schedule.rounds * chooses, schedule.trials))
     starts = np.array([(market.initial_reserve, market.bidders.base.unit) for market in markets])
-    for first in range(0, schedule.trials, _trials_at_once(schedule)):
-        count = min(_trials_at_once(schedule), schedule.trials - first)
+    for first in range(0, schedule.trials, most_trials):
+        count = min(most_trials, schedule.trials - first)
         trials, shape = slice(first, first + count), (count, 2, schedule.samples // 2)
         states = learner.start(*starts.repeat(count, axis=0).T)
         reserve[:, 0, trials] = states.reserve.reshape(-1, count)
@@ -279,10 +283,10 @@ def simulate(
             states = learner.step(states, sample, number=number + 1, rounds=schedule.rounds)
             reserve[:, number + 1, trials] = states.reserve.reshape(-1, count)
         needed[:, trials] = learner.change_needed(states).reshape(-1, count)
-    runs, value = [], learner.seller_value
+    value = learner.seller_value
     for at, bidders in enumerate(market.bidders for market in markets):
         best = bidders.best_reserve(learner.window, learner.limits, value)
-        run = Simulated(
+        yield Simulated(
             reserve=reserve[at],
             revenue=bidders.revenue(reserve[at], value),
             served=bidders.revenue(probes[at], value).mean(axis=-1),
@@ -291,9 +295,3 @@ def simulate(
             change_needed=needed[at],
             quantile=cuts[at] if chooses else None,
         )
-        runs.append(run)
-    return runs
-
-
-def _trials_at_once(schedule: Schedule) -> int:
-    return max(min(_MOST_DRAWS // schedule.samples, _MOST_TRIALS), 1)

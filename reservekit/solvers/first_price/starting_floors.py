@@ -101,9 +101,8 @@ def _shrunk_levels(weight: Floats, count: Floats, logs: Floats, squares: Floats)
 
 def _on_grid(level: Ints, batch: Auctions) -> Tally:
     kept = (batch.top > 0) & (batch.weight > 0)
-    bids = Tally.of_sales(
-        batch.segment[kept], batch.top[kept], batch.second[kept], batch.weight[kept]
-    )
+    own = batch.segment[kept], batch.top[kept], batch.second[kept], batch.weight[kept]
+    bids = Tally.of_sales(*own)
     place = np.floor(np.log(bids.price) / STEP + 1e-9) - level[bids.group] + ASIDE
     return Tally.of(bids.group, np.clip(place, 0, 2 * ASIDE), bids.tops, bids.seconds)
 
@@ -136,8 +135,10 @@ class Gains:
         return self.perfect if response == "perfect" else self.none
 
 
-def with_rivals(bids: BidShares, bidders: int) -> BidShares:
-    """Replace the second bids with those implied by the top bids of this many identical bidders."""
+def with_rivals(bids: BidShares, bidders: int | None) -> BidShares:
+    """Replace the second bids with those implied by this many identical bidders, if given."""
+    if bidders is None:
+        return bids
     one = np.cumsum(bids.tops, axis=1).clip(0, 1) ** (1 / bidders)
     under = one**bidders + bidders * (1 - one) * one ** (bidders - 1)
     return BidShares(bids.tops, np.diff(under, axis=1, prepend=0))
@@ -152,10 +153,8 @@ def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
 
     `shading` is used by the perfect response. An unsold auction earns `value` times the level.
     """
-    tops, seconds, paid, rivals = (
-        _sum_below(each)
-        for each in (bids.tops, bids.seconds, bids.tops * PRICES, bids.seconds * PRICES)
-    )
+    tops, seconds = _sum_below(bids.tops), _sum_below(bids.seconds)
+    paid, rivals = _sum_below(bids.tops * PRICES), _sum_below(bids.seconds * PRICES)
     revenue, value = (bids.tops @ PRICES)[:, None], value[:, None]
     # The share of auctions in which exactly one bid reaches each price.
     alone = np.maximum(1 - bids.seconds.sum(axis=1, keepdims=True) + seconds - tops, 0)
@@ -239,6 +238,7 @@ _LEAST_SOLD = 0.1
 _FEW_RIVALS = 0.02
 _USUAL_BIDDERS = 2
 _AT_ONCE = 500
+_Batches = Iterator[tuple[slice, Gains]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,21 +252,13 @@ class Start:
     shading: float  # The bid as a share of the value that the equilibrium implies.
 
 
-@dataclass(frozen=True, eq=False)
-class _Market:
-    bids: Histograms
-    bidders: int | None
-    shading: float
-    seller_value: float
-
-    def with_second_bids(self, shares: BidShares) -> BidShares:
-        return shares if self.bidders is None else with_rivals(shares, self.bidders)
-
-    def gains_in_batches(self) -> Iterator[tuple[slice, Gains]]:
-        for first in range(0, len(self.bids.level), _AT_ONCE):
-            level = self.bids.level[rows := slice(first, first + _AT_ONCE)]
-            shares = self.with_second_bids(self.bids.shares(first, len(level)))
-            yield rows, gains_of(shares, self.shading, self.seller_value / np.exp(level * STEP))
+def _gains_in_batches(
+    bids: Histograms, bidders: int | None, shading: float, seller_value: float
+) -> _Batches:
+    for first in range(0, len(bids.level), _AT_ONCE):
+        level = bids.level[rows := slice(first, first + _AT_ONCE)]
+        shares = with_rivals(bids.shares(first, len(level)), bidders)
+        yield rows, gains_of(shares, shading, seller_value / np.exp(level * STEP))
 
 
 def solve_start(
@@ -276,10 +268,10 @@ def solve_start(
     bids = Histograms.of(log)
     if bidders is None and bids.overall.seconds.sum() < _FEW_RIVALS:
         bidders = _USUAL_BIDDERS
-    market = _Market(bids, bidders, shading, spec.seller_value)
+    batches = partial(_gains_in_batches, bids, bidders, shading, spec.seller_value)
     steps = np.arange(bids.level.min() - ASIDE, bids.level.max() + ASIDE + 1)
     own, whole = [], np.zeros((len(fields(Gains)), 1, len(steps)))
-    for rows, gains in market.gains_in_batches():
+    for rows, gains in batches():
         own.append(bids.level[rows] - ASIDE + _candidates(gains, response, bids.count[rows]))
         whole[:, 0] += _summed_gains(gains, bids.level[rows], bids.weight[rows], steps)
     fallback = steps[_candidates(Gains(*whole / bids.weight.sum()), response, bids.count.sum())]
@@ -292,7 +284,7 @@ def solve_start(
     for choice in np.hstack([*own, fallback]):
         reserves = _allowed(np.exp(choice * STEP), spec)
         served = np.maximum(np.where(kept, reserves[:-1], reserves[UNNAMED]), minimums)
-        if _loss(market, served) <= CAUTIOUS_LOSS:
+        if _loss(bids, served, spec.seller_value) <= CAUTIOUS_LOSS:
             break
     listed = np.append(segment[kept], UNNAMED)
     sizes = np.append(log.segment_sizes, log.count)
@@ -300,8 +292,8 @@ def solve_start(
         log.names, "first-price", listed, None, reserves[listed], sizes[listed]
     )
     table = held_to_minimums(table, spec.limits.minimums)
-    implied = float(constant_shading(market.with_second_bids(bids.overall))[0])
-    return Start(table, served, _gains_at(market, served), bidders, implied)
+    implied = float(constant_shading(with_rivals(bids.overall, bidders))[0])
+    return Start(table, served, _gains_at(bids, batches(), served), bidders, implied)
 
 
 def _candidates(gains: Gains, response: str, count: Floats) -> Ints:
@@ -317,11 +309,11 @@ def _candidates(gains: Gains, response: str, count: Floats) -> Ints:
     return np.minimum(_best_floor(gains, "equilibrium"), within)
 
 
-def _loss(market: _Market, reserves: Floats) -> float:
+def _loss(bids: Histograms, reserves: Floats, seller_value: float) -> float:
     """Return the largest share of revenue that these floors can lose if no bid changes."""
-    tally = market.bids.tally
-    bid = np.exp((market.bids.level[tally.group] - ASIDE + tally.price) * STEP)
-    lost = (bid < reserves[tally.group] * (1 - 1e-9)) * (bid * np.exp(STEP) - market.seller_value)
+    tally = bids.tally
+    bid = np.exp((bids.level[tally.group] - ASIDE + tally.price) * STEP)
+    lost = (bid < reserves[tally.group] * (1 - 1e-9)) * (bid * np.exp(STEP) - seller_value)
     return float(tally.tops @ lost / (tally.tops @ bid))
 
 
@@ -335,16 +327,11 @@ def _best_floor(gains: Gains, response: str) -> Ints:
         return safe
     if response == "perfect":
         return np.maximum(safe, _below_peak(gains.perfect, gains.perfect_sold, negligible))
-    constant, varying = (
-        _below_peak(each, gains.constant_sold, negligible)
-        for each in (gains.constant, gains.varying)
-    )
-    at_constant, at_own = (
-        np.take_along_axis(gains.varying, at[:, None], 1)[:, 0] for at in (constant, varying)
-    )
-    return np.maximum(
-        safe, np.where(at_constant < _AGREEMENT * at_own, np.minimum(constant, varying), constant)
-    )
+    constant = _below_peak(gains.constant, gains.constant_sold, negligible)
+    varying = _below_peak(gains.varying, gains.constant_sold, negligible)
+    rows = np.arange(len(safe))
+    disagree = gains.varying[rows, constant] < _AGREEMENT * gains.varying[rows, varying]
+    return np.maximum(safe, np.where(disagree, np.minimum(constant, varying), constant))
 
 
 def _below_peak(gain: Floats, sold: Floats, negligible: Floats) -> Ints:
@@ -374,13 +361,14 @@ def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
     return np.clip(spec.limits.round_down(reserves), window.low, window.high)
 
 
-def _gains_at(market: _Market, reserves: Floats) -> dict[str, Floats]:
+def _gains_at(bids: Histograms, batches: _Batches, reserves: Floats) -> dict[str, Floats]:
+    """Return the log's total gain at `MULTIPLES` of these floors, under each response."""
     totals = {response: np.zeros(len(MULTIPLES)) for response in START_RESPONSES}
-    for rows, gains in market.gains_in_batches():
-        level = market.bids.level[rows]
+    for rows, gains in batches:
+        level = bids.level[rows]
         place = np.log(reserves[rows, None] * MULTIPLES) / STEP - level[:, None] + ASIDE
         nearest = np.clip(np.rint(place), 0, 2 * ASIDE).astype(np.int64)
-        scale = market.bids.weight[rows] * np.exp((level + 0.5) * STEP)
+        scale = bids.weight[rows] * np.exp((level + 0.5) * STEP)
         for response, total in totals.items():
             total += scale @ np.take_along_axis(gains.under(response), nearest, axis=1)
     return totals
