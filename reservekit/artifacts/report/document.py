@@ -1,8 +1,10 @@
 """The JSON report: the keys that every command's report has, and its conversion to JSON."""
 
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -39,19 +41,30 @@ def warning_record(notice: Notice) -> WarningRecord:
 
 
 def json_values(value: Any) -> Any:
-    """Return a copy of the value in JSON's own types, with None for NaN and the infinities."""
-    return json.loads(json.dumps(value, default=_to_builtin), parse_constant=lambda _: None)
+    """Return a copy of the value in JSON's own types, with None for NaN and the infinities.
+
+    An object that JSON cannot hold becomes the name of its type, such as "<DataFrame>".
+    """
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): json_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(json_values, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return json_values(value.tolist())
+    if isinstance(value, str | os.PathLike):
+        return str(os.fspath(value))
+    return int(value) if isinstance(value, int) else f"<{type(value).__name__}>"
 
 
 def json_bytes(document: Any, indent: int | None = 2) -> bytes:
     """Encode a document as strict JSON in ASCII, so no control character reaches a terminal."""
+    if indent is not None:
+        from msgspec.json import format as indented  # Far faster than `json`'s own indenting.
+
+        with suppress(ValueError):  # It refuses file names that are not UTF-8.
+            return indented(json_bytes(document, None), indent=indent) + b"\n"
     return json.dumps(document, allow_nan=False, indent=indent).encode() + b"\n"
-
-
-def _to_builtin(value: object) -> object:
-    """Convert what `json` cannot encode. A data frame, for example, becomes "<DataFrame>"."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return dict(value)
-    return os.fspath(value) if isinstance(value, os.PathLike) else f"<{type(value).__name__}>"

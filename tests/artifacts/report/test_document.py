@@ -1,3 +1,4 @@
+import json
 from pathlib import PurePosixPath
 from types import MappingProxyType
 
@@ -28,3 +29,8 @@ def test_a_document_is_ascii_with_no_control_character():
     key = rb'"\u00e9\u001b\u007f\udcff"'
     assert json_bytes(document, indent=None) == b'{"key": [%s], "none": []}\n' % key
     assert json_bytes(document) == b'{\n  "key": [\n    %s\n  ],\n  "none": []\n}\n' % key
+
+
+def test_a_document_is_indented_as_the_standard_library_would():
+    document = {"key": ["é\x1b\x7f", 1e-7, 1e22, 2**70, None], "empty": {}, "rows": [{"a": []}]}
+    assert json_bytes(document) == json.dumps(document, indent=2).encode() + b"\n"

@@ -40,6 +40,7 @@ from reservekit.core.reports.first_price import (
     StartReport,
     TuningReport,
 )
+from reservekit.market.auctions import ANY
 
 _ROUNDS, _LOGS, _REVENUE = Axis("Round", "count"), Axis("Log", "count"), Axis("Revenue per auction")
 _MOST_POINTS = 500
@@ -225,12 +226,14 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
 
 
 def _floors_changed(report: TuningReport) -> str:
+    """Say how many segments got new floors in this round. The `*` row is not a segment."""
     rows = report["learning"]["reserves"]
     if len(rows) == 1:
         return f"the best guess is a floor of {fmt.as_price(rows[0]['reserve'], report)}"
-    changed = sum(row["stepped"] for row in rows)
-    which = "all" if changed == len(rows) else f"{changed:,} of"
-    return f"the floors of {which} {len(rows):,} segments changed"
+    segments = [row for row in rows if ANY not in row.values()] or rows
+    changed = sum(row["stepped"] for row in segments)
+    which = "all" if changed == len(segments) > 1 else f"{changed:,} of"
+    return f"the floors of {which} {counted(len(segments), 'segment')} changed"
 
 
 def _add_earnings(view: View, report: TuningReport) -> None:
