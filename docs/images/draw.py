@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import reservekit
-from reservekit.artifacts.report.render.charts import as_svg
+from reservekit.artifacts.report.render.drawing import as_svg
 from reservekit.artifacts.report.views.registry import view_of
 
 HERE = Path(__file__).parent

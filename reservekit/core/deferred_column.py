@@ -37,6 +37,7 @@ AnyColumn = pl.Series | DeferredColumn
 
 
 def fetched(column: AnyColumn, rows: RowSelection = _ALL) -> pl.Series:
+    """Return some or all rows of a column as a plain series, building them if need be."""
     return column.fetch(rows) if isinstance(column, DeferredColumn) else column[rows]
 
 

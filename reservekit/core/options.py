@@ -74,12 +74,11 @@ def whole(least: int, most: float = math.inf, or_auto: bool = False) -> Check:
 
 
 class Option(NamedTuple):
-    """The declaration of one option. A `default` of `...` makes it required, and a tuple makes it
-    repeatable.
+    """The declaration of one option. `Options` fills in `name`, `accepts` and `positional`.
 
-    If it is not `shared`, the same name means something else in other commands, so no environment
-    variable or top-level config key sets it. The `Options` class fills in `name`, `accepts` and
-    `positional`.
+    A `default` of `...` makes the option required, and a tuple makes it repeatable. If it is not
+    `shared`, its name means something else in other commands, so no environment variable or
+    top-level config key sets it.
     """
 
     default: object
@@ -122,11 +121,8 @@ class Option(NamedTuple):
     @property
     def explanation(self) -> str:
         """The help text, followed by the default where that is worth showing."""
-        if (
-            (default := self.default) in (None, (), ..., math.inf)
-            or default is False
-            or self.python_only
-        ):
+        default = self.default
+        if default in (None, (), ..., math.inf) or default is False or self.python_only:
             return self.help
         shown = "on" if default is True else f"{default:g}" if type(default) is float else default
         return f"{self.help} Default {shown}."
@@ -240,7 +236,7 @@ class Options:
     def within(cls, options: "Options") -> Self:
         """Take this class's options out of a command's larger set.
 
-        An option that was left at a default which both share still counts as not given.
+        An option that the caller did not set stays unset, unless the command has another default.
         """
         shared = {n: getattr(options, n) for n in cls.declared if n in options.declared}
         return cls(
@@ -255,17 +251,12 @@ class Options:
         return self.of(self.given | changes)
 
     def values(self, *left_out: str) -> dict[str, object]:
-        """The value of each option by name, without the positional arguments and those in
-        `left_out`.
-        """
+        """Each option's value by name, except positional arguments and those in `left_out`."""
         kept = [n for n, each in self.declared.items() if not (each.positional or n in left_out)]
         return {name: getattr(self, name) for name in kept}
 
     def words(self, names: Iterable[str]) -> Iterator[str]:
-        """Write the named options as the words of a command line.
-
-        A table in memory is shown as FILE.
-        """
+        """Write the named options as command-line words. A table in memory is shown as FILE."""
         for name in names:
             value = getattr(self, name)
             if isinstance(value, bool):

@@ -109,10 +109,8 @@ NO_NAMES = Names(pl.DataFrame(), pl.Series("bidder", [], pl.String))
 
 
 def _spell(names: pl.Series, codes: Ints) -> pl.Series:
-    spelt = (
-        without_name(names).extend_constant(ANY, 1).gather(np.where(codes < 0, len(names), codes))
-    )
-    return spelt.alias(names.name)
+    with_any = without_name(names).extend_constant(ANY, 1)
+    return with_any.gather(np.where(codes < 0, len(names), codes)).alias(names.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +166,7 @@ class Auctions:
     - `unit` is a hash that the auctions of one user or page share.
     - `exempt_bid` is its highest bid that is exempt from floors, such as a deal's, or 0.
       `exempt_bidder` made it. When floors are read as served, any accepted bid is exempt.
-    - `who_won` is the reader's code for which of its bids the log names as the winner.
+    - `who_won` says which of its bids the log names as the winner, such as the highest.
     """
 
     names: Names
@@ -271,7 +269,7 @@ class Auctions:
         return key_label(fetched(self.logged_key, np.array([position])), 0)
 
     def draw(self, seed: int, purpose: str, *, by_unit: bool = True) -> Floats:
-        """A repeatable uniform number in [0, 1) per auction, from its id, the seed and the purpose.
+        """A repeatable random number in [0, 1) per auction, from its id, the seed and the purpose.
 
         With `by_unit`, the auctions of one user or page get the same number and so stay together.
         """

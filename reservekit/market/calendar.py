@@ -44,7 +44,7 @@ def time_text(seconds: float) -> str:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The sorted `days` on which a log has auctions, each as its time divided by `length`."""
+    """The days on which a log has auctions, sorted. A day's number is time // `length`."""
 
     length: float
     days: Floats

@@ -59,7 +59,7 @@ class AuctionLog(ABC):
         return self.rule == FIRST_PRICE
 
     def replay(self, policy: Policy, rule: AuctionRule | None = None) -> Auctioneer:
-        """The function that runs a batch under a policy, by this log's rule or the given one."""
+        """Return a function that runs a batch under a policy, by this log's rule or another."""
         run, floors = policy.bind(self.names, rule or self.rule), self.random_floors
 
         def replay(batch: Auctions) -> Outcome:
@@ -92,13 +92,13 @@ class AuctionLog(ABC):
         return _Changed(self, lambda batch: replace(batch, time=times(batch)), shares_days=False)
 
     def valued(self, seller_value: float) -> "AuctionLog":
-        """The log with per-auction unsold values switched on. The seller value fills any gaps."""
+        """A view of the log in which unsold auctions earn their logged value, or `seller_value`."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
         log.has_values = True
         return log
 
     def under(self, floors: RandomFloors) -> "AuctionLog":
-        """The log with its floors treated as randomly assigned, in the given shares."""
+        """A view of the log whose replays treat its floors as randomly assigned."""
         log = _Changed(self, lambda batch: batch)
         log.random_floors = floors
         return log
@@ -215,6 +215,8 @@ class MemoryLog(AuctionLog):
 
 
 class _Changed(AuctionLog):
+    """A view of another log, which applies `change` to each batch as it is read."""
+
     def __init__(
         self, whole: AuctionLog, change: Callable[[Auctions], Auctions], shares_days: bool = True
     ) -> None:

@@ -54,7 +54,7 @@ class RandomFloors:
         return RandomFloors(segment, floor, stands_for, excess, distinct, key)
 
     def at(self, segment: Ints, price: Floats) -> tuple[Floats, Floats]:
-        """The weight and its `excess` integral at each price: 1 and 0 under every floor."""
+        """Return the inverse-probability weight at each price, and its `excess` integral."""
         if not len(self.key):
             return np.ones(len(price)), np.zeros(len(price))
         rank = np.searchsorted(self.distinct, price, side="right")

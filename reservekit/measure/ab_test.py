@@ -96,7 +96,7 @@ def _auctions_needed(gain: float, variances: Floats, share: float, design: Desig
 def _simulated_splits(
     sums: Floats, shuffles: Ints, share: float, gain: float, alpha: float
 ) -> list[float | None]:
-    """Test each shuffle of the buckets, treating its first `share`, and summarise the results."""
+    """Simulate an A/B test on each random split of the log, and summarise what they find."""
     parts = sums.shape[1]
     treated = round(share * parts)
     if min(treated, parts - treated) < _LEAST_IN_ARM:
@@ -238,7 +238,7 @@ def _affected_auctions(
 ) -> tuple[Auctions, Floats]:
     """Return the auctions that a reserve could change, and the reserves of their remaining bids.
 
-    Bids are dropped below the second one that clears whether or not its bidder is treated.
+    Once two bids clear their reserves, treated or not, no lower bid matters, so those are dropped.
     """
     bids = batch.all_bids
     auction = bids.auction

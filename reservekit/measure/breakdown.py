@@ -21,11 +21,11 @@ _SUMS = ("auctions", "weight", "baseline", "optimized", "sold", "welfare", "fall
 
 
 _Sums = tuple[Ints, Floats]
-"""Some (segment, bidder) codes, and for each a column with a row for each of `_SUMS`."""
+"""Codes of (segment, bidder) pairs, and an array of shape (`_SUMS`, codes) with their sums."""
 
 
 def _sum_by_pair(codes: Ints, **amounts: Floats) -> _Sums:
-    """Return the sums by code of some of `_SUMS`, with zeros for the others."""
+    """Sum the given amounts per (segment, bidder) code. Amounts that are not given are zero."""
     distinct, sums = sums_by_code(codes, np.array(list(amounts.values())))
     every = np.zeros((len(_SUMS), len(distinct)))
     every[[_SUMS.index(name) for name in amounts]] = sums
@@ -55,13 +55,13 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
         def paid(outcome: Outcome, column: str, has_welfare: bool) -> Iterator[_Sums]:
             winner = np.where(outcome.sold, outcome.winner, batch.winner)
             welfare = {"welfare": outcome.welfare(seller_value)} if has_welfare else {}
-            yield credit(winner, slice(None), **{column: outcome.revenue(seller_value)}, **welfare)
+            yield credit(winner, **{column: outcome.revenue(seller_value)}, **welfare)
             if others := outcome.co_winners:  # Their shares move from the first winner to them.
                 for bidder, sign in ((others.bidder, 1), (winner[others.auction], -1)):
                     own = {column: sign * others.price, "welfare": sign * others.bid * has_welfare}
                     yield credit(bidder, others.auction, **own)
 
-        top, ones = names.pair(batch.segment, batch.winner), np.ones(len(batch))
+        top, ones = batch.winner_pairs, np.ones(len(batch))
         sold, fallback = after.sales * weight, after.fallback * weight
         parts = [_sum_by_pair(top, auctions=ones, weight=weight, sold=sold, fallback=fallback)]
         parts += [*paid(before, "baseline", False), *paid(after, "optimized", True)]

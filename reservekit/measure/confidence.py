@@ -76,13 +76,13 @@ class _Pool:
     value: Floats | None = None
 
     def units(self, rows: Ints) -> tuple[Ints, Ints]:
-        """Return each row's first position in `starts`, and its number of units."""
+        """Return for each table row where its units begin in `starts`, and how many it has."""
         bounds = [np.searchsorted(self.row, rows, side) for side in ("left", "right")]
         first, end = np.searchsorted(self.starts, bounds)
         return first, end - first
 
     def fit(self, picked: Ints, group: Ints, rows: Ints, slack: Floats | float = 0) -> Floats:
-        """Return the best reserve for each `group` of picked auctions. `rows` has their rows."""
+        """Fit a reserve to each `group` of the picked auctions, within its table row's limits."""
         can_sell = self.weight[picked] > 0
         picked, group = picked[can_sell], group[can_sell]
         weight = None if (self.weight[picked] == 1).all() else self.weight[picked]
@@ -100,7 +100,7 @@ def reserve_intervals(
     *,
     every_bid: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Return the low and high ends of each row's best reserve, or NaN for too few auctions.
+    """Return a confidence interval for each row's best reserve, or NaN with too few auctions.
 
     `every_bid` says that a bidder's row was fitted on all of its bids, and not only on its wins.
     """
@@ -170,7 +170,7 @@ def _chunks(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
 def _sample_rows(
     log: AuctionLog, table: ReserveTable, depth: Ints, wanted: Ints, seed: int, every_bid: bool
 ) -> tuple[Any, ...]:
-    """Return a `_Pool`'s arrays, with a sample of the auctions of each `wanted` table row.
+    """Sample the auctions of each `wanted` table row, as the arrays that make a `_Pool`.
 
     `depth` is 0 for the `*` row, 1 for a segment's row and 2 for a bidder's.
     """

@@ -33,19 +33,18 @@ def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
 
 
 def effective_days(weight: Floats) -> float:
-    """Return the number of equally busy days that would tell as much as days of these weights."""
+    """Return the effective number of days, which is lower if some days have more traffic."""
     return float(1 / np.square(weight / weight.sum()).sum()) if weight.sum() > 0 else 0.0
 
 
 def day_margin(parts: Parts, level: float, prices: Parts = ()) -> float:
-    """Return the margin of error that day effects add, in quadrature, to the first part's sum.
+    """Return the extra margin of error that differences between days give the first part's sum.
 
-    Among a few days, variation that is little more than sampling noise is taken for noise. But if
-    the days' `prices` clearly differ, the variance is raised by its own standard error.
+    Combine it with the sampling margin by `hypot`. Among a few days, variation that barely exceeds
+    sampling noise is ignored. If the days' `prices` clearly differ, a standard error is added.
 
     A reserve earns much the same on most days and far less on a few, so the day variance gets as
-    few as half the usual degrees of freedom, and at least two. A shorter log gets a warning
-    instead.
+    few as half the usual degrees of freedom, and at least two.
     """
     squares, by_chance, scale, df = _between_days(parts)
     if df < 0.5:
@@ -65,7 +64,7 @@ def day_margin(parts: Parts, level: float, prices: Parts = ()) -> float:
 
 
 def _between_days(parts: Parts) -> tuple[float, float, float, float]:
-    """Return the between-day sum of squares, its mean under noise alone, a scale, and its df.
+    """Return the between-day sum of squares, its mean if days are alike, a scale and the df.
 
     The difference of the first two, over the scale, estimates the variance of a day's true mean.
     """

@@ -118,10 +118,10 @@ def _latest(log: AuctionLog, share: float, seed: int) -> Chooser:
 
 
 def _by_whole_units(log: AuctionLog, is_held: Chooser, seed: int) -> Chooser:
-    """Change a choice of auctions so that each unit follows one of its auctions, drawn at random.
+    """Adjust a holdout to keep each user whole, on the side of one random auction of theirs.
 
-    A short session stays on its side, and a daily visitor is held out with the same chance as any
-    auction. To bound memory, units are told apart only by the first bits of their hashes.
+    A short session thus stays where it was, and a daily visitor is held out with the same chance as
+    any auction. To bound memory, users are told apart only by the first bits of their hashes.
     """
 
     def first_of_each_unit(parts: list[Digests]) -> Digests:

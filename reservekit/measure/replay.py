@@ -1,7 +1,7 @@
 """Replaying a log under a policy and a baseline, with intervals for the difference in revenue."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _TAIL_ERRORS, _MOST_ALLOWANCE = 1.5, 4.0
 
 @dataclass(frozen=True)
 class Totals:
-    """Weighted sums over auctions under one policy. The last two are of powers of revenue."""
+    """One policy's weighted totals. `squares` and `fourths` are sums of powers of revenue."""
 
     revenue: float
     sold: float
@@ -175,7 +175,7 @@ def score(
         gain = earns - earned
         moments = [np.einsum("i,i", *pair) for pair in ((earned, gain), (gain, gain))]
         losses = np.count_nonzero(gain < 0)
-        sums = [np.array([len(batch), batch.weight.sum(), *before, *after, *moments, losses])]
+        sums = [np.array([len(batch), batch.weight.sum(), *moments, losses, *before, *after])]
         binary_exponent = earned.view(np.int64) >> 52 & (_OCTAVES - 1)
         sums.append(np.bincount(binary_exponent, minlength=_OCTAVES))
         if buckets:
@@ -185,21 +185,21 @@ def score(
             sums.append(day_sums(calendar, batch, earned, gain).ravel())
         return np.concatenate(sums)
 
-    ends = np.cumsum([17, _OCTAVES, 3 * buckets])
-    plain, octaves, units, days = np.split(log.total(measure), ends)
-    sums = [round_total(total) for total in plain]
-    if abs(sums[2]) < _NOISE * math.sqrt(sums[6]):  # Under random floors, prices may cancel.
-        sums[2] = 0.0
+    ends = np.cumsum([5, 2 * len(fields(Totals)), _OCTAVES, 3 * buckets])
+    shared, totals, octaves, units, days = np.split(log.total(measure), ends)
+    count, weight, crossed, squares, losses = map(round_total, shared)
+    before, after = (Totals(*map(round_total, each)) for each in totals.reshape(2, -1))
+    if abs(before.revenue) < _NOISE * math.sqrt(before.squares):
+        before = replace(before, revenue=0.0)  # Under random floors, prices may cancel.
     units, days = (round_sig(each, 12).reshape(3, -1) for each in (units, days))
-    auctions, before = int(sums[0]), Totals(*sums[2:8])
-    allowance = _tail_allowance(octaves, before.revenue) if before.is_heavy(auctions) else 0.0
+    allowance = _tail_allowance(octaves, before.revenue) if before.is_heavy(int(count)) else 0.0
     return Score(
-        auctions=auctions,
-        weight=sums[1],
+        auctions=int(count),
+        weight=weight,
         baseline=before,
-        policy=Totals(*sums[8:14]),
-        moments=(sums[14], sums[15]),
-        losses=int(sums[16]),
+        policy=after,
+        moments=(crossed, squares),
+        losses=int(losses),
         units=units[:, units[0] > 0] if buckets else None,
         days=(days.reshape(3, len(calendar), -1),) if calendar else (),
         tail_allowance=round_total(allowance),

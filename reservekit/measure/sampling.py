@@ -4,14 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from reservekit.core.arrays import (
-    Digests,
-    Floats,
-    Ints,
-    round_sig,
-    run_starts,
-    sum_by,
-)
+from reservekit.core.arrays import Digests, Floats, Ints, round_sig, run_starts, sum_by
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
 
@@ -41,10 +34,10 @@ def split_fold(
 def bucket_sums(
     log: AuctionLog, values: Callable[[Auctions], Sequence[Floats]], seed: int
 ) -> Floats:
-    """Return sums over random buckets of whole units: a row of weights, then one for each value.
+    """Hash auctions into buckets, keeping users whole, and sum weights and values per bucket.
 
-    Empty buckets are left out. For a statistic made of sums, resampling buckets is as good as
-    resampling auctions, and takes one pass over the log however many draws there are.
+    Row 0 has the weights, and empty buckets are left out. For a statistic made of sums, resampling
+    buckets is as good as resampling auctions, and takes one pass however many draws there are.
     """
 
     def measure(batch: Auctions) -> Floats:

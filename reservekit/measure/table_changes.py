@@ -67,7 +67,7 @@ class TableChanges:
 
     @property
     def counted_traffic(self) -> Floats | None:
-        """Each key's auctions by the tables' own counts. A fallback excludes the rows under it."""
+        """Each key's traffic from the `auctions` columns. A `*` row counts only what it serves."""
         traffic = None
         for table, place in zip(self.tables, self.places, strict=True):
             if "auctions" not in table.frame.columns:
@@ -100,7 +100,7 @@ class TableChanges:
         per_bid = any(table.needs.all_bids for table in self.tables)
 
         def changed_row(segment: Ints, bidder: Ints) -> Ints:
-            """Return the row that explains a change: the narrower of one added and one removed."""
+            """Return the key whose change alters each reserve. If two do, the more specific one."""
             rows = [find(segment, bidder) for find in finders]
             old, new = (place[row] for place, row in zip(places, rows, strict=True))
             by_old = ~own[1, old] & (own[0, new] | (stars[old] < stars[new]))

@@ -68,7 +68,7 @@ def response_in_words(response: str, parameters: Mapping[str, float | None]) -> 
 
 
 def lifts_in_words(response: str, lifts: Mapping[str, float]) -> str:
-    """Return a sentence, with no full stop, on a table's lift if bidders respond and if not."""
+    """Describe a table's lift if bidders respond to the floors and if not, with no full stop."""
     unmoved = f"{lift(lifts['none'])} if no bid changes (response none)"
     assumed = "" if response == "none" else f"{lift(lifts[response])} if bidders respond so, and "
     return f"Against the log with no floor, the table earns {assumed}{unmoved}"

@@ -8,14 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import polars as pl
-from numpy.typing import ArrayLike
 
-from reservekit.artifacts.report.formatting import amount, bounds, change, key_text
+from reservekit.artifacts.report.charts import Chart
+from reservekit.artifacts.report.formatting import bounds, change
+from reservekit.artifacts.report.tables import Table
 from reservekit.core.reports.shared import Lift, Report, WarningRecord
-
-COLOURS = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
-BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[-1]
-GREEN, GREY, MUTED, INK = "#0b7a55", "#9aa5b1", "#66727f", "#1c2733"
 
 Tone = Literal["good", "doubt", "bad", "plain"]
 R_co = TypeVar("R_co", bound=Report, covariant=True)
@@ -32,114 +29,6 @@ class JobOutput(NamedTuple, Generic[R_co]):
     table: pl.DataFrame
     frames: Mapping[str, pl.DataFrame]
     written: Collection[str] | None
-
-
-class Axis(NamedTuple):
-    """An axis of a chart. A limit of None follows the data, and dates are given as ordinals."""
-
-    label: str
-    unit: Literal["number", "count", "share", "change", "date"] = "number"
-    limits: tuple[float | None, float | None] = (None, None)
-    log: bool = False
-
-
-class Line(NamedTuple):
-    """A line of a chart. `band` has the edges of an area to shade, and `mark` is a dot to draw."""
-
-    label: str
-    x: ArrayLike
-    y: ArrayLike
-    band: tuple[ArrayLike, ArrayLike] | None = None
-    mark: tuple[float, float] | None = None
-    colour: str | None = None
-    style: Literal["solid", "dashed", "dots"] = "solid"
-
-
-class LineChart(NamedTuple):
-    """A chart of lines on one pair of axes. `level` is the height of a horizontal rule."""
-
-    title: str
-    lines: Sequence[Line]
-    x: Axis
-    y: Axis
-    caption: str
-    level: float | None = None
-
-    @property
-    def colours(self) -> list[str]:
-        spare = iter(COLOURS * len(self.lines))
-        return [line.colour or next(spare) for line in self.lines]
-
-    @property
-    def legend(self) -> Sequence[tuple[str, str]]:
-        pairs = zip(self.lines, self.colours, strict=True)
-        return [(line.label, colour) for line, colour in pairs if len(self.lines) > 1]
-
-
-class Row(NamedTuple):
-    """A row of a chart. A label that is a tuple holds a user's keys, which may be shortened."""
-
-    label: str | tuple[str, ...]
-    values: Sequence[float]
-    interval: Sequence[float] = ()
-    colour: str = BLUE
-
-
-class RowChart(NamedTuple):
-    """A chart of labelled rows along one horizontal axis.
-
-    `estimates` and `bars` have one value per row, `dots` one per entry of the legend, and `boxes`
-    the three quartiles. Only the figure draws the chart unless `on_page` is set. Never set that
-    where the labels are a user's keys: a page lists keys in tables, where any script has a font.
-    """
-
-    title: str
-    style: Literal["estimates", "bars", "dots", "boxes"]
-    rows: Sequence[Row]
-    x: Axis
-    caption: str
-    legend: Sequence[tuple[str, str]] = ()
-    on_page: bool = False
-
-
-Chart = LineChart | RowChart
-
-
-class Column(NamedTuple):
-    """A column of a page's table. A `minor` column is hidden on narrow screens."""
-
-    name: str
-    cells: Sequence[str]
-    numeric: bool = False
-    minor: bool = False
-    bars: Sequence[float] = ()
-
-
-class Table(NamedTuple):
-    """A table on a page. `marked` is the index of a row to highlight."""
-
-    title: str
-    columns: Sequence[Column]
-    caption: str = ""
-    marked: int | None = None
-
-
-def key_columns(frame: pl.DataFrame, names: Sequence[str]) -> list[Column]:
-    return [Column(key_text([name]), [key_text([key]) for key in frame[name]]) for name in names]
-
-
-def numbers(
-    name: str,
-    values: Iterable[Any],
-    form: Callable[[Any], str] = amount,
-    *,
-    minor: bool = False,
-    bars: bool = False,
-) -> Column:
-    """Make a column of numbers, with a dash for each missing one. `bars` draws them as well."""
-    values = list(values)
-    cells = ["\N{EN DASH}" if value is None else form(value) for value in values]
-    return Column(name, cells, True, minor, [value or 0.0 for value in values] if bars else ())
 
 
 @dataclass(eq=False)

@@ -1,4 +1,4 @@
-"""What every saved model, state and history is wrapped in: a format, a version and a checksum."""
+"""The wrapper of each saved model, state and history: a format, a version and a checksum."""
 
 import base64
 import hashlib
@@ -79,7 +79,7 @@ def damaged(name: str, detail: str) -> InputError:
 
 
 def _checksum(content: Mapping[str, Any]) -> str:
-    """A hash of the values and not of the layout, so that a JSON formatter does not change it."""
+    """Hash a document's values but not its layout, so a JSON formatter leaves the hash alone."""
     return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()
 
 
@@ -107,7 +107,7 @@ def packed(values: Floats, kind: str = "<f4") -> str:
 
 
 def unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
-    """The array that `packed` wrote.
+    """Decode the base64 text that `packed` made into an array of floats.
 
     An axis of -1 in `shape` has `size` entries, or none if the text is empty.
     """

@@ -242,34 +242,20 @@ def myerson_document(auction: MyersonAuction, seller_value: float) -> Document:
     `marginal_revenue`.
     """
     table, curves = auction.reserves, auction.curves
-    return model_document(
-        "myerson",
-        {
-            "seller_value": seller_value,
-            "keys": table.keys,
-            "reserves": [
-                {"key": key, "reserve": reserve}
-                for key, reserve in zip(table.key_frame.rows(), table.reserves, strict=True)
-            ],
-            "curves": [
-                {
-                    "key": key,
-                    "bid": curves.bid[start:end],
-                    "marginal_revenue": curves.marginal_revenue[start:end],
-                }
-                for key, (start, end) in zip(
-                    auction.keys.rows(), pairwise(curves.start), strict=True
-                )
-            ],
-        },
-    )
+    reserves = [
+        {"key": key, "reserve": reserve}
+        for key, reserve in zip(table.key_frame.rows(), table.reserves, strict=True)
+    ]
+    points = [
+        {"key": key, "bid": curves.bid[a:b], "marginal_revenue": curves.marginal_revenue[a:b]}
+        for key, (a, b) in zip(auction.keys.rows(), pairwise(curves.start), strict=True)
+    ]
+    body = {"keys": table.keys, "reserves": reserves, "curves": points}
+    return model_document("myerson", {"seller_value": seller_value, **body})
 
 
 def myerson_policy(body: Mapping[str, Any]) -> MyersonAuction:
-    """Rebuild a Myerson auction from a saved model.
-
-    Raises `ValueError` if it is not a valid one.
-    """
+    """Rebuild a Myerson auction from a saved model, or raise `ValueError` if it is invalid."""
     names = list(body["keys"])
     _check(names[-1] == "bidder", "the keys do not end with the bidder")
     _check(len({*names, "reserve", "mechanism"}) == len(names) + 2, "the keys are not distinct")

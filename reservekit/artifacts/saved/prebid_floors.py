@@ -74,7 +74,7 @@ def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
     listed = shared.get("modelGroups", [{}])
     if not isinstance(listed, list) or not listed or not all(type(g) is dict for g in listed):
         raise _malformed(name, "its modelGroups are not a list of groups")
-    # Other settings give way to those further in, and floorMin to the one beside the data.
+    # An inner setting overrides an outer one, except that a floorMin beside `data` always wins.
     around = layers[-2] if layers[1:] and "data" in layers[-2] else {}
     least = {key: around.get(key) for key in ("floorMin", "floorMinCur") if "floorMin" in around}
     groups = [_group(shared | _spelt(own) | least, at, name) for at, own in enumerate(listed, 1)]

@@ -70,8 +70,8 @@ class Rehearsal(TypedDict):
     served_share_of_lift: float | None
     final_share_of_lift: float | None
     collapsed: float  # The share of floors that end under a tenth of their best.
-    alarms: float  # The shares of trials that warned of spillover,
-    holds: float  # and that ended in a hold.
+    alarms: float  # The share of trials that warned of spillover.
+    holds: float  # The share that ended held at the starting floors.
 
 
 class Simulation(Shares):
@@ -164,7 +164,7 @@ class Spillover(TypedDict):
 class Braking(TypedDict):
     """The latest time that the tuner went back to its last good floors.
 
-    `lift` is that of the losing round which made it do so.
+    `lift` is the lift of the losing round that caused this.
     """
 
     lift: float

@@ -15,7 +15,7 @@ from reservekit.core.reports.shared import (
 
 
 class Pooling(TypedDict):
-    """How thin rows borrow from their parents.
+    """How rows with few auctions borrow data from the broader rows above them, their parents.
 
     The parent's data counts as `strength` auctions, and is first brought to the row's own price
     level if `scaled` is true.

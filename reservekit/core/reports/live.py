@@ -53,7 +53,7 @@ class LivePeriod(Lift):
 class RunningTotal(Lift):
     """The gain over all days that had a control.
 
-    Its intervals stay valid however often they are read.
+    Its intervals stay valid even if you check them every day.
     """
 
     gain: float
@@ -118,7 +118,7 @@ class ArmChange(TypedDict):
 class Changes(TypedDict):
     """How many rows differ between two tables, by kind of change.
 
-    `to_fallback` counts removed rows whose keys now meet a wider row.
+    `to_fallback` counts removed rows whose keys now use a `*` row.
     """
 
     added: int

@@ -6,9 +6,7 @@ from reservekit.core.reports.shared import Input, Replay, Report
 
 
 class RuleRollout(TypedDict):
-    """Revenue when all bidders get their reserves, and the number of treated bidders at which a
-    test looks worst on average.
-    """
+    """The lift when all bidders get reserves, and the worst result of a test on only some."""
 
     revenue: float
     lift: float | None

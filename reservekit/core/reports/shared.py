@@ -28,10 +28,7 @@ class WarningRecord(TypedDict):
 
 
 class Guardrails(TypedDict, total=False):
-    """What the guardrails decided.
-
-    `kept` is true if --allow-keep left the previous table in place.
-    """
+    """What the guardrails decided. `kept` means that --allow-keep kept the previous table."""
 
     sell_through_gap: float
     refused: bool
@@ -59,9 +56,7 @@ class RowCounts(TypedDict):
 
 
 class PeriodRead(TypedDict):
-    """The period that was read: the times of its first and last auction, the bounds that were asked
-    for, and the files that were left out.
-    """
+    """The times of the first and last auction read, the bounds asked for, and files left out."""
 
     start: str
     end: str
@@ -75,7 +70,7 @@ class PeriodRead(TypedDict):
 class Input(RowCounts):
     """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample.
 
-    `findings` says in sentences what the run found in the log and used, though no option named it.
+    `findings` has a sentence for each thing that the run detected in the log by itself and used.
     """
 
     bids: int
@@ -109,10 +104,7 @@ class Change(TypedDict):
 
 
 class Lift(TypedDict):
-    """A relative gain in revenue, with its 95% interval.
-
-    It is null if the baseline earns nothing.
-    """
+    """A relative gain in revenue and its 95% interval, or null if the baseline earns nothing."""
 
     lift: float | None
     lift_ci95: Interval | None

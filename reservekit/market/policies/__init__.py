@@ -1,2 +1,1 @@
-"""Policies, which give each auction or bid a reserve price: reserve tables, models on features, and
-Myerson's auction."""
+"""Policies, which set reserve prices: tables, models on features, and Myerson's auction."""

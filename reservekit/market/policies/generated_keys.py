@@ -16,16 +16,18 @@ _MUCH_OF_THE_TRAFFIC = 0.25
 
 
 def looks_generated(keys: pl.Series) -> Flags:
-    """Which keys contain a long number or a jumble of letters and digits, short ids aside."""
-    text = (
-        without_name(keys).cast(pl.String).fill_null("").str.replace_all(r"\b\d{1,4}x\d{1,4}\b", "")
-    )
+    """Flag keys with a long number or a jumble of letters and digits, except plain numeric ids."""
+    text = without_name(keys).cast(pl.String).fill_null("")
+    text = text.str.replace_all(r"\b\d{1,4}x\d{1,4}\b", "")  # Ad sizes, such as 300x250.
     jumbled = text.str.contains(r"(?i)\d{5,}|\d[a-z]+\d+[a-z]|[a-z]\d+[a-z]+\d")
     return (jumbled & ~text.str.contains(r"^\d{1,12}$")).to_numpy()
 
 
 def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
-    """Which table rows have a generated key that came in only one auction, if that is common."""
+    """Flag table rows with a generated key that only one auction had.
+
+    No row is flagged unless this is true of nearly all the generated keys.
+    """
     generated, codes = looks_generated(keys), without_name(keys).rank("dense").to_numpy()
     counted = generated & (auctions > 0)
     most = np.zeros(len(keys) + 1)
@@ -36,8 +38,7 @@ def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
 
 
 def never_recur(keys: pl.Series, pages: pl.Series) -> bool:
-    """Whether many keys look generated, and later rows of the log hardly ever repeat an earlier
-    key.
+    """Whether many keys look generated, and later rows of the log seldom repeat earlier keys.
 
     `pages` identifies each row's page view or request. A refreshed slot keeps its key for a few.
     """

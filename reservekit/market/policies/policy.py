@@ -43,8 +43,9 @@ class Feature:
 class Needs:
     """What must be read from a log besides the top two bids.
 
-    With `served_floors`, each auction keeps the floor that it was given, even if a deal sold under
-    it, and its arm, unit and exempt bid are read. With `paid`, any column of prices paid is read.
+    `served_floors` is for measuring live floors: each auction keeps the floor that it was given,
+    even if a deal sold under that floor, and its arm, user and exempt bid are read too. `paid` asks
+    for any column of prices paid.
     """
 
     by: tuple[str, ...] = ()
@@ -79,8 +80,8 @@ EVERY_BID = Needs(bidders=True, all_bids=True)
 class Policy(ABC):
     """A way to set reserves, such as a table or a model. It uses names, so it applies to any log.
 
-    Callers ask it what it can do, and never what class it is. `mechanism` says in the report how
-    its reserves apply. `price_scale` is the `--price-scale` of its fit, if it keeps that.
+    Callers use the properties below, and never test a policy's class. `mechanism` names how the
+    reserves apply, such as "lazy". `price_scale` is the `--price-scale` of the fit, if recorded.
     """
 
     mechanism: str | None
@@ -92,11 +93,11 @@ class Policy(ABC):
 
     @abstractmethod
     def bind(self, names: Names, rule: AuctionRule = SECOND_PRICE) -> Auctioneer:
-        """The function that runs batches of a log with these names, under this policy and rule."""
+        """Return a function that runs a batch of auctions under this policy and auction rule."""
 
     @property
     def row_pricer(self) -> RowPricer | None:
-        """The function that gives rows their reserves, or None if the policy needs bids."""
+        """The function with which `apply` prices rows, or None if the policy must see the bids."""
         return None
 
     @property

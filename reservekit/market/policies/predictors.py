@@ -44,10 +44,8 @@ def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
     """Each value's index among a category's known levels, or `len(levels)` if it is unknown."""
     if levels.is_empty() or column.is_empty():
         return np.zeros(len(column), np.int32)
-    codes, cells = (
-        pl.Series(np.arange(len(levels), dtype=np.int32)),
-        without_name(as_levels(column)),
-    )
+    codes = pl.Series(np.arange(len(levels), dtype=np.int32))
+    cells = without_name(as_levels(column))
     return cells.replace_strict(levels, codes, default=len(levels)).cast(pl.Int32).to_numpy()
 
 
@@ -78,9 +76,10 @@ class Tree:
 
 @dataclass(frozen=True)
 class _Lookup:
-    """For one input, `words[range, tree]` is the bit mask of leaves that a value can still reach.
+    """A table for one input, of the leaves in each tree that each range of its values can reach.
 
-    There is a range up to each of the `edges`, one above them all, and one for missing values.
+    `words[range, tree]` is a bit mask of leaves. There is a range up to each of the `edges`, one
+    above them all, and one for missing values.
     """
 
     edges: Floats
@@ -147,9 +146,8 @@ def _lookup(branches: list[tuple[int, Branch]], trees: int) -> _Lookup:
     for tree, branch in branches:
         mask = np.uint32(_ALL_LEAVES ^ (2**branch.last - 2**branch.first))
         if isinstance(branch.test, tuple):
-            words[np.delete(np.arange(len(edges) + 1), [place[c] for c in branch.test]), tree] &= (
-                mask
-            )
+            goes_right = np.delete(np.arange(len(edges) + 1), [place[c] for c in branch.test])
+            words[goes_right, tree] &= mask
         else:
             words[place[branch.test] + 1 : -1, tree] &= mask
         if not branch.missing_left:
@@ -200,7 +198,7 @@ class NumberTerm:
 
 @dataclass(frozen=True, eq=False)
 class CategoryTerm:
-    """A category's effect on a prediction, per level, commonest first. Other levels have none.
+    """The effect on a prediction of each known value (level) of a category, commonest first.
 
     `unseen` is the share of new auctions that the fit expects to have an unknown level.
     """
@@ -249,9 +247,8 @@ class TrainedPredictor:
         inputs = [term.read(features) for term in self.terms]
         score = self.linear_score(inputs)
         if self.forest is not None:
-            score = score + self.forest(
-                [*(each.astype(float, copy=False) for each in inputs), score]
-            )
+            numbers = [each.astype(float, copy=False) for each in inputs]
+            score = score + self.forest([*numbers, score])
         return self.as_price(score)
 
     def linear_score(self, inputs: list[Floats | Ints]) -> Floats:

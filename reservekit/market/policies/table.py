@@ -152,13 +152,15 @@ class ReserveTable(Policy):
 
 
 def with_fallbacks(outcome: Outcome, batch: Auctions, find: RowFinder, fallback: Flags) -> Outcome:
-    """Mark each auction whose winner, or top bidder if unsold, met one of the `fallback` rows."""
+    """Flag in the outcome each auction whose winner, or top bidder if unsold, used a `*` row."""
     bidder = np.where(outcome.sold, outcome.winner, batch.winner)
     return replace(outcome, fallback=fallback[find(batch.segment, bidder)] & (batch.top > 0))
 
 
 @dataclass(frozen=True)
 class TableArm:
+    """One arm of an experiment, with its share of the traffic and its own reserves."""
+
     name: str | None
     share: float
     table: ReserveTable

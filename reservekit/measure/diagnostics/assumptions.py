@@ -61,7 +61,7 @@ def floors_follow_bids(log: AuctionLog) -> bool:
 
 
 def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
-    """Return two checks on a sample: `_single_floor_share` and `_floor_bid_association`."""
+    """Return the share of auctions whose floor never varied, and how far floors follow bids."""
     share, calendar = _FLOOR_SAMPLE / log.count, log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:
@@ -74,9 +74,8 @@ def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
     columns = columns[:, np.lexsort(columns[::-1])]
     _, group, floor, top, unit = columns[:, order_by(columns[1].astype(np.int64))]
     units = np.unique(unit, return_inverse=True)[1]
-    return _single_floor_share(run_starts(group), floor), _floor_bid_association(
-        group, floor, top, units
-    )
+    one_floor = _single_floor_share(run_starts(group), floor)
+    return one_floor, _floor_bid_association(group, floor, top, units)
 
 
 def _single_floor_share(starts: Ints, floor: Floats) -> float:
@@ -156,10 +155,11 @@ def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
     """
     bids, names = auctions.all_bids, auctions.names
     auction = bids.auction
-    segment = auctions.segment[auction]
-    _, own = factorize(names.pair(segment, bids.bidder))
+    _, own = factorize(auctions.bid_pairs)
     bidder = np.where(np.bincount(own)[own] < _LEAST_BIDS, UNNAMED, bids.bidder)
-    frame = pl.DataFrame({"group": names.pair(segment, bidder), "bid": bids.price})
+    frame = pl.DataFrame(
+        {"group": names.pair(auctions.segment[auction], bidder), "bid": bids.price}
+    )
     centred = ((pl.col("bid").rank() - 0.5) / pl.len() - 0.5).over("group")
     rank = frame.select(centred).to_series().to_numpy()
     squares = sum_by(auction, rank**2, len(auctions))
@@ -169,11 +169,10 @@ def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
 
 def _concordance(auctions: Auctions) -> tuple[Floats, float]:
     """Return Kendall's sign for disjoint random pairs of auctions, and how many are not tied."""
-    group = auctions.names.pair(auctions.segment, auctions.winner)
+    group = auctions.winner_pairs
     order = order_by(group)
     one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
-    top, second = auctions.top, auctions.second
-    hidden_below = np.maximum(second, auctions.floor)
+    top, second, hidden_below = auctions.top, auctions.second, auctions.rival
     compared = (group[one] == group[other]) & (
         np.minimum(top[one], top[other]) > np.maximum(hidden_below[one], hidden_below[other])
     )

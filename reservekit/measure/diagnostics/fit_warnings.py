@@ -110,7 +110,7 @@ def thin_rows(policy: Policy) -> int:
 def thin_notice(
     policy: Policy, min_auctions: int | str | None, can_pool: bool = False
 ) -> Notice | None:
-    """Return `thin-segments` for an unpooled table. `min_auctions` is None if it is no option."""
+    """Warn of rows fitted on few auctions. `min_auctions` is None if the command lacks it."""
     if (table := policy.table) is None or (thin := thin_rows(policy)) == 0:
         return None
     rows = table.frame.height
@@ -146,7 +146,7 @@ def price_move(split: Split) -> str | None:
 
 
 def _price_moments(batch: Auctions) -> Floats:
-    """By segment: the count, and the sums and squares of log top bid and of second over top."""
+    """Return per segment the count, sum and sum of squares of log(top) and of second / top."""
     bid = batch.top > 0
     level, gap = np.log(batch.top[bid]), batch.second[bid] / batch.top[bid]
     terms = (np.ones(len(level)), level, level**2, gap, gap**2)
@@ -192,12 +192,12 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
 
 
 def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
-    """Find reserves that sell at most five auctions, and at most a tenth of those they could."""
+    """Find reserves set by outlying bids: they sell five auctions or fewer, and block 90%."""
     run = log.replay(policy)
     group, groups = _grouping(log, policy)
 
     def count(batch: Auctions) -> Ints:
-        state = 3 * group(batch) + (batch.top >= np.maximum(batch.floor, 5e-324)) + run(batch).sold
+        state = 3 * group(batch) + batch.can_sell + run(batch).sold
         return np.bincount(state, minlength=3 * groups)
 
     _, blocked, sold = log.total(count).reshape(groups, 3).T

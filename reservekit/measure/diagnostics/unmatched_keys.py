@@ -3,15 +3,15 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from unicodedata import normalize
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Ints, factorize
-from reservekit.core.errors import quoted
+from reservekit.core.arrays import Flags, Ints, factorize, without_name
+from reservekit.core.errors import first_few, quoted
 from reservekit.core.reports.files import LevelsMet, UnseenShare
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.auctions import ANY, Auctions
@@ -37,14 +37,13 @@ class MisspeltKeys:
     columns: list[str]
     rules: pl.DataFrame
     used: Flags
-    unmatched: pl.DataFrame = field(default_factory=pl.DataFrame)
+    unmatched: pl.DataFrame
 
     @staticmethod
     def of(policy: Policy) -> "MisspeltKeys":
         keys = policy.key_frame
-        return MisspeltKeys(
-            keys.columns, numbered_keys(keys, keys.columns), np.zeros(keys.height, bool)
-        )
+        rules = numbered_keys(keys, keys.columns)
+        return MisspeltKeys(keys.columns, rules, np.zeros(keys.height, bool), rules.clear())
 
     @staticmethod
     def in_log(log: AuctionLog, policy: Policy) -> "MisspeltKeys":
@@ -64,10 +63,7 @@ class MisspeltKeys:
         row = match_rows(self.rules, keys, keys.height)
         self.used[row[row != NO_ROW]] = True
         if self.unmatched.height < _MOST_KEPT:
-            unmatched = keys.filter(self._stars[row] > 0)
-            unmatched = (
-                pl.concat([self.unmatched, unmatched]) if self.unmatched.width else unmatched
-            )
+            unmatched = pl.concat([self.unmatched, keys.filter(self._stars[row] > 0)])
             self.unmatched = unmatched.unique(maintain_order=True).head(_MOST_KEPT)
 
     def notice(self, name: str) -> Notice | None:
@@ -86,11 +82,10 @@ class MisspeltKeys:
             _describe_pair(self.rules.row(int(row)), keys.row(int(key)))
             for row, key in zip(rows[:_MOST_NAMED], near_miss[first], strict=False)
         ]
-        more = f", and {len(rows) - _MOST_NAMED:,} more" if len(rows) > _MOST_NAMED else ""
         return Notice(
             Code.MISSPELT_KEYS,
-            f"In {name}, keys that match nothing look like keys of the input that met a fallback "
-            f"or no row: {', '.join(pairs)}{more}. Keys are compared as text, so spell them alike.",
+            f"In {name}, some unused keys look like keys of the input that have no row: "
+            f"{first_few(pairs, total=len(rows))}. Keys are compared as text, so spell them alike.",
         )
 
     @cached_property
@@ -101,10 +96,7 @@ class MisspeltKeys:
 
 def _pair_codes(batch: Auctions) -> Ints:
     """Return the distinct codes of the (segment, bidder) pairs that need a reserve."""
-    segment, bidder = batch.segment, batch.winner
-    if batch.bids is not None:
-        segment, bidder = segment[batch.bids.auction], batch.bids.bidder
-    return factorize(batch.names.pair(segment, bidder))[0]
+    return factorize(batch.winner_pairs if batch.bids is None else batch.bid_pairs)[0]
 
 
 def _describe_pair(rule: tuple[str, ...], key: tuple[str, ...]) -> str:
@@ -161,10 +153,9 @@ class UnseenLevels:
         )
 
     def plus(self, features: pl.DataFrame) -> "UnseenLevels":
+        """Return these counts with a further batch of rows added."""
         unknown = [
-            features.get_column(term.name).alias("")[
-                np.flatnonzero(term.read(features) == len(term.levels))
-            ]
+            without_name(features[term.name]).filter(term.read(features) == len(term.levels))
             for term in self.terms
         ]
         examples = tuple(str(cells.min()) if len(cells) else None for cells in unknown)
@@ -194,6 +185,6 @@ class UnseenLevels:
 
 
 def _far_above(share: float, expected: float, rows: int) -> bool:
-    """Whether a share is twice the expected one or halfway from it to 1, and not by chance."""
+    """Whether a share is significantly above the expected one: double it, or halfway up to 1."""
     chance = _STANDARD_ERRORS * math.sqrt(expected * (1 - expected) / rows)
     return share - expected > max(_LEAST_EXCESS, min(expected, (1 - expected) / 2), chance)

@@ -10,14 +10,15 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from reservekit.artifacts.report.render.charts import STYLE, draw, height_of
+from reservekit.artifacts.report.charts import Chart, Colour
+from reservekit.artifacts.report.render.drawing import STYLE, draw, height_of
 from reservekit.artifacts.report.render.lettering import (
     distinct_labels,
     font_families,
     lacks_a_font,
     legible,
 )
-from reservekit.artifacts.report.view import MUTED, Chart, View
+from reservekit.artifacts.report.view import View
 from reservekit.core.errors import counted, require
 
 # Sizes in inches.
@@ -74,7 +75,7 @@ def _lay_out(view: View, notes: Sequence[str], charts: Sequence[Chart]) -> Figur
     banner, body, foot = figure.subfigures(3, 1, squeeze=False, height_ratios=parts, hspace=0).flat
     left = _MARGIN / width
     banner.text(left, 1 - _MARGIN / top, "\n".join(head), va="top", size=12.5, weight="bold")
-    banner.text(left, 1 - under / top, "\n".join(small), va="top", size=8.5, color=MUTED)
+    banner.text(left, 1 - under / top, "\n".join(small), va="top", size=8.5, color=Colour.MUTED)
     foot.text(left, 1, "\n".join(summary), va="top", size=8.5, linespacing=1.4)
     cells = body.subfigures(len(rows), across, squeeze=False, height_ratios=heights)
     for cell, chart in zip(cells.flat, charts, strict=False):
@@ -89,7 +90,7 @@ def _draw_with_text(cell: SubFigure, chart: Chart, width: float) -> None:
     title = legible(chart.title, int(width * _BOLD))
     cell.suptitle(title, x=left, ha="left", size=10.5, weight="bold")
     caption = "\n".join([*_wrapped([chart.caption], width * _SMALL), ""])
-    cell.supxlabel(caption, x=left, ha="left", size=8.5, color=MUTED)
+    cell.supxlabel(caption, x=left, ha="left", size=8.5, color=Colour.MUTED)
     if chart.legend:
         labels, columns = _legend_layout(chart, width)
         legend = axes.legend(

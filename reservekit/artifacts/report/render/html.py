@@ -7,9 +7,10 @@ from importlib.resources import files
 
 import polars as pl
 
+from reservekit.artifacts.report.charts import LineChart
 from reservekit.artifacts.report.formatting import cell_text, is_rounded, printable
 from reservekit.artifacts.report.render.text import cut, size_of
-from reservekit.artifacts.report.view import LineChart, View
+from reservekit.artifacts.report.view import View
 from reservekit.core.reports.shared import WarningRecord
 from reservekit.version import __version__
 
@@ -45,7 +46,7 @@ def page(view: View) -> str:
     charts = []
     for chart in view.charts():
         if isinstance(chart, LineChart) or chart.on_page:
-            from reservekit.artifacts.report.render.charts import as_svg  # It imports matplotlib.
+            from reservekit.artifacts.report.render.drawing import as_svg  # It imports matplotlib.
 
             charts.append((chart, as_svg(chart)))
     return environment.from_string(template, {"bar_spans": bar_spans}).render(

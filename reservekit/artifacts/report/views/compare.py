@@ -3,24 +3,10 @@
 from collections.abc import Iterator
 
 from reservekit.artifacts.report import formatting as fmt
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Row, RowChart
+from reservekit.artifacts.report.tables import Column, Table, numbers
 from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name
-from reservekit.artifacts.report.view import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    Axis,
-    Chart,
-    Column,
-    JobOutput,
-    Row,
-    RowChart,
-    Table,
-    Tone,
-    View,
-    numbers,
-    view_for,
-)
+from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
 from reservekit.artifacts.report.views import fits
 from reservekit.artifacts.report.views.reserves import curve_charts, lift_tables
 from reservekit.artifacts.report.views.summary import replay_view
@@ -29,7 +15,9 @@ from reservekit.core.reports.shared import Holdout
 from reservekit.core.warnings import Code
 
 _NO_FLOORS = "No policy that sets floors was tried."
-_Standings = list[tuple[str, str]]
+_CEILING, _UNBEATEN = ("Ceiling", Colour.ORANGE), ("Not clearly beaten", Colour.BLUE)
+_LEGEND = (_CEILING, _UNBEATEN, ("Clearly beaten", Colour.GREY))
+_Standings = list[tuple[str, Colour]]
 
 
 @view_for("compare")
@@ -98,9 +86,8 @@ def _verdict(chosen: Recommended, held: Holdout, baseline: str) -> tuple[str, To
     gain = "" if held["lift"] is None else f"{held['lift']:.2%} more than {baseline}"
     if not chosen["is_floors"]:
         return f"{title} earns {gain or 'the most'}, but needs a new auction rule", "doubt"
-    return f"Ship {title}{gain and f', for {gain}'}", "good" if held["gain_ci95"][
-        0
-    ] > 0 else "doubt"
+    is_clear = held["gain_ci95"][0] > 0
+    return f"Ship {title}{gain and f', for {gain}'}", "good" if is_clear else "doubt"
 
 
 def _ceiling(report: CompareReport) -> list[str]:
@@ -122,13 +109,13 @@ def _standings(report: CompareReport, chosen: str, label: str) -> _Standings:
     standings = []
     for each in report["policies"]:
         if each["policy"] == chosen:
-            standings.append((label, GREEN))
+            standings.append((label, Colour.GREEN))
         elif each["policy"] == "myerson" and each["revenue"] > earned:
-            standings.append(("Ceiling", ORANGE))
+            standings.append(_CEILING)
         elif rival := each.get("beaten_by_floors"):
-            standings.append((f"Beaten by {rival}", GREY))
+            standings.append((f"Beaten by {rival}", Colour.GREY))
         else:
-            standings.append(("Not clearly beaten", BLUE))
+            standings.append(_UNBEATEN)
     return standings
 
 
@@ -142,8 +129,8 @@ def _policy_chart(report: CompareReport, standings: _Standings, label: str) -> C
     across = Axis("Held-out revenue")
     if relative:
         across = Axis(f"Held-out lift over {baseline_name(report['input'])}", "change")
-    names = {GREEN: label, ORANGE: "Ceiling", BLUE: "Not clearly beaten", GREY: "Clearly beaten"}
-    legend = [(names[colour], colour) for colour in names if any(r.colour == colour for r in rows)]
+    used = {row.colour for row in rows}
+    legend = [entry for entry in [(label, Colour.GREEN), *_LEGEND] if entry[1] in used]
     caption = "Each line is a paired 95% interval."
     return RowChart("Lift by policy", "estimates", rows, across, caption, legend, on_page=True)
 

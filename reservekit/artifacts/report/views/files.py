@@ -2,15 +2,11 @@
 
 from collections.abc import Iterator
 
-from reservekit.artifacts.report.view import Axis, Chart, JobOutput, Row, RowChart, View, view_for
+from reservekit.artifacts.report.charts import Axis, Chart, Row, RowChart
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import quoted
-from reservekit.core.reports.files import (
-    ApplyReport,
-    GenerateReport,
-    InspectReport,
-    PublishReport,
-)
+from reservekit.core.reports.files import ApplyReport, GenerateReport, InspectReport, PublishReport
 from reservekit.core.reports.live import InitReport
 
 

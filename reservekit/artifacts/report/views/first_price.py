@@ -5,32 +5,15 @@ from collections.abc import Iterator
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.tables import Column, Table, key_columns, numbers
 from reservekit.artifacts.report.verdicts import (
     IF_BIDDERS,
     lifts_in_words,
     response_in_words,
     start_in_words,
 )
-from reservekit.artifacts.report.view import (
-    BLUE,
-    GREY,
-    MUTED,
-    ORANGE,
-    Axis,
-    Chart,
-    Column,
-    JobOutput,
-    Line,
-    LineChart,
-    Row,
-    RowChart,
-    Table,
-    Tone,
-    View,
-    key_columns,
-    numbers,
-    view_for,
-)
+from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import counted
@@ -190,7 +173,7 @@ def _line_with_band(label: str, frame: pl.DataFrame, name: str) -> Line:
 
 def _reserve_by_round(trace: pl.DataFrame, best: float, caption: str) -> Chart:
     ends = [trace["round"][0], trace["round"][-1]]
-    target = Line("Best", ends, [best, best], colour=MUTED, style="dashed")
+    target = Line("Best", ends, [best, best], colour=Colour.MUTED, style="dashed")
     lines = [_line_with_band("Learner", trace, "reserve"), target]
     caption += " The mean over trials, with its 95% band."
     return LineChart("Reserve by round", lines, _ROUNDS, Axis("Reserve"), caption)
@@ -278,14 +261,14 @@ def _tuning_charts(output: JobOutput[TuningReport]) -> Iterator[Chart]:
         caption = "In this log, over all segments. Each line is a 95% interval."
         yield RowChart("Revenue by arm", "estimates", rows, _REVENUE, caption, on_page=True)
     if (logs := output.frames["watch"]).height > 1:
-        control = Line("At the starting floors", logs["log"], logs["control"], colour=MUTED)
+        control = Line("At the starting floors", logs["log"], logs["control"], colour=Colour.MUTED)
         lines = [Line("All traffic", logs["log"], logs["all"]), control]
         caption = "If the line for the starting floors sinks as floors rise, buyers may be leaving."
         yield LineChart("Revenue in the latest logs", lines, _LOGS, _REVENUE, caption)
     segments, floors, caption = _next_floors(output.table, reserves.CHART_ROWS)
     labels = reserves.chart_rows(segments, reserves.keys_before(segments), [])
     rows = [Row(row.label, values) for row, *values in zip(labels, *floors.values(), strict=True)]
-    legend = list(zip(floors, (BLUE, ORANGE, GREY), strict=False))
+    legend = list(zip(floors, (Colour.BLUE, Colour.ORANGE, Colour.GREY), strict=False))
     yield RowChart("Floors to serve next", "dots", rows, reserves.RESERVE_AXIS, caption, legend)
 
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 
 from reservekit.artifacts.report import formatting as fmt
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.tables import Column, Table, numbers
 from reservekit.artifacts.report.verdicts import (
     NEW_RULE,
     against_previous,
@@ -11,25 +13,7 @@ from reservekit.artifacts.report.verdicts import (
     cost_of_switching,
     has_warning,
 )
-from reservekit.artifacts.report.view import (
-    BLUE,
-    COLOURS,
-    GREY,
-    ORANGE,
-    Axis,
-    Chart,
-    Column,
-    JobOutput,
-    Line,
-    LineChart,
-    Row,
-    RowChart,
-    Table,
-    Tone,
-    View,
-    numbers,
-    view_for,
-)
+from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
 from reservekit.core.errors import counted
@@ -40,6 +24,7 @@ from reservekit.core.warnings import Code
 from reservekit.market.auctions import ANY
 
 UNTESTED = "The fit on the whole log is not the one that was measured: see the warnings."
+_MOST_BIDDERS_DRAWN = 8  # Each then has its own colour.
 _RESERVES, _MYERSON = "these reserves", "Myerson's auction"
 
 
@@ -288,9 +273,10 @@ def _lift_charts(report: ReplayReport) -> Iterator[Chart]:
     rows = []
     if held and held["lift"] is not None and held["lift_ci95"]:
         rows.append(Row(f"Held out\n{fmt.change(held['lift'])}", [held["lift"]], held["lift_ci95"]))
-    name, colour, caption = "Fitted log", GREY, "The lift on the fitted log tends to be too high."
+    name, colour = "Fitted log", Colour.GREY
+    caption = "The lift on the fitted log tends to be too high."
     if report["command"] == "evaluate":
-        name, colour = "This log", BLUE
+        name, colour = "This log", Colour.BLUE
         caption = "If the reserves were fitted on this log, its lift flatters them."
     interval = revenue.get("lift_ci95") or ()
     rows.append(Row(f"{name}\n{fmt.change(revenue['lift'])}", [revenue["lift"]], interval, colour))
@@ -308,7 +294,7 @@ def _marginal_revenue_chart(output: JobOutput[MyersonReport]) -> Chart:
     segment = reserves.busiest(named if named.height else table, 1).row(0)[: len(by)]
     for name, value in zip(by, segment, strict=True):
         points, table = (frame.filter(frame[name] == value) for frame in (points, table))
-    shown, lines = reserves.busiest(table, len(COLOURS)), []
+    shown, lines = reserves.busiest(table, _MOST_BIDDERS_DRAWN), []
     for bidder, reserve in shown.select("bidder", "reserve").iter_rows():
         curve, mark = points.filter(bidder=bidder), (reserve, seller_value)
         label = "* (any other)" if bidder == ANY else fmt.key_text([bidder])
@@ -336,7 +322,7 @@ def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
         bids = Line("Top bid", dots["prediction"], dots["top_bid"], style="dots")
         yield LineChart(
             "Reserves against the predicted bid",
-            [bids, Line("Reserve", points["prediction"], points["reserve"], colour=ORANGE)],
+            [bids, Line("Reserve", points["prediction"], points["reserve"], colour=Colour.ORANGE)],
             Axis("Predicted top bid", limits=(min(points["prediction"][0], 0), 1.05 * right)),
             Axis("Price", limits=(0, 1.1 * top)),
             "A sample of auctions, each predicted by a fit that did not see it. Those under the "

@@ -7,27 +7,10 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.tables import Column, Table, key_columns, numbers
 from reservekit.artifacts.report.verdicts import periods_in_words
-from reservekit.artifacts.report.view import (
-    BLUE,
-    GREEN,
-    GREY,
-    MUTED,
-    RED,
-    Axis,
-    Chart,
-    Column,
-    JobOutput,
-    Line,
-    LineChart,
-    Row,
-    RowChart,
-    Table,
-    View,
-    key_columns,
-    numbers,
-    view_for,
-)
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import counted
@@ -117,9 +100,10 @@ def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> I
     live, currency = report["live"], report["input"]["currency"]
     x, across = _time_axis(periods)
     gains = [each["running_gain"] / AUCTIONS_IN_A_PRICE[live["prices"]] for each in periods]
-    title, line = f"Running gain{f' in {currency}' if currency else ''}", Line("", x, gains)
+    title = f"Running gain in {currency}" if currency else "Running gain"
+    line = Line("", x, gains, colour=Colour.GREEN)
     caption = "Each period is compared with its own control. The line falls while the floors lose."
-    yield LineChart(title, [line._replace(colour=GREEN)], across, Axis("Gain so far"), caption, 0)
+    yield LineChart(title, [line], across, Axis("Gain so far"), caption, level=0)
 
     low, high = np.array([each["lift_ci95"] or (None, None) for each in periods], float).T
     line = Line("", x, np.array([each["lift"] for each in periods], float), (low, high))
@@ -131,7 +115,7 @@ def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> I
 
     sold = [each["sell_through"] for each in periods]
     floors, control = np.array([(each["floors"], each["control"]) for each in sold], float).T
-    lines = [Line("With floors", x, floors), Line("Control", x, control, colour=MUTED)]
+    lines = [Line("With floors", x, floors), Line("Control", x, control, colour=Colour.MUTED)]
     caption = "The gap is the sales that the floors give up."
     yield LineChart("Sell-through", lines, across, reserves.SOLD_AXIS, caption)
 
@@ -160,7 +144,8 @@ def _segment_charts(table: pl.DataFrame) -> Iterator[Chart]:
     shown = segments.sort("losing", "auctions", descending=True, maintain_order=True)
     shown, keys = shown.head(reserves.CHART_ROWS), reserves.keys_before(table, "auctions")
     rows = reserves.chart_rows(shown, keys, ["lift"], ["lift_low", "lift_high"])
-    rows = [row._replace(colour=RED) if shown["losing"][at] else row for at, row in enumerate(rows)]
+    for at in shown["losing"].arg_true():
+        rows[at] = rows[at]._replace(colour=Colour.RED)
     left_out = reserves.shown_of(segments.height, "losing or busiest", "segments", len(rows))
     caption = "Each line is a 95% interval. Among many segments, some lie under zero by chance. "
     caption += f"One is red if that is unlikely. {left_out}"
@@ -231,7 +216,7 @@ def diff_view(output: JobOutput[DiffReport]) -> View:
 
 
 def _changes_chart(table: pl.DataFrame) -> Chart:
-    shown, legend = table.head(reserves.CHART_ROWS), [("Old", GREY), ("New", BLUE)]
+    shown, legend = table.head(reserves.CHART_ROWS), [("Old", Colour.GREY), ("New", Colour.BLUE)]
     rows = reserves.chart_rows(shown, reserves.keys_before(table, "change"), ["old", "new"])
     caption = "The greatest effect is at the top. A key with no row of its own is drawn at its "
     caption += f"fallback. {reserves.shown_of(table.height, 'first', 'rows', len(rows))}"

@@ -5,19 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
+from reservekit.artifacts.report.charts import Axis, Chart, Line, LineChart
+from reservekit.artifacts.report.tables import Table, key_columns, numbers
 from reservekit.artifacts.report.verdicts import baseline_name
-from reservekit.artifacts.report.view import (
-    Axis,
-    Chart,
-    JobOutput,
-    Line,
-    LineChart,
-    Table,
-    View,
-    key_columns,
-    numbers,
-    view_for,
-)
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
 from reservekit.core.errors import counted

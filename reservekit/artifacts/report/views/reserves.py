@@ -6,18 +6,8 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
-from reservekit.artifacts.report.view import (
-    INK,
-    Axis,
-    Chart,
-    Line,
-    LineChart,
-    Row,
-    RowChart,
-    Table,
-    key_columns,
-    numbers,
-)
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.tables import Table, key_columns, numbers
 from reservekit.market.auctions import ANY
 
 TABLE_ROWS, CHART_ROWS, MOST_DOTS = 20, 12, 600
@@ -102,7 +92,7 @@ def _bidders_by_segment(table: pl.DataFrame, by: list[str]) -> Iterator[Table]:
         heading = fmt.key_text(table.row(index)[: len(by)])
         cells = map(reserves.get, shown["bidder"])
         columns.append(numbers(heading, cells, fmt.price, minor=place > 0, bars=True))
-    caption = "In the largest segments. A bidder with a dash meets the reserve of *. "
+    caption = "In the largest segments. A bidder with a dash gets the reserve of *. "
     caption += shown_of(bidders.height, "busiest", "bidders")
     yield Table("Reserves by bidder", columns, caption)
 
@@ -193,7 +183,7 @@ def curve_charts(curve: pl.DataFrame | None) -> list[LineChart]:
     highest = 0.0
     for at, (label, part) in enumerate(parts.items()):
         reserve, earned, sold = (part[n].to_numpy() for n in ("reserve", "revenue", "sell_through"))
-        best, colour = int(earned.argmax()), None if at else INK
+        best, colour = int(earned.argmax()), None if at else Colour.INK
         near_peak = np.flatnonzero(earned >= _LEAST_SHARE_OF_PEAK * earned[best])
         highest = max(highest, reserve[min(near_peak[-1] + 1, len(reserve) - 1)])
         height = earned / earned[0] - 1 if relative else earned

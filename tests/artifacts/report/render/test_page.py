@@ -7,7 +7,7 @@ import pytest
 
 import reservekit
 from reservekit.artifacts.report.render.html import bar_spans
-from reservekit.artifacts.report.view import numbers
+from reservekit.artifacts.report.tables import numbers
 from tests.support.pages import (
     COLUMN,
     COMMANDS,

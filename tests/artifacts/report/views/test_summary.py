@@ -143,3 +143,10 @@ def test_a_fit_that_no_reserve_can_satisfy_is_refused_and_is_no_bug(cli, tmp_pat
     ran = cli(*words, "log.csv", "--min-sell-through", "1")
     assert ran.code == 4, ran.err
     assert ran.err.startswith("Read 200 auctions")
+
+
+def test_the_tuner_does_not_count_the_fallback_row_as_a_segment():
+    started = reservekit.tune_fpa(initial_reserve=1.0, by="adUnitCode")
+    day = reservekit.generate("prebid", auctions=4000, reserves=started.table).table
+    summary = reservekit.tune_fpa(day, state=started.model).summary()
+    assert "4 segments from" in summary and " 4 segments changed" in summary

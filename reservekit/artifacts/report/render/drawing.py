@@ -11,24 +11,24 @@ from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, LineChart, RowChart
 from reservekit.artifacts.report.formatting import change
 from reservekit.artifacts.report.render.lettering import row_labels
-from reservekit.artifacts.report.view import GREY, INK, MUTED, RED, Axis, Chart, LineChart, RowChart
 
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "reservekit",
     "font.size": 9.5,
-    "text.color": INK,
+    "text.color": Colour.INK,
     "axes.edgecolor": "#c5ccd3",
-    "axes.labelcolor": MUTED,
+    "axes.labelcolor": Colour.MUTED,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e9edf0",
-    "xtick.color": MUTED,
-    "ytick.color": MUTED,
+    "xtick.color": Colour.MUTED,
+    "ytick.color": Colour.MUTED,
     "xtick.major.size": 0,
     "ytick.major.size": 0,
 }
@@ -71,7 +71,7 @@ def draw(axes: Axes, chart: Chart) -> None:
 
 def _draw_lines(axes: Axes, chart: LineChart) -> None:
     if chart.level is not None:
-        axes.axhline(chart.level, color=MUTED, linewidth=0.8)
+        axes.axhline(chart.level, color=Colour.MUTED, linewidth=0.8)
     for line, colour in zip(chart.lines, chart.colours, strict=True):
         x, y = np.asarray(line.x, float), np.asarray(line.y, float)
         if line.band is not None:
@@ -81,7 +81,7 @@ def _draw_lines(axes: Axes, chart: LineChart) -> None:
             alpha = 0.8 if len(x) < 100 else 0.35
             axes.plot(x, y, "o", color=colour, markersize=4, alpha=alpha, markeredgewidth=0)
         else:
-            width = 2.0 if colour == INK else 1.5
+            width = 2.0 if colour == Colour.INK else 1.5
             axes.plot(x, y, color=colour, linewidth=width, linestyle=line.style)
         if line.mark is not None:
             axes.plot(*line.mark, "o", color=colour, markeredgecolor="white", ms=7, zorder=5)
@@ -89,7 +89,7 @@ def _draw_lines(axes: Axes, chart: LineChart) -> None:
 
 def _draw_rows(axes: Axes, chart: RowChart) -> None:
     if chart.style == "bars" or chart.x.unit == "change":
-        axes.axvline(0, color=MUTED, linewidth=0.8)
+        axes.axvline(0, color=Colour.MUTED, linewidth=0.8)
     for at, (_, values, interval, colour) in enumerate(chart.rows):
         span = np.array(interval, float), [at] * len(interval)
         match chart.style:
@@ -97,18 +97,18 @@ def _draw_rows(axes: Axes, chart: RowChart) -> None:
                 axes.plot(*span, color=colour, linewidth=2.5)
                 axes.plot(values[0], at, "o", color=colour, markeredgecolor="white", ms=9)
             case "bars":
-                axes.barh(at, values[0], 0.62, color=RED if values[0] < 0 else colour)
-                axes.plot(*span, color=INK, linewidth=1.2)
+                axes.barh(at, values[0], 0.62, color=Colour.RED if values[0] < 0 else colour)
+                axes.plot(*span, color=Colour.INK, linewidth=1.2)
                 # The value is written at the right, where no line or other bar can run into it.
                 text = change(values[0]) if chart.x.unit == "change" else f"{values[0]:,.6g}"
                 axes.text(1.02, at, text, transform=axes.get_yaxis_transform(), va="center")
             case "boxes":
                 axes.plot(*span, color=colour, linewidth=1.2)
                 axes.barh(at, values[2] - values[0], 0.45, values[0], color=colour)
-                axes.plot(values[1], at, "o", color="white", markeredgecolor=INK)
+                axes.plot(values[1], at, "o", color="white", markeredgecolor=Colour.INK)
                 axes.use_sticky_edges = False
             case "dots":
-                axes.plot([min(values), max(values)], [at, at], color=GREY, linewidth=1.2)
+                axes.plot([min(values), max(values)], [at, at], color=Colour.GREY, linewidth=1.2)
     if chart.style == "dots":
         for at, (_, colour) in enumerate(chart.legend):  # Later dots are smaller, and hide none.
             x = [row.values[at] for row in chart.rows]

@@ -1,0 +1,91 @@
+"""The charts of a `View`, as plain data. `render/drawing.py` draws them."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from itertools import cycle
+from typing import Literal, NamedTuple
+
+from numpy.typing import ArrayLike
+
+_PALETTE = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
+
+
+class Colour(StrEnum):
+    BLUE = _PALETTE[0]
+    ORANGE = _PALETTE[1]
+    RED = _PALETTE[-1]
+    GREEN = "#0b7a55"
+    GREY = "#9aa5b1"
+    MUTED = "#66727f"
+    INK = "#1c2733"
+
+
+class Axis(NamedTuple):
+    """An axis of a chart. A limit of None follows the data, and dates are given as ordinals."""
+
+    label: str
+    unit: Literal["number", "count", "share", "change", "date"] = "number"
+    limits: tuple[float | None, float | None] = (None, None)
+    log: bool = False
+
+
+class Line(NamedTuple):
+    """A line of a chart. `band` has the edges of an area to shade, and `mark` is a dot to draw."""
+
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    band: tuple[ArrayLike, ArrayLike] | None = None
+    mark: tuple[float, float] | None = None
+    colour: str | None = None
+    style: Literal["solid", "dashed", "dots"] = "solid"
+
+
+class LineChart(NamedTuple):
+    """A chart of lines on one pair of axes. `level` is the height of a horizontal rule."""
+
+    title: str
+    lines: Sequence[Line]
+    x: Axis
+    y: Axis
+    caption: str
+    level: float | None = None
+
+    @property
+    def colours(self) -> list[str]:
+        spare = cycle(_PALETTE)
+        return [line.colour or next(spare) for line in self.lines]
+
+    @property
+    def legend(self) -> Sequence[tuple[str, str]]:
+        pairs = zip(self.lines, self.colours, strict=True)
+        return [(line.label, colour) for line, colour in pairs if len(self.lines) > 1]
+
+
+class Row(NamedTuple):
+    """A row of a chart. A label that is a tuple holds a user's keys, which may be shortened."""
+
+    label: str | tuple[str, ...]
+    values: Sequence[float]
+    interval: Sequence[float] = ()
+    colour: str = Colour.BLUE
+
+
+class RowChart(NamedTuple):
+    """A chart of labelled rows along one horizontal axis.
+
+    `estimates` and `bars` have one value per row, `dots` one per entry of the legend, and `boxes`
+    the three quartiles. Only the figure draws the chart unless `on_page` is set. Never set that
+    where the labels are a user's keys: a page lists keys in tables, where any script has a font.
+    """
+
+    title: str
+    style: Literal["estimates", "bars", "dots", "boxes"]
+    rows: Sequence[Row]
+    x: Axis
+    caption: str
+    legend: Sequence[tuple[str, str]] = ()
+    on_page: bool = False
+
+
+Chart = LineChart | RowChart

@@ -1,0 +1,45 @@
+"""The tables on a result's page, as columns of text."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from reservekit.artifacts.report.formatting import amount, key_text
+
+
+class Column(NamedTuple):
+    """A column of a page's table. A `minor` column is hidden on narrow screens."""
+
+    name: str
+    cells: Sequence[str]
+    numeric: bool = False
+    minor: bool = False
+    bars: Sequence[float] = ()
+
+
+class Table(NamedTuple):
+    """A table on a page. `marked` is the index of a row to highlight."""
+
+    title: str
+    columns: Sequence[Column]
+    caption: str = ""
+    marked: int | None = None
+
+
+def key_columns(frame: pl.DataFrame, names: Sequence[str]) -> list[Column]:
+    return [Column(key_text([name]), [key_text([key]) for key in frame[name]]) for name in names]
+
+
+def numbers(
+    name: str,
+    values: Iterable[Any],
+    form: Callable[[Any], str] = amount,
+    *,
+    minor: bool = False,
+    bars: bool = False,
+) -> Column:
+    """Make a column of numbers, with a dash for each missing one. `bars` draws them as well."""
+    values = list(values)
+    cells = ["\N{EN DASH}" if value is None else form(value) for value in values]
+    return Column(name, cells, True, minor, [value or 0.0 for value in values] if bars else ())
