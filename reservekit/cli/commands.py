@@ -2,25 +2,7 @@
 
 from reservekit.cli.declare import Command, output
 from reservekit.exporters.exporter import Exporter, exporters
-from reservekit.jobs.options.first_price import SimulateOptions, StartOptions, TuneOptions
-from reservekit.jobs.options.fitting import (
-    ClusterOptions,
-    CompareOptions,
-    EagerOptions,
-    LazyOptions,
-    MyersonOptions,
-    SingleOptions,
-)
-from reservekit.jobs.options.live import DiffOptions, InitOptions, MonitorOptions
-from reservekit.jobs.options.tools import (
-    AbTestOptions,
-    ApplyOptions,
-    EvaluateOptions,
-    GenerateOptions,
-    InspectOptions,
-    PublishOptions,
-    SampleSizeOptions,
-)
+from reservekit.jobs.options import first_price, fitting, tools
 
 TABLE = output("-o --output", "The table: .csv, .parquet or .json. Default standard output.")
 MODEL = output("--model", "Save the policy here, as JSON.")
@@ -43,7 +25,7 @@ def _export_command(name: str, exporter: Exporter) -> Command:
 _START = [
     Command(
         "inspect",
-        InspectOptions,
+        tools.InspectOptions,
         help="""Say what a log means, and how it is read.
 
         Shows whose log it is, what winners pay, which bids were in the running, its floors and
@@ -55,7 +37,7 @@ _START = [
     ),
     Command(
         "init",
-        InitOptions,
+        tools.InitOptions,
         help="""Set up a nightly job for a log.
 
         It looks at the log, and writes a commented reservekit.toml and a Makefile for its kind of
@@ -69,7 +51,7 @@ _START = [
 _SECOND_PRICE = [
     Command(
         "compare",
-        CompareOptions,
+        fitting.CompareOptions,
         help="""Fit every policy the log supports and rank them on held-out auctions.
 
         It recommends the simplest floors that no others clearly beat, which may be no reserve,
@@ -81,7 +63,7 @@ _SECOND_PRICE = [
     ),
     Command(
         "optimize-single",
-        SingleOptions,
+        fitting.SingleOptions,
         help="""One reserve for each segment.
 
         The exact optimum for a second-price auction, from each auction's top two bids. LOG is a
@@ -99,7 +81,7 @@ _SECOND_PRICE = [
     ),
     Command(
         "optimize-lazy",
-        LazyOptions,
+        fitting.LazyOptions,
         help="""One reserve for each bidder, applied after the winner is chosen.
 
         The highest bidder wins if it meets its own reserve, and otherwise nothing is sold. The
@@ -110,7 +92,7 @@ _SECOND_PRICE = [
     ),
     Command(
         "optimize-eager-lp",
-        EagerOptions,
+        fitting.EagerOptions,
         help="""One reserve for each bidder, applied before the winner is chosen.
 
         Bids under their own reserve are removed, and the rest meet in a second-price auction. The
@@ -123,7 +105,7 @@ _SECOND_PRICE = [
     ),
     Command(
         "cluster-reserves",
-        ClusterOptions,
+        fitting.ClusterOptions,
         help="""Reserves from auction features or a bid prediction.
 
         Predicts each auction's top bid, and turns the prediction into a reserve. The table
@@ -143,7 +125,7 @@ _SECOND_PRICE = [
     ),
     Command(
         "optimize-myerson",
-        MyersonOptions,
+        fitting.MyersonOptions,
         help="""Marginal revenue curves and the optimal auction they define.
 
         Each bidder's curve comes from the top two bids of the auctions that it won. The highest
@@ -157,7 +139,7 @@ _SECOND_PRICE = [
 _FIRST_PRICE = [
     Command(
         "optimize-fpa",
-        StartOptions,
+        first_price.StartOptions,
         help="""Floors to start a first-price experiment from.
 
         They are estimated from a log that ran with no floor. By default they are the best that
@@ -171,7 +153,7 @@ _FIRST_PRICE = [
     ),
     Command(
         "tune-fpa",
-        TuneOptions,
+        first_price.TuneOptions,
         help="""One step of a live experiment that learns first-price reserves.
 
         With no log it starts the experiment, or writes its current arms again. Serve each arm to
@@ -200,7 +182,7 @@ _FIRST_PRICE = [
     ),
     Command(
         "simulate-fpa",
-        SimulateOptions,
+        first_price.SimulateOptions,
         help="""Learn a first-price reserve against simulated bidders.
 
         Their bids with no reserve are the log's top bids, segment by segment. With no log they
@@ -219,7 +201,7 @@ _SERVE = [
     *(_export_command(*each) for each in exporters().items()),
     Command(
         "apply",
-        ApplyOptions,
+        tools.ApplyOptions,
         help="""Write the reserve for each auction or row of a file.
 
         The file needs the table's keys or the model's features, and no bids. Its rows are written
@@ -231,7 +213,7 @@ _SERVE = [
     ),
     Command(
         "publish",
-        PublishOptions,
+        tools.PublishOptions,
         help="""Copy files to where the ad server reads them.
 
         Each keeps its name and its bytes, and appears whole or not at all. In a bucket it gets
@@ -243,7 +225,7 @@ _SERVE = [
 _MEASURE = [
     Command(
         "monitor",
-        MonitorOptions,
+        tools.MonitorOptions,
         help="""What live floors really earn, against a control.
 
         It reads a log of either auction type in which a random share of the traffic ran without
@@ -268,7 +250,7 @@ _MEASURE = [
     ),
     Command(
         "evaluate",
-        EvaluateOptions,
+        tools.EvaluateOptions,
         help="""Replay a log under a reserve table or model.
 
         The table gives revenue, sell-through, welfare and the share of auctions that met a
@@ -279,7 +261,7 @@ _MEASURE = [
     ),
     Command(
         "diff",
-        DiffOptions,
+        tools.DiffOptions,
         help="""What changes between two tables or Prebid floors files.
 
         The table has each row that is added, removed or changed, the greatest effect first. A key
@@ -294,7 +276,7 @@ _MEASURE = [
 _PLAN = [
     Command(
         "simulate-ab",
-        AbTestOptions,
+        tools.AbTestOptions,
         help="""Revenue as reserves are rolled out to more bidders or traffic.
 
         The table gives lazy and eager revenue for each number of treated bidders. The summary
@@ -306,7 +288,7 @@ _PLAN = [
     ),
     Command(
         "sample-size",
-        SampleSizeOptions,
+        tools.SampleSizeOptions,
         help="""How many auctions a reserve needs.
 
         With --auctions or --epsilon, a bound that holds in any market. With a LOG, how soon a
@@ -322,7 +304,7 @@ _PLAN = [
     ),
     Command(
         "generate",
-        GenerateOptions,
+        tools.GenerateOptions,
         help="""Write a synthetic log of any size.
 
         Two scenarios stand in for an ad server. Each makes one day's log, under the floors of

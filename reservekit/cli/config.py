@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from reservekit.core.errors import UsageError, suggestion
 
 _MOST_CHARACTERS = 10**6
 _DEEP_KEY = r"""(?m)(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){100}"""
+
+_ByCommand = dict[str, dict[str, click.Parameter]]
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
@@ -27,7 +29,7 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
     return path
 
 
-def _options(ctx: click.Context) -> dict[str, dict[str, click.Parameter]]:
+def _options(ctx: click.Context) -> _ByCommand:
     """The parameters of every command, each under its keyword and its long flags."""
     program = ctx.find_root().command
     assert isinstance(program, click.Group)
@@ -38,12 +40,11 @@ def _options(ctx: click.Context) -> dict[str, dict[str, click.Parameter]]:
             for key in (parameter.name or "", *parameter.opts)
             if len(key) != 2 or key[0] != "-"
         }
-        for name in program.list_commands(ctx)
-        if (command := program.get_command(ctx, name))
+        for name, command in sorted(program.commands.items())
     }
 
 
-def _check_variables(variables: list[str], options: Mapping[str, Mapping[str, object]]) -> None:
+def _check_variables(variables: list[str], options: _ByCommand) -> None:
     """Refuse a `RESERVEKIT_*` variable that looks like a misspelt option.
 
     Other names pass, since scripts keep variables of their own under that prefix.
@@ -75,17 +76,15 @@ def _read(path: str) -> dict[str, object]:
 
 
 def _defaults(
-    config: dict[str, object],
-    path: str,
-    options: dict[str, dict[str, click.Parameter]],
-    command: str,
+    config: dict[str, object], path: str, options: _ByCommand, command: str
 ) -> dict[str, object]:
-    everywhere = {key: None for keys in options.values() for key in keys}
+    """Check every key of a config file, and return the values that apply to one command."""
+    everywhere = dict.fromkeys(key for keys in options.values() for key in keys)
     tables = {name: value for name, value in config.items() if isinstance(value, dict)}
     shared = {name: value for name, value in config.items() if name not in tables}
-    chosen = _checked(shared, everywhere, path)
     own = options[command]
-    chosen = {key: value for key, value in chosen.items() if key in own and _is_shared(own[key])}
+    takes = {key for key, parameter in own.items() if getattr(parameter, "shared", True)}
+    chosen = {k: value for k, value in _checked(shared, everywhere, path).items() if k in takes}
     for title, table in tables.items():
         if (name := title.replace("_", "-")) not in options:
             raise UsageError(
@@ -93,11 +92,7 @@ def _defaults(
             )
         checked = _checked(table, options[name], f"[{title}] in {path}")
         chosen |= checked if name == command else {}
-    return {own[key].name or key: _fitted(own[key], value, path) for key, value in chosen.items()}
-
-
-def _is_shared(parameter: click.Parameter) -> bool:
-    return getattr(parameter, "shared", True)
+    return {own[k].name or k: _as_flag_text(own[k], value, path) for k, value in chosen.items()}
 
 
 def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
@@ -114,9 +109,8 @@ def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
             del keywords[name]
 
 
-def _checked(
-    table: dict[str, object], known: Mapping[str, object], place: str
-) -> dict[str, object]:
+def _checked(table: dict[str, object], known: Collection[str], place: str) -> dict[str, object]:
+    """Return a TOML table with `_` for `-` in its keys, unless one is not `known`."""
     for key in table:
         if key.replace("-", "_") not in known:
             flags = [name.replace("_", "-") if "_" not in key else name for name in known]
@@ -124,7 +118,7 @@ def _checked(
     return {key.replace("-", "_"): value for key, value in table.items()}
 
 
-def _fitted(parameter: click.Parameter, value: object, path: str) -> object:
+def _as_flag_text(parameter: click.Parameter, value: object, path: str) -> object:
     """Convert a TOML value to the text that a flag would give, so that it meets the same checks."""
     values = value if isinstance(value, list) else [value]
     if any(isinstance(each, dict | list) for each in values):

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from reservekit.artifacts.saved.envelope import require_on_disk
@@ -15,82 +14,68 @@ from reservekit.artifacts.write.atomic import (
 )
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import UsageError, require
-from reservekit.jobs.steps.inputs import content_of, input_files, reading_url
+from reservekit.jobs.steps.inputs import input_files, is_floors_file, reading_url
 
 FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
 
 
-@dataclass(frozen=True)
-class Destinations:
-    """The files that a command is to write. `paths` has each under its option's name."""
+def take_paths(options: dict[str, object]) -> dict[str, str]:
+    """Take the output paths out of a command's options, and return them by option name.
 
-    paths: dict[str, str]
+    The table goes to standard output if it has no path and nothing else goes there.
+    """
+    paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
+    for name, path in paths.items():
+        require(path != "", f"--{name} needs a file name")
+    if not any(map(is_standard_output, paths.values())):
+        paths.setdefault("output", STANDARD_OUTPUT)
+    return paths
 
-    @staticmethod
-    def take_from(options: dict[str, object]) -> "Destinations":
-        """Take the output paths out of a command's options.
 
-        The table goes to standard output if it has no path and nothing else goes there.
-        """
-        paths = {name: str(options.pop(name)) for name in _OPTIONS if name in options}
-        for name, path in paths.items():
-            require(path != "", f"--{name} needs a file name")
-        if not any(map(is_standard_output, paths.values())):
-            paths.setdefault("output", STANDARD_OUTPUT)
-        return Destinations(paths)
+def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, str]) -> None:
+    """Refuse outputs that cannot be written, that share a file, or that would overwrite an input.
 
-    def check(self, inputs: Sequence[str], others: dict[str, str]) -> None:
-        """Refuse outputs that cannot be written, that share a file, or that would overwrite an
-        input.
-
-        `others` are the files that the command both reads and rewrites, such as a state.
-        """
-        for name, path in others.items():
-            require_on_disk(path, name)
-            require(path != "" and not is_stream(path), f"--{name} must name a regular file")
-        taken: dict[object, str] = {}
-        for name, path in {**self.paths, **others}.items():
-            if name in ("output", *FRAMES):
-                table_format(path.removesuffix(".gz"))
-            if is_stream(path) and not is_standard_output(path):
-                continue
-            if (earlier := taken.setdefault(_identity(path), name)) != name:
-                raise UsageError(f"--{earlier} and --{name} both name {path}", "Give each its own.")
-        for file in input_files(inputs):
-            if file != "-" and (name := taken.get(_identity(file), "")):
-                raise UsageError(
-                    f"--{name} would overwrite {file}, which is an input",
-                    "Write to another file, outside any folder that is read as the log.",
-                )
-        for name, path in self.paths.items():
-            if is_url(path) and (pattern := reading_url(inputs, path)):
-                raise UsageError(
-                    f"--{name} would write {path}, and {pattern} is an input",
-                    "Write to another key, outside any prefix that is read as the log.",
-                )
-        for path in (*self.paths.values(), *others.values()):
-            check_writable(path)
-
-    def require_spared(self, previous: str, successor: str | None) -> None:
-        """Refuse an output other than `successor` that would overwrite `--previous`."""
-        if same_file(self.paths.get("output", "-"), previous) and _is_floors_file(previous):
+    `others` are the files that the command both reads and rewrites, such as a state.
+    """
+    for name, path in others.items():
+        require_on_disk(path, name)
+        require(path != "" and not is_stream(path), f"--{name} must name a regular file")
+    taken: dict[object, str] = {}
+    for name, path in {**paths, **others}.items():
+        if name in ("output", *FRAMES):
+            table_format(path.removesuffix(".gz"))
+        if is_stream(path) and not is_standard_output(path):
+            continue
+        earlier = taken.setdefault(_identity(path), name)
+        require(earlier == name, f"--{earlier} and --{name} both name {path}", "Give each its own.")
+    for file in input_files(inputs):
+        if file != "-" and (name := taken.get(_identity(file), "")):
             raise UsageError(
-                f"--output would put a table in place of {previous}, a Prebid floors file",
-                "Write the table to another file, and pass that to export-prebid.",
+                f"--{name} would overwrite {file}, which is an input",
+                "Write to another file, outside any folder that is read as the log.",
             )
-        for name, path in self.paths.items():
-            if name != successor and same_file(path, previous):
-                raise UsageError(
-                    f"--{name} would overwrite {previous}, which is --previous",
-                    "Write to another file.",
-                )
+    for name, path in paths.items():
+        if is_url(path) and (pattern := reading_url(inputs, path)):
+            raise UsageError(
+                f"--{name} would write {path}, and {pattern} is an input",
+                "Write to another key, outside any prefix that is read as the log.",
+            )
+    for path in (*paths.values(), *others.values()):
+        check_writable(path)
 
 
-def _is_floors_file(path: str) -> bool:
-    from reservekit.artifacts.saved.prebid_floors import may_be_floors
-
-    return may_be_floors(content_of(path))
+def protect_previous(paths: dict[str, str], previous: str, successor: str | None) -> None:
+    """Refuse an output other than `successor` that would overwrite `--previous`."""
+    if same_file(paths.get("output", "-"), previous) and is_floors_file(previous):
+        raise UsageError(
+            f"--output would put a table in place of {previous}, a Prebid floors file",
+            "Write the table to another file, and pass that to export-prebid.",
+        )
+    for name, path in paths.items():
+        if name != successor and same_file(path, previous):
+            cause = f"--{name} would overwrite {previous}, which is --previous"
+            raise UsageError(cause, "Write to another file.")
 
 
 def same_file(output: str, other: str) -> bool:

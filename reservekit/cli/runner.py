@@ -22,7 +22,7 @@ from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.write.spreadsheet_escape import escape_notice
 from reservekit.cli.config import drop_outranked
-from reservekit.cli.destinations import FRAMES, Destinations, same_file
+from reservekit.cli.destinations import FRAMES, check_paths, protect_previous, same_file, take_paths
 from reservekit.cli.process import finish_regardless
 from reservekit.cli.show.display import MOST_ROWS, progress_shown, show_table
 from reservekit.cli.show.terminal import is_terminal, say, say_warning
@@ -38,6 +38,7 @@ from reservekit.jobs.steps.fail_on import refuse_if_warned
 
 _TABLES_READ = ("reserves", "min_reserves", "control_reserves", "old", "new")
 _REWRITTEN = ("state", "history")
+_SWITCHED_ON_BY = {"charts": "html", "curve": "curve", "arms": "arms"}
 _JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv")
 
 
@@ -56,22 +57,19 @@ class Run:
         require_codes("--mute", self._muted)
         config = self.keywords.pop("config", None)
         drop_outranked(self.keywords, "tick", "ladder")
-        destinations = Destinations.take_from(self.keywords)
-        self.paths = destinations.paths
+        self.paths = take_paths(self.keywords)
         logs = cast(Sequence[str], self.keywords.get("logs") or self.keywords.get("files", ()))
         others = map(str, filter(None, [*map(self.keywords.get, _TABLES_READ), config]))
         rewritten = {name: str(given[name]) for name in _REWRITTEN if given.get(name) is not None}
-        destinations.check([*logs, *others], rewritten)
+        check_paths(self.paths, [*logs, *others], rewritten)
         if previous := self.keywords.get("previous"):
             # Only the new policy may take the place of the one in use.
             is_optimiser = name.startswith("optimize-")
             successor = "model" if "model" in given else "output" if is_optimiser else None
-            destinations.require_spared(str(previous), successor)
-        wanted = {
-            "charts": "html" in self.paths,
-            **{name: name in self.paths for name in ("curve", "arms")},
-        }
-        self.keywords |= {key: asked for key, asked in wanted.items() if key in options.declared}
+            protect_previous(self.paths, str(previous), successor)
+        for keyword, flag in _SWITCHED_ON_BY.items():
+            if keyword in options.declared:
+                self.keywords[keyword] = flag in self.paths
 
     def perform(self) -> None:
         """Do the command's work. If a guardrail refuses the table, only the report is written."""
@@ -126,7 +124,7 @@ class Run:
             elif table is not None:
                 escaped = self._stage_table(outputs, table, batches, isinstance(result, Stream))
             if isinstance(result, Stream):
-                if table is None:
+                if table is None:  # The report is ready only after the last batch.
                     sum(batch.height for batch in batches)
                 result = Result(pl.DataFrame(), result.report(), frames=result.frames())
             for name in FRAMES:
@@ -148,7 +146,7 @@ class Run:
     def _stage_table(
         self, outputs: Outputs, path: str, batches: Iterator[pl.DataFrame], long: bool
     ) -> int:
-        """Write a table, or show it if it goes to a terminal. Returns the cells escaped."""
+        """Write a table, or show it on a terminal. Returns the number of cells escaped."""
         if is_standard_output(path) and is_terminal(sys.stdout):
             first, *rest = itertools.islice(batches, 2)
             first = ranking_as_shown(first) if self.name == "compare" else first
@@ -191,13 +189,9 @@ class Run:
 
 def ranking_as_shown(table: pl.DataFrame) -> pl.DataFrame:
     """`compare`'s table for a terminal, where the recommendation and the lift come first."""
-    revenue = pl.col("revenue")
-    is_ceiling = (pl.col("policy") == "myerson") & (
-        revenue > revenue.filter("recommended_floors").sum()
-    )
-    verdict = (
-        pl.when("recommended_floors").then(pl.lit("yes")).when(is_ceiling).then(pl.lit("ceiling"))
-    )
+    revenue, is_chosen = pl.col("revenue"), pl.col("recommended_floors")
+    is_ceiling = (pl.col("policy") == "myerson") & (revenue > revenue.filter(is_chosen).sum())
+    verdict = pl.when(is_chosen).then(pl.lit("yes")).when(is_ceiling).then(pl.lit("ceiling"))
     first = ["policy", "recommended", "lift", "lift_low", "lift_high"]
     shown = table.with_columns(recommended=verdict).drop("recommended_floors")
     return shown.select(*first, pl.exclude(first))
@@ -266,20 +260,16 @@ def _init(run: Run) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise OutputError(f"cannot make {folder}: {error.strerror}", "Check --dir.") from None
-    run.deliver(
-        result, {str(folder / name): text.encode() for name, text in result.table.iter_rows()}
-    )
+    files = {str(folder / name): text.encode() for name, text in result.table.iter_rows()}
+    run.deliver(result, files)
     if may_print:
         for line in _next_steps(cast(InitReport, result.report)["job"]):
             click.echo(printable(line))
 
 
 def _next_steps(job: JobSetup) -> Iterator[str]:
-    how = (
-        "Prebid draws the arms"
-        if job["serve"].endswith(".json")
-        else "each arm to its share, at random"
-    )
+    is_prebid = job["serve"].endswith(".json")
+    how = "Prebid draws the arms" if is_prebid else "each arm to its share, at random"
     yield from ("", "1. Run the first night, and read what it says:", "")
     yield f"     make -C {shlex.quote(job['dir'])} nightly Q="
     yield from ("", f"2. Have the ad server serve this file ({how}):", "", f"     {job['serve']}")

@@ -26,12 +26,10 @@ if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
 
 
-class _OnTable(FailOn, kw_only=False):
-    reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
-
-
-class ExportOptions(_OnTable, DecimalOptions):
+class ExportOptions(FailOn, DecimalOptions, kw_only=False):
     """The options that every export takes: the table to export, and how to read it."""
+
+    reserves: "Reserves" = argument("TABLE", "The table: its path, its frame or a fit's result.")
 
 
 @dataclass(frozen=True)

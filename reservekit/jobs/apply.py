@@ -1,14 +1,14 @@
 """The job `apply`, which gives each row of a file its reserve."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.envelope import Document
-from reservekit.core.arrays import Floats
+from reservekit.core.arrays import Floats, without_name
 from reservekit.core.errors import InputError, ModelTableError, UsageError, quoted
 from reservekit.core.progress import announce
 from reservekit.core.reports.files import ApplyReport
@@ -16,12 +16,13 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import ApplyOptions
 from reservekit.jobs.result import Result, Stream
-from reservekit.jobs.steps.currency import currencies_in, unconverted_notice
-from reservekit.jobs.steps.load_reserves import Loaded, in_lower_case, load_reserves
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import AUTO, NONE, LogOptions
+from reservekit.logs.parse.column_names import CURRENCY, folded
 from reservekit.logs.records import FloorsWanted, RecordReader
 from reservekit.logs.rows.stats import ReadStats
-from reservekit.market.policies.policy import OnTop, Policy, RowPricer
+from reservekit.market.log import is_currency
+from reservekit.market.policies.policy import OnTop, RowPricer
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys, UnseenLevels
 
 _NOT_MYERSON = (
@@ -56,7 +57,7 @@ def apply(options: ApplyOptions) -> Result:
     >>> reservekit.apply(rows, table).table.rows()
     [('top', 2.0), ('side', 0.5)]
     """
-    return _applied(options).collect()
+    return _Pricing(options).stream().collect()
 
 
 @job(ApplyOptions)
@@ -80,87 +81,126 @@ def apply_batches(options: ApplyOptions) -> Stream:
     >>> stream.report()["output"]["fallback_rows"]
     1
     """
-    return _applied(options)
+    return _Pricing(options).stream()
 
 
-def _applied(options: ApplyOptions) -> Stream:
-    log_options = LogOptions.within(options).changed(floor_col=NONE)
-    reserve_col = options.reserve_col
-    loaded, price = _applicable(options, log_options)
-    policy = loaded.policy
-    with loaded.naming_its_columns():
-        reader = RecordReader.open(
-            options.logs, log_options, policy.needs, _floors(options, loaded)
-        )
-    kept_as = _free_name(reserve_col, reader.schema)
-    counts, misspelt = _Counts(UnseenLevels.none(policy)), MisspeltKeys.of(policy)
+class _Pricing:
+    """One run of `apply`: it yields the rows with their reserves, and counts for the report."""
 
-    def with_reserves(rows: pl.DataFrame, reserve: Floats) -> pl.DataFrame:
-        columns = [each.alias(kept_as) if each.name == reserve_col else each for each in rows]
-        return pl.DataFrame([*columns, pl.Series(reserve_col, reserve, pl.Float64)])
+    def __init__(self, options: ApplyOptions) -> None:
+        log_options = LogOptions.within(options).changed(floor_col=NONE)
+        self.options = options
+        self.loaded, self.price = _applicable(options, log_options)
+        policy, floors = self.loaded.policy, _floors(options, self.loaded)
+        with self.loaded.naming_its_columns():
+            self.reader = RecordReader.open(options.logs, log_options, policy.needs, floors)
+        self.kept_as = options.reserve_col  # The name for an input column that has this one.
+        while self.kept_as in self.reader.schema:
+            self.kept_as = f"input_{self.kept_as}"
+        self.unseen, self.misspelt = UnseenLevels.none(policy), MisspeltKeys.of(policy)
+        self.stats, self.currencies = ReadStats(), set[str]()
+        self.rows = self.fallback = self.unmatched = self.raised = 0
 
-    def batches() -> Iterator[pl.DataFrame]:
-        for records in reader:
+    def stream(self) -> Stream:
+        return Stream(self._batches(), self._report, lambda: {"rejects": self.stats.reject_table})
+
+    def _batches(self) -> Iterator[pl.DataFrame]:
+        for records in self.reader:
             announce("Applying", records.done)
-            counts.census.add(records.stats)
-            if count := records.rows.height:
-                keys = records.keys
-                keys = in_lower_case(keys, keys.columns) if loaded.from_prebid else keys
-                reserve, fallback, unmatched = price(keys, records.key_of, records.features)
-                if records.floors is not None:
-                    counts.raised += int(np.count_nonzero(records.floors > reserve))
-                    reserve = np.fmax(reserve, records.floors)
-                counts.rows += count
-                counts.fallback += int(fallback.sum())
-                counts.unmatched += unmatched
-                counts.unseen = counts.unseen.plus(records.features)
-                misspelt.see(keys)
-                if loaded.currency is not None:
-                    counts.currencies |= currencies_in(records.rows)
-                yield with_reserves(records.rows, reserve)
-        if counts.rows == 0:
-            yield with_reserves(pl.DataFrame(schema=reader.schema), np.zeros(0))
+            self.stats.add(records.stats)
+            if not records.rows.height:
+                continue
+            keys = records.keys
+            keys = _in_lower_case(keys, keys.columns) if self.loaded.from_prebid else keys
+            reserve, fallback, unmatched = self.price(keys, records.key_of, records.features)
+            if records.floors is not None:
+                self.raised += int(np.count_nonzero(records.floors > reserve))
+                reserve = np.fmax(reserve, records.floors)
+            self.rows += records.rows.height
+            self.fallback += int(fallback.sum())
+            self.unmatched += unmatched
+            self.unseen = self.unseen.plus(records.features)
+            self.misspelt.see(keys)
+            if self.loaded.currency is not None:
+                self.currencies |= _currencies_in(records.rows)
+            yield self._with_reserves(records.rows, reserve)
+        if self.rows == 0:
+            yield self._with_reserves(pl.DataFrame(schema=self.reader.schema), np.zeros(0))
 
-    def report() -> Document:
-        notices = [
-            *loaded.notices,
-            *counts.notices(policy),
-            misspelt.notice(loaded.name),
-            unconverted_notice(loaded.name, loaded.currency, counts.currencies),
-            *counts.unseen.notices("rows"),
-            _renamed(reserve_col, kept_as) if kept_as != reserve_col else None,
-        ]
+    def _with_reserves(self, rows: pl.DataFrame, reserve: Floats) -> pl.DataFrame:
+        name = self.options.reserve_col
+        columns = [each.alias(self.kept_as) if each.name == name else each for each in rows]
+        return pl.DataFrame([*columns, pl.Series(name, reserve, pl.Float64)])
+
+    def _report(self) -> Document:
+        settings = {**self.options.values(), "reserves": self.loaded.name}
         report: ApplyReport = {
-            **heading("apply", {**options.values(), "reserves": loaded.name}, notices),
-            "input": counts.census.section([file.source.name for file in reader.files]),
+            **heading("apply", settings, self._notices()),
+            "input": self.stats.section([file.source.name for file in self.reader.files]),
             "output": {
-                "rows": counts.rows,
-                "fallback_rows": counts.fallback,
-                "unmatched_rows": counts.unmatched,
+                "rows": self.rows,
+                "fallback_rows": self.fallback,
+                "unmatched_rows": self.unmatched,
             },
-            **counts.unseen.sections(),
+            **self.unseen.sections(),
         }
-        if column := reader.floor_column:
-            report["output"] |= {"floor_column": column, "own_floor_rows": counts.raised}
+        if column := self.reader.floor_column:
+            report["output"] |= {"floor_column": column, "own_floor_rows": self.raised}
         return public_report(report)
 
-    return Stream(batches(), report, lambda: {"rejects": counts.census.reject_table})
+    def _notices(self) -> Iterator[Notice | None]:
+        loaded, stats = self.loaded, self.stats
+        yield from loaded.notices
+        if stats.rejected_rows:
+            name, line, cause = stats.rejects[0]
+            yield Notice(
+                Code.REJECTED_ROWS,
+                f"Left out {stats.rejected_rows:,} of {stats.rows:,} rows as bad, so they have no "
+                f"reserve. The first is {name}, line {line}: {cause}.",
+            )
+        if loaded.policy.has_exact_rows and self.fallback == self.rows > 0:
+            yield Notice(
+                Code.NO_MATCH,
+                "No row of the input has a row of its own in the table. Keys are compared as "
+                "text: check their spelling, case and leading zeros.",
+            )
+        elif self.unmatched:
+            yield Notice(
+                Code.UNMATCHED_ROWS,
+                f"{self.unmatched:,} of {self.rows:,} rows match nothing in the table, and got a "
+                "reserve of 0. A table row whose keys are all * would cover them.",
+            )
+        yield self.misspelt.notice(loaded.name)
+        if others := sorted(self.currencies - {loaded.currency}):
+            yield Notice(
+                Code.OTHER_CURRENCY,
+                f"{loaded.name} is in {loaded.currency}, and some rows are in "
+                f"{', '.join(others[:5])}. Every reserve was written in {loaded.currency}, "
+                "unconverted.",
+            )
+        yield from self.unseen.notices("rows")
+        if self.kept_as != (name := self.options.reserve_col):
+            yield Notice(
+                Code.RENAMED_COLUMN,
+                f"The input has a column {quoted(name)}, which is kept as {quoted(self.kept_as)}. "
+                "To leave its name alone, give the new column another with --reserve-col.",
+            )
 
 
 def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, RowPricer]:
+    """Load the reserves, with the function that prices rows. Myerson's auction is refused."""
     try:
         # A bidder's reserve is the same whenever it is checked, so the table need not say when.
         loaded = load_reserves(options.reserves, reading, assumed="lazy", bids=False)
     except ModelTableError as error:
-        # A table of curves is usually answered by its model, which apply cannot take either.
+        # The usual remedy is to pass the model instead, but apply cannot take that either.
         if error.command == "optimize-myerson":
             raise InputError(error.cause, _NOT_MYERSON) from None
         raise
     if loaded.from_prebid:
         table = loaded.table("apply")
-        loaded = replace(
-            loaded, policy=replace(table, frame=in_lower_case(table.frame, table.keys))
-        )
+        lowered = replace(table, frame=_in_lower_case(table.frame, table.keys))
+        loaded = replace(loaded, policy=lowered)
     if (price := loaded.policy.row_pricer) is None:
         raise UsageError(
             f"{loaded.name} ranks bids as well as setting reserves, so no one column describes it",
@@ -189,47 +229,17 @@ def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
     return FloorsWanted(asked or own.column, reading, remedy, own.column)
 
 
-def _free_name(name: str, taken: pl.Schema) -> str:
-    while name in taken:
-        name = f"input_{name}"
-    return name
-
-
-def _renamed(name: str, kept_as: str) -> Notice:
-    return Notice(
-        Code.RENAMED_COLUMN,
-        f"The input has a column {quoted(name)}, which is kept as {quoted(kept_as)}. To leave its "
-        "name alone, give the new column another with --reserve-col.",
+def _in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    return pl.DataFrame(
+        [without_name(c).str.to_lowercase().alias(c.name) if c.name in keys else c for c in frame]
     )
 
 
-@dataclass
-class _Counts:
-    unseen: UnseenLevels
-    census: ReadStats = field(default_factory=ReadStats)
-    currencies: set[str] = field(default_factory=set)
-    rows: int = 0
-    fallback: int = 0
-    unmatched: int = 0
-    raised: int = 0
-
-    def notices(self, policy: Policy) -> Iterator[Notice]:
-        if self.census.rejected_rows:
-            name, line, cause = self.census.rejects[0]
-            yield Notice(
-                Code.REJECTED_ROWS,
-                f"Left out {self.census.rejected_rows:,} of {self.census.rows:,} rows as bad, so "
-                f"they have no reserve. The first is {name}, line {line}: {cause}.",
-            )
-        if policy.has_exact_rows and self.fallback == self.rows > 0:
-            yield Notice(
-                Code.NO_MATCH,
-                "No row of the input has a row of its own in the table. Keys are compared as "
-                "text: check their spelling, case and leading zeros.",
-            )
-        elif self.unmatched:
-            yield Notice(
-                Code.UNMATCHED_ROWS,
-                f"{self.unmatched:,} of {self.rows:,} rows match nothing in the table, and got a "
-                "reserve of 0. A table row whose keys are all * would cover them.",
-            )
+def _currencies_in(rows: pl.DataFrame) -> set[str]:
+    """The currency codes that occur in these rows, if they have a column of them."""
+    names = set(map(folded, CURRENCY))
+    column = next((each for each in rows if folded(each.name) in names), None)
+    if column is None or column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return set()
+    codes = without_name(column).unique().cast(pl.String).str.strip_chars().str.to_uppercase()
+    return set(filter(is_currency, codes))

@@ -17,11 +17,11 @@ from reservekit.jobs.cluster_reserves import features_named
 from reservekit.jobs.options.fitting import POLICIES, CompareOptions
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.candidates import NONE, POOLED, Candidate, candidates
+from reservekit.jobs.steps.candidates import NONE, POOLED, CandidatePolicy, candidates
 from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.jobs.steps.own_floors import Claim, OwnFloors
 from reservekit.market.fit import Fit
-from reservekit.market.policies.policy import Feature, FlatReserve, Needs, Policy
+from reservekit.market.policies.policy import FlatReserve, Needs, Policy
 from reservekit.measure.breakdown import breakdown
 from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
 from reservekit.measure.diagnostics.fit_warnings import (
@@ -45,7 +45,7 @@ class _Entry:
     `fitting` has the options as the candidate's own command would read them.
     """
 
-    candidate: Candidate
+    candidate: CandidatePolicy
     fitting: Fitting
     fit: Fit[Policy]
     fitted: Score
@@ -90,12 +90,11 @@ def compare(options: CompareOptions) -> Result:
     'single'
     """
     wanted = options.policy or POLICIES
-    features: tuple[Feature, ...] = ()
-    if (options.feature or options.category) and "features" in wanted:
-        features = features_named(options, options.by)
+    has_features = (options.feature or options.category) and "features" in wanted
+    features = features_named(options, options.by) if has_features else ()
     offered = candidates(options, features)
-    optional = Needs(all_bids=any(each.needs_all_bids for each in offered if each.name in wanted))
-    fitting = Fitting.start("compare", options, Needs(features=features), optional)
+    prefer_all_bids = any(each.needs_all_bids for each in offered if each.name in wanted)
+    fitting = Fitting.start("compare", options, Needs(features=features), prefer_all_bids)
     if (split := fitting.split) is None:
         raise InputError(
             f"{fitting.log.count:,} auctions are too few to fit on {fitting.smallest_holdout} and "
@@ -152,22 +151,22 @@ def compare(options: CompareOptions) -> Result:
         "skipped": skipped,
     }
     frames = {"rejects": fitting.reading.rejects}
-    shipped = floors.section["policy"] if floors else None
-    if floors and shipped and shipped != NONE:
-        claim = Claim(split.held_out, policies[shipped], floors.holdout["optimized"])
-        pooling = entries[shipped].candidate.pooling
-        OwnFloors.under(fitting.reading, options, [claim], pooling).tell(report)
-    if fitting.options.charts:
+    floors_name = floors.section["policy"] if floors else None
+    if floors and (entry := entries.get(floors.section["policy"])):
+        claim = Claim(split.held_out, entry.fit.policy, floors.holdout["optimized"])
+        OwnFloors.under(fitting.reading, options, [claim], entry.candidate.pooling).tell(report)
+    if options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
-        if chosen.name != NONE:
+        if chosen.name in entries:
             frames["breakdown"] = breakdown(split.held_out, policies[chosen.name], seller_value)
-        if floors is not best and shipped and shipped != NONE:
-            frames["floors_breakdown"] = breakdown(split.held_out, policies[shipped], seller_value)
-    return Result(_table(records, shipped), public_report(report), frames=frames)
+        if floors is not best and floors_name in entries:
+            policy = policies[floors_name]
+            frames["floors_breakdown"] = breakdown(split.held_out, policy, seller_value)
+    return Result(_table(records, floors_name), public_report(report), frames=frames)
 
 
 def _simplest_first(entries: Mapping[str, _Entry]) -> list[str]:
-    """Order the policies by complexity. An exact table with thin rows follows its pooled form."""
+    """Order the policies by complexity. A pooled table precedes an exact one with thin rows."""
     names = list(entries)
     for name, entry in entries.items():
         if POOLED + name in entries and thin_rows(entry.fit.policy):
@@ -186,7 +185,7 @@ def _own_notices(best: _Recommendation, floors: _Recommendation | None) -> list[
     return [Notice(n.code, f"{lead}: {n.message}") for own, lead in leads for n in own.notices]
 
 
-def _with_own_defaults(fitting: Fitting, candidate: Candidate, least: object) -> Fitting:
+def _with_own_defaults(fitting: Fitting, candidate: CandidatePolicy, least: object) -> Fitting:
     """Set `--pooling` and `--min-auctions` as the candidate's own command would read them."""
     fitting = replace(fitting, pooling=candidate.pooling)
     if (own := candidate.min_auctions.get(least)) is None:
@@ -195,7 +194,7 @@ def _with_own_defaults(fitting: Fitting, candidate: Candidate, least: object) ->
     return replace(fitting, options=options, spec=replace(fitting.spec, min_auctions=own))
 
 
-def _fit(fitting: Fitting, split: Split, candidate: Candidate) -> Fit[Policy] | str:
+def _fit(fitting: Fitting, split: Split, candidate: CandidatePolicy) -> Fit[Policy] | str:
     """Fit a candidate on the training auctions, or return the reason why that cannot be done."""
     if reason := candidate.why_skipped(fitting.reading, fitting.spec):
         return reason
@@ -247,7 +246,7 @@ def _table(records: Sequence[RankedPolicy], floors: str | None) -> pl.DataFrame:
 
 
 def _shortfalls(split: Split, ranking: Ranking, entries: Mapping[str, _Entry]) -> Notice | None:
-    """Return `drift` or `overfit` if policies other than the recommended one fell when held out."""
+    """Warn if any policy but the recommended one has much less lift on the held-out auctions."""
     named = []
     for each in ranking.standings:
         entry = None if each is ranking.recommended else entries.get(each.name)
@@ -272,8 +271,7 @@ def _recommend(
 ) -> _Recommendation:
     """Describe a ranking's choice, with the lift and warnings that its command will give."""
     chosen, seller_value = ranking.recommended, fitting.spec.seller_value
-    baseline = fitting.baseline
-    entry = entries.get(chosen.name)
+    entry, baseline = entries.get(chosen.name), fitting.baseline
     section: Recommended = {
         "policy": chosen.name,
         "title": entry.candidate.title if entry else baseline,

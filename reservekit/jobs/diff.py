@@ -1,24 +1,22 @@
 """The job `diff`, which shows what changes between two tables."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.floors import round_down
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.core.arrays import Floats, Ints, round_sig, round_total
 from reservekit.core.errors import InputError, quoted, require
 from reservekit.core.reports.live import AtStake, Changes, DiffReport
 from reservekit.core.warnings import Code, Notice
-from reservekit.exporters.prebid.rules import round_down
-from reservekit.jobs.options.live import DiffOptions
-from reservekit.jobs.options.shared import if_any
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import DiffOptions
 from reservekit.jobs.result import Reserves, Result
-from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.own_floors import read_under
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves, read_for_replay
 from reservekit.logs.options import LogOptions
-from reservekit.logs.reader import read_log
 from reservekit.market.policies.table import ReserveTable, TableArm, keys_of
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.table_changes import TableChanges
@@ -59,14 +57,9 @@ def diff(options: DiffOptions) -> Result:
     """
     log_options = LogOptions.within(options)
     old, new = _alike(_load(options.old, log_options), _load(options.new, log_options), options)
-    reading, notices = None, list[Notice | None]([*old.notices, *new.notices])
-    notices.append(_served_otherwise(old, new))
-    if (logs := if_any(options.logs)) is not None:
-        needs = old.policy.needs | new.policy.needs
-        with old.naming_its_columns(options.by), new.naming_its_columns(options.by):
-            reading = read_under(
-                [new, old], log_options, lambda own: read_log(logs, own, needs, either_kind=True)
-            )
+    reading, notices = None, [*old.notices, *new.notices, _served_otherwise(old, new)]
+    if options.logs is not None:
+        reading = read_for_replay([old, new], options.logs, log_options, either_kind=True)
         reading = reading.with_random_floors(options.random_floors)
         old, new = old.for_log(reading), new.for_log(reading)
         notices += reading.notices
@@ -74,16 +67,13 @@ def diff(options: DiffOptions) -> Result:
     keys = keys_of(*tables[::-1])
     for key in keys:
         require(key not in _OWN_COLUMNS, f"a key cannot be {key!r}, a column of diff's table")
-    pairs, stakes, replays = _pairs(*tables, keys), None, False
+    pairs, stakes, replays = _pairs(*tables, keys), [], False
     if reading is not None:
         log, value = reading.log, float(options.seller_value)
         replays = not log.first_price and all(t.mechanism != "first-price" for t in tables)
         stakes = [pair.share * pair.changes.at_stake(log, value, replays) for pair in pairs]
         notices += [censored_notice(log)] * replays
-    rows = pl.concat(
-        _rows(pair, None if stakes is None else stakes[at], replays)
-        for at, pair in enumerate(pairs)
-    )
+    rows = pl.concat(_rows(pair, stake, replays) for pair, stake in zip_longest(pairs, stakes))
     report: DiffReport = {
         **heading("diff", {**options.values(), "old": old.name, "new": new.name}, notices),
         "input": reading.summary if reading else None,
@@ -94,7 +84,7 @@ def diff(options: DiffOptions) -> Result:
 
 
 def _load(reserves: Reserves, options: LogOptions) -> Loaded:
-    loaded = load_reserves(reserves, options, assumed="eager", arms=True)
+    loaded = load_reserves(reserves, options, arms=True)
     loaded.table("diff")
     return loaded
 
@@ -137,44 +127,37 @@ def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]
 
     A table without arms is compared with each arm of the other.
     """
-    before, after = old.arms, new.arms
-    if len(before) == 1 or len(after) == 1:
-        named = after if len(after) > 1 else before
-        both = [(b, a) for b in before for a in after]
-        names = [arm.name if len(named) > 1 else None for arm in named]
-        return [
-            _Pair(name, arm.share, TableChanges.of(b.table, a.table, keys))
-            for name, arm, (b, a) in zip(names, named, both, strict=True)
-        ]
-    by_name, kept = {arm.name: arm for arm in before}, {arm.name for arm in after}
-    spare = [arm for arm in before if arm.name not in kept]
-    matched = [(by_name.get(arm.name) or (spare.pop(0) if spare else None), arm) for arm in after]
-    none = TableArm(None, 0.0, ReserveTable(pl.DataFrame({"reserve": [0.0]}), "single"))
-    return [
-        _Pair(
-            (a or b or none).name,
-            (a or none).share,
-            TableChanges.of((b or none).table, (a or none).table, keys),
-        )
-        for b, a in [*matched, *((arm, None) for arm in spare)]
-    ]
+
+    def pair(before: TableArm, after: TableArm, name: str | None, share: float) -> _Pair:
+        return _Pair(name, share, TableChanges.of(before.table, after.table, keys))
+
+    olds, news = old.arms, new.arms
+    if len(news) == 1:
+        return [pair(arm, news[0], arm.name if olds[1:] else None, arm.share) for arm in olds]
+    if len(olds) == 1:
+        return [pair(olds[0], arm, arm.name, arm.share) for arm in news]
+    no_arm = TableArm(None, 0.0, ReserveTable(pl.DataFrame({"reserve": [0.0]}), "single"))
+    by_name, kept = {arm.name: arm for arm in olds}, {arm.name for arm in news}
+    spare = (arm for arm in olds if arm.name not in kept)
+    pairs = [pair(by_name.get(a.name) or next(spare, no_arm), a, a.name, a.share) for a in news]
+    return pairs + [pair(arm, no_arm, arm.name, 0.0) for arm in spare]
 
 
 def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
     own, (old, new) = pair.changes, pair.changes.reserves
-    columns: dict[str, Floats | Ints | pl.Series] = (
-        {} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}
-    )
-    columns |= {"change": own.kinds, "old": old, "new": new}
-    columns |= {"relative": round_sig(new / np.where(old > 0, old, np.nan) - 1, 6)}
-    columns |= {"fallback": own.fallback}
+    columns: dict[str, Floats | Ints | pl.Series] = {
+        **({} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}),
+        "change": own.kinds,
+        "old": old,
+        "new": new,
+        "relative": round_sig(new / np.where(old > 0, old, np.nan) - 1, 6),
+        "fallback": own.fallback,
+    }
     if stake is not None:
         auctions, revenue, gain = stake[:, :-1]
-        columns |= {
-            "auctions": np.rint(auctions).astype(np.int64),
-            "revenue": round_sig(revenue, 10),
-        }
-        columns |= {"gain": round_sig(gain, 10) + 0.0 if replays else gain * np.nan}
+        columns["auctions"] = np.rint(auctions).astype(np.int64)
+        columns["revenue"] = round_sig(revenue, 10)
+        columns["gain"] = round_sig(gain, 10) + 0.0 if replays else gain * np.nan
     values = [pl.Series(name, each, nan_to_null=True) for name, each in columns.items()]
     return pl.DataFrame([*own.keys, *values])
 
@@ -185,10 +168,8 @@ def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
     orders = [move]
     if "auctions" in rows.columns:
         larger = np.maximum(np.maximum(rows["old"].to_numpy(), rows["new"].to_numpy()), 1e-300)
-        orders += [
-            rows["revenue"].to_numpy() * move / larger,
-            rows["gain"].abs().fill_null(0).to_numpy(),
-        ]
+        orders.append(rows["revenue"].to_numpy() * move / larger)
+        orders.append(rows["gain"].abs().fill_null(0).to_numpy())
     else:
         counted = [(pair.changes.counted_traffic, pair.share) for pair in pairs]
         if all(traffic is not None for traffic, _ in counted):
@@ -215,11 +196,9 @@ def _changes(rows: pl.DataFrame, old: Loaded, new: Loaded, at_stake: AtStake | N
     before, after = (
         {a.name: a.share for a in each.table("diff").arms if a.name} for each in (old, new)
     )
-    moved, rules = (
-        rows.filter(rows["change"] != "unchanged"),
-        (old.policy.mechanism, new.policy.mechanism),
-    )
-    states_rules = not (old.from_prebid or new.from_prebid)
+    moved = rows.filter(rows["change"] != "unchanged")
+    rules = str(old.policy.mechanism), str(new.policy.mechanism)
+    rules_differ = rules[0] != rules[1] and not (old.from_prebid or new.from_prebid)
     return {
         "added": count("change", "added"),
         "removed": count("change", "removed"),
@@ -234,8 +213,6 @@ def _changes(rows: pl.DataFrame, old: Loaded, new: Loaded, at_stake: AtStake | N
             for name in before | after
             if before and after and abs(before.get(name, -1) - after.get(name, -1)) > 1e-9
         ],
-        "mechanisms": (str(rules[0]), str(rules[1]))
-        if states_rules and len(set(rules)) > 1
-        else None,
+        "mechanisms": rules if rules_differ else None,
         "at_stake": at_stake,
     }

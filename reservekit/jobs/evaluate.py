@@ -1,6 +1,5 @@
 """The `evaluate` command: what a given table or model would have earned on a log."""
 
-from functools import partial
 from typing import cast
 
 import polars as pl
@@ -12,11 +11,9 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import EvaluateOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.steps.own_floors import read_under
+from reservekit.jobs.steps.load_reserves import load_reserves, read_for_replay
 from reservekit.logs.formats.block import columns_of
 from reservekit.logs.options import LogOptions
-from reservekit.logs.reader import read_log
 from reservekit.measure.breakdown import breakdown
 from reservekit.measure.diagnostics.assumptions import censored_notice, floor_draw_notice
 from reservekit.measure.diagnostics.fit_warnings import replay_notices
@@ -49,14 +46,11 @@ def evaluate(options: EvaluateOptions) -> Result:
     (4.0, 6.0, 0.5)
     """
     log_options, seller_value = LogOptions.within(options), options.seller_value
-    loaded = load_reserves(options.reserves, log_options, options.mechanism).spelt_as(options.by)
-    with loaded.naming_its_columns(log_options.by):
-        read = partial(read_log, options.logs, needs=loaded.policy.needs)
-        reading = read_under([loaded], log_options, read).valued(seller_value)
+    loaded = load_reserves(options.reserves, log_options, options.mechanism, assumed=None)
+    loaded = loaded.spelt_as(options.by)
+    reading = read_for_replay([loaded], options.logs, log_options).valued(seller_value)
     reading = reading.with_random_floors(options.random_floors)
-    policy = loaded.for_log(reading).policy
-    loaded.require_suits(reading)
-    log = reading.log
+    log, policy = reading.log, loaded.for_log(reading).policy
     announce("Replaying")
     replayed, table = score(log, policy, seller_value), breakdown(log, policy, seller_value)
     split = split_log(log, options.holdout, options.seed)
@@ -105,6 +99,7 @@ def _holdout_unchecked(name: str) -> Notice:
 
 
 def _records(table: pl.DataFrame, level: str, summed_over: list[str]) -> list[ReplayedRow]:
+    """Return one level of the breakdown for the report, without the keys that it sums over."""
     kept = [name for name in table.columns if name not in ("level", *summed_over)]
     rows = columns_of(table.filter(table["level"] == level), kept)
     return cast(list[ReplayedRow], rows.to_dicts())

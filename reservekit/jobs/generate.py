@@ -58,7 +58,7 @@ def generate_batches(market: GenerateOptions) -> Stream:
 def _generated(market: GenerateOptions) -> Stream:
     settings, served, notices = {"scenario": market.scenario, **market.values()}, None, []
     if market.reserves is not None:
-        loaded = load_reserves(market.reserves, LogOptions(), assumed="eager", arms=True)
+        loaded = load_reserves(market.reserves, LogOptions(), arms=True)
         loaded.require_currency(CURRENCIES[market.scenario])
         served = Floors(loaded.table("generate"), loaded.skipped or {})
         notices = list(loaded.notices)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
+from reservekit.artifacts.prebid.targets import TARGETS
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import check_writable
@@ -17,14 +18,13 @@ from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import InputError, quoted, require, shell_line, shell_word
 from reservekit.core.redaction import without_credentials
 from reservekit.core.reports.live import InitReport
-from reservekit.exporters.prebid.targets import TARGETS
-from reservekit.jobs.options.live import InitOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import InitOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.inputs import reading_url
-from reservekit.jobs.steps.load_reserves import Loaded, columns_for, load_reserves
-from reservekit.jobs.steps.own_floors import OwnFloors, logged_floors, read_under
+from reservekit.jobs.steps.load_reserves import Loaded, columns_for, load_reserves, read_under
+from reservekit.jobs.steps.own_floors import OwnFloors, logged_floors
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.job import choices, texts
 from reservekit.logs.doubts import missing_bids

@@ -12,8 +12,8 @@ from reservekit.artifacts.report.verdicts import verdict_on
 from reservekit.core.errors import InputError, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
-from reservekit.jobs.options.live import MonitorOptions
 from reservekit.jobs.options.signature import job
+from reservekit.jobs.options.tools import MonitorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves

@@ -22,7 +22,7 @@ from reservekit.jobs.steps.fitting import Fitting, Measured
 from reservekit.market.fit import Fit
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.myerson import MyersonAuction
-from reservekit.market.policies.policy import Needs, Policy
+from reservekit.market.policies.policy import Policy
 from reservekit.measure.diagnostics.assumptions import dependence, dependence_notice
 from reservekit.measure.replay import Score, score
 from reservekit.solvers.exact import solve_single
@@ -63,7 +63,7 @@ def optimize_myerson(options: MyersonOptions) -> Result:
     True
     """
     needs = solve_myerson.capabilities.needs
-    fitting = Fitting.start("optimize-myerson", options, needs, optional=Needs(all_bids=True))
+    fitting = Fitting.start("optimize-myerson", options, needs, prefer_all_bids=True)
     for name in ("bid", "marginal_revenue"):
         require(name not in fitting.log.names.by, f"--by cannot be {name!r}, a column of the table")
     correlation = dependence(fitting.log, fitting.spec.seed)
@@ -124,15 +124,10 @@ def _behind_notice(held: BesideSingle | None) -> Notice | None:
 
 def _curves_only(fitting: Fitting, correlation: Correlation) -> Result:
     """Return the curves with no replay, for a log that has only the top two bids."""
-    for option, asked in (
-        ("--require-lift", fitting.options.require_lift is not None),
-        ("--min-auctions auto", fitting.options.min_auctions == "auto"),
-    ):
-        require(
-            not asked,
-            f"{option} replays the auction, and a log of the top two bids cannot be replayed",
-            "Leave it out, or give a log with every bid.",
-        )
+    cause = "replays the auction, and a log of the top two bids cannot be replayed"
+    remedy = "Leave it out, or give a log with every bid."
+    require(fitting.options.require_lift is None, f"--require-lift {cause}", remedy)
+    require(fitting.options.min_auctions != "auto", f"--min-auctions auto {cause}", remedy)
     announce("Fitting")
     fit, single = fitting.solve(solve_myerson, fitting.log), _single_reserve(fitting)
     replay = single.sections()

@@ -11,7 +11,6 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import PublishOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.inputs import one_file
-from reservekit.logs.reserve_tables import too_large
 from reservekit.logs.spill.memory import Budget
 
 
@@ -41,10 +40,8 @@ def publish(options: PublishOptions) -> Result:
     require(options.to is not None, "publish needs --to", "Name a folder, or a bucket's prefix.")
     limit, folder, rows = Budget.of(None, None).saved_file, str(options.to).rstrip("/"), {}
     for path in options.files:
-        file = one_file(path, None)
+        file = one_file(path, limit=limit)
         require(file.spool is None, "publish cannot name a pipe's content", "Give it a file.")
-        if file.size > limit:
-            raise too_large(file.name, limit)
         destination = f"{folder}/{os.path.basename(file.name)}"  # noqa: PTH119 (it may be a URL)
         require(destination not in rows, f"two files would both become {destination}")
         with file.open() as handle:

@@ -77,8 +77,8 @@ def sample_size(options: SampleSizeOptions) -> Result:
     >>> round(reservekit.sample_size(auctions=needed).report["bound"]["epsilon"], 3)
     0.1
     """
-    if (logs := options.any_logs) is not None:
-        return _from_log(read_log(logs, LogOptions.within(options)), options)
+    if options.logs is not None:
+        return _from_log(read_log(options.logs, LogOptions.within(options)), options)
     if options.auctions is None and options.epsilon is None:
         raise UsageError(
             "sample-size needs a log, --auctions or --epsilon",
@@ -101,13 +101,9 @@ def _bound(options: SampleSizeOptions, auctions: int, max_value: float) -> Worst
                 "It is a price, in the units of --max-value.",
             )
         auctions = needed
-    epsilon = options.epsilon or shortfall_bound(auctions, options.delta, max_value)
-    return {
-        "auctions": auctions,
-        "epsilon": epsilon,
-        "delta": options.delta,
-        "max_value": max_value,
-    }
+    delta = options.delta
+    epsilon = options.epsilon or shortfall_bound(auctions, delta, max_value)
+    return {"auctions": auctions, "epsilon": epsilon, "delta": delta, "max_value": max_value}
 
 
 def _vacuous_notice(bound: WorstCase) -> Notice | None:
@@ -191,7 +187,7 @@ def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, 
 
 
 def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats:
-    """Return the auctions' revenue at each sorted reserve, by adding those to the sweep."""
+    """Return the auctions' total revenue at each of these reserves, which must be sorted."""
     group, nothing = np.zeros(len(reserves), np.int64), np.zeros(len(reserves))
     sales = Tally.of_auctions(market, np.zeros(len(market), np.int64))
     tally = Tally.merge([sales, Tally(group, reserves, nothing, nothing)])

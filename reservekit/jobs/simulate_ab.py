@@ -1,7 +1,6 @@
 """The `simulate-ab` command: what a live A/B test of some reserves would show."""
 
 from dataclasses import asdict
-from functools import partial
 from typing import cast
 
 from reservekit.artifacts.report.document import heading, public_report
@@ -12,10 +11,8 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import AbTestOptions
 from reservekit.jobs.result import Result
-from reservekit.jobs.steps.load_reserves import load_reserves
-from reservekit.jobs.steps.own_floors import read_under
+from reservekit.jobs.steps.load_reserves import load_reserves, read_for_replay
 from reservekit.logs.options import LogOptions
-from reservekit.logs.reader import read_log
 from reservekit.measure.ab_test import Design, auction_split, roll_out
 from reservekit.measure.diagnostics.assumptions import censored_notice
 from reservekit.measure.diagnostics.fit_warnings import replay_notices
@@ -59,16 +56,12 @@ def simulate_ab(options: AbTestOptions) -> Result:
     """
     log_options, seller_value = LogOptions.within(options), options.seller_value
     design = Design(options.treated_share, options.alpha, options.power)
-    loaded = load_reserves(options.reserves, log_options, options.mechanism, assumed="eager")
-    loaded = loaded.spelt_as(log_options.by)
-    all_bids = bool(loaded.policy.table)
-    with loaded.naming_its_columns(log_options.by):
-        read = partial(read_log, options.logs, needs=loaded.policy.needs, prefer_all_bids=all_bids)
-        reading = read_under([loaded], log_options, read)
+    loaded = load_reserves(options.reserves, log_options, options.mechanism).spelt_as(options.by)
+    is_table = bool(loaded.policy.table)
+    reading = read_for_replay([loaded], options.logs, log_options, prefer_all_bids=is_table)
     reading.require_second_price()
     policy = loaded.for_log(reading).policy
-    own = policy.table
-    log, seed = reading.log, log_options.seed
+    log, seed, own = reading.log, log_options.seed, policy.table
 
     announce("Replaying")
     replayed = score(log, policy, seller_value)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reservekit import InputError, UsageError, export_prebid
+from reservekit.artifacts.prebid.floors import round_down
 from reservekit.exporters.prebid.floors_file import floors_bytes
-from reservekit.exporters.prebid.rules import round_down
 
 
 def table(*rows, columns=("adUnitCode", "reserve"), mechanism="first-price"):

@@ -9,10 +9,10 @@ import polars as pl
 
 from reservekit.artifacts.report.formatting import cell_text, is_rounded, printable
 from reservekit.cli.show.terminal import is_terminal
+from reservekit.core.errors import first_few
 from reservekit.core.progress import listening
 
 MOST_ROWS = 60
-_MOST_NAMED = 6
 _GAP, _FOLD_AT = 2, 24
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
@@ -44,8 +44,7 @@ def show_table(frame: pl.DataFrame, more: bool = False) -> None:
         rest = "More" if more else f"{frame.height - MOST_ROWS:,} more"
         notes.append(f"{rest} rows follow.")
     if left_out := [printable(name) for name in cells if name not in widths]:
-        others = f" and {len(left_out) - _MOST_NAMED:,} more" * (len(left_out) > _MOST_NAMED)
-        notes.append(f"No room for {', '.join(left_out[:_MOST_NAMED])}{others}.")
+        notes.append(f"No room for {first_few(left_out, 6)}.")
     if "reserve" in cells and any(map(is_rounded, head["reserve"])):
         notes.append("Long reserves are rounded.")
     if notes:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.targets import TARGETS, Target, choose_fields, in_server_terms
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views.summary import common_view
@@ -19,10 +20,9 @@ from reservekit.exporters.prebid.floors_file import (
     floors_bytes,
     floors_file,
 )
-from reservekit.exporters.prebid.model_versions import misread_notice, model_versions
+from reservekit.exporters.prebid.model_versions import model_versions
 from reservekit.exporters.prebid.options import Exported, PrebidOptions, PrebidReport
 from reservekit.exporters.prebid.rules import Arm, Rules, table_rules
-from reservekit.exporters.prebid.targets import TARGETS, Target, choose_fields, in_server_terms
 from reservekit.exporters.prebid.warnings import export_notices
 from reservekit.jobs.options.signature import job
 from reservekit.jobs.result import Result
@@ -64,7 +64,7 @@ def export_prebid(options: PrebidOptions) -> Result:
     limits = {name: getattr(options, name) or getattr(host, name) for name in _LIMITS}
     host, named = replace(host, **limits), _named_fields(options.field)
     reading, mechanism = LogOptions.within(options), options.mechanism
-    loaded = load_reserves(options.reserves, reading, mechanism, assumed="eager", arms=True)
+    loaded = load_reserves(options.reserves, reading, mechanism, arms=True)
     table = loaded.table("export-prebid")
     require(
         table.mechanism != "lazy" or not table.personalised,
@@ -78,13 +78,13 @@ def export_prebid(options: PrebidOptions) -> Result:
         table = in_server_terms(table, table.keys[fields.index("mediaType")])
     rules, arms = table_rules(table, loaded.name, float(options.price_scale), host)
     require(math.isfinite(np.nanmax(rules.floors)), "--price-scale makes a floor infinite")
-    versions = model_versions(options.model_version, arms, table, loaded.name)
+    versions, misread = model_versions(options.model_version, arms, table, loaded.name)
     fields = fields or [_FIELD_OF_A_LONE_RESERVE]
     if options.imp_floor_min:
         rules, fields = _heeding_floor_min(rules, fields, host)
     currency, relabelled = _currency(table.currency, options)
     skip_rate = None if options.skip_rate is None else int(options.skip_rate)
-    header = FloorsHeader(fields, arms, currency, skip_rate, versions.names)
+    header = FloorsHeader(fields, arms, currency, skip_rate, versions)
     written = floors_file(rules, header, host)
     listed = _listed(rules, written, fields, arms)
     settings = {
@@ -113,7 +113,7 @@ def export_prebid(options: PrebidOptions) -> Result:
         *loaded.notices,
         relabelled,
         *export_notices(table, rules, written, header, host),
-        misread_notice(versions, arms),
+        misread,
     ]
     report: PrebidReport = {
         **heading("export-prebid", settings, notices),
@@ -214,6 +214,7 @@ def _named_fields(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
 def _listed(
     rules: Rules, written: FloorsFile, fields: Sequence[str], arms: Sequence[Arm]
 ) -> pl.DataFrame:
+    """Return the result's table: each rule's floor in each arm, and what is really served."""
     row, arm = np.nonzero(~np.isnan(rules.floors))
     own = {
         "arm": pl.Series([each.name for each in arms], dtype=pl.String).gather(arm),

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.targets import Target
 from reservekit.artifacts.report.document import json_bytes
 from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import require
 from reservekit.core.warnings import Code
 from reservekit.exporters.prebid.rules import Arm, Rules, most_worth
-from reservekit.exporters.prebid.targets import Target
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.generated_keys import seen_once
 

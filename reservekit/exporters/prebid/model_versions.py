@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import polars as pl
 
@@ -18,26 +17,15 @@ _IN_BRACES = re.compile(r"\{([^{}]*)\}")
 _USUAL = "--model-version '{arm}-{round}'"
 
 
-@dataclass(frozen=True)
-class Versions:
-    """The model version of each arm, or None for no name.
-
-    `round` is set if the names include it.
-    """
-
-    names: Sequence[str | None]
-    round: int | None = None
-
-
 def model_versions(
     template: str | None, arms: Sequence[Arm], table: ReserveTable, name: str
-) -> Versions:
-    """Fill in `{arm}` and `{round}` in the template for each arm.
+) -> tuple[Sequence[str | None], Notice | None]:
+    """Fill in `{arm}` and `{round}` for each arm, and warn if `tune-fpa` would misread the names.
 
     With no template, each arm goes by its own name. Any other braces are left as text.
     """
     if template is None:
-        return Versions([arm.name for arm in arms])
+        return [arm.name for arm in arms], None
     blanks = _IN_BRACES.findall(template)
     for blank in blanks:
         _refuse_misspelt(blank)
@@ -56,25 +44,22 @@ def model_versions(
         )
     number = _round_of(table, name) if "round" in blanks else None
 
-    def filled(arm: Arm) -> str:
-        values = {"arm": arm.name or "", "round": str(number)}
-        return _IN_BRACES.sub(lambda found: values.get(found[1], found[0]), template)
-
-    return Versions([filled(arm) for arm in arms], number)
+    names = [template.replace("{round}", str(number)).replace("{arm}", a.name or "") for a in arms]
+    return names, _misread_notice(names, arms, number)
 
 
-def misread_notice(versions: Versions, arms: Sequence[Arm]) -> Notice | None:
+def _misread_notice(names: Sequence[str], arms: Sequence[Arm], number: int | None) -> Notice | None:
     """Warn if these are the arms of `tune-fpa`, and it would not recognise their names in a log."""
     if not all(arm.name in ARMS for arm in arms):
         return None
-    for arm, version in zip(arms, versions.names, strict=True):
-        label = read_label(version or "")
+    for arm, version in zip(arms, names, strict=True):
+        label = read_label(version)
         if label is None or ARMS[label.arm] != arm.name:
             fault = f"would not find the arm {quoted(arm.name)} in"
-        elif (read := next(iter(label.numbers), None)) == versions.round:
+        elif (read := next(iter(label.numbers), None)) == number:
             continue
         elif read is None:
-            fault = f"would not find the round, {versions.round}, in"
+            fault = f"would not find the round, {number}, in"
         else:
             fault = f"would take {read} for the round in"
         return Notice(

@@ -5,20 +5,20 @@ There is one rule for each key, and it has a floor for each arm.
 
 import math
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.floors import round_down
+from reservekit.artifacts.prebid.targets import MOST_WEIGHT, Target, weights_for
 from reservekit.core.arrays import Flags, Floats, Ints, sum_by
 from reservekit.core.errors import InputError, quoted
-from reservekit.exporters.prebid.targets import MOST_WEIGHT, Target, weights_for
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.matching import count_stars, match_rows
 from reservekit.market.policies.table import ReserveTable
 
-_PLACES = 4
+_OVERSHOOT_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -100,15 +100,6 @@ def table_rules(
     return replace(rules, floors=floors), arms
 
 
-def round_down(reserve: float, scale: float = 1.0) -> float:
-    """To the four places that Prebid keeps, in decimal: 0.29 stays 0.29.
-
-    Prebid would round up, and an optimal reserve sits on a bid, which would then fail.
-    """
-    steps = math.floor((Decimal(repr(reserve)) * Decimal(repr(scale))).scaleb(_PLACES))
-    return float(Decimal(steps).scaleb(-_PLACES))
-
-
 def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], Ints]:
     """The table's arms in order of appearance, and the number of each row's arm."""
     frame, others = table.frame, table.frame.columns[len(table.keys) :]
@@ -140,9 +131,6 @@ def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], In
     return arms, np.array([place[arm] for arm in names])
 
 
-OVERSHOOT_COST = 2.0
-
-
 def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) -> Flags:
     """Choose the rules to keep within the limits. `sizes` has the bytes that each rule takes.
 
@@ -164,9 +152,8 @@ def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) ->
         order = np.flatnonzero(~kept & (worth >= 0) & (sizes <= spare))
         most = min(max_rules, spare / max(sizes[order].min(initial=2**62), 1))
         if most + 1 < len(order):  # The others need no sorting, as they would not fit.
-            order = order[
-                worth[order] >= np.partition(worth[order], -int(most) - 1)[-int(most) - 1]
-            ]
+            least = np.partition(worth[order], -int(most) - 1)[-int(most) - 1]
+            order = order[worth[order] >= least]
         order = order[np.lexsort((-traffic[order], -worth[order]))]
         room = int(min(max_rules - kept.sum(), (np.cumsum(sizes[order]) <= spare).sum()))
         if room <= 0:
@@ -206,4 +193,4 @@ def _own_traffic(rules: Rules, following: Ints) -> Floats:
 
 
 def _distance(served: Floats, wanted: Floats) -> Floats:
-    return np.maximum(OVERSHOOT_COST * (served - wanted), wanted - served).sum(axis=1)
+    return np.maximum(_OVERSHOOT_COST * (served - wanted), wanted - served).sum(axis=1)

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from reservekit.core.errors import quoted
+from reservekit.artifacts.prebid.targets import Target, drawn_shares
+from reservekit.core.errors import first_few, quoted
 from reservekit.core.warnings import Code, Notice
 from reservekit.exporters.prebid.floors_file import FloorsFile, FloorsHeader
 from reservekit.exporters.prebid.rules import Arm, Rules
-from reservekit.exporters.prebid.targets import Target, drawn_shares
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
 
@@ -41,8 +41,7 @@ def export_notices(
                 f"floors.additionalSchemaFields{example}.",
             )
     yield from _left_out(offered, written, target)
-    yield from _foreign_values(written.rules, header.fields, target)
-    yield from _mistreated_values(written.rules, header.fields, target)
+    yield from _unmatched_values(written.rules, header.fields, target)
     yield from _odd_floors(table, offered)
     yield from _misdrawn_arms(header.arms, target)
     yield from _arms_within_tolerance(written.rules, header.arms, target)
@@ -52,7 +51,7 @@ def _assumed_response(column: pl.Series) -> Iterator[Notice]:
     names = column.cast(pl.String, strict=False).drop_nulls().unique().sort().to_list()
     if names == ["cautious"]:
         return
-    which = f" ({_some(names[:3], len(names))})" if names else ""
+    which = f" ({_some(names)})" if names else ""
     yield Notice(
         Code.ASSUMED_RESPONSE,
         f"These floors rest on an assumed response of bidders{which}, and may lose money on real "
@@ -104,11 +103,9 @@ def _arms_within_tolerance(rules: Rules, arms: Sequence[Arm], target: Target) ->
 
 
 def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[Notice]:
-    limits = [
-        f"{most:,} {unit}"
-        for most, unit in ((target.max_rules, "rules"), (target.max_kb, "KB"))
-        if most is not None
-    ]
+    """Warn once for each reason why rules were dropped, naming those with the most traffic."""
+    most = {"rules": target.max_rules, "KB": target.max_kb}
+    limits = [f"{limit:,} {unit}" for unit, limit in most.items() if limit is not None]
     causes = {
         Code.UNUSABLE_KEY: (
             f"{target.name} cannot match a key that is empty, holds its own syntax, or was made "
@@ -141,28 +138,23 @@ def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[N
         )
 
 
-def _foreign_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
-    for field, column in zip(fields, rules.keys, strict=True):
-        values = column.unique(maintain_order=True)
-        foreign = [value for value in values if value != ANY and not target.can_send(field, value)]
-        if foreign:
+def _unmatched_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
+    """Warn of key values that the target never looks up, or handles wrongly."""
+    distinct = (column.unique(maintain_order=True) for column in rules.keys)
+    values = dict(zip(fields, distinct, strict=True))
+    for field in filter(target.values.get, fields):
+        if odd := [v for v in values[field] if v != ANY and not target.can_send(field, v)]:
             yield Notice(
                 Code.UNMATCHED_VALUES,
                 f"For {field}, {target.name} looks up {target.values[field][1]}. The rules for "
-                f"{_some(foreign[:3], len(foreign))} are unlikely ever to match: check --field, "
-                "or spell the values in the log as Prebid does.",
+                f"{_some(odd)} are unlikely ever to match: check --field, or spell the values in "
+                "the log as Prebid does.",
             )
-
-
-def _mistreated_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
-    columns = dict(zip(fields, rules.keys, strict=True))
     for quirk in target.quirks:
-        values = columns.get(quirk.field, pl.Series(dtype=pl.String)).unique(maintain_order=True)
-        if found := [value for value in values if re.fullmatch(quirk.pattern, value)]:
+        if odd := [v for v in values.get(quirk.field, ()) if re.fullmatch(quirk.pattern, v)]:
             yield Notice(
                 Code.UNMATCHED_VALUES,
-                f"In {target.name}, check the {quirk.field} rules for "
-                f"{_some(found[:3], len(found))}. {quirk.effect}",
+                f"In {target.name}, check the {quirk.field} rules for {_some(odd)}. {quirk.effect}",
             )
 
 
@@ -174,6 +166,5 @@ def _odd_floors(table: ReserveTable, rules: Rules) -> Iterator[Notice]:
         yield Notice(Code.NOT_CPM, f"The highest floor is {dearest:,.14g}. {remedy}")
 
 
-def _some(names: Sequence[str], total: int) -> str:
-    more = f" and {total - len(names):,} more" if total > len(names) else ""
-    return ", ".join(map(quoted, names)) + more
+def _some(names: Sequence[str], total: int = 0) -> str:
+    return first_few([quoted(name) for name in names[:3]], total=total or len(names))

@@ -78,10 +78,7 @@ class TunerSettings(TunerOptions, FirstPriceOptions):
 class TunerLogOptions(FullLogOptions):
     @property
     def dates_files(self) -> bool:
-        """Whether every file must have a date.
-
-        The tuner needs that only under `--since` or `--until`.
-        """
+        """Whether every file must have a date, which only `--since` and `--until` call for."""
         return self.time_col == AUTO and not self.period.is_open
 
 

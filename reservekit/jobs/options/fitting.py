@@ -73,9 +73,8 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
 
     def check_together(self) -> None:
         super().check_together()
-        require(
-            self.max_change is None or self.previous is not None, "--max-change needs --previous"
-        )
+        has_previous = self.previous is not None
+        require(self.max_change is None or has_previous, "--max-change needs --previous")
         require(
             self.require_lift is None or self.holdout > 0,
             "--require-lift needs held-out auctions, and --holdout is 0",
@@ -87,10 +86,8 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
         return None
 
     @property
-    def wants_it_regardless(self) -> bool:
-        """Whether the user asked for one exact table, to be written even if it loses on held-out
-        auctions.
-        """
+    def accepts_loss(self) -> bool:
+        """Whether the options ask for one exact table, to be written even if it loses money."""
         return self.given.get("pooling") == "none"
 
 
@@ -105,11 +102,11 @@ class TableOptions(FloorOptions):
 
     def check_together(self) -> None:
         super().check_together()
-        if "pooling" not in self.given and self.names_another_fit:
+        if "pooling" not in self.given and self.rules_out_pooling:
             self.pooling = "none"
 
     @property
-    def names_another_fit(self) -> bool:
+    def rules_out_pooling(self) -> bool:
         """Whether an option is given that only a fit without pooling can honour."""
         return self.min_auctions == "auto"
 
@@ -151,12 +148,12 @@ class LazyOptions(SweepOptions):
         return self.pooling if self.method == "optimal" else None
 
     @property
-    def names_another_fit(self) -> bool:
-        return super().names_another_fit or self.method != "optimal"
+    def rules_out_pooling(self) -> bool:
+        return super().rules_out_pooling or self.method != "optimal"
 
     @property
-    def wants_it_regardless(self) -> bool:
-        return super().wants_it_regardless or self.method != "optimal"
+    def accepts_loss(self) -> bool:
+        return super().accepts_loss or self.method != "optimal"
 
     def check_together(self) -> None:
         super().check_together()
@@ -169,14 +166,14 @@ class LazyOptions(SweepOptions):
 
 class EagerOptions(SearchOptions, TableOptions, ArmShares):
     @property
-    def names_another_fit(self) -> bool:
+    def rules_out_pooling(self) -> bool:
         steering = SearchOptions.declared.keys() - {"time_limit"}
         steered = any(getattr(self, name) != self.declared[name].default for name in steering)
-        return super().names_another_fit or steered
+        return super().rules_out_pooling or steered
 
     @property
-    def wants_it_regardless(self) -> bool:
-        return super().wants_it_regardless or self.method in ("greedy", "lazy", "monopoly")
+    def accepts_loss(self) -> bool:
+        return super().accepts_loss or self.method in ("greedy", "lazy", "monopoly")
 
 
 class MyersonOptions(FitOptions):
@@ -190,7 +187,7 @@ class ClusterOptions(RecipeOptions, FloorOptions):
     pass
 
 
-class CompareOptions(FeatureOptions, TableOptions):
+class CompareOptions(FeatureOptions, FloorOptions):
     policy: Texts = option(
         (),
         "NAME",
@@ -198,14 +195,12 @@ class CompareOptions(FeatureOptions, TableOptions):
         choices=POLICIES,
     )
     holdout: float = override(help="Share held out to rank on.")
-    pooling: Literal["none", "auto"] = override(help="With none, the pooled policies are left out.")
+    pooling: Literal["none", "auto"] = fitting(
+        "auto", "", "With none, the pooled policies are left out."
+    )
     max_change: float | None = override(help=_FOR_THE_FIT, python_only=True)
     require_lift: float | None = override(help=_FOR_THE_FIT, python_only=True)
     allow_keep: bool = override(help=_FOR_THE_FIT, python_only=True)
-
-    @property
-    def names_another_fit(self) -> bool:
-        return False
 
     def check_together(self) -> None:
         require(self.holdout != 0, "compare ranks on held-out auctions, and --holdout is 0")

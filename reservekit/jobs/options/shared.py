@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from reservekit.core.errors import quoted, require, suggestion
 from reservekit.core.options import (
@@ -15,7 +15,6 @@ from reservekit.core.options import (
     argument,
     fitting,
     guardrail,
-    option,
 )
 from reservekit.core.warnings import FORMER_CODES, Code
 
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
     from reservekit.jobs.result import Reserves
     from reservekit.logs.look import Logs
 
-_LOGS = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
+LOGS_HELP = "Files, folders, globs, URLs, Delta or Iceberg tables, or frames of any library."
 _TICK = Check(lambda price: 1e-12 <= price <= 1e50, "a positive price")
 _CHANGE = Check(lambda share: 0 <= share < math.inf, "a share, such as 0.2")
 
@@ -48,30 +47,15 @@ class FailOn(Options):
 
 
 class OnLog(FailOn, kw_only=False):
-    logs: "Logs" = argument("LOG...", _LOGS)
-
-
-class OnTwoTables(FailOn, kw_only=False):
-    old: "Reserves" = argument("OLD", "The earlier table or floors file.")
-    new: "Reserves" = argument("NEW", "The later one.")
-    logs: "Logs | None" = argument("[LOG...]", _LOGS, default=None)
+    logs: "Logs" = argument("LOG...", LOGS_HELP)
 
 
 class MaybeOnLog(FailOn, kw_only=False):
-    logs: "Logs | None" = argument("[LOG...]", _LOGS, default=None)
+    logs: "Logs | None" = argument("[LOG...]", LOGS_HELP, default=None)
 
     @property
     def any_logs(self) -> "Logs | None":
-        return if_any(self.logs)
-
-
-def if_any(logs: "Logs | None") -> "Logs | None":
-    """The logs, or None if they are an empty list."""
-    return None if isinstance(logs, list | tuple) and not logs else logs
-
-
-class OnLogAndReserves(OnLog, kw_only=False):
-    reserves: "Reserves" = argument("FILE", "The table or model.")
+        return self.logs
 
 
 class SellerValue(Options):
@@ -87,12 +71,6 @@ class RandomFloorOption(Options):
         False,
         "",
         "The logged floors were served at random, so reserves may go down to the lowest served.",
-    )
-
-
-class ReplayOptions(OnLogAndReserves, SellerValue):
-    mechanism: Literal["single", "lazy", "eager"] | None = option(
-        None, "", "Supply or override the table's rule."
     )
 
 

@@ -46,8 +46,7 @@ _OF_THE_TERMINAL = {
 
 
 def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Callable[P, R]]:
-    """Turn a function of one `Options` object into a public one that takes each option as a
-    keyword.
+    """Turn a function of one `Options` object into a public one, with a keyword for each option.
 
     The new function has a full signature and docstring, for `help` and for type checkers.
     """

@@ -1,9 +1,10 @@
-"""The options of the commands that fit nothing: they inspect, replay, plan, generate or copy."""
+"""The options of the commands that fit nothing, such as `inspect`, `evaluate` and `monitor`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from reservekit.core.errors import UsageError, require
 from reservekit.core.options import (
+    UNDER_ONE,
     Check,
     Converted,
     KeywordError,
@@ -11,22 +12,27 @@ from reservekit.core.options import (
     Texts,
     argument,
     column,
+    guardrail,
     option,
     override,
     whole,
 )
 from reservekit.jobs.options.shared import (
+    LOGS_HELP,
     FailOn,
     HoldoutShare,
     MaybeOnLog,
+    MinReserves,
     OnLog,
-    OnLogAndReserves,
     RandomFloorOption,
-    ReplayOptions,
     SellerValue,
 )
-from reservekit.logs.options import LogOptions, PathLike, RowOptions, ValueColumn
+from reservekit.logs.options import AUTO, ArmColumn, LogOptions, PathLike, RowOptions, ValueColumn
 from reservekit.synthetic.options import MarketOptions
+
+if TYPE_CHECKING:
+    from reservekit.jobs.result import Reserves, State
+    from reservekit.logs.look import Logs
 
 _SHARE = Check(lambda share: 0 < share < 1, "above 0 and under 1")
 _DELTA = _SHARE._replace(remedy="For 95%, pass 0.05.")
@@ -40,6 +46,16 @@ curve = Section("The learning curve of a log")
 
 class InspectOptions(OnLog, LogOptions):
     pass
+
+
+class OnLogAndReserves(OnLog, kw_only=False):
+    reserves: "Reserves" = argument("FILE", "The table or model.")
+
+
+class ReplayOptions(OnLogAndReserves, SellerValue):
+    mechanism: Literal["single", "lazy", "eager"] | None = option(
+        None, "", "Supply or override the table's rule."
+    )
 
 
 class EvaluateOptions(ReplayOptions, HoldoutShare, RandomFloorOption, LogOptions, ValueColumn):
@@ -111,10 +127,6 @@ class SampleSizeOptions(MaybeOnLog, SellerValue, LogOptions):
         )
 
 
-if TYPE_CHECKING:
-    from reservekit.jobs.result import Reserves
-
-
 class GenerateOptions(MarketOptions, FailOn):
     reserves: "Reserves | None" = option(
         None,
@@ -132,3 +144,61 @@ class PublishOptions(_OnFiles):
     to: Converted[PathLike | None, str | None] = option(
         None, "DIR", "A folder, or a prefix such as s3://BUCKET/floors.", Check(bool, "a place")
     )
+
+
+class MonitorOptions(OnLog, SellerValue, LogOptions, ValueColumn, ArmColumn):
+    control: str = option(
+        "control", "ARM", "The arm that ran without the floors.", Check(bool, "a name")
+    )
+    reserves: "Reserves | None" = option(
+        None, "FILE", "The table, arms or floors file that is live. The log is checked against it."
+    )
+    tolerance: float = option(
+        0.0, "F", "Warn of a loss only if it is over this share of the revenue.", UNDER_ONE
+    )
+    prices: Literal["auto", "cpm", "each"] = option(
+        "auto", "", "With cpm a price is for a thousand auctions, as in an ad server's log."
+    )
+    history: "State | None" = option(
+        None,
+        "",
+        "The history so far: its path, its JSON document or the last result.",
+        python_only=True,
+    )
+    seller_value: float = override(section="Options")
+    arm_col: str | None = override(default=AUTO, help="The arm that the auction got.")
+    floor_col: str | None = override(default=AUTO, help="The floor that it ran under.")
+    time_col: str | None = override(default=AUTO, help="When it ran.")
+
+
+class _OnTwoTables(FailOn, kw_only=False):
+    old: "Reserves" = argument("OLD", "The earlier table or floors file.")
+    new: "Reserves" = argument("NEW", "The later one.")
+    logs: "Logs | None" = argument("[LOG...]", LOGS_HELP, default=None)
+
+
+class DiffOptions(_OnTwoTables, SellerValue, RandomFloorOption, LogOptions):
+    seller_value: float = override(section="Options")
+    random_floors: bool = override(
+        section="Options",
+        help="The logged floors were served at random, so a replay sees under them.",
+    )
+
+
+class InitOptions(OnLog, MinReserves, SellerValue, LogOptions, ValueColumn, ArmColumn):
+    dir: Converted[PathLike | None, str | None] = option(
+        None,
+        "DIR",
+        "The job's folder, made if need be. Default the working one.",
+        Check(bool, "a folder"),
+    )
+    publish: Converted[PathLike | None, str | None] = option(
+        None,
+        "DIR",
+        "Each night, copy what is to be served to this folder or prefix, such as s3://BUCKET/floors.",
+        Check(bool, "a place"),
+    )
+    previous: "Reserves | None" = guardrail(
+        None, "FILE", "The table or Prebid floors file now in use."
+    )
+    seller_value: float = override(section="Options")

@@ -23,16 +23,17 @@ from reservekit.solvers.pooling.solve import pool_lazy, pool_single, rests_on_fe
 
 NONE, POOLED = POLICIES[0], "pooled-"
 
-# Spark's settings may hold secrets. The others concern only the comparison.
+# Options that a suggested command leaves out. Spark's may hold secrets, and the rest are compare's.
 _NOT_REPEATED = {"spark_conf", "charts", "previous", "logs", "policy", "pooling"}
+_NOT_REPEATED |= set(FeatureOptions.declared)
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidatePolicy:
     """A policy that `compare` tries, with its solver and the command that would fit it.
 
     `skip` says why the options rule it out. `min_auctions` maps a given `--min-auctions`, or None,
-    to what its command uses instead. `is_floors` is false if it changes the auction's rule, and
+    to what its command uses instead. `is_floors` is false if it changes who wins the auction, and
     `pooling` is None if its command cannot pool.
     """
 
@@ -61,22 +62,20 @@ class Candidate:
 
     def command_line(self, options: CompareOptions) -> str:
         """Return the shell command that fits this policy with the options given to `compare`."""
-        unwanted = (
-            *_NOT_REPEATED,
-            *FeatureOptions.declared,
-            *(["by"] if self.name == "single" else []),
-        )
+        unwanted = _NOT_REPEATED | ({"by"} if self.name == "single" else set())
         given = options.words([name for name in options.given if name not in unwanted])
         (name, *own), logs = self.command, log_arguments(options.logs)
         return shell_line(["reservekit", name, *logs, *own, *given, *self.output])
 
 
-def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Candidate]:
+def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[CandidatePolicy]:
     """Return every policy that `compare` can try besides no reserve, from the simplest up."""
     unpooled, model = options.pooling == "none", ("--model", "model.json")
 
-    def with_pooled(exact: Candidate, solver: DeclaredSolver[..., Any]) -> list[Candidate]:
-        pooled = Candidate(
+    def with_pooled(
+        exact: CandidatePolicy, solver: DeclaredSolver[..., Any]
+    ) -> list[CandidatePolicy]:
+        pooled = CandidatePolicy(
             POOLED + exact.name,
             f"a pooled {exact.title.partition(' ')[2]}",
             solver,
@@ -84,24 +83,23 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
             exact.skip or ("--pooling is none." if unpooled else None),
             pooling="auto",
         )
-        return [
-            replace(exact, command=[*exact.command, "--pooling", "none"], pooling="none"),
-            pooled,
-        ]
+        command = [*exact.command, "--pooling", "none"]
+        return [replace(exact, command=command, pooling="none"), pooled]
 
-    overall = replace(solve_single.capabilities, one_pass=None)(
-        partial(_solve_overall, not unpooled)
-    )
+    capabilities = replace(solve_single.capabilities, one_pass=None)
+    overall = capabilities(partial(_solve_overall, not unpooled))
     search = solve_eager.capabilities(partial(solve_eager, certify=False))
     by_key = options.min_reserves is not None and options.by
     no_by = None if options.by else "No --by column was given."
-    segment = Candidate(
+    segment = CandidatePolicy(
         "segment", "a reserve for each segment", solve_single, ["optimize-single"], no_by
     )
-    lazy = Candidate("lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"])
-    eager = Candidate("eager", "an eager reserve for each bidder", search, ["optimize-eager-lp"])
+    lazy = CandidatePolicy("lazy", "a lazy reserve for each bidder", solve_lazy, ["optimize-lazy"])
+    eager = CandidatePolicy(
+        "eager", "an eager reserve for each bidder", search, ["optimize-eager-lp"]
+    )
     return [
-        Candidate(
+        CandidatePolicy(
             "single",
             "one reserve for everything",
             overall,
@@ -109,7 +107,7 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
             "It cannot meet --min-reserves by segment." if by_key else None,
         ),
         *with_pooled(segment, pool_single),
-        Candidate(
+        CandidatePolicy(
             "monopoly",
             "a monopoly price for each bidder",
             solve_monopoly,
@@ -117,7 +115,7 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
         ),
         *with_pooled(lazy, pool_lazy),
         *with_pooled(eager, pool_eager),
-        Candidate(
+        CandidatePolicy(
             "myerson",
             "Myerson's optimal auction",
             solve_myerson,
@@ -126,7 +124,7 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
             min_auctions={None: LEAST_WINS},
             is_floors=False,
         ),
-        Candidate(
+        CandidatePolicy(
             "features",
             "reserves from features",
             contextual_solver(RecipeOptions(), features),

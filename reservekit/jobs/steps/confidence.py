@@ -47,6 +47,7 @@ def with_confidence(
         optima = exact(log, free).policy
 
     def best(tally: Tally, window: Window, slack: Floats | float) -> Floats:
+        """Return each row's reserve that earns most, where within `slack` counts as a tie."""
         swept = sweep(Terms.of_tally(tally, spec.seller_value), window, spec.limits)
         if not np.any(slack):
             return swept.reserve[swept.best()]
@@ -65,28 +66,19 @@ def with_confidence(
         row = match_rows(optima.key_frame, table.key_frame, table.frame.height)
         has_own = count_stars(optima.key_frame)[row] == count_stars(table.key_frame)
         low, high = (np.where(has_own, end[row], np.nan) for end in (low, high))
+    missing = int(np.isnan(low).sum())
     section: Confidence = {
         "level": level,
         "revenue_ci": revenue_interval(log, table, refit, spec.seller_value, level, spec.seed),
-        "rows_without_interval": int(np.isnan(low).sum()),
+        "rows_without_interval": missing,
     }
     framed = fit.table.with_columns(
         reserve_low=pl.Series(np.minimum(low, table.reserves), nan_to_null=True),
         reserve_high=pl.Series(np.maximum(high, table.reserves), nan_to_null=True),
     )
-    return replace(
-        measured,
-        fit=replace(fit, table=framed, sections={**fit.sections, "confidence": section}),
-        notices=(*measured.notices, _missing_notice(int(np.isnan(low).sum()), len(low), fitting)),
-    )
-
-
-def _missing_notice(missing: int, rows: int, fitting: Fitting) -> Notice | None:
-    if missing == 0:
-        return None
-    few = f"rest on fewer than {LEAST_AUCTIONS} {'units' if fitting.log.has_units else 'auctions'}"
+    few = f"rest on fewer than {LEAST_AUCTIONS} {'units' if log.has_units else 'auctions'}"
     few += ", too few to subsample" + ", or are partial fallbacks" * fitting.pools
-    return Notice(
-        Code.NO_INTERVAL,
-        f"{missing:,} of {rows:,} reserves {few}. Their reserve_low and reserve_high are empty.",
-    )
+    message = f"{missing:,} of {len(low):,} reserves {few}. Their reserve_low and reserve_high"
+    notice = Notice(Code.NO_INTERVAL, f"{message} are empty.") if missing else None
+    fit = replace(fit, table=framed, sections={**fit.sections, "confidence": section})
+    return replace(measured, fit=fit, notices=(*measured.notices, notice))

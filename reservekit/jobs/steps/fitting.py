@@ -11,7 +11,7 @@ from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import baseline_name, was_kept
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import in_currency
-from reservekit.core.errors import GuardrailError, MemoryLimitError, UsageError, quoted
+from reservekit.core.errors import GuardrailError, MemoryLimitError, quoted, require
 from reservekit.core.progress import announce
 from reservekit.core.reports.fitting import FitReport, RefusalReport, SolverPath
 from reservekit.core.reports.shared import Report
@@ -20,17 +20,11 @@ from reservekit.jobs.options.fitting import ArmShares, FitOptions, FloorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
 from reservekit.jobs.steps.guardrails import enforce_guardrails, price_limits
-from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.jobs.steps.own_floors import Claim, OwnFloors, read_under
-from reservekit.jobs.steps.serving import (
-    arms_table,
-    as_kept,
-    load_minimums,
-    require_arm_columns_free,
-    within_bounds,
-)
+from reservekit.jobs.steps.load_reserves import Loaded, load_reserves, read_for_replay
+from reservekit.jobs.steps.own_floors import Claim, OwnFloors
+from reservekit.jobs.steps.serving import arms_table, as_kept, load_minimums, within_bounds
 from reservekit.logs.options import LogOptions
-from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.reader import Reading
 from reservekit.market.fit import AnyFit, DeclaredSolver, FitSpec, Solver
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import FlatReserve, Needs
@@ -52,8 +46,8 @@ class Measured(Generic[AnyFit]):
     """A solver's fit on the whole log, with the replays and warnings that say how good it is.
 
     `fitted` replays that fit on the whole log. `held` and `against_previous` replay the
-    `training_fit` on the held-out auctions. `untested` is the share of revenue by which the first
-    fit may fall short of the second.
+    `training_fit` on the held-out auctions. `untested` is the share of revenue by which `fit`
+    may fall short of `training_fit`, which is the only one that was tested.
     """
 
     solver: Solver[AnyFit]
@@ -84,23 +78,24 @@ class Fitting:
 
     @staticmethod
     def start(
-        command: str, options: FitOptions, needs: Needs = _NOTHING, optional: Needs = _NOTHING
+        command: str, options: FitOptions, needs: Needs = _NOTHING, prefer_all_bids: bool = False
     ) -> "Fitting":
-        """Read and split the log. It must have what `needs` names, and may have `optional`."""
+        """Load the tables that the options name, and read and split the log. See `read_log`."""
         log_options = LogOptions.within(options)
         previous = _load_previous(options, log_options)
-        if previous and options.max_change is not None:
-            previous.table("--max-change")
         limits = replace(
             price_limits(options), min_sell_through=options.min_sell_through, shrink=options.shrink
         )
         limits.window(seller_value := float(options.seller_value), np.zeros(0))
         minimums = load_minimums(options.min_reserves, log_options, limits, needs.bidders)
         if isinstance(options, ArmShares) and options.arms:
-            require_arm_columns_free(options.by)
-        needs |= previous.policy.needs if previous else _NOTHING
-        read = partial(read_log, options.logs, needs=needs, prefer_all_bids=optional.all_bids)
-        reading = read_under([previous], log_options, read).valued(seller_value)
+            for name in options.by:
+                require(
+                    name not in ("arm", "share"), f"--by cannot be {name!r}, a column of --arms"
+                )
+        reading = read_for_replay(
+            [previous] if previous else [], options.logs, log_options, needs, prefer_all_bids
+        ).valued(seller_value)
         if not (command == "compare" and reading.log.first_price):  # compare can replay those.
             reading.require_second_price()
         reading = reading.with_random_floors(
@@ -110,7 +105,6 @@ class Fitting:
             limits = replace(limits, minimums=minimums.for_log(reading).table("--min-reserves"))
         if previous is not None:
             previous = previous.for_log(reading)
-            previous.require_suits(reading)
             if options.allow_keep or minimums is not None:
                 previous = within_bounds(previous, limits)
             if options.max_change is not None:
@@ -236,7 +230,7 @@ class Fitting:
     def measure_table(
         self, pooled: DeclaredSolver[..., AnyFit], exact: DeclaredSolver[..., AnyFit]
     ) -> tuple["Fitting", Measured[AnyFit]]:
-        """Measure the pooled or the exact solver. Default pooling is dropped if memory is short."""
+        """Measure the solver that `--pooling` picks, or the exact one if memory is short."""
         if not self.pools:
             return self, self.measure(exact)
         try:
@@ -295,13 +289,15 @@ def _load_previous(options: FitOptions, log_options: LogOptions) -> Loaded | Non
     """Load the `--previous` policy, with its keys spelt as `--by` spells them."""
     if options.previous is None:
         return None
-    loaded = load_reserves(options.previous, log_options, assumed="eager").spelt_as(log_options.by)
+    loaded = load_reserves(options.previous, log_options).spelt_as(log_options.by)
     if isinstance(options, ArmShares) and options.arms and options.allow_keep:
         loaded.table("--arms with --allow-keep")
     for key in loaded.policy.needs.by:
-        if key not in log_options.by:
-            raise UsageError(
-                f"{loaded.name} has reserves by {quoted(key)}, and this fit does not",
-                "Add that column to --by, or leave out --previous and use evaluate on both.",
-            )
+        require(
+            key in log_options.by,
+            f"{loaded.name} has reserves by {quoted(key)}, and this fit does not",
+            "Add that column to --by, or leave out --previous and use evaluate on both.",
+        )
+    if options.max_change is not None:
+        loaded.table("--max-change")
     return loaded

@@ -55,7 +55,7 @@ def enforce_guardrails(fitting: "Fitting", measured: "Measured[AnyFit]", report:
         rival = "the previous table" if fitting.previous else fitting.baseline
         cause = short_of_lift(paired or measured.held, measured.untested, rival, least)
         may_keep = paired is not None and not paired.shows_lift(least)
-    elif not options.wants_it_regardless and (loss := _evidence_of_loss(fitting, measured)):
+    elif not options.accepts_loss and (loss := _evidence_of_loss(fitting, measured)):
         cause, remedy, may_keep = loss[0], f"{remedy} {loss[1]}", fitting.previous is not None
     outcome: Guardrails = {"refused": bool(cause), "reason": cause}
     if may_keep and options.allow_keep:

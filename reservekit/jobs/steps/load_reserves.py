@@ -1,4 +1,4 @@
-"""Loading the table, model or Prebid floors file that `--reserves` or `--previous` names.
+"""Loading the table, model or Prebid floors file that an option names, and reading a log for it.
 
 Prebid has its own names for fields and ignores case, so a floors file's keys are matched to the
 spelling of the log.
@@ -8,13 +8,14 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 import polars as pl
 
+from reservekit.artifacts.prebid.floors import FloorsRead, may_be_floors, read_floors
 from reservekit.artifacts.saved.envelope import damaged
 from reservekit.artifacts.saved.models import load_model
 from reservekit.artifacts.write.spreadsheet_escape import unescape
@@ -24,30 +25,30 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.result import Reserves, Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.inputs import one_file
+from reservekit.logs.columns.guesses import SeveralFloorsError, is_named_as_a_floor
 from reservekit.logs.formats.frames import as_polars, is_frame, not_readable
-from reservekit.logs.options import LogOptions
+from reservekit.logs.look import Logs
+from reservekit.logs.options import AUTO, LogOptions
 from reservekit.logs.parse.column_names import AD_UNIT, SLOT, folded
-from reservekit.logs.reader import Reading
-from reservekit.logs.reserve_tables import TableFile, read_table, too_large
+from reservekit.logs.reader import Reading, read_log
+from reservekit.logs.reserve_tables import TableFile, read_table
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.stores.files import LogFile
-from reservekit.market.policies.policy import ON_TOP_NOTES, OnTop, Policy
+from reservekit.market.policies.policy import ON_TOP_NOTES, Needs, OnTop, Policy
 from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 
-if TYPE_CHECKING:
-    from reservekit.artifacts.saved.prebid_floors import FloorsRead
-
+_NOTHING = Needs()
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A table or model that was loaded, with what its file said of it.
+    """A reserve table or model that was loaded, with the other facts that its file holds.
 
     `document` is a model's JSON. `from_prebid` marks a floors file, whose skip rates by arm are in
     `skipped`. `on_top` names the column of the auctions' own floors, if the reserves are to be
-    served on top of them. `is_binding` marks a table of minimums.
+    served on top of them. `is_binding` marks a table of contracted minimums.
     """
 
     name: str
@@ -61,20 +62,25 @@ class Loaded:
     states_mechanism: bool = False
     is_binding: bool = False
 
-    def table(self, user: str) -> ReserveTable:
-        """The reserve table. If this is a model, the error says that `user` takes only tables."""
+    def table(self, needed_by: str) -> ReserveTable:
+        """Return the reserve table. A model is refused, naming the option or command at fault."""
         if (table := self.policy.table) is None:
-            raise UsageError(f"{user} takes a reserve table, and {self.name} is a model")
+            raise UsageError(f"{needed_by} takes a reserve table, and {self.name} is a model")
         return table
 
     def require_currency(self, logged: str | None) -> None:
         require_one_currency(self.name, self.currency, logged)
 
     def for_log(self, reading: Reading) -> "Loaded":
-        """Check the currency against a log's, and give a floors file's keys the log's case."""
+        """Check that the reserves suit a log, and give a floors file's keys the log's case."""
         self.require_currency(reading.currency)
+        require(
+            reading.log.random_floors is None or self.policy.mechanism != "myerson",
+            f"--random-floors is for floors, and {self.name} is Myerson's auction",
+            "Replay it on the auctions with no floor, as in --where 'floor = 0'.",
+        )
         loaded = self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
-        # A minimum that misses its key by a slip would be broken in silence.
+        # A contracted minimum with a misspelt key would be ignored without a word.
         misspelt = MisspeltKeys.in_log(reading.log, loaded.policy) if self.is_binding else None
         if slips := misspelt and misspelt.notice(self.name):
             raise InputError(
@@ -83,23 +89,24 @@ class Loaded:
         return loaded
 
     def in_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
+        """Repeat a floors file's rules for each letter case in which the columns write its keys."""
         if not self.from_prebid:
             return self
-        return replace(self, policy=in_case_of(self.table(self.name), columns))
-
-    def require_suits(self, reading: Reading) -> None:
-        """Refuse to replay a log that cannot show what this policy earns."""
-        require(
-            reading.log.random_floors is None or self.policy.mechanism != "myerson",
-            f"--random-floors is for floors, and {self.name} is Myerson's auction",
-            "Replay it on the auctions with no floor, as in --where 'floor = 0'.",
-        )
+        table = self.table(self.name)
+        frame = table.frame
+        for column in (column for column in columns if column.name in table.keys):
+            spelt = without_name(column).unique().sort()
+            known = pl.DataFrame({"lower": spelt.str.to_lowercase(), "spelt": spelt})
+            own = without_name(frame.get_column(column.name))
+            rows = pl.DataFrame({"own": own, "lower": own.str.to_lowercase()}).with_row_index()
+            rows = rows.join(known, on="lower", how="left", maintain_order="left_right")
+            keys = rows["spelt"].fill_null(rows["own"]).alias(column.name)
+            frame = pl.DataFrame([keys if c.name == keys.name else c for c in frame[rows["index"]]])
+        return replace(self, policy=replace(table, frame=frame))
 
     @contextmanager
     def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
-        """While a log is opened, explain a missing column that these reserves need and `by` does
-        not.
-        """
+        """If a log lacks a column that only these reserves need, make the error say so."""
         try:
             yield
         except MissingColumnError as error:
@@ -140,23 +147,20 @@ def load_reserves(
     options: LogOptions,
     mechanism: str | None = None,
     *,
-    assumed: str | None = None,
+    assumed: str | None = "eager",
     arms: bool = False,
     bids: bool = True,
 ) -> Loaded:
     """Load a table, model or floors file from a path, a frame, a document or a result.
 
     `mechanism` overrides the table's own, and `assumed` is used for a table by bidder that names
-    none. A table with several arms for a key is refused unless `arms` is set. `bids` says whether
-    the reserves will meet bids that are read with `options`, so that their price scales should
-    agree.
+    none. A table with several arms for a key is refused unless `arms` is set. If the reserves will
+    be replayed on `bids`, a model that was fitted under another `--price-scale` gets a warning.
     """
     if isinstance(reserves, Result):
         reserves = reserves.table if reserves.model is None else reserves.model
 
     def model(document: bytes | Mapping[str, object], name: str) -> Loaded:
-        from reservekit.artifacts.saved.prebid_floors import may_be_floors, read_floors
-
         is_worth_a_look = not isinstance(document, bytes) or may_be_floors(document)
         if is_worth_a_look and (floors := read_floors(document, name)):
             return _floors_as_table(floors, name, mechanism, arms)
@@ -168,17 +172,15 @@ def load_reserves(
     if isinstance(reserves, Mapping):
         return model(reserves, "the model" if "format" in reserves else "the document")
     source: LogFile | pl.DataFrame
+    limit = Budget.of(options.memory_limit, options.temp_dir).saved_file
     if isinstance(reserves, str | os.PathLike):
-        source = one_file(reserves, options.temp_dir)
+        source = one_file(reserves, options.temp_dir, limit)
+        if (document := _model_bytes(source)) is not None:
+            return model(document, source.name)
     elif is_frame(reserves):
         source = as_polars(reserves, "the table")
     else:
         raise not_readable(reserves, "a table")
-    limit = Budget.of(options.memory_limit, options.temp_dir).saved_file
-    if isinstance(source, LogFile) and source.size > limit:
-        raise too_large(source.name, limit)
-    if isinstance(source, LogFile) and (document := _model_bytes(source)) is not None:
-        return model(document, source.name)
     read = read_table(source, options.decimal_mark, limit, unescape)
     table = _with_mechanism(read, mechanism, assumed)
     if not arms and table.frame.height > (table.key_frame.n_unique() if table.keys else 1):
@@ -207,7 +209,7 @@ def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | 
         raise damaged(name, str(error)) from None
 
 
-def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arms: bool) -> Loaded:
+def _floors_as_table(floors: FloorsRead, name: str, mechanism: str | None, arms: bool) -> Loaded:
     """Convert a floors file to a table. Floors by bidder are eager, as Prebid applies them."""
     frame, notices = floors.frame, floors.notices
     if "arm" in frame.columns and not arms:
@@ -226,8 +228,6 @@ def _floors_as_table(floors: "FloorsRead", name: str, mechanism: str | None, arm
 
 def _model_bytes(file: LogFile) -> bytes | None:
     """The file's content if it is one JSON object, such as a model, and None if it is a table."""
-    from reservekit.artifacts.saved.prebid_floors import may_be_floors
-
     with file.open() as handle:
         start = handle.read(4096)
         is_object = start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
@@ -301,22 +301,54 @@ def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def in_case_of(table: ReserveTable, columns: Iterable[pl.Series]) -> ReserveTable:
-    """Repeat each rule of a table for every letter case in which these columns write its keys."""
-    frame = table.frame
-    for column in (column for column in columns if column.name in table.keys):
-        spelt = without_name(column).unique().sort()
-        known = pl.DataFrame({"lower": spelt.str.to_lowercase(), "spelt": spelt})
-        own = without_name(frame.get_column(column.name))
-        rows = pl.DataFrame({"own": own, "lower": own.str.to_lowercase()}).with_row_index()
-        rows = rows.join(known, on="lower", how="left", maintain_order="left_right")
-        keys = rows["spelt"].fill_null(rows["own"]).alias(column.name)
-        frame = pl.DataFrame([keys if c.name == keys.name else c for c in frame[rows["index"]]])
-    return replace(table, frame=frame)
+def read_for_replay(
+    reserves: Sequence[Loaded],
+    logs: Logs,
+    options: LogOptions,
+    needs: Needs = _NOTHING,
+    prefer_all_bids: bool = False,
+    either_kind: bool = False,
+) -> Reading:
+    """Call `read_log`, asking also for every column that replaying these reserves needs.
+
+    If they go on top of different floor columns, that of the last is read.
+    """
+    with ExitStack() as stack:
+        for each in reserves:
+            needs |= each.policy.needs
+            stack.enter_context(each.naming_its_columns(options.by))
+        read = partial(read_log, logs, either_kind=either_kind, prefer_all_bids=prefer_all_bids)
+        return read_under(reserves[::-1], options, partial(read, needs=needs))
 
 
-def in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    lowered = (
-        without_name(c).str.to_lowercase().alias(c.name) if c.name in keys else c for c in frame
-    )
-    return pl.DataFrame(list(lowered))
+def read_under(
+    reserves: Sequence[Loaded | None], options: LogOptions, read: Callable[[LogOptions], Reading]
+) -> Reading:
+    """Read a log together with the floor column that any of these reserves go on top of.
+
+    `--floor-col` overrules that column. If the log lacks it, floors that are found under another
+    name are used.
+    """
+    named = [(each.name, each.on_top) for each in reserves if each and each.on_top]
+    if not named or options.floor_col not in (None, AUTO):
+        return read(options)
+    name, on_top = named[0]
+    column = on_top.column
+    try:
+        # A column that is found is read as the fit read it: in its own units, and bid by bid.
+        if is_named_as_a_floor(column):
+            with suppress(SeveralFloorsError):
+                if folded((found := read(options)).plan.floor_column or "") == folded(column):
+                    return found
+        return read(options.changed(floor_col=column))
+    except MissingColumnError as error:
+        if error.column != column:
+            raise
+    if not (reading := read(options)).plan.has_floors:
+        raise InputError(
+            f"{name} goes on top of each auction's own floor in {quoted(column)}, and the log has "
+            "no such column",
+            "Name the log's floors with --floor-col COL, or pass --floor-col none if its auctions "
+            "had none.",
+        )
+    return reading

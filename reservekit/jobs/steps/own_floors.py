@@ -1,12 +1,11 @@
-"""Reserves that earn what was claimed only on top of each auction's own floor.
+"""Deciding whether fitted reserves must be served on top of each auction's own floor.
 
 A replay holds each auction to the greater of its reserve and its logged floor. Where those floors
 earn a part of the revenue that the reserves alone would lose, the table or model names their
 column, and whatever serves it or replays it then uses them too.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,15 +15,13 @@ from reservekit.artifacts.report.document import warning_record
 from reservekit.artifacts.saved.envelope import Document
 from reservekit.artifacts.saved.models import with_notes
 from reservekit.core.arrays import Floats
-from reservekit.core.errors import InputError, MissingColumnError, quoted, shell_line
+from reservekit.core.errors import quoted, shell_line
 from reservekit.core.reports.fitting import CompareReport, FitReport
 from reservekit.core.warnings import Code, Notice
 from reservekit.jobs.options.fitting import FitOptions
 from reservekit.jobs.steps.currency import with_constant
 from reservekit.jobs.steps.load_reserves import Loaded
-from reservekit.logs.columns.guesses import SeveralFloorsError, is_named_as_a_floor
-from reservekit.logs.options import AUTO, LogOptions
-from reservekit.logs.parse.column_names import folded
+from reservekit.logs.options import AUTO
 from reservekit.logs.reader import Reading
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -82,10 +79,7 @@ class OwnFloors:
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
-        """The same decision for a kept table, whose own marking stands.
-
-        `revenue` is about what it earns on the log.
-        """
+        """Decide the same for a kept table that earns about `revenue`, unless its file says so."""
         found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 
@@ -98,25 +92,21 @@ class OwnFloors:
         return table
 
     def model(self, model: Document) -> Document:
+        """Add the keys that name the auctions' own floors, unless the model has them already."""
         if self.on_top is None or "on_top_of" in model:
             return model
         return with_notes(model, self.on_top.notes)
 
     def tell(self, report: FitReport | CompareReport) -> None:
-        """Add the summary's line, and a warning where the table itself does not say it."""
+        """Say in the report how to serve the reserves, with a warning if the table is unmarked."""
         if self.on_top is None:
             return
         column, scale = self.on_top.column, self.on_top.scale
         line = f"The reserves go on top of each auction's own floor in {quoted(column)}"
         line += f", and alone they would earn up to {self.loss:.1%} less" * (self.loss > 0)
         if self.unmarked:
-            words = [
-                "apply",
-                "--floor-col",
-                column,
-                *["--price-scale", f"{scale:.12g}"] * (scale != 1),
-            ]
-            line += f". Serve them with `{shell_line(words)}`"
+            scaled = ["--price-scale", f"{scale:.12g}"] if scale != 1 else []
+            line += f". Serve them with `{shell_line(['apply', '--floor-col', column, *scaled])}`"
             message = f"{line}, or leave out --floor-col or --pooling none, and the table says so."
             report["warnings"].append(warning_record(Notice(Code.OWN_FLOORS, message)))
         else:
@@ -155,36 +145,3 @@ def _lost_alone(claim: Claim, seller_value: float) -> float:
         return np.array([(over.weight * (held - alone)).sum()])
 
     return min(float(log.total(lost)[0]) / claim.revenue, 1.0) if claim.revenue > 0 else 0.0
-
-
-def read_under(
-    reserves: Sequence[Loaded | None], options: LogOptions, read: Callable[[LogOptions], Reading]
-) -> Reading:
-    """Read a log together with the floor column that any of these reserves go on top of.
-
-    `--floor-col` overrules that column. If the log lacks it, floors that are found under another
-    name are used.
-    """
-    named = [(each.name, each.on_top) for each in reserves if each and each.on_top]
-    if not named or options.floor_col not in (None, AUTO):
-        return read(options)
-    name, on_top = named[0]
-    column = on_top.column
-    try:
-        # A column that is found is read as the fit read it: in its own units, and bid by bid.
-        if is_named_as_a_floor(column):
-            with suppress(SeveralFloorsError):
-                if folded((found := read(options)).plan.floor_column or "") == folded(column):
-                    return found
-        return read(options.changed(floor_col=column))
-    except MissingColumnError as error:
-        if error.column != column:
-            raise
-    if not (reading := read(options)).plan.has_floors:
-        raise InputError(
-            f"{name} goes on top of each auction's own floor in {quoted(column)}, and the log has "
-            "no such column",
-            "Name the log's floors with --floor-col COL, or pass --floor-col none if its auctions "
-            "had none.",
-        )
-    return reading

@@ -5,7 +5,6 @@
 """
 
 import json
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,18 +25,20 @@ from reservekit.market.policies.matching import widened
 from reservekit.market.policies.table import ReserveTable, keys_of
 from reservekit.solvers.guardrails import held_to_minimums
 
+# The low arm's floors as a share of the fitted ones. It is ready for a fall of 40% in prices.
+_STEP_DOWN = 0.6
+
 
 def load_minimums(
     given: Reserves | None, options: LogOptions, limits: Limits, by_bidder: bool = False
 ) -> Loaded | None:
     """Load `--min-reserves`, and round each minimum up to an allowed price.
 
-    `by_bidder` says whether the fit sets reserves by bidder, and so could honour minimums by
-    bidder.
+    Minimums by bidder are refused unless the fit sets reserves `by_bidder`.
     """
     if given is None:
         return None
-    loaded = load_reserves(given, options, assumed="eager").spelt_as(options.by)
+    loaded = load_reserves(given, options).spelt_as(options.by)
     table = loaded.table("--min-reserves")
     for key in table.needs.by:
         require(
@@ -90,18 +91,6 @@ def as_kept(previous: Loaded, currency: str | None) -> tuple[pl.DataFrame, Docum
     return pl.DataFrame(), json.loads(document) if isinstance(document, bytes) else dict(document)
 
 
-STEP_DOWN = 0.6
-"""The low arm's floors as a share of the fitted ones.
-
-It shows at once what a reserve would earn after prices have fallen by 40%.
-"""
-
-
-def require_arm_columns_free(by: Sequence[str]) -> None:
-    for name in by:
-        require(name not in ("arm", "share"), f"--by cannot be {name!r}, a column of --arms")
-
-
 def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.DataFrame:
     """Turn a table into three arms: its floors, lower floors and a control.
 
@@ -113,7 +102,7 @@ def arms_table(table: ReserveTable, spec: FitSpec, shares: ArmShares) -> pl.Data
         keys = widened(table.frame, keys_of(table, limits.minimums))
     least = np.array([max(spec.seller_value, limits.min_reserve)])
     least = np.where(least > 0, limits.round_up(least), 0.0)
-    low = np.maximum(limits.round_down(round_sig(reserves * STEP_DOWN, 4)), least)
+    low = np.maximum(limits.round_down(round_sig(reserves * _STEP_DOWN, 4)), least)
     auctions = table.frame.get_column("auctions", default=pl.Series([0] * len(reserves)))
 
     def arm(name: str, floors: Floats, share: float) -> pl.DataFrame:

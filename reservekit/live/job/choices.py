@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from reservekit.artifacts.prebid.targets import TARGETS
 from reservekit.core.arrays import Floats, run_lengths, run_starts
 from reservekit.core.buckets.urls import is_url
 from reservekit.core.errors import quoted, require
-from reservekit.exporters.prebid.targets import TARGETS
 from reservekit.logs.columns.layout import has_one_off_values
 from reservekit.logs.look import Logs, paths_in_log
 from reservekit.logs.parse.column_names import folded

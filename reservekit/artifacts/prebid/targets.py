@@ -218,8 +218,7 @@ def _lightest(weights: Floats) -> Floats:
 
 
 def in_server_terms(table: ReserveTable, key: str) -> ReserveTable:
-    """Rewrite the video rows of a table in Prebid Server's terms. `key` is the column of media
-    types.
+    """Rename the video rows of a table as Prebid Server does. `key` is the column of media types.
 
     There `video` means in-stream only, and Go never looks up `video-instream`, so such a row
     becomes `video`. If the table has no `video-outstream` row, its `video` rows are copied for that

@@ -1,10 +1,11 @@
-"""Reading any Prebid floors file as a reserve table."""
+"""Reading any Prebid floors file as a reserve table, and rounding a reserve to a Prebid floor."""
 
 import json
 import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import polars as pl
 
@@ -13,6 +14,7 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.market.arm_labels import ARMS, read_label
 from reservekit.market.auctions import ANY
 
+_PLACES = 4
 _WRAPPERS = ("ext", "prebid", "floors", "data")
 _MARKS = re.compile(rb'(?i)"(?:modelGroups|floorsSchemaVersion)"\s*:|"schema"\s*:\s*\{')
 _SETTINGS = (
@@ -49,6 +51,15 @@ class _Group:
     currency: str
     dropped: list[str]
     skipped: float
+
+
+def round_down(reserve: float, scale: float = 1.0) -> float:
+    """Round a reserve down to the four decimal places that Prebid keeps: 0.29 stays 0.29.
+
+    Prebid would round up, and an optimal reserve sits on a bid, which would then fail.
+    """
+    steps = math.floor((Decimal(repr(reserve)) * Decimal(repr(scale))).scaleb(_PLACES))
+    return float(Decimal(steps).scaleb(-_PLACES))
 
 
 def may_be_floors(text: bytes) -> bool:
