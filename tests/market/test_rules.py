@@ -1,3 +1,7 @@
+import inspect
+import json
+import shutil
+import subprocess
 from collections import Counter
 
 import numpy as np
@@ -20,6 +24,7 @@ from reservekit.solvers.exact import revenue_curve, solve_single
 from reservekit.solvers.myerson import solve_myerson
 from tests.support import brute
 from tests.support.brute import Sale
+from tests.support.process import PROGRAM, ROOT
 from tests.support.strategies import PRICES, SELLER_VALUES, logs
 
 TABLES = st.dictionaries(
@@ -169,3 +174,17 @@ def test_code_that_holds_for_second_price_alone_refuses_a_new_rule():
     auction = solve_myerson(MemoryLog(log.collect()), FitSpec()).policy
     with pytest.raises(reservekit.UsageError, match="picks its own winners"):
         score(log, auction, 0.0)
+
+
+def test_a_new_rule_is_one_module(tmp_path):
+    shutil.copytree(ROOT / "reservekit", tmp_path / "reservekit")
+    imports = "import numpy as np\nfrom reservekit.market.auction_rule import *\n"
+    module = f"{imports}{inspect.getsource(TwoSlots)}\nTWO_SLOT = TwoSlots()\n"
+    (tmp_path / "reservekit/market/rules/two_slot.py").write_text(module)
+    sales = [Sale([("a", 7.0), ("b", 5.0), ("c", 3.0)]), Sale([("a", 6.0), ("b", 2.0)])]
+    brute.frame(sales).write_csv(tmp_path / "log.csv")
+    (tmp_path / "floors.csv").write_text("reserve\n4\n")
+    replay = ["evaluate", "log.csv", "--reserves", "floors.csv", "--auction-type", "two-slot"]
+    report = subprocess.check_output([*PROGRAM, *replay, "--report", "-"], cwd=tmp_path, env={})
+    revenue = json.loads(report)["revenue"]
+    assert (revenue["baseline"], revenue["optimized"]) == (3 + 3 + 0 + 0, 4 + 4 + 4)

@@ -59,7 +59,7 @@ class FirstPrice:
     by, serves, options = ("slot",), "floors.csv", ("--auction-type", "first-price")
 
     def __init__(self, seed, slots=40):
-        self.publisher = Publisher.drawn(Recipe(slots=slots), np.random.default_rng(seed))
+        self.publisher = Publisher(Recipe(slots=slots), np.random.default_rng(seed))
         self.keys = pl.DataFrame({"slot": [f"slot_{at}" for at in range(slots)]})
         self.traffic = self.publisher.traffic
 

@@ -40,4 +40,3 @@ class FirstPrice(AuctionRule):
 
 
 FIRST_PRICE = FirstPrice()
-RULES = {rule.name: rule for rule in (SECOND_PRICE, FIRST_PRICE)}
