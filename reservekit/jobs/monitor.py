@@ -80,9 +80,10 @@ def monitor(options: MonitorOptions) -> Result:
     live = LiveLayout(sides, revenue_of, calendar, names.segment_count)
     earnings = Earnings.of(log, live, has_history := options.history is not None)
     no_floors = warnings.without_floors(log, live) if NO_FLOORS in labels else np.zeros((2, 1))
-    misplaced = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
-    misplaced = misplaced or warnings.unfair_control(log, live)
-    if misplaced := misplaced or warnings.missing_unsold(log, live, earnings.sums):
+    bias = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
+    bias = bias or warnings.unfair_control(log, live)
+    if bias := bias or warnings.unsold_surely_missing(log, live, earnings.sums):
+        # No lift can be trusted, so measure again with every auction left out of both sides.
         earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
     new_days = new_days_of(reading, live, earnings, stored.records)
     last = new_days[earnings.sums.last_day].record
@@ -95,8 +96,8 @@ def monitor(options: MonitorOptions) -> Result:
         warnings.losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
         warnings.stale_notice(last.end, time.time(), added_auctions),
-        misplaced or warnings.no_control(reading, sides, earnings),
-        warnings.no_unsold(reading, earnings.sums),
+        bias or warnings.no_control(reading, sides, earnings),
+        warnings.unsold_maybe_missing(reading, earnings.sums),
         unknown,
         *reading.notices,
         *(loaded.notices if loaded else ()),

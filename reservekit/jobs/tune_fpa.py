@@ -48,9 +48,9 @@ from reservekit.market.policies.policy import Needs
 from reservekit.market.policies.table import ReserveTable
 
 _OWN_COLUMNS = ("arm", "share", "stepped", "revenue", "sell_through", "revenue_per_auction")
-_NEGLIGIBLE = 1e-3
-_FIXED = ("initial_reserve", "algorithm", "demand_model")
-_UNBOUNDED = ("half_life", "max_reserve")
+_NEGLIGIBLE = 1e-3  # A floor that stands for none, as a share of the starting one.
+_FIXED = ("initial_reserve", "algorithm", "demand_model")  # These cannot change once started.
+_UNBOUNDED = ("half_life", "max_reserve")  # JSON stores their infinity as null.
 _OPTIONAL = ("schedule", "choose_quantile")
 """The settings that a state records only if they differ from their defaults."""
 
@@ -275,7 +275,7 @@ def _served(batch: Auctions) -> int:
 
 def _arms_table(experiment: Experiment) -> pl.DataFrame:
     """Return the table to serve, with a row for each segment and arm."""
-    arms, served = experiment.arms, experiment.arms.served
+    arms, served = experiment.arms, experiment.arms.in_use
     row, arm = np.arange(len(experiment)).repeat(len(served)), np.tile(served, len(experiment))
     return pl.DataFrame(
         [
@@ -293,7 +293,7 @@ def _arms_frame(matched: MatchedLog) -> pl.DataFrame:
     """Return the revenue of each round, segment and arm in a log."""
     names, parts = matched.log.names, []
     for each in matched.rounds:
-        served, columns = each.arms.served, {"reserve": each.arms.floors, **each.totals.columns()}
+        served, columns = each.arms.in_use, {"reserve": each.arms.floors, **each.totals.columns()}
         frame = names.frame(
             np.arange(names.segment_count).repeat(len(served)),
             arm=pl.Series(ARMS).gather(np.tile(served, names.segment_count)),
@@ -309,7 +309,7 @@ def _merged_settings(options: TuneOptions, saved: Mapping[str, object]) -> Tuner
         {name: each[name] for name in TunerSettings.declared if name in each}
         for each in (options.given, saved)
     )
-    kept |= {name: math.inf for name in _UNBOUNDED if kept.get(name, 0) is None}  # JSON has none.
+    kept |= {name: math.inf for name in _UNBOUNDED if kept.get(name, 0) is None}
     for name in _FIXED:
         if name in given and name in kept and given[name] != kept[name]:
             raise _cannot_change(flag(name), kept[name] or "none", given[name])
@@ -352,16 +352,13 @@ def _starting_floors(
             "Add a row with * in every --by column, or give that reserve with --initial-reserve.",
         )
         columns, starts = [[*column, ANY] for column in columns], np.append(starts, 0.0)
-    require(
-        tuning.initial_reserve is not None or bool(starts.all()),
-        "--reserves has a reserve of 0, which leaves no reserve to start from"
-        if reserves is not None
-        else "there is no experiment yet, and no reserve to start one from",
-        "Give one with --initial-reserve.",
-    )
+    cause = "there is no experiment yet, and no reserve to start one from"
+    if reserves is not None:
+        cause = "--reserves has a reserve of 0, which leaves no reserve to start from"
+    has_start = tuning.initial_reserve is not None or bool(starts.all())
+    require(has_start, cause, "Give one with --initial-reserve.")
     keys = pl.DataFrame([pl.Series(*each, pl.String) for each in zip(by, columns, strict=True)])
-    starts = np.where(starts > 0, starts, tuning.initial_reserve or 0.0)
-    return keys, starts, currency
+    return keys, np.where(starts > 0, starts, tuning.initial_reserve or 0.0), currency
 
 
 def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> ReserveTable:

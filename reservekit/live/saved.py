@@ -2,8 +2,8 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import msgspec
@@ -58,15 +58,13 @@ def ten_digits(total: float) -> float:
     return float(f"{total:.10g}")
 
 
-@contextmanager
-def locked(state: str) -> Iterator[None]:
+def locked(state: str) -> AbstractContextManager[object]:
     """Hold an exclusive lock on a saved file. The system frees it even if the process is killed."""
     from filelock import FileLock, Timeout
 
     path = os.path.realpath(state) + ".lock"
-    lock = FileLock(path, timeout=0)
     try:
-        lock.acquire()
+        return FileLock(path, timeout=0).acquire()
     except Timeout:
         raise OutputError(
             f"another run holds {state}", "Nothing was changed. Run again when it has finished."
@@ -75,7 +73,3 @@ def locked(state: str) -> Iterator[None]:
         raise OutputError(
             f"cannot lock {path}: {error.strerror}", "Check the file's and folder's permissions."
         ) from None
-    try:
-        yield
-    finally:
-        lock.release()

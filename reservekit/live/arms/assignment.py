@@ -45,9 +45,9 @@ _ROUNDS_AHEAD = 100
 HOW_TO_NAME_ROUNDS = "Export with --model-version '{arm}-{round}', so that logs name each round."
 MOST_LABELS = 1000
 _NO_FLOOR = ("", SKIPPED, NO_FLOORS)
-_MOST_MIXED = 0.25
-_NEARLY_ALL = 0.98
-_ERRORS = 4
+_MOST_MIXED = 0.25  # A log is refused if a larger share of it is from unnamed other rounds.
+_NEARLY_ALL = 0.98  # A named round is preferred if it fits this share of what the best round fits.
+_ERRORS = 4  # The standard errors by which auctions with no arm must lack bids to show a bias.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Arms:
     shares: Floats  # Each arm's share of the traffic.
 
     @property
-    def served(self) -> Ints:
+    def in_use(self) -> Ints:
         """The indices of the arms that get any traffic."""
         return np.flatnonzero(self.shares > 0)
 
@@ -149,7 +149,7 @@ class Assignment:
 
     @cached_property
     def shared(self) -> Ints:
-        """The number of the cell that holds each arm's auctions, as (rounds, segments, arms)."""
+        """Each arm's cell, as (rounds, segments, arms). Arms that are logged alike share one."""
         cell = np.arange(len(self.served))
         if self.labels is None:
             first = arm_of(self.logged, cell // len(ARMS), self.logged.reshape(-1, len(ARMS)))
@@ -346,7 +346,7 @@ def _no_arm_matches(example: str, has_control: bool, is_last_round: bool) -> Inp
 def _commonest(floors: Tally, arm: Ints, arms: Arms, names: Names) -> str:
     entry = int(np.argmax(np.where(arm >= 0, -1, np.where(floors.price > 0, floors.tops, 0))))
     segment = floors.group[entry]
-    served = ", ".join(f"{floor:.12g}" for floor in arms.floors[segment, arms.served])
+    served = ", ".join(f"{floor:.12g}" for floor in arms.floors[segment, arms.in_use])
     commonest = f"{floors.price[entry]:.12g}{names.place(segment)}"
     return f"the commonest is {commonest}, where the arms are {served}"
 

@@ -21,8 +21,8 @@ TOLERANCE = 2e-7
 """The relative tolerance for comparing prices, which may have been stored as 32-bit floats."""
 
 _STEPS = [float(f"{digits}e{power}") for power in range(6, -10, -1) for digits in (5, 2.5, 1)]
-_LEAST_EVIDENCE = 5
-_FEW = 0.02
+_LEAST_EVIDENCE = 5  # The fewest auctions from which rounding is inferred.
+_FEW = 0.02  # A share that is small enough to be noise.
 _CENT = 0.01
 
 

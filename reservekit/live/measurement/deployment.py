@@ -13,13 +13,13 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.prices import logged_as
 from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement.lifts import sums_by, sums_by_bucket
-from reservekit.market.arm_labels import ARMS, SKIPPED, read_label
+from reservekit.market.arm_labels import ARMS, CONTROL, SKIPPED, read_label
 from reservekit.market.auctions import Auctions, Names
 from reservekit.market.log import AuctionLog
 from reservekit.market.policies.table import ReserveTable
 
-_ERRORS, _LEAST_OFF = 4.5, 0.05
-_TOLERATED = 0.02
+_ERRORS, _LEAST_OFF = 4.5, 0.05  # How far an arm's share may be off: in errors, and relatively.
+_TOLERATED = 0.02  # The share of auctions that may have a wrong floor or an unknown arm.
 _ROUNDS_BEHIND = 2
 _PROBES = ("low", "high")
 
@@ -48,9 +48,9 @@ class Deployment:
         if not own:
             own = {arm: floors_of(table) for arm in sides.arms[1:] if arm not in _PROBES}
         elif sides.labels is None:
-            control, share = own.pop(ARMS[-1], unknown), shares.get(ARMS[-1])
+            control, share = own.pop(ARMS[CONTROL], unknown), shares.get(ARMS[CONTROL])
             if (control > 0).any():
-                sides = Sides((ARMS[-1], sides.arms[1]), None, control)
+                sides = Sides((ARMS[CONTROL], sides.arms[1]), None, control)
             others = np.array(list(own.values()) or [unknown])
             own, shares = {sides.arms[1]: others[0]}, {}
             # An arm whose floor is the control's cannot be told from it.

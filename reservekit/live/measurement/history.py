@@ -48,10 +48,10 @@ class DayRecord:
     The sums from `auctions` to `floor` cover only strata that had both floors and a control.
     """
 
-    day: float | None
-    timed: bool  # Whether the log said when each auction ran,
-    first: float  # from this time
-    last: float  # to this.
+    day: float | None  # The time at which the day began, or None if the log has no dates.
+    timed: bool  # Whether the log said when each auction ran.
+    first: float  # The time of the day's first auction,
+    last: float  # and of its last, or 0 if it is not timed.
     logged: int  # The number of all the day's auctions.
     auctions: int
     control_auctions: int

@@ -37,12 +37,12 @@ _NIGHTLY = 0.2
 _AFTER_A_FALL = 0.15
 """The significance level after a steep fall in prices, when older floors most likely lose."""
 
-_RECOVERED, _STILL_LOSING = 2.0, 1.0
+_RECOVERED, _STILL_LOSING = 2.0, 1.0  # In standard errors of the last day's lift.
 _MOST_BUCKETS_IN_ALL, _FEWEST_BUCKETS = 2**19, 32
 _UNITS_FOR_AN_INTERVAL, _UNITS_FOR_A_TEST = 5, 20
-_UNEVEN = 4.0
-_LEAST_EXPECTED = 10
-_LEAST_OF_A_DAY = 0.01
+_UNEVEN = 4.0  # The standard deviations beyond which the control's share counts as varying.
+_LEAST_EXPECTED = 10  # The auctions that a stratum should expect on its smaller side.
+_LEAST_OF_A_DAY = 0.01  # A day with less than this share of the busiest one is not a real day.
 
 
 def bucket_of(batch: Auctions) -> Ints:
@@ -249,7 +249,7 @@ def reported_interval(low: float | Floats, high: float | Floats) -> Interval | N
 
 @dataclass(frozen=True, eq=False)
 class _Grouping:
-    """A way of pooling days and segments into lifts: its totals, and how to sum its residuals."""
+    """One way to group days and segments, such as by day, with what each group's lift needs."""
 
     totals: Floats
     mean: Floats  # For each cell, the mean revenue of its side of its stratum,
@@ -308,10 +308,8 @@ def _lifts_of(log: AuctionLog, live: LiveLayout, groupings: Sequence[_Grouping])
         return np.concatenate([each.residuals(*columns) for each in groupings])
 
     parts = np.split(log.total(measure), np.cumsum([2 * each.size for each in groupings])[:-1])
-    return [
-        Lifts(each.totals, *part.reshape(2, 2, -1, each.buckets))
-        for each, part in zip(groupings, parts, strict=True)
-    ]
+    paired = zip(groupings, parts, strict=True)
+    return [Lifts(each.totals, *part.reshape(2, 2, -1, each.buckets)) for each, part in paired]
 
 
 @dataclass(frozen=True)
@@ -387,7 +385,7 @@ class Earnings:
         return float(-own.gain[losing].sum() / own.baseline.sum()) if losing.any() else 0.0
 
     def _persists(self, over_days: Lifts, last_day: Lifts) -> Flags:
-        """Test whether a loss still shows on the last day, as an earlier table may be its cause."""
+        """Test whether a loss still shows on the last day. If not, an older table caused it."""
         error = last_day.ratio.standard_error
         if self.nightly:
             return ~last_day.testable | (last_day.lift < -_STILL_LOSING * error)

@@ -25,7 +25,7 @@ from reservekit.measure.estimate import (
 
 PROBES = [LOW, HIGH]
 
-_MISSES = 0.05
+_MISSES = 0.05  # The chance that the running total's interval ever misses the true lift.
 _LEAST_BUCKETS = 10
 
 
@@ -91,7 +91,7 @@ class RoundTotals:
         }
 
     def shortfall(self, arm: int, other: int, shares: Floats) -> tuple[float, float]:
-        """Return an arm's missing share of traffic, judging by another arm, and its error."""
+        """Return the share of an arm's traffic that is missing, given another's, and its error."""
         own, implied = self.buckets[1, arm], self.buckets[1, other] * shares[arm] / shares[other]
         total, gaps = max(float(implied.sum()), 1e-300), implied - own
         return float(gaps.sum()) / total, float(gaps @ gaps) ** 0.5 / total
@@ -161,11 +161,10 @@ class CumulativeGain:
         if not self.rounds:
             return None
         units = int(np.count_nonzero(self.buckets[2:], axis=1).min())
+        interval = sequence_interval(self.gain, self.baseline, self.buckets, self.scale, units)
         return {
             "lift": round_total(self.gain / self.baseline) if self.baseline > 0 else None,
-            "lift_ci95": sequence_interval(
-                self.gain, self.baseline, self.buckets, self.scale, units
-            ),
+            "lift_ci95": interval,
             "gain": self.gain,
             "rounds": self.rounds,
             "overstated": in_doubt or self.overstated,

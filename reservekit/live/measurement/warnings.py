@@ -38,14 +38,13 @@ from reservekit.solvers.first_price.learners.state import WEEK
 _MOST_RISE = 3
 """The most times its usual bid that a first-price bidder is assumed to pay to meet a floor."""
 
-_NAMED = 3
-_LEAST_MOVE, _MOVE_ERRORS = 0.15, 3.0
-_LEAST_COVERED = 0.5
-_MOST_LISTED = 6
-_ENOUGH_TO_MISS_SOME = 200
-_ALIKE = 1e-4
-_ERRORS, _LEAST_GAP = 5.0, 0.1
-_SOME, _LEAST_UNDER = 0.05, 10
+_NAMED, _MOST_LISTED = 3, 6  # How many losing segments, and how many arms, a message names.
+_LEAST_MOVE, _MOVE_ERRORS = 0.15, 3.0  # The least move in prices, in logs and in standard errors.
+_LEAST_COVERED = 0.5  # The share of auctions with floors that should have a control.
+_ENOUGH_TO_MISS_SOME = 200  # Among this many auctions with floors, some should go unsold.
+_ALIKE = 1e-4  # Revenues with a smaller relative difference count as equal.
+_ERRORS, _LEAST_GAP = 5.0, 0.1  # The least imbalance of high bids, in errors and as a share.
+_SOME, _LEAST_UNDER = 0.05, 10  # The share and number of low control bids that imply lost sales.
 
 
 def losing_notice(
@@ -269,7 +268,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
     return Notice(Code.NO_CONTROL, f"{cause}, so no lift can be given. {remedy}")
 
 
-def missing_unsold(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notice | None:
+def unsold_surely_missing(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notice | None:
     """Warn if every auction with floors sold, though many of the control's bids lie below them."""
     if not _all_sold(totals):
         return None
@@ -296,7 +295,7 @@ def _all_sold(totals: LiveSums) -> bool:
     return bool(count >= _ENOUGH_TO_MISS_SOME and floor and np.isclose(sold, weight, rtol=1e-12))
 
 
-def no_unsold(reading: Reading, totals: LiveSums) -> Notice | None:
+def unsold_maybe_missing(reading: Reading, totals: LiveSums) -> Notice | None:
     """Warn if the log may have left out its unsold auctions, which would overstate the lift."""
     preset = reading.plan.layout.preset
     if totals.counts[Side.FLOORS].any() and preset and preset.logs_unsold is False:

@@ -116,7 +116,7 @@ def _logged(matched: MatchedLog) -> LoggedRound:
             "unmatched": left_out.unmatched,
             "rounding": matched.assignment.rounding,
         },
-        "arms": [main.totals.section(arm, main.arms.shares[arm]) for arm in main.arms.served],
+        "arms": [main.totals.section(arm, main.arms.shares[arm]) for arm in main.arms.in_use],
         "against_control": lift(main),
         "logged_rounds": [
             {"round": each.number, "auctions": int(each.sizes.sum()), "against_control": lift(each)}

@@ -27,8 +27,8 @@ _TOLERANCE = 0.02
 _MOST_CREDIT = 0.3
 """The most past gain, as a share of one round's revenue, that may offset later losses."""
 
-_ERRORS = 2.5
-_FIRST_HOLD, _LONGEST_HOLD = 2, 16
+_ERRORS = 2.5  # The standard errors by which a loss must show.
+_FIRST_HOLD, _LONGEST_HOLD = 2, 16  # In rounds.
 _ALIKE = 0.1
 """The mean difference in logs under which two sets of floors count as the same."""
 
@@ -64,8 +64,7 @@ def updated_brake(
     """Update the brake with a round's lift and standard error, and start a hold on a clear loss.
 
     The round is tested alone and together with all rounds since the last good one, so that a small
-    but lasting loss is found too. `sizes` has each row's auctions, and `upcoming` is the next
-    round.
+    but lasting loss is found too. `sizes` has each row's auctions. `upcoming` is the next round.
     """
     centre, own = arms.floors[:, [LOW, HIGH]].mean(axis=1), lift + _TOLERANCE
     # Rounded, since further digits depend on the order in which the auctions were added up.
@@ -94,13 +93,11 @@ _ERRORS_TO_ALARM, _ERRORS_TO_HOLD = 3.0, 2.0
 _LEAST_RECOVERY = 0.25
 """The share of the fall that revenue must regain at the starting floors to blame the floors."""
 
-_STEEP = math.log(0.72)
-
+_STEEP = math.log(0.72)  # A fall in one round that is too sudden for buyers' budgets.
 _QUIET_LOGS = 8 * WEEK
 """The number of logs for which floors that were cleared of causing a fall are not suspected."""
 
-_MEDIAN_DEVIATION = 0.6745
-
+_MEDIAN_DEVIATION = 0.6745  # The median absolute deviation of a standard normal.
 WATCHED = 28
 """The number of latest logs whose revenue the spillover watch keeps."""
 
@@ -148,6 +145,10 @@ class Watch:
     def paused(self) -> bool:
         return self.status != Status.LEARNING
 
+    def latest_and_start(self, count: int) -> tuple[Floats, Floats]:
+        """Return the signals of the last `count` logs, and of the same weekdays at the start."""
+        return self.recent[:, -count:], self.start[:, np.arange(-count, 0) + self.logs % WEEK]
+
 
 def updated_watch(watch: Watch, signals: Floats, number: int, upcoming: int) -> Watch:
     """Add one log's signals to the watch, and start or finish a check if it is due.
@@ -189,10 +190,7 @@ def _with_alarm(watch: Watch, upcoming: int) -> Watch:
     # The threshold is higher at first, while the estimate of the noise is still rough.
     errors = _ERRORS_TO_ALARM * (1 + 2 * WEEK / min(watch.seen, watch.recent.shape[1]))
     for count in (count for count in (_WINDOW, WEEK) if watch.logs >= WEEK + count):
-        now, then = (
-            watch.recent[:, -count:],
-            watch.start[:, np.arange(-count, 0) + watch.logs % WEEK],
-        )
+        now, then = watch.latest_and_start(count)
         change, error = _change(watch, now, then)
         if change < -max(_LEAST_FALL, errors * error):
             return replace(
@@ -218,8 +216,8 @@ def _fell_at_once(watch: Watch, count: int) -> bool:
         return False
     control, rise = watch.recent[[Signal.CONTROL, Signal.RISE]]
     step = control[-count] - min(control[-count - 1], control[-count - WEEK])
-    start = watch.start[Signal.CONTROL, np.arange(-count, 0) + watch.logs % WEEK]
-    whole = float((control[-count:] - start).mean())
+    now, then = watch.latest_and_start(count)
+    whole = float((now - then)[Signal.CONTROL].mean())
     is_steady = rise[-count] < rise[-count - _WINDOW] + _LEAST_RISE
     return bool(is_steady and step < min(_STEEP, 0.7 * whole) and whole < _STEEP / 2)
 

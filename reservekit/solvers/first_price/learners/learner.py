@@ -8,7 +8,6 @@ import numpy as np
 
 from reservekit.core.arrays import Flags, Floats
 from reservekit.core.warnings import Code, Notice
-from reservekit.market.arm_labels import HIGH, LOW
 from reservekit.market.limits import Limits, Window
 from reservekit.solvers.first_price.learners import auto, paper
 from reservekit.solvers.first_price.learners.state import (
@@ -81,15 +80,12 @@ class Learner:
         """Return each segment's next low and high floor, which differ if the limits allow it."""
         position = states.position
         wanted = position[:, None] * (1 + states.width[:, None] * np.array([-1.0, 1.0]))
-        floors = self._rounded(wanted)
-        low, high = floors[:, LOW], floors[:, HIGH]
+        low, high = self._rounded(wanted).T
         if self._has_price_grid and (same := low == high).any():
             below, above = self._neighbours(low)
             upward = ((position >= high) & (above > high)) | (below == low)
-            return np.column_stack(
-                [np.where(same & ~upward, below, low), np.where(same & upward, above, high)]
-            )
-        return floors
+            low, high = np.where(same & ~upward, below, low), np.where(same & upward, above, high)
+        return np.column_stack([low, high])
 
     def step(
         self,

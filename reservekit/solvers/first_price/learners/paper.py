@@ -81,10 +81,8 @@ def best_quantile(sample: Sample) -> Floats:
 
     A low quantile drops bids that respond to the floor, and a high one lets in their noise.
     """
-    errors = [
-        bias**2 + variance
-        for bias, variance in (quantile_error_bounds(sample, q) for q in _CANDIDATES)
-    ]
+    bounds = (quantile_error_bounds(sample, quantile) for quantile in _CANDIDATES)
+    errors = [bias**2 + variance for bias, variance in bounds]
     return _CANDIDATES[np.argmin(errors, axis=0)]
 
 
