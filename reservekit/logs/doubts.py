@@ -204,7 +204,7 @@ def _word_used_as_id(log: AuctionLog) -> str:
         keys = without_name(batch.take(suspects).key)
         return str(keys.filter(keys.is_in(_NOT_IDS)).max() or "")
 
-    return log.fold(search, max)
+    return log.fold(search, lambda words: max(words))
 
 
 def _has_only_winners(plan: LogPlan, sample: Floats, bidders: int) -> bool:

@@ -333,6 +333,17 @@ class TestInTheCallersSession:
         assert spark.rejects["line"].to_list() == [11, 711, 1411, 2111, 2811]
         assert (spark.stats, spark.summary) == (local.stats, local.summary)
 
+    def test_rows_with_no_ad_unit_are_skipped_once_ad_units_differ(self, tmp_path):
+        slots = ["" if at % 700 == 9 else "ab"[at >= 2000] for at in range(3000)]
+        rows = [f"{at % 1000},bidder {at // 1000},{slot},2" for at, slot in enumerate(slots)]
+        (tmp_path / "log.csv").write_text("\n".join(["auction_id,bidder,slot,bid", *rows]))
+        spark, local = (
+            read_log(tmp_path, LogOptions(on_bad_rows="skip", engine=name))
+            for name in ("spark", "local")
+        )
+        assert spark.rejects["line"].to_list() == [11, 711, 1411, 2111, 2811]
+        assert (spark.stats, spark.summary) == (local.stats, local.summary)
+
     def test_failures_inside_a_fold(self, folder):
         def too_large(_):
             raise MemoryLimitError("too large", "Use --sample.")
