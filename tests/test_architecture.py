@@ -51,9 +51,10 @@ def test_import_direction(package):
         assert used <= MAY_IMPORT[package] | {package}, name
 
 
-def test_only_the_folder_with_a_module_for_each_command_holds_more_than_twelve():
+def test_only_a_folder_of_commands_presets_or_rules_holds_more_than_twelve():
     sizes = Counter(name.rpartition("/")[0] for name in SOURCES if "__init__" not in name)
-    assert {folder for folder, size in sizes.items() if size > 12} == {"jobs"}
+    lists = {"jobs", "logs/columns/presets", "market/rules"}
+    assert {folder for folder, size in sizes.items() if size > 12} - lists == set()
 
 
 def test_each_folder_says_briefly_what_it_is_for():
