@@ -55,7 +55,7 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
         def paid(outcome: Outcome, column: str, has_welfare: bool) -> Iterator[_Sums]:
             winner = np.where(outcome.sold, outcome.winner, batch.winner)
             welfare = {"welfare": outcome.welfare(seller_value)} if has_welfare else {}
-            yield credit(winner, **{column: outcome.revenue(seller_value)}, **welfare)
+            yield credit(winner, slice(None), **{column: outcome.revenue(seller_value)}, **welfare)
             if others := outcome.co_winners:  # Their shares move from the first winner to them.
                 for bidder, sign in ((others.bidder, 1), (winner[others.auction], -1)):
                     own = {column: sign * others.price, "welfare": sign * others.bid * has_welfare}
