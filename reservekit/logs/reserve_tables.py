@@ -80,8 +80,6 @@ def read_table(
     numbers = cells.amounts(logged, "reserve")
     cells.refuse(np.isnan(numbers.values), logged, "is no reserve", "Write 0 for none.")
     cells.stop_at_fault(source)
-    if block.frame.height == 0:
-        raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
 
     plain = unescape if source.dialect["format"] == "csv" else lambda text: text
     names = dict(zip(source.flat_columns, plain(pl.Series(source.flat_columns)), strict=True))
@@ -113,7 +111,7 @@ def read_table(
 
 
 def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
-    """Read the columns which say that the reserves apply on top of each auction's own floor."""
+    """Read the table's notes on whether its reserves only raise each auction's own floor."""
     stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
     texts = ["" if column is None else _sole_value(source, column) for column in stated]
     try:
@@ -168,8 +166,8 @@ def _read_whole(source: Source, limit: float) -> Block:
         size += max(frame.estimated_size(), _LEAST_BYTES_PER_CELL * frame.height * frame.width)
         if size > limit:
             raise too_large(source.name, limit)
-    if not blocks:
-        return Block(source.head(source.flat_columns), np.zeros(0, np.int64))
+    if not any(block.frame.height or block.faults for block in blocks):
+        raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
     return Block(
         pl.concat([block.frame for block in blocks]),
         np.concatenate([block.lines for block in blocks]),

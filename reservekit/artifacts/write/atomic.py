@@ -25,7 +25,6 @@ from reservekit.core.system import mounts
 
 STANDARD_OUTPUT = "-"
 
-
 _BYTES_IN_FLIGHT = 2**25
 _CONTENT_TYPES = {
     ".csv": "text/csv; charset=utf-8",
@@ -38,7 +37,6 @@ _CONTENT_TYPES = {
     ".pq": "application/vnd.apache.parquet",
     ".tsv": "text/tab-separated-values; charset=utf-8",
 }
-
 
 Writer = Callable[[IO[bytes]], object]
 
@@ -178,13 +176,13 @@ class _InPlace(_Pending):
 
 
 class _Staged(_Pending):
-    """An output that is written in the folder of its destination, and renamed over that."""
+    """An output that is written to a temporary file beside its destination, then renamed."""
 
     def __init__(self, path: str, target: Path) -> None:
         self.path, self._target = path, target
         self._aside = self._target.with_name(f".reservekit-{secrets.token_hex(6)}.tmp")
         descriptor = _unnamed_file(target.parent)
-        self._named = descriptor is None
+        self._is_unnamed = descriptor is not None
         if descriptor is None:
             descriptor = os.open(self._aside, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         self.handle = os.fdopen(descriptor, "wb")
@@ -201,22 +199,19 @@ class _Staged(_Pending):
         os.fsync(self.handle.fileno())
 
     def prepare(self) -> None:
-        if not self._named:
+        if self._is_unnamed:
             unnamed = f"/proc/self/fd/{self.handle.fileno()}"
             with _opened_folder(self._target.parent) as folder:
                 os.link(unnamed, self._aside.name, dst_dir_fd=folder)
-            self._named = True
 
     def publish(self) -> None:
         self._aside.replace(self._target)
-        self._named = False
         with suppress(OSError), _opened_folder(self._target.parent) as folder:
             os.fsync(folder)
 
     def discard(self) -> None:
         super().discard()
-        if self._named:
-            self._aside.unlink(missing_ok=True)
+        self._aside.unlink(missing_ok=True)
 
 
 def _unnamed_file(folder: Path) -> int | None:
@@ -314,7 +309,7 @@ class _Upload(_Pending):
         return path if self._aside is None else path.removesuffix(self._url.key) + self._aside.key
 
     def _abandon(self) -> None:
-        """Leak the upload stream on purpose. Freeing it would close it and publish a part."""
+        """Give up an unfinished upload. Its stream is leaked, since freeing it would publish it."""
         if self._stream is not None:
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._stream))
             self._stream = None

@@ -208,7 +208,10 @@ def _is_the_lowest_bid(rows: FirstRows, name: str) -> bool:
 
 
 def floor_scale(rows: FirstRows, floor: str) -> float:
-    """Return the factor from the floors' units to the bids', if names and values agree on one."""
+    """Return the factor that puts floors in the bids' units, such as 1e-6 for `floor_micros`.
+
+    The column names suggest it. It is used only if it brings the floors closer to the bids.
+    """
     scale, floors = _units(rows.price)[1] / _units(floor)[1], rows.numbers(floor)
     if not (both := (floors > 0) & (rows.bids > 0)).any():
         return 1.0
@@ -243,7 +246,7 @@ def unknown_users(rows: FirstRows, name: str) -> tuple[str, ...]:
 
 
 def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
-    """Return the user column: the coarsest candidate that is constant within each auction."""
+    """Return the user column: of those constant in each auction, the one with fewest values."""
     constant = [n for n in candidates if rows.if_scalar(n) and not rows.changes_inside(n)]
     users = {name: without_name(rows.head.get_column(name)).n_unique() for name in constant}
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)

@@ -1,4 +1,4 @@
-"""Columns that the user did not name, but that show how the auctions ran.
+"""Finds the columns that show how the auctions ran, although the user did not name them.
 
 Examples are the status of a bid, the auction type, the winner and the price paid.
 """
@@ -238,7 +238,7 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
 
 
 def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
-    """Return `name` if the column repeats the bid on one row per auction, as a price paid does."""
+    """Return `name` if the column is filled on one row per auction, and equals that row's bid."""
     if name is None or not rows.if_scalar(name) or not rows.of_bids:
         return None
     paid, made = rows.numbers(name), rows.bids > 0

@@ -117,11 +117,7 @@ def find_layout(
     source: Source, options: LogOptions, needs: Needs, preset: Preset | None = None
 ) -> Layout:
     """Decide the role of each column from the options, the preset and the column names."""
-    named = partial(_named, source)
-
-    def unless_keyword(name: str | None, option: str) -> str | None:
-        return None if name in (AUTO, NONE) and name not in source.columns else named(name, option)
-
+    named, chosen = partial(_named, source), partial(_column_or_auto, source)
     form, prices, separator = _price_columns(source, options, preset)
     finder = ColumnFinder(source, prices[0])
     auction, sale = _auction_columns(finder, options, preset)
@@ -136,19 +132,20 @@ def find_layout(
         bidder = finder.column(own + usual, "--bidder-col")
         if form == "list":
             bidder = _list_of_bidders(source, prices[0], bidder, separator)
-    floor = unless_keyword(options.floor_col, "--floor-col")
-    if (is_auto_floor := _is_keyword(options.floor_col, AUTO, source)) and preset:
+    floor, finds_floor = chosen(options.floor_col, "--floor-col")
+    if finds_floor and preset:
         floor = finder.any_of(preset.floor)
     currency = named(options.currency_col, "--currency-col") or finder.any_of(names.CURRENCY)
     # If the bid column is `bid_usd`, a currency column only says what it was converted from.
     if stated := None if options.currency_col or form == "wide" else currency_in(prices[0]):
         currency = None
     arm = _arm_column(finder, options, needs, preset)
-    unit = tuple(filter(None, [unless_keyword(options.unit_col, "--unit-col")]))
-    finds_unit = _is_keyword(options.unit_col, AUTO, source)
+    user, finds_unit = chosen(options.unit_col, "--unit-col")
+    unit: tuple[str, ...] = (user,) if user else ()
     if not unit and (needs.served_floors or (finds_unit and not (preset and preset.first_price))):
         unit = _page_columns(finder, auction, sale, preset)
     rules = preset.standing_columns.items() if preset else ()
+    time, finds_time = chosen(options.time_col, "--time-col")
     layout = Layout(
         form=form,
         auction=auction,
@@ -158,7 +155,7 @@ def find_layout(
         features=tuple(require_column(source, each.name, "--feature") for each in needs.features),
         weight=named(options.weight_col, "--weight-col"),
         floor=floor,
-        time=unless_keyword(options.time_col, "--time-col"),
+        time=time,
         currency=currency,
         assumed_currency=stated or (preset.currency if preset else None),
         separator=separator,
@@ -179,8 +176,7 @@ def find_layout(
         units = [*names.AD_UNIT, *names.SLOT, *names.LOT, *names.POSITION]
         found = tuple(name for name in finder.all_of(units, anywhere=True) if name not in auction)
         hints = replace(hints, other_sale=sale, may_be_ad_units=() if sale else found)
-    finds_floor = is_auto_floor and floor is None and source.stored is source
-    finds_time = _is_keyword(options.time_col, AUTO, source)
+    finds_floor = finds_floor and floor is None and source.stored is source
     taken = {*layout.number_columns, *layout.label_columns, *auction[: len(auction) == 1]}
     candidates = CandidateColumns(
         floors=guesses.floor_candidates(finder, layout.number_columns) if finds_floor else (),
@@ -217,7 +213,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
 
 
 def _floor_currency(source: Source, layout: Layout) -> str | None:
-    """Return the column that names each floor's currency, if it has one of its own."""
+    """Return the column that names the floors' currency, where that may differ from the bids'."""
     if layout.floor is None:
         return None
     own = ColumnFinder(source, layout.floor).any_of(names.FLOOR_CURRENCY)
@@ -244,9 +240,14 @@ def _named(source: Source, name: str | None, option: str) -> str | None:
     return None if name is None else require_column(source, name, option)
 
 
-def _is_keyword(name: str | None, word: str, source: Source) -> bool:
-    """Whether an option is the keyword `auto` or `none`, and not the name of a real column."""
-    return name == word and name not in source.columns
+def _column_or_auto(source: Source, name: str | None, option: str) -> tuple[str | None, bool]:
+    """Return the column that an option names, if any, and whether the option is `auto`.
+
+    A column that is really called `auto` or `none` comes before the keyword.
+    """
+    if name in (AUTO, NONE) and name not in source.columns:
+        return None, name == AUTO
+    return _named(source, name, option), False
 
 
 def _arm_column(
@@ -254,11 +255,10 @@ def _arm_column(
 ) -> str | None:
     """Return the experiment arm's column. Prebid's skip flag serves if there is no other."""
     own = finder.all_of(preset.arm) if preset else []
-    is_auto = _is_keyword(name := options.column_for("arm_col"), AUTO, finder.source)
-    if _is_keyword(name, NONE, finder.source):
-        return None
+    name = options.column_for("arm_col")
+    column, is_auto = _column_or_auto(finder.source, name, "--arm-col")
     if name is not None and not is_auto:
-        return require_column(finder.source, name, "--arm-col")
+        return column
     if needs.served_floors and own:
         return own[0]
     if is_auto and (usual := finder.any_of(names.ARM, anywhere=True)):
@@ -353,13 +353,13 @@ def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: s
 
 
 def _skip_flag(finder: ColumnFinder, preset: Preset | None) -> str | None:
-    """Return Prebid's `skipped` column. Other logs must also have its `skippedReason`."""
+    """Return the `skipped` column, if the preset or a `skippedReason` shows it is Prebid's."""
     is_prebid = bool(preset and preset.skipped) or finder.any_of(SKIP_COLUMNS["skipped reason"])
     return finder.any_of(SKIP_COLUMNS["skipped"]) if is_prebid else None
 
 
 def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
-    """Find a preset's modifier columns, and Prebid's skip columns if the arm is Prebid's own."""
+    """Find the columns that change what others mean, such as deal ids and Prebid's skips."""
     wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(finder, preset)
     own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
     if arm is not None and arm in (flag, *finder.all_of(own)):

@@ -6,7 +6,14 @@ from functools import cached_property
 
 import polars as pl
 
-from reservekit.core.errors import InputError, MissingColumnError, nearest, quoted, shell_word
+from reservekit.core.errors import (
+    InputError,
+    MissingColumnError,
+    first_few,
+    nearest,
+    quoted,
+    shell_word,
+)
 from reservekit.logs.formats.decoding import require_utf8_names
 from reservekit.logs.formats.source import Source
 from reservekit.logs.parse.column_names import BIDDER, flatten, folded
@@ -34,18 +41,21 @@ _OF_PRICES = ("--bid-col", "--top-col", "--second-col")
 
 def find_column(source: Source, ranks: Ranks, option: str) -> str | None:
     """Return the column with the best-ranked name, or None. Top-level columns beat nested paths."""
-    flat = _best_match(source, {name: name for name in source.flat_columns}, ranks, option)
-    return flat or _best_match(source, {name: name for name in source.paths}, ranks, option)
+    flat = _best_match(source, _folded_names(source.flat_columns), ranks, option)
+    return flat or _best_match(source, _folded_names(source.paths), ranks, option)
+
+
+def _folded_names(columns: Iterable[str]) -> dict[str, str]:
+    return {column: folded(column) for column in columns}
 
 
 def _best_match(source: Source, called: dict[str, str], ranks: Ranks, option: str) -> str | None:
-    """Match ranked names against `called`, which maps each column to the name it goes by."""
-    spelt = {column: folded(name) for column, name in called.items()}
+    """Match ranked names against `called`, which maps each column to its folded name."""
     for names in ranks:
         if len(names) == 1 and names[0] in called:
             return names[0]
         wanted = {folded(name) for name in names}
-        matches = [column for column, name in spelt.items() if name in wanted]
+        matches = [column for column, name in called.items() if name in wanted]
         if len(matches) > 1:
             raise InputError(
                 f"{source.name} has both {quoted(matches[0])} and {quoted(matches[1])}, and either "
@@ -87,8 +97,8 @@ class ColumnFinder:
         place = {folded(name): at for at, name in reversed(list(enumerate(names)))}
         found = [
             (tier, place[name], column)
-            for tier, spelt in enumerate(self._folded_tiers[: 4 if anywhere else 3])
-            for column, name in spelt.items()
+            for tier, called in enumerate(self._name_tiers[: 4 if anywhere else 3])
+            for column, name in called.items()
             if name in place
         ]
         return list(dict.fromkeys(column for _, _, column in sorted(found)))
@@ -102,12 +112,8 @@ class ColumnFinder:
         return tuple(filter(None, found)) if all(found) else ()
 
     @cached_property
-    def _folded_tiers(self) -> list[dict[str, str]]:
-        return [{col: folded(name) for col, name in tier.items()} for tier in self._name_tiers]
-
-    @cached_property
     def _name_tiers(self) -> list[dict[str, str]]:
-        """Names to try in turn: columns, full paths, path endings near the bids, all endings."""
+        """Folded names to try in turn: columns, paths, path endings near the bids, all endings."""
         source = self.source
         holders = {path.steps[0] for path in source.paths.values()}
         bids = None if self.bids is None else source.path(self.bids)
@@ -116,14 +122,14 @@ class ColumnFinder:
             for name, path in source.paths.items()
             if bids is None or path.lists == bids.lists[: len(path.lists)]
         }
-        last = {name: path.steps[-1] for name, path in paths.items()}
+        last = {name: folded(path.steps[-1]) for name, path in paths.items()}
         near = {
             name: last[name]
             for name, path in paths.items()
             if bids is None or path.steps[:-1] == bids.steps[: len(path.steps) - 1]
         }
-        flat = {name: name for name in source.flat_columns if name not in holders}
-        return [flat, {name: name for name in paths}, near, last]
+        flat = [name for name in source.flat_columns if name not in holders]
+        return [_folded_names(flat), _folded_names(paths), near, last]
 
 
 def require_column(source: Source, name: str, option: str) -> str:
@@ -138,8 +144,6 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
     columns = source.columns
     if name in _OPTIONS or not name.isascii():
         require_utf8_names(columns, source.name)
-    listed = ", ".join(quoted(column, 40) for column in columns[:_MOST_LISTED])
-    more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
     others = set(map(folded, flatten(BIDDER))) if name == "bid" else set()
     free = [column for column in columns if column not in taken and folded(column) not in others]
     holders = (folded(name), folded(name) + "s")
@@ -156,15 +160,17 @@ def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] 
             near = near if near and near in head and may_be_price(head.get_column(near)) else None
         elif [near] != likely.get(name):
             near = None
-    cause = f"{source.name} has no column {quoted(name)}; it has {listed}{more}"
+    cause = f"{source.name} has no column {quoted(name)}; it has {_listed(columns)}"
     if inside and name == "bid":
         holder, near = source.path(inside[0]).steps[0], None
-        cause = (
-            f"in {source.name}, {quoted(holder)} holds objects and not prices; its paths are "
-            + ", ".join(quoted(each, 40) for each in inside[:_MOST_LISTED])
-        )
+        cause = f"in {source.name}, {quoted(holder)} holds objects and not prices"
+        cause += f"; its paths are {_listed(inside)}"
         remedy = "Name one with --bid-col, or one per bidder. Or write one record per bid."
     return MissingColumnError(cause, remedy, name, near)
+
+
+def _listed(columns: Sequence[str]) -> str:
+    return first_few([quoted(column, 40) for column in columns], _MOST_LISTED)
 
 
 def _sample_rows(source: Source) -> pl.DataFrame:

@@ -34,7 +34,7 @@ class Block:
     """A batch of a file's rows, with the line that each starts on and the rows that were malformed.
 
     `padded` is False if no cell needs trimming. A column named in `dictionaries` holds indices
-    into its dictionary, and the index just past the end means a missing value.
+    into its dictionary of distinct values.
     """
 
     frame: pl.DataFrame

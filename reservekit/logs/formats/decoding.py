@@ -168,7 +168,7 @@ def _shown(cell: str) -> str:
 
 
 def _not_utf8(place: str, cell: str, what: str, table: str | None) -> InputError:
-    """Return the error. Its remedy shows how the cell reads in each of the usual code pages."""
+    """Return the error for a cell that is not UTF-8, showing how common code pages read it."""
     near = cell[max(len(re.split(_ESCAPE, cell)[0]) - 15, 0) :][:200]
     near = re.sub(_ESCAPE, lambda escape: chr(0xDC00 + ord(escape[0]) % 256), near)
     option = "--encoding" if table is None else "iconv -t utf-8 -f"

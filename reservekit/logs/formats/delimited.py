@@ -51,7 +51,7 @@ _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
 class DelimitedSource(TextSource):
     """A delimited text file.
 
-    `titles` has the lines above the header, folded. `preamble` has the bytes before the first
+    `titles` has the lines above the header, normalized. `preamble` has the bytes before the first
     record of a small file, so that another file with the same start needs no search for a header.
     """
 
@@ -112,7 +112,7 @@ class DelimitedSource(TextSource):
         return self
 
     def for_same_header(self, text: TextFile, content: bytes) -> "DelimitedSource | None":
-        """Return the source for another file if this file is small and both start alike."""
+        """Open another file without a search for its header, if it starts like this small one."""
         is_alike = self.preamble and content.startswith(self.preamble) and not self.no_header
         if not (self.small and is_alike and text.encoding == self.text.encoding):
             return None

@@ -9,16 +9,14 @@ from reservekit.core.errors import InputError, shell_word
 from reservekit.logs.formats.decoding import LINE_LIMIT, encoding_of
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.source import Source
-from reservekit.logs.formats.text import TextFile, small_text
+from reservekit.logs.formats.text import TextFile
 from reservekit.logs.options import LogOptions
-from reservekit.logs.parse.column_names import GUESSED
 from reservekit.logs.stores.compression import compression_of, decompressed, zip_members
 from reservekit.logs.stores.files import LogFile, copy_to_scratch
 
 _COMMENT = re.compile(r"#|//|```")
 _STAMPED_JSON = re.compile(r'^\[?\d{4}[^{\n]{0,250}\{"', re.MULTILINE)
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
-
 
 _PYTHON = "python -c 'import sys, {0}; {0}.{1}.to_csv(sys.argv[2], index=False)'"
 _R = "Rscript -e 'f <- commandArgs(TRUE); write.csv({}, f[2], row.names=FALSE)'"
@@ -121,11 +119,7 @@ def _open(
     if body.startswith(("[", "{")) or ('{"' in body and _STAMPED_JSON.search(body)):
         from reservekit.logs.formats.nested.json_files import open_json
 
-        start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1]
-        if source := open_json(text, start.lstrip(), skip, GUESSED):
-            if source.divisible and source.complete:
-                columns = frozenset(source.own_columns), frozenset(source.paths.items())
-                source.small = small_text(head, (type(source), *columns, text.encoding))
+        if source := open_json(text, head, skip):
             return source
     if isinstance(last, DelimitedSource) and (alike := last.for_same_header(text, head)):
         return alike

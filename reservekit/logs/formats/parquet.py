@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import types
 from pyarrow.parquet import ParquetFile
 
+from reservekit.core.arrays import packed_runs
 from reservekit.core.system import map_in_order
 from reservekit.logs.formats.block import Block, numbered
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, ColumnPath, paths_of, too_deep
@@ -28,7 +29,7 @@ _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 @dataclass(kw_only=True)
 class ParquetSource(Source):
-    """A Parquet file. `groups` are the row groups to read, and `group_rows` every group's rows."""
+    """A Parquet file. `groups` are the row groups to read. `group_rows` has every group's size."""
 
     file: LogFile
     schema: Any
@@ -92,12 +93,13 @@ class ParquetSource(Source):
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         row = sum(self.group_rows[: self.groups.start])
-        end = sum(self.group_rows[: self.groups.stop])
+        sizes = np.array(self.group_rows[self.groups.start : self.groups.stop], np.int64)
+        end = row + int(sizes.sum())
         is_shareable = self.file.seeks and self.file.spool is None  # Threads may each open it.
         with _parquet(self.file, request.labels & set(request.columns)) as parquet:
             # One reader for the whole file would keep every row group's buffers until the end.
-            for groups in self._runs_of_groups(request.rows):
-                after = row + sum(self.group_rows[groups[0] : groups[-1] + 1])
+            for first, stop in packed_runs(sizes, request.rows):
+                groups, after = list(self.groups[first:stop]), row + int(sizes[first:stop].sum())
                 if 0 < after - row <= request.rows and is_shareable:
                     parse = partial(self._decoded, parquet.metadata, groups, request, row)
                     yield Task(parse, (row := after) / max(end, 1))
@@ -140,16 +142,6 @@ class ParquetSource(Source):
             spans.append(range(spans.pop().start if is_near else start, stop))
         return spans
 
-    def _runs_of_groups(self, rows: int) -> Iterator[list[int]]:
-        run: list[int] = []
-        for group in self.groups:
-            if run and sum(self.group_rows[run[0] : group + 1]) > rows:
-                yield run
-                run = []
-            run.append(group)
-        if run:
-            yield run
-
 
 @dataclass(kw_only=True)
 class _SmallFiles(Source):
@@ -168,7 +160,7 @@ class _SmallFiles(Source):
 
 
 def as_one_batch(table: Any) -> Any:
-    """Return an Arrow table that has rows as a single record batch."""
+    """Combine an Arrow table, which must not be empty, into a single record batch."""
     return table.combine_chunks().to_batches()[0]
 
 
@@ -195,25 +187,9 @@ def arrow_block(batch: Any, first_row: int, name: str, request: Request) -> Bloc
             padded |= not (is_plain or is_coded)
             if is_coded:
                 dictionaries[title] = as_series(column.dictionary, name).alias(title)
-                cells = _filled(column.indices, len(column.dictionary))
-            elif title in request.numbers and str(column.type) == "double":
-                cells = _filled(column, np.nan)
-            else:
-                cells = as_series(column, name)
-            columns.append(cells.alias(title))
+            columns.append(as_series(column.indices if is_coded else column, name).alias(title))
         block = numbered(pl.DataFrame(columns), first_row)
         return replace(block, dictionaries=dictionaries, padded=padded)
-
-
-def _filled(column: Any, missing: float) -> pl.Series:
-    """Return Arrow numbers with `missing` for each null. Polars' `fill_null` is much slower."""
-    (known, numbers), rows = column.buffers(), slice(column.offset, column.offset + len(column))
-    values = np.frombuffer(numbers, str(column.type), rows.stop)[rows]
-    if column.null_count:
-        values = values.astype(np.promote_types(values.dtype, np.int32))
-        is_known = np.unpackbits(np.frombuffer(known, np.uint8), bitorder="little")[rows]
-        values[np.flatnonzero(is_known == 0)] = missing
-    return pl.Series(values)
 
 
 def _is_plain(column: Any) -> bool:

@@ -13,11 +13,7 @@ import polars as pl
 
 from reservekit.core.arrays import Ints, without_name
 from reservekit.logs.formats.block import Block
-from reservekit.logs.formats.parquet import (
-    ParquetSource,
-    paths_in_schema,
-    polars_type,
-)
+from reservekit.logs.formats.parquet import ParquetSource, paths_in_schema, polars_type
 from reservekit.logs.formats.source import Request, Source, Task
 from reservekit.logs.stores.files import LogFile
 from reservekit.logs.stores.table_formats import TableColumn, TableEntry
@@ -25,9 +21,9 @@ from reservekit.logs.stores.table_formats import TableColumn, TableEntry
 
 @dataclass(kw_only=True)
 class SnapshotSource(ParquetSource):
-    """A table's file. `shown` pairs each current column with the file's Arrow field, or None."""
+    """A Parquet file of a Delta or Iceberg table whose columns or rows have since changed."""
 
-    shown: Mapping[str, tuple[TableColumn, Any]]
+    shown: Mapping[str, tuple[TableColumn, Any]]  # Each column, and its field in the file or None.
     deleted: Ints
 
     def extremes(self, column: str) -> pl.Series | None:
@@ -41,9 +37,8 @@ class SnapshotSource(ParquetSource):
         own = {name: field.name for name in request.columns if (field := self.shown[name][1])}
         stored = Request(
             tuple(own.values()) or (self.schema.names[0],),
-            frozenset(own[name] for name in request.numbers if name in own),
-            frozenset(own[name] for name in request.labels if name in own),
-            request.rows,
+            labels=frozenset(own[name] for name in request.labels if name in own),
+            rows=request.rows,
         )
         return (task.then(partial(self._as_now, request)) for task in super()._tasks(stored))
 

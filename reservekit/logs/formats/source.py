@@ -60,6 +60,9 @@ class Task(Generic[T]):
         return Task(lambda: work(self.parse()), self.done, self.text)
 
 
+RecordTasks = Iterator[Task[Iterable[RecordBatch]]]  # A task may decode its batches lazily.
+
+
 @dataclass(frozen=True)
 class SmallFile:
     """Marks a file as small enough to be read in a `Bundle` with others of the same `kind`.
@@ -118,7 +121,7 @@ class Source(ABC):
         return f"{name}, {self.unit} {line}"
 
     def joined(self, members: Sequence[Self]) -> "tuple[Source, list[tuple[int, int]]]":
-        """Return small files as one source, with each file's first line and number of lines."""
+        """Concatenate small files into one source. Also return each one's first line and length."""
         raise TypeError(f"{self.name} is of a format that is never small")
 
     @property
@@ -135,7 +138,7 @@ class Source(ABC):
         return self
 
     def with_late_keys(self, wanted: Collection[str] | None = None) -> "Source":
-        """Return this source with the columns that only later records have: `wanted`, or all."""
+        """Search the whole file for keys that its start lacks, and add all or the `wanted` ones."""
         return self
 
     def head(self, columns: Sequence[str]) -> pl.DataFrame:
@@ -194,19 +197,13 @@ class Source(ABC):
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         """Yield the tasks that read some of `own_columns`. Each format implements this."""
 
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        """Yield tasks that return rows as dictionaries, each in the memory of `rows` flat rows."""
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
+        """Yield tasks that return the rows as dictionaries.
+
+        A task takes the memory of `rows` flat rows. Values of `deferred` keys may stay undecoded.
+        """
         request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
         return (task.then(_as_records) for task in self._tasks(request))
-
-    def pieces(
-        self, rows: int, deferred: Collection[str] = ()
-    ) -> Iterator[Task[Iterable[RecordBatch]]]:
-        """Like `records`, but each task may return its rows lazily, in several small batches.
-
-        The values of the `deferred` keys may be left undecoded.
-        """
-        return (task.then(lambda batch: [batch]) for task in self.records(rows))
 
 
 @dataclass(kw_only=True)
@@ -217,10 +214,10 @@ class RecordSource(Source):
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
         flatten = partial(block_of, wanted=self._wanted(request))
-        return (task.then(flatten) for task in self.pieces(request.rows))
+        return (task.then(flatten) for task in self.records(request.rows))
 
     @abstractmethod
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]: ...
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks: ...
 
 
 def threads_for(sources: Iterable[Source]) -> int:
@@ -228,8 +225,8 @@ def threads_for(sources: Iterable[Source]) -> int:
     return REQUESTS_AT_ONCE if any(source.stored.is_remote for source in sources) else 1
 
 
-def _as_records(block: Block) -> RecordBatch:
-    return RecordBatch(block.frame.to_dicts(), block.lines.tolist(), list(block.faults))
+def _as_records(block: Block) -> list[RecordBatch]:
+    return [RecordBatch(block.frame.to_dicts(), block.lines.tolist(), list(block.faults))]
 
 
 @contextmanager
@@ -263,7 +260,7 @@ def check_width(columns: int, name: str) -> None:
 
 @dataclass(kw_only=True)
 class Bundle(Source):
-    """Small files of one kind read as one source, because a block costs much the same at any size.
+    """Many small files of one format, read as one source to save the fixed cost of each block.
 
     Each line number also holds the number of its member, in the bits above `LINE_BITS`.
     """

@@ -26,12 +26,12 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Chunk:
-    """Whole records as UTF-8, ending in a line feed. `regular` means quotes follow RFC 4180."""
+    """A piece of a text file, in UTF-8, that ends with a whole record and its line feed."""
 
     data: bytes
     first_line: int
     lines: int
-    regular: bool = True
+    regular: bool = True  # Whether its quotes follow RFC 4180.
 
     @cached_property
     def is_ascii(self) -> bool:
@@ -70,13 +70,13 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
 
 @dataclass(frozen=True)
 class TextFile:
-    """A text file and how to decode it. If it is a range of a file, `lines_before` precede it."""
+    """A text file, or the range of one that a Spark task reads, and how to decode it."""
 
     file: LogFile
     compression: str | None
     encoding: str
     line_limit: int = LINE_LIMIT
-    lines_before: int = 0
+    lines_before: int = 0  # How many lines of the file come before the range.
 
     @property
     def dialect(self) -> Dialect:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Collection, Iterator
 
-from reservekit.core.errors import InputError, quoted, suggestion
+from reservekit.core.errors import InputError, first_few, quoted, suggestion
 from reservekit.logs.formats import sheets_to_csv
 from reservekit.logs.formats.delimited import DelimitedSource
 from reservekit.logs.formats.text import TextFile
@@ -95,4 +95,4 @@ def _too_large(name: str) -> InputError:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(quoted, names[:10])) + (", ..." if names[10:] else "")
+    return first_few(list(map(quoted, names)), 10)

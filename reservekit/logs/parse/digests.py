@@ -39,7 +39,7 @@ def digest_numbers(values: Floats) -> Digests:
 
 
 def combine_digests(parts: Iterable[Digests]) -> Digests:
-    """Return one digest per row from several. Their order matters."""
+    """Combine the hashes of several columns into one per row. The columns' order matters."""
     return reduce(lambda mixed, part: mix_bits(mixed) ^ part, parts)
 
 

@@ -85,6 +85,7 @@ class TimeStyle:
 
 
 def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeStyle:
+    """Decide how a column of the file `name` writes times. `given` is `--time-format`."""
     if column.dtype.is_temporal():
         return TimeStyle()
     if given is not None:
@@ -187,7 +188,4 @@ def _strptime(text: pl.Series, pattern: str) -> pl.Series:
 
 
 def _seconds(times: pl.Series) -> Floats:
-    unit = times.dtype.time_unit if isinstance(times.dtype, pl.Datetime) else None
-    if unit in ("ms", "us") and not times.has_nulls():  # This path copies nothing, so it is faster.
-        return times.to_physical().to_numpy() / (1e3 if unit == "ms" else 1e6)
     return times.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6

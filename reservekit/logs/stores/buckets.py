@@ -113,7 +113,7 @@ class RemoteFile(LogFile):
 
 
 class _ObjectReader(io.RawIOBase):
-    """A raw stream over an object. A read that `ready` cannot serve is a request, with retries."""
+    """A seekable stream over an object in a bucket. It downloads whatever is not in `ready`."""
 
     def __init__(self, file: RemoteFile) -> None:
         self._file, self._at = file, file.span.start
@@ -172,7 +172,7 @@ class _ObjectReader(io.RawIOBase):
 
 
 class BucketFolders(Folders):
-    """The keys of a bucket as folders. Listings are remembered, and a whole tree takes only one."""
+    """Presents the keys of a bucket as folders. It lists a whole tree at once, and caches it."""
 
     def __init__(self, url: Url, prefetch_file: PrefetchFile) -> None:
         self.bucket, self._prefetch_file = Bucket(url), prefetch_file

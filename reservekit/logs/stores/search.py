@@ -83,7 +83,7 @@ class FileSearch:
         return self._buckets[url.scheme, url.host]
 
     def loose_names(self, pattern: str) -> list[str]:
-        """Return the matching files outside Delta and Iceberg tables, and note the tables met."""
+        """Return the files that match, except those of Delta or Iceberg tables, which are noted."""
         matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
         names, noted = [], len(self._selected) + len(self.unfinished)
@@ -100,7 +100,7 @@ class FileSearch:
         return names
 
     def _walked(self, folders: Folders, at: Child, seen: set[Hashable]) -> tuple[list[str], bool]:
-        """Return the files under `at` that are in no table, and whether `_SUCCESS` covers all."""
+        """Return the files under `at` that are in no table, and whether all are marked finished."""
         if not at.is_folder:
             return [at.name], False
         if (identity := folders.identity(at.name)) in seen:

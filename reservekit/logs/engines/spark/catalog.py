@@ -60,7 +60,7 @@ class CatalogSource(Source):
         return f"{self.name}, part {part}" if part else self.name, row
 
     def during(self, period: Period, time: str | None) -> "CatalogSource":
-        """Return the table without rows days outside the period, so Spark can skip their files."""
+        """Filter out rows over two days outside the period, so that Spark can skip their files."""
         if not dict(self.frame.dtypes).get(time, "").startswith(("timestamp", "date")):
             return self
         edges = ((">=", period.since - 2 * DAY), ("<=", period.until + 2 * DAY))

@@ -119,7 +119,7 @@ class Cluster(ABC):
         """Distribute the items, one per part."""
 
     def broadcast(self, value: object) -> Any:
-        """Return a handle that tasks can use to get `value`, through its attribute `value`."""
+        """Share a value with every task. Tasks read it from the `value` of the returned handle."""
         return SimpleNamespace(value=value)
 
     @abstractmethod
@@ -300,7 +300,7 @@ class FrameCluster(Cluster):
         release(parts.data.cache.unpersist)
 
     def query(self, action: Callable[[], T], stage: str | None = None) -> T:
-        """Return the result of a Spark action, which Ctrl-C cancels. `stage` shows as progress."""
+        """Run a Spark action so that Ctrl-C cancels it, and show `stage` as the progress."""
         tag = f"reservekit-{uuid.uuid4()}"
 
         def tagged() -> T:

@@ -1,8 +1,8 @@
 """Reads a log on Spark, with one pass over the files and one shuffle by auction.
 
 The executors' work comes first in this file, and then the driver's. A reading task sends its rows
-to the partitions, and a `TaskSummary` to one extra partition. Counts travel as data because Spark
-keeps one copy of that, however often a task is run.
+to the partitions, and a `TaskSummary` to one extra partition. Counts go through the shuffle because
+an accumulator would count a retried task twice.
 """
 
 import math
@@ -52,8 +52,6 @@ T = TypeVar("T")
 PARTITION_ROWS = 2**24
 FAN_IN = 32
 _MERGED_AT_ONCE = 8
-
-
 _TASK_BYTES = 1e9
 _ROWS_PER_PARTITION = 2**12
 _MOST_ROWS_HELD = 2**22

@@ -24,11 +24,7 @@ from typing import Any
 
 from reservekit.core.errors import UsageError, require
 from reservekit.core.progress import announce
-from reservekit.logs.engines.spark.cluster import (
-    SEE_THE_LOG,
-    gist,
-    release,
-)
+from reservekit.logs.engines.spark.cluster import SEE_THE_LOG, gist, release
 from reservekit.logs.formats.frames import FrameLog
 from reservekit.logs.look import Logs
 from reservekit.logs.options import LogOptions
@@ -51,7 +47,6 @@ _DEFAULTS = {
 _starting = threading.Lock()
 _in_use: "weakref.WeakValueDictionary[Any, _OwnContext]" = weakref.WeakValueDictionary()
 _has_package: "weakref.WeakSet[Any]" = weakref.WeakSet()  # Contexts and Connect sessions.
-
 
 INSTALL_JAVA = (
     "Install Java 17 or 21 (on Debian, openjdk-17-jre-headless), and put it on PATH or in "
@@ -149,7 +144,7 @@ class _OwnContext:
 
 
 class ClassicSession:
-    """A session whose driver runs beside this process, with a `SparkContext` as `context`."""
+    """A Spark session whose driver is a JVM on this machine, as opposed to Spark Connect."""
 
     def __init__(self, settings: Mapping[str, str], budget: Budget) -> None:
         from pyspark import SparkFiles
@@ -281,7 +276,7 @@ def _stop_jvm(gateway: Any) -> None:
 
 
 def _temporary_home(budget: Budget, cleanup: ExitStack) -> str:
-    """Make a temporary `SPARK_HOME` of links, since `local-cluster` leaves its files in there."""
+    """Make a temporary `SPARK_HOME`, so that `local-cluster` leaves no files in the real one."""
     import pyspark
 
     home = Path(tempfile.mkdtemp(dir=budget.temp_dir)).absolute()

@@ -1,6 +1,6 @@
 """Reads Avro object container files."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +13,13 @@ from reservekit.core.arrays import without_name
 from reservekit.core.errors import InputError, ReservekitError
 from reservekit.logs.formats.block import Block
 from reservekit.logs.formats.nested.paths import DEPTH_LIMIT, RecordBatch, paths_in, too_deep
-from reservekit.logs.formats.source import ROWS_IN_A_RECORD, RecordSource, Request, Task
+from reservekit.logs.formats.source import (
+    ROWS_IN_A_RECORD,
+    RecordSource,
+    RecordTasks,
+    Request,
+    Task,
+)
 from reservekit.logs.stores.compression import damaged, decompressed
 from reservekit.logs.stores.files import LogFile
 
@@ -30,8 +36,8 @@ class AvroSource(RecordSource):
     @staticmethod
     def of(file: LogFile, compression: str | None) -> "AvroSource":
         with _avro(file, compression) as (reader, _):
-            example = _SchemaWalker(file.name)
-            fields = example.of(reader.writer_schema, ())
+            walker = _SchemaWalker(file.name)
+            fields = walker.example(reader.writer_schema, ())
             if not isinstance(fields, dict):
                 raise InputError(f"{file.name} holds no Avro records", "Write one record per row.")
             # A map's keys are not in the schema.
@@ -46,19 +52,19 @@ class AvroSource(RecordSource):
             unit="record",
             file=file,
             compression=compression,
-            singles=frozenset(example.singles),
+            singles=frozenset(walker.singles),
         )
 
     def with_file(self, change: Callable[[LogFile], LogFile]) -> "AvroSource":
         return replace(self, file=change(self.file))
 
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
         size = max(rows // (ROWS_IN_A_RECORD if self.paths else ROWS_IN_A_RECORD // 16), 256)
         with _avro(self.file, self.compression) as (reader, raw):
             first = 1
             while records := list(islice(reader, size)):
-                batch = partial(RecordBatch, records, [*range(first, first + len(records))])
-                yield Task(batch, raw.tell() / max(self.size, 1))
+                batch = RecordBatch(records, [*range(first, first + len(records))])
+                yield Task(partial(iter, [batch]), raw.tell() / max(self.size, 1))
                 first += len(records)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
@@ -83,26 +89,28 @@ class _SchemaWalker:
         self._name, self._left = name, _MOST_FIELDS
         self._named: dict[str, Any] = {}
 
-    def of(self, schema: Any, steps: tuple[str, ...], depth: int = 1) -> object:
+    def example(self, schema: Any, steps: tuple[str, ...], depth: int = 1) -> object:
         self._left -= 1
         if depth > DEPTH_LIMIT or self._left < 0:  # This also stops recursive schemas.
             raise too_deep(self._name)
         if isinstance(schema, list):
-            kinds = [self.of(each, steps, depth) for each in schema]
+            kinds = [self.example(each, steps, depth) for each in schema]
             return next(filter(None, kinds), None)
         if isinstance(schema, str):
             self.singles |= {".".join(steps)} if schema == "float" else set()
-            return self.of(self._named[schema], steps, depth) if schema in self._named else None
+            return (
+                self.example(self._named[schema], steps, depth) if schema in self._named else None
+            )
         if schema["type"] == "record":
             self._named[schema["name"]] = schema
             fields = [(each["name"], each["type"]) for each in schema["fields"]]
-            return {name: self.of(kind, (*steps, name), depth + 1) for name, kind in fields}
+            return {name: self.example(kind, (*steps, name), depth + 1) for name, kind in fields}
         if schema["type"] == "array":
-            return [self.of(schema["items"], steps, depth + 1)]
+            return [self.example(schema["items"], steps, depth + 1)]
         if schema["type"] == "map":
-            self.of(schema["values"], (*steps, "*"), depth + 1)
+            self.example(schema["values"], (*steps, "*"), depth + 1)
             return None
-        return self.of(schema["type"], steps, depth)
+        return self.example(schema["type"], steps, depth)
 
 
 @contextmanager

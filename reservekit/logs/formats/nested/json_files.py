@@ -4,7 +4,7 @@ import codecs
 import io
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,9 +24,10 @@ from reservekit.logs.formats.nested.paths import (
     Record,
     RecordBatch,
     block_of,
+    records_in,
     too_deep,
 )
-from reservekit.logs.formats.source import Request, Task
+from reservekit.logs.formats.source import RecordTasks, Request, Task
 from reservekit.logs.formats.text import (
     BYTES_PER_FLAT_ROW,
     CPU_CACHE_BYTES,
@@ -34,7 +35,9 @@ from reservekit.logs.formats.text import (
     Chunk,
     TextFile,
     TextSource,
+    small_text,
 )
+from reservekit.logs.parse.column_names import GUESSED
 
 _RECORD_LIMIT = 16 * 2**20
 _BYTES_PER_ROW = 16  # Decoded, this much JSON takes about as much memory as one flat row.
@@ -54,19 +57,14 @@ _DECODER = json.JSONDecoder(parse_constant=str)
 class JsonSource(TextSource, SchemalessSource):
     """A JSON file, whose columns are the keys of its records."""
 
+    stamped: bool = False  # Whether lines start with a timestamp, which becomes `log_time`.
+
 
 @dataclass(kw_only=True)
 class JsonLinesSource(JsonSource):
     """A JSON Lines file. A line may also hold several objects, as when files were concatenated."""
 
-    stamped: ClassVar[bool] = False
-
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return (task.then(RecordBatch.joined) for task in self.pieces(rows))
-
-    def pieces(
-        self, rows: int, deferred: Collection[str] = ()
-    ) -> Iterator[Task[Iterable[RecordBatch]]]:
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
         size = max(rows * _BYTES_PER_ROW, 2**16)
         return self.chunk_tasks(size, partial(self._decoded, deferred=deferred))
 
@@ -113,12 +111,6 @@ class JsonLinesSource(JsonSource):
         yield batch
 
 
-class StampedLinesSource(JsonLinesSource):
-    """An application log whose lines are a timestamp, kept as `log_time`, and a JSON object."""
-
-    stamped = True
-
-
 @dataclass(kw_only=True)
 class JsonStreamSource(JsonSource):
     """A JSON file of arrays, or of objects that are pretty-printed or written back to back.
@@ -128,7 +120,7 @@ class JsonStreamSource(JsonSource):
 
     divisible: ClassVar[bool] = False
 
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
         size, scanner, count = max(rows * _BYTES_PER_ROW, 2**16), _Scanner(), 0
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         with self.text.opened() as (stream, done):
@@ -166,13 +158,13 @@ class JsonStreamSource(JsonSource):
             raise InputError(cause, _MEND) from None
         return batch
 
-    def _checked(self, batch: RecordBatch, text: bytes) -> RecordBatch:
+    def _checked(self, batch: RecordBatch, text: bytes) -> list[RecordBatch]:
         self.check_keys(text)
         if _may_be_too_deep(text):
             for record, line in zip(batch.records, batch.lines, strict=True):
                 if _is_too_deep(record):
                     raise too_deep(self.place(line))
-        return batch
+        return [batch]
 
 
 @dataclass
@@ -250,22 +242,24 @@ def _is_lossless(frame: pl.DataFrame) -> bool:
     return not frame.select((pl.all_horizontal(pl.all().is_null()) | rounded).any()).item()
 
 
-def open_json(text: TextFile, start: str, skip: int, watched: Collection[str]) -> JsonSource | None:
-    """Open a JSON file and find its columns. Return None if it does not `start` like JSON."""
-    if (
-        source := _source_for_framing(replace(text, line_limit=_RECORD_LIMIT), start, skip)
-    ) is None:
+def open_json(text: TextFile, head: bytes, skip: int) -> JsonSource | None:
+    """Open a JSON file and find its columns. Return None if its first bytes are not like JSON."""
+    start = head.decode(text.encoding, "ignore").lstrip("\ufeff").split("\n", skip)[-1].lstrip()
+    if (source := _source_for_framing(text, start, skip)) is None:
         return None
     tasks = source.records(HEAD_BYTES // _BYTES_PER_ROW)
     for task in tasks:
-        batch = task.parse()
-        if batch.faults and not any(batch.records):
-            raise InputError(f"{source.place(batch.faults[0].line)}: not a JSON object", _MEND)
-        if any(batch.records):
-            source = source.with_keys_of(batch.records, None)
+        batches = list(task.parse())
+        if any(records := records_in(batches)):
+            source = source.with_keys_of(records, None)
             source.complete = next(tasks, None) is None
             break
-    return source.watching(watched)
+        if faults := [fault for batch in batches for fault in batch.faults]:
+            raise InputError(f"{source.place(faults[0].line)}: not a JSON object", _MEND)
+    if source.divisible and source.complete:
+        columns = frozenset(source.own_columns), frozenset(source.paths.items())
+        source.small = small_text(head, (source.stamped, *columns, text.encoding))
+    return source.watching(GUESSED)
 
 
 def _source_for_framing(text: TextFile, start: str, skip: int) -> JsonSource | None:
@@ -283,14 +277,14 @@ def _source_for_framing(text: TextFile, start: str, skip: int) -> JsonSource | N
     streamed = is_array or (is_object and (spread or glued))
     if not (streamed or is_object or stamped):
         return None
-    kind = JsonStreamSource if streamed else StampedLinesSource if stamped else JsonLinesSource
-    return kind(
+    return (JsonStreamSource if streamed else JsonLinesSource)(
         name=text.file.name,
         own_columns=[],
         size=text.file.size,
         partition=text.file.partition,
         dialect={"format": "json" if streamed else "jsonl", **text.dialect},
         unit="record" if streamed and glued else "line",
-        text=text,
+        text=replace(text, line_limit=_RECORD_LIMIT),
         skip=skip,
+        stamped=stamped,
     )

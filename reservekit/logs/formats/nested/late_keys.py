@@ -35,7 +35,7 @@ class SchemalessSource(RecordSource):
     late: list[Record] = field(default_factory=list)  # Examples of late keys, added to `head`.
 
     def with_keys_of(self, records: Sequence[Record], wanted: Collection[str] | None) -> Self:
-        """Add the records' keys as columns. Past 2,000 paths, only `wanted` ones are added."""
+        """Add the records' keys as columns. Past `MOST_PATHS`, only `wanted` paths are added."""
         keys = dict.fromkeys(self.own_columns) | {key: None for each in records for key in each}
         found, paths = paths_in(records), dict(self.paths)
         names = {folded(name) for name in wanted or ()}
@@ -45,6 +45,7 @@ class SchemalessSource(RecordSource):
         return replace(self, own_columns=list(keys), paths=paths)
 
     def watching(self, names: Collection[str]) -> Self:
+        """Return the source, set to raise `LateKeyError` if one of these keys first comes late."""
         seen = {folded(step) for column in self.columns for step in self.path(column).steps}
         unseen = [name for name in names if folded(name) not in seen]
         return self if self.complete else replace(self, watch=_key_pattern(unseen))
@@ -61,7 +62,7 @@ class SchemalessSource(RecordSource):
                 pattern = _key_pattern(name for name in wanted if folded(name) not in seen)
                 if pattern is None or not _mentions(task.text, pattern):
                     continue
-            records = task.parse().records
+            records = [record for batch in task.parse() for record in batch.records]
             before, found = set(found.columns), found.with_keys_of(records, wanted)
             if new := {found.path(name).steps[0] for name in found.columns if name not in before}:
                 examples = [each for each in records if not new.isdisjoint(each)]

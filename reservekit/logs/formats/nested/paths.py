@@ -38,7 +38,7 @@ class ColumnPath:
     lists: tuple[Steps, ...] = ()  # Each prefix of `steps` that ends at a list of objects.
 
     def level_on(self, exploded: Sequence[Steps]) -> int:
-        """Count how many of the given lists, which are exploded into rows, this path is inside."""
+        """Count the lists that contain this path, among those that are exploded into rows."""
         return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in exploded)
 
 
@@ -151,14 +151,9 @@ class RecordBatch:
     lines: list[int] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
 
-    @staticmethod
-    def joined(batches: Iterable["RecordBatch"]) -> "RecordBatch":
-        whole = RecordBatch()
-        for batch in batches:
-            whole.records.extend(batch.records)
-            whole.lines.extend(batch.lines)
-            whole.faults.extend(batch.faults)
-        return whole
+
+def records_in(batches: Iterable[RecordBatch]) -> list[Record]:
+    return [record for batch in batches for record in batch.records]
 
 
 def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -> Block:

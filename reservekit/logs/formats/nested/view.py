@@ -1,14 +1,14 @@
 """Presents a file of nested records, such as an ad server's events, as flat rows of bids."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
 from reservekit.logs.formats.block import Block, Fault
 from reservekit.logs.formats.nested.late_keys import SchemalessSource
-from reservekit.logs.formats.nested.paths import Record, RecordBatch
-from reservekit.logs.formats.source import Request, Source, Task
+from reservekit.logs.formats.nested.paths import Record, RecordBatch, records_in
+from reservekit.logs.formats.source import RecordTasks, Request, Source, Task
 
 _HEAD_ROWS = 2**16
 _RECORDS_SEARCHED = 1_000
@@ -41,7 +41,8 @@ class ViewSource(SchemalessSource):
 
     inner: Source
     view: RecordView
-    is_linked: bool = False
+    is_linked: bool = False  # Whether reading starts with a pass that gathers the `links`.
+    links: Links = field(default_factory=dict)
 
     @staticmethod
     def of(inner: Source, view: RecordView) -> "ViewSource":
@@ -57,7 +58,7 @@ class ViewSource(SchemalessSource):
             inner=inner,
             view=view,
         )
-        batches = (task.parse().records for task in source.records(_HEAD_ROWS))
+        batches = (records_in(task.parse()) for task in source.records(_HEAD_ROWS))
         if view.links is not None:
             first = islice(source._links(_HEAD_ROWS), _RECORDS_LINKED)
             source.is_linked = any(links is not None for links in first)
@@ -70,38 +71,34 @@ class ViewSource(SchemalessSource):
     def over(self, stored: Source) -> Source:
         return replace(self, inner=stored, size=stored.size)
 
-    def records(self, rows: int) -> Iterator[Task[RecordBatch]]:
-        return (task.then(RecordBatch.joined) for task in self._pieces(rows, {}))
+    def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
+        tasks = self.inner.records(rows, self.view.deferred)
+        return (task.then(partial(map, self._flattened)) for task in tasks)
 
     def _first_block(self, request: Request) -> Block | None:
         """Return the first block without gathering links, which would read the whole file."""
         return SchemalessSource._first_block(replace(self, is_linked=False), request)
 
-    def pieces(
-        self, rows: int, deferred: Collection[str] = ()
-    ) -> Iterator[Task[Iterable[RecordBatch]]]:
-        found = filter(None, self._links(rows)) if self.is_linked else ()
-        return self._pieces(rows, {key: link for links in found for key, link in links.items()})
-
-    def _pieces(self, rows: int, links: Links) -> Iterator[Task[Iterable[RecordBatch]]]:
-        tasks = self.inner.pieces(rows, self.view.deferred)
-        return (task.then(partial(map, partial(self._flattened, links))) for task in tasks)
+    def _tasks(self, request: Request) -> Iterator[Task[Block]]:
+        found = filter(None, self._links(request.rows)) if self.is_linked else ()
+        linked = replace(self, links={key: link for each in found for key, link in each.items()})
+        return SchemalessSource._tasks(linked, request)
 
     def _links(self, rows: int) -> Iterator[Links | None]:
-        """Yield each record's links. A malformed record is reported later, when it is flattened."""
+        """Yield what each record says about others. Malformed ones are reported when flattened."""
         assert self.view.links is not None
-        for task in self.inner.pieces(rows, self.view.deferred):
+        for task in self.inner.records(rows, self.view.deferred):
             for record in (record for batch in task.parse() for record in batch.records):
                 try:
                     yield self.view.links(record)
                 except _MISSHAPEN:
                     yield None
 
-    def _flattened(self, links: Links, batch: RecordBatch) -> RecordBatch:
+    def _flattened(self, batch: RecordBatch) -> RecordBatch:
         flat = RecordBatch(faults=list(batch.faults))
         for record, line in zip(batch.records, batch.lines, strict=True):
             try:
-                own = self.view.flatten(record, links)
+                own = self.view.flatten(record, self.links)
             except NotARecordError as error:
                 flat.faults.append(Fault(line, *error.args))
             except _MISSHAPEN:
