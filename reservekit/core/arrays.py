@@ -1,7 +1,9 @@
 """Array types, and numpy helpers for sorting, grouping and rounding."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,6 +16,30 @@ Digests = NDArray[np.uint64]
 
 _SPARSEST = 12
 """With up to this many possible codes per entry, a look-up table is faster than sorting."""
+
+
+C = TypeVar("C", bound="Columns")
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A base for dataclasses whose fields are the columns of a table: equally long arrays."""
+
+    @property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The fields by name, without any that are None."""
+        every = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: column for name, column in every.items() if column is not None}
+
+    def __getitem__(self: C, rows: slice | Ints | Flags) -> C:
+        return replace(self, **{name: column[rows] for name, column in self.columns.items()})
+
+
+def concat(parts: Sequence[C], spans: Sequence[slice] | None = None) -> C:
+    """Concatenate `Columns` field by field, or only the given slice of each."""
+    sliced = list(zip(map(vars, parts), spans or [slice(None)] * len(parts), strict=True))
+    joined = {name: [part[name][span] for part, span in sliced] for name in parts[0].columns}
+    return replace(parts[0], **{name: np.concatenate(each) for name, each in joined.items()})
 
 
 def without_name(column: pl.Series) -> pl.Series:
@@ -85,7 +111,7 @@ def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
 
 
 def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
-    """The prices as whole cents or micros, with that scale. None if they are not whole."""
+    """The prices as integers and the scale (100, 10,000 or a million), or None if none is exact."""
     if not len(prices) or not prices.min() >= 0:
         return None
     few = prices[:64]  # These rule out most scales cheaply.
@@ -131,7 +157,7 @@ def expand_ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
 
 
 def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
-    """Split items into consecutive ranges of total size at most `most`, or of one large item."""
+    """Pack consecutive items into ranges of total size up to `most`. A larger item goes alone."""
     ends = np.cumsum(sizes)
     runs, first = [], 0
     while first < len(sizes):
@@ -139,6 +165,24 @@ def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
         runs.append((first, max(int(fitting), first + 1)))
         first = runs[-1][1]
     return runs
+
+
+def aligned_pieces(
+    keys: Sequence[Ints], entries: int, cuts: Sequence[int] = (0, 2**63 - 1)
+) -> list[tuple[slice, list[slice]]]:
+    """Split several sorted arrays at the same keys, so as to work on a cache-sized piece at a time.
+
+    Returns each piece's range of keys, and its slice of each array. A piece has about `entries`
+    entries in all. `cuts` are the lowest key, the end of the keys, and any other keys to cut at.
+    """
+    step = max(entries // len(keys) // 4, 1)
+    sample = np.sort(np.concatenate([own[step::step] for own in keys]))
+    cuts = np.union1d(cuts, sample[entries // step - 1 :: entries // step]).tolist()
+    bounds = np.array([np.searchsorted(own, cuts) for own in keys]).T.tolist()
+    return [
+        (slice(*ends), list(map(slice, *spans)))
+        for ends, spans in zip(pairwise(cuts), pairwise(bounds), strict=True)
+    ]
 
 
 def factorize(codes: Ints) -> tuple[Ints, Ints]:
@@ -202,13 +246,12 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
     """
     if len(values) == 0:
         return values
-    ends = np.append(starts[1:], len(values))
     totals = np.add.reduceat(values, starts)
     padded = np.insert(values, starts, -totals)
     sums = np.cumsum(padded[::-1])[::-1]
     resets = starts + np.arange(len(starts))
     left_over = np.append(sums[resets[1:]], 0.0)
-    return np.delete(sums, resets) - np.repeat(left_over, ends - starts)
+    return np.delete(sums, resets) - np.repeat(left_over, run_lengths(starts, len(values)))
 
 
 def between_columns(rows: Floats, at: Floats) -> Floats:
@@ -248,5 +291,5 @@ def mix_bits(words: Digests) -> Digests:
 
 
 def generator(seed: int, *purpose: int) -> "np.random.Generator":
-    """A random number generator for any seed, even a negative one. Purposes are independent."""
+    """A random number generator for any seed, even a negative one. Each `purpose` has its own."""
     return np.random.default_rng([seed % 2**64, *purpose])

@@ -7,21 +7,18 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Floats, Ints, round_sig
+from reservekit.core.arrays import Columns, Floats, round_sig
 from reservekit.core.errors import UsageError
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.table import ReserveTable
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Columns):
     """The lowest and highest allowed reserve of each table row. Both are on the tick or ladder."""
 
     low: Floats
     high: Floats
-
-    def __getitem__(self, rows: slice | Ints) -> "Window":
-        return Window(self.low[rows], self.high[rows])
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ Single and lazy reserves depend on nothing else, and the counts add up across ba
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from reservekit.core.arrays import (
+    Columns,
     Floats,
     Ints,
+    aligned_pieces,
     coded_prices,
+    concat,
     run_lengths,
     run_starts,
     sums_by_price,
@@ -29,7 +30,7 @@ _ENTRIES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
-class Tally:
+class Tally(Columns):
     """Weighted counts of top and second bids, with one entry per group and price, sorted by both.
 
     If auctions have their own unsold values, `worth` sums them over the auctions with that top bid.
@@ -43,7 +44,7 @@ class Tally:
 
     @staticmethod
     def of(group: Ints, price: Floats, *sums: Floats) -> "Tally":
-        """Build a tally from unsorted entries, adding up repeats. `sums` are the count fields."""
+        """Build a tally from unsorted entries, adding up repeats. `sums` are `tops` and so on."""
         group, price, summed = sums_by_price(group, price, *sums)
         return Tally(group, price, *summed)
 
@@ -84,81 +85,53 @@ class Tally:
     def unfloored(self, floors: RandomFloors | None, segment: Callable[[Ints], Ints]) -> "Tally":
         """Estimate the tally without floors, from a log whose floors were assigned at random.
 
-        `segment` gives each group's segment. At each price, the count of sales whose second and top
-        bids lie on either side of it is scaled up by the inverse chance of a floor that low. The
-        second bids are derived from that, so at a floor their count may be negative.
+        `segment` gives each group's segment. A price is observed only in auctions with a floor at
+        or below it, so counts at each price are divided by the chance of such a floor. Where that
+        chance changes, the second bids are adjusted to match, and their count may be negative.
         """
         if floors is None or not len(self.price):
             return self
         groups = self.group[run_starts(self.group)]
         place, floor = floors.floors_of(segment(groups))
-        empty = [np.zeros(len(floor)) for _ in self._columns[2:]]
-        own = Tally.of(*_joined([self, Tally(groups[place], floor, *empty)]))
+        at_floors = Tally(groups[place], floor, *np.zeros((len(self.columns) - 2, len(floor))))
+        own = Tally.of(*concat([self, at_floors]).columns.values())
         stands_for, starts = floors.at(segment(own.group), own.price)[0], run_starts(own.group)
-        closed = own.tops - own.seconds
-        open_under = sums_to_run_end(closed, starts)
+        straddling = sums_to_run_end(own.tops - own.seconds, starts)
         before = np.roll(stands_for, 1)
         before[starts] = stands_for[starts]
-        seconds = own.seconds * stands_for + open_under * (stands_for - before)
+        seconds = own.seconds * stands_for + straddling * (stands_for - before)
         worth = None if own.worth is None else own.worth * stands_for
         return Tally(own.group, own.price, own.tops * stands_for, seconds, worth)
 
     def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
         """Split into ranges of groups that fit in the CPU cache, each renumbered from 0."""
-        cuts = _cuts(self.group, _ENTRIES_AT_ONCE, groups)
-        bounds = np.searchsorted(self.group, cuts)
-        return [
-            (slice(*cuts[at : at + 2]), self._rows(slice(*bounds[at : at + 2]), cuts[at]))
-            for at in range(len(cuts) - 1)
-        ]
+        pieces = aligned_pieces([self.group], _ENTRIES_AT_ONCE, (0, groups))
+        return [(own, self.groups(own.start, own.stop - own.start)) for own, _ in pieces]
 
     def groups(self, first: int, count: int) -> "Tally":
         """The tally of `count` consecutive groups from `first`, renumbered from 0."""
-        return self._rows(slice(*np.searchsorted(self.group, [first, first + count])), first)
-
-    @property
-    def _columns(self) -> list[NDArray[Any]]:
-        worth = [] if self.worth is None else [self.worth]
-        return [self.group, self.price, self.tops, self.seconds, *worth]
-
-    def _rows(self, rows: slice, first_group: int) -> "Tally":
-        return Tally(self.group[rows] - first_group, *(each[rows] for each in self._columns[1:]))
-
-
-def _cuts(group: Ints, step: int, groups: int) -> Ints:
-    """Boundaries from 0 to `groups` that split the sorted entries into pieces of about `step`."""
-    return np.unique([0, *group[step::step], groups])
+        own = self[slice(*np.searchsorted(self.group, [first, first + count]))]
+        return replace(own, group=own.group - first)
 
 
 def _summed(parts: Sequence[Tally], workers: int) -> Tally:
-    """Add tallies together, a few groups at a time so that the sorting stays in the CPU cache."""
-    longest = max((part.group for part in parts), key=len)
-    groups = 1 + max(int(part.group[-1:].sum()) for part in parts)
-    cuts = _cuts(longest, max(_ENTRIES_AT_ONCE // len(parts), 1), groups)
-    bounds = [np.searchsorted(part.group, cuts) for part in parts]
+    """Add tallies together, a few groups at a time."""
 
-    def summed(at: int) -> Tally:
-        rows = [
-            part._rows(slice(*own[at : at + 2]), cuts[at])
-            for part, own in zip(parts, bounds, strict=True)
-        ]
-        piece = Tally.of(*_joined(rows))
-        return replace(piece, group=piece.group + cuts[at])
+    def summed(piece: tuple[slice, list[slice]]) -> Tally:
+        groups, spans = piece
+        group, *others = concat(parts, spans).columns.values()
+        total = Tally.of(group - groups.start, *others)
+        return replace(total, group=total.group + groups.start)
 
+    pieces = aligned_pieces([part.group for part in parts], _ENTRIES_AT_ONCE)
     # Each piece is freed once it is copied, and the unused end of the arrays costs no memory.
     room, filled = sum(len(part.price) for part in parts), 0
-    columns: list[NDArray[Any]] = [np.empty(room, np.int64)]
-    columns += [np.empty(room) for _ in parts[0]._columns[1:]]
-    for piece in map_in_order(summed, range(len(cuts) - 1), workers):
-        for column, values in zip(columns, piece._columns, strict=True):
-            column[filled : filled + len(piece.price)] = values
+    columns = {name: np.empty(room, each.dtype) for name, each in parts[0].columns.items()}
+    for piece in map_in_order(summed, pieces, workers):
+        for name, values in piece.columns.items():
+            columns[name][filled : filled + len(values)] = values
         filled += len(piece.price)
-    return Tally(*(column[:filled] for column in columns))
-
-
-def _joined(parts: Sequence[Tally]) -> list[NDArray[Any]]:
-    """Concatenate the tallies field by field, without adding up repeats."""
-    return [np.concatenate(each) for each in zip(*(part._columns for part in parts), strict=True)]
+    return Tally(**columns)[:filled]
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:

@@ -45,30 +45,27 @@ def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 def lazy_tiers(log: AuctionLog) -> list[Tier]:
     """The tiers of a lazy table: the whole log, any segments, and the top bidders in each."""
     wins = _tally_wins(log)
-    return _tiers(
-        log, wins, _bidder_tier(log, wins, *count_by(log, lambda batch: batch.winner_pairs))
-    )
+    return _tiers(log, wins, wins, *count_by(log, lambda batch: batch.winner_pairs))
 
 
 @Capabilities("monopoly", (SECOND_PRICE,), ALL_OPTIONS, EVERY_BID)
 def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
     """Each bidder's monopoly price, which would earn most if that bidder had no rivals."""
-    wins = _tally_wins(log)
-    pairs, counts = count_by(log, lambda batch: batch.bid_pairs)
-    tier = _bidder_tier(log, _by_pair(log, _tally_bids), pairs, counts)
-    tiers = _tiers(log, wins, replace(tier, served=_numbered(wins, pairs)))
+    wins, bids = _tally_wins(log), _by_pair(log, _tally_bids)
+    tiers = _tiers(log, wins, bids, *count_by(log, lambda batch: batch.bid_pairs))
     return solve_tiers(log, spec, tiers, "lazy")
 
 
-def _tiers(log: AuctionLog, wins: Tally, bidders: Tier) -> list[Tier]:
+def _tiers(log: AuctionLog, wins: Tally, bids: Tally, pairs: Ints, counts: Ints) -> list[Tier]:
+    """The tiers of a lazy table, whose bidders' rows are fitted on `bids` and price the `wins`."""
     tiers = segment_tiers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
-    return [*tiers, bidders] if len(bidders.segment) else tiers
-
-
-def _bidder_tier(log: AuctionLog, tally: Tally, pairs: Ints, counts: Ints) -> Tier:
+    if not len(pairs):
+        return tiers
     segment, bidder = log.names.unpair(pairs)
     eligible = log.names.may_have_row(segment, bidder)
-    return Tier(segment, bidder, counts, segment, eligible, _numbered(tally, pairs))
+    served = None if bids is wins else _numbered(wins, pairs)
+    tiers.append(Tier(segment, bidder, counts, segment, eligible, _numbered(bids, pairs), served))
+    return tiers
 
 
 def _numbered(tally: Tally, pairs: Ints) -> Tally:
@@ -82,6 +79,7 @@ def _tally_wins(log: AuctionLog) -> Tally:
 
 
 def _by_pair(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
+    """The log's tally by segment and bidder, corrected for any random floors."""
     tally = tally_log(log, tally_batch)
     return tally.unfloored(log.random_floors, lambda pair: log.names.unpair(pair)[0])
 

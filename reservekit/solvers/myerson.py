@@ -55,7 +55,7 @@ def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
 
 
 def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
-    """The tiers, with each segment's `*` row fitted on its small bidders if they win enough."""
+    """The tiers, with each segment's `*` row fitted on its rare winners, if they are enough."""
     if len(tiers) == 1 + bool(log.names.by):
         return tiers
     *above, segments, bidders = tiers
@@ -63,13 +63,11 @@ def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
     wins = sum_by(bidders.segment, bidders.auctions * thin, len(segments.segment)).astype(np.int64)
     # An auction with no bid counts as an unnamed bidder's, and says nothing of any curve.
     pooled = wins - log.total(_without_a_bid) >= max(least, LEAST_WINS)
-    own = _only(bidders.tally, (thin & pooled[bidders.segment])[bidders.tally.group])
-    parts = [
-        replace(own, group=bidders.segment[own.group]),
-        _only(segments.tally, ~pooled[segments.tally.group]),
-    ]
+    own = bidders.tally[(thin & pooled[bidders.segment])[bidders.tally.group]]
+    others = segments.tally[~pooled[segments.tally.group]]
+    tally = Tally.merge([replace(own, group=bidders.segment[own.group]), others])
     auctions = np.where(pooled, wins, segments.auctions)
-    pools = replace(segments, tally=Tally.merge(parts), auctions=auctions, served=segments.tally)
+    pools = replace(segments, tally=tally, auctions=auctions, served=segments.tally)
     return [*above, pools, bidders]
 
 
@@ -77,15 +75,11 @@ def _without_a_bid(batch: Auctions) -> Ints:
     return np.bincount(batch.segment[batch.top <= 0], minlength=batch.names.segment_count)
 
 
-def _only(tally: Tally, keep: Flags) -> Tally:
-    return Tally(tally.group[keep], tally.price[keep], tally.tops[keep], tally.seconds[keep])
-
-
 def _stacked(tiers: Sequence[Tier], rows: Flags) -> Tally:
     """Combine the tiers' tallies into one, with a group for each row that is kept."""
     number, parts, first = np.cumsum(rows) - 1, [], 0
     for tier in tiers:
-        tally = _only(tier.tally, rows[first + tier.tally.group])
+        tally = tier.tally[rows[first + tier.tally.group]]
         parts.append(replace(tally, group=number[first + tally.group]))
         first += len(tier.segment)
     return Tally.merge(parts)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reservekit.core.arrays import (
+    Columns,
     Floats,
     Ints,
     order_by,
@@ -34,7 +35,7 @@ _ANY_PRICE = Limits()
 
 
 @dataclass(frozen=True)
-class Terms:
+class Terms(Columns):
     """Linear pieces of revenue: a term adds `slope * r + constant` for reserves r up to its price.
 
     The sweep needs them sorted by group and price. `sales` is the weight sold while a term counts.
@@ -49,9 +50,7 @@ class Terms:
     unsold: Floats | None = None
 
     def sorted(self) -> "Terms":
-        order = order_by(self.group, price_codes(self.price))
-        columns = {name: each[order] for name, each in vars(self).items() if each is not None}
-        return Terms(**columns)
+        return self[order_by(self.group, price_codes(self.price))]
 
     @staticmethod
     def of_tally(
@@ -71,7 +70,7 @@ class Terms:
         return Terms(tally.group, tally.price, tally.tops - tally.seconds, constant, sales, unsold)
 
     def with_no_sale(self, limits: Limits) -> "Terms":
-        """Add a candidate reserve above all of a group's bids, where no sale may pay best."""
+        """Add a candidate reserve above all of a group's bids, if selling nothing may pay best."""
         if self.unsold is None or not len(self.price):
             return self
         starts = run_starts(self.group)
@@ -80,14 +79,8 @@ class Terms:
         price = limits.round_up(np.maximum(round_sig(losing, 12), np.nextafter(top, np.inf)))
         wanted = np.isfinite(price) & (losing > limits.round_down(top))
         at = last[wanted] + 1
-        slope, constant = (np.insert(each, at, 0.0) for each in (self.slope, self.constant))
-        return Terms(
-            np.insert(self.group, at, self.group[at - 1]),
-            np.insert(self.price, at, price[wanted]),
-            slope,
-            constant,
-            None if self.sales is None else np.insert(self.sales, at, 0.0),
-        )
+        added, columns = {"group": self.group[at - 1], "price": price[wanted]}, self.columns.items()
+        return Terms(**{name: np.insert(each, at, added.get(name, 0)) for name, each in columns})
 
 
 @dataclass(frozen=True)
@@ -170,8 +163,7 @@ def best_with_sales(swept: Sweep, required: float) -> tuple[Ints, float] | None:
     changes. The result is exact for one group.
     """
     sales = swept.sales
-    if sales is None:
-        raise ValueError("the sweep was made without sales")
+    assert sales is not None
     required -= TOLERANCE * abs(required)
     chosen = swept.best()
     if sales[chosen].sum() >= required:
@@ -196,6 +188,7 @@ def best_with_sales(swept: Sweep, required: float) -> tuple[Ints, float] | None:
 
 
 def _spend_slack(swept: Sweep, sales: Floats, chosen: Ints, required: float) -> Ints:
+    """Repeatedly change the one reserve that gains most, while enough still sells."""
     group = np.repeat(np.arange(len(chosen)), swept.sizes)
     for _ in range(_MOST_CHANGES):
         affordable = sales[chosen][group] - sales <= sales[chosen].sum() - required

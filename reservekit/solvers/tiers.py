@@ -13,10 +13,7 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
-    factorize,
-    run_lengths,
-    run_starts,
-    sum_by,
+    sums_by_code,
 )
 from reservekit.core.errors import GuardrailError
 from reservekit.core.reports.fitting import FitSections
@@ -46,7 +43,7 @@ class TierRows:
 class Tier(TierRows):
     """The table rows of one tier, with their bids: group `g` of the tally belongs to row `g`.
 
-    `served` tallies the auctions that the rows will apply to, if they are fitted on other ones.
+    `served` is the tally of the auctions that the rows will price, if it differs from `tally`.
     """
 
     tally: Tally
@@ -68,16 +65,13 @@ def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
 def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, Ints]:
     """The sorted distinct values of a code over the whole log, and the count of each."""
 
-    def merge(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
-        distinct, place = factorize(np.concatenate([p[0] for p in parts]))
-        counts = sum_by(place, np.concatenate([p[1] for p in parts]), len(distinct))
-        return distinct, counts.astype(np.int64)
-
     def count(batch: Auctions) -> tuple[Ints, Ints]:
-        ordered = codes(batch).astype(np.int64)
-        ordered.sort()
-        starts = run_starts(ordered)
-        return ordered.take(starts), run_lengths(starts, len(ordered))
+        return np.unique(codes(batch).astype(np.int64), return_counts=True)
+
+    def merge(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
+        seen, counts = map(np.concatenate, zip(*parts, strict=True))
+        distinct, sums = sums_by_code(seen, counts[None])
+        return distinct, sums[0].astype(np.int64)
 
     return log.fold(count, merge)
 
@@ -165,6 +159,8 @@ def _selling_enough(
 
 
 def _own_optimum(log: AuctionLog, spec: FitSpec, tier: Tier, window: Window) -> Floats:
+    """Each row's best reserve for its own tally, with no regard to sell-through."""
+
     def solve(piece: tuple[slice, Tally]) -> Floats:
         rows, tally = piece
         return best_reserves(Terms.of_tally(tally, spec.seller_value), window[rows], spec.limits)[0]

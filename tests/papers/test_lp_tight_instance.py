@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import eager_tight as tight
-from reservekit.solvers.eager.grid import Grid, Lottery
+from reservekit.solvers.eager.grid import Lottery
 from tests.solvers.eager.oracles import optimum, profile_lp
 from tests.support import brute
 from tests.support.brute import Sale
@@ -55,9 +55,7 @@ def test_the_solvers_own_draws_from_that_lottery_earn_that_share():
     q, log = tight.lottery(k), sales(k)
     entries = [(row, *entry) for row, own in enumerate(q.values()) for entry in own.items()]
     row, price, chance = map(np.array, zip(*entries, strict=True))
-    drawn = Lottery(Grid(row, price), chance).draw(
-        np.random.default_rng(0), draws, np.zeros(len(q))
-    )
+    drawn = Lottery(row, price, chance).draw(np.random.default_rng(0), draws, np.zeros(len(q)))
     vectors, counts = np.unique(drawn, axis=0, return_counts=True)
     earned = [brute.revenue(log, dict(zip(q, each, strict=True)).get, "eager") for each in vectors]
     # A draw wins or loses the first auction, so its deviation is under 0.35.

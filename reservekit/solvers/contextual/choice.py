@@ -35,10 +35,7 @@ class Trial:
     clusters: int
     revenue: float
     gain_error: float
-
-    @property
-    def shapes(self) -> Sequence[Shape]:
-        return _shapes(self.method, self.candidate)
+    shapes: Sequence[Shape]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +60,7 @@ class Validation:
         return least if self.clusters else max(least, LEAST_IN_CLUSTER)
 
     def single(self, candidate: Candidate) -> Trial:
-        return Trial("single", candidate, 1, float(self._single_revenue.sum()), 0.0)
+        return Trial("single", candidate, 1, float(self._single_revenue.sum()), 0.0, FLAT)
 
     def trials(self, candidate: Candidate, methods: Sequence[str]) -> Iterator[Trial]:
         """Validate each method on a predictor, adding clusters until they stop helping."""
@@ -76,11 +73,13 @@ class Validation:
         counts = [self.clusters] if self.clusters else CLUSTER_COUNTS
         counts = sorted({min(count, len(partitions)) for count in counts})
         for method in methods:
+            shapes = {"ric": FLAT, "lines": LINES}.get(method, candidate.shapes)
             revenues: list[float] = []
             for count in counts if method in ("ric", "lines") else [1]:
-                earned = self._earned(pricer, partitions[count - 1], _shapes(method, candidate))
+                earned = self._earned(pricer, partitions[count - 1], shapes)
                 revenues.append(float(earned.sum()))
-                yield Trial(method, candidate, count, revenues[-1], self._gain_error(earned))
+                error = self._gain_error(earned)
+                yield Trial(method, candidate, count, revenues[-1], error, shapes)
                 if len(revenues) - 1 - np.argmax(revenues) >= _PATIENCE:
                     break
 
@@ -143,10 +142,6 @@ def beats_the_mean(market: Market, prediction: Floats) -> bool:
         weight @ (bid - guess) ** 2 < weight @ (bid - np.average(bid, weights=weight)) ** 2
         for bid, guess in scales
     )
-
-
-def _shapes(method: str, candidate: Candidate) -> Sequence[Shape]:
-    return {"single": FLAT, "ric": FLAT, "lines": LINES}.get(method, candidate.shapes)
 
 
 BUCKETS = 1_000

@@ -32,7 +32,7 @@ _DC_STAGE = "Fitting the DC baseline"
 
 
 def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
-    """Fit the DC method on features. A category is one column, its effects in the `linear` fit."""
+    """Fit the DC method on features. A category enters as its effects in the `linear` fit."""
     announce(_DC_STAGE)
     design, width = linear.design, 1 + len(linear.design.columns)
     samples = [_sample(trainer, rows) for rows in trainer.training_rows]
@@ -88,6 +88,7 @@ def _fit(market: Market, matrix: Floats, start: Floats, gamma: float) -> Floats:
 
 
 def _best(trainer: Trainer, held: Ints, reserves: dict[float, Floats]) -> float:
+    """The gamma whose reserves earn most on the `held` auctions, after their best offset."""
     if len(held) == 0:
         return GAMMAS[0]
     market = trainer.market.take(held)

@@ -1,6 +1,6 @@
 """For each cluster of predictions, finds the best reserve as a linear function of the prediction.
 
-Each shape of line has one free number x, and gives auction i the reserve base[i] + x * gain[i].
+Each shape of line has one free parameter x, and gives auction i the reserve base[i] + x * gain[i].
 Replacing bids by (bid - base) / gain turns the choice of x into the exact sweep. An auction's lower
 limit acts as a rival's bid, and a top bid over its upper limit always sells.
 
@@ -10,7 +10,6 @@ sweep knows exactly what then sells, but takes the line's own value as the price
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -113,7 +112,7 @@ class Pricer:
         )
 
     def _sweep(self, shape: Shape, cluster: Ints, count: int, rows: Flags, whole: bool) -> Sweep:
-        """The values of one shape's lines in each cluster: all if `whole`, else only the best."""
+        """Each cluster's candidate lines of one shape, or only its best one unless `whole`."""
         if shape not in self._sorted:
             self._sorted[shape] = _terms(self.market, self.prediction, shape)
         own = self._sorted[shape]
@@ -201,50 +200,28 @@ def _side_by_side(sweeps: Sequence[Sweep]) -> tuple[Sweep, Ints]:
 _STANDARD_ERRORS = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Margin:
-    """Lowers reserve lines that would be too high for the final predictor's `served` predictions.
+def with_safer_lines(market: Market, pricing: Pricing, safe: Pricing, served: Floats) -> Pricing:
+    """The pricing with the `safe` line in each cluster where that sells and clearly earns more.
 
-    Lines are fitted on out-of-fold predictions. Where those are nearly exact, the best line runs
-    just under many bids, and the final predictor's last digits can lift it over them all. So each
-    cluster gets a second line, fitted on the higher of each auction's two predictions.
+    `served` has the final predictor's predictions. Its fit to its own auctions favours high
+    reserves, so a change may only add sales. If no line changes, `pricing` itself is returned.
     """
-
-    market: Market
-    out_of_fold: Floats
-    served: Floats
-    shapes: Sequence[Shape]
-
-    @cached_property
-    def _pricer(self) -> Pricer:
-        return Pricer(self.market, np.maximum(self.out_of_fold, self.served))
-
-    def applied_to(self, pricing: Pricing, share_sold: float) -> Pricing:
-        """The pricing with the safer line wherever it sells more and clearly earns more.
-
-        If there is none, `pricing` itself returns. A predictor's fit to its own auctions favours
-        high reserves, so a change may only add sales.
-        """
-        if np.array_equal(self.out_of_fold, self.served, equal_nan=True):
-            return pricing
-        market, count = self.market, len(pricing.slopes)
-        lines = self._pricer.price(pricing.edges, self.shapes, pricing.fallback, share_sold)
-        safe, cluster = shrunk(lines, market), pricing.cluster_of(self.served)
-        before, after = (market.outcome(each, self.served) for each in (pricing, safe))
-        value = market.spec.seller_value
-        gain = (after.revenue(value) - before.revenue(value)) * market.weight
-        sales = (after.sold.astype(float) - before.sold) * market.weight
-        gains, squares, more_sales = (
-            sum_by(cluster, each, count + 1)[:count] for each in (gain, gain**2, sales)
-        )
-        sells_more = more_sales > 0
-        clear = sells_more & (gains > _STANDARD_ERRORS * np.sqrt(squares))
-        if gains[sells_more].sum() > _STANDARD_ERRORS * np.sqrt(squares[sells_more].sum()):
-            clear = sells_more & (gains > 0)
-        if not clear.any():
-            return pricing
-        return replace(
-            pricing,
-            slopes=np.where(clear, safe.slopes, pricing.slopes),
-            intercepts=np.where(clear, safe.intercepts, pricing.intercepts),
-        )
+    count, cluster = len(pricing.slopes), pricing.cluster_of(served)
+    value = market.spec.seller_value
+    before, after = (market.outcome(each, served) for each in (pricing, safe))
+    gain = (after.revenue(value) - before.revenue(value)) * market.weight
+    sales = (after.sold.astype(float) - before.sold) * market.weight
+    gains, squares, more_sales = (
+        sum_by(cluster, each, count + 1)[:count] for each in (gain, gain**2, sales)
+    )
+    sells_more = more_sales > 0
+    clear = sells_more & (gains > _STANDARD_ERRORS * np.sqrt(squares))
+    if gains[sells_more].sum() > _STANDARD_ERRORS * np.sqrt(squares[sells_more].sum()):
+        clear = sells_more & (gains > 0)
+    if not clear.any():
+        return pricing
+    return replace(
+        pricing,
+        slopes=np.where(clear, safe.slopes, pricing.slopes),
+        intercepts=np.where(clear, safe.intercepts, pricing.intercepts),
+    )

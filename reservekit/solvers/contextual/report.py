@@ -70,9 +70,10 @@ def accuracy(market: Market, prediction: Floats) -> Accuracy:
 
 
 def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
-    """The paper's bound (Lemma 2) on the mean gap between top bid and revenue, given clusters.
+    """An upper bound on the mean gap between top bid and revenue, with a reserve per cluster.
 
-    It is (3 * mean top bid)^(1/3) * (mean over auctions of their cluster's deviation)^(2/3).
+    By Lemma 2 of Muñoz Medina and Vassilvitskii, it is
+    (3 * mean top bid)^(1/3) * (mean over auctions of their cluster's deviation)^(2/3).
     """
     count = int(cluster.max()) + 1
     mass = sum_by(cluster, weight, count)

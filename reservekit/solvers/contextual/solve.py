@@ -34,7 +34,13 @@ from reservekit.solvers.contextual.choice import (
     clearly_better,
 )
 from reservekit.solvers.contextual.dc import dc_on_features, dc_on_prediction
-from reservekit.solvers.contextual.pricing import Margin, Market, Pricer, shrunk, single_pricing
+from reservekit.solvers.contextual.pricing import (
+    Market,
+    Pricer,
+    shrunk,
+    single_pricing,
+    with_safer_lines,
+)
 from reservekit.solvers.contextual.screening import leakage_notices, outlier_bids, outlier_notice
 from reservekit.solvers.contextual.training import (
     FOLDS,
@@ -163,7 +169,7 @@ def _trials(
 
 
 def _auto(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
-    """The best trial on a `useful` predictor if it clearly beats a single reserve, or else that."""
+    """The single reserve's trial, unless the best one on a `useful` predictor clearly beats it."""
     single, *others = trials
     if not useful:
         return single
@@ -184,19 +190,23 @@ def _single_notice(predicts: bool) -> Notice:
 def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
     """Fit the final reserve lines, and say whether any was lowered for safety.
 
-    Lines are fitted on out-of-fold predictions, but `--min-sell-through` must hold for the `served`
-    ones too, so the share asked for is raised until it does.
+    Lines are fitted on out-of-fold predictions, but will price the final predictor's `served` ones.
+    Where predictions are nearly exact, the best line runs just under many bids, and a tiny change
+    can lift it over them all. So each cluster also gets a safer line, fitted on the higher of the
+    two predictions. The share asked for is raised until the served ones meet `--min-sell-through`.
     """
     pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
     edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
-    margin = Margin(market, pricer.prediction, served, trial.shapes)
+    cautious = Pricer(market, np.maximum(pricer.prediction, served))
     wanted = asked = market.spec.limits.min_sell_through
     for attempt in range(_TRIES_TO_SELL, -1, -1):
         # The last attempt asks for an impossible share, which gives the lowest reserves.
         share = asked if attempt else 2.0
         fallback = single_pricing(market, share).fallback
-        best = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
-        pricing = margin.applied_to(best, share)
+        pricing = best = shrunk(pricer.price(edges, trial.shapes, fallback, share), market)
+        if not np.array_equal(pricer.prediction, served, equal_nan=True):
+            safe = shrunk(cautious.price(edges, trial.shapes, fallback, share), market)
+            pricing = with_safer_lines(market, best, safe, served)
         short = wanted * weight.sum() - weight[market.outcome(pricing, served).sold].sum()
         if short <= 1e-10 * wanted * weight.sum():
             return pricing, pricing is not best
@@ -240,6 +250,7 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
 
 
 def _above(least: ReserveTable, keys: pl.DataFrame, window: Window) -> tuple[pl.DataFrame, Window]:
+    """The keys and their ranges, raised to the `--min-reserves` table. Keys may be added."""
     lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
     held = held_to_minimums(lows, least)
     high = window.high[match_rows(keys, held.key_frame, held.frame.height)]

@@ -4,7 +4,7 @@ A flexible model fits its own training auctions too well, and reserves set from 
 high. So each auction is also predicted out of fold, by a model trained on the other folds.
 
 The linear part carries trends beyond the range of the log, and categories with very many levels.
-The trees find thresholds and interactions in what it leaves.
+The trees find thresholds and interactions in its residuals.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -40,7 +40,7 @@ TRAINING = "Training the predictor"
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A predictor under consideration: its out-of-fold predictions, and its final training.
+    """A predictor to choose among: its out-of-fold predictions, and how to train it in full.
 
     For the DC method, `shapes` is its line and `gamma` the smoothing that was chosen.
     """
@@ -83,7 +83,7 @@ class Trainer:
         return LinearFits(design, parts, models[-1], self.out_of_fold(models))
 
     def trees(self, linear: "LinearFits") -> Candidate:
-        """Train trees on what the linear model leaves. The first fold decides how many."""
+        """Train trees on the linear model's residuals. The first fold decides how many."""
         announce(TRAINING)
         base = linear.whole
         inputs = [*(np.asarray(each, float) for each in self._inputs), linear.score]

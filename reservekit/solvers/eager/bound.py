@@ -22,10 +22,18 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Floats, Ints, packed_runs, run_positions, run_starts, sum_by
+from reservekit.core.arrays import (
+    Floats,
+    Ints,
+    concat,
+    packed_runs,
+    run_positions,
+    run_starts,
+    sum_by,
+)
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.grid import Grid, Lottery, bid_quantiles
+from reservekit.solvers.eager.grid import NO_LOTTERY, Grid, Lottery, bid_quantiles
 from reservekit.solvers.eager.problem import Problem, bid_terms
 from reservekit.solvers.sweep import open_window, sweep
 
@@ -111,7 +119,7 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
     """
     certificate = Certificate.of_second_bids(problem)
     pieces = [piece for piece in _pieces(problem) if whole or piece[2]]
-    lotteries = []
+    lotteries = [NO_LOTTERY]
     seconds, rounds_done, rounds = clock.left, 0, _ROUNDS
     for done, (first, last, is_first) in enumerate(pieces):
         announce("Tightening the bound", done / len(pieces))
@@ -129,9 +137,8 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
         certificate.base[first:last] = found.base
         certificate.bonus[problem.start[first] : problem.start[last]] = found.bonus
         if is_first:
-            grid = Grid(rows[lottery.grid.row], lottery.grid.price)
-            lotteries.append(Lottery(grid, lottery.chance))
-    return certificate, Lottery.join(lotteries)
+            lotteries.append(Lottery(rows[lottery.row], lottery.price, lottery.chance))
+    return certificate, concat(lotteries)
 
 
 def piece_bids(rows: int) -> int:
@@ -185,7 +192,7 @@ def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certifi
     certificate = Certificate(np.empty(len(base)), np.empty(len(proposed)))
     certificate.base[ranks.auctions] = sums[0] / averaged * ranks.unit
     certificate.bonus[ranks.bids] = sums[1] / averaged * ranks.spread(ranks.unit)
-    return certificate, Lottery(curves.grid, sums[2] / averaged)
+    return certificate, Lottery(curves.grid.row, curves.grid.price, sums[2] / averaged)
 
 
 @dataclass(frozen=True)
@@ -263,7 +270,7 @@ class _Ranks:
 
 
 class _Curves:
-    """Each row's term F(r) of the bound, on a grid of its bids, relative to its summed bids."""
+    """Each row's curve F(r) in the bound, at a grid of prices and divided by its total bids."""
 
     def __init__(self, problem: Problem, ranks: _Ranks) -> None:
         self.grid = grid = bid_quantiles(problem, _PRICES, skew=2.0)
@@ -288,7 +295,7 @@ class _Curves:
     def slopes(
         self, base: NDArray[np.floating], bonus: Singles, temperature: float
     ) -> tuple[Floats, Singles, Singles]:
-        """The lottery, and each bid's chance of a reserve under base + bonus and over it."""
+        """The chance of each grid price, and each bid's cost and saving as `descend` has them."""
         bend = base + bonus
         past_bend = np.minimum(self._locator(bend), self._past_bid)
         slope = self._slope_to_bid - sum_by(past_bend, self._slope_weight, self._cells)

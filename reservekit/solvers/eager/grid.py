@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, order_by, price_codes, run_starts
+from reservekit.core.arrays import Columns, Floats, Ints, order_by, price_codes, run_starts
 from reservekit.solvers.eager.problem import Allowed, Problem
 
 
@@ -71,28 +71,23 @@ def price_grid(problem: Problem, allowed: Allowed, count: int, spacing: str) -> 
 
 
 @dataclass(frozen=True)
-class Lottery:
+class Lottery(Columns):
     """A probability for each price of a grid (q in Derakhshan et al.), adding up to 1 per row."""
 
-    grid: Grid
+    row: Ints
+    price: Floats
     chance: Floats
-
-    @staticmethod
-    def join(parts: list["Lottery"]) -> "Lottery":
-        """Concatenate lotteries that cover successive rows."""
-        row = np.concatenate([np.zeros(0, np.int64), *(part.grid.row for part in parts)])
-        price = np.concatenate([[], *(part.grid.price for part in parts)])
-        return Lottery(Grid(row, price), np.concatenate([[], *(part.chance for part in parts)]))
 
     def draw(self, random: np.random.Generator, count: int, otherwise: Floats) -> Floats:
         """Draw `count` vectors of reserves, each row independently. Empty rows keep `otherwise`."""
-        starts = run_starts(self.grid.row)
-        last = np.append(starts[1:], len(self.chance))[: len(starts)] - 1
+        starts = run_starts(self.row)
+        ends = np.append(starts, len(self.chance))[1:]
         total = np.concatenate([[0.0], np.cumsum(self.chance)])
-        aim = total[starts] + random.random((count, len(starts))) * (
-            total[last + 1] - total[starts]
-        )
-        drawn = np.minimum(np.searchsorted(total, aim, side="right") - 1, last)
+        aim = total[starts] + random.random((count, len(starts))) * (total[ends] - total[starts])
+        drawn = np.minimum(np.searchsorted(total, aim, side="right"), ends) - 1
         reserves = np.tile(otherwise, (count, 1))
-        reserves[:, self.grid.row[starts]] = self.grid.price[drawn]
+        reserves[:, self.row[starts]] = self.price[drawn]
         return reserves
+
+
+NO_LOTTERY = Lottery(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))

@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, Ints, packed_runs, run_positions, sum_by
+from reservekit.core.arrays import Floats, Ints, concat, packed_runs, run_positions, sum_by
 from reservekit.core.progress import announce
 from reservekit.solvers.eager.bound import Certificate
 from reservekit.solvers.eager.clock import Clock
-from reservekit.solvers.eager.grid import Grid, Lottery
+from reservekit.solvers.eager.grid import NO_LOTTERY, Grid, Lottery
 from reservekit.solvers.eager.problem import Problem
 
 _VARIABLES_PER_CALL = 4_000
@@ -48,7 +48,7 @@ def count_variables(problem: Problem, grid: Grid | None = None) -> Ints:
 def solve_lp(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None:
     """Solve the eager LP with HiGHS, a few segments at a time. None if it fails or times out."""
     certificate = Certificate.of_second_bids(problem)
-    gain, lotteries = 0.0, []
+    gain, lotteries = 0.0, [NO_LOTTERY]
     runs = packed_runs(count_variables(problem, grid), _VARIABLES_PER_CALL)
     for done, run in enumerate(runs):
         announce("Solving the LP", done / len(runs))
@@ -62,10 +62,10 @@ def solve_lp(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None:
         if clock.stops("lp") or (found := _solve_part(part, Grid(row, price), clock)) is None:
             return None
         gain += found.gain
-        lotteries.append(Lottery(Grid(rows[row], price), found.lottery.chance))
+        lotteries.append(Lottery(rows[row], price, found.lottery.chance))
         certificate.base[first:last] = found.certificate.base
         certificate.bonus[problem.start[first] : problem.start[last]] = found.certificate.bonus
-    return Relaxation(gain, Lottery.join(lotteries), certificate)
+    return Relaxation(gain, concat(lotteries), certificate)
 
 
 def _solve_part(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None:
@@ -89,7 +89,7 @@ def _solve_part(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None
     base, bonus = np.split(multiplier[: len(weight) + problem.size], [len(weight)])
     return Relaxation(
         float((found.x[len(free) :] * weight[auction] * payment).sum()),
-        Lottery(grid, np.maximum(found.x[: len(free)], 0.0)),
+        Lottery(grid.row, grid.price, np.maximum(found.x[: len(free)], 0.0)),
         Certificate(base / scale, bonus / scale[problem.auction]),
     )
 

@@ -5,7 +5,7 @@ itself is searched on a sample, and then polished and bounded on all its auction
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -15,6 +15,7 @@ import numpy as np
 from reservekit.core.arrays import (
     Floats,
     Ints,
+    concat,
     factorize,
     packed_runs,
     place_finder,
@@ -26,47 +27,17 @@ from reservekit.core.reports.fitting import EagerMethods
 from reservekit.core.system import map_in_order
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import FitSpec
-from reservekit.market.limits import Limits
 from reservekit.market.log import AuctionLog, MemoryLog
 from reservekit.solvers.eager.bound import descend, made_feasible, piece_bids
 from reservekit.solvers.eager.clock import Clock
 from reservekit.solvers.eager.polish import ClearedBids, contributions
-from reservekit.solvers.eager.problem import Allowed, Candidates, Problem, bid_terms
+from reservekit.solvers.eager.problem import Allowed, Problem, bid_terms
 from reservekit.solvers.eager.rows import TableRows
 from reservekit.solvers.eager.search import MEMORY_OVERHEAD, EagerFit, EagerSearch
+from reservekit.solvers.exact import tally_segments
 from reservekit.solvers.options import SearchOptions
 from reservekit.solvers.sweep import TOLERANCE, Terms, best_reserves, open_window
 from reservekit.solvers.tiers import count_by
-
-
-@dataclass(frozen=True)
-class SegmentLog:
-    """The auctions of one or a few segments, divided into `slices` that each fit in memory."""
-
-    log: AuctionLog
-    problem_of: Callable[[Auctions], Problem]
-    rows: int
-    slices: int
-    seed: int
-
-    def share(self, start: float, end: float) -> Auctions:
-        """Load a repeatable random sample: the auctions whose uniform draw lies in this range."""
-        draw = partial(Auctions.draw, seed=self.seed, purpose="eager-slices", by_unit=False)
-        return self.log.where_between(draw, start, end).collect(1.0)
-
-    def each_slice(self) -> Iterator[Auctions]:
-        return (self.share(at / self.slices, (at + 1) / self.slices) for at in range(self.slices))
-
-    def gains(self, reserves: Floats) -> Floats:
-        """The gain over selling nothing of each vector of reserves, on all the auctions."""
-        problem_of = self.problem_of
-
-        def gains(batch: Auctions) -> Floats:
-            problem = problem_of(batch)
-            return np.array([problem.replay(each)[0].sum() for each in reserves])
-
-        return self.log.total(gains)
-
 
 _MANTISSA = 52
 _MOST_CELLS, _USUAL_DOUBLINGS = 2**21, 8
@@ -99,19 +70,16 @@ class PriceCells:
 
         Terms at a price of 0 are left out, since they change no value there.
         """
-        row, price, slope, constant = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("group", "price", "slope", "constant")
-        )
-        if not (kept := price > 0).all():
-            row, price, slope, constant = row[kept], price[kept], slope[kept], constant[kept]
-        cell = self._cell(price)
+        terms = concat(parts)
+        if not (kept := terms.price > 0).all():
+            terms = terms[kept]
+        cell = self._cell(terms.price)
         cell -= cell.min(initial=2**62)
         width = int(cell.max(initial=0)) + 1
-        distinct, place = factorize(row.astype(np.int64) * width + cell)
+        distinct, place = factorize(terms.group.astype(np.int64) * width + cell)
         lowest = np.full(len(distinct), np.inf)
-        np.minimum.at(lowest, place, price)
-        sums = (sum_by(place, each, len(distinct)) for each in (slope, constant))
+        np.minimum.at(lowest, place, terms.price)
+        sums = (sum_by(place, each, len(distinct)) for each in (terms.slope, terms.constant))
         return Terms(distinct // width, lowest, *sums)
 
 
@@ -137,8 +105,8 @@ def solve_in_parts(
     """Fit eager reserves a few segments at a time. It cannot run the LP or require sales."""
     pairs, bids = count_by(log, lambda batch: batch.bid_pairs)
     log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_PER_ROW * len(pairs)), "this solver")
-    whole = TableRows.of(log, spec, pairs, bids)
-    allowed, reserves = whole.allowed(0.0), np.zeros(len(pairs))
+    whole = TableRows.of(log, spec, pairs, bids, tally_segments(log))
+    allowed, reserves = whole.allowed(), np.zeros(len(pairs))
     sizes = sum_by(whole.segment, bids, log.names.segment_count).astype(np.int64) * _BYTES_PER_BID
     sizes += log.segment_sizes * _BYTES_PER_AUCTION
     room = int(_SHARE_OF_MEMORY * log.memory_limit / MEMORY_OVERHEAD)
@@ -148,16 +116,17 @@ def solve_in_parts(
         if rows.start == rows.stop:
             continue
         size = int(sizes[first:end].sum())
-        own = SegmentLog(
+        part = _Part(
             log.where_between(lambda batch: batch.segment, first, end),
             partial(_problem, place_finder(pairs[rows]), whole.segment[rows], spec.seller_value),
-            rows.stop - rows.start,
+            whole.only(rows),
+            replace(allowed, window=allowed.window[rows]),
             math.ceil(size / room),
-            spec.seed,
+            options,
+            certify,
         )
-        part = _Part(whole.only(rows), allowed.only(rows), options, certify)
         solve = part.in_memory if size <= room else part.in_batches
-        found.append(solve(own, clock.share(size / sizes[first:].sum())))
+        found.append(solve(clock.share(size / sizes[first:].sum())))
         reserves[rows] = found[-1].reserves
     table = whole.table(reserves)
     if not certify:
@@ -180,63 +149,62 @@ def _problem(
 
 @dataclass(frozen=True)
 class _Part:
-    """The search for the eager reserves of a few consecutive segments."""
+    """The eager search on a few segments, whose auctions fit in memory if cut into `slices`."""
 
+    log: AuctionLog
+    problem_of: Callable[[Auctions], Problem]
     rows: TableRows
     allowed: Allowed
+    slices: int
     options: SearchOptions
     certify: bool
 
-    def in_memory(self, segments: SegmentLog, clock: Clock) -> _Found:
-        search = self._search(segments, segments.log.collect(1.0), clock, self.certify)
+    def sample(self, start: float, end: float) -> Auctions:
+        """Load a repeatable random sample: the auctions whose uniform draw lies in this range."""
+        seed = self.rows.spec.seed
+        draw = partial(Auctions.draw, seed=seed, purpose="eager-slices", by_unit=False)
+        return self.log.where_between(draw, start, end).collect(1.0)
+
+    def in_memory(self, clock: Clock) -> _Found:
+        search = self._search(self.log.collect(1.0), clock, self.certify)
         reserves = search.choose().reserves[0]
         if not self.certify:
             return _Found(reserves)
-        written = self._baselines(search)
-        gains = {
-            name: Candidates.of(search.problem, own).gain.sum() for name, own in written.items()
-        }
+        gains = {name: search.written_gain(each) for name, each in search.baselines.items()}
         return _Found(reserves, float(search.bound().sum()), gains)
 
-    def in_batches(self, segment: SegmentLog, clock: Clock) -> _Found:
-        enough = max(_ENOUGH_BIDS, _ENOUGH_PER_ROW * segment.rows) / self.rows.bids.sum()
-        sample = segment.share(0.0, min(enough, 1 / segment.slices))
-        search = self._search(segment, sample, clock.share(0.2 if self.certify else 0.5), False)
-        tried, written = [search.choose().reserves[0]], self._baselines(search)
+    def in_batches(self, clock: Clock) -> _Found:
+        """Search on a sample, then compare, polish and bound the results on every auction."""
+        enough = max(_ENOUGH_BIDS, _ENOUGH_PER_ROW * len(self.rows.bids)) / self.rows.bids.sum()
+        sample = self.sample(0.0, min(enough, 1 / self.slices))
+        search = self._search(sample, clock.share(0.2 if self.certify else 0.5), False)
+        simple = {name: each.reserves[0] for name, each in search.baselines.items()}
+        tried = [search.choose().reserves[0]]
         if self.options.method == "auto":
-            tried += [search.proposals[name].reserves[0] for name in written]
+            tried += simple.values()
         del search, sample
-        vectors = np.array([*tried, *written.values()] if self.certify else tried)
-        distinct, place = np.unique(vectors, axis=0, return_inverse=True)
-        gains = segment.gains(distinct)[place.ravel()]
+        written = [self.rows.as_written(each) for each in simple.values() if self.certify]
+        distinct, place = np.unique([*tried, *written], axis=0, return_inverse=True)
+        gains = self.log.total(partial(_gains, self.problem_of, distinct))[place.ravel()]
         reserves = tried[int(np.argmax([round_total(gain) for gain in gains[: len(tried)]]))]
         if self.options.polish:
-            own = clock.share(0.3 if self.certify else 1.0)
-            reserves = polish_in_passes(segment, self.allowed, reserves, own)
+            reserves = polish_in_passes(self, reserves, clock.share(0.3 if self.certify else 1.0))
         if not self.certify:
             return _Found(reserves)
-        baselines = dict(zip(written, gains[len(tried) :].tolist(), strict=True))
-        return _Found(reserves, proven_in_slices(segment, clock), baselines)
+        baselines = dict(zip(simple, gains[len(tried) :].tolist(), strict=True))
+        return _Found(reserves, proven_in_slices(self, clock), baselines)
 
-    def _search(
-        self, part: SegmentLog, auctions: Auctions, clock: Clock, certify: bool
-    ) -> EagerSearch:
-        rows = replace(self.rows, log=MemoryLog(auctions))
-        search = EagerSearch(
-            rows, part.problem_of(auctions), self.allowed, self.options, clock, 0.0
-        )
+    def _search(self, auctions: Auctions, clock: Clock, certify: bool) -> EagerSearch:
+        rows, problem = replace(self.rows, log=MemoryLog(auctions)), self.problem_of(auctions)
+        search = EagerSearch(rows, problem, self.allowed, self.options, clock, 0.0)
         search.propose(None, certify)
         return search
 
-    @staticmethod
-    def _baselines(search: EagerSearch) -> dict[str, Floats]:
-        """Each baseline's reserves as a table would hold them, after `--shrink` and fallbacks."""
-        proposals = search.proposals.items()
-        return {
-            name: search.rows.as_written(each.reserves[0])
-            for name, each in proposals
-            if name not in search.drawn
-        }
+
+def _gains(problem_of: Callable[[Auctions], Problem], vectors: Floats, batch: Auctions) -> Floats:
+    """A batch's gain over selling nothing, under each vector of reserves."""
+    problem = problem_of(batch)
+    return np.array([problem.replay(reserves)[0].sum() for reserves in vectors])
 
 
 _MOST_PASSES = 6
@@ -244,35 +212,39 @@ _WORTH_A_PASS = 1e-6
 """The least expected improvement, as a share of the gain so far, that earns another pass."""
 
 
-@dataclass(frozen=True)
-class _PassResult:
-    """The gain of some reserves, each row's revenue terms, and their value at its reserve."""
-
-    gain: float
-    terms: Terms
-    now: Floats
-
-
-def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
+def polish_in_passes(segment: _Part, start: Floats, clock: Clock) -> Floats:
     """Improve the `start` reserves by best responses, in a few passes over a large segment.
 
     A pass gives each row's revenue curve with the others fixed, and all rows that would gain move
     at once. Such moves can undo each other, so if the next pass finds a loss, fewer rows move.
     """
-    cells = PriceCells(segment.rows)
+    cells, allowed, problem_of = PriceCells(len(start)), segment.allowed, segment.problem_of
+
+    def measure(reserves: Floats, batch: Auctions) -> tuple[float, Floats, Terms]:
+        """The total gain, what each row adds to it, and the terms of each row's revenue curve."""
+        problem = problem_of(batch)
+        own = contributions(problem, ClearedBids(problem, reserves), np.arange(problem.size))
+        terms = bid_terms(problem.row, own.bid, own.weight, own.rival, own.level)
+        terms = replace(terms, price=allowed.limits.round_down(terms.price))
+        now = sum_by(problem.row, own.earned(reserves[problem.row]), problem.rows)
+        return float(problem.replay(reserves)[0].sum()), now, cells.summed([terms])
+
+    def merge(parts: list[tuple[float, Floats, Terms]]) -> tuple[float, Floats, Terms]:
+        gains, nows, terms = zip(*parts, strict=True)
+        return sum(gains), np.sum(nows, 0), cells.summed(terms)
+
     best, most, tried = start, -np.inf, start
     response, movers = start, np.zeros(0, np.int64)
     for done in range(_MOST_PASSES):
         if clock.stops("polish"):
             break
         announce("Polishing on every auction", done / _MOST_PASSES)
-        measure = partial(_measure_batch, segment.problem_of, allowed.limits, cells, tried)
-        found = segment.log.fold(measure, partial(_summed, cells))
-        if done == 0 or found.gain > most * (1 + TOLERANCE):
-            best, most = tried, found.gain
-            response, value = best_reserves(found.terms, allowed.window, allowed.limits)
+        gain, now, terms = segment.log.fold(partial(measure, tried), merge)
+        if done == 0 or gain > most * (1 + TOLERANCE):
+            best, most = tried, gain
+            response, value = best_reserves(terms, allowed.window, allowed.limits)
             # Rounding keeps the order of the log's rows from deciding who moves.
-            expected = np.round((value - found.now) / max(most, 1e-300), 10) * (response != best)
+            expected = np.round((value - now) / max(most, 1e-300), 10) * (response != best)
             movers = np.argsort(-expected, kind="stable")[: np.count_nonzero(expected > 0)]
             if expected[movers].sum() < _WORTH_A_PASS:
                 break
@@ -283,45 +255,27 @@ def polish_in_passes(segment: SegmentLog, allowed: Allowed, start: Floats, clock
     return best
 
 
-def _measure_batch(
-    problem_of: Callable[[Auctions], Problem],
-    limits: Limits,
-    cells: PriceCells,
-    reserves: Floats,
-    batch: Auctions,
-) -> _PassResult:
-    problem = problem_of(batch)
-    own = contributions(problem, ClearedBids(problem, reserves), np.arange(problem.size))
-    terms = bid_terms(problem.row, own.bid, own.weight, own.rival, own.level)
-    terms = replace(terms, price=limits.round_down(terms.price))
-    now = sum_by(problem.row, own.earned(reserves[problem.row]), problem.rows)
-    return _PassResult(float(problem.replay(reserves)[0].sum()), cells.summed([terms]), now)
-
-
-def _summed(cells: PriceCells, parts: list[_PassResult]) -> _PassResult:
-    terms = cells.summed([part.terms for part in parts])
-    return _PassResult(sum(part.gain for part in parts), terms, np.sum([p.now for p in parts], 0))
-
-
 _MOST_WORKERS = 8
 
 
-def proven_in_slices(segment: SegmentLog, clock: Clock) -> float:
+def proven_in_slices(segment: _Part, clock: Clock) -> float:
     """An upper bound on the gain of any eager reserves in a large segment, a slice at a time.
 
     Each piece of a slice gets its own certificate, and only sums are kept. Bids are first rounded
     up to the end of their price bucket, which can only raise the bound.
     """
-    cells, bases = PriceCells(segment.rows), 0.0
+    rows, slices = len(segment.rows.bids), segment.slices
+    cells, bases = PriceCells(rows), 0.0
     terms = Terms(np.zeros(0, np.int64), *np.zeros((3, 0)))
-    for done, auctions in enumerate(segment.each_slice()):
-        announce("Tightening the bound", done / segment.slices)
-        own = clock.share(1 / (segment.slices - done))
+    for done in range(slices):
+        announce("Tightening the bound", done / slices)
+        auctions = segment.sample(done / slices, (done + 1) / slices)
+        own = clock.share(1 / (slices - done))
         found = _descended(segment.problem_of(auctions), cells, own, segment.log.workers)
         bases += sum(base for base, _ in found)
         terms = cells.summed([terms, *(each for _, each in found)])
         del auctions, found
-    return bases + float(best_reserves(terms, open_window(segment.rows))[1].sum())
+    return bases + float(best_reserves(terms, open_window(rows))[1].sum())
 
 
 def _descended(
@@ -337,11 +291,9 @@ def _descended(
         piece, rows = problem.part(first, last)
         own = clock.share(1 / math.ceil((len(cuts) - 1 - done) / workers))
         base, bend, bonus = made_feasible(piece, descend(piece, own)[0])
-        weight = piece.auctions.weight
-        terms = bid_terms(
-            rows[piece.row], cells.round_up(piece.price), weight[piece.auction], bend, bonus
-        )
-        terms = Terms(terms.group, cells.round_down(terms.price), terms.slope, terms.constant)
+        weight, bid = piece.auctions.weight, cells.round_up(piece.price)
+        terms = bid_terms(rows[piece.row], bid, weight[piece.auction], bend, bonus)
+        terms = replace(terms, price=cells.round_down(terms.price))
         return float((weight * base).sum()), cells.summed([terms])
 
     return list(map_in_order(prove, enumerate(pairwise(cuts.tolist())), workers))

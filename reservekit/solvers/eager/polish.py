@@ -83,8 +83,8 @@ def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> F
 class ClearedBids:
     """Tracks which bids meet their reserves, and the three highest of those in each auction.
 
-    `best` holds their positions, with the number of bids standing for none. One bid's reserve can
-    affect no others.
+    `best` holds their positions, with the number of bids standing for none. Three are enough to
+    find the winner and the price after any one bid is removed.
     """
 
     def __init__(self, problem: Problem, reserves: Floats) -> None:
@@ -141,6 +141,7 @@ def contributions(problem: Problem, ranked: ClearedBids, bids: Ints) -> Contribu
 def _respond(
     problem: Problem, allowed: Allowed, ranked: ClearedBids, batch: RowBatch, now: Floats
 ) -> Floats:
+    """The best reserve for each row of the batch, with every other row's reserve fixed."""
     own, window = contributions(problem, ranked, batch.bids), allowed.window[batch.rows]
     highest = np.minimum(allowed.limits.round_down(own.bid), window.high[batch.owner])
     sales = own.weight * own.unsold if allowed.required_sales else None

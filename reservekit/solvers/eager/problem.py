@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reservekit.core.arrays import Flags, Floats, Ints, factorize, sum_by
+from reservekit.core.arrays import Columns, Flags, Floats, Ints, factorize, sum_by
 from reservekit.market.auctions import Auctions, Bids
 from reservekit.market.limits import Limits, Window
 from reservekit.market.rules.second_price import SECOND_PRICE
@@ -136,15 +136,12 @@ class Allowed:
     def sells_enough(self, sales: Floats) -> bool:
         return bool(sales.sum() >= self.required_sales * (1 - TOLERANCE))
 
-    def only(self, rows: slice) -> "Allowed":
-        return replace(self, window=self.window[rows])
-
     def repeated(self, copies: int) -> "Allowed":
         return Allowed(self.window[np.tile(np.arange(len(self.window.low)), copies)], self.limits)
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Candidates(Columns):
     """Several vectors of reserves, one per array row, with each one's gain and sales by segment."""
 
     reserves: Floats
@@ -158,19 +155,8 @@ class Candidates:
         gain, sales = problem.repeated(len(reserves)).replay(reserves.ravel())
         return Candidates(reserves, *(each.reshape(len(reserves), -1) for each in (gain, sales)))
 
-    @staticmethod
-    def join(*parts: "Candidates") -> "Candidates":
-        return Candidates(
-            np.concatenate([part.reserves for part in parts]),
-            np.concatenate([part.gain for part in parts]),
-            np.concatenate([part.sales for part in parts]),
-        )
-
     def __len__(self) -> int:
         return len(self.reserves)
-
-    def first(self, count: int) -> "Candidates":
-        return Candidates(self.reserves[:count], self.gain[:count], self.sales[:count])
 
     def leading(self, problem: Problem, count: int) -> "Candidates":
         """The `count` candidates that earn most, chosen separately in each segment."""
@@ -202,11 +188,9 @@ class Candidates:
 def bid_terms(
     row: Ints, bid: Floats, weight: Floats, bend: Floats, level: Floats, sales: Floats | None = None
 ) -> Terms:
-    """The sweep's terms, unsorted, for bids that each add to revenue at a reserve r <= bid
+    """The unsorted revenue terms of some bids, for the sweep.
 
-        weight * (level + max(0, r - bend))
-
-    and that sell a weight of `sales` when they clear.
+    At a reserve r <= bid, each earns `weight * (level + max(0, r - bend))` and sells `sales`.
     """
     bends = bend < bid
     flat = ~bends & ((level > 0) if sales is None else (level > 0) | (sales > 0))

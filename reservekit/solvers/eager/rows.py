@@ -5,12 +5,11 @@ bidders with fewer than `min_auctions` bids.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from reservekit.core.arrays import Flags, Floats, Ints, factorize
+from reservekit.core.arrays import Flags, Floats, Ints, concat, factorize
 from reservekit.core.errors import GuardrailError
 from reservekit.market.auctions import Auctions
 from reservekit.market.fit import Fit, FitSpec, Solver
@@ -26,34 +25,12 @@ from reservekit.solvers.tiers import cannot_sell, segment_tiers, solve_tiers
 
 
 @dataclass(frozen=True, eq=False)
-class _Singles:
-    """The single reserves in an eager table's fallback rows, before and after `--shrink`."""
-
-    log: AuctionLog
-    spec: FitSpec
-    tally: Tally
-
-    @cached_property
-    def fitted(self) -> ReserveTable:
-        return self._table(1.0)
-
-    @cached_property
-    def written(self) -> ReserveTable:
-        shrink = self.spec.limits.shrink
-        return self.fitted if shrink == 1 else self._table(shrink)
-
-    def _table(self, shrink: float) -> ReserveTable:
-        limits = replace(self.spec.limits, shrink=shrink)
-        if len(self.tally.price) == 0:
-            limits = replace(limits, min_sell_through=0.0)
-        tiers = segment_tiers(self.log, self.tally)
-        fit = solve_tiers(self.log, replace(self.spec, limits=limits), tiers, "eager")
-        return ReserveTable(fit.table, "eager")
-
-
-@dataclass(frozen=True, eq=False)
 class TableRows:
-    """The rows of an eager search: each bidder in each segment. `own` marks those in the table."""
+    """The rows of an eager search: each bidder in each segment. `own` marks those in the table.
+
+    `singles` has the single reserves for the fallback rows, and `shrunk_singles` the same reserves
+    after `--shrink`.
+    """
 
     log: AuctionLog
     spec: FitSpec
@@ -62,21 +39,22 @@ class TableRows:
     bids: Ints
     own: Flags
     window: Window
-    singles: _Singles
+    singles: ReserveTable
+    shrunk_singles: ReserveTable
 
     @staticmethod
-    def of(log: AuctionLog, spec: FitSpec, pairs: Ints, bids: Ints) -> "TableRows":
-        """The rows for these codes of `Names.pair`, where `bids` counts each one's bids."""
+    def of(log: AuctionLog, spec: FitSpec, pairs: Ints, bids: Ints, tally: Tally) -> "TableRows":
+        """The rows for these codes of `Names.pair` and counts of bids. `tally` is by segment."""
         segment, bidder = log.names.unpair(pairs)
         own = log.names.may_have_row(segment, bidder) & (bids >= spec.min_auctions)
         window = spec.window(log, segment, bidder)
-        singles = _Singles(log, spec, tally_segments(log))
-        return TableRows(log, spec, segment, bidder, bids, own, window, singles)
+        singles = _singles(log, _unshrunk(spec), tally)
+        shrunk = singles if spec.limits.shrink == 1 else _singles(log, spec, tally)
+        return TableRows(log, spec, segment, bidder, bids, own, window, singles, shrunk)
 
     def only(self, rows: slice) -> "TableRows":
-        segment, bidder, bids = self.segment[rows], self.bidder[rows], self.bids[rows]
-        own, window = self.own[rows], self.window[rows]
-        return TableRows(self.log, self.spec, segment, bidder, bids, own, window, self.singles)
+        per_row = ("segment", "bidder", "bids", "own", "window")
+        return replace(self, **{name: getattr(self, name)[rows] for name in per_row})
 
     def read(self, table: ReserveTable) -> Floats:
         """The reserve that a table gives each of these rows, directly or by a fallback."""
@@ -87,10 +65,10 @@ class TableRows:
         if self.spec.limits.shrink == 1:
             return reserves
         shrunk = self.spec.limits.shrunk(reserves, self.window)
-        return np.where(self.own, shrunk, self.read(self.singles.written))
+        return np.where(self.own, shrunk, self.read(self.shrunk_singles))
 
-    def allowed(self, required_sales: float) -> Allowed:
-        fixed = self.read(self.singles.fitted)
+    def allowed(self, required_sales: float = 0.0) -> Allowed:
+        fixed = self.read(self.singles)
         low, high = (np.where(self.own, end, fixed) for end in (self.window.low, self.window.high))
         return Allowed(Window(low, high), self.spec.limits, required_sales)
 
@@ -100,9 +78,19 @@ class TableRows:
         segment, bidder, bids = (each[self.own] for each in (self.segment, self.bidder, self.bids))
         reserve = shrunk[self.own]
         own = ReserveTable.from_codes(self.log.names, "eager", segment, bidder, reserve, bids)
-        others = self.singles.written.frame.join(own.key_frame, on=own.keys, how="anti")
+        others = self.shrunk_singles.frame.join(own.key_frame, on=own.keys, how="anti")
         table = replace(own, frame=pl.concat([own.frame, others])).sorted()
         return held_to_minimums(table, self.spec.limits.minimums)
+
+
+def _singles(log: AuctionLog, spec: FitSpec, tally: Tally) -> ReserveTable:
+    if len(tally.price) == 0:
+        spec = replace(spec, limits=replace(spec.limits, min_sell_through=0.0))
+    return solve_tiers(log, spec, segment_tiers(log, tally), "eager").policy
+
+
+def _unshrunk(spec: FitSpec) -> FitSpec:
+    return replace(spec, limits=replace(spec.limits, shrink=1.0))
 
 
 def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
@@ -111,15 +99,16 @@ def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem
     If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
     """
     pairs, row = factorize(auctions.bid_pairs)
-    fitted = TableRows.of(MemoryLog(auctions), spec, pairs, np.bincount(row, minlength=len(pairs)))
-    problem = Problem.of(auctions, row, fitted.segment, spec.seller_value)
+    log, bids = MemoryLog(auctions), np.bincount(row, minlength=len(pairs))
+    problem = Problem.of(auctions, row, log.names.unpair(pairs)[0], spec.seller_value)
     required = spec.limits.min_sell_through * float(auctions.weight.sum())
-    no_bids = Tally(np.zeros(0, np.int64), *np.zeros((3, 0)))
-    for rows in (fitted, replace(fitted, singles=replace(fitted.singles, tally=no_bids))):
+    tally = tally_segments(log)
+    for for_singles in (tally, tally[:0]):
         try:
-            allowed = rows.allowed(required)
+            rows = TableRows.of(log, spec, pairs, bids, for_singles)
         except GuardrailError:
             continue
+        allowed = rows.allowed(required)
         if not required or allowed.sells_enough(Candidates.of(problem, allowed.window.low).sales):
             return rows, problem, allowed
     raise cannot_sell(spec.limits.min_sell_through)
@@ -134,7 +123,7 @@ def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, 
     zero = Candidates.of(problem, allowed.window.low)
 
     def or_zero(candidate: Candidates) -> Candidates:
-        return Candidates.join(zero, candidate).best(problem, allowed.required_sales)
+        return concat([zero, candidate]).best(problem, allowed.required_sales)
 
     def guarded(reserves: Floats) -> Candidates:
         candidate = Candidates.of(problem, allowed.nearest(reserves))
@@ -142,7 +131,7 @@ def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, 
 
     return {
         "zero": zero,
-        "single": guarded(rows.read(rows.singles.fitted)),
+        "single": guarded(rows.read(rows.singles)),
         "monopoly": guarded(_fitted(rows, solve_monopoly)),
         "lazy": guarded(_fitted(rows, solve_lazy)),
         "greedy": or_zero(Candidates.of(problem, _greedy(problem, allowed))),
@@ -150,9 +139,8 @@ def baselines(rows: TableRows, problem: Problem, allowed: Allowed) -> dict[str, 
 
 
 def _fitted(rows: TableRows, solver: Solver[Fit[ReserveTable]]) -> Floats:
-    spec = replace(rows.spec, limits=replace(rows.spec.limits, shrink=1.0))
     try:
-        return rows.read(ReserveTable(solver(rows.log, spec).table, "eager"))
+        return rows.read(solver(rows.log, _unshrunk(rows.spec)).policy)
     except GuardrailError:
         # Lazy reserves cannot pass an item to the second bidder, so they may sell too little.
         return rows.window.low
@@ -160,7 +148,5 @@ def _fitted(rows: TableRows, solver: Solver[Fit[ReserveTable]]) -> Floats:
 
 def _greedy(problem: Problem, allowed: Allowed) -> Floats:
     top, second, weight = problem.start[:-1], problem.second, problem.auctions.weight
-    terms = bid_terms(
-        problem.row[top], problem.price[top], weight, second, np.zeros(len(top))
-    ).sorted()
-    return best_reserves(terms, allowed.window, allowed.limits)[0]
+    terms = bid_terms(problem.row[top], problem.price[top], weight, second, np.zeros(len(top)))
+    return best_reserves(terms.sorted(), allowed.window, allowed.limits)[0]

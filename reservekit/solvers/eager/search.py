@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from reservekit.core.arrays import Floats, generator, round_total
+from reservekit.core.arrays import Floats, concat, generator, round_total
 from reservekit.core.reports.fitting import EagerMethods, FitSections, Rounding
 from reservekit.core.warnings import Code, Notice
 from reservekit.market.fit import Fit
@@ -37,7 +37,11 @@ class EagerFit(Fit[ReserveTable]):
 
 @dataclass
 class EagerSearch:
-    """The state of one eager search. `proposals` has each method's reserves before polishing."""
+    """The state of one eager search. `proposals` has each method's reserves before polishing.
+
+    `worth_unsold` is what selling nothing would earn. `premium` is the last premium per sale that
+    was needed to meet `--min-sell-through`.
+    """
 
     rows: TableRows
     problem: Problem
@@ -48,13 +52,12 @@ class EagerSearch:
     proposals: dict[str, Candidates] = field(default_factory=dict)
     spare_draws: list[Candidates] = field(default_factory=list)
     bounds: list[Floats] = field(default_factory=list)
-    drawn: dict[str, tuple[int, float]] = field(default_factory=dict)
-    lp_value: float = 0.0
-    lp_variables: int = 0
+    methods: EagerMethods = field(default_factory=lambda: EagerMethods(baselines={}))
     notices: list[Notice] = field(default_factory=list)
     premium: float = 0.0
 
     def propose(self, grid: Grid | None, certify: bool) -> None:
+        """Run the baselines, the LP if there is a `grid`, and the descent if it is needed."""
         problem, method = self.problem, self.options.method
         self.proposals = baselines(self.rows, problem, self.allowed)
         descent = None
@@ -69,7 +72,7 @@ class EagerSearch:
             clock = self.clock.share(0.5 if self.options.polish else 0.8)
             certificate, lottery = descent or descend(problem, clock, whole=certify)
             if rounds:
-                self._round("dual", lottery)
+                self.methods["dual"] = self._round("dual", lottery)
             if certify:
                 self.bounds.append(proven_gain(problem, certificate))
 
@@ -82,13 +85,17 @@ class EagerSearch:
                 message = "HiGHS could not solve the LP, so the reserves come from other methods."
                 self.notices.append(Notice(Code.LP_FAILED, message))
             return False
-        self.lp_value = self._revenue(found.gain)
-        self.lp_variables = int(count_variables(problem, grid).sum())
-        self._round("lp", found.lottery)
+        self.methods["lp"] = {
+            "value": self._revenue(found.gain),
+            "variables": int(count_variables(problem, grid).sum()),
+            "grid": options.grid,
+            "grid_spacing": options.grid_spacing,
+            **self._round("lp", found.lottery),
+        }
         self.bounds.append(proven_gain(problem, found.certificate))
         return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
 
-    def _round(self, method: str, lottery: Lottery) -> None:
+    def _round(self, method: str, lottery: Lottery) -> Rounding:
         """Draw reserves from a lottery, and propose the best of the draws and zero reserves."""
         problem, allowed = self.problem, self.allowed
         size = max(problem.size, problem.rows, problem.segments)
@@ -103,35 +110,33 @@ class EagerSearch:
             reserves = lottery.draw(random, min(at_once, wanted - drawn), single)
             draws = Candidates.of(problem, allowed.nearest(reserves))
             if not drawn:
-                self.spare_draws.append(draws.first(_MOST_STARTS // 2))
+                self.spare_draws.append(draws[: _MOST_STARTS // 2])
             drawn, total = drawn + len(draws), total + float(draws.gain.sum())
-            best = self._better(best, Candidates.join(best, draws))
+            best = self._better(best, concat([best, draws]))
         self.proposals[method] = best
-        self.drawn[method] = drawn, self._revenue(total / drawn)
+        mean, revenue = self._revenue(total / drawn), self._revenue(self.written_gain(best))
+        return Rounding(draws=drawn, mean_draw_revenue=mean, revenue=revenue)
 
     def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
         """The best mix of candidates by segment that sells enough, or `safe` if it earns more."""
         required = self.allowed.required_sales
-        mixed = Candidates.join(self.proposals["zero"], candidates).best(self.problem, required)
+        mixed = concat([self.proposals["zero"], candidates]).best(self.problem, required)
         return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
 
     def choose(self) -> Candidates:
         """The final, polished reserves: the chosen method's, or for `auto` the best of all."""
-        problem, allowed = self.problem, self.allowed
-        if (
-            self.options.method in self.proposals
-            and self.options.method not in self.clock.cut_short
-        ):
-            starts = safe = self.proposals[self.options.method]
+        problem, allowed, method = self.problem, self.allowed, self.options.method
+        if method in self.proposals and method not in self.clock.cut_short:
+            starts = safe = self.proposals[method]
         else:
-            starts = Candidates.join(*self.proposals.values())
+            starts = concat(list(self.proposals.values()))
             leader = max(self.proposals.values(), key=lambda proposal: proposal.gain.sum())
             safe = self._better(leader, starts)
         if not self.options.polish:
             return safe
         room = min(max(_POLISHING_WORK // max(problem.size, problem.rows, 1), 1), _MOST_STARTS)
         if len(starts) > 1:
-            starts = Candidates.join(starts.leading(problem, room), *self.spare_draws).first(room)
+            starts = concat([starts.leading(problem, room), *self.spare_draws])[:room]
         copies = len(starts)
         clock = self.clock.share(0.3 if allowed.required_sales else 1.0)
         reserves = polish(
@@ -147,41 +152,28 @@ class EagerSearch:
         plain = proven_gain(self.problem, Certificate.of_second_bids(self.problem))
         return np.min([plain, *self.bounds], axis=0)
 
+    @property
+    def baselines(self) -> dict[str, Candidates]:
+        return {name: each for name, each in self.proposals.items() if name not in self.methods}
+
+    def written_gain(self, proposal: Candidates) -> float:
+        """A proposal's gain as a table would hold its reserves, after `--shrink`."""
+        if self.rows.spec.limits.shrink < 1:
+            proposal = Candidates.of(self.problem, self.rows.as_written(proposal.reserves[0]))
+        return float(proposal.gain.sum())
+
     def certified(self, table: ReserveTable, best: Candidates) -> EagerFit:
-        problem, rows, bound = self.problem, self.rows, self.bound()
-
-        def as_written(proposal: Candidates) -> float:
-            if rows.spec.limits.shrink < 1:
-                proposal = Candidates.of(problem, rows.as_written(proposal.reserves[0]))
-            return self._revenue(proposal.gain.sum())
-
-        revenues = {name: as_written(proposal) for name, proposal in self.proposals.items()}
-        rounded = {
-            name: Rounding(draws=draws, mean_draw_revenue=mean, revenue=revenues.pop(name))
-            for name, (draws, mean) in self.drawn.items()
-        }
-        methods, sections = EagerMethods(baselines=revenues), FitSections()
-        if "lp" in rounded:
-            methods["lp"] = {
-                "value": self.lp_value,
-                "variables": self.lp_variables,
-                "grid": self.options.grid,
-                "grid_spacing": self.options.grid_spacing,
-                **rounded["lp"],
-            }
-        if "dual" in rounded:
-            methods["dual"] = rounded["dual"]
-        if self.allowed.required_sales:
-            most = float(bound.sum())
-            if self.premium:
-                most = min(
-                    most, proven_gain_selling(problem, self.allowed, self.premium, self.clock)
-                )
-            sections["guardrails"] = {
-                "sell_through_gap": round_total(max(most - best.gain.sum(), 0.0))
-            }
-        notices, most = tuple(self.notices), self._revenue(bound.sum())
-        return EagerFit(table, table.frame, sections, notices, upper_bound=most, methods=methods)
+        """The fit with its upper bound, and the revenue of each method that was tried."""
+        allowed, methods, most = self.allowed, self.methods, float(self.bound().sum())
+        for name, each in self.baselines.items():
+            methods["baselines"][name] = self._revenue(self.written_gain(each))
+        sections, notices, bound = FitSections(), tuple(self.notices), self._revenue(most)
+        if self.premium:
+            most = min(most, proven_gain_selling(self.problem, allowed, self.premium, self.clock))
+        if allowed.required_sales:
+            gap = round_total(max(most - best.gain.sum(), 0.0))
+            sections["guardrails"] = {"sell_through_gap": gap}
+        return EagerFit(table, table.frame, sections, notices, upper_bound=bound, methods=methods)
 
     def _revenue(self, gain: float) -> float:
         """Convert a gain over selling nothing into revenue, rounded as a replay rounds it."""
@@ -219,7 +211,7 @@ def selling_enough(
     def polished(start: Floats) -> Candidates:
         return Candidates.of(problem, polish(problem, allowed, start, clock))
 
-    mixed = Candidates.join(*tried).best(problem, allowed.required_sales)
+    mixed = concat(tried).best(problem, allowed.required_sales)
     answers = [polished(start.reserves[0]) for start in (mixed, safe)]
     return max(answers, key=lambda answer: answer.gain.sum()), enough or too_low
 

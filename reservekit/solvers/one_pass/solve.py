@@ -19,14 +19,15 @@ from reservekit.core.arrays import (
     sum_by,
 )
 from reservekit.core.progress import announce
-from reservekit.core.system import map_in_order
+from reservekit.core.reports.fitting import FitSections
 from reservekit.market.auctions import UNNAMED, Auctions
 from reservekit.market.fit import FOLDS, Fit, FitSpec, best_threshold, fold_of, thresholds_for
 from reservekit.market.log import AuctionLog, with_overall_lowest
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.rules.second_price import SECOND_PRICE
 from reservekit.solvers.one_pass.sweep import best_for_each
-from reservekit.solvers.one_pass.terms import PART_BITS, TermsPiece, passes_over
+from reservekit.solvers.one_pass.terms import PART_BITS, map_terms
+from reservekit.solvers.sweep import Terms
 from reservekit.solvers.tiers import TierRows, count_by, table_of
 
 _BYTES_PER_ROW_AND_FIT = 50
@@ -51,19 +52,16 @@ def solve_in_one_pass(
         tiers.append(replace(tier, reserves=reserves))
         cells = cells or prices * parts.count  # No row has more prices than the whole log.
     sides = [fit for fit, (_, fold) in enumerate(parts.fits) if fold is None]
-    least = (
-        _best_min_auctions(log, spec, parts, tiers, sides)
-        if cross_validate
-        else [spec.min_auctions] * len(sides)
-    )
+    least = [spec.min_auctions] * len(sides)
+    if cross_validate:
+        least = _best_min_auctions(log, spec, parts, tiers, sides)
     fits = []
     for fit, own in zip(sides, least, strict=True):
         rows = [replace(tier.rows, auctions=tier.auctions[fit]) for tier in tiers]
         best = [tier.reserves[fit] for tier in tiers]
         table = table_of(log.names, replace(spec, min_auctions=own), mechanism, rows, best)
-        fits.append(
-            Fit(table, table.frame, {"fit": {"min_auctions": own}} if cross_validate else {})
-        )
+        sections: FitSections = {"fit": {"min_auctions": own}} if cross_validate else {}
+        fits.append(Fit(table, table.frame, sections))
     return fits
 
 
@@ -170,15 +168,13 @@ def _reserves(
     windows = [spec.window_for(log, keys, floors[rows.segment]) for floors in distinct.values()]
     own = [list(distinct).index(floors.tobytes()) for floors in tier.floors]
 
-    def solve(piece: TermsPiece) -> tuple[slice, Floats, int]:
-        here = [each[piece.rows] for each in windows]
-        return piece.rows, *best_for_each(piece.terms(), fit_parts, [here[at] for at in own])
+    def solve(some: slice, terms: Terms) -> tuple[slice, Floats, int]:
+        here = [each[some] for each in windows]
+        return some, *best_for_each(terms, fit_parts, [here[at] for at in own])
 
     reserves, prices = np.empty(tier.auctions.shape), 0
-    for pieces in passes_over(log, spec, tier.row_of, parts, rows.auctions, cells):
-        for some, best, count in map_in_order(solve, pieces, log.workers):
-            reserves[:, some], prices = best, prices + count
-        del pieces  # Free the memory before the next pass.
+    for some, best, count in map_terms(solve, log, spec, tier.row_of, parts, rows.auctions, cells):
+        reserves[:, some], prices = best, prices + count
     shrunk = [spec.limits.shrunk(each, windows[at]) for each, at in zip(reserves, own, strict=True)]
     return np.array(shrunk), prices
 
@@ -188,8 +184,8 @@ def _best_min_auctions(
 ) -> list[int]:
     """The best `min_auctions` for the whole log and the training set, from one replay.
 
-    A row's rank is the number of thresholds that it passes. At each of those, it adds its gain over
-    its fallback.
+    A table row's rank is the number of thresholds that its auctions reach. Under each of those
+    thresholds the row is kept, and so adds what it earns over its fallback.
     """
     announce("Choosing --min-auctions")
     tried = [thresholds_for(int(tiers[0].auctions[side, 0])) for side in sides]
@@ -214,9 +210,8 @@ def _best_min_auctions(
         for sums, table, weight in zip(by_rank, tables, weights, strict=False):
             before: Floats | float = 0.0
             for place, (reserves, ranks) in zip(places, table, strict=True):
-                earned = (
-                    SECOND_PRICE.lazy(batch, reserves.take(place)).revenue(seller_value) * weight
-                )
+                outcome = SECOND_PRICE.lazy(batch, reserves.take(place))
+                earned = outcome.revenue(seller_value) * weight
                 sums += sum_by(ranks.take(place), earned - before, width)
                 before = earned
         return by_rank

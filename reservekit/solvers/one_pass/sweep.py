@@ -48,7 +48,7 @@ def best_for_each(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> 
 
 @dataclass(frozen=True)
 class _Prices:
-    """Each table row's distinct prices, falling. `tried` masks the fits that may pick each.
+    """Each table row's distinct prices, falling. `tried` has a bit for each fit that may pick one.
 
     The other arrays have an entry for each term, and `place` is the index of its price.
     """
@@ -63,41 +63,25 @@ class _Prices:
 
     @staticmethod
     def of(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> "_Prices":
-        shared: dict[int, tuple[Window, int]] = {}
-        for fit, window in enumerate(windows):
-            shared[id(window)] = window, shared.get(id(window), (window, 0))[1] | 1 << fit
-        # Each limit joins the terms, as an empty one. A row with no upper one repeats its lower.
-        ends = [
-            end
-            for window, _ in shared.values()
-            for end in (window.low, np.where(np.isinf(window.high), window.low, window.high))
-        ]
-        price, count = np.concatenate([terms.price, *ends]), len(terms.price)
-        falling = price_codes(price)
-        np.subtract(falling.max(), falling, out=falling)
-        rows = np.arange(len(ends[0]))
-        row = np.concatenate([terms.group >> PART_BITS, *[rows] * len(ends)])
-
-        order = order_by(row, falling)
-        row = row.take(order)
-        starts = run_starts(row, falling.take(order))
-        row, place = row.take(starts), run_numbers(starts, len(order))
-        limits, own = np.flatnonzero(order >= count), np.flatnonzero(order < count)
-        limit_at = np.empty(len(limits), np.int64)
-        limit_at[order.take(limits) - count] = place.take(limits)
-        price, order, place = price.take(order.take(starts)), order.take(own), place.take(own)
+        distinct = {id(window): window for window in windows}.values()
+        # Limits are candidates too. A row with no upper limit repeats its lower one.
+        ends = [np.where(np.isinf(end), w.low, end) for w in distinct for end in (w.low, w.high)]
+        price = np.concatenate([terms.price, *ends])
+        row = np.concatenate([terms.group >> PART_BITS, *(np.arange(len(end)) for end in ends)])
+        codes = price_codes(price)
+        order = order_by(row, codes.max() - codes)
+        starts = run_starts(row.take(order), codes.take(order))
+        row, price = row.take(order.take(starts)), price.take(order.take(starts))
+        is_term = order < len(terms.price)
+        place, order = run_numbers(starts, len(order))[is_term], order[is_term]
         part = terms.group.take(order) & (2**PART_BITS - 1)
 
-        tried, highest_price = _fits_with_terms(fit_parts, place, part, len(row)), run_starts(row)
-        edges = np.zeros(len(row) + 1, np.int32)
-        for (low, high), (window, bits) in zip(
-            limit_at.reshape(len(shared), 2, -1), shared.values(), strict=True
-        ):
-            tried[low] |= bits
-            tried[high] |= bits
-            edges[np.where(np.isinf(window.high), highest_price, high)] += bits
-            edges[low + 1] -= bits
-        tried &= np.cumsum(edges[:-1], dtype=np.int32).astype(np.uint16)
+        tried = _fits_with_terms(fit_parts, place, part, len(row))
+        for window in distinct:
+            bits = np.uint16(sum(1 << fit for fit, own in enumerate(windows) if own is window))
+            low, high = window.low.take(row), window.high.take(row)
+            tried |= bits * ((price == low) | (price == high))
+            tried &= ~(bits * ((price < low) | (price > high)))
         slope, constant = terms.slope.take(order), terms.constant.take(order)
         return _Prices(row, price, tried, place, part, slope, constant)
 
@@ -118,7 +102,8 @@ def _advance(
     """Sweep one span of prices, and update each fit's `peak` value and `best` reserve in place.
 
     `carried` has the running sums of the first row's higher prices. Each row is padded to whole
-    stacks of `_DEPTH` prices, which lie side by side so that numpy works on long runs of memory.
+    stacks of `_DEPTH` prices, which lie side by side. Running sums are then additions of long
+    vectors, which is faster than `cumsum` where a table has thousands of short rows.
     """
     row, (fits, parts) = prices.row[span], fit_parts.shape
     rows, starts = slice(int(row[0]), int(row[-1]) + 1), run_starts(row)
@@ -146,10 +131,8 @@ def _advance(
     value = fit_parts.astype(np.float64) @ sums[:, :parts]
     value *= (tried & (1 << np.arange(fits, dtype=np.uint16))[:, None]) > 0
 
-    highest, owners = (
-        value.max(axis=0).ravel(),
-        (np.arange(fits)[:, None] * stacks + firsts).ravel(),
-    )
+    highest = value.max(axis=0).ravel()
+    owners = (np.arange(fits)[:, None] * stacks + firsts).ravel()
     most = np.maximum(np.maximum.reduceat(highest, owners), peak[:, rows].ravel())
     peak[:, rows] = most.reshape(fits, -1)
     enough = np.where(most > 0, most - TOLERANCE * most, np.inf)

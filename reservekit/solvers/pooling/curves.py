@@ -99,7 +99,7 @@ class RowCurves:
         best = np.zeros(len(rows), np.int64)
         low, high = window.low[rows], window.high[rows]
         lowest = np.clip(self.grid.cell(low) - self.first[rows], 0, width - 1)
-        # Column 1 also speaks for a greatest reserve that lies under every bid.
+        # An upper limit below every bid is scored as column 1.
         highest = np.searchsorted(self.grid.prices, high) - self.first[rows]
         highest = np.maximum(highest, np.maximum(lowest, 1))
         for top in range(0, len(rows), size := max(_CELLS_AT_ONCE // width, 1)):
@@ -143,7 +143,7 @@ def least_sales(auctions: Floats) -> Floats:
 
 
 def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
-    """The first grid cell and the number of cells, relative to a row's level, with most bids.
+    """The start, relative to a row's level, and width of the grid cells that hold most bids.
 
     No reserve is tried that only a few bids in the whole log would reach.
     """

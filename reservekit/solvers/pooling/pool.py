@@ -114,11 +114,8 @@ class PooledLog:
         if log.has_values:
             lowest = np.maximum(lowest, log.lowest_values[segment])
         np.minimum.at(floors, rows.of_pair, lowest)
-        keys = (
-            rows.keys(log.names, self.hierarchy.by_bidder)
-            if self.spec.limits.depend_on_keys
-            else []
-        )
+        by_bidder, needs_keys = self.hierarchy.by_bidder, self.spec.limits.depend_on_keys
+        keys = rows.keys(log.names, by_bidder) if needs_keys else []
         return self.spec.window_for(log, keys, floors)
 
     @cached_property

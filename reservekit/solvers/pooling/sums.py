@@ -13,6 +13,7 @@ from reservekit.core.arrays import (
     Flags,
     Floats,
     Ints,
+    aligned_pieces,
     round_sig,
     run_lengths,
     run_starts,
@@ -251,15 +252,15 @@ def sum_by_cell(
 
 def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
     """Merge sums by code, a range of codes at a time so that the sorting stays in the CPU cache."""
-    step = max(_ENTRIES_AT_ONCE // len(parts), 1)
-    cuts = [0, *max((codes for codes, _ in parts), key=len)[step::step], np.iinfo(np.int64).max]
-    bounds = [np.searchsorted(codes, cuts) for codes, _ in parts]
+    all_codes, all_sums = zip(*parts, strict=True)
 
-    def summed(at: int) -> tuple[Ints, Floats]:
-        spans = [(part, slice(*own[at : at + 2])) for part, own in zip(parts, bounds, strict=True)]
-        codes = np.concatenate([codes[span] for (codes, _), span in spans]) - cuts[at]
-        codes, sums = sums_by_code(codes, np.hstack([sums[:, span] for (_, sums), span in spans]))
-        return codes + cuts[at], sums
+    def summed(piece: tuple[slice, list[slice]]) -> tuple[Ints, Floats]:
+        first, spans = piece[0].start, piece[1]
+        codes = np.concatenate([own[at] for own, at in zip(all_codes, spans, strict=True)])
+        sums = np.hstack([own[:, at] for own, at in zip(all_sums, spans, strict=True)])
+        codes, sums = sums_by_code(codes - first, sums)
+        return codes + first, sums
 
-    codes, sums = zip(*map_in_order(summed, range(len(cuts) - 1), workers), strict=True)
+    pieces = aligned_pieces(all_codes, _ENTRIES_AT_ONCE)
+    codes, sums = zip(*map_in_order(summed, pieces, workers), strict=True)
     return np.concatenate(codes), np.hstack(sums)

@@ -64,7 +64,7 @@ def test_it_earns_and_proves_nearly_what_the_search_in_memory_does(options, monk
 def test_polishing_on_every_auction_adds_to_the_sample_and_ignores_row_order(monkeypatch):
     polished = in_parts(LOG, 1.5e6, monkeypatch, draws=2)
     with monkeypatch.context() as patch:
-        patch.setattr(out_of_core, "polish_in_passes", lambda segment, allowed, start, clock: start)
+        patch.setattr(out_of_core, "polish_in_passes", lambda segment, start, clock: start)
         sampled = in_parts(LOG, 1.5e6, monkeypatch, draws=2)
     assert polished.report["revenue"]["lift"] > 1.05 * sampled.report["revenue"]["lift"]
     shuffled = LOG.sample(fraction=1, shuffle=True, seed=0)
