@@ -139,7 +139,7 @@ def init(options: InitOptions) -> Result:
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     """Read the sample log, segmented by `--by`, the floors in use, or else its ad units."""
     asked, given = DailyLogOptions.within(options), options.previous
-    previous = None if given is None else load_reserves(given, asked, assumed="eager")
+    previous = None if given is None else load_reserves(given, asked)
     # If the log does not show its auction type, the floors in use suggest it.
     is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
     kind: AuctionType = "first-price" if is_first else "second-price"

@@ -125,7 +125,7 @@ def monitor(options: MonitorOptions) -> Result:
 def _live_table(options: MonitorOptions, log_options: LogOptions) -> Loaded | None:
     if options.reserves is None:
         return None
-    loaded = load_reserves(options.reserves, log_options, assumed="eager", arms=True)
+    loaded = load_reserves(options.reserves, log_options, arms=True)
     loaded.table("monitor --reserves")
     return loaded.spelt_as(options.by)
 

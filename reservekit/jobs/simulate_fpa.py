@@ -91,8 +91,8 @@ def simulate_fpa(given: SimulateOptions) -> Result:
     learner = learner_of(options)
     require_start_within_limits(options)
     reading, names, logged = None, NO_NAMES, None
-    if (logs := options.any_logs) is not None:
-        reading = read_log(logs, LogOptions.within(options), assumed="first-price")
+    if options.logs is not None:
+        reading = read_log(options.logs, LogOptions.within(options), assumed="first-price")
         names, logged = reading.log.names, logged_bids(reading.log)
         bases, weights, sizes = _logged_markets(reading, logged, options)
     else:
@@ -162,7 +162,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
     """Apply the defaults of Feng et al.: no forgetting, and with no log their price limits."""
     defaults = {} if options.algorithm == "auto" else {"half_life": math.inf}
-    if options.any_logs is None:
+    if options.logs is None:
         least, most = options.price_scale / 10, options.price_scale * 5
         defaults |= {"min_reserve": least} if least < options.max_reserve else {}
         defaults |= {"max_reserve": most} if most > options.min_reserve else {}
@@ -289,7 +289,7 @@ def _rehearse(given: SimulateOptions) -> Result:
 def _with_market_defaults(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
     """Fill in the options that were not given from the market's recipe, and return both."""
     recipe = RECIPES[str(given.market)]
-    require(given.any_logs is None, "--market cannot go with a log, as it has its own bidders")
+    require(given.logs is None, "--market cannot go with a log, as it has its own bidders")
     _require_no_reading(given)
     require(given.slots is None or recipe.slots > 1, f"the market {given.market} has one slot")
     require(not given.seller_value, "--seller-value cannot go with --market, which sets its own")

@@ -1,10 +1,8 @@
 """The `tune-fpa` command, which starts a live first-price experiment or advances it one round."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
 
 import numpy as np
 import polars as pl
@@ -35,7 +33,7 @@ from reservekit.live.tuning.matching import MatchedLog, match_log
 from reservekit.live.tuning.state import Experiment, load_state, state_document
 from reservekit.live.tuning.tuner import Tuner, in_key_order
 from reservekit.logs.file_choice import find_files, new_files
-from reservekit.logs.look import Logs
+from reservekit.logs.look import Logs, paths_in_log
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import folded, rejoin_names
 from reservekit.logs.reader import read_log
@@ -115,7 +113,7 @@ def tune_fpa(options: TuneOptions) -> Result:
     1
     """
     log_options: LogOptions = TunerLogOptions.within(options)
-    logs = options.any_logs
+    logs = options.logs
     saved = load_state(options.state.model if isinstance(options.state, Result) else options.state)
     tuning = _merged_settings(options, saved.settings if saved else {})
     tuner = Tuner(learner_of(tuning), TunerOptions.within(tuning))
@@ -198,11 +196,10 @@ def _new_files(
     logs: Logs, options: LogOptions, seen: Sequence[str]
 ) -> tuple[Logs | None, tuple[str, ...]]:
     """Return the log files that the state has not seen, or None, and the ids of all the files."""
-    paths = [logs] if isinstance(logs, str | os.PathLike) else logs
-    remedy = "Name the folder that the logs arrive in."
-    are_files = isinstance(paths, Sequence) and catalog_table(logs, options.engine) is None
-    require(are_files and "-" not in cast(Sequence[str], paths), "--new-only needs files", remedy)
-    files = find_files(cast(Sequence[str], paths), options)
+    paths, remedy = paths_in_log(logs) or [], "Name the folder that the logs arrive in."
+    are_files = bool(paths) and "-" not in paths and catalog_table(logs, options.engine) is None
+    require(are_files, "--new-only needs files", remedy)
+    files = find_files(paths, options)
     require(not any(file.spool for file in files), "--new-only cannot read a pipe", remedy)
     new, ids = new_files(files, seen)
     return new or None, tuple(ids)

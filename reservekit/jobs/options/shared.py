@@ -53,10 +53,6 @@ class OnLog(FailOn, kw_only=False):
 class MaybeOnLog(FailOn, kw_only=False):
     logs: "Logs | None" = argument("[LOG...]", LOGS_HELP, default=None)
 
-    @property
-    def any_logs(self) -> "Logs | None":
-        return self.logs
-
 
 class SellerValue(Options):
     seller_value: float = fitting(0.0, "V", "What an unsold item is worth.", PRICE)

@@ -98,10 +98,6 @@ class Publisher:
         self.fixed_value = within(recipe.fixed_value)
         self.fallback = within(recipe.fallback) * self.level
 
-    @staticmethod
-    def drawn(recipe: Recipe, random: np.random.Generator) -> "Publisher":
-        return Publisher(recipe, random)
-
     def prices_on(self, number: int) -> float:
         """Return the price factor in round `number`, where round 0 is a Monday."""
         return self.recipe.weekend if number % WEEK >= _WEEKDAYS else 1.0
