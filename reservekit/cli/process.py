@@ -89,7 +89,7 @@ def accept_signals() -> None:
 
 
 def received_signal() -> Stopped | None:
-    """The first signal that came, if any did.
+    """Return the first SIGINT or SIGTERM that the process received, or None.
 
     The exception alone cannot tell, since a library that is interrupted while it loads may raise an
     error of its own instead.

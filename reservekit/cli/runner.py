@@ -33,8 +33,8 @@ from reservekit.core.reports.shared import Report, WarningRecord
 from reservekit.core.warnings import Code, current_codes
 from reservekit.exporters.exporter import exporter_module, exporters
 from reservekit.jobs.options.shared import require_codes
+from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.result import Result, Stream
-from reservekit.jobs.steps.fail_on import refuse_if_warned
 
 _TABLES_READ = ("reserves", "min_reserves", "control_reserves", "old", "new")
 _REWRITTEN = ("state", "history")
@@ -285,4 +285,4 @@ _OWN_STEPS = {
     "sample-size": _sample_size,
     "tune-fpa": _tune_fpa,
 }
-"""The commands that do more than call their job and write its table."""
+"""For each command that does more than call its job and write a table, the function to run."""

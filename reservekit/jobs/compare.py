@@ -103,7 +103,7 @@ def compare(options: CompareOptions) -> Result:
         )
     seller_value, entries, skipped = fitting.spec.seller_value, {}, list[Skipped]()
     for candidate in offered:
-        own = _with_own_defaults(fitting, candidate, options.given.get("min_auctions"))
+        own = _with_own_defaults(fitting, candidate)
         fit = _fit(own, split, candidate) if candidate.name in wanted else "Not named by --policy."
         if isinstance(fit, str):
             skipped.append({"policy": candidate.name, "reason": fit})
@@ -185,10 +185,10 @@ def _own_notices(best: _Recommendation, floors: _Recommendation | None) -> list[
     return [Notice(n.code, f"{lead}: {n.message}") for own, lead in leads for n in own.notices]
 
 
-def _with_own_defaults(fitting: Fitting, candidate: CandidatePolicy, least: object) -> Fitting:
+def _with_own_defaults(fitting: Fitting, candidate: CandidatePolicy) -> Fitting:
     """Set `--pooling` and `--min-auctions` as the candidate's own command would read them."""
     fitting = replace(fitting, pooling=candidate.pooling)
-    if (own := candidate.min_auctions.get(least)) is None:
+    if (own := candidate.min_auctions.get(fitting.options.given.get("min_auctions"))) is None:
         return fitting
     options = fitting.options.changed(min_auctions=own)
     return replace(fitting, options=options, spec=replace(fitting.spec, min_auctions=own))

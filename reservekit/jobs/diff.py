@@ -56,8 +56,9 @@ def diff(options: DiffOptions) -> Result:
     [('top', 'changed', 2.0, 2.5)]
     """
     log_options = LogOptions.within(options)
-    old, new = _alike(_load(options.old, log_options), _load(options.new, log_options), options)
-    reading, notices = None, [*old.notices, *new.notices, _served_otherwise(old, new)]
+    old, new = _load(options.old, log_options), _load(options.new, log_options)
+    old, new = _comparable(old, new, options)
+    reading, notices = None, [*old.notices, *new.notices, _own_floors_notice(old, new)]
     if options.logs is not None:
         reading = read_for_replay([old, new], options.logs, log_options, either_kind=True)
         reading = reading.with_random_floors(options.random_floors)
@@ -89,7 +90,7 @@ def _load(reserves: Reserves, options: LogOptions) -> Loaded:
     return loaded
 
 
-def _served_otherwise(old: Loaded, new: Loaded) -> Notice | None:
+def _own_floors_notice(old: Loaded, new: Loaded) -> Notice | None:
     """Warn if the two tables differ in whether they go on top of each auction's own floor."""
     if old.on_top == new.on_top:
         return None
@@ -105,7 +106,7 @@ def _served_otherwise(old: Loaded, new: Loaded) -> Notice | None:
     )
 
 
-def _alike(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:
+def _comparable(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:
     """Respell and round two tables alike, so that only differences that Prebid would see remain."""
     if old.currency and new.currency and old.currency != new.currency:
         raise InputError(
@@ -144,6 +145,7 @@ def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]
 
 
 def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
+    """Return a row for each key of a pair, with its traffic and revenue if there is a log."""
     own, (old, new) = pair.changes, pair.changes.reserves
     columns: dict[str, Floats | Ints | pl.Series] = {
         **({} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}),
@@ -179,6 +181,7 @@ def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
 
 
 def _at_stake(stakes: list[Floats], replays: bool) -> AtStake:
+    """Total the auctions and the revenue that the changed rows affect, over all arms."""
     moved, whole = (np.sum([s[:, :end].sum(axis=1) for s in stakes], axis=0) for end in (-1, None))
     return {
         "auctions": round(moved[0]),

@@ -124,7 +124,7 @@ def _from_log(reading: Reading, options: SampleSizeOptions) -> Result:
     bound = _bound(options, log.count, highest)
     segments, left_out = _largest_segments(log, options.max_segments)
     revenues, rows, curves = partial(_revenues, options.seller_value), [], []
-    for done, (segment, market) in enumerate(_markets(log, segments, seed)):
+    for done, (segment, market) in enumerate(_samples(log, segments, seed)):
         announce("Drawing learning curves", done / (len(segments) + 1))
         shape, random = (options.length, options.sequences), generator(seed, segment + 1)
         found = learning_curve(market, revenues, options.seller_value, shape, random)
@@ -168,7 +168,7 @@ def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
     return np.sort(codes[largest]), len(codes) - len(largest)
 
 
-def _markets(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, Auctions]]:
+def _samples(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, Auctions]]:
     """Yield a sample of the whole log's auctions, and then one of each segment's."""
     log, count = log.where(lambda batch: batch.weight > 0), log.names.segment_count
 

@@ -154,3 +154,8 @@ def test_a_scale_that_may_be_an_exchange_rate_needs_the_currency():
     with pytest.raises(InputError, match=r"(?s)--currency JPY.*--currency USD"):
         export_prebid(yen, price_scale=0.007)
     assert export_prebid(yen, price_scale=0.007, currency="USD").model["currency"] == "USD"
+
+
+def test_a_model_version_whose_other_number_would_pass_for_the_round_is_warned_of():
+    export = export_prebid(ARMS.with_columns(round=7), model_version="{round}-site-{arm}-99")
+    assert "would take 99 for the round" in export.report["warnings"][0]["message"]

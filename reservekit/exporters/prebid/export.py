@@ -178,7 +178,7 @@ def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[R
 
 
 def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:
-    """The currency to write in the file, and a warning if it relabels the table's unconverted."""
+    """Return the file's currency, with a warning if the table is in another and not converted."""
     given, converted = (options.currency or "").upper(), changes_currency(options.price_scale)
     if own is None or (given and converted) or given == own:
         return given or "USD", None

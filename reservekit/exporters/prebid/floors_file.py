@@ -57,7 +57,7 @@ class FloorsFile:
 
 
 def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
-    """Build the floors file from those of the rules that the target can use and has room for."""
+    """Build the floors file, without the rules that the target cannot use or has no room for."""
     unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
     delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)

@@ -162,7 +162,7 @@ def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) ->
 
 
 def _chains(rules: Rules) -> Ints:
-    """For each rule, a column of the rules that it falls back on, from itself to the catch-all."""
+    """Return each rule's chain of fallbacks, from itself to the catch-all, as one column each."""
     keys, stars, following = rules.lowered, rules.stars, np.arange(len(rules))
     for level in np.unique(stars)[:-1]:
         own, wider = np.flatnonzero(stars == level), np.flatnonzero(stars > level)
@@ -174,7 +174,7 @@ def _chains(rules: Rules) -> Ints:
 
 
 def _independent(chosen: Ints, chains: Ints) -> Ints:
-    """Drop each chosen rule that falls back on a better chosen one, which may make it needless."""
+    """Return the chosen rules, best first, without any whose fallback was chosen before it."""
     rank = np.full(chains.shape[1], len(chosen))
     rank[chosen] = np.arange(len(chosen))
     return chosen[rank[chains[:, chosen]].min(axis=0) == rank[chosen]]

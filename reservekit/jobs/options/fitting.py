@@ -107,7 +107,7 @@ class TableOptions(FloorOptions):
 
     @property
     def rules_out_pooling(self) -> bool:
-        """Whether an option is given that only a fit without pooling can honour."""
+        """Whether some option turns default pooling off, since only an exact fit can honour it."""
         return self.min_auctions == "auto"
 
     @property

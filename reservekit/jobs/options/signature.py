@@ -1,18 +1,28 @@
-"""The decorator that turns a job into a public function, with keywords from its options."""
+"""The `@job` decorator, which turns a job into a public function.
+
+It gives the function a keyword for each option, prepares the inputs, and enforces `--fail-on`.
+"""
 
 import functools
 import inspect
 import os
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import ParamSpec, TypeVar, cast
 
+from reservekit.artifacts.saved.envelope import Document
+from reservekit.core.errors import GuardrailError
 from reservekit.core.options import KeywordError, Option, Options
+from reservekit.core.warnings import current_codes
 from reservekit.jobs.result import Reserves, Result, State, Stream
-from reservekit.jobs.steps.fail_on import enforce_fail_on
-from reservekit.jobs.steps.inputs import ready
+from reservekit.logs.formats.frames import FrameLog, is_frame, read_if_stream
 from reservekit.logs.look import Logs
+from reservekit.logs.options import LogOptions
+from reservekit.logs.parse.column_names import split_names
+from reservekit.logs.reader import peek_columns
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -57,8 +67,8 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
         @functools.wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> R:
             _refuse_flags(function.__name__, keywords, by_name)
-            with ready(kind(*arguments, **keywords)) as options:
-                return cast(R, enforce_fail_on(cast(Result | Stream, function(options)), options))
+            with _prepared(kind(*arguments, **keywords)) as options:
+                return cast(R, _enforce_fail_on(cast(Result | Stream, function(options)), options))
 
         returns = function.__annotations__["return"]
         signature = inspect.Signature([*map(_parameter, declared)], return_annotation=returns)
@@ -71,6 +81,29 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
         return call
 
     return publish
+
+
+@contextmanager
+def _prepared(options: Declared) -> Iterator[Declared]:
+    """Make frames safe to read twice, and split `a,b` into two columns, before a job starts."""
+    given, changes = options.given, dict[str, object]()
+    for name, value in given.items():
+        if name != "logs" and is_frame(value):
+            changes[name] = read_if_stream(value, "the table")
+    logs = cast("Logs | None", given.get("logs"))
+    if isinstance(logs, list | tuple) and not logs and options.declared["logs"].default is None:
+        changes["logs"] = logs = None
+    elif logs is not None and (frames := FrameLog.of(logs)):
+        changes["logs"] = logs = frames
+    lists = {n: getattr(options, n) for n in given if options.declared[n].names_columns}
+    if joined := [name for names in lists.values() for name in names if "," in name]:
+        columns: Sequence[str] = ()
+        if logs is not None:
+            look = peek_columns(logs, LogOptions.within(options), joined)
+            changes["logs"], columns = look.logs, look.columns
+        changes |= {option: split_names(names, columns) for option, names in lists.items()}
+    # The look is kept until the job ends, and with it any Spark session that it started.
+    yield options.changed(**changes) if changes else options
 
 
 def _refuse_flags(
@@ -113,3 +146,29 @@ def _explained(option: Option, declared: Mapping[str, Option]) -> str:
     choices = f" : {{{', '.join(map(repr, option.words))}}}" if option.words else ""
     lines = textwrap.wrap(text, 92, break_on_hyphens=False)
     return "\n    ".join([option.name + choices, *lines])
+
+
+def _enforce_fail_on(result: Result | Stream, options: Options) -> Result | Stream:
+    """Return a job's result unless `--fail-on` refuses it. A stream is checked at its end."""
+    if not (codes := current_codes(getattr(options, "fail_on", ()))):
+        return result
+    if isinstance(result, Stream):
+        report = result.report
+        return replace(result, report=lambda: refuse_if_warned(report(), codes))
+    try:
+        refuse_if_warned(result.report, codes)
+    except GuardrailError as refusal:
+        refusal.result = result
+        raise
+    return result
+
+
+def refuse_if_warned(report: Document, codes: Sequence[str]) -> Document:
+    """Return the report, or raise `GuardrailError` if it has a warning with one of the codes."""
+    if (code := next((w["code"] for w in report["warnings"] if w["code"] in codes), None)) is None:
+        return report
+    cause = f"the warning {code} was given, and --fail-on names it"
+    warnings = report.pop("warnings")  # They are put back as the last key.
+    guardrails = {key: each for key, each in report.get("guardrails", {}).items() if key != "kept"}
+    report |= {"guardrails": guardrails | {"refused": True, "reason": cause}, "warnings": warnings}
+    raise GuardrailError(cause, "No table was written, and any earlier one stands.", report)

@@ -22,6 +22,7 @@ from reservekit.solvers.pooling.eager import pool_eager
 from reservekit.solvers.pooling.solve import pool_lazy, pool_single, rests_on_few_bids
 
 NONE, POOLED = POLICIES[0], "pooled-"
+_AnySolver = DeclaredSolver[..., Any]
 
 # Options that a suggested command leaves out. Spark's may hold secrets, and the rest are compare's.
 _NOT_REPEATED = {"spark_conf", "charts", "previous", "logs", "policy", "pooling"}
@@ -39,7 +40,7 @@ class CandidatePolicy:
 
     name: str
     title: str
-    solver: DeclaredSolver[..., Any]
+    solver: _AnySolver
     command: Sequence[str]
     skip: str | None = None
     output: Sequence[str] = ("-o", "floors.csv")
@@ -72,9 +73,7 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
     """Return every policy that `compare` can try besides no reserve, from the simplest up."""
     unpooled, model = options.pooling == "none", ("--model", "model.json")
 
-    def with_pooled(
-        exact: CandidatePolicy, solver: DeclaredSolver[..., Any]
-    ) -> list[CandidatePolicy]:
+    def with_pooled(exact: CandidatePolicy, solver: _AnySolver) -> list[CandidatePolicy]:
         pooled = CandidatePolicy(
             POOLED + exact.name,
             f"a pooled {exact.title.partition(' ')[2]}",
@@ -137,7 +136,7 @@ def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[Can
 
 
 def _solve_overall(pools: bool, log: AuctionLog, spec: FitSpec) -> Fit[Policy]:
-    """Fit one reserve for the whole log, by asking for more auctions than any segment has."""
-    spec = replace(spec, min_auctions=log.count + 1)
+    """Fit one reserve for the whole log, ignoring its segments."""
+    spec = replace(spec, min_auctions=log.count + 1)  # No segment has this many.
     exact = solve_single(log, spec)
     return pool_single(log, spec) if pools and rests_on_few_bids(log, exact.policy) else exact

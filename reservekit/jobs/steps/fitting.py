@@ -83,24 +83,20 @@ class Fitting:
         """Load the tables that the options name, and read and split the log. See `read_log`."""
         log_options = LogOptions.within(options)
         previous = _load_previous(options, log_options)
-        limits = replace(
-            price_limits(options), min_sell_through=options.min_sell_through, shrink=options.shrink
-        )
-        limits.window(seller_value := float(options.seller_value), np.zeros(0))
+        limits, seller_value = price_limits(options), float(options.seller_value)
+        limits = replace(limits, min_sell_through=options.min_sell_through, shrink=options.shrink)
+        limits.window(seller_value, np.zeros(0))  # Refuses impossible limits before a long read.
         minimums = load_minimums(options.min_reserves, log_options, limits, needs.bidders)
         if isinstance(options, ArmShares) and options.arms:
-            for name in options.by:
-                require(
-                    name not in ("arm", "share"), f"--by cannot be {name!r}, a column of --arms"
-                )
+            for name in ("arm", "share"):
+                require(name not in options.by, f"--by cannot be {name!r}, a column of --arms")
         reading = read_for_replay(
             [previous] if previous else [], options.logs, log_options, needs, prefer_all_bids
         ).valued(seller_value)
         if not (command == "compare" and reading.log.first_price):  # compare can replay those.
             reading.require_second_price()
-        reading = reading.with_random_floors(
-            isinstance(options, FloorOptions) and options.random_floors
-        )
+        if isinstance(options, FloorOptions):
+            reading = reading.with_random_floors(options.random_floors)
         if minimums is not None:
             limits = replace(limits, minimums=minimums.for_log(reading).table("--min-reserves"))
         if previous is not None:
@@ -164,7 +160,7 @@ class Fitting:
             raise
 
     def _in_one_pass(self, solver: DeclaredSolver[..., AnyFit]) -> tuple[list[AnyFit], str | None]:
-        """Return the final fit and the training fit from one pass, or else the reason why not."""
+        """Make the final and the training fit in one pass over the log, or say why not."""
         able, cross_validates = solver.capabilities, self.options.min_auctions == "auto"
         reason = able.why_not_one_pass(self.log, self.spec, cross_validates)
         if reason or able.one_pass is None:
@@ -181,7 +177,7 @@ class Fitting:
     def measure(
         self, solver: DeclaredSolver[..., AnyFit], training_fit: AnyFit | None = None
     ) -> Measured[AnyFit]:
-        """Fit on the whole log, and test a fit on the training auctions, unless one is given."""
+        """Fit on the whole log, and test a `training_fit`, made if need be, on the holdout."""
         log, split, seller_value = self.log, self.split, self.spec.seller_value
         announce("Fitting")
         fits, why = self._in_one_pass(solver)

@@ -69,7 +69,7 @@ def enforce_guardrails(fitting: "Fitting", measured: "Measured[AnyFit]", report:
 def short_of_lift(paired: Score | None, untested: float, rival: str, least: float) -> str | None:
     """Say why a fit misses `--require-lift`, given its held-out replay against the `rival`.
 
-    The interval is first lowered by `untested`, the final fit's loss against the one held out.
+    The interval is first lowered by `untested`, the final fit's shortfall against the tested one.
     """
     if paired is None:
         return "the log is too small to hold auctions out, so --require-lift cannot be met"
@@ -136,12 +136,13 @@ def _evidence_of_loss(fitting: "Fitting", measured: "Measured[AnyFit]") -> tuple
 
 
 def _loses(replayed: Score) -> bool:
+    """Whether a replay shows a significant loss against its baseline."""
     interval = replayed.lift_interval()
     return interval is not None and (interval[1] < 0 or _loses_in_sample(replayed))
 
 
 def _loses_in_sample(replayed: Score) -> bool:
-    """Whether a policy clearly loses over 1% on the replayed days, whatever other days bring."""
+    """Whether a policy clearly loses over 1%, allowing for sampling error but not day effects."""
     interval = replayed.sampling_only().lift_interval()
     return interval is not None and interval[1] < -_CLEAR_LOSS
 

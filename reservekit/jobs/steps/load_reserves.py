@@ -39,6 +39,7 @@ from reservekit.market.policies.table import ReserveTable
 from reservekit.measure.diagnostics.unmatched_keys import MisspeltKeys
 
 _NOTHING = Needs()
+# The start of a table in JSON Lines, whose first object has a key such as "reserve" or "floor".
 _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*:'
 
 
@@ -188,19 +189,19 @@ def load_reserves(
             f"{read.name} has several arms for a key, so it gives no one reserve",
             "Keep the rows of one arm. export-prebid takes the arms as they are.",
         )
-    loaded = Loaded(read.name, table, read.currency, on_top=read.on_top)
-    loaded = replace(loaded, states_mechanism=read.mechanism is not None)
-    if not read.ignored:
-        return loaded
-    notice = Notice(
-        Code.IGNORED_COLUMNS,
-        f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve and "
-        "was not used as a key. If it is one, move it to the left.",
-    )
-    return replace(loaded, notices=(notice,))
+    notices: tuple[Notice, ...] = ()
+    if read.ignored:
+        message = (
+            f"In {read.name}, {', '.join(map(quoted, read.ignored))} stands right of the reserve "
+            "and was not used as a key. If it is one, move it to the left."
+        )
+        notices = (Notice(Code.IGNORED_COLUMNS, message),)
+    loaded = Loaded(read.name, table, read.currency, notices, on_top=read.on_top)
+    return replace(loaded, states_mechanism=read.mechanism is not None)
 
 
 def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | None:
+    """Return the floor column that a saved model must be served on top of, if it names one."""
     if isinstance(document, bytes):
         document = json.loads(document) if b'"on_top_of"' in document else {}
     try:
@@ -260,6 +261,7 @@ def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
 
 
 def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> ReserveTable:
+    """Make a table under the `given` mechanism, or else the file's own or the `assumed` one."""
     personalised = "bidder" in read.frame.columns
     mechanism = given or read.mechanism or (assumed if personalised else "single")
     if mechanism is None or (personalised and mechanism == "single"):
@@ -286,7 +288,7 @@ _COLUMNS = {
     "deviceType": ("device", "device_category"),
     "country": ("geo", "geo_country"),
 }
-"""The names that logs commonly give to what each field holds."""
+"""For each Prebid field, the names that logs commonly give to its column."""
 
 
 def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:

@@ -28,9 +28,10 @@ from reservekit.market.log import AuctionLog
 from reservekit.market.policies.policy import OnTop, Policy
 
 _NOTICEABLE = (0.001, 0.005)
-"""The share of revenue that reserves may lose alone, on the whole log and on held-out auctions.
+"""The share of revenue that reserves may lose without the logged floors and still be served alone.
 
-The held-out fit has seen fewer segments than the final table, so it overstates the loss.
+The first is for the whole log, and the second for held-out auctions. The held-out fit has seen
+fewer segments than the final table, so it overstates the loss.
 """
 
 
@@ -79,7 +80,7 @@ class OwnFloors:
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
-        """Decide the same for a kept table that earns about `revenue`, unless its file says so."""
+        """Decide for a table that `--allow-keep` kept, unless its file names a floor column."""
         found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 

@@ -25,7 +25,7 @@ from reservekit.market.policies.matching import widened
 from reservekit.market.policies.table import ReserveTable, keys_of
 from reservekit.solvers.guardrails import held_to_minimums
 
-# The low arm's floors as a share of the fitted ones. It is ready for a fall of 40% in prices.
+# The low arm's floors as a share of the fitted ones. That tests floors for 40% lower prices.
 _STEP_DOWN = 0.6
 
 

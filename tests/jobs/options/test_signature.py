@@ -108,3 +108,9 @@ def test_a_flag_that_is_no_keyword_says_what_to_use(keyword, instead):
     with pytest.raises(TypeError, match=instead) as refused:
         reservekit.optimize_single(LOG, **{keyword: "out"})
     assert isinstance(refused.value, reservekit.UsageError)
+
+
+def test_an_empty_list_of_logs_is_no_log_where_one_is_optional():
+    assert "input" not in reservekit.sample_size([], auctions=100).report
+    with pytest.raises(reservekit.ReservekitError, match="log"):
+        reservekit.optimize_single([], by="site,slot")

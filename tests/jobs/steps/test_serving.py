@@ -267,3 +267,9 @@ def test_a_minimum_that_misses_its_key_by_a_slip_stops_the_fit(typed):
     both = pl.concat([least, pl.DataFrame({"city": "New York", "reserve": 8.5})])
     table = reservekit.optimize_single(log, by="city", min_reserves=both).table
     assert dict(table.select("city", "reserve").rows())["New York"] >= 8.5
+
+
+def test_a_missing_column_that_only_the_previous_model_needs_is_explained():
+    model = reservekit.cluster_reserves(LOG.with_columns(guess=1.0), prediction_col="guess")
+    with pytest.raises(reservekit.InputError, match="the model depend on that column"):
+        reservekit.optimize_single(LOG, previous=model)
