@@ -83,7 +83,7 @@ def __getattr__(name: str) -> Any:
     if name.startswith("export_"):
         from reservekit.exporters.exporter import exporter_module, exporters
 
-        if (command := name.replace("_", "-", 1)) in exporters():
+        if (command := name.replace("_", "-")) in exporters():
             return getattr(exporter_module(command, "export"), name)
     if name not in __all__:
         raise AttributeError(f"module 'reservekit' has no attribute {name!r}")

@@ -17,7 +17,6 @@ from reservekit.artifacts.report.document import json_bytes, warning_record
 from reservekit.artifacts.report.formatting import printable
 from reservekit.artifacts.report.verdicts import has_warning, was_kept
 from reservekit.artifacts.report.views.registry import view_of
-from reservekit.artifacts.saved.envelope import sealed_bytes
 from reservekit.artifacts.saved.tables import write_table
 from reservekit.artifacts.write.atomic import Outputs, is_standard_output, write_file
 from reservekit.artifacts.write.spreadsheet_escape import escape_notice
@@ -222,7 +221,7 @@ def _tune_fpa(run: Run) -> None:
 
     with locked(state := str(run.keywords["state"])):
         result = run.call()
-        run.deliver(result, {state: sealed_bytes(result.model)})
+        run.deliver(result, {state: json_bytes(result.model, None)})
 
 
 def _monitor(run: Run) -> None:
@@ -243,7 +242,7 @@ def _monitor(run: Run) -> None:
             refused.report = None
         if history:
             run.paths["history"] = str(history)
-        run.deliver(result, {str(history): sealed_bytes(result.model)} if history else None)
+        run.deliver(result, {str(history): json_bytes(result.model, None)} if history else None)
     if refusal is not None:
         raise refusal
 

@@ -1,8 +1,8 @@
 """The shape that every exporter has, and how exporters are found.
 
-Each folder NAME beside this module becomes the command `export-NAME` and the function
-`reservekit.export_NAME`. Nothing else lists it. The folder has two modules, and any others that
-they need:
+A folder such as `ad_manager` beside this module becomes the command `export-ad-manager` and the
+function `reservekit.export_ad_manager`. Nothing else lists it. The folder has two modules, and any
+others that they need:
 
 - `options.py` has `EXPORTER`, which describes the command. `--help` reads it, so it imports
   neither numpy nor polars.
@@ -51,10 +51,11 @@ class Exporter:
 def exporters() -> dict[str, Exporter]:
     """Every exporter, under the name of its command."""
     found = pkgutil.iter_modules(import_module(__package__).__path__)
-    commands = [f"export-{each.name}" for each in found if each.ispkg]
+    commands = [f"export-{each.name.replace('_', '-')}" for each in found if each.ispkg]
     return {command: exporter_module(command, "options").EXPORTER for command in commands}
 
 
 def exporter_module(command: str, name: str) -> ModuleType:
     """Import `options` or `export` from the folder of a command such as `export-prebid`."""
-    return import_module(f"{__package__}.{command.removeprefix('export-')}.{name}")
+    folder = command.removeprefix("export-").replace("-", "_")
+    return import_module(f"{__package__}.{folder}.{name}")

@@ -6,7 +6,7 @@ two steps. What the auctions mean is then decided in `meaning.py` and checked in
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -162,17 +162,10 @@ def read_log(
     return _sample_and_trim(reading)
 
 
-@dataclass(frozen=True)
-class PeekedColumns:
-    """The column names of a log, found before a job starts. The log is left unread."""
-
-    logs: Logs  # To be read in place of what was given, since it holds the copy of any pipe.
-    columns: Sequence[str]
-    look: LogLook  # If the log is a catalog table, Spark stays up for as long as this is kept.
-
-
-def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> PeekedColumns:
-    """List the columns of a log's first file, to tell whether `a,b` names one column or two."""
+def peek_columns(
+    logs: Logs, options: LogOptions, names: Collection[str]
+) -> tuple[LogLook, list[str]]:
+    """Open a log's first file and list its columns, to tell if `a,b` names one column or two."""
     columns: list[str] = []
     with panics_explained():
         look = _look(logs, options, Needs(by=(*names, *split_names(names))), first_only=True)
@@ -180,7 +173,7 @@ def peek_columns(logs: Logs, options: LogOptions, names: Collection[str]) -> Pee
             columns = [*file.stored.columns, *file.source.columns]
             if not all(ColumnFinder(file.stored).any_of([n]) for n in split_names(names, columns)):
                 columns += file.stored.with_late_keys(names).columns
-    return PeekedColumns(look.logs, columns, look)
+    return look, columns
 
 
 def _look(logs: Logs, options: LogOptions, needs: Needs, first_only: bool = False) -> LogLook:

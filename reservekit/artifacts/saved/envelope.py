@@ -83,11 +83,6 @@ def _checksum(content: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()
 
 
-def sealed_bytes(document: Mapping[str, Any]) -> bytes:
-    """A saved document as one line of JSON in ASCII."""
-    return json.dumps(document).encode() + b"\n"
-
-
 def _as_floats(value: Any) -> Any:
     """Turn every whole number in a document into a float, since a formatter may write 2.0 as 2."""
     if isinstance(value, Mapping):

@@ -99,8 +99,8 @@ def _prepared(options: Declared) -> Iterator[Declared]:
     if joined := [name for names in lists.values() for name in names if "," in name]:
         columns: Sequence[str] = ()
         if logs is not None:
-            look = peek_columns(logs, LogOptions.within(options), joined)
-            changes["logs"], columns = look.logs, look.columns
+            look, columns = peek_columns(logs, LogOptions.within(options), joined)
+            changes["logs"] = look.logs
         changes |= {option: split_names(names, columns) for option, names in lists.items()}
     # The look is kept until the job ends, and with it any Spark session that it started.
     yield options.changed(**changes) if changes else options
