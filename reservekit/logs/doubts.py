@@ -62,7 +62,7 @@ class Doubt:
 def doubts_about(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, sample: Floats
 ) -> Iterator[Doubt]:
-    """Yield doubts about who wins, bid statuses and ids. `sample` is from `sample_top_bids`."""
+    """Yield signs of misread winners, statuses or ids. `sample` is from `sample_top_bids`."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
         yield from _named_rules(plan, stats)
@@ -91,7 +91,7 @@ def missing_bids(
 
 
 def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
-    """Yield a doubt if logged winners or floors suggest that several bids win, or the lowest."""
+    """Yield a doubt if the log suggests that several bids win, or that the lowest bid wins."""
     won = log.total(_count_results) if plan.shows_winners else np.zeros(len(Won))
     told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
     hints = [(each.hints.won, each.hints.position, each.hints.paid) for each in layouts]
@@ -138,7 +138,7 @@ def _count_results(batch: Auctions) -> Ints:
 
 
 def _lies_over(top: Floats, floor: Floats) -> bool:
-    """Whether almost no top bid is above its floor, and most are below it."""
+    """Whether the floors look like ceilings: almost no top bid is above, and most are below."""
     if 2 * np.count_nonzero(floored := floor > 0) <= len(top):
         return False
     top, floor = top[floored], floor[floored]
@@ -253,7 +253,7 @@ def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
 def reading_notices(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, lacks_rivals: bool
 ) -> Iterator[Notice]:
-    """Yield warnings about how a log was read. With `lacks_rivals`, a sample had no second bid."""
+    """Yield warnings on how a log was read. `lacks_rivals` means no second bid was sampled."""
     layout = plan.layout
     yield from _status_notices(plan, stats)
     caution = layout.preset and layout.preset.caution

@@ -72,7 +72,7 @@ class FileChoice:
 
 
 def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
-    """List a log's files. A folder that a job has not finished is refused, if in the period."""
+    """List a log's files. Refuse a folder in the period if its writing job has not finished."""
     search = FileSearch(options.temp_dir)
     files = search.files(paths)
     jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
@@ -105,7 +105,7 @@ def file_id(file: LogFile, named: Collection[str] = ()) -> str:
 
 
 def containing_file(source: str, names: Container[str]) -> str:
-    """Return the name among `names` that is the source itself or the archive that holds it."""
+    """Return `source` if it is in `names`, or else the archive there that holds it, or ""."""
     while source and source not in names:
         source = source.rpartition("/")[0]
     return source
@@ -162,7 +162,7 @@ def day_in_path(name: str, partition: Mapping[str, str]) -> float | None:
 
 
 def other_keys(partition: Mapping[str, str], named: Collection[str]) -> tuple[tuple[str, str], ...]:
-    """Return a file's hive keys, without those for dates and hours unless they are `named`."""
+    """Return a path's hive `key=value` pairs, except date and hour keys that are not `named`."""
     ignored = set(_PERIOD_KEYS) - set(map(folded, named))
     return tuple(pair for pair in partition.items() if folded(pair[0]) not in ignored)
 

@@ -91,7 +91,7 @@ class Period(NamedTuple):
         return last < self.since or first >= self.until
 
     def ending_at(self, end: float, day: float = DAY) -> "Period":
-        """Fix a period such as `last-7d`, given the log's end. Whole days begin at midnight."""
+        """Resolve a period such as `last-7d` from the log's end. Whole days start at midnight."""
         if self.last is None:
             return self
         until, days = min(self.until, math.nextafter(end, math.inf)), self.last / DAY
@@ -270,7 +270,7 @@ class LogOptions(RowOptions):
 
     @classmethod
     def within(cls, options: Options) -> Self:
-        """Return the reading options among a command's, with any value or arm column it takes."""
+        """Extract the log-reading options from a command's, with any value or arm column."""
         if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn):
             return cast(Self, FullLogOptions.within(options))
         return super().within(options)
@@ -291,7 +291,7 @@ class LogOptions(RowOptions):
 
     @property
     def needs_every_time(self) -> bool:
-        """Whether a bid with no readable time is a bad row. It is not if the column was guessed."""
+        """Whether each bid must have a time, as when a time column or a period is given."""
         return self.time_col != AUTO or not self.period.is_open
 
     @property

@@ -115,7 +115,7 @@ class Reading:
         return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
 
     def with_random_floors(self, asked: bool) -> "Reading":
-        """Apply `--random-floors`. With `--floor-col auto`, a log with no floors is let through."""
+        """Mark the floors as random if `asked`. Only `--floor-col auto` allows there to be none."""
         may_lack_floors = self.plan.options.given.get("floor_col") == AUTO
         if not asked or (may_lack_floors and not self.plan.has_floors):
             return self
@@ -235,7 +235,7 @@ def _interpret(
 
 
 def _check(reading: Reading, logs: Logs, wanted: AuctionType | None, only_looks: bool) -> Reading:
-    """Raise the first open doubt, and add the warnings. `wanted` is the caller's auction type."""
+    """Raise the first unsettled doubt, or add the warnings. `wanted` is the expected price rule."""
     plan, stats, log, rule = reading.plan, reading.stats, reading.log, reading.rule
     doubts = list(doubts_about(plan, stats, log, sample := sample_top_bids(log)))
     if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):

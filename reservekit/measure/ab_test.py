@@ -84,7 +84,7 @@ def auction_split(
 
 
 def _auctions_needed(gain: float, variances: Floats, share: float, design: Design) -> int | None:
-    """Return the sample size for detecting `gain`, and at least enough for normal arm means."""
+    """Return the auctions needed to detect `gain`, and for each arm's mean to be about normal."""
     if gain == 0:
         return None
     z = critical_value(1 - design.alpha / 2) + critical_value(design.power)
@@ -151,7 +151,7 @@ class Rollout:
         }
 
     def notice(self, rule: str) -> Notice | None:
-        """Return `rollout-dip` if a test on some bidders may lose though the full rollout gains."""
+        """Warn if a test on only some bidders may show a loss though the full rollout gains."""
         found = self.summary(self.lazy if rule == "lazy" else self.eager)
         if found is None or not found["misleading"]:
             return None

@@ -25,7 +25,7 @@ Parts = Sequence[tuple[Floats, Floats]]
 
 
 def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
-    """Return the weight and then each value, summed by day and by random group of units."""
+    """Sum the weights and each of `values`, in an array of (quantity, day, random user group)."""
     group = (batch.unit_or_own & np.uint64(_GROUPS_PER_DAY - 1)).view(np.int64)
     cell, cells = calendar.day(batch) * _GROUPS_PER_DAY + group, len(calendar) * _GROUPS_PER_DAY
     sums = np.array([sum_by(cell, each, cells) for each in (batch.weight, *values)])
@@ -38,13 +38,13 @@ def effective_days(weight: Floats) -> float:
 
 
 def day_margin(parts: Parts, level: float, prices: Parts = ()) -> float:
-    """Return the extra margin of error that differences between days give the first part's sum.
+    """Return the extra margin of error in a sum over auctions that day-to-day variation causes.
 
-    Combine it with the sampling margin by `hypot`. Among a few days, variation that barely exceeds
-    sampling noise is ignored. If the days' `prices` clearly differ, a standard error is added.
-
-    A reserve earns much the same on most days and far less on a few, so the day variance gets as
-    few as half the usual degrees of freedom, and at least two.
+    Each part has weights and totals from `day_sums`. The sum is the first part's, and all the parts
+    help to estimate the variation. Combine the result with the sampling margin by `hypot`. Among a
+    few days, variation that barely exceeds sampling noise is ignored. If the days' `prices` clearly
+    differ, a standard error is added. A reserve earns much the same on most days and far less on a
+    few, so the day variance gets as few as half the usual degrees of freedom, and at least two.
     """
     squares, by_chance, scale, df = _between_days(parts)
     if df < 0.5:

@@ -56,7 +56,7 @@ class Estimate:
         return self.value / factor, self.value * factor
 
     def minus(self, other: "Estimate", *, paired: bool = False) -> "Estimate":
-        """Estimate this value less another. See `over` for `paired`."""
+        """Estimate this value minus another. `paired` means the same as in `over`."""
         return self._combined(other, self.value - other.value, 1.0, -1.0, paired)
 
     def over(self, other: "Estimate", *, paired: bool = False) -> "Estimate":

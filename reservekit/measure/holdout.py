@@ -118,7 +118,7 @@ def _latest(log: AuctionLog, share: float, seed: int) -> Chooser:
 
 
 def _by_whole_units(log: AuctionLog, is_held: Chooser, seed: int) -> Chooser:
-    """Adjust a holdout to keep each user whole, on the side of one random auction of theirs.
+    """Adjust a holdout so that all of a user's auctions follow one of them, chosen at random.
 
     A short session thus stays where it was, and a daily visitor is held out with the same chance as
     any auction. To bound memory, users are told apart only by the first bits of their hashes.

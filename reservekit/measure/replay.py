@@ -88,7 +88,7 @@ class Score:
         return min(low, low / most), max(high, high / most)
 
     def shows_lift(self, least: float = 0.0) -> bool:
-        """Whether the lift is significantly above `least`, or a zero baseline clearly beaten."""
+        """Whether lift is significantly over `least`. On a zero baseline, any clear gain counts."""
         interval = self.lift_interval()
         return self.gain_interval()[0] > 0 if interval is None else interval[0] > least
 
@@ -218,7 +218,7 @@ def revenue_by_day(log: AuctionLog, seller_value: float, *policies: Policy) -> F
 
 
 def _day_residuals(sums: Floats, of_lift: bool) -> Floats:
-    """Return the gains by day. For a lift, the gain that the overall lift implies is taken off."""
+    """Return the gains by day, less baseline revenue times the overall lift if `of_lift`."""
     _, earned, gain = sums
     if of_lift and earned.sum() > 0:
         return gain - earned * gain.sum() / earned.sum()

@@ -65,7 +65,7 @@ class LearningCurve:
         return {"history": np.arange(1, count + 1), **rounded}
 
     def first_wins(self) -> list[int | None]:
-        """Return the 5%, 50% and 95% points of the sample size that first beats no reserve."""
+        """Return the 5%, 50% and 95% quantiles of the auctions a fit needs to beat no reserve."""
         beats = self._beats(self.revenue)
         first = np.where(beats.any(axis=0), beats.argmax(axis=0) + 1, len(beats) + 1)
         points = np.quantile(first, _QUANTILES, method="inverted_cdf")

@@ -67,7 +67,7 @@ class TableChanges:
 
     @property
     def counted_traffic(self) -> Floats | None:
-        """Each key's traffic from the `auctions` columns. A `*` row counts only what it serves."""
+        """Each key's count in the tables' `auctions` columns. `*` rows omit keys that have rows."""
         traffic = None
         for table, place in zip(self.tables, self.places, strict=True):
             if "auctions" not in table.frame.columns:
@@ -100,7 +100,7 @@ class TableChanges:
         per_bid = any(table.needs.all_bids for table in self.tables)
 
         def changed_row(segment: Ints, bidder: Ints) -> Ints:
-            """Return the key whose change alters each reserve. If two do, the more specific one."""
+            """Return the most specific changed key behind each new reserve, or `count` if none."""
             rows = [find(segment, bidder) for find in finders]
             old, new = (place[row] for place, row in zip(places, rows, strict=True))
             by_old = ~own[1, old] & (own[0, new] | (stars[old] < stars[new]))

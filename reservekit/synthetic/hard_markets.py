@@ -21,10 +21,10 @@ _FIXED_PRICES = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0])
 
 
 class HardMarket:
-    """The hard scenarios. Each method named for one draws `count` auctions, with ids from `first`.
+    """A generator of auctions that break the papers' assumptions, with one method per scenario.
 
-    `strength` and `spread` are the mean and standard deviation of each bidder's log bid, and
-    `turnout` is a bidder's chance of bidding.
+    Each draws `count` auctions, with ids from `first`. `strength` and `spread` are the mean and
+    standard deviation of each bidder's log bid, and `turnout` is a bidder's chance of bidding.
     """
 
     def __init__(self, options: MarketOptions) -> None:

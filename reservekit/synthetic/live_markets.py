@@ -47,7 +47,7 @@ class _Serving:
 
 
 class LiveMarket:
-    """The live scenarios. Each public method draws `count` auctions, numbered from `first`."""
+    """A market that serves floors. Its public methods draw `count` auctions, from id `first`."""
 
     def __init__(self, options: MarketOptions, floors: Floors | None) -> None:
         self._options, self._floors, self._buyers = options, floors, HardMarket(options)

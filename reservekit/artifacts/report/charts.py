@@ -74,9 +74,9 @@ class Row(NamedTuple):
 class RowChart(NamedTuple):
     """A chart of labelled rows along one horizontal axis.
 
-    `estimates` and `bars` have one value per row, `dots` one per entry of the legend, and `boxes`
-    the three quartiles. Only the figure draws the chart unless `on_page` is set. Never set that
-    where the labels are a user's keys: a page lists keys in tables, where any script has a font.
+    The styles `estimates` and `bars` take one value per row, `dots` one per legend entry, and
+    `boxes` three quartiles. The HTML page omits the chart unless `on_page` is set. Never set it if
+    the labels are a user's keys: a page lists those in tables, where any alphabet has a font.
     """
 
     title: str

@@ -62,7 +62,7 @@ def require_on_disk(path: str, kind: str) -> None:
 
 
 def stored_bytes(path: str, kind: str) -> bytes | None:
-    """Read the file of `--state` or `--history`, which `kind` names. None if there is none yet."""
+    """Return the bytes of a `--state` or `--history` file, or None if it does not exist yet."""
     require_on_disk(path, kind)
     try:
         if Path(path).stat().st_size > _MOST_BYTES:
@@ -97,7 +97,7 @@ def _as_floats(value: Any) -> Any:
 
 
 def packed(values: Floats, kind: str = "<f4") -> str:
-    """An array as base64 text, with numbers of the numpy type `kind`."""
+    """Encode an array as base64 text, after casting it to the numpy type `kind`."""
     return base64.b64encode(values.astype(kind).tobytes()).decode()
 
 

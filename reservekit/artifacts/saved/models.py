@@ -81,7 +81,7 @@ def load_model(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, 
 
 
 def contextual_document(policy: ContextualPolicy, method: str) -> Document:
-    """A policy on features as a saved model. `method` is only a note for people."""
+    """Return the JSON document that saves a contextual policy. `method` is only informative."""
     bounds = policy.bounds
     body = {
         "method": method,

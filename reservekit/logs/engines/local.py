@@ -65,7 +65,7 @@ def read_locally(plan: LogPlan, budget: Budget) -> _Read:
 
 
 def _starts_with_reused_ids(file: FilePlan) -> bool:
-    """Whether an id in a file's first rows has two periods, as in a log sorted by reused ids."""
+    """Whether a file's first rows show the same auction id on two days or in two batches."""
     if not file.periods or file.template is not None:
         return False
     head = file.source.head([*file.layout.auction, *file.periods])
@@ -107,7 +107,7 @@ def _read_adjacent(plan: LogPlan, budget: Budget) -> _Read:
     users_vary = False
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
-        """Reduce a block, but hold back auctions at its ends or across files or periods."""
+        """Build a block's auctions, and return separately the rows that must be grouped later."""
         starts, recoding = top_bids.key_starts(rows), catalog.adopt(rows.names)
         waits = grouping.ambiguous_runs(rows, starts)
         if waits is None:
@@ -183,7 +183,7 @@ def _read_partitioned(plan: LogPlan, budget: Budget) -> _Read:
 def _reduce_partitions(
     partitions: Partitions, grouping: Grouping, final: Recoding, log: StoredLog, budget: Budget
 ) -> Evidence:
-    """Add the auctions in the partitions to the log, close it, and return the evidence."""
+    """Build the partitions' auctions into `log`. Return the evidence of copies and reused ids."""
 
     def reduce(
         load: tuple[Callable[[], pl.DataFrame], float],
@@ -207,7 +207,7 @@ def each_block(
     stats: ReadStats,
     work: Callable[[Rows], T],
 ) -> Iterator[T]:
-    """Check the files' blocks in parallel, add to `stats`, and yield `work` of each in order."""
+    """Yield `work(rows)` for each block in order, parsing in parallel and updating `stats`."""
     total = sum(file.source.size for file in files) or 1
 
     def check(file: FilePlan, task: Task[Block]) -> _Checked:
@@ -236,7 +236,7 @@ def each_block(
 
 
 def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
-    """Group consecutive small files with one template, up to about `rows`. Others stand alone."""
+    """Group consecutive small files that share a plan into lists of up to about `rows` rows."""
     bundle: list[FilePlan] = []
     held = 0
     for file in files:
@@ -250,7 +250,7 @@ def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
 
 
 def _check_bundle(plan: LogPlan, files: Sequence[FilePlan], rows: int) -> _Checked:
-    """Check many small files at once under a shared plan, or each alone if that plan misfits."""
+    """Parse and check small files together, or one by one if their shared plan does not fit."""
     bundle = replace(files[0], source=Bundle.of([file.source for file in files]))
     with suppress(InputError):
         blocks = [task.parse() for task in bundle.source.tasks(bundle.request(rows))]

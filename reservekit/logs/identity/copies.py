@@ -78,8 +78,10 @@ def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFram
 def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
     """Add to the evidence, for pairs of files, these sums over the auction ids that they share.
 
-    - `shared`, `touched`, `nested`: ids in both; with an equal row; with one side inside the other
-    - `common`, `named`, `bidders`: equal rows; those with a bidder's name; bidders in both
+    - `shared`: ids in both files, of which `touched` have an equal row in both
+    - `nested`: ids for which one file has all the rows of the other
+    - `common`: equal rows, of which `named` have a bidder's name
+    - `bidders`: bidders in both files
     - `cross`: pairs of rows with one in each file
     - `same`, `same_cross`: `common` and `cross` for the ids whose rows are all equal
     """
@@ -212,7 +214,7 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
 
 
 def file_sums(files: Ints, digests: Digests) -> pl.DataFrame:
-    """Return a checksum per file: its row count, and the sums of each half of its digests."""
+    """Return each file's checksum: its row count, and sums of its digests' high and low bits."""
     starts = run_starts(files)
     halves = {"high": digests >> np.uint64(32), "low": digests & np.uint64(2**32 - 1)}
     sums = {name: np.add.reduceat(half.view(np.int64), starts) for name, half in halves.items()}
@@ -228,7 +230,7 @@ def price_sums(rows: Rows) -> pl.DataFrame:
 
 
 def files_with_repeated_sums(sums: pl.DataFrame) -> list[int]:
-    """Return the files that repeat an earlier one's checksum, or one that sums all the others."""
+    """Return the files whose checksum equals an earlier file's, or the sum of all the others'."""
     names = ("rows", "high", "low")
     is_first = sums.select(pl.struct(*names).is_first_distinct()).to_series()
     if is_first.all():

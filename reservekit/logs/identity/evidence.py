@@ -14,7 +14,7 @@ _HELD_AT_ONCE = 16
 
 @dataclass
 class Evidence:
-    """Statistics for detecting copied rows and reused ids. Those of a log's parts can be added."""
+    """Statistics for detecting copied rows and reused ids, which add up over a log's parts."""
 
     counts: Counter[str] = field(default_factory=Counter)
     tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)  # Per file, pair or label.

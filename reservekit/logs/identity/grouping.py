@@ -61,7 +61,7 @@ class Grouping:
 
     @cached_property
     def plan(self) -> LogPlan:
-        """The plan that describes the auctions: their files, their key and their units."""
+        """The log's plan, with this grouping's changes to its files, key and user column."""
         plan = self.as_read
         if self.splits_sales:
             plan = plan.with_ad_unit_in_key()
@@ -326,7 +326,7 @@ def _reject_keyless(plan: LogPlan, stats: ReadStats, evidence: Evidence) -> None
 
 
 def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:
-    """Return the rows of the chosen runs, and where each of those runs begins among them."""
+    """Return the rows of the `chosen` auction ids, and the index at which each id's rows start."""
     if chosen.all():
         return rows, starts
     sizes = run_lengths(starts, len(rows))
@@ -346,7 +346,7 @@ def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
 
 
 def _runs_with(between: Flags, starts: Ints) -> Flags | None:
-    """Flag the runs with a break inside, or return None. `between` flags breaks, and changes."""
+    """Flag the ids with a break between two of their rows, or return None. Modifies `between`."""
     between[starts[1:] - 1] = False
     if not between.any():
         return None
@@ -356,7 +356,7 @@ def _runs_with(between: Flags, starts: Ints) -> Flags | None:
 
 
 def _repeated_keys(rows: Rows, starts: Ints) -> int:
-    """Count the one-row auctions that have the key of another in the same file and period."""
+    """Count the rows that repeat a key in one file and period, where each row is an auction."""
     firsts = row_starts(rows)
     if len(firsts) == len(starts):
         return 0
@@ -406,6 +406,6 @@ def _tie_breakers(batch: Auctions) -> Digests | None:
 
 
 def _with_digests(batch: Auctions, digest: Digests) -> Auctions:
-    """Replace the digests of a batch. An auction that was its own unit stays so."""
+    """Replace a batch's auction digests, and also each `unit` that equalled the old digest."""
     unit = None if batch.unit is None else np.where(batch.unit == batch.digest, digest, batch.unit)
     return replace(batch, digest=digest, unit=unit)

@@ -101,7 +101,7 @@ def is_time_of_day(times: Floats) -> Flags:
 
 
 def id_scopes(plan: LogPlan) -> tuple[IdScope, ...]:
-    """List the days, files and so on in which ids might restart. --auction-col rules all out."""
+    """List the spans, such as days or files, in which ids may restart. Empty with --auction-col."""
     if plan.options.auction_col or plan.layout.form != "bids":
         return ()
     own = []
@@ -179,7 +179,7 @@ def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
 
 
 def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool) -> None:
-    """Add to the evidence the number of ids per day or file. `shared` ids occur in several."""
+    """Record the number of ids per day or file. `shared` says that these ids occur in several."""
     label, count = np.unique(scope.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
     evidence.note(f"labels of {scope.name}", table)
@@ -287,13 +287,13 @@ class _Pieces:
 
     @property
     def recurrence(self) -> float:
-        """The share of a period's ids that recur in another, over all but the busiest period."""
+        """The share of ids that also occur in another period, leaving out the busiest period."""
         others = self.labels.filter(pl.col("shared") > 0).sort("pieces", "label")[:-1]
         return float(others["shared"].sum()) / max(float(others["pieces"].sum()), 1.0)
 
     @property
     def fullest(self) -> float:
-        """The most pieces of recurring ids in any one period, over the number of those ids."""
+        """The largest share of the recurring ids that any one day or file holds."""
         return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
 
     @property
@@ -317,7 +317,7 @@ class _Pieces:
 
 
 def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verdict:
-    """Decide whether ids restart in each day or file of a scope. The counts are the whole log's."""
+    """Decide whether ids restart in each day or file. `bidders` and `rows` are the log's totals."""
     if (table := evidence.table(scope.name)).is_empty():
         return Verdict.ONE_AUCTION
     sums = table.row(0, named=True)

@@ -36,7 +36,7 @@ _HOUR = 3600
 
 
 def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
-    """Split `--where` into parts that drop a row, and parts on `of_bids` that empty its bid."""
+    """Split `--where` into conditions on auctions and conditions on the columns `of_bids`."""
     if (whole := file.filter) is None or not of_bids:
         return file
     by_effect: dict[tuple[str, ...], list[str]] = {}
@@ -56,7 +56,7 @@ def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
 
 
 def _names_in(term: str) -> list[str]:
-    """Return the columns in an SQL term, and a dummy without which `1 = 1` would be refused."""
+    """Return the columns in an SQL term, plus a dummy so that `1 = 1` is not refused."""
     return named_columns(f'({term}\n) AND "no such column"')
 
 
@@ -83,7 +83,7 @@ def _terms(condition: str) -> list[str]:
 
 
 def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
-    """Return the cells that a row loses if it fails a condition on the `named` columns."""
+    """Return the columns to set to null in a row that fails a condition on the `named` ones."""
     layout = file.layout
     prices = layout.prices
     if layout.form == "wide" or prices[0] not in named:

@@ -160,7 +160,7 @@ class LogPlan:
 
     @cached_property
     def total_lines(self) -> dict[int, list[int]]:
-        """A cache of the total rows of each file that has had to be summed, by file number."""
+        """A cache of the line numbers of spreadsheet total rows, by file number."""
         return {}
 
     @property
@@ -197,14 +197,14 @@ class LogPlan:
         return replace(self._with_layouts(changed), integer_keys=integer_keys)
 
     def without_units(self) -> "LogPlan":
-        """Return the plan for a log whose guessed user column varies within an auction."""
+        """Return the plan with no user column, for when a guessed one varies within an auction."""
         return self._with_layouts(lambda layout: replace(layout, unit=()))
 
     def with_grouping_columns(self) -> "LogPlan":
-        """Return a plan that also reads what may tell apart auctions with the same id.
+        """Return a plan that also reads the columns that may separate auctions with the same id.
 
-        That is the ad unit's name, and any `PERIODS` columns that every file has. A column of times
-        makes the periods needless.
+        These are the ad unit's name, and any day or batch columns (`PERIODS`) that every file has.
+        A column of times makes the latter needless.
         """
         first, plan = self.files[0], replace(self, keeps_ad_unit_names=True)
         wanted: Iterable[str] = PERIODS

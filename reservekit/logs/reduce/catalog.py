@@ -77,7 +77,7 @@ class _Register:
         self._last: tuple[pl.DataFrame, Ints] = (self._known, np.zeros(0, np.int32))
 
     def codes(self, distinct: pl.DataFrame) -> Ints:
-        """Return a code for each row of names. The join is skipped if they are the last block's."""
+        """Return a code for each row of names, reusing the last result if the names are equal."""
         if not distinct.equals(self._last[0]):
             self._last = distinct, self._joined(distinct)
         return self._last[1]

@@ -156,7 +156,7 @@ def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
 def _under_own_floors(
     price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
 ) -> tuple[Floats, Floats]:
-    """Where floors vary in an auction, drop each bid under its own, and use the winner's floor."""
+    """Where an auction's floors vary, zero each bid under its floor and use the winner's floor."""
     if not _changes(own, starts).any():
         return price, lowest
     differ = np.fmax.reduceat(own, starts) > lowest

@@ -149,7 +149,7 @@ def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats
 
 
 def _times_in_period(plan: LogPlan, file: FilePlan, cells: CellReader) -> Floats | None:
-    """Return the rows' times, after dropping those outside the period so that they go unchecked."""
+    """Drop the rows outside the period before they are checked, and return the others' times."""
     if (name := file.layout.time) is None:
         return None if file.day is None else np.full(len(cells.bad), file.day)
     times = file.time.read(cells.column(name))
@@ -343,7 +343,7 @@ def _unit_digests(layout: Layout, cells: CellReader) -> Digests:
 
 
 def label_digests(labels: pl.Series, is_missing: Flags) -> Digests:
-    """Return the labels' digests, with `NO_UNIT` for those that are missing and for no others."""
+    """Hash each label to 64 bits. Missing labels get `NO_UNIT`, which no other label can get."""
     return np.where(is_missing, np.uint64(NO_UNIT), np.maximum(digest_keys(labels), np.uint64(1)))
 
 

@@ -21,9 +21,9 @@ _FLAG_VALUES = 3
 
 
 def standings(file: FilePlan, cells: CellReader) -> Ints | None:
-    """Return each row's `BidStanding`, or None if no column or option says anything about it.
+    """Return each bid's eligibility as a `BidStanding`, or None if no column or option gives it.
 
-    If one status column rules a bid out and another says that it only missed its floor, it counts.
+    A bid still counts if one status column rules it out but another says it only missed its floor.
     """
     standing = _preset_standings(file, cells)
     if not file.layout.hints.statuses:

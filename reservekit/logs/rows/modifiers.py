@@ -21,7 +21,7 @@ def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool
 
 
 def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[Ints, pl.Series]:
-    """Return each row's arm as a code, and the codes' labels, with Prebid's skips relabelled."""
+    """Return each row's arm code and the labels, marking auctions where Prebid skipped floors."""
     fields = {role: modifiers[role] for role in SKIP_COLUMNS if role in modifiers}
     if not fields:
         codes, labels = cells.coded(arm)

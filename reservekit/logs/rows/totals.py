@@ -32,7 +32,7 @@ def last_rows(lines: Ints) -> list[int]:
 
 
 def find_totals(plan: LogPlan, file: FilePlan, block: Block, suspects: list[int]) -> list[int]:
-    """Return the lines of a block's totals, searching only if a `suspects` row looks like one."""
+    """Return the line numbers of a block's total rows, if a row in `suspects` looks like one."""
     source, layout = file.source, file.layout
     if source.stored is not source or layout.form == "list" or source.path(layout.prices[0]).lists:
         return []
@@ -61,7 +61,7 @@ def _looks_like_a_total(file: FilePlan, block: Block, row: int) -> bool:
 
 
 def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
-    """Return the lines of a file's total rows, by reading it all. One block may not show them."""
+    """Read a whole file to find its total rows, since a total may sum rows of earlier blocks."""
     if file.number not in plan.total_lines:
         source, layout = plan.files[file.number].source, file.layout
         labels = [*layout.auction, *filter(None, [layout.bidder]), *source.own_columns[:3]]
@@ -73,7 +73,7 @@ def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
 
 
 def _test_named_rows(file: FilePlan, blocks: Iterable[Block]) -> dict[int, bool]:
-    """Map each line with a word like Total and no auction key to whether it sums those above."""
+    """Return, by line, whether each keyless row with a word like Total sums the rows above it."""
     is_total = {}
     since_last, since_start, subtotals = np.zeros((3, len(file.layout.prices)))
     for block in blocks:

@@ -58,7 +58,7 @@ class StoredLog(AuctionLog):
         self.change(lambda _, batch: batch.renamed(names))
 
     def change(self, function: Callable[[int, Auctions], Auctions]) -> None:
-        """Replace each batch with `function(number, batch)`. One on disk changes when loaded."""
+        """Replace each batch with `function(number, batch)`, lazily for batches on disk."""
         self.flush()
         for number, batch in enumerate(self._batches):
             if isinstance(batch, Auctions):

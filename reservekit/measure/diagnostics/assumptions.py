@@ -61,7 +61,7 @@ def floors_follow_bids(log: AuctionLog) -> bool:
 
 
 def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
-    """Return the share of auctions whose floor never varied, and how far floors follow bids."""
+    """Return the share of auctions whose floor never varied, and the floor-bid association."""
     share, calendar = _FLOOR_SAMPLE / log.count, log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:

@@ -80,10 +80,10 @@ def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice |
 
 
 def untested_loss(against_tested: Score, held: Score, has_outlier: bool) -> float:
-    """Return the share of revenue by which the final table trails the tested one, or 0 if slight.
+    """Return the share of revenue that the final fit loses to the training fit, or 0 if slight.
 
-    `against_tested` replays the final table against the training fit, on the training auctions. It
-    always loses a little there, and loses much when a mistyped held-out bid has set a reserve.
+    `against_tested` replays the two on the training auctions. The final fit always loses a little
+    there, and loses much when a mistyped held-out bid has set a reserve.
     """
     loss = -(against_tested.lift or 0.0)
     low, high = held.sampling_only().lift_interval() or (0.0, 0.0)
@@ -192,7 +192,7 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
 
 
 def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
-    """Find reserves set by outlying bids: they sell five auctions or fewer, and block 90%."""
+    """Find reserves set by outlying bids: those with one to five sales that block 90% or more."""
     run = log.replay(policy)
     group, groups = _grouping(log, policy)
 

@@ -90,7 +90,7 @@ class MisspeltKeys:
 
     @cached_property
     def _stars(self) -> Ints:
-        """The number of `*` keys in each row, and then a greater number at index `NO_ROW`."""
+        """The number of `*` keys in each row, plus a last, greater entry for `NO_ROW`."""
         return np.append(count_stars(self.rules), len(self.columns) + 1)
 
 
@@ -115,7 +115,7 @@ def _normalised_keys(keys: pl.DataFrame) -> pl.DataFrame:
 
 
 def _normalised(text: str) -> str:
-    """Return the text without case, punctuation or leading zeros. `1.5` and `-1` keep theirs."""
+    """Strip case, punctuation and leading zeros, but keep decimal points and a leading minus."""
     words = re.findall(r"^-(?=\d)|\d+(?:\.\d+)*|[^\W\d_]+", normalize("NFKC", text).casefold())
     numbered = [f"<{word.lstrip('0')}>" if word[0].isdigit() else word for word in words]
     return "".join(numbered) or text

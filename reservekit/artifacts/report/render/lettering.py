@@ -38,7 +38,7 @@ def font_families() -> tuple[str, ...]:
 
 
 def legible(text: str, most: int | None = None) -> str:
-    """Return the text with any letter that no font has escaped, and at most `most` letters long.
+    """Escape the letters that no font can draw, and shorten the text to at most `most` letters.
 
     Long keys often differ only at one end, so a long text loses its middle.
     """

@@ -251,7 +251,7 @@ def add_cost_stats(view: View, replay: Holdout | ReplayReport, where: str) -> No
 
 
 def _with_lift_charts(view: View, output: JobOutput[ReplayReport]) -> View:
-    """Add the overall lift before a view's own charts and tables, and lift by segment after."""
+    """Add a chart of overall lift at the start of a view, and its breakdown at the end."""
     report, charts, tables = output.report, view.charts, view.tables
     where = "held-out auctions" if report["holdout"] else "the fitted auctions"
     breakdown = output.frames.get("breakdown"), where, baseline_name(report["input"])

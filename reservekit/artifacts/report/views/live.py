@@ -121,7 +121,7 @@ def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> I
 
 
 def _time_axis(periods: Sequence[LivePeriod]) -> tuple[list[int], Axis]:
-    """Return each period's position and the axis: dates if all differ, or else 1, 2, 3 and on."""
+    """Return the periods' x values and axis: dates if each has its own day, or else 1, 2, 3..."""
     try:
         days = [date.fromisoformat(each["day"] or "").toordinal() for each in periods]
     except ValueError:
