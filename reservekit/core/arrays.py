@@ -111,7 +111,7 @@ def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
 
 
 def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
-    """The prices as integers and the scale (100, 10,000 or a million), or None if none is exact."""
+    """The prices as exact integers and their multiplier (100, 10,000 or 1e6), or else None."""
     if not len(prices) or not prices.min() >= 0:
         return None
     few = prices[:64]  # These rule out most scales cheaply.
@@ -263,7 +263,7 @@ def between_columns(rows: Floats, at: Floats) -> Floats:
 
 
 def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
-    """Each row's `best` column, and its offset to the peak of a parabola through its neighbours."""
+    """Locate each row's peak by a parabola around column `best`. Returns the column and offset."""
     best = np.clip(best, 1, rows.shape[1] - 2)
     before, at, after = np.take_along_axis(rows, best[:, None] + np.arange(-1, 2), axis=1).T
     shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))

@@ -97,7 +97,7 @@ class MissingColumnError(InputError):
 
 
 class ModelTableError(InputError):
-    """A table that only describes a model was given as reserves.
+    """A model's summary table was passed in place of the saved model or a reserve table.
 
     Attributes
     ----------
@@ -188,7 +188,7 @@ class OutputError(ReservekitError):
 
 
 class ReservekitWarning(UserWarning):
-    """A warning of a report, as `Result.warn` issues it. Its text begins with `[code]`.
+    """The Python warning that `Result.warn` issues. Its text begins with `[code]`.
 
     Attributes
     ----------

@@ -104,7 +104,7 @@ class Option(NamedTuple):
 
     @property
     def words(self) -> Sequence[str]:
-        """The words that the option may be, or nothing if it takes other values too."""
+        """The option's fixed choices, or an empty list if it is not limited to any."""
         literals = [each for each in self.types if isinstance(each, str)]
         return self.choices or ([] if int in self.types else literals)
 

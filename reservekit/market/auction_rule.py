@@ -50,7 +50,7 @@ class Outcome:
 
     @staticmethod
     def of(count: int, winners: Winners) -> "Outcome":
-        """The outcome of `count` auctions that each have at most one of the winners."""
+        """Build the outcome of `count` auctions from their winners, at most one per auction."""
         winner, (bid, price) = np.full(count, UNNAMED, np.int32), np.zeros((2, count))
         at = winners.auction
         winner[at], bid[at], price[at] = winners.bidder, winners.bid, winners.price
@@ -58,7 +58,7 @@ class Outcome:
 
     @property
     def sales(self) -> Flags | Floats:
-        """How many sales each auction counts as, before weights."""
+        """1 for each sold auction and 0 otherwise, times `stands_for` under random floors."""
         return self.sold if self.stands_for is None else self.sold * self.stands_for
 
     def revenue(self, seller_value: float) -> Floats:

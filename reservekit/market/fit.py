@@ -37,7 +37,7 @@ _THRESHOLDS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1_000, 3_000, 10_000)
 
 @dataclass(frozen=True)
 class FitSpec:
-    """The settings that every solver takes: seller value, evidence per row, guardrails and seed."""
+    """The settings that every solver takes: seller value, `--min-auctions`, guardrails and seed."""
 
     seller_value: float = 0.0
     min_auctions: int = 1
@@ -82,7 +82,7 @@ Solver = Callable[[AuctionLog, FitSpec], AnyFit]
 
 
 def options_in_use(log: AuctionLog, spec: FitSpec) -> list[SolverOption]:
-    """The options that this fit was given, among those that a solver has to declare."""
+    """The flags in effect for this fit that only some solvers support."""
     has_random_floors, must_sell = log.random_floors is not None, spec.limits.min_sell_through > 0
     in_use: dict[SolverOption, bool] = {
         "--max-change": spec.limits.max_change is not None,
@@ -97,7 +97,7 @@ def options_in_use(log: AuctionLog, spec: FitSpec) -> list[SolverOption]:
 
 @dataclass(frozen=True)
 class OnePass:
-    """A solver's form in `solvers.one_pass`: the kind of table and the options it supports."""
+    """Declares that `solvers.one_pass` can replace a solver: for which mechanism and options."""
 
     mechanism: Literal["single", "lazy"]
     options: frozenset[SolverOption] = frozenset({"--max-change", "--min-reserves"})
@@ -169,5 +169,5 @@ def thresholds_for(auctions: int) -> list[int]:
 
 
 def best_threshold(thresholds: list[int], earned: Floats) -> int:
-    """The threshold that earns most, and the greatest one if several tie."""
+    """The `--min-auctions` value that earns most, and the greatest one if several tie."""
     return thresholds[np.flatnonzero(earned >= earned.max() * (1 - 1e-11))[-1]]

@@ -161,7 +161,7 @@ class AuctionLog(ABC):
         groups: int,
         prices: Callable[[Auctions], Floats | None],
     ) -> Floats:
-        """The lowest of some price in each group of auctions, and infinity where there is none."""
+        """The minimum of `prices` in each group of auctions, or infinity where there is none."""
 
         def lowest(batch: Auctions) -> Floats:
             found = np.full(groups, np.inf)

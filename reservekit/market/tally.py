@@ -79,7 +79,7 @@ class Tally(Columns):
         return parts[0] if len(parts) == 1 else _summed(parts, workers)
 
     def regrouped(self, group: Ints, workers: int = 1) -> "Tally":
-        """Add up the counts under coarser groups. `group` has each entry's, and is sorted."""
+        """Add up the counts in coarser groups. `group` is each entry's new group, sorted."""
         return _summed([replace(self, group=group)], workers)
 
     def unfloored(self, floors: RandomFloors | None, segment: Callable[[Ints], Ints]) -> "Tally":
@@ -158,7 +158,7 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
 def tally_log(
     log: AuctionLog, tally_batch: Callable[[Auctions], Tally], of: str = "prices"
 ) -> Tally:
-    """Add up the tallies of a log's batches. The size depends on the distinct prices only."""
+    """Add up the tallies of a log's batches. Memory grows with distinct prices, not auctions."""
     limit, workers = log.memory_limit, log.workers
 
     def merge(parts: list[Tally]) -> Tally:
@@ -170,7 +170,7 @@ def tally_log(
 
 
 def with_random_floors(log: AuctionLog) -> AuctionLog:
-    """The log with its floors treated as randomly assigned, in the shares that it shows."""
+    """A view of the log that treats floors as random, with their logged shares as the chances."""
     served = tally_log(log, _floors_served, "floors")
     return log.under(RandomFloors.of(served.group, served.price, served.tops))
 

@@ -57,7 +57,7 @@ def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def _tiers(log: AuctionLog, wins: Tally, bids: Tally, pairs: Ints, counts: Ints) -> list[Tier]:
-    """The tiers of a lazy table, whose bidders' rows are fitted on `bids` and price the `wins`."""
+    """Build a lazy table's tiers. Bidders' rows are fitted on `bids`, and applied to `wins`."""
     tiers = segment_tiers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
     if not len(pairs):
         return tiers

@@ -55,7 +55,7 @@ def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
 
 
 def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
-    """The tiers, with each segment's `*` row fitted on its rare winners, if they are enough."""
+    """Refit each segment's `*` row on its rare winners alone, if together they win often enough."""
     if len(tiers) == 1 + bool(log.names.by):
         return tiers
     *above, segments, bidders = tiers

@@ -20,7 +20,7 @@ class ColumnsFound(TypedDict):
 
 
 class Meaning(TypedDict):
-    """What the log means, in words for people. Programs read `input`."""
+    """A plain-language account of how the log was read. Programs should use `input` instead."""
 
     preset: str
     auction_type: str

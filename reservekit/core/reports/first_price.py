@@ -11,8 +11,8 @@ from reservekit.core.reports.shared import Input, Interval, Lift, Report
 class Assumed(TypedDict):
     """What was assumed about how bidders respond to a floor.
 
-    `shading` applies to the perfect response. `bidders` is null if the log's second bids were used
-    in place of a count.
+    `shading` is used only if `response` is `perfect`. `bidders` is null if the log's second bids
+    were used in place of a count.
     """
 
     response: str
@@ -33,7 +33,7 @@ class StartReport(Report):
 
 
 class Shares(TypedDict):
-    """A simulated learner's revenue as shares of the best possible.
+    """A simulated tuning algorithm's revenue, as shares of the best possible revenue.
 
     The shares are null if the limits allow no reserve that earns anything.
     """
@@ -75,7 +75,7 @@ class Rehearsal(TypedDict):
 
 
 class Simulation(Shares):
-    """What a simulated learner reached.
+    """The floors and revenue that a floor-tuning algorithm reached in simulation.
 
     In `response_parameters`, a null epsilon stands for a tenth of each segment's median top bid.
     """

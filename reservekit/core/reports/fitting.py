@@ -105,7 +105,7 @@ class Correlation(TypedDict):
 
 
 class BesideSingle(TypedDict):
-    """A single reserve's revenue and lift, and the lift of Myerson's auction over it."""
+    """Myerson's auction compared with a single reserve. `revenue` and `lift` are the reserve's."""
 
     revenue: float
     lift: float | None
@@ -133,7 +133,7 @@ class Unreplayed(TypedDict):
 
 
 class CurvesReport(Report, FitSections, MyersonSections):
-    """The report of `optimize-myerson` on a log of top two bids, which it cannot replay."""
+    """The report of `optimize-myerson` on a log of only top two bids: too few for a replay."""
 
     input: Input
     revenue: Unreplayed
@@ -232,10 +232,10 @@ class ChosenPredictor(Accuracy):
 
 
 class Separation(TypedDict):
-    """How far revenue falls short of the top bids, and the paper's bound on that shortfall.
+    """How far revenue falls short of the top bids, and a theoretical bound on that shortfall.
 
-    `value` is the shortfall of the saved model, and `out_of_fold` that under cross-validated
-    predictions. `bound` comes from Lemma 2, and limits `out_of_fold` if `bound_applies`.
+    `value` is for the saved model, and `out_of_fold` for cross-validated predictions. `bound`
+    (Muñoz Medina and Vassilvitskii, Lemma 2) limits `out_of_fold` if `bound_applies`.
     """
 
     mean_top_bid: float

@@ -6,7 +6,7 @@ from reservekit.core.reports.shared import Input, Replay, Report
 
 
 class RuleRollout(TypedDict):
-    """The lift when all bidders get reserves, and the worst result of a test on only some."""
+    """The lift when all bidders get reserves, and the worst lift when only some of them do."""
 
     revenue: float
     lift: float | None

@@ -34,7 +34,7 @@ class Pricing:
         return np.where(np.isnan(prediction), len(self.slopes), found)
 
     def reserves(self, prediction: Floats, window: Window, limits: Limits) -> Floats:
-        """The reserve for each prediction, inside its window and raised to the tick or ladder."""
+        """The reserve for each prediction, clipped to `window` and rounded up to tick or ladder."""
         cluster = np.searchsorted(self.edges, prediction)
         line = self.slopes[cluster] * prediction + self.intercepts[cluster]
         line = np.where(np.isnan(prediction), self.fallback, line)

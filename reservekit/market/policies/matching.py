@@ -132,7 +132,7 @@ def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
 def _join(
     table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame, count: int
 ) -> tuple[Ints, Ints]:
-    """Look up both `table[rows]` and `keys` in `table[rows]`. Gives first matches, or -1."""
+    """The first match in `table[rows]` for each of its own rows and for each of `keys`, or -1."""
     if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
     own, asked = numbered_keys(table[rows], columns), numbered_keys(keys, columns)

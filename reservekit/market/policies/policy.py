@@ -137,10 +137,10 @@ class FlatReserve(Policy):
 
 @dataclass(frozen=True)
 class OnTop:
-    """Records that each auction gets the greater of its reserve and its own floor, from `column`.
+    """The log column of existing floors that a policy's reserves may raise but never lower.
 
-    `scale` and `rates` turn that column into the units of the reserves. `rates` is empty if
-    nothing was converted, and otherwise begins with the currency of the reserves, at 1.
+    `scale` and `rates` turn that column into the units of the reserves. `rates` is empty if nothing
+    was converted, and otherwise begins with the currency of the reserves, at 1.
     """
 
     column: str
@@ -156,7 +156,7 @@ class OnTop:
 
     @staticmethod
     def of(column: str, scale: str, rates: str) -> "OnTop | None":
-        """Parse the stored texts. Raises `ValueError` unless the scale and rates are positive."""
+        """Parse the text that `notes` wrote. A scale or rate not above 0 raises `ValueError`."""
         if not column:
             return None
         pairs = (pair.partition("=") for pair in rates.split())

@@ -98,7 +98,7 @@ class Validation:
         return [(rows, self.market.take(rows)) for rows in folds]
 
     def _gain_error(self, earned: Floats) -> float:
-        """The standard error of the gain over a single reserve, allowing for one lost sale."""
+        """The standard error of the gain over a single reserve, widened by one average sale."""
         variance = (earned - self._single_revenue).var() * len(earned)
         return float(np.sqrt(variance + self._single_revenue.mean() ** 2))
 
@@ -126,7 +126,7 @@ def best_trial(trials: Sequence[Trial]) -> Trial:
 
 
 def clearly_better(trial: Trial, single: Trial) -> bool:
-    """Whether a trial beats a single reserve by more than the best of many would by luck."""
+    """Whether a trial beats the single reserve by enough standard errors to rule out luck."""
     lead = trial.revenue - single.revenue
     return lead > _STANDARD_ERRORS * trial.gain_error and lead > 1e-9 * single.revenue
 
@@ -150,9 +150,9 @@ BUCKETS = 1_000
 def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 1) -> list[Floats]:
     """The best split of the predictions into 1, 2, ... `most` intervals, as their upper edges.
 
-    This is RIC-h's dynamic program (Lemma 5), which minimises the sum of size times standard
-    deviation. Each cluster has at least `least` auctions, and the list ends early if no more can be
-    made. With over `BUCKETS` distinct predictions, only cuts between buckets are tried.
+    A dynamic program (Muñoz Medina and Vassilvitskii, Lemma 5) minimises the sum of size times
+    standard deviation. Each cluster has at least `least` auctions, and the list ends early if no
+    more can be made. With over `BUCKETS` distinct predictions, cuts fall between buckets.
     """
     counted = np.flatnonzero((weight > 0) & ~np.isnan(prediction))
     order = counted[order_of(prediction[counted])]

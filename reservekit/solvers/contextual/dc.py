@@ -1,6 +1,6 @@
-"""Fits a reserve that is linear in the features, by the DC method (Mohri and Muñoz Medina, 2014).
+"""Fits a reserve that is linear in the features, by the difference-of-convex (DC) method.
 
-With top bid h, second bid s and reserve r, lost revenue is smoothed into the loss u - v, with
+For top bids h >= s and reserve r, Mohri and Muñoz Medina (2014) smooth lost revenue into u - v:
 
     u = max(-r, (r - (1 + gamma) h) / gamma)
     v = max(s - r, 0, (r - (1 + gamma) h) / gamma)
@@ -88,7 +88,7 @@ def _fit(market: Market, matrix: Floats, start: Floats, gamma: float) -> Floats:
 
 
 def _best(trainer: Trainer, held: Ints, reserves: dict[float, Floats]) -> float:
-    """The gamma whose reserves earn most on the `held` auctions, after their best offset."""
+    """The gamma whose reserves, shifted by the best constant, earn most on the `held` auctions."""
     if len(held) == 0:
         return GAMMAS[0]
     market = trainer.market.take(held)

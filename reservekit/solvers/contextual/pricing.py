@@ -82,9 +82,9 @@ class Pricer:
         share_sold: float,
         rows: Flags | None = None,
     ) -> Pricing:
-        """Each cluster's line that earns most on these rows, while `share_sold` of them sell.
+        """Fit each cluster's reserve as the linear function of the prediction that earns most.
 
-        If no lines sell that much, it returns the lowest.
+        At least `share_sold` of the `rows` must sell. Failing that, it returns the lowest lines.
         """
         count, auctions = len(edges) + 1, self.market.auctions
         cluster = np.searchsorted(edges, self.prediction)
@@ -201,7 +201,7 @@ _STANDARD_ERRORS = 2.0
 
 
 def with_safer_lines(market: Market, pricing: Pricing, safe: Pricing, served: Floats) -> Pricing:
-    """The pricing with the `safe` line in each cluster where that sells and clearly earns more.
+    """Switch a cluster to its reserves from `safe` if they sell more and clearly earn more.
 
     `served` has the final predictor's predictions. Its fit to its own auctions favours high
     reserves, so a change may only add sales. If no line changes, `pricing` itself is returned.

@@ -128,7 +128,7 @@ def _solve(
 def _candidates(
     recipe: RecipeOptions, trainer: Trainer
 ) -> tuple[list[Candidate], Candidate | None, Notice | None]:
-    """Train the predictors to choose among and the DC method if wanted, and return any warning."""
+    """Train the candidate predictors. Returns them, the DC candidate if any, and any warning."""
     wants_dc = recipe.method in ("auto", "dc")
     if recipe.prediction_col is not None:
         given = given_candidate(trainer.features, recipe.prediction_col)
@@ -148,7 +148,7 @@ def _candidates(
 
 
 def _closest(market: Market, predictors: Sequence[Candidate]) -> Candidate:
-    """The predictor with the least absolute error, which a few very large bids cannot decide."""
+    """The predictor with the least absolute error, a measure that resists very large bids."""
     losses = [report.accuracy(market, each.prediction)["absolute_loss"] for each in predictors]
     return predictors[int(np.argmin([loss or 0.0 for loss in losses]))]
 
@@ -169,7 +169,7 @@ def _trials(
 
 
 def _auto(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
-    """The single reserve's trial, unless the best one on a `useful` predictor clearly beats it."""
+    """Pick the best trial of a `useful` predictor if it clearly wins, else the single reserve."""
     single, *others = trials
     if not useful:
         return single
@@ -188,12 +188,12 @@ def _single_notice(predicts: bool) -> Notice:
 
 
 def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
-    """Fit the final reserve lines, and say whether any was lowered for safety.
+    """Fit each cluster's final reserve line, and say whether any was lowered for safety.
 
     Lines are fitted on out-of-fold predictions, but will price the final predictor's `served` ones.
     Where predictions are nearly exact, the best line runs just under many bids, and a tiny change
     can lift it over them all. So each cluster also gets a safer line, fitted on the higher of the
-    two predictions. The share asked for is raised until the served ones meet `--min-sell-through`.
+    two predictions. The sales target rises until the `served` ones meet `--min-sell-through`.
     """
     pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
     edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
@@ -225,7 +225,7 @@ def _fewer_clusters(recipe: RecipeOptions, chosen: Trial, pricing: Pricing) -> N
 
 
 def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
-    """The reserves that a model may set: for each segment, each previous key and the whole log."""
+    """A model's allowed range of reserves per segment, per previous table row and overall."""
     names, limits = log.names, spec.limits
     segments = np.flatnonzero(log.segment_sizes > 0) if names.by else np.zeros(0, np.int64)
     segments = np.append(segments[names.may_have_row(segments)], UNNAMED)
@@ -250,7 +250,7 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
 
 
 def _above(least: ReserveTable, keys: pl.DataFrame, window: Window) -> tuple[pl.DataFrame, Window]:
-    """The keys and their ranges, raised to the `--min-reserves` table. Keys may be added."""
+    """Raise each key's allowed range to the `--min-reserves` table, adding keys where needed."""
     lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
     held = held_to_minimums(lows, least)
     high = window.high[match_rows(keys, held.key_frame, held.frame.height)]

@@ -40,9 +40,9 @@ TRAINING = "Training the predictor"
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A predictor to choose among: its out-of-fold predictions, and how to train it in full.
+    """A candidate predictor: its out-of-fold predictions, and `finish` to train it on all the data.
 
-    For the DC method, `shapes` is its line and `gamma` the smoothing that was chosen.
+    For the DC method, `shapes` has the reserve line's slope and `gamma` the chosen smoothing.
     """
 
     name: str
@@ -148,7 +148,7 @@ def given_candidate(features: pl.DataFrame, column: str) -> Candidate:
 
 
 def even_sample(rows: Ints, most: int) -> Ints:
-    """At most `most` evenly spaced rows, which is a random sample in canonical order."""
+    """At most `most` evenly spaced rows: a random sample, since auctions are sorted by id hash."""
     if len(rows) <= most:
         return rows
     return rows[np.linspace(0, len(rows), most, endpoint=False).astype(np.int64)]

@@ -55,7 +55,7 @@ class Certificate:
 
 
 def proven_gain(problem: Problem, certificate: Certificate) -> Floats:
-    """For each segment, an upper bound on the gain of any eager reserves."""
+    """For each segment, an upper bound on what any eager reserves gain over selling nothing."""
     if problem.size == 0:
         return np.zeros(problem.segments)
     base, bend, bonus = made_feasible(problem, certificate)
@@ -142,7 +142,7 @@ def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certifi
 
 
 def piece_bids(rows: int) -> int:
-    """The number of bids to descend on at once, in a segment with this many rows."""
+    """How many bids one gradient descent takes at once, in a segment with this many rows."""
     return max(_PIECE_BIDS, _PIECE_BIDS_PER_ROW * rows)
 
 
@@ -295,7 +295,7 @@ class _Curves:
     def slopes(
         self, base: NDArray[np.floating], bonus: Singles, temperature: float
     ) -> tuple[Floats, Singles, Singles]:
-        """The chance of each grid price, and each bid's cost and saving as `descend` has them."""
+        """The softmax over each row's prices, and each bid's cost and saving (see `descend`)."""
         bend = base + bonus
         past_bend = np.minimum(self._locator(bend), self._past_bid)
         slope = self._slope_to_bid - sum_by(past_bend, self._slope_weight, self._cells)

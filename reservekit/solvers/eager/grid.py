@@ -28,7 +28,7 @@ class Grid:
         return np.searchsorted(self.row, row)
 
     def past(self, row: Ints, price: Floats) -> Ints:
-        """The position after the last of each row's prices that is at most the given one."""
+        """The grid index just after the row's last price that is at most `price`, for each pair."""
         return np.searchsorted(self._keys, row + 1j * price, side="right")
 
     @cached_property

@@ -92,7 +92,7 @@ _ENOUGH_BIDS, _ENOUGH_PER_ROW = 2_000_000, 5_000
 
 @dataclass(frozen=True)
 class _Found:
-    """Reserves for some rows and, if certified, the gains of the upper bound and the baselines."""
+    """The reserves found for some rows, with any upper bound on gain and the baselines' gains."""
 
     reserves: Floats
     bound: float = 0.0
@@ -281,7 +281,7 @@ def proven_in_slices(segment: _Part, clock: Clock) -> float:
 def _descended(
     problem: Problem, cells: PriceCells, clock: Clock, workers: int
 ) -> list[tuple[float, Terms]]:
-    """Find a certificate for each piece of a problem. Returns its sum of bases and its terms."""
+    """The parts of the upper bound for each piece of a problem: its sum of bases and its terms."""
     count = max(problem.size // piece_bids(problem.rows), 1)
     cuts = np.unique(np.linspace(0, len(problem.auctions), count + 1).astype(np.int64))
     workers = min(workers, _MOST_WORKERS)

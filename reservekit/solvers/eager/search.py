@@ -57,7 +57,7 @@ class EagerSearch:
     premium: float = 0.0
 
     def propose(self, grid: Grid | None, certify: bool) -> None:
-        """Run the baselines, the LP if there is a `grid`, and the descent if it is needed."""
+        """Collect candidate reserves from the baselines, any LP and, if needed, dual descent."""
         problem, method = self.problem, self.options.method
         self.proposals = baselines(self.rows, problem, self.allowed)
         descent = None
@@ -118,7 +118,7 @@ class EagerSearch:
         return Rounding(draws=drawn, mean_draw_revenue=mean, revenue=revenue)
 
     def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
-        """The best mix of candidates by segment that sells enough, or `safe` if it earns more."""
+        """Mix each segment's best candidates to meet required sales, or keep a better `safe`."""
         required = self.allowed.required_sales
         mixed = concat([self.proposals["zero"], candidates]).best(self.problem, required)
         return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
@@ -157,7 +157,7 @@ class EagerSearch:
         return {name: each for name, each in self.proposals.items() if name not in self.methods}
 
     def written_gain(self, proposal: Candidates) -> float:
-        """A proposal's gain as a table would hold its reserves, after `--shrink`."""
+        """The gain of a proposal's reserves as written to the table, after `--shrink`."""
         if self.rows.spec.limits.shrink < 1:
             proposal = Candidates.of(self.problem, self.rows.as_written(proposal.reserves[0]))
         return float(proposal.gain.sum())

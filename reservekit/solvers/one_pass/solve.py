@@ -79,7 +79,7 @@ class _Parts:
 
     @property
     def fits(self) -> list[tuple[bool, int | None]]:
-        """For each fit, whether it leaves out the holdout, and which fold it leaves out if any."""
+        """The fits to run, as (whether the holdout is left out, the fold left out or None)."""
         folds = [None, *range(self.folds)] if self.folds > 1 else [None]
         return [
             (training, fold)

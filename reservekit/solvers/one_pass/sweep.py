@@ -48,9 +48,9 @@ def best_for_each(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> 
 
 @dataclass(frozen=True)
 class _Prices:
-    """Each table row's distinct prices, falling. `tried` has a bit for each fit that may pick one.
+    """Each table row's distinct prices, highest first, and the revenue terms at those prices.
 
-    The other arrays have an entry for each term, and `place` is the index of its price.
+    `tried` has a bit for each fit that may pick a price. `place` is each term's price index.
     """
 
     row: Ints

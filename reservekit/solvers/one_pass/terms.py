@@ -83,10 +83,10 @@ def map_terms(
     sizes: Ints,
     cells: int | None,
 ) -> Iterator[T]:
-    """Call `work` on each cache-sized range of table rows and its unsorted terms, numbered from 0.
+    """Call `work` on the unsorted revenue terms of each cache-sized range of table rows.
 
-    `sizes` has each row's auctions, and a row has at most `cells` distinct terms, if that is known.
-    There is more than one pass only if the terms do not fit in memory together.
+    Rows are renumbered from 0. `sizes` counts each row's auctions, and `cells`, if known, caps its
+    distinct terms. The log is read more than once only if the terms do not all fit in memory.
     """
     most, limit = np.minimum(2 * sizes, cells or 0), log.memory_limit
     sums = sizes.sum() > _SALES_PER_CELL * most.sum()

@@ -56,7 +56,7 @@ class RowCurves:
     def of(
         cells: CellSums, level: Ints, table: RowLayer, grid: PriceGrid, with_sales: bool
     ) -> "RowCurves":
-        """Build the curves from sums that are numbered by row. `level` is each row's grid cell."""
+        """Build the curves from per-row sums. `level` is the grid cell of a row's typical bid."""
         rows, relative = len(level), cells.cell - level[cells.row]
         start, width = _columns(relative, cells.sums[COUNT])
         first, column = level + start, np.clip(relative - start, 0, width - 1)
@@ -138,12 +138,12 @@ class RowCurves:
 
 
 def least_sales(auctions: Floats) -> Floats:
-    """The fewest sales that a reserve may rest on. Fewer could be mistyped bids or luck."""
+    """The fewest sales needed to justify a reserve. Fewer could be mistyped bids or luck."""
     return np.max([np.minimum(most, share * auctions) for most, share in _LEAST_SALES], axis=0)
 
 
 def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
-    """The start, relative to a row's level, and width of the grid cells that hold most bids.
+    """The range of grid cells that holds most bids, as (offset from a row's level, width).
 
     No reserve is tried that only a few bids in the whole log would reach.
     """

@@ -50,8 +50,8 @@ class RowLayer:
 class RowHierarchy:
     """The sorted (segment, bidder) pairs that a pooled table's rows are made of.
 
-    `values` has, for each key, each segment's value as a number. `prefixes` likewise numbers its
-    first 0, 1, 2 and so on keys together.
+    `values[k]` is each segment's code for key `k`, and `prefixes[d]` its code for its first `d`
+    keys together.
     """
 
     pairs: Ints

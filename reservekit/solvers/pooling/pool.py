@@ -47,7 +47,7 @@ class PooledLog:
     def of(
         log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, validate: bool
     ) -> "PooledLog":
-        """Summarise a log. With `validate`, folds are kept apart, but fewer on a large log."""
+        """Summarise a log. `validate` keeps sums per fold, with fewer folds on a large log."""
         folds = min(math.ceil(FOLDS * _ENOUGH_TO_VALIDATE / max(log.count, 1)), FOLDS) * validate
 
         def fold(batch: Auctions) -> Ints:

@@ -71,10 +71,10 @@ def exact_if_ample(
     exact: Solver[Fit[ReserveTable]],
     bidders: Callable[[Auctions], Ints] | None = None,
 ) -> Fit[ReserveTable] | None:
-    """The exact fit if the log has one segment and enough data, so that pooling adds nothing.
+    """Fit without pooling if the log has one segment and enough data, or else return None.
 
-    It is None if a bidder is rare or a few bids decide a reserve. For a table by bidder, `bidders`
-    lists the bidder behind each observation.
+    The data is not enough if a bidder is rare or a few bids decide a reserve. For a table by
+    bidder, `bidders` lists the bidder behind each observation.
     """
     if np.count_nonzero(log.segment_sizes) > 1:
         return None

@@ -189,7 +189,7 @@ class CellSums:
 
 @dataclass(frozen=True)
 class OfferSource:
-    """Says how to get the blockable bids of a batch, and whether to keep them apart by bidder.
+    """The settings for a pooled fit's `Offers`: how to get them, and whether to split by bidder.
 
     `unsold` has each segment's mean unsold value. `floors` are random floors to correct for, which
     is valid only if every offer is `alone`.

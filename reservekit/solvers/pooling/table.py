@@ -113,7 +113,7 @@ _LEAST_Z = 2.0
 
 
 def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
-    """Move the most specific rows' reserves off the grid, where their bids clearly favour it.
+    """Fine-tune the most specific rows' reserves between grid prices, where that clearly pays.
 
     The grid is too coarse for a price that a segment's buyers have fixed, or for a sharp peak in a
     large segment. So the exact sweep runs on each row's bids near its grid price.
