@@ -96,9 +96,9 @@ def _defaults(
 
 
 def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
-    """Of options that exclude each other, keep only those set in the strongest way.
+    """Among mutually exclusive options, keep only those from the highest-priority source.
 
-    A flag beats a variable, which beats the config file.
+    A flag beats an environment variable, which beats the config file.
     """
     context, kinds = click.get_current_context(), ParameterSource
     ranks = [kinds.COMMANDLINE, kinds.ENVIRONMENT, kinds.DEFAULT_MAP]
@@ -110,7 +110,7 @@ def drop_outranked(keywords: dict[str, object], *rivals: str) -> None:
 
 
 def _checked(table: dict[str, object], known: Collection[str], place: str) -> dict[str, object]:
-    """Return a TOML table with `_` for `-` in its keys, unless one is not `known`."""
+    """Return a TOML table with `-` replaced by `_` in its keys. An unknown key is an error."""
     for key in table:
         if key.replace("-", "_") not in known:
             flags = [name.replace("_", "-") if "_" not in key else name for name in known]

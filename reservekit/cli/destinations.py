@@ -66,7 +66,7 @@ def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, 
 
 
 def protect_previous(paths: dict[str, str], previous: str, successor: str | None) -> None:
-    """Refuse an output other than `successor` that would overwrite `--previous`."""
+    """Refuse to overwrite `--previous`, except by the output option named in `successor`."""
     if same_file(paths.get("output", "-"), previous) and is_floors_file(previous):
         raise UsageError(
             f"--output would put a table in place of {previous}, a Prebid floors file",

@@ -98,7 +98,7 @@ def received_signal() -> Stopped | None:
 
 
 def finish_regardless() -> None:
-    """Let no signal stop the run from now on, since a failure promises that no file changed."""
+    """Let no signal stop the run from now on, since a failed run must leave files unchanged."""
     _finishing.set()
 
 

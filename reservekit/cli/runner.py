@@ -89,9 +89,9 @@ class Run:
         self.deliver(result)
 
     def _drop_needless_outputs(self, result: Result) -> None:
-        """Under `--allow-keep`, drop the outputs that the kept table or model need not go to.
+        """Skip needless outputs when `--allow-keep` keeps the previous table or model.
 
-        These are the file that it came from, and an output of the other kind.
+        Its file is not rewritten unless it changed, and only its own kind of output is written.
         """
         previous = str(self.keywords["previous"])
         is_moved = has_warning(cast(Report, result.report), Code.PREVIOUS_MOVED)

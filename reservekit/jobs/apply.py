@@ -210,7 +210,7 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
 
 
 def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
-    """How to read each row's own floor, in the same units as the fit read the log's, or None."""
+    """Return the settings for reading each row's own floor in the fit's units, or None."""
     asked, marked = options.floor_col, loaded.on_top
     if asked == NONE or not (asked or marked):
         return None

@@ -94,7 +94,7 @@ def features_named(options: FeatureOptions, by: Sequence[str]) -> tuple[Feature,
 
 
 def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
-    """Warn if features do not beat a single reserve. The solver warns if it chose one."""
+    """Warn if a feature-based model does not clearly beat a single reserve on the holdout."""
     if method == "single" or paired is None or paired.shows_lift():
         return None
     return Notice(
@@ -105,7 +105,7 @@ def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
 
 
 def _methods_differ(saved: str, trained: str) -> Notice | None:
-    """Warn if only one of the saved fit and the tested fit is a single reserve."""
+    """Warn if the saved fit is a single reserve and the holdout's fit is not, or the reverse."""
     if saved == trained or "single" not in (saved, trained):
         return None
     here, there = ("a single reserve" if m == "single" else f"method {m}" for m in (saved, trained))

@@ -269,7 +269,7 @@ def _shortfalls(split: Split, ranking: Ranking, entries: Mapping[str, _Entry]) -
 def _recommend(
     fitting: Fitting, split: Split, ranking: Ranking, entries: Mapping[str, _Entry]
 ) -> _Recommendation:
-    """Describe a ranking's choice, with the lift and warnings that its command will give."""
+    """Describe the recommended policy, with the lift and warnings that fitting it will give."""
     chosen, seller_value = ranking.recommended, fitting.spec.seller_value
     entry, baseline = entries.get(chosen.name), fitting.baseline
     section: Recommended = {
@@ -330,7 +330,7 @@ def _reason(ranking: Ranking, entries: Mapping[str, _Entry], baseline: str) -> s
 
 
 def _refit_on_whole_log(entry: _Entry) -> tuple[Measured[Fit[Policy]] | None, list[Notice | None]]:
-    """Fit and measure a policy as its own command will, since held-out auctions can change it."""
+    """Refit a candidate on the whole log, as its command would, and collect the warnings."""
     fitting = entry.fitting
     try:
         measured = fitting.measure(entry.candidate.solver, entry.fit)

@@ -145,7 +145,7 @@ def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]
 
 
 def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
-    """Return a row for each key of a pair, with its traffic and revenue if there is a log."""
+    """Return each key's old and new reserve for a pair of arms, and any traffic and revenue."""
     own, (old, new) = pair.changes, pair.changes.reserves
     columns: dict[str, Floats | Ints | pl.Series] = {
         **({} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}),
@@ -165,7 +165,7 @@ def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
 
 
 def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
-    """Sort the changed rows by the replay's gain, or else by their traffic times the move."""
+    """Return the changed rows by size of effect: replayed gain, or else traffic times change."""
     move = (rows["new"] - rows["old"]).abs().to_numpy()
     orders = [move]
     if "auctions" in rows.columns:

@@ -18,7 +18,7 @@ from reservekit.synthetic.scenarios import synthetic_batches
 
 @job(GenerateOptions)
 def generate(market: GenerateOptions) -> Result:
-    """A synthetic log. `generate_batches` makes one too large to hold.
+    """Generate a synthetic bid log. For one too large for memory, use `generate_batches`.
 
     Returns
     -------

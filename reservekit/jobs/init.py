@@ -137,7 +137,7 @@ def init(options: InitOptions) -> Result:
 
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
-    """Read the sample log, segmented by `--by`, the floors in use, or else its ad units."""
+    """Read the sample log, segmented by `--by` and `--previous`'s keys, or else by ad unit."""
     asked, given = DailyLogOptions.within(options), options.previous
     previous = None if given is None else load_reserves(given, asked)
     # If the log does not show its auction type, the floors in use suggest it.

@@ -29,7 +29,7 @@ _FOLD_TIME = 0.05
 
 @job(EagerOptions)
 def optimize_eager_lp(options: EagerOptions) -> Result:
-    """Fit a reserve for each bidder, applied before the winner is chosen, and bound the best.
+    """Fit per-bidder reserves, applied before the winner is chosen, and bound optimal revenue.
 
     Returns
     -------

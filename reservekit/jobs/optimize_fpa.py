@@ -31,7 +31,7 @@ _FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
 
 @job(StartOptions)
 def optimize_fpa(options: StartOptions) -> Result:
-    """Estimate floors to start a first-price experiment from, given a log with no floor.
+    """Estimate starting floors for a first-price experiment, from a log that ran without floors.
 
     By default they are the best that lose at most 1% if no bidder reacts to them. Any other
     `response` is an assumption of how bidders will react.

@@ -56,7 +56,7 @@ _TRIALS, _HANDFUL = 3, 5
 
 @job(SimulateOptions)
 def simulate_fpa(given: SimulateOptions) -> Result:
-    """Learn a first-price reserve against simulated bidders, over and over.
+    """Run repeated trials of a first-price reserve learner against simulated bidders.
 
     Base bids are the log's top bids in each segment, or with no log the paper's uniform ones. With
     `market`, the live tuner runs on a synthetic publisher instead.

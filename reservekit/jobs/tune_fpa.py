@@ -83,7 +83,7 @@ class _Run:
 
 @job(TuneOptions)
 def tune_fpa(options: TuneOptions) -> Result:
-    """Take one round of a live first-price experiment.
+    """Start a live experiment that tunes first-price floors, or advance it by one round.
 
     With no state, or a path where there is none yet, it starts at `initial_reserve`, or from the
     table `reserves`. With a log it steps, unless it has seen that log. With neither it gives the

@@ -113,7 +113,7 @@ def _is_number(value: object) -> bool:
 
 
 def _group(group: Json, number: int, name: str) -> _Group:
-    """Read one model group as Prebid.js does: a null floor is none, and a text one is dropped."""
+    """Read a model group as Prebid.js does: null means no floor, and a non-number is dropped."""
     schema, values = group.get("schema") or {}, group.get("values", {})
     schema = _spelt(schema) if isinstance(schema, Mapping) else schema
     fields = schema.get("fields", []) if isinstance(schema, Mapping) else None
@@ -175,7 +175,7 @@ def _frame(groups: Sequence[_Group], name: str) -> pl.DataFrame:
 
 
 def _arms(versions: list[str]) -> tuple[list[str], int | None]:
-    """The arm names and the round in some model versions, such as `low-7` and `high-7`.
+    """Parse arm names and a round number from model versions such as `low-7` and `high-7`.
 
     Names of any other form are kept as they are, with no round.
     """

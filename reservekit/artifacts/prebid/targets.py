@@ -1,4 +1,4 @@
-"""What each kind of Prebid accepts, and how it behaves. Each kind is a `Target`.
+"""What each Prebid implementation, or *target*, accepts and how it behaves.
 
 A target has its own fields, values and limits, its own names for video, and its own way of drawing
 a model group from the weights.
@@ -70,7 +70,7 @@ _JAVA_QUIRKS = (
 
 @dataclass(frozen=True)
 class Target:
-    """One kind of Prebid: the fields that it knows, its limits and its habits.
+    """A Prebid implementation, such as Prebid.js, with its fields, limits and quirks.
 
     A limit of None is no limit, and `max_rules` applies to each model group. For some fields,
     `values` has a pattern and a description of the values that occur. `is_page` marks Prebid.js,
@@ -189,11 +189,11 @@ MOST_WEIGHT = 100
 
 
 def weights_for(shares: Floats, target: Target) -> list[int]:
-    """The whole-number weights, from 1 to 100, under which the target best matches these shares.
+    """Return the model group weights, from 1 to 100, that best give these traffic shares.
 
-    Percentages are preferred where they do as well. If the target favours the lightest group, that
-    group may give up 1 to make up for it, and large weights are preferred, since the favour matters
-    least to them.
+    Percentages are preferred where they do as well. If the target draws the smallest group too
+    often, that group's weight may be cut by 1, and large weights are preferred, as they dilute the
+    bias.
     """
     totals = range(1, int(MOST_WEIGHT / shares.max()) + 1)
     if target.draws_one_more:
@@ -213,7 +213,7 @@ def drawn_shares(weights: Floats, target: Target) -> Floats:
 
 
 def _lightest(weights: Floats) -> Floats:
-    """1 for the lightest group, or the first of several, and 0 for the others."""
+    """Return 1 for the first model group with the smallest weight, and 0 for the others."""
     return 1.0 * (np.arange(weights.shape[-1]) == weights.argmin(axis=-1, keepdims=True))
 
 

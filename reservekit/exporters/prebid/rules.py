@@ -23,7 +23,7 @@ _OVERSHOOT_COST = 2.0
 
 @dataclass(frozen=True)
 class Arm:
-    """One arm of an experiment, which Prebid calls a model group. A plain table's has no name."""
+    """One arm of an experiment, or Prebid model group. `name` is None if the table has no arms."""
 
     name: str | None
     share: float
@@ -174,7 +174,7 @@ def _chains(rules: Rules) -> Ints:
 
 
 def _independent(chosen: Ints, chains: Ints) -> Ints:
-    """Return the chosen rules, best first, without any whose fallback was chosen before it."""
+    """Drop from `chosen`, which is sorted best first, any rule ranked below its own fallback."""
     rank = np.full(chains.shape[1], len(chosen))
     rank[chosen] = np.arange(len(chosen))
     return chosen[rank[chains[:, chosen]].min(axis=0) == rank[chosen]]

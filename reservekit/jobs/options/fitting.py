@@ -92,7 +92,7 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
 
 
 class FloorOptions(FitOptions, RandomFloorOption):
-    """The options of the fits that set floors and do not change who wins, unlike Myerson's."""
+    """The options of the fits that only set floors, which is all of them but Myerson's auction."""
 
 
 class TableOptions(FloorOptions):

@@ -177,7 +177,7 @@ class Fitting:
     def measure(
         self, solver: DeclaredSolver[..., AnyFit], training_fit: AnyFit | None = None
     ) -> Measured[AnyFit]:
-        """Fit on the whole log, and test a `training_fit`, made if need be, on the holdout."""
+        """Fit on the whole log, and score a fit of the training auctions on the holdout."""
         log, split, seller_value = self.log, self.split, self.spec.seller_value
         announce("Fitting")
         fits, why = self._in_one_pass(solver)
@@ -226,7 +226,7 @@ class Fitting:
     def measure_table(
         self, pooled: DeclaredSolver[..., AnyFit], exact: DeclaredSolver[..., AnyFit]
     ) -> tuple["Fitting", Measured[AnyFit]]:
-        """Measure the solver that `--pooling` picks, or the exact one if memory is short."""
+        """Fit and score the solver that `--pooling` picks, or the exact one if memory is short."""
         if not self.pools:
             return self, self.measure(exact)
         try:

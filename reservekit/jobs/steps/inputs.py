@@ -23,7 +23,7 @@ def input_files(patterns: Sequence[str]) -> list[str]:
 
 
 def reading_url(patterns: Sequence[str], output: str) -> str | None:
-    """The first of these URLs that would read an object written to `output`. Nothing is listed."""
+    """Return the first input URL or pattern that matches `output`, without listing any bucket."""
     from reservekit.logs.stores.buckets import would_read
 
     urls = filter(is_url, patterns)

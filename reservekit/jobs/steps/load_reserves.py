@@ -261,7 +261,7 @@ def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
 
 
 def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> ReserveTable:
-    """Make a table under the `given` mechanism, or else the file's own or the `assumed` one."""
+    """Build a reserve table whose mechanism is `given`, else the file's, else `assumed`."""
     personalised = "bidder" in read.frame.columns
     mechanism = given or read.mechanism or (assumed if personalised else "single")
     if mechanism is None or (personalised and mechanism == "single"):
@@ -292,7 +292,7 @@ _COLUMNS = {
 
 
 def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
-    """Map Prebid's fields to the columns of `by` that have usual names for them, like `slot`."""
+    """Map each Prebid field to the `by` column that has a common alias of it, such as `slot`."""
     fields = list(fields)
     free, found = [name for name in by if name not in fields], {}
     for field in (field for field in fields if field not in by):

@@ -80,7 +80,7 @@ class OwnFloors:
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
-        """Decide for a table that `--allow-keep` kept, unless its file names a floor column."""
+        """Decide whether a table kept by `--allow-keep` must go on top of the logged floors."""
         found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 

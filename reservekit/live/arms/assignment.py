@@ -175,9 +175,9 @@ class Assignment:
         return (batch.floor > 0) & ~same_floor(batch.floor, self.logged[cell])
 
     def fixed_price(self, batch: Auctions, cell: Ints) -> Floats:
-        """Return the price of each auction that its arm's floor did not decide, and else NaN.
+        """Return each auction's price where its arm's floor did not apply, and NaN elsewhere.
 
-        Those are the auctions that a deal won below the floor, or that ran under another floor.
+        That is where a deal won below the floor, or the auction ran under another floor.
         """
         deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
         wrong_floor = self.wrong_floor(batch, cell)
@@ -185,7 +185,7 @@ class Assignment:
         return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
 
     def price(self, batch: Auctions, cell: Ints, rounded_bid: Floats) -> Floats:
-        """Return each auction's price, or 0 if unsold. A cell's `rounded_bid` pays its floor."""
+        """Return each auction's price, or 0 if unsold. A bid at `rounded_bid` pays the floor."""
         paid = np.where(meets(batch.top, self.least_to_win[cell]), batch.top, 0.0)
         rounded = np.abs(batch.top - rounded_bid[cell]) <= 2 * TOLERANCE * batch.top
         paid = np.where(rounded & (paid == 0), self.served[cell], paid)
@@ -303,7 +303,7 @@ def _assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assi
 
 
 def _floors_of(batch: Auctions) -> Tally:
-    """Count the auctions at each floor of each segment in `tops`, and the unsold in `seconds`."""
+    """Tally auctions by segment and floor: all of them in `tops`, and the unsold in `seconds`."""
     counted = (batch.weight > 0).astype(np.float64)
     floor = np.where(had_no_floors(batch), 0.0, batch.floor)
     unsold = batch.top < _CLEARLY_UNDER * floor
@@ -318,7 +318,7 @@ def _arms_by_floor(floors: Tally, arms: Arms) -> tuple[str, Ints]:
 
 
 def _fits(cell: Ints, counts: Floats, unmatched: float) -> bool:
-    """Test whether a log came from these arms. The control's floor is the same in every round."""
+    """Test whether a log came from these arms, judging by the probes, whose floors change."""
     probes = cell[:, [LOW, HIGH]]
     distinct: Flags = probes != cell[:, [CONTROL]]
     if not distinct.any():

@@ -160,7 +160,7 @@ class LoggedRevenue:
     rounds_bids: bool = False  # A bid within a cent below its floor is a rounded winner.
 
     def fitted_to(self, log: AuctionLog, has_paid: bool) -> "LoggedRevenue":
-        """Return a copy that knows if this log rounds bids, and if its paid prices can be used."""
+        """Return a copy that records whether the log rounds bids and has usable paid prices."""
         near, far, paid, too_much = log.total(self._evidence)
         rounds_bids = bool(near >= _LEAST_EVIDENCE and far <= _FEW * near)
         return replace(

@@ -86,7 +86,7 @@ class Deployment:
         return sums_by_bucket(batch, arm, arms, [np.ones(len(batch))]).reshape(arms, -1)
 
     def _wrong_floors(self, labels: list[str], batch: Auctions) -> Floats:
-        """By arm and segment, count the floors checked and the wrong ones, and sum the latter."""
+        """Count checked and wrong floors by arm and segment, and sum the wrong floors' values."""
         arm, logged, floors = self.sides.arm(batch), batch.floor, self.floors.ravel()
         cell = arm.clip(0) * self.floors.shape[1] + batch.segment
         # Many logs omit the floor of an auction that had no bid, so those are not checked.

@@ -5,7 +5,7 @@ anyone can check by hand. Otherwise the estimate is stratified: each day and seg
 with its own control, and a stratum that lacks either side is left out. Daily lifts and the tests
 for a loss are always stratified, since that removes much of the noise.
 
-Errors are summed by user or page, so that auctions which move together count as one observation.
+Errors are summed by *bucket* of users or pages, so correlated auctions count as one observation.
 """
 
 import math
@@ -151,7 +151,7 @@ class LiveSums:
 
     @property
     def is_large(self) -> Ints:
-        """By day and segment, 1 where both sides should have enough auctions to be a stratum."""
+        """1 for each day and segment big enough to be compared with its own control, else 0."""
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
@@ -194,7 +194,7 @@ class Lifts:
 
     @cached_property
     def units(self) -> Ints:
-        """For each group, the number of buckets of users that have auctions on its smaller side."""
+        """Each group's number of non-empty user buckets, on the side that has fewer."""
         return np.count_nonzero(self.sizes, axis=2).min(axis=0)
 
     @cached_property
@@ -231,7 +231,7 @@ class Lifts:
 
 
 def lift_bounds(ratio: Estimate) -> tuple[Floats, Floats]:
-    """Return the 95% interval of a lift from the estimate of 1 + lift, or NaN if units are few."""
+    """Return a lift's 95% interval from an estimate of 1 + lift, or NaN if the sample is small."""
     low, high = np.where(ratio.units >= _UNITS_FOR_AN_INTERVAL, ratio.log_interval(), np.nan) - 1
     return low, high
 
@@ -259,7 +259,7 @@ class _Grouping:
 
     @staticmethod
     def of(live: LiveSums, group: Ints, stratum: Ints) -> "_Grouping":
-        """Give each day and segment a `group`, or -1 for none, and a `stratum` within the group."""
+        """Build a grouping from each day and segment's `group` (-1 for none) and `stratum`."""
         group, groups = group.ravel(), int(group.max()) + 1
         keys, stratum = np.unique(np.where(group < 0, -1, stratum.ravel()), return_inverse=True)
         own = live.by_cell[:, : Side.NEITHER].reshape(2 * len(Sum), -1)

@@ -57,7 +57,7 @@ class RoundTotals:
 
     @property
     def units(self) -> int:
-        """The number of buckets with auctions, at the probes or in the control if that is fewer."""
+        """The number of non-empty user buckets at the probes, or in the control if fewer."""
         return min(int(np.count_nonzero(self.bucket_sums(arms)[0])) for arms in (PROBES, [CONTROL]))
 
     def against_control(self) -> Lift:
@@ -91,7 +91,7 @@ class RoundTotals:
         }
 
     def shortfall(self, arm: int, other: int, shares: Floats) -> tuple[float, float]:
-        """Return the share of an arm's traffic that is missing, given another's, and its error."""
+        """Estimate `arm`'s missing share of traffic, judged by `other`, and its standard error."""
         own, implied = self.buckets[1, arm], self.buckets[1, other] * shares[arm] / shares[other]
         total, gaps = max(float(implied.sum()), 1e-300), implied - own
         return float(gaps.sum()) / total, float(gaps @ gaps) ** 0.5 / total

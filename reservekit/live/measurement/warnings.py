@@ -96,7 +96,7 @@ class PriceMove:
 
 
 def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
-    """Detect a change in prices: latest periods that all differ from the two weeks before them.
+    """Detect a price shift, where all the latest periods differ from the two weeks before them.
 
     The control's revenue must lie outside the whole earlier range, so a weekend counts only the
     first time. `fresh` is the number of periods that the current log added.
@@ -134,10 +134,10 @@ def steady_days(
 
 
 def stale_notice(end: float | None, now: float, added_auctions: bool | None) -> Notice | None:
-    """Return a warning if the log ends a day or two ago and brought nothing new.
+    """Warn if the log is stale: a day old with no new auctions, or two days old with no history.
 
     `added_auctions` says whether the log added to a history, and is None without one. So a feed
-    that always lags by days is reported only once, and a missed night is reported at once.
+    that lags but keeps arriving passes, and a missed night is reported at once.
     """
     if end is None or not is_moment(end) or added_auctions:
         return None

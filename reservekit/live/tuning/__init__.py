@@ -1,1 +1,1 @@
-"""The first-price experiment of `tune-fpa`: its state, and the step from one round to the next."""
+"""The experiment of `tune-fpa`, which serves a low and a high floor (*probes*) and a control."""

@@ -128,7 +128,7 @@ def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
     cells, size = len(assignment.served), assignment.shared[0].size
 
     def top_bids(batch: Auctions) -> Tally:
-        """Tally top bids by cell. Prices that no floor decided go in a second set of cells."""
+        """Tally top bids by cell, and separately the prices where the arm's floor did not apply."""
         cell = assignment.cells(batch)
         paid, kept = assignment.fixed_price(batch, cell), cell >= 0
         is_open, weight = np.isnan(paid), batch.weight[kept]

@@ -33,7 +33,7 @@ def slot_names(publisher: Publisher) -> Names:
 
 @dataclass(frozen=True, eq=False)
 class TunerTrial:
-    """One run of the tuner. Each revenue is a pair: at the learned reserves, and at the probes."""
+    """The results of one simulated tuner run. Revenues are pairs: (learned reserves, probes)."""
 
     revenue: Floats  # (rounds + 1, 2): the expected revenue per auction, over all slots.
     by_slot: Floats  # (slots, 2): the same for each slot, averaged over the rounds.

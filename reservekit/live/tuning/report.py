@@ -197,7 +197,7 @@ def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
 
 
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
-    """Yield the warnings about segments that could not move, or that found no room."""
+    """Yield warnings about segments whose floors could not move, or over `--max-segments`."""
     least, needed = tuner.options.min_auctions, tuner.learner.change_needed(experiment.states)
     seen = (experiment.idle == 0) & ~experiment.is_fallback
     is_free = not experiment.watch.paused and not experiment.is_braking
@@ -218,7 +218,7 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
 
 
 def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
-    """Yield the warnings that the brake or the check for buyers who leave is in force."""
+    """Yield a warning for each safeguard in force: the loss brake and the spillover check."""
     watch, most = experiment.watch, tuner.learner.limits.max_change
     if watch.paused:
         yield Notice(Code.SPILLOVER, reason(experiment, tuner))

@@ -176,7 +176,7 @@ def updated_watch(watch: Watch, signals: Floats, number: int, upcoming: int) -> 
 
 
 def _with_alarm(watch: Watch, upcoming: int) -> Watch:
-    """Start a check if the control's revenue has fallen significantly while the floors rose."""
+    """Start a spillover check if the control's revenue fell significantly while floors rose."""
     if _fell_at_once(watch, WEEK):
         return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
     if any(_fell_at_once(watch, count) for count in range(1, WEEK)):
@@ -223,7 +223,7 @@ def _fell_at_once(watch: Watch, count: int) -> bool:
 
 
 def _after_check(watch: Watch, upcoming: int) -> Watch:
-    """End a check: keep the starting floors if revenue recovered at them, or else learn again."""
+    """End a spillover check: keep the starting floors if revenue recovered, or resume learning."""
     now, before = watch.recent[:, -_WINDOW:], watch.recent[:, -WEEK - _WINDOW : -WEEK]
     change, error = _change(watch, now, before)
     watch = replace(watch, since=upcoming, recovery=math.expm1(change))
@@ -233,7 +233,7 @@ def _after_check(watch: Watch, upcoming: int) -> Watch:
 
 
 def _change(watch: Watch, now: Floats, then: Floats) -> tuple[float, float]:
-    """Return the mean change in the log of the control's revenue, and its standard error."""
+    """Return the mean change in the control's log revenue, and its standard error."""
     count = now.shape[1]
     sampling = float((now[Signal.VARIANCE] + then[Signal.VARIANCE]).mean())
     change = float((now[Signal.CONTROL] - then[Signal.CONTROL]).mean())

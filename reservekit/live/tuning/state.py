@@ -33,7 +33,7 @@ _EXACT = ("unit", "position", "width", "volatility")
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Everything that a live first-price experiment remembers. Arrays have one entry per row."""
+    """The state of a live first-price experiment. Arrays have one entry per row of its table."""
 
     settings: Mapping[str, object]
     keys: pl.DataFrame  # The `--by` columns. One row is `*` in all of them.

@@ -83,7 +83,7 @@ class Tuner:
         reserves: Floats,
         control: Floats | None = None,
     ) -> Experiment:
-        """Start an experiment at these reserves. The control keeps them unless given its own."""
+        """Start an experiment at these reserves, which the control also serves by default."""
         reserves = self.learner.allowed(reserves)
         # The paper starts at half its unit price.
         states, count = self.learner.start(reserves, 2 * reserves), len(reserves)
@@ -140,7 +140,7 @@ class Tuner:
     def advance(
         self, experiment: Experiment, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
-        """Learn from a log. Return the next state, and how many new segments found no room."""
+        """Learn from a log, and return the next state and the count of new segments left out."""
         announce("Learning")
         experiment = self._with_safeguards(experiment, matched)
         grown, segment, row, no_room = self._with_new_segments(experiment, matched)
@@ -336,7 +336,7 @@ def sample_of(matched: MatchedRound, segment: Ints, row: Ints, arms: Arms) -> Sa
 
 
 def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]:
-    """Return the usable probes' cells in the log, and the matching probes in the sample."""
+    """Return each usable probe's cell number in the log, and its index in the learner's sample."""
     useful = matched.usable[segment]
     source = matched.cell[segment[useful]][:, [LOW, HIGH]].ravel()
     return source, (2 * row[useful, None] + np.array([LOW, HIGH])).ravel()

@@ -130,7 +130,7 @@ class BidderOptions(Options):
 
     @property
     def response_parameters(self) -> dict[str, float | None]:
-        """The options that the response uses, with the shading that an equilibrium implies."""
+        """The chosen bidder response's parameters, with the implied shading for `equilibrium`."""
         implied = {"shading": 1 - 1 / self.bidders} if self.response == "equilibrium" else {}
         return {**implied, **{name: getattr(self, name) for name in RESPONSES[self.response]}}
 

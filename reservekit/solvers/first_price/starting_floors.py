@@ -210,7 +210,7 @@ def _sum_below(values: Floats) -> Floats:
 
 
 def _shifted(values: Floats, share: Floats) -> Floats:
-    """Interpolate each row at `share` times each price on the grid."""
+    """Return each row's interpolated values at the grid's prices multiplied by `share`."""
     return between_columns(values, _INDICES + np.log(share)[:, None] / STEP)
 
 
@@ -318,7 +318,7 @@ def _loss(bids: Histograms, reserves: Floats, seller_value: float) -> float:
 
 
 def _best_floor(gains: Gains, response: str) -> Ints:
-    """Return the grid index of each segment's floor, at least the highest that loses nothing."""
+    """Return each segment's best floor as a grid index, never below the highest harmless one."""
     negligible = _HARMLESS * gains.revenue[:, :1]
     harms = gains.none < gains.none.max(axis=1, keepdims=True) - negligible
     harms &= np.arange(harms.shape[1]) > gains.none.argmax(axis=1)[:, None]

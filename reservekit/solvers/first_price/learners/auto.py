@@ -180,7 +180,7 @@ def best_move(
     down: Floats,
     up: Floats,
 ) -> Floats:
-    """Return the log of the factor, between `down` and `up`, by which to move each position.
+    """Return the best log step, from `down` to `up`, for each unrounded reserve (its position).
 
     `centre` is the log of the position in the segment's unit, and `seller_value` is a multiple of
     the position. While data is scarce a move is penalised, so that noise cannot cause a big jump.
@@ -197,7 +197,7 @@ def best_move(
 
 
 def probe_width(history: History, centre: Floats) -> Floats:
-    """Return the width of each segment's probes, which shrinks as nearby sales add up."""
+    """Return each segment's relative probe spacing, which shrinks with sales at nearby floors."""
     offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
     sales = (history.sums[Field.SOLD] * _closeness(offset)).sum(axis=(1, 2))
     return np.maximum(C.widest * (1 + sales / C.sales_to_narrow) ** C.narrowing_power, C.narrowest)

@@ -237,7 +237,7 @@ class Learner:
         return self.limits.tick is not None or bool(self.limits.ladder)
 
     def _rounded(self, prices: Floats) -> Floats:
-        """Round prices to the tick or ladder, or else to three digits, which survive logging."""
+        """Round prices to the tick or ladder, or else to three significant digits for logging."""
         if not self._has_price_grid:
             places = _DIGITS - 1 - np.floor(np.log10(prices))
             up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)

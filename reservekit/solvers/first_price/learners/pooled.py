@@ -196,7 +196,7 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
 
 
 def recent_days(days: Floats) -> Floats:
-    """Return the price factors of the last week, or of the rounds since a lasting change."""
+    """Return the daily log price factors of the last week, or since a lasting price change."""
     for count in range(_LEAST_RUN, WEEK):
         since, before = days[-count:], days[-count - WEEK : -count]
         if max(since.min() - before.max(), before.min() - since.max()) > C.day_margin:
@@ -399,7 +399,7 @@ def fill_of(pool: Pool) -> Floats:
 
 
 def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
-    """Return the posterior mean of the curves' step heights, from slopes scaled to unit noise."""
+    """Return the posterior mean step heights of `SharedCurves`, given slopes of unit variance."""
     size = C.knots
     own = (basis.reshape(-1, size) @ (C.own**2 * _STEP_COVARIANCE)).reshape(basis.shape)
     unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
@@ -470,7 +470,7 @@ def pooled_step(
 
 
 def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
-    """Return the peak of each revenue curve, pulled towards the better allowed price beside it."""
+    """Return each revenue curve's peak price, pulled towards the better adjacent allowed price."""
     position, window = np.exp(level + peak(curve)), learner.window
     beside = [learner.limits.round_down(position), learner.limits.round_up(position)]
     down, up = np.clip(beside, window.low, window.high)

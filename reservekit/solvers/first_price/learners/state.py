@@ -101,7 +101,7 @@ class Sample:
 
     @cached_property
     def _before(self) -> Floats:
-        """The cumulative share of all the entries before each entry, over all probes."""
+        """The running total of the entries' weights, excluding the entry itself, across probes."""
         return np.cumsum(self.share) - self.share
 
     @cached_property
