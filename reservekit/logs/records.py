@@ -67,7 +67,7 @@ class RecordReader:
     def open(
         logs: Logs, options: LogOptions, needs: Needs, floors: FloorsWanted | None = None
     ) -> "RecordReader":
-        """Plan each file from its first rows, and raise an error if one lacks a needed column."""
+        """Return a reader for the input files, or raise an error if one lacks a needed column."""
         named = options.changed(floor_col=floors.column) if floors else options
         if not (found := look_at_log(logs, named, needs).files):
             raise InputError("the input is empty", "Check that the export finished.")

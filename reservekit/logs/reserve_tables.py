@@ -111,7 +111,7 @@ def read_table(
 
 
 def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
-    """Read the table's notes on whether its reserves only raise each auction's own floor."""
+    """Read the `on_top` columns, which say that reserves may only raise an auction's own floor."""
     stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
     texts = ["" if column is None else _sole_value(source, column) for column in stated]
     try:
@@ -188,7 +188,7 @@ def _provenance_columns(names: dict[str, str], reserve: str, frame: pl.DataFrame
     """Find the `round` and `assumed_response` columns, which say where a table came from.
 
     In a handwritten table `round` might be a key. So it only counts if it is constant, and the
-    table has arms or has its keys on the left.
+    table has an `arm` column or does not start with `reserve`.
     """
     place = list(names).index(reserve)
     found = {}

@@ -77,7 +77,7 @@ def write_file(path: str, content: bytes) -> None:
 
 
 class Outputs(ExitStack):
-    """A context in which to `stage` files and `commit` them together, or else change none."""
+    """A context manager that writes several files together: `stage` each, then `commit` all."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -328,7 +328,7 @@ def _object_url(path: str) -> Url:
 
 
 def _content_type(key: str, start: bytes) -> str:
-    """Return an object's content type. Content that starts with `{` is JSON under most names."""
+    """Return an object's MIME type, from its file extension and its first byte."""
     if start == b"{" and not key.lower().endswith((".jsonl", ".ndjson", ".csv", ".tsv")):
         return _CONTENT_TYPES[".json"]
     usual = ".html" if start == b"<" else ".csv"

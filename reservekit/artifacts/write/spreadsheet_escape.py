@@ -20,7 +20,7 @@ def needs_escape(text: pl.Series) -> pl.Series:
 
 
 def count_escapes(text: pl.Series) -> int:
-    """Return how many cells need an apostrophe."""
+    """Return how many cells a spreadsheet would run as formulas unless they were escaped."""
     text = without_name(text)
     # A quick filter before the pattern: all its first characters but = and @ sort before a dot.
     marked = (text < ".") | ((text >= "=") & (text < "A"))

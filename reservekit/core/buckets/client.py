@@ -137,9 +137,9 @@ def _azure_account(url: Url) -> str | None:
 
 
 def _azure_cloud(url: Url) -> str | None:
-    """Return the account's endpoint, or None in Azure's public cloud, which the clients know.
+    """Return the Azure account's endpoint, or None for the public cloud, which is the default.
 
-    A host outside Azure is refused, or a URL in a table's metadata could draw out the credentials.
+    A host outside Azure is refused, so that a URL in a table's metadata cannot leak credentials.
     """
     account, own = _azure_account(url), (_azure("EndpointSuffix") or _PUBLIC_AZURE).lower()
     domain = url.host.partition("@")[2].partition(".")[2].lower() or f"blob.{own}"
@@ -296,7 +296,7 @@ class Bucket:
 
 @lru_cache(maxsize=8)
 def _on_an_executor(root: Url, address: Address, run: str) -> Bucket:
-    """Unpickle a `Bucket`. The tasks of one run share it, with the executor's own credentials."""
+    """Unpickle a `Bucket` on a Spark executor, once per run, with the executor's credentials."""
     bucket = Bucket(root, address=address)
     bucket.whose = " on Spark's executors, which use their own"
     return bucket

@@ -66,7 +66,7 @@ def list_keys(lister: Any, url: Url, deep: bool) -> Iterator[Listed]:
 
 
 def _page(lister: Any, asked: dict[str, str]) -> Any:
-    """Fetch one page of a listing. Failures are worded like Arrow's, so `Bucket` can sort them."""
+    """Fetch one page of a listing. Errors are worded like Arrow's, for `Bucket` to classify."""
     try:
         page = lister.list_objects_v2(**asked)
     except exceptions.ClientError as error:

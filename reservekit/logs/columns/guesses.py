@@ -106,7 +106,7 @@ class FirstRows:
         return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
 
     def is_of_the_auction(self, name: str) -> bool:
-        """Whether a column is constant within auctions, given that some have several rows."""
+        """Whether a column is constant within each auction. False if every auction has one row."""
         return len(np.unique(self.auction)) < len(self.auction) and not self.changes_inside(name)
 
 

@@ -121,7 +121,7 @@ def rule_of(column: str, value: str) -> AuctionType | None:
 
 
 def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
-    """Whether a column with these value counts can hold auction types and not, say, times."""
+    """Whether a column could hold auction types: at most 20% of its values are other numbers."""
     numbers = [value for value in counts if value[:1].isdigit() and not rule_of(column, value)]
     unknown = [value for value in numbers if value != "0" and parse_code(value) not in _RULE_CODES]
     filled = sum(count for value, count in counts.items() if value)
@@ -130,7 +130,7 @@ def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
 
 @dataclass(frozen=True)
 class Hints:
-    """The columns that show how auctions ran, although no option names them."""
+    """Automatically detected columns that show how auctions ran, such as the winner or price."""
 
     rule: str | None = None  # May name the auction type.
     paid: str | None = None  # What the winner paid.
@@ -223,8 +223,8 @@ class Hints:
 def _holds_positions(rows: FirstRows, name: str) -> bool:
     """Whether a column holds the position that a bid won, and not the slot that it bid for.
 
-    A numeric column named like `position` always does. Otherwise no two bids of an auction may
-    share a value, and under any other name the losing bids must have none.
+    A numeric column named like `position` always qualifies. In other columns, no two bids of an
+    auction may share a value. If the name is not like `position`, some bids must also have none.
     """
     is_named_so = is_one_of(name, names.POSITION)
     if is_named_so and np.isfinite(rows.numbers(name)[rows.text(name) != ""]).all():

@@ -253,7 +253,7 @@ def _column_or_auto(source: Source, name: str | None, option: str) -> tuple[str 
 def _arm_column(
     finder: ColumnFinder, options: LogOptions, needs: Needs, preset: Preset | None
 ) -> str | None:
-    """Return the experiment arm's column. Prebid's skip flag serves if there is no other."""
+    """Return the column of experiment arms, falling back on Prebid's `skipped` column."""
     own = finder.all_of(preset.arm) if preset else []
     name = options.column_for("arm_col")
     column, is_auto = _column_or_auto(finder.source, name, "--arm-col")
@@ -317,7 +317,7 @@ def _nested_slot_id(finder: ColumnFinder) -> str | None:
 def _price_columns(
     source: Source, options: LogOptions, preset: Preset | None
 ) -> tuple[Form, tuple[str, ...], str]:
-    """Return the form of the log, its price columns, and the separator if bids come in lists."""
+    """Return the log's form (bids, wide, list or top-two), price columns and list separator."""
     bids = tuple(require_column(source, name, "--bid-col") for name in options.bid_col)
     if len(bids) > 1:
         return "wide", bids, ","
@@ -353,13 +353,13 @@ def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: s
 
 
 def _skip_flag(finder: ColumnFinder, preset: Preset | None) -> str | None:
-    """Return the `skipped` column, if the preset or a `skippedReason` shows it is Prebid's."""
+    """Return Prebid's `skipped` column, which marks auctions run without floors, or None."""
     is_prebid = bool(preset and preset.skipped) or finder.any_of(SKIP_COLUMNS["skipped reason"])
     return finder.any_of(SKIP_COLUMNS["skipped"]) if is_prebid else None
 
 
 def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
-    """Find the columns that change what others mean, such as deal ids and Prebid's skips."""
+    """Find the columns that affect how other columns are read, such as deal ids and skip flags."""
     wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(finder, preset)
     own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
     if arm is not None and arm in (flag, *finder.all_of(own)):

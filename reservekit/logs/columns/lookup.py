@@ -50,7 +50,7 @@ def _folded_names(columns: Iterable[str]) -> dict[str, str]:
 
 
 def _best_match(source: Source, called: dict[str, str], ranks: Ranks, option: str) -> str | None:
-    """Match ranked names against `called`, which maps each column to its folded name."""
+    """Return the column with the best-ranked name. `called` maps columns to normalized names."""
     for names in ranks:
         if len(names) == 1 and names[0] in called:
             return names[0]
@@ -113,7 +113,7 @@ class ColumnFinder:
 
     @cached_property
     def _name_tiers(self) -> list[dict[str, str]]:
-        """Folded names to try in turn: columns, paths, path endings near the bids, all endings."""
+        """Names to search, in order: flat columns, paths, last keys near the bids, any last key."""
         source = self.source
         holders = {path.steps[0] for path in source.paths.values()}
         bids = None if self.bids is None else source.path(self.bids)
@@ -174,7 +174,7 @@ def _listed(columns: Sequence[str]) -> str:
 
 
 def _sample_rows(source: Source) -> pl.DataFrame:
-    """Return the first rows of the columns that can be read together with the deepest list."""
+    """Return a file's first rows, without the columns in lists beside its most nested one."""
     holders = {path.steps[0] for path in source.paths.values()}
     columns = sorted(source.columns, key=lambda name: -len(source.path(name).lists))
     spine = source.path(columns[0]).lists

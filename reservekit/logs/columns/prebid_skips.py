@@ -1,4 +1,4 @@
-"""Works out why Prebid served an auction no floors: a random skip, or floors that came late."""
+"""Works out why Prebid ran an auction without floors: a random skip, or floors that came late."""
 
 from collections.abc import Mapping
 

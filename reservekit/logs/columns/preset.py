@@ -23,7 +23,7 @@ Modifiers = Mapping[Modifier, str]  # The column that holds each modifier in one
 
 
 class BidStanding(IntEnum):
-    """What a log says happened to a bid. If two columns disagree, the higher value applies."""
+    """A bid's logged status, such as accepted or blocked. If columns differ, the highest holds."""
 
     OPEN = 0  # Eligible. Its floor decides whether it could win.
     ACCEPTED = 1  # Accepted whatever floor was logged. A different floor could have rejected it.
@@ -104,7 +104,7 @@ def all_presets() -> list[Preset]:
 
 
 def with_preset(source: Source, options: LogOptions) -> tuple[Source, Preset | None]:
-    """Pick a file's preset, and return it with the source, flattened if its records are nested.
+    """Return a file's source, with any nested records flattened, and the preset that fits it.
 
     Records are not flattened if the user named a bid column that they already have.
     """

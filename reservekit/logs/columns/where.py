@@ -77,7 +77,7 @@ class RowFilter:
         return [operand.column for operand in self.operands]
 
     def apply(self, frame: pl.DataFrame) -> tuple[Flags, dict[str, Flags]]:
-        """Flag the rows that match, and for each column those that a bad cell makes unknown."""
+        """Return a mask of matching rows, and per column the rows left undecided by a bad cell."""
         if not self.operands:
             return np.ones(frame.height, bool), {}
         read = [operand.read(frame) for operand in self.operands]

@@ -16,7 +16,7 @@ L = TypeVar("L", int, Ints)
 
 
 def line_of(origin: L) -> L:
-    """Return the line number from an integer that also holds the number of a file."""
+    """Extract the line number from an integer that packs a file number and a line number."""
     return origin & (2**LINE_BITS - 1)
 
 

@@ -53,7 +53,7 @@ class Utf8Reader:
         self._lines, self._blank_lines, self._blank_run = 1, 0, 0
 
     def read(self, size: int) -> bytes:
-        """Return about `size` bytes, or more within blank text. Empty bytes mean the end."""
+        """Return about `size` bytes of UTF-8, more in a long blank run, and none at the end."""
         while True:
             raw = self._read_raw(max(size, min(self._blank_run, 4 * LINE_LIMIT)))
             data = self._with_line_feeds(self._decoded(raw))

@@ -100,7 +100,7 @@ class DelimitedSource(TextSource):
         )
 
     def marked_if_small(self, content: bytes) -> "DelimitedSource":
-        """Set `small` if the file, which starts with `content`, can be bundled. Return self."""
+        """Mark the file as `small` if it can be read in a `Bundle` with others, and return self."""
         if len(content) >= SMALL_BYTES:
             return self
         *above, rest = content.split(b"\n", self.skip)
@@ -112,7 +112,7 @@ class DelimitedSource(TextSource):
         return self
 
     def for_same_header(self, text: TextFile, content: bytes) -> "DelimitedSource | None":
-        """Open another file without a search for its header, if it starts like this small one."""
+        """Return a source for another file that has this small file's header, or else None."""
         is_alike = self.preamble and content.startswith(self.preamble) and not self.no_header
         if not (self.small and is_alike and text.encoding == self.text.encoding):
             return None
@@ -209,7 +209,7 @@ class DelimitedSource(TextSource):
         return None if lines is None else Block(cells, lines)
 
     def _record_lines(self, chunk: Chunk, records: int) -> Ints | None:
-        """Return each record's first line, or None unless there are `records` of full width."""
+        """Return each record's line number, or None if the count of records or fields is wrong."""
         width = len(self.own_columns)
         octets = np.frombuffer(chunk.data, np.uint8)
         is_newline = octets == NEWLINE
@@ -270,7 +270,7 @@ class Header:
 def find_header(
     text: str, name: str, expected: Collection[str], delimiter: str | None, skipped: int | None
 ) -> Header | None:
-    """Return the line with the most `expected` names, or else the first line of the usual width.
+    """Find the header: the line with most `expected` names, or else the first of the usual width.
 
     If the user gave `skipped`, `text` starts after that many lines, and its first line that is not
     blank is the header. Return None if every line is blank.
@@ -340,7 +340,7 @@ def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _records(lines: list[str], delimiter: str, offset: int) -> Iterator[Header]:
-    """Yield the record that starts at each line, so a title's stray quote hides no later line."""
+    """Yield a candidate header for each line, parsed afresh so that a stray quote hides none."""
     for start in range(len(lines)):
         following = (line.rstrip("\r") + "\n" for line in lines[start : start + 5])
         reader = _csv_reader(following, delimiter)

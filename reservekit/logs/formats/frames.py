@@ -102,7 +102,7 @@ class FrameLog:
 
 
 def is_frame(given: object) -> TypeGuard[Frame]:
-    """Return whether an object is a frame outside Spark, or a series, which is refused later."""
+    """Return whether an object is a non-Spark data frame. A series passes, and is refused later."""
     if type(given).__module__.startswith("pyspark."):
         return False
     return (

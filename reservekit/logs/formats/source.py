@@ -47,9 +47,9 @@ class Request:
 
 @dataclass(frozen=True)
 class Task(Generic[T]):
-    """The work of parsing one part of a source, which any thread may do by calling `parse`.
+    """A deferred call, `parse`, that parses one part of a source and may run on any thread.
 
-    `done` is the share of the source up to the part's end, and `text` its raw text, if any.
+    `done` is the fraction of the source up to the part's end, and `text` its raw text, if any.
     """
 
     parse: Callable[[], T]
@@ -126,7 +126,7 @@ class Source(ABC):
 
     @property
     def stored(self) -> "Source":
-        """The underlying source if this one is a preset's view of it, and otherwise this one."""
+        """The source that reads the file: this one, or the one that a `ViewSource` flattens."""
         return self
 
     def over(self, stored: "Source") -> "Source":
@@ -165,7 +165,7 @@ class Source(ABC):
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """Yield the tasks that read the requested columns, partition keys included, of all rows."""
+        """Yield one task per block of rows, to read the requested columns and partition keys."""
         used = [name for name in request.columns if name not in request.unchecked]
         require_utf8_names(used, self.name)
         in_path = self.partition.keys() - self.own_columns
@@ -195,7 +195,7 @@ class Source(ABC):
 
     @abstractmethod
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """Yield the tasks that read some of `own_columns`. Each format implements this."""
+        """Yield one task per block, for columns that the file stores. Formats implement this."""
 
     def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
         """Yield tasks that return the rows as dictionaries.

@@ -50,7 +50,7 @@ def count_byte(data: bytes, byte: int) -> int:
 
 
 def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
-    """Return where the last whole record ends, and whether the quotes up to there are regular."""
+    """Return the offset after the last whole record, and whether the quoting is standard CSV."""
     end = data.rfind(b"\n") + 1
     if delimiter is None or data.find(b'"', 0, end) < 0:
         return end, True

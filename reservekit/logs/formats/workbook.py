@@ -54,7 +54,7 @@ def open_workbook(
 
 
 def _likeness(source: DelimitedSource, expected: Collection[str]) -> int:
-    """Score from 0 to 3 how much a sheet looks like a log. A key column beats a summary sheet."""
+    """Score from 0 to 3 how much a sheet looks like a log. Only one with an auction key gets 3."""
     known = set(map(folded, source.own_columns)) & set(expected)
     return min(len(known), 2) + (len(known) > 1 and not known.isdisjoint(KEY_NAMES))
 

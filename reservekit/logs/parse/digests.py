@@ -17,9 +17,9 @@ _LONGEST_NUMBER = len(str(-(2**63)))
 
 
 def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
-    """Return a stable 64-bit hash of each key. The integer 7 and the text `7` have the same one.
+    """Return a stable 64-bit hash of each key.
 
-    `007` has another. A caller that already has text keys `packed` can pass them to save work.
+    The integer 7 and the text `7` hash alike, unlike `007`. `packed` saves packing the text again.
     """
     if keys.dtype == pl.Int64:
         return mix_bits(keys.to_numpy().view(np.uint64))

@@ -113,7 +113,7 @@ def decide_style(
     delimiter: object,
     name: str,
 ) -> NumberStyle:
-    """Decide how a column writes numbers. If its cells do not show, the `others` columns decide."""
+    """Infer a column's decimal mark and digit grouping, consulting `others` if it is ambiguous."""
     long = _has_long_cells(column)
     if column.dtype != pl.String:
         return NumberStyle(long=long)
@@ -190,7 +190,7 @@ def _has_long_cells(head: pl.Series) -> bool:
 
 
 def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> Floats:
-    """Lower by one float each price that parsing rounded up, such as a 20-digit bid in wei.
+    """Step down to the next float each price that parsing rounded up, such as a 20-digit bid.
 
     Otherwise a reserve set at the parsed price would reject the bid that it came from.
     """

@@ -77,7 +77,7 @@ class TimeStyle:
         return values / self.per_second
 
     def in_other_units(self, column: pl.Series) -> Flags:
-        """Flag the epochs whose size shows that they are not in this column's usual unit."""
+        """Flag Unix times in a different unit from the column's, such as ms among seconds."""
         if column.dtype.is_temporal():
             return np.zeros(len(column), bool)
         values = self.number.read(column).values
@@ -118,7 +118,7 @@ def _are_serials(values: Floats, name: str) -> bool:
 
 
 def _per_second(values: Floats) -> Floats:
-    """Guess each epoch's units per second from its size, assuming a year from 1973 to 5138."""
+    """Guess each Unix time's ticks per second from its size, assuming a year from 1973 to 5138."""
     return np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], values, side="right")]
 
 

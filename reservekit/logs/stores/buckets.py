@@ -113,7 +113,7 @@ class RemoteFile(LogFile):
 
 
 class _ObjectReader(io.RawIOBase):
-    """A seekable stream over an object in a bucket. It downloads whatever is not in `ready`."""
+    """A seekable stream over an object in a bucket. `ready` has byte ranges fetched in advance."""
 
     def __init__(self, file: RemoteFile) -> None:
         self._file, self._at = file, file.span.start
@@ -244,7 +244,7 @@ class BucketFolders(Folders):
         return self.bucket.root._replace(key=name[len(str(self.bucket.root)) + 1 :])
 
     def _named(self, url: Url, only_folder: bool) -> Child | None:
-        """Return the object or the folder at a URL. Credentials may allow seeing only one kind."""
+        """Return the object or folder at a URL, even if credentials allow only reads or listing."""
         refusal, name = None, str(url)
         try:
             entry = None if only_folder or not url.key else self.bucket.entry(url)

@@ -58,7 +58,7 @@ class LogFile:
             raise unreadable(self.name, error) from None
 
     def open_parts(self, spans: Sequence[range]) -> IO[bytes]:
-        """Open the file to read only what is asked for. A remote file downloads `spans` first."""
+        """Open the file for random access. A remote file downloads the byte `spans` first."""
         return self.open()
 
     def prefetch(self) -> None:
@@ -74,7 +74,7 @@ class LogFile:
         return time.time() if self.spool else Path(self.name).stat().st_mtime
 
     def for_executors(self, convert: "Callable[[LogFile], LogFile]") -> "LogFile":
-        """Return a copy that Spark's executors can open. `convert` makes one of a local file."""
+        """Return a version that Spark's executors can open, using `convert` for a local file."""
         return convert(self)
 
 

@@ -86,7 +86,7 @@ class _Snapshot:
         return SimpleNamespace(location=place, open=lambda seekable=True: io.BytesIO(content))
 
     def _hinted(self) -> str:
-        """Return the current metadata file. A higher number beats a stale `version-hint.text`."""
+        """Return the current metadata file: the one in `version-hint.text`, or a later version."""
         root = self._table.root
         folders, hint = self._folders_of(root), ""
         names = {last_part(name): name for name in metadata_files(folders, root)}

@@ -83,7 +83,7 @@ class FileSearch:
         return self._buckets[url.scheme, url.host]
 
     def loose_names(self, pattern: str) -> list[str]:
-        """Return the files that match, except those of Delta or Iceberg tables, which are noted."""
+        """Return the matching files outside Delta or Iceberg tables, and record the tables met."""
         matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
         names, noted = [], len(self._selected) + len(self.unfinished)
@@ -100,7 +100,7 @@ class FileSearch:
         return names
 
     def _walked(self, folders: Folders, at: Child, seen: set[Hashable]) -> tuple[list[str], bool]:
-        """Return the files under `at` that are in no table, and whether all are marked finished."""
+        """List the files under `at` that are outside tables, and whether `_SUCCESS` covers all."""
         if not at.is_folder:
             return [at.name], False
         if (identity := folders.identity(at.name)) in seen:
@@ -123,7 +123,7 @@ class FileSearch:
     def _table_of(
         self, folders: Folders, match: Child, pattern: str, is_typed: bool
     ) -> TableRoot | None:
-        """Return the table that a match lies in. A named file that is not Parquet is in none."""
+        """Return the Delta or Iceberg table that contains a matched path, or None."""
         if table := named_snapshot(folders, pattern, match):
             return table
         if is_typed and not match.is_folder and not match.last.endswith(".parquet"):
@@ -167,7 +167,7 @@ def local_files(pattern: str) -> list[str]:
 
 
 def _matches(folders: Folders, pattern: str) -> list[Child]:
-    """Return a pattern's matches, without auxiliary files that only a wildcard led to."""
+    """Return a pattern's matches, omitting files like `_SUCCESS` unless named explicitly."""
     typed = set(Path(pattern).parts)
     matches = [
         match

@@ -60,10 +60,10 @@ def sales_of(
     others: Record,
     media: Callable[[Record], list[str]] = media_of,
 ) -> dict[str, Record]:
-    """Return one row without a bid for each impression of a request, keyed by impression id.
+    """Return the auction-level columns of each impression in a request, by impression id.
 
-    `key` is the record's key for the request. Impressions that share a Prebid ad unit code are one
-    slot, so they get the same `impid` and segments, but each keeps its own floor.
+    `key` is the field of the record that holds the request. Impressions that share a Prebid ad unit
+    code are one slot, so they get the same `impid` and segments, but each keeps its own floor.
     """
     site, app, device = request.get("site"), request.get("app"), request.get("device")
     page = {
@@ -188,7 +188,7 @@ def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
 
 
 def _deal_columns(pmp: object, bid: Record) -> Record:
-    """Return the columns that an impression's deals set for a bid: floor, auction type or loss."""
+    """Return the floor, auction type or loss code that a bid gets from its impression's deals."""
     deals, named = as_objects(dig(pmp, "deals")), text_of(bid["dealid"])
     deal = next((deal for deal in deals if named and text_of(deal.get("id")) == named), None)
     if deal is None:

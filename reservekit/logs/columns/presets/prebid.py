@@ -28,7 +28,7 @@ _NOT_MOVED = _LISTS | {"ad", "vastXml", "native"}
 
 
 def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
-    """Yield a record's events of the given types, or of no type, each with its wrapper's fields."""
+    """Yield (enclosing fields, event) for each event in a record, skipping types not in `kinds`."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
     # A getEvents() dump, wrapped in the publisher's own keys.
     if (events := decoded(record.get("events"))) is not None:
@@ -82,7 +82,7 @@ def _rows(own: Record, event: Record, links: Links) -> list[Record]:
 def _cached_wins(record: Record) -> Links | None:
     """Find cached bids that were made in one auction and won a later one (None if no bid won).
 
-    Such a bid loses its floor, which belongs to the auction that it was made in.
+    Such a bid's floor is dropped, because it belongs to the auction that the bid was made in.
     """
     won: list[Record] = []
     for own, event in _events(record, "auctionEnd", "bidWon"):

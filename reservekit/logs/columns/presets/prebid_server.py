@@ -70,7 +70,7 @@ def _arm(floors: Record) -> str | None:
 
 
 def _media_of(is_go: bool, imp: Record) -> list[str]:
-    """Return an impression's media types as Prebid Server's floors see them (not by `plcmt`)."""
+    """Return an impression's media types. Like Prebid Server, use `placement` and not `plcmt`."""
     placement = text_of(dig(imp, "video", "placement"))
     is_instream = placement == "1" or (placement is None and not is_go)
     video = "video" if is_instream else "video-outstream"

@@ -1,2 +1,2 @@
-"""The Spark engine. It runs the local engine's own checks and reduction on executors,
-and leaves the auctions there."""
+"""The Spark engine, which runs the local engine's code on executors to turn rows into auctions.
+The auctions stay on the executors."""

@@ -60,7 +60,7 @@ class CatalogSource(Source):
         return f"{self.name}, part {part}" if part else self.name, row
 
     def during(self, period: Period, time: str | None) -> "CatalogSource":
-        """Filter out rows over two days outside the period, so that Spark can skip their files."""
+        """Keep only rows within two days of the period, so that Spark can skip other files."""
         if not dict(self.frame.dtypes).get(time, "").startswith(("timestamp", "date")):
             return self
         edges = ((">=", period.since - 2 * DAY), ("<=", period.until + 2 * DAY))
@@ -132,7 +132,7 @@ def open_table(table: Any, options: LogOptions, budget: Budget) -> CatalogSource
 
 
 def with_batches(source: Source, part: int, batches: Iterable[Any]) -> Source:
-    """Return a catalog source, or a view of one, that yields the batches of one Spark task."""
+    """Return a copy of a catalog source that reads the Arrow batches given to one Spark task."""
     assert isinstance(source.stored, CatalogSource)
     return source.over(replace(source.stored, batches=batches, part=part))
 

@@ -1,7 +1,7 @@
-"""Runs Python functions over numbered parts on Spark, and explains Spark's failures.
+"""Runs Python functions over the partitions (parts) of a dataset on Spark, and explains failures.
 
 `RddCluster` serves files on a classic session. `FrameCluster` serves catalog tables and Spark
-Connect, which has no RDDs. It could serve every case, but takes about half as much CPU time again.
+Connect, which has no RDDs. It could serve every case, but takes about 50% more CPU time.
 """
 
 import pickle
@@ -102,7 +102,7 @@ class Parts(NamedTuple):
 
 
 class Cluster(ABC):
-    """Spark's operations for one log. `close`, or garbage collection, frees its caches."""
+    """Runs one log's jobs on Spark. `close`, or garbage collection, frees its cached data."""
 
     def __init__(self, session: object) -> None:
         self._cleanup = ExitStack()
@@ -134,10 +134,10 @@ class Cluster(ABC):
     def run(
         self, parts: Parts, work: Work, stage: str | None = None, only: int | None = None
     ) -> list[Any]:
-        """Apply `work` to every part, or `only` one. Return the results, or raise an error."""
+        """Apply `work` to every part, or to part number `only`, and collect the results."""
 
     def done_with(self, parts: Parts) -> None:  # noqa: B027 (Spark clears a shuffle by itself)
-        """Free the cache of a `reused` shuffle."""
+        """Free the cached output of a shuffle that was run with `reused=True`."""
 
 
 def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[], object]) -> T:
@@ -163,7 +163,7 @@ def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[],
 
 
 def trace_of(error: BaseException) -> str:
-    """Return an error's text. A Java exception gets that from the JVM, which may have died."""
+    """Return an error's text, or a stand-in if the JVM that would supply the text has died."""
     if type(error).__name__ != "Py4JNetworkError" and not isinstance(error, ConnectionError):
         with suppress(Exception):
             return str(error)
@@ -177,7 +177,7 @@ def release(undo: Callable[[], object]) -> None:
 
 
 class RddCluster(Cluster):
-    """A cluster on RDDs, for a classic Spark session."""
+    """A `Cluster` implemented with RDDs, for a classic Spark session."""
 
     def __init__(self, session: Any) -> None:
         super().__init__(session)
@@ -250,10 +250,10 @@ class _FrameParts(NamedTuple):
 
 
 class FrameCluster(Cluster):
-    """A cluster on DataFrames, for any kind of Spark session.
+    """A `Cluster` implemented with DataFrames, for any kind of Spark session.
 
-    Items travel pickled, in rows of a few kilobytes, because Spark sizes its batches by rows. A row
-    has the `part` that it is for, the `source` part that made it, and its `place` in that output.
+    Items are pickled into rows of a few kilobytes, because Spark sizes its batches by rows. A row
+    has its destination `part`, the `source` part that made it, and its `place` in that output.
     """
 
     def __init__(self, session: Any) -> None:
@@ -314,7 +314,7 @@ class FrameCluster(Cluster):
         return awaited(tagged, lambda: announce(stage) if stage else None, cancel)
 
     def slots(self, size: int) -> list[int]:
-        """Return, for each of `size` partitions, an integer that Spark's hash sends there."""
+        """Return one shuffle key per partition: an integer that Spark hashes to that partition."""
         hashes = f"transform(sequence(0, {64 * size}), number -> pmod(hash(number), {size}))"
         [found] = self.query(lambda: self.spark.range(0, 1, 1, 1).selectExpr(hashes).first())
         numbers = {partition: number for number, partition in enumerate(found)}
@@ -337,7 +337,7 @@ def _mapped(held: _FrameParts, work: Work, slots: Sequence[int] | None = None) -
 
 
 def _on_an_executor(job: bytes, batches: Iterator[Any]) -> Iterator[Any]:
-    """Run a pickled job in a task. For a shuffle, it has `slots`, and names each item's part."""
+    """Run a pickled job in a Spark task, and yield its results encoded as Arrow batches."""
     unpack, work, slots, _ = pickle.loads(job)
     for source, items in unpack(batches):
         made, place = work(source, items), 0
@@ -354,7 +354,7 @@ def _pickled(value: object) -> bytes:
 
 
 def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[Any]:
-    """Yield a pickled item as Arrow batches of `_SCHEMA`, whose first columns are `numbers`."""
+    """Split a pickled item into rows of Arrow batches. `numbers` fills the first three columns."""
     for start in range(0, len(data), _BATCH_BYTES):
         starts = np.arange(start, min(start + _BATCH_BYTES, len(data)), _ROW_BYTES)
         cells = pa.array([data[at : at + _ROW_BYTES] for at in starts], pa.binary())

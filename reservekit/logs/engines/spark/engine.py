@@ -98,7 +98,7 @@ class Codebook:
 
 
 def _digests(names: Names) -> dict[str, Digests]:
-    """Return the digests of segments and bidders by code. The last is for an `UNNAMED` bidder."""
+    """Return the hashes of segment and bidder names, by code. The last bidder is `UNNAMED`."""
     segment: Digests = np.ones(names.segment_count, np.uint64)
     for column in names.segments:
         segment = mix_bits(segment) ^ digest_keys(column)
@@ -175,7 +175,7 @@ def reduce_partition(
     memory_limit: float,
     batches: Iterable[pl.DataFrame | ReservekitError],
 ) -> Iterator[Auctions | Evidence]:
-    """Yield a partition's `Evidence`, and then its auctions, with final codes but no names."""
+    """Group a partition's rows into auctions. Yield its `Evidence`, then batches without names."""
     plan, budget = grouping.plan, _task_budget()
     log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
@@ -202,7 +202,7 @@ def _reduce(grouping: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
-    """Return each row's partition, from a digest. Polars' own hash may differ between machines."""
+    """Assign rows to partitions by a stable hash of their auction. Polars' varies by machine."""
     if plan.layout.auction:
         digest = digest_keys(rows.frame["key"])
     else:
@@ -231,7 +231,7 @@ class SparkLog(AuctionLog):
         self._auctions = auctions
 
     def fold(self, measure: Callable[[Auctions], T], merge: Callable[[list[T]], T]) -> T:
-        """Measure every batch, and merge in a fixed tree so that task order changes no sum."""
+        """Map `measure` over the batches and `merge` the results, in a fixed, repeatable order."""
         level, codebook = self._batches, self._codebook
 
         def measure_part(number: int, stored: Iterator[Any]) -> Iterator[object]:
@@ -263,7 +263,7 @@ def _to_parents(fan_in: int, work: Work, number: int, items: Iterator[Any]) -> I
 def _merged(
     merge: Callable[[list[T]], T], results: Iterator[tuple[T, int]]
 ) -> Iterator[tuple[T, int]]:
-    """Merge pairs of a result and its count of auctions. Yield one pair, or none for no input."""
+    """Merge (result, auction count) pairs into one, and yield it unless there were none."""
     values: list[T] = []
     auctions = 0
     for value, count in results:

@@ -38,7 +38,7 @@ CountLines = Callable[[list[TextSource]], list[int | None]]  # `count_lines` for
 
 @dataclass(frozen=True, kw_only=True)
 class SharedFile(LogFile):
-    """A file that executors open at the driver's absolute `path`, or the `span` of one task."""
+    """A file on a shared disk, or a byte range (`span`) of one, that executors open by `path`."""
 
     path: str
     listed_size: int
@@ -92,7 +92,7 @@ def estimated_rows(source: Source) -> int:
 
 
 def divide(plan: LogPlan, cores: int, count: CountLines) -> list[list[FilePlan]]:
-    """Return each task's pieces, in the log's order. The plan comes from `for_executors`."""
+    """Split a plan from `for_executors` into a list of file pieces per task, in the log's order."""
     total = sum(estimated_rows(file.source) for file in plan.files)
     rows = min(max(math.ceil(total / cores), LEAST_ROWS), MOST_ROWS)
     stored = {file.number: file.source.stored for file in plan.files}

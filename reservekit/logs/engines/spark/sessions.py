@@ -55,7 +55,7 @@ INSTALL_JAVA = (
 
 
 def require_spark(logs: Logs, options: LogOptions) -> None:
-    """Refuse bad settings, a log that only this process can see, and missing software."""
+    """Raise an error if Spark cannot run: bad settings, an in-process log, no PySpark or Java."""
     settings, table = spark_settings(options), catalog_table(logs, options.engine)
     if FrameLog.of(logs) is not None:
         raise not_shared("a frame")
@@ -74,7 +74,7 @@ def require_spark(logs: Logs, options: LogOptions) -> None:
 
 
 def spark_settings(options: LogOptions) -> dict[str, str]:
-    """Return `--spark-conf` and `--spark-master` as Spark properties. No error shows a value."""
+    """Parse `--spark-conf` and `--spark-master` into Spark properties. Errors omit the values."""
     settings = {}
     for place, entry in enumerate(options.spark_conf, 1):
         key, equals, value = entry.partition("=")
@@ -321,7 +321,7 @@ class ConnectSession:
                 self._set(key, value, is_ours=spark is None)
 
     def _set(self, key: str, value: str, is_ours: bool) -> None:
-        """Set a property, or check it on the caller's session. No error shows the value."""
+        """Set a property, or only verify it if the caller owns the session. Errors omit values."""
         with suppress(Exception):
             if is_ours:
                 self.spark.conf.set(key, value)
@@ -334,7 +334,7 @@ class ConnectSession:
 
 
 def _connected(url: str) -> Any:
-    """Open a Spark Connect session that gives up after a few retries, and not ten minutes."""
+    """Open a Spark Connect session that retries only briefly. PySpark's default is ten minutes."""
     try:
         with warnings.catch_warnings(action="ignore"):
             from pyspark.sql.connect.client.retries import DefaultPolicy

@@ -45,7 +45,7 @@ class SchemalessSource(RecordSource):
         return replace(self, own_columns=list(keys), paths=paths)
 
     def watching(self, names: Collection[str]) -> Self:
-        """Return the source, set to raise `LateKeyError` if one of these keys first comes late."""
+        """Return a copy that raises `LateKeyError` on meeting any of these keys not yet seen."""
         seen = {folded(step) for column in self.columns for step in self.path(column).steps}
         unseen = [name for name in names if folded(name) not in seen]
         return self if self.complete else replace(self, watch=_key_pattern(unseen))

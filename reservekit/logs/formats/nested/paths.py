@@ -38,7 +38,7 @@ class ColumnPath:
     lists: tuple[Steps, ...] = ()  # Each prefix of `steps` that ends at a list of objects.
 
     def level_on(self, exploded: Sequence[Steps]) -> int:
-        """Count the lists that contain this path, among those that are exploded into rows."""
+        """Return how many of the `exploded` lists this path is nested inside."""
         return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in exploded)
 
 
@@ -190,7 +190,7 @@ def _values(objects: list[Any], steps: Steps) -> list[Any]:
 
 
 def _look_into(value: Any, key: str) -> Any:
-    """Look up a key in a value that is not an object. A list of one object is accepted."""
+    """Look up a key in a one-object list. Other values give None if empty, else `_MISSHAPEN`."""
     if type(value) is list and len(value) == 1 and type(value[0]) is dict:
         return value[0].get(key)
     return None if value in (None, "", []) else _MISSHAPEN
