@@ -190,11 +190,16 @@ class Command(WithShortHelp):
         main_flags: str,
         outputs: Sequence[Flag] = (),
     ) -> None:
-        declared = options.declared
+        super().__init__(name, callback=self._call, help=inspect.cleandoc(help), epilog=example)
+        self.options, self.main_flags, self._outputs = options, main_flags.split(), outputs
+        del self.params  # The property below makes them, and only for the command that runs.
+
+    @cached_property
+    def params(self) -> list[click.Parameter]:  # type: ignore[override]
+        declared = self.options.declared
         own = [parameter_of(each) for each in declared.values() if not each.python_only]
-        params = [*own, *outputs, _REPORT, *[_REJECTS] * ("on_bad_rows" in declared), *_GENERAL]
-        super().__init__(name, None, self._call, params, inspect.cleandoc(help), example)
-        self.options, self.main_flags = options, main_flags.split()
+        rejects = [_REJECTS] if "on_bad_rows" in declared else []
+        return [*own, *self._outputs, _REPORT, *rejects, *_GENERAL]
 
     def _call(self, **given: object) -> None:
         from reservekit.cli.runner import Run

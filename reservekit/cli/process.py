@@ -21,8 +21,8 @@ def tune() -> None:
     """Set up threads, garbage collection and allocators. Call it before numpy or polars loads."""
     # Work is spread over threads already, and idle BLAS threads spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing polars makes objects by the hundred thousand, and none of them is garbage.
-    gc.set_threshold(100_000)
+    # Importing polars and scipy makes objects by the hundred thousand, and none of them is garbage.
+    gc.set_threshold(250_000)
     settings, variables = _allocator_settings()
     for name, value in variables.items():
         os.environ.setdefault(name, value)

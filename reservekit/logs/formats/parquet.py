@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import Any, Self, cast
 
 import numpy as np
 import polars as pl
@@ -262,8 +263,15 @@ def polars_type(kind: Any, name: str) -> pl.DataType:
     return pl.Series(pa.array([], _supported_type(kind, name))).dtype
 
 
+_PLAIN_TYPES = (pa.float64(), pa.string(), pa.large_string())
+
+
 def as_series(column: Any, name: str) -> pl.Series:
     """Convert an Arrow array to a polars series. `name` is its file's name, for errors."""
+    is_plain = types.is_integer(column.type) or column.type in _PLAIN_TYPES
+    if is_plain and isinstance(column, pa.Array):
+        # Given the array itself, polars would import pyarrow.compute, which is slow to load.
+        return pl.Series(cast(Any, SimpleNamespace(__arrow_c_array__=column.__arrow_c_array__)))
     if (kind := _supported_type(column.type, name)) == column.type:
         return pl.Series(column)
     series = pl.Series(column.cast(kind))
