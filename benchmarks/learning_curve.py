@@ -8,14 +8,7 @@ go to both commands. Without a log, it is 600 synthetic auctions by their three 
 
 import sys
 
-from benchmarks.timing import (
-    WORK,
-    in_turn,
-    measure,
-    print_machine,
-    print_table,
-    reservekit,
-)
+from benchmarks.timing import WORK, in_turn, measure, print_machine, print_table, reservekit
 
 
 def main():

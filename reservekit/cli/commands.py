@@ -253,7 +253,7 @@ _MEASURE = [
         tools.EvaluateOptions,
         help="""Replay a log under a reserve table or model.
 
-        The table gives revenue, sell-through, welfare and the share of auctions that met a
+        The table gives revenue, sell-through, welfare and the share of auctions that used a
         fallback: in total, by segment and by bidder.""",
         example="reservekit evaluate today.parquet --reserves floors.csv --report report.json",
         main_flags="--reserves --by --floor-col --output --html",

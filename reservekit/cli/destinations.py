@@ -14,7 +14,7 @@ from reservekit.artifacts.write.atomic import (
 )
 from reservekit.core.buckets.urls import Url, is_url
 from reservekit.core.errors import UsageError, require
-from reservekit.jobs.steps.inputs import input_files, is_floors_file, reading_url
+from reservekit.jobs.steps.inputs import input_files, is_floors_file, url_that_reads
 
 FRAMES = ("curve", "trace", "rejects", "arms")
 _OPTIONS = ("output", "report", "model", "html", *FRAMES)
@@ -56,7 +56,7 @@ def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, 
                 "Write to another file, outside any folder that is read as the log.",
             )
     for name, path in paths.items():
-        if is_url(path) and (pattern := reading_url(inputs, path)):
+        if is_url(path) and (pattern := url_that_reads(inputs, path)):
             raise UsageError(
                 f"--{name} would write {path}, and {pattern} is an input",
                 "Write to another key, outside any prefix that is read as the log.",

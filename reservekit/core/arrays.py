@@ -104,13 +104,13 @@ def price_codes(prices: Floats) -> Ints:
 
 def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
     """Integer codes that sort as the prices do, and a function from codes back to prices."""
-    if (coded := lattice_codes(prices)) is not None:
+    if (coded := fixed_point_codes(prices)) is not None:
         return coded[0], lambda codes: codes / coded[1]
     distinct, codes = np.unique(prices, return_inverse=True)
     return codes, distinct.take
 
 
-def lattice_codes(prices: Floats) -> tuple[Ints, float] | None:
+def fixed_point_codes(prices: Floats) -> tuple[Ints, float] | None:
     """The prices as exact integers and their multiplier (100, 10,000 or 1e6), or else None."""
     if not len(prices) or not prices.min() >= 0:
         return None

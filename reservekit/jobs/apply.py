@@ -19,7 +19,7 @@ from reservekit.jobs.result import Result, Stream
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
 from reservekit.logs.options import AUTO, NONE, LogOptions
 from reservekit.logs.parse.column_names import CURRENCY, folded
-from reservekit.logs.records import FloorsWanted, RecordReader
+from reservekit.logs.records import OwnFloorRequest, RecordReader
 from reservekit.logs.rows.stats import ReadStats
 from reservekit.market.log import is_currency
 from reservekit.market.policies.policy import OnTop, RowPricer
@@ -92,7 +92,7 @@ class _Pricing:
         self.options = options
         self.loaded, self.price = _applicable(options, log_options)
         policy, floors = self.loaded.policy, _floors(options, self.loaded)
-        with self.loaded.naming_its_columns():
+        with self.loaded.explaining_missing_columns():
             self.reader = RecordReader.open(options.logs, log_options, policy.needs, floors)
         self.kept_as = options.reserve_col  # The name for an input column that has this one.
         while self.kept_as in self.reader.schema:
@@ -209,7 +209,7 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
     return loaded, price
 
 
-def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
+def _floors(options: ApplyOptions, loaded: Loaded) -> OwnFloorRequest | None:
     """Return the settings for reading each row's own floor in the fit's units, or None."""
     asked, marked = options.floor_col, loaded.on_top
     if asked == NONE or not (asked or marked):
@@ -226,7 +226,7 @@ def _floors(options: ApplyOptions, loaded: Loaded) -> FloorsWanted | None:
             f"{loaded.name} earns what was claimed only on top of each row's own floor. Name those "
             "with --floor-col COL, or pass --floor-col none if your server keeps to them itself."
         )
-    return FloorsWanted(asked or own.column, reading, remedy, own.column)
+    return OwnFloorRequest(asked or own.column, reading, remedy, own.column)
 
 
 def _in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:

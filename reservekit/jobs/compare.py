@@ -154,7 +154,7 @@ def compare(options: CompareOptions) -> Result:
     floors_name = floors.section["policy"] if floors else None
     if floors and (entry := entries.get(floors.section["policy"])):
         claim = Claim(split.held_out, entry.fit.policy, floors.holdout["optimized"])
-        OwnFloors.under(fitting.reading, options, [claim], entry.candidate.pooling).tell(report)
+        OwnFloors.decide(fitting.reading, options, [claim], entry.candidate.pooling).add_to(report)
     if options.charts:
         frames["curve"] = revenue_curve(fitting.log, seller_value)
         if chosen.name in entries:

@@ -116,7 +116,7 @@ def _comparable(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded,
     lead, other = (old, new) if new.from_prebid else (new, old)
     lead = lead.spelt_as(options.by)
     table = lead.table("diff")
-    other = other.spelt_as([*table.needs.by, *options.by]).in_case_of(table.key_frame)
+    other = other.spelt_as([*table.needs.by, *options.by]).in_letter_case_of(table.key_frame)
     if other.from_prebid and not lead.from_prebid:
         floors = pl.Series("reserve", [round_down(each) for each in table.reserves.tolist()])
         lead = replace(lead, policy=replace(table, frame=table.frame.with_columns(floors)))

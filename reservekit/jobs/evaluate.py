@@ -48,7 +48,7 @@ def evaluate(options: EvaluateOptions) -> Result:
     log_options, seller_value = LogOptions.within(options), options.seller_value
     loaded = load_reserves(options.reserves, log_options, options.mechanism, assumed=None)
     loaded = loaded.spelt_as(options.by)
-    reading = read_for_replay([loaded], options.logs, log_options).valued(seller_value)
+    reading = read_for_replay([loaded], options.logs, log_options).with_seller_value(seller_value)
     reading = reading.with_random_floors(options.random_floors)
     log, policy = reading.log, loaded.for_log(reading).policy
     announce("Replaying")

@@ -23,8 +23,8 @@ def generate(market: GenerateOptions) -> Result:
     Returns
     -------
     Result
-        `table` is the log, with one row a bid. In the scenario `prebid`, a row is the `auctionEnd`
-        event of one page. `report["output"]` counts the rows and the auctions.
+        `table` is the log, with one row per bid. In the scenario `prebid`, a row is the
+        `auctionEnd` event of one page. `report["output"]` counts the rows and the auctions.
 
     Examples
     --------

@@ -22,8 +22,13 @@ from reservekit.jobs.options.signature import job
 from reservekit.jobs.options.tools import InitOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import with_currency
-from reservekit.jobs.steps.inputs import reading_url
-from reservekit.jobs.steps.load_reserves import Loaded, columns_for, load_reserves, read_under
+from reservekit.jobs.steps.inputs import url_that_reads
+from reservekit.jobs.steps.load_reserves import (
+    Loaded,
+    columns_for,
+    load_reserves,
+    read_with_own_floors,
+)
 from reservekit.jobs.steps.own_floors import OwnFloors, logged_floors
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.job import choices, texts
@@ -144,7 +149,7 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
     is_first = previous and (previous.from_prebid or previous.policy.mechanism == "first-price")
     kind: AuctionType = "first-price" if is_first else "second-price"
     read = partial(read_log, options.logs, assumed=kind, either_kind=True)
-    reading = read_under([previous], asked, read)
+    reading = read_with_own_floors([previous], asked, read)
     asked = asked.changed(floor_col=reading.plan.options.floor_col)
     offered = offered_segments(reading.plan)
     by = list(options.by) or offered[:1]
@@ -156,7 +161,7 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
         )
         by = list(dict.fromkeys([*options.by, *table.keys])) or by
     if by != list(options.by):
-        with previous.naming_its_columns(options.by) if previous else nullcontext():
+        with previous.explaining_missing_columns(options.by) if previous else nullcontext():
             reading = read(asked.changed(by=by))
     return reading, previous
 
@@ -231,7 +236,7 @@ def _place_to_publish(given: str | None, logs: Sequence[str]) -> str | None:
     place = choices.absolute_path(given).rstrip("/")
     for output in (f"{place}/{name}" for name in ("floors.csv", "floors.json", "arms.csv")):
         if is_url(place):
-            log = reading_url(logs, output)
+            log = url_that_reads(logs, output)
         else:
             log = next((p for p in logs if fnmatch(output, p) or output.startswith(f"{p}/")), None)
         require(

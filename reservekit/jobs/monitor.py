@@ -137,9 +137,9 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
     # If the log does not show its auction type, a first-price table decides it.
     is_first_price = loaded is not None and loaded.policy.mechanism == "first-price"
     kind: AuctionType = "first-price" if is_first_price else "second-price"
-    with loaded.naming_its_columns(options.by) if loaded else nullcontext():
+    with loaded.explaining_missing_columns(options.by) if loaded else nullcontext():
         reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
-    return reading.valued(float(options.seller_value))
+    return reading.with_seller_value(float(options.seller_value))
 
 
 def _logged_revenue(

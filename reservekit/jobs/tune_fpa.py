@@ -216,7 +216,7 @@ def _learn(
     logs: Logs, options: LogOptions, tuner: Tuner, saved: Experiment, run: TuneOptions
 ) -> _Run:
     reading = read_log(logs, options, Needs(served_floors=True), assumed="first-price")
-    reading = reading.valued(seller_value := tuner.learner.seller_value)
+    reading = reading.with_seller_value(seller_value := tuner.learner.seller_value)
     saved = _in_currency(saved, reading.currency)
     frames, found = {"rejects": reading.rejects}, reading.summary
     read = _Run(tuner.serving(saved), input=found, notices=reading.notices, frames=frames)

@@ -105,7 +105,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
     elif 2 * won[Won.LOWEST] >= max(told, 1) and won[Won.LOWEST] > 2 * won[Won.HIGHEST]:
         cause = f"the lowest bid won in {won[Won.LOWEST]:,} {share}, as in a tender"
         yield Doubt(Code.CEILING, cause, _WRONG_WINNER)
-    elif len(top) >= least and _lies_over(top, floor) and not plan.needs.served_floors:
+    elif len(top) >= least and _look_like_ceilings(top, floor) and not plan.needs.served_floors:
         yield Doubt(
             Code.CEILING,
             f"column {quoted(plan.floor_column)} lies over nearly every bid, so it {_IS_CEILING}",
@@ -137,7 +137,7 @@ def _count_results(batch: Auctions) -> Ints:
     return np.bincount(batch.who_won, minlength=len(Won))
 
 
-def _lies_over(top: Floats, floor: Floats) -> bool:
+def _look_like_ceilings(top: Floats, floor: Floats) -> bool:
     """Whether the floors look like ceilings: almost no top bid is above, and most are below."""
     if 2 * np.count_nonzero(floored := floor > 0) <= len(top):
         return False

@@ -94,7 +94,7 @@ def file_id(file: LogFile, named: Collection[str] = ()) -> str:
     The start of a gzip file holds its name and time, so only its end, with the checksum, is used.
     Hive keys count too, except those for dates that are not `named` by an option.
     """
-    digest = hashlib.sha256(repr(other_keys(file.partition, named)).encode())
+    digest = hashlib.sha256(repr(non_date_keys(file.partition, named)).encode())
     with file.open() as handle:
         head, size = handle.read(_END_BYTES), file.size
         is_gzip = head.startswith(b"\x1f\x8b")
@@ -161,7 +161,9 @@ def day_in_path(name: str, partition: Mapping[str, str]) -> float | None:
     return span[0] if span else _last_date(name)[0]
 
 
-def other_keys(partition: Mapping[str, str], named: Collection[str]) -> tuple[tuple[str, str], ...]:
+def non_date_keys(
+    partition: Mapping[str, str], named: Collection[str]
+) -> tuple[tuple[str, str], ...]:
     """Return a path's hive `key=value` pairs, except date and hour keys that are not `named`."""
     ignored = set(_PERIOD_KEYS) - set(map(folded, named))
     return tuple(pair for pair in partition.items() if folded(pair[0]) not in ignored)

@@ -9,7 +9,7 @@ import numpy as np
 from reservekit.core.arrays import Floats, Ints
 from reservekit.core.errors import quoted, shell_word
 from reservekit.core.warnings import Code, Notice
-from reservekit.logs.columns.hints import may_name_rules, rule_of
+from reservekit.logs.columns.hints import auction_type_of, may_name_auction_types
 from reservekit.logs.columns.preset import BidStanding
 from reservekit.logs.columns.where import one_of
 from reservekit.logs.options import AuctionType
@@ -60,10 +60,10 @@ def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: Auctio
 
 def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
     """Return the price rule that the values of an auction type column name, if they name one."""
-    if not may_name_rules(column, counts):
+    if not may_name_auction_types(column, counts):
         return None
     first, second = (
-        sorted(value for value in counts if rule_of(column, value) == kind)
+        sorted(value for value in counts if auction_type_of(column, value) == kind)
         for kind in ("first-price", "second-price")
     )
     if not first and not second:

@@ -191,7 +191,7 @@ class LogOptions(RowOptions):
     )
     bid_col: Texts = column((), "COL", "The bid, or one column for each bidder. Default bid.")
     top_col: str | None = column(
-        None, "COL", "The top bid, with one row an auction. Default top_bid."
+        None, "COL", "The top bid, with one row per auction. Default top_bid."
     )
     second_col: str | None = column(None, "COL", "The second bid beside it. Default second_bid.")
     weight_col: str | None = column(None, "COL", "The auction's weight, for a sampled log.")
@@ -210,8 +210,8 @@ class LogOptions(RowOptions):
     eligible: str | None = meaning(
         None,
         "SQL",
-        "A bid that fails this was never in the running, and its auction still counts. With true, "
-        "every bid was.",
+        "Only bids that meet this condition could win. The others are left out, and their auctions "
+        "still count. With true, every bid could win.",
     )
     to_currency: str | None = meaning(None, "CODE", "The currency to work in.", CURRENCY)
     rate: Mapping[str, float] | Sequence[str] | str = meaning(

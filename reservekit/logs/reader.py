@@ -110,9 +110,13 @@ class Reading:
             "repeated_files": copies,
         }
 
-    def valued(self, seller_value: float) -> "Reading":
+    def with_seller_value(self, seller_value: float) -> "Reading":
         """Fill the empty cells of the log's value column, if it has one, with the seller value."""
-        return replace(self, log=self.log.valued(seller_value)) if self.plan.layout.value else self
+        return (
+            replace(self, log=self.log.with_seller_value(seller_value))
+            if self.plan.layout.value
+            else self
+        )
 
     def with_random_floors(self, asked: bool) -> "Reading":
         """Mark the floors as random if `asked`. Only `--floor-col auto` allows there to be none."""

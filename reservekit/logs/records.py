@@ -47,7 +47,7 @@ class Records:
 
 
 @dataclass(frozen=True)
-class FloorsWanted:
+class OwnFloorRequest:
     """Says how `apply` reads each input row's own floor, below which no reserve may go."""
 
     column: str  # A name, or `auto`.
@@ -65,7 +65,7 @@ class RecordReader:
 
     @staticmethod
     def open(
-        logs: Logs, options: LogOptions, needs: Needs, floors: FloorsWanted | None = None
+        logs: Logs, options: LogOptions, needs: Needs, floors: OwnFloorRequest | None = None
     ) -> "RecordReader":
         """Return a reader for the input files, or raise an error if one lacks a needed column."""
         named = options.changed(floor_col=floors.column) if floors else options
@@ -100,7 +100,7 @@ class RecordReader:
 class _FileReader:
     """Reads one input file of `apply`. Its first rows decide which columns to parse, and how."""
 
-    def __init__(self, look: FileLook, floors: FloorsWanted | None) -> None:
+    def __init__(self, look: FileLook, floors: OwnFloorRequest | None) -> None:
         source, options, needs, layout = look.source, look.options, look.needs, None
         self.source, self.options, self._needs, self._wanted = source, options, needs, floors
         with suppress(InputError):  # The input need not be a log of bids.
@@ -175,7 +175,7 @@ class _FileReader:
             ) from None
 
 
-def _reader_for(look: FileLook, floors: FloorsWanted | None) -> _FileReader:
+def _reader_for(look: FileLook, floors: OwnFloorRequest | None) -> _FileReader:
     """Return a file's reader. Nested records are flattened only if they lack a needed column."""
     if look.source is not look.stored:
         with suppress(MissingColumnError):
@@ -189,7 +189,7 @@ def _needed(source: Source, name: str) -> str:
     return column
 
 
-def _floor_columns(source: Source, wanted: FloorsWanted) -> tuple[str | None, str | None]:
+def _floor_columns(source: Source, wanted: OwnFloorRequest) -> tuple[str | None, str | None]:
     """Return the column of each row's own floor, and the column that names its currency."""
     usual = ColumnFinder(source).any_of(names.FLOOR, anywhere=True)
     name = wanted.likeliest if wanted.column == AUTO else wanted.column

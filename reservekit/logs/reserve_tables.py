@@ -106,11 +106,11 @@ def read_table(
     is_handwritten = "mechanism" not in frame.columns
     ignored = tuple(names[c] for c in others if is_handwritten and names[c] not in known)
     currency = _currency(source, frame, numbers.currencies)
-    mechanism, on_top = _mechanism(source, frame), _on_top(source, frame, len(keys))
+    mechanism, on_top = _mechanism(source, frame), _own_floor_note(source, frame, len(keys))
     return TableFile(source.name, frame, mechanism, ignored, currency, on_top)
 
 
-def _on_top(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
+def _own_floor_note(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
     """Read the `on_top` columns, which say that reserves may only raise an auction's own floor."""
     stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
     texts = ["" if column is None else _sole_value(source, column) for column in stated]

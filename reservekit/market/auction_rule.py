@@ -1,8 +1,8 @@
 """Auction rules: given the bids and their reserves, who wins and what is paid.
 
 A log carries its rule, a policy supplies the reserves, and every replay asks the rule for the
-outcome. A new rule is one module in `market/rules/`, and nothing else lists it: if `two_slot.py`
-defines `TWO_SLOT`, an instance of an `AuctionRule`, then `--auction-type two-slot` uses it.
+outcome. A new rule is one module in `market/rules/`, and nothing else lists it: if `lowest_bid.py`
+defines `LOWEST_BID`, an instance of an `AuctionRule`, then `--auction-type lowest-bid` uses it.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +36,7 @@ class Outcome:
 
     The replay fills in the rest. `fallback` marks auctions that met a fallback reserve or none.
     `unsold` is what each earns if unsold, where that is not the seller value. Under random floors,
-    `stands_for` is how many sales each one represents, counting those that higher floors hid.
+    `sale_weight` is how many sales each one represents, counting those that higher floors hid.
     """
 
     sold: Flags
@@ -46,7 +46,7 @@ class Outcome:
     co_winners: Winners | None = None
     fallback: Flags | np.bool_ = np.False_
     unsold: Floats | None = None
-    stands_for: Floats | None = None
+    sale_weight: Floats | None = None
 
     @staticmethod
     def of(count: int, winners: Winners) -> "Outcome":
@@ -58,8 +58,8 @@ class Outcome:
 
     @property
     def sales(self) -> Flags | Floats:
-        """1 for each sold auction and 0 otherwise, times `stands_for` under random floors."""
-        return self.sold if self.stands_for is None else self.sold * self.stands_for
+        """1 for each sold auction and 0 otherwise, times `sale_weight` under random floors."""
+        return self.sold if self.sale_weight is None else self.sold * self.sale_weight
 
     def revenue(self, seller_value: float) -> Floats:
         """What each auction earns, before weights: its price, or its value if it goes unsold."""
@@ -71,8 +71,8 @@ class Outcome:
 
     def _if_sold(self, amount: Floats, seller_value: float) -> Floats:
         unsold = seller_value if self.unsold is None else self.unsold
-        if self.stands_for is not None:
-            amount = unsold + self.stands_for * (amount - unsold)
+        if self.sale_weight is not None:
+            amount = unsold + self.sale_weight * (amount - unsold)
         return np.where(self.sold, amount, unsold)
 
 

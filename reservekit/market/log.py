@@ -91,13 +91,13 @@ class AuctionLog(ABC):
         """A view of the log with each auction's time replaced, and its own calendar."""
         return _Changed(self, lambda batch: replace(batch, time=times(batch)), shares_days=False)
 
-    def valued(self, seller_value: float) -> "AuctionLog":
+    def with_seller_value(self, seller_value: float) -> "AuctionLog":
         """A view of the log in which unsold auctions earn their logged value, or `seller_value`."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
         log.has_values = True
         return log
 
-    def under(self, floors: RandomFloors) -> "AuctionLog":
+    def with_random_floors(self, floors: RandomFloors) -> "AuctionLog":
         """A view of the log whose replays treat its floors as randomly assigned."""
         log = _Changed(self, lambda batch: batch)
         log.random_floors = floors

@@ -28,14 +28,14 @@ _NOISE = 1e-12
 class RandomFloors:
     """Inverse-probability weights for random floors, with an entry per segment and floor.
 
-    From a floor up to the next, an auction's weight is `stands_for`, or 1 / p. `excess` is the
+    From a floor up to the next, an auction's weight is `sale_weight`, or 1 / p. `excess` is the
     integral of 1 / p - 1 from the floor upward. `key` is a sort key of the segment and the floor's
     rank in `distinct`.
     """
 
     segment: Ints
     floor: Floats
-    stands_for: Floats
+    sale_weight: Floats
     excess: Floats
     distinct: Floats
     key: Ints
@@ -47,11 +47,11 @@ class RandomFloors:
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
         up_to = sums_to_run_end(weight[::-1], run_starts(segment[::-1]))[::-1]
-        stands_for = round_sig(np.repeat(up_to[starts + sizes - 1], sizes) / up_to, 12)
-        excess = sums_to_run_end((stands_for - 1) * np.diff(floor, append=0.0), starts)
+        sale_weight = round_sig(np.repeat(up_to[starts + sizes - 1], sizes) / up_to, 12)
+        excess = sums_to_run_end((sale_weight - 1) * np.diff(floor, append=0.0), starts)
         distinct, rank = np.unique(floor, return_inverse=True)
         key = segment * (len(distinct) + 1) + rank + 1
-        return RandomFloors(segment, floor, stands_for, excess, distinct, key)
+        return RandomFloors(segment, floor, sale_weight, excess, distinct, key)
 
     def at(self, segment: Ints, price: Floats) -> tuple[Floats, Floats]:
         """Return the inverse-probability weight at each price, and its `excess` integral."""
@@ -61,21 +61,21 @@ class RandomFloors:
         key = segment.astype(np.int64) * (len(self.distinct) + 1) + rank
         entry = np.searchsorted(self.key, key, side="right") - 1
         known = (entry >= 0) & (self.segment[entry] == segment)
-        stands_for = np.where(known, self.stands_for[entry], 1.0)
-        excess = self.excess[entry] - (stands_for - 1) * (price - self.floor[entry])
-        return stands_for, np.where(known, excess, 0.0)
+        sale_weight = np.where(known, self.sale_weight[entry], 1.0)
+        excess = self.excess[entry] - (sale_weight - 1) * (price - self.floor[entry])
+        return sale_weight, np.where(known, excess, 0.0)
 
     def unfloored(self, outcome: Outcome, segment: Ints) -> Outcome:
         """Reweight an outcome to estimate totals as if every auction had the lowest floor.
 
         Only sums are meaningful: one auction's adjusted price may even be negative.
         """
-        stands_for, at_bid = self.at(segment, outcome.bid)
+        sale_weight, at_bid = self.at(segment, outcome.bid)
         surplus = outcome.bid - outcome.price + self.at(segment, outcome.price)[1] - at_bid
-        is_plain = surplus == (outcome.bid - outcome.price) * stands_for
-        price = np.where(is_plain, outcome.price, outcome.bid - surplus / stands_for)
+        is_plain = surplus == (outcome.bid - outcome.price) * sale_weight
+        price = np.where(is_plain, outcome.price, outcome.bid - surplus / sale_weight)
         price = np.where(np.abs(price) > _NOISE * outcome.bid, price, 0.0)
-        return replace(outcome, price=price, stands_for=stands_for)
+        return replace(outcome, price=price, sale_weight=sale_weight)
 
     def floors_of(self, segment: Ints) -> tuple[Ints, Floats]:
         """All floors of the given segments, as (index into `segment`, floor) arrays."""

@@ -95,13 +95,13 @@ class Tally(Columns):
         place, floor = floors.floors_of(segment(groups))
         at_floors = Tally(groups[place], floor, *np.zeros((len(self.columns) - 2, len(floor))))
         own = Tally.of(*concat([self, at_floors]).columns.values())
-        stands_for, starts = floors.at(segment(own.group), own.price)[0], run_starts(own.group)
+        sale_weight, starts = floors.at(segment(own.group), own.price)[0], run_starts(own.group)
         straddling = sums_to_run_end(own.tops - own.seconds, starts)
-        before = np.roll(stands_for, 1)
-        before[starts] = stands_for[starts]
-        seconds = own.seconds * stands_for + straddling * (stands_for - before)
-        worth = None if own.worth is None else own.worth * stands_for
-        return Tally(own.group, own.price, own.tops * stands_for, seconds, worth)
+        before = np.roll(sale_weight, 1)
+        before[starts] = sale_weight[starts]
+        seconds = own.seconds * sale_weight + straddling * (sale_weight - before)
+        worth = None if own.worth is None else own.worth * sale_weight
+        return Tally(own.group, own.price, own.tops * sale_weight, seconds, worth)
 
     def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
         """Split into ranges of groups that fit in the CPU cache, each renumbered from 0."""
@@ -172,7 +172,7 @@ def tally_log(
 def with_random_floors(log: AuctionLog) -> AuctionLog:
     """A view of the log that treats floors as random, with their logged shares as the chances."""
     served = tally_log(log, _floors_served, "floors")
-    return log.under(RandomFloors.of(served.group, served.price, served.tops))
+    return log.with_random_floors(RandomFloors.of(served.group, served.price, served.tops))
 
 
 def _floors_served(batch: Auctions) -> Tally:

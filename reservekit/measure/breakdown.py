@@ -65,9 +65,9 @@ def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFr
         sold, fallback = after.sales * weight, after.fallback * weight
         parts = [_sum_by_pair(top, auctions=ones, weight=weight, sold=sold, fallback=fallback)]
         parts += [*paid(before, "baseline", False), *paid(after, "optimized", True)]
-        if before.stands_for is not None:
+        if before.sale_weight is not None:
             # Sales that random floors hid were logged with no bid. Their weight goes to the bidder.
-            hidden = (before.stands_for - 1) * before.sold
+            hidden = (before.sale_weight - 1) * before.sold
             nobody = np.full(len(batch), UNNAMED)
             parts += [credit(batch.winner, weight=hidden), credit(nobody, weight=-hidden)]
         return _merge(parts)

@@ -9,12 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reservekit.core.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    sums_by_code,
-)
+from reservekit.core.arrays import Flags, Floats, Ints, sums_by_code
 from reservekit.core.errors import GuardrailError
 from reservekit.core.reports.fitting import FitSections
 from reservekit.core.system import map_in_order

@@ -31,7 +31,7 @@ def test_a_solver_says_why_it_will_not_fit_in_one_pass(log):
     assert why_not(log, TICKED, False) is None
     assert solve_lazy.capabilities.why_not_one_pass(log, FitSpec(), True) is None
     assert "only with --tick" in why_not(log, FitSpec(), False)
-    assert "--value-col" in why_not(log.valued(0.0), TICKED, False)
+    assert "--value-col" in why_not(log.with_seller_value(0.0), TICKED, False)
     assert "--random-floors" in why_not(with_random_floors(log), TICKED, False)
     assert "--min-sell-through" in why_not(log, SELLING, False)
     assert "no one-pass form" in solve_monopoly.capabilities.why_not_one_pass(log, TICKED, True)
@@ -39,7 +39,7 @@ def test_a_solver_says_why_it_will_not_fit_in_one_pass(log):
 
 def test_an_option_that_a_solver_does_not_declare_is_refused(log):
     with pytest.raises(UsageError, match="myerson solver does not support --value-col"):
-        solve_myerson(log.valued(0.0), FitSpec())
+        solve_myerson(log.with_seller_value(0.0), FitSpec())
     with pytest.raises(UsageError, match="--min-sell-through with --random-floors"):
         solve_eager(with_random_floors(log), SELLING)
     assert solve_eager(log, SELLING).table.filter(bidder="a")["reserve"].item() == 3

@@ -223,7 +223,7 @@ class Bucket:
         self._failure: StoreError | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _on_an_executor, (self.root, self.address, self._run)
+        return _unpickled, (self.root, self.address, self._run)
 
     def entry(self, url: Url) -> Listed | None:
         """Return the object or folder at a URL, or None if there is none."""
@@ -295,7 +295,7 @@ class Bucket:
 
 
 @lru_cache(maxsize=8)
-def _on_an_executor(root: Url, address: Address, run: str) -> Bucket:
+def _unpickled(root: Url, address: Address, run: str) -> Bucket:
     """Unpickle a `Bucket` on a Spark executor, once per run, with the executor's credentials."""
     bucket = Bucket(root, address=address)
     bucket.whose = " on Spark's executors, which use their own"

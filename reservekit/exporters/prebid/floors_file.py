@@ -19,7 +19,7 @@ from reservekit.artifacts.report.document import json_bytes
 from reservekit.core.arrays import Flags, Ints
 from reservekit.core.errors import require
 from reservekit.core.warnings import Code
-from reservekit.exporters.prebid.rules import Arm, Rules, most_worth
+from reservekit.exporters.prebid.rules import Arm, Rules, rules_to_keep
 from reservekit.market.auctions import ANY
 from reservekit.market.policies.generated_keys import seen_once
 
@@ -127,7 +127,7 @@ def _within_limits(rules: Rules, header: FloorsHeader, delimiter: str, target: T
         require(spare >= 0, f"even the catch-all rule alone takes over {target.max_kb} KB")
         sizes = _entry_bytes(rules, delimiter)
         sizes[rules.is_catch_all] = 0
-    return most_worth(rules, sizes, target.max_rules or math.inf, spare)
+    return rules_to_keep(rules, sizes, target.max_rules or math.inf, spare)
 
 
 def _entry_bytes(rules: Rules, delimiter: str) -> Ints:

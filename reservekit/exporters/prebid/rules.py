@@ -131,7 +131,7 @@ def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], In
     return arms, np.array([place[arm] for arm in names])
 
 
-def most_worth(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) -> Flags:
+def rules_to_keep(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) -> Flags:
     """Choose the rules to keep within the limits. `sizes` has the bytes that each rule takes.
 
     The auctions of a dropped rule meet the next rule that matches. The harm is taken to be their

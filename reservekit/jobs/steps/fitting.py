@@ -92,7 +92,7 @@ class Fitting:
                 require(name not in options.by, f"--by cannot be {name!r}, a column of --arms")
         reading = read_for_replay(
             [previous] if previous else [], options.logs, log_options, needs, prefer_all_bids
-        ).valued(seller_value)
+        ).with_seller_value(seller_value)
         if not (command == "compare" and reading.log.first_price):  # compare can replay those.
             reading.require_second_price()
         if isinstance(options, FloorOptions):
@@ -268,7 +268,7 @@ class Fitting:
         currency = self.reading.currency
         model = model and in_currency(model, currency)
         table, served = with_currency(fit.table, currency), fit.policy.table
-        own = OwnFloors.under(self.reading, self.options, claims)
+        own = OwnFloors.decide(self.reading, self.options, claims)
         if self.previous is not None and was_kept(report):
             frames["candidate"], served = own.table(table), self.previous.policy.table
             table, model = as_kept(self.previous, currency)
@@ -276,7 +276,7 @@ class Fitting:
         if isinstance(self.options, ArmShares) and self.options.arms and served is not None:
             arms = with_currency(arms_table(served, self.spec, self.options), currency)
             frames["arms"] = own.table(arms)
-        own.tell(report)
+        own.add_to(report)
         table, model = (table, own.model(model)) if model else (own.table(table), None)
         return Result(table, public_report(report), model, frames)
 

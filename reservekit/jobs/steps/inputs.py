@@ -22,7 +22,7 @@ def input_files(patterns: Sequence[str]) -> list[str]:
         return []
 
 
-def reading_url(patterns: Sequence[str], output: str) -> str | None:
+def url_that_reads(patterns: Sequence[str], output: str) -> str | None:
     """Return the first input URL or pattern that matches `output`, without listing any bucket."""
     from reservekit.logs.stores.buckets import would_read
 

@@ -80,7 +80,7 @@ class Loaded:
             f"--random-floors is for floors, and {self.name} is Myerson's auction",
             "Replay it on the auctions with no floor, as in --where 'floor = 0'.",
         )
-        loaded = self.in_case_of([*reading.log.names.segments, reading.log.names.bidders])
+        loaded = self.in_letter_case_of([*reading.log.names.segments, reading.log.names.bidders])
         # A contracted minimum with a misspelt key would be ignored without a word.
         misspelt = MisspeltKeys.in_log(reading.log, loaded.policy) if self.is_binding else None
         if slips := misspelt and misspelt.notice(self.name):
@@ -89,7 +89,7 @@ class Loaded:
             )
         return loaded
 
-    def in_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
+    def in_letter_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
         """Repeat a floors file's rules for each letter case in which the columns write its keys."""
         if not self.from_prebid:
             return self
@@ -106,7 +106,7 @@ class Loaded:
         return replace(self, policy=replace(table, frame=frame))
 
     @contextmanager
-    def naming_its_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
+    def explaining_missing_columns(self, by: Sequence[str] = ()) -> Iterator[None]:
         """If a log lacks a column that only these reserves need, make the error say so."""
         try:
             yield
@@ -318,12 +318,12 @@ def read_for_replay(
     with ExitStack() as stack:
         for each in reserves:
             needs |= each.policy.needs
-            stack.enter_context(each.naming_its_columns(options.by))
+            stack.enter_context(each.explaining_missing_columns(options.by))
         read = partial(read_log, logs, either_kind=either_kind, prefer_all_bids=prefer_all_bids)
-        return read_under(reserves[::-1], options, partial(read, needs=needs))
+        return read_with_own_floors(reserves[::-1], options, partial(read, needs=needs))
 
 
-def read_under(
+def read_with_own_floors(
     reserves: Sequence[Loaded | None], options: LogOptions, read: Callable[[LogOptions], Reading]
 ) -> Reading:
     """Read a log together with the floor column that any of these reserves go on top of.

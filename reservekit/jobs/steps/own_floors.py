@@ -58,7 +58,7 @@ class OwnFloors:
     unmarked: bool = False
 
     @staticmethod
-    def under(
+    def decide(
         reading: Reading, options: FitOptions, claims: Sequence[Claim], pooling: str | None = None
     ) -> "OwnFloors":
         """Decide whether the reserves would earn noticeably less without the logged floors.
@@ -81,7 +81,7 @@ class OwnFloors:
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
         """Decide whether a table kept by `--allow-keep` must go on top of the logged floors."""
-        found = OwnFloors.under(reading, options, [Claim(reading.log, kept.policy, revenue)])
+        found = OwnFloors.decide(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 
     def table(self, table: pl.DataFrame) -> pl.DataFrame:
@@ -98,7 +98,7 @@ class OwnFloors:
             return model
         return with_notes(model, self.on_top.notes)
 
-    def tell(self, report: FitReport | CompareReport) -> None:
+    def add_to(self, report: FitReport | CompareReport) -> None:
         """Say in the report how to serve the reserves, with a warning if the table is unmarked."""
         if self.on_top is None:
             return

@@ -82,7 +82,11 @@ def _traffic(
         logged_floor=floor,
         logged_value=publisher.fallback[slot] if publisher.fallback.any() else None,
     )
-    return MemoryLog(auctions).valued(0.0) if publisher.fallback.any() else MemoryLog(auctions)
+    return (
+        MemoryLog(auctions).with_seller_value(0.0)
+        if publisher.fallback.any()
+        else MemoryLog(auctions)
+    )
 
 
 def revenue_at(publisher: Publisher, floors: Floats) -> Floats:

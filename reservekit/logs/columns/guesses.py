@@ -105,7 +105,7 @@ class FirstRows:
         auction = self.auction[counted].astype(np.int64)
         return len(np.unique(auction * len(texts) + codes[counted])) > len(np.unique(auction))
 
-    def is_of_the_auction(self, name: str) -> bool:
+    def is_constant_per_auction(self, name: str) -> bool:
         """Whether a column is constant within each auction. False if every auction has one row."""
         return len(np.unique(self.auction)) < len(self.auction) and not self.changes_inside(name)
 

@@ -108,7 +108,7 @@ def _says_won(cell: str) -> bool:
     return bool(_WINNING.fullmatch(folded(cell)))
 
 
-def rule_of(column: str, value: str) -> AuctionType | None:
+def auction_type_of(column: str, value: str) -> AuctionType | None:
     """Return the auction type that a cell names, in words or by OpenRTB's number, or None."""
     word = folded(value.removesuffix(".0"))
     if word.isdigit() and is_one_of(column, names.RULE_IN_WORDS):
@@ -120,9 +120,11 @@ def rule_of(column: str, value: str) -> AuctionType | None:
     return "second-price" if word == "2" or _SECOND.fullmatch(word) else None
 
 
-def may_name_rules(column: str, counts: Mapping[str, int]) -> bool:
+def may_name_auction_types(column: str, counts: Mapping[str, int]) -> bool:
     """Whether a column could hold auction types: at most 20% of its values are other numbers."""
-    numbers = [value for value in counts if value[:1].isdigit() and not rule_of(column, value)]
+    numbers = [
+        value for value in counts if value[:1].isdigit() and not auction_type_of(column, value)
+    ]
     unknown = [value for value in numbers if value != "0" and parse_code(value) not in _RULE_CODES]
     filled = sum(count for value, count in counts.items() if value)
     return sum(counts[value] for value in unknown) <= 0.2 * filled
@@ -190,7 +192,7 @@ class Hints:
     def confirmed(self, rows: FirstRows, asks_who_won: bool) -> "Hints":
         """Return only the hints that the values in the file's first rows confirm."""
         rule = rows.if_scalar(self.rule)
-        if rule is not None and not may_name_rules(rule, Counter(rows.text(rule))):
+        if rule is not None and not may_name_auction_types(rule, Counter(rows.text(rule))):
             rule = None
         statuses = tuple(own for s in self.statuses if (own := _status_column(s.column, rows)))
         units = [name for name in self.may_be_ad_units if rows.if_scalar(name)]

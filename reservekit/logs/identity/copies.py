@@ -96,7 +96,7 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
         {"id": id_[first], "file": file[first], "other": file[second]}
         | {"size": size[first], "other size": size[second]}
     )
-    alike = _alike(items, "digest")
+    alike = _repeat_counts(items, "digest")
     ties = alike.group_by("file").agg(ties=(pl.col("count") * (pl.col("count") - 1) // 2).sum())
     evidence.note("ties", ties)
     within = pl.DataFrame({"file": file, "within": size * (size - 1) // 2})
@@ -105,8 +105,8 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
     named = items.filter(pl.col("bidder") >= 0)
     for name, cells in (
         ("common", alike),
-        ("named", _alike(named, "digest") if len(alike) else alike),
-        ("bidders", _alike(named, "bidder")),
+        ("named", _repeat_counts(named, "digest") if len(alike) else alike),
+        ("bidders", _repeat_counts(named, "bidder")),
     ):
         pairs = _with_common(pairs, cells, name)
     common, cross = pl.col("common"), pl.col("size") * pl.col("other size")
@@ -142,7 +142,7 @@ def repeats(ids: Ints, values: Ints | Digests) -> Flags:
     return pl.Series(digests).is_duplicated().to_numpy()
 
 
-def _alike(items: pl.DataFrame, column: str) -> pl.DataFrame:
+def _repeat_counts(items: pl.DataFrame, column: str) -> pl.DataFrame:
     """Count per id and file each value that occurs more than once under that id."""
     items = items.filter(repeats(items["id"].to_numpy(), items[column].to_numpy()))
     return items.group_by("id", "file", value=column).agg(count=pl.len().cast(pl.Int64))
@@ -255,7 +255,7 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
             return True
         # Two dumps agree on every auction that they share, but for one at either end.
         if is_bids and common > 1 and min(sums["touched"], sums["nested"] + 2) >= 0.95 * shared:
-            rest = _surprise(common - same, (sums["cross"] - sums["same_cross"]) * chance())
+            rest = _poisson_score(common - same, (sums["cross"] - sums["same_cross"]) * chance())
             if rest - same * math.log(chance()) >= least:
                 return True
         # Otherwise rows must be equal across the files far more often than inside them.
@@ -264,11 +264,15 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
         # Where each bid has a time of its own, equal prices alone make no equal rows.
         expected = sums["cross"] * (rate if is_bids and has_times else max(rate, chance()))
         is_fair = has_times or not sums["named"]  # A bidder may always bid the same.
-        return is_fair and common >= 3 * expected and _surprise(common, expected) > _FAR_PAST_CHANCE
+        return (
+            is_fair
+            and common >= 3 * expected
+            and _poisson_score(common, expected) > _FAR_PAST_CHANCE
+        )
 
     return {(row["file"], row["other"]) for row in touching.iter_rows(named=True) if overlap(**row)}
 
 
-def _surprise(seen: int, expected: float) -> float:
+def _poisson_score(seen: int, expected: float) -> float:
     """Measure how unlikely so high a Poisson count is, as minus the log of its Chernoff bound."""
     return seen * math.log(seen / expected) - seen + expected if seen > expected > 0 else 0.0

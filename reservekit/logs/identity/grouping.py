@@ -93,7 +93,7 @@ class Grouping:
         for scope in self._untried:
             if scope.by_file is None:
                 between |= scope.breaks(scope.values(rows.frame))
-        return _runs_with(between, starts)
+        return _runs_with_breaks(between, starts)
 
     def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
         """Build auctions from rows in any order. All the rows of each auction id must be given.
@@ -204,7 +204,9 @@ class Grouping:
         cuts = []
         for scope in self._untried:
             values = scope.values(rows.frame)
-            cuts.append(cut := None if runs is None else _runs_with(scope.breaks(values), starts))
+            cuts.append(
+                cut := None if runs is None else _runs_with_breaks(scope.breaks(values), starts)
+            )
             whole = starts if cut is None else starts[~cut]
             restarts.note_labels(evidence, scope, values[whole], shared=False)
         if runs is None or (len(self._ranks) == 1 and not self._untried):
@@ -345,7 +347,7 @@ def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
     return seen
 
 
-def _runs_with(between: Flags, starts: Ints) -> Flags | None:
+def _runs_with_breaks(between: Flags, starts: Ints) -> Flags | None:
     """Flag the ids with a break between two of their rows, or return None. Modifies `between`."""
     between[starts[1:] - 1] = False
     if not between.any():

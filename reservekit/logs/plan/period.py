@@ -76,7 +76,7 @@ def with_time_style(
     cells, given = sample.head.get_column(name), date_format or options.time_format
     style = decide_time_style(cells, given, file.source.name)
     may_split = file.layout.form == "bids" and not options.period.is_open
-    is_shared = not may_split or sample.rows.is_of_the_auction(name)
+    is_shared = not may_split or sample.rows.is_constant_per_auction(name)
     return replace(file, time=style, rows_share_time=is_shared)
 
 

@@ -159,7 +159,7 @@ class LogPlan:
         return all(file.layout.hints.ad_unit in file.layout.by for file in self.files)
 
     @cached_property
-    def total_lines(self) -> dict[int, list[int]]:
+    def total_row_lines(self) -> dict[int, list[int]]:
         """A cache of the line numbers of spreadsheet total rows, by file number."""
         return {}
 

@@ -106,7 +106,9 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
     floor = over_rows("floor")
     price = competing_prices(frame, auction, floor)
     if floor is not None and plan.has_floors_by_bid:
-        price, floor = _under_own_floors(price, frame["floor"].to_numpy(), floor, starts, auction)
+        price, floor = _without_bids_under_floors(
+            price, frame["floor"].to_numpy(), floor, starts, auction
+        )
     top = _greatest(price, auction, len(starts))
     tops = np.flatnonzero(price == top.take(auction))
     winner = np.full(len(starts), np.iinfo(bidder.dtype).max, bidder.dtype)
@@ -153,7 +155,7 @@ def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
     return reduce_rows(plan, rows, row_starts(rows))
 
 
-def _under_own_floors(
+def _without_bids_under_floors(
     price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
 ) -> tuple[Floats, Floats]:
     """Where an auction's floors vary, zero each bid under its floor and use the winner's floor."""

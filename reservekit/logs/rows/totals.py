@@ -62,14 +62,14 @@ def _looks_like_a_total(file: FilePlan, block: Block, row: int) -> bool:
 
 def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
     """Read a whole file to find its total rows, since a total may sum rows of earlier blocks."""
-    if file.number not in plan.total_lines:
+    if file.number not in plan.total_row_lines:
         source, layout = plan.files[file.number].source, file.layout
         labels = [*layout.auction, *filter(None, [layout.bidder]), *source.own_columns[:3]]
         wanted = tuple(dict.fromkeys([*layout.prices, *labels]))
         tasks = source.tasks(Request(wanted, unchecked=frozenset(labels)))
         is_total = _test_named_rows(file, (task.parse() for task in tasks))
-        plan.total_lines[file.number] = [line for line, holds in is_total.items() if holds]
-    return plan.total_lines[file.number]
+        plan.total_row_lines[file.number] = [line for line, holds in is_total.items() if holds]
+    return plan.total_row_lines[file.number]
 
 
 def _test_named_rows(file: FilePlan, blocks: Iterable[Block]) -> dict[int, bool]:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reservekit.core.arrays import Ints, lattice_codes, packed_runs
+from reservekit.core.arrays import Ints, fixed_point_codes, packed_runs
 from reservekit.core.system import map_in_order
 from reservekit.logs.spill.memory import Budget
 from reservekit.logs.spill.scratch import Offsets, ScratchFile
@@ -138,7 +138,7 @@ def _narrowed(column: pl.Series) -> _Narrow | None:
         return None
     whole, scale = column.to_numpy(), None
     if column.dtype == pl.Float64:
-        if (coded := lattice_codes(whole)) is None:
+        if (coded := fixed_point_codes(whole)) is None:
             return None
         whole, scale = coded
     least = whole.min()

@@ -68,7 +68,7 @@ class FileSearch:
                     found[text] = LogFile("standard input", spool=copy)
             else:
                 folders = self.folders_of(text)
-                for name in self.loose_names(text):
+                for name in self.files_outside_tables(text):
                     if (identity := folders.identity(name)) not in found:
                         found[identity] = folders.file(name)
         for file in self._table_files():
@@ -82,7 +82,7 @@ class FileSearch:
             self._buckets[url.scheme, url.host] = BucketFolders(url, self._prefetch_file)
         return self._buckets[url.scheme, url.host]
 
-    def loose_names(self, pattern: str) -> list[str]:
+    def files_outside_tables(self, pattern: str) -> list[str]:
         """Return the matching files outside Delta or Iceberg tables, and record the tables met."""
         matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
@@ -163,7 +163,7 @@ class FileSearch:
 
 def local_files(pattern: str) -> list[str]:
     """Return the paths that a local file, folder or glob matches, except those inside tables."""
-    return [pattern] if pattern == "-" else FileSearch().loose_names(pattern)
+    return [pattern] if pattern == "-" else FileSearch().files_outside_tables(pattern)
 
 
 def _matches(folders: Folders, pattern: str) -> list[Child]:

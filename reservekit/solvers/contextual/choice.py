@@ -13,7 +13,14 @@ import numpy as np
 from reservekit.core.arrays import Floats, Ints, order_of, run_lengths, run_starts
 from reservekit.core.system import map_in_order
 from reservekit.market.policies.contextual import Pricing
-from reservekit.solvers.contextual.pricing import FLAT, LINES, Market, Pricer, Shape, single_pricing
+from reservekit.solvers.contextual.pricing import (
+    FLAT,
+    LINES,
+    Market,
+    Pricer,
+    Shape,
+    single_pricing,
+)
 from reservekit.solvers.contextual.training import FOLDS, Candidate, even_sample
 
 CLUSTER_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)

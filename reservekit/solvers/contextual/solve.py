@@ -42,12 +42,7 @@ from reservekit.solvers.contextual.pricing import (
     with_safer_lines,
 )
 from reservekit.solvers.contextual.screening import leakage_notices, outlier_bids, outlier_notice
-from reservekit.solvers.contextual.training import (
-    FOLDS,
-    Candidate,
-    Trainer,
-    given_candidate,
-)
+from reservekit.solvers.contextual.training import FOLDS, Candidate, Trainer, given_candidate
 from reservekit.solvers.guardrails import held_to_minimums
 from reservekit.solvers.options import RecipeOptions
 from reservekit.solvers.tiers import cannot_sell
@@ -93,12 +88,12 @@ def _solve(
     trials = _trials(recipe, validation, predictors, dc)
     is_given = recipe.prediction_col is not None
     useful = [each for each in predictors if is_given or beats_the_mean(market, each.prediction)]
-    chosen = _auto(trials, useful) if recipe.method == "auto" else best_trial(trials[1:])
+    chosen = _best_trial(trials, useful) if recipe.method == "auto" else best_trial(trials[1:])
 
     predictor = chosen.candidate.finish()
     announce("Pricing the clusters")
     served = predictor(features)
-    pricing, lowered = _priced(market, chosen, validation.least_in_cluster, served)
+    pricing, lowered = _final_pricing(market, chosen, validation.least_in_cluster, served)
     grid = Limits(tick=spec.limits.tick, ladder=spec.limits.ladder)
     policy = ContextualPolicy(predictor, pricing, bounds, grid)
     sections: FeatureSections = {
@@ -168,7 +163,7 @@ def _trials(
     return trials + ([*validation.trials(dc, ["dc"])] if dc else [])
 
 
-def _auto(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
+def _best_trial(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
     """Pick the best trial of a `useful` predictor if it clearly wins, else the single reserve."""
     single, *others = trials
     if not useful:
@@ -187,7 +182,9 @@ def _single_notice(predicts: bool) -> Notice:
     )
 
 
-def _priced(market: Market, trial: Trial, least: int, served: Floats) -> tuple[Pricing, bool]:
+def _final_pricing(
+    market: Market, trial: Trial, least: int, served: Floats
+) -> tuple[Pricing, bool]:
     """Fit each cluster's final reserve line, and say whether any was lowered for safety.
 
     Lines are fitted on out-of-fold predictions, but will price the final predictor's `served` ones.
@@ -243,13 +240,15 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
     before = limits.previous_for(keys.get_columns(), len(floors))
     window = limits.window(spec.seller_value, floors, before)
     if limits.minimums is not None:
-        keys, window = _above(limits.minimums, keys, window)
+        keys, window = _with_minimums(limits.minimums, keys, window)
     if (window.low == window.low[0]).all() and (window.high == window.high[0]).all():
         return Bounds(pl.DataFrame(), Window(window.low[:1], window.high[:1]))
     return Bounds(keys, window)
 
 
-def _above(least: ReserveTable, keys: pl.DataFrame, window: Window) -> tuple[pl.DataFrame, Window]:
+def _with_minimums(
+    least: ReserveTable, keys: pl.DataFrame, window: Window
+) -> tuple[pl.DataFrame, Window]:
     """Raise each key's allowed range to the `--min-reserves` table, adding keys where needed."""
     lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
     held = held_to_minimums(lows, least)

@@ -91,7 +91,7 @@ _ENOUGH_BIDS, _ENOUGH_PER_ROW = 2_000_000, 5_000
 
 
 @dataclass(frozen=True)
-class _Found:
+class _PartialResult:
     """The reserves found for some rows, with any upper bound on gain and the baselines' gains."""
 
     reserves: Floats
@@ -165,15 +165,15 @@ class _Part:
         draw = partial(Auctions.draw, seed=seed, purpose="eager-slices", by_unit=False)
         return self.log.where_between(draw, start, end).collect(1.0)
 
-    def in_memory(self, clock: Clock) -> _Found:
+    def in_memory(self, clock: Clock) -> _PartialResult:
         search = self._search(self.log.collect(1.0), clock, self.certify)
         reserves = search.choose().reserves[0]
         if not self.certify:
-            return _Found(reserves)
+            return _PartialResult(reserves)
         gains = {name: search.written_gain(each) for name, each in search.baselines.items()}
-        return _Found(reserves, float(search.bound().sum()), gains)
+        return _PartialResult(reserves, float(search.bound().sum()), gains)
 
-    def in_batches(self, clock: Clock) -> _Found:
+    def in_batches(self, clock: Clock) -> _PartialResult:
         """Search on a sample, then compare, polish and bound the results on every auction."""
         enough = max(_ENOUGH_BIDS, _ENOUGH_PER_ROW * len(self.rows.bids)) / self.rows.bids.sum()
         sample = self.sample(0.0, min(enough, 1 / self.slices))
@@ -190,9 +190,9 @@ class _Part:
         if self.options.polish:
             reserves = polish_in_passes(self, reserves, clock.share(0.3 if self.certify else 1.0))
         if not self.certify:
-            return _Found(reserves)
+            return _PartialResult(reserves)
         baselines = dict(zip(simple, gains[len(tried) :].tolist(), strict=True))
-        return _Found(reserves, proven_in_slices(self, clock), baselines)
+        return _PartialResult(reserves, proven_in_slices(self, clock), baselines)
 
     def _search(self, auctions: Auctions, clock: Clock, certify: bool) -> EagerSearch:
         rows, problem = replace(self.rows, log=MemoryLog(auctions)), self.problem_of(auctions)
@@ -271,14 +271,14 @@ def proven_in_slices(segment: _Part, clock: Clock) -> float:
         announce("Tightening the bound", done / slices)
         auctions = segment.sample(done / slices, (done + 1) / slices)
         own = clock.share(1 / (slices - done))
-        found = _descended(segment.problem_of(auctions), cells, own, segment.log.workers)
+        found = _bound_parts(segment.problem_of(auctions), cells, own, segment.log.workers)
         bases += sum(base for base, _ in found)
         terms = cells.summed([terms, *(each for _, each in found)])
         del auctions, found
     return bases + float(best_reserves(terms, open_window(rows))[1].sum())
 
 
-def _descended(
+def _bound_parts(
     problem: Problem, cells: PriceCells, clock: Clock, workers: int
 ) -> list[tuple[float, Terms]]:
     """The parts of the upper bound for each piece of a problem: its sum of bases and its terms."""

@@ -18,7 +18,7 @@ from reservekit.logs.engines.spark.cluster import (
     trace_of,
 )
 from reservekit.logs.engines.spark.sessions import Session, open_session
-from reservekit.logs.file_choice import other_keys, within_by_path
+from reservekit.logs.file_choice import non_date_keys, within_by_path
 from reservekit.logs.formats.block import Block, line_of
 from reservekit.logs.formats.parquet import arrow_block, as_one_batch, paths_in_schema
 from reservekit.logs.formats.source import Request, Source, Task
@@ -162,7 +162,7 @@ def _in_period(session: Session, frame: Any, table: str, options: LogOptions) ->
     query = FrameCluster(session).query
     described = query(partial(session.spark.catalog.listColumns, table))
     keys = {column.name: "" for column in described if column.isPartition}
-    if not (dated := [key for key in keys if (key, "") not in other_keys(keys, ())]):
+    if not (dated := [key for key in keys if (key, "") not in non_date_keys(keys, ())]):
         return frame
     found = query(frame.select(*map(_quoted, dated)).distinct().collect)
     files = [
