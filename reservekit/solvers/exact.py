@@ -43,7 +43,7 @@ def solve_lazy(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def lazy_tiers(log: AuctionLog) -> list[Tier]:
-    """The tiers of a lazy table: the whole log, any segments, and the top bidders in each."""
+    """Lay out a lazy table's rows: the whole log, any segments, and the top bidders in each."""
     wins = _tally_wins(log)
     return _tiers(log, wins, wins, *count_by(log, lambda batch: batch.winner_pairs))
 
@@ -57,7 +57,7 @@ def solve_monopoly(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
 
 
 def _tiers(log: AuctionLog, wins: Tally, bids: Tally, pairs: Ints, counts: Ints) -> list[Tier]:
-    """Build a lazy table's tiers. Bidders' rows are fitted on `bids`, and applied to `wins`."""
+    """Lay out a lazy table whose bidder rows are fitted on `bids`, and will price `wins`."""
     tiers = segment_tiers(log, wins.regrouped(log.names.unpair(wins.group)[0], log.workers))
     if not len(pairs):
         return tiers
@@ -69,7 +69,7 @@ def _tiers(log: AuctionLog, wins: Tally, bids: Tally, pairs: Ints, counts: Ints)
 
 
 def _numbered(tally: Tally, pairs: Ints) -> Tally:
-    """The tally with each group replaced by its index in `pairs`, a sorted list of them all."""
+    """Renumber the tally's groups by their index in `pairs`, which must be sorted and complete."""
     sizes = np.diff(np.searchsorted(tally.group, pairs), append=len(tally.group))
     return replace(tally, group=np.repeat(np.arange(len(pairs)), sizes))
 
@@ -79,7 +79,7 @@ def _tally_wins(log: AuctionLog) -> Tally:
 
 
 def _by_pair(log: AuctionLog, tally_batch: Callable[[Auctions], Tally]) -> Tally:
-    """The log's tally by segment and bidder, corrected for any random floors."""
+    """Count the log's bids by segment, bidder and price, correcting for any random floors."""
     tally = tally_log(log, tally_batch)
     return tally.unfloored(log.random_floors, lambda pair: log.names.unpair(pair)[0])
 

@@ -15,14 +15,14 @@ from reservekit.market.policies.table import ReserveTable, keys_of
 
 
 def held_to_limits(table: ReserveTable, spec: FitSpec) -> ReserveTable:
-    """The table with any extra rows needed for every key to obey the guardrails."""
+    """Add the rows that the table needs to obey `--max-change` and `--min-reserves` everywhere."""
     return held_to_minimums(_held_to_previous(table, spec), spec.limits.minimums)
 
 
 def _held_to_previous(table: ReserveTable, spec: FitSpec) -> ReserveTable:
-    """Add a row for each previous key whose new fallback reserve would break `--max-change`.
+    """Add rows where falling back on a broader row would move a reserve beyond `--max-change`.
 
-    The row has the allowed reserve nearest to that fallback, and 0 auctions.
+    Each new row has the allowed reserve nearest to that of the broader row, and 0 auctions.
     """
     previous, keys = spec.limits.previous, table.keys
     if previous is None or spec.limits.max_change is None or not (previous.keys and keys):
@@ -71,7 +71,7 @@ def change_notice(policy: Policy, limits: Limits) -> Notice | None:
 
 
 def _combined_keys(table: ReserveTable, previous: ReserveTable, keys: list[str]) -> pl.DataFrame:
-    """One key for each pair of rows, one from each table, that can apply to the same bid."""
+    """List the key values at which a row of the new table overlaps a row of the previous one."""
     if not keys:
         return pl.DataFrame()
     old, new = widened(previous.frame, keys), widened(table.frame, keys)
@@ -79,9 +79,9 @@ def _combined_keys(table: ReserveTable, previous: ReserveTable, keys: list[str])
 
 
 def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> ReserveTable:
-    """Raise a table's reserves so that every key, seen in the log or not, gets its minimum.
+    """Raise a table's reserves to the minimums in `least`, even for keys that the log never had.
 
-    A key that needs a new row gets one with 0 auctions. If nothing changes, the same table returns.
+    Any row that has to be added gets 0 auctions. If nothing changes, the same object is returned.
     """
     if least is None:
         return table
@@ -101,7 +101,7 @@ def held_to_minimums(table: ReserveTable, least: ReserveTable | None) -> Reserve
 
 
 def _with_rows(table: ReserveTable, keys: pl.DataFrame, reserves: pl.Series) -> ReserveTable:
-    """Add or replace rows of a table. Other cells are copied from the row that each key matched."""
+    """Set the reserves at `keys`. A new row copies its other columns from its former fallback."""
     own, rest = widened(table.frame, keys.columns), table.frame.get_columns()[len(table.keys) + 1 :]
     row = match_rows(own, keys, keys.height).clip(0)
     is_same = np.all([(own[key][row] == keys[key]).to_numpy() for key in keys.columns], axis=0)

@@ -55,7 +55,7 @@ def solve_myerson(log: AuctionLog, spec: FitSpec) -> Fit[MyersonAuction]:
 
 
 def _with_pools(log: AuctionLog, tiers: list[Tier], least: int) -> list[Tier]:
-    """Refit each segment's `*` row on its rare winners alone, if together they win often enough."""
+    """Refit each segment's fallback row on its rare bidders alone, if together they win enough."""
     if len(tiers) == 1 + bool(log.names.by):
         return tiers
     *above, segments, bidders = tiers
@@ -76,7 +76,7 @@ def _without_a_bid(batch: Auctions) -> Ints:
 
 
 def _stacked(tiers: Sequence[Tier], rows: Flags) -> Tally:
-    """Combine the tiers' tallies into one, with a group for each row that is kept."""
+    """Merge the bid counts of all levels of the table, with one group per row marked in `rows`."""
     number, parts, first = np.cumsum(rows) - 1, [], 0
     for tier in tiers:
         tally = tier.tally[rows[first + tier.tally.group]]
@@ -138,7 +138,7 @@ def ironed_curves(tally: Tally, groups: int, seller_value: float) -> Curves:
 
 
 def _slopes(tally: Tally, groups: int) -> tuple[Ints, Floats, Floats, Floats]:
-    """For each distinct top bid: its group, price, marginal revenue before ironing, and weight."""
+    """Return the group, price, raw marginal revenue and weight of each distinct top bid."""
     swept = sweep(Terms.of_tally(tally, 0.0), open_window(groups))
     priced = np.delete(np.arange(len(swept.reserve)), swept.starts)
     won = tally.tops > 0

@@ -36,10 +36,10 @@ _ANY_PRICE = Limits()
 
 @dataclass(frozen=True)
 class Terms(Columns):
-    """Linear pieces of revenue: a term adds `slope * r + constant` for reserves r up to its price.
+    """Revenue as a sum of terms, each adding `slope * r + constant` if reserve r <= its `price`.
 
-    The sweep needs them sorted by group and price. `sales` is the weight sold while a term counts.
-    `unsold` is the mean unsold value of a term's auctions, where each has its own.
+    They must be sorted by group and price before a search. `sales` is the auction weight that a
+    term sells. `unsold` is the mean value of its items if unsold, where the log gives such values.
     """
 
     group: Ints
@@ -56,7 +56,7 @@ class Terms(Columns):
     def of_tally(
         tally: Tally, seller_value: float, *, with_sales: bool = False, first_price: bool = False
     ) -> "Terms":
-        """The revenue terms of tallied bids. Under `first_price` a sale earns its top bid."""
+        """Turn bid counts into revenue as a function of the reserve, at second or first price."""
         sales = tally.tops if with_sales else None
         worth, unsold = tally.worth, None
         if worth is None:
@@ -85,9 +85,9 @@ class Terms(Columns):
 
 @dataclass(frozen=True)
 class Sweep:
-    """The candidate reserves of each group, in rising order, with the value of each.
+    """The candidate reserves of each group of auctions, and what each earns over selling nothing.
 
-    Group `g` begins at `starts[g]`, with its lowest allowed reserve.
+    Group `g` begins at index `starts[g]` with its lowest allowed reserve, and rises from there.
     """
 
     starts: Ints
@@ -109,7 +109,7 @@ class Sweep:
 
 
 def sweep(terms: Terms, window: Window, limits: Limits = _ANY_PRICE) -> Sweep:
-    """The value of every candidate reserve of each group, inside its window and on the tick."""
+    """Compute what each allowed candidate reserve earns in each group of auctions."""
     groups, terms = np.arange(len(window.low)), terms.with_no_sale(limits)
     price = limits.round_down(terms.price)
     if np.isfinite(window.high).any():
@@ -139,14 +139,14 @@ def sweep(terms: Terms, window: Window, limits: Limits = _ANY_PRICE) -> Sweep:
 def best_reserves(
     terms: Terms, window: Window, limits: Limits = _ANY_PRICE
 ) -> tuple[Floats, Floats]:
-    """Each group's best reserve and its value."""
+    """Return the best reserve for each group of auctions, and its gain over selling nothing."""
     swept = sweep(terms, window, limits)
     best = swept.best()
     return swept.reserve[best], swept.value[best]
 
 
 def open_window(groups: int, low: float = 0.0) -> Window:
-    """A window that allows any reserve from `low` upward, for each of the groups."""
+    """Return a range of allowed reserves for each group, from `low` up with no upper limit."""
     return Window(np.full(groups, low), np.full(groups, np.inf))
 
 
@@ -155,12 +155,12 @@ _MOST_CHANGES = 30
 
 
 def best_with_sales(swept: Sweep, required: float) -> tuple[Ints, float] | None:
-    """Choose the most valuable reserves that together sell at least the `required` weight.
+    """Choose a reserve per group to earn most, while auctions of total weight `required` sell.
 
-    Returns each group's position in the sweep and a bound on what any other choice could add, or
-    None if even the lowest reserves sell too little. This is a knapsack problem: a Lagrangian
-    premium per sale is raised until enough sells, and spare sales then go to the best single
-    changes. The result is exact for one group.
+    Returns each choice's index in `swept` and a bound on how much more any other choice could earn,
+    or None if even the lowest reserves sell too little. This is a knapsack problem: a reward per
+    sale (a Lagrange multiplier) is raised until enough sells, and any surplus of sales is then
+    traded for revenue. The result is exact for one group.
     """
     sales = swept.sales
     assert sales is not None
@@ -188,7 +188,7 @@ def best_with_sales(swept: Sweep, required: float) -> tuple[Ints, float] | None:
 
 
 def _spend_slack(swept: Sweep, sales: Floats, chosen: Ints, required: float) -> Ints:
-    """Repeatedly change the one reserve that gains most, while enough still sells."""
+    """Repeatedly switch the one reserve that gains most, while `required` sales are still met."""
     group = np.repeat(np.arange(len(chosen)), swept.sizes)
     for _ in range(_MOST_CHANGES):
         affordable = sales[chosen][group] - sales <= sales[chosen].sum() - required

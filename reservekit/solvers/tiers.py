@@ -25,7 +25,7 @@ from reservekit.solvers.sweep import Terms, best_reserves, best_with_sales, swee
 
 @dataclass(frozen=True)
 class TierRows:
-    """The table rows of one tier. `parent` is the row in the tier above that each falls back on."""
+    """Table rows at one level of detail, such as per segment. Each falls back on `parent`."""
 
     segment: Ints
     bidder: Ints
@@ -36,9 +36,9 @@ class TierRows:
 
 @dataclass(frozen=True)
 class Tier(TierRows):
-    """The table rows of one tier, with their bids: group `g` of the tally belongs to row `g`.
+    """The table rows at one level of detail, such as per segment, with the bids to fit them on.
 
-    `served` is the tally of the auctions that the rows will price, if it differs from `tally`.
+    Group `g` of `tally` is row `g`. If the rows will price other bids instead, `served` has them.
     """
 
     tally: Tally
@@ -46,7 +46,7 @@ class Tier(TierRows):
 
 
 def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
-    """The tiers of single reserves: the whole log and, with `--by`, each segment."""
+    """Lay out a single-reserve table: a row for the whole log and, with `--by`, per segment."""
     count, one = log.names.segment_count, np.zeros(1, np.int64)
     whole = by_segment.regrouped(np.zeros_like(by_segment.group)) if log.names.by else by_segment
     tiers = [Tier(one + UNNAMED, one + UNNAMED, one + log.count, one, np.ones(1, bool), whole)]
@@ -58,7 +58,7 @@ def segment_tiers(log: AuctionLog, by_segment: Tally) -> list[Tier]:
 
 
 def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, Ints]:
-    """The sorted distinct values of a code over the whole log, and the count of each."""
+    """Apply `codes` to the whole log, and return the distinct results, sorted, and their counts."""
 
     def count(batch: Auctions) -> tuple[Ints, Ints]:
         return np.unique(codes(batch).astype(np.int64), return_counts=True)
@@ -72,7 +72,7 @@ def count_by(log: AuctionLog, codes: Callable[[Auctions], Ints]) -> tuple[Ints, 
 
 
 def kept_rows(tiers: Sequence[TierRows], least: int) -> list[Flags]:
-    """Which rows of each tier have at least `least` auctions. The whole log's row always stays."""
+    """Mark the table rows with at least `least` auctions. The whole log's row is always marked."""
     return [tiers[0].eligible, *(tier.eligible & (tier.auctions >= least) for tier in tiers[1:])]
 
 
@@ -122,10 +122,10 @@ def _selling_enough(
     kept: Sequence[Flags],
     windows: Sequence[Window],
 ) -> tuple[list[Floats], float]:
-    """Each tier's best reserves under `--min-sell-through`, and the last tier's optimality gap.
+    """Find the best reserves that meet `--min-sell-through`, and a bound on the revenue missed.
 
-    Each tier meets the share by itself, with its left-out rows at their fallbacks. If those
-    fallbacks leave too little to sell, they drop to their lower limits.
+    Each level of the table (whole log, segments, bidders) must sell enough by itself, with omitted
+    rows at their fallback reserves. If those block too many sales, they drop to their lower limits.
     """
     weight = float(log.total(lambda batch: batch.weight.sum()))
     required = spec.limits.min_sell_through * weight
@@ -154,7 +154,7 @@ def _selling_enough(
 
 
 def _own_optimum(log: AuctionLog, spec: FitSpec, tier: Tier, window: Window) -> Floats:
-    """Each row's best reserve for its own tally, with no regard to sell-through."""
+    """Return each table row's best reserve for its bids, ignoring `--min-sell-through`."""
 
     def solve(piece: tuple[slice, Tally]) -> Floats:
         rows, tally = piece

@@ -1,6 +1,6 @@
-"""Clusters the predictions, and cross-validates the predictor, method and number of clusters.
+"""Clusters the predicted top bids, and cross-validates the predictor, method and cluster count.
 
-Each fold is priced by lines that were fitted on the other folds. The clusters depend only on
+Each fold gets reserves that were fitted on the other folds. The clusters depend only on
 predictions, never on the bids that they are judged on, so all folds share them.
 """
 
@@ -47,7 +47,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """Cross-validates ways to set reserves, on a sample of the log's auctions at `rows`."""
+    """Cross-validates ways to set reserves, on a sample of auctions whose indices are `rows`."""
 
     market: Market
     fold: Ints
@@ -62,7 +62,7 @@ class Validation:
 
     @property
     def least_in_cluster(self) -> int:
-        """The fewest auctions per cluster. With `--clusters N`, only `--min-auctions` applies."""
+        """The smallest cluster allowed: `--min-auctions`, or more if the count is automatic."""
         least = self.market.spec.min_auctions
         return least if self.clusters else max(least, LEAST_IN_CLUSTER)
 
@@ -105,7 +105,7 @@ class Validation:
         return [(rows, self.market.take(rows)) for rows in folds]
 
     def _gain_error(self, earned: Floats) -> float:
-        """The standard error of the gain over a single reserve, widened by one average sale."""
+        """Return the standard error of the gain over one reserve, padded by one auction's worth."""
         variance = (earned - self._single_revenue).var() * len(earned)
         return float(np.sqrt(variance + self._single_revenue.mean() ** 2))
 
@@ -133,7 +133,7 @@ def best_trial(trials: Sequence[Trial]) -> Trial:
 
 
 def clearly_better(trial: Trial, single: Trial) -> bool:
-    """Whether a trial beats the single reserve by enough standard errors to rule out luck."""
+    """Whether a method's validation revenue beats a single reserve's by 3 standard errors."""
     lead = trial.revenue - single.revenue
     return lead > _STANDARD_ERRORS * trial.gain_error and lead > 1e-9 * single.revenue
 
@@ -188,7 +188,7 @@ def best_partitions(prediction: Floats, weight: Floats, most: int, least: int = 
 
 
 def _bucket_starts(values: Floats) -> Ints:
-    """Where to cut sorted values into buckets: half evenly by rank, and half by value."""
+    """Return where to cut sorted values. Half the cuts are even in rank, and half in value."""
     distinct = run_starts(values)
     if len(distinct) <= BUCKETS:
         return distinct
@@ -198,9 +198,9 @@ def _bucket_starts(values: Floats) -> Ints:
 
 
 def _interval_costs(values: Floats, weight: Floats, starts: Ints, least: int) -> Floats:
-    """`cost[i, j]` is the cost of one cluster of buckets i to j, or infinity if it is too small.
+    """Return size times standard deviation for each cluster of buckets i to j, as a matrix.
 
-    Each row is measured from its own first bucket, so cents keep their precision beside billions.
+    Too small a cluster costs infinity. Values are measured from bucket i, to keep their precision.
     """
     sizes = run_lengths(starts, len(values))
     mass = np.add.reduceat(weight, starts)

@@ -32,7 +32,7 @@ _DC_STAGE = "Fitting the DC baseline"
 
 
 def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
-    """Fit the DC method on features. A category enters as its effects in the `linear` fit."""
+    """Fit a reserve linear in the features. Categories are encoded by their `linear` effects."""
     announce(_DC_STAGE)
     design, width = linear.design, 1 + len(linear.design.columns)
     samples = [_sample(trainer, rows) for rows in trainer.training_rows]
@@ -56,7 +56,7 @@ def dc_on_features(trainer: Trainer, linear: LinearFits) -> Candidate:
 
 
 def dc_on_prediction(trainer: Trainer, given: Candidate) -> Candidate:
-    """Fit the DC method with the user's prediction as the only feature, to choose a slope."""
+    """Fit the slope of a reserve linear in the user's prediction, on a smoothed revenue loss."""
     announce(_DC_STAGE)
     known = ~np.isnan(given.prediction)
     at, held = (_sample(trainer, known & rows) for rows in (trainer.fold != 0, trainer.fold == 0))
@@ -76,7 +76,7 @@ def _sample(trainer: Trainer, rows: Flags) -> Ints:
 
 
 def _fit(market: Market, matrix: Floats, start: Floats, gamma: float) -> Floats:
-    """Fit the DC weights on a sample, with prices measured from the seller value."""
+    """Fit the coefficients of a linear reserve, with prices measured from the seller value."""
     if len(matrix) == 0:
         return start
     auctions, value = market.auctions, market.spec.seller_value
@@ -88,7 +88,7 @@ def _fit(market: Market, matrix: Floats, start: Floats, gamma: float) -> Floats:
 
 
 def _best(trainer: Trainer, held: Ints, reserves: dict[float, Floats]) -> float:
-    """The gamma whose reserves, shifted by the best constant, earn most on the `held` auctions."""
+    """Pick the smoothing (gamma) whose reserves, plus the best constant, earn most on `held`."""
     if len(held) == 0:
         return GAMMAS[0]
     market = trainer.market.take(held)
@@ -117,7 +117,7 @@ def dc_loss(reserve: Floats, top: Floats, second: Floats, gamma: float) -> Float
 def fit_dc(
     matrix: Floats, top: Floats, second: Floats, weight: Floats, start: Floats, gamma: float
 ) -> Floats:
-    """The weights of the columns at a local minimum of the DC loss, reached from `start`."""
+    """Find linear reserve coefficients that locally maximise smoothed revenue, from `start`."""
     if len(top) == 0:
         return start
     unit, weight = float(top.mean()), weight / weight.mean()
@@ -176,6 +176,6 @@ def two_slope_regression(matrix: Floats, target: Floats, below: Floats, above: F
 
 
 def _step_size(*moves: tuple[Floats, Floats]) -> float:
-    """Nearly the longest step, up to 1, that keeps every value positive as it changes."""
+    """Return nearly the longest step, up to 1, that keeps every `value + step * change` > 0."""
     steepest = max(float((-change / value).max()) for value, change in moves)
     return 0.99 / max(steepest, 0.99)

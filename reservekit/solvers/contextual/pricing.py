@@ -62,13 +62,13 @@ class Market:
         return self.outcome(pricing, prediction).revenue(self.spec.seller_value) * self.weight
 
     def widest(self, count: int) -> Window:
-        """`count` copies of the range of reserves that covers every auction's own range."""
+        """Return the range from the lowest to the highest reserve allowed, `count` times over."""
         return Window(np.full(count, self.window.low.min()), np.full(count, self.window.high.max()))
 
 
 @dataclass(frozen=True, eq=False)
 class Pricer:
-    """Finds the best reserve line for any clustering of one set of predictions."""
+    """Fits the best reserve, as a linear function of predicted top bid, in each given cluster."""
 
     market: Market
     prediction: Floats
@@ -84,7 +84,7 @@ class Pricer:
     ) -> Pricing:
         """Fit each cluster's reserve as the linear function of the prediction that earns most.
 
-        At least `share_sold` of the `rows` must sell. Failing that, it returns the lowest lines.
+        At least `share_sold` of the `rows` must sell. If they cannot, the lowest reserves are used.
         """
         count, auctions = len(edges) + 1, self.market.auctions
         cluster = np.searchsorted(edges, self.prediction)
@@ -112,7 +112,7 @@ class Pricer:
         )
 
     def _sweep(self, shape: Shape, cluster: Ints, count: int, rows: Flags, whole: bool) -> Sweep:
-        """Each cluster's candidate lines of one shape, or only its best one unless `whole`."""
+        """Score each cluster's candidate reserve formulas. Unless `whole`, keep only the best."""
         if shape not in self._sorted:
             self._sorted[shape] = _terms(self.market, self.prediction, shape)
         own = self._sorted[shape]
@@ -135,7 +135,7 @@ class Pricer:
 
 
 def single_pricing(market: Market, share_sold: float, rows: Flags | None = None) -> Pricing:
-    """The best single reserve as a `Pricing`. It also serves auctions with no prediction."""
+    """Fit the best constant reserve, which is also the fallback where there is no prediction."""
     pricer = Pricer(market, np.zeros(len(market.auctions)))
     return flat(float(pricer.price(np.zeros(0), FLAT, 0.0, share_sold, rows).intercepts[0]))
 
@@ -145,7 +145,7 @@ def flat(reserve: float) -> Pricing:
 
 
 def shrunk(pricing: Pricing, market: Market) -> Pricing:
-    """The pricing with every line multiplied by `--shrink`."""
+    """Multiply the reserves of every cluster, and the fallback reserve, by `--shrink`."""
     limits = market.spec.limits
     levels = np.append(pricing.intercepts, pricing.fallback)
     held = limits.shrunk(levels, market.widest(len(levels)))
@@ -158,7 +158,7 @@ def shrunk(pricing: Pricing, market: Market) -> Pricing:
 
 
 def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
-    """The revenue terms for one shape of line, sorted by price. `group` is each term's auction."""
+    """Express each auction's revenue as linear formulas in the reserve's one free parameter."""
     auctions, limits, low = market.auctions, market.spec.limits, market.window.low
     live = auctions.can_sell & (auctions.top >= low)
     live &= (market.weight > 0) & (prediction > 1e-100 if shape is None else ~np.isnan(prediction))
@@ -183,7 +183,7 @@ def _terms(market: Market, prediction: Floats, shape: Shape) -> Terms:
 
 
 def _side_by_side(sweeps: Sequence[Sweep]) -> tuple[Sweep, Ints]:
-    """Merge several sweeps cluster by cluster, and say which sweep each candidate came from."""
+    """Merge several lists of candidate reserves by cluster, and return each one's source list."""
     cluster = np.concatenate([run_numbers(each.starts, len(each.value)) for each in sweeps])
     origin = np.repeat(np.arange(len(sweeps)), [len(each.value) for each in sweeps])
     order = order_by(cluster)
@@ -203,8 +203,8 @@ _STANDARD_ERRORS = 2.0
 def with_safer_lines(market: Market, pricing: Pricing, safe: Pricing, served: Floats) -> Pricing:
     """Switch a cluster to its reserves from `safe` if they sell more and clearly earn more.
 
-    `served` has the final predictor's predictions. Its fit to its own auctions favours high
-    reserves, so a change may only add sales. If no line changes, `pricing` itself is returned.
+    Both are judged on `served`, the final model's in-sample predictions. Those favour high
+    reserves, so a switch must add sales. If no cluster switches, `pricing` itself is returned.
     """
     count, cluster = len(pricing.slopes), pricing.cluster_of(served)
     value = market.spec.seller_value

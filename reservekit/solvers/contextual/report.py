@@ -86,10 +86,10 @@ def separation_bound(top: Floats, weight: Floats, cluster: Ints) -> float:
 def separation_section(
     market: Market, trial: Trial, pricing: Pricing, prediction: Floats, lowered: bool
 ) -> Separation:
-    """The report's mean gap between top bid and revenue, with the paper's bound on that gap.
+    """Report the mean gap between top bid and revenue, and a theoretical upper bound on it.
 
-    `value` is for the saved model, and `out_of_fold` for the predictions that the clusters were
-    fitted to. The bound does not apply to lines that were `lowered` for safety.
+    `value` is the saved model's gap, and `out_of_fold` is the gap with out-of-fold predictions. The
+    bound does not apply if reserves were `lowered` after fitting.
     """
     auctions, spec, out_of_fold = market.auctions, market.spec, trial.candidate.prediction
     served = market.outcome(pricing, prediction).revenue(spec.seller_value)

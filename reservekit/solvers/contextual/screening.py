@@ -25,9 +25,9 @@ _SAME_ORDER = 0.9995
 
 
 def outlier_bids(top: Floats, prediction: Floats | None = None) -> Flags:
-    """Which top bids are over ten times the sixth highest among comparable auctions.
+    """Mark the top bids that are over ten times the sixth highest among comparable auctions.
 
-    Those are the whole log or, given predictions, each band of auctions with similar ones.
+    With predictions, auctions are comparable if their predictions are similar. Otherwise all are.
     """
     bid = np.flatnonzero(top > 0)
     bands = [bid]
@@ -136,7 +136,7 @@ def _same_order(values: Floats, bids: Floats) -> bool:
 
 
 def _nearly_equal(values: Floats, bids: Floats) -> bool:
-    """Whether nine in ten values, after rescaling, are within 2% of the bid or 3% of its spread."""
+    """Whether a feature, once rescaled, is nearly equal to the bid in nine auctions out of ten."""
     known = (bids > 0) & (values > 0)
     if known.sum() < max(10, 0.2 * np.count_nonzero(bids)):
         return False

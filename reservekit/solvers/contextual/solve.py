@@ -123,7 +123,7 @@ def _solve(
 def _candidates(
     recipe: RecipeOptions, trainer: Trainer
 ) -> tuple[list[Candidate], Candidate | None, Notice | None]:
-    """Train the candidate predictors. Returns them, the DC candidate if any, and any warning."""
+    """Train predictors of the top bid. Also returns any direct fit of reserves, and any warning."""
     wants_dc = recipe.method in ("auto", "dc")
     if recipe.prediction_col is not None:
         given = given_candidate(trainer.features, recipe.prediction_col)
@@ -154,7 +154,7 @@ def _trials(
     predictors: Sequence[Candidate],
     dc: Candidate | None,
 ) -> list[Trial]:
-    """Validate a single reserve, and then each predictor with each allowed method."""
+    """Cross-validate a single reserve, and then each predictor with each allowed pricing method."""
     methods = [each for each in METHODS if recipe.method in ("auto", each) and each != "dc"]
     trials = [validation.single(predictors[0])]
     for number, candidate in enumerate(predictors):
@@ -164,7 +164,7 @@ def _trials(
 
 
 def _best_trial(trials: Sequence[Trial], useful: Sequence[Candidate]) -> Trial:
-    """Pick the best trial of a `useful` predictor if it clearly wins, else the single reserve."""
+    """Pick the best result among `useful` predictors, unless a single reserve is about as good."""
     single, *others = trials
     if not useful:
         return single
@@ -185,12 +185,12 @@ def _single_notice(predicts: bool) -> Notice:
 def _final_pricing(
     market: Market, trial: Trial, least: int, served: Floats
 ) -> tuple[Pricing, bool]:
-    """Fit each cluster's final reserve line, and say whether any was lowered for safety.
+    """Fit each cluster's reserve as a line in the prediction. Also says if any line was lowered.
 
-    Lines are fitted on out-of-fold predictions, but will price the final predictor's `served` ones.
-    Where predictions are nearly exact, the best line runs just under many bids, and a tiny change
-    can lift it over them all. So each cluster also gets a safer line, fitted on the higher of the
-    two predictions. The sales target rises until the `served` ones meet `--min-sell-through`.
+    Lines are fitted on out-of-fold predictions, but applied to the final model's, which are
+    `served`. If predictions are nearly exact, the best line runs just under many bids, and a tiny
+    change can lift it over them all. So a lower line is tried too, fitted on the higher of the two
+    predictions. The fit is repeated with a rising sales target until it meets `--min-sell-through`.
     """
     pricer, weight = Pricer(market, trial.candidate.prediction), market.auctions.weight
     edges = best_partitions(pricer.prediction, market.weight, trial.clusters, least)[-1]
@@ -222,7 +222,7 @@ def _fewer_clusters(recipe: RecipeOptions, chosen: Trial, pricing: Pricing) -> N
 
 
 def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
-    """A model's allowed range of reserves per segment, per previous table row and overall."""
+    """Return the reserve ranges allowed for each segment, each previous table row and overall."""
     names, limits = log.names, spec.limits
     segments = np.flatnonzero(log.segment_sizes > 0) if names.by else np.zeros(0, np.int64)
     segments = np.append(segments[names.may_have_row(segments)], UNNAMED)
@@ -249,7 +249,7 @@ def allowed_reserves(log: AuctionLog, spec: FitSpec) -> Bounds:
 def _with_minimums(
     least: ReserveTable, keys: pl.DataFrame, window: Window
 ) -> tuple[pl.DataFrame, Window]:
-    """Raise each key's allowed range to the `--min-reserves` table, adding keys where needed."""
+    """Raise the lower limits on reserves to the `--min-reserves` table, adding keys if needed."""
     lows = ReserveTable(pl.DataFrame([*keys, pl.Series("reserve", window.low)]), "single")
     held = held_to_minimums(lows, least)
     high = window.high[match_rows(keys, held.key_frame, held.frame.height)]

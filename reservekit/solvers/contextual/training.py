@@ -40,9 +40,9 @@ TRAINING = "Training the predictor"
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A candidate predictor: its out-of-fold predictions, and `finish` to train it on all the data.
+    """A predictor of the top bid: its out-of-fold predictions, and `finish` to train on all data.
 
-    For the DC method, `shapes` has the reserve line's slope and `gamma` the chosen smoothing.
+    A difference-of-convex fit also sets `gamma`, its smoothing, and perhaps a slope in `shapes`.
     """
 
     name: str
@@ -83,7 +83,7 @@ class Trainer:
         return LinearFits(design, parts, models[-1], self.out_of_fold(models))
 
     def trees(self, linear: "LinearFits") -> Candidate:
-        """Train trees on the linear model's residuals. The first fold decides how many."""
+        """Train trees on the linear model's residuals. Early stopping on fold 0 sets how many."""
         announce(TRAINING)
         base = linear.whole
         inputs = [*(np.asarray(each, float) for each in self._inputs), linear.score]
@@ -108,9 +108,9 @@ class Trainer:
 
     @cached_property
     def training_rows(self) -> list[Flags]:
-        """Masks of the training auctions for each fold's model, and last for the final model.
+        """A mask of the training auctions for each fold's model, and then for the final model.
 
-        A fold that holds every bid of a tiny log has to be trained on itself.
+        If the other folds have no bids, as in a tiny log, a fold's model trains on every auction.
         """
         others = [self.fold != fold for fold in range(FOLDS + 1)]
         return [rows if self.weight[rows].any() else others[-1] for rows in others]
@@ -148,7 +148,7 @@ def given_candidate(features: pl.DataFrame, column: str) -> Candidate:
 
 
 def even_sample(rows: Ints, most: int) -> Ints:
-    """At most `most` evenly spaced rows: a random sample, since auctions are sorted by id hash."""
+    """Take up to `most` evenly spaced rows. Auctions are sorted by a hash, so this is random."""
     if len(rows) <= most:
         return rows
     return rows[np.linspace(0, len(rows), most, endpoint=False).astype(np.int64)]
@@ -162,11 +162,11 @@ _RIDGE_ON_MISSING = 1.0
 
 
 def blank_term(column: pl.Series) -> Term:
-    """A feature's term before training: its range or its levels, with every effect at zero.
+    """Describe one feature for the linear model: its range or its categories, with zero effects.
 
-    A number is clipped to within three spans of its central 99.8%, so that a stray 1e9 cannot set
-    its slope. A level needs two auctions to have an effect. The share of new auctions with an
-    unknown level is estimated by leaving one out.
+    A number may exceed its central 99.8% range by three times that range, so that a stray 1e9
+    cannot set its slope. A category needs two auctions to have an effect. The share of future
+    auctions with an unknown category is estimated by leaving one out.
     """
     if column.dtype == pl.String:
         counts = as_levels(column).alias("level").value_counts(name="count")
@@ -206,7 +206,7 @@ class _Column:
 class DesignMatrix:
     """The numeric features as a matrix of standardised columns, after a column of ones.
 
-    On the logarithmic scale, a feature that is not negative also has its logarithm.
+    If the model predicts log bids, each non-negative feature also gets a column for its logarithm.
     """
 
     terms: tuple[Term, ...]
@@ -315,7 +315,7 @@ def fit_linear(
 
 
 def _shrunken_means(codes: Ints, values: Floats, weight: Floats, levels: int) -> Floats:
-    """Each level's effect under a one-way random-effects model. The last level gets none."""
+    """Estimate each category's random effect on `values`. The last code, for unknowns, gets 0."""
     mass, total = sum_by(codes, weight, levels), weight.sum()
     values = values - (weight * values).sum() / total
     sums, seen = sum_by(codes, weight * values, levels), mass > 0
@@ -441,9 +441,9 @@ def _tree(root: dict[str, Any], scale: float) -> Tree:
 
 
 def _test(node: dict[str, Any]) -> tuple[float | tuple[int, ...], bool]:
-    """A LightGBM split's threshold or category codes, and whether a missing value goes left.
+    """Return a LightGBM split's threshold or category codes, and whether missing values go left.
 
-    If training had no missing value, one goes the way of most rows.
+    If training saw no missing value, they follow the branch that most training rows took.
     """
     if node["decision_type"] == "==":
         return tuple(int(code) for code in str(node["threshold"]).split("||")), False

@@ -50,7 +50,7 @@ class Certificate:
 
     @staticmethod
     def of_second_bids(problem: Problem) -> "Certificate":
-        """A certificate that needs no search, in which each auction's base is its second bid."""
+        """Build a loose proof of a revenue bound from each auction's second bid, with no search."""
         return Certificate(problem.second - problem.unsold_value, np.zeros(problem.size))
 
 
@@ -67,7 +67,7 @@ def proven_gain(problem: Problem, certificate: Certificate) -> Floats:
 
 
 def made_feasible(problem: Problem, certificate: Certificate) -> tuple[Floats, Floats, Floats]:
-    """Make a certificate feasible. Returns the bases, each bid's base + bonus, and the bonuses."""
+    """Raise dual variables to meet their constraints. Returns (base, base + bonus, bonus)."""
     base = np.fmax(certificate.base, 0.0)
     paid = (base + problem.unsold_value)[problem.auction]
     bonus = np.fmax(
@@ -105,17 +105,18 @@ _TINY = 1e-30
 
 
 def descend(problem: Problem, clock: Clock, whole: bool = True) -> tuple[Certificate, Lottery]:
-    """Search for a tight certificate by gradient descent. Also returns a lottery over reserves.
+    """Tighten the eager revenue bound by gradient descent. Also returns probabilities of reserves.
 
-    Each row's greatest F(r) is smoothed into a softmax over some of its bids, which is the lottery.
-    A bid's bonus costs the chance of a reserve up to u + z, and the auction's base saves the chance
-    of one from there to the bid. The steps move u and a proposed bonus y, and z stays feasible:
+    The bound has a dual variable u for each auction, and another, z, for each bid. Each row's
+    maximum over reserves is smoothed into a softmax, which gives the probabilities. The gradient in
+    z is the chance of a reserve up to u + z, and raising u saves the chance of one from there to
+    the bid. The steps move u and a free variable y, from which a feasible z follows:
 
         z[j] = max(y[j], floor - u, bid[j] - u - least z above j)
 
-    Step and temperature shrink together, and the last rounds are averaged. The log is cut into
-    pieces that descend separately, which keeps the time linear. The lottery comes from each
-    segment's first piece, and without `whole` only those are searched.
+    Step and temperature shrink together, and the last rounds are averaged. Chunks of the log are
+    optimised separately, which keeps the time linear. The probabilities come from each segment's
+    first chunk, and unless `whole` is set the other chunks are skipped.
     """
     certificate = Certificate.of_second_bids(problem)
     pieces = [piece for piece in _pieces(problem) if whole or piece[2]]
@@ -147,10 +148,10 @@ def piece_bids(rows: int) -> int:
 
 
 def _pieces(problem: Problem) -> Iterator[tuple[int, int, bool]]:
-    """Split the auctions into ranges to descend on, as (first, last, starts a segment).
+    """Split the auctions into ranges to optimise separately, as (start, end, begins a segment).
 
-    Small segments go together. A large one is cut into random samples, since auctions lie in the
-    order of their keys' hashes.
+    Small segments share a range. A large one is cut into several, which are random samples of it
+    because auctions are sorted by a hash.
     """
     bounds = problem.segment_start
     bids = np.diff(problem.start[bounds])
@@ -197,10 +198,10 @@ def _descend_piece(problem: Problem, rounds: int, clock: Clock) -> tuple[Certifi
 
 @dataclass(frozen=True)
 class _Ranks:
-    """Bids rearranged for fast descent: all top bids, then all second bids, and so on.
+    """Bids rearranged for fast vector arithmetic: all top bids, then all second bids, and so on.
 
-    Auctions with most bids come first, so those that have a given rank are a prefix. `spans` gives
-    each rank's slice of the bids. Prices are in `unit`s, each auction's top bid.
+    `spans[k]` is the slice of bids at rank k. Auctions with most bids come first, so each slice
+    covers a prefix of the auctions. Prices are divided by `unit`, their auction's top bid.
     """
 
     auctions: Ints
@@ -232,10 +233,10 @@ class _Ranks:
         return np.concatenate([values[: span.stop - span.start] for span in self.spans])
 
     def feasible(self, base: Singles, proposed: Singles) -> tuple[Singles, NDArray[np.bool_]]:
-        """The least feasible bonuses at or above the proposed ones, and what determined each.
+        """Raise the `proposed` per-bid dual variables just enough to meet their constraints.
 
-        The three flags per bid say whether a higher bid set its bonus, whether the floor did, and
-        whether it is the least so far.
+        Also returns three flags per bid: whether a higher bid forced its value, whether the floor
+        did, and whether the value is less than those of all higher bids in the auction.
         """
         bonus, causes = np.empty_like(proposed), np.zeros((3, len(proposed)), bool)
         short = self.floor - base
@@ -254,7 +255,7 @@ class _Ranks:
     def pulled_back(
         self, causes: NDArray[np.bool_], cost: Singles, saving: Singles
     ) -> tuple[Singles, Singles]:
-        """The bound's gradient in the bases and proposed bonuses, by the chain rule."""
+        """Return the revenue bound's gradient in the per-auction and per-bid dual variables."""
         base_slope, proposed_slope = np.ones(len(self.unit), np.float32), np.empty_like(cost)
         through_least = np.zeros_like(base_slope)
         for span in reversed(self.spans):
@@ -270,7 +271,7 @@ class _Ranks:
 
 
 class _Curves:
-    """Each row's curve F(r) in the bound, at a grid of prices and divided by its total bids."""
+    """Each table row's share of the revenue bound, as a function of its reserve on a price grid."""
 
     def __init__(self, problem: Problem, ranks: _Ranks) -> None:
         self.grid = grid = bid_quantiles(problem, _PRICES, skew=2.0)
@@ -295,7 +296,7 @@ class _Curves:
     def slopes(
         self, base: NDArray[np.floating], bonus: Singles, temperature: float
     ) -> tuple[Floats, Singles, Singles]:
-        """The softmax over each row's prices, and each bid's cost and saving (see `descend`)."""
+        """Return a softmax over each row's reserves, and the two gradient components per bid."""
         bend = base + bonus
         past_bend = np.minimum(self._locator(bend), self._past_bid)
         slope = self._slope_to_bid - sum_by(past_bend, self._slope_weight, self._cells)
@@ -314,15 +315,14 @@ class _Curves:
         return chance, cost, under.take(self._past_bid) - cost
 
     def _above(self, counts: Floats) -> Floats:
-        """For each grid price, the sum of the counts in its row's higher cells."""
         total = np.cumsum(counts)
         return np.repeat(total[self._spare], self._sizes) - total[self._cell]
 
 
 class _Locator:
-    """Finds a price's grid cell quickly but roughly, from a table evenly spaced in log price.
+    """Finds a price's grid index quickly but roughly, from a table evenly spaced in log price.
 
-    F is continuous at base + bonus, so an error of one cell hardly changes it.
+    The revenue bound is continuous at the prices looked up, so being off by one hardly matters.
     """
 
     def __init__(self, grid: Grid, excess: Floats, zero: float, row: Ints, unit: Floats) -> None:

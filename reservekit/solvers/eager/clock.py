@@ -21,11 +21,11 @@ class Clock:
         return max(self.deadline - time.monotonic(), 0.0)
 
     def share(self, fraction: float) -> "Clock":
-        """A clock for a fraction of the time left, which records its stops in the same list."""
+        """Make a clock with a fraction of the time left. It shares this one's `cut_short` list."""
         return Clock(time.monotonic() + fraction * self.left, self.cut_short)
 
     def stops(self, stage: str) -> bool:
-        """Whether time is up, which marks the stage as cut short. Ask only with work left."""
+        """Say whether time is up. If so, `stage` is recorded as stopped with work left to do."""
         if self.left > 0:
             return False
         self.record(stage)

@@ -18,7 +18,6 @@ class Grid:
 
     @staticmethod
     def of(row: Ints, price: Floats) -> "Grid":
-        """Build a grid from unsorted prices, dropping repeats."""
         order = order_by(row, price_codes(price))
         distinct = order[run_starts(row[order], price[order])]
         return Grid(row[distinct], price[distinct])
@@ -28,7 +27,7 @@ class Grid:
         return np.searchsorted(self.row, row)
 
     def past(self, row: Ints, price: Floats) -> Ints:
-        """The grid index just after the row's last price that is at most `price`, for each pair."""
+        """For each (row, price), return the index just past that row's grid prices <= price."""
         return np.searchsorted(self._keys, row + 1j * price, side="right")
 
     @cached_property
@@ -54,9 +53,9 @@ def bid_quantiles(problem: Problem, count: int, skew: float = 1.0) -> Grid:
 
 
 def price_grid(problem: Problem, allowed: Allowed, count: int, spacing: str) -> Grid:
-    """The LP's candidate reserves: at most `count` per row, from its lowest allowed reserve up.
+    """Choose up to `count` candidate reserves per row for the LP, from the lowest allowed upward.
 
-    `even` runs from there to the segment's highest bid. `quantile` takes the row's own bids.
+    `spacing` is "even", up to the segment's highest bid, or "quantile", following the row's bids.
     """
     every_row, low = np.arange(problem.rows), allowed.window.low
     if spacing == "even":
@@ -79,7 +78,7 @@ class Lottery(Columns):
     chance: Floats
 
     def draw(self, random: np.random.Generator, count: int, otherwise: Floats) -> Floats:
-        """Draw `count` vectors of reserves, each row independently. Empty rows keep `otherwise`."""
+        """Draw `count` random reserves for each row. Rows with no prices take `otherwise`."""
         starts = run_starts(self.row)
         ends = np.append(starts, len(self.chance))[1:]
         total = np.concatenate([[0.0], np.cumsum(self.chance)])

@@ -28,7 +28,7 @@ _VARIABLES_PER_CALL = 4_000
 
 @dataclass(frozen=True)
 class Relaxation:
-    """The solution of the eager LP: its gain over selling nothing, its lottery and its duals."""
+    """The eager LP's solution: its objective, a probability for each reserve, and its duals."""
 
     gain: float
     lottery: Lottery
@@ -36,7 +36,7 @@ class Relaxation:
 
 
 def count_variables(problem: Problem, grid: Grid | None = None) -> Ints:
-    """The number of variables in each segment's LP. With no grid, a lower bound on that."""
+    """Count the variables in each segment's LP. Without a price `grid`, this is an undercount."""
     segment = problem.auctions.segment[problem.auction]
     if grid is None:
         return sum_by(segment, problem.rank, problem.segments).astype(np.int64)
@@ -95,9 +95,9 @@ def _solve_part(problem: Problem, grid: Grid, clock: Clock) -> Relaxation | None
 
 
 def _program(problem: Problem, grid: Grid) -> tuple[Ints, Floats, dict[str, object]]:
-    """Build the LP: the auction and gain of each sale variable, and constraints for `linprog`.
+    """Build the eager LP. Returns each outcome's auction and gain, and `linprog`'s constraints.
 
-    Variables are ordered q, x, y. The inequalities are one per auction, per bid, and per x.
+    The variables are the chances of each reserve, of paying a reserve, and of paying a rival's bid.
     """
     from scipy.sparse import coo_array
 

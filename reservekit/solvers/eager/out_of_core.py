@@ -45,9 +45,9 @@ _BITS = (3, 10)
 
 
 class PriceCells:
-    """Narrow price buckets, in which revenue terms are summed so that they fit in memory.
+    """Narrow price buckets, within which revenue data is summed so that it fits in memory.
 
-    Each doubling of the price has up to 1,024 buckets, and fewer where there are many rows.
+    Each doubling of the price has up to 1,024 buckets, and fewer if the table has many rows.
     """
 
     def __init__(self, rows: int) -> None:
@@ -66,9 +66,9 @@ class PriceCells:
         return (cell << self._shift).view(np.float64)
 
     def summed(self, parts: Sequence[Terms]) -> Terms:
-        """Add up unsorted terms into one per row and bucket, at the lowest price in the bucket.
+        """Add up linear revenue formulas into one per row and bucket, at its lowest price seen.
 
-        Terms at a price of 0 are left out, since they change no value there.
+        Formulas that apply only at a reserve of 0 are dropped, since they add nothing there.
         """
         terms = concat(parts)
         if not (kept := terms.price > 0).all():
@@ -92,7 +92,7 @@ _ENOUGH_BIDS, _ENOUGH_PER_ROW = 2_000_000, 5_000
 
 @dataclass(frozen=True)
 class _PartialResult:
-    """The reserves found for some rows, with any upper bound on gain and the baselines' gains."""
+    """The eager reserves of a few segments, with a bound on their gain and each baseline's gain."""
 
     reserves: Floats
     bound: float = 0.0
@@ -102,7 +102,7 @@ class _PartialResult:
 def solve_in_parts(
     log: AuctionLog, spec: FitSpec, options: SearchOptions, certify: bool, clock: Clock
 ) -> EagerFit:
-    """Fit eager reserves a few segments at a time. It cannot run the LP or require sales."""
+    """Fit eager reserves a few segments at a time. It supports no LP or `--min-sell-through`."""
     pairs, bids = count_by(log, lambda batch: batch.bid_pairs)
     log.require_memory(MEMORY_OVERHEAD * (_LEAST_ROOM + _BYTES_PER_ROW * len(pairs)), "this solver")
     whole = TableRows.of(log, spec, pairs, bids, tally_segments(log))
@@ -149,7 +149,7 @@ def _problem(
 
 @dataclass(frozen=True)
 class _Part:
-    """The eager search on a few segments, whose auctions fit in memory if cut into `slices`."""
+    """The eager search on a few segments. `slices` is how many memory-sized chunks they fill."""
 
     log: AuctionLog
     problem_of: Callable[[Auctions], Problem]
@@ -160,7 +160,7 @@ class _Part:
     certify: bool
 
     def sample(self, start: float, end: float) -> Auctions:
-        """Load a repeatable random sample: the auctions whose uniform draw lies in this range."""
+        """Load the auctions whose seeded random number, from 0 to 1, is in `start` to `end`."""
         seed = self.rows.spec.seed
         draw = partial(Auctions.draw, seed=seed, purpose="eager-slices", by_unit=False)
         return self.log.where_between(draw, start, end).collect(1.0)
@@ -174,7 +174,7 @@ class _Part:
         return _PartialResult(reserves, float(search.bound().sum()), gains)
 
     def in_batches(self, clock: Clock) -> _PartialResult:
-        """Search on a sample, then compare, polish and bound the results on every auction."""
+        """Find reserves on a sample, then improve them and bound revenue on the full data."""
         enough = max(_ENOUGH_BIDS, _ENOUGH_PER_ROW * len(self.rows.bids)) / self.rows.bids.sum()
         sample = self.sample(0.0, min(enough, 1 / self.slices))
         search = self._search(sample, clock.share(0.2 if self.certify else 0.5), False)
@@ -202,7 +202,6 @@ class _Part:
 
 
 def _gains(problem_of: Callable[[Auctions], Problem], vectors: Floats, batch: Auctions) -> Floats:
-    """A batch's gain over selling nothing, under each vector of reserves."""
     problem = problem_of(batch)
     return np.array([problem.replay(reserves)[0].sum() for reserves in vectors])
 
@@ -213,15 +212,15 @@ _WORTH_A_PASS = 1e-6
 
 
 def polish_in_passes(segment: _Part, start: Floats, clock: Clock) -> Floats:
-    """Improve the `start` reserves by best responses, in a few passes over a large segment.
+    """Improve the `start` reserves of a segment too large for memory, in a few passes over it.
 
-    A pass gives each row's revenue curve with the others fixed, and all rows that would gain move
-    at once. Such moves can undo each other, so if the next pass finds a loss, fewer rows move.
+    A pass finds each bidder's best reserve with the others fixed, and all that would gain move at
+    once. Such moves can undo each other, so if the next pass finds a loss, fewer bidders move.
     """
     cells, allowed, problem_of = PriceCells(len(start)), segment.allowed, segment.problem_of
 
     def measure(reserves: Floats, batch: Auctions) -> tuple[float, Floats, Terms]:
-        """The total gain, what each row adds to it, and the terms of each row's revenue curve."""
+        """Return the total gain, what each row adds, and each row's revenue by reserve."""
         problem = problem_of(batch)
         own = contributions(problem, ClearedBids(problem, reserves), np.arange(problem.size))
         terms = bid_terms(problem.row, own.bid, own.weight, own.rival, own.level)
@@ -259,10 +258,10 @@ _MOST_WORKERS = 8
 
 
 def proven_in_slices(segment: _Part, clock: Clock) -> float:
-    """An upper bound on the gain of any eager reserves in a large segment, a slice at a time.
+    """Bound what any eager reserves gain over selling nothing, in a segment too large for memory.
 
-    Each piece of a slice gets its own certificate, and only sums are kept. Bids are first rounded
-    up to the end of their price bucket, which can only raise the bound.
+    Random chunks are loaded one at a time, and only their sums by price bucket are kept. Bids are
+    first rounded up to the end of their bucket, which can only raise the bound.
     """
     rows, slices = len(segment.rows.bids), segment.slices
     cells, bases = PriceCells(rows), 0.0
@@ -281,7 +280,7 @@ def proven_in_slices(segment: _Part, clock: Clock) -> float:
 def _bound_parts(
     problem: Problem, cells: PriceCells, clock: Clock, workers: int
 ) -> list[tuple[float, Terms]]:
-    """The parts of the upper bound for each piece of a problem: its sum of bases and its terms."""
+    """Bound revenue in chunks. Each gives a constant, and formulas that depend on the reserves."""
     count = max(problem.size // piece_bids(problem.rows), 1)
     cuts = np.unique(np.linspace(0, len(problem.auctions), count + 1).astype(np.int64))
     workers = min(workers, _MOST_WORKERS)

@@ -1,9 +1,9 @@
-"""Improves eager reserves by coordinate ascent: each row in turn takes its exact best response.
+"""Improves eager reserves by coordinate ascent: each bidder's is optimised with the others fixed.
 
 Start from an auction's outcome without the bidder. If its bid is above every other that clears,
 clearing changes the price to the greater of its reserve and the best other bid. If not, it lifts
-the price to its own bid where that is higher. Both are terms of the sweep, so one sort finds the
-best of all prices. Rows that share no auction are updated together.
+the price to its own bid where that is higher. Both are piecewise linear in the reserve, so one sort
+finds the best of all prices. Bidders that share no auction are updated together.
 """
 
 from dataclasses import dataclass
@@ -45,9 +45,9 @@ class RowBatch:
 
 
 def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> Floats:
-    """Improve the `start` reserves until no change to a single row earns more.
+    """Improve the `start` reserves until no change to one of them earns more.
 
-    On a tie a row takes the lowest reserve. If sales are required, `start` must make them.
+    Ties go to the lowest reserve. If a minimum of sales is required, `start` must already meet it.
     """
     reserves = start.copy()
     batches = _batches(problem, allowed.window.low < allowed.window.high)
@@ -83,8 +83,8 @@ def polish(problem: Problem, allowed: Allowed, start: Floats, clock: Clock) -> F
 class ClearedBids:
     """Tracks which bids meet their reserves, and the three highest of those in each auction.
 
-    `best` holds their positions, with the number of bids standing for none. Three are enough to
-    find the winner and the price after any one bid is removed.
+    `best` holds their indices, and an index past the last bid means none. Three are enough to find
+    the winner and the price after any one bid is removed.
     """
 
     def __init__(self, problem: Problem, reserves: Floats) -> None:
@@ -165,7 +165,7 @@ def _respond(
 
 
 def _batches(problem: Problem, free: Flags) -> list[RowBatch]:
-    """Group the free rows into few batches that share no auction, by greedy graph colouring."""
+    """Split the rows marked `free` into a few batches, within which no two share an auction."""
     counts = np.bincount(problem.row, minlength=problem.rows)
     by_size = order_by(problem.row_segment, counts.max(initial=0) - counts)
     size_rank = np.empty(problem.rows, np.int64)
@@ -185,7 +185,7 @@ def _batches(problem: Problem, free: Flags) -> list[RowBatch]:
 
 
 def _grouped(problem: Problem, chosen: Flags, label: Ints) -> list[RowBatch]:
-    """One batch for each label among the chosen rows, with its bids sorted by row."""
+    """Split the `chosen` table rows into one batch per `label`, each with its rows' bids."""
     rows = np.flatnonzero(chosen)
     rows = rows[order_by(label[rows])]
     place = np.full(problem.rows, len(rows))
@@ -201,7 +201,7 @@ def _grouped(problem: Problem, chosen: Flags, label: Ints) -> list[RowBatch]:
 
 
 def fill_top_three(ranked: Ints, auction: Ints, cleared: Ints) -> None:
-    """Write the positions of each auction's first three `cleared` bids into its row of `ranked`."""
+    """Write the indices of each auction's three highest `cleared` bids into `ranked`, in place."""
     auction = auction[cleared]
     _, place = run_positions(run_lengths(run_starts(auction), len(auction)))
     leading = place < 3

@@ -18,11 +18,11 @@ from reservekit.solvers.sweep import TOLERANCE, Sweep, Terms, best_with_sales
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The auctions that an eager search works on: those that can sell, with bids that can clear.
+    """The input to the eager search: auctions by segment, without bids under the floor.
 
-    They are sorted by segment. Their floors are raised to the seller value, which never loses
-    revenue. `row` has one entry per bid and `row_segment` one per row. Revenue is counted as
-    `gain`, the excess over selling nothing, where each unsold item is worth `unsold_value`.
+    Floors are raised to the seller value, which never loses revenue. A row is a bidder in a
+    segment. `row` gives each bid's row, and `row_segment` each row's segment. Revenue is counted as
+    the gain over selling nothing, where each unsold item is worth `unsold_value`.
     """
 
     auctions: Auctions
@@ -89,19 +89,19 @@ class Problem:
         return sums
 
     def replay(self, reserves: Floats) -> tuple[Floats, Floats]:
-        """Each segment's gain over selling nothing, and its weight sold, under these reserves."""
+        """Return each segment's revenue gain over selling nothing, and its weighted sales count."""
         outcome = SECOND_PRICE.eager(self.auctions, reserves[self.row])
         gain = outcome.revenue(self.unsold_value) - self.unsold_value
         return self.by_segment(gain), self.by_segment(outcome.sold)
 
     def part(self, first: int, last: int) -> tuple["Problem", Ints]:
-        """Auctions `first:last` as a problem of their own, and the original numbers of its rows."""
+        """Cut out auctions `first:last` as a new problem. Also returns its rows' old numbers."""
         rows, row = factorize(self.row[self.start[first] : self.start[last]])
         auctions = self.auctions.take(np.arange(first, last))
         return replace(self, auctions=auctions, row=row, row_segment=self.row_segment[rows]), rows
 
     def repeated(self, copies: int) -> "Problem":
-        """The problem copied as extra segments, so that one search can run from several starts."""
+        """Duplicate every segment `copies` times, so one search can try several starting points."""
         if copies == 1:
             return self
 
@@ -120,9 +120,9 @@ class Problem:
 
 @dataclass(frozen=True)
 class Allowed:
-    """The reserves that an eager search may choose, and the total weight that they must sell.
+    """The range of reserves that each row may take in an eager search, and the sales required.
 
-    A row that the table leaves out has a window of one price, that of its fallback.
+    A bidder that gets no row in the final table is allowed only one price: its fallback reserve.
     """
 
     window: Window
@@ -130,7 +130,7 @@ class Allowed:
     required_sales: float = 0.0
 
     def nearest(self, prices: Floats, row: Ints | slice = slice(None)) -> Floats:
-        """Prices rounded down to the tick or ladder, and brought inside their rows' windows."""
+        """Round prices down to the tick or ladder, and clip them to each row's allowed range."""
         return np.clip(self.limits.round_down(prices), self.window.low[row], self.window.high[row])
 
     def sells_enough(self, sales: Floats) -> bool:
@@ -142,7 +142,7 @@ class Allowed:
 
 @dataclass(frozen=True)
 class Candidates(Columns):
-    """Several vectors of reserves, one per array row, with each one's gain and sales by segment."""
+    """Alternative sets of reserves, one per array row, with their gain and sales per segment."""
 
     reserves: Floats
     gain: Floats
@@ -163,7 +163,7 @@ class Candidates(Columns):
         return self._picked(problem, np.argsort(-self.gain, axis=0, kind="stable")[:count])
 
     def best(self, problem: Problem, required_sales: float = 0.0) -> "Candidates":
-        """Combine into one vector each segment's best candidate, or the lowest of those that tie.
+        """Build one set of reserves from each segment's best candidate. Ties go to lower reserves.
 
         With `required_sales`, the lowest allowed reserves must be among the candidates.
         """
@@ -188,9 +188,9 @@ class Candidates(Columns):
 def bid_terms(
     row: Ints, bid: Floats, weight: Floats, bend: Floats, level: Floats, sales: Floats | None = None
 ) -> Terms:
-    """The unsorted revenue terms of some bids, for the sweep.
+    """Express what each bid earns as unsorted linear formulas in its reserve r.
 
-    At a reserve r <= bid, each earns `weight * (level + max(0, r - bend))` and sells `sales`.
+    While r <= bid, it earns `weight * (level + max(0, r - bend))` and sells `sales`.
     """
     bends = bend < bid
     flat = ~bends & ((level > 0) if sales is None else (level > 0) | (sales > 0))

@@ -26,9 +26,9 @@ from reservekit.solvers.tiers import cannot_sell, segment_tiers, solve_tiers
 
 @dataclass(frozen=True, eq=False)
 class TableRows:
-    """The rows of an eager search: each bidder in each segment. `own` marks those in the table.
+    """The (segment, bidder) pairs of an eager search. `own` marks those that get a table row.
 
-    `singles` has the single reserves for the fallback rows, and `shrunk_singles` the same reserves
+    The others fall back on the single reserves in `singles`. `shrunk_singles` has those reserves
     after `--shrink`.
     """
 
@@ -44,7 +44,7 @@ class TableRows:
 
     @staticmethod
     def of(log: AuctionLog, spec: FitSpec, pairs: Ints, bids: Ints, tally: Tally) -> "TableRows":
-        """The rows for these codes of `Names.pair` and counts of bids. `tally` is by segment."""
+        """Build from (segment, bidder) codes, the `bids` each made, and a `tally` by segment."""
         segment, bidder = log.names.unpair(pairs)
         own = log.names.may_have_row(segment, bidder) & (bids >= spec.min_auctions)
         window = spec.window(log, segment, bidder)
@@ -94,9 +94,9 @@ def _unshrunk(spec: FitSpec) -> FitSpec:
 
 
 def build_problem(auctions: Auctions, spec: FitSpec) -> tuple[TableRows, Problem, Allowed]:
-    """Set up the eager search on canonically ordered auctions: its rows, bids and limits.
+    """Set up the rows, bids and limits of an eager search. `auctions` must be in canonical order.
 
-    If the single reserves leave too little to sell, the `*` rows drop to their lower limits.
+    If the fallback (`*`) reserves block too many sales, they drop to their lower limits.
     """
     pairs, row = factorize(auctions.bid_pairs)
     log, bids = MemoryLog(auctions), np.bincount(row, minlength=len(pairs))

@@ -37,10 +37,10 @@ class EagerFit(Fit[ReserveTable]):
 
 @dataclass
 class EagerSearch:
-    """The state of one eager search. `proposals` has each method's reserves before polishing.
+    """The state of one search for eager reserves. `proposals` has each method's first answer.
 
-    `worth_unsold` is what selling nothing would earn. `premium` is the last premium per sale that
-    was needed to meet `--min-sell-through`.
+    `worth_unsold` is what selling nothing would earn. `premium` is the artificial reward per sale
+    that was last needed to meet `--min-sell-through`.
     """
 
     rows: TableRows
@@ -57,7 +57,7 @@ class EagerSearch:
     premium: float = 0.0
 
     def propose(self, grid: Grid | None, certify: bool) -> None:
-        """Collect candidate reserves from the baselines, any LP and, if needed, dual descent."""
+        """Collect candidate reserves from simple baselines, the LP or descent on its dual."""
         problem, method = self.problem, self.options.method
         self.proposals = baselines(self.rows, problem, self.allowed)
         descent = None
@@ -77,7 +77,7 @@ class EagerSearch:
                 self.bounds.append(proven_gain(problem, certificate))
 
     def _relax(self, grid: Grid) -> bool:
-        """Solve and round the LP. True if its bound is so tight that descent cannot improve it."""
+        """Propose reserves from the LP. Return True if its revenue bound cannot be tightened."""
         problem, options = self.problem, self.options
         found = solve_lp(problem, grid, self.clock.share(0.7 if options.method == "lp" else 0.4))
         if found is None:
@@ -96,7 +96,7 @@ class EagerSearch:
         return bool(self.bounds[-1].sum() <= found.gain * (1 + 1e-9))
 
     def _round(self, method: str, lottery: Lottery) -> Rounding:
-        """Draw reserves from a lottery, and propose the best of the draws and zero reserves."""
+        """Draw reserves at random, and propose the best draw, or the lowest reserves if better."""
         problem, allowed = self.problem, self.allowed
         size = max(problem.size, problem.rows, problem.segments)
         affordable = _DRAWS if method == "lp" else max(_DRAWING_WORK // size, _LEAST_DRAWS)
@@ -118,13 +118,13 @@ class EagerSearch:
         return Rounding(draws=drawn, mean_draw_revenue=mean, revenue=revenue)
 
     def _better(self, safe: Candidates, candidates: Candidates) -> Candidates:
-        """Mix each segment's best candidates to meet required sales, or keep a better `safe`."""
+        """Combine each segment's best candidate. If sales are required, keep `safe` if better."""
         required = self.allowed.required_sales
         mixed = concat([self.proposals["zero"], candidates]).best(self.problem, required)
         return safe if required and safe.gain.sum() > mixed.gain.sum() else mixed
 
     def choose(self) -> Candidates:
-        """The final, polished reserves: the chosen method's, or for `auto` the best of all."""
+        """Return the final reserves: the requested method's, or the best of all, after tuning."""
         problem, allowed, method = self.problem, self.allowed, self.options.method
         if method in self.proposals and method not in self.clock.cut_short:
             starts = safe = self.proposals[method]
@@ -148,7 +148,7 @@ class EagerSearch:
         return best
 
     def bound(self) -> Floats:
-        """For each segment, the tightest upper bound on the gain that was proved."""
+        """Return each segment's tightest proven limit on the revenue gain over selling nothing."""
         plain = proven_gain(self.problem, Certificate.of_second_bids(self.problem))
         return np.min([plain, *self.bounds], axis=0)
 
@@ -157,7 +157,7 @@ class EagerSearch:
         return {name: each for name, each in self.proposals.items() if name not in self.methods}
 
     def written_gain(self, proposal: Candidates) -> float:
-        """The gain of a proposal's reserves as written to the table, after `--shrink`."""
+        """Return what these reserves gain over selling nothing, once `--shrink` is applied."""
         if self.rows.spec.limits.shrink < 1:
             proposal = Candidates.of(self.problem, self.rows.as_written(proposal.reserves[0]))
         return float(proposal.gain.sum())
@@ -186,11 +186,11 @@ _TRIALS = 10
 def selling_enough(
     problem: Problem, allowed: Allowed, safe: Candidates, best: Candidates, clock: Clock
 ) -> tuple[Candidates, float]:
-    """Eager reserves that meet `--min-sell-through`, and the premium per sale that found them.
+    """Find eager reserves that meet `--min-sell-through`. Also returns the reward per sale used.
 
-    Under a hard limit, the first bidders to move would use up all the spare sales. So a premium per
-    sale is searched until just enough sells, and only then is the hard limit used. `best` ignores
-    the limit, and `safe` meets it. The answer earns at least what `safe` does.
+    Under a hard limit, the first reserves to rise would use up all the sales to spare. So each sale
+    is given an artificial reward, tuned until just enough sells, and the hard limit comes last.
+    `best` may break the limit, and `safe` must meet it. The result earns at least what `safe` does.
     """
     unlimited = replace(allowed, required_sales=0.0)
     tried = [Candidates.of(problem, allowed.window.low), safe, best]

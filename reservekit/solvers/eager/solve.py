@@ -65,7 +65,7 @@ def solve_eager(
 def _lp_grid(
     log: AuctionLog, problem: Problem, allowed: Allowed, options: SearchOptions
 ) -> Grid | None:
-    """The LP's price grid, or None if no LP will run. `--method lp` is refused if it is too big."""
+    """Return the LP's price grid, or None to skip it. Raises if a requested LP is too big."""
     if options.method not in ("lp", "auto"):
         return None
     most = _LP_MOST if options.method == "lp" else _LP_MOST_IN_AUTO

@@ -40,9 +40,9 @@ def solve_in_one_pass(
     is_held: Callable[[Auctions], Flags] | None,
     cross_validate: bool,
 ) -> list[Fit[ReserveTable]]:
-    """The fit on the whole log, followed by the fit without the auctions that `is_held` marks.
+    """Fit one table on the whole log and, given `is_held`, a second without the holdout it marks.
 
-    With `cross_validate`, each fit gets the `min_auctions` that earns most out of fold.
+    With `cross_validate`, each table gets the `min_auctions` that earns most out of fold.
     """
     parts = _Parts(spec.seed, FOLDS if cross_validate else 1, is_held)
     tiers, cells = [], None
@@ -67,7 +67,7 @@ def solve_in_one_pass(
 
 @dataclass(frozen=True)
 class _Parts:
-    """Assigns each auction to a part: a fold of the training set, or a fold of the holdout."""
+    """Numbers each auction by its cross-validation fold and by whether it is in the holdout."""
 
     seed: int
     folds: int
@@ -79,7 +79,7 @@ class _Parts:
 
     @property
     def fits(self) -> list[tuple[bool, int | None]]:
-        """The fits to run, as (whether the holdout is left out, the fold left out or None)."""
+        """List the fits to run. Each is (whether it omits the holdout, omitted fold or None)."""
         folds = [None, *range(self.folds)] if self.folds > 1 else [None]
         return [
             (training, fold)
@@ -89,7 +89,7 @@ class _Parts:
 
     @property
     def fit_parts(self) -> Flags:
-        """A mask with a row for each fit, which marks the parts of the log that it uses."""
+        """A mask of which folds of the training set and holdout (columns) each fit (row) uses."""
         held, own = np.divmod(np.arange(self.count), self.folds)
         return np.array([(own != fold) & (held * training == 0) for training, fold in self.fits])
 
@@ -100,7 +100,7 @@ class _Parts:
 
 @dataclass(frozen=True)
 class _TierFits:
-    """One tier of table rows. `auctions`, `floors` and `reserves` have a row for each fit."""
+    """The table rows at one level of detail, with counts, floors and reserves for every fit."""
 
     rows: TierRows
     row_of: Callable[[Auctions], Ints]
@@ -110,7 +110,7 @@ class _TierFits:
 
 
 def _tiers(log: AuctionLog, parts: _Parts, by_bidder: bool) -> list[_TierFits]:
-    """The tiers of table rows: the whole log, any segments, and perhaps their top bidders."""
+    """Lay out the table's rows: the whole log, any segments and, if `by_bidder`, top bidders."""
     names, fit_parts = log.names, parts.fit_parts
 
     def cell(batch: Auctions) -> Ints:
@@ -148,7 +148,7 @@ def _tiers(log: AuctionLog, parts: _Parts, by_bidder: bool) -> list[_TierFits]:
 
 
 def _lowest_floors(log: AuctionLog, parts: _Parts) -> Floats:
-    """For each fit, each segment's lowest logged floor on its auctions, then the lowest of all."""
+    """Return a row per fit, with each segment's lowest logged floor and then the overall lowest."""
     count = log.names.segment_count
     if not log.has_floors:
         return np.zeros((len(parts.fit_parts), count + 1))
@@ -161,7 +161,7 @@ def _lowest_floors(log: AuctionLog, parts: _Parts) -> Floats:
 def _reserves(
     log: AuctionLog, spec: FitSpec, parts: _Parts, tier: _TierFits, cells: int | None
 ) -> tuple[Floats, int]:
-    """Each fit's reserves for one tier, after `--shrink`, and the number of distinct prices."""
+    """Return every fit's final reserves for these table rows, and how many prices were searched."""
     rows, fit_parts = tier.rows, parts.fit_parts
     keys = log.names.keys(rows.segment, rows.bidder) if spec.limits.depend_on_keys else []
     distinct = {floors.tobytes(): floors for floors in tier.floors}
@@ -182,10 +182,10 @@ def _reserves(
 def _best_min_auctions(
     log: AuctionLog, spec: FitSpec, parts: _Parts, tiers: Sequence[_TierFits], sides: Sequence[int]
 ) -> list[int]:
-    """The best `min_auctions` for the whole log and the training set, from one replay.
+    """Cross-validate `min_auctions` for the whole log and for the training set, in one replay.
 
-    A table row's rank is the number of thresholds that its auctions reach. Under each of those
-    thresholds the row is kept, and so adds what it earns over its fallback.
+    Each table row is credited with what it earns over its fallback. That credit counts toward every
+    candidate `min_auctions` that is low enough to keep the row.
     """
     announce("Choosing --min-auctions")
     tried = [thresholds_for(int(tiers[0].auctions[side, 0])) for side in sides]

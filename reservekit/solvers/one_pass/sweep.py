@@ -1,8 +1,8 @@
 """The search for the best reserve, run for several overlapping subsets of a log at once.
 
-The terms are sorted once, from the highest price down. Each part's running sums give its value at
-every price, and a fit's value is the sum over its parts. A fit considers only the prices that
-`solvers.sweep` would have tried on its own auctions, and so chooses the same reserve.
+The log is cut into disjoint parts, such as folds, and each subset (a "fit") is a union of parts.
+One sort and running sums give each part's revenue at every price. A fit tries only the prices that
+`solvers.sweep` would try on that subset alone, and so chooses the same reserve.
 """
 
 from collections.abc import Sequence
@@ -31,9 +31,9 @@ _DEPTH = 2**3
 
 
 def best_for_each(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> tuple[Floats, int]:
-    """Each fit's best reserve in each table row, and the total number of distinct prices.
+    """Return each table row's best reserve on each subset of the log, and the count of prices.
 
-    `fit_parts` marks the parts of the log in each fit. Fits with equal limits share one window.
+    Row `i` of `fit_parts` marks the folds in subset `i`. Equal `windows` should be the same object.
     """
     prices = _Prices.of(terms, fit_parts, windows)
     low = np.array([window.low for window in windows])
@@ -48,9 +48,9 @@ def best_for_each(terms: Terms, fit_parts: Flags, windows: Sequence[Window]) -> 
 
 @dataclass(frozen=True)
 class _Prices:
-    """Each table row's distinct prices, highest first, and the revenue terms at those prices.
+    """The candidate prices of each table row, highest first, and the revenue formulas at them.
 
-    `tried` has a bit for each fit that may pick a price. `place` is each term's price index.
+    `tried` has a bit for each fit that may pick the price. `place` is each formula's price index.
     """
 
     row: Ints
@@ -87,7 +87,7 @@ class _Prices:
 
 
 def _fits_with_terms(fit_parts: Flags, place: Ints, part: Ints, prices: int) -> NDArray[np.uint16]:
-    """For each price, a bit mask of the fits that have a term at that price."""
+    """For each price, return a bit mask of the fits whose auctions include a bid at that price."""
     present = np.zeros(prices << PART_BITS, bool)
     present[place << PART_BITS | part] = True
     parts = np.packbits(present, bitorder="little").view("<u2")
@@ -99,10 +99,10 @@ def _fits_with_terms(fit_parts: Flags, place: Ints, part: Ints, prices: int) -> 
 def _advance(
     prices: _Prices, span: slice, fit_parts: Flags, carried: Floats, peak: Floats, best: Floats
 ) -> None:
-    """Sweep one span of prices, and update each fit's `peak` value and `best` reserve in place.
+    """Score one slice of the prices, and update each fit's `peak` revenue and `best` reserve.
 
-    `carried` has the running sums of the first row's higher prices. Each row is padded to whole
-    stacks of `_DEPTH` prices, which lie side by side. Running sums are then additions of long
+    `carried` has the running sums left by the previous slice. Each table row's prices are padded
+    into blocks of `_DEPTH`, which lie side by side. Running sums are then additions of long
     vectors, which is faster than `cumsum` where a table has thousands of short rows.
     """
     row, (fits, parts) = prices.row[span], fit_parts.shape
@@ -148,9 +148,9 @@ def _advance(
 
 
 def _sums_before(totals: Floats, firsts: Ints, sizes: Ints) -> Floats:
-    """For each stack of prices, the sum over the earlier stacks of the same table row.
+    """For each block of prices, sum the `totals` of the earlier blocks in the same table row.
 
-    The running sum is reset between rows, so cents lose no precision beside billions.
+    The running sum is reset between rows, so huge sums in one cannot swamp tiny ones in another.
     """
     steps = np.roll(totals, 1, axis=1)
     steps[:, firsts] = 0

@@ -1,7 +1,7 @@
-"""Collects revenue terms from a log by table row, part of the log and price step.
+"""Reads a log into linear formulas ("terms") that add up to revenue at any reserve.
 
-With a tick or a ladder, a bid matters only through the step that it rounds down to. The parts are
-the folds on each side of the holdout, so every fit that a job needs is a sum of some parts.
+They are kept by table row, price (rounded down to any tick or ladder) and part of the log. A part
+is one fold of the training set or of the holdout, so every fit needed is a sum of some parts.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -45,7 +45,7 @@ _ENTRIES_PER_SLICE = 400
 
 @dataclass(frozen=True)
 class _Sales(Columns):
-    """The auctions that can sell, by group. `second` includes any logged floor."""
+    """The top two bids of the auctions that can sell. `second` is raised to any logged floor."""
 
     group: Ints
     top: Floats
@@ -54,7 +54,7 @@ class _Sales(Columns):
 
     @staticmethod
     def of(row: Ints, part: Ints, at: Ints, batch: Auctions) -> "_Sales":
-        """Take the auctions at positions `at` that can sell, grouped by table row and part."""
+        """Take the auctions at positions `at` that can sell, labelled by table row and fold."""
         if not (live := batch.can_sell).all():
             at = at.compress(live.take(at))
         group: Ints = row.astype(np.int64) << PART_BITS | part
@@ -63,7 +63,7 @@ class _Sales(Columns):
         return _Sales(group.take(at), batch.top.take(at), batch.rival.take(at), weight)
 
     def terms(self, spec: FitSpec) -> Terms:
-        """The unsorted revenue terms of these auctions, with prices rounded down to the tick."""
+        """Express revenue as unsorted linear formulas in the reserve, at prices on the tick."""
         weight = np.ones(len(self.top)) if self.weight is None else self.weight
         price = spec.limits.round_down(np.concatenate([self.top, self.second]))
         return Terms(
@@ -83,10 +83,10 @@ def map_terms(
     sizes: Ints,
     cells: int | None,
 ) -> Iterator[T]:
-    """Call `work` on the unsorted revenue terms of each cache-sized range of table rows.
+    """Yield `work(rows, terms)` for each range of table rows small enough for the CPU cache.
 
-    Rows are renumbered from 0. `sizes` counts each row's auctions, and `cells`, if known, caps its
-    distinct terms. The log is read more than once only if the terms do not all fit in memory.
+    `terms` are their unsorted revenue formulas, with rows renumbered from 0. `sizes` counts a row's
+    auctions, and `cells` caps its distinct formulas. The log is reread if memory is short.
     """
     most, limit = np.minimum(2 * sizes, cells or 0), log.memory_limit
     sums = sizes.sum() > _SALES_PER_CELL * most.sum()
@@ -129,6 +129,5 @@ def map_terms(
 
 
 def _by_cell(terms: Terms) -> Terms:
-    """Add up the terms that have the same group and price."""
     group, price, sums = sums_by_price(terms.group, terms.price, terms.slope, terms.constant)
     return Terms(group, price, *sums)

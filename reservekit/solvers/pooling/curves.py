@@ -36,11 +36,11 @@ _MOST_BETWEEN_BIDDERS = 100
 
 @dataclass(frozen=True)
 class RowCurves:
-    """The revenue curves of one layer of table rows, as matrices with a column per grid price.
+    """Revenue against reserve for each table row at one level of detail, such as per segment.
 
-    Column `c` is at cell `first + c`, but column 0 means no reserve. `own` holds revenue, and then
-    sales if they matter, both scaled to `count` auctions. `parent_sums` adds them up for each
-    grouping in `parents`. In a table `by_bidder`, the first grouping is all bidders together.
+    `own` has a matrix of revenue and perhaps one of sales, each scaled to `count` auctions. Column
+    `c` is grid price `first + c`, but column 0 means no reserve. `parent_sums` totals them for each
+    broader grouping in `parents`. If `by_bidder`, the first grouping is all bidders together.
     """
 
     grid: PriceGrid
@@ -56,7 +56,7 @@ class RowCurves:
     def of(
         cells: CellSums, level: Ints, table: RowLayer, grid: PriceGrid, with_sales: bool
     ) -> "RowCurves":
-        """Build the curves from per-row sums. `level` is the grid cell of a row's typical bid."""
+        """Build the curves from per-row sums. `level` is the grid index of a row's typical bid."""
         rows, relative = len(level), cells.cell - level[cells.row]
         start, width = _columns(relative, cells.sums[COUNT])
         first, column = level + start, np.clip(relative - start, 0, width - 1)
@@ -89,9 +89,9 @@ class RowCurves:
     def peaks(
         self, strength: float, unsold: Floats, window: Window, rows: Ints | None = None
     ) -> Floats:
-        """Each row's best reserve, after adding `strength` auctions' worth of its parent's curve.
+        """Find each row's best reserve, with `strength` auctions' worth of parent data mixed in.
 
-        `unsold` and `window` have an entry for every row. A price may need rounding to a tick.
+        `unsold` and `window` must cover all rows, not just `rows`. Results may be off the tick.
         """
         rows = np.arange(len(self.first)) if rows is None else rows
         priors, width = self._priors(strength), self.own[0].shape[1]
@@ -120,7 +120,7 @@ class RowCurves:
         return np.clip(np.where((best > 0) & np.isfinite(prices), prices, 0.0), low, high)
 
     def _priors(self, strength: float) -> list[Matrix]:
-        """The curves that rows borrow: each direct parent's, scaled to `strength` auctions."""
+        """Return the revenue curves of the rows' direct parents, scaled to `strength` auctions."""
         priors: list[Matrix] = []
         borrowed = 0.0
         for depth, (count, sums) in enumerate(self.parent_sums):
@@ -138,14 +138,14 @@ class RowCurves:
 
 
 def least_sales(auctions: Floats) -> Floats:
-    """The fewest sales needed to justify a reserve. Fewer could be mistyped bids or luck."""
+    """Return how many auctions a reserve must sell to be trusted. Fewer could be typos or luck."""
     return np.max([np.minimum(most, share * auctions) for most, share in _LEAST_SALES], axis=0)
 
 
 def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
-    """The range of grid cells that holds most bids, as (offset from a row's level, width).
+    """Choose the grid prices to try, as (first index relative to a row's typical bid, count).
 
-    No reserve is tried that only a few bids in the whole log would reach.
+    They cover most bids, and omit prices that only a few bids in the whole log would reach.
     """
     if not count.any():
         return 0, 1
@@ -164,7 +164,7 @@ def _columns(relative: Ints, count: Floats) -> tuple[int, int]:
 def _parent_sums(
     count: Floats, own: list[Matrix], parents: list[Ints]
 ) -> list[tuple[Floats, list[Matrix]]]:
-    """The counts and curves of the parent groups at each depth, broadest first."""
+    """Total the rows' auction counts and revenue curves by each broader grouping in `parents`."""
     parent_sums: list[tuple[Floats, list[Matrix]]] = []
     finer = np.arange(len(count))
     for groups in reversed(parents):

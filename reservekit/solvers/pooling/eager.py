@@ -79,7 +79,7 @@ def pool_eager(
 
 
 def _starting_reserves(pool: PooledLog, clock: Clock) -> Reserves:
-    """Initial eager reserves, fitted on a sample of bids divided by their segment's price level."""
+    """Fit initial eager reserves on a sample of all segments, each scaled by its typical bid."""
     log, seed = pool.log, pool.spec.seed
     share = _BIDS_TO_START / max(log.total(lambda batch: len(batch.all_bids.price)), 1)
     own = log.where(lambda batch: batch.draw(seed, "eager-start", by_unit=False) < share).collect()

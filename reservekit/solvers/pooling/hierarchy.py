@@ -18,10 +18,10 @@ _COMMON_SHARE = 0.02
 
 @dataclass(frozen=True)
 class RowLayer:
-    """The rows of a pooled table that have `depth` exact leading keys, and perhaps a bidder.
+    """The rows of a pooled table that name the first `depth` keys, and have `*` for the rest.
 
-    `of_pair` is the row of each of the hierarchy's pairs. `segment` is one of each row's segments.
-    `parents` groups the rows ever more finely, beginning with all of them as one.
+    `of_pair` maps each (segment, bidder) pair to its row. `segment` is one example segment per row.
+    `parents` lists groupings of the rows, from the broadest to the narrowest.
     """
 
     depth: int
@@ -41,17 +41,16 @@ class RowLayer:
         return keys
 
     def eligible(self, keys: list[pl.Series]) -> Flags:
-        """Which rows can be written to a table: none of their exact keys is `*` or unnamed."""
+        """Mark the rows that can be written: those with a real name in each key they specify."""
         exact = [*keys[: self.depth], *keys[-1:] * self.by_bidder]
         return np.all([np.ones(len(self), bool), *((k != ANY).to_numpy() for k in exact)], axis=0)
 
 
 @dataclass(frozen=True)
 class RowHierarchy:
-    """The sorted (segment, bidder) pairs that a pooled table's rows are made of.
+    """The sorted (segment, bidder) pairs of a log, and how they nest into broader table rows.
 
-    `values[k]` is each segment's code for key `k`, and `prefixes[d]` its code for its first `d`
-    keys together.
+    `values[k]` numbers each segment by its key `k`, and `prefixes[d]` by its first `d` keys.
     """
 
     pairs: Ints
@@ -65,7 +64,7 @@ class RowHierarchy:
     def of(
         names: Names, segments: Ints, seen: Ints, counts: Floats, by_bidder: bool
     ) -> "RowHierarchy":
-        """Build from the pairs `seen` and their counts. Common bidders get a row per segment."""
+        """Build from the (segment, bidder) codes `seen`, adding common bidders to all segments."""
         bidder = names.unpair(seen)[1] + 1
         totals = sum_by(bidder, counts, names.bidder_count + 1)
         common = np.flatnonzero(totals >= max(_COMMON_SHARE * totals.sum(), 1)) - 1
@@ -86,7 +85,7 @@ class RowHierarchy:
         return replace(self, pairs=pairs, segment=segment, bidder=bidder)
 
     def layers(self) -> list[RowLayer]:
-        """The table's layers of rows, from the broadest fallback to the most specific rows."""
+        """Group the table's rows by how many keys they name, from broadest to most specific."""
         kinds = (False, True) if self.by_bidder else (False,)
         return [self._layer(at, kind) for kind in kinds for at in range(len(self.prefixes))]
 
@@ -115,8 +114,8 @@ _MOST_VALUES = 0.8
 class PriceLevels:
     """Estimates of the typical top bid, as positions on the logarithmic price grid.
 
-    `by_depth[d]` has each segment's level as estimated from its first `d` keys. `bidder` and `own`
-    are the bidder's effect and the pair's own effect, which are added for a table by bidder.
+    `by_depth[d]` estimates it for each segment from the first `d` keys. A table by bidder adds two
+    corrections: `bidder` for the bidder everywhere, and `own` for that bidder in that segment.
     """
 
     by_depth: list[Floats]
@@ -135,9 +134,9 @@ class PriceLevels:
 def price_levels(hierarchy: RowHierarchy, cells: CellSums, grid: PriceGrid) -> PriceLevels:
     """Estimate each row's mean log top bid by a random-effects model, which shrinks small rows.
 
-    A level needs far fewer auctions than a best reserve does. It is a sum of effects: of each key,
-    of each run of leading keys, of the segment, of the bidder and of the pair. Each kind of effect
-    has its own variance, which is estimated too.
+    This needs far fewer auctions than a best reserve does. The model adds effects for each key,
+    each prefix of the keys, the segment, the bidder, and the bidder within the segment. The
+    variance of each kind of effect is estimated too.
     """
     by_pair, keys = _moments(cells, grid, len(hierarchy.pairs)), len(hierarchy.values)
     by_segment = [sum_by(hierarchy.segment, each, len(hierarchy.prefixes[0])) for each in by_pair]
@@ -162,7 +161,7 @@ def price_levels(hierarchy: RowHierarchy, cells: CellSums, grid: PriceGrid) -> P
 
 
 def _moments(cells: CellSums, grid: PriceGrid, pairs: int) -> list[Floats]:
-    """Each pair's count, sum and sum of squares of log top bids, with high outliers clipped."""
+    """Count, sum and sum the squares of log top bids by segment and bidder, clipping outliers."""
     tops = np.flatnonzero(cells.sums[TOPS])
     row, count, cell = cells.row[tops], cells.sums[TOPS, tops], grid.middles[cells.cell[tops]]
     for _ in range(_ROUNDS):
@@ -176,7 +175,7 @@ def _moments(cells: CellSums, grid: PriceGrid, pairs: int) -> list[Floats]:
 
 
 def _noise(count: Floats, total: Floats, squares: Floats) -> float:
-    """The variance of one bid about its group's mean, and at least that of rounding to the grid."""
+    """Estimate the within-group variance of log bids, in grid steps. It is never under 0.1."""
     degrees = count.sum() - np.count_nonzero(count)
     if degrees < 1:
         count, total, degrees = count.sum(keepdims=True), total.sum(keepdims=True), count.sum()
@@ -187,9 +186,9 @@ def _noise(count: Floats, total: Floats, squares: Floats) -> float:
 def _effects(
     count: Floats, total: Floats, noise: float, factors: list[Ints]
 ) -> tuple[float, list[Floats], Floats]:
-    """Fit the overall mean, each factor's effects and each group's own effect, by backfitting.
+    """Fit a random-effects model to group means. Returns mean, factor effects and group effects.
 
-    The variances follow Schall's fixed point: the squares of the effects over their shrinkages.
+    It uses backfitting, and estimates the variances by Schall's fixed-point iteration.
     """
     seen = np.flatnonzero(count > 0)
     if not len(seen):

@@ -47,7 +47,7 @@ class PooledLog:
     def of(
         log: AuctionLog, spec: FitSpec, source: OfferSource, grid: PriceGrid, validate: bool
     ) -> "PooledLog":
-        """Summarise a log. `validate` keeps sums per fold, with fewer folds on a large log."""
+        """Summarise a log for pooling. With `validate`, sums are also kept apart by fold."""
         folds = min(math.ceil(FOLDS * _ENOUGH_TO_VALIDATE / max(log.count, 1)), FOLDS) * validate
 
         def fold(batch: Auctions) -> Ints:
@@ -77,9 +77,9 @@ class PooledLog:
         return price_levels(self.hierarchy, self.cells, self.grid)
 
     def curves(self, rows: RowLayer, scaled: bool, with_sales: bool) -> RowCurves:
-        """The revenue curves of one layer of rows.
+        """Build the curve of revenue against reserve for each of these table rows.
 
-        Fallback rows serve new segments, so in them a large segment's weight is capped.
+        Fallback rows will price new segments, so no large segment is allowed to dominate them.
         """
         cells = self.cells
         if rows.depth < len(self.hierarchy.values):
@@ -108,7 +108,7 @@ class PooledLog:
         return sum_by(rows.of_pair, values, len(rows)) / np.bincount(rows.of_pair)
 
     def window(self, rows: RowLayer) -> Window:
-        """The reserves allowed in each row, down to the lowest that any of its segments allows."""
+        """Return each row's range of allowed reserves, using the lowest limit of its segments."""
         log, segment, floors = self.log, self.hierarchy.segment, np.full(len(rows), np.inf)
         lowest = self._lowest_floors[segment]
         if log.has_values:
@@ -120,7 +120,7 @@ class PooledLog:
 
     @cached_property
     def _lowest_floors(self) -> Floats:
-        """Each segment's lowest floor, or the log's for a small segment under random floors."""
+        """The lowest floor per segment. With random floors, tiny segments use the log's."""
         log, lowest = self.log, self.log.lowest_floors
         if log.random_floors is None:
             return lowest
@@ -138,7 +138,7 @@ _ROWS_VALIDATED = 60_000
 class Borrowing:
     """How much to pool: each row adds `strength` auctions' worth of its parent's revenue curve.
 
-    If `scaled`, the parent's curve is first rescaled to the row's own price level.
+    If `scaled`, the parent's curve is first rescaled to match the row's typical bid.
     """
 
     strength: int
@@ -170,7 +170,7 @@ def best_borrowing(pool: PooledLog) -> Borrowing:
 
 
 def _earned(pool: PooledLog, fold: int, window: Window, unsold: Floats) -> Floats:
-    """Each candidate `Borrowing`'s revenue per row on one fold, when fitted on the other folds."""
+    """Return each table row's revenue on one held-out fold, for each amount of pooling tried."""
     rows = pool.layers[-1]
     training, held = (pool.cells.where((pool.cells.fold == fold) == inside) for inside in (0, 1))
     levels = price_levels(pool.hierarchy, training, pool.grid)

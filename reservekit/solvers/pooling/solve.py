@@ -25,7 +25,7 @@ from reservekit.solvers.tiers import count_by
 
 @Capabilities("pooled single", (SECOND_PRICE,), ALL_OPTIONS)
 def pool_single(log: AuctionLog, spec: FitSpec) -> Fit[ReserveTable]:
-    """Fit a pooled reserve for each segment, each prefix of its keys, and the whole log."""
+    """Fit a reserve per segment, with broader fallback rows. Small segments borrow from those."""
     if exact := exact_if_ample(log, spec, solve_single):
         return exact
     pool = pool_of_winners(log, spec, by_bidder=False)

@@ -1,6 +1,6 @@
-"""Summarises a log for pooling: a grid of candidate prices, and sums by table row and grid cell.
+"""Summarises a log for pooling: a grid of candidate prices, and sums by table row and grid price.
 
-The size of the summary grows with the rows, and not with the auctions or their distinct prices.
+The summary grows with the number of table rows, and not with the auctions or their distinct bids.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,9 +40,9 @@ _MANY, _TRAILING_BITS = 30_000, 42
 class PriceGrid:
     """The candidate prices of a pooled fit, about `step` apart in logarithms.
 
-    With that spacing, dividing by a price level is a shift of the index. Each price is then moved
-    to one that a reserve would really take: a common bid, or the nearest tick or rung. So prices
-    may repeat. The first is 0, and `origin` is the logarithm that it would otherwise have.
+    Scaling a price therefore just shifts its index. Each price is nudged to a common bid or to the
+    nearest allowed price, so prices may repeat. Index `i` stands for `exp(origin + step * i)`,
+    except that the first price is 0.
     """
 
     prices: Floats
@@ -64,7 +64,7 @@ class PriceGrid:
 
     @cached_property
     def _by_leading_bits(self) -> tuple[int, Ints]:
-        """A look-up table from a price's leading bits to its cell, or -1 if they cannot tell."""
+        """A look-up table from a float's leading bits to its grid index, or -1 if ambiguous."""
         spanned = self.prices[(self.prices > 0) & np.isfinite(self.prices)]
         ends = (spanned[[0, -1]] if len(spanned) else np.ones(2)).view(np.int64) >> _TRAILING_BITS
         bits = np.arange(ends[0] - 1, min(ends[1], ends[0] + 2**20) + 3)
@@ -78,12 +78,12 @@ class PriceGrid:
 
     @property
     def middles(self) -> Floats:
-        """For each cell, the middle index among the cells that have the same price."""
+        """For each grid price, the middle index among all the grid prices that equal it."""
         return (np.searchsorted(self.prices, self.prices) + self.cell(self.prices)) / 2
 
 
 def price_grid(log: AuctionLog, limits: Limits, seed: int) -> PriceGrid:
-    """Build the grid from a sample of top bids: finer where rows have many or similar bids."""
+    """Choose candidate reserves from sampled top bids, closer if bids are many or similar."""
     share = _MOST_SAMPLED / max(log.count, 1)
 
     def sample(batch: Auctions) -> Floats:
@@ -115,9 +115,9 @@ def _step(logs: Floats, row: Ints) -> float:
 
 
 def _on_common_bids(prices: Floats, top: Floats, near: Ints) -> Floats:
-    """Move each grid price to the commonest top bid near it, if that bid is common.
+    """Move each grid price to the most frequent top bid near it, if that bid recurs often.
 
-    `top` is sorted. If nearly all bids are at repeated prices, no other prices are kept.
+    `top` must be sorted. If nearly all bids repeat, grid prices in narrow gaps move to them too.
     """
     starts = run_starts(top)
     counts, cell = run_lengths(starts, len(top)), near[starts]
@@ -145,10 +145,10 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Offers:
-    """The bids that a reserve could block. Each pays the greater of its reserve and its `rival`.
+    """The bids that a reserve could block, with what their auctions earn either way.
 
-    `otherwise` is what the auction earns if the bid is blocked, and `alone` says that it then goes
-    unsold. `auction` is its position in the batch.
+    If a bid clears, its auction earns the greater of the reserve and `rival`. If not, it earns
+    `otherwise`, and goes unsold where `alone` is set. `auction` is an index into the batch.
     """
 
     auction: Ints
@@ -170,12 +170,12 @@ class Offers:
 
 @dataclass(frozen=True)
 class CellSums:
-    """Revenue sums by table row, fold and grid cell, from which the revenue curves are built.
+    """Sums by table row, fold and grid price (`cell`), from which revenue curves are built.
 
-    A reserve r earns `SLOPE * r + CONSTANT` from each entry whose cell is at or above it. `sums`
-    has a row for those two, for the `SALES` that depend on the entry, and for the `WEIGHT` and
-    `COUNT` of its bids, of which `TOPS` were their auction's highest. The segment's mean unsold
-    value does not scale with the price level, so it is subtracted only at the end.
+    `sums` has six rows. A reserve r earns `SLOPE * r + CONSTANT` and sells `SALES` from each entry
+    priced at r or above. `WEIGHT` and `COUNT` total the entry's bids, and `TOPS` counts those that
+    led their auction. The segment's mean value of an unsold item is not yet subtracted, because it
+    does not scale with the bids.
     """
 
     row: Ints
@@ -189,10 +189,10 @@ class CellSums:
 
 @dataclass(frozen=True)
 class OfferSource:
-    """The settings for a pooled fit's `Offers`: how to get them, and whether to split by bidder.
+    """Tells a pooled fit how to get the bids that a reserve could block, and how to group them.
 
-    `unsold` has each segment's mean unsold value. `floors` are random floors to correct for, which
-    is valid only if every offer is `alone`.
+    `unsold` is each segment's mean value of an unsold item. `floors` are random floors to correct
+    for, which is valid only if blocking a bid always leaves its auction unsold.
     """
 
     offers: Callable[[Auctions], Offers]
@@ -212,7 +212,7 @@ def sum_by_cell(
     fold_of: Callable[[Auctions], Ints],
     folds: int,
 ) -> CellSums:
-    """Sum a log's revenue terms by segment and bidder (`Names.pair`), fold and grid cell."""
+    """Total what a log's bids add to revenue, by segment, bidder, fold and grid price."""
     limit, workers = log.memory_limit, log.workers
 
     def entries(batch: Auctions) -> tuple[Ints, Floats]:
@@ -251,7 +251,7 @@ def sum_by_cell(
 
 
 def _summed(parts: Sequence[tuple[Ints, Floats]], workers: int) -> tuple[Ints, Floats]:
-    """Merge sums by code, a range of codes at a time so that the sorting stays in the CPU cache."""
+    """Merge (codes, sums) pairs, adding where codes match, in chunks that fit the CPU cache."""
     all_codes, all_sums = zip(*parts, strict=True)
 
     def summed(piece: tuple[slice, list[slice]]) -> tuple[Ints, Floats]:

@@ -24,7 +24,7 @@ _JITTER = 0.05
 
 @dataclass(frozen=True)
 class _Rows:
-    """One layer of a pooled table, ready to be priced. Only the `kept` rows are written."""
+    """A pooled table's rows at one level of detail. Only those marked `kept` are written."""
 
     keys: list[pl.Series]
     curves: RowCurves
@@ -35,7 +35,7 @@ class _Rows:
 
 
 class PooledTables:
-    """Builds pooled reserve tables, with a premium on each sale if sell-through needs one."""
+    """Builds reserve tables from pooled revenue curves, lowering reserves if too little sells."""
 
     def __init__(self, pool: PooledLog, borrowing: Borrowing, mechanism: str) -> None:
         self._pool, self._strength, self._mechanism = pool, borrowing.strength, mechanism
@@ -57,9 +57,9 @@ class PooledTables:
         return table if self._sells_enough(table) else self._selling_enough()
 
     def reserves(self, premium: float = 0.0) -> list[Floats]:
-        """Each layer's best reserves if every sale earned an extra `premium`.
+        """Return the best reserves at each level of the table, if each sale paid `premium` extra.
 
-        The premium is jittered by row, so that similar rows do not all drop at once.
+        The premium varies a little by row, so that similar rows do not all lower reserves at once.
         """
         found = []
         for rows in self._layers:
@@ -89,7 +89,7 @@ class PooledTables:
         return bool(sold >= least * weight * (1 - 1e-11))
 
     def _selling_enough(self) -> ReserveTable:
-        """The table with the smallest premium per sale that meets `--min-sell-through`."""
+        """Meet `--min-sell-through` by rewarding each sale just enough, and return that table."""
         found = self.table([rows.window.low for rows in self._layers])
         if not self._sells_enough(found):
             raise cannot_sell(self._pool.spec.limits.min_sell_through)
@@ -115,8 +115,8 @@ _LEAST_Z = 2.0
 def refined(pool: PooledLog, reserves: Floats, window: Window) -> Floats:
     """Fine-tune the most specific rows' reserves between grid prices, where that clearly pays.
 
-    The grid is too coarse for a price that a segment's buyers have fixed, or for a sharp peak in a
-    large segment. So the exact sweep runs on each row's bids near its grid price.
+    The grid can miss a fixed price that a segment's buyers always bid, or a sharp peak of revenue
+    in a large segment. So each row's bids near its grid price are searched exactly.
     """
     rows, source, place = pool.layers[-1], pool.source, place_finder(pool.hierarchy.pairs)
     margin, limits, of_pair = np.exp(1.5 * pool.grid.step), pool.spec.limits, rows.of_pair
