@@ -1,1 +1,1 @@
-"""The experiment of `tune-fpa`, which serves a low and a high floor (*probes*) and a control."""
+"""The live first-price experiment, which tests a low and a high floor against a control."""

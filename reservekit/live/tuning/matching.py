@@ -45,23 +45,23 @@ class MatchedRound:
 
     @property
     def probed(self) -> Flags:
-        """Flags for the segments whose low and high probes had different floors."""
+        """Flags for the segments whose low and high arms had different floors."""
         return self.arms.floors[:, LOW] < self.arms.floors[:, HIGH]
 
     @property
     def indistinct(self) -> Flags:
-        """Flags for the segments whose two probes differed, but are logged as the same floor."""
+        """Flags for the segments whose low and high floors differed, but are logged as equal."""
         return self.probed & (self.cell[:, LOW] == self.cell[:, HIGH])
 
     def under_high(self, arm: int) -> float:
-        """Return the share of an arm's auctions that fetched less than the high probe's floor."""
+        """Return the share of an arm's auctions that fetched less than the high arm's floor."""
         segment, paid = self.sales.paid.group // len(ARMS), self.sales.paid
         own = paid.tops * (paid.group == self.cell[segment, arm])
         return float(own @ (paid.price < self.arms.floors[segment, HIGH]) / max(own.sum(), 1e-300))
 
     @property
     def usable(self) -> Flags:
-        """Flags for the segments that the learner can use: two distinct probes, served as meant."""
+        """Flags for the segments whose logs show two distinct test floors, as they were set."""
         return self.probed & ~self.indistinct & ~self.wrong_floor
 
 
@@ -94,7 +94,7 @@ class MatchedLog:
         return bool((self.main.sales.paid.price == 0).any()) or self.left_out.has_unsold
 
     def require_unsold(self) -> None:
-        """Refuse a log that has only sales. Every floor seems to gain in such a log."""
+        """Refuse a log that seems to omit unsold auctions, as higher floors would always win."""
         if self.has_unsold:
             return
         shares = self.main.arms.shares
@@ -128,7 +128,7 @@ def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
     cells, size = len(assignment.served), assignment.shared[0].size
 
     def top_bids(batch: Auctions) -> Tally:
-        """Tally top bids by cell, and separately the prices where the arm's floor did not apply."""
+        """Tally top bids by round, segment and arm. Sales exempt from floors are separate."""
         cell = assignment.cells(batch)
         paid, kept = assignment.fixed_price(batch, cell), cell >= 0
         is_open, weight = np.isnan(paid), batch.weight[kept]
@@ -146,7 +146,7 @@ def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
 def _rounds(
     log: AuctionLog, assignment: Assignment, sales: list[Sales], seller_value: float
 ) -> Iterator[MatchedRound]:
-    """Total each round's revenue. Arms that share a cell split it by their shares of traffic."""
+    """Total revenue by round. Arms that the log can't tell apart are split by traffic share."""
     cell, rounded_bid = assignment.shared, np.concatenate([each.rounded_bid for each in sales])
     sets = sum_by(cell.ravel(), np.tile(2 ** np.arange(len(ARMS)), cell.size // 3), cell.size)
     sets = sets.astype(np.int64)

@@ -24,7 +24,7 @@ _LEAST_LIFT = 0.005
 
 
 def slot_names(publisher: Publisher) -> Names:
-    """Return the segment names of a synthetic publisher's slots. A single slot gets no key."""
+    """Name a synthetic publisher's ad slots as segments. With one slot there is no key column."""
     if (slots := publisher.recipe.slots) == 1:
         return NO_NAMES
     keys = [f"slot-{number:0{len(str(slots))}}" for number in range(1, slots + 1)]
@@ -33,7 +33,7 @@ def slot_names(publisher: Publisher) -> Names:
 
 @dataclass(frozen=True, eq=False)
 class TunerTrial:
-    """The results of one simulated tuner run. Revenues are pairs: (learned reserves, probes)."""
+    """One simulated tuning's results. Revenues are pairs: at learned reserves, at test floors."""
 
     revenue: Floats  # (rounds + 1, 2): the expected revenue per auction, over all slots.
     by_slot: Floats  # (slots, 2): the same for each slot, averaged over the rounds.
@@ -42,7 +42,7 @@ class TunerTrial:
 
 
 def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials: int) -> TunerTrial:
-    """Serve the tuner's arms to the publisher's traffic, and let it learn, round after round."""
+    """Simulate one experiment, in which the tuner sets a publisher's floors and learns daily."""
     names, recipe, demand = slot_names(publisher), publisher.recipe, 1.0
     keys, random = pl.DataFrame(dict.fromkeys(names.by, ANY)), generator(seed, 1, trial)
     experiment = tuner.start({}, keys, np.array([recipe.start]))
@@ -122,7 +122,7 @@ def market_section(
 def slot_tables(
     publisher: Publisher, trials: list[TunerTrial], best: Floats
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the table of learned reserves, and the report's row of figures for each slot."""
+    """Return two tables with a row per ad slot: its learned reserve, and its report figures."""
     names, recipe = slot_names(publisher), publisher.recipe
     slot = np.arange(recipe.slots) if names.by else np.array([UNNAMED])
     reserve = np.quantile([trial.reserves[-1] for trial in trials], 0.5, axis=0, method="lower")

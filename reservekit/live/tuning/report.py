@@ -83,7 +83,7 @@ def reason(experiment: Experiment, tuner: Tuner) -> str:
 
 
 def watch_frame(watch: Watch) -> pl.DataFrame:
-    """Return the control's and all traffic's revenue per auction in each of the latest logs."""
+    """Return revenue per auction in each recent log, for the control and for all traffic."""
     recent = watch.recent[:, watch.recent[Signal.AUCTIONS] > 0]
     number = np.arange(watch.seen - recent.shape[1], watch.seen) + 1
     control, overall = np.exp(recent[[Signal.CONTROL, Signal.OVERALL]])
@@ -197,7 +197,7 @@ def _round_notices(matched: MatchedLog, current: int) -> Iterator[Notice]:
 
 
 def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterator[Notice | None]:
-    """Yield warnings about segments whose floors could not move, or over `--max-segments`."""
+    """Warn of segments whose floors could not move, and of any left out by `--max-segments`."""
     least, needed = tuner.options.min_auctions, tuner.learner.change_needed(experiment.states)
     seen = (experiment.idle == 0) & ~experiment.is_fallback
     is_free = not experiment.watch.paused and not experiment.is_braking
@@ -218,7 +218,7 @@ def step_notices(experiment: Experiment, tuner: Tuner, left_out: int) -> Iterato
 
 
 def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
-    """Yield a warning for each safeguard in force: the loss brake and the spillover check."""
+    """Warn if tuning is paused because floors lost revenue or may be driving buyers away."""
     watch, most = experiment.watch, tuner.learner.limits.max_change
     if watch.paused:
         yield Notice(Code.SPILLOVER, reason(experiment, tuner))
@@ -247,7 +247,7 @@ def values_notice(saved: Experiment, has_values: bool) -> Notice | None:
 
 
 def limits_notice(saved: Experiment, tuner: Tuner) -> Notice | None:
-    """Warn if this run's new price limits move any reserve further than `--max-change`."""
+    """Warn if new price limits move a saved reserve further than `--max-change` allows."""
     most, before = tuner.learner.limits.max_change, saved.states.reserve
     change = np.abs(tuner.learner.allowed(before) / before - 1)
     if most is None or not (over := change > most + 1e-9).any():

@@ -1,12 +1,12 @@
 """The tuner's two safeguards: a brake for floors that lose, and a watch for buyers who leave.
 
-The *brake* returns to the last good floors for a few rounds when the probes clearly earn less than
-the control. It reads only what the arms earned, so it works whatever went wrong in the learner.
+The *brake* returns to the last good floors for a few rounds when the test floors clearly earn less
+than the control. It reads only what the arms earned, so it works whatever went wrong in learning.
 
-The *spillover watch* looks for buyers who respond to higher floors slowly, by moving their budgets
-elsewhere. All arms share those buyers, so no comparison within a round shows it, but the control's
-own revenue falls against the same weekdays at the start. Every arm then returns to the starting
-floors for a week. If revenue recovers, the floors were the cause.
+The *spillover watch* looks for buyers who slowly move their budgets elsewhere as floors rise. All
+arms share those buyers, so comparing arms cannot show it. The sign is that the control earns less
+than on the same weekdays of the first week. Every arm then returns to the starting floors for a
+week. If revenue recovers, the floors were the cause.
 """
 
 import math
@@ -35,9 +35,9 @@ _ALIKE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Brake:
-    """The brake's state: the last good floors, the evidence of a loss, and the latest hold.
+    """The state of the safeguard that undoes floors which clearly earn less than the control.
 
-    During a *hold*, both probes serve the last good floors, and the learner resumes from them.
+    It then *holds* both test arms at the last good floors for some rounds, before learning resumes.
     """
 
     good: Floats | None = None  # The last floors that kept up with the control, if any have.
@@ -48,7 +48,7 @@ class Brake:
     lift: float = 0.0  # and the lift that caused it.
 
     def left(self, number: int) -> int:
-        """Return how many rounds of the hold remain, counting round `number` itself."""
+        """Return for how many more rounds floors stay frozen after a loss, counting `number`."""
         return max(self.since + self.rounds - number, 0)
 
     def last_good(self, arms: Arms) -> Floats:
@@ -61,10 +61,10 @@ class Brake:
 def updated_brake(
     brake: Brake, arms: Arms, sizes: Ints, lift: float, error: float, upcoming: int
 ) -> Brake:
-    """Update the brake with a round's lift and standard error, and start a hold on a clear loss.
+    """Record a round's lift and standard error. On a clear loss, go back to the last good floors.
 
     The round is tested alone and together with all rounds since the last good one, so that a small
-    but lasting loss is found too. `sizes` has each row's auctions. `upcoming` is the next round.
+    but lasting loss is found too. `sizes` is auctions per table row. `upcoming` is the next round.
     """
     centre, own = arms.floors[:, [LOW, HIGH]].mean(axis=1), lift + _TOLERANCE
     # Rounded, since further digits depend on the order in which the auctions were added up.
@@ -111,7 +111,7 @@ class Status(StrEnum):
 
 
 class Signal(IntEnum):
-    """The figures that the spillover watch records for each log."""
+    """The figures recorded for each log, to detect buyers who leave as floors rise."""
 
     CONTROL = 0  # The logarithm of the control's revenue per auction,
     VARIANCE = 1  # and its variance.
@@ -124,8 +124,8 @@ class Signal(IntEnum):
 class Watch:
     """The state of the check for buyers who leave: the control's past revenue, and the last alarm.
 
-    `recent` and `start` have a row per `Signal` and a column per log, the newest last, with 0 where
-    there is no log yet. `start` is the reference week with which later weeks are compared.
+    `recent` and `start` have a row per recorded figure and a column per log, the newest last, with
+    0 where there is no log yet. `start` is the reference week with which later weeks are compared.
     """
 
     status: Status = Status.LEARNING
@@ -146,12 +146,12 @@ class Watch:
         return self.status != Status.LEARNING
 
     def latest_and_start(self, count: int) -> tuple[Floats, Floats]:
-        """Return the signals of the last `count` logs, and of the same weekdays at the start."""
+        """Return figures for the last `count` logs, and the reference week's same weekdays."""
         return self.recent[:, -count:], self.start[:, np.arange(-count, 0) + self.logs % WEEK]
 
 
 def updated_watch(watch: Watch, signals: Floats, number: int, upcoming: int) -> Watch:
-    """Add one log's signals to the watch, and start or finish a check if it is due.
+    """Record a log's figures, and start or end a test for buyers driven away by higher floors.
 
     Most of the log is from round `number`, and `upcoming` is the next round to be served.
     """
@@ -176,7 +176,7 @@ def updated_watch(watch: Watch, signals: Floats, number: int, upcoming: int) -> 
 
 
 def _with_alarm(watch: Watch, upcoming: int) -> Watch:
-    """Start a spillover check if the control's revenue fell significantly while floors rose."""
+    """Start a week at the starting floors if the control's revenue clearly fell as floors rose."""
     if _fell_at_once(watch, WEEK):
         return replace(watch, start=watch.recent[:, -WEEK:], logs=WEEK)
     if any(_fell_at_once(watch, count) for count in range(1, WEEK)):
@@ -207,7 +207,7 @@ def _with_alarm(watch: Watch, upcoming: int) -> Watch:
 
 
 def _fell_at_once(watch: Watch, count: int) -> bool:
-    """Test whether the last `count` logs began with a sudden fall while floors were not rising.
+    """Test whether the control's revenue fell suddenly `count` logs ago, with floors not rising.
 
     Budgets move slowly, so such a fall is due to the market. It must show against both the previous
     log and the same weekday, it must last, and it must be most of the fall since the start.
@@ -223,7 +223,7 @@ def _fell_at_once(watch: Watch, count: int) -> bool:
 
 
 def _after_check(watch: Watch, upcoming: int) -> Watch:
-    """End a spillover check: keep the starting floors if revenue recovered, or resume learning."""
+    """End a test week at the starting floors. Keep them if revenue recovered, or resume tuning."""
     now, before = watch.recent[:, -_WINDOW:], watch.recent[:, -WEEK - _WINDOW : -WEEK]
     change, error = _change(watch, now, before)
     watch = replace(watch, since=upcoming, recovery=math.expm1(change))

@@ -33,7 +33,7 @@ _EXACT = ("unit", "position", "width", "volatility")
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """The state of a live first-price experiment. Arrays have one entry per row of its table."""
+    """The state of a live first-price experiment. Arrays have an entry per floor table row."""
 
     settings: Mapping[str, object]
     keys: pl.DataFrame  # The `--by` columns. One row is `*` in all of them.
@@ -73,21 +73,21 @@ class Experiment:
 
     @property
     def best_reserves(self) -> Floats:
-        """Each row's learned reserve, or its starting one if higher floors drove buyers away."""
+        """The learned reserves, or the starting ones if higher floors drove buyers away."""
         is_holding = self.watch.status == Status.HOLDING
         return self.arms.floors[:, CONTROL] if is_holding else self.states.reserve
 
     @property
     def is_fallback(self) -> Flags:
-        """Flags for the rows that have a `*` among their keys."""
+        """Flags for the floor table's rows that have the wildcard `*` in any key column."""
         return ~Names(self.keys, NO_NAMES.bidders).may_have_row(np.arange(len(self)))
 
     def rows_for(self, names: Names) -> Ints:
-        """Return the row that serves each of a log's segments."""
+        """Return, for each segment of a log, the row of the floor table that applies to it."""
         return match_rows(self.keys, names.segments, names.segment_count)
 
     def tables(self, newest: int) -> dict[int, Arms]:
-        """Return the arms of round `newest` and of the remembered rounds before it, by number."""
+        """Map round numbers to their arms, for round `newest` and the stored ones before it."""
         known = dict(zip(range(self.round, 0, -1), (self.arms, *self.earlier), strict=False))
         return {n: arms for n, arms in known.items() if newest - ROUNDS_KEPT < n <= newest}
 
@@ -182,7 +182,7 @@ def _experiment(body: Document) -> Experiment:
 
 
 def _from_version_1(experiment: Experiment, body: Document) -> Experiment:
-    """Complete a state of version 1, which kept one earlier round and no pool or running total."""
+    """Finish loading a version 1 state file, with defaults for what that version lacked."""
     last = _arms(body["last_arms"], len(experiment))
     unknown = Arms(last.floors, np.zeros(len(ARMS)))
     pools = experiment.settings["algorithm"] == "auto" and experiment.keys.width > 0

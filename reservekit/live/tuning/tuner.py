@@ -1,8 +1,8 @@
 """Starts a live first-price experiment, and moves its floors from one round to the next.
 
-The experiment has one *row* for each row of the table that it serves. A segment of the log with no
-row of its own is served by a `*` row for one round, and then gets a row that starts from the `*`
-row's floors. With `auto`, the rows pool their data, unless there is one row with few auctions.
+The experiment keeps its state by *row* of the floor table. A new segment uses a wildcard (`*`) row
+for one round, and then gets a row that starts from the same floors. With the `auto` algorithm, the
+rows pool their data, unless there is only one row and it has few auctions.
 """
 
 import math
@@ -73,7 +73,7 @@ class Tuner:
 
     @property
     def watches(self) -> bool:
-        """Whether the tuner checks for buyers who leave, which needs a control."""
+        """Whether the tuner checks if higher floors drive buyers away. That needs a control."""
         return self.options.spillover == "auto" and self.options.control_share > 0
 
     def start(
@@ -83,7 +83,7 @@ class Tuner:
         reserves: Floats,
         control: Floats | None = None,
     ) -> Experiment:
-        """Start an experiment at these reserves, which the control also serves by default."""
+        """Start an experiment at `reserves`. They are the control's floors too, by default."""
         reserves = self.learner.allowed(reserves)
         # The paper starts at half its unit price.
         states, count = self.learner.start(reserves, 2 * reserves), len(reserves)
@@ -124,7 +124,7 @@ class Tuner:
         return replace(experiment, states=states, arms=arms, watch=watch)
 
     def _with_minimums(self, experiment: Experiment) -> tuple[Experiment, Floats]:
-        """Add a row for each key that has its own minimum, and return each row's minimum too."""
+        """Add table rows that contractual minimums need. Also return every row's minimum."""
         if (minimums := self.minimums) is None:
             return experiment, np.zeros(len(experiment))
         keys = experiment.keys
@@ -140,7 +140,7 @@ class Tuner:
     def advance(
         self, experiment: Experiment, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
-        """Learn from a log, and return the next state and the count of new segments left out."""
+        """Learn from a log. Return the next state, and how many new segments did not fit."""
         announce("Learning")
         experiment = self._with_safeguards(experiment, matched)
         grown, segment, row, no_room = self._with_new_segments(experiment, matched)
@@ -179,7 +179,7 @@ class Tuner:
         return self.serving(in_key_order(stepped)), no_room
 
     def _with_safeguards(self, experiment: Experiment, matched: MatchedLog) -> Experiment:
-        """Add a log to the running total of the gain, to the spillover watch and to the brake."""
+        """Update the total gain, and the checks for losses and departing buyers, from a log."""
         cumulative, watch = experiment.cumulative, experiment.watch
         if not matched.left_out.mixes_rounds:
             for each in matched.rounds:
@@ -192,7 +192,7 @@ class Tuner:
         return replace(experiment, cumulative=cumulative, watch=watch, brake=brake)
 
     def _ready(self, experiment: Experiment, counts: Ints) -> tuple[Flags | None, Ints]:
-        """Flag the rows with enough auctions to move, and return the auctions still waiting.
+        """Flag the table rows with enough auctions to move, and return the counts to carry over.
 
         The flags are None if nothing at all is to be learned from this log.
         """
@@ -225,10 +225,10 @@ class Tuner:
     def _with_new_segments(
         self, experiment: Experiment, matched: MatchedLog
     ) -> tuple[Experiment, Ints, Ints, int]:
-        """Give rows to a log's new segments, as far as there is room.
+        """Add a log's new segments to the floor table, as far as there is room.
 
-        Also return two arrays that pair each segment of the log with each row that learns from it,
-        and the number of segments that found no room.
+        Return the experiment, two arrays that pair the log's segments with the table rows that
+        learn from them, and the number of segments that found no room.
         """
         names, sizes, served_by = matched.log.names, matched.sizes, matched.rows
         is_new = experiment.is_fallback[served_by]
@@ -264,7 +264,7 @@ class Tuner:
         return np.setdiff1d(np.arange(len(experiment)), leaving), new
 
     def _cleared(self, experiment: Experiment, new: Flags) -> Experiment:
-        """Erase what `new` rows inherited from the rows that they copy, except their floors."""
+        """Erase the data that `new` table rows copied from older rows, but keep the floors."""
         states = experiment.states
         blank = self.learner.start(states.position[:1], states.unit[:1]).network
         network = np.where(new[:, None], blank, states.network)
@@ -289,7 +289,7 @@ def _key_order(keys: pl.DataFrame) -> Ints:
 
 
 def _unsold_values(experiment: Experiment, matched: MatchedLog, segment: Ints, row: Ints) -> Floats:
-    """Update each row's estimate of what its unsold auctions earn, with this log's values."""
+    """Update, from a log, the estimate of what an unsold auction earns in each table row."""
     if not matched.log.has_values:
         return np.full(len(experiment), np.nan)
 
@@ -306,13 +306,13 @@ def _unsold_values(experiment: Experiment, matched: MatchedLog, segment: Ints, r
 
 
 def probe_counts(matched: MatchedRound, segment: Ints, row: Ints, count: int) -> Ints:
-    """Count each row's usable auctions at its two probes. `row[i]` learns from `segment[i]`."""
+    """Count usable auctions by table row and test floor. `segment[i]` counts towards `row[i]`."""
     source, target = _cells(matched, segment, row)
     return sum_by(target, matched.counts[source], 2 * count).astype(np.int64).reshape(-1, 2)
 
 
 def sample_of(matched: MatchedRound, segment: Ints, row: Ints, arms: Arms) -> Sample:
-    """Build the learner's sample of one round, given the `arms` that each row then served."""
+    """Collect one round's prices at each table row's low and high floor, for the learner."""
     paid, cells = matched.sales.paid, 2 * len(arms.floors)
     source, target = _cells(matched, segment, row)
     order = order_by(target)
@@ -336,14 +336,14 @@ def sample_of(matched: MatchedRound, segment: Ints, row: Ints, arms: Arms) -> Sa
 
 
 def _cells(matched: MatchedRound, segment: Ints, row: Ints) -> tuple[Ints, Ints]:
-    """Return each usable probe's cell number in the log, and its index in the learner's sample."""
+    """Return two indices per usable test floor: in the log's tallies, and in the learner's."""
     useful = matched.usable[segment]
     source = matched.cell[segment[useful]][:, [LOW, HIGH]].ravel()
     return source, (2 * row[useful, None] + np.array([LOW, HIGH])).ravel()
 
 
 def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
-    """Update the brake, unless the log predates its last hold or had only the control's floors."""
+    """Update the check for losing floors, unless the log is stale or cannot measure their lift."""
     brake, main = experiment.brake, matched.main
     floors = main.arms.floors
     is_relevant = main.number >= brake.since and (floors != floors[:, [CONTROL]]).any()
@@ -358,7 +358,7 @@ def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
 
 
 def _signals(matched: MatchedLog) -> Floats | None:
-    """Return a log's figures for the spillover watch, or None if the control earned nothing."""
+    """Summarise a log for the check on departing buyers. Return None without control data."""
     at_start, rise = np.zeros_like(matched.main.totals.buckets[:, CONTROL]), 0.0
     for each in matched.rounds:
         over = np.log(each.arms.floors / each.arms.floors[:, [CONTROL]])

@@ -130,7 +130,7 @@ class BidderOptions(Options):
 
     @property
     def response_parameters(self) -> dict[str, float | None]:
-        """The chosen bidder response's parameters, with the implied shading for `equilibrium`."""
+        """The settings that apply to the chosen bidder response, including any it implies."""
         implied = {"shading": 1 - 1 / self.bidders} if self.response == "equilibrium" else {}
         return {**implied, **{name: getattr(self, name) for name in RESPONSES[self.response]}}
 

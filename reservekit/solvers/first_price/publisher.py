@@ -1,7 +1,7 @@
 """Synthetic publishers with many ad slots, few bidders, and prices that may vary by day.
 
-A bidder's value is the slot's price level times two lognormal factors, the user's and its own. It
-bids a share of that value. Under a floor some bids stay as they are, and the rest rise to the floor
+A bidder's value is the slot's typical price times a lognormal factor for the user and one for the
+bidder. It bids a share of that value. Under a floor some bids stay, and the rest rise to the floor
 or a little above, if the value allows. Expected revenue is integrated, not sampled.
 """
 
@@ -25,7 +25,7 @@ _USERS, _USER_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 @dataclass(frozen=True)
 class Recipe:
-    """The parameters of a synthetic market. Each slot draws its own value from every range."""
+    """The parameters of a synthetic market. For a range, each ad slot draws a number from it."""
 
     slots: int = 300
     rounds: int = 30
@@ -99,7 +99,7 @@ class Publisher:
         self.fallback = within(recipe.fallback) * self.level
 
     def prices_on(self, number: int) -> float:
-        """Return the price factor in round `number`, where round 0 is a Monday."""
+        """Return prices on day `number` as a multiple of weekday prices. Day 0 is a Monday."""
         return self.recipe.weekend if number % WEEK >= _WEEKDAYS else 1.0
 
     def demand_after(self, demand: float, mean_floor: float) -> float:
@@ -124,7 +124,7 @@ class Publisher:
         return paid * (random.random(len(slot)) < day.demand)
 
     def revenue(self, floors: Floats, day: Day) -> Floats:
-        """Return the expected revenue per auction on this day, for a row of floors per slot."""
+        """Return the day's expected revenue per auction. `floors` has a row per ad slot."""
         level = self.level[:, None] * day.prices
         floor = floors / level
         sold, over = self._reaching(floor, floor), floor * self.overbid[:, None]
@@ -157,7 +157,7 @@ class Publisher:
 
     @cached_property
     def _over(self) -> Floats:
-        """The expected excess of each slot's top bid over each price in `_GRID`, with no floor."""
+        """The mean of max(top bid - price, 0) with no floor, by ad slot and price on a grid."""
         middles = np.sqrt(_GRID[1:] * _GRID[:-1])[None]
         steps = self._reaching(middles, None) * np.diff(_GRID)
         return np.pad(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))

@@ -38,7 +38,6 @@ class UniformBids:
 
     @property
     def support(self) -> Floats:
-        """A fine grid of the possible bids."""
         return np.arange(1, 2_001) * self.unit / 2_000
 
     def quantile(self, level: Floats) -> Floats:
@@ -64,7 +63,7 @@ class LoggedBids:
 
     @cached_property
     def unit(self) -> float:
-        """The price scale: twice the median positive bid, or 1 for the paper's uniform bids."""
+        """The price scale: twice the median positive bid, which is 1 for bids uniform on 0-1."""
         unsold = self._levels[0] if self.prices[0] == 0 else 0.0
         return 2 * float(self.quantile(np.array([(1 + unsold) / 2 - 1e-12]))[0])
 
@@ -87,7 +86,7 @@ BaseBids = UniformBids | LoggedBids
 
 
 def logged_bids(log: AuctionLog) -> dict[int, LoggedBids]:
-    """Return the top bids of each segment that has any, and last the whole log's, as `UNNAMED`."""
+    """Return each segment's top bids, if it has any. The last key, `UNNAMED`, is the whole log."""
     tally = tally_log(log, _top_bids)
     parts = {}
     if log.names.by:
@@ -146,7 +145,7 @@ class Bidders:
         return willing + self.options.unresponsive * (unraised - willing)
 
     def revenue(self, reserve: Floats, seller_value: float = 0.0) -> Floats:
-        """Return the expected revenue per auction at each reserve, with unsold items' value."""
+        """Return each reserve's mean revenue per auction. Unsold ones earn `seller_value`."""
         sold = self.sell_through(reserve)
         if self.options.response == "equilibrium":
             least = reserve * (self._shading * _JUST_UNDER)
@@ -190,10 +189,10 @@ def lift_by_response(
     options: BidderOptions,
     seller_value: float,
 ) -> dict[str, float]:
-    """Return a table's lift over no floor, under the assumed response and if no bid changes.
+    """Return the reserves' lift over no floor, with the assumed bidder response and with none.
 
-    Both mappings are by segment, with the whole log under `UNNAMED`. A segment with no reserve of
-    its own gets the whole log's. A segment with no bid is unsold either way, and gains nothing.
+    Both mappings are by segment, with the whole log under `UNNAMED`. A segment missing from
+    `reserves` gets the whole log's reserve. A segment with no bid gains nothing.
     """
     segments = {code: bids for code, bids in logged.items() if code != UNNAMED} or logged
 
@@ -239,7 +238,7 @@ class Simulated:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedMarket:
-    """One market to simulate, with its own random generator so that others cannot affect it."""
+    """One market to simulate. It has its own random generator, to keep it independent."""
 
     bidders: Bidders
     initial_reserve: float

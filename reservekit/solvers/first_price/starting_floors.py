@@ -49,7 +49,7 @@ class BidShares:
 
 @dataclass(frozen=True, eq=False)
 class Histograms:
-    """Counts of each segment's top two bids, on a grid around that segment's own price level."""
+    """Counts of each segment's top two bids, on a price grid centred on its typical top bid."""
 
     level: Ints  # The log of the segment's typical top bid, in units of `STEP`.
     weight: Floats  # The total weight of its auctions with a bid,
@@ -71,7 +71,7 @@ class Histograms:
         return BidShares(*(sum_by(place, each, len(PRICES))[None] / total for each in both))
 
     def shares(self, first: int, count: int) -> BidShares:
-        """Return the histograms of `count` segments from `first`, shrunk towards the pooled one."""
+        """Return bid histograms for a range of segments, shrunk towards the whole log's."""
         own, rows = self.tally.groups(first, count), slice(first, first + count)
         trust = (self.count[rows] / (self.count[rows] + _BORROWED))[:, None]
         dense = np.zeros((2, count, len(PRICES)))
@@ -117,7 +117,7 @@ _INDICES = np.arange(len(PRICES))
 class Gains:
     """What a floor gains per auction with a bid, under each assumed response of the bidders.
 
-    Each array is (segments, prices), in multiples of the segment's price level.
+    Each array is (segments, prices), in multiples of the segment's typical top bid.
     """
 
     none: Floats  # If no bid changes.
@@ -129,14 +129,14 @@ class Gains:
     revenue: Floats  # The revenue with no floor, repeated at every price.
 
     def under(self, response: str) -> Floats:
-        """Return the gains under one response. For equilibrium, take the lower of two estimates."""
+        """Return the gains for a bidder response. `equilibrium` takes the lower estimate."""
         if response == "equilibrium":
             return np.minimum(self.constant, self.varying)
         return self.perfect if response == "perfect" else self.none
 
 
 def with_rivals(bids: BidShares, bidders: int | None) -> BidShares:
-    """Replace the second bids with those implied by this many identical bidders, if given."""
+    """Replace the second bids with those that `bidders` identical bidders imply, unless None."""
     if bidders is None:
         return bids
     one = np.cumsum(bids.tops, axis=1).clip(0, 1) ** (1 / bidders)
@@ -149,9 +149,10 @@ def constant_shading(bids: BidShares) -> Floats:
 
 
 def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
-    """Compute the gain of every floor on the grid, under each response.
+    """Compute the gain of every candidate floor, under each way that bidders may respond.
 
-    `shading` is used by the perfect response. An unsold auction earns `value` times the level.
+    Bidders who rise to meet a floor are taken to bid the share `shading` of their value without
+    one. An unsold auction earns `value` times the segment's typical top bid.
     """
     tops, seconds = _sum_below(bids.tops), _sum_below(bids.seconds)
     paid, rivals = _sum_below(bids.tops * PRICES), _sum_below(bids.seconds * PRICES)
@@ -181,10 +182,10 @@ def gains_of(bids: BidShares, shading: float, value: Floats) -> Gains:
 def _varying_gain(
     bids: BidShares, alone: Floats, lost: Floats, tops: Floats, constant: Floats
 ) -> Floats:
-    """Estimate the equilibrium gain of each floor when bid shading varies with the bid.
+    """Estimate each floor's gain in equilibrium, if the ratio of bid to value varies with the bid.
 
-    A floor at the value behind some bid loses all lower bids, and makes a lone higher bidder pay
-    more. At prices where bids are too rare to estimate this, the `constant` estimate is kept.
+    A floor equal to one bidder's value loses all lower bids, and makes a lone higher bidder pay
+    more. Where bids are too rare to estimate this, the fixed-ratio estimate `constant` is kept.
     """
     # Take each bin's mean, to match the histogram of second bids.
     middle = alone + (bids.seconds - bids.tops) / 2
@@ -205,12 +206,11 @@ def _varying_gain(
 
 
 def _sum_below(values: Floats) -> Floats:
-    """Return, at each price, the sum of `values` over all lower prices."""
     return np.cumsum(values, axis=1) - values
 
 
 def _shifted(values: Floats, share: Floats) -> Floats:
-    """Return each row's interpolated values at the grid's prices multiplied by `share`."""
+    """Interpolate each row, a function of price, at `share` times each price on the grid."""
     return between_columns(values, _INDICES + np.log(share)[:, None] / STEP)
 
 
@@ -264,7 +264,7 @@ def _gains_in_batches(
 def solve_start(
     log: AuctionLog, spec: FitSpec, response: str, shading: float, bidders: int | None
 ) -> Start:
-    """Choose a starting floor for each segment, and for the `*` row the best floor over all."""
+    """Choose a starting floor for each segment, and a fallback floor from the whole log."""
     bids = Histograms.of(log)
     if bidders is None and bids.overall.seconds.sum() < _FEW_RIVALS:
         bidders = _USUAL_BIDDERS
@@ -297,9 +297,9 @@ def solve_start(
 
 
 def _candidates(gains: Gains, response: str, count: Floats) -> Ints:
-    """Return candidate floors as indices into the grid, with one column per segment.
+    """Return candidate floors as indices into the price grid, with one column per segment.
 
-    `cautious` gives several rows, each risking less than the one before. Other responses give one.
+    There is one row, unless `response` is `cautious`. Then each row risks less than the one before.
     """
     if response != CAUTIOUS:
         return _best_floor(gains, response)[None]
@@ -318,7 +318,7 @@ def _loss(bids: Histograms, reserves: Floats, seller_value: float) -> float:
 
 
 def _best_floor(gains: Gains, response: str) -> Ints:
-    """Return each segment's best floor as a grid index, never below the highest harmless one."""
+    """Return the grid index of each best floor, or of the highest loss-free floor if higher."""
     negligible = _HARMLESS * gains.revenue[:, :1]
     harms = gains.none < gains.none.max(axis=1, keepdims=True) - negligible
     harms &= np.arange(harms.shape[1]) > gains.none.argmax(axis=1)[:, None]
@@ -335,7 +335,7 @@ def _best_floor(gains: Gains, response: str) -> Ints:
 
 
 def _below_peak(gain: Floats, sold: Floats, negligible: Floats) -> Ints:
-    """Return the lowest grid index with nearly the best gain, among floors that sell enough."""
+    """Return the index of the lowest floor that sells enough and has nearly the best gain."""
     gain = np.where(sold >= _LEAST_SOLD, gain, -np.inf)
     peak = gain.max(axis=1, keepdims=True)
     return np.argmax((gain >= _NEAR_THE_PEAK * peak) & (peak > negligible), axis=1)
@@ -353,7 +353,7 @@ def _summed_gains(gains: Gains, level: Ints, weight: Floats, steps: Ints) -> Flo
 
 
 def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
-    """Round reserves down to allowed prices, keeping them positive so that they can be probed."""
+    """Round reserves down to allowed prices, but not to 0, since tuning moves them by ratios."""
     window = spec.limits.window(max(spec.seller_value, LEAST_PRICE), np.zeros(1))
     if spec.limits.tick is None and not spec.limits.ladder:
         digit = 10.0 ** (np.floor(np.log10(reserves)) - 2)
@@ -362,7 +362,7 @@ def _allowed(reserves: Floats, spec: FitSpec) -> Floats:
 
 
 def _gains_at(bids: Histograms, batches: _Batches, reserves: Floats) -> dict[str, Floats]:
-    """Return the log's total gain at `MULTIPLES` of these floors, under each response."""
+    """Return, by bidder response, the log's total gain at a range of multiples of `reserves`."""
     totals = {response: np.zeros(len(MULTIPLES)) for response in START_RESPONSES}
     for rows, gains in batches:
         level = bids.level[rows]

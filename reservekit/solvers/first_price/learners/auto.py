@@ -104,7 +104,7 @@ C = Constants()
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent normal priors on regression coefficients, shared or with a row per segment."""
+    """Independent normal priors on regression coefficients, for all segments or for each."""
 
     mean: Floats
     deviation: Floats
@@ -120,8 +120,8 @@ def fit_linear(
 ) -> Floats:
     """Fit a Bayesian linear regression for each segment, and return the posterior mean.
 
-    `basis` is (segments, slots, 2, terms), and `weight` is one over each observation's variance.
-    `shared` is the variance of an error that both probes of a slot have in common.
+    Observations come in pairs, and `shared` is the variance of an error common to a pair. `basis`
+    is (segments, pairs, 2, terms), and `weight` is one over each observation's variance.
     """
     segments, terms = len(basis), basis.shape[-1]
     rows = np.concatenate([basis, observed[..., None]], axis=-1)
@@ -137,11 +137,11 @@ def fit_linear(
 
 
 def market_shift(history: History, sample: Sample, states: SegmentStates) -> tuple[Floats, Floats]:
-    """Detect a changed market, and return each segment's extra ageing and its new volatility.
+    """Detect a changed market. Return the half-lives to age old data by, and the new volatility.
 
-    In an unchanged market a higher floor never sells more. If this round breaks that rule against
-    an earlier round by more than chance and the usual volatility explain, the history is aged at
-    once, by the half-lives returned. A segment that is often surprised gets a higher volatility.
+    In an unchanged market a higher floor never sells more. A segment's data is aged if this round
+    breaks that rule against an earlier one by more than chance and the volatility explain. The
+    volatility is the variance between rounds of a sale's log odds, and rises with such surprises.
     """
     unit, volatility = states.unit, states.volatility
     then, then_variance = _log_odds(history.sums[Field.SOLD], history.auctions)
@@ -160,7 +160,7 @@ def market_shift(history: History, sample: Sample, states: SegmentStates) -> tup
 
 
 def _log_odds(sold: Floats, auctions: Floats) -> tuple[Floats, Floats]:
-    """Return the log odds of a sale and their variance, which is huge if there are no auctions."""
+    """Return the log odds of a sale, and the estimate's variance (huge with no auctions)."""
     sold, unsold = sold + 0.5, np.maximum(auctions - sold, 0) + 0.5
     return np.log(sold / unsold), 1 / sold + 1 / unsold + 1 / (auctions + 1e-9)
 
@@ -180,10 +180,10 @@ def best_move(
     down: Floats,
     up: Floats,
 ) -> Floats:
-    """Return the best log step, from `down` to `up`, for each unrounded reserve (its position).
+    """Return the best change in the log of each segment's reserve, between `down` and `up`.
 
-    `centre` is the log of the position in the segment's unit, and `seller_value` is a multiple of
-    the position. While data is scarce a move is penalised, so that noise cannot cause a big jump.
+    `centre` is the log of the reserve over the segment's price scale, and `seller_value` is a
+    multiple of the reserve. Moves are penalised while data is scarce, so noise causes no big jump.
     Of floors that seem equal the higher is preferred, since a floor below all bids teaches nothing.
     """
     data = _Observations.around(history, centre, volatility)
@@ -197,7 +197,7 @@ def best_move(
 
 
 def probe_width(history: History, centre: Floats) -> Floats:
-    """Return each segment's relative probe spacing, which shrinks with sales at nearby floors."""
+    """Return how far from each reserve to test, as a share of it. More sales narrow the gap."""
     offset = history.mean(Field.LOG_FLOOR) - centre[:, None, None]
     sales = (history.sums[Field.SOLD] * _closeness(offset)).sum(axis=(1, 2))
     return np.maximum(C.widest * (1 + sales / C.sales_to_narrow) ** C.narrowing_power, C.narrowest)
@@ -205,7 +205,7 @@ def probe_width(history: History, centre: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _Observations:
-    """A history prepared for regression around each segment's current position.
+    """Each segment's past rounds, prepared for a regression around its current reserve.
 
     Old rounds may come from a different market, and distant floors need not fit a local curve. Both
     add a model error, a variance that no number of auctions removes.
@@ -240,20 +240,20 @@ class _Observations:
         return self.sums[field] / (self.sums[Field.SOLD] + 1e-30)
 
     def weight(self, variance: Floats | float) -> Floats:
-        """Return the precision of each probe's mean over sales, given the variance of one sale."""
+        """Return the precision of the mean sale at each past floor. `variance` is per sale."""
         return self.sums[Field.SOLD] / (variance + self.sums[Field.SOLD] * self.probe_error)
 
     def share_of_sales(self, observed: Floats, variance: float, shape: Shape) -> Floats:
-        """Fit a smooth curve to a share observed at each probe, and evaluate it at `OFFSETS`."""
+        """Smooth a share of sales seen at past floors into a curve over candidate floors."""
         weight, shared = self.weight(variance), self.round_error / C.odds_of_share
         fitted = fit_linear(self.basis, observed, weight, _prior(*shape), shared)
         return np.clip(fitted @ _ON_GRID, 0, 1)
 
 
 def _revenue_curve(data: _Observations, seller_value: Floats) -> tuple[Floats, Floats]:
-    """Estimate revenue and sell-through at each of the floors in `OFFSETS`.
+    """Estimate each segment's revenue and share of auctions sold at every candidate floor.
 
-    Revenue is in multiples of the position, and is known only up to an added constant.
+    Revenue is in multiples of the current reserve, and is known only up to an added constant.
     """
     odds = _fit_log_odds(data)
     sell_through = logistic(odds @ _ON_GRID)
@@ -314,7 +314,7 @@ def _demand_prior(data: _Observations) -> Prior:
 
 
 def _residual_term(data: _Observations, odds: Floats, explained: Floats, leeway: Floats) -> Floats:
-    """Fit the part of winners' payments above the floor that the `explained` curve misses.
+    """Fit what winners pay above the floor, less the part that the curve `explained` predicts.
 
     `leeway` scales the standard deviations of the prior.
     """
@@ -341,7 +341,7 @@ def _residual_term(data: _Observations, odds: Floats, explained: Floats, leeway:
 
 
 def _basis(offset: Floats) -> Floats:
-    """Evaluate the regression basis at these offsets: a constant, a line and Gaussian bumps."""
+    """Evaluate the regression basis (a constant, a line, Gaussian bumps) at log price ratios."""
     offset = offset[..., None]
     bumps = np.exp(-0.5 * ((offset - _KNOTS) / C.bump_width) ** 2)
     return np.concatenate([np.ones_like(offset), offset, bumps], axis=-1)
@@ -360,7 +360,7 @@ def _closeness(offset: Floats) -> Floats:
 
 
 def _integral(values: Floats) -> Floats:
-    """Return the cumulative integral of each row over `OFFSETS`, by the trapezoid rule."""
+    """Integrate each row cumulatively over the grid of log floors, by the trapezoid rule."""
     return (np.cumsum(values, axis=1) - values / 2) * C.spacing
 
 
@@ -370,7 +370,7 @@ def _interpolated(curve: Floats, offset: Floats) -> Floats:
 
 
 def _peak(curve: Floats, down: Floats, up: Floats) -> Floats:
-    """Return the offset, between `down` and `up`, at which each row of `curve` is highest."""
+    """Return the log change in floor, from `down` to `up`, at which each row of `curve` peaks."""
     allowed = (down[:, None] - C.spacing < OFFSETS) & (up[:, None] + C.spacing > OFFSETS)
     best, shift = refined_peaks(curve, np.argmax(np.where(allowed, curve, -np.inf), axis=1))
     return np.clip(OFFSETS[best] + C.spacing * shift, down, up)

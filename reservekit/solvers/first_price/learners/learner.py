@@ -1,4 +1,4 @@
-"""The first-price learner: it chooses two probes, sees what they earn, and moves the reserve."""
+"""The first-price learner: it tests two floors, sees what they earn, and moves the reserve."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -38,7 +38,7 @@ class Learner:
 
     @cached_property
     def window(self) -> Window:
-        """The lowest and highest allowed reserve. The lowest is positive, as probes are ratios."""
+        """The lowest and highest allowed reserve. Both are positive, as moves are by ratios."""
         return self.limits.window(max(self.seller_value, LEAST_PRICE), np.zeros(1))
 
     @property
@@ -70,7 +70,7 @@ class Learner:
         return np.where(prices - down <= up - prices, down, up)
 
     def within_limits(self, states: SegmentStates) -> SegmentStates:
-        """Bring states that were saved under other limits within the current ones."""
+        """Fit saved reserves to the current price limits, which may have changed since."""
         position = np.clip(states.position, self.window.low, self.window.high)
         if not self.is_auto:
             states = replace(states, width=paper.probe_width(self.options, position, states.unit))
@@ -98,8 +98,8 @@ class Learner:
     ) -> SegmentStates:
         """Learn from one round, and move the reserves of the segments flagged in `moves`.
 
-        `value` overrides the seller value per segment. The paper's step size may depend on the
-        round's `number`, and on how many `rounds` there will be.
+        `value` overrides the seller value per segment. The step size of Feng et al.'s algorithms
+        may depend on the round's `number`, and on how many `rounds` there will be.
         """
         unsold = np.full(len(states.unit), self.seller_value) if value is None else value
         before, history = states, History(states.history)
@@ -132,7 +132,7 @@ class Learner:
         moves: Flags | bool,
         value: Floats,
     ) -> SegmentStates:
-        """Move the flagged segments as close to `position` as one step and the limits allow."""
+        """Move the flagged segments' reserves as near to `position` as one round may."""
         (low, high), window = self._step_range(states, value), self._next_window(states)
         position = np.minimum(np.maximum(position, low), high)
         # With a tiny --max-change, rounding to three digits would undo every move.
@@ -147,7 +147,7 @@ class Learner:
         )
 
     def reset_to(self, states: SegmentStates, prices: Floats) -> SegmentStates:
-        """Put the reserves straight at `prices`, ignoring `max_change`, with narrow probes."""
+        """Set the reserves to `prices`, ignoring `max_change`, and test only floors nearby."""
         prices = self._rounded(prices)
         width = np.minimum(states.width, auto.C.widest)
         return replace(states, position=prices, reserve=prices, width=width)
@@ -155,8 +155,8 @@ class Learner:
     def change_needed(self, states: SegmentStates) -> Floats:
         """Return the `max_change` that each blocked segment would need, and 0 for the others.
 
-        A segment is blocked when its position has come halfway to the next tick or ladder price,
-        but that price is further from its reserve than `max_change` allows.
+        A segment is blocked when its unrounded reserve has come halfway to the next allowed price,
+        but the move to that price is larger than `max_change`.
         """
         reserve = states.reserve
         if self.limits.max_change is None or not self._has_price_grid:
@@ -168,10 +168,10 @@ class Learner:
         return np.where(held, np.abs(wanted / reserve - 1), 0.0)
 
     def _sell_through(self, before: SegmentStates, after: SegmentStates, sample: Sample) -> Floats:
-        """Return the sell-through at each probe: as observed, or from the demand model if any.
+        """Return the share sold at both tested floors, from the demand model if there is one.
 
-        The paper's experiments fit the model `after` the round (section 5.2), and its theory fits
-        it `before` (section 4.2). A segment with no past data uses the observed rate.
+        Feng et al.'s experiments fit the model `after` the round (section 5.2), and their theory
+        fits it `before` (section 4.2). With no model or no past data, the observed share is used.
         """
         if not self.options.models_demand:
             return sample.sell_through
@@ -188,7 +188,7 @@ class Learner:
         return np.where(has_past, modelled, sample.sell_through)
 
     def _slope(self, sample: Sample, sold: Floats, value: Floats) -> Floats:
-        """Estimate the slope of revenue by the paper's chosen method. Unsold items earn `value`."""
+        """Estimate revenue's slope against the floor. An unsold auction earns `value`."""
         floors = sample.floors
         kept = -value * paper.slope(floors, sold) if value.any() else 0.0
         if self.options.algorithm == "naive":
@@ -202,12 +202,11 @@ class Learner:
         return bidding + paper.demand_slope(floors, sold) + kept
 
     def _step_range(self, states: SegmentStates, value: Floats) -> tuple[Floats, Floats]:
-        """Return the lowest and highest position that each segment may step to.
+        """Return the lowest and highest unrounded reserve that each segment may move to next.
 
-        No step more than doubles or halves a position, so that one freak bid cannot move it far,
-        and a position below the seller's `value` must rise to it. If `max_change` blocks the next
-        tick or ladder price, the position may still go halfway there. The reserve then stays as it
-        is, but the probes test that side, and `change_needed` reports the block.
+        A move at most doubles or halves it, so that one freak bid cannot move it far, but it must
+        rise to the seller's `value`. If `max_change` blocks the next allowed price, the unrounded
+        reserve may still go halfway. The real reserve then stays, and that side is tested.
         """
         window = self._next_window(states)
         least, most = window.low, window.high
@@ -237,7 +236,7 @@ class Learner:
         return self.limits.tick is not None or bool(self.limits.ladder)
 
     def _rounded(self, prices: Floats) -> Floats:
-        """Round prices to the tick or ladder, or else to three significant digits for logging."""
+        """Round to an allowed price. With no tick or ladder, keep three significant digits."""
         if not self._has_price_grid:
             places = _DIGITS - 1 - np.floor(np.log10(prices))
             up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
@@ -247,7 +246,7 @@ class Learner:
 
 
 def held_notice(needed: Floats, what: str) -> Notice | None:
-    """Return a warning if `--max-change` blocks any reserve, given `Learner.change_needed`."""
+    """Warn if `--max-change` blocks a reserve. `needed` is the change each one needs, or 0."""
     if not needed.any():
         return None
     enough = math.ceil(needed.max() * 1000 - 1e-9) / 1000

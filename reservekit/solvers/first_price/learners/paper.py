@@ -1,9 +1,9 @@
 """The estimators, demand models and schedules behind the five algorithms of Feng et al. (2020).
 
-Each algorithm estimates the slope of revenue between the two probes, and steps uphill. By Theorem
-4.1, revenue at reserve r is E(r) + r D(r). The *bidding* part E is what winners pay above the
-reserve, and the *demand* part is the reserve times the share of auctions that sell. Every slope and
-bound here is an array with one entry per segment.
+Each algorithm estimates the slope of revenue between two tested floors, and steps uphill. By
+Theorem 4.1, revenue at reserve r is E(r) + r D(r). The *bidding* part E is what winners pay above
+the reserve, and the *demand* part is the reserve times the share of auctions that sell. Every slope
+and bound here is an array with one entry per segment.
 """
 
 import numpy as np
@@ -32,19 +32,19 @@ _DECAY = 0.3
 
 
 def naive_slope(sample: Sample) -> Floats:
-    """Estimate the slope of total revenue from its mean at each probe (equation 2)."""
+    """Estimate revenue's slope from its means at the two floors (Feng et al., equation 2)."""
     return slope(sample.floors, sample.mean(sample.paid))
 
 
 def demand_slope(floors: Floats, sell_through: Floats) -> Floats:
-    """Estimate the slope of floor times sell-through, revenue's demand part (equation 4)."""
+    """Estimate the slope of floor times share sold, between two floors (Feng et al., eq. 4)."""
     return slope(floors, floors * sell_through)
 
 
 def bid_truncated_slope(sample: Sample) -> Floats:
-    """Estimate the slope of what winners pay above the floor, by bid truncation (equation 5).
+    """Estimate the slope of what winners pay above the floor, by bid truncation.
 
-    This assumes that bids above the high probe do not respond to the floor.
+    This is Feng et al.'s equation 5. It assumes that bids above both tested floors do not respond.
     """
     apart = gap(sample.floors)
     lost = np.minimum(excess(sample), sample.spread(apart.repeat(2)))
@@ -52,9 +52,9 @@ def bid_truncated_slope(sample: Sample) -> Floats:
 
 
 def quantile_truncated_slope(sample: Sample, quantile: float | Floats) -> Floats:
-    """Estimate the slope of what winners pay above the floor, by quantile truncation (equation 6).
+    """Estimate the slope of what winners pay above the floor, by quantile truncation.
 
-    This assumes that bids above the given quantile do not respond to the floor.
+    This is Feng et al.'s equation 6. It assumes that bids above `quantile` ignore the floor.
     """
     kept = sample.total(sample.lowest(quantile) * excess(sample))
     return slope(sample.floors, kept) - (1 - quantile)
@@ -66,20 +66,21 @@ def excess(sample: Sample) -> Floats:
 
 
 def slope(floors: Floats, values: Floats) -> Floats:
-    """Return the change in `values` from the low probe to the high one, per unit of floor."""
+    """Return the change in `values` from the low floor to the high one, per unit of floor."""
     return (values[:, HIGH] - values[:, LOW]) / gap(floors)
 
 
 def gap(floors: Floats) -> Floats:
-    """Return the distance between the probes, or infinity if they are equal, for a slope of 0."""
+    """Return the high floor minus the low. Equal floors give infinity, so that slopes are 0."""
     apart = floors[:, HIGH] - floors[:, LOW]
     return np.where(apart > 0, apart, np.inf)
 
 
 def best_quantile(sample: Sample) -> Floats:
-    """Return the truncation quantile with the lowest bound on mean squared error (Theorem 4.3).
+    """Choose the quantile above which to ignore bids when estimating the slope of revenue.
 
-    A low quantile drops bids that respond to the floor, and a high one lets in their noise.
+    It has the lowest bound on mean squared error (Feng et al., Theorem 4.3). A low quantile drops
+    bids that respond to the floor, and a high one lets in their noise.
     """
     bounds = (quantile_error_bounds(sample, quantile) for quantile in _CANDIDATES)
     errors = [bias**2 + variance for bias, variance in bounds]
@@ -87,11 +88,11 @@ def best_quantile(sample: Sample) -> Floats:
 
 
 def quantile_error_bounds(sample: Sample, quantile: float) -> tuple[Floats, Floats]:
-    """Return upper bounds on the bias and the variance of `quantile_truncated_slope`.
+    """Bound the bias and variance of a revenue slope that ignores bids above `quantile`.
 
-    The variance in Theorem 4.3 needs the bidder's value at the quantile, which no seller sees. So
-    this uses the step before it, Lemma C.9, which needs only the price. The proof also assumes that
-    the auction at the quantile sells at both probes. If it does not, the bias is unbounded.
+    Feng et al.'s Theorem 4.3 needs the bidder's value at the quantile, which no seller sees, so the
+    variance comes from their Lemma C.9, which needs only the price. The bias is unbounded unless
+    the auction at the quantile sells at both tested floors.
     """
     floors, price = sample.floors, sample.price_at(quantile)
     bias = (1 - quantile) * np.abs(slope(floors, price))
@@ -101,7 +102,7 @@ def quantile_error_bounds(sample: Sample, quantile: float) -> tuple[Floats, Floa
 
 
 def logistic_demand(history: History, prices: Floats) -> Floats:
-    """Predict sell-through at each segment's `prices` by logistic regression (section 5.2)."""
+    """Predict the share sold at each segment's `prices`, by logistic regression on past floors."""
     floors, auctions, sold = _training_data(history)
     powers = np.stack([np.ones_like(floors), floors, floors * floors], axis=1)
     # Newton's method from the observed log odds, with its two equations solved by hand.
@@ -158,7 +159,7 @@ def loss_gradient(network: Floats, prices: Floats, auctions: Floats, sold: Float
 
 
 def _training_data(history: History) -> Floats:
-    """Return the floors, auctions and sales of all past probes, each with a row per segment."""
+    """Return every past floor, its auctions and its sales, as arrays with a row per segment."""
     data = [np.exp(history.mean(Field.LOG_FLOOR)), history.auctions, history.sums[Field.SOLD]]
     return np.reshape(data, (len(data), len(history.auctions), -1))
 
@@ -183,9 +184,9 @@ def step_size(options: LearnerOptions, number: int, rounds: int | None) -> float
 
 
 def probe_width(options: LearnerOptions, position: Floats, unit: Floats) -> Floats:
-    """Return how far the probes lie from the position, as a share of it (the paper's beta).
+    """Return how far the two test floors lie from the reserve, as a share of it (Feng's beta).
 
-    Except under the constant schedule, the probes are kept `perturbation` units apart.
+    Unless the schedule is constant, they are `perturbation` times the price scale `unit` apart.
     """
     if options.schedule == "constant":
         return np.full_like(position, options.perturbation)

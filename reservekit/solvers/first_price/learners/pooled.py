@@ -41,7 +41,7 @@ _NOTHING = 1e-30
 
 @dataclass(frozen=True)
 class PoolConstants:
-    """The tuned constants of the pooled learner. An offset is a floor's log minus the level."""
+    """The tuned constants of the pooled learner. An offset is log(floor / median top bid)."""
 
     # Price levels
     bid_spread: float = 0.33  # The scale of a logistic distribution of a segment's log bids.
@@ -110,9 +110,9 @@ class Slope(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The evidence that segments share: their price levels, and their comparisons of two floors.
+    """The evidence that segments share: their median top bids, and their comparisons of floors.
 
-    Prices are logs, from which the `days` entry of their round has been subtracted.
+    Prices are logs, less the market-wide swing of their round, which `days` records.
     """
 
     days: Floats  # How far all prices were from usual in each of the latest rounds, newest last.
@@ -143,29 +143,29 @@ class Pool:
 
 
 def _typical_paid(offset: Floats) -> Floats:
-    """Return the prior revenue of an auction with a bidder, in multiples of the price level."""
+    """Return the prior revenue of an auction with a bidder, in multiples of the median top bid."""
     return logistic((1.25 - offset) / 0.25) + _typical_gain(offset)
 
 
 def _typical_gain(offset: Floats) -> Floats:
-    """Return the prior gain from a floor at this offset, which peaks a little above the level."""
+    """Return the prior gain from a floor, where `offset` is log(floor / median top bid)."""
     return 0.1 * np.exp(-0.5 * ((offset - _TYPICAL_BEST) / 0.4) ** 2)
 
 
 def _typical_sold(offset: Floats) -> Floats:
-    """Return the prior share of auctions with a bidder that sell at this offset."""
+    """Return the prior chance that an auction with a bidder sells, by log(floor / median bid)."""
     return logistic((0.65 - offset) / 0.36)
 
 
 def _typical_bunched(offset: Floats) -> Floats:
-    """Return the prior share of sales that are at or near a floor at this offset."""
+    """Return the prior share of sales priced near the floor, by log(floor / median top bid)."""
     return logistic((offset - 0.05) / 0.33)
 
 
 def with_levels(pool: Pool, sample: Sample) -> Pool:
-    """Update the pool's estimates of the segments' price levels with one more round.
+    """Update the pool's estimate of each segment's median top bid with one more round.
 
-    If a segment's prices have jumped, its past comparisons are shifted by the same amount.
+    If a segment's prices have jumped, the floors in its past data are shifted by the same amount.
     """
     usual = recent_days(pool.days).mean()
     expected = np.where(pool.certainty > 0, pool.level + usual, np.nan)
@@ -196,7 +196,7 @@ def with_levels(pool: Pool, sample: Sample) -> Pool:
 
 
 def recent_days(days: Floats) -> Floats:
-    """Return the daily log price factors of the last week, or since a lasting price change."""
+    """Return the last week of daily log price swings, or only those since a lasting change."""
     for count in range(_LEAST_RUN, WEEK):
         since, before = days[-count:], days[-count - WEEK : -count]
         if max(since.min() - before.max(), before.min() - since.max()) > C.day_margin:
@@ -205,9 +205,9 @@ def recent_days(days: Floats) -> Floats:
 
 
 def shrunk_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Floats, Floats]:
-    """Estimate each segment's price level and its variance, with shrinkage towards a prediction.
+    """Estimate each segment's log median top bid, shrunk towards a prediction, and the variance.
 
-    The prediction comes from the other segments, by the log starting floor and by each key column.
+    The prediction is fitted across segments, from the log starting floor and each key column.
     """
     weight = pool.certainty / (1 + pool.certainty * C.unknown_spread**2)
     weight /= weight.sum()
@@ -226,10 +226,10 @@ def shrunk_levels(pool: Pool, start: Floats, keys: Sequence[Ints]) -> tuple[Floa
 
 
 def _observed_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
-    """Estimate each price level from this round alone, and return it with its precision.
+    """Estimate each segment's log median top bid from one round, and the estimate's precision.
 
-    The estimate uses the share of sales above a price that is well over the floor, because bids
-    that were raised to the floor say nothing about the level.
+    It uses the share of sales above a price that is well over the floor, because bids that were
+    raised to the floor say nothing about the median.
     """
     sales = sample.sell_through * sample.auctions
     share_sold = np.maximum(sample.sell_through, _TINY)
@@ -248,9 +248,9 @@ def _observed_levels(sample: Sample, expected: Floats) -> tuple[Floats, Floats]:
 
 
 def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> Pool:
-    """Add a round's comparison of its two probes to the pool, and discount the past by `fading`.
+    """Add a round's comparison of two floors to the pool, and weight older data by `fading`.
 
-    `with_levels` must already have added the round to `pool.days`.
+    Call `with_levels` on the same round first, since this needs the round's price swing.
     """
     day, floors = pool.days[-1], np.log(sample.floors)
     offset = floors - (level + day)[:, None]
@@ -270,7 +270,7 @@ def with_evidence(pool: Pool, sample: Sample, level: Floats, fading: float) -> P
 
 
 def with_history(pool: Pool, states: SegmentStates) -> Pool:
-    """Add to the pool the rounds that segments recorded while they were learning alone."""
+    """Add to the pool the rounds that each segment recorded before segments shared data."""
     history, slopes = History(states.history), pool.slopes
     floors = history.mean(Field.LOG_FLOOR) + np.log(states.unit)[:, None, None]
     sold, capped = history.mean(Field.SOLD), history.mean(Field.CAPPED)
@@ -284,7 +284,7 @@ def with_history(pool: Pool, states: SegmentStates) -> Pool:
 
 
 def _comparison(floors: Floats, auctions: Floats, paid: Floats, sold: Floats) -> Floats:
-    """Return the `Slope` fields for one round, from each probe's log floor, size and means."""
+    """Return a round's weight, its two log floors, and the slopes of revenue and of share sold."""
     gap = floors[:, HIGH] - floors[:, LOW]
     found = np.empty((len(Slope), len(gap)))
     found[Slope.WEIGHT] = gap**2 * auctions.prod(axis=1) / (auctions.sum(axis=1) + _NOTHING)
@@ -295,7 +295,7 @@ def _comparison(floors: Floats, auctions: Floats, paid: Floats, sold: Floats) ->
 
 
 def _merge_closest(slopes: Floats) -> Floats:
-    """Merge each segment's two most similar comparisons into one, which frees a slot."""
+    """Merge each segment's two most similar comparisons of floors, to make room for another."""
     floors = slopes[Slope.LOW : Slope.HIGH + 1]
     first, second = closest_pair(floors, slopes[Slope.WEIGHT] + _NOTHING)
     segments = np.arange(slopes.shape[1])
@@ -321,10 +321,10 @@ _STEP_COVARIANCE = np.outer(_STEP_SCALE, _STEP_SCALE) * (_CORRELATION + 0.1 * np
 class SharedCurves:
     """Each segment's fitted curves of revenue and sell-through against the floor.
 
-    A curve is that of a typical market plus a row of smooth steps. A step's height has three
-    Gaussian parts: one that all segments share, one in proportion to how much the segment's winners
-    bunch at the floor, and the segment's own. Revenue is relative to the segment's price level and
-    to its share of auctions with a bidder.
+    A curve is that of a typical market plus a sum of smooth step functions. A step's height adds
+    three Gaussian terms: one for all segments, one in proportion to how much the segment's winners
+    bunch at the floor, and one for the segment alone. Revenue is per auction with a bidder, in
+    multiples of the segment's median top bid.
     """
 
     heights: Floats  # (segments, knots, 2): the steps of revenue and of sell-through.
@@ -353,9 +353,9 @@ class SharedCurves:
         return SharedCurves(heights, (low + high) / 2, evidence)
 
     def revenue(self, days: Floats, value: Floats) -> Floats:
-        """Return each segment's revenue at every candidate floor, averaged over days like `days`.
+        """Return each segment's revenue at every candidate floor, averaged over daily prices.
 
-        An unsold auction earns `value` times the price level.
+        `days` has each day's log price factor. An unsold auction earns `value` median top bids.
         """
         offsets, price_factor = _OFFSETS - days[:, None], np.exp(days)[:, None]
         steps = _steps(offsets)
@@ -375,7 +375,7 @@ class SharedCurves:
         return curve
 
     def widths(self, offset: Floats) -> Floats:
-        """Return the probes' widths, which shrink as all segments' evidence near `offset` grows."""
+        """Return how far from each reserve to test, as a share. Nearby evidence narrows it."""
         own = (self.evidence * _closeness(self.offsets - offset[:, None])).sum(axis=1)
         cells = np.clip(np.rint((self.offsets - C.lowest) / C.spacing), 0, len(_OFFSETS) - 1)
         total = sum_by(cells.astype(np.int64).ravel(), self.evidence.ravel(), len(_OFFSETS))
@@ -386,7 +386,7 @@ class SharedCurves:
 
 
 def peak(curve: Floats) -> Floats:
-    """Return the offset at which each segment's revenue curve is highest."""
+    """Return where each segment's revenue curve peaks, as log(floor / median top bid)."""
     best, shift = refined_peaks(curve, np.argmax(curve, axis=1))
     return _OFFSETS[best] + C.spacing * shift
 
@@ -399,7 +399,7 @@ def fill_of(pool: Pool) -> Floats:
 
 
 def _heights(basis: Floats, seen: Floats, bunching: Floats) -> Floats:
-    """Return the posterior mean step heights of `SharedCurves`, given slopes of unit variance."""
+    """Return the posterior mean heights of the smooth steps that make up each segment's curves."""
     size = C.knots
     own = (basis.reshape(-1, size) @ (C.own**2 * _STEP_COVARIANCE)).reshape(basis.shape)
     unexplained = np.linalg.inv(own @ basis.mT + np.eye(basis.shape[1]))
@@ -445,8 +445,8 @@ def pooled_step(
 ) -> tuple[SegmentStates, Pool]:
     """Add a log's samples to the pool, and move the floors of the segments flagged in `moves`.
 
-    The last sample is from the log's main round. Any others are late auctions of earlier rounds.
-    `keys` has the segments' codes in each key column, and `value` what their unsold auctions earn.
+    The last sample is from the round with the most auctions, and any others are from other rounds.
+    `keys` has the segments' codes in each key column. `value` is what their unsold auctions earn.
     """
     if states.history.size:
         pool, states = with_history(pool, states), replace(states, history=states.history[:, :, :0])
@@ -470,7 +470,7 @@ def pooled_step(
 
 
 def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
-    """Return each revenue curve's peak price, pulled towards the better adjacent allowed price."""
+    """Return each curve's best price, pulled towards the better allowed price next to it."""
     position, window = np.exp(level + peak(curve)), learner.window
     beside = [learner.limits.round_down(position), learner.limits.round_up(position)]
     down, up = np.clip(beside, window.low, window.high)
@@ -483,10 +483,10 @@ def _best_position(learner: Learner, curve: Floats, level: Floats) -> Floats:
 
 
 def _limited(learner: Learner, states: SegmentStates, wanted: Floats, value: Floats) -> Floats:
-    """Limit a move to one step, and delay reporting that `max_change` blocks it.
+    """Return the `wanted` reserves, unrounded, and limited to the move that one round allows.
 
-    The first time that a segment heads for a tick or ladder price that is too far off, it stops
-    short of halfway. Its probes then test that side before the segment counts as blocked.
+    A segment that first heads for an allowed price beyond `max_change` stops short of halfway.
+    Floors on that side are then tested before the segment is reported as blocked.
     """
     moved = learner.moved(states, wanted, states.width, True, value)
     way, before = moved.position - states.reserve, states.position - states.reserve
@@ -497,7 +497,7 @@ def _limited(learner: Learner, states: SegmentStates, wanted: Floats, value: Flo
 def _with_sample(
     pool: Pool, sample: Sample, states: SegmentStates, keys: Sequence[Ints], fading: float
 ) -> tuple[Pool, Floats, Floats]:
-    """Add one sample to the pool, and return the pool, the price levels and their variances."""
+    """Add a sample. Return the pool, each segment's log median top bid, and its variance."""
     pool = with_levels(pool, sample)
     level, variance = np.log(states.position) - pool.days[-1], np.zeros_like(states.position)
     if pool.certainty.any():

@@ -37,7 +37,7 @@ _NOTHING = 1e-30
 
 
 class Field(IntEnum):
-    """The sums over auctions that a `History` keeps. Prices are multiples of the floor."""
+    """The kinds of sum kept about past auctions. Prices in them are multiples of the floor."""
 
     AUCTIONS = 0
     ROUNDS = 1
@@ -71,7 +71,7 @@ class SegmentStates:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The prices that one round's auctions fetched, for each segment's low and high probe.
+    """The prices that one round's auctions fetched, at each segment's low and high floor (probes).
 
     All prices lie in one flat array of *entries*, probe after probe. An entry may stand for many
     auctions with the same price.
@@ -101,7 +101,7 @@ class Sample:
 
     @cached_property
     def _before(self) -> Floats:
-        """The running total of the entries' weights, excluding the entry itself, across probes."""
+        """For each price in the sample's flat array, the total weight of all earlier entries."""
         return np.cumsum(self.share) - self.share
 
     @cached_property
@@ -110,30 +110,30 @@ class Sample:
 
     @cached_property
     def floor(self) -> Floats:
-        """The floor that each entry was served."""
+        """The floor that was in force for each price in the sample."""
         return self.spread(self.floors)
 
     def spread(self, by_probe: Floats) -> Floats:
-        """Expand an array with one value per probe into an array with one value per entry."""
+        """Repeat a value given for each tested floor, once for each price recorded under it."""
         return by_probe.ravel().repeat(self._sizes)
 
     def total(self, values: Floats) -> Floats:
-        """Sum one value per entry into a total for each segment and probe."""
+        """Sum `values`, one per recorded price, for each segment's low and high floor."""
         return np.add.reduceat(values, self.starts).reshape(self.floors.shape)
 
     def mean(self, values: Floats | Flags) -> Floats:
-        """Average one value per entry over each probe's auctions."""
+        """Average `values`, one per recorded price, for each segment's low and high floor."""
         return self.total(self.share * values)
 
     def lowest(self, quantile: float | Floats) -> Floats:
-        """Return each entry's weight, counting only each probe's prices up to this quantile."""
+        """Return each price's weight, keeping only the cheapest `quantile` of a floor's data."""
         if isinstance(quantile, np.ndarray):
             quantile = self.spread(quantile.repeat(2))
         room = quantile - (self._before - self.spread(self._before[self.starts]))
         return np.minimum(np.maximum(room, 0), self.share)
 
     def price_at(self, quantile: float) -> Floats:
-        """Return the price at this quantile of each probe's auctions."""
+        """Return this quantile of the prices paid at each segment's low and high floor."""
         end = np.searchsorted(self._before, self._before[self.starts] + quantile - _ROUNDING)
         last = np.clip(end - 1, self.starts, self.starts + self._sizes - 1)
         return self.paid[last].reshape(self.floors.shape)
@@ -143,21 +143,21 @@ class Sample:
 class History:
     """A fixed-size summary of all of each segment's past rounds, with older rounds weighted less.
 
-    Each of `SLOTS` slots holds sums over one or more rounds, at the low and the high probe. To make
-    room for a new round, the two slots most alike in floors and age are merged. A round's two
-    probes stay side by side, so that a good or bad day is not mistaken for an effect of the floor.
+    Each of `SLOTS` slots holds sums over one or more rounds, at the low and the high floor tested.
+    To make room for a new round, the two slots most alike in floors and age are merged. A round's
+    two floors stay side by side, so a good or bad day is not mistaken for an effect of the floor.
     """
 
     sums: Floats  # (`Field`, segments, slots, 2). Floors are in units, and ages in half-lives.
 
     @property
     def auctions(self) -> Floats:
-        """The number of auctions at each probe of each slot, discounted by age."""
+        """The number of auctions at each past floor, with older auctions counting for less."""
         return self.sums[Field.AUCTIONS]
 
     @property
     def staleness(self) -> Floats:
-        """The extra relative variance of each slot's data, which grows with the slot's age."""
+        """The extra relative variance given to past data, which grows with the data's age."""
         return 0.003 * (2 ** np.minimum(self.mean(Field.AGE), 30) - 1)
 
     def mean(self, field: Field) -> Floats:
@@ -177,7 +177,7 @@ class History:
         return History(sums)
 
     def _most_alike(self) -> tuple[Ints, Ints]:
-        """Return, for each segment, the two slots that lose the least information if merged."""
+        """Return, for each segment, the two records of past rounds that are best to merge."""
         auctions = self.auctions[..., 0] + self.auctions[..., 1] + _NOTHING
         age = (self.sums[Field.AGE, ..., 0] + self.sums[Field.AGE, ..., 1]) / auctions
         floors = self.mean(Field.LOG_FLOOR)
