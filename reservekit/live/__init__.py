@@ -1,1 +1,1 @@
-"""Floors on live traffic: their arms, their measurement, the tuner and the nightly job."""
+"""Runs and measures experiments with floors on live traffic, and sets up the nightly job."""

@@ -36,12 +36,12 @@ def load_saved(
 
 
 def stored(record: object, kind: str = "<f4") -> Document:
-    """Return a dataclass as JSON, with its arrays in base64 as numbers of the numpy type `kind`."""
+    """Turn a dataclass into a JSON object. Arrays are cast to dtype `kind` and put in base64."""
     return {k: packed(v, kind) if isinstance(v, np.ndarray) else v for k, v in vars(record).items()}
 
 
 def restore(record: type[T], body: Document, **decoded: object) -> T:
-    """Build a dataclass from JSON, checking the type of each field that is not in `decoded`."""
+    """Build a dataclass from JSON, checking types. Fields given in `decoded` are used as is."""
     for name, field in inspect.signature(record).parameters.items():
         if name not in decoded:
             decoded[name] = msgspec.convert(body[name], field.annotation, strict=False)
@@ -49,12 +49,12 @@ def restore(record: type[T], body: Document, **decoded: object) -> T:
 
 
 def as_stored(values: Floats) -> Floats:
-    """Round to the 32 bits that a file keeps, so that a run goes on alike from memory or disk."""
+    """Round to 32-bit floats, as saving does, so that saving and loading changes no result."""
     return values.astype(np.float32).astype(np.float64)
 
 
 def ten_digits(total: float) -> float:
-    """Round a sum to ten digits. Further ones depend on the order in which it was added up."""
+    """Round a sum to ten significant digits, since later ones vary with the order of adding."""
     return float(f"{total:.10g}")
 
 

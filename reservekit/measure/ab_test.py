@@ -1,7 +1,7 @@
 """Simulated A/B tests of a policy on a log: split by auction, or rolled out bidder by bidder.
 
 A replay sees each auction under both policies. A live test sees it under only one, and so needs
-many more auctions. If the log has units, a split gives each unit one arm.
+many more auctions. If the log names users or pages, a split keeps each of them in one arm.
 
 In a rollout (Paes Leme et al., section 6), bidders get their reserves one after another. Under the
 eager rule a treated bidder that is shut out can hand the item to an untreated one at a low price,
@@ -84,7 +84,7 @@ def auction_split(
 
 
 def _auctions_needed(gain: float, variances: Floats, share: float, design: Design) -> int | None:
-    """Return the auctions needed to detect `gain`, and for each arm's mean to be about normal."""
+    """Return the size of A/B test that detects `gain`, with at least 30 auctions in each arm."""
     if gain == 0:
         return None
     z = critical_value(1 - design.alpha / 2) + critical_value(design.power)
@@ -114,9 +114,9 @@ def _simulated_splits(
 
 @dataclass(frozen=True)
 class Rollout:
-    """Total revenue for each random order of bidders (row) and number of them `treated` (column).
+    """The revenue of a log as bidders are given their reserves one by one, in random orders.
 
-    `lazy` and `eager` are the two rules. `eager` is None if the log lacks some bids.
+    `lazy` and `eager` are (orders, numbers `treated`). `eager` is None if the log lacks some bids.
     """
 
     treated: Ints
@@ -132,7 +132,7 @@ class Rollout:
         return pl.DataFrame({"treated_bidders": self.treated, **rounded}, nan_to_null=True)
 
     def summary(self, revenue: Floats | None) -> RuleRollout | None:
-        """Return one rule's report section: its full lift, and the worst point on the way."""
+        """Report the lift once all bidders have reserves, and at the rollout's worst stage."""
         if revenue is None:
             return None
         baseline, mean = revenue[0, 0], revenue.mean(axis=0)
@@ -168,10 +168,10 @@ class Rollout:
 def roll_out(
     log: AuctionLog, table: ReserveTable, seller_value: float, groups: int, seed: int
 ) -> Rollout:
-    """Replay a table's rollout in at least `groups` random orders. Unnamed bidders count as one.
+    """Replay a log as bidders get their reserves one by one, in at least `groups` random orders.
 
-    An auction changes only when one of its own bidders is treated, so it is replayed once for each
-    of those, and not once for each size of the treated group.
+    Unnamed bidders count as one. For speed, an auction is replayed only at the steps where one of
+    the bidders in it gets a reserve.
     """
     present, all_bids = _bidders_present(log)
     count = int(present.sum())
@@ -210,7 +210,7 @@ def roll_out(
 
 
 def _bidders_present(log: AuctionLog) -> tuple[Flags, bool]:
-    """Return which bidders ever bid, `UNNAMED` last, and whether the log has every bid."""
+    """Flag the bidders that ever bid, the unnamed one last. Also say if the log has every bid."""
     width = log.names.bidder_count + 1
 
     def count(batch: Auctions) -> Ints:
@@ -222,10 +222,10 @@ def _bidders_present(log: AuctionLog) -> tuple[Flags, bool]:
 
 
 def _orders(count: int, groups: int, seed: int) -> Ints:
-    """Return each bidder's position (column) in each of some random orders (row).
+    """Return random orderings of the bidders, as each bidder's position (column) in each (row).
 
-    Each shuffle is also used in its rotations, so that every bidder is in a group of any given size
-    equally often. The mean then does not depend on whether a large bidder happened to come early.
+    Every shuffle is also rotated, so that each bidder is among the first k equally often. The mean
+    over orderings then does not depend on whether a large bidder happened to come early.
     """
     turns = max(min(count, groups), 1)
     shifts, random = np.arange(turns)[:, None] * count // turns, generator(seed)
@@ -236,9 +236,9 @@ def _orders(count: int, groups: int, seed: int) -> Ints:
 def _affected_auctions(
     batch: Auctions, reserve: Floats, seller_value: float
 ) -> tuple[Auctions, Floats]:
-    """Return the auctions that a reserve could change, and the reserves of their remaining bids.
+    """Return the auctions that eager reserves could change, and the reserve of each bid kept.
 
-    Once two bids clear their reserves, treated or not, no lower bid matters, so those are dropped.
+    Bids below the best two that clear their reserves can never matter, so they are dropped.
     """
     bids = batch.all_bids
     auction = bids.auction
@@ -261,7 +261,7 @@ def _eager_changes(
     size: int,
     rule: AuctionRule,
 ) -> Floats:
-    """Return the change in eager revenue at each step of one order of treating the bidders."""
+    """Return the change in eager revenue at each step, as bidders get reserves in one order."""
     step, changes = step_of[auctions.all_bids.bidder], np.zeros(size)
     earned = rule.lazy(auctions, seller_value).revenue(seller_value)
     waiting = step

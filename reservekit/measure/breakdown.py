@@ -25,7 +25,6 @@ _Sums = tuple[Ints, Floats]
 
 
 def _sum_by_pair(codes: Ints, **amounts: Floats) -> _Sums:
-    """Sum the given amounts per (segment, bidder) code. Amounts that are not given are zero."""
     distinct, sums = sums_by_code(codes, np.array(list(amounts.values())))
     every = np.zeros((len(_SUMS), len(distinct)))
     every[[_SUMS.index(name) for name in amounts]] = sums
@@ -38,9 +37,9 @@ def _merge(parts: list[_Sums]) -> _Sums:
 
 
 def breakdown(log: AuctionLog, policy: Policy, seller_value: float) -> pl.DataFrame:
-    """Return a replay's revenue in rows by `level`: total, segment, bidder and segment-bidder.
+    """Return a replay's revenue in total, by segment, by bidder and by both, as `level` marks.
 
-    A key that a row sums over is `*`. The bidder "" stands for unnamed bids and for no bid.
+    A `*` means all segments or all bidders. The bidder "" stands for unnamed bids and for no bid.
     """
     names = log.names
     run_baseline, run_policy = log.replay(FlatReserve(seller_value)), log.replay(policy)

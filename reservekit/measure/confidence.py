@@ -1,13 +1,13 @@
 """The intervals that `--confidence` adds: one for each reserve, and one for revenue.
 
 A reserve fitted on n auctions errs by a multiple of n ** (-1 / 3), which the plain bootstrap gets
-wrong (Coey et al., Theorem 2). So each row is refitted on many subsamples of m auctions, far fewer
-than n, and the distance that those fits stay within is scaled by (m / n) ** (1 / 3). The interval
-is symmetric, which covers better than equal tails. If the log has units, m and n count whole units.
+wrong (Coey et al., Theorem 2). So each reserve is refitted on many subsamples of m auctions, far
+fewer than n, and the spread of those fits is scaled by (m / n) ** (1 / 3). The interval is
+symmetric, which covers better than equal tails. If the log names users, m and n count users.
 
 That rate needs top bids on both sides of the best reserve. With many bidders the best reserve often
 lies under every top bid in the log, where no subsample can find it. So the interval also extends
-down to any reserve that would be best had a few more sales been lost: three, at 95%.
+down to any reserve that would be best had a few more sales been lost (three for a 95% interval).
 """
 
 import math
@@ -60,10 +60,10 @@ BestReserves = Callable[[Tally, Window, Floats | float], Floats]
 
 @dataclass(frozen=True)
 class _Pool:
-    """A bounded sample of each table row's auctions, from which subsamples are drawn.
+    """A sample of the auctions behind each row of a reserve table, to draw subsamples from.
 
-    The auctions are sorted by row, and one that cannot sell has no weight. `starts` has the
-    position at which each unit begins, and then the end.
+    Auctions are sorted by row, and one that cannot sell has weight 0. A user's auctions are drawn
+    together: `starts` has the position of each user's first, and then the total length.
     """
 
     best: BestReserves
@@ -76,13 +76,13 @@ class _Pool:
     value: Floats | None = None
 
     def units(self, rows: Ints) -> tuple[Ints, Ints]:
-        """Return for each table row where its units begin in `starts`, and how many it has."""
+        """Return for each table row its first user's index in `starts`, and its user count."""
         bounds = [np.searchsorted(self.row, rows, side) for side in ("left", "right")]
         first, end = np.searchsorted(self.starts, bounds)
         return first, end - first
 
     def fit(self, picked: Ints, group: Ints, rows: Ints, slack: Floats | float = 0) -> Floats:
-        """Fit a reserve to each `group` of the picked auctions, within its table row's limits."""
+        """Fit a reserve to each group of `picked` auctions. `rows` has each group's table row."""
         can_sell = self.weight[picked] > 0
         picked, group = picked[can_sell], group[can_sell]
         weight = None if (self.weight[picked] == 1).all() else self.weight[picked]
@@ -162,7 +162,6 @@ def _codes(table: ReserveTable, names: Names) -> tuple[Ints, Ints]:
 
 
 def _chunks(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
-    """Cut the rows into consecutive chunks, each with a total cost of about the budget."""
     if len(rows):
         yield from np.split(rows, run_starts(np.cumsum(cost[rows]) // budget)[1:])
 
@@ -170,9 +169,9 @@ def _chunks(rows: Ints, cost: Ints, budget: int) -> Iterator[Ints]:
 def _sample_rows(
     log: AuctionLog, table: ReserveTable, depth: Ints, wanted: Ints, seed: int, every_bid: bool
 ) -> tuple[Any, ...]:
-    """Sample the auctions of each `wanted` table row, as the arrays that make a `_Pool`.
+    """Sample the auctions behind each `wanted` row of a reserve table, as arrays sorted by row.
 
-    `depth` is 0 for the `*` row, 1 for a segment's row and 2 for a bidder's.
+    `depth` is 0 for the catch-all `*` row, 1 for a segment's row and 2 for a bidder's.
     """
     find, segmented = table.finder(log.names), bool(log.names.by)
     share = np.zeros(len(depth))
@@ -243,10 +242,9 @@ def revenue_interval(
 ) -> tuple[float, float] | None:
     """Return a bootstrap interval for a fitted policy's expected revenue on a log of this size.
 
-    With many thin rows, a replay of the fitted auctions is far too good, so the two ends are
-    bootstrapped separately (Coey et al., Theorem 3). The upper end comes from that replay. The
-    lower end comes from a cross-validated replay, which understates the policy. Differences between
-    days widen both. The result is None if the log is too small.
+    When many reserves rest on few auctions, a replay of the training log overstates revenue, and a
+    cross-validated replay understates it. So the first gives the upper end and the second the lower
+    (Coey et al., Theorem 3). Differences between days widen both. Too small a log gives None.
     """
     if count_units(log, LEAST_AUCTIONS) < LEAST_AUCTIONS:
         return None

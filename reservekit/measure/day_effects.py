@@ -33,18 +33,18 @@ def day_sums(calendar: Calendar, batch: Auctions, *values: Floats) -> Floats:
 
 
 def effective_days(weight: Floats) -> float:
-    """Return the effective number of days, which is lower if some days have more traffic."""
+    """Return the effective sample size in days, which falls as daily traffic gets more uneven."""
     return float(1 / np.square(weight / weight.sum()).sum()) if weight.sum() > 0 else 0.0
 
 
 def day_margin(parts: Parts, level: float, prices: Parts = ()) -> float:
     """Return the extra margin of error in a sum over auctions that day-to-day variation causes.
 
-    Each part has weights and totals from `day_sums`. The sum is the first part's, and all the parts
-    help to estimate the variation. Combine the result with the sampling margin by `hypot`. Among a
-    few days, variation that barely exceeds sampling noise is ignored. If the days' `prices` clearly
-    differ, a standard error is added. A reserve earns much the same on most days and far less on a
-    few, so the day variance gets as few as half the usual degrees of freedom, and at least two.
+    `parts` has (weights, totals) by day for sets of auctions, such as holdout and training. The
+    margin is for the first set, but all help to estimate the variation. Combine it with the
+    sampling margin by `hypot`. With few days, variation barely above noise is ignored. If `prices`
+    clearly differ by day, the variance is raised by its standard error. Bad days for a reserve are
+    rare and severe, so the degrees of freedom are cut by up to half, but not below two.
     """
     squares, by_chance, scale, df = _between_days(parts)
     if df < 0.5:
@@ -64,9 +64,10 @@ def day_margin(parts: Parts, level: float, prices: Parts = ()) -> float:
 
 
 def _between_days(parts: Parts) -> tuple[float, float, float, float]:
-    """Return the between-day sum of squares, its mean if days are alike, a scale and the df.
+    """Return an analysis of variance by day, as (squares, expected, scale, degrees of freedom).
 
-    The difference of the first two, over the scale, estimates the variance of a day's true mean.
+    `expected` is the between-day sum of `squares` that chance alone would give. The variance of a
+    day's true mean is about (squares - expected) / scale.
     """
     squares = by_chance = scale = df = 0.0
     for weights, totals in parts:

@@ -22,9 +22,9 @@ _LARGEST_EXPONENT = 50
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A value estimated from a number of `units`, with its variance and degrees of freedom (`df`).
+    """An estimated value, with its variance, degrees of freedom (`df`) and sample size (`units`).
 
-    `residuals` has each unit's contribution to the error. It is None where only totals were known.
+    `residuals` has each observation's contribution to the error, or is None if only sums were kept.
     """
 
     value: Floats
@@ -56,14 +56,14 @@ class Estimate:
         return self.value / factor, self.value * factor
 
     def minus(self, other: "Estimate", *, paired: bool = False) -> "Estimate":
-        """Estimate this value minus another. `paired` means the same as in `over`."""
+        """Estimate this value minus another. They are independent unless `paired`."""
         return self._combined(other, self.value - other.value, 1.0, -1.0, paired)
 
     def over(self, other: "Estimate", *, paired: bool = False) -> "Estimate":
         """Estimate this value divided by another, which must be positive.
 
-        The two samples are independent unless `paired`. Paired estimates have residuals for the
-        same units in the same order, and a unit may hold data of both samples or of only one.
+        The two are independent unless `paired`. Paired estimates must have residuals for the same
+        observations, such as users, in the same order. An observation may have data in only one.
         """
         inverse = divide(1.0, other.value)
         ratio = divide(self.value, other.value)
@@ -77,7 +77,7 @@ class Estimate:
         other_slope: Numbers,
         paired: bool,
     ) -> "Estimate":
-        """Estimate a function of two estimates, given its value and its slope in each of them."""
+        """Estimate f(self, other) by the delta method, given f's value and two slopes."""
         units = np.minimum(self.units, other.units)
         if paired:
             assert self.residuals is not None and other.residuals is not None
@@ -94,9 +94,9 @@ class Estimate:
 
 
 def ratio_of_sums(numerator: Floats, denominator: Floats, units: Numbers | None = None) -> Estimate:
-    """Estimate sum(numerator) / sum(denominator) from each unit's own two sums.
+    """Estimate sum(numerator) / sum(denominator). The last axis holds independent observations.
 
-    `units` is how many of the places on the last axis hold data. By default all of them do.
+    `units` is the number of observations that are not empty. By default all of them count.
     """
     total = denominator.sum(axis=-1, keepdims=True)
     value = divide(numerator.sum(axis=-1, keepdims=True), total)
@@ -106,9 +106,9 @@ def ratio_of_sums(numerator: Floats, denominator: Floats, units: Numbers | None 
 def ratio_from_totals(
     units: Numbers, y: Numbers, x: Numbers, yy: Numbers, xy: Numbers, xx: Numbers
 ) -> Estimate:
-    """Estimate sum(y) / sum(x) from totals alone, where the units are too many to keep.
+    """Estimate sum(y) / sum(x) from totals alone, where the observations are too many to keep.
 
-    The arguments after `units` are the sums over units of y, x, y * y, x * y and x * x.
+    `units` is their number. The other arguments are the sums of y, x, y * y, x * y and x * x.
     """
     value, count = divide(y, x), np.asarray(units, float)
     squares = np.maximum(yy - 2 * value * xy + value**2 * xx, 0)
@@ -117,11 +117,11 @@ def ratio_from_totals(
 
 
 def from_residuals(value: Numbers, residuals: Floats, units: Numbers | None = None) -> Estimate:
-    """Make an estimate from a value and each unit's contribution to the error of that value.
+    """Make an estimate from a value and each independent observation's contribution to its error.
 
-    Residuals add up, so they can be summed over strata or days first. When a few units hold most
-    of the variance, the variance is itself uncertain. The degrees of freedom are therefore
-    Satterthwaite's 2 n / (kurtosis - 1), and at most n - 1, which is right for normal residuals.
+    These residuals can be summed over strata or days first. When a few of them hold most of the
+    variance, the variance is itself uncertain. The degrees of freedom are therefore Satterthwaite's
+    2 n / (kurtosis - 1), and at most n - 1, which is right for normal residuals.
     """
     count = np.asarray(residuals.shape[-1] if units is None else units, float)
     most = np.where(count > 1, count - 1, np.nan)

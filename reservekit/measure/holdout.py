@@ -23,9 +23,9 @@ Chooser = Callable[[Auctions], Flags]
 
 @dataclass(frozen=True)
 class Split:
-    """A log divided into training auctions and held-out ones, by the `rule` `random` or `latest`.
+    """A log divided into training auctions and held-out ones. `rule` is "random" or "latest".
 
-    `units` counts the held-out units, if the log has units. `is_held` flags held-out auctions.
+    `units` counts the held-out users or pages, if known. `is_held` flags held-out auctions.
     """
 
     training: AuctionLog
@@ -48,7 +48,7 @@ class Split:
         return self._scores[key]
 
     def _training_days(self, seller_value: float, *policies: Policy) -> list[Floats]:
-        """Return each policy's weight and revenue by training day. Results are cached."""
+        """Return each policy's daily weight and revenue on the training auctions, cached."""
         if new := [each for each in policies if (each, seller_value) not in self._by_day]:
             sums = revenue_by_day(self.training, seller_value, *new)
             sums = round_sig(sums.ravel(), 12).reshape(sums.shape)
@@ -57,7 +57,6 @@ class Split:
         return [self._by_day[each, seller_value] for each in policies]
 
     def section(self, held: Score, against_previous: Score | None = None) -> Holdout:
-        """Return the report's `holdout` section for a held-out replay."""
         replay = held.sections()
         section: Holdout = {
             "auctions": held.auctions,
@@ -81,7 +80,7 @@ class Split:
 def split_log(log: AuctionLog, share: float, seed: int) -> Split | None:
     """Hold out a share of a log: the latest auctions if it has times, or else random ones.
 
-    Units are kept whole. The result is None if the share is 0, or if a side would be too small.
+    A user's auctions stay together. Return None if `share` is 0 or either set would be too small.
     """
     if share == 0:
         return None
@@ -118,7 +117,7 @@ def _latest(log: AuctionLog, share: float, seed: int) -> Chooser:
 
 
 def _by_whole_units(log: AuctionLog, is_held: Chooser, seed: int) -> Chooser:
-    """Adjust a holdout so that all of a user's auctions follow one of them, chosen at random.
+    """Adjust a holdout so that a user is wholly in or out, as one random auction of theirs was.
 
     A short session thus stays where it was, and a daily visitor is held out with the same chance as
     any auction. To bound memory, users are told apart only by the first bits of their hashes.

@@ -61,6 +61,6 @@ class LearnerRevenue:
 
 
 def bands(name: str, values: Floats) -> dict[str, Floats]:
-    """Return columns for the mean over trials, the last axis, and the ends of its 95% interval."""
+    """Average over the last axis, and return the mean and its 95% interval as named columns."""
     low, high = (mean := ratio_of_sums(values, np.ones_like(values))).interval()
     return {name: mean.value, f"{name}_low": low, f"{name}_high": high}

@@ -25,7 +25,7 @@ _TAIL_ERRORS, _MOST_ALLOWANCE = 1.5, 4.0
 
 @dataclass(frozen=True)
 class Totals:
-    """One policy's weighted totals. `squares` and `fourths` are sums of powers of revenue."""
+    """One policy's weighted totals in a replay. `squares` and `fourths` sum powers of revenue."""
 
     revenue: float
     sold: float
@@ -50,9 +50,9 @@ class Score:
     With b an auction's weighted baseline revenue and g its gain, `moments` holds the sums of b * g
     and g * g, and `losses` counts the auctions where g is negative.
 
-    `units` sums the weight, b and g by bucket of whole units. `days` has their `day_sums`, first
-    for these auctions and then for any others that show how days differ. `tail_allowance` is the
-    share by which a heavy tail may raise the baseline on other auctions.
+    `units` sums the weight, b and g by hash bucket of users. `days` sums them by day, first for
+    these auctions and then for any others, such as the training ones. `tail_allowance` is the share
+    by which rare huge prices, missing from this log, may raise the baseline revenue.
     """
 
     auctions: int
@@ -75,7 +75,7 @@ class Score:
         return self.gain / self.baseline.revenue if self.baseline.revenue > 0 else None
 
     def gain_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the confidence interval for the total gain on this many auctions."""
+        """Return the confidence interval for the total revenue gained over the baseline."""
         margin = self._margin(False, level)
         return self.gain - margin, self.gain + margin
 
@@ -88,19 +88,19 @@ class Score:
         return min(low, low / most), max(high, high / most)
 
     def shows_lift(self, least: float = 0.0) -> bool:
-        """Whether lift is significantly over `least`. On a zero baseline, any clear gain counts."""
+        """Whether lift is significantly over `least`, or gain over 0 if the baseline earns 0."""
         interval = self.lift_interval()
         return self.gain_interval()[0] > 0 if interval is None else interval[0] > least
 
     def sampling_only(self) -> "Score":
-        """Return a copy whose intervals ignore day effects, heavy tails and refitting."""
+        """Return a copy whose confidence intervals cover only the noise of sampling auctions."""
         return replace(self, days=(), tail_allowance=0.0, final_fit=None)
 
     def for_final_fit(self, fitted: "Score", against_tested: "Score") -> "Score":
-        """Widen a held-out replay's intervals to cover the final fit, which uses the whole log.
+        """Widen a holdout's intervals so that they hold for the policy refitted on the whole log.
 
-        `fitted` is the final fit's replay on the whole log, which shows rare losses that a holdout
-        may lack. `against_tested` replays it against the training fit that the holdout tested.
+        `fitted` replays that policy on the whole log, and so shows rare losses that a holdout may
+        lack. `against_tested` compares it with the policy fitted without the holdout.
         """
         allowance = max(self.tail_allowance, fitted.tail_allowance)
         return replace(self, final_fit=(fitted, against_tested), tail_allowance=allowance)
@@ -125,7 +125,7 @@ class Score:
         return margin
 
     def _sampling_margin(self, of_lift: bool, level: float) -> float:
-        """Return the margin from sampling auctions, or whole units if that is wider, in money."""
+        """Return the margin of error in money from sampling auctions, or users if wider."""
         count, (crossed, squares) = max(self.auctions, 2), self.moments
         if self.losses == 0 and squares > 0:
             # Reserves gain a little often and lose a whole sale rarely. A sample that happens to
@@ -156,7 +156,6 @@ class Score:
         }
 
     def share(self, weight: float) -> float:
-        """Return a weight as a share of the total weight of the auctions."""
         return min(round_total(weight / self.weight), 1.0) if self.weight > 0 else 0.0
 
 
@@ -207,7 +206,7 @@ def score(
 
 
 def revenue_by_day(log: AuctionLog, seller_value: float, *policies: Policy) -> Floats:
-    """Return the `day_sums` of each policy's revenue."""
+    """Sum the weight, then each policy's revenue, as (1 + policies, days, groups of users)."""
     runs, calendar = [log.replay(policy) for policy in policies], log.calendar
 
     def measure(batch: Auctions) -> Floats:
@@ -218,7 +217,7 @@ def revenue_by_day(log: AuctionLog, seller_value: float, *policies: Policy) -> F
 
 
 def _day_residuals(sums: Floats, of_lift: bool) -> Floats:
-    """Return the gains by day, less baseline revenue times the overall lift if `of_lift`."""
+    """Return each day's gain. If `of_lift`, subtract the gain that the overall lift predicts."""
     _, earned, gain = sums
     if of_lift and earned.sum() > 0:
         return gain - earned * gain.sum() / earned.sum()
@@ -242,9 +241,9 @@ def _totals(batch: Auctions, outcome: Outcome, seller_value: float) -> tuple[lis
 def _tail_allowance(counts: Floats, revenue: float) -> float:
     """Return the share by which expected revenue may exceed `revenue`, given a heavy tail.
 
-    A Pareto mean rests on sales so rare that most logs hold none. No reserve improves those, so a
-    lift measured without them is too far from zero. `counts` has the auctions by binary exponent of
-    revenue. The tail's index is Hill's estimate on the top 2 sqrt(n), lowered to be cautious.
+    A Pareto mean rests on prices so rare that most logs hold none. No reserve raises those prices,
+    so a lift measured without them is exaggerated. `counts` is a histogram of revenue by power of
+    two. The Pareto index is Hill's estimate on the top 2 sqrt(n) auctions, lowered for caution.
     """
     from_top = np.cumsum(counts[:0:-1])
     wanted = max(2 * math.sqrt(from_top[-1]), _LEAST_IN_TAIL)

@@ -35,10 +35,10 @@ Revenues = Callable[[Auctions, Floats], Floats]
 
 @dataclass(frozen=True)
 class LearningCurve:
-    """The reserves fitted on 1, 2, 3... auctions (rows) of each random sequence (columns).
+    """How well a reserve does when fitted on the first 1, 2, 3... auctions of random sequences.
 
-    `revenue` is what each earns per auction. `baseline` is the same for no reserve, and `best` for
-    the best one.
+    `reserve` and `revenue` (per auction) have a row per sample size and a column per sequence.
+    `baseline` is the revenue per auction with no reserve, and `best` is that with the best reserve.
     """
 
     reserve: Floats
@@ -47,7 +47,6 @@ class LearningCurve:
     best: float
 
     def curve(self) -> dict[str, Floats | Ints]:
-        """Return the columns of the curve's table, with a row for each sample size."""
         low, high = np.quantile(self.revenue, [_QUANTILES[0], _QUANTILES[-1]], axis=1)
         mean, count = self.revenue.mean(axis=1), len(self.revenue)
         figures = {
@@ -65,14 +64,14 @@ class LearningCurve:
         return {"history": np.arange(1, count + 1), **rounded}
 
     def first_wins(self) -> list[int | None]:
-        """Return the 5%, 50% and 95% quantiles of the auctions a fit needs to beat no reserve."""
+        """Return the 5/50/95% quantiles of the first sample size whose fit beats no reserve."""
         beats = self._beats(self.revenue)
         first = np.where(beats.any(axis=0), beats.argmax(axis=0) + 1, len(beats) + 1)
         points = np.quantile(first, _QUANTILES, method="inverted_cdf")
         return [int(point) if point <= len(beats) else None for point in points]
 
     def break_even(self) -> int | None:
-        """Return the sample size from which the mean fit keeps beating no reserve, if any does."""
+        """Return the sample size from which fits beat no reserve on average, or None if never."""
         behind = np.flatnonzero(~self._beats(self.revenue.mean(axis=1)))
         first = int(behind.max(initial=-1)) + 2
         return first if first <= len(self.revenue) else None
@@ -88,7 +87,7 @@ def learning_curve(
     shape: tuple[int, int],
     random: np.random.Generator,
 ) -> LearningCurve:
-    """Fit reserves on random sequences of auctions. `shape` is their length and their number."""
+    """Fit a reserve on each prefix of random auction sequences. `shape` is (length, sequences)."""
     length, sequences = shape
     weight = market.weight.sum()
     lowest = max(seller_value, float(market.floor.min()))
@@ -113,7 +112,7 @@ def learning_curve(
 def _whole_units(
     market: Auctions, unit: Digests, shape: tuple[int, int], random: np.random.Generator
 ) -> Ints:
-    """Draw sequences of auctions a whole unit at a time, cutting the last unit short."""
+    """Draw random sequences of auctions, a whole user at a time, and cut each to length."""
     (length, sequences), order = shape, np.argsort(unit, kind="stable")
     starts = np.append(run_starts(unit[order]), len(unit))
     sizes = np.diff(starts)
@@ -130,8 +129,8 @@ def _prefix_fits(
 ) -> Ints:
     """Return the index in `reserves` of the best reserve for each prefix of each drawn sequence.
 
-    `place` is the index of each auction's top bid. A best reserve is one of the sequence's top bids
-    or the lower limit, so keeping a running revenue for each of those avoids sorting each prefix.
+    `place` has each top bid's index in `reserves`. The best reserve is a top bid or the lowest
+    reserve allowed, so a running revenue is kept for each of those, and no prefix needs sorting.
     """
     count, length = drawn.shape
     candidates = np.sort(np.column_stack([np.zeros(count, np.int64), place[drawn]]), axis=1)
@@ -147,9 +146,9 @@ def _prefix_fits(
 
 
 def shortfall_bound(auctions: int, delta: float, max_value: float) -> float:
-    """Return how far per auction a fitted reserve can fall short of the best, in any market.
+    """Bound the revenue per auction that a reserve fitted on `auctions` loses to the best reserve.
 
-    The bound holds with probability 1 - `delta`, if no bid exceeds `max_value`.
+    The bound holds with probability 1 - `delta`, in any market where no bid exceeds `max_value`.
     """
     return max_value * (
         8 * math.sqrt(math.log(2)) / auctions
@@ -159,7 +158,7 @@ def shortfall_bound(auctions: int, delta: float, max_value: float) -> float:
 
 
 def auctions_needed(epsilon: float, delta: float, max_value: float) -> int | None:
-    """Return the fewest auctions whose `shortfall_bound` is at most `epsilon`, if any."""
+    """Return the fewest auctions that bound a fit's loss per auction by `epsilon`, or None."""
     counts = range(1, MOST_AUCTIONS + 1)
     place = bisect_left(counts, True, key=lambda n: shortfall_bound(n, delta, max_value) <= epsilon)
     return counts[place] if place < len(counts) else None

@@ -1,4 +1,4 @@
-"""Fixed-size summaries of a log of any size: a random sample, bucket sums and a unit count."""
+"""Fixed-size summaries of a log of any size: a sample, sums by hash, and a count of users."""
 
 from collections.abc import Callable, Sequence
 
@@ -20,7 +20,7 @@ def subsample(log: AuctionLog, size: int, seed: int, purpose: str) -> AuctionLog
 
 
 def sorted_sample(log: AuctionLog, values: Callable[[Auctions], Floats]) -> Floats:
-    """Return the sorted values of up to about a million auctions, for estimating quantiles."""
+    """Return `values` for a sample of about a million auctions at most, sorted, for quantiles."""
     return np.sort(subsample(log, _SAMPLE_SIZE, 0, "quantiles").fold(values, np.concatenate))
 
 
@@ -50,7 +50,7 @@ def bucket_sums(
 
 
 def count_units(log: AuctionLog, exact_up_to: int = 2**20) -> int:
-    """Return the number of distinct units, such as users, or of auctions if the log has no units.
+    """Count the distinct users or pages in a log, or its auctions if it names neither.
 
     Beyond `exact_up_to`, the count is estimated from how close together the lowest hashes lie.
     """

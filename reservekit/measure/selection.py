@@ -41,7 +41,7 @@ class Standing:
 
 @dataclass(frozen=True)
 class Ranking:
-    """Policies from the highest earner down, the one recommended, and the tests' `level`."""
+    """Policies ranked by held-out revenue, the one recommended, and the confidence level used."""
 
     standings: list[Standing]
     recommended: Standing
@@ -51,9 +51,9 @@ class Ranking:
 def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> Ranking:
     """Rank policies on held-out auctions, and recommend the simplest that no other clearly beats.
 
-    `policies` go from the simplest up, starting with no reserve, and one that earns less than that
-    is never recommended. Each difference has a paired interval with Bonferroni's correction, so
-    a policy that is as good as any is called beaten at most about 2.5% of the time.
+    `policies` must go from the simplest up, starting with no reserve. One that earns less than no
+    reserve is never recommended. Comparisons are paired, with Bonferroni's correction, so a policy
+    that is as good as any is called beaten at most about 2.5% of the time.
     """
     level = 1 - _ERROR_RATE / max(len(policies) - 1, 1)
     held = {name: split.score(policy, seller_value) for name, policy in policies.items()}
@@ -75,7 +75,7 @@ def rank(split: Split, policies: Mapping[str, Policy], seller_value: float) -> R
 
 
 def cross_validate(solver: Solver[AnyFit], log: AuctionLog, spec: FitSpec) -> AnyFit:
-    """Fit with the `min_auctions` that earns most in cross-validation. Ties go to the greatest."""
+    """Choose `min_auctions` by cross-validated revenue, the largest if tied, and fit with it."""
     thresholds = thresholds_for(log.count)
     earned = np.zeros(len(thresholds))
     for fold in range(FOLDS):

@@ -23,8 +23,8 @@ from reservekit.market.policies.table import ReserveTable
 class TableChanges:
     """An old and a new reserve table, lined up with one row for each key that is in either.
 
-    `own` (2, rows) says whether each table has exactly that key, and `served` gives the row of each
-    table that the key would use. `places` has the position here of each table's rows.
+    `own` (2, keys) says whether each table lists the key itself. `served` gives the row that each
+    table would use for it, perhaps a `*` row. `places` maps each table's rows to these keys.
     """
 
     tables: tuple[ReserveTable, ReserveTable]
@@ -35,7 +35,7 @@ class TableChanges:
 
     @staticmethod
     def of(old: ReserveTable, new: ReserveTable, names: list[str]) -> "TableChanges":
-        """Line up two tables. `names` lists the key columns of both."""
+        """Line up two reserve tables by key. `names` lists every key column found in either."""
         keys, place = pl.DataFrame(), np.zeros(2, np.int64)
         if names:
             both = pl.concat([widened(table.frame, names) for table in (old, new)])
@@ -61,13 +61,13 @@ class TableChanges:
 
     @property
     def fallback(self) -> pl.Series:
-        """For each key, `from` if it stops using a fallback row, `to` if it starts, or null."""
+        """Label each key `from` if it leaves a wildcard row, `to` if it joins one, or null."""
         meets = ~self.own & (self.served != NO_ROW)
         return pl.Series([None, "from", "to"], dtype=pl.String).gather(meets[0] + 2 * meets[1])
 
     @property
     def counted_traffic(self) -> Floats | None:
-        """Each key's count in the tables' `auctions` columns. `*` rows omit keys that have rows."""
+        """The auctions that use each key's row, by the tables' `auctions` columns, or None."""
         traffic = None
         for table, place in zip(self.tables, self.places, strict=True):
             if "auctions" not in table.frame.columns:
@@ -86,10 +86,10 @@ class TableChanges:
         return traffic if traffic is not None and traffic.any() else None
 
     def at_stake(self, log: AuctionLog, seller_value: float, replays: bool) -> Floats:
-        """Return each key's auctions, their revenue under the old table, and the new table's gain.
+        """Return for each key its auction count, their old revenue, and the new table's gain.
 
-        The shape is (3, rows + 1), and the last column has the auctions whose reserves do not
-        change. Without `replays`, revenue is the top bid and the gain is 0.
+        The shape is (3, keys + 1), and the last column has the auctions whose reserves do not
+        change. If `replays` is false, revenue is the top bid and the gain is 0.
         """
         finders = [table.finder(log.names) for table in self.tables]
         runs = [log.replay(table) for table in self.tables] if replays else []
@@ -100,7 +100,7 @@ class TableChanges:
         per_bid = any(table.needs.all_bids for table in self.tables)
 
         def changed_row(segment: Ints, bidder: Ints) -> Ints:
-            """Return the most specific changed key behind each new reserve, or `count` if none."""
+            """Return the key whose edit moved each reserve, or `count` if it did not move."""
             rows = [find(segment, bidder) for find in finders]
             old, new = (place[row] for place, row in zip(places, rows, strict=True))
             by_old = ~own[1, old] & (own[0, new] | (stars[old] < stars[new]))

@@ -59,7 +59,6 @@ class Arms:
 
     @property
     def in_use(self) -> Ints:
-        """The indices of the arms that get any traffic."""
         return np.flatnonzero(self.shares > 0)
 
     def take(self, rows: Ints) -> "Arms":
@@ -84,7 +83,7 @@ ROUNDINGS: dict[str, Callable[[Floats], Floats]] = {
 
 
 def as_logged(arms: Arms, rounding: str) -> Floats:
-    """Return the arms' floors as a log would round them, or NaN if unserved or rounded to 0."""
+    """Return the arms' floors as rounded in a log, with NaN for a 0 or an arm with no traffic."""
     logged = ROUNDINGS[rounding](arms.floors)
     return np.where((arms.shares > 0) & (logged > 0), logged, np.nan)
 
@@ -94,7 +93,7 @@ def same_floor(logged: Floats, expected: Floats) -> Flags:
 
 
 def arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
-    """Return the first arm of its segment that each floor matches, or -1 if none does."""
+    """Match each floor to the first arm with that floor in the same segment, or to -1 if none."""
     arm = np.full(len(floor), -1)
     for each in reversed(range(len(ARMS))):
         arm[same_floor(floor, logged[:, each][segment])] = each
@@ -102,7 +101,7 @@ def arm_of(floor: Floats, segment: Ints, logged: Floats) -> Ints:
 
 
 def _best_rounding(matches: Callable[[str], Flags], count: Floats) -> tuple[float, str]:
-    """Return the largest share of auctions that a rounding rule `matches`, and that rule."""
+    """Find the rounding rule that matches the most auctions. Return their share and its name."""
     found = []
     for name in ROUNDINGS:
         found.append((float(count[matches(name)].sum() / count.sum()), name))
@@ -131,25 +130,25 @@ class Assignment:
 
     @cached_property
     def served(self) -> Floats:
-        """The floor that was served in each cell."""
+        """The exact floor that the tuner set for each round, segment and arm, flattened."""
         return np.concatenate([arms.floors for arms in self.tables.values()]).ravel()
 
     @cached_property
     def logged(self) -> Floats:
-        """The floor of each cell as it appears in the log, after rounding."""
+        """The floor of each round, segment and arm as the log rounds it, flattened."""
         each = [as_logged(arms, self.rounding) for arms in self.tables.values()]
         return np.concatenate(each).ravel()
 
     @cached_property
     def least_to_win(self) -> Floats:
-        """The lowest winning bid in each cell: the lesser of its served and its logged floor."""
+        """The lowest bid that wins in each round, segment and arm, given rounded floors."""
         if self.rounding == "none":
             return self.served
         return np.fmin(self.logged, _down(self.served, 1e4))
 
     @cached_property
     def shared(self) -> Ints:
-        """Each arm's cell, as (rounds, segments, arms). Arms that are logged alike share one."""
+        """A number for each (round, segment, arm). Arms that look alike in the log share one."""
         cell = np.arange(len(self.served))
         if self.labels is None:
             first = arm_of(self.logged, cell // len(ARMS), self.logged.reshape(-1, len(ARMS)))
@@ -157,7 +156,7 @@ class Assignment:
         return cell.reshape(len(self.tables), -1, len(ARMS))
 
     def cells(self, batch: Auctions) -> Ints:
-        """Return each auction's cell number, or -1 if the auction is in no arm."""
+        """Return one number for each auction's round, segment and arm, or -1 if in no arm."""
         segment = batch.segment.astype(np.int64)
         if self.labels is None:
             arm = arm_of(batch.floor, segment, self.logged.reshape(-1, len(ARMS)))
@@ -169,15 +168,15 @@ class Assignment:
         return np.where((place >= 0) & (batch.weight > 0), segment * len(ARMS) + arm, -1)
 
     def wrong_floor(self, batch: Auctions, cell: Ints) -> Flags:
-        """Flag the auctions whose logged floor is not the floor of the arm that they name."""
+        """Flag each auction whose logged floor differs from that of the arm in its label."""
         if self.labels is None:
             return np.zeros(len(batch), bool)
         return (batch.floor > 0) & ~same_floor(batch.floor, self.logged[cell])
 
     def fixed_price(self, batch: Auctions, cell: Ints) -> Floats:
-        """Return each auction's price where its arm's floor did not apply, and NaN elsewhere.
+        """Return the price of each auction to which its arm's floor did not apply, or else NaN.
 
-        That is where a deal won below the floor, or the auction ran under another floor.
+        Those are auctions that ran under another floor, or that a private deal won below the floor.
         """
         deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
         wrong_floor = self.wrong_floor(batch, cell)
@@ -185,7 +184,7 @@ class Assignment:
         return np.where(wrong_floor | (~met & (deal > 0)), np.where(met, batch.top, deal), np.nan)
 
     def price(self, batch: Auctions, cell: Ints, rounded_bid: Floats) -> Floats:
-        """Return each auction's price, or 0 if unsold. A bid at `rounded_bid` pays the floor."""
+        """Return each auction's price, or 0 if unsold. Winners rounded down pay the floor."""
         paid = np.where(meets(batch.top, self.least_to_win[cell]), batch.top, 0.0)
         rounded = np.abs(batch.top - rounded_bid[cell]) <= 2 * TOLERANCE * batch.top
         paid = np.where(rounded & (paid == 0), self.served[cell], paid)
@@ -211,9 +210,9 @@ class LeftOut:
 def assign_arms(
     log: AuctionLog, tables: Mapping[int, Arms], by_arm: bool
 ) -> tuple[Assignment, LeftOut]:
-    """Assign auctions to arms: by label if `by_arm` or the labels are the tuner's, else by floor.
+    """Work out each auction's arm from its label or its floor, and count those that fit no arm.
 
-    `tables` has the current round first, with a row of arms for each of the log's segments.
+    Labels are used if they look like `low-7`, or if `by_arm`. `tables` has the current round first.
     """
     labels = distinct_labels(log)
     read = [read_label(text) for text in labels if text not in _NO_FLOOR]
@@ -273,8 +272,8 @@ def mostly_bidless(
 def _assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assignment, LeftOut]:
     """Assign auctions to arms by their logged floors, in a log that has no arm labels.
 
-    Only the first of `tables`, the current round, is used. The control's floor is the same in every
-    round, so auctions of earlier rounds could not be told apart.
+    Only the current round, the first of `tables`, is matched. The control's floor never changes, so
+    its auctions could not be divided among rounds.
     """
     (number, arms), *earlier = tables.items()
     floors = tally_log(log, _floors_of)
@@ -303,7 +302,7 @@ def _assign_by_floors(log: AuctionLog, tables: Mapping[int, Arms]) -> tuple[Assi
 
 
 def _floors_of(batch: Auctions) -> Tally:
-    """Tally auctions by segment and floor: all of them in `tops`, and the unsold in `seconds`."""
+    """Count all auctions (as `tops`) and unsold ones (as `seconds`), by segment and floor."""
     counted = (batch.weight > 0).astype(np.float64)
     floor = np.where(had_no_floors(batch), 0.0, batch.floor)
     unsold = batch.top < _CLEARLY_UNDER * floor
@@ -318,7 +317,7 @@ def _arms_by_floor(floors: Tally, arms: Arms) -> tuple[str, Ints]:
 
 
 def _fits(cell: Ints, counts: Floats, unmatched: float) -> bool:
-    """Test whether a log came from these arms, judging by the probes, whose floors change."""
+    """Test whether a log is of this round, by whether it shows the low or high arm's floors."""
     probes = cell[:, [LOW, HIGH]]
     distinct: Flags = probes != cell[:, [CONTROL]]
     if not distinct.any():
@@ -385,8 +384,8 @@ def _assign_by_labels(
 ) -> tuple[Assignment, LeftOut]:
     """Assign auctions to rounds and arms by their labels, such as `low-7`.
 
-    Labels with the same numbers in them belong to one round. That is the round which they name, or
-    else the current one, unless the floors logged beside them show another.
+    Labels with the same numbers share a round. The logged floors decide which round it is. Failing
+    that, the label's number does, and a label with no number means the current round.
     """
     read = {at: named for at, text in enumerate(texts) if (named := read_label(text))}
     if not read or len(texts) == MOST_LABELS:
@@ -472,7 +471,7 @@ def _shown_round(
 ) -> tuple[int, str, float]:
     """Find the round whose arms best explain these logged floors.
 
-    Return its number or 0, the rounding rule, and the share of auctions that fit other rounds.
+    Return the round (0 if none fits), the rounding rule, and the share of auctions in other rounds.
     """
     found = {}
     for number in dict.fromkeys([*(n for n in numbers if n in tables), *tables]):

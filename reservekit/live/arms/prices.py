@@ -1,8 +1,8 @@
 """Works out which logged auctions sold, and at what price, allowing for rounding in the log.
 
 A bid below its floor has lost, unless the logger rounded it: a winner at a floor of 0.443 appears
-as 0.44 in a log of cents. `sales_of` settles this for the tuner, by comparing its two probes.
-`LoggedRevenue` settles it for `monitor`, which has no probes to compare.
+as 0.44 in a log of cents. `sales_of` settles this for the tuner, by comparing its low and high
+arms. `LoggedRevenue` settles it for `monitor`, from the bids alone.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _CENT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Sales:
-    """The prices that one round's auctions fetched, and what was assumed about rounded bids."""
+    """The prices paid in one round, and which bids under a floor were taken as rounded winners."""
 
     paid: Tally  # Prices by cell, with 0 for unsold. `tops` has weights, `seconds` their squares.
     rounded_bid: Floats  # In each cell, the bid that was taken for a rounded winner, or NaN.
@@ -42,10 +42,10 @@ def meets(bid: Floats, floor: Floats) -> Flags:
 
 
 def sales_of(bids: Tally, floors: Floats, least_to_win: Floats) -> Sales:
-    """Turn a tally of top bids by cell into a tally of prices paid.
+    """Turn a tally of top bids into one of prices paid, for each round, segment and arm.
 
-    `bids` has weights in `tops` and squared weights in `seconds`. `floors` has each cell's floor as
-    it was served, and `least_to_win` the lowest bid that surely won.
+    `bids` has weights in `tops` and squared weights in `seconds`. For each of its groups, `floors`
+    has the exact floor, and `least_to_win` has the lowest bid that surely won.
     """
     under = (bids.price > 0) & ~meets(bids.price, least_to_win[bids.group])
     rounded_bid = np.full(len(floors), np.nan)
@@ -78,11 +78,11 @@ def _common_step(prices: Floats) -> float | None:
 
 
 def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> Flags:
-    """Flag the bids less than one `step` below their floor that were really winners.
+    """Flag the winning bids that the log rounded down to less than one `step` below the floor.
 
-    One of two things must show it. Either the log keeps no losing bids, since the high probe has
-    none of the lower bids that the low probe shows. Or the bids follow the floor, being far
-    commoner than the same price is at the other probe.
+    Either of two signs is enough. One is that the log keeps no losing bids: the high arm has none
+    of the lower bids that the low arm shows. The other is that bids at an arm's rounded floor are
+    far commoner in that arm than in the other.
     """
     cells, (segment, arm) = len(floors), np.divmod(bids.group, len(ARMS))
     rounded = (np.floor(floors / step * (1 + 1e-12)) * step).reshape(-1, len(ARMS))
@@ -113,7 +113,7 @@ def _rounded_winners(bids: Tally, under: Flags, floors: Floats, step: float) -> 
 
 
 def _crowding(bids: Tally, lost: Flags, floors: Floats, step: float) -> int:
-    """Count the losing bids just below their floor, where they far outnumber lower ones."""
+    """Count losing bids that bunch suspiciously just under a floor, as rounded winners would."""
     # The band is about a cent wide even with no common step, as only some bids may be rounded.
     band = np.maximum(np.clip(_CENT, 0.01 * floors, 0.1 * floors), step) * (1 + 1e-4)
     depth = (floors[bids.group] - bids.price) / band[bids.group]
@@ -128,12 +128,12 @@ def _crowding(bids: Tally, lost: Flags, floors: Floats, step: float) -> int:
 
 
 def _far_more(first: Floats, second: Floats) -> Flags:
-    """Test whether `first` is more than twice `second`, by three standard errors of counts."""
+    """Test whether the count `first` exceeds twice `second` by over three standard errors."""
     return first - 2 * second > 3 * np.sqrt(first + 4 * second)
 
 
 def effective_counts(bids: Tally, entries: Flags, cells: int) -> Floats:
-    """Return each cell's effective sample size, counting only the selected weighted `entries`."""
+    """Return the effective sample size of the flagged `entries` in each group of the tally."""
     group = bids.group[entries]
     weight, squares = (sum_by(group, each[entries], cells) for each in (bids.tops, bids.seconds))
     return np.divide(weight**2, squares, out=np.zeros(cells), where=squares > 0)
@@ -160,7 +160,7 @@ class LoggedRevenue:
     rounds_bids: bool = False  # A bid within a cent below its floor is a rounded winner.
 
     def fitted_to(self, log: AuctionLog, has_paid: bool) -> "LoggedRevenue":
-        """Return a copy that records whether the log rounds bids and has usable paid prices."""
+        """Return a copy set up for this log: whether it rounds bids, and has true prices paid."""
         near, far, paid, too_much = log.total(self._evidence)
         rounds_bids = bool(near >= _LEAST_EVIDENCE and far <= _FEW * near)
         return replace(
@@ -171,7 +171,7 @@ class LoggedRevenue:
         return batch.floor if self.floors is None else self.floors(batch)
 
     def __call__(self, batch: Auctions) -> tuple[Floats, Flags]:
-        """Return each auction's revenue, including its value if unsold, and whether it sold."""
+        """Return each auction's revenue (the seller's value if unsold), and whether it sold."""
         floor, top = self.floor(batch), batch.top
         met = (top > 0) & (top >= floor * (1 - TOLERANCE) - _CENT * self.rounds_bids)
         # A winner whose bid was rounded to below its floor really bid the floor.
@@ -195,6 +195,6 @@ class LoggedRevenue:
 
 
 def _as_paid(batch: Auctions) -> Floats:
-    """Return the logged prices paid, converting from micros any that are far above the top bid."""
+    """Return the logged prices paid. One over 1,000 times the top bid is read as millionths."""
     paid = np.zeros(len(batch)) if batch.logged_paid is None else batch.logged_paid
     return np.where((batch.top > 0) & (paid > 1e3 * batch.top), paid / 1e6, paid)

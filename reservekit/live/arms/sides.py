@@ -19,8 +19,8 @@ IN_CONTROL, LEFT_OUT = 0, -1
 class Sides:
     """A rule that says whether each logged auction was in the control, or else in which arm.
 
-    In a log with no labels, the control is the auctions with no floor, or those with the control's
-    own floors if the live table gives it some. All others are in one arm, named `floors`.
+    In a log with no arm labels, the control is the auctions with no floor, or with `control_floors`
+    if those are given. All other auctions are in one arm, named `floors`.
     """
 
     arms: tuple[str, ...] = ("no floor", "floors")  # The arms' names, the control first.
@@ -49,7 +49,7 @@ class Sides:
         return Sides((control, *names), dict.fromkeys(controls, IN_CONTROL) | places)
 
     def arm(self, batch: Auctions) -> Ints:
-        """Return each auction's index in `arms`, or `LEFT_OUT`."""
+        """Return each auction's arm as an index, or `LEFT_OUT` (-1) if it is in no arm."""
         if self.control_floors is not None:
             is_control = logged_as(batch.floor, self.control_floors[batch.segment])
             arm = np.where(is_control, IN_CONTROL, np.where(batch.floor > 0, 1, LEFT_OUT))

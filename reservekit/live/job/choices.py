@@ -1,4 +1,4 @@
-"""Chooses a nightly job's settings from a sample log: the paths, tick and floors in use."""
+"""Chooses a nightly job's settings from a sample log: paths, price step and current floors."""
 
 import glob
 import math
@@ -34,7 +34,7 @@ _MOST_SERVED_FLOORS = 12
 
 
 def nightly_logs(logs: Logs, folder: Path, engine: str) -> tuple[list[str], list[str]]:
-    """Return the absolute paths or globs where the job will find its logs, and any notes."""
+    """Return the absolute paths or globs of the nightly job's logs, and notes for the user."""
     if isinstance(table := catalog_table(logs, engine), str):
         return [f"{TABLE_PREFIX}{table}"], []
     names = [os.fspath(each) for each in paths_in_log(logs) or ()]
@@ -92,7 +92,7 @@ def _pattern_of(paths: Sequence[str], folder: Path) -> str | None:
 
 
 def tick_for(log: AuctionLog) -> float:
-    """Choose a tick: a power of ten, small beside a typical top bid but no finer than the bids."""
+    """Choose the step for floors: a power of ten, well under the median top bid, often a cent."""
     tops = sorted_sample(log, lambda batch: batch.top)
     require(bool((tops := tops[tops > 0]).size), "no auction has a bid", "Check --bid-col.")
     power = math.floor(math.log10(float(np.median(tops)) / _TICKS_IN_A_TOP_BID))
@@ -102,10 +102,10 @@ def tick_for(log: AuctionLog) -> float:
 
 
 def has_own_floors(reading: Reading, is_marked: bool) -> bool:
-    """Whether each auction of a second-price log brings its own floor, which the job must keep.
+    """Whether a second-price log has floors set auction by auction, like sellers' opening bids.
 
-    Such floors, like sellers' opening bids, vary within a segment with its bids, or take more
-    values than an experiment would serve. `is_marked` says that the table in use declares them.
+    The nightly job must keep such floors. They show by rising with the bids within a segment, or by
+    taking more values than an experiment would. `is_marked` means the current table declares them.
     """
     if reading.log.first_price or not reading.plan.has_floors:
         return False
@@ -123,7 +123,7 @@ def _takes_many_values(log: AuctionLog) -> bool:
 
 
 def _floors_with_bids(log: AuctionLog, calendar: Calendar | None) -> Tally:
-    """Count the auctions with a bid at each floor, by segment and by day of any `calendar`."""
+    """Count the auctions with a bid by floor and segment, and by day if given a `calendar`."""
 
     def floors(batch: Auctions) -> Tally:
         group, has_bid = batch.segment.astype(np.int64), (batch.top > 0).astype(np.float64)
@@ -136,7 +136,7 @@ def _floors_with_bids(log: AuctionLog, calendar: Calendar | None) -> Tally:
 def floors_in(reading: Reading, are_replaced: bool) -> ReserveTable:
     """Infer the floors in use, as each segment's median logged floor among auctions with a bid.
 
-    Unless the job's table will replace the logged floors, every floor returned is 0.
+    If `are_replaced` is false, the logged floors will stay in force, so the table has only zeros.
     """
     log, count = reading.log, reading.log.names.segment_count
     floors = np.zeros(count + 1)
@@ -158,9 +158,9 @@ def _medians(tally: Tally, count: int) -> Floats:
 
 
 def why_no_rule_matches(reading: Reading, mapped: Sequence[str], target: str) -> str | None:
-    """Explain why a key's values could never match a Prebid rule, or return None if all can.
+    """Explain why Prebid could never match floors to one of the segment columns, or return None.
 
-    `mapped` has the export's `--field` values.
+    `mapped` has the `--field` options, each of which maps a column to a Prebid field.
     """
     host, plan = TARGETS[target], reading.plan
     fields = {folded(field): field for field in host.fields}

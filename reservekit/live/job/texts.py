@@ -49,7 +49,7 @@ def cron_line(folder: Path) -> str:
 
 
 def _toml(value: object) -> str:
-    """Write a string, number or list as TOML, which differs from JSON only in escaping DEL."""
+    """Write a string, number or list as TOML. That is its JSON, with the DEL character escaped."""
     text = json.dumps(value, ensure_ascii=False)
     is_text = not any("\ud800" <= character <= "\udfff" for character in text)
     require(is_text, f"{value!a} is not valid UTF-8, which a config must be", "Rename it.")
@@ -67,7 +67,7 @@ def file_to_serve(reading: Reading) -> str:
 
 
 def files_to_publish(reading: Reading, exports: bool) -> list[str]:
-    """List the files to publish. A Prebid page's bucket is public, so it gets no auction counts."""
+    """List the floor files to upload. Prebid's are public, so they must hold no auction counts."""
     if not reading.log.first_price:
         return ["arms.csv", "floors.csv"]
     return ["floors.json"] * exports + ["floors.csv"] * (not is_prebid(reading))

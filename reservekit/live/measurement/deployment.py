@@ -1,4 +1,4 @@
-"""Checks that a live log was served as its table says: in the arms' shares, and at their floors."""
+"""Checks that a live log shows the floors and the arms' traffic shares of the deployed table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _PROBES = ("low", "high")
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
-    """The floors and traffic shares that a live log should show if a given table was served."""
+    """The floors and traffic shares that a live log should show if a given table was in use."""
 
     name: str
     sides: Sides
@@ -67,7 +67,7 @@ class Deployment:
         return np.where(arm < 0, 0.0, np.nan_to_num(self.floors[arm, batch.segment]))
 
     def notices(self, latest: AuctionLog, names: Names, checks_floors: bool) -> list[Notice | None]:
-        """Return warnings where the `latest` auctions were not served as the table says."""
+        """Warn where the `latest` auctions lack the table's floors, traffic shares or round."""
         found = [self._uneven(latest.total(self._sizes)) if self.shares else None]
         read = {label: read_label(label) for label in self.sides.labels or ()}
         rounds = {text: r.numbers[0] for text, r in read.items() if r and r.numbers and r.is_plain}
@@ -86,7 +86,7 @@ class Deployment:
         return sums_by_bucket(batch, arm, arms, [np.ones(len(batch))]).reshape(arms, -1)
 
     def _wrong_floors(self, labels: list[str], batch: Auctions) -> Floats:
-        """Count checked and wrong floors by arm and segment, and sum the wrong floors' values."""
+        """By arm and segment, count the floors checked, then count and sum the wrong ones."""
         arm, logged, floors = self.sides.arm(batch), batch.floor, self.floors.ravel()
         cell = arm.clip(0) * self.floors.shape[1] + batch.segment
         # Many logs omit the floor of an auction that had no bid, so those are not checked.
@@ -98,7 +98,7 @@ class Deployment:
         return sums_by(cell, len(floors), (checked, wrong, wrong * logged))
 
     def _uneven(self, sizes: Floats) -> Notice | None:
-        """Warn if the arms' sizes, given by bucket of users, differ from the table's shares."""
+        """Warn if the arms' shares of the auctions differ significantly from the table's."""
         arms, shares = self.sides.arms, self.shares
         logged = {arm: own for arm, own in zip(arms, sizes, strict=True) if arm != SKIPPED}
         everyone = np.sum(list(logged.values()), axis=0)

@@ -18,7 +18,7 @@ SAMPLED_HASHES = 16
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """The identity of a set of auctions, whatever the order of its rows or the file's format."""
+    """Hashes that identify a set of auctions, whatever their order or the file's format."""
 
     total: int  # The sum of all the auctions' hashes.
     sampled: tuple[int, ...]  # The lowest hashes of auctions with a bid, in order.
@@ -43,9 +43,9 @@ def fingerprints(
     calendar: Calendar | None = None,
     timed: Container[int] = (),
 ) -> dict[int, Fingerprint]:
-    """Return the fingerprint of each day of the `calendar`, or of the whole log as day 0.
+    """Hash each day's auctions into a `Fingerprint`. With no `calendar`, all are in day 0.
 
-    Each notes which of the `known` hashes it contains. On `timed` days, times are hashed too.
+    Each lists the `known` auction hashes that it contains. Days in `timed` hash auction times too.
     """
     earlier = np.fromiter(known, np.uint64)
 

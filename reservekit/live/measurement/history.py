@@ -45,7 +45,7 @@ _ADDITIVE = (
 class DayRecord:
     """What one log showed about the floors' gain on one day, as `monitor`'s history keeps it.
 
-    The sums from `auctions` to `floor` cover only strata that had both floors and a control.
+    The fields from `auctions` to `floor` leave out traffic that had no control to compare with.
     """
 
     day: float | None  # The time at which the day began, or None if the log has no dates.
@@ -79,7 +79,7 @@ class DayRecord:
         return lift_section(lift, *lift_bounds(from_residuals(1 + lift, residuals, self.units)))
 
     def last_part(self, log: AuctionLog) -> AuctionLog:
-        """Return the auctions in the last quarter of this day, when the newest table was live."""
+        """Return the auctions in the last quarter of this day, which had the newest floors."""
         if self.day is None:
             return log
         first, last = (self.first, self.last) if self.timed else (self.day, self.day)
@@ -115,14 +115,14 @@ class NewDay:
 
 @dataclass(frozen=True)
 class LiveHistory:
-    """All the records that `monitor` has kept so far, in order of their days."""
+    """The daily results that `monitor` has saved so far, in order of their days."""
 
     records: tuple[DayRecord, ...] = ()
     currency: str | None = None
 
     @property
     def periods(self) -> list[DayRecord]:
-        """The records summed into one per day. A log with no times stays a period of its own."""
+        """One summed record for each day, or for each log whose auctions have no times."""
         groups = itertools.groupby(self.records, lambda r: r.day if r.timed else r.fingerprint)
         return [summed(list(group)) for _, group in groups]
 
@@ -154,7 +154,7 @@ class LiveHistory:
 def new_days_of(
     reading: Reading, live: LiveLayout, earnings: Earnings, earlier: Sequence[DayRecord]
 ) -> dict[int, NewDay]:
-    """Make a history record for each day of a log, and note which stored auctions it repeats."""
+    """Make a history record for each day of a log, noting any auctions seen in `earlier` ones."""
     plan, own, calendar = reading.plan, earnings.by_day, live.calendar
     days = in_seconds(calendar.days * calendar.length) if calendar else np.full(live.days, np.nan)
     # A day that was dated by its file must be hashed without times, as when it was first seen.

@@ -1,11 +1,11 @@
 """Estimates the lift of live floors over their control, overall, by day and by segment.
 
-If the control has the same share of traffic everywhere, the two sides are compared as wholes, which
-anyone can check by hand. Otherwise the estimate is stratified: each day and segment is compared
-with its own control, and a stratum that lacks either side is left out. Daily lifts and the tests
-for a loss are always stratified, since that removes much of the noise.
+If the control has the same share of traffic everywhere, its overall mean is compared with that of
+the floors, which anyone can check by hand. Otherwise the estimate is stratified by day and segment,
+and a stratum that lacks either floors or a control is left out. Daily lifts and the tests for a
+loss are always stratified, since that removes much of the noise.
 
-Errors are summed by *bucket* of users or pages, so correlated auctions count as one observation.
+Users or pages are hashed into *buckets*, and each is one observation, as its auctions correlate.
 """
 
 import math
@@ -50,13 +50,13 @@ def bucket_of(batch: Auctions) -> Ints:
 
 
 def sums_by(group: Ints, groups: int, terms: Iterable[Floats | Flags]) -> Floats:
-    """Sum each term by group, as (terms, groups). Auctions in group -1 are left out."""
+    """Sum each array in `terms` by group, as (terms, groups). Group -1 is left out."""
     shifted = group + 1
     return np.array([sum_by(shifted, term, groups + 1)[1:] for term in terms])
 
 
 def sums_by_bucket(batch: Auctions, group: Ints, groups: int, terms: Iterable[Floats]) -> Floats:
-    """Sum each term by group and by bucket of users or pages, as (terms, groups, buckets)."""
+    """Sum each array in `terms` by group and by hash bucket of users: (terms, groups, buckets)."""
     place = np.where(group < 0, -1, group * UNIT_BUCKETS + bucket_of(batch))
     return sums_by(place, groups * UNIT_BUCKETS, terms).reshape(-1, groups, UNIT_BUCKETS)
 
@@ -86,7 +86,7 @@ def side_of(arm: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class LiveLayout:
-    """How to find the side, day, segment and revenue of each auction in one live log.
+    """The rules for finding the arm, day, segment and revenue of each auction in a live log.
 
     It holds no data from the log, so it is cheap to send to Spark's executors.
     """
@@ -101,7 +101,7 @@ class LiveLayout:
         return len(self.calendar) if self.calendar else 1
 
     def stratum(self, batch: Auctions) -> Ints:
-        """Return one number for each auction's day and segment."""
+        """Return for each auction a single index that combines its day and its segment."""
         day = self.calendar.day(batch) if self.calendar else np.zeros(len(batch), np.int64)
         return day * self.segments + batch.segment
 
@@ -111,7 +111,7 @@ class LiveLayout:
 
 @dataclass(frozen=True, eq=False)
 class LiveSums:
-    """The totals of a live log, by side, day and segment, and also by arm and bucket of users."""
+    """A live log's totals: for floors and control by day and segment, and by arm and user hash."""
 
     by_cell: Floats  # (`Sum`, `Side`, days, segments)
     by_arm: Floats  # (`Sum`, arms, buckets)
@@ -140,7 +140,7 @@ class LiveSums:
 
     @property
     def last_day(self) -> int:
-        """The log's last real day. A few auctions dated later come from wrong clocks."""
+        """The index of the last day with real traffic. Wrong clocks may date a few rows later."""
         logged = self.by_cell[Sum.AUCTIONS].sum(axis=(0, 2))
         return int(np.flatnonzero(logged >= _LEAST_OF_A_DAY * logged.max())[-1])
 
@@ -151,14 +151,14 @@ class LiveSums:
 
     @property
     def is_large(self) -> Ints:
-        """1 for each day and segment big enough to be compared with its own control, else 0."""
+        """1 where a day and segment has enough auctions to be its own stratum, and else 0."""
         sides = self.counts.sum(axis=2)
         share = sides.min(axis=0) / np.maximum(sides.sum(axis=0), 1)
         return (self.counts.sum(axis=0) * share[:, None] >= _LEAST_EXPECTED).astype(np.int64)
 
 
 def _differ(control: Floats, floors: Floats) -> bool:
-    """Test by Pearson's chi-squared whether the control's share differs between large groups."""
+    """Test by chi-squared whether the control's share varies by group. Small groups are skipped."""
     size = control + floors
     share = control.sum() / max(size.sum(), 1)
     if not (large := size * min(share, 1 - share) >= _LEAST_EXPECTED / 2).any():
@@ -194,7 +194,7 @@ class Lifts:
 
     @cached_property
     def units(self) -> Ints:
-        """Each group's number of non-empty user buckets, on the side that has fewer."""
+        """Each group's count of user hash buckets with data, in floors or control if fewer."""
         return np.count_nonzero(self.sizes, axis=2).min(axis=0)
 
     @cached_property
@@ -216,8 +216,9 @@ class Lifts:
     def loss_p_value(self) -> Floats:
         """The one-sided p-value of a loss in each group, or 1 if there is too little to test.
 
-        A small sample of skewed prices tends to have both a low mean and a low variance. So where
-        the floors have fewer auctions than the control, they are given at least its variance.
+        A small sample of skewed prices tends to have both a low mean and a low variance. So if
+        fewer auctions had floors than were in the control, the control's variance is a minimum for
+        both.
         """
         from scipy.special import stdtr
 
@@ -249,7 +250,7 @@ def reported_interval(low: float | Floats, high: float | Floats) -> Interval | N
 
 @dataclass(frozen=True, eq=False)
 class _Grouping:
-    """One way to group days and segments, such as by day, with what each group's lift needs."""
+    """A grouping of (day, segment) pairs, with the sums needed to estimate each group's lift."""
 
     totals: Floats
     mean: Floats  # For each cell, the mean revenue of its side of its stratum,
@@ -259,7 +260,7 @@ class _Grouping:
 
     @staticmethod
     def of(live: LiveSums, group: Ints, stratum: Ints) -> "_Grouping":
-        """Build a grouping from each day and segment's `group` (-1 for none) and `stratum`."""
+        """Build it from the `group` (-1 for none) and `stratum` of each (day, segment) pair."""
         group, groups = group.ravel(), int(group.max()) + 1
         keys, stratum = np.unique(np.where(group < 0, -1, stratum.ravel()), return_inverse=True)
         own = live.by_cell[:, : Side.NEITHER].reshape(2 * len(Sum), -1)
@@ -358,9 +359,9 @@ class Earnings:
         return Earnings(sums, uneven, whole, by_day, by_segment, last, tuple(recent), nightly)
 
     def loss(self, prices_fell: bool) -> Loss | None:
-        """Return a significant recent or overall loss, if there is one.
+        """Return a significant loss against the control, in the last days or overall, or None.
 
-        After a fall in prices a loss is likely, so the last days need less evidence of one.
+        If `prices_fell`, a loss is likely, so the test of the last days is less strict.
         """
         *last, whole = self.recent
         tests = [(own, days, _RECENTLY / len(last)) for days, own in enumerate(last, 1)]
@@ -380,12 +381,12 @@ class Earnings:
 
     @property
     def lost_in_segments(self) -> float:
-        """The losing segments' total loss, as a share of revenue at the control's rate."""
+        """The loss in segments that clearly lose, as a share of the total baseline revenue."""
         own, losing = self.by_segment, self.losing_segments
         return float(-own.gain[losing].sum() / own.baseline.sum()) if losing.any() else 0.0
 
     def _persists(self, over_days: Lifts, last_day: Lifts) -> Flags:
-        """Test whether a loss still shows on the last day. If not, an older table caused it."""
+        """Test whether a loss still shows on the last day. If not, earlier floors caused it."""
         error = last_day.ratio.standard_error
         if self.nightly:
             return ~last_day.testable | (last_day.lift < -_STILL_LOSING * error)

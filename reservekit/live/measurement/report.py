@@ -41,7 +41,7 @@ OWN_COLUMNS = (
 
 
 def live_table(earnings: Earnings, names: Names, loses: bool) -> pl.DataFrame:
-    """Return `monitor`'s table: the whole log under `*`, then the segments, biggest loss first."""
+    """Return `monitor`'s table: a `*` row for the whole log, then segments, biggest loss first."""
     counts = earnings.sums.counts.sum(axis=1)
     whole = _rows(earnings.whole, counts.sum(axis=1, keepdims=True), np.array([loses]))
     table = names.frame(np.array([UNNAMED]), **whole)
@@ -81,7 +81,7 @@ def live_section(
     prices: Literal["cpm", "each"],
     no_floors: int,
 ) -> LiveResult:
-    """Return the report's `live` section. The caller fills in its first three keys, the verdict."""
+    """Return the report's `live` section. The caller must still fill in the verdict."""
     rows = table.to_dicts()
     for row in rows:
         low, high = row.pop("lift_low"), row.pop("lift_high")
@@ -116,7 +116,7 @@ def live_section(
 
 
 def _arms(earnings: Earnings, sides: Sides) -> Iterator[LiveArm]:
-    """Yield each arm's figures. An arm has no lift of its own if the control's share varies."""
+    """Yield each arm's report entry. Its lift is left out if the control's traffic share varies."""
     count, weight, revenue, sold, floor, _ = earnings.sums.by_arm.sum(axis=2).tolist()
     means = [bucket_mean(earnings.sums.by_arm[: Sum.SOLD, at]) for at in range(len(count))]
     for at in np.flatnonzero(count).tolist():

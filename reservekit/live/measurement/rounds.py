@@ -52,12 +52,12 @@ class RoundTotals:
 
     @property
     def ratio(self) -> Estimate:
-        """The estimate of the probes' revenue per auction over the control's."""
+        """The estimated revenue per auction of the low and high arms, over the control's."""
         return self.mean(PROBES).over(self.mean([CONTROL]), paired=self.has_units)
 
     @property
     def units(self) -> int:
-        """The number of non-empty user buckets at the probes, or in the control if fewer."""
+        """The count of user hash buckets with data: in low and high, or in control if fewer."""
         return min(int(np.count_nonzero(self.bucket_sums(arms)[0])) for arms in (PROBES, [CONTROL]))
 
     def against_control(self) -> Lift:
@@ -65,7 +65,7 @@ class RoundTotals:
         return lift_section(ratio.value - 1, np.maximum(low, 0) - 1, high - 1)
 
     def columns(self) -> dict[str, Floats | Ints]:
-        """Return each segment's and arm's figures, with NaN where there are too few auctions."""
+        """Return table columns of revenue and sales by segment and arm, NaN where unknown."""
         auctions, weight, sold, revenue = self.by_segment[:4]
         low, high = (mean := _auction_mean(self.by_segment)).interval()
         return {
@@ -91,21 +91,24 @@ class RoundTotals:
         }
 
     def shortfall(self, arm: int, other: int, shares: Floats) -> tuple[float, float]:
-        """Estimate `arm`'s missing share of traffic, judged by `other`, and its standard error."""
+        """Estimate the share of `arm`'s traffic that the log lacks, with a standard error.
+
+        The traffic expected is that of the arm `other`, scaled by their planned `shares`.
+        """
         own, implied = self.buckets[1, arm], self.buckets[1, other] * shares[arm] / shares[other]
         total, gaps = max(float(implied.sum()), 1e-300), implied - own
         return float(gaps.sum()) / total, float(gaps @ gaps) ** 0.5 / total
 
     @property
     def imbalance_deviation(self) -> float:
-        """The standard deviation of the difference between the probes' sizes, under a fair draw."""
+        """The standard deviation, by chance alone, of the low arm's size less the high arm's."""
         low, high = self.buckets[0, PROBES]
         clustered = UNIT_BUCKETS * np.var(low - high) if self.has_units else 0.0
         return float(max(low.sum() + high.sum(), clustered) ** 0.5)
 
 
 def bucket_mean(sums: Floats) -> Estimate:
-    """Estimate revenue per auction from each bucket's number of auctions, weight and revenue."""
+    """Estimate revenue per auction from the count, weight and revenue of each group of users."""
     sizes, weight, revenue = sums
     return ratio_of_sums(revenue, weight, units=int(np.count_nonzero(sizes)))
 
@@ -117,10 +120,10 @@ def _auction_mean(sums: Floats) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class CumulativeGain:
-    """The running total of what the probes have gained over the control, in all rounds so far.
+    """The running total of what the low and high arms have gained over the control, in all rounds.
 
-    `buckets` has four rows: each bucket's contribution to the errors of the gain and of the
-    baseline, and its number of auctions at the probes and in the control.
+    `buckets` has a column for each hash bucket of users. The rows are its contributions to the
+    errors of gain and baseline, then its auctions in those two arms and in the control.
     """
 
     gain: float = 0.0
@@ -133,7 +136,7 @@ class CumulativeGain:
     overstated: bool = False  # Set for good once floors are found to drive buyers away.
 
     def with_round(self, totals: RoundTotals, number: int) -> "CumulativeGain":
-        """Add one round to the total, unless either side has too few auctions to compare."""
+        """Add a round to the total, unless its control or its other arms have too little data."""
         if totals.units < 2:
             return self
         sums = np.array([totals.bucket_sums(arms) for arms in (PROBES, [CONTROL])])
@@ -157,7 +160,7 @@ class CumulativeGain:
         )
 
     def section(self, in_doubt: bool) -> Cumulative | None:
-        """Return the total for the report, or None until a round with a control is counted."""
+        """Return the running lift and gain for the report, or None if no round counts yet."""
         if not self.rounds:
             return None
         units = int(np.count_nonzero(self.buckets[2:], axis=1).min())
@@ -177,8 +180,8 @@ def sequence_interval(
     """Return a 95% interval for a running lift that stays valid however often it is looked at.
 
     This is the normal-mixture confidence sequence of Howard, Ramdas, McAuliffe and Sekhon (2021,
-    arXiv 1810.08240), tuned to the variance `scale`. The first two rows of `errors` have each
-    bucket's contribution to the errors of the gain and of the baseline.
+    arXiv 1810.08240), tuned to the variance `scale`. Rows 0 and 1 of `errors` have what each
+    independent group of users contributes to the errors of the gain and of the baseline.
     """
     if not baseline > 0 or units < _LEAST_BUCKETS:
         return None

@@ -96,10 +96,10 @@ class PriceMove:
 
 
 def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
-    """Detect a price shift, where all the latest periods differ from the two weeks before them.
+    """Detect a lasting change in the control's revenue per auction, from daily records.
 
-    The control's revenue must lie outside the whole earlier range, so a weekend counts only the
-    first time. `fresh` is the number of periods that the current log added.
+    The latest days must all lie outside the range of the two weeks before them, so a weekly dip is
+    reported only the first time. `fresh` is the number of records that the current log added.
     """
     measured = [each for each in periods if each.baseline > 0]
     usual = float(np.median([each.auctions for each in measured])) if measured else 0.0
@@ -121,7 +121,7 @@ def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
 def steady_days(
     periods: Sequence[DayRecord], move: PriceMove | None, loss: Loss | None, lost_in_segments: int
 ) -> int | None:
-    """Return the number of periods since prices moved or a loss began, or None if neither did.
+    """Return how many days ago prices moved or the floors began to lose, or None if neither.
 
     `lost_in_segments` is the number of days over which some segments lost, or 0.
     """
@@ -134,10 +134,10 @@ def steady_days(
 
 
 def stale_notice(end: float | None, now: float, added_auctions: bool | None) -> Notice | None:
-    """Warn if the log is stale: a day old with no new auctions, or two days old with no history.
+    """Warn if a log that ends at time `end` suggests that new logs have stopped arriving.
 
-    `added_auctions` says whether the log added to a history, and is None without one. So a feed
-    that lags but keeps arriving passes, and a missed night is reported at once.
+    A log that `added_auctions` to the saved history always passes, so a feed may lag. One that
+    added none is stale after a day. With no history (None), it is stale after two days.
     """
     if end is None or not is_moment(end) or added_auctions:
         return None
@@ -152,7 +152,7 @@ def stale_notice(end: float | None, now: float, added_auctions: bool | None) -> 
 
 
 def require_auction_type(log: AuctionLog, sides: Sides, revenue_of: LoggedRevenue) -> None:
-    """Refuse a log of unknown auction type if the type changes the revenue measured."""
+    """Refuse a log of unknown auction type if first and second price give different revenue."""
     rules = [replace(revenue_of, rule=rule) for rule in (FIRST_PRICE, SECOND_PRICE)]
 
     def measure(batch: Auctions) -> Floats:
@@ -169,7 +169,7 @@ def require_auction_type(log: AuctionLog, sides: Sides, revenue_of: LoggedRevenu
 
 
 def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
-    """Count, by day and segment, auctions that Prebid had no floors for, and those with no bid."""
+    """Count by day and segment the auctions Prebid had no floors for: all, then the bidless."""
 
     def measure(batch: Auctions) -> Floats:
         own, strata = had_no_floors(batch), live.days * live.segments
@@ -181,8 +181,8 @@ def without_floors(log: AuctionLog, live: LiveLayout) -> Floats:
 def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notice | None:
     """Warn if auctions with no bid were logged without the floor or arm that they were given.
 
-    The floors would then seem never to lose a sale, so no lift is given. `no_floors` counts the
-    auctions that are known to have had no floors, as `without_floors` returns them.
+    The floors would then seem never to block a sale, so no lift is reported. `no_floors` counts the
+    auctions that really had no floors, as `without_floors` returns them.
     """
     sums = totals.by_cell[[Sum.AUCTIONS, Sum.BIDLESS]].reshape(2, len(Side), -1)
     blank, placed = sums[:, Side.CONTROL], sums[:, Side.FLOORS]
@@ -200,8 +200,8 @@ def misplaced_unsold(totals: LiveSums, sides: Sides, no_floors: Floats) -> Notic
 def unfair_control(log: AuctionLog, live: LiveLayout) -> Notice | None:
     """Warn if the auctions with no floor, taken as the control, are not a random sample.
 
-    A second-price bid does not depend on the floor. So if chance chose which auctions had none,
-    both sides get bids above the highest floor equally often within each day and segment.
+    A second-price bid does not depend on the floor. So within a day and segment, a random control
+    gets bids above the highest floor as often as the other auctions do.
     """
     sides = live.sides
     if log.first_price or sides.labels is not None or sides.control_floors is not None:
@@ -269,7 +269,7 @@ def no_control(reading: Reading, sides: Sides, earnings: Earnings) -> Notice | N
 
 
 def unsold_surely_missing(log: AuctionLog, live: LiveLayout, totals: LiveSums) -> Notice | None:
-    """Warn if every auction with floors sold, though many of the control's bids lie below them."""
+    """Warn if the log shows no sale blocked, though many control bids are under the floors."""
     if not _all_sold(totals):
         return None
     weight, floor = totals.by_cell[[Sum.WEIGHT, Sum.FLOOR], Side.FLOORS].sum(axis=1)
@@ -317,7 +317,7 @@ def unsold_maybe_missing(reading: Reading, totals: LiveSums) -> Notice | None:
 def unknown_floors(
     reading: Reading, sides: Sides, revenue_of: LoggedRevenue, table: str | None
 ) -> Notice | None:
-    """Warn about or refuse a log that names arms, but has neither floors nor prices paid."""
+    """Warn if a log has arms but no floors or prices paid. Refuse it if revenue is unknowable."""
     first_price = reading.log.first_price
     if sides.labels is None or reading.plan.has_floors or revenue_of.says_paid:
         return None

@@ -36,7 +36,7 @@ _REMEDY = (
 
 
 def floor_draw_notice(log: AuctionLog, seed: int) -> Notice | None:
-    """Return `floors-not-random` if, under `--random-floors`, the floors do not look random."""
+    """Warn if the user passed `--random-floors` but the logged floors do not look random."""
     if log.random_floors is None:
         return None
     one_floor, association = _test_floors(log, seed)
@@ -61,7 +61,7 @@ def floors_follow_bids(log: AuctionLog) -> bool:
 
 
 def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
-    """Return the share of auctions whose floor never varied, and the floor-bid association."""
+    """Return the share of auctions whose floor never varied, and how far bids rise with floors."""
     share, calendar = _FLOOR_SAMPLE / log.count, log.calendar if log.has_times else None
 
     def measure(batch: Auctions) -> Floats:
@@ -79,10 +79,10 @@ def _test_floors(log: AuctionLog, seed: int) -> tuple[float, float]:
 
 
 def _single_floor_share(starts: Ints, floor: Floats) -> float:
-    """Return the share of auctions whose segment and day had only one floor.
+    """Return the share of auctions whose segment had only one floor on their day.
 
-    Groups too small to have met a rare floor are ignored, unless all are. A day with no floors
-    hides no bids, so it does not count if other groups had floors.
+    Segment-days too small to show a rare floor are ignored, unless all are. A floor of 0 hides no
+    bids, so it counts as the one floor only if the whole log has no other.
     """
     sizes = run_lengths(starts, len(floor))
     one_floor = np.minimum.reduceat(floor, starts) == np.maximum.reduceat(floor, starts)
@@ -95,9 +95,9 @@ def _single_floor_share(starts: Ints, floor: Floats) -> float:
 def _floor_bid_association(group: Floats, floor: Floats, top: Floats, unit: Ints) -> float:
     """Return how strongly higher floors go with higher bids, from -1 to 1, or 0 if not significant.
 
-    Two auctions of one group would both show a top bid at or over the higher of their floors. If
-    floors are random, either is as likely to have the better such bid. This is a sign test on those
-    pairs, and its variance allows for pairs that share an auction or a unit.
+    This is a sign test on pairs of auctions in one `group`. A pair counts only if its best bid
+    meets both floors, so that neither could hide it. With random floors, either auction is as
+    likely to have that bid. The variance allows for pairs that share an auction or a user.
     """
     influence, total, pairs = np.zeros(int(unit.max(initial=0)) + 1), 0.0, 0
     for lag in range(1, _PARTNERS + 1):
@@ -129,9 +129,9 @@ def dependence_notice(found: Correlation) -> Notice | None:
 def dependence(log: AuctionLog, seed: int) -> Correlation:
     """Estimate the rank correlation between the bids in an auction, on a sample of the log.
 
-    With every bid, this is Spearman's correlation, with each bid ranked among its bidder's bids in
-    the segment. The top two bids alone are correlated by their order, so Kendall's tau is then
-    taken over pairs of auctions with one winner in which both top bids exceed both second bids.
+    If the log has every bid, this is Spearman's, with bids ranked within bidder and segment. If it
+    has only the top two, their ordering alone would correlate them. Kendall's tau is then used, on
+    pairs of auctions with the same winner in which both top bids exceed both second bids.
     """
     auctions = subsample(log, _DEPENDENCE_SAMPLE, seed, "dependence").collect()
     if auctions.bids is None:
@@ -140,7 +140,7 @@ def dependence(log: AuctionLog, seed: int) -> Correlation:
 
 
 def _correlation(measure: str, terms: Floats, scale: float) -> Correlation:
-    """Return a correlation and its z-score, from terms with mean 0 if bidders are independent."""
+    """Return sum(`terms`) / `scale` as a correlation, with a z-score against a mean of 0."""
     squares = float(np.square(terms).sum())
     if scale <= 0 or squares == 0:
         return Correlation(measure=measure, correlation=None, z=0.0)
@@ -149,9 +149,9 @@ def _correlation(measure: str, terms: Floats, scale: float) -> Correlation:
 
 
 def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
-    """Return each auction's sum of products of centred bid ranks, and the most that they can total.
+    """Return the numerator, by auction, and the denominator of Spearman's correlation of bids.
 
-    Bidders with few bids are ranked together.
+    Bids are ranked within bidder and segment. Bidders with few bids are ranked together.
     """
     bids, names = auctions.all_bids, auctions.names
     auction = bids.auction
@@ -168,7 +168,7 @@ def _rank_products(auctions: Auctions) -> tuple[Floats, float]:
 
 
 def _concordance(auctions: Auctions) -> tuple[Floats, float]:
-    """Return Kendall's sign for disjoint random pairs of auctions, and how many are not tied."""
+    """Return Kendall's signs of top against second bid for auction pairs, and the nonzero count."""
     group = auctions.winner_pairs
     order = order_by(group)
     one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T

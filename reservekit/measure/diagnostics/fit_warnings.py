@@ -27,7 +27,7 @@ Replayed = tuple[AuctionLog, Policy, Totals]
 
 
 def lift_shortfall(fitted: Score, held: Score) -> str | None:
-    """Describe the fitted and held-out lifts, if the second is significantly and far lower."""
+    """Return a phrase saying that held-out lift is far below training lift, or None if not so."""
     held = held.sampling_only()
     if fitted.gain <= _LEAST_FALL * fitted.baseline.revenue:
         return None
@@ -44,7 +44,7 @@ def lift_shortfall(fitted: Score, held: Score) -> str | None:
 def shortfall_notice(
     split: Split, fitted: Score, held: Score, untested: float, try_first: str | None
 ) -> Notice | None:
-    """Return `drift` or `overfit` if the held-out lift is far below the fitted one."""
+    """Warn of price drift or of overfitting if the held-out lift is far below the training lift."""
     if not (fall := lift_shortfall(fitted, held)):
         return None
     if move := price_move(split):
@@ -80,10 +80,10 @@ def no_lift_notice(fitted: Score, held: Score | None, baseline: str) -> Notice |
 
 
 def untested_loss(against_tested: Score, held: Score, has_outlier: bool) -> float:
-    """Return the share of revenue that the final fit loses to the training fit, or 0 if slight.
+    """Return the share of revenue lost by refitting with the holdout included, or 0 if slight.
 
-    `against_tested` replays the two on the training auctions. The final fit always loses a little
-    there, and loses much when a mistyped held-out bid has set a reserve.
+    `against_tested` compares the refit with the first fit on the training auctions. The refit
+    always loses a little there, and loses much when a mistyped held-out bid has set a reserve.
     """
     loss = -(against_tested.lift or 0.0)
     low, high = held.sampling_only().lift_interval() or (0.0, 0.0)
@@ -101,7 +101,7 @@ def untested_notice(loss: float) -> Notice:
 
 
 def thin_rows(policy: Policy) -> int:
-    """Return how many rows of a table rest on fewer than `THIN` auctions, or 0 for a model."""
+    """Count the policy's reserves that were fitted on under `THIN` auctions. A model gives 0."""
     if (table := policy.table) is None or "auctions" not in table.frame.columns:
         return 0
     return int(table.frame["auctions"].is_between(1, THIN - 1).sum())
@@ -110,7 +110,7 @@ def thin_rows(policy: Policy) -> int:
 def thin_notice(
     policy: Policy, min_auctions: int | str | None, can_pool: bool = False
 ) -> Notice | None:
-    """Warn of rows fitted on few auctions. `min_auctions` is None if the command lacks it."""
+    """Warn of reserves fitted on few auctions. The other arguments choose the advice."""
     if (table := policy.table) is None or (thin := thin_rows(policy)) == 0:
         return None
     rows = table.frame.height
@@ -156,9 +156,9 @@ def _price_moments(batch: Auctions) -> Floats:
 def _mean_shift(
     before: Floats, after: Floats, least: float, unit_size: float
 ) -> tuple[float, bool]:
-    """Return the significant shift in the mean, or 0, and whether segments shifted separately.
+    """Return the average change in segments' means, or 0, and whether any moved beyond chance.
 
-    The noise is multiplied by `unit_size`, since the auctions of one unit may move as one.
+    The variance is multiplied by `unit_size`, the auctions per user, since those may move together.
     """
     both = (before[0] > 0) & (after[0] > 0)
     (count, total, squares), segments = np.stack([before, after], 1)[:, :, both], int(both.sum())
@@ -175,9 +175,9 @@ def _mean_shift(
 
 @dataclass(frozen=True)
 class Outliers:
-    """A few very high sales that decide some reserves, and that pay at most `max_revenue` in all.
+    """A few very high prices that decide some reserves, and total at most `max_revenue`.
 
-    `rest` is the log without those sales, and `trim` is the `--trim` that would drop the highest.
+    `rest` is the log without those auctions. `trim` is a `--trim` share that drops the highest.
     """
 
     notice: Notice
@@ -192,7 +192,7 @@ def outlier_notice(log: AuctionLog, policy: Policy) -> Notice | None:
 
 
 def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
-    """Find reserves set by outlying bids: those with one to five sales that block 90% or more."""
+    """Find reserves set by outliers: each sells one to five auctions, and blocks 90% or more."""
     run = log.replay(policy)
     group, groups = _grouping(log, policy)
 
@@ -233,7 +233,7 @@ def find_outliers(log: AuctionLog, policy: Policy) -> Outliers | None:
 
 
 def _grouping(log: AuctionLog, policy: Policy) -> tuple[Callable[[Auctions], Ints], int]:
-    """Return a function that groups auctions by table row or segment, and the group count."""
+    """Return a function giving each auction's table row (or else segment), and how many exist."""
     if (table := policy.table) and not table.needs.all_bids:
         find = table.finder(log.names)
         return lambda batch: find(batch.segment, batch.winner) + 1, table.frame.height + 1
@@ -249,7 +249,7 @@ def replay_notices(
 
 
 def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
-    """Return `heavy-tail` if a few auctions hold most of the variance in any of these replays."""
+    """Warn if a few auctions hold most of the variance of revenue in any of these replays."""
     heavy = (side for side in sides if side[2].is_heavy(side[0].count) and not side[0].first_price)
     if (found := next(heavy, None)) is None:
         return None
@@ -274,7 +274,7 @@ def heavy_tail(sides: Iterable[Replayed], seller_value: float) -> Notice | None:
 
 
 def few_days(log: AuctionLog, replayed: Score) -> Notice | None:
-    """Return `few-days` if a second-price log is too short to show how days differ."""
+    """Warn if a second-price log covers too few days to show how the lift varies by day."""
     if log.first_price or not replayed.days:
         return None
     if round(days := effective_days(replayed.days[0][0].sum(axis=1))) >= ENOUGH_DAYS:

@@ -56,7 +56,7 @@ class MisspeltKeys:
         return misspelt
 
     def see(self, keys: pl.DataFrame) -> None:
-        """Record a batch of input keys, which has at least the policy's key columns, as text."""
+        """Note which table rows these input keys use. `keys` needs every key column, as text."""
         if not self.columns or (self.used | (self._stars[:-1] == len(self.columns))).all():
             return
         keys = numbered_keys(keys, self.columns).unique(maintain_order=True)
@@ -90,12 +90,12 @@ class MisspeltKeys:
 
     @cached_property
     def _stars(self) -> Ints:
-        """The number of `*` keys in each row, plus a last, greater entry for `NO_ROW`."""
+        """The number of `*` wildcards in each row, then a larger number for keys with no row."""
         return np.append(count_stars(self.rules), len(self.columns) + 1)
 
 
 def _pair_codes(batch: Auctions) -> Ints:
-    """Return the distinct codes of the (segment, bidder) pairs that need a reserve."""
+    """Return the distinct codes of the (segment, bidder) pairs that bid in a batch."""
     return factorize(batch.winner_pairs if batch.bids is None else batch.bid_pairs)[0]
 
 
@@ -123,7 +123,7 @@ def _normalised(text: str) -> str:
 
 @dataclass(frozen=True)
 class UnseenLevels:
-    """For each category feature of a model, a count of the rows with a value it never saw."""
+    """For each categorical feature of a model, counts the input rows with a value new to it."""
 
     terms: tuple[CategoryTerm, ...]
     rows: int
@@ -153,7 +153,6 @@ class UnseenLevels:
         )
 
     def plus(self, features: pl.DataFrame) -> "UnseenLevels":
-        """Return these counts with a further batch of rows added."""
         unknown = [
             without_name(features[term.name]).filter(term.read(features) == len(term.levels))
             for term in self.terms
@@ -163,7 +162,7 @@ class UnseenLevels:
         return UnseenLevels.merge([self, more])
 
     def sections(self) -> LevelsMet:
-        """Return the report's `unseen_levels` section, or nothing if there are no categories."""
+        """Report each categorical feature's share of values not seen in training."""
         shares: list[UnseenShare] = [
             {"feature": term.name, "share": count / max(self.rows, 1), "expected": term.unseen}
             for term, count in zip(self.terms, self.counts, strict=True)
@@ -171,7 +170,7 @@ class UnseenLevels:
         return {"unseen_levels": shares} if shares else {}
 
     def notices(self, unit: str) -> Iterator[Notice]:
-        """Yield the `unseen-levels` warnings. `unit` names what was counted, in the plural."""
+        """Warn of features with many values unseen in training. `unit` is, say, "rows"."""
         for term, count, example in zip(self.terms, self.counts, self.examples, strict=True):
             if count and _far_above(count / self.rows, term.unseen, self.rows):
                 known = f" It knows {quoted(term.levels[0])}." if len(term.levels) else ""
@@ -185,6 +184,6 @@ class UnseenLevels:
 
 
 def _far_above(share: float, expected: float, rows: int) -> bool:
-    """Whether a share is significantly above the expected one: double it, or halfway up to 1."""
+    """Whether `share` is significantly over `expected`, and twice it or halfway from it to 1."""
     chance = _STANDARD_ERRORS * math.sqrt(expected * (1 - expected) / rows)
     return share - expected > max(_LEAST_EXCESS, min(expected, (1 - expected) / 2), chance)
