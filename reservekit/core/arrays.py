@@ -36,7 +36,7 @@ class Columns:
 
 
 def concat(parts: Sequence[C], spans: Sequence[slice] | None = None) -> C:
-    """Concatenate `Columns` field by field, or only the given slice of each."""
+    """Stack dataclasses of arrays, field by field. `spans` picks the rows to take from each."""
     sliced = list(zip(map(vars, parts), spans or [slice(None)] * len(parts), strict=True))
     joined = {name: [part[name][span] for part, span in sliced] for name in parts[0].columns}
     return replace(parts[0], **{name: np.concatenate(each) for name, each in joined.items()})
@@ -53,7 +53,7 @@ def filled(column: pl.Series, missing: float) -> NDArray[Any]:
 
 
 def taken(column: pl.Series, rows: Ints) -> pl.Series:
-    """The series at these rows. Integers go through numpy, to avoid waking polars' threads."""
+    """Return `column[rows]`. Integers go through numpy, to avoid waking polars' threads."""
     if column.dtype == pl.Int64 and not column.has_nulls():
         return pl.Series(column.name, column.to_numpy().take(rows))
     return column[rows]
@@ -111,7 +111,7 @@ def coded_prices(prices: Floats) -> tuple[Ints, Callable[[Ints], Floats]]:
 
 
 def fixed_point_codes(prices: Floats) -> tuple[Ints, float] | None:
-    """The prices as exact integers and their multiplier (100, 10,000 or 1e6), or else None."""
+    """Scale prices to exact integers by 100, 1e4 or 1e6. Return them and the scale, or None."""
     if not len(prices) or not prices.min() >= 0:
         return None
     few = prices[:64]  # These rule out most scales cheaply.
@@ -126,7 +126,7 @@ def fixed_point_codes(prices: Floats) -> tuple[Ints, float] | None:
 
 
 def run_starts(*columns: NDArray[Any]) -> Ints:
-    """The first index of each run of consecutive rows that are equal in every column."""
+    """The first index of each stretch of consecutive rows that are equal in every column."""
     changed = np.zeros(len(columns[0]), bool)
     changed[:1] = True
     for column in columns:
@@ -135,29 +135,29 @@ def run_starts(*columns: NDArray[Any]) -> Ints:
 
 
 def run_lengths(starts: Ints, total: int) -> Ints:
-    """The length of each run of rows, given where the runs start and the total number of rows."""
+    """The size of each block of consecutive rows, given the blocks' starts and the row count."""
     return np.diff(starts, append=total)
 
 
 def run_numbers(starts: Ints, total: int) -> Ints:
-    """The number of the run that each row belongs to, given where the runs start."""
+    """Number each row by the block that it is in: starts [0, 2] and total 3 give [0, 0, 1]."""
     return np.repeat(np.arange(len(starts)), run_lengths(starts, total))
 
 
 def run_positions(counts: Ints) -> tuple[Ints, Ints]:
-    """For consecutive runs with these lengths, each item's run and its position in that run."""
+    """Each item's block and place in it: block sizes [2, 1] give [0, 0, 1] and [0, 1, 0]."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
 def expand_ranges(first: Ints, end: Ints) -> tuple[Ints, Ints]:
-    """Expand the ranges `first[i]:end[i]`. Returns each element's `i`, and the element itself."""
+    """List the integers in all ranges `first[i]:end[i]`, as arrays of (`i`, integer)."""
     span, place = run_positions(end - first)
     return span, first[span] + place
 
 
 def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
-    """Pack consecutive items into ranges of total size up to `most`. A larger item goes alone."""
+    """Split items into (start, end) ranges of total size up to `most`, or of one larger item."""
     ends = np.cumsum(sizes)
     runs, first = [], 0
     while first < len(sizes):
@@ -170,10 +170,10 @@ def packed_runs(sizes: Ints, most: int) -> list[tuple[int, int]]:
 def aligned_pieces(
     keys: Sequence[Ints], entries: int, cuts: Sequence[int] = (0, 2**63 - 1)
 ) -> list[tuple[slice, list[slice]]]:
-    """Split several sorted arrays at the same keys, so as to work on a cache-sized piece at a time.
+    """Cut several sorted arrays at the same key values, into chunks that fit the CPU cache.
 
-    Returns each piece's range of keys, and its slice of each array. A piece has about `entries`
-    entries in all. `cuts` are the lowest key, the end of the keys, and any other keys to cut at.
+    Returns each chunk's range of keys, and its slice of each array. A chunk has about `entries`
+    entries in all. `cuts` must hold the lowest key and one past the highest, and may force others.
     """
     step = max(entries // len(keys) // 4, 1)
     sample = np.sort(np.concatenate([own[step::step] for own in keys]))
@@ -200,7 +200,7 @@ def factorize(codes: Ints) -> tuple[Ints, Ints]:
 
 
 def place_finder(distinct: Ints) -> Callable[[Ints], Ints]:
-    """A function from codes to their indices in `distinct`, which is sorted and has them all."""
+    """Return a function that finds codes' indices in the sorted `distinct`. Each must be in it."""
     if not len(distinct) or distinct[-1] > _SPARSEST * len(distinct) + 2**21:
         return distinct.searchsorted
     place = np.zeros(distinct[-1] + 1, np.int32)
@@ -209,12 +209,12 @@ def place_finder(distinct: Ints) -> Callable[[Ints], Ints]:
 
 
 def sum_by(group: Ints, values: NDArray[Any], groups: int) -> Floats:
-    """The sum of the values in each of `groups` groups."""
+    """Sum the values by their `group` number, which runs from 0 to `groups - 1`."""
     return np.bincount(group, values, groups).astype(np.float64, copy=False)
 
 
 def sums_by_code(codes: Ints, rows: Floats) -> tuple[Ints, Floats]:
-    """The sorted distinct codes, and for each row of values its sum per code."""
+    """Sum the columns of a matrix that share a code. Return the sorted codes and the sums."""
     distinct, place = factorize(codes)
     place, sums = place.astype(np.intp, copy=False), np.empty((len(rows), len(distinct)))
     for row, total in zip(rows, sums, strict=True):
@@ -240,9 +240,9 @@ def sums_by_price(group: Ints, price: Floats, *values: Floats) -> tuple[Ints, Fl
 
 
 def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
-    """For each row, the sum of the values from that row to the end of its run.
+    """Sum the values from each row to the end of its block. Blocks begin at `starts`.
 
-    The running sum is reset between runs, so a run of cents loses no precision beside billions.
+    The sum is reset between blocks, so a block of cents loses no precision beside one of billions.
     """
     if len(values) == 0:
         return values
@@ -255,7 +255,7 @@ def sums_to_run_end(values: Floats, starts: Ints) -> Floats:
 
 
 def between_columns(rows: Floats, at: Floats) -> Floats:
-    """Interpolate each row linearly at its own fractional column positions, clamped to the ends."""
+    """Read each row at the fractional column indices in `at`, by clamped linear interpolation."""
     at = np.clip(at, 0, rows.shape[1] - 1)
     left = np.minimum(at.astype(np.int64), rows.shape[1] - 2)
     below, above = (np.take_along_axis(rows, left + step, axis=1) for step in (0, 1))
@@ -263,7 +263,7 @@ def between_columns(rows: Floats, at: Floats) -> Floats:
 
 
 def refined_peaks(rows: Floats, best: Ints) -> tuple[Ints, Floats]:
-    """Locate each row's peak by a parabola around column `best`. Returns the column and offset."""
+    """Fit a parabola around each row's column `best`. Return its peak as (column, offset)."""
     best = np.clip(best, 1, rows.shape[1] - 2)
     before, at, after = np.take_along_axis(rows, best[:, None] + np.arange(-1, 2), axis=1).T
     shift = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-30))
@@ -291,5 +291,5 @@ def mix_bits(words: Digests) -> Digests:
 
 
 def generator(seed: int, *purpose: int) -> "np.random.Generator":
-    """A random number generator for any seed, even a negative one. Each `purpose` has its own."""
+    """A random generator for any seed, even a negative one. Each `purpose` is another stream."""
     return np.random.default_rng([seed % 2**64, *purpose])

@@ -1,4 +1,4 @@
-"""Columns that are built only when read. Text auction ids are large, and few runs need them."""
+"""Columns that are built only when read, for text auction ids, which are large and seldom used."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _ALL = slice(None)
 
 @dataclass(frozen=True)
 class DeferredColumn:
-    """A column whose cells `fetch` builds on demand. Until then it holds `nbytes` of memory.
+    """A column whose values are built only when `fetch` is called. Until then it uses `nbytes`.
 
     It may depend on a file or a far longer column, so pickling turns it into a plain series.
     """
@@ -42,7 +42,7 @@ def fetched(column: AnyColumn, rows: RowSelection = _ALL) -> pl.Series:
 
 
 def take_deferred(column: AnyColumn, rows: Ints) -> AnyColumn:
-    """Return some rows of a column, deferred unless it holds integers, which are cheap to copy."""
+    """Select rows of a column, and put off the copy until they are read. Integers copy at once."""
     if isinstance(column, pl.Series) and column.dtype == pl.Int64:
         return taken(column, rows)
     return DeferredColumn(partial(_taken, column, rows), len(rows), rows.nbytes)
@@ -53,7 +53,7 @@ def _taken(column: AnyColumn, kept: Ints, rows: RowSelection) -> pl.Series:
 
 
 def joined(columns: Sequence[AnyColumn]) -> AnyColumn:
-    """Concatenate columns. The result is deferred if any of them is."""
+    """Concatenate columns. If any is built only when read, then so is the result."""
     if all(isinstance(column, pl.Series) for column in columns):
         return pl.concat([fetched(column) for column in columns])
     fetchers = [c.fetch if isinstance(c, DeferredColumn) else partial(fetched, c) for c in columns]
@@ -84,7 +84,7 @@ def bytes_held(column: AnyColumn) -> int:
 class PackedText:
     """A compact copy of a text column: string `i` is `octets[starts[i]:starts[i + 1]]`.
 
-    Polars would keep a whole column in memory for a few of its cells. Eight zeros end `octets`.
+    A polars selection would keep its whole source in memory. `octets` ends in eight zero bytes.
     """
 
     name: str

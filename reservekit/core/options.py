@@ -1,8 +1,8 @@
 """How an option is declared: once, as a field of an `Options` class.
 
-The field gives the name, type, default, help and check. The flag, the config key, the variable, the
-function's keyword and the reference are all made from it. Modules that declare options import
-nothing heavy, since `--help` reads them.
+The field gives the name, type, default, help and check. The flag, config key, environment variable,
+Python keyword and reference docs are all made from it. Modules that declare options import nothing
+heavy, since `--help` reads them.
 """
 
 import math
@@ -32,7 +32,7 @@ class KeywordError(UsageError, TypeError):
 
 
 class Converted(Generic[In, Out]):
-    """The type of an option that callers give as an `In`, and that jobs read as an `Out`."""
+    """Annotates an option that callers pass as type `In`, and that is read back as type `Out`."""
 
     if TYPE_CHECKING:
 
@@ -99,7 +99,7 @@ class Option(NamedTuple):
 
     @property
     def types(self) -> list[object]:
-        """The plain types and the literal words that the option's annotation allows."""
+        """The types and `Literal` values that the option's type annotation allows."""
         return [] if isinstance(self.accepts, str) else _leaves(self.accepts)
 
     @property
@@ -128,7 +128,7 @@ class Option(NamedTuple):
         return f"{self.help} Default {shown}."
 
     def checked(self, value: Any) -> object:
-        """Check a value that a caller gave, and convert it to the form that a job reads."""
+        """Validate a caller's value for this option, and return it in its standard form."""
         if self.default != () or isinstance(value, Mapping):
             return self._checked_one(value, self.flag)
         values = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
@@ -151,7 +151,7 @@ class Option(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A heading of the help. Call it to declare an option under it."""
+    """A heading in `--help`. Calling it declares an option that is listed under that heading."""
 
     title: str
 
@@ -170,7 +170,7 @@ SHARED_SECTIONS = (fitting, guardrail, column, meaning, selection, dialect, bad_
 
 
 def argument(metavar: str, help: str, *, default: object = ..., **more: Any) -> Any:
-    """Declare a positional argument. Its class must be defined with `kw_only=False`."""
+    """Declare a positional argument, in an `Options` subclass defined with `kw_only=False`."""
     return Option(default, metavar, help, **more)
 
 
@@ -181,7 +181,7 @@ def override(**changes: object) -> Any:
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(argument,))
 class Options:
-    """The base of every class of options. An instance holds a checked value for each of them.
+    """The base class for a set of options. An instance holds a validated value for each option.
 
     Passing None asks for the default, and `given` has only what the caller set. Type checkers treat
     a subclass as a dataclass, and so check the keywords of each public function.
@@ -234,9 +234,9 @@ class Options:
 
     @classmethod
     def within(cls, options: "Options") -> Self:
-        """Take this class's options out of a command's larger set.
+        """Build this set of options from the larger set that a whole command takes.
 
-        An option that the caller did not set stays unset, unless the command has another default.
+        A value is copied only if the caller set it, or if the command has a different default.
         """
         shared = {n: getattr(options, n) for n in cls.declared if n in options.declared}
         return cls(
@@ -256,7 +256,7 @@ class Options:
         return {name: getattr(self, name) for name in kept}
 
     def words(self, names: Iterable[str]) -> Iterator[str]:
-        """Write the named options as command-line words. A table in memory is shown as FILE."""
+        """Yield the named options as command-line arguments. A data frame is shown as FILE."""
         for name in names:
             value = getattr(self, name)
             if isinstance(value, bool):

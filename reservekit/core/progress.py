@@ -10,14 +10,14 @@ _listener: ContextVar[Listener | None] = ContextVar("progress", default=None)
 
 
 def announce(stage: str, done: float | None = None) -> None:
-    """Say what is being done and, when known, the share of it that is finished."""
+    """Report progress: the current `stage` of the work and, if known, the share of it `done`."""
     if listener := _listener.get():
         listener(stage, done)
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Send the announcements made inside the block to the listener."""
+    """Send each progress report made inside the `with` block to `listener`."""
     token = _listener.set(listener)
     try:
         yield

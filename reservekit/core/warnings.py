@@ -1,4 +1,4 @@
-"""Warnings, and the one registry of their codes. The manual's table is made from it."""
+"""The warning type, and every warning code. The manual's table of warnings is made from here."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from enum import Enum
 
 
 class Code(Enum):
-    """What each warning means, and what to do. Users see `NO_LIFT` as `no-lift`."""
+    """Every warning code, with its meaning and remedy. Users see `NO_LIFT` as `no-lift`."""
 
     # What a log means
     FIRST_PRICE_LOG = (

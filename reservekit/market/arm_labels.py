@@ -26,7 +26,7 @@ _NUMBER = re.compile("(?<![0-9])[0-9]{1,7}(?![0-9])")
 
 @dataclass(frozen=True)
 class ArmLabel:
-    """The arm, and the possible round numbers, that a label such as `rk-7-high` names."""
+    """A parsed experiment label such as `rk-7-high`: its arm, and what may be its round number."""
 
     arm: int  # An index into `ARMS`.
     numbers: tuple[int, ...]  # The numbers in the label, the likeliest round first.
@@ -39,9 +39,9 @@ def had_no_floors(batch: Auctions) -> Flags:
 
 
 def read_label(text: str) -> ArmLabel | None:
-    """Parse a logged label into its arm and round, or return None unless it names one arm.
+    """Parse a label such as `low-7` into arm and round, or None unless it has exactly one arm.
 
-    The arm must be a word of its own: `lowr7` names one, but `slow` and `highlights` do not.
+    The arm's name must not be inside a longer word: `lowr7` counts, but `slow` does not.
     """
     text = text.lower()
     found = list(_AS_A_WORD.finditer(text))

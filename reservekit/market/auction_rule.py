@@ -34,9 +34,9 @@ class Outcome:
     If an auction has several winners, `bid` and `price` are totals over them all, `winner` is the
     first, and the others are in `co_winners`.
 
-    The replay fills in the rest. `fallback` marks auctions that met a fallback reserve or none.
-    `unsold` is what each earns if unsold, where that is not the seller value. Under random floors,
-    `sale_weight` is how many sales each one represents, counting those that higher floors hid.
+    A replay adds three fields. `fallback` marks auctions that had a catch-all reserve or none.
+    `unsold` is what each earns if unsold, where the log says so. If the logged floors were random,
+    `sale_weight` is how many sales each sale stands for, counting those that higher floors blocked.
     """
 
     sold: Flags
@@ -58,15 +58,15 @@ class Outcome:
 
     @property
     def sales(self) -> Flags | Floats:
-        """1 for each sold auction and 0 otherwise, times `sale_weight` under random floors."""
+        """How many sales each auction counts as: 0 if unsold, or else 1 or its `sale_weight`."""
         return self.sold if self.sale_weight is None else self.sold * self.sale_weight
 
     def revenue(self, seller_value: float) -> Floats:
-        """What each auction earns, before weights: its price, or its value if it goes unsold."""
+        """Each auction's unweighted revenue: the price paid, or what it earns if unsold."""
         return self._if_sold(self.price, seller_value)
 
     def welfare(self, seller_value: float) -> Floats:
-        """What each auction's item is worth to whoever ends up with it, before weights."""
+        """Each auction's unweighted welfare: the winning bid, or what it earns if unsold."""
         return self._if_sold(self.bid, seller_value)
 
     def _if_sold(self, amount: Floats, seller_value: float) -> Floats:
@@ -89,10 +89,10 @@ class AuctionRule(ABC):
 
     @abstractmethod
     def eager(self, auctions: Auctions, reserve: Floats) -> Outcome:
-        """Run the auctions with one reserve per bid, after removing each bid that misses it."""
+        """Run the auctions with one reserve per bid. Bids under their reserves drop out first."""
 
     def lazy(self, auctions: Auctions, reserve: Floats | float) -> Outcome:
-        """Run the auctions with one reserve per auction: a single reserve, or the top bidder's."""
+        """Run the auctions with one reserve each, which applies to all of that auction's bids."""
         per_auction = np.broadcast_to(reserve, len(auctions))
         return self.eager(auctions, per_auction[auctions.all_bids.auction])
 
@@ -105,7 +105,7 @@ class AuctionRule(ABC):
 
     @property
     def fitted_as(self) -> "AuctionRule":
-        """The rule that a solver must support in order to fit reserves on a log with this rule."""
+        """The auction rule that solvers assume when they fit reserves to this rule's logs."""
         return self
 
 

@@ -71,32 +71,32 @@ class Names:
         return len(self.bidders)
 
     def keys(self, segment: Ints, bidder: Ints | None = None) -> list[pl.Series]:
-        """The text key columns for these segment and bidder codes, with `*` for `UNNAMED`."""
+        """Turn segment and bidder codes into columns of names. The code -1 becomes `*`."""
         columns = [_spell(column, segment) for column in self.segments]
         if bidder is not None:
             columns.append(_spell(self.bidders, bidder).alias("bidder"))
         return columns
 
     def frame(self, segment: Ints, bidder: Ints | None = None, /, **columns: Any) -> pl.DataFrame:
-        """A table with the text keys of these codes, followed by the given columns."""
+        """Build a table of segment and bidder names from their codes, and add `columns`."""
         for name in self.by:
             require(name not in columns, f"--by cannot be {name!r}, a column of this table")
         values = [pl.Series(name, column, nan_to_null=True) for name, column in columns.items()]
         return pl.DataFrame([*self.keys(segment, bidder), *values])
 
     def place(self, segment: int) -> str:
-        """The words " in 'segment name'" for a message, or "" without `--by`."""
+        """Name a segment for a message, as in " in 'US / mobile'". Unsegmented logs give ""."""
         return f" in {quoted(' / '.join(self.segments.row(segment)))}" if self.by else ""
 
     def may_have_row(self, segment: Ints, bidder: Ints | None = None) -> Flags:
-        """Which codes can have their own table row, because none of their keys is `*`."""
+        """Flag the segments and bidders that a reserve table can list: those not named `*`."""
         allowed = np.ones(len(segment), bool)
         for column in self.keys(segment, bidder):
             allowed &= (column != ANY).to_numpy()
         return allowed
 
     def pair(self, segment: Ints, bidder: Ints) -> Ints:
-        """Combine a segment code and a bidder code, even `UNNAMED`, into one non-negative code."""
+        """Combine a segment code and a bidder code (-1 for none) into one non-negative code."""
         return segment.astype(np.int64) * (self.bidder_count + 1) + (bidder + 1)
 
     def unpair(self, pair: Ints) -> tuple[Ints, Ints]:
@@ -115,7 +115,10 @@ def _spell(names: pl.Series, codes: Ints) -> pl.Series:
 
 @dataclass(frozen=True, eq=False)
 class Bids:
-    """Every bidder's highest bid. Auction `a` has rows `start[a]:start[a + 1]`, highest first."""
+    """The bids of a batch of auctions, with only the highest from each bidder in an auction.
+
+    Auction `a` has rows `start[a]:start[a + 1]`, in falling order of price.
+    """
 
     start: Ints
     bidder: Ints
@@ -123,7 +126,7 @@ class Bids:
 
     @property
     def auction(self) -> Ints:
-        """For each bid, the position of its auction."""
+        """For each bid, the index in the batch of the auction that it was made in."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
     def take(self, auctions: Ints) -> "Bids":
@@ -217,11 +220,11 @@ class Auctions:
 
     @property
     def unit_or_own(self) -> Digests:
-        """The hash of each auction's user or page, or of its own id if the log has no units."""
+        """A hash of each auction's user or page, or of the auction id if neither is logged."""
         return self.digest if self.unit is None else self.unit
 
     def unsold_value(self, seller_value: float) -> Floats:
-        """What each auction earns if unsold: its logged value, or else the seller value."""
+        """What each auction earns if unsold: the amount in the log, or else `seller_value`."""
         if self.logged_value is None:
             return self._or_constant(None, float(seller_value))
         return np.where(np.isnan(self.logged_value), seller_value, self.logged_value)
@@ -243,12 +246,12 @@ class Auctions:
 
     @property
     def bid_pairs(self) -> Ints:
-        """For each bid, the code that `Names.pair` gives its segment and bidder."""
+        """For each bid, one integer that identifies both its segment and its bidder."""
         return self.names.pair(self.segment[self.all_bids.auction], self.all_bids.bidder)
 
     @property
     def winner_pairs(self) -> Ints:
-        """For each auction, the code that `Names.pair` gives its segment and top bidder."""
+        """For each auction, one integer that identifies both its segment and its top bidder."""
         return self.names.pair(self.segment, self.winner)
 
     @cached_property
@@ -278,11 +281,10 @@ class Auctions:
         return (mix_bits(digest ^ mix_bits(salt)) >> np.uint64(11)) * 2.0**-53
 
     def part(self, seed: int, purpose: str, parts: int) -> Ints:
-        """Assign each auction to one of `parts` random but repeatable folds or buckets."""
+        """Assign each auction a random but repeatable group number, from 0 to `parts - 1`."""
         return (self.draw(seed, purpose) * parts).astype(np.int64)
 
     def take(self, rows: Ints | Flags) -> "Auctions":
-        """The auctions at these positions, or under this mask."""
         if rows.dtype == np.bool_ and rows.all():
             return self
         index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows.astype(np.int64)

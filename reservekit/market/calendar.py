@@ -53,14 +53,14 @@ class Calendar:
         return len(self.days)
 
     def day(self, batch: Auctions) -> Ints:
-        """The index in `days` of each auction's day."""
+        """For each auction, the index of its day in the sorted list of the log's days."""
         days = np.floor(batch.all_times / self.length)
         starts = run_starts(days)  # Most logs are in order of time.
         return np.repeat(np.searchsorted(self.days, days[starts]), run_lengths(starts, len(days)))
 
     @staticmethod
     def day_length(first: float, last: float) -> float:
-        """A day's length: 86,400 if times are seconds, or 1 if they look like 3 or 20260105."""
+        """How long a day is in the log's times: 86,400 seconds, or 1 if the times number days."""
         low, high = _DATES_AS_NUMBERS
         is_numbered = last < low and last - first <= MOST_NUMBERED
         return 1.0 if is_numbered or low <= first <= last <= high else DAY

@@ -45,16 +45,17 @@ class FitSpec:
     seed: int = 0
 
     def window(self, log: AuctionLog, segment: Ints, bidder: Ints | None = None) -> Window:
-        """The range of reserves allowed in the table rows with these segment and bidder codes."""
+        """The lowest and highest reserve allowed for each given segment and bidder code."""
         keys = log.names.keys(segment, bidder) if self.limits.depend_on_keys else []
         return self.window_for(log, keys, log.lowest_floors[segment], segment)
 
     def window_for(
         self, log: AuctionLog, keys: list[pl.Series], floors: Floats, segment: Ints | None = None
     ) -> Window:
-        """The range of reserves allowed in rows with these text keys and lowest floors.
+        """The lowest and highest reserve allowed in each row of a table with these text keys.
 
-        Without `segment`, the caller must already have raised `floors` to the lowest unsold values.
+        `floors` is each row's lowest logged floor. If `segment` is not given, the caller must first
+        raise `floors` to the least that an unsold auction of the row earns.
         """
         least = 0.0 if log.has_values else self.seller_value
         if log.has_values and segment is not None:
@@ -97,7 +98,7 @@ def options_in_use(log: AuctionLog, spec: FitSpec) -> list[SolverOption]:
 
 @dataclass(frozen=True)
 class OnePass:
-    """Declares that `solvers.one_pass` can replace a solver: for which mechanism and options."""
+    """Declares when a solver's fits can all be made from a single read of the log."""
 
     mechanism: Literal["single", "lazy"]
     options: frozenset[SolverOption] = frozenset({"--max-change", "--min-reserves"})
@@ -105,10 +106,10 @@ class OnePass:
 
 @dataclass(frozen=True)
 class Capabilities:
-    """What a solver can do, written as a decorator on its function.
+    """A decorator that declares what a solver function supports.
 
     `rules` are the auction rules that its mathematics holds for, and `needs` is what must be read
-    from the log. Every solver obeys price limits, ticks and `--shrink`; `options` lists the rest.
+    from the log. `options` lists what it obeys besides price limits, price steps and `--shrink`.
     """
 
     name: str
@@ -123,13 +124,13 @@ class Capabilities:
         return DeclaredSolver(self, solve)
 
     def unsupported(self, log: AuctionLog, spec: FitSpec) -> str | None:
-        """The log's rule or the first option in use that the solver does not support, if any."""
+        """Name an auction rule or option in use that the solver cannot handle, or return None."""
         if log.rule.fitted_as not in self.rules:
             return f"{log.rule.name} auctions"
         return next((each for each in options_in_use(log, spec) if each not in self.options), None)
 
     def why_not_one_pass(self, log: AuctionLog, spec: FitSpec, cross_validates: bool) -> str | None:
-        """A sentence on why each fit will read the log separately, or None if one pass will do."""
+        """Say why the solver must read the log anew for each fit, or None if one read will do."""
         if self.one_pass is None:
             return f"The {self.name} solver has no one-pass form."
         others = [each for each in options_in_use(log, spec) if each not in self.one_pass.options]
@@ -159,12 +160,12 @@ class DeclaredSolver(Generic[Extra, AnyFit]):
 
 
 def fold_of(seed: int, batch: Auctions) -> Ints:
-    """Each auction's cross-validation fold, for choosing `--min-auctions` or how much to pool."""
+    """Assign each auction to a cross-validation fold, at random but repeatably."""
     return batch.part(seed, "evidence", FOLDS)
 
 
 def thresholds_for(auctions: int) -> list[int]:
-    """The values that `--min-auctions auto` tries. The last leaves only the `*` row."""
+    """The values that `--min-auctions auto` tries. The last is too high for any segment."""
     return [*(each for each in _THRESHOLDS if each <= auctions), auctions + 1]
 
 

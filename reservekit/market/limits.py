@@ -15,7 +15,7 @@ from reservekit.market.policies.table import ReserveTable
 
 @dataclass(frozen=True)
 class Window(Columns):
-    """The lowest and highest allowed reserve of each table row. Both are on the tick or ladder."""
+    """The lowest and the highest reserve that each row of a reserve table may have."""
 
     low: Floats
     high: Floats
@@ -23,10 +23,10 @@ class Window(Columns):
 
 @dataclass(frozen=True)
 class Limits:
-    """The seller's guardrails on reserves: bounds, price steps, sales and change from `previous`.
+    """The seller's limits on reserves: range, price steps, share sold and size of a change.
 
-    `ladder` is a sorted list of allowed prices, used instead of `tick`. `minimums` is a table of
-    the lowest reserve per key, each an allowed price or 0.
+    Reserves must be multiples of `tick`, or come from the sorted prices in `ladder`. `minimums` is
+    a table of the lowest reserve per segment or bidder, each an allowed price or 0.
     """
 
     min_reserve: float = 0.0
@@ -40,7 +40,7 @@ class Limits:
     minimums: ReserveTable | None = None
 
     def round_down(self, prices: Floats) -> Floats:
-        """Round each price down to the tick or ladder, or to -inf if no rung is that low."""
+        """Round each price down to an allowed price step, or to -inf if none is that low."""
         if self.ladder:
             rungs = np.array([-np.inf, *self.ladder])
             return rungs[np.searchsorted(rungs, prices, side="right") - 1]
@@ -52,23 +52,23 @@ class Limits:
         return self._ticks(steps)
 
     def round_up(self, prices: Floats) -> Floats:
-        """Round each price up to the tick or ladder, or to inf if no rung is that high."""
+        """Round each price up to an allowed price step, or to inf if none is that high."""
         if self.ladder:
             rungs = np.array([*self.ladder, np.inf])
             return rungs[np.searchsorted(rungs, prices)]
         return -self.round_down(-prices) + 0.0
 
     def _ticks(self, steps: Floats) -> Floats:
-        """Multiply by the tick without floating-point noise, so that 7 ticks of 0.1 are 0.7."""
+        """Turn counts of price steps into prices without float noise: 7 steps of 0.1 are 0.7."""
         numerator, denominator = Decimal(repr(self.tick)).as_integer_ratio()
         return (steps if numerator == 1 else steps * float(numerator)) / float(denominator)
 
     def window(self, seller_value: float, floors: Floats, previous: Floats | None = None) -> Window:
-        """The range of reserves allowed in rows with these lowest floors and previous reserves.
+        """Each table row's range of allowed reserves, given its lowest floor and last reserve.
 
-        `previous` is NaN where there was none. When limits conflict, the seller value and the
-        minimum and maximum reserve come first, then the logged floor, then `--max-change`. If no
-        tick or rung is within that change, the nearest is taken, and the lower one on a tie.
+        `previous` is NaN for a new row. When limits conflict, the seller value and the minimum and
+        maximum reserve come first, then the logged floor, then `--max-change`. If no allowed price
+        is within that change, the nearest is taken, and the lower one on a tie.
         """
         least = self.round_up(np.array([max(seller_value, self.min_reserve)]))[0]
         most = self.round_down(np.array([self.max_reserve]))[0]
@@ -92,7 +92,7 @@ class Limits:
         return Window(np.clip(down, low, up), up)
 
     def previous_for(self, keys: list[pl.Series], count: int) -> Floats | None:
-        """The previous reserve of each key, or NaN. None if there is no `--max-change`."""
+        """Look up each key's previous reserve (NaN if new). Without `--max-change`, give None."""
         if self.previous is None or self.max_change is None:
             return None
         return _looked_up(self.previous, keys, count, np.nan)
@@ -105,7 +105,7 @@ class Limits:
         return self.max_change is not None or self.minimums is not None
 
     def shrunk(self, reserves: Floats, window: Window) -> Floats:
-        """The reserves multiplied by `--shrink`, rounded down and kept inside the window."""
+        """Multiply reserves by `--shrink`, round down, and clip them to their allowed ranges."""
         if self.shrink == 1:
             return reserves
         return np.clip(self.round_down(round_sig(reserves * self.shrink)), window.low, window.high)

@@ -26,12 +26,12 @@ T = TypeVar("T")
 class AuctionLog(ABC):
     """A log of auctions, which may be in memory, on disk or spread over a cluster.
 
-    Code written with `fold` runs at any size and on any engine. `collect` is for solvers that need
-    every auction at once. `workers` is how many threads other work may use.
+    `fold` is a map-reduce over batches, and works at any size. `collect` loads every auction at
+    once. `workers` is how many threads other work may use. `rule` decides winners and payments.
 
-    `rule` decides winners and payments in every replay. With `has_values`, each auction's own
-    `logged_value` replaces the seller value. `has_units` and `has_times` make intervals allow for
-    users and days. With `random_floors`, replays can estimate reserves under the logged floors.
+    `has_values` means that the log says what each auction earns if unsold. With `has_units` and
+    `has_times`, confidence intervals allow for auctions of one user or one day being alike. With
+    `random_floors`, replays can estimate reserves that are lower than the logged floors.
     """
 
     names: Names
@@ -55,11 +55,11 @@ class AuctionLog(ABC):
 
     @property
     def first_price(self) -> bool:
-        """Whether winners pay their own bids. For advice and wording; payments come from `rule`."""
+        """Whether winners pay their bids. Use it only for advice and wording, not payments."""
         return self.rule == FIRST_PRICE
 
     def replay(self, policy: Policy, rule: AuctionRule | None = None) -> Auctioneer:
-        """Return a function that runs a batch under a policy, by this log's rule or another."""
+        """Return a function that replays a batch under a policy. `rule` overrides the log's."""
         run, floors = policy.bind(self.names, rule or self.rule), self.random_floors
 
         def replay(batch: Auctions) -> Outcome:
@@ -69,7 +69,6 @@ class AuctionLog(ABC):
         return replay
 
     def where(self, keep: Callable[[Auctions], Flags]) -> "AuctionLog":
-        """A view of the log with only the auctions for which `keep` is true."""
         return _Changed(self, lambda batch: batch.take(keep(batch)))
 
     def where_between(
@@ -79,7 +78,7 @@ class AuctionLog(ABC):
         return self.where(lambda batch: ((own := value(batch)) >= first) & (own < end))
 
     def during(self, since: float, until: float) -> "AuctionLog":
-        """A view of the log from `since` up to `until`, with its own calendar."""
+        """A view of the log from `since` up to `until`. Its `calendar` has only those days."""
 
         def inside(batch: Auctions) -> Auctions:
             times = in_seconds(batch.all_times)
@@ -88,11 +87,11 @@ class AuctionLog(ABC):
         return _Changed(self, inside, shares_days=False)
 
     def with_times(self, times: Callable[[Auctions], Floats]) -> "AuctionLog":
-        """A view of the log with each auction's time replaced, and its own calendar."""
+        """A view of the log with new auction times, and a `calendar` of the new days."""
         return _Changed(self, lambda batch: replace(batch, time=times(batch)), shares_days=False)
 
     def with_seller_value(self, seller_value: float) -> "AuctionLog":
-        """A view of the log in which unsold auctions earn their logged value, or `seller_value`."""
+        """A view of the log in which an unsold auction earns `seller_value` by default."""
         log = _Changed(self, lambda b: replace(b, logged_value=b.unsold_value(seller_value)))
         log.has_values = True
         return log
@@ -148,7 +147,7 @@ class AuctionLog(ABC):
 
     @cached_property
     def lowest_values(self) -> Floats:
-        """Each segment's lowest unsold value, followed by the lowest in the whole log."""
+        """The least that an unsold auction earns in each segment, and last in the whole log."""
         return self._lowest(lambda batch: batch.logged_value)
 
     def _lowest(self, prices: Callable[[Auctions], Floats | None]) -> Floats:
@@ -172,17 +171,16 @@ class AuctionLog(ABC):
         return self.fold(lowest, np.minimum.reduce)
 
     def collect(self, overhead: float = 3.0) -> Auctions:
-        """Load every auction into one batch, in canonical order.
+        """Load every auction into one batch, sorted by segment and by a hash of the auction id.
 
         `overhead` is the caller's peak memory as a multiple of the auctions' own size. Work that
-        would pass the memory limit is refused here, before it starts.
+        would exceed the memory limit is refused here, before it starts.
         """
         self.require_memory(overhead * self.total(lambda batch: batch.nbytes), "this solver")
         batches = self.fold(lambda batch: [batch], lambda lists: [b for bs in lists for b in bs])
         return Auctions.concat(batches).in_canonical_order()
 
     def require_memory(self, needed: float, work: str) -> None:
-        """Raise `MemoryLimitError` if the work needs more bytes than this log's limit."""
         check_memory(needed, self.memory_limit, work)
 
 
@@ -198,7 +196,7 @@ def check_memory(needed: float, limit: float, work: str) -> None:
 
 
 def with_overall_lowest(by_segment: Floats) -> Floats:
-    """Each segment's lowest price followed by the lowest of all, with 0 where there is none."""
+    """Append the overall minimum to the segments' lowest prices, and turn infinities into 0."""
     lowest = np.append(by_segment, by_segment.min())
     return np.where(np.isfinite(lowest), lowest, 0.0)
 
@@ -236,10 +234,10 @@ class _Changed(AuctionLog):
 
 
 def is_currency(text: str | None) -> bool:
-    """Whether the text is a three-letter currency code. A sign such as `kr` is ambiguous."""
+    """Whether the text is three letters, as `EUR` is. An ambiguous sign such as `kr` is not."""
     return text is not None and CURRENCY.holds(text)
 
 
 def changes_currency(scale: float) -> bool:
-    """Whether a price scale may be an exchange rate. A power of ten only changes the unit."""
+    """Whether a multiplier of prices may be an exchange rate, since it is no power of ten."""
     return not math.isclose(scale, 10.0 ** round(math.log10(scale)), rel_tol=1e-9)

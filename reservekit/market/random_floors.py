@@ -26,11 +26,11 @@ _NOISE = 1e-12
 
 @dataclass(frozen=True)
 class RandomFloors:
-    """Inverse-probability weights for random floors, with an entry per segment and floor.
+    """Weights that make up for the sales that random floors hid, per segment and floor.
 
-    From a floor up to the next, an auction's weight is `sale_weight`, or 1 / p. `excess` is the
-    integral of 1 / p - 1 from the floor upward. `key` is a sort key of the segment and the floor's
-    rank in `distinct`.
+    `sale_weight` is 1 / p, where p is the share of the segment's traffic with at most this floor.
+    It holds for prices up to the next floor. `excess` is the integral of 1 / p - 1 from the floor
+    upward. `key` sorts the entries by segment and floor.
     """
 
     segment: Ints
@@ -42,7 +42,7 @@ class RandomFloors:
 
     @staticmethod
     def of(segment: Ints, floor: Floats, weight: Floats) -> "RandomFloors":
-        """Build the weights from how much traffic each floor got, sorted by segment and floor."""
+        """Build the weights from each floor's traffic. Inputs must be in (segment, floor) order."""
         weight = round_sig(weight, 12)
         starts = run_starts(segment)
         sizes = run_lengths(starts, len(segment))
@@ -54,7 +54,7 @@ class RandomFloors:
         return RandomFloors(segment, floor, sale_weight, excess, distinct, key)
 
     def at(self, segment: Ints, price: Floats) -> tuple[Floats, Floats]:
-        """Return the inverse-probability weight at each price, and its `excess` integral."""
+        """Return w = 1 / P(floor <= price) at each price, and the integral of w - 1 above it."""
         if not len(self.key):
             return np.ones(len(price)), np.zeros(len(price))
         rank = np.searchsorted(self.distinct, price, side="right")

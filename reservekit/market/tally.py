@@ -31,9 +31,10 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Tally(Columns):
-    """Weighted counts of top and second bids, with one entry per group and price, sorted by both.
+    """A histogram of top and second bids for each group of auctions, such as a segment.
 
-    If auctions have their own unsold values, `worth` sums them over the auctions with that top bid.
+    Entries are sorted by group and price. `worth`, if present, sums what the auctions with that top
+    bid would earn if unsold.
     """
 
     group: Ints
@@ -44,7 +45,7 @@ class Tally(Columns):
 
     @staticmethod
     def of(group: Ints, price: Floats, *sums: Floats) -> "Tally":
-        """Build a tally from unsorted entries, adding up repeats. `sums` are `tops` and so on."""
+        """Build a bid histogram from unsorted entries, adding `sums` by group and price."""
         group, price, summed = sums_by_price(group, price, *sums)
         return Tally(group, price, *summed)
 
@@ -52,7 +53,7 @@ class Tally(Columns):
     def of_sales(
         group: Ints, top: Floats, second: Floats, weight: Floats | None, value: Floats | None = None
     ) -> "Tally":
-        """Build a tally from the top and second bids of auctions that can sell."""
+        """Build a histogram of top and second bids, given only auctions that met their floors."""
         rivalled = second > 0
         group = np.concatenate([group, group[rivalled]], dtype=np.int64)
         price = np.concatenate([top, second[rivalled]])
@@ -66,7 +67,7 @@ class Tally(Columns):
 
     @staticmethod
     def of_auctions(auctions: Auctions, group: Ints) -> "Tally":
-        """Build the tally of a batch. A logged floor counts as a second bid."""
+        """Count a batch's top and second bids by price. A floor replaces a lower second bid."""
         at, weight = np.flatnonzero(auctions.can_sell), auctions.logged_weight
         weight = None if weight is None else weight.take(at)
         value = None if auctions.logged_value is None else auctions.logged_value.take(at)
@@ -75,15 +76,14 @@ class Tally(Columns):
 
     @staticmethod
     def merge(parts: Sequence["Tally"], workers: int = 1) -> "Tally":
-        """Add several tallies together."""
         return parts[0] if len(parts) == 1 else _summed(parts, workers)
 
     def regrouped(self, group: Ints, workers: int = 1) -> "Tally":
-        """Add up the counts in coarser groups. `group` is each entry's new group, sorted."""
+        """Add up the counts in coarser groups, given each entry's new group in rising order."""
         return _summed([replace(self, group=group)], workers)
 
     def unfloored(self, floors: RandomFloors | None, segment: Callable[[Ints], Ints]) -> "Tally":
-        """Estimate the tally without floors, from a log whose floors were assigned at random.
+        """Estimate the histogram of bids as it would be with no floors, if floors were random.
 
         `segment` gives each group's segment. A price is observed only in auctions with a floor at
         or below it, so counts at each price are divided by the chance of such a floor. Where that
@@ -104,18 +104,18 @@ class Tally(Columns):
         return Tally(own.group, own.price, own.tops * sale_weight, seconds, worth)
 
     def pieces(self, groups: int) -> list[tuple[slice, "Tally"]]:
-        """Split into ranges of groups that fit in the CPU cache, each renumbered from 0."""
+        """Split the histogram by group to fit the CPU cache. Each slice's groups start at 0."""
         pieces = aligned_pieces([self.group], _ENTRIES_AT_ONCE, (0, groups))
         return [(own, self.groups(own.start, own.stop - own.start)) for own, _ in pieces]
 
     def groups(self, first: int, count: int) -> "Tally":
-        """The tally of `count` consecutive groups from `first`, renumbered from 0."""
+        """The bid histograms of `count` consecutive groups from `first`, renumbered from 0."""
         own = self[slice(*np.searchsorted(self.group, [first, first + count]))]
         return replace(own, group=own.group - first)
 
 
 def _summed(parts: Sequence[Tally], workers: int) -> Tally:
-    """Add tallies together, a few groups at a time."""
+    """Add up histograms of bids, a few groups at a time to save memory."""
 
     def summed(piece: tuple[slice, list[slice]]) -> Tally:
         groups, spans = piece
@@ -135,9 +135,9 @@ def _summed(parts: Sequence[Tally], workers: int) -> Tally:
 
 
 def _counted(words: Ints, price: Floats, tops: int) -> Tally:
-    """Tally unweighted bids quickly, by packing each into one integer and sorting the integers.
+    """Count unweighted bids by group and price, by packing each into an integer and sorting.
 
-    `words` holds the groups and is overwritten. The first `tops` entries are top bids.
+    `words` holds each bid's group, and is overwritten. The first `tops` bids are top bids.
     """
     codes, price_of = coded_prices(price)
     bits = int(codes.max(initial=0)).bit_length()
@@ -158,7 +158,7 @@ def _counted(words: Ints, price: Floats, tops: int) -> Tally:
 def tally_log(
     log: AuctionLog, tally_batch: Callable[[Auctions], Tally], of: str = "prices"
 ) -> Tally:
-    """Add up the tallies of a log's batches. Memory grows with distinct prices, not auctions."""
+    """Add up the bid histograms of a log's batches. Memory grows only with distinct prices."""
     limit, workers = log.memory_limit, log.workers
 
     def merge(parts: list[Tally]) -> Tally:
@@ -170,7 +170,7 @@ def tally_log(
 
 
 def with_random_floors(log: AuctionLog) -> AuctionLog:
-    """A view of the log that treats floors as random, with their logged shares as the chances."""
+    """A view of the log that treats floors as random, with each one's traffic as its chance."""
     served = tally_log(log, _floors_served, "floors")
     return log.with_random_floors(RandomFloors.of(served.group, served.price, served.tops))
 

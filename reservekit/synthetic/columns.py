@@ -18,7 +18,7 @@ def numbered_names(prefix: str, count: int) -> pl.Series:
 
 
 def times(seconds: Ints) -> pl.Series:
-    """Return timestamps, given seconds since the midnight at which every synthetic log begins."""
+    """Turn seconds since the fixed midnight at which synthetic logs begin into timestamps."""
     return pl.Series((_START + seconds) * 1000).cast(pl.Datetime("ms"))
 
 
@@ -35,6 +35,6 @@ def bid_rows(auctions: pl.DataFrame, bidders: pl.Series, bids: Floats) -> pl.Dat
 
 
 def with_bids(rows: pl.DataFrame, bidder: pl.Series, bid: Floats, made: Flags) -> pl.DataFrame:
-    """Add the `bidder` and `bid` columns to the rows, with nulls where no bid was `made`."""
+    """Add `bidder` and `bid` columns to the rows. Both are null where the mask `made` is false."""
     when = pl.when(pl.Series(made))
     return rows.with_columns(bidder=when.then(bidder), bid=when.then(pl.Series(bid)))

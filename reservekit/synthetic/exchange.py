@@ -1,8 +1,8 @@
 """A synthetic ad exchange.
 
-A bid is lognormal around the product of its slot's level, the effects of the auction's country,
-device, viewability and hour, a shock that all of the auction's bidders share, and the bidder's
-own strength. Bidders differ in how often they bid and how widely their bids spread. Prices are
+A bid is lognormal around a product of factors: the ad slot's typical price, the auction's country,
+device, viewability and hour, a random shock that all of the auction's bidders share, and the
+bidder's strength. Bidders differ in how often they bid and how widely their bids spread. Prices are
 CPM in whole cents, and the auctions span one week.
 """
 
@@ -90,7 +90,7 @@ def _bid_chances(propensity: Floats, bids_per_auction: float) -> Floats:
 def _pick(
     random: np.random.Generator, kinds: dict[str, tuple[float, float]], count: int
 ) -> tuple[pl.Series, Floats]:
-    """Draw names by their shares of traffic, and return them with their effects on log price."""
+    """Draw names from `kinds`, a map to (chance, effect on log price), with their effects."""
     shares, effects = np.array(list(kinds.values())).T
     picked = random.choice(len(kinds), count, p=shares)
     return pl.Series(list(kinds))[picked], effects[picked]

@@ -1,7 +1,7 @@
-"""Synthetic markets that each break one assumption of the papers.
+"""Synthetic markets that each break one assumption that research on reserve prices makes.
 
-Six unequal lognormal bidders each bid with a chance of 0.35. All bids in an auction share its price
-level, and the markets differ in what sets that level.
+Six unequal lognormal bidders each bid with a chance of 0.35. All bids in an auction share one price
+multiplier, and the markets differ in what sets it.
 """
 
 from functools import cached_property
@@ -21,7 +21,7 @@ _FIXED_PRICES = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0])
 
 
 class HardMarket:
-    """A generator of auctions that break the papers' assumptions, with one method per scenario.
+    """Draws auctions that break textbook assumptions, with one method per scenario.
 
     Each draws `count` auctions, with ids from `first`. `strength` and `spread` are the mean and
     standard deviation of each bidder's log bid, and `turnout` is a bidder's chance of bidding.
@@ -37,7 +37,7 @@ class HardMarket:
 
     @cached_property
     def segments(self) -> pl.DataFrame:
-        """The `thin` scenario's segments, each with its log price level, spread and traffic."""
+        """A table of many small segments, with each one's mean log price, spread and traffic."""
         options, world = self._options, generator(self._options.market_seed, 5)
         size = options.sites * _SLOTS_PER_SITE
         site, slot = np.divmod(np.arange(size), _SLOTS_PER_SITE)
@@ -65,7 +65,7 @@ class HardMarket:
         return self._log(first, bids, site=own["site"], slot=own["slot"])
 
     def users(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw auctions whose price level depends on the user. Another seed brings other users."""
+        """Draw auctions in which some users attract higher bids. Each seed has its own users."""
         options = self._options
         level = generator(options.seed, 6).normal(0, options.sigma_or(1.0), options.users)
         user = random.integers(options.users, size=count)
@@ -75,7 +75,7 @@ class HardMarket:
         return self._log(first, bids, page=pages[user // _USERS_PER_PAGE], user_id=names[user])
 
     def days(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw auctions whose price level depends on the day. Another seed brings other days."""
+        """Draw auctions in which all bids rise or fall by the day, differently for each seed."""
         options = self._options
         level = generator(options.seed, 6).normal(0, options.sigma_or(0.25), options.days)
         second = (first - 1 + np.arange(count)) * (options.days * DAY / options.auctions)
@@ -89,19 +89,19 @@ class HardMarket:
         return self._log(first, self._drop_absent(random, bids))
 
     def jackpot(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw auctions with a Pareto price level, so that a few hold much of the revenue."""
+        """Draw auctions whose bids share a Pareto multiplier, so a few hold much of the revenue."""
         level = random.exponential(1 / self._options.tail_index, count)
         return self._log(first, self._bids(random, level))
 
     def floors(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw auctions under random floors, most too high. Bids under the floor are not logged."""
+        """Draw auctions with random, mostly too high floors. Bids under a floor are left out."""
         floor = random.choice([np.nan, 0.5, 1.6], count, p=[0.03, 0.12, 0.85])
         bids = self._bids(random, np.zeros(count))
         bids[bids < floor[:, None]] = 0.0
         return self._log(first, bids, floor=pl.Series(floor, nan_to_null=True))
 
     def _bids(self, random: Generator, level: Floats, spread: Floats | None = None) -> Floats:
-        """Draw an (auctions, bidders) matrix of bids around each log `level`. 0 means no bid."""
+        """Draw an (auctions, bidders) matrix of bids around `exp(level)`, with 0 for no bid."""
         shape = (len(level), len(self.strength))
         noise = self.spread * random.standard_normal(shape)
         noise *= 1.0 if spread is None else spread[:, None]

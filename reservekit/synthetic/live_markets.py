@@ -1,8 +1,8 @@
-"""Synthetic markets that serve a table of floors for one day, and log what their buyers did.
+"""Synthetic markets that apply a table of floors for one day, and log what their buyers did.
 
 These markets stand in for an ad server, so that the nightly job can be rehearsed. A buyer's value
-is the segment's price level, times one lognormal for the visitor or item and one for the buyer. The
-draws do not depend on the floors, so two tables served on the same day meet the same buyers.
+is the segment's typical price, times one lognormal for the visitor or item and one for the buyer.
+The draws do not depend on the floors, so two tables tried on the same day meet the same buyers.
 """
 
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ _IGNORING = 0.15  # The share of first-price bids that do not rise to meet a flo
 
 @dataclass(frozen=True)
 class Floors:
-    """The table that a market serves, and each arm's share of pages that get no floor."""
+    """The floors for a simulated market to apply, and each arm's share of pages that skip them."""
 
     table: ReserveTable
     skipped: Mapping[str | None, float]
@@ -39,7 +39,7 @@ class Floors:
 
 @dataclass(frozen=True)
 class _Serving:
-    """Each auction's floor, its arm's label if the table has arms, and whether Prebid skips it."""
+    """Each simulated auction's floor and arm, and whether Prebid runs it without the floor."""
 
     floor: Floats
     arm: pl.Series
@@ -47,14 +47,14 @@ class _Serving:
 
 
 class LiveMarket:
-    """A market that serves floors. Its public methods draw `count` auctions, from id `first`."""
+    """A simulated market that applies floors. It draws `count` auctions, with ids from `first`."""
 
     def __init__(self, options: MarketOptions, floors: Floors | None) -> None:
         self._options, self._floors, self._buyers = options, floors, HardMarket(options)
         self._shading = generator(options.market_seed, 7).uniform(*_SHADING, options.bidders or 6)
 
     def prebid(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw first-price auctions as Prebid events. A page has four ad units and one arm."""
+        """Draw first-price auctions as Prebid events. A page's four auctions share one arm."""
         page, unit = np.divmod(np.arange(count), len(_AD_UNITS))
         keys = pl.DataFrame({"adUnitCode": pl.Series(list(_AD_UNITS))[unit]}).with_columns(
             domain=pl.lit("news.example"), mediaType=pl.lit("banner")
@@ -96,9 +96,9 @@ class LiveMarket:
         return bid_rows(auctions, numbered_names("buyer", bids.shape[1]), bids)
 
     def _values(self, random: Generator, level: Floats, group: Ints) -> Floats:
-        """Draw an (auctions, buyers) matrix of values, with 0 for a buyer who stays away.
+        """Draw an (auctions, buyers) matrix of what buyers would pay, with 0 for an absent one.
 
-        Auctions in the same `group` share one random price factor.
+        `level` is each auction's typical price. Auctions in one `group` share a random multiplier.
         """
         buyers, shape = self._buyers, (len(level), len(self._shading))
         worth = level * random.lognormal(0, _SHARED_SIGMA, group[-1] + 1)[group]

@@ -1,4 +1,4 @@
-"""Generating a scenario's synthetic log in batches, and the scenarios taken from the papers."""
+"""Generates synthetic logs in batches, and defines the markets taken from research papers."""
 
 from collections.abc import Iterator
 
@@ -20,9 +20,9 @@ _CELLS_PER_BATCH = 5_000_000
 def synthetic_batches(
     options: MarketOptions, served: Floors | None = None
 ) -> Iterator[pl.DataFrame]:
-    """Return a scenario's log as batches of whole auctions, numbered in order from 1.
+    """Return a synthetic log as batches of whole auctions, numbered in order from 1.
 
-    Only the live markets use the `served` floors.
+    `served` is the floors to apply. Only the `prebid` and `marketplace` scenarios use it.
     """
     scenario, random = options.scenario, generator(options.seed, 2)
     if scenario in LIVE_SCENARIOS:
@@ -44,17 +44,15 @@ def synthetic_batches(
 
 
 class _PaperMarket:
-    """The papers' synthetic settings. Each method draws `count` auctions, with ids from `first`."""
+    """Markets from research papers. Each method draws `count` auctions, with ids from `first`."""
 
     def __init__(self, options: MarketOptions) -> None:
         self._options = options
 
     def uniform(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw independent bids that are uniform on [0, 1]."""
         return _bid_log(first, random.random((count, self._options.bidders or 2)))
 
     def lognormal(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw independent bids from one lognormal distribution."""
         mu, sigma = self._options.mu or 0, self._options.sigma_or(0.5)
         return _bid_log(first, random.lognormal(mu, sigma, (count, self._options.bidders or 2)))
 
@@ -73,10 +71,11 @@ class _PaperMarket:
         return _bid_log(first, np.exp(logs))
 
     def linear(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw one bid per auction: the sum of its features, plus noise.
+        """Draw one bid per auction: the sum of the auction's features, plus noise.
 
         This is section 7 of Muñoz Medina and Vassilvitskii. Each feature is an even mixture of
-        lognormals with mu 0 and 1. The paper calls its 0.5 a variance, which is `sigma=0.7071`.
+        lognormals with mu 0 and 1. To match that paper's stated variance of 0.5, pass
+        `sigma=0.7071`.
         """
         options, shape = self._options, (count, self._options.features)
         features = random.lognormal(random.integers(0, 2, shape), options.sigma_or(0.5))
@@ -85,7 +84,7 @@ class _PaperMarket:
         return _bid_log(first, bid[:, None]).with_columns(**columns)
 
     def bimodal(self, random: Generator, first: int, count: int) -> pl.DataFrame:
-        """Draw the `linear` scenario, and replace each bid over 30 by 40 plus fresh noise."""
+        """Draw bids that are sums of features, and replace each one over 30 by 40 plus noise."""
         log = self.linear(random, first, count)
         high = np.maximum(40 + random.normal(0, self._options.noise, count), 0)
         return log.with_columns(bid=np.where(log["bid"] > 30, high, log["bid"]))

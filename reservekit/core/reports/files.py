@@ -20,7 +20,7 @@ class ColumnsFound(TypedDict):
 
 
 class Meaning(TypedDict):
-    """A plain-language account of how the log was read. Programs should use `input` instead."""
+    """A report section that tells people how the log was read. Programs should read `input`."""
 
     preset: str
     auction_type: str
@@ -73,9 +73,9 @@ class EvaluateReport(ReplayReport, LevelsMet):
 
 
 class Applied(TypedDict):
-    """Counts of the rows that `apply` priced.
+    """Counts of the rows to which `apply` gave a reserve.
 
-    `own_floor_rows` kept their own floor from `floor_column`, since it was over the reserve.
+    `own_floor_rows` counts rows that kept the floor in `floor_column`, since it beat the reserve.
     """
 
     rows: int

@@ -1,7 +1,4 @@
-"""The reports of the first-price commands.
-
-A type whose name ends in `Row` also has the `--by` keys.
-"""
+"""The report types of the first-price commands. Each `...Row` also has its segment's columns."""
 
 from typing import NotRequired, TypedDict
 
@@ -11,8 +8,8 @@ from reservekit.core.reports.shared import Input, Interval, Lift, Report
 class Assumed(TypedDict):
     """What was assumed about how bidders respond to a floor.
 
-    `shading` is used only if `response` is `perfect`. `bidders` is null if the log's second bids
-    were used in place of a count.
+    `shading` is a bid as a share of the bidder's value, and only the `perfect` response uses it.
+    `bidders` is the number of bidders, or null if the log's second bids were used instead.
     """
 
     response: str
@@ -57,9 +54,10 @@ class SimulatedRow(TypedDict):
 
 
 class Rehearsal(TypedDict):
-    """How the live tuner did on a synthetic publisher, as means over trials.
+    """How the live floor tuner did on a synthetic publisher, as means over trials.
 
-    A share of lift is null where the best floors gain nothing.
+    The `share_of_lift` fields compare its lift with the best floors' lift, and are null if those
+    floors gain nothing.
     """
 
     name: str
@@ -77,7 +75,8 @@ class Rehearsal(TypedDict):
 class Simulation(Shares):
     """The floors and revenue that a floor-tuning algorithm reached in simulation.
 
-    In `response_parameters`, a null epsilon stands for a tenth of each segment's median top bid.
+    In `response_parameters`, `epsilon` is the most by which a raised bid exceeds the floor. Null
+    stands for a tenth of each segment's median top bid.
     """
 
     response: str
@@ -138,9 +137,9 @@ class LoggedRound(TypedDict):
 
 
 class Cumulative(Lift):
-    """The gain over the control in all rounds so far.
+    """The revenue gained over the control in all rounds of a live experiment so far.
 
-    It is `overstated` if buyers seem to have left, since that lowers the control's revenue too.
+    `overstated` is true if buyers seem to have left, since that lowers the control's revenue too.
     """
 
     gain: float
@@ -149,9 +148,9 @@ class Cumulative(Lift):
 
 
 class Spillover(TypedDict):
-    """Evidence that buyers are leaving.
+    """Evidence that higher floors are driving buyers away, even from the control arm.
 
-    The two changes are in revenue per auction, from the start of the experiment to the last alarm.
+    The `_change` fields compare revenue per auction at the latest warning with that at the start.
     """
 
     control_change: float
@@ -162,10 +161,7 @@ class Spillover(TypedDict):
 
 
 class Braking(TypedDict):
-    """The latest time that the tuner went back to its last good floors.
-
-    `lift` is the lift of the losing round that caused this.
-    """
+    """The floor tuner's latest return to its last good floors, after a round that lost `lift`."""
 
     lift: float
     since_round: int
@@ -179,7 +175,7 @@ class TunedRow(TypedDict):
 
 
 class Tuning(LoggedRound):
-    """Where the live experiment stands. `status` is learning, braking, checking or holding."""
+    """The report section on the progress of a live experiment that tunes first-price floors."""
 
     algorithm: str
     rounds: int

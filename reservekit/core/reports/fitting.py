@@ -15,10 +15,10 @@ from reservekit.core.reports.shared import (
 
 
 class Pooling(TypedDict):
-    """How rows with few auctions borrow data from the broader rows above them, their parents.
+    """How a segment with few auctions borrows data from the broader segment that contains it.
 
-    The parent's data counts as `strength` auctions, and is first brought to the row's own price
-    level if `scaled` is true.
+    The borrowed data counts as `strength` auctions. If `scaled` is true, its prices are first
+    scaled to match the small segment's.
     """
 
     strength: int
@@ -37,9 +37,9 @@ class Confidence(TypedDict):
 
 
 class SolverPath(TypedDict):
-    """Which solver ran, and whether the whole log and the training set shared one pass.
+    """Which solver ran, and whether one read of the log gave both the full and training fits.
 
-    `reason` says why they did not, and is null if they did.
+    `reason` says why one read was not enough, and is otherwise null.
     """
 
     name: str
@@ -105,7 +105,7 @@ class Correlation(TypedDict):
 
 
 class BesideSingle(TypedDict):
-    """Myerson's auction compared with a single reserve. `revenue` and `lift` are the reserve's."""
+    """A single reserve's `revenue` and `lift`, beside the lift of Myerson's auction."""
 
     revenue: float
     lift: float | None
@@ -133,7 +133,7 @@ class Unreplayed(TypedDict):
 
 
 class CurvesReport(Report, FitSections, MyersonSections):
-    """The report of `optimize-myerson` on a log of only top two bids: too few for a replay."""
+    """The report of `optimize-myerson` if the log has only the top two bids, so has no replay."""
 
     input: Input
     revenue: Unreplayed
@@ -164,10 +164,10 @@ class RecommendedFloors(Recommended):
 
 
 class RankedPolicy(Lift):
-    """One policy in the ranking of `compare`.
+    """One policy in the ranking that the `compare` command makes.
 
     `against_best` is its lift over the highest earner. `beaten_by` names a policy that clearly
-    earns more, and `beaten_by_floors` does so without counting Myerson's auction.
+    earns more. `beaten_by_floors` names one other than Myerson's auction.
     """
 
     policy: str
@@ -200,9 +200,9 @@ class CompareReport(Report):
 
 
 class ChosenPricing(TypedDict):
-    """How predictions become reserves.
+    """The method that was chosen to turn predicted top bids into reserves.
 
-    `ignored_auctions` were left out of the fit, since their top bids are outliers.
+    `ignored_auctions` counts the auctions left out of the fit because their top bids are outliers.
     """
 
     method: str
@@ -234,8 +234,8 @@ class ChosenPredictor(Accuracy):
 class Separation(TypedDict):
     """How far revenue falls short of the top bids, and a theoretical bound on that shortfall.
 
-    `value` is for the saved model, and `out_of_fold` for cross-validated predictions. `bound`
-    (Muñoz Medina and Vassilvitskii, Lemma 2) limits `out_of_fold` if `bound_applies`.
+    `value` is the saved model's shortfall, and `out_of_fold` is the cross-validated one. If
+    `bound_applies`, the latter is at most `bound` (Muñoz Medina and Vassilvitskii, Lemma 2).
     """
 
     mean_top_bid: float
@@ -246,7 +246,7 @@ class Separation(TypedDict):
 
 
 class MethodTried(TypedDict):
-    """A method's best validation revenue, and the predictor and clusters that earned it."""
+    """The best validation revenue of one way to set reserves from features, with its settings."""
 
     revenue: float
     lift_over_single: float | None

@@ -24,10 +24,10 @@ class LiveArm(Lift):
 
 
 class LiveRow(Lift):
-    """The live lift in one segment.
+    """The lift that live floors earned over the control in one segment.
 
-    `auctions` counts those that had the floors, and `gain` is how much more they earned than as
-    many auctions of the control.
+    `auctions` counts the auctions that had the floors. `gain` is how much more they earned than the
+    same number of control auctions.
     """
 
     auctions: int
@@ -39,7 +39,7 @@ class LiveRow(Lift):
 
 
 class LivePeriod(Lift):
-    """The live lift on one day. `day` is null for a frame with no times."""
+    """The lift of live floors over the control on one day. `day` is null if it is not known."""
 
     day: str | None
     auctions: int
@@ -51,10 +51,7 @@ class LivePeriod(Lift):
 
 
 class RunningTotal(Lift):
-    """The gain over all days that had a control.
-
-    Its intervals stay valid even if you check them every day.
-    """
+    """The total gain over the control to date, with intervals that are safe to check every day."""
 
     gain: float
     money: float
@@ -65,7 +62,7 @@ class RunningTotal(Lift):
 class LiveResult(Lift):
     """What the live floors earned against the control.
 
-    `gain` is in the log's units, and `money` is a thousandth of it if `prices` are `cpm`.
+    `gain` is a sum of logged prices. `money` is the same, but divided by 1,000 if prices are CPM.
     `no_floors` counts the auctions that Prebid had no floors for, as when the file came too late.
     They are among the `left_out`, and make up `no_floors_share` of the log.
     """
@@ -97,9 +94,9 @@ class MonitorReport(Report):
 
 
 class AtStake(TypedDict):
-    """The auctions whose reserve would change, and their revenue.
+    """The number and revenue of the auctions whose reserve differs between two tables.
 
-    `gain` is null where a replay cannot estimate it.
+    `gain` is what the new table would add, or null if a replay cannot estimate that.
     """
 
     auctions: int
@@ -116,9 +113,9 @@ class ArmChange(TypedDict):
 
 
 class Changes(TypedDict):
-    """How many rows differ between two tables, by kind of change.
+    """How many rows differ between two reserve tables, by kind of change.
 
-    `to_fallback` counts removed rows whose keys now use a `*` row.
+    `to_fallback` counts the removed rows whose auctions now get a wildcard row's reserve.
     """
 
     added: int

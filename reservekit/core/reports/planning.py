@@ -48,9 +48,9 @@ class WorstCase(TypedDict):
 
 
 class AuctionsNeeded(TypedDict):
-    """How many auctions a fitted reserve needs before it beats having none.
+    """How many auctions a reserve must be fitted on before it earns more than no reserve.
 
-    A count is null if it is more than `length`.
+    A count is null if it is more than `length`, the most auctions that were tried.
     """
 
     sequences: int

@@ -6,7 +6,7 @@ Interval = tuple[float, float]
 
 
 class Settings(TypedDict, total=False):
-    """The options of the run. Only the keys that reservekit itself looks up are typed here."""
+    """The options that a command was run with. Only those that reservekit reads back are typed."""
 
     sample: float
     trim: float
@@ -28,7 +28,7 @@ class WarningRecord(TypedDict):
 
 
 class Guardrails(TypedDict, total=False):
-    """What the guardrails decided. `kept` means that --allow-keep kept the previous table."""
+    """The result of the safety checks on new reserves. `kept` means that the old table stays."""
 
     sell_through_gap: float
     refused: bool
@@ -56,7 +56,7 @@ class RowCounts(TypedDict):
 
 
 class PeriodRead(TypedDict):
-    """The times of the first and last auction read, the bounds asked for, and files left out."""
+    """The time span of the auctions read, the span asked for, and the files that were skipped."""
 
     start: str
     end: str
@@ -68,9 +68,10 @@ class PeriodRead(TypedDict):
 
 
 class Input(RowCounts):
-    """What was read. `auctions` leaves out the `dropped_auctions` of --trim and --sample.
+    """The report section on the log that was read.
 
-    `findings` has a sentence for each thing that the run detected in the log by itself and used.
+    `auctions` excludes those dropped by --trim and --sample. `findings` has a sentence for each
+    fact about the log that was detected automatically and then relied on.
     """
 
     bids: int
@@ -104,7 +105,7 @@ class Change(TypedDict):
 
 
 class Lift(TypedDict):
-    """A relative gain in revenue and its 95% interval, or null if the baseline earns nothing."""
+    """A relative gain in revenue and its 95% interval. Both are null if the baseline earns 0."""
 
     lift: float | None
     lift_ci95: Interval | None
@@ -113,8 +114,8 @@ class Lift(TypedDict):
 class Revenue(Change):
     """Revenue under the baseline and under the new reserves.
 
-    Eager reserves also have `upper_bound`, the most that any could earn, and `certified_ratio`, the
-    share of that which they earn.
+    For eager reserves, `upper_bound` is the most that any eager reserves could earn, and
+    `certified_ratio` is the new revenue divided by that bound.
     """
 
     lift: float | None

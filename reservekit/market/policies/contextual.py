@@ -29,12 +29,12 @@ class Pricing:
     fallback: float
 
     def cluster_of(self, prediction: Floats) -> Ints:
-        """The cluster of each prediction. A missing prediction gets an extra, last cluster."""
+        """The index of the price range that each predicted bid is in. NaN gets an extra index."""
         found = np.searchsorted(self.edges, prediction)
         return np.where(np.isnan(prediction), len(self.slopes), found)
 
     def reserves(self, prediction: Floats, window: Window, limits: Limits) -> Floats:
-        """The reserve for each prediction, clipped to `window` and rounded up to tick or ladder."""
+        """Turn predicted top bids into reserves, clipped and rounded up to allowed prices."""
         cluster = np.searchsorted(self.edges, prediction)
         line = self.slopes[cluster] * prediction + self.intercepts[cluster]
         line = np.where(np.isnan(prediction), self.fallback, line)
@@ -43,9 +43,9 @@ class Pricing:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The range of reserves that a model may set in each segment, keyed like a table's rows.
+    """The lowest and highest reserve that a model may set in each segment named in `keys`.
 
-    Where every segment has the same range, `keys` is empty and the window has one entry.
+    If every segment has the same range, `keys` is empty and `window` holds that one range.
     """
 
     keys: pl.DataFrame
@@ -59,7 +59,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class ContextualPolicy(Policy):
-    """A model that sets reserves from a predicted top bid. `limits` has the tick or ladder."""
+    """A policy that predicts each auction's top bid from features, and sets a reserve from it."""
 
     predictor: Predictor
     pricing: Pricing

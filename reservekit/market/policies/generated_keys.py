@@ -1,6 +1,6 @@
-"""Detects keys that a page generates for each view, such as `div-1772359200977`, and never reuses.
+"""Detects ad slot names that a page makes up anew on each view, such as `div-1772359200977`.
 
-A fixed name may look the same, as Ad Manager's `div-gpt-ad-1460505748561-0` does. So a key must
+A fixed name may look the same, as Ad Manager's `div-gpt-ad-1460505748561-0` does. So a name must
 both look generated and fail to recur.
 """
 
@@ -24,9 +24,9 @@ def looks_generated(keys: pl.Series) -> Flags:
 
 
 def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
-    """Flag table rows with a generated key that only one auction had.
+    """Flag the table rows whose key looks machine-made and occurred in only one auction.
 
-    No row is flagged unless this is true of nearly all the generated keys.
+    No row is flagged unless nearly all the keys that look machine-made occurred only once.
     """
     generated, codes = looks_generated(keys), without_name(keys).rank("dense").to_numpy()
     counted = generated & (auctions > 0)
@@ -38,9 +38,9 @@ def seen_once(keys: pl.Series, auctions: Floats) -> Flags:
 
 
 def never_recur(keys: pl.Series, pages: pl.Series) -> bool:
-    """Whether many keys look generated, and later rows of the log seldom repeat earlier keys.
+    """Whether many slot names look machine-made, and later rows seldom repeat earlier names.
 
-    `pages` identifies each row's page view or request. A refreshed slot keeps its key for a few.
+    `pages` identifies each row's page view or request. A name may last for a few ad refreshes.
     """
     rows = pl.DataFrame({"key": keys.cast(pl.String), "page": pages}).unique(maintain_order=True)
     generated = looks_generated(rows["key"])

@@ -30,13 +30,13 @@ def match_rows(rules: pl.DataFrame, keys: pl.DataFrame, count: int) -> Ints:
 
 
 def count_stars(keys: pl.DataFrame, count: int | None = None) -> Ints:
-    """How many keys of each row are `*`. A frame with no columns needs its `count` of rows."""
+    """Count the `*` wildcards in each row. Pass the row `count` if the frame has no columns."""
     none = np.zeros(keys.height if count is None else count, np.int64)
     return sum(((column == ANY).to_numpy() for column in keys), none)
 
 
 def numbered_keys(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
-    """The columns renamed `key0`, `key1` and so on, so that polars cannot read them as patterns."""
+    """Select columns as `key0`, `key1` and so on, since polars may read a name as a regex."""
     return pl.DataFrame({f"key{at}": frame.get_column(name) for at, name in enumerate(columns)})
 
 
@@ -87,7 +87,7 @@ class RowFinder:
             self._cache = self._search(segment, (bidder - 1) % self._width)
 
     def __call__(self, segment: Ints, bidder: Ints) -> Ints:
-        """The table row for each pair of codes, or `NO_ROW`. `UNNAMED` matches only `*`."""
+        """The table row that applies to each segment and bidder code, or -1 if none does."""
         if self._cache is None:
             return self._search(segment, bidder % self._width)
         return self._cache.take(segment if self._width == 1 else segment * self._width + bidder + 1)
@@ -104,7 +104,7 @@ class RowFinder:
 
 @dataclass(frozen=True)
 class _Pattern:
-    """The table rows that have `*` in the same columns, sorted by the code of their other keys."""
+    """The rows of a reserve table that have `*` in the same columns, sorted for binary search."""
 
     segment_code: Ints
     by_bidder: bool
@@ -132,7 +132,7 @@ def _patterns(rules: pl.DataFrame) -> Sequence[tuple[list[str], Ints]]:
 def _join(
     table: pl.DataFrame, columns: list[str], rows: Ints, keys: pl.DataFrame, count: int
 ) -> tuple[Ints, Ints]:
-    """The first match in `table[rows]` for each of its own rows and for each of `keys`, or -1."""
+    """For each row of `table[rows]`, then of `keys`, find its first match in the former, or -1."""
     if not columns:
         return np.zeros(len(rows), np.int64), np.zeros(count, np.int64)
     own, asked = numbered_keys(table[rows], columns), numbered_keys(keys, columns)

@@ -1,8 +1,8 @@
-"""Myerson's auction: bids are ranked by marginal revenue, and not by price.
+"""Myerson's auction, which ranks bids by marginal revenue (virtual value) and not by price.
 
 Bids under their bidder's reserve are removed. Of the rest, the highest marginal revenue wins and
-pays the least bid with which it would still have won. Since no curve falls, raising a bid never
-loses an auction and never changes the price, so bidding one's value is best.
+pays the least bid with which it would still have won. Marginal revenue never falls as a bid rises,
+so bidding more never loses an auction or changes the price, and bidding one's value is best.
 """
 
 from dataclasses import dataclass
@@ -24,10 +24,10 @@ from reservekit.market.rules.second_price import SECOND_PRICE
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Marginal revenue as a function of the bid. Curve `c` has points `start[c]:start[c + 1]`.
+    """Curves from a bid to its marginal revenue. Curve `c` has points `start[c]:start[c + 1]`.
 
-    Neither coordinate falls along a curve. Points are joined by straight lines, two at one bid
-    make a jump whose upper end counts, and beyond its ends a curve goes on with slope 1.
+    Neither coordinate falls along a curve. Straight lines join the points, and continue past the
+    ends with slope 1. Where two points have the same bid, the higher one counts.
     """
 
     start: Ints
@@ -40,11 +40,11 @@ class Curves:
         return run_numbers(self.start[:-1], len(self.bid))
 
     def at(self, curve: Ints, bid: Floats) -> Floats:
-        """The marginal revenue of each bid."""
+        """Read each bid's marginal revenue off the curve with the given index."""
         return self._read(self.bid, self.marginal_revenue, curve, bid, "right")
 
     def least_bid(self, curve: Ints, marginal_revenue: Floats, *, passing: bool) -> Floats:
-        """The lowest bid at which each curve reaches a value or, with `passing`, exceeds it."""
+        """The lowest bid whose marginal revenue reaches the given one (exceeds, if `passing`)."""
         side: Literal["left", "right"] = "right" if passing else "left"
         return self._read(self.marginal_revenue, self.bid, curve, marginal_revenue, side)
 
@@ -62,15 +62,15 @@ class Curves:
 
 
 def _pairs(major: Ints, minor: Floats) -> NDArray[Any]:
-    """Sort keys for (major, minor) pairs, as complex numbers, which sort by the real part first."""
+    """Pack pairs into complex numbers, which numpy sorts by `major` and then by `minor`."""
     return major + 1j * minor
 
 
 @dataclass(frozen=True, eq=False)
 class MyersonAuction(Policy):
-    """The policy that runs Myerson's auction, with a reserve and a curve per segment and bidder.
+    """The policy that runs Myerson's auction, in which the highest marginal revenue wins.
 
-    `keys` has a row for each curve, matched as a table's rows are. Both have an all-`*` row.
+    `keys` names each curve's segment and bidder. It and `reserves` each have a catch-all `*` row.
     """
 
     reserves: ReserveTable
@@ -99,8 +99,9 @@ class MyersonAuction(Policy):
 def myerson(auctions: Auctions, reserve: Floats, curves: Curves, curve: Ints) -> Outcome:
     """The winners and prices of Myerson's auction. `reserve` and `curve` have one entry per bid.
 
-    Among equal marginal revenues the name that sorts first wins, whatever the bids, which is what
-    ironing requires. Bids with no name come first, and the higher of two such bids wins.
+    A tie in marginal revenue goes to the bidder whose name sorts first, since ties must not depend
+    on the bids where a curve is flat. Unnamed bidders sort first, and the higher bid among them
+    wins.
     """
     bids = auctions.all_bids
     auction = bids.auction

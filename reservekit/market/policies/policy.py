@@ -28,11 +28,11 @@ ON_TOP_NOTES = ("on_top_of", "on_top_scale", "on_top_rates")
 
 @dataclass(frozen=True)
 class Feature:
-    """A column that describes an auction, from which a model can predict its bids.
+    """A column that describes an auction, from which a model can predict the auction's bids.
 
-    A `number` is read as Float64 with null for missing, a `price` likewise and scaled as bids
-    are, and a `category` as text with "" for missing. `auto` is a number if the log's first rows
-    all are, and a category otherwise.
+    A `number` is a float, and a `price` is a float that is scaled as bids are. Both are null if
+    missing. A `category` is text, and "" if missing. `auto` means `number` if the column's first
+    rows are all numeric, and `category` otherwise.
     """
 
     name: str
@@ -43,9 +43,9 @@ class Feature:
 class Needs:
     """What must be read from a log besides the top two bids.
 
-    `served_floors` is for measuring live floors: each auction keeps the floor that it was given,
-    even if a deal sold under that floor, and its arm, user and exempt bid are read too. `paid` asks
-    for any column of prices paid.
+    `served_floors` is for measuring live floors. Each auction then keeps its logged floor, even if
+    a deal sold for less, and its arm, user and best bid exempt from floors are read too. `paid`
+    asks for the prices paid, if they are logged.
     """
 
     by: tuple[str, ...] = ()
@@ -78,10 +78,10 @@ EVERY_BID = Needs(bidders=True, all_bids=True)
 
 
 class Policy(ABC):
-    """A way to set reserves, such as a table or a model. It uses names, so it applies to any log.
+    """A way to set reserves, such as a table or a model, that can be applied to any log.
 
-    Callers use the properties below, and never test a policy's class. `mechanism` names how the
-    reserves apply, such as "lazy". `price_scale` is the `--price-scale` of the fit, if recorded.
+    Callers use its properties, and never test its class. `mechanism` names how the reserves apply,
+    such as "lazy". `price_scale` is the `--price-scale` that it was fitted with, if recorded.
     """
 
     mechanism: str | None
@@ -97,7 +97,7 @@ class Policy(ABC):
 
     @property
     def row_pricer(self) -> RowPricer | None:
-        """The function with which `apply` prices rows, or None if the policy must see the bids."""
+        """A function that gives each row of a file its reserve, or None if bids are needed."""
         return None
 
     @property
@@ -107,12 +107,12 @@ class Policy(ABC):
 
     @property
     def key_frame(self) -> pl.DataFrame:
-        """The policy's text keys, which a log's segments and bidders are matched against."""
+        """The segment and bidder names that the policy lists, as a frame of text columns."""
         return pl.DataFrame()
 
     @property
     def has_exact_rows(self) -> bool:
-        """Whether the policy has any row whose keys contain no `*`."""
+        """Whether the policy has a reserve table row with no `*` wildcard in it."""
         return False
 
     @property
@@ -123,9 +123,9 @@ class Policy(ABC):
 
 @dataclass(frozen=True)
 class FlatReserve(Policy):
-    """One reserve for every auction. Set to the seller value, it is the baseline of every report.
+    """A policy of one reserve for every auction, which reports use as their baseline.
 
-    An auction that has its own unsold value gets that value as its reserve instead.
+    If the log says what each auction earns when unsold, that amount is the reserve instead.
     """
 
     reserve: float
@@ -137,10 +137,10 @@ class FlatReserve(Policy):
 
 @dataclass(frozen=True)
 class OnTop:
-    """The log column of existing floors that a policy's reserves may raise but never lower.
+    """Names the log column of existing floors that a policy may raise but never lower.
 
-    `scale` and `rates` turn that column into the units of the reserves. `rates` is empty if nothing
-    was converted, and otherwise begins with the currency of the reserves, at 1.
+    `scale` and the exchange `rates` convert those floors to match the reserves. `rates` is empty if
+    no currency was converted. Otherwise its first entry is the reserves' currency, at a rate of 1.
     """
 
     column: str
@@ -149,14 +149,14 @@ class OnTop:
 
     @property
     def notes(self) -> dict[str, str]:
-        """The fields as text for a saved table or model, without those at their defaults."""
+        """The floor column's name, and any scale and exchange rates, as text to save."""
         rates = " ".join(f"{code}={rate!r}" for code, rate in self.rates.items())
         texts = (self.column, "" if self.scale == 1 else repr(self.scale), rates)
         return {name: text for name, text in zip(ON_TOP_NOTES, texts, strict=True) if text}
 
     @staticmethod
     def of(column: str, scale: str, rates: str) -> "OnTop | None":
-        """Parse the text that `notes` wrote. A scale or rate not above 0 raises `ValueError`."""
+        """Parse a saved floor column, scale and rates. Raise `ValueError` on a number <= 0."""
         if not column:
             return None
         pairs = (pair.partition("=") for pair in rates.split())

@@ -41,7 +41,7 @@ def as_levels(column: pl.Series) -> pl.Series:
 
 
 def level_codes(column: pl.Series, levels: pl.Series) -> Ints:
-    """Each value's index among a category's known levels, or `len(levels)` if it is unknown."""
+    """Each value's index in the list of known values, `levels`, or `len(levels)` if absent."""
     if levels.is_empty() or column.is_empty():
         return np.zeros(len(column), np.int32)
     codes = pl.Series(np.arange(len(levels), dtype=np.int32))
@@ -56,9 +56,10 @@ _CELLS_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Branch:
-    """A split of a tree on input number `input`, with leaves `first` to `last - 1` on its left.
+    """One split in a regression tree, which tests the input with index `input`.
 
-    A value goes left if it is at most `test`, or, where `test` lists codes, if it is among them.
+    A value goes left if it is at most `test` or, if `test` is a tuple of category codes, among
+    them. The leaves on the left are numbered `first` to `last - 1`.
     """
 
     input: int
@@ -76,10 +77,10 @@ class Tree:
 
 @dataclass(frozen=True)
 class _Lookup:
-    """A table for one input, of the leaves in each tree that each range of its values can reach.
+    """A table of which tree leaves a row can still reach, given the value of one feature.
 
-    `words[range, tree]` is a bit mask of leaves. There is a range up to each of the `edges`, one
-    above them all, and one for missing values.
+    `words[range, tree]` is a bit mask of leaves. The feature's values fall into ranges: one up to
+    each of the `edges`, one above them all, and one for missing values.
     """
 
     edges: Floats
@@ -100,7 +101,7 @@ class Forest:
     trees: tuple[Tree, ...]
 
     def __call__(self, inputs: Sequence[Floats]) -> Floats:
-        """Each row's sum of leaf values. NaN is missing, and a category is its integer code."""
+        """Sum the trees' outputs for each row. Pass categories as codes, and NaN if missing."""
         count, width = len(inputs[0]), len(self.trees)
         total = np.zeros(count)
         if width == 0:
@@ -157,7 +158,7 @@ def _lookup(branches: list[tuple[int, Branch]], trees: int) -> _Lookup:
 
 @dataclass(frozen=True)
 class GivenPrediction:
-    """A predictor that reads the user's own prediction from a column. Empty cells are NaN."""
+    """A predictor of top bids that just reads them from the user's column, with NaN if empty."""
 
     column: str
     categories, logarithmic, forest = (), False, None
@@ -172,7 +173,7 @@ class GivenPrediction:
 
 @dataclass(frozen=True)
 class NumberTerm:
-    """A number's effect on a prediction: `slope * x + log_slope * log(max(x, log_floor))`.
+    """A numeric feature's effect on a prediction: `slope*x + log_slope*log(max(x, log_floor))`.
 
     x is first clipped between `low` and `high`. A missing value has the effect `missing`.
     """
@@ -198,9 +199,9 @@ class NumberTerm:
 
 @dataclass(frozen=True, eq=False)
 class CategoryTerm:
-    """The effect on a prediction of each known value (level) of a category, commonest first.
+    """A categorical feature's effect on a prediction, for each known value in `levels`.
 
-    `unseen` is the share of new auctions that the fit expects to have an unknown level.
+    The commonest is first. `unseen` is the expected share of new auctions with an unknown value.
     """
 
     name: str
@@ -220,10 +221,10 @@ Term = NumberTerm | CategoryTerm
 
 @dataclass(frozen=True, eq=False)
 class TrainedPredictor:
-    """Predicts the top bid, or its logarithm, by a linear model that trees may correct.
+    """Predicts the top bid, or its logarithm, by a linear model that boosted trees may correct.
 
-    The forest's inputs are the features in the order of the terms, and then the linear score.
-    No prediction is negative or above `ceiling`.
+    The trees take the features in the order of `terms`, and then the linear model's output. No
+    prediction is negative or above `ceiling`.
     """
 
     intercept: float
@@ -252,7 +253,7 @@ class TrainedPredictor:
         return self.as_price(score)
 
     def linear_score(self, inputs: list[Floats | Ints]) -> Floats:
-        """The linear part of the prediction, from the inputs that each term's `read` returns."""
+        """The linear model's output, before any trees, given one array for each feature."""
         score = np.full(len(inputs[0]), self.intercept)
         for term, values in zip(self.terms, inputs, strict=True):
             score += term(values)  # type: ignore[arg-type]
@@ -267,5 +268,4 @@ Predictor = GivenPrediction | TrainedPredictor
 
 
 def numbers_of(column: pl.Series) -> Floats:
-    """A numeric column as a float array, with NaN for missing values."""
     return column.cast(pl.Float64).to_numpy()

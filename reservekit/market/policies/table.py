@@ -20,7 +20,7 @@ _FINDERS: "WeakKeyDictionary[ReserveTable, tuple[Names, RowFinder]]" = WeakKeyDi
 
 @dataclass(frozen=True, eq=False)
 class ReserveTable(Policy):
-    """A table of reserves. `frame` has the text key columns, then `reserve` and other columns."""
+    """A table of reserves. In `frame`, the columns before `reserve` name a segment and bidder."""
 
     frame: pl.DataFrame
     mechanism: str
@@ -35,7 +35,7 @@ class ReserveTable(Policy):
         reserve: Floats,
         auctions: Ints,
     ) -> "ReserveTable":
-        """Build a table from arrays with one entry per row. `UNNAMED` is written as `*`."""
+        """Build a table from arrays of codes and reserves. A code of -1 becomes a `*` wildcard."""
         keys = names.keys(segment, bidder)
         frame = pl.DataFrame([*keys, pl.Series("reserve", reserve, pl.Float64)]).with_columns(
             mechanism=pl.lit(mechanism), auctions=pl.Series(auctions).cast(pl.Int64)
@@ -68,7 +68,7 @@ class ReserveTable(Policy):
 
     @property
     def is_fallback(self) -> Flags:
-        """Which rows have a `*` among their keys."""
+        """Flag the rows that have the wildcard `*` in a segment or bidder column."""
         return count_stars(self.key_frame, self.frame.height) > 0
 
     @property
@@ -77,7 +77,7 @@ class ReserveTable(Policy):
 
     @property
     def arms(self) -> "list[TableArm]":
-        """The table split by experiment arm, in order. A plain table is one unnamed arm."""
+        """Split the table by experiment arm. A table without arms gives one arm with no name."""
         notes = {column.name: column for column in self.frame.get_columns()[len(self.keys) :]}
         if "arm" not in notes:
             return [TableArm(None, 1.0, self)]
@@ -114,7 +114,7 @@ class ReserveTable(Policy):
         return replace(self, frame=self.frame.sort(pl.nth(range(len(self.keys)))))
 
     def with_evidence(self, min_auctions: int) -> "ReserveTable":
-        """The table without rows fitted on too few auctions. The all-`*` row always stays."""
+        """Drop the rows fitted on fewer than `min_auctions` auctions, except the catch-all row."""
         catch_all = count_stars(self.key_frame, self.frame.height) == len(self.keys)
         keep = catch_all | (self.frame["auctions"] >= min_auctions).to_numpy()
         return replace(self, frame=self.frame.filter(pl.Series(keep)))
@@ -124,7 +124,7 @@ class ReserveTable(Policy):
         return np.append(self.reserves, missing)[match_rows(self.key_frame, keys, count)]
 
     def finder(self, names: Names) -> RowFinder:
-        """The `RowFinder` for a log's codes, cached since a job replays a table several times."""
+        """Return a cached function from a log's segment and bidder codes to this table's rows."""
         kept = _FINDERS.get(self)
         if kept is None or kept[0] is not names:
             kept = _FINDERS[self] = names, RowFinder(self.key_frame, names)
@@ -152,7 +152,7 @@ class ReserveTable(Policy):
 
 
 def with_fallbacks(outcome: Outcome, batch: Auctions, find: RowFinder, fallback: Flags) -> Outcome:
-    """Flag in the outcome each auction whose winner, or top bidder if unsold, used a `*` row."""
+    """Flag each auction whose winner (or top bidder, if unsold) got a wildcard row's reserve."""
     bidder = np.where(outcome.sold, outcome.winner, batch.winner)
     return replace(outcome, fallback=fallback[find(batch.segment, bidder)] & (batch.top > 0))
 
@@ -167,6 +167,6 @@ class TableArm:
 
 
 def keys_of(*tables: ReserveTable) -> list[str]:
-    """The key columns that any of the tables has, with the bidder last."""
+    """The names of the segment and bidder columns in any of the tables, with `bidder` last."""
     keys = dict.fromkeys(key for table in tables for key in table.keys)
     return sorted(keys, key=lambda key: key == "bidder")

@@ -11,7 +11,7 @@ from reservekit.market.rules.second_price import SECOND_PRICE
 
 
 class FirstPrice(AuctionRule):
-    """The winner pays its own logged bid. A bid that is exempt from floors, as a deal's, can win.
+    """The auction rule in which the winner pays its logged bid. A deal may win under the floor.
 
     Real bidders would change their bids in response to a reserve, which a replay cannot show.
     """
