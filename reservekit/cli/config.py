@@ -19,7 +19,7 @@ _ByCommand = dict[str, dict[str, click.Parameter]]
 
 
 def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
-    """Make the config file's values the command's defaults, and refuse a misspelt variable."""
+    """Load `--config` as the command's defaults. Also refuse misspelt `RESERVEKIT_*` variables."""
     if ctx.resilient_parsing:
         return path
     if variables := [name for name in os.environ if name.startswith("RESERVEKIT_")]:
@@ -30,7 +30,7 @@ def load_config(ctx: click.Context, _: click.Parameter, path: str | None) -> str
 
 
 def _options(ctx: click.Context) -> _ByCommand:
-    """The parameters of every command, each under its keyword and its long flags."""
+    """Map each command to its click parameters, each listed under its name and long flags."""
     program = ctx.find_root().command
     assert isinstance(program, click.Group)
     return {
@@ -119,7 +119,7 @@ def _checked(table: dict[str, object], known: Collection[str], place: str) -> di
 
 
 def _as_flag_text(parameter: click.Parameter, value: object, path: str) -> object:
-    """Convert a TOML value to the text that a flag would give, so that it meets the same checks."""
+    """Turn a TOML value into command-line text, so that click checks it as it would a flag."""
     values = value if isinstance(value, list) else [value]
     if any(isinstance(each, dict | list) for each in values):
         raise UsageError(f"{parameter.name} in {path} cannot hold a table or nested lists")

@@ -33,7 +33,7 @@ class Flag(click.Option):
         self.envvar = f"RESERVEKIT_{self.name}".upper() if shared else None
 
     def value_from_envvar(self, ctx: click.Context) -> Any:
-        """Split a repeatable option's variable at commas, since column names may hold spaces."""
+        """Read the environment variable. Lists split at commas, as names may hold spaces."""
         if self.multiple and (text := self.resolve_envvar_value(ctx)):
             return [part.strip() for part in text.split(",")]
         return super().value_from_envvar(ctx)
@@ -79,7 +79,7 @@ def _count_or_auto(text: object) -> int | str:
 
 
 def output(names: str, help: str, section: str = "Output", required: bool = False) -> Flag:
-    """A flag that names a file to write. The job has no such option, and returns the content."""
+    """Declare a flag for an output file. The command line writes it, and the job never does."""
     return Flag(names, help, section, type=FILE, metavar="FILE", required=required)
 
 
@@ -139,7 +139,7 @@ def write_examples(formatter: click.HelpFormatter, examples: Sequence[str]) -> N
 
 
 def _lines(example: str, width: int) -> Iterator[str]:
-    """Break an example command into lines of this width, but only before a flag."""
+    """Wrap an example command to this width, breaking only before a flag."""
     line, *parts = re.split(" (?=-)", example)
     for part in parts:
         if len(line) + len(part) >= width:
@@ -207,7 +207,7 @@ class Command(WithShortHelp):
         Run(str(self.name), self.options, given).perform()
 
     def sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
-        """The names and the help of each flag, under its heading, with the command's own first."""
+        """Group the flags' help by heading. Headings that all commands share come last."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):

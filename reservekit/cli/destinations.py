@@ -66,7 +66,7 @@ def check_paths(paths: dict[str, str], inputs: Sequence[str], others: dict[str, 
 
 
 def protect_previous(paths: dict[str, str], previous: str, successor: str | None) -> None:
-    """Refuse to overwrite `--previous`, except by the output option named in `successor`."""
+    """Refuse any output that would overwrite `--previous`. Only the option `successor` may."""
     if same_file(paths.get("output", "-"), previous) and is_floors_file(previous):
         raise UsageError(
             f"--output would put a table in place of {previous}, a Prebid floors file",
@@ -83,7 +83,7 @@ def same_file(output: str, other: str) -> bool:
 
 
 def _identity(path: str) -> object:
-    """A value that is equal for two paths exactly when they name the same file or object."""
+    """A value that is equal for two paths or URLs exactly when they name the same file."""
     if is_standard_output(path):
         return STANDARD_OUTPUT
     if is_url(path):

@@ -63,7 +63,7 @@ _received: list[int] = []
 
 
 class Stopped(BaseException):
-    """The exception that SIGINT or SIGTERM raises, so that temporary files are still removed."""
+    """Raised on SIGINT or SIGTERM, so that cleanup code runs and removes temporary files."""
 
     def __init__(self, number: int) -> None:
         self.exit_code = 128 + number
@@ -89,21 +89,20 @@ def accept_signals() -> None:
 
 
 def received_signal() -> Stopped | None:
-    """Return the first SIGINT or SIGTERM that the process received, or None.
+    """Return a `Stopped` for the first SIGINT or SIGTERM that the process received, or None.
 
-    The exception alone cannot tell, since a library that is interrupted while it loads may raise an
-    error of its own instead.
+    Catching `Stopped` is not enough: a library interrupted in its import may raise another error.
     """
     return Stopped(_received[0]) if _received else None
 
 
 def finish_regardless() -> None:
-    """Let no signal stop the run from now on, since a failed run must leave files unchanged."""
+    """Ignore SIGINT and SIGTERM from now on, so that outputs are never left half replaced."""
     _finishing.set()
 
 
 def ignore_signals() -> None:
-    """Ignore signals during exit, when Python has dropped its handlers and one would kill it."""
+    """Ignore SIGINT and SIGTERM even during Python's shutdown, when they would kill the process."""
     finish_regardless()
     for number in _WORDS:
         signal.signal(number, signal.SIG_IGN)

@@ -89,9 +89,9 @@ class Run:
         self.deliver(result)
 
     def _drop_needless_outputs(self, result: Result) -> None:
-        """Skip needless outputs when `--allow-keep` keeps the previous table or model.
+        """Cancel the outputs that are not needed when `--allow-keep` keeps the previous policy.
 
-        Its file is not rewritten unless it changed, and only its own kind of output is written.
+        A kept table writes no model, and a kept model no table. An unchanged file is not rewritten.
         """
         previous = str(self.keywords["previous"])
         is_moved = has_warning(cast(Report, result.report), Code.PREVIOUS_MOVED)
@@ -101,7 +101,7 @@ class Run:
                 self.paths.pop(name, None)
 
     def call(self) -> Any:
-        """Call the job, in its streaming form if it has one."""
+        """Call the command's Python function, or its `_batches` version if there is one."""
         function = self.name.replace("-", "_")
         job = getattr(reservekit, f"{function}_batches", None) or getattr(reservekit, function)
         with progress_shown(self._quiet):
@@ -145,7 +145,7 @@ class Run:
     def _stage_table(
         self, outputs: Outputs, path: str, batches: Iterator[pl.DataFrame], long: bool
     ) -> int:
-        """Write a table, or show it on a terminal. Returns the number of cells escaped."""
+        """Write or display a table. Return how many values were escaped for spreadsheets."""
         if is_standard_output(path) and is_terminal(sys.stdout):
             first, *rest = itertools.islice(batches, 2)
             first = ranking_as_shown(first) if self.name == "compare" else first
@@ -187,7 +187,7 @@ class Run:
 
 
 def ranking_as_shown(table: pl.DataFrame) -> pl.DataFrame:
-    """`compare`'s table for a terminal, where the recommendation and the lift come first."""
+    """Rearrange `compare`'s table for a terminal, with the recommendation and the lift first."""
     revenue, is_chosen = pl.col("revenue"), pl.col("recommended_floors")
     is_ceiling = (pl.col("policy") == "myerson") & (revenue > revenue.filter(is_chosen).sum())
     verdict = pl.when(is_chosen).then(pl.lit("yes")).when(is_ceiling).then(pl.lit("ceiling"))
@@ -197,14 +197,14 @@ def ranking_as_shown(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def _export(run: Run) -> None:
-    """Write the exporter's file where other commands write their table."""
+    """Run an export command, and write the ad server's file to `--output`."""
     result, path = run.call(), run.paths.get("output")
     file_bytes = exporter_module(run.name, "export").file_bytes
     run.deliver(result, {path: file_bytes(result)} if path else None)
 
 
 def _publish(run: Run) -> None:
-    """Copy each file to its destination, and print no table."""
+    """Run `publish`, and copy each file to its destination."""
     result = run.call()
     run.paths.pop("output", None)
     run.deliver(result, {to: content for _, to, content in result.table.iter_rows()})
@@ -216,7 +216,7 @@ def _sample_size(run: Run) -> None:
 
 
 def _tune_fpa(run: Run) -> None:
-    """Hold the lock on the state file from before it is read until the new state is written."""
+    """Run `tune-fpa` and save its new state, with the state file locked throughout."""
     from reservekit.live.saved import locked
 
     with locked(state := str(run.keywords["state"])):
@@ -225,10 +225,10 @@ def _tune_fpa(run: Run) -> None:
 
 
 def _monitor(run: Run) -> None:
-    """Run `monitor` under the history's lock.
+    """Run `monitor` with its history file locked.
 
-    If `--fail-on` refuses the result, the page and the history are still written, since whoever is
-    told of a loss wants to see it.
+    If `--fail-on` refuses the result, the HTML page and the history are still written, so that
+    whoever is alerted to a loss can look into it.
     """
     from reservekit.live.saved import locked
 

@@ -1,1 +1,1 @@
-"""One folder for each ad server that floors are exported to. `exporter.py` gives their shape."""
+"""One folder for each ad server that floors are exported to. See `exporter.py` to add one."""

@@ -1,1 +1,1 @@
-"""The Python API, with one module for each command. A job takes options and returns a `Result`."""
+"""The Python API. Each command has a function, or job, that takes options and gives a `Result`."""

@@ -33,11 +33,11 @@ _NOT_MYERSON = (
 
 @job(ApplyOptions)
 def apply(options: ApplyOptions) -> Result:
-    """Give each row of a file or frame the reserve that it meets.
+    """Give each row of a file or frame the reserve that a table or model sets for it.
 
     It is the reserve that `evaluate` uses, and 0 where no row of a table matches. The rows need the
-    keys or features of the reserves, and no bids. Where the reserves go on top of each auction's
-    own floor, the rows need that column too, and get the greater of the two.
+    keys or features of the reserves, and no bids. If the reserves were fitted to rely on a column
+    of existing floors, each row needs that column too, and gets the greater of floor and reserve.
 
     Returns
     -------
@@ -62,7 +62,7 @@ def apply(options: ApplyOptions) -> Result:
 
 @job(ApplyOptions)
 def apply_batches(options: ApplyOptions) -> Stream:
-    """`apply`, a batch at a time, for files of any size.
+    """Give each row its reserve as `apply` does, but in batches, for files of any size.
 
     Returns
     -------
@@ -85,7 +85,7 @@ def apply_batches(options: ApplyOptions) -> Stream:
 
 
 class _Pricing:
-    """One run of `apply`: it yields the rows with their reserves, and counts for the report."""
+    """Adds a reserve to each input row for `apply`, and keeps the counts for its report."""
 
     def __init__(self, options: ApplyOptions) -> None:
         log_options = LogOptions.within(options).changed(floor_col=NONE)
@@ -188,7 +188,7 @@ class _Pricing:
 
 
 def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, RowPricer]:
-    """Load the reserves, with the function that prices rows. Myerson's auction is refused."""
+    """Load a policy, and a function that gives rows their reserves. Refuse Myerson's auction."""
     try:
         # A bidder's reserve is the same whenever it is checked, so the table need not say when.
         loaded = load_reserves(options.reserves, reading, assumed="lazy", bids=False)
@@ -210,7 +210,7 @@ def _applicable(options: ApplyOptions, reading: LogOptions) -> tuple[Loaded, Row
 
 
 def _floors(options: ApplyOptions, loaded: Loaded) -> OwnFloorRequest | None:
-    """Return the settings for reading each row's own floor in the fit's units, or None."""
+    """Say how to read the input's column of existing floors, or return None if it is not needed."""
     asked, marked = options.floor_col, loaded.on_top
     if asked == NONE or not (asked or marked):
         return None
@@ -236,7 +236,7 @@ def _in_lower_case(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
 
 
 def _currencies_in(rows: pl.DataFrame) -> set[str]:
-    """The currency codes that occur in these rows, if they have a column of them."""
+    """The currency codes in the rows' currency column. With no such column, the set is empty."""
     names = set(map(folded, CURRENCY))
     column = next((each for each in rows if folded(each.name) in names), None)
     if column is None or column.dtype not in (pl.String, pl.Categorical, pl.Enum):

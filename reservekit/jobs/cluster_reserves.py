@@ -81,7 +81,7 @@ def cluster_reserves(options: ClusterOptions) -> Result:
 
 
 def features_named(options: FeatureOptions, by: Sequence[str]) -> tuple[Feature, ...]:
-    """Return the features that `--feature`, `--category` and `--by` name, or refuse if none."""
+    """Return the features in `--feature`, `--category` and `--by`. Having none is an error."""
     features = {name: Feature(name) for name in options.feature}
     features |= {name: Feature(name, "category") for name in (*options.category, *by)}
     require(
@@ -105,7 +105,7 @@ def _no_feature_lift(method: str, paired: Score | None) -> Notice | None:
 
 
 def _methods_differ(saved: str, trained: str) -> Notice | None:
-    """Warn if the saved fit is a single reserve and the holdout's fit is not, or the reverse."""
+    """Warn if only one of the final fit and the training fit settled on a single reserve."""
     if saved == trained or "single" not in (saved, trained):
         return None
     here, there = ("a single reserve" if m == "single" else f"method {m}" for m in (saved, trained))

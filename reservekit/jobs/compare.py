@@ -40,9 +40,9 @@ _REFUSALS = (GuardrailError, InputError, UsageError)
 
 @dataclass(frozen=True)
 class _Entry:
-    """A candidate's fit on the training auctions, and its replay on those same auctions.
+    """A policy that `compare` has fitted on the training auctions, and replayed on them.
 
-    `fitting` has the options as the candidate's own command would read them.
+    `fitting` has the options that the command for fitting this policy would use.
     """
 
     candidate: CandidatePolicy
@@ -63,9 +63,9 @@ class _Recommendation:
 
 @job(CompareOptions)
 def compare(options: CompareOptions) -> Result:
-    """Fit each policy on one split, rank them on its held-out auctions, and recommend one.
+    """Fit each policy on the same auctions, rank them on a holdout, and recommend one.
 
-    `policy` limits the contest to those named and no reserve.
+    `policy` names the policies to try. Having no reserve is always tried too.
 
     Returns
     -------
@@ -78,8 +78,8 @@ def compare(options: CompareOptions) -> Result:
 
         With `charts=True`, `frames["curve"]` is revenue at each single reserve, and
         `frames["breakdown"]` is the recommended policy by segment and bidder on the held-out
-        auctions. Where the recommended floors are another policy, `frames["floors_breakdown"]` is
-        theirs.
+        auctions. If Myerson's auction is recommended, `frames["floors_breakdown"]` is the same for
+        the recommended policy among those that only set floors.
 
     Examples
     --------
@@ -166,7 +166,7 @@ def compare(options: CompareOptions) -> Result:
 
 
 def _simplest_first(entries: Mapping[str, _Entry]) -> list[str]:
-    """Order the policies by complexity. A pooled table precedes an exact one with thin rows."""
+    """List the policies, simplest first. Where data is sparse, pooled counts as simpler."""
     names = list(entries)
     for name, entry in entries.items():
         if POOLED + name in entries and thin_rows(entry.fit.policy):
@@ -175,7 +175,7 @@ def _simplest_first(entries: Mapping[str, _Entry]) -> list[str]:
 
 
 def _own_notices(best: _Recommendation, floors: _Recommendation | None) -> list[Notice]:
-    """Return the recommendations' warnings, each labelled if two policies are recommended."""
+    """Return the recommended policies' warnings. If there are two policies, name each one."""
     if floors is None or floors is best:
         return best.notices
     leads = (
@@ -186,7 +186,7 @@ def _own_notices(best: _Recommendation, floors: _Recommendation | None) -> list[
 
 
 def _with_own_defaults(fitting: Fitting, candidate: CandidatePolicy) -> Fitting:
-    """Set `--pooling` and `--min-auctions` as the candidate's own command would read them."""
+    """Give `--pooling` and `--min-auctions` the values that this policy's command would use."""
     fitting = replace(fitting, pooling=candidate.pooling)
     if (own := candidate.min_auctions.get(fitting.options.given.get("min_auctions"))) is None:
         return fitting
@@ -246,7 +246,7 @@ def _table(records: Sequence[RankedPolicy], floors: str | None) -> pl.DataFrame:
 
 
 def _shortfalls(split: Split, ranking: Ranking, entries: Mapping[str, _Entry]) -> Notice | None:
-    """Warn if any policy but the recommended one has much less lift on the held-out auctions."""
+    """Warn of unrecommended policies whose lift is much lower on the holdout than in training."""
     named = []
     for each in ranking.standings:
         entry = None if each is ranking.recommended else entries.get(each.name)
@@ -312,7 +312,6 @@ def _recommend(
 
 
 def _reason(ranking: Ranking, entries: Mapping[str, _Entry], baseline: str) -> str:
-    """Say in a sentence or two why the ranking recommends what it does."""
     chosen, best = ranking.recommended, ranking.standings[0]
     only_floors = all(each.candidate.is_floors for each in entries.values())
     if chosen is best:

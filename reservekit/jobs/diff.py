@@ -26,7 +26,7 @@ _OWN_COLUMNS = ("change", "old", "new", "relative", "fallback", "revenue", "gain
 
 @dataclass(frozen=True)
 class _Pair:
-    """An arm of the old table and its match in the new one, which gets `share` of the traffic."""
+    """The changes from an arm of the old table to its match in the new, with its traffic share."""
 
     name: str | None
     share: float
@@ -41,7 +41,7 @@ def diff(options: DiffOptions) -> Result:
     -------
     Result
         `table` has the keys of each row that is added, removed or changed, and the `old` and `new`
-        reserve that those keys meet. With a log it also has their `auctions`, their `revenue` under
+        reserve for those keys. With a log it also has their `auctions`, their `revenue` under
         the old table, and for second price the `gain` of a replay.
 
         `report["changes"]` counts the rows of each kind.
@@ -91,7 +91,7 @@ def _load(reserves: Reserves, options: LogOptions) -> Loaded:
 
 
 def _own_floors_notice(old: Loaded, new: Loaded) -> Notice | None:
-    """Warn if the two tables differ in whether they go on top of each auction's own floor."""
+    """Warn if the two tables differ in which column of logged floors they must not undercut."""
     if old.on_top == new.on_top:
         return None
     before, after = (
@@ -107,7 +107,7 @@ def _own_floors_notice(old: Loaded, new: Loaded) -> Notice | None:
 
 
 def _comparable(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded, Loaded]:
-    """Respell and round two tables alike, so that only differences that Prebid would see remain."""
+    """Give two tables the same key spelling and rounding, so that only real changes show."""
     if old.currency and new.currency and old.currency != new.currency:
         raise InputError(
             f"{old.name} is in {old.currency}, and {new.name} is in {new.currency}",
@@ -124,7 +124,7 @@ def _comparable(old: Loaded, new: Loaded, options: DiffOptions) -> tuple[Loaded,
 
 
 def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]:
-    """Pair the arms of two tables by name, and the rest in order.
+    """Pair the arms of two tables by name. Arms left over are paired in the order they appear.
 
     A table without arms is compared with each arm of the other.
     """
@@ -145,7 +145,7 @@ def _pairs(old: ReserveTable, new: ReserveTable, keys: list[str]) -> list[_Pair]
 
 
 def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
-    """Return each key's old and new reserve for a pair of arms, and any traffic and revenue."""
+    """Tabulate one arm's old and new reserves by key, with auctions and revenue if known."""
     own, (old, new) = pair.changes, pair.changes.reserves
     columns: dict[str, Floats | Ints | pl.Series] = {
         **({} if pair.name is None else {"arm": pl.Series([pair.name] * len(old))}),
@@ -165,7 +165,7 @@ def _rows(pair: _Pair, stake: Floats | None, replays: bool) -> pl.DataFrame:
 
 
 def _ranked(rows: pl.DataFrame, pairs: list[_Pair]) -> pl.DataFrame:
-    """Return the changed rows by size of effect: replayed gain, or else traffic times change."""
+    """Sort the changed rows by replayed revenue change, or else by traffic times reserve change."""
     move = (rows["new"] - rows["old"]).abs().to_numpy()
     orders = [move]
     if "auctions" in rows.columns:

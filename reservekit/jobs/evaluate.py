@@ -99,7 +99,7 @@ def _holdout_unchecked(name: str) -> Notice:
 
 
 def _records(table: pl.DataFrame, level: str, summed_over: list[str]) -> list[ReplayedRow]:
-    """Return one level of the breakdown for the report, without the keys that it sums over."""
+    """Return the revenue table's rows by segment or by bidder, as `level` says, as dictionaries."""
     kept = [name for name in table.columns if name not in ("level", *summed_over)]
     rows = columns_of(table.filter(table["level"] == level), kept)
     return cast(list[ReplayedRow], rows.to_dicts())

@@ -38,7 +38,7 @@ def generate(market: GenerateOptions) -> Result:
 
 @job(GenerateOptions)
 def generate_batches(market: GenerateOptions) -> Stream:
-    """`generate`, a batch of whole auctions at a time.
+    """Generate a synthetic bid log in batches. No auction is split between two batches.
 
     Returns
     -------

@@ -52,7 +52,7 @@ _NOT_PREBID = ("ad-manager", "xandr")
 
 @job(InitOptions)
 def init(options: InitOptions) -> Result:
-    """Make the files of a nightly job for this kind of log.
+    """Make the Makefile and config of a nightly job that updates floors from a log.
 
     The log must be a path or URL, since the job will look there each night. The command writes the
     files to `dir`, and this function only returns them.
@@ -142,7 +142,7 @@ def init(options: InitOptions) -> Result:
 
 
 def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
-    """Read the sample log, segmented by `--by` and `--previous`'s keys, or else by ad unit."""
+    """Read the log and `--previous`. With no segments from that or `--by`, pick a likely column."""
     asked, given = DailyLogOptions.within(options), options.previous
     previous = None if given is None else load_reserves(given, asked)
     # If the log does not show its auction type, the floors in use suggest it.
@@ -169,7 +169,7 @@ def _read(options: InitOptions) -> tuple[Reading, Loaded | None]:
 def _floors_in_use(
     reading: Reading, previous: Loaded | None, own_floors: OnTop | None
 ) -> ReserveTable:
-    """Return the floors now in use, in the form that a fit writes, so the job can compare them."""
+    """Return the floors now in use as a table, from `--previous` or else from the log."""
     if previous is None:
         return choices.floors_in(reading, are_replaced=own_floors is None)
     table = previous.for_log(reading).table("init --previous")
@@ -177,7 +177,7 @@ def _floors_in_use(
 
 
 def _reading_settings(options: InitOptions, reading: Reading) -> dict[str, object]:
-    """Return the reading options for the config: those given, and guesses that must not vary."""
+    """Return the log options for the nightly config: the user's, and guesses that are fixed now."""
     settings: dict[str, object] = {
         name: [f"{c}={x}" for c, x in value.items()] if isinstance(value, Mapping) else value
         for name, value in options.given.items()
@@ -259,7 +259,7 @@ def _prebid_fields(by: Sequence[str], target: str) -> tuple[list[str], list[str]
 
 
 def _require_auction_type(options: InitOptions, reading: Reading) -> None:
-    """Refuse a log of unknown auction type, since the job for one type loses on the other."""
+    """Refuse a log that may be first or second price, since the wrong kind of job loses money."""
     if reading.log.first_price:
         return
     tops = sample_top_bids(reading.log)
@@ -290,7 +290,7 @@ def _passes_without_type(options: InitOptions, reading: Reading) -> bool:
 
 
 def _other_segments(options: InitOptions, reading: Reading) -> str:
-    """Suggest `init` commands with other `--by` columns, for a key that cannot be exported."""
+    """Suggest other `--by` columns to a user whose choice Prebid could never match."""
     offered = [name for name in offered_segments(reading.plan) if name not in reading.log.names.by]
     lines = [_command_with(options, "by", ["--by", name]) for name in offered[:2]]
     if not lines:
@@ -299,6 +299,6 @@ def _other_segments(options: InitOptions, reading: Reading) -> str:
 
 
 def _command_with(options: InitOptions, changed: str, words: Sequence[str]) -> str:
-    """Return this `init` command line, with the option `changed` replaced by `words`."""
+    """Rebuild the user's `init` command line, with `words` in place of the option `changed`."""
     given = options.words(name for name in options.given if name not in (*_NOT_REPEATED, changed))
     return shell_line(["reservekit", "init", *log_arguments(options.logs), *given, *words])

@@ -44,7 +44,7 @@ def inspect(options: InspectOptions) -> Result:
     -------
     Result
         `table` has the findings as `item` and `value`. In the report, `input` counts what was read,
-        `columns` says which column plays which part, and `meaning` says what kind of auction it is
+        `columns` says which column holds what, and `meaning` says what kind of auction it is
         and what to run next.
 
     Examples
@@ -92,7 +92,7 @@ def _dialect(file: FilePlan) -> Dialect:
 
 
 def _pinning_options(file: FilePlan) -> Iterator[tuple[str, str]]:
-    """Yield the flags and values that state explicitly what was guessed about this file."""
+    """Yield the flags and values that would read this file the same way with no guessing."""
     layout = file.layout
     if layout.preset is not None:
         yield "--preset", layout.preset.name
@@ -113,7 +113,7 @@ def _pinning_options(file: FilePlan) -> Iterator[tuple[str, str]]:
 
 
 def _quantiles(reading: Reading) -> dict[str, dict[str, float] | None]:
-    """Estimate quantiles of all bids, top bids and second bids above 0, from a sample."""
+    """Estimate quantiles of all bids, of top bids and of second bids. Zeros are left out."""
 
     def every_bid(batch: Auctions) -> Floats:
         return np.append(batch.top, batch.second) if batch.bids is None else batch.bids.price

@@ -34,7 +34,7 @@ from reservekit.market.policies.policy import Needs
 
 @job(MonitorOptions)
 def monitor(options: MonitorOptions) -> Result:
-    """Measure what live floors really earned against a control, in all and by segment.
+    """Measure what live floors really earned against a control, overall and by segment.
 
     Returns
     -------

@@ -74,12 +74,12 @@ def optimize_eager_lp(options: EagerOptions) -> Result:
         return solver
 
     def searched(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
-        """Search for exact reserves, and bound the optimum only if this is the whole log."""
+        """Fit unpooled eager reserves. On the whole log, also bound the best revenue."""
         certify = log is fitting.log and log.random_floors is None
         return solve_eager(log, spec, search, certify=certify, clock=own)
 
     def pooled(log: AuctionLog, spec: FitSpec, own: Clock) -> EagerFit:
-        """Fit pooled reserves, and run the exact search only for its upper bound."""
+        """Fit pooled eager reserves, and take a bound on revenue from the unpooled search."""
         exact = cache(lambda: searched(log, spec, own))
         fit = pool_eager(log, spec, lambda _log, _spec: exact(), own)
         found = EagerFit(fit.policy, fit.table, fit.sections)

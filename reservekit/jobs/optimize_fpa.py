@@ -33,7 +33,7 @@ _FEW_AUCTIONS, _TOO_LARGE = 1000, 0.1
 def optimize_fpa(options: StartOptions) -> Result:
     """Estimate starting floors for a first-price experiment, from a log that ran without floors.
 
-    By default they are the best that lose at most 1% if no bidder reacts to them. Any other
+    By default it picks the best floors that lose at most 1% if no bidder reacts to them. Any other
     `response` is an assumption of how bidders will react.
 
     Returns
@@ -94,7 +94,7 @@ def optimize_fpa(options: StartOptions) -> Result:
 
 
 def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auctions) -> Floats:
-    """Return a batch's revenue with no floor, if bids rise to the floors, and if no bid changes."""
+    """Total three revenues: with no floors, with bids that rise to them, and with fixed bids."""
     top, floor = batch.top, reserves[batch.segment]
     rises = np.where(top >= floor * shading * (1 - 1e-12), np.maximum(top, floor), 0.0)
     deal = np.zeros(len(batch)) if batch.exempt_bid is None else batch.exempt_bid
@@ -104,7 +104,7 @@ def _replayed(reserves: Floats, shading: float, seller_value: float, batch: Auct
 
 
 def _risk_notice(assumed: Assumed, unmoved: float) -> Notice | None:
-    """Warn if the floors may lose money, given `unmoved`, their lift if no bid changes."""
+    """Warn if the floors may lose money. `unmoved` is their lift if no bidder reacts to them."""
     why = start_in_words(assumed)
     if assumed["response"] == CAUTIOUS:
         if unmoved >= -CAUTIOUS_LOSS:

@@ -11,7 +11,7 @@ from reservekit.solvers.pooling.solve import pool_lazy
 
 @job(LazyOptions)
 def optimize_lazy(options: LazyOptions) -> Result:
-    """Fit a reserve for each bidder, checked only against the highest bid.
+    """Fit a lazy reserve for each bidder: only the highest bidder's reserve is checked.
 
     Returns
     -------

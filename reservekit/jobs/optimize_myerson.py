@@ -50,8 +50,8 @@ def optimize_myerson(options: MyersonOptions) -> Result:
         `frames["breakdown"]` is the lift by segment and bidder.
 
         `report["holdout"]` has the lift on held-out auctions, and `report["single_reserve"]` sets
-        the auction beside the best single reserve. On a top-two log nothing can be replayed, so
-        every `optimized` figure of the auction is None.
+        the auction beside the best single reserve. A log of only the top two bids cannot be
+        replayed, so every `optimized` figure of the auction is None.
 
     Examples
     --------
@@ -123,7 +123,7 @@ def _behind_notice(held: BesideSingle | None) -> Notice | None:
 
 
 def _curves_only(fitting: Fitting, correlation: Correlation) -> Result:
-    """Return the curves with no replay, for a log that has only the top two bids."""
+    """Fit marginal revenue curves but skip the replay, which a log of two bids cannot support."""
     cause = "replays the auction, and a log of the top two bids cannot be replayed"
     remedy = "Leave it out, or give a log with every bid."
     require(fitting.options.require_lift is None, f"--require-lift {cause}", remedy)

@@ -15,7 +15,8 @@ from reservekit.solvers.pooling.solve import pool_single
 def optimize_single(options: SingleOptions) -> Result:
     """Fit a reserve for each segment, and one for the whole log as the fallback.
 
-    Thin segments borrow from similar ones. `pooling="none"` gives the exact optimum of the log.
+    Segments with few auctions borrow from similar ones. `pooling="none"` turns that off, and gives
+    the reserves that earn most on this log.
 
     Returns
     -------

@@ -16,9 +16,9 @@ from reservekit.logs.spill.memory import Budget
 
 @job(PublishOptions)
 def publish(options: PublishOptions) -> Result:
-    """Read the files that are to be served, and say where each would go.
+    """Read the files that an ad server is to fetch, and say where each would be copied.
 
-    The command copies each to its own name under `to`, and this function only returns them.
+    The command copies them into the folder `to`. This function writes nothing.
 
     Returns
     -------

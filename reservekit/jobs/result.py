@@ -72,7 +72,7 @@ class Result:
         return summary_text(self._view(), self.table)
 
     def plot(self) -> "Figure":
-        """Draw the main charts, between the headline of the result's page and its summary.
+        """Draw the result's main charts in one figure, with a headline above and a summary below.
 
         A fit that was given `charts=True` also has revenue at each reserve, and lift by segment.
         The figure is not handed to pyplot, and no setting of matplotlib changes. A notebook shows

@@ -49,16 +49,16 @@ _POINTS = ("needed_q05", "needed_q50", "needed_q95")
 
 @job(SampleSizeOptions)
 def sample_size(options: SampleSizeOptions) -> Result:
-    """Say how many auctions a single reserve needs: in the worst case, and on a log like this one.
+    """Say how many auctions it takes to fit one reserve well, in the worst case and on a log.
 
-    Without a log, `max_value` is 1 unless given. With one, `auctions` and `max_value` are by
-    default its size and its highest bid.
+    `max_value` is the highest possible bid. It defaults to the log's highest, or to 1 with no log.
+    `auctions` defaults to the size of the log.
 
     Returns
     -------
     Result
-        `report["bound"]` has the shortfall `epsilon` for `auctions`, or the reverse. Without a log,
-        that is also the table.
+        `report["bound"]` has `epsilon`, the most revenue per auction that a fit on `auctions` is
+        likely to miss. Give either to get the other. Without a log, that is also the table.
 
         With a log, `table` has a row for each segment, and `*` for the whole log: `auctions`,
         `best_lift`, the 5%, 50% and 95% points of the auctions needed to beat no reserve for the
@@ -92,7 +92,7 @@ def sample_size(options: SampleSizeOptions) -> Result:
 
 
 def _bound(options: SampleSizeOptions, auctions: int, max_value: float) -> WorstCase:
-    """Return the worst-case bound. `auctions` and `max_value` are defaults for the options."""
+    """Bound the revenue that a fit can miss. The two numbers are used if `options` lacks them."""
     max_value, auctions = float(options.max_value or max_value), int(options.auctions or auctions)
     if options.epsilon is not None:
         if (needed := auctions_needed(options.epsilon, options.delta, max_value)) is None:
@@ -158,7 +158,7 @@ def _from_log(reading: Reading, options: SampleSizeOptions) -> Result:
 
 
 def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
-    """Return the sorted codes of the `most` largest segments, and how many were left out."""
+    """Return the ids of the `most` largest segments, in rising order, and a count of the rest."""
     if not log.names.by:
         return np.zeros(0, np.int64), 0
     count = log.names.segment_count
@@ -169,7 +169,7 @@ def _largest_segments(log: AuctionLog, most: int) -> tuple[Ints, int]:
 
 
 def _samples(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, Auctions]]:
-    """Yield a sample of the whole log's auctions, and then one of each segment's."""
+    """Yield (segment id, sample of auctions) for the whole log, and then for each segment."""
     log, count = log.where(lambda batch: batch.weight > 0), log.names.segment_count
 
     def drawn(share: Floats) -> Auctions:
@@ -187,7 +187,7 @@ def _samples(log: AuctionLog, segments: Ints, seed: int) -> Iterator[tuple[int, 
 
 
 def _revenues(seller_value: float, market: Auctions, reserves: Floats) -> Floats:
-    """Return the auctions' total revenue at each of these reserves, which must be sorted."""
+    """Return the auctions' total revenue at each reserve. `reserves` must be in rising order."""
     group, nothing = np.zeros(len(reserves), np.int64), np.zeros(len(reserves))
     sales = Tally.of_auctions(market, np.zeros(len(market), np.int64))
     tally = Tally.merge([sales, Tally(group, reserves, nothing, nothing)])

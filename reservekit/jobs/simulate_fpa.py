@@ -58,8 +58,8 @@ _TRIALS, _HANDFUL = 3, 5
 def simulate_fpa(given: SimulateOptions) -> Result:
     """Run repeated trials of a first-price reserve learner against simulated bidders.
 
-    Base bids are the log's top bids in each segment, or with no log the paper's uniform ones. With
-    `market`, the live tuner runs on a synthetic publisher instead.
+    Bids before any reaction to a floor are drawn from the log's top bids, or are uniform with no
+    log. With `market`, the method of `tune_fpa` runs on a synthetic publisher instead.
 
     Returns
     -------
@@ -160,7 +160,7 @@ def simulate_fpa(given: SimulateOptions) -> Result:
 
 
 def _as_in_the_paper(options: SimulateOptions) -> SimulateOptions:
-    """Apply the defaults of Feng et al.: no forgetting, and with no log their price limits."""
+    """Default to Feng et al.'s setup: old rounds never fade. With no log, use its price limits."""
     defaults = {} if options.algorithm == "auto" else {"half_life": math.inf}
     if options.logs is None:
         least, most = options.price_scale / 10, options.price_scale * 5
@@ -178,9 +178,9 @@ def _require_no_reading(options: SimulateOptions) -> None:
 def _logged_markets(
     reading: Reading, logged: Mapping[int, LoggedBids], options: SimulateOptions
 ) -> tuple[dict[int, BaseBids], dict[int, float], dict[int, int]]:
-    """Return each segment's top bids, weight and size, with the whole log last as `UNNAMED`.
+    """Return each segment's top bids, weight and auction count, as three dicts by segment id.
 
-    The whole log's weight is that of the segments which have no row of their own, and so use it.
+    The last id, `UNNAMED`, is the whole log. It takes the weight of the segments that are left out.
     """
     log = reading.log
     check_memory(250 * options.rounds * log.names.segment_count, log.memory_limit, "the trace")
@@ -197,7 +197,7 @@ def _logged_markets(
 
 
 def _market(names: Names, code: int, base: BaseBids, options: SimulateOptions) -> SimulatedMarket:
-    """Return a segment's market, with random numbers that depend only on the seed and its keys."""
+    """Build a segment's simulated bidders. Their randomness depends only on the seed and keys."""
     keys = [column[0] for column in names.keys(np.array([code]))]
     random = generator(options.seed, zlib.crc32(ascii(keys).encode()))
     return SimulatedMarket(Bidders(base, options), options.initial_reserve or base.unit / 2, random)
@@ -217,7 +217,7 @@ def _curve(bidders: Bidders, learner: Learner, row: Mapping[str, float]) -> pl.D
 
 
 def _assumption_notice(options: BidderOptions, lifts: Mapping[str, float] | None) -> Notice:
-    """Return the warning that a simulation rests on assumed bidders. `lifts` needs a log."""
+    """Return the warning that results depend on how bidders are assumed to react to floors."""
     assumed = response_in_words(options.response, options.response_parameters)
     source = "synthetic uniform bids" if lifts is None else "the log's top bids"
     stakes = "" if lifts is None else f"{lifts_in_words(options.response, lifts)}. "
@@ -242,7 +242,7 @@ def _outlier_notice(markets: list[SimulatedMarket], sizes: Ints, best: Floats) -
 
 
 def _rehearse(given: SimulateOptions) -> Result:
-    """Run `simulate-fpa --market`: trials of the live tuner on a synthetic publisher."""
+    """Run `simulate-fpa --market`, which tries the method of `tune-fpa` on a made-up publisher."""
     name, options, recipe = str(given.market), *_with_market_defaults(given)
     require_start_within_limits(options)
     tuner = Tuner(learner_of(options), TunerOptions.within(options))
@@ -287,7 +287,7 @@ def _rehearse(given: SimulateOptions) -> Result:
 
 
 def _with_market_defaults(given: SimulateOptions) -> tuple[SimulateOptions, Recipe]:
-    """Fill in the options that were not given from the market's recipe, and return both."""
+    """Merge the user's options with the defaults of `--market`, and return both as updated."""
     recipe = RECIPES[str(given.market)]
     require(given.logs is None, "--market cannot go with a log, as it has its own bidders")
     _require_no_reading(given)

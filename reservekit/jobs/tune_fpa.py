@@ -86,8 +86,8 @@ def tune_fpa(options: TuneOptions) -> Result:
     """Start a live experiment that tunes first-price floors, or advance it by one round.
 
     With no state, or a path where there is none yet, it starts at `initial_reserve`, or from the
-    table `reserves`. With a log it steps, unless it has seen that log. With neither it gives the
-    current arms again. A state's file is only read, so save the next state yourself.
+    table `reserves`. With a state and a new log, it moves the floors one round on. Otherwise it
+    returns the current arms. It never writes the state file, so save the next state yourself.
 
     Returns
     -------
@@ -182,7 +182,7 @@ def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
 def _with_minimums(
     tuner: Tuner, options: TuneOptions, log_options: LogOptions, saved: Experiment | None
 ) -> Tuner:
-    """Give the tuner `--min-reserves`, or else the saved ones, so that no contract is broken."""
+    """Give the tuner its minimum reserves, from `--min-reserves` or else the saved experiment."""
     given = options.min_reserves
     if given is None and saved is not None and saved.minimums is not None:
         given = saved.minimums.frame
@@ -195,7 +195,7 @@ def _with_minimums(
 def _new_files(
     logs: Logs, options: LogOptions, seen: Sequence[str]
 ) -> tuple[Logs | None, tuple[str, ...]]:
-    """Return the log files that the state has not seen, or None, and the ids of all the files."""
+    """Return the log files not yet in `seen` (None if there are none), and every file's id."""
     paths, remedy = paths_in_log(logs) or [], "Name the folder that the logs arrive in."
     are_files = bool(paths) and "-" not in paths and catalog_table(logs, options.engine) is None
     require(are_files, "--new-only needs files", remedy)
@@ -301,7 +301,7 @@ def _arms_frame(matched: MatchedLog) -> pl.DataFrame:
 
 
 def _merged_settings(options: TuneOptions, saved: Mapping[str, object]) -> TunerSettings:
-    """Return the saved settings, overridden by the options that this run was given."""
+    """Return the experiment's saved settings, overridden by any options that the user gave."""
     given, kept = (
         {name: each[name] for name in TunerSettings.declared if name in each}
         for each in (options.given, saved)
@@ -330,7 +330,7 @@ def _cannot_change(option: str, saved: object, given: object) -> UsageError:
 def _starting_floors(
     given: TuneOptions, tuning: TunerSettings, options: LogOptions
 ) -> tuple[pl.DataFrame, Floats, str | None]:
-    """Return a new experiment's keys, starting reserves and currency, with a `*` row among them."""
+    """Return a new experiment's segment keys, floors and currency. A `*` fallback is ensured."""
     require_start_within_limits(tuning)
     reserves, by, currency = given.reserves, options.by, None
     keys, starts = pl.DataFrame(), np.zeros(0)
@@ -370,9 +370,9 @@ def _by_segment(reserves: Reserves, option: str, options: LogOptions) -> Reserve
 def _with_control(
     keys: pl.DataFrame, starts: Floats, control: ReserveTable
 ) -> tuple[pl.DataFrame, Floats, Floats]:
-    """Return keys that cover both tables, with the starting and the control's floor for each.
+    """Merge the starting and control tables into keys, starting floors and control floors.
 
-    An arm needs a positive floor, so where the control has none it gets a negligible one.
+    An arm needs a positive floor, so a control floor of 0 becomes a negligible one.
     """
     has_keys = set(control.keys) <= set(keys.columns)
     require(has_keys, "--control-reserves has keys that --by does not name")

@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
 
 def show_table(frame: pl.DataFrame, more: bool = False) -> None:
-    """Print a table's first rows to fit the terminal. `more` says that rows follow the frame."""
+    """Print a table's first rows to fit the terminal. Set `more` if `frame` is only its start."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -52,9 +52,9 @@ def show_table(frame: pl.DataFrame, more: bool = False) -> None:
 
 
 def _column_widths(frame: pl.DataFrame, cells: dict[str, list[str]], room: int) -> dict[str, int]:
-    """Return the width of each column that fits in `room`. Long text may fold, but no number does.
+    """Choose column widths that fit in `room` characters. Text may wrap, but numbers never do.
 
-    Columns that do not fit are left out from the right, but a last column of reserves stays.
+    Columns that do not fit are dropped from the right, except for a final `reserve` column.
     """
     from rich.cells import cell_len
 

@@ -59,7 +59,7 @@ def _width() -> int:
 
 
 def wrapped(line: str, width: int) -> str:
-    """Break a line at spaces, but never inside a command, option or quotation someone may copy."""
+    """Wrap a line at spaces. Commands, options and quotations stay whole, so they can be copied."""
     from rich.cells import cell_len
 
     lines = [""]

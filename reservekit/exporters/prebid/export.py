@@ -48,7 +48,7 @@ def export_prebid(options: PrebidOptions) -> Result:
         `model` is the floors file, which `json.dump` saves.
 
         `table` has a row for each rule and arm: the Prebid fields, `arm` if there are arms,
-        `floor`, `served` (the floor that its auctions meet under the file) and `status` (`kept`, or
+        `floor`, `served` (the floor that its auctions get from the file) and `status` (`kept`, or
         why it was dropped). `report["output"]` has the file's fields, rules and size.
 
     Examples
@@ -164,10 +164,10 @@ def _require_own_floors(loaded: Loaded, options: PrebidOptions, host: Target) ->
 
 
 def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[Rules, list[str]]:
-    """Rewrite the rules so that the target applies each impression's own floorMin.
+    """Rewrite the rules so that Prebid applies each impression's minimum floor, `floorMin`.
 
-    Go ignores floorMin where the rule is 0. Prebid.js caches a floor by the values of the fields,
-    so without `adUnitCode` among them one ad unit would get the floorMin of another.
+    Prebid Server in Go ignores it under a rule of 0, so such rules are raised slightly. Prebid.js
+    caches floors by field values, so `adUnitCode` is added to keep ad units' minimums apart.
     """
     if not host.is_page:
         return replace(rules, floors=np.maximum(rules.floors, _LEAST_FLOOR)), fields
@@ -178,7 +178,7 @@ def _heeding_floor_min(rules: Rules, fields: list[str], host: Target) -> tuple[R
 
 
 def _currency(own: str | None, options: PrebidOptions) -> tuple[str, Notice | None]:
-    """Return the file's currency, with a warning if the table is in another and not converted."""
+    """Choose the floors file's currency, and warn if that relabels prices without converting."""
     given, converted = (options.currency or "").upper(), changes_currency(options.price_scale)
     if own is None or (given and converted) or given == own:
         return given or "USD", None
@@ -214,7 +214,7 @@ def _named_fields(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
 def _listed(
     rules: Rules, written: FloorsFile, fields: Sequence[str], arms: Sequence[Arm]
 ) -> pl.DataFrame:
-    """Return the result's table: each rule's floor in each arm, and what is really served."""
+    """Tabulate each rule by arm: the floor asked for, and the one that the written file gives."""
     row, arm = np.nonzero(~np.isnan(rules.floors))
     own = {
         "arm": pl.Series([each.name for each in arms], dtype=pl.String).gather(arm),

@@ -1,7 +1,7 @@
-"""The Prebid floors file (schema 2), holding only rules that its target will honour.
+"""Building a Prebid floors file (schema 2) that holds only rules that Prebid will honour.
 
-Prebid escapes nothing, compares keys in lower case, and drops what it cannot use in silence. So
-every row of the table is either written in a form that works or listed as left out, with why.
+Prebid escapes nothing, compares keys in lower case, and silently drops what it cannot use. So each
+row of the table is either written in a form that works, or listed with a reason as left out.
 """
 
 import hashlib
@@ -31,9 +31,8 @@ _DELIMITERS = "|;~#@!%&="
 class FloorsHeader:
     """Everything that a floors file holds besides its rules.
 
-    `versions` has a model version for each arm, or None where a hash of its rules is to be used. A
-    `skip_rate` of None is left out, since even 0 would override the rate that the page or the
-    request sets.
+    `versions` has the name that Prebid logs for each arm, or None to use a hash of its rules. A
+    `skip_rate` of None is not written, since even 0 would override the page's or request's rate.
     """
 
     fields: Sequence[str]
@@ -47,8 +46,8 @@ class FloorsHeader:
 class FloorsFile:
     """A finished floors file, with the `rules` that are in it.
 
-    `status` has an entry for each rule that was offered: `kept`, or the reason why not, which is
-    `unusable-key`, `case-collision` or `over-limit`.
+    `status` has an entry for each rule before any were dropped. It is `kept`, or the reason for
+    dropping the rule: `unusable-key`, `case-collision` or `over-limit`.
     """
 
     document: dict[str, Any]
@@ -57,7 +56,7 @@ class FloorsFile:
 
 
 def floors_file(rules: Rules, header: FloorsHeader, target: Target) -> FloorsFile:
-    """Build the floors file, without the rules that the target cannot use or has no room for."""
+    """Build the floors file, without the rules that Prebid cannot use or has no room for."""
     unused = next((mark for mark in _DELIMITERS if not _holding(rules, mark).any()), None)
     delimiter = unused or min(_DELIMITERS, key=lambda mark: int(_holding(rules, mark).sum()))
     status = np.full(len(rules), KEPT, object)
@@ -84,11 +83,10 @@ def _holding(rules: Rules, text: str) -> Flags:
 
 
 def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
-    """Flag the rules whose keys the target could never match.
+    """Flag the rules whose keys the chosen Prebid could never match.
 
-    An empty value meets only `*`, and a key cannot hold the delimiter. Prebid.js also takes a `*`
-    inside a value for a wildcard, and keeps its rules in an object, where `__proto__` cannot be a
-    key.
+    A key cannot be empty or hold the delimiter. In Prebid.js it also cannot hold a `*` among other
+    text, which is read as a wildcard, or be `__proto__`, which JavaScript objects reserve.
     """
     never = ["", "__proto__"] if target.is_page and rules.keys.width == 1 else [""]
     unusable = np.any([key.is_in(never).to_numpy() for key in rules.lowered], axis=0)
@@ -96,9 +94,9 @@ def _unusable(rules: Rules, delimiter: str, target: Target) -> Flags:
 
 
 def _made_up(rules: Rules, fields: Sequence[str]) -> Flags:
-    """Flag the rules for ad unit codes that a page made up for one view, which never come again.
+    """Flag the rules for ad unit codes that were generated for one page view and will not recur.
 
-    A table of arms is exempt, since its counts cover only one round.
+    None is flagged in a table with several arms, whose auction counts cover just one tuning round.
     """
     if rules.auctions is None or rules.floors.shape[1] > 1 or "adUnitCode" not in fields:
         return np.zeros(len(rules), bool)
@@ -143,9 +141,9 @@ def _entry_bytes(rules: Rules, delimiter: str) -> Ints:
 
 
 def _written_keys(rules: Rules, delimiter: str) -> pl.Series:
-    """Each rule's key as the file spells it, in lower case.
+    """Join each rule's values into its key in the floors file, in lower case.
 
-    A value that is not ASCII keeps its case, since each Prebid has its own way of lowering it.
+    A value that is not ASCII keeps its case, since Prebid's implementations lower it differently.
     """
     is_ascii = pl.all().str.len_bytes() == pl.all().str.len_chars()
     parts = rules.keys.select(

@@ -1,4 +1,4 @@
-"""The name that Prebid logs for each model group, made from the `--model-version` template."""
+"""Naming each arm of a floors file from the `--model-version` template. Prebid logs that name."""
 
 import difflib
 import re
@@ -49,7 +49,7 @@ def model_versions(
 
 
 def _misread_notice(names: Sequence[str], arms: Sequence[Arm], number: int | None) -> Notice | None:
-    """Warn if these are the arms of `tune-fpa`, and it would not recognise their names in a log."""
+    """Warn if `tune-fpa` could not read its arm and round back from these names in a log."""
     if not all(arm.name in ARMS for arm in arms):
         return None
     for arm, version in zip(arms, names, strict=True):

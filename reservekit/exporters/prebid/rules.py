@@ -23,7 +23,7 @@ _OVERSHOOT_COST = 2.0
 
 @dataclass(frozen=True)
 class Arm:
-    """One arm of an experiment, or Prebid model group. `name` is None if the table has no arms."""
+    """An experiment's arm, or model group in Prebid. A table without arms gets one named None."""
 
     name: str | None
     share: float
@@ -32,11 +32,10 @@ class Arm:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """Prebid rules as arrays.
+    """The rules of a Prebid floors file, as arrays with a row for each rule.
 
-    `keys` has a row for each rule, spelt as in the table. `floors` has a column for each arm, with
-    NaN where the arm has no such rule. `auctions` counts each rule's traffic, or is None if the
-    table does not.
+    `keys` has the values that a rule matches. `floors` has a column for each arm, with NaN where
+    the arm lacks the rule. `auctions` is each rule's traffic, or None if that is not known.
     """
 
     keys: pl.DataFrame
@@ -56,7 +55,7 @@ class Rules:
 
     @cached_property
     def lowered(self) -> pl.DataFrame:
-        """The keys as Prebid compares them."""
+        """The keys in lower case, which is how Prebid compares them."""
         return self.keys.select(pl.all().str.to_lowercase())
 
     def take(self, rows: Flags) -> "Rules":
@@ -64,7 +63,7 @@ class Rules:
         return Rules(self.keys.filter(pl.Series(rows)), self.floors[rows], auctions)
 
     def floors_for(self, other: "Rules") -> Floats:
-        """The floor that each arm of these rules would serve to each key of the `other` rules."""
+        """Look up each key of `other` in these rules, and return its floor in each arm."""
         served, asked = np.zeros_like(other.floors), other.lowered
         for arm, floors in enumerate(self.floors.T):
             own = ~np.isnan(floors)
@@ -101,7 +100,7 @@ def table_rules(
 
 
 def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], Ints]:
-    """The table's arms in order of appearance, and the number of each row's arm."""
+    """Return the table's arms in order of appearance, and each row's index into that list."""
     frame, others = table.frame, table.frame.columns[len(table.keys) :]
     if "arm" in table.keys:
         raise InputError(f"in {name}, arm stands left of the reserve", "Move it to the right.")
@@ -134,10 +133,10 @@ def _arms(table: ReserveTable, name: str, target: Target) -> tuple[list[Arm], In
 def rules_to_keep(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float) -> Flags:
     """Choose the rules to keep within the limits. `sizes` has the bytes that each rule takes.
 
-    The auctions of a dropped rule meet the next rule that matches. The harm is taken to be their
-    number times the distance between the two floors, and counts double where the floor rises.
-    Starting from the catch-all, the rules that undo most harm are added. Each round fills half of
-    the room that is left, since keeping a rule changes what the rules under it are worth.
+    A dropped rule's auctions get a broader rule's floor. The harm is their number times the change
+    in floor, doubled if it rises. Starting from the catch-all, the rules that undo most harm are
+    added. Each pass fills half the room left, since keeping a rule changes the worth of narrower
+    ones.
     """
     if len(rules) <= max_rules and sizes.sum() <= max_bytes:
         return np.ones(len(rules), bool)
@@ -162,7 +161,7 @@ def rules_to_keep(rules: Rules, sizes: Ints, max_rules: float, max_bytes: float)
 
 
 def _chains(rules: Rules) -> Ints:
-    """Return each rule's chain of fallbacks, from itself to the catch-all, as one column each."""
+    """Return a column of rule indices for each rule: itself, then ever broader rules that match."""
     keys, stars, following = rules.lowered, rules.stars, np.arange(len(rules))
     for level in np.unique(stars)[:-1]:
         own, wider = np.flatnonzero(stars == level), np.flatnonzero(stars > level)
@@ -174,18 +173,14 @@ def _chains(rules: Rules) -> Ints:
 
 
 def _independent(chosen: Ints, chains: Ints) -> Ints:
-    """Drop from `chosen`, which is sorted best first, any rule ranked below its own fallback."""
+    """Drop each rule that ranks below one of its fallbacks in `chosen`, which is best first."""
     rank = np.full(chains.shape[1], len(chosen))
     rank[chosen] = np.arange(len(chosen))
     return chosen[rank[chains[:, chosen]].min(axis=0) == rank[chosen]]
 
 
 def _own_traffic(rules: Rules, following: Ints) -> Floats:
-    """The auctions that each rule itself serves.
-
-    The table's count for a fallback row includes the narrower rows under it, so those are
-    subtracted.
-    """
+    """Count each rule's auctions, leaving out those that a narrower rule matches first."""
     if rules.auctions is None:
         return np.ones(len(rules))
     under = np.bincount(following, rules.auctions * ~rules.is_catch_all, len(rules))

@@ -80,9 +80,9 @@ def _misdrawn_arms(arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
 
 
 def _arms_within_tolerance(rules: Rules, arms: Sequence[Arm], target: Target) -> Iterator[Notice]:
-    """Warn if two arms' floors are so close that the target lets the same bids pass both.
+    """Warn if two arms' floors differ by no more than Prebid lets a bid fall short of a floor.
 
-    The control is exempt, since a probe often passes close to it during tuning.
+    The control is not checked, since tuning often moves the other arms' floors past it.
     """
     tested = [at for at, arm in enumerate(arms) if arm.name != "control"]
     if not target.tolerance or len(tested) < 2:
@@ -103,7 +103,7 @@ def _arms_within_tolerance(rules: Rules, arms: Sequence[Arm], target: Target) ->
 
 
 def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[Notice]:
-    """Warn once for each reason why rules were dropped, naming those with the most traffic."""
+    """Warn of dropped rules, once for each reason, and name the rules with the most traffic."""
     most = {"rules": target.max_rules, "KB": target.max_kb}
     limits = [f"{limit:,} {unit}" for unit, limit in most.items() if limit is not None]
     causes = {
@@ -139,7 +139,7 @@ def _left_out(offered: Rules, written: FloorsFile, target: Target) -> Iterator[N
 
 
 def _unmatched_values(rules: Rules, fields: Sequence[str], target: Target) -> Iterator[Notice]:
-    """Warn of key values that the target never looks up, or handles wrongly."""
+    """Warn of values in the rules' keys that the chosen Prebid never looks up, or mishandles."""
     distinct = (column.unique(maintain_order=True) for column in rules.keys)
     values = dict(zip(fields, distinct, strict=True))
     for field in filter(target.values.get, fields):

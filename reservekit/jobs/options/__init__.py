@@ -1,1 +1,1 @@
-"""The options of each command. Those that a lower package reads are inherited from there."""
+"""The options of each command. Those for reading logs or for solvers come from those packages."""

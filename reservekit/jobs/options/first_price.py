@@ -78,7 +78,7 @@ class TunerSettings(TunerOptions, FirstPriceOptions):
 class TunerLogOptions(FullLogOptions):
     @property
     def dates_files(self) -> bool:
-        """Whether every file must have a date, which only `--since` and `--until` call for."""
+        """Whether every log file must have a date. That takes `--since` or `--until`."""
         return self.time_col == AUTO and not self.period.is_open
 
 

@@ -87,12 +87,12 @@ class FitOptions(OnLog, HoldoutShare, PriceLimits, MinReserves, LogOptions):
 
     @property
     def accepts_loss(self) -> bool:
-        """Whether the options ask for one exact table, to be written even if it loses money."""
+        """Whether to write the table even if it loses money, as with `--pooling none`."""
         return self.given.get("pooling") == "none"
 
 
 class FloorOptions(FitOptions, RandomFloorOption):
-    """The options of the fits that only set floors, which is all of them but Myerson's auction."""
+    """The options of every second-price fit except Myerson's auction, which also reranks bids."""
 
 
 class TableOptions(FloorOptions):
@@ -107,7 +107,7 @@ class TableOptions(FloorOptions):
 
     @property
     def rules_out_pooling(self) -> bool:
-        """Whether some option turns default pooling off, since only an exact fit can honour it."""
+        """Whether an option was given that works only with pooling off."""
         return self.min_auctions == "auto"
 
     @property

@@ -71,7 +71,7 @@ class RandomFloorOption(Options):
 
 
 class PriceRange(SellerValue):
-    """The options that limit the prices of reserves, in the units after `--price-scale`."""
+    """The options that limit reserves. Their prices compare with bids after `--price-scale`."""
 
     min_reserve: float = guardrail(0.0, "P", "No reserve under this.", PRICE)
     max_reserve: float = guardrail(math.inf, "P", "No reserve over this.")

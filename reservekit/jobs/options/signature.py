@@ -85,7 +85,7 @@ def job(kind: Callable[P, Declared]) -> Callable[[Callable[[Declared], R]], Call
 
 @contextmanager
 def _prepared(options: Declared) -> Iterator[Declared]:
-    """Make frames safe to read twice, and split `a,b` into two columns, before a job starts."""
+    """Prepare a job's options: make input frames rereadable, and split column lists like `a,b`."""
     given, changes = options.given, dict[str, object]()
     for name, value in given.items():
         if name != "logs" and is_frame(value):
@@ -136,7 +136,7 @@ def _parameter(option: Option) -> inspect.Parameter:
 
 
 def _explained(option: Option, declared: Mapping[str, Option]) -> str:
-    """An option's entry in a docstring: its help, with any flag in it written as a keyword."""
+    """Format an option's help for a docstring, with `--some-flag` written as `some_flag`."""
 
     def keyword(flag: re.Match[str]) -> str:
         return f"`{name}`" if (name := flag[1].replace("-", "_")) in declared else flag[0]
@@ -149,7 +149,7 @@ def _explained(option: Option, declared: Mapping[str, Option]) -> str:
 
 
 def _enforce_fail_on(result: Result | Stream, options: Options) -> Result | Stream:
-    """Return a job's result unless `--fail-on` refuses it. A stream is checked at its end."""
+    """Raise if a result has a warning named by `--fail-on`. A stream raises from `report()`."""
     if not (codes := current_codes(getattr(options, "fail_on", ()))):
         return result
     if isinstance(result, Stream):

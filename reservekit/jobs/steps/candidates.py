@@ -33,9 +33,9 @@ _NOT_REPEATED |= set(FeatureOptions.declared)
 class CandidatePolicy:
     """A policy that `compare` tries, with its solver and the command that would fit it.
 
-    `skip` says why the options rule it out. `min_auctions` maps a given `--min-auctions`, or None,
-    to what its command uses instead. `is_floors` is false if it changes who wins the auction, and
-    `pooling` is None if its command cannot pool.
+    `skip` is the reason not to try it, if there is one. `min_auctions` maps the user's
+    `--min-auctions` (None if unset) to the value that the command would use. `is_floors` is false
+    if the policy also reranks bids. `pooling` is the command's `--pooling`, if it has one.
     """
 
     name: str
@@ -70,7 +70,7 @@ class CandidatePolicy:
 
 
 def candidates(options: CompareOptions, features: Sequence[Feature]) -> list[CandidatePolicy]:
-    """Return every policy that `compare` can try besides no reserve, from the simplest up."""
+    """List the policies that `compare` can try, simplest first. Having no reserve is not listed."""
     unpooled, model = options.pooling == "none", ("--model", "model.json")
 
     def with_pooled(exact: CandidatePolicy, solver: _AnySolver) -> list[CandidatePolicy]:

@@ -31,8 +31,8 @@ def with_confidence(
 ) -> Measured[TableFit]:
     """Add `reserve_low` and `reserve_high` to a fit's table, and `confidence` to its report.
 
-    The interval is for the row's best reserve within the price limits, which `exact` finds. It is
-    stretched to include a written reserve that pooling or a guardrail has moved away from that.
+    The two columns are a confidence interval for each row's best reserve within the price limits.
+    If pooling or a guardrail put the row's fitted reserve outside it, it is widened to include it.
     """
     if level is None:
         return measured
@@ -47,7 +47,7 @@ def with_confidence(
         optima = exact(log, free).policy
 
     def best(tally: Tally, window: Window, slack: Floats | float) -> Floats:
-        """Return each row's reserve that earns most, where within `slack` counts as a tie."""
+        """Return each row's best reserve. Revenues within `slack` of the highest are tied."""
         swept = sweep(Terms.of_tally(tally, spec.seller_value), window, spec.limits)
         if not np.any(slack):
             return swept.reserve[swept.best()]

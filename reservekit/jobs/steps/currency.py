@@ -15,7 +15,7 @@ def with_constant(table: pl.DataFrame, name: str, value: str | int) -> pl.DataFr
 
 
 def with_currency(table: pl.DataFrame, currency: str | None) -> pl.DataFrame:
-    """Add a last column that names the currency, if it is known and the name is free."""
+    """Add a `currency` column, unless the currency is unknown or the table has such a column."""
     return with_constant(table, "currency", str(currency)) if is_currency(currency) else table
 
 

@@ -37,12 +37,12 @@ def require_start_within_limits(options: FirstPriceOptions) -> None:
 
 
 def by_key(names: Names, frame: pl.DataFrame) -> pl.DataFrame:
-    """Stably sort a frame by its leading `--by` columns."""
+    """Sort a frame by its segment columns, which must come first. Ties keep their order."""
     return frame.sort(pl.nth(range(len(names.by))), maintain_order=True) if names.by else frame
 
 
 def unused_notice(options: Options, unused: Iterable[str], choice: str) -> Notice | None:
-    """Warn of the `unused` options that were given, since they have no effect under `choice`."""
+    """Warn if the user set any option in `unused`, which the setting `choice` makes pointless."""
     if flags := [flag(name) for name in unused if name in options.given]:
         return Notice(Code.UNUSED_OPTIONS, f"{choice} makes no use of {', '.join(flags)}.")
     return None

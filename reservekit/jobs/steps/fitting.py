@@ -45,9 +45,9 @@ _NOTHING = Needs()
 class Measured(Generic[AnyFit]):
     """A solver's fit on the whole log, with the replays and warnings that say how good it is.
 
-    `fitted` replays that fit on the whole log. `held` and `against_previous` replay the
-    `training_fit` on the held-out auctions. `untested` is the share of revenue by which `fit`
-    may fall short of `training_fit`, which is the only one that was tested.
+    `fitted` is the replay of `fit` on that log. `training_fit` is a second fit, made without the
+    holdout. `held` is its replay on the holdout, and `against_previous` compares it there with
+    `--previous`. `untested` is the share of revenue by which `fit` may fall short of it.
     """
 
     solver: Solver[AnyFit]
@@ -63,7 +63,7 @@ class Measured(Generic[AnyFit]):
 
 @dataclass(frozen=True)
 class Fitting:
-    """A log that has been read and split, with the options and limits for any fit on it.
+    """What a fit starts from: the log, its split into training and holdout, and the options.
 
     `pooling` is the value of `--pooling`, or None for a fit that cannot be pooled.
     """
@@ -80,7 +80,7 @@ class Fitting:
     def start(
         command: str, options: FitOptions, needs: Needs = _NOTHING, prefer_all_bids: bool = False
     ) -> "Fitting":
-        """Load the tables that the options name, and read and split the log. See `read_log`."""
+        """Load `--previous` and `--min-reserves`, read the log, and set aside its holdout."""
         log_options = LogOptions.within(options)
         previous = _load_previous(options, log_options)
         limits, seller_value = price_limits(options), float(options.seller_value)
@@ -160,7 +160,7 @@ class Fitting:
             raise
 
     def _in_one_pass(self, solver: DeclaredSolver[..., AnyFit]) -> tuple[list[AnyFit], str | None]:
-        """Make the final and the training fit in one pass over the log, or say why not."""
+        """Fit with and without the holdout in one pass. Return the fits, or [] and a reason."""
         able, cross_validates = solver.capabilities, self.options.min_auctions == "auto"
         reason = able.why_not_one_pass(self.log, self.spec, cross_validates)
         if reason or able.one_pass is None:
@@ -177,7 +177,7 @@ class Fitting:
     def measure(
         self, solver: DeclaredSolver[..., AnyFit], training_fit: AnyFit | None = None
     ) -> Measured[AnyFit]:
-        """Fit on the whole log, and score a fit of the training auctions on the holdout."""
+        """Fit on the whole log. Then fit without the holdout, and replay that fit on it."""
         log, split, seller_value = self.log, self.split, self.spec.seller_value
         announce("Fitting")
         fits, why = self._in_one_pass(solver)
@@ -226,7 +226,7 @@ class Fitting:
     def measure_table(
         self, pooled: DeclaredSolver[..., AnyFit], exact: DeclaredSolver[..., AnyFit]
     ) -> tuple["Fitting", Measured[AnyFit]]:
-        """Fit and score the solver that `--pooling` picks, or the exact one if memory is short."""
+        """Fit and score a table. If default pooling runs out of memory, fit without pooling."""
         if not self.pools:
             return self, self.measure(exact)
         try:
@@ -241,7 +241,7 @@ class Fitting:
         return unpooled, unpooled.measure(exact)
 
     def report(self, measured: Measured[AnyFit], *notices: Notice | None) -> FitReport:
-        """Return the report sections that every fit has, with the job's own warnings last."""
+        """Build the report sections that every fit has. `notices` are further warnings."""
         split, held = self.split, measured.held
         return {
             **self.heading([*self.notices, *measured.notices, *notices]),
@@ -282,7 +282,7 @@ class Fitting:
 
 
 def _load_previous(options: FitOptions, log_options: LogOptions) -> Loaded | None:
-    """Load the `--previous` policy, with its keys spelt as `--by` spells them."""
+    """Load the `--previous` policy, and rename its key columns to match those of `--by`."""
     if options.previous is None:
         return None
     loaded = load_reserves(options.previous, log_options).spelt_as(log_options.by)

@@ -67,9 +67,10 @@ def enforce_guardrails(fitting: "Fitting", measured: "Measured[AnyFit]", report:
 
 
 def short_of_lift(paired: Score | None, untested: float, rival: str, least: float) -> str | None:
-    """Say why a fit misses `--require-lift`, given its held-out replay against the `rival`.
+    """Return the reason why a fit fails `--require-lift`, or None if it passes.
 
-    The interval is first lowered by `untested`, the final fit's shortfall against the tested one.
+    `paired` compares the training fit with `rival` on the holdout. The low end of its lift is cut
+    by `untested`, the share of revenue by which the final fit falls short of the training fit.
     """
     if paired is None:
         return "the log is too small to hold auctions out, so --require-lift cannot be met"
@@ -90,7 +91,7 @@ def short_of_lift(paired: Score | None, untested: float, rival: str, least: floa
 
 
 def _evidence_of_loss(fitting: "Fitting", measured: "Measured[AnyFit]") -> tuple[str, str] | None:
-    """Return a cause and a remedy if some replay shows the fit earning less than the baseline."""
+    """If a replay shows the fit losing to the baseline, return the error's cause and advice."""
     spec, split, baseline = fitting.spec, fitting.split, fitting.baseline
     policy, held, outliers = measured.fit.policy, measured.held, measured.outliers
 
@@ -142,13 +143,13 @@ def _loses(replayed: Score) -> bool:
 
 
 def _loses_in_sample(replayed: Score) -> bool:
-    """Whether a policy clearly loses over 1%, allowing for sampling error but not day effects."""
+    """Whether a lift's interval lies wholly under -1%, if day-to-day variation is ignored."""
     interval = replayed.sampling_only().lift_interval()
     return interval is not None and interval[1] < -_CLEAR_LOSS
 
 
 def _limits_force_loss(log: AuctionLog, policy: Policy, spec: FitSpec) -> bool:
-    """Whether the lowest reserves that the limits allow also lose, about as much as the policy."""
+    """Whether the price limits explain a loss: the lowest allowed reserves lose about as much."""
     if table := policy.table:
         keys, rows, mechanism = table.key_frame.get_columns(), table.frame.height, table.mechanism
     else:

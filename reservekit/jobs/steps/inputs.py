@@ -15,7 +15,7 @@ from reservekit.logs.stores.search import FileSearch, local_files
 
 
 def input_files(patterns: Sequence[str]) -> list[str]:
-    """The local files that these paths name. If one is missing, the job will report it."""
+    """List the local files that these paths or globs name. If any is missing, return []."""
     try:
         return [file for each in patterns if not is_url(each) for file in local_files(each)]
     except InputError:
@@ -23,7 +23,7 @@ def input_files(patterns: Sequence[str]) -> list[str]:
 
 
 def url_that_reads(patterns: Sequence[str], output: str) -> str | None:
-    """Return the first input URL or pattern that matches `output`, without listing any bucket."""
+    """Return the first URL pattern that would match the URL `output`. No bucket is contacted."""
     from reservekit.logs.stores.buckets import would_read
 
     urls = filter(is_url, patterns)
@@ -31,7 +31,7 @@ def url_that_reads(patterns: Sequence[str], output: str) -> str | None:
 
 
 def one_file(path: PathLike, temp_dir: str | None = None, limit: float = math.inf) -> LogFile:
-    """Return the one file or object that a path names, unless it has over `limit` bytes."""
+    """Find the one file, local or in a bucket, at a path. Refuse it if over `limit` bytes."""
     files = FileSearch(temp_dir).files([path])
     require(len(files) == 1, f"{os.fspath(path)} is {len(files)} files", "Name one table or model.")
     if files[0].size > limit:
@@ -40,7 +40,7 @@ def one_file(path: PathLike, temp_dir: str | None = None, limit: float = math.in
 
 
 def is_floors_file(path: str) -> bool:
-    """Whether a path names a regular file or an object that looks like a Prebid floors file."""
+    """Whether a local file or a file in a bucket looks like a Prebid floors file."""
     try:
         if not is_url(path) and not Path(path).is_file():
             return False

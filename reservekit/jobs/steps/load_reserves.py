@@ -47,9 +47,9 @@ _TABLE_RECORD = rb'[^\n{]*\{[^\n{\[]*"(?:reserve|floor(?!s|Min|Provider))\w*"\s*
 class Loaded:
     """A reserve table or model that was loaded, with the other facts that its file holds.
 
-    `document` is a model's JSON. `from_prebid` marks a floors file, whose skip rates by arm are in
-    `skipped`. `on_top` names the column of the auctions' own floors, if the reserves are to be
-    served on top of them. `is_binding` marks a table of contracted minimums.
+    `document` is a model's JSON. `from_prebid` marks a Prebid floors file, and `skipped` is how
+    often each of its arms is served with no floor. `on_top` names a column of logged floors that
+    the reserves must not undercut when served. `is_binding` marks a table of contracted minimums.
     """
 
     name: str
@@ -64,7 +64,7 @@ class Loaded:
     is_binding: bool = False
 
     def table(self, needed_by: str) -> ReserveTable:
-        """Return the reserve table. A model is refused, naming the option or command at fault."""
+        """Return the table. If this is a model, raise an error that `needed_by` needs a table."""
         if (table := self.policy.table) is None:
             raise UsageError(f"{needed_by} takes a reserve table, and {self.name} is a model")
         return table
@@ -73,7 +73,7 @@ class Loaded:
         require_one_currency(self.name, self.currency, logged)
 
     def for_log(self, reading: Reading) -> "Loaded":
-        """Check that the reserves suit a log, and give a floors file's keys the log's case."""
+        """Check that the reserves suit a log, and match Prebid keys to its letter case."""
         self.require_currency(reading.currency)
         require(
             reading.log.random_floors is None or self.policy.mechanism != "myerson",
@@ -90,7 +90,7 @@ class Loaded:
         return loaded
 
     def in_letter_case_of(self, columns: Iterable[pl.Series]) -> "Loaded":
-        """Repeat a floors file's rules for each letter case in which the columns write its keys."""
+        """Copy each Prebid rule for every capitalisation of its key that `columns` contain."""
         if not self.from_prebid:
             return self
         table = self.table(self.name)
@@ -132,7 +132,7 @@ class Loaded:
         )
 
     def spelt_as(self, by: Sequence[str]) -> "Loaded":
-        """Rename the table's keys to the columns of `by` that differ only in case and spacing."""
+        """Rename key columns to the names in `by` that match them but for case or spacing."""
         if (table := self.policy.table) is None:
             return self
         spelling = {folded(name): name for name in by if name not in table.frame.columns}
@@ -152,11 +152,11 @@ def load_reserves(
     arms: bool = False,
     bids: bool = True,
 ) -> Loaded:
-    """Load a table, model or floors file from a path, a frame, a document or a result.
+    """Load a table, model or floors file from a path, a frame, parsed JSON or a `Result`.
 
-    `mechanism` overrides the table's own, and `assumed` is used for a table by bidder that names
-    none. A table with several arms for a key is refused unless `arms` is set. If the reserves will
-    be replayed on `bids`, a model that was fitted under another `--price-scale` gets a warning.
+    `mechanism` (such as lazy or eager) overrides the table's, and `assumed` is the default for a
+    table by bidder. A table with several arms is refused unless `arms` is true. Set `bids` if the
+    reserves will be replayed, to be warned of a model fitted under another `--price-scale`.
     """
     if isinstance(reserves, Result):
         reserves = reserves.table if reserves.model is None else reserves.model
@@ -201,7 +201,7 @@ def load_reserves(
 
 
 def _model_on_top(document: bytes | Mapping[str, object], name: str) -> OnTop | None:
-    """Return the floor column that a saved model must be served on top of, if it names one."""
+    """Return the column of logged floors that a saved model must not undercut, if it has one."""
     if isinstance(document, bytes):
         document = json.loads(document) if b'"on_top_of"' in document else {}
     try:
@@ -239,7 +239,7 @@ def _model_bytes(file: LogFile) -> bytes | None:
 
 
 def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
-    """Refuse or warn if a model was fitted under another `--price-scale` than this run's."""
+    """Check a model's `--price-scale`. A mismatch is an error if it takes prices as features."""
     policy = loaded.policy
     if policy.price_scale is None or math.isclose(policy.price_scale, scale):
         return loaded
@@ -261,7 +261,7 @@ def _at_scale(loaded: Loaded, scale: float, bids: bool) -> Loaded:
 
 
 def _with_mechanism(read: TableFile, given: str | None, assumed: str | None) -> ReserveTable:
-    """Build a reserve table whose mechanism is `given`, else the file's, else `assumed`."""
+    """Build a reserve table. Its mechanism is `given`, or else the file's, or else `assumed`."""
     personalised = "bidder" in read.frame.columns
     mechanism = given or read.mechanism or (assumed if personalised else "single")
     if mechanism is None or (personalised and mechanism == "single"):
@@ -292,7 +292,7 @@ _COLUMNS = {
 
 
 def columns_for(fields: Iterable[str], by: Sequence[str]) -> dict[str, str]:
-    """Map each Prebid field to the `by` column that has a common alias of it, such as `slot`."""
+    """Map each Prebid field to the column of `by` that means the same, as `size` to `ad_size`."""
     fields = list(fields)
     free, found = [name for name in by if name not in fields], {}
     for field in (field for field in fields if field not in by):
@@ -311,9 +311,9 @@ def read_for_replay(
     prefer_all_bids: bool = False,
     either_kind: bool = False,
 ) -> Reading:
-    """Call `read_log`, asking also for every column that replaying these reserves needs.
+    """Read a log, with every column that is needed to replay these reserves.
 
-    If they go on top of different floor columns, that of the last is read.
+    If they depend on different columns of logged floors, the last in the list decides.
     """
     with ExitStack() as stack:
         for each in reserves:
@@ -326,10 +326,9 @@ def read_for_replay(
 def read_with_own_floors(
     reserves: Sequence[Loaded | None], options: LogOptions, read: Callable[[LogOptions], Reading]
 ) -> Reading:
-    """Read a log together with the floor column that any of these reserves go on top of.
+    """Read a log, with the column of logged floors that these reserves must not undercut.
 
-    `--floor-col` overrules that column. If the log lacks it, floors that are found under another
-    name are used.
+    `--floor-col` overrides that column. If the log lacks it, any other floor column is used.
     """
     named = [(each.name, each.on_top) for each in reserves if each and each.on_top]
     if not named or options.floor_col not in (None, AUTO):

@@ -1,8 +1,8 @@
-"""Deciding whether fitted reserves must be served on top of each auction's own floor.
+"""Deciding whether fitted reserves still need the floors that the logged auctions already had.
 
-A replay holds each auction to the greater of its reserve and its logged floor. Where those floors
-earn a part of the revenue that the reserves alone would lose, the table or model names their
-column, and whatever serves it or replays it then uses them too.
+A replay gives each auction the greater of its reserve and its logged floor. If the reserves would
+earn less alone, the table or model records the name of the floor column. Whatever serves or replays
+it then takes the greater of the two as well, which is called going "on top".
 """
 
 from collections.abc import Sequence
@@ -46,11 +46,11 @@ class Claim:
 
 @dataclass(frozen=True)
 class OwnFloors:
-    """Whether fitted reserves must be served on top of each auction's own floor.
+    """Whether each auction must get the greater of its fitted reserve and its existing floor.
 
-    `on_top` is None if they can stand alone, and otherwise `loss` is the most that they would lose
-    alone. `unmarked` means that the table must not say so in a column, because the user asked for
-    the exact optimum with a named floor column.
+    If so, `on_top` names the log's floor column, and `loss` is the share of revenue at risk without
+    it. `unmarked` keeps that name out of the table, and is set when the user gave both `--pooling
+    none` and `--floor-col`.
     """
 
     on_top: OnTop | None = None
@@ -63,9 +63,8 @@ class OwnFloors:
     ) -> "OwnFloors":
         """Decide whether the reserves would earn noticeably less without the logged floors.
 
-        `claims` has the fit on the whole log, and then the fit that was tested on held-out
-        auctions, which shows what happens in new segments. `compare` passes the `pooling` of the
-        command that it recommends.
+        `claims` has the revenue reported on the whole log, and then that on the holdout, which
+        shows what happens in new segments. `pooling` overrides the `--pooling` in `options`.
         """
         log = reading.log
         if not reading.plan.has_floors or log.random_floors is not None or log.first_price:
@@ -80,12 +79,12 @@ class OwnFloors:
 
     @staticmethod
     def of_kept(reading: Reading, options: FitOptions, kept: Loaded, revenue: float) -> "OwnFloors":
-        """Decide whether a table kept by `--allow-keep` must go on top of the logged floors."""
+        """Decide whether the previous table, if it stays in use, needs the logged floors too."""
         found = OwnFloors.decide(reading, options, [Claim(reading.log, kept.policy, revenue)])
         return replace(found, on_top=kept.on_top, unmarked=False) if kept.on_top else found
 
     def table(self, table: pl.DataFrame) -> pl.DataFrame:
-        """Add the columns that name the auctions' own floors, unless the table has them already."""
+        """Record in a table which column of logged floors its reserves must not undercut."""
         if self.on_top is None or self.unmarked or "on_top_of" in table.columns:
             return table
         for name, text in self.on_top.notes.items():
@@ -93,13 +92,13 @@ class OwnFloors:
         return table
 
     def model(self, model: Document) -> Document:
-        """Add the keys that name the auctions' own floors, unless the model has them already."""
+        """Record in a model which column of logged floors its reserves must not undercut."""
         if self.on_top is None or "on_top_of" in model:
             return model
         return with_notes(model, self.on_top.notes)
 
     def add_to(self, report: FitReport | CompareReport) -> None:
-        """Say in the report how to serve the reserves, with a warning if the table is unmarked."""
+        """Report that the reserves need the logged floors, and warn if the table omits that."""
         if self.on_top is None:
             return
         column, scale = self.on_top.column, self.on_top.scale
@@ -124,10 +123,9 @@ def logged_floors(reading: Reading) -> OnTop:
 
 
 def _lost_alone(claim: Claim, seller_value: float) -> float:
-    """The share of the claimed revenue that the policy would lose without the logged floors.
+    """The share of a policy's reported revenue that it would lose without the logged floors.
 
-    It assumes that no bids were hidden by those floors. Only the auctions whose floor is over the
-    lowest reserve of their segment are replayed.
+    It assumes that those floors kept no bids out of the log.
     """
     log, table = claim.log, claim.policy.table
     run, count = log.replay(claim.policy), log.names.segment_count

@@ -32,9 +32,9 @@ _STEP_DOWN = 0.6
 def load_minimums(
     given: Reserves | None, options: LogOptions, limits: Limits, by_bidder: bool = False
 ) -> Loaded | None:
-    """Load `--min-reserves`, and round each minimum up to an allowed price.
+    """Load the `--min-reserves` table, and round each minimum up to an allowed price.
 
-    Minimums by bidder are refused unless the fit sets reserves `by_bidder`.
+    A table with a minimum for each bidder is refused unless `by_bidder` is true.
     """
     if given is None:
         return None
@@ -63,9 +63,9 @@ def load_minimums(
 
 
 def within_bounds(previous: Loaded, limits: Limits) -> Loaded:
-    """Move the previous table's reserves inside the limits and minimums that the new one must meet.
+    """Move the previous table's reserves inside the price limits that the new table must meet.
 
-    Otherwise a table that breaks them might never be beaten, and would be kept for good.
+    Otherwise an old table that breaks the limits could win every comparison and stay for ever.
     """
     if (table := previous.policy.table) is None:
         return previous
@@ -84,7 +84,7 @@ def within_bounds(previous: Loaded, limits: Limits) -> Loaded:
 
 
 def as_kept(previous: Loaded, currency: str | None) -> tuple[pl.DataFrame, Document | None]:
-    """The table and the model to return when `--previous` is kept. A kept model has no table."""
+    """Return `--previous` as a result's table and model. For a model, the table is empty."""
     if (table := previous.policy.table) is not None:
         return with_currency(table.frame, previous.currency or currency), None
     document = previous.document or {}
