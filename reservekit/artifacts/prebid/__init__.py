@@ -1,1 +1,1 @@
-"""What is known of Prebid itself: its floors files, and the habits of each of its versions."""
+"""Prebid's floors file format, and the limits and quirks of Prebid.js and Prebid Server."""

@@ -31,9 +31,9 @@ Json = Mapping[str, object]
 class FloorsRead:
     """A Prebid floors file, read as a table.
 
-    `frame` has a column for each field that some rule uses, and `reserve`. With several model
-    groups it also has `arm` and `share`, and `round` if they all name one. `skipped` gives the
-    share of each arm's pages that get no floor, under None if there is one group.
+    `frame` has `reserve` and a column for each field that a rule uses. Several model groups (arms)
+    add `arm`, `share` and, if their names give one, `round`. `skipped` maps each arm to the share
+    of its pages that get no floor. With only one group, its key is None.
     """
 
     frame: pl.DataFrame
@@ -56,7 +56,7 @@ class _Group:
 def round_down(reserve: float, scale: float = 1.0) -> float:
     """Round a reserve down to the four decimal places that Prebid keeps: 0.29 stays 0.29.
 
-    Prebid would round up, and an optimal reserve sits on a bid, which would then fail.
+    Prebid would round up. An optimal reserve equals some bid, so rounding up would block that bid.
     """
     steps = math.floor((Decimal(repr(reserve)) * Decimal(repr(scale))).scaleb(_PLACES))
     return float(Decimal(steps).scaleb(-_PLACES))
@@ -67,9 +67,9 @@ def may_be_floors(text: bytes) -> bool:
 
 
 def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
-    """Read a floors file, or return None if the JSON is something else.
+    """Read a Prebid floors file, or return None if the JSON is not one.
 
-    The rules may stand alone, or inside a page's or a request's floor settings.
+    The rules may be at the top level, or nested in the settings of a web page or a bid request.
     """
     try:
         outer = json.loads(document) if isinstance(document, bytes) else document
@@ -102,7 +102,7 @@ def read_floors(document: bytes | Json, name: str) -> FloorsRead | None:
 
 
 def _spelt(settings: Json) -> dict[str, object]:
-    """Respell the keys of some settings as Prebid.js does. Prebid Server in Go takes any case."""
+    """Give known keys the letter case that Prebid.js needs. Prebid Server accepts any case."""
     return {_SPELLINGS.get(str(key).lower(), key): settings[key] for key in settings} | {
         key: settings[key] for key in _SPELLINGS.values() if key in settings
     }
@@ -113,7 +113,7 @@ def _is_number(value: object) -> bool:
 
 
 def _group(group: Json, number: int, name: str) -> _Group:
-    """Read a model group as Prebid.js does: null means no floor, and a non-number is dropped."""
+    """Parse one model group (an arm's floor rules), dropping malformed rules as Prebid.js does."""
     schema, values = group.get("schema") or {}, group.get("values", {})
     schema = _spelt(schema) if isinstance(schema, Mapping) else schema
     fields = schema.get("fields", []) if isinstance(schema, Mapping) else None
@@ -150,7 +150,7 @@ def _group(group: Json, number: int, name: str) -> _Group:
 
 
 def _skipped(percent: object) -> float:
-    """Convert a skip rate to a share. As in Prebid, a rate that is not a number skips nothing."""
+    """Convert Prebid's `skipRate` percentage to a fraction. As in Prebid, a non-number gives 0."""
     is_number = re.fullmatch(r"\d+(\.\d*)?", str(percent))
     return min(float(str(percent)) / 100, 1.0) if is_number else 0.0
 

@@ -1,7 +1,7 @@
-"""What each Prebid implementation, or *target*, accepts and how it behaves.
+"""The limits and quirks of each Prebid implementation (a *target*), such as Prebid.js.
 
-A target has its own fields, values and limits, its own names for video, and its own way of drawing
-a model group from the weights.
+Targets differ in the fields that floor rules may use, in their names for video, and in how they
+pick a model group (an arm) at random.
 """
 
 import re
@@ -38,7 +38,7 @@ _SERVER_VALUES = {
 
 @dataclass(frozen=True)
 class Quirk:
-    """Valid values of a field that a target handles wrongly, with a sentence that says how."""
+    """Values of a field that a Prebid implementation mishandles. `effect` says what goes wrong."""
 
     field: str
     pattern: str
@@ -70,13 +70,12 @@ _JAVA_QUIRKS = (
 
 @dataclass(frozen=True)
 class Target:
-    """A Prebid implementation, such as Prebid.js, with its fields, limits and quirks.
+    """A Prebid implementation, such as Prebid.js, with its limits and quirks. None means no limit.
 
-    A limit of None is no limit, and `max_rules` applies to each model group. For some fields,
-    `values` has a pattern and a description of the values that occur. `is_page` marks Prebid.js,
-    where a page can define further fields. A target that `draws_one_more` draws from 0 up to and
-    including the total weight, so its lightest model group and its skip rate each get one chance
-    too many. A bid passes if it is no more than `tolerance` under its floor.
+    `max_rules` applies to each model group (arm). `values` maps a field to a regex and a
+    description of its possible values. `is_page` marks Prebid.js, which allows custom fields.
+    `draws_one_more` marks an off-by-one in random draws, which favours the group with the least
+    weight and raises the skip rate. A bid up to `tolerance` under its floor still passes.
     """
 
     name: str
@@ -92,7 +91,7 @@ class Target:
     tolerance: float = 0.0
 
     def skipped_share(self, skip_rate: int) -> float:
-        """The share of auctions that really get no floor, when the skip rate is this percentage."""
+        """Return the share of auctions that really get no floor at this `skipRate` percentage."""
         return (skip_rate + 1) / 101 if self.draws_one_more and skip_rate else skip_rate / 100
 
     def can_send(self, field: str, value: str) -> bool:
@@ -127,7 +126,7 @@ TARGETS = {
 def choose_fields(
     keys: Sequence[str], named: Mapping[str, str], custom: Sequence[str], target: Target
 ) -> list[str]:
-    """The Prebid field for each key column. `custom` are the fields that the page defines."""
+    """Return the Prebid field for each key column. `custom` lists the publisher's added fields."""
     require(
         target.is_page or not custom,
         f"--custom-field needs --target js, since {target.name} has a fixed list of fields",
@@ -189,11 +188,10 @@ MOST_WEIGHT = 100
 
 
 def weights_for(shares: Floats, target: Target) -> list[int]:
-    """Return the model group weights, from 1 to 100, that best give these traffic shares.
+    """Return the Prebid weights, from 1 to 100, that best give arms these shares of traffic.
 
-    Percentages are preferred where they do as well. If the target draws the smallest group too
-    often, that group's weight may be cut by 1, and large weights are preferred, as they dilute the
-    bias.
+    Weights that sum to 100 win a tie. Some Prebid implementations draw the smallest arm too often.
+    For those, its weight may be cut by 1, and large weights win a tie, as they dilute the bias.
     """
     totals = range(1, int(MOST_WEIGHT / shares.max()) + 1)
     if target.draws_one_more:
@@ -207,22 +205,21 @@ def weights_for(shares: Floats, target: Target) -> list[int]:
 
 
 def drawn_shares(weights: Floats, target: Target) -> Floats:
-    """The share of traffic that the target gives each model group, along the last axis."""
+    """Convert arms' weights (the last axis) to the traffic shares that Prebid really gives them."""
     chances = weights + _lightest(weights) * target.draws_one_more
     return chances / chances.sum(axis=-1, keepdims=True)
 
 
 def _lightest(weights: Floats) -> Floats:
-    """Return 1 for the first model group with the smallest weight, and 0 for the others."""
+    """Return an array that is 1 at the first smallest weight on the last axis, and 0 elsewhere."""
     return 1.0 * (np.arange(weights.shape[-1]) == weights.argmin(axis=-1, keepdims=True))
 
 
 def in_server_terms(table: ReserveTable, key: str) -> ReserveTable:
-    """Rename the video rows of a table as Prebid Server does. `key` is the column of media types.
+    """Convert the video media types in a table's column `key` to Prebid Server's names.
 
-    There `video` means in-stream only, and Go never looks up `video-instream`, so such a row
-    becomes `video`. If the table has no `video-outstream` row, its `video` rows are copied for that
-    kind too.
+    Prebid Server uses `video` for in-stream video only, so `video-instream` rows become `video`. If
+    the table has no `video-outstream` rows, they are made by copying its original `video` rows.
     """
     frame = table.frame
     kinds = without_name(frame.get_column(key)).str.to_lowercase()

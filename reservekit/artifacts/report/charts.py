@@ -21,7 +21,7 @@ class Colour(StrEnum):
 
 
 class Axis(NamedTuple):
-    """An axis of a chart. A limit of None follows the data, and dates are given as ordinals."""
+    """An axis of a chart. A limit of None is set from the data. Dates use `date.toordinal`."""
 
     label: str
     unit: Literal["number", "count", "share", "change", "date"] = "number"
@@ -63,7 +63,7 @@ class LineChart(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A row of a chart. A label that is a tuple holds a user's keys, which may be shortened."""
+    """A labelled row of a chart, such as one bar. A tuple label lists a segment's key values."""
 
     label: str | tuple[str, ...]
     values: Sequence[float]
@@ -75,8 +75,8 @@ class RowChart(NamedTuple):
     """A chart of labelled rows along one horizontal axis.
 
     The styles `estimates` and `bars` take one value per row, `dots` one per legend entry, and
-    `boxes` three quartiles. The HTML page omits the chart unless `on_page` is set. Never set it if
-    the labels are a user's keys: a page lists those in tables, where any alphabet has a font.
+    `boxes` three quartiles. The HTML report omits the chart unless `on_page` is set. Leave that off
+    if labels come from the user's data, since the chart's font may lack their letters.
     """
 
     title: str

@@ -19,7 +19,7 @@ SCHEMA_VERSION = 1
 def heading(
     command: str, settings: Mapping[str, object], notices: Iterable[Notice | None]
 ) -> Report:
-    """Return the keys that every report has. A `first-price-log` warning is listed first."""
+    """Return the entries that begin every JSON report: command, versions, settings and warnings."""
     found = filter(None, dict.fromkeys(notices))
     ordered = sorted(found, key=lambda notice: notice.code != Code.FIRST_PRICE_LOG)
     return {

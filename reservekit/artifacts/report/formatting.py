@@ -67,7 +67,7 @@ def as_price(value: float, report: Report) -> str:
 
 
 def as_total(value: float, report: Report) -> str:
-    """Format a sum of prices. A sum of CPMs is labelled, as it is a thousand times the money."""
+    """Format a sum of prices. A sum of CPMs (prices per 1,000 impressions) is labelled as such."""
     read = log_read(report)
     is_cpm = bool(read and read["currency"] and read.get("preset"))
     return as_price(value, report) + " in summed CPMs" * is_cpm
@@ -85,7 +85,7 @@ def period_of(read: Input) -> str | None:
 
 
 def cell_text(column: str, value: object) -> str:
-    """Format a cell of a result's table. The column's name says if it holds a lift or a share."""
+    """Format one value of a result table, as a percentage if its column is a lift or a share."""
     if not isinstance(value, float):
         return "" if value is None else printable(str(value))
     if column == "reserve":
@@ -100,7 +100,7 @@ def cell_text(column: str, value: object) -> str:
 
 
 def is_rounded(reserve: object) -> bool:
-    """Return whether a reserve has too many digits to be shown in full in a table's cell."""
+    """Return whether a reserve has so many digits that a displayed table must round it."""
     if not isinstance(reserve, float):
         return False
     shown = (round(reserve, _RESERVE_DECIMALS), float(f"{reserve:.{_RESERVE_DECIMALS}g}"))
@@ -112,7 +112,7 @@ def key_parts(cells: Iterable[object]) -> tuple[str, ...]:
 
 
 def key_text(cells: Iterable[object]) -> str:
-    """Join a row's key cells into one label, such as "top / mobile", cutting very long ones."""
+    """Join a row's key values into a label such as "top / mobile". Long values are shortened."""
     parts = key_parts(cells)
     return " / ".join(p if len(p) <= _LONGEST_KEY else p[: _LONGEST_KEY - 1] + "…" for p in parts)
 
@@ -122,7 +122,7 @@ def warning_label(code: str) -> str:
 
 
 def printable(text: str, keep: str = "") -> str:
-    """Return the text with unprintable characters escaped, as in `\\x1b`, except any in `keep`."""
+    """Escape unprintable characters, as in `\\x1b`. Those listed in `keep` are left alone."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,4 @@
-"""The tables on a result's page, as columns of text."""
+"""The tables of the HTML report, held as columns of formatted text."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from reservekit.artifacts.report.formatting import amount, key_text
 
 
 class Column(NamedTuple):
-    """A column of a page's table. A `minor` column is hidden on narrow screens."""
+    """A column of a table in the HTML report. A `minor` column is hidden on narrow screens."""
 
     name: str
     cells: Sequence[str]
@@ -19,7 +19,7 @@ class Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A table on a page. `marked` is the index of a row to highlight."""
+    """A table in the HTML report. `marked` is the index of a row to highlight."""
 
     title: str
     columns: Sequence[Column]
@@ -39,7 +39,7 @@ def numbers(
     minor: bool = False,
     bars: bool = False,
 ) -> Column:
-    """Make a column of numbers, with a dash for each missing one. `bars` draws them as well."""
+    """Format numbers as a table column, with a dash for None. `bars` adds a bar to each number."""
     values = list(values)
     cells = ["\N{EN DASH}" if value is None else form(value) for value in values]
     return Column(name, cells, True, minor, [value or 0.0 for value in values] if bars else ())

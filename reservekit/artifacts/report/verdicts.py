@@ -1,4 +1,4 @@
-"""Conclusions drawn from a report, worded once for views and for the jobs' warnings."""
+"""Conclusions drawn from a command's report, in wording that summaries and warnings share."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -37,12 +37,12 @@ def has_warning(report: Report, *codes: Code) -> bool:
 
 
 def was_kept(report: Report) -> bool:
-    """Return whether `--allow-keep` kept the table in use in place of the new fit."""
+    """Return whether `--allow-keep` made the command keep the current reserves over the new fit."""
     return report.get("guardrails", {}).get("kept", False)
 
 
 def against_previous(held: Holdout | None) -> Literal["ahead", "level", "behind"] | None:
-    """Say how a fit's held-out revenue compares with the table in use, or None without one."""
+    """Say whether new reserves beat the current ones on the holdout, or None if not compared."""
     if not held or not (paired := held.get("against_previous")):
         return None
     if (interval := paired["lift_ci95"]) is None:
@@ -51,7 +51,7 @@ def against_previous(held: Holdout | None) -> Literal["ahead", "level", "behind"
 
 
 def cost_of_switching(held: Holdout | None, to: str) -> str | None:
-    """Return a clause on why not to switch from the table in use, or None if the new fit wins."""
+    """Return a phrase on why the current reserves should stay, or None if there is no reason."""
     side = against_previous(held)
     if held and side == "behind":
         return f"switching to {to} loses {-(held['against_previous']['lift'] or 0):.2%}"
@@ -68,7 +68,7 @@ def response_in_words(response: str, parameters: Mapping[str, float | None]) -> 
 
 
 def lifts_in_words(response: str, lifts: Mapping[str, float]) -> str:
-    """Describe a table's lift if bidders respond to the floors and if not, with no full stop."""
+    """Return a sentence, with no full stop, on the lift if bidders react to floors and if not."""
     unmoved = f"{lift(lifts['none'])} if no bid changes (response none)"
     assumed = "" if response == "none" else f"{lift(lifts[response])} if bidders respond so, and "
     return f"Against the log with no floor, the table earns {assumed}{unmoved}"
@@ -92,7 +92,7 @@ def start_in_words(assumed: Assumed) -> str:
 
 
 def periods_in_words(live: LiveResult, count: int) -> str:
-    """Count periods as "3 days" if each is a different day, or else as "3 periods"."""
+    """Return "3 days" if each monitored period is a different day, and otherwise "3 periods"."""
     days = [each["day"] for each in live["periods"]]
     return counted(count, "day" if None not in days and len(set(days)) == len(days) else "period")
 

@@ -1,6 +1,6 @@
-"""The `View` of a result: plain data that the terminal, the notebook and the page all show.
+"""`View`, the plain data from which a result is shown in a terminal, a notebook or HTML.
 
-Every string in a view is plain text and may come from a user's log. The renderers escape it.
+Its strings are unescaped and may come from a user's log, so each renderer must escape them.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -20,9 +20,9 @@ Maker = TypeVar("Maker", bound=Callable[..., "View"])
 
 
 class JobOutput(NamedTuple, Generic[R_co]):
-    """A command's report, table and further frames, from which its view is made.
+    """What a command produced: its report, its main table and any other data frames.
 
-    `written` names the options whose files the command line wrote. From Python it is None.
+    `written` names the output options whose files were written. It is None in the Python API.
     """
 
     report: R_co
@@ -33,7 +33,7 @@ class JobOutput(NamedTuple, Generic[R_co]):
 
 @dataclass(eq=False)
 class View:
-    """Everything that is shown of one result. A command's function in `views/` fills it in."""
+    """The text, charts and tables that present a command's result, in no particular format."""
 
     lines: list[str] = field(default_factory=list)
     """The summary, which every renderer shows."""
@@ -68,15 +68,14 @@ class View:
     """Whether the table in use was kept, so that the view shows a fit that was not shipped."""
 
     def say(self, line: str) -> None:
-        """Add a line to the summary."""
         self.lines.append(line)
 
     def stat(self, label: str, value: str, note: str = "") -> None:
-        """Add one of the page's main figures."""
+        """Add a key number to the top of the HTML report."""
         self.stats.append((label, value, note))
 
     def lift_stat(self, label: str, section: Lift | None) -> None:
-        """Add a lift to the page's main figures, if it was measured and has an interval."""
+        """Add a lift to the HTML report's key numbers, if it has a confidence interval."""
         if section and section["lift"] is not None and section["lift_ci95"]:
             self.stat(label, change(section["lift"]), bounds(section["lift_ci95"]))
 
@@ -86,7 +85,7 @@ VIEWS: dict[str, Callable[[JobOutput[Any]], View]] = {}
 
 
 def view_for(*commands: str) -> Callable[[Maker], Maker]:
-    """Register the decorated function as the one that makes the view of these commands."""
+    """Return a decorator that registers a function to build the `View` of these commands."""
 
     def register(function: Maker) -> Maker:
         VIEWS.update(dict.fromkeys(commands, function))

@@ -79,7 +79,7 @@ def damaged(name: str, detail: str) -> InputError:
 
 
 def _checksum(content: Mapping[str, Any]) -> str:
-    """Hash a document's values but not its layout, so a JSON formatter leaves the hash alone."""
+    """Hash a JSON document's content, so that reformatting the file does not change the hash."""
     return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()
 
 
@@ -102,9 +102,9 @@ def packed(values: Floats, kind: str = "<f4") -> str:
 
 
 def unpacked(text: str, shape: tuple[int, ...], size: int = 0, kind: str = "<f4") -> Floats:
-    """Decode the base64 text that `packed` made into an array of floats.
+    """Decode base64 text into an array of floats. `kind` is the numpy type that was stored.
 
-    An axis of -1 in `shape` has `size` entries, or none if the text is empty.
+    A -1 in `shape` stands for `size`, or for 0 if the text is empty.
     """
     values = np.frombuffer(base64.b64decode(text, validate=True), kind).astype(np.float64)
     if not np.isfinite(values).all():

@@ -81,7 +81,7 @@ def load_model(document: bytes | Mapping[str, Any], name: str) -> tuple[Policy, 
 
 
 def contextual_document(policy: ContextualPolicy, method: str) -> Document:
-    """Return the JSON document that saves a contextual policy. `method` is only informative."""
+    """Return the JSON of a policy that sets reserves from auction features. `method` is a note."""
     bounds = policy.bounds
     body = {
         "method": method,
@@ -235,11 +235,10 @@ def _text(value: object) -> str:
 
 
 def myerson_document(auction: MyersonAuction, seller_value: float) -> Document:
-    """A Myerson auction as a saved model. `seller_value` only records what it was fitted for.
+    """Return the JSON document that saves a Myerson auction. `seller_value` is only a note.
 
-    `keys` names the key columns, with `bidder` last. `reserves` has a `key` and a `reserve` for
-    each row, and `curves` has a `key` and the points of each curve, as `bid` and
-    `marginal_revenue`.
+    In it, `keys` names the segment columns and then `bidder`. `reserves` and `curves` list the
+    reserves and the marginal revenue curves, each with its values of those columns as `key`.
     """
     table, curves = auction.reserves, auction.curves
     reserves = [

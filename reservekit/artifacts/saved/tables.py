@@ -35,7 +35,7 @@ def table_format(path: str) -> str:
 
 
 def write_table(batches: Iterable[pl.DataFrame], path: str, handle: IO[bytes]) -> int:
-    """Write one or more batches in the path's format. Returns how many cells were escaped."""
+    """Write frames as one table. Return how many values were escaped as spreadsheet formulas."""
     if path.lower().endswith(".gz"):
         with gzip.GzipFile("", "wb", 6, handle, mtime=0) as packed:
             return write_table(batches, path[:-3], packed)  # type: ignore[arg-type]

@@ -1,1 +1,1 @@
-"""Writes files and objects so that they appear whole or not at all."""
+"""Writes output files, on a disk or in a bucket, so that they appear whole or not at all."""

@@ -1,7 +1,7 @@
-"""Writes files and objects whole or not at all. Every output of reservekit goes through here.
+"""Writes every output of reservekit, on a disk or in a bucket, whole or not at all.
 
-The content goes to a file with no name where the system allows, so that even SIGKILL leaves nothing
-behind, and a rename then puts it in place. An object appears only when its upload is closed.
+A local file is written with no name where the system allows, so that even SIGKILL leaves nothing
+behind, and is then renamed into place. A file in a bucket appears only when its upload is closed.
 """
 
 import ctypes
@@ -85,7 +85,7 @@ class Outputs(ExitStack):
         self.pipe_closed = False
 
     def stage(self, path: str, write: Writer) -> None:
-        """Write a temporary copy of an output. A pipe is written at once, and may close early."""
+        """Write an output to a temporary file until `commit`. A pipe is written directly."""
         with _explained(path):
             if is_stream(path):
                 try:
@@ -103,7 +103,7 @@ class Outputs(ExitStack):
         self.stage(path, lambda handle: handle.write(content))
 
     def commit(self) -> None:
-        """Put the staged files in place, in the reverse of the order in which they were staged."""
+        """Move the temporary files to their destinations, starting with the last one written."""
         for step in (methodcaller("prepare"), methodcaller("publish")):
             for staged in reversed(self._staged):
                 with _explained(staged.path):
@@ -123,7 +123,7 @@ class _Pending:
         self.handle.flush()
 
     def prepare(self) -> None:
-        """Take any last step that might fail, before any output is published."""
+        """Do any remaining work that might fail, before any destination file is changed."""
 
     def publish(self) -> None:
         raise NotImplementedError
@@ -256,7 +256,7 @@ def _explained(path: str) -> Iterator[None]:
 
 
 class _Upload(_Pending):
-    """An output bound for a bucket. `sync` uploads the content, and `publish` completes it."""
+    """An output file for a bucket. `sync` uploads the content, and `publish` makes it visible."""
 
     def __init__(self, path: str) -> None:
         self.path, self._url = path, _object_url(path)
@@ -309,7 +309,7 @@ class _Upload(_Pending):
         return path if self._aside is None else path.removesuffix(self._url.key) + self._aside.key
 
     def _abandon(self) -> None:
-        """Give up an unfinished upload. Its stream is leaked, since freeing it would publish it."""
+        """Cancel an upload by leaking its stream. Freeing it would publish the partial file."""
         if self._stream is not None:
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._stream))
             self._stream = None
@@ -328,7 +328,7 @@ def _object_url(path: str) -> Url:
 
 
 def _content_type(key: str, start: bytes) -> str:
-    """Return an object's MIME type, from its file extension and its first byte."""
+    """Return the MIME type for an upload, from its file extension and its first byte."""
     if start == b"{" and not key.lower().endswith((".jsonl", ".ndjson", ".csv", ".tsv")):
         return _CONTENT_TYPES[".json"]
     usual = ".html" if start == b"<" else ".csv"

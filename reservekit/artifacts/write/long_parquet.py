@@ -1,7 +1,7 @@
-"""Writes many batches as one Parquet file, encoding on every core while later batches are made.
+"""Writes a stream of data frames as one Parquet file, encoding them on every core.
 
-Arrow's `ParquetWriter` is simpler, but uses one core and about 60% more CPU time. Polars pulls its
-input, so it runs on a thread of its own. Errors are raised as they were, not as polars wraps them.
+It runs polars on a separate thread, since polars pulls its input, and unwraps the errors that
+polars wraps. Arrow's `ParquetWriter` is simpler, but uses one core and about 60% more CPU time.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,8 +1,7 @@
 """Keeps text from being run as a formula when a CSV file is opened in a spreadsheet.
 
 Text that begins with `=`, `+`, `-`, `@`, a tab or a carriage return, and is not a plain number,
-gets a leading apostrophe. So does such text behind apostrophes of its own, which is what lets
-`unescape` be the exact inverse.
+gets a leading apostrophe. Text like `'=x` gets one more, so that `unescape` restores it exactly.
 """
 
 import polars as pl

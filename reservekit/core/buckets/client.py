@@ -1,7 +1,7 @@
 """`Bucket`, which makes requests through `pyarrow.fs`, retries them and explains failures.
 
-Credentials come from this process's environment, where each store's own tools find them. They are
-never kept in an object that could be sent to another process.
+Credentials come from the environment, as they do for each cloud's usual tools. They are never kept
+in an object that could be sent to another process.
 """
 
 import os
@@ -39,7 +39,7 @@ _AZURE_CLOUDS = (
 
 
 class Address(NamedTuple):
-    """The location of a bucket's server. It has no secret, so Spark's executors may be sent it."""
+    """Where a bucket's server is. It holds no secrets, so it is safe to send to Spark executors."""
 
     endpoint: str | None = None
     region: str | None = None
@@ -68,14 +68,14 @@ def address_of(url: Url) -> Address:
 
 
 def path_of(url: Url) -> str:
-    """Return the path by which the store's `pyarrow.fs` client knows a URL."""
+    """Convert a bucket URL to the path that a `pyarrow.fs` client expects."""
     if url.store == "hdfs":
         return f"/{url.key}"
     return f"{url.host.partition('@')[0]}/{url.key}".rstrip("/")
 
 
 def new_client(url: Url, address: Address, writes: bool) -> Any:
-    """Return a `pyarrow.fs` client. An endpoint in this environment overrides `address`."""
+    """Return a `pyarrow.fs` client. An endpoint in an environment variable overrides `address`."""
     from pyarrow import fs
 
     endpoint = _endpoint(url) or address.endpoint
@@ -109,7 +109,7 @@ def new_client(url: Url, address: Address, writes: bool) -> Any:
 
 
 def object_store_options(url: Url, address: Address) -> dict[str, str]:
-    """Return the connection settings for deltalake, which has a client of its own."""
+    """Return the `storage_options` with which the deltalake library connects to a bucket."""
     options = {
         "connect_timeout": f"{TIMEOUT_SECONDS}s",
         "timeout": f"{2 * TIMEOUT_SECONDS}s",
@@ -155,7 +155,7 @@ def _azure_cloud(url: Url) -> str | None:
 
 
 def _azure_keywords(scheme: str, server: str) -> dict[str, str]:
-    """Return the arguments of `AzureFileSystem`. With no key, it tries Azure's default identity."""
+    """Return `AzureFileSystem`'s arguments. With no key or token, Azure's default login is used."""
     keywords = {}
     if key := _azure("AccountKey"):
         keywords["account_key"] = key
@@ -171,7 +171,7 @@ def _azure_keywords(scheme: str, server: str) -> dict[str, str]:
 
 
 def _azure(part: str) -> str | None:
-    """Return a setting from Azure's connection string, or from its own environment variable."""
+    """Return an Azure setting from the connection string, or else its environment variable."""
     own = {
         "AccountName": ("AZURE_STORAGE_ACCOUNT", "AZURE_STORAGE_ACCOUNT_NAME"),
         "AccountKey": ("AZURE_STORAGE_KEY", "AZURE_STORAGE_ACCOUNT_KEY"),
@@ -210,7 +210,7 @@ class Listed(NamedTuple):
 
 
 class Bucket:
-    """One run's connection to a bucket. After its retries run out, every request fails at once."""
+    """A connection to a bucket. Once a request has used up its retries, later ones fail at once."""
 
     whose = ""  # Says in an error whose credentials were used, if not this machine's.
 
@@ -296,7 +296,7 @@ class Bucket:
 
 @lru_cache(maxsize=8)
 def _unpickled(root: Url, address: Address, run: str) -> Bucket:
-    """Unpickle a `Bucket` on a Spark executor, once per run, with the executor's credentials."""
+    """Rebuild a pickled `Bucket` with a Spark executor's credentials. It is cached by `run` id."""
     bucket = Bucket(root, address=address)
     bucket.whose = " on Spark's executors, which use their own"
     return bucket

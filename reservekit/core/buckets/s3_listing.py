@@ -1,6 +1,6 @@
-"""Lists a prefix of S3 with botocore.
+"""Lists the files in an S3 folder with botocore.
 
-Arrow's client takes an empty reply for the last page, so files could be left out in silence.
+Arrow's client is not used, since it mistakes an empty reply for the last page and drops files.
 """
 
 import os
@@ -22,7 +22,7 @@ _CUT = "a page of the listing came empty or cut off"
 
 
 def new_lister(address: Address) -> Any:
-    """Return a botocore client. Like Arrow's, it uses no proxy and the system's certificates."""
+    """Return a botocore S3 client. Like Arrow's, it uses system certificates and no proxy."""
     session, system = Session(), ssl.get_default_verify_paths()
     parsers = session.get_component("response_parser_factory")
     parsers.set_parser_defaults(timestamp_parser=datetime.fromisoformat)  # Many times faster.
@@ -66,7 +66,7 @@ def list_keys(lister: Any, url: Url, deep: bool) -> Iterator[Listed]:
 
 
 def _page(lister: Any, asked: dict[str, str]) -> Any:
-    """Fetch one page of a listing. Errors are worded like Arrow's, for `Bucket` to classify."""
+    """Fetch one page of an S3 listing. Errors copy Arrow's wording, which decides on retries."""
     try:
         page = lister.list_objects_v2(**asked)
     except exceptions.ClientError as error:

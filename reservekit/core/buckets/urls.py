@@ -46,7 +46,7 @@ class Url(NamedTuple):
 
     @property
     def identity(self) -> tuple[str, str, str]:
-        """A value that is equal for all URLs of one object, such as `s3://` and `s3a://` ones."""
+        """A value that is equal for all URLs of one file, such as `s3://b/x` and `s3a://b/x`."""
         return self.store, self.host, self.key
 
     def __str__(self) -> str:

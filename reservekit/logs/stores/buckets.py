@@ -1,4 +1,4 @@
-"""Objects in a bucket as files, and the bucket's keys as folders."""
+"""Lets a cloud storage bucket be searched and read like local folders and files."""
 
 import glob
 import io
@@ -36,7 +36,7 @@ _Download = tuple[int, bytes]  # An offset in an object, and the bytes that star
 
 
 class PrefetchFile:
-    """The temporary file in which a run keeps what `RemoteFile.prefetch` has downloaded."""
+    """A temporary file that caches the bytes downloaded in advance from files in a bucket."""
 
     def __init__(self, temp_dir: str | None) -> None:
         self.scratch, self._lock = ScratchFile(temp_dir), threading.Lock()
@@ -47,7 +47,7 @@ class PrefetchFile:
         return min(free // 4, _MOST_PREFETCHED_BYTES)
 
     def keep(self, download: Callable[[], list[_Download]]) -> list[Offsets]:
-        """Call `download` and store its results. With no room on the disk, nothing is stored."""
+        """Cache what `download` returns, and return where it is stored, or [] if out of room."""
         try:
             if self.scratch.size < self._room:
                 downloads = download()
@@ -60,7 +60,7 @@ class PrefetchFile:
 
 @dataclass(frozen=True, kw_only=True)
 class RemoteFile(LogFile):
-    """An object in a bucket, or the `span` of its bytes that one Spark task reads."""
+    """A file in a bucket, or the byte range (`span`) of it that one Spark task reads."""
 
     bucket: Bucket
     url: Url
@@ -244,7 +244,7 @@ class BucketFolders(Folders):
         return self.bucket.root._replace(key=name[len(str(self.bucket.root)) + 1 :])
 
     def _named(self, url: Url, only_folder: bool) -> Child | None:
-        """Return the object or folder at a URL, even if credentials allow only reads or listing."""
+        """Look up the file or folder at a URL, even with read-only or list-only credentials."""
         refusal, name = None, str(url)
         try:
             entry = None if only_folder or not url.key else self.bucket.entry(url)
@@ -293,7 +293,7 @@ class BucketFolders(Folders):
 
 
 def would_read(pattern: Url, output: Url) -> bool:
-    """Return whether an object written to `output` would be read as part of the log `pattern`."""
+    """Return whether a file written to `output` would match the input path or glob `pattern`."""
 
     def covers(wanted: Sequence[str], parts: Sequence[str]) -> bool:
         if not wanted or not parts:

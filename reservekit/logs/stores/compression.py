@@ -50,7 +50,7 @@ def compression_of(file: LogFile) -> str | None:
 def decompressed(
     file: LogFile, compression: str | None, buffered: bool = True
 ) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """Open a file, and yield its decompressed stream and its raw one. Damage is an `InputError`."""
+    """Yield a file's decompressed stream and its raw stream. Corrupt data raises `InputError`."""
     with file.open() if buffered or compression else file.open_parts(()) as raw:
         try:
             yield _OPENERS[compression](raw) if compression else raw, raw
@@ -71,7 +71,7 @@ class _Archive:
 
     @cached_property
     def zip(self) -> zipfile.ZipFile:
-        """The open archive, which all its members share within a process."""
+        """The open `ZipFile`. It is opened once per process, and shared by the files inside it."""
         handle = self.file.open()
         try:
             end = zipfile._EndRecData(handle)  # type: ignore[attr-defined]
@@ -87,8 +87,6 @@ class _Archive:
 
 @dataclass(frozen=True, kw_only=True)
 class ZipMember(LogFile):
-    """One file inside a zip archive."""
-
     archive: _Archive
     info: zipfile.ZipInfo
     seeks: ClassVar[bool] = False

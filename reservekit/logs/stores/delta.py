@@ -80,7 +80,7 @@ def _known_as(mode: str, field: Any) -> tuple[int | None, tuple[str, ...]]:
 
 
 def _deletion_vectors(delta: Any) -> dict[str, dict[str, Ints]]:
-    """Return the deleted rows of each file, by its base name and then by its URL."""
+    """Return a Delta table's deleted row numbers, as `{file name: {file URL: row numbers}}`."""
     found: dict[str, dict[str, Ints]] = defaultdict(dict)
     for batch in pa.RecordBatchReader.from_stream(delta.deletion_vectors()):
         for url, kept in zip(batch["filepath"], batch["selection_vector"], strict=True):

@@ -1,6 +1,6 @@
-"""`LogFile`, which every format reads through, and `Folders`, in which a log's files are found.
+"""`LogFile`, which opens a file of any format, and `Folders`, which lists and finds files.
 
-Both work on the local disk, and their subclasses in a bucket, an archive or memory.
+Both work on the local disk. Subclasses cover buckets, zip archives and bytes in memory.
 """
 
 import glob
@@ -35,10 +35,10 @@ TimeSpan = tuple[float, float]  # The earliest and latest time that a file may h
 
 @dataclass(frozen=True)
 class LogFile:
-    """A local file that can be opened many times. Subclasses keep their bytes elsewhere.
+    """A local file that can be opened many times. Subclasses read from buckets, zips or memory.
 
-    `partition` has the `key=value` folders of its path, `spool` a temporary copy if it was a pipe,
-    and `table` what a Delta or Iceberg table records about it.
+    `partition` has the `key=value` folders in the file's path. `spool` is a temporary copy, if the
+    file was a pipe. `table` is what a Delta or Iceberg table records about the file.
     """
 
     name: str
@@ -62,7 +62,7 @@ class LogFile:
         return self.open()
 
     def prefetch(self) -> None:
-        """Download the start and the end of a remote file, which planning reads several times."""
+        """Cache the start and end of a remote file, which are read often to learn its format."""
 
     @property
     def size(self) -> int:
@@ -74,7 +74,7 @@ class LogFile:
         return time.time() if self.spool else Path(self.name).stat().st_mtime
 
     def for_executors(self, convert: "Callable[[LogFile], LogFile]") -> "LogFile":
-        """Return a version that Spark's executors can open, using `convert` for a local file."""
+        """Return this file in a form that Spark's executors can open. Local files use `convert`."""
         return convert(self)
 
 
@@ -96,7 +96,7 @@ class MemoryFile(LogFile):
 
 
 def prefetched(files: Sequence[LogFile]) -> Iterator[LogFile]:
-    """Yield each file after its `prefetch`, while threads prefetch the next few."""
+    """Yield the files in order, while threads download the start and end of the next few."""
     threads = REQUESTS_AT_ONCE if any(file.is_remote for file in files) else 1
     done = map_in_order(lambda file: file.prefetch(), files, threads)
     return (file for file, _ in zip(files, done, strict=True))
@@ -136,7 +136,7 @@ def unreadable(name: str, error: OSError) -> InputError:
 
 
 class Child(NamedTuple):
-    """A file or folder in a listing. `name` is its whole path, and `last` the final part."""
+    """A file or folder in a listing. `name` is its whole path, and `last` is its base name."""
 
     name: str
     is_folder: bool
@@ -184,14 +184,14 @@ class Folders:
         return status.st_dev, status.st_ino or os.path.realpath(name)
 
     def file(self, name: str, size: int | None = None, changed: float = 0.0) -> LogFile:
-        """Return the file at a path. In a bucket, passing its size and time saves a request."""
+        """Return the `LogFile` at a path. In a bucket, a known size and time save a request."""
         if Path(name).is_file():
             return LogFile(name, hive_keys(name))
         with LogFile(name).open() as pipe:  # A pipe can be read only once, so it is copied.
             return LogFile(name, spool=copy_to_scratch(pipe, self._temp_dir))
 
     def list_tree(self, folder: str) -> None:
-        """List a folder's whole tree in advance, if that is quicker. On a disk it is not."""
+        """Do nothing. The subclass for buckets caches a recursive listing of the folder here."""
 
     def parent(self, name: str) -> str | None:
         above, _, last = self.full_name(name).rpartition("/")

@@ -43,7 +43,7 @@ def current_files(table: TableRoot, folders_of: FoldersOf) -> Iterator[LogFile]:
 
 
 class _Snapshot:
-    """A table's current snapshot. It also serves as pyiceberg's `FileIO`, through `new_input`."""
+    """A reader of an Iceberg table's current version. Pyiceberg also uses it as its `FileIO`."""
 
     def __init__(self, table: TableRoot, folders_of: FoldersOf) -> None:
         self._table, self._folders_of, self._lock = table, folders_of, threading.Lock()
@@ -122,7 +122,7 @@ class _Snapshot:
         return np.unique(np.concatenate([(), *found])).astype(np.int64)
 
     def _read_deletions(self, location: str, kind: str) -> Mapping[str, Ints]:
-        """Return the row numbers in a delete file, by the data file that they apply to."""
+        """Read an Iceberg delete file, and map each data file's path to its deleted row numbers."""
         content = self._bytes(self._place(location))
         if kind == "PUFFIN":
             vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
@@ -137,7 +137,7 @@ def _version(name: str) -> int:
 
 
 def _aliases(mapped: Any) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """Yield each field's id with the names that it has in imported files, which lack ids."""
+    """Yield each Iceberg field's id and column names, for reading data files that have no ids."""
     for field in mapped:
         yield field.field_id, tuple(field.names)
         yield from _aliases(field.fields)
@@ -166,7 +166,7 @@ def _time_bounds(table: Any, file: Any) -> Iterator[tuple[str, tuple[object, obj
 
 
 def _typed(field: Any, value: object) -> object:
-    """Convert a manifest's count of days, microseconds or nanoseconds to a date or a time."""
+    """Convert a date or timestamp that Iceberg stores as an integer. Other values are unchanged."""
     kind = str(field.field_type)
     if isinstance(value, int) and kind.startswith("timestamp"):
         return micros_to_timestamp(value // 1000 if kind.endswith("_ns") else value)

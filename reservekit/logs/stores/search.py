@@ -1,4 +1,4 @@
-"""Turns the paths, globs and URLs that the user gave into the files of a log, or a Spark table."""
+"""Resolves the user's paths, globs and URLs to log files, or to a table in Spark's catalog."""
 
 import os
 import re
@@ -83,7 +83,7 @@ class FileSearch:
         return self._buckets[url.scheme, url.host]
 
     def files_outside_tables(self, pattern: str) -> list[str]:
-        """Return the matching files outside Delta or Iceberg tables, and record the tables met."""
+        """Return the files that match. Delta and Iceberg tables are set aside to be read later."""
         matches = _matches(folders := self.folders_of(pattern), pattern)
         is_typed = [match.name.rstrip("/") for match in matches] == [pattern.rstrip("/")]
         names, noted = [], len(self._selected) + len(self.unfinished)
@@ -100,7 +100,7 @@ class FileSearch:
         return names
 
     def _walked(self, folders: Folders, at: Child, seen: set[Hashable]) -> tuple[list[str], bool]:
-        """List the files under `at` that are outside tables, and whether `_SUCCESS` covers all."""
+        """List files under `at`, except Delta or Iceberg ones, and say if `_SUCCESS` marks all."""
         if not at.is_folder:
             return [at.name], False
         if (identity := folders.identity(at.name)) in seen:
@@ -138,7 +138,7 @@ class FileSearch:
         return None
 
     def _note_jobs_above(self, folders: Folders, match: Child) -> None:
-        """Add to `unfinished` the output folder of any unfinished job that the match lies in."""
+        """If `match` is in a folder that a Spark job is still writing, add that to `unfinished`."""
         if match.is_folder and ("=" not in match.last or folders.has(match.name, "_SUCCESS")):
             return
         for folder in _folders_above(folders, match):
@@ -162,7 +162,7 @@ class FileSearch:
 
 
 def local_files(pattern: str) -> list[str]:
-    """Return the paths that a local file, folder or glob matches, except those inside tables."""
+    """Return the files that a local path or glob matches, except in Delta or Iceberg tables."""
     return [pattern] if pattern == "-" else FileSearch().files_outside_tables(pattern)
 
 
@@ -180,7 +180,7 @@ def _matches(folders: Folders, pattern: str) -> list[Child]:
 
 
 def _folders_above(folders: Folders, match: Child) -> Iterator[str]:
-    """Yield the match's folder, and its ancestors while each looks like a part of a dataset."""
+    """Yield a path's parent folder, and keep going up from subfolders such as `date=2026-03-01`."""
     folder = folders.parent(match.name)
     while folder is not None:
         yield folder
@@ -195,9 +195,9 @@ def _stdin() -> IO[bytes]:
 
 
 def catalog_table(logs: object, engine: str) -> Any:
-    """Return the table name or the Spark DataFrame if the log is one, and otherwise None.
+    """Return the Spark table name or Spark DataFrame that `logs` gives, or None if it is neither.
 
-    On Spark, the prefix `table:` may be left out of a single plain name that no file has.
+    A table is written `table:NAME`. With the Spark engine, `NAME` alone works if no file has it.
     """
     given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
     may_be_bare = engine == "spark" and len(given) == 1

@@ -1,6 +1,6 @@
-"""What Delta and Iceberg tables share: finding one, and what it records about each data file.
+"""Code shared by Delta and Iceberg: detecting a table, and describing its columns and files.
 
-Finding a table needs neither deltalake nor pyiceberg.
+Detecting a table needs neither deltalake nor pyiceberg.
 """
 
 import re
@@ -28,14 +28,14 @@ _METADATA = (".metadata.json", ".metadata.json.gz")
 
 
 class TableRoot(NamedTuple):
-    """A table's kind and folder. `metadata` is the Iceberg metadata file, if the user named one."""
+    """Where a Delta, Iceberg or Hudi table is, with its metadata file if the user named one."""
 
     kind: Literal["Delta", "Iceberg", "Hudi"]
     root: str
     metadata: str | None = None
 
     def files(self, folders_of: FoldersOf, parts: Collection[str] | None) -> list[LogFile]:
-        """Return the current snapshot's files, sorted. `parts` limits them to those paths."""
+        """Return the table's current data files, sorted. If given, `parts` lists paths to keep."""
         if self.kind == "Hudi":
             raise InputError(
                 f"{self.root} is a Hudi table, whose folder also holds rows that were replaced",
@@ -97,10 +97,10 @@ def _lies_in(name: str, parts: Collection[str], folders: Folders) -> bool:
 
 @dataclass(frozen=True)
 class TableColumn:
-    """A column or a nested field in a table's current schema. `kind` is its Arrow type.
+    """A column or a nested field of a Delta or Iceberg table. `kind` is its Arrow type.
 
-    A data file identifies it by the field id `number`, or else by one of `names`. `parts` has a
-    struct's fields or a list's element. `default` is its value in a file that lacks it.
+    In a data file, it is found by the field id `number`, or else by one of `names`. `parts` has a
+    struct's fields or a list's element. `default` is the value to use if a file lacks the column.
     """
 
     name: str
@@ -153,7 +153,7 @@ def _seconds(value: date) -> float:
 
 
 def as_key(value: object) -> str:
-    """Return a partition's value as the text that the same value would have in a key column."""
+    """Format a partition value as text, exactly as it would be if read from a segment column."""
     if value is None or isinstance(value, str):
         return value or ""
     return str(value) if type(value) in (int, date) else as_text(pl.Series([value]))[0]

@@ -1,1 +1,1 @@
-"""Renderers of a `View` as text, HTML and a matplotlib figure. None knows any command."""
+"""Code that shows any command's result (a `View`) as text, HTML or a matplotlib figure."""

@@ -39,7 +39,7 @@ _DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28, 56, 91, 182, 365, 730, 10**6)
 
 
 def as_svg(chart: Chart) -> str:
-    """Return a chart as an SVG element, without the title, legend and caption that a page adds."""
+    """Return a chart as an SVG element. The title, legend and caption are left to the HTML."""
     text = io.StringIO()
     with style.context(["default", STYLE]):
         figure = Figure(figsize=(_SVG_INCHES, height_of(chart)), layout="constrained")

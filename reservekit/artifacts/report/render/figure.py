@@ -1,4 +1,4 @@
-"""A view as one matplotlib figure: its headline, its charts and its summary."""
+"""Draws a command's result as one matplotlib figure, with a headline, charts and a summary."""
 
 import io
 import textwrap
@@ -42,7 +42,7 @@ class ResultFigure(Figure):
 
 
 def figure_of(view: View) -> Figure:
-    """Draw a view's charts two to a row, without pyplot and without the user's own settings."""
+    """Draw a result's charts in two columns, ignoring the user's matplotlib settings."""
     charts = list(view.charts())
     require(bool(charts), f"this result of {view.command} has nothing to draw", view.if_no_chart)
     # A figure may be pasted anywhere, so it names its source and its warnings.

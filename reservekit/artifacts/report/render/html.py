@@ -1,4 +1,4 @@
-"""A view as HTML: a whole page with no scripts or outside files, or a notebook's fragment."""
+"""Renders a command's result as HTML: a self-contained page, or a fragment for a notebook."""
 
 import html
 import json
@@ -24,7 +24,7 @@ _WARNING = (
 
 
 def page(view: View) -> str:
-    """Return the self-contained page that `--html` writes. The same view gives the same page."""
+    """Return the self-contained HTML report that `--html` writes. The output is deterministic."""
     from jinja2 import Environment, StrictUndefined
 
     environment = Environment(
@@ -55,7 +55,7 @@ def page(view: View) -> str:
 
 
 def bar_spans(values: Sequence[float]) -> list[tuple[float, float]]:
-    """Return the start and width of each value's bar as percentages, on one scale with one zero."""
+    """Return the left edge and width of each value's bar, as percentages of the space for bars."""
     low, high = min([0.0, *values]), max([0.0, *values])
     scale = 100 / (high - low) if high > low else 0.0
     return [((min(value, 0) - low) * scale, abs(value) * scale) for value in values]

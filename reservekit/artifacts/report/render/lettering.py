@@ -1,4 +1,4 @@
-"""Labels that matplotlib can draw: users' text with fonts found for it, and shortened to fit."""
+"""Prepares users' text for matplotlib labels: finds fonts for it, and shortens it to fit."""
 
 import re
 from collections import defaultdict
@@ -32,7 +32,7 @@ _FOR_OTHER_SCRIPTS = (
 
 @cache
 def font_families() -> tuple[str, ...]:
-    """Return the installed font families in which to look for each letter, in order."""
+    """Return the installed font families for chart labels, in order of preference."""
     installed = {font.name for font in fontManager.ttflist}
     return (_WITH_MATPLOTLIB, *(name for name in _FOR_OTHER_SCRIPTS if name in installed))
 
@@ -64,9 +64,9 @@ def distinct_labels(texts: Sequence[str], most: int) -> list[str]:
 
 
 def row_labels(labels: Sequence[str | tuple[str, ...]]) -> list[str]:
-    """Return a label for each row of a chart. Tuples of keys are shortened and joined by slashes.
+    """Return a label for each row of a chart. A tuple of key values is joined by slashes.
 
-    Each key column is shortened alone, so that a key reads the same in every row.
+    Long values are shortened column by column, so that a value reads the same in every row.
     """
     if isinstance(labels[0], str):
         return list(map(str, labels))
@@ -98,7 +98,7 @@ def _excerpt(start: int, text: str, most: int) -> str:
 
 
 def _letters(text: str) -> list[str]:
-    """Split text into letters as they are drawn, so that an escaped one is never cut in two."""
+    """Split text into characters, replacing each that no font can draw with its escape code."""
     if text.isascii():
         return [*map(printable, text)]
     fonts = [get_font(findfont(FontProperties(family=[name]))) for name in font_families()]
@@ -111,5 +111,5 @@ def _letters(text: str) -> list[str]:
 
 
 def _first(letters: Sequence[str], room: int) -> list[str]:
-    """Return as many of the first letters as fit in `room` characters."""
+    """Return the longest prefix of a list of strings whose total length is at most `room`."""
     return list(letters[: sum(used <= room for used in accumulate(map(len, letters)))])

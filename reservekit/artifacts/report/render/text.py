@@ -1,4 +1,4 @@
-"""A view as plain text: the summary that a run prints, and a result's one-line `repr`."""
+"""Renders a command's result as plain text: the printed summary, and the one-line `repr`."""
 
 from collections.abc import Iterable
 
@@ -20,7 +20,7 @@ def summary_text(view: View, table: pl.DataFrame) -> str:
 
 
 def one_line(view: View, table: pl.DataFrame) -> str:
-    """Describe a result in one line, whose length does not grow with the table or the report."""
+    """Return a result's short `repr`: its command, table size, lift and warning codes."""
     parts = [size_of(table)]
     if not view.command:
         return f"<Result: {parts[0]}>"

@@ -1,1 +1,1 @@
-"""One function for each command, which describes the command's result as a `View`."""
+"""Functions that turn each command's result into the text, charts and tables of a `View`."""

@@ -1,4 +1,4 @@
-"""The view of `compare`: which policy to ship, and how each one ranked."""
+"""Presents the result of `compare`: which policy to ship, and how each one ranked."""
 
 from collections.abc import Iterator
 
@@ -91,7 +91,7 @@ def _verdict(chosen: Recommended, held: Holdout, baseline: str) -> tuple[str, To
 
 
 def _ceiling(report: CompareReport) -> list[str]:
-    """Return a sentence that compares Myerson's auction with the best floors, if it was ranked."""
+    """Return a sentence on Myerson's auction against the best floors, or [] if it was not tried."""
     ranked = {each["policy"]: each for each in report["policies"]}
     if (own := ranked.get("myerson")) is None:
         return []

@@ -1,4 +1,4 @@
-"""The views of the commands that only look at a log or write files. None of them has a page."""
+"""Summaries for the commands that only look at a log or write files, and have no HTML report."""
 
 from collections.abc import Iterator
 

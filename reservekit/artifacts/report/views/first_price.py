@@ -1,4 +1,4 @@
-"""The views of the first-price commands: `optimize-fpa`, `simulate-fpa` and `tune-fpa`."""
+"""Presents the results of the first-price commands: `optimize-fpa`, `simulate-fpa`, `tune-fpa`."""
 
 from collections.abc import Iterator
 
@@ -133,7 +133,7 @@ def _simulation_charts(output: JobOutput[SimulationReport]) -> Iterator[Chart]:
 
 
 def _add_rehearsal(view: View, output: JobOutput[SimulationReport], market: Rehearsal) -> None:
-    """Describe a run of the live tuner on a synthetic market."""
+    """Add to the view what the `tune-fpa` algorithm earned in a simulated market."""
     best, served = fmt.change(market["attainable_lift"]), fmt.change(market["served_lift"])
     final = fmt.change(market["final_lift"])
     said = [
@@ -209,7 +209,7 @@ def tuning_view(output: JobOutput[TuningReport]) -> View:
 
 
 def _floors_changed(report: TuningReport) -> str:
-    """Say how many segments got new floors in this round. The `*` row is not a segment."""
+    """Say how many segments got new floors in this round, not counting `*` fallback rows."""
     rows = report["learning"]["reserves"]
     if len(rows) == 1:
         return f"the best guess is a floor of {fmt.as_price(rows[0]['reserve'], report)}"

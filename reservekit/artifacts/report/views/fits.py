@@ -1,4 +1,4 @@
-"""The views of the second-price optimisers and of `evaluate`: what reserves earn in a replay."""
+"""Presents what reserves earn in a replay, for `evaluate` and the second-price optimisers."""
 
 import math
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def reserves_view(output: JobOutput[ReplayReport]) -> View:
 
 @view_for("optimize-eager-lp")
 def eager_view(output: JobOutput[EagerReport]) -> View:
-    """Describe eager reserves, with the proven upper bound on what any could earn."""
+    """Describe fitted eager reserves, and a proven bound on what any eager reserves could earn."""
     report, view = output.report, reserves_view(output)
     most = fmt.as_total(report["revenue"]["upper_bound"], report)
     # A proven share is never rounded up.
@@ -165,7 +165,7 @@ def first_price_log_view(output: JobOutput[ReplayReport]) -> View:
 
 
 def _fit_view(report: ReplayReport, subject: str) -> View:
-    """Start an optimiser's view, with a headline on the held-out lift of `subject`."""
+    """Return a `View` whose headline gives the held-out lift. `subject` names what was fitted."""
     view, held, baseline = replay_view(report), report["holdout"], baseline_name(report["input"])
     _add_replay_stats(view, report, "Lift on the fitted log")
     if held is None:
@@ -188,7 +188,7 @@ def _fit_view(report: ReplayReport, subject: str) -> View:
 
 
 def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[str, Tone]:
-    """Return a headline and its tone, which say whether `subject` clearly beats the baseline."""
+    """Return a headline on whether a policy beats the baseline, and a tone such as "good"."""
     gain, interval = earned["lift"], earned["lift_ci95"]
     name = subject[0].upper() + subject[1:]
     earns, does = ("earn", "do") if subject == _RESERVES else ("earns", "does")
@@ -204,7 +204,7 @@ def _verdict(earned: Holdout | Revenue, baseline: str, subject: str) -> tuple[st
 
 
 def previous_verdict(held: Holdout, subject: str) -> tuple[str, Tone, str] | None:
-    """Return a headline, tone and detail if `subject` fails to beat a table in use, or None."""
+    """Return a headline, tone and explanation if a new fit does not beat the current reserves."""
     if (cost := cost_of_switching(held, subject)) is None:
         return None
     tone: Tone = "bad" if against_previous(held) == "behind" else "doubt"
@@ -251,7 +251,7 @@ def add_cost_stats(view: View, replay: Holdout | ReplayReport, where: str) -> No
 
 
 def _with_lift_charts(view: View, output: JobOutput[ReplayReport]) -> View:
-    """Add a chart of overall lift at the start of a view, and its breakdown at the end."""
+    """Put a chart of overall lift before a view's charts, and lift by segment after them."""
     report, charts, tables = output.report, view.charts, view.tables
     where = "held-out auctions" if report["holdout"] else "the fitted auctions"
     breakdown = output.frames.get("breakdown"), where, baseline_name(report["input"])
@@ -314,7 +314,7 @@ def _marginal_revenue_chart(output: JobOutput[MyersonReport]) -> Chart:
 
 
 def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
-    """Yield a chart of a model's reserves against its predictions, and the revenue curve."""
+    """Yield charts of a model's reserve by predicted top bid, and of revenue by reserve."""
     sample, policy = output.frames["predictions"], output.report["policy"]
     if (points := sample.drop_nulls().sort("prediction")).height:
         dots = points.gather_every(-(-points.height // reserves.MOST_DOTS))
@@ -340,7 +340,7 @@ def _model_charts(output: JobOutput[ClusterReport]) -> Iterator[Chart]:
 
 
 def _model_tables(output: JobOutput[ClusterReport]) -> Iterator[Table]:
-    """Yield a table of a model's clusters, and a table of the methods that were tried."""
+    """Yield tables of the clusters that `cluster-reserves` made, and of the methods it tried."""
     shown = output.table.head(reserves.TABLE_ROWS)
     spans = [
         "No prediction" if low is None else f"{fmt.amount(low)} to {fmt.amount(high)}"

@@ -1,4 +1,4 @@
-"""The views of `monitor`, which measures floors in use, and `diff`, which compares two tables."""
+"""Presents the results of `monitor` (what live floors earn) and `diff` (how two tables differ)."""
 
 from collections.abc import Iterator, Sequence
 from datetime import date
@@ -121,7 +121,7 @@ def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> I
 
 
 def _time_axis(periods: Sequence[LivePeriod]) -> tuple[list[int], Axis]:
-    """Return the periods' x values and axis: dates if each has its own day, or else 1, 2, 3..."""
+    """Return x values and an axis for periods: their dates if all differ, or else 1, 2, 3..."""
     try:
         days = [date.fromisoformat(each["day"] or "").toordinal() for each in periods]
     except ValueError:

@@ -1,4 +1,4 @@
-"""The views of `simulate-ab` and `sample-size`, which say how many auctions a decision needs."""
+"""Presents the results of `simulate-ab` and `sample-size`: how many auctions a test needs."""
 
 from collections.abc import Iterator
 

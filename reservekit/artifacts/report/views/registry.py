@@ -1,4 +1,4 @@
-"""`view_of` makes the view of any result, with the function registered for its command."""
+"""Picks and calls the function that presents a given command's result as a `View`."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, cast
@@ -22,9 +22,9 @@ def view_of(
     frames: Mapping[str, pl.DataFrame] | None = None,
     written: Collection[str] | None = None,
 ) -> View:
-    """Make the view of a result from its report. Only charts and tables need the table and frames.
+    """Build the `View` that presents a command's JSON report, or an empty one for any other dict.
 
-    A report that no command made, such as an empty one, gives an empty view.
+    `table` and `frames` are needed only if the view's charts or tables will be shown.
     """
     if not Heading.__required_keys__ <= document.keys():
         return View()

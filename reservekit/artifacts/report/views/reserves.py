@@ -27,7 +27,7 @@ def keys_before(frame: pl.DataFrame, column: str = "reserve") -> list[str]:
 
 
 def whole_log_rows(frame: pl.DataFrame, column: str) -> pl.DataFrame:
-    """Return the rows whose keys are all `*`. The keys are the columns to the left of `column`."""
+    """Return the rows for the log as a whole, which have `*` in every column left of `column`."""
     for name in keys_before(frame, column):
         frame = frame.filter(frame[name] == ANY)
     return frame
@@ -46,7 +46,7 @@ def shown_of(total: int, which: str, things: str, most: int = TABLE_ROWS) -> str
 def chart_rows(
     frame: pl.DataFrame, keys: Sequence[str], values: Sequence[str], interval: Sequence[str] = ()
 ) -> list[Row]:
-    """Turn a frame's rows into a chart's rows. The other arguments name the columns to use."""
+    """Make a chart `Row` of each frame row, from the named label, value and interval columns."""
     return [
         Row(
             fmt.key_parts(row[name] for name in keys) or "All auctions",
@@ -116,7 +116,7 @@ def reserve_bars(table: pl.DataFrame) -> Chart:
 
 
 def evidence_charts(table: pl.DataFrame) -> Iterator[Chart]:
-    """Yield a scatter plot of reserves against their auctions, if the table is too long to list."""
+    """Yield a scatter plot of reserve against auction count, if the table is too long to list."""
     rows = table.filter((table["auctions"] > 0) & (table["reserve"] > 0))
     if rows.height <= TABLE_ROWS:
         return
@@ -134,7 +134,7 @@ def evidence_charts(table: pl.DataFrame) -> Iterator[Chart]:
 
 
 def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> Iterator[Table]:
-    """Yield tables of lift by segment and by bidder. `where` names the auctions replayed."""
+    """Yield tables of lift by segment and by bidder. `where` is text like "held-out auctions"."""
     if breakdown is None:
         return
     by = [name for name in keys_before(breakdown, "level") if name != "bidder"]
@@ -161,7 +161,7 @@ def lift_tables(breakdown: pl.DataFrame | None, where: str, baseline: str) -> It
 
 
 def lift_bars(breakdown: pl.DataFrame | None, where: str, baseline: str) -> Iterator[Chart]:
-    """Yield a bar chart of lift by segment. `where` names the auctions replayed."""
+    """Yield a bar chart of lift by segment. `where` is caption text like "held-out auctions"."""
     if breakdown is None or len(rows := breakdown.filter(level="segment").drop_nulls("lift")) < 2:
         return
     by = [name for name in keys_before(breakdown, "level") if name != "bidder"]
@@ -213,9 +213,9 @@ def curve_charts(curve: pl.DataFrame | None) -> list[LineChart]:
 
 
 def _largest_curves(curve: pl.DataFrame) -> tuple[dict[str, pl.DataFrame], int]:
-    """Return the curves of the whole log and its largest segments, and the number of segments.
+    """Return revenue curves for the whole log and its largest segments, and the segment count.
 
-    A segment with few prices is left out, since its noisy curve would dwarf the others.
+    A curve with few points is left out, since its noise would dwarf the other curves.
     """
     if not (by := keys_before(curve)):
         return {"Whole log": curve}, 0

@@ -30,9 +30,9 @@ class _AnyReport(Report, FitSections, total=False):
 
 
 def common_view(of: Report, start: View | None = None) -> View:
-    """Return a view with a summary line for each common section that the report has.
+    """Return a `View` that summarises a report's lift, revenue, sell-through and input, if any.
 
-    Pass as `start` a view whose own lines should come first.
+    If `start` is given, the lines are appended to that view.
     """
     report, view = cast(_AnyReport, of), start or View()
     if was_kept(report):
@@ -65,7 +65,7 @@ def common_view(of: Report, start: View | None = None) -> View:
 
 
 def replay_view(report: Report, start: View | None = None) -> View:
-    """Return the common view, with a footnote on the assumptions of replaying logged bids."""
+    """Return a report's standard summary, with a footnote on what a replay assumes."""
     view, read = common_view(report, start), fmt.log_read(report)
     rules = read.get("auction_type", "second-price") if read else "second-price"
     view.footnote = (

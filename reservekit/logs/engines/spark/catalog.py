@@ -1,4 +1,4 @@
-"""Reads a table of Spark's catalog, or a Spark DataFrame, whose rows Spark itself supplies."""
+"""Reads a log from a table in Spark's catalog or from a Spark DataFrame, rather than files."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -36,10 +36,10 @@ _HEAD_QUERIES = 3
 
 @dataclass(kw_only=True)
 class CatalogSource(Source):
-    """A catalog table or DataFrame as a source.
+    """A reader of log rows from a Spark table or DataFrame.
 
-    On the driver, it yields only the first rows of `frame`. On an executor, it has no `frame` or
-    `session`, and yields the Arrow `batches` of Spark's partition number `part`.
+    On Spark's driver, it yields only the first rows of `frame`. On an executor, `frame` and
+    `session` are None, and it yields the Arrow `batches` of partition number `part`.
     """
 
     session: Session | None
@@ -60,7 +60,7 @@ class CatalogSource(Source):
         return f"{self.name}, part {part}" if part else self.name, row
 
     def during(self, period: Period, time: str | None) -> "CatalogSource":
-        """Keep only rows within two days of the period, so that Spark can skip other files."""
+        """Keep the rows in the period or within two days of it, so that Spark can skip files."""
         if not dict(self.frame.dtypes).get(time, "").startswith(("timestamp", "date")):
             return self
         edges = ((">=", period.since - 2 * DAY), ("<=", period.until + 2 * DAY))
@@ -72,7 +72,7 @@ class CatalogSource(Source):
         return replace(self, frame=self.frame.where(condition))
 
     def rows_for(self, source: Source, request: Request, cluster: FrameCluster) -> Parts:
-        """Return the table's rows as parts, with only the columns that a request needs."""
+        """Return the table as distributed Arrow batches, with only the columns `request` needs."""
         own = source.stored is source
         names = [self.path(name).steps[0] for name in request.columns] if own else self.own_columns
         return cluster.rows_of(self.frame.select(*map(_quoted, dict.fromkeys(names))))
@@ -112,7 +112,7 @@ class CatalogSource(Source):
 
 
 def open_table(table: Any, options: LogOptions, budget: Budget) -> CatalogSource:
-    """Return the source for a table's name in Spark's catalog, or for a DataFrame."""
+    """Return a reader of rows for a Spark DataFrame, or for the name of a Spark table."""
     if isinstance(table, str):
         session, name = open_session(options, budget), f"table:{table}"
         frame = _in_period(session, _looked_up(session, table), table, options)
@@ -132,7 +132,7 @@ def open_table(table: Any, options: LogOptions, budget: Budget) -> CatalogSource
 
 
 def with_batches(source: Source, part: int, batches: Iterable[Any]) -> Source:
-    """Return a copy of a catalog source that reads the Arrow batches given to one Spark task."""
+    """Return a copy of a Spark table's reader that reads only the Arrow batches of one task."""
     assert isinstance(source.stored, CatalogSource)
     return source.over(replace(source.stored, batches=batches, part=part))
 

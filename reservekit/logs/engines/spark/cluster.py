@@ -44,9 +44,9 @@ _EXECUTOR_PYTHON = (
 
 
 def errors_as_values(items: Iterable[T]) -> Iterator[T | ReservekitError]:
-    """Yield the items, and then the `ReservekitError` that ended them, if one did.
+    """Yield the items. If iterating raises a `ReservekitError`, yield that error as the last item.
 
-    Raised inside a task, the error would be retried, and would arrive as a Java exception's text.
+    If it were raised, Spark would retry the task and then report only a Java exception's text.
     """
     try:
         yield from items
@@ -95,7 +95,7 @@ Work = Callable[[int, Iterator[Any]], Iterable[Any]]
 
 
 class Parts(NamedTuple):
-    """A distributed collection in `size` numbered parts. `data` is an RDD or `_FrameParts`."""
+    """A dataset in `size` Spark partitions, called parts. `data` is an RDD or wraps a DataFrame."""
 
     data: Any
     size: int
@@ -116,7 +116,7 @@ class Cluster(ABC):
 
     @abstractmethod
     def spread(self, items: Sequence[Any]) -> Parts:
-        """Distribute the items, one per part."""
+        """Return a distributed dataset with one item in each partition."""
 
     def broadcast(self, value: object) -> Any:
         """Share a value with every task. Tasks read it from the `value` of the returned handle."""
@@ -124,17 +124,17 @@ class Cluster(ABC):
 
     @abstractmethod
     def shuffle(self, parts: Parts, work: Work, size: int, reused: bool = False) -> Parts:
-        """Redistribute items into `size` parts. `work` yields pairs of a part and an item."""
+        """Regroup data into `size` partitions. `work` yields (new partition, item) pairs."""
 
     @abstractmethod
     def keep(self, parts: Parts, work: Work) -> Parts:
-        """Apply `work` to each part, and cache the results on the executors."""
+        """Apply `work` to each partition, and cache the results on the executors."""
 
     @abstractmethod
     def run(
         self, parts: Parts, work: Work, stage: str | None = None, only: int | None = None
     ) -> list[Any]:
-        """Apply `work` to every part, or to part number `only`, and collect the results."""
+        """Apply `work` to every partition, or just to number `only`, and collect the results."""
 
     def done_with(self, parts: Parts) -> None:  # noqa: B027 (Spark clears a shuffle by itself)
         """Free the cached output of a shuffle that was run with `reused=True`."""
@@ -163,7 +163,7 @@ def awaited(job: Callable[[], T], tick: Callable[[], None], cancel: Callable[[],
 
 
 def trace_of(error: BaseException) -> str:
-    """Return an error's text, or a stand-in if the JVM that would supply the text has died."""
+    """Return a Spark error's text, or a fixed message if the JVM that holds the text has died."""
     if type(error).__name__ != "Py4JNetworkError" and not isinstance(error, ConnectionError):
         with suppress(Exception):
             return str(error)
@@ -171,7 +171,7 @@ def trace_of(error: BaseException) -> str:
 
 
 def release(undo: Callable[[], object]) -> None:
-    """Call a cleanup function and ignore its errors, which a stopped session raises."""
+    """Call a cleanup function and ignore any error, since Spark may have stopped already."""
     with suppress(Exception):
         undo()
 
@@ -242,7 +242,7 @@ class RddCluster(Cluster):
 
 
 class _FrameParts(NamedTuple):
-    """A DataFrame of parts. `unpack` turns a task's Arrow batches into numbered parts."""
+    """A Spark DataFrame, and a function that decodes its batches to (partition number, items)."""
 
     frame: Any
     unpack: Callable[[Iterator[Any]], Iterator[tuple[int, Iterator[Any]]]]
@@ -250,10 +250,11 @@ class _FrameParts(NamedTuple):
 
 
 class FrameCluster(Cluster):
-    """A `Cluster` implemented with DataFrames, for any kind of Spark session.
+    """Runs Python functions on Spark through DataFrames, so it works with Spark Connect too.
 
-    Items are pickled into rows of a few kilobytes, because Spark sizes its batches by rows. A row
-    has its destination `part`, the `source` part that made it, and its `place` in that output.
+    Each Python object is pickled and split into rows of a few kilobytes, because Spark sizes
+    batches by row count. A row records its destination partition, its source partition and its
+    position.
     """
 
     def __init__(self, session: Any) -> None:
@@ -271,7 +272,7 @@ class FrameCluster(Cluster):
         return Parts(_FrameParts(numbers, partial(_picked, list(map(_pickled, items)))), len(items))
 
     def rows_of(self, frame: Any) -> Parts:
-        """Return a DataFrame as parts, one per partition, whose items are Arrow batches."""
+        """Wrap a Spark DataFrame so that each of its partitions is read as Arrow batches."""
         # mapInArrow would take a dot or a backtick in a name for syntax.
         plain = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
         return Parts(_FrameParts(plain, partial(_own_partition, frame.columns)), 0)
@@ -354,7 +355,7 @@ def _pickled(value: object) -> bytes:
 
 
 def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[Any]:
-    """Split a pickled item into rows of Arrow batches. `numbers` fills the first three columns."""
+    """Split pickled bytes into Arrow rows, each tagged (shuffle key, destination, source)."""
     for start in range(0, len(data), _BATCH_BYTES):
         starts = np.arange(start, min(start + _BATCH_BYTES, len(data)), _ROW_BYTES)
         cells = pa.array([data[at : at + _ROW_BYTES] for at in starts], pa.binary())
@@ -364,7 +365,7 @@ def _rows(data: bytes, numbers: tuple[int, int, int], place: int) -> Iterator[An
 
 
 def _items(batches: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-    """Yield each item that `_rows` encoded, with its part number."""
+    """Reassemble the pickled objects in Arrow batches, and yield (partition number, object)."""
     pending = []
     for batch in batches:
         columns = (batch[name].to_pylist() for name in ("part", "ends", "data"))

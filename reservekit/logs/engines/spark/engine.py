@@ -1,8 +1,8 @@
 """Reads a log on Spark, with one pass over the files and one shuffle by auction.
 
-The executors' work comes first in this file, and then the driver's. A reading task sends its rows
-to the partitions, and a `TaskSummary` to one extra partition. Counts go through the shuffle because
-an accumulator would count a retried task twice.
+Code for the executors comes first in this file, and then code for the driver. Each reading task
+shuffles its rows by auction, and sends its row counts to one extra partition. A Spark accumulator
+is not used for the counts, because it would count a retried task twice.
 """
 
 import math
@@ -65,9 +65,9 @@ def log_changed() -> InputError:
 
 @dataclass(frozen=True)
 class Codebook:
-    """A whole log's segments and bidders, with a 64-bit digest of each name.
+    """Maps 64-bit hashes of segment and bidder names to the integer codes used for the whole log.
 
-    Final codes are known only after the log is read, so rows cross the shuffle with digests.
+    The codes are known only after the log is read, so rows carry hashes through Spark's shuffle.
     """
 
     names: Names
@@ -85,7 +85,7 @@ class Codebook:
         return Codebook(names, digests)
 
     def with_codes(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Return the rows with final codes in place of the digests of segments and bidders."""
+        """Replace each hash of a segment or bidder name in the rows by its integer code."""
         for column, digests in self.digests.items():
             codes = np.arange(len(digests), dtype=np.int32)
             if column == "bidder":
@@ -98,7 +98,7 @@ class Codebook:
 
 
 def _digests(names: Names) -> dict[str, Digests]:
-    """Return the hashes of segment and bidder names, by code. The last bidder is `UNNAMED`."""
+    """Return a hash of each segment and bidder name, and a last one for bids with no bidder."""
     segment: Digests = np.ones(names.segment_count, np.uint64)
     for column in names.segments:
         segment = mix_bits(segment) ^ digest_keys(column)
@@ -107,7 +107,7 @@ def _digests(names: Names) -> dict[str, Digests]:
 
 @dataclass(frozen=True)
 class TaskSummary:
-    """The counts and names that one reading task collected, and the error that ended it, if any."""
+    """What one Spark task read: its row counts, its segment and bidder names, and any error."""
 
     task: int
     stats: ReadStats
@@ -118,7 +118,7 @@ class TaskSummary:
 def read_pieces(
     plan: LogPlan, partitions: int, task: int, pieces: Sequence[FilePlan]
 ) -> Iterator[tuple[int, pl.DataFrame | ReservekitError | TaskSummary]]:
-    """Yield batches of checked rows with their partition numbers, and last the task's summary."""
+    """Read one Spark task's share of the files. Yield (partition, rows) pairs, then a summary."""
     catalog, stats = Catalog(plan.needs.by), ReadStats()
 
     def frames() -> Iterator[pl.DataFrame]:
@@ -151,7 +151,7 @@ def _checked(plan: LogPlan, pieces: Sequence[FilePlan]) -> Iterator[tuple[Rows, 
 def merge_summaries(
     plan: LogPlan, summaries: Iterable[TaskSummary]
 ) -> Iterator[tuple[ReadStats, Names]]:
-    """Yield the counts and names of the whole log, or raise the error that comes first in it."""
+    """Combine all Spark tasks' row counts and key values, or raise the log's earliest error."""
     catalog = Catalog(plan.needs.by)
     by_task: dict[int, tuple[ReadStats, ReservekitError | None]] = {}
     for summary in summaries:
@@ -175,7 +175,7 @@ def reduce_partition(
     memory_limit: float,
     batches: Iterable[pl.DataFrame | ReservekitError],
 ) -> Iterator[Auctions | Evidence]:
-    """Group a partition's rows into auctions. Yield its `Evidence`, then batches without names."""
+    """Group a partition's rows into auctions. Yield statistics for warnings, then the auctions."""
     plan, budget = grouping.plan, _task_budget()
     log, waiting, whole = StoredLog(budget, plan.has_floors), Partitions(budget), Evidence()
     log.memory_limit = memory_limit
@@ -202,7 +202,7 @@ def _reduce(grouping: Grouping, rows: Rows) -> tuple[Auctions | None, Evidence]:
 
 
 def _partition_of(plan: LogPlan, rows: Rows, partitions: int) -> Ints:
-    """Assign rows to partitions by a stable hash of their auction. Polars' varies by machine."""
+    """Pick each row's partition by a stable hash of its auction. Polars' hash varies by machine."""
     if plan.layout.auction:
         digest = digest_keys(rows.frame["key"])
     else:
@@ -223,7 +223,7 @@ def _task_budget() -> Budget:
 
 
 class SparkLog(AuctionLog):
-    """A log whose batches of auctions stay on Spark's executors. `codebook` is a broadcast."""
+    """A log whose auctions stay on Spark's executors, and are processed there in batches."""
 
     def __init__(self, cluster: Cluster, batches: Parts, codebook: Any, auctions: int) -> None:
         self.names = codebook.value.names
@@ -276,7 +276,7 @@ def _merged(
 
 
 def read_on_spark(plan: LogPlan, budget: Budget) -> tuple[LogPlan, SparkLog, ReadStats]:
-    """Read a log on Spark. Return the plan that describes it, its auctions and its counts."""
+    """Read a log on Spark. Return the updated reading plan, the auctions and the row counts."""
     plan = plan.with_grouping_columns()
     cluster: Cluster | None = None
     try:

@@ -1,8 +1,8 @@
 """Divides a log's files into pieces for Spark's tasks.
 
-Parquet is cut between row groups. Text is cut at the start of a line, which might lie inside a
-quoted cell. So executors first count the lines of each range and check that it ends with a whole
-record. If every range does, then every range starts with one too.
+Parquet is cut between row groups. Text is cut into byte ranges at line starts, but a line might
+start inside a quoted CSV field. So executors first check that each range ends with a whole record,
+which proves that the next range starts with one.
 """
 
 import codecs
@@ -74,7 +74,7 @@ _Divisible = SharedFile | RemoteFile
 
 
 def for_executors(plan: LogPlan) -> LogPlan:
-    """Return the plan with each file replaced by one that executors can open."""
+    """Return a copy of a log's reading plan whose files can be opened on Spark's executors."""
 
     def convert(source: Source) -> Source:
         return source.over(source.stored.with_file(lambda file: file.for_executors(SharedFile.of)))
@@ -83,7 +83,7 @@ def for_executors(plan: LogPlan) -> LogPlan:
 
 
 def estimated_rows(source: Source) -> int:
-    """Estimate a source's rows, in order to size tasks. The count is exact for Parquet."""
+    """Estimate how many rows a file has, to size Spark's tasks. The count is exact for Parquet."""
     source = source.stored
     if isinstance(source, ParquetSource):
         return sum(source.group_rows[source.groups.start : source.groups.stop])
@@ -92,7 +92,7 @@ def estimated_rows(source: Source) -> int:
 
 
 def divide(plan: LogPlan, cores: int, count: CountLines) -> list[list[FilePlan]]:
-    """Split a plan from `for_executors` into a list of file pieces per task, in the log's order."""
+    """Split a log's files among Spark tasks. Return each task's files or file ranges, in order."""
     total = sum(estimated_rows(file.source) for file in plan.files)
     rows = min(max(math.ceil(total / cores), LEAST_ROWS), MOST_ROWS)
     stored = {file.number: file.source.stored for file in plan.files}
@@ -108,7 +108,7 @@ def divide(plan: LogPlan, cores: int, count: CountLines) -> list[list[FilePlan]]
 
 
 def _runs(sizes: Sequence[int], target: int) -> Iterator[range]:
-    """Yield runs of consecutive indices, whose sizes each add up to about `target`."""
+    """Split the indices of `sizes` into consecutive ranges that each total about `target`."""
     start = held = 0
     for at, size in enumerate(sizes):
         if at > start and held + size / 2 > target:
@@ -159,7 +159,7 @@ def _text_range(source: TextSource, span: range, before: int = 0) -> TextSource:
 
 
 def count_lines(source: TextSource) -> int | None:
-    """Return the number of lines in a range of text, or None if it ends inside a record."""
+    """Count the lines in a byte range of a text file, or return None if it ends mid-record."""
     lines = None
     try:
         for chunk, _ in source.text.chunks(2**22, source.delimiter, source.skip):
@@ -186,6 +186,6 @@ def _line_starts(text: TextFile, step: int) -> list[int]:
 
 
 def _is_plain(line: bytes) -> bool:
-    """Return whether a range may start with this line, which has no byte order mark or lone CR."""
+    """Return whether a line is safe to cut a file at: it ends in LF, with no BOM or lone CR."""
     ends_well = line.endswith(b"\n") and b"\r" not in line.rstrip(b"\r\n")
     return ends_well and not line.startswith(codecs.BOM_UTF8)

@@ -55,7 +55,7 @@ INSTALL_JAVA = (
 
 
 def require_spark(logs: Logs, options: LogOptions) -> None:
-    """Raise an error if Spark cannot run: bad settings, an in-process log, no PySpark or Java."""
+    """Raise an error if PySpark or Java is missing, a setting is bad, or the log is in memory."""
     settings, table = spark_settings(options), catalog_table(logs, options.engine)
     if FrameLog.of(logs) is not None:
         raise not_shared("a frame")
@@ -74,7 +74,7 @@ def require_spark(logs: Logs, options: LogOptions) -> None:
 
 
 def spark_settings(options: LogOptions) -> dict[str, str]:
-    """Parse `--spark-conf` and `--spark-master` into Spark properties. Errors omit the values."""
+    """Parse `--spark-conf` and `--spark-master`. Errors omit the values, which may be secret."""
     settings = {}
     for place, entry in enumerate(options.spark_conf, 1):
         key, equals, value = entry.partition("=")
@@ -102,7 +102,7 @@ def connect_url(settings: Mapping[str, str]) -> str | None:
 
 
 def callers_connect_session(settings: Mapping[str, str]) -> Any:
-    """Return the process's open Connect session, if any, unless the settings name a master."""
+    """Return the Spark Connect session already open, if any, unless settings name a server."""
     module = sys.modules.get("pyspark.sql.connect.session")
     if module is None or {"spark.remote", "spark.master"} & settings.keys():
         return None
@@ -132,7 +132,7 @@ def _has_java() -> bool:
 
 
 class _OwnContext:
-    """A `SparkContext` that reservekit started. It stops with its last session, or the process."""
+    """A `SparkContext` that reservekit started. It stops when no session uses it, or at exit."""
 
     def __init__(self, settings: Mapping[str, str], budget: Budget) -> None:
         # PySpark warns about the version of pandas, which nothing here uses.
@@ -193,7 +193,7 @@ def _context_for(settings: Mapping[str, str], budget: Budget) -> tuple[Any, _Own
 
 
 def _start_context(settings: Mapping[str, str], budget: Budget, cleanup: ExitStack) -> Any:
-    """Start a `SparkContext`, which closing `cleanup` stops.
+    """Start a `SparkContext`, and register its shutdown with `cleanup`.
 
     The user's settings override `spark-defaults.conf`, which overrides reservekit's defaults.
     """
@@ -276,7 +276,7 @@ def _stop_jvm(gateway: Any) -> None:
 
 
 def _temporary_home(budget: Budget, cleanup: ExitStack) -> str:
-    """Make a temporary `SPARK_HOME`, so that `local-cluster` leaves no files in the real one."""
+    """Make a temporary `SPARK_HOME`, since Spark's `local-cluster` mode leaves files there."""
     import pyspark
 
     home = Path(tempfile.mkdtemp(dir=budget.temp_dir)).absolute()
@@ -296,7 +296,7 @@ def _not_started(output: str) -> UsageError:
 
 
 class ConnectSession:
-    """A Spark Connect session. If reservekit opened it, it ends with this object or the process."""
+    """A Spark Connect session. One that reservekit opened closes on garbage collection or exit."""
 
     def __init__(self, settings: Mapping[str, str], spark: Any = None) -> None:
         url, spark = connect_url(settings), spark or callers_connect_session(settings)
@@ -321,7 +321,7 @@ class ConnectSession:
                 self._set(key, value, is_ours=spark is None)
 
     def _set(self, key: str, value: str, is_ours: bool) -> None:
-        """Set a property, or only verify it if the caller owns the session. Errors omit values."""
+        """Set a Spark property, or only check it in a user's session. Errors omit the value."""
         with suppress(Exception):
             if is_ours:
                 self.spark.conf.set(key, value)
@@ -354,7 +354,7 @@ def _connected(url: str) -> Any:
 
 
 def _zipped_package(folder: Path) -> str:
-    """Zip reservekit's code for the executors. The file is named after `folder`, to be unique."""
+    """Zip reservekit's code into `folder` under a unique file name, for Spark's executors."""
     path = folder / f"reservekit-{folder.name}.zip"
     with zipfile.ZipFile(path, "w") as archive:
         for module in sorted(_PACKAGE.rglob("*.py")):
