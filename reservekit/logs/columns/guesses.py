@@ -86,7 +86,7 @@ class FirstRows:
 
     @cached_property
     def auction(self) -> Ints:
-        """An integer per row that identifies its auction."""
+        """An array that gives each row the number of the auction it belongs to."""
         height = min(self.head.height, _SAMPLE_ROWS)
         if not self.of_bids:
             return np.arange(height)
@@ -99,7 +99,7 @@ class FirstRows:
         return bool(np.count_nonzero(np.diff(self.auction) == 0) > len(self.auction) / 10)
 
     def changes_inside(self, name: str, with_gaps: bool = False) -> bool:
-        """Whether a column varies within some auction. Empty cells count only if `with_gaps`."""
+        """Whether a column varies within some auction. `with_gaps` counts blank as a value."""
         codes, texts = encode(self.cells(name))
         counted = slice(None) if with_gaps else (without_name(texts) != "").to_numpy()[codes]
         auction = self.auction[counted].astype(np.int64)
@@ -159,7 +159,7 @@ def _names_matching(pattern: re.Pattern[str], finder: ColumnFinder) -> list[str]
 
 
 def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str | None:
-    """Return the candidate column that holds the floors. Raise an error if two disagree."""
+    """Return the candidate column with the floors. Raise an error if two fit and differ."""
     found = [name for name in candidates if _holds_floors(rows, name)]
     found = [name for name in found if (rows.numbers(name) > 0).any()] or found
     # `apply` writes the next floors to `reserve`, and a floor may be repeated in other units.
@@ -179,7 +179,7 @@ def likely_floor(rows: FirstRows, candidates: Sequence[str], file: str) -> str |
 
 
 def _units(name: str) -> tuple[str | None, float]:
-    """Return the currency and the scale that end a column name, as in `floor_usd_micros`."""
+    """Return the currency and divisor that a name implies: USD and 1e6 for `bid_usd_micros`."""
     parts = (count for word, count in _SUBUNITS.items() if folded(name).endswith(word))
     return currency_in(name), next(parts, 1.0)
 
@@ -210,7 +210,7 @@ def _is_the_lowest_bid(rows: FirstRows, name: str) -> bool:
 def floor_scale(rows: FirstRows, floor: str) -> float:
     """Return the factor that puts floors in the bids' units, such as 1e-6 for `floor_micros`.
 
-    The column names suggest it. It is used only if it brings the floors closer to the bids.
+    The factor comes from the column names, and is 1 unless it brings the floors closer to the bids.
     """
     scale, floors = _units(rows.price)[1] / _units(floor)[1], rows.numbers(floor)
     if not (both := (floors > 0) & (rows.bids > 0)).any():
@@ -246,14 +246,14 @@ def unknown_users(rows: FirstRows, name: str) -> tuple[str, ...]:
 
 
 def likely_user(rows: FirstRows, candidates: Sequence[str]) -> str | None:
-    """Return the user column: of those constant in each auction, the one with fewest values."""
+    """Pick the user id column: the candidate with the fewest ids and at most one per auction."""
     constant = [n for n in candidates if rows.if_scalar(n) and not rows.changes_inside(n)]
     users = {name: without_name(rows.head.get_column(name)).n_unique() for name in constant}
     return min((n for n in users if users[n] >= _LEAST_USERS), key=users.__getitem__, default=None)
 
 
 def resolve_feature_kind(feature: Feature, heads: Sequence[pl.Series]) -> Feature:
-    """Resolve an `auto` feature to `number` if all files have numbers there, else `category`."""
+    """Make a feature of kind `auto` a `number` if numeric in every file, else a `category`."""
     for head in heads:
         require_scalar(head)
     if feature.kind != "auto":

@@ -50,7 +50,7 @@ _SECOND = re.compile(r"(sealed(bid)?)?(second|2nd|sp(a|sb)?|2p|vickrey)|\w*(seco
 
 @dataclass(frozen=True)
 class StatusColumn:
-    """A column of bid statuses in a log that has no preset, and how to interpret its words."""
+    """A column of bid statuses in a log from no known ad server, and how to read its words."""
 
     column: str
     if_refused: BidStanding = BidStanding.OUT  # `rejected` may mean blocked, outbid or unsold.
@@ -76,7 +76,7 @@ class StatusColumn:
 
 
 def _status_column(column: str, rows: FirstRows) -> StatusColumn | None:
-    """Decide how to interpret a column named like a status, or return None if it is not one."""
+    """Decide how to read a column of bid statuses. Return None if its values are not statuses."""
     if not rows.if_scalar(column) or len(values := rows.values(column)) > _MOST_STATUS_VALUES:
         return None
     if is_one_of(column, _FLAGS):
@@ -121,7 +121,7 @@ def auction_type_of(column: str, value: str) -> AuctionType | None:
 
 
 def may_name_auction_types(column: str, counts: Mapping[str, int]) -> bool:
-    """Whether a column could hold auction types: at most 20% of its values are other numbers."""
+    """Whether a column could hold auction types: at most 20% of its cells are unknown numbers."""
     numbers = [
         value for value in counts if value[:1].isdigit() and not auction_type_of(column, value)
     ]
@@ -150,7 +150,7 @@ class Hints:
     def of(
         finder: ColumnFinder, options: LogOptions, preset: Preset | None, taken: set[str]
     ) -> "Hints":
-        """Find candidate hint columns by name, skipping the columns that are already `taken`."""
+        """Find by name the columns, not yet `taken`, that may show how the auctions ran."""
 
         def free(wanted: list[str], anywhere: bool = False) -> list[str]:
             return [name for name in finder.all_of(wanted, anywhere) if name not in taken]
@@ -180,7 +180,7 @@ class Hints:
 
     @property
     def labels(self) -> list[str]:
-        """The hint columns that have few distinct values, and are read from every row."""
+        """The names of the detected columns that hold categories, such as bid statuses."""
         own = (self.rule, self.ad_unit, self.caution, self.won, self.position)
         return [*(status.column for status in self.statuses), *filter(None, own)]
 
@@ -190,7 +190,7 @@ class Hints:
         return [*self.labels, *prices, *self.may_be_ad_units]
 
     def confirmed(self, rows: FirstRows, asks_who_won: bool) -> "Hints":
-        """Return only the hints that the values in the file's first rows confirm."""
+        """Return a copy without the guessed columns that the first rows do not bear out."""
         rule = rows.if_scalar(self.rule)
         if rule is not None and not may_name_auction_types(rule, Counter(rows.text(rule))):
             rule = None
@@ -223,10 +223,10 @@ class Hints:
 
 
 def _holds_positions(rows: FirstRows, name: str) -> bool:
-    """Whether a column holds the position that a bid won, and not the slot that it bid for.
+    """Whether a column holds the rank that a bid won on the page, and not the ad slot it was for.
 
-    A numeric column named like `position` always qualifies. In other columns, no two bids of an
-    auction may share a value. If the name is not like `position`, some bids must also have none.
+    A numeric column named like `position` always does. Otherwise an auction's bids must not share a
+    value, and a column with another name must be empty for some bids.
     """
     is_named_so = is_one_of(name, names.POSITION)
     if is_named_so and np.isfinite(rows.numbers(name)[rows.text(name) != ""]).all():
@@ -240,7 +240,7 @@ def _holds_positions(rows: FirstRows, name: str) -> bool:
 
 
 def _if_own_bid(rows: FirstRows, name: str | None) -> str | None:
-    """Return `name` if the column is filled on one row per auction, and equals that row's bid."""
+    """Return `name` if that column repeats the bid on one row per auction, else None."""
     if name is None or not rows.if_scalar(name) or not rows.of_bids:
         return None
     paid, made = rows.numbers(name), rows.bids > 0

@@ -39,7 +39,7 @@ _NAME_THE_BIDS = "Name the bids with --bid-col, or the top two with --top-col an
 
 @dataclass(frozen=True)
 class Layout:
-    """The role of each column in one file, under the names that the file uses."""
+    """Says which columns of one file hold the auction key, the bids, the floor and so on."""
 
     form: Form
     auction: tuple[str, ...]
@@ -79,7 +79,7 @@ class Layout:
 
     @property
     def guessed_sale(self) -> str | None:
-        """The ad unit or lot column that was added to the auction key automatically, if any."""
+        """The column, such as an ad unit, that was added to the auction key by a guess."""
         return next((name for name in self.auction[1:] if name in self.guessed), None)
 
     @property
@@ -116,7 +116,7 @@ def expected_names(options: LogOptions, needs: Needs) -> set[str]:
 def find_layout(
     source: Source, options: LogOptions, needs: Needs, preset: Preset | None = None
 ) -> Layout:
-    """Decide the role of each column from the options, the preset and the column names."""
+    """Decide which columns hold the bids, the auction key and so on, by options and names."""
     named, chosen = partial(_named, source), partial(_column_or_auto, source)
     form, prices, separator = _price_columns(source, options, preset)
     finder = ColumnFinder(source, prices[0])
@@ -187,7 +187,7 @@ def find_layout(
 
 
 def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOptions) -> Layout:
-    """Complete a layout with the floor, time, user and hints that the first rows confirm."""
+    """Add to a layout the columns, such as the floor or time, guessed from the first rows."""
     floor = guesses.likely_floor(rows, layout.candidates.floors, source.name)
     time = next((n for n in layout.candidates.times if guesses.holds_times(rows, n, options)), None)
     user = guesses.likely_user(rows, layout.candidates.users)
@@ -213,7 +213,7 @@ def with_guesses(source: Source, layout: Layout, rows: FirstRows, options: LogOp
 
 
 def _floor_currency(source: Source, layout: Layout) -> str | None:
-    """Return the column that names the floors' currency, where that may differ from the bids'."""
+    """Return the column that gives each floor's currency, if floors and bids may differ in it."""
     if layout.floor is None:
         return None
     own = ColumnFinder(source, layout.floor).any_of(names.FLOOR_CURRENCY)
@@ -243,7 +243,7 @@ def _named(source: Source, name: str | None, option: str) -> str | None:
 def _column_or_auto(source: Source, name: str | None, option: str) -> tuple[str | None, bool]:
     """Return the column that an option names, if any, and whether the option is `auto`.
 
-    A column that is really called `auto` or `none` comes before the keyword.
+    If the file has a column called `auto` or `none`, that word means the column.
     """
     if name in (AUTO, NONE) and name not in source.columns:
         return None, name == AUTO
@@ -283,7 +283,7 @@ def _page_columns(
 def _auction_columns(
     finder: ColumnFinder, options: LogOptions, preset: Preset | None
 ) -> tuple[tuple[str, ...], str | None]:
-    """Return the columns of the auction key, and the column that names the slot in a request."""
+    """Return the columns that identify an auction, and the ad slot column if there is one."""
     source = finder.source
     sale = finder.column(names.SALE, "--auction-col") or _nested_slot_id(finder)
     if options.auction_col:
@@ -304,7 +304,7 @@ def _auction_columns(
 
 
 def _nested_slot_id(finder: ColumnFinder) -> str | None:
-    """Return the path of the slot's id, if the bids are nested in a list of slots."""
+    """Return the dotted path of the ad slot's id, if the bids are nested in a list of slots."""
     outer = finder.source.path(finder.bids).lists[:-1] if finder.bids else ()
     kinds = ("imp", "slot", "adunit", "unit", "placement", "lot", "item", "sale", "auction")
     for steps in reversed(outer):
@@ -317,7 +317,7 @@ def _nested_slot_id(finder: ColumnFinder) -> str | None:
 def _price_columns(
     source: Source, options: LogOptions, preset: Preset | None
 ) -> tuple[Form, tuple[str, ...], str]:
-    """Return the log's form (bids, wide, list or top-two), price columns and list separator."""
+    """Return how bids are laid out (see `FORMS`), their columns, and the separator in lists."""
     bids = tuple(require_column(source, name, "--bid-col") for name in options.bid_col)
     if len(bids) > 1:
         return "wide", bids, ","
@@ -343,7 +343,7 @@ def _price_columns(
 
 
 def _list_of_bidders(source: Source, bids: str, bidder: str | None, separator: str) -> str | None:
-    """Return the column that lists one bidder for each bid in a list cell, if there is one."""
+    """For a log with a list of bids in each cell, return the column that lists their bidders."""
     bidder = find_column(source, [["bidders"]], "--bidder-col") or bidder
     if bidder is None:
         return None
@@ -359,7 +359,7 @@ def _skip_flag(finder: ColumnFinder, preset: Preset | None) -> str | None:
 
 
 def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None) -> Modifiers:
-    """Find the columns that affect how other columns are read, such as deal ids and skip flags."""
+    """Find the columns that change the meaning of others, such as a deal id beside a bid."""
     wanted, flag = dict(preset.modifiers) if preset else {}, _skip_flag(finder, preset)
     own = preset.arm if preset and preset.skipped else ["modelVersion"] * (flag is not None)
     if arm is not None and arm in (flag, *finder.all_of(own)):
@@ -368,7 +368,7 @@ def _find_modifiers(finder: ColumnFinder, preset: Preset | None, arm: str | None
 
 
 def has_one_off_values(source: Source, layout: Layout, column: str) -> bool:
-    """Whether a column has a new value for each page view, and so is useless as a table key."""
+    """Whether a column has a new value on each page view, so that floors cannot be set by it."""
     if not looks_generated(source.head([column]).get_column(column).unique()).any():
         return False
     head = source.head(list(dict.fromkeys([column, *layout.auction[:1]])))

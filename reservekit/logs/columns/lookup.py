@@ -40,7 +40,7 @@ _OF_PRICES = ("--bid-col", "--top-col", "--second-col")
 
 
 def find_column(source: Source, ranks: Ranks, option: str) -> str | None:
-    """Return the column with the best-ranked name, or None. Top-level columns beat nested paths."""
+    """Return the column whose name is earliest in `ranks`, or None. Nested ones come last."""
     flat = _best_match(source, _folded_names(source.flat_columns), ranks, option)
     return flat or _best_match(source, _folded_names(source.paths), ranks, option)
 
@@ -50,7 +50,7 @@ def _folded_names(columns: Iterable[str]) -> dict[str, str]:
 
 
 def _best_match(source: Source, called: dict[str, str], ranks: Ranks, option: str) -> str | None:
-    """Return the column with the best-ranked name. `called` maps columns to normalized names."""
+    """Return the column whose name comes first in `ranks`. Raise an error if two tie."""
     for names in ranks:
         if len(names) == 1 and names[0] in called:
             return names[0]
@@ -71,8 +71,8 @@ def _best_match(source: Source, called: dict[str, str], ranks: Ranks, option: st
 class ColumnFinder:
     """Looks up columns that the user did not name, by trying their usual names.
 
-    If `bids` names a nested bid column, only paths with one value per bid are considered, and a
-    path beside or above the bids also matches by its last part.
+    If the bid column `bids` is nested, fields with several values per bid are ignored. A field of
+    the bid, or of an object around it, also matches by its last key: `seat` finds `seatbid.seat`.
     """
 
     source: Source
@@ -93,7 +93,7 @@ class ColumnFinder:
         return is_row_counter(self.source.head([column]).to_series())
 
     def all_of(self, names: Iterable[str], anywhere: bool = False) -> list[str]:
-        """Return all columns with these names. With `anywhere`, any path's last part matches."""
+        """Return all columns with these names. With `anywhere`, `id` matches any `x.y.id`."""
         place = {folded(name): at for at, name in reversed(list(enumerate(names)))}
         found = [
             (tier, place[name], column)
@@ -107,13 +107,13 @@ class ColumnFinder:
         return next(iter(self.all_of(names, anywhere)), None)
 
     def each_of(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Return a column for every one of the names, or nothing if any is missing."""
+        """Return one column per name, or an empty tuple if any name has no column."""
         found = [self.any_of([name]) for name in names]
         return tuple(filter(None, found)) if all(found) else ()
 
     @cached_property
     def _name_tiers(self) -> list[dict[str, str]]:
-        """Names to search, in order: flat columns, paths, last keys near the bids, any last key."""
+        """Four maps from each column to the name it is matched by, in the order of search."""
         source = self.source
         holders = {path.steps[0] for path in source.paths.values()}
         bids = None if self.bids is None else source.path(self.bids)
@@ -140,7 +140,7 @@ def require_column(source: Source, name: str, option: str) -> str:
 
 
 def missing_column(source: Source, name: str, remedy: str, taken: Sequence[str] = ()) -> InputError:
-    """Build the error for a missing column, suggesting any likely column that is not `taken`."""
+    """Build the error for a missing column. It suggests a likely one that is not in `taken`."""
     columns = source.columns
     if name in _OPTIONS or not name.isascii():
         require_utf8_names(columns, source.name)
@@ -174,7 +174,7 @@ def _listed(columns: Sequence[str]) -> str:
 
 
 def _sample_rows(source: Source) -> pl.DataFrame:
-    """Return a file's first rows, without the columns in lists beside its most nested one."""
+    """Return a file's first rows, leaving out nested fields that do not fit one flat table."""
     holders = {path.steps[0] for path in source.paths.values()}
     columns = sorted(source.columns, key=lambda name: -len(source.path(name).lists))
     spine = source.path(columns[0]).lists
@@ -186,7 +186,7 @@ def _sample_rows(source: Source) -> pl.DataFrame:
 
 
 def _suggestion(likely: Roles, missing: str, taken: Sequence[str]) -> str:
-    """Return a sentence that suggests the options for reading the log, or "" if there are none."""
+    """Return advice such as "try --bid-col price" from the `likely` columns, or "" if none."""
     is_whole = "top_bid" in likely and missing != "bidder"
     if not (missing in likely or is_whole) or len(taken) > 1:
         return ""

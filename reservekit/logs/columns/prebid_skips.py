@@ -32,11 +32,11 @@ def is_true(flag: str) -> bool:
 
 
 def skip_label(fields: Mapping[Modifier, object], version: str | None) -> str | None:
-    """Return an auction's arm: `SKIPPED`, `NO_FLOORS`, or the model `version` of its floors.
+    """Return a Prebid auction's arm: its floor model's `version`, or why it had no floors.
 
-    Only a random skip is a fair control, because floors come late on slow pages and first visits,
-    whose bids differ anyway. Older Prebid.js and Prebid Server log no skip reason, so it is
-    inferred from the fetch status and from where the floors came.
+    `SKIPPED` is a random skip, and a fair control. `NO_FLOORS` is not, as floors load late on slow
+    pages and first visits, whose bids differ anyway. If no reason was logged, it is inferred from
+    the fetch status and the floors' origin.
     """
     if fields.get("skipped") is False and fields.get("fetch status") in (None, "success"):
         return version

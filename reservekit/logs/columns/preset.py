@@ -23,7 +23,7 @@ Modifiers = Mapping[Modifier, str]  # The column that holds each modifier in one
 
 
 class BidStanding(IntEnum):
-    """A bid's logged status, such as accepted or blocked. If columns differ, the highest holds."""
+    """A bid's logged status, such as blocked. If columns disagree, the largest value is used."""
 
     OPEN = 0  # Eligible. Its floor decides whether it could win.
     ACCEPTED = 1  # Accepted whatever floor was logged. A different floor could have rejected it.
@@ -37,17 +37,17 @@ class BidStanding(IntEnum):
 
     @classmethod
     def from_flag(cls, flag: str) -> "BidStanding":
-        """Return a bid's standing from a true/false column that marks winning or accepted bids."""
+        """Return ACCEPTED if a bid's won or accepted flag is true, and OPEN otherwise."""
         return cls.ACCEPTED if flag in ("1", "1.0", "true") else cls.OPEN
 
     @classmethod
     def from_deal(cls, deal: str) -> "BidStanding":
-        """Return a bid's standing from its Prebid deal id. Deals are exempt from floors."""
+        """Return EXEMPT (no floor applies) if a Prebid bid has a deal id, else OPEN."""
         return cls.OPEN if deal in ("", "0") else cls.EXEMPT
 
     @classmethod
     def from_loss(cls, text: str) -> "BidStanding":
-        """Return a bid's standing from its OpenRTB loss code."""
+        """Translate an OpenRTB loss code into a status, such as UNDER_FLOOR for 100."""
         if (code := parse_code(text)) is None or code >= 500:  # From 500, exchanges have their own.
             return cls.UNKNOWN if text else cls.OPEN
         standings = {0: cls.ACCEPTED, 102: cls.OPEN, 103: cls.OUTRANKED}
@@ -97,16 +97,16 @@ class Preset:
 
 @cache
 def all_presets() -> list[Preset]:
-    """Import every module of `presets/` and return their presets, highest priority first."""
+    """Return the description of every known ad server's log, highest priority first."""
     modules = {name: f"{__package__}.presets.{name.replace('-', '_')}" for name in PRESET_NAMES}
     presets = [replace(import_module(path).PRESET, name=name) for name, path in modules.items()]
     return sorted(presets, key=lambda preset: -preset.priority)
 
 
 def with_preset(source: Source, options: LogOptions) -> tuple[Source, Preset | None]:
-    """Return a file's source, with any nested records flattened, and the preset that fits it.
+    """Find which ad server wrote a file. Return the file as flat rows, and that server's preset.
 
-    Records are not flattened if the user named a bid column that they already have.
+    Nested records are left as they are if the user named a bid column that exists in them.
     """
     if options.preset == NONE:
         return source, None

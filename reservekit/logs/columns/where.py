@@ -33,7 +33,7 @@ _TRUTH = {"true": True, "false": False, "t": True, "f": False, "1": True, "0": F
 
 @dataclass(frozen=True)
 class _Operand:
-    """A column that a condition uses, and the type that it is read as."""
+    """A column named in an SQL condition, and the type that its cells are converted to."""
 
     name: str
     column: str
@@ -77,7 +77,7 @@ class RowFilter:
         return [operand.column for operand in self.operands]
 
     def apply(self, frame: pl.DataFrame) -> tuple[Flags, dict[str, Flags]]:
-        """Return a mask of matching rows, and per column the rows left undecided by a bad cell."""
+        """Return a mask of matching rows, and by column a mask of rows too garbled to test."""
         if not self.operands:
             return np.ones(frame.height, bool), {}
         read = [operand.read(frame) for operand in self.operands]
@@ -108,7 +108,7 @@ def _is_always_true(condition: str) -> bool:
 
 @lru_cache(maxsize=4)
 def _parsed(condition: str, option: str) -> tuple[tuple[str, ...], bool]:
-    """Return the column names in a condition, and whether it uses an aggregate or a window."""
+    """Return an SQL condition's columns, and whether it has an aggregate or window function."""
     # Polars' parsing time grows with the cube of a condition's length, hence the limits.
     too_long = len(condition) > _MOST_CHARACTERS
     if too_long or len(_OPERATOR.findall(_QUOTED.sub("", condition))) > _MOST_OPERATORS:
@@ -130,7 +130,7 @@ def _parsed(condition: str, option: str) -> tuple[tuple[str, ...], bool]:
 
 
 def _with_paths(condition: str) -> str:
-    """Put each dotted path of a condition in double quotes, so that SQL reads it as one name."""
+    """Double-quote names such as `a.b` in an SQL condition, so that each is read as one column."""
     return re.sub(
         r"""('[^']*'|"[^"]*")|(?<![\w."])([^\W\d]\w*(?:\.[^\W\d]\w*)+)""",
         lambda found: found[1] or f'"{found[2]}"',

@@ -31,10 +31,10 @@ class Fault:
 
 @dataclass(frozen=True)
 class Block:
-    """A batch of a file's rows, with the line that each starts on and the rows that were malformed.
+    """A batch of a file's rows, with each row's line number and a list of the malformed rows.
 
-    `padded` is False if no cell needs trimming. A column named in `dictionaries` holds indices
-    into its dictionary of distinct values.
+    `padded` is False if no cell has spaces to trim. A column named in `dictionaries` is
+    dictionary-encoded: it holds indices into the values listed there.
     """
 
     frame: pl.DataFrame
@@ -50,7 +50,7 @@ class Block:
 
 
 def numbered(frame: pl.DataFrame, first: int) -> Block:
-    """Return a block whose rows are on consecutive lines, starting at line `first`."""
+    """Wrap a frame as a `Block`, giving its rows the line numbers `first`, `first + 1`, etc."""
     return Block(frame, np.arange(first, first + frame.height))
 
 

@@ -25,7 +25,7 @@ _AGAIN = (
 
 
 def arrow_frame(given: Any, name: str, is_read_once: bool) -> pl.DataFrame:
-    """Convert Arrow or DuckDB data to polars. An empty stream is refused, as it may be used up."""
+    """Convert Arrow or DuckDB data to polars. An empty stream, perhaps read before, is an error."""
     try:
         table = _table_of(given, name)
     except (UsageError, MemoryError):
@@ -40,7 +40,7 @@ def arrow_frame(given: Any, name: str, is_read_once: bool) -> pl.DataFrame:
 
 
 def _table_of(given: Any, name: str) -> Any:
-    """Return the data as an Arrow table, or None for a query whose rows were fetched already."""
+    """Convert Arrow or DuckDB data to an Arrow table. A query already fetched gives None."""
     if "duckdb" in type(given).__module__:
         # A relation may remember how far it was fetched, and a new one starts at its first row.
         result = given.project("*") if hasattr(given, "project") else given
@@ -86,7 +86,7 @@ def _fits(kind: Any) -> bool:
 
 
 def text_series(cells: Iterable[object]) -> pl.Series:
-    """Return Python values as a text column, written so that 7 and 7.0 give the same key."""
+    """Return Python values as a polars text column, in which both 7 and 7.0 become "7"."""
     return pl.Series([None if cell is None else _text(cell) for cell in cells], dtype=pl.String)
 
 
@@ -108,7 +108,7 @@ _FAMILIES = (*_SCALARS, datetime, date, time, timedelta, dict, list | tuple | np
 
 
 def pandas_frame(frame: Any, name: str) -> pl.DataFrame:
-    """Convert a pandas frame to polars. Each named index level that is not a column becomes one."""
+    """Convert a pandas frame to polars, keeping its named indexes as columns."""
     titles = [_title(label) for label in frame.columns]
     levels = [
         (_title(label), frame.index.get_level_values(at).to_series())

@@ -1,8 +1,7 @@
 """Turns a text file's bytes into UTF-8, and refuses cells whose bytes were not valid text.
 
-An invalid byte does no harm in a title or an unused column. So Python's `surrogateescape` decodes
-it, and the run stops only if the escape turns up in a cell that is used. Polars cannot hold
-surrogates, so each one travels as a private-use character.
+An invalid byte is an error only in a cell that is used. Until then it is carried as a Unicode
+private-use character, since polars cannot hold the surrogates of Python's `surrogateescape`.
 """
 
 import codecs
@@ -33,15 +32,15 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1254", "cp1251", "cp932", "gb18030")
 
 
 def encoding_of(head: bytes, named: str | None) -> str:
-    """Return the encoding of the byte order mark, or else the one `named`, or else UTF-8."""
+    """Return a file's encoding: by its byte order mark if any, else `named`, else UTF-8."""
     marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if head.startswith(marks))
     return next(marked, named or "utf-8")
 
 
 class Utf8Reader:
-    """Reads a stream in any encoding as UTF-8, with no byte order mark and no lone CR line ends.
+    """Reads a stream in any encoding as UTF-8, with no byte order mark, and LF for a lone CR.
 
-    It limits blank text, because a small compressed file can hold gigabytes of that.
+    Too much blank text is an error, because a small compressed file can expand to gigabytes of it.
     """
 
     def __init__(self, stream: IO[bytes], encoding: str, name: str, can_seek: bool) -> None:
@@ -53,7 +52,7 @@ class Utf8Reader:
         self._lines, self._blank_lines, self._blank_run = 1, 0, 0
 
     def read(self, size: int) -> bytes:
-        """Return about `size` bytes of UTF-8, more in a long blank run, and none at the end."""
+        """Return about `size` bytes of UTF-8, or more if all is blank. Return b"" at the end."""
         while True:
             raw = self._read_raw(max(size, min(self._blank_run, 4 * LINE_LIMIT)))
             data = self._with_line_feeds(self._decoded(raw))
@@ -117,7 +116,7 @@ class Utf8Reader:
 
 
 def escape_surrogates(text: str) -> bytes:
-    """Encode text as UTF-8, with a private-use character for each of its surrogate escapes."""
+    """Encode text as UTF-8, turning `surrogateescape` marks into private-use characters."""
     data = text.encode(errors="surrogatepass")
     return data.replace(b"\xed\xb2", b"\xf4\x8f\xba").replace(b"\xed\xb3", b"\xf4\x8f\xbb")
 
@@ -144,9 +143,9 @@ def first_undecoded_row(cells: pl.Series) -> int | None:
 def require_utf8_cells(
     block: Block, columns: Iterable[str], place: Callable[[int], str], table: str | None = None
 ) -> Block:
-    """Return the block, or raise `InputError` if these columns had bytes that are not UTF-8.
+    """Return the rows unchanged, or raise `InputError` if these columns had invalid UTF-8.
 
-    `table` is the file's name if it is a table of reserves, to which `--encoding` does not apply.
+    For a table of reserves, pass its file name as `table`, so that `--encoding` is not suggested.
     """
     rows = {name: first_undecoded_row(block.frame.get_column(name)) for name in columns}
     if found := [(row, name) for name, row in rows.items() if row is not None]:
@@ -168,7 +167,7 @@ def _shown(cell: str) -> str:
 
 
 def _not_utf8(place: str, cell: str, what: str, table: str | None) -> InputError:
-    """Return the error for a cell that is not UTF-8, showing how common code pages read it."""
+    """Build the error for a cell that is not UTF-8. It shows the cell in other encodings."""
     near = cell[max(len(re.split(_ESCAPE, cell)[0]) - 15, 0) :][:200]
     near = re.sub(_ESCAPE, lambda escape: chr(0xDC00 + ord(escape[0]) % 256), near)
     option = "--encoding" if table is None else "iconv -t utf-8 -f"

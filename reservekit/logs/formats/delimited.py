@@ -49,10 +49,10 @@ _COUNT_REMEDY = "Quote any cell that holds the delimiter, or check --delimiter."
 
 @dataclass(kw_only=True)
 class DelimitedSource(TextSource):
-    """A delimited text file.
+    """A CSV file, or a text file with another delimiter.
 
-    `titles` has the lines above the header, normalized. `preamble` has the bytes before the first
-    record of a small file, so that another file with the same start needs no search for a header.
+    `titles` has the lines above the header, normalized. `preamble` is a small file's bytes up to
+    its first record. Another file that starts with those bytes reuses this header.
     """
 
     delimiter: str = ","
@@ -63,7 +63,7 @@ class DelimitedSource(TextSource):
     def of(
         text: TextFile, options: LogOptions, expected: Collection[str]
     ) -> "DelimitedSource | None":
-        """Return the source for a file, or None if the file is blank."""
+        """Find a CSV file's header and delimiter and open it. Return None if it is blank."""
         name = text.file.name
         chunks = text.chunks(_HEAD_BYTES, skip=options.skip_rows or 0)
         if (head := next((chunk for chunk, _ in chunks), None)) is None:
@@ -100,7 +100,7 @@ class DelimitedSource(TextSource):
         )
 
     def marked_if_small(self, content: bytes) -> "DelimitedSource":
-        """Mark the file as `small` if it can be read in a `Bundle` with others, and return self."""
+        """Set `small` if this file can be joined to others for faster reading. Return self."""
         if len(content) >= SMALL_BYTES:
             return self
         *above, rest = content.split(b"\n", self.skip)
@@ -112,7 +112,7 @@ class DelimitedSource(TextSource):
         return self
 
     def for_same_header(self, text: TextFile, content: bytes) -> "DelimitedSource | None":
-        """Return a source for another file that has this small file's header, or else None."""
+        """Open another file by reusing this file's header. Return None if that does not fit."""
         is_alike = self.preamble and content.startswith(self.preamble) and not self.no_header
         if not (self.small and is_alike and text.encoding == self.text.encoding):
             return None
@@ -130,7 +130,7 @@ class DelimitedSource(TextSource):
         return block if self.no_header else self._without_repeated_headers(block, chunk)
 
     def _without_repeated_headers(self, block: Block, chunk: Chunk) -> Block:
-        """Drop the headers and titles that recur where files were joined end to end."""
+        """Drop the header and title lines that repeat where CSV files were concatenated."""
         suspects = [fault.line for fault in block.faults]
         # A column that was read as numbers has no name in it.
         if all(column.dtype == pl.String for column in block.frame):
@@ -178,7 +178,7 @@ class DelimitedSource(TextSource):
     def _parse_regular(
         self, chunk: Chunk, columns: tuple[str, ...], numbers: frozenset[str]
     ) -> Block | None:
-        """Parse a chunk with polars. Return None if a record is blank or has the wrong width."""
+        """Parse CSV with polars. Return None if a row is blank or has the wrong field count."""
         width, quoted = len(self.own_columns), b'"' in chunk.data
         places = {name: place for place, name in enumerate(self.own_columns)}
         parsed = sorted({width - 1, *(places[name] for name in columns)})
@@ -259,7 +259,7 @@ def _has_lone_return(data: bytes) -> bool:
 
 @dataclass(frozen=True)
 class Header:
-    """A possible header. `above` lines come before it, and `end` lines before the first record."""
+    """A possible CSV header. `above` lines precede it, and the data follows line `end`."""
 
     cells: list[str]
     delimiter: str
@@ -270,10 +270,10 @@ class Header:
 def find_header(
     text: str, name: str, expected: Collection[str], delimiter: str | None, skipped: int | None
 ) -> Header | None:
-    """Find the header: the line with most `expected` names, or else the first of the usual width.
+    """Find a CSV's header, or return None if every line is blank.
 
-    If the user gave `skipped`, `text` starts after that many lines, and its first line that is not
-    blank is the header. Return None if every line is blank.
+    It is the line with the most `expected` names, or else the first with the usual number of
+    fields. If `skipped` is given, it is the first line of `text` that is not blank.
     """
     lines = text.split("\n", _LINES_SEARCHED + 1)[: _LINES_SEARCHED + 1]
     offset = skipped or 0
@@ -340,7 +340,7 @@ def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _records(lines: list[str], delimiter: str, offset: int) -> Iterator[Header]:
-    """Yield a candidate header for each line, parsed afresh so that a stray quote hides none."""
+    """Parse each line as a possible CSV header, on its own in case of a stray quote above."""
     for start in range(len(lines)):
         following = (line.rstrip("\r") + "\n" for line in lines[start : start + 5])
         reader = _csv_reader(following, delimiter)

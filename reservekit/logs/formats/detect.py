@@ -50,10 +50,10 @@ _UNREAD_FORMATS = [
 def open_file(
     file: LogFile, options: LogOptions, expected: Collection[str], last: Source | None = None
 ) -> Iterator[Source]:
-    """Yield the source for a file, one per member for a zip archive, or none for an empty file.
+    """Open a file as `Source` objects: usually one, several for a zip, and none if it is empty.
 
-    `expected` has folded column names that mark a header. A file that starts like the `last`
-    source needs no search for its header.
+    `expected` has the normalized column names that identify a header line. `last` is the file
+    opened before, whose header is reused if this one starts with the same bytes.
     """
     if file.table is not None:
         from reservekit.logs.formats.snapshot import open_snapshot_file
@@ -127,7 +127,7 @@ def _open(
 
 
 def _refuse_unread_formats(name: str, head: bytes) -> None:
-    """Raise `InputError` if `head`, a file's first bytes, shows a format that is not read."""
+    """Raise `InputError` if a file's first bytes show an unsupported format, such as Stata."""
     for kind, magic, command in _UNREAD_FORMATS:
         if re.match(magic, head):
             files = f"{shell_word(name)} {shell_word(PurePath(name).stem + '-converted.csv')}"

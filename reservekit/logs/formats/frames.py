@@ -22,7 +22,7 @@ class ArrowStream(Protocol):
 
 
 class ArrowDataset(Protocol):
-    """A dataset of pyarrow, or its scanner."""
+    """The type of a pyarrow `Dataset` or `Scanner`."""
 
     def count_rows(self, *arguments: Any, **keywords: Any) -> object: ...
     def to_table(self, *arguments: Any, **keywords: Any) -> object: ...
@@ -43,7 +43,7 @@ Frame = pl.DataFrame | pl.LazyFrame | PandasFrame | ArrowStream | ArrowDataset |
 
 @dataclass(kw_only=True)
 class FrameSource(Source):
-    """A polars frame in memory as a source."""
+    """Lets a polars frame in memory be read like a log file."""
 
     frame: pl.DataFrame
 
@@ -67,7 +67,7 @@ class FrameSource(Source):
 
 
 class FrameLog:
-    """A log given as data frames. Each is converted once, however often a job reads the log."""
+    """A log given as data frames. Each is converted to polars once, however often it is read."""
 
     def __init__(self, frames: Sequence[Frame]) -> None:
         names = [f"frame {at}" for at in range(1, len(frames) + 1)] if frames[1:] else ["the frame"]
@@ -77,7 +77,7 @@ class FrameLog:
 
     @staticmethod
     def of(logs: object) -> "FrameLog | None":
-        """Return the `FrameLog` for what the user passed, or None if that includes no frame."""
+        """Wrap one or more data frames as a log. Return None if `logs` holds no frame."""
         if isinstance(logs, FrameLog):
             return logs
         given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
@@ -102,7 +102,7 @@ class FrameLog:
 
 
 def is_frame(given: object) -> TypeGuard[Frame]:
-    """Return whether an object is a non-Spark data frame. A series passes, and is refused later."""
+    """Whether an object is a data frame or series, of any supported library other than Spark."""
     if type(given).__module__.startswith("pyspark."):
         return False
     return (
@@ -115,7 +115,7 @@ def is_frame(given: object) -> TypeGuard[Frame]:
 
 
 def read_if_stream(frame: Frame, name: str) -> Frame:
-    """Read a one-time stream now, before another query can end it. Return other frames as is."""
+    """Load a read-once stream now, before a later query closes it. Other frames pass through."""
     return as_polars(frame, name) if _is_read_once(frame) else frame
 
 

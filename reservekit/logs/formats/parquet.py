@@ -30,7 +30,7 @@ _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 @dataclass(kw_only=True)
 class ParquetSource(Source):
-    """A Parquet file. `groups` are the row groups to read. `group_rows` has every group's size."""
+    """A Parquet file. `groups` are the row groups to read, and `group_rows` all groups' sizes."""
 
     file: LogFile
     schema: Any
@@ -114,7 +114,7 @@ class ParquetSource(Source):
                 _require_rows(row, after)
 
     def _decoded(self, footer: Any, groups: list[int], request: Request, row: int) -> Block:
-        """Decode row groups as one block. This runs on a worker thread, with its own handle."""
+        """Read some row groups as one batch of rows. It reopens the file, to be thread-safe."""
         with _damage_explained(self.name):
             batch = as_one_batch(self.read_groups(groups, request, footer))
         return arrow_block(batch, row + 1, self.name, request)
@@ -146,7 +146,7 @@ class ParquetSource(Source):
 
 @dataclass(kw_only=True)
 class _SmallFiles(Source):
-    """Small Parquet files with one schema, read as a single block."""
+    """Several small Parquet files with the same schema, read together as one batch of rows."""
 
     members: Sequence[ParquetSource]
 

@@ -64,9 +64,9 @@ def _rows(texts: Any, numbers: Any, errors: list[Any]) -> Iterator[list[str | No
 
 
 def _exact(text: str | None, number: float | None) -> str | None:
-    """Return a cell's text with full precision, since fastexcel's own has only nine decimals.
+    """Return an Excel cell as text with all its digits, as fastexcel keeps only nine decimals.
 
-    An id too long for a spreadsheet gets scientific notation, so that the reader warns about it.
+    An id too long for Excel to hold is put in scientific notation, which later triggers a warning.
     """
     if text is None or number is None or not text[-1:].isdigit():
         return text

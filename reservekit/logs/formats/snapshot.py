@@ -1,4 +1,4 @@
-"""Reads a Parquet file of a Delta or Iceberg table as the table has it now.
+"""Reads a Parquet file of a Delta or Iceberg table, applying the table's later changes.
 
 Since the file was written, columns may have been renamed, added or dropped, and rows deleted.
 """
@@ -21,7 +21,7 @@ from reservekit.logs.stores.table_formats import TableColumn, TableEntry
 
 @dataclass(kw_only=True)
 class SnapshotSource(ParquetSource):
-    """A Parquet file of a Delta or Iceberg table whose columns or rows have since changed."""
+    """A Parquet file of a Delta or Iceberg table, read with later renames and deletes applied."""
 
     shown: Mapping[str, tuple[TableColumn, Any]]  # Each column, and its field in the file or None.
     deleted: Ints
@@ -61,7 +61,7 @@ class SnapshotSource(ParquetSource):
 
 
 def open_snapshot_file(file: LogFile, entry: TableEntry) -> Source:
-    """Return the source for a table's file, which is plain Parquet if nothing has changed."""
+    """Open one Parquet file of a Delta or Iceberg table, applying any changes made since."""
     file = replace(file, table=None)  # The entry cannot be sent to Spark's executors.
     plain, deleted = ParquetSource.of(file), entry.deleted()
     found = ((column, field_for(column, plain.schema)) for column in entry.columns)
@@ -75,9 +75,9 @@ def open_snapshot_file(file: LogFile, entry: TableEntry) -> Source:
 
 
 def field_for(column: TableColumn, fields: Any) -> Any:
-    """Return the file's Arrow field for a table's column, or None if the file lacks it.
+    """Return the Parquet field that holds a Delta or Iceberg column, or None if there is none.
 
-    Ids come before names, because a column that was dropped and added again has a new id.
+    Fields are matched by id if they have one, as a column dropped and added again keeps its name.
     """
     numbers = [(field.metadata or {}).get(b"PARQUET:field_id") for field in fields]
     if column.number is not None and any(numbers):
@@ -90,7 +90,7 @@ def field_for(column: TableColumn, fields: Any) -> Any:
 
 
 def is_alike(columns: Sequence[TableColumn], stored: Any) -> bool:
-    """Return whether an Arrow schema or nested type has exactly these columns and names."""
+    """Whether a file's Arrow schema or nested type has just these columns, by the same names."""
     if not columns:
         return True
     if hasattr(stored, "value_field"):
@@ -103,7 +103,7 @@ def is_alike(columns: Sequence[TableColumn], stored: Any) -> bool:
 
 
 def reshaped(cells: pl.Expr, column: TableColumn, field: Any) -> pl.Expr:
-    """Return a nested column with its inner fields renamed and added as the table has them."""
+    """Rename and add a nested column's fields to match a Delta or Iceberg table's schema."""
     if is_alike(column.parts, field.type):
         return cells
     if hasattr(field.type, "value_field"):

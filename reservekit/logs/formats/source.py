@@ -31,11 +31,11 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Request:
-    """The columns to read from a source, in blocks of about `rows` rows.
+    """Says which columns to read from a file, in batches of about `rows` rows.
 
-    For speed, a format may return `numbers` as Float64, and `labels` as dictionary indices. If the
-    first column is a path through lists, each list element becomes a row. Bytes that are not
-    UTF-8 are an error, except in the `unchecked` columns, whose text never reaches a result.
+    For speed, the columns in `numbers` may come as Float64, and those in `labels`
+    dictionary-encoded. If the first column is inside nested lists, each list element becomes a row.
+    Invalid UTF-8 is an error, except in the columns in `unchecked`.
     """
 
     columns: tuple[str, ...]
@@ -47,9 +47,9 @@ class Request:
 
 @dataclass(frozen=True)
 class Task(Generic[T]):
-    """A deferred call, `parse`, that parses one part of a source and may run on any thread.
+    """The work of parsing one batch of a file's rows. Any thread may do it, by calling `parse`.
 
-    `done` is the fraction of the source up to the part's end, and `text` its raw text, if any.
+    `done` is the share of the file read by the end of this batch. `text` is its raw text, if any.
     """
 
     parse: Callable[[], T]
@@ -65,9 +65,9 @@ RecordTasks = Iterator[Task[Iterable[RecordBatch]]]  # A task may decode its bat
 
 @dataclass(frozen=True)
 class SmallFile:
-    """Marks a file as small enough to be read in a `Bundle` with others of the same `kind`.
+    """Marks a file as small enough to be joined to others of the same `kind` and read as one.
 
-    `rows` is its size in memory, counted in flat rows.
+    `rows` estimates its memory, as a number of ordinary table rows.
     """
 
     kind: Hashable
@@ -76,11 +76,11 @@ class SmallFile:
 
 @dataclass(kw_only=True)
 class Source(ABC):
-    """One file or data frame of a log, with named columns that can be read in blocks.
+    """One file or data frame of a log, with named columns that can be read in batches of rows.
 
-    `paths` has the dotted names of nested fields. `dialect` says how the file is written, under
-    the options' names. `no_header` is the advice for a missing column when the first line looks
-    like data. `complete` is False if later records may bring more columns.
+    `paths` has the dotted names of nested fields. `dialect` has the format, delimiter and the like.
+    If the header looks like data, `no_header` is advice to show when a column is missing.
+    `complete` is False if later records may bring more columns.
     """
 
     name: str
@@ -113,7 +113,7 @@ class Source(ABC):
         return self.paths.get(column) or ColumnPath((column,))
 
     def locate(self, line: int) -> tuple[str, int]:
-        """Return the file name and the line in that file, for a line number from a block."""
+        """Turn the line number kept with a row into a file name and a line in that file."""
         return self.name, line
 
     def place(self, line: int) -> str:
@@ -121,16 +121,16 @@ class Source(ABC):
         return f"{name}, {self.unit} {line}"
 
     def joined(self, members: Sequence[Self]) -> "tuple[Source, list[tuple[int, int]]]":
-        """Concatenate small files into one source. Also return each one's first line and length."""
+        """Join small files into one. Also return each file's first data line and line count."""
         raise TypeError(f"{self.name} is of a format that is never small")
 
     @property
     def stored(self) -> "Source":
-        """The source that reads the file: this one, or the one that a `ViewSource` flattens."""
+        """The file as it is stored, before any flattening of its nested records into rows."""
         return self
 
     def over(self, stored: "Source") -> "Source":
-        """Return this source with `stored` in place of its underlying source."""
+        """Return a source that reads `stored`, flattening its records if this one does so."""
         return stored
 
     def with_file(self, change: Callable[[LogFile], LogFile]) -> "Source":
@@ -138,22 +138,22 @@ class Source(ABC):
         return self
 
     def with_late_keys(self, wanted: Collection[str] | None = None) -> "Source":
-        """Search the whole file for keys that its start lacks, and add all or the `wanted` ones."""
+        """Add columns for the JSON keys, or only the `wanted` ones, seen late in a file."""
         return self
 
     def head(self, columns: Sequence[str]) -> pl.DataFrame:
-        """Return the first rows, from which the reader decides how each column is written."""
+        """Return the first rows of these columns, as a sample for inferring their formats."""
         block = self._first_block(Request(tuple(columns), rows=_HEAD_ROWS))
         return block.frame if block else pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
 
     def extremes(self, column: str) -> pl.Series | None:
-        """Return values that include a column's minimum and maximum, if metadata has them."""
+        """Return a few values that span a column's range, from file metadata, or else None."""
         return None
 
     def each_block(
         self, source: "Source", request: Request, work: Callable[[Block], T]
     ) -> Iterable[T]:
-        """Apply `work` to every block of `source`, which is this source or a view of it."""
+        """Apply `work` to each batch of rows of `source`: this file, perhaps flattened."""
         return (work(task.parse()) for task in source.tasks(request))
 
     def is_empty(self) -> bool:
@@ -165,7 +165,7 @@ class Source(ABC):
         return next((block for block in blocks if block.frame.height or block.faults), None)
 
     def tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """Yield one task per block of rows, to read the requested columns and partition keys."""
+        """Yield a deferred call per batch of rows, which parses the requested columns."""
         used = [name for name in request.columns if name not in request.unchecked]
         require_utf8_names(used, self.name)
         in_path = self.partition.keys() - self.own_columns
@@ -195,12 +195,12 @@ class Source(ABC):
 
     @abstractmethod
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
-        """Yield one task per block, for columns that the file stores. Formats implement this."""
+        """Yield a deferred call per batch of rows, to parse columns that the file stores."""
 
     def records(self, rows: int, deferred: Collection[str] = ()) -> RecordTasks:
-        """Yield tasks that return the rows as dictionaries.
+        """Yield deferred calls that each return a batch of the file's records as dictionaries.
 
-        A task takes the memory of `rows` flat rows. Values of `deferred` keys may stay undecoded.
+        A batch takes as much memory as `rows` table rows. Keys in `deferred` may stay raw JSON.
         """
         request = Request(tuple(self.own_columns), rows=max(rows // ROWS_IN_A_RECORD, 256))
         return (task.then(_as_records) for task in self._tasks(request))
@@ -221,7 +221,7 @@ class RecordSource(Source):
 
 
 def threads_for(sources: Iterable[Source]) -> int:
-    """Return how many threads to use for light work on sources: several only if one is remote."""
+    """Return how many threads should open these files: several if any is remote, else one."""
     return REQUESTS_AT_ONCE if any(source.stored.is_remote for source in sources) else 1
 
 
@@ -231,7 +231,7 @@ def _as_records(block: Block) -> list[RecordBatch]:
 
 @contextmanager
 def panics_explained() -> Iterator[None]:
-    """Turn a panic of polars, on input that passed every check, into an `InputError`."""
+    """Turn a Rust panic inside polars, caused by odd input, into an `InputError`."""
     try:
         yield
     except pl.exceptions.PanicException as error:
@@ -260,9 +260,9 @@ def check_width(columns: int, name: str) -> None:
 
 @dataclass(kw_only=True)
 class Bundle(Source):
-    """Many small files of one format, read as one source to save the fixed cost of each block.
+    """Many small files of one format, read as one because each separate read has a fixed cost.
 
-    Each line number also holds the number of its member, in the bits above `LINE_BITS`.
+    A row's line number also holds the index of its file, in the bits above `LINE_BITS`.
     """
 
     members: Sequence[Source]

@@ -1,4 +1,4 @@
-"""What CSV and JSON share: a text file cut into chunks of whole records, for threads to parse."""
+"""Cuts a CSV or JSON file into chunks of whole records, which threads can parse in parallel."""
 
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -43,7 +43,7 @@ class Chunk:
 
 
 def count_byte(data: bytes, byte: int) -> int:
-    """Count one byte value. This is several times faster than `bytes.count` and frees the GIL."""
+    """Count a byte's occurrences, several times faster than `bytes.count` and without the GIL."""
     octets = np.frombuffer(data, np.uint8)
     pieces = (octets[at : at + CPU_CACHE_BYTES] for at in range(0, len(octets), CPU_CACHE_BYTES))
     return sum(int(np.count_nonzero(piece == byte)) for piece in pieces)
@@ -70,7 +70,7 @@ def last_record_end(data: bytes, delimiter: str | None) -> tuple[int, bool]:
 
 @dataclass(frozen=True)
 class TextFile:
-    """A text file, or the range of one that a Spark task reads, and how to decode it."""
+    """A text file, or a byte range of one, with its compression and encoding."""
 
     file: LogFile
     compression: str | None
@@ -84,7 +84,7 @@ class TextFile:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[Utf8Reader, Callable[[], float]]]:
-        """Yield a reader of the text, and a function that returns the share of the file read."""
+        """Open the file as UTF-8. Yield a reader, and a function giving progress from 0 to 1."""
         file, total = self.file, max(self.file.size, 1)
         with decompressed(file, self.compression, buffered=False) as (content, raw):
             can_seek = content is raw and file.seeks and not file.is_remote and raw.seekable()
@@ -94,9 +94,9 @@ class TextFile:
     def chunks(
         self, size: int, delimiter: str | None = None, skip: int = 0
     ) -> Iterator[tuple[Chunk, float]]:
-        """Yield chunks of about `size` bytes after `skip` lines, each with the share read so far.
+        """Yield the text in chunks of about `size` bytes, each with the share of the file read.
 
-        With a `delimiter`, a line break inside quotes does not end a record.
+        The first `skip` lines are left out. With a `delimiter`, no chunk ends inside CSV quotes.
         """
         rest, line, more = b"", 1, True
         with self.opened() as (text, done):
@@ -148,9 +148,9 @@ class TextFile:
 
 @dataclass(kw_only=True)
 class TextSource(Source):
-    """A source in a text format. `skip` is the number of lines before the first record.
+    """A CSV or JSON log file. `skip` is the number of lines before the first record.
 
-    `divisible` is True if reading can start at any record's line, as Spark's tasks need.
+    `divisible` is True if reading can start at any record, so that Spark can split the file.
     """
 
     text: TextFile
@@ -177,6 +177,6 @@ class TextSource(Source):
 
 
 def small_text(content: bytes, kind: Hashable) -> SmallFile | None:
-    """Return a `SmallFile` for a text file that starts with `content`, or None if it is large."""
+    """Return a marker that lets a small text file be joined to others, or None if it is large."""
     is_small = len(content) < SMALL_BYTES
     return SmallFile(kind, len(content) // BYTES_PER_FLAT_ROW + 1) if is_small else None

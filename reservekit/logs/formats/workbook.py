@@ -54,7 +54,7 @@ def open_workbook(
 
 
 def _likeness(source: DelimitedSource, expected: Collection[str]) -> int:
-    """Score from 0 to 3 how much a sheet looks like a log. Only one with an auction key gets 3."""
+    """Score from 0 to 3 how much a sheet's header is like a log's. A 3 needs an auction id."""
     known = set(map(folded, source.own_columns)) & set(expected)
     return min(len(known), 2) + (len(known) > 1 and not known.isdisjoint(KEY_NAMES))
 
@@ -62,7 +62,7 @@ def _likeness(source: DelimitedSource, expected: Collection[str]) -> int:
 def _sheets(
     file: LogFile, compression: str | None, wanted: str | None
 ) -> Iterator[tuple[str, bool, bytes]]:
-    """Yield each sheet's name, whether it is visible, and its CSV if it is wanted."""
+    """Yield (name, is visible, CSV) per sheet. If one is `wanted`, the others' CSV is empty."""
     with decompressed(file, compression) as (content, _):
         book = content.read(_FILE_LIMIT + 1)
     if len(book) > _FILE_LIMIT:

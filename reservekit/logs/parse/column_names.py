@@ -33,12 +33,11 @@ def is_one_of(column: str, names: Iterable[str]) -> bool:
 
 
 def flatten(*ranked: Iterable[Iterable[str]]) -> list[str]:
-    """Join lists of lists of names into one list of names."""
     return [name for ranks in ranked for rank in ranks for name in rank]
 
 
 def split_names(names: Iterable[str], columns: Iterable[str] = ()) -> tuple[str, ...]:
-    """Split names such as `a,b` at their commas, unless one of `columns` has that whole name."""
+    """Split each name such as `a,b` at its commas, unless a column is really called that."""
     whole = {folded(column) for column in columns if "," in column}
     return tuple(
         part for name in names for part in ([name] if folded(name) in whole else _comma_parts(name))
@@ -46,7 +45,7 @@ def split_names(names: Iterable[str], columns: Iterable[str] = ()) -> tuple[str,
 
 
 def rejoin_names(names: Sequence[str], keys: Collection[str]) -> tuple[str, ...]:
-    """Undo `split_names` where consecutive names spell one of `keys` that contains a comma."""
+    """Join consecutive names `a` and `b` back into `a,b`, if `keys` has that name."""
     joined = list(names)
     for key in keys:
         parts = _comma_parts(key)

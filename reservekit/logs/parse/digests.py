@@ -1,6 +1,6 @@
-"""Hashes of keys that are the same in every format, on every machine and in every release.
+"""Hashes ids so that the result is the same in every file format, machine and release.
 
-They decide which auctions are held out, sampled and trimmed, so a change here changes results.
+The hashes decide which auctions are held out, sampled and trimmed, so a change alters results.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ _LONGEST_NUMBER = len(str(-(2**63)))
 def digest_keys(keys: pl.Series, packed: PackedText | None = None) -> Digests:
     """Return a stable 64-bit hash of each key.
 
-    The integer 7 and the text `7` hash alike, unlike `007`. `packed` saves packing the text again.
+    7 and "7" hash alike, but "007" differs. `packed` is the same keys as bytes, if already at hand.
     """
     if keys.dtype == pl.Int64:
         return mix_bits(keys.to_numpy().view(np.uint64))
@@ -44,7 +44,7 @@ def combine_digests(parts: Iterable[Digests]) -> Digests:
 
 
 def _digest_text(keys: PackedText) -> Digests:
-    """Hash text keys, taking eight bytes of every key in each step."""
+    """Return a 64-bit hash of each text. All are hashed together, eight bytes at a time."""
     position, left = keys.starts[:-1].astype(np.int64), np.diff(keys.starts).astype(np.int64)
     words = np.ndarray(len(keys.octets) - 7, "<u8", keys.octets, strides=(1,))
     digests = mix_bits(~left.view(np.uint64))

@@ -1,4 +1,4 @@
-"""Turns key columns of any type into trimmed text, and text into small integer codes."""
+"""Turns columns of ids or labels into trimmed text, and that text into small integer codes."""
 
 import math
 
@@ -67,7 +67,7 @@ def encode(
 
 
 def _ranked(values: pl.Series, used: Ints | None = None) -> tuple[Ints, pl.Series]:
-    """Return each value's index among the sorted distinct texts, and those texts."""
+    """Return each value's rank among the distinct values as text, and those texts in order."""
     # For a few texts, Python is faster than waking polars' threads.
     if values.dtype == pl.String and len(values) <= _FEW:
         cells = [*values.to_list(), None]
@@ -119,7 +119,7 @@ def _encode_each(
 
 
 def _used(slot: Ints, slots: int) -> Ints:
-    """Return the slot numbers that occur. For speed, a sample of the rows is checked first."""
+    """Return the distinct values of an array of integers, all of which are below `slots`."""
     seen = np.zeros(slots, bool)
     seen[slot[::_SAMPLE_STEP]] = True
     if seen[:-1].all():
@@ -130,9 +130,9 @@ def _used(slot: Ints, slots: int) -> Ints:
 
 
 def _slots(column: pl.Series) -> tuple[Ints, Ints]:
-    """Number the rows so that only equal values share a number (a slot).
+    """Give each row an integer, such that only rows with equal values share one.
 
-    Also return one example row per slot, or -1 for an unused slot.
+    Also return an array that maps each integer to a row that has it, or to -1 if none does.
     """
     name, column = column.name, without_name(column)
     if isinstance(column.dtype, pl.Categorical | pl.Enum):

@@ -80,7 +80,7 @@ class _Column:
 
     @property
     def is_counter(self) -> bool:
-        """Whether the column numbers the rows, either of the whole file or within each auction."""
+        """Whether the column counts 1, 2, 3 and so on, through the file or in each auction."""
         values, steps = self.values, np.diff(self.values)
         if len(values) < 3 or self.has_fractions:
             return False
@@ -126,7 +126,7 @@ class _Column:
 
 
 def likely_columns(head: pl.DataFrame, bid: str | None = None) -> Roles:
-    """Suggest a column for each role from a file's first rows. `bid` is the bid column if known."""
+    """Guess the auction, bid and bidder columns from the first rows. Pass `bid` if it is known."""
     columns = [_Column(each) for each in head if _is_plain(each)]
     prices = [each for each in columns if each.name == bid or each.may_be_price]
     prices = [each for each in prices if not each.is_called_key]
@@ -164,7 +164,7 @@ def _is_plain(column: pl.Series) -> bool:
 
 
 def is_row_counter(column: pl.Series) -> bool:
-    """Whether a column's values clearly number the rows, whatever its name is."""
+    """Whether a column's values are clearly row numbers, whatever the column is called."""
     if column.dtype.is_nested() or len(column) < 3 * _ENOUGH_ROWS:
         return False
     return (own := _Column(column)).is_counter and own.distinct > 2
@@ -182,7 +182,7 @@ def _is_called(name: str, *patterns: str) -> bool:
 
 
 def _key(columns: Sequence[_Column]) -> _Column | None:
-    """Find the likely auction key: a column whose values repeat, usually in short runs of rows."""
+    """Find the likely auction id column: one whose values repeat, mostly on adjacent rows."""
     called = [each for each in columns if folded(each.name) in names.KEY_NAMES]
     bidders = [each for each in columns if folded(each.name) in _BIDDER_NAMES]
 
@@ -273,7 +273,7 @@ def _bid(prices: Sequence[_Column], key: _Column, columns: Sequence[_Column]) ->
 
 
 def _bidder(varying: Sequence[_Column], key: _Column) -> str | None:
-    """Find the likely bidder column: its values recur across auctions, but once per auction."""
+    """Find the likely bidder column, whose values recur across auctions but not within one."""
     rows = len(key.cells)
 
     def fits(each: _Column) -> bool:

@@ -68,7 +68,7 @@ class NumberStyle:
     long: bool = False  # Whether some cells have more digits than a float holds.
 
     def read(self, column: pl.Series, no_bid: bool = False) -> Numbers:
-        """Parse a column. With `no_bid`, words such as `timeout` and `pass` count as missing."""
+        """Parse a column as numbers. With `no_bid`, words like `timeout` count as missing."""
         column = without_name(column)
         if column.dtype == pl.Float64 or column.dtype.is_integer() or column.dtype == pl.Null:
             return Numbers(filled(column.cast(pl.Float64), np.nan))
@@ -113,7 +113,7 @@ def decide_style(
     delimiter: object,
     name: str,
 ) -> NumberStyle:
-    """Infer a column's decimal mark and digit grouping, consulting `others` if it is ambiguous."""
+    """Infer a column's decimal and thousands marks, from the `others` columns if it is unclear."""
     long = _has_long_cells(column)
     if column.dtype != pl.String:
         return NumberStyle(long=long)
@@ -140,7 +140,7 @@ def decide_style(
 
 
 def read_with_either_mark(cells: pl.Series, no_bid: bool = True) -> Iterator[Numbers]:
-    """Parse a column whose style is unknown: first with a decimal point, then with a comma."""
+    """Yield a column parsed twice: with a decimal point, and then with a decimal comma."""
     return (NumberStyle(mark, grouped=True).read(cells, no_bid) for mark in ".,")
 
 
@@ -164,7 +164,7 @@ def _split_amounts(text: pl.Series) -> pl.DataFrame:
 
 
 def _digits(column: pl.Series) -> pl.Series:
-    """Return each distinct cell without its currency and its plus or minus sign."""
+    """Return a column's distinct numbers as text, without currency, plus or minus signs."""
     cells = without_name(column).drop_nulls().unique(maintain_order=True)
     if cells.cast(pl.Float64, strict=False).has_nulls():
         return _split_amounts(cells)["digits"].drop_nulls()
@@ -190,7 +190,7 @@ def _has_long_cells(head: pl.Series) -> bool:
 
 
 def rounded_down(values: Floats, cells: pl.Series, decimal: str, long: bool) -> Floats:
-    """Step down to the next float each price that parsing rounded up, such as a 20-digit bid.
+    """Where parsing rounded a price up, as with a 20-digit bid, use the next lower float.
 
     Otherwise a reserve set at the parsed price would reject the bid that it came from.
     """
@@ -251,7 +251,7 @@ def list_separator(head: pl.Series) -> str | None:
 
 
 def split_lists(column: pl.Series, separator: str) -> tuple[pl.Series, pl.Series]:
-    """Return the items of all list cells, and each cell's count. An empty cell has one null."""
+    """Split list cells. Return all items, and the number per cell, where an empty cell has one."""
     if isinstance(column.dtype, pl.List | pl.Array):
         lists = column.cast(pl.List(column.dtype.inner))
         items = lists.explode(empty_as_null=True, keep_nulls=True)

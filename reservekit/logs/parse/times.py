@@ -77,7 +77,7 @@ class TimeStyle:
         return values / self.per_second
 
     def in_other_units(self, column: pl.Series) -> Flags:
-        """Flag Unix times in a different unit from the column's, such as ms among seconds."""
+        """Flag the Unix times whose unit is unlike the rest, such as ms among seconds."""
         if column.dtype.is_temporal():
             return np.zeros(len(column), bool)
         values = self.number.read(column).values
@@ -85,7 +85,7 @@ class TimeStyle:
 
 
 def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeStyle:
-    """Decide how a column of the file `name` writes times. `given` is `--time-format`."""
+    """Infer how a column writes times, unless a format is `given`. Errors cite the file `name`."""
     if column.dtype.is_temporal():
         return TimeStyle()
     if given is not None:
@@ -109,7 +109,7 @@ def decide_time_style(column: pl.Series, given: str | None, name: str) -> TimeSt
 
 
 def _are_serials(values: Floats, name: str) -> bool:
-    """Whether the numbers are spreadsheet dates. Whole numbers also need `date` in the name."""
+    """Whether numbers are Excel dates. If all are whole, the column's name must contain `date`."""
     if not len(values) or not _SERIAL_2000 <= values.min() <= values.max() < _SERIAL_2100:
         return False
     seconds = values % 1 * DAY
@@ -118,7 +118,7 @@ def _are_serials(values: Floats, name: str) -> bool:
 
 
 def _per_second(values: Floats) -> Floats:
-    """Guess each Unix time's ticks per second from its size, assuming a year from 1973 to 5138."""
+    """Guess from its size whether each Unix time is in s, ms, us or ns, as 1, 1e3, 1e6 or 1e9."""
     return np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], values, side="right")]
 
 
@@ -137,7 +137,7 @@ def _compact_format(column: pl.Series) -> str | None:
 
 
 def day_formats(column: pl.Series) -> list[str]:
-    """Return the date formats that parse the most cells, if they parse over half of the cells."""
+    """Return the date formats that fit a column best, or [] if none fits over half its values."""
     if column.dtype not in (pl.String, pl.Categorical):
         return []
     text = _tidied(without_name(column).unique(maintain_order=True))

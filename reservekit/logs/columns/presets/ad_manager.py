@@ -18,7 +18,7 @@ def _by_reason(reason: str) -> BidStanding:
 
 
 def _by_deal_type(kind: str) -> BidStanding:
-    """Return a bid's standing from its deal type. Floors do not apply to fixed-price deals."""
+    """Mark a bid as exempt from floors if it is for a preferred or guaranteed deal."""
     is_direct = "preferred" in kind or "guaranteed" in kind
     return BidStanding.EXEMPT if is_direct else BidStanding.OPEN
 

@@ -1,4 +1,4 @@
-"""Preset for OpenRTB 2.6 logs: a request with its responses per record, or a flat table of bids."""
+"""Reads OpenRTB 2.6 logs, in which a record is a single bid or a request with its responses."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -60,10 +60,10 @@ def sales_of(
     others: Record,
     media: Callable[[Record], list[str]] = media_of,
 ) -> dict[str, Record]:
-    """Return the auction-level columns of each impression in a request, by impression id.
+    """Map each impression id in an OpenRTB request to the columns shared by that auction's bids.
 
-    `key` is the field of the record that holds the request. Impressions that share a Prebid ad unit
-    code are one slot, so they get the same `impid` and segments, but each keeps its own floor.
+    `key` is the log field that held the request. Impressions with the same Prebid ad unit code
+    count as one auction, so they get the same `impid` and segments, but each keeps its floor.
     """
     site, app, device = request.get("site"), request.get("app"), request.get("device")
     page = {
@@ -111,7 +111,7 @@ def _slot(imps: list[Record], media: Callable[[Record], list[str]]) -> Record:
 
 
 def bids_of(response: Record, currency: str = "USD") -> Iterator[tuple[str, Record]]:
-    """Yield the impression id and the columns of each bid. `currency` is the default currency."""
+    """Yield (impression id, row) for each bid of a response. `currency` is used if it has none."""
     currency = response.get("cur") or currency
     for seat in as_objects(response.get("seatbid")):
         for bid in as_objects(seat.get("bid")):
@@ -188,7 +188,7 @@ def _responses(value: Any, depth: int = 2) -> Iterator[Record]:
 
 
 def _deal_columns(pmp: object, bid: Record) -> Record:
-    """Return the floor, auction type or loss code that a bid gets from its impression's deals."""
+    """Return the floor, auction type or loss code that the private deals in `pmp` give a bid."""
     deals, named = as_objects(dig(pmp, "deals")), text_of(bid["dealid"])
     deal = next((deal for deal in deals if named and text_of(deal.get("id")) == named), None)
     if deal is None:

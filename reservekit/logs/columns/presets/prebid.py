@@ -28,7 +28,7 @@ _NOT_MOVED = _LISTS | {"ad", "vastXml", "native"}
 
 
 def _events(record: Record, *kinds: str) -> Iterator[tuple[Record, Record]]:
-    """Yield (enclosing fields, event) for each event in a record, skipping types not in `kinds`."""
+    """Yield each Prebid.js event of these `kinds` in a record, as (fields around it, event)."""
     own = {key: value for key, value in record.items() if key not in _LISTS}
     # A getEvents() dump, wrapped in the publisher's own keys.
     if (events := decoded(record.get("events"))) is not None:
@@ -80,9 +80,9 @@ def _rows(own: Record, event: Record, links: Links) -> list[Record]:
 
 
 def _cached_wins(record: Record) -> Links | None:
-    """Find cached bids that were made in one auction and won a later one (None if no bid won).
+    """Find the bids in a record that were made in one auction, cached, and won a later one.
 
-    Such a bid's floor is dropped, because it belongs to the auction that the bid was made in.
+    Their floors are dropped, as they belong to the earlier auction. None means that no bid won.
     """
     won: list[Record] = []
     for own, event in _events(record, "auctionEnd", "bidWon"):
@@ -103,7 +103,7 @@ def _cached_wins(record: Record) -> Links | None:
 
 
 def _page(event: Record, units: dict[Any, Record]) -> Record:
-    """Return the columns that all ad units of an event share: site, device and experiment arm."""
+    """Return the columns shared by all auctions of a Prebid.js event, such as site and device."""
     requests = elements(event.get("bidderRequests"))
     first = as_objects(requests[:1] if type(requests) is list else requests) or as_objects(requests)
     request = first[0] if first else {}
@@ -147,7 +147,7 @@ def _sale(page: Record, code: Any, unit: Record) -> Record:
 
 
 def _floor_rates(accepted: list[Record]) -> dict[str, float]:
-    """Return the exchange rate from each bid currency to the floor's, where the two differ."""
+    """Map each currency of these bids to its exchange rate into the floor's currency."""
     rates = {}
     for bid in accepted:
         floor, currency = bid.get("floorData") or {}, bid.get("currency") or "USD"

@@ -54,7 +54,7 @@ def _flatten(record: Record, _: Links) -> list[Record]:
 
 
 def _lower_keys(settings: Any) -> Record:
-    """Lower-case an object's keys, since Go writes them in lower case and Java in camel case."""
+    """Lower-case a dict's keys, as Prebid Server's Go and Java versions differ in case."""
     return {key.lower(): value for key, value in (settings or {}).items()}
 
 
@@ -70,7 +70,7 @@ def _arm(floors: Record) -> str | None:
 
 
 def _media_of(is_go: bool, imp: Record) -> list[str]:
-    """Return an impression's media types. Like Prebid Server, use `placement` and not `plcmt`."""
+    """Return an impression's media types as Prebid Server does, ignoring `video.plcmt`."""
     placement = text_of(dig(imp, "video", "placement"))
     is_instream = placement == "1" or (placement is None and not is_go)
     video = "video" if is_instream else "video-outstream"

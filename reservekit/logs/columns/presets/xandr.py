@@ -17,7 +17,7 @@ def _by_reason(reason: str) -> BidStanding:
 
 
 def _by_win(flag: str) -> BidStanding:
-    """Return a bid's standing from Xandr's winner flag. A lower bid can win by its priority."""
+    """Read Xandr's winner flag as a bid status. Priority can let a lower bid win."""
     return BidStanding.OUTRANKED if flag in ("0", "0.0", "false") else BidStanding.from_flag(flag)
 
 

@@ -74,7 +74,7 @@ class JsonLinesSource(JsonSource):
         return self.chunk_tasks(request.rows * BYTES_PER_FLAT_ROW, partial(self._flat, request))
 
     def _flat(self, request: Request, chunk: Chunk) -> Block:
-        """Read top-level keys with polars, which is fast, or line by line if a line is unusual."""
+        """Parse top-level JSON keys into columns with polars, or in Python if a line is odd."""
         self.check_keys(chunk.data)
         if _has_few_brackets(chunk):
             with suppress(pl.exceptions.PolarsError, OSError):
@@ -200,7 +200,7 @@ class _Scanner:
 
 
 def _objects_on_line(text: bytes, deferred: Collection[str]) -> list[Record]:
-    """Decode a line of JSON Lines into its objects. Anything else raises `ValueError`."""
+    """Return the JSON objects on one line. Raise `ValueError` if it holds anything else."""
     try:
         if type(record := decode_except(text, deferred) if deferred else decode(text)) is dict:
             return [record]
@@ -210,7 +210,7 @@ def _objects_on_line(text: bytes, deferred: Collection[str]) -> list[Record]:
 
 
 def _may_be_too_deep(text: bytes) -> bool:
-    """Quickly test JSON text for excessive nesting by counting brackets, even those in strings."""
+    """Whether JSON text may nest past the limit, by a quick count of all its brackets."""
     octets, steps = np.frombuffer(text, np.uint8), [np.zeros(1, np.int8)]
     for at in range(0, len(octets), CPU_CACHE_BYTES):
         curled = octets[at : at + CPU_CACHE_BYTES] | 32  # A square bracket becomes a curly one.
@@ -229,7 +229,7 @@ def _is_too_deep(value: Any) -> bool:
 
 
 def _has_few_brackets(chunk: Chunk) -> bool:
-    """Whether every line has too few opening brackets to pass the limit on nesting."""
+    """Whether every line of JSON has so few opening brackets that it cannot nest too deeply."""
     octets = np.frombuffer(chunk.data, np.uint8)
     opening = np.flatnonzero(octets | 32 == ord("{"))
     before = np.searchsorted(opening, np.flatnonzero(octets == NEWLINE))
@@ -237,7 +237,7 @@ def _has_few_brackets(chunk: Chunk) -> bool:
 
 
 def _is_lossless(frame: pl.DataFrame) -> bool:
-    """Whether polars read JSON exactly: it nulls non-objects and rounds integers past 64 bits."""
+    """Whether a frame read from JSON shows no all-null rows or rounded integers over 64 bits."""
     rounded = pl.any_horizontal(pl.all().str.contains(r"^-?(\d{20,}|\d(\.\d+)?e\+?(19|[2-9]\d))$"))
     return not frame.select((pl.all_horizontal(pl.all().is_null()) | rounded).any()).item()
 

@@ -16,13 +16,13 @@ _MEMBERS, _ELEMENTS = Decoder(dict[str, Raw]), Decoder(list[Raw])
 
 
 def decode_except(text: bytes | Raw, deferred: Collection[str]) -> Any:
-    """Decode a JSON object, but only check the syntax of the values under the `deferred` keys."""
+    """Decode a JSON object, leaving the values of the `deferred` keys as raw JSON."""
     members = _MEMBERS.decode(text).items()
     return {key: value if key in deferred else decode(value) for key, value in members}
 
 
 def decoded(value: Any, deferred: Collection[str] = ()) -> Any:
-    """Return a value as Python objects, decoding it if it was deferred or stored as JSON text."""
+    """Return a value as Python objects, decoding it first if it is raw JSON or a JSON string."""
     if type(value) is Raw:
         try:
             value = decode_except(value, deferred) if deferred else decode(value)
@@ -32,7 +32,7 @@ def decoded(value: Any, deferred: Collection[str] = ()) -> Any:
 
 
 def elements(value: Any) -> Any:
-    """Decode a deferred JSON list, leaving each of its elements undecoded."""
+    """Split a raw JSON array into a list of raw elements. Any other value is fully decoded."""
     if type(value) is Raw and memoryview(value)[0] == ord("["):
         return _ELEMENTS.decode(value)
     return decoded(value)
@@ -45,7 +45,7 @@ def dig(value: Any, *steps: str) -> Any:
 
 
 def as_objects(value: Any) -> list[Record]:
-    """Return a JSON value as a list of objects. A single object or null is also accepted."""
+    """Return a JSON array of objects as a list. One object gives a list of one, and null []."""
     value = decoded(value)
     found = [value] if type(value) is dict else [decoded(each) for each in value or ()]
     if any(each is not None and type(each) is not dict for each in found):

@@ -23,7 +23,7 @@ _MOST_EXAMPLES = 5_000
 
 
 class LateKeyError(InputError):
-    """Raised when a JSON key that matters appears after the file's columns were determined."""
+    """Raised when a JSON key that affects how a log is read first appears late in the file."""
 
 
 @dataclass(kw_only=True)
@@ -35,7 +35,7 @@ class SchemalessSource(RecordSource):
     late: list[Record] = field(default_factory=list)  # Examples of late keys, added to `head`.
 
     def with_keys_of(self, records: Sequence[Record], wanted: Collection[str] | None) -> Self:
-        """Add the records' keys as columns. Past `MOST_PATHS`, only `wanted` paths are added."""
+        """Add the records' keys as columns. Nested keys are capped in number unless `wanted`."""
         keys = dict.fromkeys(self.own_columns) | {key: None for each in records for key in each}
         found, paths = paths_in(records), dict(self.paths)
         names = {folded(name) for name in wanted or ()}
@@ -45,7 +45,7 @@ class SchemalessSource(RecordSource):
         return replace(self, own_columns=list(keys), paths=paths)
 
     def watching(self, names: Collection[str]) -> Self:
-        """Return a copy that raises `LateKeyError` on meeting any of these keys not yet seen."""
+        """Return a copy that raises `LateKeyError` if one of these keys first appears later."""
         seen = {folded(step) for column in self.columns for step in self.path(column).steps}
         unseen = [name for name in names if folded(name) not in seen]
         return self if self.complete else replace(self, watch=_key_pattern(unseen))

@@ -38,13 +38,13 @@ class ColumnPath:
     lists: tuple[Steps, ...] = ()  # Each prefix of `steps` that ends at a list of objects.
 
     def level_on(self, exploded: Sequence[Steps]) -> int:
-        """Return how many of the `exploded` lists this path is nested inside."""
+        """Count the lists in `exploded`, each given by its keys, that this path lies inside."""
         return sum(len(at) < len(self.steps) and self.steps[: len(at)] == at for at in exploded)
 
 
 @dataclass(frozen=True)
 class _PathValues:
-    """The values found at one nested path, before they are repeated to fill the rows of a block."""
+    """The values of one nested field, before they are repeated to give one per flat row."""
 
     cells: pl.Series
     level: int  # How many lists deep the values lie. At 0 there is one per record.
@@ -80,10 +80,10 @@ def _by_key(objects: list[Record]) -> dict[str, list[Any]]:
 
 
 def _assemble_rows(columns: Mapping[str, _PathValues], sizes: Sequence[Ints], of: Block) -> Block:
-    """Build a flat block with one row per element of the innermost exploded list.
+    """Build flat rows from nested values, with one row per element of the innermost list.
 
-    `sizes` has the list lengths at each level. An empty list counts as one null element, so that an
-    auction without bids keeps a row. `of` supplies the records' line numbers and faults.
+    `sizes` has the list lengths at each depth. An empty list counts as one null element, so that an
+    auction without bids keeps a row. `of` supplies the records' line numbers and errors.
     """
     owner: list[Ints | None] = [None]
     for size in reversed(sizes):
@@ -109,7 +109,7 @@ def too_deep(place: str) -> InputError:
 
 
 def paths_of(schema: Mapping[str, pl.DataType], name: str) -> dict[str, ColumnPath]:
-    """Return the dotted path of every nested field in a typed frame's schema."""
+    """Return the dotted path, such as `bids.price`, of every nested field in a polars schema."""
 
     def example(dtype: Any, depth: int) -> object:
         if depth > DEPTH_LIMIT:
@@ -122,7 +122,7 @@ def paths_of(schema: Mapping[str, pl.DataType], name: str) -> dict[str, ColumnPa
 
 
 def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
-    """Flatten a typed block into the wanted paths, exploding the lists on the first path."""
+    """Flatten polars structs into `wanted` columns, with a row per value of the first column."""
     exploded = next(iter(wanted.values())).lists
     sizes: dict[Steps, Ints] = {}
     columns = {}
@@ -145,7 +145,7 @@ def unnested(block: Block, wanted: Mapping[str, ColumnPath]) -> Block:
 
 @dataclass(frozen=True)
 class RecordBatch:
-    """Decoded records with their line numbers, and the faults of lines that were not records."""
+    """Decoded records with their line numbers, and an error for each line that was malformed."""
 
     records: list[Record] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
@@ -157,7 +157,7 @@ def records_in(batches: Iterable[RecordBatch]) -> list[Record]:
 
 
 def block_of(batches: Iterable[RecordBatch], wanted: Mapping[str, ColumnPath]) -> Block:
-    """Flatten Python records into text columns, exploding the lists on the first wanted path."""
+    """Flatten dicts into the `wanted` text columns, with a row per value of the first column."""
     exploded = next(iter(wanted.values())).lists
     starts = [0, *map(len, exploded)]
     depths = {name: path.level_on(exploded) for name, path in wanted.items()}
@@ -190,7 +190,7 @@ def _values(objects: list[Any], steps: Steps) -> list[Any]:
 
 
 def _look_into(value: Any, key: str) -> Any:
-    """Look up a key in a one-object list. Other values give None if empty, else `_MISSHAPEN`."""
+    """Return `value[0].get(key)` for a list of one dict, None if empty, or else `_MISSHAPEN`."""
     if type(value) is list and len(value) == 1 and type(value[0]) is dict:
         return value[0].get(key)
     return None if value in (None, "", []) else _MISSHAPEN
@@ -208,7 +208,7 @@ def _column(values: list[Any], level: int) -> _PathValues:
 
 
 def text_of(value: Any) -> str | None:
-    """Convert a decoded value to text, spelling numbers as polars does so that keys match."""
+    """Convert a JSON or Avro value to text. Numbers are spelt as in polars, so that ids match."""
     if type(value) is float:
         return repr(value).removesuffix(".0")
     if value is None or value is _MISSHAPEN:

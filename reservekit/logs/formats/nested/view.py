@@ -76,7 +76,7 @@ class ViewSource(SchemalessSource):
         return (task.then(partial(map, self._flattened)) for task in tasks)
 
     def _first_block(self, request: Request) -> Block | None:
-        """Return the first block, skipping the whole-file pass that links related records."""
+        """Return the first rows, without scanning the file for records that refer to others."""
         return SchemalessSource._first_block(replace(self, is_linked=False), request)
 
     def _tasks(self, request: Request) -> Iterator[Task[Block]]:
@@ -85,7 +85,7 @@ class ViewSource(SchemalessSource):
         return SchemalessSource._tasks(linked, request)
 
     def _links(self, rows: int) -> Iterator[Links | None]:
-        """Yield each record's references to others, such as cached bids, or None if malformed."""
+        """Yield what each record says about other auctions, as when a cached bid wins."""
         assert self.view.links is not None
         for task in self.inner.records(rows, self.view.deferred):
             for record in (record for batch in task.parse() for record in batch.records):
