@@ -62,7 +62,7 @@ class Doubt:
 def doubts_about(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, sample: Floats
 ) -> Iterator[Doubt]:
-    """Yield signs of misread winners, statuses or ids. `sample` is from `sample_top_bids`."""
+    """Yield a `Doubt` for each sign that the log's winners, bid statuses or ids were misread."""
     if plan.options.winner == "auto" and plan.layout.preset is None:
         yield from _who_wins(plan, log, sample[0], sample[2])
         yield from _named_rules(plan, stats)
@@ -73,7 +73,7 @@ def doubts_about(
 def missing_bids(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, rule: PriceRule, sample: Floats
 ) -> Doubt | None:
-    """Return a doubt if the log lacks the losing bids or the winners' true maximum bids."""
+    """Return the problem to report if the log lacks losing bids or winners' true maximum bids."""
     if plan.options.auction_type != "auto" or plan.layout.preset or not sample.size:
         return None
     if _has_only_winners(plan, sample, log.names.bidder_count):
@@ -91,7 +91,7 @@ def missing_bids(
 
 
 def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Iterator[Doubt]:
-    """Yield a doubt if the log suggests that several bids win, or that the lowest bid wins."""
+    """Yield a problem to report if it seems that several bids win, or the lowest bid does."""
     won = log.total(_count_results) if plan.shows_winners else np.zeros(len(Won))
     told, layouts = int(won[1:].sum()), [file.layout for file in plan.files]
     hints = [(each.hints.won, each.hints.position, each.hints.paid) for each in layouts]
@@ -119,7 +119,7 @@ def _who_wins(plan: LogPlan, log: AuctionLog, top: Floats, floor: Floats) -> Ite
 
 
 def _named_rules(plan: LogPlan, stats: ReadStats) -> Iterator[Doubt]:
-    """Yield a doubt if an auction type column says that the lowest bid wins, or that several do."""
+    """Yield a problem to report if an auction type column says the lowest or several bids win."""
     kinds = [
         (LOWEST_WINS, Code.CEILING, "the lowest bid wins"),
         (SEVERAL_WIN, Code.SEVERAL_SALES, "several bids win"),
@@ -138,7 +138,7 @@ def _count_results(batch: Auctions) -> Ints:
 
 
 def _look_like_ceilings(top: Floats, floor: Floats) -> bool:
-    """Whether the floors look like ceilings: almost no top bid is above, and most are below."""
+    """Whether the floors look like price caps: most top bids are under them, and few over."""
     if 2 * np.count_nonzero(floored := floor > 0) <= len(top):
         return False
     top, floor = top[floored], floor[floored]
@@ -146,7 +146,7 @@ def _look_like_ceilings(top: Floats, floor: Floats) -> bool:
 
 
 def _unknown_statuses(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
-    """Yield a doubt for each status column with unknown values, unless all bids share one value."""
+    """Yield a problem to report for each bid status column that varies and has unknown values."""
     for column, met in status_counts(plan, stats).items():
         if (unknown := met[BidStanding.UNKNOWN]) and len(stats.values[column]) > 1:
             sales = log.total(lambda batch: np.count_nonzero(batch.top))
@@ -170,7 +170,7 @@ def _unknown_statuses(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Itera
 
 
 def _false_ids(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[Doubt]:
-    """Yield doubts about ids that would merge auctions: rounded ids, and words like NULL."""
+    """Yield a problem to report if auction ids are rounded numbers or words like NULL."""
     layout = plan.layout
     is_settled = bool(plan.options.auction_col or layout.preset) or layout.form != "bids"
     as_they_are = f" To take the ids as they are, pass {key_options(layout.auction)}"
@@ -253,7 +253,7 @@ def _only_winners(plan: LogPlan, stats: ReadStats, rule: PriceRule) -> Doubt:
 def reading_notices(
     plan: LogPlan, stats: ReadStats, log: AuctionLog, lacks_rivals: bool
 ) -> Iterator[Notice]:
-    """Yield warnings on how a log was read. `lacks_rivals` means no second bid was sampled."""
+    """Yield warnings on how a log was read, such as skipped rows or lookalike names."""
     layout = plan.layout
     yield from _status_notices(plan, stats)
     caution = layout.preset and layout.preset.caution
@@ -317,7 +317,7 @@ def reading_notices(
 
 
 def _status_notices(plan: LogPlan, stats: ReadStats) -> Iterator[Notice]:
-    """Yield a warning for each status column of a preset that has values it does not know."""
+    """Yield a warning for each status column of a known ad server that has unknown values."""
     known = {n: each for file in plan.files for n, each in file.layout.standing_columns.items()}
     for column, rule in known.items():
         unknown = {
@@ -343,6 +343,6 @@ def _looking_alike(names: pl.Series) -> list[str]:
 
 
 def _first_clash(names: pl.Series, compared: pl.Series) -> list[str]:
-    """Return the first group of names that are equal in their `compared` form, if any."""
+    """Return one group of names whose normalised forms, given in `compared`, are equal, or []."""
     clashes = compared.filter(compared.is_duplicated())
     return names.filter(compared == clashes.min()).sort().to_list() if len(clashes) else []

@@ -38,7 +38,7 @@ class FileChoice:
     kept: dict[str, LogFile] = field(default_factory=dict)  # By name.
 
     def choose(self, files: list[LogFile]) -> list[LogFile]:
-        """Return the files whose paths do not put them outside the period."""
+        """Return the files, except those whose path has a date outside the requested period."""
         self.found, time_col = len(files), self.options.time_col
         self.has_a_table = any(file.table is not None for file in files)
         if self.period.is_open and not self.options.dates_files:
@@ -66,13 +66,13 @@ class FileChoice:
 
     @cached_property
     def ids(self) -> dict[str, str]:
-        """The fingerprint of each chosen file, by which a history recognises one it has read."""
+        """A content hash of each chosen file, by which a later run knows it was read before."""
         named = [self.options.time_col or "", *self.options.auction_col, *self.options.by]
         return {file.name: file_id(file, named) for file in prefetched([*self.kept.values()])}
 
 
 def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
-    """List a log's files. Refuse a folder in the period if its writing job has not finished."""
+    """List a log's files. A needed folder that a job is still writing to is an error."""
     search = FileSearch(options.temp_dir)
     files = search.files(paths)
     jobs = [LogFile(f"{name}/", hive_keys(f"{name}/_temporary")) for name in search.unfinished]
@@ -91,8 +91,8 @@ def find_files(paths: Sequence[PathLike], options: LogOptions) -> list[LogFile]:
 def file_id(file: LogFile, named: Collection[str] = ()) -> str:
     """Return a fingerprint of a file's first and last bytes, which survives renaming the file.
 
-    The start of a gzip file holds its name and time, so only its end, with the checksum, is used.
-    Hive keys count too, except those for dates that are not `named` by an option.
+    A gzip file starts with its name and time, so only its end is used. The `key=value` folders in
+    the path are hashed too, except dates and hours whose key is not in `named`.
     """
     digest = hashlib.sha256(repr(non_date_keys(file.partition, named)).encode())
     with file.open() as handle:
@@ -105,7 +105,7 @@ def file_id(file: LogFile, named: Collection[str] = ()) -> str:
 
 
 def containing_file(source: str, names: Container[str]) -> str:
-    """Return `source` if it is in `names`, or else the archive there that holds it, or ""."""
+    """Return the path in `names` that is `source` or an archive holding it, or "" if none is."""
     while source and source not in names:
         source = source.rpartition("/")[0]
     return source
@@ -141,7 +141,7 @@ def _stamp(file: LogFile) -> str:
 def within_by_path(
     files: Sequence[LogFile], period: Period, time_col: str
 ) -> tuple[list[LogFile], dict[str, TimeSpan]]:
-    """Return the files that may hold part of the period, and the time span of each by its path."""
+    """Return the files whose paths' dates may be in the period, and each file's time range."""
     timed = set(map(folded, TIME if time_col == AUTO else [time_col]))
     spans = _named_spans([file.name for file in files])
     for file in files:
@@ -164,7 +164,7 @@ def day_in_path(name: str, partition: Mapping[str, str]) -> float | None:
 def non_date_keys(
     partition: Mapping[str, str], named: Collection[str]
 ) -> tuple[tuple[str, str], ...]:
-    """Return a path's hive `key=value` pairs, except date and hour keys that are not `named`."""
+    """Return a path's `key=value` folders. Dates and hours are kept only if in `named`."""
     ignored = set(_PERIOD_KEYS) - set(map(folded, named))
     return tuple(pair for pair in partition.items() if folded(pair[0]) not in ignored)
 
@@ -210,7 +210,7 @@ def _named_spans(names: Sequence[str]) -> dict[str, TimeSpan]:
 
 
 def _last_date(name: str) -> tuple[float | None, str]:
-    """Return the last date in a path, and the path without its digits from there on."""
+    """Return the last date in a path, and a pattern that the path shares with other days' files."""
     for date in reversed(list(_DATE.finditer(name))):
         with suppress(ValueError):
             day = _midnight(int(date[1]), int(date[3]), int(date[4]))

@@ -1,7 +1,7 @@
-"""The look step: open a log, recognise each file's format and preset, and find its columns.
+"""The first step of reading a log: open its files, and recognise their formats and columns.
 
-Every use of a log starts at `look_at_log`. Nothing here reads past the first rows of a file, except
-the search for late JSON keys.
+Every use of a log starts at `look_at_log`. Only the first rows of a file are read, except to search
+for JSON keys that first appear further down.
 """
 
 import os
@@ -53,7 +53,7 @@ class FileSample:
 
 @dataclass(frozen=True)
 class FileLook:
-    """One opened file of a log, whose preset and columns are worked out when they are asked for."""
+    """One opened file of a log. Its ad server and columns are recognised on first use."""
 
     stored: Source
     options: LogOptions
@@ -62,7 +62,7 @@ class FileLook:
 
     @property
     def source(self) -> Source:
-        """The file as flat rows. A preset flattens an ad server's nested records."""
+        """The file as flat rows, with a known ad server's nested records flattened."""
         return self._with_preset[0]
 
     @cached_property
@@ -138,7 +138,7 @@ def look_at_log(
 
 
 def paths_in_log(logs: Logs) -> list[PathLike] | None:
-    """Return the log as a list of paths, or None if any part of it is not a path."""
+    """Return the given log as a list of paths, or None if it includes a frame or the like."""
     given = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
     paths: list[PathLike] = [each for each in given if isinstance(each, str | os.PathLike)]
     return paths if len(paths) == len(given) else None
@@ -166,7 +166,7 @@ def number_styles(
 ) -> dict[str, NumberStyle]:
     """Decide each column's decimal mark and thousands separator from its first rows.
 
-    The number columns `beside` it settle a value such as 1,250, which could be read either way.
+    `beside` holds other numeric columns, which help to decide an ambiguous value such as 1,250.
     """
     others, mark = beside[:_MOST_COMPARED], options.decimal_mark
     delimiter = source.dialect.get("delimiter")

@@ -1,4 +1,4 @@
-"""Working out what a log means once it is read: its price rule, its statuses and its currency."""
+"""Working out from a log whether it is first or second price, its bid statuses and its currency."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ class PriceRule:
 
 
 def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: AuctionType) -> PriceRule:
-    """Decide whether winners pay the first price or the second, from options, preset and columns.
+    """Decide whether a log's auctions are first price or second price.
 
     Any sign of first price is enough, since a second-price replay would promise a false lift.
     """
@@ -59,7 +59,7 @@ def price_rule(plan: LogPlan, stats: ReadStats, log: AuctionLog, assumed: Auctio
 
 
 def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
-    """Return the price rule that the values of an auction type column name, if they name one."""
+    """Return first or second price as an auction type column says, or None if it does not."""
     if not may_name_auction_types(column, counts):
         return None
     first, second = (
@@ -80,9 +80,9 @@ def _by_column(column: str, counts: Counter[str]) -> PriceRule | None:
 
 
 def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
-    """Infer the price rule from how often the price paid equals the top bid.
+    """Infer first or second price from how often the price paid equals the top bid.
 
-    Sales with a second bid are used if there are any, since a lone bidder may pay its bid anyway.
+    Auctions with a second bid are preferred, since a lone bidder may pay its bid under either rule.
     """
     contested, lone = log.total(_paid_their_bids)
     sales, own = contested if contested[0] else lone
@@ -98,9 +98,9 @@ def _by_prices_paid(column: str, log: AuctionLog) -> PriceRule | None:
 
 
 def _paid_their_bids(batch: Auctions) -> Ints:
-    """Count the sales won by a clear margin, and those of them where the winner paid its own bid.
+    """Count the auctions won by a clear margin, and those of them where the winner paid its bid.
 
-    The result has a row for sales with a second bid, and then a row for sales without one.
+    The first row of the result is for auctions with a second bid, and the other is for the rest.
     """
     assert batch.logged_paid is not None
     top, paid = batch.top, batch.logged_paid
@@ -129,7 +129,7 @@ def sample_top_bids(log: AuctionLog) -> Floats:
 
 
 def hides_top_bids(sample: Floats) -> bool:
-    """Whether each winner's logged bid is only the closing price, one increment over the second."""
+    """Whether the top bids are just one increment over the second, hiding winners' true limits."""
     top, second = sample[:2, sample[1] > 0]
     if len(top) < _LEAST_CONTESTED or len(np.unique(top)) < _LEAST_PRICES:
         return False
@@ -157,7 +157,7 @@ def status_counts(plan: LogPlan, stats: ReadStats) -> dict[str, dict[BidStanding
 
 
 def findings(plan: LogPlan, stats: ReadStats, log: AuctionLog) -> Iterator[str]:
-    """Yield a sentence for each thing that the reader decided itself, such as a guessed floor."""
+    """Yield a sentence for the user on each guess made in reading, such as the floor column."""
     if count := stats.repeated_auctions:
         are = "1 auction is" if count == 1 else f"{count:,} auctions are"
         copies, which = stats.repeated_files, ""

@@ -42,7 +42,7 @@ def reading_arguments(plan: LogPlan, *left_out: str) -> Iterator[str]:
 def offered_segments(plan: LogPlan) -> list[str]:
     """Return the columns that are worth suggesting for `--by`, the likeliest first.
 
-    A preset has each of its columns in every log, so those that start out empty are left out.
+    A known ad server's logs always have all its columns, so those that look unused are skipped.
     """
     layout, source = plan.layout, plan.files[0].source
     finder = ColumnFinder(source, layout.prices[0])
@@ -60,7 +60,7 @@ def segments_to_use(plan: LogPlan) -> list[str]:
 
 
 def first_price_commands(logs: Logs, plan: LogPlan, stats: ReadStats, log: AuctionLog) -> list[str]:
-    """Return an `optimize-fpa` command for this log, and a `tune-fpa` one that starts a test."""
+    """Return command lines that estimate first-price floors from this log and test them live."""
     segments = [word for name in segments_to_use(plan) for word in ("--by", name)]
     reading = reading_arguments(plan, *_SECOND_PRICE_ONLY)
     start = ["--state", "tuner.json", "--initial-reserve", f"{starting_floor(log):g}"]

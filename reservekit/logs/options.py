@@ -36,7 +36,7 @@ AUTO, NONE = "auto", "none"
 
 
 def _modules_in(folder: str) -> list[str]:
-    """The modules of a folder as an option's choices. None is imported, so `--help` is quick."""
+    """List a folder's modules as choices for an option, without the cost of importing them."""
     found = pkgutil.iter_modules([str(Path(__file__).parents[1] / folder)])
     return [module.name.replace("_", "-") for module in found]
 
@@ -91,7 +91,7 @@ class Period(NamedTuple):
         return last < self.since or first >= self.until
 
     def ending_at(self, end: float, day: float = DAY) -> "Period":
-        """Resolve a period such as `last-7d` from the log's end. Whole days start at midnight."""
+        """Turn a period such as `last-7d` into fixed times, given the log's last time."""
         if self.last is None:
             return self
         until, days = min(self.until, math.nextafter(end, math.inf)), self.last / DAY
@@ -130,7 +130,7 @@ class DecimalOptions(Options):
 
 
 class RowOptions(DecimalOptions):
-    """How to read the rows of a file, with or without bids."""
+    """The options for reading any file of rows, even one that has no bids."""
 
     bidder_col: str | None = column(
         None, "COL", "The bidder, or a top-two log's winner. Default bidder."
@@ -270,7 +270,7 @@ class LogOptions(RowOptions):
 
     @classmethod
     def within(cls, options: Options) -> Self:
-        """Extract the log-reading options from a command's, with any value or arm column."""
+        """Return the log-reading options that are among a command's options."""
         if cls is LogOptions and isinstance(options, ValueColumn | ArmColumn):
             return cast(Self, FullLogOptions.within(options))
         return super().within(options)
@@ -286,7 +286,7 @@ class LogOptions(RowOptions):
 
     @property
     def trusts_file_times(self) -> bool:
-        """Whether a file may be dated by its modification time, which copying it would change."""
+        """Whether a file's modification time may serve as the date of its auctions."""
         return self.given.get("time_col") == AUTO
 
     @property
@@ -313,7 +313,7 @@ class LogOptions(RowOptions):
         return rates
 
     def values(self, *left_out: str) -> dict[str, object]:
-        """Return the options for a report. Spark's settings may be secret, so only names appear."""
+        """Return the options to show in a report, hiding any secrets in Spark's settings."""
         names = [entry.split("=")[0] for entry in self.spark_conf]
         bounds = {
             n: None if (at := getattr(self, n)) is None else str(at) for n in ("since", "until")
@@ -338,7 +338,7 @@ class ArmColumn(Options):
 
 
 class FullLogOptions(LogOptions, ValueColumn, ArmColumn):
-    """Every option of the reader. An arm column is looked for only if the command asks."""
+    """All the options for reading a log, including `--value-col` and `--arm-col`."""
 
     arm_col: str | None = override(default=None)
 

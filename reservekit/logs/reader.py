@@ -1,8 +1,8 @@
 """Reading a log: files or data frames in, checked auctions out. Start at `read_log`.
 
-The reader runs one way. It looks at the files (`look.py`), makes a plan (`plan/`), reads and checks
-the rows (`rows/`), and reduces them to auctions (`reduce/`, `identity/`). An engine runs the last
-two steps. What the auctions mean is then decided in `meaning.py` and checked in `doubts.py`.
+The steps are to open the files (`look.py`), decide how to read them (`plan/`), parse and check the
+rows (`rows/`), and build auctions (`reduce/`, `identity/`). The last two run locally or on Spark.
+Then `meaning.py` finds the auction type and currency, and `doubts.py` looks for misreadings.
 """
 
 import math
@@ -111,7 +111,7 @@ class Reading:
         }
 
     def with_seller_value(self, seller_value: float) -> "Reading":
-        """Fill the empty cells of the log's value column, if it has one, with the seller value."""
+        """Use `seller_value` for each auction whose value if unsold is empty in the log."""
         return (
             replace(self, log=self.log.with_seller_value(seller_value))
             if self.plan.layout.value
@@ -119,7 +119,7 @@ class Reading:
         )
 
     def with_random_floors(self, asked: bool) -> "Reading":
-        """Mark the floors as random if `asked`. Only `--floor-col auto` allows there to be none."""
+        """Mark the logged floors as randomly assigned, if `asked`. This needs a floor column."""
         may_lack_floors = self.plan.options.given.get("floor_col") == AUTO
         if not asked or (may_lack_floors and not self.plan.has_floors):
             return self
@@ -169,7 +169,7 @@ def read_log(
 def peek_columns(
     logs: Logs, options: LogOptions, names: Collection[str]
 ) -> tuple[LogLook, list[str]]:
-    """Open a log's first file and list its columns, to tell if `a,b` names one column or two."""
+    """List the columns of a log's first file, to tell if an option like `a,b` names one or two."""
     columns: list[str] = []
     with panics_explained():
         look = _look(logs, options, Needs(by=(*names, *split_names(names))), first_only=True)
@@ -194,10 +194,10 @@ def _look(logs: Logs, options: LogOptions, needs: Needs, first_only: bool = Fals
 
 
 def _plan_and_read(look: LogLook, prefer_all_bids: bool) -> tuple[LogPlan, AuctionLog, ReadStats]:
-    """Plan and read a log. JSON is read a second time if a key that matters first appears late.
+    """Decide how to read a log, and read it.
 
-    A JSON file's columns are taken from its first megabyte, since searching the rest beforehand
-    would cost every such log a pass.
+    For speed, a JSON file's columns are taken from its first megabyte. If a needed key first
+    appears after that, the log is read again.
     """
     try:
         plan = plan_log(look, prefer_all_bids)
@@ -222,7 +222,7 @@ def _run_engine(plan: LogPlan) -> tuple[LogPlan, AuctionLog, ReadStats]:
 def _interpret(
     plan: LogPlan, log: AuctionLog, stats: ReadStats, choice: FileChoice, assumed: AuctionType
 ) -> Reading:
-    """Decide the price rule and currency of an engine's auctions, and keep those in the period."""
+    """Decide a log's auction type and currency, and keep the auctions in the requested period."""
     if stats.kept_rows == 0:
         raise _nothing_left(plan, stats)
     rule, (currency, notices) = price_rule(plan, stats, log, assumed), currency_of(plan, stats)
@@ -239,7 +239,7 @@ def _interpret(
 
 
 def _check(reading: Reading, logs: Logs, wanted: AuctionType | None, only_looks: bool) -> Reading:
-    """Raise the first unsettled doubt, or add the warnings. `wanted` is the expected price rule."""
+    """Add warnings to a log that has been read, or raise an error if it seems to be misread."""
     plan, stats, log, rule = reading.plan, reading.stats, reading.log, reading.rule
     doubts = list(doubts_about(plan, stats, log, sample := sample_top_bids(log)))
     if not only_looks and (open_ := [doubt for doubt in doubts if not doubt.is_settled]):

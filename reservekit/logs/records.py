@@ -48,7 +48,7 @@ class Records:
 
 @dataclass(frozen=True)
 class OwnFloorRequest:
-    """Says how `apply` reads each input row's own floor, below which no reserve may go."""
+    """How `apply` reads the floor already in each input row, which its reserve may not undercut."""
 
     column: str  # A name, or `auto`.
     options: LogOptions  # The scale and the exchange rates of the floors.
@@ -190,7 +190,7 @@ def _needed(source: Source, name: str) -> str:
 
 
 def _floor_columns(source: Source, wanted: OwnFloorRequest) -> tuple[str | None, str | None]:
-    """Return the column of each row's own floor, and the column that names its currency."""
+    """Return the input column that holds existing floors, and the one with their currency."""
     usual = ColumnFinder(source).any_of(names.FLOOR, anywhere=True)
     name = wanted.likeliest if wanted.column == AUTO else wanted.column
     column = find_column(source, [[name]], "--floor-col")

@@ -111,7 +111,7 @@ def read_table(
 
 
 def _own_floor_note(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
-    """Read the `on_top` columns, which say that reserves may only raise an auction's own floor."""
+    """Read a table's `on_top` columns, which say its reserves may only raise existing floors."""
     stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
     texts = ["" if column is None else _sole_value(source, column) for column in stated]
     try:
@@ -185,10 +185,10 @@ def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberSt
 
 
 def _provenance_columns(names: dict[str, str], reserve: str, frame: pl.DataFrame) -> dict[str, str]:
-    """Find the `round` and `assumed_response` columns, which say where a table came from.
+    """Find the `round` and `assumed_response` columns, which record how a reserve table was made.
 
-    In a handwritten table `round` might be a key. So it only counts if it is constant, and the
-    table has an `arm` column or does not start with `reserve`.
+    A handwritten table might look up reserves by `round`. So that column is taken as a record only
+    if it is constant, and the table has an `arm` column or does not start with `reserve`.
     """
     place = list(names).index(reserve)
     found = {}
@@ -207,7 +207,7 @@ def _provenance_columns(names: dict[str, str], reserve: str, frame: pl.DataFrame
 def _split_columns(
     names: dict[str, str], reserve: str, known: set[str]
 ) -> tuple[list[str], list[str]]:
-    """Separate key columns from the rest. Keys are left of `reserve`, unless it comes first."""
+    """Return a reserve table's lookup columns, usually those left of `reserve`, and the rest."""
     columns = [column for column in names if column != reserve]
     place = list(names).index(reserve)
     # A column with no name is a row number from R or pandas, or a trailing delimiter.

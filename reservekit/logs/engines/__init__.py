@@ -1,2 +1,1 @@
-"""Where a log is read. A `LogPlan` and a memory budget enter.
-An `AuctionLog` and its counts leave, the same from every engine."""
+"""The engines that read a log, on one machine or on Spark. Both give the same auctions."""

@@ -1,8 +1,7 @@
 """Reading a log on one machine.
 
-In most logs each auction's rows are adjacent, so every block is reduced as soon as it is read. If
-that proves wrong, the log is read into hash partitions by key, where `Grouping` decides which rows
-form one auction.
+In most logs each auction's rows are adjacent, so each block of rows becomes auctions as soon as it
+is read. If they prove not to be, the log is read again and partitioned by a hash of auction key.
 """
 
 import math
@@ -50,11 +49,11 @@ _LONG_RUN = 1000
 
 
 class _ScatteredError(Exception):
-    """The rows with some auction key are not adjacent, or may not be one auction."""
+    """Signals that the log must be read again, as a key's rows are scattered or ambiguous."""
 
 
 def read_locally(plan: LogPlan, budget: Budget) -> _Read:
-    """Read a log on this machine. Return the plan that describes it, its auctions and counts."""
+    """Read a log on this machine. Return the updated plan, the auctions and the row counts."""
     fuller = plan.with_grouping_columns()
     with suppress(_ScatteredError):
         if plan.layout.form != "bids":
@@ -107,7 +106,7 @@ def _read_adjacent(plan: LogPlan, budget: Budget) -> _Read:
     users_vary = False
 
     def reduce(rows: Rows) -> tuple[Auctions | None, pl.DataFrame]:
-        """Build a block's auctions, and return separately the rows that must be grouped later."""
+        """Build a block's auctions. Also return the rows whose auctions may be incomplete."""
         starts, recoding = top_bids.key_starts(rows), catalog.adopt(rows.names)
         waits = grouping.ambiguous_runs(rows, starts)
         if waits is None:
@@ -183,7 +182,7 @@ def _read_partitioned(plan: LogPlan, budget: Budget) -> _Read:
 def _reduce_partitions(
     partitions: Partitions, grouping: Grouping, final: Recoding, log: StoredLog, budget: Budget
 ) -> Evidence:
-    """Build the partitions' auctions into `log`. Return the evidence of copies and reused ids."""
+    """Add the auctions in hash-partitioned rows to `log`. Return signs of copies or reused ids."""
 
     def reduce(
         load: tuple[Callable[[], pl.DataFrame], float],
@@ -207,7 +206,7 @@ def each_block(
     stats: ReadStats,
     work: Callable[[Rows], T],
 ) -> Iterator[T]:
-    """Yield `work(rows)` for each block in order, parsing in parallel and updating `stats`."""
+    """Parse the files in parallel, and yield `work(rows)` for each block of rows in order."""
     total = sum(file.source.size for file in files) or 1
 
     def check(file: FilePlan, task: Task[Block]) -> _Checked:
@@ -236,7 +235,7 @@ def each_block(
 
 
 def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
-    """Group consecutive small files that share a plan into lists of up to about `rows` rows."""
+    """Group consecutive small files that are read alike, up to about `rows` rows per group."""
     bundle: list[FilePlan] = []
     held = 0
     for file in files:
@@ -250,7 +249,7 @@ def _bundles(files: Sequence[FilePlan], rows: int) -> Iterator[list[FilePlan]]:
 
 
 def _check_bundle(plan: LogPlan, files: Sequence[FilePlan], rows: int) -> _Checked:
-    """Parse and check small files together, or one by one if their shared plan does not fit."""
+    """Parse and check small files together, or one by one if they are written differently."""
     bundle = replace(files[0], source=Bundle.of([file.source for file in files]))
     with suppress(InputError):
         blocks = [task.parse() for task in bundle.source.tasks(bundle.request(rows))]
@@ -285,7 +284,7 @@ def count_repeats(values: Digests) -> int:
 
 
 def _has_repeated_keys(log: StoredLog) -> bool:
-    """Whether two auctions have the same key, tested in as many passes as memory requires."""
+    """Whether two auctions have the same key. A large log is tested in several passes."""
     passes = 2 ** max(0, math.ceil(math.log2(log.added * 48 / log.memory_limit)))
     mask = np.uint64(passes - 1)
 

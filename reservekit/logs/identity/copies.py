@@ -38,7 +38,7 @@ _ROWS_FOR_CHANCE = 2_000
 
 
 def content_columns(plan: LogPlan) -> tuple[str, ...]:
-    """Return the columns in which a row and its copy are equal. A file's own date may differ."""
+    """Return the names of the columns to compare when testing whether a row is a copy."""
     columns = ["segment", "bidder", "price", "second", "weight", "ad unit"]
     columns += [f"feature {at}" for at in range(len(plan.needs.features))]
     columns += [f"period {at}" for at in range(len(plan.files[0].periods))]
@@ -47,7 +47,7 @@ def content_columns(plan: LogPlan) -> tuple[str, ...]:
 
 
 def row_digests(rows: Rows, columns: Collection[str]) -> Digests:
-    """Return a digest of each row. Prices and times are rounded, as a copy's format may do."""
+    """Hash each row. Numbers are rounded first, since a copy may store them less precisely."""
     digests = np.zeros(len(rows), np.uint64)
     for column in (rows.frame[name] for name in columns if name in rows.frame.columns):
         if column.dtype == pl.String:
@@ -63,9 +63,9 @@ def row_digests(rows: Rows, columns: Collection[str]) -> Digests:
 
 
 def note_files(evidence: Evidence, plan: LogPlan, rows: Rows, items: pl.DataFrame) -> None:
-    """Add to the evidence a checksum of each file, and the rows that each pair of files shares.
+    """Record in `evidence` a checksum of each file, and how many rows each pair of files shares.
 
-    `items` has the `id`, `file`, content `digest` and `bidder` of each bid or auction.
+    `items` has the auction `id`, `file`, content hash (`digest`) and `bidder` of each input row.
     """
     digests = items["digest"].to_numpy()
     if plan.layout.auction:
@@ -124,7 +124,7 @@ def _note_pairs(evidence: Evidence, items: pl.DataFrame) -> None:
 
 
 def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
-    """Choose pairs of files to compare for each id. All pairs would be too many if ids restart."""
+    """Choose which files to compare for each auction id, as all pairs could be too many."""
     steps = range(1, _NEIGHBOURS + 1)
     firsts = [np.flatnonzero(id_[step:] == id_[:-step]) for step in steps]
     seconds = [first + step for first, step in zip(firsts, steps, strict=True)]
@@ -137,19 +137,19 @@ def _compared(id_: Ints, size: Ints) -> tuple[Ints, Ints]:
 
 
 def repeats(ids: Ints, values: Ints | Digests) -> Flags:
-    """Flag the rows that share both id and value with another. A hash collision may add one."""
+    """Flag the rows whose id and value both match another row's. Rarely, a flag is false."""
     digests = mix_bits(ids.astype(np.uint64)) ^ values.astype(np.uint64)
     return pl.Series(digests).is_duplicated().to_numpy()
 
 
 def _repeat_counts(items: pl.DataFrame, column: str) -> pl.DataFrame:
-    """Count per id and file each value that occurs more than once under that id."""
+    """Find the values that repeat under an auction id, and count each by id and file."""
     items = items.filter(repeats(items["id"].to_numpy(), items[column].to_numpy()))
     return items.group_by("id", "file", value=column).agg(count=pl.len().cast(pl.Int64))
 
 
 def _with_common(pairs: pl.DataFrame, cells: pl.DataFrame, name: str) -> pl.DataFrame:
-    """Add a column that counts the values that both files of each pair have under an id."""
+    """Add to `pairs` a column that counts the values that two files share for an auction id."""
     if cells.is_empty():
         return pairs.with_columns(pl.lit(0, pl.Int64).alias(name))
     on = ["id", "file", "other"]
@@ -160,7 +160,7 @@ def _with_common(pairs: pl.DataFrame, cells: pl.DataFrame, name: str) -> pl.Data
 
 
 def copied(items: pl.DataFrame, overlaps: Collection[Pair]) -> Flags:
-    """Flag the rows to drop as copies. Equal rows are kept in the file that has most of them."""
+    """Flag the rows to drop as copies. Of two files, the one with more copies of a row keeps it."""
     pairs = np.array([*overlaps, *(pair[::-1] for pair in overlaps)], np.int64)
     items = items.with_row_index("row").with_columns(size=pl.len().over("id", "file"))
     cells = (
@@ -195,9 +195,9 @@ def tie_chance(plan: LogPlan, ranks: Ints) -> float:
 
 
 def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float]) -> dict[int, int]:
-    """Return the files that are whole copies of others, each with its number of auctions.
+    """Map each file that duplicates other files to its number of auctions.
 
-    In a log with no auction key, the rows must also be too many to be alike by chance.
+    In a log with no auction ids, a file must also have too many rows to match by chance.
     """
     if (sums := evidence.table("sums")).is_empty():
         return {}
@@ -214,7 +214,7 @@ def whole_copies(evidence: Evidence, has_key: bool, chance: Callable[[], float])
 
 
 def file_sums(files: Ints, digests: Digests) -> pl.DataFrame:
-    """Return each file's checksum: its row count, and sums of its digests' high and low bits."""
+    """Return a checksum of each file, made of its row count and sums of its rows' hashes."""
     starts = run_starts(files)
     halves = {"high": digests >> np.uint64(32), "low": digests & np.uint64(2**32 - 1)}
     sums = {name: np.add.reduceat(half.view(np.int64), starts) for name, half in halves.items()}
@@ -274,5 +274,5 @@ def overlaps(plan: LogPlan, evidence: Evidence, chance: Callable[[], float]) -> 
 
 
 def _poisson_score(seen: int, expected: float) -> float:
-    """Measure how unlikely so high a Poisson count is, as minus the log of its Chernoff bound."""
+    """Return minus the log of the Chernoff bound on a Poisson count of `seen` or more."""
     return seen * math.log(seen / expected) - seen + expected if seen > expected > 0 else 0.0

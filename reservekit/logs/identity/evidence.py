@@ -14,7 +14,7 @@ _HELD_AT_ONCE = 16
 
 @dataclass
 class Evidence:
-    """Statistics for detecting copied rows and reused ids, which add up over a log's parts."""
+    """Statistics for detecting copied rows and reused ids. They can be summed over batches."""
 
     counts: Counter[str] = field(default_factory=Counter)
     tables: dict[str, list[pl.DataFrame]] = field(default_factory=dict)  # Per file, pair or label.
@@ -36,7 +36,7 @@ class Evidence:
                 self.note(name, table)
 
     def table(self, name: str) -> pl.DataFrame:
-        """Return the sum of the tables noted under a name, or an empty frame if there are none."""
+        """Return the sum of the tables of counts stored under `name`, or an empty frame."""
         if name not in self.tables:
             return pl.DataFrame()
         whole = pl.concat(self.tables[name])

@@ -1,8 +1,8 @@
-"""Deciding which rows form one auction, and reducing them under that decision.
+"""Deciding which rows form one auction, and building the auctions from them.
 
-At first each auction key is taken as one auction. Evidence is gathered while the rows are reduced,
-and if it shows copies, reused ids or several ad units under one id, the same rows are reduced again
-under a revised grouping. An ordinary log is reduced once.
+At first each auction key is taken as one auction. If that attempt shows copied rows, reused ids or
+several ad units under one id, the auctions are built again under a revised grouping. An ordinary
+log needs only one attempt.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -61,7 +61,7 @@ class Grouping:
 
     @cached_property
     def plan(self) -> LogPlan:
-        """The log's plan, with this grouping's changes to its files, key and user column."""
+        """The plan for reading the log, updated for dropped files and changed columns."""
         plan = self.as_read
         if self.splits_sales:
             plan = plan.with_ad_unit_in_key()
@@ -71,7 +71,7 @@ class Grouping:
 
     @cached_property
     def _ranks(self) -> Ints:
-        """Each file's rank by day and name, which does not depend on how the files were listed."""
+        """Each file's rank by day and then name, whatever order the files were given in."""
         order = sorted(self.plan.files, key=lambda file: (file.day or 0, file.source.name))
         return np.argsort([file.number for file in order])
 
@@ -85,7 +85,7 @@ class Grouping:
         return [each for each in untried if self.tries_lines or each.name != BY_LINE]
 
     def ambiguous_runs(self, rows: Rows, starts: Ints) -> Flags | None:
-        """Flag the auction ids whose rows span two files or periods, or return None if none do."""
+        """Flag the auction ids whose rows span files, days or pauses. None if no id does."""
         between = np.zeros(max(len(rows) - 1, 0), bool)
         if len(self._ranks) > 1:
             files = rows.files
@@ -96,9 +96,9 @@ class Grouping:
         return _runs_with_breaks(between, starts)
 
     def apply(self, rows: Rows) -> tuple[Auctions | None, Evidence]:
-        """Build auctions from rows in any order. All the rows of each auction id must be given.
+        """Build auctions from rows in any order, and gather evidence of copies and reused ids.
 
-        No auctions are returned if the evidence already shows that the grouping must change.
+        All the rows of each id must be given. The auctions are None if the rows need regrouping.
         """
         plan, evidence = self.plan, Evidence()
         if not len(rows := self._as_planned(rows, evidence)):
@@ -132,9 +132,9 @@ class Grouping:
         return _with_own_units(auctions) if self.scopes else auctions, evidence
 
     def _as_planned(self, rows: Rows, evidence: Evidence) -> Rows:
-        """Drop the rows of copied files, and add the ad unit to the key, as `plan` says.
+        """Drop the rows of duplicate files, and add the ad unit to the auction key if needed.
 
-        A row with no ad unit then has no key, so it is dropped too, and noted in the evidence.
+        If it is added, rows with no ad unit are dropped too, and are recorded in `evidence`.
         """
         read = self.as_read
         if self.copied_files:
@@ -159,9 +159,9 @@ class Grouping:
         return replace(rows, frame=frame.drop("ad unit", strict=False))
 
     def _logged_rows(self, rows: Rows, id_: Ints) -> tuple[pl.DataFrame, Ints]:
-        """Return the id, file, digest and bidder of each logged row, for the search for copies.
+        """Return the id, file, content hash and bidder of each input row, for finding copies.
 
-        A logged row may hold several bids, so also return where each begins among the `rows`.
+        An input row may hold several bids, so the index in `rows` of its first is returned too.
         """
         digests, frame = copies.row_digests(rows, self._columns), rows.frame
         starts, bidder = np.arange(len(rows)), frame["bidder"].to_numpy()
@@ -177,7 +177,7 @@ class Grouping:
         return pl.DataFrame(columns), starts
 
     def _without_copies(self, rows: Rows, starts: Ints, evidence: Evidence) -> tuple[Rows, Ints]:
-        """Drop the rows that repeat those of an overlapping file, and count them."""
+        """Drop the rows that are copies of rows in another file, and count them."""
         id_ = run_numbers(starts, len(rows))
         items, firsts = self._logged_rows(rows, id_)
         is_copy = copies.copied(items, self.overlaps)
@@ -189,7 +189,7 @@ class Grouping:
         return rows[np.flatnonzero(~gone)], run_starts(id_[~gone])
 
     def _gather_evidence(self, rows: Rows, starts: Ints, evidence: Evidence) -> bool:
-        """Add the rows to the evidence. Return whether any id spans two files or two periods."""
+        """Record signs of copies and reused ids. Return whether an id spans files or days."""
         has_key = bool(self.plan.layout.auction)
         runs = self.ambiguous_runs(rows, starts) if has_key else np.ones(len(starts), bool)
         if has_key and self.plan.layout.form != "bids":
@@ -225,7 +225,6 @@ class Grouping:
         return True
 
     def _file_sizes(self, rows: Rows, starts: Ints) -> pl.DataFrame:
-        """Count the logged rows and the auctions of each file."""
         files = self._ranks.take(rows.files)
         if self.plan.layout.form == "bids":
             firsts = files[run_starts(run_numbers(starts, len(rows)), files)]
@@ -236,9 +235,9 @@ class Grouping:
         return pl.DataFrame({"file": seen, "rows": count[seen], "auctions": auctions[seen]})
 
     def revised(self, evidence: Evidence, rows: int, bidders: int) -> "Grouping | None":
-        """Return the grouping that the evidence calls for, or None if this one is right.
+        """Return new rules for grouping rows if `evidence` shows these are wrong, or else None.
 
-        `rows` and `bidders` are the counts of the whole log.
+        `rows` and `bidders` are the numbers of each in the whole log.
         """
         if evidence.counts["several sales"]:
             return Grouping(self.as_read, self.copied_files, splits_sales=True)
@@ -293,8 +292,8 @@ def reduce_until_settled(
 ) -> tuple[LogPlan, T]:
     """Build auctions from a log's stored rows, regrouping them until no copy or reused id remains.
 
-    Return the plan that describes the auctions and the result of the last `attempt`, and bring
-    `stats` up to date. `count` counts the rows of copied files, so that they can be subtracted.
+    `attempt` builds them under one grouping. Return the updated plan and the last attempt's result.
+    `count` counts the rows of duplicate files, which are then subtracted from `stats`.
     """
     grouping = Grouping(plan)
     result, evidence = attempt(grouping)
@@ -337,9 +336,9 @@ def runs_of(rows: Rows, starts: Ints, chosen: Flags) -> tuple[Rows, Ints]:
 
 
 def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
-    """Choose every 16th auction id, and all the ids of any file that has few rows here.
+    """Choose the auction ids for a quick check for copied rows and reused ids.
 
-    That is enough to see that nothing is wrong. Anything that it finds is tested again on every id.
+    These are every 16th id, and all ids of files with few rows. Any finding is retested on all ids.
     """
     files = rows.files
     seen = np.logical_or.reduceat((np.bincount(files) < _FEW_ROWS).take(files), starts)
@@ -348,7 +347,10 @@ def _sample_of_ids(rows: Rows, starts: Ints) -> Flags:
 
 
 def _runs_with_breaks(between: Flags, starts: Ints) -> Flags | None:
-    """Flag the ids with a break between two of their rows, or return None. Modifies `between`."""
+    """Flag the auction ids that have two adjacent rows marked as apart, or None if no id has.
+
+    `between` has one mark for each pair of adjacent rows, and is modified.
+    """
     between[starts[1:] - 1] = False
     if not between.any():
         return None
@@ -358,7 +360,7 @@ def _runs_with_breaks(between: Flags, starts: Ints) -> Flags | None:
 
 
 def _repeated_keys(rows: Rows, starts: Ints) -> int:
-    """Count the rows that repeat a key in one file and period, where each row is an auction."""
+    """Count the rows that repeat a key, file and time, in a log with one row per auction."""
     firsts = row_starts(rows)
     if len(firsts) == len(starts):
         return 0
@@ -368,9 +370,9 @@ def _repeated_keys(rows: Rows, starts: Ints) -> int:
 
 
 def _with_own_units(auctions: Auctions) -> Auctions:
-    """Make auctions that share a reused id independent when the holdout and samples are drawn.
+    """Let auctions that share a reused id be drawn independently for holdouts and samples.
 
-    Each gets its own `unit`. Its `digest` stays that of the id, so a history still recognises it.
+    Draws use `unit`, so each gets a new one. `digest` is kept, so that later runs still know it.
     """
     own = combine_digests([auctions.digest, *map(digest_numbers, (auctions.top, auctions.second))])
     unit = auctions.unit_or_own
@@ -378,10 +380,9 @@ def _with_own_units(auctions: Auctions) -> Auctions:
 
 
 def make_digests_unique(log: StoredLog) -> None:
-    """Give the auctions of a keyless log distinct digests, whatever the order of its rows.
+    """Give each auction of a log without ids a distinct hash, whatever the order of the rows.
 
-    Auctions with the same content are interchangeable, so they are simply numbered. Their values,
-    arms and units only decide the order of that numbering.
+    Auctions with the same content are interchangeable, so they are simply numbered.
     """
     if log.added * _BYTES_PER_AUCTION > log.memory_limit:
         raise MemoryLimitError(
@@ -408,6 +409,6 @@ def _tie_breakers(batch: Auctions) -> Digests | None:
 
 
 def _with_digests(batch: Auctions, digest: Digests) -> Auctions:
-    """Replace a batch's auction digests, and also each `unit` that equalled the old digest."""
+    """Replace the hashes that identify auctions, in `digest` and wherever `unit` copied them."""
     unit = None if batch.unit is None else np.where(batch.unit == batch.digest, digest, batch.unit)
     return replace(batch, digest=digest, unit=unit)

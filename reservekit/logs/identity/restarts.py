@@ -64,7 +64,7 @@ _ALL = 0.995
 
 @dataclass(frozen=True)
 class IdScope:
-    """A day, file or similar span within which auction ids may be unique, if they restart."""
+    """A way to divide a log, such as by day or file, where auction ids may start afresh."""
 
     name: str  # As it appears in messages.
     columns: tuple[str, ...]  # Adding these to the auction key would have the same effect.
@@ -89,7 +89,7 @@ class IdScope:
         return differs
 
     def labels(self, values: Floats) -> Floats:
-        """Return the day, file or other group that each value falls in."""
+        """Given each row's time, batch or file number, return the day or group it is in."""
         if self.column != "time":
             return values * (self.name != BY_LINE)
         return np.where(is_time_of_day(values), values // DAY * DAY, values)
@@ -101,7 +101,7 @@ def is_time_of_day(times: Floats) -> Flags:
 
 
 def id_scopes(plan: LogPlan) -> tuple[IdScope, ...]:
-    """List the spans, such as days or files, in which ids may restart. Empty with --auction-col."""
+    """List the ways to divide a log, such as by day or file, where auction ids may restart."""
     if plan.options.auction_col or plan.layout.form != "bids":
         return ()
     own = []
@@ -157,13 +157,13 @@ def _period_of(source: Source, keys: Collection[str], pattern: re.Pattern[str]) 
 
 
 def _first_indices(places: Sequence[Hashable]) -> list[int]:
-    """Replace each label with the index of its first occurrence, so equal groupings are equal."""
+    """Replace each label by the index where it first occurs, so that b, a, b gives 0, 1, 0."""
     first: dict[Hashable, int] = {}
     return [first.setdefault(place, at) for at, place in enumerate(places)]
 
 
 class Verdict(Enum):
-    """Whether the rows that share an id are one auction, several, or cannot be told."""
+    """The decision on rows that share an id: one auction, several auctions, or unclear."""
 
     ONE_AUCTION = 0
     IN_DOUBT = 1
@@ -171,7 +171,7 @@ class Verdict(Enum):
 
 
 def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
-    """Sort rows into pieces, one per id and day or file. Return the order and their starts."""
+    """Group rows by auction id and by day or file. Return the row order and the group starts."""
     order = order_of(values)
     order = order[order_by(id_[order])]
     breaks = scope.breaks(values[order]) | (id_[1:] != id_[:-1])
@@ -179,7 +179,7 @@ def in_pieces(scope: IdScope, values: Floats, id_: Ints) -> tuple[Ints, Ints]:
 
 
 def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool) -> None:
-    """Record the number of ids per day or file. `shared` says that these ids occur in several."""
+    """Record how many auction ids each day or file has. `shared` marks ids that span several."""
     label, count = np.unique(scope.labels(values[~np.isnan(values)]), return_counts=True)
     table = pl.DataFrame({"label": label, "pieces": count, "shared": count * shared})
     evidence.note(f"labels of {scope.name}", table)
@@ -188,10 +188,7 @@ def note_labels(evidence: Evidence, scope: IdScope, values: Floats, shared: bool
 def note_pieces(
     evidence: Evidence, scope: IdScope, frame: pl.DataFrame, id_: Ints, digests: Digests
 ) -> None:
-    """Add to the evidence how bids, bidders and times compare between the days or files of an id.
-
-    `digests` has a digest of each row's content.
-    """
+    """Record how each auction id's bids, bidders and times compare across days or files."""
     order, starts = in_pieces(scope, values := scope.values(frame), id_)
     values, size = values[order[starts]], run_lengths(starts, len(order))
     note_labels(evidence, scope, values, shared=True)
@@ -239,9 +236,9 @@ def note_pieces(
 
 
 def _bidder_pairs(bidder: Ints, digests: Digests, id_: Ints, starts: Ints) -> dict[str, float]:
-    """Count the pairs of bids under one id, within a day or file and across two.
+    """Count the pairs of bids that share an auction id, within a day or file and across two.
 
-    Pairs by the same bidder are counted separately. Identical bids may be copies, so count once.
+    It also counts how many of each come from one bidder. Identical bids are treated as one bid.
     """
     counted = bidder >= 0
     if counted.any() and len(twins := np.flatnonzero(repeats(id_, digests))):
@@ -262,7 +259,7 @@ def _bidder_pairs(bidder: Ints, digests: Digests, id_: Ints, starts: Ints) -> di
 
 @dataclass(frozen=True)
 class _Pieces:
-    """Statistics of the pieces that result when each id's rows are cut by day, file or the like."""
+    """Statistics on the auction ids that occur on several days or in several files."""
 
     sums: dict[str, float]
     labels: pl.DataFrame
@@ -272,12 +269,12 @@ class _Pieces:
 
     @property
     def steps(self) -> float:
-        """The number of times that an id goes on from one day or file to another."""
+        """The number of days or files that each auction id has after its first, summed."""
         return self.sums["pieces"] - self.sums["ids"]
 
     @property
     def have_several_bids(self) -> bool:
-        """Whether ids have several bids on each of their days, and not just one late bid."""
+        """Whether recurring auction ids have several bids each day, not just one late bid."""
         full = self.share("full", "pieces")
         return full >= 0.05 and self.sums["both full"] >= max(full**2 * self.steps / 2, 1)
 
@@ -287,28 +284,28 @@ class _Pieces:
 
     @property
     def recurrence(self) -> float:
-        """The share of ids that also occur in another period, leaving out the busiest period."""
+        """The share of a day's auction ids seen on other days too. The busiest day is skipped."""
         others = self.labels.filter(pl.col("shared") > 0).sort("pieces", "label")[:-1]
         return float(others["shared"].sum()) / max(float(others["pieces"].sum()), 1.0)
 
     @property
     def fullest(self) -> float:
-        """The largest share of the recurring ids that any one day or file holds."""
+        """Of the auction ids in several days or files, the largest share found in any one."""
         return float(self.labels["shared"].to_numpy().max() / self.sums["ids"])
 
     @property
     def are_counted_alike(self) -> bool:
-        """Whether one period has all the ids of the others, as when each counts from 1."""
+        """Whether one day or file has all the auction ids, as when each numbers them from 1."""
         return self.recurrence >= _ALL and _ALL <= self.fullest <= 1 / _ALL
 
     @property
     def spread(self) -> float:
-        """The mean time from an id's first day to its last, as a share of the log's length."""
+        """The mean time between an auction id's first and last day, over the log's length."""
         return self.share("span", "ids") / (float(np.ptp(self.labels["label"].to_numpy())) or 1.0)
 
     @property
     def correlation(self) -> float:
-        """The correlation of an id's log top bids on consecutive days, or 0 if it may be chance."""
+        """The day-to-day correlation of ln(top bid) under one id, or 0 if it may be chance."""
         if (count := self.sums["priced"]) < 2:
             return 0.0
         x, y, xx, yy, xy = (self.sums[name] / count for name in ("x", "y", "xx", "yy", "xy"))
@@ -317,7 +314,7 @@ class _Pieces:
 
 
 def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verdict:
-    """Decide whether ids restart in each day or file. `bidders` and `rows` are the log's totals."""
+    """Decide whether auction ids restart in each day or file, given the log's size and bidders."""
     if (table := evidence.table(scope.name)).is_empty():
         return Verdict.ONE_AUCTION
     sums = table.row(0, named=True)
@@ -360,14 +357,14 @@ def verdict(evidence: Evidence, scope: IdScope, bidders: int, rows: int) -> Verd
 
 
 def _has_shards(evidence: Evidence) -> bool:
-    """Whether two files split the same auctions between them, since no bidder is in both."""
+    """Whether some two files share many auctions but no bidder, as if split by bidder."""
     pairs = evidence.table("pairs")
     rate = pl.col("bidders").sum() / pl.col("cross").sum()
     return bool(len(pairs) and len(pairs.filter(pl.col("cross") * rate > 20, bidders=0)))
 
 
 def _by_ids_alone(pieces: _Pieces, scope: IdScope, alike: bool) -> Verdict:
-    """Decide whether ids restart from how they recur, where bidders and times show nothing."""
+    """Decide whether auction ids restart, using only which days or files each id occurs in."""
     sums = pieces.sums
     whole = pieces.have_several_bids and not sums["same inside"]
     if not scope.is_period:

@@ -1,6 +1,6 @@
 """Splitting `--where` into conditions on auctions and conditions on bids.
 
-A row that fails a condition on bids only loses its bid, so its auction still counts.
+If a row fails a condition on bids, its bid is removed but its auction still counts.
 """
 
 import re
@@ -36,7 +36,7 @@ _HOUR = 3600
 
 
 def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
-    """Split `--where` into conditions on auctions and conditions on the columns `of_bids`."""
+    """Split `--where` into conditions on auctions and on bids. `of_bids` names bid columns."""
     if (whole := file.filter) is None or not of_bids:
         return file
     by_effect: dict[tuple[str, ...], list[str]] = {}
@@ -56,7 +56,7 @@ def with_filter_split(file: FilePlan, of_bids: Collection[str]) -> FilePlan:
 
 
 def _names_in(term: str) -> list[str]:
-    """Return the columns in an SQL term, plus a dummy so that `1 = 1` is not refused."""
+    """Return the columns in an SQL condition. A dummy is added, so that `1 = 1` is accepted."""
     return named_columns(f'({term}\n) AND "no such column"')
 
 
@@ -83,7 +83,7 @@ def _terms(condition: str) -> list[str]:
 
 
 def _emptied(file: FilePlan, named: set[str]) -> tuple[str, ...]:
-    """Return the columns to set to null in a row that fails a condition on the `named` ones."""
+    """Return the columns to blank to remove a bid that fails `--where` on the `named` columns."""
     layout = file.layout
     prices = layout.prices
     if layout.form == "wide" or prices[0] not in named:
@@ -120,7 +120,7 @@ def bid_operands(file: FilePlan) -> list[str]:
 
 
 def _shown_by_rows(file: FilePlan, column: str) -> bool | None:
-    """Whether a column describes the bid, judging by the first rows. None if they cannot tell.
+    """Whether a column describes single bids and not auctions. None if the first rows don't show.
 
     Such a column changes within an auction, or is empty in all the rows that have no bid.
     """

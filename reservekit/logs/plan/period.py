@@ -1,4 +1,4 @@
-"""The part of planning that concerns time: date formats, and the files that a period needs."""
+"""Deciding how a log's dates are written, and which files `--since` and `--until` need."""
 
 import math
 import time
@@ -70,7 +70,7 @@ def _dates(cells: pl.Series) -> pl.Series:
 def with_time_style(
     file: FilePlan, sample: FileSample, options: LogOptions, date_format: str | None
 ) -> FilePlan:
-    """Add to a file's plan how its times are written, and whether an auction's rows share one."""
+    """Record in a file's plan its time format, and whether each auction's rows have one time."""
     if (name := file.layout.time) is None:
         return file
     cells, given = sample.head.get_column(name), date_format or options.time_format
@@ -81,7 +81,7 @@ def with_time_style(
 
 
 def files_in_period(files: list[FilePlan], choice: FileChoice) -> tuple[list[FilePlan], Period]:
-    """Return the files whose times may lie in the period, and the period with both ends fixed."""
+    """Return the files that may overlap the period, and the period with `last-7d` resolved."""
     files = _with_days(files, choice) if choice.options.dates_files else files
     if (period := choice.period).is_open:
         return files, period
@@ -140,7 +140,7 @@ def _time_span(file: FilePlan, by_path: Mapping[str, TimeSpan]) -> TimeSpan:
 
 
 def _seconds(file: FilePlan, cells: pl.Series) -> Floats:
-    """Parse times as seconds. A file that reuses another's plan may have its own unit of time."""
+    """Parse a file's times as seconds, allowing for files that use milliseconds or the like."""
     is_certain = file.template is None or file.time.format or file.time.day
     style = file.time if is_certain else decide_time_style(cells, None, file.source.name)
     return in_seconds(style.read(cells))
@@ -149,10 +149,10 @@ def _seconds(file: FilePlan, cells: pl.Series) -> Floats:
 def _end_of_log(
     files: Sequence[FilePlan], spans: list[TimeSpan], period: Period
 ) -> tuple[float, float]:
-    """Return the log's last time and the length of a day in its units, for `--since last-7d`.
+    """Return the log's last time, and how long a day is in the log's unit of time.
 
-    The latest files are scanned, and their `spans` are corrected. Clients' clocks may be far off,
-    so a time in the future is ignored if its file is tiny beside the others.
+    The latest files are scanned, and their time ranges in `spans` are corrected. A time in the
+    future is ignored if its file is tiny beside the others, since a client's clock may be wrong.
     """
     usual, end = sorted(file.source.size for file in files)[(len(files) - 1) // 2], -math.inf
     for at in sorted(range(len(files)), key=lambda at: -spans[at][1]):
@@ -169,7 +169,7 @@ def _end_of_log(
 
 
 def _scan_times(file: FilePlan) -> tuple[TimeSpan, float]:
-    """Scan a file for its first and last times, and also return its last time that is no outlier.
+    """Scan a file, and return its range of times and its latest time that is not an outlier.
 
     An outlier lies more than a day after the 99th percentile.
     """
@@ -188,7 +188,10 @@ def _scan_times(file: FilePlan) -> tuple[TimeSpan, float]:
 
 
 def _daily_counts(file: FilePlan, name: str, block: Block) -> Floats:
-    """Return each day's latest time and its number of rows, and the earliest time with 0 rows."""
+    """Return two arrays: the latest time of each day, and the number of rows on that day.
+
+    The block's earliest time is appended, with a count of 0.
+    """
     times = _seconds(file, block.frame.get_column(name))
     if not len(times := times[np.isfinite(times)]):
         return np.zeros((2, 0))

@@ -78,7 +78,7 @@ def plan_log(look: LogLook, prefer_all_bids: bool = False) -> LogPlan:
 
 
 def plan_alone(plan: LogPlan, file: FilePlan) -> FilePlan:
-    """Plan a small file from its own first rows, in place of those of its template.
+    """Work out how to read a small file from its first rows, instead of from a similar file.
 
     The choices that must be the same throughout the log, such as the auction key, are kept.
     """
@@ -109,9 +109,9 @@ def empty_log_error(sources: Sequence[Source], remedy: str) -> InputError:
 
 
 def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]:
-    """Return samples of the files that need their own plan, and templates for the others.
+    """Return the first rows of some files, and for each of the rest, a file to read it like.
 
-    Both are keyed by the file's index in the log. An empty file is in neither.
+    Both mappings are keyed by the file's index in the log. An empty file is in neither.
     """
 
     def sampled(places: Iterable[int]) -> dict[int, FileSample]:
@@ -131,10 +131,10 @@ def _sample_files(look: LogLook) -> tuple[dict[int, FileSample], dict[int, int]]
 
 
 def _choose_templates(look: LogLook) -> dict[int, int]:
-    """Map the index of each small file that can reuse a plan to the index of its template.
+    """Map the index of each small file to that of an earlier file whose settings it can reuse.
 
-    Among files with the same columns, the first eight are planned, then the 16th, the 32nd and so
-    on. Each of the others reuses the latest of those plans.
+    Among files with the same columns, the first eight are examined, then the 16th, the 32nd and so
+    on. Each of the others reuses the settings of the last one examined.
     """
     if look.options.engine != "local" or any(f.kind == "auto" for f in look.needs.features):
         return {}
@@ -154,9 +154,9 @@ def _choose_templates(look: LogLook) -> dict[int, int]:
 
 
 def _is_safe_template(look: LogLook, sample: FileSample | None) -> bool:
-    """Whether other files can reuse this file's plan with no risk of a silent mistake.
+    """Whether this file's reading settings can be reused for others without a silent mistake.
 
-    A thousands separator in the template would turn `1.250` in another file into 1250.
+    If it has a thousands separator, `1.250` in another file could be read as 1250.
     """
     if sample is None or sample.source.stored is not sample.source:
         return False
@@ -192,10 +192,9 @@ def _has_integer_key(sample: FileSample) -> bool:
 
 
 def _shows_several_sales(plan: LogPlan, file: FilePlan, sample: FileSample) -> bool:
-    """Whether two adjacent first rows have the same auction id and time, and different ad units.
+    """Whether the start of a file shows that one auction id covers several ad units.
 
-    Rows that are further apart could be from different auctions that reuse an id. That is left to
-    the reduce step, which sees all the rows.
+    Only adjacent rows with the same time count, since others could be auctions that reuse an id.
     """
     layout, ad_unit = file.layout, file.layout.hints.ad_unit
     if ad_unit is None or not sample.rows.changes_inside(ad_unit):

@@ -44,7 +44,7 @@ class FilePlan:
     periods: tuple[str, ...] = ()  # The `PERIODS` columns to read.
 
     def request(self, rows: int) -> Request:
-        """Return the columns to ask of the file's format, in blocks of about `rows` bids."""
+        """Describe which columns the file's parser must read, in blocks of about `rows` bids."""
         layout = self.layout
         others = [*layout.other_columns]
         others += [name for each in (self.filter, self.eligible) if each for name in each.columns]
@@ -88,7 +88,7 @@ class LogPlan:
 
     @property
     def layout(self) -> Layout:
-        """The layout of the first file. All files have the same form."""
+        """The roles of the first file's columns. Every file arranges its bids the same way."""
         return self.files[0].layout
 
     @cached_property
@@ -138,13 +138,13 @@ class LogPlan:
 
     @cached_property
     def has_floor_outcomes(self) -> bool:
-        """Whether the log is an ad server's that marks bids as under or exempt from a floor."""
+        """Whether a replay must heed an ad server's marks of bids under or exempt from floors."""
         has_preset = self.layout.form == "bids" and any(file.layout.preset for file in self.files)
         return has_preset and not self.needs.served_floors
 
     @cached_property
     def has_floors_by_bid(self) -> bool:
-        """Whether each bid is compared with its own row's floor, where an auction's floors vary."""
+        """Whether floors apply bid by bid when the rows of one auction have different floors."""
         is_found = any(file.layout.floor in file.layout.guessed for file in self.files)
         is_plain = self.layout.form == "bids" and not self.has_floor_outcomes
         return is_found and is_plain and not self.needs.served_floors
@@ -168,20 +168,20 @@ class LogPlan:
         return " / ".join(self.layout.auction) or f"the auction on {self.files[0].source.unit}"
 
     def place(self, origin: int) -> str:
-        """Return the file and line of a row's `origin`, for a message."""
+        """Turn a row's packed file and line number into text for a message."""
         return self.files[origin >> LINE_BITS].source.place(line_of(origin))
 
     def with_files(self, files: Iterable[FilePlan]) -> "LogPlan":
-        """Return the plan for only these files, numbered from 0."""
+        """Return a copy of the plan that reads only these files, renumbered from 0."""
         return replace(self, files=tuple(replace(f, number=at) for at, f in enumerate(files)))
 
     def _with_layouts(self, change: Callable[[Layout], Layout]) -> "LogPlan":
         return self.with_files(replace(file, layout=change(file.layout)) for file in self.files)
 
     def with_ad_unit_in_key(self) -> "LogPlan":
-        """Return the plan for a log in which one auction id covers the sales of several ad units.
+        """Return a copy of the plan that treats each ad unit under one id as a separate auction.
 
-        A key that the user named is left as it is, and the ad unit is noted for a warning.
+        If the user named the auction key, it is kept, and the ad unit is only noted for a warning.
         """
 
         def changed(layout: Layout) -> Layout:
@@ -197,14 +197,13 @@ class LogPlan:
         return replace(self._with_layouts(changed), integer_keys=integer_keys)
 
     def without_units(self) -> "LogPlan":
-        """Return the plan with no user column, for when a guessed one varies within an auction."""
+        """Return a copy of the plan that ignores the column of user or page ids."""
         return self._with_layouts(lambda layout: replace(layout, unit=()))
 
     def with_grouping_columns(self) -> "LogPlan":
         """Return a plan that also reads the columns that may separate auctions with the same id.
 
-        These are the ad unit's name, and any day or batch columns (`PERIODS`) that every file has.
-        A column of times makes the latter needless.
+        These are the ad unit and, unless rows have timestamps, any day or batch columns.
         """
         first, plan = self.files[0], replace(self, keeps_ad_unit_names=True)
         wanted: Iterable[str] = PERIODS

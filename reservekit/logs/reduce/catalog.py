@@ -1,7 +1,7 @@
 """Giving integer codes to the segments and bidders of a whole log.
 
-Each block has codes of its own. The catalog numbers names as they arrive, and at the end renumbers
-them in sorted order, so that the final codes do not depend on the order of the rows.
+Each block of rows is parsed with its own codes. Names get log-wide codes as they arrive, and are
+renumbered in sorted order at the end, so that the codes do not depend on the order of the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -53,14 +53,14 @@ class Catalog:
         self._lock = Lock()
 
     def adopt(self, names: Names) -> Recoding:
-        """Add a block's names, and return the map from its codes to the log's provisional ones."""
+        """Register the names in a block of rows, and map its codes to log-wide ones."""
         with self._lock:
             segment = self._segments.codes(names.segments) if self._by else np.zeros(1, np.int32)
             bidder = self._bidders.codes(names.bidders.to_frame())
         return Recoding(NO_NAMES, segment, np.append(bidder, np.int32(UNNAMED)))
 
     def finish(self) -> Recoding:
-        """Return the map from the provisional codes to the final ones, which are in name order."""
+        """Return the map that renumbers segments and bidders from arrival order to name order."""
         bidders, bidder = self._bidders.sorted(("bidder",))
         segments = pl.DataFrame()
         segment: Ints = np.zeros(1, np.int32)
@@ -77,7 +77,7 @@ class _Register:
         self._last: tuple[pl.DataFrame, Ints] = (self._known, np.zeros(0, np.int32))
 
     def codes(self, distinct: pl.DataFrame) -> Ints:
-        """Return a code for each row of names, reusing the last result if the names are equal."""
+        """Return an integer code for each row of names. Unseen names get new codes."""
         if not distinct.equals(self._last[0]):
             self._last = distinct, self._joined(distinct)
         return self._last[1]

@@ -47,7 +47,7 @@ def _is_a_date(batch: Auctions) -> Flags:
 
 
 def trimmed(log: AuctionLog, share: float) -> AuctionLog:
-    """Drop the auctions with the highest top bids: this share of each segment, rounded down."""
+    """Drop the given share of each segment's auctions, taking those with the highest top bids."""
     quota = np.floor(log.segment_sizes * share * (1 + 1e-12)).astype(np.int64)
 
     def highest(segment: Ints, top: Floats, digest: Digests) -> _Highest:

@@ -85,9 +85,10 @@ def row_starts(rows: Rows) -> Ints:
 
 
 def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
-    """Make one auction from each run of rows. The bidder codes must be in the order of the names.
+    """Build auctions from rows that are grouped by auction, with each group beginning at `starts`.
 
-    If a guessed user column varies within an auction, the result has no `unit`.
+    Bidder codes must follow the order of bidder names. If a column that was guessed to hold user
+    ids varies within an auction, it is left out.
     """
     frame = rows.frame
     auction = run_numbers(starts, len(rows))
@@ -151,14 +152,16 @@ def reduce_rows(plan: LogPlan, rows: Rows, starts: Ints) -> Auctions:
 
 
 def reduce_whole_auctions(plan: LogPlan, rows: Rows) -> Auctions:
-    """Make one auction from each logged row, in a log that has one row per auction."""
     return reduce_rows(plan, rows, row_starts(rows))
 
 
 def _without_bids_under_floors(
     price: Floats, own: Floats, lowest: Floats, starts: Ints, auction: Ints
 ) -> tuple[Floats, Floats]:
-    """Where an auction's floors vary, zero each bid under its floor and use the winner's floor."""
+    """Return the bids and one floor per auction, for a log where each bid has its own floor.
+
+    Where an auction's floors differ, bids under theirs become 0, and the winner's floor is used.
+    """
     if not _changes(own, starts).any():
         return price, lowest
     differ = np.fmax.reduceat(own, starts) > lowest
@@ -170,14 +173,14 @@ def _without_bids_under_floors(
 
 
 def _greatest(price: Floats, auction: Ints, count: int) -> Floats:
-    """Return each auction's highest price. Comparing the bits as integers beats `reduceat`."""
+    """Return each auction's highest price. Comparing floats as integers is done for speed."""
     greatest = np.zeros(count, np.int64)
     np.maximum.at(greatest, auction, price.view(np.int64))
     return greatest.view(np.float64)
 
 
 def _each_unnamed_apart(bidder: Ints) -> Ints:
-    """Give each bid with no bidder name a negative code of its own, so that they compete."""
+    """Give each bid with no bidder name a distinct negative code, so that each is a rival."""
     if len(bidder) == 0 or bidder.min() >= 0:
         return bidder
     apart, unnamed = bidder.copy(), np.flatnonzero(bidder < 0)
@@ -200,7 +203,7 @@ def _highest_bids(auction: Ints, bidder: Ints, price: Floats, count: int) -> Bid
 
 
 def _content_digests(plan: LogPlan, auctions: Auctions) -> Digests:
-    """Return a digest of each auction's segment, winner and prices, for a log with no keys."""
+    """Hash each auction's segment, winner and prices, to identify it in a log with no ids."""
     parts = [digest_keys(column)[auctions.segment] for column in auctions.names.segments]
     parts.append(digest_keys(auctions.names.bidders.extend_constant("", 1))[auctions.winner])
     numbers = (auctions.top, auctions.second, auctions.logged_weight, auctions.logged_floor)
@@ -213,7 +216,7 @@ def _content_digests(plan: LogPlan, auctions: Auctions) -> Digests:
 
 
 def ad_units(plan: LogPlan, rows: Rows) -> pl.Series:
-    """Return each row's ad unit, in a log that has one outside the auction key."""
+    """Return each row's ad unit, where the ad unit column is not part of the auction key."""
     if not plan.segments_by_ad_unit:
         return rows.frame["ad unit"]
     at = plan.layout.by.index(str(plan.layout.hints.ad_unit))
@@ -233,7 +236,7 @@ def runs_with_several_sales(plan: LogPlan, rows: Rows, starts: Ints) -> Ints:
 
 
 def _conflicts(column: pl.Series, auction: Ints) -> tuple[Ints, Flags]:
-    """Return the non-empty rows, and flag each that differs from the next one of its auction."""
+    """Return the indices of non-empty values, and flag where they change within an auction."""
     empty = "" if column.dtype == pl.String else NO_UNIT
     has_value = column.is_not_nan() if column.dtype.is_float() else column != empty
     filled = np.flatnonzero(has_value.to_numpy())
@@ -244,7 +247,7 @@ def _conflicts(column: pl.Series, auction: Ints) -> tuple[Ints, Flags]:
 def _auction_cells(
     plan: LogPlan, rows: Rows, name: str, starts: Ints, auction: Ints
 ) -> pl.Series | None:
-    """Return each auction's value, arm or unit. Any of its rows may give it, and all must agree."""
+    """Return one value of a column per auction. The auction's non-empty rows must agree."""
     if name not in rows.frame.columns:
         return None
     column, chosen = rows.frame[name], starts.copy()
@@ -298,10 +301,7 @@ def _change_error(plan: LogPlan, rows: Rows, name: str, pair: list[int], remedy:
 
 
 def _remedy(plan: LogPlan, rows: Rows, name: str, row: int) -> str:
-    """Say what to do about a segment, weight or feature that changes within an auction.
-
-    A column that describes the bid must not join the key, where it would split one sale in several.
-    """
+    """Return advice for the error that a segment, weight or feature changes within an auction."""
     layout, column = plan.layout, None
     if name == "segment":
         one, other = (rows.names.segments.row(rows.frame[name][row + n]) for n in (0, 1))
@@ -337,7 +337,7 @@ def require_few_bidders(plan: LogPlan, rows: Rows, starts: Ints) -> None:
 
 
 def _who_won(frame: pl.DataFrame, starts: Ints, auction: Ints, bidder: Ints) -> Ints | None:
-    """Return a `Won` for each auction, from the log's winner flags, slots or prices paid."""
+    """Classify each auction by which bid the log says won: highest, lowest, several or other."""
     if "won" not in frame.columns or not len(starts):
         return None
     price = frame["price"].to_numpy()

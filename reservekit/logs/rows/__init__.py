@@ -1,1 +1,1 @@
-"""The read step: a block of cells becomes checked rows, one per bid."""
+"""Parsing and checking a log's raw values, to give a table with one row per bid."""

@@ -1,4 +1,4 @@
-"""Reads one block's cells as checked values, and keeps track of the rows that cannot be used."""
+"""Parses and checks the values in a block of rows, and records the rows that cannot be used."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -47,7 +47,7 @@ class CellReader:
         remedy: str,
         row: Ints | None = None,
     ) -> None:
-        """Record the rows of the `wrong` cells as bad. For list cells, `row` maps items to rows."""
+        """Record as bad the rows flagged in `wrong`. If flags are per list item, pass `row`."""
         if wrong is None or not wrong.any():
             return
         places = np.flatnonzero(wrong)
@@ -65,9 +65,9 @@ class CellReader:
             self.faults.append(Fault(line, problem, remedy))
 
     def keep_matching(self, condition: RowFilter | None) -> None:
-        """Drop the rows that fail `--where`, so that their cells are never checked.
+        """Drop the rows that fail `--where`, so that their values are never checked.
 
-        A row that fails a condition on bids only loses its bid, so that its auction still counts.
+        If the failed condition is about the bid, only the bid is removed, and the auction counts.
         """
         parts = () if condition is None else condition.parts or (condition,)
         for part in parts:
@@ -85,7 +85,7 @@ class CellReader:
     def overwrite(
         self, columns: Collection[str], rows: Flags, new: pl.Series | None = None
     ) -> None:
-        """Set the given rows of some columns to the text in `new`, or to null without `new`."""
+        """Set the given rows of some columns to the text in `new`, or to null if it is None."""
         if not rows.any():
             return
         cells, coded = {each.name: each for each in self.block.frame}, dict(self.block.dictionaries)
@@ -104,7 +104,7 @@ class CellReader:
         self.filtered = self._rows - self.rejected - self.block.frame.height
 
     def matching(self, condition: RowFilter) -> Flags:
-        """Flag the rows that meet an SQL condition. A cell of the wrong type makes a bad row."""
+        """Flag the rows that meet an SQL condition. Rows of the wrong type are marked bad."""
         matches, undecided = condition.apply(self.block.frame)
         for name, wrong in undecided.items():
             cause = f"is not of the type that {condition.option} compares it with"
@@ -112,7 +112,7 @@ class CellReader:
         return matches
 
     def amounts(self, cells: pl.Series, what: str, row: Ints | None = None) -> Numbers:
-        """Parse prices or weights, with NaN for empty cells. Negative values are bad rows."""
+        """Parse prices or weights, with NaN where empty. A negative one marks its row as bad."""
         numbers, style = self._numbers(cells, what, row), self._styles[cells.name]
         values = numbers.values
         if not len(values) or (values.min() >= 0 and values.max() < EXACT_LIMIT and not style.long):

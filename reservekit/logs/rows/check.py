@@ -1,4 +1,4 @@
-"""Turning a block of cells, in any form of log, into checked rows with one bid each."""
+"""Turning a block of a log's raw rows, whatever their layout, into checked rows of one bid each."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -71,9 +71,9 @@ class Rows:
 
 
 def check_block(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats]:
-    """Parse and check a block's cells, and return its good rows with their counts.
+    """Parse and check a block of raw rows. Return the good rows, and counts of what was read.
 
-    A bad row is an error unless the user chose to skip bad rows. Totals are left out.
+    A bad row is an error unless the user chose to skip them. Spreadsheet total rows are left out.
     """
     if not (totals := find_totals(plan, file, block, last_rows(block.lines))):
         rows, stats = _check(plan, file, block)
@@ -149,7 +149,7 @@ def _check(plan: LogPlan, file: FilePlan, block: Block) -> tuple[Rows, ReadStats
 
 
 def _times_in_period(plan: LogPlan, file: FilePlan, cells: CellReader) -> Floats | None:
-    """Drop the rows outside the period before they are checked, and return the others' times."""
+    """Drop the rows outside `--since` and `--until`, and return the remaining rows' times."""
     if (name := file.layout.time) is None:
         return None if file.day is None else np.full(len(cells.bad), file.day)
     times = file.time.read(cells.column(name))
@@ -180,7 +180,7 @@ def _has_bid(price: Floats, row: Ints | None, height: int) -> Flags:
 def _count_values(
     file: FilePlan, cells: CellReader, price: Floats, row: Ints | None, removed: Ints | None
 ) -> dict[str, Counter[str]]:
-    """Count the values of the auction type column, and the statuses of the rows with a bid."""
+    """Count how often each value occurs in the auction type and bid status columns."""
     hints, good = file.layout.hints, ~cells.bad
     counted = dict.fromkeys(filter(None, (hints.rule, hints.caution)), good)
     if hints.statuses:
@@ -200,7 +200,7 @@ def _count_values(
 def _auction_columns(
     plan: LogPlan, file: FilePlan, cells: CellReader, money: PriceReader
 ) -> dict[str, pl.Series]:
-    """Return the columns of `Rows` that have one value per logged row."""
+    """Parse everything in a block of rows except the bids: auction key, floor, arm and so on."""
     layout, lines = file.layout, cells.block.lines
     columns = {
         "key": _keys(plan, file, cells),
@@ -285,7 +285,7 @@ def _bids(
     money: PriceReader,
     columns: dict[str, pl.Series],
 ) -> tuple[Floats, pl.Series | None, Ints | None]:
-    """Return each bid's price and bidder, and its row if a row may hold several bids."""
+    """Return the bids' prices and bidders. If rows hold several bids, also return their rows."""
     layout = file.layout
     first, read = cells.column(layout.prices[0]), partial(money.prices, column=layout.currency)
     bidders = None if layout.bidder is None else cells.column(layout.bidder)
@@ -317,7 +317,7 @@ def _bids(
 
 
 def _rounded_id(cells: CellReader, columns: tuple[str, ...]) -> str | None:
-    """Return an auction id that a spreadsheet has rounded, like 3.1E+11, if a sample has one."""
+    """Search a sample of auction ids for one that a spreadsheet rounded, like 3.1E+11."""
     for name in columns:
         if not (column := cells.column(name)).dtype.is_integer():
             sample = as_text(column.gather_every(max(len(column) // 2000, 1)))
@@ -327,7 +327,7 @@ def _rounded_id(cells: CellReader, columns: tuple[str, ...]) -> str | None:
 
 
 def _unit_digests(layout: Layout, cells: CellReader) -> Digests:
-    """Return a digest of each row's user or page, or `NO_UNIT` if the row names none."""
+    """Hash each row's user or page id. A row with neither gets `NO_UNIT`."""
     if not layout.unit or not cells.block.frame.height:
         return np.full(cells.block.frame.height, NO_UNIT, np.uint64)
     columns = [without_name(cells.column(name)) for name in layout.unit]
@@ -348,7 +348,7 @@ def label_digests(labels: pl.Series, is_missing: Flags) -> Digests:
 
 
 def _period_numbers(cells: CellReader, name: str) -> Floats:
-    """Turn the cells of a day or batch column into numbers, which keep the order of any dates."""
+    """Turn the values of a day or batch column into numbers. Later dates get larger ones."""
     if cells.column(name).dtype.is_nested():
         return np.zeros(len(cells.bad))
     codes, texts = cells.coded(name)

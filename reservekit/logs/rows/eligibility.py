@@ -21,7 +21,7 @@ _FLAG_VALUES = 3
 
 
 def standings(file: FilePlan, cells: CellReader) -> Ints | None:
-    """Return each bid's eligibility as a `BidStanding`, or None if no column or option gives it.
+    """Return whether each bid could compete, as a `BidStanding`, or None if nothing says.
 
     A bid still counts if one status column rules it out but another says it only missed its floor.
     """
@@ -39,7 +39,7 @@ def standings(file: FilePlan, cells: CellReader) -> Ints | None:
 
 
 def _preset_standings(file: FilePlan, cells: CellReader) -> Ints | None:
-    """Return each row's `BidStanding` according to the preset's columns and `--eligible`."""
+    """Return whether each bid could compete, from a known ad server's columns and `--eligible`."""
     said = file.layout.modifiers
     if file.eligible is None and not file.layout.standing_columns:
         return None
@@ -65,7 +65,7 @@ def _preset_standings(file: FilePlan, cells: CellReader) -> Ints | None:
 
 
 def remove_ineligible(file: FilePlan, cells: CellReader, standing: Ints) -> Ints:
-    """Empty the cells of ineligible bids, and return the number of such bids in each row."""
+    """Blank out the bids that were not allowed to compete, and return how many each row had."""
     out = standing >= BidStanding.UNKNOWN
     layout, frame, rows = file.layout, cells.block.frame, np.flatnonzero(out)
     had = np.zeros(frame.height, np.int64)
@@ -90,11 +90,11 @@ def apply_floor_outcomes(
     price: Floats,
     columns: dict[str, pl.Series],
 ) -> Floats:
-    """Apply what an ad server logged about each bid and its floor, and return the bids' prices.
+    """Apply an ad server's record of whether each bid met its floor, and return the bids' prices.
 
-    A bid for a fixed-price deal is lowered to that price. `columns` gains `standing`, and for a
-    replay, each row's `floor` becomes the one that its bid really had to meet. A row with several
-    bids gets no standing, since its status could refer to any of them.
+    A bid for a fixed-price deal is lowered to that price. Each bid's status is added to `columns`
+    as `standing`, unless its row holds several bids. For a replay, each row's `floor` is changed to
+    the one that its bid really had to meet.
     """
     layout, is_replay = file.layout, not plan.needs.served_floors
     if is_replay and not plan.has_floor_outcomes:
@@ -127,9 +127,9 @@ def _is_admitted(standing: Ints) -> Flags:
 def competing_prices(frame: pl.DataFrame, auction: Ints, floor: Floats | None) -> Floats:
     """Return the rows' prices, with 0 for each bid that lost in the log but would win a replay.
 
-    A replay gives an auction its lowest floor, so a bid that lost to a higher one could win. So
-    could a bid that lost to a lower deal or to a line item. Such a bid is kept only if the user has
-    ruled out the real winner.
+    A replay uses an auction's lowest floor, so a bid that missed a higher floor could wrongly win.
+    So could a bid that the ad server ranked below a cheaper deal or campaign. That second kind is
+    kept if the user has excluded the real winner.
     """
     price = frame["price"].to_numpy()
     if "standing" not in frame.columns or not (standing := frame["standing"].to_numpy()).any():
@@ -152,7 +152,7 @@ def _highest(price: Floats, auction: Ints, rows: Flags) -> Floats:
 
 
 def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: Ints) -> Auctions:
-    """Add to each auction its best bid that is exempt from floors, and a winning deal's floor."""
+    """Record each auction's best bid that floors do not apply to, and any winning deal's floor."""
     if "standing" not in frame.columns:
         return auctions
     standing, price = frame["standing"].to_numpy(), frame["price"].to_numpy()
@@ -173,7 +173,7 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
 
 
 def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
-    """Flag the rows whose bid the log says `won`, and those that were `placed` in a slot."""
+    """Return two flags per row: `won` if the log says its bid won, `placed` if it got a slot."""
     layout = file.layout
     won = placed = np.zeros(cells.block.frame.height, bool)
     if (name := layout.hints.won) is not None:

@@ -1,4 +1,4 @@
-"""Applies a preset's modifiers: columns such as `originalBidder` that change what others mean."""
+"""Applies the ad server columns, such as `originalBidder`, that change what other columns mean."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from reservekit.logs.rows.cell_reader import CellReader
 
 
 def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool]) -> Flags:
-    """Flag the rows whose lower-cased cell passes `test`. Without a column, no row passes."""
+    """Flag the rows whose lower-cased value in `column` passes `test`. None flags no rows."""
     if column is None:
         return np.zeros(cells.block.frame.height, bool)
     codes, texts = cells.coded(column)
@@ -21,7 +21,7 @@ def rows_where(cells: CellReader, column: str | None, test: Callable[[str], bool
 
 
 def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[Ints, pl.Series]:
-    """Return each row's arm code and the labels, marking auctions where Prebid skipped floors."""
+    """Return each row's arm as a code, and the arms' names, which show if Prebid skipped floors."""
     fields = {role: modifiers[role] for role in SKIP_COLUMNS if role in modifiers}
     if not fields:
         codes, labels = cells.coded(arm)
@@ -38,7 +38,7 @@ def arms_with_skips(modifiers: Modifiers, arm: str, cells: CellReader) -> tuple[
 
 
 def name_real_bidders(modifiers: Modifiers, bidder: str | None, cells: CellReader) -> None:
-    """Replace the aliases of Prebid's multibid module, such as `a2`, with the real bidder."""
+    """Replace the bidder aliases that Prebid gives to extra bids, such as `a2`, by real names."""
     if bidder is not None and (real := modifiers.get("real bidder")):
         cells.overwrite([bidder], rows_where(cells, real, bool), cells.texts(real))
 
@@ -64,7 +64,7 @@ def _are_deals(modifiers: Modifiers, cells: CellReader) -> Flags:
 
 
 def shut_out(modifiers: Modifiers, cells: CellReader) -> Flags:
-    """Flag the bids that have no deal in a private auction, and so could not win."""
+    """Flag the bids that could not win because the auction was open only to private deals."""
     private = rows_where(cells, modifiers.get("private") if "deal" in modifiers else None, is_true)
     return private & ~_are_deals(modifiers, cells) if private.any() else private
 

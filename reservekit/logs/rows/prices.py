@@ -39,8 +39,8 @@ class PriceReader:
     def use_logged_rates(self, layout: Layout, styles: Mapping[str, NumberStyle]) -> None:
         """Derive exchange rates from Prebid bids that were also logged in their floor's currency.
 
-        The floor is converted to the bid's currency, unless only the floor's currency has a
-        `--rate` or is the target. Then the bid is converted.
+        The floor is normally converted to the bid's currency. The bid is converted instead if only
+        the floor's currency can be turned into `--to-currency`.
         """
         cells, twin = self.cells, layout.modifiers.get("bid in floor currency")
         own, theirs = layout.currency, layout.floor_currency
@@ -86,7 +86,7 @@ class PriceReader:
         return scaled(numbers.values, factor * self.options.price_scale)
 
     def converted_unchecked(self, numbers: Numbers, column: str | None) -> Floats:
-        """Convert prices that must never make a row bad, giving NaN where a rate is missing."""
+        """Convert prices to `--to-currency`. A missing exchange rate gives NaN, not an error."""
         factor: Floats | float = 1.0
         if self.options.to_currency is not None:
             place, codes = self._currencies(numbers, None, column, None)
@@ -96,7 +96,7 @@ class PriceReader:
     def _rates(
         self, numbers: Numbers, prices: pl.Series, column: str | None, row: Ints | None
     ) -> Floats | float:
-        """Return each price's exchange rate. Without `--to-currency`, only note the currencies."""
+        """Return each price's exchange rate. With no `--to-currency`, just record currencies."""
         if column is None and not numbers.currencies and self.assumed is None:
             return 1.0
         place, codes = self._currencies(numbers, prices, column, row)
@@ -133,7 +133,7 @@ class PriceReader:
     def _currencies(
         self, numbers: Numbers, prices: pl.Series | None, column: str | None, row: Ints | None
     ) -> tuple[Ints, list[str | None]]:
-        """Return each price's currency as an index, and the list of currency codes."""
+        """Return an index for each price, and the list of currency codes that it points into."""
         place: Ints = np.zeros(len(numbers.values), np.int32)
         codes: list[str | None] = [None]
         if column is not None:

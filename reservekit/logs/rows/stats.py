@@ -51,7 +51,7 @@ class ReadStats:
         }
 
     def add(self, other: "ReadStats") -> None:
-        """Add the counts of later rows. A second currency is refused."""
+        """Add the counts from more rows of the log. Mixed currencies are an error."""
         self._add_counts(other, 1)
         for column, counts in other.values.items():
             self.values[column] = most_common(self.values.get(column, Counter()) + counts)

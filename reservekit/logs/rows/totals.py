@@ -1,8 +1,7 @@
 """Recognising a spreadsheet's total and subtotal rows, which are not auctions.
 
-A total is named as one, has no auction key of its own, and sums the prices above it. Searching
-every row would slow down every log, so a block is searched only if its last row, or the row with
-its highest price, looks like a total.
+Such a row has a word like Total, has no auction id, and sums the prices above it. For speed, a
+block of rows is searched only if its last row or its highest-priced row looks like a total.
 """
 
 import re
@@ -32,7 +31,7 @@ def last_rows(lines: Ints) -> list[int]:
 
 
 def find_totals(plan: LogPlan, file: FilePlan, block: Block, suspects: list[int]) -> list[int]:
-    """Return the line numbers of a block's total rows, if a row in `suspects` looks like one."""
+    """Return the line numbers of spreadsheet total rows, if any of `suspects` looks like one."""
     source, layout = file.source, file.layout
     if source.stored is not source or layout.form == "list" or source.path(layout.prices[0]).lists:
         return []
@@ -73,7 +72,7 @@ def _totals_of_file(plan: LogPlan, file: FilePlan) -> list[int]:
 
 
 def _test_named_rows(file: FilePlan, blocks: Iterable[Block]) -> dict[int, bool]:
-    """Return, by line, whether each keyless row with a word like Total sums the rows above it."""
+    """Map the line of each row labelled like Total to whether it really sums the rows above."""
     is_total = {}
     since_last, since_start, subtotals = np.zeros((3, len(file.layout.prices)))
     for block in blocks:

@@ -51,7 +51,7 @@ class Budget:
 
     @property
     def auctions(self) -> float:
-        """The bytes of reduced auctions to keep in memory. Any more go to disk."""
+        """How many bytes of finished auctions may stay in memory. Any more go to disk."""
         return 0.15 * self._free
 
     @property
@@ -61,7 +61,7 @@ class Budget:
 
     @property
     def saved_file(self) -> float:
-        """The largest saved table or model to open, which takes several times its size."""
+        """The byte limit on a saved table or model, as loading takes several times its size."""
         return min(self.limit / 8, 800e6)
 
     @property

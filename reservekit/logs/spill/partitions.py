@@ -47,7 +47,7 @@ def rebatched(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFram
 
 
 class Partitions:
-    """Rows held by hash partition, in memory up to the budget and then in a temporary file."""
+    """A store of rows, split by a hash of auction key, that moves to disk if memory is short."""
 
     def __init__(self, budget: Budget, depth: int = 0) -> None:
         self._budget, self._depth = budget, depth
@@ -67,9 +67,9 @@ class Partitions:
             self._spill()
 
     def loads(self) -> Iterator[tuple[Callable[[], pl.DataFrame], float]]:
-        """Yield a function that loads each group of partitions, and the share of rows so far.
+        """Yield pairs of a function that loads a batch of rows, and the share of rows yielded.
 
-        Each function may be called once. A partition that is too large is split by another hash.
+        A batch has all the rows of its auction keys. Each function may be called only once.
         """
         if self._scratch.size:
             self._spill()
@@ -109,7 +109,7 @@ class Partitions:
 
 @dataclass(frozen=True)
 class _Narrow:
-    """A column stored in a small integer type to save disk, as `(steps + least) / scale`."""
+    """A column stored as small integers to save disk. Its values are `(steps + least) / scale`."""
 
     name: str
     steps: NDArray[Any]

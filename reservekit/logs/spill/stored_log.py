@@ -43,7 +43,7 @@ class StoredLog(AuctionLog):
             self.flush()
 
     def flush(self) -> None:
-        """Join the small batches into one, which goes to disk if the memory budget is spent."""
+        """Merge newly added auctions into one batch, which goes to disk if memory is short."""
         if not self._small:
             return
         batch, self._small, self._small_bytes = Auctions.concat(self._small), [], 0
@@ -58,7 +58,7 @@ class StoredLog(AuctionLog):
         self.change(lambda _, batch: batch.renamed(names))
 
     def change(self, function: Callable[[int, Auctions], Auctions]) -> None:
-        """Replace each batch with `function(number, batch)`, lazily for batches on disk."""
+        """Replace each batch by `function(index, batch)`. Those on disk change when loaded."""
         self.flush()
         for number, batch in enumerate(self._batches):
             if isinstance(batch, Auctions):
