@@ -60,7 +60,7 @@ def read_table(
     """Read and check a reserve table of at most `limit` bytes, once decompressed.
 
     `decimal` is only used if the table's own decimal mark is ambiguous. `unescape` undoes the
-    quoting that protects a CSV file's names and keys from spreadsheets.
+    quoting that keeps a spreadsheet from running a name or key as a formula.
     """
     source = _open(table)
     for signature, command in _MODEL_TABLES.items():

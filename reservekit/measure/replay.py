@@ -225,7 +225,7 @@ def _day_residuals(sums: Floats, of_lift: bool) -> Floats:
 
 
 def _totals(batch: Auctions, outcome: Outcome, seller_value: float) -> tuple[list[float], Floats]:
-    """Return the fields of `Totals` for a batch, and each auction's weighted revenue."""
+    """Sum a batch's revenue, sales and welfare for `Totals`. Also return revenue per auction."""
     revenue, welfare = outcome.revenue(seller_value), outcome.welfare(seller_value)
     if batch.logged_weight is None and outcome.sale_weight is None:
         sold, fallback = np.count_nonzero(outcome.sold), np.count_nonzero(outcome.fallback)

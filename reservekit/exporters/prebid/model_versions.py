@@ -49,7 +49,7 @@ def model_versions(
 
 
 def _misread_notice(names: Sequence[str], arms: Sequence[Arm], number: int | None) -> Notice | None:
-    """Warn if `tune-fpa` could not read its arm and round back from these names in a log."""
+    """Warn if `tune-fpa` would not find the arm and the round in these logged model versions."""
     if not all(arm.name in ARMS for arm in arms):
         return None
     for arm, version in zip(arms, names, strict=True):

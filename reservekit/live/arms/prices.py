@@ -1,8 +1,8 @@
 """Works out which logged auctions sold, and at what price, allowing for rounding in the log.
 
 A bid below its floor has lost, unless the logger rounded it: a winner at a floor of 0.443 appears
-as 0.44 in a log of cents. `sales_of` settles this for the tuner, by comparing its low and high
-arms. `LoggedRevenue` settles it for `monitor`, from the bids alone.
+as 0.44 in a log of cents. `sales_of` tells rounded winners from losers for `tune-fpa`, and
+`LoggedRevenue` does so for `monitor`.
 """
 
 from collections.abc import Callable

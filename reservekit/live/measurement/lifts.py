@@ -315,7 +315,7 @@ def _lifts_of(log: AuctionLog, live: LiveLayout, groupings: Sequence[_Grouping])
 
 @dataclass(frozen=True)
 class Loss:
-    """A statistically significant loss of the floors against the control."""
+    """A finding that the floors earned significantly less than the control."""
 
     lifts: Lifts
     days: int  # How many of the last days it covers, or 0 for the whole log.

@@ -21,7 +21,7 @@ from reservekit.logs.stores.table_formats import TableColumn, TableEntry
 
 @dataclass(kw_only=True)
 class SnapshotSource(ParquetSource):
-    """A Parquet file of a Delta or Iceberg table, read with later renames and deletes applied."""
+    """A Parquet file of a Delta or Iceberg table, with today's column names and no deleted rows."""
 
     shown: Mapping[str, tuple[TableColumn, Any]]  # Each column, and its field in the file or None.
     deleted: Ints

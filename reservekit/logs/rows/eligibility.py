@@ -173,7 +173,7 @@ def with_deals(plan: LogPlan, auctions: Auctions, frame: pl.DataFrame, auction: 
 
 
 def winner_marks(file: FilePlan, cells: CellReader) -> dict[str, pl.Series]:
-    """Return two flags per row: `won` if the log says its bid won, `placed` if it got a slot."""
+    """Flag the bids that the log marks as winners (`won`), or gives a position (`placed`)."""
     layout = file.layout
     won = placed = np.zeros(cells.block.frame.height, bool)
     if (name := layout.hints.won) is not None:

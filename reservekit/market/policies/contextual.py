@@ -17,10 +17,10 @@ from reservekit.market.rules.second_price import SECOND_PRICE
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """Turns a predicted top bid into a reserve, by one straight line per cluster of predictions.
+    """Turns a predicted top bid into a reserve, by one straight line for each range of predictions.
 
-    Cluster `j` has the predictions above `edges[j - 1]` and up to `edges[j]`. An auction with no
-    prediction gets `fallback`.
+    Range `j`, which the paper calls a cluster, is above `edges[j - 1]` and up to `edges[j]`. An
+    auction with no prediction gets `fallback`.
     """
 
     edges: Floats

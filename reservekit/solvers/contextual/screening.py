@@ -27,7 +27,7 @@ _SAME_ORDER = 0.9995
 def outlier_bids(top: Floats, prediction: Floats | None = None) -> Flags:
     """Mark the top bids that are over ten times the sixth highest among comparable auctions.
 
-    With predictions, auctions are comparable if their predictions are similar. Otherwise all are.
+    If the top bids have been predicted, an auction is compared only with those predicted alike.
     """
     bid = np.flatnonzero(top > 0)
     bands = [bid]

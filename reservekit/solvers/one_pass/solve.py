@@ -182,10 +182,10 @@ def _reserves(
 def _best_min_auctions(
     log: AuctionLog, spec: FitSpec, parts: _Parts, tiers: Sequence[_TierFits], sides: Sequence[int]
 ) -> list[int]:
-    """Cross-validate `min_auctions` for the whole log and for the training set, in one replay.
+    """Choose `--min-auctions` by cross-validation, for the final fit and for the holdout's fit.
 
-    Each table row is credited with what it earns over its fallback. That credit counts toward every
-    candidate `min_auctions` that is low enough to keep the row.
+    One replay serves every candidate value. It measures how much more each table row earns than the
+    broader row that would replace it, and a candidate scores the sum over the rows that it keeps.
     """
     announce("Choosing --min-auctions")
     tried = [thresholds_for(int(tiers[0].auctions[side, 0])) for side in sides]
