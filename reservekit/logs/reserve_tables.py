@@ -1,6 +1,6 @@
 """Reads reserve tables, both those that reservekit writes and those that people write by hand."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,7 @@ _MODEL_TABLES = {
     ("prediction_from", "slope"): "cluster-reserves",
     ("marginal_revenue",): "optimize-myerson",
 }
+_SHAPE = "A table has its keys and a reserve column."
 _STANDARD = ("bidder", "mechanism", "auctions", "arm", "share", "currency", *ON_TOP_NOTES)
 
 
@@ -62,7 +63,8 @@ def read_table(
     `decimal` is only used if the table's own decimal mark is ambiguous. `unescape` undoes the
     quoting that keeps a spreadsheet from running a name or key as a formula.
     """
-    source = _open(table)
+    if (source := _open(table, flatten(_RESERVE, [_STANDARD]))) is None:
+        raise InputError(f"{getattr(table, 'name', '')} is empty", _SHAPE)
     for signature, command in _MODEL_TABLES.items():
         if set(signature) <= set(source.flat_columns):
             raise ModelTableError(
@@ -74,6 +76,8 @@ def read_table(
     if reserve is None:
         raise missing_column(source, "reserve", "A table has its keys and then a reserve column.")
     block = _read_whole(source, limit if isinstance(table, LogFile) else np.inf)
+    if block is None:
+        raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
     require_utf8_cells(block, [reserve], source.place, table=source.name)
     logged = block.frame.get_column(reserve)
     cells = CellReader(block, {reserve: _style(source, logged, decimal)})
@@ -110,6 +114,36 @@ def read_table(
     return TableFile(source.name, frame, mechanism, ignored, currency, on_top)
 
 
+def read_prices_by_key(
+    table: LogFile | pl.DataFrame,
+    names: Sequence[Sequence[str]],
+    limit: float,
+    unescape: Callable[[pl.Series], pl.Series],
+) -> pl.DataFrame:
+    """Read a handwritten table of keys and optional prices, which may have no rows.
+
+    `names` has the spellings of each price column, and the result uses the first. An empty price is
+    NaN. Every other column that has a name is returned as text.
+    """
+    if (source := _open(table, flatten(names))) is None or source.is_empty():
+        return pl.DataFrame()
+    if (block := _read_whole(source, limit)) is None:
+        return pl.DataFrame()
+    found = {find_column(source, [each], f"a header of `{each[0]}`"): each[0] for each in names}
+    require_utf8_cells(block, source.flat_columns, source.place, table=source.name)
+    prices = [column for column in block.frame if column.name in found]
+    cells = CellReader(block, {each.name: _style(source, each, None, prices) for each in prices})
+    columns = [
+        pl.Series(found[column.name], cells.amounts(column, "limit").values)
+        if column.name in found
+        else unescape(as_text(column)).alias(column.name)
+        for at, column in enumerate(block.frame, 1)
+        if column.name != f"column {at}"
+    ]
+    cells.stop_at_fault(source)
+    return pl.DataFrame(columns)
+
+
 def _own_floor_note(source: Source, frame: pl.DataFrame, keys: int) -> OnTop | None:
     """Read a table's `on_top` columns, which say its reserves may only raise existing floors."""
     stated = [frame[name] if name in frame.columns[keys:] else None for name in ON_TOP_NOTES]
@@ -135,16 +169,14 @@ def _currency(source: Source, frame: pl.DataFrame, signs: Iterable[str]) -> str 
     return currency if is_currency(currency) else None
 
 
-def _open(table: LogFile | pl.DataFrame) -> Source:
+def _open(table: LogFile | pl.DataFrame, header: Iterable[str]) -> Source | None:
+    """Open a table whose header should have some of these names. An empty file gives None."""
     if isinstance(table, pl.DataFrame):
         return FrameSource.of(table, "the table")
-    expected = set(map(folded, flatten(_RESERVE, [_STANDARD])))
-    sources = list(open_file(table, LogOptions(), expected))
-    if len(sources) != 1:
-        raise InputError(
-            f"{table.name} {'holds several files' if sources else 'is empty'}",
-            "A table has its keys and a reserve column.",
-        )
+    if not (sources := list(open_file(table, LogOptions(), set(map(folded, header))))):
+        return None
+    if len(sources) > 1:
+        raise InputError(f"{table.name} holds several files", _SHAPE)
     source = sources[0].with_late_keys()
     source.partition = {}
     return source
@@ -157,7 +189,7 @@ def too_large(name: str, limit: float) -> InputError:
     )
 
 
-def _read_whole(source: Source, limit: float) -> Block:
+def _read_whole(source: Source, limit: float) -> Block | None:
     blocks, size = [], 0.0
     columns = tuple(source.flat_columns)
     for task in source.tasks(Request(columns, unchecked=frozenset(columns))):
@@ -167,7 +199,7 @@ def _read_whole(source: Source, limit: float) -> Block:
         if size > limit:
             raise too_large(source.name, limit)
     if not any(block.frame.height or block.faults for block in blocks):
-        raise InputError(f"{source.name} has no rows", "Add a row with a reserve.")
+        return None
     return Block(
         pl.concat([block.frame for block in blocks]),
         np.concatenate([block.lines for block in blocks]),
@@ -175,9 +207,11 @@ def _read_whole(source: Source, limit: float) -> Block:
     )
 
 
-def _style(source: Source, reserves: pl.Series, decimal: str | None) -> NumberStyle:
+def _style(
+    source: Source, reserves: pl.Series, decimal: str | None, beside: Sequence[pl.Series] = ()
+) -> NumberStyle:
     try:
-        return decide_style(reserves, [], None, source.dialect.get("delimiter"), source.name)
+        return decide_style(reserves, beside, None, source.dialect.get("delimiter"), source.name)
     except InputError:
         if decimal is None:
             raise
