@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from reservekit.artifacts.write.spreadsheet_escape import unescape
-from reservekit.core.arrays import Floats, Ints, without_name
+from reservekit.core.arrays import Flags, Floats, Ints, without_name
 from reservekit.core.errors import InputError, quoted, suggestion
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reserve_tables import read_prices_by_key
@@ -107,7 +107,7 @@ def load_overrides(
     low, high, pin = (frame.get_column(each[0], default=blank).to_numpy() for each in PRICES)
     keys = _keys_of(frame, by, name)
 
-    def refuse(wrong: np.ndarray, cause: str, remedy: str) -> None:
+    def refuse(wrong: Flags, cause: str, remedy: str) -> None:
         if wrong.any():
             key = " / ".join(keys.row(int(wrong.argmax()))) if by else ANY
             raise InputError(f"{name} has {cause} for {quoted(key)}", remedy)
@@ -121,7 +121,9 @@ def load_overrides(
     low, high = (np.where(up > down, *pair) for pair in ((low, up), (high, down)))
     low, high = np.where(is_pinned, pin, low), np.where(is_pinned, pin, high)
     for prices in (low, high):
-        rows = numbered_keys(keys, by).with_columns(pl.Series("price", prices, nan_to_null=True))
+        rows = pl.DataFrame(
+            [*numbered_keys(keys, by), pl.Series("price", prices, nan_to_null=True)]
+        )
         key = pl.struct(pl.lit(0).alias("any"), pl.exclude("price"))
         differs = rows.select(pl.col("price").max().over(key) > pl.col("price")).to_series()
         refuse(differs.fill_null(False).to_numpy(), "two different limits", "Keep one row.")
