@@ -25,7 +25,8 @@ from reservekit.live.measurement.deployment import Deployment
 from reservekit.live.measurement.history import load_history, new_days_of
 from reservekit.live.measurement.lifts import Earnings, LiveLayout
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
-from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions
+from reservekit.live.measurement.statement import period_total
+from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions, Period
 from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
 from reservekit.market.arm_labels import NO_FLOORS
@@ -113,6 +114,7 @@ def monitor(options: MonitorOptions) -> Result:
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
     section = live_section(earnings, sides, lifts, periods, prices, int(no_floors[0].sum()))
+    section["in_period"] = period_total(periods, Period.of(options.since, options.until), prices)
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)

@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
+Tone = Literal["good", "doubt", "bad", "plain"]
+"""How a result stands. Only a gain that is proven is `good`, and only that is shown in green."""
+
 _PALETTE = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
 
 
@@ -86,6 +89,23 @@ class RowChart(NamedTuple):
     caption: str
     legend: Sequence[tuple[str, str]] = ()
     on_page: bool = False
+
+
+class Bar(NamedTuple):
+    """An upright bar, with `text` at its end. It is hollow if its tone is `doubt`."""
+
+    label: str
+    value: float
+    text: str
+    tone: Tone
+
+
+class BarChart(NamedTuple):
+    """A row of upright bars, which a page draws in plain HTML."""
+
+    title: str
+    bars: Sequence[Bar]
+    caption: str
 
 
 Chart = LineChart | RowChart

@@ -6,6 +6,11 @@ from typing import cast
 
 from reservekit.core.reports.shared import Input, Lift, Report, Revenue
 
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+
 _LONGEST_KEY = 80
 _RESERVE_DECIMALS = 6
 _CHANGE_COLUMN = re.compile(r"(\w+_)?lift(_low|_high)?")

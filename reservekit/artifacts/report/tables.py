@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from reservekit.artifacts.report.charts import Tone
 from reservekit.artifacts.report.formatting import amount, key_text
 
 
@@ -16,6 +17,7 @@ class Column(NamedTuple):
     numeric: bool = False
     minor: bool = False
     bars: Sequence[float] = ()
+    tones: Sequence[Tone] = ()
 
 
 class Table(NamedTuple):
@@ -25,6 +27,7 @@ class Table(NamedTuple):
     columns: Sequence[Column]
     caption: str = ""
     marked: int | None = None
+    has_total: bool = False  # Whether the last row is the sum of the others.
 
 
 def key_columns(frame: pl.DataFrame, names: Sequence[str]) -> list[Column]:

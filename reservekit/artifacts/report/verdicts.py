@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Literal
 
 from reservekit.artifacts.report.formatting import lift, money
+from reservekit.artifacts.report.plain_words import span_in_words
 from reservekit.core.errors import counted
 from reservekit.core.reports.first_price import Assumed
-from reservekit.core.reports.live import LiveResult, MonitorReport
+from reservekit.core.reports.live import LiveResult, MonitorReport, RunningTotal, Verdict
 from reservekit.core.reports.shared import Holdout, Input, Lift, Report
+from reservekit.core.reports.statement import Certainty
 from reservekit.core.warnings import Code
-
-Verdict = Literal["gaining", "unclear", "losing", "unmeasured"]
 
 NEW_RULE = "needs a new auction rule and is not a table of floors"
 IF_BIDDERS = {
@@ -18,8 +18,8 @@ IF_BIDDERS = {
     "perfect": "rise to any floor that they can",
     "none": "do not react",
 }
+DOUBTS_ABOUT_LIFT = (Code.NO_UNSOLD, Code.UNEVEN_ARMS, Code.NO_CONTROL, Code.CENSORED)
 _SHADING_WITH_FEW_RIVALS = 0.4
-_DOUBTS_ABOUT_LIFT = (Code.NO_UNSOLD, Code.UNEVEN_ARMS, Code.NO_CONTROL, Code.CENSORED)
 
 
 def baseline_name(read: Input) -> str:
@@ -97,38 +97,77 @@ def periods_in_words(live: LiveResult, count: int) -> str:
     return counted(count, "day" if None not in days and len(set(days)) == len(days) else "period")
 
 
+def certainty_of(section: Lift | None, in_doubt: bool = False) -> Certainty:
+    """Say whether a lift is proven to be a gain or a loss. Nothing is if it is `in_doubt`."""
+    if section is None or in_doubt:
+        return "doubtful" if section else "unmeasured"
+    low, high = section["lift_ci95"] or (0.0, 0.0)
+    return "gain" if low > 0 else "loss" if high < 0 else "unclear"
+
+
+def main_total(report: MonitorReport, has_history: bool) -> tuple[RunningTotal | None, str]:
+    """Return the total that `monitor` leads with, or None for the log itself, and words for when.
+
+    With a history, that is the total within `--since` and `--until`, or else of every day.
+    """
+    live = report["live"]
+    if not has_history or not (total := live.get("in_period") or live["cumulative"]):
+        return None, "in this log"
+    if (chosen := live.get("in_period")) and chosen["first_day"] and chosen["last_day"]:
+        return total, span_in_words(chosen["first_day"], chosen["last_day"])
+    return total, f"over {periods_in_words(live, total['periods'])}"
+
+
 def verdict_on(report: MonitorReport, loss: float | None, has_history: bool) -> tuple[Verdict, str]:
     """Return `monitor`'s verdict on the live floors, and a sentence that says what to do.
 
-    `loss` is the share of revenue that the floors are now shown to lose, or None.
+    `loss` is the share of revenue that the floors are shown to lose in this log, or None. A period
+    that later days have overtaken gets no advice, since it says nothing of the present floors.
     """
-    live, currency = report["live"], report["input"]["currency"]
-    if loss is not None:
-        action = "fit them again or roll them back"
-        return "losing", f"The floors now earn {loss:.1%} less than the control: {action}."
-    if live["gain"] is None and has_warning(report, Code.NO_UNSOLD):
-        return "unmeasured", "What the floors earn cannot be measured: log unsold auctions too."
-    if live["gain"] is None:
-        return "unmeasured", (
-            "What the floors earn cannot be measured: serve a random share of the traffic without "
-            "them, and log each auction's arm."
-        )
-    total = live["cumulative"] if has_history else None
+    live, (total, when) = report["live"], main_total(report, has_history)
+    chosen = live.get("in_period") if has_history else None
+    is_past = bool(chosen and (chosen["last_day"] or "~") < _last_measured_day(live))
     shown: Lift = total or live
     gained = total["money"] if total else live["money"] or 0.0
-    when = f"over {periods_in_words(live, total['periods'])}" if total else "in this log"
-    size = money(abs(gained), currency) + (f" ({abs(shown['lift']):.1%})" if shown["lift"] else "")
+    size = money(abs(gained), report["input"]["currency"])
+    size += f" ({abs(shown['lift']):.1%})" if shown["lift"] else ""
     earned = f"{size} {'less' if gained < 0 else 'more'} than the control {when}"
-    low, high = shown["lift_ci95"] or (0.0, 0.0)
-    but = _further_advice(report)
-    if has_warning(report, *_DOUBTS_ABOUT_LIFT):
-        return "unclear", f"The floors seem to have earned {earned}: read the warnings first."
-    if low > 0:
-        return "gaining", f"The floors earned {earned}: keep them{but}."
-    if high < 0:
-        action = "but no loss shows now: keep watching them"
-        return "unclear", f"The floors earned {earned}, {action}{but}."
-    return "unclear", f"The floors earned {earned}, which could be chance: keep measuring{but}."
+    if loss is not None and is_past:
+        return "losing", f"The floors earned {earned}, and ended up losing {loss:.1%}."
+    if loss is not None:
+        now = f"now earn {loss:.1%} less than the control: fit them again or roll them back."
+        return "losing", f"The floors {now}" + f" They earned {earned}." * bool(chosen)
+    if live["gain"] is None and not chosen:
+        return "unmeasured", _why_unmeasured(report)
+
+    def advised(verdict: Verdict, finding: str, advice: str) -> tuple[Verdict, str]:
+        ending = "" if is_past else f"{advice}{_further_advice(report)}"
+        return verdict, f"The floors earned {earned}{finding}{ending}."
+
+    match certainty_of(shown, has_warning(report, *DOUBTS_ABOUT_LIFT)):
+        case "doubtful":
+            return "unclear", f"The floors seem to have earned {earned}: read the warnings first."
+        case "gain":
+            return advised("gaining", "", ": keep them")
+        case "loss":
+            return advised("unclear", "", ", but no loss shows now: keep watching them")
+    return advised("unclear", ", which could be chance", ": keep measuring")
+
+
+def _last_measured_day(live: LiveResult) -> str:
+    days = (each["day"] or "" for each in live["periods"] if each["gain"] is not None)
+    return max(days, default="")
+
+
+def _why_unmeasured(report: MonitorReport) -> str:
+    if has_warning(report, Code.NO_UNSOLD):
+        return "What the floors earn cannot be measured: log unsold auctions too."
+    if report["live"]["control_auctions"] and not report["live"]["auctions"]:
+        return "What the floors earn cannot be measured: every auction here ran in the control."
+    return (
+        "What the floors earn cannot be measured: serve a random share of the traffic without "
+        "them, and log each auction's arm."
+    )
 
 
 def _further_advice(report: MonitorReport) -> str:

@@ -5,16 +5,15 @@ Its strings are unescaped and may come from a user's log, so each renderer must 
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import polars as pl
 
-from reservekit.artifacts.report.charts import Chart
+from reservekit.artifacts.report.charts import BarChart, Chart, Tone
 from reservekit.artifacts.report.formatting import bounds, change
 from reservekit.artifacts.report.tables import Table
 from reservekit.core.reports.shared import Lift, Report, WarningRecord
 
-Tone = Literal["good", "doubt", "bad", "plain"]
 R_co = TypeVar("R_co", bound=Report, covariant=True)
 Maker = TypeVar("Maker", bound=Callable[..., "View"])
 
@@ -49,6 +48,10 @@ class View:
     charts: Callable[[], Iterable[Chart]] = tuple
     tables: Callable[[], Iterable[Table]] = tuple
     """Charts and tables are given as functions, so that printing a summary never builds them."""
+    bars: BarChart | None = None
+    """A chart that only the page shows, and that needs no matplotlib."""
+    notes: Sequence[str] = ()
+    """Paragraphs at the end of the page, on how to read it."""
     if_no_chart: str = "Look at its summary()."
     """The remedy in the error that `Result.plot` raises when there are no charts."""
     main_lift: tuple[str, Lift] | None = None

@@ -1,10 +1,12 @@
 """The reports of the commands that run floors day by day: `monitor`, `diff` and `init`."""
 
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
 AUCTIONS_IN_A_PRICE = {"cpm": 1000, "each": 1}
+
+Verdict = Literal["gaining", "unclear", "losing", "unmeasured"]
 
 
 class Versus(TypedDict):
@@ -59,6 +61,13 @@ class RunningTotal(Lift):
     periods: int
 
 
+class PeriodTotal(RunningTotal):
+    """The total gain on the history's days within `--since` and `--until`. Days count whole."""
+
+    first_day: str | None
+    last_day: str | None
+
+
 class LiveResult(Lift):
     """What the live floors earned against the control.
 
@@ -68,7 +77,7 @@ class LiveResult(Lift):
     """
 
     summary: str
-    verdict: Literal["gaining", "unclear", "losing", "unmeasured"]
+    verdict: Verdict
     steady_days: int | None
     control: str
     auctions: int
@@ -86,6 +95,7 @@ class LiveResult(Lift):
     segments: list[LiveRow]
     periods: list[LivePeriod]
     cumulative: RunningTotal | None
+    in_period: NotRequired[PeriodTotal | None]  # Older reports lack it.
 
 
 class MonitorReport(Report):

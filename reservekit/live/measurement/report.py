@@ -111,7 +111,8 @@ def live_section(
         "arms": list(_arms(earnings, sides)),
         "segments": segments,
         "periods": list(_periods(periods)),
-        "cumulative": _running_total(periods, per),
+        "cumulative": running_total(periods, per),
+        "in_period": None,
     }
 
 
@@ -151,7 +152,7 @@ def _periods(periods: Sequence[DayRecord]) -> Iterator[LivePeriod]:
         }
 
 
-def _running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:
+def running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:
     if not (measured := [each for each in periods if each.weight > 0]):
         return None
     total, variances = summed(measured), (float(p.errors[0] @ p.errors[0]) for p in measured)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from reservekit.artifacts.report.charts import Axis, Chart, Colour, LineChart, RowChart
-from reservekit.artifacts.report.formatting import change
+from reservekit.artifacts.report.formatting import MONTHS, change
 from reservekit.artifacts.report.render.lettering import row_labels
 
 STYLE: dict[Any, Any] = {
@@ -34,7 +34,6 @@ STYLE: dict[Any, Any] = {
 }
 _SVG_INCHES = 4.7
 _BROWSER_FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28, 56, 91, 182, 365, 730, 10**6)
 
 
@@ -146,7 +145,7 @@ def _set_axis(axes: Axes, which: Literal["x", "y"], axis: Axis) -> None:
 def _tick_label(unit: str, value: float, _position: int | None) -> str:
     if unit == "date":
         day = date.fromordinal(min(max(round(value), 1), date.max.toordinal()))
-        return f"{day.day} {_MONTHS[day.month - 1]}"
+        return f"{day.day} {MONTHS[day.month - 1][:3]}"
     if unit in ("share", "change"):
         sign = "+" if unit == "change" and value > 1e-12 else ""
         return f"{sign}{round(100 * value, 9) + 0:,.6g}%"

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from reservekit.artifacts.report import formatting as fmt
-from reservekit.artifacts.report.charts import Axis, Chart, Colour, Row, RowChart
+from reservekit.artifacts.report.charts import Axis, Chart, Colour, Row, RowChart, Tone
 from reservekit.artifacts.report.tables import Column, Table, numbers
 from reservekit.artifacts.report.verdicts import NEW_RULE, baseline_name
-from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import fits
 from reservekit.artifacts.report.views.reserves import curve_charts, lift_tables
 from reservekit.artifacts.report.views.summary import replay_view

@@ -5,7 +5,16 @@ from collections.abc import Iterator
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
-from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.charts import (
+    Axis,
+    Chart,
+    Colour,
+    Line,
+    LineChart,
+    Row,
+    RowChart,
+    Tone,
+)
 from reservekit.artifacts.report.tables import Column, Table, key_columns, numbers
 from reservekit.artifacts.report.verdicts import (
     IF_BIDDERS,
@@ -13,7 +22,7 @@ from reservekit.artifacts.report.verdicts import (
     response_in_words,
     start_in_words,
 )
-from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
 from reservekit.core.errors import counted

@@ -4,7 +4,16 @@ import math
 from collections.abc import Iterator
 
 from reservekit.artifacts.report import formatting as fmt
-from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.charts import (
+    Axis,
+    Chart,
+    Colour,
+    Line,
+    LineChart,
+    Row,
+    RowChart,
+    Tone,
+)
 from reservekit.artifacts.report.tables import Column, Table, numbers
 from reservekit.artifacts.report.verdicts import (
     NEW_RULE,
@@ -13,7 +22,7 @@ from reservekit.artifacts.report.verdicts import (
     cost_of_switching,
     has_warning,
 )
-from reservekit.artifacts.report.view import JobOutput, Tone, View, view_for
+from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import replay_view
 from reservekit.core.errors import counted
