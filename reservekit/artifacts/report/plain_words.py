@@ -15,13 +15,13 @@ _DIGITS_WITH_NO_RANGE, _MOST_DIGITS = 2, 4
 
 
 @dataclass(frozen=True)
-class Rounding:
+class MoneyFormat:
     """A way to write money in whole steps of 10 ** `exponent`, so that no digit is mere noise."""
 
     exponent: int
 
     @staticmethod
-    def of(figures: Sequence[Earned]) -> "Rounding":
+    def of(figures: Sequence[Earned]) -> "MoneyFormat":
         """Return the rounding that suits a typical one of these figures."""
         exponents = []
         for each in figures:
@@ -29,7 +29,7 @@ class Rounding:
             step = size * 10 ** (1 - (_MOST_DIGITS if ends else _DIGITS_WITH_NO_RANGE))
             if step := max(step, (ends[1] - ends[0]) / 2 / _STEPS_IN_A_MARGIN if ends else 0):
                 exponents.append(math.floor(math.log10(step)))
-        return Rounding(statistics.median_low(exponents or [0]))
+        return MoneyFormat(statistics.median_low(exponents or [0]))
 
     def steps(self, money: float) -> float:
         return round(money / 10.0**self.exponent, 9)
@@ -46,7 +46,7 @@ class Rounding:
         def end(money: float, outwards: int) -> str:
             steps = outwards * math.ceil(outwards * self.steps(money))
             if money and not steps:
-                return Rounding(self.exponent - 1).ends((money, money), signed)[outwards > 0]
+                return MoneyFormat(self.exponent - 1).ends((money, money), signed)[outwards > 0]
             return self.text(steps, signed)
 
         return end(interval[0], -1), end(interval[1], 1)
@@ -89,7 +89,7 @@ def days_in_words(statement: Statement, count: int) -> str:
 
 def total_in_words(statement: Statement, signed: bool = False) -> str:
     """Write a statement's total with its currency, rounded as its months are."""
-    rounding = Rounding.of(statement["months"])
+    rounding = MoneyFormat.of(statement["months"])
     steps = round(rounding.steps(statement["total"]["money"] or 0))
     return _with_currency(rounding.text(steps, signed), statement)
 
@@ -110,7 +110,7 @@ def headline_of(statement: Statement, is_whole: bool, is_early: bool, is_losing:
         return "Nothing has been measured yet." if is_whole else "This period has no days to show."
     size = total_in_words(statement)
     earned = f"{'lost' if money < 0 else 'gained'} about {size} {when}"
-    if not round(Rounding.of(statement["months"]).steps(money)):
+    if not round(MoneyFormat.of(statement["months"]).steps(money)):
         earned = f"about broke even {when}"
     if total["certainty"] == "doubtful":
         return f"The floors seem to have {earned.replace('broke', 'broken')}, but that is in doubt."
@@ -137,7 +137,7 @@ def certainty_in_words(statement: Statement) -> str:
         return "The job has a warning about how this was measured, so do not rely on the figure."
     if not (interval := total["money_ci95"]):
         return "There has been too little traffic to say how far off that figure may be."
-    low, high = Rounding.of([total]).ends(interval)
+    low, high = MoneyFormat.of([total]).ends(interval)
     if total["certainty"] == "unclear":
         worst, best = _with_currency(low, statement), _with_currency(high, statement)
         return f"The true figure could be anything from a loss of {worst} to a gain of {best}."

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from reservekit.artifacts.report import formatting as fmt
 from reservekit.artifacts.report.charts import Bar, BarChart, Tone
 from reservekit.artifacts.report.plain_words import (
-    Rounding,
+    MoneyFormat,
     certainty_in_words,
     days_in_words,
     total_in_words,
@@ -36,7 +36,7 @@ def statement_page(statement: Statement) -> str:
         view.next_step += " The command, in the job's folder, is:"
     if total["money"] is not None:
         view.sources = [f"{days_in_words(statement, total['days_measured'])} measured"]
-        rounding = Rounding.of(months)
+        rounding = MoneyFormat.of(months)
         steps = rounding.parts([each["money"] or 0.0 for each in months], total["money"])
         view.tables = lambda: [_table(statement, rounding, steps)]
         if len(months) > 1:
@@ -82,7 +82,7 @@ def _bars(months: Sequence[Month], amounts: Sequence[str]) -> BarChart:
     return BarChart("Gain or loss by month", bars, caption)
 
 
-def _table(statement: Statement, rounding: Rounding, steps: Sequence[int]) -> Table:
+def _table(statement: Statement, rounding: MoneyFormat, steps: Sequence[int]) -> Table:
     months, total = statement["months"], statement["total"]
     rows: list[Earned] = [*months, total]
     names = [
@@ -94,7 +94,7 @@ def _table(statement: Statement, rounding: Rounding, steps: Sequence[int]) -> Ta
         for each, own in zip(rows, [*steps, sum(steps)], strict=True)
     ]
     ranges = [
-        " to ".join(Rounding.of([each]).ends(each["money_ci95"], signed=True))
+        " to ".join(MoneyFormat.of([each]).ends(each["money_ci95"], signed=True))
         if each["money_ci95"] and each["certainty"] != "doubtful"
         else _DASH
         for each in rows
