@@ -3,13 +3,10 @@
 import time
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Literal
-
-import numpy as np
 
 from reservekit.artifacts.report.document import heading, public_report
 from reservekit.artifacts.report.verdicts import verdict_on
-from reservekit.core.errors import InputError, require
+from reservekit.core.errors import require
 from reservekit.core.progress import announce
 from reservekit.core.reports.live import MonitorReport
 from reservekit.jobs.options.signature import job
@@ -17,19 +14,13 @@ from reservekit.jobs.options.tools import MonitorOptions
 from reservekit.jobs.result import Result
 from reservekit.jobs.steps.currency import require_one_currency
 from reservekit.jobs.steps.load_reserves import Loaded, load_reserves
-from reservekit.live.arms.assignment import MOST_LABELS, distinct_labels
-from reservekit.live.arms.prices import LoggedRevenue
-from reservekit.live.arms.sides import Sides
 from reservekit.live.measurement import warnings
-from reservekit.live.measurement.deployment import Deployment
+from reservekit.live.measurement.days import LiveSettings, measure_days, prices_of
 from reservekit.live.measurement.history import load_history, new_days_of
-from reservekit.live.measurement.lifts import Earnings, LiveLayout
 from reservekit.live.measurement.report import OWN_COLUMNS, live_section, live_table
 from reservekit.live.measurement.statement import period_total
 from reservekit.logs.options import AuctionType, DailyLogOptions, LogOptions, Period
-from reservekit.logs.parse.column_names import folded
 from reservekit.logs.reader import Reading, read_log
-from reservekit.market.arm_labels import NO_FLOORS
 from reservekit.market.policies.policy import Needs
 
 
@@ -61,33 +52,16 @@ def monitor(options: MonitorOptions) -> Result:
     reading = _read(options, log_options, loaded)
     require_one_currency("the history", stored.currency, reading.currency)
     log, names = reading.log, reading.log.names
-    if len(labels := distinct_labels(log)) >= MOST_LABELS:
-        raise InputError(
-            f"the log's column of arms has {MOST_LABELS:,} values or more", "Check --arm-col."
-        )
-    sides = Sides.of(labels, options.control)
-    deployed = None
-    if loaded is not None:
-        table = loaded.for_log(reading).table("--reserves")
-        deployed = Deployment.of(loaded.name, table, sides, names)
-        sides = deployed.sides
-    revenue_of = _logged_revenue(reading, sides, deployed, float(options.seller_value))
-    if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
-        warnings.require_auction_type(log, sides, revenue_of)
-    unknown = warnings.unknown_floors(reading, sides, revenue_of, loaded.name if loaded else None)
-
+    table = loaded.for_log(reading).table("--reserves") if loaded else None
+    rules = LiveSettings(options.control, float(options.seller_value), table)
+    rules = replace(rules, table_name=loaded.name) if loaded else rules
     announce("Measuring")
-    calendar = log.calendar if log.has_times else None
-    live = LiveLayout(sides, revenue_of, calendar, names.segment_count)
-    earnings = Earnings.of(log, live, has_history := options.history is not None)
-    no_floors = warnings.without_floors(log, live) if NO_FLOORS in labels else np.zeros((2, 1))
-    bias = warnings.misplaced_unsold(earnings.sums, sides, no_floors)
-    bias = bias or warnings.unfair_control(log, live)
-    if bias := bias or warnings.unsold_surely_missing(log, live, earnings.sums):
-        # No lift can be trusted, so measure again with every auction left out of both sides.
-        earnings = Earnings.of(log, replace(live, sides=Sides(sides.arms, {})), has_history)
-    new_days = new_days_of(reading, live, earnings, stored.records)
-    last = new_days[earnings.sums.last_day].record
+    measured = measure_days(reading, rules, has_history := options.history is not None)
+    earnings, sides, deployed = measured.earnings, measured.sides, measured.deployed
+    if not (reading.rule.stated or (loaded and loaded.states_mechanism)):
+        warnings.require_auction_type(log, sides, measured.revenue_of)
+    new_days = new_days_of(reading, measured.records, stored.records)
+    last = new_days[measured.last_day].record
     history, fresh = stored.with_days(new_days.values(), reading.currency)
     periods, added_auctions = history.periods, bool(fresh) if stored.records else None
     move = warnings.price_move_in(periods, fresh)
@@ -97,9 +71,7 @@ def monitor(options: MonitorOptions) -> Result:
         warnings.losing_notice(earnings, loss, names, options.tolerance),
         move.notice if move else None,
         warnings.stale_notice(last.end, time.time(), added_auctions),
-        bias or warnings.no_control(reading, sides, earnings),
-        warnings.unsold_maybe_missing(reading, earnings.sums),
-        unknown,
+        *measured.flaws,
         *reading.notices,
         *(loaded.notices if loaded else ()),
     ]
@@ -110,15 +82,15 @@ def monitor(options: MonitorOptions) -> Result:
         notices += deployed.notices(last.last_part(log), names, checks_floors)
 
     lifts = live_table(earnings, names, loss is not None)
-    prices = _prices(reading) if options.prices == "auto" else options.prices
+    prices = prices_of(reading, options.prices)
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
-    section = live_section(earnings, sides, lifts, periods, prices, int(no_floors[0].sum()))
+    section = live_section(earnings, sides, lifts, periods, prices, measured.no_floors)
     section["in_period"] = period_total(periods, Period.of(options.since, options.until), prices)
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)
-    days_lost = live.days if earnings.losing_segments.any() else 0
+    days_lost = len(measured.records) if earnings.losing_segments.any() else 0
     steady = warnings.steady_days(periods, move, loss, days_lost)
     report["live"].update({"verdict": verdict, "summary": summary, "steady_days": steady})
     return Result(lifts, public_report(report), history.document(), {"rejects": reading.rejects})
@@ -142,18 +114,3 @@ def _read(options: MonitorOptions, log_options: LogOptions, loaded: Loaded | Non
     with loaded.explaining_missing_columns(options.by) if loaded else nullcontext():
         reading = read_log(options.logs, log_options, needs, assumed=kind, either_kind=True)
     return reading.with_seller_value(float(options.seller_value))
-
-
-def _logged_revenue(
-    reading: Reading, sides: Sides, deployed: Deployment | None, seller_value: float
-) -> LoggedRevenue:
-    log, files = reading.log, reading.plan.files
-    lacks_floors = sides.labels is not None and not reading.plan.has_floors
-    floors = deployed.floor_of if lacks_floors and deployed else None
-    has_paid = all(file.layout.hints.paid for file in files)
-    return LoggedRevenue(log.rule, seller_value, floors).fitted_to(log, has_paid)
-
-
-def _prices(reading: Reading) -> Literal["cpm", "each"]:
-    layout = reading.plan.layout
-    return "cpm" if layout.preset or "cpm" in folded(layout.prices[0]) else "each"

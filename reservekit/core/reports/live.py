@@ -4,6 +4,7 @@ from typing import Literal, NotRequired, TypedDict
 
 from reservekit.core.reports.shared import Input, Interval, Lift, Report
 
+Prices = Literal["cpm", "each"]
 AUCTIONS_IN_A_PRICE = {"cpm": 1000, "each": 1}
 
 Verdict = Literal["gaining", "unclear", "losing", "unmeasured"]

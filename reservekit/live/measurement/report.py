@@ -14,11 +14,9 @@ from reservekit.core.reports.live import (
     LivePeriod,
     LiveResult,
     LiveRow,
-    RunningTotal,
 )
 from reservekit.core.reports.shared import Lift
 from reservekit.live.arms.sides import IN_CONTROL, Sides
-from reservekit.live.measurement.history import DayRecord, summed
 from reservekit.live.measurement.lifts import (
     Earnings,
     Lifts,
@@ -26,9 +24,9 @@ from reservekit.live.measurement.lifts import (
     Sum,
     lift_bounds,
     lift_section,
-    reported_interval,
 )
-from reservekit.live.measurement.rounds import bucket_mean, sequence_interval
+from reservekit.live.measurement.records import DayRecord, running_total
+from reservekit.live.measurement.rounds import bucket_mean
 from reservekit.live.saved import ten_digits
 from reservekit.market.auctions import UNNAMED, Names
 from reservekit.market.calendar import is_moment, time_text
@@ -111,7 +109,7 @@ def live_section(
         "arms": list(_arms(earnings, sides)),
         "segments": segments,
         "periods": list(_periods(periods)),
-        "cumulative": running_total(periods, per),
+        "cumulative": running_total(periods, prices),
         "in_period": None,
     }
 
@@ -150,23 +148,6 @@ def _periods(periods: Sequence[DayRecord]) -> Iterator[LivePeriod]:
             "mean_floor": _ratio(each.floor, weight),
             "sell_through": {"control": control_sold, "floors": sold},
         }
-
-
-def running_total(periods: Sequence[DayRecord], per: int) -> RunningTotal | None:
-    if not (measured := [each for each in periods if each.weight > 0]):
-        return None
-    total, variances = summed(measured), (float(p.errors[0] @ p.errors[0]) for p in measured)
-    scale = next(filter(None, variances), 0.0)
-    interval = sequence_interval(total.gain, total.baseline, total.errors, scale, total.units)
-    money = total.baseline / per
-    return {
-        "lift": total.lift["lift"],
-        "lift_ci95": interval,
-        "gain": round_total(total.gain),
-        "money": round_total(total.gain / per),
-        "money_ci95": interval and reported_interval(interval[0] * money, interval[1] * money),
-        "periods": len(measured),
-    }
 
 
 def _ratio(top: float, bottom: float) -> float | None:

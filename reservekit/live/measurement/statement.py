@@ -12,11 +12,11 @@ import numpy as np
 from reservekit.artifacts.report.plain_words import day_in_words, headline_of, wait_in_words
 from reservekit.artifacts.report.verdicts import DOUBTS_ABOUT_LIFT, certainty_of
 from reservekit.core.errors import counted
-from reservekit.core.reports.live import AUCTIONS_IN_A_PRICE, PeriodTotal, Verdict
+from reservekit.core.reports.live import PeriodTotal, Prices, Verdict
 from reservekit.core.reports.statement import Action, Earned, Hold, Month, Statement
 from reservekit.core.warnings import Code
-from reservekit.live.measurement.history import DayRecord, LiveHistory
-from reservekit.live.measurement.report import running_total
+from reservekit.live.measurement.history import LiveHistory
+from reservekit.live.measurement.records import DayRecord, running_total
 from reservekit.logs.options import Period
 from reservekit.market.calendar import DAY, Calendar, is_moment, time_text
 
@@ -49,15 +49,15 @@ def statement_of(
     `verdict` and the codes in `warnings` are those of the latest night. `folder` is the job's
     folder, as the advised command should name it.
     """
-    per, everything = AUCTIONS_IN_A_PRICE[prices], history.periods
+    everything = history.periods
     in_doubt = str(Code.SPILLOVER) in warnings
     # A night that measured nothing, such as a paused one, casts no doubt on the nights before it.
     in_doubt |= verdict != "unmeasured" and any(str(code) in warnings for code in DOUBTS_ABOUT_LIFT)
-    whole = _earned(everything, per, in_doubt)
+    whole = _earned(everything, prices, in_doubt)
     if verdict == "unclear" and whole["certainty"] == "gain":  # Only a warning leads to this.
         in_doubt, whole["certainty"] = True, "doubtful"
     records = days_within(everything, period)
-    total, dates = _earned(records, per, in_doubt), list(filter(None, map(_date, records)))
+    total, dates = _earned(records, prices, in_doubt), list(filter(None, map(_date, records)))
     action, advice = _advice(everything, whole, verdict, hold, str(Code.STALE_LOG) in warnings)
     has_command = action in ("rollback", "pause", "resume")
     statement: Statement = {
@@ -65,7 +65,7 @@ def statement_of(
         "last_day": max(dates, default=None),
         "currency": history.currency,
         "total": total,
-        "months": list(_months(records, per, in_doubt)),
+        "months": list(_months(records, prices, in_doubt)),
         "days_unmeasured": len(records) - total["days_measured"],
         "headline": "",
         "action": action,
@@ -108,7 +108,7 @@ def period_total(
 ) -> PeriodTotal | None:
     """Return the total of the measured days within a period, or None if it is open or has none."""
     measured = [each for each in days_within(records, period) if each.weight > 0]
-    if period.is_open or not (total := running_total(measured, AUCTIONS_IN_A_PRICE[prices])):
+    if period.is_open or not (total := running_total(measured, prices)):
         return None
     return {**total, "first_day": _date(measured[0]), "last_day": _date(measured[-1])}
 
@@ -118,8 +118,8 @@ def _date(record: DayRecord) -> str | None:
     return time_text(day)[:10] if day is not None and is_moment(day) else None
 
 
-def _earned(records: Sequence[DayRecord], per: int, in_doubt: bool) -> Earned:
-    total = running_total(records, per)
+def _earned(records: Sequence[DayRecord], prices: Prices, in_doubt: bool) -> Earned:
+    total = running_total(records, prices)
     return {
         "money": total["money"] if total else None,
         "money_ci95": total["money_ci95"] if total else None,
@@ -129,17 +129,17 @@ def _earned(records: Sequence[DayRecord], per: int, in_doubt: bool) -> Earned:
     }
 
 
-def _months(records: Sequence[DayRecord], per: int, in_doubt: bool) -> Iterator[Month]:
+def _months(records: Sequence[DayRecord], prices: Prices, in_doubt: bool) -> Iterator[Month]:
     """Yield the undated logs if there are any, and then every month from the first to the last."""
     by_month = defaultdict(list)
     for record in records:
         by_month[(_date(record) or "")[:7]].append(record)
     if undated := by_month.pop("", None):
-        yield {"month": None, "days": None, **_earned(undated, per, in_doubt)}
+        yield {"month": None, "days": None, **_earned(undated, prices, in_doubt)}
     if by_month:
         for month in map(str, np.arange(min(by_month), np.datetime64(max(by_month)) + 1)):
             days = calendar.monthrange(int(month[:4]), int(month[5:]))[1]
-            yield {"month": month, "days": days, **_earned(by_month[month], per, in_doubt)}
+            yield {"month": month, "days": days, **_earned(by_month[month], prices, in_doubt)}
 
 
 def _advice(
@@ -191,7 +191,9 @@ def days_to_tell(measured: Sequence[DayRecord]) -> int | None:
     """
     if len(measured) < _DAYS_FOR_A_FORECAST:
         return None
-    now, earlier = (running_total(days, 1) for days in (measured, measured[: len(measured) // 2]))
+    now, earlier = (
+        running_total(days, "each") for days in (measured, measured[: len(measured) // 2])
+    )
     if not (now and earlier and now["lift"] and now["lift_ci95"] and earlier["lift_ci95"]):
         return None
     margin, earlier_margin = np.ptp([now["lift_ci95"], earlier["lift_ci95"]], axis=1) / 2

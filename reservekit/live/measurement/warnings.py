@@ -13,7 +13,6 @@ from reservekit.core.warnings import Code, Notice
 from reservekit.live.arms.assignment import mostly_bidless
 from reservekit.live.arms.prices import LoggedRevenue
 from reservekit.live.arms.sides import IN_CONTROL, LEFT_OUT, Sides
-from reservekit.live.measurement.history import DayRecord
 from reservekit.live.measurement.lifts import (
     UNIT_BUCKETS,
     Earnings,
@@ -26,6 +25,7 @@ from reservekit.live.measurement.lifts import (
     sums_by,
     sums_by_bucket,
 )
+from reservekit.live.measurement.records import DayRecord
 from reservekit.logs.reader import Reading
 from reservekit.market.arm_labels import had_no_floors
 from reservekit.market.auctions import Auctions, Names
@@ -106,7 +106,7 @@ def price_move_in(periods: Sequence[DayRecord], fresh: int) -> PriceMove | None:
     # A record of only a few hours does not represent its day.
     whole = [each for each in measured if each.auctions >= usual / 2]
     level = np.log([each.baseline / each.weight for each in whole])
-    noise = np.array([np.linalg.norm(each.errors[1]) / each.baseline for each in whole])
+    noise = np.array([each.baseline_variance**0.5 / each.baseline for each in whole])
     for count in range(1, min(max(fresh, WEEK), len(whole) - 1) + 1):
         before = slice(max(len(whole) - count - 2 * WEEK, 0), -count)
         for sign in (-1, 1):
