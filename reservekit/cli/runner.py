@@ -35,7 +35,7 @@ from reservekit.jobs.options.shared import require_codes
 from reservekit.jobs.options.signature import refuse_if_warned
 from reservekit.jobs.result import Result, Stream
 
-_TABLES_READ = ("reserves", "min_reserves", "control_reserves", "old", "new")
+_TABLES_READ = ("reserves", "min_reserves", "control_reserves", "overrides", "old", "new")
 _REWRITTEN = ("state", "history")
 _SWITCHED_ON_BY = {"charts": "html", "curve": "curve", "arms": "arms"}
 _JOB_FILES = ("Makefile", "GNUmakefile", "makefile", "reservekit.toml", "before.csv")

@@ -28,6 +28,7 @@ from reservekit.jobs.steps.load_reserves import load_reserves
 from reservekit.jobs.steps.serving import load_minimums
 from reservekit.live.measurement.fingerprints import SAMPLED_HASHES, fingerprints
 from reservekit.live.options import TunerOptions
+from reservekit.live.overrides import load_overrides
 from reservekit.live.tuning import report as tuning_report
 from reservekit.live.tuning.matching import MatchedLog, match_log
 from reservekit.live.tuning.state import Experiment, load_state, state_document
@@ -134,22 +135,23 @@ def tune_fpa(options: TuneOptions) -> Result:
             require_one_currency("--control-reserves", kept.currency, currency)
             keys, reserves, control = _with_control(keys, reserves, kept)
             currency = currency or kept.currency
-        tuner = _with_minimums(tuner, options, log_options.changed(by=keys.columns), None)
+        tuner = _with_limits(tuner, options, log_options.changed(by=keys.columns), None)
         started = tuner.start(_settings_to_save(tuning), keys, reserves, control)
         started = _in_currency(in_key_order(started), currency)
         done = _Run(_in_currency(started, options.to_currency and options.to_currency.upper()))
     else:
-        log_options = _segmented_as(saved, log_options)
-        tuner = _with_minimums(tuner, options, log_options, saved)
+        saved = _with_keys(saved, log_options.by)
+        log_options = log_options.changed(by=tuple(saved.keys.columns))
+        tuner = _with_limits(tuner, options, log_options, saved)
         saved = _in_currency(replace(saved, settings=_settings_to_save(tuning)), saved.currency)
         if logs is not None:
             done = _learn(logs, log_options, tuner, saved, options)
         else:
             starts = (options.reserves, options.control_reserves, options.initial_reserve)
             starts_again = any(each is not None for each in starts)
-            done = _Run(tuner.serving(saved), notices=(_ALREADY_STARTED,) * starts_again)
+            done = _Run(tuner.renewed(saved), notices=(_ALREADY_STARTED,) * starts_again)
 
-    experiment = replace(done.experiment, files=seen, minimums=tuner.minimums)
+    experiment = replace(done.experiment, files=seen)
     notices = [
         *tuning_report.status_notices(experiment, tuner),
         *done.notices,
@@ -179,10 +181,14 @@ def _in_currency(experiment: Experiment, currency: str | None) -> Experiment:
     return replace(experiment, settings={**experiment.settings, "currency": currency})
 
 
-def _with_minimums(
+def _with_limits(
     tuner: Tuner, options: TuneOptions, log_options: LogOptions, saved: Experiment | None
 ) -> Tuner:
-    """Give the tuner its minimum reserves, from `--min-reserves` or else the saved experiment."""
+    """Give the tuner its overrides, and the minimums from `--min-reserves` or else the state."""
+    if (overrides := options.overrides) is not None:
+        tuner = replace(
+            tuner, overrides=load_overrides(overrides, log_options.by, tuner.learner.limits)
+        )
     given = options.min_reserves
     if given is None and saved is not None and saved.minimums is not None:
         given = saved.minimums.frame
@@ -205,11 +211,24 @@ def _new_files(
     return new or None, tuple(ids)
 
 
-def _segmented_as(experiment: Experiment, options: LogOptions) -> LogOptions:
-    by = tuple(experiment.keys.columns)
-    if options.by and sorted(map(folded, rejoin_names(options.by, by))) != sorted(map(folded, by)):
-        raise _cannot_change("--by", ", ".join(by) or "none", ", ".join(options.by))
-    return options.changed(by=by)
+def _with_keys(experiment: Experiment, given: Sequence[str]) -> Experiment:
+    """Add to the experiment any key that is new in `--by`, and refuse to drop one."""
+    own = experiment.keys.columns
+    named = {folded(name): name for name in rejoin_names(given, own)}
+    if given and (missing := [name for name in own if folded(name) not in named]):
+        raise UsageError(
+            f"the experiment has --by {', '.join(own)}, which cannot change to {', '.join(given)}: "
+            f"a key can be added, but {quoted(missing[0])} cannot be removed",
+            "Put it back in --by, or start another experiment with a new --state file.",
+        )
+    added = [name for key, name in named.items() if key not in map(folded, own)]
+    _require_own_names(added)
+    return experiment.segmented_by([*own, *added])
+
+
+def _require_own_names(by: Sequence[str]) -> None:
+    for name in by:
+        require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
 
 
 def _learn(
@@ -219,7 +238,7 @@ def _learn(
     reading = reading.with_seller_value(seller_value := tuner.learner.seller_value)
     saved = _in_currency(saved, reading.currency)
     frames, found = {"rejects": reading.rejects}, reading.summary
-    read = _Run(tuner.serving(saved), input=found, notices=reading.notices, frames=frames)
+    read = _Run(tuner.renewed(saved), input=found, notices=reading.notices, frames=frames)
     has_columns = reading.plan.has_floors or reading.plan.has_arms
     # A job's settings say `auto`, since its logs get these columns only once floors are served.
     require(
@@ -237,7 +256,7 @@ def _learn(
             return read
 
     current, by_arm = saved.round - repeated, run.arm_col not in (None, AUTO, NONE)
-    matched = match_log(reading.log, saved, current, seller_value, by_arm)
+    matched = match_log(reading.log, saved, saved.tables(current), seller_value, by_arm)
     experiment, no_room, layout = read.experiment, 0, reading.plan.layout
     if not repeated:
         matched.require_unsold()
@@ -338,8 +357,7 @@ def _starting_floors(
         table = _by_segment(reserves, "--reserves", options)
         by, currency = rejoin_names(by, table.keys) or tuple(table.keys), table.currency
         keys, starts = table.key_frame, table.reserves
-    for name in by:
-        require(name not in _OWN_COLUMNS, f"--by cannot be {name!r}, a column of tune-fpa's tables")
+    _require_own_names(by)
     columns = [keys.get_column(n).to_list() if n in keys else [ANY] * len(starts) for n in by]
     if not len(starts) or (by and (ANY,) * len(by) not in zip(*columns, strict=True)):
         require(

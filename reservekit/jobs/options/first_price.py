@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 from reservekit.core.options import UNDER_ONE, Check, Section, fitting, option, override, whole
 from reservekit.jobs.options.shared import MaybeOnLog, MinReserves, OnLog, PriceLimits, PriceRange
 from reservekit.live.options import TunerOptions
-from reservekit.logs.options import AUTO, ArmColumn, FullLogOptions, LogOptions, ValueColumn
+from reservekit.logs.options import (
+    AUTO,
+    ArmColumn,
+    FullLogOptions,
+    LogOptions,
+    PathLike,
+    ValueColumn,
+)
 from reservekit.solvers.first_price.options import (
     LIVE_SCHEDULES,
     MARKETS,
@@ -96,6 +103,9 @@ class TuneOptions(MaybeOnLog, TunerSettings, MinReserves, LogOptions, ValueColum
         None,
         "FILE",
         "The floors that the control keeps, such as today's. Default the starting ones.",
+    )
+    overrides: PathLike | None = option(
+        None, "FILE", "A min, max or pin by segment, for every arm but the control."
     )
     new_only: bool = option(
         False,

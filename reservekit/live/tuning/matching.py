@@ -1,6 +1,6 @@
 """Groups a log's auctions by round, segment and arm, and totals what each group earned."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from reservekit.live.arms.assignment import Arms, Assignment, LeftOut, assign_ar
 from reservekit.live.arms.prices import Sales, sales_of
 from reservekit.live.measurement.lifts import UNIT_BUCKETS, sums_by, sums_by_bucket
 from reservekit.live.measurement.rounds import RoundTotals
-from reservekit.live.tuning.state import Experiment
+from reservekit.live.tuning.state import Experiment, Table
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions
 from reservekit.market.log import AuctionLog
@@ -31,12 +31,17 @@ class MatchedRound:
     """The auctions of one round in a log, tallied by segment and arm."""
 
     number: int
-    arms: Arms
+    table: Table  # The round's floor table,
+    arms: Arms  # and the arms that it gave each of the log's segments.
     cell: Ints  # (segments, arms): the group of `sales.paid` that holds each arm's auctions.
     sales: Sales
     totals: RoundTotals
     counts: Ints  # The number of auctions in each cell.
     wrong_floor: Flags  # The segments whose logged floors too often differ from their arms' floors.
+
+    def arms_of(self, experiment: Experiment) -> Arms:
+        """Return the arms that this round served to each row of the experiment's table."""
+        return self.table.arms_for(experiment.keys, len(experiment))
 
     @property
     def sizes(self) -> Ints:
@@ -113,14 +118,29 @@ class MatchedLog:
 
 
 def match_log(
-    log: AuctionLog, experiment: Experiment, current: int, seller_value: float, by_arm: bool
+    log: AuctionLog,
+    experiment: Experiment,
+    tables: Mapping[int, Table],
+    seller_value: float,
+    by_arm: bool,
 ) -> MatchedLog:
-    """Match a log's auctions to the experiment's arms, in the rounds up to `current`."""
+    """Match a log's auctions to the arms of some rounds of an experiment, the current one first.
+
+    Pinned segments are left out. They teach nothing, and no brake could undo what they lose.
+    """
     announce("Matching auctions to arms")
-    rows = experiment.rows_for(log.names)
-    tables = {number: arms.take(rows) for number, arms in experiment.tables(current).items()}
-    assignment, left_out = assign_arms(log, tables, by_arm)
-    rounds = _rounds(log, assignment, list(_sales_by_round(log, assignment)), seller_value)
+    names, rows = log.names, experiment.rows_for(log.names)
+    arms = {
+        number: each.arms.take(rows)
+        if each.keys is experiment.keys
+        else each.arms_for(names.segments, names.segment_count)
+        for number, each in tables.items()
+    }
+    assignment, left_out = assign_arms(log, arms, by_arm)
+    exempt = [(each.floors == 0).any(axis=1) for each in assignment.tables.values()]
+    if (is_pinned := np.any([experiment.is_pinned[rows], *exempt], axis=0)).any():
+        log = log.where(lambda batch: ~is_pinned[batch.segment])
+    rounds = _rounds(log, assignment, tables, seller_value)
     return MatchedLog(log, rows, assignment, left_out, list(rounds))
 
 
@@ -144,9 +164,10 @@ def _sales_by_round(log: AuctionLog, assignment: Assignment) -> Iterator[Sales]:
 
 
 def _rounds(
-    log: AuctionLog, assignment: Assignment, sales: list[Sales], seller_value: float
+    log: AuctionLog, assignment: Assignment, tables: Mapping[int, Table], seller_value: float
 ) -> Iterator[MatchedRound]:
     """Total revenue by round. Arms that the log can't tell apart are split by traffic share."""
+    sales = list(_sales_by_round(log, assignment))
     cell, rounded_bid = assignment.shared, np.concatenate([each.rounded_bid for each in sales])
     sets = sum_by(cell.ravel(), np.tile(2 ** np.arange(len(ARMS)), cell.size // 3), cell.size)
     sets = sets.astype(np.int64)
@@ -172,6 +193,7 @@ def _rounds(
         by_segment = by_cell[:7, cell[at]] * parts[sets[cell[at]], range(len(ARMS))]
         yield MatchedRound(
             number=number,
+            table=tables[number],
             arms=arms,
             cell=cell[at] - at * cell[0].size,
             sales=sales[at],

@@ -58,7 +58,7 @@ def run_trial(publisher: Publisher, tuner: Tuner, seed: int, trial: int, trials:
         if number < recipe.rounds:
             by_slot += own / recipe.rounds
             log = _traffic(publisher, names, arms, Day(publisher.prices_on(number), demand), random)
-            matched = match_log(log, experiment, experiment.round, 0.0, by_arm=False)
+            matched = match_log(log, experiment, experiment.tables(experiment.round), 0.0, False)
             experiment, _ = tuner.advance(experiment, matched, str(number))
             mean_floor = float(publisher.traffic @ arms.floors @ arms.shares)
             demand = publisher.demand_after(demand, mean_floor)

@@ -226,7 +226,8 @@ def status_notices(experiment: Experiment, tuner: Tuner) -> Iterator[Notice]:
         yield Notice(Code.LOSING, reason(experiment, tuner))
     checked = watch.fall is not None and watch.since == experiment.round
     if most is not None and (checked or (braking and experiment.brake.since == experiment.round)):
-        now, before = (a.floors[:, [LOW, HIGH]] for a in (experiment.arms, experiment.earlier[0]))
+        last_two = map(experiment.unpinned, (experiment.arms, experiment.earlier[0]))
+        now, before = (each.floors[:, [LOW, HIGH]] for each in last_two)
         if (change := np.abs(now.mean(axis=1) / before.mean(axis=1) - 1).max()) > most:
             what = "The check for buyers who leave" if checked else "The brake"
             yield Notice(

@@ -5,7 +5,7 @@ want to read is plain JSON. The rest is little-endian floats in base64: 64 bits 
 records a floor, and 32 for what has been learned.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -32,6 +32,20 @@ _EXACT = ("unit", "position", "width", "volatility")
 
 
 @dataclass(frozen=True, eq=False)
+class Table:
+    """The floor table of one round: its keys, and the arms of each row."""
+
+    keys: pl.DataFrame
+    arms: Arms
+
+    def arms_for(self, keys: pl.DataFrame, count: int) -> Arms:
+        """Look up the arms for `count` rows of keys, which have at least this table's columns."""
+        return (
+            self.arms if keys is self.keys else self.arms.take(match_rows(self.keys, keys, count))
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Experiment:
     """The state of a live first-price experiment. Arrays have an entry per floor table row."""
 
@@ -51,6 +65,7 @@ class Experiment:
     sampled: tuple[int, ...] = ()  # `Fingerprint.sampled` of the newest log.
     files: tuple[str, ...] = ()  # The ids of the files that `--new-only` has seen.
     minimums: ReserveTable | None = None
+    bounds: Floats | None = None  # (rows, 2): the overrides under which `arms` were chosen.
     cumulative: CumulativeGain = field(default_factory=CumulativeGain)
     watch: Watch = field(default_factory=Watch)
     brake: Brake = field(default_factory=Brake)
@@ -75,7 +90,20 @@ class Experiment:
     def best_reserves(self) -> Floats:
         """The learned reserves, or the starting ones if higher floors drove buyers away."""
         is_holding = self.watch.status == Status.HOLDING
-        return self.arms.floors[:, CONTROL] if is_holding else self.states.reserve
+        best = self.arms.floors[:, CONTROL] if is_holding else self.states.reserve
+        return best if self.bounds is None else best.clip(*self.bounds.T)
+
+    @property
+    def is_pinned(self) -> Flags:
+        """Flags for the floor table's rows whose probes an override fixes at one price."""
+        if self.bounds is None:
+            return np.zeros(len(self), bool)
+        return np.equal(*self.bounds.T)
+
+    def unpinned(self, arms: Arms) -> Arms:
+        """Return the arms with the learner's own reserves in place of pins, which may be 0."""
+        is_pin = (self.is_pinned[:, None] | (arms.floors == 0)) & (np.arange(len(ARMS)) != CONTROL)
+        return Arms(np.where(is_pin, self.states.reserve[:, None], arms.floors), arms.shares)
 
     @property
     def is_fallback(self) -> Flags:
@@ -86,10 +114,30 @@ class Experiment:
         """Return, for each segment of a log, the row of the floor table that applies to it."""
         return match_rows(self.keys, names.segments, names.segment_count)
 
-    def tables(self, newest: int) -> dict[int, Arms]:
-        """Map round numbers to their arms, for round `newest` and the stored ones before it."""
+    def tables(self, newest: int) -> dict[int, Table]:
+        """Map round numbers to their tables, for round `newest` and the stored ones before it."""
         known = dict(zip(range(self.round, 0, -1), (self.arms, *self.earlier), strict=False))
-        return {n: arms for n, arms in known.items() if newest - ROUNDS_KEPT < n <= newest}
+        return {n: Table(self.keys, known[n]) for n in known if newest - ROUNDS_KEPT < n <= newest}
+
+    def rows_in(self, other: "Experiment") -> Ints:
+        """Return, for each row of this floor table, the row of `other` that applies to it."""
+        return match_rows(other.keys, self.keys, len(self))
+
+    def serves_as(self, earlier: "Experiment") -> bool:
+        """Test whether every auction gets the same arms as from an earlier, coarser table."""
+        arms = earlier.arms.take(self.rows_in(earlier))
+        return all(map(np.array_equal, vars(arms).values(), vars(self.arms).values()))
+
+    def segmented_by(self, by: Sequence[str]) -> "Experiment":
+        """Return the experiment with the key columns `by`. Its rows get `*` in any new one."""
+        stars = pl.repeat(ANY, len(self), eager=True)
+        keys = {name: self.keys.get_column(name, default=stars) for name in by}
+        return replace(self, keys=pl.DataFrame(keys))
+
+    def next_round(self) -> "Experiment":
+        """Return the experiment one round on, with its arms remembered as the last round's."""
+        earlier = (self.arms, *self.earlier)[:ROUNDS_KEPT]
+        return replace(self, rounds=self.rounds + 1, earlier=earlier)
 
     def take(self, rows: Ints) -> "Experiment":
         arrays = ("auctions", "waiting", "idle", "stepped", "value")
@@ -101,6 +149,7 @@ class Experiment:
             earlier=tuple(arms.take(rows) for arms in self.earlier),
             pool=self.pool and self.pool.take(rows),
             brake=self.brake.take(rows),
+            bounds=None if self.bounds is None else self.bounds[rows],
             **{name: getattr(self, name)[rows] for name in arrays},
         )
 
@@ -140,6 +189,8 @@ def state_document(experiment: Experiment) -> Document:
         body["files"] = experiment.files
     if experiment.minimums is not None:
         body["minimums"] = [[column.name, column.to_list()] for column in experiment.minimums.frame]
+    if experiment.bounds is not None:
+        body["bounds"] = packed(np.nan_to_num(experiment.bounds, posinf=-1.0), "<f8")
     return seal(FORMAT, VERSION, body)
 
 
@@ -196,8 +247,10 @@ def _from_version_2(experiment: Experiment, body: Document) -> Experiment:
     shares = unpacked(body["earlier"]["shares"], (ROUNDS_KEPT, len(ARMS)), kind="<f8")
     value, brake = unpacked(body["value"], (count,)), body.get("brake", vars(Brake()))
     good = brake["good"] and _positive(unpacked(brake["good"], (count,), kind="<f8"), count)
+    bounds = unpacked(body["bounds"], (count, 2), kind="<f8") if "bounds" in body else None
     return replace(
         experiment,
+        bounds=None if bounds is None else np.where(bounds < 0, np.inf, bounds),
         earlier=tuple(map(Arms, floors, shares)),
         value=np.where(value < 0, np.nan, value),
         pool=body["pool"] and _like(Pool.empty(count), body["pool"]),
@@ -223,7 +276,9 @@ def _minimums(columns: list[tuple[str, list[object]]]) -> ReserveTable:
 
 
 def _arms(body: Document, count: int) -> Arms:
-    floors = np.column_stack([_positive(body[name]["reserve"], count) for name in ARMS])
+    floors = np.array([body[name]["reserve"] for name in ARMS], np.float64).reshape(-1, count).T
+    _positive(np.where(floors == 0, 1.0, floors), floors.size)  # A pin may be 0.
+    _positive(floors[:, CONTROL], count)
     return Arms(floors, np.array([float(body[name]["share"]) for name in ARMS]))
 
 

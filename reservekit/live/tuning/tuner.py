@@ -27,6 +27,7 @@ from reservekit.live.arms.assignment import ROUNDS_KEPT, Arms
 from reservekit.live.arms.prices import effective_counts
 from reservekit.live.measurement.rounds import PROBES, bucket_mean
 from reservekit.live.options import TunerOptions
+from reservekit.live.overrides import Overrides
 from reservekit.live.saved import as_stored
 from reservekit.live.tuning.matching import MatchedLog, MatchedRound
 from reservekit.live.tuning.safeguards import (
@@ -40,7 +41,7 @@ from reservekit.live.tuning.safeguards import (
 from reservekit.live.tuning.state import Experiment
 from reservekit.market.arm_labels import ARMS, CONTROL, HIGH, LOW
 from reservekit.market.auctions import Auctions, Names
-from reservekit.market.policies.matching import match_rows
+from reservekit.market.policies.matching import match_rows, widened
 from reservekit.market.policies.table import ReserveTable
 from reservekit.market.tally import Tally
 from reservekit.solvers.first_price.learners.learner import Learner
@@ -70,6 +71,7 @@ class Tuner:
     learner: Learner
     options: TunerOptions
     minimums: ReserveTable | None = None  # Contractual floors, under which no arm may go.
+    overrides: Overrides | None = None  # An operator's limits on the probes.
 
     @property
     def watches(self) -> bool:
@@ -109,38 +111,70 @@ class Tuner:
 
     def serving(self, experiment: Experiment) -> Experiment:
         """Return the experiment with the arms to serve next, within the current limits."""
-        experiment, least = self._with_minimums(experiment)
+        experiment = self._with_limited_rows(experiment)
+        keys, count = experiment.keys, len(experiment)
+        least = self.minimums.reserves_for(keys, count) if self.minimums else np.zeros(count)
+        limits = self.overrides.bounds(keys, count) if self.overrides else (0.0, np.inf)
+        low, high = (np.maximum(each, least) for each in limits)
         states = self.learner.within_limits(experiment.states)
-        position, reserve = np.maximum([states.position, states.reserve], least)
+        # A pinned row keeps its own guess, to go on from when the pin is removed.
+        guess = np.array([states.position, states.reserve])
+        position, reserve = np.where(low == high, np.maximum(guess, least), guess.clip(low, high))
         states = replace(states, position=position, reserve=reserve)
         control = self.learner.allowed(experiment.arms.floors[:, CONTROL])
         watch = experiment.watch if self.watches else Watch()
         probes = self.learner.probes(states).T
         if watch.paused or experiment.brake.left(experiment.round):
             probes = np.array([control if watch.paused else states.reserve] * 2)
+        elif self.overrides:
+            probes = self.learner.apart(probes.clip(low, high), low, high)
         share = self.options.control_share
         shares = round_sig(np.array([(1 - share) / 2, (1 - share) / 2, share]))
-        arms = Arms(np.maximum(np.column_stack([*probes, control]), least[:, None]), shares)
-        return replace(experiment, states=states, arms=arms, watch=watch)
+        arms = Arms(np.column_stack([*probes.clip(low, high), np.maximum(control, least)]), shares)
+        bounds = np.column_stack([low, high]) if self.overrides else None
+        return replace(
+            experiment, states=states, arms=arms, watch=watch, bounds=bounds, minimums=self.minimums
+        )
 
-    def _with_minimums(self, experiment: Experiment) -> tuple[Experiment, Floats]:
-        """Add table rows that contractual minimums need. Also return every row's minimum."""
-        if (minimums := self.minimums) is None:
-            return experiment, np.zeros(len(experiment))
-        keys = experiment.keys
-        least = pl.Series("reserve", minimums.reserves_for(keys, len(experiment)))
-        held = held_to_minimums(ReserveTable(pl.DataFrame([*keys, least]), "first-price"), minimums)
-        if held.frame.height > len(experiment):
-            source = match_rows(keys, held.key_frame, held.frame.height)
-            differs = [(keys[c.name][source] != c).to_numpy() for c in held.key_frame]
-            grown = replace(experiment.take(source), keys=held.key_frame)
-            experiment = self._cleared(grown, np.any(differs, axis=0))
-        return experiment, minimums.reserves_for(experiment.keys, len(experiment))
+    def renewed(self, experiment: Experiment) -> Experiment:
+        """Return the experiment within the current limits, in a new round if its arms change."""
+        served = self.serving(experiment)
+        if served.serves_as(experiment):
+            return served
+        # The blank keeps the last log from being taken for one of the round before this.
+        logs = (*experiment.logs, "")[-_REMEMBERED_LOGS:]
+        return self.serving(replace(experiment.next_round(), logs=logs))
+
+    def _with_limited_rows(self, experiment: Experiment) -> Experiment:
+        """Add the table rows that contractual minimums and overrides need."""
+        if (minimums := self.minimums) is not None:
+            least = pl.Series("reserve", minimums.reserves_for(experiment.keys, len(experiment)))
+            table = ReserveTable(pl.DataFrame([*experiment.keys, least]), "first-price")
+            held = held_to_minimums(table, minimums).frame
+            experiment = self.with_rows(experiment, widened(held, experiment.keys.columns))
+        if self.overrides:
+            experiment = self.with_rows(experiment, self.overrides.rows_for(experiment.keys)[0])
+        return experiment
+
+    def with_rows(self, experiment: Experiment, keys: pl.DataFrame) -> Experiment:
+        """Grow the table to `keys`. A new row starts from the floors of the row that served it."""
+        if keys.height <= len(experiment):
+            return experiment
+        source = match_rows(experiment.keys, keys, keys.height)
+        differs = [(experiment.keys[c.name][source] != c).to_numpy() for c in keys]
+        grown = replace(experiment.take(source), keys=keys)
+        return in_key_order(self._cleared(grown, np.any(differs, axis=0)))
 
     def advance(
         self, experiment: Experiment, matched: MatchedLog, fingerprint: str
     ) -> tuple[Experiment, int]:
         """Learn from a log. Return the next state, and how many new segments did not fit."""
+        learned, no_room = self.learn(experiment, matched)
+        logs = (*experiment.logs, fingerprint)[-_REMEMBERED_LOGS:]
+        return self.serving(replace(learned, logs=logs)), no_room
+
+    def learn(self, experiment: Experiment, matched: MatchedLog) -> tuple[Experiment, int]:
+        """Move on a round by a log, as `advance` does, but leave the next arms to be chosen."""
         announce("Learning")
         experiment = self._with_safeguards(experiment, matched)
         grown, segment, row, no_room = self._with_new_segments(experiment, matched)
@@ -157,26 +191,25 @@ class Tuner:
         moves, waiting = self._ready(grown, counts)
         states, pool = grown.states, grown.pool
         if moves is not None:
-            tables = grown.tables(grown.round)
-            samples = [sample_of(each, segment, row, tables[each.number]) for each in rounds]
+            tables = [grown.unpinned(each.arms_of(grown)) for each in rounds]
+            samples = [sample_of(e, segment, row, t) for e, t in zip(rounds, tables, strict=True)]
+            moves &= ~grown.is_pinned
             states, pool = self._learned(grown, samples, moves)
         held = (self.learner.change_needed(states) > 0) & (states.reserve == grown.states.reserve)
         if grown.brake.left(upcoming := grown.round + 1):
             is_new = grown.brake.since == upcoming
             kept = grown.brake.last_good(grown.arms) if is_new else grown.states.reserve
+            kept = np.where(grown.is_pinned, grown.states.reserve, kept)
             states, moves = self.learner.reset_to(states, kept), None
         stepped = replace(
-            grown,
+            grown.next_round(),
             states=states,
             pool=pool,
-            earlier=(grown.arms, *grown.earlier)[:ROUNDS_KEPT],
             auctions=grown.auctions + counts.sum(axis=1),
             waiting=waiting,
             stepped=~held & (False if moves is None else moves),
-            rounds=experiment.rounds + 1,
-            logs=(*experiment.logs, fingerprint)[-_REMEMBERED_LOGS:],
         )
-        return self.serving(in_key_order(stepped)), no_room
+        return in_key_order(stepped), no_room
 
     def _with_safeguards(self, experiment: Experiment, matched: MatchedLog) -> Experiment:
         """Update the total gain, and the checks for losses and departing buyers, from a log."""
@@ -353,7 +386,7 @@ def _brake(experiment: Experiment, matched: MatchedLog) -> Brake:
     if not np.isfinite(error := float(ratio.standard_error)):
         return brake
     sizes = sum_by(matched.rows, main.sizes, len(experiment)).astype(np.int64)
-    arms = experiment.tables(experiment.round)[main.number]
+    arms = experiment.unpinned(main.arms_of(experiment))
     return updated_brake(brake, arms, sizes, float(ratio.value) - 1, error, experiment.round + 1)
 
 
@@ -361,7 +394,8 @@ def _signals(matched: MatchedLog) -> Floats | None:
     """Summarise a log for the check on departing buyers. Return None without control data."""
     at_start, rise = np.zeros_like(matched.main.totals.buckets[:, CONTROL]), 0.0
     for each in matched.rounds:
-        over = np.log(each.arms.floors / each.arms.floors[:, [CONTROL]])
+        ratio = each.arms.floors / each.arms.floors[:, [CONTROL]]
+        over = np.log(np.where(each.sizes[:, None] > 0, ratio, 1.0))
         at_start += each.totals.buckets[:, ~over.any(axis=0)].sum(axis=1)
         rise += float(each.sizes @ np.maximum(over[:, PROBES].mean(axis=1), 0))
     control, auctions = bucket_mean(at_start), int(matched.sizes.sum())

@@ -87,6 +87,27 @@ class Learner:
             low, high = np.where(same & ~upward, below, low), np.where(same & upward, above, high)
         return np.column_stack([low, high])
 
+    def apart(self, probes: Floats, least: Floats, most: Floats) -> Floats:
+        """Separate probes, as (2, segments), that a bound has pushed onto one allowed price."""
+        if not self._has_price_grid:
+            return probes
+        (low, high), (below, above) = probes, self._neighbours(probes[0])
+        low = np.where((low == high) & (high == most), np.minimum(below, low), low)
+        return np.array([low, np.where((low == high) & (low == least), above.clip(high), high)])
+
+    def within_a_step(self, states: SegmentStates, origin: SegmentStates) -> SegmentStates:
+        """Pull back any reserve that is further from its `origin` than one round may move it."""
+        nothing = np.zeros(len(states.unit))
+        (low, high), window = self._step_range(origin, nothing), self._next_window(origin)
+        is_far = (states.position < low) | (states.position > high)
+        is_far |= (states.reserve < window.low) | (states.reserve > window.high)
+        near = self.moved(origin, states.position, states.width, True, nothing)
+        return replace(
+            states,
+            position=np.where(is_far, near.position, states.position),
+            reserve=np.where(is_far, near.reserve, states.reserve),
+        )
+
     def step(
         self,
         states: SegmentStates,
