@@ -86,7 +86,8 @@ def monitor(options: MonitorOptions) -> Result:
     settings = {**options.values(), "reserves": loaded and loaded.name, "by": list(names.by)}
     settings["history"] = options.history if isinstance(options.history, str) else None
     section = live_section(earnings, sides, lifts, periods, prices, measured.no_floors)
-    section["in_period"] = period_total(periods, Period.of(options.since, options.until), prices)
+    period = Period.of(options.since, options.until) if has_history else Period()
+    section["in_period"] = period_total(periods, period, prices)
     head = heading("monitor", settings, notices)
     report: MonitorReport = {**head, "input": reading.summary, "live": section}
     verdict, summary = verdict_on(report, loss.share if loss else None, has_history)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 Tone = Literal["good", "doubt", "bad", "plain"]
 """How a result stands. Only a gain that is proven is `good`, and only that is shown in green."""
 
-_PALETTE = ("#1769aa", "#d9730d", "#0b9a6d", "#b8478f", "#7a5cc7", "#8a6d1b", "#3aa6c9", "#c23b3b")
+# These colours only tell lines apart, so none is green.
+_PALETTE = ("#1769aa", "#d9730d", "#7a5cc7", "#3aa6c9", "#b8478f", "#8a6d1b", "#e0b000", "#c23b3b")
 
 
 class Colour(StrEnum):
@@ -33,7 +34,10 @@ class Axis(NamedTuple):
 
 
 class Line(NamedTuple):
-    """A line of a chart. `band` has the edges of an area to shade, and `mark` is a dot to draw."""
+    """A line of a chart. `band` has the edges of an area to shade, and `mark` is a dot to draw.
+
+    A line that `shows_losses` is red wherever it is under zero.
+    """
 
     label: str
     x: ArrayLike
@@ -42,6 +46,7 @@ class Line(NamedTuple):
     mark: tuple[float, float] | None = None
     colour: str | None = None
     style: Literal["solid", "dashed", "dots"] = "solid"
+    shows_losses: bool = False
 
 
 class LineChart(NamedTuple):

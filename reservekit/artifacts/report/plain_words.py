@@ -10,7 +10,7 @@ from reservekit.core.errors import counted
 from reservekit.core.reports.shared import Interval
 from reservekit.core.reports.statement import Earned, Statement
 
-_STEPS_IN_A_MARGIN = 3  # A margin of error is from 3 to 30 steps of rounding.
+_STEPS_IN_A_MARGIN = 10  # Money is rounded so that its margin of error has two digits.
 _DIGITS_WITH_NO_RANGE, _MOST_DIGITS = 2, 4
 
 
@@ -87,48 +87,45 @@ def days_in_words(statement: Statement, count: int) -> str:
     return counted(count, "day" if is_dated else "period")
 
 
-def total_in_words(statement: Statement, signed: bool = False) -> str:
-    """Write a statement's total with its currency, rounded as its months are."""
-    rounding = MoneyFormat.of(statement["months"])
-    steps = round(rounding.steps(statement["total"]["money"] or 0))
-    return _with_currency(rounding.text(steps, signed), statement)
-
-
 def headline_of(statement: Statement, is_whole: bool, is_early: bool, is_losing: bool) -> str:
     """Return one sentence on how much the floors gained or lost in a statement's period.
 
     `is_whole` says that the period has all of the history, `is_early` that more days may yet settle
-    it, and `is_losing` that it ends with floors that are losing now.
+    it, and `is_losing` that it ends with days on which the floors lost.
     """
     total, first, last = statement["total"], statement["first_day"], statement["last_day"]
-    is_dated = all(each["month"] for each in statement["months"])
-    when = f"over {days_in_words(statement, total['days_measured'] + statement['days_unmeasured'])}"
-    when = span_in_words(first, last) if first and last and is_dated else when
+    when = "in all" if is_whole else "in the period chosen"
+    if first and last and all(each["month"] for each in statement["months"]):
+        when = span_in_words(first, last)
     if (money := total["money"]) is None:
-        if statement["months"]:
+        if not statement["months"] and not is_whole:
+            return "The job has no days on record in the period chosen."
+        if first or not is_whole:
             return f"Nothing could be measured {when}."
-        return "Nothing has been measured yet." if is_whole else "This period has no days to show."
-    size = total_in_words(statement)
-    earned = f"{'lost' if money < 0 else 'gained'} about {size} {when}"
-    if not round(MoneyFormat.of(statement["months"]).steps(money)):
-        earned = f"about broke even {when}"
-    if total["certainty"] == "doubtful":
-        return f"The floors seem to have {earned.replace('broke', 'broken')}, but that is in doubt."
-    if total["certainty"] == "loss":
-        return f"The floors {earned}."
+        return "Nothing has been measured yet."
+    form, certainty = MoneyFormat.of(statement["months"]), total["certainty"]
+    steps = round(form.steps(money))
+    earned = (
+        f"{'lost' if money < 0 else 'gained'} about {_with_currency(form.text(steps), statement)}"
+    )
+    if certainty in ("gain", "loss"):
+        turned = ", but the latest days show a loss" * (is_losing and certainty == "gain")
+        return f"The floors {earned} {when}{turned}."
+    seem = f"floors seem to have {earned if steps else 'broken even'} {when}"
+    if certainty == "doubtful":
+        return f"The {seem}, but that is in doubt."
     if is_losing:
-        chance = ", which could be chance" * (total["certainty"] == "unclear")
-        return f"The floors {earned}{chance}, {'but' if money > 0 else 'and'} they are losing now."
-    if total["certainty"] == "gain":
-        return f"The floors {earned}."
-    earned = earned.replace("broke", "broken")
-    start = "It is too early to tell: the" if is_early else "The"
-    return f"{start} floors seem to have {earned}, but that could be chance."
+        return f"The {seem}, which could be chance, but the latest days show a loss."
+    if is_early:
+        return f"It is too early to tell, but the {seem}."
+    return f"The {seem}" + (", but that could be chance." if steps else ".")
 
 
 def certainty_in_words(statement: Statement) -> str:
     """Return a sentence or two on how sure a statement's total is, with its range."""
     total = statement["total"]
+    if not statement["months"]:
+        return "Figures appear here once the job has measured a day of the period."
     if total["certainty"] == "unmeasured":
         return (
             "A gain can be measured only when some traffic runs with the floors and some without."

@@ -5,7 +5,6 @@ import math
 import shlex
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from reservekit.logs.options import Period
 from reservekit.market.calendar import DAY, Calendar, is_moment, time_text
 
 _LONG_ENOUGH = 90  # After this many days with no answer, waiting is no longer the advice.
+_LATELY = 30
 _DAYS_FOR_A_FORECAST = 7
 _NARROWING = 0.45  # The range narrows as the number of days to this power, a little under a half.
 _LEAST_NARROWING = 1.2  # A forecast needs the range to have narrowed this much in the latter half,
@@ -28,7 +28,7 @@ _WIDEST_MARGIN = 1.75  # and a margin of error of at most this many times the es
 
 _HELD = {
     "paused": "The floors have been paused since {}, so they neither gain nor lose.",
-    "paused-itself": "The job paused itself on {}, because the floors were clearly losing money.",
+    "paused-itself": "It paused itself on {}, because the floors were clearly losing money.",
     "rolled-back": "The floors were rolled back on {}, and have not been updated since.",
     "edited": "The floors were edited by hand, and have not been updated since {}.",
 }
@@ -37,7 +37,7 @@ _HELD = {
 def statement_of(
     history: LiveHistory,
     period: Period,
-    prices: Literal["cpm", "each"],
+    prices: Prices,
     verdict: Verdict | None,
     hold: Hold | None,
     *,
@@ -104,7 +104,7 @@ def days_within(records: Sequence[DayRecord], period: Period) -> list[DayRecord]
 
 
 def period_total(
-    records: Sequence[DayRecord], period: Period, prices: Literal["cpm", "each"]
+    records: Sequence[DayRecord], period: Period, prices: Prices
 ) -> PeriodTotal | None:
     """Return the total of the measured days within a period, or None if it is open or has none."""
     measured = [each for each in days_within(records, period) if each.weight > 0]
@@ -153,12 +153,15 @@ def _advice(
     if hold:
         held = _HELD[hold["kind"]].format(day_in_words(hold["since"]))
         if hold["kind"].startswith("paused"):
-            return "resume", f"{held} Resume the job once the cause is found and put right."
+            return "resume", f"Resume the job, but only when the cause is put right. {held}"
         if verdict == "losing":
-            return "pause", f"{held} The latest days show a loss: pause the job if that goes on."
-        return "resume", f"{held} Resume the job when you want it to set the floors again."
+            return "pause", f"Pause the job if the loss of the latest days goes on. {held}"
+        return "resume", f"Resume the job when you want it to set the floors again. {held}"
     if verdict == "losing":
-        return "rollback", "Roll the floors back, because they are losing money now."
+        return (
+            "rollback",
+            "Roll the floors back, because they have been losing money in the latest days.",
+        )
     ask = "Have someone look at the job"
     if is_stale:
         return "look", f"{ask}, because no recent log has reached it."
@@ -168,11 +171,15 @@ def _advice(
         return "look", f"{ask}, because its latest logs do not show what the floors earn."
     if whole["certainty"] == "unmeasured":
         return "wait", "Wait for a day of traffic that has run both with the floors and without."
+    measured = [each for each in records if each.weight > 0]
+    # A slow loss may escape the nightly test, and an old gain would hide it in the total.
+    lately = certainty_of(running_total(measured[-_LATELY:], "each"))
+    if lately == "loss" and whole["certainty"] != "loss":
+        return "look", f"{ask}. The floors have lost money over the last month or so."
     if whole["certainty"] == "gain":
         return "keep", "Keep the floors. Since the start, they have almost certainly gained money."
     if whole["certainty"] == "loss":
         return "look", f"{ask}. The floors have lost money in all, though no loss shows now."
-    measured = [each for each in records if each.weight > 0]
     more = days_to_tell(measured)
     if len(measured) >= _LONG_ENOUGH and (more is None or more > _LONG_ENOUGH):
         span = counted(len(measured), "day" if _date(measured[0]) else "period")

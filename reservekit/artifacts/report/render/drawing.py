@@ -9,11 +9,13 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis as DrawnAxis
 from matplotlib.figure import Figure
 
 from reservekit.artifacts.report.charts import Axis, Chart, Colour, LineChart, RowChart
 from reservekit.artifacts.report.formatting import MONTHS, change
 from reservekit.artifacts.report.render.lettering import row_labels
+from reservekit.core.arrays import Floats
 
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
@@ -34,7 +36,8 @@ STYLE: dict[Any, Any] = {
 }
 _SVG_INCHES = 4.7
 _BROWSER_FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
-_DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28, 56, 91, 182, 365, 730, 10**6)
+_DAYS_BETWEEN_TICKS = (1, 2, 4, 7, 14, 28)
+_MONTHS_BETWEEN_TICKS = (2, 3, 6, 12, 24, 60, 12 * 2000)
 
 
 def as_svg(chart: Chart) -> str:
@@ -81,9 +84,20 @@ def _draw_lines(axes: Axes, chart: LineChart) -> None:
             axes.plot(x, y, "o", color=colour, markersize=4, alpha=alpha, markeredgewidth=0)
         else:
             width = 2.0 if colour == Colour.INK else 1.5
-            axes.plot(x, y, color=colour, linewidth=width, linestyle=line.style)
+            parts = _split_at_zero(x, y) if line.shows_losses else [(x, y)]
+            for part, own in zip(parts, (colour, Colour.RED), strict=False):
+                if np.isfinite(part[1]).any():
+                    axes.plot(*part, color=own, linewidth=width, linestyle=line.style)
         if line.mark is not None:
             axes.plot(*line.mark, "o", color=colour, markeredgecolor="white", ms=7, zorder=5)
+
+
+def _split_at_zero(x: Floats, y: Floats) -> list[tuple[Floats, Floats]]:
+    """Return the part of a line that is above zero and the part below, each with NaN elsewhere."""
+    at = np.flatnonzero(y[:-1] * y[1:] < 0)
+    crossings = x[at] + (x[at + 1] - x[at]) * y[at] / (y[at] - y[at + 1])
+    x, y = np.insert(x, at + 1, crossings), np.insert(y, at + 1, 0.0)
+    return [(x, np.where(side * y >= 0, y, np.nan)) for side in (1, -1)]
 
 
 def _draw_rows(axes: Axes, chart: RowChart) -> None:
@@ -132,6 +146,9 @@ def _set_axis(axes: Axes, which: Literal["x", "y"], axis: Axis) -> None:
     if axis.log and most > 8 * least:
         multiples = (1, 3) if most < 2000 * least else (1,)
         scale.set_major_locator(ticker.LogLocator(subs=multiples, numticks=8))
+    elif axis.unit == "date" and most - least > 6 * _DAYS_BETWEEN_TICKS[-1]:
+        _set_month_ticks(scale, least, most)
+        return
     elif axis.unit == "date":
         step = next(n for n in _DAYS_BETWEEN_TICKS if most - least <= 6 * n)
         scale.set_major_locator(ticker.MultipleLocator(step))
@@ -142,9 +159,23 @@ def _set_axis(axes: Axes, which: Literal["x", "y"], axis: Axis) -> None:
     scale.set_major_formatter(ticker.FuncFormatter(partial(_tick_label, axis.unit)))
 
 
+def _set_month_ticks(scale: DrawnAxis, least: float, most: float) -> None:
+    """Label a long axis of dates with the first days of some months, as in "Jul 2026"."""
+    first, last = (_date_at(each) for each in (least, most))
+    months = range(12 * first.year + first.month, 12 * last.year + last.month)
+    step = next(n for n in _MONTHS_BETWEEN_TICKS if len(months) <= 5 * n)
+    days = [date(each // 12, each % 12 + 1, 1) for each in months if each % step == 0]
+    labels = [f"{MONTHS[each.month - 1][:3]} {each.year}" for each in days]
+    scale.set_ticks([each.toordinal() for each in days], labels)
+
+
+def _date_at(ordinal: float) -> date:
+    return date.fromordinal(min(max(round(ordinal), 1), date.max.toordinal()))
+
+
 def _tick_label(unit: str, value: float, _position: int | None) -> str:
     if unit == "date":
-        day = date.fromordinal(min(max(round(value), 1), date.max.toordinal()))
+        day = _date_at(value)
         return f"{day.day} {MONTHS[day.month - 1][:3]}"
     if unit in ("share", "change"):
         sign = "+" if unit == "change" and value > 1e-12 else ""

@@ -65,10 +65,11 @@ def compare_view(output: JobOutput[CompareReport]) -> View:
         detail.append(named)
     view.detail = " ".join([*detail, chosen["reason"], *(ceiling if floors else [_NO_FLOORS])])
 
-    standings = _standings(report, chosen["policy"], label)
+    winner = label, Colour.GREEN if view.tone == "good" else Colour.INK
+    standings = _standings(report, chosen["policy"], winner)
     own = "breakdown" if chosen["policy"] == report["recommended"]["policy"] else "floors_breakdown"
     view.charts = lambda: [
-        _policy_chart(report, standings, label),
+        _policy_chart(report, standings, winner),
         *curve_charts(output.frames.get("curve"))[:1],
     ]
     view.tables = lambda: [
@@ -103,13 +104,13 @@ def _ceiling(report: CompareReport) -> list[str]:
     return [f"The ceiling is {own['title']}, at {earned}. It {NEW_RULE}."]
 
 
-def _standings(report: CompareReport, chosen: str, label: str) -> _Standings:
+def _standings(report: CompareReport, chosen: str, winner: tuple[str, Colour]) -> _Standings:
     """Return a verdict, such as "Beaten by lazy", and a colour for each ranked policy."""
     earned = next(each["revenue"] for each in report["policies"] if each["policy"] == chosen)
     standings = []
     for each in report["policies"]:
         if each["policy"] == chosen:
-            standings.append((label, Colour.GREEN))
+            standings.append(winner)
         elif each["policy"] == "myerson" and each["revenue"] > earned:
             standings.append(_CEILING)
         elif rival := each.get("beaten_by_floors"):
@@ -119,7 +120,9 @@ def _standings(report: CompareReport, chosen: str, label: str) -> _Standings:
     return standings
 
 
-def _policy_chart(report: CompareReport, standings: _Standings, label: str) -> Chart:
+def _policy_chart(
+    report: CompareReport, standings: _Standings, winner: tuple[str, Colour]
+) -> Chart:
     """Chart each policy's held-out lift, or its revenue if the baseline earns nothing."""
     relative, rows = all(each["lift"] is not None for each in report["policies"]), []
     for each, (_, colour) in zip(report["policies"], standings, strict=True):
@@ -130,7 +133,7 @@ def _policy_chart(report: CompareReport, standings: _Standings, label: str) -> C
     if relative:
         across = Axis(f"Held-out lift over {baseline_name(report['input'])}", "change")
     used = {row.colour for row in rows}
-    legend = [entry for entry in [(label, Colour.GREEN), *_LEGEND] if entry[1] in used]
+    legend = [entry for entry in [winner, *_LEGEND] if entry[1] in used]
     caption = "Each line is a paired 95% interval."
     return RowChart("Lift by policy", "estimates", rows, across, caption, legend, on_page=True)
 

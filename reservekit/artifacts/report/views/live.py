@@ -1,18 +1,36 @@
 """Presents the results of `monitor` (what live floors earn) and `diff` (how two tables differ)."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
+from typing import cast
 
 import numpy as np
 import polars as pl
 
 from reservekit.artifacts.report import formatting as fmt
-from reservekit.artifacts.report.charts import Axis, Chart, Colour, Line, LineChart, Row, RowChart
+from reservekit.artifacts.report.charts import (
+    Axis,
+    Chart,
+    Colour,
+    Line,
+    LineChart,
+    Row,
+    RowChart,
+    Tone,
+)
 from reservekit.artifacts.report.tables import Column, Table, key_columns, numbers
-from reservekit.artifacts.report.verdicts import periods_in_words
+from reservekit.artifacts.report.verdicts import (
+    DOUBTS_ABOUT_LIFT,
+    certainty_of,
+    has_warning,
+    main_total,
+    periods_in_words,
+)
 from reservekit.artifacts.report.view import JobOutput, View, view_for
 from reservekit.artifacts.report.views import reserves
 from reservekit.artifacts.report.views.summary import common_view
+from reservekit.core.arrays import Floats
 from reservekit.core.errors import counted
 from reservekit.core.reports.live import (
     AUCTIONS_IN_A_PRICE,
@@ -20,9 +38,12 @@ from reservekit.core.reports.live import (
     LivePeriod,
     LiveResult,
     MonitorReport,
+    RunningTotal,
 )
 
 _OVER_CONTROL = Axis("Over the control", "change")
+_NOT_PROVEN = {"unclear": "Could be chance", "doubtful": "In doubt"}
+_MOST_POINTS = 120  # With more periods than this, a chart shows the means of whole weeks.
 
 
 @view_for("monitor")
@@ -30,7 +51,9 @@ def monitor_view(output: JobOutput[MonitorReport]) -> View:
     report, live = output.report, output.report["live"]
     view = View([live["summary"]])
     view.headline, view.main_lift = live["summary"], ("lift as paid", live)
-    view.tone = "bad" if live["verdict"] == "losing" else "doubt"
+    total, _ = main_total(report, _has_history(report))
+    loses = live["verdict"] == "losing" or certainty_of(total or live) == "loss"
+    view.tone = "bad" if loses else "doubt"
     if live["verdict"] == "gaining" and not report["warnings"]:
         view.tone = "good"
     view.if_no_chart = "A lift needs auctions with the floors and others without, side by side."
@@ -43,6 +66,11 @@ def monitor_view(output: JobOutput[MonitorReport]) -> View:
     ]
     view.tables = lambda: _monitor_tables(output.table, live)
     return common_view(report, view)
+
+
+def _has_history(report: MonitorReport) -> bool:
+    """Return whether the run had a history. One given in Python is not among the settings."""
+    return bool(report["settings"].get("history") or report["live"].get("in_period"))
 
 
 def _how_gain_is_measured(live: LiveResult) -> str:
@@ -63,15 +91,18 @@ def _how_gain_is_measured(live: LiveResult) -> str:
 def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None:
     """Add the gain, lift and sell-through of the floors: in this log, and over all periods."""
     live, currency = report["live"], report["input"]["currency"]
-    total, has_history = live["cumulative"], report["settings"].get("history")
+    total, has_history = live["cumulative"], _has_history(report)
+    chosen, when = main_total(report, has_history)
+    if chosen and live.get("in_period"):
+        _add_money(view, report, when, chosen["money"], chosen)
+        view.main_lift = f"lift {when}", chosen
     if total and (has_history or many_periods):
         span = periods_in_words(live, total["periods"])
-        ends = [fmt.money(end, None) for end in total["money_ci95"] or ()]
-        note = f"95% interval {ends[0]} to {ends[1]}" if ends else ""
-        view.stat(f"Gain over {span}", fmt.money(total["money"], currency), note)
+        if not (chosen and live.get("in_period") and chosen["periods"] == total["periods"]):
+            _add_money(view, report, f"over {span}", total["money"], total)
         view.lift_stat(f"Lift over {span}", total)
     elif live["money"] is not None:
-        view.stat("Gain in this log", fmt.money(live["money"], currency))
+        _add_money(view, report, "in this log", live["money"], live)
     if live["gain"] is not None:
         rule, sold = report["input"]["auction_type"].replace("-", " "), live["sell_through"]
         size = f"{counted(live['auctions'], 'auction')}, against {live['control_auctions']:,}"
@@ -93,31 +124,69 @@ def _add_earnings(view: View, report: MonitorReport, many_periods: bool) -> None
         view.stat("Had no floors", part, f"They {why}. These auctions count on neither side.")
     if total and has_history:
         periods = counted(total["periods"], "period")
-        view.say(f"Running total over {periods}: {fmt.lift_of(total)}")
+        gain = f"a {'loss' if total['money'] < 0 else 'gain'} of "
+        gain += fmt.money(abs(total["money"]), currency)
+        view.say(f"Running total over {periods}: {fmt.lift_of(total)}, {gain}")
+
+
+def _add_money(
+    view: View, report: MonitorReport, when: str, money: float, of: RunningTotal | LiveResult
+) -> None:
+    """Add a gain or a loss to the page's main figures, with a note on how sure it is."""
+    ends = [fmt.money(end, None) for end in cast(RunningTotal, of).get("money_ci95") or ()]
+    certainty = certainty_of(of, has_warning(report, *DOUBTS_ABOUT_LIFT))
+    notes = [_NOT_PROVEN.get(certainty), ends and f"95% interval {ends[0]} to {ends[1]}"]
+    figure, note = fmt.money(money, report["input"]["currency"]), ". ".join(filter(None, notes))
+    view.stat(f"{'Loss' if money < 0 else 'Gain'} {when}", figure, note)
 
 
 def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> Iterator[Chart]:
-    live, currency = report["live"], report["input"]["currency"]
-    x, across = _time_axis(periods)
-    gains = [each["running_gain"] / AUCTIONS_IN_A_PRICE[live["prices"]] for each in periods]
-    title = f"Running gain in {currency}" if currency else "Running gain"
-    line = Line("", x, gains, colour=Colour.GREEN)
-    caption = "Each period is compared with its own control. The line falls while the floors lose."
-    yield LineChart(title, [line], across, Axis("Gain so far"), caption, level=0)
+    yield _running_gain_chart(report)
 
+    days, across = _time_axis(periods)
+    run = 1 if len(periods) <= _MOST_POINTS else 7 * math.ceil(len(periods) / _MOST_POINTS / 7)
+    means = f" Each point is the mean of {periods_in_words(report['live'], run)}." * (run > 1)
+
+    def points(values: Iterable[float | None]) -> Floats:
+        """Average the values in runs, weighted by auctions. The first run takes what is over."""
+        known = np.array(list(values), float)
+        weights = np.array([each["auctions"] for each in periods]) * np.isfinite(known)
+        starts = np.append(0, np.arange(len(known) % run + run, len(known), run))
+        sums, weight = np.add.reduceat([np.nan_to_num(known) * weights, weights], starts, axis=1)
+        return known if run == 1 else sums / np.where(weight > 0, weight, np.nan)
+
+    x = points(days)
     low, high = np.array([each["lift_ci95"] or (None, None) for each in periods], float).T
-    line = Line("", x, np.array([each["lift"] for each in periods], float), (low, high))
-    yield LineChart("Lift", [line], across, _OVER_CONTROL, "With its 95% interval.", level=0)
+    lifts, band = points(each["lift"] for each in periods), None if means else (low, high)
+    line, caption = Line("", x, lifts, band, shows_losses=True), means or "With its 95% interval."
+    yield LineChart("Lift", [line], across, _OVER_CONTROL, caption.strip(), level=0)
 
-    line = Line("", x, np.array([each["mean_floor"] for each in periods], float))
-    caption = "The mean floor that was served outside the control."
+    line = Line("", x, points(each["mean_floor"] for each in periods))
+    caption = f"The mean floor that was served outside the control.{means}"
     yield LineChart("Floors", [line], across, Axis("Mean floor", limits=(0, None)), caption)
 
     sold = [each["sell_through"] for each in periods]
-    floors, control = np.array([(each["floors"], each["control"]) for each in sold], float).T
-    lines = [Line("With floors", x, floors), Line("Control", x, control, colour=Colour.MUTED)]
-    caption = "The gap is the sales that the floors give up."
+    lines = [
+        Line("With floors", x, points(each["floors"] for each in sold)),
+        Line("Control", x, points(each["control"] for each in sold), colour=Colour.MUTED),
+    ]
+    caption = f"The gap is the sales that the floors give up.{means}"
     yield LineChart("Sell-through", lines, across, reserves.SOLD_AXIS, caption)
+
+
+def _running_gain_chart(report: MonitorReport) -> Chart:
+    """Chart the money gained so far: dashed unless a gain is proven, and red under zero."""
+    live, currency = report["live"], report["input"]["currency"]
+    x, across = _time_axis(periods := live["periods"])
+    gains = [each["running_gain"] / AUCTIONS_IN_A_PRICE[live["prices"]] for each in periods]
+    caption = "Each period is compared with its own control. The line falls while the floors lose."
+    is_proven = certainty_of(live["cumulative"], has_warning(report, *DOUBTS_ABOUT_LIFT)) == "gain"
+    line = Line("", x, gains, shows_losses=True)
+    if not is_proven and max(gains) > 0:
+        line = line._replace(colour=Colour.MUTED, style="dashed")
+        caption += " It is dashed, since no gain is proven."
+    title = f"Running gain in {currency}" if currency else "Running gain"
+    return LineChart(title, [line], across, Axis("Gain so far"), caption, level=0)
 
 
 def _time_axis(periods: Sequence[LivePeriod]) -> tuple[list[int], Axis]:
@@ -158,18 +227,20 @@ def _monitor_tables(table: pl.DataFrame, live: LiveResult) -> Iterator[Table]:
         shown = rows.head(reserves.TABLE_ROWS)
         ends = shown.select("lift_low", "lift_high").iter_rows()
         intervals = [None if pair[0] is None else pair for pair in ends]
+        gains = numbers("Gain", shown["gain"] / AUCTIONS_IN_A_PRICE[live["prices"]], bars=True)
+        tones: list[Tone] = ["plain" if p and p[0] * p[1] > 0 else "doubt" for p in intervals]
         columns = [
             *key_columns(shown, reserves.keys_before(table, "auctions")),
             numbers("Auctions", shown["auctions"], fmt.count, minor=True),
             numbers("Sold", shown["sell_through"], fmt.share, minor=True),
             numbers("Lift", shown["lift"], fmt.change),
             numbers("95% interval", intervals, fmt.bounds, minor=True),
-            numbers("Gain", shown["gain"] / AUCTIONS_IN_A_PRICE[live["prices"]], bars=True),
+            gains._replace(tones=tones),
         ]
         if shown["losing"].any():
             columns.append(Column("", ["loses" * each for each in shown["losing"]], numeric=True))
         caption = "Among many segments, some intervals lie under zero by chance. One is marked as "
-        caption += "losing only if that is unlikely for any of them. "
+        caption += "losing only if that is unlikely for any of them. A hollow bar could be chance. "
         caption += reserves.shown_of(rows.height, "that matter most", "segments")
         yield Table("Segments in this log", columns, caption)
     if arms := live["arms"][: reserves.TABLE_ROWS]:

@@ -1,5 +1,6 @@
 """Presents a job's statement as `statement.html`, one page for whoever pays for the floors."""
 
+import math
 from collections.abc import Sequence
 
 from reservekit.artifacts.report import formatting as fmt
@@ -8,7 +9,6 @@ from reservekit.artifacts.report.plain_words import (
     MoneyFormat,
     certainty_in_words,
     days_in_words,
-    total_in_words,
 )
 from reservekit.artifacts.report.render.html import page
 from reservekit.artifacts.report.tables import Column, Table
@@ -16,10 +16,10 @@ from reservekit.artifacts.report.view import View
 from reservekit.core.reports.statement import Certainty, Earned, Month, Statement
 
 _DASH = "\N{EN DASH}"
-_MOST_NAMED_BARS = 12
+_MOST_NAMED_BARS, _MOST_AMOUNTS, _MOST_DATES = 13, 8, 5
 _HOW_SURE: dict[Certainty, str] = {
-    "gain": "Almost certainly a gain",
-    "loss": "Almost certainly a loss",
+    "gain": "A clear gain",
+    "loss": "A clear loss",
     "unclear": "Could be chance",
     "doubtful": "In doubt",
     "unmeasured": "Not measured",
@@ -31,16 +31,15 @@ def statement_page(statement: Statement) -> str:
     total, months = statement["total"], statement["months"]
     view = View(command="statement", headline=statement["headline"], tone=_tone(statement))
     view.detail = certainty_in_words(statement)
-    view.next_step, view.next_command = statement["advice"], statement["command"]
+    view.next_step, view.next_command = f"What to do: {statement['advice']}", statement["command"]
     if statement["command"]:
         view.next_step += " The command, in the job's folder, is:"
     if total["money"] is not None:
         view.sources = [f"{days_in_words(statement, total['days_measured'])} measured"]
-        rounding = MoneyFormat.of(months)
-        steps = rounding.parts([each["money"] or 0.0 for each in months], total["money"])
-        view.tables = lambda: [_table(statement, rounding, steps)]
-        if len(months) > 1:
-            view.bars = _bars(months, [rounding.text(each, signed=True) for each in steps])
+        form = MoneyFormat.of(months)
+        steps = form.parts([each["money"] or 0.0 for each in months], total["money"])
+        view.tables = lambda: [_table(statement, form, steps)]
+        view.bars = _bars(months, [form.text(each, signed=True) for each in steps])
     view.notes = _notes(statement)
     return page(view)
 
@@ -64,33 +63,32 @@ def _name(month: Month) -> str:
     return f"{fmt.MONTHS[int(name[5:]) - 1][:3]} {name[:4]}" if name else "Undated"
 
 
-def _is_part(month: Month) -> bool:
-    return 0 < month["days_measured"] < (month["days"] or 0)
+def _mark(month: Month) -> str:
+    """Return an asterisk for a month of which only a part was measured."""
+    return "*" * (0 < month["days_measured"] < (month["days"] or 0))
 
 
 def _bars(months: Sequence[Month], amounts: Sequence[str]) -> BarChart:
-    """Return a bar for each month. When there are many, only each year's first is labelled."""
-    bars, are_few = [], len(months) <= _MOST_NAMED_BARS
-    for month, amount in zip(months, amounts, strict=True):
-        name, _, year = _name(month).partition(" ")
-        label = name + "*" * _is_part(month) if are_few else year * (name == "Jan")
-        shown = amount if are_few and month["money"] is not None else ""
+    """Return a bar for each month. When there are many, only some have a label."""
+    bars, every = [], 3 * math.ceil(len(months) / _MOST_DATES / 3)
+    for at, (month, amount) in enumerate(zip(months, amounts, strict=True)):
+        label = _name(month).split()[0] + _mark(month)
+        if len(months) > _MOST_NAMED_BARS:
+            label = _name(month) * (at % every == 1)
+        shown = amount * (len(months) <= _MOST_AMOUNTS)
         bars.append(Bar(label, month["money"] or 0.0, shown, _tone_of(month)))
     caption = "A solid bar is almost certainly a gain or a loss. A hollow bar is not proven."
-    if are_few and any(map(_is_part, months)):
-        caption += " * Only part of the month was measured."
     return BarChart("Gain or loss by month", bars, caption)
 
 
-def _table(statement: Statement, rounding: MoneyFormat, steps: Sequence[int]) -> Table:
+def _table(statement: Statement, form: MoneyFormat, steps: Sequence[int]) -> Table:
     months, total = statement["months"], statement["total"]
     rows: list[Earned] = [*months, total]
-    names = [
-        _name(each) + f" ({each['days_measured']} of {each['days']} days)" * _is_part(each)
-        for each in months
+    days = [
+        f"{each['days_measured']:,}" + f" of {each['days']}" * bool(_mark(each)) for each in months
     ]
     amounts = [
-        _DASH if each["money"] is None else rounding.text(own, signed=True)
+        _DASH if each["money"] is None else form.text(own, signed=True)
         for each, own in zip(rows, [*steps, sum(steps)], strict=True)
     ]
     ranges = [
@@ -100,13 +98,16 @@ def _table(statement: Statement, rounding: MoneyFormat, steps: Sequence[int]) ->
         for each in rows
     ]
     unit = f", {statement['currency']}" if statement["currency"] else ""
+    counted = "Days" if all(each["month"] for each in months) else "Periods"
     columns = [
-        Column("Month", [*names, "Total"]),
+        Column("Month", [*(_name(each) + _mark(each) for each in months), "Total"]),
+        Column(counted, [*days, f"{total['days_measured']:,}"], numeric=True, minor=True),
         Column(f"Gain or loss{unit}", amounts, numeric=True, tones=list(map(_tone_of, rows))),
         Column("Likely range", ranges, numeric=True, minor=True),
         Column("How sure", [_HOW_SURE[each["certainty"]] for each in rows]),
     ]
-    return Table("Month by month", columns, has_total=True)
+    caption = "* Only part of the month was measured." * any(map(_mark, months))
+    return Table("Month by month", columns, caption, has_total=True)
 
 
 def _notes(statement: Statement) -> list[str]:
@@ -121,8 +122,9 @@ def _notes(statement: Statement) -> list[str]:
     if total["money"] is None:
         return notes
     if lift := total["lift"]:
-        change = f"{abs(lift):.1%} {'less' if lift < 0 else 'more'}"
-        notes[0] += f" Here {total_in_words(statement)} is {change} than that."
+        notes[0] += (
+            f" Here it seems to have earned {abs(lift):.1%} {'less' if lift < 0 else 'more'}."
+        )
     if not statement["currency"]:
         notes[1] += " The log names no currency, so the money is in the currency of its prices."
     notes.append(
