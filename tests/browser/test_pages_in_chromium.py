@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 import pytest
 
 import reservekit
+from reservekit.artifacts.report.views.statement import statement_page
 from tests.support.live_logs import live_log
 from tests.support.pages import COLUMN, COMMANDS, HOSTILE, SPELT, page_of, write_market, write_page
+from tests.support.statements import CASES
 
 pytestmark = pytest.mark.browser
 
@@ -127,3 +129,39 @@ def test_monitor_leads_with_its_sentence_and_its_gain_and_draws_the_days(browser
         losing = page.locator("tbody tr").first
         assert re.fullmatch(r"s3\s.*loses", losing.inner_text(), re.DOTALL)
         assert losing.bounding_box()["width"] <= width
+
+
+def colours(page, selector, part):
+    """The red, green and blue of one CSS property in each element that matches."""
+    read = "(all, part) => all.map(each => getComputedStyle(each)[part])"
+    found = page.locator(selector).evaluate_all(read, part)
+    return [tuple(map(int, re.findall(r"\d+", each)[:3])) for each in found]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_statement_fits_a_phone_and_one_sheet_and_is_legible_in_the_dark(browser, tmp_path, case):
+    (path := tmp_path / "statement.html").write_text(statement_page(statement := CASES[case]()))
+    assert_sound(visit(browser, path))
+    months = [each for each in statement["months"] if each["money"]]
+    for scheme in ("light", "dark"):
+        phone = {"viewport": {"width": 360, "height": 640}, "color_scheme": scheme}
+        with browser.new_context(offline=True, **phone) as context:
+            page = context.new_page()
+            page.goto(path.as_uri())
+            assert page.locator(".step").bounding_box()["y"] < 400
+            hidden = "all => all.filter(each => each.scrollWidth > each.clientWidth).length"
+            assert page.locator(".scroll").evaluate_all(hidden) == 0
+            (paper,), (ink,) = (
+                colours(page, "header", "backgroundColor"),
+                colours(page, "h1", "color"),
+            )
+            assert (sum(paper) - sum(ink)) * (1 if scheme == "light" else -1) > 500
+            fills = colours(page, ".upright i", "backgroundColor")
+            for month, (red, green, _) in zip(months, fills, strict=True):
+                assert (green > red) == (month["certainty"] == "gain")
+                assert (red > green) == (month["certainty"] == "loss")
+            for size in ("A4", "Letter"):
+                margin = dict.fromkeys(("top", "right", "bottom", "left"), "1cm")
+                assert (
+                    len(re.findall(rb"/Type\s*/Page\b", page.pdf(format=size, margin=margin))) == 1
+                )

@@ -186,7 +186,8 @@ def _advice(
         return "look", f"{ask}. After {span}, any gain or loss is still too small to tell."
     advice = "Wait, and leave the job running."
     if more is not None and _date(measured[0]):
-        advice += f" At this rate it will take {wait_in_words(more)} to tell, and it may be longer."
+        seen = "loss" if (whole["money"] or 0) < 0 else "gain"
+        advice += f" If the {seen} so far is real, it will take {wait_in_words(more)} to prove."
     return "wait", advice
 
 

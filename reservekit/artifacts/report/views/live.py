@@ -175,16 +175,16 @@ def _charts_over_time(report: MonitorReport, periods: Sequence[LivePeriod]) -> I
 
 
 def _running_gain_chart(report: MonitorReport) -> Chart:
-    """Chart the money gained so far: dashed unless a gain is proven, and red under zero."""
+    """Chart the money gained so far: red under zero, and dashed if the total is not proven."""
     live, currency = report["live"], report["input"]["currency"]
     x, across = _time_axis(periods := live["periods"])
     gains = [each["running_gain"] / AUCTIONS_IN_A_PRICE[live["prices"]] for each in periods]
     caption = "Each period is compared with its own control. The line falls while the floors lose."
-    is_proven = certainty_of(live["cumulative"], has_warning(report, *DOUBTS_ABOUT_LIFT)) == "gain"
-    line = Line("", x, gains, shows_losses=True)
-    if not is_proven and max(gains) > 0:
-        line = line._replace(colour=Colour.MUTED, style="dashed")
-        caption += " It is dashed, since no gain is proven."
+    certainty = certainty_of(live["cumulative"], has_warning(report, *DOUBTS_ABOUT_LIFT))
+    colour = Colour.BLUE if certainty == "gain" else Colour.MUTED
+    line = Line("", x, gains, colour=colour, shows_losses=True)
+    if certainty in _NOT_PROVEN:
+        line, caption = line._replace(style="dashed"), f"{caption} It is dashed until it is proven."
     title = f"Running gain in {currency}" if currency else "Running gain"
     return LineChart(title, [line], across, Axis("Gain so far"), caption, level=0)
 
