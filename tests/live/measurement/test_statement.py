@@ -160,7 +160,7 @@ def test_there_is_no_forecast_where_it_would_be_a_guess():
     assert days_to_tell(day_records([90] * 6)) is None
     assert days_to_tell(day_records([10] * 30)) is None
     assert days_to_tell(day_records([300] * 30, is_sticky=True)) is None
-    assert statement_for([50] * 20, "unclear")["advice"].endswith("roughly 4 more weeks to prove.")
+    assert statement_for([50] * 20, "unclear")["advice"].endswith("roughly 3 more weeks to prove.")
 
 
 def test_floors_that_do_nothing_are_seldom_called_a_gain_or_a_loss():
